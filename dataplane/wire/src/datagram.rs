@@ -1,0 +1,37 @@
+//! Tells apart what may arrive on one UDP port (RFC 7983, RFC 5761).
+
+use crate::rtcp::is_rtcp_type;
+use crate::{Discard, Rtcp, RtpView};
+
+const STUN_COOKIE: [u8; 4] = [0x21, 0x12, 0xa4, 0x42];
+
+/// What a datagram holds.
+#[derive(Clone, Copy, Debug)]
+pub enum Content<'a> {
+    /// Sent only to hold a NAT binding open (RFC 6263): empty, STUN, or RTP without a payload.
+    KeepAlive,
+    Rtp(RtpView<'a>),
+    Rtcp(Rtcp<'a>),
+}
+
+impl<'a> Content<'a> {
+    pub fn parse(datagram: &'a [u8]) -> Result<Self, Discard> {
+        match datagram {
+            [] => Ok(Self::KeepAlive),
+            _ if is_stun(datagram) => Ok(Self::KeepAlive),
+            [_, second, ..] if is_rtcp_type(*second) => Rtcp::parse(datagram).map(Self::Rtcp),
+            _ => match RtpView::parse(datagram)? {
+                rtp if rtp.body().is_empty() => Ok(Self::KeepAlive),
+                rtp => Ok(Self::Rtp(rtp)),
+            },
+        }
+    }
+}
+
+fn is_stun(datagram: &[u8]) -> bool {
+    datagram.split_first_chunk::<20>().is_some_and(|(header, attributes)| {
+        header[0] >> 6 == 0
+            && header[4..8] == STUN_COOKIE
+            && usize::from(u16::from_be_bytes([header[2], header[3]])) == attributes.len()
+    })
+}

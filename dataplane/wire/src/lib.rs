@@ -1,0 +1,38 @@
+//! The packets of the MCPTT media plane, as borrowed views that are checked once.
+//!
+//! Nothing here allocates or does I/O, and no input makes it panic.
+//! A bare clause number refers to 3GPP TS 24.380.
+
+#![forbid(unsafe_code)]
+
+mod datagram;
+pub mod mcpt;
+mod rtcp;
+mod rtp;
+
+pub use datagram::Content;
+pub use rtcp::{App, Rtcp};
+pub use rtp::RtpView;
+
+/// The largest UDP payload that is accepted or sent. It leaves room for tunnels in a 1,500-byte MTU.
+pub const MAX_DATAGRAM_BYTES: usize = 1400;
+
+/// A synchronisation source (RFC 3550 §3).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Ssrc(pub u32);
+
+/// Why a packet or a message cannot be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Discard {
+    #[error("a header or a field runs past the end")]
+    Truncated,
+    #[error("not version 2 of RTP or RTCP")]
+    WrongVersion,
+    #[error("the padding count is impossible")]
+    BadPadding,
+    #[error("an unknown name or subtype")]
+    UnknownMessage,
+    #[error("a field that the message depends on is missing or malformed")]
+    MissingField,
+}

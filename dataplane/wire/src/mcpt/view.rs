@@ -1,0 +1,112 @@
+//! Reading a floor control message.
+
+use super::field::RawField;
+use super::{
+    ACK_BIT, Field, FloorIndicator, Location, MessageType, NAME, Purpose, QueueInfo, RejectCause, TrackInfo, UriList,
+};
+use crate::{App, Discard, Rtcp, Ssrc};
+
+const QUEUED_USERS: u8 = 22;
+
+/// A floor control message of a known type, with whole fields and those that it cannot do without.
+#[derive(Clone, Copy, Debug)]
+pub struct MessageView<'a> {
+    message_type: MessageType,
+    app: App<'a>,
+}
+
+macro_rules! first_field {
+    ($($name:ident: $variant:ident -> $value:ty;)*) => {$(
+        pub fn $name(&self) -> Option<$value> {
+            self.fields().find_map(|field| match field {
+                Field::$variant(value) => Some(value),
+                _ => None,
+            })
+        }
+    )*};
+}
+
+impl<'a> MessageView<'a> {
+    pub fn parse(app: App<'a>) -> Result<Self, Discard> {
+        let message_type = MessageType::from_number(app.subtype & !ACK_BIT)
+            .filter(|known| app.name == NAME && (app.subtype & ACK_BIT == 0 || known.may_ask_ack()))
+            .ok_or(Discard::UnknownMessage)?;
+        let mut missing = required_ids(message_type).iter().fold(0_u32, |set, id| set | 1 << id);
+        let mut rest = app.data;
+        while !rest.is_empty() {
+            let field;
+            (field, rest) = RawField::split(rest)?;
+            match field.read() {
+                Some(field) => missing &= !(1 << field.id()),
+                // Without its list a cancel request means everyone, so a broken list cannot be skipped.
+                None if field.id == QUEUED_USERS => return Err(Discard::MissingField),
+                None => {}
+            }
+        }
+        if missing != 0 {
+            return Err(Discard::MissingField);
+        }
+        Ok(Self { message_type, app })
+    }
+
+    /// The first message of a datagram.
+    pub fn parse_first(datagram: &'a [u8]) -> Result<Self, Discard> {
+        Self::parse(Rtcp::parse(datagram)?.apps().next().ok_or(Discard::UnknownMessage)?)
+    }
+
+    pub fn message_type(&self) -> MessageType {
+        self.message_type
+    }
+
+    pub fn asks_ack(&self) -> bool {
+        self.app.subtype & ACK_BIT != 0
+    }
+
+    /// The SSRC of the RTCP header, which is not the talker's.
+    pub fn header_ssrc(&self) -> Ssrc {
+        self.app.ssrc
+    }
+
+    /// The known and well-formed fields, in their order.
+    pub fn fields(&self) -> impl Iterator<Item = Field<'a>> + use<'a> {
+        let mut rest = self.app.data;
+        std::iter::from_fn(move || {
+            let field;
+            (field, rest) = RawField::split(rest).ok()?;
+            Some(field)
+        })
+        .filter_map(RawField::read)
+    }
+
+    first_field! {
+        priority: Priority -> u8;
+        reject_cause: RejectCause -> RejectCause<'a>;
+        queue_info: QueueInfo -> QueueInfo;
+        granted_party: GrantedParty -> &'a str;
+        sequence_number: SequenceNumber -> u16;
+        queued_user_id: QueuedUserId -> &'a str;
+        track_info: TrackInfo -> TrackInfo<'a>;
+        indicator: Indicator -> FloorIndicator;
+        ssrc: Ssrc -> Ssrc;
+        location: Location -> Location<'a>;
+        purpose: Purpose -> Purpose;
+        queued_users: QueuedUsers -> UriList<'a>;
+        media_flow: MediaFlow -> bool;
+        revoke_user_id: RevokeUserId -> &'a str;
+    }
+}
+
+/// The fields without which a message has no meaning. Senders must include more, but early releases,
+/// off-network and multi-talker forms leave those out.
+fn required_ids(message_type: MessageType) -> &'static [u8] {
+    match message_type {
+        MessageType::Taken | MessageType::Idle => &[8],
+        MessageType::Deny | MessageType::Revoke => &[2],
+        MessageType::QueuePositionInfo => &[3],
+        MessageType::Ack => &[10, 12],
+        MessageType::QueuedFloorRequests => &[21],
+        MessageType::UnicastMediaFlowControl => &[24],
+        MessageType::RevokeRequest => &[25],
+        _ => &[],
+    }
+}
