@@ -1,0 +1,152 @@
+//! Keeps the caller's first words for those who answer (§6.3.4.2.2).
+//!
+//! Each of the first who answer gets what was kept in one go, ahead of the live speech. RTP timestamps
+//! are untouched, so it is the client's jitter buffer that plays it at its pace.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::burst::Talker;
+use super::{Call, Context};
+use crate::{Datagram, DropReason, Instant, LegId};
+
+/// Those who answer within this time of the first one hear the burst from its start too.
+const FIRST_ANSWERS: Duration = Duration::from_secs(1);
+/// Each packet counts as at least one speech frame, however quickly it came.
+const FRAME: Duration = Duration::from_millis(20);
+/// A longer gap is a pause, which takes no room. AMR-WB sends comfort noise every 160 ms.
+const LONGEST_GAP: Duration = Duration::from_millis(200);
+/// Room for each frame: G.711 under SRTP, with some to spare.
+const FRAME_BYTES: usize = 256;
+
+#[derive(Debug, Default)]
+pub(super) enum Buffer {
+    /// Nobody has answered, and nothing is to be kept.
+    #[default]
+    Off,
+    Open(Box<Speech>),
+    /// The set-up is over, for good.
+    Closed,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Speech {
+    caller: Option<LegId>,
+    /// Packets, each behind its length in two bytes.
+    train: Vec<u8>,
+    packets: u32,
+    span: Duration,
+    last_received: Option<Instant>,
+    full: bool,
+    /// The caller's burst, if it is over.
+    ended: Option<Talker>,
+    closes: Option<Instant>,
+}
+
+impl Buffer {
+    pub(super) fn resize(&mut self, length: Duration) {
+        match self {
+            Self::Closed => {}
+            _ if length.is_zero() => *self = Self::Off,
+            Self::Off => {
+                *self = Self::Open(Box::default());
+                self.resize(length);
+            }
+            Self::Open(speech) => {
+                let bytes = (length.as_millis() / FRAME.as_millis() + 1) as usize * FRAME_BYTES;
+                speech.train.reserve_exact(bytes.saturating_sub(speech.train.len()));
+            }
+        }
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        matches!(self, Self::Open(_))
+    }
+
+    pub(super) fn has_speech(&self) -> bool {
+        matches!(self, Self::Open(speech) if speech.packets > 0)
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        if let Self::Open(speech) = self { speech.closes } else { None }
+    }
+
+    pub(super) fn answered(&mut self, now: Instant) {
+        match self {
+            Self::Open(speech) if speech.packets > 0 => _ = speech.closes.get_or_insert(now + FIRST_ANSWERS),
+            _ => self.close(),
+        }
+    }
+
+    pub(super) fn close(&mut self) {
+        *self = Self::Closed;
+    }
+
+    /// Once someone else talks, the caller's first words are old news.
+    pub(super) fn granted(&mut self, leg: LegId) {
+        match self {
+            Self::Open(speech) if speech.caller.is_none_or(|caller| caller == leg) => speech.ended = None,
+            Self::Open(_) => self.close(),
+            _ => {}
+        }
+    }
+
+    pub(super) fn ended(&mut self, talker: Talker) {
+        if let Self::Open(speech) = self {
+            speech.ended = Some(talker);
+        }
+    }
+
+    /// The words of a caller who has left are not played to anyone.
+    pub(super) fn forget(&mut self, leg: LegId) {
+        if let Self::Open(speech) = self
+            && (speech.caller == Some(leg) || speech.ended.is_some_and(|talker| talker.leg() == leg))
+        {
+            speech.train.clear();
+            **speech = Speech { train: std::mem::take(&mut speech.train), closes: speech.closes, ..Speech::default() };
+        }
+    }
+
+    /// It is the start that is kept: when the buffer is full, later packets are not.
+    pub(super) fn keep(&mut self, leg: LegId, datagram: &Datagram<'_>, length: Duration) -> Result<(), DropReason> {
+        let Self::Open(speech) = self else { return Ok(()) };
+        if *speech.caller.get_or_insert(leg) != leg {
+            return Ok(());
+        }
+        let last = speech.last_received.replace(datagram.received).unwrap_or(datagram.received);
+        speech.span += datagram.received.since(last).min(LONGEST_GAP);
+        speech.full |= speech.span.max(FRAME * speech.packets) >= length
+            || speech.train.len() + 2 + datagram.bytes.len() > speech.train.capacity();
+        if speech.full {
+            return Err(DropReason::BufferFull);
+        }
+        speech.packets += 1;
+        speech.train.extend_from_slice(&(datagram.bytes.len() as u16).to_ne_bytes());
+        speech.train.extend_from_slice(datagram.bytes);
+        Ok(())
+    }
+}
+
+impl Call {
+    /// Plays the kept speech to a joiner, inside the floor messages that belong around it.
+    /// Returns whether there was any.
+    pub(super) fn replay_buffer(&mut self, cx: &mut Context<'_>, leg: LegId) -> bool {
+        let Buffer::Open(speech) = &self.buffer else { return false };
+        if speech.packets == 0 {
+            return false;
+        }
+        let (train, ended) = (Bytes::copy_from_slice(&speech.train), speech.ended);
+        let arbitrates = self.config.arbitrates();
+        match ended {
+            Some(talker) if arbitrates => self.send_taken(cx, leg, &talker, None),
+            None if arbitrates => self.send_floor_state(cx, leg),
+            _ => {}
+        }
+        cx.fanout.replay(cx.call, leg, train);
+        if ended.is_some() && arbitrates {
+            self.send_floor_state(cx, leg);
+        }
+        true
+    }
+}

@@ -1,0 +1,227 @@
+//! A talk burst from its grant to its end (§6.3.4.4, §6.3.4.5).
+
+use floorplane_wire::Ssrc;
+
+use super::member::LastBurst;
+use super::request::{Origin, Request};
+use super::timers::Repeat;
+use super::{Call, Context};
+use crate::fanout::{Audience, Latency};
+use crate::time::{earliest, is_due};
+use crate::{CallKind, EndReason, EventKind, FloorMode, Instant, LegId, RevokeCause};
+
+/// What led to a grant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Cause {
+    Request,
+    Queue,
+}
+
+/// A member who may send.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Talker {
+    pub(super) request: Request,
+    /// The audio SSRC that was announced for it.
+    pub(super) ssrc: Ssrc,
+    /// It is the second talker of a dual floor.
+    pub(super) overriding: bool,
+    /// T1 or T11.
+    end_of_media: Option<Instant>,
+    /// T2 or T12. It starts with the first packet.
+    pub(super) stop_talking: Option<Instant>,
+    /// T20 and C20.
+    repeat_granted: Option<Repeat>,
+    revoked: Option<Revoked>,
+}
+
+/// "Pending Floor Revoke".
+#[derive(Clone, Copy, Debug)]
+struct Revoked {
+    cause: RevokeCause,
+    /// T3.
+    grace: Instant,
+    /// T8.
+    repeat: Instant,
+}
+
+impl Talker {
+    pub(super) fn leg(&self) -> LegId {
+        self.request.leg
+    }
+
+    pub(super) fn is_revoked(&self) -> bool {
+        self.revoked.is_some()
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        let revoked = self.revoked.map(|revoked| revoked.grace.min(revoked.repeat));
+        earliest([self.end_of_media, self.stop_talking, self.repeat_granted.map(|repeat| repeat.due), revoked])
+    }
+}
+
+impl Call {
+    /// §6.3.4.4.2.
+    pub(super) fn grant(&mut self, cx: &mut Context<'_>, request: Request, cause: Cause) {
+        let leg = request.leg;
+        self.idle = None;
+        self.grants = self.grants.wrapping_add(1);
+        self.pardon(leg);
+        self.buffer.granted(leg);
+
+        // Nothing else would recover a lost Floor Granted where the client is not repeating a request.
+        let unprompted = self.is_ambient() || (cause == Cause::Queue && self.can_queue(&request));
+        let timers = &self.config.timers;
+        self.talkers.push(Talker {
+            request,
+            ssrc: self.audio_ssrc(&request),
+            overriding: self.config.mode == FloorMode::Dual && !self.talkers.is_empty(),
+            end_of_media: None,
+            stop_talking: None,
+            repeat_granted: Repeat::first(cx.now, timers.repeat_granted, timers.granted_count).filter(|_| unprompted),
+            revoked: None,
+        });
+        let index = self.talkers.len() - 1;
+        self.restart_end_of_media(cx.now, index);
+
+        let latency = match (cause, request.origin) {
+            (Cause::Request, Origin::Message(received)) => Some(Latency::Access(received)),
+            _ => None,
+        };
+        self.send_granted(cx, index, latency);
+        if self.talkers[index].overriding {
+            self.announce_override(cx);
+        } else {
+            self.announce_taken(cx, index, Audience::EVERYONE.except(leg));
+        }
+        self.report(cx, Some(leg), EventKind::Granted { priority: request.rank.priority });
+    }
+
+    /// The listened-to party of an ambient call gets the floor without asking.
+    pub(super) fn start_ambient(&mut self, cx: &mut Context<'_>) {
+        if self.is_ambient()
+            && self.talkers.is_empty()
+            && self.members.len() > 1
+            && let Some((&leg, _)) = self.members.iter().find(|(_, member)| member.may_talk(&self.config))
+        {
+            self.request(cx, Request::implicit(cx.now, leg, Origin::Join));
+        }
+    }
+
+    /// A packet of the talker's has arrived (§6.3.4.4.5, §6.3.4.5.3).
+    pub(super) fn talker_heard(&mut self, now: Instant, index: usize) {
+        self.restart_end_of_media(now, index);
+        let limit = self.burst_limit(index);
+        let talker = &mut self.talkers[index];
+        talker.repeat_granted = None;
+        if talker.stop_talking.is_none() && !talker.is_revoked() {
+            talker.stop_talking = limit.map(|limit| now + limit);
+        }
+    }
+
+    /// How long the talker may talk.
+    pub(super) fn burst_limit(&self, index: usize) -> Option<std::time::Duration> {
+        let timers = &self.config.timers;
+        let limit = if self.talkers[index].overriding { timers.overriding_stop_talking } else { timers.stop_talking };
+        (!self.is_ambient()).then_some(limit)
+    }
+
+    /// §6.3.4.5.2. Media still flows during the grace, so that the last words are not clipped.
+    pub(super) fn revoke(&mut self, cx: &mut Context<'_>, index: usize, cause: RevokeCause) {
+        if self.config.mode == FloorMode::CutIn {
+            return self.cut_off(cx, index, cause);
+        }
+        let timers = &self.config.timers;
+        let talker = &mut self.talkers[index];
+        if talker.is_revoked() {
+            return;
+        }
+        (talker.end_of_media, talker.stop_talking, talker.repeat_granted) = (None, None, None);
+        talker.revoked = Some(Revoked { cause, grace: cx.now + timers.grace, repeat: cx.now + timers.repeat_revoke });
+        let leg = talker.leg();
+        self.send_revoke(cx, leg, cause);
+        self.report(cx, Some(leg), EventKind::Revoked(cause));
+    }
+
+    /// Revokes with no grace. The caller settles the floor.
+    pub(super) fn cut_off(&mut self, cx: &mut Context<'_>, index: usize, cause: RevokeCause) {
+        let talker = &self.talkers[index];
+        if !talker.is_revoked() {
+            self.send_revoke(cx, talker.leg(), cause);
+            self.report(cx, Some(talker.leg()), EventKind::Revoked(cause));
+        }
+        self.end_burst(cx, index, EndReason::Revoked);
+    }
+
+    /// Stops the talker's media, and tells who goes on. The caller settles the floor.
+    pub(super) fn end_burst(&mut self, cx: &mut Context<'_>, index: usize, reason: EndReason) {
+        let talker = self.talkers.remove(index);
+        let leg = talker.leg();
+        if let Some(member) = self.members.get_mut(&leg) {
+            member.last_burst = Some(LastBurst { ended: cx.now, released: None, grants: self.grants });
+        }
+        self.buffer.ended(talker);
+        self.report(cx, Some(leg), EventKind::Released(reason));
+        match self.config.mode {
+            FloorMode::MultiTalker => self.announce_talker_gone(cx, &talker, reason),
+            FloorMode::Dual if !self.talkers.is_empty() => self.end_override(cx, &talker),
+            _ => {}
+        }
+    }
+
+    /// Handles the first of the talker's timers that has run out.
+    pub(super) fn handle_talker_timeout(&mut self, cx: &mut Context<'_>, index: usize) {
+        let timers = self.config.timers;
+        let talker = &mut self.talkers[index];
+        if is_due(talker.revoked.map(|revoked| revoked.grace), cx.now) {
+            self.end_burst(cx, index, EndReason::Revoked);
+        } else if is_due(talker.end_of_media, cx.now) {
+            self.end_burst(cx, index, EndReason::Silence);
+        } else if is_due(talker.stop_talking, cx.now) && talker.overriding {
+            // §6.3.6.3.4 gives no grace.
+            self.cut_off(cx, index, RevokeCause::BURST_TOO_LONG);
+        } else if is_due(talker.stop_talking, cx.now) {
+            self.revoke(cx, index, RevokeCause::BURST_TOO_LONG);
+        } else if let Some(revoked) = &mut talker.revoked {
+            revoked.repeat = cx.now + timers.repeat_revoke;
+            let cause = revoked.cause;
+            self.send_revoke(cx, self.talkers[index].leg(), cause);
+        } else if let Some(repeat) = talker.repeat_granted {
+            talker.repeat_granted = repeat.next(cx.now, timers.repeat_granted, timers.granted_count);
+            self.send_granted(cx, index, None);
+        }
+    }
+
+    /// For a call that has become ambient or ceased to be: the limits on a burst stop, or start.
+    pub(super) fn restart_burst_timers(&mut self, now: Instant) {
+        for index in 0..self.talkers.len() {
+            self.talkers[index].stop_talking = None;
+            self.restart_end_of_media(now, index);
+        }
+    }
+
+    pub(super) fn is_ambient(&self) -> bool {
+        self.config.kind == CallKind::Ambient
+    }
+
+    /// An ambient microphone may well be silent for long, so T1 does not run there.
+    fn restart_end_of_media(&mut self, now: Instant, index: usize) {
+        let timers = &self.config.timers;
+        let limit = if self.talkers[index].overriding { timers.overriding_end_of_media } else { timers.end_of_media };
+        self.talkers[index].end_of_media = (!self.is_ambient()).then(|| now + limit);
+    }
+
+    /// Media is never rewritten, so the SSRC to announce is the one that the talker will most likely use.
+    fn audio_ssrc(&self, request: &Request) -> Ssrc {
+        let member = self.member(request.leg);
+        let from_header = request.header_ssrc.filter(|_| member.participant.floor_ssrc.is_none());
+        let own = member.participant.ssrc.or(member.rtp_ssrc).or(from_header);
+        // Steps of the golden ratio stay far apart from each other and from the call's own.
+        let made_up = (1..).map(|step: u32| {
+            Ssrc(self.config.ssrc.0.wrapping_add(self.grants.wrapping_add(step).wrapping_mul(0x9e37_79b9)))
+        });
+        own.into_iter()
+            .chain(made_up)
+            .find(|&ssrc| self.talkers.iter().all(|talker| talker.ssrc != ssrc))
+            .expect("there are fewer talkers than SSRCs")
+    }
+}

@@ -1,0 +1,68 @@
+//! RTP from a member: forwarded if it holds the floor, and never otherwise.
+
+use std::time::Duration;
+
+use floorplane_wire::Ssrc;
+
+use super::{Call, Context};
+use crate::fanout::Audience;
+use crate::{Channel, Datagram, DropReason, LegId};
+
+/// Media and control use different ports, so the end of a burst often overtakes its last packets.
+/// For so long, those are dropped without a Floor Revoke.
+const STRAGGLER_TIME: Duration = Duration::from_millis(200);
+
+impl Call {
+    pub(crate) fn handle_media(
+        &mut self,
+        cx: &mut Context<'_>,
+        leg: LegId,
+        ssrc: Ssrc,
+        datagram: &Datagram<'_>,
+    ) -> Result<(), DropReason> {
+        self.touch(cx.now);
+        let member = self.members.get_mut(&leg).ok_or(DropReason::UnknownSource)?;
+        member.rtp_ssrc = Some(ssrc);
+        if member.participant.hold {
+            return Err(DropReason::Hold);
+        }
+        let audience = match self.talker_index(leg) {
+            Some(index) => {
+                self.talker_heard(cx.now, index);
+                self.audience_of(index)
+            }
+            None => self.audience_without_floor(cx, leg, datagram).ok_or(DropReason::NoFloor)?,
+        };
+        let kept = self.buffer.keep(leg, datagram, self.config.buffer);
+        if self.members.len() == 1 {
+            return kept;
+        }
+        cx.fanout.forward(cx.call, Channel::Media, audience, datagram.bytes, datagram.received)
+    }
+
+    fn audience_without_floor(
+        &mut self,
+        cx: &mut Context<'_>,
+        leg: LegId,
+        datagram: &Datagram<'_>,
+    ) -> Option<Audience> {
+        let member = self.member(leg);
+        if !self.config.arbitrates() {
+            return member.may_talk(&self.config).then(|| Audience::EVERYONE.except(leg));
+        }
+        let last_burst = member.last_burst;
+        // It reached this machine before the Floor Release did, and only our reading put it second.
+        if let Some((released, audience)) = last_burst.and_then(|burst| burst.released)
+            && datagram.received < released
+        {
+            return Some(audience);
+        }
+        let straggler = last_burst.is_some_and(|burst| datagram.received.since(burst.ended) < STRAGGLER_TIME);
+        // On an idle floor, only the last talker is told to stop (§6.3.5.3.8).
+        let contested = !self.talkers.is_empty() || last_burst.is_some_and(|burst| burst.grants == self.grants);
+        if member.rogue || (member.has_floor_port && contested && !straggler) {
+            self.rogue_heard(cx, leg);
+        }
+        None
+    }
+}

@@ -1,0 +1,74 @@
+//! What a call knows of one participant.
+
+use std::sync::Arc;
+
+use floorplane_wire::Ssrc;
+
+use crate::fanout::Audience;
+use crate::{CallConfig, CallKind, Instant, Participant};
+
+/// Stands for a user who has asked for privacy, where an identity cannot be left out.
+pub(crate) const ANONYMOUS: &str = "anonymous@anonymous.invalid";
+
+/// A leg as it is introduced to its call.
+#[derive(Debug)]
+pub(crate) struct Joiner {
+    pub(crate) name: Arc<str>,
+    pub(crate) participant: Participant,
+    pub(crate) has_floor_port: bool,
+}
+
+#[derive(Debug)]
+pub(super) struct Member {
+    pub(super) name: Arc<str>,
+    pub(super) participant: Participant,
+    pub(super) has_floor_port: bool,
+    /// The SSRC of its latest RTP packet.
+    pub(super) rtp_ssrc: Option<Ssrc>,
+    pub(super) last_burst: Option<LastBurst>,
+    /// It is among the call's rogues.
+    pub(super) rogue: bool,
+    /// As a rogue, it has sent media since its latest Floor Revoke.
+    pub(super) sent_since_revoke: bool,
+}
+
+/// How a member's latest burst ended, by which its stray packets are judged.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct LastBurst {
+    pub(super) ended: Instant,
+    /// When its Floor Release was received, and who heard it until then.
+    pub(super) released: Option<(Instant, Audience)>,
+    /// The call's count of grants at the time.
+    pub(super) grants: u32,
+}
+
+impl Member {
+    pub(super) fn new(joiner: Joiner) -> Self {
+        let Joiner { name, participant, has_floor_port } = joiner;
+        Self {
+            name,
+            participant,
+            has_floor_port,
+            rtp_ssrc: None,
+            last_burst: None,
+            rogue: false,
+            sent_since_revoke: false,
+        }
+    }
+
+    pub(super) fn may_talk(&self, call: &CallConfig) -> bool {
+        let one_way = matches!(call.kind, CallKind::Broadcast | CallKind::Ambient);
+        !self.participant.receive_only
+            && !self.participant.hold
+            && (!one_way || call.talker.as_ref() == Some(&self.name))
+    }
+
+    /// Its MCPTT ID as others may see it.
+    pub(super) fn identity(&self) -> &str {
+        if self.participant.privacy { ANONYMOUS } else { &self.participant.user }
+    }
+
+    pub(super) fn alias(&self) -> Option<&str> {
+        self.participant.alias.as_deref().filter(|_| !self.participant.privacy)
+    }
+}

@@ -1,0 +1,123 @@
+//! Joining, changing and leaving (§6.3.5.2.2, §6.3.5.8.2).
+
+use super::request::{Origin, Request};
+use super::{Call, Context, Joiner, Member};
+use crate::{DequeueReason, EndReason, FloorMode, LegId};
+
+impl Call {
+    pub(crate) fn join(&mut self, cx: &mut Context<'_>, leg: LegId, joiner: Joiner, request_floor: bool) {
+        self.touch(cx.now);
+        self.dispatchers += usize::from(joiner.participant.dispatcher);
+        self.members.insert(leg, Box::new(Member::new(joiner)));
+        self.reserve();
+
+        let grants = self.grants;
+        if self.members.len() > 1
+            && let Some(held) = self.held_request.take()
+        {
+            self.request(cx, held);
+        }
+        self.start_ambient(cx);
+        let mut own_request = request_floor.then(|| Request::implicit(cx.now, leg, Origin::Join));
+        if self.talkers.is_empty()
+            && !self.buffer.has_speech()
+            && let Some(request) = own_request.take()
+        {
+            self.request(cx, request);
+        }
+        // A grant has just told everyone, and a held request must not be answered with Floor Idle.
+        if self.grants == grants && self.held_request.is_none() {
+            self.welcome(cx, leg);
+        }
+        if self.members.len() > 1 {
+            self.buffer.answered(cx.now);
+        }
+        if let Some(request) = own_request {
+            self.request(cx, request);
+        }
+    }
+
+    /// `moved` says that its floor messages go somewhere new.
+    pub(crate) fn update(
+        &mut self,
+        cx: &mut Context<'_>,
+        leg: LegId,
+        joiner: Joiner,
+        moved: bool,
+        request_floor: bool,
+    ) {
+        self.touch(cx.now);
+        let Some(member) = self.members.get_mut(&leg) else { return };
+        let old = std::mem::replace(&mut member.participant, joiner.participant);
+        member.has_floor_port = joiner.has_floor_port;
+        let new = &member.participant;
+        self.dispatchers = self.dispatchers + usize::from(new.dispatcher) - usize::from(old.dispatcher);
+        let hears_another = new.hears != old.hears && self.config.mode == FloorMode::Dual && self.talkers.len() > 1;
+        if *new != old {
+            self.apply_rights(cx);
+        }
+        if moved || hears_another {
+            self.bring_up_to_date(cx, leg, false);
+        }
+        if request_floor {
+            self.request(cx, Request::implicit(cx.now, leg, Origin::Upgrade));
+        }
+    }
+
+    pub(crate) fn leave(&mut self, cx: &mut Context<'_>, leg: LegId) {
+        self.touch(cx.now);
+        if !self.members.contains_key(&leg) {
+            return;
+        }
+        self.held_request.take_if(|held| held.leg == leg);
+        self.pardon(leg);
+        self.dequeue(cx, leg, DequeueReason::Left);
+        if let Some(index) = self.talker_index(leg) {
+            self.end_burst(cx, index, EndReason::Left);
+        }
+        self.buffer.forget(leg);
+        let member = self.members.remove(&leg).expect("it was a member a moment ago");
+        self.dispatchers -= usize::from(member.participant.dispatcher);
+        self.settle(cx);
+    }
+
+    /// Repeats what a member has missed because its messages went to another address. One that is
+    /// `asking` for the floor is about to be answered, and needs to hear only of another's burst.
+    pub(crate) fn bring_up_to_date(&mut self, cx: &mut Context<'_>, leg: LegId, asking: bool) {
+        if !self.config.arbitrates() || self.held_request.is_some() {
+            return;
+        }
+        match self.talker_index(leg) {
+            Some(index) if !asking && !self.talkers[index].is_revoked() => self.send_granted(cx, index, None),
+            Some(_) => {}
+            None if asking && self.talkers.is_empty() => {}
+            None => {
+                self.send_floor_state(cx, leg);
+                if let Some(index) = self.queue_index(leg).filter(|_| !asking) {
+                    self.send_queue_position(cx, index);
+                }
+            }
+        }
+    }
+
+    /// Late entry: what was kept for it, and the state of the floor.
+    fn welcome(&mut self, cx: &mut Context<'_>, leg: LegId) {
+        if !self.replay_buffer(cx, leg) && self.config.arbitrates() {
+            self.send_floor_state(cx, leg);
+        }
+        if self.members.len() == 1
+            && let Some(idle) = &mut self.idle
+        {
+            idle.announced(cx.now, &self.config.timers);
+        }
+    }
+
+    /// Takes the memory that packets can make the call need, so that they never allocate.
+    pub(super) fn reserve(&mut self) {
+        let members = self.members.len();
+        let talkers = self.config.talker_limit().min(members);
+        self.talkers.reserve_exact(talkers.saturating_sub(self.talkers.len()));
+        self.queue.reserve_exact(self.queue_limit().min(members).saturating_sub(self.queue.len()));
+        self.rogues.reserve(members - self.rogues.len());
+    }
+}

@@ -1,0 +1,303 @@
+//! What each of the server's messages holds (§8.2), and whom it goes to.
+
+use floorplane_wire::mcpt::{
+    CancelResult, Field, FloorIndicator, ListBuf, Location, Message, MessageType, Purpose, QueueInfo, RejectCause,
+    Source, TrackInfo,
+};
+
+use super::burst::Talker;
+use super::request::Request;
+use super::{Call, Context};
+use crate::fanout::{Audience, Latency};
+use crate::{CallKind, DenyCause, EndReason, FloorMode, Hears, LegId, RevokeCause, Urgency};
+
+/// Adds the fields that are present. Only a list can be too long, and the message is valid without it.
+fn add<'a>(message: &mut Message, fields: impl IntoIterator<Item = Option<Field<'a>>>) {
+    for field in fields.into_iter().flatten() {
+        _ = message.push(field);
+    }
+}
+
+impl Call {
+    pub(super) fn send_granted(&self, cx: &mut Context<'_>, index: usize, latency: Option<Latency>) {
+        let talker = &self.talkers[index];
+        let left = talker.stop_talking.map(|due| due.since(cx.now)).or(self.burst_limit(index));
+        // Clients may stop themselves at the duration, so neither "no limit" nor "almost over" is sent as 0.
+        let seconds = left.and_then(|left| u16::try_from(left.as_millis().div_ceil(1000)).ok()).unwrap_or(u16::MAX);
+        let mut message = self.message(
+            MessageType::Granted,
+            [
+                Some(Field::Duration(seconds.max(1))),
+                Some(Field::Ssrc(talker.ssrc)),
+                Some(Field::Priority(talker.request.rank.priority)),
+                talker.request.track_info().map(Field::TrackInfo),
+                Some(Field::Indicator(self.indicator(talker.overriding))),
+            ],
+        );
+        if self.is_ambient() {
+            message.ask_ack();
+        }
+        cx.fanout.send(cx.call, talker.leg(), &message, latency);
+    }
+
+    pub(super) fn send_deny(&self, cx: &mut Context<'_>, request: &Request, cause: DenyCause) {
+        let message = self.rejection(MessageType::Deny, cause.0, request.track_info(), false);
+        cx.fanout.send(cx.call, request.leg, &message, None);
+    }
+
+    pub(super) fn send_revoke(&self, cx: &mut Context<'_>, leg: LegId, cause: RevokeCause) {
+        let talker = self.talker_index(leg).map(|index| &self.talkers[index]);
+        let track = talker.and_then(|talker| talker.request.track_info());
+        let message =
+            self.rejection(MessageType::Revoke, cause.0, track, talker.is_some_and(|talker| talker.overriding));
+        cx.fanout.send(cx.call, leg, &message, None);
+    }
+
+    pub(super) fn send_ack(&self, cx: &mut Context<'_>, leg: LegId, of: MessageType, track: Option<TrackInfo<'_>>) {
+        let source = Field::Source(Source::CONTROLLING_FUNCTION);
+        let fields = [Some(source), Some(Field::MessageType(of)), track.map(Field::TrackInfo)];
+        cx.fanout.send(cx.call, leg, &self.message(MessageType::Ack, fields), None);
+    }
+
+    /// One who waits without queueing, having pre-empted, is told nothing until it is granted.
+    pub(super) fn send_queue_position(&self, cx: &mut Context<'_>, index: usize) {
+        let request = &self.queue[index];
+        if self.can_queue(request) {
+            let message = self.queue_position_message(Some(index), None, request.track_info());
+            cx.fanout.send(cx.call, request.leg, &message, None);
+        }
+    }
+
+    pub(super) fn queue_position_message(
+        &self,
+        index: Option<usize>,
+        queued_user: Option<&str>,
+        track: Option<TrackInfo<'_>>,
+    ) -> Message {
+        let info = index.map_or(QueueInfo { position: QueueInfo::NOT_QUEUED, priority: 0 }, |index| QueueInfo {
+            position: u8::try_from(index + 1)
+                .ok()
+                .filter(|&at| at < QueueInfo::NOT_QUEUED)
+                .unwrap_or(QueueInfo::UNDISCLOSED),
+            priority: self.queue[index].rank.priority,
+        });
+        let fields = [
+            queued_user.map(Field::QueuedUserId),
+            Some(Field::QueueInfo(info)),
+            track.map(Field::TrackInfo),
+            self.special_indicator(false),
+        ];
+        self.message(MessageType::QueuePositionInfo, fields)
+    }
+
+    /// A client that knows no cancel notification leaves the queue on Floor Deny.
+    pub(super) fn send_cancel_notification(&self, cx: &mut Context<'_>, request: &Request, by: Option<LegId>) {
+        if self.member(request.leg).participant.legacy || !self.can_queue(request) {
+            return self.send_deny(cx, request, DenyCause::OTHER);
+        }
+        let fields = [
+            Some(Field::Purpose(Purpose::CANCEL_NOTIFICATION)),
+            by.map(|by| Field::UserId(self.member(by).identity())),
+            request.track_info().map(Field::TrackInfo),
+        ];
+        cx.fanout.send(cx.call, request.leg, &self.message(MessageType::QueuedFloorRequests, fields), None);
+    }
+
+    pub(super) fn send_cancel_result(
+        &self,
+        cx: &mut Context<'_>,
+        leg: LegId,
+        result: CancelResult,
+        track: Option<TrackInfo<'_>>,
+    ) {
+        let mut list = ListBuf::default();
+        let remaining = list.uris(self.queue.iter().map(|request| self.member(request.leg).identity())).ok();
+        let fields = [
+            Some(Field::Purpose(Purpose::CANCEL_RESULT)),
+            Some(Field::CancelResult(result)),
+            remaining
+                .filter(|_| result != CancelResult::NOT_AUTHORISED && !self.queue.is_empty())
+                .map(Field::QueuedUsers),
+            track.map(Field::TrackInfo),
+        ];
+        cx.fanout.send(cx.call, leg, &self.message(MessageType::QueuedFloorRequests, fields), None);
+    }
+
+    /// Floor Idle or Floor Taken, whichever is true, to one member who does not talk.
+    pub(super) fn send_floor_state(&mut self, cx: &mut Context<'_>, leg: LegId) {
+        self.send_tracked_floor_state(cx, leg, None);
+    }
+
+    pub(super) fn send_tracked_floor_state(&mut self, cx: &mut Context<'_>, leg: LegId, track: Option<TrackInfo<'_>>) {
+        match self.talkers[..] {
+            [] => {
+                let message = self.idle_message(false, track);
+                cx.fanout.send(cx.call, leg, &message, None);
+            }
+            [holder, second] if second.overriding => {
+                let hears = self.member(leg).participant.hears;
+                if hears == Hears::Overriding {
+                    self.send_stream_idle(cx, leg, false);
+                } else {
+                    self.send_taken(cx, leg, &holder, track);
+                }
+                if hears != Hears::Overridden {
+                    self.send_taken(cx, leg, &second, track);
+                }
+            }
+            [.., latest] => self.send_taken(cx, leg, &latest, track),
+        }
+    }
+
+    pub(super) fn send_taken(
+        &mut self,
+        cx: &mut Context<'_>,
+        leg: LegId,
+        talker: &Talker,
+        track: Option<TrackInfo<'_>>,
+    ) {
+        let message = self.taken_message(talker, track);
+        cx.fanout.send(cx.call, leg, &message, None);
+    }
+
+    /// Tells one member of a dual floor that one of the two streams is not for it, or is over.
+    pub(super) fn send_stream_idle(&mut self, cx: &mut Context<'_>, leg: LegId, overriding: bool) {
+        if self.queue_index(leg).is_none() {
+            let message = self.idle_message(overriding, None);
+            cx.fanout.send(cx.call, leg, &message, None);
+        }
+    }
+
+    pub(super) fn announce_taken(&mut self, cx: &mut Context<'_>, index: usize, audience: Audience) {
+        let talker = self.talkers[index];
+        let message = self.taken_message(&talker, None);
+        cx.fanout.announce(cx.call, audience, self.rogues.iter().map(|rogue| rogue.leg), &message);
+    }
+
+    /// Talkers and the queued are spared, since a client takes Floor Idle as the end of its wait (§6.2.4.9).
+    pub(super) fn announce_idle(&mut self, cx: &mut Context<'_>, audience: Audience, overriding: bool) {
+        let message = self.idle_message(overriding, None);
+        let spared = (self.talkers.iter().map(Talker::leg))
+            .chain(self.queue.iter().chain(&self.held_request).map(|request| request.leg))
+            .chain(self.rogues.iter().map(|rogue| rogue.leg));
+        cx.fanout.announce(cx.call, audience, spared, &message);
+    }
+
+    /// Floor Release Multi Talker, which the talker's own client waits for if it has released (§6.2.4.6.9).
+    pub(super) fn announce_talker_gone(&mut self, cx: &mut Context<'_>, gone: &Talker, reason: EndReason) {
+        let member = self.member(gone.leg());
+        let fields =
+            [Field::Ssrc(gone.ssrc), Field::UserId(member.identity()), Field::Indicator(self.indicator(false))];
+        let message = self.message(MessageType::ReleaseMultiTalker, fields.map(Some));
+        let silent = (reason == EndReason::Silence).then(|| gone.leg());
+        cx.fanout.announce(cx.call, Audience::EVERYONE, silent.into_iter(), &message);
+        if member.participant.legacy && !self.talkers.is_empty() {
+            self.send_floor_state(cx, gone.leg());
+        }
+    }
+
+    fn idle_message(&mut self, overriding: bool, track: Option<TrackInfo<'_>>) -> Message {
+        let sequence = self.next_sequence();
+        let indicator = Field::Indicator(self.indicator(overriding));
+        self.message(MessageType::Idle, [Some(sequence), track.map(Field::TrackInfo), Some(indicator)])
+    }
+
+    fn taken_message(&mut self, talker: &Talker, track: Option<TrackInfo<'_>>) -> Message {
+        let sequence = self.next_sequence();
+        let member = self.member(talker.leg());
+        let named = !member.participant.privacy;
+        let mut message = self.message(
+            MessageType::Taken,
+            [
+                named.then(|| Field::GrantedParty(member.identity())),
+                Some(Field::PermissionToRequest(!matches!(self.config.kind, CallKind::Broadcast | CallKind::Ambient))),
+                Some(sequence),
+                track.map(Field::TrackInfo),
+                Some(Field::Indicator(self.indicator(talker.overriding))),
+                Some(Field::Ssrc(talker.ssrc)),
+                member.alias().map(Field::FunctionalAlias),
+                named.then(|| Field::Location(self.location(talker))),
+            ],
+        );
+        if self.config.mode == FloorMode::MultiTalker && !self.talkers.is_empty() {
+            self.add_talker_lists(&mut message);
+        }
+        message
+    }
+
+    /// Receivers disagree about the layout of the SSRC list, so it is last: a misreading costs nothing else.
+    fn add_talker_lists(&self, message: &mut Message) {
+        let members = || self.talkers.iter().map(|talker| self.member(talker.leg()));
+        let locations = || self.talkers.iter().map(|talker| self.location(talker));
+        let any_alias = members().any(|member| member.alias().is_some());
+        let any_location = locations().any(|location| location != Location::NOT_PROVIDED);
+        let [users, aliases, places, ssrcs] = &mut <[ListBuf; 4]>::default();
+        let aliases = aliases.uris(members().map(|member| member.alias().unwrap_or_default()));
+        add(
+            message,
+            [
+                users.uris(members().map(|member| member.identity())).ok().map(Field::GrantedUsers),
+                aliases.ok().filter(|_| any_alias).map(Field::FunctionalAliases),
+                places.locations(locations()).ok().filter(|_| any_location).map(Field::Locations),
+                ssrcs.ssrcs(self.talkers.iter().map(|talker| talker.ssrc)).ok().map(Field::Ssrcs),
+            ],
+        );
+    }
+
+    fn location<'a>(&self, talker: &'a Talker) -> Location<'a> {
+        let participant = &self.member(talker.leg()).participant;
+        let shown = !participant.privacy && !participant.hide_location;
+        talker.request.location().filter(|_| shown).unwrap_or(Location::NOT_PROVIDED)
+    }
+
+    fn rejection(
+        &self,
+        message_type: MessageType,
+        cause: u16,
+        track: Option<TrackInfo<'_>>,
+        overriding: bool,
+    ) -> Message {
+        let cause = Field::RejectCause(RejectCause { cause, phrase: &[] });
+        self.message(message_type, [Some(cause), track.map(Field::TrackInfo), self.special_indicator(overriding)])
+    }
+
+    fn message<const N: usize>(&self, message_type: MessageType, fields: [Option<Field<'_>>; N]) -> Message {
+        let mut message = Message::new(message_type, self.config.ssrc);
+        if self.config.ask_acks {
+            message.ask_ack();
+        }
+        add(&mut message, fields);
+        message
+    }
+
+    fn next_sequence(&mut self) -> Field<'static> {
+        self.sequence = self.sequence.wrapping_add(1);
+        Field::SequenceNumber(self.sequence)
+    }
+
+    /// The type bits describe the call, not the talker. Bit G marks the second stream of a dual floor.
+    fn indicator(&self, overriding: bool) -> FloorIndicator {
+        let config = &self.config;
+        let broadcast = config.kind == CallKind::Broadcast;
+        [
+            (FloorIndicator::NORMAL, !broadcast && config.urgency == Urgency::Normal),
+            (FloorIndicator::BROADCAST, broadcast),
+            (FloorIndicator::EMERGENCY, config.urgency == Urgency::Emergency),
+            (FloorIndicator::IMMINENT_PERIL, config.urgency == Urgency::ImminentPeril),
+            (FloorIndicator::QUEUEING, config.queues()),
+            (FloorIndicator::DUAL_FLOOR, overriding),
+            (FloorIndicator::MULTI_TALKER, config.mode == FloorMode::MultiTalker),
+        ]
+        .into_iter()
+        .filter(|&(_, set)| set)
+        .fold(FloorIndicator::default(), |bits, (bit, _)| bits | bit)
+    }
+
+    /// Older clients drop a Floor Deny, Revoke or Queue Position Info that has the indicator, so there it
+    /// is sent only when it says something out of the ordinary.
+    fn special_indicator(&self, overriding: bool) -> Option<Field<'static>> {
+        let bits = self.indicator(overriding);
+        let special = bits.without(FloorIndicator::NORMAL | FloorIndicator::QUEUEING);
+        (special != FloorIndicator::default()).then_some(Field::Indicator(bits))
+    }
+}

@@ -1,0 +1,134 @@
+//! A call: the controlling function's floor control server (§6.3).
+//!
+//! The general machine of §6.3.4 is held as data: the floor is idle when there is no [`Talker`], and
+//! "pending revoke" belongs to each talker, which is what lets the other floor modes share it. A member's
+//! state in §6.3.5 follows from that, except for one who sends without the floor ([`rogue`]).
+//!
+//! After every input, [`Call::settle`] has made these true:
+//! - there are no more talkers than the mode allows, and nobody both talks and is queued;
+//! - the queue is in order of rank, then age, and is empty if nobody talks.
+
+mod buffer;
+mod burst;
+mod dispatch;
+mod dual;
+mod input;
+mod media;
+mod member;
+mod membership;
+mod messages;
+mod queue;
+mod reconfigure;
+mod request;
+mod rogue;
+mod timers;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use buffer::Buffer;
+use burst::Talker;
+pub use dispatch::FloorAction;
+use member::Member;
+pub(crate) use member::{ANONYMOUS, Joiner};
+use request::Request;
+use rogue::Rogue;
+use timers::{Idle, Lifetime};
+
+use crate::event::Events;
+use crate::fanout::Fanout;
+use crate::{CallConfig, CallId, Counters, Event, EventKind, Instant, LegId};
+
+/// Who talks, in the order of their grants, and who waits, by the names of their legs.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct FloorState {
+    pub talkers: Vec<Arc<str>>,
+    pub queue: Vec<Arc<str>>,
+}
+
+/// The time of one input, and where its outputs go.
+pub(crate) struct Context<'a> {
+    pub(crate) now: Instant,
+    pub(crate) call: CallId,
+    pub(crate) fanout: &'a mut Fanout,
+    pub(crate) events: &'a mut Events,
+    pub(crate) counters: &'a mut Counters,
+}
+
+#[derive(Debug)]
+pub(crate) struct Call {
+    config: CallConfig,
+    members: BTreeMap<LegId, Box<Member>>,
+    dispatchers: usize,
+    /// In the order of their grants.
+    talkers: Vec<Talker>,
+    queue: Vec<Request>,
+    /// In the order in which their T8 runs out.
+    rogues: VecDeque<Rogue>,
+    /// An implicit request that waits for a second member.
+    held_request: Option<Request>,
+    /// Present while the floor is idle.
+    idle: Option<Idle>,
+    /// The last Message Sequence Number: one counter for all members, as MBMS needs.
+    sequence: u16,
+    /// How many grants there have been. It wraps.
+    grants: u32,
+    buffer: Buffer,
+    lifetime: Lifetime,
+}
+
+impl Call {
+    pub(crate) fn new(now: Instant, config: CallConfig) -> Self {
+        Self {
+            members: BTreeMap::new(),
+            dispatchers: 0,
+            talkers: Vec::new(),
+            queue: Vec::new(),
+            rogues: VecDeque::new(),
+            held_request: None,
+            idle: config.arbitrates().then(|| Idle::since(now)),
+            sequence: 0,
+            grants: 0,
+            buffer: Buffer::default(),
+            lifetime: Lifetime::since(now),
+            config,
+        }
+    }
+
+    pub(crate) fn config(&self) -> &CallConfig {
+        &self.config
+    }
+
+    pub(crate) fn floor(&self) -> FloorState {
+        let name = |request: &Request| self.member(request.leg).name.clone();
+        FloorState {
+            talkers: self.talkers.iter().map(|talker| name(&talker.request)).collect(),
+            queue: self.queue.iter().map(name).collect(),
+        }
+    }
+
+    /// Gives free places to the queue, and with nobody to talk makes the floor idle. There is no
+    /// Floor Idle between two talkers, since it would take clients out of the queue (§6.3.4.3.2).
+    fn settle(&mut self, cx: &mut Context<'_>) {
+        while let Some(request) = self.take_next_in_queue() {
+            self.grant(cx, request, burst::Cause::Queue);
+        }
+        self.deny_those_who_cannot_queue(cx);
+        if self.talkers.is_empty() && self.idle.is_none() && self.config.arbitrates() {
+            self.enter_idle(cx);
+        }
+    }
+
+    fn member(&self, leg: LegId) -> &Member {
+        self.members.get(&leg).expect("whoever talks, waits or is heard from is a member")
+    }
+
+    fn talker_index(&self, leg: LegId) -> Option<usize> {
+        self.talkers.iter().position(|talker| talker.leg() == leg)
+    }
+
+    fn report(&self, cx: &mut Context<'_>, leg: Option<LegId>, kind: EventKind) {
+        let leg = leg.map(|leg| (leg, self.member(leg).name.clone()));
+        cx.events.push(Event { at: cx.now, call: (cx.call, self.config.name.clone()), leg, kind }, cx.counters);
+    }
+}

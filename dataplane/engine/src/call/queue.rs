@@ -1,0 +1,127 @@
+//! The queue of requests, and pre-emption, which is a place at its front and a talker revoked (§6.3.4.4.7).
+
+use super::request::{Origin, Request};
+use super::{Call, Context};
+use crate::{DenyCause, DequeueReason, EventKind, FloorMode, LegId, RevokeCause};
+
+/// The classes that can pre-empt.
+const PREEMPTING_CLASSES: usize = 3;
+
+impl Call {
+    /// For a request that cannot be granted now.
+    pub(super) fn enqueue(&mut self, cx: &mut Context<'_>, mut request: Request) {
+        let old_index = self.queue_index(request.leg);
+        let unchanged = old_index.filter(|&index| self.queue[index].rank == request.rank);
+        if let Some(index) = unchanged
+            && request.origin != Origin::Upgrade
+        {
+            return self.send_queue_position(cx, index);
+        }
+        if let Some(index) = old_index {
+            request.since = self.queue.remove(index).since;
+        }
+
+        let to_revoke = self.talkers_to_preempt(&request).filter(|_| self.queue.len() < self.queue_limit());
+        if to_revoke.is_none() {
+            let full = old_index.is_none() && self.queue.len() >= self.config.queue_depth.into();
+            match (self.can_queue(&request), full) {
+                (true, false) => {}
+                (true, true) => return self.deny(cx, &request, DenyCause::QUEUE_FULL),
+                // A joiner has been sent Floor Taken, which is its answer (§6.3.5.2.2).
+                (false, _) if request.origin == Origin::Join => {
+                    return self.report(cx, Some(request.leg), EventKind::Denied(DenyCause::ANOTHER_HAS_PERMISSION));
+                }
+                (false, _) => return self.deny(cx, &request, DenyCause::ANOTHER_HAS_PERMISSION),
+            }
+        }
+        self.preempt(cx, to_revoke.unwrap_or(0));
+
+        let index = unchanged.unwrap_or_else(|| self.queue.partition_point(|queued| queued.rank >= request.rank));
+        self.queue.insert(index, request);
+        self.send_queue_position(cx, index);
+        self.tell_dispatchers(cx, request.leg, Some(index));
+        self.report(cx, Some(request.leg), EventKind::Queued { position: index + 1 });
+    }
+
+    /// How many talkers must be leaving for this request to get a place, if it is entitled to that.
+    /// With one talker this is the standard's rule: its class is above the holder's and above every
+    /// queued request's. With several, each request of its class or above takes a place first.
+    fn talkers_to_preempt(&self, request: &Request) -> Option<usize> {
+        let class = request.rank.class;
+        let ahead = self.queue.iter().filter(|queued| queued.rank.class >= class).count();
+        let lower = self.talkers.iter().filter(|talker| talker.request.rank.class < class).count();
+        let talkers = self.talkers.len();
+        let needed = match self.config.mode {
+            FloorMode::MultiTalker if self.member(request.leg).participant.multi_talker => {
+                (talkers + ahead + 1).saturating_sub(self.config.talker_limit()).max(1)
+            }
+            _ if ahead > 0 => return None,
+            // It must outclass the talker who stays, to talk over that one.
+            FloorMode::Dual if lower == talkers => 1,
+            _ => talkers,
+        };
+        (request.may_preempt() && needed <= lower).then_some(needed)
+    }
+
+    /// Revokes the lowest talkers, the latest granted first, until `count` are leaving.
+    fn preempt(&mut self, cx: &mut Context<'_>, count: usize) {
+        for _ in self.leaving()..count {
+            let staying = self.talkers.iter().enumerate().rev().filter(|(_, talker)| !talker.is_revoked());
+            if let Some((index, _)) = staying.min_by_key(|(_, talker)| talker.request.rank) {
+                self.revoke(cx, index, RevokeCause::PRE_EMPTED);
+            }
+        }
+    }
+
+    /// The request to grant now, if any. One that has no place lets its equals pass, but no lower rank.
+    pub(super) fn take_next_in_queue(&mut self) -> Option<Request> {
+        let top = self.queue.first()?.rank;
+        let mut equals = self.queue.iter().take_while(|queued| queued.rank == top);
+        let index = equals.position(|queued| self.has_place_for(queued))?;
+        Some(self.queue.remove(index))
+    }
+
+    /// A member without queueing waits only while a talker is leaving for it.
+    pub(super) fn deny_those_who_cannot_queue(&mut self, cx: &mut Context<'_>) {
+        let leaving = self.leaving();
+        while let Some(index) = (leaving..self.queue.len()).find(|&index| !self.can_queue(&self.queue[index])) {
+            self.deny_queued(cx, index, DenyCause::ANOTHER_HAS_PERMISSION);
+            while let Some(request) = self.take_next_in_queue() {
+                self.grant(cx, request, super::burst::Cause::Queue);
+            }
+        }
+    }
+
+    pub(super) fn deny_queued(&mut self, cx: &mut Context<'_>, index: usize, cause: DenyCause) {
+        let request = self.queue.remove(index);
+        self.deny(cx, &request, cause);
+        self.tell_dispatchers(cx, request.leg, None);
+    }
+
+    /// Takes a member's request out of the queue, without telling the member.
+    pub(super) fn dequeue(&mut self, cx: &mut Context<'_>, leg: LegId, reason: DequeueReason) -> Option<Request> {
+        let request = self.queue.remove(self.queue_index(leg)?);
+        self.tell_dispatchers(cx, leg, None);
+        self.report(cx, Some(leg), EventKind::Dequeued(reason));
+        Some(request)
+    }
+
+    pub(super) fn queue_index(&self, leg: LegId) -> Option<usize> {
+        self.queue.iter().position(|queued| queued.leg == leg)
+    }
+
+    pub(super) fn can_queue(&self, request: &Request) -> bool {
+        self.config.queues()
+            && self.member(request.leg).participant.queueing
+            && request.track_info().is_none_or(|track| track.queueing())
+    }
+
+    /// A full queue still takes those who pre-empt: at most one of each class for each talker.
+    pub(super) fn queue_limit(&self) -> usize {
+        usize::from(self.config.queue_depth) + PREEMPTING_CLASSES * self.config.talker_limit()
+    }
+
+    pub(super) fn leaving(&self) -> usize {
+        self.talkers.iter().filter(|talker| talker.is_revoked()).count()
+    }
+}

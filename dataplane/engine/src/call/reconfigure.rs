@@ -1,0 +1,80 @@
+//! Changes to a call or to a member's rights in mid-burst. The standard has no procedure for them.
+//!
+//! The rule here is that a change holds from its reply on: whoever may no longer talk is revoked with
+//! no grace, and whoever may no longer wait is denied. A new class reorders the queue, but pre-empts
+//! nobody until its member asks again.
+
+use super::{Call, Context};
+use crate::{CallConfig, DenyCause, RevokeCause};
+
+impl Call {
+    pub(crate) fn configure(&mut self, cx: &mut Context<'_>, config: CallConfig) {
+        self.touch(cx.now);
+        self.buffer.resize(config.buffer);
+        if config == self.config {
+            return;
+        }
+        // While the old mode still says how the others are told. Two talkers mean something else in
+        // each mode, so only one is carried from one to another.
+        let limit = if config.mode == self.config.mode { config.talker_limit() } else { config.talker_limit().min(1) };
+        while self.talkers.len() > limit {
+            let talkers = self.talkers.iter().enumerate().rev();
+            let lowest = talkers.min_by_key(|(_, talker)| (!talker.is_revoked(), talker.request.rank));
+            self.cut_off(cx, lowest.map_or(0, |(index, _)| index), RevokeCause::OTHER);
+        }
+        if !config.arbitrates() {
+            self.end_floor_control(cx);
+        }
+
+        let old = std::mem::replace(&mut self.config, config);
+        self.reserve();
+        if old.kind != self.config.kind {
+            self.restart_burst_timers(cx.now);
+        }
+        if self.config.queue_depth < old.queue_depth && self.config.queues() {
+            while self.queue.len() > usize::from(self.config.queue_depth) + self.leaving() {
+                self.deny_queued(cx, self.queue.len() - 1, DenyCause::QUEUE_FULL);
+            }
+        }
+        self.apply_rights(cx);
+        if self.buffer.is_open()
+            && let Some(held) = self.held_request.take()
+        {
+            self.request(cx, held);
+        }
+    }
+
+    /// Holds the talkers and the queue to the rights that members have now.
+    pub(super) fn apply_rights(&mut self, cx: &mut Context<'_>) {
+        for index in (0..self.queue.len()).rev() {
+            if self.member(self.queue[index].leg).may_talk(&self.config) {
+                self.queue[index].rank = self.rank(&self.queue[index]);
+            } else {
+                self.deny_queued(cx, index, DenyCause::RECEIVE_ONLY);
+            }
+        }
+        self.queue.sort_by_key(|request| std::cmp::Reverse(request.rank));
+        for index in (0..self.talkers.len()).rev() {
+            if self.member(self.talkers[index].leg()).may_talk(&self.config) {
+                self.talkers[index].request.rank = self.rank(&self.talkers[index].request);
+            } else {
+                self.cut_off(cx, index, RevokeCause::NO_PERMISSION);
+            }
+        }
+        self.start_ambient(cx);
+        self.settle(cx);
+    }
+
+    /// The last word to clients is Floor Idle, so that none is left waiting for an answer.
+    fn end_floor_control(&mut self, cx: &mut Context<'_>) {
+        while let Some(last) = self.queue.len().checked_sub(1) {
+            self.deny_queued(cx, last, DenyCause::OTHER);
+        }
+        while let Some(rogue) = self.rogues.pop_front() {
+            self.pardon(rogue.leg);
+        }
+        self.held_request = None;
+        self.settle(cx);
+        self.idle = None;
+    }
+}

@@ -1,0 +1,193 @@
+//! A request for the floor, and the decision about it (§6.3.4.3.3, §6.3.5.4.4).
+
+use floorplane_wire::Ssrc;
+use floorplane_wire::mcpt::{Location, MessageView, TrackInfo};
+
+use super::burst::Cause;
+use super::{Call, Context};
+use crate::{Class, DenyCause, EndReason, EventKind, FloorMode, Instant, LegId, RevokeCause, Urgency};
+
+/// Room for a participant type of 64 characters and seven servers in the path.
+const TRACK_INFO_BYTES: usize = 94;
+/// Twice the largest known type of location.
+const LOCATION_BYTES: usize = 16;
+
+/// Orders requests: by class, then by priority.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Rank {
+    pub(super) class: Class,
+    pub(super) priority: u8,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Origin {
+    /// A Floor Request, received at this time.
+    Message(Instant),
+    /// Call control acts for the member.
+    Console,
+    /// Implicit, with the join. It never pre-empts (§6.3.5.2.2).
+    Join,
+    /// Implicit, from a member. It has at least the class of the call's urgency (§6.3.4.4.12).
+    Upgrade,
+}
+
+/// A field's value, kept without allocating.
+#[derive(Clone, Copy, Debug)]
+struct Kept<const N: usize> {
+    bytes: [u8; N],
+    len: u8,
+}
+
+impl<const N: usize> Kept<N> {
+    const NOTHING: Self = Self { bytes: [0; N], len: 0 };
+
+    fn new(value: &[u8]) -> Option<Self> {
+        let mut bytes = [0; N];
+        bytes.get_mut(..value.len())?.copy_from_slice(value);
+        Some(Self { bytes, len: value.len() as u8 })
+    }
+
+    fn get(&self) -> &[u8] {
+        &self.bytes[..self.len.into()]
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Request {
+    pub(super) leg: LegId,
+    pub(super) origin: Origin,
+    /// The priority asked for, before the member's limit.
+    pub(super) asked: u8,
+    pub(super) rank: Rank,
+    pub(super) since: Instant,
+    pub(super) header_ssrc: Option<Ssrc>,
+    track: Kept<TRACK_INFO_BYTES>,
+    track_has_short_length: bool,
+    location: Kept<LOCATION_BYTES>,
+}
+
+impl Request {
+    /// A request that no message brought has the member's highest priority.
+    pub(super) fn implicit(now: Instant, leg: LegId, origin: Origin) -> Self {
+        Self {
+            leg,
+            origin,
+            asked: u8::MAX,
+            rank: Rank::default(),
+            since: now,
+            header_ssrc: None,
+            track: Kept::NOTHING,
+            track_has_short_length: false,
+            location: Kept::NOTHING,
+        }
+    }
+
+    /// `None` if its Track Info is too long to keep, since no answer could find its way without it.
+    pub(super) fn from_message(now: Instant, leg: LegId, message: &MessageView<'_>, received: Instant) -> Option<Self> {
+        let track = message.track_info();
+        Some(Self {
+            asked: message.priority().unwrap_or(0),
+            header_ssrc: Some(message.header_ssrc()),
+            track: Kept::new(track.map_or(&[], |track| track.as_bytes()))?,
+            track_has_short_length: track.is_some_and(|track| track.has_short_length()),
+            location: message.location().and_then(|location| Kept::new(location.as_bytes())).unwrap_or(Kept::NOTHING),
+            ..Self::implicit(now, leg, Origin::Message(received))
+        })
+    }
+
+    pub(super) fn track_info(&self) -> Option<TrackInfo<'_>> {
+        TrackInfo::parse(self.track.get(), self.track_has_short_length)
+    }
+
+    pub(super) fn location(&self) -> Option<Location<'_>> {
+        Location::parse(self.location.get())
+    }
+
+    pub(super) fn may_preempt(&self) -> bool {
+        self.origin != Origin::Join
+    }
+}
+
+impl Call {
+    /// The standard's conditions overlap. The first that matches here decides.
+    pub(super) fn request(&mut self, cx: &mut Context<'_>, mut request: Request) {
+        if !self.config.arbitrates() {
+            return;
+        }
+        request.rank = self.rank(&request);
+        if let Some(index) = self.talker_index(request.leg) {
+            return self.request_again(cx, index, request);
+        }
+        if self.members.len() < 2 && !self.buffer.is_open() {
+            return self.request_alone(cx, request);
+        }
+        if !self.member(request.leg).may_talk(&self.config) {
+            return self.deny(cx, &request, DenyCause::RECEIVE_ONLY);
+        }
+        if self.config.mode == FloorMode::CutIn && request.may_preempt() && !self.talkers.is_empty() {
+            self.cut_off(cx, 0, RevokeCause::PRE_EMPTED);
+        }
+        if self.has_place_for(&request) && self.queue.first().is_none_or(|head| head.rank <= request.rank) {
+            self.queue.retain(|queued| queued.leg != request.leg);
+            self.grant(cx, request, Cause::Request);
+        } else {
+            self.enqueue(cx, request);
+        }
+        self.settle(cx);
+    }
+
+    /// A client's emergency bit raises nothing: classes come from call control (§4.1.1.4).
+    pub(super) fn rank(&self, request: &Request) -> Rank {
+        let participant = &self.member(request.leg).participant;
+        let priority = request.asked.min(participant.priority);
+        let own = if priority >= participant.preempt_from { participant.class } else { Class::Ordinary };
+        let of_call = match (request.origin, self.config.urgency) {
+            (Origin::Upgrade, Urgency::Emergency) => Class::Emergency,
+            (Origin::Upgrade, Urgency::ImminentPeril) => Class::ImminentPeril,
+            _ => Class::Ordinary,
+        };
+        Rank { class: own.max(of_call), priority }
+    }
+
+    /// Whether it could start to talk without anyone stopping.
+    pub(super) fn has_place_for(&self, request: &Request) -> bool {
+        let Some(holder) = self.talkers.first() else { return true };
+        self.talkers.len() < self.config.talker_limit()
+            && match self.config.mode {
+                FloorMode::Dual => request.may_preempt() && request.rank.class > holder.request.rank.class,
+                _ => self.member(request.leg).participant.multi_talker,
+            }
+    }
+
+    pub(super) fn deny(&self, cx: &mut Context<'_>, request: &Request, cause: DenyCause) {
+        self.send_deny(cx, request, cause);
+        self.report(cx, Some(request.leg), EventKind::Denied(cause));
+    }
+
+    /// The holder has missed its Floor Granted (§6.3.4.4.8), or raises its own burst to an emergency.
+    fn request_again(&mut self, cx: &mut Context<'_>, index: usize, request: Request) {
+        let talker = &mut self.talkers[index];
+        let raised = request.origin == Origin::Upgrade && request.rank > talker.request.rank;
+        if !talker.is_revoked() {
+            if raised {
+                talker.request =
+                    Request { origin: request.origin, asked: request.asked, rank: request.rank, ..talker.request };
+            }
+            self.send_granted(cx, index, None);
+        } else if request.origin == Origin::Upgrade {
+            // Nobody repeats an implicit request, so it cannot be dropped as a message would be.
+            self.end_burst(cx, index, EndReason::Revoked);
+            self.request(cx, request);
+            self.settle(cx);
+        }
+    }
+
+    /// An implicit request waits for someone to hear it, and so does the Floor Request that repeats it.
+    fn request_alone(&mut self, cx: &mut Context<'_>, request: Request) {
+        if matches!(request.origin, Origin::Join | Origin::Upgrade) {
+            self.held_request = Some(request);
+        } else if self.held_request.is_none() {
+            self.deny(cx, &request, DenyCause::ONLY_ONE_PARTICIPANT);
+        }
+    }
+}

@@ -1,0 +1,261 @@
+//! What call control decides about calls and legs. The engine takes these values as checked.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use floorplane_wire::Ssrc;
+
+/// The most simultaneous talkers. Their identities share a field of 255 octets.
+pub const MAX_TALKERS: u8 = 8;
+/// Queue positions from 254 up have other meanings (§8.2.3.5).
+pub const MAX_QUEUE_DEPTH: u8 = 253;
+/// The most speech that is kept for those who have not answered yet.
+pub const MAX_BUFFER: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum CallKind {
+    #[default]
+    Group,
+    Private,
+    /// Only [`CallConfig::talker`] may talk.
+    Broadcast,
+    /// [`CallConfig::talker`] is granted the floor unasked, and keeps it without limit.
+    Ambient,
+    /// Media and control messages are passed between the legs, and nothing is decided (§6.4.2).
+    Relay,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Urgency {
+    #[default]
+    Normal,
+    ImminentPeril,
+    Emergency,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum FloorMode {
+    #[default]
+    Single,
+    /// A higher class talks over the holder instead of pre-empting it (§6.3.6).
+    Dual,
+    MultiTalker,
+    /// Any request takes the floor at once.
+    CutIn,
+    /// No floor control: everyone is relayed.
+    None,
+}
+
+/// A request pre-empts only a strictly lower class.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Class {
+    #[default]
+    Ordinary,
+    Preemptive,
+    ImminentPeril,
+    Emergency,
+}
+
+/// Which of the two talkers of a dual floor a member hears.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Hears {
+    #[default]
+    Both,
+    Overriding,
+    Overridden,
+}
+
+/// The timers and counters of §11. The defaults are the standard's, except for T7 and C7.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Timers {
+    /// T1.
+    pub end_of_media: Duration,
+    /// T2.
+    pub stop_talking: Duration,
+    /// T3.
+    pub grace: Duration,
+    /// T4.
+    pub inactivity: Option<Duration>,
+    /// T7.
+    pub repeat_idle: Duration,
+    /// C7: how many Floor Idle messages are sent in all.
+    pub idle_count: u8,
+    /// T8.
+    pub repeat_revoke: Duration,
+    /// T11: T1 for an overriding talker.
+    pub overriding_end_of_media: Duration,
+    /// T12: T2 for an overriding talker.
+    pub overriding_stop_talking: Duration,
+    /// T20.
+    pub repeat_granted: Duration,
+    /// C20: how many Floor Granted messages are sent in all.
+    pub granted_count: u8,
+    /// The longest wait in the queue.
+    pub queued: Option<Duration>,
+    /// Call control is told when the call has lasted so long.
+    pub max_duration: Option<Duration>,
+}
+
+impl Default for Timers {
+    fn default() -> Self {
+        let seconds = Duration::from_secs;
+        Self {
+            end_of_media: seconds(4),
+            stop_talking: seconds(30),
+            grace: seconds(3),
+            inactivity: Some(seconds(30)),
+            repeat_idle: seconds(1),
+            idle_count: 3,
+            repeat_revoke: seconds(1),
+            overriding_end_of_media: seconds(4),
+            overriding_stop_talking: seconds(30),
+            repeat_granted: seconds(1),
+            granted_count: 3,
+            queued: None,
+            max_duration: None,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct CallConfig {
+    /// How events name the call.
+    pub name: Arc<str>,
+    /// Our own SSRC in the headers of this call's floor messages.
+    pub ssrc: Ssrc,
+    pub kind: CallKind,
+    pub urgency: Urgency,
+    /// The name of the leg that talks in a broadcast or ambient call.
+    pub talker: Option<Arc<str>>,
+    pub mode: FloorMode,
+    /// For [`FloorMode::MultiTalker`]: 1 to [`MAX_TALKERS`].
+    pub max_talkers: u8,
+    /// 0 turns queueing off.
+    pub queue_depth: u8,
+    pub ask_acks: bool,
+    /// How much of the caller's speech is kept until someone answers. Zero holds the grant back instead.
+    pub buffer: Duration,
+    pub timers: Timers,
+    pub idle_expiry: Option<Duration>,
+    /// Media is SRTP, so nothing after the RTP header can be read.
+    pub end_to_end: bool,
+}
+
+impl CallConfig {
+    /// A plain group call.
+    pub fn new(name: Arc<str>, ssrc: Ssrc) -> Self {
+        Self {
+            name,
+            ssrc,
+            kind: CallKind::Group,
+            urgency: Urgency::Normal,
+            talker: None,
+            mode: FloorMode::Single,
+            max_talkers: 2,
+            queue_depth: 10,
+            ask_acks: false,
+            buffer: Duration::ZERO,
+            timers: Timers::default(),
+            idle_expiry: None,
+            end_to_end: false,
+        }
+    }
+
+    /// Whether there is a floor to decide about.
+    pub fn arbitrates(&self) -> bool {
+        self.kind != CallKind::Relay && self.mode != FloorMode::None
+    }
+
+    /// How many may hold the floor at once.
+    pub fn talker_limit(&self) -> usize {
+        match self.mode {
+            _ if !self.arbitrates() => 0,
+            FloorMode::Dual => 2,
+            FloorMode::MultiTalker => self.max_talkers.into(),
+            _ => 1,
+        }
+    }
+
+    pub(crate) fn queues(&self) -> bool {
+        self.arbitrates() && self.queue_depth > 0 && self.mode != FloorMode::CutIn
+    }
+}
+
+/// Who is at the far end of a leg, and with what rights.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Participant {
+    /// The MCPTT ID, of at most 255 bytes.
+    pub user: Arc<str>,
+    /// The functional alias, of at most 255 bytes.
+    pub alias: Option<Arc<str>>,
+    /// The audio SSRC, if it was signalled.
+    pub ssrc: Option<Ssrc>,
+    /// `mc_floor_ssrc`: what it wants in the headers that it receives.
+    pub floor_ssrc: Option<Ssrc>,
+    /// The highest floor priority that it may use.
+    pub priority: u8,
+    pub queueing: bool,
+    /// The class of its requests from `preempt_from` up.
+    pub class: Class,
+    pub preempt_from: u8,
+    pub receive_only: bool,
+    pub dispatcher: bool,
+    pub privacy: bool,
+    pub hide_location: bool,
+    /// Whether it may start to talk while others do.
+    pub multi_talker: bool,
+    pub hears: Hears,
+    /// No media goes to it or is taken from it.
+    pub hold: bool,
+    /// It understands only Release 13.
+    pub legacy: bool,
+}
+
+impl Participant {
+    /// An ordinary member.
+    pub fn new(user: Arc<str>) -> Self {
+        Self {
+            user,
+            alias: None,
+            ssrc: None,
+            floor_ssrc: None,
+            priority: 0,
+            queueing: true,
+            class: Class::Ordinary,
+            preempt_from: 0,
+            receive_only: false,
+            dispatcher: false,
+            privacy: false,
+            hide_location: false,
+            multi_talker: true,
+            hears: Hears::Both,
+            hold: false,
+            legacy: false,
+        }
+    }
+}
+
+/// Where a leg's packets come from and go to. On one block, no two legs may have the same address,
+/// or the same `nat_ip`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Transport {
+    /// The worker's port block that faces the leg.
+    pub block: u32,
+    /// Without it the leg is only invited, and not yet a member of its call.
+    pub media: Option<SocketAddr>,
+    /// Without it the leg gets no floor messages.
+    pub floor: Option<SocketAddr>,
+    /// The IP address from which the leg's real ports may be learned.
+    pub nat_ip: Option<IpAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct LegConfig {
+    /// How events and the floor's state name the leg.
+    pub name: Arc<str>,
+    pub transport: Transport,
+    pub participant: Participant,
+    /// Call control is told when so long has passed since the leg's last packet or change.
+    pub expiry: Option<Duration>,
+}

@@ -1,0 +1,98 @@
+//! What has been received, sent and dropped.
+
+use floorplane_wire::Discard;
+
+macro_rules! drop_reasons {
+    ($($(#[$doc:meta])* $variant:ident = $name:literal,)*) => {
+        /// Why a packet, a message or a copy went no further.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[non_exhaustive]
+        pub enum DropReason {
+            $($(#[$doc])* $variant,)*
+        }
+
+        impl DropReason {
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+
+            /// Its label in the metrics.
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+        }
+    };
+}
+
+drop_reasons! {
+    /// No leg on that port has the sender's address.
+    UnknownSource = "unknown_source",
+    Malformed = "malformed",
+    Oversized = "oversized",
+    /// A control message of an unknown name or subtype.
+    UnknownMessage = "unknown_message",
+    /// Well-formed, but with no meaning on this port or in this state.
+    Unexpected = "unexpected",
+    /// An RTCP report. They are not passed on.
+    RtcpReport = "rtcp_report",
+    /// Media from a member who may not send now.
+    NoFloor = "no_floor",
+    Hold = "hold",
+    /// A dispatcher's request from a member who is none.
+    NotAuthorised = "not_authorised",
+    RateLimit = "rate_limit",
+    /// Speech beyond what is kept for those who have not answered.
+    BufferFull = "buffer_full",
+    /// Too much is waiting to be sent.
+    Overload = "overload",
+    /// The driver's: the socket's send buffer was full.
+    SendBufferFull = "send_buffer_full",
+    /// The driver's: the kernel refused a copy for another reason, such as having no route.
+    SendFailed = "send_failed",
+    /// The driver's: the kernel dropped a packet because the socket's receive buffer was full.
+    ReceiveBufferFull = "receive_buffer_full",
+}
+
+impl From<Discard> for DropReason {
+    fn from(discard: Discard) -> Self {
+        match discard {
+            Discard::UnknownMessage => Self::UnknownMessage,
+            _ => Self::Malformed,
+        }
+    }
+}
+
+/// Datagrams and their UDP payload bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Traffic {
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+impl Traffic {
+    pub(crate) fn add(&mut self, bytes: usize) {
+        self.packets += 1;
+        self.bytes += bytes as u64;
+    }
+}
+
+/// One engine's totals. The arrays are indexed by [`Channel`](crate::Channel).
+#[derive(Clone, Debug, Default)]
+pub struct Counters {
+    pub received: [Traffic; 2],
+    /// Handed to the driver. Those that it could not send are also among the drops.
+    pub sent: [Traffic; 2],
+    /// Events that found their queue full.
+    pub events_lost: u64,
+    drops: [u64; DropReason::ALL.len()],
+}
+
+impl Counters {
+    pub fn drops(&self, reason: DropReason) -> u64 {
+        self.drops[reason as usize]
+    }
+
+    pub fn count_drops(&mut self, reason: DropReason, count: u64) {
+        self.drops[reason as usize] += count;
+    }
+}

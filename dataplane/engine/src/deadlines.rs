@@ -1,0 +1,96 @@
+//! The one next deadline of each call or leg, earliest first.
+//!
+//! A binary heap that knows where each entry is. The standard library's cannot move an entry, and
+//! the stale ones that it would collect have no bound.
+
+use crate::Instant;
+use crate::id::Id;
+
+#[derive(Debug)]
+pub(crate) struct Deadlines<I> {
+    heap: Vec<(Instant, I)>,
+    positions: Vec<Option<u32>>,
+}
+
+impl<I: Id> Deadlines<I> {
+    pub(crate) fn new() -> Self {
+        Self { heap: Vec::new(), positions: Vec::new() }
+    }
+
+    /// Makes room for `id`, one of `total`, so that [`Self::set`] does not allocate.
+    pub(crate) fn admit(&mut self, id: I, total: usize) {
+        if self.positions.len() <= id.index() {
+            self.positions.resize(id.index() + 1, None);
+        }
+        self.heap.reserve(total.saturating_sub(self.heap.len()));
+    }
+
+    pub(crate) fn first(&self) -> Option<(Instant, I)> {
+        self.heap.first().copied()
+    }
+
+    pub(crate) fn set(&mut self, id: I, deadline: Option<Instant>) {
+        let position = self.positions[id.index()].map(|position| position as usize);
+        match (position, deadline) {
+            (Some(position), Some(deadline)) => self.sift(position, (deadline, id)),
+            (None, Some(deadline)) => {
+                self.heap.push((deadline, id));
+                self.sift(self.heap.len() - 1, (deadline, id));
+            }
+            (Some(position), None) => {
+                self.positions[id.index()] = None;
+                self.heap.swap_remove(position);
+                if let Some(&moved) = self.heap.get(position) {
+                    self.sift(position, moved);
+                }
+            }
+            (None, None) => {}
+        }
+    }
+
+    /// Moves the hole at `hole` up or down to where `entry` belongs, and fills it.
+    fn sift(&mut self, mut hole: usize, entry: (Instant, I)) {
+        while hole > 0 && self.heap[(hole - 1) / 2].0 > entry.0 {
+            self.place(hole, self.heap[(hole - 1) / 2]);
+            hole = (hole - 1) / 2;
+        }
+        while let Some(child) = (2 * hole + 1..self.heap.len()).take(2).min_by_key(|&child| self.heap[child].0)
+            && self.heap[child].0 < entry.0
+        {
+            self.place(hole, self.heap[child]);
+            hole = child;
+        }
+        self.place(hole, entry);
+    }
+
+    fn place(&mut self, position: usize, entry: (Instant, I)) {
+        self.heap[position] = entry;
+        self.positions[entry.1.index()] = Some(position as u32);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+    use crate::CallId;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+        #[test]
+        fn first_is_the_earliest(changes in prop::collection::vec((0..20_u32, prop::option::of(0..50_u64)), 0..300)) {
+            let (mut deadlines, mut model) = (Deadlines::new(), [None; 20]);
+            for (id, nanos) in changes {
+                deadlines.admit(CallId(id), 20);
+                model[id as usize] = nanos.map(Instant::from_nanos);
+                deadlines.set(CallId(id), model[id as usize]);
+
+                prop_assert_eq!(deadlines.first().map(|(at, _)| at), model.iter().flatten().min().copied());
+                prop_assert!(deadlines.first().is_none_or(|(at, id)| model[id.index()] == Some(at)));
+            }
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! The engine as its driver sees it.
+
+mod control;
+mod receive;
+
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+pub use receive::Datagram;
+
+use crate::call::{Call, Context};
+use crate::deadlines::Deadlines;
+use crate::event::Events;
+use crate::fanout::Fanout;
+use crate::id::Table;
+use crate::leg::{Leg, Routes};
+use crate::time::{earliest, is_due};
+use crate::{CallId, Counters, Event, EventKind, Instant, LegId, Slice};
+
+/// Expiry is reported this often until call control acts, so that a lost event leaks nothing.
+pub(crate) const REPEAT_EXPIRY: Duration = Duration::from_secs(1);
+/// The most calls and legs whose timers are handled at once, so that packets get their turn.
+const TIMEOUTS_PER_TURN: usize = 256;
+
+/// One worker's calls and legs.
+///
+/// A driver does the following in a loop, with a `now` that never goes back:
+///
+/// 1. [`handle_datagram`](Self::handle_datagram) for what has arrived. That comes before the timers,
+///    so that a stall does not make a talker look silent.
+/// 2. Call control's changes, such as [`put_leg`](Self::put_leg), unless [`is_congested`](Self::is_congested).
+/// 3. [`handle_timeout`](Self::handle_timeout).
+/// 4. [`poll_event`](Self::poll_event) until there are none.
+/// 5. [`poll_slice`](Self::poll_slice) once, and sends the slice.
+/// 6. If [`is_idle`](Self::is_idle), waits for input until [`next_deadline`](Self::next_deadline).
+///
+/// Only call control's changes allocate.
+#[derive(Debug)]
+pub struct Engine {
+    calls: Table<CallId, Call>,
+    legs: Table<LegId, Leg>,
+    routes: Routes,
+    call_deadlines: Deadlines<CallId>,
+    leg_deadlines: Deadlines<LegId>,
+    fanout: Fanout,
+    events: Events,
+    counters: Counters,
+    talker_interval: Duration,
+}
+
+impl Engine {
+    /// Media from one leg beyond `max_talker_pps` packets a second is dropped.
+    pub fn new(max_talker_pps: NonZeroU32) -> Self {
+        Self {
+            calls: Table::new(),
+            legs: Table::new(),
+            routes: Routes::default(),
+            call_deadlines: Deadlines::new(),
+            leg_deadlines: Deadlines::new(),
+            fanout: Fanout::new(),
+            events: Events::new(),
+            counters: Counters::default(),
+            talker_interval: Duration::from_secs(1) / max_talker_pps.get(),
+        }
+    }
+
+    /// Handles timers that have run out. If many have, some are left for the next turn.
+    pub fn handle_timeout(&mut self, now: Instant) {
+        let due = |(deadline, _): &(Instant, _)| *deadline <= now;
+        for _ in 0..TIMEOUTS_PER_TURN {
+            let Some((_, call)) = self.call_deadlines.first().filter(due).filter(|_| !self.is_congested()) else {
+                break;
+            };
+            self.with_call(now, call, Call::handle_timeout);
+        }
+        for _ in 0..TIMEOUTS_PER_TURN {
+            let Some((_, leg)) = self.leg_deadlines.first().filter(|(deadline, _)| *deadline <= now) else { break };
+            self.handle_leg_timeout(now, leg);
+        }
+    }
+
+    pub fn next_deadline(&self) -> Option<Instant> {
+        earliest([self.call_deadlines.first().map(|(at, _)| at), self.leg_deadlines.first().map(|(at, _)| at)])
+    }
+
+    /// Replaces the contents of `slice` with the next copies to send.
+    pub fn poll_slice(&mut self, slice: &mut Slice) {
+        self.fanout.fill(slice, &mut self.legs, &mut self.counters);
+    }
+
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop()
+    }
+
+    /// Nothing is waiting to be sent.
+    pub fn is_idle(&self) -> bool {
+        self.fanout.is_idle()
+    }
+
+    /// So much is waiting to be sent that changes should wait too.
+    pub fn is_congested(&self) -> bool {
+        self.fanout.is_congested()
+    }
+
+    pub fn counters(&self) -> &Counters {
+        &self.counters
+    }
+
+    /// For the driver to count what it drops itself.
+    pub fn counters_mut(&mut self) -> &mut Counters {
+        &mut self.counters
+    }
+
+    /// How many calls and legs it holds.
+    pub fn size(&self) -> (usize, usize) {
+        (self.calls.len(), self.legs.len())
+    }
+
+    /// Packets do not move a leg's deadline; it is moved here, when it proves too early.
+    fn handle_leg_timeout(&mut self, now: Instant, id: LegId) {
+        let mut deadline = self.legs.get(id).and_then(Leg::expires_at);
+        if is_due(deadline, now) {
+            self.report_leg(now, id, EventKind::LegExpired);
+            deadline = Some(now + REPEAT_EXPIRY);
+        }
+        self.leg_deadlines.set(id, deadline);
+    }
+
+    fn report_leg(&mut self, now: Instant, id: LegId, kind: EventKind) {
+        if let Some(leg) = self.legs.get(id)
+            && let Some(call) = self.calls.get(leg.call)
+        {
+            let call = (leg.call, call.config().name.clone());
+            self.events.push(Event { at: now, call, leg: Some((id, leg.name.clone())), kind }, &mut self.counters);
+        }
+    }
+
+    /// Every input to a call goes through here, which keeps its deadline true.
+    fn with_call<T>(
+        &mut self,
+        now: Instant,
+        id: CallId,
+        input: impl FnOnce(&mut Call, &mut Context<'_>) -> T,
+    ) -> Option<T> {
+        let call = self.calls.get_mut(id)?;
+        let (fanout, events, counters) = (&mut self.fanout, &mut self.events, &mut self.counters);
+        let output = input(call, &mut Context { now, call: id, fanout, events, counters });
+        self.call_deadlines.set(id, call.deadline());
+        Some(output)
+    }
+}

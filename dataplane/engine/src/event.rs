@@ -1,0 +1,94 @@
+//! What call control is told.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use crate::{CallId, Channel, Counters, DenyCause, Instant, LegId, RevokeCause};
+
+/// Well above what one turn of a worker's loop can raise, after which it takes them all.
+const CAPACITY: usize = 8192;
+
+/// An event carries names as well as ids, since an id may be in other use by the time it is read.
+#[derive(Clone, Debug)]
+pub struct Event {
+    pub at: Instant,
+    pub call: (CallId, Arc<str>),
+    pub leg: Option<(LegId, Arc<str>)>,
+    pub kind: EventKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum EventKind {
+    Granted {
+        priority: u8,
+    },
+    Queued {
+        position: usize,
+    },
+    /// A request left the queue without being granted or denied.
+    Dequeued(DequeueReason),
+    Denied(DenyCause),
+    Revoked(RevokeCause),
+    /// A talk burst ended, in whatever way.
+    Released(EndReason),
+    Idle,
+    /// T4 ran out. It repeats for as long as the floor stays idle.
+    Inactive,
+    MaxDuration,
+    /// Repeats every second until the call is removed or used.
+    CallExpired,
+    Learned {
+        channel: Channel,
+        address: SocketAddr,
+    },
+    /// Repeats every second until the leg is removed or used.
+    LegExpired,
+    /// Media without the floor goes on after three Floor Revoke messages.
+    Misbehaving,
+}
+
+/// How a talk burst ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum EndReason {
+    Release,
+    /// T1 or T11 ran out.
+    Silence,
+    /// It was revoked, and its grace, if any, is over.
+    Revoked,
+    Left,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DequeueReason {
+    Withdrawn,
+    Cancelled,
+    TimedOut,
+    Left,
+}
+
+#[derive(Debug)]
+pub(crate) struct Events(VecDeque<Event>);
+
+impl Events {
+    pub(crate) fn new() -> Self {
+        Self(VecDeque::with_capacity(CAPACITY))
+    }
+
+    pub(crate) fn push(&mut self, event: Event, counters: &mut Counters) {
+        if self.0.len() < CAPACITY {
+            self.0.push_back(event);
+        } else {
+            counters.events_lost += 1;
+        }
+    }
+
+    pub(crate) fn pop(&mut self) -> Option<Event> {
+        let event = self.0.pop_front();
+        if self.0.is_empty() {
+            // Rewinds the ring, so that the same few cache lines are used again.
+            self.0.clear();
+        }
+        event
+    }
+}

@@ -1,0 +1,48 @@
+//! Whom a call means to reach, said without knowing where its legs are.
+
+use crate::leg::Leg;
+use crate::{Hears, LegId};
+
+/// The members of a call who pass a filter, with one left out and one put in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Audience {
+    filter: Filter,
+    except: Option<LegId>,
+    also: Option<LegId>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Filter {
+    Everyone,
+    Dispatchers,
+    /// In a dual floor, those who hear this talker, alone or with the other.
+    Hearing(Hears),
+    /// In a dual floor, those who hear this talker alone.
+    HearingOnly(Hears),
+}
+
+impl Audience {
+    pub(crate) const EVERYONE: Self = Self::of(Filter::Everyone);
+
+    pub(crate) const fn of(filter: Filter) -> Self {
+        Self { filter, except: None, also: None }
+    }
+
+    pub(crate) fn except(self, leg: LegId) -> Self {
+        Self { except: Some(leg), ..self }
+    }
+
+    pub(crate) fn also(self, leg: LegId) -> Self {
+        Self { also: Some(leg), ..self }
+    }
+
+    pub(super) fn includes(&self, id: LegId, leg: &Leg) -> bool {
+        let passes = match self.filter {
+            Filter::Everyone => true,
+            Filter::Dispatchers => leg.dispatcher && !leg.is_legacy(),
+            Filter::Hearing(talker) => leg.hears == talker || leg.hears == Hears::Both,
+            Filter::HearingOnly(talker) => leg.hears == talker,
+        };
+        (passes || self.also == Some(id)) && self.except != Some(id)
+    }
+}

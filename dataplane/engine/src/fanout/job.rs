@@ -1,0 +1,127 @@
+//! One packet on its way to one leg or to many. A job can stop after any copy and go on later.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use super::{Audience, Latency, Slice};
+use crate::id::Table;
+use crate::leg::Leg;
+use crate::{CallId, Channel, Counters, LegId, Port};
+
+#[derive(Debug)]
+pub(super) enum Target {
+    Leg(LegId),
+    /// `spared` holds the ids, four bytes each, of further legs to leave out.
+    Audience {
+        audience: Audience,
+        spared: Bytes,
+    },
+    /// The job's bytes are several packets for this leg, each behind its length in two bytes.
+    Train(LegId),
+}
+
+#[derive(Debug)]
+pub(super) struct Job {
+    pub(super) channel: Channel,
+    pub(super) bytes: Bytes,
+    pub(super) target: Target,
+    /// It tells of a change of talker, so the media ahead of it goes first.
+    pub(super) follows_media: bool,
+    pub(super) latency: Option<Latency>,
+    pub(super) serial: u64,
+    /// How far it has got: an index into the roster, or for a train into its bytes.
+    pub(super) cursor: usize,
+    pub(super) copied: bool,
+    pub(super) next: Option<usize>,
+}
+
+/// Where a job finds its legs and puts its copies.
+pub(super) struct Copier<'a> {
+    pub(super) call: CallId,
+    pub(super) roster: &'a [Option<LegId>],
+    pub(super) legs: &'a mut Table<LegId, Leg>,
+    pub(super) counters: &'a mut Counters,
+    pub(super) slice: &'a mut Slice,
+    /// How many more seats this slice may look at. It bounds a walk that finds nobody to send to.
+    pub(super) seats_left: &'a mut usize,
+}
+
+impl Job {
+    pub(super) fn new(channel: Channel, bytes: Bytes, target: Target) -> Self {
+        Self {
+            channel,
+            bytes,
+            target,
+            follows_media: false,
+            latency: None,
+            serial: 0,
+            cursor: 0,
+            copied: false,
+            next: None,
+        }
+    }
+
+    /// Makes copies until the slice is full, which it must not be yet. Returns whether the job is done.
+    pub(super) fn run(&mut self, copier: &mut Copier<'_>) -> bool {
+        let mut shared = None;
+        match &self.target {
+            Target::Leg(id) => self.copied = self.copy(copier, *id, &self.bytes, &mut shared, |_| true),
+            Target::Audience { audience, spared } => {
+                let spared = spared.as_chunks().0;
+                while let Some(&seat) = copier.roster.get(self.cursor) {
+                    if copier.slice.is_full() || *copier.seats_left == 0 {
+                        return false;
+                    }
+                    *copier.seats_left -= 1;
+                    self.cursor += 1;
+                    if let Some(id) = seat {
+                        let wanted = |leg: &Leg| audience.includes(id, leg) && !spared.contains(&id.0.to_ne_bytes());
+                        self.copied |= self.copy(copier, id, &self.bytes, &mut shared, wanted);
+                    }
+                }
+            }
+            Target::Train(id) => {
+                while let Some((&length, rest)) = self.bytes[self.cursor..].split_first_chunk() {
+                    if copier.slice.is_full() {
+                        return false;
+                    }
+                    let packet = &rest[..u16::from_ne_bytes(length).into()];
+                    self.cursor += 2 + packet.len();
+                    self.copy(copier, *id, packet, &mut None, |_| true);
+                }
+            }
+        }
+        copier.slice.latencies.extend(self.latency.filter(|_| self.copied));
+        true
+    }
+
+    /// `shared` remembers where in the slice the plain bytes are, so that they go in once.
+    fn copy(
+        &self,
+        copier: &mut Copier<'_>,
+        id: LegId,
+        bytes: &[u8],
+        shared: &mut Option<Range<usize>>,
+        wanted: impl FnOnce(&Leg) -> bool,
+    ) -> bool {
+        let Some(leg) = copier.legs.get_mut(id) else { return false };
+        // A leg that came after the job, perhaps under a used id, has no part in it.
+        let was_there = leg.call == copier.call && leg.seat.is_some_and(|seat| seat.since <= self.serial);
+        let muted = self.channel == Channel::Media && (leg.hold || leg.media_stopped);
+        let Some(to) = leg.remote(self.channel).filter(|_| was_there && !muted && wanted(leg)) else { return false };
+
+        let datagram = if self.channel == Channel::Media || leg.takes_plain_messages() {
+            shared.get_or_insert_with(|| copier.slice.append(|out| out.extend_from_slice(bytes))).clone()
+        } else {
+            copier.slice.append(|out| leg.rewrite(bytes, out))
+        };
+        if datagram.is_empty() {
+            return false;
+        }
+        leg.sent[self.channel as usize].add(datagram.len());
+        copier.counters.sent[self.channel as usize].add(datagram.len());
+        copier.slice.push(Port { block: leg.transport.block, channel: self.channel }, to, datagram);
+        true
+    }
+}

@@ -1,0 +1,35 @@
+//! Memory for packets that wait to be copied out, taken once at start.
+
+use bytes::{Bytes, BytesMut};
+
+const CHUNK_BYTES: usize = 16 * 1024;
+const CHUNKS: usize = 256;
+
+/// A ring of chunks. Packets are cut from the current one, which is used again once all of them are
+/// dropped. So a worker that keeps up stays in one warm chunk, and a packet may outlive its worker's turn.
+#[derive(Debug)]
+pub(super) struct Pool {
+    chunks: Vec<BytesMut>,
+    current: usize,
+}
+
+impl Pool {
+    pub(super) fn new() -> Self {
+        let chunk = |_| {
+            let mut chunk = BytesMut::with_capacity(CHUNK_BYTES);
+            // The first split allocates the chunk's reference count.
+            drop(chunk.split());
+            chunk
+        };
+        Self { chunks: (0..CHUNKS).map(chunk).collect(), current: 0 }
+    }
+
+    /// `None` if every chunk is in use.
+    pub(super) fn store(&mut self, bytes: &[u8]) -> Option<Bytes> {
+        self.current =
+            (self.current..CHUNKS).chain(0..self.current).find(|&at| self.chunks[at].try_reclaim(bytes.len()))?;
+        let chunk = &mut self.chunks[self.current];
+        chunk.extend_from_slice(bytes);
+        Some(chunk.split().freeze())
+    }
+}

@@ -1,0 +1,82 @@
+//! One batch of copies for the driver to send.
+
+use std::net::SocketAddr;
+use std::ops::Range;
+
+use floorplane_wire::MAX_DATAGRAM_BYTES;
+
+use crate::{Instant, Port};
+
+/// The most copies in a slice. At a few microseconds each, input waits a fraction of a millisecond.
+pub const SLICE_COPIES: usize = 64;
+
+/// One datagram to send.
+#[derive(Clone, Copy, Debug)]
+pub struct Transmit<'a> {
+    pub port: Port,
+    pub to: SocketAddr,
+    pub bytes: &'a [u8],
+}
+
+/// A delay that ends when the slice has been sent. Each holds the time at which its cause was received.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Latency {
+    /// From a Floor Request to the Floor Granted that answers it at once.
+    Access(Instant),
+    /// From a media packet to its last copy.
+    Forward(Instant),
+}
+
+/// Copies in the order in which they must leave. The driver keeps one and has it filled again and again.
+#[derive(Debug)]
+pub struct Slice {
+    pub(super) bytes: Vec<u8>,
+    copies: Vec<(Port, SocketAddr, Range<usize>)>,
+    pub(super) latencies: Vec<Latency>,
+}
+
+impl Default for Slice {
+    fn default() -> Self {
+        Self {
+            // A job's bytes go in with its first copy, so there is at most one datagram for each.
+            bytes: Vec::with_capacity(SLICE_COPIES * MAX_DATAGRAM_BYTES),
+            copies: Vec::with_capacity(SLICE_COPIES),
+            latencies: Vec::with_capacity(2 * SLICE_COPIES),
+        }
+    }
+}
+
+impl Slice {
+    pub fn transmits(&self) -> impl ExactSizeIterator<Item = Transmit<'_>> {
+        self.copies.iter().map(|(port, to, range)| Transmit { port: *port, to: *to, bytes: &self.bytes[range.clone()] })
+    }
+
+    pub fn latencies(&self) -> &[Latency] {
+        &self.latencies
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.copies.is_empty()
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.copies.len() == SLICE_COPIES || self.latencies.len() == self.latencies.capacity()
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.bytes.clear();
+        self.copies.clear();
+        self.latencies.clear();
+    }
+
+    /// Has `write` append a datagram, and tells where it is.
+    pub(super) fn append(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> Range<usize> {
+        let start = self.bytes.len();
+        write(&mut self.bytes);
+        start..self.bytes.len()
+    }
+
+    pub(super) fn push(&mut self, port: Port, to: SocketAddr, datagram: Range<usize>) {
+        self.copies.push((port, to, datagram));
+    }
+}

@@ -1,0 +1,138 @@
+//! A leg: the participating function's view of one client. It knows where packets go, not who may talk.
+
+mod path;
+mod rewrite;
+mod routes;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use floorplane_wire::Ssrc;
+
+pub(crate) use path::{Path, Sender};
+pub(crate) use routes::Routes;
+
+use crate::{CallId, Channel, Hears, Instant, LegConfig, Traffic, Transport};
+
+/// A talker may be this far ahead of its rate, as after a radio link has stalled.
+const RATE_ALLOWANCE: Duration = Duration::from_secs(1);
+
+/// What only the worker knows about a leg. The arrays are indexed by [`Channel`].
+#[derive(Clone, Copy, Debug, Default)]
+pub struct LegStatus {
+    /// Where packets are sent now.
+    pub remote: [Option<SocketAddr>; 2],
+    pub received: [Traffic; 2],
+    pub sent: [Traffic; 2],
+    /// Packets and messages from the leg that went no further.
+    pub dropped: u64,
+    /// The client has asked for its unicast media to stop.
+    pub media_stopped: bool,
+}
+
+/// A leg's place in its call's fan-out.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Seat {
+    pub(crate) index: usize,
+    /// The serial number of the first job that it may be served from.
+    pub(crate) since: u64,
+}
+
+#[derive(Debug)]
+pub(crate) struct Leg {
+    pub(crate) call: CallId,
+    pub(crate) name: Arc<str>,
+    pub(crate) transport: Transport,
+    pub(crate) paths: [Path; 2],
+    /// `None` while it is only invited.
+    pub(crate) seat: Option<Seat>,
+    /// An implicit floor request waits for the leg's addresses.
+    pub(crate) wants_floor: bool,
+    pub(crate) hold: bool,
+    pub(crate) media_stopped: bool,
+    pub(crate) hears: Hears,
+    pub(crate) dispatcher: bool,
+    legacy: bool,
+    floor_ssrc: Option<Ssrc>,
+    expiry: Option<Duration>,
+    last_active: Instant,
+    /// When the media received so far would have been sent at the highest rate allowed.
+    paced_until: Instant,
+    pub(crate) received: [Traffic; 2],
+    pub(crate) sent: [Traffic; 2],
+    pub(crate) dropped: u64,
+}
+
+impl Leg {
+    pub(crate) fn new(call: CallId, name: Arc<str>) -> Self {
+        Self {
+            call,
+            name,
+            transport: Transport::default(),
+            paths: Default::default(),
+            seat: None,
+            wants_floor: false,
+            hold: false,
+            media_stopped: false,
+            hears: Hears::Both,
+            dispatcher: false,
+            legacy: false,
+            floor_ssrc: None,
+            expiry: None,
+            last_active: Instant::default(),
+            paced_until: Instant::default(),
+            received: Default::default(),
+            sent: Default::default(),
+            dropped: 0,
+        }
+    }
+
+    /// What was learned is kept, unless the transport has changed.
+    pub(crate) fn configure(&mut self, now: Instant, config: &LegConfig) {
+        if self.transport != config.transport {
+            self.transport = config.transport;
+            self.paths = [Path::new(config.transport.media), Path::new(config.transport.floor)];
+        }
+        let participant = &config.participant;
+        self.hold = participant.hold;
+        self.hears = participant.hears;
+        self.dispatcher = participant.dispatcher;
+        self.legacy = participant.legacy;
+        self.floor_ssrc = participant.floor_ssrc;
+        self.expiry = config.expiry;
+        self.touch(now);
+    }
+
+    pub(crate) fn remote(&self, channel: Channel) -> Option<SocketAddr> {
+        self.paths[channel as usize].remote()
+    }
+
+    pub(crate) fn touch(&mut self, now: Instant) {
+        self.last_active = now;
+    }
+
+    pub(crate) fn expires_at(&self) -> Option<Instant> {
+        self.expiry.map(|expiry| self.last_active + expiry)
+    }
+
+    /// Whether one more media packet keeps the leg to one for each `interval`.
+    pub(crate) fn within_rate(&mut self, now: Instant, interval: Duration) -> bool {
+        let paced_until = self.paced_until.max(now) + interval;
+        let within = paced_until <= now + RATE_ALLOWANCE;
+        if within {
+            self.paced_until = paced_until;
+        }
+        within
+    }
+
+    pub(crate) fn status(&self) -> LegStatus {
+        LegStatus {
+            remote: [self.remote(Channel::Media), self.remote(Channel::Floor)],
+            received: self.received,
+            sent: self.sent,
+            dropped: self.dropped,
+            media_stopped: self.media_stopped,
+        }
+    }
+}

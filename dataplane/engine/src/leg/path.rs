@@ -1,0 +1,58 @@
+//! The remote end of one of a leg's two ports, and how it is learned behind NAT.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use crate::Instant;
+
+/// Strangers share a NAT's address, so a learned port is given up only after this much silence.
+const RELEARN_AFTER: Duration = Duration::from_secs(30);
+
+#[derive(Debug, Default)]
+pub(crate) struct Path {
+    remote: Option<SocketAddr>,
+    /// When the learned address was last heard from. `None` while the given address holds.
+    heard: Option<Instant>,
+}
+
+/// What a source address is to a path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Sender {
+    Known,
+    /// It is learned, if its packet proves well-formed.
+    Candidate,
+    Stranger,
+}
+
+impl Path {
+    pub(crate) fn new(given: Option<SocketAddr>) -> Self {
+        Self { remote: given, heard: None }
+    }
+
+    pub(crate) fn remote(&self) -> Option<SocketAddr> {
+        self.remote
+    }
+
+    pub(crate) fn judge(&self, now: Instant, from: SocketAddr, nat_ip: Option<IpAddr>) -> Sender {
+        let Some(remote) = self.remote else { return Sender::Stranger };
+        // Not the whole address: the flow label and scope of IPv6 say nothing about the sender.
+        let same = (remote.ip(), remote.port()) == (from.ip(), from.port());
+        let behind_nat = nat_ip == Some(from.ip()) && from.port() != 0;
+        match self.heard {
+            None if behind_nat => Sender::Candidate,
+            _ if same => Sender::Known,
+            Some(heard) if behind_nat && now.since(heard) >= RELEARN_AFTER => Sender::Candidate,
+            _ => Sender::Stranger,
+        }
+    }
+
+    pub(crate) fn learn(&mut self, now: Instant, from: SocketAddr) {
+        *self = Self { remote: Some(from), heard: Some(now) };
+    }
+
+    pub(crate) fn heard(&mut self, now: Instant) {
+        if let Some(heard) = &mut self.heard {
+            *heard = now;
+        }
+    }
+}

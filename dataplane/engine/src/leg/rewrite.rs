@@ -1,0 +1,67 @@
+//! A leg's own form of a control message: its `mc_floor_ssrc`, and nothing that Release 13 lacks.
+
+use floorplane_wire::Rtcp;
+use floorplane_wire::mcpt::{Field, FloorIndicator, Message, MessageType, MessageView};
+
+use super::Leg;
+use crate::call::ANONYMOUS;
+
+const LAST_RELEASE_13_FIELD: u8 = 14;
+
+impl Leg {
+    pub(crate) fn is_legacy(&self) -> bool {
+        self.legacy
+    }
+
+    /// Whether the leg takes control messages as they are.
+    pub(crate) fn takes_plain_messages(&self) -> bool {
+        !self.legacy && self.floor_ssrc.is_none()
+    }
+
+    /// Appends this leg's form of `datagram` to `out`. That may be nothing.
+    pub(crate) fn rewrite(&self, datagram: &[u8], out: &mut Vec<u8>) {
+        let end = out.len() + floorplane_wire::MAX_DATAGRAM_BYTES;
+        let mut append = |message: &[u8]| {
+            let start = out.len();
+            if start + message.len() <= end {
+                out.extend_from_slice(message);
+                if let Some(ssrc) = self.floor_ssrc {
+                    out[start + 4..start + 8].copy_from_slice(&ssrc.0.to_be_bytes());
+                }
+            }
+        };
+        for app in Rtcp::parse(datagram).into_iter().flat_map(Rtcp::apps) {
+            match MessageView::parse(app) {
+                Ok(view) if self.legacy => release_13(&view).iter().for_each(|message| append(message.as_bytes())),
+                _ => append(app.as_bytes()),
+            }
+        }
+    }
+}
+
+/// Early clients drop a message for a field that they do not expect.
+fn release_13(view: &MessageView<'_>) -> Option<Message> {
+    use MessageType::*;
+
+    let message_type = view.message_type();
+    if matches!(message_type, RevokeRequest | UnicastMediaFlowControl | QueuedFloorRequests | ReleaseMultiTalker) {
+        return None;
+    }
+    let mut message = Message::new(message_type, view.header_ssrc());
+    if view.asks_ack() {
+        message.ask_ack();
+    }
+    // They also read the talker's identity without looking whether it is there.
+    if message_type == Taken && view.granted_party().is_none() {
+        message.push(Field::GrantedParty(ANONYMOUS)).ok()?;
+    }
+    for field in view.fields().filter(|field| field.id() <= LAST_RELEASE_13_FIELD) {
+        let field = match field {
+            Field::Indicator(_) if matches!(message_type, Deny | Revoke | QueuePositionInfo) => continue,
+            Field::Indicator(bits) => Field::Indicator(bits.without(FloorIndicator::MULTI_TALKER)),
+            other => other,
+        };
+        message.push(field).ok()?;
+    }
+    Some(message)
+}

@@ -1,0 +1,34 @@
+//! Floor control and media fan-out for one worker. It knows no socket, thread or clock.
+//!
+//! The split is the standard's. A *call* is the controlling function: the floor, its queue and its
+//! timers. A *leg* is the participating function: addresses and counters. A call never touches a
+//! leg; it names an audience, and the *fan-out* makes the copies. See [`Engine`] for how to drive it.
+//!
+//! A bare clause number refers to 3GPP TS 24.380.
+
+#![forbid(unsafe_code)]
+
+mod call;
+mod config;
+mod counters;
+mod deadlines;
+mod engine;
+mod event;
+mod fanout;
+mod id;
+mod leg;
+mod time;
+
+pub use call::{FloorAction, FloorState};
+pub use config::{
+    CallConfig, CallKind, Class, FloorMode, Hears, LegConfig, MAX_BUFFER, MAX_QUEUE_DEPTH, MAX_TALKERS, Participant,
+    Timers, Transport, Urgency,
+};
+pub use counters::{Counters, DropReason, Traffic};
+pub use engine::{Datagram, Engine};
+pub use event::{DequeueReason, EndReason, Event, EventKind};
+pub use fanout::{Latency, SLICE_COPIES, Slice, Transmit};
+pub use floorplane_wire::{Ssrc, mcpt::DenyCause, mcpt::RevokeCause};
+pub use id::{CallId, Channel, LegId, Port};
+pub use leg::LegStatus;
+pub use time::Instant;
