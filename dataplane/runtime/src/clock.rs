@@ -1,0 +1,50 @@
+//! The monotonic clock, and the kernel's receive timestamps carried over to it.
+
+use std::time::{Duration, SystemTime};
+
+use floorplane_engine::Instant;
+use rustix::time::{ClockId, clock_gettime};
+
+const REFRESH_NANOS: u64 = 100_000_000;
+/// Two readings further apart than this had a pause between them, and say nothing about the offset.
+const CLOSE_NANOS: u64 = 20_000;
+/// An older timestamp means that the wall clock was stepped.
+const OLDEST_NANOS: u64 = 60_000_000_000;
+
+pub(crate) fn now() -> Instant {
+    Instant::from_nanos(read(ClockId::Monotonic))
+}
+
+/// The time of day at a moment of the workers' clock.
+pub fn wall_time(at: Instant) -> SystemTime {
+    SystemTime::now() - now().since(at)
+}
+
+fn read(clock: ClockId) -> u64 {
+    Duration::try_from(clock_gettime(clock)).unwrap_or_default().as_nanos() as u64
+}
+
+/// Packets are stamped by the wall clock, which can be stepped. This holds its offset from ours.
+#[derive(Debug)]
+pub(crate) struct Timestamps {
+    offset_nanos: u64,
+    measured: u64,
+}
+
+impl Timestamps {
+    pub(crate) fn new() -> Self {
+        Self { offset_nanos: read(ClockId::Realtime).wrapping_sub(read(ClockId::Monotonic)), measured: 0 }
+    }
+
+    pub(crate) fn received(&mut self, now: Instant, wall_nanos: Option<u64>) -> Instant {
+        if now.as_nanos() - self.measured > REFRESH_NANOS {
+            let wall = read(ClockId::Realtime);
+            if read(ClockId::Monotonic) - now.as_nanos() < CLOSE_NANOS {
+                *self = Self { offset_nanos: wall.wrapping_sub(now.as_nanos()), measured: now.as_nanos() };
+            }
+        }
+        let plausible = now.as_nanos().saturating_sub(OLDEST_NANOS)..=now.as_nanos();
+        let received = wall_nanos.map(|wall| wall.wrapping_sub(self.offset_nanos));
+        received.filter(|nanos| plausible.contains(nanos)).map_or(now, Instant::from_nanos)
+    }
+}

@@ -1,0 +1,130 @@
+//! The driver for where io_uring is refused: epoll, `recvmmsg` and `sendmmsg`.
+
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use floorplane_engine::{Counters, SLICE_COPIES, Slice};
+use rustix::buffer::spare_capacity;
+use rustix::event::Timespec;
+use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
+use rustix::io::Errno;
+
+use super::header::{CONTROL_BYTES, NAME_BYTES, Name};
+use super::{Driver, PAYLOAD_BYTES, Received, count_send_error};
+use crate::Bell;
+use crate::pool::Sockets;
+
+/// The most sockets read in one turn, and the most datagrams from each.
+const SOCKETS_PER_TURN: usize = 32;
+const BATCH: usize = 8;
+const BELL: u64 = u64::MAX;
+/// Longer waits would need `epoll_pwait2`, which older kernels and sandboxes lack.
+const LONGEST_WAIT: Duration = Duration::from_secs(3600);
+
+/// Where one datagram is received.
+#[derive(Clone, Copy)]
+#[repr(C, align(8))]
+struct Slot {
+    control: [u8; CONTROL_BYTES],
+    name: Name,
+    payload: [u8; PAYLOAD_BYTES],
+}
+
+pub(crate) struct Epoll {
+    epoll: OwnedFd,
+    sockets: Arc<Sockets>,
+    events: Vec<Event>,
+    slots: Box<[Slot; BATCH]>,
+}
+
+impl Epoll {
+    pub(crate) fn new(sockets: Arc<Sockets>, bell: &Bell) -> io::Result<Self> {
+        let epoll = epoll::create(CreateFlags::CLOEXEC)?;
+        for (index, socket) in sockets.0.iter().enumerate() {
+            epoll::add(&epoll, socket, EventData::new_u64(index as u64), EventFlags::IN)?;
+        }
+        epoll::add(&epoll, bell, EventData::new_u64(BELL), EventFlags::IN | EventFlags::ET)?;
+        let slot = Slot { control: [0; CONTROL_BYTES], name: Name::default(), payload: [0; PAYLOAD_BYTES] };
+        Ok(Self { epoll, sockets, events: Vec::with_capacity(SOCKETS_PER_TURN), slots: Box::new([slot; BATCH]) })
+    }
+
+    /// Returns how many datagrams there were.
+    fn read(&mut self, socket: usize, handle: &mut impl FnMut(Received<'_>)) -> usize {
+        let (mut vectors, mut headers) = blank::<BATCH>();
+        for ((slot, vector), header) in self.slots.iter_mut().zip(&mut vectors).zip(&mut headers) {
+            *vector = libc::iovec { iov_base: slot.payload.as_mut_ptr().cast(), iov_len: PAYLOAD_BYTES };
+            let header = &mut header.msg_hdr;
+            (header.msg_iov, header.msg_iovlen) = (vector, 1);
+            (header.msg_name, header.msg_namelen) = ((&raw mut slot.name).cast(), NAME_BYTES as _);
+            (header.msg_control, header.msg_controllen) = (slot.control.as_mut_ptr().cast(), CONTROL_BYTES as _);
+        }
+        let descriptor = self.sockets.0[socket].as_raw_fd();
+        // SAFETY: each header points into a slot of its own, with that slot's sizes, and all outlive the call.
+        let count = unsafe { libc::recvmmsg(descriptor, headers.as_mut_ptr(), BATCH as _, 0, std::ptr::null_mut()) };
+        // An error here is about one packet, such as a bad checksum. The socket is as good as before.
+        let count = usize::try_from(count).unwrap_or(0);
+        for (slot, header) in self.slots.iter().zip(&headers).take(count) {
+            let control = &slot.control[..header.msg_hdr.msg_controllen as _];
+            let payload = &slot.payload[..header.msg_len as usize];
+            Received::parse(socket, &slot.name.0, control, payload).into_iter().for_each(&mut *handle);
+        }
+        count
+    }
+}
+
+impl Driver for Epoll {
+    fn receive(&mut self, timeout: Option<Duration>, mut handle: impl FnMut(Received<'_>)) -> io::Result<bool> {
+        let timeout = timeout.and_then(|timeout| Timespec::try_from(timeout.min(LONGEST_WAIT)).ok());
+        self.events.clear();
+        match epoll::wait(&self.epoll, spare_capacity(&mut self.events), timeout.as_ref()) {
+            Err(Errno::INTR) => return Ok(false),
+            result => result?,
+        };
+        let mut drained = self.events.len() < SOCKETS_PER_TURN;
+        for index in 0..self.events.len() {
+            let source = self.events[index].data.u64();
+            if source != BELL {
+                drained &= self.read(source as usize, &mut handle) < BATCH;
+            }
+        }
+        Ok(drained)
+    }
+
+    fn send(&mut self, slice: &Slice, counters: &mut Counters) -> io::Result<()> {
+        let (mut vectors, mut headers) = blank::<SLICE_COPIES>();
+        let mut names = [Name::default(); SLICE_COPIES];
+        let mut sockets = [0; SLICE_COPIES];
+        let parts = vectors.iter_mut().zip(&mut headers).zip(names.iter_mut().zip(&mut sockets));
+        for (transmit, ((vector, header), (name, socket))) in slice.transmits().zip(parts) {
+            *socket = Sockets::index_of(transmit.port);
+            *vector =
+                libc::iovec { iov_base: transmit.bytes.as_ptr().cast_mut().cast(), iov_len: transmit.bytes.len() };
+            let header = &mut header.msg_hdr;
+            (header.msg_iov, header.msg_iovlen) = (vector, 1);
+            (header.msg_namelen, header.msg_name) = (name.set(transmit.to), std::ptr::from_mut(name).cast());
+        }
+
+        let (mut next, end) = (0, slice.transmits().len());
+        while next < end {
+            let socket = sockets[next];
+            let run = sockets[next..end].iter().take_while(|&&other| other == socket).count();
+            let descriptor = self.sockets.0[socket].as_raw_fd();
+            // SAFETY: `run` headers follow `next`. They point into the slice and the two arrays above,
+            // which outlive the call and which the kernel only reads.
+            let sent = unsafe { libc::sendmmsg(descriptor, headers[next..].as_mut_ptr(), run as _, 0) };
+            // An error is reported only for the first of a run, so the next call starts at the one that failed.
+            next += usize::try_from(sent).unwrap_or_else(|_| {
+                count_send_error(io::Error::last_os_error().raw_os_error().unwrap_or(0), counters);
+                1
+            });
+        }
+        Ok(())
+    }
+}
+
+fn blank<const N: usize>() -> ([libc::iovec; N], [libc::mmsghdr; N]) {
+    // SAFETY: both are integers and pointers, for which zero is valid.
+    unsafe { std::mem::zeroed() }
+}

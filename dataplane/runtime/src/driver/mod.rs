@@ -1,0 +1,64 @@
+//! The two ways of moving datagrams. They know sockets and nothing of what is in the packets.
+
+#[expect(unsafe_code)]
+mod buffer_ring;
+#[expect(unsafe_code)]
+mod epoll;
+mod header;
+#[expect(unsafe_code)]
+mod uring;
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use floorplane_engine::{Counters, DropReason, Slice};
+
+pub(crate) use epoll::Epoll;
+pub(crate) use uring::Uring;
+
+/// One byte more than is accepted, so that a datagram which was cut short is seen to be oversized.
+const PAYLOAD_BYTES: usize = floorplane_wire::MAX_DATAGRAM_BYTES + 1;
+
+/// Which driver the workers use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Io {
+    Uring,
+    Epoll,
+}
+
+impl Io {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Uring => "uring",
+            Self::Epoll => "epoll",
+        }
+    }
+}
+
+/// A datagram, in the driver's memory.
+pub(crate) struct Received<'a> {
+    /// An index into the worker's sockets.
+    pub(crate) socket: usize,
+    pub(crate) from: SocketAddr,
+    pub(crate) bytes: &'a [u8],
+    /// The kernel's timestamp, since the Unix epoch.
+    pub(crate) wall_nanos: Option<u64>,
+    /// How many packets the socket has dropped in all, if any.
+    pub(crate) kernel_drops: Option<u32>,
+}
+
+pub(crate) trait Driver {
+    /// Waits for a datagram, the worker's bell or the timeout, and passes on a bounded batch of what has
+    /// arrived. Returns whether that was all.
+    fn receive(&mut self, timeout: Option<Duration>, handle: impl FnMut(Received<'_>)) -> io::Result<bool>;
+
+    /// Hands every copy to the kernel, in order. One that would have to wait is dropped and counted,
+    /// since a later one could overtake it.
+    fn send(&mut self, slice: &Slice, counters: &mut Counters) -> io::Result<()>;
+}
+
+fn count_send_error(errno: i32, counters: &mut Counters) {
+    let full = errno == libc::EAGAIN || errno == libc::ENOBUFS;
+    counters.count_drops(if full { DropReason::SendBufferFull } else { DropReason::SendFailed }, 1);
+}

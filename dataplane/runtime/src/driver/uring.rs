@@ -1,0 +1,206 @@
+//! The io_uring driver: a multishot receive on every socket, and one submit for each slice.
+
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use floorplane_engine::{Counters, SLICE_COPIES, Slice};
+use io_uring::types::{CancelBuilder, Fixed, RecvMsgOut, SubmitArgs, Timespec};
+use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
+
+use super::buffer_ring::{self, BufferRing};
+use super::header::{CONTROL_BYTES, NAME_BYTES, Name};
+use super::{Driver, PAYLOAD_BYTES, Received, count_send_error};
+use crate::Bell;
+use crate::pool::Sockets;
+
+/// Small, since the rings count against the user's limit on locked memory.
+const SUBMISSIONS: u32 = 2 * SLICE_COPIES as u32;
+const COMPLETIONS: u32 = 2048;
+/// The `user_data` of a send. Every other operation has the index of its registered file.
+const SEND: u64 = u64::MAX;
+/// The size of `io_uring_recvmsg_out`, which leads each buffer.
+const OUT_BYTES: usize = 16;
+const _: () = assert!(OUT_BYTES + NAME_BYTES + CONTROL_BYTES + PAYLOAD_BYTES <= buffer_ring::BUFFER_BYTES);
+
+pub(crate) struct Uring {
+    ring: IoUring,
+    buffers: BufferRing,
+    /// Tells the kernel how to divide a buffer. Boxed, because receives hold its address.
+    layout: Box<libc::msghdr>,
+    /// The index of the worker's bell, which is registered after the sockets.
+    bell: u32,
+    /// Completions of receives, taken off the ring and not yet handled.
+    pending: Vec<cqueue::Entry>,
+    /// Files whose multishot operation has ended.
+    unarmed: Vec<u32>,
+    names: [Name; SLICE_COPIES],
+}
+
+impl Uring {
+    /// Must be called on the thread that will use it.
+    pub(crate) fn new(sockets: Arc<Sockets>, bell: &Bell) -> io::Result<Self> {
+        let ring = IoUring::builder()
+            .setup_single_issuer()
+            .setup_defer_taskrun()
+            .setup_taskrun_flag()
+            .setup_submit_all()
+            .setup_cqsize(COMPLETIONS)
+            .build(SUBMISSIONS)?;
+        let files: Vec<RawFd> = sockets.0.iter().map(AsRawFd::as_raw_fd).chain([bell.as_raw_fd()]).collect();
+        ring.submitter().register_files(&files)?;
+        // SAFETY: nothing can fail before the buffers are in `Self`, whose `drop` unregisters them.
+        let buffers = unsafe { BufferRing::register(&ring.submitter()) }?;
+        // SAFETY: a `msghdr` is integers and pointers, for which zero is valid.
+        let mut layout: Box<libc::msghdr> = Box::new(unsafe { std::mem::zeroed() });
+        layout.msg_namelen = NAME_BYTES as _;
+        layout.msg_controllen = CONTROL_BYTES as _;
+        let mut driver = Self {
+            ring,
+            buffers,
+            layout,
+            bell: sockets.0.len() as u32,
+            // One for each buffer, one that ends each operation, and one for the bell.
+            pending: Vec::with_capacity(usize::from(buffer_ring::COUNT) + files.len() + 1),
+            unarmed: (0..files.len() as u32).collect(),
+            names: [Name::default(); SLICE_COPIES],
+        };
+        driver.arm()?;
+        Ok(driver)
+    }
+
+    /// Starts the multishot operations that are not running. Buffers must be back first, or a receive
+    /// that ended for want of them would end again at once.
+    fn arm(&mut self) -> io::Result<()> {
+        while let Some(file) = self.unarmed.pop() {
+            let entry = if file == self.bell {
+                opcode::PollAdd::new(Fixed(file), libc::POLLIN as u32).multi(true).build()
+            } else {
+                opcode::RecvMsgMulti::new(Fixed(file), &*self.layout, buffer_ring::GROUP).build()
+            };
+            // SAFETY: the layout and the buffers outlive the operation, which `drop` cancels.
+            unsafe { self.push(&entry.user_data(file.into())) };
+            if self.unarmed.is_empty() || self.ring.submission().is_full() {
+                self.enter(0, None)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// # Safety
+    ///
+    /// What the entry points to must stay valid until the entry completes.
+    unsafe fn push(&mut self, entry: &squeue::Entry) {
+        // SAFETY: passed on to the caller.
+        unsafe { self.ring.submission().push(entry) }.expect("the queue is submitted before it is full");
+    }
+
+    /// Submits all that is queued, runs the receives that are ready, and waits for `want` completions.
+    fn enter(&mut self, want: usize, timeout: Option<Duration>) -> io::Result<()> {
+        let timeout = timeout.map(Timespec::from);
+        let args = timeout.as_ref().map_or(SubmitArgs::new(), |timeout| SubmitArgs::new().timespec(timeout));
+        // Or an idle worker shows as a CPU that waits for a disk.
+        let flags = if self.ring.params().is_feature_no_iowait() { EnterFlags::NO_IOWAIT } else { EnterFlags::empty() };
+        loop {
+            match self.ring.submitter().submit_with_args_and_flags(want, &args, flags) {
+                Err(error) if !is_transient(&error) => return Err(error),
+                _ if self.ring.submission().is_empty() => return Ok(()),
+                _ => {}
+            }
+        }
+    }
+
+    /// Empties the completion queue. Returns how many sends have completed.
+    fn reap(&mut self, mut send_failed: impl FnMut(i32)) -> usize {
+        let mut sends = 0;
+        for completion in self.ring.completion() {
+            if completion.user_data() == SEND {
+                sends += 1;
+                if completion.result() < 0 {
+                    send_failed(-completion.result());
+                }
+            } else if completion.user_data() != u64::from(self.bell)
+                || !cqueue::more(completion.flags())
+                || self.pending.is_empty()
+            {
+                self.pending.push(completion);
+            }
+        }
+        sends
+    }
+
+    /// Whether the kernel holds input that only a system call would bring out.
+    fn has_deferred_work(&mut self) -> bool {
+        let queue = self.ring.submission();
+        queue.taskrun() || queue.cq_overflow()
+    }
+}
+
+impl Driver for Uring {
+    fn receive(&mut self, timeout: Option<Duration>, mut handle: impl FnMut(Received<'_>)) -> io::Result<bool> {
+        if self.pending.is_empty() && timeout != Some(Duration::ZERO) {
+            self.enter(1, timeout)?;
+        } else if self.has_deferred_work() {
+            self.enter(1, Some(Duration::ZERO))?;
+        }
+        self.reap(|_| {});
+        for completion in self.pending.drain(..) {
+            let file = completion.user_data() as u32;
+            if let Some(id) = cqueue::buffer_select(completion.flags()) {
+                let read = |buffer: &[u8]| {
+                    if let Ok(out) = RecvMsgOut::parse(buffer, &self.layout)
+                        && let Some(received) =
+                            Received::parse(file as usize, out.name_data(), out.control_data(), out.payload_data())
+                    {
+                        handle(received);
+                    }
+                };
+                // SAFETY: the id is this completion's, and draining takes each completion once.
+                unsafe { self.buffers.consume(id, usize::try_from(completion.result()).unwrap_or(0), read) };
+            }
+            if !cqueue::more(completion.flags()) {
+                self.unarmed.push(file);
+            }
+        }
+        let drained = self.unarmed.is_empty() && !self.has_deferred_work();
+        self.arm()?;
+        Ok(drained)
+    }
+
+    fn send(&mut self, slice: &Slice, counters: &mut Counters) -> io::Result<()> {
+        let mut in_flight = slice.transmits().len();
+        for (index, transmit) in slice.transmits().enumerate() {
+            let name_len = self.names[index].set(transmit.to);
+            let socket = Fixed(Sockets::index_of(transmit.port) as u32);
+            let entry = opcode::Send::new(socket, transmit.bytes.as_ptr(), transmit.bytes.len() as u32)
+                .dest_addr((&raw const self.names[index]).cast())
+                .dest_addr_len(name_len)
+                .flags(libc::MSG_DONTWAIT)
+                .build();
+            // SAFETY: the slice and the names stay untouched until every send has completed below. If the
+            // submit fails instead, the ring is never entered again.
+            unsafe { self.push(&entry.user_data(SEND)) };
+        }
+        while in_flight > 0 {
+            // Sends that may not wait complete within the submit, so this does not sleep.
+            self.enter(1, None)?;
+            in_flight -= self.reap(|errno| count_send_error(errno, counters));
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Uring {
+    /// A ring that is merely closed lets go of its buffers and sockets some time later.
+    fn drop(&mut self) {
+        let submitter = self.ring.submitter();
+        _ = submitter.register_sync_cancel(Some(Duration::from_secs(1).into()), CancelBuilder::any());
+        _ = submitter.unregister_files();
+        submitter.unregister_buf_ring(buffer_ring::GROUP).expect("the buffers are about to be freed");
+    }
+}
+
+fn is_transient(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::ETIME | libc::EINTR | libc::EAGAIN | libc::EBUSY))
+}

@@ -1,0 +1,42 @@
+//! What the host allows this process.
+
+use std::net::{IpAddr, UdpSocket};
+use std::num::NonZeroUsize;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::thread::{CpuSet, sched_getaffinity};
+
+/// The CPUs of the affinity mask.
+pub fn allowed_cpus() -> Vec<usize> {
+    sched_getaffinity(None)
+        .map_or_else(|_| vec![0], |set| (0..CpuSet::MAX_CPU).filter(|&cpu| set.is_set(cpu)).collect())
+}
+
+/// How many CPUs can be kept busy, given both the affinity mask and the cgroup's quota.
+pub fn usable_cpu_count() -> usize {
+    std::thread::available_parallelism().map_or(1, NonZeroUsize::get)
+}
+
+/// Raises the soft limit on file descriptors to the hard one, and returns the limit that now holds.
+pub fn raise_descriptor_limit() -> u64 {
+    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    // If that is refused, the old limit may still be enough.
+    _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
+}
+
+/// The soft limit on locked memory in bytes, if there is one.
+pub fn locked_memory_limit() -> Option<u64> {
+    getrlimit(Resource::Memlock).current
+}
+
+/// Whether a packet to `ip` would stay on this host. No packet is sent to find out.
+pub fn is_local(ip: IpAddr) -> bool {
+    // The kernel picks the destination itself as the source only for one of its own addresses.
+    let unspecified = if ip.is_ipv4() { IpAddr::from([0_u8; 4]) } else { IpAddr::from([0_u8; 16]) };
+    let source = UdpSocket::bind((unspecified, 0)).and_then(|socket| {
+        socket.connect((ip, 9))?;
+        socket.local_addr()
+    });
+    ip.is_loopback() || source.is_ok_and(|source| source.ip() == ip)
+}

@@ -1,0 +1,24 @@
+//! Runs one engine on each of several pinned threads, over a pool of ports that is bound at start.
+//!
+//! The rest of the process reaches a worker only through its [`Link`]. All `unsafe` code of the
+//! project is in the drivers and in one function of the port pool.
+
+mod clock;
+mod command;
+mod driver;
+mod error;
+pub mod host;
+mod latency;
+mod link;
+mod pool;
+mod start;
+mod worker;
+
+pub use clock::wall_time;
+pub use command::{Command, Reply, Report};
+pub use driver::Io;
+pub use error::StartError;
+pub use latency::{Distribution, Latencies};
+pub use link::{Bell, Link};
+pub use pool::Block;
+pub use start::{Config, Runtime};

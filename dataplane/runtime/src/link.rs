@@ -1,0 +1,101 @@
+//! The lock-free queues between the control plane and one worker.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use crossbeam_queue::ArrayQueue;
+use floorplane_engine::Event;
+use rustix::event::{EventfdFlags, eventfd};
+
+use crate::{Command, Reply};
+
+const COMMANDS: usize = 1024;
+const EVENTS: usize = 8192;
+
+/// Wakes a thread that waits on its descriptor, with one system call however often it is rung meanwhile.
+///
+/// Wait edge-triggered: the descriptor is never read. On waking, [`answer`](Self::answer), then look at the queues.
+#[derive(Debug)]
+pub struct Bell {
+    descriptor: OwnedFd,
+    rung: AtomicBool,
+}
+
+impl Bell {
+    pub(crate) fn new() -> io::Result<Self> {
+        let descriptor = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+        Ok(Self { descriptor, rung: AtomicBool::new(false) })
+    }
+
+    pub(crate) fn ring(&self) {
+        if !self.rung.swap(true, Ordering::AcqRel) {
+            // It fails only after 2^64 rings.
+            _ = rustix::io::write(&self.descriptor, &1_u64.to_ne_bytes());
+        }
+    }
+
+    /// What was queued before a ring is visible after this. What is queued later rings again.
+    pub fn answer(&self) {
+        self.rung.swap(false, Ordering::AcqRel);
+    }
+}
+
+impl AsFd for Bell {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.descriptor.as_fd()
+    }
+}
+
+impl AsRawFd for Bell {
+    fn as_raw_fd(&self) -> RawFd {
+        self.descriptor.as_raw_fd()
+    }
+}
+
+/// Commands go to the worker; replies and events come back, and ring the control plane's [`Bell`].
+#[derive(Debug)]
+pub struct Link {
+    pub(crate) commands: ArrayQueue<Command>,
+    /// While this is full, the worker takes no command.
+    pub(crate) replies: ArrayQueue<Reply>,
+    /// When this is full, an event is dropped and counted.
+    pub(crate) events: ArrayQueue<Event>,
+    pub(crate) worker_bell: Bell,
+    pub(crate) control_bell: Arc<Bell>,
+    pub(crate) stop: AtomicBool,
+}
+
+impl Link {
+    pub(crate) fn new(control_bell: Arc<Bell>) -> io::Result<Self> {
+        Ok(Self {
+            commands: ArrayQueue::new(COMMANDS),
+            replies: ArrayQueue::new(COMMANDS),
+            events: ArrayQueue::new(EVENTS),
+            worker_bell: Bell::new()?,
+            control_bell,
+            stop: AtomicBool::new(false),
+        })
+    }
+
+    /// Gives the command back if the queue is full. There is room again when a reply has come.
+    pub fn send(&self, command: Command) -> Result<(), Command> {
+        self.commands.push(command)?;
+        self.worker_bell.ring();
+        Ok(())
+    }
+
+    pub fn poll_reply(&self) -> Option<Reply> {
+        let reply = self.replies.pop()?;
+        // The worker may have gone to sleep for want of room for its replies.
+        if !self.commands.is_empty() {
+            self.worker_bell.ring();
+        }
+        Some(reply)
+    }
+
+    pub fn poll_event(&self) -> Option<Event> {
+        self.events.pop()
+    }
+}

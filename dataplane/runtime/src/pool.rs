@@ -1,0 +1,171 @@
+//! The fixed pool of ports. All are bound at start, so a join makes no system call and no port can leak.
+//!
+//! ```text
+//! a block:   P (even)   P + 1   P + 2   P + 3
+//!            media      RTCP    floor   unused
+//! ```
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsRawFd;
+use std::time::{Duration, Instant};
+
+use floorplane_engine::{Channel, Port};
+use socket2::{Domain, Socket, Type};
+
+use crate::{Config, StartError};
+
+const SOCKETS_PER_BLOCK: usize = 3;
+/// For the API's connections, and for each worker's own few.
+const SPARE_DESCRIPTORS: usize = 64;
+/// Copies for a listener that has left the link wait for ARP, up to 208 KiB of them, and are charged to
+/// the socket meanwhile. This leaves room for the others on the port when 150 have left at once.
+pub(crate) const SEND_BUFFER_BYTES: usize = 16 << 20;
+/// About 50 seconds of one talker.
+pub(crate) const RECEIVE_BUFFER_BYTES: usize = 1 << 20;
+/// A process that was killed holds its ports until the kernel has taken its rings down.
+const RETRY_FOR: Duration = Duration::from_millis(400);
+
+/// Adjacent ports on one address, which one worker serves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Block {
+    /// The media port. Its IP address is one of [`Config::addresses`].
+    pub media: SocketAddr,
+    pub worker: usize,
+    /// What the worker's engine knows it as.
+    pub index: u32,
+}
+
+impl Block {
+    pub fn port(&self, channel: Channel) -> u16 {
+        self.media.port() + offset(channel) as u16
+    }
+}
+
+/// One worker's sockets, block after block.
+#[derive(Debug, Default)]
+pub(crate) struct Sockets(pub(crate) Vec<Socket>);
+
+impl Sockets {
+    pub(crate) fn index_of(port: Port) -> usize {
+        port.block as usize * SOCKETS_PER_BLOCK + offset(port.channel)
+    }
+
+    /// `None` for the port that is kept for RTCP.
+    pub(crate) fn port_at(index: usize) -> Option<Port> {
+        let channel = [Some(Channel::Media), None, Some(Channel::Floor)][index % SOCKETS_PER_BLOCK]?;
+        Some(Port { block: (index / SOCKETS_PER_BLOCK) as u32, channel })
+    }
+}
+
+fn offset(channel: Channel) -> usize {
+    match channel {
+        Channel::Media => 0,
+        Channel::Floor => 2,
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Pool {
+    pub(crate) blocks: Vec<Block>,
+    /// By worker.
+    pub(crate) sockets: Vec<Sockets>,
+    /// Blocks of which another process has a port.
+    pub(crate) skipped: usize,
+}
+
+impl Pool {
+    pub(crate) fn bind(config: &Config) -> Result<Self, StartError> {
+        let (first, last, workers) = (*config.ports.start(), *config.ports.end(), config.cpus.len());
+        let starts = (u32::from(first).next_multiple_of(2)..).step_by(4).take_while(|port| port + 2 <= last.into());
+        let starts: Vec<u16> = starts.map(|port| port as u16).collect();
+        if starts.len() < workers || config.ports.len() < 4 * workers {
+            return Err(StartError::PoolTooSmall { first, last, workers });
+        }
+        let needed =
+            (starts.len() * SOCKETS_PER_BLOCK * config.addresses.len() + 2 * workers + SPARE_DESCRIPTORS) as u64;
+        let limit = crate::host::raise_descriptor_limit();
+        if limit < needed {
+            return Err(StartError::Descriptors { needed, limit });
+        }
+
+        let mut pool =
+            Self { blocks: Vec::new(), sockets: (0..workers).map(|_| Sockets::default()).collect(), skipped: 0 };
+        for &ip in &config.addresses {
+            let bound = bind_blocks(ip, &starts, config)?;
+            if bound.len() < workers {
+                return Err(StartError::PortsInUse { ip, first, last, free: bound.len(), workers });
+            }
+            pool.skipped += starts.len() - bound.len();
+            for ((port, sockets), worker) in bound.into_iter().zip((0..workers).cycle()) {
+                let own = &mut pool.sockets[worker].0;
+                let index = (own.len() / SOCKETS_PER_BLOCK) as u32;
+                pool.blocks.push(Block { media: SocketAddr::new(ip, port), worker, index });
+                own.extend(sockets);
+            }
+        }
+        Ok(pool)
+    }
+
+    /// To send and to receive. The kernel reports twice what it has granted.
+    pub(crate) fn socket_buffer_bytes(&self) -> (usize, usize) {
+        let socket = &self.sockets[0].0[0];
+        (socket.send_buffer_size().unwrap_or(0) / 2, socket.recv_buffer_size().unwrap_or(0) / 2)
+    }
+}
+
+type BoundBlock = (u16, [Socket; SOCKETS_PER_BLOCK]);
+
+fn bind_blocks(ip: IpAddr, starts: &[u16], config: &Config) -> Result<Vec<BoundBlock>, StartError> {
+    let give_up = Instant::now() + RETRY_FOR;
+    let (mut bound, mut unbound) = (Vec::new(), starts.to_vec());
+    loop {
+        for port in std::mem::take(&mut unbound) {
+            let open = |offset, dscp| open_socket(SocketAddr::new(ip, port + offset), dscp);
+            let block = || Ok([open(0, config.dscp_media)?, open(1, config.dscp_media)?, open(2, config.dscp_floor)?]);
+            match block() {
+                Ok(sockets) => bound.push((port, sockets)),
+                Err::<_, io::Error>(source) => match source.kind() {
+                    io::ErrorKind::AddrInUse => unbound.push(port),
+                    io::ErrorKind::PermissionDenied => return Err(StartError::Port { ip, port, source }),
+                    _ => return Err(StartError::Address { ip, source }),
+                },
+            }
+        }
+        if unbound.is_empty() || Instant::now() >= give_up {
+            bound.sort_by_key(|(port, _)| *port);
+            return Ok(bound);
+        }
+        std::thread::sleep(RETRY_FOR / 10);
+    }
+}
+
+fn open_socket(address: SocketAddr, dscp: u8) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+    if address.is_ipv4() {
+        socket.set_tos_v4(u32::from(dscp) << 2)?;
+    } else {
+        socket.set_only_v6(true)?;
+        socket.set_tclass_v6(u32::from(dscp) << 2)?;
+    }
+    // With CAP_NET_ADMIN the host's caps do not apply. Without it, the kernel gives what they allow.
+    set_option(&socket, libc::SO_SNDBUFFORCE, SEND_BUFFER_BYTES)
+        .or_else(|_| socket.set_send_buffer_size(SEND_BUFFER_BYTES))?;
+    set_option(&socket, libc::SO_RCVBUFFORCE, RECEIVE_BUFFER_BYTES)
+        .or_else(|_| socket.set_recv_buffer_size(RECEIVE_BUFFER_BYTES))?;
+    set_option(&socket, libc::SO_TIMESTAMPNS, 1)?;
+    set_option(&socket, libc::SO_RXQ_OVFL, 1)?;
+    socket.bind(&address.into())?;
+    Ok(socket)
+}
+
+/// For the socket-level options that socket2 has no method for.
+#[expect(unsafe_code)]
+fn set_option(socket: &Socket, name: libc::c_int, value: usize) -> io::Result<()> {
+    let value = value as libc::c_int;
+    let size = size_of_val(&value) as libc::socklen_t;
+    // SAFETY: the pointer and the size describe `value`, which the kernel reads only during the call.
+    let result =
+        unsafe { libc::setsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, name, (&raw const value).cast(), size) };
+    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}

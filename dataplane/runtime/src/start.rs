@@ -1,0 +1,188 @@
+//! Starting and stopping the workers.
+
+use std::net::IpAddr;
+use std::num::NonZeroU32;
+use std::ops::RangeInclusive;
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
+
+use rustix::thread::{CpuSet, sched_setaffinity};
+
+use crate::driver::{Driver, Epoll, Uring};
+use crate::pool::{Pool, SEND_BUFFER_BYTES, Sockets};
+use crate::worker::Worker;
+use crate::{Bell, Block, Io, Link, StartError};
+
+/// With less, twenty listeners who leave the link at once can cost the others on their port packets.
+const ADVISED_SEND_BUFFER_BYTES: usize = 4 << 20;
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// The whole range of ports is bound on each.
+    pub addresses: Vec<IpAddr>,
+    pub ports: RangeInclusive<u16>,
+    /// The CPU of each worker. There must be at least one.
+    pub cpus: Vec<usize>,
+    /// `None` takes io_uring where it is allowed, and epoll elsewhere.
+    pub io: Option<Io>,
+    pub dscp_media: u8,
+    pub dscp_floor: u8,
+    pub max_talker_pps: NonZeroU32,
+}
+
+/// Running workers. Dropping it stops them and frees their ports.
+#[derive(Debug)]
+pub struct Runtime {
+    workers: Workers,
+    blocks: Vec<Block>,
+    bell: Arc<Bell>,
+    io: Io,
+    socket_buffer_bytes: (usize, usize),
+    warnings: Vec<String>,
+}
+
+impl Runtime {
+    /// Returns once every worker is receiving.
+    pub fn start(config: &Config) -> Result<Self, StartError> {
+        let pool = Pool::bind(config)?;
+        let mut warnings = pool_warnings(&pool);
+        let socket_buffer_bytes = pool.socket_buffer_bytes();
+        let sockets: Vec<_> = pool.sockets.into_iter().map(Arc::new).collect();
+        let bell = Arc::new(Bell::new()?);
+        let start = |io| Workers::start(io, config, &sockets, &bell).map(|workers| (workers, io));
+        let (workers, io) = match start(config.io.unwrap_or(Io::Uring)) {
+            Err(refusal @ StartError::Uring { .. }) if config.io.is_none() => {
+                warnings.push(format!("falling back to epoll, because {refusal}"));
+                start(Io::Epoll)?
+            }
+            started => started?,
+        };
+        Ok(Self { workers, blocks: pool.blocks, bell, io, socket_buffer_bytes, warnings })
+    }
+
+    pub fn io(&self) -> Io {
+        self.io
+    }
+
+    pub fn blocks(&self) -> &[Block] {
+        &self.blocks
+    }
+
+    /// One for each worker.
+    pub fn links(&self) -> impl ExactSizeIterator<Item = &Arc<Link>> {
+        self.workers.0.iter().map(|(link, _)| link)
+    }
+
+    /// Rung by any worker that has queued a reply or an event.
+    pub fn bell(&self) -> &Arc<Bell> {
+        &self.bell
+    }
+
+    /// What the kernel has granted each socket, to send and to receive.
+    pub fn socket_buffer_bytes(&self) -> (usize, usize) {
+        self.socket_buffer_bytes
+    }
+
+    /// What works but could work better, each with its cure.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+}
+
+fn pool_warnings(pool: &Pool) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if pool.skipped > 0 {
+        let (skipped, all) = (pool.skipped, pool.skipped + pool.blocks.len());
+        warnings.push(format!("{skipped} of {all} port blocks are in use by other processes, and are skipped"));
+    }
+    let (granted, _) = pool.socket_buffer_bytes();
+    if granted < ADVISED_SEND_BUFFER_BYTES {
+        warnings.push(format!(
+            "send buffers are capped at {} KiB, so listeners who leave the link can cost others on their port \
+             packets: run sysctl -w net.core.wmem_max={SEND_BUFFER_BYTES}, or grant CAP_NET_ADMIN",
+            granted / 1024
+        ));
+    }
+    warnings
+}
+
+#[derive(Debug)]
+struct Workers(Vec<(Arc<Link>, JoinHandle<()>)>);
+
+impl Workers {
+    fn start(io: Io, config: &Config, sockets: &[Arc<Sockets>], bell: &Arc<Bell>) -> Result<Self, StartError> {
+        let mut workers = Self(Vec::new());
+        for (number, (&cpu, sockets)) in config.cpus.iter().zip(sockets).enumerate() {
+            let link = Arc::new(Link::new(bell.clone())?);
+            let (ready, started) = mpsc::channel();
+            let thread =
+                Thread { cpu, sockets: sockets.clone(), link: link.clone(), ready, pps: config.max_talker_pps };
+            let run = move || match io {
+                Io::Uring => {
+                    thread.run(|sockets, bell| Uring::new(sockets, bell).map_err(|source| StartError::Uring { source }))
+                }
+                Io::Epoll => thread.run(|sockets, bell| Ok(Epoll::new(sockets, bell)?)),
+            };
+            workers.0.push((link, std::thread::Builder::new().name(format!("worker-{number}")).spawn(run)?));
+            started.recv().expect("a worker says how its start went, or ends the process")?;
+        }
+        Ok(workers)
+    }
+}
+
+impl Drop for Workers {
+    fn drop(&mut self) {
+        for (link, _) in &self.0 {
+            link.stop.store(true, Ordering::Relaxed);
+            link.worker_bell.ring();
+        }
+        for (_, thread) in self.0.drain(..) {
+            _ = thread.join();
+        }
+    }
+}
+
+/// What a worker's thread starts with.
+struct Thread {
+    cpu: usize,
+    sockets: Arc<Sockets>,
+    link: Arc<Link>,
+    ready: mpsc::Sender<Result<(), StartError>>,
+    pps: NonZeroU32,
+}
+
+impl Thread {
+    /// Pins first, so that the ring and the engine's memory are local to the CPU.
+    fn run<D: Driver>(self, open: impl FnOnce(Arc<Sockets>, &Bell) -> Result<D, StartError>) {
+        let _guard = AbortOnPanic;
+        let sockets = self.sockets.0.len();
+        match pin(self.cpu).and_then(|()| open(self.sockets, &self.link.worker_bell)) {
+            Ok(driver) => {
+                let mut worker = Worker::new(driver, &self.link, sockets, self.pps);
+                _ = self.ready.send(Ok(()));
+                worker.run().expect("the kernel has failed a worker's wait or submit");
+            }
+            Err(error) => _ = self.ready.send(Err(error)),
+        }
+    }
+}
+
+fn pin(cpu: usize) -> Result<(), StartError> {
+    let mut set = CpuSet::new();
+    if cpu < CpuSet::MAX_CPU {
+        set.set(cpu);
+    }
+    sched_setaffinity(None, &set).map_err(|errno| StartError::Pin { cpu, source: errno.into() })
+}
+
+/// A node with a dead worker would look alive and carry nothing. Better that its supervisor sees it end.
+struct AbortOnPanic;
+
+impl Drop for AbortOnPanic {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            std::process::abort();
+        }
+    }
+}
