@@ -1,0 +1,42 @@
+//! A response, apart from HTTP, so that a batch can hold it too.
+
+use axum::http::StatusCode;
+use serde::Serialize;
+
+use crate::problem::Problem;
+
+#[derive(Debug)]
+pub(crate) struct Answer {
+    pub(crate) status: StatusCode,
+    pub(crate) content_type: &'static str,
+    pub(crate) body: String,
+    /// For the `ETag` header.
+    pub(crate) revision: Option<u64>,
+    /// For the `Allow` header.
+    pub(crate) allow: Option<&'static str>,
+}
+
+impl Answer {
+    pub(crate) fn text(content_type: &'static str, body: String) -> Self {
+        Self { status: StatusCode::OK, content_type, body, revision: None, allow: None }
+    }
+
+    pub(crate) fn json(body: &impl Serialize) -> Self {
+        Self::text("application/json", serde_json::to_string(body).expect("a resource is plain data"))
+    }
+
+    pub(crate) fn resource(body: &impl Serialize, revision: u64, created: bool) -> Self {
+        let status = if created { StatusCode::CREATED } else { StatusCode::OK };
+        Self { status, revision: Some(revision), ..Self::json(body) }
+    }
+
+    pub(crate) fn no_content() -> Self {
+        Self { status: StatusCode::NO_CONTENT, ..Self::text("", String::new()) }
+    }
+}
+
+impl From<Problem> for Answer {
+    fn from(problem: Problem) -> Self {
+        Self { status: problem.code.status(), content_type: "application/problem+json", ..Self::json(&problem) }
+    }
+}

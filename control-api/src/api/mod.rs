@@ -1,0 +1,154 @@
+//! What each route does.
+//!
+//! [`execute`] makes its change at once, and returns only the wait for the worker. So a batch can make
+//! many changes in order, and then wait for them together.
+
+mod answer;
+mod batch;
+mod target;
+
+use std::future::ready;
+use std::sync::Arc;
+
+pub(crate) use answer::Answer;
+use axum::http::Method;
+pub(crate) use batch::{BatchBody, BatchReply};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use serde_json::json;
+pub(crate) use target::{Query, Route};
+
+use crate::control::Control;
+use crate::model::{Body, FloorView, Page};
+use crate::problem::{Code, Problem};
+use crate::registry::{IfMatch, Write};
+use crate::workers::Pending;
+
+/// Forty times the largest leg.
+pub(crate) const LONGEST_BODY_BYTES: usize = 64 << 10;
+pub(crate) const LONGEST_BATCH_BYTES: usize = 16 << 20;
+
+#[derive(Debug)]
+pub(crate) struct Request<'a> {
+    pub(crate) method: Method,
+    pub(crate) route: Route,
+    pub(crate) query: Query,
+    pub(crate) if_match: IfMatch<'a>,
+    pub(crate) body: &'a [u8],
+}
+
+type Reply = BoxFuture<'static, Answer>;
+
+pub(crate) fn execute(control: &Arc<Control>, request: Request<'_>) -> Reply {
+    dispatch(control, request).unwrap_or_else(|problem| now(problem.into()))
+}
+
+fn dispatch(control: &Arc<Control>, mut request: Request<'_>) -> Result<Reply, Problem> {
+    let method = effective_method(&mut request)?;
+    let Request { route, mut query, if_match, body, .. } = request;
+    let write = match method {
+        Method::PUT | Method::POST => Some(Write::Put),
+        Method::PATCH => Some(Write::Patch),
+        _ => None,
+    };
+    let paging = matches!(route, Route::Calls | Route::Legs(_)).then(|| query.paging()).transpose()?;
+    let create_call = matches!(route, Route::Leg(..)) && query.flag("create")?;
+    query.finish()?;
+
+    Ok(match (&route, method, write, paging) {
+        (Route::Health, Method::GET, ..) => now(Answer::json(&json!({"status": "alive"}))),
+        (Route::Ready, Method::GET, ..) if control.registry().node().0.draining => {
+            return Err(Problem::new(Code::Draining, "the node is draining, and takes no new calls"));
+        }
+        (Route::Ready, Method::GET, ..) => now(Answer::json(&json!({"status": "ready"}))),
+        (Route::OpenApi, Method::GET, ..) => now(Answer::json(&crate::openapi::description())),
+        (Route::Metrics, Method::GET, ..) => {
+            let control = control.clone();
+            let page = async move { control.measure(|measured| crate::metrics::render(&control, measured)).await };
+            page.map(|page| Answer::text("text/plain; version=0.0.4; charset=utf-8", page)).boxed()
+        }
+        (Route::Latency, Method::GET, ..) => {
+            let control = control.clone();
+            async move { control.measure(|measured| Answer::json(&measured.last_minute())).await }.boxed()
+        }
+        (Route::Node, Method::GET, ..) => node(control),
+        (Route::Node, Method::PATCH, ..) => {
+            let mut registry = control.registry();
+            let (current, revision) = registry.node();
+            if_match.check(Some(revision))?;
+            let spec = Body::parse(body)?.apply(Some(current))?;
+            registry.set_node(spec);
+            drop(registry);
+            node(control)
+        }
+
+        (Route::Calls, Method::GET, _, Some(paging)) => now(Answer::json(&control.registry().list_calls(&paging))),
+        (Route::Call(call), Method::GET, ..) => {
+            let view = control.registry().read_call(call)?;
+            now(Answer::resource(&view, view.revision, false))
+        }
+        (Route::Call(call), _, Some(write), _) => {
+            let body = Body::parse(body)?;
+            let (created, view, applied) = control.registry().write_call(call, write, body, if_match)?;
+            applied.done().map(move |()| Answer::resource(&view, view.revision, created)).boxed()
+        }
+        (Route::Call(call), Method::DELETE, ..) => deleted(control.registry().delete_call(call, if_match)?),
+
+        (Route::Legs(call), Method::GET, _, Some(paging)) => {
+            let Page { items: pending, next } = control.registry().list_legs(call, &paging)?;
+            let items = futures_util::future::join_all(pending.into_iter().map(|leg| leg.view()));
+            items.map(|items| Answer::json(&Page { items, next })).boxed()
+        }
+        (Route::Leg(call, leg), Method::GET, ..) => {
+            let leg = control.registry().read_leg(call, leg)?;
+            leg.view().map(|view| Answer::resource(&view, view.revision, false)).boxed()
+        }
+        (Route::Leg(call, leg), _, Some(write), _) => {
+            let body = Body::parse(body)?;
+            let (created, leg) = control.registry().write_leg((call, leg), write, body, if_match, create_call)?;
+            leg.view().map(move |view| Answer::resource(&view, view.revision, created)).boxed()
+        }
+        (Route::Leg(call, leg), Method::DELETE, ..) => deleted(control.registry().delete_leg(call, leg, if_match)?),
+
+        (Route::Floor(call), method @ (Method::GET | Method::POST), ..) => {
+            let action = (method == Method::POST).then(|| Body::parse(body)?.apply(None)).transpose()?;
+            control.registry().floor(call, action)?.floor().map(|state| Answer::json(&FloorView::from(state))).boxed()
+        }
+        (Route::Batch, Method::POST, ..) => batch::execute(control.clone(), body)?,
+        (route, method, ..) => now(not_allowed(route, &method)),
+    })
+}
+
+/// SIP scripts often have only GET and POST.
+fn effective_method(request: &mut Request<'_>) -> Result<Method, Problem> {
+    let named = if request.method == Method::POST { request.query.take("method") } else { None };
+    match named.map(|method| method.to_ascii_uppercase()).as_deref() {
+        None if request.method == Method::HEAD => Ok(Method::GET),
+        None => Ok(request.method.clone()),
+        Some("PUT") => Ok(Method::PUT),
+        Some("PATCH") => Ok(Method::PATCH),
+        Some("DELETE") => Ok(Method::DELETE),
+        Some(_) => Err(Problem::invalid("method", "must be PUT, PATCH or DELETE")),
+    }
+}
+
+fn not_allowed(route: &Route, method: &Method) -> Answer {
+    let problem = Problem::new(Code::MethodNotAllowed, format!("this route takes {}, not {method}", route.methods()));
+    Answer { allow: Some(route.methods()), ..problem.into() }
+}
+
+fn now(answer: Answer) -> Reply {
+    ready(answer).boxed()
+}
+
+fn node(control: &Control) -> Reply {
+    let view = control.node();
+    now(Answer::resource(&view, view.revision, false))
+}
+
+fn deleted(applied: Option<Pending>) -> Reply {
+    match applied {
+        Some(applied) => applied.done().map(|()| Answer::no_content()).boxed(),
+        None => now(Answer::no_content()),
+    }
+}

@@ -1,0 +1,120 @@
+//! A request's path and query, read into a route and its parameters.
+
+use percent_encoding::percent_decode_str;
+
+use crate::model::check_name;
+use crate::problem::{Code, Problem};
+use crate::registry::Paging;
+
+const DEFAULT_PAGE: usize = 100;
+const LONGEST_PAGE: usize = 1000;
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Route {
+    Health,
+    Ready,
+    Metrics,
+    OpenApi,
+    Node,
+    Latency,
+    Calls,
+    Call(String),
+    Legs(String),
+    Leg(String, String),
+    Floor(String),
+    Batch,
+    Events,
+}
+
+impl Route {
+    pub(crate) fn parse(path: &str) -> Result<Self, Problem> {
+        let id = |field, text: &str| {
+            let id = decode(field, text)?;
+            check_name(field, &id).map(|()| id)
+        };
+        Ok(match path.split('/').take(8).collect::<Vec<_>>()[..] {
+            ["", "healthz"] => Self::Health,
+            ["", "readyz"] => Self::Ready,
+            ["", "metrics"] => Self::Metrics,
+            ["", "openapi.json"] => Self::OpenApi,
+            ["", "v1", "node"] => Self::Node,
+            ["", "v1", "node", "latency"] => Self::Latency,
+            ["", "v1", "calls"] => Self::Calls,
+            ["", "v1", "calls", call] => Self::Call(id("call", call)?),
+            ["", "v1", "calls", call, "legs"] => Self::Legs(id("call", call)?),
+            ["", "v1", "calls", call, "legs", leg] => Self::Leg(id("call", call)?, id("leg", leg)?),
+            ["", "v1", "calls", call, "floor"] => Self::Floor(id("call", call)?),
+            ["", "v1", "batch"] => Self::Batch,
+            ["", "v1", "events"] => Self::Events,
+            _ => {
+                return Err(Problem::new(
+                    Code::NotFound,
+                    format!("there is no route {path}; /openapi.json lists them"),
+                ));
+            }
+        })
+    }
+
+    /// For the `Allow` header.
+    pub(crate) fn methods(&self) -> &'static str {
+        match self {
+            Self::Node => "GET, PATCH",
+            Self::Call(_) | Self::Leg(..) => "GET, PUT, POST, PATCH, DELETE",
+            Self::Floor(_) => "GET, POST",
+            Self::Batch => "POST",
+            _ => "GET",
+        }
+    }
+}
+
+/// The parameters that have not been taken yet.
+#[derive(Debug)]
+pub(crate) struct Query(Vec<(String, String)>);
+
+impl Query {
+    pub(crate) fn parse(query: &str) -> Result<Self, Problem> {
+        let pairs = query.split('&').filter(|pair| !pair.is_empty()).map(|pair| {
+            let pair = pair.replace('+', " ");
+            let (name, value) = pair.split_once('=').unwrap_or((&pair, ""));
+            Ok((decode(name, name)?, decode(name, value)?))
+        });
+        pairs.collect::<Result<_, _>>().map(Self)
+    }
+
+    pub(crate) fn take(&mut self, name: &str) -> Option<String> {
+        let index = self.0.iter().position(|(other, _)| other == name)?;
+        Some(self.0.remove(index).1)
+    }
+
+    pub(crate) fn flag(&mut self, name: &str) -> Result<bool, Problem> {
+        match self.take(name).map(|value| value.to_ascii_lowercase()).as_deref() {
+            None | Some("false") => Ok(false),
+            Some("true") => Ok(true),
+            Some(_) => Err(Problem::invalid(name, "must be true or false")),
+        }
+    }
+
+    /// A limit above the longest page gives the longest page, and `next` leads on.
+    pub(crate) fn paging(&mut self) -> Result<Paging, Problem> {
+        let limit = self.take("limit").map_or(Some(DEFAULT_PAGE), |text| text.parse().ok().filter(|&limit| limit > 0));
+        let limit = limit.ok_or_else(|| Problem::invalid("limit", "must be a whole number from 1 up"))?;
+        Ok(Paging { after: self.take("after"), limit: limit.min(LONGEST_PAGE) })
+    }
+
+    /// Refuses what is left, so that a misspelt parameter is not ignored.
+    pub(crate) fn finish(self) -> Result<(), Problem> {
+        match self.0.first() {
+            Some((name, _)) => {
+                Err(Problem::of_field(Code::UnknownField, name, "is not a parameter of this request, or is repeated"))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+fn decode(field: &str, text: &str) -> Result<String, Problem> {
+    let whole_escape =
+        |rest: &str| rest.as_bytes().first_chunk::<2>().is_some_and(|hex| hex.iter().all(u8::is_ascii_hexdigit));
+    let decoded = percent_decode_str(text).decode_utf8().ok().filter(|_| text.split('%').skip(1).all(whole_escape));
+    decoded.map(Into::into).ok_or_else(|| Problem::invalid(field, "must be percent-encoded UTF-8"))
+}

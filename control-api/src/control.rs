@@ -1,0 +1,124 @@
+//! The control plane's shared state, and the two tasks that keep it in step with the workers.
+
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use floorplane_runtime::{Bell, Command, Io, Runtime};
+use parking_lot::{Mutex, MutexGuard};
+use tokio::net::unix::pipe;
+
+use crate::MediaIp;
+use crate::events::Events;
+use crate::measurements::Measurements;
+use crate::model::NodeView;
+use crate::ports::Ports;
+use crate::registry::Registry;
+use crate::workers::Workers;
+
+const MEASURE_EVERY: Duration = Duration::from_secs(1);
+/// From each worker, before requests get a turn at the registry.
+const EVENTS_PER_TURN: usize = 256;
+
+#[derive(Debug)]
+pub(crate) struct Control {
+    registry: Mutex<Registry>,
+    /// Held while the workers are asked, so that their reports are added in order.
+    measurements: tokio::sync::Mutex<Measurements>,
+    pub(crate) events: Arc<Events>,
+    boot_id: String,
+    io: Io,
+}
+
+impl Control {
+    pub(crate) fn new(runtime: &Runtime, media_ips: Vec<MediaIp>, max_legs: usize) -> Self {
+        let workers = Workers::new(runtime.links());
+        let ports = Ports::new(media_ips, runtime.blocks(), workers.len());
+        let random = RandomState::new();
+        Self {
+            measurements: Measurements::new(workers.len()).into(),
+            registry: Registry::new(ports, workers, max_legs).into(),
+            events: Arc::new(Events::new()),
+            boot_id: format!("{:016x}{:016x}", random.hash_one(0), random.hash_one(1)),
+            io: runtime.io(),
+        }
+    }
+
+    /// Never held across a wait.
+    pub(crate) fn registry(&self) -> MutexGuard<'_, Registry> {
+        self.registry.lock()
+    }
+
+    pub(crate) fn node(&self) -> NodeView {
+        let registry = self.registry();
+        let ((calls, legs), (spec, revision)) = (registry.size(), registry.node());
+        NodeView {
+            version: crate::VERSION,
+            boot_id: self.boot_id.clone(),
+            io: self.io.name(),
+            egress: "socket",
+            role: "active",
+            workers: registry.workers.len(),
+            calls,
+            legs,
+            draining: spec.draining,
+            revision,
+        }
+    }
+
+    /// Fetches every worker's report, and then lets `read` look.
+    pub(crate) async fn measure<T>(&self, read: impl FnOnce(&Measurements) -> T) -> T {
+        let mut measurements = self.measurements.lock().await;
+        let lost = measurements.events_lost();
+        let ask = |worker| self.registry().workers.send(worker, Command::Report(Box::default()));
+        let reports: Vec<_> = (0..measurements.workers.len()).map(ask).collect();
+        for (worker, report) in reports.into_iter().enumerate() {
+            measurements.add(worker, *report.report().await);
+        }
+        if measurements.events_lost() > lost {
+            self.events.publish_loss();
+        }
+        read(&measurements)
+    }
+
+    /// Keeps the last minute's latencies apart from older ones when nobody scrapes.
+    pub(crate) async fn keep_measuring(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(MEASURE_EVERY).await;
+            self.measure(|_| ()).await;
+        }
+    }
+
+    /// Takes replies and events from the workers whenever one rings.
+    pub(crate) fn pump(self: Arc<Self>, bell: Arc<Bell>) -> io::Result<impl Future<Output = ()>> {
+        // To wait on, an eventfd is like a pipe, and that way needs no unsafe code.
+        let descriptor = pipe::Receiver::from_owned_fd_unchecked(bell.as_fd().try_clone_to_owned()?)?;
+        Ok(async move {
+            while descriptor.readable().await.is_ok() {
+                // Forgets the readiness without a read.
+                _ = descriptor.try_io(|| Err::<(), _>(io::ErrorKind::WouldBlock.into()));
+                bell.answer();
+                while self.pump_once() {
+                    tokio::task::yield_now().await;
+                }
+            }
+        })
+    }
+
+    /// Returns whether there may be more.
+    fn pump_once(&self) -> bool {
+        let mut registry = self.registry();
+        registry.workers.deliver_replies();
+        let mut events = registry.workers.take_events(EVENTS_PER_TURN);
+        let more = events.len() >= EVENTS_PER_TURN;
+        events.retain(|event| registry.confirm(event));
+        drop(registry);
+        for event in &events {
+            tracing::debug!(call = &*event.call.1, leg = event.leg.as_ref().map(|(_, name)| &**name), kind = ?event.kind, "event");
+            self.events.publish(event);
+        }
+        more
+    }
+}

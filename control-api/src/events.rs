@@ -1,0 +1,195 @@
+//! The recent events, numbered, for readers that each keep their own place. A slow reader costs nothing.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use floorplane_engine::{Channel, DenyCause, DequeueReason, EndReason, Event, EventKind, RevokeCause};
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+use tokio::sync::watch;
+
+/// How far back a reader can resume.
+const KEPT: usize = 16_384;
+/// The most events that a reader is handed at once.
+const PER_READ: usize = 512;
+const LOST: &str = "events.lost";
+
+#[derive(Debug)]
+struct Entry {
+    /// `None` concerns every call.
+    call: Option<Arc<str>>,
+    json: Box<str>,
+}
+
+#[derive(Debug)]
+struct Log {
+    entries: VecDeque<Entry>,
+    last_id: u64,
+    totals: BTreeMap<&'static str, u64>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Events {
+    log: Mutex<Log>,
+    changed: watch::Sender<()>,
+}
+
+/// One reader's place.
+#[derive(Debug)]
+pub(crate) struct Reader {
+    events: Arc<Events>,
+    changed: watch::Receiver<()>,
+    call: Option<String>,
+    last_id: u64,
+}
+
+impl Events {
+    /// Ids count on from the time of day in microseconds. A node raises far fewer than a million events
+    /// a second, so they stay above those of any earlier process.
+    pub(crate) fn new() -> Self {
+        let last_id = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64;
+        let log = Log { entries: VecDeque::new(), last_id, totals: BTreeMap::new() };
+        Self { log: Mutex::new(log), changed: watch::Sender::new(()) }
+    }
+
+    pub(crate) fn publish(&self, event: &Event) {
+        let (event_type, mut fields) = describe(event.kind);
+        fields["call"] = json!(event.call.1);
+        fields["leg"] = json!(event.leg.as_ref().map(|(_, name)| name));
+        let json = render(event_type, floorplane_runtime::wall_time(event.at), fields);
+        self.append(event_type, Entry { call: Some(event.call.1.clone()), json });
+    }
+
+    /// For events that a worker could not queue.
+    pub(crate) fn publish_loss(&self) {
+        self.append(LOST, Entry { call: None, json: loss() });
+    }
+
+    /// How many there have been of each type.
+    pub(crate) fn totals(&self) -> BTreeMap<&'static str, u64> {
+        self.log.lock().totals.clone()
+    }
+
+    /// Without `last_id`, the reader starts with the next event.
+    pub(crate) fn reader(self: &Arc<Self>, call: Option<String>, last_id: Option<u64>) -> Reader {
+        let last_id = last_id.unwrap_or_else(|| self.log.lock().last_id);
+        Reader { events: self.clone(), changed: self.changed.subscribe(), call, last_id }
+    }
+
+    fn append(&self, event_type: &'static str, entry: Entry) {
+        let mut log = self.log.lock();
+        if log.entries.len() == KEPT {
+            log.entries.pop_front();
+        }
+        log.entries.push_back(entry);
+        log.last_id += 1;
+        *log.totals.entry(event_type).or_default() += 1;
+        self.changed.send_replace(());
+    }
+}
+
+impl Reader {
+    /// Waits for events, and returns each with its id.
+    pub(crate) async fn next(&mut self) -> Vec<(u64, Box<str>)> {
+        loop {
+            self.changed.mark_unchanged();
+            let events = self.take();
+            if !events.is_empty() {
+                return events;
+            }
+            self.changed.changed().await.expect("the reader keeps the sender alive");
+        }
+    }
+
+    fn take(&mut self) -> Vec<(u64, Box<str>)> {
+        let log = self.events.log.lock();
+        let before_first = log.last_id - log.entries.len() as u64;
+        let mut events = Vec::new();
+        if !(before_first..=log.last_id).contains(&self.last_id) {
+            self.last_id = before_first;
+            events.push((before_first, loss()));
+        }
+        for entry in log.entries.range((self.last_id - before_first) as usize..) {
+            if events.len() == PER_READ {
+                break;
+            }
+            self.last_id += 1;
+            if self.call.as_deref().zip(entry.call.as_deref()).is_none_or(|(wanted, call)| wanted == call) {
+                events.push((self.last_id, entry.json.clone()));
+            }
+        }
+        events
+    }
+}
+
+fn loss() -> Box<str> {
+    render(LOST, SystemTime::now(), json!({"call": null, "leg": null}))
+}
+
+fn render(event_type: &str, time: SystemTime, mut fields: Value) -> Box<str> {
+    fields["type"] = event_type.into();
+    fields["time"] = humantime::format_rfc3339_micros(time).to_string().into();
+    fields.to_string().into()
+}
+
+fn describe(kind: EventKind) -> (&'static str, Value) {
+    match kind {
+        EventKind::Granted { priority } => ("floor.granted", json!({"priority": priority})),
+        EventKind::Queued { position } => ("floor.queued", json!({"position": position})),
+        EventKind::Dequeued(reason) => {
+            let reason = match reason {
+                DequeueReason::Withdrawn => "withdrawn",
+                DequeueReason::Cancelled => "cancelled",
+                DequeueReason::TimedOut => "timed_out",
+                DequeueReason::Left => "left",
+            };
+            ("floor.dequeued", json!({"reason": reason}))
+        }
+        EventKind::Denied(cause) => {
+            let reason = match cause {
+                DenyCause::ANOTHER_HAS_PERMISSION => "taken",
+                DenyCause::ONLY_ONE_PARTICIPANT => "alone",
+                DenyCause::RECEIVE_ONLY => "receive_only",
+                DenyCause::QUEUE_FULL => "queue_full",
+                _ => "other",
+            };
+            ("floor.denied", json!({"cause": cause.0, "reason": reason}))
+        }
+        EventKind::Revoked(cause) => {
+            let reason = match cause {
+                RevokeCause::BURST_TOO_LONG => "too_long",
+                RevokeCause::NO_PERMISSION => "no_permission",
+                RevokeCause::PRE_EMPTED => "preempted",
+                RevokeCause::BY_ANOTHER_CLIENT => "dispatcher",
+                _ => "other",
+            };
+            ("floor.revoked", json!({"cause": cause.0, "reason": reason}))
+        }
+        EventKind::Released(reason) => {
+            let reason = match reason {
+                EndReason::Release => "release",
+                EndReason::Silence => "silence",
+                EndReason::Revoked => "revoked",
+                EndReason::Left => "left",
+            };
+            ("floor.released", json!({"reason": reason}))
+        }
+        EventKind::Idle => ("floor.idle", json!({})),
+        EventKind::Inactive => ("call.inactive", json!({})),
+        EventKind::MaxDuration => ("call.max_duration", json!({})),
+        EventKind::CallExpired => ("call.expired", json!({})),
+        EventKind::Learned { channel, address } => {
+            ("leg.learned", json!({"channel": channel_name(channel), "address": address}))
+        }
+        EventKind::LegExpired => ("leg.expired", json!({})),
+        EventKind::Misbehaving => ("leg.misbehaving", json!({"reason": "media_without_floor"})),
+    }
+}
+
+pub(crate) fn channel_name(channel: Channel) -> &'static str {
+    match channel {
+        Channel::Media => "media",
+        Channel::Floor => "floor",
+    }
+}

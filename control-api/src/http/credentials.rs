@@ -1,0 +1,107 @@
+//! The bearer token and the TLS certificate, read from their files.
+
+use std::fmt;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use subtle::ConstantTimeEq;
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::rustls::{ServerConfig, crypto};
+
+use crate::model::Body;
+use crate::problem::{Code, Problem};
+
+const LONGEST_FILE_BYTES: u64 = 1 << 20;
+const LONGEST_TOKEN_BYTES: usize = 4096;
+
+#[derive(Debug, thiserror::Error)]
+#[error("{option} {}: {cause}", .path.display())]
+pub struct CredentialsError {
+    option: &'static str,
+    path: PathBuf,
+    cause: String,
+}
+
+pub(crate) struct Credentials {
+    token: Option<Vec<u8>>,
+    tls: Option<Arc<ServerConfig>>,
+}
+
+impl fmt::Debug for Credentials {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Credentials").finish_non_exhaustive()
+    }
+}
+
+impl Credentials {
+    /// `tls` holds the paths of the certificate chain and of its key.
+    pub(crate) fn load(token: Option<&Path>, tls: Option<&(PathBuf, PathBuf)>) -> Result<Self, CredentialsError> {
+        Ok(Self {
+            token: token.map(|path| read("--token-file", path, parse_token)).transpose()?,
+            tls: tls.map(|(chain, key)| load_tls(chain, key)).transpose()?,
+        })
+    }
+
+    pub(super) fn tls(&self) -> Option<TlsAcceptor> {
+        self.tls.clone().map(TlsAcceptor::from)
+    }
+
+    pub(super) fn authenticate(&self, authorization: Option<&str>) -> Result<(), Problem> {
+        let Some(token) = &self.token else { return Ok(()) };
+        let offered = authorization
+            .and_then(|value| value.split_once(' '))
+            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
+        match offered {
+            Some((_, offered)) if offered.trim().as_bytes().ct_eq(token).into() => Ok(()),
+            Some(_) => Err(Problem::new(Code::Unauthorized, "the bearer token is wrong")),
+            None => Err(Problem::new(Code::Unauthorized, "send the node's token as `Authorization: Bearer TOKEN`")),
+        }
+    }
+}
+
+fn read<T>(
+    option: &'static str,
+    path: &Path,
+    parse: impl FnOnce(&[u8]) -> Result<T, String>,
+) -> Result<T, CredentialsError> {
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)
+        .and_then(|file| file.take(LONGEST_FILE_BYTES).read_to_end(&mut bytes))
+        .map_err(|error| format!("cannot be read: {error}"))
+        .and_then(|_| match bytes[..] {
+            [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, ..] | [_, 0, ..] => {
+                Err("is UTF-16 or binary: save it as UTF-8".into())
+            }
+            _ => parse(Body::without_mark(&bytes)),
+        })
+        .map_err(|cause| CredentialsError { option, path: path.into(), cause })
+}
+
+fn parse_token(bytes: &[u8]) -> Result<Vec<u8>, String> {
+    match bytes.trim_ascii() {
+        [] => Err("is empty: put a token in it, for example from `openssl rand -hex 32`".into()),
+        token if token.len() > LONGEST_TOKEN_BYTES => Err(format!("holds more than {LONGEST_TOKEN_BYTES} bytes")),
+        token if token.iter().all(u8::is_ascii_graphic) => Ok(token.into()),
+        _ => Err("must hold just the token: one line of ASCII, without spaces".into()),
+    }
+}
+
+#[expect(deprecated, reason = "ring has no post-quantum key exchange, but needs only a C compiler to build")]
+fn load_tls(chain: &Path, key: &Path) -> Result<Arc<ServerConfig>, CredentialsError> {
+    let chain =
+        read("--tls-cert", chain, |pem| match CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>() {
+            Ok(chain) if chain.is_empty() => Err("holds no certificate in PEM".into()),
+            chain => chain.map_err(|error| format!("is not valid PEM: {error}")),
+        })?;
+    read("--tls-key", key, |pem| {
+        let key = PrivateKeyDer::from_pem_slice(pem).map_err(|_| "holds no unencrypted private key in PEM")?;
+        ServerConfig::builder_with_provider(Arc::new(crypto::ring::default_provider()))
+            .with_safe_default_protocol_versions()
+            .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
+            .map(Arc::new)
+            .map_err(|error| format!("cannot be used with --tls-cert: {error}"))
+    })
+}

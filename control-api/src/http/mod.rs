@@ -1,0 +1,124 @@
+//! The API over HTTP/1.1: connections, authentication, bodies and headers.
+
+mod credentials;
+mod listener;
+mod sse;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::{Body, Bytes};
+use axum::extract::State;
+use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+pub(crate) use credentials::{Credentials, CredentialsError};
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+pub(crate) use listener::serve;
+use parking_lot::RwLock;
+
+use crate::api::{self, Answer, LONGEST_BATCH_BYTES, LONGEST_BODY_BYTES, Query, Request, Route};
+use crate::control::Control;
+use crate::problem::{Code, Problem};
+use crate::registry::IfMatch;
+
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+/// A connection that is closed with input unread is reset, and the client may never see why. So up to
+/// this much of a refused body is read and thrown away.
+const MOST_DISCARDED_BYTES: usize = 64 << 20;
+
+#[derive(Debug)]
+pub(crate) struct Server {
+    pub(crate) control: Arc<Control>,
+    pub(crate) credentials: RwLock<Credentials>,
+}
+
+async fn handle(State(server): State<Arc<Server>>, request: axum::extract::Request) -> Response {
+    let (head, mut body) = request.into_parts();
+    let response =
+        respond(&server, &head, &mut body).await.unwrap_or_else(|problem| Answer::from(problem).into_response());
+    let mut rest = Limited::new(body, MOST_DISCARDED_BYTES);
+    if response.status().is_client_error() {
+        tracing::debug!(method = %head.method, path = head.uri.path(), status = response.status().as_u16(), "refused");
+        tokio::spawn(tokio::time::timeout(BODY_TIMEOUT, async move { while let Some(Ok(_)) = rest.frame().await {} }));
+    }
+    response
+}
+
+async fn respond(
+    server: &Arc<Server>,
+    head: &axum::http::request::Parts,
+    body: &mut Body,
+) -> Result<Response, Problem> {
+    let route = Route::parse(head.uri.path());
+    if !matches!(route, Ok(Route::Health | Route::Ready)) {
+        server.credentials.read().authenticate(text(&head.headers, &header::AUTHORIZATION))?;
+        refuse_other_origins(&head.headers)?;
+    }
+    let (route, query) = (route?, Query::parse(head.uri.query().unwrap_or_default())?);
+    if route == Route::Events && head.method == Method::GET {
+        return sse::stream(&server.control, query, text(&head.headers, &HeaderName::from_static("last-event-id")));
+    }
+    let limit = if route == Route::Batch { LONGEST_BATCH_BYTES } else { LONGEST_BODY_BYTES };
+    let body = read_body(&head.headers, body, limit).await?;
+    let if_match = IfMatch(text(&head.headers, &header::IF_MATCH));
+    let reply =
+        api::execute(&server.control, Request { method: head.method.clone(), route, query, if_match, body: &body });
+    drop(body);
+    // A task of its own, so that a batch is not cut short when its client goes away.
+    let answer = tokio::spawn(reply).await.map_err(|error| Problem::new(Code::Internal, error.to_string()))?;
+    Ok(answer.into_response())
+}
+
+/// Without this, any web page could drive a node that has no token, through its operator's browser.
+fn refuse_other_origins(headers: &HeaderMap) -> Result<(), Problem> {
+    let origin = text(headers, &header::ORIGIN).map(|origin| origin.split_once("://").map_or(origin, |(_, host)| host));
+    if origin.is_some() && origin != text(headers, &header::HOST) {
+        return Err(Problem::new(Code::Forbidden, "requests from web pages of another origin are refused"));
+    }
+    Ok(())
+}
+
+/// Any other content type is read as JSON, since `curl -d` and SIP scripts often leave a wrong one in.
+async fn read_body(headers: &HeaderMap, body: &mut Body, limit: usize) -> Result<Bytes, Problem> {
+    let content_type = text(headers, &header::CONTENT_TYPE).unwrap_or_default().to_ascii_lowercase();
+    if content_type.starts_with("application/sdp") || content_type.starts_with("multipart/") {
+        return Err(Problem::new(Code::Unsupported, "SDP bodies are not supported by this version: send JSON"));
+    }
+    let too_large = || Problem::new(Code::TooLarge, format!("the body is over this route's limit of {limit} bytes"));
+    if text(headers, &header::CONTENT_LENGTH).and_then(|length| length.parse::<u64>().ok()) > Some(limit as u64) {
+        return Err(too_large());
+    }
+    match tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, limit).collect()).await {
+        Ok(Ok(collected)) => Ok(collected.to_bytes()),
+        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large()),
+        Ok(Err(error)) => Err(Problem::new(Code::Malformed, format!("the body cannot be read: {error}"))),
+        Err(_) => Err(Problem::new(Code::Timeout, format!("the body did not arrive within {BODY_TIMEOUT:?}"))),
+    }
+}
+
+/// A value that is not ASCII matches nothing, rather than counting as absent.
+fn text<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Option<&'a str> {
+    headers.get(name).map(|value| value.to_str().unwrap_or("?"))
+}
+
+impl IntoResponse for Answer {
+    fn into_response(self) -> Response {
+        let mut response = Response::new(Body::from(self.body));
+        *response.status_mut() = self.status;
+        let etag = self.revision.and_then(|revision| HeaderValue::try_from(format!("\"{revision}\"")).ok());
+        let headers = [
+            (
+                header::CONTENT_TYPE,
+                Some(self.content_type).filter(|name| !name.is_empty()).map(HeaderValue::from_static),
+            ),
+            (header::ETAG, etag),
+            (header::ALLOW, self.allow.map(HeaderValue::from_static)),
+            (
+                header::WWW_AUTHENTICATE,
+                (self.status == StatusCode::UNAUTHORIZED).then(|| HeaderValue::from_static("Bearer")),
+            ),
+        ];
+        response.headers_mut().extend(headers.into_iter().filter_map(|(name, value)| Some((name, value?))));
+        response
+    }
+}

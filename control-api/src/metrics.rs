@@ -1,0 +1,125 @@
+//! The Prometheus page, made at each scrape from what the workers have just reported.
+
+use floorplane_engine::{Channel, Counters, DropReason, Traffic};
+use floorplane_runtime::Distribution;
+use prometheus::TextEncoder;
+use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType};
+
+use crate::control::Control;
+use crate::events::channel_name;
+use crate::measurements::Measurements;
+
+/// The last is the budget for access time in TS 22.179.
+const BUCKETS_MICROS: [u64; 14] =
+    [10, 25, 50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 20_000, 50_000, 100_000, 300_000];
+
+type Labels = Vec<(&'static str, String)>;
+
+#[derive(Default)]
+struct Families(Vec<MetricFamily>);
+
+pub(crate) fn render(control: &Control, measured: &Measurements) -> String {
+    let mut page = Families::default();
+    let workers = || measured.workers.iter().enumerate().map(|(number, state)| (("worker", number.to_string()), state));
+    let traffic = |pick: fn(&Counters) -> &[Traffic; 2], unit: fn(&Traffic) -> u64| {
+        workers().flat_map(move |(worker, state)| {
+            [Channel::Media, Channel::Floor].map(|channel| {
+                let labels = vec![("channel", channel_name(channel).into()), worker.clone()];
+                (labels, unit(&pick(&state.counters)[channel as usize]))
+            })
+        })
+    };
+    page.counter("packets_received_total", "Datagrams received.", traffic(|c| &c.received, |t| t.packets));
+    page.counter("packets_sent_total", "Datagrams handed to the kernel.", traffic(|c| &c.sent, |t| t.packets));
+    page.counter("received_bytes_total", "UDP payload received.", traffic(|c| &c.received, |t| t.bytes));
+    page.counter("sent_bytes_total", "UDP payload handed to the kernel.", traffic(|c| &c.sent, |t| t.bytes));
+    let drops = workers().flat_map(|(worker, state)| {
+        let sample = move |&reason: &DropReason| {
+            (vec![("reason", reason.name().into()), worker.clone()], state.counters.drops(reason))
+        };
+        DropReason::ALL.iter().map(sample)
+    });
+    page.counter("drops_total", "Packets, messages and copies that went no further.", drops);
+    let events = control.events.totals().into_iter().map(|(name, count)| (vec![("type", name.into())], count));
+    page.counter("events_total", "Events published.", events);
+    page.counter("events_lost_total", "Events that a worker could not queue.", [(vec![], measured.events_lost())]);
+
+    page.gauge("calls", "Calls on a worker.", workers().map(|(worker, state)| (vec![worker], state.calls)));
+    page.gauge("legs", "Legs on a worker.", workers().map(|(worker, state)| (vec![worker], state.legs)));
+    let (node, (used, blocks)) = (control.node(), control.registry().ports.in_use());
+    page.gauge("port_blocks", "Port blocks in the pool.", [(vec![], blocks)]);
+    page.gauge("port_blocks_in_use", "Port blocks with at least one leg.", [(vec![], used)]);
+    page.gauge("draining", "1 while new calls are refused.", [(vec![], node.draining.into())]);
+    let info = vec![("boot_id", node.boot_id), ("io", node.io.into()), ("version", node.version.into())];
+    page.gauge("node_info", "What is running.", [(info, 1)]);
+
+    let total = &measured.total;
+    page.histogram(
+        "floor_access_seconds",
+        "From a Floor Request to the Floor Granted that answers it at once.",
+        &total.access,
+    );
+    page.histogram("forward_delay_seconds", "From a media packet to its last copy.", &total.forward);
+    TextEncoder::new().encode_to_string(&page.0).expect("every family has a name and a sample")
+}
+
+impl Families {
+    fn counter(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (Labels, u64)>) {
+        let metrics = samples.into_iter().map(|(labels, value)| {
+            let (mut metric, mut counter) = (labelled(labels), Counter::default());
+            counter.set_value(value as f64);
+            metric.set_counter(counter);
+            metric
+        });
+        self.add(name, help, MetricType::COUNTER, metrics.collect());
+    }
+
+    fn gauge(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (Labels, usize)>) {
+        let metrics = samples.into_iter().map(|(labels, value)| {
+            let (mut metric, mut gauge) = (labelled(labels), Gauge::default());
+            gauge.set_value(value as f64);
+            metric.set_gauge(gauge);
+            metric
+        });
+        self.add(name, help, MetricType::GAUGE, metrics.collect());
+    }
+
+    fn histogram(&mut self, name: &str, help: &str, distribution: &Distribution) {
+        let buckets = BUCKETS_MICROS.map(|micros| {
+            let mut bucket = Bucket::default();
+            bucket.set_upper_bound(micros as f64 / 1e6);
+            // Delays are rounded down to whole microseconds.
+            bucket.set_cumulative_count(distribution.micros.count_between(0, micros - 1));
+            bucket
+        });
+        let (mut metric, mut histogram) = (Metric::default(), Histogram::default());
+        histogram.set_bucket(buckets.into());
+        histogram.set_sample_count(distribution.micros.len());
+        histogram.set_sample_sum(distribution.sum.as_secs_f64());
+        metric.set_histogram(histogram);
+        self.add(name, help, MetricType::HISTOGRAM, vec![metric]);
+    }
+
+    fn add(&mut self, name: &str, help: &str, metric_type: MetricType, metrics: Vec<Metric>) {
+        if !metrics.is_empty() {
+            let mut family = MetricFamily::default();
+            family.set_name(format!("floorplane_{name}"));
+            family.set_help(help.into());
+            family.set_field_type(metric_type);
+            family.set_metric(metrics);
+            self.0.push(family);
+        }
+    }
+}
+
+fn labelled(labels: Labels) -> Metric {
+    let pairs = labels.into_iter().map(|(name, value)| {
+        let mut pair = LabelPair::default();
+        pair.set_name(name.into());
+        pair.set_value(value);
+        pair
+    });
+    let mut metric = Metric::default();
+    metric.set_label(pairs.collect());
+    metric
+}

@@ -1,0 +1,99 @@
+//! From a request's JSON to a typed value, with an error that names the field.
+//!
+//! PUT is a merge patch (RFC 7386) of the defaults, and PATCH one of the resource. A null stands for
+//! the default in both.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
+
+use crate::problem::{Code, Problem};
+
+/// The writable part of a resource. Its default must serialise every field, as null if need be.
+pub(crate) trait Spec: Serialize + DeserializeOwned + Default {
+    /// Fields that a reply has and a request may repeat, to no effect.
+    const READ_ONLY: &[&str] = &[];
+    /// Fields of features that this version lacks, each with the JSON of the one value that asks for nothing.
+    const UNSUPPORTED: &[(&str, &str)] = &[];
+}
+
+/// A JSON object.
+#[derive(Debug)]
+pub(crate) struct Body(Map<String, Value>);
+
+impl Body {
+    /// No body at all is an empty object.
+    pub(crate) fn parse(bytes: &[u8]) -> Result<Self, Problem> {
+        let bytes = Self::without_mark(bytes);
+        if bytes.trim_ascii().is_empty() {
+            return Ok(Self(Map::new()));
+        }
+        match serde_json::from_slice(bytes) {
+            Ok(Value::Object(fields)) => Ok(Self(fields)),
+            Ok(_) => Err(Problem::new(Code::Malformed, "the body must be a JSON object")),
+            Err(error) => Err(Problem::new(Code::Malformed, format!("the body is not JSON in UTF-8: {error}"))),
+        }
+    }
+
+    /// Some editors put a byte order mark at the start of a file.
+    pub(crate) fn without_mark(bytes: &[u8]) -> &[u8] {
+        bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes)
+    }
+
+    /// Takes out a field that is not part of the resource.
+    pub(crate) fn take<T: DeserializeOwned>(&mut self, field: &str) -> Result<Option<T>, Problem> {
+        let value = self.0.remove(field).unwrap_or_default();
+        serde_json::from_value(value).map_err(|error| Problem::invalid(field, format_args!("is not valid: {error}")))
+    }
+
+    /// `current` is the resource for a PATCH, and `None` for a PUT.
+    pub(crate) fn apply<T: Spec>(mut self, current: Option<&T>) -> Result<T, Problem> {
+        self.0.retain(|field, _| !T::READ_ONLY.contains(&field.as_str()));
+        let json = |spec: &T| serde_json::to_value(spec).expect("a resource is plain data");
+        let defaults = json(&T::default());
+        let mut merged = current.map_or_else(|| Value::Object(Map::new()), json);
+        merge::<T>(&mut merged, self.0, &defaults, "")?;
+        serde_path_to_error::deserialize(merged).map_err(|error| {
+            Problem::invalid(&error.path().to_string(), format_args!("is not valid: {}", error.inner()))
+        })
+    }
+}
+
+fn merge<T: Spec>(
+    target: &mut Value,
+    patch: Map<String, Value>,
+    defaults: &Value,
+    prefix: &str,
+) -> Result<(), Problem> {
+    for (name, value) in patch {
+        let path = || format!("{prefix}{name}");
+        match (defaults.get(&name), value) {
+            (None, value) => check_unsupported::<T>(&path(), &value)?,
+            (Some(default), Value::Null) => target[&name] = default.clone(),
+            (Some(default @ Value::Object(_)), Value::Object(inner)) => {
+                if target[&name].is_null() {
+                    target[&name] = default.clone();
+                }
+                merge::<T>(&mut target[&name], inner, default, &format!("{prefix}{name}."))?;
+            }
+            (Some(Value::Object(_)), _) => return Err(Problem::invalid(&path(), "must be an object")),
+            (Some(_), Value::Object(_) | Value::Array(_)) => {
+                return Err(Problem::invalid(&path(), "must be a plain value"));
+            }
+            (Some(_), value) => target[&name] = value,
+        }
+    }
+    Ok(())
+}
+
+fn check_unsupported<T: Spec>(path: &str, value: &Value) -> Result<(), Problem> {
+    match T::UNSUPPORTED.iter().find(|(field, _)| *field == path) {
+        None => Err(Problem::of_field(Code::UnknownField, path, "is not a known field")),
+        Some((_, harmless))
+            if value.is_null() || harmless.parse::<Value>().is_ok_and(|harmless| harmless == *value) =>
+        {
+            Ok(())
+        }
+        Some(_) => Err(Problem::of_field(Code::Unsupported, path, "is not supported by this version")),
+    }
+}

@@ -1,0 +1,289 @@
+//! A call.
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::time::Duration;
+
+use floorplane_engine as engine;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{Spec, check_name};
+use crate::problem::Problem;
+
+const DAY_MS: u64 = 24 * 3600 * 1000;
+/// A shorter timer would have the node repeat itself faster than it forwards speech.
+const SHORTEST_TIMER_MS: u64 = 10;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Kind {
+    #[default]
+    Group,
+    Private,
+    Broadcast,
+    Ambient,
+    Relay,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+enum Urgency {
+    #[default]
+    Normal,
+    ImminentPeril,
+    Emergency,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Mode {
+    #[default]
+    Single,
+    Dual,
+    MultiTalker,
+    CutIn,
+    None,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+pub(crate) struct CallSpec {
+    pub(crate) kind: Kind,
+    /// The MCPTT group ID. By default the call's id.
+    group: Option<Arc<str>>,
+    /// The MCPTT session identity. By default the call's id.
+    session_uri: Option<Arc<str>>,
+    urgency: Urgency,
+    /// The leg that talks in a broadcast or ambient call. It may join later.
+    talker: Option<Arc<str>>,
+    pub(crate) floor: FloorSpec,
+    timers_ms: TimersSpec,
+    counters: CountersSpec,
+    /// The call is deleted after so long with no packet and no change. 0 is never.
+    idle_expiry_s: u32,
+    /// Media is SRTP between the clients.
+    end_to_end: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+pub(crate) struct FloorSpec {
+    pub(crate) mode: Mode,
+    /// For `multi_talker`.
+    #[schema(minimum = 1, maximum = 8)]
+    max_talkers: u8,
+    /// 0 turns queueing off.
+    #[schema(maximum = 253)]
+    queue_depth: u8,
+    /// Sets the ack bit in the messages that can have it.
+    ask_acks: bool,
+    /// Above 0, a caller gets the floor before anyone has answered, and so much speech is kept.
+    #[schema(maximum = 10000)]
+    buffer_ms: u32,
+}
+
+/// The timers of TS 24.380 clause 11.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+struct TimersSpec {
+    /// End of RTP media.
+    t1: u64,
+    /// Stop talking.
+    t2: u64,
+    /// Stop talking grace. 0 is none.
+    t3: u64,
+    /// Inactivity: the hang timer. 0 is off.
+    t4: u64,
+    /// Between Floor Idle messages.
+    t7: u64,
+    /// Between Floor Revoke messages.
+    t8: u64,
+    /// T1 for an overriding talker.
+    t11: u64,
+    /// T2 for an overriding talker.
+    t12: u64,
+    /// Between Floor Granted messages.
+    t20: u64,
+    /// The longest wait in the queue. 0 is no limit.
+    queued: u64,
+    /// When to report `call.max_duration`. 0 is never.
+    max_duration: u64,
+}
+
+/// How many of a message are sent in all.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+struct CountersSpec {
+    /// Floor Idle.
+    #[schema(minimum = 1, maximum = 255)]
+    c7: u8,
+    /// Floor Granted, to one who was queued.
+    #[schema(minimum = 1, maximum = 255)]
+    c20: u8,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+#[schema(as = Call)]
+pub(crate) struct CallView {
+    pub(crate) id: Arc<str>,
+    #[serde(flatten)]
+    pub(crate) spec: CallSpec,
+    /// It was made by `?create=true`.
+    pub(crate) ends_with_last_leg: bool,
+    pub(crate) revision: u64,
+}
+
+impl Spec for CallSpec {
+    const READ_ONLY: &[&str] = &["id", "ends_with_last_leg", "revision"];
+    const UNSUPPORTED: &[(&str, &str)] = &[
+        ("mix", "false"),
+        ("record", "false"),
+        ("floor.filter", "false"),
+        ("timers_ms.t15", "null"),
+        ("timers_ms.t16", "null"),
+        ("timers_ms.t17", "null"),
+        ("timers_ms.t55", "null"),
+        ("timers_ms.t56", "null"),
+        ("counters.c17", "null"),
+        ("counters.c55", "null"),
+        ("counters.c56", "null"),
+    ];
+}
+
+impl CallSpec {
+    /// Checks the values, and fills in the defaults that depend on the call's id.
+    pub(crate) fn checked(mut self, id: &Arc<str>) -> Result<Self, Problem> {
+        for (field, name) in [("group", &self.group), ("session_uri", &self.session_uri), ("talker", &self.talker)] {
+            name.iter().try_for_each(|name| check_name(field, name))?;
+        }
+        let (floor, timers) = (&self.floor, &self.timers_ms);
+        let timer = SHORTEST_TIMER_MS..=DAY_MS;
+        for (field, value, range) in [
+            ("floor.max_talkers", floor.max_talkers.into(), 1..=engine::MAX_TALKERS.into()),
+            ("floor.queue_depth", floor.queue_depth.into(), 0..=engine::MAX_QUEUE_DEPTH.into()),
+            ("floor.buffer_ms", floor.buffer_ms.into(), 0..=millis(engine::MAX_BUFFER)),
+            ("timers_ms.t1", timers.t1, timer.clone()),
+            ("timers_ms.t2", timers.t2, timer.clone()),
+            ("timers_ms.t3", timers.t3, 0..=DAY_MS),
+            ("timers_ms.t7", timers.t7, timer.clone()),
+            ("timers_ms.t8", timers.t8, timer.clone()),
+            ("timers_ms.t11", timers.t11, timer.clone()),
+            ("timers_ms.t12", timers.t12, timer.clone()),
+            ("timers_ms.t20", timers.t20, timer.clone()),
+            ("timers_ms.queued", timers.queued, 0..=DAY_MS),
+            ("timers_ms.max_duration", timers.max_duration, 0..=365 * DAY_MS),
+            ("counters.c7", self.counters.c7.into(), 1..=255),
+            ("counters.c20", self.counters.c20.into(), 1..=255),
+        ] {
+            check_range(field, value, range)?;
+        }
+        if timers.t4 != 0 {
+            check_range("timers_ms.t4", timers.t4, timer)?;
+        }
+        self.group.get_or_insert_with(|| id.clone());
+        self.session_uri.get_or_insert_with(|| id.clone());
+        Ok(self)
+    }
+
+    pub(crate) fn arbitrates(&self) -> bool {
+        self.kind != Kind::Relay && self.floor.mode != Mode::None
+    }
+
+    pub(crate) fn idle_expiry(&self) -> Option<Duration> {
+        (self.idle_expiry_s > 0).then(|| Duration::from_secs(self.idle_expiry_s.into()))
+    }
+
+    pub(crate) fn config(&self, name: Arc<str>, ssrc: engine::Ssrc) -> engine::CallConfig {
+        let (timers, ms) = (&self.timers_ms, Duration::from_millis);
+        let unless_zero = |millis| (millis > 0).then(|| ms(millis));
+        engine::CallConfig {
+            name,
+            ssrc,
+            kind: match self.kind {
+                Kind::Group => engine::CallKind::Group,
+                Kind::Private => engine::CallKind::Private,
+                Kind::Broadcast => engine::CallKind::Broadcast,
+                Kind::Ambient => engine::CallKind::Ambient,
+                Kind::Relay => engine::CallKind::Relay,
+            },
+            urgency: match self.urgency {
+                Urgency::Normal => engine::Urgency::Normal,
+                Urgency::ImminentPeril => engine::Urgency::ImminentPeril,
+                Urgency::Emergency => engine::Urgency::Emergency,
+            },
+            talker: self.talker.clone(),
+            mode: match self.floor.mode {
+                Mode::Single => engine::FloorMode::Single,
+                Mode::Dual => engine::FloorMode::Dual,
+                Mode::MultiTalker => engine::FloorMode::MultiTalker,
+                Mode::CutIn => engine::FloorMode::CutIn,
+                Mode::None => engine::FloorMode::None,
+            },
+            max_talkers: self.floor.max_talkers,
+            queue_depth: self.floor.queue_depth,
+            ask_acks: self.floor.ask_acks,
+            buffer: ms(self.floor.buffer_ms.into()),
+            timers: engine::Timers {
+                end_of_media: ms(timers.t1),
+                stop_talking: ms(timers.t2),
+                grace: ms(timers.t3),
+                inactivity: unless_zero(timers.t4),
+                repeat_idle: ms(timers.t7),
+                idle_count: self.counters.c7,
+                repeat_revoke: ms(timers.t8),
+                overriding_end_of_media: ms(timers.t11),
+                overriding_stop_talking: ms(timers.t12),
+                repeat_granted: ms(timers.t20),
+                granted_count: self.counters.c20,
+                queued: unless_zero(timers.queued),
+                max_duration: unless_zero(timers.max_duration),
+            },
+            idle_expiry: self.idle_expiry(),
+            end_to_end: self.end_to_end,
+        }
+    }
+}
+
+impl Default for FloorSpec {
+    fn default() -> Self {
+        Self { mode: Mode::Single, max_talkers: 2, queue_depth: 10, ask_acks: false, buffer_ms: 0 }
+    }
+}
+
+impl Default for TimersSpec {
+    fn default() -> Self {
+        let timers = engine::Timers::default();
+        Self {
+            t1: millis(timers.end_of_media),
+            t2: millis(timers.stop_talking),
+            t3: millis(timers.grace),
+            t4: timers.inactivity.map_or(0, millis),
+            t7: millis(timers.repeat_idle),
+            t8: millis(timers.repeat_revoke),
+            t11: millis(timers.overriding_end_of_media),
+            t12: millis(timers.overriding_stop_talking),
+            t20: millis(timers.repeat_granted),
+            queued: timers.queued.map_or(0, millis),
+            max_duration: timers.max_duration.map_or(0, millis),
+        }
+    }
+}
+
+impl Default for CountersSpec {
+    fn default() -> Self {
+        let timers = engine::Timers::default();
+        Self { c7: timers.idle_count, c20: timers.granted_count }
+    }
+}
+
+fn millis(duration: Duration) -> u64 {
+    duration.as_millis() as u64
+}
+
+fn check_range(field: &str, value: u64, range: RangeInclusive<u64>) -> Result<(), Problem> {
+    if range.contains(&value) {
+        return Ok(());
+    }
+    Err(Problem::invalid(field, format_args!("must be from {} to {}, not {value}", range.start(), range.end())))
+}

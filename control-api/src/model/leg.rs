@@ -1,0 +1,299 @@
+//! A leg.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use floorplane_engine::{self as engine, Channel, LegStatus, Ssrc};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{Body, Spec, check_name};
+use crate::network::is_unicast;
+use crate::problem::Problem;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+enum Class {
+    Ordinary,
+    Preemptive,
+    ImminentPeril,
+    Emergency,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+enum Hears {
+    Both,
+    Overriding,
+    Overridden,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+pub(crate) struct LegSpec {
+    /// The MCPTT ID. Required. One user may have several legs.
+    pub(crate) user: Arc<str>,
+    /// The functional alias.
+    alias: Option<Arc<str>>,
+    /// The client's RTP address. Required unless `invite` is set.
+    #[schema(value_type = Option<String>, example = "192.0.2.1:4000")]
+    pub(crate) media: Option<SocketAddr>,
+    /// The client's floor control address. Without it the leg gets media only.
+    #[schema(value_type = Option<String>, example = "192.0.2.1:4002")]
+    pub(crate) floor: Option<SocketAddr>,
+    /// The addresses may come later.
+    invite: bool,
+    /// Which of the node's networks faces the client. By default the first.
+    pub(crate) network: Option<Arc<str>>,
+    /// The client may be behind this IP address, and its ports are learned from its packets.
+    #[schema(value_type = Option<String>)]
+    pub(crate) nat_ip: Option<IpAddr>,
+    /// Its audio SSRC.
+    #[schema(format = Int64, maximum = 4294967295_u32)]
+    ssrc: Option<u32>,
+    /// Its `mc_floor_ssrc`.
+    #[schema(format = Int64, maximum = 4294967295_u32)]
+    floor_ssrc: Option<u32>,
+    /// The highest floor priority that it may use.
+    #[schema(maximum = 255)]
+    priority: u8,
+    queueing: bool,
+    class: Class,
+    /// Its requests have its class from this priority up.
+    #[schema(maximum = 255)]
+    preempt_from: u8,
+    pub(crate) receive_only: bool,
+    /// It may cancel others' requests and revoke a talker, and is told of the queue.
+    dispatcher: bool,
+    privacy: bool,
+    hide_location: bool,
+    /// In a multi-talker call, whether it may start to talk while others do.
+    multi_talker: bool,
+    hears: Hears,
+    /// No media to or from it.
+    hold: bool,
+    /// It is sent only Release 13 messages and fields.
+    legacy: bool,
+    /// The leg is deleted so long after its last packet or change. Null or 0 is never.
+    expires_s: Option<u32>,
+}
+
+/// A request to create or change a leg.
+#[derive(Debug, ToSchema, Serialize)]
+pub(crate) struct LegChange {
+    #[serde(flatten)]
+    pub(crate) spec: LegSpec,
+    /// An implicit floor request: carried out when it comes with a new leg or in a PATCH, and never stored.
+    #[schema(required = false)]
+    pub(crate) request_floor: bool,
+    /// For a new leg, the ports that it should get if they can be had.
+    pub(crate) local: Option<Wish>,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct Wish {
+    #[schema(value_type = Option<String>)]
+    pub(crate) media: Option<SocketAddr>,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+#[schema(as = Leg)]
+pub(crate) struct LegView {
+    id: Arc<str>,
+    #[serde(flatten)]
+    spec: LegSpec,
+    local: Local,
+    remote: Remote,
+    stats: Stats,
+    pub(crate) revision: u64,
+}
+
+/// Where the client sends.
+#[derive(Debug, Serialize, ToSchema)]
+struct Local {
+    #[schema(value_type = String)]
+    media: SocketAddr,
+    #[schema(value_type = String)]
+    floor: SocketAddr,
+    /// The node's own SSRC for floor control.
+    #[schema(format = Int64)]
+    floor_ssrc: u32,
+}
+
+/// Where the node sends now, whether given or learned.
+#[derive(Debug, Default, Serialize, ToSchema)]
+struct Remote {
+    #[schema(value_type = Option<String>)]
+    media: Option<SocketAddr>,
+    #[schema(value_type = Option<String>)]
+    floor: Option<SocketAddr>,
+}
+
+/// Totals, seen from the node.
+#[derive(Debug, Default, Serialize, ToSchema)]
+struct Stats {
+    media_packets_received: u64,
+    media_bytes_received: u64,
+    media_packets_sent: u64,
+    media_bytes_sent: u64,
+    floor_packets_received: u64,
+    floor_packets_sent: u64,
+    /// Packets and messages from the client that went no further.
+    dropped: u64,
+    /// The client has stopped its unicast media.
+    media_stopped: bool,
+}
+
+impl Spec for LegSpec {
+    const READ_ONLY: &[&str] = &["id", "remote", "stats", "revision"];
+    const UNSUPPORTED: &[(&str, &str)] = &[
+        ("sdp", "null"),
+        ("session", "null"),
+        ("connect", "null"),
+        ("payload_type", "null"),
+        ("codec", "null"),
+        ("bearer", "null"),
+        ("bearer_key", "false"),
+        ("floor_key", "null"),
+        ("role", "\"client\""),
+        ("link", "null"),
+    ];
+}
+
+impl Default for LegSpec {
+    fn default() -> Self {
+        Self {
+            user: Arc::default(),
+            alias: None,
+            media: None,
+            floor: None,
+            invite: false,
+            network: None,
+            nat_ip: None,
+            ssrc: None,
+            floor_ssrc: None,
+            priority: 0,
+            queueing: true,
+            class: Class::Ordinary,
+            preempt_from: 0,
+            receive_only: false,
+            dispatcher: false,
+            privacy: false,
+            hide_location: false,
+            multi_talker: true,
+            hears: Hears::Both,
+            hold: false,
+            legacy: false,
+            expires_s: None,
+        }
+    }
+}
+
+impl LegChange {
+    /// `current` is the leg for a PATCH.
+    pub(crate) fn parse(mut body: Body, current: Option<&LegSpec>) -> Result<Self, Problem> {
+        let request_floor = body.take("request_floor")?.unwrap_or(false);
+        let local = body.take("local")?;
+        Ok(Self { spec: body.apply(current)?.checked()?, request_floor, local })
+    }
+}
+
+impl LegSpec {
+    fn checked(mut self) -> Result<Self, Problem> {
+        if self.user.is_empty() {
+            return Err(Problem::invalid("user", "is required"));
+        }
+        check_name("user", &self.user)?;
+        self.alias.iter().try_for_each(|alias| check_name("alias", alias))?;
+        if self.media.is_none() && (!self.invite || self.floor.is_some()) {
+            return Err(Problem::invalid("media", "is required, unless `invite` is set and both addresses come later"));
+        }
+        // A dual-stack controller may have seen an IPv4 client as ::ffff:a.b.c.d.
+        self.nat_ip = self.nat_ip.map(|ip| ip.to_canonical());
+        for (field, address) in [("media", &mut self.media), ("floor", &mut self.floor)] {
+            let Some(address) = address else { continue };
+            address.set_ip(address.ip().to_canonical());
+            if address.port() == 0 {
+                return Err(Problem::invalid(field, "must have a port other than 0"));
+            }
+        }
+        for (field, ip) in self.ips() {
+            if !is_unicast(ip) {
+                return Err(Problem::invalid(field, format_args!("must be a unicast address, and {ip} is not")));
+            }
+            if self.ips().next().is_some_and(|(_, first)| first.is_ipv4() != ip.is_ipv4()) {
+                return Err(Problem::invalid(field, "must be of the same IP family as `media`"));
+            }
+        }
+        Ok(self)
+    }
+
+    /// The client's IP addresses, each with its field.
+    pub(crate) fn ips(&self) -> impl Iterator<Item = (&'static str, IpAddr)> {
+        let ip = |address: Option<SocketAddr>| address.map(|address| address.ip());
+        [("media", ip(self.media)), ("floor", ip(self.floor)), ("nat_ip", self.nat_ip)]
+            .into_iter()
+            .filter_map(|(field, ip)| Some((field, ip?)))
+    }
+
+    pub(crate) fn expiry(&self) -> Option<Duration> {
+        self.expires_s.filter(|&seconds| seconds > 0).map(|seconds| Duration::from_secs(seconds.into()))
+    }
+
+    pub(crate) fn config(&self, name: Arc<str>, block: u32) -> engine::LegConfig {
+        let participant = engine::Participant {
+            user: self.user.clone(),
+            alias: self.alias.clone(),
+            ssrc: self.ssrc.map(Ssrc),
+            floor_ssrc: self.floor_ssrc.map(Ssrc),
+            priority: self.priority,
+            queueing: self.queueing,
+            class: match self.class {
+                Class::Ordinary => engine::Class::Ordinary,
+                Class::Preemptive => engine::Class::Preemptive,
+                Class::ImminentPeril => engine::Class::ImminentPeril,
+                Class::Emergency => engine::Class::Emergency,
+            },
+            preempt_from: self.preempt_from,
+            receive_only: self.receive_only,
+            dispatcher: self.dispatcher,
+            privacy: self.privacy,
+            hide_location: self.hide_location,
+            multi_talker: self.multi_talker,
+            hears: match self.hears {
+                Hears::Both => engine::Hears::Both,
+                Hears::Overriding => engine::Hears::Overriding,
+                Hears::Overridden => engine::Hears::Overridden,
+            },
+            hold: self.hold,
+            legacy: self.legacy,
+        };
+        let transport = engine::Transport { block, media: self.media, floor: self.floor, nat_ip: self.nat_ip };
+        engine::LegConfig { name, transport, participant, expiry: self.expiry() }
+    }
+}
+
+impl LegView {
+    /// All that the control plane knows. `local` holds the media and the floor address.
+    pub(crate) fn new(id: Arc<str>, spec: LegSpec, local: [SocketAddr; 2], floor_ssrc: Ssrc, revision: u64) -> Self {
+        let local = Local { media: local[0], floor: local[1], floor_ssrc: floor_ssrc.0 };
+        Self { id, spec, local, remote: Remote::default(), stats: Stats::default(), revision }
+    }
+
+    /// Adds what the worker knows.
+    pub(crate) fn with_status(self, status: &LegStatus) -> Self {
+        let (media, floor) = (Channel::Media as usize, Channel::Floor as usize);
+        let stats = Stats {
+            media_packets_received: status.received[media].packets,
+            media_bytes_received: status.received[media].bytes,
+            media_packets_sent: status.sent[media].packets,
+            media_bytes_sent: status.sent[media].bytes,
+            floor_packets_received: status.received[floor].packets,
+            floor_packets_sent: status.sent[floor].packets,
+            dropped: status.dropped,
+            media_stopped: status.media_stopped,
+        };
+        Self { remote: Remote { media: status.remote[media], floor: status.remote[floor] }, stats, ..self }
+    }
+}

@@ -1,0 +1,171 @@
+//! The API's OpenAPI 3.1 description. The schemas are derived from the types that the routes use.
+
+use serde_json::{Value, json};
+use utoipa::OpenApi;
+
+use crate::api::{BatchBody, BatchReply};
+use crate::measurements::LatencyView;
+use crate::model::{CallSpec, CallView, FloorRequest, FloorView, LegChange, LegView, NodeSpec, NodeView};
+use crate::problem::Problem;
+
+#[derive(OpenApi)]
+#[openapi(components(schemas(
+    BatchBody,
+    BatchReply,
+    CallSpec,
+    CallView,
+    FloorRequest,
+    FloorView,
+    LatencyView,
+    LegChange,
+    LegView,
+    NodeSpec,
+    NodeView,
+    Problem
+)))]
+struct Schemas;
+
+pub(crate) fn description() -> Value {
+    let mut components = json!(Schemas::openapi().components);
+    components["securitySchemes"] = json!({"token": {"type": "http", "scheme": "bearer"}});
+    json!({
+        "openapi": "3.1.0",
+        "info": {
+            "title": "floorplane",
+            "description": "Control of an MCPTT media and floor-control node.",
+            "version": crate::VERSION,
+            "license": {"name": "Apache-2.0", "identifier": "Apache-2.0"},
+        },
+        "security": [{"token": []}, {}],
+        "paths": paths(),
+        "components": components,
+    })
+}
+
+fn paths() -> Value {
+    let id = |name| json!({"name": name, "in": "path", "required": true, "schema": {"type": "string", "minLength": 1, "maxLength": 255}});
+    let paging = [
+        parameter(
+            "limit",
+            "query",
+            json!({"type": "integer", "minimum": 1, "default": 100}),
+            "Above 1000 it counts as 1000.",
+        ),
+        parameter("after", "query", json!({"type": "string"}), "The `next` of the page before."),
+    ];
+    let create =
+        parameter("create", "query", json!({"type": "boolean"}), "Makes a missing call, which ends with its last leg.");
+    let event_parameters = [
+        parameter("call", "query", json!({"type": "string", "minLength": 1}), "Only this call's events."),
+        parameter(
+            "Last-Event-ID",
+            "header",
+            json!({"type": "string", "pattern": "^[0-9]*$"}),
+            "Resumes after this event.",
+        ),
+    ];
+    let object = || json!({"type": "object"});
+    let text = |id, summary, media_type: &str| {
+        let mut operation = operation(id, summary, None, Value::Null);
+        operation["responses"]["200"]["content"] = json!({media_type: {"schema": {"type": "string"}}});
+        operation
+    };
+    json!({
+        "/healthz": {"get": operation("getHealth", "The process is alive. Needs no token.", None, object())},
+        "/readyz": {"get": operation("getReadiness", "The node takes new calls. Needs no token.", None, object())},
+        "/metrics": {"get": text("getMetrics", "Prometheus metrics.", "text/plain")},
+        "/openapi.json": {"get": operation("getDescription", "This description.", None, object())},
+        "/v1/node": {
+            "get": operation("getNode", "Reads the node.", None, schema("Node")),
+            "patch": with(operation("patchNode", "Starts or stops draining.", Some("NodeSpec"), schema("Node")), [if_match()]),
+        },
+        "/v1/node/latency": {"get": operation("getLatency", "Delays over the last minute.", None, schema("Latency"))},
+        "/v1/calls": {"get": with(operation("listCalls", "Lists calls by id.", None, page("Call")), paging.clone())},
+        "/v1/calls/{call}": resource("Call", "CallSpec", json!([id("call")]), None),
+        "/v1/calls/{call}/legs": {
+            "parameters": [id("call")],
+            "get": with(operation("listLegs", "Lists a call's legs by id.", None, page("Leg")), paging),
+        },
+        "/v1/calls/{call}/legs/{leg}": resource("Leg", "LegChange", json!([id("call"), id("leg")]), Some(create)),
+        "/v1/calls/{call}/floor": {
+            "parameters": [id("call")],
+            "get": operation("getFloor", "Who talks and who waits.", None, schema("Floor")),
+            "post": operation("actOnFloor", "Acts for a leg, or empties the queue.", Some("FloorRequest"), schema("Floor")),
+        },
+        "/v1/batch": {"post": operation("batch", "Many requests, in order, each on its own.", Some("BatchBody"), schema("BatchReply"))},
+        "/v1/events": {"get": with(text("getEvents", "Server-sent events.", "text/event-stream"), event_parameters)},
+    })
+}
+
+/// The five methods of a resource whose id the controller chooses.
+fn resource(name: &str, body: &str, ids: Value, on_create: Option<Value>) -> Value {
+    let method = |verb, summary, body| operation(&format!("{verb}{name}"), summary, body, schema(name));
+    let gone = json!({"description": "It is gone."});
+    let mut put = with(method("put", "Creates or replaces it.", Some(body)), on_create.into_iter().chain([if_match()]));
+    put["responses"]["201"] = put["responses"]["200"].clone();
+
+    let mut post = put.clone();
+    post["operationId"] = format!("post{name}").into();
+    post["summary"] = "As PUT, or as the method that is named.".into();
+    post["responses"]["204"] = gone.clone();
+    let named = parameter(
+        "method",
+        "query",
+        json!({"type": "string", "enum": ["PUT", "PATCH", "DELETE"]}),
+        "The method meant.",
+    );
+
+    let mut delete = with(method("delete", "Deletes it, if it exists.", None), [if_match()]);
+    delete["responses"] = json!({"204": gone, "default": delete["responses"]["default"]});
+    json!({
+        "parameters": ids,
+        "get": method("get", "Reads it. The ETag is its revision.", None),
+        "put": put,
+        "post": with(post, [named]),
+        "patch": with(method("patch", "Changes it by a JSON merge patch.", Some(body)), [if_match()]),
+        "delete": delete,
+    })
+}
+
+fn operation(id: &str, summary: &str, body: Option<&str>, reply: Value) -> Value {
+    let mut operation = json!({
+        "operationId": id,
+        "summary": summary,
+        "parameters": [],
+        "responses": {
+            "200": {"description": "Done.", "content": {"application/json": {"schema": reply}}},
+            "default": {"description": "Refused.", "content": {"application/problem+json": {"schema": schema("Problem")}}},
+        },
+    });
+    if let Some(body) = body {
+        operation["requestBody"] = json!({"content": {"application/json": {"schema": schema(body)}}});
+    }
+    operation
+}
+
+fn with(mut operation: Value, parameters: impl IntoIterator<Item = Value>) -> Value {
+    if let Some(list) = operation["parameters"].as_array_mut() {
+        list.extend(parameters);
+    }
+    operation
+}
+
+fn parameter(name: &str, place: &str, schema: Value, description: &str) -> Value {
+    json!({"name": name, "in": place, "schema": schema, "description": description})
+}
+
+fn if_match() -> Value {
+    parameter("If-Match", "header", json!({"type": "string"}), "Refuses the change unless this is the revision.")
+}
+
+fn schema(name: &str) -> Value {
+    json!({"$ref": format!("#/components/schemas/{name}")})
+}
+
+fn page(name: &str) -> Value {
+    json!({
+        "type": "object",
+        "required": ["items", "next"],
+        "properties": {"items": {"type": "array", "items": schema(name)}, "next": {"type": ["string", "null"]}},
+    })
+}

@@ -1,0 +1,273 @@
+//! Which leg goes on which port block.
+//!
+//! A leg is known by its local port and remote address. So legs get a block of their own while there
+//! are enough, and after that share one with legs that cannot be taken for them.
+
+use std::collections::hash_map::Entry;
+use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
+use std::hash::{BuildHasher, Hash};
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use floorplane_engine::Channel;
+use floorplane_runtime::Block;
+
+use crate::MediaIp;
+use crate::model::LegSpec;
+use crate::problem::{Code, Problem};
+
+/// For so long after a NAT leg has left, its last packets could be learned by the next from that NAT.
+const REST: Duration = Duration::from_secs(30);
+const MOST_RESTING: usize = 100_000;
+
+/// An index into the node's blocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct BlockId(u32);
+
+/// An index into the node's media addresses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Interface(usize);
+
+#[derive(Debug)]
+struct Usage {
+    block: Block,
+    interface: Interface,
+    legs: u32,
+    /// Of blocks with equally many legs, the one that has been left alone the longest is taken.
+    last_change: u64,
+}
+
+#[derive(Debug)]
+pub(crate) struct Ports {
+    interfaces: Vec<MediaIp>,
+    blocks: Vec<Usage>,
+    by_address: HashMap<SocketAddr, BlockId>,
+    /// By interface and worker: the blocks, best first.
+    ranked: Vec<Vec<BTreeSet<(u32, u64, BlockId)>>>,
+    changes: u64,
+    remotes: HashSet<(BlockId, Channel, IpAddr, u16)>,
+    /// How many given addresses on a block have this IP address.
+    given_ips: Tally<(BlockId, IpAddr)>,
+    nat_ips: HashSet<(BlockId, IpAddr)>,
+    /// By a hash of the user, which is enough for a preference.
+    users: Tally<(BlockId, u32)>,
+    resting: Tally<(BlockId, IpAddr)>,
+    resting_since: VecDeque<(Instant, BlockId, IpAddr)>,
+}
+
+impl Ports {
+    pub(crate) fn new(interfaces: Vec<MediaIp>, blocks: &[Block], workers: usize) -> Self {
+        let mut ports = Self {
+            ranked: vec![vec![BTreeSet::new(); workers]; interfaces.len()],
+            interfaces,
+            blocks: Vec::new(),
+            by_address: HashMap::new(),
+            changes: 0,
+            remotes: HashSet::new(),
+            given_ips: Tally::default(),
+            nat_ips: HashSet::new(),
+            users: Tally::default(),
+            resting: Tally::default(),
+            resting_since: VecDeque::new(),
+        };
+        for (id, &block) in (0..).map(BlockId).zip(blocks) {
+            let index = ports.interfaces.iter().position(|interface| interface.bound == block.media.ip());
+            let index = index.expect("the pool is bound on the media addresses");
+            ports.ranked[index][block.worker].insert((0, 0, id));
+            ports.by_address.insert(block.media, id);
+            ports.blocks.push(Usage { block, interface: Interface(index), legs: 0, last_change: 0 });
+        }
+        ports
+    }
+
+    pub(crate) fn block(&self, id: BlockId) -> &Block {
+        &self.usage(id).block
+    }
+
+    pub(crate) fn interface_of(&self, id: BlockId) -> Interface {
+        self.usage(id).interface
+    }
+
+    pub(crate) fn network(&self, interface: Interface) -> Arc<str> {
+        self.interfaces[interface.0].network.clone()
+    }
+
+    /// The media and floor addresses that a client is told.
+    pub(crate) fn announced(&self, id: BlockId) -> [SocketAddr; 2] {
+        let ip = self.interfaces[self.interface_of(id).0].announced;
+        [Channel::Media, Channel::Floor].map(|channel| SocketAddr::new(ip, self.block(id).port(channel)))
+    }
+
+    /// How many blocks have a leg, and how many there are.
+    pub(crate) fn in_use(&self) -> (usize, usize) {
+        (self.blocks.iter().filter(|usage| usage.legs > 0).count(), self.blocks.len())
+    }
+
+    /// The address of ours that faces a leg. One with no address of its own yet stays on `current`.
+    pub(crate) fn interface_for(&self, leg: &LegSpec, current: Option<Interface>) -> Result<Interface, Problem> {
+        let network = leg.network.as_ref().unwrap_or(&self.interfaces[0].network);
+        let mut candidates =
+            (0..self.interfaces.len()).filter(|&at| self.interfaces[at].network == *network).peekable();
+        let Some(&first) = candidates.peek() else {
+            let known: BTreeSet<_> = self.interfaces.iter().map(|interface| &*interface.network).collect();
+            return Err(Problem::invalid("network", format_args!("must be one of this node's networks: {known:?}")));
+        };
+        let Some((field, ip)) = leg.ips().next() else {
+            return Ok(Interface(candidates.find(|&at| current == Some(Interface(at))).unwrap_or(first)));
+        };
+        candidates.find(|&at| self.interfaces[at].bound.is_ipv4() == ip.is_ipv4()).map(Interface).ok_or_else(|| {
+            let family = if ip.is_ipv4() { "IPv4" } else { "IPv6" };
+            Problem::invalid(field, format_args!("is {family}, and the network `{network}` has no such --media-ip"))
+        })
+    }
+
+    /// The block that has this media address, announced or bound.
+    pub(crate) fn find(&self, media: SocketAddr) -> Option<BlockId> {
+        let interfaces = self.interfaces.iter().filter(|ours| [ours.announced, ours.bound].contains(&media.ip()));
+        interfaces.filter_map(|ours| self.by_address.get(&SocketAddr::new(ours.bound, media.port()))).next().copied()
+    }
+
+    /// A leg that pointed at the node itself would make every packet go round for ever.
+    pub(crate) fn check_not_ours(&self, leg: &LegSpec) -> Result<(), Problem> {
+        for (field, _, address) in given(leg) {
+            let is_ours = |ours: &MediaIp| {
+                let start = |offset| SocketAddr::new(ours.bound, address.port().wrapping_sub(offset));
+                let on_any_address = || ours.bound.is_unspecified() && ours.bound.is_ipv4() == address.is_ipv4();
+                (0..3).any(|offset| self.by_address.contains_key(&start(offset)))
+                    && ([ours.bound, ours.announced].contains(&address.ip())
+                        || (on_any_address() && floorplane_runtime::host::is_local(address.ip())))
+            };
+            if self.interfaces.iter().any(is_ours) {
+                return Err(Problem::invalid(field, format_args!("is {address}, one of this node's own ports")));
+            }
+        }
+        Ok(())
+    }
+
+    /// The best block for a leg on one worker. Preferences give way before a join is refused.
+    pub(crate) fn choose(&mut self, interface: Interface, worker: usize, leg: &LegSpec) -> Option<BlockId> {
+        self.end_rests();
+        let mut possible =
+            self.ranked[interface.0][worker].iter().map(|&(.., id)| id).filter(|&id| self.clash(id, leg).is_none());
+        let first = possible.next()?;
+        let preferred = |&id: &BlockId| {
+            // Its address is not known yet, but is most likely to be one that the same user has already.
+            let may_clash_later = leg.media.is_none() && self.users.contains(&(id, self.user_key(leg)));
+            !may_clash_later && leg.nat_ip.is_none_or(|ip| !self.resting.contains(&(id, ip)))
+        };
+        Some(std::iter::once(first).chain(possible).find(preferred).unwrap_or(first))
+    }
+
+    /// The field by which the leg could be taken for another on the block, if any.
+    pub(crate) fn clash(&self, id: BlockId, leg: &LegSpec) -> Option<&'static str> {
+        let taken = |channel, address: SocketAddr| {
+            self.remotes.contains(&(id, channel, address.ip(), address.port()))
+                || self.nat_ips.contains(&(id, address.ip()))
+        };
+        let nat_taken = |ip| self.nat_ips.contains(&(id, ip)) || self.given_ips.contains(&(id, ip));
+        let address = given(leg).find(|&(_, channel, address)| taken(channel, address)).map(|(field, ..)| field);
+        leg.nat_ip.filter(|&ip| nat_taken(ip)).map(|_| "nat_ip").or(address)
+    }
+
+    /// Why [`Self::choose`] found nothing.
+    pub(crate) fn exhausted(&self, interface: Interface, worker: usize) -> Problem {
+        let blocks = self.ranked[interface.0][worker].len();
+        let detail = format!(
+            "each of the {blocks} port blocks of the call's worker has a leg with this remote address or NAT IP \
+             address already: start the node with more --ports"
+        );
+        Problem::new(Code::PortsExhausted, detail)
+    }
+
+    /// The leg must not [`clash`](Self::clash).
+    pub(crate) fn claim(&mut self, id: BlockId, leg: &LegSpec) {
+        for (_, channel, address) in given(leg) {
+            self.remotes.insert((id, channel, address.ip(), address.port()));
+            self.given_ips.add((id, address.ip()));
+        }
+        self.nat_ips.extend(leg.nat_ip.map(|ip| (id, ip)));
+        self.users.add((id, self.user_key(leg)));
+        self.count(id, 1);
+    }
+
+    pub(crate) fn release(&mut self, id: BlockId, leg: &LegSpec) {
+        for (_, channel, address) in given(leg) {
+            self.remotes.remove(&(id, channel, address.ip(), address.port()));
+            self.given_ips.remove((id, address.ip()));
+        }
+        if let Some(ip) = leg.nat_ip {
+            self.nat_ips.remove(&(id, ip));
+        }
+        self.users.remove((id, self.user_key(leg)));
+        self.count(id, -1);
+    }
+
+    /// For a NAT leg that has left the block for good.
+    pub(crate) fn rest(&mut self, id: BlockId, nat_ip: IpAddr) {
+        self.resting.add((id, nat_ip));
+        self.resting_since.push_back((Instant::now(), id, nat_ip));
+        self.end_rests();
+    }
+
+    fn end_rests(&mut self) {
+        while let Some(&(since, id, ip)) = self.resting_since.front()
+            && (since.elapsed() >= REST || self.resting_since.len() > MOST_RESTING)
+        {
+            self.resting_since.pop_front();
+            self.resting.remove((id, ip));
+        }
+    }
+
+    fn count(&mut self, id: BlockId, change: i32) {
+        let usage = &mut self.blocks[id.0 as usize];
+        let ranked = &mut self.ranked[usage.interface.0][usage.block.worker];
+        ranked.remove(&(usage.legs, usage.last_change, id));
+        self.changes += 1;
+        (usage.legs, usage.last_change) = (usage.legs.saturating_add_signed(change), self.changes);
+        ranked.insert((usage.legs, usage.last_change, id));
+    }
+
+    fn usage(&self, id: BlockId) -> &Usage {
+        &self.blocks[id.0 as usize]
+    }
+
+    fn user_key(&self, leg: &LegSpec) -> u32 {
+        self.remotes.hasher().hash_one(&leg.user) as u32
+    }
+}
+
+fn given(leg: &LegSpec) -> impl Iterator<Item = (&'static str, Channel, SocketAddr)> {
+    [("media", Channel::Media, leg.media), ("floor", Channel::Floor, leg.floor)]
+        .into_iter()
+        .filter_map(|(field, channel, address)| Some((field, channel, address?)))
+}
+
+/// A set that counts how often each key was added.
+#[derive(Debug)]
+struct Tally<K>(HashMap<K, u32>);
+
+impl<K> Default for Tally<K> {
+    fn default() -> Self {
+        Self(HashMap::new())
+    }
+}
+
+impl<K: Hash + Eq> Tally<K> {
+    fn contains(&self, key: &K) -> bool {
+        self.0.contains_key(key)
+    }
+
+    fn add(&mut self, key: K) {
+        *self.0.entry(key).or_default() += 1;
+    }
+
+    fn remove(&mut self, key: K) {
+        if let Entry::Occupied(mut count) = self.0.entry(key) {
+            *count.get_mut() -= 1;
+            if *count.get() == 0 {
+                count.remove();
+            }
+        }
+    }
+}

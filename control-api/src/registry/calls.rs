@@ -1,0 +1,165 @@
+//! Creating, changing and deleting calls.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+use std::time::Instant;
+
+use floorplane_engine::{CallId, Ssrc};
+use floorplane_runtime::Command;
+
+use super::{CallEntry, IfMatch, Paging, Registry, Write};
+use crate::model::{Body, CallSpec, CallView, Kind, LegSpec, Page};
+use crate::problem::{Code, Problem};
+use crate::workers::Pending;
+
+/// A node holds as many calls as legs, and at least this many.
+const FEWEST_CALLS_ALLOWED: usize = 10_000;
+/// Two users' devices, invitations that are still open, and recorders.
+const MOST_LEGS_OF_TWO_PARTIES: usize = 64;
+
+impl Registry {
+    pub(crate) fn read_call(&self, name: &str) -> Result<CallView, Problem> {
+        self.call(name).map(|(name, call)| call.view(name))
+    }
+
+    pub(crate) fn list_calls(&self, paging: &Paging) -> Page<CallView> {
+        let Page { items: page, next } = paging.of(&self.calls);
+        Page { items: page.into_iter().map(|(name, call)| call.view(name)).collect(), next }
+    }
+
+    /// Also tells whether the call is new.
+    pub(crate) fn write_call(
+        &mut self,
+        name: &str,
+        write: Write,
+        body: Body,
+        if_match: IfMatch<'_>,
+    ) -> Result<(bool, CallView, Pending), Problem> {
+        let current = match self.call(name) {
+            Err(missing) if write == Write::Patch => return Err(missing),
+            found => found.ok(),
+        };
+        if_match.check(current.map(|(_, call)| call.revision))?;
+        let name = current.map_or_else(|| name.into(), |(name, _)| name.clone());
+        let spec = body.apply(current.filter(|_| write == Write::Patch).map(|(_, call)| &call.spec))?.checked(&name)?;
+        let created = current.is_none();
+        match current {
+            None => {
+                self.check_room_for_call()?;
+                self.insert_call(name.clone(), spec, self.workers_by_load()[0], false);
+            }
+            Some((_, call)) if call.spec == spec => {}
+            Some((_, call)) => {
+                check_parties(&spec, call.legs.values().map(|leg| &leg.spec), "kind")?;
+                let revision = self.next_revision();
+                let call = self.calls.get_mut(&name).expect("the call has just been found");
+                (call.spec, call.revision) = (spec, revision);
+            }
+        }
+        let applied = self.send_call(&name);
+        Ok((created, self.read_call(&name)?, applied))
+    }
+
+    /// `None` if there was no such call.
+    pub(crate) fn delete_call(&mut self, name: &str, if_match: IfMatch<'_>) -> Result<Option<Pending>, Problem> {
+        self.calls.get(name).iter().try_for_each(|call| if_match.check(Some(call.revision)))?;
+        Ok(self.remove_call(name))
+    }
+
+    pub(super) fn remove_call(&mut self, name: &str) -> Option<Pending> {
+        let call = self.calls.remove(name)?;
+        let mut applied = self.workers.send(call.worker, Command::RemoveCall(call.id));
+        for leg in call.legs.into_values() {
+            applied = self.free_leg(call.worker, &leg);
+        }
+        self.call_ids.give_back(call.id.0);
+        self.load[call.worker] -= 1;
+        Some(applied)
+    }
+
+    pub(super) fn check_room_for_call(&self) -> Result<(), Problem> {
+        let limit = self.max_legs.max(FEWEST_CALLS_ALLOWED);
+        if self.node.draining {
+            Err(Problem::new(Code::Draining, "the node is draining, and takes no new calls"))
+        } else if self.calls.len() >= limit {
+            Err(Problem::new(Code::Full, format!("the node holds {limit} calls, which is its limit")))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The worker learns of it by [`Self::send_call`].
+    pub(super) fn insert_call(&mut self, name: Arc<str>, spec: CallSpec, worker: usize, ends_with_last_leg: bool) {
+        let call = CallEntry {
+            id: CallId(self.call_ids.take()),
+            worker,
+            // Each `RandomState` has new keys, which come from the operating system.
+            ssrc: Ssrc(RandomState::new().hash_one(&name) as u32),
+            spec,
+            revision: self.next_revision(),
+            ends_with_last_leg,
+            written: Instant::now(),
+            legs: BTreeMap::new(),
+        };
+        self.load[worker] += 1;
+        self.calls.insert(name, Box::new(call));
+    }
+
+    pub(super) fn send_call(&mut self, name: &Arc<str>) -> Pending {
+        let call = self.calls.get_mut(name).expect("only a call that exists is sent");
+        call.written = Instant::now();
+        self.workers.send(call.worker, Command::PutCall(call.id, Box::new(call.spec.config(name.clone(), call.ssrc))))
+    }
+
+    /// Gives a call without legs another home.
+    pub(super) fn move_call(&mut self, name: &Arc<str>, worker: usize) {
+        let call = self.calls.get_mut(name).expect("only a call that exists is moved");
+        let old = std::mem::replace(&mut call.worker, worker);
+        if old != worker {
+            self.load[old] -= 1;
+            self.load[worker] += 1;
+            self.workers.send(old, Command::RemoveCall(call.id));
+            self.send_call(name);
+        }
+    }
+
+    /// The least loaded first.
+    pub(super) fn workers_by_load(&self) -> Vec<usize> {
+        let mut workers: Vec<_> = (0..self.load.len()).collect();
+        workers.sort_by_key(|&worker| self.load[worker]);
+        workers
+    }
+}
+
+impl CallEntry {
+    fn view(&self, name: &Arc<str>) -> CallView {
+        let Self { ends_with_last_leg, revision, .. } = *self;
+        CallView { id: name.clone(), spec: self.spec.clone(), ends_with_last_leg, revision }
+    }
+}
+
+/// A relay has two legs. A private or ambient call has two users, who may each have several devices;
+/// those who are only invited, and recorders, do not count.
+pub(super) fn check_parties<'a>(
+    call: &CallSpec,
+    legs: impl Iterator<Item = &'a LegSpec>,
+    field: &str,
+) -> Result<(), Problem> {
+    let most_legs = match call.kind {
+        Kind::Group | Kind::Broadcast => return Ok(()),
+        Kind::Relay => 2,
+        Kind::Private | Kind::Ambient => MOST_LEGS_OF_TWO_PARTIES,
+    };
+    let legs: Vec<_> = legs.take(most_legs + 1).collect();
+    let takes_part =
+        |leg: &LegSpec| leg.floor.is_some() || (leg.media.is_some() && !call.arbitrates() && !leg.receive_only);
+    let users: BTreeSet<_> = legs.iter().filter(|leg| takes_part(leg)).map(|leg| &leg.user).collect();
+    if legs.len() > most_legs {
+        Err(Problem::new(Code::Conflict, format!("a call of this kind has at most {most_legs} legs")))
+    } else if users.len() > 2 {
+        Err(Problem::of_field(Code::Conflict, field, "would put a third user in a call that is between two"))
+    } else {
+        Ok(())
+    }
+}
