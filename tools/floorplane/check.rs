@@ -1,0 +1,73 @@
+//! `floorplane check`: takes each step of a start on its own, so that one run finds several faults.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+
+use anyhow::ensure;
+use floorplane_control_api::StartError;
+use floorplane_runtime::host;
+
+use crate::options::Resolved;
+
+pub(crate) fn run(Resolved { settings, warnings, .. }: Resolved) -> anyhow::Result<()> {
+    let mut report = Report { failures: 0 };
+    report.line("ok", "kernel", format_args!("Linux {}", rustix::system::uname().release().to_string_lossy()))?;
+    let locked = host::locked_memory_limit().map_or("unlimited".into(), |bytes| format!("{} KiB of", bytes / 1024));
+    report.line(
+        "ok",
+        "limits",
+        format_args!("{} descriptors, {locked} locked memory", host::raise_descriptor_limit()),
+    )?;
+    for warning in &warnings {
+        report.line("warn", "options", warning)?;
+    }
+
+    let access = match (&settings.token_file, &settings.tls) {
+        (Some(_), Some(_)) => "bearer token over TLS",
+        (Some(_), None) => "bearer token, no TLS",
+        (None, Some(_)) => "TLS, no token: loopback only",
+        (None, None) => "no token: loopback only",
+    };
+    report.outcome("access", settings.check_credentials().map(|()| access))?;
+    report.outcome("api", settings.listen().map(|_| format!("{} is free", settings.http)))?;
+
+    match settings.start_workers() {
+        Ok(runtime) => {
+            let (first, last, blocks) = (settings.ports.start(), settings.ports.end(), runtime.blocks().len());
+            report.line("ok", "ports", format_args!("{blocks} blocks in {first}-{last}"))?;
+            report.line("ok", "workers", format_args!("on CPUs {:?}, by {}", settings.cpus, runtime.io().name()))?;
+            let (send, receive) = runtime.socket_buffer_bytes();
+            report.line(
+                "ok",
+                "buffers",
+                format_args!("{} KiB to send, {} KiB to receive", send / 1024, receive / 1024),
+            )?;
+            for warning in runtime.warnings() {
+                report.line("warn", "host", warning)?;
+            }
+        }
+        Err(error) => report.outcome("workers", Err::<&str, _>(error))?,
+    }
+    ensure!(report.failures == 0, "`floorplane serve` would not start with these options");
+    Ok(())
+}
+
+struct Report {
+    failures: usize,
+}
+
+impl Report {
+    fn line(&self, verdict: &str, subject: &str, text: impl Display) -> io::Result<()> {
+        writeln!(io::stdout(), "{verdict:<5} {subject:<8} {text}")
+    }
+
+    fn outcome(&mut self, subject: &str, outcome: Result<impl Display, StartError>) -> io::Result<()> {
+        match outcome {
+            Ok(text) => self.line("ok", subject, text),
+            Err(error) => {
+                self.failures += 1;
+                self.line("FAIL", subject, error)
+            }
+        }
+    }
+}

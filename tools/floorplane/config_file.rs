@@ -1,0 +1,76 @@
+//! The TOML file. Each key is read as its flag would be, so the two cannot disagree.
+
+use std::ffi::OsString;
+use std::io::Read;
+use std::path::Path;
+
+use anyhow::{Context, anyhow, bail, ensure};
+use clap::{Args, Command, FromArgMatches};
+use toml::{Table, Value};
+
+use crate::options::{Options, UNSUPPORTED};
+
+const LONGEST_FILE_BYTES: usize = 1 << 20;
+
+pub(crate) fn read(path: &Path) -> anyhow::Result<Options> {
+    let table: Table = read_text(path)?.parse().context("is not valid TOML")?;
+    let command = Options::augment_args(Command::new("serve").no_binary_name(true)).mut_args(|option| option.env(None));
+    let keys: Vec<&str> =
+        command.get_arguments().map(|option| option.get_id().as_str()).filter(|&id| id != "config").collect();
+
+    let mut flags = Vec::new();
+    for (key, value) in &table {
+        ensure!(!UNSUPPORTED.contains(&key.as_str()), "the key `{key}` is not supported by this version");
+        ensure!(
+            keys.contains(&key.as_str()),
+            "the key `{}` is not known; the keys are {}",
+            key.escape_debug(),
+            keys.join(", ")
+        );
+        let text = flag_value(key, value)?;
+        let mut flag = OsString::from(format!("--{}=", key.replace('_', "-")));
+        if key.ends_with("_file") || key.starts_with("tls_") {
+            // So that the file means the same wherever the node is started from.
+            flag.push(path.parent().unwrap_or(path).join(&text));
+        } else {
+            flag.push(&text);
+        }
+        // One by one, so that an error can name the key.
+        command
+            .clone()
+            .try_get_matches_from([&flag])
+            .map_err(|error| anyhow!("the key `{key}` has an {}", cause(&error)))?;
+        flags.push(flag);
+    }
+    Ok(Options::from_arg_matches(&command.clone().try_get_matches_from(flags)?)?)
+}
+
+fn read_text(path: &Path) -> anyhow::Result<String> {
+    let mut bytes = Vec::new();
+    let read =
+        std::fs::File::open(path).and_then(|file| file.take(LONGEST_FILE_BYTES as u64 + 1).read_to_end(&mut bytes));
+    ensure!(read.context("cannot be read")? <= LONGEST_FILE_BYTES, "is larger than {LONGEST_FILE_BYTES} bytes");
+    ensure!(!bytes.contains(&0), "is UTF-16 or binary: save it as UTF-8");
+    let text = String::from_utf8(bytes).map_err(|_| anyhow!("is not UTF-8: save it as UTF-8"))?;
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+fn flag_value(key: &str, value: &Value) -> anyhow::Result<String> {
+    Ok(match value {
+        Value::String(text) => text.clone(),
+        Value::Integer(number) => number.to_string(),
+        Value::Array(items) if matches!(key, "media_ip" | "cpus") => {
+            items.iter().map(|item| flag_value(key, item)).collect::<anyhow::Result<Vec<_>>>()?.join(",")
+        }
+        other => bail!("the key `{key}` must be a string or a whole number, and is of the type {}", other.type_str()),
+    })
+}
+
+/// clap's message, without its advice about the command line.
+fn cause(error: &clap::Error) -> String {
+    let message = error.to_string();
+    let lines: Vec<_> = message.lines().take_while(|line| !line.is_empty()).map(str::trim).collect();
+    let message = lines.join(" ");
+    let message = message.trim_start_matches("error: ");
+    if message.starts_with("invalid") { message.into() } else { format!("invalid value: {message}") }
+}

@@ -1,0 +1,123 @@
+//! `floorplane demo`: a real node and five handsets on loopback, in one process.
+
+mod capture;
+mod radio;
+mod report;
+mod stage;
+mod story;
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail, ensure};
+use floorplane_control_api::{Node, Settings, StartError};
+use floorplane_handset::amr;
+use floorplane_runtime::host;
+
+use capture::Capture;
+use stage::Stage;
+
+use crate::options::{DEFAULT_TALKER_PPS, loopback};
+
+/// Some twenty minutes at the highest bit rate. The demo plays in real time.
+const LONGEST_FILE_BYTES: usize = 4 << 20;
+const FILLER_FRAMES: u32 = 60;
+const NODE_PORTS: u16 = 32;
+/// Clear of the default pool, of the ephemeral range, and of ports that Wireshark takes for another protocol.
+const PORTS: RangeInclusive<u16> = 31_000..=31_999;
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Options {
+    /// Speech for the first talk burst; without it, frames of filler
+    #[arg(long, value_name = "FILE.awb")]
+    play: Option<PathBuf>,
+    /// Saves what one listener heard of the first talk burst
+    #[arg(long, value_name = "FILE.awb")]
+    save: Option<PathBuf>,
+    /// Saves every packet that the handsets sent and received
+    #[arg(long, value_name = "FILE")]
+    pcap: Option<PathBuf>,
+}
+
+pub(crate) fn run(options: &Options) -> anyhow::Result<()> {
+    let named = |option, path: &Path| format!("{option} {}", path.display());
+    let file = match &options.play {
+        Some(path) => read_speech(path).with_context(|| named("--play", path))?,
+        None => [amr::MAGIC.to_vec(), (0..FILLER_FRAMES).flat_map(amr::filler_frame).collect()].concat(),
+    };
+    let speech = amr::frames(&file)?;
+    options.refuse_overwriting()?;
+    // Now, so that a bad path does not come to light after the whole call.
+    let create = |option, path: &Path| File::create(path).with_context(|| named(option, path));
+    let save = options.save.as_deref().map(|path| create("--save", path)).transpose()?;
+    let capture = options.pcap.as_deref().map(|path| Capture::new(create("--pcap", path)?)).transpose()?;
+
+    let (node, spare_ports) = start_node()?;
+    let mut stage = Stage::new(&node, spare_ports, capture);
+    story::play(&mut stage, &speech)?;
+    let heard = [amr::MAGIC, &stage.radio(story::LISTENER).first_burst].concat();
+    if let Some(mut save) = save {
+        save.write_all(&heard).context("--save")?;
+    }
+    report::print(&stage)?;
+    stage.finish()?;
+    ensure!(heard == file, "the listener did not hear the first burst as it was sent");
+    Ok(())
+}
+
+impl Options {
+    fn refuse_overwriting(&self) -> anyhow::Result<()> {
+        let same = |one: &Path, other: &Path| {
+            one == other || one.canonicalize().is_ok_and(|one| other.canonicalize().is_ok_and(|other| one == other))
+        };
+        let paths: Vec<&Path> =
+            [&self.play, &self.save, &self.pcap].into_iter().filter_map(|path| path.as_deref()).collect();
+        for (index, path) in paths.iter().enumerate() {
+            let repeated = paths[..index].iter().any(|earlier| same(earlier, path));
+            ensure!(
+                !repeated,
+                "{} is named twice: --play, --save and --pcap each need a file of their own",
+                path.display()
+            );
+        }
+        Ok(())
+    }
+}
+
+fn read_speech(path: &Path) -> anyhow::Result<Vec<u8>> {
+    let mut file = Vec::new();
+    File::open(path)?.take(LONGEST_FILE_BYTES as u64 + 1).read_to_end(&mut file)?;
+    ensure!(file.len() <= LONGEST_FILE_BYTES, "it is larger than {LONGEST_FILE_BYTES} bytes");
+    amr::frames(&file)?;
+    Ok(file)
+}
+
+/// Also returns ports for the handsets. Other demos may be running, so it looks for a free range.
+fn start_node() -> anyhow::Result<(Node, RangeInclusive<u16>)> {
+    for first in PORTS.step_by(2 * usize::from(NODE_PORTS)).filter(|first| PORTS.contains(&(first + 2 * NODE_PORTS))) {
+        if std::net::UdpSocket::bind((Ipv4Addr::LOCALHOST, first)).is_err() {
+            continue;
+        }
+        let settings = Settings {
+            http: SocketAddr::from((Ipv4Addr::LOCALHOST, 0)),
+            token_file: None,
+            tls: None,
+            media_ips: vec![loopback()],
+            ports: first..=first + NODE_PORTS - 1,
+            cpus: host::allowed_cpus().into_iter().take(host::usable_cpu_count().min(2)).collect(),
+            io: None,
+            dscp_media: 46,
+            dscp_floor: 40,
+            max_legs: 100,
+            max_talker_pps: DEFAULT_TALKER_PPS,
+        };
+        match Node::start(settings) {
+            Err(StartError::Runtime(floorplane_runtime::StartError::PortsInUse { .. })) => {}
+            started => return Ok((started?, first + NODE_PORTS..=*PORTS.end())),
+        }
+    }
+    bail!("the demo needs some free UDP ports from {} to {} on loopback", PORTS.start(), PORTS.end())
+}

@@ -1,0 +1,67 @@
+//! The `floorplane` command.
+
+#![forbid(unsafe_code)]
+
+mod check;
+mod config_file;
+mod demo;
+mod options;
+mod serve;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use options::Options;
+
+/// Calls and legs are many small blocks, made on one thread and often freed on another.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// A media and floor-control data plane for 3GPP mission-critical push-to-talk (MCPTT).
+#[derive(Debug, Parser)]
+#[command(name = "floorplane", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Runs the node until SIGTERM or SIGINT.
+    Serve(Options),
+    /// Checks the options of `serve` and this host, and names each cure.
+    Check(Options),
+    /// Starts a node and a few handsets, and plays a group call.
+    Demo(demo::Options),
+}
+
+/// As clap has it for a wrong command line.
+const WRONG_OPTIONS: u8 = 2;
+
+fn main() -> ExitCode {
+    let fail = |error: anyhow::Error, code| {
+        let broken_pipe =
+            error.downcast_ref::<std::io::Error>().is_some_and(|e| e.kind() == std::io::ErrorKind::BrokenPipe);
+        if !broken_pipe {
+            // Some errors already quote their source.
+            let causes = error.chain().map(ToString::to_string);
+            let text =
+                causes.reduce(|text, cause| if text.contains(&cause) { text } else { format!("{text}: {cause}") });
+            eprintln!("error: {}", text.unwrap_or_default());
+        }
+        code
+    };
+    let (options, run): (_, fn(_) -> _) = match Cli::parse().command {
+        Command::Serve(options) => (options, serve::run),
+        Command::Check(options) => (options, check::run),
+        Command::Demo(options) => {
+            return demo::run(&options).map_or_else(|error| fail(error, ExitCode::FAILURE), |()| ExitCode::SUCCESS);
+        }
+    };
+    match options.resolve().map(run) {
+        Ok(Ok(())) => ExitCode::SUCCESS,
+        Ok(Err(error)) => fail(error, ExitCode::FAILURE),
+        Err(error) => fail(error, WRONG_OPTIONS.into()),
+    }
+}

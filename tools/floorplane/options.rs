@@ -1,0 +1,241 @@
+//! The options of `serve` and `check`: from flags, then the environment, then the configuration file.
+
+use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU32;
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+
+use anyhow::{Context, bail, ensure};
+use clap::{Args, ValueEnum};
+use floorplane_control_api::{MediaIp, Settings};
+use floorplane_runtime::{Io, host};
+use tracing_subscriber::filter::{LevelFilter, Targets};
+
+use crate::config_file;
+
+const MOST_WORKERS: i64 = 1024;
+const ENVIRONMENT_PREFIX: &str = "FLOORPLANE_";
+
+/// Options of features that this version lacks. They are refused wherever they are given.
+pub(crate) const UNSUPPORTED: &[&str] = &[
+    "ng",
+    "ng_allow",
+    "state",
+    "take_over",
+    "state_key_file",
+    "etcd_ca",
+    "etcd_cert",
+    "etcd_key",
+    "store_down",
+    "record_dir",
+    "webhook",
+];
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum IoChoice {
+    Auto,
+    Uring,
+    Epoll,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Egress {
+    Socket,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub(crate) enum LogFormat {
+    Text,
+    Json,
+}
+
+/// None has a default here, since the file may still supply it.
+#[derive(Debug, Args)]
+pub(crate) struct Options {
+    /// A TOML file with any of these options as keys, such as media_ip
+    #[arg(long, env = "FLOORPLANE_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Where the control API listens; off loopback it needs --token-file [default: 127.0.0.1:8380]
+    #[arg(long, env = "FLOORPLANE_HTTP", value_name = "ADDR", value_parser = parse_address)]
+    http: Option<SocketAddr>,
+    /// Holds the bearer token for all but the health routes; read again on SIGHUP
+    #[arg(long, env = "FLOORPLANE_TOKEN_FILE", value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// The API's certificate chain in PEM, for HTTPS; read again on SIGHUP
+    #[arg(long, env = "FLOORPLANE_TLS_CERT", value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's private key in PEM
+    #[arg(long, env = "FLOORPLANE_TLS_KEY", value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+    /// The address to bind, and the one to announce; once for each IP family and network [default: 127.0.0.1]
+    #[arg(long, env = "FLOORPLANE_MEDIA_IP", value_name = "[NETWORK/]IP[=PUBLIC]", value_delimiter = ',')]
+    media_ip: Option<Vec<MediaIp>>,
+    /// The port pool, at least four ports for each worker [default: 30000-30999]
+    #[arg(long, env = "FLOORPLANE_PORTS", value_name = "FIRST-LAST", value_parser = parse_ports)]
+    ports: Option<RangeInclusive<u16>>,
+    /// How many pinned workers to run [default: one for each usable CPU]
+    #[arg(long, env = "FLOORPLANE_WORKERS", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=MOST_WORKERS))]
+    workers: Option<u16>,
+    /// The CPUs to pin them to, such as 2,4-7 [default: those of the affinity mask]
+    #[arg(long, env = "FLOORPLANE_CPUS", value_name = "LIST", value_delimiter = ',', value_parser = parse_cpus)]
+    cpus: Option<Vec<RangeInclusive<u16>>>,
+    /// How workers do I/O; auto falls back to epoll and says why [default: auto]
+    #[arg(long, env = "FLOORPLANE_IO", ignore_case = true)]
+    io: Option<IoChoice>,
+    /// How unicast media leaves [default: socket]
+    #[arg(long, env = "FLOORPLANE_EGRESS", ignore_case = true)]
+    egress: Option<Egress>,
+    /// The DSCP of media [default: 46]
+    #[arg(long, env = "FLOORPLANE_DSCP_MEDIA", value_name = "N", value_parser = clap::value_parser!(u8).range(..64))]
+    dscp_media: Option<u8>,
+    /// The DSCP of floor messages [default: 40]
+    #[arg(long, env = "FLOORPLANE_DSCP_FLOOR", value_name = "N", value_parser = clap::value_parser!(u8).range(..64))]
+    dscp_floor: Option<u8>,
+    /// The most legs that the node holds [default: 1000000]
+    #[arg(long, env = "FLOORPLANE_MAX_LEGS", value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    max_legs: Option<u32>,
+    /// A talker's packets beyond so many a second are dropped and counted [default: 500]
+    #[arg(long, env = "FLOORPLANE_MAX_TALKER_PPS", value_name = "N")]
+    max_talker_pps: Option<NonZeroU32>,
+    /// A level, or levels by module as in warn,floorplane_control_api=debug [default: info]
+    #[arg(long, env = "FLOORPLANE_LOG", value_name = "FILTER", value_parser = parse_log_filter)]
+    log: Option<Targets>,
+    /// The form of the log on standard error [default: text]
+    #[arg(long, env = "FLOORPLANE_LOG_FORMAT", ignore_case = true)]
+    log_format: Option<LogFormat>,
+}
+
+/// Every option with its value.
+#[derive(Debug)]
+pub(crate) struct Resolved {
+    pub(crate) settings: Settings,
+    pub(crate) log: Targets,
+    pub(crate) log_format: LogFormat,
+    pub(crate) warnings: Vec<String>,
+}
+
+impl Options {
+    pub(crate) fn resolve(self) -> anyhow::Result<Resolved> {
+        let mut warnings = check_environment()?;
+        let options = match self.config.clone() {
+            Some(path) => self.or(config_file::read(&path).with_context(|| format!("--config {}", path.display()))?),
+            None => self,
+        };
+        let cpus = options.worker_cpus(&mut warnings)?;
+        let settings = Settings {
+            http: options.http.unwrap_or(SocketAddr::new(IpAddr::from([127, 0, 0, 1]), 8380)),
+            token_file: options.token_file,
+            tls: match (options.tls_cert, options.tls_key) {
+                (Some(cert), Some(key)) => Some((cert, key)),
+                (None, None) => None,
+                _ => bail!("--tls-cert and --tls-key go together: give both or neither"),
+            },
+            media_ips: options.media_ip.unwrap_or_else(|| vec![loopback()]),
+            ports: options.ports.unwrap_or(30_000..=30_999),
+            cpus,
+            io: match options.io {
+                Some(IoChoice::Uring) => Some(Io::Uring),
+                Some(IoChoice::Epoll) => Some(Io::Epoll),
+                Some(IoChoice::Auto) | None => None,
+            },
+            dscp_media: options.dscp_media.unwrap_or(46),
+            dscp_floor: options.dscp_floor.unwrap_or(40),
+            max_legs: options.max_legs.unwrap_or(1_000_000) as usize,
+            max_talker_pps: options.max_talker_pps.unwrap_or(DEFAULT_TALKER_PPS),
+        };
+        let log = options.log.unwrap_or_else(|| Targets::new().with_default(LevelFilter::INFO));
+        Ok(Resolved { settings, log, log_format: options.log_format.unwrap_or(LogFormat::Text), warnings })
+    }
+
+    fn or(self, file: Self) -> Self {
+        Self {
+            config: self.config,
+            http: self.http.or(file.http),
+            token_file: self.token_file.or(file.token_file),
+            tls_cert: self.tls_cert.or(file.tls_cert),
+            tls_key: self.tls_key.or(file.tls_key),
+            media_ip: self.media_ip.or(file.media_ip),
+            ports: self.ports.or(file.ports),
+            workers: self.workers.or(file.workers),
+            cpus: self.cpus.or(file.cpus),
+            io: self.io.or(file.io),
+            egress: self.egress.or(file.egress),
+            dscp_media: self.dscp_media.or(file.dscp_media),
+            dscp_floor: self.dscp_floor.or(file.dscp_floor),
+            max_legs: self.max_legs.or(file.max_legs),
+            max_talker_pps: self.max_talker_pps.or(file.max_talker_pps),
+            log: self.log.or(file.log),
+            log_format: self.log_format.or(file.log_format),
+        }
+    }
+
+    /// The CPU of each worker.
+    fn worker_cpus(&self, warnings: &mut Vec<String>) -> anyhow::Result<Vec<usize>> {
+        let allowed = host::allowed_cpus();
+        let mut cpus = Vec::new();
+        for cpu in self.cpus.iter().flatten().cloned().flatten().map(usize::from) {
+            ensure!(allowed.contains(&cpu), "--cpus names CPU {cpu}, but this process may use only {allowed:?}");
+            ensure!(!cpus.contains(&cpu), "--cpus names CPU {cpu} twice");
+            cpus.push(cpu);
+        }
+        let usable = if cpus.is_empty() { host::usable_cpu_count() } else { cpus.len() };
+        let workers = self.workers.map_or(usable, usize::from);
+        if workers > usable {
+            warnings.push(format!("{workers} workers share {usable} CPUs, which adds delay: give fewer --workers"));
+        }
+        Ok(if cpus.is_empty() { allowed } else { cpus }.into_iter().cycle().take(workers).collect())
+    }
+}
+
+pub(crate) const DEFAULT_TALKER_PPS: NonZeroU32 = NonZeroU32::new(500).expect("500 is not zero");
+
+pub(crate) fn loopback() -> MediaIp {
+    "127.0.0.1".parse().expect("that is an address")
+}
+
+/// An unknown variable is only warned of, since Kubernetes sets some for a service of this name.
+fn check_environment() -> anyhow::Result<Vec<String>> {
+    let known = Options::augment_args(clap::Command::new("serve"));
+    let mut warnings = Vec::new();
+    for (name, _) in std::env::vars_os() {
+        let Some(key) = name.to_str().and_then(|name| name.strip_prefix(ENVIRONMENT_PREFIX)) else { continue };
+        ensure!(
+            !UNSUPPORTED.contains(&&*key.to_lowercase()),
+            "{} is not supported by this version: unset it",
+            name.display()
+        );
+        if !known.get_arguments().any(|option| option.get_env() == Some(&name)) {
+            warnings
+                .push(format!("{} is not an option and has no effect: see floorplane serve --help", name.display()));
+        }
+    }
+    Ok(warnings)
+}
+
+fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
+    text.trim().parse().map_err(|_| "give an IP address and a port, such as 127.0.0.1:8380 or [::1]:8380")
+}
+
+fn parse_ports(text: &str) -> Result<RangeInclusive<u16>, &'static str> {
+    let range = parse_range(text).filter(|range| *range.start() > 0 && text.contains('-'));
+    range.ok_or("give the first and the last port, from 1 to 65535, such as 30000-30999")
+}
+
+fn parse_cpus(text: &str) -> Result<RangeInclusive<u16>, &'static str> {
+    parse_range(text).ok_or("give CPU numbers and ranges, such as 2,4-7")
+}
+
+fn parse_range(text: &str) -> Option<RangeInclusive<u16>> {
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    Some(first.trim().parse().ok()?..=last.trim().parse().ok()?).filter(|range| !range.is_empty())
+}
+
+/// A misspelt level would be taken for the name of a module, and turn the log off.
+fn parse_log_filter(text: &str) -> Result<Targets, String> {
+    let is_directive =
+        |part: &str| part.contains('=') || part.starts_with("floorplane") || part.parse::<LevelFilter>().is_ok();
+    match text.split(',').find(|part| part.is_empty() || !is_directive(part)) {
+        Some(part) => Err(format!("`{part}` is none of off, error, warn, info, debug, trace or MODULE=LEVEL")),
+        None => text.parse().map_err(|error| format!("{error}")),
+    }
+}

@@ -1,0 +1,41 @@
+//! `floorplane serve`.
+
+use anyhow::Context;
+use floorplane_control_api::Node;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+use tracing_subscriber::prelude::*;
+
+use crate::options::{LogFormat, Resolved};
+
+pub(crate) fn run(Resolved { settings, log, log_format, warnings }: Resolved) -> anyhow::Result<()> {
+    // A log that cannot be written is no reason to stop, and there is nowhere to say so.
+    let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).log_internal_errors(false);
+    match log_format {
+        LogFormat::Text => tracing_subscriber::registry().with(log).with(lines.with_target(false)).init(),
+        LogFormat::Json => tracing_subscriber::registry().with(log).with(lines.json().flatten_event(true)).init(),
+    }
+    // Before the start, so that a signal during it is not fatal.
+    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).context("signals cannot be caught")?;
+
+    let media: Vec<_> = settings.media_ips.iter().map(ToString::to_string).collect();
+    let ports = format!("{}-{}", settings.ports.start(), settings.ports.end());
+    let has_files = settings.token_file.is_some() || settings.tls.is_some();
+    let node = Node::start(settings)?;
+    let runtime = node.runtime();
+    for warning in warnings.iter().chain(runtime.warnings()) {
+        tracing::warn!("{warning}");
+    }
+    let (version, io, workers) = (env!("CARGO_PKG_VERSION"), runtime.io().name(), runtime.links().len());
+    tracing::info!(version, url = node.url(), media = media.join(","), ports, workers, io, "ready");
+
+    for _ in signals.forever().take_while(|&signal| signal == SIGHUP) {
+        match node.reload() {
+            Ok(()) if has_files => tracing::info!("credentials read again"),
+            Ok(()) => tracing::info!("SIGHUP changes nothing, since there is no token or certificate to read"),
+            Err(error) => tracing::error!(%error, "the old credentials stay in use"),
+        }
+    }
+    tracing::info!("stopping");
+    Ok(())
+}
