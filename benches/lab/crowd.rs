@@ -1,0 +1,188 @@
+//! The talkers, and the two listeners of each call that are real sockets.
+
+use std::io::ErrorKind;
+use std::mem::MaybeUninit;
+use std::net::{SocketAddr, UdpSocket};
+use std::num::NonZeroU64;
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, ensure};
+use floorplane_handset::amr::FRAME_TIME;
+use floorplane_runtime::Distribution;
+use floorplane_wire::mcpt::{Message, MessageType, MessageView};
+use floorplane_wire::{MAX_DATAGRAM_BYTES, RtpView, Ssrc};
+use rustix::event::{Timespec, epoll};
+use rustix::io::Errno;
+
+use crate::interrupt;
+use crate::lab::Lab;
+use crate::plan::{Member, Shape};
+
+/// An RTP header, and a frame of AMR-WB at 12.65 kbit/s in the bandwidth-efficient format (RFC 4867 §4.3).
+const PACKET_BYTES: usize = 45;
+const SAMPLES_PER_FRAME: u32 = 320;
+/// A copy that has not come so long after the last send is lost. It is well within T1.
+const PATIENCE: Duration = Duration::from_secs(1);
+/// How often a listener that hears nothing looks whether it should stop.
+const LISTENER_TICK: Timespec = Timespec { tv_sec: 0, tv_nsec: 20_000_000 };
+const LONGEST_GRANT: Duration = Duration::from_secs(2);
+
+#[derive(Debug)]
+struct Sockets {
+    media: UdpSocket,
+    /// A listener never reads it. It is bound so that floor messages raise no ICMP errors.
+    floor: UdpSocket,
+}
+
+impl Sockets {
+    fn bind(member: Member) -> anyhow::Result<Self> {
+        let bind = |address| UdpSocket::bind(address).with_context(|| format!("{address} cannot be bound"));
+        Ok(Self { media: bind(member.media)?, floor: bind(member.floor)? })
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Crowd {
+    shape: Shape,
+    talkers: Vec<Sockets>,
+    /// Two for each call.
+    probes: Vec<Sockets>,
+    /// Each talker's stream goes on from one spell of talking to the next.
+    frames_sent: u32,
+}
+
+/// What came of one spell of talking.
+#[derive(Debug)]
+pub(crate) struct Heard {
+    /// From all talkers together.
+    pub(crate) packets_sent: u64,
+    /// From each send to the later of its two real copies, where both came.
+    pub(crate) delays: Distribution,
+    /// Copies that a real listener did not get.
+    pub(crate) missed: u64,
+}
+
+impl Crowd {
+    pub(crate) fn new(lab: &Lab, shape: Shape) -> anyhow::Result<Self> {
+        lab.as_crowd(|| {
+            let talkers = (0..shape.calls).map(|call| Sockets::bind(shape.talker(call))).collect::<Result<_, _>>()?;
+            let probes = (0..shape.calls).flat_map(|call| shape.probes(call)).map(Sockets::bind);
+            Ok(Self { shape, talkers, probes: probes.collect::<Result<_, _>>()?, frames_sent: 0 })
+        })
+    }
+
+    pub(crate) fn shape(&self) -> Shape {
+        self.shape
+    }
+
+    /// Each talker sends a Floor Request to its call's server, and waits for Floor Granted.
+    pub(crate) fn take_floors(&self, servers: &[SocketAddr]) -> anyhow::Result<()> {
+        let mut buffer = [0; MAX_DATAGRAM_BYTES];
+        for (call, (Sockets { floor, .. }, server)) in self.talkers.iter().zip(servers).enumerate() {
+            floor.set_read_timeout(Some(LONGEST_GRANT))?;
+            floor.send_to(Message::new(MessageType::Request, ssrc(call)).as_bytes(), server)?;
+            loop {
+                let len = floor.recv(&mut buffer).with_context(|| format!("call {call} was not granted the floor"))?;
+                // The Floor Idle that greeted its join comes first.
+                match MessageView::parse_first(&buffer[..len])?.message_type() {
+                    MessageType::Granted => break,
+                    other => ensure!(other == MessageType::Idle, "call {call} asked for the floor and got {other:?}"),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// All talkers talk for `duration`. Returns once the real listeners have every copy, or have given up.
+    pub(crate) fn talk(&mut self, lab: &Lab, ingress: &[SocketAddr], duration: Duration) -> anyhow::Result<Heard> {
+        let packets = (duration.as_nanos() / FRAME_TIME.as_nanos()) as usize * self.talkers.len();
+        let sending_ended = OnceLock::new();
+        let (sends, arrivals) = lab.as_crowd(|| {
+            std::thread::scope(|scope| {
+                let listener = scope.spawn(|| self.listen(packets, &sending_ended));
+                let sends = self.send(ingress, packets);
+                sending_ended.get_or_init(Instant::now);
+                Ok((sends?, listener.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?))
+            })
+        })?;
+        self.frames_sent += (packets / self.talkers.len()) as u32;
+
+        let mut heard = Heard { packets_sent: packets as u64, delays: Distribution::default(), missed: 0 };
+        for (sent, copies) in sends.into_iter().zip(arrivals) {
+            match copies {
+                [Some(first), Some(last)] => heard.delays.record(first.max(last) - sent),
+                _ => heard.missed += copies.iter().filter(|copy| copy.is_none()).count() as u64,
+            }
+        }
+        Ok(heard)
+    }
+
+    /// The talkers take turns, evenly spread over each frame time. Returns when each packet was sent.
+    fn send(&self, ingress: &[SocketAddr], packets: usize) -> anyhow::Result<Vec<Instant>> {
+        // The default of 50 µs would blur the stagger.
+        rustix::thread::set_current_timer_slack(NonZeroU64::new(1))?;
+        let calls = self.talkers.len();
+        let mut sends = Vec::with_capacity(packets);
+        let start = Instant::now() + FRAME_TIME;
+        for number in 0..packets {
+            interrupt::check()?;
+            let call = number % calls;
+            let packet = speech(call, self.frames_sent + (number / calls) as u32);
+            let due = start + FRAME_TIME * number as u32 / self.shape.calls;
+            std::thread::sleep(due.saturating_duration_since(Instant::now()));
+            sends.push(Instant::now());
+            self.talkers[call].media.send_to(&packet, ingress[call]).context("a talker cannot send")?;
+        }
+        Ok(sends)
+    }
+
+    /// When each packet reached its call's two real listeners, in the order of the sends.
+    fn listen(&self, packets: usize, sending_ended: &OnceLock<Instant>) -> anyhow::Result<Vec<[Option<Instant>; 2]>> {
+        let poller = epoll::create(epoll::CreateFlags::CLOEXEC)?;
+        for (index, probe) in (0..).zip(&self.probes) {
+            probe.media.set_nonblocking(true)?;
+            epoll::add(&poller, &probe.media, epoll::EventData::new_u64(index), epoll::EventFlags::IN)?;
+        }
+        let mut arrivals = vec![[None; 2]; packets];
+        let mut awaited = 2 * packets;
+        let mut events = [MaybeUninit::uninit(); 64];
+        let mut buffer = [0; MAX_DATAGRAM_BYTES];
+        while awaited > 0 && sending_ended.get().is_none_or(|end| end.elapsed() < PATIENCE) {
+            let ready = match epoll::wait(&poller, &mut events, Some(&LISTENER_TICK)) {
+                Err(Errno::INTR) => continue,
+                outcome => outcome?.0,
+            };
+            for probe in ready.iter().map(|event| event.data.u64() as usize) {
+                let copy = match self.probes[probe].media.recv(&mut buffer) {
+                    Err(error) if error.kind() == ErrorKind::WouldBlock => continue,
+                    outcome => &buffer[..outcome?],
+                };
+                let (now, call) = (Instant::now(), probe / 2);
+                let frame = RtpView::parse(copy)?.timestamp() / SAMPLES_PER_FRAME;
+                ensure!(copy == speech(call, frame), "a listener of call {call} got what its talker did not send");
+                let frame = frame.checked_sub(self.frames_sent).context("a copy from an earlier spell came late")?;
+                let copies = arrivals.get_mut(frame as usize * self.talkers.len() + call);
+                let arrival = &mut copies.context("a copy came of a packet that was not sent")?[probe % 2];
+                ensure!(arrival.replace(now).is_none(), "a listener of call {call} got a packet twice");
+                awaited -= 1;
+            }
+        }
+        Ok(arrivals)
+    }
+}
+
+fn ssrc(call: usize) -> Ssrc {
+    Ssrc(0x7a1c_0000 + call as u32)
+}
+
+fn speech(call: usize, frame: u32) -> [u8; PACKET_BYTES] {
+    let mut packet = [0; PACKET_BYTES];
+    packet[..2].copy_from_slice(&[0x80, u8::from(frame == 0) << 7 | 96]);
+    packet[2..4].copy_from_slice(&(frame as u16).to_be_bytes());
+    packet[4..8].copy_from_slice(&(frame * SAMPLES_PER_FRAME).to_be_bytes());
+    packet[8..12].copy_from_slice(&ssrc(call).0.to_be_bytes());
+    // No mode request; then one good frame, of type 2.
+    packet[12..14].copy_from_slice(&[0xf1, 0x40]);
+    packet
+}

@@ -1,0 +1,159 @@
+//! Two network namespaces on a veth pair, with no way out.
+//!
+//! ```text
+//! subject's namespace                                         crowd's namespace
+//!   real network via a next hop with the far end's MAC ─veth─►  delivered to sockets
+//!   sink network via a next hop with a foreign MAC     ─veth─►  counted, and dropped before IP
+//! ```
+//!
+//! A veth does the receiver's work on the sender's core. The foreign MAC keeps nearly all of that out
+//! of the subject's time, as a real link would.
+
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::process::Command;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use anyhow::{Context, bail, ensure};
+use rustix::thread::{CpuSet, LinkNameSpaceType, move_into_link_name_space, sched_setaffinity};
+
+use crate::plan::{REAL_NETWORK, SINK_NETWORK, SUBJECT_IP};
+
+const LINK: &str = "lab0";
+const CROWD_IP: &str = "10.0.0.2";
+const FOREIGN_IP: &str = "10.0.0.3";
+const SUBJECT_MAC: &str = "02:00:00:00:00:01";
+const CROWD_MAC: &str = "02:00:00:00:00:02";
+const FOREIGN_MAC: &str = "02:00:00:00:00:03";
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Cores {
+    pub(crate) subject: usize,
+    pub(crate) crowd: usize,
+}
+
+impl Cores {
+    /// The subject gets the last, since the first tends to take the machine's interrupts.
+    pub(crate) fn choose() -> anyhow::Result<Self> {
+        let allowed = floorplane_runtime::host::allowed_cpus();
+        let [crowd, .., subject] = allowed[..] else {
+            bail!("the lab needs two CPUs, and may use only {allowed:?}");
+        };
+        // Two threads of one core would slow each other.
+        let topology = format!("/sys/devices/system/cpu/cpu{subject}/topology/thread_siblings_list");
+        let siblings = std::fs::read_to_string(topology).unwrap_or_default();
+        let is_apart = |cpu: &usize| !siblings.trim().split([',', '-']).any(|sibling| sibling.parse() == Ok(*cpu));
+        let apart = allowed.into_iter().filter(|&cpu| cpu != subject).find(is_apart);
+        Ok(Self { subject, crowd: apart.unwrap_or(crowd) })
+    }
+}
+
+/// Each measurement gets a new one, so that it inherits no port that a closed ring still holds.
+#[derive(Debug)]
+pub(crate) struct Lab {
+    subject: Namespace,
+    crowd: Namespace,
+    cores: Cores,
+}
+
+impl Lab {
+    pub(crate) fn new(cores: Cores) -> anyhow::Result<Self> {
+        let (subject, crowd) = (Namespace::new("subject")?, Namespace::new("crowd")?);
+        let far_end = format!("{LINK} address {CROWD_MAC} netns {}", crowd.name);
+        subject.ip(&format!("link add {LINK} address {SUBJECT_MAC} type veth peer name {far_end}"))?;
+        // With no IPv6 address and no ARP, the link carries only what the subject and the crowd send.
+        for (side, ip) in [(&subject, &*SUBJECT_IP.to_string()), (&crowd, CROWD_IP)] {
+            side.ip("link set lo up")?;
+            side.without_ipv6()?;
+            side.ip(&format!("address add {ip}/24 dev {LINK}"))?;
+            side.ip(&format!("link set {LINK} up"))?;
+        }
+        crowd.ip(&format!("neighbour add {SUBJECT_IP} lladdr {SUBJECT_MAC} dev {LINK} nud permanent"))?;
+        crowd.ip(&format!("route add local {REAL_NETWORK}/16 dev lo"))?;
+        subject.ip(&format!("neighbour add {CROWD_IP} lladdr {CROWD_MAC} dev {LINK} nud permanent"))?;
+        subject.ip(&format!("neighbour add {FOREIGN_IP} lladdr {FOREIGN_MAC} dev {LINK} nud permanent"))?;
+        subject.ip(&format!("route add {REAL_NETWORK}/16 via {CROWD_IP}"))?;
+        subject.ip(&format!("route add {SINK_NETWORK}/9 via {FOREIGN_IP}"))?;
+        Ok(Self { subject, crowd, cores })
+    }
+
+    /// Runs `work` in the subject's namespace and on its core. A process started there inherits both.
+    pub(crate) fn as_subject<T: Send>(&self, work: impl FnOnce() -> anyhow::Result<T> + Send) -> anyhow::Result<T> {
+        self.subject.run(Some(self.cores.subject), work)
+    }
+
+    /// Runs `work` where it reaches the subject's loopback, but does not take its core.
+    pub(crate) fn as_controller<T: Send>(&self, work: impl FnOnce() -> anyhow::Result<T> + Send) -> anyhow::Result<T> {
+        self.subject.run(Some(self.cores.crowd), work)
+    }
+
+    /// Runs `work` in the crowd's namespace and on its core.
+    pub(crate) fn as_crowd<T: Send>(&self, work: impl FnOnce() -> anyhow::Result<T> + Send) -> anyhow::Result<T> {
+        self.crowd.run(Some(self.cores.crowd), work)
+    }
+
+    /// How many frames have reached the crowd's end of the link, whatever their MAC.
+    pub(crate) fn frames_arrived(&self) -> anyhow::Result<u64> {
+        let table = self.as_crowd(|| Ok(std::fs::read_to_string("/proc/thread-self/net/dev")?))?;
+        let row = table.lines().find_map(|line| line.trim_start().strip_prefix(LINK)?.strip_prefix(':'));
+        row.and_then(|row| row.split_whitespace().nth(1)?.parse().ok()).context("the link has no packet counter")
+    }
+}
+
+/// Removed when dropped, and its end of the link with it.
+#[derive(Debug)]
+struct Namespace {
+    name: String,
+}
+
+impl Namespace {
+    fn new(role: &str) -> anyhow::Result<Self> {
+        static MADE: AtomicU32 = AtomicU32::new(0);
+        let name = format!("floorplane-lab-{}-{}-{role}", std::process::id(), MADE.fetch_add(1, Ordering::Relaxed));
+        ip(&format!("netns add {name}"))?;
+        Ok(Self { name })
+    }
+
+    fn ip(&self, arguments: &str) -> anyhow::Result<()> {
+        ip(&format!("-netns {} {arguments}", self.name))
+    }
+
+    /// The setting belongs to this namespace's link alone. A kernel without IPv6 does not have it.
+    fn without_ipv6(&self) -> anyhow::Result<()> {
+        self.run(None, || match std::fs::write(format!("/proc/sys/net/ipv6/conf/{LINK}/disable_ipv6"), "1") {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
+            outcome => outcome.context("IPv6 cannot be turned off on the lab's link"),
+        })
+    }
+
+    /// On a thread of its own, because a thread's namespace and affinity are its own.
+    fn run<T: Send>(&self, cpu: Option<usize>, work: impl FnOnce() -> anyhow::Result<T> + Send) -> anyhow::Result<T> {
+        let enter_and_work = || {
+            let file = File::open(format!("/var/run/netns/{}", self.name)).context("the namespace has gone")?;
+            move_into_link_name_space(file.as_fd(), Some(LinkNameSpaceType::Network))
+                .with_context(|| format!("{} cannot be entered", self.name))?;
+            if let Some(cpu) = cpu {
+                let mut set = CpuSet::new();
+                set.set(cpu);
+                sched_setaffinity(None, &set).with_context(|| format!("CPU {cpu} cannot be used"))?;
+            }
+            work()
+        };
+        std::thread::scope(|scope| scope.spawn(enter_and_work).join())
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+}
+
+impl Drop for Namespace {
+    fn drop(&mut self) {
+        if let Err(error) = ip(&format!("netns delete {}", self.name)) {
+            eprintln!("warning: {error:#}");
+        }
+    }
+}
+
+fn ip(arguments: &str) -> anyhow::Result<()> {
+    let output = Command::new("ip").args(arguments.split(' ')).output().context("`ip` cannot run: install iproute2")?;
+    ensure!(output.status.success(), "`ip {arguments}` failed: {}", String::from_utf8_lossy(&output.stderr).trim());
+    Ok(())
+}
