@@ -103,6 +103,12 @@ impl Buffer {
         if let Self::Open(speech) = self
             && (speech.caller == Some(leg) || speech.ended.is_some_and(|talker| talker.leg() == leg))
         {
+            self.empty();
+        }
+    }
+
+    pub(super) fn empty(&mut self) {
+        if let Self::Open(speech) = self {
             speech.train.clear();
             **speech = Speech { train: std::mem::take(&mut speech.train), closes: speech.closes, ..Speech::default() };
         }

@@ -65,6 +65,10 @@ impl Call {
         let leg = request.leg;
         self.idle = None;
         self.grants = self.grants.wrapping_add(1);
+        if self.member(leg).rogue {
+            // It was spared the announcements of those who it is about to talk beside.
+            self.send_other_talkers(cx, leg);
+        }
         self.pardon(leg);
         self.buffer.granted(leg);
 
@@ -100,6 +104,7 @@ impl Call {
     pub(super) fn start_ambient(&mut self, cx: &mut Context<'_>) {
         if self.is_ambient()
             && self.talkers.is_empty()
+            && self.queue.is_empty()
             && self.members.len() > 1
             && let Some((&leg, _)) = self.members.iter().find(|(_, member)| member.may_talk(&self.config))
         {

@@ -8,6 +8,7 @@ impl Call {
     pub(crate) fn join(&mut self, cx: &mut Context<'_>, leg: LegId, joiner: Joiner, request_floor: bool) {
         self.touch(cx.now);
         self.dispatchers += usize::from(joiner.participant.dispatcher);
+        self.legacy_members += usize::from(joiner.participant.legacy);
         self.members.insert(leg, Box::new(Member::new(joiner)));
         self.reserve();
 
@@ -52,6 +53,7 @@ impl Call {
         member.has_floor_port = joiner.has_floor_port;
         let new = &member.participant;
         self.dispatchers = self.dispatchers + usize::from(new.dispatcher) - usize::from(old.dispatcher);
+        self.legacy_members = self.legacy_members + usize::from(new.legacy) - usize::from(old.legacy);
         let hears_another = new.hears != old.hears && self.config.mode == FloorMode::Dual && self.talkers.len() > 1;
         if *new != old {
             self.apply_rights(cx);
@@ -78,18 +80,25 @@ impl Call {
         self.buffer.forget(leg);
         let member = self.members.remove(&leg).expect("it was a member a moment ago");
         self.dispatchers -= usize::from(member.participant.dispatcher);
+        self.legacy_members -= usize::from(member.participant.legacy);
         self.settle(cx);
     }
 
     /// Repeats what a member has missed because its messages went to another address. One that is
     /// `asking` for the floor is about to be answered, and needs to hear only of another's burst.
     pub(crate) fn bring_up_to_date(&mut self, cx: &mut Context<'_>, leg: LegId, asking: bool) {
-        if !self.config.arbitrates() || self.held_request.is_some() {
+        // It may have sent only because it never heard of the floor.
+        self.pardon(leg);
+        if !self.config.arbitrates() {
             return;
         }
         match self.talker_index(leg) {
-            Some(index) if !asking && !self.talkers[index].is_revoked() => self.send_granted(cx, index, None),
-            Some(_) => {}
+            Some(index) => {
+                self.send_other_talkers(cx, leg);
+                if !asking && !self.talkers[index].is_revoked() {
+                    self.send_granted(cx, index, None);
+                }
+            }
             None if asking && self.talkers.is_empty() => {}
             None => {
                 self.send_floor_state(cx, leg);

@@ -8,7 +8,7 @@ use floorplane_wire::mcpt::{
 use super::burst::Talker;
 use super::request::Request;
 use super::{Call, Context};
-use crate::fanout::{Audience, Latency};
+use crate::fanout::{Audience, Filter, Latency};
 use crate::{CallKind, DenyCause, EndReason, FloorMode, Hears, LegId, RevokeCause, Urgency};
 
 /// Adds the fields that are present. Only a list can be too long, and the message is valid without it.
@@ -160,6 +160,13 @@ impl Call {
         cx.fanout.send(cx.call, leg, &message, None);
     }
 
+    /// Tells a talker whom it talks beside, if anyone.
+    pub(super) fn send_other_talkers(&mut self, cx: &mut Context<'_>, leg: LegId) {
+        if let Some(&other) = self.talkers.iter().rfind(|talker| talker.leg() != leg) {
+            self.send_taken(cx, leg, &other, None);
+        }
+    }
+
     /// Tells one member of a dual floor that one of the two streams is not for it, or is over.
     pub(super) fn send_stream_idle(&mut self, cx: &mut Context<'_>, leg: LegId, overriding: bool) {
         if self.queue_index(leg).is_none() {
@@ -178,7 +185,7 @@ impl Call {
     pub(super) fn announce_idle(&mut self, cx: &mut Context<'_>, audience: Audience, overriding: bool) {
         let message = self.idle_message(overriding, None);
         let spared = (self.talkers.iter().map(Talker::leg))
-            .chain(self.queue.iter().chain(&self.held_request).map(|request| request.leg))
+            .chain(self.queue.iter().map(|request| request.leg))
             .chain(self.rogues.iter().map(|rogue| rogue.leg));
         cx.fanout.announce(cx.call, audience, spared, &message);
     }
@@ -191,8 +198,12 @@ impl Call {
         let message = self.message(MessageType::ReleaseMultiTalker, fields.map(Some));
         let silent = (reason == EndReason::Silence).then(|| gone.leg());
         cx.fanout.announce(cx.call, Audience::EVERYONE, silent.into_iter(), &message);
-        if member.participant.legacy && !self.talkers.is_empty() {
-            self.send_floor_state(cx, gone.leg());
+        // Those who do not get that message are told who goes on.
+        if let Some(latest) = self.talkers.len().checked_sub(1)
+            && (silent.is_some() || self.legacy_members > 0)
+        {
+            let legacy = Audience::of(Filter::Legacy).except(self.talkers[latest].leg());
+            self.announce_taken(cx, latest, silent.map_or(legacy, |leg| legacy.also(leg)));
         }
     }
 

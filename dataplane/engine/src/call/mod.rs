@@ -60,6 +60,7 @@ pub(crate) struct Call {
     config: CallConfig,
     members: BTreeMap<LegId, Box<Member>>,
     dispatchers: usize,
+    legacy_members: usize,
     /// In the order of their grants.
     talkers: Vec<Talker>,
     queue: Vec<Request>,
@@ -82,6 +83,7 @@ impl Call {
         Self {
             members: BTreeMap::new(),
             dispatchers: 0,
+            legacy_members: 0,
             talkers: Vec::new(),
             queue: Vec::new(),
             rogues: VecDeque::new(),

@@ -28,6 +28,10 @@ impl Call {
 
         let old = std::mem::replace(&mut self.config, config);
         self.reserve();
+        if old.arbitrates() != self.config.arbitrates() {
+            // It could not be played inside the floor messages that now belong around it.
+            self.buffer.empty();
+        }
         if old.kind != self.config.kind {
             self.restart_burst_timers(cx.now);
         }

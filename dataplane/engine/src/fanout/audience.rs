@@ -15,6 +15,8 @@ pub(crate) struct Audience {
 pub(crate) enum Filter {
     Everyone,
     Dispatchers,
+    /// Those who know only Release 13.
+    Legacy,
     /// In a dual floor, those who hear this talker, alone or with the other.
     Hearing(Hears),
     /// In a dual floor, those who hear this talker alone.
@@ -40,6 +42,7 @@ impl Audience {
         let passes = match self.filter {
             Filter::Everyone => true,
             Filter::Dispatchers => leg.dispatcher && !leg.is_legacy(),
+            Filter::Legacy => leg.is_legacy(),
             Filter::Hearing(talker) => leg.hears == talker || leg.hears == Hears::Both,
             Filter::HearingOnly(talker) => leg.hears == talker,
         };

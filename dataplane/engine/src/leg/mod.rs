@@ -91,8 +91,13 @@ impl Leg {
     /// What was learned is kept, unless the transport has changed.
     pub(crate) fn configure(&mut self, now: Instant, config: &LegConfig) {
         if self.transport != config.transport {
-            self.transport = config.transport;
-            self.paths = [Path::new(config.transport.media), Path::new(config.transport.floor)];
+            let (old, new) = (std::mem::replace(&mut self.transport, config.transport), config.transport);
+            for (path, (was, given)) in self.paths.iter_mut().zip([(old.media, new.media), (old.floor, new.floor)]) {
+                path.reopen(now);
+                if (old.block, old.nat_ip, was) != (new.block, new.nat_ip, given) {
+                    path.give(given);
+                }
+            }
         }
         let participant = &config.participant;
         self.hold = participant.hold;
