@@ -1,0 +1,71 @@
+//! `simulate SEED` runs one seed and prints its trace. `simulate FIRST..END` runs many, on every CPU.
+
+use std::io::Write;
+use std::ops::Range;
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use floorplane_simulator::{Totals, run};
+
+/// After so many failures the rest are not run.
+const MOST_FAILURES: u64 = 20;
+
+fn main() -> ExitCode {
+    let argument = std::env::args().nth(1).unwrap_or_default().replace('_', "");
+    let range = argument.split_once("..").and_then(|(first, end)| Some(first.parse().ok()?..end.parse().ok()?));
+    let clean = match (argument.parse(), range) {
+        (Ok(seed), _) => replay(seed),
+        (_, Some(seeds)) if !seeds.is_empty() => sweep(seeds),
+        _ => {
+            eprintln!("give one seed to see its trace, or a range such as 0..1000000");
+            return ExitCode::from(2);
+        }
+    };
+    if clean { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+fn replay(seed: u64) -> bool {
+    // A reader such as `head` may stop early.
+    let mut print = |line: std::fmt::Arguments<'_>| _ = writeln!(std::io::stdout(), "{line}");
+    let outcome = run(seed, Some(&mut print));
+    match &outcome {
+        Ok(totals) => print(format_args!("seed {seed} is clean: {totals:?}")),
+        Err(violation) => print(format_args!("seed {seed} fails: {violation}")),
+    }
+    outcome.is_ok()
+}
+
+fn sweep(seeds: Range<u64>) -> bool {
+    let (next, failures) = (AtomicU64::new(seeds.start), AtomicU64::new(0));
+    let work = || {
+        let (mut totals, mut count) = (Totals::default(), 0_u64);
+        let take = || Some(next.fetch_add(1, Ordering::Relaxed)).filter(|seed| seeds.contains(seed));
+        while failures.load(Ordering::Relaxed) < MOST_FAILURES
+            && let Some(seed) = take()
+        {
+            count += 1;
+            match std::panic::catch_unwind(|| run(seed, None)) {
+                Ok(Ok(more)) => totals += more,
+                failed => {
+                    failures.fetch_add(1, Ordering::Relaxed);
+                    let cause =
+                        failed.ok().and_then(Result::err).map_or("a panic".into(), |violation| violation.to_string());
+                    println!("seed {seed} fails: {cause}");
+                }
+            }
+        }
+        (totals, count)
+    };
+    let (mut totals, mut count) = (Totals::default(), 0);
+    std::thread::scope(|scope| {
+        let threads: Vec<_> =
+            (0..std::thread::available_parallelism().map_or(1, usize::from)).map(|_| scope.spawn(work)).collect();
+        for (more, seeds) in threads.into_iter().map(|thread| thread.join().expect("panics are caught")) {
+            totals += more;
+            count += seeds;
+        }
+    });
+    let failures = failures.into_inner();
+    println!("{count} seeds, {failures} failed: {totals:?}");
+    failures == 0
+}

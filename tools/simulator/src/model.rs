@@ -1,0 +1,105 @@
+//! What the controller has asked for, and the rules that follow from it. They are stated here a second
+//! time, apart from the engine, so that the two can disagree.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use floorplane_engine::{CallConfig, CallKind, Class, FloorMode, LegConfig, LegId, Urgency};
+
+/// One join. A member who leaves and comes back is another, with another IP address.
+#[derive(Clone, Debug)]
+pub(crate) struct Member {
+    /// Ids are used again as soon as they are free, as the control plane does.
+    pub(crate) id: LegId,
+    pub(crate) call: usize,
+    pub(crate) config: LegConfig,
+    pub(crate) left: bool,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Model {
+    pub(crate) calls: Vec<CallConfig>,
+    /// Everyone who has ever joined. The index is how the simulator knows a member.
+    pub(crate) members: Vec<Member>,
+}
+
+/// A request as it reached the engine.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Ask {
+    pub(crate) priority: u8,
+    pub(crate) way: Way,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Way {
+    Explicit,
+    WithJoin,
+    Upgrade,
+}
+
+pub(crate) type Rank = (Class, u8);
+
+pub(crate) fn ip_of(member: usize) -> IpAddr {
+    Ipv4Addr::from(0x0a00_0000 + member as u32).into()
+}
+
+pub(crate) fn member_at(ip: IpAddr) -> Option<usize> {
+    let IpAddr::V4(ip) = ip else { return None };
+    u32::from(ip).checked_sub(0x0a00_0000).map(|index| index as usize)
+}
+
+impl Member {
+    /// It has joined with an address, and has not left.
+    pub(crate) fn is_present(&self) -> bool {
+        !self.left && self.config.transport.media.is_some()
+    }
+
+    pub(crate) fn has_floor_port(&self) -> bool {
+        self.config.transport.floor.is_some()
+    }
+}
+
+impl Model {
+    pub(crate) fn present(&self, call: usize) -> impl Iterator<Item = usize> {
+        (0..self.members.len())
+            .filter(move |&index| self.members[index].call == call && self.members[index].is_present())
+    }
+
+    pub(crate) fn named(&self, name: &str) -> usize {
+        name.strip_prefix('m').and_then(|index| index.parse().ok()).expect("legs are named m0, m1, ...")
+    }
+
+    pub(crate) fn call_of(&self, member: usize) -> &CallConfig {
+        &self.calls[self.members[member].call]
+    }
+
+    pub(crate) fn has_floor_control(&self, call: usize) -> bool {
+        self.calls[call].kind != CallKind::Relay && self.calls[call].mode != FloorMode::None
+    }
+
+    pub(crate) fn most_talkers(&self, call: usize) -> usize {
+        match self.calls[call].mode {
+            _ if !self.has_floor_control(call) => 0,
+            FloorMode::MultiTalker => self.calls[call].max_talkers.into(),
+            FloorMode::Dual => 2,
+            _ => 1,
+        }
+    }
+
+    pub(crate) fn may_talk(&self, member: usize) -> bool {
+        let (call, leg) = (self.call_of(member), &self.members[member].config);
+        let chosen =
+            !matches!(call.kind, CallKind::Broadcast | CallKind::Ambient) || call.talker == Some(leg.name.clone());
+        self.members[member].is_present() && chosen && !leg.participant.receive_only && !leg.participant.hold
+    }
+
+    pub(crate) fn rank(&self, member: usize, ask: Ask) -> Rank {
+        let rights = &self.members[member].config.participant;
+        let priority = ask.priority.min(rights.priority);
+        let class = if priority < rights.preempt_from { Class::Ordinary } else { rights.class };
+        match self.call_of(member).urgency {
+            Urgency::Emergency if ask.way == Way::Upgrade => (Class::Emergency, priority),
+            Urgency::ImminentPeril if ask.way == Way::Upgrade => (class.max(Class::ImminentPeril), priority),
+            _ => (class, priority),
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! Packets in flight, and what the network does to them.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Duration;
+
+use floorplane_engine::{Instant, Port};
+
+use crate::dice::Dice;
+
+/// No packet is under way for longer.
+pub(crate) const LONGEST_DELAY: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Debug)]
+pub(crate) struct Packet {
+    pub(crate) to_node: bool,
+    pub(crate) port: Port,
+    /// The handset's end.
+    pub(crate) remote: SocketAddr,
+    pub(crate) bytes: Rc<[u8]>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Network {
+    loss_percent: u32,
+    duplicate_percent: u32,
+    /// Packets that are held up far longer than the rest.
+    stray_percent: u32,
+    jitter_millis: u32,
+    in_flight: BTreeMap<(Instant, u64), Packet>,
+    sent: u64,
+}
+
+impl Network {
+    pub(crate) fn bad(dice: &mut Dice) -> Self {
+        Self {
+            loss_percent: dice.pick(&[0, 2, 10, 30]),
+            duplicate_percent: dice.pick(&[0, 5, 20]),
+            stray_percent: dice.pick(&[0, 1, 5]),
+            jitter_millis: dice.pick(&[0, 20, 300]),
+            ..Self::default()
+        }
+    }
+
+    /// What is in flight still arrives.
+    pub(crate) fn heal(&mut self) {
+        *self = Self { in_flight: std::mem::take(&mut self.in_flight), sent: self.sent, ..Self::default() };
+    }
+
+    pub(crate) fn send(&mut self, now: Instant, packet: Packet, dice: &mut Dice) {
+        let copies =
+            if dice.percent(self.loss_percent) { 0 } else { 1 + u32::from(dice.percent(self.duplicate_percent)) };
+        for _ in 0..copies {
+            let longest = if dice.percent(self.stray_percent) {
+                LONGEST_DELAY.as_millis() as u32
+            } else {
+                6 + self.jitter_millis
+            };
+            self.sent += 1;
+            self.in_flight.insert((now + dice.millis(5..longest), self.sent), packet.clone());
+        }
+    }
+
+    pub(crate) fn next_arrival(&self) -> Option<Instant> {
+        self.in_flight.first_key_value().map(|((at, _), _)| *at)
+    }
+
+    pub(crate) fn arrive(&mut self, now: Instant) -> Option<Packet> {
+        self.in_flight.first_entry().filter(|first| first.key().0 <= now).map(|first| first.remove())
+    }
+}

@@ -1,0 +1,109 @@
+//! Floor messages: what each may hold, and that together they tell every member the truth.
+
+use floorplane_engine::{CallKind, FloorMode, Instant, RevokeCause};
+use floorplane_wire::mcpt::{FloorIndicator, MessageType, MessageView};
+
+use super::Oracle;
+use crate::model::Model;
+use crate::network::Packet;
+use crate::{Verdict, Violation, require};
+
+impl Oracle {
+    pub(super) fn check_message(&mut self, model: &Model, member: usize, packet: &Packet) -> Verdict {
+        self.totals.floor_messages += 1;
+        let message = MessageView::parse_first(&packet.bytes)
+            .map_err(|error| Violation(format!("a message is damaged: {error}")))?;
+        let (call, rights) = (model.call_of(member), &model.members[member].config.participant);
+        require!(
+            !rights.legacy || message.fields().all(|field| field.id() <= 14),
+            "legacy m{member} is sent a later field"
+        );
+        if call.kind == CallKind::Relay {
+            return Ok(());
+        }
+        require!(
+            message.header_ssrc() == rights.floor_ssrc.unwrap_or(call.ssrc),
+            "m{member} is sent the wrong header SSRC"
+        );
+
+        let floor = &self.floors[model.members[member].call];
+        let seen = &mut self.members[member];
+        if let Some(sequence) = message.sequence_number() {
+            let last = seen.sequence.replace(sequence);
+            require!(
+                last.is_none_or(|last| sequence > last),
+                "m{member} is sent the sequence number {sequence} after {last:?}"
+            );
+            seen.rogue = false;
+        }
+        let (talks, is_queued) = (floor.talkers.contains(&member), floor.queue.iter().any(|queued| queued.0 == member));
+        match message.message_type() {
+            MessageType::Granted => {
+                require!(talks || seen.just_talked, "m{member} is sent Floor Granted without having the floor");
+                (seen.unsent_grants, seen.ssrc, seen.rogue) =
+                    (seen.unsent_grants.saturating_sub(1), message.ssrc(), false);
+            }
+            MessageType::Revoke
+                if message.reject_cause().is_some_and(|reject| reject.cause == RevokeCause::NO_PERMISSION.0) =>
+            {
+                seen.rogue = true;
+            }
+            MessageType::Idle if message.indicator().is_none_or(|bits| !bits.contains(FloorIndicator::DUAL_FLOOR)) => {
+                require!(
+                    !is_queued || seen.just_queued,
+                    "m{member} is sent Floor Idle, which takes it out of the queue"
+                );
+            }
+            _ => {}
+        }
+        if matches!(message.message_type(), MessageType::Taken | MessageType::Idle | MessageType::ReleaseMultiTalker) {
+            seen.told.handle_message(Instant::default(), &message);
+            while seen.told.poll_message().is_some() {}
+        }
+        Ok(())
+    }
+
+    /// With no loss, every listener would know exactly whom it hears.
+    pub(super) fn check_everyone_is_told(&mut self, model: &Model) -> Verdict {
+        for (call, floor) in self.floors.iter().enumerate() {
+            let ssrcs: Vec<_> = floor.talkers.iter().filter_map(|&talker| self.members[talker].ssrc).collect();
+            require!(
+                ssrcs.iter().all(|ssrc| ssrcs.iter().filter(|&other| other == ssrc).count() == 1),
+                "talkers share an SSRC"
+            );
+            for member in model.present(call) {
+                let seen = &mut self.members[member];
+                let unsent = std::mem::take(&mut seen.unsent_grants);
+                require!(
+                    unsent == 0 || !model.members[member].has_floor_port(),
+                    "m{member} was not sent its Floor Granted"
+                );
+                if floor.talkers.contains(&member) || !self.is_kept_informed(model, member) {
+                    continue;
+                }
+                let heard: Vec<_> = floor.talkers.iter().filter(|&&talker| self.hears(model, member, talker)).collect();
+                let told: Vec<_> = self.members[member].told.talkers().collect();
+                let named = |talker: &&usize| self.members[**talker].ssrc.is_none_or(|ssrc| told.contains(&ssrc));
+                // The queued are spared the Floor Idle that would take the holder off their display.
+                let may_know_more = model.calls[call].mode == FloorMode::Dual && heard.len() < floor.talkers.len();
+                let right = if knows_one_talker(model, member) && !heard.is_empty() {
+                    told.len() == 1 && heard.iter().any(named)
+                } else {
+                    heard.iter().all(named) && (told.len() == heard.len() || (may_know_more && told.len() == 2))
+                };
+                require!(right, "m{member} has been told of {told:?}, and hears {heard:?} with {ssrcs:?}");
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_kept_informed(&self, model: &Model, member: usize) -> bool {
+        let leg = &model.members[member];
+        leg.has_floor_port() && model.has_floor_control(leg.call) && !self.members[member].rogue
+    }
+}
+
+/// Release 13 has no way to name several talkers.
+pub(super) fn knows_one_talker(model: &Model, member: usize) -> bool {
+    model.members[member].config.participant.legacy && model.call_of(member).mode == FloorMode::MultiTalker
+}

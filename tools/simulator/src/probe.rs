@@ -1,0 +1,125 @@
+//! The end of a run, on a healed network.
+
+use std::time::Duration;
+
+use floorplane_engine::{CallId, CallKind, FloorAction};
+use floorplane_handset::{Notice, State};
+
+use crate::network::LONGEST_DELAY;
+use crate::oracle::Input;
+use crate::world::World;
+use crate::{Totals, Verdict, Violation, require};
+
+/// Ample for a full queue of users who each talk their longest, or are granted and stay silent.
+const TIME_TO_REST: Duration = Duration::from_secs(120);
+/// Two trips over the healed network, and some more.
+const ROUND_TRIP: Duration = Duration::from_millis(30);
+
+impl World<'_> {
+    /// With nobody pressing any more, the node and every handset must come to rest by themselves.
+    pub(crate) fn heal(&mut self) -> Verdict {
+        self.trace(format_args!("the network heals"));
+        self.network.heal();
+        for user in &mut self.users {
+            (user.out_of_coverage_until, user.sends_until) = (self.now, self.now);
+        }
+        self.run_for(LONGEST_DELAY)?;
+        // Twice, since a NAT port that was learned wrongly must first have been silent for long.
+        for _ in 0..2 {
+            for member in self.handsets() {
+                self.users[member].keep_alive();
+                self.wake(member);
+            }
+            self.run_for(TIME_TO_REST)?;
+        }
+        // An ambient talker keeps the floor however silent it is, so that one is the controller's to end.
+        for member in (0..self.model.calls.len()).flat_map(|call| self.model.present(call)).collect::<Vec<_>>() {
+            if self.model.call_of(member).kind == CallKind::Ambient {
+                self.act(member, FloorAction::Release(self.model.members[member].id))?;
+            }
+        }
+        self.run_for(ROUND_TRIP)?;
+        self.require_rest()
+    }
+
+    pub(crate) fn probe(&mut self) -> Verdict {
+        let handsets = self.handsets();
+        let talker = handsets.iter().copied().filter(|&member| self.model.may_talk(member)).collect::<Vec<_>>();
+        if !talker.is_empty() {
+            let talker = self.dice.pick(&talker);
+            self.probe_agreement(talker, &handsets)?;
+        }
+
+        self.trace(format_args!("everyone presses at once"));
+        for &member in &handsets {
+            let priority = self.dice.roll(0..4) as u8;
+            self.users[member].press(self.now, priority, Duration::from_millis(100));
+            self.wake(member);
+        }
+        self.run_for(TIME_TO_REST)?;
+        for member in handsets {
+            let notices = &self.users[member].notices;
+            let decided =
+                notices.iter().any(|notice| matches!(notice, Notice::Granted | Notice::Denied(_) | Notice::Cancelled));
+            require!(
+                decided && !notices.contains(&Notice::NoAnswer),
+                "m{member}'s request had no outcome: {notices:?}"
+            );
+        }
+        self.require_rest()
+    }
+
+    /// When everything has been removed, nothing may be left.
+    pub(crate) fn tear_down(mut self) -> Result<Totals, Violation> {
+        for member in 0..self.users.len() {
+            if !self.model.members[member].left {
+                self.leave(member)?;
+            }
+        }
+        (0..self.model.calls.len()).for_each(|call| self.engine.remove_call(CallId(call as u32)));
+        let left = (self.engine.size(), self.engine.next_deadline(), self.engine.is_idle());
+        require!(left == ((0, 0), None, true), "state is left behind: {left:?}");
+        Ok(self.oracle.totals)
+    }
+
+    fn probe_agreement(&mut self, talker: usize, handsets: &[usize]) -> Verdict {
+        self.trace(format_args!("m{talker} talks alone"));
+        self.users[talker].press(self.now, 0, Duration::from_millis(100));
+        self.wake(talker);
+        self.run_for(ROUND_TRIP)?;
+        let call = self.model.members[talker].call;
+        let (state, ssrc) = (self.users[talker].handset.state(), self.users[talker].handset.audio_ssrc());
+        require!(state == State::Talking, "m{talker} asked for an idle floor, and is {state:?}");
+        for &member in handsets.iter().filter(|&&member| member != talker && self.model.members[member].call == call) {
+            let shown: Vec<_> = self.users[member].handset.talkers().collect();
+            require!(shown == [ssrc], "m{member} shows {shown:?} while m{talker} talks with {ssrc:?}");
+        }
+        self.run_for(Duration::from_millis(500))?;
+        self.require_rest()
+    }
+
+    fn require_rest(&mut self) -> Verdict {
+        self.observe(Input::Change)?;
+        for member in self.handsets() {
+            let floor = self.engine.floor(CallId(self.model.members[member].call as u32)).unwrap_or_default();
+            require!(floor.talkers.is_empty() && floor.queue.is_empty(), "the floor does not come to rest: {floor:?}");
+            let handset = &self.users[member].handset;
+            let (state, shown) = (handset.state(), handset.talkers().count());
+            require!(
+                state == State::Listening && shown == 0,
+                "on an idle floor m{member} is {state:?}, and shows {shown} talkers"
+            );
+        }
+        Ok(())
+    }
+
+    /// The members who take part in floor control, in calls where there is somebody to talk to.
+    fn handsets(&self) -> Vec<usize> {
+        let calls = (0..self.model.calls.len())
+            .filter(|&call| self.model.has_floor_control(call) && self.model.present(call).count() > 1);
+        calls
+            .flat_map(|call| self.model.present(call))
+            .filter(|&member| self.model.members[member].has_floor_port())
+            .collect()
+    }
+}

@@ -1,0 +1,132 @@
+//! A handset and the person who holds it.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use floorplane_engine::{Channel, Instant, Ssrc};
+use floorplane_handset::amr::{Packetiser, filler_frame};
+use floorplane_handset::{Handset, Notice, State};
+use floorplane_wire::mcpt::{Field, ListBuf, Message, MessageType, MessageView, Purpose};
+use floorplane_wire::{Content, RtpView};
+
+use crate::dice::Dice;
+use crate::model::ip_of;
+
+/// Far slower than speech. The floor does not care, and a run is that much shorter.
+pub(crate) const PACKET_INTERVAL: Duration = Duration::from_millis(250);
+
+#[derive(Debug)]
+pub(crate) struct User {
+    member: usize,
+    pub(crate) handset: Handset,
+    /// The ports that its packets come from, which behind NAT are not those that were signalled.
+    pub(crate) ports: [u16; 2],
+    packetiser: Packetiser,
+    packets: u32,
+    /// How long it will talk, once it may.
+    has_to_say: Duration,
+    stops_at: Option<Instant>,
+    next_packet: Option<Instant>,
+    /// Until then it sends whether it may or not: a faulty handset, or a console without floor messages.
+    pub(crate) sends_until: Instant,
+    /// Until then nothing gets to it or from it.
+    pub(crate) out_of_coverage_until: Instant,
+    /// What it was told since its last press.
+    pub(crate) notices: Vec<Notice>,
+    pub(crate) outbox: Vec<(Channel, Vec<u8>)>,
+}
+
+/// Tells one RTP packet from every other in a run: its sender, and the sender's count.
+pub(crate) fn tag_of(packet: &RtpView<'_>) -> (usize, u32) {
+    let number = u32::from_be_bytes(*packet.body()[2..].first_chunk().expect("a filler frame holds a number"));
+    ((number >> 16) as usize, number & 0xffff)
+}
+
+impl User {
+    pub(crate) fn new(member: usize, ssrc: Ssrc, ports: [u16; 2]) -> Self {
+        Self {
+            member,
+            handset: Handset::new(ssrc),
+            ports,
+            packetiser: Packetiser::default(),
+            packets: 0,
+            has_to_say: Duration::from_secs(1),
+            stops_at: None,
+            next_packet: None,
+            sends_until: Instant::default(),
+            out_of_coverage_until: Instant::default(),
+            notices: Vec::new(),
+            outbox: Vec::new(),
+        }
+    }
+
+    pub(crate) fn address(&self, channel: Channel) -> SocketAddr {
+        SocketAddr::new(ip_of(self.member), self.ports[channel as usize])
+    }
+
+    pub(crate) fn press(&mut self, now: Instant, priority: u8, talk_for: Duration) {
+        self.has_to_say = talk_for;
+        self.notices.clear();
+        self.handset.press(now, priority);
+    }
+
+    pub(crate) fn keep_alive(&mut self) {
+        self.outbox.extend([(Channel::Media, Vec::new()), (Channel::Floor, Vec::new())]);
+    }
+
+    /// One of the messages that the handset's own machine never sends. `other` is a user in its call.
+    pub(crate) fn send_odd_message(&mut self, other: &str, dice: &mut Dice) {
+        let mut list = ListBuf::default();
+        let cancel = Field::Purpose(Purpose::CANCEL_REQUEST);
+        let (message_type, fields) = match dice.roll(0..5) {
+            0 => (MessageType::QueuedFloorRequests, vec![cancel]),
+            1 => (
+                MessageType::QueuedFloorRequests,
+                vec![cancel, Field::QueuedUsers(list.uris([other]).expect("one fits"))],
+            ),
+            2 => (MessageType::RevokeRequest, vec![Field::RevokeUserId(other)]),
+            3 => (MessageType::UnicastMediaFlowControl, vec![Field::MediaFlow(dice.percent(60))]),
+            _ => (MessageType::QueuePositionRequest, vec![]),
+        };
+        let mut message = Message::new(message_type, self.handset.audio_ssrc());
+        fields.into_iter().for_each(|field| message.push(field).expect("a short field fits"));
+        if dice.percent(30) {
+            message.ask_ack();
+        }
+        self.outbox.push((Channel::Floor, message.as_bytes().into()));
+    }
+
+    pub(crate) fn receive(&mut self, now: Instant, bytes: &[u8]) {
+        match Content::parse(bytes) {
+            Ok(Content::Rtp(_)) => self.handset.handle_media(now),
+            _ => MessageView::parse_first(bytes).iter().for_each(|message| self.handset.handle_message(now, message)),
+        }
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        [self.handset.deadline(), self.stops_at, self.next_packet].into_iter().flatten().min()
+    }
+
+    /// Does what is due, and fills the outbox.
+    pub(crate) fn act(&mut self, now: Instant) {
+        self.handset.handle_timeout(now);
+        if self.handset.state() != State::Talking {
+            self.stops_at = None;
+        } else if *self.stops_at.get_or_insert(now + self.has_to_say) <= now {
+            self.stops_at = None;
+            self.handset.release(now);
+        }
+        if self.handset.state() != State::Talking && self.sends_until <= now {
+            self.next_packet = None;
+        } else if self.next_packet.is_none_or(|due| due <= now) {
+            self.next_packet = Some(now + PACKET_INTERVAL);
+            self.packets += 1;
+            let frame = filler_frame((self.member as u32) << 16 | self.packets);
+            self.outbox.push((Channel::Media, self.packetiser.packet(self.handset.audio_ssrc(), &frame, false)));
+        }
+        while let Some(message) = self.handset.poll_message() {
+            self.outbox.push((Channel::Floor, message.as_bytes().into()));
+        }
+        self.notices.extend(std::iter::from_fn(|| self.handset.poll_notice()));
+    }
+}

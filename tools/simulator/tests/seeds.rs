@@ -1,0 +1,28 @@
+//! The quick fixed set of seeds. `examples/simulate.rs` runs more, and replays one.
+
+use floorplane_simulator::{Totals, run};
+
+const SEEDS: u64 = 5000;
+
+#[test]
+fn the_fixed_seeds_run_clean_and_cover_the_hard_cases() {
+    let mut totals = Totals::default();
+    for seed in 0..SEEDS {
+        totals += run(seed, None).unwrap_or_else(|violation| {
+            panic!("seed {seed}: {violation}\nreplay: cargo run -p floorplane-simulator --example simulate -- {seed}")
+        });
+    }
+    let Totals { grants, queued, preemptions, overlaps, floor_messages, media_copies } = totals;
+    assert!([grants, queued, preemptions, overlaps, floor_messages, media_copies].iter().all(|&count| count > SEEDS));
+}
+
+#[test]
+fn a_seed_gives_the_same_trace_every_time() {
+    let trace = |seed| {
+        let mut lines = Vec::new();
+        run(seed, Some(&mut |line| lines.push(line.to_string()))).unwrap();
+        lines
+    };
+    assert_eq!(trace(7), trace(7));
+    assert_ne!(trace(7), trace(8));
+}
