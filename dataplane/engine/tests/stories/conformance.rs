@@ -1,0 +1,21 @@
+//! Keeps `docs/conformance.md` from naming a story that is gone.
+
+use std::fs;
+use std::path::Path;
+
+#[test]
+fn every_story_in_the_conformance_page_exists() {
+    let engine = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let page = fs::read_to_string(engine.join("../../docs/conformance.md")).unwrap();
+    let exists = |module: &str, story: &str| {
+        let source = fs::read_to_string(engine.join(format!("tests/stories/{module}.rs"))).unwrap_or_default();
+        include_str!("main.rs").contains(&format!("\nmod {module};"))
+            && source.contains(&format!("#[test]\nfn {story}()"))
+    };
+
+    let named: Vec<_> = page.split('`').skip(1).step_by(2).filter_map(|code| code.split_once("::")).collect();
+    let missing: Vec<_> = named.iter().filter(|(module, story)| !exists(module, story)).collect();
+
+    assert!(!named.is_empty(), "the page should name its stories as `module::story`");
+    assert!(missing.is_empty(), "no such stories: {missing:?}");
+}

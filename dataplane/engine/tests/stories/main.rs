@@ -1,0 +1,35 @@
+//! Stories in virtual time: the real engine, driven with real packets.
+//!
+//! [`support`] plays the driver, call control and the clients. Each step returns an [`outcome::Outcome`],
+//! which holds everything that the step made the engine send and report.
+//!
+//! A bare clause number refers to 3GPP TS 24.380.
+
+mod outcome;
+mod support;
+
+mod acks;
+mod buffer;
+mod changes;
+mod conformance;
+mod cut_in;
+mod cycle;
+mod dispatch;
+mod drops;
+mod dual;
+mod fanout;
+mod identity;
+mod implicit;
+mod kinds;
+mod legs;
+mod lifetimes;
+mod membership;
+mod multi_talker;
+mod nat;
+mod numbers;
+mod preemption;
+mod queue;
+mod rogue;
+mod states;
+mod timers;
+mod urgency;

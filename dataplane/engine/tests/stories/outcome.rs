@@ -1,0 +1,155 @@
+//! What one step of a story made the engine do, and a short way to write that down.
+//!
+//! A line such as `"bob, carol: Taken alice"` is one packet and those who got it, in the order of sending.
+//! `Deny`, `Revoke` and `Position` carry their number, `Released` is Floor Release Multi Talker, and
+//! `(dual)` is bit G of the Floor Indicator. An address that is no member's own stands as it is.
+
+use floorplane_engine::{Channel, DropReason, Event, EventKind, Latency, Port};
+use floorplane_wire::RtpView;
+use floorplane_wire::mcpt::{Field, FloorIndicator, MessageType, MessageView, Purpose};
+
+use crate::support::Member;
+
+#[derive(Debug)]
+pub(crate) struct Sent {
+    pub(crate) to: String,
+    pub(crate) port: Port,
+    pub(crate) bytes: Vec<u8>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Outcome {
+    pub(crate) sent: Vec<Sent>,
+    pub(crate) events: Vec<Event>,
+    pub(crate) drops: Vec<DropReason>,
+    pub(crate) latencies: Vec<Latency>,
+}
+
+impl Outcome {
+    /// Exactly these packets went out, in this order.
+    #[track_caller]
+    pub(crate) fn assert_sent<const N: usize>(&self, expected: [&str; N]) -> &Self {
+        let mut lines: Vec<(Vec<&str>, String)> = Vec::new();
+        for sent in &self.sent {
+            let what = sent.describe();
+            match lines.last_mut() {
+                Some((to, last)) if *last == what && !to.contains(&&*sent.to) => to.push(&sent.to),
+                _ => lines.push((vec![&sent.to], what)),
+            }
+        }
+        let lines: Vec<_> = lines.iter().map(|(to, what)| format!("{}: {what}", to.join(", "))).collect();
+        assert_eq!(lines, expected);
+        self
+    }
+
+    #[track_caller]
+    pub(crate) fn assert_silent(&self) -> &Self {
+        self.assert_sent([])
+    }
+
+    /// Nothing went out, and one drop was counted for this reason.
+    #[track_caller]
+    pub(crate) fn assert_dropped(&self, reason: DropReason) -> &Self {
+        assert_eq!(self.drops, [reason]);
+        self.assert_silent()
+    }
+
+    /// Exactly these events were raised, in this order.
+    #[track_caller]
+    pub(crate) fn assert_events<const N: usize>(&self, expected: [&str; N]) -> &Self {
+        assert_eq!(self.events.iter().map(describe_event).collect::<Vec<_>>(), expected);
+        self
+    }
+
+    /// What one member got, in order.
+    pub(crate) fn to(&self, member: Member) -> Vec<String> {
+        self.sent_to(member).map(Sent::describe).collect()
+    }
+
+    pub(crate) fn bytes(&self, member: Member) -> Vec<&[u8]> {
+        self.sent_to(member).map(|sent| &sent.bytes[..]).collect()
+    }
+
+    /// The last floor message that the member got.
+    #[track_caller]
+    pub(crate) fn message(&self, member: Member) -> MessageView<'_> {
+        let sent = self.sent_to(member).filter(|sent| sent.port.channel == Channel::Floor).last();
+        MessageView::parse_first(&sent.expect("the member should have got a floor message").bytes).unwrap()
+    }
+
+    #[track_caller]
+    pub(crate) fn fields(&self, member: Member) -> Vec<Field<'_>> {
+        self.message(member).fields().collect()
+    }
+
+    /// The field with this ID in the member's last floor message.
+    #[track_caller]
+    pub(crate) fn field(&self, member: Member, id: u8) -> Option<Field<'_>> {
+        self.message(member).fields().find(|field| field.id() == id)
+    }
+
+    /// The member's last floor message has this field with this value.
+    #[track_caller]
+    pub(crate) fn assert_field(&self, member: Member, field: Field<'_>) -> &Self {
+        assert_eq!(self.field(member, field.id()), Some(field));
+        self
+    }
+
+    pub(crate) fn extend(&mut self, later: Self) {
+        self.sent.extend(later.sent);
+        self.events.extend(later.events);
+        self.drops.extend(later.drops);
+        self.latencies.extend(later.latencies);
+    }
+
+    fn sent_to(&self, member: Member) -> impl Iterator<Item = &Sent> {
+        let name = member.name();
+        self.sent.iter().filter(move |sent| sent.to == name)
+    }
+}
+
+impl Sent {
+    pub(crate) fn describe(&self) -> String {
+        if self.port.channel == Channel::Media {
+            return format!("RTP {}", String::from_utf8_lossy(RtpView::parse(&self.bytes).unwrap().body()));
+        }
+        let message = MessageView::parse_first(&self.bytes).unwrap();
+        let mut words = vec![match message.message_type() {
+            MessageType::QueuePositionInfo => "Position".into(),
+            MessageType::ReleaseMultiTalker => "Released".into(),
+            MessageType::QueuedFloorRequests if message.purpose() == Some(Purpose::CANCEL_RESULT) => "Result".into(),
+            MessageType::QueuedFloorRequests => "Cancelled".into(),
+            other => format!("{other:?}"),
+        }];
+        words.extend(message.fields().filter_map(|field| match field {
+            Field::GrantedParty(uri) | Field::UserId(uri) => Some(user_name(uri).into()),
+            Field::RejectCause(reject) => Some(reject.cause.to_string()),
+            Field::QueueInfo(info) => Some(info.position.to_string()),
+            Field::CancelResult(result) => Some(result.0.to_string()),
+            Field::MessageType(acknowledged) => Some(format!("{acknowledged:?}")),
+            Field::Indicator(bits) if bits.contains(FloorIndicator::DUAL_FLOOR) => Some("(dual)".into()),
+            _ => None,
+        }));
+        words.extend(message.queued_user_id().map(|uri| format!("of {}", user_name(uri))));
+        words.join(" ")
+    }
+}
+
+fn user_name(uri: &str) -> &str {
+    uri.trim_start_matches("sip:").split('@').next().unwrap()
+}
+
+fn describe_event(event: &Event) -> String {
+    let what = match event.kind {
+        EventKind::Granted { priority } => format!("Granted at {priority}"),
+        EventKind::Queued { position } => format!("Queued {position}"),
+        EventKind::Denied(cause) => format!("Denied {}", cause.0),
+        EventKind::Revoked(cause) => format!("Revoked {}", cause.0),
+        EventKind::Learned { channel, address } => format!("Learned {channel:?} {address}"),
+        other => format!("{other:?}"),
+    };
+    match &event.leg {
+        Some((_, leg)) => format!("{leg} {what}"),
+        None => what,
+    }
+}

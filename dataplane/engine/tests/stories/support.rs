@@ -1,0 +1,346 @@
+//! The only file that touches the [`Engine`]. It drives it in the order that its documentation gives.
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::num::NonZeroU32;
+use std::ops::Range;
+pub(crate) use std::time::Duration;
+
+pub(crate) use floorplane_engine::{
+    CallConfig, CallKind, Channel, Class, DropReason, FloorAction, FloorMode, Hears, Ssrc, Urgency,
+};
+use floorplane_engine::{
+    CallId, Counters, Datagram, Engine, Instant, LegConfig, LegId, LegStatus, Participant, Port, Slice, Transport,
+};
+use floorplane_wire::mcpt::Message;
+pub(crate) use floorplane_wire::mcpt::{Field, FloorIndicator, MessageType};
+
+use crate::outcome::{Outcome, Sent};
+
+pub(crate) const ALICE: Member = Member(0);
+pub(crate) const BOB: Member = Member(1);
+pub(crate) const CAROL: Member = Member(2);
+pub(crate) const DAVE: Member = Member(3);
+pub(crate) const ERIN: Member = Member(4);
+
+/// The server's SSRC in every call.
+pub(crate) const SERVER: Ssrc = Ssrc(0x5e5e_5e5e);
+pub(crate) const MAX_TALKER_PPS: u32 = 500;
+pub(crate) const FRAME: Duration = millis(20);
+/// The Floor Indicator of a plain group call: normal, with queueing.
+pub(crate) const PLAIN: Field<'static> = indicator(0x8400);
+
+const MAIN_CALL: CallId = CallId(0);
+
+pub(crate) const fn secs(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+pub(crate) const fn millis(milliseconds: u64) -> Duration {
+    Duration::from_millis(milliseconds)
+}
+
+pub(crate) const fn indicator(bits: u16) -> Field<'static> {
+    Field::Indicator(FloorIndicator(bits))
+}
+
+/// A client. Its name, addresses and SSRCs all follow from its number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Member(pub(crate) u16);
+
+impl Member {
+    pub(crate) fn name(self) -> String {
+        let names = ["alice", "bob", "carol", "dave", "erin"];
+        names.get(usize::from(self.0)).map_or_else(|| format!("m{}", self.0), |&name| name.into())
+    }
+
+    pub(crate) fn id(self) -> LegId {
+        LegId(self.0.into())
+    }
+
+    pub(crate) fn address(self, channel: Channel) -> SocketAddr {
+        let [high, low] = self.0.to_be_bytes();
+        (Ipv4Addr::new(10, 1, high, low), if channel == Channel::Media { 4000 } else { 4002 }).into()
+    }
+
+    /// The SSRC in the headers of its floor messages.
+    pub(crate) fn header_ssrc(self) -> Ssrc {
+        Ssrc(0xf000_0000 + u32::from(self.0))
+    }
+
+    pub(crate) fn rtp_ssrc(self) -> Ssrc {
+        Ssrc(0xa000_0000 + u32::from(self.0))
+    }
+
+    /// An RTP packet whose payload is the sender's name.
+    pub(crate) fn rtp(self, sequence: u16) -> Vec<u8> {
+        let timestamp = u32::from(sequence) * 320;
+        let header = [&[0x80, 96][..], &sequence.to_be_bytes(), &timestamp.to_be_bytes()].concat();
+        [&header[..], &self.rtp_ssrc().0.to_be_bytes(), self.name().as_bytes()].concat()
+    }
+
+    pub(crate) fn message(self, message_type: MessageType, fields: &[Field<'_>]) -> Vec<u8> {
+        let mut message = Message::new(message_type, self.header_ssrc());
+        for &field in fields {
+            message.push(field).unwrap();
+        }
+        message.as_bytes().to_vec()
+    }
+
+    fn leg(self) -> LegConfig {
+        let (media, floor) = (Some(self.address(Channel::Media)), Some(self.address(Channel::Floor)));
+        LegConfig {
+            name: self.name().into(),
+            transport: Transport { media, floor, ..Transport::default() },
+            participant: Participant::new(format!("sip:{}@example.org", self.name()).into()),
+            expiry: None,
+        }
+    }
+}
+
+/// One engine with one call, and with more where a story opens them.
+pub(crate) struct TestCall {
+    engine: Engine,
+    slice: Slice,
+    now: Instant,
+    config: CallConfig,
+    legs: BTreeMap<Member, (CallId, LegConfig)>,
+    names: HashMap<SocketAddr, Member>,
+    rtp_sequence: u16,
+    paused: bool,
+}
+
+/// Call control.
+impl TestCall {
+    /// A plain group call of the first `members` members.
+    pub(crate) fn of(members: u16) -> Self {
+        Self::with(members, |_| {})
+    }
+
+    pub(crate) fn with(members: u16, edit: impl FnOnce(&mut CallConfig)) -> Self {
+        let mut call = Self {
+            engine: Engine::new(NonZeroU32::new(MAX_TALKER_PPS).unwrap()),
+            slice: Slice::default(),
+            now: Instant::default() + secs(1000),
+            config: CallConfig::new("call".into(), SERVER),
+            legs: BTreeMap::new(),
+            names: HashMap::new(),
+            rtp_sequence: 0,
+            paused: false,
+        };
+        call.configure(edit);
+        for member in (0..members).map(Member) {
+            call.join(member);
+        }
+        call
+    }
+
+    /// Opens another call on the same engine.
+    pub(crate) fn open(&mut self, number: u32, members: Range<u16>, urgency: Urgency) {
+        let config = CallConfig { urgency, ..CallConfig::new(format!("call{number}").into(), SERVER) };
+        self.engine.put_call(self.now, CallId(number), config);
+        for member in members.map(Member) {
+            self.join_call(number, member);
+        }
+    }
+
+    pub(crate) fn configure(&mut self, edit: impl FnOnce(&mut CallConfig)) -> Outcome {
+        edit(&mut self.config);
+        self.engine.put_call(self.now, MAIN_CALL, self.config.clone());
+        self.turn()
+    }
+
+    pub(crate) fn end(&mut self) -> Outcome {
+        self.engine.remove_call(MAIN_CALL);
+        self.turn()
+    }
+
+    pub(crate) fn join(&mut self, member: Member) -> Outcome {
+        self.put(member, |_| {})
+    }
+
+    pub(crate) fn join_call(&mut self, number: u32, member: Member) -> Outcome {
+        self.legs.insert(member, (CallId(number), member.leg()));
+        self.join(member)
+    }
+
+    /// Changes a member's rights, or joins it with them.
+    pub(crate) fn set(&mut self, member: Member, edit: impl FnOnce(&mut Participant)) -> Outcome {
+        self.put(member, |leg| edit(&mut leg.participant))
+    }
+
+    /// Creates or changes a leg.
+    pub(crate) fn put(&mut self, member: Member, edit: impl FnOnce(&mut LegConfig)) -> Outcome {
+        self.put_leg(member, edit, false)
+    }
+
+    /// Creates or changes a leg, with an implicit floor request.
+    pub(crate) fn put_asking(&mut self, member: Member, edit: impl FnOnce(&mut LegConfig)) -> Outcome {
+        self.put_leg(member, edit, true)
+    }
+
+    pub(crate) fn ask_implicitly(&mut self, member: Member) -> Outcome {
+        self.put_asking(member, |_| {})
+    }
+
+    pub(crate) fn leave(&mut self, member: Member) -> Outcome {
+        self.legs.remove(&member);
+        self.engine.remove_leg(self.now, member.id());
+        self.turn()
+    }
+
+    pub(crate) fn act(&mut self, action: FloorAction) -> Outcome {
+        self.engine.act(self.now, MAIN_CALL, action);
+        self.turn()
+    }
+
+    pub(crate) fn talkers(&self) -> Vec<String> {
+        self.engine.floor(MAIN_CALL).unwrap().talkers.iter().map(ToString::to_string).collect()
+    }
+
+    pub(crate) fn queue(&self) -> Vec<String> {
+        self.engine.floor(MAIN_CALL).unwrap().queue.iter().map(ToString::to_string).collect()
+    }
+
+    pub(crate) fn status(&self, member: Member) -> LegStatus {
+        self.engine.leg(member.id()).unwrap()
+    }
+
+    pub(crate) fn counters(&self) -> &Counters {
+        self.engine.counters()
+    }
+
+    /// How many calls and legs the engine holds.
+    pub(crate) fn size(&self) -> (usize, usize) {
+        self.engine.size()
+    }
+
+    fn put_leg(&mut self, member: Member, edit: impl FnOnce(&mut LegConfig), request_floor: bool) -> Outcome {
+        let (call, leg) = self.legs.entry(member).or_insert_with(|| (MAIN_CALL, member.leg()));
+        edit(leg);
+        self.names.extend([Channel::Media, Channel::Floor].map(|channel| (member.address(channel), member)));
+        self.engine.put_leg(self.now, *call, member.id(), leg.clone(), request_floor);
+        self.turn()
+    }
+}
+
+/// The clients.
+impl TestCall {
+    pub(crate) fn request(&mut self, member: Member) -> Outcome {
+        self.send(member, MessageType::Request, &[])
+    }
+
+    pub(crate) fn request_at(&mut self, member: Member, priority: u8) -> Outcome {
+        self.send(member, MessageType::Request, &[Field::Priority(priority)])
+    }
+
+    pub(crate) fn release(&mut self, member: Member) -> Outcome {
+        self.send(member, MessageType::Release, &[])
+    }
+
+    pub(crate) fn ask_position(&mut self, member: Member) -> Outcome {
+        self.send(member, MessageType::QueuePositionRequest, &[])
+    }
+
+    pub(crate) fn send(&mut self, member: Member, message_type: MessageType, fields: &[Field<'_>]) -> Outcome {
+        self.send_bytes(member, Channel::Floor, &member.message(message_type, fields))
+    }
+
+    pub(crate) fn send_for_ack(&mut self, member: Member, message_type: MessageType, fields: &[Field<'_>]) -> Outcome {
+        let mut bytes = member.message(message_type, fields);
+        bytes[0] |= 0x10;
+        self.send_bytes(member, Channel::Floor, &bytes)
+    }
+
+    /// One RTP packet.
+    pub(crate) fn speak(&mut self, member: Member) -> Outcome {
+        self.rtp_sequence = self.rtp_sequence.wrapping_add(1);
+        self.send_bytes(member, Channel::Media, &member.rtp(self.rtp_sequence))
+    }
+
+    /// A packet and then a frame's wait, again and again. The outcome leaves the media out.
+    pub(crate) fn talk_for(&mut self, member: Member, duration: Duration) -> Outcome {
+        let mut outcome = Outcome::default();
+        for _ in 0..duration.as_millis() / FRAME.as_millis() {
+            outcome.extend(self.speak(member));
+            outcome.extend(self.advance(FRAME));
+        }
+        outcome.sent.retain(|sent| sent.port.channel == Channel::Floor);
+        outcome
+    }
+
+    pub(crate) fn send_bytes(&mut self, member: Member, channel: Channel, bytes: &[u8]) -> Outcome {
+        self.send_from(member.address(channel), channel, bytes)
+    }
+
+    pub(crate) fn send_from(&mut self, from: SocketAddr, channel: Channel, bytes: &[u8]) -> Outcome {
+        self.deliver(Datagram { port: Port { block: 0, channel }, from, bytes, received: self.now })
+    }
+
+    pub(crate) fn deliver(&mut self, datagram: Datagram<'_>) -> Outcome {
+        let before = self.counters().clone();
+        self.engine.handle_datagram(self.now, datagram);
+        let mut outcome = self.turn();
+        for &reason in DropReason::ALL {
+            outcome.drops.extend((before.drops(reason)..self.counters().drops(reason)).map(|_| reason));
+        }
+        outcome
+    }
+}
+
+/// The driver and its clock.
+impl TestCall {
+    pub(crate) fn now(&self) -> Instant {
+        self.now
+    }
+
+    /// Sleeps from deadline to deadline, so a timer that the engine does not announce never fires.
+    pub(crate) fn advance(&mut self, duration: Duration) -> Outcome {
+        let until = self.now + duration;
+        let mut outcome = Outcome::default();
+        while let Some(deadline) = self.engine.next_deadline().filter(|&deadline| deadline <= until) {
+            self.now = self.now.max(deadline);
+            self.engine.handle_timeout(self.now);
+            outcome.extend(self.turn());
+        }
+        self.now = until;
+        outcome
+    }
+
+    /// What happens after `duration`. Nothing may be sent or reported any sooner.
+    #[track_caller]
+    pub(crate) fn exactly_after(&mut self, duration: Duration) -> Outcome {
+        let tick = Duration::from_nanos(1);
+        self.advance(duration - tick).assert_silent().assert_events([]);
+        self.advance(tick)
+    }
+
+    /// From here on copies wait, as behind a busy socket, for [`Self::next_slice`] or [`Self::resume`].
+    pub(crate) fn pause(&mut self) {
+        self.paused = true;
+    }
+
+    pub(crate) fn resume(&mut self) -> Outcome {
+        self.paused = false;
+        self.turn()
+    }
+
+    pub(crate) fn next_slice(&mut self) -> Outcome {
+        self.engine.poll_slice(&mut self.slice);
+        let sent = self.slice.transmits().map(|copy| Sent {
+            to: self.names.get(&copy.to).map_or_else(|| copy.to.to_string(), |member| member.name()),
+            port: copy.port,
+            bytes: copy.bytes.to_vec(),
+        });
+        Outcome { sent: sent.collect(), latencies: self.slice.latencies().to_vec(), ..Outcome::default() }
+    }
+
+    fn turn(&mut self) -> Outcome {
+        let events = std::iter::from_fn(|| self.engine.poll_event()).collect();
+        let mut outcome = Outcome { events, ..Outcome::default() };
+        while !self.paused && !self.engine.is_idle() {
+            outcome.extend(self.next_slice());
+        }
+        outcome
+    }
+}
