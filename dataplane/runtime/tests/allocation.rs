@@ -1,0 +1,322 @@
+//! Workers allocate nothing while packets flow.
+//!
+//! Each story sets its call up by commands, which may allocate, and is then played by packets and timers alone.
+//! There is no warm-up: the very first packet counts.
+
+mod stage;
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::fs;
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicI32, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use floorplane_engine::{
+    CallKind, Channel, Class, DequeueReason, DropReason, EndReason, EventKind, FloorMode, Hears, RevokeCause, Ssrc,
+};
+use floorplane_runtime::{Config, Io, Runtime};
+use floorplane_wire::mcpt::{Field, MessageType::*, Purpose};
+use stage::{Member, RTP, Stage, wait_for};
+
+const SOON: Duration = Duration::from_millis(20);
+
+/// The ids of the worker threads.
+static WORKERS: [AtomicI32; 2] = [const { AtomicI32::new(0) }; 2];
+static ALLOCATIONS: AtomicUsize = AtomicUsize::new(0);
+
+struct Counting;
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+// The provided `realloc` and `alloc_zeroed` go through `alloc`, so they are counted too.
+#[expect(unsafe_code)]
+// SAFETY: every request goes to the system's allocator as it came, and counting neither allocates nor unwinds.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        let thread = rustix::thread::gettid().as_raw_nonzero().get();
+        if WORKERS.iter().any(|worker| worker.load(SeqCst) == thread) {
+            ALLOCATIONS.fetch_add(1, SeqCst);
+        }
+        // SAFETY: the caller's promises about `layout` are those that `System` needs.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        // SAFETY: `alloc` got the block from `System`, with this layout.
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+#[test]
+fn packets_allocate_nothing_on_io_uring() {
+    play_every_story(Io::Uring);
+}
+
+#[test]
+fn packets_allocate_nothing_on_epoll() {
+    play_every_story(Io::Epoll);
+}
+
+fn play_every_story(io: Io) {
+    // Workers are found by name, so only one runtime may run at a time.
+    static TURN: Mutex<()> = Mutex::new(());
+    let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
+    wait_for("earlier workers to be gone", || {
+        thread_named("worker-0").or(thread_named("worker-1")).is_none().then_some(())
+    });
+    let [_, high, middle, low] = std::process::id().to_be_bytes();
+    let runtime = Runtime::start(&Config {
+        addresses: vec![[127, 128 | high, middle, low].into()],
+        ports: 22_000..=22_007,
+        cpus: floorplane_runtime::host::allowed_cpus().into_iter().cycle().take(WORKERS.len()).collect(),
+        io: Some(io),
+        dscp_media: 46,
+        dscp_floor: 40,
+        max_talker_pps: 1_000_000.try_into().unwrap(),
+    });
+    let runtime = runtime.unwrap();
+    for (number, worker) in WORKERS.iter().enumerate() {
+        worker.store(thread_named(&format!("worker-{number}")).expect("a worker has its name"), SeqCst);
+    }
+
+    let stories: [fn(&mut Stage<'_>); 12] = [
+        media_to_a_large_group,
+        a_long_burst,
+        queueing_and_pre_emption,
+        timers_running_out,
+        bad_and_foreign_packets,
+        nat_learning,
+        a_sender_without_the_floor,
+        dual_floor,
+        multi_talker_with_a_legacy_leg,
+        cut_in,
+        no_floor_control_and_relay,
+        buffered_speech,
+    ];
+    let mut stages: Vec<_> =
+        runtime.links().zip(runtime.blocks()).map(|(link, &block)| Stage::new(link, block)).collect();
+    for (number, story) in stories.into_iter().enumerate() {
+        story(&mut stages[number % WORKERS.len()]);
+    }
+}
+
+fn thread_named(name: &str) -> Option<i32> {
+    let mut threads = fs::read_dir("/proc/self/task").unwrap().map(|entry| entry.unwrap());
+    let found =
+        threads.find(|thread| fs::read_to_string(thread.path().join("comm")).is_ok_and(|comm| comm.trim() == name));
+    found?.file_name().to_str()?.parse().ok()
+}
+
+fn media_to_a_large_group(stage: &mut Stage<'_>) {
+    stage.call(|_| {});
+    let [talker, listeners @ ..] = [(); 150].map(|()| stage.member(|_| {}));
+    stage.assert_no_allocation(|| {
+        talker.ask(Request, Granted);
+        for _ in 0..10 {
+            (0..10).for_each(|_| talker.speak());
+            (0..10).for_each(|_| listeners[0].hear());
+        }
+        talker.ask(Release, Idle);
+    });
+}
+
+/// Enough packets for every receive buffer to be used again.
+fn a_long_burst(stage: &mut Stage<'_>) {
+    stage.call(|_| {});
+    let [alice, bob] = [(); 2].map(|()| stage.member(|_| {}));
+    stage.assert_no_allocation(|| {
+        alice.ask(Request, Granted);
+        for _ in 0..200 {
+            (0..50).for_each(|_| alice.speak());
+            (0..50).for_each(|_| bob.hear());
+        }
+    });
+}
+
+fn queueing_and_pre_emption(stage: &mut Stage<'_>) {
+    stage.call(|call| (call.queue_depth, call.ask_acks) = (2, true));
+    let [alice, bob, carol, dave] =
+        [(); 4].map(|()| stage.member(|leg| leg.alias = Some("sip:alias@example.org".into())));
+    let chief = stage.member(|leg| (leg.class, leg.dispatcher) = (Class::Emergency, true));
+    stage.assert_no_allocation(|| {
+        for _ in 0..20 {
+            alice.ask(Request, Granted);
+            bob.ask(Request, QueuePositionInfo);
+            carol.ask(Request, QueuePositionInfo);
+            dave.ask(Request, Deny);
+            dave.ask(QueuePositionRequest, QueuePositionInfo);
+            chief.send(Request, &[]);
+            alice.expect(Revoke);
+            alice.send(Release, &[]);
+            chief.expect(Granted);
+            chief.send(Release, &[]);
+            bob.expect(Granted);
+            chief.send(QueuedFloorRequests, &[Field::Purpose(Purpose::CANCEL_REQUEST)]);
+            carol.expect(QueuedFloorRequests);
+            chief.send(RevokeRequest, &[Field::RevokeUserId(&bob.user)]);
+            bob.expect(Revoke);
+            dave.send(UnicastMediaFlowControl, &[Field::MediaFlow(false)]);
+            bob.ask(Release, Idle);
+        }
+    });
+}
+
+fn timers_running_out(stage: &mut Stage<'_>) {
+    stage.call(|call| {
+        let timers = &mut call.timers;
+        (timers.stop_talking, timers.grace, timers.repeat_revoke) = (SOON, 3 * SOON, SOON);
+        (timers.repeat_idle, timers.idle_count, timers.inactivity) = (SOON, 3, Some(5 * SOON));
+        (timers.repeat_granted, timers.end_of_media) = (SOON, Duration::from_secs(1));
+    });
+    let [alice, bob] = [(); 2].map(|()| stage.member(|_| {}));
+    stage.assert_no_allocation(|| {
+        alice.ask(Request, Granted);
+        bob.ask(Request, QueuePositionInfo);
+        alice.speak();
+        stage.expect(EventKind::Revoked(RevokeCause::BURST_TOO_LONG));
+        stage.expect(EventKind::Released(EndReason::Revoked));
+        stage.expect(EventKind::Released(EndReason::Silence));
+        stage.expect(EventKind::Inactive);
+    });
+
+    let second = Some(Duration::from_secs(1));
+    stage.call(|call| (call.timers.queued, call.timers.max_duration, call.idle_expiry) = (Some(SOON), second, second));
+    let alice = stage.member(|_| {});
+    let bob = stage.leg(|leg| leg.expiry = second, false);
+    stage.assert_no_allocation(|| {
+        alice.ask(Request, Granted);
+        bob.send(Request, &[]);
+        stage.expect(EventKind::Dequeued(DequeueReason::TimedOut));
+        stage.expect(EventKind::LegExpired);
+        stage.expect(EventKind::CallExpired);
+    });
+}
+
+fn bad_and_foreign_packets(stage: &mut Stage<'_>) {
+    stage.call(|_| {});
+    let [alice, bob] = [(); 2].map(|()| stage.member(|_| {}));
+    let stranger = Member::new(stage.block.media.ip(), stage.block);
+    let unknown = [0x8c, 204, 0, 2, 0, 0, 0, 1, b'M', b'C', b'P', b'T'];
+    let cases = [
+        (DropReason::Malformed, &alice.media, &[0x80, 97, 0][..]),
+        (DropReason::Malformed, &alice.floor, &unknown[..9]),
+        (DropReason::Oversized, &alice.media, &[0x80; 9000]),
+        (DropReason::UnknownMessage, &alice.floor, &unknown),
+        (DropReason::Unexpected, &bob.floor, &RTP),
+        (DropReason::RtcpReport, &bob.media, &[0x80, 201, 0, 1, 0, 0, 0, 7]),
+        (DropReason::NoFloor, &bob.media, &RTP),
+        (DropReason::UnknownSource, &stranger.media, &RTP),
+    ];
+    stage.assert_no_allocation(|| {
+        for (reason, socket, packet) in cases {
+            let before = stage.drops(reason);
+            socket.send(packet).unwrap();
+            wait_for(reason.name(), || (stage.drops(reason) > before).then_some(()));
+        }
+    });
+}
+
+fn nat_learning(stage: &mut Stage<'_>) {
+    stage.call(|_| {});
+    let alice = stage.member(|_| {});
+    let nat_ip = IpAddr::from([127, 0, 0, 2]);
+    let _signalled = stage.leg(|leg| leg.transport.nat_ip = Some(nat_ip), false);
+    let real = Member::new(nat_ip, stage.block);
+    stage.assert_no_allocation(|| {
+        for (channel, socket) in [(Channel::Media, &real.media), (Channel::Floor, &real.floor)] {
+            socket.send(&[]).unwrap();
+            stage.expect(EventKind::Learned { channel, address: socket.local_addr().unwrap() });
+        }
+        real.ask(Request, Granted);
+        real.talk_to(&alice);
+    });
+}
+
+fn a_sender_without_the_floor(stage: &mut Stage<'_>) {
+    stage.call(|call| call.timers.repeat_revoke = SOON);
+    let [alice, rogues @ ..] = [(); 10].map(|()| stage.member(|_| {}));
+    stage.assert_no_allocation(|| {
+        alice.ask(Request, Granted);
+        wait_for("the report", || {
+            rogues.iter().for_each(Member::speak);
+            stage.link.poll_event().filter(|event| event.kind == EventKind::Misbehaving)
+        });
+        rogues[0].expect(Revoke);
+        rogues[0].ask(Release, Taken);
+    });
+}
+
+fn dual_floor(stage: &mut Stage<'_>) {
+    stage.call(|call| call.mode = FloorMode::Dual);
+    let [alice, new, old] =
+        [Hears::Both, Hears::Overriding, Hears::Overridden].map(|hears| stage.member(|leg| leg.hears = hears));
+    let chief = stage.member(|leg| leg.class = Class::Emergency);
+    stage.assert_no_allocation(|| {
+        for [first, second] in [[&alice, &chief], [&chief, &alice]] {
+            alice.ask(Request, Granted);
+            chief.ask(Request, Granted);
+            alice.talk_to(&old);
+            chief.talk_to(&new);
+            first.ask(Release, Taken);
+            second.send(Release, &[]);
+            stage.expect(EventKind::Idle);
+        }
+    });
+}
+
+fn multi_talker_with_a_legacy_leg(stage: &mut Stage<'_>) {
+    stage.call(|call| call.mode = FloorMode::MultiTalker);
+    let [alice, bob] = [(); 2].map(|()| stage.member(|leg| leg.alias = Some("sip:alias@example.org".into())));
+    let old = stage.member(|leg| leg.legacy = true);
+    let shy = stage.member(|leg| (leg.privacy, leg.floor_ssrc) = (true, Some(Ssrc(42))));
+    stage.assert_no_allocation(|| {
+        alice.ask(Request, Granted);
+        shy.ask(Request, Granted);
+        old.ask(Request, QueuePositionInfo);
+        alice.talk_to(&bob);
+        shy.talk_to(&bob);
+        alice.ask(Release, ReleaseMultiTalker);
+        old.expect(Granted);
+        old.ask(Release, Taken);
+        shy.ask(Release, Idle);
+    });
+}
+
+fn cut_in(stage: &mut Stage<'_>) {
+    stage.call(|call| call.mode = FloorMode::CutIn);
+    let [alice, bob] = [(); 2].map(|()| stage.member(|_| {}));
+    stage.assert_no_allocation(|| {
+        alice.ask(Request, Granted);
+        bob.ask(Request, Granted);
+        alice.expect(Revoke);
+        bob.talk_to(&alice);
+    });
+}
+
+fn no_floor_control_and_relay(stage: &mut Stage<'_>) {
+    for (kind, mode) in [(CallKind::Private, FloorMode::None), (CallKind::Relay, FloorMode::Single)] {
+        stage.call(|call| (call.kind, call.mode) = (kind, mode));
+        let [alice, bob] = [(); 2].map(|()| stage.member(|_| {}));
+        stage.assert_no_allocation(|| {
+            alice.talk_to(&bob);
+            bob.talk_to(&alice);
+            if kind == CallKind::Relay {
+                alice.send(Request, &[]);
+                bob.expect(Request);
+            }
+        });
+    }
+}
+
+fn buffered_speech(stage: &mut Stage<'_>) {
+    stage.call(|call| call.buffer = 20 * SOON);
+    let caller = stage.leg(|_| {}, true);
+    let before = stage.drops(DropReason::BufferFull);
+    stage.assert_no_allocation(|| {
+        caller.expect(Granted);
+        (0..30).for_each(|_| caller.speak());
+        wait_for("a full buffer", || (stage.drops(DropReason::BufferFull) > before).then_some(()));
+    });
+}

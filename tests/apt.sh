@@ -1,0 +1,37 @@
+# shellcheck shell=bash
+# Sourced by the scripts that need programs from Debian or Ubuntu.
+
+as_root() {
+    if ((EUID == 0)); then "$@"; else sudo "$@"; fi
+}
+
+# Arguments are PACKAGE=PROBE, where the probe is a command that succeeds if the package is not needed.
+install_missing() {
+    local entry missing=()
+    for entry in "$@"; do
+        PATH=$PATH:/usr/sbin:/sbin bash -c "${entry#*=}" >/dev/null 2>&1 || missing+=("${entry%%=*}")
+    done
+    ((${#missing[@]} > 0)) || return 0
+    if ! command -v apt-get >/dev/null; then
+        echo "There is no apt-get here. Install what Debian calls: ${missing[*]}" >&2
+        return 1
+    fi
+
+    echo "Installing ${missing[*]}" >&2
+    local apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=120)
+    as_root "${apt[@]}" update
+    # promtool comes with a server. While this policy exists, no package starts its service.
+    local policy=/usr/sbin/policy-rc.d had_prometheus=no
+    if command -v prometheus >/dev/null; then had_prometheus=yes; fi
+    (
+        if [[ ! -e $policy ]]; then
+            trap 'as_root rm -f "$policy"' EXIT
+            printf '#!/bin/sh\nexit 101\n' | as_root install -m 755 /dev/stdin "$policy"
+        fi
+        as_root "${apt[@]}" install --yes --no-install-recommends "${missing[@]}"
+    )
+    # Nor should it start at the next boot.
+    if [[ $had_prometheus == no && " ${missing[*]} " == *" prometheus "* ]] && command -v systemctl >/dev/null; then
+        as_root systemctl --quiet disable prometheus.service || echo "prometheus.service may start at boot." >&2
+    fi
+}

@@ -1,0 +1,63 @@
+//! A node that takes no more.
+
+use crate::resources::invited;
+use crate::support::*;
+
+#[test]
+fn draining_refuses_only_new_calls() {
+    let node = Node::start();
+    let call = node.call("fire", json!({}));
+    let [alice] = call.members(["alice"]);
+    node.api.read("/readyz");
+
+    assert_eq!(node.api.patch("/v1/node", json!({"draining": true})).expect(200)["draining"], true);
+
+    node.api.get("/readyz").assert_problem(503, "draining", None);
+    node.api.read("/healthz");
+    node.api.put("/v1/calls/new", json!({})).assert_problem(503, "draining", None);
+    node.api.put("/v1/calls/new/legs/a?create=true", invited()).assert_problem(503, "draining", None);
+    node.api.put(&call.path, node.api.read(&call.path)).expect(200);
+    let [bob] = call.members(["bob"]);
+    alice.burst(&[&bob]);
+
+    node.api.patch("/v1/node", json!({"draining": false})).expect(200);
+    node.api.read("/readyz");
+    node.api.put("/v1/calls/new", json!({})).expect(201);
+}
+
+#[test]
+fn a_full_node_refuses_only_new_legs() {
+    let node = Node::start_with(&[("--max-legs", "2")]);
+    let call = node.call("fire", json!({}));
+    let [alice, bob] = call.members(["alice", "bob"]);
+
+    node.api.put(&call.leg_path("carol"), invited()).assert_problem(503, "full", None);
+    node.api.put("/v1/calls/new/legs/carol?create=true", invited()).assert_problem(503, "full", None);
+
+    assert_has(&node.api.read("/v1/node"), json!({"calls": 1, "legs": 2}));
+    call.change_leg(&alice, json!({"priority": 1}));
+    alice.burst(&[&bob]);
+    call.remove(&bob);
+    call.members(["carol"]);
+}
+
+#[test]
+fn ports_run_out_only_for_one_address_or_one_nat() {
+    let node = Node::start_with(&[("--ports", "20000-20007"), ("--workers", "1")]);
+    let call = node.call("fire", json!({}));
+    let one_address = json!({"user": "sip:gateway@example.org", "media": format!("{}:4000", own_loopback())});
+    let one_nat = merged(invited(), json!({"nat_ip": own_loopback()}));
+
+    for (name, body) in [("address", one_address), ("nat", one_nat)] {
+        let put = |number: u8| node.api.put(&call.leg_path(&format!("{name}-{number}")), body.clone());
+        assert_ne!(put(1).expect(201)["local"], put(2).expect(201)["local"]);
+        put(3).assert_problem(503, "ports_exhausted", None);
+        // A port that rests is used again before a join is refused.
+        node.api.delete(&call.leg_path(&format!("{name}-1"))).expect(204);
+        put(3).expect(201);
+    }
+
+    let [alice, bob, carol] = call.members(["alice", "bob", "carol"]);
+    alice.burst(&[&bob, &carol]);
+    assert_eq!(node.api.read("/v1/node")["legs"], 7);
+}

@@ -1,0 +1,111 @@
+//! The event stream.
+
+use crate::support::http::Events;
+use crate::support::*;
+
+fn next_few<const N: usize>(events: &mut Events) -> [String; N] {
+    [(); N].map(|()| {
+        let event = events.next();
+        let words = ["type", "call", "leg"].map(|name| event[name].as_str().unwrap_or_default());
+        words.join(" ").trim().into()
+    })
+}
+
+#[test]
+fn the_floor_is_told_as_it_happens() {
+    let node = Node::start();
+    let call = node.call("fire", json!({}));
+    let [alice, bob] = call.members(["alice", "bob"]);
+    let carol = call.join("carol", json!({"queueing": false}));
+    let mut events = node.api.events("", None);
+
+    alice.take_floor(&[&bob, &carol]);
+    let granted = events.find("floor.granted");
+    bob.request();
+    bob.expect_position(1);
+    carol.request();
+    carol.expect(DENY);
+    call.act("revoke", &alice);
+    call.act("release", &alice);
+    call.act("release", &bob);
+
+    assert_has(&granted, json!({"call": "fire", "leg": "alice"}));
+    let time = granted["time"].as_str().unwrap();
+    let seconds: u64 = Process::output(tool("date").args(["+%s", "--date", time])).trim().parse().unwrap();
+    assert!(std::time::UNIX_EPOCH.elapsed().unwrap().as_secs().abs_diff(seconds) < 600, "{time} is not now");
+    let expected = [
+        "floor.queued fire bob",
+        "floor.denied fire carol",
+        "floor.revoked fire alice",
+        "floor.released fire alice",
+        "floor.granted fire bob",
+        "floor.released fire bob",
+        "floor.idle fire",
+    ];
+    assert_eq!(next_few(&mut events), expected);
+}
+
+#[test]
+fn a_reader_can_filter_and_resume() {
+    let node = Node::start();
+    let [fire, police] = ["fire", "police"].map(|id| node.call(id, json!({})));
+    let ([alice, bob], [carol, dave]) = (fire.members(["alice", "bob"]), police.members(["carol", "dave"]));
+    let (mut all, mut filtered) = (node.api.events("", None), police.events());
+
+    alice.take_floor(&[&bob]);
+    assert_eq!(all.find("floor.granted")["call"], "fire");
+    let first = all.last_id;
+    carol.take_floor(&[&dave]);
+    assert_eq!(all.find("floor.granted")["call"], "police");
+    alice.free_floor(&[&bob]);
+
+    assert_eq!(next_few(&mut filtered), ["floor.granted police carol"]);
+    assert_eq!(filtered.last_id, all.last_id);
+    let missed = ["floor.granted police carol", "floor.released fire alice", "floor.idle fire"];
+    assert_eq!(next_few(&mut node.api.events("", Some(first))), missed);
+    assert_eq!(next_few::<2>(&mut node.api.events("?call=fire", Some(first))), missed[1..]);
+    let refusal = node.api.send("GET", "/v1/events", &[("Last-Event-ID", "yesterday")], b"");
+    refusal.assert_problem(400, "invalid", Some("Last-Event-ID"));
+}
+
+#[test]
+fn a_reader_that_is_too_far_behind_is_told_so() {
+    let node = Node::start();
+    let call = node.call("fire", json!({}));
+    let [console, _recorder] = ["console", "recorder"].map(|name| call.add(name, json!({"floor": null})));
+    let mut events = call.events();
+    call.act("request", &console);
+    events.find("floor.granted");
+    let first = events.last_id;
+    drop(events);
+
+    // Three events to a round, and more in all than the node keeps.
+    let act = |action| json!({"method": "POST", "path": "/v1/calls/fire/floor", "body": {"action": action, "leg": "console"}});
+    let requests: Vec<_> = ["release", "request"].map(act).into_iter().cycle().take(2000).collect();
+    for _ in 0..7 {
+        node.api.post("/v1/batch", json!({"requests": requests})).expect(200);
+    }
+
+    let mut resumed = node.api.events("?call=fire", Some(first));
+    assert_eq!(resumed.next()["type"], "events.lost");
+    assert_eq!(resumed.find("floor.granted")["leg"], "console");
+}
+
+#[test]
+fn ids_rise_across_a_restart_and_the_gap_is_told() {
+    let grant = |node: &Node, events: &mut Events| {
+        let [alice, bob] = node.call("fire", json!({})).members(["alice", "bob"]);
+        alice.take_floor(&[&bob]);
+        events.find("floor.granted");
+        events.last_id
+    };
+    let mut node = Node::start();
+    let before = grant(&node, &mut node.api.events("", None));
+
+    node.kill_and_restart();
+
+    let mut resumed = node.api.events("", Some(before));
+    assert_eq!(resumed.next()["type"], "events.lost");
+    assert!(resumed.last_id > before);
+    assert!(grant(&node, &mut resumed) > before);
+}

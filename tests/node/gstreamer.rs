@@ -1,0 +1,61 @@
+//! Real speech, from another project's encoder to another project's depacketiser.
+
+use std::fs;
+use std::path::Path;
+
+use crate::support::*;
+
+on_each_setup!(every_frame_arrives_intact);
+
+pub(crate) const FRAMES: usize = 50;
+/// At 12.65 kbit/s, with the frame's header.
+pub(crate) const FRAME_BYTES: usize = 33;
+
+/// The start of a pipeline. Noise makes every frame differ.
+pub(crate) fn encoder() -> String {
+    format!(
+        "audiotestsrc wave=pink-noise num-buffers={FRAMES} samplesperbuffer=320 \
+         ! audio/x-raw,rate=16000,channels=1 ! voamrwbenc band-mode=2"
+    )
+}
+
+pub(crate) fn launch(directory: &Path, pipeline: &str) -> Process {
+    Process::spawn(tool("gst-launch-1.0").args(pipeline.split(' ')).current_dir(directory).env("LC_ALL", "C"))
+}
+
+fn every_frame_arrives_intact(setup: Setup) {
+    let (node, directory) = (setup.start(), tempfile::tempdir().unwrap());
+    let call = node.call("fire", json!({}));
+    // GStreamer has the media ports, and the test does the floor control. The address is this test's alone.
+    let ip = call.ip;
+    let alice = call.join("alice", json!({"media": format!("{ip}:21000")}));
+    let bob = call.join("bob", json!({"media": format!("{ip}:21004")}));
+    let caps = "application/x-rtp,media=audio,clock-rate=16000,encoding-name=AMR-WB,\
+                encoding-params=(string)1,octet-align=(string)1,payload=97";
+    let mut listener = launch(
+        directory.path(),
+        &format!(
+            "udpsrc address={ip} port=21004 num-buffers={FRAMES} caps={caps} ! rtpamrdepay ! filesink location=heard"
+        ),
+    );
+    wait_until("the listener to play", || {
+        assert_eq!(listener.status(), None, "GStreamer has ended: tests/run installs its plug-ins");
+        listener.stdout().contains("New clock")
+    });
+    alice.take_floor(&[&bob]);
+
+    let (host, port) = (alice.media.node.ip(), alice.media.node.port());
+    let talker = format!(
+        "{} ! tee name=frames ! queue ! filesink location=spoken frames. ! queue ! rtpamrpay pt=97 \
+         ! udpsink host={host} port={port} bind-address={ip} bind-port=21000",
+        encoder()
+    );
+    launch(directory.path(), &talker).succeed();
+    listener.succeed();
+
+    let [spoken, heard] = ["spoken", "heard"].map(|name| fs::read(directory.path().join(name)).unwrap());
+    assert_eq!(spoken.len(), FRAMES * FRAME_BYTES);
+    assert_eq!(heard, spoken);
+    alice.free_floor(&[&bob]);
+    assert_eq!(node.metric("drops_total", ""), 0);
+}

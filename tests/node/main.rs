@@ -1,0 +1,28 @@
+//! The real binary over real sockets, with other people's tools as judges.
+//!
+//! Tests that make a network namespace or change user need root. `tests/run` installs the judges.
+
+#[macro_use]
+mod support;
+
+mod bad_packets;
+mod batch;
+mod capacity;
+mod churn;
+mod credentials;
+mod demo;
+mod dispatch;
+mod emergency;
+mod events;
+mod group;
+mod gstreamer;
+mod kinds;
+mod legs;
+mod lifetimes;
+mod modes;
+mod nat;
+mod options;
+mod problems;
+mod resources;
+mod start;
+mod transport;

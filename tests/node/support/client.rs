@@ -1,0 +1,217 @@
+//! A client with two real sockets. It does only what its test says, and expects packets in strict order.
+
+use std::cell::{Cell, RefCell};
+use std::io::ErrorKind;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+
+use super::tshark::Packet;
+use super::{GRANTED, IDLE, Message, PATIENCE, POSITION, RELEASE, REQUEST, TAKEN, Value, field, host, json};
+
+pub(crate) struct Client {
+    /// The id of its leg.
+    pub(crate) name: String,
+    pub(crate) user: String,
+    pub(crate) ssrc: u32,
+    pub(crate) media: Port,
+    pub(crate) floor: Port,
+    sequence: Cell<u16>,
+}
+
+pub(crate) struct Port {
+    pub(crate) socket: UdpSocket,
+    /// The node's port that faces this one.
+    pub(crate) node: SocketAddr,
+    pub(crate) log: RefCell<Vec<Packet>>,
+    label: String,
+}
+
+impl Port {
+    fn bind(label: String, ip: IpAddr) -> Self {
+        let socket = UdpSocket::bind((ip, 0)).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        Self { socket, node: SocketAddr::new(ip, 0), log: RefCell::default(), label }
+    }
+
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.socket.local_addr().unwrap()
+    }
+
+    pub(crate) fn send(&self, bytes: &[u8]) {
+        self.log.borrow_mut().push(Packet::now(self.address(), self.node, bytes));
+        self.socket.send_to(bytes, self.node).unwrap();
+    }
+
+    /// A NAT lets in only what comes from the port that the client sends to, so that is checked too.
+    #[track_caller]
+    pub(crate) fn receive(&self) -> Vec<u8> {
+        let mut buffer = [0; 2048];
+        let (length, from) = loop {
+            match self.socket.recv_from(&mut buffer) {
+                Ok(received) => break received,
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => panic!("nothing came to {}: {error}", self.label),
+            }
+        };
+        assert_eq!(from, self.node, "the source of a packet to {}", self.label);
+        self.log.borrow_mut().push(Packet::now(from, self.address(), &buffer[..length]));
+        buffer[..length].to_vec()
+    }
+
+    /// This proves something only after a later packet or a counter has shown that the node is done.
+    #[track_caller]
+    pub(crate) fn assert_empty(&self) {
+        let mut buffer = [0; 2048];
+        let flags = rustix::net::RecvFlags::DONTWAIT;
+        if let Ok((length, _)) = rustix::net::recv(&self.socket, &mut buffer, flags) {
+            panic!("{} got {:02x?}", self.label, &buffer[..length]);
+        }
+    }
+
+    pub(crate) fn received(&self) -> usize {
+        self.log.borrow().iter().filter(|packet| packet.from == self.node).count()
+    }
+}
+
+impl Client {
+    pub(crate) fn bind(name: &str, ip: IpAddr) -> Self {
+        Self {
+            name: name.into(),
+            user: format!("sip:{name}@example.org"),
+            ssrc: host::serial(),
+            media: Port::bind(format!("{name}'s media port"), ip),
+            floor: Port::bind(format!("{name}'s floor port"), ip),
+            sequence: Cell::new(0),
+        }
+    }
+
+    /// Other sockets that send to the same ports of the node: a stranger, or the client after a move.
+    pub(crate) fn double(&self, ip: IpAddr) -> Self {
+        let mut double = Self { ssrc: self.ssrc, sequence: self.sequence.clone(), ..Self::bind(&self.name, ip) };
+        (double.media.node, double.floor.node) = (self.media.node, self.floor.node);
+        double
+    }
+
+    pub(crate) fn addresses(&self) -> Value {
+        json!({"media": self.media.address(), "floor": self.floor.address()})
+    }
+
+    /// Takes the node's ports from a leg.
+    pub(crate) fn connect(&mut self, leg: &Value) {
+        [self.media.node, self.floor.node] =
+            ["media", "floor"].map(|port| leg["local"][port].as_str().unwrap().parse().unwrap());
+    }
+
+    /// The next RTP packet, unlike that of any other client or time.
+    pub(crate) fn rtp(&self, payload_bytes: usize) -> Vec<u8> {
+        let sequence = self.sequence.get() + 1;
+        self.sequence.set(sequence);
+        let mut packet = [[0x80, 97], sequence.to_be_bytes()].concat();
+        packet.extend([u32::from(sequence) * 320, self.ssrc].map(u32::to_be_bytes).concat());
+        packet.extend(self.media.address().port().to_be_bytes().iter().cycle().take(payload_bytes));
+        packet
+    }
+
+    pub(crate) fn speak(&self) -> Vec<u8> {
+        let packet = self.rtp(34);
+        self.media.send(&packet);
+        packet
+    }
+
+    #[track_caller]
+    pub(crate) fn hear(&self, packet: &[u8]) {
+        assert_eq!(self.media.receive(), packet, "what {} heard", self.name);
+    }
+
+    /// A few packets, each of which must be the very next that every listener gets.
+    #[track_caller]
+    pub(crate) fn talk_to(&self, listeners: &[&Self]) {
+        for _ in 0..3 {
+            let packet = self.speak();
+            for listener in listeners {
+                listener.hear(&packet);
+            }
+        }
+    }
+
+    pub(crate) fn send(&self, subtype: u8, fields: &[(u8, &[u8])]) {
+        self.floor.send(&Message::encode(subtype, self.ssrc, fields));
+    }
+
+    pub(crate) fn request(&self) {
+        self.send(REQUEST, &[]);
+    }
+
+    pub(crate) fn request_at(&self, priority: u8) {
+        self.send(REQUEST, &[(field::PRIORITY, &[priority, 0])]);
+    }
+
+    pub(crate) fn release(&self) {
+        self.send(RELEASE, &[]);
+    }
+
+    #[track_caller]
+    pub(crate) fn next_message(&self) -> Message {
+        Message::decode(&self.floor.receive())
+    }
+
+    #[track_caller]
+    pub(crate) fn expect(&self, kind: u8) -> Message {
+        let message = self.next_message();
+        assert_eq!(message.kind(), kind, "{} got {message:?}", self.name);
+        message
+    }
+
+    /// Floor Deny or Floor Revoke.
+    #[track_caller]
+    pub(crate) fn expect_cause(&self, kind: u8, cause: u16) -> Message {
+        let message = self.expect(kind);
+        assert_eq!(message.number(field::CAUSE), cause, "the cause that {} got", self.name);
+        message
+    }
+
+    #[track_caller]
+    pub(crate) fn expect_taken_by(&self, talker: &Self) -> Message {
+        let message = self.expect(TAKEN);
+        assert_eq!(message.text(field::GRANTED_PARTY), talker.user, "the talker that {} was told of", self.name);
+        message
+    }
+
+    #[track_caller]
+    pub(crate) fn expect_position(&self, position: u8) -> Message {
+        let message = self.expect(POSITION);
+        assert_eq!(message.value(field::QUEUE_INFO)[0], position, "the position that {} was told", self.name);
+        message
+    }
+
+    #[track_caller]
+    pub(crate) fn expect_grant(&self, others: &[&Self]) -> Message {
+        let granted = self.expect(GRANTED);
+        for other in others {
+            assert_eq!(other.expect_taken_by(self).audio_ssrc(), granted.audio_ssrc());
+        }
+        granted
+    }
+
+    #[track_caller]
+    pub(crate) fn take_floor(&self, others: &[&Self]) -> Message {
+        self.request();
+        self.expect_grant(others)
+    }
+
+    /// Releases a floor for which nobody waits.
+    #[track_caller]
+    pub(crate) fn free_floor(&self, others: &[&Self]) {
+        self.release();
+        for client in [&self].into_iter().chain(others) {
+            client.expect(IDLE);
+        }
+    }
+
+    /// A whole talk burst.
+    #[track_caller]
+    pub(crate) fn burst(&self, others: &[&Self]) {
+        self.take_floor(others);
+        self.talk_to(others);
+        self.free_floor(others);
+    }
+}

@@ -1,0 +1,143 @@
+//! The control API, as a controller sees it.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpStream;
+use std::time::Instant;
+
+use ureq::http::{HeaderMap, Request};
+
+use super::{PATIENCE, Value};
+
+pub(crate) struct Api {
+    pub(crate) url: String,
+    agent: ureq::Agent,
+}
+
+pub(crate) struct Response {
+    pub(crate) status: u16,
+    pub(crate) text: String,
+    headers: HeaderMap,
+    request: String,
+}
+
+impl Api {
+    pub(crate) fn new(url: &str) -> Self {
+        let config = ureq::Agent::config_builder().http_status_as_error(false).proxy(None);
+        Self { url: url.into(), agent: config.timeout_global(Some(PATIENCE)).build().into() }
+    }
+
+    #[track_caller]
+    pub(crate) fn send(&self, method: &str, path: &str, headers: &[(&str, &str)], body: &[u8]) -> Response {
+        let start = Request::builder().method(method).uri(format!("{}{path}", self.url));
+        let head = headers.iter().fold(start, |head, &(name, value)| head.header(name, value));
+        let outcome = match method {
+            "GET" | "DELETE" => self.agent.run(head.body(()).unwrap()),
+            _ => self.agent.run(head.header("Content-Type", "application/json").body(body).unwrap()),
+        };
+        let request = format!("{method} {path} {:.200}", String::from_utf8_lossy(body));
+        let (head, mut body) = outcome.unwrap_or_else(|error| panic!("{request}: {error}")).into_parts();
+        Response { status: head.status.as_u16(), text: body.read_to_string().unwrap(), headers: head.headers, request }
+    }
+
+    pub(crate) fn get(&self, path: &str) -> Response {
+        self.send("GET", path, &[], b"")
+    }
+
+    pub(crate) fn delete(&self, path: &str) -> Response {
+        self.send("DELETE", path, &[], b"")
+    }
+
+    pub(crate) fn put(&self, path: &str, body: Value) -> Response {
+        self.send("PUT", path, &[], body.to_string().as_bytes())
+    }
+
+    pub(crate) fn patch(&self, path: &str, body: Value) -> Response {
+        self.send("PATCH", path, &[], body.to_string().as_bytes())
+    }
+
+    pub(crate) fn post(&self, path: &str, body: Value) -> Response {
+        self.send("POST", path, &[], body.to_string().as_bytes())
+    }
+
+    /// The JSON of something that must exist.
+    #[track_caller]
+    pub(crate) fn read(&self, path: &str) -> Value {
+        self.get(path).expect(200)
+    }
+
+    /// Returns once the stream is open, so no later event is missed.
+    pub(crate) fn events(&self, query: &str, last_id: Option<u64>) -> Events {
+        let mut stream = TcpStream::connect(self.url.trim_start_matches("http://")).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        let resume = last_id.map(|id| format!("Last-Event-ID: {id}\r\n")).unwrap_or_default();
+        // HTTP/1.0 has no chunks to take apart.
+        stream.write_all(format!("GET /v1/events{query} HTTP/1.0\r\n{resume}\r\n").as_bytes()).unwrap();
+        let mut reader = BufReader::new(stream);
+        let head: Vec<_> = (&mut reader).lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
+        super::assert_mentions(&head.join("\n"), &[" 200 ", "text/event-stream"]);
+        Events { reader, last_id: 0 }
+    }
+}
+
+impl Response {
+    /// Checks the status, and returns the JSON; null for no body.
+    #[track_caller]
+    pub(crate) fn expect(&self, status: u16) -> Value {
+        assert_eq!(self.status, status, "{} was answered with {:.600}", self.request, self.text);
+        if self.text.is_empty() { Value::Null } else { serde_json::from_str(&self.text).unwrap() }
+    }
+
+    #[track_caller]
+    pub(crate) fn assert_problem(&self, status: u16, code: &str, field: Option<&str>) {
+        let problem = self.expect(status);
+        assert_eq!(self.header("content-type"), "application/problem+json");
+        let found = (problem["code"].as_str(), problem["field"].as_str());
+        assert_eq!(found, (Some(code), field), "{} was answered with {problem}", self.request);
+        assert!(problem["detail"].as_str().is_some_and(|detail| !detail.is_empty()), "no detail in {problem}");
+    }
+
+    pub(crate) fn header(&self, name: &str) -> &str {
+        self.headers.get(name).map_or("", |value| value.to_str().unwrap())
+    }
+}
+
+pub(crate) struct Events {
+    reader: BufReader<TcpStream>,
+    pub(crate) last_id: u64,
+}
+
+impl Events {
+    /// Also checks that ids rise.
+    #[track_caller]
+    pub(crate) fn next(&mut self) -> Value {
+        let (mut id, mut data, deadline) = (None, None, Instant::now() + PATIENCE);
+        loop {
+            let mut line = String::new();
+            let read = self.reader.read_line(&mut line);
+            assert!(read.is_ok_and(|bytes| bytes > 0) && Instant::now() < deadline, "no event came");
+            match line.trim_end().split_once(':') {
+                Some(("id", value)) => id = value.trim().parse::<u64>().ok(),
+                Some(("data", value)) => data = Some(serde_json::from_str(value).unwrap()),
+                None if data.is_some() => break,
+                _ => {}
+            }
+        }
+        let id = id.expect("every event has an id");
+        assert!(id > self.last_id, "the id {id} follows {}", self.last_id);
+        self.last_id = id;
+        data.unwrap()
+    }
+
+    /// Skips to the next event of this type.
+    #[track_caller]
+    pub(crate) fn find(&mut self, event_type: &str) -> Value {
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            let event = self.next();
+            if event["type"] == event_type {
+                return event;
+            }
+            assert!(Instant::now() < deadline, "no {event_type} came");
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! What the tests share: a node in a process of its own, clients on real sockets, and the judges.
+
+pub(crate) mod call;
+pub(crate) mod client;
+pub(crate) mod host;
+pub(crate) mod http;
+pub(crate) mod mcpt;
+pub(crate) mod node;
+pub(crate) mod process;
+pub(crate) mod tshark;
+
+use std::time::{Duration, Instant};
+
+pub(crate) use call::Call;
+pub(crate) use client::Client;
+pub(crate) use host::{isolated, own_loopback};
+pub(crate) use mcpt::{Message, field, indicator, kind::*};
+pub(crate) use node::{Node, Setup};
+pub(crate) use process::{Process, floorplane, tool};
+pub(crate) use serde_json::{Value, json};
+
+/// Only a failing test waits this long, so it can allow for a machine that is very busy.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(20);
+
+/// Makes three tests of each scenario, one for each [`Setup`].
+macro_rules! on_each_setup {
+    ($($scenario:ident),+ $(,)?) => {$(
+        mod $scenario {
+            use crate::support::{Setup, isolated};
+
+            #[test]
+            fn uring() {
+                super::$scenario(Setup::Uring);
+            }
+
+            #[test]
+            fn epoll() {
+                super::$scenario(Setup::Epoll);
+            }
+
+            #[test]
+            fn unprivileged_defaults() {
+                isolated(|| super::$scenario(Setup::UnprivilegedDefaults));
+            }
+        }
+    )+};
+}
+
+#[track_caller]
+pub(crate) fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(value) = probe() {
+            return value;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+#[track_caller]
+pub(crate) fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    wait_for(what, || holds().then_some(()));
+}
+
+/// `base` with the members of `extra` laid over it, at any depth.
+pub(crate) fn merged(mut base: Value, extra: Value) -> Value {
+    match extra {
+        Value::Object(members) if base.is_object() => {
+            for (name, value) in members {
+                base[&name] = merged(base[&name].take(), value);
+            }
+            base
+        }
+        other => other,
+    }
+}
+
+/// Every member of `expected` is in `actual`, which may have more.
+#[track_caller]
+pub(crate) fn assert_has(actual: &Value, expected: Value) {
+    assert!(merged(actual.clone(), expected.clone()) == *actual, "expected {expected}\nwithin {actual}");
+}
+
+#[track_caller]
+pub(crate) fn assert_mentions(text: &str, words: &[&str]) {
+    for word in words {
+        assert!(text.contains(word), "`{word}` is missing from:\n{text}");
+    }
+}

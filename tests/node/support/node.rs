@@ -1,0 +1,157 @@
+//! `floorplane serve` in a process of its own.
+
+use std::fs::{self, Permissions};
+use std::net::{IpAddr, Ipv4Addr};
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+
+use rustix::process::Signal;
+use tempfile::TempDir;
+
+use super::http::Api;
+use super::process::{BINARY, without_options};
+use super::{Process, Value, floorplane, host, own_loopback, tool, wait_for, wait_until};
+
+/// Sixteen blocks, below the ephemeral ports that the clients get.
+pub(crate) const PORTS: &str = "20000-20063";
+
+/// The ways in which every test of packets is run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Setup {
+    Uring,
+    Epoll,
+    /// No options, no privileges, and the limits of a login shell. It needs a network namespace to itself.
+    UnprivilegedDefaults,
+}
+
+pub(crate) struct Node {
+    pub(crate) api: Api,
+    pub(crate) process: Process,
+    /// The log's "ready" line.
+    pub(crate) ready: Value,
+    command: Command,
+    _binary: Option<TempDir>,
+}
+
+impl Setup {
+    pub(crate) fn start(self) -> Node {
+        self.start_with(&[])
+    }
+
+    /// `options` are flags with their values, and replace the setup's own.
+    pub(crate) fn start_with(self, options: &[(&str, &str)]) -> Node {
+        let io = match self {
+            Self::Uring => "uring",
+            Self::Epoll => "epoll",
+            Self::UnprivilegedDefaults => return start_unprivileged(options),
+        };
+        let node = Node::spawn(command("serve", &[&[("--io", io)], options].concat()));
+        assert_eq!(node.ready["io"], io);
+        node
+    }
+}
+
+/// `serve` or `check` with two workers, on addresses that nothing else uses. `options` replace those.
+pub(crate) fn command(subcommand: &str, options: &[(&str, &str)]) -> Command {
+    let ip = own_loopback().to_string();
+    let ours = [("--http", "127.0.0.1:0"), ("--media-ip", &ip), ("--ports", PORTS), ("--workers", "2")];
+    let kept = ours.iter().filter(|(flag, _)| options.iter().all(|(given, _)| given != flag));
+    let mut command = floorplane();
+    command.arg(subcommand).args(kept.chain(options).flat_map(|&(flag, value)| [flag, value]));
+    command
+}
+
+fn start_unprivileged(options: &[(&str, &str)]) -> Node {
+    // The checkout may be in a home directory that other users cannot enter.
+    let directory = tempfile::Builder::new().permissions(Permissions::from_mode(0o755)).tempdir().unwrap();
+    let binary = directory.path().join("floorplane");
+    // By another process: a file that this one had open for writing could leak into a fork, and be busy.
+    Process::output(tool("install").args(["-m", "755", BINARY]).arg(&binary));
+    // Locked memory is counted by user, so nodes that run side by side each get one, from an unassigned range.
+    let user = 60_600 + host::serial() % 512;
+    let mut command = without_options(tool("prlimit"));
+    command.args(["--nofile=1024:", "--memlock=8388608:8388608"]).arg(tool("setpriv").get_program());
+    command.args([format!("--reuid={user}"), format!("--regid={user}")]).args(["--clear-groups", "--no-new-privs"]);
+    command.arg(&binary).arg("serve").args(options.iter().flat_map(|&(flag, value)| [flag, value])).current_dir("/");
+    Node { _binary: Some(directory), ..Node::spawn(command) }
+}
+
+impl Node {
+    /// For tests that are the same on either driver.
+    pub(crate) fn start() -> Self {
+        Self::start_with(&[])
+    }
+
+    pub(crate) fn start_with(options: &[(&str, &str)]) -> Self {
+        Self::spawn(command("serve", options))
+    }
+
+    pub(crate) fn spawn(mut command: Command) -> Self {
+        command.args(["--log-format", "json"]);
+        let (process, ready, api) = launch(&mut command);
+        Self { api, process, ready, command, _binary: None }
+    }
+
+    /// Kills it, and starts another with the same options as soon as it is gone.
+    pub(crate) fn kill_and_restart(&mut self) {
+        self.process.signal(Signal::KILL);
+        self.process.finish();
+        (self.process, self.ready, self.api) = launch(&mut self.command);
+    }
+
+    /// The first address that it has bound for media.
+    pub(crate) fn ip(&self) -> IpAddr {
+        let first = self.ready["media"].as_str().unwrap().split([',', '=']).next().unwrap();
+        first.parse().unwrap_or(Ipv4Addr::LOCALHOST.into())
+    }
+
+    #[track_caller]
+    pub(crate) fn await_log(&self, words: &str) {
+        wait_until(&format!("`{words}` in the log"), || self.process.stderr().contains(words));
+    }
+
+    /// The sum of a metric's samples that have `label`, such as `reason="malformed"`.
+    #[track_caller]
+    pub(crate) fn metric(&self, name: &str, label: &str) -> u64 {
+        let values = self.samples(name, label);
+        assert!(!values.is_empty(), "/metrics has no floorplane_{name} with {label}");
+        values.iter().sum()
+    }
+
+    pub(crate) fn samples(&self, name: &str, label: &str) -> Vec<u64> {
+        let (page, name) = (self.api.get("/metrics").text, format!("floorplane_{name}"));
+        let lines = page.lines().filter(|line| line.split(['{', ' ']).next() == Some(&name) && line.contains(label));
+        lines.map(|line| line.rsplit(' ').next().unwrap().parse().unwrap()).collect()
+    }
+
+    pub(crate) fn drops(&self, reason: &str) -> u64 {
+        self.metric("drops_total", &format!("reason=\"{reason}\""))
+    }
+
+    /// Waits until exactly so many packets have been dropped for this reason.
+    #[track_caller]
+    pub(crate) fn await_drops(&self, reason: &str, count: u64) {
+        wait_until(&format!("{count} drops as {reason}"), || self.drops(reason) >= count);
+        assert_eq!(self.drops(reason), count, "drops as {reason}");
+    }
+
+    /// A file of its directory in /proc.
+    pub(crate) fn proc_file(&self, name: &str) -> String {
+        fs::read_to_string(format!("/proc/{}/{name}", self.process.id())).unwrap()
+    }
+
+    pub(crate) fn descriptors(&self) -> usize {
+        fs::read_dir(format!("/proc/{}/fd", self.process.id())).unwrap().count()
+    }
+}
+
+fn launch(command: &mut Command) -> (Process, Value, Api) {
+    let mut process = Process::spawn(command);
+    let ready = wait_for("the node's \"ready\" line", || {
+        assert_eq!(process.status(), None, "the node has ended");
+        let log = process.stderr();
+        log.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok()).find(|line| line["message"] == "ready")
+    });
+    let api = Api::new(ready["url"].as_str().unwrap());
+    (process, ready, api)
+}

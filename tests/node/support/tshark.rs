@@ -1,0 +1,159 @@
+//! tshark as the judge of what went over the wire.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use etherparse::PacketBuilder;
+use pcap_file::pcap::{PcapPacket, PcapWriter};
+
+use super::{Client, Message, Process, REVOKE_REQUEST, Value, field, tool};
+
+/// Our short names for tshark's display fields.
+const FIELDS: [(&str, &str); 22] = [
+    ("info", "_ws.col.Info"),
+    ("malformed", "_ws.malformed"),
+    ("protocols", "frame.protocols"),
+    ("subtype", "rtcp.app.subtype"),
+    ("header_ssrc", "rtcp.ssrc.identifier"),
+    ("rtp_ssrc", "rtp.ssrc"),
+    ("field_ids", "rtcp.mcptt.fld_id"),
+    ("party", "rtcp.mcptt.granted_partys_id"),
+    ("queued_user", "rtcp.mcptt.queued_user_id"),
+    ("alias", "rtcp.mcptt.func_alias"),
+    ("user", "rtcp.app_data.mcptt.user_id"),
+    ("priority", "rtcp.app_data.mcptt.priority"),
+    ("duration", "rtcp.app_data.mcptt.duration"),
+    ("indicator", "rtcp.app_data.mcptt.floor_ind"),
+    ("deny_cause", "rtcp.app_data.mcptt.rej_cause.floor_deny"),
+    ("revoke_cause", "rtcp.app_data.mcptt.rej_cause.floor_revoke"),
+    ("position", "rtcp.app_data.mcptt.queue_pos_inf"),
+    ("may_request", "rtcp.app_data.mcptt.perm_to_req_floor"),
+    ("source", "rtcp.app_data.mcptt.source"),
+    ("acknowledged", "rtcp.app_data.mcptt.msg_type"),
+    ("ssrc", "rtcp.app_data.mcptt.rtcp"),
+    ("location_type", "rtcp.app_data.mcptt.loc_type"),
+];
+
+#[derive(Clone, Debug)]
+pub(crate) struct Packet {
+    pub(crate) from: SocketAddr,
+    to: SocketAddr,
+    time: Duration,
+    bytes: Vec<u8>,
+}
+
+impl Packet {
+    pub(crate) fn now(from: SocketAddr, to: SocketAddr, bytes: &[u8]) -> Self {
+        Self { from, to, time: SystemTime::now().duration_since(UNIX_EPOCH).unwrap(), bytes: bytes.into() }
+    }
+
+    fn frame(&self) -> Vec<u8> {
+        let (SocketAddr::V4(from), SocketAddr::V4(to)) = (self.from, self.to) else { panic!("captures are IPv4") };
+        let mut frame = Vec::new();
+        let headers = PacketBuilder::ethernet2([0; 6], [0; 6]).ipv4(from.ip().octets(), to.ip().octets(), 64);
+        headers.udp(from.port(), to.port()).write(&mut frame, &self.bytes).unwrap();
+        frame
+    }
+}
+
+/// What tshark makes of one packet.
+#[derive(Debug)]
+pub(crate) struct Row(BTreeMap<&'static str, String>);
+
+impl Row {
+    pub(crate) fn get(&self, name: &str) -> &str {
+        assert!(FIELDS.iter().any(|(known, _)| *known == name), "tshark is not asked for `{name}`");
+        self.0.get(name).map_or("", String::as_str)
+    }
+
+    /// The message's name, without what tshark adds to it.
+    pub(crate) fn name(&self) -> &str {
+        let info = self.get("info").strip_prefix("(MCPT) ").unwrap_or_default();
+        info.split(['-', '(', '[']).next().unwrap().trim()
+    }
+
+    fn matches(&self, name: &str, expected: &Value) -> bool {
+        let text = self.get(name);
+        match expected {
+            Value::Null => text.is_empty(),
+            Value::String(expected) => text == expected,
+            number => {
+                text.strip_prefix("0x").map_or(text.parse(), |hex| u64::from_str_radix(hex, 16)).ok() == number.as_u64()
+            }
+        }
+    }
+}
+
+pub(crate) fn read_file(path: &Path, decode_as: &[String]) -> Vec<Row> {
+    let mut tshark = tool("tshark");
+    tshark.args(["-n", "-T", "fields", "-r"]).arg(path);
+    tshark.args(FIELDS.iter().flat_map(|(_, field)| ["-e", field]));
+    let table = Process::output(tshark.args(decode_as.iter().flat_map(|rule| ["-d", rule])));
+    let row = |line: &str| {
+        let cells = FIELDS.iter().zip(line.split('\t')).filter(|(_, cell)| !cell.is_empty());
+        Row(cells.map(|((name, _), cell)| (*name, cell.into())).collect())
+    };
+    table.lines().map(row).collect()
+}
+
+/// tshark's reading of all that some clients have sent and received.
+pub(crate) struct Reading(Vec<(Packet, Row)>);
+
+/// Checks that tshark takes all media for RTP, names every floor message, and finds none malformed.
+#[track_caller]
+pub(crate) fn read(clients: &[&Client]) -> Reading {
+    let ports = || clients.iter().flat_map(|client| [(&client.media, "rtp"), (&client.floor, "rtcp")]);
+    let mut packets: Vec<_> = ports().flat_map(|(port, _)| port.log.borrow().clone()).collect();
+    packets.sort_by_key(|packet| packet.time);
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let mut writer = PcapWriter::new(file.as_file()).unwrap();
+    for packet in &packets {
+        let frame = packet.frame();
+        writer.write_packet(&PcapPacket::new(packet.time, frame.len() as u32, &frame).unwrap()).unwrap();
+    }
+    let rules: Vec<_> = ports().map(|(port, protocol)| format!("udp.port=={},{protocol}", port.node.port())).collect();
+    let rows = read_file(file.path(), &rules);
+    assert_eq!(rows.len(), packets.len());
+
+    for (packet, row) in packets.iter().zip(&rows) {
+        if clients.iter().any(|client| [packet.from, packet.to].contains(&client.media.address())) {
+            assert!(!row.get("rtp_ssrc").is_empty() && row.get("malformed").is_empty(), "not RTP: {row:?}");
+            continue;
+        }
+        let message = Message::decode(&packet.bytes);
+        assert!(row.matches("subtype", &message.subtype.into()), "{row:?}");
+        // tshark does not know Floor Revoke Request, and expects another layout of the List of SSRCs.
+        assert!(
+            !row.name().is_empty() && !row.name().starts_with("unknown") || message.kind() == REVOKE_REQUEST,
+            "{row:?}"
+        );
+        assert!(row.get("malformed").is_empty() || message.get(field::SSRCS).is_some(), "malformed: {row:?}");
+    }
+    Reading(packets.into_iter().zip(rows).collect())
+}
+
+impl Reading {
+    fn to(&self, address: SocketAddr) -> impl Iterator<Item = &Row> {
+        self.0.iter().filter(move |(packet, _)| packet.to == address).map(|(_, row)| row)
+    }
+
+    /// The client got a message of this name with these fields, of which null is one that is absent.
+    #[track_caller]
+    pub(crate) fn assert_got(&self, client: &Client, name: &str, fields: Value) {
+        let rows: Vec<_> = self.to(client.floor.address()).collect();
+        let fits = |row: &&Row| fields.as_object().unwrap().iter().all(|(field, value)| row.matches(field, value));
+        let found = rows.iter().filter(|row| row.name() == name).any(fits);
+        assert!(found, "by tshark, {} got no {name} with {fields}, but {rows:#?}", client.name);
+    }
+
+    pub(crate) fn names(&self, client: &Client) -> Vec<&str> {
+        self.to(client.floor.address()).map(Row::name).collect()
+    }
+
+    /// How many RTP packets with the talker's SSRC the listener got.
+    pub(crate) fn packets(&self, talker: &Client, listener: &Client) -> usize {
+        self.to(listener.media.address()).filter(|row| row.matches("rtp_ssrc", &talker.ssrc.into())).count()
+    }
+}
