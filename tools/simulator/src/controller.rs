@@ -86,7 +86,7 @@ impl World<'_> {
         self.engine.act(self.now, CallId(self.model.members[member].call as u32), action);
         self.observe(match action {
             FloorAction::Request { priority, .. } => {
-                Input::Request(member, Ask { priority: priority.unwrap_or(u8::MAX), way: Way::Explicit })
+                Input::Request(member, Ask::plain(priority.unwrap_or(u8::MAX), Way::Explicit))
             }
             FloorAction::Release(_) => Input::Release(member),
             _ => Input::Change,

@@ -27,6 +27,14 @@ pub(crate) struct Model {
 pub(crate) struct Ask {
     pub(crate) priority: u8,
     pub(crate) way: Way,
+    /// The class that it had from the call's urgency when it was made.
+    pub(crate) raised_to: Class,
+}
+
+impl Ask {
+    pub(crate) fn plain(priority: u8, way: Way) -> Self {
+        Self { priority, way, raised_to: Class::Ordinary }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -96,10 +104,20 @@ impl Model {
         let rights = &self.members[member].config.participant;
         let priority = ask.priority.min(rights.priority);
         let class = if priority < rights.preempt_from { Class::Ordinary } else { rights.class };
+        (class.max(ask.raised_to.min(self.class_of_call(member))), priority)
+    }
+
+    /// An implicit request, made now.
+    pub(crate) fn implicit(&self, member: usize, way: Way) -> Ask {
+        let raised = way == Way::Upgrade || self.present(self.members[member].call).count() == 1;
+        Ask { priority: u8::MAX, way, raised_to: if raised { self.class_of_call(member) } else { Class::Ordinary } }
+    }
+
+    fn class_of_call(&self, member: usize) -> Class {
         match self.call_of(member).urgency {
-            Urgency::Emergency if ask.way == Way::Upgrade => (Class::Emergency, priority),
-            Urgency::ImminentPeril if ask.way == Way::Upgrade => (class.max(Class::ImminentPeril), priority),
-            _ => (class, priority),
+            Urgency::Normal => Class::Ordinary,
+            Urgency::ImminentPeril => Class::ImminentPeril,
+            Urgency::Emergency => Class::Emergency,
         }
     }
 }

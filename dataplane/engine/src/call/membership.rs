@@ -20,6 +20,10 @@ impl Call {
         }
         self.start_ambient(cx);
         let mut own_request = request_floor.then(|| Request::implicit(cx.now, leg, Origin::Join));
+        // The first member's request is the one that an emergency call is set up for.
+        if let Some(request) = own_request.as_mut().filter(|_| self.members.len() == 1) {
+            request.upgraded_to = self.class_of_urgency();
+        }
         if self.talkers.is_empty()
             && !self.buffer.has_speech()
             && let Some(request) = own_request.take()
@@ -62,7 +66,9 @@ impl Call {
             self.bring_up_to_date(cx, leg, false);
         }
         if request_floor {
-            self.request(cx, Request::implicit(cx.now, leg, Origin::Upgrade));
+            let mut request = Request::implicit(cx.now, leg, Origin::Upgrade);
+            request.upgraded_to = self.class_of_urgency();
+            self.request(cx, request);
         }
     }
 

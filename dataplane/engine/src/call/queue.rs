@@ -14,6 +14,7 @@ impl Call {
         let unchanged = old_index.filter(|&index| self.queue[index].rank == request.rank);
         if let Some(index) = unchanged
             && request.origin != Origin::Upgrade
+            && self.talkers_to_preempt(&request).is_none_or(|count| count <= self.leaving())
         {
             return self.send_queue_position(cx, index);
         }
@@ -48,7 +49,7 @@ impl Call {
     /// queued request's. With several, each request of its class or above takes a place first.
     fn talkers_to_preempt(&self, request: &Request) -> Option<usize> {
         let class = request.rank.class;
-        let ahead = self.queue.iter().filter(|queued| queued.rank.class >= class).count();
+        let ahead = self.queue.iter().filter(|queued| queued.leg != request.leg && queued.rank.class >= class).count();
         let lower = self.talkers.iter().filter(|talker| talker.request.rank.class < class).count();
         let talkers = self.talkers.len();
         let needed = match self.config.mode {

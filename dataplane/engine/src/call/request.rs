@@ -59,6 +59,8 @@ pub(super) struct Request {
     /// The priority asked for, before the member's limit.
     pub(super) asked: u8,
     pub(super) rank: Rank,
+    /// The class that a caller or an upgrade had from the call's urgency at the time. A later one does not raise it.
+    pub(super) upgraded_to: Class,
     pub(super) since: Instant,
     pub(super) header_ssrc: Option<Ssrc>,
     track: Kept<TRACK_INFO_BYTES>,
@@ -74,6 +76,7 @@ impl Request {
             origin,
             asked: u8::MAX,
             rank: Rank::default(),
+            upgraded_to: Class::Ordinary,
             since: now,
             header_ssrc: None,
             track: Kept::NOTHING,
@@ -114,6 +117,12 @@ impl Call {
         if !self.config.arbitrates() {
             return;
         }
+        // The client's T101 repeats an implicit request as a message, which must not undo the upgrade.
+        if let Some(queued) = self.queue_index(request.leg).map(|index| &self.queue[index])
+            && queued.upgraded_to > request.upgraded_to
+        {
+            (request.upgraded_to, request.asked) = (queued.upgraded_to, queued.asked);
+        }
         request.rank = self.rank(&request);
         if let Some(index) = self.talker_index(request.leg) {
             return self.request_again(cx, index, request);
@@ -141,12 +150,15 @@ impl Call {
         let participant = &self.member(request.leg).participant;
         let priority = request.asked.min(participant.priority);
         let own = if priority >= participant.preempt_from { participant.class } else { Class::Ordinary };
-        let of_call = match (request.origin, self.config.urgency) {
-            (Origin::Upgrade, Urgency::Emergency) => Class::Emergency,
-            (Origin::Upgrade, Urgency::ImminentPeril) => Class::ImminentPeril,
-            _ => Class::Ordinary,
-        };
-        Rank { class: own.max(of_call), priority }
+        Rank { class: own.max(request.upgraded_to.min(self.class_of_urgency())), priority }
+    }
+
+    pub(super) fn class_of_urgency(&self) -> Class {
+        match self.config.urgency {
+            Urgency::Emergency => Class::Emergency,
+            Urgency::ImminentPeril => Class::ImminentPeril,
+            Urgency::Normal => Class::Ordinary,
+        }
     }
 
     /// Whether it could start to talk without anyone stopping.
@@ -170,8 +182,8 @@ impl Call {
         let raised = request.origin == Origin::Upgrade && request.rank > talker.request.rank;
         if !talker.is_revoked() {
             if raised {
-                talker.request =
-                    Request { origin: request.origin, asked: request.asked, rank: request.rank, ..talker.request };
+                let Request { origin, asked, rank, upgraded_to, .. } = request;
+                talker.request = Request { origin, asked, rank, upgraded_to, ..talker.request };
             }
             self.send_granted(cx, index, None);
         } else if request.origin == Origin::Upgrade {

@@ -153,7 +153,7 @@ impl Fanout {
         let mut seats_left = SEATS_PER_SLICE;
         while !slice.is_full()
             && seats_left > 0
-            && let Some((lane, call)) = (0..3).find_map(|lane| Some((lane, self.lanes[lane].pop_front()?)))
+            && let Some((lane, call)) = self.next_call()
         {
             let group = self.groups.get_mut(call).expect("a call leaves the lanes when it is removed");
             let channel = if lane == FLOOR_LANE { Channel::Floor } else { Channel::Media };
@@ -172,6 +172,19 @@ impl Fanout {
             group.in_lane[channel as usize] = false;
             self.line_up(call, channel);
         }
+    }
+
+    /// An ordinary call whose floor message waits for its own media does not take that media past urgent calls.
+    fn next_call(&mut self) -> Option<(usize, CallId)> {
+        let has_media_first = |group: &Group| group.next_job(&self.jobs) == group.first(Channel::Media);
+        let head = self.lanes[FLOOR_LANE].front().and_then(|&call| self.groups.get(call));
+        if head.is_some_and(|group| !group.urgent && has_media_first(group))
+            && let Some(call) = self.lanes[URGENT_LANE].pop_front()
+        {
+            self.lanes[FLOOR_LANE].rotate_left(1);
+            return Some((URGENT_LANE, call));
+        }
+        (0..3).find_map(|lane| Some((lane, self.lanes[lane].pop_front()?)))
     }
 
     fn floor_job(&mut self, message: &Message, target: Target) -> Job {

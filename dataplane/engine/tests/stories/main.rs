@@ -30,6 +30,7 @@ mod numbers;
 mod preemption;
 mod queue;
 mod rogue;
+mod simulated;
 mod states;
 mod timers;
 mod urgency;

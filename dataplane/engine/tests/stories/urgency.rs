@@ -155,3 +155,12 @@ fn cancelled_emergency_leaves_the_talker_its_burst_but_not_its_class() {
     call.request(BOB).assert_sent(["alice: Revoke 4", "bob: Position 1"]);
     call.release(ALICE).assert_field(ALICE, PLAIN);
 }
+
+#[test]
+fn caller_of_an_emergency_call_is_not_preempted_by_a_lower_class() {
+    let mut call = TestCall::with(0, |call| call.urgency = Urgency::Emergency);
+    call.put_asking(ALICE, |_| {});
+    call.set(BOB, |bob| bob.class = Class::Preemptive);
+
+    call.request(BOB).assert_sent(["bob: Position 1"]);
+}

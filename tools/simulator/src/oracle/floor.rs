@@ -36,6 +36,7 @@ impl Oracle {
         let queue: Vec<_> = state.queue.iter().map(|name| model.named(name)).collect();
         check_limits(model, call, &talkers, &queue)?;
 
+        let input = self.with_standing_upgrade(input, &before);
         self.follow_requests(model, call, &before, input, &events)?;
         self.follow_bursts(now, model, call, &before, &talkers, &events)?;
         let after =
@@ -83,6 +84,15 @@ impl Oracle {
         Ok(())
     }
 
+    /// A request that repeats a queued upgrade is that upgrade still.
+    fn with_standing_upgrade(&self, input: Input, before: &Floor) -> Input {
+        let Input::Request(member, ask) = input else { return input };
+        match self.members[member].ask.filter(|_| before.queue.iter().any(|queued| queued.0 == member)) {
+            Some(old) if old.raised_to > ask.raised_to => Input::Request(member, Ask { way: ask.way, ..old }),
+            _ => input,
+        }
+    }
+
     fn rank(&self, model: &Model, member: usize) -> Rank {
         model.rank(member, self.members[member].ask.expect("whoever talks or waits has asked"))
     }
@@ -102,14 +112,12 @@ impl Oracle {
         for &(member, kind) in events {
             let seen = &mut self.members[member];
             let was_queued = before.queue.iter().any(|&(queued, _)| queued == member);
-            let implicit = |way| Ask { priority: u8::MAX, way };
             let asked_now = match input {
                 Input::Request(asker, ask) if asker == member => Some(ask),
                 _ if was_queued => None,
                 _ => seen
                     .implicit
-                    .map(implicit)
-                    .or((model.calls[call].kind == CallKind::Ambient).then(|| implicit(Way::WithJoin))),
+                    .or((model.calls[call].kind == CallKind::Ambient).then(|| Ask::plain(u8::MAX, Way::WithJoin))),
             };
             if matches!(kind, EventKind::Granted { .. } | EventKind::Queued { .. }) {
                 let again = events.iter().filter(|(other, _)| *other == member).count() > 1;

@@ -74,7 +74,7 @@ struct Seen {
     /// The request that it talks or waits by.
     ask: Option<Ask>,
     /// An implicit request that has not been decided yet.
-    implicit: Option<Way>,
+    implicit: Option<Ask>,
     burst: floor::Burst,
     /// Grants that no Floor Granted has been sent for yet.
     unsent_grants: u32,
@@ -166,15 +166,16 @@ impl Oracle {
                 seen.learned[channel].take_if(|_| !same || old.nat_ip != new.nat_ip);
             }
         }
-        if request_floor {
-            seen.implicit = Some(if joins { Way::WithJoin } else { Way::Upgrade });
+        // One that was made before the member had an address counts from its join.
+        if request_floor || (joins && seen.implicit.is_some()) {
+            seen.implicit = Some(model.implicit(member, if joins { Way::WithJoin } else { Way::Upgrade }));
         }
         match (leg.is_present(), joins) {
             (true, true) => {
                 seen.joining = true;
                 Input::Join { request_floor: seen.implicit.is_some() }
             }
-            (true, false) if request_floor => Input::Request(member, Ask { priority: u8::MAX, way: Way::Upgrade }),
+            (true, false) if request_floor => Input::Request(member, model.implicit(member, Way::Upgrade)),
             _ => Input::Change,
         }
     }
@@ -201,9 +202,7 @@ impl Oracle {
             self.members[member].media_stopped = !flowing;
         }
         match message.message_type() {
-            MessageType::Request => {
-                Input::Request(member, Ask { priority: message.priority().unwrap_or(0), way: Way::Explicit })
-            }
+            MessageType::Request => Input::Request(member, Ask::plain(message.priority().unwrap_or(0), Way::Explicit)),
             MessageType::Release => Input::Release(member),
             _ => Input::Other,
         }
