@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use etherparse::PacketBuilder;
@@ -87,6 +88,9 @@ impl Row {
 }
 
 pub(crate) fn read_file(path: &Path, decode_as: &[String]) -> Vec<Row> {
+    // It is by far the heaviest process here: dozens at once would starve each other past their deadlines.
+    static TURN: Mutex<()> = Mutex::new(());
+    let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
     let mut tshark = tool("tshark");
     tshark.args(["-n", "-T", "fields", "-r"]).arg(path);
     tshark.args(FIELDS.iter().flat_map(|(_, field)| ["-e", field]));
