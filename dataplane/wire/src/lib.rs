@@ -5,16 +5,21 @@
 
 #![forbid(unsafe_code)]
 
+mod app;
 mod datagram;
+pub mod mb2u;
+pub mod mcmc;
+pub mod mcpc;
 pub mod mcpt;
 mod rtcp;
 mod rtp;
 
+pub use app::{AppBuf, TooLong};
 pub use datagram::Content;
 pub use rtcp::{App, Rtcp};
 pub use rtp::RtpView;
 
-/// The largest UDP payload that is accepted or sent. It leaves room for tunnels in a 1,500-byte MTU.
+/// The largest UDP payload that is accepted, or sent outside a tunnel. It leaves room for tunnels in a 1,500-byte MTU.
 pub const MAX_DATAGRAM_BYTES: usize = 1400;
 
 /// A synchronisation source (RFC 3550 §3).

@@ -45,6 +45,11 @@ impl<'a> Rtcp<'a> {
 }
 
 impl<'a> App<'a> {
+    /// Whether it asks for an acknowledgement.
+    pub fn asks_ack(&self) -> bool {
+        self.subtype & crate::app::ACK_BIT != 0
+    }
+
     /// The whole packet, as it arrived.
     pub fn as_bytes(&self) -> &'a [u8] {
         self.bytes

@@ -1,7 +1,7 @@
 //! Seeded properties of the parsers and the writer. `PROPTEST_CASES` sets a longer run.
 
 use floorplane_wire::mcpt::*;
-use floorplane_wire::{Content, RtpView, Ssrc};
+use floorplane_wire::{Content, Rtcp, RtpView, Ssrc, mcmc, mcpc};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -14,6 +14,15 @@ fn config() -> ProptestConfig {
 
 /// Reads all there is to read. What is accepted must survive being written and read again.
 fn read_everything(datagram: &[u8]) {
+    if let Ok(message) = mcmc::Message::parse(datagram) {
+        assert_eq!(mcmc::Message::parse(message.write(Ssrc(1)).unwrap().as_bytes()), Ok(message));
+    }
+    for message in
+        Rtcp::parse(datagram).into_iter().flat_map(Rtcp::apps).filter_map(|app| mcpc::Message::parse(app).ok())
+    {
+        let written = message.write(Ssrc(1)).unwrap();
+        assert_eq!(Rtcp::parse(written.as_bytes()).unwrap().apps().map(mcpc::Message::parse).next(), Some(Ok(message)));
+    }
     match Content::parse(datagram) {
         Ok(Content::Rtp(rtp)) => assert!(rtp.payload().unwrap_or_default().len() <= datagram.len() - 12),
         Ok(Content::Rtcp(rtcp)) => {
@@ -29,7 +38,7 @@ fn read_everything(datagram: &[u8]) {
 
 /// Fields with plausible IDs and small octets, so that counts and lengths often add up.
 fn raw_field() -> impl Strategy<Value = Vec<u8>> {
-    let id = prop_oneof![8 => 0..27_u8, 1 => 100..118_u8, 1 => any::<u8>()];
+    let id = prop_oneof![8 => 0..27_u8, 4 => 0..4_u8, 1 => 100..118_u8, 1 => any::<u8>()];
     let octet = prop_oneof![4 => 0..7_u8, 1 => any::<u8>()];
     let length_error = prop_oneof![9 => Just(0), 1 => any::<u8>()];
     (id, vec(octet, 0..16), length_error).prop_map(|(id, value, error)| {
@@ -52,9 +61,12 @@ proptest! {
     fn no_fields_make_a_parser_panic(subtype in 0..64_u8, fields in vec(raw_field(), 0..6), cut in 0..200_usize) {
         let fields = fields.concat();
         let header = [0x80 | subtype, 204, 0, 2 + (fields.len() / 4) as u8, 1, 2, 3, 4];
-        let datagram = [&header, &b"MCPT"[..], &fields].concat();
-        read_everything(&datagram);
-        read_everything(&datagram[..cut.min(datagram.len())]);
+        for (name, first) in [(b"MCPT", header[0]), (b"MCPC", header[0] & 0x93), (b"MCMC", header[0] & 0x83)] {
+            let datagram = [&[first], &header[1..], &name[..], &fields].concat();
+            read_everything(&datagram);
+            read_everything(&datagram[..cut.min(datagram.len())]);
+            read_everything(&[&datagram[..4], &datagram[8..]].concat());
+        }
     }
 
     #[test]

@@ -4,11 +4,10 @@ use super::{
     ACK_BIT, CancelResult, FloorIndicator, Location, LocationList, MessageType, Purpose, QueueInfo, RejectCause,
     Source, SsrcList, TrackInfo, UriList,
 };
+use crate::app::FieldHeader;
 use crate::{Discard, Ssrc};
 
 const TRACK_INFO: u8 = 11;
-/// From this ID up, a field's length takes two octets.
-const FIRST_LONG_ID: u8 = 192;
 
 /// One field with its value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -90,18 +89,13 @@ pub(super) struct RawField<'a> {
 impl<'a> RawField<'a> {
     /// The first field of `bytes`, and what follows its padding.
     pub(super) fn split(bytes: &'a [u8]) -> Result<(Self, &'a [u8]), Discard> {
-        let (id, mut length, body) = match *bytes {
-            [id @ (FIRST_LONG_ID..), high, low, ref body @ ..] => (id, u16::from_be_bytes([high, low]).into(), body),
-            [id @ (..FIRST_LONG_ID), length, ref body @ ..] => (current_id(id), usize::from(length), body),
-            _ => return Err(Discard::Truncated),
-        };
-        let short_length = id == TRACK_INFO && length % 2 == 1;
+        let mut header = FieldHeader::parse(bytes)?;
+        let id = current_id(header.id);
+        let short_length = id == TRACK_INFO && header.length % 2 == 1;
         if short_length {
-            length += TrackInfo::prefix_bytes(body).ok_or(Discard::Truncated)? - 1;
+            header.length += TrackInfo::prefix_bytes(header.body).ok_or(Discard::Truncated)? - 1;
         }
-        let value = body.get(..length).ok_or(Discard::Truncated)?;
-        let end = (bytes.len() - body.len() + length).next_multiple_of(4);
-        Ok((Self { id, value, short_length }, bytes.get(end..).unwrap_or_default()))
+        header.split().map(|(value, rest)| (Self { id, value, short_length }, rest))
     }
 
     /// `None` if the ID is unknown or the value is malformed (§8.1.4).

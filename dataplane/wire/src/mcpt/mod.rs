@@ -15,10 +15,12 @@ pub use value::{
     CancelResult, DenyCause, FloorIndicator, Location, Purpose, QueueInfo, RejectCause, RevokeCause, Source, TrackInfo,
 };
 pub use view::MessageView;
-pub use write::{Message, TooLong};
+pub use write::Message;
+
+use crate::TooLong;
+use crate::app::ACK_BIT;
 
 const NAME: [u8; 4] = *b"MCPT";
-const ACK_BIT: u8 = 0x10;
 
 /// The low four bits of the subtype (§8.2.2.1).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

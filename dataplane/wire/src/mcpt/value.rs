@@ -52,6 +52,7 @@ pub struct Source(pub u16);
 
 impl Source {
     pub const PARTICIPANT: Self = Self(0);
+    pub const PARTICIPATING_FUNCTION: Self = Self(1);
     pub const CONTROLLING_FUNCTION: Self = Self(2);
 }
 

@@ -59,7 +59,12 @@ impl<'a> MessageView<'a> {
     }
 
     pub fn asks_ack(&self) -> bool {
-        self.app.subtype & ACK_BIT != 0
+        self.app.asks_ack()
+    }
+
+    /// The whole message, as it arrived.
+    pub fn as_bytes(&self) -> &'a [u8] {
+        self.app.as_bytes()
     }
 
     /// The SSRC of the RTCP header, which is not the talker's.

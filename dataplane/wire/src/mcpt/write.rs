@@ -1,29 +1,18 @@
 //! Writing a floor control message.
 
-use super::{ACK_BIT, Field, MessageType, NAME};
-use crate::rtcp::{APP, APP_HEADER_BYTES};
-use crate::{MAX_DATAGRAM_BYTES, Ssrc};
-
-/// A value of over 255 octets, or a message larger than a datagram.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("too long for a floor control message")]
-pub struct TooLong;
+use super::{Field, MessageType, NAME};
+use crate::{AppBuf, Ssrc, TooLong};
 
 /// A floor control message, built on the stack. It is well-formed after every step.
 #[derive(Clone, Debug)]
 pub struct Message {
     message_type: MessageType,
-    bytes: [u8; MAX_DATAGRAM_BYTES],
-    len: usize,
+    out: AppBuf,
 }
 
 impl Message {
     pub fn new(message_type: MessageType, header_ssrc: Ssrc) -> Self {
-        let mut bytes = [0; MAX_DATAGRAM_BYTES];
-        bytes[..4].copy_from_slice(&[0x80 | message_type as u8, APP, 0, 2]);
-        bytes[4..8].copy_from_slice(&header_ssrc.0.to_be_bytes());
-        bytes[8..APP_HEADER_BYTES].copy_from_slice(&NAME);
-        Self { message_type, bytes, len: APP_HEADER_BYTES }
+        Self { message_type, out: AppBuf::new(NAME, message_type as u8, header_ssrc) }
     }
 
     pub fn message_type(&self) -> MessageType {
@@ -33,13 +22,13 @@ impl Message {
     /// Sets the ack bit, if this type of message can have it.
     pub fn ask_ack(&mut self) {
         if self.message_type.may_ask_ack() {
-            self.bytes[0] |= ACK_BIT;
+            self.out.set_ack_bit();
         }
     }
 
     /// Appends a field. One that does not fit leaves the message as it was.
     pub fn push(&mut self, field: Field<'_>) -> Result<(), TooLong> {
-        let mut put = |head: &[u8], tail: &[u8]| self.put(field.id(), head.len() + tail.len(), head, tail);
+        let mut put = |head: &[u8], tail: &[u8]| self.out.put(field.id(), head, tail);
         match field {
             Field::Priority(priority) => put(&[priority, 0], &[]),
             Field::Duration(number) | Field::QueueSize(number) | Field::SequenceNumber(number) => {
@@ -55,7 +44,7 @@ impl Message {
             Field::PermissionToRequest(permitted) => put(&[0, permitted.into()], &[]),
             Field::Source(source) => put(&source.0.to_be_bytes(), &[]),
             Field::TrackInfo(track) if track.has_short_length() => {
-                self.put(field.id(), 1 + 4 * track.references().count(), track.as_bytes(), &[])
+                self.out.put_with_length(field.id(), 1 + 4 * track.references().count(), track.as_bytes(), &[])
             }
             Field::TrackInfo(track) => put(track.as_bytes(), &[]),
             Field::MessageType(acknowledged) => put(&[acknowledged as u8, 0], &[]),
@@ -73,19 +62,6 @@ impl Message {
     }
 
     pub fn as_bytes(&self) -> &[u8] {
-        &self.bytes[..self.len]
-    }
-
-    /// The bytes past `len` are still zero, which makes the padding.
-    fn put(&mut self, id: u8, length: usize, head: &[u8], tail: &[u8]) -> Result<(), TooLong> {
-        let length = u8::try_from(length).map_err(|_| TooLong)?;
-        let end = self.len + (2 + head.len() + tail.len()).next_multiple_of(4);
-        let field = self.bytes.get_mut(self.len..end).ok_or(TooLong)?;
-        field[..2].copy_from_slice(&[id, length]);
-        field[2..][..head.len()].copy_from_slice(head);
-        field[2 + head.len()..][..tail.len()].copy_from_slice(tail);
-        self.len = end;
-        self.bytes[2..4].copy_from_slice(&((end / 4 - 1) as u16).to_be_bytes());
-        Ok(())
+        self.out.as_bytes()
     }
 }
