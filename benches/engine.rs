@@ -37,7 +37,11 @@ struct Group {
 
 impl Group {
     fn new(listeners: u32) -> Self {
-        let mut group = Self { engine: Engine::new(MAX_TALKER_PPS), slice: Slice::default(), now: Instant::default() };
+        let mut group = Self {
+            engine: Engine::new(floorplane_engine::WorkerId(0), MAX_TALKER_PPS),
+            slice: Slice::default(),
+            now: Instant::default(),
+        };
         let mut call = CallConfig::new("sip:group@mcptt.example.org".into(), Ssrc(1));
         call.timers.stop_talking = LONGEST_BURST;
         group.engine.put_call(group.now, CALL, call);

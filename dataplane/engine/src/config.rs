@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use floorplane_wire::Ssrc;
 
+use crate::BearerId;
+
 /// The most simultaneous talkers. Their identities share a field of 255 octets.
 pub const MAX_TALKERS: u8 = 8;
 /// Queue positions from 254 up have other meanings (§8.2.3.5).
@@ -210,6 +212,8 @@ pub struct Participant {
     pub hold: bool,
     /// It understands only Release 13.
     pub legacy: bool,
+    /// The bearer on which it reports hearing this call.
+    pub bearer: Option<BearerId>,
 }
 
 impl Participant {
@@ -232,6 +236,7 @@ impl Participant {
             hears: Hears::Both,
             hold: false,
             legacy: false,
+            bearer: None,
         }
     }
 }

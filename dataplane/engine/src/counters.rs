@@ -82,6 +82,12 @@ pub struct Counters {
     pub received: [Traffic; 2],
     /// Handed to the driver. Those that it could not send are also among the drops.
     pub sent: [Traffic; 2],
+    /// The part of `sent` that went to bearers.
+    pub sent_to_bearers: [Traffic; 2],
+    /// Unicast copies that were not made, because their leg listens on a bearer.
+    pub copies_saved: u64,
+    /// Taken from other workers.
+    pub crossings: u64,
     /// Events that found their queue full.
     pub events_lost: u64,
     drops: [u64; DropReason::ALL.len()],

@@ -29,6 +29,11 @@ impl<I: Id> Deadlines<I> {
         self.heap.first().copied()
     }
 
+    /// The first, if its time has come.
+    pub(crate) fn due(&self, now: Instant) -> Option<I> {
+        self.first().filter(|&(deadline, _)| deadline <= now).map(|(_, id)| id)
+    }
+
     pub(crate) fn set(&mut self, id: I, deadline: Option<Instant>) {
         let position = self.positions[id.index()].map(|position| position as usize);
         match (position, deadline) {

@@ -13,8 +13,11 @@ const CAPACITY: usize = 8192;
 #[derive(Clone, Debug)]
 pub struct Event {
     pub at: Instant,
-    pub call: (CallId, Arc<str>),
+    /// `None` for a session that has no leg.
+    pub call: Option<(CallId, Arc<str>)>,
     pub leg: Option<(LegId, Arc<str>)>,
+    /// The name of the bearer that it is about, or of the leg's session.
+    pub subject: Option<Arc<str>>,
     pub kind: EventKind,
 }
 
@@ -46,6 +49,22 @@ pub enum EventKind {
     LegExpired,
     /// Media without the floor goes on after three Floor Revoke messages.
     Misbehaving,
+    /// A session's client has accepted the call.
+    Connected,
+    /// It has refused, with this Reason Code. Nothing passes any more, and call control should remove the leg.
+    Refused {
+        reason: u16,
+    },
+    /// It has answered no Connect. Likewise.
+    Unanswered,
+    Mapped {
+        subchannel: u8,
+    },
+    Unmapped {
+        subchannel: u8,
+    },
+    /// No subchannel is free. The call stays on unicast until one is.
+    BearerFull,
 }
 
 /// How a talk burst ended.

@@ -1,14 +1,23 @@
-//! The small numbers by which calls, legs and ports are known, and the table that they index.
+//! The small numbers by which things are known, and the table that they index.
 
-use std::marker::PhantomData;
+/// The low bits of a call's or a leg's id are an index, which should be kept dense and may be used
+/// again. The rest should then differ, so that nothing under way between workers is taken for the new one's.
+pub const INDEX_BITS: u32 = 24;
 
-/// A call, node-wide. Whoever drives the engine keeps these dense, and may use one again once it is free.
+/// A call, node-wide. See [`INDEX_BITS`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct CallId(pub u32);
 
-/// A leg, node-wide, on the same terms as [`CallId`].
+/// A leg, or a pre-established session that has none, node-wide. See [`INDEX_BITS`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LegId(pub u32);
+
+/// A bearer, node-wide. These are never used again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct BearerId(pub u32);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct WorkerId(pub u16);
 
 /// What a local port carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -24,33 +33,37 @@ pub struct Port {
     pub channel: Channel,
 }
 
-pub(crate) trait Id: Copy {
+impl Port {
+    /// Stands for the worker's sockets that send to bearers, which are not in the pool.
+    pub const BEARER_BLOCK: u32 = u32::MAX;
+}
+
+pub(crate) trait Id: Copy + Eq {
     fn index(self) -> usize;
 }
 
 impl Id for CallId {
     fn index(self) -> usize {
-        self.0 as usize
+        (self.0 & ((1 << INDEX_BITS) - 1)) as usize
     }
 }
 
 impl Id for LegId {
     fn index(self) -> usize {
-        self.0 as usize
+        (self.0 & ((1 << INDEX_BITS) - 1)) as usize
     }
 }
 
 /// Values by id. They are boxed, because the ids of other workers leave holes.
 #[derive(Debug)]
 pub(crate) struct Table<I, T> {
-    slots: Vec<Option<Box<T>>>,
+    slots: Vec<Option<Box<(I, T)>>>,
     len: usize,
-    id: PhantomData<I>,
 }
 
 impl<I: Id, T> Table<I, T> {
     pub(crate) fn new() -> Self {
-        Self { slots: Vec::new(), len: 0, id: PhantomData }
+        Self { slots: Vec::new(), len: 0 }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -58,26 +71,28 @@ impl<I: Id, T> Table<I, T> {
     }
 
     pub(crate) fn get(&self, id: I) -> Option<&T> {
-        self.slots.get(id.index())?.as_deref()
+        self.slots.get(id.index())?.as_deref().filter(|(own, _)| *own == id).map(|(_, value)| value)
     }
 
     pub(crate) fn get_mut(&mut self, id: I) -> Option<&mut T> {
-        self.slots.get_mut(id.index())?.as_deref_mut()
+        self.slots.get_mut(id.index())?.as_deref_mut().filter(|(own, _)| *own == id).map(|(_, value)| value)
     }
 
     pub(crate) fn get_or_insert_with(&mut self, id: I, make: impl FnOnce() -> T) -> &mut T {
         if self.slots.len() <= id.index() {
             self.slots.resize_with(id.index() + 1, || None);
         }
-        self.slots[id.index()].get_or_insert_with(|| {
+        let (own, value) = &mut **self.slots[id.index()].get_or_insert_with(|| {
             self.len += 1;
-            Box::new(make())
-        })
+            Box::new((id, make()))
+        });
+        assert!(*own == id, "an index is used again only after its removal");
+        value
     }
 
-    pub(crate) fn remove(&mut self, id: I) -> Option<Box<T>> {
-        let value = self.slots.get_mut(id.index())?.take()?;
+    pub(crate) fn remove(&mut self, id: I) -> Option<T> {
+        let entry = self.slots.get_mut(id.index())?.take_if(|entry| entry.0 == id)?;
         self.len -= 1;
-        Some(value)
+        Some(entry.1)
     }
 }

@@ -2,7 +2,8 @@
 //!
 //! The split is the standard's. A *call* is the controlling function: the floor, its queue and its
 //! timers. A *leg* is the participating function: addresses and counters. A call never touches a
-//! leg; it names an audience, and the *fan-out* makes the copies. See [`Engine`] for how to drive it.
+//! leg; it names an audience, and the *fan-out* makes the copies, on whichever workers the
+//! legs are. See [`Engine`] for how to drive it.
 //!
 //! A bare clause number refers to 3GPP TS 24.380.
 
@@ -11,12 +12,14 @@
 mod call;
 mod config;
 mod counters;
+mod crossing;
 mod deadlines;
 mod engine;
 mod event;
 mod fanout;
 mod id;
 mod leg;
+mod mbms;
 mod time;
 
 pub use call::{FloorAction, FloorState};
@@ -25,10 +28,14 @@ pub use config::{
     Timers, Transport, Urgency,
 };
 pub use counters::{Counters, DropReason, Traffic};
+pub use crossing::{Crossing, Direction};
 pub use engine::{Datagram, Engine};
 pub use event::{DequeueReason, EndReason, Event, EventKind};
 pub use fanout::{Latency, SLICE_COPIES, Slice, Transmit};
-pub use floorplane_wire::{Ssrc, mcpt::DenyCause, mcpt::RevokeCause};
-pub use id::{CallId, Channel, LegId, Port};
-pub use leg::LegStatus;
+pub use floorplane_wire::{Ssrc, mcmc::Subchannel, mcmc::Tmgi, mcpc::SessionType, mcpt::DenyCause, mcpt::RevokeCause};
+pub use id::{BearerId, CallId, Channel, INDEX_BITS, LegId, Port, WorkerId};
+pub use leg::{Farewell, LegStatus, Repeats, SessionCall, SessionConfig, SessionStatus};
+pub use mbms::{
+    Bearer, Delivery, MAX_MAPPINGS, MAX_SUBCHANNELS, MappingConfig, MappingStatus, MappingTimers, Multicast, Occupancy,
+};
 pub use time::Instant;

@@ -76,7 +76,7 @@ impl World<'_> {
                 self.leave(member)?;
             }
         }
-        (0..self.model.calls.len()).for_each(|call| self.engine.remove_call(CallId(call as u32)));
+        (0..self.model.calls.len()).for_each(|call| self.engine.remove_call(self.now, CallId(call as u32)));
         let left = (self.engine.size(), self.engine.next_deadline(), self.engine.is_idle());
         require!(left == ((0, 0), None, true), "state is left behind: {left:?}");
         Ok(self.oracle.totals)

@@ -39,7 +39,7 @@ impl<'a> World<'a> {
             now: Instant::default() + Duration::from_secs(1),
             network: Network::bad(&mut dice),
             dice,
-            engine: Engine::new(NonZeroU32::MAX),
+            engine: Engine::new(floorplane_engine::WorkerId(0), NonZeroU32::MAX),
             model: Model::default(),
             users: Vec::new(),
             oracle: Oracle::default(),
@@ -101,7 +101,11 @@ impl<'a> World<'a> {
     pub(crate) fn observe(&mut self, input: Input) -> Verdict {
         let events: Vec<Event> = std::iter::from_fn(|| self.engine.poll_event()).collect();
         for Event { call, leg, kind, .. } in &events {
-            self.trace(format_args!("event {} {} {kind:?}", call.1, leg.as_ref().map_or("", |leg| &leg.1)));
+            self.trace(format_args!(
+                "event {} {} {kind:?}",
+                call.as_ref().map_or("", |call| &call.1),
+                leg.as_ref().map_or("", |leg| &leg.1)
+            ));
         }
         // The floor is read again only when it may have changed, which makes a run several times quicker.
         // The probes compare it once more.

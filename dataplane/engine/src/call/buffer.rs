@@ -9,7 +9,7 @@ use bytes::Bytes;
 
 use super::burst::Talker;
 use super::{Call, Context};
-use crate::{Datagram, DropReason, Instant, LegId};
+use crate::{DropReason, Instant, LegId};
 
 /// Those who answer within this time of the first one hear the burst from its start too.
 const FIRST_ANSWERS: Duration = Duration::from_secs(1);
@@ -115,21 +115,26 @@ impl Buffer {
     }
 
     /// It is the start that is kept: when the buffer is full, later packets are not.
-    pub(super) fn keep(&mut self, leg: LegId, datagram: &Datagram<'_>, length: Duration) -> Result<(), DropReason> {
+    pub(super) fn keep(
+        &mut self,
+        leg: LegId,
+        (bytes, received): (&[u8], Instant),
+        length: Duration,
+    ) -> Result<(), DropReason> {
         let Self::Open(speech) = self else { return Ok(()) };
         if *speech.caller.get_or_insert(leg) != leg {
             return Ok(());
         }
-        let last = speech.last_received.replace(datagram.received).unwrap_or(datagram.received);
-        speech.span += datagram.received.since(last).min(LONGEST_GAP);
+        let last = speech.last_received.replace(received).unwrap_or(received);
+        speech.span += received.since(last).min(LONGEST_GAP);
         speech.full |= speech.span.max(FRAME * speech.packets) >= length
-            || speech.train.len() + 2 + datagram.bytes.len() > speech.train.capacity();
+            || speech.train.len() + 2 + bytes.len() > speech.train.capacity();
         if speech.full {
             return Err(DropReason::BufferFull);
         }
         speech.packets += 1;
-        speech.train.extend_from_slice(&(datagram.bytes.len() as u16).to_ne_bytes());
-        speech.train.extend_from_slice(datagram.bytes);
+        speech.train.extend_from_slice(&(bytes.len() as u16).to_ne_bytes());
+        speech.train.extend_from_slice(bytes);
         Ok(())
     }
 }

@@ -6,6 +6,7 @@ use floorplane_wire::mcpt::{CancelResult, MessageView, Purpose, UriList};
 use super::request::{Origin, Request};
 use super::{Call, Context};
 use crate::fanout::{Audience, Filter};
+use crate::mbms::Bearers;
 use crate::{DequeueReason, DropReason, LegId, RevokeCause};
 
 /// What call control can do on a floor.
@@ -110,7 +111,13 @@ impl Call {
     pub(super) fn tell_dispatchers(&self, cx: &mut Context<'_>, leg: LegId, index: Option<usize>) {
         if self.dispatchers > 0 {
             let message = self.queue_position_message(index, Some(self.member(leg).identity()), None);
-            cx.fanout.announce(cx.call, Audience::of(Filter::Dispatchers).except(leg), std::iter::empty(), &message);
+            cx.fanout.announce(
+                cx.call,
+                Audience::of(Filter::Dispatchers).except(leg),
+                std::iter::empty(),
+                &Bearers::NONE,
+                &message,
+            );
         }
     }
 

@@ -4,8 +4,7 @@ use floorplane_wire::mcpt::{MessageType, MessageView, TrackInfo};
 
 use super::request::Request;
 use super::{Call, Context};
-use crate::fanout::Audience;
-use crate::{Channel, Datagram, DequeueReason, DropReason, EndReason, Instant, LegId};
+use crate::{DequeueReason, DropReason, EndReason, Instant, LegId};
 
 impl Call {
     pub(crate) fn handle_message(
@@ -17,7 +16,6 @@ impl Call {
     ) -> Result<(), DropReason> {
         use MessageType::*;
 
-        self.touch(cx.now);
         let message_type = message.message_type();
         let from_server = matches!(message_type, Granted | Taken | Deny | Idle | Revoke | QueuePositionInfo);
         if from_server || !self.config.arbitrates() {
@@ -38,17 +36,6 @@ impl Call {
             _ => return Err(DropReason::Unexpected),
         }
         Ok(())
-    }
-
-    /// A participating function passes control messages on unread (§6.4.2).
-    pub(crate) fn relay(
-        &mut self,
-        cx: &mut Context<'_>,
-        leg: LegId,
-        datagram: &Datagram<'_>,
-    ) -> Result<(), DropReason> {
-        self.touch(cx.now);
-        cx.fanout.forward(cx.call, Channel::Floor, Audience::EVERYONE.except(leg), datagram.bytes, datagram.received)
     }
 
     /// Floor Release ends a burst, withdraws a request, or is a repeat whose answer was lost.

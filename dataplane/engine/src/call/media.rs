@@ -6,7 +6,8 @@ use floorplane_wire::Ssrc;
 
 use super::{Call, Context};
 use crate::fanout::Audience;
-use crate::{Channel, Datagram, DropReason, LegId};
+use crate::mbms::Activity;
+use crate::{Channel, DropReason, Instant, LegId};
 
 /// Media and control use different ports, so the end of a burst often overtakes its last packets.
 /// For so long, those are dropped without a Floor Revoke.
@@ -18,9 +19,8 @@ impl Call {
         cx: &mut Context<'_>,
         leg: LegId,
         ssrc: Ssrc,
-        datagram: &Datagram<'_>,
+        packet @ (bytes, received): (&[u8], Instant),
     ) -> Result<(), DropReason> {
-        self.touch(cx.now);
         let member = self.members.get_mut(&leg).ok_or(DropReason::UnknownSource)?;
         member.rtp_ssrc = Some(ssrc);
         if member.participant.hold {
@@ -31,21 +31,17 @@ impl Call {
                 self.talker_heard(cx.now, index);
                 self.audience_of(index)
             }
-            None => self.audience_without_floor(cx, leg, datagram).ok_or(DropReason::NoFloor)?,
+            None => self.audience_without_floor(cx, leg, received).ok_or(DropReason::NoFloor)?,
         };
-        let kept = self.buffer.keep(leg, datagram, self.config.buffer);
-        if self.members.len() == 1 {
+        let kept = self.buffer.keep(leg, packet, self.config.buffer);
+        if self.members.len() == 1 && self.mappings.is_empty() {
             return kept;
         }
-        cx.fanout.forward(cx.call, Channel::Media, audience, datagram.bytes, datagram.received)
+        let bearers = self.mappings.carry(cx, Channel::Media, bytes, Activity::Starts);
+        cx.fanout.forward(cx.call, Channel::Media, audience, &bearers, packet)
     }
 
-    fn audience_without_floor(
-        &mut self,
-        cx: &mut Context<'_>,
-        leg: LegId,
-        datagram: &Datagram<'_>,
-    ) -> Option<Audience> {
+    fn audience_without_floor(&mut self, cx: &mut Context<'_>, leg: LegId, received: Instant) -> Option<Audience> {
         let member = self.member(leg);
         if !self.config.arbitrates() {
             return member.may_talk(&self.config).then(|| Audience::EVERYONE.except(leg));
@@ -53,11 +49,11 @@ impl Call {
         let last_burst = member.last_burst;
         // It reached this machine before the Floor Release did, and only our reading put it second.
         if let Some((released, audience)) = last_burst.and_then(|burst| burst.released)
-            && datagram.received < released
+            && received < released
         {
             return Some(audience);
         }
-        let straggler = last_burst.is_some_and(|burst| datagram.received.since(burst.ended) < STRAGGLER_TIME);
+        let straggler = last_burst.is_some_and(|burst| received.since(burst.ended) < STRAGGLER_TIME);
         // On an idle floor, only the last talker is told to stop (§6.3.5.3.8).
         let contested = !self.talkers.is_empty() || last_burst.is_some_and(|burst| burst.grants == self.grants);
         if member.rogue || (member.has_floor_port && contested && !straggler) {

@@ -7,6 +7,10 @@ use crate::{DequeueReason, EndReason, FloorMode, LegId};
 impl Call {
     pub(crate) fn join(&mut self, cx: &mut Context<'_>, leg: LegId, joiner: Joiner, request_floor: bool) {
         self.touch(cx.now);
+        let request_floor =
+            self.invited_requests.extract_if(.., |invited| *invited == leg).count() > 0 || request_floor;
+        // A server that is new here has numbers of its own.
+        self.relayed_sequence = None;
         self.dispatchers += usize::from(joiner.participant.dispatcher);
         self.legacy_members += usize::from(joiner.participant.legacy);
         self.members.insert(leg, Box::new(Member::new(joiner)));
@@ -59,10 +63,11 @@ impl Call {
         self.dispatchers = self.dispatchers + usize::from(new.dispatcher) - usize::from(old.dispatcher);
         self.legacy_members = self.legacy_members + usize::from(new.legacy) - usize::from(old.legacy);
         let hears_another = new.hears != old.hears && self.config.mode == FloorMode::Dual && self.talkers.len() > 1;
+        let left_bearer = old.bearer.is_some() && new.bearer != old.bearer;
         if *new != old {
             self.apply_rights(cx);
         }
-        if moved || hears_another {
+        if moved || hears_another || left_bearer {
             self.bring_up_to_date(cx, leg, false);
         }
         if request_floor {
@@ -72,7 +77,21 @@ impl Call {
         }
     }
 
-    pub(crate) fn leave(&mut self, cx: &mut Context<'_>, leg: LegId) {
+    /// For a leg that has no address, or no longer has one.
+    pub(crate) fn invite(&mut self, cx: &mut Context<'_>, leg: LegId, request_floor: bool) {
+        self.leave(cx, leg);
+        if request_floor && !self.invited_requests.contains(&leg) {
+            self.invited_requests.push(leg);
+        }
+    }
+
+    /// For a leg that is removed.
+    pub(crate) fn forget(&mut self, cx: &mut Context<'_>, leg: LegId) {
+        self.invited_requests.retain(|&invited| invited != leg);
+        self.leave(cx, leg);
+    }
+
+    fn leave(&mut self, cx: &mut Context<'_>, leg: LegId) {
         self.touch(cx.now);
         if !self.members.contains_key(&leg) {
             return;
@@ -95,6 +114,7 @@ impl Call {
     pub(crate) fn bring_up_to_date(&mut self, cx: &mut Context<'_>, leg: LegId, asking: bool) {
         // It may have sent only because it never heard of the floor.
         self.pardon(leg);
+        self.relayed_sequence = None;
         if !self.config.arbitrates() {
             return;
         }

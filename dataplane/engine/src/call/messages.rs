@@ -1,5 +1,6 @@
 //! What each of the server's messages holds (§8.2), and whom it goes to.
 
+use floorplane_wire::AppBuf;
 use floorplane_wire::mcpt::{
     CancelResult, Field, FloorIndicator, ListBuf, Location, Message, MessageType, Purpose, QueueInfo, RejectCause,
     Source, TrackInfo,
@@ -9,7 +10,8 @@ use super::burst::Talker;
 use super::request::Request;
 use super::{Call, Context};
 use crate::fanout::{Audience, Filter, Latency};
-use crate::{CallKind, DenyCause, EndReason, FloorMode, Hears, LegId, RevokeCause, Urgency};
+use crate::mbms::{Activity, Bearers};
+use crate::{CallKind, Channel, DenyCause, EndReason, FloorMode, Hears, LegId, RevokeCause, Urgency};
 
 /// Adds the fields that are present. Only a list can be too long, and the message is valid without it.
 fn add<'a>(message: &mut Message, fields: impl IntoIterator<Item = Option<Field<'a>>>) {
@@ -178,16 +180,19 @@ impl Call {
     pub(super) fn announce_taken(&mut self, cx: &mut Context<'_>, index: usize, audience: Audience) {
         let talker = self.talkers[index];
         let message = self.taken_message(&talker, None);
-        cx.fanout.announce(cx.call, audience, self.rogues.iter().map(|rogue| rogue.leg), &message);
+        let bearers = self.broadcast(cx, audience.is_broad(), &message, Activity::Starts);
+        cx.fanout.announce(cx.call, audience, self.rogues.iter().map(|rogue| rogue.leg), &bearers, &message);
     }
 
     /// Talkers and the queued are spared, since a client takes Floor Idle as the end of its wait (§6.2.4.9).
     pub(super) fn announce_idle(&mut self, cx: &mut Context<'_>, audience: Audience, overriding: bool) {
         let message = self.idle_message(overriding, None);
+        // A bearer can spare nobody.
+        let bearers = self.broadcast(cx, self.talkers.is_empty(), &message, Activity::Continues);
         let spared = (self.talkers.iter().map(Talker::leg))
             .chain(self.queue.iter().map(|request| request.leg))
             .chain(self.rogues.iter().map(|rogue| rogue.leg));
-        cx.fanout.announce(cx.call, audience, spared, &message);
+        cx.fanout.announce(cx.call, audience, spared, &bearers, &message);
     }
 
     /// Floor Release Multi Talker, which the talker's own client waits for if it has released (§6.2.4.6.9).
@@ -197,7 +202,8 @@ impl Call {
             [Field::Ssrc(gone.ssrc), Field::UserId(member.identity()), Field::Indicator(self.indicator(false))];
         let message = self.message(MessageType::ReleaseMultiTalker, fields.map(Some));
         let silent = (reason == EndReason::Silence).then(|| gone.leg());
-        cx.fanout.announce(cx.call, Audience::EVERYONE, silent.into_iter(), &message);
+        let bearers = self.broadcast(cx, true, &message, Activity::Continues);
+        cx.fanout.announce(cx.call, Audience::EVERYONE, silent.into_iter(), &bearers, &message);
         // Those who do not get that message are told who goes on.
         if let Some(latest) = self.talkers.len().checked_sub(1)
             && (silent.is_some() || self.legacy_members > 0)
@@ -205,6 +211,15 @@ impl Call {
             let legacy = Audience::of(Filter::Legacy).except(self.talkers[latest].leg());
             self.announce_taken(cx, latest, silent.map_or(legacy, |leg| legacy.also(leg)));
         }
+    }
+
+    /// Sends an announcement on the call's bearers, if it is `for_all`. Nobody answers a broadcast (§10.2.3.2).
+    fn broadcast(&mut self, cx: &mut Context<'_>, for_all: bool, message: &Message, activity: Activity) -> Bearers {
+        if !for_all || self.mappings.is_empty() {
+            return Bearers::NONE;
+        }
+        let plain = AppBuf::unacknowledged(message.as_bytes()).expect("a message fits in a datagram");
+        self.mappings.carry(cx, Channel::Floor, plain.as_bytes(), activity)
     }
 
     fn idle_message(&mut self, overriding: bool, track: Option<TrackInfo<'_>>) -> Message {

@@ -19,6 +19,7 @@ mod membership;
 mod messages;
 mod queue;
 mod reconfigure;
+mod relay;
 mod request;
 mod rogue;
 mod timers;
@@ -37,6 +38,7 @@ use timers::{Idle, Lifetime};
 
 use crate::event::Events;
 use crate::fanout::Fanout;
+use crate::mbms::Mappings;
 use crate::{CallConfig, CallId, Counters, Event, EventKind, Instant, LegId};
 
 /// Who talks, in the order of their grants, and who waits, by the names of their legs.
@@ -55,6 +57,13 @@ pub(crate) struct Context<'a> {
     pub(crate) counters: &'a mut Counters,
 }
 
+impl Context<'_> {
+    pub(crate) fn report(&mut self, leg: Option<(LegId, Arc<str>)>, subject: Option<Arc<str>>, kind: EventKind) {
+        let call = self.fanout.branch(self.call).map(|branch| (self.call, branch.name.clone()));
+        self.events.push(Event { at: self.now, call, leg, subject, kind }, self.counters);
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Call {
     config: CallConfig,
@@ -68,6 +77,8 @@ pub(crate) struct Call {
     rogues: VecDeque<Rogue>,
     /// An implicit request that waits for a second member.
     held_request: Option<Request>,
+    /// Invited legs whose implicit request waits for their addresses.
+    invited_requests: Vec<LegId>,
     /// Present while the floor is idle.
     idle: Option<Idle>,
     /// The last Message Sequence Number: one counter for all members, as MBMS needs.
@@ -76,6 +87,9 @@ pub(crate) struct Call {
     grants: u32,
     buffer: Buffer,
     lifetime: Lifetime,
+    pub(crate) mappings: Mappings,
+    /// In a relay: the number of the last Floor Taken or Floor Idle that was for the bearers.
+    relayed_sequence: Option<u16>,
 }
 
 impl Call {
@@ -88,17 +102,24 @@ impl Call {
             queue: Vec::new(),
             rogues: VecDeque::new(),
             held_request: None,
+            invited_requests: Vec::new(),
             idle: config.arbitrates().then(|| Idle::since(now)),
             sequence: 0,
             grants: 0,
             buffer: Buffer::default(),
             lifetime: Lifetime::since(now),
+            mappings: Mappings::default(),
+            relayed_sequence: None,
             config,
         }
     }
 
     pub(crate) fn config(&self) -> &CallConfig {
         &self.config
+    }
+
+    pub(crate) fn has_member(&self, leg: LegId) -> bool {
+        self.members.contains_key(&leg)
     }
 
     pub(crate) fn floor(&self) -> FloorState {
@@ -130,7 +151,6 @@ impl Call {
     }
 
     fn report(&self, cx: &mut Context<'_>, leg: Option<LegId>, kind: EventKind) {
-        let leg = leg.map(|leg| (leg, self.member(leg).name.clone()));
-        cx.events.push(Event { at: cx.now, call: (cx.call, self.config.name.clone()), leg, kind }, cx.counters);
+        cx.report(leg.map(|leg| (leg, self.member(leg).name.clone())), None, kind);
     }
 }

@@ -78,6 +78,7 @@ impl Call {
             self.max_duration_due(),
             self.expiry_due(),
             self.buffer.deadline(),
+            self.mappings.deadline(),
         ])
     }
 
@@ -104,6 +105,8 @@ impl Call {
             self.report(cx, None, EventKind::CallExpired);
         } else if is_due(self.buffer.deadline(), now) {
             self.buffer.close();
+        } else {
+            self.mappings.handle_timeout(cx);
         }
         self.settle(cx);
     }

@@ -1,11 +1,14 @@
 //! The engine as its driver sees it.
 
 mod control;
+mod deliver;
 mod receive;
+mod sessions;
 
 use std::num::NonZeroU32;
 use std::time::Duration;
 
+pub(crate) use deliver::Input;
 pub use receive::Datagram;
 
 use crate::call::{Call, Context};
@@ -15,7 +18,7 @@ use crate::fanout::Fanout;
 use crate::id::Table;
 use crate::leg::{Leg, Routes};
 use crate::time::{earliest, is_due};
-use crate::{CallId, Counters, Event, EventKind, Instant, LegId, Slice};
+use crate::{CallId, Counters, Direction, Event, EventKind, Instant, LegId, Slice, WorkerId};
 
 /// Expiry is reported this often until call control acts, so that a lost event leaks nothing.
 pub(crate) const REPEAT_EXPIRY: Duration = Duration::from_secs(1);
@@ -26,17 +29,18 @@ const TIMEOUTS_PER_TURN: usize = 256;
 ///
 /// A driver does the following in a loop, with a `now` that never goes back:
 ///
-/// 1. [`handle_datagram`](Self::handle_datagram) for what has arrived. That comes before the timers,
-///    so that a stall does not make a talker look silent.
+/// 1. [`handle_datagram`](Self::handle_datagram) and [`handle_crossing`](Self::handle_crossing) for
+///    what has arrived. That comes before the timers, so that a stall does not make a talker look silent.
 /// 2. Call control's changes, such as [`put_leg`](Self::put_leg), unless [`is_congested`](Self::is_congested).
 /// 3. [`handle_timeout`](Self::handle_timeout).
-/// 4. [`poll_event`](Self::poll_event) until there are none.
+/// 4. [`offer_crossings`](Self::offer_crossings), and [`poll_event`](Self::poll_event) until there are none.
 /// 5. [`poll_slice`](Self::poll_slice) once, and sends the slice.
 /// 6. If [`is_idle`](Self::is_idle), waits for input until [`next_deadline`](Self::next_deadline).
 ///
 /// Only call control's changes allocate.
 #[derive(Debug)]
 pub struct Engine {
+    worker: WorkerId,
     calls: Table<CallId, Call>,
     legs: Table<LegId, Leg>,
     routes: Routes,
@@ -50,8 +54,9 @@ pub struct Engine {
 
 impl Engine {
     /// Media from one leg beyond `max_talker_pps` packets a second is dropped.
-    pub fn new(max_talker_pps: NonZeroU32) -> Self {
+    pub fn new(worker: WorkerId, max_talker_pps: NonZeroU32) -> Self {
         Self {
+            worker,
             calls: Table::new(),
             legs: Table::new(),
             routes: Routes::default(),
@@ -66,15 +71,12 @@ impl Engine {
 
     /// Handles timers that have run out. If many have, some are left for the next turn.
     pub fn handle_timeout(&mut self, now: Instant) {
-        let due = |(deadline, _): &(Instant, _)| *deadline <= now;
         for _ in 0..TIMEOUTS_PER_TURN {
-            let Some((_, call)) = self.call_deadlines.first().filter(due).filter(|_| !self.is_congested()) else {
-                break;
-            };
+            let Some(call) = self.call_deadlines.due(now).filter(|_| !self.fanout.is_congested()) else { break };
             self.with_call(now, call, Call::handle_timeout);
         }
         for _ in 0..TIMEOUTS_PER_TURN {
-            let Some((_, leg)) = self.leg_deadlines.first().filter(|(deadline, _)| *deadline <= now) else { break };
+            let Some(leg) = self.leg_deadlines.due(now).filter(|_| !self.is_congested()) else { break };
             self.handle_leg_timeout(now, leg);
         }
     }
@@ -99,7 +101,7 @@ impl Engine {
 
     /// So much is waiting to be sent that changes should wait too.
     pub fn is_congested(&self) -> bool {
-        self.fanout.is_congested()
+        self.fanout.is_congested() || self.fanout.outbound.is_congested(Direction::ToCall)
     }
 
     pub fn counters(&self) -> &Counters {
@@ -111,28 +113,31 @@ impl Engine {
         &mut self.counters
     }
 
-    /// How many calls and legs it holds.
+    /// How many calls have their home here, and how many legs and sessions it holds.
     pub fn size(&self) -> (usize, usize) {
         (self.calls.len(), self.legs.len())
     }
 
     /// Packets do not move a leg's deadline; it is moved here, when it proves too early.
     fn handle_leg_timeout(&mut self, now: Instant, id: LegId) {
-        let mut deadline = self.legs.get(id).and_then(Leg::expires_at);
-        if is_due(deadline, now) {
+        let Some(leg) = self.legs.get_mut(id) else { return self.leg_deadlines.set(id, None) };
+        let session_due = leg.session.as_ref().is_some_and(|session| is_due(session.deadline(), now));
+        if is_due(leg.expires_at(), now) {
+            leg.quiet_until = now + REPEAT_EXPIRY;
             self.report_leg(now, id, EventKind::LegExpired);
-            deadline = Some(now + REPEAT_EXPIRY);
         }
-        self.leg_deadlines.set(id, deadline);
+        if session_due {
+            self.step_session(now, id, |session| session.handle_timeout(now));
+        }
+        self.leg_deadlines.set(id, self.legs.get(id).and_then(Leg::deadline));
     }
 
     fn report_leg(&mut self, now: Instant, id: LegId, kind: EventKind) {
-        if let Some(leg) = self.legs.get(id)
-            && let Some(call) = self.calls.get(leg.call)
-        {
-            let call = (leg.call, call.config().name.clone());
-            self.events.push(Event { at: now, call, leg: Some((id, leg.name.clone())), kind }, &mut self.counters);
-        }
+        let Some(leg) = self.legs.get(id) else { return };
+        let call = leg.call.and_then(|call| Some((call, self.fanout.branch(call)?.name.clone())));
+        let subject = leg.session.as_ref().map(|session| session.name.clone());
+        let event = Event { at: now, leg: call.as_ref().map(|_| (id, leg.name.clone())), call, subject, kind };
+        self.events.push(event, &mut self.counters);
     }
 
     /// Every input to a call goes through here, which keeps its deadline true.

@@ -1,12 +1,13 @@
-//! The way of a datagram: find its leg, check it, and hand it to the call.
+//! The leg's part in the way of a datagram: find the leg, check the packet, and pass it to the call.
 
 use std::net::SocketAddr;
 
 use floorplane_wire::mcpt::{MessageType, MessageView};
-use floorplane_wire::{Content, MAX_DATAGRAM_BYTES, Rtcp, RtpView};
+use floorplane_wire::{App, Content, MAX_DATAGRAM_BYTES, Rtcp, mcpc};
 
-use crate::leg::Sender;
-use crate::{CallId, CallKind, Channel, DropReason, Engine, EventKind, Instant, LegId, Port};
+use super::Input;
+use crate::leg::{Leg, Sender};
+use crate::{Channel, DropReason, Engine, EventKind, Instant, LegId, Port};
 
 /// A UDP payload as it arrived.
 #[derive(Clone, Copy, Debug)]
@@ -19,67 +20,54 @@ pub struct Datagram<'a> {
     pub received: Instant,
 }
 
-/// A datagram's leg and call.
-#[derive(Clone, Copy)]
-struct Origin {
-    leg: LegId,
-    call: CallId,
-}
-
 impl Engine {
     pub fn handle_datagram(&mut self, now: Instant, datagram: Datagram<'_>) {
         self.counters.received[datagram.port.channel as usize].add(datagram.bytes.len());
-        let Some((origin, sender)) = self.identify(now, &datagram) else {
+        let Some((id, sender)) = self.identify(now, &datagram) else {
             return self.counters.count_drops(DropReason::UnknownSource, 1);
         };
-        if let Err(reason) = self.receive(now, origin, sender, &datagram) {
-            self.count_drop(origin.leg, reason);
+        if let Err(reason) = self.receive(now, id, sender, &datagram) {
+            self.count_drop(id, reason);
         }
     }
 
     /// A sender is known by its address alone. An SSRC proves nothing: anyone can copy one.
-    fn identify(&self, now: Instant, datagram: &Datagram<'_>) -> Option<(Origin, Sender)> {
+    fn identify(&self, now: Instant, datagram: &Datagram<'_>) -> Option<(LegId, Sender)> {
         let id = self.routes.find(datagram.port, datagram.from)?;
-        let leg = self.legs.get(id).filter(|leg| leg.seat.is_some())?;
+        let leg = self.legs.get(id)?;
         let sender = leg.paths[datagram.port.channel as usize].judge(now, datagram.from, leg.transport.nat_ip);
-        (sender != Sender::Stranger).then_some((Origin { leg: id, call: leg.call }, sender))
+        (sender != Sender::Stranger).then_some((id, sender))
     }
 
-    fn receive(
-        &mut self,
-        now: Instant,
-        origin: Origin,
-        sender: Sender,
-        datagram: &Datagram<'_>,
-    ) -> Result<(), DropReason> {
-        let channel = datagram.port.channel;
-        let content = self.check(origin, datagram)?;
-        let leg = self.legs.get_mut(origin.leg).expect("the leg has just been found");
+    fn receive(&mut self, now: Instant, id: LegId, sender: Sender, datagram: &Datagram<'_>) -> Result<(), DropReason> {
+        let (channel, interval) = (datagram.port.channel, self.talker_interval);
+        let content = self.check(id, datagram)?;
+        let leg = self.legs.get_mut(id).expect("the leg has just been found");
         leg.received[channel as usize].add(datagram.bytes.len());
         leg.touch(now);
-        let path = &mut leg.paths[channel as usize];
+        let within_rate = !matches!(content, Content::Rtp(_)) || leg.within_rate(now, interval);
+        let (call, path) = (leg.active_call(), &mut leg.paths[channel as usize]);
         path.heard(now);
-        let mut missed_messages = false;
         if sender == Sender::Candidate {
-            missed_messages = channel == Channel::Floor && path.remote() != Some(datagram.from);
+            let missed_messages = channel == Channel::Floor && path.remote() != Some(datagram.from);
             path.learn(now, datagram.from);
-            self.report_leg(now, origin.leg, EventKind::Learned { channel, address: datagram.from });
-        }
-        // Late enough to have kept the leg alive and its port learned, whatever the load.
-        if !self.fanout.admits(origin.call, channel) {
-            return Err(DropReason::Overload);
-        }
-        if missed_messages {
-            self.with_call(now, origin.call, |call, cx| call.bring_up_to_date(cx, origin.leg, asks_for_floor(content)));
-        }
-        match (content, channel) {
-            (Content::Rtp(rtp), _) => self.receive_media(now, origin, rtp, datagram),
-            (Content::Rtcp(rtcp), Channel::Floor) if rtcp.apps().next().is_some() => {
-                self.receive_messages(now, origin, rtcp, datagram)
+            self.report_leg(now, id, EventKind::Learned { channel, address: datagram.from });
+            if let Some(call) = call.filter(|&call| missed_messages && self.admits(call, channel)) {
+                self.tell_call(now, call, id, Input::Missed { asking: asks_for_floor(content) });
             }
-            (other, _) => {
-                self.with_call(now, origin.call, |call, cx| call.touch(cx.now));
-                match other {
+        }
+        match content {
+            Content::Rtp(_) if !within_rate => Err(DropReason::RateLimit),
+            Content::Rtp(_) => self.pass_to_call(now, id, Input::Media, datagram.bytes, datagram.received),
+            Content::Rtcp(rtcp) if channel == Channel::Floor && rtcp.apps().next().is_some() => {
+                self.receive_messages(now, id, rtcp, datagram)
+            }
+            _ => {
+                // Under load a sign of life is not worth a place in a queue.
+                if let Some(call) = call.filter(|&call| self.admits(call, Channel::Media)) {
+                    self.tell_call(now, call, id, Input::KeepAlive);
+                }
+                match content {
                     Content::Rtcp(rtcp) if rtcp.apps().next().is_some() => Err(DropReason::Unexpected),
                     Content::Rtcp(_) => Err(DropReason::RtcpReport),
                     _ => Ok(()),
@@ -89,49 +77,36 @@ impl Engine {
     }
 
     /// Only what passes here counts as a sign of life, or teaches a port.
-    fn check<'a>(&self, origin: Origin, datagram: &Datagram<'a>) -> Result<Content<'a>, DropReason> {
-        let call = self.calls.get(origin.call).ok_or(DropReason::UnknownSource)?;
+    fn check<'a>(&self, id: LegId, datagram: &Datagram<'a>) -> Result<Content<'a>, DropReason> {
+        let call = self.legs.get(id).and_then(|leg| leg.call);
+        // A leg whose call has just ended is as good as gone.
+        let branch = call.map(|call| self.fanout.branch(call).ok_or(DropReason::UnknownSource)).transpose()?;
         if datagram.bytes.len() > MAX_DATAGRAM_BYTES {
             return Err(DropReason::Oversized);
         }
+        let in_clear = branch.is_some_and(|branch| !branch.end_to_end);
         match Content::parse(datagram.bytes)? {
             Content::Rtp(_) if datagram.port.channel == Channel::Floor => Err(DropReason::Unexpected),
-            Content::Rtp(rtp) if !call.config().end_to_end && rtp.payload()?.is_empty() => Ok(Content::KeepAlive),
+            Content::Rtp(rtp) if in_clear && rtp.payload()?.is_empty() => Ok(Content::KeepAlive),
             content => Ok(content),
         }
-    }
-
-    fn receive_media(
-        &mut self,
-        now: Instant,
-        origin: Origin,
-        rtp: RtpView<'_>,
-        datagram: &Datagram<'_>,
-    ) -> Result<(), DropReason> {
-        let interval = self.talker_interval;
-        if self.legs.get_mut(origin.leg).is_some_and(|leg| !leg.within_rate(now, interval)) {
-            return Err(DropReason::RateLimit);
-        }
-        self.with_call(now, origin.call, |call, cx| call.handle_media(cx, origin.leg, rtp.ssrc(), datagram))
-            .unwrap_or(Err(DropReason::UnknownSource))
     }
 
     fn receive_messages(
         &mut self,
         now: Instant,
-        origin: Origin,
+        id: LegId,
         rtcp: Rtcp<'_>,
         datagram: &Datagram<'_>,
     ) -> Result<(), DropReason> {
-        if self.calls.get(origin.call).is_some_and(|call| call.config().kind == CallKind::Relay) {
-            return self.with_call(now, origin.call, |call, cx| call.relay(cx, origin.leg, datagram)).unwrap_or(Ok(()));
+        let leg = self.legs.get(id).expect("the leg has just been found");
+        let relayed = leg.call.and_then(|call| self.fanout.branch(call)).is_some_and(|branch| branch.relays);
+        if relayed && leg.session.is_none() {
+            return self.pass_to_call(now, id, Input::Relayed, datagram.bytes, datagram.received);
         }
         for app in rtcp.apps() {
-            let outcome = MessageView::parse(app)
-                .map_err(DropReason::from)
-                .and_then(|message| self.receive_message(now, origin, &message, datagram.received));
-            if let Err(reason) = outcome {
-                self.count_drop(origin.leg, reason);
+            if let Err(reason) = self.receive_message(now, id, app, relayed, datagram.received) {
+                self.count_drop(id, reason);
             }
         }
         Ok(())
@@ -140,25 +115,53 @@ impl Engine {
     fn receive_message(
         &mut self,
         now: Instant,
-        origin: Origin,
-        message: &MessageView<'_>,
+        id: LegId,
+        app: App<'_>,
+        relayed: bool,
         received: Instant,
     ) -> Result<(), DropReason> {
-        // Once more, since one datagram can hold a hundred messages.
-        if !self.fanout.admits(origin.call, Channel::Floor) {
-            return Err(DropReason::Overload);
+        if self.legs.get(id).is_some_and(|leg| leg.session.is_some()) {
+            match mcpc::Message::parse(app).map_err(DropReason::from) {
+                Ok(_) if self.fanout.is_congested() => return Err(DropReason::Overload),
+                Ok(mcpc::Message::Acknowledge(reason)) => {
+                    self.step_session(now, id, |session| session.handle_acknowledge(now, reason));
+                    return Ok(());
+                }
+                Ok(_) => return Err(DropReason::Unexpected),
+                Err(DropReason::UnknownMessage) => {}
+                Err(reason) => return Err(reason),
+            }
         }
-        self.with_call(now, origin.call, |call, cx| call.handle_message(cx, origin.leg, message, received))
-            .unwrap_or(Err(DropReason::UnknownSource))?;
+        if relayed {
+            return self.pass_to_call(now, id, Input::Relayed, app.as_bytes(), received);
+        }
+        let message = MessageView::parse(app)?;
+        self.pass_to_call(now, id, Input::Message, app.as_bytes(), received)?;
         if message.message_type() == MessageType::UnicastMediaFlowControl
-            && let Some(leg) = self.legs.get_mut(origin.leg)
+            && let Some(leg) = self.legs.get_mut(id)
+            && leg.call.and_then(|call| self.fanout.branch(call)).is_some_and(|branch| branch.arbitrates)
         {
             leg.media_stopped = message.media_flow() == Some(false);
         }
         Ok(())
     }
 
-    fn count_drop(&mut self, leg: LegId, reason: DropReason) {
+    fn pass_to_call(
+        &mut self,
+        now: Instant,
+        id: LegId,
+        input: Input,
+        bytes: &[u8],
+        received: Instant,
+    ) -> Result<(), DropReason> {
+        let call = self.legs.get(id).and_then(Leg::active_call).ok_or(DropReason::Unexpected)?;
+        if !self.admits(call, input.channel()) {
+            return Err(DropReason::Overload);
+        }
+        self.deliver(now, call, id, input, (bytes, received))
+    }
+
+    pub(super) fn count_drop(&mut self, leg: LegId, reason: DropReason) {
         self.counters.count_drops(reason, 1);
         if let Some(leg) = self.legs.get_mut(leg) {
             leg.dropped += 1;

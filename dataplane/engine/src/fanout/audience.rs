@@ -38,6 +38,11 @@ impl Audience {
         Self { also: Some(leg), ..self }
     }
 
+    /// Whether a broadcast may stand in for it. On a bearer, those who hear one talker of two hear both.
+    pub(crate) fn is_broad(&self) -> bool {
+        matches!(self.filter, Filter::Everyone | Filter::Hearing(_))
+    }
+
     pub(super) fn includes(&self, id: LegId, leg: &Leg) -> bool {
         let passes = match self.filter {
             Filter::Everyone => true,

@@ -1,5 +1,6 @@
 //! One packet on its way to one leg or to many. A job can stop after any copy and go on later.
 
+use std::net::SocketAddr;
 use std::ops::Range;
 
 use bytes::Bytes;
@@ -7,22 +8,44 @@ use bytes::Bytes;
 use super::{Audience, Latency, Slice};
 use crate::id::Table;
 use crate::leg::Leg;
-use crate::{CallId, Channel, Counters, LegId, Port};
+use crate::{CallId, Channel, Counters, LegId, Multicast, Port};
 
-#[derive(Debug)]
+/// Where a datagram goes that is for no member of a call.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Destination {
+    pub(crate) port: Port,
+    pub(crate) to: SocketAddr,
+    pub(crate) multicast: Option<Multicast>,
+}
+
+impl Destination {
+    pub(super) fn copy(self, bytes: &[u8], slice: &mut Slice, counters: &mut Counters) {
+        let datagram = slice.append(|out| out.extend_from_slice(bytes));
+        slice.push(self, datagram);
+        counters.sent[self.port.channel as usize].add(bytes.len());
+        if self.port.block == Port::BEARER_BLOCK {
+            counters.sent_to_bearers[self.port.channel as usize].add(bytes.len());
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
 pub(super) enum Target {
     Leg(LegId),
-    /// `spared` holds the ids, four bytes each, of further legs to leave out.
+    /// `spared` holds the ids, four bytes each, of further legs to leave out, and `bearers` those of the
+    /// bearers whose listeners have the packet already.
     Audience {
         audience: Audience,
         spared: Bytes,
+        bearers: Bytes,
     },
+    Address(Destination),
     /// The job's bytes are several packets for this leg, each behind its length in two bytes.
     Train(LegId),
 }
 
-#[derive(Debug)]
-pub(super) struct Job {
+#[derive(Clone, Debug)]
+pub(crate) struct Job {
     pub(super) channel: Channel,
     pub(super) bytes: Bytes,
     pub(super) target: Target,
@@ -66,9 +89,10 @@ impl Job {
     pub(super) fn run(&mut self, copier: &mut Copier<'_>) -> bool {
         let mut shared = None;
         match &self.target {
-            Target::Leg(id) => self.copied = self.copy(copier, *id, &self.bytes, &mut shared, |_| true),
-            Target::Audience { audience, spared } => {
-                let spared = spared.as_chunks().0;
+            Target::Leg(id) => self.copied = self.copy(copier, *id, (&self.bytes, &[]), &mut shared, |_| true),
+            Target::Address(to) => to.copy(&self.bytes, copier.slice, copier.counters),
+            Target::Audience { audience, spared, bearers } => {
+                let (spared, bearers) = (spared.as_chunks().0, bearers.as_chunks().0);
                 while let Some(&seat) = copier.roster.get(self.cursor) {
                     if copier.slice.is_full() || *copier.seats_left == 0 {
                         return false;
@@ -77,7 +101,7 @@ impl Job {
                     self.cursor += 1;
                     if let Some(id) = seat {
                         let wanted = |leg: &Leg| audience.includes(id, leg) && !spared.contains(&id.0.to_ne_bytes());
-                        self.copied |= self.copy(copier, id, &self.bytes, &mut shared, wanted);
+                        self.copied |= self.copy(copier, id, (&self.bytes, bearers), &mut shared, wanted);
                     }
                 }
             }
@@ -88,7 +112,7 @@ impl Job {
                     }
                     let packet = &rest[..u16::from_ne_bytes(length).into()];
                     self.cursor += 2 + packet.len();
-                    self.copy(copier, *id, packet, &mut None, |_| true);
+                    self.copy(copier, *id, (packet, &[]), &mut None, |_| true);
                 }
             }
         }
@@ -101,15 +125,22 @@ impl Job {
         &self,
         copier: &mut Copier<'_>,
         id: LegId,
-        bytes: &[u8],
+        (bytes, bearers): (&[u8], &[[u8; 4]]),
         shared: &mut Option<Range<usize>>,
         wanted: impl FnOnce(&Leg) -> bool,
     ) -> bool {
         let Some(leg) = copier.legs.get_mut(id) else { return false };
         // A leg that came after the job, perhaps under a used id, has no part in it.
-        let was_there = leg.call == copier.call && leg.seat.is_some_and(|seat| seat.since <= self.serial);
+        let was_there =
+            leg.active_call() == Some(copier.call) && leg.seat.is_some_and(|seat| seat.since <= self.serial);
         let muted = self.channel == Channel::Media && (leg.hold || leg.media_stopped);
         let Some(to) = leg.remote(self.channel).filter(|_| was_there && !muted && wanted(leg)) else { return false };
+        // A floor message on a bearer has fields that a legacy client would drop it for.
+        let on_bearer = leg.bearer.is_some_and(|bearer| bearers.contains(&bearer.0.to_ne_bytes()));
+        if on_bearer && (self.channel == Channel::Media || !leg.is_legacy()) {
+            copier.counters.copies_saved += 1;
+            return false;
+        }
 
         let datagram = if self.channel == Channel::Media || leg.takes_plain_messages() {
             shared.get_or_insert_with(|| copier.slice.append(|out| out.extend_from_slice(bytes))).clone()
@@ -121,7 +152,8 @@ impl Job {
         }
         leg.sent[self.channel as usize].add(datagram.len());
         copier.counters.sent[self.channel as usize].add(datagram.len());
-        copier.slice.push(Port { block: leg.transport.block, channel: self.channel }, to, datagram);
+        let port = Port { block: leg.transport.block, channel: self.channel };
+        copier.slice.push(Destination { port, to, multicast: None }, datagram);
         true
     }
 }

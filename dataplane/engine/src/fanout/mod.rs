@@ -1,13 +1,11 @@
-//! Turns "this packet, to that audience" into copies, a slice at a time.
-//!
-//! Calls with something to send stand in one of three lanes: floor messages, urgent media, other
-//! media. The first lane that is not empty is served, and a call that fills a slice goes to the back
-//! of its lane, so that a large call holds up a small one for a slice at most.
+//! Turns "this packet, to that audience" into copies: here a slice at a time, and for legs on other
+//! workers by passing the job on, once to each.
 
 mod audience;
 mod group;
 mod job;
 mod pool;
+mod schedule;
 mod slice;
 
 use std::collections::VecDeque;
@@ -17,14 +15,19 @@ use floorplane_wire::mcpt::{Message, MessageType};
 use slab::Slab;
 
 pub(crate) use audience::{Audience, Filter};
+pub(crate) use group::Branch;
 use group::Group;
-use job::{Copier, Job, Target};
+use job::Target;
+pub(crate) use job::{Destination, Job};
 use pool::Pool;
+use schedule::Lanes;
 pub use slice::{Latency, SLICE_COPIES, Slice, Transmit};
 
+use crate::crossing::{Cargo, Outbound};
 use crate::id::Table;
-use crate::leg::{Leg, Seat};
-use crate::{CallId, Channel, Counters, DropReason, Instant, LegId};
+use crate::leg::Seat;
+use crate::mbms::Bearers;
+use crate::{CallId, Channel, Direction, DropReason, Instant, LegId, WorkerId};
 
 const JOBS: usize = 16_384;
 /// Input is refused while fewer jobs are free. No one input, timer or command makes as many, so a
@@ -34,37 +37,42 @@ const JOBS_IN_RESERVE: usize = 2_048;
 const CALL_BACKLOG: usize = 2_048;
 /// The most legs that an announcement leaves out by name: a full queue, and some without the floor who send.
 const MAX_SPARED: usize = 384;
-const SEATS_PER_SLICE: usize = 4_096;
-
-const FLOOR_LANE: usize = 0;
-const URGENT_LANE: usize = 1;
-const ORDINARY_LANE: usize = 2;
+/// The worker counts as congested at half of this.
+const LOOSE: usize = 2_048;
 
 #[derive(Debug)]
 pub(crate) struct Fanout {
     groups: Table<CallId, Group>,
     jobs: Slab<Job>,
-    lanes: [VecDeque<CallId>; 3],
+    /// Messages that belong to no call, or outlive theirs. They go first.
+    loose: VecDeque<(Destination, Bytes)>,
+    lanes: Lanes,
     pool: Pool,
     next_serial: u64,
+    pub(crate) outbound: Outbound,
 }
 
+/// Calls and their legs.
 impl Fanout {
     pub(crate) fn new() -> Self {
         Self {
             groups: Table::new(),
             jobs: Slab::with_capacity(JOBS),
-            lanes: Default::default(),
+            loose: VecDeque::with_capacity(LOOSE),
+            lanes: Lanes::default(),
             pool: Pool::new(),
             next_serial: 0,
+            outbound: Outbound::new(),
         }
     }
 
-    pub(crate) fn put_call(&mut self, call: CallId, urgent: bool) {
-        self.groups.get_or_insert_with(call, Group::default).urgent = urgent;
-        for lane in &mut self.lanes {
-            lane.reserve(self.groups.len() - lane.len());
-        }
+    pub(crate) fn put_call(&mut self, call: CallId, branch: Branch) {
+        self.groups.get_or_insert_with(call, || Group::new(branch.clone())).branch = branch.clone();
+        self.lanes.reserve(self.groups.len());
+    }
+
+    pub(crate) fn branch(&self, call: CallId) -> Option<&Branch> {
+        self.groups.get(call).map(|group| &group.branch)
     }
 
     /// What the call had waiting is not sent.
@@ -73,9 +81,7 @@ impl Fanout {
         for channel in [Channel::Media, Channel::Floor] {
             while group.pop(&mut self.jobs, channel).is_some() {}
         }
-        for lane in &mut self.lanes {
-            lane.retain(|&waiting| waiting != call);
-        }
+        self.lanes.remove(call);
     }
 
     pub(crate) fn seat(&mut self, call: CallId, leg: LegId) -> Option<Seat> {
@@ -88,12 +94,43 @@ impl Fanout {
         }
     }
 
-    pub(crate) fn is_idle(&self) -> bool {
-        self.jobs.is_empty()
+    /// On the home worker, for a leg on another.
+    pub(crate) fn seat_abroad(&mut self, call: CallId, leg: LegId, worker: WorkerId) {
+        if let Some(group) = self.groups.get_mut(call) {
+            group.abroad.get_or_insert_default().add(leg, worker);
+            self.outbound.push(worker, call, Cargo::Seat(leg));
+        }
     }
 
+    pub(crate) fn unseat_abroad(&mut self, call: CallId, leg: LegId) {
+        if let Some(group) = self.groups.get_mut(call) {
+            group.abroad.take_if(|abroad| abroad.remove(leg));
+        }
+    }
+
+    /// Has a leg on another worker count a drop. It is only a statistic, so it gives way as media does.
+    pub(crate) fn tell_of_drop(&mut self, call: CallId, leg: LegId) {
+        let worker = self.groups.get(call).and_then(|group| group.abroad.as_ref()?.worker_of(leg));
+        if let Some(worker) = worker.filter(|_| self.outbound.admits_media(Direction::ToLegs)) {
+            self.outbound.push(worker, call, Cargo::Dropped(leg));
+        }
+    }
+}
+
+/// Load.
+impl Fanout {
+    pub(crate) fn is_idle(&self) -> bool {
+        self.jobs.is_empty() && self.loose.is_empty()
+    }
+
+    /// Whether there is room for a job from another worker.
+    pub(crate) fn has_room(&self) -> bool {
+        self.jobs.len() <= JOBS - JOBS_IN_RESERVE
+    }
+
+    /// Whether a call must not be given anything to decide.
     pub(crate) fn is_congested(&self) -> bool {
-        self.jobs.len() > JOBS - JOBS_IN_RESERVE
+        !self.has_room() || self.loose.len() > LOOSE / 2 || self.outbound.is_congested(Direction::ToLegs)
     }
 
     /// Whether the call may take one more packet from the network.
@@ -104,7 +141,10 @@ impl Fanout {
             Channel::Floor => backlog < CALL_BACKLOG && !self.is_congested(),
         }
     }
+}
 
+/// Sending. `bearers` are those on which the same has just been sent, and whose listeners are left out.
+impl Fanout {
     pub(crate) fn send(&mut self, call: CallId, leg: LegId, message: &Message, latency: Option<Latency>) {
         let job = self.floor_job(message, Target::Leg(leg));
         self.push(call, Job { latency, ..job });
@@ -115,12 +155,13 @@ impl Fanout {
         call: CallId,
         audience: Audience,
         spared: impl Iterator<Item = LegId>,
+        bearers: &Bearers,
         message: &Message,
     ) {
         let mut ids = [[0; 4]; MAX_SPARED];
         let count = ids.iter_mut().zip(spared).map(|(id, leg)| *id = leg.0.to_ne_bytes()).count();
-        let spared = if count == 0 { Bytes::new() } else { self.keep(ids[..count].as_flattened()) };
-        let job = self.floor_job(message, Target::Audience { audience, spared });
+        let (spared, bearers) = (self.keep(ids[..count].as_flattened()), self.keep(bearers.as_bytes()));
+        let job = self.floor_job(message, Target::Audience { audience, spared, bearers });
         self.push(call, job);
     }
 
@@ -130,17 +171,24 @@ impl Fanout {
         call: CallId,
         channel: Channel,
         audience: Audience,
-        datagram: &[u8],
-        received: Instant,
+        bearers: &Bearers,
+        (datagram, received): (&[u8], Instant),
     ) -> Result<(), DropReason> {
-        let bytes = self.pool.store(datagram).ok_or(DropReason::Overload)?;
-        let mut job = Job::new(channel, bytes, Target::Audience { audience, spared: Bytes::new() });
+        let bytes = self.store(channel, datagram)?;
+        let bearers = self.keep(bearers.as_bytes());
+        let mut job = Job::new(channel, bytes, Target::Audience { audience, spared: Bytes::new(), bearers });
         match channel {
             Channel::Media => job.latency = Some(Latency::Forward(received)),
             Channel::Floor => job.follows_media = true,
         }
-        self.push(call, job);
-        Ok(())
+        // A worker that is behind costs its own listeners the packet, and not those here.
+        let crosses = channel == Channel::Floor || self.outbound.admits_media(Direction::ToLegs);
+        if crosses || self.groups.get(call).is_some_and(|group| group.abroad.is_none()) {
+            self.push(call, job);
+            return Ok(());
+        }
+        self.push_here(call, job);
+        Err(DropReason::Overload)
     }
 
     /// Sends kept media to one leg, ahead of whatever is forwarded after it.
@@ -148,43 +196,42 @@ impl Fanout {
         self.push(call, Job::new(Channel::Media, train, Target::Train(leg)));
     }
 
-    pub(crate) fn fill(&mut self, slice: &mut Slice, legs: &mut Table<LegId, Leg>, counters: &mut Counters) {
-        slice.clear();
-        let mut seats_left = SEATS_PER_SLICE;
-        while !slice.is_full()
-            && seats_left > 0
-            && let Some((lane, call)) = self.next_call()
-        {
-            let group = self.groups.get_mut(call).expect("a call leaves the lanes when it is removed");
-            let channel = if lane == FLOOR_LANE { Channel::Floor } else { Channel::Media };
-            while !slice.is_full()
-                && group.first(channel).is_some()
-                && let Some(key) = group.next_job(&self.jobs)
-            {
-                let job = &mut self.jobs[key];
-                let roster = &group.roster;
-                if !job.run(&mut Copier { call, roster, legs, counters, slice, seats_left: &mut seats_left }) {
-                    break;
-                }
-                let done = job.channel;
-                group.pop(&mut self.jobs, done);
-            }
-            group.in_lane[channel as usize] = false;
-            self.line_up(call, channel);
+    /// Sends to a bearer, in order with the rest of the call. A floor message follows the media ahead of it.
+    pub(crate) fn send_to(&mut self, call: CallId, to: Destination, datagram: &[u8]) -> Result<(), DropReason> {
+        let job = Job::new(to.port.channel, self.store(to.port.channel, datagram)?, Target::Address(to));
+        self.push_here(call, Job { follows_media: true, ..job });
+        Ok(())
+    }
+
+    pub(crate) fn send_loose(&mut self, to: Destination, message: &[u8]) {
+        let bytes = self.keep(message);
+        self.loose.push_back((to, bytes));
+    }
+
+    /// Takes a job from the call's home worker.
+    pub(crate) fn accept(&mut self, call: CallId, job: Job) -> Result<(), DropReason> {
+        if job.channel == Channel::Media && !self.admits(call, Channel::Media) {
+            return Err(DropReason::Overload);
+        }
+        self.push_here(call, job);
+        Ok(())
+    }
+
+    /// Copies a packet into the pool. Only media can be refused.
+    pub(crate) fn store(&mut self, channel: Channel, bytes: &[u8]) -> Result<Bytes, DropReason> {
+        match channel {
+            Channel::Media => self.pool.store(bytes).ok_or(DropReason::Overload),
+            Channel::Floor => Ok(self.keep(bytes)),
         }
     }
 
-    /// An ordinary call whose floor message waits for its own media does not take that media past urgent calls.
-    fn next_call(&mut self) -> Option<(usize, CallId)> {
-        let has_media_first = |group: &Group| group.next_job(&self.jobs) == group.first(Channel::Media);
-        let head = self.lanes[FLOOR_LANE].front().and_then(|&call| self.groups.get(call));
-        if head.is_some_and(|group| !group.urgent && has_media_first(group))
-            && let Some(call) = self.lanes[URGENT_LANE].pop_front()
-        {
-            self.lanes[FLOOR_LANE].rotate_left(1);
-            return Some((URGENT_LANE, call));
+    /// With the pool used up, an allocation is a smaller harm than a lost floor message.
+    fn keep(&mut self, bytes: &[u8]) -> Bytes {
+        if bytes.is_empty() {
+            Bytes::new()
+        } else {
+            self.pool.store(bytes).unwrap_or_else(|| Bytes::copy_from_slice(bytes))
         }
-        (0..3).find_map(|lane| Some((lane, self.lanes[lane].pop_front()?)))
     }
 
     fn floor_job(&mut self, message: &Message, target: Target) -> Job {
@@ -194,28 +241,25 @@ impl Fanout {
         Job { follows_media, ..Job::new(Channel::Floor, self.keep(message.as_bytes()), target) }
     }
 
-    /// With the pool used up, an allocation is a smaller harm than a lost floor message.
-    fn keep(&mut self, bytes: &[u8]) -> Bytes {
-        self.pool.store(bytes).unwrap_or_else(|| Bytes::copy_from_slice(bytes))
+    fn push(&mut self, call: CallId, job: Job) {
+        if let Some(abroad) = self.groups.get(call).and_then(|group| group.abroad.as_deref()) {
+            match job.target {
+                Target::Leg(leg) | Target::Train(leg) => {
+                    if let Some(worker) = abroad.worker_of(leg) {
+                        return self.outbound.push(worker, call, Cargo::Job(job));
+                    }
+                }
+                _ => abroad.workers().for_each(|worker| self.outbound.push(worker, call, Cargo::Job(job.clone()))),
+            }
+        }
+        self.push_here(call, job);
     }
 
-    fn push(&mut self, call: CallId, job: Job) {
+    fn push_here(&mut self, call: CallId, job: Job) {
         let Some(group) = self.groups.get_mut(call) else { return };
         let channel = job.channel;
         group.push(&mut self.jobs, Job { serial: self.next_serial, ..job });
         self.next_serial += 1;
-        self.line_up(call, channel);
-    }
-
-    fn line_up(&mut self, call: CallId, channel: Channel) {
-        let Some(group) = self.groups.get_mut(call) else { return };
-        if group.first(channel).is_some() && !std::mem::replace(&mut group.in_lane[channel as usize], true) {
-            let lane = match channel {
-                Channel::Floor => FLOOR_LANE,
-                Channel::Media if group.urgent => URGENT_LANE,
-                Channel::Media => ORDINARY_LANE,
-            };
-            self.lanes[lane].push_back(call);
-        }
+        self.lanes.line_up(call, group, channel);
     }
 }

@@ -3,9 +3,10 @@
 use std::net::SocketAddr;
 use std::ops::Range;
 
-use floorplane_wire::MAX_DATAGRAM_BYTES;
+use floorplane_wire::mb2u::MAX_PACKET_BYTES;
 
-use crate::{Instant, Port};
+use super::Destination;
+use crate::{Instant, Multicast, Port};
 
 /// The most copies in a slice. At a few microseconds each, input waits a fraction of a millisecond.
 pub const SLICE_COPIES: usize = 64;
@@ -15,6 +16,8 @@ pub const SLICE_COPIES: usize = 64;
 pub struct Transmit<'a> {
     pub port: Port,
     pub to: SocketAddr,
+    /// Only from a port of [`Port::BEARER_BLOCK`].
+    pub multicast: Option<Multicast>,
     pub bytes: &'a [u8],
 }
 
@@ -23,7 +26,7 @@ pub struct Transmit<'a> {
 pub enum Latency {
     /// From a Floor Request to the Floor Granted that answers it at once.
     Access(Instant),
-    /// From a media packet to its last copy.
+    /// From a media packet to its last copy on this worker.
     Forward(Instant),
 }
 
@@ -31,7 +34,7 @@ pub enum Latency {
 #[derive(Debug)]
 pub struct Slice {
     pub(super) bytes: Vec<u8>,
-    copies: Vec<(Port, SocketAddr, Range<usize>)>,
+    copies: Vec<(Destination, Range<usize>)>,
     pub(super) latencies: Vec<Latency>,
 }
 
@@ -39,7 +42,7 @@ impl Default for Slice {
     fn default() -> Self {
         Self {
             // A job's bytes go in with its first copy, so there is at most one datagram for each.
-            bytes: Vec::with_capacity(SLICE_COPIES * MAX_DATAGRAM_BYTES),
+            bytes: Vec::with_capacity(SLICE_COPIES * MAX_PACKET_BYTES),
             copies: Vec::with_capacity(SLICE_COPIES),
             latencies: Vec::with_capacity(2 * SLICE_COPIES),
         }
@@ -48,7 +51,12 @@ impl Default for Slice {
 
 impl Slice {
     pub fn transmits(&self) -> impl ExactSizeIterator<Item = Transmit<'_>> {
-        self.copies.iter().map(|(port, to, range)| Transmit { port: *port, to: *to, bytes: &self.bytes[range.clone()] })
+        self.copies.iter().map(|&(Destination { port, to, multicast }, ref range)| Transmit {
+            port,
+            to,
+            multicast,
+            bytes: &self.bytes[range.clone()],
+        })
     }
 
     pub fn latencies(&self) -> &[Latency] {
@@ -76,7 +84,7 @@ impl Slice {
         start..self.bytes.len()
     }
 
-    pub(super) fn push(&mut self, port: Port, to: SocketAddr, datagram: Range<usize>) {
-        self.copies.push((port, to, datagram));
+    pub(super) fn push(&mut self, to: Destination, datagram: Range<usize>) {
+        self.copies.push((to, datagram));
     }
 }

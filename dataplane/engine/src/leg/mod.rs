@@ -3,6 +3,7 @@
 mod path;
 mod rewrite;
 mod routes;
+mod session;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -12,8 +13,11 @@ use floorplane_wire::Ssrc;
 
 pub(crate) use path::{Path, Sender};
 pub(crate) use routes::Routes;
+pub use session::{Farewell, Repeats, SessionCall, SessionConfig, SessionStatus};
+pub(crate) use session::{Session, Step};
 
-use crate::{CallId, Channel, Hears, Instant, LegConfig, Traffic, Transport};
+use crate::time::earliest;
+use crate::{BearerId, CallId, Channel, Hears, Instant, LegConfig, Traffic, Transport};
 
 /// A talker may be this far ahead of its rate, as after a radio link has stalled.
 const RATE_ALLOWANCE: Duration = Duration::from_secs(1);
@@ -29,6 +33,7 @@ pub struct LegStatus {
     pub dropped: u64,
     /// The client has asked for its unicast media to stop.
     pub media_stopped: bool,
+    pub session: Option<SessionStatus>,
 }
 
 /// A leg's place in its call's fan-out.
@@ -41,14 +46,15 @@ pub(crate) struct Seat {
 
 #[derive(Debug)]
 pub(crate) struct Leg {
-    pub(crate) call: CallId,
+    /// `None` for a session between calls.
+    pub(crate) call: Option<CallId>,
+    pub(crate) session: Option<Box<Session>>,
     pub(crate) name: Arc<str>,
     pub(crate) transport: Transport,
     pub(crate) paths: [Path; 2],
     /// `None` while it is only invited.
     pub(crate) seat: Option<Seat>,
-    /// An implicit floor request waits for the leg's addresses.
-    pub(crate) wants_floor: bool,
+    pub(crate) bearer: Option<BearerId>,
     pub(crate) hold: bool,
     pub(crate) media_stopped: bool,
     pub(crate) hears: Hears,
@@ -57,6 +63,8 @@ pub(crate) struct Leg {
     floor_ssrc: Option<Ssrc>,
     expiry: Option<Duration>,
     last_active: Instant,
+    /// Expiry has been reported, and is not reported again before this.
+    pub(crate) quiet_until: Instant,
     /// When the media received so far would have been sent at the highest rate allowed.
     paced_until: Instant,
     pub(crate) received: [Traffic; 2],
@@ -65,14 +73,15 @@ pub(crate) struct Leg {
 }
 
 impl Leg {
-    pub(crate) fn new(call: CallId, name: Arc<str>) -> Self {
+    pub(crate) fn new(name: Arc<str>) -> Self {
         Self {
-            call,
+            call: None,
+            session: None,
             name,
             transport: Transport::default(),
             paths: Default::default(),
             seat: None,
-            wants_floor: false,
+            bearer: None,
             hold: false,
             media_stopped: false,
             hears: Hears::Both,
@@ -81,6 +90,7 @@ impl Leg {
             floor_ssrc: None,
             expiry: None,
             last_active: Instant::default(),
+            quiet_until: Instant::default(),
             paced_until: Instant::default(),
             received: Default::default(),
             sent: Default::default(),
@@ -88,25 +98,48 @@ impl Leg {
         }
     }
 
-    /// What was learned is kept, unless the transport has changed.
-    pub(crate) fn configure(&mut self, now: Instant, config: &LegConfig) {
-        if self.transport != config.transport {
-            let (old, new) = (std::mem::replace(&mut self.transport, config.transport), config.transport);
-            for (path, (was, given)) in self.paths.iter_mut().zip([(old.media, new.media), (old.floor, new.floor)]) {
-                path.reopen(now);
-                if (old.block, old.nat_ip, was) != (new.block, new.nat_ip, given) {
-                    path.give(given);
-                }
-            }
-        }
+    pub(crate) fn configure(&mut self, now: Instant, call: CallId, config: &LegConfig) {
         let participant = &config.participant;
+        self.set_transport(now, config.transport, participant.floor_ssrc);
+        (self.call, self.name) = (Some(call), config.name.clone());
         self.hold = participant.hold;
         self.hears = participant.hears;
         self.dispatcher = participant.dispatcher;
         self.legacy = participant.legacy;
-        self.floor_ssrc = participant.floor_ssrc;
+        self.bearer = participant.bearer;
         self.expiry = config.expiry;
         self.touch(now);
+    }
+
+    pub(crate) fn configure_session(&mut self, now: Instant, config: &SessionConfig) {
+        self.session.get_or_insert_with(|| Box::new(Session::new(config)));
+        self.set_transport(now, config.transport, config.floor_ssrc);
+    }
+
+    /// A session starts each call with only its addresses.
+    pub(crate) fn forget_last_call(&mut self) {
+        (self.received, self.sent, self.dropped, self.media_stopped) = Default::default();
+    }
+
+    /// The call whose packets pass now.
+    pub(crate) fn active_call(&self) -> Option<CallId> {
+        self.call.filter(|_| self.session.as_ref().is_none_or(|session| session.is_in_use()))
+    }
+
+    /// What was learned is kept, unless the transport has changed.
+    fn set_transport(&mut self, now: Instant, new: Transport, floor_ssrc: Option<Ssrc>) {
+        let old = std::mem::replace(&mut self.transport, new);
+        let paths = self.paths.iter_mut().zip([(old.media, new.media), (old.floor, new.floor)]);
+        for (path, (was, given)) in paths.filter(|_| old != new) {
+            path.reopen(now);
+            if (old.block, old.nat_ip, was) != (new.block, new.nat_ip, given) {
+                path.give(given);
+            }
+        }
+        self.floor_ssrc = floor_ssrc;
+        if let Some(session) = &mut self.session {
+            session.header_ssrc = floor_ssrc.unwrap_or(session.own_ssrc);
+        }
     }
 
     pub(crate) fn remote(&self, channel: Channel) -> Option<SocketAddr> {
@@ -118,7 +151,11 @@ impl Leg {
     }
 
     pub(crate) fn expires_at(&self) -> Option<Instant> {
-        self.expiry.map(|expiry| self.last_active + expiry)
+        self.call.and(self.expiry).map(|expiry| (self.last_active + expiry).max(self.quiet_until))
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        earliest([self.expires_at(), self.session.as_ref().and_then(|session| session.deadline())])
     }
 
     /// Whether one more media packet keeps the leg to one for each `interval`.
@@ -138,6 +175,7 @@ impl Leg {
             sent: self.sent,
             dropped: self.dropped,
             media_stopped: self.media_stopped,
+            session: self.session.as_ref().map(|session| session.status()),
         }
     }
 }

@@ -11,6 +11,7 @@ pub(crate) use floorplane_engine::{
 };
 use floorplane_engine::{
     CallId, Counters, Datagram, Engine, Instant, LegConfig, LegId, LegStatus, Participant, Port, Slice, Transport,
+    WorkerId,
 };
 use floorplane_wire::mcpt::Message;
 pub(crate) use floorplane_wire::mcpt::{Field, FloorIndicator, MessageType};
@@ -119,7 +120,7 @@ impl TestCall {
 
     pub(crate) fn with(members: u16, edit: impl FnOnce(&mut CallConfig)) -> Self {
         let mut call = Self {
-            engine: Engine::new(NonZeroU32::new(MAX_TALKER_PPS).unwrap()),
+            engine: Engine::new(WorkerId(0), NonZeroU32::new(MAX_TALKER_PPS).unwrap()),
             slice: Slice::default(),
             now: Instant::default() + secs(1000),
             config: CallConfig::new("call".into(), SERVER),
@@ -151,7 +152,7 @@ impl TestCall {
     }
 
     pub(crate) fn end(&mut self) -> Outcome {
-        self.engine.remove_call(MAIN_CALL);
+        self.engine.remove_call(self.now, MAIN_CALL);
         self.turn()
     }
 

@@ -1,0 +1,59 @@
+//! A participating function: control messages pass between the two legs unread (§6.4.2), except those
+//! that can go on a bearer (§10.2.3.2).
+
+use floorplane_wire::mcpt::{Field, Message, MessageType, MessageView, Source};
+use floorplane_wire::{App, AppBuf, Rtcp};
+
+use super::{Call, Context};
+use crate::fanout::Audience;
+use crate::mbms::{Activity, Bearers};
+use crate::{Channel, DropReason, Instant, LegId};
+
+impl Call {
+    pub(crate) fn relay(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: LegId,
+        packet: (&[u8], Instant),
+    ) -> Result<(), DropReason> {
+        let audience = Audience::EVERYONE.except(from);
+        if self.mappings.is_empty() {
+            return cx.fanout.forward(cx.call, Channel::Floor, audience, &Bearers::NONE, packet);
+        }
+        for app in Rtcp::parse(packet.0)?.apps() {
+            let bearers = self.relay_by_bearer(cx, from, app).unwrap_or(Bearers::NONE);
+            cx.fanout.forward(cx.call, Channel::Floor, audience, &bearers, (app.as_bytes(), packet.1))?;
+        }
+        Ok(())
+    }
+
+    /// Returns the bearers whose listeners have the message.
+    fn relay_by_bearer(&mut self, cx: &mut Context<'_>, from: LegId, app: App<'_>) -> Option<Bearers> {
+        let message = MessageView::parse(app).ok()?;
+        let activity = match message.message_type() {
+            MessageType::Taken => Activity::Starts,
+            MessageType::Idle | MessageType::ReleaseMultiTalker => Activity::Continues,
+            _ => return None,
+        };
+        // The server numbers its announcements, and one that is not newer is on the bearer already.
+        let numbers = message.sequence_number().zip(self.relayed_sequence);
+        let bearers = if numbers.is_some_and(|(new, last)| new.wrapping_sub(last).cast_signed() <= 0) {
+            self.mappings.mapped()
+        } else {
+            self.relayed_sequence = message.sequence_number().or(self.relayed_sequence);
+            let plain = AppBuf::unacknowledged(app.as_bytes()).ok()?;
+            self.mappings.carry(cx, Channel::Floor, plain.as_bytes(), activity)
+        };
+        // Nobody answers a broadcast, so the ack that the server asked of its client comes from here.
+        let mut clients = self.members.iter().filter(|(leg, _)| **leg != from).map(|(_, member)| &member.participant);
+        if app.asks_ack()
+            && clients.any(|client| !client.legacy && client.bearer.is_some_and(|bearer| bearers.contains(bearer)))
+        {
+            let mut ack = Message::new(MessageType::Ack, self.config.ssrc);
+            ack.push(Field::Source(Source::PARTICIPATING_FUNCTION)).ok()?;
+            ack.push(Field::MessageType(message.message_type())).ok()?;
+            cx.fanout.send(cx.call, from, &ack, None);
+        }
+        Some(bearers)
+    }
+}

@@ -1,0 +1,92 @@
+//! What passes between the workers of a call whose legs are not all on its home worker.
+//!
+//! ```text
+//! a leg's worker ── to the call: its packets ──► home ── to the legs: one job for all of them ──► each worker
+//! ```
+//!
+//! Media and floor messages share each direction's queue, which is what keeps Floor Taken ahead of its
+//! burst and Floor Idle behind it. Media is refused when a queue backs up. Floor traffic never is: it
+//! waits, and the input that would make more of it is refused instead. The directions have separate
+//! queues so that two full workers cannot wait for each other: what goes to the legs makes nothing
+//! further to cross, so it can always be taken.
+
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+
+use crate::engine::Input;
+use crate::fanout::Job;
+use crate::{CallId, Instant, LegId, WorkerId};
+
+const CAPACITY: usize = 8_192;
+/// With so many waiting for room at other workers, no input is taken that would make more.
+const CONGESTED: usize = CAPACITY / 2;
+const MEDIA_LIMIT: usize = CAPACITY / 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    ToLegs,
+    ToCall,
+}
+
+/// For the driver to carry to another worker's engine, in order within each direction.
+#[derive(Debug)]
+pub struct Crossing(pub(crate) CallId, pub(crate) Cargo);
+
+#[derive(Debug)]
+pub(crate) enum Cargo {
+    Job(Job),
+    /// The call has taken the leg in, so it is served from the jobs that follow.
+    Seat(LegId),
+    /// The call has dropped one of the leg's packets.
+    Dropped(LegId),
+    Input {
+        leg: LegId,
+        input: Input,
+        bytes: Bytes,
+        received: Instant,
+    },
+}
+
+/// Crossings that the driver has not taken yet.
+#[derive(Debug)]
+pub(crate) struct Outbound([VecDeque<(WorkerId, Crossing)>; 2]);
+
+impl Outbound {
+    pub(crate) fn new() -> Self {
+        Self([VecDeque::with_capacity(CAPACITY), VecDeque::with_capacity(CAPACITY)])
+    }
+
+    pub(crate) fn push(&mut self, to: WorkerId, call: CallId, cargo: Cargo) {
+        let direction = if matches!(cargo, Cargo::Input { .. }) { Direction::ToCall } else { Direction::ToLegs };
+        self.0[direction as usize].push_back((to, Crossing(call, cargo)));
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.iter().all(VecDeque::is_empty)
+    }
+
+    pub(crate) fn is_congested(&self, direction: Direction) -> bool {
+        self.0[direction as usize].len() > CONGESTED
+    }
+
+    pub(crate) fn admits_media(&self, direction: Direction) -> bool {
+        self.0[direction as usize].len() < MEDIA_LIMIT
+    }
+
+    pub(crate) fn offer(&mut self, mut send: impl FnMut(WorkerId, Direction, Crossing) -> Option<Crossing>) {
+        for direction in [Direction::ToLegs, Direction::ToCall] {
+            let queue = &mut self.0[direction as usize];
+            while let Some((to, crossing)) = queue.pop_front() {
+                if let Some(crossing) = send(to, direction, crossing) {
+                    queue.push_front((to, crossing));
+                    break;
+                }
+            }
+            if queue.is_empty() {
+                // Rewinds the ring, so that the same few cache lines are used again.
+                queue.clear();
+            }
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! From a leg to its call and back: directly where both are on this worker, and otherwise by a crossing.
+
+use floorplane_wire::RtpView;
+use floorplane_wire::mcpt::MessageView;
+
+use crate::crossing::Cargo;
+use crate::{CallId, Channel, Crossing, Direction, DropReason, Engine, Instant, LegId, WorkerId};
+
+/// What a leg has for its call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Input {
+    Media,
+    /// One floor message.
+    Message,
+    /// Control messages for a relay to pass on.
+    Relayed,
+    KeepAlive,
+    /// The leg has not been getting its floor messages. If it is `asking`, its Floor Request follows.
+    Missed {
+        asking: bool,
+    },
+}
+
+impl Input {
+    pub(super) fn channel(self) -> Channel {
+        if matches!(self, Self::Media | Self::KeepAlive) { Channel::Media } else { Channel::Floor }
+    }
+}
+
+impl Engine {
+    /// Hands out what is to go to other workers. What `send` gives back, for want of room, is offered
+    /// again next time, with all that is behind it.
+    pub fn offer_crossings(&mut self, send: impl FnMut(WorkerId, Direction, Crossing) -> Option<Crossing>) {
+        self.fanout.outbound.offer(send);
+    }
+
+    /// Whether crossings are still waiting to be taken.
+    pub fn has_crossings(&self) -> bool {
+        !self.fanout.outbound.is_empty()
+    }
+
+    /// Whether there is room for what one more crossing may lead to. If not, it should wait where it is.
+    pub fn takes(&self, direction: Direction) -> bool {
+        match direction {
+            Direction::ToLegs => self.fanout.has_room(),
+            Direction::ToCall => !self.fanout.is_congested(),
+        }
+    }
+
+    pub fn handle_crossing(&mut self, now: Instant, Crossing(call, cargo): Crossing) {
+        self.counters.crossings += 1;
+        match cargo {
+            Cargo::Job(job) => {
+                self.fanout.accept(call, job).unwrap_or_else(|reason| self.counters.count_drops(reason, 1))
+            }
+            Cargo::Seat(leg) => self.seat(call, leg),
+            Cargo::Dropped(leg) => self.legs.get_mut(leg).into_iter().for_each(|leg| leg.dropped += 1),
+            Cargo::Input { leg, input, bytes, received } => {
+                let outcome = match input {
+                    Input::Media if !self.fanout.admits(call, Channel::Media) => Err(DropReason::Overload),
+                    _ => self.give_to_call(now, call, leg, input, (&bytes, received)),
+                };
+                if let Err(reason) = outcome {
+                    self.counters.count_drops(reason, 1);
+                    self.fanout.tell_of_drop(call, leg);
+                }
+            }
+        }
+    }
+
+    /// Whether one more packet from the network may be given to the call.
+    pub(super) fn admits(&self, call: CallId, channel: Channel) -> bool {
+        let at_home = self.fanout.branch(call).is_some_and(|branch| branch.home == self.worker);
+        let outbound = &self.fanout.outbound;
+        match channel {
+            _ if at_home => self.fanout.admits(call, channel),
+            Channel::Media => outbound.admits_media(Direction::ToCall),
+            // Its answer comes back to this worker's queue.
+            Channel::Floor => !outbound.is_congested(Direction::ToCall) && self.fanout.admits(call, channel),
+        }
+    }
+
+    /// For an input that is not a packet.
+    pub(super) fn tell_call(&mut self, now: Instant, call: CallId, leg: LegId, input: Input) {
+        _ = self.deliver(now, call, leg, input, (&[], now));
+    }
+
+    pub(super) fn deliver(
+        &mut self,
+        now: Instant,
+        call: CallId,
+        leg: LegId,
+        input: Input,
+        (bytes, received): (&[u8], Instant),
+    ) -> Result<(), DropReason> {
+        let home = self.fanout.branch(call).ok_or(DropReason::UnknownSource)?.home;
+        if home == self.worker {
+            return self.give_to_call(now, call, leg, input, (bytes, received));
+        }
+        let bytes = self.fanout.store(input.channel(), bytes)?;
+        self.fanout.outbound.push(home, call, Cargo::Input { leg, input, bytes, received });
+        Ok(())
+    }
+
+    fn give_to_call(
+        &mut self,
+        now: Instant,
+        call: CallId,
+        leg: LegId,
+        input: Input,
+        packet: (&[u8], Instant),
+    ) -> Result<(), DropReason> {
+        let outcome = self.with_call(now, call, |call, cx| {
+            call.touch(now);
+            match input {
+                Input::Media => return call.handle_media(cx, leg, RtpView::parse(packet.0)?.ssrc(), packet),
+                Input::KeepAlive => {}
+                // It has left while this crossed, or has not quite joined.
+                Input::Missed { .. } if !call.has_member(leg) => {}
+                _ if !call.has_member(leg) => return Err(DropReason::UnknownSource),
+                Input::Message => return call.handle_message(cx, leg, &MessageView::parse_first(packet.0)?, packet.1),
+                Input::Relayed => return call.relay(cx, leg, packet),
+                Input::Missed { asking } => call.bring_up_to_date(cx, leg, asking),
+            }
+            Ok(())
+        });
+        outcome.unwrap_or(Err(DropReason::UnknownSource))
+    }
+}

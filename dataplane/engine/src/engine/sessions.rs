@@ -1,0 +1,71 @@
+//! Pre-established sessions. A session is a leg that outlives its calls: it has an id of its own
+//! between them, and goes by the id of its leg during one.
+
+use std::sync::Arc;
+
+use super::Input;
+use crate::fanout::Destination;
+use crate::leg::{Leg, Session, Step};
+use crate::{CallId, Channel, Engine, Farewell, Instant, LegConfig, LegId, Port, SessionCall, SessionConfig};
+
+impl Engine {
+    /// Creates a session or changes one that has no leg. [`Self::remove_leg`] ends it.
+    pub fn put_session(&mut self, now: Instant, id: LegId, config: &SessionConfig) {
+        let leg = self.legs.get_or_insert_with(id, || Leg::new(config.name.clone()));
+        self.routes.remove(&leg.transport);
+        leg.configure_session(now, config);
+        self.routes.insert(id, &leg.transport);
+        self.leg_deadlines.admit(id, self.legs.len());
+    }
+
+    /// Makes the session a leg of `call`, and sends Connect. It stands for the first [`Self::host_leg`],
+    /// so [`Self::put_member`] follows. `config` has the session's transport.
+    pub fn connect(
+        &mut self,
+        now: Instant,
+        session: LegId,
+        (call, id): (CallId, LegId),
+        config: &LegConfig,
+        told: Arc<SessionCall>,
+    ) {
+        self.rename(session, id);
+        self.legs.get_mut(id).into_iter().for_each(Leg::forget_last_call);
+        self.configure_leg(now, call, id, config);
+        self.step_session(now, id, |session| session.connect(now, told));
+    }
+
+    /// Stands for [`Self::remove_leg`]: the call ends for the leg, and the session remains.
+    pub fn disconnect(&mut self, now: Instant, id: LegId, session: LegId, farewell: Farewell) {
+        self.detach(now, id);
+        self.rename(id, session);
+        self.step_session(now, session, |session| session.disconnect(now, farewell));
+    }
+
+    /// Gives an input to the leg's session, if it has one, and carries out what follows.
+    pub(super) fn step_session(&mut self, now: Instant, id: LegId, input: impl FnOnce(&mut Session) -> Step) {
+        let Some(leg) = self.legs.get_mut(id) else { return };
+        let Some(step) = leg.session.as_deref_mut().map(input) else { return };
+        if let (Some(message), Some(to)) = (&step.message, leg.remote(Channel::Floor)) {
+            let port = Port { block: leg.transport.block, channel: Channel::Floor };
+            leg.sent[Channel::Floor as usize].add(message.as_bytes().len());
+            self.fanout.send_loose(Destination { port, to, multicast: None }, message.as_bytes());
+        }
+        self.leg_deadlines.set(id, leg.deadline());
+        if let Some(call) = leg.call.filter(|_| step.catch_up) {
+            self.tell_call(now, call, id, Input::Missed { asking: false });
+        }
+        if let Some(kind) = step.event {
+            self.report_leg(now, id, kind);
+        }
+    }
+
+    /// Whatever is still under way for the old id then finds no leg.
+    fn rename(&mut self, old: LegId, new: LegId) {
+        if let Some(leg) = self.legs.remove(old) {
+            self.leg_deadlines.set(old, None);
+            self.routes.insert(new, &leg.transport);
+            self.legs.get_or_insert_with(new, || leg);
+            self.leg_deadlines.admit(new, self.legs.len());
+        }
+    }
+}

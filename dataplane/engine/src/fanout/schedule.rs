@@ -1,0 +1,106 @@
+//! Whose copies go next.
+//!
+//! Calls with something to send stand in one of three lanes: floor messages, urgent media, other
+//! media. The first lane that is not empty is served. A call that fills a slice goes to the back of its
+//! lane, behind those that have come meanwhile, so that it holds up a small call for one slice at most.
+
+use std::collections::VecDeque;
+
+use super::group::Group;
+use super::job::Copier;
+use super::{Fanout, Slice};
+use crate::id::Table;
+use crate::leg::Leg;
+use crate::{CallId, Channel, Counters, LegId};
+
+const SEATS_PER_SLICE: usize = 4_096;
+
+const FLOOR: usize = 0;
+const URGENT: usize = 1;
+const ORDINARY: usize = 2;
+
+#[derive(Debug, Default)]
+pub(super) struct Lanes {
+    waiting: [VecDeque<CallId>; 3],
+    /// The call that the last slice ended in. It lines up again when the next is filled.
+    interrupted: Option<(CallId, Channel)>,
+}
+
+impl Lanes {
+    pub(super) fn reserve(&mut self, calls: usize) {
+        for lane in &mut self.waiting {
+            lane.reserve(calls - lane.len());
+        }
+    }
+
+    pub(super) fn remove(&mut self, call: CallId) {
+        self.interrupted.take_if(|(other, _)| *other == call);
+        for lane in &mut self.waiting {
+            lane.retain(|&other| other != call);
+        }
+    }
+
+    pub(super) fn line_up(&mut self, call: CallId, group: &mut Group, channel: Channel) {
+        if group.first(channel).is_some() && !std::mem::replace(&mut group.in_lane[channel as usize], true) {
+            let lane = match channel {
+                Channel::Floor => FLOOR,
+                Channel::Media if group.branch.urgent => URGENT,
+                Channel::Media => ORDINARY,
+            };
+            self.waiting[lane].push_back(call);
+        }
+    }
+}
+
+impl Fanout {
+    pub(crate) fn fill(&mut self, slice: &mut Slice, legs: &mut Table<LegId, Leg>, counters: &mut Counters) {
+        slice.clear();
+        while !slice.is_full()
+            && let Some((to, bytes)) = self.loose.pop_front()
+        {
+            to.copy(&bytes, slice, counters);
+        }
+        let mut seats_left = SEATS_PER_SLICE;
+        while !slice.is_full()
+            && seats_left > 0
+            && let Some((call, channel)) = self.next_call()
+        {
+            let group = self.groups.get_mut(call).expect("a call leaves the lanes when it is removed");
+            while !slice.is_full()
+                && group.first(channel).is_some()
+                && let Some(key) = group.next_job(&self.jobs)
+            {
+                let job = &mut self.jobs[key];
+                let roster = &group.roster;
+                if !job.run(&mut Copier { call, roster, legs, counters, slice, seats_left: &mut seats_left }) {
+                    break;
+                }
+                let done = job.channel;
+                group.pop(&mut self.jobs, done);
+            }
+            group.in_lane[channel as usize] = group.first(channel).is_some();
+            self.lanes.interrupted = group.first(channel).map(|_| (call, channel));
+        }
+    }
+
+    fn next_call(&mut self) -> Option<(CallId, Channel)> {
+        if let Some((call, channel)) = self.lanes.interrupted.take()
+            && let Some(group) = self.groups.get_mut(call)
+        {
+            group.in_lane[channel as usize] = false;
+            self.lanes.line_up(call, group, channel);
+        }
+        let lanes = &mut self.lanes.waiting;
+        // An ordinary call whose floor message waits for its own media does not take that media past urgent calls.
+        let has_media_first = |group: &Group| group.next_job(&self.jobs) == group.first(Channel::Media);
+        let head = lanes[FLOOR].front().and_then(|&call| self.groups.get(call));
+        if head.is_some_and(|group| !group.branch.urgent && has_media_first(group))
+            && let Some(call) = lanes[URGENT].pop_front()
+        {
+            lanes[FLOOR].rotate_left(1);
+            return Some((call, Channel::Media));
+        }
+        let channels = [Channel::Floor, Channel::Media, Channel::Media];
+        lanes.iter_mut().zip(channels).find_map(|(lane, channel)| Some((lane.pop_front()?, channel)))
+    }
+}

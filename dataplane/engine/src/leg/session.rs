@@ -1,0 +1,240 @@
+//! A pre-established session at the participating function (§9.3.2): ports that serve call after call,
+//! with Connect and Disconnect in place of SIP.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use floorplane_wire::mcpc::{self, Connect, ReasonCode, SessionIdentity, SessionType};
+use floorplane_wire::{AppBuf, Ssrc, TooLong};
+
+use crate::{EventKind, Instant, Transport};
+
+/// An Acknowledge does not say what it answers. So a new call waits for the answer to the last call's
+/// Disconnect, but no longer than this from its sending.
+const HAND_OVER: Duration = Duration::from_millis(250);
+
+#[derive(Clone, Debug)]
+pub struct SessionConfig {
+    /// How events name the session.
+    pub name: Arc<str>,
+    pub transport: Transport,
+    /// Our own SSRC.
+    pub ssrc: Ssrc,
+    /// The client's `mc_floor_ssrc`.
+    pub floor_ssrc: Option<Ssrc>,
+}
+
+/// A message that is sent until it is acknowledged: T55 and C55, or T56 and C56.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Repeats {
+    pub interval: Duration,
+    /// How many are sent in all.
+    pub count: u8,
+}
+
+impl Default for Repeats {
+    fn default() -> Self {
+        Self { interval: Duration::from_secs(2), count: 3 }
+    }
+}
+
+/// What a session's client is told of a call.
+#[derive(Clone, Debug, Default)]
+pub struct SessionCall {
+    pub session_type: SessionType,
+    pub uri: Arc<str>,
+    pub group: Option<Arc<str>>,
+    pub warning: Option<Arc<str>>,
+    pub confirmed: Option<bool>,
+    pub inviting_user: Option<Arc<str>>,
+    pub invited_user: Option<Arc<str>>,
+    pub key_message: Option<Vec<u8>>,
+    pub connect: Repeats,
+    pub disconnect: Repeats,
+}
+
+/// How a session's call ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Farewell {
+    Disconnect {
+        cause: Option<u16>,
+    },
+    /// The client knows: it has left by SIP.
+    Silent,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum SessionStatus {
+    #[default]
+    Idle,
+    Connecting,
+    Connected,
+    Releasing,
+}
+
+impl SessionCall {
+    /// Call control must have seen this succeed.
+    pub fn connect_message(&self, ssrc: Ssrc) -> Result<AppBuf, TooLong> {
+        let connect = Connect {
+            session: self.identity(),
+            group: self.group.as_deref(),
+            media_streams: None,
+            warning: self.warning.as_deref(),
+            confirmed: self.confirmed,
+            inviting_user: self.inviting_user.as_deref(),
+            invited_user: self.invited_user.as_deref(),
+            key_message: self.key_message.as_deref(),
+        };
+        mcpc::Message::Connect(connect).write(ssrc)
+    }
+
+    fn identity(&self) -> SessionIdentity<'_> {
+        SessionIdentity { session_type: self.session_type, uri: &self.uri }
+    }
+}
+
+#[derive(Clone, Debug)]
+struct Release {
+    call: Arc<SessionCall>,
+    cause: Option<u16>,
+    last_sent: Instant,
+    sent: u8,
+}
+
+#[derive(Clone, Debug)]
+enum State {
+    NotInUse,
+    /// `late` says that the client may have missed floor messages from before it knew of the call.
+    Connecting {
+        call: Arc<SessionCall>,
+        due: Instant,
+        sent: u8,
+        late: bool,
+    },
+    InUse(Arc<SessionCall>),
+    Releasing(Release),
+    /// Releasing, with the next call waiting.
+    HandingOver(Release, Arc<SessionCall>),
+}
+
+/// What an input leads to.
+#[derive(Debug, Default)]
+pub(crate) struct Step {
+    pub(crate) message: Option<AppBuf>,
+    pub(crate) event: Option<EventKind>,
+    /// The call should tell the client the state of the floor again.
+    pub(crate) catch_up: bool,
+}
+
+#[derive(Debug)]
+pub(crate) struct Session {
+    pub(crate) name: Arc<str>,
+    pub(crate) own_ssrc: Ssrc,
+    /// The SSRC for the headers: the client's `mc_floor_ssrc`, or our own.
+    pub(crate) header_ssrc: Ssrc,
+    state: State,
+}
+
+impl Session {
+    pub(crate) fn new(config: &SessionConfig) -> Self {
+        Self { name: config.name.clone(), own_ssrc: config.ssrc, header_ssrc: config.ssrc, state: State::NotInUse }
+    }
+
+    /// Whether a call's packets pass, in either direction.
+    pub(crate) fn is_in_use(&self) -> bool {
+        matches!(self.state, State::Connecting { .. } | State::InUse(_))
+    }
+
+    pub(crate) fn status(&self) -> SessionStatus {
+        match self.state {
+            State::NotInUse => SessionStatus::Idle,
+            State::Connecting { .. } | State::HandingOver(..) => SessionStatus::Connecting,
+            State::InUse(_) => SessionStatus::Connected,
+            State::Releasing(_) => SessionStatus::Releasing,
+        }
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        match &self.state {
+            State::NotInUse | State::InUse(_) => None,
+            State::Connecting { due, .. } => Some(*due),
+            State::Releasing(release) => Some(release.last_sent + release.call.disconnect.interval),
+            State::HandingOver(release, _) => Some(release.last_sent + HAND_OVER),
+        }
+    }
+
+    pub(crate) fn connect(&mut self, now: Instant, call: Arc<SessionCall>) -> Step {
+        let State::Releasing(release) = self.state.clone() else { return self.send_connect(now, call, 0, false) };
+        // By now an answer would have come, so the Disconnect may have been lost.
+        let step = if now.since(release.last_sent) >= HAND_OVER {
+            self.send_disconnect(now, release)
+        } else {
+            Step::default()
+        };
+        if let State::Releasing(release) = self.state.clone() {
+            self.state = State::HandingOver(release, call);
+        }
+        step
+    }
+
+    pub(crate) fn disconnect(&mut self, now: Instant, farewell: Farewell) -> Step {
+        self.state = match (self.state.clone(), farewell) {
+            (State::Connecting { call, .. } | State::InUse(call), Farewell::Disconnect { cause }) => {
+                return self.send_disconnect(now, Release { call, cause, last_sent: now, sent: 0 });
+            }
+            (State::Releasing(release) | State::HandingOver(release, _), _) => State::Releasing(release),
+            _ => State::NotInUse,
+        };
+        Step::default()
+    }
+
+    /// Clients acknowledge duplicates too, so one may come in any state.
+    pub(crate) fn handle_acknowledge(&mut self, now: Instant, reason: ReasonCode) -> Step {
+        match self.state.clone() {
+            State::Connecting { call, late, .. } if reason == ReasonCode::ACCEPTED => {
+                self.state = State::InUse(call);
+                Step { message: None, event: Some(EventKind::Connected), catch_up: late }
+            }
+            State::Connecting { call, .. } | State::InUse(call) if reason != ReasonCode::ACCEPTED => {
+                let step = self.send_disconnect(now, Release { call, cause: reason.cause(), last_sent: now, sent: 0 });
+                Step { event: Some(EventKind::Refused { reason: reason.0 }), ..step }
+            }
+            State::HandingOver(_, call) => Step { catch_up: true, ..self.send_connect(now, call, 0, false) },
+            State::Releasing(_) => self.stop(None),
+            _ => Step::default(),
+        }
+    }
+
+    pub(crate) fn handle_timeout(&mut self, now: Instant) -> Step {
+        match self.state.clone() {
+            State::Connecting { call, sent, .. } if sent < call.connect.count => {
+                self.send_connect(now, call, sent, true)
+            }
+            State::Connecting { .. } => self.stop(Some(EventKind::Unanswered)),
+            State::Releasing(release) if release.sent < release.call.disconnect.count => {
+                self.send_disconnect(now, release)
+            }
+            State::Releasing(_) => self.stop(None),
+            State::HandingOver(_, call) => Step { catch_up: true, ..self.send_connect(now, call, 0, true) },
+            State::NotInUse | State::InUse(_) => Step::default(),
+        }
+    }
+
+    fn stop(&mut self, event: Option<EventKind>) -> Step {
+        self.state = State::NotInUse;
+        Step { event, ..Step::default() }
+    }
+
+    fn send_connect(&mut self, now: Instant, call: Arc<SessionCall>, sent: u8, late: bool) -> Step {
+        let message = call.connect_message(self.header_ssrc).ok();
+        self.state = State::Connecting { due: now + call.connect.interval, call, sent: sent + 1, late };
+        Step { message, ..Step::default() }
+    }
+
+    fn send_disconnect(&mut self, now: Instant, release: Release) -> Step {
+        let disconnect = mcpc::Message::Disconnect { session: release.call.identity(), cause: release.cause };
+        let message = disconnect.write(self.header_ssrc).ok();
+        self.state = State::Releasing(Release { last_sent: now, sent: release.sent.saturating_add(1), ..release });
+        Step { message, ..Step::default() }
+    }
+}

@@ -1,0 +1,110 @@
+//! A bearer: where its packets go, and which of its subchannels are in use.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering};
+
+use floorplane_wire::mb2u;
+use floorplane_wire::mcmc::{Subchannel, Tmgi};
+
+use crate::fanout::Destination;
+use crate::{BearerId, Channel, DropReason, Port};
+
+pub const MAX_SUBCHANNELS: usize = 256;
+
+const FREE: u8 = 0;
+const IN_USE: u8 = 1;
+/// Its call is being unmapped, so it is about to be free.
+const CLEARING: u8 = 2;
+
+/// How a multicast packet leaves the host.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Multicast {
+    /// The interface's index.
+    pub interface: u32,
+    pub ttl: u8,
+    /// One of the host's addresses. Without it, the interface's.
+    pub source: Option<IpAddr>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Delivery {
+    /// By MB2-U to a BM-SC. `source` and `ttl` go in the inner header.
+    Tunnel {
+        to: SocketAddr,
+        source: IpAddr,
+        ttl: u8,
+    },
+    Multicast(Multicast),
+}
+
+/// All of its multicast addresses are of one IP family.
+#[derive(Debug)]
+pub struct Bearer {
+    pub id: BearerId,
+    pub name: Arc<str>,
+    pub tmgi: Tmgi,
+    pub delivery: Delivery,
+    /// The general purpose subchannel.
+    pub control: Option<SocketAddr>,
+    /// At most [`MAX_SUBCHANNELS`].
+    pub subchannels: Vec<Subchannel>,
+    /// The same one for as long as the bearer exists, whatever else changes.
+    pub occupancy: Arc<Occupancy>,
+}
+
+/// The calls on a bearer have their homes on different workers, and one may need a subchannel at the
+/// moment of a grant. So each takes its own by compare-and-swap, and no worker waits for another.
+#[derive(Debug)]
+pub struct Occupancy([AtomicU8; MAX_SUBCHANNELS]);
+
+impl Default for Occupancy {
+    fn default() -> Self {
+        Self([const { AtomicU8::new(FREE) }; MAX_SUBCHANNELS])
+    }
+}
+
+impl Occupancy {
+    /// The states guard no other memory, so no ordering is needed.
+    pub(super) fn take(&self, index: usize) -> bool {
+        self.0[index].compare_exchange(FREE, IN_USE, Ordering::Relaxed, Ordering::Relaxed).is_ok()
+    }
+
+    pub(super) fn is_in_use(&self, index: usize) -> bool {
+        self.0[index].load(Ordering::Relaxed) == IN_USE
+    }
+
+    /// For its holder only, as are the next two.
+    pub(super) fn keep(&self, index: usize) {
+        self.0[index].store(IN_USE, Ordering::Relaxed);
+    }
+
+    pub(super) fn clear(&self, index: usize) {
+        self.0[index].store(CLEARING, Ordering::Relaxed);
+    }
+
+    pub(super) fn free(&self, index: usize) {
+        self.0[index].store(FREE, Ordering::Relaxed);
+    }
+}
+
+impl Bearer {
+    /// Has `send` send the datagram by which `payload` reaches the multicast address `to`.
+    pub(crate) fn wrap(
+        &self,
+        channel: Channel,
+        to: SocketAddr,
+        payload: &[u8],
+        send: impl FnOnce(Destination, &[u8]) -> Result<(), DropReason>,
+    ) -> Result<(), DropReason> {
+        let port = Port { block: Port::BEARER_BLOCK, channel };
+        match self.delivery {
+            Delivery::Multicast(multicast) => send(Destination { port, to, multicast: Some(multicast) }, payload),
+            Delivery::Tunnel { to: tunnel, source, ttl } => {
+                let mut buffer = [0; mb2u::MAX_PACKET_BYTES];
+                let packet = mb2u::packet(source, to, ttl, payload, &mut buffer).map_err(|_| DropReason::Oversized)?;
+                send(Destination { port, to: tunnel, multicast: None }, packet)
+            }
+        }
+    }
+}

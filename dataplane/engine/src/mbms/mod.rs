@@ -1,0 +1,128 @@
+//! MBMS: one copy on a broadcast bearer, in place of one for each member who listens there (§10).
+//!
+//! Each packet is sent on the call's bearers first, and its unicast job then names those bearers. A leg
+//! is left out of a job only if its bearer is named, so whatever changes and whenever, each packet
+//! reaches each leg by one way or the other.
+
+mod bearer;
+mod mapping;
+
+pub use bearer::{Bearer, Delivery, MAX_SUBCHANNELS, Multicast, Occupancy};
+use mapping::Mapping;
+pub use mapping::{MappingConfig, MappingStatus, MappingTimers};
+
+use crate::call::Context;
+use crate::time::{earliest, is_due};
+use crate::{BearerId, Channel, Instant, Ssrc};
+
+/// The most bearers that one call is mapped to.
+pub const MAX_MAPPINGS: usize = 32;
+
+/// The bearers on which a packet has been sent.
+#[derive(Debug)]
+pub(crate) struct Bearers {
+    ids: [[u8; 4]; MAX_MAPPINGS],
+    len: usize,
+}
+
+impl Bearers {
+    pub(crate) const NONE: Self = Self { ids: [[0; 4]; MAX_MAPPINGS], len: 0 };
+
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        self.ids[..self.len].as_flattened()
+    }
+
+    pub(crate) fn contains(&self, bearer: BearerId) -> bool {
+        self.ids[..self.len].contains(&bearer.0.to_ne_bytes())
+    }
+
+    fn add(&mut self, bearer: BearerId) {
+        if let Some(id) = self.ids.get_mut(self.len) {
+            *id = bearer.0.to_ne_bytes();
+            self.len += 1;
+        }
+    }
+}
+
+/// What a packet means for a mapping that is made on demand.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Activity {
+    /// Someone talks: the call is mapped if it is not.
+    Starts,
+    Continues,
+}
+
+/// One call's mappings.
+#[derive(Debug, Default)]
+pub(crate) struct Mappings(Vec<Mapping>);
+
+impl Mappings {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn put(&mut self, cx: &mut Context<'_>, config: MappingConfig, ssrc: Ssrc) {
+        match self.0.iter_mut().find(|mapping| mapping.bearer() == config.bearer.id) {
+            Some(mapping) => mapping.configure(cx, config),
+            None => {
+                // The bearer has been deleted and made again, and a further Unmap would undo the new Map.
+                self.0
+                    .extract_if(.., |mapping| mapping.is_leaving(&config.bearer))
+                    .for_each(|mut mapping| mapping.free());
+                self.0.push(Mapping::new(cx, config, ssrc));
+            }
+        }
+    }
+
+    /// It lingers while Unmap is repeated.
+    pub(crate) fn remove(&mut self, cx: &mut Context<'_>, bearer: BearerId) {
+        self.0.iter_mut().filter(|mapping| mapping.bearer() == bearer).for_each(|mapping| mapping.leave(cx));
+        self.0.retain(|mapping| !mapping.is_gone());
+    }
+
+    /// The call is over (§10.2.3.11).
+    pub(crate) fn end(&mut self, cx: &mut Context<'_>) {
+        self.0.drain(..).for_each(|mapping| mapping.end(cx));
+    }
+
+    pub(crate) fn status(&self, bearer: BearerId) -> Option<MappingStatus> {
+        self.0.iter().find(|mapping| mapping.bearer() == bearer).map(Mapping::status)
+    }
+
+    /// Sends a packet on every bearer that the call is mapped to.
+    pub(crate) fn carry(
+        &mut self,
+        cx: &mut Context<'_>,
+        channel: Channel,
+        bytes: &[u8],
+        activity: Activity,
+    ) -> Bearers {
+        let mut bearers = Bearers::NONE;
+        for mapping in &mut self.0 {
+            if mapping.carry(cx, channel, bytes, activity) {
+                bearers.add(mapping.bearer());
+            }
+        }
+        bearers
+    }
+
+    /// The bearers that [`Self::carry`] would use.
+    pub(crate) fn mapped(&self) -> Bearers {
+        let mut bearers = Bearers::NONE;
+        self.0.iter().filter(|mapping| mapping.is_mapped()).for_each(|mapping| bearers.add(mapping.bearer()));
+        bearers
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        earliest(self.0.iter().map(Mapping::deadline))
+    }
+
+    pub(crate) fn handle_timeout(&mut self, cx: &mut Context<'_>) {
+        let now = cx.now;
+        self.0
+            .iter_mut()
+            .filter(|mapping| is_due(mapping.deadline(), now))
+            .for_each(|mapping| mapping.handle_timeout(cx));
+        self.0.retain(|mapping| !mapping.is_gone());
+    }
+}
