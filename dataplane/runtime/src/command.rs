@@ -1,24 +1,67 @@
 //! What a worker is asked to do. Every command gets one reply, in order, once it has been applied.
 
-use floorplane_engine::{CallConfig, CallId, Counters, FloorAction, FloorState, LegConfig, LegId, LegStatus};
+use std::sync::Arc;
+
+use floorplane_engine::{
+    Bearer, BearerId, CallConfig, CallId, Counters, Engine, Farewell, FloorAction, FloorState, Instant, LegConfig,
+    LegId, LegStatus, MappingConfig, MappingStatus, SessionCall, SessionConfig, Ssrc, WorkerId,
+};
 
 use crate::Latencies;
 
-/// Most stand for the method of the same name on [`Engine`](floorplane_engine::Engine).
+/// Most stand for the method of the same name on [`Engine`]. Those that put or read a leg, a session or
+/// a mapping are answered with its status.
 #[derive(Debug)]
 pub enum Command {
     PutCall(CallId, Box<CallConfig>),
+    PutBranch {
+        call: CallId,
+        home: WorkerId,
+        config: Box<CallConfig>,
+    },
     RemoveCall(CallId),
-    /// Answered with [`Reply::Leg`].
     PutLeg {
         call: CallId,
         leg: LegId,
         config: Box<LegConfig>,
         request_floor: bool,
     },
+    HostLeg {
+        call: CallId,
+        leg: LegId,
+        config: Box<LegConfig>,
+    },
+    PutMember {
+        call: CallId,
+        leg: LegId,
+        worker: WorkerId,
+        config: Box<LegConfig>,
+        request_floor: bool,
+    },
     RemoveLeg(LegId),
-    /// Answered with [`Reply::Leg`].
+    RemoveMember(CallId, LegId),
     ReadLeg(LegId),
+    PutSession(LegId, Box<SessionConfig>),
+    Connect {
+        session: LegId,
+        call: CallId,
+        leg: LegId,
+        config: Box<LegConfig>,
+        told: Arc<SessionCall>,
+    },
+    Disconnect {
+        leg: LegId,
+        session: LegId,
+        farewell: Farewell,
+    },
+    PutMapping(CallId, Box<MappingConfig>),
+    RemoveMapping(CallId, BearerId),
+    ReadMapping(CallId, BearerId),
+    Page {
+        bearer: Arc<Bearer>,
+        group: Arc<str>,
+        ssrc: Ssrc,
+    },
     /// Acts if there is an action. Answered with [`Reply::Floor`].
     Floor(CallId, Option<FloorAction>),
     /// Brings an empty report, which comes back filled: so the worker neither allocates nor copies much.
@@ -29,6 +72,7 @@ pub enum Command {
 pub enum Reply {
     Done,
     Leg(LegStatus),
+    Mapping(MappingStatus),
     Floor(FloorState),
     Report(Box<Report>),
 }
@@ -41,5 +85,61 @@ pub struct Report {
     /// Those since the last report.
     pub latencies: Latencies,
     pub calls: usize,
+    /// With the sessions that have none.
     pub legs: usize,
+}
+
+impl Command {
+    pub(crate) fn apply(self, now: Instant, engine: &mut Engine, latencies: &mut Latencies) -> Reply {
+        let leg_status = |engine: &Engine, leg| Reply::Leg(engine.leg(leg).unwrap_or_default());
+        let mapping_status =
+            |engine: &Engine, call, bearer| Reply::Mapping(engine.mapping(call, bearer).unwrap_or_default());
+        match self {
+            Self::PutCall(call, config) => engine.put_call(now, call, *config),
+            Self::PutBranch { call, home, config } => engine.put_branch(call, home, &config),
+            Self::RemoveCall(call) => engine.remove_call(now, call),
+            Self::PutLeg { call, leg, config, request_floor } => {
+                engine.put_leg(now, call, leg, *config, request_floor);
+                return leg_status(engine, leg);
+            }
+            Self::HostLeg { call, leg, config } => {
+                engine.host_leg(now, call, leg, &config);
+                return leg_status(engine, leg);
+            }
+            Self::PutMember { call, leg, worker, config, request_floor } => {
+                engine.put_member(now, call, (leg, worker), *config, request_floor);
+            }
+            Self::RemoveLeg(leg) => engine.remove_leg(now, leg),
+            Self::RemoveMember(call, leg) => engine.remove_member(now, call, leg),
+            Self::ReadLeg(leg) => return leg_status(engine, leg),
+            Self::PutSession(session, config) => {
+                engine.put_session(now, session, &config);
+                return leg_status(engine, session);
+            }
+            Self::Connect { session, call, leg, config, told } => {
+                engine.connect(now, session, (call, leg), &config, told);
+                return leg_status(engine, leg);
+            }
+            Self::Disconnect { leg, session, farewell } => engine.disconnect(now, leg, session, farewell),
+            Self::PutMapping(call, config) => {
+                let bearer = config.bearer.id;
+                engine.put_mapping(now, call, *config);
+                return mapping_status(engine, call, bearer);
+            }
+            Self::RemoveMapping(call, bearer) => engine.remove_mapping(now, call, bearer),
+            Self::ReadMapping(call, bearer) => return mapping_status(engine, call, bearer),
+            Self::Page { bearer, group, ssrc } => engine.page(&bearer, &group, ssrc),
+            Self::Floor(call, action) => {
+                action.into_iter().for_each(|action| engine.act(now, call, action));
+                return Reply::Floor(engine.floor(call).unwrap_or_default());
+            }
+            Self::Report(mut report) => {
+                report.counters = engine.counters().clone();
+                (report.calls, report.legs) = engine.size();
+                std::mem::swap(&mut report.latencies, latencies);
+                return Reply::Report(report);
+            }
+        }
+        Reply::Done
+    }
 }

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, UdpSocket};
 use std::num::NonZeroUsize;
 
+use rustix::net::{AddressFamily, SocketType};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity};
 
@@ -39,4 +40,16 @@ pub fn is_local(ip: IpAddr) -> bool {
         socket.local_addr()
     });
     ip.is_loopback() || source.is_ok_and(|source| source.ip() == ip)
+}
+
+/// The index of the network interface with this name.
+pub fn interface_named(name: &str) -> Option<u32> {
+    let socket = rustix::net::socket(AddressFamily::INET, SocketType::DGRAM, None).ok()?;
+    rustix::net::netdevice::name_to_index(socket, name).ok()
+}
+
+/// The index of the network interface that has this address.
+pub fn interface_with(ip: IpAddr) -> Option<u32> {
+    let interfaces = if_addrs::get_if_addrs().ok()?;
+    interfaces.iter().find(|interface| interface.ip() == ip || (ip.is_loopback() && interface.is_loopback()))?.index
 }

@@ -1,4 +1,4 @@
-//! The lock-free queues between the control plane and one worker.
+//! The lock-free queues of one worker: to and from the control plane, and from the other workers.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
@@ -6,13 +6,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use crossbeam_queue::ArrayQueue;
-use floorplane_engine::Event;
+use floorplane_engine::{Crossing, Event};
 use rustix::event::{EventfdFlags, eventfd};
 
 use crate::{Command, Reply};
 
 const COMMANDS: usize = 1024;
 const EVENTS: usize = 8192;
+const CROSSINGS: usize = 1024;
 
 /// Wakes a thread that waits on its descriptor, with one system call however often it is rung meanwhile.
 ///
@@ -62,6 +63,8 @@ pub struct Link {
     pub(crate) replies: ArrayQueue<Reply>,
     /// When this is full, an event is dropped and counted.
     pub(crate) events: ArrayQueue<Event>,
+    /// By direction. While one is full, what is meant for it waits at its sender.
+    pub(crate) crossings: [ArrayQueue<Crossing>; 2],
     pub(crate) worker_bell: Bell,
     pub(crate) control_bell: Arc<Bell>,
     pub(crate) stop: AtomicBool,
@@ -73,6 +76,7 @@ impl Link {
             commands: ArrayQueue::new(COMMANDS),
             replies: ArrayQueue::new(COMMANDS),
             events: ArrayQueue::new(EVENTS),
+            crossings: [ArrayQueue::new(CROSSINGS), ArrayQueue::new(CROSSINGS)],
             worker_bell: Bell::new()?,
             control_bell,
             stop: AtomicBool::new(false),

@@ -10,13 +10,16 @@ use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
-use floorplane_engine::{Channel, Port};
+use floorplane_engine::{Channel, Port, Transmit};
 use socket2::{Domain, Socket, Type};
 
 use crate::{Config, StartError};
 
 const SOCKETS_PER_BLOCK: usize = 3;
-/// For the API's connections, and for each worker's own few.
+const BEARER_SOCKETS: usize = 4;
+/// Its ring or epoll, its bell, and its sockets for bearers.
+const DESCRIPTORS_PER_WORKER: usize = 2 + BEARER_SOCKETS;
+/// For the API's connections.
 const SPARE_DESCRIPTORS: usize = 64;
 /// Copies for a listener that has left the link wait for ARP, up to 208 KiB of them, and are charged to
 /// the socket meanwhile. This leaves room for the others on the port when 150 have left at once.
@@ -42,13 +45,43 @@ impl Block {
     }
 }
 
-/// One worker's sockets, block after block.
-#[derive(Debug, Default)]
-pub(crate) struct Sockets(pub(crate) Vec<Socket>);
+/// One worker's sockets. They are numbered in this order.
+#[derive(Debug)]
+pub(crate) struct Sockets {
+    /// Block after block.
+    pub(crate) pool: Vec<Socket>,
+    /// For media and floor messages to bearers, by IPv4 and then by IPv6. They only send, and have no
+    /// port until they do. With sockets of their own, bearers need no media address of their IP family,
+    /// and a BM-SC that is gone cannot fill a listener's send buffer.
+    bearers: [Socket; BEARER_SOCKETS],
+}
 
 impl Sockets {
-    pub(crate) fn index_of(port: Port) -> usize {
-        port.block as usize * SOCKETS_PER_BLOCK + offset(port.channel)
+    fn new(config: &Config) -> io::Result<Self> {
+        let open = |domain, dscp| {
+            // On a host without IPv6, what is sent to such an address fails and is counted.
+            let socket = new_socket(domain, dscp).or_else(|_| new_socket(Domain::IPV4, dscp))?;
+            socket.set_recv_buffer_size(0).map(|()| socket)
+        };
+        let (v4, v6, media, floor) = (Domain::IPV4, Domain::IPV6, config.dscp_media, config.dscp_floor);
+        Ok(Self { pool: Vec::new(), bearers: [open(v4, media)?, open(v4, floor)?, open(v6, media)?, open(v6, floor)?] })
+    }
+
+    pub(crate) fn all(&self) -> impl Iterator<Item = &Socket> {
+        self.pool.iter().chain(&self.bearers)
+    }
+
+    pub(crate) fn get(&self, index: usize) -> &Socket {
+        self.pool.get(index).unwrap_or_else(|| &self.bearers[index - self.pool.len()])
+    }
+
+    pub(crate) fn index_for(&self, transmit: &Transmit<'_>) -> usize {
+        match transmit.port {
+            Port { block: Port::BEARER_BLOCK, channel } => {
+                self.pool.len() + 2 * usize::from(transmit.to.is_ipv6()) + channel as usize
+            }
+            Port { block, channel } => block as usize * SOCKETS_PER_BLOCK + offset(channel),
+        }
     }
 
     /// `None` for the port that is kept for RTCP.
@@ -82,15 +115,19 @@ impl Pool {
         if starts.len() < workers || config.ports.len() < 4 * workers {
             return Err(StartError::PoolTooSmall { first, last, workers });
         }
-        let needed =
-            (starts.len() * SOCKETS_PER_BLOCK * config.addresses.len() + 2 * workers + SPARE_DESCRIPTORS) as u64;
+        let needed = (starts.len() * SOCKETS_PER_BLOCK * config.addresses.len()
+            + DESCRIPTORS_PER_WORKER * workers
+            + SPARE_DESCRIPTORS) as u64;
         let limit = crate::host::raise_descriptor_limit();
         if limit < needed {
             return Err(StartError::Descriptors { needed, limit });
         }
 
-        let mut pool =
-            Self { blocks: Vec::new(), sockets: (0..workers).map(|_| Sockets::default()).collect(), skipped: 0 };
+        let mut pool = Self {
+            blocks: Vec::new(),
+            sockets: (0..workers).map(|_| Sockets::new(config)).collect::<io::Result<_>>()?,
+            skipped: 0,
+        };
         for &ip in &config.addresses {
             let bound = bind_blocks(ip, &starts, config)?;
             if bound.len() < workers {
@@ -98,7 +135,7 @@ impl Pool {
             }
             pool.skipped += starts.len() - bound.len();
             for ((port, sockets), worker) in bound.into_iter().zip((0..workers).cycle()) {
-                let own = &mut pool.sockets[worker].0;
+                let own = &mut pool.sockets[worker].pool;
                 let index = (own.len() / SOCKETS_PER_BLOCK) as u32;
                 pool.blocks.push(Block { media: SocketAddr::new(ip, port), worker, index });
                 own.extend(sockets);
@@ -109,7 +146,7 @@ impl Pool {
 
     /// To send and to receive. The kernel reports twice what it has granted.
     pub(crate) fn socket_buffer_bytes(&self) -> (usize, usize) {
-        let socket = &self.sockets[0].0[0];
+        let socket = &self.sockets[0].pool[0];
         (socket.send_buffer_size().unwrap_or(0) / 2, socket.recv_buffer_size().unwrap_or(0) / 2)
     }
 }
@@ -141,8 +178,18 @@ fn bind_blocks(ip: IpAddr, starts: &[u16], config: &Config) -> Result<Vec<BoundB
 }
 
 fn open_socket(address: SocketAddr, dscp: u8) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
-    if address.is_ipv4() {
+    let socket = new_socket(Domain::for_address(address), dscp)?;
+    set_option(&socket, libc::SO_RCVBUFFORCE, RECEIVE_BUFFER_BYTES)
+        .or_else(|_| socket.set_recv_buffer_size(RECEIVE_BUFFER_BYTES))?;
+    set_option(&socket, libc::SO_TIMESTAMPNS, 1)?;
+    set_option(&socket, libc::SO_RXQ_OVFL, 1)?;
+    socket.bind(&address.into())?;
+    Ok(socket)
+}
+
+fn new_socket(domain: Domain, dscp: u8) -> io::Result<Socket> {
+    let socket = Socket::new(domain, Type::DGRAM.nonblocking(), None)?;
+    if domain == Domain::IPV4 {
         socket.set_tos_v4(u32::from(dscp) << 2)?;
     } else {
         socket.set_only_v6(true)?;
@@ -151,11 +198,6 @@ fn open_socket(address: SocketAddr, dscp: u8) -> io::Result<Socket> {
     // With CAP_NET_ADMIN the host's caps do not apply. Without it, the kernel gives what they allow.
     set_option(&socket, libc::SO_SNDBUFFORCE, SEND_BUFFER_BYTES)
         .or_else(|_| socket.set_send_buffer_size(SEND_BUFFER_BYTES))?;
-    set_option(&socket, libc::SO_RCVBUFFORCE, RECEIVE_BUFFER_BYTES)
-        .or_else(|_| socket.set_recv_buffer_size(RECEIVE_BUFFER_BYTES))?;
-    set_option(&socket, libc::SO_TIMESTAMPNS, 1)?;
-    set_option(&socket, libc::SO_RXQ_OVFL, 1)?;
-    socket.bind(&address.into())?;
     Ok(socket)
 }
 

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
+use floorplane_engine::WorkerId;
 use rustix::thread::{CpuSet, sched_setaffinity};
 
 use crate::driver::{Driver, Epoll, Uring};
@@ -113,11 +114,19 @@ struct Workers(Vec<(Arc<Link>, JoinHandle<()>)>);
 impl Workers {
     fn start(io: Io, config: &Config, sockets: &[Arc<Sockets>], bell: &Arc<Bell>) -> Result<Self, StartError> {
         let mut workers = Self(Vec::new());
+        let links: Arc<[_]> =
+            sockets.iter().map(|_| Link::new(bell.clone()).map(Arc::new)).collect::<Result<_, _>>()?;
         for (number, (&cpu, sockets)) in config.cpus.iter().zip(sockets).enumerate() {
-            let link = Arc::new(Link::new(bell.clone())?);
+            let link = links[number].clone();
             let (ready, started) = mpsc::channel();
-            let thread =
-                Thread { cpu, sockets: sockets.clone(), link: link.clone(), ready, pps: config.max_talker_pps };
+            let thread = Thread {
+                id: WorkerId(number as u16),
+                cpu,
+                sockets: sockets.clone(),
+                links: links.clone(),
+                ready,
+                pps: config.max_talker_pps,
+            };
             let run = move || match io {
                 Io::Uring => {
                     thread.run(|sockets, bell| Uring::new(sockets, bell).map_err(|source| StartError::Uring { source }))
@@ -145,9 +154,10 @@ impl Drop for Workers {
 
 /// What a worker's thread starts with.
 struct Thread {
+    id: WorkerId,
     cpu: usize,
     sockets: Arc<Sockets>,
-    link: Arc<Link>,
+    links: Arc<[Arc<Link>]>,
     ready: mpsc::Sender<Result<(), StartError>>,
     pps: NonZeroU32,
 }
@@ -156,10 +166,10 @@ impl Thread {
     /// Pins first, so that the ring and the engine's memory are local to the CPU.
     fn run<D: Driver>(self, open: impl FnOnce(Arc<Sockets>, &Bell) -> Result<D, StartError>) {
         let _guard = AbortOnPanic;
-        let sockets = self.sockets.0.len();
-        match pin(self.cpu).and_then(|()| open(self.sockets, &self.link.worker_bell)) {
+        let sockets = self.sockets.pool.len();
+        match pin(self.cpu).and_then(|()| open(self.sockets, &self.links[usize::from(self.id.0)].worker_bell)) {
             Ok(driver) => {
-                let mut worker = Worker::new(driver, &self.link, sockets, self.pps);
+                let mut worker = Worker::new(self.id, driver, &self.links, sockets, self.pps);
                 _ = self.ready.send(Ok(()));
                 worker.run().expect("the kernel has failed a worker's wait or submit");
             }

@@ -2,24 +2,31 @@
 
 use std::io;
 use std::num::NonZeroU32;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use floorplane_engine::{Datagram, DropReason, Engine, Instant, Latency, Slice};
+use floorplane_engine::{Datagram, Direction, DropReason, Engine, Instant, Latency, Slice, WorkerId};
 
 use crate::clock::{self, Timestamps};
 use crate::driver::{Driver, Received};
 use crate::pool::Sockets;
-use crate::{Command, Latencies, Link, Reply};
+use crate::{Latencies, Link};
 
 /// So that a large batch of changes holds packets up for tens of microseconds at a time.
 const COMMANDS_PER_TURN: usize = 32;
+const CROSSINGS_PER_TURN: usize = 256;
+const DIRECTIONS: [Direction; 2] = [Direction::ToLegs, Direction::ToCall];
+/// Nobody rings when another worker's full queue has room again, so it is tried this often.
+const RETRY_CROSSING: Duration = Duration::from_micros(200);
 /// Timers wait while input is still unread, since it may restart them. A flood delays them this long.
 const LONGEST_TIMER_DELAY: Duration = Duration::from_millis(20);
 
 pub(crate) struct Worker<'a, D> {
     driver: D,
     link: &'a Link,
+    /// Every worker's link, this one's included.
+    peers: &'a [Arc<Link>],
     engine: Engine,
     slice: Slice,
     latencies: Latencies,
@@ -30,11 +37,18 @@ pub(crate) struct Worker<'a, D> {
 }
 
 impl<'a, D: Driver> Worker<'a, D> {
-    pub(crate) fn new(driver: D, link: &'a Link, sockets: usize, max_talker_pps: NonZeroU32) -> Self {
+    pub(crate) fn new(
+        id: WorkerId,
+        driver: D,
+        peers: &'a [Arc<Link>],
+        sockets: usize,
+        max_talker_pps: NonZeroU32,
+    ) -> Self {
         Self {
             driver,
-            link,
-            engine: Engine::new(max_talker_pps),
+            link: &peers[usize::from(id.0)],
+            peers,
+            engine: Engine::new(id, max_talker_pps),
             slice: Slice::default(),
             latencies: Latencies::default(),
             timestamps: Timestamps::new(),
@@ -50,20 +64,33 @@ impl<'a, D: Driver> Worker<'a, D> {
                 return Ok(());
             }
             let before = clock::now();
-            let busy = !self.engine.is_idle() || self.has_command();
-            let until_deadline = self.engine.next_deadline().map(|deadline| deadline.since(before));
-            let drained = self.receive(if busy { Some(Duration::ZERO) } else { until_deadline })?;
+            let drained = self.receive(self.timeout(before))? & self.take_crossings();
 
             let replied = self.run_commands();
             // Only what was due before the input was read, or a stall would make talkers look silent.
             if self.engine.next_deadline().is_some_and(|deadline| deadline <= before) {
                 self.run_timers(drained);
             }
+            // Before the send, so that the other workers make their copies meanwhile.
+            self.pass_crossings();
             self.send()?;
             // After the send, since waking the control plane takes a system call.
             if self.pass_events() || replied {
                 self.link.control_bell.ring();
             }
+        }
+    }
+
+    fn timeout(&self, now: Instant) -> Option<Duration> {
+        if !self.engine.is_idle() || DIRECTIONS.iter().any(|&direction| self.has_crossing(direction)) {
+            Some(Duration::ZERO)
+        } else if self.engine.is_congested() {
+            Some(RETRY_CROSSING)
+        } else if self.has_command() {
+            Some(Duration::ZERO)
+        } else {
+            let until_deadline = self.engine.next_deadline().map(|deadline| deadline.since(now));
+            until_deadline.into_iter().chain(self.engine.has_crossings().then_some(RETRY_CROSSING)).min()
         }
     }
 
@@ -95,38 +122,37 @@ impl<'a, D: Driver> Worker<'a, D> {
             && !self.engine.is_congested()
             && let Some(command) = self.link.commands.pop()
         {
-            let reply = self.apply(command);
+            let reply = command.apply(clock::now(), &mut self.engine, &mut self.latencies);
             self.link.replies.push(reply).expect("only this thread fills the reply queue, and it had room");
             count += 1;
         }
         count > 0
     }
 
-    fn apply(&mut self, command: Command) -> Reply {
-        let (engine, now) = (&mut self.engine, clock::now());
-        match command {
-            Command::PutCall(call, config) => engine.put_call(now, call, *config),
-            Command::RemoveCall(call) => engine.remove_call(call),
-            Command::PutLeg { call, leg, config, request_floor } => {
-                engine.put_leg(now, call, leg, *config, request_floor);
-                return Reply::Leg(engine.leg(leg).unwrap_or_default());
-            }
-            Command::RemoveLeg(leg) => engine.remove_leg(now, leg),
-            Command::ReadLeg(leg) => return Reply::Leg(engine.leg(leg).unwrap_or_default()),
-            Command::Floor(call, action) => {
-                if let Some(action) = action {
-                    engine.act(now, call, action);
-                }
-                return Reply::Floor(engine.floor(call).unwrap_or_default());
-            }
-            Command::Report(mut report) => {
-                report.counters = engine.counters().clone();
-                (report.calls, report.legs) = engine.size();
-                std::mem::swap(&mut report.latencies, &mut self.latencies);
-                return Reply::Report(report);
+    fn has_crossing(&self, direction: Direction) -> bool {
+        !self.link.crossings[direction as usize].is_empty() && self.engine.takes(direction)
+    }
+
+    /// Returns whether none is left.
+    fn take_crossings(&mut self) -> bool {
+        for direction in DIRECTIONS {
+            for _ in 0..CROSSINGS_PER_TURN {
+                let Some(crossing) =
+                    self.has_crossing(direction).then(|| self.link.crossings[direction as usize].pop()).flatten()
+                else {
+                    break;
+                };
+                self.engine.handle_crossing(clock::now(), crossing);
             }
         }
-        Reply::Done
+        self.link.crossings.iter().all(|queue| queue.is_empty())
+    }
+
+    fn pass_crossings(&mut self) {
+        self.engine.offer_crossings(|worker, direction, crossing| {
+            let peer = &self.peers[usize::from(worker.0)];
+            peer.crossings[direction as usize].push(crossing).map(|()| peer.worker_bell.ring()).err()
+        });
     }
 
     fn run_timers(&mut self, input_drained: bool) {

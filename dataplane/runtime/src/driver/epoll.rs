@@ -11,7 +11,7 @@ use rustix::event::Timespec;
 use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
 use rustix::io::Errno;
 
-use super::header::{CONTROL_BYTES, NAME_BYTES, Name};
+use super::header::{CONTROL_BYTES, Control, NAME_BYTES, Name};
 use super::{Driver, PAYLOAD_BYTES, Received, count_send_error};
 use crate::Bell;
 use crate::pool::Sockets;
@@ -37,17 +37,24 @@ pub(crate) struct Epoll {
     sockets: Arc<Sockets>,
     events: Vec<Event>,
     slots: Box<[Slot; BATCH]>,
+    controls: Vec<Control>,
 }
 
 impl Epoll {
     pub(crate) fn new(sockets: Arc<Sockets>, bell: &Bell) -> io::Result<Self> {
         let epoll = epoll::create(CreateFlags::CLOEXEC)?;
-        for (index, socket) in sockets.0.iter().enumerate() {
+        for (index, socket) in sockets.pool.iter().enumerate() {
             epoll::add(&epoll, socket, EventData::new_u64(index as u64), EventFlags::IN)?;
         }
         epoll::add(&epoll, bell, EventData::new_u64(BELL), EventFlags::IN | EventFlags::ET)?;
         let slot = Slot { control: [0; CONTROL_BYTES], name: Name::default(), payload: [0; PAYLOAD_BYTES] };
-        Ok(Self { epoll, sockets, events: Vec::with_capacity(SOCKETS_PER_TURN), slots: Box::new([slot; BATCH]) })
+        Ok(Self {
+            epoll,
+            sockets,
+            events: Vec::with_capacity(SOCKETS_PER_TURN),
+            slots: Box::new([slot; BATCH]),
+            controls: vec![Control::EMPTY; SLICE_COPIES],
+        })
     }
 
     /// Returns how many datagrams there were.
@@ -60,7 +67,7 @@ impl Epoll {
             (header.msg_name, header.msg_namelen) = ((&raw mut slot.name).cast(), NAME_BYTES as _);
             (header.msg_control, header.msg_controllen) = (slot.control.as_mut_ptr().cast(), CONTROL_BYTES as _);
         }
-        let descriptor = self.sockets.0[socket].as_raw_fd();
+        let descriptor = self.sockets.get(socket).as_raw_fd();
         // SAFETY: each header points into a slot of its own, with that slot's sizes, and all outlive the call.
         let count = unsafe { libc::recvmmsg(descriptor, headers.as_mut_ptr(), BATCH as _, 0, std::ptr::null_mut()) };
         // An error here is about one packet, such as a bad checksum. The socket is as good as before.
@@ -96,22 +103,29 @@ impl Driver for Epoll {
         let (mut vectors, mut headers) = blank::<SLICE_COPIES>();
         let mut names = [Name::default(); SLICE_COPIES];
         let mut sockets = [0; SLICE_COPIES];
+        let mut controls = self.controls.iter_mut();
         let parts = vectors.iter_mut().zip(&mut headers).zip(names.iter_mut().zip(&mut sockets));
         for (transmit, ((vector, header), (name, socket))) in slice.transmits().zip(parts) {
-            *socket = Sockets::index_of(transmit.port);
+            *socket = self.sockets.index_for(&transmit);
             *vector =
                 libc::iovec { iov_base: transmit.bytes.as_ptr().cast_mut().cast(), iov_len: transmit.bytes.len() };
             let header = &mut header.msg_hdr;
             (header.msg_iov, header.msg_iovlen) = (vector, 1);
             (header.msg_namelen, header.msg_name) = (name.set(transmit.to), std::ptr::from_mut(name).cast());
+            if let Some((multicast, control)) =
+                transmit.multicast.and_then(|multicast| Some((multicast, controls.next()?)))
+            {
+                (header.msg_controllen, header.msg_control) =
+                    (control.set(transmit.to, multicast) as _, std::ptr::from_mut(control).cast());
+            }
         }
 
         let (mut next, end) = (0, slice.transmits().len());
         while next < end {
             let socket = sockets[next];
             let run = sockets[next..end].iter().take_while(|&&other| other == socket).count();
-            let descriptor = self.sockets.0[socket].as_raw_fd();
-            // SAFETY: `run` headers follow `next`. They point into the slice and the two arrays above,
+            let descriptor = self.sockets.get(socket).as_raw_fd();
+            // SAFETY: `run` headers follow `next`. They point into the slice and the arrays above,
             // which outlive the call and which the kernel only reads.
             let sent = unsafe { libc::sendmmsg(descriptor, headers[next..].as_mut_ptr(), run as _, 0) };
             // An error is reported only for the first of a run, so the next call starts at the one that failed.

@@ -1,13 +1,15 @@
 //! Socket addresses and control messages in the kernel's layout, handled as plain bytes.
 
 use std::mem::offset_of;
-use std::net::{SocketAddr, SocketAddrV6};
+use std::net::{IpAddr, SocketAddr, SocketAddrV6};
+
+use floorplane_engine::Multicast;
 
 use super::Received;
 
 /// Room for a `sockaddr_in6`.
 pub(super) const NAME_BYTES: usize = 32;
-/// Room for a timestamp and a count of drops.
+/// Room for a timestamp and a count of drops; or for an interface and a TTL.
 pub(super) const CONTROL_BYTES: usize = 64;
 
 const WORD: usize = size_of::<usize>();
@@ -36,6 +38,45 @@ impl Name {
         };
         bytes[..2].copy_from_slice(&(family as libc::sa_family_t).to_ne_bytes());
         size as libc::socklen_t
+    }
+}
+
+/// The control messages of one send.
+#[derive(Clone, Copy)]
+#[repr(C, align(8))]
+pub(super) struct Control(pub(super) [u8; CONTROL_BYTES]);
+
+impl Control {
+    pub(super) const EMPTY: Self = Self([0; CONTROL_BYTES]);
+
+    /// Chooses the interface, source and TTL of one packet, so that all bearers can share a socket.
+    /// Returns the length to pass with it.
+    pub(super) fn set(&mut self, to: SocketAddr, multicast: Multicast) -> usize {
+        *self = Self::EMPTY;
+        let (interface, ttl) = (multicast.interface.to_ne_bytes(), i32::from(multicast.ttl).to_ne_bytes());
+        let (v4, v6) = match multicast.source {
+            Some(IpAddr::V4(source)) => (source.octets(), [0; 16]),
+            Some(IpAddr::V6(source)) => ([0; 4], source.octets()),
+            None => ([0; 4], [0; 16]),
+        };
+        if to.is_ipv4() {
+            let end = self.put(0, libc::IPPROTO_IP, libc::IP_PKTINFO, &[&interface, &v4, &[0; 4]]);
+            self.put(end, libc::IPPROTO_IP, libc::IP_TTL, &[&ttl])
+        } else {
+            let end = self.put(0, libc::IPPROTO_IPV6, libc::IPV6_PKTINFO, &[&v6, &interface]);
+            self.put(end, libc::IPPROTO_IPV6, libc::IPV6_HOPLIMIT, &[&ttl])
+        }
+    }
+
+    /// Writes a `cmsghdr` and its data at `start`, and returns where the next goes.
+    fn put(&mut self, start: usize, level: i32, kind: i32, data: &[&[u8]]) -> usize {
+        let length = size_of::<libc::cmsghdr>() + data.iter().map(|part| part.len()).sum::<usize>();
+        let mut at = start;
+        for part in [&length.to_ne_bytes()[..], &level.to_ne_bytes(), &kind.to_ne_bytes()].iter().chain(data) {
+            self.0[at..at + part.len()].copy_from_slice(part);
+            at += part.len();
+        }
+        start + length.next_multiple_of(WORD)
     }
 }
 

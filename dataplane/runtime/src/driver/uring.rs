@@ -10,7 +10,7 @@ use io_uring::types::{CancelBuilder, Fixed, RecvMsgOut, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 
 use super::buffer_ring::{self, BufferRing};
-use super::header::{CONTROL_BYTES, NAME_BYTES, Name};
+use super::header::{CONTROL_BYTES, Control, NAME_BYTES, Name};
 use super::{Driver, PAYLOAD_BYTES, Received, count_send_error};
 use crate::Bell;
 use crate::pool::Sockets;
@@ -35,7 +35,17 @@ pub(crate) struct Uring {
     pending: Vec<cqueue::Entry>,
     /// Files whose multishot operation has ended.
     unarmed: Vec<u32>,
+    sockets: Arc<Sockets>,
     names: [Name; SLICE_COPIES],
+    multicasts: Vec<MulticastSend>,
+}
+
+/// What a send with control messages points to.
+#[derive(Clone, Copy)]
+struct MulticastSend {
+    header: libc::msghdr,
+    vector: libc::iovec,
+    control: Control,
 }
 
 impl Uring {
@@ -48,22 +58,25 @@ impl Uring {
             .setup_submit_all()
             .setup_cqsize(COMPLETIONS)
             .build(SUBMISSIONS)?;
-        let files: Vec<RawFd> = sockets.0.iter().map(AsRawFd::as_raw_fd).chain([bell.as_raw_fd()]).collect();
+        let files: Vec<RawFd> = sockets.all().map(AsRawFd::as_raw_fd).chain([bell.as_raw_fd()]).collect();
         ring.submitter().register_files(&files)?;
         // SAFETY: nothing can fail before the buffers are in `Self`, whose `drop` unregisters them.
         let buffers = unsafe { BufferRing::register(&ring.submitter()) }?;
-        // SAFETY: a `msghdr` is integers and pointers, for which zero is valid.
-        let mut layout: Box<libc::msghdr> = Box::new(unsafe { std::mem::zeroed() });
+        // SAFETY: it is integers and pointers, for which zero is valid.
+        let blank: MulticastSend = unsafe { std::mem::zeroed() };
+        let (mut layout, bell) = (Box::new(blank.header), files.len() as u32 - 1);
         layout.msg_namelen = NAME_BYTES as _;
         layout.msg_controllen = CONTROL_BYTES as _;
         let mut driver = Self {
             ring,
             buffers,
             layout,
-            bell: sockets.0.len() as u32,
+            bell,
             // One for each buffer, one that ends each operation, and one for the bell.
             pending: Vec::with_capacity(usize::from(buffer_ring::COUNT) + files.len() + 1),
-            unarmed: (0..files.len() as u32).collect(),
+            unarmed: (0..sockets.pool.len() as u32).chain([bell]).collect(),
+            sockets,
+            multicasts: vec![blank; SLICE_COPIES],
             names: [Name::default(); SLICE_COPIES],
         };
         driver.arm()?;
@@ -172,13 +185,21 @@ impl Driver for Uring {
         let mut in_flight = slice.transmits().len();
         for (index, transmit) in slice.transmits().enumerate() {
             let name_len = self.names[index].set(transmit.to);
-            let socket = Fixed(Sockets::index_of(transmit.port) as u32);
-            let entry = opcode::Send::new(socket, transmit.bytes.as_ptr(), transmit.bytes.len() as u32)
-                .dest_addr((&raw const self.names[index]).cast())
-                .dest_addr_len(name_len)
-                .flags(libc::MSG_DONTWAIT)
-                .build();
-            // SAFETY: the slice and the names stay untouched until every send has completed below. If the
+            let (name, bytes) = (&raw mut self.names[index], transmit.bytes);
+            let socket = Fixed(self.sockets.index_for(&transmit) as u32);
+            let entry = if let Some(multicast) = transmit.multicast {
+                let MulticastSend { header, vector, control } = &mut self.multicasts[index];
+                *vector = libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
+                (header.msg_iov, header.msg_iovlen, header.msg_name, header.msg_namelen) =
+                    (vector, 1, name.cast(), name_len);
+                (header.msg_controllen, header.msg_control) =
+                    (control.set(transmit.to, multicast) as _, std::ptr::from_mut(control).cast());
+                opcode::SendMsg::new(socket, header).flags(libc::MSG_DONTWAIT as u32).build()
+            } else {
+                let send = opcode::Send::new(socket, bytes.as_ptr(), bytes.len() as u32);
+                send.dest_addr(name.cast()).dest_addr_len(name_len).flags(libc::MSG_DONTWAIT).build()
+            };
+            // SAFETY: the slice and the headers stay untouched until every send has completed below. If the
             // submit fails instead, the ring is never entered again.
             unsafe { self.push(&entry.user_data(SEND)) };
         }
