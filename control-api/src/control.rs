@@ -15,7 +15,7 @@ use crate::events::Events;
 use crate::measurements::Measurements;
 use crate::model::NodeView;
 use crate::ports::Ports;
-use crate::registry::Registry;
+use crate::registry::{Registry, Size};
 use crate::workers::Workers;
 
 const MEASURE_EVERY: Duration = Duration::from_secs(1);
@@ -53,7 +53,7 @@ impl Control {
 
     pub(crate) fn node(&self) -> NodeView {
         let registry = self.registry();
-        let ((calls, legs), (spec, revision)) = (registry.size(), registry.node());
+        let (Size { calls, legs, sessions, bearers }, (spec, revision)) = (registry.size(), registry.node());
         NodeView {
             version: crate::VERSION,
             boot_id: self.boot_id.clone(),
@@ -63,6 +63,8 @@ impl Control {
             workers: registry.workers.len(),
             calls,
             legs,
+            sessions,
+            bearers,
             draining: spec.draining,
             revision,
         }
@@ -116,7 +118,7 @@ impl Control {
         events.retain(|event| registry.confirm(event));
         drop(registry);
         for event in &events {
-            tracing::debug!(call = &*event.call.1, leg = event.leg.as_ref().map(|(_, name)| &**name), kind = ?event.kind, "event");
+            tracing::debug!(call = event.call.as_ref().map(|(_, name)| &**name), leg = event.leg.as_ref().map(|(_, name)| &**name), kind = ?event.kind, "event");
             self.events.publish(event);
         }
         more

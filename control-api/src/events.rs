@@ -17,8 +17,9 @@ const LOST: &str = "events.lost";
 
 #[derive(Debug)]
 struct Entry {
-    /// `None` concerns every call.
     call: Option<Arc<str>>,
+    /// It passes every filter.
+    for_all: bool,
     json: Box<str>,
 }
 
@@ -55,15 +56,19 @@ impl Events {
 
     pub(crate) fn publish(&self, event: &Event) {
         let (event_type, mut fields) = describe(event.kind);
-        fields["call"] = json!(event.call.1);
+        let call = event.call.as_ref().map(|(_, name)| name.clone());
+        fields["call"] = json!(call);
+        if let Some(subject) = &event.subject {
+            fields[if event_type.starts_with("bearer.") { "bearer" } else { "session" }] = json!(subject);
+        }
         fields["leg"] = json!(event.leg.as_ref().map(|(_, name)| name));
         let json = render(event_type, floorplane_runtime::wall_time(event.at), fields);
-        self.append(event_type, Entry { call: Some(event.call.1.clone()), json });
+        self.append(event_type, Entry { call, for_all: false, json });
     }
 
     /// For events that a worker could not queue.
     pub(crate) fn publish_loss(&self) {
-        self.append(LOST, Entry { call: None, json: loss() });
+        self.append(LOST, Entry { call: None, for_all: true, json: loss() });
     }
 
     /// How many there have been of each type.
@@ -115,7 +120,7 @@ impl Reader {
                 break;
             }
             self.last_id += 1;
-            if self.call.as_deref().zip(entry.call.as_deref()).is_none_or(|(wanted, call)| wanted == call) {
+            if entry.for_all || self.call.is_none() || self.call.as_deref() == entry.call.as_deref() {
                 events.push((self.last_id, entry.json.clone()));
             }
         }
@@ -182,6 +187,16 @@ fn describe(kind: EventKind) -> (&'static str, Value) {
         EventKind::Learned { channel, address } => {
             ("leg.learned", json!({"channel": channel_name(channel), "address": address}))
         }
+        EventKind::Connected => ("session.connected", json!({})),
+        EventKind::Refused { reason } => {
+            let names =
+                ["accepted", "busy", "not_accepted", "authentication_failed", "integrity_failed", "decryption_failed"];
+            ("session.refused", json!({"cause": reason, "reason": names.get(usize::from(reason)).unwrap_or(&"other")}))
+        }
+        EventKind::Unanswered => ("session.unanswered", json!({})),
+        EventKind::Mapped { subchannel } => ("bearer.mapped", json!({"subchannel": subchannel})),
+        EventKind::Unmapped { subchannel } => ("bearer.unmapped", json!({"subchannel": subchannel})),
+        EventKind::BearerFull => ("bearer.full", json!({})),
         EventKind::LegExpired => ("leg.expired", json!({})),
         EventKind::Misbehaving => ("leg.misbehaving", json!({"reason": "media_without_floor"})),
     }

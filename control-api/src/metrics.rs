@@ -33,6 +33,18 @@ pub(crate) fn render(control: &Control, measured: &Measurements) -> String {
     page.counter("packets_sent_total", "Datagrams handed to the kernel.", traffic(|c| &c.sent, |t| t.packets));
     page.counter("received_bytes_total", "UDP payload received.", traffic(|c| &c.received, |t| t.bytes));
     page.counter("sent_bytes_total", "UDP payload handed to the kernel.", traffic(|c| &c.sent, |t| t.bytes));
+    page.counter(
+        "bearer_packets_sent_total",
+        "The datagrams sent that went to bearers.",
+        traffic(|c| &c.sent_to_bearers, |t| t.packets),
+    );
+    let each = |pick: fn(&Counters) -> u64| workers().map(move |(worker, state)| (vec![worker], pick(&state.counters)));
+    page.counter(
+        "copies_saved_total",
+        "Unicast copies not made, because the leg listens on a bearer.",
+        each(|c| c.copies_saved),
+    );
+    page.counter("crossings_total", "Packets and notices taken from other workers.", each(|c| c.crossings));
     let drops = workers().flat_map(|(worker, state)| {
         let sample = move |&reason: &DropReason| {
             (vec![("reason", reason.name().into()), worker.clone()], state.counters.drops(reason))
@@ -44,9 +56,15 @@ pub(crate) fn render(control: &Control, measured: &Measurements) -> String {
     page.counter("events_total", "Events published.", events);
     page.counter("events_lost_total", "Events that a worker could not queue.", [(vec![], measured.events_lost())]);
 
-    page.gauge("calls", "Calls on a worker.", workers().map(|(worker, state)| (vec![worker], state.calls)));
-    page.gauge("legs", "Legs on a worker.", workers().map(|(worker, state)| (vec![worker], state.legs)));
+    page.gauge("calls", "Calls whose home is a worker.", workers().map(|(worker, state)| (vec![worker], state.calls)));
+    page.gauge(
+        "legs",
+        "Legs, and sessions without one, on a worker.",
+        workers().map(|(worker, state)| (vec![worker], state.legs)),
+    );
     let (node, (used, blocks)) = (control.node(), control.registry().ports.in_use());
+    page.gauge("sessions", "Pre-established sessions.", [(vec![], node.sessions)]);
+    page.gauge("bearers", "MBMS bearers.", [(vec![], node.bearers)]);
     page.gauge("port_blocks", "Port blocks in the pool.", [(vec![], blocks)]);
     page.gauge("port_blocks_in_use", "Port blocks with at least one leg.", [(vec![], used)]);
     page.gauge("draining", "1 while new calls are refused.", [(vec![], node.draining.into())]);

@@ -5,13 +5,23 @@ use utoipa::OpenApi;
 
 use crate::api::{BatchBody, BatchReply};
 use crate::measurements::LatencyView;
-use crate::model::{CallSpec, CallView, FloorRequest, FloorView, LegChange, LegView, NodeSpec, NodeView};
+use crate::model::{
+    BearerSpec, BearerView, CallSpec, CallView, FloorRequest, FloorView, LegChange, LegView, MappingSpec, MappingView,
+    NodeSpec, NodeView, PageRequest, SessionChange, SessionView,
+};
 use crate::problem::Problem;
 
 #[derive(OpenApi)]
 #[openapi(components(schemas(
     BatchBody,
     BatchReply,
+    BearerSpec,
+    BearerView,
+    MappingSpec,
+    MappingView,
+    PageRequest,
+    SessionChange,
+    SessionView,
     CallSpec,
     CallView,
     FloorRequest,
@@ -64,6 +74,10 @@ fn paths() -> Value {
             "Resumes after this event.",
         ),
     ];
+    let mut application_paging =
+        operation("page", "Sends Application Paging for a group.", Some("PageRequest"), Value::Null);
+    application_paging["responses"] =
+        json!({"204": {"description": "Sent."}, "default": application_paging["responses"]["default"]});
     let object = || json!({"type": "object"});
     let text = |id, summary, media_type: &str| {
         let mut operation = operation(id, summary, None, Value::Null);
@@ -84,7 +98,7 @@ fn paths() -> Value {
         "/v1/calls/{call}": resource("Call", "CallSpec", json!([id("call")]), None),
         "/v1/calls/{call}/legs": {
             "parameters": [id("call")],
-            "get": with(operation("listLegs", "Lists a call's legs by id.", None, page("Leg")), paging),
+            "get": with(operation("listLegs", "Lists a call's legs by id.", None, page("Leg")), paging.clone()),
         },
         "/v1/calls/{call}/legs/{leg}": resource("Leg", "LegChange", json!([id("call"), id("leg")]), Some(create)),
         "/v1/calls/{call}/floor": {
@@ -92,6 +106,16 @@ fn paths() -> Value {
             "get": operation("getFloor", "Who talks and who waits.", None, schema("Floor")),
             "post": operation("actOnFloor", "Acts for a leg, or empties the queue.", Some("FloorRequest"), schema("Floor")),
         },
+        "/v1/calls/{call}/bearers": {
+            "parameters": [id("call")],
+            "get": with(operation("listMappings", "Lists a call's mappings by bearer.", None, page("Mapping")), paging.clone()),
+        },
+        "/v1/calls/{call}/bearers/{bearer}": resource("Mapping", "MappingSpec", json!([id("call"), id("bearer")]), None),
+        "/v1/bearers": {"get": with(operation("listBearers", "Lists bearers by id.", None, page("Bearer")), paging.clone())},
+        "/v1/bearers/{bearer}": resource("Bearer", "BearerSpec", json!([id("bearer")]), None),
+        "/v1/bearers/{bearer}/page": {"parameters": [id("bearer")], "post": application_paging},
+        "/v1/sessions": {"get": with(operation("listSessions", "Lists sessions by id.", None, page("Session")), paging)},
+        "/v1/sessions/{session}": resource("Session", "SessionChange", json!([id("session")]), None),
         "/v1/batch": {"post": operation("batch", "Many requests, in order, each on its own.", Some("BatchBody"), schema("BatchReply"))},
         "/v1/events": {"get": with(text("getEvents", "Server-sent events.", "text/event-stream"), event_parameters)},
     })
@@ -115,7 +139,17 @@ fn resource(name: &str, body: &str, ids: Value, on_create: Option<Value>) -> Val
         "The method meant.",
     );
 
-    let mut delete = with(method("delete", "Deletes it, if it exists.", None), [if_match()]);
+    let farewell = [
+        parameter("disconnect", "query", json!({"type": "boolean"}), "False sends sessions no Disconnect."),
+        parameter(
+            "cause",
+            "query",
+            json!({"type": "integer", "minimum": 0, "maximum": 65535}),
+            "The Reason Cause of Disconnect.",
+        ),
+    ];
+    let farewell = farewell.into_iter().filter(|_| matches!(name, "Call" | "Leg"));
+    let mut delete = with(method("delete", "Deletes it, if it exists.", None), farewell.chain([if_match()]));
     delete["responses"] = json!({"204": gone, "default": delete["responses"]["default"]});
     json!({
         "parameters": ids,

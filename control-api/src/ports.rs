@@ -130,23 +130,73 @@ impl Ports {
 
     /// A leg that pointed at the node itself would make every packet go round for ever.
     pub(crate) fn check_not_ours(&self, leg: &LegSpec) -> Result<(), Problem> {
-        for (field, _, address) in given(leg) {
-            let is_ours = |ours: &MediaIp| {
-                let start = |offset| SocketAddr::new(ours.bound, address.port().wrapping_sub(offset));
-                let on_any_address = || ours.bound.is_unspecified() && ours.bound.is_ipv4() == address.is_ipv4();
-                (0..3).any(|offset| self.by_address.contains_key(&start(offset)))
-                    && ([ours.bound, ours.announced].contains(&address.ip())
-                        || (on_any_address() && floorplane_runtime::host::is_local(address.ip())))
-            };
-            if self.interfaces.iter().any(is_ours) {
-                return Err(Problem::invalid(field, format_args!("is {address}, one of this node's own ports")));
-            }
+        given(leg).try_for_each(|(field, _, address)| self.check_address_not_ours(field, address))
+    }
+
+    pub(crate) fn check_address_not_ours(&self, field: &str, address: SocketAddr) -> Result<(), Problem> {
+        let is_ours = |ours: &MediaIp| {
+            let start = |offset| SocketAddr::new(ours.bound, address.port().wrapping_sub(offset));
+            let on_any_address = || ours.bound.is_unspecified() && ours.bound.is_ipv4() == address.is_ipv4();
+            (0..3).any(|offset| self.by_address.contains_key(&start(offset)))
+                && ([ours.bound, ours.announced].contains(&address.ip())
+                    || (on_any_address() && floorplane_runtime::host::is_local(address.ip())))
+        };
+        if self.interfaces.iter().any(is_ours) {
+            return Err(Problem::invalid(field, format_args!("is {address}, one of this node's own ports")));
         }
         Ok(())
     }
 
+    pub(crate) fn media_ips(&self) -> &[MediaIp] {
+        &self.interfaces
+    }
+
+    /// Finds a new leg or session its block: the one wished for, or the best of the first worker that has one.
+    pub(crate) fn place(
+        &mut self,
+        leg: &LegSpec,
+        interface: Interface,
+        wish: Option<BlockId>,
+        workers: &[usize],
+    ) -> Result<BlockId, Problem> {
+        wish.filter(|&block| self.interface_of(block) == interface && self.clash(block, leg).is_none())
+            .or_else(|| workers.iter().find_map(|&worker| self.choose(interface, worker, leg)))
+            .ok_or_else(|| self.exhausted(interface, workers))
+    }
+
+    /// Changes the claim of one that exists. It keeps its block, unless it goes to another network or IP
+    /// family, and always its worker.
+    pub(crate) fn reclaim(
+        &mut self,
+        id: BlockId,
+        old: &LegSpec,
+        new: &LegSpec,
+        interface: Interface,
+    ) -> Result<BlockId, Problem> {
+        self.release(id, old);
+        let placed = if self.interface_of(id) == interface {
+            let detail =
+                "cannot be told from that of another client on the same port: delete this one and create it anew";
+            self.clash(id, new).map_or(Ok(id), |field| Err(Problem::of_field(Code::Conflict, field, detail)))
+        } else {
+            self.place(new, interface, None, &[self.block(id).worker])
+        };
+        let block = placed.inspect_err(|_| self.claim(id, old))?;
+        self.claim(block, new);
+        if let Some(ip) = old.nat_ip.filter(|&ip| (block, new.nat_ip) != (id, Some(ip))) {
+            self.rest(id, ip);
+        }
+        Ok(block)
+    }
+
+    /// For one that has gone for good.
+    pub(crate) fn vacate(&mut self, id: BlockId, leg: &LegSpec) {
+        self.release(id, leg);
+        leg.nat_ip.into_iter().for_each(|ip| self.rest(id, ip));
+    }
+
     /// The best block for a leg on one worker. Preferences give way before a join is refused.
-    pub(crate) fn choose(&mut self, interface: Interface, worker: usize, leg: &LegSpec) -> Option<BlockId> {
+    fn choose(&mut self, interface: Interface, worker: usize, leg: &LegSpec) -> Option<BlockId> {
         self.end_rests();
         let mut possible =
             self.ranked[interface.0][worker].iter().map(|&(.., id)| id).filter(|&id| self.clash(id, leg).is_none());
@@ -160,7 +210,7 @@ impl Ports {
     }
 
     /// The field by which the leg could be taken for another on the block, if any.
-    pub(crate) fn clash(&self, id: BlockId, leg: &LegSpec) -> Option<&'static str> {
+    fn clash(&self, id: BlockId, leg: &LegSpec) -> Option<&'static str> {
         let taken = |channel, address: SocketAddr| {
             self.remotes.contains(&(id, channel, address.ip(), address.port()))
                 || self.nat_ips.contains(&(id, address.ip()))
@@ -170,17 +220,16 @@ impl Ports {
         leg.nat_ip.filter(|&ip| nat_taken(ip)).map(|_| "nat_ip").or(address)
     }
 
-    /// Why [`Self::choose`] found nothing.
-    pub(crate) fn exhausted(&self, interface: Interface, worker: usize) -> Problem {
-        let blocks = self.ranked[interface.0][worker].len();
+    fn exhausted(&self, interface: Interface, workers: &[usize]) -> Problem {
+        let blocks: usize = workers.iter().map(|&worker| self.ranked[interface.0][worker].len()).sum();
         let detail = format!(
-            "each of the {blocks} port blocks of the call's worker has a leg with this remote address or NAT IP \
+            "each of the {blocks} port blocks that it could have has a client with this remote address or NAT IP \
              address already: start the node with more --ports"
         );
         Problem::new(Code::PortsExhausted, detail)
     }
 
-    /// The leg must not [`clash`](Self::clash).
+    /// For a block from [`Self::place`].
     pub(crate) fn claim(&mut self, id: BlockId, leg: &LegSpec) {
         for (_, channel, address) in given(leg) {
             self.remotes.insert((id, channel, address.ip(), address.port()));
@@ -191,7 +240,7 @@ impl Ports {
         self.count(id, 1);
     }
 
-    pub(crate) fn release(&mut self, id: BlockId, leg: &LegSpec) {
+    fn release(&mut self, id: BlockId, leg: &LegSpec) {
         for (_, channel, address) in given(leg) {
             self.remotes.remove(&(id, channel, address.ip(), address.port()));
             self.given_ips.remove((id, address.ip()));
@@ -203,8 +252,7 @@ impl Ports {
         self.count(id, -1);
     }
 
-    /// For a NAT leg that has left the block for good.
-    pub(crate) fn rest(&mut self, id: BlockId, nat_ip: IpAddr) {
+    fn rest(&mut self, id: BlockId, nat_ip: IpAddr) {
         self.resting.add((id, nat_ip));
         self.resting_since.push_back((Instant::now(), id, nat_ip));
         self.end_rests();

@@ -3,31 +3,50 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use floorplane_engine::{Event, FloorState, LegStatus};
+use floorplane_engine::{Event, FloorState, LegStatus, MappingStatus};
 use floorplane_runtime::{Command, Link, Reply, Report};
 use tokio::sync::oneshot;
+
+/// A command, by its worker and its number there.
+#[derive(Clone, Copy, Debug)]
+struct Ticket {
+    worker: usize,
+    number: u64,
+}
 
 #[derive(Debug)]
 struct Channel {
     link: Arc<Link>,
-    /// Commands that found the worker's queue full. Requests wait for their replies, which bounds it.
-    backlog: VecDeque<Command>,
+    /// Commands that wait for room in the worker's queue, or behind one that waits for another worker.
+    /// Requests wait for their replies, which bounds it.
+    backlog: VecDeque<(Command, Option<Ticket>)>,
     /// One for each command that has no reply yet.
     waiters: VecDeque<oneshot::Sender<Reply>>,
+    replies: u64,
 }
 
 #[derive(Debug)]
 pub(crate) struct Workers(Vec<Channel>);
 
-/// A reply that is on its way. The command is applied whether or not anyone waits for it.
+/// The replies to one change, which are on their way. It is applied whether or not anyone waits for them.
 #[derive(Debug)]
-pub(crate) struct Pending(oneshot::Receiver<Reply>);
+pub(crate) struct Pending {
+    /// The one whose reply is wanted.
+    first: (Ticket, oneshot::Receiver<Reply>),
+    /// Of the others, the last on each worker.
+    rest: Vec<(Ticket, oneshot::Receiver<Reply>)>,
+}
 
 impl Workers {
     pub(crate) fn new<'a>(links: impl Iterator<Item = &'a Arc<Link>>) -> Self {
         Self(
             links
-                .map(|link| Channel { link: link.clone(), backlog: VecDeque::new(), waiters: VecDeque::new() })
+                .map(|link| Channel {
+                    link: link.clone(),
+                    backlog: VecDeque::new(),
+                    waiters: VecDeque::new(),
+                    replies: 0,
+                })
                 .collect(),
         )
     }
@@ -37,12 +56,14 @@ impl Workers {
     }
 
     pub(crate) fn send(&mut self, worker: usize, command: Command) -> Pending {
-        let channel = &mut self.0[worker];
-        let (waiter, reply) = oneshot::channel();
-        channel.waiters.push_back(waiter);
-        channel.backlog.push_back(command);
-        channel.flush();
-        Pending(reply)
+        self.queue(worker, command, None)
+    }
+
+    /// The worker gets the command only when the first of `earlier` has been applied. A command only ever
+    /// waits for an older one, so two workers cannot wait for each other.
+    pub(crate) fn send_after(&mut self, earlier: Pending, worker: usize, command: Command) -> Pending {
+        let gate = Some(earlier.first.0).filter(|gate| gate.worker != worker);
+        earlier.and(self.queue(worker, command, gate))
     }
 
     /// Takes the events that have come, up to a number from each worker.
@@ -53,24 +74,45 @@ impl Workers {
     pub(crate) fn deliver_replies(&mut self) {
         for channel in &mut self.0 {
             while let Some(reply) = channel.link.poll_reply() {
+                channel.replies += 1;
                 _ = channel.waiters.pop_front().expect("a worker replies only to commands").send(reply);
             }
-            channel.flush();
         }
+        (0..self.len()).for_each(|worker| self.flush(worker));
     }
-}
 
-impl Channel {
-    fn flush(&mut self) {
-        while let Some(command) = self.backlog.pop_front() {
-            if let Err(command) = self.link.send(command) {
-                return self.backlog.push_front(command);
+    fn queue(&mut self, worker: usize, command: Command, gate: Option<Ticket>) -> Pending {
+        let channel = &mut self.0[worker];
+        let (waiter, reply) = oneshot::channel();
+        channel.waiters.push_back(waiter);
+        channel.backlog.push_back((command, gate));
+        let ticket = Ticket { worker, number: channel.replies + channel.waiters.len() as u64 };
+        self.flush(worker);
+        Pending { first: (ticket, reply), rest: Vec::new() }
+    }
+
+    fn flush(&mut self, worker: usize) {
+        while let Some(&(_, gate)) = self.0[worker].backlog.front()
+            && gate.is_none_or(|gate| self.0[gate.worker].replies >= gate.number)
+            && let Some((command, _)) = self.0[worker].backlog.pop_front()
+        {
+            if let Err(command) = self.0[worker].link.send(command) {
+                return self.0[worker].backlog.push_front((command, None));
             }
         }
     }
 }
 
 impl Pending {
+    /// Also waits for a later change.
+    pub(crate) fn and(mut self, later: Self) -> Self {
+        for waiter in [later.first].into_iter().chain(later.rest) {
+            self.rest.retain(|(ticket, _)| ticket.worker != waiter.0.worker || ticket.number > waiter.0.number);
+            self.rest.push(waiter);
+        }
+        self
+    }
+
     pub(crate) async fn done(self) {
         self.reply().await;
     }
@@ -78,6 +120,13 @@ impl Pending {
     pub(crate) async fn leg(self) -> LegStatus {
         let Reply::Leg(status) = self.reply().await else {
             unreachable!("a leg's command is answered with its status")
+        };
+        status
+    }
+
+    pub(crate) async fn mapping(self) -> MappingStatus {
+        let Reply::Mapping(status) = self.reply().await else {
+            unreachable!("a mapping's command is answered with its status")
         };
         status
     }
@@ -95,6 +144,9 @@ impl Pending {
     }
 
     async fn reply(self) -> Reply {
-        self.0.await.expect("a waiter is kept until its reply has come")
+        for (_, other) in self.rest {
+            _ = other.await;
+        }
+        self.first.1.await.expect("a waiter is kept until its reply has come")
     }
 }

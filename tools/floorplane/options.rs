@@ -14,6 +14,8 @@ use tracing_subscriber::filter::{LevelFilter, Targets};
 use crate::config_file;
 
 const MOST_WORKERS: i64 = 1024;
+/// A leg's id has 24 bits for its index.
+const MOST_LEGS: i64 = 16_000_000;
 const ENVIRONMENT_PREFIX: &str = "FLOORPLANE_";
 
 /// Options of features that this version lacks. They are refused wherever they are given.
@@ -92,7 +94,7 @@ pub(crate) struct Options {
     #[arg(long, env = "FLOORPLANE_DSCP_FLOOR", value_name = "N", value_parser = clap::value_parser!(u8).range(..64))]
     dscp_floor: Option<u8>,
     /// The most legs that the node holds [default: 1000000]
-    #[arg(long, env = "FLOORPLANE_MAX_LEGS", value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, env = "FLOORPLANE_MAX_LEGS", value_name = "N", value_parser = clap::value_parser!(u32).range(1..=MOST_LEGS))]
     max_legs: Option<u32>,
     /// A talker's packets beyond so many a second are dropped and counted [default: 500]
     #[arg(long, env = "FLOORPLANE_MAX_TALKER_PPS", value_name = "N")]

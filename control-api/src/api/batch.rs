@@ -95,7 +95,7 @@ fn start(control: &Arc<Control>, request: &RawValue, reply_bytes: usize) -> Resu
             format!("the batch's reply is over {LONGEST_REPLY_BYTES} bytes already"),
         ));
     }
-    let is_list = matches!(route, Route::Calls | Route::Legs(_));
+    let is_list = route.is_list();
     let request = Request { method, route, query: Query::parse(query)?, if_match: IfMatch(None), body };
     Ok((super::execute(control, request), is_list))
 }

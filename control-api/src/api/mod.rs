@@ -13,13 +13,15 @@ use std::sync::Arc;
 pub(crate) use answer::Answer;
 use axum::http::Method;
 pub(crate) use batch::{BatchBody, BatchReply};
+use floorplane_engine::Farewell;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use serde::Serialize;
 use serde_json::json;
 pub(crate) use target::{Query, Route};
 
 use crate::control::Control;
-use crate::model::{Body, FloorView, Page};
+use crate::model::{Body, FloorView, Page, Resource};
 use crate::problem::{Code, Problem};
 use crate::registry::{IfMatch, Write};
 use crate::workers::Pending;
@@ -51,8 +53,10 @@ fn dispatch(control: &Arc<Control>, mut request: Request<'_>) -> Result<Reply, P
         Method::PATCH => Some(Write::Patch),
         _ => None,
     };
-    let paging = matches!(route, Route::Calls | Route::Legs(_)).then(|| query.paging()).transpose()?;
-    let create_call = matches!(route, Route::Leg(..)) && query.flag("create")?;
+    let paging = route.is_list().then(|| query.paging()).transpose()?;
+    let create_call = matches!(route, Route::Leg(..)) && query.flag("create")? == Some(true);
+    let ends_legs = method == Method::DELETE && matches!(route, Route::Call(_) | Route::Leg(..));
+    let farewell = if ends_legs { query.farewell()? } else { Farewell::Silent };
     query.finish()?;
 
     Ok(match (&route, method, write, paging) {
@@ -83,32 +87,55 @@ fn dispatch(control: &Arc<Control>, mut request: Request<'_>) -> Result<Reply, P
         }
 
         (Route::Calls, Method::GET, _, Some(paging)) => now(Answer::json(&control.registry().list_calls(&paging))),
-        (Route::Call(call), Method::GET, ..) => {
-            let view = control.registry().read_call(call)?;
-            now(Answer::resource(&view, view.revision, false))
-        }
+        (Route::Call(call), Method::GET, ..) => resource((false, ready(control.registry().read_call(call)?))),
         (Route::Call(call), _, Some(write), _) => {
             let body = Body::parse(body)?;
             let (created, view, applied) = control.registry().write_call(call, write, body, if_match)?;
-            applied.done().map(move |()| Answer::resource(&view, view.revision, created)).boxed()
+            resource((created, applied.done().map(|()| view)))
         }
-        (Route::Call(call), Method::DELETE, ..) => deleted(control.registry().delete_call(call, if_match)?),
+        (Route::Call(call), Method::DELETE, ..) => deleted(control.registry().delete_call(call, if_match, farewell)?),
 
-        (Route::Legs(call), Method::GET, _, Some(paging)) => {
-            let Page { items: pending, next } = control.registry().list_legs(call, &paging)?;
-            let items = futures_util::future::join_all(pending.into_iter().map(|leg| leg.view()));
-            items.map(|items| Answer::json(&Page { items, next })).boxed()
-        }
-        (Route::Leg(call, leg), Method::GET, ..) => {
-            let leg = control.registry().read_leg(call, leg)?;
-            leg.view().map(|view| Answer::resource(&view, view.revision, false)).boxed()
-        }
+        (Route::Legs(call), Method::GET, _, Some(paging)) => list(control.registry().list_legs(call, &paging)?),
+        (Route::Leg(call, leg), Method::GET, ..) => resource((false, control.registry().read_leg(call, leg)?)),
         (Route::Leg(call, leg), _, Some(write), _) => {
             let body = Body::parse(body)?;
-            let (created, leg) = control.registry().write_leg((call, leg), write, body, if_match, create_call)?;
-            leg.view().map(move |view| Answer::resource(&view, view.revision, created)).boxed()
+            resource(control.registry().write_leg((call, leg), write, body, if_match, create_call)?)
         }
-        (Route::Leg(call, leg), Method::DELETE, ..) => deleted(control.registry().delete_leg(call, leg, if_match)?),
+        (Route::Leg(call, leg), Method::DELETE, ..) => {
+            deleted(control.registry().delete_leg(call, leg, if_match, farewell)?)
+        }
+
+        (Route::Sessions, Method::GET, _, Some(paging)) => list(control.registry().list_sessions(&paging)?),
+        (Route::Session(session), Method::GET, ..) => resource((false, control.registry().read_session(session)?)),
+        (Route::Session(session), _, Some(write), _) => {
+            let body = Body::parse(body)?;
+            resource(control.registry().write_session(session, write, body, if_match)?)
+        }
+        (Route::Session(session), Method::DELETE, ..) => deleted(control.registry().delete_session(session, if_match)?),
+
+        (Route::Bearers, Method::GET, _, Some(paging)) => now(Answer::json(&control.registry().list_bearers(&paging))),
+        (Route::Bearer(bearer), Method::GET, ..) => resource((false, ready(control.registry().read_bearer(bearer)?))),
+        (Route::Bearer(bearer), _, Some(write), _) => {
+            let body = Body::parse(body)?;
+            resource(control.registry().write_bearer(bearer, write, body, if_match)?)
+        }
+        (Route::Bearer(bearer), Method::DELETE, ..) => deleted(control.registry().delete_bearer(bearer, if_match)?),
+        (Route::Page(bearer), Method::POST, ..) => {
+            let request = Body::parse(body)?.apply(None)?;
+            control.registry().page(bearer, request)?.done().map(|()| Answer::no_content()).boxed()
+        }
+
+        (Route::Mappings(call), Method::GET, _, Some(paging)) => list(control.registry().list_mappings(call, &paging)?),
+        (Route::Mapping(call, bearer), Method::GET, ..) => {
+            resource((false, control.registry().read_mapping(call, bearer)?))
+        }
+        (Route::Mapping(call, bearer), _, Some(write), _) => {
+            let body = Body::parse(body)?;
+            resource(control.registry().write_mapping((call, bearer), write, body, if_match)?)
+        }
+        (Route::Mapping(call, bearer), Method::DELETE, ..) => {
+            deleted(control.registry().delete_mapping(call, bearer, if_match)?)
+        }
 
         (Route::Floor(call), method @ (Method::GET | Method::POST), ..) => {
             let action = (method == Method::POST).then(|| Body::parse(body)?.apply(None)).transpose()?;
@@ -142,8 +169,15 @@ fn now(answer: Answer) -> Reply {
 }
 
 fn node(control: &Control) -> Reply {
-    let view = control.node();
-    now(Answer::resource(&view, view.revision, false))
+    resource((false, ready(control.node())))
+}
+
+fn resource<T: Resource>((created, view): (bool, impl Future<Output = T> + Send + 'static)) -> Reply {
+    view.map(move |view| Answer::resource(&view, view.revision(), created)).boxed()
+}
+
+fn list<T: Serialize + Send + 'static>(Page { items, next }: Page<impl Future<Output = T> + Send + 'static>) -> Reply {
+    futures_util::future::join_all(items).map(|items| Answer::json(&Page { items, next })).boxed()
 }
 
 fn deleted(applied: Option<Pending>) -> Reply {

@@ -1,5 +1,6 @@
 //! A request's path and query, read into a route and its parameters.
 
+use floorplane_engine::Farewell;
 use percent_encoding::percent_decode_str;
 
 use crate::model::check_name;
@@ -22,6 +23,13 @@ pub(crate) enum Route {
     Legs(String),
     Leg(String, String),
     Floor(String),
+    Mappings(String),
+    Mapping(String, String),
+    Bearers,
+    Bearer(String),
+    Page(String),
+    Sessions,
+    Session(String),
     Batch,
     Events,
 }
@@ -44,6 +52,13 @@ impl Route {
             ["", "v1", "calls", call, "legs"] => Self::Legs(id("call", call)?),
             ["", "v1", "calls", call, "legs", leg] => Self::Leg(id("call", call)?, id("leg", leg)?),
             ["", "v1", "calls", call, "floor"] => Self::Floor(id("call", call)?),
+            ["", "v1", "calls", call, "bearers"] => Self::Mappings(id("call", call)?),
+            ["", "v1", "calls", call, "bearers", bearer] => Self::Mapping(id("call", call)?, id("bearer", bearer)?),
+            ["", "v1", "bearers"] => Self::Bearers,
+            ["", "v1", "bearers", bearer] => Self::Bearer(id("bearer", bearer)?),
+            ["", "v1", "bearers", bearer, "page"] => Self::Page(id("bearer", bearer)?),
+            ["", "v1", "sessions"] => Self::Sessions,
+            ["", "v1", "sessions", session] => Self::Session(id("session", session)?),
             ["", "v1", "batch"] => Self::Batch,
             ["", "v1", "events"] => Self::Events,
             _ => {
@@ -55,13 +70,19 @@ impl Route {
         })
     }
 
+    pub(crate) fn is_list(&self) -> bool {
+        matches!(self, Self::Calls | Self::Legs(_) | Self::Mappings(_) | Self::Bearers | Self::Sessions)
+    }
+
     /// For the `Allow` header.
     pub(crate) fn methods(&self) -> &'static str {
         match self {
             Self::Node => "GET, PATCH",
-            Self::Call(_) | Self::Leg(..) => "GET, PUT, POST, PATCH, DELETE",
+            Self::Call(_) | Self::Leg(..) | Self::Mapping(..) | Self::Bearer(_) | Self::Session(_) => {
+                "GET, PUT, POST, PATCH, DELETE"
+            }
             Self::Floor(_) => "GET, POST",
-            Self::Batch => "POST",
+            Self::Batch | Self::Page(_) => "POST",
             _ => "GET",
         }
     }
@@ -86,12 +107,20 @@ impl Query {
         Some(self.0.remove(index).1)
     }
 
-    pub(crate) fn flag(&mut self, name: &str) -> Result<bool, Problem> {
-        match self.take(name).map(|value| value.to_ascii_lowercase()).as_deref() {
-            None | Some("false") => Ok(false),
-            Some("true") => Ok(true),
-            Some(_) => Err(Problem::invalid(name, "must be true or false")),
+    pub(crate) fn flag(&mut self, name: &str) -> Result<Option<bool>, Problem> {
+        let parse = |value: String| {
+            value.to_ascii_lowercase().parse().map_err(|_| Problem::invalid(name, "must be true or false"))
+        };
+        self.take(name).map(parse).transpose()
+    }
+
+    /// What the clients of sessions are told when their legs are deleted.
+    pub(crate) fn farewell(&mut self) -> Result<Farewell, Problem> {
+        if self.flag("disconnect")? == Some(false) {
+            return Ok(Farewell::Silent);
         }
+        let cause = self.take("cause").map(|cause| cause.parse()).transpose();
+        Ok(Farewell::Disconnect { cause: cause.map_err(|_| Problem::invalid("cause", "must be from 0 to 65535"))? })
     }
 
     /// A limit above the longest page gives the longest page, and `next` leads on.

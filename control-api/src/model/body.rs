@@ -46,15 +46,35 @@ impl Body {
         serde_json::from_value(value).map_err(|error| Problem::invalid(field, format_args!("is not valid: {error}")))
     }
 
+    /// Takes out an object that is read on its own. `Some(None)` is a null.
+    pub(crate) fn take_object(&mut self, field: &str) -> Result<Option<Option<Self>>, Problem> {
+        match self.0.remove(field) {
+            None => Ok(None),
+            Some(Value::Null) => Ok(Some(None)),
+            Some(Value::Object(fields)) => Ok(Some(Some(Self(fields)))),
+            Some(_) => Err(Problem::invalid(field, "must be an object")),
+        }
+    }
+
     /// `current` is the resource for a PATCH, and `None` for a PUT.
-    pub(crate) fn apply<T: Spec>(mut self, current: Option<&T>) -> Result<T, Problem> {
+    pub(crate) fn apply<T: Spec>(self, current: Option<&T>) -> Result<T, Problem> {
+        self.apply_within("", current)
+    }
+
+    /// For an object inside a body. `prefix` leads the names of its fields in errors.
+    pub(crate) fn apply_within<T: Spec>(mut self, prefix: &str, current: Option<&T>) -> Result<T, Problem> {
         self.0.retain(|field, _| !T::READ_ONLY.contains(&field.as_str()));
         let json = |spec: &T| serde_json::to_value(spec).expect("a resource is plain data");
         let defaults = json(&T::default());
         let mut merged = current.map_or_else(|| Value::Object(Map::new()), json);
-        merge::<T>(&mut merged, self.0, &defaults, "")?;
+        merge::<T>(&mut merged, self.0, &defaults, prefix)?;
         serde_path_to_error::deserialize(merged).map_err(|error| {
-            Problem::invalid(&error.path().to_string(), format_args!("is not valid: {}", error.inner()))
+            let (field, cause) = (format!("{prefix}{}", error.path()), error.inner().to_string());
+            // Inside a list, which is replaced whole and so is not looked into by the merge.
+            if cause.starts_with("unknown field") {
+                return Problem::of_field(Code::UnknownField, &field, "is not a known field");
+            }
+            Problem::invalid(&field, format_args!("is not valid: {cause}"))
         })
     }
 }
@@ -77,6 +97,10 @@ fn merge<T: Spec>(
                 merge::<T>(&mut target[&name], inner, default, &format!("{prefix}{name}."))?;
             }
             (Some(Value::Object(_)), _) => return Err(Problem::invalid(&path(), "must be an object")),
+            (Some(Value::Array(_)), Value::Array(items)) if items.iter().all(Value::is_object) => {
+                target[&name] = items.into()
+            }
+            (Some(Value::Array(_)), _) => return Err(Problem::invalid(&path(), "must be a list of objects")),
             (Some(_), Value::Object(_) | Value::Array(_)) => {
                 return Err(Problem::invalid(&path(), "must be a plain value"));
             }

@@ -103,8 +103,18 @@ struct TimersSpec {
     t11: u64,
     /// T2 for an overriding talker.
     t12: u64,
+    /// A mapping on demand ends after so long without a packet.
+    t15: u64,
+    /// Between Map Group To Bearer messages.
+    t16: u64,
+    /// Between Unmap Group To Bearer messages.
+    t17: u64,
     /// Between Floor Granted messages.
     t20: u64,
+    /// Between Connect messages.
+    t55: u64,
+    /// Between Disconnect messages.
+    t56: u64,
     /// The longest wait in the queue. 0 is no limit.
     queued: u64,
     /// When to report `call.max_duration`. 0 is never.
@@ -121,6 +131,15 @@ struct CountersSpec {
     /// Floor Granted, to one who was queued.
     #[schema(minimum = 1, maximum = 255)]
     c20: u8,
+    /// Unmap Group To Bearer, not counting the first.
+    #[schema(maximum = 255)]
+    c17: u8,
+    /// Connect.
+    #[schema(minimum = 1, maximum = 255)]
+    c55: u8,
+    /// Disconnect.
+    #[schema(minimum = 1, maximum = 255)]
+    c56: u8,
 }
 
 #[derive(Debug, Serialize, ToSchema)]
@@ -136,19 +155,7 @@ pub(crate) struct CallView {
 
 impl Spec for CallSpec {
     const READ_ONLY: &[&str] = &["id", "ends_with_last_leg", "revision"];
-    const UNSUPPORTED: &[(&str, &str)] = &[
-        ("mix", "false"),
-        ("record", "false"),
-        ("floor.filter", "false"),
-        ("timers_ms.t15", "null"),
-        ("timers_ms.t16", "null"),
-        ("timers_ms.t17", "null"),
-        ("timers_ms.t55", "null"),
-        ("timers_ms.t56", "null"),
-        ("counters.c17", "null"),
-        ("counters.c55", "null"),
-        ("counters.c56", "null"),
-    ];
+    const UNSUPPORTED: &[(&str, &str)] = &[("mix", "false"), ("record", "false"), ("floor.filter", "false")];
 }
 
 impl CallSpec {
@@ -170,10 +177,17 @@ impl CallSpec {
             ("timers_ms.t8", timers.t8, timer.clone()),
             ("timers_ms.t11", timers.t11, timer.clone()),
             ("timers_ms.t12", timers.t12, timer.clone()),
+            ("timers_ms.t15", timers.t15, timer.clone()),
+            ("timers_ms.t16", timers.t16, timer.clone()),
+            ("timers_ms.t17", timers.t17, timer.clone()),
+            ("timers_ms.t55", timers.t55, timer.clone()),
+            ("timers_ms.t56", timers.t56, timer.clone()),
             ("timers_ms.t20", timers.t20, timer.clone()),
             ("timers_ms.queued", timers.queued, 0..=DAY_MS),
             ("timers_ms.max_duration", timers.max_duration, 0..=365 * DAY_MS),
             ("counters.c7", self.counters.c7.into(), 1..=255),
+            ("counters.c55", self.counters.c55.into(), 1..=255),
+            ("counters.c56", self.counters.c56.into(), 1..=255),
             ("counters.c20", self.counters.c20.into(), 1..=255),
         ] {
             check_range(field, value, range)?;
@@ -188,6 +202,42 @@ impl CallSpec {
 
     pub(crate) fn arbitrates(&self) -> bool {
         self.kind != Kind::Relay && self.floor.mode != Mode::None
+    }
+
+    /// Between two users, where there is no group to name or to put on a bearer.
+    pub(crate) fn is_private(&self) -> bool {
+        matches!(self.kind, Kind::Private | Kind::Ambient)
+    }
+
+    pub(crate) fn group(&self) -> Arc<str> {
+        self.group.clone().unwrap_or_default()
+    }
+
+    pub(crate) fn mapping_timers(&self) -> engine::MappingTimers {
+        let (timers, ms) = (&self.timers_ms, Duration::from_millis);
+        engine::MappingTimers {
+            conversation: ms(timers.t15),
+            repeat_map: ms(timers.t16),
+            repeat_unmap: ms(timers.t17),
+            unmap_repeats: self.counters.c17,
+        }
+    }
+
+    /// The call's own part of what a session's client is told.
+    pub(super) fn session_call(&self) -> engine::SessionCall {
+        let repeats = |millis, count| engine::Repeats { interval: Duration::from_millis(millis), count };
+        engine::SessionCall {
+            session_type: if self.is_private() {
+                engine::SessionType::PRIVATE
+            } else {
+                engine::SessionType::PREARRANGED
+            },
+            uri: self.session_uri.clone().unwrap_or_default(),
+            group: self.group.clone().filter(|_| !self.is_private()),
+            connect: repeats(self.timers_ms.t55, self.counters.c55),
+            disconnect: repeats(self.timers_ms.t56, self.counters.c56),
+            ..Default::default()
+        }
     }
 
     pub(crate) fn idle_expiry(&self) -> Option<Duration> {
@@ -253,8 +303,14 @@ impl Default for FloorSpec {
 
 impl Default for TimersSpec {
     fn default() -> Self {
-        let timers = engine::Timers::default();
+        let (timers, mapping, session) =
+            (engine::Timers::default(), engine::MappingTimers::default(), engine::Repeats::default());
         Self {
+            t15: millis(mapping.conversation),
+            t16: millis(mapping.repeat_map),
+            t17: millis(mapping.repeat_unmap),
+            t55: millis(session.interval),
+            t56: millis(session.interval),
             t1: millis(timers.end_of_media),
             t2: millis(timers.stop_talking),
             t3: millis(timers.grace),
@@ -273,7 +329,8 @@ impl Default for TimersSpec {
 impl Default for CountersSpec {
     fn default() -> Self {
         let timers = engine::Timers::default();
-        Self { c7: timers.idle_count, c20: timers.granted_count }
+        let (c17, count) = (engine::MappingTimers::default().unmap_repeats, engine::Repeats::default().count);
+        Self { c7: timers.idle_count, c20: timers.granted_count, c17, c55: count, c56: count }
     }
 }
 

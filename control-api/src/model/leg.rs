@@ -8,6 +8,7 @@ use floorplane_engine::{self as engine, Channel, LegStatus, Ssrc};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::session::ConnectSpec;
 use super::{Body, Spec, check_name};
 use crate::network::is_unicast;
 use crate::problem::Problem;
@@ -32,18 +33,24 @@ enum Hears {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 pub(crate) struct LegSpec {
-    /// The MCPTT ID. Required. One user may have several legs.
+    /// The MCPTT ID. Required without a session. One user may have several legs.
     pub(crate) user: Arc<str>,
     /// The functional alias.
     alias: Option<Arc<str>>,
-    /// The client's RTP address. Required unless `invite` is set.
+    /// The client's RTP address. Required without `invite` or a session.
     #[schema(value_type = Option<String>, example = "192.0.2.1:4000")]
     pub(crate) media: Option<SocketAddr>,
     /// The client's floor control address. Without it the leg gets media only.
     #[schema(value_type = Option<String>, example = "192.0.2.1:4002")]
     pub(crate) floor: Option<SocketAddr>,
     /// The addresses may come later.
-    invite: bool,
+    pub(super) invite: bool,
+    /// A pre-established session, in place of addresses.
+    pub(crate) session: Option<Arc<str>>,
+    /// What the session's Connect says.
+    pub(crate) connect: Option<Box<ConnectSpec>>,
+    /// The bearer on which it reports hearing this call. Null is unicast.
+    pub(crate) bearer: Option<Arc<str>>,
     /// Which of the node's networks faces the client. By default the first.
     pub(crate) network: Option<Arc<str>>,
     /// The client may be behind this IP address, and its ports are learned from its packets.
@@ -51,10 +58,10 @@ pub(crate) struct LegSpec {
     pub(crate) nat_ip: Option<IpAddr>,
     /// Its audio SSRC.
     #[schema(format = Int64, maximum = 4294967295_u32)]
-    ssrc: Option<u32>,
+    pub(super) ssrc: Option<u32>,
     /// Its `mc_floor_ssrc`.
     #[schema(format = Int64, maximum = 4294967295_u32)]
-    floor_ssrc: Option<u32>,
+    pub(super) floor_ssrc: Option<u32>,
     /// The highest floor priority that it may use.
     #[schema(maximum = 255)]
     priority: u8,
@@ -111,7 +118,7 @@ pub(crate) struct LegView {
 
 /// Where the client sends.
 #[derive(Debug, Serialize, ToSchema)]
-struct Local {
+pub(super) struct Local {
     #[schema(value_type = String)]
     media: SocketAddr,
     #[schema(value_type = String)]
@@ -123,7 +130,7 @@ struct Local {
 
 /// Where the node sends now, whether given or learned.
 #[derive(Debug, Default, Serialize, ToSchema)]
-struct Remote {
+pub(super) struct Remote {
     #[schema(value_type = Option<String>)]
     media: Option<SocketAddr>,
     #[schema(value_type = Option<String>)]
@@ -149,11 +156,8 @@ impl Spec for LegSpec {
     const READ_ONLY: &[&str] = &["id", "remote", "stats", "revision"];
     const UNSUPPORTED: &[(&str, &str)] = &[
         ("sdp", "null"),
-        ("session", "null"),
-        ("connect", "null"),
         ("payload_type", "null"),
         ("codec", "null"),
-        ("bearer", "null"),
         ("bearer_key", "false"),
         ("floor_key", "null"),
         ("role", "\"client\""),
@@ -169,6 +173,9 @@ impl Default for LegSpec {
             media: None,
             floor: None,
             invite: false,
+            session: None,
+            connect: None,
+            bearer: None,
             network: None,
             nat_ip: None,
             ssrc: None,
@@ -195,17 +202,33 @@ impl LegChange {
     pub(crate) fn parse(mut body: Body, current: Option<&LegSpec>) -> Result<Self, Problem> {
         let request_floor = body.take("request_floor")?.unwrap_or(false);
         let local = body.take("local")?;
-        Ok(Self { spec: body.apply(current)?.checked()?, request_floor, local })
+        let connect = body.take_object("connect")?;
+        let mut spec = body.apply(current)?;
+        if let Some(connect) = connect {
+            let apply = |body: Body| body.apply_within("connect.", spec.connect.as_deref()).map(Box::new);
+            spec.connect = connect.map(apply).transpose()?;
+        }
+        Ok(Self { spec: spec.checked()?, request_floor, local })
     }
 }
 
 impl LegSpec {
-    fn checked(mut self) -> Result<Self, Problem> {
+    pub(super) fn checked(mut self) -> Result<Self, Problem> {
+        self.alias.iter().try_for_each(|alias| check_name("alias", alias))?;
+        if self.session.is_some() {
+            let own = self.ips().map(|(field, _)| field).chain(self.invite.then_some("invite"));
+            return match own.chain(self.network.as_ref().map(|_| "network")).next() {
+                Some(field) => Err(Problem::invalid(field, "belongs to the session: change it there")),
+                None => Ok(self),
+            };
+        }
+        if self.connect.is_some() {
+            return Err(Problem::invalid("connect", "needs a `session`"));
+        }
         if self.user.is_empty() {
             return Err(Problem::invalid("user", "is required"));
         }
         check_name("user", &self.user)?;
-        self.alias.iter().try_for_each(|alias| check_name("alias", alias))?;
         if self.media.is_none() && (!self.invite || self.floor.is_some()) {
             return Err(Problem::invalid("media", "is required, unless `invite` is set and both addresses come later"));
         }
@@ -230,23 +253,45 @@ impl LegSpec {
     }
 
     /// The client's IP addresses, each with its field.
-    pub(crate) fn ips(&self) -> impl Iterator<Item = (&'static str, IpAddr)> {
+    pub(crate) fn ips(&self) -> impl Iterator<Item = (&'static str, IpAddr)> + use<> {
         let ip = |address: Option<SocketAddr>| address.map(|address| address.ip());
         [("media", ip(self.media)), ("floor", ip(self.floor)), ("nat_ip", self.nat_ip)]
             .into_iter()
             .filter_map(|(field, ip)| Some((field, ip?)))
     }
 
+    /// It is a member of its call, and not only invited.
+    pub(crate) fn is_connected(&self) -> bool {
+        self.media.is_some() || self.session.is_some()
+    }
+
+    pub(crate) fn has_floor_port(&self) -> bool {
+        self.floor.is_some() || self.session.is_some()
+    }
+
+    pub(super) fn transport(&self, block: u32) -> engine::Transport {
+        engine::Transport { block, media: self.media, floor: self.floor, nat_ip: self.nat_ip }
+    }
+
     pub(crate) fn expiry(&self) -> Option<Duration> {
         self.expires_s.filter(|&seconds| seconds > 0).map(|seconds| Duration::from_secs(seconds.into()))
     }
 
-    pub(crate) fn config(&self, name: Arc<str>, block: u32) -> engine::LegConfig {
+    /// `session` is the leg's session as a leg, if it has one.
+    pub(crate) fn config(
+        &self,
+        name: Arc<str>,
+        block: u32,
+        session: Option<&Self>,
+        bearer: Option<engine::BearerId>,
+    ) -> engine::LegConfig {
+        let client = session.unwrap_or(self);
         let participant = engine::Participant {
             user: self.user.clone(),
             alias: self.alias.clone(),
-            ssrc: self.ssrc.map(Ssrc),
-            floor_ssrc: self.floor_ssrc.map(Ssrc),
+            ssrc: self.ssrc.or(client.ssrc).map(Ssrc),
+            floor_ssrc: self.floor_ssrc.or(client.floor_ssrc).map(Ssrc),
+            bearer,
             priority: self.priority,
             queueing: self.queueing,
             class: match self.class {
@@ -269,16 +314,21 @@ impl LegSpec {
             hold: self.hold,
             legacy: self.legacy,
         };
-        let transport = engine::Transport { block, media: self.media, floor: self.floor, nat_ip: self.nat_ip };
-        engine::LegConfig { name, transport, participant, expiry: self.expiry() }
+        engine::LegConfig { name, transport: client.transport(block), participant, expiry: self.expiry() }
     }
 }
 
 impl LegView {
     /// All that the control plane knows. `local` holds the media and the floor address.
     pub(crate) fn new(id: Arc<str>, spec: LegSpec, local: [SocketAddr; 2], floor_ssrc: Ssrc, revision: u64) -> Self {
-        let local = Local { media: local[0], floor: local[1], floor_ssrc: floor_ssrc.0 };
-        Self { id, spec, local, remote: Remote::default(), stats: Stats::default(), revision }
+        Self {
+            id,
+            spec,
+            local: Local::new(local, floor_ssrc),
+            remote: Remote::default(),
+            stats: Stats::default(),
+            revision,
+        }
     }
 
     /// Adds what the worker knows.
@@ -294,6 +344,18 @@ impl LegView {
             dropped: status.dropped,
             media_stopped: status.media_stopped,
         };
-        Self { remote: Remote { media: status.remote[media], floor: status.remote[floor] }, stats, ..self }
+        Self { remote: Remote::new(status), stats, ..self }
+    }
+}
+
+impl Local {
+    pub(super) fn new([media, floor]: [SocketAddr; 2], floor_ssrc: Ssrc) -> Self {
+        Self { media, floor, floor_ssrc: floor_ssrc.0 }
+    }
+}
+
+impl Remote {
+    pub(super) fn new(status: &LegStatus) -> Self {
+        Self { media: status.remote[Channel::Media as usize], floor: status.remote[Channel::Floor as usize] }
     }
 }

@@ -1,14 +1,20 @@
 //! The resources as users see them, and the checks that need nothing but the request.
 
+mod bearer;
 mod body;
 mod call;
 mod floor;
 mod leg;
+mod mapping;
+mod session;
 
+pub(crate) use bearer::{BearerSpec, BearerView, PageRequest};
 pub(crate) use body::{Body, Spec};
 pub(crate) use call::{CallSpec, CallView, Kind};
 pub(crate) use floor::{Action, FloorRequest, FloorView};
 pub(crate) use leg::{LegChange, LegSpec, LegView};
+pub(crate) use mapping::{MappingSpec, MappingView};
+pub(crate) use session::{SessionChange, SessionSpec, SessionView};
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -29,11 +35,23 @@ pub(crate) fn check_name(field: &str, name: &str) -> Result<(), Problem> {
     }
 }
 
+fn parse_hex(text: &str) -> Option<Vec<u8>> {
+    let (pairs, []) = text.as_bytes().as_chunks() else { return None };
+    let digit = |byte| char::from(byte).to_digit(16);
+    pairs.iter().map(|&[high, low]| Some((digit(high)? << 4 | digit(low)?) as u8)).collect()
+}
+
 /// One page of a list.
 #[derive(Debug, Serialize)]
 pub(crate) struct Page<T> {
     pub(crate) items: Vec<T>,
     pub(crate) next: Option<std::sync::Arc<str>>,
+}
+
+impl<T> Page<T> {
+    pub(crate) fn try_map<U>(self, map: impl FnMut(T) -> Result<U, Problem>) -> Result<Page<U>, Problem> {
+        Ok(Page { items: self.items.into_iter().map(map).collect::<Result<_, _>>()?, next: self.next })
+    }
 }
 
 /// What can be changed of the node.
@@ -45,7 +63,8 @@ pub(crate) struct NodeSpec {
 }
 
 impl Spec for NodeSpec {
-    const READ_ONLY: &[&str] = &["version", "boot_id", "io", "egress", "role", "workers", "calls", "legs", "revision"];
+    const READ_ONLY: &[&str] =
+        &["version", "boot_id", "io", "egress", "role", "workers", "calls", "legs", "sessions", "bearers", "revision"];
 }
 
 #[derive(Debug, Serialize, ToSchema)]
@@ -61,6 +80,25 @@ pub(crate) struct NodeView {
     pub(crate) workers: usize,
     pub(crate) calls: usize,
     pub(crate) legs: usize,
+    pub(crate) sessions: usize,
+    pub(crate) bearers: usize,
     pub(crate) draining: bool,
     pub(crate) revision: u64,
 }
+
+/// What a reply can hold, with an ETag.
+pub(crate) trait Resource: Serialize {
+    fn revision(&self) -> u64;
+}
+
+macro_rules! resources {
+    ($($view:ty),*) => {$(
+        impl Resource for $view {
+            fn revision(&self) -> u64 {
+                self.revision
+            }
+        }
+    )*};
+}
+
+resources!(NodeView, CallView, LegView, SessionView, BearerView, MappingView);

@@ -1,14 +1,13 @@
 //! Creating, changing and deleting calls.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::Instant;
 
-use floorplane_engine::{CallId, Ssrc};
+use floorplane_engine::{CallId, Farewell, WorkerId};
 use floorplane_runtime::Command;
 
-use super::{CallEntry, IfMatch, Paging, Registry, Write};
+use super::{CallEntry, IfMatch, Paging, Registry, Write, random_ssrc, written};
 use crate::model::{Body, CallSpec, CallView, Kind, LegSpec, Page};
 use crate::problem::{Code, Problem};
 use crate::workers::Pending;
@@ -36,10 +35,7 @@ impl Registry {
         body: Body,
         if_match: IfMatch<'_>,
     ) -> Result<(bool, CallView, Pending), Problem> {
-        let current = match self.call(name) {
-            Err(missing) if write == Write::Patch => return Err(missing),
-            found => found.ok(),
-        };
+        let current = written(self.call(name), write)?;
         if_match.check(current.map(|(_, call)| call.revision))?;
         let name = current.map_or_else(|| name.into(), |(name, _)| name.clone());
         let spec = body.apply(current.filter(|_| write == Write::Patch).map(|(_, call)| &call.spec))?.checked(&name)?;
@@ -52,6 +48,13 @@ impl Registry {
             Some((_, call)) if call.spec == spec => {}
             Some((_, call)) => {
                 check_parties(&spec, call.legs.values().map(|leg| &leg.spec), "kind")?;
+                if spec.is_private() && !call.mappings.is_empty() {
+                    return Err(Problem::of_field(
+                        Code::Conflict,
+                        "kind",
+                        "cannot be that of a call on a bearer: unmap it first",
+                    ));
+                }
                 let revision = self.next_revision();
                 let call = self.calls.get_mut(&name).expect("the call has just been found");
                 (call.spec, call.revision) = (spec, revision);
@@ -62,16 +65,26 @@ impl Registry {
     }
 
     /// `None` if there was no such call.
-    pub(crate) fn delete_call(&mut self, name: &str, if_match: IfMatch<'_>) -> Result<Option<Pending>, Problem> {
+    pub(crate) fn delete_call(
+        &mut self,
+        name: &str,
+        if_match: IfMatch<'_>,
+        farewell: Farewell,
+    ) -> Result<Option<Pending>, Problem> {
         self.calls.get(name).iter().try_for_each(|call| if_match.check(Some(call.revision)))?;
-        Ok(self.remove_call(name))
+        Ok(self.remove_call(name, farewell))
     }
 
-    pub(super) fn remove_call(&mut self, name: &str) -> Option<Pending> {
+    /// `farewell` is for its legs that have sessions.
+    pub(super) fn remove_call(&mut self, name: &str, farewell: Farewell) -> Option<Pending> {
+        self.unlist_from_bearers(name);
         let call = self.calls.remove(name)?;
         let mut applied = self.workers.send(call.worker, Command::RemoveCall(call.id));
+        for &(worker, _) in &call.branches {
+            applied = applied.and(self.workers.send(worker, Command::RemoveCall(call.id)));
+        }
         for leg in call.legs.into_values() {
-            applied = self.free_leg(call.worker, &leg);
+            applied = applied.and(self.free_leg(&leg, farewell));
         }
         self.call_ids.give_back(call.id.0);
         self.load[call.worker] -= 1;
@@ -94,45 +107,39 @@ impl Registry {
         let call = CallEntry {
             id: CallId(self.call_ids.take()),
             worker,
-            // Each `RandomState` has new keys, which come from the operating system.
-            ssrc: Ssrc(RandomState::new().hash_one(&name) as u32),
+            branches: Vec::new(),
+            ssrc: random_ssrc(),
             spec,
             revision: self.next_revision(),
             ends_with_last_leg,
             written: Instant::now(),
             legs: BTreeMap::new(),
+            mappings: BTreeMap::new(),
         };
         self.load[worker] += 1;
         self.calls.insert(name, Box::new(call));
     }
 
+    /// To its home and its branches. Its mappings follow its group and its timers.
     pub(super) fn send_call(&mut self, name: &Arc<str>) -> Pending {
         let call = self.calls.get_mut(name).expect("only a call that exists is sent");
         call.written = Instant::now();
-        self.workers.send(call.worker, Command::PutCall(call.id, Box::new(call.spec.config(name.clone(), call.ssrc))))
-    }
-
-    /// Gives a call without legs another home.
-    pub(super) fn move_call(&mut self, name: &Arc<str>, worker: usize) {
-        let call = self.calls.get_mut(name).expect("only a call that exists is moved");
-        let old = std::mem::replace(&mut call.worker, worker);
-        if old != worker {
-            self.load[old] -= 1;
-            self.load[worker] += 1;
-            self.workers.send(old, Command::RemoveCall(call.id));
-            self.send_call(name);
-        }
-    }
-
-    /// The least loaded first.
-    pub(super) fn workers_by_load(&self) -> Vec<usize> {
-        let mut workers: Vec<_> = (0..self.load.len()).collect();
-        workers.sort_by_key(|&worker| self.load[worker]);
-        workers
+        let config = Box::new(call.spec.config(name.clone(), call.ssrc));
+        let branches: Vec<_> =
+            call.branches.iter().map(|&(worker, _)| self.workers.send(worker, call.branch_command(name))).collect();
+        let applied =
+            branches.into_iter().fold(self.workers.send(call.worker, Command::PutCall(call.id, config)), Pending::and);
+        let bearers: Vec<_> = call.mappings.keys().cloned().collect();
+        bearers.iter().fold(applied, |applied, bearer| applied.and(self.send_mapping(name, bearer)))
     }
 }
 
 impl CallEntry {
+    pub(super) fn branch_command(&self, name: &Arc<str>) -> Command {
+        let config = Box::new(self.spec.config(name.clone(), self.ssrc));
+        Command::PutBranch { call: self.id, home: WorkerId(self.worker as u16), config }
+    }
+
     fn view(&self, name: &Arc<str>) -> CallView {
         let Self { ends_with_last_leg, revision, .. } = *self;
         CallView { id: name.clone(), spec: self.spec.clone(), ends_with_last_leg, revision }
@@ -153,7 +160,7 @@ pub(super) fn check_parties<'a>(
     };
     let legs: Vec<_> = legs.take(most_legs + 1).collect();
     let takes_part =
-        |leg: &LegSpec| leg.floor.is_some() || (leg.media.is_some() && !call.arbitrates() && !leg.receive_only);
+        |leg: &LegSpec| leg.has_floor_port() || (leg.media.is_some() && !call.arbitrates() && !leg.receive_only);
     let users: BTreeSet<_> = legs.iter().filter(|leg| takes_part(leg)).map(|leg| &leg.user).collect();
     if legs.len() > most_legs {
         Err(Problem::new(Code::Conflict, format!("a call of this kind has at most {most_legs} legs")))

@@ -3,38 +3,38 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use floorplane_engine::LegId;
+use floorplane_engine::{Farewell, LegId, SessionCall, WorkerId};
 use floorplane_runtime::Command;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 
 use super::calls::check_parties;
-use super::{CallEntry, IfMatch, LegEntry, Paging, Registry, Write};
+use super::{IfMatch, LegEntry, Paging, Registry, Write, written};
 use crate::model::{Body, CallSpec, LegChange, LegSpec, LegView, Page};
 use crate::ports::{BlockId, Interface};
 use crate::problem::{Code, Problem};
 use crate::workers::Pending;
 
-/// A leg, but for the part that its worker is about to tell.
-#[derive(Debug)]
-pub(crate) struct PendingLeg(LegView, Pending);
+/// A leg, once its worker has told its part.
+type PendingLeg = BoxFuture<'static, LegView>;
 
-impl PendingLeg {
-    pub(crate) async fn view(self) -> LegView {
-        self.0.with_status(&self.1.leg().await)
-    }
+/// Whose ports a leg has.
+#[derive(Clone, Copy, Debug)]
+enum Attachment {
+    /// Its own, on this address of the node, and if possible in this block.
+    Own(Interface, Option<BlockId>),
+    Session(BlockId),
 }
 
 impl Registry {
     pub(crate) fn read_leg(&mut self, call: &str, name: &str) -> Result<PendingLeg, Problem> {
-        let (_, call) = self.call(call)?;
-        let (name, leg) = call.leg(name)?;
-        let (view, worker, id) = (self.leg_view(call, name, leg), call.worker, leg.id);
-        Ok(PendingLeg(view, self.workers.send(worker, Command::ReadLeg(id))))
+        let (_, leg) = self.call(call)?.1.leg(name)?;
+        let status = self.workers.send(self.ports.block(leg.block).worker, Command::ReadLeg(leg.id));
+        self.leg_view(call, name, status)
     }
 
     pub(crate) fn list_legs(&mut self, call: &str, paging: &Paging) -> Result<Page<PendingLeg>, Problem> {
-        let Page { items: page, next } = paging.of(&self.call(call)?.1.legs);
-        let names: Vec<_> = page.into_iter().map(|(name, _)| name.clone()).collect();
-        Ok(Page { items: names.iter().map(|name| self.read_leg(call, name)).collect::<Result<_, _>>()?, next })
+        paging.names(&self.call(call)?.1.legs).try_map(|name| self.read_leg(call, &name))
     }
 
     /// Also tells whether the leg is new. With `create_call`, a call that is missing is made for it.
@@ -46,35 +46,29 @@ impl Registry {
         if_match: IfMatch<'_>,
         create_call: bool,
     ) -> Result<(bool, PendingLeg), Problem> {
-        let call = match self.call(call_name) {
-            Err(missing) if write == Write::Patch || !create_call => return Err(missing),
-            found => found.ok().map(|(_, call)| call),
-        };
-        let current = match call.map(|call| call.leg(name)) {
-            Some(Err(missing)) if write == Write::Patch => return Err(missing),
-            found => found.and_then(Result::ok).map(|(_, leg)| leg),
-        };
+        let call = written(self.call(call_name), if create_call { write } else { Write::Patch })?.map(|(_, call)| call);
+        let current = call.map(|call| written(call.leg(name), write)).transpose()?.flatten().map(|(_, leg)| leg);
         if_match.check(current.map(|leg| leg.revision))?;
-        let mut change = LegChange::parse(body, current.filter(|_| write == Write::Patch).map(|leg| &leg.spec))?;
-        self.ports.check_not_ours(&change.spec)?;
-        let wish = change.local.as_ref().and_then(|local| self.ports.find(local.media?));
-        let present = current.map(|leg| leg.block).or(wish).map(|block| self.ports.interface_of(block));
-        let interface = self.ports.interface_for(&change.spec, present)?;
-        change.spec.network = Some(self.ports.network(interface));
-        if let Some(call) = call {
-            let others = call.legs.iter().filter(|(other, _)| ***other != *name).map(|(_, leg)| &leg.spec);
-            check_parties(&call.spec, others.chain([&change.spec]), "user")?;
-        }
-
+        let old = current.map(|leg| self.spec_of(leg));
+        let mut change = LegChange::parse(body, old.as_ref().filter(|_| write == Write::Patch))?;
+        let attachment = self.attachment(&mut change, current)?;
+        self.bearer_id(&change.spec)?;
+        let new_call = call.is_none().then(|| CallSpec::default().checked(&call_name.into())).transpose()?;
+        let call_spec = call.map(|call| &call.spec).or(new_call.as_ref()).expect("the call exists or is to be made");
+        let others = call.iter().flat_map(|call| &call.legs).filter(|(other, _)| ***other != *name);
+        check_parties(call_spec, others.map(|(_, leg)| &leg.spec).chain([&change.spec]), "user")?;
         let created = current.is_none();
+        let told = change.spec.session_call(call_spec)?.filter(|_| created);
+
         if created {
-            self.create_leg(call_name, name, change.spec, interface, wish)?;
-        } else {
-            self.change_leg(call_name, name, change.spec, interface)?;
+            self.create_leg((call_name, name), change.spec, attachment, new_call)?;
+        } else if old.as_ref() != Some(&change.spec) {
+            self.change_leg(call_name, name, change.spec, attachment)?;
         }
         // A repeated PUT must change nothing, so its request is not made again.
         let request_floor = change.request_floor && (created || write == Write::Patch);
-        Ok((created, self.send_leg(call_name, name, request_floor)?))
+        let status = self.send_leg(call_name, name, request_floor, told)?;
+        Ok((created, self.leg_view(call_name, name, status)?))
     }
 
     /// `None` if there was no such leg.
@@ -83,118 +77,165 @@ impl Registry {
         call: &str,
         name: &str,
         if_match: IfMatch<'_>,
+        farewell: Farewell,
     ) -> Result<Option<Pending>, Problem> {
         let leg = self.calls.get(call).and_then(|call| call.legs.get(name));
         leg.iter().try_for_each(|leg| if_match.check(Some(leg.revision)))?;
-        Ok(self.remove_leg(call, name))
+        Ok(self.remove_leg(call, name, farewell))
     }
 
-    pub(super) fn remove_leg(&mut self, call_name: &str, name: &str) -> Option<Pending> {
+    pub(super) fn remove_leg(&mut self, call_name: &str, name: &str, farewell: Farewell) -> Option<Pending> {
         let call = self.calls.get_mut(call_name)?;
         let leg = call.legs.remove(name)?;
         call.written = Instant::now();
-        let (worker, ends) = (call.worker, call.ends_with_last_leg && call.legs.is_empty());
-        let applied = self.free_leg(worker, &leg);
-        if ends { self.remove_call(call_name) } else { Some(applied) }
+        let (id, home, ends) = (call.id, call.worker, call.ends_with_last_leg && call.legs.is_empty());
+        let worker = self.ports.block(leg.block).worker;
+        let applied = self.free_leg(&leg, farewell);
+        let rest = [
+            (worker != home).then(|| self.workers.send(home, Command::RemoveMember(id, leg.id))),
+            self.shrink_branch(call_name, worker),
+            ends.then(|| self.remove_call(call_name, farewell)).flatten(),
+        ];
+        Some(rest.into_iter().flatten().fold(applied, Pending::and))
     }
 
-    /// For a leg that has been taken out of its call.
-    pub(super) fn free_leg(&mut self, worker: usize, leg: &LegEntry) -> Pending {
-        self.ports.release(leg.block, &leg.spec);
-        if let Some(ip) = leg.spec.nat_ip {
-            self.ports.rest(leg.block, ip);
-        }
+    /// The part on the leg's own worker, for a leg that has been taken out of its call.
+    pub(super) fn free_leg(&mut self, leg: &LegEntry, farewell: Farewell) -> Pending {
+        let worker = self.ports.block(leg.block).worker;
         self.leg_ids.give_back(leg.id.0);
         self.load[worker] -= 1;
-        self.workers.send(worker, Command::RemoveLeg(leg.id))
+        let Some(session) = leg.spec.session.as_ref().and_then(|name| self.sessions.get_mut(name)) else {
+            self.ports.vacate(leg.block, &leg.spec);
+            return self.workers.send(worker, Command::RemoveLeg(leg.id));
+        };
+        session.leg = None;
+        self.workers.send(worker, Command::Disconnect { leg: leg.id, session: session.id, farewell })
     }
 
-    fn create_leg(
+    pub(super) fn check_room_for_leg(&self) -> Result<(), Problem> {
+        if self.leg_ids.in_use() < self.max_legs {
+            return Ok(());
+        }
+        Err(Problem::new(
+            Code::Full,
+            format!("the node holds {} legs and sessions, which is its --max-legs", self.max_legs),
+        ))
+    }
+
+    /// Also when nothing has changed, since a write puts off the leg's expiry. `told` is for the Connect
+    /// of a new leg that has a session.
+    pub(super) fn send_leg(
         &mut self,
         call_name: &str,
         name: &str,
-        spec: LegSpec,
-        interface: Interface,
-        wish: Option<BlockId>,
-    ) -> Result<(), Problem> {
-        if self.leg_ids.in_use() >= self.max_legs {
-            return Err(Problem::new(
-                Code::Full,
-                format!("the node holds {} legs, which is its --max-legs", self.max_legs),
-            ));
-        }
-        // A call's legs are on its home worker. Until it has one, any worker will do as its home.
-        let call = self.call(call_name).ok();
-        let workers = match call {
-            Some((_, call)) if !call.legs.is_empty() => vec![call.worker],
-            Some((_, call)) => [vec![call.worker], self.workers_by_load()].concat(),
-            None => self.check_room_for_call().map(|()| self.workers_by_load())?,
-        };
-        let call_name = call.map_or_else(|| call_name.into(), |(name, _)| name.clone());
-        let block = wish
-            .filter(|&block| self.ports.interface_of(block) == interface && self.ports.clash(block, &spec).is_none())
-            .filter(|&block| workers.contains(&self.ports.block(block).worker))
-            .or_else(|| workers.iter().find_map(|&worker| self.ports.choose(interface, worker, &spec)))
-            .ok_or_else(|| self.ports.exhausted(interface, workers[0]))?;
-        let worker = self.ports.block(block).worker;
-        if self.calls.contains_key(&call_name) {
-            self.move_call(&call_name, worker);
-        } else {
-            self.insert_call(call_name.clone(), CallSpec::default().checked(&call_name)?, worker, true);
-            self.send_call(&call_name);
-        }
-
-        self.ports.claim(block, &spec);
-        self.load[worker] += 1;
-        let id = LegId(self.leg_ids.take());
-        let leg = LegEntry { id, block, spec, revision: self.next_revision(), written: Instant::now() };
-        self.calls.get_mut(&call_name).expect("the call exists by now").legs.insert(name.into(), Box::new(leg));
-        Ok(())
-    }
-
-    /// A leg keeps its ports, unless it goes to another network or IP family.
-    fn change_leg(&mut self, call: &str, name: &str, spec: LegSpec, interface: Interface) -> Result<(), Problem> {
-        let call = self.calls.get_mut(call).expect("the call has just been found");
-        let leg = call.legs.get_mut(name).expect("the leg has just been found");
-        if leg.spec == spec {
-            return Ok(());
-        }
-        let ports = &mut self.ports;
-        ports.release(leg.block, &leg.spec);
-        let placed = if ports.interface_of(leg.block) == interface {
-            let detail = "cannot be told from that of another leg on the same port: delete this leg and create it anew";
-            ports
-                .clash(leg.block, &spec)
-                .map_or(Ok(leg.block), |field| Err(Problem::of_field(Code::Conflict, field, detail)))
-        } else {
-            ports.choose(interface, call.worker, &spec).ok_or_else(|| ports.exhausted(interface, call.worker))
-        };
-        let block = placed.inspect_err(|_| ports.claim(leg.block, &leg.spec))?;
-        ports.claim(block, &spec);
-        if let Some(ip) = leg.spec.nat_ip.filter(|&ip| (block, spec.nat_ip) != (leg.block, Some(ip))) {
-            ports.rest(leg.block, ip);
-        }
-        self.last_revision += 1;
-        (leg.block, leg.spec, leg.revision) = (block, spec, self.last_revision);
-        Ok(())
-    }
-
-    /// Also when nothing has changed, since a write puts off the leg's expiry.
-    fn send_leg(&mut self, call_name: &str, name: &str, request_floor: bool) -> Result<PendingLeg, Problem> {
+        request_floor: bool,
+        told: Option<SessionCall>,
+    ) -> Result<Pending, Problem> {
         if let Some(call) = self.calls.get_mut(call_name)
             && let Some(leg) = call.legs.get_mut(name)
         {
             (call.written, leg.written) = (Instant::now(), Instant::now());
         }
-        let (_, call) = self.call(call_name)?;
-        let (name, leg) = call.leg(name)?;
-        let config = Box::new(leg.spec.config(name.clone(), self.ports.block(leg.block).index));
-        let command = Command::PutLeg { call: call.id, leg: leg.id, config, request_floor };
-        let (view, worker) = (self.leg_view(call, name, leg), call.worker);
-        Ok(PendingLeg(view, self.workers.send(worker, command)))
+        let (_, entry) = self.call(call_name)?;
+        let (name, leg) = entry.leg(name)?;
+        let session = leg.spec.session.as_ref().and_then(|name| self.sessions.get(name));
+        let (client, block) = (session.map(|session| session.spec.as_leg()), *self.ports.block(leg.block));
+        let config = Box::new(leg.spec.config(name.clone(), block.index, client.as_ref(), leg.bearer));
+        let (call, home, leg) = (entry.id, entry.worker, leg.id);
+        let hosted = match session.zip(told) {
+            Some((session, told)) => {
+                Command::Connect { session: session.id, call, leg, config: config.clone(), told: Arc::new(told) }
+            }
+            None if block.worker != home => Command::HostLeg { call, leg, config: config.clone() },
+            None => return Ok(self.workers.send(home, Command::PutLeg { call, leg, config, request_floor })),
+        };
+        let hosted = self.workers.send(block.worker, hosted);
+        let worker = WorkerId(block.worker as u16);
+        Ok(self.workers.send_after(hosted, home, Command::PutMember { call, leg, worker, config, request_floor }))
     }
 
-    fn leg_view(&self, call: &CallEntry, name: &Arc<str>, leg: &LegEntry) -> LegView {
-        LegView::new(name.clone(), leg.spec.clone(), self.ports.announced(leg.block), call.ssrc, leg.revision)
+    /// Checks the leg's transport, and fills in what follows from it.
+    fn attachment(&self, change: &mut LegChange, current: Option<&LegEntry>) -> Result<Attachment, Problem> {
+        if current.is_some_and(|leg| leg.spec.session != change.spec.session) {
+            return Err(Problem::of_field(
+                Code::Conflict,
+                "session",
+                "cannot be changed: delete the leg and create it anew",
+            ));
+        }
+        if change.spec.session.is_some() {
+            return self.check_session_for(&mut change.spec, current.is_none()).map(Attachment::Session);
+        }
+        self.ports.check_not_ours(&change.spec)?;
+        let wish = change.local.as_ref().and_then(|local| self.ports.find(local.media?));
+        let present = current.map(|leg| leg.block).or(wish).map(|block| self.ports.interface_of(block));
+        let interface = self.ports.interface_for(&change.spec, present)?;
+        change.spec.network = Some(self.ports.network(interface));
+        Ok(Attachment::Own(interface, wish))
+    }
+
+    /// `new_call` is the call to make for it, if there is none.
+    fn create_leg(
+        &mut self,
+        (call_name, name): (&str, &str),
+        spec: LegSpec,
+        attachment: Attachment,
+        new_call: Option<CallSpec>,
+    ) -> Result<(), Problem> {
+        self.check_room_for_leg()?;
+        let (call_name, workers) = match self.call(call_name) {
+            Ok((name, call)) => (name.clone(), self.workers_for_leg(call)),
+            Err(_) => self.check_room_for_call().map(|()| (call_name.into(), self.workers_by_load()))?,
+        };
+        let (block, own) = match attachment {
+            Attachment::Own(interface, wish) => (self.ports.place(&spec, interface, wish, &workers)?, true),
+            Attachment::Session(block) => (block, false),
+        };
+        let (worker, name) = (self.ports.block(block).worker, Arc::<str>::from(name));
+        // A call's home follows its first leg's own ports, so that a call which is replayed stays on one worker.
+        if let Some(call) = new_call {
+            self.insert_call(call_name.clone(), call, if own { worker } else { workers[0] }, true);
+            self.send_call(&call_name);
+        } else if own {
+            self.move_call(&call_name, worker);
+        }
+        match spec.session.as_ref().and_then(|session| self.sessions.get_mut(session)) {
+            Some(session) => session.leg = Some((call_name.clone(), name.clone())),
+            None => self.ports.claim(block, &spec),
+        }
+        self.grow_branch(&call_name, worker);
+        self.load[worker] += 1;
+        let (id, bearer) = (LegId(self.leg_ids.take()), self.bearer_id(&spec)?);
+        let leg = LegEntry { id, block, spec, bearer, revision: self.next_revision(), written: Instant::now() };
+        self.calls.get_mut(&call_name).expect("the call exists by now").legs.insert(name, Box::new(leg));
+        Ok(())
+    }
+
+    fn change_leg(&mut self, call: &str, name: &str, spec: LegSpec, attachment: Attachment) -> Result<(), Problem> {
+        let bearer = self.bearer_id(&spec)?;
+        let leg =
+            self.calls.get_mut(call).and_then(|call| call.legs.get_mut(name)).expect("the leg has just been found");
+        if let Attachment::Own(interface, _) = attachment {
+            leg.block = self.ports.reclaim(leg.block, &leg.spec, &spec, interface)?;
+        }
+        self.last_revision += 1;
+        (leg.spec, leg.bearer, leg.revision) = (spec, bearer, self.last_revision);
+        Ok(())
+    }
+
+    /// A report of listening lapses with its bearer.
+    fn spec_of(&self, leg: &LegEntry) -> LegSpec {
+        let mut spec = leg.spec.clone();
+        spec.bearer.take_if(|name| self.bearers.get(name).map(|entry| entry.bearer.id) != leg.bearer);
+        spec
+    }
+
+    fn leg_view(&self, call: &str, name: &str, status: Pending) -> Result<PendingLeg, Problem> {
+        let (_, call) = self.call(call)?;
+        let (name, leg) = call.leg(name)?;
+        let session = leg.spec.session.as_ref().and_then(|name| self.sessions.get(name));
+        let ssrc = session.map_or(call.ssrc, |session| session.ssrc);
+        let view = LegView::new(name.clone(), self.spec_of(leg), self.ports.announced(leg.block), ssrc, leg.revision);
+        Ok(status.leg().map(|status| view.with_status(&status)).boxed())
     }
 }

@@ -1,22 +1,29 @@
-//! The desired state: every call and leg, and where each is placed.
+//! The desired state: every call, leg, session and bearer, and where each is placed.
 //!
 //! A method checks a change in full, then makes it here and queues it for the worker in one step. So a
 //! refused request changes nothing, and workers see changes in the order in which they were accepted.
 
+mod bearers;
 mod calls;
 mod floor;
+mod ids;
 mod legs;
+mod mappings;
+mod placement;
 mod precondition;
+mod sessions;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{BuildHasher, RandomState};
 use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Instant;
 
-use floorplane_engine::{CallId, Event, EventKind, LegId, Ssrc};
+use floorplane_engine::{Bearer, BearerId, CallId, Event, EventKind, Farewell, LegId, Ssrc};
+use ids::Ids;
 pub(crate) use precondition::IfMatch;
 
-use crate::model::{CallSpec, LegSpec, NodeSpec, Page};
+use crate::model::{BearerSpec, CallSpec, LegSpec, MappingSpec, NodeSpec, Page, SessionSpec};
 use crate::ports::{BlockId, Ports};
 use crate::problem::{Code, Problem};
 use crate::workers::Workers;
@@ -38,7 +45,10 @@ pub(crate) struct Paging {
 #[derive(Debug)]
 struct CallEntry {
     id: CallId,
+    /// Its home.
     worker: usize,
+    /// How many of its legs each other worker has.
+    branches: Vec<(usize, usize)>,
     ssrc: Ssrc,
     spec: CallSpec,
     revision: u64,
@@ -46,6 +56,8 @@ struct CallEntry {
     /// When it or one of its legs was last written.
     written: Instant,
     legs: BTreeMap<Arc<str>, Box<LegEntry>>,
+    /// By the name of the bearer.
+    mappings: BTreeMap<Arc<str>, MappingEntry>,
 }
 
 #[derive(Debug)]
@@ -53,17 +65,58 @@ struct LegEntry {
     id: LegId,
     block: BlockId,
     spec: LegSpec,
+    /// The one that `spec` named. It may be gone, and another may have its name.
+    bearer: Option<BearerId>,
     revision: u64,
     written: Instant,
 }
 
 #[derive(Debug)]
+struct SessionEntry {
+    id: LegId,
+    block: BlockId,
+    ssrc: Ssrc,
+    spec: SessionSpec,
+    revision: u64,
+    /// The names of its call and leg, while it is in use.
+    leg: Option<(Arc<str>, Arc<str>)>,
+}
+
+#[derive(Debug)]
+struct BearerEntry {
+    bearer: Arc<Bearer>,
+    spec: BearerSpec,
+    revision: u64,
+    /// Those that are mapped to it, or announced on it.
+    calls: BTreeSet<Arc<str>>,
+}
+
+#[derive(Debug)]
+struct MappingEntry {
+    spec: MappingSpec,
+    revision: u64,
+}
+
+/// How many there are of each.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Size {
+    pub(crate) calls: usize,
+    pub(crate) legs: usize,
+    pub(crate) sessions: usize,
+    pub(crate) bearers: usize,
+}
+
+#[derive(Debug)]
 pub(crate) struct Registry {
     calls: BTreeMap<Arc<str>, Box<CallEntry>>,
+    sessions: BTreeMap<Arc<str>, Box<SessionEntry>>,
+    bearers: BTreeMap<Arc<str>, BearerEntry>,
     call_ids: Ids,
+    /// For sessions too.
     leg_ids: Ids,
+    last_bearer_id: u32,
     max_legs: usize,
-    /// Calls and legs on each worker.
+    /// Calls, legs and sessions on each worker.
     load: Vec<usize>,
     /// One counter for all resources, so that one which is deleted and made again has no old ETag.
     last_revision: u64,
@@ -77,8 +130,11 @@ impl Registry {
     pub(crate) fn new(ports: Ports, workers: Workers, max_legs: usize) -> Self {
         Self {
             calls: BTreeMap::new(),
+            sessions: BTreeMap::new(),
+            bearers: BTreeMap::new(),
             call_ids: Ids::default(),
             leg_ids: Ids::default(),
+            last_bearer_id: 0,
             max_legs,
             load: vec![0; workers.len()],
             last_revision: 0,
@@ -89,9 +145,9 @@ impl Registry {
         }
     }
 
-    /// How many calls and legs there are.
-    pub(crate) fn size(&self) -> (usize, usize) {
-        (self.calls.len(), self.leg_ids.in_use())
+    pub(crate) fn size(&self) -> Size {
+        let sessions = self.sessions.len();
+        Size { calls: self.calls.len(), legs: self.leg_ids.in_use() - sessions, sessions, bearers: self.bearers.len() }
     }
 
     pub(crate) fn node(&self) -> (&NodeSpec, u64) {
@@ -104,21 +160,27 @@ impl Registry {
         }
     }
 
-    /// Carries out an expiry. Returns whether the event still holds: a change may have been on its way
-    /// to the worker, or the name may belong to another call or leg by now.
+    /// Carries out what an event calls for: an expiry, or the end of a leg whose session's client is not
+    /// in the call. Returns whether the event still holds, since a change may have been on its way.
     pub(crate) fn confirm(&mut self, event: &Event) -> bool {
-        let (call_id, call_name) = &event.call;
+        let Some((call_id, call_name)) = &event.call else { return true };
         let call = self.calls.get(call_name).filter(|call| call.id == *call_id);
-        match (event.kind, &event.leg) {
-            (EventKind::CallExpired, _) => {
+        let leg =
+            event.leg.as_ref().and_then(|(id, name)| Some((name, call?.legs.get(name).filter(|leg| leg.id == *id)?)));
+        let farewell = Farewell::Disconnect { cause: None };
+        match event.kind {
+            EventKind::CallExpired => {
                 let expired =
                     call.is_some_and(|call| call.spec.idle_expiry().is_some_and(|at| call.written.elapsed() >= at));
-                expired && self.remove_call(call_name).is_some()
+                expired && self.remove_call(call_name, farewell).is_some()
             }
-            (EventKind::LegExpired, Some((id, name))) => {
-                let leg = call.and_then(|call| call.legs.get(name)).filter(|leg| leg.id == *id);
-                let expired = leg.is_some_and(|leg| leg.spec.expiry().is_some_and(|at| leg.written.elapsed() >= at));
-                expired && self.remove_leg(call_name, name).is_some()
+            EventKind::LegExpired => {
+                let expired = leg.filter(|(_, leg)| leg.spec.expiry().is_some_and(|at| leg.written.elapsed() >= at));
+                expired.map(|(name, _)| name).is_some_and(|name| self.remove_leg(call_name, name, farewell).is_some())
+            }
+            EventKind::Refused { .. } | EventKind::Unanswered => {
+                leg.map(|(name, _)| name).and_then(|name| self.remove_leg(call_name, name, Farewell::Silent));
+                true
             }
             _ => true,
         }
@@ -143,6 +205,11 @@ impl CallEntry {
 }
 
 impl Paging {
+    fn names<T>(&self, entries: &BTreeMap<Arc<str>, T>) -> Page<Arc<str>> {
+        let Page { items, next } = self.of(entries);
+        Page { items: items.into_iter().map(|(name, _)| name.clone()).collect(), next }
+    }
+
     /// The entries of this page, and the cursor of the next. A cursor is an id, so it outlives deletions.
     fn of<'a, T>(&self, entries: &'a BTreeMap<Arc<str>, T>) -> Page<(&'a Arc<str>, &'a T)> {
         let start = self.after.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
@@ -153,26 +220,15 @@ impl Paging {
     }
 }
 
-/// Dense numbers, as the engine's tables need.
-#[derive(Debug, Default)]
-struct Ids {
-    issued: u32,
-    free: Vec<u32>,
+/// Each `RandomState` has new keys, which come from the operating system.
+fn random_ssrc() -> Ssrc {
+    Ssrc(RandomState::new().hash_one(0) as u32)
 }
 
-impl Ids {
-    fn take(&mut self) -> u32 {
-        self.free.pop().unwrap_or_else(|| {
-            self.issued += 1;
-            self.issued - 1
-        })
-    }
-
-    fn give_back(&mut self, id: u32) {
-        self.free.push(id);
-    }
-
-    fn in_use(&self) -> usize {
-        self.issued as usize - self.free.len()
+/// The resource that a write is to: none for a PUT that creates it, and an error for such a PATCH.
+fn written<T>(found: Result<T, Problem>, write: Write) -> Result<Option<T>, Problem> {
+    match found {
+        Err(missing) if write == Write::Patch => Err(missing),
+        found => Ok(found.ok()),
     }
 }

@@ -1,0 +1,71 @@
+//! A call's mapping to a bearer.
+
+use std::sync::Arc;
+
+use floorplane_engine::MappingStatus;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::Spec;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+enum When {
+    #[default]
+    Always,
+    /// Mapped at a grant, and unmapped at T15.
+    OnDemand,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+pub(crate) struct MappingSpec {
+    /// An index into the bearer's subchannels. By default any that is free; a reply has the one in use.
+    #[schema(maximum = 255)]
+    pub(crate) subchannel: Option<u8>,
+    when: When,
+    /// The bearer on which Map Group To Bearer goes out. By default the same.
+    pub(crate) announce_on: Option<Arc<str>>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+enum MappingState {
+    Mapped,
+    /// No subchannel is free, so the call is on unicast.
+    Waiting,
+    /// On demand, and nobody talks.
+    Unmapped,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+#[schema(as = Mapping)]
+pub(crate) struct MappingView {
+    /// The bearer's.
+    id: Arc<str>,
+    #[serde(flatten)]
+    spec: MappingSpec,
+    state: MappingState,
+    pub(super) revision: u64,
+}
+
+impl Spec for MappingSpec {
+    const READ_ONLY: &[&str] = &["id", "state", "revision"];
+}
+
+impl MappingSpec {
+    pub(crate) fn is_on_demand(&self) -> bool {
+        self.when == When::OnDemand
+    }
+}
+
+impl MappingView {
+    pub(crate) fn new(id: Arc<str>, spec: MappingSpec, status: MappingStatus, revision: u64) -> Self {
+        let (state, subchannel) = match status {
+            MappingStatus::Mapped(index) => (MappingState::Mapped, Some(index)),
+            MappingStatus::Waiting => (MappingState::Waiting, spec.subchannel),
+            MappingStatus::Unmapped => (MappingState::Unmapped, spec.subchannel),
+        };
+        Self { id, spec: MappingSpec { subchannel, ..spec }, state, revision }
+    }
+}

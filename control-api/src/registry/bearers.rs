@@ -1,0 +1,114 @@
+//! Creating, changing and deleting bearers. Workers know a bearer only through its mappings.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use floorplane_engine::{Bearer, BearerId};
+use floorplane_runtime::Command;
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, OptionFuture};
+
+use super::{BearerEntry, IfMatch, Paging, Registry, Write, random_ssrc, written};
+use crate::model::{BearerSpec, BearerView, Body, LegSpec, Page, PageRequest};
+use crate::problem::{Code, Problem};
+use crate::workers::Pending;
+
+const MOST_BEARERS: usize = 10_000;
+
+impl Registry {
+    pub(crate) fn read_bearer(&self, name: &str) -> Result<BearerView, Problem> {
+        self.bearer(name).map(BearerEntry::view)
+    }
+
+    pub(crate) fn list_bearers(&self, paging: &Paging) -> Page<BearerView> {
+        let Page { items, next } = paging.of(&self.bearers);
+        Page { items: items.into_iter().map(|(_, entry)| entry.view()).collect(), next }
+    }
+
+    /// Also tells whether the bearer is new. The calls on it follow the change.
+    pub(crate) fn write_bearer(
+        &mut self,
+        name: &str,
+        write: Write,
+        body: Body,
+        if_match: IfMatch<'_>,
+    ) -> Result<(bool, BoxFuture<'static, BearerView>), Problem> {
+        let current = written(self.bearer(name), write)?;
+        if_match.check(current.map(|entry| entry.revision))?;
+        let spec: BearerSpec = body.apply(current.filter(|_| write == Write::Patch).map(|entry| &entry.spec))?;
+        let spec = spec.checked()?;
+        spec.tunnel.iter().try_for_each(|&tunnel| self.ports.check_address_not_ours("tunnel", tunnel))?;
+        let (tmgi, delivery) = (spec.tmgi()?, spec.delivery(self.ports.media_ips())?);
+        let (id, name, occupancy) = match current.map(|entry| &entry.bearer) {
+            Some(old) => (old.id, old.name.clone(), old.occupancy.clone()),
+            None if self.bearers.len() >= MOST_BEARERS => {
+                return Err(Problem::new(
+                    Code::Full,
+                    format!("the node holds {MOST_BEARERS} bearers, which is its limit"),
+                ));
+            }
+            None => (BearerId(self.last_bearer_id.wrapping_add(1)), name.into(), Arc::default()),
+        };
+        let bearer = Bearer {
+            id,
+            name: name.clone(),
+            tmgi,
+            delivery,
+            control: spec.control,
+            subchannels: spec.subchannels(),
+            occupancy,
+        };
+        let users = self.mappings_using(&name);
+        users.iter().try_for_each(|(call, mapped)| self.check_mapping_survives(call, mapped, &bearer))?;
+
+        let (created, calls) = (current.is_none(), current.map_or_else(BTreeSet::new, |entry| entry.calls.clone()));
+        let revision = current.filter(|entry| entry.spec == spec).map(|entry| entry.revision);
+        let revision = revision.unwrap_or_else(|| self.next_revision());
+        if created {
+            self.last_bearer_id = id.0;
+        }
+        self.bearers.insert(name.clone(), BearerEntry { bearer: Arc::new(bearer), spec, revision, calls });
+        let applied = users.iter().map(|(call, mapped)| self.send_mapping(call, mapped)).reduce(Pending::and);
+        let view = self.read_bearer(&name)?;
+        Ok((created, OptionFuture::from(applied.map(Pending::done)).map(|_| view).boxed()))
+    }
+
+    /// The calls on it are unmapped, and so are those that were announced on it.
+    pub(crate) fn delete_bearer(&mut self, name: &str, if_match: IfMatch<'_>) -> Result<Option<Pending>, Problem> {
+        self.bearers.get(name).iter().try_for_each(|entry| if_match.check(Some(entry.revision)))?;
+        let users = self.mappings_using(name);
+        let applied = users.iter().filter_map(|(call, mapped)| self.remove_mapping(call, mapped)).reduce(Pending::and);
+        self.bearers.remove(name);
+        Ok(applied)
+    }
+
+    pub(crate) fn page(&mut self, name: &str, request: PageRequest) -> Result<Pending, Problem> {
+        let (bearer, group) = (self.bearer(name)?.bearer.clone(), request.checked()?);
+        if bearer.control.is_none() {
+            return Err(Problem::new(Code::Conflict, "the bearer has no `control` address to page on"));
+        }
+        Ok(self.workers.send(self.workers_by_load()[0], Command::Page { bearer, group, ssrc: random_ssrc() }))
+    }
+
+    /// The bearer on which a leg reports listening.
+    pub(super) fn bearer_id(&self, leg: &LegSpec) -> Result<Option<BearerId>, Problem> {
+        let find = |name: &Arc<str>| {
+            let entry = self
+                .bearers
+                .get(name)
+                .ok_or_else(|| Problem::invalid("bearer", format_args!("is `{name}`, which does not exist")));
+            entry.map(|entry| entry.bearer.id)
+        };
+        leg.bearer.as_ref().map(find).transpose()
+    }
+
+    pub(super) fn bearer(&self, name: &str) -> Result<&BearerEntry, Problem> {
+        self.bearers.get(name).ok_or_else(|| Problem::new(Code::NotFound, format!("there is no bearer `{name}`")))
+    }
+}
+
+impl BearerEntry {
+    fn view(&self) -> BearerView {
+        BearerView { id: self.bearer.name.clone(), spec: self.spec.clone(), revision: self.revision }
+    }
+}

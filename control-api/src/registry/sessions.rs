@@ -1,0 +1,147 @@
+//! Creating, changing and deleting pre-established sessions.
+
+use std::sync::Arc;
+
+use floorplane_engine::{Farewell, LegId};
+use floorplane_runtime::Command;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+
+use super::{IfMatch, Paging, Registry, SessionEntry, Write, random_ssrc, written};
+use crate::model::{Body, LegSpec, Page, SessionChange, SessionSpec, SessionView};
+use crate::ports::{BlockId, Interface};
+use crate::problem::{Code, Problem};
+use crate::workers::Pending;
+
+/// A session, once its worker has told its part.
+type PendingSession = BoxFuture<'static, SessionView>;
+
+impl Registry {
+    pub(crate) fn read_session(&mut self, name: &str) -> Result<PendingSession, Problem> {
+        let (_, session) = self.session(name)?;
+        let leg = session.leg.as_ref().and_then(|(call, leg)| self.calls.get(call)?.legs.get(leg));
+        let (worker, id) = (self.ports.block(session.block).worker, leg.map_or(session.id, |leg| leg.id));
+        let status = self.workers.send(worker, Command::ReadLeg(id));
+        self.session_view(name, status)
+    }
+
+    pub(crate) fn list_sessions(&mut self, paging: &Paging) -> Result<Page<PendingSession>, Problem> {
+        paging.names(&self.sessions).try_map(|name| self.read_session(&name))
+    }
+
+    /// Also tells whether the session is new.
+    pub(crate) fn write_session(
+        &mut self,
+        name: &str,
+        write: Write,
+        body: Body,
+        if_match: IfMatch<'_>,
+    ) -> Result<(bool, PendingSession), Problem> {
+        let current = written(self.session(name), write)?.map(|(_, session)| session);
+        if_match.check(current.map(|session| session.revision))?;
+        let SessionChange { mut spec, local } =
+            SessionChange::parse(body, current.filter(|_| write == Write::Patch).map(|session| &session.spec))?;
+        let client = spec.as_leg();
+        self.ports.check_not_ours(&client)?;
+        let wish = local.and_then(|local| self.ports.find(local.media?));
+        let present = current.map(|session| session.block).or(wish).map(|block| self.ports.interface_of(block));
+        let interface = self.ports.interface_for(&client, present)?;
+        spec.network = Some(self.ports.network(interface));
+
+        let created = current.is_none();
+        match current {
+            None => self.create_session(name, spec, interface, wish)?,
+            Some(session) if session.spec == spec => {}
+            Some(_) => self.change_session(name, spec, interface)?,
+        }
+        let (own_name, session) = self.session(name)?;
+        let block = *self.ports.block(session.block);
+        let status = match session.leg.clone() {
+            Some((call, leg)) => self.send_leg(&call, &leg, false, None)?,
+            None => {
+                let config = Box::new(session.spec.config(own_name.clone(), block.index, session.ssrc));
+                self.workers.send(block.worker, Command::PutSession(session.id, config))
+            }
+        };
+        Ok((created, self.session_view(name, status)?))
+    }
+
+    /// Its leg goes with it. No Disconnect is sent, since the client has ended the session by SIP (§9.3.2).
+    pub(crate) fn delete_session(&mut self, name: &str, if_match: IfMatch<'_>) -> Result<Option<Pending>, Problem> {
+        let Some(session) = self.sessions.get(name) else { return Ok(None) };
+        if_match.check(Some(session.revision))?;
+        let left = session.leg.clone().and_then(|(call, leg)| self.remove_leg(&call, &leg, Farewell::Silent));
+        let session = self.sessions.remove(name).expect("the session has just been found");
+        let worker = self.ports.block(session.block).worker;
+        self.ports.vacate(session.block, &session.spec.as_leg());
+        self.leg_ids.give_back(session.id.0);
+        self.load[worker] -= 1;
+        Ok(Some(left.into_iter().fold(self.workers.send(worker, Command::RemoveLeg(session.id)), Pending::and)))
+    }
+
+    /// Whether the leg can have the session that it names. Fills in its user, and returns its block.
+    pub(super) fn check_session_for(&self, leg: &mut LegSpec, is_new: bool) -> Result<BlockId, Problem> {
+        let name = leg.session.clone().unwrap_or_default();
+        let refuse =
+            |code, detail: &str| Err(Problem::of_field(code, "session", format_args!("is `{name}`, {detail}")));
+        let Some(session) = self.sessions.get(&name) else { return refuse(Code::Invalid, "which does not exist") };
+        if let Some((call, leg)) = session.leg.as_ref().filter(|_| is_new) {
+            return refuse(Code::Conflict, &format!("which is in use by the leg `{leg}` of the call `{call}`"));
+        }
+        if session.spec.media.is_none() {
+            return refuse(Code::Conflict, "which has no addresses yet");
+        }
+        if !leg.user.is_empty() && leg.user != session.spec.user {
+            return Err(Problem::invalid(
+                "user",
+                format_args!("must be the session's, `{}`, or be left out", session.spec.user),
+            ));
+        }
+        leg.user = session.spec.user.clone();
+        Ok(session.block)
+    }
+
+    fn create_session(
+        &mut self,
+        name: &str,
+        spec: SessionSpec,
+        interface: Interface,
+        wish: Option<BlockId>,
+    ) -> Result<(), Problem> {
+        self.check_room_for_leg()?;
+        let (client, workers) = (spec.as_leg(), self.workers_by_load());
+        let block = self.ports.place(&client, interface, wish, &workers)?;
+        self.ports.claim(block, &client);
+        self.load[self.ports.block(block).worker] += 1;
+        let (id, revision) = (LegId(self.leg_ids.take()), self.next_revision());
+        self.sessions
+            .insert(name.into(), Box::new(SessionEntry { id, block, ssrc: random_ssrc(), spec, revision, leg: None }));
+        Ok(())
+    }
+
+    fn change_session(&mut self, name: &str, spec: SessionSpec, interface: Interface) -> Result<(), Problem> {
+        let session = self.sessions.get_mut(name).expect("the session has just been found");
+        let leg = session.leg.as_ref().and_then(|(call, leg)| self.calls.get_mut(call)?.legs.get_mut(leg));
+        let needed = [("user", spec.user == session.spec.user), ("media", spec.media.is_some())];
+        if let Some((field, _)) = needed.into_iter().find(|(_, kept)| leg.is_some() && !kept) {
+            return Err(Problem::of_field(Code::Conflict, field, "is needed by the call that the session is in"));
+        }
+        session.block = self.ports.reclaim(session.block, &session.spec.as_leg(), &spec.as_leg(), interface)?;
+        leg.into_iter().for_each(|leg| leg.block = session.block);
+        self.last_revision += 1;
+        (session.spec, session.revision) = (spec, self.last_revision);
+        Ok(())
+    }
+
+    fn session(&self, name: &str) -> Result<(&Arc<str>, &SessionEntry), Problem> {
+        let found = self.sessions.get_key_value(name).map(|(name, session)| (name, &**session));
+        found.ok_or_else(|| Problem::new(Code::NotFound, format!("there is no session `{name}`")))
+    }
+
+    fn session_view(&self, name: &str, status: Pending) -> Result<PendingSession, Problem> {
+        let (name, session) = self.session(name)?;
+        let local = (self.ports.announced(session.block), session.ssrc);
+        let view = SessionView::new(name.clone(), session.spec.clone(), local, session.leg.clone(), session.revision);
+        Ok(status.leg().map(|status| view.with_status(&status)).boxed())
+    }
+}
