@@ -5,7 +5,7 @@ use std::io::{BufWriter, Write};
 use std::net::Ipv4Addr;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use etherparse::PacketBuilder;
+use etherparse::{EtherType, Ethernet2Header, PacketBuilder};
 use pcap_file::pcap::{PcapPacket, PcapWriter};
 
 pub(super) struct Capture(PcapWriter<BufWriter<File>>);
@@ -21,10 +21,20 @@ impl Capture {
             .ipv4(loopback, loopback, 64)
             .udp(from_port, to_port)
             .write(&mut frame, payload)?;
+        self.write(&frame)
+    }
+
+    /// For an IPv4 packet that was broadcast.
+    pub(super) fn record_packet(&mut self, packet: &[u8]) -> anyhow::Result<()> {
+        let header = Ethernet2Header { source: [0; 6], destination: [0; 6], ether_type: EtherType::IPV4 };
+        self.write(&[&header.to_bytes()[..], packet].concat())
+    }
+
+    fn write(&mut self, frame: &[u8]) -> anyhow::Result<()> {
         self.0.write_packet(&PcapPacket::new(
             SystemTime::now().duration_since(UNIX_EPOCH)?,
             frame.len() as u32,
-            &frame,
+            frame,
         )?)?;
         Ok(())
     }

@@ -1,6 +1,8 @@
 //! `floorplane demo`: a real node and five handsets on loopback, in one process.
 
 mod capture;
+mod cell;
+mod narrator;
 mod radio;
 mod report;
 mod stage;
@@ -56,7 +58,7 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<()> {
     let capture = options.pcap.as_deref().map(|path| Capture::new(create("--pcap", path)?)).transpose()?;
 
     let (node, spare_ports) = start_node()?;
-    let mut stage = Stage::new(&node, spare_ports, capture);
+    let mut stage = Stage::new(&node, spare_ports, capture)?;
     story::play(&mut stage, &speech)?;
     let heard = [amr::MAGIC, &stage.radio(story::LISTENER).first_burst].concat();
     if let Some(mut save) = save {

@@ -1,6 +1,6 @@
 //! A simulated handset with real sockets and a user who has something to say.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::ops::RangeInclusive;
@@ -33,7 +33,9 @@ pub(super) struct Radio {
     pub(super) pressed_at: Option<Instant>,
     /// When it held the floor. The last may still be open.
     pub(super) bursts: Vec<(Instant, Option<Instant>)>,
-    pub(super) packets_heard: usize,
+    pub(super) on_bearer: bool,
+    /// By SSRC and sequence number, since a packet may come by both ways around a switch.
+    pub(super) heard: HashSet<(Ssrc, u16)>,
     first_talker: Option<Ssrc>,
     /// The frames that it heard from the first talker.
     pub(super) first_burst: Vec<u8>,
@@ -70,7 +72,8 @@ impl Radio {
             next_frame: None,
             pressed_at: None,
             bursts: Vec::new(),
-            packets_heard: 0,
+            on_bearer: false,
+            heard: HashSet::new(),
             first_talker: None,
             first_burst: Vec::new(),
         })
@@ -100,12 +103,16 @@ impl Radio {
         Some(self.packetiser.packet(self.handset.audio_ssrc(), &frame, first))
     }
 
-    pub(super) fn hear(&mut self, now: Instant, packet: &floorplane_wire::RtpView<'_>) {
+    /// Returns whether the packet was news: not a duplicate, nor its own come back on the bearer.
+    pub(super) fn hear(&mut self, now: Instant, packet: &floorplane_wire::RtpView<'_>) -> bool {
+        if packet.ssrc() == self.handset.audio_ssrc() || !self.heard.insert((packet.ssrc(), packet.sequence())) {
+            return false;
+        }
         self.handset.handle_media(now);
-        self.packets_heard += 1;
         if *self.first_talker.get_or_insert(packet.ssrc()) == packet.ssrc() {
             self.first_burst.extend_from_slice(amr::frame_of(packet).unwrap_or_default());
         }
+        true
     }
 
     pub(super) fn end_burst(&mut self, now: Instant) {

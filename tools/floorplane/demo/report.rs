@@ -20,10 +20,10 @@ pub(super) fn print(stage: &Stage<'_>) -> anyhow::Result<()> {
             if radio.bursts.iter().any(|&(from, to)| (from..to.unwrap_or(end)).contains(&at)) { '█' } else { '·' }
         };
         let chart: String = (0..CHART_COLUMNS).map(column).collect();
-        writeln!(out, "  {:<9} {chart}  heard {:>3} packets", radio.name, radio.packets_heard)?;
+        writeln!(out, "  {:<9} {chart}  heard {:>3} packets", radio.name, radio.heard.len())?;
     }
 
-    let in_node = stage.get("/v1/node/latency")?;
+    let in_node: Value = stage.get("/v1/node/latency")?.parse()?;
     writeln!(out, "\n{:<48} {:>6} {:>7} {:>7} {:>7}\n", "How long it took, in µs", "count", "median", "p99", "max")?;
     for (what, [count, median, p99, max]) in [
         ("join, over HTTP", measured(&stage.join)),
@@ -34,8 +34,12 @@ pub(super) fn print(stage: &Stage<'_>) -> anyhow::Result<()> {
     ] {
         writeln!(out, "  {what:<46} {count:>6} {median:>7} {p99:>7} {max:>7}")?;
     }
-    let heard: usize = stage.radios.iter().map(|radio| radio.packets_heard).sum();
+    let heard: usize = stage.radios.iter().map(|radio| radio.heard.len()).sum();
     writeln!(out, "\n{heard} of {} copies of speech arrived.", stage.copies_expected)?;
+    let metrics = stage.get("/metrics")?;
+    let (replaced, sent) = (total(&metrics, "copies_saved_total"), total(&metrics, "bearer_packets_sent_total"));
+    let saved = replaced.saturating_sub(sent);
+    writeln!(out, "The bearer saved {saved} copies: {sent} packets on it stood for {replaced} by unicast.")?;
     writeln!(out, "TS 22.179 allows 300,000 µs for access and for mouth to ear, with the radio link included.")?;
     Ok(())
 }
@@ -46,4 +50,10 @@ fn measured(Distribution { micros, .. }: &Distribution) -> [u64; 4] {
 
 fn reported(percentiles: &Value) -> [u64; 4] {
     ["count", "p50", "p99", "max"].map(|field| percentiles[field].as_u64().unwrap_or(0))
+}
+
+/// A counter, summed over its labels.
+fn total(metrics: &str, name: &str) -> u64 {
+    let samples = metrics.lines().filter_map(|line| line.strip_prefix("floorplane_")?.strip_prefix(name));
+    samples.filter_map(|sample| sample.rsplit(' ').next()?.parse::<u64>().ok()).sum()
 }

@@ -1,7 +1,6 @@
-//! Runs the radios against the node, tells what happens as it happens, and takes the times.
+//! Runs the radios against the node, and takes the times.
 
 use std::collections::HashMap;
-use std::fmt::Display;
 use std::io::{self, Write};
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -10,12 +9,14 @@ use anyhow::{Context, ensure};
 use floorplane_control_api::Node;
 use floorplane_handset::{Instant, Notice, State};
 use floorplane_runtime::Distribution;
-use floorplane_wire::mcpt::{DenyCause, MessageType, MessageView, RevokeCause};
-use floorplane_wire::{MAX_DATAGRAM_BYTES, RtpView, Ssrc};
+use floorplane_wire::mcpt::{MessageType, MessageView};
+use floorplane_wire::{RtpView, Ssrc, mb2u, mcmc};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde_json::{Value, json};
 
 use super::capture::Capture;
+use super::cell::{Broadcast, Cell};
+use super::narrator::Narrator;
 use super::radio::{Line, Radio};
 
 const CALL: &str = "/v1/calls/fireground";
@@ -25,15 +26,16 @@ const PATIENCE: Duration = Duration::from_secs(10);
 pub(super) struct Stage<'a> {
     node: &'a Node,
     http: ureq::Agent,
-    started: std::time::Instant,
+    narrator: Narrator,
+    cell: Cell,
+    /// The handsets have heard Map Group To Bearer.
+    mapped: bool,
     ports: RangeInclusive<u16>,
     capture: Option<Capture>,
     pub(super) radios: Vec<Radio>,
     /// When each RTP packet was sent, by SSRC and sequence number.
     sent: HashMap<(Ssrc, u16), Instant>,
     last_packet: Instant,
-    /// Whether the last that was told of the floor is that it is idle.
-    told_idle: bool,
     pub(super) copies_expected: usize,
     /// From a press of the button to the first answer.
     pub(super) answer: Distribution,
@@ -43,34 +45,35 @@ pub(super) struct Stage<'a> {
 }
 
 impl<'a> Stage<'a> {
-    pub(super) fn new(node: &'a Node, ports: RangeInclusive<u16>, capture: Option<Capture>) -> Self {
-        Self {
+    pub(super) fn new(node: &'a Node, ports: RangeInclusive<u16>, capture: Option<Capture>) -> anyhow::Result<Self> {
+        Ok(Self {
             node,
             http: ureq::Agent::config_builder().proxy(None).timeout_global(Some(PATIENCE)).build().into(),
-            started: std::time::Instant::now(),
+            narrator: Narrator::new(),
+            cell: Cell::new(&ports)?,
+            mapped: false,
             ports,
             capture,
             radios: Vec::new(),
             sent: HashMap::new(),
             last_packet: Instant::default(),
-            told_idle: true,
             copies_expected: 0,
             answer: Distribution::default(),
             media: Distribution::default(),
             join: Distribution::default(),
-        }
+        })
     }
 
     pub(super) fn now(&self) -> Instant {
-        Instant::default() + self.started.elapsed()
+        self.narrator.now()
     }
 
     pub(super) fn radio(&self, name: &str) -> &Radio {
         &self.radios[self.index(name)]
     }
 
-    pub(super) fn get(&self, path: &str) -> anyhow::Result<Value> {
-        Ok(self.http.get(self.node.url() + path).call()?.body_mut().read_to_string()?.parse()?)
+    pub(super) fn get(&self, path: &str) -> anyhow::Result<String> {
+        Ok(self.http.get(self.node.url() + path).call()?.body_mut().read_to_string()?)
     }
 
     pub(super) fn create_call(&mut self, call: &Value) -> anyhow::Result<()> {
@@ -90,11 +93,37 @@ impl<'a> Stage<'a> {
         radio.media.connect(serde_json::from_value(reply["local"]["media"].clone())?)?;
         radio.floor.connect(serde_json::from_value(reply["local"]["floor"].clone())?)?;
         self.radios.push(radio);
-        Ok(self.tell(name, if self.told_idle { "joins" } else { "joins late, and hears the burst from here on" })?)
+        Ok(self.narrator.tell(
+            name,
+            if self.narrator.told_idle { "joins" } else { "joins late, and hears the burst from here on" },
+        )?)
+    }
+
+    /// Maps the call to a bearer. When the handsets have heard of that, they report listening there.
+    pub(super) fn move_to_bearer(&mut self) -> anyhow::Result<()> {
+        self.put("/v1/bearers/cell-1", &self.cell.bearer()?)?;
+        self.put(&format!("{CALL}/bearers/cell-1"), &json!({}))?;
+        self.narrator.tell("", "the call is mapped to an MBMS bearer")?;
+        let give_up = self.now() + PATIENCE;
+        while !self.mapped {
+            ensure!(self.now() < give_up, "no Map Group To Bearer came");
+            self.step(give_up)?;
+        }
+        for index in 0..self.radios.len() {
+            self.radios[index].on_bearer = true;
+            let url = format!("{}{CALL}/legs/{}", self.node.url(), self.radios[index].name);
+            self.http
+                .patch(url)
+                .content_type("application/json")
+                .send(json!({"bearer": "cell-1"}).to_string())?
+                .body_mut()
+                .read_to_vec()?;
+        }
+        Ok(self.narrator.tell("everyone", "listens on the bearer: one copy now serves them all")?)
     }
 
     pub(super) fn press(&mut self, name: &str, speech: Vec<Vec<u8>>, story: &str) -> anyhow::Result<()> {
-        self.tell(name, story)?;
+        self.narrator.tell(name, story)?;
         let (index, now) = (self.index(name), self.now());
         self.radios[index].press(now, speech);
         self.speak(index)
@@ -124,37 +153,80 @@ impl<'a> Stage<'a> {
     fn step(&mut self, end: Instant) -> anyhow::Result<()> {
         let until = self.radios.iter().filter_map(Radio::deadline).fold(end, Instant::min);
         let lines = self.radios.iter().flat_map(|radio| [&radio.floor, &radio.media]);
-        let mut waiting: Vec<_> = lines.map(|line| PollFd::new(&line.socket, PollFlags::IN)).collect();
+        let mut waiting: Vec<_> = lines
+            .map(|line| &line.socket)
+            .chain([&self.cell.socket])
+            .map(|socket| PollFd::new(socket, PollFlags::IN))
+            .collect();
         match poll(&mut waiting, Timespec::try_from(until.since(self.now())).ok().as_ref()) {
             Ok(_) | Err(rustix::io::Errno::INTR) => {}
             Err(error) => return Err(error.into()),
         }
         (0..self.radios.len()).try_for_each(|index| self.listen(index))?;
+        self.listen_to_cell()?;
         (0..self.radios.len()).try_for_each(|index| self.speak(index))
     }
 
     fn listen(&mut self, index: usize) -> anyhow::Result<()> {
-        let mut buffer = [0; MAX_DATAGRAM_BYTES];
+        let mut buffer = [0; mb2u::MAX_PACKET_BYTES];
         while let Some(datagram) = self.radios[index].floor.receive(&mut buffer) {
-            let now = self.now();
-            self.last_packet = now;
             record(&mut self.capture, &self.radios[index].floor, false, datagram)?;
-            let message = MessageView::parse_first(datagram)?;
-            self.radios[index].handset.handle_message(now, &message);
-            if message.message_type() == MessageType::Idle && !std::mem::replace(&mut self.told_idle, true) {
-                self.tell("", "the floor is idle")?;
-            }
-            while let Some(notice) = self.radios[index].handset.poll_notice() {
-                self.tell_notice(now, index, notice)?;
-            }
+            self.hear_message(index, datagram)?;
         }
         while let Some(datagram) = self.radios[index].media.receive(&mut buffer) {
-            let (now, packet) = (self.now(), RtpView::parse(datagram)?);
-            self.last_packet = now;
             record(&mut self.capture, &self.radios[index].media, false, datagram)?;
-            let sent = self.sent.get(&(packet.ssrc(), packet.sequence())).context("a packet came that nobody sent")?;
+            self.hear_media(index, datagram)?;
+        }
+        Ok(())
+    }
+
+    fn listen_to_cell(&mut self) -> anyhow::Result<()> {
+        let mut buffer = [0; mb2u::MAX_PACKET_BYTES];
+        while let Some(packet) = self.cell.receive(&mut buffer) {
+            self.capture.iter_mut().try_for_each(|capture| capture.record_packet(packet)).context("--pcap")?;
+            let broadcast = Broadcast::open(packet)?;
+            for index in 0..self.radios.len() {
+                match broadcast {
+                    Broadcast::Control(datagram) => {
+                        self.mapped |=
+                            matches!(mcmc::Message::parse(datagram)?, mcmc::Message::MapGroupToBearer { .. });
+                    }
+                    _ if !self.radios[index].on_bearer => {}
+                    Broadcast::Media(datagram) => self.hear_media(index, datagram)?,
+                    Broadcast::Floor(datagram) => self.hear_message(index, datagram)?,
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn hear_message(&mut self, index: usize, datagram: &[u8]) -> anyhow::Result<()> {
+        let (now, message) = (self.now(), MessageView::parse_first(datagram)?);
+        self.last_packet = now;
+        let radio = &mut self.radios[index];
+        radio.handset.handle_message(now, &message);
+        if message.message_type() == MessageType::Idle {
+            self.narrator.tell_idle()?;
+        }
+        while let Some(notice) = radio.handset.poll_notice() {
+            match notice {
+                Notice::Granted => radio.bursts.push((now, None)),
+                Notice::Revoked(_) => radio.end_burst(now),
+                _ => {}
+            }
+            let waited = radio.pressed_at.take().map(|pressed| now.since(pressed));
+            waited.iter().for_each(|&waited| self.answer.record(waited));
+            self.narrator.tell_notice(radio.name, notice, waited)?;
+        }
+        Ok(())
+    }
+
+    fn hear_media(&mut self, index: usize, datagram: &[u8]) -> anyhow::Result<()> {
+        let (now, packet) = (self.now(), RtpView::parse(datagram)?);
+        self.last_packet = now;
+        let sent = self.sent.get(&(packet.ssrc(), packet.sequence())).context("a packet came that nobody sent")?;
+        if self.radios[index].hear(now, &packet) {
             self.media.record(now.since(*sent));
-            self.radios[index].hear(now, &packet);
         }
         Ok(())
     }
@@ -163,7 +235,7 @@ impl<'a> Stage<'a> {
         let now = self.now();
         self.radios[index].handset.handle_timeout(now);
         if self.radios[index].has_finished(now) {
-            self.tell(self.radios[index].name, "lets go")?;
+            self.narrator.tell(self.radios[index].name, "lets go")?;
             self.radios[index].handset.release(now);
             self.radios[index].end_burst(now);
         }
@@ -179,34 +251,6 @@ impl<'a> Stage<'a> {
             self.radios[index].media.socket.send(&packet)?;
         }
         Ok(())
-    }
-
-    fn tell_notice(&mut self, now: Instant, index: usize, notice: Notice) -> io::Result<()> {
-        let radio = &mut self.radios[index];
-        let text = match notice {
-            Notice::Granted => {
-                radio.bursts.push((now, None));
-                self.told_idle = false;
-                "is granted the floor, and talks".into()
-            }
-            Notice::Revoked(cause) => {
-                radio.end_burst(now);
-                format!("is revoked{}", if cause == RevokeCause::PRE_EMPTED { ": pre-empted" } else { "" })
-            }
-            // Said already: this is the answer to the handset's own polling.
-            Notice::Queued { .. } if radio.pressed_at.is_none() => return Ok(()),
-            Notice::Queued { position } => format!("is queued at position {position}"),
-            Notice::Denied(DenyCause::ANOTHER_HAS_PERMISSION) => "is denied: another has the floor".into(),
-            other => format!("is told {other:?}"),
-        };
-        let (name, waited) = (radio.name, radio.pressed_at.take().map(|pressed| now.since(pressed)));
-        waited.iter().for_each(|&waited| self.answer.record(waited));
-        let after = waited.map(|waited| format!(" ({} µs after pressing)", waited.as_micros())).unwrap_or_default();
-        self.tell(name, format_args!("{text}{after}"))
-    }
-
-    fn tell(&self, name: &str, text: impl Display) -> io::Result<()> {
-        writeln!(io::stdout(), "{:>7.3} s  {name:<9} {text}", self.started.elapsed().as_secs_f64())
     }
 
     fn put(&self, path: &str, body: &Value) -> anyhow::Result<Value> {

@@ -47,8 +47,10 @@ pub(super) fn play(stage: &mut Stage<'_>, speech: &[&[u8]]) -> anyhow::Result<()
     stage.run_until_state(ENGINE, State::Talking)?;
     stage.run_for(ms(700))?;
 
-    stage.press(LADDER, filler(40), "presses with emergency priority")?;
+    stage.press(LADDER, filler(70), "presses with emergency priority")?;
     stage.run_until_state(LADDER, State::Talking)?;
+    stage.run_for(ms(300))?;
+    stage.move_to_bearer()?;
     stage.run_until_state(LADDER, State::Listening)?;
     stage.run_for(ms(200))
 }
