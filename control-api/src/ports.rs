@@ -21,6 +21,15 @@ use crate::problem::{Code, Problem};
 const REST: Duration = Duration::from_secs(30);
 const MOST_RESTING: usize = 100_000;
 
+/// The most legs of a call that are put on one block in a row. If all of them leave the link at once,
+/// their copies still fit in a send buffer of 4 MiB.
+const LONGEST_RUN: u8 = 32;
+
+/// The blocks that a call's latest legs have shared, one for each worker, and how many went there in a row.
+/// Copies through one socket cost a fifth less than through many, whose state the CPU's cache cannot hold.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Runs(Vec<(BlockId, u8)>);
+
 /// An index into the node's blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct BlockId(u32);
@@ -158,9 +167,10 @@ impl Ports {
         interface: Interface,
         wish: Option<BlockId>,
         workers: &[usize],
+        runs: &mut Runs,
     ) -> Result<BlockId, Problem> {
         wish.filter(|&block| self.interface_of(block) == interface && self.clash(block, leg).is_none())
-            .or_else(|| workers.iter().find_map(|&worker| self.choose(interface, worker, leg)))
+            .or_else(|| workers.iter().find_map(|&worker| self.choose(interface, worker, leg, runs)))
             .ok_or_else(|| self.exhausted(interface, workers))
     }
 
@@ -179,7 +189,7 @@ impl Ports {
                 "cannot be told from that of another client on the same port: delete this one and create it anew";
             self.clash(id, new).map_or(Ok(id), |field| Err(Problem::of_field(Code::Conflict, field, detail)))
         } else {
-            self.place(new, interface, None, &[self.block(id).worker])
+            self.place(new, interface, None, &[self.block(id).worker], &mut Runs::default())
         };
         let block = placed.inspect_err(|_| self.claim(id, old))?;
         self.claim(block, new);
@@ -196,7 +206,7 @@ impl Ports {
     }
 
     /// The best block for a leg on one worker. Preferences give way before a join is refused.
-    fn choose(&mut self, interface: Interface, worker: usize, leg: &LegSpec) -> Option<BlockId> {
+    fn choose(&mut self, interface: Interface, worker: usize, leg: &LegSpec, runs: &mut Runs) -> Option<BlockId> {
         self.end_rests();
         let mut possible =
             self.ranked[interface.0][worker].iter().map(|&(.., id)| id).filter(|&id| self.clash(id, leg).is_none());
@@ -206,7 +216,22 @@ impl Ports {
             let may_clash_later = leg.media.is_none() && self.users.contains(&(id, self.user_key(leg)));
             !may_clash_later && leg.nat_ip.is_none_or(|ip| !self.resting.contains(&(id, ip)))
         };
-        Some(std::iter::once(first).chain(possible).find(preferred).unwrap_or(first))
+        let best = std::iter::once(first).chain(possible).find(preferred).unwrap_or(first);
+        if self.usage(best).legs == 0 {
+            return Some(best);
+        }
+        // It has to share, and does so with its own call if it can.
+        let run = runs.0.iter().position(|&(id, _)| self.block(id).worker == worker).map(|at| runs.0.swap_remove(at));
+        let fits = |&(id, length): &(BlockId, u8)| {
+            length < LONGEST_RUN
+                && self.interface_of(id) == interface
+                && self.clash(id, leg).is_none()
+                && preferred(&id)
+        };
+        let (id, length) = run.filter(fits).unwrap_or((best, 0));
+        runs.0.reserve_exact(1);
+        runs.0.push((id, length + 1));
+        Some(id)
     }
 
     /// The field by which the leg could be taken for another on the block, if any.

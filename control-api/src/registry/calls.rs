@@ -108,6 +108,7 @@ impl Registry {
             id: CallId(self.call_ids.take()),
             worker,
             branches: Vec::new(),
+            runs: Default::default(),
             ssrc: random_ssrc(),
             spec,
             revision: self.next_revision(),

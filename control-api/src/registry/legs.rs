@@ -187,8 +187,9 @@ impl Registry {
             Ok((name, call)) => (name.clone(), self.workers_for_leg(call)),
             Err(_) => self.check_room_for_call().map(|()| (call_name.into(), self.workers_by_load()))?,
         };
+        let mut runs = self.calls.get(&call_name).map(|call| call.runs.clone()).unwrap_or_default();
         let (block, own) = match attachment {
-            Attachment::Own(interface, wish) => (self.ports.place(&spec, interface, wish, &workers)?, true),
+            Attachment::Own(interface, wish) => (self.ports.place(&spec, interface, wish, &workers, &mut runs)?, true),
             Attachment::Session(block) => (block, false),
         };
         let (worker, name) = (self.ports.block(block).worker, Arc::<str>::from(name));
@@ -207,7 +208,9 @@ impl Registry {
         self.load[worker] += 1;
         let (id, bearer) = (LegId(self.leg_ids.take()), self.bearer_id(&spec)?);
         let leg = LegEntry { id, block, spec, bearer, revision: self.next_revision(), written: Instant::now() };
-        self.calls.get_mut(&call_name).expect("the call exists by now").legs.insert(name, Box::new(leg));
+        let call = self.calls.get_mut(&call_name).expect("the call exists by now");
+        call.legs.insert(name, Box::new(leg));
+        call.runs = runs;
         Ok(())
     }
 

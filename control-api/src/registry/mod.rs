@@ -24,7 +24,7 @@ use ids::Ids;
 pub(crate) use precondition::IfMatch;
 
 use crate::model::{BearerSpec, CallSpec, LegSpec, MappingSpec, NodeSpec, Page, SessionSpec};
-use crate::ports::{BlockId, Ports};
+use crate::ports::{BlockId, Ports, Runs};
 use crate::problem::{Code, Problem};
 use crate::workers::Workers;
 
@@ -49,6 +49,7 @@ struct CallEntry {
     worker: usize,
     /// How many of its legs each other worker has.
     branches: Vec<(usize, usize)>,
+    runs: Runs,
     ssrc: Ssrc,
     spec: CallSpec,
     revision: u64,

@@ -9,7 +9,7 @@ use futures_util::future::BoxFuture;
 
 use super::{IfMatch, Paging, Registry, SessionEntry, Write, random_ssrc, written};
 use crate::model::{Body, LegSpec, Page, SessionChange, SessionSpec, SessionView};
-use crate::ports::{BlockId, Interface};
+use crate::ports::{BlockId, Interface, Runs};
 use crate::problem::{Code, Problem};
 use crate::workers::Pending;
 
@@ -110,7 +110,7 @@ impl Registry {
     ) -> Result<(), Problem> {
         self.check_room_for_leg()?;
         let (client, workers) = (spec.as_leg(), self.workers_by_load());
-        let block = self.ports.place(&client, interface, wish, &workers)?;
+        let block = self.ports.place(&client, interface, wish, &workers, &mut Runs::default())?;
         self.ports.claim(block, &client);
         self.load[self.ports.block(block).worker] += 1;
         let (id, revision) = (LegId(self.leg_ids.take()), self.next_revision());
