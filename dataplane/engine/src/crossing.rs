@@ -16,7 +16,7 @@ use bytes::Bytes;
 
 use crate::engine::Input;
 use crate::fanout::Job;
-use crate::{CallId, Instant, LegId, WorkerId};
+use crate::{BearerId, CallId, Instant, LegId, WorkerId};
 
 const CAPACITY: usize = 8_192;
 /// With so many waiting for room at other workers, no input is taken that would make more.
@@ -38,6 +38,8 @@ pub(crate) enum Cargo {
     Job(Job),
     /// The call has taken the leg in, so it is served from the jobs that follow.
     Seat(LegId),
+    /// The call has heard where the leg listens, which holds for the jobs that follow.
+    Listen(LegId, Option<BearerId>),
     /// The call has dropped one of the leg's packets.
     Dropped(LegId),
     Input {

@@ -37,7 +37,7 @@ impl Call {
                 request.asked = priority.unwrap_or(request.asked);
                 self.request(cx, request);
             }
-            FloorAction::Release(leg) if is_member(leg) => self.release(cx, leg, None, cx.now),
+            FloorAction::Release(leg) if is_member(leg) => self.release(cx, leg, None, None),
             FloorAction::Revoke(leg) => {
                 if let Some(index) = self.talker_index(leg) {
                     self.revoke(cx, index, RevokeCause::BY_ANOTHER_CLIENT);

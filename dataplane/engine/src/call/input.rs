@@ -27,7 +27,7 @@ impl Call {
         }
         match message_type {
             Request => return self.handle_request(cx, leg, message, received),
-            Release => self.release(cx, leg, track, received),
+            Release => self.release(cx, leg, track, Some(received)),
             QueuePositionRequest => return self.handle_queue_position_request(cx, leg, track),
             QueuedFloorRequests => return self.handle_cancel_request(cx, leg, message),
             RevokeRequest => return self.handle_revoke_request(cx, leg, message),
@@ -39,18 +39,19 @@ impl Call {
     }
 
     /// Floor Release ends a burst, withdraws a request, or is a repeat whose answer was lost.
+    /// One from call control has no time at which it was `received`.
     pub(super) fn release(
         &mut self,
         cx: &mut Context<'_>,
         leg: LegId,
         track: Option<TrackInfo<'_>>,
-        received: Instant,
+        received: Option<Instant>,
     ) {
         if let Some(index) = self.talker_index(leg) {
             let audience = self.audience_of(index);
             self.end_burst(cx, index, EndReason::Release);
             if let Some(burst) = self.members.get_mut(&leg).and_then(|member| member.last_burst.as_mut()) {
-                burst.released = Some((received, audience));
+                burst.released = received.map(|received| (received, audience));
             }
         } else {
             self.held_request.take_if(|held| held.leg == leg);

@@ -39,7 +39,7 @@ use timers::{Idle, Lifetime};
 use crate::event::Events;
 use crate::fanout::Fanout;
 use crate::mbms::Mappings;
-use crate::{CallConfig, CallId, Counters, Event, EventKind, Instant, LegId};
+use crate::{BearerId, CallConfig, CallId, Counters, Event, EventKind, Instant, LegId};
 
 /// Who talks, in the order of their grants, and who waits, by the names of their legs.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -120,6 +120,10 @@ impl Call {
 
     pub(crate) fn has_member(&self, leg: LegId) -> bool {
         self.members.contains_key(&leg)
+    }
+
+    pub(crate) fn bearer_of(&self, leg: LegId) -> Option<BearerId> {
+        self.members.get(&leg)?.participant.bearer
     }
 
     pub(crate) fn floor(&self) -> FloorState {

@@ -9,6 +9,7 @@ use floorplane_wire::mcmc;
 
 use super::Input;
 use crate::call::{Call, Joiner};
+use crate::crossing::Cargo;
 use crate::fanout::Branch;
 use crate::leg::Leg;
 use crate::{
@@ -133,6 +134,12 @@ impl Engine {
         }
     }
 
+    pub(super) fn listen(&mut self, id: LegId, bearer: Option<BearerId>) {
+        if let Some(leg) = self.legs.get_mut(id) {
+            leg.listen(bearer, self.fanout.next_serial());
+        }
+    }
+
     fn introduce(
         &mut self,
         now: Instant,
@@ -143,6 +150,12 @@ impl Engine {
         request_floor: bool,
     ) {
         let is_member = self.calls.get(call).is_some_and(|call| call.has_member(id));
+        let (bearer, known) = (config.participant.bearer, self.calls.get(call).and_then(|call| call.bearer_of(id)));
+        if worker == self.worker {
+            self.listen(id, bearer);
+        } else if bearer.or(known).is_some() {
+            self.fanout.outbound.push(worker, call, Cargo::Listen(id, bearer));
+        }
         let has_floor_port = config.transport.floor.is_some();
         let joiner = Joiner { name: config.name, participant: config.participant, has_floor_port };
         if config.transport.media.is_none() {

@@ -54,6 +54,7 @@ impl Engine {
                 self.fanout.accept(call, job).unwrap_or_else(|reason| self.counters.count_drops(reason, 1))
             }
             Cargo::Seat(leg) => self.seat(call, leg),
+            Cargo::Listen(leg, bearer) => self.listen(leg, bearer),
             Cargo::Dropped(leg) => self.legs.get_mut(leg).into_iter().for_each(|leg| leg.dropped += 1),
             Cargo::Input { leg, input, bytes, received } => {
                 let outcome = match input {

@@ -136,7 +136,7 @@ impl Job {
         let muted = self.channel == Channel::Media && (leg.hold || leg.media_stopped);
         let Some(to) = leg.remote(self.channel).filter(|_| was_there && !muted && wanted(leg)) else { return false };
         // A floor message on a bearer has fields that a legacy client would drop it for.
-        let on_bearer = leg.bearer.is_some_and(|bearer| bearers.contains(&bearer.0.to_ne_bytes()));
+        let on_bearer = leg.bearer_for(self.serial).is_some_and(|bearer| bearers.contains(&bearer.0.to_ne_bytes()));
         if on_bearer && (self.channel == Channel::Media || !leg.is_legacy()) {
             copier.counters.copies_saved += 1;
             return false;

@@ -88,6 +88,10 @@ impl Fanout {
         Some(Seat { index: self.groups.get_mut(call)?.seat(leg), since: self.next_serial })
     }
 
+    pub(crate) fn next_serial(&self) -> u64 {
+        self.next_serial
+    }
+
     pub(crate) fn unseat(&mut self, call: CallId, seat: Seat) {
         if let Some(group) = self.groups.get_mut(call) {
             group.unseat(seat.index);

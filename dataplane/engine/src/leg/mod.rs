@@ -54,7 +54,11 @@ pub(crate) struct Leg {
     pub(crate) paths: [Path; 2],
     /// `None` while it is only invited.
     pub(crate) seat: Option<Seat>,
-    pub(crate) bearer: Option<BearerId>,
+    /// The bearer on which it reports listening.
+    bearer: Option<BearerId>,
+    /// The serial number of the first job that was broadcast after the report. An older one is sent by
+    /// unicast even if it names the bearer, since the client may not have been listening yet.
+    listening_since: Option<u64>,
     pub(crate) hold: bool,
     pub(crate) media_stopped: bool,
     pub(crate) hears: Hears,
@@ -82,6 +86,7 @@ impl Leg {
             paths: Default::default(),
             seat: None,
             bearer: None,
+            listening_since: None,
             hold: false,
             media_stopped: false,
             hears: Hears::Both,
@@ -106,7 +111,9 @@ impl Leg {
         self.hears = participant.hears;
         self.dispatcher = participant.dispatcher;
         self.legacy = participant.legacy;
-        self.bearer = participant.bearer;
+        if std::mem::replace(&mut self.bearer, participant.bearer) != participant.bearer {
+            self.listening_since = None;
+        }
         self.expiry = config.expiry;
         self.touch(now);
     }
@@ -118,7 +125,17 @@ impl Leg {
 
     /// A session starts each call with only its addresses.
     pub(crate) fn forget_last_call(&mut self) {
-        (self.received, self.sent, self.dropped, self.media_stopped) = Default::default();
+        (self.received, self.sent, self.dropped, self.media_stopped, self.listening_since) = Default::default();
+    }
+
+    /// The call knows of this report from the job with the number `serial` on. It may be out of date.
+    pub(crate) fn listen(&mut self, bearer: Option<BearerId>, serial: u64) {
+        self.listening_since = (bearer == self.bearer).then(|| self.listening_since.unwrap_or(serial));
+    }
+
+    /// The bearer on which it has heard the job with this number, if that was broadcast there.
+    pub(crate) fn bearer_for(&self, serial: u64) -> Option<BearerId> {
+        self.bearer.filter(|_| self.listening_since.is_some_and(|since| since <= serial))
     }
 
     /// The call whose packets pass now.
