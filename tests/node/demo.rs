@@ -30,13 +30,15 @@ fn speech_comes_back_the_same_and_tshark_names_every_message() {
     // With no hints, as a newcomer would open it.
     let rows = tshark::read_file(&file("out.pcap"), &[]);
     assert!(rows.iter().all(|row| row.get("malformed").is_empty()), "{rows:#?}");
-    let names: Vec<_> =
-        rows.iter().filter(|row| row.get("protocols").ends_with(":rtcp")).map(|row| row.name()).collect();
+    let names: Vec<_> = rows.iter().filter(|row| row.get("app") == "MCPT").map(|row| row.name()).collect();
     let expected = ["Request", "Granted", "Taken", "Deny", "Release", "Idle", "Revoke", "Queue Position Info"];
     let expected: BTreeSet<_> = expected.map(|name| format!("Floor {name}")).into();
     assert_eq!(names.iter().map(|&name| name.to_owned()).collect::<BTreeSet<_>>(), expected);
     let capture = fs::read(file("out.pcap")).unwrap();
     assert_eq!(names.len(), capture.windows(4).filter(|word| word == b"MCPT").count());
+    let on_the_bearer = rows.iter().filter(|row| row.get("app") == "MCMC").count();
+    assert!(on_the_bearer > 0);
+    assert_eq!(on_the_bearer, capture.windows(4).filter(|word| word == b"MCMC").count());
 }
 
 #[test]
@@ -48,6 +50,8 @@ fn it_needs_no_file_and_no_io_uring() {
 
         assert_eq!(ended.code, Some(0), "{}", ended.stderr);
         assert_mentions(&ended.stdout, &["epoll", "granted", "Who held the floor", "p99"]);
+        let saved = ended.stdout.split("The bearer saved ").nth(1).and_then(|rest| rest.split(' ').next());
+        assert!(saved.is_some_and(|copies| copies.parse::<u32>().unwrap() > 0), "{}", ended.stdout);
         assert_eq!(fs::read_dir(&directory).unwrap().count(), 0);
     });
 }

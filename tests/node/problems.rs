@@ -3,7 +3,7 @@
 use crate::support::*;
 
 /// Sends each body to the resource that exists and to one that does not, and finds all as it was.
-fn assert_refused(node: &Node, [present, absent]: [&str; 2], base: &Value, cases: &[(Value, &str, &str)]) {
+pub(crate) fn assert_refused(node: &Node, [present, absent]: [&str; 2], base: &Value, cases: &[(Value, &str, &str)]) {
     let state = || [present, "/v1/node"].map(|path| node.api.read(path));
     let before = state();
     for (fault, code, field) in cases {
@@ -35,7 +35,9 @@ fn a_bad_call_is_refused_with_its_field() {
         (json!({"mix": true}), "unsupported", "mix"),
         (json!({"record": true}), "unsupported", "record"),
         (json!({"floor": {"filter": true}}), "unsupported", "floor.filter"),
-        (json!({"timers_ms": {"t55": 2000}}), "unsupported", "timers_ms.t55"),
+        (json!({"timers_ms": {"t55": 0}}), "invalid", "timers_ms.t55"),
+        (json!({"timers_ms": {"t16": 0}}), "invalid", "timers_ms.t16"),
+        (json!({"counters": {"c56": 0}}), "invalid", "counters.c56"),
     ];
 
     // The good field beside the bad one must not be applied.
@@ -68,9 +70,9 @@ fn a_bad_leg_is_refused_with_its_field() {
             (json!({"request_floor": "yes"}), "invalid", "request_floor"),
             (json!({"prio": 1}), "unknown_field", "prio"),
             (json!({"sdp": "v=0"}), "unsupported", "sdp"),
-            (json!({"session": "s"}), "unsupported", "session"),
+            (json!({"session": "s"}), "invalid", "media"),
             (json!({"codec": "pcmu"}), "unsupported", "codec"),
-            (json!({"bearer": "b"}), "unsupported", "bearer"),
+            (json!({"bearer": "b"}), "invalid", "bearer"),
             (json!({"floor_key": {"key": "00", "salt": "00", "mki": "00"}}), "unsupported", "floor_key"),
             (json!({"role": "upstream"}), "unsupported", "role"),
             (json!({"link": "other"}), "unsupported", "link"),
@@ -101,7 +103,7 @@ fn a_body_that_is_no_json_object_or_too_large_is_refused() {
 fn a_wrong_route_method_or_parameter_is_refused() {
     let Node { api, .. } = &Node::start();
 
-    for path in ["/v2/calls", "/v1/calls/fire/legs", "/v1/calls/fire/floor", "/v1/bearers", "/v1/sessions"] {
+    for path in ["/v2/calls", "/v1/calls/fire/legs", "/v1/calls/fire/floor", "/v1/bearers/b", "/v1/sessions/s"] {
         api.get(path).assert_problem(404, "not_found", None);
     }
     let refusal = api.delete("/v1/node");

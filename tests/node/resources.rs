@@ -44,14 +44,18 @@ fn replies_have_the_defaults_filled_in() {
     let defaults = json!({
         "kind": "group", "group": "fire", "session_uri": "fire", "urgency": "normal",
         "floor": {"mode": "single", "max_talkers": 2, "queue_depth": 10, "ask_acks": false, "buffer_ms": 0},
-        "timers_ms": {"t1": 4000, "t2": 30_000, "t3": 3000, "t4": 30_000, "t7": 1000, "t8": 1000, "t20": 1000},
-        "counters": {"c7": 3, "c20": 3}, "idle_expiry_s": 0, "end_to_end": false,
+        "timers_ms": {
+            "t1": 4000, "t2": 30_000, "t3": 3000, "t4": 30_000, "t7": 1000, "t8": 1000, "t20": 1000,
+            "t15": 30_000, "t16": 500, "t17": 200, "t55": 2000, "t56": 2000,
+        },
+        "counters": {"c7": 3, "c20": 3, "c17": 3, "c55": 3, "c56": 3},
+        "idle_expiry_s": 0, "end_to_end": false,
     });
     assert_has(&call, defaults);
     let defaults = json!({
         "priority": 0, "queueing": true, "class": "ordinary", "preempt_from": 0, "receive_only": false,
         "dispatcher": false, "privacy": false, "hide_location": false, "multi_talker": true, "hears": "both",
-        "hold": false, "legacy": false,
+        "hold": false, "legacy": false, "bearer": null,
     });
     assert_has(&leg, defaults);
     assert_eq!(leg.get("request_floor"), None);
@@ -233,7 +237,16 @@ fn local_is_a_wish() {
 fn openapi_describes_each_route_and_each_field() {
     let Node { api, .. } = &Node::start();
     let description = api.read("/openapi.json");
-    let replies = [api.put(CALL, json!({})).expect(201), api.put(LEG, invited()).expect(201), api.read("/v1/node")];
+    let bmsc = std::net::UdpSocket::bind((own_loopback(), 0)).unwrap();
+    let bearer = json!({"tmgi": "000001", "tunnel": bmsc.local_addr().unwrap(), "control": "232.0.0.1:9000"});
+    let replies = [
+        api.put(CALL, json!({})).expect(201),
+        api.put(LEG, invited()).expect(201),
+        api.put("/v1/bearers/cell", bearer).expect(201),
+        api.put("/v1/calls/fire/bearers/cell", json!({})).expect(201),
+        api.put("/v1/sessions/alice", invited()).expect(201),
+        api.read("/v1/node"),
+    ];
     let all = "get put post patch delete";
     let routes = [
         ("/healthz", "get"),
@@ -247,6 +260,13 @@ fn openapi_describes_each_route_and_each_field() {
         ("/v1/calls/{call}/legs", "get"),
         ("/v1/calls/{call}/legs/{leg}", all),
         ("/v1/calls/{call}/floor", "get post"),
+        ("/v1/calls/{call}/bearers", "get"),
+        ("/v1/calls/{call}/bearers/{bearer}", all),
+        ("/v1/bearers", "get"),
+        ("/v1/bearers/{bearer}", all),
+        ("/v1/bearers/{bearer}/page", "post"),
+        ("/v1/sessions", "get"),
+        ("/v1/sessions/{session}", all),
         ("/v1/batch", "post"),
         ("/v1/events", "get"),
     ];
@@ -259,7 +279,8 @@ fn openapi_describes_each_route_and_each_field() {
     }
     for (path, operations) in description["paths"].as_object().unwrap() {
         if operations["get"].is_object() && path != "/v1/events" {
-            assert_eq!(api.get(&path.replace("{call}", "fire").replace("{leg}", "alice")).status, 200, "{path}");
+            let ids = [("{call}", "fire"), ("{leg}", "alice"), ("{bearer}", "cell"), ("{session}", "alice")];
+            api.get(&ids.iter().fold(path.clone(), |path, (name, id)| path.replace(name, id))).assert_status(200);
         }
     }
     let text = description.to_string();

@@ -80,10 +80,15 @@ impl Api {
 }
 
 impl Response {
+    #[track_caller]
+    pub(crate) fn assert_status(&self, status: u16) {
+        assert_eq!(self.status, status, "{} was answered with {:.600}", self.request, self.text);
+    }
+
     /// Checks the status, and returns the JSON; null for no body.
     #[track_caller]
     pub(crate) fn expect(&self, status: u16) -> Value {
-        assert_eq!(self.status, status, "{} was answered with {:.600}", self.request, self.text);
+        self.assert_status(status);
         if self.text.is_empty() { Value::Null } else { serde_json::from_str(&self.text).unwrap() }
     }
 

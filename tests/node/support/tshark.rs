@@ -12,10 +12,11 @@ use pcap_file::pcap::{PcapPacket, PcapWriter};
 use super::{Client, Message, Process, REVOKE_REQUEST, Value, field, tool};
 
 /// Our short names for tshark's display fields.
-const FIELDS: [(&str, &str); 22] = [
+const FIELDS: [(&str, &str); 23] = [
     ("info", "_ws.col.Info"),
     ("malformed", "_ws.malformed"),
     ("protocols", "frame.protocols"),
+    ("app", "rtcp.app.name"),
     ("subtype", "rtcp.app.subtype"),
     ("header_ssrc", "rtcp.ssrc.identifier"),
     ("rtp_ssrc", "rtp.ssrc"),
