@@ -5,19 +5,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use floorplane_engine::{
-    CallConfig, CallId, CallKind, Channel, Class, FloorAction, FloorMode, Hears, LegConfig, LegId, Participant, Port,
-    Ssrc, Transport, Urgency,
+    CallConfig, CallId, CallKind, Channel, Class, Farewell, FloorAction, FloorMode, Hears, INDEX_BITS, LegConfig,
+    LegId, Participant, Port, Ssrc, Transport, Urgency,
 };
 use floorplane_handset::amr::{Packetiser, filler_frame};
 
 use crate::Verdict;
 use crate::dice::Dice;
-use crate::model::{Ask, Member, Way, ip_of};
+use crate::model::{Ask, Member, Way, ip_of, session_ip};
 use crate::network::Packet;
 use crate::oracle::Input;
 use crate::user::User;
 use crate::world::World;
 
+const DISCONNECT: Farewell = Farewell::Disconnect { cause: None };
 const MOST_MEMBERS: usize = 7;
 const MODES: [FloorMode; 9] = {
     use FloorMode::*;
@@ -27,9 +28,13 @@ const URGENCIES: [Urgency; 4] = [Urgency::Normal, Urgency::Normal, Urgency::Immi
 
 impl World<'_> {
     pub(crate) fn set_up(&mut self) -> Verdict {
-        for call in 0..self.dice.pick(&[1, 1, 1, 2]) {
+        self.make_bearers();
+        self.make_sessions();
+        for call in 0..self.dice.pick(&[1, 1, 2]) {
             let config = random_call(call, self.model.members.len(), &mut self.dice);
             self.model.calls.push(config);
+            let home = self.random_worker();
+            self.model.homes.push(home);
             self.oracle.add_call();
             self.put_call(call)?;
             // With one, the caller is alone for a while.
@@ -49,9 +54,14 @@ impl World<'_> {
             return self.join(call);
         }
         let (member, other) = (self.dice.pick(&members), self.dice.pick(&members));
-        match self.dice.roll(0..100) {
+        match self.dice.roll(0..115) {
             0..8 => return self.join(call),
-            8..12 => return self.leave(member),
+            8..12 => {
+                let farewell = self.dice.pick(&[Farewell::Silent, DISCONNECT, DISCONNECT, DISCONNECT]);
+                return self.leave(member, farewell);
+            }
+            100..105 => return self.change_mapping(call),
+            105..115 => return self.report_listening(member),
             12..17 => return self.change_call(call, other),
             17..26 => return self.change_member(member),
             _ if !self.model.members[member].is_present() => return self.change_member(member),
@@ -74,16 +84,25 @@ impl World<'_> {
         Ok(())
     }
 
-    pub(crate) fn leave(&mut self, member: usize) -> Verdict {
+    pub(crate) fn random_worker(&mut self) -> usize {
+        self.dice.roll(0..self.node.engines.len() as u32) as usize
+    }
+
+    pub(crate) fn leave(&mut self, member: usize, farewell: Farewell) -> Verdict {
+        if self.model.members[member].session.is_some() {
+            // A Connect that is already decided on goes out while its member is still there.
+            self.send_ready()?;
+        }
         self.trace(format_args!("m{member} leaves"));
         self.model.members[member].left = true;
-        self.engine.remove_leg(self.now, self.model.members[member].id);
+        self.node.remove_leg(self.now, member, &self.model, farewell);
         self.observe(Input::Change)
     }
 
     pub(crate) fn act(&mut self, member: usize, action: FloorAction) -> Verdict {
         self.trace(format_args!("floor route, for m{member}: {action:?}"));
-        self.engine.act(self.now, CallId(self.model.members[member].call as u32), action);
+        let call = self.model.members[member].call;
+        self.node.engines[self.model.homes[call]].act(self.now, CallId(call as u32), action);
         self.observe(match action {
             FloorAction::Request { priority, .. } => {
                 Input::Request(member, Ask::plain(priority.unwrap_or(u8::MAX), Way::Explicit))
@@ -99,17 +118,25 @@ impl World<'_> {
         if staying().filter(|member| member.call == call).count() >= most {
             return Ok(());
         }
-        let id = (0..).map(LegId).find(|&id| staying().all(|member| member.id != id)).expect("there are few legs");
+        let is_free = |index: &u32| staying().all(|member| member.id.0 % (1 << INDEX_BITS) != *index);
         let member = self.users.len();
+        let index = (self.model.sessions.len() as u32..).find(is_free).expect("there are few legs");
+        let id = LegId((member as u32) << INDEX_BITS | index);
         let transport = Transport { block: self.dice.roll(0..2), ..Transport::default() };
         let participant = random_participant(&mut self.dice);
         let config = LegConfig { name: format!("m{member}").into(), transport, participant, expiry: None };
-        self.model.members.push(Member { id, call, config, left: false });
+        let (worker, session) = (self.random_worker(), self.free_session());
+        self.model.members.push(Member { id, call, config, left: false, worker, session });
         // Few values, so that members share them.
-        self.users.push(User::new(member, Ssrc(self.dice.roll(1..6)), [0, 0]));
+        self.users.push(User::new(member, Ssrc(self.dice.roll(1..6)), session.map_or(ip_of(member), session_ip)));
         self.oracle.add_member();
-        if self.dice.percent(90) {
-            self.give_addresses(member);
+        match session {
+            Some(session) => self.attach(member, session)?,
+            None if self.dice.percent(90) => self.give_addresses(member),
+            None => {}
+        }
+        if self.dice.percent(20) {
+            self.model.members[member].config.participant.bearer = self.random_report();
         }
         let request_floor = self.dice.percent(25);
         self.put_leg(member, request_floor, true)
@@ -129,12 +156,16 @@ impl World<'_> {
     fn change_member(&mut self, member: usize) -> Verdict {
         // What waits goes out under the rights that it was queued under, which keeps the oracle simple.
         self.send_waiting()?;
+        if self.model.members[member].left {
+            return Ok(());
+        }
         let joins_now = !self.model.members[member].is_present();
         let fresh = random_participant(&mut self.dice);
+        let may_move = self.model.members[member].session.is_none();
         let rights = &mut self.model.members[member].config.participant;
         match self.dice.roll(0..9) {
             _ if joins_now => self.give_addresses(member),
-            0 => self.give_addresses(member),
+            0 if may_move => self.give_addresses(member),
             1 => rights.hold = fresh.hold || (!rights.hold && self.dice.percent(30)),
             2 => rights.receive_only = fresh.receive_only || (!rights.receive_only && self.dice.percent(30)),
             3 => (rights.class, rights.preempt_from) = (fresh.class, fresh.preempt_from),
@@ -143,18 +174,22 @@ impl World<'_> {
             6 => (rights.dispatcher, rights.privacy) = (fresh.dispatcher, fresh.privacy),
             _ => return self.put_leg(member, true, joins_now),
         }
-        self.put_leg(member, false, joins_now)
+        self.put_leg(member, false, joins_now)?;
+        self.send_waiting()
     }
 
-    fn put_leg(&mut self, member: usize, request_floor: bool, joins: bool) -> Verdict {
-        let Member { id, call, config, .. } = self.model.members[member].clone();
-        self.trace(format_args!("controller puts m{member} in c{call}, request_floor {request_floor}: {config:?}"));
+    pub(crate) fn put_leg(&mut self, member: usize, request_floor: bool, joins: bool) -> Verdict {
+        let Member { call, config, worker, session, .. } = self.model.members[member].clone();
+        self.trace(format_args!("controller puts m{member} in c{call} on worker {worker}, session {session:?}, request_floor {request_floor}: {config:?}"));
         let input = self.oracle.expect_leg(self.now, &self.model, member, request_floor, joins);
         if matches!(input, Input::Request(..) | Input::Join { request_floor: true }) && self.dice.percent(80) {
             self.users[member].handset.press_implicitly(self.now, u8::MAX);
         }
-        self.engine.put_leg(self.now, CallId(call as u32), id, config, request_floor);
+        self.node.put_leg(self.now, member, &self.model, request_floor, joins);
         self.observe(input)?;
+        if session.is_some() {
+            self.send_ready()?;
+        }
         if self.model.members[member].is_present() {
             self.wake(member);
         }
@@ -178,8 +213,9 @@ impl World<'_> {
 
     fn put_call(&mut self, call: usize) -> Verdict {
         let config = self.model.calls[call].clone();
-        self.trace(format_args!("controller puts {config:?}"));
-        self.engine.put_call(self.now, CallId(call as u32), config);
+        let home = self.model.homes[call];
+        self.trace(format_args!("controller puts on worker {home}: {config:?}"));
+        self.node.put_call(self.now, call, &self.model);
         self.observe(Input::Change)
     }
 
@@ -202,7 +238,14 @@ impl World<'_> {
             Packetiser::default().packet(self.users[member].handset.audio_ssrc(), &filler_frame(u32::MAX), false);
         let port = Port { block: self.model.members[member].config.transport.block, channel: Channel::Media };
         let remote = SocketAddr::new(ip_of(0xffff), self.users[member].ports[0]);
-        self.node_receives(&Packet { to_node: true, port, remote, bytes: bytes.into() })
+        self.node_receives(&Packet {
+            to_node: true,
+            member: None,
+            worker: self.model.members[member].worker,
+            port,
+            remote,
+            bytes: bytes.into(),
+        })
     }
 }
 

@@ -1,4 +1,4 @@
-//! The real engine and simulated handsets on a network that loses, delays, duplicates and reorders,
+//! Real engines, with delay between them, and simulated handsets on a network that loses, delays, duplicates and reorders,
 //! under a controller that changes things at random. One seed decides everything.
 //!
 //! A run has three parts: chaos; a healed network on which everything must come to rest; and probes,
@@ -7,12 +7,15 @@
 
 #![forbid(unsafe_code)]
 
+mod bearers;
 mod controller;
 mod dice;
 mod model;
 mod network;
+mod node;
 mod oracle;
 mod probe;
+mod sessions;
 mod user;
 mod world;
 

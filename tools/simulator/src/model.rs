@@ -3,7 +3,9 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use floorplane_engine::{CallConfig, CallKind, Class, FloorMode, LegConfig, LegId, Urgency};
+use std::sync::Arc;
+
+use floorplane_engine::{Bearer, CallConfig, CallKind, Class, FloorMode, LegConfig, LegId, MappingConfig, Urgency};
 
 /// One join. A member who leaves and comes back is another, with another IP address.
 #[derive(Clone, Debug)]
@@ -13,6 +15,17 @@ pub(crate) struct Member {
     pub(crate) call: usize,
     pub(crate) config: LegConfig,
     pub(crate) left: bool,
+    pub(crate) worker: usize,
+    pub(crate) session: Option<usize>,
+}
+
+/// A pre-established session. Its members all have its one IP address.
+#[derive(Clone, Debug)]
+pub(crate) struct Session {
+    pub(crate) id: LegId,
+    pub(crate) worker: usize,
+    /// Its latest member, who may have left.
+    pub(crate) member: Option<usize>,
 }
 
 #[derive(Debug, Default)]
@@ -20,6 +33,13 @@ pub(crate) struct Model {
     pub(crate) calls: Vec<CallConfig>,
     /// Everyone who has ever joined. The index is how the simulator knows a member.
     pub(crate) members: Vec<Member>,
+    /// The home worker of each call.
+    pub(crate) homes: Vec<usize>,
+    pub(crate) sessions: Vec<Session>,
+    /// Each has its index for its id.
+    pub(crate) bearers: Vec<Arc<Bearer>>,
+    /// Each with its call.
+    pub(crate) mappings: Vec<(usize, MappingConfig)>,
 }
 
 /// A request as it reached the engine.
@@ -50,9 +70,13 @@ pub(crate) fn ip_of(member: usize) -> IpAddr {
     Ipv4Addr::from(0x0a00_0000 + member as u32).into()
 }
 
-pub(crate) fn member_at(ip: IpAddr) -> Option<usize> {
+pub(crate) fn session_ip(session: usize) -> IpAddr {
+    Ipv4Addr::new(172, 16, 0, session as u8).into()
+}
+
+pub(crate) fn session_at(ip: IpAddr) -> Option<usize> {
     let IpAddr::V4(ip) = ip else { return None };
-    u32::from(ip).checked_sub(0x0a00_0000).map(|index| index as usize)
+    (ip.octets()[0] == 172).then(|| ip.octets()[3].into())
 }
 
 impl Member {
@@ -67,6 +91,25 @@ impl Member {
 }
 
 impl Model {
+    pub(crate) fn member_at(&self, ip: IpAddr) -> Option<usize> {
+        match (session_at(ip), ip) {
+            (Some(session), _) => self.sessions[session].member,
+            (None, IpAddr::V4(ip)) => {
+                Some(u32::from(ip).wrapping_sub(0x0a00_0000) as usize).filter(|&at| at < self.members.len())
+            }
+            (None, IpAddr::V6(_)) => None,
+        }
+    }
+
+    /// The bearer on which it reports listening.
+    pub(crate) fn bearer_of(&self, member: usize) -> Option<usize> {
+        self.members[member].config.participant.bearer.map(|bearer| bearer.0 as usize)
+    }
+
+    pub(crate) fn is_abroad(&self, member: usize) -> bool {
+        self.members[member].worker != self.homes[self.members[member].call]
+    }
+
     pub(crate) fn present(&self, call: usize) -> impl Iterator<Item = usize> {
         (0..self.members.len())
             .filter(move |&index| self.members[index].call == call && self.members[index].is_present())

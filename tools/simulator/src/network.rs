@@ -15,6 +15,9 @@ pub(crate) const LONGEST_DELAY: Duration = Duration::from_secs(3);
 #[derive(Clone, Debug)]
 pub(crate) struct Packet {
     pub(crate) to_node: bool,
+    /// The member whose handset sends it, or whom it is meant for.
+    pub(crate) member: Option<usize>,
+    pub(crate) worker: usize,
     pub(crate) port: Port,
     /// The handset's end.
     pub(crate) remote: SocketAddr,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use floorplane_engine::{CallId, CallKind, FloorAction};
+use floorplane_engine::{CallId, CallKind, Farewell, FloorAction, SessionStatus};
 use floorplane_handset::{Notice, State};
 
 use crate::network::LONGEST_DELAY;
@@ -12,8 +12,10 @@ use crate::{Totals, Verdict, Violation, require};
 
 /// Ample for a full queue of users who each talk their longest, or are granted and stay silent.
 const TIME_TO_REST: Duration = Duration::from_secs(120);
-/// Two trips over the healed network, and some more.
-const ROUND_TRIP: Duration = Duration::from_millis(30);
+/// Longer than a NAT port is kept in silence, and than any of a client's timers.
+const LONGEST_SILENCE: Duration = Duration::from_secs(31);
+/// Two trips over the healed network and between workers, and some more.
+const ROUND_TRIP: Duration = Duration::from_millis(80);
 
 impl World<'_> {
     /// With nobody pressing any more, the node and every handset must come to rest by themselves.
@@ -24,13 +26,15 @@ impl World<'_> {
             (user.out_of_coverage_until, user.sends_until) = (self.now, self.now);
         }
         self.run_for(LONGEST_DELAY)?;
+        // An Acknowledge does not say what it answers, so a stray one can hide the loss of a Connect.
+        self.users.iter_mut().for_each(|user| user.in_call = true);
         // Twice, since a NAT port that was learned wrongly must first have been silent for long.
         for _ in 0..2 {
             for member in self.handsets() {
                 self.users[member].keep_alive();
                 self.wake(member);
             }
-            self.run_for(TIME_TO_REST)?;
+            self.run_to_rest()?;
         }
         // An ambient talker keeps the floor however silent it is, so that one is the controller's to end.
         for member in (0..self.model.calls.len()).flat_map(|call| self.model.present(call)).collect::<Vec<_>>() {
@@ -56,7 +60,7 @@ impl World<'_> {
             self.users[member].press(self.now, priority, Duration::from_millis(100));
             self.wake(member);
         }
-        self.run_for(TIME_TO_REST)?;
+        self.run_to_rest()?;
         for member in handsets {
             let notices = &self.users[member].notices;
             let decided =
@@ -73,18 +77,47 @@ impl World<'_> {
     pub(crate) fn tear_down(mut self) -> Result<Totals, Violation> {
         for member in 0..self.users.len() {
             if !self.model.members[member].left {
-                self.leave(member)?;
+                self.leave(member, Farewell::Disconnect { cause: None })?;
             }
         }
-        (0..self.model.calls.len()).for_each(|call| self.engine.remove_call(self.now, CallId(call as u32)));
-        let left = (self.engine.size(), self.engine.next_deadline(), self.engine.is_idle());
-        require!(left == ((0, 0), None, true), "state is left behind: {left:?}");
+        self.run_for(LONGEST_DELAY)?;
+        for session in &self.model.sessions {
+            let engine = &mut self.node.engines[session.worker];
+            let status = engine.leg(session.id).and_then(|status| status.session);
+            require!(status == Some(SessionStatus::Idle), "a session with no call is {status:?}");
+            engine.remove_leg(self.now, session.id);
+        }
+        for engine in &mut self.node.engines {
+            (0..self.model.calls.len()).for_each(|call| engine.remove_call(self.now, CallId(call as u32)));
+        }
+        self.node.take_events().iter().try_for_each(|event| self.oracle.check_subchannels(event))?;
+        self.send_waiting()?;
+        self.oracle.check_nothing_is_mapped()?;
+        for engine in &self.node.engines {
+            let left = (engine.size(), engine.next_deadline(), engine.is_idle());
+            require!(left == ((0, 0), None, true), "state is left behind: {left:?}");
+        }
         Ok(self.oracle.totals)
+    }
+
+    fn run_to_rest(&mut self) -> Verdict {
+        let give_up = self.now + TIME_TO_REST;
+        loop {
+            self.run_for(LONGEST_SILENCE)?;
+            let floors_idle =
+                (0..self.model.calls.len()).all(|call| self.node.floor(call, &self.model).talkers.is_empty());
+            let present = (0..self.users.len()).filter(|&member| self.model.members[member].is_present());
+            if self.now >= give_up
+                || (floors_idle && present.into_iter().all(|member| self.users[member].deadline().is_none()))
+            {
+                return Ok(());
+            }
+        }
     }
 
     fn probe_agreement(&mut self, talker: usize, handsets: &[usize]) -> Verdict {
         self.trace(format_args!("m{talker} talks alone"));
-        self.users[talker].press(self.now, 0, Duration::from_millis(100));
+        self.users[talker].press(self.now, 0, 2 * ROUND_TRIP);
         self.wake(talker);
         self.run_for(ROUND_TRIP)?;
         let call = self.model.members[talker].call;
@@ -101,7 +134,7 @@ impl World<'_> {
     fn require_rest(&mut self) -> Verdict {
         self.observe(Input::Change)?;
         for member in self.handsets() {
-            let floor = self.engine.floor(CallId(self.model.members[member].call as u32)).unwrap_or_default();
+            let floor = self.node.floor(self.model.members[member].call, &self.model);
             require!(floor.talkers.is_empty() && floor.queue.is_empty(), "the floor does not come to rest: {floor:?}");
             let handset = &self.users[member].handset;
             let (state, shown) = (handset.state(), handset.talkers().count());

@@ -1,6 +1,6 @@
 //! A handset and the person who holds it.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use floorplane_engine::{Channel, Instant, Ssrc};
@@ -10,7 +10,6 @@ use floorplane_wire::mcpt::{Field, ListBuf, Message, MessageType, MessageView, P
 use floorplane_wire::{Content, RtpView};
 
 use crate::dice::Dice;
-use crate::model::ip_of;
 
 /// Far slower than speech. The floor does not care, and a run is that much shorter.
 pub(crate) const PACKET_INTERVAL: Duration = Duration::from_millis(250);
@@ -18,6 +17,9 @@ pub(crate) const PACKET_INTERVAL: Duration = Duration::from_millis(250);
 #[derive(Debug)]
 pub(crate) struct User {
     member: usize,
+    ip: IpAddr,
+    /// On a pre-established session, it knows nothing of the call until Connect has come.
+    pub(crate) in_call: bool,
     pub(crate) handset: Handset,
     /// The ports that its packets come from, which behind NAT are not those that were signalled.
     pub(crate) ports: [u16; 2],
@@ -43,11 +45,13 @@ pub(crate) fn tag_of(packet: &RtpView<'_>) -> (usize, u32) {
 }
 
 impl User {
-    pub(crate) fn new(member: usize, ssrc: Ssrc, ports: [u16; 2]) -> Self {
+    pub(crate) fn new(member: usize, ssrc: Ssrc, ip: IpAddr) -> Self {
         Self {
             member,
             handset: Handset::new(ssrc),
-            ports,
+            ip,
+            in_call: true,
+            ports: [0, 0],
             packetiser: Packetiser::default(),
             packets: 0,
             has_to_say: Duration::from_secs(1),
@@ -61,7 +65,7 @@ impl User {
     }
 
     pub(crate) fn address(&self, channel: Channel) -> SocketAddr {
-        SocketAddr::new(ip_of(self.member), self.ports[channel as usize])
+        SocketAddr::new(self.ip, self.ports[channel as usize])
     }
 
     pub(crate) fn press(&mut self, now: Instant, priority: u8, talk_for: Duration) {
@@ -98,6 +102,9 @@ impl User {
 
     pub(crate) fn receive(&mut self, now: Instant, bytes: &[u8]) {
         match Content::parse(bytes) {
+            _ if !self.in_call => {}
+            // Its own, back on a bearer.
+            Ok(Content::Rtp(packet)) if tag_of(&packet).0 == self.member => {}
             Ok(Content::Rtp(_)) => self.handset.handle_media(now),
             _ => MessageView::parse_first(bytes).iter().for_each(|message| self.handset.handle_message(now, message)),
         }

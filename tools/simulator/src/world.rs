@@ -1,17 +1,18 @@
 //! Moves time on from one thing to the next, and shows the oracle all that the engine takes and gives.
 
 use std::fmt;
-use std::num::NonZeroU32;
 use std::time::Duration;
 
-use floorplane_engine::{CallId, Channel, Datagram, Engine, Event, Instant, Port, Slice};
-use floorplane_wire::Content;
+use floorplane_engine::{Channel, Datagram, Farewell, Instant, Port};
 use floorplane_wire::mcpt::MessageView;
+use floorplane_wire::{Content, mcmc};
 
 use crate::dice::Dice;
-use crate::model::{Model, member_at};
+use crate::model::Model;
 use crate::network::{Network, Packet};
+use crate::node::{Carried, Node};
 use crate::oracle::{Input, Oracle};
+use crate::sessions::session_message;
 use crate::user::{User, tag_of};
 use crate::{Verdict, require};
 
@@ -22,13 +23,12 @@ const MOST_TIMEOUTS: usize = 1000;
 pub(crate) struct World<'a> {
     pub(crate) now: Instant,
     pub(crate) dice: Dice,
-    pub(crate) engine: Engine,
+    pub(crate) node: Node,
     pub(crate) model: Model,
     /// One for each of the model's members.
     pub(crate) users: Vec<User>,
     pub(crate) network: Network,
     pub(crate) oracle: Oracle,
-    slice: Slice,
     trace: Option<&'a mut dyn FnMut(fmt::Arguments<'_>)>,
 }
 
@@ -38,12 +38,11 @@ impl<'a> World<'a> {
         Self {
             now: Instant::default() + Duration::from_secs(1),
             network: Network::bad(&mut dice),
+            node: Node::new(&mut dice),
             dice,
-            engine: Engine::new(floorplane_engine::WorkerId(0), NonZeroU32::MAX),
             model: Model::default(),
             users: Vec::new(),
             oracle: Oracle::default(),
-            slice: Slice::default(),
             trace,
         }
     }
@@ -71,9 +70,9 @@ impl<'a> World<'a> {
     pub(crate) fn run_for(&mut self, duration: Duration) -> Verdict {
         let end = self.now + duration;
         loop {
-            self.send_waiting()?;
+            self.send_ready()?;
             let users = self.active_users().map(|member| self.users[member].deadline());
-            match users.chain([self.network.next_arrival(), self.engine.next_deadline()]).flatten().min() {
+            match users.chain([self.network.next_arrival(), self.node.next_deadline()]).flatten().min() {
                 Some(next) if next <= end => self.now = self.now.max(next),
                 _ => break,
             }
@@ -87,59 +86,68 @@ impl<'a> World<'a> {
     pub(crate) fn wake(&mut self, member: usize) {
         let user = &mut self.users[member];
         user.act(self.now);
-        let transport = self.model.members[member].config.transport;
+        let leg = &self.model.members[member];
         for (channel, bytes) in std::mem::take(&mut user.outbox) {
-            if self.now >= user.out_of_coverage_until {
-                let port = Port { block: transport.block, channel };
-                let packet = Packet { to_node: true, port, remote: user.address(channel), bytes: bytes.into() };
+            if self.now >= user.out_of_coverage_until && (leg.session.is_none() || !leg.left) {
+                let port = Port { block: leg.config.transport.block, channel };
+                let (remote, bytes) = (user.address(channel), bytes.into());
+                let packet = Packet { to_node: true, member: Some(member), worker: leg.worker, port, remote, bytes };
                 self.network.send(self.now, packet, &mut self.dice);
             }
         }
     }
 
-    /// To be called after every input to the engine.
+    /// To be called after every input to an engine.
     pub(crate) fn observe(&mut self, input: Input) -> Verdict {
-        let events: Vec<Event> = std::iter::from_fn(|| self.engine.poll_event()).collect();
-        for Event { call, leg, kind, .. } in &events {
-            self.trace(format_args!(
-                "event {} {} {kind:?}",
-                call.as_ref().map_or("", |call| &call.1),
-                leg.as_ref().map_or("", |leg| &leg.1)
-            ));
+        self.node.take_crossings(self.now, &mut self.dice, None);
+        let events = self.node.take_events();
+        for event in &events {
+            let (call, leg) = (event.call.as_ref().map(|call| &*call.1), event.leg.as_ref().map(|leg| &*leg.1));
+            let names = [call, leg, event.subject.as_deref()].map(Option::unwrap_or_default);
+            self.trace(format_args!("event {} {} {} {:?}", names[0], names[1], names[2], event.kind));
+            self.oracle.check_subchannels(event)?;
         }
         // The floor is read again only when it may have changed, which makes a run several times quicker.
         // The probes compare it once more.
         if !events.is_empty() || !matches!(input, Input::Other) {
             for call in 0..self.model.calls.len() {
-                let floor = self.engine.floor(CallId(call as u32)).unwrap_or_default();
+                let floor = self.node.floor(call, &self.model);
                 self.oracle.check_floor(self.now, &self.model, call, &floor, input, &events)?;
             }
+        }
+        for member in self.oracle.turned_down(&self.model, &events) {
+            self.leave(member, Farewell::Silent)?;
         }
         Ok(())
     }
 
-    /// Has the engine send all that it has waiting.
+    /// Lets all that is between the workers arrive, with no time passing, and sends what follows.
     pub(crate) fn send_waiting(&mut self) -> Verdict {
-        if self.engine.is_idle() && !self.oracle.awaits_output() {
-            return Ok(());
+        self.send_ready()?;
+        while let Some(carried) = self.node.arrive(None) {
+            self.worker_receives(carried)?;
+            self.send_ready()?;
         }
-        let mut packets = Vec::new();
-        while !self.engine.is_idle() {
-            self.engine.poll_slice(&mut self.slice);
-            let copies = self.slice.transmits();
-            packets.extend(copies.map(|copy| Packet {
-                to_node: false,
-                port: copy.port,
-                remote: copy.to,
-                bytes: copy.bytes.into(),
-            }));
-        }
-        for packet in packets {
+        Ok(())
+    }
+
+    /// Has the engines send all that they have waiting.
+    pub(crate) fn send_ready(&mut self) -> Verdict {
+        for mut packet in self.node.take_packets() {
+            packet.member = self.model.member_at(packet.remote.ip());
+            if packet.port.block == Port::BEARER_BLOCK {
+                self.broadcast(&packet)?;
+                continue;
+            }
             self.trace(format_args!("node sends {}", Shown(&packet)));
             self.oracle.check_sent(&self.model, &packet)?;
             self.network.send(self.now, packet, &mut self.dice);
         }
-        self.oracle.check_all_sent(&self.model)
+        if self.oracle.awaits_output() && self.node.is_at_rest() {
+            self.oracle.check_all_sent(&self.model)
+        } else {
+            Ok(())
+        }
     }
 
     fn active_users(&self) -> impl Iterator<Item = usize> {
@@ -151,13 +159,18 @@ impl<'a> World<'a> {
         while let Some(packet) = self.network.arrive(self.now) {
             if packet.to_node { self.node_receives(&packet)? } else { self.user_receives(&packet) }
         }
-        for turn in 0.. {
-            if self.engine.next_deadline().is_none_or(|deadline| deadline > self.now) {
-                break;
+        while let Some(carried) = self.node.arrive(Some(self.now)) {
+            self.worker_receives(carried)?;
+        }
+        for worker in 0..self.node.engines.len() {
+            for turn in 0.. {
+                if self.node.engines[worker].next_deadline().is_none_or(|deadline| deadline > self.now) {
+                    break;
+                }
+                require!(turn < MOST_TIMEOUTS, "the engine's deadline stays in the past");
+                self.node.engines[worker].handle_timeout(self.now);
+                self.observe(Input::Other)?;
             }
-            require!(turn < MOST_TIMEOUTS, "the engine's deadline stays in the past");
-            self.engine.handle_timeout(self.now);
-            self.observe(Input::Other)?;
         }
         for member in 0..self.users.len() {
             if self.users[member].deadline().is_some_and(|deadline| deadline <= self.now) {
@@ -169,22 +182,45 @@ impl<'a> World<'a> {
 
     pub(crate) fn node_receives(&mut self, packet: &Packet) -> Verdict {
         self.trace(format_args!("node gets  {}", Shown(packet)));
-        let sender = member_at(packet.remote.ip()).filter(|&member| member < self.users.len());
-        if self.oracle.changes_delivery(packet) {
+        // These change who gets the copies that are waiting, which would be hard to judge.
+        let for_session = session_message(packet).is_some();
+        if for_session || MessageView::parse_first(&packet.bytes).is_ok_and(|message| message.media_flow().is_some()) {
             self.send_waiting()?;
         }
-        let input = self.oracle.expect(self.now, &self.model, sender, packet);
+        let sender = self.oracle.sender_of(self.now, &self.model, packet).filter(|_| !for_session);
+        let abroad = sender.filter(|&member| self.model.is_abroad(member));
+        let input = match sender {
+            Some(member) if abroad.is_none() => self.oracle.expect(self.now, &self.model, member, packet),
+            _ => Input::Other,
+        };
         let datagram = Datagram { port: packet.port, from: packet.remote, bytes: &packet.bytes, received: self.now };
-        self.engine.handle_datagram(self.now, datagram);
+        self.node.engines[packet.worker].handle_datagram(self.now, datagram);
+        if let Some(member) = abroad {
+            let crossed = self.node.take_crossings(self.now, &mut self.dice, Some((member, packet.clone())));
+            require!(crossed, "m{member}'s packet does not cross to its call");
+        }
+        self.observe(input)?;
+        if for_session { self.send_ready() } else { Ok(()) }
+    }
+
+    fn worker_receives(&mut self, Carried { worker, crossing, packet }: Carried) -> Verdict {
+        let mut input = Input::Other;
+        if let Some((member, packet)) = packet.filter(|(member, _)| self.model.members[*member].is_present()) {
+            self.trace(format_args!("call gets  {}", Shown(&packet)));
+            input = self.oracle.expect(self.now, &self.model, member, &packet);
+        }
+        self.node.engines[worker].handle_crossing(self.now, crossing);
         self.observe(input)
     }
 
     fn user_receives(&mut self, packet: &Packet) {
-        let Some(member) = member_at(packet.remote.ip()).filter(|&member| !self.model.members[member].left) else {
-            return;
-        };
+        if let Some(message) = session_message(packet) {
+            return self.session_client_receives(packet, message);
+        }
+        let Some(member) = packet.member.filter(|&member| !self.model.members[member].left) else { return };
         let user = &mut self.users[member];
-        if user.address(packet.port.channel) == packet.remote && self.now >= user.out_of_coverage_until {
+        let reaches = packet.port.block == Port::BEARER_BLOCK || user.address(packet.port.channel) == packet.remote;
+        if reaches && self.now >= user.out_of_coverage_until {
             user.receive(self.now, &packet.bytes);
             if packet.port.channel == Channel::Floor {
                 let state = user.handset.state();
@@ -196,12 +232,19 @@ impl<'a> World<'a> {
 }
 
 /// A packet, for the trace.
-struct Shown<'a>(&'a Packet);
+pub(crate) struct Shown<'a>(pub(crate) &'a Packet);
 
 impl fmt::Display for Shown<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Packet { remote, bytes, .. } = self.0;
-        write!(f, "m{}:{} ", member_at(remote.ip()).unwrap_or(usize::MAX), remote.port())?;
+        let Packet { member, remote, bytes, .. } = self.0;
+        member.iter().try_for_each(|member| write!(f, "m{member} "))?;
+        write!(f, "{remote} ")?;
+        if let Some(message) = session_message(self.0) {
+            return write!(f, "{message:?}");
+        }
+        if let Ok(message) = mcmc::Message::parse(bytes) {
+            return write!(f, "{message:?}");
+        }
         match (Content::parse(bytes), MessageView::parse_first(bytes)) {
             (Ok(Content::Rtp(packet)), _) => write!(f, "RTP {:?}", tag_of(&packet)),
             (_, Ok(message)) => write!(f, "{:?} {:?}", message.message_type(), message.fields().collect::<Vec<_>>()),

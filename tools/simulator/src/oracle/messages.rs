@@ -3,10 +3,17 @@
 use floorplane_engine::{CallKind, FloorMode, Instant, RevokeCause};
 use floorplane_wire::mcpt::{FloorIndicator, MessageType, MessageView};
 
-use super::Oracle;
+use super::{Oracle, Seen};
 use crate::model::Model;
 use crate::network::Packet;
 use crate::{Verdict, Violation, require};
+
+impl Seen {
+    pub(super) fn tell(&mut self, message: &MessageView<'_>) {
+        self.told.handle_message(Instant::default(), message);
+        while self.told.poll_message().is_some() {}
+    }
+}
 
 impl Oracle {
     pub(super) fn check_message(&mut self, model: &Model, member: usize, packet: &Packet) -> Verdict {
@@ -57,8 +64,7 @@ impl Oracle {
             _ => {}
         }
         if matches!(message.message_type(), MessageType::Taken | MessageType::Idle | MessageType::ReleaseMultiTalker) {
-            seen.told.handle_message(Instant::default(), &message);
-            while seen.told.poll_message().is_some() {}
+            seen.tell(&message);
         }
         Ok(())
     }
@@ -72,10 +78,14 @@ impl Oracle {
                 "talkers share an SSRC"
             );
             for member in model.present(call) {
+                let asleep = self.is_dormant(model, member) || self.members[member].just_switched;
                 let seen = &mut self.members[member];
+                let several = matches!(model.calls[call].mode, FloorMode::Dual | FloorMode::MultiTalker);
+                seen.unsure &= !floor.talkers.is_empty() || seen.told.talkers().count() > 0;
+                seen.unsure |= several && seen.bearers != 0 && model.is_abroad(member);
                 let unsent = std::mem::take(&mut seen.unsent_grants);
                 require!(
-                    unsent == 0 || !model.members[member].has_floor_port(),
+                    unsent == 0 || asleep || !model.members[member].has_floor_port(),
                     "m{member} was not sent its Floor Granted"
                 );
                 if floor.talkers.contains(&member) || !self.is_kept_informed(model, member) {
@@ -99,7 +109,11 @@ impl Oracle {
 
     pub(super) fn is_kept_informed(&self, model: &Model, member: usize) -> bool {
         let leg = &model.members[member];
-        leg.has_floor_port() && model.has_floor_control(leg.call) && !self.members[member].rogue
+        leg.has_floor_port()
+            && model.has_floor_control(leg.call)
+            && !self.members[member].rogue
+            && !self.members[member].unsure
+            && !self.is_dormant(model, member)
     }
 }
 

@@ -1,8 +1,10 @@
 //! Judges the engine from outside: by its inputs, its packets, its events and the floor that it reports.
 
+mod bearers;
 mod floor;
 mod media;
 mod messages;
+mod sessions;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -15,7 +17,7 @@ use floorplane_handset::Handset;
 use floorplane_wire::Content;
 use floorplane_wire::mcpt::{MessageType, MessageView};
 
-use crate::model::{Ask, Model, Rank, Way, member_at};
+use crate::model::{Ask, Model, Rank, Way};
 use crate::network::{LONGEST_DELAY, Packet};
 use crate::{Verdict, require};
 
@@ -44,6 +46,10 @@ pub struct Totals {
     pub overlaps: u64,
     pub floor_messages: u64,
     pub media_copies: u64,
+    /// Copies for which a broadcast stood in.
+    pub copies_by_bearer: u64,
+    pub copies_abroad: u64,
+    pub connects: u64,
 }
 
 impl AddAssign for Totals {
@@ -54,6 +60,9 @@ impl AddAssign for Totals {
         self.overlaps += other.overlaps;
         self.floor_messages += other.floor_messages;
         self.media_copies += other.media_copies;
+        self.copies_by_bearer += other.copies_by_bearer;
+        self.copies_abroad += other.copies_abroad;
+        self.connects += other.connects;
     }
 }
 
@@ -92,6 +101,26 @@ struct Seen {
     just_granted: bool,
     just_talked: bool,
     just_queued: bool,
+    /// Since then it has been on these bearers, a bit for each; and its way has changed, or its session has woken.
+    bearers: u8,
+    just_switched: bool,
+    /// Messages with no sequence number may have overtaken others on its two ways. Floor Idle sets it right.
+    unsure: bool,
+    /// How many Connect and Disconnect messages were sent for it.
+    session_messages: [u8; 2],
+    /// Its session's client has refused the call, or never answered.
+    turned_down: bool,
+}
+
+/// A copy that a member should get.
+#[derive(Debug)]
+struct Owed {
+    member: usize,
+    bytes: Rc<[u8]>,
+    /// It has gone out on the member's bearer.
+    broadcast: bool,
+    /// The member's session may not be ready for it.
+    optional: bool,
 }
 
 #[derive(Debug, Default)]
@@ -100,10 +129,11 @@ pub(crate) struct Oracle {
     /// The kind of each call when its floor was last judged.
     kinds: Vec<CallKind>,
     members: Vec<Seen>,
-    /// Media that the engine may have kept for those who answer, by its tag.
+    /// Media from those who may send, by its tag.
     accepted: BTreeMap<(usize, u32), Rc<[u8]>>,
-    /// The copies that are owed, in order: to whom, and with what bytes.
-    owed: Vec<(usize, Rc<[u8]>)>,
+    /// In order.
+    owed: Vec<Owed>,
+    air: bearers::Air,
     awaits_output: bool,
     pub(crate) totals: Totals,
 }
@@ -132,18 +162,17 @@ impl Oracle {
             just_granted: false,
             just_talked: false,
             just_queued: false,
+            bearers: 0,
+            just_switched: false,
+            unsure: false,
+            session_messages: [0; 2],
+            turned_down: false,
         });
     }
 
     /// Something has happened since the engine's output was last judged.
     pub(crate) fn awaits_output(&self) -> bool {
         self.awaits_output
-    }
-
-    /// Whether the packet could change who gets the copies that are waiting.
-    pub(crate) fn changes_delivery(&self, packet: &Packet) -> bool {
-        !self.owed.is_empty()
-            && MessageView::parse_first(&packet.bytes).is_ok_and(|message| message.media_flow().is_some())
     }
 
     /// The controller is about to put a leg.
@@ -159,6 +188,9 @@ impl Oracle {
         if seen.transport.floor.is_none() || !leg.has_floor_port() {
             (seen.told, seen.rogue) = (Handset::new(Ssrc(0)), false);
         }
+        let bearer = model.bearer_of(member).map_or(0, |bearer| 1 << bearer);
+        seen.just_switched |= seen.bearers != bearer;
+        seen.bearers |= bearer;
         if seen.transport != leg.config.transport {
             let (old, new) = (std::mem::replace(&mut seen.transport, leg.config.transport), leg.config.transport);
             for (channel, same) in [old.media == new.media, old.floor == new.floor].into_iter().enumerate() {
@@ -180,14 +212,22 @@ impl Oracle {
         }
     }
 
-    /// The engine is about to get a packet.
-    pub(crate) fn expect(&mut self, now: Instant, model: &Model, sender: Option<usize>, packet: &Packet) -> Input {
+    /// A leg's worker is about to get a packet. Returns the member from whom the call should get it.
+    pub(crate) fn sender_of(&mut self, now: Instant, model: &Model, packet: &Packet) -> Option<usize> {
+        let member = model.member_at(packet.remote.ip()).filter(|&member| model.members[member].is_present())?;
+        if !self.accepts(now, member, packet) || self.is_dormant(model, member) {
+            return None;
+        }
+        let flowing = MessageView::parse_first(&packet.bytes).ok().and_then(|message| message.media_flow());
+        if let Some(flowing) = flowing.filter(|_| model.has_floor_control(model.members[member].call)) {
+            self.members[member].media_stopped = !flowing;
+        }
+        Some(member)
+    }
+
+    /// A call is about to get a member's packet.
+    pub(crate) fn expect(&mut self, now: Instant, model: &Model, member: usize, packet: &Packet) -> Input {
         let channel = packet.port.channel;
-        let Some(member) =
-            sender.filter(|&member| model.members[member].is_present() && self.accepts(now, member, packet))
-        else {
-            return Input::Other;
-        };
         if channel == Channel::Media {
             if let Ok(Content::Rtp(rtp)) = Content::parse(&packet.bytes) {
                 self.expect_media(now, model, member, crate::user::tag_of(&rtp), packet);
@@ -198,9 +238,6 @@ impl Oracle {
         if !model.has_floor_control(model.members[member].call) {
             return Input::Other;
         }
-        if let Some(flowing) = message.media_flow() {
-            self.members[member].media_stopped = !flowing;
-        }
         match message.message_type() {
             MessageType::Request => Input::Request(member, Ask::plain(message.priority().unwrap_or(0), Way::Explicit)),
             MessageType::Release => Input::Release(member),
@@ -210,15 +247,18 @@ impl Oracle {
 
     /// Judges one packet that the engine sends.
     pub(crate) fn check_sent(&mut self, model: &Model, packet: &Packet) -> Verdict {
-        let member = member_at(packet.remote.ip())
-            .filter(|&member| model.members.get(member).is_some_and(|leg| leg.is_present()));
-        let Some(member) = member else {
+        if let Some(message) = crate::sessions::session_message(packet) {
+            return self.check_session_message(model, message);
+        }
+        let Some(member) = packet.member.filter(|&member| model.members[member].is_present()) else {
             return Err(crate::Violation(format!("a packet goes to {}, who has left or never joined", packet.remote)));
         };
+        require!(!self.is_dormant(model, member), "m{member} is sent a packet of the call ahead of its Connect");
         let transport = model.members[member].config.transport;
         let given = [transport.media, transport.floor][packet.port.channel as usize];
         let learned = self.members[member].learned[packet.port.channel as usize].map(|(at, _)| at);
-        let right = packet.port.block == transport.block && learned.or(given) == Some(packet.remote);
+        let right = (packet.worker, packet.port.block) == (model.members[member].worker, transport.block)
+            && learned.or(given) == Some(packet.remote);
         require!(right, "a packet for m{member} goes to {}, from {:?}", packet.remote, packet.port);
         match packet.port.channel {
             Channel::Media => self.check_media(model, member, packet),
@@ -229,11 +269,14 @@ impl Oracle {
     /// The engine has nothing more to send.
     pub(crate) fn check_all_sent(&mut self, model: &Model) -> Verdict {
         self.awaits_output = false;
-        for seen in &mut self.members {
-            (seen.joining, seen.just_granted, seen.just_talked, seen.just_queued) = Default::default();
-        }
         self.check_no_copy_is_missing(model)?;
-        self.check_everyone_is_told(model)
+        self.check_everyone_is_told(model)?;
+        for (member, seen) in self.members.iter_mut().enumerate() {
+            (seen.joining, seen.just_granted, seen.just_talked, seen.just_queued, seen.just_switched) =
+                Default::default();
+            seen.bearers = model.bearer_of(member).map_or(0, |bearer| 1 << bearer);
+        }
+        Ok(())
     }
 
     /// Behind NAT, a member's port is the first that is seen. Another takes its place only when it has

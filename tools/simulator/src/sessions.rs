@@ -1,0 +1,70 @@
+//! Pre-established sessions: what the controller does with them, and their clients.
+
+use std::net::SocketAddr;
+
+use floorplane_engine::{LegId, SessionConfig, Ssrc, Transport};
+use floorplane_wire::Rtcp;
+use floorplane_wire::mcpc::{Message, ReasonCode};
+
+use crate::Verdict;
+use crate::model::{Session, session_at, session_ip};
+use crate::network::Packet;
+use crate::world::{Shown, World};
+
+const PORTS: [u16; 2] = [4000, 4002];
+const BUSY: ReasonCode = ReasonCode(1);
+
+pub(crate) fn session_message(packet: &Packet) -> Option<Message<'_>> {
+    session_at(packet.remote.ip())?;
+    Message::parse(Rtcp::parse(&packet.bytes).ok()?.apps().next()?).ok()
+}
+
+fn transport(session: usize) -> Transport {
+    let [media, floor] = PORTS.map(|port| Some(SocketAddr::new(session_ip(session), port)));
+    Transport { block: 0, media, floor, nat_ip: None }
+}
+
+impl World<'_> {
+    pub(crate) fn make_sessions(&mut self) {
+        for session in 0..self.dice.roll(0..3) {
+            let (id, worker) = (LegId(session), self.random_worker());
+            let config = SessionConfig {
+                name: format!("s{session}").into(),
+                transport: transport(session as usize),
+                ssrc: Ssrc(500),
+                floor_ssrc: None,
+            };
+            self.node.engines[worker].put_session(self.now, id, &config);
+            self.model.sessions.push(Session { id, worker, member: None });
+        }
+    }
+
+    /// One for a new member to use, perhaps.
+    pub(crate) fn free_session(&mut self) -> Option<usize> {
+        let is_free = |session: &Session| session.member.is_none_or(|member| self.model.members[member].left);
+        self.model.sessions.iter().position(is_free).filter(|_| self.dice.percent(70))
+    }
+
+    pub(crate) fn attach(&mut self, member: usize, session: usize) -> Verdict {
+        // What was for the session's last member goes out while it is still taken for that one's.
+        self.send_ready()?;
+        self.model.sessions[session].member = Some(member);
+        let leg = &mut self.model.members[member];
+        (leg.worker, leg.config.transport) = (self.model.sessions[session].worker, transport(session));
+        (self.users[member].ports, self.users[member].in_call) = (PORTS, false);
+        Ok(())
+    }
+
+    /// It acknowledges everything, and now and then is busy.
+    pub(crate) fn session_client_receives(&mut self, packet: &Packet, message: Message<'_>) {
+        self.trace(format_args!("user gets  {}", Shown(packet)));
+        let mut reason = ReasonCode::ACCEPTED;
+        if let Message::Connect(connect) = message {
+            let user = &mut self.users[self.model.named(connect.session.uri)];
+            user.in_call |= self.dice.percent(85);
+            reason = if user.in_call { reason } else { BUSY };
+        }
+        let bytes = Message::Acknowledge(reason).write(Ssrc(1)).expect("it is short").as_bytes().into();
+        self.network.send(self.now, Packet { to_node: true, bytes, ..packet.clone() }, &mut self.dice);
+    }
+}
