@@ -21,7 +21,7 @@ use crate::plan::{Member, Shape};
 
 /// An RTP header, and a frame of AMR-WB at 12.65 kbit/s in the bandwidth-efficient format (RFC 4867 §4.3).
 const PACKET_BYTES: usize = 45;
-const SAMPLES_PER_FRAME: u32 = 320;
+pub(crate) const SAMPLES_PER_FRAME: u32 = 320;
 /// A copy that has not come so long after the last send is lost. It is well within T1.
 const PATIENCE: Duration = Duration::from_secs(1);
 /// How often a listener that hears nothing looks whether it should stop.
@@ -29,16 +29,31 @@ const LISTENER_TICK: Timespec = Timespec { tv_sec: 0, tv_nsec: 20_000_000 };
 const LONGEST_GRANT: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]
-struct Sockets {
-    media: UdpSocket,
+pub(crate) struct Sockets {
+    pub(crate) media: UdpSocket,
     /// A listener never reads it. It is bound so that floor messages raise no ICMP errors.
     floor: UdpSocket,
 }
 
 impl Sockets {
-    fn bind(member: Member) -> anyhow::Result<Self> {
+    pub(crate) fn bind(member: Member) -> anyhow::Result<Self> {
         let bind = |address| UdpSocket::bind(address).with_context(|| format!("{address} cannot be bound"));
         Ok(Self { media: bind(member.media)?, floor: bind(member.floor)? })
+    }
+
+    /// Sends a Floor Request to the call's server, and waits for Floor Granted.
+    pub(crate) fn take_floor(&self, call: usize, server: SocketAddr) -> anyhow::Result<()> {
+        let mut buffer = [0; MAX_DATAGRAM_BYTES];
+        self.floor.set_read_timeout(Some(LONGEST_GRANT))?;
+        self.floor.send_to(Message::new(MessageType::Request, ssrc(call)).as_bytes(), server)?;
+        loop {
+            let len = self.floor.recv(&mut buffer).with_context(|| format!("call {call} was not granted the floor"))?;
+            // The Floor Idle that greeted its join comes first.
+            match MessageView::parse_first(&buffer[..len])?.message_type() {
+                MessageType::Granted => return Ok(()),
+                other => ensure!(other == MessageType::Idle, "call {call} asked for the floor and got {other:?}"),
+            }
+        }
     }
 }
 
@@ -76,22 +91,10 @@ impl Crowd {
         self.shape
     }
 
-    /// Each talker sends a Floor Request to its call's server, and waits for Floor Granted.
+    /// Each talker gets the floor from its call's server.
     pub(crate) fn take_floors(&self, servers: &[SocketAddr]) -> anyhow::Result<()> {
-        let mut buffer = [0; MAX_DATAGRAM_BYTES];
-        for (call, (Sockets { floor, .. }, server)) in self.talkers.iter().zip(servers).enumerate() {
-            floor.set_read_timeout(Some(LONGEST_GRANT))?;
-            floor.send_to(Message::new(MessageType::Request, ssrc(call)).as_bytes(), server)?;
-            loop {
-                let len = floor.recv(&mut buffer).with_context(|| format!("call {call} was not granted the floor"))?;
-                // The Floor Idle that greeted its join comes first.
-                match MessageView::parse_first(&buffer[..len])?.message_type() {
-                    MessageType::Granted => break,
-                    other => ensure!(other == MessageType::Idle, "call {call} asked for the floor and got {other:?}"),
-                }
-            }
-        }
-        Ok(())
+        let mut talkers = self.talkers.iter().zip(servers).enumerate();
+        talkers.try_for_each(|(call, (talker, &server))| talker.take_floor(call, server))
     }
 
     /// All talkers talk for `duration`. Returns once the real listeners have every copy, or have given up.
@@ -176,7 +179,7 @@ fn ssrc(call: usize) -> Ssrc {
     Ssrc(0x7a1c_0000 + call as u32)
 }
 
-fn speech(call: usize, frame: u32) -> [u8; PACKET_BYTES] {
+pub(crate) fn speech(call: usize, frame: u32) -> [u8; PACKET_BYTES] {
     let mut packet = [0; PACKET_BYTES];
     packet[..2].copy_from_slice(&[0x80, u8::from(frame == 0) << 7 | 96]);
     packet[2..4].copy_from_slice(&(frame as u16).to_be_bytes());

@@ -30,6 +30,8 @@ const FOREIGN_MAC: &str = "02:00:00:00:00:03";
 pub(crate) struct Cores {
     pub(crate) subject: usize,
     pub(crate) crowd: usize,
+    /// For a subject's second worker. It is the crowd's if there is no third CPU.
+    pub(crate) second: usize,
 }
 
 impl Cores {
@@ -39,13 +41,19 @@ impl Cores {
         let [crowd, .., subject] = allowed[..] else {
             bail!("the lab needs two CPUs, and may use only {allowed:?}");
         };
-        // Two threads of one core would slow each other.
-        let topology = format!("/sys/devices/system/cpu/cpu{subject}/topology/thread_siblings_list");
-        let siblings = std::fs::read_to_string(topology).unwrap_or_default();
-        let is_apart = |cpu: &usize| !siblings.trim().split([',', '-']).any(|sibling| sibling.parse() == Ok(*cpu));
-        let apart = allowed.into_iter().filter(|&cpu| cpu != subject).find(is_apart);
-        Ok(Self { subject, crowd: apart.unwrap_or(crowd) })
+        let crowd = cpu_apart(&allowed, &[subject]).unwrap_or(crowd);
+        Ok(Self { subject, crowd, second: cpu_apart(&allowed, &[subject, crowd]).unwrap_or(crowd) })
     }
+}
+
+/// A CPU that is not taken, and on another core if possible: two threads of one core would slow each other.
+fn cpu_apart(allowed: &[usize], taken: &[usize]) -> Option<usize> {
+    let shares_a_core = |cpu: &usize| {
+        let topology = format!("/sys/devices/system/cpu/cpu{cpu}/topology/thread_siblings_list");
+        let siblings = std::fs::read_to_string(topology).unwrap_or_default();
+        siblings.trim().split([',', '-']).any(|sibling| sibling.parse().is_ok_and(|sibling| taken.contains(&sibling)))
+    };
+    allowed.iter().copied().filter(|cpu| !taken.contains(cpu)).min_by_key(shares_a_core)
 }
 
 /// Each measurement gets a new one, so that it inherits no port that a closed ring still holds.
@@ -54,6 +62,7 @@ pub(crate) struct Lab {
     subject: Namespace,
     crowd: Namespace,
     cores: Cores,
+    subject_cpus: Vec<usize>,
 }
 
 impl Lab {
@@ -74,22 +83,31 @@ impl Lab {
         subject.ip(&format!("neighbour add {FOREIGN_IP} lladdr {FOREIGN_MAC} dev {LINK} nud permanent"))?;
         subject.ip(&format!("route add {REAL_NETWORK}/16 via {CROWD_IP}"))?;
         subject.ip(&format!("route add {SINK_NETWORK}/9 via {FOREIGN_IP}"))?;
-        Ok(Self { subject, crowd, cores })
+        Ok(Self { subject, crowd, cores, subject_cpus: vec![cores.subject] })
     }
 
-    /// Runs `work` in the subject's namespace and on its core. A process started there inherits both.
+    pub(crate) fn with_second_cpu(mut self) -> Self {
+        self.subject_cpus.push(self.cores.second);
+        self
+    }
+
+    pub(crate) fn subject_cpus(&self) -> &[usize] {
+        &self.subject_cpus
+    }
+
+    /// Runs `work` in the subject's namespace and on its CPUs. A process started there inherits both.
     pub(crate) fn as_subject<T: Send>(&self, work: impl FnOnce() -> anyhow::Result<T> + Send) -> anyhow::Result<T> {
-        self.subject.run(Some(self.cores.subject), work)
+        self.subject.run(&self.subject_cpus, work)
     }
 
     /// Runs `work` where it reaches the subject's loopback, but does not take its core.
     pub(crate) fn as_controller<T: Send>(&self, work: impl FnOnce() -> anyhow::Result<T> + Send) -> anyhow::Result<T> {
-        self.subject.run(Some(self.cores.crowd), work)
+        self.subject.run(&[self.cores.crowd], work)
     }
 
     /// Runs `work` in the crowd's namespace and on its core.
     pub(crate) fn as_crowd<T: Send>(&self, work: impl FnOnce() -> anyhow::Result<T> + Send) -> anyhow::Result<T> {
-        self.crowd.run(Some(self.cores.crowd), work)
+        self.crowd.run(&[self.cores.crowd], work)
     }
 
     /// How many frames have reached the crowd's end of the link, whatever their MAC.
@@ -120,22 +138,22 @@ impl Namespace {
 
     /// The setting belongs to this namespace's link alone. A kernel without IPv6 does not have it.
     fn without_ipv6(&self) -> anyhow::Result<()> {
-        self.run(None, || match std::fs::write(format!("/proc/sys/net/ipv6/conf/{LINK}/disable_ipv6"), "1") {
+        self.run(&[], || match std::fs::write(format!("/proc/sys/net/ipv6/conf/{LINK}/disable_ipv6"), "1") {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
             outcome => outcome.context("IPv6 cannot be turned off on the lab's link"),
         })
     }
 
-    /// On a thread of its own, because a thread's namespace and affinity are its own.
-    fn run<T: Send>(&self, cpu: Option<usize>, work: impl FnOnce() -> anyhow::Result<T> + Send) -> anyhow::Result<T> {
+    /// On a thread of its own, because a thread's namespace and affinity are its own. No `cpus` means any.
+    fn run<T: Send>(&self, cpus: &[usize], work: impl FnOnce() -> anyhow::Result<T> + Send) -> anyhow::Result<T> {
         let enter_and_work = || {
             let file = File::open(format!("/var/run/netns/{}", self.name)).context("the namespace has gone")?;
             move_into_link_name_space(file.as_fd(), Some(LinkNameSpaceType::Network))
                 .with_context(|| format!("{} cannot be entered", self.name))?;
-            if let Some(cpu) = cpu {
+            if !cpus.is_empty() {
                 let mut set = CpuSet::new();
-                set.set(cpu);
-                sched_setaffinity(None, &set).with_context(|| format!("CPU {cpu} cannot be used"))?;
+                cpus.iter().for_each(|&cpu| set.set(cpu));
+                sched_setaffinity(None, &set).with_context(|| format!("CPUs {cpus:?} cannot be used"))?;
             }
             work()
         };

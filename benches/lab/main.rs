@@ -12,6 +12,8 @@ mod plan;
 mod process;
 mod race;
 mod relay;
+mod span;
+mod statistics;
 mod subject;
 
 use std::process::ExitCode;
@@ -31,10 +33,10 @@ use crate::plan::Shape;
 struct Options {
     /// Runs only this part [default: all]
     part: Option<Part>,
-    /// How many times each subject of the race is measured
+    /// How many times each subject or condition is measured
     #[arg(long, value_name = "N", default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=100))]
     rounds: u32,
-    /// How long each measurement of the race lasts, after a second of warm-up
+    /// How long each measurement of time lasts, after a second of warm-up
     #[arg(long, value_name = "N", default_value_t = 5, value_parser = clap::value_parser!(u64).range(1..=600))]
     seconds: u64,
     /// Cargo adds this to every benchmark's arguments.
@@ -43,6 +45,8 @@ struct Options {
     /// Makes this process the bare relay.
     #[arg(long, hide = true)]
     relay: Option<Shape>,
+    #[command(flatten)]
+    field: race::Field,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -51,6 +55,8 @@ enum Part {
     Race,
     /// Resident memory and set-up rate with 100,000 legs
     Memory,
+    /// A call of 3,000 on one worker and on two, and a call of ten beside it
+    Span,
 }
 
 /// A measured value, and the most that it may be.
@@ -92,11 +98,13 @@ fn run(options: &Options) -> anyhow::Result<Vec<Limit>> {
     let cores = Cores::choose()?;
     print_machine(cores);
 
+    let duration = Duration::from_secs(options.seconds);
     let mut limits = Vec::new();
     for part in Part::value_variants().iter().filter(|&&part| options.part.is_none_or(|only| only == part)) {
         limits.extend(match part {
-            Part::Race => race::run(cores, options.rounds, Duration::from_secs(options.seconds))?,
+            Part::Race => race::run(cores, &options.field, options.rounds, duration)?,
             Part::Memory => memory::run(cores)?,
+            Part::Span => span::run(cores, options.rounds, duration)?,
         });
     }
     println!();

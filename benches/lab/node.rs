@@ -1,6 +1,7 @@
 //! The `floorplane` binary in the lab, driven through its control API as a controller would.
 
 use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
@@ -19,10 +20,10 @@ use crate::subject::{Running, Subject};
 /// On the loopback of the subject's namespace.
 const HTTP: &str = "127.0.0.1:8380";
 /// T2, beyond the longest measurement that can be asked for.
-const LONGEST_BURST_MS: u64 = 3_600_000;
+pub(crate) const LONGEST_BURST_MS: u64 = 3_600_000;
 const REQUESTS_PER_BATCH: usize = 1000;
 
-/// A node with one worker, and otherwise its defaults.
+/// A node with one worker on each of the subject's CPUs, and otherwise its defaults.
 #[derive(Debug)]
 pub(crate) struct Node<'a> {
     pub(crate) process: Process,
@@ -31,8 +32,14 @@ pub(crate) struct Node<'a> {
 
 impl<'a> Node<'a> {
     pub(crate) fn start(lab: &'a Lab, io: Io) -> anyhow::Result<Self> {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_floorplane"));
-        command.args(["serve", "--workers", "1", "--io", io.name(), "--http", HTTP, "--log", "warn"]);
+        Self::start_binary(lab, Path::new(env!("CARGO_BIN_EXE_floorplane")), io)
+    }
+
+    fn start_binary(lab: &'a Lab, binary: &Path, io: Io) -> anyhow::Result<Self> {
+        let cpus: Vec<_> = lab.subject_cpus().iter().map(usize::to_string).collect();
+        let mut command = Command::new(binary);
+        command.args(["serve", "--io", io.name(), "--http", HTTP, "--log", "warn"]);
+        command.args(["--workers", &cpus.len().to_string(), "--cpus", &cpus.join(",")]);
         command.arg("--media-ip").arg(SUBJECT_IP.to_string());
         let mut process = Process::spawn(lab, &mut command)?;
         let config = Agent::config_builder().proxy(None).timeout_global(Some(Duration::from_secs(60)));
@@ -43,6 +50,17 @@ impl<'a> Node<'a> {
 
     pub(crate) fn get(&self, path: &str) -> anyhow::Result<Value> {
         Ok(serde_json::from_str(&self.api.send(path, None)?)?)
+    }
+
+    /// How many legs each worker has, by the metrics.
+    pub(crate) fn legs_by_worker(&self) -> anyhow::Result<Vec<u32>> {
+        let page = self.api.send("/metrics", None)?;
+        let legs = |worker| {
+            let series = format!("floorplane_legs{{worker=\"{worker}\"}} ");
+            let value = page.lines().find_map(|line| line.strip_prefix(&series)?.parse().ok());
+            value.with_context(|| format!("the metrics have no {series}"))
+        };
+        (0..self.api.lab.subject_cpus().len()).map(legs).collect()
     }
 
     /// Carries out requests that each create something, and hands the new resources to `created` in order.
@@ -116,15 +134,25 @@ fn escape(uri: &str) -> String {
 
 /// floorplane on one of its drivers, as a subject of the race.
 #[derive(Debug)]
-pub(crate) struct Floorplane(pub(crate) Io);
+pub(crate) enum Floorplane {
+    ThisBuild(Io),
+    /// It runs on io_uring.
+    OtherBuild(PathBuf),
+}
 
 impl Subject for Floorplane {
     fn name(&self) -> String {
-        format!("floorplane --io {}", self.0.name())
+        match self {
+            Self::ThisBuild(io) => format!("floorplane --io {}", io.name()),
+            Self::OtherBuild(binary) => binary.display().to_string(),
+        }
     }
 
     fn start(&self, lab: &Lab, crowd: &Crowd) -> anyhow::Result<Running> {
-        let node = Node::start(lab, self.0)?;
+        let node = match self {
+            Self::ThisBuild(io) => Node::start(lab, *io)?,
+            Self::OtherBuild(binary) => Node::start_binary(lab, binary, Io::Uring)?,
+        };
         let shape = crowd.shape();
         let calls = || 0..shape.calls;
         node.create(calls().map(put_call), |_| {})?;

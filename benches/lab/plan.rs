@@ -23,6 +23,11 @@ impl Member {
         Self::at(SINK_NETWORK, number)
     }
 
+    /// A member whose sockets can be bound in the crowd's namespace.
+    pub(crate) fn real(number: u32) -> Self {
+        Self::at(REAL_NETWORK, number)
+    }
+
     fn at(network: Ipv4Addr, number: u32) -> Self {
         let ip = Ipv4Addr::from_bits(network.to_bits() + 1 + number);
         Self { media: SocketAddrV4::new(ip, 4000), floor: SocketAddrV4::new(ip, 4002) }
@@ -38,12 +43,12 @@ pub(crate) struct Shape {
 
 impl Shape {
     pub(crate) fn talker(self, call: u32) -> Member {
-        Member::at(REAL_NETWORK, 3 * call)
+        Member::real(3 * call)
     }
 
     /// The first and the last listener, which are real sockets.
     pub(crate) fn probes(self, call: u32) -> [Member; 2] {
-        [1, 2].map(|place| Member::at(REAL_NETWORK, 3 * call + place))
+        [1, 2].map(|place| Member::real(3 * call + place))
     }
 
     /// In the order in which a subject is told of them.
@@ -67,6 +72,9 @@ impl FromStr for Shape {
         let parse = |(calls, listeners): (&str, &str)| {
             Some(Self { calls: calls.parse().ok()?, listeners: listeners.parse().ok()? })
         };
-        text.split_once('x').and_then(parse).ok_or("give calls and listeners, such as 10x100")
+        let shape = text.split_once('x').and_then(parse).ok_or("give calls and listeners, such as 10x100")?;
+        // Two listeners are real sockets, and the bare relay's ring holds a whole fan-out.
+        let fits = (1..=1000).contains(&shape.calls) && (2..=4096).contains(&shape.listeners);
+        fits.then_some(shape).ok_or("give 1 to 1000 calls, of 2 to 4096 listeners")
     }
 }

@@ -17,7 +17,7 @@ const LONGEST_START: Duration = Duration::from_secs(20);
 pub(crate) struct Process(Child);
 
 impl Process {
-    /// Starts it in the subject's namespace, with all of its threads on the subject's core.
+    /// Starts it in the subject's namespace, with all of its threads on the subject's CPUs.
     pub(crate) fn spawn(lab: &Lab, command: &mut Command) -> anyhow::Result<Self> {
         // The caller's environment could hold options, for the program or for its allocator.
         command.env_clear().stdin(Stdio::null()).stdout(Stdio::null());

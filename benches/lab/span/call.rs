@@ -1,0 +1,131 @@
+//! One call on a node: its talker, who holds the floor, and the listeners that get each packet last.
+
+use std::net::SocketAddr;
+use std::time::SystemTime;
+
+use anyhow::{Context, ensure};
+use floorplane_wire::{MAX_DATAGRAM_BYTES, RtpView};
+use serde_json::Value;
+
+use super::kernel;
+use crate::crowd::{SAMPLES_PER_FRAME, Sockets, speech};
+use crate::lab::Lab;
+use crate::node::{LONGEST_BURST_MS, Node, put_call, put_leg};
+use crate::plan::Member;
+
+/// Room for all copies of the longest spell, at about 1 KiB each. Only what is queued is allocated.
+const BACKLOG_BYTES: i32 = 64 << 20;
+/// Each call has so many addresses to itself.
+const ADDRESSES: u32 = 4096;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Size {
+    pub(super) listeners: u32,
+    /// How many of them, the last to join, are real sockets. A worker serves its legs in the order of joining.
+    pub(super) real: u32,
+}
+
+#[derive(Debug)]
+pub(super) struct Call {
+    number: usize,
+    pub(super) size: Size,
+    pub(super) legs_by_worker: Vec<u32>,
+    talker: Sockets,
+    ingress: SocketAddr,
+    probes: Vec<Sockets>,
+    /// The stream goes on from one spell of talking to the next.
+    frames_sent: u32,
+    /// When each packet since the last [`Self::collect`] was sent.
+    sends: Vec<SystemTime>,
+}
+
+/// What the real listeners got in one spell.
+#[derive(Debug)]
+pub(super) struct Heard {
+    /// From each send to its last copy. It is infinite if one is missing, so that a loss flatters no percentile.
+    pub(super) delays_us: Vec<f64>,
+    pub(super) missed: u64,
+}
+
+impl Call {
+    pub(super) fn set_up(lab: &Lab, node: &Node<'_>, number: u32, size: Size) -> anyhow::Result<Self> {
+        let first = number * ADDRESSES;
+        let talker = Member::real(first);
+        let sinks = (0..size.listeners - size.real).map(|place| Member::sink(first + place));
+        let probes = || (1..=size.real).map(|place| Member::real(first + place));
+        let sockets = lab.as_crowd(|| probes().map(Sockets::bind).collect::<anyhow::Result<Vec<_>>>())?;
+        for probe in &sockets {
+            kernel::stamp_and_hold(&probe.media, BACKLOG_BYTES).context("a listener's socket cannot be set up")?;
+        }
+        let talker_sockets = lab.as_crowd(|| Sockets::bind(talker))?;
+
+        // A talker that falls silent keeps the floor, so that the silence brings no floor messages.
+        let mut call = put_call(number);
+        call["body"]["timers_ms"]["t1"] = LONGEST_BURST_MS.into();
+        let before = node.legs_by_worker()?;
+        node.create([call].into_iter(), |_| {})?;
+        let mut local = Value::Null;
+        node.create([put_leg(number, talker)].into_iter(), |leg| local = leg["local"].clone())?;
+        node.create(sinks.map(|member| put_leg(number, member)), |_| {})?;
+        let without_probes = node.legs_by_worker()?;
+        node.create(probes().map(|member| put_leg(number, member)), |_| {})?;
+        let mut legs_by_worker = Vec::new();
+        for (worker, legs) in node.legs_by_worker()?.into_iter().enumerate() {
+            let is_covered = legs == before[worker] || legs > without_probes[worker];
+            ensure!(is_covered, "the last listener of call {number} on worker {worker} is not a real socket");
+            legs_by_worker.push(legs - before[worker]);
+        }
+
+        let address = |channel: &str| -> anyhow::Result<SocketAddr> {
+            Ok(local[channel].as_str().context("the talker's leg has no local address")?.parse()?)
+        };
+        talker_sockets.take_floor(number as usize, address("floor")?)?;
+        Ok(Self {
+            number: number as usize,
+            size,
+            legs_by_worker,
+            talker: talker_sockets,
+            ingress: address("media")?,
+            probes: sockets,
+            frames_sent: 0,
+            sends: Vec::new(),
+        })
+    }
+
+    pub(super) fn send(&mut self) -> anyhow::Result<()> {
+        let packet = speech(self.number, self.frames_sent);
+        self.frames_sent += 1;
+        // The kernel's stamps are by the wall clock.
+        let now = SystemTime::now();
+        self.talker.media.send_to(&packet, self.ingress).context("a talker cannot send")?;
+        self.sends.push(now);
+        Ok(())
+    }
+
+    /// Reads the copies that have queued since the last time.
+    pub(super) fn collect(&mut self) -> anyhow::Result<Heard> {
+        let (call, sends) = (self.number, std::mem::take(&mut self.sends));
+        let first_frame = self.frames_sent - sends.len() as u32;
+        let mut heard = Heard { delays_us: vec![0.0; sends.len()], missed: 0 };
+        let mut buffer = [0; MAX_DATAGRAM_BYTES];
+        for probe in &self.probes {
+            let mut delays_us = vec![f64::INFINITY; sends.len()];
+            let mut next_frame = first_frame;
+            while let Some((copy, arrived)) = kernel::receive(&probe.media, &mut buffer)? {
+                let frame = RtpView::parse(copy)?.timestamp() / SAMPLES_PER_FRAME;
+                let was_sent = frame < self.frames_sent && copy == speech(call, frame);
+                ensure!(was_sent, "a listener of call {call} got what its talker did not send");
+                ensure!(frame >= next_frame, "a listener of call {call} got a packet twice, late or out of order");
+                next_frame = frame + 1;
+                let index = (frame - first_frame) as usize;
+                let delay = arrived.duration_since(sends[index]).context("the wall clock was set back")?;
+                delays_us[index] = delay.as_secs_f64() * 1e6;
+            }
+            for (last, own) in heard.delays_us.iter_mut().zip(delays_us) {
+                *last = last.max(own);
+                heard.missed += u64::from(own.is_infinite());
+            }
+        }
+        Ok(heard)
+    }
+}
