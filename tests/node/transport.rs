@@ -1,9 +1,6 @@
 //! Addresses, networks and markings.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::os::fd::AsRawFd;
-
-use socket2::SockRef;
 
 use crate::support::client::Port;
 use crate::support::*;
@@ -99,23 +96,9 @@ fn media_and_floor_have_their_own_dscp(setup: Setup) {
     }
 }
 
-#[expect(unsafe_code)]
 fn dscp_of_next_packet(port: &Port) -> u8 {
-    #[repr(C)]
-    struct Control {
-        header: libc::cmsghdr,
-        data: [u8; 8],
-    }
-    let (socket, ipv4) = (SockRef::from(&port.socket), port.address().is_ipv4());
-    if ipv4 { socket.set_recv_tos_v4(true) } else { socket.set_recv_tclass_v6(true) }.unwrap();
-    // SAFETY: both are plain C structures, for which all zeros is a value.
-    let (mut control, mut message): (Control, libc::msghdr) = unsafe { std::mem::zeroed() };
-    (message.msg_control, message.msg_controllen) = ((&raw mut control).cast(), size_of::<Control>() as _);
-    // SAFETY: the only pointer in `message` is to `control`, which has the size given and outlives the call.
-    let result = unsafe { libc::recvmsg(port.socket.as_raw_fd(), &raw mut message, 0) };
-    assert!(result >= 0 && control.header.cmsg_len > 0, "no packet came with a traffic class");
-    // One byte for IPv4, and an int for IPv6.
-    (if ipv4 { control.data[0] } else { u32::from_ne_bytes(*control.data.first_chunk().unwrap()) as u8 }) >> 2
+    arrival::watch(&port.socket);
+    arrival::receive(&port.socket).dscp.unwrap()
 }
 
 fn legs_move_in_mid_burst(setup: Setup) {

@@ -9,8 +9,8 @@ pub(crate) struct Call<'a> {
     pub(crate) path: String,
     /// The address of its clients.
     pub(crate) ip: IpAddr,
-    node: &'a Node,
-    id: String,
+    pub(super) node: &'a Node,
+    pub(super) id: String,
 }
 
 impl Node {
@@ -19,8 +19,11 @@ impl Node {
     pub(crate) fn call(&self, id: &str, settings: Value) -> Call<'_> {
         let long = 120_000;
         let steady = json!({
-            "timers_ms": {"t1": long, "t2": long, "t3": long, "t4": long, "t8": long, "t11": long, "t12": long},
-            "counters": {"c7": 1, "c20": 1},
+            "timers_ms": {
+                "t1": long, "t2": long, "t3": long, "t4": long, "t8": long, "t11": long, "t12": long,
+                "t15": long, "t16": long, "t55": long, "t56": long,
+            },
+            "counters": {"c7": 1, "c17": 0, "c20": 1},
         });
         let path = format!("/v1/calls/{id}");
         self.api.put(&path, merged(steady, settings)).expect(201);

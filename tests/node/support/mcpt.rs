@@ -28,6 +28,7 @@ pub(crate) mod field {
     pub(crate) const USER: u8 = 6;
     pub(crate) const SEQUENCE: u8 = 8;
     pub(crate) const QUEUED_USER: u8 = 9;
+    pub(crate) const SOURCE: u8 = 10;
     pub(crate) const INDICATOR: u8 = 13;
     pub(crate) const SSRC: u8 = 14;
     pub(crate) const SSRCS: u8 = 16;
@@ -60,7 +61,12 @@ pub(crate) struct Message {
 
 impl Message {
     pub(crate) fn encode(subtype: u8, ssrc: u32, fields: &[(u8, &[u8])]) -> Vec<u8> {
-        let mut bytes = [&[0x80 | subtype, 204, 0, 0], &ssrc.to_be_bytes(), b"MCPT"].map(|word| *word).concat();
+        Self::encode_as(b"MCPT", subtype, ssrc, fields)
+    }
+
+    /// MCPC and MCMC have the same layout under another name.
+    pub(crate) fn encode_as(name: &[u8; 4], subtype: u8, ssrc: u32, fields: &[(u8, &[u8])]) -> Vec<u8> {
+        let mut bytes = [&[0x80 | subtype, 204, 0, 0], &ssrc.to_be_bytes(), name].map(|word| *word).concat();
         for (id, value) in fields {
             bytes.extend([*id, value.len() as u8].iter().chain(*value));
             bytes.resize(bytes.len().next_multiple_of(4), 0);
@@ -70,20 +76,33 @@ impl Message {
         bytes
     }
 
-    /// Strict: one message to a datagram, padded with zeros, and no field twice.
     #[track_caller]
     pub(crate) fn decode(bytes: &[u8]) -> Self {
-        assert_eq!((bytes[0] >> 5, bytes[1], &bytes[8..12]), (0b100, 204, &b"MCPT"[..]), "{bytes:02x?}");
+        Self::decode_as(b"MCPT", bytes)
+    }
+
+    /// Strict: one message to a datagram, padded with zeros, and no field twice.
+    #[track_caller]
+    pub(crate) fn decode_as(name: &[u8; 4], bytes: &[u8]) -> Self {
+        assert_eq!((bytes[0] >> 5, bytes[1], &bytes[8..12]), (0b100, 204, &name[..]), "{bytes:02x?}");
         assert_eq!(4 * (usize::from(u16::from_be_bytes([bytes[2], bytes[3]])) + 1), bytes.len(), "{bytes:02x?}");
         let (mut fields, mut rest) = (Vec::<(u8, Vec<u8>)>::new(), &bytes[12..]);
-        while let [id, length, ..] = *rest {
-            let end = 2 + usize::from(length);
+        while let [id, first, second, ..] = *rest {
+            let (start, length) = if id < 192 { (2, first.into()) } else { (3, u16::from_be_bytes([first, second])) };
+            let end = start + usize::from(length);
             assert!(rest[end..end.next_multiple_of(4)].iter().all(|&byte| byte == 0), "padding in {bytes:02x?}");
             assert!(fields.iter().all(|(other, _)| *other != id), "field {id} is repeated in {bytes:02x?}");
-            fields.push((id, rest[2..end].to_vec()));
+            fields.push((id, rest[start..end].to_vec()));
             rest = &rest[end.next_multiple_of(4)..];
         }
         Self { subtype: bytes[0] & 0x1f, header_ssrc: u32::from_be_bytes(bytes[4..8].try_into().unwrap()), fields }
+    }
+
+    /// It has these fields in this order, and no others.
+    #[track_caller]
+    pub(crate) fn assert_is(&self, subtype: u8, fields: &[(u8, &[u8])]) {
+        let own: Vec<_> = self.fields.iter().map(|(id, value)| (*id, &value[..])).collect();
+        assert_eq!((self.subtype, &own[..]), (subtype, fields));
     }
 
     pub(crate) fn kind(&self) -> u8 {

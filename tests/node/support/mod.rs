@@ -1,5 +1,7 @@
 //! What the tests share: a node in a process of its own, clients on real sockets, and the judges.
 
+pub(crate) mod arrival;
+pub(crate) mod bearer;
 pub(crate) mod call;
 pub(crate) mod client;
 pub(crate) mod host;
@@ -7,7 +9,9 @@ pub(crate) mod http;
 pub(crate) mod mcpt;
 pub(crate) mod node;
 pub(crate) mod process;
+pub(crate) mod session;
 pub(crate) mod tshark;
+mod workers;
 
 use std::time::{Duration, Instant};
 

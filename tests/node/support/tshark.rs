@@ -103,6 +103,18 @@ pub(crate) fn read_file(path: &Path, decode_as: &[String]) -> Vec<Row> {
     table.lines().map(row).collect()
 }
 
+pub(crate) fn read_packets(packets: &[Packet], decode_as: &[String]) -> Vec<Row> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let mut writer = PcapWriter::new(file.as_file()).unwrap();
+    for packet in packets {
+        let frame = packet.frame();
+        writer.write_packet(&PcapPacket::new(packet.time, frame.len() as u32, &frame).unwrap()).unwrap();
+    }
+    let rows = read_file(file.path(), decode_as);
+    assert_eq!(rows.len(), packets.len());
+    rows
+}
+
 /// tshark's reading of all that some clients have sent and received.
 pub(crate) struct Reading(Vec<(Packet, Row)>);
 
@@ -112,15 +124,8 @@ pub(crate) fn read(clients: &[&Client]) -> Reading {
     let ports = || clients.iter().flat_map(|client| [(&client.media, "rtp"), (&client.floor, "rtcp")]);
     let mut packets: Vec<_> = ports().flat_map(|(port, _)| port.log.borrow().clone()).collect();
     packets.sort_by_key(|packet| packet.time);
-    let file = tempfile::NamedTempFile::new().unwrap();
-    let mut writer = PcapWriter::new(file.as_file()).unwrap();
-    for packet in &packets {
-        let frame = packet.frame();
-        writer.write_packet(&PcapPacket::new(packet.time, frame.len() as u32, &frame).unwrap()).unwrap();
-    }
     let rules: Vec<_> = ports().map(|(port, protocol)| format!("udp.port=={},{protocol}", port.node.port())).collect();
-    let rows = read_file(file.path(), &rules);
-    assert_eq!(rows.len(), packets.len());
+    let rows = read_packets(&packets, &rules);
 
     for (packet, row) in packets.iter().zip(&rows) {
         if clients.iter().any(|client| [packet.from, packet.to].contains(&client.media.address())) {
