@@ -4,6 +4,7 @@
 //! There is no warm-up: the very first packet counts.
 
 mod stage;
+mod two_workers;
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::fs;
@@ -95,10 +96,11 @@ fn play_every_story(io: Io) {
         no_floor_control_and_relay,
         buffered_speech,
     ];
-    let mut stages: Vec<_> =
-        runtime.links().zip(runtime.blocks()).map(|(link, &block)| Stage::new(link, block)).collect();
-    for (number, story) in stories.into_iter().enumerate() {
-        story(&mut stages[number % WORKERS.len()]);
+    let workers: Vec<_> = runtime.links().map(|link| &**link).zip(runtime.blocks().iter().copied()).collect();
+    for (number, story) in two_workers::STORIES.into_iter().chain(stories).enumerate() {
+        let mut stage = Stage::new(workers[number % 2], workers[(number + 1) % 2]);
+        story(&mut stage);
+        stage.clear();
     }
 }
 

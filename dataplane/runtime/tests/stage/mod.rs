@@ -1,19 +1,21 @@
-//! One worker with one call, and members on real sockets.
+//! One call with its home on one worker, and members on real sockets there and on the other.
 
 use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use floorplane_engine::{
-    CallConfig, CallId, Channel, DropReason, EventKind, LegConfig, LegId, Participant, Ssrc, Transport,
+    CallConfig, CallId, Channel, Counters, DropReason, EventKind, LegConfig, LegId, MappingConfig, Participant,
+    SessionCall, SessionConfig, Ssrc, Transport, WorkerId,
 };
 use floorplane_runtime::{Block, Command, Link, Reply};
 use floorplane_wire::mcpt::{Field, Message, MessageType};
 
 use crate::ALLOCATIONS;
 
-const PATIENCE: Duration = Duration::from_secs(20);
-const NEVER: Duration = Duration::from_secs(600);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(20);
+pub(crate) const NEVER: Duration = Duration::from_secs(600);
 const CALL: CallId = CallId(0);
 pub(crate) const RTP: [u8; 16] = [0x80, 97, 0, 1, 0, 0, 0, 0, 0, 0, 0, 7, 0xf0, 0x7c, 0, 0];
 
@@ -29,32 +31,49 @@ pub(crate) fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Side {
+    Home,
+    Away,
+}
+
 pub(crate) struct Stage<'a> {
+    /// The home worker's, as is `block`.
     pub(crate) link: &'a Link,
     pub(crate) block: Block,
-    legs: u32,
+    away: (&'a Link, Block),
+    /// Indexed by id. Sessions are among them.
+    legs: Vec<Side>,
     allocations_before_set_up: usize,
 }
 
 impl<'a> Stage<'a> {
-    pub(crate) fn new(link: &'a Link, block: Block) -> Self {
-        Self { link, block, legs: 0, allocations_before_set_up: 0 }
+    pub(crate) fn new((link, block): (&'a Link, Block), away: (&'a Link, Block)) -> Self {
+        Self { link, block, away, legs: Vec::new(), allocations_before_set_up: 0 }
+    }
+
+    pub(crate) fn clear(&mut self) {
+        for side in [Side::Home, Side::Away] {
+            self.command(side, Command::RemoveCall(CALL));
+        }
+        for (leg, side) in (0..).zip(std::mem::take(&mut self.legs)) {
+            self.command(side, Command::RemoveLeg(LegId(leg)));
+        }
+        while self.link.poll_event().or_else(|| self.away.0.poll_event()).is_some() {}
     }
 
     /// Replaces the call with a new one, in which no timer runs out unless `adjust` says so.
     pub(crate) fn call(&mut self, adjust: impl FnOnce(&mut CallConfig)) {
-        self.command(Command::RemoveCall(CALL));
-        for leg in 0..std::mem::take(&mut self.legs) {
-            self.command(Command::RemoveLeg(LegId(leg)));
-        }
-        while self.link.poll_event().is_some() {}
+        self.clear();
         let mut config = CallConfig::new("call".into(), Ssrc(1));
         let timers = &mut config.timers;
         (timers.end_of_media, timers.stop_talking, timers.grace, timers.repeat_revoke) = (NEVER, NEVER, NEVER, NEVER);
         (timers.overriding_end_of_media, timers.repeat_granted, timers.repeat_idle) = (NEVER, NEVER, NEVER);
         adjust(&mut config);
         self.allocations_before_set_up = ALLOCATIONS.load(SeqCst);
-        self.command(Command::PutCall(CALL, Box::new(config)));
+        let (home, config) = (WorkerId(self.block.worker as u16), Box::new(config));
+        self.command(Side::Away, Command::PutBranch { call: CALL, home, config: config.clone() });
+        self.command(Side::Home, Command::PutCall(CALL, config));
     }
 
     pub(crate) fn member(&mut self, adjust: impl FnOnce(&mut Participant)) -> Member {
@@ -62,19 +81,38 @@ impl<'a> Stage<'a> {
     }
 
     pub(crate) fn leg(&mut self, adjust: impl FnOnce(&mut LegConfig), request_floor: bool) -> Member {
-        let (leg, mut member) = (LegId(self.legs), Member::new(self.block.media.ip(), self.block));
-        self.legs += 1;
-        member.user = format!("sip:{}@example.org", leg.0);
-        let [media, floor] = [&member.media, &member.floor].map(|socket| socket.local_addr().ok());
-        let mut config = LegConfig {
-            name: member.user.as_str().into(),
-            transport: Transport { block: self.block.index, media, floor, nat_ip: None },
-            participant: Participant::new(member.user.as_str().into()),
-            expiry: None,
-        };
+        let (leg, member, mut config) = self.next_leg(Side::Home);
         adjust(&mut config);
-        self.command(Command::PutLeg { call: CALL, leg, config: Box::new(config), request_floor });
+        self.command(Side::Home, Command::PutLeg { call: CALL, leg, config, request_floor });
         member
+    }
+
+    /// Joins while the floor is idle. Floor Idle shows that both workers are done with the join.
+    pub(crate) fn member_on(&mut self, side: Side, adjust: impl FnOnce(&mut Participant)) -> Member {
+        let (leg, member, mut config) = self.next_leg(side);
+        adjust(&mut config.participant);
+        self.command(side, Command::HostLeg { call: CALL, leg, config: config.clone() });
+        self.admit(side, leg, config);
+        member.expect(MessageType::Idle);
+        member
+    }
+
+    /// A member by a new session, which has been sent its first Connect.
+    pub(crate) fn session(&mut self, side: Side, told: SessionCall) -> Member {
+        let session = LegId(self.legs.len() as u32);
+        self.legs.push(side);
+        let (leg, member, config) = self.next_leg(side);
+        let (name, transport) = (config.name.clone(), config.transport);
+        let own = SessionConfig { name, transport, ssrc: Ssrc(2), floor_ssrc: None };
+        self.command(side, Command::PutSession(session, Box::new(own)));
+        self.command(side, Command::Connect { session, call: CALL, leg, config: config.clone(), told: Arc::new(told) });
+        self.admit(side, leg, config);
+        self.settle();
+        member
+    }
+
+    pub(crate) fn map(&self, config: MappingConfig) {
+        self.command(Side::Home, Command::PutMapping(CALL, Box::new(config)));
     }
 
     #[track_caller]
@@ -82,27 +120,61 @@ impl<'a> Stage<'a> {
         let before = ALLOCATIONS.load(SeqCst);
         assert!(before > self.allocations_before_set_up, "the counter must have seen the commands allocate");
         play();
-        // Twice, so that the worker has finished the turn in which it read the last packet.
-        for _ in 0..2 {
-            self.command(Command::Report(Box::default()));
-        }
-        assert_eq!(ALLOCATIONS.load(SeqCst) - before, 0, "allocations on worker {}", self.block.worker);
+        self.settle();
+        assert_eq!(ALLOCATIONS.load(SeqCst) - before, 0, "allocations, with the home on worker {}", self.block.worker);
     }
 
     /// Skips to this event.
     #[track_caller]
     pub(crate) fn expect(&self, kind: EventKind) {
-        wait_for(&format!("{kind:?}"), || self.link.poll_event().filter(|event| event.kind == kind));
+        let next = || self.link.poll_event().or_else(|| self.away.0.poll_event());
+        wait_for(&format!("{kind:?}"), || next().filter(|event| event.kind == kind));
     }
 
+    /// On the home worker.
     pub(crate) fn drops(&self, reason: DropReason) -> u64 {
-        let Reply::Report(report) = self.command(Command::Report(Box::default())) else { panic!("not a report") };
-        report.counters.drops(reason)
+        self.counters(Side::Home).drops(reason)
     }
 
-    fn command(&self, command: Command) -> Reply {
-        self.link.send(command).unwrap();
-        wait_for("a reply", || self.link.poll_reply())
+    pub(crate) fn counters(&self, side: Side) -> Counters {
+        let Reply::Report(report) = self.command(side, Command::Report(Box::default())) else { panic!("not a report") };
+        report.counters
+    }
+
+    /// Asks each twice, so that it has finished the turn in which it read the last packet or crossing.
+    fn settle(&self) {
+        for side in [Side::Home, Side::Home, Side::Away, Side::Away] {
+            self.counters(side);
+        }
+    }
+
+    fn next_leg(&mut self, side: Side) -> (LegId, Member, Box<LegConfig>) {
+        let (leg, (_, block)) = (LegId(self.legs.len() as u32), self.worker(side));
+        self.legs.push(side);
+        let member = Member { user: format!("sip:{}@example.org", leg.0), ..Member::new(block.media.ip(), block) };
+        let [media, floor] = [&member.media, &member.floor].map(|socket| socket.local_addr().ok());
+        let config = LegConfig {
+            name: member.user.as_str().into(),
+            transport: Transport { block: block.index, media, floor, nat_ip: None },
+            participant: Participant::new(member.user.as_str().into()),
+            expiry: None,
+        };
+        (leg, member, Box::new(config))
+    }
+
+    fn admit(&self, side: Side, leg: LegId, config: Box<LegConfig>) {
+        let worker = WorkerId(self.worker(side).1.worker as u16);
+        self.command(Side::Home, Command::PutMember { call: CALL, leg, worker, config, request_floor: false });
+    }
+
+    fn worker(&self, side: Side) -> (&'a Link, Block) {
+        if side == Side::Home { (self.link, self.block) } else { self.away }
+    }
+
+    fn command(&self, side: Side, command: Command) -> Reply {
+        let (link, _) = self.worker(side);
+        link.send(command).unwrap();
+        wait_for("a reply", || link.poll_reply())
     }
 }
 
@@ -133,10 +205,15 @@ impl Member {
     /// Skips to a message of this type.
     #[track_caller]
     pub(crate) fn expect(&self, message_type: MessageType) {
+        self.expect_app(b"MCPT", message_type as u8);
+    }
+
+    #[track_caller]
+    pub(crate) fn expect_app(&self, name: &[u8; 4], subtype: u8) {
         let mut buffer = [0; 2048];
         loop {
-            assert!(self.floor.recv(&mut buffer).is_ok(), "{} got no {message_type:?}", self.user);
-            if buffer[0] & 0x0f == message_type as u8 {
+            assert!(self.floor.recv(&mut buffer).is_ok(), "{} got no {} {subtype}", self.user, name.escape_ascii());
+            if buffer[0] & 0x0f == subtype && buffer[8..12] == *name {
                 return;
             }
         }
