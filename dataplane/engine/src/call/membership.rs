@@ -20,7 +20,7 @@ impl Call {
         if self.members.len() > 1
             && let Some(held) = self.held_request.take()
         {
-            self.request(cx, held);
+            self.request(cx, *held);
         }
         self.start_ambient(cx);
         let mut own_request = request_floor.then(|| Request::implicit(cx.now, leg, Origin::Join));
@@ -152,7 +152,9 @@ impl Call {
         let members = self.members.len();
         let talkers = self.config.talker_limit().min(members);
         self.talkers.reserve_exact(talkers.saturating_sub(self.talkers.len()));
-        self.queue.reserve_exact(self.queue_limit().min(members).saturating_sub(self.queue.len()));
+        // Nobody waits unless another talks.
+        let waiting = self.queue_limit().min(members.saturating_sub(1));
+        self.queue.reserve_exact(waiting.saturating_sub(self.queue.len()));
         self.rogues.reserve(members - self.rogues.len());
     }
 }

@@ -76,7 +76,7 @@ pub(crate) struct Call {
     /// In the order in which their T8 runs out.
     rogues: VecDeque<Rogue>,
     /// An implicit request that waits for a second member.
-    held_request: Option<Request>,
+    held_request: Option<Box<Request>>,
     /// Invited legs whose implicit request waits for their addresses.
     invited_requests: Vec<LegId>,
     /// Present while the floor is idle.

@@ -44,7 +44,7 @@ impl Call {
         if self.buffer.is_open()
             && let Some(held) = self.held_request.take()
         {
-            self.request(cx, held);
+            self.request(cx, *held);
         }
     }
 

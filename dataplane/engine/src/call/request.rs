@@ -197,7 +197,7 @@ impl Call {
     /// An implicit request waits for someone to hear it, and so does the Floor Request that repeats it.
     fn request_alone(&mut self, cx: &mut Context<'_>, request: Request) {
         if matches!(request.origin, Origin::Join | Origin::Upgrade) {
-            self.held_request = Some(request);
+            self.held_request = Some(Box::new(request));
         } else if self.held_request.is_none() {
             self.deny(cx, &request, DenyCause::ONLY_ONE_PARTICIPANT);
         }

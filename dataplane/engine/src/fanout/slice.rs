@@ -8,8 +8,9 @@ use floorplane_wire::mb2u::MAX_PACKET_BYTES;
 use super::Destination;
 use crate::{Instant, Multicast, Port};
 
-/// The most copies in a slice. At a few microseconds each, input waits a fraction of a millisecond.
-pub const SLICE_COPIES: usize = 64;
+/// The most copies in a slice, which is how long a small call can be kept waiting. At a few microseconds
+/// each, that is about as long as its own copies take, and a system call for so many costs little.
+pub const SLICE_COPIES: usize = 16;
 
 /// One datagram to send.
 #[derive(Clone, Copy, Debug)]

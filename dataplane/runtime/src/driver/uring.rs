@@ -16,7 +16,8 @@ use crate::Bell;
 use crate::pool::Sockets;
 
 /// Small, since the rings count against the user's limit on locked memory.
-const SUBMISSIONS: u32 = 2 * SLICE_COPIES as u32;
+const SUBMISSIONS: u32 = 128;
+const _: () = assert!(SLICE_COPIES <= SUBMISSIONS as usize);
 const COMPLETIONS: u32 = 2048;
 /// The `user_data` of a send. Every other operation has the index of its registered file.
 const SEND: u64 = u64::MAX;
