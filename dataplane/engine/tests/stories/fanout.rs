@@ -5,14 +5,16 @@ use floorplane_engine::SLICE_COPIES;
 use crate::outcome::Outcome;
 use crate::support::*;
 
-const LARGE: u16 = 300;
+/// Several slices for each packet, the last of them not full.
+const LARGE: u16 = 4 * SLICE_COPIES as u16 + 3;
 /// The talker and the listener of a small call beside the large one.
-const NEIGHBOURS: [Member; 2] = [Member(1000), Member(1001)];
+const NEIGHBOURS: [Member; 2] = [Member(LARGE), Member(LARGE + 1)];
+const LATECOMER: Member = Member(LARGE + 2);
 
 /// Alice holds the floor of a large call, and from here on copies wait.
 fn large_call_beside(urgency: Urgency) -> TestCall {
     let mut call = TestCall::of(LARGE);
-    call.open(1, 1000..1002, urgency);
+    call.open(1, LARGE..LARGE + 2, urgency);
     call.request(ALICE);
     call.request(NEIGHBOURS[0]);
     call.pause();
@@ -162,11 +164,11 @@ fn leaving_in_mid_fan_out_costs_nobody_else_a_copy() {
     let mut outcome = call.next_slice();
 
     call.leave(BOB);
-    call.leave(Member(200));
+    call.leave(Member(LARGE - 2));
     outcome.extend(call.resume());
 
     for listener in 1..LARGE {
-        assert_eq!(outcome.bytes(Member(listener)).len(), usize::from(listener != 200), "listener {listener}");
+        assert_eq!(outcome.bytes(Member(listener)).len(), usize::from(listener != LARGE - 2), "listener {listener}");
     }
 }
 
@@ -176,15 +178,15 @@ fn joiner_in_mid_fan_out_starts_with_taken_and_the_next_packet() {
     call.speak(ALICE);
     call.next_slice();
 
-    call.join(Member(500));
+    call.join(LATECOMER);
     call.speak(ALICE);
 
-    assert_eq!(call.resume().to(Member(500)), ["Taken alice", "RTP alice"]);
+    assert_eq!(call.resume().to(LATECOMER), ["Taken alice", "RTP alice"]);
 }
 
 #[test]
 fn reused_leg_id_gets_nothing_that_was_meant_for_its_former_owner() {
-    for (number, welcome) in [(0, "Taken alice"), (1, "Taken m1000")] {
+    for (number, talker) in [(0, ALICE), (1, NEIGHBOURS[0])] {
         let mut call = large_call_beside(Urgency::Normal);
         call.speak(ALICE);
         call.request(BOB);
@@ -192,7 +194,7 @@ fn reused_leg_id_gets_nothing_that_was_meant_for_its_former_owner() {
         call.leave(BOB);
         call.join_call(number, BOB);
 
-        assert_eq!(call.resume().to(BOB), [welcome]);
+        assert_eq!(call.resume().to(BOB), [format!("Taken {}", talker.name())]);
     }
 }
 

@@ -3,18 +3,21 @@
 //! A line such as `"bob, carol: Taken alice"` is one packet and those who got it, in the order of sending.
 //! `Deny`, `Revoke` and `Position` carry their number, `Released` is Floor Release Multi Talker, and
 //! `(dual)` is bit G of the Floor Indicator. An address that is no member's own stands as it is.
+//! `north/0` is a bearer's first subchannel, and `north/control` its general purpose subchannel.
 
-use floorplane_engine::{Channel, DropReason, Event, EventKind, Latency, Port};
-use floorplane_wire::RtpView;
+use floorplane_engine::{Channel, Delivery, DropReason, Event, EventKind, Latency, Port};
 use floorplane_wire::mcpt::{Field, FloorIndicator, MessageType, MessageView, Purpose};
+use floorplane_wire::{Rtcp, RtpView, mcmc, mcpc};
 
-use crate::support::Member;
+use crate::support::{Member, bearers};
 
 #[derive(Debug)]
 pub(crate) struct Sent {
     pub(crate) to: String,
     pub(crate) port: Port,
     pub(crate) bytes: Vec<u8>,
+    /// How it reached a bearer. `bytes` are then what is broadcast.
+    pub(crate) delivery: Option<Delivery>,
 }
 
 #[derive(Debug, Default)]
@@ -66,6 +69,15 @@ impl Outcome {
         self.sent_to(member).map(Sent::describe).collect()
     }
 
+    /// What one subchannel carried, in order.
+    pub(crate) fn on(&self, subchannel: &str) -> Vec<String> {
+        self.sent.iter().filter(|sent| sent.to == subchannel).map(Sent::describe).collect()
+    }
+
+    pub(crate) fn bytes_on(&self, subchannel: &str) -> Vec<&[u8]> {
+        self.sent.iter().filter(|sent| sent.to == subchannel).map(|sent| &sent.bytes[..]).collect()
+    }
+
     pub(crate) fn bytes(&self, member: Member) -> Vec<&[u8]> {
         self.sent_to(member).map(|sent| &sent.bytes[..]).collect()
     }
@@ -113,6 +125,14 @@ impl Sent {
         if self.port.channel == Channel::Media {
             return format!("RTP {}", String::from_utf8_lossy(RtpView::parse(&self.bytes).unwrap().body()));
         }
+        match &self.bytes[8..12] {
+            b"MCMC" => describe_subchannel_control(&self.bytes),
+            b"MCPC" => describe_call_control(&self.bytes),
+            _ => self.describe_floor_message(),
+        }
+    }
+
+    fn describe_floor_message(&self) -> String {
         let message = MessageView::parse_first(&self.bytes).unwrap();
         let mut words = vec![match message.message_type() {
             MessageType::QueuePositionInfo => "Position".into(),
@@ -135,6 +155,32 @@ impl Sent {
     }
 }
 
+fn describe_subchannel_control(bytes: &[u8]) -> String {
+    match mcmc::Message::parse(bytes).unwrap() {
+        mcmc::Message::MapGroupToBearer { group, subchannel, .. } => {
+            format!("Map {} to {}", user_name(group), bearers::name(subchannel.media, Channel::Media))
+        }
+        mcmc::Message::UnmapGroupToBearer { group } => format!("Unmap {}", user_name(group)),
+        mcmc::Message::ApplicationPaging { group } => format!("Page {}", user_name(group)),
+        other => format!("{other:?}"),
+    }
+}
+
+pub(crate) fn call_control(bytes: &[u8]) -> mcpc::Message<'_> {
+    mcpc::Message::parse(Rtcp::parse(bytes).unwrap().apps().next().unwrap()).unwrap()
+}
+
+fn describe_call_control(bytes: &[u8]) -> String {
+    match call_control(bytes) {
+        mcpc::Message::Connect(connect) => format!("Connect {}", user_name(connect.session.uri)),
+        mcpc::Message::Disconnect { session, cause } => {
+            let cause = cause.map(|cause| format!(" cause {cause}")).unwrap_or_default();
+            format!("Disconnect {}{cause}", user_name(session.uri))
+        }
+        other => format!("{other:?}"),
+    }
+}
+
 fn user_name(uri: &str) -> &str {
     uri.trim_start_matches("sip:").split('@').next().unwrap()
 }
@@ -146,8 +192,12 @@ fn describe_event(event: &Event) -> String {
         EventKind::Denied(cause) => format!("Denied {}", cause.0),
         EventKind::Revoked(cause) => format!("Revoked {}", cause.0),
         EventKind::Learned { channel, address } => format!("Learned {channel:?} {address}"),
+        EventKind::Refused { reason } => format!("Refused {reason}"),
+        EventKind::Mapped { subchannel } => format!("Mapped {subchannel}"),
+        EventKind::Unmapped { subchannel } => format!("Unmapped {subchannel}"),
         other => format!("{other:?}"),
     };
+    let what = event.subject.iter().fold(what, |what, subject| format!("{what} on {subject}"));
     match &event.leg {
         Some((_, leg)) => format!("{leg} {what}"),
         None => what,

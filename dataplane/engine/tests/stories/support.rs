@@ -1,4 +1,8 @@
-//! The only file that touches the [`Engine`]. It drives it in the order that its documentation gives.
+//! Only this module and its parts touch the [`Engine`]. They drive it in the order that its documentation gives.
+
+pub(crate) mod bearers;
+pub(crate) mod sessions;
+pub(crate) mod workers;
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::{Ipv4Addr, SocketAddr};
@@ -109,6 +113,7 @@ pub(crate) struct TestCall {
     names: HashMap<SocketAddr, Member>,
     rtp_sequence: u16,
     paused: bool,
+    takes_events: bool,
 }
 
 /// Call control.
@@ -118,17 +123,13 @@ impl TestCall {
         Self::with(members, |_| {})
     }
 
+    /// Without T4 and the repeats of Floor Idle, so that other timers stand out.
+    pub(crate) fn quiet(members: u16) -> Self {
+        Self::with(members, |call| (call.timers.inactivity, call.timers.idle_count) = (None, 1))
+    }
+
     pub(crate) fn with(members: u16, edit: impl FnOnce(&mut CallConfig)) -> Self {
-        let mut call = Self {
-            engine: Engine::new(WorkerId(0), NonZeroU32::new(MAX_TALKER_PPS).unwrap()),
-            slice: Slice::default(),
-            now: Instant::default() + secs(1000),
-            config: CallConfig::new("call".into(), SERVER),
-            legs: BTreeMap::new(),
-            names: HashMap::new(),
-            rtp_sequence: 0,
-            paused: false,
-        };
+        let mut call = Self::empty(WorkerId(0));
         call.configure(edit);
         for member in (0..members).map(Member) {
             call.join(member);
@@ -136,9 +137,24 @@ impl TestCall {
         call
     }
 
-    /// Opens another call on the same engine.
+    fn empty(worker: WorkerId) -> Self {
+        Self {
+            engine: Engine::new(worker, NonZeroU32::new(MAX_TALKER_PPS).unwrap()),
+            slice: Slice::default(),
+            now: Instant::default() + secs(1000),
+            config: CallConfig::new("call".into(), SERVER),
+            legs: BTreeMap::new(),
+            names: HashMap::new(),
+            rtp_sequence: 0,
+            paused: false,
+            takes_events: true,
+        }
+    }
+
+    /// Opens another call on the same engine, with the first one's timers.
     pub(crate) fn open(&mut self, number: u32, members: Range<u16>, urgency: Urgency) {
-        let config = CallConfig { urgency, ..CallConfig::new(format!("call{number}").into(), SERVER) };
+        let timers = self.config.timers;
+        let config = CallConfig { urgency, timers, ..CallConfig::new(format!("call{number}").into(), SERVER) };
         self.engine.put_call(self.now, CallId(number), config);
         for member in members.map(Member) {
             self.join_call(number, member);
@@ -303,6 +319,9 @@ impl TestCall {
             self.now = self.now.max(deadline);
             self.engine.handle_timeout(self.now);
             outcome.extend(self.turn());
+            if self.is_congested() {
+                break;
+            }
         }
         self.now = until;
         outcome
@@ -328,16 +347,28 @@ impl TestCall {
 
     pub(crate) fn next_slice(&mut self) -> Outcome {
         self.engine.poll_slice(&mut self.slice);
-        let sent = self.slice.transmits().map(|copy| Sent {
-            to: self.names.get(&copy.to).map_or_else(|| copy.to.to_string(), |member| member.name()),
-            port: copy.port,
-            bytes: copy.bytes.to_vec(),
+        let sent = self.slice.transmits().map(|copy| {
+            if copy.port.block == Port::BEARER_BLOCK {
+                return bearers::broadcast(copy);
+            }
+            let to = self.names.get(&copy.to).map_or_else(|| copy.to.to_string(), |member| member.name());
+            Sent { to, port: copy.port, bytes: copy.bytes.to_vec(), delivery: None }
         });
         Outcome { sent: sent.collect(), latencies: self.slice.latencies().to_vec(), ..Outcome::default() }
     }
 
+    pub(crate) fn is_congested(&self) -> bool {
+        self.engine.is_congested()
+    }
+
+    /// Whether events are read, or left to pile up.
+    pub(crate) fn take_events(&mut self, takes_events: bool) -> Outcome {
+        self.takes_events = takes_events;
+        self.turn()
+    }
+
     fn turn(&mut self) -> Outcome {
-        let events = std::iter::from_fn(|| self.engine.poll_event()).collect();
+        let events = std::iter::from_fn(|| self.takes_events.then(|| self.engine.poll_event())?).collect();
         let mut outcome = Outcome { events, ..Outcome::default() };
         while !self.paused && !self.engine.is_idle() {
             outcome.extend(self.next_slice());

@@ -1,0 +1,177 @@
+//! More than a worker can keep up with: media is dropped and counted, and input is refused before a floor
+//! message that has been decided on could be lost.
+
+use crate::outcome::Outcome;
+use crate::support::bearers::north;
+use crate::support::workers::*;
+use crate::support::*;
+
+/// More than any queue should hold.
+const ENDLESS: usize = 50_000;
+const PACKET_TIME: Duration = Duration::from_micros(1_000_000 / MAX_TALKER_PPS as u64);
+
+/// Repeats a step until it is refused. Returns how many were taken, and all that they led to.
+#[track_caller]
+fn until_refused(mut step: impl FnMut(usize) -> Outcome) -> (usize, Outcome) {
+    let mut all = Outcome::default();
+    for taken in 0..ENDLESS {
+        all.extend(step(taken));
+        if !all.drops.is_empty() {
+            assert_eq!(all.drops, [DropReason::Overload]);
+            return (taken, all);
+        }
+    }
+    panic!("what waits should have a bound");
+}
+
+/// Takes and releases the floor by turns, so that each step is announced to everyone.
+fn flood(node: &mut TestNode, talker: Member) -> (usize, Outcome) {
+    until_refused(|step| if step % 2 == 0 { node.request(talker) } else { node.release(talker) })
+}
+
+#[test]
+fn stalled_worker_loses_media_and_the_home_workers_listeners_do_not() {
+    let mut node = TestNode::with(&[0, 0, 1]);
+    node.request(ALICE);
+    node.stall(1);
+    for _ in 0..10_000 {
+        node.advance(PACKET_TIME);
+        node.speak(ALICE).assert_sent(["bob: RTP alice"]);
+    }
+    node.release(ALICE).assert_sent(["alice, bob: Idle"]);
+
+    let mut outcome = node.recover();
+
+    assert_eq!(outcome.sent.pop().unwrap().describe(), "Idle");
+    let dropped: u64 = node.workers.iter().map(|worker| worker.counters().drops(DropReason::Overload)).sum();
+    assert!(dropped > 0);
+    assert_eq!(outcome.bytes(CAROL), (1..=10_000 - dropped as u16).map(|at| ALICE.rtp(at)).collect::<Vec<_>>());
+    node.request(ALICE);
+    node.speak(ALICE).assert_sent(["bob, carol: RTP alice"]);
+}
+
+#[test]
+fn floor_messages_wait_for_a_stalled_worker_and_arrive_complete_and_in_order() {
+    let mut node = TestNode::with(&[0, 0, 1, 2]);
+    node.stall(1);
+    let (taken, mut outcome) = flood(&mut node, ALICE);
+    assert!(node.workers[0].is_congested());
+
+    outcome.extend(node.recover());
+
+    assert_eq!(outcome.bytes(BOB).len(), taken);
+    assert!([CAROL, DAVE].iter().all(|&abroad| outcome.bytes(abroad) == outcome.bytes(BOB)));
+    assert!(node.is_settled());
+}
+
+#[test]
+fn stalled_home_has_media_refused_abroad_and_still_gets_the_release() {
+    let mut node = TestNode::with(&[0, 1]);
+    node.request(BOB);
+    node.stall(0);
+    let (taken, _) = until_refused(|_| {
+        node.advance(PACKET_TIME);
+        node.speak(BOB)
+    });
+
+    assert_eq!(node.release(BOB).drops, []);
+    assert_eq!(node.recover().to(ALICE), [vec!["RTP bob"; taken], vec!["Idle"]].concat());
+}
+
+#[test]
+fn two_workers_that_are_full_of_traffic_for_each_other_both_drain() {
+    let mut node = TestNode::with(&[0, 1]);
+    node.open(1, 1);
+    node.join(CAROL, 1, 1);
+    node.join(DAVE, 0, 1);
+    node.stall(0);
+    node.stall(1);
+    let asked = [BOB, DAVE].map(|abroad| until_refused(|_| node.release(abroad)).0);
+    let announced = [ALICE, CAROL].map(|at_home| flood(&mut node, at_home).0);
+    assert!(node.workers[..2].iter().all(TestCall::is_congested));
+
+    let outcome = node.recover();
+
+    assert!(node.is_settled());
+    assert_eq!([BOB, DAVE].map(|abroad| outcome.bytes(abroad).len()), [0, 1].map(|at| asked[at] + announced[at]));
+}
+
+#[test]
+fn full_worker_leaves_crossings_where_they_are_until_it_has_sent() {
+    let mut node = TestNode::with(&[0, 1]);
+    node.workers[1].pause();
+    let (taken, _) = flood(&mut node, ALICE);
+
+    let mut outcome = node.workers[1].resume();
+    outcome.extend(node.recover());
+
+    assert_eq!(outcome.bytes(BOB).len(), taken);
+    assert!(node.is_settled());
+}
+
+/// The first call, and as many again of two members each. From here on copies wait.
+fn busy_worker(calls: u16) -> TestCall {
+    let mut call = TestCall::quiet(2);
+    for number in 1..=calls {
+        call.open(number.into(), 2 * number..2 * number + 2, Urgency::Normal);
+        call.request(Member(2 * number));
+    }
+    call.pause();
+    call
+}
+
+#[test]
+fn congested_worker_refuses_input_and_puts_off_timers_but_answers_all_that_it_took() {
+    let mut call = busy_worker(32);
+    let (taken, _) = until_refused(|step| call.release(Member(3 + 2 * (step % 32) as u16)));
+
+    assert!(call.is_congested());
+    call.request(ALICE).assert_dropped(DropReason::Overload);
+    call.advance(secs(5)).assert_events([]);
+
+    assert_eq!(call.resume().sent.len(), taken);
+    assert_eq!(call.advance(Duration::ZERO).to(DAVE), ["Idle"]);
+    call.request(ALICE).assert_sent(["alice: Granted", "bob: Taken alice"]);
+}
+
+#[test]
+fn worker_full_of_media_refuses_more_and_still_serves_every_floor() {
+    let mut call = busy_worker(32);
+    let (taken, _) = until_refused(|step| call.speak(Member(2 + 2 * (step % 32) as u16)));
+
+    assert!(!call.is_congested());
+    call.request(ALICE).assert_events(["alice Granted at 0"]);
+    call.speak(ALICE).assert_dropped(DropReason::Overload);
+
+    assert_eq!(call.resume().sent.len(), taken + 2);
+    call.speak(ALICE).assert_sent(["bob: RTP alice"]);
+}
+
+#[test]
+fn messages_outside_any_call_congest_a_worker_too_and_none_is_lost() {
+    let (mut call, north) = (busy_worker(0), north(1));
+
+    let pages = (1..ENDLESS).find(|_| {
+        call.page(&north);
+        call.is_congested()
+    });
+
+    assert_eq!(Some(call.resume().sent.len()), pages);
+    assert!(!call.is_congested());
+}
+
+#[test]
+fn events_that_nobody_takes_are_counted_as_lost_and_the_floor_goes_on() {
+    let mut call = TestCall::quiet(2);
+    call.set(BOB, |bob| bob.receive_only = true);
+    call.take_events(false);
+    for _ in 0..ENDLESS {
+        call.request(BOB).assert_sent(["bob: Deny 5"]);
+    }
+
+    let (kept, lost) = (call.take_events(true).events.len(), call.counters().events_lost as usize);
+
+    assert!(lost > 0);
+    assert_eq!(kept + lost, ENDLESS);
+    call.request(ALICE).assert_events(["alice Granted at 0"]);
+}
