@@ -214,6 +214,8 @@ pub struct Participant {
     pub legacy: bool,
     /// The bearer on which it reports hearing this call.
     pub bearer: Option<BearerId>,
+    /// In a relay: it is the controlling server.
+    pub upstream: bool,
 }
 
 impl Participant {
@@ -237,6 +239,7 @@ impl Participant {
             hold: false,
             legacy: false,
             bearer: None,
+            upstream: false,
         }
     }
 }

@@ -16,7 +16,7 @@ use bytes::Bytes;
 
 use crate::engine::Input;
 use crate::fanout::Job;
-use crate::{BearerId, CallId, Instant, LegId, WorkerId};
+use crate::{BearerId, CallId, Channel, Instant, LegId, WorkerId};
 
 const CAPACITY: usize = 8_192;
 /// With so many waiting for room at other workers, no input is taken that would make more.
@@ -50,6 +50,16 @@ pub(crate) enum Cargo {
     },
 }
 
+impl Cargo {
+    fn is_media(&self) -> bool {
+        match self {
+            Self::Job(job) => job.channel == Channel::Media,
+            Self::Input { input, .. } => *input == Input::Media,
+            Self::Seat(_) | Self::Listen(..) | Self::Dropped(_) => false,
+        }
+    }
+}
+
 /// Crossings that the driver has not taken yet.
 #[derive(Debug)]
 pub(crate) struct Outbound([VecDeque<(WorkerId, Crossing)>; 2]);
@@ -76,13 +86,27 @@ impl Outbound {
         self.0[direction as usize].len() < MEDIA_LIMIT
     }
 
-    pub(crate) fn offer(&mut self, mut send: impl FnMut(WorkerId, Direction, Crossing) -> Option<Crossing>) {
+    /// A worker that takes nothing holds up only what is for it. Returns how many packets of media were
+    /// dropped so that they do not crowd out those for the others.
+    pub(crate) fn offer(&mut self, mut send: impl FnMut(WorkerId, Direction, Crossing) -> Option<Crossing>) -> u64 {
+        let mut dropped = 0;
         for direction in [Direction::ToLegs, Direction::ToCall] {
             let queue = &mut self.0[direction as usize];
-            while let Some((to, crossing)) = queue.pop_front() {
-                if let Some(crossing) = send(to, direction, crossing) {
-                    queue.push_front((to, crossing));
-                    break;
+            // A bit for each worker. Those that share one only wait a little longer.
+            let (mut full, mut kept) = (0_u128, 0);
+            for _ in 0..queue.len() {
+                let Some((to, crossing)) = queue.pop_front() else { break };
+                let bit = 1 << (to.0 % 128);
+                let Some(crossing) = (if full & bit == 0 { send(to, direction, crossing) } else { Some(crossing) })
+                else {
+                    continue;
+                };
+                full |= bit;
+                if kept >= MEDIA_LIMIT / 2 && crossing.1.is_media() {
+                    dropped += 1;
+                } else {
+                    kept += 1;
+                    queue.push_back((to, crossing));
                 }
             }
             if queue.is_empty() {
@@ -90,5 +114,6 @@ impl Outbound {
                 queue.clear();
             }
         }
+        dropped
     }
 }

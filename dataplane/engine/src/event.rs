@@ -51,7 +51,8 @@ pub enum EventKind {
     Misbehaving,
     /// A session's client has accepted the call.
     Connected,
-    /// It has refused, with this Reason Code. Nothing passes any more, and call control should remove the leg.
+    /// It has refused, with this Reason Code. Nothing passes any more, and this repeats every second until the
+    /// leg is removed.
     Refused {
         reason: u16,
     },

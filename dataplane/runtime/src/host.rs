@@ -33,13 +33,13 @@ pub fn locked_memory_limit() -> Option<u64> {
 
 /// Whether a packet to `ip` would stay on this host. No packet is sent to find out.
 pub fn is_local(ip: IpAddr) -> bool {
-    // The kernel picks the destination itself as the source only for one of its own addresses.
+    // A local route can make an address ours without an interface. The kernel then picks it as the source.
     let unspecified = if ip.is_ipv4() { IpAddr::from([0_u8; 4]) } else { IpAddr::from([0_u8; 16]) };
     let source = UdpSocket::bind((unspecified, 0)).and_then(|socket| {
         socket.connect((ip, 9))?;
         socket.local_addr()
     });
-    ip.is_loopback() || source.is_ok_and(|source| source.ip() == ip)
+    ip.is_loopback() || interface_with(ip).is_some() || source.is_ok_and(|source| source.ip() == ip)
 }
 
 /// The index of the network interface with this name.

@@ -70,6 +70,8 @@ impl<'a, D: Driver> Worker<'a, D> {
             // Only what was due before the input was read, or a stall would make talkers look silent.
             if self.engine.next_deadline().is_some_and(|deadline| deadline <= before) {
                 self.run_timers(drained);
+            } else {
+                self.timers_waiting_since = None;
             }
             // Before the send, so that the other workers make their copies meanwhile.
             self.pass_crossings();

@@ -6,7 +6,7 @@ use floorplane_wire::Ssrc;
 
 use super::{Call, Context};
 use crate::fanout::Audience;
-use crate::mbms::Activity;
+use crate::mbms::{Activity, Bearers};
 use crate::{Channel, DropReason, Instant, LegId};
 
 /// Media and control use different ports, so the end of a burst often overtakes its last packets.
@@ -37,7 +37,11 @@ impl Call {
         if self.members.len() == 1 && self.mappings.is_empty() {
             return kept;
         }
-        let bearers = self.mappings.carry(cx, Channel::Media, bytes, Activity::Starts);
+        let bearers = if self.is_uplink(leg) {
+            Bearers::NONE
+        } else {
+            self.mappings.carry(cx, Channel::Media, bytes, Activity::Starts)
+        };
         cx.fanout.forward(cx.call, Channel::Media, audience, &bearers, packet)
     }
 

@@ -7,7 +7,7 @@ use floorplane_wire::{App, AppBuf, Rtcp};
 use super::{Call, Context};
 use crate::fanout::Audience;
 use crate::mbms::{Activity, Bearers};
-use crate::{Channel, DropReason, Instant, LegId};
+use crate::{CallKind, Channel, DropReason, Instant, LegId, Participant};
 
 impl Call {
     pub(crate) fn relay(
@@ -17,7 +17,7 @@ impl Call {
         packet: (&[u8], Instant),
     ) -> Result<(), DropReason> {
         let audience = Audience::EVERYONE.except(from);
-        if self.mappings.is_empty() {
+        if self.mappings.is_empty() || self.is_uplink(from) {
             return cx.fanout.forward(cx.call, Channel::Floor, audience, &Bearers::NONE, packet);
         }
         for app in Rtcp::parse(packet.0)?.apps() {
@@ -25,6 +25,16 @@ impl Call {
             cx.fanout.forward(cx.call, Channel::Floor, audience, &bearers, (app.as_bytes(), packet.1))?;
         }
         Ok(())
+    }
+
+    /// Whether a relay has the leg's packets from its client. The server has not judged those yet, so they
+    /// stay off the bearers. If no leg is named as the server, a client is known by its report that it listens.
+    pub(super) fn is_uplink(&self, from: LegId) -> bool {
+        let is_client = |sender: &Participant| {
+            !sender.upstream
+                && (sender.bearer.is_some() || self.members.values().any(|member| member.participant.upstream))
+        };
+        self.config.kind == CallKind::Relay && is_client(&self.member(from).participant)
     }
 
     /// Returns the bearers whose listeners have the message.
@@ -52,6 +62,9 @@ impl Call {
             let mut ack = Message::new(MessageType::Ack, self.config.ssrc);
             ack.push(Field::Source(Source::PARTICIPATING_FUNCTION)).ok()?;
             ack.push(Field::MessageType(message.message_type())).ok()?;
+            if let Some(track) = message.track_info() {
+                _ = ack.push(Field::TrackInfo(track));
+            }
             cx.fanout.send(cx.call, from, &ack, None);
         }
         Some(bearers)

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{Call, Context};
-use crate::engine::REPEAT_EXPIRY;
+use crate::engine::REPEAT_REPORT;
 use crate::fanout::Audience;
 use crate::time::{earliest, is_due};
 use crate::{DequeueReason, EventKind, Instant, Timers};
@@ -101,7 +101,7 @@ impl Call {
             self.lifetime.reported_duration = self.config.timers.max_duration;
             self.report(cx, None, EventKind::MaxDuration);
         } else if is_due(self.expiry_due(), now) {
-            self.lifetime.quiet_until = now + REPEAT_EXPIRY;
+            self.lifetime.quiet_until = now + REPEAT_REPORT;
             self.report(cx, None, EventKind::CallExpired);
         } else if is_due(self.buffer.deadline(), now) {
             self.buffer.close();

@@ -29,9 +29,10 @@ impl Input {
 
 impl Engine {
     /// Hands out what is to go to other workers. What `send` gives back, for want of room, is offered
-    /// again next time, with all that is behind it.
+    /// again next time, with what is behind it for that worker.
     pub fn offer_crossings(&mut self, send: impl FnMut(WorkerId, Direction, Crossing) -> Option<Crossing>) {
-        self.fanout.outbound.offer(send);
+        let dropped = self.fanout.outbound.offer(send);
+        self.counters.count_drops(DropReason::Overload, dropped);
     }
 
     /// Whether crossings are still waiting to be taken.

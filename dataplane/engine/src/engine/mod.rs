@@ -20,8 +20,8 @@ use crate::leg::{Leg, Routes};
 use crate::time::{earliest, is_due};
 use crate::{CallId, Counters, Direction, Event, EventKind, Instant, LegId, Slice, WorkerId};
 
-/// Expiry is reported this often until call control acts, so that a lost event leaks nothing.
-pub(crate) const REPEAT_EXPIRY: Duration = Duration::from_secs(1);
+/// What call control must act on is reported this often until it does, so that a lost event leaks nothing.
+pub(crate) const REPEAT_REPORT: Duration = Duration::from_secs(1);
 /// The most calls and legs whose timers are handled at once, so that packets get their turn.
 const TIMEOUTS_PER_TURN: usize = 256;
 
@@ -123,7 +123,7 @@ impl Engine {
         let Some(leg) = self.legs.get_mut(id) else { return self.leg_deadlines.set(id, None) };
         let session_due = leg.session.as_ref().is_some_and(|session| is_due(session.deadline(), now));
         if is_due(leg.expires_at(), now) {
-            leg.quiet_until = now + REPEAT_EXPIRY;
+            leg.quiet_until = now + REPEAT_REPORT;
             self.report_leg(now, id, EventKind::LegExpired);
         }
         if session_due {

@@ -53,6 +53,10 @@ impl Engine {
             path.learn(now, datagram.from);
             self.report_leg(now, id, EventKind::Learned { channel, address: datagram.from });
             if let Some(call) = call.filter(|&call| missed_messages && self.admits(call, channel)) {
+                // Anything else would show that the client knows of the call.
+                if matches!(content, Content::KeepAlive) {
+                    self.step_session(now, id, |session| session.handle_learned_port(now));
+                }
                 self.tell_call(now, call, id, Input::Missed { asking: asks_for_floor(content) });
             }
         }

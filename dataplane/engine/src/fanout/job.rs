@@ -46,7 +46,7 @@ pub(super) enum Target {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Job {
-    pub(super) channel: Channel,
+    pub(crate) channel: Channel,
     pub(super) bytes: Bytes,
     pub(super) target: Target,
     /// It tells of a change of talker, so the media ahead of it goes first.

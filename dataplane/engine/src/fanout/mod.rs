@@ -185,7 +185,7 @@ impl Fanout {
             Channel::Media => job.latency = Some(Latency::Forward(received)),
             Channel::Floor => job.follows_media = true,
         }
-        // A worker that is behind costs its own listeners the packet, and not those here.
+        // Workers that are behind do not cost the listeners here the packet.
         let crosses = channel == Channel::Floor || self.outbound.admits_media(Direction::ToLegs);
         if crosses || self.groups.get(call).is_some_and(|group| group.abroad.is_none()) {
             self.push(call, job);

@@ -7,6 +7,8 @@ use std::time::Duration;
 use floorplane_wire::mcpc::{self, Connect, ReasonCode, SessionIdentity, SessionType};
 use floorplane_wire::{AppBuf, Ssrc, TooLong};
 
+use crate::engine::REPEAT_REPORT;
+use crate::time::{earliest, is_due};
 use crate::{EventKind, Instant, Transport};
 
 /// An Acknowledge does not say what it answers. So a new call waits for the answer to the last call's
@@ -133,11 +135,19 @@ pub(crate) struct Session {
     /// The SSRC for the headers: the client's `mc_floor_ssrc`, or our own.
     pub(crate) header_ssrc: Ssrc,
     state: State,
+    /// The client is not in its leg's call. That is reported again at this time, until the leg is removed.
+    turned_down: Option<(EventKind, Instant)>,
 }
 
 impl Session {
     pub(crate) fn new(config: &SessionConfig) -> Self {
-        Self { name: config.name.clone(), own_ssrc: config.ssrc, header_ssrc: config.ssrc, state: State::NotInUse }
+        Self {
+            name: config.name.clone(),
+            own_ssrc: config.ssrc,
+            header_ssrc: config.ssrc,
+            state: State::NotInUse,
+            turned_down: None,
+        }
     }
 
     /// Whether a call's packets pass, in either direction.
@@ -155,6 +165,10 @@ impl Session {
     }
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
+        earliest([self.state_deadline(), self.turned_down.map(|(_, due)| due)])
+    }
+
+    fn state_deadline(&self) -> Option<Instant> {
         match &self.state {
             State::NotInUse | State::InUse(_) => None,
             State::Connecting { due, .. } => Some(*due),
@@ -178,6 +192,7 @@ impl Session {
     }
 
     pub(crate) fn disconnect(&mut self, now: Instant, farewell: Farewell) -> Step {
+        self.turned_down = None;
         self.state = match (self.state.clone(), farewell) {
             (State::Connecting { call, .. } | State::InUse(call), Farewell::Disconnect { cause }) => {
                 return self.send_disconnect(now, Release { call, cause, last_sent: now, sent: 0 });
@@ -186,6 +201,14 @@ impl Session {
             _ => State::NotInUse,
         };
         Step::default()
+    }
+
+    /// The client's floor port has been learned, so a Connect that has no answer went nowhere.
+    pub(crate) fn handle_learned_port(&mut self, now: Instant) -> Step {
+        match self.state.clone() {
+            State::Connecting { call, sent, late, .. } => self.send_connect(now, call, sent - 1, late),
+            _ => Step::default(),
+        }
     }
 
     /// Clients acknowledge duplicates too, so one may come in any state.
@@ -197,32 +220,40 @@ impl Session {
             }
             State::Connecting { call, .. } | State::InUse(call) if reason != ReasonCode::ACCEPTED => {
                 let step = self.send_disconnect(now, Release { call, cause: reason.cause(), last_sent: now, sent: 0 });
-                Step { event: Some(EventKind::Refused { reason: reason.0 }), ..step }
+                Step { event: self.turn_down(now, EventKind::Refused { reason: reason.0 }), ..step }
             }
             State::HandingOver(_, call) => Step { catch_up: true, ..self.send_connect(now, call, 0, false) },
-            State::Releasing(_) => self.stop(None),
+            State::Releasing(_) => self.stop(),
             _ => Step::default(),
         }
     }
 
     pub(crate) fn handle_timeout(&mut self, now: Instant) -> Step {
+        if let Some((event, _)) = self.turned_down.filter(|_| !is_due(self.state_deadline(), now)) {
+            return Step { event: self.turn_down(now, event), ..Step::default() };
+        }
         match self.state.clone() {
             State::Connecting { call, sent, .. } if sent < call.connect.count => {
                 self.send_connect(now, call, sent, true)
             }
-            State::Connecting { .. } => self.stop(Some(EventKind::Unanswered)),
+            State::Connecting { .. } => Step { event: self.turn_down(now, EventKind::Unanswered), ..self.stop() },
             State::Releasing(release) if release.sent < release.call.disconnect.count => {
                 self.send_disconnect(now, release)
             }
-            State::Releasing(_) => self.stop(None),
+            State::Releasing(_) => self.stop(),
             State::HandingOver(_, call) => Step { catch_up: true, ..self.send_connect(now, call, 0, true) },
             State::NotInUse | State::InUse(_) => Step::default(),
         }
     }
 
-    fn stop(&mut self, event: Option<EventKind>) -> Step {
+    fn stop(&mut self) -> Step {
         self.state = State::NotInUse;
-        Step { event, ..Step::default() }
+        Step::default()
+    }
+
+    fn turn_down(&mut self, now: Instant, event: EventKind) -> Option<EventKind> {
+        self.turned_down = Some((event, now + REPEAT_REPORT));
+        Some(event)
     }
 
     fn send_connect(&mut self, now: Instant, call: Arc<SessionCall>, sent: u8, late: bool) -> Step {

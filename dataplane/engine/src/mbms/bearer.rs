@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::atomic::{AtomicU8, AtomicU32, Ordering};
 
 use floorplane_wire::mb2u;
 use floorplane_wire::mcmc::{Subchannel, Tmgi};
@@ -56,35 +56,56 @@ pub struct Bearer {
 /// The calls on a bearer have their homes on different workers, and one may need a subchannel at the
 /// moment of a grant. So each takes its own by compare-and-swap, and no worker waits for another.
 #[derive(Debug)]
-pub struct Occupancy([AtomicU8; MAX_SUBCHANNELS]);
+pub struct Occupancy {
+    states: [AtomicU8; MAX_SUBCHANNELS],
+    /// How many mappings name each. Those that take any leave these alone.
+    claims: [AtomicU32; MAX_SUBCHANNELS],
+}
 
 impl Default for Occupancy {
     fn default() -> Self {
-        Self([const { AtomicU8::new(FREE) }; MAX_SUBCHANNELS])
+        Self {
+            states: [const { AtomicU8::new(FREE) }; MAX_SUBCHANNELS],
+            claims: [const { AtomicU32::new(0) }; MAX_SUBCHANNELS],
+        }
     }
 }
 
 impl Occupancy {
     /// The states guard no other memory, so no ordering is needed.
     pub(super) fn take(&self, index: usize) -> bool {
-        self.0[index].compare_exchange(FREE, IN_USE, Ordering::Relaxed, Ordering::Relaxed).is_ok()
+        self.states[index].compare_exchange(FREE, IN_USE, Ordering::Relaxed, Ordering::Relaxed).is_ok()
     }
 
-    pub(super) fn is_in_use(&self, index: usize) -> bool {
-        self.0[index].load(Ordering::Relaxed) == IN_USE
+    pub fn is_in_use(&self, index: usize) -> bool {
+        self.states[index].load(Ordering::Relaxed) == IN_USE
+    }
+
+    /// For call control, when a mapping that names the subchannel comes or goes.
+    pub fn set_claimed(&self, index: u8, claimed: bool) {
+        let claims = &self.claims[usize::from(index)];
+        if claimed {
+            claims.fetch_add(1, Ordering::Relaxed)
+        } else {
+            claims.fetch_sub(1, Ordering::Relaxed)
+        };
+    }
+
+    pub(super) fn is_claimed(&self, index: usize) -> bool {
+        self.claims[index].load(Ordering::Relaxed) > 0
     }
 
     /// For its holder only, as are the next two.
     pub(super) fn keep(&self, index: usize) {
-        self.0[index].store(IN_USE, Ordering::Relaxed);
+        self.states[index].store(IN_USE, Ordering::Relaxed);
     }
 
     pub(super) fn clear(&self, index: usize) {
-        self.0[index].store(CLEARING, Ordering::Relaxed);
+        self.states[index].store(CLEARING, Ordering::Relaxed);
     }
 
     pub(super) fn free(&self, index: usize) {
-        self.0[index].store(FREE, Ordering::Relaxed);
+        self.states[index].store(FREE, Ordering::Relaxed);
     }
 }
 

@@ -202,7 +202,9 @@ impl Mapping {
 
     fn map(&mut self, cx: &mut Context<'_>) {
         let Bearer { subchannels, occupancy, .. } = &*self.config.bearer;
-        let wanted = |index: &usize| self.config.subchannel.is_none_or(|wanted| usize::from(wanted) == *index);
+        let wanted = |index: &usize| {
+            self.config.subchannel.map_or(!occupancy.is_claimed(*index), |wanted| usize::from(wanted) == *index)
+        };
         let mut candidates = (0..subchannels.len()).filter(wanted);
         let index = match self.state {
             State::Mapped { .. } => return,

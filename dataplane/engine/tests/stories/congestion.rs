@@ -51,6 +51,18 @@ fn stalled_worker_loses_media_and_the_home_workers_listeners_do_not() {
 }
 
 #[test]
+fn stalled_worker_costs_the_listeners_of_other_workers_nothing() {
+    let mut node = TestNode::with(&[0, 1, 2]);
+    node.request(ALICE);
+    node.stall(1);
+    for _ in 0..3_000 {
+        node.advance(PACKET_TIME);
+        node.speak(ALICE).assert_sent(["carol: RTP alice"]);
+    }
+    assert_eq!(node.release(ALICE).to(CAROL), ["Idle"]);
+}
+
+#[test]
 fn floor_messages_wait_for_a_stalled_worker_and_arrive_complete_and_in_order() {
     let mut node = TestNode::with(&[0, 0, 1, 2]);
     node.stall(1);
@@ -65,15 +77,17 @@ fn floor_messages_wait_for_a_stalled_worker_and_arrive_complete_and_in_order() {
 }
 
 #[test]
-fn stalled_home_has_media_refused_abroad_and_still_gets_the_release() {
+fn stalled_home_has_media_dropped_abroad_and_still_gets_the_release() {
     let mut node = TestNode::with(&[0, 1]);
     node.request(BOB);
     node.stall(0);
-    let (taken, _) = until_refused(|_| {
+    for _ in 0..1_500 {
         node.advance(PACKET_TIME);
-        node.speak(BOB)
-    });
+        node.speak(BOB);
+    }
+    let taken = 1_500 - node.workers[1].counters().drops(DropReason::Overload) as usize;
 
+    assert!(taken < 1_500);
     assert_eq!(node.release(BOB).drops, []);
     assert_eq!(node.recover().to(ALICE), [vec!["RTP bob"; taken], vec!["Idle"]].concat());
 }

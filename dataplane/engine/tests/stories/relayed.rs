@@ -121,3 +121,13 @@ fn session_is_relayed_only_while_in_use_and_keeps_its_acknowledge_to_itself() {
     call.request(BOB).assert_dropped(DropReason::Unexpected);
     idle(&mut call, 2).assert_silent();
 }
+
+#[test]
+fn with_the_server_named_a_client_on_unicast_is_not_broadcast_either() {
+    let (mut call, north) = (TestCall::with(2, |call| call.kind = CallKind::Relay), north(1));
+    call.set(UPSTREAM, |server| server.upstream = true);
+    call.map(&north);
+
+    call.speak(BOB).assert_sent(["alice: RTP bob"]);
+    call.speak(UPSTREAM).assert_sent(["north/0, bob: RTP alice"]);
+}

@@ -240,9 +240,8 @@ fn connect_that_went_to_the_private_address_is_repeated_to_the_learned_one() {
     call.establish_with(CAROL, |carol| carol.transport.nat_ip = Some(floor.ip()));
     call.connect(CAROL, 0);
 
-    let mut outcome = call.send_from(floor, Channel::Floor, &[]);
-    outcome.extend(call.advance(secs(2)));
+    let outcome = call.send_from(floor, Channel::Floor, &[]);
 
-    assert!(outcome.on("203.0.113.1:6002").contains(&"Connect call0".into()));
+    assert_eq!(outcome.on("203.0.113.1:6002"), ["Connect call0", "Idle"]);
     assert!(outcome.to(CAROL).is_empty());
 }

@@ -50,7 +50,19 @@ fn new_call_waits_only_briefly_and_ends_the_repeats_of_disconnect() {
     call.connect(ERIN, 1);
 
     call.exactly_after(HAND_OVER).assert_sent([CONNECT, "erin: Idle"]);
-    call.advance(secs(60)).assert_sent([CONNECT, CONNECT]).assert_events(["erin Unanswered on erin's"]);
+    call.advance(secs(6)).assert_sent([CONNECT, CONNECT]).assert_events(["erin Unanswered on erin's"]);
+}
+
+#[test]
+fn unanswered_call_is_reported_every_second_until_its_leg_is_removed() {
+    let mut call = in_first_call();
+    call.leave_by_sip(ERIN);
+    call.connect(ERIN, 1);
+    call.advance(secs(6)).assert_events(["erin Unanswered on erin's"]);
+
+    call.exactly_after(secs(1)).assert_events(["erin Unanswered on erin's"]);
+    call.leave_by_sip(ERIN);
+    call.advance(secs(10)).assert_events([]);
 }
 
 #[test]
