@@ -3,6 +3,7 @@
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::os::fd::AsFd;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -102,7 +103,8 @@ impl Control {
                 // Forgets the readiness without a read.
                 _ = descriptor.try_io(|| Err::<(), _>(io::ErrorKind::WouldBlock.into()));
                 bell.answer();
-                while self.pump_once() {
+                // After a panic, which has been printed, it must go on: every reply depends on it.
+                while catch_unwind(AssertUnwindSafe(|| self.pump_once())).unwrap_or(true) {
                     tokio::task::yield_now().await;
                 }
             }

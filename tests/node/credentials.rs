@@ -135,3 +135,13 @@ fn bad_credentials_fail_the_start() {
         Process::run(&mut command("serve", options)).assert_refused(&words);
     }
 }
+
+#[test]
+fn web_pages_cannot_drive_a_node_that_has_no_token() {
+    let node = Node::start();
+    let put = |host, origin| node.api.send("PUT", "/v1/calls/fire", &[("Host", host), ("Origin", origin)], b"{}");
+
+    put("localhost:8380", "http://pages.example").assert_problem(403, "forbidden", None);
+    put("pages.example:8380", "http://pages.example:8380").assert_problem(403, "forbidden", None);
+    put("localhost:8380", "http://localhost:8380").expect(201);
+}

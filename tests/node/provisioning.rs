@@ -229,3 +229,69 @@ fn a_bad_session_or_connect_is_refused_with_its_field() {
         call.connect(&bob);
     });
 }
+
+#[test]
+fn a_subchannel_that_one_call_names_is_kept_from_the_others() {
+    let node = Node::start();
+    let (fire, police, bmsc) =
+        (node.call("fire", json!({})), node.call("police", json!({})), node.bearer("cell", 1, 2));
+    fire.map(&bmsc, json!({"subchannel": 0, "when": "on_demand"}));
+    assert_eq!(police.map(&bmsc, json!({}))["subchannel"], 1);
+
+    node.call("medics", json!({}));
+    node.api.put("/v1/calls/medics/bearers/cell", json!({"subchannel": 1})).assert_problem(
+        409,
+        "conflict",
+        Some("subchannel"),
+    );
+}
+
+#[test]
+fn a_batch_hands_a_subchannel_from_one_worker_to_another_in_order() {
+    let node = Node::start();
+    let _bmsc = node.bearer("cell", 1, 1);
+    let put = |path: String| json!({"method": "PUT", "path": path});
+    let mut requests = Vec::new();
+    for number in 0..40 {
+        requests.push(put(format!("/v1/calls/{number}")));
+        requests.push(json!({"method": "DELETE", "path": format!("/v1/calls/{}", number - 1)}));
+        requests.push(put(format!("/v1/calls/{number}/bearers/cell")));
+    }
+
+    let reply = node.api.post("/v1/batch", json!({"requests": requests})).expect(200);
+    let states: Vec<_> =
+        reply["responses"].as_array().unwrap().chunks(3).map(|three| &three[2]["body"]["state"]).collect();
+    assert_eq!(states, ["mapped"; 40]);
+}
+
+#[test]
+fn a_report_of_listening_lapses_with_its_bearer_under_a_new_revision() {
+    let node = Node::start();
+    let (call, bmsc) = (node.call("fire", json!({})), node.bearer("cell", 1, 1));
+    let path = call.leg_path("alice");
+    let before = node.api.put(&path, merged(invited(), json!({"bearer": "cell"}))).expect(201);
+
+    node.api.delete(&bmsc.path).expect(204);
+    let after = node.api.read(&path);
+    assert_eq!(after["bearer"], json!(null));
+    assert_ne!(after["revision"], before["revision"]);
+}
+
+#[test]
+fn a_leg_on_a_session_stays_writable_whatever_becomes_of_the_session_uri() {
+    let node = Node::start();
+    let (call, bob) = (node.call("fire", json!({})), node.session("bob", json!({})));
+    call.connect(&bob);
+    call.change(json!({"session_uri": "s".repeat(255)}));
+
+    assert_eq!(node.api.patch(&call.leg_path("bob"), json!({"hold": true})).expect(200)["hold"], true);
+}
+
+#[test]
+fn only_a_relay_has_an_upstream_leg() {
+    let node = Node::start();
+    let call = node.call("fire", json!({"kind": "relay"}));
+    node.api.put(&call.leg_path("server"), merged(invited(), json!({"role": "upstream"}))).expect(201);
+
+    node.api.patch(&call.path, json!({"kind": "group"})).assert_problem(409, "conflict", Some("kind"));
+}

@@ -1,9 +1,11 @@
 //! Many requests in one, carried out in order, each on its own.
 
+use std::fmt;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
-use serde::{Deserialize, Serialize};
+use serde::de::{Error, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
@@ -14,6 +16,7 @@ use crate::problem::{Code, Problem};
 use crate::registry::IfMatch;
 
 const MOST_REQUESTS: usize = 10_000;
+const TOO_MANY: &str = "too many requests";
 /// So many are under way at once. Between such steps, other clients get their turn.
 const STEP: usize = 128;
 /// A short request can ask for a long list. Past this, the rest of the batch is refused.
@@ -23,6 +26,7 @@ const LONGEST_REPLY_BYTES: usize = 32 << 20;
 #[serde(deny_unknown_fields)]
 pub(crate) struct BatchBody {
     #[schema(value_type = Vec<BatchRequest>, max_items = 10000)]
+    #[serde(deserialize_with = "up_to_limit")]
     requests: Vec<Box<RawValue>>,
 }
 
@@ -48,56 +52,98 @@ struct BatchResponse {
     body: Option<Box<RawValue>>,
 }
 
+/// Stops reading at the limit, since sixteen megabytes can hold millions of entries.
+fn up_to_limit<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Box<RawValue>>, D::Error> {
+    struct Requests;
+
+    impl<'de> Visitor<'de> for Requests {
+        type Value = Vec<Box<RawValue>>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a list of requests")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Self::Value, A::Error> {
+            let requests = std::iter::from_fn(|| list.next_element().transpose()).take(MOST_REQUESTS + 1);
+            let requests: Self::Value = requests.collect::<Result<_, _>>()?;
+            if requests.len() > MOST_REQUESTS { Err(A::Error::custom(TOO_MANY)) } else { Ok(requests) }
+        }
+    }
+
+    deserializer.deserialize_seq(Requests)
+}
+
+/// The responses so far, and the requests that have been made and not yet answered.
+#[derive(Default)]
+struct Progress {
+    responses: Vec<BatchResponse>,
+    bytes: usize,
+    under_way: Vec<Reply>,
+}
+
+impl Progress {
+    async fn catch_up(&mut self) {
+        for reply in self.under_way.drain(..) {
+            let Answer { status, body, .. } = reply.await;
+            self.bytes += body.len();
+            self.responses.push(BatchResponse { status: status.as_u16(), body: RawValue::from_string(body).ok() });
+        }
+        tokio::task::yield_now().await;
+    }
+}
+
 pub(super) fn execute(control: Arc<Control>, body: &[u8]) -> Result<Reply, Problem> {
     let BatchBody { requests } = parse(Body::without_mark(body), "requests")?;
-    if requests.len() > MOST_REQUESTS {
-        let detail = format_args!("has {} entries, and the limit is {MOST_REQUESTS}", requests.len());
-        return Err(Problem::of_field(Code::TooLarge, "requests", detail));
-    }
     let run = async move {
-        let (mut responses, mut bytes) = (Vec::with_capacity(requests.len()), 0);
-        let mut under_way = Vec::new();
-        for (index, request) in requests.iter().enumerate() {
-            let (reply, is_list) =
-                start(&control, request, bytes).unwrap_or_else(|problem| (now(problem.into()), false));
-            under_way.push(reply);
-            if is_list || under_way.len() == STEP || index + 1 == requests.len() {
-                for reply in under_way.drain(..) {
-                    let Answer { status, body, .. } = reply.await;
-                    bytes += body.len();
-                    responses.push(BatchResponse { status: status.as_u16(), body: RawValue::from_string(body).ok() });
-                }
-                tokio::task::yield_now().await;
+        let mut progress = Progress::default();
+        for request in requests {
+            let request = BatchRequest::parse(&request);
+            // Workers contend for a bearer's subchannels, so there the order must be that of the replies.
+            // And a list may be long, so the size so far must be known.
+            let waits = |route: &Route| route.is_list() || matches!(route, Route::Mapping(..) | Route::Bearer(_));
+            if progress.under_way.len() == STEP || request.as_ref().is_ok_and(|(_, route)| waits(route)) {
+                progress.catch_up().await;
             }
+            let reply = request.and_then(|(request, route)| request.start(&control, route, progress.bytes));
+            progress.under_way.push(reply.unwrap_or_else(|problem| now(problem.into())));
         }
-        Answer::json(&BatchReply { responses })
+        progress.catch_up().await;
+        Answer::json(&BatchReply { responses: progress.responses })
     };
     Ok(run.boxed())
 }
 
-/// `reply_bytes` is the size of the responses so far. Also tells whether the request is for a list.
-fn start(control: &Arc<Control>, request: &RawValue, reply_bytes: usize) -> Result<(Reply, bool), Problem> {
-    let request: BatchRequest = parse(request.get().as_bytes(), "path")?;
-    let method =
-        request.method.to_ascii_uppercase().parse().map_err(|_| Problem::invalid("method", "is not an HTTP method"))?;
-    let (path, query) = request.path.split_once('?').unwrap_or((&request.path, ""));
-    let route = Route::parse(path)?;
-    let body = request.body.as_deref().map_or("", RawValue::get).as_bytes();
-    if matches!(route, Route::Batch | Route::Events | Route::Metrics) {
-        return Err(Problem::invalid("path", "names a route that cannot be part of a batch"));
+impl BatchRequest {
+    fn parse(json: &RawValue) -> Result<(Self, Route), Problem> {
+        let request: Self = parse(json.get().as_bytes(), "path")?;
+        match Route::parse(request.path.split_once('?').map_or(&request.path, |(path, _)| path))? {
+            Route::Batch | Route::Events | Route::Metrics => {
+                Err(Problem::invalid("path", "names a route that cannot be part of a batch"))
+            }
+            route => Ok((request, route)),
+        }
     }
-    if body.len() > LONGEST_BODY_BYTES {
-        return Err(Problem::of_field(Code::TooLarge, "body", format_args!("is over {LONGEST_BODY_BYTES} bytes")));
+
+    /// `reply_bytes` is the size of the responses so far.
+    fn start(self, control: &Arc<Control>, route: Route, reply_bytes: usize) -> Result<Reply, Problem> {
+        let method = self
+            .method
+            .to_ascii_uppercase()
+            .parse()
+            .map_err(|_| Problem::invalid("method", "is not an HTTP method"))?;
+        let query = Query::parse(self.path.split_once('?').map_or("", |(_, query)| query))?;
+        let body = self.body.as_deref().map_or("", RawValue::get).as_bytes();
+        if body.len() > LONGEST_BODY_BYTES {
+            return Err(Problem::of_field(Code::TooLarge, "body", format_args!("is over {LONGEST_BODY_BYTES} bytes")));
+        }
+        if reply_bytes > LONGEST_REPLY_BYTES {
+            return Err(Problem::new(
+                Code::TooLarge,
+                format!("the batch's reply is over {LONGEST_REPLY_BYTES} bytes already"),
+            ));
+        }
+        Ok(super::execute(control, Request { method, route, query, if_match: IfMatch(None), body }))
     }
-    if reply_bytes > LONGEST_REPLY_BYTES {
-        return Err(Problem::new(
-            Code::TooLarge,
-            format!("the batch's reply is over {LONGEST_REPLY_BYTES} bytes already"),
-        ));
-    }
-    let is_list = route.is_list();
-    let request = Request { method, route, query: Query::parse(query)?, if_match: IfMatch(None), body };
-    Ok((super::execute(control, request), is_list))
 }
 
 /// `main_field` is blamed for what serde does not place, such as its absence.
@@ -112,6 +158,9 @@ fn parse<T: serde::de::DeserializeOwned>(json: &[u8], main_field: &str) -> Resul
         let missing = cause.strip_prefix("missing field `").and_then(|rest| rest.split('`').next());
         match missing {
             Some(field) => Problem::invalid(field, "is required"),
+            None if cause.starts_with(TOO_MANY) => {
+                Problem::of_field(Code::TooLarge, "requests", format_args!("has more than {MOST_REQUESTS} entries"))
+            }
             None if cause.starts_with("unknown field") => {
                 Problem::of_field(Code::UnknownField, &path, "is not a known field")
             }

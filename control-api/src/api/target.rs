@@ -117,7 +117,9 @@ impl Query {
     /// What the clients of sessions are told when their legs are deleted.
     pub(crate) fn farewell(&mut self) -> Result<Farewell, Problem> {
         if self.flag("disconnect")? == Some(false) {
-            return Ok(Farewell::Silent);
+            return self.take("cause").map_or(Ok(Farewell::Silent), |_| {
+                Err(Problem::invalid("cause", "does not go with `disconnect=false`"))
+            });
         }
         let cause = self.take("cause").map(|cause| cause.parse()).transpose();
         Ok(Farewell::Disconnect { cause: cause.map_err(|_| Problem::invalid("cause", "must be from 0 to 65535"))? })

@@ -49,6 +49,10 @@ impl Credentials {
         self.tls.clone().map(TlsAcceptor::from)
     }
 
+    pub(super) fn has_token(&self) -> bool {
+        self.token.is_some()
+    }
+
     pub(super) fn authenticate(&self, authorization: Option<&str>) -> Result<(), Problem> {
         let Some(token) = &self.token else { return Ok(()) };
         let offered = authorization

@@ -4,11 +4,13 @@ mod credentials;
 mod listener;
 mod sse;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::{Body, Bytes};
 use axum::extract::State;
+use axum::http::uri::Authority;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 pub(crate) use credentials::{Credentials, CredentialsError};
@@ -52,7 +54,7 @@ async fn respond(
     let route = Route::parse(head.uri.path());
     if !matches!(route, Ok(Route::Health | Route::Ready)) {
         server.credentials.read().authenticate(text(&head.headers, &header::AUTHORIZATION))?;
-        refuse_other_origins(&head.headers)?;
+        refuse_other_origins(&head.headers, server.credentials.read().has_token())?;
     }
     let (route, query) = (route?, Query::parse(head.uri.query().unwrap_or_default())?);
     if route == Route::Events && head.method == Method::GET {
@@ -70,12 +72,23 @@ async fn respond(
 }
 
 /// Without this, any web page could drive a node that has no token, through its operator's browser.
-fn refuse_other_origins(headers: &HeaderMap) -> Result<(), Problem> {
+fn refuse_other_origins(headers: &HeaderMap, has_token: bool) -> Result<(), Problem> {
     let origin = text(headers, &header::ORIGIN).map(|origin| origin.split_once("://").map_or(origin, |(_, host)| host));
-    if origin.is_some() && origin != text(headers, &header::HOST) {
+    let host = text(headers, &header::HOST);
+    // A page can also have its own name resolve to loopback. Only browsers send these headers.
+    let from_browser = origin.is_some() || headers.contains_key("sec-fetch-site");
+    let rebound = from_browser && !has_token && !host.is_some_and(is_loopback_host);
+    if rebound || (origin.is_some() && origin != host) {
         return Err(Problem::new(Code::Forbidden, "requests from web pages of another origin are refused"));
     }
     Ok(())
+}
+
+fn is_loopback_host(host: &str) -> bool {
+    host.parse::<Authority>().is_ok_and(|authority| {
+        let name = authority.host().trim_matches(['[', ']']);
+        name.eq_ignore_ascii_case("localhost") || name.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
+    })
 }
 
 /// Any other content type is read as JSON, since `curl -d` and SIP scripts often leave a wrong one in.

@@ -200,12 +200,15 @@ impl SubchannelSpec {
             return Err(Problem::invalid(&field("floor"), "must have the multicast address of `media`"));
         }
         let media_line = *self.media_line.get_or_insert(1);
-        if media_line > 15 {
-            return Err(Problem::invalid(&field("media_line"), "must be at most 15"));
+        if !(1..=15).contains(&media_line) {
+            return Err(Problem::invalid(&field("media_line"), "must be from 1 to 15"));
         }
         let floor_line = *self.floor_line.get_or_insert(self.floor.map_or(0, |_| media_line + 1));
-        if floor_line > 15 || (floor_line == 0) != self.floor.is_none() {
-            return Err(Problem::invalid(&field("floor_line"), "must be from 1 to 15 with `floor`, and 0 without"));
+        if floor_line > 15 || floor_line == media_line || (floor_line == 0) != self.floor.is_none() {
+            return Err(Problem::invalid(
+                &field("floor_line"),
+                "must be another line, from 1 to 15, with `floor`; and 0 without",
+            ));
         }
         let floor = self.floor.filter(|&floor| floor != media).map(|floor| (field("floor"), floor));
         Ok([(field("media"), media)].into_iter().chain(floor).collect())

@@ -30,6 +30,16 @@ enum Hears {
     Overridden,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Role {
+    Client,
+    /// The controlling server. Only in a relay.
+    Upstream,
+    /// Not supported by this version.
+    Downstream,
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 pub(crate) struct LegSpec {
@@ -82,6 +92,7 @@ pub(crate) struct LegSpec {
     hold: bool,
     /// It is sent only Release 13 messages and fields.
     legacy: bool,
+    pub(crate) role: Role,
     /// The leg is deleted so long after its last packet or change. Null or 0 is never.
     expires_s: Option<u32>,
 }
@@ -99,9 +110,16 @@ pub(crate) struct LegChange {
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct Wish {
     #[schema(value_type = Option<String>)]
     pub(crate) media: Option<SocketAddr>,
+    /// It follows from `media`.
+    #[schema(value_type = Option<String>)]
+    floor: Option<SocketAddr>,
+    /// The node chooses its own.
+    #[schema(format = Int64)]
+    floor_ssrc: Option<u32>,
 }
 
 #[derive(Debug, Serialize, ToSchema)]
@@ -160,7 +178,6 @@ impl Spec for LegSpec {
         ("codec", "null"),
         ("bearer_key", "false"),
         ("floor_key", "null"),
-        ("role", "\"client\""),
         ("link", "null"),
     ];
 }
@@ -192,6 +209,7 @@ impl Default for LegSpec {
             hears: Hears::Both,
             hold: false,
             legacy: false,
+            role: Role::Client,
             expires_s: None,
         }
     }
@@ -313,6 +331,7 @@ impl LegSpec {
             },
             hold: self.hold,
             legacy: self.legacy,
+            upstream: self.role == Role::Upstream,
         };
         engine::LegConfig { name, transport: client.transport(block), participant, expiry: self.expiry() }
     }

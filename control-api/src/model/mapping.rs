@@ -6,7 +6,8 @@ use floorplane_engine::MappingStatus;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Spec;
+use super::{Body, Spec};
+use crate::problem::Problem;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -45,6 +46,8 @@ pub(crate) struct MappingView {
     id: Arc<str>,
     #[serde(flatten)]
     spec: MappingSpec,
+    /// The subchannel in use, if the node chose it.
+    assigned: Option<u8>,
     state: MappingState,
     pub(super) revision: u64,
 }
@@ -54,6 +57,14 @@ impl Spec for MappingSpec {
 }
 
 impl MappingSpec {
+    /// `current` is the mapping for a PATCH. A reply that is put back does not pin what the node chose.
+    pub(crate) fn parse(mut body: Body, current: Option<&Self>) -> Result<Self, Problem> {
+        let assigned = body.take("assigned")?;
+        let mut spec = body.apply(current)?;
+        spec.subchannel.take_if(|index| Some(*index) == assigned);
+        Ok(spec)
+    }
+
     pub(crate) fn is_on_demand(&self) -> bool {
         self.when == When::OnDemand
     }
@@ -66,6 +77,7 @@ impl MappingView {
             MappingStatus::Waiting => (MappingState::Waiting, spec.subchannel),
             MappingStatus::Unmapped => (MappingState::Unmapped, spec.subchannel),
         };
-        Self { id, spec: MappingSpec { subchannel, ..spec }, state, revision }
+        let assigned = subchannel.filter(|_| spec.subchannel.is_none());
+        Self { id, spec: MappingSpec { subchannel, ..spec }, assigned, state, revision }
     }
 }

@@ -12,7 +12,7 @@ pub(crate) use bearer::{BearerSpec, BearerView, PageRequest};
 pub(crate) use body::{Body, Spec};
 pub(crate) use call::{CallSpec, CallView, Kind};
 pub(crate) use floor::{Action, FloorRequest, FloorView};
-pub(crate) use leg::{LegChange, LegSpec, LegView};
+pub(crate) use leg::{LegChange, LegSpec, LegView, Role};
 pub(crate) use mapping::{MappingSpec, MappingView};
 pub(crate) use session::{SessionChange, SessionSpec, SessionView};
 

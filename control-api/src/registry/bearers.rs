@@ -1,6 +1,5 @@
 //! Creating, changing and deleting bearers. Workers know a bearer only through its mappings.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use floorplane_engine::{Bearer, BearerId};
@@ -61,13 +60,14 @@ impl Registry {
         let users = self.mappings_using(&name);
         users.iter().try_for_each(|(call, mapped)| self.check_mapping_survives(call, mapped, &bearer))?;
 
-        let (created, calls) = (current.is_none(), current.map_or_else(BTreeSet::new, |entry| entry.calls.clone()));
+        let created = current.is_none();
         let revision = current.filter(|entry| entry.spec == spec).map(|entry| entry.revision);
         let revision = revision.unwrap_or_else(|| self.next_revision());
         if created {
             self.last_bearer_id = id.0;
         }
-        self.bearers.insert(name.clone(), BearerEntry { bearer: Arc::new(bearer), spec, revision, calls });
+        let (calls, reports) = self.bearers.remove(&name).map(|old| (old.calls, old.reports)).unwrap_or_default();
+        self.bearers.insert(name.clone(), BearerEntry { bearer: Arc::new(bearer), spec, revision, calls, reports });
         let applied = users.iter().map(|(call, mapped)| self.send_mapping(call, mapped)).reduce(Pending::and);
         let view = self.read_bearer(&name)?;
         Ok((created, OptionFuture::from(applied.map(Pending::done)).map(|_| view).boxed()))
@@ -78,7 +78,14 @@ impl Registry {
         self.bearers.get(name).iter().try_for_each(|entry| if_match.check(Some(entry.revision)))?;
         let users = self.mappings_using(name);
         let applied = users.iter().filter_map(|(call, mapped)| self.remove_mapping(call, mapped)).reduce(Pending::and);
-        self.bearers.remove(name);
+        // The reports lapse. Workers need not hear of that, since the bearer's id is never used again.
+        for call in self.bearers.remove(name).into_iter().flat_map(|entry| entry.reports.into_keys()) {
+            let legs = self.calls.get_mut(&*call).into_iter().flat_map(|call| call.legs.values_mut());
+            for leg in legs.filter(|leg| leg.spec.bearer.as_deref() == Some(name)) {
+                self.last_revision += 1;
+                (leg.spec.bearer, leg.revision) = (None, self.last_revision);
+            }
+        }
         Ok(applied)
     }
 
@@ -100,6 +107,13 @@ impl Registry {
             entry.map(|entry| entry.bearer.id)
         };
         leg.bearer.as_ref().map(find).transpose()
+    }
+
+    /// For a leg that starts or stops reporting what `leg` says.
+    pub(super) fn count_report(&mut self, call: &str, leg: &LegSpec, change: isize) {
+        let Some(entry) = leg.bearer.as_ref().and_then(|name| self.bearers.get_mut(name)) else { return };
+        let count = entry.reports.remove(call).unwrap_or(0).saturating_add_signed(change);
+        entry.reports.extend((count > 0).then(|| (call.into(), count)));
     }
 
     pub(super) fn bearer(&self, name: &str) -> Result<&BearerEntry, Problem> {

@@ -8,7 +8,7 @@ use floorplane_engine::{CallId, Farewell, WorkerId};
 use floorplane_runtime::Command;
 
 use super::{CallEntry, IfMatch, Paging, Registry, Write, random_ssrc, written};
-use crate::model::{Body, CallSpec, CallView, Kind, LegSpec, Page};
+use crate::model::{Body, CallSpec, CallView, Kind, LegSpec, Page, Role};
 use crate::problem::{Code, Problem};
 use crate::workers::Pending;
 
@@ -48,6 +48,9 @@ impl Registry {
             Some((_, call)) if call.spec == spec => {}
             Some((_, call)) => {
                 check_parties(&spec, call.legs.values().map(|leg| &leg.spec), "kind")?;
+                if spec.kind != call.spec.kind && call.legs.values().any(|leg| leg.spec.role == Role::Upstream) {
+                    return Err(Problem::of_field(Code::Conflict, "kind", "must be `relay` while a leg is `upstream`"));
+                }
                 if spec.is_private() && !call.mappings.is_empty() {
                     return Err(Problem::of_field(
                         Code::Conflict,
@@ -84,7 +87,7 @@ impl Registry {
             applied = applied.and(self.workers.send(worker, Command::RemoveCall(call.id)));
         }
         for leg in call.legs.into_values() {
-            applied = applied.and(self.free_leg(&leg, farewell));
+            applied = applied.and(self.free_leg(name, &leg, farewell));
         }
         self.call_ids.give_back(call.id.0);
         self.load[call.worker] -= 1;

@@ -10,7 +10,7 @@ use futures_util::future::BoxFuture;
 
 use super::calls::check_parties;
 use super::{IfMatch, LegEntry, Paging, Registry, Write, written};
-use crate::model::{Body, CallSpec, LegChange, LegSpec, LegView, Page};
+use crate::model::{Body, CallSpec, Kind, LegChange, LegSpec, LegView, Page, Role};
 use crate::ports::{BlockId, Interface};
 use crate::problem::{Code, Problem};
 use crate::workers::Pending;
@@ -49,16 +49,24 @@ impl Registry {
         let call = written(self.call(call_name), if create_call { write } else { Write::Patch })?.map(|(_, call)| call);
         let current = call.map(|call| written(call.leg(name), write)).transpose()?.flatten().map(|(_, leg)| leg);
         if_match.check(current.map(|leg| leg.revision))?;
-        let old = current.map(|leg| self.spec_of(leg));
+        let old = current.map(|leg| leg.spec.clone());
         let mut change = LegChange::parse(body, old.as_ref().filter(|_| write == Write::Patch))?;
         let attachment = self.attachment(&mut change, current)?;
         self.bearer_id(&change.spec)?;
         let new_call = call.is_none().then(|| CallSpec::default().checked(&call_name.into())).transpose()?;
         let call_spec = call.map(|call| &call.spec).or(new_call.as_ref()).expect("the call exists or is to be made");
+        if change.spec.role != Role::Client && (change.spec.role, call_spec.kind) != (Role::Upstream, Kind::Relay) {
+            return Err(Problem::of_field(
+                Code::Unsupported,
+                "role",
+                "can in this version be only `client`, or `upstream` in a relay",
+            ));
+        }
         let others = call.iter().flat_map(|call| &call.legs).filter(|(other, _)| ***other != *name);
         check_parties(call_spec, others.map(|(_, leg)| &leg.spec).chain([&change.spec]), "user")?;
-        let created = current.is_none();
-        let told = change.spec.session_call(call_spec)?.filter(|_| created);
+        let (created, unnamed_call) = (current.is_none(), CallSpec::default());
+        // Connect goes only to a new leg, so what has become of the call since is no reason to refuse a change.
+        let told = change.spec.session_call(if created { call_spec } else { &unnamed_call })?.filter(|_| created);
 
         if created {
             self.create_leg((call_name, name), change.spec, attachment, new_call)?;
@@ -90,7 +98,7 @@ impl Registry {
         call.written = Instant::now();
         let (id, home, ends) = (call.id, call.worker, call.ends_with_last_leg && call.legs.is_empty());
         let worker = self.ports.block(leg.block).worker;
-        let applied = self.free_leg(&leg, farewell);
+        let applied = self.free_leg(call_name, &leg, farewell);
         let rest = [
             (worker != home).then(|| self.workers.send(home, Command::RemoveMember(id, leg.id))),
             self.shrink_branch(call_name, worker),
@@ -100,7 +108,8 @@ impl Registry {
     }
 
     /// The part on the leg's own worker, for a leg that has been taken out of its call.
-    pub(super) fn free_leg(&mut self, leg: &LegEntry, farewell: Farewell) -> Pending {
+    pub(super) fn free_leg(&mut self, call: &str, leg: &LegEntry, farewell: Farewell) -> Pending {
+        self.count_report(call, &leg.spec, -1);
         let worker = self.ports.block(leg.block).worker;
         self.leg_ids.give_back(leg.id.0);
         self.load[worker] -= 1;
@@ -140,7 +149,7 @@ impl Registry {
         let (name, leg) = entry.leg(name)?;
         let session = leg.spec.session.as_ref().and_then(|name| self.sessions.get(name));
         let (client, block) = (session.map(|session| session.spec.as_leg()), *self.ports.block(leg.block));
-        let config = Box::new(leg.spec.config(name.clone(), block.index, client.as_ref(), leg.bearer));
+        let config = Box::new(leg.spec.config(name.clone(), block.index, client.as_ref(), self.bearer_id(&leg.spec)?));
         let (call, home, leg) = (entry.id, entry.worker, leg.id);
         let hosted = match session.zip(told) {
             Some((session, told)) => {
@@ -206,8 +215,9 @@ impl Registry {
         }
         self.grow_branch(&call_name, worker);
         self.load[worker] += 1;
-        let (id, bearer) = (LegId(self.leg_ids.take()), self.bearer_id(&spec)?);
-        let leg = LegEntry { id, block, spec, bearer, revision: self.next_revision(), written: Instant::now() };
+        self.count_report(&call_name, &spec, 1);
+        let id = LegId(self.leg_ids.take());
+        let leg = LegEntry { id, block, spec, revision: self.next_revision(), written: Instant::now() };
         let call = self.calls.get_mut(&call_name).expect("the call exists by now");
         call.legs.insert(name, Box::new(leg));
         call.runs = runs;
@@ -215,22 +225,17 @@ impl Registry {
     }
 
     fn change_leg(&mut self, call: &str, name: &str, spec: LegSpec, attachment: Attachment) -> Result<(), Problem> {
-        let bearer = self.bearer_id(&spec)?;
         let leg =
             self.calls.get_mut(call).and_then(|call| call.legs.get_mut(name)).expect("the leg has just been found");
         if let Attachment::Own(interface, _) = attachment {
             leg.block = self.ports.reclaim(leg.block, &leg.spec, &spec, interface)?;
         }
         self.last_revision += 1;
-        (leg.spec, leg.bearer, leg.revision) = (spec, bearer, self.last_revision);
+        leg.revision = self.last_revision;
+        let old = std::mem::replace(&mut leg.spec, spec.clone());
+        self.count_report(call, &old, -1);
+        self.count_report(call, &spec, 1);
         Ok(())
-    }
-
-    /// A report of listening lapses with its bearer.
-    fn spec_of(&self, leg: &LegEntry) -> LegSpec {
-        let mut spec = leg.spec.clone();
-        spec.bearer.take_if(|name| self.bearers.get(name).map(|entry| entry.bearer.id) != leg.bearer);
-        spec
     }
 
     fn leg_view(&self, call: &str, name: &str, status: Pending) -> Result<PendingLeg, Problem> {
@@ -238,7 +243,7 @@ impl Registry {
         let (name, leg) = call.leg(name)?;
         let session = leg.spec.session.as_ref().and_then(|name| self.sessions.get(name));
         let ssrc = session.map_or(call.ssrc, |session| session.ssrc);
-        let view = LegView::new(name.clone(), self.spec_of(leg), self.ports.announced(leg.block), ssrc, leg.revision);
+        let view = LegView::new(name.clone(), leg.spec.clone(), self.ports.announced(leg.block), ssrc, leg.revision);
         Ok(status.leg().map(|status| view.with_status(&status)).boxed())
     }
 }

@@ -39,10 +39,14 @@ impl Registry {
         let ((call_name, call), bearer) = (self.call(call_name)?, &self.bearer(bearer_name)?.bearer);
         let current = written(call.mapping(bearer_name), write)?;
         if_match.check(current.map(|mapping| mapping.revision))?;
-        let mut spec: MappingSpec =
-            body.apply(current.filter(|_| write == Write::Patch).map(|mapping| &mapping.spec))?;
+        let mut spec =
+            MappingSpec::parse(body, current.filter(|_| write == Write::Patch).map(|mapping| &mapping.spec))?;
         spec.announce_on.get_or_insert_with(|| bearer.name.clone());
         self.check_mapping(call_name, &spec, bearer)?;
+        let in_use = spec.subchannel.is_some_and(|index| bearer.occupancy.is_in_use(index.into()));
+        if in_use && current.is_none() && !spec.is_on_demand() {
+            return Err(Problem::of_field(Code::Conflict, "subchannel", "is in use by another call"));
+        }
         if call.spec.is_private() {
             return Err(Problem::new(Code::Conflict, "a private or ambient call cannot go on a bearer"));
         }
@@ -123,11 +127,16 @@ impl Registry {
         self.edit_mappings(call, |call| Some(std::mem::take(&mut call.mappings)));
     }
 
-    /// Keeps each bearer's list of calls true.
+    /// Keeps each bearer's list of calls true, and the claims on its subchannels.
     fn edit_mappings<T>(&mut self, name: &str, edit: impl FnOnce(&mut CallEntry) -> Option<T>) -> Option<T> {
         let name = self.calls.get_key_value(name)?.0.clone();
         let call = self.calls.get_mut(&name)?;
         let mut list = |call: &CallEntry, listed: bool| {
+            for (bearer, index) in
+                call.mappings.iter().filter_map(|(bearer, mapping)| Some((bearer, mapping.spec.subchannel?)))
+            {
+                self.bearers[bearer].bearer.occupancy.set_claimed(index, listed);
+            }
             for bearer in
                 call.mappings.iter().flat_map(|(mapped, mapping)| mapping.spec.announce_on.iter().chain([mapped]))
             {

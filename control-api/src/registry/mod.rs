@@ -19,7 +19,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Instant;
 
-use floorplane_engine::{Bearer, BearerId, CallId, Event, EventKind, Farewell, LegId, Ssrc};
+use floorplane_engine::{Bearer, CallId, Event, EventKind, Farewell, LegId, Ssrc};
 use ids::Ids;
 pub(crate) use precondition::IfMatch;
 
@@ -66,8 +66,6 @@ struct LegEntry {
     id: LegId,
     block: BlockId,
     spec: LegSpec,
-    /// The one that `spec` named. It may be gone, and another may have its name.
-    bearer: Option<BearerId>,
     revision: u64,
     written: Instant,
 }
@@ -90,6 +88,8 @@ struct BearerEntry {
     revision: u64,
     /// Those that are mapped to it, or announced on it.
     calls: BTreeSet<Arc<str>>,
+    /// By call: how many legs report listening on it.
+    reports: BTreeMap<Box<str>, usize>,
 }
 
 #[derive(Debug)]
@@ -179,10 +179,9 @@ impl Registry {
                 let expired = leg.filter(|(_, leg)| leg.spec.expiry().is_some_and(|at| leg.written.elapsed() >= at));
                 expired.map(|(name, _)| name).is_some_and(|name| self.remove_leg(call_name, name, farewell).is_some())
             }
-            EventKind::Refused { .. } | EventKind::Unanswered => {
-                leg.map(|(name, _)| name).and_then(|name| self.remove_leg(call_name, name, Farewell::Silent));
-                true
-            }
+            EventKind::Refused { .. } | EventKind::Unanswered => leg
+                .map(|(name, _)| name)
+                .is_some_and(|name| self.remove_leg(call_name, name, Farewell::Silent).is_some()),
             _ => true,
         }
     }
