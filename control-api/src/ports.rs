@@ -26,7 +26,7 @@ const MOST_RESTING: usize = 100_000;
 const LONGEST_RUN: u8 = 32;
 
 /// The blocks that a call's latest legs have shared, one for each worker, and how many went there in a row.
-/// Copies through one socket cost a fifth less than through many, whose state the CPU's cache cannot hold.
+/// Copies through a few sockets cost less than through hundreds, whose state the CPU's cache cannot hold.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Runs(Vec<(BlockId, u8)>);
 

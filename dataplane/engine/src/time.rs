@@ -1,34 +1,28 @@
 //! Time as plain data.
 
-use std::num::NonZeroU64;
 use std::ops::Add;
 use std::time::Duration;
 
 /// A point on the driver's monotonic clock. Unlike the standard library's, it can be made from a
 /// kernel timestamp or by a simulator.
 ///
-/// It holds the nanoseconds plus one, so that a timer which may not be running takes no more room.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Instant(NonZeroU64);
-
-impl Default for Instant {
-    fn default() -> Self {
-        Self::from_nanos(0)
-    }
-}
+/// A `NonZeroU64` would make timers smaller, but Rust 1.95 then miscompiles `earliest` under
+/// optimisation: a set of timers that are all stopped comes out as due.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Instant(u64);
 
 impl Instant {
     pub const fn from_nanos(nanos: u64) -> Self {
-        Self(NonZeroU64::MIN.saturating_add(nanos))
+        Self(nanos)
     }
 
     pub const fn as_nanos(self) -> u64 {
-        self.0.get() - 1
+        self.0
     }
 
     /// Zero if `earlier` is not earlier.
     pub fn since(self, earlier: Self) -> Duration {
-        Duration::from_nanos(self.as_nanos().saturating_sub(earlier.as_nanos()))
+        Duration::from_nanos(self.0.saturating_sub(earlier.0))
     }
 }
 
