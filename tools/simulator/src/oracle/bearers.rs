@@ -93,8 +93,11 @@ impl Oracle {
             tag_of(&RtpView::parse(&packet.bytes).map_err(|error| Violation(format!("media is damaged: {error}")))?);
         require!(self.accepted.get(&tag) == Some(&packet.bytes), "{tag:?} is broadcast, from one without the floor");
         for &member in listeners {
-            if let Some(owed) =
-                self.owed.iter_mut().find(|owed| owed.member == member && !owed.broadcast && owed.bytes == packet.bytes)
+            // The latest, since the network may have duplicated one from before the member listened.
+            if let Some(owed) = self
+                .owed
+                .iter_mut()
+                .rfind(|owed| owed.member == member && !owed.broadcast && owed.bytes == packet.bytes)
             {
                 owed.broadcast = true;
                 self.totals.copies_by_bearer += 1;
