@@ -137,9 +137,7 @@ impl Call {
     /// Gives free places to the queue, and with nobody to talk makes the floor idle. There is no
     /// Floor Idle between two talkers, since it would take clients out of the queue (§6.3.4.3.2).
     fn settle(&mut self, cx: &mut Context<'_>) {
-        while let Some(request) = self.take_next_in_queue() {
-            self.grant(cx, request, burst::Cause::Queue);
-        }
+        self.serve_queue(cx);
         self.deny_those_who_cannot_queue(cx);
         if self.talkers.is_empty() && self.idle.is_none() && self.config.arbitrates() {
             self.enter_idle(cx);

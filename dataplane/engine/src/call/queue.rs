@@ -1,5 +1,6 @@
 //! The queue of requests, and pre-emption, which is a place at its front and a talker revoked (§6.3.4.4.7).
 
+use super::burst::Cause;
 use super::request::{Origin, Request};
 use super::{Call, Context};
 use crate::{DenyCause, DequeueReason, EventKind, FloorMode, LegId, RevokeCause};
@@ -74,8 +75,15 @@ impl Call {
         }
     }
 
+    /// Grants every queued request that has a place.
+    pub(super) fn serve_queue(&mut self, cx: &mut Context<'_>) {
+        while let Some(request) = self.take_next_in_queue() {
+            self.grant(cx, request, Cause::Queue);
+        }
+    }
+
     /// The request to grant now, if any. One that has no place lets its equals pass, but no lower rank.
-    pub(super) fn take_next_in_queue(&mut self) -> Option<Request> {
+    fn take_next_in_queue(&mut self) -> Option<Request> {
         let top = self.queue.first()?.rank;
         let mut equals = self.queue.iter().take_while(|queued| queued.rank == top);
         let index = equals.position(|queued| self.has_place_for(queued))?;
@@ -87,9 +95,7 @@ impl Call {
         let leaving = self.leaving();
         while let Some(index) = (leaving..self.queue.len()).find(|&index| !self.can_queue(&self.queue[index])) {
             self.deny_queued(cx, index, DenyCause::ANOTHER_HAS_PERMISSION);
-            while let Some(request) = self.take_next_in_queue() {
-                self.grant(cx, request, super::burst::Cause::Queue);
-            }
+            self.serve_queue(cx);
         }
     }
 

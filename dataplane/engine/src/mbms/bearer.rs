@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU8, AtomicU32, Ordering};
 use floorplane_wire::mb2u;
 use floorplane_wire::mcmc::{Subchannel, Tmgi};
 
-use crate::fanout::Destination;
+use crate::fanout::{Destination, Fanout};
 use crate::{BearerId, Channel, DropReason, Port};
 
 pub const MAX_SUBCHANNELS: usize = 256;
@@ -110,8 +110,16 @@ impl Occupancy {
 }
 
 impl Bearer {
+    /// Sends a control message that belongs to no call, or outlives its own.
+    pub(crate) fn send_loose(&self, fanout: &mut Fanout, to: SocketAddr, message: &[u8]) {
+        _ = self.wrap(Channel::Floor, to, message, |to, datagram| {
+            fanout.send_loose(to, datagram);
+            Ok(())
+        });
+    }
+
     /// Has `send` send the datagram by which `payload` reaches the multicast address `to`.
-    pub(crate) fn wrap(
+    pub(super) fn wrap(
         &self,
         channel: Channel,
         to: SocketAddr,

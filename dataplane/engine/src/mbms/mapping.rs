@@ -150,15 +150,7 @@ impl Mapping {
         if let State::Mapped { index, .. } | State::Unmapping { index, .. } = self.state
             && let Ok(unmap) = self.unmap_message().write(self.ssrc)
         {
-            _ = self.config.bearer.wrap(
-                Channel::Floor,
-                self.subchannel(index).floor_address(),
-                unmap.as_bytes(),
-                |to, datagram| {
-                    cx.fanout.send_loose(to, datagram);
-                    Ok(())
-                },
-            );
+            self.config.bearer.send_loose(cx.fanout, self.subchannel(index).floor_address(), unmap.as_bytes());
             if self.is_mapped() {
                 self.report(cx, EventKind::Unmapped { subchannel: index });
             }
