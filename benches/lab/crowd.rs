@@ -26,13 +26,13 @@ pub(crate) const SAMPLES_PER_FRAME: u32 = 320;
 const PATIENCE: Duration = Duration::from_secs(1);
 /// How often a listener that hears nothing looks whether it should stop.
 const LISTENER_TICK: Timespec = Timespec { tv_sec: 0, tv_nsec: 20_000_000 };
-const LONGEST_GRANT: Duration = Duration::from_secs(2);
+const LONGEST_ANSWER: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]
 pub(crate) struct Sockets {
     pub(crate) media: UdpSocket,
     /// A listener never reads it. It is bound so that floor messages raise no ICMP errors.
-    floor: UdpSocket,
+    pub(crate) floor: UdpSocket,
 }
 
 impl Sockets {
@@ -41,17 +41,27 @@ impl Sockets {
         Ok(Self { media: bind(member.media)?, floor: bind(member.floor)? })
     }
 
-    /// Sends a Floor Request to the call's server, and waits for Floor Granted.
     pub(crate) fn take_floor(&self, call: usize, server: SocketAddr) -> anyhow::Result<()> {
+        self.ask(call, server, MessageType::Request, MessageType::Granted)
+    }
+
+    /// Sends a floor message to the call's server, and waits for its answer.
+    pub(crate) fn ask(
+        &self,
+        call: usize,
+        server: SocketAddr,
+        message: MessageType,
+        answer: MessageType,
+    ) -> anyhow::Result<()> {
         let mut buffer = [0; MAX_DATAGRAM_BYTES];
-        self.floor.set_read_timeout(Some(LONGEST_GRANT))?;
-        self.floor.send_to(Message::new(MessageType::Request, ssrc(call)).as_bytes(), server)?;
+        self.floor.set_read_timeout(Some(LONGEST_ANSWER))?;
+        self.floor.send_to(Message::new(message, ssrc(call)).as_bytes(), server)?;
         loop {
-            let len = self.floor.recv(&mut buffer).with_context(|| format!("call {call} was not granted the floor"))?;
-            // The Floor Idle that greeted its join comes first.
+            let len = self.floor.recv(&mut buffer).with_context(|| format!("call {call} got no {answer:?}"))?;
+            // The Floor Idle that greeted its join may come first.
             match MessageView::parse_first(&buffer[..len])?.message_type() {
-                MessageType::Granted => return Ok(()),
-                other => ensure!(other == MessageType::Idle, "call {call} asked for the floor and got {other:?}"),
+                got if got == answer => return Ok(()),
+                other => ensure!(other == MessageType::Idle, "call {call} sent {message:?} and got {other:?}"),
             }
         }
     }
@@ -91,10 +101,8 @@ impl Crowd {
         self.shape
     }
 
-    /// Each talker gets the floor from its call's server.
-    pub(crate) fn take_floors(&self, servers: &[SocketAddr]) -> anyhow::Result<()> {
-        let mut talkers = self.talkers.iter().zip(servers).enumerate();
-        talkers.try_for_each(|(call, (talker, &server))| talker.take_floor(call, server))
+    pub(crate) fn take_floor(&self, call: usize, server: SocketAddr) -> anyhow::Result<()> {
+        self.talkers[call].take_floor(call, server)
     }
 
     /// All talkers talk for `duration`. Returns once the real listeners have every copy, or have given up.
@@ -164,7 +172,8 @@ impl Crowd {
                 let (now, call) = (Instant::now(), probe / 2);
                 let frame = RtpView::parse(copy)?.timestamp() / SAMPLES_PER_FRAME;
                 ensure!(copy == speech(call, frame), "a listener of call {call} got what its talker did not send");
-                let frame = frame.checked_sub(self.frames_sent).context("a copy from an earlier spell came late")?;
+                // One from an earlier spell was counted as missed in that.
+                let Some(frame) = frame.checked_sub(self.frames_sent) else { continue };
                 let copies = arrivals.get_mut(frame as usize * self.talkers.len() + call);
                 let arrival = &mut copies.context("a copy came of a packet that was not sent")?[probe % 2];
                 ensure!(arrival.replace(now).is_none(), "a listener of call {call} got a packet twice");
@@ -175,7 +184,7 @@ impl Crowd {
     }
 }
 
-fn ssrc(call: usize) -> Ssrc {
+pub(crate) fn ssrc(call: usize) -> Ssrc {
     Ssrc(0x7a1c_0000 + call as u32)
 }
 

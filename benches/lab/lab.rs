@@ -10,21 +10,31 @@
 //! of the subject's time, as a real link would.
 
 use std::fs::File;
+use std::net::Ipv4Addr;
 use std::os::fd::AsFd;
+use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
 use rustix::thread::{CpuSet, LinkNameSpaceType, move_into_link_name_space, sched_setaffinity};
 
+use crate::interrupt;
 use crate::plan::{REAL_NETWORK, SINK_NETWORK, SUBJECT_IP};
 
-const LINK: &str = "lab0";
+pub(crate) const LINK: &str = "lab0";
 const CROWD_IP: &str = "10.0.0.2";
 const FOREIGN_IP: &str = "10.0.0.3";
-const SUBJECT_MAC: &str = "02:00:00:00:00:01";
-const CROWD_MAC: &str = "02:00:00:00:00:02";
-const FOREIGN_MAC: &str = "02:00:00:00:00:03";
+pub(crate) const SUBJECT_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
+const CROWD_MAC: [u8; 6] = [2, 0, 0, 0, 0, 2];
+const FOREIGN_MAC: [u8; 6] = [2, 0, 0, 0, 0, 3];
+const LONGEST_SETTLING: Duration = Duration::from_secs(10);
+
+/// Where the subject's routes send a frame for a member.
+pub(crate) fn next_hop(member: Ipv4Addr) -> [u8; 6] {
+    if member >= SINK_NETWORK { FOREIGN_MAC } else { CROWD_MAC }
+}
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Cores {
@@ -68,8 +78,10 @@ pub(crate) struct Lab {
 impl Lab {
     pub(crate) fn new(cores: Cores) -> anyhow::Result<Self> {
         let (subject, crowd) = (Namespace::new("subject")?, Namespace::new("crowd")?);
-        let far_end = format!("{LINK} address {CROWD_MAC} netns {}", crowd.name);
-        subject.ip(&format!("link add {LINK} address {SUBJECT_MAC} type veth peer name {far_end}"))?;
+        let [subject_mac, crowd_mac, foreign_mac] =
+            [SUBJECT_MAC, CROWD_MAC, FOREIGN_MAC].map(|mac| mac.map(|byte| format!("{byte:02x}")).join(":"));
+        let far_end = format!("{LINK} address {crowd_mac} netns {}", crowd.name);
+        subject.ip(&format!("link add {LINK} address {subject_mac} type veth peer name {far_end}"))?;
         // With no IPv6 address and no ARP, the link carries only what the subject and the crowd send.
         for (side, ip) in [(&subject, &*SUBJECT_IP.to_string()), (&crowd, CROWD_IP)] {
             side.ip("link set lo up")?;
@@ -77,10 +89,10 @@ impl Lab {
             side.ip(&format!("address add {ip}/24 dev {LINK}"))?;
             side.ip(&format!("link set {LINK} up"))?;
         }
-        crowd.ip(&format!("neighbour add {SUBJECT_IP} lladdr {SUBJECT_MAC} dev {LINK} nud permanent"))?;
+        crowd.ip(&format!("neighbour add {SUBJECT_IP} lladdr {subject_mac} dev {LINK} nud permanent"))?;
         crowd.ip(&format!("route add local {REAL_NETWORK}/16 dev lo"))?;
-        subject.ip(&format!("neighbour add {CROWD_IP} lladdr {CROWD_MAC} dev {LINK} nud permanent"))?;
-        subject.ip(&format!("neighbour add {FOREIGN_IP} lladdr {FOREIGN_MAC} dev {LINK} nud permanent"))?;
+        subject.ip(&format!("neighbour add {CROWD_IP} lladdr {crowd_mac} dev {LINK} nud permanent"))?;
+        subject.ip(&format!("neighbour add {FOREIGN_IP} lladdr {foreign_mac} dev {LINK} nud permanent"))?;
         subject.ip(&format!("route add {REAL_NETWORK}/16 via {CROWD_IP}"))?;
         subject.ip(&format!("route add {SINK_NETWORK}/9 via {FOREIGN_IP}"))?;
         Ok(Self { subject, crowd, cores, subject_cpus: vec![cores.subject] })
@@ -115,6 +127,20 @@ impl Lab {
         let table = self.as_crowd(|| Ok(std::fs::read_to_string("/proc/thread-self/net/dev")?))?;
         let row = table.lines().find_map(|line| line.trim_start().strip_prefix(LINK)?.strip_prefix(':'));
         row.and_then(|row| row.split_whitespace().nth(1)?.parse().ok()).context("the link has no packet counter")
+    }
+
+    /// Waits until no frame has crossed the link for `quiet`, and returns how many have in all.
+    pub(crate) fn settle(&self, quiet: Duration) -> anyhow::Result<u64> {
+        let deadline = Instant::now() + LONGEST_SETTLING;
+        let mut frames = self.frames_arrived()?;
+        loop {
+            std::thread::sleep(quiet);
+            interrupt::check()?;
+            if std::mem::replace(&mut frames, self.frames_arrived()?) == frames {
+                return Ok(frames);
+            }
+            ensure!(Instant::now() < deadline, "it still sends, {LONGEST_SETTLING:?} after the talkers stopped");
+        }
     }
 }
 
@@ -171,7 +197,9 @@ impl Drop for Namespace {
 }
 
 fn ip(arguments: &str) -> anyhow::Result<()> {
-    let output = Command::new("ip").args(arguments.split(' ')).output().context("`ip` cannot run: install iproute2")?;
+    // In a group of its own, so that Ctrl-C cannot stop it with a namespace half made or half removed.
+    let output = Command::new("ip").args(arguments.split(' ')).process_group(0).output();
+    let output = output.context("`ip` cannot run: install iproute2")?;
     ensure!(output.status.success(), "`ip {arguments}` failed: {}", String::from_utf8_lossy(&output.stderr).trim());
     Ok(())
 }

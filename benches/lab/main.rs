@@ -1,117 +1,152 @@
-//! The real binary against a bare relay, in two network namespaces: `cargo bench --bench lab`, as root.
+//! The real binary against its targets, in two network namespaces: `cargo bench --bench lab`, as root.
 //!
-//! A *part* is one experiment with its table and its limits; a new one is a variant of [`Part`].
-//! A *subject* is a program that copies packets; a new one implements [`subject::Subject`].
+//! A *part* is one experiment with its table and its targets; a new one is a variant of [`Part`].
 
+mod call;
+mod copies;
 mod crowd;
+mod exchange;
 mod interrupt;
+#[expect(unsafe_code, reason = "the kernel is given pointers")]
+mod kernel;
 mod lab;
-mod memory;
 mod node;
+mod overload;
 mod plan;
 mod process;
 mod race;
-mod relay;
+mod request;
+mod rtpengine;
+mod scale;
+mod setup;
 mod span;
 mod statistics;
-mod subject;
+mod table;
+mod target;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use clap::{Parser, ValueEnum};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::lab::Cores;
-use crate::plan::Shape;
+use crate::target::Target;
 
-/// Measures floorplane in two network namespaces of its own. Needs root and iproute2.
+/// Measures floorplane in two network namespaces of its own. Needs root and iproute2, and for the race and the
+/// set-up also the peers: Debian's rtpengine-daemon, gstreamer1.0-tools and gstreamer1.0-plugins-good.
 ///
-/// The exit status is 1 if a limit is missed, and 2 if nothing could be concluded.
+/// The exit status is 1 if a target is missed, and 2 if a part could not be measured.
 #[derive(Debug, Parser)]
 #[command(bin_name = "cargo bench --bench lab --")]
 struct Options {
-    /// Runs only this part [default: all]
-    part: Option<Part>,
+    /// The parts to run
+    #[arg(value_name = "PART", default_values = ["race", "setup", "scale", "overload", "span"])]
+    parts: Vec<Part>,
     /// How many times each subject or condition is measured
-    #[arg(long, value_name = "N", default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=100))]
+    #[arg(long, value_name = "N", default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..=100))]
     rounds: u32,
-    /// How long each measurement of time lasts, after a second of warm-up
-    #[arg(long, value_name = "N", default_value_t = 5, value_parser = clap::value_parser!(u64).range(1..=600))]
+    /// How long a subject's turn in the race lasts. The other parts' turns are in proportion
+    #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u64).range(1..=60))]
     seconds: u64,
+    /// The floorplane binary that is measured and judged [default: the one built with the lab]
+    #[arg(long, value_name = "PATH", value_parser = |path: &str| std::fs::canonicalize(path))]
+    node: Option<PathBuf>,
     /// Cargo adds this to every benchmark's arguments.
     #[arg(long = "bench", hide = true)]
     _bench: bool,
-    /// Makes this process the bare relay.
-    #[arg(long, hide = true)]
-    relay: Option<Shape>,
     #[command(flatten)]
-    field: race::Field,
+    relay: race::relay::Role,
+    #[command(flatten)]
+    race: race::Field,
+    #[command(flatten)]
+    setup: setup::Load,
+    #[command(flatten)]
+    scale: scale::Size,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 enum Part {
-    /// CPU per copy and delay, beside a bare io_uring relay
+    /// CPU per copy and delay, beside rtpengine, GStreamer and the bare relays
     Race,
-    /// Resident memory and set-up rate with 100,000 legs
+    /// Legs set up per second, beside rtpengine
+    Setup,
+    /// A million legs: their memory, and what they add to the cost of a copy, a join and a floor request
+    Scale,
+    /// Of that, only the memory
     Memory,
+    /// Floor requests and an emergency call, while a worker is offered twice what it can send
+    Overload,
     /// A call of 3,000 on one worker and on two, and a call of ten beside it
     Span,
 }
 
-/// A measured value, and the most that it may be.
+/// What every part is given.
 #[derive(Debug)]
-struct Limit {
-    what: String,
-    measured: f64,
-    most: f64,
-}
-
-impl Limit {
-    fn is_met(&self) -> bool {
-        self.measured <= self.most
-    }
+struct Bench {
+    cores: Cores,
+    /// The floorplane binary.
+    node: PathBuf,
+    rounds: u32,
+    duration: Duration,
 }
 
 fn main() -> ExitCode {
     let options = Options::parse();
-    let outcome = match options.relay {
-        Some(shape) => relay::serve(shape).map(|never| match never {}),
-        None => run(&options),
-    };
-    match outcome {
-        Ok(limits) if limits.iter().all(Limit::is_met) => ExitCode::SUCCESS,
-        Ok(_) => ExitCode::from(1),
-        Err(error) => {
-            eprintln!("error: {error:#}");
-            ExitCode::from(2)
-        }
-    }
+    options.relay.play().and_then(|()| run(&options)).unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::from(2)
+    })
 }
 
-fn run(options: &Options) -> anyhow::Result<Vec<Limit>> {
+fn run(options: &Options) -> anyhow::Result<ExitCode> {
     ensure!(
         rustix::process::geteuid().is_root(),
         "the lab makes network namespaces, which needs root: run it as root, or only `cargo bench --bench engine`"
     );
+    if options.parts.contains(&Part::Race) {
+        options.race.check()?;
+    }
+    if options.parts.contains(&Part::Setup) {
+        rtpengine::program()?;
+    }
     interrupt::catch()?;
-    let cores = Cores::choose()?;
-    print_machine(cores);
+    // The subjects inherit it. rtpengine takes two for each leg.
+    let most = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).context("file descriptors are limited")?;
+    let bench = Bench {
+        cores: Cores::choose()?,
+        node: options.node.clone().unwrap_or_else(|| env!("CARGO_BIN_EXE_floorplane").into()),
+        rounds: options.rounds,
+        duration: Duration::from_secs(options.seconds),
+    };
+    print_machine(bench.cores);
+    println!("floorplane is {}.", bench.node.display());
 
-    let duration = Duration::from_secs(options.seconds);
-    let mut limits = Vec::new();
-    for part in Part::value_variants().iter().filter(|&&part| options.part.is_none_or(|only| only == part)) {
-        limits.extend(match part {
-            Part::Race => race::run(cores, &options.field, options.rounds, duration)?,
-            Part::Memory => memory::run(cores)?,
-            Part::Span => span::run(cores, options.rounds, duration)?,
-        });
+    let (mut targets, mut failures) = (Vec::new(), Vec::new());
+    for part in &options.parts {
+        let start = Instant::now();
+        let outcome = match part {
+            Part::Race => race::run(&bench, &options.race),
+            Part::Setup => setup::run(&bench, &options.setup),
+            Part::Scale => scale::run(&bench, options.scale),
+            Part::Memory => scale::memory::run(&bench, options.scale),
+            Part::Overload => overload::run(&bench),
+            Part::Span => span::run(&bench),
+        };
+        interrupt::check()?;
+        // A part that fails does not take the others' results with it.
+        match outcome {
+            Ok(more) => targets.extend(more),
+            Err(error) => failures.push(format!("{part:?} could not be measured: {error:#}")),
+        }
+        eprintln!("  {part:?} took {:.0?}", start.elapsed());
     }
-    println!();
-    for limit @ Limit { what, measured, most } in &limits {
-        println!("{}: {what} is {measured:.3}, limit {most}", if limit.is_met() { "met" } else { "MISSED" });
-    }
-    Ok(limits)
+    target::print(&targets);
+    ensure!(failures.is_empty(), failures.join("\n"));
+    Ok(ExitCode::from(u8::from(!targets.iter().all(Target::is_met))))
 }
 
 fn print_machine(cores: Cores) {
@@ -127,6 +162,6 @@ fn print_machine(cores: Cores) {
         cores.crowd,
     );
     if cfg!(debug_assertions) {
-        println!("This is a debug build: its times say little about a release.");
+        println!("The lab is a debug build, and the bare relays with it: its times say little about a release.");
     }
 }

@@ -1,27 +1,22 @@
 //! The `floorplane` binary in the lab, driven through its control API as a controller would.
 
-use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::collections::BTreeMap;
+use std::net::{SocketAddr, TcpStream};
+use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use floorplane_runtime::Io;
-use serde_json::{Value, json};
+use serde_json::Value;
 use ureq::Agent;
 
 use crate::crowd::Crowd;
+use crate::exchange::Lane;
 use crate::interrupt;
 use crate::lab::Lab;
-use crate::plan::{Member, SUBJECT_IP};
+use crate::plan::SUBJECT_IP;
 use crate::process::Process;
-use crate::subject::{Running, Subject};
-
-/// On the loopback of the subject's namespace.
-const HTTP: &str = "127.0.0.1:8380";
-/// T2, beyond the longest measurement that can be asked for.
-pub(crate) const LONGEST_BURST_MS: u64 = 3_600_000;
-const REQUESTS_PER_BATCH: usize = 1000;
+use crate::request::{self, HTTP, REQUESTS_PER_BATCH, put_leg, put_steady_call};
 
 /// A node with one worker on each of the subject's CPUs, and otherwise its defaults.
 #[derive(Debug)]
@@ -30,15 +25,22 @@ pub(crate) struct Node<'a> {
     api: Api<'a>,
 }
 
-impl<'a> Node<'a> {
-    pub(crate) fn start(lab: &'a Lab, io: Io) -> anyhow::Result<Self> {
-        Self::start_binary(lab, Path::new(env!("CARGO_BIN_EXE_floorplane")), io)
-    }
+/// Where a member sends.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Local {
+    pub(crate) media: SocketAddr,
+    pub(crate) floor: SocketAddr,
+}
 
-    fn start_binary(lab: &'a Lab, binary: &Path, io: Io) -> anyhow::Result<Self> {
+impl<'a> Node<'a> {
+    /// It runs on io_uring, unless `options` has `--io`.
+    pub(crate) fn start(lab: &'a Lab, binary: &Path, options: &[&str]) -> anyhow::Result<Self> {
         let cpus: Vec<_> = lab.subject_cpus().iter().map(usize::to_string).collect();
         let mut command = Command::new(binary);
-        command.args(["serve", "--io", io.name(), "--http", HTTP, "--log", "warn"]);
+        command.args(["serve", "--http", HTTP, "--log", "warn"]).args(options);
+        if !options.contains(&"--io") {
+            command.args(["--io", "uring"]);
+        }
         command.args(["--workers", &cpus.len().to_string(), "--cpus", &cpus.join(",")]);
         command.arg("--media-ip").arg(SUBJECT_IP.to_string());
         let mut process = Process::spawn(lab, &mut command)?;
@@ -48,8 +50,10 @@ impl<'a> Node<'a> {
         Ok(Self { process, api })
     }
 
-    pub(crate) fn get(&self, path: &str) -> anyhow::Result<Value> {
-        Ok(serde_json::from_str(&self.api.send(path, None)?)?)
+    pub(crate) fn check_holds(&self, calls: u32, legs: u32) -> anyhow::Result<()> {
+        let status: Value = serde_json::from_str(&self.api.send("/v1/node", None)?)?;
+        ensure!(status["calls"] == calls && status["legs"] == legs, "{calls} calls and {legs} legs became {status}");
+        Ok(())
     }
 
     /// How many legs each worker has, by the metrics.
@@ -63,31 +67,58 @@ impl<'a> Node<'a> {
         (0..self.api.lab.subject_cpus().len()).map(legs).collect()
     }
 
-    /// Carries out requests that each create something, and hands the new resources to `created` in order.
-    /// Returns how long the node was waited for, which leaves out our own work on JSON.
-    pub(crate) fn create(
-        &self,
-        mut requests: impl Iterator<Item = Value>,
-        mut created: impl FnMut(&Value),
-    ) -> anyhow::Result<Duration> {
-        let mut waited = Duration::ZERO;
+    /// By reason, over all workers.
+    pub(crate) fn drops(&self) -> anyhow::Result<BTreeMap<String, u64>> {
+        let mut drops = BTreeMap::new();
+        let page = self.api.send("/metrics", None)?;
+        for series in page.lines().filter_map(|line| line.strip_prefix("floorplane_drops_total{reason=\"")) {
+            let ((reason, _), (_, count)) =
+                series.split_once('"').zip(series.split_once(' ')).context("bad metrics")?;
+            *drops.entry(reason.into()).or_default() += count.parse::<u64>()?;
+        }
+        ensure!(!drops.is_empty(), "the metrics have no floorplane_drops_total");
+        Ok(drops)
+    }
+
+    /// Carries out requests that each create something.
+    pub(crate) fn create(&self, requests: impl IntoIterator<Item = Value>) -> anyhow::Result<()> {
+        self.carry_out(requests, 201)
+    }
+
+    pub(crate) fn carry_out(&self, requests: impl IntoIterator<Item = Value>, status: u16) -> anyhow::Result<()> {
+        let mut requests = requests.into_iter();
         loop {
             interrupt::check()?;
             let batch: Vec<_> = requests.by_ref().take(REQUESTS_PER_BATCH).collect();
             if batch.is_empty() {
-                return Ok(waited);
+                return Ok(());
             }
-            let body = json!({ "requests": batch }).to_string();
-            let start = std::time::Instant::now();
-            let reply = self.api.send("/v1/batch", Some(&body))?;
-            waited += start.elapsed();
-            let reply: Value = serde_json::from_str(&reply)?;
-            for (index, request) in batch.iter().enumerate() {
-                let response = &reply["responses"][index];
-                ensure!(response["status"] == 201, "{request} was answered with {response}");
-                created(&response["body"]);
-            }
+            request::check_batch(&self.api.send("/v1/batch", Some(&request::batch(&batch)))?, batch.len(), status)?;
         }
+    }
+
+    /// Creates one leg.
+    pub(crate) fn join(&self, leg: Value) -> anyhow::Result<Local> {
+        let reply: Value = serde_json::from_str(&self.api.send("/v1/batch", Some(&request::batch(&[leg])))?)?;
+        let address = |channel: &str| reply["responses"][0]["body"]["local"][channel].as_str()?.parse().ok();
+        let (media, floor) = address("media").zip(address("floor")).with_context(|| format!("a join got {reply}"))?;
+        Ok(Local { media, floor })
+    }
+
+    /// Sets one of the crowd's calls up and gives its talker the floor. Returns where that sends its media.
+    pub(crate) fn host(&self, crowd: &Crowd, call: u32) -> anyhow::Result<SocketAddr> {
+        self.create([put_steady_call(call)])?;
+        let local = self.join(put_leg(call, crowd.shape().talker(call)))?;
+        self.create(crowd.shape().listeners_of(call).map(|member| put_leg(call, member)))?;
+        crowd.take_floor(call as usize, local.floor)?;
+        Ok(local.media)
+    }
+
+    /// A connection of its own, for requests that are timed.
+    pub(crate) fn lane(&self, requests: Vec<Vec<u8>>) -> anyhow::Result<Lane> {
+        let stream = self.api.lab.as_controller(|| Ok(TcpStream::connect(HTTP)?))?;
+        stream.set_nodelay(true)?;
+        Lane::new(stream.into(), requests, request::is_whole_reply)
     }
 }
 
@@ -108,64 +139,5 @@ impl Api<'_> {
             };
             response.and_then(|mut response| response.body_mut().read_to_string()).context(url)
         })
-    }
-}
-
-/// The batch request that creates a call.
-pub(crate) fn put_call(call: u32) -> Value {
-    json!({ "method": "PUT", "path": call_path(call), "body": { "timers_ms": { "t2": LONGEST_BURST_MS } } })
-}
-
-/// The batch request that creates a leg, named after its user as a SIP controller would name it.
-pub(crate) fn put_leg(call: u32, member: Member) -> Value {
-    let number = member.media.ip().to_bits() & 0x00ff_ffff;
-    let user = format!("sip:responder-{number:08}@mcptt.county-fire.example.org");
-    let path = format!("{}/legs/{}", call_path(call), escape(&user));
-    json!({ "method": "PUT", "path": path, "body": { "user": user, "media": member.media, "floor": member.floor } })
-}
-
-fn call_path(call: u32) -> String {
-    format!("/v1/calls/{}", escape(&format!("sip:talkgroup-{call:06}@mcptt.county-fire.example.org")))
-}
-
-fn escape(uri: &str) -> String {
-    uri.replace(':', "%3A").replace('@', "%40")
-}
-
-/// floorplane on one of its drivers, as a subject of the race.
-#[derive(Debug)]
-pub(crate) enum Floorplane {
-    ThisBuild(Io),
-    /// It runs on io_uring.
-    OtherBuild(PathBuf),
-}
-
-impl Subject for Floorplane {
-    fn name(&self) -> String {
-        match self {
-            Self::ThisBuild(io) => format!("floorplane --io {}", io.name()),
-            Self::OtherBuild(binary) => binary.display().to_string(),
-        }
-    }
-
-    fn start(&self, lab: &Lab, crowd: &Crowd) -> anyhow::Result<Running> {
-        let node = match self {
-            Self::ThisBuild(io) => Node::start(lab, *io)?,
-            Self::OtherBuild(binary) => Node::start_binary(lab, binary, Io::Uring)?,
-        };
-        let shape = crowd.shape();
-        let calls = || 0..shape.calls;
-        node.create(calls().map(put_call), |_| {})?;
-        let mut locals = Vec::new();
-        node.create(calls().map(|call| put_leg(call, shape.talker(call))), |leg| locals.push(leg["local"].clone()))?;
-        let listeners = calls().flat_map(|call| shape.listeners_of(call).map(move |member| put_leg(call, member)));
-        node.create(listeners, |_| {})?;
-
-        let addresses = |channel: &str| -> anyhow::Result<Vec<SocketAddr>> {
-            let address = |local: &Value| local[channel].as_str()?.parse().ok();
-            locals.iter().map(address).collect::<Option<_>>().context("a talker's leg has no local address")
-        };
-        crowd.take_floors(&addresses("floor")?)?;
-        Ok(Running { ingress: addresses("media")?, process: node.process })
     }
 }

@@ -23,9 +23,19 @@ impl Member {
         Self::at(SINK_NETWORK, number)
     }
 
+    /// The members of one of many calls of this size.
+    pub(crate) fn sinks(call: u32, size: u32) -> impl Iterator<Item = Self> {
+        (call * size..(call + 1) * size).map(Self::sink)
+    }
+
     /// A member whose sockets can be bound in the crowd's namespace.
     pub(crate) fn real(number: u32) -> Self {
         Self::at(REAL_NETWORK, number)
+    }
+
+    /// No other member has it.
+    pub(crate) fn number(self) -> u32 {
+        self.media.ip().to_bits() & 0x00ff_ffff
     }
 
     fn at(network: Ipv4Addr, number: u32) -> Self {

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::ffi::OsString;
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -11,6 +12,13 @@ use crate::interrupt;
 use crate::lab::Lab;
 
 const LONGEST_START: Duration = Duration::from_secs(20);
+
+/// Where a peer's program is installed.
+pub(crate) fn find(program: &str, package: &str) -> anyhow::Result<PathBuf> {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let mut places = std::env::split_paths(&path).map(|directory| directory.join(program));
+    places.find(|place| place.is_file()).with_context(|| format!("`{program}` is not on PATH: install {package}"))
+}
 
 /// Killed when dropped.
 #[derive(Debug)]
@@ -43,9 +51,10 @@ impl Process {
         }
     }
 
-    /// How many UDP sockets are bound in its namespace.
-    pub(crate) fn udp_sockets(&self) -> usize {
-        self.read("net/udp").map_or(0, |table| table.lines().skip(1).count())
+    /// Whether each of the ports is bound to an IPv4 UDP socket in its namespace.
+    pub(crate) fn has_bound(&self, mut ports: impl Iterator<Item = u16>) -> bool {
+        let table = self.read("net/udp").unwrap_or_default();
+        ports.all(|port| table.contains(&format!(":{port:04X} ")))
     }
 
     pub(crate) fn run_time(&self) -> anyhow::Result<RunTime> {

@@ -2,34 +2,29 @@
 //!
 //! A delay runs from just before the talker's send to the kernel's receive timestamp of the last copy.
 
-mod call;
-#[expect(unsafe_code, reason = "the kernel is given pointers")]
-mod kernel;
 mod spell;
-
-use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use floorplane_handset::amr::FRAME_TIME;
-use floorplane_runtime::Io;
 
-use self::call::{Call, Size};
 use self::spell::{Outcome, Pace};
-use crate::Limit;
+use crate::Bench;
+use crate::call::{Call, Size};
 use crate::lab::{Cores, Lab};
 use crate::node::Node;
-use crate::statistics::{median, percentile, sorted};
+use crate::statistics::{median_of, percentile_of, turns};
+use crate::target::{Bound, Target};
 
 const LARGE: Size = Size { listeners: 3000, real: 8 };
 const SMALL: Size = Size { listeners: 10, real: 2 };
-const WARM_UP_PACKETS: u32 = 50;
+const WARM_UP_PACKETS: u32 = 25;
 /// Of the small call, in each condition and over all rounds. A short run is lengthened to reach it.
 const FEWEST_SAMPLES: u32 = 1000;
 /// The most that the large call may multiply the small call's p99 by.
 const MOST_SLOWDOWN: f64 = 2.0;
 
-pub(crate) fn run(cores: Cores, rounds: u32, duration: Duration) -> anyhow::Result<Vec<Limit>> {
-    let Cores { subject, second, crowd } = cores;
+pub(crate) fn run(bench: &Bench) -> anyhow::Result<Vec<Target>> {
+    let Cores { subject, second, crowd } = bench.cores;
     println!("\nWorker 0 is on CPU {subject}, worker 1 on CPU {second}, and the generator on CPU {crowd}.");
     if second == crowd {
         println!("With two workers, the generator shares a CPU with worker 1, which loses the time of each send.");
@@ -37,20 +32,21 @@ pub(crate) fn run(cores: Cores, rounds: u32, duration: Duration) -> anyhow::Resu
     if !spell::can_run_ahead() {
         println!("The generator was refused real-time priority: sends that are late may miss the busy moments.");
     }
-    let packets = (duration.as_nanos() / FRAME_TIME.as_nanos()) as u32;
-    compare_workers(cores, rounds, packets)?;
-    let slowdown = compare_neighbours(cores, rounds, packets.max(FEWEST_SAMPLES.div_ceil(rounds)))?;
+    let packets = ((bench.duration / 2).as_nanos() / FRAME_TIME.as_nanos()) as u32;
+    compare_workers(bench, packets)?;
+    let slowdown = compare_neighbours(bench, packets.max(FEWEST_SAMPLES.div_ceil(bench.rounds)))?;
     let what =
         format!("p99 delay of a call of {} beside one of {} over its own alone", SMALL.listeners, LARGE.listeners);
-    Ok(vec![Limit { what, measured: slowdown, most: MOST_SLOWDOWN }])
+    Ok(vec![Target::new(what, slowdown, Bound::AtMost(MOST_SLOWDOWN))])
 }
 
-fn compare_workers(cores: Cores, rounds: u32, packets: u32) -> anyhow::Result<()> {
+fn compare_workers(bench: &Bench, packets: u32) -> anyhow::Result<()> {
+    let rounds = bench.rounds;
     let mut outcomes = [Vec::new(), Vec::new()];
     for round in 0..rounds {
-        for place in turns(round) {
+        for place in turns(round, 2) {
             let workers = place + 1;
-            let (outcome, legs) = measure_large(cores, workers, packets).context(format!("--workers {workers}"))?;
+            let (outcome, legs) = measure_large(bench, workers, packets).context(format!("--workers {workers}"))?;
             let p50 = percentile_of(&outcome.delays_us, 50);
             eprintln!("  round {} of {rounds}: legs by worker {legs:?}: p50 {p50:.0} µs", round + 1);
             outcomes[place].push(outcome);
@@ -63,7 +59,7 @@ fn compare_workers(cores: Cores, rounds: u32, packets: u32) -> anyhow::Result<()
     let rows = outcomes.map(|outcomes| {
         let mut all = Outcome::default();
         outcomes.iter().for_each(|outcome| all.add(outcome));
-        let delay_us = |percent| median(&sorted(&outcomes, |outcome| percentile_of(&outcome.delays_us, percent)));
+        let delay_us = |percent| median_of(&outcomes, |outcome| percentile_of(&outcome.delays_us, percent));
         Row { p50_us: delay_us(50), p99_us: delay_us(99), all }
     });
     print_table(["one worker", "two workers"], &rows);
@@ -71,9 +67,9 @@ fn compare_workers(cores: Cores, rounds: u32, packets: u32) -> anyhow::Result<()
 }
 
 /// Also returns how many legs each worker had.
-fn measure_large(cores: Cores, workers: usize, packets: u32) -> anyhow::Result<(Outcome, Vec<u32>)> {
-    let lab = if workers == 2 { Lab::new(cores)?.with_second_cpu() } else { Lab::new(cores)? };
-    let mut node = Node::start(&lab, Io::Uring)?;
+fn measure_large(bench: &Bench, workers: usize, packets: u32) -> anyhow::Result<(Outcome, Vec<u32>)> {
+    let lab = if workers == 2 { Lab::new(bench.cores)?.with_second_cpu() } else { Lab::new(bench.cores)? };
+    let mut node = Node::start(&lab, &bench.node, &[])?;
     let mut large = set_up_large(&lab, &node)?;
     spell::talk(&lab, &mut [(&mut large, Pace::steady(WARM_UP_PACKETS))])?;
     let outcome = spell::talk(&lab, &mut [(&mut large, Pace::steady(packets))])?;
@@ -82,10 +78,11 @@ fn measure_large(cores: Cores, workers: usize, packets: u32) -> anyhow::Result<(
 }
 
 /// Returns the small call's p99 beside the large call, over its p99 alone.
-fn compare_neighbours(cores: Cores, rounds: u32, packets: u32) -> anyhow::Result<f64> {
+fn compare_neighbours(bench: &Bench, packets: u32) -> anyhow::Result<f64> {
+    let rounds = bench.rounds;
     let mut outcomes = [Outcome::default(), Outcome::default()];
     for round in 0..rounds {
-        let [alone, beside] = measure_small(cores, round, rounds, packets).context("the small call")?;
+        let [alone, beside] = measure_small(bench, round, packets).context("the small call")?;
         let [alone_us, beside_us] = [&alone, &beside].map(|outcome| percentile_of(&outcome.delays_us, 99));
         eprintln!("  round {} of {rounds}: p99 {alone_us:.0} µs alone, {beside_us:.0} µs beside", round + 1);
         outcomes[0].add(&alone);
@@ -107,21 +104,21 @@ fn compare_neighbours(cores: Cores, rounds: u32, packets: u32) -> anyhow::Result
 }
 
 /// Alone and beside the large call, on one node.
-fn measure_small(cores: Cores, round: u32, rounds: u32, packets: u32) -> anyhow::Result<[Outcome; 2]> {
-    let lab = Lab::new(cores)?.with_second_cpu();
-    let mut node = Node::start(&lab, Io::Uring)?;
+fn measure_small(bench: &Bench, round: u32, packets: u32) -> anyhow::Result<[Outcome; 2]> {
+    let lab = Lab::new(bench.cores)?.with_second_cpu();
+    let mut node = Node::start(&lab, &bench.node, &[])?;
     // A node's first call goes to worker 0, whose CPU is never the generator's.
-    let mut small = Call::set_up(&lab, &node, 1, SMALL)?;
+    let mut small = Call::set_up(&lab, &node, 1, SMALL, "normal")?;
     ensure!(small.legs_by_worker[1] == 0, "it is not on worker 0: legs by worker {:?}", small.legs_by_worker);
     let mut large = set_up_large(&lab, &node)?;
     let warm_up = Pace::steady(WARM_UP_PACKETS);
     spell::talk(&lab, &mut [(&mut small, warm_up), (&mut large, warm_up)])?;
 
     // Each round's packets fall between those of the others.
-    let sweep = Pace::sweeping(packets, (f64::from(round) + 0.5) / f64::from(rounds));
+    let sweep = Pace::sweeping(packets, (f64::from(round) + 0.5) / f64::from(bench.rounds));
     let mut calls = [(&mut small, sweep), (&mut large, Pace::steady(packets + 1))];
     let mut outcomes = [Outcome::default(), Outcome::default()];
-    for place in turns(round) {
+    for place in turns(round, 2) {
         outcomes[place] = spell::talk(&lab, &mut calls[..=place])?;
     }
     node.process.check_running()?;
@@ -129,21 +126,12 @@ fn measure_small(cores: Cores, round: u32, rounds: u32, packets: u32) -> anyhow:
 }
 
 fn set_up_large(lab: &Lab, node: &Node<'_>) -> anyhow::Result<Call> {
-    let large = Call::set_up(lab, node, 0, LARGE)?;
+    let large = Call::set_up(lab, node, 0, LARGE, "normal")?;
     let legs = &large.legs_by_worker;
     ensure!(!legs.contains(&0), "the large call did not spread: legs by worker {legs:?}");
     // Floor Taken is still on its way to the listeners.
-    spell::settle(lab)?;
+    lab.settle(spell::QUIET)?;
     Ok(large)
-}
-
-/// Two conditions take turns to go first, so that a drift in the machine favours neither.
-fn turns(round: u32) -> [usize; 2] {
-    if round.is_multiple_of(2) { [0, 1] } else { [1, 0] }
-}
-
-fn percentile_of(values: &[f64], percent: usize) -> f64 {
-    percentile(&sorted(values, |&value| value), percent)
 }
 
 #[derive(Debug)]

@@ -6,14 +6,12 @@ use std::time::{Duration, Instant};
 use anyhow::ensure;
 use floorplane_handset::amr::FRAME_TIME;
 
-use super::call::Call;
-use super::kernel;
-use crate::interrupt;
+use crate::call::Call;
 use crate::lab::Lab;
+use crate::{interrupt, kernel};
 
 /// A node that has sent nothing for so long has nothing left to send.
-const QUIET: Duration = Duration::from_millis(200);
-const LONGEST_SETTLING: Duration = Duration::from_secs(10);
+pub(super) const QUIET: Duration = Duration::from_millis(200);
 
 /// When a talker sends.
 #[derive(Clone, Copy, Debug)]
@@ -60,7 +58,7 @@ impl Outcome {
 pub(super) fn talk(lab: &Lab, calls: &mut [(&mut Call, Pace)]) -> anyhow::Result<Outcome> {
     let frames_before = lab.frames_arrived()?;
     let lateness_us = lab.as_crowd(|| send(calls))?;
-    let arrived = settle(lab)? - frames_before;
+    let arrived = lab.settle(QUIET)? - frames_before;
 
     let expected = calls.iter().map(|(call, pace)| u64::from(call.size.listeners) * u64::from(pace.packets)).sum();
     ensure!(arrived <= expected, "{arrived} frames crossed the link, but only {expected} copies were due");
@@ -68,21 +66,6 @@ pub(super) fn talk(lab: &Lab, calls: &mut [(&mut Call, Pace)]) -> anyhow::Result
     // A real listener can also miss a copy that crossed the link.
     let copies_lost = (expected - arrived).max(heard.iter().map(|heard| heard.missed).sum());
     Ok(Outcome { delays_us: heard.swap_remove(0).delays_us, lateness_us, copies_expected: expected, copies_lost })
-}
-
-/// Waits until the link is quiet, and returns how many frames have crossed it.
-pub(super) fn settle(lab: &Lab) -> anyhow::Result<u64> {
-    let deadline = Instant::now() + LONGEST_SETTLING;
-    let mut earlier = None;
-    loop {
-        std::thread::sleep(QUIET);
-        interrupt::check()?;
-        let frames = lab.frames_arrived()?;
-        if earlier.replace(frames) == Some(frames) {
-            return Ok(frames);
-        }
-        ensure!(Instant::now() < deadline, "the node still sends, {LONGEST_SETTLING:?} after the talkers stopped");
-    }
 }
 
 /// Whether the generator may have the priority that it asks for.

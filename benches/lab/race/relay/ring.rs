@@ -13,6 +13,8 @@ use io_uring::types::{BufRingEntry, Fixed};
 use io_uring::{IoUring, SubmissionQueue, Submitter, cqueue, opcode, squeue};
 use socket2::SockAddr;
 
+use super::xdp::Transmitter;
+
 /// Few, so that they stay in the cache. A burst beyond them waits in its socket.
 const BUFFERS: u16 = 64;
 const BUFFER_BYTES: usize = 1536;
@@ -27,7 +29,8 @@ pub(super) struct Call {
     pub(super) listeners: Vec<SockAddr>,
 }
 
-pub(super) fn relay(calls: &'static [Call]) -> io::Result<Infallible> {
+/// With a `transmitter`, the sockets only receive.
+pub(super) fn relay(calls: &'static [Call], mut transmitter: Option<Transmitter>) -> io::Result<Infallible> {
     let largest_fan_out = calls.iter().map(|call| call.listeners.len()).max().unwrap_or(1);
     let mut ring: IoUring = IoUring::builder()
         .setup_single_issuer()
@@ -67,6 +70,11 @@ pub(super) fn relay(calls: &'static [Call]) -> io::Result<Infallible> {
             };
             let Some(id) = cqueue::buffer_select(received.flags()) else { continue };
             lent.push(id);
+            if let Some(transmitter) = &mut transmitter {
+                // SAFETY: the kernel has written so many bytes there, and leaves them until the buffer is provided again.
+                transmitter.fan_out(call, unsafe { std::slice::from_raw_parts(buffers.address(id), len as usize) })?;
+                continue;
+            }
             for listener in &calls[call as usize].listeners {
                 let send = opcode::Send::new(Fixed(call), buffers.address(id), len)
                     .dest_addr(listener.as_ptr().cast())
@@ -107,7 +115,7 @@ impl Submissions<'_> {
     }
 }
 
-/// The ring of provided buffers, and after it the buffers. Only the kernel touches their contents.
+/// The ring of provided buffers, and after it the buffers. Only the kernel writes to those.
 struct Buffers {
     entries: *mut BufRingEntry,
     tail: u16,

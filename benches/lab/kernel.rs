@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 use std::time::{Duration, SystemTime};
 
 /// Has the kernel stamp each datagram as it arrives, and hold `backlog_bytes` whatever the host's cap.
-pub(super) fn stamp_and_hold(socket: &UdpSocket, backlog_bytes: libc::c_int) -> io::Result<()> {
+pub(crate) fn stamp_and_hold(socket: &UdpSocket, backlog_bytes: libc::c_int) -> io::Result<()> {
     for (name, value) in [(libc::SO_TIMESTAMPNS, 1), (libc::SO_RCVBUFFORCE, backlog_bytes)] {
         let size = size_of_val(&value) as libc::socklen_t;
         // SAFETY: the pointer and the size describe `value`, which the kernel reads only during the call.
@@ -25,7 +25,7 @@ struct Stamp {
 }
 
 /// The next datagram that is waiting, and when it arrived.
-pub(super) fn receive<'a>(socket: &UdpSocket, buffer: &'a mut [u8]) -> io::Result<Option<(&'a [u8], SystemTime)>> {
+pub(crate) fn receive<'a>(socket: &UdpSocket, buffer: &'a mut [u8]) -> io::Result<Option<(&'a [u8], SystemTime)>> {
     // SAFETY: both hold only integers and raw pointers, for which zero is a value.
     let (mut message, mut stamp): (libc::msghdr, Stamp) = unsafe { std::mem::zeroed() };
     let mut data = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
@@ -44,7 +44,7 @@ pub(super) fn receive<'a>(socket: &UdpSocket, buffer: &'a mut [u8]) -> io::Resul
 }
 
 /// Lets this thread, and no other, run ahead of all ordinary threads.
-pub(super) fn run_ahead() -> io::Result<()> {
+pub(crate) fn run_ahead() -> io::Result<()> {
     // SAFETY: it holds only integers, for which zero is a value.
     let mut parameters: libc::sched_param = unsafe { std::mem::zeroed() };
     parameters.sched_priority = 1;

@@ -5,31 +5,31 @@ use std::time::SystemTime;
 
 use anyhow::{Context, ensure};
 use floorplane_wire::{MAX_DATAGRAM_BYTES, RtpView};
-use serde_json::Value;
 
-use super::kernel;
 use crate::crowd::{SAMPLES_PER_FRAME, Sockets, speech};
+use crate::kernel;
 use crate::lab::Lab;
-use crate::node::{LONGEST_BURST_MS, Node, put_call, put_leg};
+use crate::node::Node;
 use crate::plan::Member;
+use crate::request::{put_leg, put_steady_call};
 
 /// Room for all copies of the longest spell, at about 1 KiB each. Only what is queued is allocated.
-const BACKLOG_BYTES: i32 = 64 << 20;
+pub(crate) const BACKLOG_BYTES: i32 = 64 << 20;
 /// Each call has so many addresses to itself.
-const ADDRESSES: u32 = 4096;
+pub(crate) const ADDRESSES: u32 = 4096;
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Size {
-    pub(super) listeners: u32,
+pub(crate) struct Size {
+    pub(crate) listeners: u32,
     /// How many of them, the last to join, are real sockets. A worker serves its legs in the order of joining.
-    pub(super) real: u32,
+    pub(crate) real: u32,
 }
 
 #[derive(Debug)]
-pub(super) struct Call {
+pub(crate) struct Call {
     number: usize,
-    pub(super) size: Size,
-    pub(super) legs_by_worker: Vec<u32>,
+    pub(crate) size: Size,
+    pub(crate) legs_by_worker: Vec<u32>,
     talker: Sockets,
     ingress: SocketAddr,
     probes: Vec<Sockets>,
@@ -41,14 +41,14 @@ pub(super) struct Call {
 
 /// What the real listeners got in one spell.
 #[derive(Debug)]
-pub(super) struct Heard {
+pub(crate) struct Heard {
     /// From each send to its last copy. It is infinite if one is missing, so that a loss flatters no percentile.
-    pub(super) delays_us: Vec<f64>,
-    pub(super) missed: u64,
+    pub(crate) delays_us: Vec<f64>,
+    pub(crate) missed: u64,
 }
 
 impl Call {
-    pub(super) fn set_up(lab: &Lab, node: &Node<'_>, number: u32, size: Size) -> anyhow::Result<Self> {
+    pub(crate) fn set_up(lab: &Lab, node: &Node<'_>, number: u32, size: Size, urgency: &str) -> anyhow::Result<Self> {
         let first = number * ADDRESSES;
         let talker = Member::real(first);
         let sinks = (0..size.listeners - size.real).map(|place| Member::sink(first + place));
@@ -59,16 +59,14 @@ impl Call {
         }
         let talker_sockets = lab.as_crowd(|| Sockets::bind(talker))?;
 
-        // A talker that falls silent keeps the floor, so that the silence brings no floor messages.
-        let mut call = put_call(number);
-        call["body"]["timers_ms"]["t1"] = LONGEST_BURST_MS.into();
+        let mut call = put_steady_call(number);
+        call["body"]["urgency"] = urgency.into();
         let before = node.legs_by_worker()?;
-        node.create([call].into_iter(), |_| {})?;
-        let mut local = Value::Null;
-        node.create([put_leg(number, talker)].into_iter(), |leg| local = leg["local"].clone())?;
-        node.create(sinks.map(|member| put_leg(number, member)), |_| {})?;
+        node.create([call])?;
+        let local = node.join(put_leg(number, talker))?;
+        node.create(sinks.map(|member| put_leg(number, member)))?;
         let without_probes = node.legs_by_worker()?;
-        node.create(probes().map(|member| put_leg(number, member)), |_| {})?;
+        node.create(probes().map(|member| put_leg(number, member)))?;
         let mut legs_by_worker = Vec::new();
         for (worker, legs) in node.legs_by_worker()?.into_iter().enumerate() {
             let is_covered = legs == before[worker] || legs > without_probes[worker];
@@ -76,23 +74,20 @@ impl Call {
             legs_by_worker.push(legs - before[worker]);
         }
 
-        let address = |channel: &str| -> anyhow::Result<SocketAddr> {
-            Ok(local[channel].as_str().context("the talker's leg has no local address")?.parse()?)
-        };
-        talker_sockets.take_floor(number as usize, address("floor")?)?;
+        talker_sockets.take_floor(number as usize, local.floor)?;
         Ok(Self {
             number: number as usize,
             size,
             legs_by_worker,
             talker: talker_sockets,
-            ingress: address("media")?,
+            ingress: local.media,
             probes: sockets,
             frames_sent: 0,
             sends: Vec::new(),
         })
     }
 
-    pub(super) fn send(&mut self) -> anyhow::Result<()> {
+    pub(crate) fn send(&mut self) -> anyhow::Result<()> {
         let packet = speech(self.number, self.frames_sent);
         self.frames_sent += 1;
         // The kernel's stamps are by the wall clock.
@@ -103,7 +98,7 @@ impl Call {
     }
 
     /// Reads the copies that have queued since the last time.
-    pub(super) fn collect(&mut self) -> anyhow::Result<Heard> {
+    pub(crate) fn collect(&mut self) -> anyhow::Result<Heard> {
         let (call, sends) = (self.number, std::mem::take(&mut self.sends));
         let first_frame = self.frames_sent - sends.len() as u32;
         let mut heard = Heard { delays_us: vec![0.0; sends.len()], missed: 0 };

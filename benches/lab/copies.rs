@@ -1,0 +1,50 @@
+//! What one spell of the crowd's talking costs a subject.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use anyhow::ensure;
+
+use crate::crowd::Crowd;
+use crate::lab::Lab;
+use crate::process::Process;
+
+/// A subject need not send a call's last listener last, so copies may follow those that were waited for.
+pub(crate) const QUIET: Duration = Duration::from_millis(40);
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Sample {
+    pub(crate) cpu_per_copy_us: f64,
+    pub(crate) p50_us: f64,
+    pub(crate) p99_us: f64,
+    pub(crate) copies_expected: u64,
+    pub(crate) copies_lost: u64,
+}
+
+pub(crate) fn measure(
+    lab: &Lab,
+    crowd: &mut Crowd,
+    process: &mut Process,
+    ingress: &[SocketAddr],
+    duration: Duration,
+) -> anyhow::Result<Sample> {
+    // The subject is idle at both readings, so the time and the frames belong to the same packets.
+    let (frames_before, time_before) = (lab.settle(QUIET)?, process.run_time()?);
+    let heard = crowd.talk(lab, ingress, duration)?;
+    let arrived = lab.settle(QUIET)? - frames_before;
+    process.check_running()?;
+    let cpu = process.run_time()?.since(&time_before)?;
+
+    let expected = heard.packets_sent * u64::from(crowd.shape().listeners);
+    ensure!(arrived <= expected, "{arrived} frames crossed the link, but only {expected} copies were due");
+    ensure!(!heard.delays.micros.is_empty(), "no packet reached both of its real listeners");
+    let delay_us = |quantile| heard.delays.micros.value_at_quantile(quantile) as f64;
+    Ok(Sample {
+        cpu_per_copy_us: cpu.as_secs_f64() * 1e6 / arrived as f64,
+        p50_us: delay_us(0.5),
+        p99_us: delay_us(0.99),
+        copies_expected: expected,
+        // A real listener can also miss a copy that crossed the link.
+        copies_lost: (expected - arrived).max(heard.missed),
+    })
+}

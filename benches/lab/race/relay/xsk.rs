@@ -1,0 +1,124 @@
+//! An AF_XDP socket that only transmits, in copy mode. Its memory is never unmapped.
+
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use rustix::io::Errno;
+use rustix::net::xdp::{SocketAddrXdp, SocketAddrXdpFlags, XdpRingOffset, XdpUmemReg, XdpUmemRegFlags};
+use rustix::net::{AddressFamily, SendFlags, SocketType, netdevice, sockopt};
+
+/// Also the size of each ring, so that neither can overflow.
+const FRAMES: u32 = 128;
+const FRAME_BYTES: usize = 2048;
+/// Since Linux 6.17. Without it, one system call sends 32 frames.
+const XDP_MAX_TX_SKB_BUDGET: libc::c_int = 9;
+
+#[derive(Debug)]
+pub(super) struct Xsk {
+    socket: OwnedFd,
+    memory: *mut u8,
+    /// The frames that the kernel does not have. The last used is the next used, since it is in the CPU's cache.
+    free: Vec<u64>,
+    transmit: Ring<libc::xdp_desc>,
+    completed: Ring<u64>,
+}
+
+impl Xsk {
+    /// On the link's first queue.
+    pub(super) fn bind(link: &str) -> io::Result<Self> {
+        let socket = rustix::net::socket(AddressFamily::XDP, SocketType::RAW, None)?;
+        let len = FRAMES as usize * FRAME_BYTES;
+        let memory = map(len, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS, -1, 0)?;
+        let (addr, chunk_size, flags) = (memory as u64, FRAME_BYTES as u32, XdpUmemRegFlags::empty());
+        let region = XdpUmemReg { addr, len: len as u64, chunk_size, headroom: 0, flags, tx_metadata_len: 0 };
+        sockopt::set_xdp_umem_reg(&socket, region)?;
+        // The kernel wants one even of a socket that never receives.
+        sockopt::set_xdp_umem_fill_ring_size(&socket, 1)?;
+        sockopt::set_xdp_umem_completion_ring_size(&socket, FRAMES)?;
+        sockopt::set_xdp_tx_ring_size(&socket, FRAMES)?;
+        let offsets = sockopt::xdp_mmap_offsets(&socket)?;
+        let transmit = Ring::map(&socket, offsets.tx, libc::XDP_PGOFF_TX_RING)?;
+        let completed = Ring::map(&socket, offsets.cr, libc::XDP_UMEM_PGOFF_COMPLETION_RING as libc::off_t)?;
+        let index = netdevice::name_to_index(std::net::UdpSocket::bind("127.0.0.1:0")?, link)?;
+        rustix::net::bind(&socket, &SocketAddrXdp::new(SocketAddrXdpFlags::XDP_COPY, index, 0))?;
+        let budget = FRAMES;
+        // SAFETY: the pointer and the size describe `budget`, which the kernel reads only during the call.
+        unsafe {
+            libc::setsockopt(socket.as_raw_fd(), libc::SOL_XDP, XDP_MAX_TX_SKB_BUDGET, (&raw const budget).cast(), 4)
+        };
+        // Each starts at another place in its chunk, or they would all compete for the same few cache lines.
+        let free = (0..u64::from(FRAMES)).map(|frame| frame * FRAME_BYTES as u64 + frame / 2 % 4 * 128).collect();
+        Ok(Self { socket, memory, free, transmit, completed })
+    }
+
+    /// Has `write` fill a frame of `len` bytes, which goes out with the next [`Self::flush`] at the latest.
+    pub(super) fn queue(&mut self, len: usize, write: impl FnOnce(&mut [u8])) -> io::Result<()> {
+        let addr = loop {
+            match self.free.pop() {
+                Some(addr) => break addr,
+                None => self.flush()?,
+            }
+        };
+        assert!(addr as usize % FRAME_BYTES + len <= FRAME_BYTES, "a receive buffer is smaller than a frame");
+        // SAFETY: the bytes are within one chunk of the memory, which the kernel has given back or never had.
+        write(unsafe { std::slice::from_raw_parts_mut(self.memory.add(addr as usize), len) });
+        // SAFETY: the ring has a slot for every frame, so the kernel has read this one.
+        unsafe { self.transmit.advance().write(libc::xdp_desc { addr, len: len as u32, options: 0 }) };
+        Ok(())
+    }
+
+    pub(super) fn flush(&mut self) -> io::Result<()> {
+        self.transmit.producer.store(self.transmit.place, Ordering::Release);
+        while self.transmit.consumer.load(Ordering::Acquire) != self.transmit.place {
+            match rustix::net::send(&self.socket, &[], SendFlags::DONTWAIT) {
+                // A frame that was dropped shows at the far end, as a lost copy.
+                Ok(_) | Err(Errno::AGAIN | Errno::BUSY | Errno::INTR) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        while self.completed.place != self.completed.producer.load(Ordering::Acquire) {
+            // SAFETY: the kernel has published this slot, and leaves it until the store below.
+            self.free.push(unsafe { self.completed.advance().read() });
+        }
+        self.completed.consumer.store(self.completed.place, Ordering::Release);
+        Ok(())
+    }
+}
+
+#[derive(Debug)]
+struct Ring<T> {
+    producer: &'static AtomicU32,
+    consumer: &'static AtomicU32,
+    slots: *mut T,
+    /// Our end of it, which the kernel may not have been told of yet.
+    place: u32,
+}
+
+impl<T> Ring<T> {
+    fn map(socket: &OwnedFd, layout: XdpRingOffset, which: libc::off_t) -> io::Result<Self> {
+        let len = layout.desc as usize + FRAMES as usize * size_of::<T>();
+        let start = map(len, libc::MAP_SHARED, socket.as_raw_fd(), which)?;
+        let at = |offset: u64| start.wrapping_add(offset as usize);
+        // SAFETY: the kernel has said that its aligned counters are there, and uses them atomically too.
+        let [producer, consumer] =
+            [layout.producer, layout.consumer].map(|offset| unsafe { AtomicU32::from_ptr(at(offset).cast()) });
+        Ok(Self { producer, consumer, slots: at(layout.desc).cast(), place: 0 })
+    }
+
+    /// Moves our end on, and returns the slot that it has passed.
+    fn advance(&mut self) -> *mut T {
+        let slot = self.slots.wrapping_add((self.place % FRAMES) as usize);
+        self.place = self.place.wrapping_add(1);
+        slot
+    }
+}
+
+fn map(len: usize, flags: libc::c_int, file: libc::c_int, offset: libc::off_t) -> io::Result<*mut u8> {
+    let access = libc::PROT_READ | libc::PROT_WRITE;
+    // SAFETY: the kernel chooses the address, so nothing is replaced.
+    match unsafe { libc::mmap(std::ptr::null_mut(), len, access, flags | libc::MAP_POPULATE, file, offset) } {
+        libc::MAP_FAILED => Err(io::Error::last_os_error()),
+        start => Ok(start.cast()),
+    }
+}

@@ -1,0 +1,90 @@
+//! rtpengine in user space, driven over ng. A group call is one publisher and its subscribers.
+
+use std::net::{SocketAddr, UdpSocket};
+use std::path::PathBuf;
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+
+use crate::exchange::Lane;
+use crate::lab::Lab;
+use crate::plan::{Member, SUBJECT_IP};
+use crate::process::{self, Process};
+
+/// On the loopback of the subject's namespace.
+const NG: &str = "127.0.0.1:2223";
+
+pub(crate) fn program() -> anyhow::Result<PathBuf> {
+    process::find("rtpengine", "rtpengine-daemon")
+}
+
+/// With one thread for packets and commands, as it has one CPU, and without its kernel module.
+pub(crate) fn start(lab: &Lab) -> anyhow::Result<Process> {
+    let mut command = Command::new(program()?);
+    command.args(["--config-file=none", "--foreground", "--log-stderr", "--log-level=3", "--table=-1"]);
+    command.args(["--num-threads=1", "--port-min=5000", "--port-max=65000"]);
+    command.args([format!("--interface={SUBJECT_IP}"), format!("--listen-ng={NG}")]);
+    let mut process = Process::spawn(lab, &mut command)?;
+    let socket = connect(lab)?;
+    socket.set_read_timeout(Some(Duration::from_millis(100)))?;
+    process
+        .wait_until_ready(|_| socket.send(b"0 d7:command4:pinge").and_then(|_| socket.recv(&mut [0; 64])).is_ok())?;
+    Ok(process)
+}
+
+pub(crate) fn lane(lab: &Lab, commands: Vec<Vec<u8>>) -> anyhow::Result<Lane> {
+    Lane::new(connect(lab)?.into(), commands, |_| Ok(true))
+}
+
+fn connect(lab: &Lab) -> anyhow::Result<UdpSocket> {
+    lab.as_controller(|| {
+        // Its media ports are on another address.
+        let socket = UdpSocket::bind("127.0.0.1:0")?;
+        socket.connect(NG)?;
+        Ok(socket)
+    })
+}
+
+/// The commands that make a call: first one for the talker, and then two for each listener.
+pub(crate) fn group(call: u32, talker: Member, listeners: impl Iterator<Item = Member>) -> Vec<Vec<u8>> {
+    let tag = |member: Member| format!("unit-{}", member.number());
+    let call = entry("call-id", &format!("group-{call}")) + &entry("from-tag", &tag(talker));
+    // The cookie must be new, or the reply comes from a cache.
+    let command = |member: Member, name: &str, rest: String| {
+        let cookie = format!("{}-{}", member.number(), name.replace(' ', "-"));
+        format!("{cookie} d{}{call}{rest}e", entry("command", name)).into_bytes()
+    };
+    // Without this, it accepts only codecs that it could transcode.
+    let mut commands = vec![command(talker, "publish", sdp(talker, "sendonly") + "5:codecd6:acceptl3:anyee")];
+    for listener in listeners {
+        let to = entry("to-tag", &tag(listener));
+        commands.push(command(listener, "subscribe request", to.clone()));
+        commands.push(command(listener, "subscribe answer", to + &sdp(listener, "recvonly")));
+    }
+    commands
+}
+
+fn sdp(member: Member, direction: &str) -> String {
+    let (ip, port) = (member.media.ip(), member.media.port());
+    let session = format!("v=0\r\no=- 1 1 IN IP4 {ip}\r\ns=-\r\nc=IN IP4 {ip}\r\nt=0 0\r\n");
+    entry("sdp", &format!("{session}m=audio {port} RTP/AVP 96\r\na=rtpmap:96 AMR-WB/16000\r\na={direction}\r\n"))
+}
+
+/// Of a bencoded dictionary.
+fn entry(key: &str, value: &str) -> String {
+    format!("{}:{key}{}:{value}", key.len(), value.len())
+}
+
+pub(crate) fn check(reply: &[u8]) -> anyhow::Result<()> {
+    let reply = String::from_utf8_lossy(reply);
+    ensure!(reply.contains(&entry("result", "ok")), "a command was answered with {reply}");
+    Ok(())
+}
+
+/// Where the talker sends, by the reply to its command.
+pub(crate) fn ingress(reply: &[u8]) -> anyhow::Result<SocketAddr> {
+    let reply = String::from_utf8_lossy(reply);
+    let port = reply.lines().find_map(|line| line.strip_prefix("m=audio ")?.split(' ').next()?.parse::<u16>().ok());
+    Ok((SUBJECT_IP, port.with_context(|| format!("there is no port in {reply}"))?).into())
+}

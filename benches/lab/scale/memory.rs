@@ -1,0 +1,39 @@
+//! The resident memory of a leg, with its share of the call.
+
+use anyhow::Context;
+
+use super::{CALL_SIZE, Size};
+use crate::lab::Lab;
+use crate::node::Node;
+use crate::request::put_group;
+use crate::target::{Bound, Target};
+use crate::{Bench, table};
+
+/// Legs in each call, and the most bytes for each. In a small call, the call's own memory is much of it.
+const LOADS: [(u32, Option<f64>); 3] = [(CALL_SIZE, Some(1024.0)), (10, None), (2, None)];
+
+pub(crate) fn run(bench: &Bench, Size { legs }: Size) -> anyhow::Result<Vec<Target>> {
+    let (mut targets, mut rows) = (Vec::new(), Vec::new());
+    for (size, most) in LOADS {
+        let [empty, full] = measure(bench, legs / size, size).with_context(|| format!("calls of {size}"))?;
+        let bytes_per_leg = (full.saturating_sub(empty) as f64 / f64::from(legs)).ceil();
+        eprintln!("  calls of {size}: {bytes_per_leg} bytes for each leg");
+        let mib = |bytes| format!("{:.1} MiB", bytes as f64 / f64::from(1 << 20));
+        rows.push([format!("{} of {size}", legs / size), mib(empty), mib(full), format!("{bytes_per_leg} B")]);
+        let what = format!("Scale: bytes for each of {legs} legs, in calls of {size}");
+        targets.extend(most.map(|most| Target::new(what, bytes_per_leg, Bound::AtMost(most))));
+    }
+    let title = format!("{legs} legs with user ids of 32 bytes on one node, through /v1/batch");
+    table::print(&title, ["Calls", "Resident, empty", "Resident, full", "Growth per leg"], rows);
+    Ok(targets)
+}
+
+/// On a new node, whose allocator has no freed memory to use again.
+fn measure(bench: &Bench, calls: u32, size: u32) -> anyhow::Result<[u64; 2]> {
+    let lab = Lab::new(bench.cores)?;
+    let node = Node::start(&lab, &bench.node, &["--max-legs", &(calls * size).to_string()])?;
+    let empty = node.process.resident_bytes()?;
+    node.create((0..calls).flat_map(|call| put_group(call, size)))?;
+    node.check_holds(calls, calls * size)?;
+    Ok([empty, node.process.resident_bytes()?])
+}
