@@ -73,7 +73,7 @@ impl Group {
             black_box(event);
         }
         while !self.engine.is_idle() {
-            self.engine.poll_slice(&mut self.slice);
+            self.engine.poll_slice(self.now, &mut self.slice);
             self.slice.transmits().for_each(&mut sent);
         }
     }

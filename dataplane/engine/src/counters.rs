@@ -45,6 +45,8 @@ drop_reasons! {
     BufferFull = "buffer_full",
     /// Too much is waiting to be sent.
     Overload = "overload",
+    /// Speech that had waited too long on a worker which cannot keep up.
+    Stale = "stale",
     /// The driver's: the socket's send buffer was full.
     SendBufferFull = "send_buffer_full",
     /// The driver's: the kernel refused a copy for another reason, such as having no route.

@@ -82,13 +82,17 @@ impl Outbound {
         self.0[direction as usize].len() > CONGESTED
     }
 
-    pub(crate) fn admits_media(&self, direction: Direction) -> bool {
-        self.0[direction as usize].len() < MEDIA_LIMIT
+    pub(crate) fn admits_media(&self, direction: Direction, urgent: bool) -> bool {
+        self.0[direction as usize].len() < if urgent { 2 * MEDIA_LIMIT } else { MEDIA_LIMIT }
     }
 
     /// A worker that takes nothing holds up only what is for it. Returns how many packets of media were
     /// dropped so that they do not crowd out those for the others.
-    pub(crate) fn offer(&mut self, mut send: impl FnMut(WorkerId, Direction, Crossing) -> Option<Crossing>) -> u64 {
+    pub(crate) fn offer(
+        &mut self,
+        is_urgent: impl Fn(CallId) -> bool,
+        mut send: impl FnMut(WorkerId, Direction, Crossing) -> Option<Crossing>,
+    ) -> u64 {
         let mut dropped = 0;
         for direction in [Direction::ToLegs, Direction::ToCall] {
             let queue = &mut self.0[direction as usize];
@@ -102,7 +106,8 @@ impl Outbound {
                     continue;
                 };
                 full |= bit;
-                if kept >= MEDIA_LIMIT / 2 && crossing.1.is_media() {
+                let most_kept = if is_urgent(crossing.0) { MEDIA_LIMIT / 4 * 3 } else { MEDIA_LIMIT / 2 };
+                if kept >= most_kept && crossing.1.is_media() {
                     dropped += 1;
                 } else {
                     kept += 1;

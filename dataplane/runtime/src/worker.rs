@@ -166,7 +166,7 @@ impl<'a, D: Driver> Worker<'a, D> {
     }
 
     fn send(&mut self) -> io::Result<()> {
-        self.engine.poll_slice(&mut self.slice);
+        self.engine.poll_slice(clock::now(), &mut self.slice);
         if !self.slice.is_empty() {
             self.driver.send(&self.slice, self.engine.counters_mut())?;
         }

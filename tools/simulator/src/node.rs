@@ -133,11 +133,11 @@ impl Node {
         self.engines.iter_mut().flat_map(|engine| std::iter::from_fn(|| engine.poll_event())).collect()
     }
 
-    pub(crate) fn take_packets(&mut self) -> Vec<Packet> {
+    pub(crate) fn take_packets(&mut self, now: Instant) -> Vec<Packet> {
         let mut packets = Vec::new();
         for (worker, engine) in self.engines.iter_mut().enumerate() {
             while !engine.is_idle() {
-                engine.poll_slice(&mut self.slice);
+                engine.poll_slice(now, &mut self.slice);
                 packets.extend(self.slice.transmits().map(|copy| Packet {
                     to_node: false,
                     member: None,

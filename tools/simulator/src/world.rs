@@ -133,7 +133,7 @@ impl<'a> World<'a> {
 
     /// Has the engines send all that they have waiting.
     pub(crate) fn send_ready(&mut self) -> Verdict {
-        for mut packet in self.node.take_packets() {
+        for mut packet in self.node.take_packets(self.now) {
             packet.member = self.model.member_at(packet.remote.ip());
             if packet.port.block == Port::BEARER_BLOCK {
                 self.broadcast(&packet)?;

@@ -31,7 +31,7 @@ impl Engine {
     /// Hands out what is to go to other workers. What `send` gives back, for want of room, is offered
     /// again next time, with what is behind it for that worker.
     pub fn offer_crossings(&mut self, send: impl FnMut(WorkerId, Direction, Crossing) -> Option<Crossing>) {
-        let dropped = self.fanout.outbound.offer(send);
+        let dropped = self.fanout.offer(send);
         self.counters.count_drops(DropReason::Overload, dropped);
     }
 
@@ -76,7 +76,7 @@ impl Engine {
         let outbound = &self.fanout.outbound;
         match channel {
             _ if at_home => self.fanout.admits(call, channel),
-            Channel::Media => outbound.admits_media(Direction::ToCall),
+            Channel::Media => outbound.admits_media(Direction::ToCall, self.fanout.is_urgent(call)),
             // Its answer comes back to this worker's queue.
             Channel::Floor => !outbound.is_congested(Direction::ToCall) && self.fanout.admits(call, channel),
         }
@@ -99,7 +99,7 @@ impl Engine {
         if home == self.worker {
             return self.give_to_call(now, call, leg, input, (bytes, received));
         }
-        let bytes = self.fanout.store(input.channel(), bytes)?;
+        let bytes = self.fanout.store(call, input.channel(), bytes)?;
         self.fanout.outbound.push(home, call, Cargo::Input { leg, input, bytes, received });
         Ok(())
     }

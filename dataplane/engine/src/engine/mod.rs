@@ -86,8 +86,8 @@ impl Engine {
     }
 
     /// Replaces the contents of `slice` with the next copies to send.
-    pub fn poll_slice(&mut self, slice: &mut Slice) {
-        self.fanout.fill(slice, &mut self.legs, &mut self.counters);
+    pub fn poll_slice(&mut self, now: Instant, slice: &mut Slice) {
+        self.fanout.fill(now, slice, &mut self.legs, &mut self.counters);
     }
 
     pub fn poll_event(&mut self) -> Option<Event> {

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::{Audience, Latency, Slice};
 use crate::id::Table;
 use crate::leg::Leg;
-use crate::{CallId, Channel, Counters, LegId, Multicast, Port};
+use crate::{CallId, Channel, Counters, Instant, LegId, Multicast, Port};
 
 /// Where a datagram goes that is for no member of a call.
 #[derive(Clone, Copy, Debug)]
@@ -82,6 +82,14 @@ impl Job {
             cursor: 0,
             copied: false,
             next: None,
+        }
+    }
+
+    /// When its packet was received, if that is live speech of which no copy has been made.
+    pub(super) fn waiting_since(&self) -> Option<Instant> {
+        match self.latency {
+            Some(Latency::Forward(received)) if self.cursor == 0 => Some(received),
+            _ => None,
         }
     }
 

@@ -6,6 +6,7 @@ mod group;
 mod job;
 mod pool;
 mod schedule;
+mod shedding;
 mod slice;
 
 use std::collections::VecDeque;
@@ -21,19 +22,22 @@ use job::Target;
 pub(crate) use job::{Destination, Job};
 use pool::Pool;
 use schedule::Lanes;
+use shedding::Shedding;
 pub use slice::{Latency, SLICE_COPIES, Slice, Transmit};
 
 use crate::crossing::{Cargo, Outbound};
 use crate::id::Table;
 use crate::leg::Seat;
 use crate::mbms::Bearers;
-use crate::{CallId, Channel, Direction, DropReason, Instant, LegId, WorkerId};
+use crate::{CallId, Channel, Crossing, Direction, DropReason, Instant, LegId, WorkerId};
 
 const JOBS: usize = 16_384;
 /// Input is refused while fewer jobs are free. No one input, timer or command makes as many, so a
 /// floor message that has been decided on always finds room.
 const JOBS_IN_RESERVE: usize = 2_048;
-/// The jobs that one call may have waiting. Media is refused at half of this, and at half of [`JOBS`].
+/// Ordinary media is refused while so many jobs wait, and urgent media at the second number.
+const MEDIA_JOBS: [usize; 2] = [JOBS / 2, JOBS / 4 * 3];
+/// The jobs that one call may have waiting. Its media is refused at half of this.
 const CALL_BACKLOG: usize = 2_048;
 /// The most legs that an announcement leaves out by name: a full queue, and some without the floor who send.
 const MAX_SPARED: usize = 384;
@@ -47,6 +51,7 @@ pub(crate) struct Fanout {
     /// Messages that belong to no call, or outlive theirs. They go first.
     loose: VecDeque<(Destination, Bytes)>,
     lanes: Lanes,
+    shedding: Shedding,
     pool: Pool,
     next_serial: u64,
     pub(crate) outbound: Outbound,
@@ -60,6 +65,7 @@ impl Fanout {
             jobs: Slab::with_capacity(JOBS),
             loose: VecDeque::with_capacity(LOOSE),
             lanes: Lanes::default(),
+            shedding: Shedding::default(),
             pool: Pool::new(),
             next_serial: 0,
             outbound: Outbound::new(),
@@ -115,7 +121,7 @@ impl Fanout {
     /// Has a leg on another worker count a drop. It is only a statistic, so it gives way as media does.
     pub(crate) fn tell_of_drop(&mut self, call: CallId, leg: LegId) {
         let worker = self.groups.get(call).and_then(|group| group.abroad.as_ref()?.worker_of(leg));
-        if let Some(worker) = worker.filter(|_| self.outbound.admits_media(Direction::ToLegs)) {
+        if let Some(worker) = worker.filter(|_| self.outbound.admits_media(Direction::ToLegs, false)) {
             self.outbound.push(worker, call, Cargo::Dropped(leg));
         }
     }
@@ -137,11 +143,20 @@ impl Fanout {
         !self.has_room() || self.loose.len() > LOOSE / 2 || self.outbound.is_congested(Direction::ToLegs)
     }
 
+    pub(crate) fn is_urgent(&self, call: CallId) -> bool {
+        self.branch(call).is_some_and(|branch| branch.urgent)
+    }
+
+    /// Returns how many packets of media were dropped. See [`Outbound::offer`].
+    pub(crate) fn offer(&mut self, send: impl FnMut(WorkerId, Direction, Crossing) -> Option<Crossing>) -> u64 {
+        self.outbound.offer(|call| self.groups.get(call).is_some_and(|group| group.branch.urgent), send)
+    }
+
     /// Whether the call may take one more packet from the network.
     pub(crate) fn admits(&self, call: CallId, channel: Channel) -> bool {
-        let backlog = self.groups.get(call).map_or(0, |group| group.backlog);
+        let (backlog, urgent) = self.groups.get(call).map_or((0, false), |group| (group.backlog, group.branch.urgent));
         match channel {
-            Channel::Media => backlog < CALL_BACKLOG / 2 && self.jobs.len() < JOBS / 2,
+            Channel::Media => backlog < CALL_BACKLOG / 2 && self.jobs.len() < MEDIA_JOBS[usize::from(urgent)],
             Channel::Floor => backlog < CALL_BACKLOG && !self.is_congested(),
         }
     }
@@ -178,7 +193,7 @@ impl Fanout {
         bearers: &Bearers,
         (datagram, received): (&[u8], Instant),
     ) -> Result<(), DropReason> {
-        let bytes = self.store(channel, datagram)?;
+        let bytes = self.store(call, channel, datagram)?;
         let bearers = self.keep(bearers.as_bytes());
         let mut job = Job::new(channel, bytes, Target::Audience { audience, spared: Bytes::new(), bearers });
         match channel {
@@ -186,8 +201,10 @@ impl Fanout {
             Channel::Floor => job.follows_media = true,
         }
         // Workers that are behind do not cost the listeners here the packet.
-        let crosses = channel == Channel::Floor || self.outbound.admits_media(Direction::ToLegs);
-        if crosses || self.groups.get(call).is_some_and(|group| group.abroad.is_none()) {
+        let reaches_all = |group: &Group| {
+            group.abroad.is_none() || self.outbound.admits_media(Direction::ToLegs, group.branch.urgent)
+        };
+        if channel == Channel::Floor || self.groups.get(call).is_none_or(reaches_all) {
             self.push(call, job);
             return Ok(());
         }
@@ -202,7 +219,7 @@ impl Fanout {
 
     /// Sends to a bearer, in order with the rest of the call. A floor message follows the media ahead of it.
     pub(crate) fn send_to(&mut self, call: CallId, to: Destination, datagram: &[u8]) -> Result<(), DropReason> {
-        let job = Job::new(to.port.channel, self.store(to.port.channel, datagram)?, Target::Address(to));
+        let job = Job::new(to.port.channel, self.store(call, to.port.channel, datagram)?, Target::Address(to));
         self.push_here(call, Job { follows_media: true, ..job });
         Ok(())
     }
@@ -222,9 +239,9 @@ impl Fanout {
     }
 
     /// Copies a packet into the pool. Only media can be refused.
-    pub(crate) fn store(&mut self, channel: Channel, bytes: &[u8]) -> Result<Bytes, DropReason> {
+    pub(crate) fn store(&mut self, call: CallId, channel: Channel, bytes: &[u8]) -> Result<Bytes, DropReason> {
         match channel {
-            Channel::Media => self.pool.store(bytes).ok_or(DropReason::Overload),
+            Channel::Media => self.pool.store(bytes, self.is_urgent(call)).ok_or(DropReason::Overload),
             Channel::Floor => Ok(self.keep(bytes)),
         }
     }
@@ -234,7 +251,7 @@ impl Fanout {
         if bytes.is_empty() {
             Bytes::new()
         } else {
-            self.pool.store(bytes).unwrap_or_else(|| Bytes::copy_from_slice(bytes))
+            self.pool.store(bytes, true).unwrap_or_else(|| Bytes::copy_from_slice(bytes))
         }
     }
 

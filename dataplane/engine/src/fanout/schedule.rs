@@ -11,7 +11,7 @@ use super::job::Copier;
 use super::{Fanout, Slice};
 use crate::id::Table;
 use crate::leg::Leg;
-use crate::{CallId, Channel, Counters, LegId};
+use crate::{CallId, Channel, Counters, DropReason, Instant, LegId};
 
 const SEATS_PER_SLICE: usize = 4_096;
 
@@ -53,8 +53,15 @@ impl Lanes {
 }
 
 impl Fanout {
-    pub(crate) fn fill(&mut self, slice: &mut Slice, legs: &mut Table<LegId, Leg>, counters: &mut Counters) {
+    pub(crate) fn fill(
+        &mut self,
+        now: Instant,
+        slice: &mut Slice,
+        legs: &mut Table<LegId, Leg>,
+        counters: &mut Counters,
+    ) {
         slice.clear();
+        self.shedding.start_slice(now);
         while !slice.is_full()
             && let Some((to, bytes)) = self.loose.pop_front()
         {
@@ -72,7 +79,9 @@ impl Fanout {
             {
                 let job = &mut self.jobs[key];
                 let roster = &group.roster;
-                if !job.run(&mut Copier { call, roster, legs, counters, slice, seats_left: &mut seats_left }) {
+                if job.waiting_since().is_some_and(|since| self.shedding.is_stale(now, since, group.branch.urgent)) {
+                    counters.count_drops(DropReason::Stale, 1);
+                } else if !job.run(&mut Copier { call, roster, legs, counters, slice, seats_left: &mut seats_left }) {
                     break;
                 }
                 let done = job.channel;
@@ -80,6 +89,9 @@ impl Fanout {
             }
             group.in_lane[channel as usize] = group.first(channel).is_some();
             self.lanes.interrupted = group.first(channel).map(|_| (call, channel));
+        }
+        if self.is_idle() {
+            self.shedding.caught_up();
         }
     }
 

@@ -31,6 +31,7 @@ mod membership;
 mod multi_talker;
 mod nat;
 mod numbers;
+mod overload;
 mod preemption;
 mod queue;
 mod relayed;

@@ -346,7 +346,7 @@ impl TestCall {
     }
 
     pub(crate) fn next_slice(&mut self) -> Outcome {
-        self.engine.poll_slice(&mut self.slice);
+        self.engine.poll_slice(self.now, &mut self.slice);
         let sent = self.slice.transmits().map(|copy| {
             if copy.port.block == Port::BEARER_BLOCK {
                 return bearers::broadcast(copy);
