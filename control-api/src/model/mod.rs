@@ -6,6 +6,7 @@ mod call;
 mod floor;
 mod leg;
 mod mapping;
+mod packed;
 mod session;
 
 pub(crate) use bearer::{BearerSpec, BearerView, PageRequest};
@@ -14,6 +15,7 @@ pub(crate) use call::{CallSpec, CallView, Kind};
 pub(crate) use floor::{Action, FloorRequest, FloorView};
 pub(crate) use leg::{LegChange, LegSpec, LegView, Role};
 pub(crate) use mapping::{MappingSpec, MappingView};
+pub(crate) use packed::PackedLeg;
 pub(crate) use session::{SessionChange, SessionSpec, SessionView};
 
 use serde::{Deserialize, Serialize};

@@ -8,7 +8,7 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, OptionFuture};
 
 use super::{BearerEntry, IfMatch, Paging, Registry, Write, random_ssrc, written};
-use crate::model::{BearerSpec, BearerView, Body, LegSpec, Page, PageRequest};
+use crate::model::{BearerSpec, BearerView, Body, LegSpec, PackedLeg, Page, PageRequest};
 use crate::problem::{Code, Problem};
 use crate::workers::Pending;
 
@@ -81,9 +81,12 @@ impl Registry {
         // The reports lapse. Workers need not hear of that, since the bearer's id is never used again.
         for call in self.bearers.remove(name).into_iter().flat_map(|entry| entry.reports.into_keys()) {
             let legs = self.calls.get_mut(&*call).into_iter().flat_map(|call| call.legs.values_mut());
-            for leg in legs.filter(|leg| leg.spec.bearer.as_deref() == Some(name)) {
-                self.last_revision += 1;
-                (leg.spec.bearer, leg.revision) = (None, self.last_revision);
+            for leg in legs {
+                let mut spec = leg.spec.unpack();
+                if spec.bearer.take_if(|bearer| **bearer == *name).is_some() {
+                    self.last_revision += 1;
+                    (leg.spec, leg.revision) = (PackedLeg::new(&spec), self.last_revision);
+                }
             }
         }
         Ok(applied)

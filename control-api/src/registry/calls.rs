@@ -47,8 +47,9 @@ impl Registry {
             }
             Some((_, call)) if call.spec == spec => {}
             Some((_, call)) => {
-                check_parties(&spec, call.legs.values().map(|leg| &leg.spec), "kind")?;
-                if spec.kind != call.spec.kind && call.legs.values().any(|leg| leg.spec.role == Role::Upstream) {
+                check_parties(&spec, call.legs.values().map(|leg| leg.spec.unpack()), "kind")?;
+                let has_upstream = || call.legs.values().any(|leg| leg.spec.unpack().role == Role::Upstream);
+                if call.spec.kind == Kind::Relay && spec.kind != Kind::Relay && has_upstream() {
                     return Err(Problem::of_field(Code::Conflict, "kind", "must be `relay` while a leg is `upstream`"));
                 }
                 if spec.is_private() && !call.mappings.is_empty() {
@@ -152,11 +153,7 @@ impl CallEntry {
 
 /// A relay has two legs. A private or ambient call has two users, who may each have several devices;
 /// those who are only invited, and recorders, do not count.
-pub(super) fn check_parties<'a>(
-    call: &CallSpec,
-    legs: impl Iterator<Item = &'a LegSpec>,
-    field: &str,
-) -> Result<(), Problem> {
+pub(super) fn check_parties(call: &CallSpec, legs: impl Iterator<Item = LegSpec>, field: &str) -> Result<(), Problem> {
     let most_legs = match call.kind {
         Kind::Group | Kind::Broadcast => return Ok(()),
         Kind::Relay => 2,

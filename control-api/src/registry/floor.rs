@@ -32,7 +32,7 @@ impl CallEntry {
                 None => {
                     Err(Problem::of_field(Code::NotFound, "leg", format_args!("is `{name}`, which the call lacks")))
                 }
-                Some(leg) if !leg.spec.is_connected() => {
+                Some(leg) if !leg.spec.unpack().is_connected() => {
                     Err(Problem::of_field(Code::Conflict, "leg", "has no address yet"))
                 }
                 Some(leg) => Ok(leg.id),

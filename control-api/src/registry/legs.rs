@@ -10,7 +10,7 @@ use futures_util::future::BoxFuture;
 
 use super::calls::check_parties;
 use super::{IfMatch, LegEntry, Paging, Registry, Write, written};
-use crate::model::{Body, CallSpec, Kind, LegChange, LegSpec, LegView, Page, Role};
+use crate::model::{Body, CallSpec, Kind, LegChange, LegSpec, LegView, PackedLeg, Page, Role};
 use crate::ports::{BlockId, Interface};
 use crate::problem::{Code, Problem};
 use crate::workers::Pending;
@@ -49,9 +49,9 @@ impl Registry {
         let call = written(self.call(call_name), if create_call { write } else { Write::Patch })?.map(|(_, call)| call);
         let current = call.map(|call| written(call.leg(name), write)).transpose()?.flatten().map(|(_, leg)| leg);
         if_match.check(current.map(|leg| leg.revision))?;
-        let old = current.map(|leg| leg.spec.clone());
+        let old = current.map(|leg| leg.spec.unpack());
         let mut change = LegChange::parse(body, old.as_ref().filter(|_| write == Write::Patch))?;
-        let attachment = self.attachment(&mut change, current)?;
+        let attachment = self.attachment(&mut change, old.as_ref().zip(current.map(|leg| leg.block)))?;
         self.bearer_id(&change.spec)?;
         let new_call = call.is_none().then(|| CallSpec::default().checked(&call_name.into())).transpose()?;
         let call_spec = call.map(|call| &call.spec).or(new_call.as_ref()).expect("the call exists or is to be made");
@@ -63,7 +63,7 @@ impl Registry {
             ));
         }
         let others = call.iter().flat_map(|call| &call.legs).filter(|(other, _)| ***other != *name);
-        check_parties(call_spec, others.map(|(_, leg)| &leg.spec).chain([&change.spec]), "user")?;
+        check_parties(call_spec, others.map(|(_, leg)| leg.spec.unpack()).chain([change.spec.clone()]), "user")?;
         let (created, unnamed_call) = (current.is_none(), CallSpec::default());
         // Connect goes only to a new leg, so what has become of the call since is no reason to refuse a change.
         let told = change.spec.session_call(if created { call_spec } else { &unnamed_call })?.filter(|_| created);
@@ -109,12 +109,13 @@ impl Registry {
 
     /// The part on the leg's own worker, for a leg that has been taken out of its call.
     pub(super) fn free_leg(&mut self, call: &str, leg: &LegEntry, farewell: Farewell) -> Pending {
-        self.count_report(call, &leg.spec, -1);
+        let spec = leg.spec.unpack();
+        self.count_report(call, &spec, -1);
         let worker = self.ports.block(leg.block).worker;
         self.leg_ids.give_back(leg.id.0);
         self.load[worker] -= 1;
-        let Some(session) = leg.spec.session.as_ref().and_then(|name| self.sessions.get_mut(name)) else {
-            self.ports.vacate(leg.block, &leg.spec);
+        let Some(session) = spec.session.as_ref().and_then(|name| self.sessions.get_mut(name)) else {
+            self.ports.vacate(leg.block, &spec);
             return self.workers.send(worker, Command::RemoveLeg(leg.id));
         };
         session.leg = None;
@@ -143,13 +144,15 @@ impl Registry {
         if let Some(call) = self.calls.get_mut(call_name)
             && let Some(leg) = call.legs.get_mut(name)
         {
-            (call.written, leg.written) = (Instant::now(), Instant::now());
+            call.written = Instant::now();
+            leg.written = call.written;
         }
         let (_, entry) = self.call(call_name)?;
         let (name, leg) = entry.leg(name)?;
-        let session = leg.spec.session.as_ref().and_then(|name| self.sessions.get(name));
+        let spec = leg.spec.unpack();
+        let session = spec.session.as_ref().and_then(|name| self.sessions.get(name));
         let (client, block) = (session.map(|session| session.spec.as_leg()), *self.ports.block(leg.block));
-        let config = Box::new(leg.spec.config(name.clone(), block.index, client.as_ref(), self.bearer_id(&leg.spec)?));
+        let config = Box::new(spec.config(name.clone(), block.index, client.as_ref(), self.bearer_id(&spec)?));
         let (call, home, leg) = (entry.id, entry.worker, leg.id);
         let hosted = match session.zip(told) {
             Some((session, told)) => {
@@ -164,8 +167,8 @@ impl Registry {
     }
 
     /// Checks the leg's transport, and fills in what follows from it.
-    fn attachment(&self, change: &mut LegChange, current: Option<&LegEntry>) -> Result<Attachment, Problem> {
-        if current.is_some_and(|leg| leg.spec.session != change.spec.session) {
+    fn attachment(&self, change: &mut LegChange, current: Option<(&LegSpec, BlockId)>) -> Result<Attachment, Problem> {
+        if current.is_some_and(|(old, _)| old.session != change.spec.session) {
             return Err(Problem::of_field(
                 Code::Conflict,
                 "session",
@@ -177,7 +180,7 @@ impl Registry {
         }
         self.ports.check_not_ours(&change.spec)?;
         let wish = change.local.as_ref().and_then(|local| self.ports.find(local.media?));
-        let present = current.map(|leg| leg.block).or(wish).map(|block| self.ports.interface_of(block));
+        let present = current.map(|(_, block)| block).or(wish).map(|block| self.ports.interface_of(block));
         let interface = self.ports.interface_for(&change.spec, present)?;
         change.spec.network = Some(self.ports.network(interface));
         Ok(Attachment::Own(interface, wish))
@@ -201,7 +204,8 @@ impl Registry {
             Attachment::Own(interface, wish) => (self.ports.place(&spec, interface, wish, &workers, &mut runs)?, true),
             Attachment::Session(block) => (block, false),
         };
-        let (worker, name) = (self.ports.block(block).worker, Arc::<str>::from(name));
+        let worker = self.ports.block(block).worker;
+        let name = if *spec.user == *name { spec.user.clone() } else { name.into() };
         // A call's home follows its first leg's own ports, so that a call which is replayed stays on one worker.
         if let Some(call) = new_call {
             self.insert_call(call_name.clone(), call, if own { worker } else { workers[0] }, true);
@@ -217,7 +221,13 @@ impl Registry {
         self.load[worker] += 1;
         self.count_report(&call_name, &spec, 1);
         let id = LegId(self.leg_ids.take());
-        let leg = LegEntry { id, block, spec, revision: self.next_revision(), written: Instant::now() };
+        let leg = LegEntry {
+            id,
+            block,
+            spec: PackedLeg::new(&spec),
+            revision: self.next_revision(),
+            written: Instant::now(),
+        };
         let call = self.calls.get_mut(&call_name).expect("the call exists by now");
         call.legs.insert(name, Box::new(leg));
         call.runs = runs;
@@ -227,12 +237,12 @@ impl Registry {
     fn change_leg(&mut self, call: &str, name: &str, spec: LegSpec, attachment: Attachment) -> Result<(), Problem> {
         let leg =
             self.calls.get_mut(call).and_then(|call| call.legs.get_mut(name)).expect("the leg has just been found");
+        let old = leg.spec.unpack();
         if let Attachment::Own(interface, _) = attachment {
-            leg.block = self.ports.reclaim(leg.block, &leg.spec, &spec, interface)?;
+            leg.block = self.ports.reclaim(leg.block, &old, &spec, interface)?;
         }
         self.last_revision += 1;
-        leg.revision = self.last_revision;
-        let old = std::mem::replace(&mut leg.spec, spec.clone());
+        (leg.spec, leg.revision) = (PackedLeg::new(&spec), self.last_revision);
         self.count_report(call, &old, -1);
         self.count_report(call, &spec, 1);
         Ok(())
@@ -241,9 +251,10 @@ impl Registry {
     fn leg_view(&self, call: &str, name: &str, status: Pending) -> Result<PendingLeg, Problem> {
         let (_, call) = self.call(call)?;
         let (name, leg) = call.leg(name)?;
-        let session = leg.spec.session.as_ref().and_then(|name| self.sessions.get(name));
+        let spec = leg.spec.unpack();
+        let session = spec.session.as_ref().and_then(|name| self.sessions.get(name));
         let ssrc = session.map_or(call.ssrc, |session| session.ssrc);
-        let view = LegView::new(name.clone(), leg.spec.clone(), self.ports.announced(leg.block), ssrc, leg.revision);
+        let view = LegView::new(name.clone(), spec, self.ports.announced(leg.block), ssrc, leg.revision);
         Ok(status.leg().map(|status| view.with_status(&status)).boxed())
     }
 }

@@ -23,7 +23,7 @@ use floorplane_engine::{Bearer, CallId, Event, EventKind, Farewell, LegId, Ssrc}
 use ids::Ids;
 pub(crate) use precondition::IfMatch;
 
-use crate::model::{BearerSpec, CallSpec, LegSpec, MappingSpec, NodeSpec, Page, SessionSpec};
+use crate::model::{BearerSpec, CallSpec, MappingSpec, NodeSpec, PackedLeg, Page, SessionSpec};
 use crate::ports::{BlockId, Ports, Runs};
 use crate::problem::{Code, Problem};
 use crate::workers::Workers;
@@ -65,7 +65,7 @@ struct CallEntry {
 struct LegEntry {
     id: LegId,
     block: BlockId,
-    spec: LegSpec,
+    spec: PackedLeg,
     revision: u64,
     written: Instant,
 }
@@ -176,7 +176,8 @@ impl Registry {
                 expired && self.remove_call(call_name, farewell).is_some()
             }
             EventKind::LegExpired => {
-                let expired = leg.filter(|(_, leg)| leg.spec.expiry().is_some_and(|at| leg.written.elapsed() >= at));
+                let expired =
+                    leg.filter(|(_, leg)| leg.spec.unpack().expiry().is_some_and(|at| leg.written.elapsed() >= at));
                 expired.map(|(name, _)| name).is_some_and(|name| self.remove_leg(call_name, name, farewell).is_some())
             }
             EventKind::Refused { .. } | EventKind::Unanswered => leg

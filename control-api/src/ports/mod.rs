@@ -3,15 +3,19 @@
 //! A leg is known by its local port and remote address. So legs get a block of their own while there
 //! are enough, and after that share one with legs that cannot be taken for them.
 
-use std::collections::hash_map::Entry;
-use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
-use std::hash::{BuildHasher, Hash};
+mod clients;
+mod tally;
+
+use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::hash::RandomState;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use clients::{Claim, Clients};
 use floorplane_engine::Channel;
 use floorplane_runtime::Block;
+use tally::Tally;
 
 use crate::MediaIp;
 use crate::model::LegSpec;
@@ -43,6 +47,7 @@ struct Usage {
     block: Block,
     interface: Interface,
     legs: u32,
+    clients: Clients,
     /// Of blocks with equally many legs, the one that has been left alone the longest is taken.
     last_change: u64,
 }
@@ -55,12 +60,7 @@ pub(crate) struct Ports {
     /// By interface and worker: the blocks, best first.
     ranked: Vec<Vec<BTreeSet<(u32, u64, BlockId)>>>,
     changes: u64,
-    remotes: HashSet<(BlockId, Channel, IpAddr, u16)>,
-    /// How many given addresses on a block have this IP address.
-    given_ips: Tally<(BlockId, IpAddr)>,
-    nat_ips: HashSet<(BlockId, IpAddr)>,
-    /// By a hash of the user, which is enough for a preference.
-    users: Tally<(BlockId, u32)>,
+    hasher: RandomState,
     resting: Tally<(BlockId, IpAddr)>,
     resting_since: VecDeque<(Instant, BlockId, IpAddr)>,
 }
@@ -73,10 +73,7 @@ impl Ports {
             blocks: Vec::new(),
             by_address: HashMap::new(),
             changes: 0,
-            remotes: HashSet::new(),
-            given_ips: Tally::default(),
-            nat_ips: HashSet::new(),
-            users: Tally::default(),
+            hasher: RandomState::new(),
             resting: Tally::default(),
             resting_since: VecDeque::new(),
         };
@@ -85,7 +82,13 @@ impl Ports {
             let index = index.expect("the pool is bound on the media addresses");
             ports.ranked[index][block.worker].insert((0, 0, id));
             ports.by_address.insert(block.media, id);
-            ports.blocks.push(Usage { block, interface: Interface(index), legs: 0, last_change: 0 });
+            ports.blocks.push(Usage {
+                block,
+                interface: Interface(index),
+                legs: 0,
+                clients: Clients::default(),
+                last_change: 0,
+            });
         }
         ports
     }
@@ -139,7 +142,8 @@ impl Ports {
 
     /// A leg that pointed at the node itself would make every packet go round for ever.
     pub(crate) fn check_not_ours(&self, leg: &LegSpec) -> Result<(), Problem> {
-        given(leg).try_for_each(|(field, _, address)| self.check_address_not_ours(field, address))
+        let given = [("media", leg.media), ("floor", leg.floor)];
+        given.into_iter().try_for_each(|(field, at)| at.map_or(Ok(()), |at| self.check_address_not_ours(field, at)))
     }
 
     pub(crate) fn check_address_not_ours(&self, field: &str, address: SocketAddr) -> Result<(), Problem> {
@@ -169,9 +173,11 @@ impl Ports {
         workers: &[usize],
         runs: &mut Runs,
     ) -> Result<BlockId, Problem> {
-        wish.filter(|&block| self.interface_of(block) == interface && self.clash(block, leg).is_none())
-            .or_else(|| workers.iter().find_map(|&worker| self.choose(interface, worker, leg, runs)))
-            .ok_or_else(|| self.exhausted(interface, workers))
+        wish.filter(|&block| {
+            self.interface_of(block) == interface && self.clash(block, &Claim::new(leg, &self.hasher)).is_none()
+        })
+        .or_else(|| workers.iter().find_map(|&worker| self.choose(interface, worker, leg, runs)))
+        .ok_or_else(|| self.exhausted(interface, workers))
     }
 
     /// Changes the claim of one that exists. It keeps its block, unless it goes to another network or IP
@@ -187,7 +193,8 @@ impl Ports {
         let placed = if self.interface_of(id) == interface {
             let detail =
                 "cannot be told from that of another client on the same port: delete this one and create it anew";
-            self.clash(id, new).map_or(Ok(id), |field| Err(Problem::of_field(Code::Conflict, field, detail)))
+            self.clash(id, &Claim::new(new, &self.hasher))
+                .map_or(Ok(id), |field| Err(Problem::of_field(Code::Conflict, field, detail)))
         } else {
             self.place(new, interface, None, &[self.block(id).worker], &mut Runs::default())
         };
@@ -208,12 +215,13 @@ impl Ports {
     /// The best block for a leg on one worker. Preferences give way before a join is refused.
     fn choose(&mut self, interface: Interface, worker: usize, leg: &LegSpec, runs: &mut Runs) -> Option<BlockId> {
         self.end_rests();
+        let claim = Claim::new(leg, &self.hasher);
         let mut possible =
-            self.ranked[interface.0][worker].iter().map(|&(.., id)| id).filter(|&id| self.clash(id, leg).is_none());
+            self.ranked[interface.0][worker].iter().map(|&(.., id)| id).filter(|&id| self.clash(id, &claim).is_none());
         let first = possible.next()?;
         let preferred = |&id: &BlockId| {
             // Its address is not known yet, but is most likely to be one that the same user has already.
-            let may_clash_later = leg.media.is_none() && self.users.contains(&(id, self.user_key(leg)));
+            let may_clash_later = leg.media.is_none() && self.usage(id).clients.has_user_of(&claim);
             !may_clash_later && leg.nat_ip.is_none_or(|ip| !self.resting.contains(&(id, ip)))
         };
         let best = std::iter::once(first).chain(possible).find(preferred).unwrap_or(first);
@@ -225,24 +233,13 @@ impl Ports {
         let fits = |&(id, length): &(BlockId, u8)| {
             length < LONGEST_RUN
                 && self.interface_of(id) == interface
-                && self.clash(id, leg).is_none()
+                && self.clash(id, &claim).is_none()
                 && preferred(&id)
         };
         let (id, length) = run.filter(fits).unwrap_or((best, 0));
         runs.0.reserve_exact(1);
         runs.0.push((id, length + 1));
         Some(id)
-    }
-
-    /// The field by which the leg could be taken for another on the block, if any.
-    fn clash(&self, id: BlockId, leg: &LegSpec) -> Option<&'static str> {
-        let taken = |channel, address: SocketAddr| {
-            self.remotes.contains(&(id, channel, address.ip(), address.port()))
-                || self.nat_ips.contains(&(id, address.ip()))
-        };
-        let nat_taken = |ip| self.nat_ips.contains(&(id, ip)) || self.given_ips.contains(&(id, ip));
-        let address = given(leg).find(|&(_, channel, address)| taken(channel, address)).map(|(field, ..)| field);
-        leg.nat_ip.filter(|&ip| nat_taken(ip)).map(|_| "nat_ip").or(address)
     }
 
     fn exhausted(&self, interface: Interface, workers: &[usize]) -> Problem {
@@ -256,24 +253,12 @@ impl Ports {
 
     /// For a block from [`Self::place`].
     pub(crate) fn claim(&mut self, id: BlockId, leg: &LegSpec) {
-        for (_, channel, address) in given(leg) {
-            self.remotes.insert((id, channel, address.ip(), address.port()));
-            self.given_ips.add((id, address.ip()));
-        }
-        self.nat_ips.extend(leg.nat_ip.map(|ip| (id, ip)));
-        self.users.add((id, self.user_key(leg)));
+        self.blocks[id.0 as usize].clients.add(&Claim::new(leg, &self.hasher));
         self.count(id, 1);
     }
 
     fn release(&mut self, id: BlockId, leg: &LegSpec) {
-        for (_, channel, address) in given(leg) {
-            self.remotes.remove(&(id, channel, address.ip(), address.port()));
-            self.given_ips.remove((id, address.ip()));
-        }
-        if let Some(ip) = leg.nat_ip {
-            self.nat_ips.remove(&(id, ip));
-        }
-        self.users.remove((id, self.user_key(leg)));
+        self.blocks[id.0 as usize].clients.remove(&Claim::new(leg, &self.hasher));
         self.count(id, -1);
     }
 
@@ -305,42 +290,7 @@ impl Ports {
         &self.blocks[id.0 as usize]
     }
 
-    fn user_key(&self, leg: &LegSpec) -> u32 {
-        self.remotes.hasher().hash_one(&leg.user) as u32
-    }
-}
-
-fn given(leg: &LegSpec) -> impl Iterator<Item = (&'static str, Channel, SocketAddr)> {
-    [("media", Channel::Media, leg.media), ("floor", Channel::Floor, leg.floor)]
-        .into_iter()
-        .filter_map(|(field, channel, address)| Some((field, channel, address?)))
-}
-
-/// A set that counts how often each key was added.
-#[derive(Debug)]
-struct Tally<K>(HashMap<K, u32>);
-
-impl<K> Default for Tally<K> {
-    fn default() -> Self {
-        Self(HashMap::new())
-    }
-}
-
-impl<K: Hash + Eq> Tally<K> {
-    fn contains(&self, key: &K) -> bool {
-        self.0.contains_key(key)
-    }
-
-    fn add(&mut self, key: K) {
-        *self.0.entry(key).or_default() += 1;
-    }
-
-    fn remove(&mut self, key: K) {
-        if let Entry::Occupied(mut count) = self.0.entry(key) {
-            *count.get_mut() -= 1;
-            if *count.get() == 0 {
-                count.remove();
-            }
-        }
+    fn clash(&self, id: BlockId, claim: &Claim) -> Option<&'static str> {
+        self.usage(id).clients.clash(claim)
     }
 }

@@ -1,0 +1,56 @@
+//! A leg at rest. Most of its fields are unset, and take one byte each here.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use super::LegSpec;
+
+/// It is never written anywhere, so its form is free to change.
+#[derive(Debug)]
+pub(crate) struct PackedLeg {
+    /// Apart, so that the worker can share it.
+    user: Arc<str>,
+    rest: Box<[u8]>,
+}
+
+impl PackedLeg {
+    pub(crate) fn new(spec: &LegSpec) -> Self {
+        let mut rest = spec.clone();
+        let user = std::mem::take(&mut rest.user);
+        // serde leaves the zone of a link-local address out of binary forms.
+        let zones = [spec.media, spec.floor].map(|address| match address {
+            Some(SocketAddr::V6(address)) => address.scope_id(),
+            _ => 0,
+        });
+        let bytes = postcard::to_extend(&(rest, zones), Vec::with_capacity(128)).expect("a leg is plain data");
+        // A copy, since an allocator may leave a block that is shrunk as large as it was.
+        let packed = Self { user, rest: bytes.as_slice().into() };
+        debug_assert_eq!(packed.unpack(), *spec, "every field of a leg is serialised");
+        packed
+    }
+
+    pub(crate) fn unpack(&self) -> LegSpec {
+        let (mut spec, zones): (LegSpec, [u32; 2]) = postcard::from_bytes(&self.rest).expect("it was packed here");
+        for (address, zone) in [&mut spec.media, &mut spec.floor].into_iter().zip(zones) {
+            if let Some(SocketAddr::V6(address)) = address {
+                address.set_scope_id(zone);
+            }
+        }
+        spec.user = self.user.clone();
+        spec
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::{Body, LegChange};
+
+    #[test]
+    fn link_local_addresses_keep_their_zones() {
+        let body = br#"{"user": "a", "media": "[fe80::1%2]:4000", "floor": "[fe80::1%3]:4002", "priority": 9}"#;
+        let spec = LegChange::parse(Body::parse(body).unwrap(), None).unwrap().spec;
+
+        assert_eq!(PackedLeg::new(&spec).unpack(), spec);
+    }
+}
