@@ -9,6 +9,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
+use super::answer::Content;
 use super::{Answer, LONGEST_BODY_BYTES, Query, Reply, Request, Route, now};
 use crate::control::Control;
 use crate::model::Body;
@@ -85,8 +86,9 @@ impl Progress {
     async fn catch_up(&mut self) {
         for reply in self.under_way.drain(..) {
             let Answer { status, body, .. } = reply.await;
-            self.bytes += body.len();
-            self.responses.push(BatchResponse { status: status.as_u16(), body: RawValue::from_string(body).ok() });
+            let body = if let Content::Json(json) = body { Some(json) } else { None };
+            self.bytes += body.as_ref().map_or(0, |json| json.get().len());
+            self.responses.push(BatchResponse { status: status.as_u16(), body });
         }
         tokio::task::yield_now().await;
     }
@@ -148,6 +150,12 @@ impl BatchRequest {
 
 /// `main_field` is blamed for what serde does not place, such as its absence.
 fn parse<T: serde::de::DeserializeOwned>(json: &[u8], main_field: &str) -> Result<T, Problem> {
+    // Finding the fault's place takes a second pass.
+    if json.trim_ascii_start().starts_with(b"{")
+        && let Ok(parsed) = serde_json::from_slice(json)
+    {
+        return Ok(parsed);
+    }
     let whole: &RawValue = serde_json::from_slice(json)
         .map_err(|error| Problem::new(Code::Malformed, format!("the body is not JSON in UTF-8: {error}")))?;
     if !whole.get().starts_with('{') {

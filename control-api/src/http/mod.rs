@@ -63,12 +63,16 @@ async fn respond(
     let limit = if route == Route::Batch { LONGEST_BATCH_BYTES } else { LONGEST_BODY_BYTES };
     let body = read_body(&head.headers, body, limit).await?;
     let if_match = IfMatch(text(&head.headers, &header::IF_MATCH));
+    let has_steps = matches!(route, Route::Batch | Route::Metrics | Route::Latency);
     let reply =
         api::execute(&server.control, Request { method: head.method.clone(), route, query, if_match, body: &body });
     drop(body);
-    // A task of its own, so that a batch is not cut short when its client goes away.
-    let answer = tokio::spawn(reply).await.map_err(|error| Problem::new(Code::Internal, error.to_string()))?;
-    Ok(answer.into_response())
+    // A task of its own, so that it is not cut short when its client goes away. Any other has been carried out.
+    if has_steps {
+        let answer = tokio::spawn(reply).await.map_err(|error| Problem::new(Code::Internal, error.to_string()))?;
+        return Ok(answer.into_response());
+    }
+    Ok(reply.await.into_response())
 }
 
 /// Without this, any web page could drive a node that has no token, through its operator's browser.
@@ -116,7 +120,7 @@ fn text<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Option<&'a str> {
 
 impl IntoResponse for Answer {
     fn into_response(self) -> Response {
-        let mut response = Response::new(Body::from(self.body));
+        let mut response = Response::new(Body::from(String::from(self.body)));
         *response.status_mut() = self.status;
         let etag = self.revision.and_then(|revision| HeaderValue::try_from(format!("\"{revision}\"")).ok());
         let headers = [

@@ -3,6 +3,8 @@
 //! PUT is a merge patch (RFC 7386) of the defaults, and PATCH one of the resource. A null stands for
 //! the default in both.
 
+use std::borrow::Cow;
+
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
@@ -15,6 +17,15 @@ pub(crate) trait Spec: Serialize + DeserializeOwned + Default {
     const READ_ONLY: &[&str] = &[];
     /// Fields of features that this version lacks, each with the JSON of the one value that asks for nothing.
     const UNSUPPORTED: &[(&str, &str)] = &[];
+
+    /// Worth keeping for a resource that is written by the thousand.
+    fn defaults() -> Cow<'static, Value> {
+        Cow::Owned(Self::default().to_json())
+    }
+
+    fn to_json(&self) -> Value {
+        serde_json::to_value(self).expect("a resource is plain data")
+    }
 }
 
 /// A JSON object.
@@ -64,10 +75,12 @@ impl Body {
     /// For an object inside a body. `prefix` leads the names of its fields in errors.
     pub(crate) fn apply_within<T: Spec>(mut self, prefix: &str, current: Option<&T>) -> Result<T, Problem> {
         self.0.retain(|field, _| !T::READ_ONLY.contains(&field.as_str()));
-        let json = |spec: &T| serde_json::to_value(spec).expect("a resource is plain data");
-        let defaults = json(&T::default());
-        let mut merged = current.map_or_else(|| Value::Object(Map::new()), json);
-        merge::<T>(&mut merged, self.0, &defaults, prefix)?;
+        let mut merged = current.map_or_else(|| Value::Object(Map::new()), T::to_json);
+        merge::<T>(&mut merged, self.0, &T::defaults(), prefix)?;
+        // Tracking the path is slow, so it is done only to name a fault.
+        if let Ok(spec) = T::deserialize(&merged) {
+            return Ok(spec);
+        }
         serde_path_to_error::deserialize(merged).map_err(|error| {
             let (field, cause) = (format!("{prefix}{}", error.path()), error.inner().to_string());
             // Inside a list, which is replaced whole and so is not looked into by the merge.

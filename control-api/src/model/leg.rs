@@ -1,7 +1,8 @@
 //! A leg.
 
+use std::borrow::Cow;
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use floorplane_engine::{self as engine, Channel, LegStatus, Ssrc};
@@ -180,6 +181,11 @@ impl Spec for LegSpec {
         ("floor_key", "null"),
         ("link", "null"),
     ];
+
+    fn defaults() -> Cow<'static, serde_json::Value> {
+        static DEFAULTS: LazyLock<serde_json::Value> = LazyLock::new(|| LegSpec::default().to_json());
+        Cow::Borrowed(&DEFAULTS)
+    }
 }
 
 impl Default for LegSpec {
