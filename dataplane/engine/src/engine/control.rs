@@ -85,7 +85,7 @@ impl Engine {
     pub fn remove_leg(&mut self, now: Instant, id: LegId) {
         self.detach(now, id);
         if let Some(leg) = self.legs.remove(id) {
-            self.routes.remove(&leg.transport);
+            self.routes.remove(id, &leg.paths.transport());
             self.leg_deadlines.set(id, None);
         }
     }
@@ -102,11 +102,12 @@ impl Engine {
     /// Returns whether the floor messages of a member now go somewhere new.
     pub(super) fn configure_leg(&mut self, now: Instant, call: CallId, id: LegId, config: &LegConfig) -> bool {
         let leg = self.legs.get_or_insert_with(id, || Leg::new(config.name.clone()));
-        let floor_path = |leg: &Leg| (leg.transport.block, leg.remote(Channel::Floor));
-        let (was_member, old_floor_path) = (leg.call.is_some() && leg.transport.media.is_some(), floor_path(leg));
-        self.routes.remove(&leg.transport);
+        let floor_path = |leg: &Leg| (leg.paths.block(), leg.remote(Channel::Floor));
+        let (was_member, old_floor_path) =
+            (leg.call.is_some() && leg.remote(Channel::Media).is_some(), floor_path(leg));
+        self.routes.remove(id, &leg.paths.transport());
         leg.configure(now, call, config);
-        self.routes.insert(id, &leg.transport);
+        self.routes.insert(id, &leg.paths.transport());
 
         let (moved, deadline) = (was_member && floor_path(leg) != old_floor_path, leg.deadline());
         if let Some(seat) = leg.seat.take_if(|_| config.transport.media.is_none()) {
@@ -128,7 +129,8 @@ impl Engine {
     }
 
     pub(super) fn seat(&mut self, call: CallId, id: LegId) {
-        let unseated = |leg: &&mut Leg| leg.call == Some(call) && leg.seat.is_none() && leg.transport.media.is_some();
+        let unseated =
+            |leg: &&mut Leg| leg.call == Some(call) && leg.seat.is_none() && leg.remote(Channel::Media).is_some();
         if let Some(leg) = self.legs.get_mut(id).filter(unseated) {
             leg.seat = self.fanout.seat(call, id);
         }

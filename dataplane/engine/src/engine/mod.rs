@@ -123,7 +123,7 @@ impl Engine {
         let Some(leg) = self.legs.get_mut(id) else { return self.leg_deadlines.set(id, None) };
         let session_due = leg.session.as_ref().is_some_and(|session| is_due(session.deadline(), now));
         if is_due(leg.expires_at(), now) {
-            leg.quiet_until = now + REPEAT_REPORT;
+            leg.report_expiry_again_at(now + REPEAT_REPORT);
             self.report_leg(now, id, EventKind::LegExpired);
         }
         if session_due {

@@ -33,10 +33,10 @@ impl Engine {
 
     /// A sender is known by its address alone. An SSRC proves nothing: anyone can copy one.
     fn identify(&self, now: Instant, datagram: &Datagram<'_>) -> Option<(LegId, Sender)> {
-        let id = self.routes.find(datagram.port, datagram.from)?;
-        let leg = self.legs.get(id)?;
-        let sender = leg.paths[datagram.port.channel as usize].judge(now, datagram.from, leg.transport.nat_ip);
-        (sender != Sender::Stranger).then_some((id, sender))
+        self.routes.find(datagram.port, datagram.from).find_map(|id| {
+            let sender = self.legs.get(id)?.paths.judge(now, datagram.port.channel, datagram.from);
+            (sender != Sender::Stranger).then_some((id, sender))
+        })
     }
 
     fn receive(&mut self, now: Instant, id: LegId, sender: Sender, datagram: &Datagram<'_>) -> Result<(), DropReason> {
@@ -46,11 +46,10 @@ impl Engine {
         leg.received[channel as usize].add(datagram.bytes.len());
         leg.touch(now);
         let within_rate = !matches!(content, Content::Rtp(_)) || leg.within_rate(now, interval);
-        let (call, path) = (leg.active_call(), &mut leg.paths[channel as usize]);
-        path.heard(now);
+        let (call, former) = (leg.active_call(), leg.remote(channel));
+        leg.paths.hear(now, channel, datagram.from, sender);
         if sender == Sender::Candidate {
-            let missed_messages = channel == Channel::Floor && path.remote() != Some(datagram.from);
-            path.learn(now, datagram.from);
+            let missed_messages = channel == Channel::Floor && former != Some(datagram.from);
             self.report_leg(now, id, EventKind::Learned { channel, address: datagram.from });
             if let Some(call) = call.filter(|&call| missed_messages && self.admits(call, channel)) {
                 // Anything else would show that the client knows of the call.

@@ -12,9 +12,9 @@ impl Engine {
     /// Creates a session or changes one that has no leg. [`Self::remove_leg`] ends it.
     pub fn put_session(&mut self, now: Instant, id: LegId, config: &SessionConfig) {
         let leg = self.legs.get_or_insert_with(id, || Leg::new(config.name.clone()));
-        self.routes.remove(&leg.transport);
+        self.routes.remove(id, &leg.paths.transport());
         leg.configure_session(now, config);
-        self.routes.insert(id, &leg.transport);
+        self.routes.insert(id, &leg.paths.transport());
         self.leg_deadlines.admit(id, self.legs.len());
     }
 
@@ -46,7 +46,7 @@ impl Engine {
         let Some(leg) = self.legs.get_mut(id) else { return };
         let Some(step) = leg.session.as_deref_mut().map(input) else { return };
         if let (Some(message), Some(to)) = (&step.message, leg.remote(Channel::Floor)) {
-            let port = Port { block: leg.transport.block, channel: Channel::Floor };
+            let port = Port { block: leg.paths.block(), channel: Channel::Floor };
             leg.sent[Channel::Floor as usize].add(message.as_bytes().len());
             self.fanout.send_loose(Destination { port, to, multicast: None }, message.as_bytes());
         }
@@ -63,7 +63,8 @@ impl Engine {
     fn rename(&mut self, old: LegId, new: LegId) {
         if let Some(leg) = self.legs.remove(old) {
             self.leg_deadlines.set(old, None);
-            self.routes.insert(new, &leg.transport);
+            self.routes.remove(old, &leg.paths.transport());
+            self.routes.insert(new, &leg.paths.transport());
             self.legs.get_or_insert_with(new, || leg);
             self.leg_deadlines.admit(new, self.legs.len());
         }

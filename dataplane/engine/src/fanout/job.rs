@@ -160,7 +160,7 @@ impl Job {
         }
         leg.sent[self.channel as usize].add(datagram.len());
         copier.counters.sent[self.channel as usize].add(datagram.len());
-        let port = Port { block: leg.transport.block, channel: self.channel };
+        let port = Port { block: leg.paths.block(), channel: self.channel };
         copier.slice.push(Destination { port, to, multicast: None }, datagram);
         true
     }

@@ -1,6 +1,7 @@
 //! A leg: the participating function's view of one client. It knows where packets go, not who may talk.
 
-mod path;
+mod nat;
+mod paths;
 mod rewrite;
 mod routes;
 mod session;
@@ -11,7 +12,8 @@ use std::time::Duration;
 
 use floorplane_wire::Ssrc;
 
-pub(crate) use path::{Path, Sender};
+pub(crate) use nat::Sender;
+use paths::Paths;
 pub(crate) use routes::Routes;
 pub use session::{Farewell, Repeats, SessionCall, SessionConfig, SessionStatus};
 pub(crate) use session::{Session, Step};
@@ -44,14 +46,24 @@ pub(crate) struct Seat {
     pub(crate) since: u64,
 }
 
+#[derive(Debug, Default)]
+struct Expiry {
+    after: Duration,
+    last_active: Instant,
+    /// It has been reported, and is not reported again before this.
+    quiet_until: Instant,
+}
+
+/// With its id, a leg fills the allocator's size class of 320 bytes. What few legs need goes in a box.
+const _: () = assert!(size_of::<(crate::LegId, Leg)>() <= 320);
+
 #[derive(Debug)]
 pub(crate) struct Leg {
     /// `None` for a session between calls.
     pub(crate) call: Option<CallId>,
     pub(crate) session: Option<Box<Session>>,
     pub(crate) name: Arc<str>,
-    pub(crate) transport: Transport,
-    pub(crate) paths: [Path; 2],
+    pub(crate) paths: Paths,
     /// `None` while it is only invited.
     pub(crate) seat: Option<Seat>,
     /// The bearer on which it reports listening.
@@ -65,10 +77,7 @@ pub(crate) struct Leg {
     pub(crate) dispatcher: bool,
     legacy: bool,
     floor_ssrc: Option<Ssrc>,
-    expiry: Option<Duration>,
-    last_active: Instant,
-    /// Expiry has been reported, and is not reported again before this.
-    pub(crate) quiet_until: Instant,
+    expiry: Option<Box<Expiry>>,
     /// When the media received so far would have been sent at the highest rate allowed.
     paced_until: Instant,
     pub(crate) received: [Traffic; 2],
@@ -82,8 +91,7 @@ impl Leg {
             call: None,
             session: None,
             name,
-            transport: Transport::default(),
-            paths: Default::default(),
+            paths: Paths::default(),
             seat: None,
             bearer: None,
             listening_since: None,
@@ -94,8 +102,7 @@ impl Leg {
             legacy: false,
             floor_ssrc: None,
             expiry: None,
-            last_active: Instant::default(),
-            quiet_until: Instant::default(),
+
             paced_until: Instant::default(),
             received: Default::default(),
             sent: Default::default(),
@@ -114,7 +121,10 @@ impl Leg {
         if std::mem::replace(&mut self.bearer, participant.bearer) != participant.bearer {
             self.listening_since = None;
         }
-        self.expiry = config.expiry;
+        match config.expiry {
+            Some(after) => self.expiry.get_or_insert_default().after = after,
+            None => self.expiry = None,
+        }
         self.touch(now);
     }
 
@@ -143,16 +153,8 @@ impl Leg {
         self.call.filter(|_| self.session.as_ref().is_none_or(|session| session.is_in_use()))
     }
 
-    /// What was learned is kept, unless the transport has changed.
     fn set_transport(&mut self, now: Instant, new: Transport, floor_ssrc: Option<Ssrc>) {
-        let old = std::mem::replace(&mut self.transport, new);
-        let paths = self.paths.iter_mut().zip([(old.media, new.media), (old.floor, new.floor)]);
-        for (path, (was, given)) in paths.filter(|_| old != new) {
-            path.reopen(now);
-            if (old.block, old.nat_ip, was) != (new.block, new.nat_ip, given) {
-                path.give(given);
-            }
-        }
+        self.paths.set(now, new);
         self.floor_ssrc = floor_ssrc;
         if let Some(session) = &mut self.session {
             session.header_ssrc = floor_ssrc.unwrap_or(session.own_ssrc);
@@ -160,15 +162,19 @@ impl Leg {
     }
 
     pub(crate) fn remote(&self, channel: Channel) -> Option<SocketAddr> {
-        self.paths[channel as usize].remote()
+        self.paths.remote(channel)
     }
 
     pub(crate) fn touch(&mut self, now: Instant) {
-        self.last_active = now;
+        self.expiry.iter_mut().for_each(|expiry| expiry.last_active = now);
     }
 
     pub(crate) fn expires_at(&self) -> Option<Instant> {
-        self.call.and(self.expiry).map(|expiry| (self.last_active + expiry).max(self.quiet_until))
+        self.call.and(self.expiry.as_ref()).map(|expiry| (expiry.last_active + expiry.after).max(expiry.quiet_until))
+    }
+
+    pub(crate) fn report_expiry_again_at(&mut self, at: Instant) {
+        self.expiry.iter_mut().for_each(|expiry| expiry.quiet_until = at);
     }
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
