@@ -1,6 +1,7 @@
 //! Real speech, from another project's encoder to another project's depacketiser.
 
 use std::fs;
+use std::net::IpAddr;
 use std::path::Path;
 
 use crate::support::*;
@@ -23,6 +24,19 @@ pub(crate) fn launch(directory: &Path, pipeline: &str) -> Process {
     Process::spawn(tool("gst-launch-1.0").args(pipeline.split(' ')).current_dir(directory).env("LC_ALL", "C"))
 }
 
+/// Takes octet-aligned speech of payload type 97 on port 21004, and writes its frames to the file `heard`.
+pub(crate) fn listen(directory: &Path, ip: IpAddr) -> Process {
+    let caps = "application/x-rtp,media=audio,clock-rate=16000,encoding-name=AMR-WB,\
+                encoding-params=(string)1,octet-align=(string)1,payload=97";
+    let source = format!("udpsrc address={ip} port=21004 num-buffers={FRAMES} caps={caps}");
+    let mut listener = launch(directory, &format!("{source} ! rtpamrdepay ! filesink location=heard"));
+    wait_until("the listener to play", || {
+        assert_eq!(listener.status(), None, "GStreamer has ended: tests/run installs its plug-ins");
+        listener.stdout().contains("New clock")
+    });
+    listener
+}
+
 fn every_frame_arrives_intact(setup: Setup) {
     let (node, directory) = (setup.start(), tempfile::tempdir().unwrap());
     let call = node.call("fire", json!({}));
@@ -30,18 +44,7 @@ fn every_frame_arrives_intact(setup: Setup) {
     let ip = call.ip;
     let alice = call.join("alice", json!({"media": format!("{ip}:21000")}));
     let bob = call.join("bob", json!({"media": format!("{ip}:21004")}));
-    let caps = "application/x-rtp,media=audio,clock-rate=16000,encoding-name=AMR-WB,\
-                encoding-params=(string)1,octet-align=(string)1,payload=97";
-    let mut listener = launch(
-        directory.path(),
-        &format!(
-            "udpsrc address={ip} port=21004 num-buffers={FRAMES} caps={caps} ! rtpamrdepay ! filesink location=heard"
-        ),
-    );
-    wait_until("the listener to play", || {
-        assert_eq!(listener.status(), None, "GStreamer has ended: tests/run installs its plug-ins");
-        listener.stdout().contains("New clock")
-    });
+    let mut listener = listen(directory.path(), ip);
     alice.take_floor(&[&bob]);
 
     let (host, port) = (alice.media.node.ip(), alice.media.node.port());

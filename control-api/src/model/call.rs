@@ -63,7 +63,7 @@ pub(crate) struct CallSpec {
     /// The call is deleted after so long with no packet and no change. 0 is never.
     idle_expiry_s: u32,
     /// Media is SRTP between the clients.
-    end_to_end: bool,
+    pub(crate) end_to_end: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]

@@ -5,12 +5,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use floorplane_engine::{self as engine, Channel, LegStatus, Ssrc};
+use floorplane_engine::{self as engine, RtcpPort, Ssrc};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::session::ConnectSpec;
-use super::{Body, Spec, check_name};
+use super::{Body, Codec, Spec, check_name};
 use crate::network::is_unicast;
 use crate::problem::Problem;
 
@@ -67,6 +67,16 @@ pub(crate) struct LegSpec {
     /// The client may be behind this IP address, and its ports are learned from its packets.
     #[schema(value_type = Option<String>)]
     pub(crate) nat_ip: Option<IpAddr>,
+    /// The client's RTCP port, if that is not the one after its media port.
+    #[schema(minimum = 1, maximum = 65535)]
+    pub(crate) rtcp_port: Option<u16>,
+    /// RTCP shares the media port.
+    pub(crate) rtcp_mux: bool,
+    /// That of its speech. It is adapted between legs for which it is known and differs.
+    #[schema(maximum = 127)]
+    pub(crate) payload_type: Option<u8>,
+    /// AMR-WB is repacked between legs for which it is known and differs.
+    pub(crate) codec: Option<Codec>,
     /// Its audio SSRC.
     #[schema(format = Int64, maximum = 4294967295_u32)]
     pub(super) ssrc: Option<u32>,
@@ -123,64 +133,10 @@ pub(crate) struct Wish {
     floor_ssrc: Option<u32>,
 }
 
-#[derive(Debug, Serialize, ToSchema)]
-#[schema(as = Leg)]
-pub(crate) struct LegView {
-    id: Arc<str>,
-    #[serde(flatten)]
-    spec: LegSpec,
-    local: Local,
-    remote: Remote,
-    stats: Stats,
-    pub(crate) revision: u64,
-}
-
-/// Where the client sends.
-#[derive(Debug, Serialize, ToSchema)]
-pub(super) struct Local {
-    #[schema(value_type = String)]
-    media: SocketAddr,
-    #[schema(value_type = String)]
-    floor: SocketAddr,
-    /// The node's own SSRC for floor control.
-    #[schema(format = Int64)]
-    floor_ssrc: u32,
-}
-
-/// Where the node sends now, whether given or learned.
-#[derive(Debug, Default, Serialize, ToSchema)]
-pub(super) struct Remote {
-    #[schema(value_type = Option<String>)]
-    media: Option<SocketAddr>,
-    #[schema(value_type = Option<String>)]
-    floor: Option<SocketAddr>,
-}
-
-/// Totals, seen from the node.
-#[derive(Debug, Default, Serialize, ToSchema)]
-struct Stats {
-    media_packets_received: u64,
-    media_bytes_received: u64,
-    media_packets_sent: u64,
-    media_bytes_sent: u64,
-    floor_packets_received: u64,
-    floor_packets_sent: u64,
-    /// Packets and messages from the client that went no further.
-    dropped: u64,
-    /// The client has stopped its unicast media.
-    media_stopped: bool,
-}
-
 impl Spec for LegSpec {
     const READ_ONLY: &[&str] = &["id", "remote", "stats", "revision"];
-    const UNSUPPORTED: &[(&str, &str)] = &[
-        ("sdp", "null"),
-        ("payload_type", "null"),
-        ("codec", "null"),
-        ("bearer_key", "false"),
-        ("floor_key", "null"),
-        ("link", "null"),
-    ];
+    const UNSUPPORTED: &[(&str, &str)] =
+        &[("sdp", "null"), ("bearer_key", "false"), ("floor_key", "null"), ("link", "null")];
 
     fn defaults() -> Cow<'static, serde_json::Value> {
         static DEFAULTS: LazyLock<serde_json::Value> = LazyLock::new(|| LegSpec::default().to_json());
@@ -201,6 +157,10 @@ impl Default for LegSpec {
             bearer: None,
             network: None,
             nat_ip: None,
+            rtcp_port: None,
+            rtcp_mux: false,
+            payload_type: None,
+            codec: None,
             ssrc: None,
             floor_ssrc: None,
             priority: 0,
@@ -239,9 +199,19 @@ impl LegChange {
 impl LegSpec {
     pub(super) fn checked(mut self) -> Result<Self, Problem> {
         self.alias.iter().try_for_each(|alias| check_name("alias", alias))?;
+        // With the marker bit, 64 to 95 would be taken for RTCP (RFC 5761 §4).
+        if self.payload_type.is_some_and(|payload_type| !matches!(payload_type, 0..=63 | 96..=127)) {
+            return Err(Problem::invalid("payload_type", "must be from 0 to 63, or from 96 to 127"));
+        }
         if self.session.is_some() {
-            let own = self.ips().map(|(field, _)| field).chain(self.invite.then_some("invite"));
-            return match own.chain(self.network.as_ref().map(|_| "network")).next() {
+            let others = [
+                ("invite", self.invite),
+                ("network", self.network.is_some()),
+                ("rtcp_port", self.rtcp_port.is_some()),
+                ("rtcp_mux", self.rtcp_mux),
+            ];
+            let others = others.into_iter().filter_map(|(field, is_set)| is_set.then_some(field));
+            return match self.ips().map(|(field, _)| field).chain(others).next() {
                 Some(field) => Err(Problem::invalid(field, "belongs to the session: change it there")),
                 None => Ok(self),
             };
@@ -255,6 +225,9 @@ impl LegSpec {
         check_name("user", &self.user)?;
         if self.media.is_none() && (!self.invite || self.floor.is_some()) {
             return Err(Problem::invalid("media", "is required, unless `invite` is set and both addresses come later"));
+        }
+        if self.rtcp_port == Some(0) {
+            return Err(Problem::invalid("rtcp_port", "must not be 0"));
         }
         // A dual-stack controller may have seen an IPv4 client as ::ffff:a.b.c.d.
         self.nat_ip = self.nat_ip.map(|ip| ip.to_canonical());
@@ -294,7 +267,14 @@ impl LegSpec {
     }
 
     pub(super) fn transport(&self, block: u32) -> engine::Transport {
-        engine::Transport { block, media: self.media, floor: self.floor, nat_ip: self.nat_ip }
+        let rtcp = match self.rtcp_port {
+            port if self.rtcp_mux || port.is_some_and(|port| self.media.is_some_and(|media| media.port() == port)) => {
+                RtcpPort::Multiplexed
+            }
+            Some(port) => RtcpPort::Other(port),
+            None => RtcpPort::Next,
+        };
+        engine::Transport { block, media: self.media, floor: self.floor, nat_ip: self.nat_ip, rtcp }
     }
 
     pub(crate) fn expiry(&self) -> Option<Duration> {
@@ -315,6 +295,10 @@ impl LegSpec {
             alias: self.alias.clone(),
             ssrc: self.ssrc.or(client.ssrc).map(Ssrc),
             floor_ssrc: self.floor_ssrc.or(client.floor_ssrc).map(Ssrc),
+            format: engine::Format {
+                payload_type: self.payload_type.or(client.payload_type),
+                codec: self.codec.or(client.codec).map(Into::into),
+            },
             bearer,
             priority: self.priority,
             queueing: self.queueing,
@@ -340,47 +324,5 @@ impl LegSpec {
             upstream: self.role == Role::Upstream,
         };
         engine::LegConfig { name, transport: client.transport(block), participant, expiry: self.expiry() }
-    }
-}
-
-impl LegView {
-    /// All that the control plane knows. `local` holds the media and the floor address.
-    pub(crate) fn new(id: Arc<str>, spec: LegSpec, local: [SocketAddr; 2], floor_ssrc: Ssrc, revision: u64) -> Self {
-        Self {
-            id,
-            spec,
-            local: Local::new(local, floor_ssrc),
-            remote: Remote::default(),
-            stats: Stats::default(),
-            revision,
-        }
-    }
-
-    /// Adds what the worker knows.
-    pub(crate) fn with_status(self, status: &LegStatus) -> Self {
-        let (media, floor) = (Channel::Media as usize, Channel::Floor as usize);
-        let stats = Stats {
-            media_packets_received: status.received[media].packets,
-            media_bytes_received: status.received[media].bytes,
-            media_packets_sent: status.sent[media].packets,
-            media_bytes_sent: status.sent[media].bytes,
-            floor_packets_received: status.received[floor].packets,
-            floor_packets_sent: status.sent[floor].packets,
-            dropped: status.dropped,
-            media_stopped: status.media_stopped,
-        };
-        Self { remote: Remote::new(status), stats, ..self }
-    }
-}
-
-impl Local {
-    pub(super) fn new([media, floor]: [SocketAddr; 2], floor_ssrc: Ssrc) -> Self {
-        Self { media, floor, floor_ssrc: floor_ssrc.0 }
-    }
-}
-
-impl Remote {
-    pub(super) fn new(status: &LegStatus) -> Self {
-        Self { media: status.remote[Channel::Media as usize], floor: status.remote[Channel::Floor as usize] }
     }
 }

@@ -7,8 +7,9 @@ use floorplane_engine::{self as engine, LegStatus, SessionStatus, Ssrc};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::leg::{Local, Remote, Wish};
-use super::{Body, CallSpec, LegSpec, Spec, check_name, parse_hex};
+use super::leg::Wish;
+use super::leg_view::{Local, Remote};
+use super::{Body, CallSpec, Codec, LegSpec, Spec, check_name, parse_hex};
 use crate::problem::Problem;
 
 /// The field of 255 octets holds the session's type too.
@@ -29,6 +30,12 @@ pub(crate) struct SessionSpec {
     pub(crate) network: Option<Arc<str>>,
     #[schema(value_type = Option<String>)]
     nat_ip: Option<IpAddr>,
+    #[schema(minimum = 1, maximum = 65535)]
+    rtcp_port: Option<u16>,
+    rtcp_mux: bool,
+    #[schema(maximum = 127)]
+    payload_type: Option<u8>,
+    pub(crate) codec: Option<Codec>,
     #[schema(format = Int64, maximum = 4294967295_u32)]
     ssrc: Option<u32>,
     #[schema(format = Int64, maximum = 4294967295_u32)]
@@ -102,8 +109,7 @@ impl Spec for ConnectSpec {}
 
 impl Spec for SessionSpec {
     const READ_ONLY: &[&str] = &["id", "remote", "state", "call", "leg", "revision"];
-    const UNSUPPORTED: &[(&str, &str)] =
-        &[("sdp", "null"), ("payload_type", "null"), ("codec", "null"), ("floor_key", "null")];
+    const UNSUPPORTED: &[(&str, &str)] = &[("sdp", "null"), ("floor_key", "null")];
 }
 
 impl SessionChange {
@@ -125,6 +131,8 @@ impl SessionSpec {
         let mut leg = LegSpec::default();
         (leg.user, leg.network, leg.invite) = (self.user.clone(), self.network.clone(), self.invite);
         (leg.media, leg.floor, leg.nat_ip) = (self.media, self.floor, self.nat_ip);
+        (leg.rtcp_port, leg.rtcp_mux, leg.payload_type, leg.codec) =
+            (self.rtcp_port, self.rtcp_mux, self.payload_type, self.codec);
         (leg.ssrc, leg.floor_ssrc) = (self.ssrc, self.floor_ssrc);
         leg
     }

@@ -142,7 +142,8 @@ impl Ports {
 
     /// A leg that pointed at the node itself would make every packet go round for ever.
     pub(crate) fn check_not_ours(&self, leg: &LegSpec) -> Result<(), Problem> {
-        let given = [("media", leg.media), ("floor", leg.floor)];
+        let rtcp = leg.media.zip(leg.rtcp_port).map(|(media, port)| SocketAddr::new(media.ip(), port));
+        let given = [("media", leg.media), ("floor", leg.floor), ("rtcp_port", rtcp)];
         given.into_iter().try_for_each(|(field, at)| at.map_or(Ok(()), |at| self.check_address_not_ours(field, at)))
     }
 

@@ -48,6 +48,7 @@ impl Registry {
             Some((_, call)) if call.spec == spec => {}
             Some((_, call)) => {
                 check_parties(&spec, call.legs.values().map(|leg| leg.spec.unpack()), "kind")?;
+                call.codecs.check(spec.end_to_end, "end_to_end")?;
                 let has_upstream = || call.legs.values().any(|leg| leg.spec.unpack().role == Role::Upstream);
                 if call.spec.kind == Kind::Relay && spec.kind != Kind::Relay && has_upstream() {
                     return Err(Problem::of_field(Code::Conflict, "kind", "must be `relay` while a leg is `upstream`"));
@@ -113,6 +114,7 @@ impl Registry {
             worker,
             branches: Vec::new(),
             runs: Default::default(),
+            codecs: Default::default(),
             ssrc: random_ssrc(),
             spec,
             revision: self.next_revision(),

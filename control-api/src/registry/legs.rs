@@ -10,7 +10,7 @@ use futures_util::future::BoxFuture;
 
 use super::calls::check_parties;
 use super::{IfMatch, LegEntry, Paging, Registry, Write, written};
-use crate::model::{Body, CallSpec, Kind, LegChange, LegSpec, LegView, PackedLeg, Page, Role};
+use crate::model::{Body, CallSpec, Codec, Kind, LegChange, LegSpec, LegView, PackedLeg, Page, Role};
 use crate::ports::{BlockId, Interface};
 use crate::problem::{Code, Problem};
 use crate::workers::Pending;
@@ -64,6 +64,9 @@ impl Registry {
         }
         let others = call.iter().flat_map(|call| &call.legs).filter(|(other, _)| ***other != *name);
         check_parties(call_spec, others.map(|(_, leg)| leg.spec.unpack()).chain([change.spec.clone()]), "user")?;
+        let codecs = call.map(|call| call.codecs).unwrap_or_default();
+        let codecs = codecs.changed(old.as_ref().and_then(|old| self.codec_of(old)), self.codec_of(&change.spec));
+        codecs.check(call_spec.end_to_end, "codec")?;
         let (created, unnamed_call) = (current.is_none(), CallSpec::default());
         // Connect goes only to a new leg, so what has become of the call since is no reason to refuse a change.
         let told = change.spec.session_call(if created { call_spec } else { &unnamed_call })?.filter(|_| created);
@@ -73,6 +76,7 @@ impl Registry {
         } else if old.as_ref() != Some(&change.spec) {
             self.change_leg(call_name, name, change.spec, attachment)?;
         }
+        self.calls.get_mut(call_name).into_iter().for_each(|call| call.codecs = codecs);
         // A repeated PUT must change nothing, so its request is not made again.
         let request_floor = change.request_floor && (created || write == Write::Patch);
         let status = self.send_leg(call_name, name, request_floor, told)?;
@@ -93,9 +97,10 @@ impl Registry {
     }
 
     pub(super) fn remove_leg(&mut self, call_name: &str, name: &str, farewell: Farewell) -> Option<Pending> {
+        let leg = self.calls.get_mut(call_name)?.legs.remove(name)?;
+        let codec = self.codec_of(&leg.spec.unpack());
         let call = self.calls.get_mut(call_name)?;
-        let leg = call.legs.remove(name)?;
-        call.written = Instant::now();
+        (call.written, call.codecs) = (Instant::now(), call.codecs.changed(codec, None));
         let (id, home, ends) = (call.id, call.worker, call.ends_with_last_leg && call.legs.is_empty());
         let worker = self.ports.block(leg.block).worker;
         let applied = self.free_leg(call_name, &leg, farewell);
@@ -164,6 +169,11 @@ impl Registry {
         let hosted = self.workers.send(block.worker, hosted);
         let worker = WorkerId(block.worker as u16);
         Ok(self.workers.send_after(hosted, home, Command::PutMember { call, leg, worker, config, request_floor }))
+    }
+
+    /// A session's codec does not change while it is in a call.
+    fn codec_of(&self, leg: &LegSpec) -> Option<Codec> {
+        leg.codec.or_else(|| self.sessions.get(leg.session.as_ref()?)?.spec.codec)
     }
 
     /// Checks the leg's transport, and fills in what follows from it.

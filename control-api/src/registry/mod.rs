@@ -23,7 +23,7 @@ use floorplane_engine::{Bearer, CallId, Event, EventKind, Farewell, LegId, Ssrc}
 use ids::Ids;
 pub(crate) use precondition::IfMatch;
 
-use crate::model::{BearerSpec, CallSpec, MappingSpec, NodeSpec, PackedLeg, Page, SessionSpec};
+use crate::model::{BearerSpec, CallSpec, Codecs, MappingSpec, NodeSpec, PackedLeg, Page, SessionSpec};
 use crate::ports::{BlockId, Ports, Runs};
 use crate::problem::{Code, Problem};
 use crate::workers::Workers;
@@ -50,6 +50,7 @@ struct CallEntry {
     /// How many of its legs each other worker has.
     branches: Vec<(usize, usize)>,
     runs: Runs,
+    codecs: Codecs,
     ssrc: Ssrc,
     spec: CallSpec,
     revision: u64,

@@ -122,7 +122,11 @@ impl Registry {
     fn change_session(&mut self, name: &str, spec: SessionSpec, interface: Interface) -> Result<(), Problem> {
         let session = self.sessions.get_mut(name).expect("the session has just been found");
         let leg = session.leg.as_ref().and_then(|(call, leg)| self.calls.get_mut(call)?.legs.get_mut(leg));
-        let needed = [("user", spec.user == session.spec.user), ("media", spec.media.is_some())];
+        let needed = [
+            ("user", spec.user == session.spec.user),
+            ("media", spec.media.is_some()),
+            ("codec", spec.codec == session.spec.codec),
+        ];
         if let Some((field, _)) = needed.into_iter().find(|(_, kept)| leg.is_some() && !kept) {
             return Err(Problem::of_field(Code::Conflict, field, "is needed by the call that the session is in"));
         }

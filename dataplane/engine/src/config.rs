@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use floorplane_wire::Ssrc;
 
-use crate::BearerId;
+use crate::{BearerId, Format};
 
 /// The most simultaneous talkers. Their identities share a field of 255 octets.
 pub const MAX_TALKERS: u8 = 8;
@@ -179,6 +179,11 @@ impl CallConfig {
         }
     }
 
+    /// In a group, every member would get every other's reports, about speech that is not its own.
+    pub(crate) fn passes_reports(&self) -> bool {
+        matches!(self.kind, CallKind::Private | CallKind::Ambient | CallKind::Relay)
+    }
+
     pub(crate) fn queues(&self) -> bool {
         self.arbitrates() && self.queue_depth > 0 && self.mode != FloorMode::CutIn
     }
@@ -195,6 +200,7 @@ pub struct Participant {
     pub ssrc: Option<Ssrc>,
     /// `mc_floor_ssrc`: what it wants in the headers that it receives.
     pub floor_ssrc: Option<Ssrc>,
+    pub format: Format,
     /// The highest floor priority that it may use.
     pub priority: u8,
     pub queueing: bool,
@@ -226,6 +232,7 @@ impl Participant {
             alias: None,
             ssrc: None,
             floor_ssrc: None,
+            format: Format::default(),
             priority: 0,
             queueing: true,
             class: Class::Ordinary,
@@ -256,6 +263,18 @@ pub struct Transport {
     pub floor: Option<SocketAddr>,
     /// The IP address from which the leg's real ports may be learned.
     pub nat_ip: Option<IpAddr>,
+    pub rtcp: RtcpPort,
+}
+
+/// Where a client has its RTCP, on the IP address of its media.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum RtcpPort {
+    #[default]
+    Next,
+    /// RFC 3605.
+    Other(u16),
+    /// On the media port, at both ends (RFC 5761).
+    Multiplexed,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -33,7 +33,7 @@ drop_reasons! {
     UnknownMessage = "unknown_message",
     /// Well-formed, but with no meaning on this port or in this state.
     Unexpected = "unexpected",
-    /// An RTCP report. They are not passed on.
+    /// An RTCP report, in a call that is not between two parties.
     RtcpReport = "rtcp_report",
     /// Media from a member who may not send now.
     NoFloor = "no_floor",
@@ -43,6 +43,8 @@ drop_reasons! {
     RateLimit = "rate_limit",
     /// Speech beyond what is kept for those who have not answered.
     BufferFull = "buffer_full",
+    /// A copy that needed the other AMR-WB packing, of a packet that was not in the packing agreed.
+    WrongPacking = "wrong_packing",
     /// Too much is waiting to be sent.
     Overload = "overload",
     /// Speech that had waited too long on a worker which cannot keep up.

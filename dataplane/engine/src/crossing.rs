@@ -54,7 +54,7 @@ impl Cargo {
     fn is_media(&self) -> bool {
         match self {
             Self::Job(job) => job.channel == Channel::Media,
-            Self::Input { input, .. } => *input == Input::Media,
+            Self::Input { input, .. } => matches!(input, Input::Media | Input::Report),
             Self::Seat(_) | Self::Listen(..) | Self::Dropped(_) => false,
         }
     }

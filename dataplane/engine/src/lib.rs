@@ -17,6 +17,7 @@ mod deadlines;
 mod engine;
 mod event;
 mod fanout;
+mod format;
 mod id;
 mod leg;
 mod mbms;
@@ -25,7 +26,7 @@ mod time;
 pub use call::{FloorAction, FloorState};
 pub use config::{
     CallConfig, CallKind, Class, FloorMode, Hears, LegConfig, MAX_BUFFER, MAX_QUEUE_DEPTH, MAX_TALKERS, Participant,
-    Timers, Transport, Urgency,
+    RtcpPort, Timers, Transport, Urgency,
 };
 pub use counters::{Counters, DropReason, Traffic};
 pub use crossing::{Crossing, Direction};
@@ -33,6 +34,7 @@ pub use engine::{Datagram, Engine};
 pub use event::{DequeueReason, EndReason, Event, EventKind};
 pub use fanout::{Latency, SLICE_COPIES, Slice, Transmit};
 pub use floorplane_wire::{Ssrc, mcmc::Subchannel, mcmc::Tmgi, mcpc::SessionType, mcpt::DenyCause, mcpt::RevokeCause};
+pub use format::{Codec, Format};
 pub use id::{BearerId, CallId, Channel, INDEX_BITS, LegId, Port, WorkerId};
 pub use leg::{Farewell, LegStatus, Repeats, SessionCall, SessionConfig, SessionStatus};
 pub use mbms::{

@@ -80,14 +80,16 @@ impl Sockets {
             Port { block: Port::BEARER_BLOCK, channel } => {
                 self.pool.len() + 2 * usize::from(transmit.to.is_ipv6()) + channel as usize
             }
-            Port { block, channel } => block as usize * SOCKETS_PER_BLOCK + offset(channel),
+            Port { block, channel } => {
+                block as usize * SOCKETS_PER_BLOCK + offset(channel) + usize::from(transmit.by_rtcp_port)
+            }
         }
     }
 
-    /// `None` for the port that is kept for RTCP.
-    pub(crate) fn port_at(index: usize) -> Option<Port> {
-        let channel = [Some(Channel::Media), None, Some(Channel::Floor)][index % SOCKETS_PER_BLOCK]?;
-        Some(Port { block: (index / SOCKETS_PER_BLOCK) as u32, channel })
+    /// Also tells whether it is the RTCP port that follows that media port.
+    pub(crate) fn port_at(index: usize) -> (Port, bool) {
+        let channel = [Channel::Media, Channel::Media, Channel::Floor][index % SOCKETS_PER_BLOCK];
+        (Port { block: (index / SOCKETS_PER_BLOCK) as u32, channel }, index % SOCKETS_PER_BLOCK == 1)
     }
 }
 

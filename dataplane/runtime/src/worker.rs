@@ -103,13 +103,14 @@ impl<'a, D: Driver> Worker<'a, D> {
                 let seen = std::mem::replace(&mut self.kernel_drops[received.socket], total);
                 counters.count_drops(DropReason::ReceiveBufferFull, total.wrapping_sub(seen).into());
             }
-            let Some(port) = Sockets::port_at(received.socket) else {
-                return counters.count_drops(DropReason::RtcpReport, 1);
-            };
-            let now = clock::now();
+            let ((port, is_rtcp_port), now) = (Sockets::port_at(received.socket), clock::now());
             let at = self.timestamps.received(now, received.wall_nanos);
-            self.engine
-                .handle_datagram(now, Datagram { port, from: received.from, bytes: received.bytes, received: at });
+            let datagram = Datagram { port, from: received.from, bytes: received.bytes, received: at };
+            if is_rtcp_port {
+                self.engine.handle_rtcp_port(now, datagram)
+            } else {
+                self.engine.handle_datagram(now, datagram)
+            }
         })
     }
 

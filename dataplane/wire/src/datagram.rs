@@ -15,6 +15,14 @@ pub enum Content<'a> {
 }
 
 impl<'a> Content<'a> {
+    /// For what may be SRTP or SRTCP.
+    pub fn parse_protected(datagram: &'a [u8]) -> Result<Self, Discard> {
+        match datagram {
+            [_, second, ..] if is_rtcp_type(*second) => Rtcp::parse_protected(datagram).map(Self::Rtcp),
+            _ => Self::parse(datagram),
+        }
+    }
+
     pub fn parse(datagram: &'a [u8]) -> Result<Self, Discard> {
         match datagram {
             [] => Ok(Self::KeepAlive),

@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod amr_wb;
 mod app;
 mod datagram;
 pub mod mb2u;
@@ -40,4 +41,6 @@ pub enum Discard {
     UnknownMessage,
     #[error("a field that the message depends on is missing or malformed")]
     MissingField,
+    #[error("the speech frames are not those that the payload lists")]
+    BadFrames,
 }

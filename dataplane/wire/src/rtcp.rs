@@ -32,6 +32,16 @@ impl<'a> Rtcp<'a> {
         }
     }
 
+    /// For what may be SRTCP, of which only the first eight octets are in clear (RFC 3711 §3.4).
+    pub fn parse_protected(datagram: &'a [u8]) -> Result<Self, Discard> {
+        split_packet(datagram).map(|_| Self(datagram))
+    }
+
+    /// Whether a client could take a part of it for a floor, session or bearer message.
+    pub fn has_control_message(self) -> bool {
+        self.apps().any(|app| app.name.starts_with(b"MC"))
+    }
+
     /// The APP packets, in order. Reports are stepped over.
     pub fn apps(self) -> impl Iterator<Item = App<'a>> {
         let mut rest = self.0;

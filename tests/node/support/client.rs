@@ -26,7 +26,7 @@ pub(crate) struct Port {
 }
 
 impl Port {
-    fn bind(label: String, ip: IpAddr) -> Self {
+    pub(crate) fn bind(label: String, ip: IpAddr) -> Self {
         let socket = UdpSocket::bind((ip, 0)).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         Self { socket, node: SocketAddr::new(ip, 0), log: RefCell::default(), label }

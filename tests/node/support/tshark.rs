@@ -103,14 +103,18 @@ pub(crate) fn read_file(path: &Path, decode_as: &[String]) -> Vec<Row> {
     table.lines().map(row).collect()
 }
 
-pub(crate) fn read_packets(packets: &[Packet], decode_as: &[String]) -> Vec<Row> {
+pub(crate) fn capture(packets: &[Packet]) -> tempfile::NamedTempFile {
     let file = tempfile::NamedTempFile::new().unwrap();
     let mut writer = PcapWriter::new(file.as_file()).unwrap();
     for packet in packets {
         let frame = packet.frame();
         writer.write_packet(&PcapPacket::new(packet.time, frame.len() as u32, &frame).unwrap()).unwrap();
     }
-    let rows = read_file(file.path(), decode_as);
+    file
+}
+
+pub(crate) fn read_packets(packets: &[Packet], decode_as: &[String]) -> Vec<Row> {
+    let rows = read_file(capture(packets).path(), decode_as);
     assert_eq!(rows.len(), packets.len());
     rows
 }

@@ -21,7 +21,7 @@ pub(crate) fn session_message(packet: &Packet) -> Option<Message<'_>> {
 
 fn transport(session: usize) -> Transport {
     let [media, floor] = PORTS.map(|port| Some(SocketAddr::new(session_ip(session), port)));
-    Transport { block: 0, media, floor, nat_ip: None }
+    Transport { block: 0, media, floor, ..Transport::default() }
 }
 
 impl World<'_> {

@@ -148,13 +148,14 @@ impl Call {
             return false;
         }
         let (train, ended) = (Bytes::copy_from_slice(&speech.train), speech.ended);
+        let format = speech.caller.map(|caller| self.format_of(caller)).unwrap_or_default();
         let arbitrates = self.config.arbitrates();
         match ended {
             Some(talker) if arbitrates => self.send_taken(cx, leg, &talker, None),
             None if arbitrates => self.send_floor_state(cx, leg),
             _ => {}
         }
-        cx.fanout.replay(cx.call, leg, train);
+        cx.fanout.replay(cx.call, leg, train, format);
         if ended.is_some() && arbitrates {
             self.send_floor_state(cx, leg);
         }

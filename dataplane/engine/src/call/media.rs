@@ -5,9 +5,9 @@ use std::time::Duration;
 use floorplane_wire::Ssrc;
 
 use super::{Call, Context};
-use crate::fanout::Audience;
+use crate::fanout::{Audience, Payload};
 use crate::mbms::{Activity, Bearers};
-use crate::{Channel, DropReason, Instant, LegId};
+use crate::{Channel, DropReason, Format, Instant, LegId};
 
 /// Media and control use different ports, so the end of a burst often overtakes its last packets.
 /// For so long, those are dropped without a Floor Revoke.
@@ -42,7 +42,25 @@ impl Call {
         } else {
             self.mappings.carry(cx, Channel::Media, bytes, Activity::Starts)
         };
-        cx.fanout.forward(cx.call, Channel::Media, audience, &bearers, packet)
+        cx.fanout.forward(cx.call, Payload::Rtp(self.format_of(leg)), audience, &bearers, packet)
+    }
+
+    /// Reports need no floor, and go on during a hold (RFC 3264 §5.1).
+    pub(crate) fn pass_report(
+        &self,
+        cx: &mut Context<'_>,
+        leg: LegId,
+        packet: (&[u8], Instant),
+    ) -> Result<(), DropReason> {
+        cx.fanout.forward(cx.call, Payload::Report, Audience::EVERYONE.except(leg), &Bearers::NONE, packet)
+    }
+
+    /// As far as its packets may be adapted. SRTP authenticates the header too.
+    pub(super) fn format_of(&self, leg: LegId) -> Format {
+        self.members
+            .get(&leg)
+            .filter(|_| !self.config.end_to_end)
+            .map_or_else(Format::default, |member| member.participant.format)
     }
 
     fn audience_without_floor(&mut self, cx: &mut Context<'_>, leg: LegId, received: Instant) -> Option<Audience> {

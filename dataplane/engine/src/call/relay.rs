@@ -5,7 +5,7 @@ use floorplane_wire::mcpt::{Field, Message, MessageType, MessageView, Source};
 use floorplane_wire::{App, AppBuf, Rtcp};
 
 use super::{Call, Context};
-use crate::fanout::Audience;
+use crate::fanout::{Audience, Payload};
 use crate::mbms::{Activity, Bearers};
 use crate::{CallKind, Channel, DropReason, Instant, LegId, Participant};
 
@@ -18,11 +18,11 @@ impl Call {
     ) -> Result<(), DropReason> {
         let audience = Audience::EVERYONE.except(from);
         if self.mappings.is_empty() || self.is_uplink(from) {
-            return cx.fanout.forward(cx.call, Channel::Floor, audience, &Bearers::NONE, packet);
+            return cx.fanout.forward(cx.call, Payload::Messages, audience, &Bearers::NONE, packet);
         }
         for app in Rtcp::parse(packet.0)?.apps() {
             let bearers = self.relay_by_bearer(cx, from, app).unwrap_or(Bearers::NONE);
-            cx.fanout.forward(cx.call, Channel::Floor, audience, &bearers, (app.as_bytes(), packet.1))?;
+            cx.fanout.forward(cx.call, Payload::Messages, audience, &bearers, (app.as_bytes(), packet.1))?;
         }
         Ok(())
     }

@@ -10,6 +10,8 @@ use crate::{CallId, Channel, Crossing, Direction, DropReason, Engine, Instant, L
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Input {
     Media,
+    /// RTCP reports for the other party.
+    Report,
     /// One floor message.
     Message,
     /// Control messages for a relay to pass on.
@@ -23,7 +25,7 @@ pub(crate) enum Input {
 
 impl Input {
     pub(super) fn channel(self) -> Channel {
-        if matches!(self, Self::Media | Self::KeepAlive) { Channel::Media } else { Channel::Floor }
+        if matches!(self, Self::Media | Self::Report | Self::KeepAlive) { Channel::Media } else { Channel::Floor }
     }
 }
 
@@ -59,7 +61,9 @@ impl Engine {
             Cargo::Dropped(leg) => self.legs.get_mut(leg).into_iter().for_each(|leg| leg.dropped += 1),
             Cargo::Input { leg, input, bytes, received } => {
                 let outcome = match input {
-                    Input::Media if !self.fanout.admits(call, Channel::Media) => Err(DropReason::Overload),
+                    Input::Media | Input::Report if !self.fanout.admits(call, Channel::Media) => {
+                        Err(DropReason::Overload)
+                    }
                     _ => self.give_to_call(now, call, leg, input, (&bytes, received)),
                 };
                 if let Err(reason) = outcome {
@@ -121,6 +125,7 @@ impl Engine {
                 Input::Missed { .. } if !call.has_member(leg) => {}
                 _ if !call.has_member(leg) => return Err(DropReason::UnknownSource),
                 Input::Message => return call.handle_message(cx, leg, &MessageView::parse_first(packet.0)?, packet.1),
+                Input::Report => return call.pass_report(cx, leg, packet),
                 Input::Relayed => return call.relay(cx, leg, packet),
                 Input::Missed { asking } => call.bring_up_to_date(cx, leg, asking),
             }

@@ -6,7 +6,7 @@ use floorplane_wire::mcpt::{MessageType, MessageView};
 use floorplane_wire::{App, Content, MAX_DATAGRAM_BYTES, Rtcp, mcpc};
 
 use super::Input;
-use crate::leg::{Leg, Sender};
+use crate::leg::{Leg, Path, Sender};
 use crate::{Channel, DropReason, Engine, EventKind, Instant, LegId, Port};
 
 /// A UDP payload as it arrived.
@@ -22,33 +22,58 @@ pub struct Datagram<'a> {
 
 impl Engine {
     pub fn handle_datagram(&mut self, now: Instant, datagram: Datagram<'_>) {
-        self.counters.received[datagram.port.channel as usize].add(datagram.bytes.len());
-        let Some((id, sender)) = self.identify(now, &datagram) else {
+        self.handle_path(now, datagram.port.channel.into(), &datagram);
+    }
+
+    /// For a datagram on the RTCP port that follows the media port `datagram.port`.
+    pub fn handle_rtcp_port(&mut self, now: Instant, datagram: Datagram<'_>) {
+        self.handle_path(now, Path::Rtcp, &datagram);
+    }
+
+    fn handle_path(&mut self, now: Instant, path: Path, datagram: &Datagram<'_>) {
+        self.counters.received[path.channel() as usize].add(datagram.bytes.len());
+        let Some((id, sender)) = self.identify(now, path, datagram) else {
             return self.counters.count_drops(DropReason::UnknownSource, 1);
         };
-        if let Err(reason) = self.receive(now, id, sender, &datagram) {
+        if let Err(reason) = self.receive(now, (id, sender), path, datagram) {
             self.count_drop(id, reason);
         }
     }
 
     /// A sender is known by its address alone. An SSRC proves nothing: anyone can copy one.
-    fn identify(&self, now: Instant, datagram: &Datagram<'_>) -> Option<(LegId, Sender)> {
-        self.routes.find(datagram.port, datagram.from).find_map(|id| {
-            let sender = self.legs.get(id)?.paths.judge(now, datagram.port.channel, datagram.from);
+    fn identify(&self, now: Instant, path: Path, datagram: &Datagram<'_>) -> Option<(LegId, Sender)> {
+        self.routes.find(datagram.port.block, path, datagram.from).find_map(|id| {
+            let sender = self.legs.get(id)?.paths.judge(now, path, datagram.from);
             (sender != Sender::Stranger).then_some((id, sender))
         })
     }
 
-    fn receive(&mut self, now: Instant, id: LegId, sender: Sender, datagram: &Datagram<'_>) -> Result<(), DropReason> {
-        let (channel, interval) = (datagram.port.channel, self.talker_interval);
-        let content = self.check(id, datagram)?;
+    fn receive(
+        &mut self,
+        now: Instant,
+        (id, sender): (LegId, Sender),
+        path: Path,
+        datagram: &Datagram<'_>,
+    ) -> Result<(), DropReason> {
+        let (channel, interval) = (path.channel(), self.talker_interval);
+        let content = self.check(id, path, datagram)?;
         let leg = self.legs.get_mut(id).expect("the leg has just been found");
-        leg.received[channel as usize].add(datagram.bytes.len());
+        match (content, channel) {
+            (Content::Rtcp(_), Channel::Media) => {
+                leg.reports_received = leg.reports_received.wrapping_add(1);
+                leg.paths.report_came_by(path);
+            }
+            _ => leg.received[channel as usize].add(datagram.bytes.len()),
+        }
+        if let Content::Rtp(rtp) = &content {
+            leg.note_rtp(rtp, datagram.received);
+        }
         leg.touch(now);
-        let within_rate = !matches!(content, Content::Rtp(_)) || leg.within_rate(now, interval);
-        let (call, former) = (leg.active_call(), leg.remote(channel));
-        leg.paths.hear(now, channel, datagram.from, sender);
-        if sender == Sender::Candidate {
+        let is_paced = channel == Channel::Media && !matches!(content, Content::KeepAlive);
+        let within_rate = !is_paced || leg.within_rate(now, interval);
+        let (call, former) = (leg.active_call(), leg.paths.remote(path));
+        leg.paths.hear(now, path, datagram.from, sender);
+        if sender == Sender::Candidate && path != Path::Rtcp {
             let missed_messages = channel == Channel::Floor && former != Some(datagram.from);
             self.report_leg(now, id, EventKind::Learned { channel, address: datagram.from });
             if let Some(call) = call.filter(|&call| missed_messages && self.admits(call, channel)) {
@@ -59,11 +84,16 @@ impl Engine {
                 self.tell_call(now, call, id, Input::Missed { asking: asks_for_floor(content) });
             }
         }
-        match content {
-            Content::Rtp(_) if !within_rate => Err(DropReason::RateLimit),
-            Content::Rtp(_) => self.pass_to_call(now, id, Input::Media, datagram.bytes, datagram.received),
-            Content::Rtcp(rtcp) if channel == Channel::Floor && rtcp.apps().next().is_some() => {
+        let passes_reports =
+            || call.and_then(|call| self.fanout.branch(call)).is_some_and(|branch| branch.passes_reports);
+        match (content, channel) {
+            _ if !within_rate => Err(DropReason::RateLimit),
+            (Content::Rtp(_), _) => self.pass_to_call(now, id, Input::Media, datagram.bytes, datagram.received),
+            (Content::Rtcp(rtcp), Channel::Floor) if rtcp.apps().next().is_some() => {
                 self.receive_messages(now, id, rtcp, datagram)
+            }
+            (Content::Rtcp(rtcp), Channel::Media) if !rtcp.has_control_message() && passes_reports() => {
+                self.pass_to_call(now, id, Input::Report, datagram.bytes, datagram.received)
             }
             _ => {
                 // Under load a sign of life is not worth a place in a queue.
@@ -71,7 +101,7 @@ impl Engine {
                     self.tell_call(now, call, id, Input::KeepAlive);
                 }
                 match content {
-                    Content::Rtcp(rtcp) if rtcp.apps().next().is_some() => Err(DropReason::Unexpected),
+                    Content::Rtcp(rtcp) if rtcp.has_control_message() => Err(DropReason::Unexpected),
                     Content::Rtcp(_) => Err(DropReason::RtcpReport),
                     _ => Ok(()),
                 }
@@ -80,7 +110,7 @@ impl Engine {
     }
 
     /// Only what passes here counts as a sign of life, or teaches a port.
-    fn check<'a>(&self, id: LegId, datagram: &Datagram<'a>) -> Result<Content<'a>, DropReason> {
+    fn check<'a>(&self, id: LegId, path: Path, datagram: &Datagram<'a>) -> Result<Content<'a>, DropReason> {
         let call = self.legs.get(id).and_then(|leg| leg.call);
         // A leg whose call has just ended is as good as gone.
         let branch = call.map(|call| self.fanout.branch(call).ok_or(DropReason::UnknownSource)).transpose()?;
@@ -88,8 +118,9 @@ impl Engine {
             return Err(DropReason::Oversized);
         }
         let in_clear = branch.is_some_and(|branch| !branch.end_to_end);
-        match Content::parse(datagram.bytes)? {
-            Content::Rtp(_) if datagram.port.channel == Channel::Floor => Err(DropReason::Unexpected),
+        let parse = if in_clear || path == Path::Floor { Content::parse } else { Content::parse_protected };
+        match parse(datagram.bytes)? {
+            Content::Rtp(_) if path != Path::Media => Err(DropReason::Unexpected),
             Content::Rtp(rtp) if in_clear && rtp.payload()?.is_empty() => Ok(Content::KeepAlive),
             content => Ok(content),
         }

@@ -16,6 +16,7 @@ pub(crate) struct Branch {
     pub(crate) urgent: bool,
     pub(crate) relays: bool,
     pub(crate) arbitrates: bool,
+    pub(crate) passes_reports: bool,
     pub(crate) end_to_end: bool,
 }
 
@@ -27,6 +28,7 @@ impl Branch {
             urgent: config.urgency != Urgency::Normal,
             relays: config.kind == CallKind::Relay,
             arbitrates: config.arbitrates(),
+            passes_reports: config.passes_reports(),
             end_to_end: config.end_to_end,
         }
     }

@@ -1,14 +1,14 @@
 //! One packet on its way to one leg or to many. A job can stop after any copy and go on later.
 
 use std::net::SocketAddr;
-use std::ops::Range;
 
 use bytes::Bytes;
 
 use super::{Audience, Latency, Slice};
+use crate::format::Variant;
 use crate::id::Table;
-use crate::leg::Leg;
-use crate::{CallId, Channel, Counters, Instant, LegId, Multicast, Port};
+use crate::leg::{Leg, Path};
+use crate::{CallId, Channel, Counters, DropReason, Format, Instant, LegId, Multicast, Port};
 
 /// Where a datagram goes that is for no member of a call.
 #[derive(Clone, Copy, Debug)]
@@ -21,11 +21,27 @@ pub(crate) struct Destination {
 impl Destination {
     pub(super) fn copy(self, bytes: &[u8], slice: &mut Slice, counters: &mut Counters) {
         let datagram = slice.append(|out| out.extend_from_slice(bytes));
-        slice.push(self, datagram);
+        slice.push(self, false, datagram);
         counters.sent[self.port.channel as usize].add(bytes.len());
         if self.port.block == Port::BEARER_BLOCK {
             counters.sent_to_bearers[self.port.channel as usize].add(bytes.len());
         }
+    }
+}
+
+/// What a job's bytes are, which decides what form of them each leg gets, and on which port.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Payload {
+    /// With its talker's format.
+    Rtp(Format),
+    Report,
+    /// Floor, session or bearer messages.
+    Messages,
+}
+
+impl Payload {
+    pub(super) fn channel(self) -> Channel {
+        if self == Self::Messages { Channel::Floor } else { Channel::Media }
     }
 }
 
@@ -47,6 +63,7 @@ pub(super) enum Target {
 #[derive(Clone, Debug)]
 pub(crate) struct Job {
     pub(crate) channel: Channel,
+    pub(super) payload: Payload,
     pub(super) bytes: Bytes,
     pub(super) target: Target,
     /// It tells of a change of talker, so the media ahead of it goes first.
@@ -71,9 +88,10 @@ pub(super) struct Copier<'a> {
 }
 
 impl Job {
-    pub(super) fn new(channel: Channel, bytes: Bytes, target: Target) -> Self {
+    pub(super) fn new(payload: Payload, bytes: Bytes, target: Target) -> Self {
         Self {
-            channel,
+            channel: payload.channel(),
+            payload,
             bytes,
             target,
             follows_media: false,
@@ -95,9 +113,9 @@ impl Job {
 
     /// Makes copies until the slice is full, which it must not be yet. Returns whether the job is done.
     pub(super) fn run(&mut self, copier: &mut Copier<'_>) -> bool {
-        let mut shared = None;
+        copier.slice.begin_packet();
         match &self.target {
-            Target::Leg(id) => self.copied = self.copy(copier, *id, (&self.bytes, &[]), &mut shared, |_| true),
+            Target::Leg(id) => self.copied = self.copy(copier, *id, (&self.bytes, &[]), |_| true),
             Target::Address(to) => to.copy(&self.bytes, copier.slice, copier.counters),
             Target::Audience { audience, spared, bearers } => {
                 let (spared, bearers) = (spared.as_chunks().0, bearers.as_chunks().0);
@@ -109,7 +127,7 @@ impl Job {
                     self.cursor += 1;
                     if let Some(id) = seat {
                         let wanted = |leg: &Leg| audience.includes(id, leg) && !spared.contains(&id.0.to_ne_bytes());
-                        self.copied |= self.copy(copier, id, (&self.bytes, bearers), &mut shared, wanted);
+                        self.copied |= self.copy(copier, id, (&self.bytes, bearers), wanted);
                     }
                 }
             }
@@ -120,7 +138,8 @@ impl Job {
                     }
                     let packet = &rest[..u16::from_ne_bytes(length).into()];
                     self.cursor += 2 + packet.len();
-                    self.copy(copier, *id, (packet, &[]), &mut None, |_| true);
+                    copier.slice.begin_packet();
+                    self.copy(copier, *id, (packet, &[]), |_| true);
                 }
             }
         }
@@ -128,40 +147,48 @@ impl Job {
         true
     }
 
-    /// `shared` remembers where in the slice the plain bytes are, so that they go in once.
     fn copy(
         &self,
         copier: &mut Copier<'_>,
         id: LegId,
         (bytes, bearers): (&[u8], &[[u8; 4]]),
-        shared: &mut Option<Range<usize>>,
         wanted: impl FnOnce(&Leg) -> bool,
     ) -> bool {
         let Some(leg) = copier.legs.get_mut(id) else { return false };
         // A leg that came after the job, perhaps under a used id, has no part in it.
         let was_there =
             leg.active_call() == Some(copier.call) && leg.seat.is_some_and(|seat| seat.since <= self.serial);
-        let muted = self.channel == Channel::Media && (leg.hold || leg.media_stopped);
-        let Some(to) = leg.remote(self.channel).filter(|_| was_there && !muted && wanted(leg)) else { return false };
-        // A floor message on a bearer has fields that a legacy client would drop it for.
+        let (path, variant) = match self.payload {
+            Payload::Rtp(_) if leg.hold || leg.media_stopped => return false,
+            Payload::Rtp(talker) => (Path::Media, talker.variant_for(leg.format, bytes)),
+            Payload::Report => (leg.paths.for_reports(), Variant::default()),
+            Payload::Messages => (Path::Floor, Variant::default()),
+        };
+        let Some(to) = leg.paths.remote(path).filter(|_| was_there && wanted(leg)) else { return false };
+        // A bearer has speech as its talker sent it, and floor messages with fields that a legacy client
+        // would drop them for.
         let on_bearer = leg.bearer_for(self.serial).is_some_and(|bearer| bearers.contains(&bearer.0.to_ne_bytes()));
-        if on_bearer && (self.channel == Channel::Media || !leg.is_legacy()) {
+        if on_bearer && variant == Variant::default() && (path == Path::Media || !leg.is_legacy()) {
             copier.counters.copies_saved += 1;
             return false;
         }
 
-        let datagram = if self.channel == Channel::Media || leg.takes_plain_messages() {
-            shared.get_or_insert_with(|| copier.slice.append(|out| out.extend_from_slice(bytes))).clone()
+        let datagram = if path != Path::Floor || leg.takes_plain_messages() {
+            copier.slice.share(variant, bytes)
         } else {
             copier.slice.append(|out| leg.rewrite(bytes, out))
         };
         if datagram.is_empty() {
+            copier.counters.count_drops(DropReason::WrongPacking, (path == Path::Media).into());
             return false;
         }
-        leg.sent[self.channel as usize].add(datagram.len());
+        match self.payload {
+            Payload::Report => leg.reports_sent = leg.reports_sent.wrapping_add(1),
+            _ => leg.sent[self.channel as usize].add(datagram.len()),
+        }
         copier.counters.sent[self.channel as usize].add(datagram.len());
         let port = Port { block: leg.paths.block(), channel: self.channel };
-        copier.slice.push(Destination { port, to, multicast: None }, datagram);
+        copier.slice.push(Destination { port, to, multicast: None }, path == Path::Rtcp, datagram);
         true
     }
 }

@@ -18,6 +18,7 @@ use slab::Slab;
 pub(crate) use audience::{Audience, Filter};
 pub(crate) use group::Branch;
 use group::Group;
+pub(crate) use job::Payload;
 use job::Target;
 pub(crate) use job::{Destination, Job};
 use pool::Pool;
@@ -29,7 +30,7 @@ use crate::crossing::{Cargo, Outbound};
 use crate::id::Table;
 use crate::leg::Seat;
 use crate::mbms::Bearers;
-use crate::{CallId, Channel, Crossing, Direction, DropReason, Instant, LegId, WorkerId};
+use crate::{CallId, Channel, Crossing, Direction, DropReason, Format, Instant, LegId, WorkerId};
 
 const JOBS: usize = 16_384;
 /// Input is refused while fewer jobs are free. No one input, timer or command makes as many, so a
@@ -184,21 +185,23 @@ impl Fanout {
         self.push(call, job);
     }
 
-    /// Passes a datagram on as it came.
+    /// Passes on a datagram from a leg.
     pub(crate) fn forward(
         &mut self,
         call: CallId,
-        channel: Channel,
+        payload: Payload,
         audience: Audience,
         bearers: &Bearers,
         (datagram, received): (&[u8], Instant),
     ) -> Result<(), DropReason> {
+        let channel = payload.channel();
         let bytes = self.store(call, channel, datagram)?;
         let bearers = self.keep(bearers.as_bytes());
-        let mut job = Job::new(channel, bytes, Target::Audience { audience, spared: Bytes::new(), bearers });
-        match channel {
-            Channel::Media => job.latency = Some(Latency::Forward(received)),
-            Channel::Floor => job.follows_media = true,
+        let mut job = Job::new(payload, bytes, Target::Audience { audience, spared: Bytes::new(), bearers });
+        match payload {
+            Payload::Rtp(_) => job.latency = Some(Latency::Forward(received)),
+            Payload::Messages => job.follows_media = true,
+            Payload::Report => {}
         }
         // Workers that are behind do not cost the listeners here the packet.
         let reaches_all = |group: &Group| {
@@ -213,13 +216,15 @@ impl Fanout {
     }
 
     /// Sends kept media to one leg, ahead of whatever is forwarded after it.
-    pub(crate) fn replay(&mut self, call: CallId, leg: LegId, train: Bytes) {
-        self.push(call, Job::new(Channel::Media, train, Target::Train(leg)));
+    pub(crate) fn replay(&mut self, call: CallId, leg: LegId, train: Bytes, format: Format) {
+        self.push(call, Job::new(Payload::Rtp(format), train, Target::Train(leg)));
     }
 
     /// Sends to a bearer, in order with the rest of the call. A floor message follows the media ahead of it.
     pub(crate) fn send_to(&mut self, call: CallId, to: Destination, datagram: &[u8]) -> Result<(), DropReason> {
-        let job = Job::new(to.port.channel, self.store(call, to.port.channel, datagram)?, Target::Address(to));
+        let payload =
+            if to.port.channel == Channel::Floor { Payload::Messages } else { Payload::Rtp(Format::default()) };
+        let job = Job::new(payload, self.store(call, to.port.channel, datagram)?, Target::Address(to));
         self.push_here(call, Job { follows_media: true, ..job });
         Ok(())
     }
@@ -259,7 +264,7 @@ impl Fanout {
         use MessageType::{Idle, ReleaseMultiTalker, Taken};
 
         let follows_media = matches!(message.message_type(), Idle | Taken | ReleaseMultiTalker);
-        Job { follows_media, ..Job::new(Channel::Floor, self.keep(message.as_bytes()), target) }
+        Job { follows_media, ..Job::new(Payload::Messages, self.keep(message.as_bytes()), target) }
     }
 
     fn push(&mut self, call: CallId, job: Job) {

@@ -6,6 +6,7 @@ use std::ops::Range;
 use floorplane_wire::mb2u::MAX_PACKET_BYTES;
 
 use super::Destination;
+use crate::format::Variant;
 use crate::{Instant, Multicast, Port};
 
 /// The most copies in a slice, which is how long a small call can be kept waiting. At a few microseconds
@@ -16,6 +17,8 @@ pub const SLICE_COPIES: usize = 16;
 #[derive(Clone, Copy, Debug)]
 pub struct Transmit<'a> {
     pub port: Port,
+    /// It leaves by the RTCP port that follows that media port.
+    pub by_rtcp_port: bool,
     pub to: SocketAddr,
     /// Only from a port of [`Port::BEARER_BLOCK`].
     pub multicast: Option<Multicast>,
@@ -35,7 +38,10 @@ pub enum Latency {
 #[derive(Debug)]
 pub struct Slice {
     pub(super) bytes: Vec<u8>,
-    copies: Vec<(Destination, Range<usize>)>,
+    /// Each with whether it leaves by the RTCP port.
+    copies: Vec<(Destination, bool, Range<usize>)>,
+    /// Where the forms of the packet at hand are, so that each is made once.
+    variants: Vec<(Variant, Range<usize>)>,
     pub(super) latencies: Vec<Latency>,
 }
 
@@ -45,6 +51,7 @@ impl Default for Slice {
             // A job's bytes go in with its first copy, so there is at most one datagram for each.
             bytes: Vec::with_capacity(SLICE_COPIES * MAX_PACKET_BYTES),
             copies: Vec::with_capacity(SLICE_COPIES),
+            variants: Vec::with_capacity(SLICE_COPIES),
             latencies: Vec::with_capacity(2 * SLICE_COPIES),
         }
     }
@@ -52,8 +59,9 @@ impl Default for Slice {
 
 impl Slice {
     pub fn transmits(&self) -> impl ExactSizeIterator<Item = Transmit<'_>> {
-        self.copies.iter().map(|&(Destination { port, to, multicast }, ref range)| Transmit {
+        self.copies.iter().map(|&(Destination { port, to, multicast }, by_rtcp_port, ref range)| Transmit {
             port,
+            by_rtcp_port,
             to,
             multicast,
             bytes: &self.bytes[range.clone()],
@@ -85,7 +93,24 @@ impl Slice {
         start..self.bytes.len()
     }
 
-    pub(super) fn push(&mut self, to: Destination, datagram: Range<usize>) {
-        self.copies.push((to, datagram));
+    pub(super) fn begin_packet(&mut self) {
+        self.variants.clear();
+    }
+
+    /// Where that variant of the packet at hand is. It is empty if it cannot be made.
+    pub(super) fn share(&mut self, variant: Variant, packet: &[u8]) -> Range<usize> {
+        if let Some((_, datagram)) = self.variants.iter().find(|(made, _)| *made == variant) {
+            return datagram.clone();
+        }
+        let datagram = self.append(|out| variant.write(packet, out));
+        // Failures fill no slice, so there can be more of them than it has copies.
+        if self.variants.len() < SLICE_COPIES {
+            self.variants.push((variant, datagram.clone()));
+        }
+        datagram
+    }
+
+    pub(super) fn push(&mut self, to: Destination, by_rtcp_port: bool, datagram: Range<usize>) {
+        self.copies.push((to, by_rtcp_port, datagram));
     }
 }

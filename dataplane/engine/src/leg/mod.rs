@@ -2,6 +2,7 @@
 
 mod nat;
 mod paths;
+mod reception;
 mod rewrite;
 mod routes;
 mod session;
@@ -10,16 +11,18 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use floorplane_wire::Ssrc;
+use floorplane_wire::{RtpView, Ssrc};
 
 pub(crate) use nat::Sender;
+pub(crate) use paths::Path;
 use paths::Paths;
+use reception::Reception;
 pub(crate) use routes::Routes;
 pub use session::{Farewell, Repeats, SessionCall, SessionConfig, SessionStatus};
 pub(crate) use session::{Session, Step};
 
 use crate::time::earliest;
-use crate::{BearerId, CallId, Channel, Hears, Instant, LegConfig, Traffic, Transport};
+use crate::{BearerId, CallId, Channel, Format, Hears, Instant, LegConfig, Traffic, Transport};
 
 /// A talker may be this far ahead of its rate, as after a radio link has stalled.
 const RATE_ALLOWANCE: Duration = Duration::from_secs(1);
@@ -31,6 +34,12 @@ pub struct LegStatus {
     pub remote: [Option<SocketAddr>; 2],
     pub received: [Traffic; 2],
     pub sent: [Traffic; 2],
+    /// RTCP reports, which are not among the media.
+    pub reports_received: u32,
+    pub reports_sent: u32,
+    /// Of its RTP, on the way here.
+    pub lost: u32,
+    pub jitter: Duration,
     /// Packets and messages from the leg that went no further.
     pub dropped: u64,
     /// The client has asked for its unicast media to stop.
@@ -76,12 +85,16 @@ pub(crate) struct Leg {
     pub(crate) hears: Hears,
     pub(crate) dispatcher: bool,
     legacy: bool,
+    pub(crate) format: Format,
     floor_ssrc: Option<Ssrc>,
     expiry: Option<Box<Expiry>>,
     /// When the media received so far would have been sent at the highest rate allowed.
     paced_until: Instant,
     pub(crate) received: [Traffic; 2],
     pub(crate) sent: [Traffic; 2],
+    pub(crate) reports_received: u32,
+    pub(crate) reports_sent: u32,
+    reception: Reception,
     pub(crate) dropped: u64,
 }
 
@@ -100,12 +113,16 @@ impl Leg {
             hears: Hears::Both,
             dispatcher: false,
             legacy: false,
+            format: Format::default(),
             floor_ssrc: None,
             expiry: None,
 
             paced_until: Instant::default(),
             received: Default::default(),
             sent: Default::default(),
+            reports_received: 0,
+            reports_sent: 0,
+            reception: Reception::default(),
             dropped: 0,
         }
     }
@@ -118,6 +135,7 @@ impl Leg {
         self.hears = participant.hears;
         self.dispatcher = participant.dispatcher;
         self.legacy = participant.legacy;
+        self.format = participant.format;
         if std::mem::replace(&mut self.bearer, participant.bearer) != participant.bearer {
             self.listening_since = None;
         }
@@ -136,6 +154,7 @@ impl Leg {
     /// A session starts each call with only its addresses.
     pub(crate) fn forget_last_call(&mut self) {
         (self.received, self.sent, self.dropped, self.media_stopped, self.listening_since) = Default::default();
+        (self.reports_received, self.reports_sent, self.reception) = Default::default();
     }
 
     /// The call knows of this report from the job with the number `serial` on. It may be out of date.
@@ -162,7 +181,7 @@ impl Leg {
     }
 
     pub(crate) fn remote(&self, channel: Channel) -> Option<SocketAddr> {
-        self.paths.remote(channel)
+        self.paths.remote(channel.into())
     }
 
     pub(crate) fn touch(&mut self, now: Instant) {
@@ -181,6 +200,10 @@ impl Leg {
         earliest([self.expires_at(), self.session.as_ref().and_then(|session| session.deadline())])
     }
 
+    pub(crate) fn note_rtp(&mut self, rtp: &RtpView<'_>, received: Instant) {
+        self.reception.note(rtp, received, self.format);
+    }
+
     /// Whether one more media packet keeps the leg to one for each `interval`.
     pub(crate) fn within_rate(&mut self, now: Instant, interval: Duration) -> bool {
         let paced_until = self.paced_until.max(now) + interval;
@@ -196,6 +219,10 @@ impl Leg {
             remote: [self.remote(Channel::Media), self.remote(Channel::Floor)],
             received: self.received,
             sent: self.sent,
+            reports_received: self.reports_received,
+            reports_sent: self.reports_sent,
+            lost: self.reception.lost(),
+            jitter: self.reception.jitter(),
             dropped: self.dropped,
             media_stopped: self.media_stopped,
             session: self.session.as_ref().map(|session| session.status()),

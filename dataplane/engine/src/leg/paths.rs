@@ -3,26 +3,53 @@
 use std::net::{IpAddr, SocketAddr};
 
 use super::nat::{Binding, Sender};
-use crate::{Channel, Instant, Transport};
+use crate::{Channel, Instant, RtcpPort, Transport};
+
+/// One of the three ports of a block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Path {
+    Media,
+    Floor,
+    Rtcp,
+}
+
+impl From<Channel> for Path {
+    fn from(channel: Channel) -> Self {
+        match channel {
+            Channel::Media => Self::Media,
+            Channel::Floor => Self::Floor,
+        }
+    }
+}
+
+impl Path {
+    pub(crate) fn channel(self) -> Channel {
+        if self == Self::Floor { Channel::Floor } else { Channel::Media }
+    }
+}
 
 #[derive(Debug, Default)]
 pub(crate) struct Paths {
     block: u32,
-    /// Indexed by [`Channel`], as are the bindings.
-    given: [Option<SocketAddr>; 2],
+    media: Option<SocketAddr>,
+    floor: Option<SocketAddr>,
+    rtcp: RtcpPort,
+    /// Its latest report came to the media port, whatever was agreed.
+    multiplexes: bool,
     nat: Option<Box<Nat>>,
 }
 
 #[derive(Debug)]
 struct Nat {
     ip: IpAddr,
-    bindings: [Binding; 2],
+    /// Indexed by [`Path`].
+    bindings: [Binding; 3],
 }
 
 impl Paths {
     pub(crate) fn transport(&self) -> Transport {
-        let [media, floor] = self.given;
-        Transport { block: self.block, media, floor, nat_ip: self.nat.as_ref().map(|nat| nat.ip) }
+        let Self { block, media, floor, rtcp, .. } = *self;
+        Transport { block, media, floor, rtcp, nat_ip: self.nat.as_ref().map(|nat| nat.ip) }
     }
 
     /// What was learned is kept, unless the transport has changed.
@@ -31,11 +58,12 @@ impl Paths {
         if old == new {
             return;
         }
-        (self.block, self.given) = (new.block, [new.media, new.floor]);
+        (self.block, self.media, self.floor, self.rtcp, self.multiplexes) =
+            (new.block, new.media, new.floor, new.rtcp, false);
         self.nat = new.nat_ip.map(|ip| {
             let mut nat = self.nat.take().unwrap_or_else(|| Box::new(Nat { ip, bindings: Default::default() }));
             nat.ip = ip;
-            let kept = [old.media == new.media, old.floor == new.floor];
+            let kept = [old.media == new.media, old.floor == new.floor, (old.media, old.rtcp) == (new.media, new.rtcp)];
             for (binding, kept) in nat.bindings.iter_mut().zip(kept) {
                 binding.reopen(now);
                 if !kept || (old.block, old.nat_ip) != (new.block, new.nat_ip) {
@@ -51,23 +79,44 @@ impl Paths {
     }
 
     /// Where packets are sent now.
-    pub(crate) fn remote(&self, channel: Channel) -> Option<SocketAddr> {
-        let learned = self.nat.as_ref().and_then(|nat| nat.bindings[channel as usize].learned());
-        learned.or(self.given[channel as usize])
+    pub(crate) fn remote(&self, path: Path) -> Option<SocketAddr> {
+        self.nat.as_ref().and_then(|nat| nat.bindings[path as usize].learned()).or_else(|| self.given(path))
     }
 
-    pub(crate) fn judge(&self, now: Instant, channel: Channel, from: SocketAddr) -> Sender {
-        match (self.given[channel as usize], &self.nat) {
+    pub(crate) fn for_reports(&self) -> Path {
+        if self.multiplexes || self.rtcp == RtcpPort::Multiplexed { Path::Media } else { Path::Rtcp }
+    }
+
+    pub(crate) fn report_came_by(&mut self, path: Path) {
+        self.multiplexes = path == Path::Media;
+    }
+
+    pub(crate) fn judge(&self, now: Instant, path: Path, from: SocketAddr) -> Sender {
+        match (self.given(path), &self.nat) {
             (None, _) => Sender::Stranger,
             (Some(given), None) => Sender::compare(given, from),
-            (Some(given), Some(nat)) => nat.bindings[channel as usize].judge(now, from, given, nat.ip),
+            (Some(given), Some(nat)) => nat.bindings[path as usize].judge(now, from, given, nat.ip),
         }
     }
 
     /// For a well-formed packet that is not a stranger's.
-    pub(crate) fn hear(&mut self, now: Instant, channel: Channel, from: SocketAddr, sender: Sender) {
+    pub(crate) fn hear(&mut self, now: Instant, path: Path, from: SocketAddr, sender: Sender) {
         if let Some(nat) = &mut self.nat {
-            nat.bindings[channel as usize].hear(now, from, sender);
+            nat.bindings[path as usize].hear(now, from, sender);
+        }
+    }
+
+    fn given(&self, path: Path) -> Option<SocketAddr> {
+        match path {
+            Path::Media => self.media,
+            Path::Floor => self.floor,
+            Path::Rtcp => {
+                let mut address = self.media?;
+                let other = if let RtcpPort::Other(port) = self.rtcp { Some(port) } else { None };
+                address.set_port(other.or(address.port().checked_add(1))?);
+                // Some clients have floor control there, and no RTCP.
+                Some(address).filter(|&address| Some(address) != self.floor)
+            }
         }
     }
 }

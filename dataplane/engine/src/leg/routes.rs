@@ -5,7 +5,8 @@ use std::net::{IpAddr, SocketAddr};
 
 use hashbrown::{DefaultHashBuilder, HashTable};
 
-use crate::{Channel, LegId, Port, Transport};
+use super::Path;
+use crate::{LegId, RtcpPort, Transport};
 
 /// Stands for every port of a NAT's address, so that learning one changes no table.
 const ANY_PORT: u16 = 0;
@@ -14,18 +15,26 @@ const ANY_PORT: u16 = 0;
 #[derive(Debug, Default)]
 pub(crate) struct Routes {
     /// A table for each local port, so that growing one is a short pause however many legs there are.
-    tables: Vec<[HashTable<(u32, LegId)>; 2]>,
+    tables: Vec<[HashTable<(u32, LegId)>; 3]>,
     hasher: DefaultHashBuilder,
 }
 
 impl Routes {
     /// The legs whose packet it may be. Nearly always, that is one at most.
-    pub(crate) fn find(&self, port: Port, from: SocketAddr) -> impl Iterator<Item = LegId> {
-        let table = self.tables.get(port.block as usize).map(|tables| &tables[port.channel as usize]);
-        let keys = table.into_iter().flat_map(move |table| [from.port(), ANY_PORT].map(|port| (table, port)));
-        keys.flat_map(move |(table, port)| {
+    pub(crate) fn find(&self, block: u32, path: Path, from: SocketAddr) -> impl Iterator<Item = LegId> {
+        // RTCP nearly always comes from the port after the media's, so only other ports have entries of their own.
+        let keys = match path {
+            Path::Rtcp => [
+                Some((Path::Media, from.port().wrapping_sub(1))),
+                Some((path, from.port())),
+                Some((Path::Media, ANY_PORT)),
+            ],
+            _ => [Some((path, from.port())), Some((path, ANY_PORT)), None],
+        };
+        let tables = self.tables.get(block as usize);
+        keys.into_iter().filter_map(move |key| tables.zip(key)).flat_map(move |(tables, (path, port))| {
             let hash = self.hash((from.ip(), port));
-            table.iter_hash(widen(hash)).filter(move |(other, _)| *other == hash).map(|&(_, leg)| leg)
+            tables[path as usize].iter_hash(widen(hash)).filter(move |(other, _)| *other == hash).map(|&(_, leg)| leg)
         })
     }
 
@@ -34,16 +43,17 @@ impl Routes {
         if self.tables.len() <= block {
             self.tables.resize_with(block + 1, Default::default);
         }
-        for (table, key) in keys(transport) {
+        for (path, key) in keys(transport) {
             let hash = self.hash(key);
-            self.tables[block][table].insert_unique(widen(hash), (hash, leg), |&(hash, _)| widen(hash));
+            self.tables[block][path as usize].insert_unique(widen(hash), (hash, leg), |&(hash, _)| widen(hash));
         }
     }
 
     pub(crate) fn remove(&mut self, leg: LegId, transport: &Transport) {
-        for (table, key) in keys(transport) {
+        for (path, key) in keys(transport) {
             let hash = self.hash(key);
-            let found = self.tables[transport.block as usize][table].find_entry(widen(hash), |&at| at == (hash, leg));
+            let found =
+                self.tables[transport.block as usize][path as usize].find_entry(widen(hash), |&at| at == (hash, leg));
             found.expect("a leg's routes are those of its transport").remove();
         }
     }
@@ -58,13 +68,17 @@ fn widen(hash: u32) -> u64 {
     u64::from(hash) << 32 | u64::from(hash)
 }
 
-/// Each with the index of its table.
-fn keys(transport: &Transport) -> impl Iterator<Item = (usize, (IpAddr, u16))> {
+fn keys(transport: &Transport) -> impl Iterator<Item = (Path, (IpAddr, u16))> {
     let nat = transport.nat_ip.map(|ip| (ip, ANY_PORT));
-    [(Channel::Media as usize, transport.media), (Channel::Floor as usize, transport.floor)]
+    let rtcp = match (transport.media, transport.rtcp) {
+        (Some(media), RtcpPort::Other(port)) => Some((Path::Rtcp, (media.ip(), port))),
+        _ => None,
+    };
+    [(Path::Media, transport.media), (Path::Floor, transport.floor)]
         .into_iter()
-        .filter_map(|(table, given)| Some((table, given?)))
-        .flat_map(move |(table, given)| {
-            [Some((given.ip(), given.port())), nat].into_iter().flatten().map(move |key| (table, key))
+        .filter_map(|(path, given)| Some((path, given?)))
+        .flat_map(move |(path, given)| {
+            [Some((given.ip(), given.port())), nat].into_iter().flatten().map(move |key| (path, key))
         })
+        .chain(rtcp)
 }

@@ -96,7 +96,7 @@ fn packets_on_the_wrong_port_are_dropped() {
 }
 
 #[test]
-fn rtcp_reports_are_not_passed_on() {
+fn rtcp_reports_are_not_passed_on_in_a_group() {
     let mut call = alice_talks();
 
     call.send_bytes(ALICE, Channel::Media, &RECEIVER_REPORT).assert_dropped(DropReason::RtcpReport);

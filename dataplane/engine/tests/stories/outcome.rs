@@ -122,6 +122,9 @@ impl Outcome {
 
 impl Sent {
     pub(crate) fn describe(&self) -> String {
+        if matches!(self.bytes[1], 200 | 201) {
+            return "Report".into();
+        }
         if self.port.channel == Channel::Media {
             return format!("RTP {}", String::from_utf8_lossy(RtpView::parse(&self.bytes).unwrap().body()));
         }

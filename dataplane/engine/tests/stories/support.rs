@@ -295,8 +295,17 @@ impl TestCall {
     }
 
     pub(crate) fn deliver(&mut self, datagram: Datagram<'_>) -> Outcome {
+        self.deliver_by(Engine::handle_datagram, datagram)
+    }
+
+    pub(crate) fn send_to_rtcp_port(&mut self, from: SocketAddr, bytes: &[u8]) -> Outcome {
+        let port = Port { block: 0, channel: Channel::Media };
+        self.deliver_by(Engine::handle_rtcp_port, Datagram { port, from, bytes, received: self.now })
+    }
+
+    fn deliver_by(&mut self, handle: fn(&mut Engine, Instant, Datagram<'_>), datagram: Datagram<'_>) -> Outcome {
         let before = self.counters().clone();
-        self.engine.handle_datagram(self.now, datagram);
+        handle(&mut self.engine, self.now, datagram);
         let mut outcome = self.turn();
         for &reason in DropReason::ALL {
             outcome.drops.extend((before.drops(reason)..self.counters().drops(reason)).map(|_| reason));
@@ -352,6 +361,7 @@ impl TestCall {
                 return bearers::broadcast(copy);
             }
             let to = self.names.get(&copy.to).map_or_else(|| copy.to.to_string(), |member| member.name());
+            let to = if copy.by_rtcp_port { format!("{to} by the RTCP port") } else { to };
             Sent { to, port: copy.port, bytes: copy.bytes.to_vec(), delivery: None }
         });
         Outcome { sent: sent.collect(), latencies: self.slice.latencies().to_vec(), ..Outcome::default() }

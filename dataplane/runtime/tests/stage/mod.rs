@@ -155,7 +155,7 @@ impl<'a> Stage<'a> {
         let [media, floor] = [&member.media, &member.floor].map(|socket| socket.local_addr().ok());
         let config = LegConfig {
             name: member.user.as_str().into(),
-            transport: Transport { block: block.index, media, floor, nat_ip: None },
+            transport: Transport { block: block.index, media, floor, ..Transport::default() },
             participant: Participant::new(member.user.as_str().into()),
             expiry: None,
         };

@@ -1,0 +1,86 @@
+//! What a client has agreed for its speech, and how a packet is adapted for one that has agreed otherwise.
+
+use floorplane_wire::amr_wb::{self, Packing};
+use floorplane_wire::{Discard, MAX_DATAGRAM_BYTES, RtpView};
+
+const PADDING_BIT: u8 = 0x20;
+const MARKER_BIT: u8 = 0x80;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Codec {
+    /// Bandwidth-efficient.
+    AmrWb,
+    AmrWbOctet,
+    Pcmu,
+    Pcma,
+}
+
+impl Codec {
+    fn packing(self) -> Option<Packing> {
+        match self {
+            Self::AmrWb => Some(Packing::BandwidthEfficient),
+            Self::AmrWbOctet => Some(Packing::OctetAligned),
+            Self::Pcmu | Self::Pcma => None,
+        }
+    }
+}
+
+/// Each part is adapted only where it is known of both the talker and the listener.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Format {
+    pub payload_type: Option<u8>,
+    pub codec: Option<Codec>,
+}
+
+impl Format {
+    /// Whether a packet of this payload type is speech, and not a tone or comfort noise beside it.
+    pub(crate) fn is_speech(self, payload_type: u8) -> bool {
+        self.payload_type.is_none_or(|own| own == payload_type)
+    }
+
+    /// What a listener needs done to an RTP packet from a talker of this format.
+    pub(crate) fn variant_for(self, listener: Self, packet: &[u8]) -> Variant {
+        if self == listener || !packet.get(1).is_some_and(|octet| self.is_speech(octet & !MARKER_BIT)) {
+            return Variant::default();
+        }
+        let [from, to] = [self, listener].map(|format| format.codec.and_then(Codec::packing));
+        Variant {
+            payload_type: listener.payload_type.filter(|&to| self.payload_type.is_some_and(|from| from != to)),
+            repack_from: from.filter(|&from| to.is_some_and(|to| to != from)),
+        }
+    }
+}
+
+/// The default is the packet as it came. SSRC, sequence number and timestamp never change.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Variant {
+    payload_type: Option<u8>,
+    repack_from: Option<Packing>,
+}
+
+impl Variant {
+    /// Appends this variant of `packet` to `out`, or nothing if its frames cannot be read.
+    pub(crate) fn write(self, packet: &[u8], out: &mut Vec<u8>) {
+        let start = out.len();
+        match self.repack_from {
+            None => out.extend_from_slice(packet),
+            Some(from) => {
+                let mut buffer = [0; MAX_DATAGRAM_BYTES];
+                let Ok(length) = repack(packet, from, &mut buffer) else { return };
+                out.extend_from_slice(&buffer[..length]);
+            }
+        }
+        if let Some(payload_type) = self.payload_type {
+            out[start + 1] = out[start + 1] & MARKER_BIT | payload_type;
+        }
+    }
+}
+
+fn repack(packet: &[u8], from: Packing, out: &mut [u8; MAX_DATAGRAM_BYTES]) -> Result<usize, Discard> {
+    let rtp = RtpView::parse(packet)?;
+    let header_bytes = packet.len() - rtp.body().len();
+    let (header, payload) = out.split_at_mut_checked(header_bytes).ok_or(Discard::Truncated)?;
+    header.copy_from_slice(&packet[..header_bytes]);
+    header[0] &= !PADDING_BIT;
+    Ok(header_bytes + amr_wb::repack(rtp.payload()?, from, payload)?)
+}

@@ -1,0 +1,94 @@
+//! The two packings of AMR-WB in RTP (RFC 4867 §4.3 and §4.4), for one channel without CRCs or interleaving.
+//!
+//! ```text
+//! mode request (4 bits) │ for each frame: more (1), type (4), quality (1) │ each frame's speech bits
+//! ```
+//!
+//! Octet-aligned packing pads each of these parts to whole octets, and bandwidth-efficient packing only the end.
+
+use crate::Discard;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Packing {
+    BandwidthEfficient,
+    OctetAligned,
+}
+
+const REQUEST_BITS: usize = 4;
+const ENTRY_BITS: usize = 6;
+
+impl Packing {
+    /// Where the next part begins, if one ends at this bit.
+    fn next(self, end: usize) -> usize {
+        if self == Self::OctetAligned { end.next_multiple_of(8) } else { end }
+    }
+
+    fn other(self) -> Self {
+        if self == Self::OctetAligned { Self::BandwidthEfficient } else { Self::OctetAligned }
+    }
+}
+
+/// Writes `payload`, which has the packing `from`, to `out` in the other one. Returns its length there.
+pub fn repack(payload: &[u8], from: Packing, out: &mut [u8]) -> Result<usize, Discard> {
+    let mut parts = Parts { payload, from, read: 0, out, written: 0 };
+    parts.carry(REQUEST_BITS)?;
+    let mut entry = parts.read;
+    while octet_at(payload, parts.carry(ENTRY_BITS)?) & 0x80 != 0 {}
+    let table_end = parts.read;
+    while entry < table_end {
+        parts.carry(speech_bits(octet_at(payload, entry) >> 3 & 0x0f)?)?;
+        entry = from.next(entry + ENTRY_BITS);
+    }
+    // §4.5.1. It is also how a packet in the wrong packing shows.
+    if parts.read.div_ceil(8) != payload.len() {
+        return Err(Discard::BadFrames);
+    }
+    Ok(parts.written.div_ceil(8))
+}
+
+/// TS 26.201 table 2: nine modes, comfort noise, and the marks for a lost frame and for none.
+fn speech_bits(frame_type: u8) -> Result<usize, Discard> {
+    match frame_type {
+        0..=9 => Ok([132, 177, 253, 285, 317, 365, 397, 461, 477, 40][usize::from(frame_type)]),
+        14 | 15 => Ok(0),
+        _ => Err(Discard::BadFrames),
+    }
+}
+
+/// The positions are in bits.
+struct Parts<'a> {
+    payload: &'a [u8],
+    from: Packing,
+    read: usize,
+    out: &'a mut [u8],
+    written: usize,
+}
+
+impl Parts<'_> {
+    /// Copies the next part, and tells where it began.
+    fn carry(&mut self, bits: usize) -> Result<usize, Discard> {
+        let start = self.read;
+        if start + bits > 8 * self.payload.len() || self.written + bits > 8 * self.out.len() {
+            return Err(Discard::Truncated);
+        }
+        for done in (0..bits).step_by(8) {
+            let count = (bits - done).min(8);
+            let octet = octet_at(self.payload, start + done) & 0xff << (8 - count);
+            let (index, used) = (self.written / 8, self.written % 8);
+            let [high, low] = (u16::from(octet) << (8 - used)).to_be_bytes();
+            self.out[index] = if used == 0 { high } else { self.out[index] | high };
+            if used + count > 8 {
+                self.out[index + 1] = low;
+            }
+            self.written += count;
+        }
+        (self.read, self.written) = (self.from.next(start + bits), self.from.other().next(self.written));
+        Ok(start)
+    }
+}
+
+/// The eight bits from this one on, with zeros past the end.
+fn octet_at(bytes: &[u8], bit: usize) -> u8 {
+    let byte = |index| bytes.get(index).copied().unwrap_or(0);
+    (u16::from_be_bytes([byte(bit / 8), byte(bit / 8 + 1)]) << (bit % 8) >> 8) as u8
+}
