@@ -7,7 +7,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
-use floorplane_runtime::{Bell, Command, Io, Runtime};
+use floorplane_runtime::{Bell, Command, Egress, Io, Runtime};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::net::unix::pipe;
 
@@ -31,6 +31,7 @@ pub(crate) struct Control {
     pub(crate) events: Arc<Events>,
     boot_id: String,
     io: Io,
+    egress: Egress,
 }
 
 impl Control {
@@ -44,6 +45,7 @@ impl Control {
             events: Arc::new(Events::new()),
             boot_id: format!("{:016x}{:016x}", random.hash_one(0), random.hash_one(1)),
             io: runtime.io(),
+            egress: runtime.egress(),
         }
     }
 
@@ -59,7 +61,7 @@ impl Control {
             version: crate::VERSION,
             boot_id: self.boot_id.clone(),
             io: self.io.name(),
-            egress: "socket",
+            egress: self.egress.name(),
             role: "active",
             workers: registry.workers.len(),
             calls,

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use floorplane_engine::Counters;
-use floorplane_runtime::{Distribution, Latencies, Report};
+use floorplane_runtime::{Distribution, Latencies, Report, XdpCounters};
 use serde::Serialize;
 use utoipa::ToSchema;
 
@@ -15,6 +15,7 @@ const STEP: Duration = Duration::from_secs(5);
 #[derive(Debug, Default)]
 pub(crate) struct WorkerState {
     pub(crate) counters: Counters,
+    pub(crate) xdp: Option<XdpCounters>,
     pub(crate) calls: usize,
     pub(crate) legs: usize,
 }
@@ -59,7 +60,8 @@ impl Measurements {
             _ => self.recent.push_back((Instant::now(), report.latencies)),
         }
         self.recent.retain(|(since, _)| since.elapsed() < WINDOW + STEP / 2);
-        self.workers[worker] = WorkerState { counters: report.counters, calls: report.calls, legs: report.legs };
+        self.workers[worker] =
+            WorkerState { counters: report.counters, xdp: report.xdp, calls: report.calls, legs: report.legs };
     }
 
     pub(crate) fn events_lost(&self) -> u64 {

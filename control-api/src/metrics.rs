@@ -45,6 +45,16 @@ pub(crate) fn render(control: &Control, measured: &Measurements) -> String {
         each(|c| c.copies_saved),
     );
     page.counter("crossings_total", "Packets and notices taken from other workers.", each(|c| c.crossings));
+    let xdp = || workers().filter_map(|(worker, state)| Some((worker, state.xdp?)));
+    page.counter(
+        "xdp_packets_sent_total",
+        "The datagrams sent that went by AF_XDP.",
+        xdp().map(|(worker, xdp)| (vec![worker], xdp.sent)),
+    );
+    let fallbacks = xdp().flat_map(|(worker, xdp)| {
+        xdp.fallbacks().map(move |(reason, count)| (vec![("reason", reason.into()), worker.clone()], count))
+    });
+    page.counter("xdp_fallbacks_total", "Copies of unicast media that went by socket instead.", fallbacks);
     let drops = workers().flat_map(|(worker, state)| {
         let sample = move |&reason: &DropReason| {
             (vec![("reason", reason.name().into()), worker.clone()], state.counters.drops(reason))

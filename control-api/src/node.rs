@@ -7,7 +7,7 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use floorplane_runtime::{Io, Runtime};
+use floorplane_runtime::{Egress, Io, Runtime};
 
 use crate::MediaIp;
 use crate::control::Control;
@@ -30,6 +30,7 @@ pub struct Settings {
     pub cpus: Vec<usize>,
     /// `None` falls back to epoll where io_uring is refused.
     pub io: Option<Io>,
+    pub egress: Egress,
     pub dscp_media: u8,
     pub dscp_floor: u8,
     pub max_legs: usize,
@@ -127,6 +128,7 @@ impl Settings {
             ports: self.ports.clone(),
             cpus: self.cpus.clone(),
             io: self.io,
+            egress: self.egress,
             dscp_media: self.dscp_media,
             dscp_floor: self.dscp_floor,
             max_talker_pps: self.max_talker_pps,

@@ -6,7 +6,8 @@ use std::time::Duration;
 use crate::support::host::ip;
 use crate::support::*;
 
-on_each_setup!(a_thousand_joins_and_leaves_leak_nothing, listeners_who_left_the_link_cost_their_port_nothing);
+on_each_setup!(a_thousand_joins_and_leaves_leak_nothing);
+on_each_setup!(without_xdp: listeners_who_left_the_link_cost_their_port_nothing);
 
 fn a_thousand_joins_and_leaves_leak_nothing(setup: Setup) {
     let node = setup.start();

@@ -6,15 +6,14 @@ use crate::support::client::Port;
 use crate::support::*;
 
 on_each_setup!(
-    ipv4_and_ipv6_meet_in_one_call,
     each_network_is_served_from_its_own_address,
     the_public_address_is_announced_and_the_private_one_bound,
-    media_and_floor_have_their_own_dscp,
     legs_move_in_mid_burst,
     an_invited_leg_takes_part_once_it_has_addresses,
     legs_that_share_a_port_are_told_apart,
     a_leg_at_one_of_our_own_ports_is_refused,
 );
+on_each_setup!(without_xdp: ipv4_and_ipv6_meet_in_one_call, media_and_floor_have_their_own_dscp);
 
 const V4: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 const V6: IpAddr = IpAddr::V6(Ipv6Addr::LOCALHOST);

@@ -36,6 +36,9 @@ pub(crate) fn run(Resolved { settings, warnings, .. }: Resolved) -> anyhow::Resu
             let (first, last, blocks) = (settings.ports.start(), settings.ports.end(), runtime.blocks().len());
             report.line("ok", "ports", format_args!("{blocks} blocks in {first}-{last}"))?;
             report.line("ok", "workers", format_args!("on CPUs {:?}, by {}", settings.cpus, runtime.io().name()))?;
+            for interface in runtime.xdp_interfaces() {
+                report.line("ok", "egress", format_args!("AF_XDP on {interface}, with a queue for each worker"))?;
+            }
             let (send, receive) = runtime.socket_buffer_bytes();
             report.line(
                 "ok",

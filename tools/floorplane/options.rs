@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use anyhow::{Context, bail, ensure};
 use clap::{Args, ValueEnum};
 use floorplane_control_api::{MediaIp, Settings};
-use floorplane_runtime::{Io, host};
+use floorplane_runtime::{Egress, Io, host};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 
 use crate::config_file;
@@ -41,8 +41,9 @@ enum IoChoice {
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
-enum Egress {
+enum EgressChoice {
     Socket,
+    Xdp,
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -84,9 +85,9 @@ pub(crate) struct Options {
     /// How workers do I/O; auto falls back to epoll and says why [default: auto]
     #[arg(long, env = "FLOORPLANE_IO", ignore_case = true)]
     io: Option<IoChoice>,
-    /// How unicast media leaves [default: socket]
+    /// How unicast media leaves; xdp is faster, needs privileges, and bypasses netfilter and qdiscs [default: socket]
     #[arg(long, env = "FLOORPLANE_EGRESS", ignore_case = true)]
-    egress: Option<Egress>,
+    egress: Option<EgressChoice>,
     /// The DSCP of media [default: 46]
     #[arg(long, env = "FLOORPLANE_DSCP_MEDIA", value_name = "N", value_parser = clap::value_parser!(u8).range(..64))]
     dscp_media: Option<u8>,
@@ -139,6 +140,10 @@ impl Options {
                 Some(IoChoice::Uring) => Some(Io::Uring),
                 Some(IoChoice::Epoll) => Some(Io::Epoll),
                 Some(IoChoice::Auto) | None => None,
+            },
+            egress: match options.egress {
+                Some(EgressChoice::Xdp) => Egress::Xdp,
+                Some(EgressChoice::Socket) | None => Egress::Socket,
             },
             dscp_media: options.dscp_media.unwrap_or(46),
             dscp_floor: options.dscp_floor.unwrap_or(40),

@@ -81,6 +81,7 @@ pub(crate) struct NodeView {
     pub(crate) boot_id: String,
     /// `uring` or `epoll`.
     pub(crate) io: &'static str,
+    /// `socket` or `xdp`.
     pub(crate) egress: &'static str,
     pub(crate) role: &'static str,
     pub(crate) workers: usize,

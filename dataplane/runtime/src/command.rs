@@ -7,7 +7,7 @@ use floorplane_engine::{
     LegId, LegStatus, MappingConfig, MappingStatus, SessionCall, SessionConfig, Ssrc, WorkerId,
 };
 
-use crate::Latencies;
+use crate::{Latencies, XdpCounters};
 
 /// Most stand for the method of the same name on [`Engine`]. Those that put or read a leg, a session or
 /// a mapping are answered with its status.
@@ -82,6 +82,8 @@ pub enum Reply {
 pub struct Report {
     /// Totals since the start.
     pub counters: Counters,
+    /// Likewise, if media leaves by AF_XDP.
+    pub xdp: Option<XdpCounters>,
     /// Those since the last report.
     pub latencies: Latencies,
     pub calls: usize,

@@ -1,7 +1,7 @@
 //! Runs one engine on each of several pinned threads, over a pool of ports that is bound at start.
 //!
 //! The rest of the process reaches a worker only through its [`Link`]. All `unsafe` code of the
-//! project is in the drivers and in one function of the port pool.
+//! project is in the drivers, in the AF_XDP ring and in one function of the port pool.
 
 mod clock;
 mod command;
@@ -13,6 +13,7 @@ mod link;
 mod pool;
 mod start;
 mod worker;
+mod xdp;
 
 pub use clock::wall_time;
 pub use command::{Command, Reply, Report};
@@ -22,3 +23,4 @@ pub use latency::{Distribution, Latencies};
 pub use link::{Bell, Link};
 pub use pool::Block;
 pub use start::{Config, Runtime};
+pub use xdp::{Egress, XdpCounters};

@@ -13,7 +13,8 @@ use rustix::thread::{CpuSet, sched_setaffinity};
 use crate::driver::{Driver, Epoll, Uring};
 use crate::pool::{Pool, SEND_BUFFER_BYTES, Sockets};
 use crate::worker::Worker;
-use crate::{Bell, Block, Io, Link, StartError};
+use crate::xdp::{Plan, Uplinks};
+use crate::{Bell, Block, Egress, Io, Link, StartError};
 
 /// With less, twenty listeners who leave the link at once can cost the others on their port packets.
 const ADVISED_SEND_BUFFER_BYTES: usize = 4 << 20;
@@ -27,6 +28,7 @@ pub struct Config {
     pub cpus: Vec<usize>,
     /// `None` takes io_uring where it is allowed, and epoll elsewhere.
     pub io: Option<Io>,
+    pub egress: Egress,
     pub dscp_media: u8,
     pub dscp_floor: u8,
     pub max_talker_pps: NonZeroU32,
@@ -36,6 +38,7 @@ pub struct Config {
 #[derive(Debug)]
 pub struct Runtime {
     workers: Workers,
+    uplinks: Option<Uplinks>,
     blocks: Vec<Block>,
     bell: Arc<Bell>,
     io: Io,
@@ -51,7 +54,9 @@ impl Runtime {
         let socket_buffer_bytes = pool.socket_buffer_bytes();
         let sockets: Vec<_> = pool.sockets.into_iter().map(Arc::new).collect();
         let bell = Arc::new(Bell::new()?);
-        let start = |io| Workers::start(io, config, &sockets, &bell).map(|workers| (workers, io));
+        let uplinks = (config.egress == Egress::Xdp).then(|| Uplinks::start(config, &mut warnings)).transpose()?;
+        let plan = |worker| uplinks.as_ref().map(|uplinks| uplinks.plan(worker, config, &pool.blocks));
+        let start = |io| Workers::start(io, config, &sockets, &bell, plan).map(|workers| (workers, io));
         let (workers, io) = match start(config.io.unwrap_or(Io::Uring)) {
             Err(refusal @ StartError::Uring { .. }) if config.io.is_none() => {
                 warnings.push(format!("falling back to epoll, because {refusal}"));
@@ -59,11 +64,20 @@ impl Runtime {
             }
             started => started?,
         };
-        Ok(Self { workers, blocks: pool.blocks, bell, io, socket_buffer_bytes, warnings })
+        Ok(Self { workers, uplinks, blocks: pool.blocks, bell, io, socket_buffer_bytes, warnings })
     }
 
     pub fn io(&self) -> Io {
         self.io
+    }
+
+    pub fn egress(&self) -> Egress {
+        if self.uplinks.is_some() { Egress::Xdp } else { Egress::Socket }
+    }
+
+    /// The names of the network interfaces on which media leaves by AF_XDP.
+    pub fn xdp_interfaces(&self) -> impl Iterator<Item = &str> {
+        self.uplinks.iter().flat_map(Uplinks::names)
     }
 
     pub fn blocks(&self) -> &[Block] {
@@ -112,7 +126,13 @@ fn pool_warnings(pool: &Pool) -> Vec<String> {
 struct Workers(Vec<(Arc<Link>, JoinHandle<()>)>);
 
 impl Workers {
-    fn start(io: Io, config: &Config, sockets: &[Arc<Sockets>], bell: &Arc<Bell>) -> Result<Self, StartError> {
+    fn start(
+        io: Io,
+        config: &Config,
+        sockets: &[Arc<Sockets>],
+        bell: &Arc<Bell>,
+        plan: impl Fn(usize) -> Option<Plan>,
+    ) -> Result<Self, StartError> {
         let mut workers = Self(Vec::new());
         let links: Arc<[_]> =
             sockets.iter().map(|_| Link::new(bell.clone()).map(Arc::new)).collect::<Result<_, _>>()?;
@@ -127,11 +147,12 @@ impl Workers {
                 ready,
                 pps: config.max_talker_pps,
             };
+            let xdp = plan(number);
             let run = move || match io {
-                Io::Uring => {
-                    thread.run(|sockets, bell| Uring::new(sockets, bell).map_err(|source| StartError::Uring { source }))
-                }
-                Io::Epoll => thread.run(|sockets, bell| Ok(Epoll::new(sockets, bell)?)),
+                Io::Uring => thread.start(xdp, |sockets, bell| {
+                    Uring::new(sockets, bell).map_err(|source| StartError::Uring { source })
+                }),
+                Io::Epoll => thread.start(xdp, |sockets, bell| Ok(Epoll::new(sockets, bell)?)),
             };
             workers.0.push((link, std::thread::Builder::new().name(format!("worker-{number}")).spawn(run)?));
             started.recv().expect("a worker says how its start went, or ends the process")?;
@@ -163,6 +184,14 @@ struct Thread {
 }
 
 impl Thread {
+    /// Each pairing of driver and egress is a loop of its own, so plain sockets pay nothing for AF_XDP.
+    fn start<D: Driver>(self, xdp: Option<Plan>, open: impl FnOnce(Arc<Sockets>, &Bell) -> Result<D, StartError>) {
+        match xdp {
+            Some(plan) => self.run(|sockets, bell| plan.open(open(sockets, bell)?)),
+            None => self.run(open),
+        }
+    }
+
     /// Pins first, so that the ring and the engine's memory are local to the CPU.
     fn run<D: Driver>(self, open: impl FnOnce(Arc<Sockets>, &Bell) -> Result<D, StartError>) {
         let _guard = AbortOnPanic;
@@ -187,7 +216,7 @@ fn pin(cpu: usize) -> Result<(), StartError> {
 }
 
 /// A node with a dead worker would look alive and carry nothing. Better that its supervisor sees it end.
-struct AbortOnPanic;
+pub(crate) struct AbortOnPanic;
 
 impl Drop for AbortOnPanic {
     fn drop(&mut self) {

@@ -11,7 +11,7 @@ use floorplane_engine::{Datagram, Direction, DropReason, Engine, Instant, Latenc
 use crate::clock::{self, Timestamps};
 use crate::driver::{Driver, Received};
 use crate::pool::Sockets;
-use crate::{Latencies, Link};
+use crate::{Latencies, Link, Reply};
 
 /// So that a large batch of changes holds packets up for tens of microseconds at a time.
 const COMMANDS_PER_TURN: usize = 32;
@@ -125,7 +125,10 @@ impl<'a, D: Driver> Worker<'a, D> {
             && !self.engine.is_congested()
             && let Some(command) = self.link.commands.pop()
         {
-            let reply = command.apply(clock::now(), &mut self.engine, &mut self.latencies);
+            let mut reply = command.apply(clock::now(), &mut self.engine, &mut self.latencies);
+            if let Reply::Report(report) = &mut reply {
+                report.xdp = self.driver.xdp_counters();
+            }
             self.link.replies.push(reply).expect("only this thread fills the reply queue, and it had room");
             count += 1;
         }
@@ -169,7 +172,7 @@ impl<'a, D: Driver> Worker<'a, D> {
     fn send(&mut self) -> io::Result<()> {
         self.engine.poll_slice(clock::now(), &mut self.slice);
         if !self.slice.is_empty() {
-            self.driver.send(&self.slice, self.engine.counters_mut())?;
+            self.driver.send(self.slice.transmits(), self.engine.counters_mut())?;
         }
         if !self.slice.latencies().is_empty() {
             let now = clock::now();

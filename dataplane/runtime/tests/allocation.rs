@@ -16,7 +16,7 @@ use std::time::Duration;
 use floorplane_engine::{
     CallKind, Channel, Class, DequeueReason, DropReason, EndReason, EventKind, FloorMode, Hears, RevokeCause, Ssrc,
 };
-use floorplane_runtime::{Config, Io, Runtime};
+use floorplane_runtime::{Config, Egress, Io, Runtime};
 use floorplane_wire::mcpt::{Field, MessageType::*, Purpose};
 use stage::{Member, RTP, Stage, wait_for};
 
@@ -73,6 +73,7 @@ fn play_every_story(io: Io) {
         ports: 22_000..=22_007,
         cpus: floorplane_runtime::host::allowed_cpus().into_iter().cycle().take(WORKERS.len()).collect(),
         io: Some(io),
+        egress: Egress::Socket,
         dscp_media: 46,
         dscp_floor: 40,
         max_talker_pps: 1_000_000.try_into().unwrap(),

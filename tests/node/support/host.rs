@@ -60,7 +60,7 @@ pub(crate) fn without_io_uring(test: impl FnOnce() + Send) {
     });
 }
 
-fn on_own_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+pub(super) fn on_own_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
     let builder = std::thread::Builder::new().name(std::thread::current().name().unwrap_or("test").into());
     let outcome = std::thread::scope(|scope| builder.spawn_scoped(scope, work).unwrap().join());
     outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))

@@ -11,6 +11,7 @@ pub(crate) mod node;
 pub(crate) mod process;
 pub(crate) mod session;
 pub(crate) mod tshark;
+pub(crate) mod veth;
 mod workers;
 
 use std::time::{Duration, Instant};
@@ -26,9 +27,22 @@ pub(crate) use serde_json::{Value, json};
 /// Only a failing test waits this long, so it can allow for a machine that is very busy.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(20);
 
-/// Makes three tests of each scenario, one for each [`Setup`].
+/// Makes a test of each scenario for each [`Setup`].
+///
+/// Those after `without_xdp:` lay out a network of their own, or put the node and its clients on one address.
 macro_rules! on_each_setup {
+    (without_xdp: $($scenario:ident),+ $(,)?) => {$(
+        on_each_setup!(@ $scenario {});
+    )+};
     ($($scenario:ident),+ $(,)?) => {$(
+        on_each_setup!(@ $scenario {
+            #[test]
+            fn xdp() {
+                isolated(|| super::$scenario(Setup::Xdp));
+            }
+        });
+    )+};
+    (@ $scenario:ident { $($more:item)* }) => {
         mod $scenario {
             use crate::support::{Setup, isolated};
 
@@ -46,8 +60,10 @@ macro_rules! on_each_setup {
             fn unprivileged_defaults() {
                 isolated(|| super::$scenario(Setup::UnprivilegedDefaults));
             }
+
+            $($more)*
         }
-    )+};
+    };
 }
 
 #[track_caller]

@@ -10,6 +10,7 @@ use tempfile::TempDir;
 
 use super::http::Api;
 use super::process::{BINARY, without_options};
+use super::veth::Veth;
 use super::{Process, Value, floorplane, host, own_loopback, tool, wait_for, wait_until};
 
 /// Sixteen blocks, below the ephemeral ports that the clients get.
@@ -22,6 +23,8 @@ pub(crate) enum Setup {
     Epoll,
     /// No options, no privileges, and the limits of a login shell. It needs a network namespace to itself.
     UnprivilegedDefaults,
+    /// Media by AF_XDP, from across a veth pair. Its clients need a network namespace to themselves.
+    Xdp,
 }
 
 pub(crate) struct Node {
@@ -31,6 +34,8 @@ pub(crate) struct Node {
     pub(crate) ready: Value,
     command: Command,
     _binary: Option<TempDir>,
+    /// With [`Setup::Xdp`].
+    veth: Option<Veth>,
 }
 
 impl Setup {
@@ -44,6 +49,7 @@ impl Setup {
             Self::Uring => "uring",
             Self::Epoll => "epoll",
             Self::UnprivilegedDefaults => return start_unprivileged(options),
+            Self::Xdp => return start_across_veth(options),
         };
         let node = Node::spawn(command("serve", &[&[("--io", io)], options].concat()));
         assert_eq!(node.ready["io"], io);
@@ -73,7 +79,35 @@ fn start_unprivileged(options: &[(&str, &str)]) -> Node {
     command.args(["--nofile=1024:", "--memlock=8388608:8388608"]).arg(tool("setpriv").get_program());
     command.args([format!("--reuid={user}"), format!("--regid={user}")]).args(["--clear-groups", "--no-new-privs"]);
     command.arg(&binary).arg("serve").args(options.iter().flat_map(|&(flag, value)| [flag, value])).current_dir("/");
-    Node { _binary: Some(directory), ..Node::spawn(command) }
+    let mut node = Node::spawn(command);
+    node._binary = Some(directory);
+    node
+}
+
+fn start_across_veth(options: &[(&str, &str)]) -> Node {
+    let http = own_loopback();
+    let command = command("serve", &[&[("--egress", "xdp"), ("--http", &format!("{http}:0"))], options].concat());
+    let words: Vec<_> = command.get_args().map(|word| word.to_str().unwrap()).collect();
+    let bound = |media_ip: &str| media_ip.split(['/', '=']).find_map(|part| part.parse().ok()).unwrap();
+    let media = words.windows(2).filter(|pair| pair[0] == "--media-ip").map(|pair| bound(pair[1]));
+    let veth = Veth::with_loopback_addresses(&media.chain([http]).collect::<Vec<_>>());
+    let mut node = veth.near.enter(|| Node::spawn(command));
+    node.veth = Some(veth);
+    node
+}
+
+/// Every scenario ends by showing that all of its unicast media did go by AF_XDP.
+impl Drop for Node {
+    fn drop(&mut self) {
+        if self.veth.is_some() && !std::thread::panicking() && self.process.status().is_none() {
+            wait_until("all media to be counted as sent by AF_XDP", || {
+                let media = |name| self.metric(name, "channel=\"media\"");
+                assert_eq!(self.metric("xdp_fallbacks_total", ""), 0, "copies that went by socket");
+                self.metric("xdp_packets_sent_total", "") + media("bearer_packets_sent_total")
+                    == media("packets_sent_total")
+            });
+        }
+    }
 }
 
 impl Node {
@@ -89,14 +123,17 @@ impl Node {
     pub(crate) fn spawn(mut command: Command) -> Self {
         command.args(["--log-format", "json"]);
         let (process, ready, api) = launch(&mut command);
-        Self { api, process, ready, command, _binary: None }
+        Self { api, process, ready, command, _binary: None, veth: None }
     }
 
     /// Kills it, and starts another with the same options as soon as it is gone.
     pub(crate) fn kill_and_restart(&mut self) {
         self.process.signal(Signal::KILL);
         self.process.finish();
-        (self.process, self.ready, self.api) = launch(&mut self.command);
+        (self.process, self.ready, self.api) = match &self.veth {
+            Some(veth) => veth.near.enter(|| launch(&mut self.command)),
+            None => launch(&mut self.command),
+        };
     }
 
     /// The first address that it has bound for media.

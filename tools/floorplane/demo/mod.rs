@@ -17,7 +17,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail, ensure};
 use floorplane_control_api::{Node, Settings, StartError};
 use floorplane_handset::amr;
-use floorplane_runtime::host;
+use floorplane_runtime::{Egress, host};
 
 use capture::Capture;
 use stage::Stage;
@@ -111,6 +111,7 @@ fn start_node() -> anyhow::Result<(Node, RangeInclusive<u16>)> {
             ports: first..=first + NODE_PORTS - 1,
             cpus: host::allowed_cpus().into_iter().take(host::usable_cpu_count().min(2)).collect(),
             io: None,
+            egress: Egress::Socket,
             dscp_media: 46,
             dscp_floor: 40,
             max_legs: 100,

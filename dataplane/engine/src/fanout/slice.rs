@@ -58,7 +58,7 @@ impl Default for Slice {
 }
 
 impl Slice {
-    pub fn transmits(&self) -> impl ExactSizeIterator<Item = Transmit<'_>> {
+    pub fn transmits(&self) -> impl ExactSizeIterator<Item = Transmit<'_>> + Clone {
         self.copies.iter().map(|&(Destination { port, to, multicast }, by_rtcp_port, ref range)| Transmit {
             port,
             by_rtcp_port,

@@ -5,7 +5,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use floorplane_engine::{Counters, SLICE_COPIES, Slice};
+use floorplane_engine::{Counters, SLICE_COPIES, Transmit};
 use rustix::buffer::spare_capacity;
 use rustix::event::Timespec;
 use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
@@ -99,13 +99,19 @@ impl Driver for Epoll {
         Ok(drained)
     }
 
-    fn send(&mut self, slice: &Slice, counters: &mut Counters) -> io::Result<()> {
+    fn send<'a>(
+        &mut self,
+        transmits: impl Iterator<Item = Transmit<'a>> + Clone,
+        counters: &mut Counters,
+    ) -> io::Result<()> {
         let (mut vectors, mut headers) = blank::<SLICE_COPIES>();
         let mut names = [Name::default(); SLICE_COPIES];
         let mut sockets = [0; SLICE_COPIES];
         let mut controls = self.controls.iter_mut();
         let parts = vectors.iter_mut().zip(&mut headers).zip(names.iter_mut().zip(&mut sockets));
-        for (transmit, ((vector, header), (name, socket))) in slice.transmits().zip(parts) {
+        let (mut next, mut end) = (0, 0);
+        for (transmit, ((vector, header), (name, socket))) in transmits.zip(parts) {
+            end += 1;
             *socket = self.sockets.index_for(&transmit);
             *vector =
                 libc::iovec { iov_base: transmit.bytes.as_ptr().cast_mut().cast(), iov_len: transmit.bytes.len() };
@@ -120,7 +126,6 @@ impl Driver for Epoll {
             }
         }
 
-        let (mut next, end) = (0, slice.transmits().len());
         while next < end {
             let socket = sockets[next];
             let run = sockets[next..end].iter().take_while(|&&other| other == socket).count();

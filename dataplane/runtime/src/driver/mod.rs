@@ -12,7 +12,9 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use floorplane_engine::{Counters, DropReason, Slice};
+use floorplane_engine::{Counters, DropReason, Transmit};
+
+use crate::XdpCounters;
 
 pub(crate) use epoll::Epoll;
 pub(crate) use uring::Uring;
@@ -53,9 +55,17 @@ pub(crate) trait Driver {
     /// arrived. Returns whether that was all.
     fn receive(&mut self, timeout: Option<Duration>, handle: impl FnMut(Received<'_>)) -> io::Result<bool>;
 
-    /// Hands every copy to the kernel, in order. One that would have to wait is dropped and counted,
-    /// since a later one could overtake it.
-    fn send(&mut self, slice: &Slice, counters: &mut Counters) -> io::Result<()>;
+    /// Hands the copies, a slice at most, to the kernel in order. One that would have to wait is dropped and
+    /// counted, since a later one could overtake it.
+    fn send<'a>(
+        &mut self,
+        transmits: impl Iterator<Item = Transmit<'a>> + Clone,
+        counters: &mut Counters,
+    ) -> io::Result<()>;
+
+    fn xdp_counters(&self) -> Option<XdpCounters> {
+        None
+    }
 }
 
 fn count_send_error(errno: i32, counters: &mut Counters) {

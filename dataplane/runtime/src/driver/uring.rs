@@ -5,7 +5,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use floorplane_engine::{Counters, SLICE_COPIES, Slice};
+use floorplane_engine::{Counters, SLICE_COPIES, Transmit};
 use io_uring::types::{CancelBuilder, Fixed, RecvMsgOut, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 
@@ -182,9 +182,13 @@ impl Driver for Uring {
         Ok(drained)
     }
 
-    fn send(&mut self, slice: &Slice, counters: &mut Counters) -> io::Result<()> {
-        let mut in_flight = slice.transmits().len();
-        for (index, transmit) in slice.transmits().enumerate() {
+    fn send<'a>(
+        &mut self,
+        transmits: impl Iterator<Item = Transmit<'a>> + Clone,
+        counters: &mut Counters,
+    ) -> io::Result<()> {
+        let mut in_flight = 0;
+        for (index, transmit) in transmits.enumerate() {
             let name_len = self.names[index].set(transmit.to);
             let (name, bytes) = (&raw mut self.names[index], transmit.bytes);
             let socket = Fixed(self.sockets.index_for(&transmit) as u32);
@@ -203,6 +207,7 @@ impl Driver for Uring {
             // SAFETY: the slice and the headers stay untouched until every send has completed below. If the
             // submit fails instead, the ring is never entered again.
             unsafe { self.push(&entry.user_data(SEND)) };
+            in_flight += 1;
         }
         while in_flight > 0 {
             // Sends that may not wait complete within the submit, so this does not sleep.

@@ -1,0 +1,109 @@
+//! Stands in front of a socket driver, and takes from each slice the copies that can go by AF_XDP.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use floorplane_engine::{Channel, Counters, DropReason, Port, Transmit};
+
+use super::frame::{self, ETHERNET_BYTES, Payload};
+use super::ring::Ring;
+use super::watcher::{Inbox, Snapshot};
+use super::{Fallback, XdpCounters};
+use crate::driver::{Driver, Received};
+
+pub(crate) struct Xdp<D> {
+    pub(super) sockets: D,
+    /// One for each link.
+    pub(super) rings: Vec<Ring>,
+    /// By block: its media port, and the index of its address.
+    pub(super) sources: Vec<(SocketAddr, usize)>,
+    pub(super) dscp: u8,
+    pub(super) next_hops: Snapshot,
+    pub(super) inbox: Inbox,
+    pub(super) counters: XdpCounters,
+}
+
+impl<D: Driver> Driver for Xdp<D> {
+    fn receive(&mut self, timeout: Option<Duration>, handle: impl FnMut(Received<'_>)) -> io::Result<bool> {
+        self.sockets.receive(timeout, handle)
+    }
+
+    /// Copies that go the same way form a run, which has left before the next begins. So floor messages and media
+    /// keep their order, and a slice of media costs one system call.
+    fn send<'a>(
+        &mut self,
+        transmits: impl Iterator<Item = Transmit<'a>> + Clone,
+        counters: &mut Counters,
+    ) -> io::Result<()> {
+        if !self.inbox.is_empty()
+            && let Some(newer) = self.inbox.pop()
+        {
+            self.next_hops = newer;
+        }
+        let mut payload = Payload::default();
+        let (mut ring, mut start, mut end) = (None, 0, 0);
+        for transmit in transmits.clone() {
+            let next = self.push(&transmit, &mut payload);
+            if next != ring {
+                self.finish(ring, transmits.clone().skip(start), end - start, counters)?;
+                (ring, start) = (next, end);
+            }
+            end += 1;
+        }
+        self.finish(ring, transmits.skip(start), end - start, counters)
+    }
+
+    fn xdp_counters(&self) -> Option<XdpCounters> {
+        Some(self.counters)
+    }
+}
+
+impl<D: Driver> Xdp<D> {
+    /// Returns the ring that the copy is now in, if any. `payload` is that of the copy before.
+    fn push<'a>(&mut self, transmit: &Transmit<'a>, payload: &mut Payload<'a>) -> Option<usize> {
+        if transmit.port.channel != Channel::Media || transmit.port.block == Port::BEARER_BLOCK {
+            return None;
+        }
+        if !std::ptr::eq(payload.bytes, transmit.bytes) {
+            *payload = Payload::new(transmit.bytes);
+        }
+        let ((mut from, address), to) = (self.sources[transmit.port.block as usize], transmit.to);
+        from.set_port(from.port() + u16::from(transmit.by_rtcp_port));
+        let is_routable = from.is_ipv4() == to.is_ipv4() && to.port() != 0;
+        let hop = if is_routable { self.next_hops[address].find(to.ip()) } else { Err(Fallback::Route) };
+        let bytes = payload.packet_bytes(to);
+        let reason = match hop {
+            Ok(hop) if bytes > hop.mtu => Fallback::Mtu,
+            Ok(hop) => {
+                let write = |frame: &mut [u8]| frame::write(frame, hop, (from, to), self.dscp, *payload);
+                if self.rings[hop.link].push(ETHERNET_BYTES + bytes, write) {
+                    return Some(hop.link);
+                }
+                Fallback::Busy
+            }
+            Err(reason) => reason,
+        };
+        self.counters.fallbacks[reason as usize] += 1;
+        None
+    }
+
+    /// Sends a run: the first `length` of `transmits`. What its ring does not send goes by socket.
+    fn finish<'a>(
+        &mut self,
+        ring: Option<usize>,
+        transmits: impl Iterator<Item = Transmit<'a>> + Clone,
+        length: usize,
+        counters: &mut Counters,
+    ) -> io::Result<()> {
+        let mut unsent = length;
+        if let Some(ring) = ring {
+            let flushed = self.rings[ring].flush();
+            unsent = flushed.unsent;
+            counters.count_drops(DropReason::SendFailed, flushed.dropped as u64);
+            self.counters.sent += (length - unsent) as u64;
+            self.counters.fallbacks[Fallback::Busy as usize] += unsent as u64;
+        }
+        if unsent == 0 { Ok(()) } else { self.sockets.send(transmits.take(length).skip(length - unsent), counters) }
+    }
+}

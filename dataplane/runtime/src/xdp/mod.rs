@@ -1,0 +1,173 @@
+//! Unicast media by AF_XDP. A copy goes that way only if it is certain what the kernel would have done with it.
+//!
+//! ```text
+//! kernel ─netlink─► watcher's thread: tables ► next hops ─inbox─► worker: driver ► frame ► ring
+//! ```
+
+mod driver;
+mod frame;
+mod netlink;
+mod next_hops;
+#[expect(unsafe_code)]
+mod ring;
+mod tables;
+mod watcher;
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam_queue::ArrayQueue;
+
+use crate::{Block, Config, StartError, host};
+use driver::Xdp;
+pub(crate) use ring::LOCKED_BYTES;
+use ring::Ring;
+use tables::Link;
+use watcher::{Inbox, Snapshot, Watcher};
+
+/// The kernel frees a closed socket's queue and its locked memory some tens of milliseconds later.
+const RETRY_FOR: Duration = Duration::from_secs(2);
+const RETRY_EVERY: Duration = Duration::from_millis(10);
+
+/// How unicast media leaves.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Egress {
+    #[default]
+    Socket,
+    Xdp,
+}
+
+impl Egress {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Socket => "socket",
+            Self::Xdp => "xdp",
+        }
+    }
+}
+
+/// Why a copy went by socket. In the order of [`FALLBACK_NAMES`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Fallback {
+    Route,
+    Policy,
+    Link,
+    Neighbour,
+    Mtu,
+    Busy,
+    Tables,
+}
+
+const FALLBACK_NAMES: [&str; Fallback::Tables as usize + 1] =
+    ["route", "policy", "link", "neighbour", "mtu", "busy", "tables"];
+
+/// Which way one worker's copies of unicast media have gone.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct XdpCounters {
+    /// By AF_XDP. Those that the device refused are also among the drops.
+    pub sent: u64,
+    fallbacks: [u64; FALLBACK_NAMES.len()],
+}
+
+impl XdpCounters {
+    /// Those that went by socket, under the name of each reason.
+    pub fn fallbacks(self) -> impl Iterator<Item = (&'static str, u64)> {
+        FALLBACK_NAMES.into_iter().zip(self.fallbacks)
+    }
+}
+
+/// What the workers share: the links of the media addresses, and the thread that follows the kernel's tables.
+#[derive(Debug)]
+pub(crate) struct Uplinks {
+    links: Vec<Link>,
+    inboxes: Vec<Inbox>,
+    watcher: Watcher,
+}
+
+impl Uplinks {
+    pub(crate) fn start(config: &Config, warnings: &mut Vec<String>) -> Result<Self, StartError> {
+        let (mut links, mut unserved) = (Vec::<Link>::new(), Vec::new());
+        for &ip in &config.addresses {
+            let link = host::interface_with(ip).map(Link::read).transpose();
+            match link.map_err(|source| StartError::XdpTables { source })?.filter(|link| link.is_plain) {
+                Some(link) if links.iter().any(|known| known.index == link.index) => {}
+                Some(link) => links.push(link),
+                None => unserved.push(ip),
+            }
+        }
+        if let (None, Some(&ip)) = (links.first(), unserved.first()) {
+            return Err(StartError::XdpAddress { ip });
+        }
+        warnings.extend(unserved.iter().map(|ip| {
+            format!("--media-ip {ip} is not on an Ethernet card or a veth, so --egress xdp does not serve its link")
+        }));
+        let inboxes: Vec<_> = config.cpus.iter().map(|_| Arc::new(ArrayQueue::new(1))).collect();
+        let indices = links.iter().map(|link| link.index).collect();
+        let watcher = Watcher::start(config.addresses.clone(), indices, inboxes.clone());
+        Ok(Self { links, inboxes, watcher: watcher.map_err(|source| StartError::XdpTables { source })? })
+    }
+
+    pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
+        self.links.iter().map(|link| &*link.name)
+    }
+
+    pub(crate) fn plan(&self, worker: usize, config: &Config, blocks: &[Block]) -> Plan {
+        let source = |block: &Block| {
+            let address = config.addresses.iter().position(|&ip| ip == block.media.ip());
+            (block.media, address.expect("a block is on one of the addresses"))
+        };
+        Plan {
+            worker,
+            workers: config.cpus.len(),
+            links: self.links.clone(),
+            sources: blocks.iter().filter(|block| block.worker == worker).map(source).collect(),
+            dscp: config.dscp_media,
+            next_hops: self.watcher.first.clone(),
+            inbox: self.inboxes[worker].clone(),
+        }
+    }
+}
+
+/// What one worker needs to open its rings. Its number is also that of its queue on each link.
+pub(crate) struct Plan {
+    worker: usize,
+    workers: usize,
+    links: Vec<Link>,
+    sources: Vec<(SocketAddr, usize)>,
+    dscp: u8,
+    next_hops: Snapshot,
+    inbox: Inbox,
+}
+
+impl Plan {
+    pub(crate) fn open<D>(self, sockets: D) -> Result<Xdp<D>, StartError> {
+        let rings = self.links.iter().map(|link| self.open_ring(link)).collect::<Result<_, _>>()?;
+        let Self { sources, dscp, next_hops, inbox, .. } = self;
+        Ok(Xdp { sockets, rings, sources, dscp, next_hops, inbox, counters: XdpCounters::default() })
+    }
+
+    fn open_ring(&self, link: &Link) -> Result<Ring, StartError> {
+        let (queue, workers, give_up) = (self.worker, self.workers, Instant::now() + RETRY_FOR);
+        let source = loop {
+            // A link with more queues to receive than to send would let it bind, and send nothing.
+            if queue as u32 >= link.queues {
+                break io::Error::from_raw_os_error(libc::EINVAL);
+            }
+            match Ring::open(link.index, queue as u32) {
+                Ok(ring) => return Ok(ring),
+                Err(error) if !matches!(error.raw_os_error(), Some(libc::EBUSY | libc::ENOBUFS)) => break error,
+                Err(error) if Instant::now() >= give_up => break error,
+                Err(_) => std::thread::sleep(RETRY_EVERY),
+            }
+        };
+        let link = link.name.clone();
+        Err(match source.raw_os_error() {
+            Some(libc::EINVAL) if queue > 0 => StartError::XdpQueues { link, queues: queue, workers },
+            Some(libc::EBUSY) => StartError::XdpQueueInUse { link, queue },
+            Some(libc::ENOBUFS) => StartError::XdpMemory { rings: workers * self.links.len() },
+            _ => StartError::Xdp { link, source },
+        })
+    }
+}

@@ -1,0 +1,232 @@
+//! A transmit-only AF_XDP socket in copy mode, which needs no BPF program.
+//!
+//! ```text
+//! free frames ─push─► transmit ring ─kick─► the device ─► completion ring ─► free frames
+//! ```
+//!
+//! A frame is the kernel's from its push until it completes or is taken back. In copy mode the kernel reads the
+//! transmit ring only inside a kick, so what a kick has left there can be taken back, and never leaves late.
+
+use std::ffi::c_void;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use floorplane_engine::SLICE_COPIES;
+use rustix::io::Errno;
+use rustix::mm::{MapFlags, ProtFlags, mmap, mmap_anonymous, munmap};
+use rustix::net::xdp::{
+    SocketAddrXdp, SocketAddrXdpFlags, XDP_PGOFF_TX_RING, XDP_UMEM_PGOFF_COMPLETION_RING, XdpDesc, XdpDescOptions,
+    XdpRingOffset, XdpUmemReg, XdpUmemRegFlags,
+};
+use rustix::net::{AddressFamily, SendFlags, SocketFlags, SocketType, sockopt};
+
+/// How many can wait in the device. Each of the two rings has as many entries.
+const FRAMES: usize = 512;
+/// The least that the kernel allows, and more than the largest datagram with its headers.
+const FRAME_BYTES: usize = 2048;
+pub(crate) const LOCKED_BYTES: usize = FRAMES * FRAME_BYTES;
+/// The kernel skips a descriptor with this address, and counts it as invalid.
+const NO_FRAME: u64 = LOCKED_BYTES as u64;
+/// A kick sends 32 frames at most, and stops at each that the device drops.
+const MOST_KICKS: usize = SLICE_COPIES + 1;
+
+pub(super) struct Ring {
+    socket: OwnedFd,
+    transmit: Queue<XdpDesc>,
+    completions: Queue<u64>,
+    memory: Mapping,
+    /// The frame that came back last is used first, while it is still in the cache.
+    free: Vec<usize>,
+    is_lent: [bool; FRAMES],
+    /// Those pushed since the last flush.
+    pushed: Vec<usize>,
+    /// The transmit ring's index after the last flush.
+    produced: u32,
+}
+
+/// What became of the frames of one flush, apart from those that left.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Flushed {
+    /// By the device.
+    pub(super) dropped: usize,
+    /// So many of the last were taken back.
+    pub(super) unsent: usize,
+}
+
+impl Ring {
+    pub(super) fn open(link: u32, queue: u32) -> io::Result<Self> {
+        let socket = rustix::net::socket_with(AddressFamily::XDP, SocketType::RAW, SocketFlags::CLOEXEC, None)?;
+        let memory = Mapping::new(LOCKED_BYTES, None)?;
+        let region = XdpUmemReg {
+            addr: memory.start as u64,
+            len: LOCKED_BYTES as u64,
+            chunk_size: FRAME_BYTES as u32,
+            headroom: 0,
+            flags: XdpUmemRegFlags::empty(),
+            tx_metadata_len: 0,
+        };
+        sockopt::set_xdp_umem_reg(&socket, region)?;
+        // Nothing is received, but a socket without this ring cannot be bound.
+        sockopt::set_xdp_umem_fill_ring_size(&socket, 1)?;
+        sockopt::set_xdp_umem_completion_ring_size(&socket, FRAMES as u32)?;
+        sockopt::set_xdp_tx_ring_size(&socket, FRAMES as u32)?;
+        // So that the frames are the limit. With less, the rest go by socket sooner.
+        _ = sockopt::set_socket_send_buffer_size_force(&socket, LOCKED_BYTES);
+        let offsets = sockopt::xdp_mmap_offsets(&socket)?;
+        let transmit = Queue::map(&socket, XDP_PGOFF_TX_RING, offsets.tx)?;
+        let completions = Queue::map(&socket, XDP_UMEM_PGOFF_COMPLETION_RING, offsets.cr)?;
+        rustix::net::bind(&socket, &SocketAddrXdp::new(SocketAddrXdpFlags::XDP_COPY, link, queue))?;
+        let (free, pushed) = ((0..FRAMES).collect(), Vec::with_capacity(SLICE_COPIES));
+        Ok(Self { socket, transmit, completions, memory, free, is_lent: [false; FRAMES], pushed, produced: 0 })
+    }
+
+    /// Has `write` fill a frame of this size, unless there is no room. At most a slice goes between two flushes.
+    pub(super) fn push(&mut self, bytes: usize, write: impl FnOnce(&mut [u8])) -> bool {
+        if bytes > FRAME_BYTES || self.pushed.is_empty() && !self.prepare() {
+            return false;
+        }
+        let Some(frame) = self.free.pop() else { return false };
+        let offset = frame * FRAME_BYTES;
+        // SAFETY: the range is within one frame of the mapping, and the kernel does not read a free frame.
+        write(unsafe { std::slice::from_raw_parts_mut(self.memory.start.cast::<u8>().add(offset), bytes) });
+        self.describe(self.pushed.len(), offset as u64, bytes);
+        self.is_lent[frame] = true;
+        self.pushed.push(frame);
+        true
+    }
+
+    /// When this returns, each frame that was pushed is with the device or will never be.
+    pub(super) fn flush(&mut self) -> Flushed {
+        let mut flushed = Flushed::default();
+        let end = self.produced.wrapping_add(self.pushed.len() as u32);
+        self.transmit.producer().store(end, Ordering::Release);
+        for _ in 0..MOST_KICKS {
+            match self.kick() {
+                Err(Errno::BUSY) => flushed.dropped += 1,
+                _ => break,
+            }
+        }
+        if self.waiting() > 0 {
+            flushed.unsent = self.take_back();
+        }
+        self.produced = end;
+        self.pushed.clear();
+        flushed
+    }
+
+    /// Frees the frames that have completed. Returns whether the transmit ring is empty.
+    fn prepare(&mut self) -> bool {
+        let end = self.completions.producer().load(Ordering::Acquire);
+        let mut next = self.completions.consumer().load(Ordering::Relaxed);
+        while next != end {
+            // SAFETY: the kernel has published this entry, and leaves it alone until the consumer has passed it.
+            let address = unsafe { self.completions.entry(next).read() };
+            self.release(address as usize / FRAME_BYTES);
+            next = next.wrapping_add(1);
+        }
+        self.completions.consumer().store(end, Ordering::Release);
+        if self.waiting() > 0 {
+            _ = self.kick();
+        }
+        self.waiting() == 0
+    }
+
+    /// Voids the descriptors that a kick has left. Returns how many there were.
+    fn take_back(&mut self) -> usize {
+        let (pushed, at_most) = (self.pushed.len(), self.waiting());
+        (pushed - at_most..pushed).for_each(|position| self.describe(position, NO_FRAME, 0));
+        // Some kernels do not publish how far a kick got that ended early. The count of those they now skip tells.
+        let skipped = |ring: &Self| sockopt::xdp_statistics(&ring.socket).map(|counts| counts.tx_invalid_descs);
+        let before = skipped(self);
+        _ = self.kick();
+        let unsent = match (before, skipped(self)) {
+            (Ok(before), Ok(after)) if self.waiting() == 0 => at_most.min((after - before) as usize),
+            _ => at_most,
+        };
+        (pushed - unsent..pushed).for_each(|position| self.release(self.pushed[position]));
+        unsent
+    }
+
+    /// Some kernels complete a void descriptor too, so this may be no frame.
+    fn release(&mut self, frame: usize) {
+        if self.is_lent.get_mut(frame).is_some_and(std::mem::take) {
+            self.free.push(frame);
+        }
+    }
+
+    fn describe(&mut self, position: usize, addr: u64, bytes: usize) {
+        let descriptor = XdpDesc { addr, len: bytes as u32, options: XdpDescOptions::empty() };
+        // SAFETY: the entry is within the ring, which the kernel reads only inside this thread's kicks.
+        unsafe { self.transmit.entry(self.produced.wrapping_add(position as u32)).write(descriptor) };
+    }
+
+    fn waiting(&self) -> usize {
+        let produced = self.transmit.producer().load(Ordering::Relaxed);
+        produced.wrapping_sub(self.transmit.consumer().load(Ordering::Acquire)) as usize
+    }
+
+    fn kick(&self) -> Result<usize, Errno> {
+        rustix::net::send(&self.socket, &[], SendFlags::DONTWAIT)
+    }
+}
+
+/// One of the socket's rings: two indices that only rise, and [`FRAMES`] entries.
+struct Queue<T> {
+    mapping: Mapping,
+    offsets: XdpRingOffset,
+    entries: *mut T,
+}
+
+impl<T> Queue<T> {
+    fn map(socket: &OwnedFd, which: u64, offsets: XdpRingOffset) -> io::Result<Self> {
+        let mapping = Mapping::new(offsets.desc as usize + FRAMES * size_of::<T>(), Some((socket, which)))?;
+        Ok(Self { entries: mapping.start.wrapping_byte_add(offsets.desc as usize).cast(), mapping, offsets })
+    }
+
+    fn producer(&self) -> &AtomicU32 {
+        self.index(self.offsets.producer)
+    }
+
+    fn consumer(&self) -> &AtomicU32 {
+        self.index(self.offsets.consumer)
+    }
+
+    fn index(&self, offset: u64) -> &AtomicU32 {
+        // SAFETY: the kernel has named this offset as that of an aligned index, which both sides access atomically.
+        // It lies ahead of the entries, in a mapping that lasts as long as `self`.
+        unsafe { AtomicU32::from_ptr(self.mapping.start.byte_add(offset as usize).cast()) }
+    }
+
+    fn entry(&self, index: u32) -> *mut T {
+        self.entries.wrapping_add(index as usize % FRAMES)
+    }
+}
+
+struct Mapping {
+    start: *mut c_void,
+    bytes: usize,
+}
+
+impl Mapping {
+    /// Of a socket at an offset, or else of zeroed memory.
+    fn new(bytes: usize, of: Option<(&OwnedFd, u64)>) -> io::Result<Self> {
+        let (anywhere, access) = (std::ptr::null_mut(), ProtFlags::READ | ProtFlags::WRITE);
+        // SAFETY: the kernel chooses the address, so no memory that is in use is replaced.
+        let start = unsafe {
+            match of {
+                Some((socket, at)) => mmap(anywhere, bytes, access, MapFlags::SHARED | MapFlags::POPULATE, socket, at),
+                // Shared, so that a fork cannot part our pages from those that the kernel has pinned.
+                None => mmap_anonymous(anywhere, bytes, access, MapFlags::SHARED),
+            }
+        }?;
+        Ok(Self { start, bytes })
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: nothing borrowed from the mapping outlives it, and the kernel holds the pages that it still needs.
+        _ = unsafe { munmap(self.start, self.bytes) };
+    }
+}

@@ -1,0 +1,318 @@
+//! The kernel's links, routes, rules, neighbours and IPsec policies, as far as they decide the way of a datagram.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::IpAddr;
+
+use rustix::net::netlink::XFRM;
+
+use super::netlink::{Fields, ask};
+
+/// Of routes, and of neighbours. With more, the tables count as unreadable.
+const MOST_ENTRIES: usize = 65_536;
+
+// The sizes of ifinfomsg, rtmsg (and fib_rule_hdr) and ndmsg, after which the attributes begin.
+const LINK_BYTES: usize = 16;
+const ROUTE_BYTES: usize = 12;
+const NEIGHBOUR_BYTES: usize = 12;
+
+// From linux/rtnetlink.h, if_link.h, ipv6.h, fib_rules.h and xfrm.h, where libc lacks them.
+const RTA_VIA: u16 = 18;
+const RTA_PREF: u16 = 20;
+const RTA_PAD: u16 = 24;
+const RTA_NH_ID: u16 = 30;
+const RTAX_LOCK: u16 = 1;
+const RTAX_MTU: u16 = 2;
+const RTAX_HOPLIMIT: u16 = 10;
+const RTNH_F_DEAD: u32 = 1;
+const RTNH_F_LINKDOWN: u32 = 16;
+const IFLA_INET6_CONF: u16 = 2;
+const DEVCONF_HOPLIMIT: usize = 1;
+const DEVCONF_MTU6: usize = 2;
+const FRA_DST: u16 = 1;
+const FRA_SRC: u16 = 2;
+const FRA_PRIORITY: u16 = 6;
+const FRA_SUPPRESS_PREFIXLEN: u16 = 14;
+const FRA_TABLE: u16 = 15;
+const FRA_PROTOCOL: u16 = 21;
+const FR_ACT_TO_TBL: u8 = 1;
+const FIB_RULE_INVERT: u32 = 2;
+const XFRM_MSG_GETPOLICY: u16 = 0x15;
+const XFRM_MSG_GETDEFAULT: u16 = 0x28;
+const XFRM_POLICY_OUT: u8 = 1;
+const XFRM_USERPOLICY_BLOCK: u8 = 1;
+
+/// A range of addresses, each [as a number](number).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Prefix {
+    pub(super) first: u128,
+    pub(super) last: u128,
+}
+
+/// An IPv4 address takes the high bits, so that prefixes of either family are worked out alike.
+pub(super) fn number(ip: IpAddr) -> u128 {
+    match ip {
+        IpAddr::V4(ip) => u128::from(ip.to_bits()) << 96,
+        IpAddr::V6(ip) => ip.to_bits(),
+    }
+}
+
+impl Prefix {
+    pub(super) const ALL: Self = Self { first: 0, last: u128::MAX };
+
+    pub(super) fn new(ip: IpAddr, length: u8) -> Self {
+        let rest = u128::MAX.checked_shr(length.into()).unwrap_or(0);
+        Self { first: number(ip) & !rest, last: number(ip) | rest }
+    }
+
+    pub(super) fn contains(self, ip: IpAddr) -> bool {
+        (self.first..=self.last).contains(&number(ip))
+    }
+
+    /// The kernel leaves the address out if the length is zero.
+    fn read(address: Option<Fields<'_>>, length: u8) -> Self {
+        address.and_then(ip).map_or(Self::ALL, |ip| Self::new(ip, length))
+    }
+}
+
+fn ip(Fields(bytes): Fields<'_>) -> Option<IpAddr> {
+    <[u8; 4]>::try_from(bytes).map(IpAddr::from).or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Link {
+    pub(super) index: u32,
+    pub(super) name: String,
+    /// An Ethernet card or a veth, and not part of a bridge, a bond or a VRF.
+    pub(super) is_plain: bool,
+    pub(super) is_up: bool,
+    pub(super) mac: [u8; 6],
+    pub(super) queues: u32,
+    /// By IPv4 and by IPv6.
+    pub(super) mtu: [u32; 2],
+    pub(super) hop_limit: [u8; 2],
+}
+
+impl Link {
+    pub(super) fn read(index: u32) -> io::Result<Self> {
+        let mut link = Self { index, ..Self::default() };
+        let request = [[0; 4], index.to_ne_bytes(), [0; 4], [0; 4]];
+        ask(None, (libc::RTM_GETLINK, false), request.as_flattened(), |message| {
+            let attribute = |kind| message.attribute(LINK_BYTES, kind);
+            let value = |kind| attribute(kind).unwrap_or_default();
+            let kind = value(libc::IFLA_LINKINFO).attribute(0, libc::IFLA_INFO_KIND).map(Fields::text);
+            let ipv6 = value(libc::IFLA_AF_SPEC).attribute(0, libc::AF_INET6 as u16).unwrap_or_default();
+            let ipv6 = ipv6.attribute(0, IFLA_INET6_CONF).unwrap_or_default();
+            let up = (libc::IFF_UP | libc::IFF_LOWER_UP) as u32;
+            link = Self {
+                index,
+                name: value(libc::IFLA_IFNAME).text(),
+                is_plain: message.u16(2) == libc::ARPHRD_ETHER
+                    && kind.is_none_or(|kind| kind == "veth")
+                    && attribute(libc::IFLA_MASTER).is_none(),
+                is_up: message.u32(8) & up == up,
+                mac: value(libc::IFLA_ADDRESS).bytes(0),
+                queues: value(libc::IFLA_NUM_TX_QUEUES).u32(0),
+                mtu: [value(libc::IFLA_MTU).u32(0), ipv6.u32(4 * DEVCONF_MTU6)],
+                hop_limit: [ipv4_setting("ip_default_ttl").unwrap_or(64), ipv6.u32(4 * DEVCONF_HOPLIMIT) as u8],
+            };
+            Ok(())
+        })?;
+        Ok(link)
+    }
+}
+
+fn ipv4_setting(name: &str) -> Option<u8> {
+    std::fs::read_to_string(format!("/proc/sys/net/ipv4/{name}")).ok()?.trim().parse().ok()
+}
+
+/// A route of the main table.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Route {
+    pub(super) to: Prefix,
+    pub(super) metric: u32,
+    /// `None` unless it is a plain unicast route with one live next hop.
+    pub(super) exit: Option<Exit>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Exit {
+    pub(super) link: u32,
+    pub(super) gateway: Option<IpAddr>,
+    /// These two replace the link's.
+    pub(super) mtu: Option<u32>,
+    pub(super) hop_limit: Option<u8>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Neighbour {
+    pub(super) mac: [u8; 6],
+    /// The kernel will check it again, but only once it has a packet of its own for it.
+    pub(super) is_stale: bool,
+}
+
+/// By link and address. Only those whose MAC address the kernel itself would use.
+pub(super) type Neighbours = HashMap<(u32, IpAddr), Neighbour>;
+
+pub(super) fn neighbours(links: &[Link]) -> io::Result<Neighbours> {
+    use libc::{NUD_DELAY, NUD_NOARP, NUD_PERMANENT, NUD_PROBE, NUD_REACHABLE, NUD_STALE};
+
+    let mut neighbours = Neighbours::new();
+    ask(None, (libc::RTM_GETNEIGH, true), &[0; NEIGHBOUR_BYTES], |message| {
+        let (link, state) = (message.u32(4), message.u16(8));
+        if links.iter().any(|ours| ours.index == link)
+            && state & (NUD_REACHABLE | NUD_STALE | NUD_DELAY | NUD_PROBE | NUD_NOARP | NUD_PERMANENT) != 0
+            && let Some(ip) = message.attribute(NEIGHBOUR_BYTES, libc::NDA_DST).and_then(ip)
+            && let Some(Ok(mac)) = message.attribute(NEIGHBOUR_BYTES, libc::NDA_LLADDR).map(|mac| mac.0.try_into())
+        {
+            neighbours.insert((link, ip), Neighbour { mac, is_stale: state == NUD_STALE });
+        }
+        within_limit(neighbours.len())
+    })?;
+    Ok(neighbours)
+}
+
+fn within_limit(entries: usize) -> io::Result<()> {
+    if entries > MOST_ENTRIES {
+        return Err(io::Error::other(format!("there are more than {MOST_ENTRIES} routes or neighbours")));
+    }
+    Ok(())
+}
+
+/// The routing of datagrams from one address.
+#[derive(Debug, Default)]
+pub(super) struct Routing {
+    pub(super) routes: Vec<Route>,
+    /// This host's own addresses.
+    pub(super) local: Vec<Prefix>,
+    /// Where something else may come before `routes`: a broadcast address, a route by DSCP or by source,
+    /// or what ICMP has taught the kernel of a path's MTU or gateway.
+    pub(super) special: Vec<Prefix>,
+    /// Where a routing rule or an IPsec policy may apply.
+    pub(super) policies: Vec<Prefix>,
+}
+
+impl Routing {
+    pub(super) fn read(source: IpAddr) -> io::Result<Self> {
+        let mut routing = Self::default();
+        let mut request = [0; ROUTE_BYTES];
+        request[0] = family(source);
+        ask(None, (libc::RTM_GETROUTE, true), &request, |message| {
+            routing.add_route(message);
+            within_limit(routing.routes.len() + routing.local.len() + routing.special.len())
+        })?;
+        routing.read_rules(source)?;
+        routing.read_ipsec(source)?;
+        // Our frames say "don't fragment", as a socket's do unless this is set.
+        if source.is_ipv4() && ipv4_setting("ip_no_pmtu_disc").is_some_and(|mode| mode != 0) {
+            routing.policies.push(Prefix::ALL);
+        }
+        Ok(routing)
+    }
+
+    fn add_route(&mut self, message: Fields<'_>) {
+        let [_, length, source_length, tos, table, _, _, kind] = message.bytes(0);
+        let attribute = |kind| message.attribute(ROUTE_BYTES, kind);
+        let (to, flags) = (Prefix::read(attribute(libc::RTA_DST), length), message.u32(8));
+        match table {
+            libc::RT_TABLE_LOCAL if kind == libc::RTN_LOCAL => self.local.push(to),
+            libc::RT_TABLE_LOCAL => self.special.push(to),
+            libc::RT_TABLE_MAIN if flags & libc::RTM_F_CLONED != 0 || source_length != 0 || tos != 0 => {
+                self.special.push(to);
+            }
+            libc::RT_TABLE_MAIN => {
+                let is_live = kind == libc::RTN_UNICAST && flags & (RTNH_F_DEAD | RTNH_F_LINKDOWN) == 0;
+                let metric = attribute(libc::RTA_PRIORITY).unwrap_or_default().u32(0);
+                self.routes.push(Route { to, metric, exit: Exit::read(message).filter(|_| is_live) });
+            }
+            _ => {}
+        }
+    }
+
+    /// Any rule ahead of the one for the main table may take a datagram elsewhere. Only its addresses are looked at.
+    fn read_rules(&mut self, source: IpAddr) -> io::Result<()> {
+        let (mut has_rules, mut at_main) = (false, false);
+        let outcome = ask(None, (libc::RTM_GETRULE, true), &[0; ROUTE_BYTES], |message| {
+            let [rule_family, length, source_length, tos, table, _, _, action] = message.bytes(0);
+            if rule_family != family(source) || at_main {
+                return Ok(());
+            }
+            has_rules = true;
+            let selects = |(kind, value): (u16, Fields<'_>)| match kind {
+                FRA_SUPPRESS_PREFIXLEN => value.u32(0) != u32::MAX,
+                _ => ![FRA_PRIORITY, FRA_TABLE, FRA_PROTOCOL].contains(&kind),
+            };
+            let is_plain =
+                (action, tos, message.u32(8)) == (FR_ACT_TO_TBL, 0, 0) && !message.attributes(ROUTE_BYTES).any(selects);
+            let prefix = |kind, length| Prefix::read(message.attribute(ROUTE_BYTES, kind), length);
+            match table {
+                libc::RT_TABLE_LOCAL if is_plain => {}
+                libc::RT_TABLE_MAIN if is_plain => at_main = true,
+                _ if message.u32(8) & FIB_RULE_INVERT != 0 => self.policies.push(Prefix::ALL),
+                _ if prefix(FRA_SRC, source_length).contains(source) => self.policies.push(prefix(FRA_DST, length)),
+                _ => {}
+            }
+            Ok(())
+        });
+        if has_rules && !at_main {
+            self.policies.push(Prefix::ALL);
+        }
+        unless_absent(outcome, libc::EOPNOTSUPP)
+    }
+
+    fn read_ipsec(&mut self, source: IpAddr) -> io::Result<()> {
+        let policies = ask(Some(XFRM), (XFRM_MSG_GETPOLICY, true), &[], |policy| {
+            // An xfrm_userpolicy_info, which begins with the selector's destination and source.
+            let prefix = |at, length_at| {
+                let ip = if source.is_ipv4() { policy.bytes::<4>(at).into() } else { policy.bytes::<16>(at).into() };
+                Prefix::new(ip, policy.u8(length_at))
+            };
+            if policy.u8(160) == XFRM_POLICY_OUT
+                && policy.u16(40) == family(source).into()
+                && prefix(16, 43).contains(source)
+            {
+                self.policies.push(prefix(0, 42));
+            }
+            Ok(())
+        });
+        let default = ask(Some(XFRM), (XFRM_MSG_GETDEFAULT, false), &[0; 4], |verdicts| {
+            self.policies.extend((verdicts.u8(2) == XFRM_USERPOLICY_BLOCK).then_some(Prefix::ALL));
+            Ok(())
+        });
+        unless_absent(policies.and(unless_absent(default, libc::EINVAL)), libc::EPROTONOSUPPORT)
+    }
+}
+
+impl Exit {
+    /// `None` if the route has anything that is not known to be harmless, such as several paths or a tunnel.
+    fn read(route: Fields<'_>) -> Option<Self> {
+        let mut exit = Self::default();
+        for (kind, value) in route.attributes(ROUTE_BYTES) {
+            match kind {
+                libc::RTA_OIF => exit.link = value.u32(0),
+                libc::RTA_GATEWAY => exit.gateway = Some(ip(value)?),
+                RTA_VIA => exit.gateway = Some(ip(Fields(value.0.get(2..)?))?),
+                libc::RTA_METRICS if value.attribute(0, RTAX_LOCK).is_some() => return None,
+                libc::RTA_METRICS => {
+                    exit.mtu = value.attribute(0, RTAX_MTU).map(|mtu| mtu.u32(0));
+                    exit.hop_limit = value.attribute(0, RTAX_HOPLIMIT).map(|limit| limit.u32(0) as u8);
+                }
+                // It has expired, and is not yet removed.
+                libc::RTA_CACHEINFO if (value.u32(8) as i32) < 0 => return None,
+                libc::RTA_DST | libc::RTA_PRIORITY | libc::RTA_PREFSRC | libc::RTA_FLOW | libc::RTA_CACHEINFO => {}
+                libc::RTA_TABLE | RTA_PREF | RTA_PAD | RTA_NH_ID => {}
+                _ => return None,
+            }
+        }
+        Some(exit)
+    }
+}
+
+fn family(ip: IpAddr) -> u8 {
+    (if ip.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 }) as u8
+}
+
+/// A kernel that lacks a feature, and says so with `errno`, has nothing in its table.
+fn unless_absent(outcome: io::Result<()>, errno: i32) -> io::Result<()> {
+    outcome.or_else(|error| if error.raw_os_error() == Some(errno) { Ok(()) } else { Err(error) })
+}
