@@ -34,3 +34,4 @@ mod spanning;
 mod start;
 mod switching;
 mod transport;
+mod xdp;

@@ -5,6 +5,7 @@
 
 mod stage;
 mod two_workers;
+mod veth;
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::fs;
@@ -18,7 +19,7 @@ use floorplane_engine::{
 };
 use floorplane_runtime::{Config, Egress, Io, Runtime};
 use floorplane_wire::mcpt::{Field, MessageType::*, Purpose};
-use stage::{Member, RTP, Stage, wait_for};
+use stage::{MEMBER_IP, Member, RTP, Side, Stage, wait_for};
 
 const SOON: Duration = Duration::from_millis(20);
 
@@ -52,15 +53,20 @@ unsafe impl GlobalAlloc for Counting {
 
 #[test]
 fn packets_allocate_nothing_on_io_uring() {
-    play_every_story(Io::Uring);
+    play_every_story(Io::Uring, Egress::Socket);
 }
 
 #[test]
 fn packets_allocate_nothing_on_epoll() {
-    play_every_story(Io::Epoll);
+    play_every_story(Io::Epoll, Egress::Socket);
 }
 
-fn play_every_story(io: Io) {
+#[test]
+fn packets_allocate_nothing_by_af_xdp() {
+    std::thread::spawn(|| play_every_story(Io::Uring, Egress::Xdp)).join().unwrap();
+}
+
+fn play_every_story(io: Io, egress: Egress) {
     // Workers are found by name, so only one runtime may run at a time.
     static TURN: Mutex<()> = Mutex::new(());
     let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
@@ -68,17 +74,19 @@ fn play_every_story(io: Io) {
         thread_named("worker-0").or(thread_named("worker-1")).is_none().then_some(())
     });
     let [_, high, middle, low] = std::process::id().to_be_bytes();
-    let runtime = Runtime::start(&Config {
-        addresses: vec![[127, 128 | high, middle, low].into()],
+    let address = IpAddr::from([127, 128 | high, middle, low]);
+    let config = Config {
+        addresses: vec![address],
         ports: 22_000..=22_007,
         cpus: floorplane_runtime::host::allowed_cpus().into_iter().cycle().take(WORKERS.len()).collect(),
         io: Some(io),
-        egress: Egress::Socket,
+        egress,
         dscp_media: 46,
         dscp_floor: 40,
         max_talker_pps: 1_000_000.try_into().unwrap(),
-    });
-    let runtime = runtime.unwrap();
+    };
+    let start = || Runtime::start(&config).unwrap();
+    let runtime = if egress == Egress::Xdp { veth::start_across(address, start) } else { start() };
     for (number, worker) in WORKERS.iter().enumerate() {
         worker.store(thread_named(&format!("worker-{number}")).expect("a worker has its name"), SeqCst);
     }
@@ -102,6 +110,12 @@ fn play_every_story(io: Io) {
         let mut stage = Stage::new(workers[number % 2], workers[(number + 1) % 2]);
         story(&mut stage);
         stage.clear();
+    }
+    if egress == Egress::Xdp {
+        let stage = Stage::new(workers[0], workers[1]);
+        for xdp in [Side::Home, Side::Away].map(|side| stage.report(side).xdp.unwrap()) {
+            assert!(xdp.sent > 0 && xdp.fallbacks().all(|(_, count)| count == 0), "{xdp:?}");
+        }
     }
 }
 
@@ -200,7 +214,7 @@ fn timers_running_out(stage: &mut Stage<'_>) {
 fn bad_and_foreign_packets(stage: &mut Stage<'_>) {
     stage.call(|_| {});
     let [alice, bob] = [(); 2].map(|()| stage.member(|_| {}));
-    let stranger = Member::new(stage.block.media.ip(), stage.block);
+    let stranger = Member::new(MEMBER_IP, stage.block);
     let unknown = [0x8c, 204, 0, 2, 0, 0, 0, 1, b'M', b'C', b'P', b'T'];
     let cases = [
         (DropReason::Malformed, &alice.media, &[0x80, 97, 0][..]),

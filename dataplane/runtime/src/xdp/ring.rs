@@ -230,3 +230,60 @@ impl Drop for Mapping {
         _ = unsafe { munmap(self.start, self.bytes) };
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    use rustix::thread::{UnshareFlags, unshare_unsafe};
+
+    use super::*;
+
+    fn ip(arguments: &str) -> String {
+        let output = Command::new("ip").args(arguments.split(' ')).output().expect("tests/run installs iproute2");
+        assert!(output.status.success(), "ip {arguments}: {output:?}");
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    /// The frames that have crossed the link.
+    fn arrived() -> usize {
+        let table = std::fs::read_to_string("/proc/thread-self/net/dev").unwrap();
+        let row = table.lines().find_map(|line| line.trim_start().strip_prefix("far:")).unwrap();
+        row.split_whitespace().nth(1).unwrap().parse().unwrap()
+    }
+
+    /// Returns how many were dropped, and how many taken back.
+    fn send(ring: &mut Ring, frames: usize) -> (usize, usize) {
+        assert!((0..frames).all(|_| ring.push(60, |frame| frame.fill(2))));
+        let Flushed { dropped, unsent } = ring.flush();
+        (dropped, unsent)
+    }
+
+    fn every_frame_is_accounted_for() {
+        // SAFETY: only the network namespace is left. The descriptor table stays shared.
+        unsafe { unshare_unsafe(UnshareFlags::NEWNET) }.expect("this test needs root: use tests/run");
+        // So that the kernel sends nothing of its own.
+        _ = std::fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1");
+        ip("link add near up type veth peer name far");
+        let mut ring = Ring::open(crate::host::interface_named("near").unwrap(), 0).unwrap();
+        assert_eq!(send(&mut ring, SLICE_COPIES), (SLICE_COPIES, 0), "without a carrier");
+        ip("link set far up");
+
+        // More than one kick sends, so it ends early as it does when the device is busy. And no frame may leak.
+        for round in 1..=FRAMES / 4 {
+            assert_eq!((send(&mut ring, 40), arrived()), ((0, 8), round * 32));
+        }
+
+        let before = arrived();
+        ip("link set near down");
+        assert_eq!(send(&mut ring, 5), (0, 5));
+        assert!(!ring.push(60, |_| {}));
+        ip("link set near up");
+        assert_eq!((send(&mut ring, 3), arrived()), ((0, 0), before + 3), "nothing leaves late");
+    }
+
+    #[test]
+    fn each_frame_leaves_once_or_is_reported() {
+        std::thread::spawn(every_frame_is_accounted_for).join().unwrap();
+    }
+}

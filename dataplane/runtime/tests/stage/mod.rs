@@ -1,6 +1,6 @@
 //! One call with its home on one worker, and members on real sockets there and on the other.
 
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
@@ -9,13 +9,14 @@ use floorplane_engine::{
     CallConfig, CallId, Channel, Counters, DropReason, EventKind, LegConfig, LegId, MappingConfig, Participant,
     SessionCall, SessionConfig, Ssrc, Transport, WorkerId,
 };
-use floorplane_runtime::{Block, Command, Link, Reply};
+use floorplane_runtime::{Block, Command, Link, Reply, Report};
 use floorplane_wire::mcpt::{Field, Message, MessageType};
 
 use crate::ALLOCATIONS;
 
 pub(crate) const PATIENCE: Duration = Duration::from_secs(20);
 pub(crate) const NEVER: Duration = Duration::from_secs(600);
+pub(crate) const MEMBER_IP: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 const CALL: CallId = CallId(0);
 pub(crate) const RTP: [u8; 16] = [0x80, 97, 0, 1, 0, 0, 0, 0, 0, 0, 0, 7, 0xf0, 0x7c, 0, 0];
 
@@ -137,8 +138,12 @@ impl<'a> Stage<'a> {
     }
 
     pub(crate) fn counters(&self, side: Side) -> Counters {
+        self.report(side).counters
+    }
+
+    pub(crate) fn report(&self, side: Side) -> Box<Report> {
         let Reply::Report(report) = self.command(side, Command::Report(Box::default())) else { panic!("not a report") };
-        report.counters
+        report
     }
 
     /// Asks each twice, so that it has finished the turn in which it read the last packet or crossing.
@@ -151,7 +156,7 @@ impl<'a> Stage<'a> {
     fn next_leg(&mut self, side: Side) -> (LegId, Member, Box<LegConfig>) {
         let (leg, (_, block)) = (LegId(self.legs.len() as u32), self.worker(side));
         self.legs.push(side);
-        let member = Member { user: format!("sip:{}@example.org", leg.0), ..Member::new(block.media.ip(), block) };
+        let member = Member { user: format!("sip:{}@example.org", leg.0), ..Member::new(MEMBER_IP, block) };
         let [media, floor] = [&member.media, &member.floor].map(|socket| socket.local_addr().ok());
         let config = LegConfig {
             name: member.user.as_str().into(),

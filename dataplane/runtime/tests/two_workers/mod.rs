@@ -11,7 +11,7 @@ use floorplane_wire::mcpt::{Field, MessageType::*};
 
 use crate::SOON;
 use crate::stage::Side::{Away, Home};
-use crate::stage::{Member, NEVER, PATIENCE, RTP, Stage, wait_for};
+use crate::stage::{MEMBER_IP, Member, NEVER, PATIENCE, RTP, Stage, wait_for};
 
 pub(crate) const STORIES: [fn(&mut Stage<'_>); 5] =
     [talkers_on_either_worker, a_long_burst_that_crosses, a_bearer_on_demand, a_bearer_beneath_a_relay, sessions];
@@ -63,7 +63,7 @@ struct Bmsc(UdpSocket);
 impl Bmsc {
     /// Maps the call on demand.
     fn new(stage: &Stage<'_>, group: IpAddr, source: IpAddr, timers: MappingTimers) -> Self {
-        let socket = UdpSocket::bind((stage.block.media.ip(), 0)).unwrap();
+        let socket = UdpSocket::bind((MEMBER_IP, 0)).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         let bearer = Arc::new(Bearer {
             id: CELL,

@@ -1,0 +1,118 @@
+//! What is on the wire, and in which order.
+
+use rustix::process::Signal;
+
+use super::lab::{Lab, join};
+use crate::support::veth::{FAR_MAC, NEAR_MAC};
+use crate::support::*;
+
+#[test]
+fn tshark_and_the_kernel_accept_every_frame() {
+    Lab::run(&[("--dscp-media", "34")], |lab| {
+        let Lab { alice, four, six, .. } = lab;
+        assert_has(&lab.node.api.read("/v1/node"), json!({"egress": "xdp"}));
+        let (capture, by_socket) = (lab.capture(), datagrams_sent_by_sockets(lab.node));
+        let mut packets = [0, 1, 2, 3, 33, 1387, 1388].map(|payload_bytes| alice.rtp(payload_bytes)).to_vec();
+        packets.push([alice.rtp(0), vec![0xff; 1388]].concat());
+        let mut expected = Vec::new();
+        for packet in &packets {
+            alice.media.send(packet);
+            for (listener, flags) in [(four, ",1,1"), (six, "")] {
+                listener.hear(packet);
+                let (from, to, length) = (listener.media.node, listener.media.address(), 8 + packet.len());
+                let (ips, ports) = (format!("{},{}", from.ip(), to.ip()), format!("{},{}", from.port(), to.port()));
+                expected.push(format!("{NEAR_MAC},{FAR_MAC},{ips},34,64{flags},{ports},{length},1"));
+            }
+        }
+
+        let fields = "eth.src eth.dst ip.src ip.dst ip.dsfield.dscp ip.ttl ip.flags.df ip.checksum.status \
+                      ipv6.src ipv6.dst ipv6.tclass.dscp ipv6.hlim udp.srcport udp.dstport udp.length \
+                      udp.checksum.status _ws.malformed";
+        assert_eq!(capture.read(&fields.split(' ').collect::<Vec<_>>()), expected);
+        assert_eq!(datagrams_sent_by_sockets(lab.node), by_socket);
+    });
+}
+
+/// The kernel's own count, by IPv4 and by IPv6.
+fn datagrams_sent_by_sockets(node: &Node) -> [u64; 2] {
+    let count = |file, label, column| {
+        let table = node.proc_file(file);
+        let row = table.lines().rfind(|line| line.starts_with(label)).unwrap();
+        row.split_whitespace().nth(column).unwrap().parse().unwrap()
+    };
+    [count("net/snmp", "Udp:", 4), count("net/snmp6", "Udp6OutDatagrams", 1)]
+}
+
+/// Zero in that field would mean "no checksum", for which IPv6 drops the packet.
+#[test]
+fn a_checksum_of_zero_is_sent_as_ones() {
+    Lab::run(&[], |lab| {
+        let (capture, mut packet) = (lab.capture(), [lab.alice.rtp(0), vec![0; 2]].concat());
+        let checksum_of = |packet: &[u8]| {
+            lab.alice.media.send(packet);
+            lab.six.hear(packet);
+            capture.frames().iter().rfind(|frame| frame[12] == 0x86).unwrap()[60..62].to_vec()
+        };
+
+        // A sum plus its own complement is all ones.
+        let complement = checksum_of(&packet);
+        packet[12..].copy_from_slice(&complement);
+
+        assert_eq!(checksum_of(&packet), [0xff; 2]);
+    });
+}
+
+#[test]
+fn media_stays_between_taken_and_idle_on_io_uring() {
+    media_stays_between_taken_and_idle("uring");
+}
+
+#[test]
+fn media_stays_between_taken_and_idle_on_epoll() {
+    media_stays_between_taken_and_idle("epoll");
+}
+
+/// A whole burst waits for the node, so its slices mix floor messages, AF_XDP and copies that fall back.
+fn media_stays_between_taken_and_idle(io: &str) {
+    Lab::run(&[("--io", io), ("--workers", "1")], |lab| {
+        let Lab { alice, four, six, .. } = lab;
+        alice.free_floor(&[four, six]);
+        lab.veth.near.ip("rule add to 10.78.1.8/30 lookup 7");
+        let crowd: Vec<_> =
+            (0..40).map(|host| join(lab.veth, &lab.call, &host.to_string(), [10, 78, 1, host].into())).collect();
+        let listeners: Vec<_> = crowd.iter().chain([four, six]).collect();
+        wait_until("the rule to be known", || {
+            let before = lab.count("policy");
+            alice.burst(&listeners);
+            lab.count("policy") == before + 3 * 4
+        });
+        let (capture, before) = (lab.capture(), lab.count("xdp"));
+
+        let while_stopped = |act: &mut dyn FnMut()| {
+            lab.node.process.signal(Signal::STOP);
+            wait_until("the node to stop", || lab.node.proc_file("status").contains("T (stopped)"));
+            act();
+            lab.node.process.signal(Signal::CONT);
+        };
+        while_stopped(&mut || {
+            alice.request();
+            alice.speak();
+        });
+        listeners.iter().for_each(|listener| _ = listener.media.receive());
+        while_stopped(&mut || {
+            (0..2).for_each(|_| _ = alice.speak());
+            alice.release();
+        });
+        listeners.iter().for_each(|listener| _ = (listener.expect(TAKEN), listener.expect(IDLE)));
+
+        let frames = capture.frames();
+        for listener in &crowd {
+            let (media, floor) = (listener.media.address(), listener.floor.address());
+            let std::net::IpAddr::V4(ip) = media.ip() else { unreachable!() };
+            let theirs = frames.iter().filter(|frame| frame[12] == 0x08 && frame[30..34] == ip.octets());
+            let ports: Vec<_> = theirs.map(|frame| u16::from_be_bytes([frame[36], frame[37]])).collect();
+            assert_eq!(ports, [floor, media, media, media, floor].map(|to| to.port()), "for {ip}");
+        }
+        assert_eq!(lab.count("xdp"), before + 3 * 38);
+    });
+}

@@ -1,0 +1,68 @@
+//! A start that fails names its cure, and `check` says the same.
+
+use std::process::Command;
+
+use super::lab::{OPTIONS, with_network};
+use crate::support::node::command;
+use crate::support::process::without_options;
+use crate::support::*;
+
+fn assert_both_refuse(make: impl Fn(&str) -> Command, words: &[&str]) {
+    Process::run(&mut make("serve")).assert_refused(words);
+    let checked = Process::run(&mut make("check"));
+    assert_eq!(checked.code, Some(1));
+    assert_mentions(checked.stdout.lines().find(|line| line.starts_with("FAIL")).unwrap(), words);
+}
+
+/// With only these capabilities, and so much locked memory.
+fn confined(subcommand: &str, capabilities: &str, locked_bytes: u32) -> Command {
+    // Rings of io_uring would count against the limit too.
+    let node = command(subcommand, &[&OPTIONS[..], &[("--io", "epoll")]].concat());
+    let mut command = without_options(tool("prlimit"));
+    command.arg(format!("--memlock={locked_bytes}")).arg(tool("setpriv").get_program());
+    command.args(["--inh-caps=-all", &format!("--bounding-set=-all{capabilities}")]);
+    command.arg(node.get_program()).args(node.get_args());
+    command
+}
+
+#[test]
+fn without_the_rights_it_does_not_start() {
+    with_network(|_| {
+        for capabilities in ["", ",+net_raw", ",+net_admin"] {
+            let words = ["--egress xdp", "CAP_NET_RAW and CAP_NET_ADMIN"];
+            assert_both_refuse(|subcommand| confined(subcommand, capabilities, 8 << 20), &words);
+        }
+        let words = ["2048 KiB of locked memory", "LimitMEMLOCK", "CAP_IPC_LOCK"];
+        assert_both_refuse(|subcommand| confined(subcommand, ",+net_raw,+net_admin", 64 << 10), &words);
+
+        let report = Process::output(&mut confined("check", ",+net_raw,+net_admin,+ipc_lock", 64 << 10));
+        assert_mentions(&report, &["ok    egress   AF_XDP on near"]);
+    });
+}
+
+#[test]
+fn each_worker_needs_a_queue_of_its_own() {
+    with_network(|_| {
+        let three = [&OPTIONS[..], &[("--workers", "3")]].concat();
+        assert_both_refuse(|subcommand| command(subcommand, &three), &["near has 2", "ethtool -L", "--workers 2"]);
+
+        let _first = Node::start_with(&OPTIONS);
+        let second = [&OPTIONS[..], &[("--ports", "21000-21063")]].concat();
+        Process::run(&mut command("serve", &second)).assert_refused(&["queue 0 of near", "another AF_XDP socket"]);
+    });
+}
+
+#[test]
+fn it_needs_an_address_on_a_plain_ethernet_link() {
+    with_network(|veth| {
+        veth.near.ip("link add upper link near up type macvlan\naddress add 10.79.0.1/24 dev upper");
+        for ip in ["127.0.0.1", "10.79.0.1"] {
+            let options = [("--egress", "xdp"), ("--media-ip", ip)];
+            assert_both_refuse(|subcommand| command(subcommand, &options), &[ip, "Ethernet", "--egress socket"]);
+        }
+
+        let node = Node::start_with(&[&OPTIONS[..], &[("--media-ip", "core/10.79.0.1")]].concat());
+
+        assert_mentions(&node.process.stderr(), &["WARN", "10.79.0.1 is not on an Ethernet card"]);
+    });
+}

@@ -1,0 +1,190 @@
+//! What goes by socket, and how the kernel's tables are followed.
+
+use rustix::process::Signal;
+
+use super::lab::{Lab, ROUTES};
+use crate::support::*;
+
+#[test]
+fn what_cannot_be_served_exactly_goes_by_socket_on_io_uring() {
+    what_cannot_be_served_exactly_goes_by_socket("uring");
+}
+
+#[test]
+fn what_cannot_be_served_exactly_goes_by_socket_on_epoll() {
+    what_cannot_be_served_exactly_goes_by_socket("epoll");
+}
+
+fn what_cannot_be_served_exactly_goes_by_socket(io: &str) {
+    Lab::run(&[("--io", io)], |lab| {
+        lab.veth.far.ip(&format!("address add 10.77.0.3/24 dev {}", lab.veth.far.name));
+        lab.veth.near.ip("link add upper link near up type macvlan");
+        // The reason, for one of the two listeners, and a change that "del" in place of "add" undoes.
+        for (reason, change) in [
+            ("policy", "rule add to 10.78.0.1 lookup 7"),
+            ("policy", "rule add from 10.77.0.1 lookup 7"),
+            ("policy", "rule add not from 10.9.0.0/16 lookup 7"),
+            ("policy", "xfrm policy add src 10.77.0.0/24 dst 10.78.0.0/24 dir out"),
+            ("policy", "xfrm policy add src fd77::1 dst fd78::/64 dir out"),
+            ("route", "route add 10.78.0.0/24 nexthop via 10.77.0.2 nexthop via 10.77.0.3"),
+            ("route", "route add 10.78.0.0/16 tos 0x18 via 10.77.0.3"),
+            ("route", "route add fd78::/64 from fd77::1 via fd77::2"),
+            ("link", "route add 10.78.0.1 via 10.77.0.2 dev upper onlink"),
+            ("mtu", "route add 10.78.0.1 via 10.77.0.2 mtu 1427"),
+            ("mtu", "route add fd78::1 via fd77::2 mtu 1447"),
+        ] {
+            eprintln!("ip {change}");
+            lab.veth.near.ip(change);
+            lab.await_way(reason, 1);
+            lab.veth.near.ip(&change.replacen(" add ", " del ", 1));
+            lab.await_way("xdp", 2);
+        }
+
+        // None of these concerns the listeners. The last change shows when the others are known.
+        lab.veth.near.ip("rule add from 10.9.0.0/16 lookup 7
+             rule add to 10.78.0.2 lookup 7
+             rule add priority 40000 lookup 7
+             xfrm policy add src 0.0.0.0/0 dst 0.0.0.0/0 dir in
+             route add 10.78.0.1 via 10.77.0.2 mtu 1428
+             route add blackhole 10.78.0.1 metric 9
+             route add blackhole 10.78.0.0/24
+             route add fd78::1 via fd77::2 mtu 1300");
+        lab.await_way("mtu", 1);
+        lab.await_way("xdp", 1);
+        assert_eq!(lab.node.metric("drops_total", ""), 0);
+    });
+}
+
+#[test]
+fn a_listener_on_this_host_is_served_by_socket() {
+    Lab::run(&[], |lab| {
+        let local = lab.call.admit(Client::bind("local", lab.node.ip()), json!({}));
+
+        lab.alice.talk_to(&[&lab.four, &lab.six, &local]);
+
+        assert_eq!(lab.count("route"), 3);
+    });
+}
+
+#[test]
+fn what_the_kernel_would_not_send_is_not_sent() {
+    Lab::run(&[], |lab| {
+        for change in ["route add prohibit 10.78.0.1", "xfrm policy add dst 10.78.0.1 dir out action block"] {
+            let (before, undo) = (lab.node.drops("send_failed"), change.replace(" action block", ""));
+            lab.veth.near.ip(change);
+            lab.talk_until(change, || lab.node.drops("send_failed") > before);
+            lab.veth.near.ip(&undo.replacen(" add ", " del ", 1));
+            lab.await_recovery();
+        }
+    });
+}
+
+impl Lab<'_> {
+    /// Talks until a frame by IPv4 and one by IPv6 go to the MAC address that ends in this byte, by AF_XDP.
+    #[track_caller]
+    fn await_mac(&self, last: u8) {
+        let capture = self.capture();
+        wait_until(&format!("frames for MAC address {last}"), || {
+            let (xdp, all) = (self.count("xdp"), self.node.metric("packets_sent_total", ""));
+            self.alice.speak();
+            wait_until("two copies", || self.node.metric("packets_sent_total", "") == all + 2);
+            let macs: Vec<_> = capture.frames().iter().map(|frame| frame[5]).collect();
+            macs == [last; 2] && self.count("xdp") == xdp + 2
+        });
+    }
+
+    /// Makes host `host` of each family a neighbour, with a MAC address that ends in `last`.
+    fn set_neighbours(&self, host: u8, last: u8) {
+        let lines = ["10.77.0.", "fd77::"]
+            .map(|link| format!("neighbour replace {link}{host} lladdr 02:00:00:00:00:{last:02x} dev near"));
+        self.veth.near.ip(&lines.join("\n"));
+    }
+}
+
+const OTHER_ROUTES: &str = "route replace 10.78.0.0/16 via 10.77.0.3\nroute replace fd78::/64 via fd77::3";
+
+#[test]
+fn a_changed_next_hop_is_followed() {
+    Lab::run(&[], |lab| {
+        lab.set_neighbours(3, 3);
+        lab.veth.near.ip(OTHER_ROUTES);
+        lab.await_mac(3);
+
+        lab.set_neighbours(3, 4);
+        lab.await_mac(4);
+
+        let before = lab.count("neighbour");
+        lab.veth.near.ip("neighbour del 10.77.0.3 dev near");
+        lab.talk_until("copies to wait for ARP", || lab.count("neighbour") > before + 3);
+
+        lab.veth.near.ip(ROUTES);
+        lab.await_recovery();
+    });
+}
+
+#[test]
+fn a_change_whose_notice_was_lost_is_followed() {
+    Lab::run(&[], |lab| {
+        lab.set_neighbours(3, 3);
+        lab.node.process.signal(Signal::STOP);
+        let flood = (0..5000).map(|number| format!("route add blackhole 10.99.{}.{}\n", number / 250, number % 250));
+        lab.veth.near.ip(&(flood.collect::<String>() + OTHER_ROUTES));
+        let sockets = lab.node.proc_file("net/netlink");
+        assert!(sockets.lines().skip(1).any(|row| row.split_whitespace().nth(8) != Some("0")), "no drops: {sockets}");
+        lab.node.process.signal(Signal::CONT);
+
+        lab.await_mac(3);
+    });
+}
+
+/// Only media flows, so nothing but the node's own care makes the kernel ask for the router again.
+#[test]
+fn a_router_that_changes_its_mac_address_in_silence_is_found_again() {
+    Lab::run(&[], |lab| {
+        let far = &lab.veth.far.name;
+        for family in ["ipv4", "ipv6"] {
+            for (name, value) in [
+                ("base_reachable_time_ms", "200"),
+                ("delay_first_probe_time", "0"),
+                ("retrans_time_ms", "50"),
+                ("ucast_solicit", "1"),
+            ] {
+                lab.veth.near.set(&format!("{family}/neigh/near/{name}"), value);
+            }
+        }
+        // So that the router has no question of its own, which would give its new address away.
+        lab.veth.far.ip(&format!(
+            "link set {far} address 02:00:00:00:00:05
+             neighbour replace 10.77.0.1 lladdr 02:00:00:00:00:01 dev {far}
+             neighbour replace fd77::1 lladdr 02:00:00:00:00:01 dev {far}"
+        ));
+        let stale = |ip| format!("neighbour replace {ip} lladdr 02:00:00:00:00:02 dev near nud stale\n");
+        lab.veth.near.ip(&["10.77.0.2", "fd77::2"].map(stale).concat());
+
+        lab.await_mac(5);
+    });
+}
+
+#[test]
+fn a_link_that_comes_back_is_used_again() {
+    Lab::run(&[], |lab| {
+        for (end, name) in [(&lab.veth.near, "near"), (&lab.veth.far, &*lab.veth.far.name)] {
+            end.ip(&format!("link set {name} down\nlink set {name} up"));
+            lab.veth.await_link();
+            lab.veth.far.ip(&format!("address replace fd77::2/64 dev {} nodad", lab.veth.far.name));
+            lab.veth.near.ip(ROUTES);
+
+            lab.await_recovery();
+        }
+    });
+}
+
+/// As when keepalived has moved it to another host.
+#[test]
+fn an_address_that_is_no_longer_ours_is_not_used() {
+    Lab::run(&[], |lab| {
+        lab.veth.near.ip("address add fd77::9/64 dev near nodad\naddress del fd77::1/64 dev near");
+
+        lab.talk_until("a copy by socket", || lab.count("route") > 0);
+    });
+}
