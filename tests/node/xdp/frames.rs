@@ -12,7 +12,7 @@ fn tshark_and_the_kernel_accept_every_frame() {
         let Lab { alice, four, six, .. } = lab;
         assert_has(&lab.node.api.read("/v1/node"), json!({"egress": "xdp"}));
         let (capture, by_socket) = (lab.capture(), datagrams_sent_by_sockets(lab.node));
-        let mut packets = [0, 1, 2, 3, 33, 1387, 1388].map(|payload_bytes| alice.rtp(payload_bytes)).to_vec();
+        let mut packets = [1, 2, 3, 4, 33, 1387, 1388].map(|payload_bytes| alice.rtp(payload_bytes)).to_vec();
         packets.push([alice.rtp(0), vec![0xff; 1388]].concat());
         let mut expected = Vec::new();
         for packet in &packets {

@@ -126,8 +126,15 @@ impl Ring {
             next = next.wrapping_add(1);
         }
         self.completions.consumer().store(end, Ordering::Release);
-        if self.waiting() > 0 {
-            _ = self.kick();
+        self.skip_void()
+    }
+
+    /// Some kernels skip only one void descriptor for each kick. Returns whether none is left.
+    fn skip_void(&self) -> bool {
+        for _ in 0..=self.waiting() {
+            if self.waiting() == 0 || self.kick().is_err() {
+                break;
+            }
         }
         self.waiting() == 0
     }
@@ -139,9 +146,9 @@ impl Ring {
         // Some kernels do not publish how far a kick got that ended early. The count of those they now skip tells.
         let skipped = |ring: &Self| sockopt::xdp_statistics(&ring.socket).map(|counts| counts.tx_invalid_descs);
         let before = skipped(self);
-        _ = self.kick();
+        let is_empty = self.skip_void();
         let unsent = match (before, skipped(self)) {
-            (Ok(before), Ok(after)) if self.waiting() == 0 => at_most.min((after - before) as usize),
+            (Ok(before), Ok(after)) if is_empty => at_most.min((after - before) as usize),
             _ => at_most,
         };
         (pushed - unsent..pushed).for_each(|position| self.release(self.pushed[position]));
