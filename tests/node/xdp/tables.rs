@@ -55,6 +55,27 @@ fn what_cannot_be_served_exactly_goes_by_socket(io: &str) {
     });
 }
 
+/// The kernel gives no notice of what it learns by ICMP.
+#[test]
+fn a_narrow_path_is_left_to_the_kernel() {
+    Lab::run(&[], |lab| {
+        lab.veth.far.set("ipv4/ip_forward", "1");
+        lab.veth.far.ip("link add narrow mtu 1300 up type veth peer name beyond
+             link set beyond up
+             route add 10.80.0.0/16 dev narrow");
+        let leg = json!({"user": "sip:remote@example.org", "media": "10.80.0.1:4000", "floor": "10.80.0.1:4002"});
+        lab.veth.near.ip("route add 10.80.0.0/16 via 10.77.0.2");
+        lab.node.api.put(&lab.call.leg_path("remote"), leg).expect(201);
+        wait_until("small packets to go by AF_XDP", || {
+            let before = lab.count("xdp");
+            lab.alice.talk_to(&[&lab.four, &lab.six]);
+            lab.count("xdp") == before + 9
+        });
+
+        lab.await_way("route", 1);
+    });
+}
+
 #[test]
 fn a_listener_on_this_host_is_served_by_socket() {
     Lab::run(&[], |lab| {
