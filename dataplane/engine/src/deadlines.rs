@@ -17,7 +17,8 @@ impl<I: Id> Deadlines<I> {
         Self { heap: Vec::new(), positions: Vec::new() }
     }
 
-    /// Makes room for `id`, one of `total`, so that [`Self::set`] does not allocate.
+    /// Makes room for `id`, one of `total`, so that [`Self::set`] does not allocate. One that will never
+    /// have a deadline needs none.
     pub(crate) fn admit(&mut self, id: I, total: usize) {
         if self.positions.len() <= id.index() {
             self.positions.resize(id.index() + 1, None);
@@ -35,7 +36,7 @@ impl<I: Id> Deadlines<I> {
     }
 
     pub(crate) fn set(&mut self, id: I, deadline: Option<Instant>) {
-        let position = self.positions[id.index()].map(|position| position as usize);
+        let position = self.positions.get(id.index()).copied().flatten().map(|position| position as usize);
         match (position, deadline) {
             (Some(position), Some(deadline)) => self.sift(position, (deadline, id)),
             (None, Some(deadline)) => {

@@ -2,7 +2,7 @@
 
 use floorplane_wire::Ssrc;
 
-use super::member::LastBurst;
+use super::recent::LastBurst;
 use super::request::{Origin, Request};
 use super::timers::Repeat;
 use super::{Call, Context};
@@ -161,9 +161,7 @@ impl Call {
     pub(super) fn end_burst(&mut self, cx: &mut Context<'_>, index: usize, reason: EndReason) {
         let talker = self.talkers.remove(index);
         let leg = talker.leg();
-        if let Some(member) = self.members.get_mut(&leg) {
-            member.last_burst = Some(LastBurst { ended: cx.now, released: None, grants: self.grants });
-        }
+        self.recent.add(LastBurst { leg, ended: cx.now, released: None, grants: self.grants });
         self.buffer.ended(talker);
         self.report(cx, Some(leg), EventKind::Released(reason));
         match self.config.mode {

@@ -50,7 +50,7 @@ impl Call {
         if let Some(index) = self.talker_index(leg) {
             let audience = self.audience_of(index);
             self.end_burst(cx, index, EndReason::Release);
-            if let Some(burst) = self.members.get_mut(&leg).and_then(|member| member.last_burst.as_mut()) {
+            if let Some(burst) = self.recent.of(leg) {
                 burst.released = received.map(|received| (received, audience));
             }
         } else {

@@ -64,11 +64,12 @@ impl Call {
     }
 
     fn audience_without_floor(&mut self, cx: &mut Context<'_>, leg: LegId, received: Instant) -> Option<Audience> {
+        let last_burst = self.recent.of(leg).copied();
         let member = self.member(leg);
         if !self.config.arbitrates() {
             return member.may_talk(&self.config).then(|| Audience::EVERYONE.except(leg));
         }
-        let last_burst = member.last_burst;
+
         // It reached this machine before the Floor Release did, and only our reading put it second.
         if let Some((released, audience)) = last_burst.and_then(|burst| burst.released)
             && received < released

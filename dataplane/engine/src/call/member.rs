@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use floorplane_wire::Ssrc;
 
-use crate::fanout::Audience;
-use crate::{CallConfig, CallKind, Instant, Participant};
+use crate::{CallConfig, CallKind, Participant};
 
 /// Stands for a user who has asked for privacy, where an identity cannot be left out.
 pub(crate) const ANONYMOUS: &str = "anonymous@anonymous.invalid";
@@ -25,35 +24,16 @@ pub(super) struct Member {
     pub(super) has_floor_port: bool,
     /// The SSRC of its latest RTP packet.
     pub(super) rtp_ssrc: Option<Ssrc>,
-    pub(super) last_burst: Option<LastBurst>,
     /// It is among the call's rogues.
     pub(super) rogue: bool,
     /// As a rogue, it has sent media since its latest Floor Revoke.
     pub(super) sent_since_revoke: bool,
 }
 
-/// How a member's latest burst ended, by which its stray packets are judged.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct LastBurst {
-    pub(super) ended: Instant,
-    /// When its Floor Release was received, and who heard it until then.
-    pub(super) released: Option<(Instant, Audience)>,
-    /// The call's count of grants at the time.
-    pub(super) grants: u32,
-}
-
 impl Member {
     pub(super) fn new(joiner: Joiner) -> Self {
         let Joiner { name, participant, has_floor_port } = joiner;
-        Self {
-            name,
-            participant,
-            has_floor_port,
-            rtp_ssrc: None,
-            last_burst: None,
-            rogue: false,
-            sent_since_revoke: false,
-        }
+        Self { name, participant, has_floor_port, rtp_ssrc: None, rogue: false, sent_since_revoke: false }
     }
 
     pub(super) fn may_talk(&self, call: &CallConfig) -> bool {

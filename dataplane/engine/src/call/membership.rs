@@ -103,6 +103,7 @@ impl Call {
             self.end_burst(cx, index, EndReason::Left);
         }
         self.buffer.forget(leg);
+        self.recent.forget(leg);
         let member = self.members.remove(&leg).expect("it was a member a moment ago");
         self.dispatchers -= usize::from(member.participant.dispatcher);
         self.legacy_members -= usize::from(member.participant.legacy);
@@ -152,6 +153,7 @@ impl Call {
         let members = self.members.len();
         let talkers = self.config.talker_limit().min(members);
         self.talkers.reserve_exact(talkers.saturating_sub(self.talkers.len()));
+        self.recent.reserve(members);
         // Nobody waits unless another talks.
         let waiting = self.queue_limit().min(members.saturating_sub(1));
         self.queue.reserve_exact(waiting.saturating_sub(self.queue.len()));

@@ -18,6 +18,7 @@ mod member;
 mod membership;
 mod messages;
 mod queue;
+mod recent;
 mod reconfigure;
 mod relay;
 mod request;
@@ -32,6 +33,7 @@ use burst::Talker;
 pub use dispatch::FloorAction;
 use member::Member;
 pub(crate) use member::{ANONYMOUS, Joiner};
+use recent::Recent;
 use request::Request;
 use rogue::Rogue;
 use timers::{Idle, Lifetime};
@@ -72,6 +74,7 @@ pub(crate) struct Call {
     legacy_members: usize,
     /// In the order of their grants.
     talkers: Vec<Talker>,
+    recent: Recent,
     queue: Vec<Request>,
     /// In the order in which their T8 runs out.
     rogues: VecDeque<Rogue>,
@@ -99,6 +102,7 @@ impl Call {
             dispatchers: 0,
             legacy_members: 0,
             talkers: Vec::new(),
+            recent: Recent::default(),
             queue: Vec::new(),
             rogues: VecDeque::new(),
             held_request: None,

@@ -110,10 +110,13 @@ impl Engine {
         self.routes.insert(id, &leg.paths.transport());
 
         let (moved, deadline) = (was_member && floor_path(leg) != old_floor_path, leg.deadline());
+        let has_timers = config.expiry.is_some() || leg.session.is_some();
         if let Some(seat) = leg.seat.take_if(|_| config.transport.media.is_none()) {
             self.fanout.unseat(call, seat);
         }
-        self.leg_deadlines.admit(id, self.legs.len());
+        if has_timers {
+            self.leg_deadlines.admit(id, self.legs.len());
+        }
         self.leg_deadlines.set(id, deadline);
         moved
     }
