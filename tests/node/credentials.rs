@@ -13,7 +13,7 @@ fn status_with(node: &Node, token: &str) -> u16 {
 }
 
 /// Writes `NAME.crt` and `NAME.key`, and returns their paths.
-fn certificate(directory: &Path, name: &str) -> [String; 2] {
+pub(crate) fn certificate(directory: &Path, name: &str) -> [String; 2] {
     let [certificate, key] = ["crt", "key"].map(|ending| format!("{}/{name}.{ending}", directory.display()));
     let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 \
                    -addext subjectAltName=IP:127.0.0.1 -subj";

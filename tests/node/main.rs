@@ -21,6 +21,7 @@ mod gstreamer;
 mod kinds;
 mod legs;
 mod lifetimes;
+mod load;
 mod mappings;
 mod modes;
 mod nat;

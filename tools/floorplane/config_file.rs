@@ -1,16 +1,14 @@
 //! The TOML file. Each key is read as its flag would be, so the two cannot disagree.
 
 use std::ffi::OsString;
-use std::io::Read;
 use std::path::Path;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use clap::{Args, Command, FromArgMatches};
+use floorplane_client::read_text;
 use toml::{Table, Value};
 
 use crate::options::{Options, UNSUPPORTED};
-
-const LONGEST_FILE_BYTES: usize = 1 << 20;
 
 pub(crate) fn read(path: &Path) -> anyhow::Result<Options> {
     let table: Table = read_text(path)?.parse().context("is not valid TOML")?;
@@ -43,16 +41,6 @@ pub(crate) fn read(path: &Path) -> anyhow::Result<Options> {
         flags.push(flag);
     }
     Ok(Options::from_arg_matches(&command.clone().try_get_matches_from(flags)?)?)
-}
-
-fn read_text(path: &Path) -> anyhow::Result<String> {
-    let mut bytes = Vec::new();
-    let read =
-        std::fs::File::open(path).and_then(|file| file.take(LONGEST_FILE_BYTES as u64 + 1).read_to_end(&mut bytes));
-    ensure!(read.context("cannot be read")? <= LONGEST_FILE_BYTES, "is larger than {LONGEST_FILE_BYTES} bytes");
-    ensure!(!bytes.contains(&0), "is UTF-16 or binary: save it as UTF-8");
-    let text = String::from_utf8(bytes).map_err(|_| anyhow!("is not UTF-8: save it as UTF-8"))?;
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 fn flag_value(key: &str, value: &Value) -> anyhow::Result<String> {

@@ -6,6 +6,7 @@ mod check;
 mod config_file;
 mod demo;
 mod options;
+mod own_node;
 mod serve;
 
 use std::process::ExitCode;
@@ -34,6 +35,8 @@ enum Command {
     Check(Options),
     /// Starts a node and a few handsets, and plays a group call.
     Demo(demo::Options),
+    /// Loads a node with simulated handsets, and measures delay and loss.
+    Load(floorplane_load::Options),
 }
 
 /// As clap has it for a wrong command line.
@@ -57,6 +60,10 @@ fn main() -> ExitCode {
         Command::Check(options) => (options, check::run),
         Command::Demo(options) => {
             return demo::run(&options).map_or_else(|error| fail(error, ExitCode::FAILURE), |()| ExitCode::SUCCESS);
+        }
+        Command::Load(options) => {
+            let status = floorplane_load::run(&options, own_node::start_for_load);
+            return status.unwrap_or_else(|error| fail(error, WRONG_OPTIONS.into()));
         }
     };
     match options.resolve().map(run) {

@@ -11,7 +11,8 @@ const CLOSE_NANOS: u64 = 20_000;
 /// An older timestamp means that the wall clock was stepped.
 const OLDEST_NANOS: u64 = 60_000_000_000;
 
-pub(crate) fn now() -> Instant {
+/// The workers' clock.
+pub fn now() -> Instant {
     Instant::from_nanos(read(ClockId::Monotonic))
 }
 
@@ -26,17 +27,18 @@ fn read(clock: ClockId) -> u64 {
 
 /// Packets are stamped by the wall clock, which can be stepped. This holds its offset from ours.
 #[derive(Debug)]
-pub(crate) struct Timestamps {
+pub struct Timestamps {
     offset_nanos: u64,
     measured: u64,
 }
 
 impl Timestamps {
-    pub(crate) fn new() -> Self {
+    #[expect(clippy::new_without_default, reason = "it reads the clocks")]
+    pub fn new() -> Self {
         Self { offset_nanos: read(ClockId::Realtime).wrapping_sub(read(ClockId::Monotonic)), measured: 0 }
     }
 
-    pub(crate) fn received(&mut self, now: Instant, wall_nanos: Option<u64>) -> Instant {
+    pub fn received(&mut self, now: Instant, wall_nanos: Option<u64>) -> Instant {
         if now.as_nanos() - self.measured > REFRESH_NANOS {
             let wall = read(ClockId::Realtime);
             if read(ClockId::Monotonic) - now.as_nanos() < CLOSE_NANOS {

@@ -15,7 +15,7 @@ mod start;
 mod worker;
 mod xdp;
 
-pub use clock::wall_time;
+pub use clock::{Timestamps, now, wall_time};
 pub use command::{Command, Reply, Report};
 pub use driver::Io;
 pub use error::StartError;

@@ -1,6 +1,5 @@
 //! `floorplane demo`: a real node and five handsets on loopback, in one process.
 
-mod capture;
 mod cell;
 mod narrator;
 mod radio;
@@ -10,19 +9,20 @@ mod story;
 
 use std::fs::File;
 use std::io::{Read, Write};
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::Ipv4Addr;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
-use floorplane_control_api::{Node, Settings, StartError};
+use floorplane_control_api::{Node, StartError};
 use floorplane_handset::amr;
-use floorplane_runtime::{Egress, host};
+use floorplane_load::{Capture, refuse_overwriting};
+use floorplane_runtime::host;
 
-use capture::Capture;
 use stage::Stage;
 
-use crate::options::{DEFAULT_TALKER_PPS, loopback};
+use crate::options::loopback;
+use crate::own_node;
 
 /// Some twenty minutes at the highest bit rate. The demo plays in real time.
 const LONGEST_FILE_BYTES: usize = 4 << 20;
@@ -51,11 +51,11 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<()> {
         None => [amr::MAGIC.to_vec(), (0..FILLER_FRAMES).flat_map(amr::filler_frame).collect()].concat(),
     };
     let speech = amr::frames(&file)?;
-    options.refuse_overwriting()?;
+    refuse_overwriting(&[("--play", &options.play), ("--save", &options.save), ("--pcap", &options.pcap)])?;
     // Now, so that a bad path does not come to light after the whole call.
     let create = |option, path: &Path| File::create(path).with_context(|| named(option, path));
     let save = options.save.as_deref().map(|path| create("--save", path)).transpose()?;
-    let capture = options.pcap.as_deref().map(|path| Capture::new(create("--pcap", path)?)).transpose()?;
+    let capture = options.pcap.as_deref().map(|path| create("--pcap", path).map(Capture::new)).transpose()?;
 
     let (node, spare_ports) = start_node()?;
     let mut stage = Stage::new(&node, spare_ports, capture)?;
@@ -68,25 +68,6 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<()> {
     stage.finish()?;
     ensure!(heard == file, "the listener did not hear the first burst as it was sent");
     Ok(())
-}
-
-impl Options {
-    fn refuse_overwriting(&self) -> anyhow::Result<()> {
-        let same = |one: &Path, other: &Path| {
-            one == other || one.canonicalize().is_ok_and(|one| other.canonicalize().is_ok_and(|other| one == other))
-        };
-        let paths: Vec<&Path> =
-            [&self.play, &self.save, &self.pcap].into_iter().filter_map(|path| path.as_deref()).collect();
-        for (index, path) in paths.iter().enumerate() {
-            let repeated = paths[..index].iter().any(|earlier| same(earlier, path));
-            ensure!(
-                !repeated,
-                "{} is named twice: --play, --save and --pcap each need a file of their own",
-                path.display()
-            );
-        }
-        Ok(())
-    }
 }
 
 fn read_speech(path: &Path) -> anyhow::Result<Vec<u8>> {
@@ -103,20 +84,8 @@ fn start_node() -> anyhow::Result<(Node, RangeInclusive<u16>)> {
         if std::net::UdpSocket::bind((Ipv4Addr::LOCALHOST, first)).is_err() {
             continue;
         }
-        let settings = Settings {
-            http: SocketAddr::from((Ipv4Addr::LOCALHOST, 0)),
-            token_file: None,
-            tls: None,
-            media_ips: vec![loopback()],
-            ports: first..=first + NODE_PORTS - 1,
-            cpus: host::allowed_cpus().into_iter().take(host::usable_cpu_count().min(2)).collect(),
-            io: None,
-            egress: Egress::Socket,
-            dscp_media: 46,
-            dscp_floor: 40,
-            max_legs: 100,
-            max_talker_pps: DEFAULT_TALKER_PPS,
-        };
+        let cpus = host::allowed_cpus().into_iter().take(host::usable_cpu_count().min(2)).collect();
+        let settings = own_node::settings(loopback(), first..=first + NODE_PORTS - 1, cpus, 100);
         match Node::start(settings) {
             Err(StartError::Runtime(floorplane_runtime::StartError::PortsInUse { .. })) => {}
             started => return Ok((started?, first + NODE_PORTS..=*PORTS.end())),

@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 
+use floorplane_client::Request;
 use floorplane_handset::Instant;
 use floorplane_runtime::Distribution;
 use serde_json::Value;
@@ -23,7 +24,7 @@ pub(super) fn print(stage: &Stage<'_>) -> anyhow::Result<()> {
         writeln!(out, "  {:<9} {chart}  heard {:>3} packets", radio.name, radio.heard.len())?;
     }
 
-    let in_node: Value = stage.get("/v1/node/latency")?.parse()?;
+    let in_node = stage.api.send(&Request::get("/v1/node/latency"))?;
     writeln!(out, "\n{:<48} {:>6} {:>7} {:>7} {:>7}\n", "How long it took, in µs", "count", "median", "p99", "max")?;
     for (what, [count, median, p99, max]) in [
         ("join, over HTTP", measured(&stage.join)),
@@ -36,8 +37,8 @@ pub(super) fn print(stage: &Stage<'_>) -> anyhow::Result<()> {
     }
     let heard: usize = stage.radios.iter().map(|radio| radio.heard.len()).sum();
     writeln!(out, "\n{heard} of {} copies of speech arrived.", stage.copies_expected)?;
-    let metrics = stage.get("/metrics")?;
-    let (replaced, sent) = (total(&metrics, "copies_saved_total"), total(&metrics, "bearer_packets_sent_total"));
+    let metrics = stage.api.metrics()?;
+    let (replaced, sent) = (metrics.total("copies_saved_total"), metrics.total("bearer_packets_sent_total"));
     let saved = replaced.saturating_sub(sent);
     writeln!(out, "The bearer saved {saved} copies: {sent} packets on it stood for {replaced} by unicast.")?;
     writeln!(out, "TS 22.179 allows 300,000 µs for access and for mouth to ear, with the radio link included.")?;
@@ -50,10 +51,4 @@ fn measured(Distribution { micros, .. }: &Distribution) -> [u64; 4] {
 
 fn reported(percentiles: &Value) -> [u64; 4] {
     ["count", "p50", "p99", "max"].map(|field| percentiles[field].as_u64().unwrap_or(0))
-}
-
-/// A counter, summed over its labels.
-fn total(metrics: &str, name: &str) -> u64 {
-    let samples = metrics.lines().filter_map(|line| line.strip_prefix("floorplane_")?.strip_prefix(name));
-    samples.filter_map(|sample| sample.rsplit(' ').next()?.parse::<u64>().ok()).sum()
 }

@@ -6,15 +6,16 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
+use floorplane_client::{Client, Credentials, Request};
 use floorplane_control_api::Node;
 use floorplane_handset::{Instant, Notice, State};
+use floorplane_load::Capture;
 use floorplane_runtime::Distribution;
 use floorplane_wire::mcpt::{MessageType, MessageView};
 use floorplane_wire::{RtpView, Ssrc, mb2u, mcmc};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde_json::{Value, json};
 
-use super::capture::Capture;
 use super::cell::{Broadcast, Cell};
 use super::narrator::Narrator;
 use super::radio::{Line, Radio};
@@ -25,7 +26,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 
 pub(super) struct Stage<'a> {
     node: &'a Node,
-    http: ureq::Agent,
+    pub(super) api: Client,
     narrator: Narrator,
     cell: Cell,
     /// The handsets have heard Map Group To Bearer.
@@ -48,7 +49,7 @@ impl<'a> Stage<'a> {
     pub(super) fn new(node: &'a Node, ports: RangeInclusive<u16>, capture: Option<Capture>) -> anyhow::Result<Self> {
         Ok(Self {
             node,
-            http: ureq::Agent::config_builder().proxy(None).timeout_global(Some(PATIENCE)).build().into(),
+            api: Client::new(&node.url(), &Credentials::default())?,
             narrator: Narrator::new(),
             cell: Cell::new(&ports)?,
             mapped: false,
@@ -70,10 +71,6 @@ impl<'a> Stage<'a> {
 
     pub(super) fn radio(&self, name: &str) -> &Radio {
         &self.radios[self.index(name)]
-    }
-
-    pub(super) fn get(&self, path: &str) -> anyhow::Result<String> {
-        Ok(self.http.get(self.node.url() + path).call()?.body_mut().read_to_string()?)
     }
 
     pub(super) fn create_call(&mut self, call: &Value) -> anyhow::Result<()> {
@@ -111,13 +108,8 @@ impl<'a> Stage<'a> {
         }
         for index in 0..self.radios.len() {
             self.radios[index].on_bearer = true;
-            let url = format!("{}{CALL}/legs/{}", self.node.url(), self.radios[index].name);
-            self.http
-                .patch(url)
-                .content_type("application/json")
-                .send(json!({"bearer": "cell-1"}).to_string())?
-                .body_mut()
-                .read_to_vec()?;
+            let leg = format!("{CALL}/legs/{}", self.radios[index].name);
+            self.api.send(&Request::patch(leg, json!({"bearer": "cell-1"})))?;
         }
         Ok(self.narrator.tell("everyone", "listens on the bearer: one copy now serves them all")?)
     }
@@ -170,11 +162,11 @@ impl<'a> Stage<'a> {
     fn listen(&mut self, index: usize) -> anyhow::Result<()> {
         let mut buffer = [0; mb2u::MAX_PACKET_BYTES];
         while let Some(datagram) = self.radios[index].floor.receive(&mut buffer) {
-            record(&mut self.capture, &self.radios[index].floor, false, datagram)?;
+            record(&mut self.capture, &self.radios[index].floor, false, datagram);
             self.hear_message(index, datagram)?;
         }
         while let Some(datagram) = self.radios[index].media.receive(&mut buffer) {
-            record(&mut self.capture, &self.radios[index].media, false, datagram)?;
+            record(&mut self.capture, &self.radios[index].media, false, datagram);
             self.hear_media(index, datagram)?;
         }
         Ok(())
@@ -183,7 +175,7 @@ impl<'a> Stage<'a> {
     fn listen_to_cell(&mut self) -> anyhow::Result<()> {
         let mut buffer = [0; mb2u::MAX_PACKET_BYTES];
         while let Some(packet) = self.cell.receive(&mut buffer) {
-            self.capture.iter_mut().try_for_each(|capture| capture.record_packet(packet)).context("--pcap")?;
+            self.capture.iter_mut().for_each(|capture| capture.record_packet(packet));
             let broadcast = Broadcast::open(packet)?;
             for index in 0..self.radios.len() {
                 match broadcast {
@@ -240,12 +232,12 @@ impl<'a> Stage<'a> {
             self.radios[index].end_burst(now);
         }
         while let Some(message) = self.radios[index].handset.poll_message() {
-            record(&mut self.capture, &self.radios[index].floor, true, message.as_bytes())?;
+            record(&mut self.capture, &self.radios[index].floor, true, message.as_bytes());
             self.radios[index].floor.socket.send(message.as_bytes())?;
         }
         while let Some(packet) = self.radios[index].poll_packet(now) {
             let view = RtpView::parse(&packet)?;
-            record(&mut self.capture, &self.radios[index].media, true, &packet)?;
+            record(&mut self.capture, &self.radios[index].media, true, &packet);
             self.sent.insert((view.ssrc(), view.sequence()), self.now());
             self.copies_expected += self.radios.len() - 1;
             self.radios[index].media.socket.send(&packet)?;
@@ -254,8 +246,7 @@ impl<'a> Stage<'a> {
     }
 
     fn put(&self, path: &str, body: &Value) -> anyhow::Result<Value> {
-        let request = self.http.put(self.node.url() + path).content_type("application/json");
-        Ok(request.send(body.to_string())?.body_mut().read_to_string()?.parse()?)
+        self.api.send(&Request::put(path, body.clone()))
     }
 
     fn index(&self, name: &str) -> usize {
@@ -263,7 +254,7 @@ impl<'a> Stage<'a> {
     }
 }
 
-fn record(capture: &mut Option<Capture>, line: &Line, outgoing: bool, payload: &[u8]) -> anyhow::Result<()> {
+fn record(capture: &mut Option<Capture>, line: &Line, outgoing: bool, payload: &[u8]) {
     let (from, to) = if outgoing { (line.local, line.node) } else { (line.node, line.local) };
-    capture.iter_mut().try_for_each(|capture| capture.record(from.port(), to.port(), payload)).context("--pcap")
+    capture.iter_mut().for_each(|capture| capture.record(from, to, payload));
 }

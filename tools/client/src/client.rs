@@ -1,0 +1,207 @@
+//! Requests, singly and in batches.
+
+use std::fmt;
+use std::net::{IpAddr, ToSocketAddrs};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, bail, ensure};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use ureq::http::{self, HeaderValue, Uri, header};
+use ureq::unversioned::resolver::DefaultResolver;
+use ureq::unversioned::transport::{Connector, TcpConnector};
+
+use crate::tls::Tls;
+use crate::{Metrics, read_text};
+
+const PATIENCE: Duration = Duration::from_secs(15);
+/// Well inside the node's limits on a batch and on its reply.
+const BATCH_REQUESTS: usize = 2_000;
+const LONGEST_REPLY_BYTES: u64 = 64 << 20;
+
+/// What a command needs to be let in by its target.
+#[derive(Clone, Debug, Default, clap::Args)]
+pub struct Credentials {
+    /// Holds the target's bearer token
+    #[arg(long, value_name = "FILE")]
+    pub token_file: Option<PathBuf>,
+    /// Certificates in PEM that vouch for an https target, or its own [default: the system's]
+    #[arg(long, value_name = "FILE")]
+    pub ca: Option<PathBuf>,
+}
+
+/// As it stands in a batch.
+#[derive(Clone, Debug, Serialize)]
+pub struct Request {
+    pub method: &'static str,
+    /// Percent-encoded, and perhaps with a query.
+    pub path: String,
+    #[serde(skip_serializing_if = "Value::is_null")]
+    pub body: Value,
+}
+
+/// An answer that is not a success.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{request} was answered with {status}: {detail}")]
+pub struct Refusal {
+    pub status: u16,
+    request: String,
+    detail: String,
+}
+
+/// Clones share their connections. It uses no proxy and follows no redirect, so the token goes only to the target.
+#[derive(Clone)]
+pub struct Client {
+    agent: ureq::Agent,
+    url: String,
+    host: String,
+    authorization: Option<HeaderValue>,
+}
+
+impl Request {
+    pub fn get(path: impl Into<String>) -> Self {
+        Self { method: "GET", path: path.into(), body: Value::Null }
+    }
+
+    pub fn put(path: impl Into<String>, body: Value) -> Self {
+        Self { method: "PUT", path: path.into(), body }
+    }
+
+    pub fn patch(path: impl Into<String>, body: Value) -> Self {
+        Self { method: "PATCH", path: path.into(), body }
+    }
+
+    pub fn delete(path: impl Into<String>) -> Self {
+        Self { method: "DELETE", path: path.into(), body: Value::Null }
+    }
+}
+
+impl Refusal {
+    fn new(method: &str, path: &str, status: u16, problem: &Value) -> Self {
+        let detail = problem["detail"].as_str().unwrap_or("that is not how a floorplane node answers");
+        let cure = if status == 401 { " (give it by --token-file)" } else { "" };
+        let detail = detail.replace(char::is_control, " ") + cure;
+        Self { status, request: format!("{method} {path}"), detail }
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").field("url", &self.url).finish_non_exhaustive()
+    }
+}
+
+impl Client {
+    /// Checks the URL and reads the files. Nothing is sent yet.
+    pub fn new(url: &str, credentials: &Credentials) -> anyhow::Result<Self> {
+        let url = url.trim().trim_end_matches('/');
+        let uri = url.parse::<Uri>().ok().filter(|uri| uri.query().is_none() && !url.contains(['@', '#']));
+        let (secure, host) = match uri.as_ref().and_then(|uri| uri.scheme_str().zip(uri.host())) {
+            Some((scheme @ ("http" | "https"), host)) => (scheme == "https", host.trim_matches(['[', ']'])),
+            _ => bail!("--target must be the URL of a node's API, such as http://127.0.0.1:8380"),
+        };
+        ensure!(secure || credentials.ca.is_none(), "--ca is for a --target that begins with https://");
+        let token = |path: &Path| read_token(path).with_context(|| format!("--token-file {}", path.display()));
+        let authorization = credentials.token_file.as_deref().map(token).transpose()?;
+
+        let config = ureq::Agent::config_builder().proxy(None).max_redirects(0).http_status_as_error(false);
+        let config = config.timeout_global(Some(PATIENCE)).build();
+        let (tcp, resolver) = (().chain(TcpConnector::default()), DefaultResolver::default());
+        let agent = if secure {
+            ureq::Agent::with_parts(config, tcp.chain(Tls::new(host, credentials.ca.as_deref())?), resolver)
+        } else {
+            ureq::Agent::with_parts(config, tcp, resolver)
+        };
+        Ok(Self { agent, url: url.into(), host: host.into(), authorization })
+    }
+
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
+    /// The addresses of the URL's host.
+    pub fn ips(&self) -> impl Iterator<Item = IpAddr> {
+        (self.host.as_str(), 0).to_socket_addrs().into_iter().flatten().map(|address| address.ip())
+    }
+
+    /// The reply's JSON, or null if it has no body. An answer other than a success is a [`Refusal`].
+    pub fn send(&self, Request { method, path, body }: &Request) -> anyhow::Result<Value> {
+        let body = if body.is_null() { Vec::new() } else { serde_json::to_vec(body)? };
+        let reply = self.exchange(method, path, &body)?;
+        if reply.is_empty() { Ok(Value::Null) } else { self.parse(&reply) }
+    }
+
+    /// Has any number of requests carried out in order, and returns the outcome of each.
+    pub fn batch(&self, requests: &[Request]) -> anyhow::Result<Vec<Result<Value, Refusal>>> {
+        #[derive(Serialize)]
+        struct Batch<'a> {
+            requests: &'a [Request],
+        }
+        #[derive(Deserialize)]
+        struct Reply {
+            responses: Vec<Response>,
+        }
+        #[derive(Deserialize)]
+        struct Response {
+            status: u16,
+            #[serde(default)]
+            body: Value,
+        }
+
+        let mut outcomes = Vec::with_capacity(requests.len());
+        for requests in requests.chunks(BATCH_REQUESTS) {
+            let reply = self.exchange("POST", "/v1/batch", &serde_json::to_vec(&Batch { requests })?)?;
+            let Reply { responses } = self.parse(&reply)?;
+            ensure!(responses.len() == requests.len(), "{} did not answer each request of a batch", self.url);
+            outcomes.extend(requests.iter().zip(responses).map(|(request, Response { status, body })| match status {
+                200..300 => Ok(body),
+                _ => Err(Refusal::new(request.method, &request.path, status, &body)),
+            }));
+        }
+        Ok(outcomes)
+    }
+
+    pub fn metrics(&self) -> anyhow::Result<Metrics> {
+        Ok(Metrics(String::from_utf8(self.exchange("GET", "/metrics", &[])?)?))
+    }
+
+    fn exchange(&self, method: &str, path: &str, body: &[u8]) -> anyhow::Result<Vec<u8>> {
+        let mut head = http::Request::builder().method(method).uri(format!("{}{path}", self.url));
+        if let Some(authorization) = &self.authorization {
+            head = head.header(header::AUTHORIZATION, authorization);
+        }
+        let outcome = match body {
+            [] => self.agent.run(head.body(())?),
+            _ => self.agent.run(head.header(header::CONTENT_TYPE, "application/json").body(body)?),
+        };
+        let failed = |error: ureq::Error| {
+            let cause = error.into_io().to_string();
+            let cure = if cause.contains("certificate") { " (is --ca right for that host?)" } else { "" };
+            anyhow!("no answer from {}: {cause}{cure}", self.url)
+        };
+        let (head, mut body) = outcome.map_err(failed)?.into_parts();
+        let reply = body.with_config().limit(LONGEST_REPLY_BYTES).read_to_vec().map_err(failed)?;
+        if !head.status.is_success() {
+            let problem = serde_json::from_slice(&reply).unwrap_or_default();
+            bail!(Refusal::new(method, path, head.status.as_u16(), &problem));
+        }
+        Ok(reply)
+    }
+
+    fn parse<T: serde::de::DeserializeOwned>(&self, reply: &[u8]) -> anyhow::Result<T> {
+        serde_json::from_slice(reply).with_context(|| format!("{} does not answer as a floorplane node does", self.url))
+    }
+}
+
+fn read_token(path: &Path) -> anyhow::Result<HeaderValue> {
+    let text = read_text(path)?;
+    let token = text.trim();
+    ensure!(
+        !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic()),
+        "must hold just the token: one line of ASCII, without spaces"
+    );
+    let mut value = HeaderValue::try_from(format!("Bearer {token}"))?;
+    value.set_sensitive(true);
+    Ok(value)
+}

@@ -1,0 +1,12 @@
+//! A blocking client of a node's HTTP API, for the commands that act as its controller.
+
+#![forbid(unsafe_code)]
+
+mod client;
+mod metrics;
+mod text;
+mod tls;
+
+pub use client::{Client, Credentials, Refusal, Request};
+pub use metrics::Metrics;
+pub use text::read_text;

@@ -1,0 +1,43 @@
+//! A node inside this process and on loopback, for the commands that bring their own.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::ops::RangeInclusive;
+
+use floorplane_control_api::{MediaIp, Node, Settings};
+use floorplane_runtime::{Egress, host};
+
+use crate::options::DEFAULT_TALKER_PPS;
+
+/// Clear of the default pool, of the demo's ports and of the ephemeral range.
+const FIRST_LOAD_PORT: u16 = 28_000;
+const LOAD_LEGS: usize = 4_000_000;
+
+pub(crate) fn settings(media_ip: MediaIp, ports: RangeInclusive<u16>, cpus: Vec<usize>, max_legs: usize) -> Settings {
+    Settings {
+        http: SocketAddr::from((Ipv4Addr::LOCALHOST, 0)),
+        token_file: None,
+        tls: None,
+        media_ips: vec![media_ip],
+        ports,
+        cpus,
+        io: None,
+        egress: Egress::Socket,
+        dscp_media: 46,
+        dscp_floor: 40,
+        max_legs,
+        max_talker_pps: DEFAULT_TALKER_PPS,
+    }
+}
+
+/// Returns it with its URL.
+pub(crate) fn start_for_load(cpus: Vec<usize>) -> anyhow::Result<(Node, String)> {
+    // Process ids have 22 bits, so each generator on the host has an address of its own in 127.0.0.0/10.
+    let ip = Ipv4Addr::from_bits(127 << 24 | std::process::id());
+    // As many ports as `serve` has, unless the handsets would then be short of file descriptors.
+    let ports = (host::raise_descriptor_limit() / 3).min(1000).max(4 * cpus.len() as u64) as u16;
+    let media_ip = ip.to_string().parse().expect("that is an address");
+    let node = Node::start(settings(media_ip, FIRST_LOAD_PORT..=FIRST_LOAD_PORT + ports - 1, cpus, LOAD_LEGS))?;
+    node.runtime().warnings().iter().for_each(|warning| eprintln!("warning: its own node: {warning}"));
+    let url = node.url();
+    Ok((node, url))
+}

@@ -1,0 +1,163 @@
+//! `floorplane load`: simulated handsets that load a node, and measure it as their users would feel it.
+//!
+//! ```text
+//! scenario ─► plan ─► provision ─HTTP─► node ◄─UDP─► sockets ◄─► shard (one for each thread)
+//!                                        report ◄─ verdict ◄─ record ◄─ tallies ─┘
+//! ```
+
+#![forbid(unsafe_code)]
+
+mod capture;
+mod export;
+mod files;
+mod interrupt;
+mod options;
+mod plan;
+mod progress;
+mod provision;
+mod record;
+mod report;
+mod run;
+mod scenario;
+mod search;
+mod shard;
+mod sockets;
+mod source;
+mod tally;
+mod units;
+mod verdict;
+
+use std::io::{self, Write};
+use std::path::Path;
+use std::process::ExitCode;
+
+use anyhow::{Context, ensure};
+use floorplane_client::Client;
+use floorplane_runtime::host;
+
+pub use capture::Capture;
+pub use files::refuse_overwriting;
+pub use options::Options;
+
+use export::Export;
+use interrupt::Interrupt;
+use progress::say;
+use report::Report;
+use run::Bench;
+use scenario::{MOST_CALLS, Scenario};
+
+/// A shell's status for a command that a signal has ended is this and the signal's number.
+const BY_SIGNAL: u8 = 128;
+
+/// Without a target, `start_node` is to start one on loopback with a worker on each CPU given, and return it
+/// with its URL. An error means that the run could not be made, or not be finished in good order.
+pub fn run<Node>(
+    options: &Options,
+    start_node: impl FnOnce(Vec<usize>) -> anyhow::Result<(Node, String)>,
+) -> anyhow::Result<ExitCode> {
+    let mut scenario = options.read_scenario()?;
+    let duration = options.duration(&scenario)?;
+    check_files(options)?;
+    let interrupt = Interrupt::catch().context("signals cannot be caught")?;
+
+    let (mut cpus, usable) = (host::allowed_cpus(), host::usable_cpu_count());
+    let (_node, url, threads) = match &options.target {
+        Some(url) => (None, url.clone(), usable),
+        None => {
+            ensure!(
+                options.source_ip.is_none_or(|source| source.is_loopback() && source.ip(0).is_ipv4()),
+                "--source-ip must be in 127.0.0.0/8, unless there is a --target"
+            );
+            // Each has CPUs of its own, so that neither waits for the other.
+            let workers = usable.div_ceil(2).min(cpus.len());
+            let (node, url) = start_node(cpus[..workers].to_vec())?;
+            cpus.drain(..workers.min(cpus.len() - 1));
+            (Some(node), url, (usable / 2).max(1))
+        }
+    };
+    let client = Client::new(&url, &options.credentials)?;
+    let (node, source) = run::meet(&client, options.source_ip)?;
+    let threads = if options.export.is_some() { 1 } else { options.threads.map_or(threads, usize::from) };
+    let (seed, keep_log) = (options.seed(&scenario), options.hdr_log.is_some());
+    let bench = Bench { client, node, source, threads, cpus, duration, seed, keep_log, interrupt };
+
+    let export = options.export.as_deref().map(|directory| begin_export(directory, &bench, &mut scenario));
+    let status = measure(options, &bench, &scenario, export.transpose()?);
+    match (bench.interrupt.signal(), status) {
+        (None, status) => status,
+        (Some(signal), status) => {
+            status.err().into_iter().for_each(|error| say(format_args!("{error:#}")));
+            Ok((BY_SIGNAL + signal).into())
+        }
+    }
+}
+
+fn check_files(options: &Options) -> anyhow::Result<()> {
+    // First, since the other files may be meant to go in it.
+    if let Some(directory) = &options.export {
+        std::fs::create_dir_all(directory).with_context(|| format!("--export {}", directory.display()))?;
+    }
+    let json = options.json.clone().filter(|path| !is_stdout(path));
+    let written = [("--json", &json), ("--report", &options.report), ("--hdr-log", &options.hdr_log)];
+    let credentials = &options.credentials;
+    let read =
+        [("--scenario", &options.scenario), ("--token-file", &credentials.token_file), ("--ca", &credentials.ca)];
+    refuse_overwriting(&[read, written].concat())?;
+    written.iter().try_for_each(|(option, path)| path.iter().try_for_each(|path| files::check_writable(option, path)))
+}
+
+fn begin_export(directory: &Path, bench: &Bench, scenario: &mut Scenario) -> anyhow::Result<Export> {
+    let export = Export::create(directory)?;
+    if scenario.groups.iter().any(|group| group.churn_per_minute.0 > 0.0) {
+        say("note: --export leaves the scenario's churn out, since a pcap cannot join or leave a call");
+        scenario.groups.iter_mut().for_each(|group| group.churn_per_minute.0 = 0.0);
+    }
+    if bench.source.is_loopback() {
+        say("note: the export has loopback addresses; for one to play on a link, give a --target across that link");
+    }
+    Ok(export)
+}
+
+fn measure(options: &Options, bench: &Bench, scenario: &Scenario, export: Option<Export>) -> anyhow::Result<ExitCode> {
+    let thresholds = options.thresholds();
+    let (outcome, search) = if options.find_max {
+        let (outcome, search) = search::find_max(bench, scenario, thresholds, options.max_calls.unwrap_or(MOST_CALLS))?;
+        (outcome, Some(search))
+    } else {
+        (bench.run(scenario, export)?, None)
+    };
+    let verdict = thresholds.judge(&outcome);
+    let (name, own_node) = (scenario.name.as_deref(), options.target.is_none());
+    let report = Report { name, own_node, bench, outcome: &outcome, thresholds, verdict: &verdict, search };
+
+    // Each is written whatever became of the others.
+    let save = |option: &str, path: Option<&Path>, content: &dyn Fn() -> anyhow::Result<Vec<u8>>| {
+        let Some(path) = path else { return Ok(()) };
+        content()
+            .and_then(|bytes| Ok(std::fs::write(path, bytes)?))
+            .with_context(|| format!("{option} {}", path.display()))
+    };
+    let json = || format!("{:#}\n", report.json());
+    let json_file = options.json.as_deref().filter(|path| !is_stdout(path));
+    let text = if json_file.is_none() && options.json.is_some() { json() } else { report.text() };
+    let written = [
+        save("--json", json_file, &|| Ok(json().into())),
+        save("--report", options.report.as_deref(), &|| Ok(report.html()?.into())),
+        save("--hdr-log", options.hdr_log.as_deref(), &|| Ok(outcome.record.hdr_log.clone())),
+        match io::stdout().write_all(text.as_bytes()) {
+            Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error).context("standard output"),
+            _ => Ok(()),
+        },
+    ];
+    match outcome.aftermath.and(written.into_iter().collect()) {
+        ended if verdict.missed.is_empty() => ended.map(|()| ExitCode::SUCCESS),
+        ended => {
+            ended.err().into_iter().for_each(|error| say(format_args!("error: {error:#}")));
+            Ok(ExitCode::FAILURE)
+        }
+    }
+}
+
+fn is_stdout(path: &Path) -> bool {
+    path == Path::new("-")
+}

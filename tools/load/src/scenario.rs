@@ -1,0 +1,130 @@
+//! What the handsets are to do: the scenario file.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{anyhow, ensure};
+use floorplane_client::read_text;
+use serde::Deserialize;
+
+use crate::units::{PerMinute, Share, Spread, Time, Whole};
+
+pub(crate) const MOST_CALLS: u32 = 1_000_000;
+pub(crate) const MOST_MEMBERS: u32 = 1_000_000;
+const USUAL_BURST: Spread<Time> = Spread(Time(Duration::from_secs(2)), Time(Duration::from_secs(6)));
+
+const SHIPPED: [(&str, &str); 3] = [
+    ("busy-city", include_str!("../scenarios/busy-city.toml")),
+    ("stadium-incident", include_str!("../scenarios/stadium-incident.toml")),
+    ("request-storm", include_str!("../scenarios/request-storm.toml")),
+];
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Scenario {
+    pub(crate) name: Option<String>,
+    pub(crate) duration: Option<Time>,
+    pub(crate) seed: Option<u64>,
+    #[serde(default, rename = "group")]
+    pub(crate) groups: Vec<Group>,
+}
+
+/// Calls of one sort. Rates are for each call.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Group {
+    pub(crate) calls: Whole<1, MOST_CALLS>,
+    pub(crate) members: Spread<Whole<2, MOST_MEMBERS>>,
+    /// Without it, one member talks throughout.
+    pub(crate) presses_per_minute: Option<PerMinute>,
+    burst: Option<Spread<Time>>,
+    together: Option<Whole<1, 10_000>>,
+    preempt_share: Option<Share>,
+    #[serde(default)]
+    pub(crate) starts_at: Share,
+    pub(crate) queue_depth: Option<Whole<0, 253>>,
+    #[serde(default)]
+    pub(crate) emergency_share: Share,
+    #[serde(default)]
+    pub(crate) mbms_share: Share,
+    #[serde(default)]
+    pub(crate) churn_per_minute: PerMinute,
+}
+
+impl Group {
+    pub(crate) fn burst(&self) -> Spread<Time> {
+        self.burst.unwrap_or(USUAL_BURST)
+    }
+
+    pub(crate) fn together(&self) -> u32 {
+        self.together.map_or(1, |together| together.0)
+    }
+
+    pub(crate) fn preempt_share(&self) -> f64 {
+        self.preempt_share.unwrap_or_default().0
+    }
+}
+
+impl Scenario {
+    /// Every call has a talker from start to end.
+    pub(crate) fn steady(calls: u32, listeners: u32) -> Self {
+        let group = Group {
+            calls: Whole(calls),
+            members: Spread(Whole(listeners + 1), Whole(listeners + 1)),
+            presses_per_minute: None,
+            burst: None,
+            together: None,
+            preempt_share: None,
+            starts_at: Share(0.0),
+            queue_depth: None,
+            emergency_share: Share(0.0),
+            mbms_share: Share(0.0),
+            churn_per_minute: PerMinute(0.0),
+        };
+        Self { groups: vec![group], ..Self::default() }
+    }
+
+    /// A file, or else the name of a scenario that is built in.
+    pub(crate) fn read(path: &Path) -> anyhow::Result<Self> {
+        if path.exists() {
+            return Self::parse(&read_text(path)?);
+        }
+        let shipped = SHIPPED.iter().find(|(name, _)| path == Path::new(name));
+        let names = SHIPPED.map(|(name, _)| name).join(", ");
+        Self::parse(shipped.ok_or_else(|| anyhow!("is neither a file nor one of {names}"))?.1)
+    }
+
+    fn parse(text: &str) -> anyhow::Result<Self> {
+        let scenario: Self = toml::from_str(text).map_err(|error: toml::de::Error| {
+            let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+            let line = before.matches('\n').count();
+            let quoted: String = text.lines().nth(line).unwrap_or_default().trim().chars().take(80).collect();
+            let cause = error.message().replace(" field `", " key `");
+            anyhow!("{}", format!("line {} (`{quoted}`): {cause}", line + 1).replace(char::is_control, " "))
+        })?;
+        ensure!(!scenario.groups.is_empty(), "has no [[group]], so there would be no call");
+        for (number, group) in (1..).zip(&scenario.groups) {
+            ensure!(
+                group.presses_per_minute.is_some()
+                    || (group.burst.is_none() && group.together.is_none() && group.preempt_share.is_none()),
+                "[[group]] number {number} needs `presses_per_minute` for its `burst`, `together` or `preempt_share`"
+            );
+        }
+        let calls: u64 = scenario.groups.iter().map(|group| u64::from(group.calls.0)).sum();
+        ensure!(calls <= MOST_CALLS.into(), "has more than {MOST_CALLS} calls");
+        Ok(scenario)
+    }
+
+    pub(crate) fn calls(&self) -> u32 {
+        self.groups.iter().map(|group| group.calls.0).sum()
+    }
+
+    /// The same mix with about so many calls. Each group keeps at least one.
+    pub(crate) fn scaled(&self, calls: u32) -> Self {
+        let (factor, mut scaled) = (f64::from(calls) / f64::from(self.calls()), self.clone());
+        for group in &mut scaled.groups {
+            group.calls.0 = ((f64::from(group.calls.0) * factor).round() as u32).max(1);
+        }
+        scaled
+    }
+}
