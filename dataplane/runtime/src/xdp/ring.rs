@@ -25,6 +25,8 @@ use rustix::net::{AddressFamily, SendFlags, SocketFlags, SocketType, sockopt};
 const FRAMES: usize = 512;
 /// The least that the kernel allows, and more than the largest datagram with its headers.
 const FRAME_BYTES: usize = 2048;
+/// Frames begin at four different places in their chunks, or all would compete for the same few sets of the cache.
+const SKEW_BYTES: usize = 128;
 pub(crate) const LOCKED_BYTES: usize = FRAMES * FRAME_BYTES;
 /// The kernel skips a descriptor with this address, and counts it as invalid.
 const NO_FRAME: u64 = LOCKED_BYTES as u64;
@@ -83,11 +85,11 @@ impl Ring {
 
     /// Has `write` fill a frame of this size, unless there is no room. At most a slice goes between two flushes.
     pub(super) fn push(&mut self, bytes: usize, write: impl FnOnce(&mut [u8])) -> bool {
-        if bytes > FRAME_BYTES || self.pushed.is_empty() && !self.prepare() {
+        if bytes > FRAME_BYTES - 3 * SKEW_BYTES || self.pushed.is_empty() && !self.prepare() {
             return false;
         }
         let Some(frame) = self.free.pop() else { return false };
-        let offset = frame * FRAME_BYTES;
+        let offset = frame * FRAME_BYTES + frame / 2 % 4 * SKEW_BYTES;
         // SAFETY: the range is within one frame of the mapping, and the kernel does not read a free frame.
         write(unsafe { std::slice::from_raw_parts_mut(self.memory.start.cast::<u8>().add(offset), bytes) });
         self.describe(self.pushed.len(), offset as u64, bytes);
