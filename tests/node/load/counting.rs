@@ -1,9 +1,11 @@
 //! Faults of a known size, which the generator must find, and must not blame on the wrong side.
 
-use std::net::UdpSocket;
+use std::io::Read;
+use std::net::{SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use rustix::process::Signal;
+use socket2::{Domain, Protocol, Socket, Type};
 
 use super::*;
 
@@ -87,6 +89,41 @@ fn known_packets_are_dropped_and_exactly_those_are_lost() {
         let timeline = run.json["timeline"].as_array().unwrap();
         let sum = |name| timeline.iter().map(|moment| moment[name].as_u64().unwrap()).sum::<u64>();
         assert_eq!([sum("copies_expected"), sum("copies_received")], [650, 598]);
+    });
+}
+
+#[test]
+fn a_copy_that_comes_late_and_twice_is_reordered_and_duplicated_but_not_lost() {
+    const FIRST: [u8; 4] = [127, 200, 0, 2];
+    const SECOND: [u8; 4] = [127, 200, 0, 3];
+    isolated(|| {
+        let node = Node::start();
+        let raw = || Socket::new(Domain::IPV4, Type::RAW, Some(Protocol::UDP)).unwrap();
+        let (mut tap, sender) = (raw(), raw());
+        tap.set_read_timeout(Some(PATIENCE)).unwrap();
+        sender.bind(&SocketAddr::new(node.ip(), 0).into()).unwrap();
+        // Only the node marks its packets, so the test's own get through.
+        let tenth = format!("-p udp -m length --length {SPEECH_BYTES} -m u32 --u32 28&0xffff=10&&0&0xff0000=0xb80000");
+        iptables(&format!("-A INPUT -d 127.200.0.2 {tenth} -j DROP"));
+        let call = "--source-ip 127.200.0.0/24 --calls 1 --listeners 2 --duration 1s --max-loss 0";
+        let load = Load::start(&format!("--target {} {call}", node.api.url));
+
+        let mut next = |to: [u8; 4], sequence: u8| loop {
+            let mut packet = [0; SPEECH_BYTES as usize];
+            if tap.read(&mut packet).unwrap() == packet.len() && packet[16..20] == to && packet[30..32] == [0, sequence]
+            {
+                break packet;
+            }
+        };
+        let (speech, headers) = (next(SECOND, 10), next(FIRST, 12));
+        let without_checksum = [&headers[20..26], &[0, 0], &speech[28..]].concat();
+        for _ in 0..2 {
+            sender.send_to(&without_checksum, &SocketAddr::from((FIRST, 0)).into()).unwrap();
+        }
+        let run = load.finish().expect(0);
+
+        assert_eq!(matched(), [1]);
+        assert_has(&run.json, json!({"copies_received": 100, "copies_reordered": 1, "copies_duplicated": 1}));
     });
 }
 

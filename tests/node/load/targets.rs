@@ -27,6 +27,16 @@ fn a_signal_ends_the_run_and_removes_its_own_calls_only() {
 }
 
 #[test]
+fn a_signal_during_the_set_up_leaves_nothing_behind() {
+    let node = Node::start();
+    let load = Load::start(&format!("--target {} --calls 20000 --listeners 1", node.api.url));
+    wait_until("the first calls", || node.api.read("/v1/node")["calls"].as_u64() > Some(10));
+    load.process.signal(Signal::INT);
+    assert_mentions(&load.finish().expect(130).stderr, &["while the calls were being set up"]);
+    assert_has(&node.api.read("/v1/node"), json!({"calls": 0, "legs": 0}));
+}
+
+#[test]
 fn a_set_up_that_is_refused_half_way_leaves_nothing_behind() {
     let node = Node::start_with(&[("--max-legs", "30")]);
     let scenario = "[[group]]\ncalls = 5\nmembers = 10\nmbms_share = 0.5";

@@ -69,7 +69,7 @@ fn is_among(share: f64, index: usize) -> bool {
 }
 
 /// The calls are the same for any number of threads.
-pub(crate) fn deal(scenario: &Scenario, seed: u64, threads: usize) -> anyhow::Result<Vec<Part>> {
+pub(crate) fn deal(scenario: &Scenario, seed: u64, duration: Duration, threads: usize) -> anyhow::Result<Vec<Part>> {
     let (mut dice, total) = (Rng::with_seed(seed), scenario.calls());
     let groups = scenario.groups.iter().flat_map(|group| (0..group.calls.0 as usize).map(move |index| (group, index)));
     let plan = |(number, (&group, index)): (u32, (&Group, usize))| CallPlan {
@@ -90,7 +90,8 @@ pub(crate) fn deal(scenario: &Scenario, seed: u64, threads: usize) -> anyhow::Re
     let seats: usize = calls.iter().map(CallPlan::seats).sum();
     ensure!(seats <= MOST_SEATS, "one generator plays at most {} handsets", Grouped(MOST_SEATS as u64));
 
-    let ramp = LONGEST_RAMP.min(RAMP_PER_LEG * seats as u32);
+    // A short run must still have them all talking at once for most of its time.
+    let ramp = LONGEST_RAMP.min(RAMP_PER_LEG * seats as u32).min(duration / 10);
     let mut parts: Vec<_> = calls.iter().take(threads).map(|_| Part::default()).collect();
     for call in calls {
         let part = parts.iter_mut().min_by_key(|part| part.seats).expect("there is a call and a thread");

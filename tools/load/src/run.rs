@@ -86,7 +86,7 @@ pub(crate) fn meet(client: &Client, given: Option<Source>) -> anyhow::Result<(Va
 
 impl Bench {
     pub(crate) fn run(&self, scenario: &Scenario, mut export: Option<Export>) -> anyhow::Result<Outcome> {
-        let parts = deal(scenario, self.seed, self.threads)?;
+        let parts = deal(scenario, self.seed, self.duration, self.threads)?;
         let seats: Vec<_> = parts.iter().map(|part| part.seats).collect();
         self.source.check_ours(seats.iter().sum())?;
         let sockets = Sockets::open(self.source, &seats)?;

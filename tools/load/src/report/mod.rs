@@ -57,7 +57,7 @@ impl Report<'_> {
     }
 
     fn title(&self) -> &str {
-        self.name.unwrap_or("Load test")
+        self.name.filter(|name| !name.trim().is_empty()).unwrap_or("Load test")
     }
 
     /// One row of [`HEADINGS`] for each delay that was measured.
