@@ -20,9 +20,13 @@ install_missing() {
     echo "Installing ${missing[*]}" >&2
     local apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=120)
     as_root "${apt[@]}" update
-    # promtool comes with a server. While this policy exists, no package starts its service.
-    local policy=/usr/sbin/policy-rc.d had_prometheus=no
-    if command -v prometheus >/dev/null; then had_prometheus=yes; fi
+    # Kamailio is a server, and promtool comes with one. While this policy exists, no package starts its service.
+    local policy=/usr/sbin/policy-rc.d server new_servers=()
+    for server in prometheus kamailio; do
+        if [[ " ${missing[*]} " == *" $server "* ]] && ! PATH=$PATH:/usr/sbin command -v "$server" >/dev/null; then
+            new_servers+=("$server")
+        fi
+    done
     (
         if [[ ! -e $policy ]]; then
             trap 'as_root rm -f "$policy"' EXIT
@@ -31,7 +35,8 @@ install_missing() {
         as_root "${apt[@]}" install --yes --no-install-recommends "${missing[@]}"
     )
     # Nor should it start at the next boot.
-    if [[ $had_prometheus == no && " ${missing[*]} " == *" prometheus "* ]] && command -v systemctl >/dev/null; then
-        as_root systemctl --quiet disable prometheus.service || echo "prometheus.service may start at boot." >&2
-    fi
+    command -v systemctl >/dev/null || return 0
+    for server in "${new_servers[@]}"; do
+        as_root systemctl --quiet disable "$server.service" || echo "$server.service may start at boot." >&2
+    done
 }

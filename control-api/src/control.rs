@@ -15,8 +15,10 @@ use crate::MediaIp;
 use crate::events::Events;
 use crate::measurements::Measurements;
 use crate::model::NodeView;
+use crate::ng;
 use crate::ports::Ports;
 use crate::registry::{Registry, Size};
+use crate::webhook::Attempts;
 use crate::workers::Workers;
 
 const MEASURE_EVERY: Duration = Duration::from_secs(1);
@@ -29,13 +31,16 @@ pub(crate) struct Control {
     /// Held while the workers are asked, so that their reports are added in order.
     measurements: tokio::sync::Mutex<Measurements>,
     pub(crate) events: Arc<Events>,
+    pub(crate) ng: Mutex<ng::Totals>,
+    /// `None` without a webhook.
+    pub(crate) webhook: Option<Arc<Attempts>>,
     boot_id: String,
     io: Io,
     egress: Egress,
 }
 
 impl Control {
-    pub(crate) fn new(runtime: &Runtime, media_ips: Vec<MediaIp>, max_legs: usize) -> Self {
+    pub(crate) fn new(runtime: &Runtime, media_ips: Vec<MediaIp>, max_legs: usize, has_webhook: bool) -> Self {
         let workers = Workers::new(runtime.links());
         let ports = Ports::new(media_ips, runtime.blocks(), workers.len());
         let random = RandomState::new();
@@ -43,6 +48,8 @@ impl Control {
             measurements: Measurements::new(workers.len()).into(),
             registry: Registry::new(ports, workers, max_legs).into(),
             events: Arc::new(Events::new()),
+            ng: Mutex::default(),
+            webhook: has_webhook.then(Arc::default),
             boot_id: format!("{:016x}{:016x}", random.hash_one(0), random.hash_one(1)),
             io: runtime.io(),
             egress: runtime.egress(),
@@ -52,6 +59,10 @@ impl Control {
     /// Never held across a wait.
     pub(crate) fn registry(&self) -> MutexGuard<'_, Registry> {
         self.registry.lock()
+    }
+
+    pub(crate) fn boot_id(&self) -> &str {
+        &self.boot_id
     }
 
     pub(crate) fn node(&self) -> NodeView {

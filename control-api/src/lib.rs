@@ -2,8 +2,9 @@
 //! the worker has applied it.
 //!
 //! ```text
-//! http ─► api (routes, also for a batch) ─► model (checks) ─► registry (state, ports) ─► workers
-//! http ◄─ events, metrics ◄──────────────── pump ◄───────────────────────────────────── workers
+//! http ─► api (routes, also for a batch) ─┬► model (checks), sdp ─► registry (state, ports) ─► workers
+//! ng (a SIP proxy's commands) ────────────┘
+//! http, webhook ◄─ events, metrics ◄──────── pump ◄────────────────────────────────────────── workers
 //! ```
 
 #![forbid(unsafe_code)]
@@ -16,14 +17,27 @@ mod measurements;
 mod metrics;
 mod model;
 mod network;
+mod ng;
 mod node;
 mod openapi;
 mod ports;
 mod problem;
 mod registry;
+mod sdp;
+mod webhook;
 mod workers;
 
 pub use network::MediaIp;
+pub use ng::Cidr;
 pub use node::{Node, Settings, StartError};
+pub use webhook::WebhookUrl;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+/// For properties: the same cases in every run, and at least so many.
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    let default = Config::default();
+    Config { cases: default.cases.max(cases), rng_seed: RngSeed::Fixed(24_380), failure_persistence: None, ..default }
+}

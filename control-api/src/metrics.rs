@@ -65,6 +65,17 @@ pub(crate) fn render(control: &Control, measured: &Measurements) -> String {
     let events = control.events.totals().into_iter().map(|(name, count)| (vec![("type", name.into())], count));
     page.counter("events_total", "Events published.", events);
     page.counter("events_lost_total", "Events that a worker could not queue.", [(vec![], measured.events_lost())]);
+    let ng = control.ng.lock();
+    let requests = ng.requests.iter().map(|(&(command, result), &count)| {
+        (vec![("command", command.into()), ("result", result.replace(' ', "_"))], count)
+    });
+    page.counter("ng_requests_total", "ng requests, by their outcome.", requests);
+    let drops = ng.drops.iter().map(|(&reason, &count)| (vec![("reason", reason.into())], count));
+    page.counter("ng_drops_total", "Datagrams on the ng port that got no reply.", drops);
+    drop(ng);
+    let attempts = control.webhook.iter().flat_map(|attempts| attempts.totals());
+    let attempts = attempts.map(|(result, count)| (vec![("result", result.into())], count));
+    page.counter("webhook_attempts_total", "Attempts to post an event to the webhook.", attempts);
 
     page.gauge("calls", "Calls whose home is a worker.", workers().map(|(worker, state)| (vec![worker], state.calls)));
     page.gauge(

@@ -1,7 +1,7 @@
 //! A whole node: its workers, its control plane and its API.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, UdpSocket};
 use std::num::NonZeroU32;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
@@ -9,9 +9,10 @@ use std::sync::Arc;
 
 use floorplane_runtime::{Egress, Io, Runtime};
 
-use crate::MediaIp;
 use crate::control::Control;
 use crate::http::{self, Credentials, CredentialsError, Server};
+use crate::webhook::Webhook;
+use crate::{Cidr, MediaIp, WebhookUrl, ng};
 
 /// One thread could do the work. The second keeps the API answering during a large batch.
 const CONTROL_THREADS: usize = 2;
@@ -23,6 +24,10 @@ pub struct Settings {
     pub token_file: Option<PathBuf>,
     /// The certificate chain and its key.
     pub tls: Option<(PathBuf, PathBuf)>,
+    pub ng: Option<SocketAddr>,
+    /// If empty, loopback.
+    pub ng_allow: Vec<Cidr>,
+    pub webhook: Option<WebhookUrl>,
     /// At least one.
     pub media_ips: Vec<MediaIp>,
     pub ports: RangeInclusive<u16>,
@@ -45,6 +50,10 @@ pub enum StartError {
     NoToken(SocketAddr),
     #[error("--http {address} cannot be bound ({source}): stop the process that holds it, or choose another address")]
     Http { address: SocketAddr, source: io::Error },
+    #[error("--ng {address} cannot be bound ({source}): stop the process that holds it, or choose another address")]
+    Ng { address: SocketAddr, source: io::Error },
+    #[error("--webhook {0} needs certificates to trust: install ca-certificates, or name a file in SSL_CERT_FILE")]
+    NoTrust(WebhookUrl),
     #[error("--media-ip {0} and --media-ip {1} cannot go together: {2}")]
     MediaIps(String, String, &'static str),
     #[error(transparent)]
@@ -64,17 +73,22 @@ pub struct Node {
     server: Arc<Server>,
     settings: Settings,
     http: SocketAddr,
+    ng: Option<SocketAddr>,
 }
 
 impl Node {
     /// Returns once the workers are receiving and the API is listening.
     pub fn start(settings: Settings) -> Result<Self, StartError> {
         let credentials = settings.credentials()?;
+        let webhook = settings.webhook()?;
         let runtime = settings.start_workers()?;
         let listener = settings.listen()?;
         let http = listener.local_addr()?;
+        let ng_socket = settings.listen_for_ng()?;
+        let ng = ng_socket.as_ref().map(UdpSocket::local_addr).transpose()?;
 
-        let control = Arc::new(Control::new(&runtime, settings.media_ips.clone(), settings.max_legs));
+        let control =
+            Arc::new(Control::new(&runtime, settings.media_ips.clone(), settings.max_legs, webhook.is_some()));
         let server = Arc::new(Server { control: control.clone(), credentials: credentials.into() });
         let threads = tokio::runtime::Builder::new_multi_thread()
             .worker_threads(CONTROL_THREADS)
@@ -84,14 +98,25 @@ impl Node {
         let _context = threads.enter();
         listener.set_nonblocking(true)?;
         threads.spawn(control.clone().pump(runtime.bell().clone())?);
+        if let Some((webhook, attempts)) = webhook.zip(control.webhook.clone()) {
+            threads.spawn(webhook.run(control.events.reader(None, None), control.boot_id().into(), attempts));
+        }
+        if let Some(socket) = ng_socket {
+            threads.spawn(ng::serve(socket.try_into()?, settings.ng_allow.clone(), control.clone()));
+        }
         threads.spawn(control.keep_measuring());
         threads.spawn(http::serve(tokio::net::TcpListener::from_std(listener)?, server.clone()));
-        Ok(Self { _control_threads: threads, runtime, server, settings, http })
+        Ok(Self { _control_threads: threads, runtime, server, settings, http, ng })
     }
 
     /// The API's base URL, with the port that was really bound.
     pub fn url(&self) -> String {
         format!("{}://{}", if self.settings.tls.is_some() { "https" } else { "http" }, self.http)
+    }
+
+    /// Where ng is served, with the port that was really bound.
+    pub fn ng(&self) -> Option<SocketAddr> {
+        self.ng
     }
 
     pub fn runtime(&self) -> &Runtime {
@@ -115,6 +140,15 @@ impl Settings {
         std::net::TcpListener::bind(self.http).map_err(|source| StartError::Http { address: self.http, source })
     }
 
+    pub fn listen_for_ng(&self) -> Result<Option<UdpSocket>, StartError> {
+        self.ng.map(|address| ng::bind(address).map_err(|source| StartError::Ng { address, source })).transpose()
+    }
+
+    /// It sends nothing.
+    pub fn check_webhook(&self) -> Result<(), StartError> {
+        self.webhook().map(drop)
+    }
+
     pub fn start_workers(&self) -> Result<Runtime, StartError> {
         for (index, one) in self.media_ips.iter().enumerate() {
             if let Some((other, cure)) =
@@ -133,6 +167,10 @@ impl Settings {
             dscp_floor: self.dscp_floor,
             max_talker_pps: self.max_talker_pps,
         })?)
+    }
+
+    fn webhook(&self) -> Result<Option<Webhook>, StartError> {
+        self.webhook.as_ref().map(|url| Webhook::new(url).ok_or_else(|| StartError::NoTrust(url.clone()))).transpose()
     }
 
     fn credentials(&self) -> Result<Credentials, StartError> {

@@ -128,6 +128,11 @@ fn resource(name: &str, body: &str, ids: Value, on_create: Option<Value>) -> Val
     let mut put = with(method("put", "Creates or replaces it.", Some(body)), on_create.into_iter().chain([if_match()]));
     put["responses"]["201"] = put["responses"]["200"].clone();
 
+    let mut patch = with(method("patch", "Changes it by a JSON merge patch.", Some(body)), [if_match()]);
+    if matches!(name, "Leg" | "Session") {
+        [put, patch] = [put, patch].map(with_bare_sdp);
+    }
+
     let mut post = put.clone();
     post["operationId"] = format!("post{name}").into();
     post["summary"] = "As PUT, or as the method that is named.".into();
@@ -156,9 +161,24 @@ fn resource(name: &str, body: &str, ids: Value, on_create: Option<Value>) -> Val
         "get": method("get", "Reads it. The ETag is its revision.", None),
         "put": put,
         "post": with(post, [named]),
-        "patch": with(method("patch", "Changes it by a JSON merge patch.", Some(body)), [if_match()]),
+        "patch": patch,
         "delete": delete,
     })
+}
+
+/// The body may be SDP, and then the reply is too.
+fn with_bare_sdp(mut operation: Value) -> Value {
+    let text = json!({"schema": {"type": "string"}});
+    for media_type in ["application/sdp", "multipart/mixed"] {
+        operation["requestBody"]["content"][media_type] = text.clone();
+    }
+    for status in ["200", "201"] {
+        if let Some(response) = operation["responses"].get_mut(status) {
+            response["content"]["application/sdp"] = text.clone();
+        }
+    }
+    let fields = json!({"type": "object", "additionalProperties": {"type": "string"}});
+    with(operation, [parameter("fields", "query", fields, "Beside a body of SDP: the plain fields, each by its name.")])
 }
 
 fn operation(id: &str, summary: &str, body: Option<&str>, reply: Value) -> Value {

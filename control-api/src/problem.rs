@@ -75,6 +75,10 @@ impl Problem {
     pub(crate) fn invalid(field: &str, detail: impl std::fmt::Display) -> Self {
         Self::of_field(Code::Invalid, field, detail)
     }
+
+    pub(crate) fn detail(&self) -> &str {
+        &self.detail
+    }
 }
 
 fn shortened(text: String) -> String {

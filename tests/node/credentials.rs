@@ -16,7 +16,7 @@ fn status_with(node: &Node, token: &str) -> u16 {
 pub(crate) fn certificate(directory: &Path, name: &str) -> [String; 2] {
     let [certificate, key] = ["crt", "key"].map(|ending| format!("{}/{name}.{ending}", directory.display()));
     let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 \
-                   -addext subjectAltName=IP:127.0.0.1 -subj";
+                   -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1 -subj";
     let mut openssl = tool("openssl");
     Process::output(openssl.args(request.split(' ')).args([
         &format!("/CN={name}"),

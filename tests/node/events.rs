@@ -11,6 +11,15 @@ fn next_few<const N: usize>(events: &mut Events) -> [String; N] {
     })
 }
 
+/// Has the talker `console` of the call `fire` cause three events to a round, and more in all than the node keeps.
+pub(crate) fn flood(node: &Node) {
+    let act = |action| json!({"method": "POST", "path": "/v1/calls/fire/floor", "body": {"action": action, "leg": "console"}});
+    let requests: Vec<_> = ["release", "request"].map(act).into_iter().cycle().take(2000).collect();
+    for _ in 0..7 {
+        node.api.post("/v1/batch", json!({"requests": requests})).expect(200);
+    }
+}
+
 #[test]
 fn the_floor_is_told_as_it_happens() {
     let node = Node::start();
@@ -79,12 +88,7 @@ fn a_reader_that_is_too_far_behind_is_told_so() {
     let first = events.last_id;
     drop(events);
 
-    // Three events to a round, and more in all than the node keeps.
-    let act = |action| json!({"method": "POST", "path": "/v1/calls/fire/floor", "body": {"action": action, "leg": "console"}});
-    let requests: Vec<_> = ["release", "request"].map(act).into_iter().cycle().take(2000).collect();
-    for _ in 0..7 {
-        node.api.post("/v1/batch", json!({"requests": requests})).expect(200);
-    }
+    flood(&node);
 
     let mut resumed = node.api.events("?call=fire", Some(first));
     assert_eq!(resumed.next()["type"], "events.lost");

@@ -69,7 +69,7 @@ fn a_bad_file_is_refused_with_the_key_at_fault() {
         (b"workers = 'many'", "workers"),
         (b"dscp_media = 64", "dscp_media"),
         (b"ports = true", "ports"),
-        (b"webhook = 'http://127.0.0.1:1/'", "webhook"),
+        (b"record_dir = '.'", "record_dir"),
         (b"workers = = 1", "TOML"),
         (&utf16, "UTF-8"),
     ];
@@ -104,7 +104,7 @@ fn a_bad_value_is_refused_with_its_flag() {
 fn options_of_features_that_are_not_built_are_refused() {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().to_str().unwrap();
-    for (flag, value) in [("--ng", "127.0.0.1:0"), ("--state", path), ("--record-dir", path)] {
+    for (flag, value) in [("--state", path), ("--record-dir", path)] {
         Process::run(&mut command("serve", &[(flag, value)])).assert_refused(&[flag]);
     }
     Process::run(command("serve", &[]).env("FLOORPLANE_STATE", path)).assert_refused(&["FLOORPLANE_STATE"]);

@@ -69,7 +69,7 @@ fn a_bad_leg_is_refused_with_its_field() {
             (json!({"class": "royal"}), "invalid", "class"),
             (json!({"request_floor": "yes"}), "invalid", "request_floor"),
             (json!({"prio": 1}), "unknown_field", "prio"),
-            (json!({"sdp": "v=0"}), "unsupported", "sdp"),
+            (json!({"sdp": "v=0"}), "invalid", "sdp"),
             (json!({"session": "s"}), "invalid", "media"),
             (json!({"codec": "opus"}), "invalid", "codec"),
             (json!({"payload_type": 72}), "invalid", "payload_type"),

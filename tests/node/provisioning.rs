@@ -207,7 +207,7 @@ fn a_bad_session_or_connect_is_refused_with_its_field() {
             (json!({"floor": null}), "invalid", "floor"),
             (json!({"network": "partner"}), "invalid", "network"),
             (json!({"priority": 3}), "unknown_field", "priority"),
-            (json!({"sdp": "v=0"}), "unsupported", "sdp"),
+            (json!({"sdp": "v=0"}), "invalid", "sdp"),
         ];
         let base = merged(bob.addresses(), json!({"user": bob.user}));
         assert_refused(&node, [&bob.session_path(), "/v1/sessions/new"], &base, &cases);

@@ -30,6 +30,12 @@ pub(crate) fn run(Resolved { settings, warnings, .. }: Resolved) -> anyhow::Resu
     };
     report.outcome("access", settings.check_credentials().map(|()| access))?;
     report.outcome("api", settings.listen().map(|_| format!("{} is free", settings.http)))?;
+    if let Some(address) = settings.ng {
+        report.outcome("ng", settings.listen_for_ng().map(|_| format!("{address} is free")))?;
+    }
+    if let Some(url) = &settings.webhook {
+        report.outcome("webhook", settings.check_webhook().map(|()| format!("{url}, which was not tried")))?;
+    }
 
     match settings.start_workers() {
         Ok(runtime) => {

@@ -47,7 +47,7 @@ fn flag_value(key: &str, value: &Value) -> anyhow::Result<String> {
     Ok(match value {
         Value::String(text) => text.clone(),
         Value::Integer(number) => number.to_string(),
-        Value::Array(items) if matches!(key, "media_ip" | "cpus") => {
+        Value::Array(items) if matches!(key, "media_ip" | "cpus" | "ng_allow") => {
             items.iter().map(|item| flag_value(key, item)).collect::<anyhow::Result<Vec<_>>>()?.join(",")
         }
         other => bail!("the key `{key}` must be a string or a whole number, and is of the type {}", other.type_str()),

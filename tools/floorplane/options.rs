@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, bail, ensure};
 use clap::{Args, ValueEnum};
-use floorplane_control_api::{MediaIp, Settings};
+use floorplane_control_api::{Cidr, MediaIp, Settings, WebhookUrl};
 use floorplane_runtime::{Egress, Io, host};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 
@@ -19,19 +19,8 @@ const MOST_LEGS: i64 = 16_000_000;
 const ENVIRONMENT_PREFIX: &str = "FLOORPLANE_";
 
 /// Options of features that this version lacks. They are refused wherever they are given.
-pub(crate) const UNSUPPORTED: &[&str] = &[
-    "ng",
-    "ng_allow",
-    "state",
-    "take_over",
-    "state_key_file",
-    "etcd_ca",
-    "etcd_cert",
-    "etcd_key",
-    "store_down",
-    "record_dir",
-    "webhook",
-];
+pub(crate) const UNSUPPORTED: &[&str] =
+    &["state", "take_over", "state_key_file", "etcd_ca", "etcd_cert", "etcd_key", "store_down", "record_dir"];
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum IoChoice {
@@ -70,6 +59,15 @@ pub(crate) struct Options {
     /// The certificate's private key in PEM
     #[arg(long, env = "FLOORPLANE_TLS_KEY", value_name = "FILE")]
     tls_key: Option<PathBuf>,
+    /// Where to serve ng, the control protocol of rtpengine, over UDP [default: nowhere]
+    #[arg(long, env = "FLOORPLANE_NG", value_name = "ADDR", value_parser = parse_address)]
+    ng: Option<SocketAddr>,
+    /// The addresses or networks that may use ng, which has no other check [default: loopback]
+    #[arg(long, env = "FLOORPLANE_NG_ALLOW", value_name = "CIDR", value_delimiter = ',')]
+    ng_allow: Option<Vec<Cidr>>,
+    /// Where to post each event
+    #[arg(long, env = "FLOORPLANE_WEBHOOK", hide_env_values = true, value_name = "URL")]
+    webhook: Option<WebhookUrl>,
     /// The address to bind, and the one to announce; once for each IP family and network [default: 127.0.0.1]
     #[arg(long, env = "FLOORPLANE_MEDIA_IP", value_name = "[NETWORK/]IP[=PUBLIC]", value_delimiter = ',')]
     media_ip: Option<Vec<MediaIp>>,
@@ -125,6 +123,13 @@ impl Options {
             None => self,
         };
         let cpus = options.worker_cpus(&mut warnings)?;
+        match (options.ng, &options.ng_allow) {
+            (None, Some(_)) => bail!("--ng-allow has no effect without --ng: give both or neither"),
+            (Some(ng), None) if !ng.ip().to_canonical().is_loopback() => {
+                warnings.push(format!("--ng {ng} answers only loopback addresses: name the proxies in --ng-allow"));
+            }
+            _ => {}
+        }
         let settings = Settings {
             http: options.http.unwrap_or(SocketAddr::new(IpAddr::from([127, 0, 0, 1]), 8380)),
             token_file: options.token_file,
@@ -133,6 +138,9 @@ impl Options {
                 (None, None) => None,
                 _ => bail!("--tls-cert and --tls-key go together: give both or neither"),
             },
+            ng: options.ng,
+            ng_allow: options.ng_allow.unwrap_or_default(),
+            webhook: options.webhook,
             media_ips: options.media_ip.unwrap_or_else(|| vec![loopback()]),
             ports: options.ports.unwrap_or(30_000..=30_999),
             cpus,
@@ -161,6 +169,9 @@ impl Options {
             token_file: self.token_file.or(file.token_file),
             tls_cert: self.tls_cert.or(file.tls_cert),
             tls_key: self.tls_key.or(file.tls_key),
+            ng: self.ng.or(file.ng),
+            ng_allow: self.ng_allow.or(file.ng_allow),
+            webhook: self.webhook.or(file.webhook),
             media_ip: self.media_ip.or(file.media_ip),
             ports: self.ports.or(file.ports),
             workers: self.workers.or(file.workers),

@@ -27,8 +27,8 @@ pub(crate) fn run(Resolved { settings, log, log_format, warnings }: Resolved) ->
         tracing::warn!("{warning}");
     }
     let (version, io, workers) = (env!("CARGO_PKG_VERSION"), runtime.io().name(), runtime.links().len());
-    let egress = runtime.egress().name();
-    tracing::info!(version, url = node.url(), media = media.join(","), ports, workers, io, egress, "ready");
+    let (egress, ng) = (runtime.egress().name(), node.ng().map(tracing::field::display));
+    tracing::info!(version, url = node.url(), ng, media = media.join(","), ports, workers, io, egress, "ready");
 
     for _ in signals.forever().take_while(|&signal| signal == SIGHUP) {
         match node.reload() {

@@ -51,6 +51,12 @@ impl Answer {
         Self { status, revision: Some(revision), ..Self::json(body) }
     }
 
+    /// For a resource that was written by bare SDP.
+    pub(crate) fn sdp(sdp: String, revision: u64, created: bool) -> Self {
+        let status = if created { StatusCode::CREATED } else { StatusCode::OK };
+        Self { status, revision: Some(revision), ..Self::text("application/sdp", sdp) }
+    }
+
     pub(crate) fn no_content() -> Self {
         Self { status: StatusCode::NO_CONTENT, ..Self::text("", String::new()) }
     }

@@ -144,7 +144,7 @@ impl BatchRequest {
                 format!("the batch's reply is over {LONGEST_REPLY_BYTES} bytes already"),
             ));
         }
-        Ok(super::execute(control, Request { method, route, query, if_match: IfMatch(None), body }))
+        Ok(super::execute(control, Request { method, route, query, if_match: IfMatch(None), content_type: "", body }))
     }
 }
 

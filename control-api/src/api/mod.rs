@@ -24,6 +24,7 @@ use crate::control::Control;
 use crate::model::{Body, FloorView, Page, Resource};
 use crate::problem::{Code, Problem};
 use crate::registry::{IfMatch, Write};
+use crate::sdp::multipart;
 use crate::workers::Pending;
 
 /// Forty times the largest leg.
@@ -36,6 +37,8 @@ pub(crate) struct Request<'a> {
     pub(crate) route: Route,
     pub(crate) query: Query,
     pub(crate) if_match: IfMatch<'a>,
+    /// Any but those of SDP is taken for JSON, since `curl -d` and SIP scripts often leave a wrong one in.
+    pub(crate) content_type: &'a str,
     pub(crate) body: &'a [u8],
 }
 
@@ -47,7 +50,7 @@ pub(crate) fn execute(control: &Arc<Control>, request: Request<'_>) -> Reply {
 
 fn dispatch(control: &Arc<Control>, mut request: Request<'_>) -> Result<Reply, Problem> {
     let method = effective_method(&mut request)?;
-    let Request { route, mut query, if_match, body, .. } = request;
+    let Request { route, mut query, if_match, content_type, body, .. } = request;
     let write = match method {
         Method::PUT | Method::POST => Some(Write::Put),
         Method::PATCH => Some(Write::Patch),
@@ -57,6 +60,9 @@ fn dispatch(control: &Arc<Control>, mut request: Request<'_>) -> Result<Reply, P
     let create_call = matches!(route, Route::Leg(..)) && query.flag("create")? == Some(true);
     let ends_legs = method == Method::DELETE && matches!(route, Route::Call(_) | Route::Leg(..));
     let farewell = if ends_legs { query.farewell()? } else { Farewell::Silent };
+    let takes_sdp = write.is_some() && matches!(route, Route::Leg(..) | Route::Session(_));
+    let bare = takes_sdp && multipart::is_sdp(content_type, body);
+    let bare = bare.then(|| with_bare_sdp(query.fields()?, content_type, body)).transpose()?;
     query.finish()?;
 
     Ok(match (&route, method, write, paging) {
@@ -98,8 +104,9 @@ fn dispatch(control: &Arc<Control>, mut request: Request<'_>) -> Result<Reply, P
         (Route::Legs(call), Method::GET, _, Some(paging)) => list(control.registry().list_legs(call, &paging)?),
         (Route::Leg(call, leg), Method::GET, ..) => resource((false, control.registry().read_leg(call, leg)?)),
         (Route::Leg(call, leg), _, Some(write), _) => {
-            let body = Body::parse(body)?;
-            resource(control.registry().write_leg((call, leg), write, body, if_match, create_call)?)
+            let (is_bare, body) = (bare.is_some(), bare.map_or_else(|| Body::parse(body), Ok)?);
+            let written = control.registry().write_leg((call, leg), write, body, if_match, create_call)?;
+            if is_bare { bare_sdp(written, |leg| leg.texts.local_sdp) } else { resource(written) }
         }
         (Route::Leg(call, leg), Method::DELETE, ..) => {
             deleted(control.registry().delete_leg(call, leg, if_match, farewell)?)
@@ -108,8 +115,9 @@ fn dispatch(control: &Arc<Control>, mut request: Request<'_>) -> Result<Reply, P
         (Route::Sessions, Method::GET, _, Some(paging)) => list(control.registry().list_sessions(&paging)?),
         (Route::Session(session), Method::GET, ..) => resource((false, control.registry().read_session(session)?)),
         (Route::Session(session), _, Some(write), _) => {
-            let body = Body::parse(body)?;
-            resource(control.registry().write_session(session, write, body, if_match)?)
+            let (is_bare, body) = (bare.is_some(), bare.map_or_else(|| Body::parse(body), Ok)?);
+            let written = control.registry().write_session(session, write, body, if_match)?;
+            if is_bare { bare_sdp(written, |session| session.texts.local_sdp) } else { resource(written) }
         }
         (Route::Session(session), Method::DELETE, ..) => deleted(control.registry().delete_session(session, if_match)?),
 
@@ -159,6 +167,16 @@ fn effective_method(request: &mut Request<'_>) -> Result<Method, Problem> {
     }
 }
 
+/// The body may be empty, as it is for a client who is to be invited.
+fn with_bare_sdp(mut fields: Body, content_type: &str, body: &[u8]) -> Result<Body, Problem> {
+    if !body.trim_ascii().is_empty() {
+        fields.set("sdp", multipart::extract(content_type, &String::from_utf8_lossy(body))?.into());
+    } else if !fields.has("invite") {
+        return Err(Problem::invalid("sdp", "is empty: send an offer, or ask for one with `invite=true`"));
+    }
+    Ok(fields)
+}
+
 fn not_allowed(route: &Route, method: &Method) -> Answer {
     let problem = Problem::new(Code::MethodNotAllowed, format!("this route takes {}, not {method}", route.methods()));
     Answer { allow: Some(route.methods()), ..problem.into() }
@@ -174,6 +192,17 @@ fn node(control: &Control) -> Reply {
 
 fn resource<T: Resource>((created, view): (bool, impl Future<Output = T> + Send + 'static)) -> Reply {
     view.map(move |view| Answer::resource(&view, view.revision(), created)).boxed()
+}
+
+fn bare_sdp<T: Resource + 'static>(
+    (created, view): (bool, BoxFuture<'static, T>),
+    sdp: fn(T) -> Option<String>,
+) -> Reply {
+    view.map(move |view| {
+        let revision = view.revision();
+        Answer::sdp(sdp(view).unwrap_or_default(), revision, created)
+    })
+    .boxed()
 }
 
 fn list<T: Serialize + Send + 'static>(Page { items, next }: Page<impl Future<Output = T> + Send + 'static>) -> Reply {

@@ -1,9 +1,11 @@
 //! A request's path and query, read into a route and its parameters.
 
+use std::collections::BTreeSet;
+
 use floorplane_engine::Farewell;
 use percent_encoding::percent_decode_str;
 
-use crate::model::check_name;
+use crate::model::{Body, LegSpec, check_name};
 use crate::problem::{Code, Problem};
 use crate::registry::Paging;
 
@@ -130,6 +132,18 @@ impl Query {
         let limit = self.take("limit").map_or(Some(DEFAULT_PAGE), |text| text.parse().ok().filter(|&limit| limit > 0));
         let limit = limit.ok_or_else(|| Problem::invalid("limit", "must be a whole number from 1 up"))?;
         Ok(Paging { after: self.take("after"), limit: limit.min(LONGEST_PAGE) })
+    }
+
+    /// Takes what is left as the fields of a leg or a session.
+    pub(crate) fn fields(&mut self) -> Result<Body, Problem> {
+        let (mut body, mut seen) = (Body::default(), BTreeSet::new());
+        for (name, value) in self.0.drain(..) {
+            if name == "sdp" || !seen.insert(name.clone()) {
+                return Err(Problem::invalid(&name, "is given twice"));
+            }
+            body.set_text::<LegSpec>(&name, Some(&value))?;
+        }
+        Ok(body)
     }
 
     /// Refuses what is left, so that a misspelt parameter is not ignored.

@@ -64,8 +64,11 @@ async fn respond(
     let body = read_body(&head.headers, body, limit).await?;
     let if_match = IfMatch(text(&head.headers, &header::IF_MATCH));
     let has_steps = matches!(route, Route::Batch | Route::Metrics | Route::Latency);
-    let reply =
-        api::execute(&server.control, Request { method: head.method.clone(), route, query, if_match, body: &body });
+    let content_type = text(&head.headers, &header::CONTENT_TYPE).unwrap_or_default();
+    let reply = api::execute(
+        &server.control,
+        Request { method: head.method.clone(), route, query, if_match, content_type, body: &body },
+    );
     drop(body);
     // A task of its own, so that it is not cut short when its client goes away. Any other has been carried out.
     if has_steps {
@@ -95,12 +98,7 @@ fn is_loopback_host(host: &str) -> bool {
     })
 }
 
-/// Any other content type is read as JSON, since `curl -d` and SIP scripts often leave a wrong one in.
 async fn read_body(headers: &HeaderMap, body: &mut Body, limit: usize) -> Result<Bytes, Problem> {
-    let content_type = text(headers, &header::CONTENT_TYPE).unwrap_or_default().to_ascii_lowercase();
-    if content_type.starts_with("application/sdp") || content_type.starts_with("multipart/") {
-        return Err(Problem::new(Code::Unsupported, "SDP bodies are not supported by this version: send JSON"));
-    }
     let too_large = || Problem::new(Code::TooLarge, format!("the body is over this route's limit of {limit} bytes"));
     if text(headers, &header::CONTENT_LENGTH).and_then(|length| length.parse::<u64>().ok()) > Some(limit as u64) {
         return Err(too_large());

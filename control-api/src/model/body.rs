@@ -29,7 +29,7 @@ pub(crate) trait Spec: Serialize + DeserializeOwned + Default {
 }
 
 /// A JSON object.
-#[derive(Debug)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Body(Map<String, Value>);
 
 impl Body {
@@ -49,6 +49,26 @@ impl Body {
     /// Some editors put a byte order mark at the start of a file.
     pub(crate) fn without_mark(bytes: &[u8]) -> &[u8] {
         bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes)
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn has(&self, field: &str) -> bool {
+        self.0.contains_key(field)
+    }
+
+    /// A dot in `field` leads into an object.
+    pub(crate) fn set(&mut self, field: &str, value: Value) {
+        match field.split_once('.') {
+            None => _ = self.0.insert(field.into(), value),
+            Some((object, field)) => {
+                let mut inner = self.0.get(object).and_then(Value::as_object).cloned().unwrap_or_default();
+                inner.insert(field.into(), value);
+                self.0.insert(object.into(), inner.into());
+            }
+        }
     }
 
     /// Takes out a field that is not part of the resource.

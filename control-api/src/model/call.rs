@@ -14,6 +14,8 @@ use crate::problem::Problem;
 const DAY_MS: u64 = 24 * 3600 * 1000;
 /// A shorter timer would have the node repeat itself faster than it forwards speech.
 const SHORTEST_TIMER_MS: u64 = 10;
+/// What a proxy has set up ends after so long in silence, since its `delete` may never come.
+pub(super) const ABANDONED_AFTER_S: u32 = 3600;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -26,7 +28,7 @@ pub(crate) enum Kind {
     Relay,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 enum Urgency {
     #[default]
@@ -75,7 +77,7 @@ pub(crate) struct FloorSpec {
     max_talkers: u8,
     /// 0 turns queueing off.
     #[schema(maximum = 253)]
-    queue_depth: u8,
+    pub(super) queue_depth: u8,
     /// Sets the ack bit in the messages that can have it.
     ask_acks: bool,
     /// Above 0, a caller gets the floor before anyone has answered, and so much speech is kept.
@@ -159,6 +161,19 @@ impl Spec for CallSpec {
 }
 
 impl CallSpec {
+    /// One that is made for its first leg.
+    pub(crate) fn group_call(end_to_end: bool) -> Self {
+        Self { end_to_end, ..Self::default() }
+    }
+
+    pub(crate) fn proxied_call() -> Self {
+        Self { kind: Kind::Private, idle_expiry_s: ABANDONED_AFTER_S, ..Self::default() }
+    }
+
+    pub(crate) fn is_more_urgent_than(&self, other: &Self) -> bool {
+        self.urgency > other.urgency
+    }
+
     /// Checks the values, and fills in the defaults that depend on the call's id.
     pub(crate) fn checked(mut self, id: &Arc<str>) -> Result<Self, Problem> {
         for (field, name) in [("group", &self.group), ("session_uri", &self.session_uri), ("talker", &self.talker)] {

@@ -18,13 +18,13 @@ pub(crate) enum Codec {
 }
 
 impl Codec {
-    const ALL: [Self; 4] = [Self::AmrWb, Self::AmrWbOctet, Self::Pcmu, Self::Pcma];
+    pub(super) const ALL: [Self; 4] = [Self::AmrWb, Self::AmrWbOctet, Self::Pcmu, Self::Pcma];
 
     fn name(self) -> &'static str {
         ["amr-wb", "amr-wb-octet", "pcmu", "pcma"][self as usize]
     }
 
-    fn is_amr_wb(self) -> bool {
+    pub(crate) fn is_amr_wb(self) -> bool {
         matches!(self, Self::AmrWb | Self::AmrWbOctet)
     }
 }
@@ -33,6 +33,11 @@ impl From<Codec> for engine::Codec {
     fn from(codec: Codec) -> Self {
         [Self::AmrWb, Self::AmrWbOctet, Self::Pcmu, Self::Pcma][codec as usize]
     }
+}
+
+/// With the marker bit, 64 to 95 would be taken for RTCP (RFC 5761 §4).
+pub(crate) fn is_payload_type(number: u8) -> bool {
+    matches!(number, 0..=63 | 96..=127)
 }
 
 /// How many of a call's legs have each codec.

@@ -9,8 +9,9 @@ use floorplane_engine::{self as engine, RtcpPort, Ssrc};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::call::ABANDONED_AFTER_S;
 use super::session::ConnectSpec;
-use super::{Body, Codec, Spec, check_name};
+use super::{Body, Codec, Exchange, Remote, Spec, Terms, check_name, is_payload_type};
 use crate::network::is_unicast;
 use crate::problem::Problem;
 
@@ -48,14 +49,17 @@ pub(crate) struct LegSpec {
     pub(crate) user: Arc<str>,
     /// The functional alias.
     alias: Option<Arc<str>>,
-    /// The client's RTP address. Required without `invite` or a session.
+    /// The client's RTP address. Required without `sdp`, `invite` or a session.
     #[schema(value_type = Option<String>, example = "192.0.2.1:4000")]
     pub(crate) media: Option<SocketAddr>,
     /// The client's floor control address. Without it the leg gets media only.
     #[schema(value_type = Option<String>, example = "192.0.2.1:4002")]
     pub(crate) floor: Option<SocketAddr>,
-    /// The addresses may come later.
-    pub(super) invite: bool,
+    /// The node makes an offer, and the answer or the addresses come later.
+    pub(crate) invite: bool,
+    /// Requests and replies have it as `sdp` and `local_sdp`.
+    #[serde(skip)]
+    pub(crate) sdp: Option<Box<Exchange>>,
     /// A pre-established session, in place of addresses.
     pub(crate) session: Option<Arc<str>>,
     /// What the session's Connect says.
@@ -85,8 +89,8 @@ pub(crate) struct LegSpec {
     pub(super) floor_ssrc: Option<u32>,
     /// The highest floor priority that it may use.
     #[schema(maximum = 255)]
-    priority: u8,
-    queueing: bool,
+    pub(super) priority: u8,
+    pub(super) queueing: bool,
     class: Class,
     /// Its requests have its class from this priority up.
     #[schema(maximum = 255)]
@@ -100,7 +104,7 @@ pub(crate) struct LegSpec {
     multi_talker: bool,
     hears: Hears,
     /// No media to or from it.
-    hold: bool,
+    pub(super) hold: bool,
     /// It is sent only Release 13 messages and fields.
     legacy: bool,
     pub(crate) role: Role,
@@ -109,18 +113,24 @@ pub(crate) struct LegSpec {
 }
 
 /// A request to create or change a leg.
-#[derive(Debug, ToSchema, Serialize)]
+#[derive(Clone, Debug, ToSchema, Serialize)]
 pub(crate) struct LegChange {
     #[serde(flatten)]
     pub(crate) spec: LegSpec,
+    /// The client's offer, or its answer if it was invited, in place of addresses.
+    #[schema(value_type = Option<String>)]
+    pub(crate) sdp: Option<Option<String>>,
     /// An implicit floor request: carried out when it comes with a new leg or in a PATCH, and never stored.
-    #[schema(required = false)]
-    pub(crate) request_floor: bool,
+    /// By default, as a new leg's offer has it.
+    pub(crate) request_floor: Option<bool>,
     /// For a new leg, the ports that it should get if they can be had.
     pub(crate) local: Option<Wish>,
+    /// For a new leg without an address: whether to give it IPv4 or IPv6, if its network has both.
+    #[serde(skip)]
+    pub(crate) ipv4: Option<bool>,
 }
 
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Wish {
     #[schema(value_type = Option<String>)]
@@ -134,9 +144,8 @@ pub(crate) struct Wish {
 }
 
 impl Spec for LegSpec {
-    const READ_ONLY: &[&str] = &["id", "remote", "stats", "revision"];
-    const UNSUPPORTED: &[(&str, &str)] =
-        &[("sdp", "null"), ("bearer_key", "false"), ("floor_key", "null"), ("link", "null")];
+    const READ_ONLY: &[&str] = &["id", "local_sdp", "remote", "stats", "revision"];
+    const UNSUPPORTED: &[(&str, &str)] = &[("bearer_key", "false"), ("floor_key", "null"), ("link", "null")];
 
     fn defaults() -> Cow<'static, serde_json::Value> {
         static DEFAULTS: LazyLock<serde_json::Value> = LazyLock::new(|| LegSpec::default().to_json());
@@ -152,6 +161,7 @@ impl Default for LegSpec {
             media: None,
             floor: None,
             invite: false,
+            sdp: None,
             session: None,
             connect: None,
             bearer: None,
@@ -182,9 +192,14 @@ impl Default for LegSpec {
 }
 
 impl LegChange {
-    /// `current` is the leg for a PATCH.
+    pub(crate) fn to(spec: LegSpec) -> Self {
+        Self { spec, sdp: None, request_floor: None, local: None, ipv4: None }
+    }
+
+    /// `current` is the leg for a PATCH. The result is [checked](LegSpec::checked) once its SDP has been read.
     pub(crate) fn parse(mut body: Body, current: Option<&LegSpec>) -> Result<Self, Problem> {
-        let request_floor = body.take("request_floor")?.unwrap_or(false);
+        let request_floor = body.take("request_floor")?;
+        let sdp = body.has("sdp").then(|| body.take("sdp")).transpose()?;
         let local = body.take("local")?;
         let connect = body.take_object("connect")?;
         let mut spec = body.apply(current)?;
@@ -192,15 +207,31 @@ impl LegChange {
             let apply = |body: Body| body.apply_within("connect.", spec.connect.as_deref()).map(Box::new);
             spec.connect = connect.map(apply).transpose()?;
         }
-        Ok(Self { spec: spec.checked()?, request_floor, local })
+        spec.sdp = current.and_then(|current| current.sdp.clone());
+        Ok(Self { spec, sdp, request_floor, local, ipv4: None })
     }
 }
 
 impl LegSpec {
-    pub(super) fn checked(mut self) -> Result<Self, Problem> {
+    pub(crate) fn of_user(user: &str) -> Self {
+        Self { user: user.into(), ..Self::default() }
+    }
+
+    /// The client's SDP after a request that has `sdp` or leaves it out. A PATCH of the addresses ends its use.
+    pub(crate) fn remote_after(
+        &self,
+        sdp: Option<Option<String>>,
+        patched: Option<&Self>,
+    ) -> Result<Option<Remote>, Problem> {
+        match sdp {
+            Some(text) => text.as_deref().map(Remote::parse).transpose(),
+            None => Ok(patched.filter(|old| (old.media, old.floor) == (self.media, self.floor)).and_then(Self::remote)),
+        }
+    }
+
+    pub(crate) fn checked(mut self) -> Result<Self, Problem> {
         self.alias.iter().try_for_each(|alias| check_name("alias", alias))?;
-        // With the marker bit, 64 to 95 would be taken for RTCP (RFC 5761 §4).
-        if self.payload_type.is_some_and(|payload_type| !matches!(payload_type, 0..=63 | 96..=127)) {
+        if self.payload_type.is_some_and(|payload_type| !is_payload_type(payload_type)) {
             return Err(Problem::invalid("payload_type", "must be from 0 to 63, or from 96 to 127"));
         }
         if self.session.is_some() {
@@ -223,8 +254,11 @@ impl LegSpec {
             return Err(Problem::invalid("user", "is required"));
         }
         check_name("user", &self.user)?;
-        if self.media.is_none() && (!self.invite || self.floor.is_some()) {
-            return Err(Problem::invalid("media", "is required, unless `invite` is set and both addresses come later"));
+        if self.media.is_none() && ((!self.invite && self.sdp.is_none()) || self.floor.is_some()) {
+            return Err(Problem::invalid(
+                "media",
+                "is required, unless there is `sdp`, or `invite` is set and both addresses come later",
+            ));
         }
         if self.rtcp_port == Some(0) {
             return Err(Problem::invalid("rtcp_port", "must not be 0"));
@@ -278,7 +312,11 @@ impl LegSpec {
     }
 
     pub(crate) fn expiry(&self) -> Option<Duration> {
-        self.expires_s.filter(|&seconds| seconds > 0).map(|seconds| Duration::from_secs(seconds.into()))
+        let lapses = self.sdp.as_ref().is_some_and(|exchange| exchange.lapses);
+        self.expires_s
+            .or(lapses.then_some(ABANDONED_AFTER_S))
+            .filter(|&seconds| seconds > 0)
+            .map(|seconds| Duration::from_secs(seconds.into()))
     }
 
     /// `session` is the leg's session as a leg, if it has one.
@@ -290,6 +328,7 @@ impl LegSpec {
         bearer: Option<engine::BearerId>,
     ) -> engine::LegConfig {
         let client = session.unwrap_or(self);
+        let terms = Terms::of_leg(client);
         let participant = engine::Participant {
             user: self.user.clone(),
             alias: self.alias.clone(),
@@ -300,8 +339,8 @@ impl LegSpec {
                 codec: self.codec.or(client.codec).map(Into::into),
             },
             bearer,
-            priority: self.priority,
-            queueing: self.queueing,
+            priority: self.priority.min(terms.priority),
+            queueing: self.queueing && terms.queueing,
             class: match self.class {
                 Class::Ordinary => engine::Class::Ordinary,
                 Class::Preemptive => engine::Class::Preemptive,
@@ -309,7 +348,8 @@ impl LegSpec {
                 Class::Emergency => engine::Class::Emergency,
             },
             preempt_from: self.preempt_from,
-            receive_only: self.receive_only,
+            receive_only: self.receive_only || !terms.flow.sends,
+            send_only: !terms.flow.receives,
             dispatcher: self.dispatcher,
             privacy: self.privacy,
             hide_location: self.hide_location,

@@ -8,6 +8,8 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::LegSpec;
+use super::exchange::Texts;
+use crate::sdp::Place;
 
 #[derive(Debug, Serialize, ToSchema)]
 #[schema(as = Leg)]
@@ -15,6 +17,8 @@ pub(crate) struct LegView {
     id: Arc<str>,
     #[serde(flatten)]
     spec: LegSpec,
+    #[serde(flatten)]
+    pub(crate) texts: Texts,
     local: Local,
     remote: Remote,
     stats: Stats,
@@ -69,11 +73,21 @@ impl LegView {
         Self {
             id,
             spec,
+            texts: Texts::default(),
             local: Local::new(local, floor_ssrc),
             remote: Remote::default(),
             stats: Stats::default(),
             revision,
         }
+    }
+
+    /// Adds its SDP, if it has any. `made_up` is its audio SSRC if it has named none, and `talkers` hold the floor.
+    pub(crate) fn with_sdp(mut self, made_up: Ssrc, talkers: &[Arc<str>]) -> Self {
+        if let Some(exchange) = &self.spec.sdp {
+            let (audio_ssrc, has_floor) = (self.spec.ssrc.unwrap_or(made_up.0), talkers.contains(&self.id));
+            self.texts = exchange.texts(&Place { audio_ssrc, has_floor, ..self.local.place() });
+        }
+        self
     }
 
     /// Adds what the worker knows.
@@ -100,6 +114,17 @@ impl LegView {
 impl Local {
     pub(super) fn new([media, floor]: [SocketAddr; 2], floor_ssrc: Ssrc) -> Self {
         Self { media, floor, floor_ssrc: floor_ssrc.0 }
+    }
+
+    /// For SDP that answers no implicit request.
+    pub(super) fn place(&self) -> Place {
+        Place {
+            media: self.media,
+            floor_port: self.floor.port(),
+            floor_ssrc: self.floor_ssrc,
+            audio_ssrc: 0,
+            has_floor: false,
+        }
     }
 }
 

@@ -16,13 +16,13 @@ pub(crate) struct PackedLeg {
 impl PackedLeg {
     pub(crate) fn new(spec: &LegSpec) -> Self {
         let mut rest = spec.clone();
-        let user = std::mem::take(&mut rest.user);
+        let (user, sdp) = (std::mem::take(&mut rest.user), rest.sdp.take());
         // serde leaves the zone of a link-local address out of binary forms.
         let zones = [spec.media, spec.floor].map(|address| match address {
             Some(SocketAddr::V6(address)) => address.scope_id(),
             _ => 0,
         });
-        let bytes = postcard::to_extend(&(rest, zones), Vec::with_capacity(128)).expect("a leg is plain data");
+        let bytes = postcard::to_extend(&(rest, zones, sdp), Vec::with_capacity(128)).expect("a leg is plain data");
         // A copy, since an allocator may leave a block that is shrunk as large as it was.
         let packed = Self { user, rest: bytes.as_slice().into() };
         debug_assert_eq!(packed.unpack(), *spec, "every field of a leg is serialised");
@@ -30,13 +30,14 @@ impl PackedLeg {
     }
 
     pub(crate) fn unpack(&self) -> LegSpec {
-        let (mut spec, zones): (LegSpec, [u32; 2]) = postcard::from_bytes(&self.rest).expect("it was packed here");
+        let (mut spec, zones, sdp): (LegSpec, [u32; 2], _) =
+            postcard::from_bytes(&self.rest).expect("it was packed here");
         for (address, zone) in [&mut spec.media, &mut spec.floor].into_iter().zip(zones) {
             if let Some(SocketAddr::V6(address)) = address {
                 address.set_scope_id(zone);
             }
         }
-        spec.user = self.user.clone();
+        (spec.user, spec.sdp) = (self.user.clone(), sdp);
         spec
     }
 }

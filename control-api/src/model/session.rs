@@ -7,9 +7,10 @@ use floorplane_engine::{self as engine, LegStatus, SessionStatus, Ssrc};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::exchange::Texts;
 use super::leg::Wish;
 use super::leg_view::{Local, Remote};
-use super::{Body, CallSpec, Codec, LegSpec, Spec, check_name, parse_hex};
+use super::{Body, CallSpec, Codec, Exchange, LegSpec, Setting, Spec, check_name, parse_hex};
 use crate::problem::Problem;
 
 /// The field of 255 octets holds the session's type too.
@@ -21,12 +22,14 @@ const LONGEST_SESSION_URI_BYTES: usize = 254;
 pub(crate) struct SessionSpec {
     /// Required.
     pub(crate) user: Arc<str>,
-    /// Required without `invite`, as is `floor`.
+    /// Required without `sdp` or `invite`, as is `floor`.
     #[schema(value_type = Option<String>)]
     pub(crate) media: Option<SocketAddr>,
     #[schema(value_type = Option<String>)]
     floor: Option<SocketAddr>,
     invite: bool,
+    #[serde(skip)]
+    sdp: Option<Box<Exchange>>,
     pub(crate) network: Option<Arc<str>>,
     #[schema(value_type = Option<String>)]
     nat_ip: Option<IpAddr>,
@@ -47,6 +50,8 @@ pub(crate) struct SessionSpec {
 pub(crate) struct SessionChange {
     #[serde(flatten)]
     pub(crate) spec: SessionSpec,
+    /// The client's offer, or its answer if it was invited, in place of addresses.
+    sdp: Option<String>,
     /// For a new session, the ports that it should get if they can be had.
     pub(crate) local: Option<Wish>,
 }
@@ -66,6 +71,8 @@ pub(crate) struct SessionView {
     id: Arc<str>,
     #[serde(flatten)]
     spec: SessionSpec,
+    #[serde(flatten)]
+    pub(crate) texts: Texts,
     local: Local,
     remote: Remote,
     state: SessionState,
@@ -108,20 +115,23 @@ pub(crate) struct ConnectSpec {
 impl Spec for ConnectSpec {}
 
 impl Spec for SessionSpec {
-    const READ_ONLY: &[&str] = &["id", "remote", "state", "call", "leg", "revision"];
-    const UNSUPPORTED: &[(&str, &str)] = &[("sdp", "null"), ("floor_key", "null")];
+    const READ_ONLY: &[&str] = &["id", "local_sdp", "remote", "state", "call", "leg", "revision"];
+    const UNSUPPORTED: &[(&str, &str)] = &[("floor_key", "null")];
 }
 
 impl SessionChange {
-    /// `current` is the session for a PATCH.
-    pub(crate) fn parse(mut body: Body, current: Option<&SessionSpec>) -> Result<Self, Problem> {
+    /// `old` is the session so far, which a PATCH also starts from.
+    pub(crate) fn parse(mut body: Body, old: Option<&SessionSpec>, is_patch: bool) -> Result<Self, Problem> {
         let local = body.take("local")?;
-        let spec = body.apply(current)?;
-        let leg = spec.as_leg().checked()?;
+        let sdp = body.has("sdp").then(|| body.take("sdp")).transpose()?;
+        let (mut leg, old) = (body.apply(old.filter(|_| is_patch))?.as_leg(), old.map(SessionSpec::as_leg));
+        let remote = leg.remote_after(sdp, old.as_ref().filter(|_| is_patch))?;
+        leg.negotiate(remote, Setting { old: old.as_ref(), ..Setting::default() })?;
+        let leg = leg.checked()?;
         if leg.media.is_some() && leg.floor.is_none() {
             return Err(Problem::invalid("floor", "is required, since Connect and Disconnect go there"));
         }
-        Ok(Self { spec: SessionSpec { media: leg.media, floor: leg.floor, nat_ip: leg.nat_ip, ..spec }, local })
+        Ok(Self { spec: SessionSpec::from_leg(leg), sdp: None, local })
     }
 }
 
@@ -133,8 +143,28 @@ impl SessionSpec {
         (leg.media, leg.floor, leg.nat_ip) = (self.media, self.floor, self.nat_ip);
         (leg.rtcp_port, leg.rtcp_mux, leg.payload_type, leg.codec) =
             (self.rtcp_port, self.rtcp_mux, self.payload_type, self.codec);
-        (leg.ssrc, leg.floor_ssrc) = (self.ssrc, self.floor_ssrc);
+        (leg.ssrc, leg.floor_ssrc, leg.sdp) = (self.ssrc, self.floor_ssrc, self.sdp.clone());
         leg
+    }
+
+    pub(crate) fn from_leg(leg: LegSpec) -> Self {
+        let LegSpec { user, media, floor, invite, sdp, network, nat_ip, rtcp_port, rtcp_mux, .. } = leg;
+        let LegSpec { payload_type, codec, ssrc, floor_ssrc, .. } = leg;
+        Self {
+            user,
+            media,
+            floor,
+            invite,
+            sdp,
+            network,
+            nat_ip,
+            rtcp_port,
+            rtcp_mux,
+            payload_type,
+            codec,
+            ssrc,
+            floor_ssrc,
+        }
     }
 
     pub(crate) fn config(&self, name: Arc<str>, block: u32, ssrc: Ssrc) -> engine::SessionConfig {
@@ -205,7 +235,8 @@ impl SessionView {
         revision: u64,
     ) -> Self {
         let (local, (call, leg)) = (Local::new(local.0, local.1), leg.unzip());
-        Self { id, spec, local, remote: Remote::default(), state: SessionState::Idle, call, leg, revision }
+        let texts = spec.sdp.as_ref().map(|exchange| exchange.texts(&local.place())).unwrap_or_default();
+        Self { id, spec, texts, local, remote: Remote::default(), state: SessionState::Idle, call, leg, revision }
     }
 
     /// Adds what the worker knows.

@@ -21,6 +21,10 @@ pub(super) struct Claim {
     given: [(&'static str, Option<Key>); 2],
     /// It has neither use nor port.
     nat_ip: Option<Key>,
+    /// It is behind a NAT of its own address. That is seldom a NAT at all, and often a host with many calls.
+    own_nat: bool,
+    /// It may share a port with a client behind a NAT of its address. Its own packets are still told apart.
+    beside_nat: bool,
     /// A hash, which is enough for a preference.
     user: u32,
 }
@@ -31,7 +35,14 @@ impl Claim {
         let given = [("media", MEDIA, leg.media), ("floor", FLOOR, leg.floor)].map(|(field, kind, address)| {
             (field, address.map(|address| ip_key(address.ip()) | kind | Key::from(address.port())))
         });
-        Self { given, nat_ip: leg.nat_ip.map(ip_key), user: hasher.hash_one(&leg.user) as u32 }
+        let beside_nat = leg.sdp.as_ref().is_some_and(|exchange| exchange.beside_nat);
+        Self {
+            given,
+            nat_ip: leg.nat_ip.map(ip_key),
+            own_nat: is_own_nat(leg),
+            beside_nat,
+            user: hasher.hash_one(&leg.user) as u32,
+        }
     }
 
     fn keys(&self) -> impl Iterator<Item = Key> {
@@ -39,8 +50,13 @@ impl Claim {
     }
 }
 
+pub(super) fn is_own_nat(leg: &LegSpec) -> bool {
+    leg.media.is_some_and(|media| Some(media.ip()) == leg.nat_ip)
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Clients {
+    pub(super) own_nats: u32,
     addresses: BTreeSet<Key>,
     users: Tally<u32>,
 }
@@ -51,7 +67,8 @@ impl Clients {
         if claim.nat_ip.is_some_and(|ip| self.addresses.range(ip..=ip | BELOW_IP).next().is_some()) {
             return Some("nat_ip");
         }
-        let taken = |key: Key| self.addresses.contains(&key) || self.addresses.contains(&(key & !BELOW_IP));
+        let has_nat_of = |key: Key| !claim.beside_nat && self.addresses.contains(&(key & !BELOW_IP));
+        let taken = |key: Key| self.addresses.contains(&key) || has_nat_of(key);
         claim.given.iter().find(|(_, key)| key.is_some_and(taken)).map(|&(field, _)| field)
     }
 
@@ -61,11 +78,13 @@ impl Clients {
 
     pub(super) fn add(&mut self, claim: &Claim) {
         self.addresses.extend(claim.keys());
+        self.own_nats += u32::from(claim.own_nat);
         self.users.add(claim.user);
     }
 
     pub(super) fn remove(&mut self, claim: &Claim) {
         claim.keys().for_each(|key| _ = self.addresses.remove(&key));
+        self.own_nats -= u32::from(claim.own_nat);
         self.users.remove(claim.user);
     }
 }

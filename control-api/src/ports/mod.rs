@@ -12,7 +12,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use clients::{Claim, Clients};
+use clients::{Claim, Clients, is_own_nat};
 use floorplane_engine::Channel;
 use floorplane_runtime::Block;
 use tally::Tally;
@@ -134,6 +134,20 @@ impl Ports {
         })
     }
 
+    /// The address of this IP family in the leg's network.
+    pub(crate) fn interface_of_family(&self, leg: &LegSpec, ipv4: bool) -> Option<Interface> {
+        let network = leg.network.as_ref().unwrap_or(&self.interfaces[0].network);
+        self.interfaces.iter().position(|ours| ours.network == *network && ours.bound.is_ipv4() == ipv4).map(Interface)
+    }
+
+    /// Whether a leg that can do without its `nat_ip` may have it. One that is its own NAT shuts its host's other
+    /// calls out of its block, so half of the blocks are kept from such.
+    pub(crate) fn can_spare_nat(&self, leg: &LegSpec) -> bool {
+        let Some(interface) = self.interface_for(leg, None).ok().filter(|_| is_own_nat(leg)) else { return true };
+        let blocks = || self.blocks.iter().filter(|usage| usage.interface == interface);
+        2 * blocks().filter(|usage| usage.clients.own_nats > 0).count() < blocks().count()
+    }
+
     /// The block that has this media address, announced or bound.
     pub(crate) fn find(&self, media: SocketAddr) -> Option<BlockId> {
         let interfaces = self.interfaces.iter().filter(|ours| [ours.announced, ours.bound].contains(&media.ip()));
@@ -221,8 +235,10 @@ impl Ports {
             self.ranked[interface.0][worker].iter().map(|&(.., id)| id).filter(|&id| self.clash(id, &claim).is_none());
         let first = possible.next()?;
         let preferred = |&id: &BlockId| {
-            // Its address is not known yet, but is most likely to be one that the same user has already.
-            let may_clash_later = leg.media.is_none() && self.usage(id).clients.has_user_of(&claim);
+            // Its address is not known yet, but is most likely to be one that the same user has already, or
+            // that of a host with many calls.
+            let clients = &self.usage(id).clients;
+            let may_clash_later = leg.media.is_none() && (clients.own_nats > 0 || clients.has_user_of(&claim));
             !may_clash_later && leg.nat_ip.is_none_or(|ip| !self.resting.contains(&(id, ip)))
         };
         let best = std::iter::once(first).chain(possible).find(preferred).unwrap_or(first);

@@ -47,22 +47,9 @@ impl Registry {
             }
             Some((_, call)) if call.spec == spec => {}
             Some((_, call)) => {
-                check_parties(&spec, call.legs.values().map(|leg| leg.spec.unpack()), "kind")?;
+                call.check_change(&spec)?;
                 call.codecs.check(spec.end_to_end, "end_to_end")?;
-                let has_upstream = || call.legs.values().any(|leg| leg.spec.unpack().role == Role::Upstream);
-                if call.spec.kind == Kind::Relay && spec.kind != Kind::Relay && has_upstream() {
-                    return Err(Problem::of_field(Code::Conflict, "kind", "must be `relay` while a leg is `upstream`"));
-                }
-                if spec.is_private() && !call.mappings.is_empty() {
-                    return Err(Problem::of_field(
-                        Code::Conflict,
-                        "kind",
-                        "cannot be that of a call on a bearer: unmap it first",
-                    ));
-                }
-                let revision = self.next_revision();
-                let call = self.calls.get_mut(&name).expect("the call has just been found");
-                (call.spec, call.revision) = (spec, revision);
+                self.change_call(&name, spec);
             }
         }
         let applied = self.send_call(&name);
@@ -119,12 +106,20 @@ impl Registry {
             spec,
             revision: self.next_revision(),
             ends_with_last_leg,
+            dialog: None,
             written: Instant::now(),
             legs: BTreeMap::new(),
             mappings: BTreeMap::new(),
         };
         self.load[worker] += 1;
         self.calls.insert(name, Box::new(call));
+    }
+
+    /// The worker learns of it by [`Self::send_call`].
+    pub(super) fn change_call(&mut self, name: &str, spec: CallSpec) {
+        let revision = self.next_revision();
+        let call = self.calls.get_mut(name).expect("the call has just been found");
+        (call.spec, call.revision) = (spec, revision);
     }
 
     /// To its home and its branches. Its mappings follow its group and its timers.
@@ -142,6 +137,22 @@ impl Registry {
 }
 
 impl CallEntry {
+    pub(super) fn check_change(&self, spec: &CallSpec) -> Result<(), Problem> {
+        check_parties(spec, self.legs.values().map(|leg| leg.spec.unpack()), "kind")?;
+        let has_upstream = || self.legs.values().any(|leg| leg.spec.unpack().role == Role::Upstream);
+        if self.spec.kind == Kind::Relay && spec.kind != Kind::Relay && has_upstream() {
+            return Err(Problem::of_field(Code::Conflict, "kind", "must be `relay` while a leg is `upstream`"));
+        }
+        if spec.is_private() && !self.mappings.is_empty() {
+            return Err(Problem::of_field(
+                Code::Conflict,
+                "kind",
+                "cannot be that of a call on a bearer: unmap it first",
+            ));
+        }
+        Ok(())
+    }
+
     pub(super) fn branch_command(&self, name: &Arc<str>) -> Command {
         let config = Box::new(self.spec.config(name.clone(), self.ssrc));
         Command::PutBranch { call: self.id, home: WorkerId(self.worker as u16), config }

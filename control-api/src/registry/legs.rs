@@ -6,17 +6,19 @@ use std::time::Instant;
 use floorplane_engine::{Farewell, LegId, SessionCall, WorkerId};
 use floorplane_runtime::Command;
 use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, OptionFuture, join};
 
 use super::calls::check_parties;
 use super::{IfMatch, LegEntry, Paging, Registry, Write, written};
-use crate::model::{Body, CallSpec, Codec, Kind, LegChange, LegSpec, LegView, PackedLeg, Page, Role};
+use crate::model::{
+    Body, CallSpec, Codec, Kind, LegChange, LegSpec, LegView, PackedLeg, Page, Remote, Role, Setting, Source,
+};
 use crate::ports::{BlockId, Interface};
 use crate::problem::{Code, Problem};
 use crate::workers::Pending;
 
 /// A leg, once its worker has told its part.
-type PendingLeg = BoxFuture<'static, LegView>;
+pub(crate) type PendingLeg = BoxFuture<'static, LegView>;
 
 /// Whose ports a leg has.
 #[derive(Clone, Copy, Debug)]
@@ -50,11 +52,61 @@ impl Registry {
         let current = call.map(|call| written(call.leg(name), write)).transpose()?.flatten().map(|(_, leg)| leg);
         if_match.check(current.map(|leg| leg.revision))?;
         let old = current.map(|leg| leg.spec.unpack());
-        let mut change = LegChange::parse(body, old.as_ref().filter(|_| write == Write::Patch))?;
-        let attachment = self.attachment(&mut change, old.as_ref().zip(current.map(|leg| leg.block)))?;
-        self.bearer_id(&change.spec)?;
-        let new_call = call.is_none().then(|| CallSpec::default().checked(&call_name.into())).transpose()?;
+        let patched = old.as_ref().filter(|_| write == Write::Patch);
+        // It has been read from a node, so its offer has been answered before.
+        let is_replay = body.has("local_sdp");
+        let mut change = LegChange::parse(body, patched)?;
+        let remote = change.spec.remote_after(change.sdp.take(), patched)?;
+        let protected = remote.as_ref().is_some_and(|remote| remote.description.is_protected());
+        let new_call =
+            call.is_none().then(|| CallSpec::group_call(protected).checked(&call_name.into())).transpose()?;
         let call_spec = call.map(|call| &call.spec).or(new_call.as_ref()).expect("the call exists or is to be made");
+        let created = old.is_none();
+        // A repeated PUT must change nothing, so its request is not made again.
+        let offered =
+            || created && !is_replay && !change.spec.invite && remote.as_ref().is_some_and(Remote::asks_for_floor);
+        let requested = change.request_floor.unwrap_or_else(|| offered() && change.spec.may_request(call_spec));
+        change.request_floor = Some(requested && (created || write == Write::Patch));
+        self.negotiate((call_name, call_spec), &mut change, remote, old.as_ref(), None)?;
+        Ok((created, self.put_leg((call_name, name), change, old, new_call)?))
+    }
+
+    pub(super) fn leg_spec(&self, (call, name): (&str, &str)) -> Option<LegSpec> {
+        Some(self.calls.get(call)?.legs.get(name)?.spec.unpack())
+    }
+
+    /// Applies the client's SDP to a change, for a call that is or will be as `call` says.
+    pub(super) fn negotiate(
+        &self,
+        (call_name, call): (&str, &CallSpec),
+        change: &mut LegChange,
+        remote: Option<Remote>,
+        old: Option<&LegSpec>,
+        source: Option<Source>,
+    ) -> Result<(), Problem> {
+        let codecs = self.calls.get(call_name).map(|call| call.codecs).unwrap_or_default();
+        let codecs = codecs.changed(old.and_then(|old| self.codec_of(old)), None);
+        let requests_floor = change.request_floor == Some(true);
+        change.spec.negotiate(remote, Setting { call: Some(call), codecs, old, source, requests_floor })
+    }
+
+    /// Creates a leg, or changes the one that is `old`. In the same step its call is made as `call_spec` says, or
+    /// changed to that.
+    pub(super) fn put_leg(
+        &mut self,
+        (call_name, name): (&str, &str),
+        mut change: LegChange,
+        old: Option<LegSpec>,
+        call_spec: Option<CallSpec>,
+    ) -> Result<PendingLeg, Problem> {
+        change.spec = change.spec.checked()?;
+        let call = self.calls.get(call_name);
+        let block = old.as_ref().and_then(|_| Some(call?.legs.get(name)?.block));
+        let attachment = self.attachment(&mut change, old.as_ref().zip(block))?;
+        self.bearer_id(&change.spec)?;
+        let mut new_call = call_spec.filter(|spec| call.is_none_or(|call| call.spec != *spec));
+        call.zip(new_call.as_ref()).into_iter().try_for_each(|(call, spec)| call.check_change(spec))?;
+        let call_spec = new_call.as_ref().or(call.map(|call| &call.spec)).expect("the call exists or is to be made");
         if change.spec.role != Role::Client && (change.spec.role, call_spec.kind) != (Role::Upstream, Kind::Relay) {
             return Err(Problem::of_field(
                 Code::Unsupported,
@@ -67,20 +119,24 @@ impl Registry {
         let codecs = call.map(|call| call.codecs).unwrap_or_default();
         let codecs = codecs.changed(old.as_ref().and_then(|old| self.codec_of(old)), self.codec_of(&change.spec));
         codecs.check(call_spec.end_to_end, "codec")?;
-        let (created, unnamed_call) = (current.is_none(), CallSpec::default());
+        let (created, unnamed_call) = (old.is_none(), CallSpec::default());
         // Connect goes only to a new leg, so what has become of the call since is no reason to refuse a change.
         let told = change.spec.session_call(if created { call_spec } else { &unnamed_call })?.filter(|_| created);
 
+        let changed_call = new_call.take_if(|_| call.is_some());
         if created {
             self.create_leg((call_name, name), change.spec, attachment, new_call)?;
         } else if old.as_ref() != Some(&change.spec) {
             self.change_leg(call_name, name, change.spec, attachment)?;
         }
         self.calls.get_mut(call_name).into_iter().for_each(|call| call.codecs = codecs);
-        // A repeated PUT must change nothing, so its request is not made again.
-        let request_floor = change.request_floor && (created || write == Write::Patch);
-        let status = self.send_leg(call_name, name, request_floor, told)?;
-        Ok((created, self.leg_view(call_name, name, status)?))
+        // Ahead of the leg, whose request has the call's new urgency.
+        let call_applied = changed_call.map(|spec| {
+            self.change_call(call_name, spec);
+            self.send_call(&self.call(call_name).expect("the call has just been changed").0.clone())
+        });
+        let status = self.send_leg(call_name, name, change.request_floor == Some(true), told)?;
+        self.leg_view(call_name, name, call_applied.into_iter().fold(status, Pending::and))
     }
 
     /// `None` if there was no such leg.
@@ -191,7 +247,11 @@ impl Registry {
         self.ports.check_not_ours(&change.spec)?;
         let wish = change.local.as_ref().and_then(|local| self.ports.find(local.media?));
         let present = current.map(|(_, block)| block).or(wish).map(|block| self.ports.interface_of(block));
-        let interface = self.ports.interface_for(&change.spec, present)?;
+        let wanted = || self.ports.interface_of_family(&change.spec, change.ipv4?);
+        let interface = self.ports.interface_for(&change.spec, present.or_else(wanted))?;
+        if let Some((old, _)) = current {
+            change.spec.follow(old, present != Some(interface));
+        }
         change.spec.network = Some(self.ports.network(interface));
         Ok(Attachment::Own(interface, wish))
     }
@@ -258,13 +318,24 @@ impl Registry {
         Ok(())
     }
 
-    fn leg_view(&self, call: &str, name: &str, status: Pending) -> Result<PendingLeg, Problem> {
+    fn leg_view(&mut self, call: &str, name: &str, status: Pending) -> Result<PendingLeg, Problem> {
         let (_, call) = self.call(call)?;
         let (name, leg) = call.leg(name)?;
         let spec = leg.spec.unpack();
         let session = spec.session.as_ref().and_then(|name| self.sessions.get(name));
         let ssrc = session.map_or(call.ssrc, |session| session.ssrc);
+        let (uses_sdp, may_grant) =
+            (spec.sdp.is_some(), spec.sdp.as_ref().is_some_and(|exchange| exchange.may_grant()));
         let view = LegView::new(name.clone(), spec, self.ports.announced(leg.block), ssrc, leg.revision);
-        Ok(status.leg().map(|status| view.with_status(&status)).boxed())
+        let view = status.leg().map(|status| view.with_status(&status));
+        if !uses_sdp {
+            return Ok(view.boxed());
+        }
+        let made_up = leg.id.made_up_ssrc(call.ssrc);
+        let (home, read_floor) = (call.worker, Command::Floor(call.id, None));
+        let floor = OptionFuture::from(may_grant.then(|| self.workers.send(home, read_floor).floor()));
+        Ok(join(view, floor)
+            .map(move |(view, floor)| view.with_sdp(made_up, &floor.unwrap_or_default().talkers))
+            .boxed())
     }
 }

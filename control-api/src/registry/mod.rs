@@ -5,12 +5,15 @@
 
 mod bearers;
 mod calls;
+mod dialog;
 mod floor;
 mod ids;
 mod legs;
 mod mappings;
+mod members;
 mod placement;
 mod precondition;
+mod proxied;
 mod sessions;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -21,6 +24,7 @@ use std::time::Instant;
 
 use floorplane_engine::{Bearer, CallId, Event, EventKind, Farewell, LegId, Ssrc};
 use ids::Ids;
+pub(crate) use members::Summary;
 pub(crate) use precondition::IfMatch;
 
 use crate::model::{BearerSpec, CallSpec, Codecs, MappingSpec, NodeSpec, PackedLeg, Page, SessionSpec};
@@ -55,6 +59,8 @@ struct CallEntry {
     spec: CallSpec,
     revision: u64,
     ends_with_last_leg: bool,
+    /// For a private call through a SIP proxy.
+    dialog: Option<Box<dialog::Dialog>>,
     /// When it or one of its legs was last written.
     written: Instant,
     legs: BTreeMap<Arc<str>, Box<LegEntry>>,

@@ -14,7 +14,7 @@ use crate::problem::{Code, Problem};
 use crate::workers::Pending;
 
 /// A session, once its worker has told its part.
-type PendingSession = BoxFuture<'static, SessionView>;
+pub(crate) type PendingSession = BoxFuture<'static, SessionView>;
 
 impl Registry {
     pub(crate) fn read_session(&mut self, name: &str) -> Result<PendingSession, Problem> {
@@ -39,14 +39,18 @@ impl Registry {
     ) -> Result<(bool, PendingSession), Problem> {
         let current = written(self.session(name), write)?.map(|(_, session)| session);
         if_match.check(current.map(|session| session.revision))?;
-        let SessionChange { mut spec, local } =
-            SessionChange::parse(body, current.filter(|_| write == Write::Patch).map(|session| &session.spec))?;
-        let client = spec.as_leg();
+        let SessionChange { spec, local, .. } =
+            SessionChange::parse(body, current.map(|session| &session.spec), write == Write::Patch)?;
+        let mut client = spec.as_leg();
         self.ports.check_not_ours(&client)?;
         let wish = local.and_then(|local| self.ports.find(local.media?));
         let present = current.map(|session| session.block).or(wish).map(|block| self.ports.interface_of(block));
         let interface = self.ports.interface_for(&client, present)?;
-        spec.network = Some(self.ports.network(interface));
+        client.network = Some(self.ports.network(interface));
+        if let Some(session) = current {
+            client.follow(&session.spec.as_leg(), present != Some(interface));
+        }
+        let spec = SessionSpec::from_leg(client);
 
         let created = current.is_none();
         match current {

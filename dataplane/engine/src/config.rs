@@ -208,6 +208,8 @@ pub struct Participant {
     pub class: Class,
     pub preempt_from: u8,
     pub receive_only: bool,
+    /// No media goes to it, as when it has put the call on hold by SDP.
+    pub send_only: bool,
     pub dispatcher: bool,
     pub privacy: bool,
     pub hide_location: bool,
@@ -238,6 +240,7 @@ impl Participant {
             class: Class::Ordinary,
             preempt_from: 0,
             receive_only: false,
+            send_only: false,
             dispatcher: false,
             privacy: false,
             hide_location: false,

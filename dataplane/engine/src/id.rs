@@ -1,5 +1,7 @@
 //! The small numbers by which things are known, and the table that they index.
 
+use floorplane_wire::Ssrc;
+
 /// The low bits of a call's or a leg's id are an index, which should be kept dense and may be used
 /// again. The rest should then differ, so that nothing under way between workers is taken for the new one's.
 pub const INDEX_BITS: u32 = 24;
@@ -11,6 +13,15 @@ pub struct CallId(pub u32);
 /// A leg, or a pre-established session that has none, node-wide. See [`INDEX_BITS`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LegId(pub u32);
+
+impl LegId {
+    /// The audio SSRC that the leg is given if none of its own is known, in a call whose own is `call`. Call
+    /// control needs it ahead of the grant, for `mc_ssrc`.
+    pub fn made_up_ssrc(self, call: Ssrc) -> Ssrc {
+        // Steps of the golden ratio stay far apart from each other and from the call's own.
+        Ssrc(call.0.wrapping_add(self.0.wrapping_add(1).wrapping_mul(0x9e37_79b9)))
+    }
+}
 
 /// A bearer, node-wide. These are never used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

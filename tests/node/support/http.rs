@@ -32,11 +32,17 @@ impl Api {
         let head = headers.iter().fold(start, |head, &(name, value)| head.header(name, value));
         let outcome = match method {
             "GET" | "DELETE" => self.agent.run(head.body(()).unwrap()),
+            _ if headers.iter().any(|(name, _)| *name == "Content-Type") => self.agent.run(head.body(body).unwrap()),
             _ => self.agent.run(head.header("Content-Type", "application/json").body(body).unwrap()),
         };
         let request = format!("{method} {path} {:.200}", String::from_utf8_lossy(body));
         let (head, mut body) = outcome.unwrap_or_else(|error| panic!("{request}: {error}")).into_parts();
-        Response { status: head.status.as_u16(), text: body.read_to_string().unwrap(), headers: head.headers, request }
+        Response {
+            status: head.status.as_u16(),
+            text: body.with_config().read_to_string().unwrap(),
+            headers: head.headers,
+            request,
+        }
     }
 
     pub(crate) fn get(&self, path: &str) -> Response {

@@ -1,5 +1,7 @@
 //! A talk burst from its grant to its end (§6.3.4.4, §6.3.4.5).
 
+use std::iter::successors;
+
 use floorplane_wire::Ssrc;
 
 use super::recent::LastBurst;
@@ -218,10 +220,8 @@ impl Call {
         let member = self.member(request.leg);
         let from_header = request.header_ssrc.filter(|_| member.participant.floor_ssrc.is_none());
         let own = member.participant.ssrc.or(member.rtp_ssrc).or(from_header);
-        // Steps of the golden ratio stay far apart from each other and from the call's own.
-        let made_up = (1..).map(|step: u32| {
-            Ssrc(self.config.ssrc.0.wrapping_add(self.grants.wrapping_add(step).wrapping_mul(0x9e37_79b9)))
-        });
+        let made_up =
+            successors(Some(request.leg.made_up_ssrc(self.config.ssrc)), |last| Some(Ssrc(last.0.wrapping_add(1))));
         own.into_iter()
             .chain(made_up)
             .find(|&ssrc| self.talkers.iter().all(|talker| talker.ssrc != ssrc))

@@ -58,7 +58,7 @@ impl Call {
         self.touch(cx.now);
         let Some(member) = self.members.get_mut(&leg) else { return };
         let old = std::mem::replace(&mut member.participant, joiner.participant);
-        member.has_floor_port = joiner.has_floor_port;
+        (member.name, member.has_floor_port) = (joiner.name, joiner.has_floor_port);
         let new = &member.participant;
         self.dispatchers = self.dispatchers + usize::from(new.dispatcher) - usize::from(old.dispatcher);
         self.legacy_members = self.legacy_members + usize::from(new.legacy) - usize::from(old.legacy);

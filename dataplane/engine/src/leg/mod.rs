@@ -131,7 +131,7 @@ impl Leg {
         let participant = &config.participant;
         self.set_transport(now, config.transport, participant.floor_ssrc);
         (self.call, self.name) = (Some(call), config.name.clone());
-        self.hold = participant.hold;
+        self.hold = participant.hold || participant.send_only;
         self.hears = participant.hears;
         self.dispatcher = participant.dispatcher;
         self.legacy = participant.legacy;

@@ -1,0 +1,358 @@
+//! The offer and answer of a leg or a session: what a client's SDP does to its fields, and what the client is told.
+//!
+//! The client's addresses, format and SSRCs become the leg's own fields. `priority`, `queueing` and `receive_only`
+//! stay the controller's, and what the client has agreed limits them only on the way to the worker.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::call::Mode;
+use super::{CallSpec, Codec, Codecs, Kind, LegSpec};
+use crate::problem::{Code, Problem};
+use crate::sdp::{Description, Draft, FloorParameters, Flow, Format, Place, refusal};
+
+/// Where the SDP that a client is sent comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Source {
+    OurAnswer,
+    OurOffer,
+    /// The other party of a private call, by way of a proxy.
+    OtherParty,
+}
+
+/// What the client has agreed to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Terms {
+    pub(super) priority: u8,
+    pub(super) queueing: bool,
+    pub(super) flow: Flow,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Exchange {
+    pub(crate) source: Source,
+    /// The client's latest, as it came.
+    pub(crate) remote: Option<Box<str>>,
+    /// `None` until the other party has answered.
+    pub(crate) local: Option<Draft>,
+    pub(crate) terms: Terms,
+    /// The implicit request of `remote` has been taken up.
+    pub(crate) took_request: bool,
+    /// It shares its port with a client behind a NAT of its own IP address, for want of another.
+    pub(crate) beside_nat: bool,
+    /// It is a proxy's invitation, which is given up if no answer comes.
+    pub(crate) lapses: bool,
+}
+
+/// What a reply has of an exchange.
+#[derive(Debug, Default, Serialize, ToSchema)]
+#[schema(as = Sdp)]
+pub(crate) struct Texts {
+    /// The client's latest offer or answer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sdp: Option<String>,
+    /// What the client is to be sent: the node's answer, or its offer if the client is invited.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) local_sdp: Option<String>,
+}
+
+/// A client's SDP, as it came and as it has been read.
+#[derive(Debug)]
+pub(crate) struct Remote {
+    pub(crate) text: Box<str>,
+    pub(crate) description: Description,
+}
+
+/// The circumstances of an exchange.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Setting<'a> {
+    /// `None` for a session.
+    pub(crate) call: Option<&'a CallSpec>,
+    /// Those of the call's other legs.
+    pub(crate) codecs: Codecs,
+    /// The leg before this change.
+    pub(crate) old: Option<&'a LegSpec>,
+    /// The SDP is known to be an offer or an answer, which it otherwise has to show.
+    pub(crate) source: Option<Source>,
+    /// This change asks for the floor.
+    pub(crate) requests_floor: bool,
+}
+
+impl Terms {
+    /// Before there is any SDP from the client.
+    const OPEN: Self = Self { priority: u8::MAX, queueing: true, flow: Flow::BOTH_WAYS };
+
+    /// A priority that was not negotiated is the default one (§6.3.5.4.4). A console has no line to negotiate on.
+    pub(crate) fn of(theirs: &Description) -> Self {
+        let (priority, queueing) = match theirs.parameters {
+            Some(floor) => (floor.priority.unwrap_or(0), floor.queueing),
+            None => (Self::OPEN.priority, Self::OPEN.queueing),
+        };
+        Self { priority, queueing, flow: theirs.flow }
+    }
+
+    pub(super) fn of_leg(leg: &LegSpec) -> Self {
+        leg.sdp.as_ref().map_or(Self::OPEN, |exchange| exchange.terms)
+    }
+}
+
+impl Exchange {
+    fn new(source: Source) -> Self {
+        Self {
+            source,
+            remote: None,
+            local: None,
+            terms: Terms::OPEN,
+            took_request: false,
+            beside_nat: false,
+            lapses: false,
+        }
+    }
+
+    /// Whether it matters to [`Self::texts`] if the leg has the floor.
+    pub(crate) fn may_grant(&self) -> bool {
+        self.took_request && self.local.as_ref().is_some_and(Draft::may_grant)
+    }
+
+    pub(super) fn texts(&self, place: &Place) -> Texts {
+        Texts {
+            sdp: self.remote.as_deref().map(Into::into),
+            local_sdp: self.local.as_ref().map(|local| local.fill(place)),
+        }
+    }
+}
+
+impl Remote {
+    pub(crate) fn parse(text: &str) -> Result<Self, Problem> {
+        Ok(Self { description: Description::parse(text)?, text: text.into() })
+    }
+
+    pub(crate) fn asks_for_floor(&self) -> bool {
+        self.description.has_floor_control() && self.description.parameters.is_some_and(|floor| floor.implicit_request)
+    }
+
+    /// It is the leg's latest SDP once more.
+    pub(crate) fn repeats(&self, leg: Option<&LegSpec>) -> bool {
+        leg.and_then(LegSpec::remote).is_some_and(|earlier| self.description.repeats(&earlier.description))
+    }
+}
+
+impl LegSpec {
+    pub(crate) fn remote(&self) -> Option<Remote> {
+        Some(Remote::parse(self.sdp.as_ref()?.remote.as_ref()?).expect("it was read when it came"))
+    }
+
+    /// For a party of a proxied call.
+    pub(crate) fn with_exchange(&mut self, edit: impl FnOnce(&mut Self, &mut Exchange)) {
+        let mut exchange = self.sdp.take().unwrap_or_else(|| Exchange::new(Source::OtherParty).into());
+        exchange.source = Source::OtherParty;
+        edit(self, &mut exchange);
+        self.sdp = Some(exchange);
+    }
+
+    /// Answers the client's offer, takes its answer, or makes an offer if it is invited and has sent nothing.
+    pub(crate) fn negotiate(&mut self, remote: Option<Remote>, setting: Setting<'_>) -> Result<(), Problem> {
+        let earlier = setting.old.and_then(|old| old.sdp.as_deref());
+        let unchanged = earlier.filter(|earlier| earlier.remote.as_ref() == remote.as_ref().map(|remote| &remote.text));
+        self.sdp = match (remote, setting.old.zip(unchanged)) {
+            (Some(_), _) if self.session.is_some() => {
+                return Err(refusal("belongs to the session: change it there"));
+            }
+            (None, _) if !self.invite || self.media.is_some() || self.session.is_some() => None,
+            (remote, Some((old, earlier))) if earlier.source == Source::OtherParty => {
+                remote.iter().try_for_each(|remote| self.take_transport(&remote.description, Some(old)))?;
+                (self.floor, self.rtcp_mux, self.payload_type, self.codec) =
+                    (old.floor, old.rtcp_mux, old.payload_type, old.codec);
+                old.sdp.clone()
+            }
+            (None, _) => Some(Exchange { local: Some(self.offer(setting)), ..Exchange::new(Source::OurOffer) }.into()),
+            (Some(remote), _) => Some(self.accept(remote, unchanged, setting)?.into()),
+        };
+        Ok(())
+    }
+
+    /// Gives our SDP its version, once it is known whether the leg has `moved` to another of our addresses.
+    pub(crate) fn follow(&mut self, old: &Self, moved: bool) {
+        let earlier = old.sdp.as_ref().and_then(|earlier| earlier.local.as_ref());
+        if let Some(exchange) = self.sdp.as_mut().filter(|exchange| exchange.source != Source::OtherParty)
+            && let Some(earlier) = earlier
+        {
+            exchange.local = exchange.local.take().map(|local| local.following(earlier, moved));
+        }
+    }
+
+    /// Takes the addresses and SSRCs. The request may repeat those of the SDP, or those that the leg has had so far.
+    pub(crate) fn take_transport(&mut self, theirs: &Description, old: Option<&Self>) -> Result<(), Problem> {
+        let (none, earlier) = (Self::default(), old.and_then(Self::remote).map(|earlier| earlier.description));
+        let old = old.unwrap_or(&none);
+        // One who holds the call with the address 0.0.0.0 stays where it was.
+        let media = theirs.media.or(old.media).or(self.media);
+        let floor = theirs.parameters.and(media).and(theirs.floor.or(old.floor).or(self.floor));
+        agree("media", &mut self.media, old.media, media)?;
+        agree("floor", &mut self.floor, old.floor, floor)?;
+        agree("rtcp_port", &mut self.rtcp_port, old.rtcp_port, theirs.rtcp_port)?;
+        agree("rtcp_mux", &mut self.rtcp_mux, old.rtcp_mux, theirs.rtcp_mux)?;
+
+        // The controller may know one that the SDP does not have.
+        let ssrcs = |sdp: &Description| [sdp.ssrc, sdp.parameters.and_then(|floor| floor.floor_ssrc)];
+        let (now, before) = (ssrcs(theirs), earlier.as_ref().map(ssrcs).unwrap_or_default());
+        let fields = [("ssrc", &mut self.ssrc, old.ssrc), ("floor_ssrc", &mut self.floor_ssrc, old.floor_ssrc)];
+        for (index, (field, given, old)) in fields.into_iter().enumerate() {
+            let read = now[index].or(given.filter(|_| *given != before[index]));
+            agree(field, given, old, read)?;
+        }
+        Ok(())
+    }
+
+    /// Whether an implicit request from it could come to anything.
+    pub(crate) fn may_request(&self, call: &CallSpec) -> bool {
+        call.arbitrates() && !self.receive_only && !self.hold
+    }
+
+    /// Our side of the floor control line, for a client that has offered `theirs` (§14.3).
+    pub(crate) fn floor_answer(
+        &self,
+        theirs: FloorParameters,
+        call: Option<&CallSpec>,
+        took_request: bool,
+    ) -> FloorParameters {
+        if theirs.no_floor_control {
+            return FloorParameters {
+                no_floor_control: true,
+                floor_ssrc: theirs.floor_ssrc.and(Some(0)),
+                ..Default::default()
+            };
+        }
+        // A session's rights come with each of its calls.
+        let ours = if call.is_some() { self.floor_offer(call) } else { theirs };
+        FloorParameters {
+            queueing: theirs.queueing && ours.queueing,
+            priority: theirs.priority.min(ours.priority),
+            granted: took_request && theirs.granted,
+            implicit_request: took_request,
+            ssrc: took_request.then_some(0),
+            no_floor_control: false,
+            floor_ssrc: theirs.floor_ssrc.and(Some(0)),
+        }
+    }
+
+    /// §14.2. Audio cut-in has neither a queue nor priorities (§14.1).
+    fn floor_offer(&self, call: Option<&CallSpec>) -> FloorParameters {
+        let mode = call.map(|call| call.floor.mode).unwrap_or_default();
+        let ranks = !matches!(mode, Mode::CutIn | Mode::None);
+        FloorParameters {
+            queueing: ranks && self.queueing && call.is_none_or(|call| call.floor.queue_depth > 0),
+            priority: (ranks && !self.receive_only).then_some(self.priority),
+            no_floor_control: mode == Mode::None,
+            floor_ssrc: Some(0),
+            ..Default::default()
+        }
+    }
+
+    fn offer(&self, setting: Setting<'_>) -> Draft {
+        let end_to_end = setting.call.is_some_and(|call| call.end_to_end);
+        let mut codecs: Vec<_> = Codec::ALL
+            .into_iter()
+            .filter(|&codec| self.codec.map_or_else(|| setting.check(codec).is_ok(), |given| given == codec))
+            .collect();
+        // Both packings of AMR-WB can be offered, as long as each can have a number and either can be served.
+        let both = codecs.starts_with(&Codec::ALL[..2]) && self.payload_type.is_none() && !end_to_end;
+        codecs.truncate(if both { 2 } else { 1 });
+        let formats: Vec<_> = codecs.into_iter().map(|codec| Format::ours(codec, self.payload_type)).collect();
+        Draft::offer(&formats, end_to_end, self.rtcp_mux, self.floor_offer(setting.call))
+    }
+
+    /// `unchanged` is the exchange so far, if it was of this very SDP.
+    fn accept(
+        &mut self,
+        remote: Remote,
+        unchanged: Option<&Exchange>,
+        setting: Setting<'_>,
+    ) -> Result<Exchange, Problem> {
+        let (theirs, earlier) = (&remote.description, setting.old.and_then(|old| old.sdp.as_deref()));
+        // What has become of the call since is no reason to refuse a change of some other field.
+        if unchanged.is_none() {
+            check_served(theirs, setting.call)?;
+        }
+        let awaits_answer = self.invite && earlier.is_none_or(|earlier| earlier.remote.is_none());
+        let shown = if awaits_answer { Source::OurOffer } else { Source::OurAnswer };
+        let source = setting.source.or(unchanged.map(|earlier| earlier.source)).unwrap_or(shown);
+        self.take_transport(theirs, setting.old)?;
+        let format = self.choose_format(theirs, setting)?;
+        (self.payload_type, self.codec) = (Some(format.payload_type), format.codec);
+
+        let taken_before = earlier.is_some_and(|earlier| earlier.took_request) && remote.repeats(setting.old);
+        let took_request = remote.asks_for_floor() && (setting.requests_floor || taken_before);
+        let local = match source {
+            Source::OurOffer => {
+                earlier.and_then(|earlier| earlier.local.clone()).unwrap_or_else(|| self.offer(setting))
+            }
+            _ => {
+                let floor = self.floor_answer(theirs.parameters.unwrap_or_default(), setting.call, took_request);
+                Draft::answer(theirs, &format, floor)
+            }
+        };
+        let (terms, remote) = (Terms::of(theirs), Some(remote.text));
+        Ok(Exchange { remote, local: Some(local), terms, took_request, ..Exchange::new(source) })
+    }
+
+    /// The one that the leg has had, or else the first that the call's other members can be sent. AMR-WB goes
+    /// first, since every MCPTT client has it.
+    fn choose_format(&self, theirs: &Description, setting: Setting<'_>) -> Result<Format, Problem> {
+        let (old_type, old_codec) = setting.old.map_or((None, None), |old| (old.payload_type, old.codec));
+        let mut formats = theirs.formats();
+        if formats.is_empty() {
+            return Err(refusal(
+                "has no codec that this node serves: AMR-WB without CRC or interleaving, PCMU or PCMA",
+            ));
+        }
+        formats.retain(|format| [None, old_codec, format.codec].contains(&self.codec));
+        if formats.is_empty() {
+            return Err(Problem::invalid("codec", "is not among the formats of `sdp`"));
+        }
+        formats.retain(|format| [None, old_type, Some(format.payload_type)].contains(&self.payload_type));
+        formats.sort_by_key(|format| {
+            (format.codec != old_codec, Some(format.payload_type) != old_type, !format.is_amr_wb())
+        });
+        let check = |format: &Format| format.codec.map_or(Ok(()), |codec| setting.check(codec));
+        let best = formats.iter().find(|format| check(format).is_ok()).or(formats.first());
+        let best = best.ok_or_else(|| Problem::invalid("payload_type", "is not among the formats of `sdp`"))?;
+        check(best).map(|()| best.clone())
+    }
+}
+
+impl Setting<'_> {
+    fn check(&self, codec: Codec) -> Result<(), Problem> {
+        self.codecs.changed(None, Some(codec)).check(self.call.is_some_and(|call| call.end_to_end), "sdp")
+    }
+}
+
+fn check_served(theirs: &Description, call: Option<&CallSpec>) -> Result<(), Problem> {
+    let conflict = |detail| Err(Problem::of_field(Code::Conflict, "sdp", detail));
+    theirs.require_audio()?;
+    match call {
+        _ if theirs.is_protected() && theirs.has_hop_keys() => {
+            Err(refusal("has SRTP keys in `a=crypto`, and this node does not decrypt: keys must go from end to end"))
+        }
+        None if !theirs.has_floor_control() => Err(refusal("has no floor control, which Connect and Disconnect need")),
+        Some(call) if theirs.is_protected() && !call.end_to_end => {
+            conflict("has RTP/SAVP, and the call is not `end_to_end`")
+        }
+        Some(call)
+            if theirs.parameters.is_some_and(|floor| floor.no_floor_control)
+                && call.floor.mode != Mode::None
+                && call.kind != Kind::Relay =>
+        {
+            conflict("has `mc_no_floor_ctrl`, and the call's `floor.mode` is not `none`")
+        }
+        _ => Ok(()),
+    }
+}
+
+fn agree<T: Default + PartialEq>(field: &str, given: &mut T, old: T, read: T) -> Result<(), Problem> {
+    if ![&T::default(), &old, &read].contains(&&*given) {
+        return Err(Problem::invalid(field, "differs from what `sdp` says: give one of the two"));
+    }
+    *given = read;
+    Ok(())
+}

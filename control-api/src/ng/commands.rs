@@ -1,0 +1,134 @@
+//! What each command does, and its reply.
+
+use std::future::ready;
+
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, join_all};
+
+use super::bencode::Value;
+use super::request::{Command, Request};
+use crate::control::Control;
+use crate::model::{LegView, Signal};
+use crate::problem::{Code, Problem};
+use crate::registry::Summary;
+
+/// With the longest cookie, a reply without SDP then fits in 1,400 bytes, and so is never fragmented.
+const LONGEST_BYTES: usize = 1400 - super::LONGEST_COOKIE_BYTES - 1;
+const LONGEST_REASON_BYTES: usize = 1000;
+/// Kamailio and OpenSIPS try another node on exactly these words.
+const TRY_ELSEWHERE: &str = "Parallel session limit reached";
+
+#[derive(Debug)]
+pub(super) struct Reply {
+    pub(super) result: &'static str,
+    entries: Vec<(&'static str, Value)>,
+}
+
+/// Makes the change at once, and returns the wait for the workers.
+pub(super) fn execute(control: &Control, request: &Request) -> BoxFuture<'static, Reply> {
+    let (command, signal) = match request.read() {
+        Ok(read) => read,
+        Err(problem) => return ready(Reply::refusal(&problem)).boxed(),
+    };
+    dispatch(control, command, &signal).unwrap_or_else(|problem| {
+        tracing::debug!(?command, call = signal.call, reason = problem.detail(), "ng refused");
+        // A member who is sent elsewhere would be alone there, in a second group of the same name.
+        let may_move = match problem.code {
+            Code::Full | Code::PortsExhausted => command == Command::Offer,
+            code => code == Code::Draining,
+        };
+        ready(match may_move && !control.registry().has_call(&signal.call) {
+            true if request.supports_load_limit() => Reply::of("load limit", [("message", reason(&problem))]),
+            true => Reply::of("error", [("error-reason", TRY_ELSEWHERE.into()), ("message", reason(&problem))]),
+            false => Reply::refusal(&problem),
+        })
+        .boxed()
+    })
+}
+
+fn dispatch(control: &Control, command: Command, signal: &Signal) -> Result<BoxFuture<'static, Reply>, Problem> {
+    let leg = match command {
+        Command::Ping => return Ok(ready(Reply::of("pong", [("mc-boot-id", control.boot_id().into())])).boxed()),
+        Command::Offer => control.registry().pass_offer(signal)?,
+        Command::Join => control.registry().join(signal)?,
+        Command::Invite => control.registry().invite(signal)?,
+        Command::Answer => control.registry().answer(signal)?,
+        Command::Query => return Ok(summary(control.registry().summarise(signal)?).boxed()),
+        Command::Delete { ends_group } => {
+            return Ok(match control.registry().hang_up(signal, ends_group) {
+                Ok(applied) => applied.done().map(|()| Reply::of("ok", [])).boxed(),
+                Err(warning) => ready(Reply::of("ok", [("warning", warning.into())])).boxed(),
+            });
+        }
+    };
+    let reply = |leg: LegView| match leg.texts.local_sdp {
+        Some(sdp) => Reply::of("ok", [("sdp", sdp.as_str().into())]),
+        None => Reply::refusal(&Problem::new(Code::Conflict, "the leg has been set up without SDP")),
+    };
+    Ok(leg.map(reply).boxed())
+}
+
+/// The longest parts are left out if need be.
+async fn summary(Summary { call, leg_count, floor, legs }: Summary) -> Reply {
+    let (floor, legs) = (floor.floor().await, join_all(legs).await);
+    let names = |names: &[std::sync::Arc<str>]| Value::List(names.iter().map(|name| Value::from(&**name)).collect());
+    let legs: Vec<_> = legs.iter().map(|leg| serde_json::json!(leg)).collect();
+    let total = |field: &str| Value::from(legs.iter().filter_map(|leg| leg["stats"][field].as_u64()).sum::<u64>());
+    let rtp = [("packets", "media_packets_received"), ("bytes", "media_bytes_received"), ("errors", "dropped")];
+    let totals = [
+        ("RTP", Value::dictionary(rtp.map(|(key, field)| (key, total(field))))),
+        ("RTCP", Value::dictionary([("packets", total("rtcp_packets_received"))])),
+    ];
+    let tags = legs.iter().map(|leg| {
+        let texts =
+            [("mc-user", &leg["user"]), ("mc-local", &leg["local"]["media"]), ("mc-remote", &leg["remote"]["media"])];
+        let numbers = [
+            ("mc-received", "media_packets_received"),
+            ("mc-sent", "media_packets_sent"),
+            ("mc-lost", "media_packets_lost"),
+            ("mc-jitter-us", "jitter_us"),
+        ];
+        let texts = texts.into_iter().filter_map(|(key, text)| Some((key, Value::from(text.as_str()?))));
+        let numbers = numbers.into_iter().filter_map(|(key, field)| Some((key, leg["stats"][field].as_u64()?.into())));
+        (leg["id"].as_str().unwrap_or_default(), Value::dictionary(texts.chain(numbers)))
+    });
+    let kind = serde_json::json!(call.kind);
+    let mut reply = Reply::of(
+        "ok",
+        [
+            ("mc-kind", kind.as_str().unwrap_or_default().into()),
+            ("mc-legs", (leg_count as u64).into()),
+            ("mc-queued", (floor.queue.len() as u64).into()),
+            ("totals", Value::dictionary(totals)),
+            ("mc-talkers", names(&floor.talkers)),
+            ("tags", Value::dictionary(tags)),
+        ],
+    );
+    while reply.to_bytes().len() > LONGEST_BYTES {
+        reply.entries.pop();
+    }
+    reply
+}
+
+impl Reply {
+    pub(super) fn refusal(problem: &Problem) -> Self {
+        Self::of("error", [("error-reason", reason(problem))])
+    }
+
+    pub(super) fn to_bytes(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        Value::dictionary(self.entries.iter().cloned().chain([("result", self.result.into())])).write(&mut bytes);
+        bytes
+    }
+
+    fn of<const N: usize>(result: &'static str, entries: [(&'static str, Value); N]) -> Self {
+        Self { result, entries: entries.into() }
+    }
+}
+
+/// It may quote the request, and ends up in the proxy's log.
+fn reason(problem: &Problem) -> Value {
+    let fits = |(at, character): &(usize, char)| at + character.len_utf8() <= LONGEST_REASON_BYTES;
+    let text = problem.detail().char_indices().take_while(fits).map(|(_, c)| if c.is_control() { ' ' } else { c });
+    text.collect::<String>().as_str().into()
+}

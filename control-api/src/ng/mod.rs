@@ -1,0 +1,149 @@
+//! The control protocol of rtpengine, which SIP proxies have built in: a cookie, a space and a bencoded dictionary
+//! in one datagram, and the same in reply.
+
+mod bencode;
+mod commands;
+mod replies;
+mod request;
+
+use std::collections::BTreeMap;
+use std::future::ready;
+use std::net::{IpAddr, SocketAddr};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::str::FromStr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use commands::Reply;
+use futures_util::FutureExt;
+use ipnet::IpNet;
+use parking_lot::Mutex;
+use replies::{Replies, Seen};
+use request::Request;
+use tokio::net::UdpSocket;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::control::Control;
+use crate::problem::{Code, Problem};
+
+const LONGEST_COOKIE_BYTES: usize = 255;
+/// Further requests wait in the socket.
+const MOST_UNDER_WAY: usize = 1024;
+/// Some controllers send a request only once, so a burst must fit. The kernel may allow less.
+const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
+
+/// Addresses that may use ng: a network in CIDR notation, or one address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Cidr(IpNet);
+
+impl FromStr for Cidr {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let one = || text.trim().parse::<IpAddr>().map(|ip| ip.to_canonical().into());
+        text.trim()
+            .parse()
+            .or_else(|_| one())
+            .map(Self)
+            .map_err(|_| "give an address or a network, such as 10.0.0.0/24")
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Totals {
+    /// By command and result.
+    pub(crate) requests: BTreeMap<(&'static str, &'static str), u64>,
+    /// By reason.
+    pub(crate) drops: BTreeMap<&'static str, u64>,
+}
+
+#[derive(Debug)]
+struct Server {
+    socket: UdpSocket,
+    /// If empty, loopback.
+    allowed: Vec<Cidr>,
+    control: Arc<Control>,
+    replies: Mutex<Replies>,
+}
+
+pub(crate) fn bind(address: SocketAddr) -> std::io::Result<std::net::UdpSocket> {
+    let socket = std::net::UdpSocket::bind(address)?;
+    socket2::SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER_BYTES)?;
+    socket.set_nonblocking(true)?;
+    Ok(socket)
+}
+
+pub(crate) async fn serve(socket: UdpSocket, allowed: Vec<Cidr>, control: Arc<Control>) {
+    let server = Arc::new(Server { socket, allowed, control, replies: Mutex::default() });
+    let (places, mut buffer) = (Arc::new(Semaphore::new(MOST_UNDER_WAY)), vec![0; 1 << 16]);
+    while let Ok(place) = places.clone().acquire_owned().await {
+        let Ok((length, from)) = server.socket.recv_from(&mut buffer).await else { continue };
+        if let Err(reason) = server.handle(&buffer[..length], from, place) {
+            let mut totals = server.control.ng.lock();
+            let count = totals.drops.entry(reason).or_default();
+            *count += 1;
+            if count.is_power_of_two() {
+                tracing::warn!(%from, reason, count, "an ng request gets no reply; --ng-allow says who may send one");
+            }
+        }
+    }
+}
+
+impl Server {
+    /// Requests are carried out in the order of their arrival. Only the wait for the workers is a task of its own.
+    fn handle(
+        self: &Arc<Self>,
+        datagram: &[u8],
+        from: SocketAddr,
+        place: OwnedSemaphorePermit,
+    ) -> Result<(), &'static str> {
+        let ip = from.ip().to_canonical();
+        if !(self.allowed.iter().any(|Cidr(network)| network.contains(&ip))
+            || self.allowed.is_empty() && ip.is_loopback())
+        {
+            return Err("not_allowed");
+        }
+        let space = datagram.iter().take(LONGEST_COOKIE_BYTES + 1).position(|&byte| byte == b' ');
+        let (cookie, body) = datagram.split_at(space.filter(|&at| at > 0).ok_or("malformed")? + 1);
+        let request = Request::parse(body);
+        if request.as_ref().is_ok_and(Request::is_reply) {
+            return Err("malformed");
+        }
+        let command = request.as_ref().map_or("other", Request::name);
+        let changes = matches!(command, "offer" | "answer" | "delete");
+        let key = match changes.then(|| self.replies.lock().look_up(Instant::now(), from, datagram)) {
+            None => None,
+            Some(Seen::Never(key)) => Some(key),
+            Some(seen) => {
+                self.count(command, "repeated");
+                if let Seen::Answered(reply) = seen {
+                    _ = self.socket.try_send_to(&reply, from);
+                }
+                return Ok(());
+            }
+        };
+
+        // A panic has been printed, and must not end the service for all.
+        let panicked = |_| Problem::new(Code::Internal, "the node has failed at this request: see its log");
+        let execute = |request| catch_unwind(AssertUnwindSafe(|| commands::execute(&self.control, &request)));
+        let reply = request.and_then(|request| execute(request).map_err(panicked));
+        let reply = reply.unwrap_or_else(|problem| ready(Reply::refusal(&problem)).boxed());
+        let (server, cookie) = (self.clone(), cookie.to_vec());
+        tokio::spawn(async move {
+            let reply = AssertUnwindSafe(reply).catch_unwind().await;
+            let reply = reply.unwrap_or_else(|panic| Reply::refusal(&panicked(panic)));
+            server.count(command, reply.result);
+            let datagram: Arc<[u8]> = [cookie, reply.to_bytes()].concat().into();
+            key.into_iter().for_each(|key| server.replies.lock().keep(Instant::now(), key, datagram.clone()));
+            if let Err(error) = server.socket.send_to(&datagram, from).await {
+                tracing::debug!(%error, %from, "an ng reply cannot be sent");
+            }
+            drop(place);
+        });
+        Ok(())
+    }
+
+    fn count(&self, command: &'static str, result: &'static str) {
+        *self.control.ng.lock().requests.entry((command, result)).or_default() += 1;
+    }
+}

@@ -1,0 +1,233 @@
+//! From a request's dictionary to a command.
+//!
+//! Controllers write one option in many ways: as a key or as a flag, with spaces or hyphens, as a number or as text.
+
+use std::net::IpAddr;
+
+use super::bencode::Value;
+use crate::model::plain::{is_call_field, is_leg_field, parse_flag};
+use crate::model::{CallSpec, LegSpec, Signal, check_name};
+use crate::problem::{Code, Problem};
+
+/// Our own keys that are no field of a call or a leg.
+const OWN: [&str; 5] = ["mc-join", "mc-invite", "mc-end", "mc-nat", "mc-leg"];
+const OFF: &[&str] = &["off", "no", "none", "disable", "disabled", "false", "0"];
+/// Options for what this node cannot do, each with the values that ask for nothing.
+const BEYOND_US: [(&str, &[&str], &str); 8] = [
+    ("ICE", &["remove", "default"], "this node has no ICE: use ICE=remove"),
+    ("ICE-lite", OFF, "this node has no ICE"),
+    ("DTLS", OFF, "this node has no DTLS"),
+    ("codec", &[], "this node neither transcodes nor changes the list of codecs"),
+    ("transcode", &[], "this node does not transcode"),
+    ("T.38", &[], "this node has no fax gateway"),
+    ("record-call", OFF, "this node does not record"),
+    ("media-address", &[], "the address to announce is that of --media-ip"),
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Command {
+    Ping,
+    Offer,
+    Join,
+    Invite,
+    Answer,
+    Delete { ends_group: bool },
+    Query,
+}
+
+/// Its keys and flags in their order, in lower case and with hyphens. A flag has no value.
+#[derive(Debug)]
+pub(super) struct Request(Vec<(String, Option<Value>)>);
+
+impl Request {
+    pub(super) fn parse(bytes: &[u8]) -> Result<Self, Problem> {
+        let malformed = |detail: String| Err(Problem::new(Code::Malformed, detail));
+        let entries = match Value::parse(bytes) {
+            Ok(Value::Dictionary(entries)) => entries,
+            Ok(_) => return malformed("the request must be a dictionary".into()),
+            Err(error) => return malformed(format!("the request is not bencode: {error}")),
+        };
+        let mut options = Vec::new();
+        for (key, value) in entries {
+            match (normal(&key), value) {
+                (key, Value::List(flags)) if key == "flags" => options.extend(flags.iter().filter_map(read_flag)),
+                (key, flag @ Value::Bytes(_)) if key == "flags" => options.extend(read_flag(&flag)),
+                (key, value) => options.push((key, Some(value))),
+            }
+        }
+        Ok(Self(options))
+    }
+
+    /// For the metrics.
+    pub(super) fn name(&self) -> &'static str {
+        let known = ["ping", "offer", "answer", "delete", "query"];
+        known.into_iter().find(|name| self.words("command").last().is_some_and(|word| word == name)).unwrap_or("other")
+    }
+
+    /// To answer one could start a loop between two nodes.
+    pub(super) fn is_reply(&self) -> bool {
+        self.value("result").is_some() && self.value("command").is_none()
+    }
+
+    /// The controller would try another node if told so.
+    pub(super) fn supports_load_limit(&self) -> bool {
+        self.words("supports").iter().any(|word| word == "load-limit")
+    }
+
+    pub(super) fn read(&self) -> Result<(Command, Signal), Problem> {
+        let mut signal = Signal::default();
+        self.read_fields(&mut signal)?;
+        let command = match (self.name(), self.flag("mc-join")?, self.flag("mc-invite")?) {
+            ("ping", ..) => return Ok((Command::Ping, signal)),
+            ("offer", false, false) => Command::Offer,
+            ("offer", true, false) => Command::Join,
+            ("offer", false, true) => Command::Invite,
+            ("offer", true, true) => return Err(Problem::invalid("mc-join", "does not go with `mc-invite`")),
+            ("answer", ..) => Command::Answer,
+            ("delete", ..) => Command::Delete { ends_group: self.flag("mc-end")? },
+            ("query", ..) => Command::Query,
+            _ => {
+                let given = self.text("command")?.unwrap_or_default();
+                return Err(Problem::invalid(
+                    "command",
+                    format_args!("must be ping, offer, answer, delete or query, not `{given}`"),
+                ));
+            }
+        };
+        if self.text("rtpp-flags")?.is_some() {
+            return Err(unsupported(
+                "rtpp-flags",
+                "let the proxy parse the flags, by leaving out the function's last argument",
+            ));
+        }
+        let name = |key| self.text(key)?.map(|name| check_name(key, &name).map(|()| name)).transpose();
+        signal.call = name("call-id")?.ok_or_else(|| Problem::invalid("call-id", "is required"))?;
+        (signal.from_tag, signal.to_tag, signal.leg) = (name("from-tag")?, name("to-tag")?, name("mc-leg")?);
+        signal.branch = name("via-branch").unwrap_or_default();
+        // A script gives all commands the same flags, and a call must end whatever they are.
+        if !matches!(command, Command::Delete { .. } | Command::Query) {
+            self.check_possible()?;
+            self.read_media(&mut signal)?;
+        }
+        Ok((command, signal))
+    }
+
+    fn read_fields(&self, signal: &mut Signal) -> Result<(), Problem> {
+        for (key, value) in self.0.iter().filter(|(key, _)| !OWN.contains(&&**key)) {
+            let Some(field) = key.strip_prefix("mc-").map(|field| field.replace('-', "_")) else { continue };
+            let text = value.as_ref().map(|value| text(key, value)).transpose()?;
+            match &*field {
+                field if is_call_field(field) => signal.call_fields.set_text::<CallSpec>(field, text.as_deref())?,
+                field if is_leg_field(field) => signal.leg_fields.set_text::<LegSpec>(field, text.as_deref())?,
+                _ => return Err(Problem::of_field(Code::UnknownField, key, "is not a field of a call or a leg")),
+            }
+        }
+        Ok(())
+    }
+
+    fn read_media(&self, signal: &mut Signal) -> Result<(), Problem> {
+        if let Some(Value::Bytes(sdp)) = self.value("sdp") {
+            signal.sdp = Some(String::from_utf8_lossy(sdp).into());
+        }
+        let source =
+            self.texts("received-from").pop().and_then(|ip| ip.trim_matches(['[', ']']).parse::<IpAddr>().ok());
+        signal.received_from = source.map(|ip| ip.to_canonical()).filter(|&ip| crate::network::is_unicast(ip));
+        signal.nat = self.flag("mc-nat")?;
+        let direction = self.texts("direction");
+        for (network, (key, by_direction)) in
+            signal.networks.iter_mut().zip([("from-interface", direction.first()), ("to-interface", direction.last())])
+        {
+            *network = self.text(key)?.or(by_direction.cloned()).or(self.text("interface")?).map(Into::into);
+        }
+        signal.ipv4 = match self.words("address-family").last().map(String::as_str) {
+            None => None,
+            Some(family @ ("ip4" | "ip6")) => Some(family == "ip4"),
+            Some(_) => return Err(Problem::invalid("address-family", "must be IP4 or IP6")),
+        };
+        let as_flag = self.0.iter().find(|(key, value)| value.is_none() && key.contains("rtp/"));
+        signal.protocol = self.text("transport-protocol")?.or(as_flag.map(|(key, _)| key.to_ascii_uppercase()));
+        signal.protocol.take_if(|protocol| protocol == "accept");
+        if signal.protocol.as_ref().is_some_and(|protocol| !protocol.to_ascii_uppercase().starts_with("RTP/")) {
+            return Err(unsupported("transport-protocol", "this node carries RTP/AVP and RTP/SAVP, and has no DTLS"));
+        }
+        signal.replace_origin = self.words("replace").iter().any(|word| word.starts_with("origin"))
+            || self.0.iter().any(|(key, _)| key.starts_with("replace-origin"));
+        Ok(())
+    }
+
+    fn check_possible(&self) -> Result<(), Problem> {
+        for (option, harmless, reason) in BEYOND_US {
+            let name = normal(option.as_bytes());
+            let asks = |(key, value): &(String, Option<Value>)| match (key.strip_prefix(&name), value) {
+                (Some(""), Some(Value::List(items))) => !items.is_empty(),
+                (Some(""), Some(Value::Dictionary(entries))) => !entries.is_empty(),
+                (Some(""), Some(value)) => {
+                    !text(key, value).is_ok_and(|text| harmless.contains(&&*normal(text.as_bytes())))
+                }
+                (Some(""), None) => true,
+                // Such as `codec-transcode-PCMA`.
+                (Some(rest), _) => harmless.is_empty() && rest.starts_with('-'),
+                (None, _) => false,
+            };
+            if self.0.iter().any(asks) {
+                return Err(unsupported(option, reason));
+            }
+        }
+        Ok(())
+    }
+
+    /// Of a key that is repeated, the last counts.
+    fn value(&self, key: &str) -> Option<&Value> {
+        self.0.iter().rev().filter(|(other, _)| other == key).find_map(|(_, value)| value.as_ref())
+    }
+
+    /// Empty text is as good as none.
+    fn text(&self, key: &str) -> Result<Option<String>, Problem> {
+        Ok(self.value(key).map(|value| text(key, value)).transpose()?.filter(|text| !text.is_empty()))
+    }
+
+    /// A list, whether it comes as one or as a key that is repeated.
+    fn texts(&self, key: &str) -> Vec<String> {
+        let values = self.0.iter().filter(|(other, _)| other == key).flat_map(|(_, value)| match value {
+            Some(Value::List(items)) => &items[..],
+            other => other.as_slice(),
+        });
+        values.filter_map(|value| text(key, value).ok()).collect()
+    }
+
+    fn words(&self, key: &str) -> Vec<String> {
+        self.texts(key).iter().map(|text| normal(text.as_bytes())).collect()
+    }
+
+    fn flag(&self, key: &str) -> Result<bool, Problem> {
+        match self.0.iter().rfind(|(other, _)| other == key) {
+            None => Ok(false),
+            Some((_, None)) => Ok(true),
+            Some((_, Some(value))) => {
+                parse_flag(&text(key, value)?).ok_or_else(|| Problem::invalid(key, "must be true or false"))
+            }
+        }
+    }
+}
+
+fn read_flag(flag: &Value) -> Option<(String, Option<Value>)> {
+    let Value::Bytes(flag) = flag else { return None };
+    let mut parts = flag.splitn(2, |&byte| byte == b'=');
+    Some((normal(parts.next()?), parts.next().map(|value| Value::Bytes(value.into()))))
+}
+
+fn normal(key: &[u8]) -> String {
+    String::from_utf8_lossy(key).to_ascii_lowercase().replace([' ', '_'], "-")
+}
+
+fn text(key: &str, value: &Value) -> Result<String, Problem> {
+    match value {
+        Value::Integer(number) => Ok(number.to_string()),
+        Value::Bytes(bytes) => String::from_utf8(bytes.clone()).map_err(|_| Problem::invalid(key, "must be UTF-8")),
+        _ => Err(Problem::invalid(key, "must be text or a number")),
+    }
+}
+
+fn unsupported(key: &str, reason: &str) -> Problem {
+    Problem::of_field(Code::Unsupported, key, format_args!("cannot be served: {reason}"))
+}

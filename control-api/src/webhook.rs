@@ -1,0 +1,208 @@
+//! Posts each event to the controller, in order, and again until it has been taken.
+//!
+//! It is one more reader of the event log. So that log is its queue, and a slow receiver costs a call nothing.
+
+use std::error::Error;
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use axum::http::{Request, StatusCode, Uri, header};
+use http_body_util::{BodyExt, Limited};
+use hyper::client::conn::http1::{self, SendRequest};
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::task::JoinSet;
+use tokio_rustls::TlsConnector;
+use tokio_rustls::rustls::pki_types::ServerName;
+use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
+
+use crate::events::Reader;
+
+/// For one attempt, from the look-up of the name to the end of the reply.
+const TIMEOUT: Duration = Duration::from_secs(5);
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+/// After a longer reply the connection is not used again.
+const LONGEST_REPLY_BYTES: usize = 64 << 10;
+/// These find fault with the event itself. To repeat it would hold up all later ones for good.
+const REFUSALS: [StatusCode; 3] =
+    [StatusCode::BAD_REQUEST, StatusCode::PAYLOAD_TOO_LARGE, StatusCode::UNPROCESSABLE_ENTITY];
+
+type Failure = Box<dyn Error + Send + Sync>;
+
+/// Where events are posted. It is displayed without its path, which may hold a secret.
+#[derive(Clone, PartialEq, Eq)]
+pub struct WebhookUrl {
+    secure: bool,
+    authority: String,
+    host: ServerName<'static>,
+    port: u16,
+    target: String,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Attempts {
+    delivered: AtomicU64,
+    refused: AtomicU64,
+    failed: AtomicU64,
+}
+
+pub(crate) struct Webhook {
+    url: WebhookUrl,
+    tls: Option<TlsConnector>,
+    /// Dropping the set closes the connection.
+    connection: Option<(SendRequest<String>, JoinSet<()>)>,
+}
+
+impl FromStr for WebhookUrl {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        const FORM: &str = "give a URL such as http://127.0.0.1:8080/events";
+        let uri: Uri = text.trim().parse().map_err(|_| FORM)?;
+        let (secure, authority) = match (uri.scheme_str(), uri.authority()) {
+            (Some(scheme @ ("http" | "https")), Some(authority)) => (scheme == "https", authority),
+            _ => return Err(FORM),
+        };
+        let port = match authority.as_str().strip_prefix(authority.host()) {
+            _ if authority.as_str().contains('@') => {
+                return Err("a user and password are not supported: put a secret in the path or the query");
+            }
+            Some("") => Some(if secure { 443 } else { 80 }),
+            _ => authority.port_u16().filter(|&port| port > 0),
+        };
+        Ok(Self {
+            secure,
+            authority: authority.to_string(),
+            host: authority.host().trim_matches(['[', ']']).to_owned().try_into().map_err(|_| FORM)?,
+            port: port.ok_or("the port must be from 1 to 65535")?,
+            target: uri.query().map_or_else(|| uri.path().into(), |query| format!("{}?{query}", uri.path())),
+        })
+    }
+}
+
+impl fmt::Display for WebhookUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}://{}", if self.secure { "https" } else { "http" }, self.authority)
+    }
+}
+
+impl fmt::Debug for WebhookUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl Attempts {
+    pub(crate) fn totals(&self) -> [(&'static str, u64); 3] {
+        [("delivered", &self.delivered), ("refused", &self.refused), ("failed", &self.failed)]
+            .map(|(result, count)| (result, count.load(Ordering::Relaxed)))
+    }
+}
+
+impl Webhook {
+    /// `None` for HTTPS on a host that trusts nobody.
+    pub(crate) fn new(url: &WebhookUrl) -> Option<Self> {
+        let tls = if url.secure { Some(connector()?) } else { None };
+        Some(Self { url: url.clone(), tls, connection: None })
+    }
+
+    pub(crate) async fn run(mut self, mut events: Reader, boot_id: String, attempts: Arc<Attempts>) {
+        loop {
+            for (id, json) in events.next().await {
+                self.deliver((id, &json), &boot_id, &attempts).await;
+            }
+        }
+    }
+
+    async fn deliver(&mut self, event: (u64, &str), boot_id: &str, attempts: &Attempts) {
+        let count = |counter: &AtomicU64| counter.fetch_add(1, Ordering::Relaxed) + 1;
+        let mut pause = None;
+        loop {
+            let outcome = tokio::time::timeout(TIMEOUT, self.post(event, boot_id)).await;
+            let cause = match outcome.unwrap_or_else(|_| Err(format!("no reply within {TIMEOUT:?}").into())) {
+                Ok(status) if status.is_success() => {
+                    count(&attempts.delivered);
+                    if pause.is_some() {
+                        tracing::info!(url = %self.url, "the webhook takes events again");
+                    }
+                    return;
+                }
+                Ok(status) if REFUSALS.contains(&status) => {
+                    if count(&attempts.refused).is_power_of_two() {
+                        tracing::warn!(url = %self.url, %status, "the webhook refuses events, which are not repeated");
+                    }
+                    return;
+                }
+                Ok(status) => status.to_string(),
+                Err(error) => error.to_string(),
+            };
+            count(&attempts.failed);
+            if pause.is_none() {
+                tracing::warn!(url = %self.url, cause, "the webhook fails, and events wait for it");
+            }
+            let next = pause.map_or(FIRST_PAUSE, |pause| LONGEST_PAUSE.min(2 * pause));
+            tokio::time::sleep(*pause.insert(next)).await;
+        }
+    }
+
+    async fn post(&mut self, (id, json): (u64, &str), boot_id: &str) -> Result<StatusCode, Failure> {
+        let request = Request::post(&self.url.target)
+            .header(header::HOST, &self.url.authority)
+            .header(header::USER_AGENT, format!("floorplane/{}", crate::VERSION))
+            .header(header::CONTENT_TYPE, "application/json")
+            .header("floorplane-event-id", id)
+            .header("floorplane-boot-id", boot_id)
+            .body(json.to_owned())?;
+        // It is put back only after a whole exchange.
+        let mut kept = self.connection.take();
+        if let Some((sender, _)) = &mut kept
+            && sender.ready().await.is_err()
+        {
+            kept = None;
+        }
+        let (mut sender, task) = match kept {
+            Some(connection) => connection,
+            None => self.connect().await?,
+        };
+        let response = sender.send_request(request).await?;
+        let status = response.status();
+        if Limited::new(response.into_body(), LONGEST_REPLY_BYTES).collect().await.is_ok() {
+            self.connection = Some((sender, task));
+        }
+        Ok(status)
+    }
+
+    async fn connect(&self) -> Result<(SendRequest<String>, JoinSet<()>), Failure> {
+        let stream = TcpStream::connect((&*self.url.host.to_str(), self.url.port)).await?;
+        stream.set_nodelay(true)?;
+        match &self.tls {
+            Some(tls) => open(tls.connect(self.url.host.clone(), stream).await?).await,
+            None => open(stream).await,
+        }
+    }
+}
+
+async fn open(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+) -> Result<(SendRequest<String>, JoinSet<()>), Failure> {
+    let (sender, connection) = http1::Builder::new().title_case_headers(true).handshake(TokioIo::new(stream)).await?;
+    let mut task = JoinSet::new();
+    // Its error reaches the request that it fails.
+    task.spawn(async move { _ = connection.await });
+    Ok((sender, task))
+}
+
+#[expect(deprecated, reason = "ring has no post-quantum key exchange, but needs only a C compiler to build")]
+fn connector() -> Option<TlsConnector> {
+    let mut roots = RootCertStore::empty();
+    let (added, _) = roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    let builder = ClientConfig::builder_with_provider(Arc::new(crypto::ring::default_provider()));
+    let config =
+        builder.with_safe_default_protocol_versions().ok()?.with_root_certificates(roots).with_no_client_auth();
+    (added > 0).then(|| Arc::new(config).into())
+}
