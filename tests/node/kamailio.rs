@@ -140,6 +140,103 @@ fn a_chat_group_runs_over_http() {
     isolated(|| members_join_talk_move_and_leave("group-http.cfg"));
 }
 
+/// Either end of a call through the proxy, for what a scenario of SIPp's would be long for.
+struct Agent(UdpSocket);
+
+impl Agent {
+    fn bind(port: u16) -> Self {
+        let socket = UdpSocket::bind(("127.0.0.1", port)).unwrap();
+        socket.connect(PROXY).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        Self(socket)
+    }
+
+    fn send(&self, head: &str, sdp: &str) {
+        let content_type = if sdp.is_empty() { "" } else { "Content-Type: application/sdp\r\n" };
+        self.0.send(format!("{head}{content_type}Content-Length: {}\r\n\r\n{sdp}", sdp.len()).as_bytes()).unwrap();
+    }
+
+    /// Each agent's tag is its port. The sequence number also names the transaction.
+    fn request(&self, (call, sequence, method): (&str, u32, &str), to: &Self, in_dialog: bool, sdp: &str) {
+        let [from, to] = [self, to].map(|agent| agent.0.local_addr().unwrap());
+        let dialog = format!(";tag={}\r\nRoute: <sip:{PROXY};lr>", to.port());
+        let head = format!(
+            "{method} sip:{to} SIP/2.0\r\nVia: SIP/2.0/UDP {from};branch=z9hG4bK{call}{sequence}{}\r\nMax-Forwards: 9\r\n\
+             From: <sip:{from}>;tag={}\r\nTo: <sip:{to}>{}\r\nCall-ID: {call}\r\nCSeq: {sequence} {method}\r\n",
+            if method == "ACK" { "a" } else { "" },
+            from.port(),
+            if in_dialog { &dialog } else { "" }
+        );
+        self.send(&head, sdp);
+    }
+
+    fn reply(&self, request: &str, status: u16, sdp: &str) {
+        let copied =
+            |line: &&str| ["Via:", "From:", "To:", "Call-ID:", "CSeq:"].iter().any(|name| line.starts_with(name));
+        let tag = format!(";tag={}", self.0.local_addr().unwrap().port());
+        let line = |line: &str| {
+            format!("{line}{}\r\n", if line.starts_with("To:") && line.ends_with('>') { &tag } else { "" })
+        };
+        self.send(
+            &format!("SIP/2.0 {status} X\r\n{}", request.lines().filter(copied).map(line).collect::<String>()),
+            sdp,
+        );
+    }
+
+    /// Skips retransmissions, and all else that does not begin so or is of another transaction.
+    fn expect(&self, start: &str, (call, sequence, method): (&str, u32, &str)) -> String {
+        let (mut buffer, marks) = ([0; 4096], [format!("Call-ID: {call}\r"), format!("CSeq: {sequence} {method}")]);
+        wait_for(start, || {
+            let length = self.0.recv(&mut buffer).expect("a SIP message");
+            let message = String::from_utf8_lossy(&buffer[..length]).into_owned();
+            (message.starts_with(start) && marks.iter().all(|mark| message.contains(mark))).then_some(message)
+        })
+    }
+
+    /// A whole transaction. Returns the request and the response as they arrive.
+    fn ask(
+        &self,
+        other: &Self,
+        transaction: (&str, u32, &str),
+        sdp: &str,
+        (status, reply): (u16, &str),
+    ) -> [String; 2] {
+        self.request(transaction, other, transaction.1 > 1, sdp);
+        let request = other.expect(transaction.2, transaction);
+        other.reply(&request, status, reply);
+        [request, self.expect(&format!("SIP/2.0 {status}"), transaction)]
+    }
+}
+
+#[test]
+fn a_stock_script_follows_busy_late_offers_and_the_callees_requests() {
+    isolated(|| {
+        let (node, _kamailio, _directory) = start("proxy.cfg");
+        let [caller, callee] = [5070, 5072].map(Agent::bind);
+        let [mut alice, mut bob] = ["alice", "bob"].map(|name| Client::bind(name, own_loopback()));
+        let sdp = |phone: &Client| phone.phone_sdp("RTP/AVP 0");
+
+        let [ringing, _] = caller.ask(&callee, ("busy", 1, "INVITE"), &sdp(&alice), (486, ""));
+        assert_eq!(address(&ringing, "audio").ip(), node.ip());
+        node.assert_holds(0, 0);
+
+        // The offer is in the 200 OK, and the answer in the ACK.
+        alice.follow(&caller.ask(&callee, ("late", 1, "INVITE"), "", (200, &sdp(&bob)))[1]);
+        caller.request(("late", 1, "ACK"), &callee, true, &sdp(&alice));
+        bob.follow(&callee.expect("ACK", ("late", 1, "ACK")));
+        alice.talk_to(&[&bob]);
+
+        let moved = bob.double(own_loopback());
+        let [offer, answer] = callee.ask(&caller, ("late", 2, "INVITE"), &sdp(&moved), (200, &sdp(&alice)));
+        assert_eq!([address(&offer, "audio"), address(&answer, "audio")], [alice.media.node, bob.media.node]);
+        caller.ask(&callee, ("late", 3, "INVITE"), &(sdp(&alice) + "a=inactive\r\n"), (491, ""));
+        alice.talk_to(&[&moved]);
+        moved.talk_to(&[&alice]);
+        callee.ask(&caller, ("late", 4, "BYE"), "", (200, ""));
+        node.assert_holds(0, 0);
+    });
+}
+
 /// A phone that answers by itself, plays a tone, and writes what it hears to a file.
 fn baresip(directory: &Path, (name, port): (&str, u16), tone_hz: usize, commands: &[&str]) -> Process {
     fs::create_dir(directory).unwrap();

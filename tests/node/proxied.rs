@@ -342,6 +342,20 @@ fn far_more_calls_than_ports_can_come_from_one_address() {
 }
 
 #[test]
+fn a_party_keeps_its_nat_when_a_callee_turns_out_to_have_that_address() {
+    let node = Node::start_with(&[NG, ("--workers", "1"), ("--ports", "20000-20003")]);
+    let (proxy, [mut alice, mut bob]) = (Proxy::new(&node, "ab"), clients(["alice", "bob"]));
+    let nat = bob.media.address().ip();
+    let behind_nat = json!({"sdp": alice.phone_sdp(PHONE), "received-from": ["IP4", nat]});
+
+    bob.follow(&proxy.ng.sdp("offer", proxy.keys(&alice, None, behind_nat)));
+    alice.follow(&proxy.answer(&alice, &bob, &bob.phone_sdp(PHONE)));
+
+    assert_eq!(alice.media.node, bob.media.node);
+    converse(&alice.double(nat), &bob);
+}
+
+#[test]
 fn a_call_that_is_replayed_after_a_restart_goes_on_with_its_proxy() {
     let mut node = Node::start_with(&[NG]);
     let [alice, bob] = Proxy::new(&node, "ab").phones(["alice", "bob"]);

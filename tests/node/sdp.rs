@@ -215,7 +215,11 @@ fn the_format_is_one_that_the_call_can_serve() {
 
     assert_eq!(chosen(&fire, "a", BOTH_PACKINGS, json!({})), "RTP/AVP 104");
     assert_eq!(chosen(&fire, "b", BOTH_PACKINGS, json!({"codec": "amr-wb"})), "RTP/AVP 105");
+    let invite = |name| node.api.put(&phones.leg_path(name), json!({"user": name, "invite": true})).text;
+    let early = invite("early");
     assert_eq!(chosen(&phones, "a", "RTP/AVP 0 8", json!({})), "RTP/AVP 0");
+    assert_mentions(&invite("late"), &["RTP/AVP 0\\r"]);
+    assert_eq!(invite("early"), early);
     assert_eq!(chosen(&phones, "b", BOTH_PACKINGS, json!({})), "RTP/AVP 0");
     assert_eq!(chosen(&secret, "a", &AMR_WB.replace("AVP", "SAVP"), json!({})), "RTP/SAVP 97");
     assert_eq!(chosen(&secret, "b", &BOTH_PACKINGS.replace("AVP", "SAVP"), json!({})), "RTP/SAVP 105");

@@ -165,7 +165,12 @@ impl LegSpec {
                     (old.floor, old.rtcp_mux, old.payload_type, old.codec);
                 old.sdp.clone()
             }
-            (None, _) => Some(Exchange { local: Some(self.offer(setting)), ..Exchange::new(Source::OurOffer) }.into()),
+            // It may be on its way to the client, so it does not follow the call.
+            (None, Some((old, _))) if self.offered() == old.offered() => old.sdp.clone(),
+            (None, _) => {
+                let (local, lapses) = (Some(self.offer(setting)), unchanged.is_some_and(|earlier| earlier.lapses));
+                Some(Exchange { local, lapses, ..Exchange::new(Source::OurOffer) }.into())
+            }
             (Some(remote), _) => Some(self.accept(remote, unchanged, setting)?.into()),
         };
         Ok(())
@@ -247,6 +252,11 @@ impl LegSpec {
             floor_ssrc: Some(0),
             ..Default::default()
         }
+    }
+
+    /// The fields that our offer depends on.
+    fn offered(&self) -> impl PartialEq {
+        (self.codec, self.payload_type, self.rtcp_mux, self.priority, self.queueing, self.receive_only)
     }
 
     fn offer(&self, setting: Setting<'_>) -> Draft {

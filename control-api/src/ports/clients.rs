@@ -45,6 +45,12 @@ impl Claim {
         }
     }
 
+    /// What it takes up beyond `held`. What a leg holds it keeps, whoever has come beside it since.
+    pub(super) fn beyond(self, held: &Self) -> Self {
+        let new = |key: Option<Key>| key.filter(|&key| held.keys().all(|own| own != key));
+        Self { given: self.given.map(|(field, key)| (field, new(key))), nat_ip: new(self.nat_ip), ..self }
+    }
+
     fn keys(&self) -> impl Iterator<Item = Key> {
         self.given.iter().filter_map(|&(_, key)| key).chain(self.nat_ip)
     }

@@ -208,7 +208,7 @@ impl Ports {
         let placed = if self.interface_of(id) == interface {
             let detail =
                 "cannot be told from that of another client on the same port: delete this one and create it anew";
-            self.clash(id, &Claim::new(new, &self.hasher))
+            self.clash(id, &Claim::new(new, &self.hasher).beyond(&Claim::new(old, &self.hasher)))
                 .map_or(Ok(id), |field| Err(Problem::of_field(Code::Conflict, field, detail)))
         } else {
             self.place(new, interface, None, &[self.block(id).worker], &mut Runs::default())
