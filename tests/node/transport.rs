@@ -13,7 +13,7 @@ on_each_setup!(
     legs_that_share_a_port_are_told_apart,
     a_leg_at_one_of_our_own_ports_is_refused,
 );
-on_each_setup!(without_xdp: ipv4_and_ipv6_meet_in_one_call, media_and_floor_have_their_own_dscp);
+on_each_setup!(without_xdp: ipv4_and_ipv6_meet_in_one_call, long_packets_are_fragmented_on_a_narrow_link, media_and_floor_have_their_own_dscp);
 
 const V4: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 const V6: IpAddr = IpAddr::V6(Ipv6Addr::LOCALHOST);
@@ -23,6 +23,21 @@ fn join_from(call: &Call<'_>, name: &str, ip: IpAddr) -> Client {
     let client = call.admit(Client::bind(name, ip), json!({}));
     client.expect(IDLE);
     client
+}
+
+fn long_packets_are_fragmented_on_a_narrow_link(setup: Setup) {
+    isolated(|| {
+        host::ip("link set lo mtu 576");
+        let node = setup.start();
+        let [alice, bob] = node.call("fire", json!({})).members(["alice", "bob"]);
+        alice.take_floor(&[&bob]);
+
+        for payload_bytes in [34, 188, 1388, 34] {
+            let packet = alice.rtp(payload_bytes);
+            alice.media.send(&packet);
+            bob.hear(&packet);
+        }
+    });
 }
 
 fn ipv4_and_ipv6_meet_in_one_call(setup: Setup) {

@@ -32,7 +32,7 @@ pub use counters::{Counters, DropReason, Traffic};
 pub use crossing::{Crossing, Direction};
 pub use engine::{Datagram, Engine};
 pub use event::{DequeueReason, EndReason, Event, EventKind};
-pub use fanout::{Latency, SLICE_COPIES, Slice, Transmit};
+pub use fanout::{LONGEST_SLICE, Latency, SLICE_COPIES, Slice, Transmit};
 pub use floorplane_wire::{Ssrc, mcmc::Subchannel, mcmc::Tmgi, mcpc::SessionType, mcpt::DenyCause, mcpt::RevokeCause};
 pub use format::{Codec, Format};
 pub use id::{BearerId, CallId, Channel, INDEX_BITS, LegId, Port, WorkerId};

@@ -7,6 +7,7 @@ mod clock;
 mod command;
 mod driver;
 mod error;
+mod fragments;
 pub mod host;
 mod latency;
 mod link;

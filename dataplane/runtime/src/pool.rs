@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use floorplane_engine::{Channel, Port, Transmit};
 use socket2::{Domain, Socket, Type};
 
+use crate::fragments::Fragments;
 use crate::{Config, StartError};
 
 const SOCKETS_PER_BLOCK: usize = 3;
@@ -50,6 +51,8 @@ impl Block {
 pub(crate) struct Sockets {
     /// Block after block.
     pub(crate) pool: Vec<Socket>,
+    /// For each of those.
+    fragments: Vec<Fragments>,
     /// For media and floor messages to bearers, by IPv4 and then by IPv6. They only send, and have no
     /// port until they do. With sockets of their own, bearers need no media address of their IP family,
     /// and a BM-SC that is gone cannot fill a listener's send buffer.
@@ -64,7 +67,11 @@ impl Sockets {
             socket.set_recv_buffer_size(0).map(|()| socket)
         };
         let (v4, v6, media, floor) = (Domain::IPV4, Domain::IPV6, config.dscp_media, config.dscp_floor);
-        Ok(Self { pool: Vec::new(), bearers: [open(v4, media)?, open(v4, floor)?, open(v6, media)?, open(v6, floor)?] })
+        Ok(Self {
+            pool: Vec::new(),
+            fragments: Vec::new(),
+            bearers: [open(v4, media)?, open(v4, floor)?, open(v6, media)?, open(v6, floor)?],
+        })
     }
 
     pub(crate) fn all(&self) -> impl Iterator<Item = &Socket> {
@@ -75,13 +82,16 @@ impl Sockets {
         self.pool.get(index).unwrap_or_else(|| &self.bearers[index - self.pool.len()])
     }
 
-    pub(crate) fn index_for(&self, transmit: &Transmit<'_>) -> usize {
+    /// The index of the socket that sends it, which is then ready for it.
+    pub(crate) fn prepare(&self, transmit: &Transmit<'_>) -> usize {
         match transmit.port {
             Port { block: Port::BEARER_BLOCK, channel } => {
                 self.pool.len() + 2 * usize::from(transmit.to.is_ipv6()) + channel as usize
             }
             Port { block, channel } => {
-                block as usize * SOCKETS_PER_BLOCK + offset(channel) + usize::from(transmit.by_rtcp_port)
+                let index = block as usize * SOCKETS_PER_BLOCK + offset(channel) + usize::from(transmit.by_rtcp_port);
+                self.fragments[index].prepare(&self.pool[index], transmit.bytes.len());
+                index
             }
         }
     }
@@ -137,7 +147,8 @@ impl Pool {
             }
             pool.skipped += starts.len() - bound.len();
             for ((port, sockets), worker) in bound.into_iter().zip((0..workers).cycle()) {
-                let own = &mut pool.sockets[worker].pool;
+                let Sockets { pool: own, fragments, .. } = &mut pool.sockets[worker];
+                fragments.extend(sockets.iter().map(|socket| Fragments::rule_out(socket, ip)));
                 let index = (own.len() / SOCKETS_PER_BLOCK) as u32;
                 pool.blocks.push(Block { media: SocketAddr::new(ip, port), worker, index });
                 own.extend(sockets);

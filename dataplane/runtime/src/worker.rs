@@ -49,7 +49,7 @@ impl<'a, D: Driver> Worker<'a, D> {
             link: &peers[usize::from(id.0)],
             peers,
             engine: Engine::new(id, max_talker_pps),
-            slice: Slice::default(),
+            slice: Slice::new(D::SLICE_COPIES),
             latencies: Latencies::default(),
             timestamps: Timestamps::new(),
             kernel_drops: vec![0; sockets],

@@ -87,6 +87,15 @@ pub(super) struct Copier<'a> {
     pub(super) seats_left: &'a mut usize,
 }
 
+impl Copier<'_> {
+    /// A leg is seldom still in the CPU's cache from the frame before. In a loop this short, the waits for
+    /// memory overlap.
+    fn fetch_legs(&self, cursor: usize) {
+        let seats = self.roster.iter().skip(cursor).take(self.slice.room());
+        seats.flatten().filter_map(|&id| self.legs.get(id)).for_each(Leg::fetch);
+    }
+}
+
 impl Job {
     pub(super) fn new(payload: Payload, bytes: Bytes, target: Target) -> Self {
         Self {
@@ -119,6 +128,7 @@ impl Job {
             Target::Address(to) => to.copy(&self.bytes, copier.slice, copier.counters),
             Target::Audience { audience, spared, bearers } => {
                 let (spared, bearers) = (spared.as_chunks().0, bearers.as_chunks().0);
+                copier.fetch_legs(self.cursor);
                 while let Some(&seat) = copier.roster.get(self.cursor) {
                     if copier.slice.is_full() || *copier.seats_left == 0 {
                         return false;

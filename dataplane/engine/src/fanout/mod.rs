@@ -24,7 +24,7 @@ pub(crate) use job::{Destination, Job};
 use pool::Pool;
 use schedule::Lanes;
 use shedding::Shedding;
-pub use slice::{Latency, SLICE_COPIES, Slice, Transmit};
+pub use slice::{LONGEST_SLICE, Latency, SLICE_COPIES, Slice, Transmit};
 
 use crate::crossing::{Cargo, Outbound};
 use crate::id::Table;

@@ -12,6 +12,8 @@ use crate::{Instant, Multicast, Port};
 /// The most copies in a slice, which is how long a small call can be kept waiting. At a few microseconds
 /// each, that is about as long as its own copies take, and a system call for so many costs little.
 pub const SLICE_COPIES: usize = 16;
+/// For a driver whose copies cost half as much.
+pub const LONGEST_SLICE: usize = 2 * SLICE_COPIES;
 
 /// One datagram to send.
 #[derive(Clone, Copy, Debug)]
@@ -37,6 +39,7 @@ pub enum Latency {
 /// Copies in the order in which they must leave. The driver keeps one and has it filled again and again.
 #[derive(Debug)]
 pub struct Slice {
+    most_copies: usize,
     pub(super) bytes: Vec<u8>,
     /// Each with whether it leaves by the RTCP port.
     copies: Vec<(Destination, bool, Range<usize>)>,
@@ -47,17 +50,23 @@ pub struct Slice {
 
 impl Default for Slice {
     fn default() -> Self {
-        Self {
-            // A job's bytes go in with its first copy, so there is at most one datagram for each.
-            bytes: Vec::with_capacity(SLICE_COPIES * MAX_PACKET_BYTES),
-            copies: Vec::with_capacity(SLICE_COPIES),
-            variants: Vec::with_capacity(SLICE_COPIES),
-            latencies: Vec::with_capacity(2 * SLICE_COPIES),
-        }
+        Self::new(SLICE_COPIES)
     }
 }
 
 impl Slice {
+    pub fn new(most_copies: usize) -> Self {
+        assert!((1..=LONGEST_SLICE).contains(&most_copies), "drivers have room for the longest slice");
+        Self {
+            most_copies,
+            // A job's bytes go in with its first copy, so there is at most one datagram for each.
+            bytes: Vec::with_capacity(most_copies * MAX_PACKET_BYTES),
+            copies: Vec::with_capacity(most_copies),
+            variants: Vec::with_capacity(most_copies),
+            latencies: Vec::with_capacity(2 * most_copies),
+        }
+    }
+
     pub fn transmits(&self) -> impl ExactSizeIterator<Item = Transmit<'_>> + Clone {
         self.copies.iter().map(|&(Destination { port, to, multicast }, by_rtcp_port, ref range)| Transmit {
             port,
@@ -76,8 +85,12 @@ impl Slice {
         self.copies.is_empty()
     }
 
+    pub(super) fn room(&self) -> usize {
+        self.most_copies - self.copies.len()
+    }
+
     pub(super) fn is_full(&self) -> bool {
-        self.copies.len() == SLICE_COPIES || self.latencies.len() == self.latencies.capacity()
+        self.copies.len() == self.most_copies || self.latencies.len() == self.latencies.capacity()
     }
 
     pub(super) fn clear(&mut self) {
@@ -104,7 +117,7 @@ impl Slice {
         }
         let datagram = self.append(|out| variant.write(packet, out));
         // Failures fill no slice, so there can be more of them than it has copies.
-        if self.variants.len() < SLICE_COPIES {
+        if self.variants.len() < self.most_copies {
             self.variants.push((variant, datagram.clone()));
         }
         datagram

@@ -167,6 +167,18 @@ impl Leg {
         self.bearer.filter(|_| self.listening_since.is_some_and(|since| since <= serial))
     }
 
+    /// Reads what a copy needs, only to have it in the cache.
+    pub(crate) fn fetch(&self) {
+        let is_seated = self.call.is_some() & self.seat.is_some() & self.session.is_none();
+        std::hint::black_box((
+            is_seated,
+            self.hold,
+            self.sent[0].packets,
+            self.paths.block(),
+            self.paths.remote(Path::Media).is_some(),
+        ));
+    }
+
     /// The call whose packets pass now.
     pub(crate) fn active_call(&self) -> Option<CallId> {
         self.call.filter(|_| self.session.as_ref().is_none_or(|session| session.is_in_use()))

@@ -5,7 +5,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use floorplane_engine::{Counters, SLICE_COPIES, Transmit};
+use floorplane_engine::{Counters, LONGEST_SLICE, Transmit};
 use rustix::buffer::spare_capacity;
 use rustix::event::Timespec;
 use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
@@ -53,7 +53,7 @@ impl Epoll {
             sockets,
             events: Vec::with_capacity(SOCKETS_PER_TURN),
             slots: Box::new([slot; BATCH]),
-            controls: vec![Control::EMPTY; SLICE_COPIES],
+            controls: vec![Control::EMPTY; LONGEST_SLICE],
         })
     }
 
@@ -104,15 +104,15 @@ impl Driver for Epoll {
         transmits: impl Iterator<Item = Transmit<'a>> + Clone,
         counters: &mut Counters,
     ) -> io::Result<()> {
-        let (mut vectors, mut headers) = blank::<SLICE_COPIES>();
-        let mut names = [Name::default(); SLICE_COPIES];
-        let mut sockets = [0; SLICE_COPIES];
+        let (mut vectors, mut headers) = blank::<LONGEST_SLICE>();
+        let mut names = [Name::default(); LONGEST_SLICE];
+        let mut sockets = [0; LONGEST_SLICE];
         let mut controls = self.controls.iter_mut();
         let parts = vectors.iter_mut().zip(&mut headers).zip(names.iter_mut().zip(&mut sockets));
         let (mut next, mut end) = (0, 0);
         for (transmit, ((vector, header), (name, socket))) in transmits.zip(parts) {
             end += 1;
-            *socket = self.sockets.index_for(&transmit);
+            *socket = self.sockets.prepare(&transmit);
             *vector =
                 libc::iovec { iov_base: transmit.bytes.as_ptr().cast_mut().cast(), iov_len: transmit.bytes.len() };
             let header = &mut header.msg_hdr;

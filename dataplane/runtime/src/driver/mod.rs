@@ -51,6 +51,8 @@ pub(crate) struct Received<'a> {
 }
 
 pub(crate) trait Driver {
+    const SLICE_COPIES: usize = floorplane_engine::SLICE_COPIES;
+
     /// Waits for a datagram, the worker's bell or the timeout, and passes on a bounded batch of what has
     /// arrived. Returns whether that was all.
     fn receive(&mut self, timeout: Option<Duration>, handle: impl FnMut(Received<'_>)) -> io::Result<bool>;

@@ -5,7 +5,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use floorplane_engine::{Counters, SLICE_COPIES, Transmit};
+use floorplane_engine::{Counters, LONGEST_SLICE, Transmit};
 use io_uring::types::{CancelBuilder, Fixed, RecvMsgOut, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 
@@ -17,7 +17,7 @@ use crate::pool::Sockets;
 
 /// Small, since the rings count against the user's limit on locked memory.
 const SUBMISSIONS: u32 = 128;
-const _: () = assert!(SLICE_COPIES <= SUBMISSIONS as usize);
+const _: () = assert!(LONGEST_SLICE <= SUBMISSIONS as usize);
 const COMPLETIONS: u32 = 2048;
 /// The `user_data` of a send. Every other operation has the index of its registered file.
 const SEND: u64 = u64::MAX;
@@ -37,7 +37,7 @@ pub(crate) struct Uring {
     /// Files whose multishot operation has ended.
     unarmed: Vec<u32>,
     sockets: Arc<Sockets>,
-    names: [Name; SLICE_COPIES],
+    names: [Name; LONGEST_SLICE],
     multicasts: Vec<MulticastSend>,
 }
 
@@ -77,8 +77,8 @@ impl Uring {
             pending: Vec::with_capacity(usize::from(buffer_ring::COUNT) + files.len() + 1),
             unarmed: (0..sockets.pool.len() as u32).chain([bell]).collect(),
             sockets,
-            multicasts: vec![blank; SLICE_COPIES],
-            names: [Name::default(); SLICE_COPIES],
+            multicasts: vec![blank; LONGEST_SLICE],
+            names: [Name::default(); LONGEST_SLICE],
         };
         driver.arm()?;
         Ok(driver)
@@ -191,7 +191,7 @@ impl Driver for Uring {
         for (index, transmit) in transmits.enumerate() {
             let name_len = self.names[index].set(transmit.to);
             let (name, bytes) = (&raw mut self.names[index], transmit.bytes);
-            let socket = Fixed(self.sockets.index_for(&transmit) as u32);
+            let socket = Fixed(self.sockets.prepare(&transmit) as u32);
             let entry = if let Some(multicast) = transmit.multicast {
                 let MulticastSend { header, vector, control } = &mut self.multicasts[index];
                 *vector = libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };

@@ -25,6 +25,9 @@ pub(crate) struct Xdp<D> {
 }
 
 impl<D: Driver> Driver for Xdp<D> {
+    /// As many as one kick sends.
+    const SLICE_COPIES: usize = floorplane_engine::LONGEST_SLICE;
+
     fn receive(&mut self, timeout: Option<Duration>, handle: impl FnMut(Received<'_>)) -> io::Result<bool> {
         self.sockets.receive(timeout, handle)
     }
