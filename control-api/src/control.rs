@@ -42,7 +42,7 @@ pub(crate) struct Control {
 impl Control {
     pub(crate) fn new(runtime: &Runtime, media_ips: Vec<MediaIp>, max_legs: usize, has_webhook: bool) -> Self {
         let workers = Workers::new(runtime.links());
-        let ports = Ports::new(media_ips, runtime.blocks(), workers.len());
+        let ports = Ports::new(media_ips, runtime.blocks(), workers.len(), runtime.socket_buffer_bytes().0);
         let random = RandomState::new();
         Self {
             measurements: Measurements::new(workers.len()).into(),
@@ -137,5 +137,22 @@ impl Control {
             self.events.publish(event);
         }
         more
+    }
+}
+
+/// While it lasts, workers are not woken for each command, which would cost more than the command.
+#[derive(Debug)]
+pub(crate) struct Cork(Arc<Control>);
+
+impl Cork {
+    pub(crate) fn new(control: &Arc<Control>) -> Self {
+        control.registry().workers.cork();
+        Self(control.clone())
+    }
+}
+
+impl Drop for Cork {
+    fn drop(&mut self) {
+        self.0.registry().workers.uncork();
     }
 }

@@ -14,8 +14,9 @@ use crate::http::{self, Credentials, CredentialsError, Server};
 use crate::webhook::Webhook;
 use crate::{Cidr, MediaIp, WebhookUrl, ng};
 
-/// One thread could do the work. The second keeps the API answering during a large batch.
-const CONTROL_THREADS: usize = 2;
+/// Changes are made one at a time, so a second thread only takes over HTTP and JSON. Without a CPU to spare
+/// for it, handing requests between the two costs more than that.
+const MOST_CONTROL_THREADS: usize = 2;
 
 /// The options of `floorplane serve`, read and with their defaults filled in.
 #[derive(Clone, Debug)]
@@ -90,8 +91,9 @@ impl Node {
         let control =
             Arc::new(Control::new(&runtime, settings.media_ips.clone(), settings.max_legs, webhook.is_some()));
         let server = Arc::new(Server { control: control.clone(), credentials: credentials.into() });
+        let spare_cpus = floorplane_runtime::host::allowed_cpus().len().saturating_sub(settings.cpus.len());
         let threads = tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(CONTROL_THREADS)
+            .worker_threads(spare_cpus.clamp(1, MOST_CONTROL_THREADS))
             .thread_name("control")
             .enable_all()
             .build()?;

@@ -26,7 +26,11 @@ struct Channel {
 }
 
 #[derive(Debug)]
-pub(crate) struct Workers(Vec<Channel>);
+pub(crate) struct Workers {
+    channels: Vec<Channel>,
+    /// How many callers have more commands to come.
+    corks: usize,
+}
 
 /// The replies to one change, which are on their way. It is applied whether or not anyone waits for them.
 #[derive(Debug)]
@@ -39,20 +43,27 @@ pub(crate) struct Pending {
 
 impl Workers {
     pub(crate) fn new<'a>(links: impl Iterator<Item = &'a Arc<Link>>) -> Self {
-        Self(
-            links
-                .map(|link| Channel {
-                    link: link.clone(),
-                    backlog: VecDeque::new(),
-                    waiters: VecDeque::new(),
-                    replies: 0,
-                })
-                .collect(),
-        )
+        let channel = |link: &Arc<Link>| Channel {
+            link: link.clone(),
+            backlog: VecDeque::new(),
+            waiters: VecDeque::new(),
+            replies: 0,
+        };
+        Self { channels: links.map(channel).collect(), corks: 0 }
+    }
+
+    /// Commands are queued without waking their workers, until the next [`Self::uncork`].
+    pub(crate) fn cork(&mut self) {
+        self.corks += 1;
+    }
+
+    pub(crate) fn uncork(&mut self) {
+        self.corks -= 1;
+        self.channels.iter().for_each(|channel| channel.link.wake());
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.0.len()
+        self.channels.len()
     }
 
     pub(crate) fn send(&mut self, worker: usize, command: Command) -> Pending {
@@ -68,11 +79,11 @@ impl Workers {
 
     /// Takes the events that have come, up to a number from each worker.
     pub(crate) fn take_events(&mut self, limit: usize) -> Vec<Event> {
-        self.0.iter().flat_map(|channel| std::iter::from_fn(|| channel.link.poll_event()).take(limit)).collect()
+        self.channels.iter().flat_map(|channel| std::iter::from_fn(|| channel.link.poll_event()).take(limit)).collect()
     }
 
     pub(crate) fn deliver_replies(&mut self) {
-        for channel in &mut self.0 {
+        for channel in &mut self.channels {
             while let Some(reply) = channel.link.poll_reply() {
                 channel.replies += 1;
                 _ = channel.waiters.pop_front().expect("a worker replies only to commands").send(reply);
@@ -82,7 +93,7 @@ impl Workers {
     }
 
     fn queue(&mut self, worker: usize, command: Command, gate: Option<Ticket>) -> Pending {
-        let channel = &mut self.0[worker];
+        let channel = &mut self.channels[worker];
         let (waiter, reply) = oneshot::channel();
         channel.waiters.push_back(waiter);
         channel.backlog.push_back((command, gate));
@@ -92,13 +103,17 @@ impl Workers {
     }
 
     fn flush(&mut self, worker: usize) {
-        while let Some(&(_, gate)) = self.0[worker].backlog.front()
-            && gate.is_none_or(|gate| self.0[gate.worker].replies >= gate.number)
-            && let Some((command, _)) = self.0[worker].backlog.pop_front()
+        while let Some(&(_, gate)) = self.channels[worker].backlog.front()
+            && gate.is_none_or(|gate| self.channels[gate.worker].replies >= gate.number)
+            && let Some((command, _)) = self.channels[worker].backlog.pop_front()
         {
-            if let Err(command) = self.0[worker].link.send(command) {
-                return self.0[worker].backlog.push_front((command, None));
+            if let Err(command) = self.channels[worker].link.queue(command) {
+                self.channels[worker].backlog.push_front((command, None));
+                break;
             }
+        }
+        if self.corks == 0 {
+            self.channels[worker].link.wake();
         }
     }
 }

@@ -42,6 +42,24 @@ fn a_full_node_refuses_only_new_legs() {
 }
 
 #[test]
+fn a_large_call_shares_ports_between_hosts_and_leaves_the_rest_free() {
+    let node = Node::start_with(&[("--ports", "20000-20499"), ("--workers", "1")]);
+    let one_host = own_loopback();
+    let ports_of = |call: &str, body: &dyn Fn(u16) -> Value| {
+        let join = |number| {
+            let body = merged(json!({"user": format!("sip:{number}@example.org")}), body(number));
+            node.api.put(&format!("/v1/calls/{call}/legs/{number}?create=true"), body).expect(201)["local"]["media"]
+                .to_string()
+        };
+        (0..48).map(join).collect::<std::collections::BTreeSet<_>>().len()
+    };
+
+    assert_eq!(ports_of("apart", &|_| json!({"media": format!("{}:4000", own_loopback())})), 8 + 2);
+    assert_eq!(ports_of("together", &|number| json!({"media": format!("{one_host}:{}", 4000 + number)})), 48);
+    assert_eq!(ports_of("invited", &|_| json!({"invite": true})), 48);
+}
+
+#[test]
 fn ports_run_out_only_for_one_address_or_one_nat() {
     let node = Node::start_with(&[("--ports", "20000-20007"), ("--workers", "1")]);
     let call = node.call("fire", json!({}));

@@ -17,10 +17,10 @@ use crate::statistics::{median_of, percentile_of};
 use crate::target::{Bound, Target};
 use crate::{Bench, table};
 
-/// What is offered, over the most that the worker has been seen to send.
-const OVERLOAD: f64 = 2.0;
+/// What is offered, over the most that the worker has been seen to send. Above two, since a machine's speed drifts.
+const OVERLOAD: f64 = 2.3;
 /// A run that offered less, over what was sent at the time, has not put the node to the test.
-const LEAST_OVERLOAD: f64 = 1.9;
+const LEAST_OVERLOAD: f64 = 2.0;
 /// A worker that is offered so much more than it sends is sending all that it can.
 const SATURATED: f64 = 1.3;
 const PROBE: Duration = Duration::from_millis(600);

@@ -2,7 +2,6 @@
 
 use axum::http::StatusCode;
 use serde::Serialize;
-use serde_json::value::{RawValue, to_raw_value};
 
 use crate::problem::Problem;
 
@@ -10,40 +9,23 @@ use crate::problem::Problem;
 pub(crate) struct Answer {
     pub(crate) status: StatusCode,
     pub(crate) content_type: &'static str,
-    pub(crate) body: Content,
+    pub(crate) body: String,
     /// For the `ETag` header.
     pub(crate) revision: Option<u64>,
     /// For the `Allow` header.
     pub(crate) allow: Option<&'static str>,
 }
 
-#[derive(Debug)]
-pub(crate) enum Content {
-    /// A batch's reply takes it as it is.
-    Json(Box<RawValue>),
-    Text(String),
-}
-
-impl From<Content> for String {
-    fn from(content: Content) -> Self {
-        match content {
-            Content::Json(json) => Box::<str>::from(json).into(),
-            Content::Text(text) => text,
-        }
-    }
-}
-
 impl Answer {
-    fn new(content_type: &'static str, body: Content) -> Self {
+    pub(crate) fn text(content_type: &'static str, body: String) -> Self {
         Self { status: StatusCode::OK, content_type, body, revision: None, allow: None }
     }
 
-    pub(crate) fn text(content_type: &'static str, body: String) -> Self {
-        Self::new(content_type, Content::Text(body))
-    }
-
     pub(crate) fn json(body: &impl Serialize) -> Self {
-        Self::new("application/json", Content::Json(to_raw_value(body).expect("a resource is plain data")))
+        // Room for a leg.
+        let mut json = Vec::with_capacity(1024);
+        serde_json::to_writer(&mut json, body).expect("a resource is plain data");
+        Self::text("application/json", String::from_utf8(json).expect("JSON is UTF-8"))
     }
 
     pub(crate) fn resource(body: &impl Serialize, revision: u64, created: bool) -> Self {

@@ -1,17 +1,16 @@
 //! Many requests in one, carried out in order, each on its own.
 
-use std::fmt;
+use std::fmt::{self, Write};
 use std::sync::Arc;
 
 use futures_util::FutureExt;
 use serde::de::{Error, SeqAccess, Visitor};
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
-use super::answer::Content;
 use super::{Answer, LONGEST_BODY_BYTES, Query, Reply, Request, Route, now};
-use crate::control::Control;
+use crate::control::{Control, Cork};
 use crate::model::Body;
 use crate::problem::{Code, Problem};
 use crate::registry::IfMatch;
@@ -41,16 +40,28 @@ struct BatchRequest {
     body: Option<Box<RawValue>>,
 }
 
-#[derive(Debug, Serialize, ToSchema)]
+#[derive(Debug, ToSchema)]
 pub(crate) struct BatchReply {
     responses: Vec<BatchResponse>,
 }
 
-#[derive(Debug, Serialize, ToSchema)]
+#[derive(Debug, ToSchema)]
 struct BatchResponse {
     status: u16,
     #[schema(value_type = Option<Object>)]
-    body: Option<Box<RawValue>>,
+    body: String,
+}
+
+/// As JSON. The bodies are JSON already, and serde would parse each again.
+impl fmt::Display for BatchReply {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(r#"{"responses":["#)?;
+        for (index, BatchResponse { status, body }) in self.responses.iter().enumerate() {
+            let (comma, body) = (if index == 0 { "" } else { "," }, if body.is_empty() { "null" } else { body });
+            write!(f, r#"{comma}{{"status":{status},"body":{body}}}"#)?;
+        }
+        f.write_str("]}")
+    }
 }
 
 /// Stops reading at the limit, since sixteen megabytes can hold millions of entries.
@@ -80,14 +91,15 @@ struct Progress {
     responses: Vec<BatchResponse>,
     bytes: usize,
     under_way: Vec<Reply>,
+    cork: Option<Cork>,
 }
 
 impl Progress {
     async fn catch_up(&mut self) {
+        self.cork = None;
         for reply in self.under_way.drain(..) {
             let Answer { status, body, .. } = reply.await;
-            let body = if let Content::Json(json) = body { Some(json) } else { None };
-            self.bytes += body.as_ref().map_or(0, |json| json.get().len());
+            self.bytes += body.len();
             self.responses.push(BatchResponse { status: status.as_u16(), body });
         }
         tokio::task::yield_now().await;
@@ -106,11 +118,14 @@ pub(super) fn execute(control: Arc<Control>, body: &[u8]) -> Result<Reply, Probl
             if progress.under_way.len() == STEP || request.as_ref().is_ok_and(|(_, route)| waits(route)) {
                 progress.catch_up().await;
             }
+            progress.cork.get_or_insert_with(|| Cork::new(&control));
             let reply = request.and_then(|(request, route)| request.start(&control, route, progress.bytes));
             progress.under_way.push(reply.unwrap_or_else(|problem| now(problem.into())));
         }
         progress.catch_up().await;
-        Answer::json(&BatchReply { responses: progress.responses })
+        let mut json = String::with_capacity(progress.bytes + 32 * (progress.responses.len() + 1));
+        _ = write!(json, "{}", BatchReply { responses: progress.responses });
+        Answer::text("application/json", json)
     };
     Ok(run.boxed())
 }

@@ -19,7 +19,7 @@ pub(crate) use listener::serve;
 use parking_lot::RwLock;
 
 use crate::api::{self, Answer, LONGEST_BATCH_BYTES, LONGEST_BODY_BYTES, Query, Request, Route};
-use crate::control::Control;
+use crate::control::{Control, Cork};
 use crate::problem::{Code, Problem};
 use crate::registry::IfMatch;
 
@@ -65,6 +65,7 @@ async fn respond(
     let if_match = IfMatch(text(&head.headers, &header::IF_MATCH));
     let has_steps = matches!(route, Route::Batch | Route::Metrics | Route::Latency);
     let content_type = text(&head.headers, &header::CONTENT_TYPE).unwrap_or_default();
+    let cork = Cork::new(&server.control);
     let reply = api::execute(
         &server.control,
         Request { method: head.method.clone(), route, query, if_match, content_type, body: &body },
@@ -72,9 +73,13 @@ async fn respond(
     drop(body);
     // A task of its own, so that it is not cut short when its client goes away. Any other has been carried out.
     if has_steps {
+        drop(cork);
         let answer = tokio::spawn(reply).await.map_err(|error| Problem::new(Code::Internal, error.to_string()))?;
         return Ok(answer.into_response());
     }
+    // The requests that have come on other connections meanwhile share one waking of the worker.
+    tokio::task::yield_now().await;
+    drop(cork);
     Ok(reply.await.into_response())
 }
 
@@ -118,7 +123,7 @@ fn text<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Option<&'a str> {
 
 impl IntoResponse for Answer {
     fn into_response(self) -> Response {
-        let mut response = Response::new(Body::from(String::from(self.body)));
+        let mut response = Response::new(Body::from(self.body));
         *response.status_mut() = self.status;
         let etag = self.revision.and_then(|revision| HeaderValue::try_from(format!("\"{revision}\"")).ok());
         let headers = [

@@ -1,4 +1,4 @@
-//! A leg at rest. Most of its fields are unset, and take one byte each here.
+//! A leg at rest. Most of its fields are unset, and take one bit each here.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -23,15 +23,14 @@ impl PackedLeg {
             _ => 0,
         });
         let bytes = postcard::to_extend(&(rest, zones, sdp), Vec::with_capacity(128)).expect("a leg is plain data");
-        // A copy, since an allocator may leave a block that is shrunk as large as it was.
-        let packed = Self { user, rest: bytes.as_slice().into() };
+        let packed = Self { user, rest: squeeze(&bytes) };
         debug_assert_eq!(packed.unpack(), *spec, "every field of a leg is serialised");
         packed
     }
 
     pub(crate) fn unpack(&self) -> LegSpec {
         let (mut spec, zones, sdp): (LegSpec, [u32; 2], _) =
-            postcard::from_bytes(&self.rest).expect("it was packed here");
+            postcard::from_bytes(&expand(&self.rest)).expect("it was packed here");
         for (address, zone) in [&mut spec.media, &mut spec.floor].into_iter().zip(zones) {
             if let Some(SocketAddr::V6(address)) = address {
                 address.set_scope_id(zone);
@@ -40,6 +39,26 @@ impl PackedLeg {
         (spec.user, spec.sdp) = (self.user.clone(), sdp);
         spec
     }
+}
+
+/// Each eight bytes become a mask of those that are not zero, followed by those.
+fn squeeze(bytes: &[u8]) -> Box<[u8]> {
+    let mut squeezed = Vec::with_capacity(2 * bytes.len());
+    for eight in bytes.chunks(8) {
+        squeezed.push(eight.iter().rfold(0, |mask, &byte| mask << 1 | u8::from(byte != 0)));
+        squeezed.extend(eight.iter().filter(|&&byte| byte != 0));
+    }
+    // A copy, since an allocator may leave a block that is shrunk as large as it was.
+    squeezed.as_slice().into()
+}
+
+/// With up to seven zeros more than were squeezed.
+fn expand(squeezed: &[u8]) -> Vec<u8> {
+    let (mut rest, mut bytes) = (squeezed.iter(), Vec::with_capacity(128));
+    while let Some(mask) = rest.next() {
+        bytes.extend((0..8).map(|bit| if mask >> bit & 1 == 0 { 0 } else { rest.next().map_or(0, |&byte| byte) }));
+    }
+    bytes
 }
 
 #[cfg(test)]

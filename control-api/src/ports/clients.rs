@@ -70,12 +70,20 @@ pub(super) struct Clients {
 impl Clients {
     /// The field by which the leg could be taken for another, if any.
     pub(super) fn clash(&self, claim: &Claim) -> Option<&'static str> {
-        if claim.nat_ip.is_some_and(|ip| self.addresses.range(ip..=ip | BELOW_IP).next().is_some()) {
+        if claim.nat_ip.is_some_and(|ip| self.has_host(ip)) {
             return Some("nat_ip");
         }
         let has_nat_of = |key: Key| !claim.beside_nat && self.addresses.contains(&(key & !BELOW_IP));
         let taken = |key: Key| self.addresses.contains(&key) || has_nat_of(key);
         claim.given.iter().find(|(_, key)| key.is_some_and(taken)).map(|&(field, _)| field)
+    }
+
+    pub(super) fn has_host_of(&self, claim: &Claim) -> bool {
+        claim.keys().any(|key| self.has_host(key))
+    }
+
+    fn has_host(&self, key: Key) -> bool {
+        self.addresses.range(key & !BELOW_IP..=key | BELOW_IP).next().is_some()
     }
 
     pub(super) fn has_user_of(&self, claim: &Claim) -> bool {

@@ -1,7 +1,7 @@
 //! Which leg goes on which port block.
 //!
-//! A leg is known by its local port and remote address. So legs get a block of their own while there
-//! are enough, and after that share one with legs that cannot be taken for them.
+//! A leg is known by its local port and remote address. So a call's first legs get a block of their
+//! own while there are enough, and others share one with legs that cannot be taken for them.
 
 mod clients;
 mod tally;
@@ -28,11 +28,17 @@ const MOST_RESTING: usize = 100_000;
 /// The most legs of a call that are put on one block in a row. If all of them leave the link at once,
 /// their copies still fit in a send buffer of 4 MiB.
 const LONGEST_RUN: u8 = 32;
+const SEND_BUFFER_FOR_RUNS: usize = 4 << 20;
+/// A call that has taken so many blocks goes on in runs, even while others are free.
+const MOST_OWN_BLOCKS: u8 = 8;
 
 /// The blocks that a call's latest legs have shared, one for each worker, and how many went there in a row.
 /// Copies through a few sockets cost less than through hundreds, whose state the CPU's cache cannot hold.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Runs(Vec<(BlockId, u8)>);
+pub(crate) struct Runs {
+    latest: Vec<(BlockId, u8)>,
+    own_blocks: u8,
+}
 
 /// An index into the node's blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -60,19 +66,21 @@ pub(crate) struct Ports {
     /// By interface and worker: the blocks, best first.
     ranked: Vec<Vec<BTreeSet<(u32, u64, BlockId)>>>,
     changes: u64,
+    buffers_hold_runs: bool,
     hasher: RandomState,
     resting: Tally<(BlockId, IpAddr)>,
     resting_since: VecDeque<(Instant, BlockId, IpAddr)>,
 }
 
 impl Ports {
-    pub(crate) fn new(interfaces: Vec<MediaIp>, blocks: &[Block], workers: usize) -> Self {
+    pub(crate) fn new(interfaces: Vec<MediaIp>, blocks: &[Block], workers: usize, send_buffer_bytes: usize) -> Self {
         let mut ports = Self {
             ranked: vec![vec![BTreeSet::new(); workers]; interfaces.len()],
             interfaces,
             blocks: Vec::new(),
             by_address: HashMap::new(),
             changes: 0,
+            buffers_hold_runs: send_buffer_bytes >= SEND_BUFFER_FOR_RUNS,
             hasher: RandomState::new(),
             resting: Tally::default(),
             resting_since: VecDeque::new(),
@@ -242,20 +250,29 @@ impl Ports {
             !may_clash_later && leg.nat_ip.is_none_or(|ip| !self.resting.contains(&(id, ip)))
         };
         let best = std::iter::once(first).chain(possible).find(preferred).unwrap_or(first);
-        if self.usage(best).legs == 0 {
+        let by_choice = self.usage(best).legs == 0;
+        // Sharing by choice is only for a leg whose address is settled, and where it costs the others nothing.
+        let is_settled = leg.media.is_some() && leg.nat_ip.is_none();
+        if by_choice && !(is_settled && self.buffers_hold_runs && runs.own_blocks >= MOST_OWN_BLOCKS) {
+            runs.own_blocks = runs.own_blocks.saturating_add(1);
             return Some(best);
         }
-        // It has to share, and does so with its own call if it can.
-        let run = runs.0.iter().position(|&(id, _)| self.block(id).worker == worker).map(|at| runs.0.swap_remove(at));
+        // It shares with its own call if it can.
+        let run = runs
+            .latest
+            .iter()
+            .position(|&(id, _)| self.block(id).worker == worker)
+            .map(|at| runs.latest.swap_remove(at));
         let fits = |&(id, length): &(BlockId, u8)| {
             length < LONGEST_RUN
                 && self.interface_of(id) == interface
                 && self.clash(id, &claim).is_none()
                 && preferred(&id)
+                && !(by_choice && self.usage(id).clients.has_host_of(&claim))
         };
         let (id, length) = run.filter(fits).unwrap_or((best, 0));
-        runs.0.reserve_exact(1);
-        runs.0.push((id, length + 1));
+        runs.latest.reserve_exact(1);
+        runs.latest.push((id, length + 1));
         Some(id)
     }
 

@@ -85,17 +85,25 @@ impl Link {
 
     /// Gives the command back if the queue is full. There is room again when a reply has come.
     pub fn send(&self, command: Command) -> Result<(), Command> {
-        self.commands.push(command)?;
-        self.worker_bell.ring();
-        Ok(())
+        self.queue(command).map(|()| self.wake())
+    }
+
+    /// As [`Self::send`], but a worker that sleeps does not notice until [`Self::wake`].
+    pub fn queue(&self, command: Command) -> Result<(), Command> {
+        self.commands.push(command)
+    }
+
+    /// Does nothing unless a command is waiting.
+    pub fn wake(&self) {
+        if !self.commands.is_empty() {
+            self.worker_bell.ring();
+        }
     }
 
     pub fn poll_reply(&self) -> Option<Reply> {
         let reply = self.replies.pop()?;
         // The worker may have gone to sleep for want of room for its replies.
-        if !self.commands.is_empty() {
-            self.worker_bell.ring();
-        }
+        self.wake();
         Some(reply)
     }
 
