@@ -74,7 +74,10 @@ impl Fanout {
     }
 
     pub(crate) fn put_call(&mut self, call: CallId, branch: Branch) {
-        self.groups.get_or_insert_with(call, || Group::new(branch.clone())).branch = branch.clone();
+        let group = self.groups.get_or_insert_with(call, || Group::new(branch.clone()));
+        if std::mem::replace(&mut group.branch, branch).urgent != group.branch.urgent {
+            self.lanes.change_lane(call, group);
+        }
         self.lanes.reserve(self.groups.len());
     }
 

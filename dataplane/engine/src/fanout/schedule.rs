@@ -14,6 +14,9 @@ use crate::leg::Leg;
 use crate::{CallId, Channel, Counters, DropReason, Instant, LegId};
 
 const SEATS_PER_SLICE: usize = 4_096;
+/// After so many turns of urgent media, an ordinary call whose floor message waits for its own media has one.
+/// Otherwise it would get no answers for as long as urgent calls fill the worker.
+const MOST_TURNS_GIVEN: u8 = 7;
 
 const FLOOR: usize = 0;
 const URGENT: usize = 1;
@@ -24,6 +27,8 @@ pub(super) struct Lanes {
     waiting: [VecDeque<CallId>; 3],
     /// The call that the last slice ended in. It lines up again when the next is filled.
     interrupted: Option<(CallId, Channel)>,
+    /// To urgent media by the floor lane, since an ordinary call last had one for its media there.
+    turns_given: u8,
 }
 
 impl Lanes {
@@ -38,6 +43,13 @@ impl Lanes {
         for lane in &mut self.waiting {
             lane.retain(|&other| other != call);
         }
+    }
+
+    /// For a call whose urgency has changed. Its old lane may not move for a long time.
+    pub(super) fn change_lane(&mut self, call: CallId, group: &mut Group) {
+        self.remove(call);
+        group.in_lane = [false; 2];
+        [Channel::Floor, Channel::Media].into_iter().for_each(|channel| self.line_up(call, group, channel));
     }
 
     pub(super) fn line_up(&mut self, call: CallId, group: &mut Group, channel: Channel) {
@@ -102,15 +114,19 @@ impl Fanout {
             group.in_lane[channel as usize] = false;
             self.lanes.line_up(call, group, channel);
         }
-        let lanes = &mut self.lanes.waiting;
+        let Lanes { waiting: lanes, turns_given, .. } = &mut self.lanes;
         // An ordinary call whose floor message waits for its own media does not take that media past urgent calls.
         let has_media_first = |group: &Group| group.next_job(&self.jobs) == group.first(Channel::Media);
         let head = lanes[FLOOR].front().and_then(|&call| self.groups.get(call));
-        if head.is_some_and(|group| !group.branch.urgent && has_media_first(group))
-            && let Some(call) = lanes[URGENT].pop_front()
-        {
-            lanes[FLOOR].rotate_left(1);
-            return Some((call, Channel::Media));
+        if head.is_some_and(|group| !group.branch.urgent && has_media_first(group)) {
+            if *turns_given < MOST_TURNS_GIVEN
+                && let Some(call) = lanes[URGENT].pop_front()
+            {
+                *turns_given += 1;
+                lanes[FLOOR].rotate_left(1);
+                return Some((call, Channel::Media));
+            }
+            *turns_given = 0;
         }
         let channels = [Channel::Floor, Channel::Media, Channel::Media];
         lanes.iter_mut().zip(channels).find_map(|(lane, channel)| Some((lane.pop_front()?, channel)))

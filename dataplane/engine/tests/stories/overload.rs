@@ -106,6 +106,34 @@ fn emergency_speech_is_shed_only_beyond_the_mouth_to_ear_budget() {
 }
 
 #[test]
+fn ordinary_call_changes_talker_while_emergency_calls_take_all_of_the_worker() {
+    let (mut node, talkers) = talking(&[Urgency::Emergency; 4]);
+    node.request(ALICE);
+    run(&mut node, &talkers, 50);
+    node.speak(ALICE);
+    node.release(ALICE);
+    node.request(BOB);
+
+    let (outcome, _) = run(&mut node, &talkers, 1);
+
+    assert_eq!(outcome.to(BOB)[1..], ["Idle", "Granted"]);
+}
+
+#[test]
+fn call_that_becomes_an_emergency_leaves_the_ordinary_lane_at_once() {
+    let (mut node, talkers) = talking(&[Urgency::Emergency; 4]);
+    node.request(ALICE);
+    run(&mut node, &talkers, 50);
+    node.speak(ALICE);
+    node.configure(|call| call.urgency = Urgency::Emergency);
+    run(&mut node, &talkers, 1);
+
+    let (outcome, _) = run(&mut node, &[&talkers[..], &[ALICE]].concat(), 10);
+
+    assert_eq!(outcome.to(BOB).len(), 10, "{:?}", outcome.to(BOB));
+}
+
+#[test]
 fn queue_and_pool_that_are_full_of_ordinary_speech_still_take_urgent_speech() {
     for packet_bytes in [45, 1400] {
         let mut node = TestCall::quiet(2);
