@@ -93,6 +93,18 @@ fn known_packets_are_dropped_and_exactly_those_are_lost() {
 }
 
 #[test]
+fn a_p99_that_holds_only_for_the_copies_that_came_has_a_warning_beside_it() {
+    isolated(|| {
+        let node = Node::start();
+        iptables(&format!("-A INPUT -d 127.200.0.2 -p udp -m length --length {SPEECH_BYTES} -j DROP"));
+        let call = "--source-ip 127.200.0.0/24 --calls 1 --listeners 2 --duration 100ms --max-p99 1m";
+        let run = Load::start(&format!("--target {} {call}", node.api.url)).finish().expect(0);
+
+        assert_mentions(&run.table, &["The thresholds held", "50% of the copies never came"]);
+    });
+}
+
+#[test]
 fn a_copy_that_comes_late_and_twice_is_reordered_and_duplicated_but_not_lost() {
     const FIRST: [u8; 4] = [127, 200, 0, 2];
     const SECOND: [u8; 4] = [127, 200, 0, 3];

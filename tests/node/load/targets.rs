@@ -52,7 +52,23 @@ fn a_node_that_dies_costs_the_copies_and_not_the_report() {
     node.process.signal(Signal::KILL);
     let run = load.finish().expect(1);
     assert!(run.number("copies_expected") == 100 && run.number("copies_lost") > 1, "{}", run.table);
-    assert_mentions(&run.stderr, &["may be left on the node"]);
+    assert_mentions(&run.stderr, &["warning: no answer from", "may be left on the node"]);
+}
+
+#[test]
+fn a_talker_who_loses_the_floor_presses_again() {
+    let node = Node::start();
+    let load = Load::talking_through(&node, "--calls 1 --listeners 1 --duration 15s");
+    let call = node.api.read("/v1/calls")["items"][0]["id"].as_str().unwrap().to_owned();
+    let floor = format!("/v1/calls/{call}/floor");
+    node.api.post(&floor, json!({"action": "revoke", "leg": "0"})).expect(200);
+    for talkers in [0, 1] {
+        wait_until("the floor to change", || node.api.read(&floor)["talkers"].as_array().unwrap().len() == talkers);
+    }
+    load.process.signal(Signal::INT);
+    let run = load.finish().expect(130);
+
+    assert_has(&run.json, json!({"floor_revokes": 1, "floor_requests": 2, "floor_requests_granted": 2}));
 }
 
 #[test]

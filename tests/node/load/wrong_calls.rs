@@ -24,6 +24,7 @@ fn wrong_options() {
         ("--source-ip 0.0.0.0", "can reach"),
         ("--source-ip 10.0.0.1", "unless there is a --target"),
         ("--report missing/page.html", "--report missing/page.html"),
+        ("--report -", "only --json"),
         ("--hdr-log ./result.json", "named twice"),
         ("--export token", "--export token"),
         (&format!("--target {closed}"), "the URL of a node's API"),

@@ -93,6 +93,14 @@ pub fn run<Node>(
 }
 
 fn check_files(options: &Options) -> anyhow::Result<()> {
+    for (option, path) in
+        [("--report", &options.report), ("--hdr-log", &options.hdr_log), ("--export", &options.export)]
+    {
+        ensure!(
+            !path.as_deref().is_some_and(is_stdout),
+            "{option} needs a name: only --json takes - for standard output"
+        );
+    }
     // First, since the other files may be meant to go in it.
     if let Some(directory) = &options.export {
         std::fs::create_dir_all(directory).with_context(|| format!("--export {}", directory.display()))?;

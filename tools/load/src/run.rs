@@ -112,7 +112,8 @@ impl Bench {
 
         let played = self.play(&parts, &sockets, &ports, requests, setup, export.as_mut())?;
         let overflow = Sockets::overflow(&sockets).context("the sockets' drops cannot be read from /proc")?;
-        let node_drops = self.client.metrics().ok().map(|after| drops_between(&before, &after));
+        let after = self.client.metrics().inspect_err(|error| say(format_args!("warning: {error:#}; cleaning up")));
+        let node_drops = after.ok().map(|after| drops_between(&before, &after));
         let exported = export.map_or(Ok(()), |export| export.finish(tenancy.removals()));
         Ok(Outcome {
             calls,

@@ -162,7 +162,11 @@ impl Report<'_> {
         let refusal = self.outcome.first_refusal.iter().map(|cause| format!("A join or leave failed: {cause}."));
         let silence = (self.total()[Count::Requests] > 0 && self.total()[Delay::Answer].micros.is_empty())
             .then(|| "No floor request was answered. Can UDP pass both ways between this host and the node?".into());
-        findings.extend(own.chain(refusal).chain(silence).map(|warning| (Tone::Warning, warning)));
+        let lost = Some(self.total().lost()).filter(|&lost| lost > 0 && self.thresholds.loss.is_none()).map(|lost| {
+            let lost = Percent(share(lost, self.total()[Count::Expected]));
+            format!("{lost} of the copies never came, and are in no percentile. Only --max-loss fails a run for that.")
+        });
+        findings.extend(own.chain(refusal).chain(silence).chain(lost).map(|warning| (Tone::Warning, warning)));
         findings
     }
 }

@@ -13,6 +13,8 @@ use crate::tally::{Count, Delay};
 
 /// A handset that sees another take the floor stops repeating its request. Its user gives up after so long.
 const PATIENCE: Duration = Duration::from_secs(3);
+/// One who is to talk throughout, and has lost the floor or not got it, presses again after so long.
+const PRESS_AGAIN: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Turn {
@@ -55,7 +57,8 @@ impl Shard<'_> {
     pub(super) fn handle_press(&mut self, call: usize, due: Instant, now: Instant) {
         let plan = self.calls[call].plan;
         if plan.group.presses_per_minute.is_none() {
-            let speech = self.setting.schedule.duration.mul_f64(1.0 - plan.group.starts_at.0);
+            let schedule = self.setting.schedule;
+            let speech = (schedule.start + schedule.duration + plan.ramp).since(due);
             return self.press(plan.handsets().start, speech, false, due, now);
         }
         let burst = plan.group.burst();
@@ -198,6 +201,10 @@ impl Shard<'_> {
         self.calls[call].preempting -= u32::from(turn.preempts);
         self.unfinished -= 1;
         self.count(call, [Count::Unanswered, Count::EmergencyUnanswered], u64::from(!turn.answered));
+        let again = floorplane_runtime::now() + PRESS_AGAIN;
+        if self.calls[call].plan.group.presses_per_minute.is_none() && again < self.end {
+            self.set(again, Timer::Press(call));
+        }
     }
 
     /// For a run that ends with turns under way.
