@@ -1,0 +1,157 @@
+"""Starts a node, Kamailio and the services, and runs them until SIGTERM or SIGINT."""
+
+import argparse
+import logging
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+from .node import Node
+from .rules import profile_file
+from .rules.profile import Profile
+from .rules.toml_table import Mistake
+from .services.switchboard import Switchboard
+from .sip import stack
+
+log = logging.getLogger("controller")
+
+HERE = Path(__file__).resolve().parent
+SYSTEM_PATH = "/usr/sbin:/usr/bin:/sbin:/bin"
+START_S = 30
+STOP_S = 5
+TICK_S = 0.1
+RESTART_S = 1
+
+
+class Child:
+    def __init__(self, name: str, command: list[str], environment: dict[str, str] | None = None) -> None:
+        self.name = name
+        self._command = command
+        self._environment = environment
+        self.start()
+
+    def start(self) -> None:
+        # In a session of its own, Ctrl-C does not reach it before the calls are released. It ends if we are killed.
+        command = ["setpriv", "--pdeathsig", "TERM", *self._command]
+        self._process = subprocess.Popen(command, env=self._environment, start_new_session=True)
+        self.started = time.monotonic()
+        log.info("%s has process id %d", self.name, self._process.pid)
+
+    def running(self) -> bool:
+        return self._process.poll() is None
+
+    def stop(self) -> None:
+        self._process.terminate()
+        try:
+            self._process.wait(STOP_S)
+        except subprocess.TimeoutExpired:
+            os.killpg(self._process.pid, signal.SIGKILL)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="tools/kamailio/start", description=__doc__)
+    parser.add_argument("--check", action="store_true", help="only read the profile, and say what is in it")
+    parser.add_argument("--verbose", action="store_true", help="log every SIP message and request to the node")
+    parser.add_argument("profile", type=Path)
+    parser.add_argument("node_options", nargs=argparse.REMAINDER, help="for `floorplane serve`, such as --media-ip")
+    arguments = parser.parse_args()
+    logging.basicConfig(level=logging.DEBUG if arguments.verbose else logging.INFO, format="%(asctime)s %(message)s")
+    try:
+        profile = profile_file.load(arguments.profile)
+    except Mistake as mistake:
+        sys.exit(str(mistake))
+    if arguments.check:
+        for kind in ("users", "aliases", "groups", "partners"):
+            print(f"{kind}: {', '.join(getattr(profile, kind)) or 'none'}")
+    else:
+        serve(profile, arguments.profile, arguments.node_options)
+
+
+def serve(profile: Profile, profile_path: Path, node_options: list[str]) -> None:
+    stopping = threading.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: stopping.set())
+    check_addresses(profile)
+    with ExitStack() as cleanup:
+        directory = cleanup.enter_context(tempfile.TemporaryDirectory())
+        node_process = start_node(profile, node_options)
+        cleanup.callback(node_process.stop)
+        kamailio = start_kamailio(profile, profile_path, directory)
+        cleanup.callback(kamailio.stop)
+        node = Node(profile.node)
+        switchboard = Switchboard(profile, node)
+
+        while not (stopping.is_set() or (node.contacted and answers_sip(profile))):
+            for child in (node_process, kamailio):
+                if not child.running() or time.monotonic() > child.started + START_S:
+                    sys.exit(f"{child.name} did not start")
+            stack.run(TICK_S)
+        log.info("ready: SIP for %s on udp:%s, the node's API on http://%s", profile.domain, profile.sip, profile.node)
+
+        while kamailio.running() and not stopping.is_set():
+            if not node_process.running() and time.monotonic() > node_process.started + RESTART_S:
+                node_process.start()
+            stack.run(TICK_S)
+        switchboard.close()
+        stack.run(TICK_S)
+    if not stopping.is_set():
+        sys.exit("Kamailio has ended")
+
+
+def check_addresses(profile: Profile) -> None:
+    """Otherwise we might take another program for the one that we started."""
+    for key, kind in (("sip", socket.SOCK_DGRAM), ("services", socket.SOCK_DGRAM), ("node", socket.SOCK_STREAM)):
+        address = getattr(profile, key)
+        with socket.socket(type=kind) as probe:
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, kind == socket.SOCK_STREAM)
+            try:
+                probe.bind(address)
+            except OSError as error:
+                sys.exit(f"{address} cannot be used: {error.strerror}. Change system.{key} in the profile.")
+
+
+def start_node(profile: Profile, options: list[str]) -> Child:
+    target = Path(os.environ.get("CARGO_TARGET_DIR", HERE.parents[2] / "target"))
+    binary = shutil.which(os.environ.get("FLOORPLANE") or target / "debug/floorplane")
+    if not binary:
+        sys.exit("The node was not found. Run `cargo build`, or name the floorplane binary in FLOORPLANE.")
+    return Child("the node", [binary, "serve", "--http", str(profile.node), *options])
+
+
+def start_kamailio(profile: Profile, profile_path: Path, directory: str) -> Child:
+    binary = shutil.which("kamailio") or shutil.which("kamailio", path=SYSTEM_PATH)
+    if not binary:
+        sys.exit("Kamailio was not found. Install kamailio and kamailio-python3-modules.")
+    command = [binary, "-DD", "-f", str(HERE / "kamailio.cfg"), "-l", f"udp:{profile.sip}", "-Y", directory]
+    command += ["-A", f'EDGE_SCRIPT="{HERE / "edge.py"}"', "-A", f"UNREACHABLE_MS={profile.unreachable_s * 1000:.0f}"]
+    # Kamailio embeds the system's Python, which would take its library from any other that is first on the PATH.
+    environment = {"PATH": SYSTEM_PATH, "PYTHONPATH": str(HERE.parent), "PYTHONDONTWRITEBYTECODE": "1"}
+    return Child("Kamailio", command, environment | {"CONTROLLER_PROFILE": str(profile_path.resolve())})
+
+
+def answers_sip(profile: Profile) -> bool:
+    with socket.socket(type=socket.SOCK_DGRAM) as probe:
+        probe.settimeout(TICK_S)
+        probe.connect(profile.sip)
+        host, port = probe.getsockname()
+        uri = f"sip:{profile.sip}"
+        probe.send(
+            f"OPTIONS {uri} SIP/2.0\r\nVia: SIP/2.0/UDP {host}:{port};branch=z9hG4bK{port}\r\nFrom: <{uri}>;tag=1\r\n"
+            f"To: <{uri}>\r\nCall-ID: {port}\r\nCSeq: 1 OPTIONS\r\nContent-Length: 0\r\n\r\n".encode()
+        )
+        try:
+            return probe.recv(2048).startswith(b"SIP/2.0 200")
+        except OSError:
+            return False
+
+
+if __name__ == "__main__":
+    main()

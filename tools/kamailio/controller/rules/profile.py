@@ -1,0 +1,104 @@
+"""The profile data of TS 23.379 annex A. `profile_file` reads it, and holds the defaults."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+from .request import Refusal, Urgency, domain_of
+
+
+class Right(StrEnum):
+    PRIVATE_CALL = "private-call"
+    FIRST_TO_ANSWER = "first-to-answer"
+    AMBIENT_LISTENING = "ambient-listening"
+    CALL_BACK = "call-back"
+    FORWARD = "forward"
+    DEFLECT = "deflect"
+    TRANSFER = "transfer"
+    EMERGENCY = "emergency"
+    CANCEL_EMERGENCY = "cancel-emergency"
+    IMMINENT_PERIL = "imminent-peril"
+    CANCEL_IMMINENT_PERIL = "cancel-imminent-peril"
+    BROADCAST = "broadcast"
+    AD_HOC = "ad-hoc"
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"{self.host}:{self.port}"
+
+
+Circle = tuple[str, ...] | None
+"""The users and aliases that something is limited to. None is anyone."""
+
+
+def includes(circle: Circle, *names: str | None) -> bool:
+    return circle is None or any(name in circle for name in names)
+
+
+@dataclass(frozen=True)
+class User:
+    id: str
+    password: str
+    may: tuple[Right, ...]
+    calls: Circle
+    takes_from: Circle
+    transfers_to: Circle
+    answers_automatically: bool
+    no_answer_s: float
+    forward_when: str
+    forward_to: str | None
+    follows_redirects: bool
+
+    def require(self, right: Right) -> None:
+        if right not in self.may:
+            raise Refusal(403, f"{self.id} lacks the right {right}")
+
+
+@dataclass(frozen=True)
+class Alias:
+    users: tuple[str, ...]
+    """Those who have it active, in order of preference."""
+    calls: Circle
+    takes_from: Circle
+
+
+@dataclass(frozen=True)
+class Group:
+    id: str
+    members: dict[str, int]
+    """Each member's floor priority."""
+    chat: bool = False
+    receive_only: tuple[str, ...] = ()
+    allows: tuple[Urgency, ...] = (Urgency.IMMINENT_PERIL, Urgency.EMERGENCY)
+    floor_mode: str = "single"
+    max_talkers: int = 2
+    hang_s: float = 30
+    longest_call_s: float = 3600
+    urgency_s: float = 600
+
+
+@dataclass(frozen=True)
+class Profile:
+    domain: str
+    sip: Address
+    services: Address
+    node: Address
+    max_forwardings: int
+    max_listed: int
+    max_calls_per_user: int
+    hang_s: float
+    longest_call_s: float
+    unreachable_s: float
+    ack_s: float
+    mark_s: float
+    partners: dict[str, Address]
+    users: dict[str, User]
+    aliases: dict[str, Alias]
+    groups: dict[str, Group]
+
+    def at_partner(self, name: str) -> bool:
+        return domain_of(name) in self.partners

@@ -1,0 +1,164 @@
+"""Reads the profile file: its settings, their defaults, and the checks that span its tables."""
+
+import re
+from ipaddress import IPv4Address
+from pathlib import Path
+
+from .profile import Address, Alias, Circle, Group, Profile, Right, User
+from .request import Urgency, domain_of
+from .toml_table import Mistake, Table
+
+NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
+DOMAIN = re.compile(r"[a-z0-9][a-z0-9.-]{0,127}")
+URGENCIES = {"imminent-peril": Urgency.IMMINENT_PERIL, "emergency": Urgency.EMERGENCY}
+
+
+def load(path: Path) -> Profile:
+    try:
+        return parse(path.read_bytes())
+    except OSError as error:
+        raise Mistake(f"{path}: {error.strerror}") from None
+    except Mistake as mistake:
+        raise Mistake(f"{path}: {mistake}") from None
+
+
+def parse(data: bytes) -> Profile:
+    file = Table.parse(data)
+    system, users, aliases, groups, partners = map(file.table, ("system", "users", "aliases", "groups", "partners"))
+    file.finish()
+    domain = _domain(system, "domain", system.get("domain", str))
+    partner_addresses = {_domain(partners, key, key): _address(partners, key) for key in partners}
+    for key in partners:
+        if key.lower() == domain:
+            partners.fail(key, "is this system's own domain")
+    reader = _Reader(domain, set(partner_addresses), users, aliases, groups)
+    profile = Profile(
+        domain=domain,
+        sip=_address(system, "sip", "127.0.0.1:5060"),
+        services=_loopback(system, "services", "127.0.0.1:5070"),
+        node=_loopback(system, "node", "127.0.0.1:8380"),
+        max_forwardings=system.count("max_forwardings", 3, 0, 16),
+        max_listed=system.count("max_listed", 20, 1, 100),
+        max_calls_per_user=system.count("max_calls_per_user", 4, 1, 1000),
+        hang_s=system.seconds("hang_s", 300),
+        longest_call_s=system.seconds("longest_call_s", 3600),
+        unreachable_s=system.seconds("unreachable_s", 5, 30),
+        ack_s=system.seconds("ack_s", 32, 32),
+        mark_s=system.seconds("mark_s", 10),
+        partners=partner_addresses,
+        users={reader.id(name): reader.user(name, users.table(name)) for name in users},
+        aliases={reader.id(name): reader.alias(aliases.table(name)) for name in aliases},
+        groups={reader.id(name): reader.group(name, groups.table(name)) for name in groups},
+    )
+    system.finish()
+    return profile
+
+
+class _Reader:
+    """Knows every name in the file, so that one table can refer to another."""
+
+    def __init__(self, domain: str, partners: set[str], users: Table, aliases: Table, groups: Table) -> None:
+        self._domain = domain
+        self._partners = partners
+        self._users = {self.id(name) for name in users}
+        self._aliases = {self.id(name) for name in aliases}
+        seen: set[str] = set()
+        for table in (users, aliases, groups):
+            for name in table:
+                if not NAME.fullmatch(name):
+                    table.fail(name, "must be a name of up to 64 letters, digits, dots, dashes and underscores")
+                if name in seen:
+                    table.fail(name, "is already the name of a user or an alias")
+                seen.add(name)
+
+    def id(self, name: str) -> str:
+        local, _, domain = name.partition("@")
+        return f"{local}@{domain.lower() or self._domain}"
+
+    def user(self, name: str, table: Table) -> User:
+        if "forward_to" in table and "forward_when" not in table:
+            table.fail("forward_to", "needs forward_when: immediate, no-answer or never")
+        forward_when = table.choice("forward_when", "never", "immediate", "no-answer")
+        forward_to = table.get("forward_to", str, "" if forward_when == "never" else None)
+        user = User(
+            id=self.id(name),
+            password=table.get("password", str),
+            may=tuple(map(Right, table.choices("may", list(Right), [Right.PRIVATE_CALL]))),
+            calls=self._circle(table, "calls"),
+            takes_from=self._circle(table, "takes_from"),
+            transfers_to=self._circle(table, "transfers_to"),
+            answers_automatically=table.choice("answer", "manual", "auto") == "auto",
+            no_answer_s=table.seconds("no_answer_s", 30, 120),
+            forward_when=forward_when,
+            forward_to=self._target(table, "forward_to", forward_to) if "forward_to" in table else None,
+            follows_redirects=table.get("follows_redirects", bool, False),
+        )
+        if not user.password:
+            table.fail("password", "is empty")
+        table.finish()
+        return user
+
+    def alias(self, table: Table) -> Alias:
+        alias = Alias(
+            users=tuple(self._user(table, "users", name) for name in table.texts("users")),
+            calls=self._circle(table, "calls"),
+            takes_from=self._circle(table, "takes_from"),
+        )
+        table.finish()
+        return alias
+
+    def group(self, name: str, table: Table) -> Group:
+        members = table.table("members")
+        group = Group(
+            id=self.id(name),
+            members={self._user(members, key, key): members.count(key, 0, 0, 255) for key in members},
+            chat=table.choice("kind", "prearranged", "chat") == "chat",
+            receive_only=tuple(map(self.id, table.choices("receive_only", list(members), []))),
+            allows=tuple(URGENCIES[word] for word in table.choices("allows", URGENCIES, URGENCIES)),
+            floor_mode=table.choice("floor_mode", "single", "dual", "multi_talker", "cut_in"),
+            max_talkers=table.count("max_talkers", Group.max_talkers, 2, 8),
+            hang_s=table.seconds("hang_s", Group.hang_s),
+            longest_call_s=table.seconds("longest_call_s", Group.longest_call_s),
+            urgency_s=table.seconds("urgency_s", Group.urgency_s),
+        )
+        table.finish()
+        return group
+
+    def _circle(self, table: Table, key: str) -> Circle:
+        targets = tuple(self._target(table, key, name) for name in table.texts(key))
+        return targets if key in table else None
+
+    def _user(self, table: Table, key: str, name: str) -> str:
+        if self.id(name) not in self._users:
+            table.fail(key, f"names {name!r}, who is not a user")
+        return self.id(name)
+
+    def _target(self, table: Table, key: str, name: str) -> str:
+        target = self.id(name)
+        at_partner = domain_of(target) in self._partners and NAME.fullmatch(name.partition("@")[0])
+        if not (target in self._users or target in self._aliases or at_partner):
+            table.fail(key, f"names {name!r}, which is not a user, an alias or a name at a partner")
+        return target
+
+
+def _domain(table: Table, key: str, text: str) -> str:
+    if not DOMAIN.fullmatch(text.lower()):
+        table.fail(key, "must be a domain, such as fire.example")
+    return text.lower()
+
+
+def _address(table: Table, key: str, default: str | None = None) -> Address:
+    host, _, port = table.get(key, str, default).partition(":")
+    try:
+        if not IPv4Address(host).is_unspecified and 0 < int(port) < 65536:
+            return Address(host, int(port))
+    except ValueError:
+        pass
+    table.fail(key, "must be a host's IPv4 address and a port, such as 127.0.0.1:5060")
+
+
+def _loopback(table: Table, key: str, default: str) -> Address:
+    address = _address(table, key, default)
+    if not IPv4Address(address.host).is_loopback:
+        table.fail(key, "must be on loopback, since nothing there asks for a password")
+    return address

@@ -1,0 +1,168 @@
+"""Chat, prearranged and broadcast group calls (TS 23.379 10.6.2)."""
+
+import logging
+from dataclasses import replace
+
+from ..node import Json
+from ..rules import groups
+from ..rules import urgency as urgency_rules
+from ..rules.profile import Group
+from ..rules.request import Refusal, Request, Service, Urgency
+from ..sip import bodies
+from ..sip.dialog import Dialog
+from ..sip.message import Message
+from . import group_state
+from .call import Call, Party, alias_field, timers_ms
+from .system import System
+
+log = logging.getLogger(__name__)
+
+
+def enter(system: System, request: Request, dialog: Dialog | None, media: Json) -> None:
+    """Joins the group's call, or starts it. `media` is the leg's `sdp`, or else its `session`."""
+    if call := system.group_calls.get(request.target):
+        call.join(request, dialog, media)
+    elif group := system.profile.groups.get(request.target):
+        groups.check_start(system.profile, group, request)
+        service = Service.CHAT if group.chat else Service.PREARRANGED
+        GroupCall(system, replace(request, service=service), group).start(dialog, media)
+    else:
+        raise Refusal(404, f"{request.target} is not a known group")
+
+
+class GroupCall(Call):
+    group: Group
+
+    def __init__(self, system: System, request: Request, group: Group) -> None:
+        # A client may say "no emergency" in every INVITE. That cancels nothing.
+        request = replace(request, cancels=frozenset())
+        urgency = urgency_rules.after(system.profile, request, group_state.urgency_of(system, group), group)
+        settings = {
+            "kind": "broadcast" if request.broadcast else "group",
+            "group": f"sip:{group.id}",
+            "session_uri": f"sip:{group.id}",
+            "floor": {"mode": group.floor_mode, "max_talkers": group.max_talkers},
+            "timers_ms": timers_ms(0, 0) if group.chat else timers_ms(group.hang_s, group.longest_call_s),
+        }
+        super().__init__(system, request, urgency, settings)
+        self.group = group
+        self.initiator: Party | None = None
+        self.stay_out: set[str] = set()
+        """Members who have left or declined, and whom late entry must not call again."""
+        system.group_calls[group.id] = self
+
+    def start(self, dialog: Dialog | None, media: Json) -> None:
+        try:
+            self.initiator = self._admit(self.request, dialog, media, self.urgency)
+            if self.request.broadcast:
+                self.node.patch(self.path, {"talker": self.initiator.leg})
+            if self.group.chat:
+                self._connect()
+            else:
+                for member in self.group.members:
+                    self.bring_in(member)
+                self._release_if_deserted()
+        except Exception as error:
+            raise self.abandon(error) from None
+
+    def join(self, request: Request, dialog: Dialog | None, media: Json) -> None:
+        groups.check_join(self.group, request)
+        urgency = urgency_rules.after(self.profile, replace(request, cancels=frozenset()), self.urgency, self.group)
+        earlier = self.party_of(request.caller)
+        party = self._admit(request, dialog, media, urgency)
+        if earlier:
+            self.drop(earlier, Refusal(487, "replaced by the user's new call"))
+        self.guarded(self._accept)(party)
+        self.guarded(self._connect)()
+
+    def bring_in(self, user: str) -> None:
+        """Calls a member who is not in the call: at its start, or later when the member registers."""
+        if self.group.chat or user not in self.group.members or user in self.stay_out or self.party_of(user):
+            return
+        session = self.system.sessions.get(user)
+        try:
+            if session and not session.place():
+                # A leg that names a session makes the node send Connect, and report the outcome as an event.
+                connect = {"inviting_user": f"sip:{self.request.caller}"}
+                party, _ = self.add(user, None, self._rights(user) | {"session": session.id, "connect": connect})
+                party.invited = True
+            else:
+                self.invite(user, self.request, self._rights(user))
+        except Refusal as refusal:
+            log.warning("%s: %s is left out: %r", self.id, user, refusal.cause)
+
+    def party_of(self, user: str) -> Party | None:
+        return next((party for party in self.parties if party.user == user), None)
+
+    def on_ringing(self, party: Party) -> None:
+        if not self.connected and self.initiator and self.initiator.dialog:
+            self.initiator.dialog.progress(180, Message())
+
+    def on_answer(self, party: Party) -> None:
+        self._connect()
+
+    def on_failure(self, party: Party, response: Message) -> None:
+        if response.status == 603:
+            self.stay_out.add(party.user)
+        self._release_if_deserted()
+
+    def on_no_answer(self, party: Party) -> None:
+        self._release_if_deserted()
+
+    def on_leave(self, party: Party) -> None:
+        self.stay_out.add(party.user)
+        if party is self.initiator and self.request.broadcast:
+            self.release(Refusal(200, "the broadcast is over"))
+        else:
+            self._release_if_deserted()
+
+    def on_event(self, event: Json) -> None:
+        party = next((party for party in self.parties if party.leg == event.get("leg")), None)
+        match event["type"]:
+            case "session.connected" if party and party.invited:
+                party.invited = False
+                self._connect()
+            case "session.refused" | "session.unanswered" if party:
+                self.drop(party, Refusal(480, "the session did not connect"))
+                self._release_if_deserted()
+            case "floor.released" if self.request.broadcast:
+                self.release(Refusal(200, "the broadcast is over"))
+            case _:
+                super().on_event(event)
+
+    def set_urgency(self, urgency: Urgency, by: Party | None) -> None:
+        super().set_urgency(urgency, by)
+        group_state.record(self.system, self.group, urgency)
+
+    def release(self, why: Refusal) -> None:
+        if self.system.group_calls.get(self.group.id) is self:
+            del self.system.group_calls[self.group.id]
+        super().release(why)
+
+    def _admit(self, request: Request, dialog: Dialog | None, media: Json, urgency: Urgency) -> Party:
+        fields = media | self._rights(request.caller) | alias_field(request)
+        if self.group.chat:
+            # Joining a chat group is no request to talk.
+            fields["request_floor"] = False
+        party, _ = self.add(request.caller, dialog, fields)
+        self.apply_urgency(party, request, urgency)
+        return party
+
+    def _rights(self, user: str) -> Json:
+        return {"priority": self.group.members[user], "receive_only": user in self.group.receive_only}
+
+    def _connect(self) -> None:
+        """The initiator is answered once there is someone to talk to."""
+        if not self.connected:
+            self.connected = True
+            if self.initiator and self.initiator in self.parties:
+                self._accept(self.initiator)
+
+    def _accept(self, party: Party) -> None:
+        if party.dialog:
+            info = {"mcptt-calling-group-id": f"sip:{self.group.id}"}
+            party.dialog.accept(bodies.compose({}, info, self.answer_for(party)))
+
+    def _release_if_deserted(self) -> None:
+        if len(self.parties) < (1 if self.group.chat else 2) or all(party.invited for party in self.parties):
+            self.release(Refusal(480, "nobody else is in the call"))

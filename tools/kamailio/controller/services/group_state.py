@@ -1,0 +1,35 @@
+"""A group's emergency or imminent peril, which outlasts its calls (TS 23.379 10.6.2.6)."""
+
+from dataclasses import dataclass
+
+from ..rules.profile import Group
+from ..rules.request import Urgency
+from ..sip.stack import Timer, after
+from .system import System
+
+
+@dataclass(frozen=True)
+class GroupState:
+    urgency: Urgency
+    timer: Timer
+
+
+def urgency_of(system: System, group: Group) -> Urgency:
+    state = system.group_states.get(group.id)
+    return state.urgency if state else Urgency.NORMAL
+
+
+def record(system: System, group: Group, urgency: Urgency) -> None:
+    """The state times out `urgency_s` after it began."""
+    if urgency == urgency_of(system, group):
+        return
+    if earlier := system.group_states.pop(group.id, None):
+        earlier.timer.cancel()
+    if urgency:
+        system.group_states[group.id] = GroupState(urgency, after(group.urgency_s, lambda: cancel(system, group)))
+
+
+def cancel(system: System, group: Group) -> None:
+    record(system, group, Urgency.NORMAL)
+    if call := system.group_calls.get(group.id):
+        call.set_urgency(Urgency.NORMAL, None)

@@ -1,0 +1,36 @@
+"""What the services share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from ..node import Node
+from ..rules.marks import Marks
+from ..rules.profile import Profile
+from ..sip.stack import Stack
+
+if TYPE_CHECKING:
+    from .call import Call
+    from .group import GroupCall
+    from .group_state import GroupState
+    from .session import Session
+    from .transfer import Transfer
+
+
+@dataclass
+class System:
+    profile: Profile
+    node: Node
+    stack: Stack
+    marks: Marks
+    calls: dict[str, Call] = field(default_factory=dict)
+    """By their id on the node."""
+    group_calls: dict[str, GroupCall] = field(default_factory=dict)
+    """By group."""
+    group_states: dict[str, GroupState] = field(default_factory=dict)
+    """By group, for those in an emergency or in imminent peril."""
+    sessions: dict[str, Session] = field(default_factory=dict)
+    """By user."""
+    transfers: dict[str, Transfer] = field(default_factory=dict)
+    """By the user who is being transferred."""

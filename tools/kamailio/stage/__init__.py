@@ -1,0 +1,1 @@
+"""A running system and simulated handsets, for the demo and the tests."""

@@ -1,0 +1,117 @@
+"""What many tests do and check."""
+
+import re
+from collections.abc import Sequence
+
+from stage.phone import Line, Phone
+from stage.radio import GRANTED_PARTY, Control
+from stage.sipp import Sip
+from stage.site import Site
+from stage.waiting import until
+
+EMERGENCY_ON = {"emergency-ind": "<mcpttBoolean>true</mcpttBoolean>"}
+EMERGENCY_OFF = {"emergency-ind": "<mcpttBoolean>false</mcpttBoolean>"}
+NO_REQUEST = "mc_queueing;mc_priority=9"
+
+
+def connect(caller: Phone, callee: Phone) -> tuple[Line, Line]:
+    """A private call with the floor idle."""
+    call = caller.call(callee.id, floor=NO_REQUEST)
+    return call, answers(callee, call)
+
+
+def answers(callee: Phone, call: Line) -> Line:
+    line = callee.incoming().answer()
+    call.expect(200)
+    return line
+
+
+def is_heard(talker: Line, *listeners: Line, not_by: Sequence[Line] = ()) -> Control:
+    """The talker is granted the floor, which the listeners are told, and they hear it and nobody else.
+
+    Those in `not_by` try the ports that they were given, and must get nothing. Returns the Floor Granted.
+    """
+    granted = talker.radio.expect("Granted")
+    for listener in listeners:
+        while listener.radio.expect("Taken").text(GRANTED_PARTY) != f"sip:{talker.phone.id}":
+            pass
+    for outsider in not_by:
+        outsider.radio.take()
+        outsider.radio.press()
+        outsider.radio.speak()
+    speech = talker.radio.speak()
+    for listener in listeners:
+        assert listener.radio.hear(len(speech)) == speech
+    for outsider in not_by:
+        assert outsider.radio.take() == ([], [])
+    return granted
+
+
+def talks(talker: Line, *listeners: Line, not_by: Sequence[Line] = ()) -> Control:
+    """A whole burst, from Floor Request to Floor Idle."""
+    talker.radio.press()
+    granted = is_heard(talker, *listeners, not_by=not_by)
+    stops(talker, *listeners)
+    return granted
+
+
+def stops(talker: Line, *listeners: Line) -> None:
+    talker.radio.let_go()
+    for line in (*listeners, talker):
+        line.radio.expect("Idle")
+
+
+def converse(caller: Line, callee: Line, not_by: Sequence[Line] = ()) -> None:
+    """The caller talks on its implicit request, and the callee replies."""
+    is_heard(caller, callee, not_by=not_by)
+    stops(caller, callee)
+    talks(callee, caller, not_by=not_by)
+
+
+def refused(line: Line, status: int, cause: str) -> None:
+    assert cause in line.expect(status).header("Warning")
+
+
+def nothing_left(site: Site) -> None:
+    until("an empty node", lambda: not any(map(site.api("/node").get, ("calls", "legs", "sessions"))))
+
+
+def users_on_node(site: Site) -> list[str]:
+    calls = site.api("/calls")["items"]
+    legs = [leg for call in calls for leg in site.api(f"/calls/{call['id']}/legs")["items"]]
+    return sorted(leg["user"].removeprefix("sip:").partition("@")[0] for leg in legs)
+
+
+def history(message: Sip) -> list[str]:
+    """Each hop's name and cause."""
+    entries = re.findall(r"<sip:([^@]+)@[^;>]+(?:;cause=(\d+))?>", message.header("History-Info"))
+    return [f"{name} {cause}".strip() for name, cause in entries]
+
+
+def follows(call: Line) -> Line:
+    """Places the call that a 302 asks for."""
+    redirect = call.expect(302)
+    target = redirect.header("Contact").strip("<>").removeprefix("sip:")
+    return call.phone.call(target, headers={"History-Info": redirect.header("History-Info")})
+
+
+def obeys_transfer(call: Line) -> Line:
+    """Places the call that a REFER asks for."""
+    refer = call.expect("REFER")
+    target = refer.header("Refer-To").strip("<>").removeprefix("sip:")
+    return call.phone.call(target, headers={"Referred-By": refer.header("Referred-By")})
+
+
+def transfer_outcome(transferor: Line) -> Sip:
+    assert "SIP/2.0 100" in transferor.expect("NOTIFY").body
+    return transferor.expect("NOTIFY")
+
+
+def joins(phone: Phone, group: str, info: dict[str, str] | None = None) -> Line:
+    line = phone.call(group, info, floor=NO_REQUEST)
+    line.expect(200)
+    return line
+
+
+def opens_session(phone: Phone) -> Line:
+    return joins(phone, "mcptt-server", {"session-type": "pre-established"})

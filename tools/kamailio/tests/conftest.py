@@ -1,0 +1,78 @@
+"""Two systems run for all the tests, which take turns on them."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from stage.site import Site
+
+from .checks import nothing_left
+
+HERE = Path(__file__).parent
+OWN_PROFILE = """
+[users]
+alice = { password = "pw" }
+bob = { password = "pw" }
+carol = { password = "pw" }
+
+[system]
+domain = "own.example"
+sip = "127.0.0.1:5260"
+services = "127.0.0.1:5270"
+node = "127.0.0.1:8580"
+"""
+
+
+@pytest.fixture(scope="session")
+def sites(tmp_path_factory: pytest.TempPathFactory) -> Iterator[list[Site]]:
+    with ExitStack() as cleanup:
+        sites = []
+        for name, ports in (("fire", "30000-30199"), ("police", "30200-30399")):
+            sites.append(Site(HERE / f"{name}.toml", tmp_path_factory.mktemp(name), ports))
+            cleanup.callback(sites[-1].stop)
+        for site in sites:
+            site.await_ready()
+        yield sites
+
+
+@pytest.fixture
+def fire(sites: list[Site]) -> Iterator[Site]:
+    """After each test everyone hangs up. Nobody else may have been rung, and nothing may be left on the nodes."""
+    log_starts = [len(site.log()) for site in sites]
+    yield sites[0]
+    try:
+        for site in sites:
+            for line in list(site.lines.values()):
+                if line.established:
+                    line.hang_up()
+        for site, start in zip(sites, log_starts, strict=True):
+            nothing_left(site)
+            assert [line.phone.id for line in site.unanswered()] == []
+            assert "Traceback" not in site.log()[start:]
+    finally:
+        for site, start in zip(sites, log_starts, strict=True):
+            print(site.log()[start:])
+            site.forget_lines()
+
+
+@pytest.fixture
+def own_site(tmp_path: Path) -> Iterator[Callable[[str], Site]]:
+    """Starts a third system, with further lines for its profile's [system]."""
+    with ExitStack() as cleanup:
+
+        def start(settings: str) -> Site:
+            profile = tmp_path / "profile.toml"
+            profile.write_text(OWN_PROFILE + settings)
+            site = Site(profile, tmp_path, "30400-30499")
+            cleanup.callback(site.stop)
+            site.await_ready()
+            return site
+
+        yield start
+
+
+@pytest.fixture
+def police(sites: list[Site], fire: Site) -> Site:
+    return sites[1]

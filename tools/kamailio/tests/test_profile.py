@@ -1,0 +1,86 @@
+"""The profile file as people save it and mistype it."""
+
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from controller.rules import profile_file
+from controller.rules.toml_table import Mistake
+from stage.site import START
+
+TEXT = """\
+[system]
+domain = "fire.example"
+
+[users.alice]
+password = "pässword"
+may = [
+    "private-call",
+]
+calls = ["bob"]
+
+[users.bob]
+password = "b"
+no_answer_s = 20
+
+[groups.crew]
+members = { alice = 1, bob = 2 }
+"""
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        TEXT.replace("\n", "\r\n").encode(),
+        TEXT.replace("\n", "\r").encode(),
+        TEXT.replace("\n", " \t\n\n").encode("utf-8-sig"),
+        TEXT.replace("\n", "\r\n").encode("utf-16"),
+        TEXT.replace("fire.example", "Fire.Example").rstrip().encode(),
+    ],
+    ids=["CRLF", "CR", "BOM and blank lines", "UTF-16", "capitals and no last line end"],
+)
+def test_saved_form_reads_the_same(saved: bytes) -> None:
+    assert profile_file.parse(saved) == profile_file.parse(TEXT.encode())
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n"])
+@pytest.mark.parametrize(
+    ("right", "wrong", "line", "words"),
+    [
+        ("no_answer_s", "no_anser_s", 13, "did you mean no_answer_s"),
+        ("= 20", '= "20"', 13, "number of seconds"),
+        ("= 20", "= nan", 13, "number of seconds"),
+        ("= 20", "= twenty", 13, "Invalid value"),
+        ('password = "b"', "", 11, "users.bob.password is missing"),
+        ('password = "b"', 'password = ""', 12, "is empty"),
+        ("no_answer_s = 20", 'forward_when = "immediate"', 11, "forward_to is missing"),
+        ("no_answer_s = 20", 'forward_to = "alice"', 13, "needs forward_when"),
+        ("= 20", "=\xa020", 13, "\\xa0"),
+        ('"private-call"', '"private"', 6, "'private', which is none of"),
+        ('["bob"]', '["bobby"]', 9, "'bobby', which is not a user"),
+        ('["bob"]', '["pat@police.example"]', 9, "or a name at a partner"),
+        ('["bob"]', '"bob"', 9, "must be a list"),
+        ("bob = 2", "bob = 256", 16, "from 0 to 255"),
+        ("bob = 2", "carol = 2", 16, "who is not a user"),
+        ("bob = 2 }\n", "bob = [", 16, "Invalid value"),
+        ("groups.crew", "groups.bob", 15, "already the name"),
+        ("groups.crew", "group.crew", 15, "did you mean groups"),
+        ("users.bob", "users.alice", 11, "twice"),
+        ("users.bob", 'users."b ob"', 11, "must be a name"),
+        ('example"\n', 'example"\nsip = "localhost"', 3, "IPv4 address and a port"),
+        ('example"\n', 'example"\nnode = "10.0.0.1:8380"', 3, "loopback"),
+    ],
+)
+def test_mistake_is_named_with_its_line(right: str, wrong: str, line: int, words: str, line_end: str) -> None:
+    with pytest.raises(Mistake, match=re.escape(words)) as mistake:
+        profile_file.parse(TEXT.replace(right, wrong).replace("\n", line_end).encode("utf-8-sig"))
+    assert re.search(rf"\bline {line}\b", str(mistake.value))
+
+
+def test_command_names_the_file_and_the_line(tmp_path: Path) -> None:
+    path = tmp_path / "profile.toml"
+    path.write_bytes(TEXT.encode("latin-1"))
+    result = subprocess.run([START, "--check", path], capture_output=True, text=True, timeout=60)
+    assert (result.returncode, result.stderr) == (1, f"{path}: line 5: this is not UTF-8; save the file as that\n")

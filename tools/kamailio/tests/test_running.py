@@ -1,0 +1,74 @@
+"""The commands, and a restart of the node."""
+
+import os
+import signal
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from stage.site import START, Site
+from stage.waiting import until
+
+from .checks import connect, joins, opens_session, talks, users_on_node
+
+HERE = Path(__file__).parent
+
+
+def test_calls_go_on_after_the_node_has_restarted(fire: Site, police: Site) -> None:
+    caller, callee = connect(fire["alice"], fire["carol"])
+    abroad, from_abroad = connect(police["pat"], fire["erin"])
+    member, session = joins(fire["alice"], "chat"), opens_session(fire["bob"])
+    session.refer("chat")
+    session.radio.expect("Connect")
+    session.radio.acknowledge()
+    phone = fire["dave"]
+    waiting = fire["alice"].call("dave")
+    ringing = phone.incoming()
+    ringing.ring()
+    waiting.expect(180)
+    before, boot_id = users_on_node(fire), fire.api("/node")["boot_id"]
+
+    os.kill(fire.node_process_id(), signal.SIGKILL)
+    until("the replay", lambda: "replayed" in fire.log())
+
+    assert fire.api("/node")["boot_id"] != boot_id
+    assert users_on_node(fire) == before
+    session.radio.expect("Connect")
+    session.radio.acknowledge()
+    talks(caller, callee)
+    talks(from_abroad, abroad)
+    talks(session, member)
+    ringing.answer()
+    waiting.expect(200)
+    talks(waiting, ringing)
+
+
+def test_stopping_releases_the_calls(own_site: Callable[[str], Site]) -> None:
+    site = own_site("")
+    lines = connect(site["alice"], site["bob"])
+    site.interrupt()
+    for line in lines:
+        assert "stopping" in line.expect("BYE").header("Reason")
+    assert site.exit_status() == 0
+    assert not Path(f"/proc/{site.node_process_id()}").exists()
+
+
+def test_address_in_use_is_named(fire: Site) -> None:
+    result = subprocess.run([START, HERE / "fire.toml"], capture_output=True, text=True, timeout=60)
+    assert result.returncode == 1
+    assert "Change system.sip in the profile" in result.stderr
+
+
+def test_demo() -> None:
+    isolated = ["unshare", "--net", "sh", "-c", 'ip link set lo up && exec "$0" -m stage.demo', sys.executable]
+    output = subprocess.run(isolated, stdout=subprocess.PIPE, text=True, timeout=120, check=True).stdout
+    steps = iter(" ".join(line.split()) for line in output.splitlines())
+    for step in (
+        "alice <- SIP 181 Call Is Being Forwarded",
+        "carol <- floor Floor Taken by sip:alice@fire.example",
+        "alice <- SIP REFER",
+        "dave <- RTP 3 packets, the same",
+        "Carol got 0 packets of that. Legs left: 0.",
+    ):
+        assert step in steps
