@@ -65,10 +65,18 @@ impl Id for LegId {
     }
 }
 
+/// The id shares a cache line with the value's first fields.
+#[derive(Debug)]
+#[repr(C)]
+struct Slot<I, T> {
+    id: I,
+    value: T,
+}
+
 /// Values by id. They are boxed, because the ids of other workers leave holes.
 #[derive(Debug)]
 pub(crate) struct Table<I, T> {
-    slots: Vec<Option<Box<(I, T)>>>,
+    slots: Vec<Option<Box<Slot<I, T>>>>,
     len: usize,
 }
 
@@ -82,28 +90,28 @@ impl<I: Id, T> Table<I, T> {
     }
 
     pub(crate) fn get(&self, id: I) -> Option<&T> {
-        self.slots.get(id.index())?.as_deref().filter(|(own, _)| *own == id).map(|(_, value)| value)
+        self.slots.get(id.index())?.as_deref().filter(|slot| slot.id == id).map(|slot| &slot.value)
     }
 
     pub(crate) fn get_mut(&mut self, id: I) -> Option<&mut T> {
-        self.slots.get_mut(id.index())?.as_deref_mut().filter(|(own, _)| *own == id).map(|(_, value)| value)
+        self.slots.get_mut(id.index())?.as_deref_mut().filter(|slot| slot.id == id).map(|slot| &mut slot.value)
     }
 
     pub(crate) fn get_or_insert_with(&mut self, id: I, make: impl FnOnce() -> T) -> &mut T {
         if self.slots.len() <= id.index() {
             self.slots.resize_with(id.index() + 1, || None);
         }
-        let (own, value) = &mut **self.slots[id.index()].get_or_insert_with(|| {
+        let Slot { id: own, value } = &mut **self.slots[id.index()].get_or_insert_with(|| {
             self.len += 1;
-            Box::new((id, make()))
+            Box::new(Slot { id, value: make() })
         });
         assert!(*own == id, "an index is used again only after its removal");
         value
     }
 
     pub(crate) fn remove(&mut self, id: I) -> Option<T> {
-        let entry = self.slots.get_mut(id.index())?.take_if(|entry| entry.0 == id)?;
+        let entry = self.slots.get_mut(id.index())?.take_if(|entry| entry.id == id)?;
         self.len -= 1;
-        Some(entry.1)
+        Some(entry.value)
     }
 }

@@ -20,6 +20,10 @@ impl Instant {
         self.0
     }
 
+    pub(crate) fn rounded_up(self, tick: Duration) -> Self {
+        Self(self.0.checked_next_multiple_of(tick.as_nanos() as u64).unwrap_or(self.0))
+    }
+
     /// Zero if `earlier` is not earlier.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))

@@ -8,6 +8,11 @@ use crate::fanout::Audience;
 use crate::time::{earliest, is_due};
 use crate::{DequeueReason, EventKind, Instant, Timers};
 
+/// T4 runs in every idle call, for as long as it lasts. So long ones run out together, on a coarse tick, and
+/// thousands of quiet groups wake their worker twice a second.
+const LONG_HANG_TIME: Duration = Duration::from_secs(20);
+const HANG_TICK: Duration = Duration::from_millis(500);
+
 /// A message that is sent again, up to a count that includes its first sending (§11).
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Repeat {
@@ -138,7 +143,9 @@ impl Call {
     }
 
     fn inactivity_due(&self) -> Option<Instant> {
-        Some(self.idle.as_ref()?.inactive_since + self.config.timers.inactivity?)
+        let limit = self.config.timers.inactivity?;
+        let due = self.idle.as_ref()?.inactive_since + limit;
+        Some(if limit < LONG_HANG_TIME { due } else { due.rounded_up(HANG_TICK) })
     }
 
     fn max_duration_due(&self) -> Option<Instant> {

@@ -66,32 +66,35 @@ struct Expiry {
 /// With its id, a leg fills the allocator's size class of 320 bytes. What few legs need goes in a box.
 const _: () = assert!(size_of::<(crate::LegId, Leg)>() <= 320);
 
+/// What a copy of speech needs comes first, so that it takes few cache lines.
 #[derive(Debug)]
+#[repr(C)]
 pub(crate) struct Leg {
     /// `None` for a session between calls.
     pub(crate) call: Option<CallId>,
     pub(crate) session: Option<Box<Session>>,
-    pub(crate) name: Arc<str>,
-    pub(crate) paths: Paths,
     /// `None` while it is only invited.
     pub(crate) seat: Option<Seat>,
     /// The bearer on which it reports listening.
     bearer: Option<BearerId>,
-    /// The serial number of the first job that was broadcast after the report. An older one is sent by
-    /// unicast even if it names the bearer, since the client may not have been listening yet.
-    listening_since: Option<u64>,
     pub(crate) hold: bool,
     pub(crate) media_stopped: bool,
     pub(crate) hears: Hears,
     pub(crate) dispatcher: bool,
     legacy: bool,
     pub(crate) format: Format,
+    pub(crate) sent: [Traffic; 2],
+    pub(crate) paths: Paths,
+
+    /// The serial number of the first job that was broadcast after the report. An older one is sent by
+    /// unicast even if it names the bearer, since the client may not have been listening yet.
+    listening_since: Option<u64>,
+    pub(crate) name: Arc<str>,
     floor_ssrc: Option<Ssrc>,
     expiry: Option<Box<Expiry>>,
     /// When the media received so far would have been sent at the highest rate allowed.
     paced_until: Instant,
     pub(crate) received: [Traffic; 2],
-    pub(crate) sent: [Traffic; 2],
     pub(crate) reports_received: u32,
     pub(crate) reports_sent: u32,
     reception: Reception,

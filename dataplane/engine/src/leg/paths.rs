@@ -28,15 +28,17 @@ impl Path {
     }
 }
 
+/// In the order of their use.
 #[derive(Debug, Default)]
+#[repr(C)]
 pub(crate) struct Paths {
+    nat: Option<Box<Nat>>,
     block: u32,
     media: Option<SocketAddr>,
     floor: Option<SocketAddr>,
     rtcp: RtcpPort,
     /// Its latest report came to the media port, whatever was agreed.
     multiplexes: bool,
-    nat: Option<Box<Nat>>,
 }
 
 #[derive(Debug)]

@@ -182,3 +182,16 @@ fn counters_are_totals() {
         assert_eq!(outcome.to(BOB), [vec!["Granted"; count.into()], vec!["Idle"; count.into()]].concat());
     }
 }
+
+#[test]
+fn long_hang_timers_run_out_together_and_short_ones_exactly() {
+    for (limit, taken) in [(secs(30), millis(30_377)), (secs(5), secs(5))] {
+        let mut call = TestCall::with(2, |call| (call.timers.inactivity, call.timers.idle_count) = (Some(limit), 1));
+        call.request(ALICE);
+        call.advance(millis(123));
+        call.release(ALICE);
+
+        call.exactly_after(taken).assert_events(["Inactive"]);
+        call.exactly_after(limit).assert_events(["Inactive"]);
+    }
+}
