@@ -7,10 +7,12 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
+import pytest
+
 from stage.site import START, Site
 from stage.waiting import until
 
-from .checks import connect, joins, opens_session, talks, users_on_node
+from .checks import connect, joins, nothing_left, opens_session, talks, users_on_node
 
 HERE = Path(__file__).parent
 
@@ -42,6 +44,27 @@ def test_calls_go_on_after_the_node_has_restarted(fire: Site, police: Site) -> N
     ringing.answer()
     waiting.expect(200)
     talks(waiting, ringing)
+
+
+def test_calls_end_if_the_node_comes_back_on_other_ports(
+    fire: Site, own_site: Callable[[str], Site], tmp_path: Path, monkeypatch: pytest.MonkeyPatch
+) -> None:
+    binary = Path(f"/proc/{fire.node_process_id()}/exe").resolve()
+    wrapper = tmp_path / "floorplane"
+    wrapper.write_text(f'#!/bin/bash\nexec "{binary}" "$@"\n')
+    wrapper.chmod(0o755)
+    monkeypatch.setenv("FLOORPLANE", str(wrapper))
+    site = own_site("")
+    lines = (*connect(site["alice"], site["bob"]), opens_session(site["carol"]))
+
+    wrapper.write_text(f'#!/bin/bash\nexec "{binary}" "${{@/30400-30499/30500-30599}}"\n')
+    os.kill(site.node_process_id(), signal.SIGKILL)
+
+    for line in lines:
+        line.expect("BYE")
+    nothing_left(site)
+    call, callee = connect(site["alice"], site["bob"])
+    talks(call, callee)
 
 
 def test_stopping_releases_the_calls(own_site: Callable[[str], Site]) -> None:
