@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use axum::http::{Request, StatusCode, Uri, header};
 use http_body_util::{BodyExt, Limited};
+use hyper::body::Body;
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -22,12 +23,13 @@ use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
 
 use crate::events::Reader;
 
-/// For one attempt, from the look-up of the name to the end of the reply.
+/// For one attempt, from the look-up of the name to the status of the reply.
 const TIMEOUT: Duration = Duration::from_secs(5);
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
-/// After a longer reply the connection is not used again.
+/// A reply's status is all that counts. After a longer or slower body the connection is not used again.
 const LONGEST_REPLY_BYTES: usize = 64 << 10;
+const BODY_TIMEOUT: Duration = Duration::from_millis(100);
 /// These find fault with the event itself. To repeat it would hold up all later ones for good.
 const REFUSALS: [StatusCode; 3] =
     [StatusCode::BAD_REQUEST, StatusCode::PAYLOAD_TOO_LARGE, StatusCode::UNPROCESSABLE_ENTITY];
@@ -171,7 +173,11 @@ impl Webhook {
         };
         let response = sender.send_request(request).await?;
         let status = response.status();
-        if Limited::new(response.into_body(), LONGEST_REPLY_BYTES).collect().await.is_ok() {
+        // Any other body lasts as long as its connection, which a careless receiver keeps open.
+        let has_end =
+            response.size_hint().exact().is_some() || response.headers().contains_key(header::TRANSFER_ENCODING);
+        let body = Limited::new(response.into_body(), LONGEST_REPLY_BYTES).collect();
+        if has_end && matches!(tokio::time::timeout(BODY_TIMEOUT, body).await, Ok(Ok(_))) {
             self.connection = Some((sender, task));
         }
         Ok(status)

@@ -194,6 +194,83 @@ fn rtpengine_client_drives_a_group_and_a_private_call() {
 }
 
 #[test]
+fn json_is_answered_in_json() {
+    let node = Node::start_with(&[NG]);
+    let (ng, alice, cookie) = (node.ng(), Client::bind("alice", own_loopback()), "c".repeat(255));
+    let send = |text: String| {
+        let mut buffer = [0; 1401];
+        ng.socket.send(format!("{cookie} {text}").as_bytes()).unwrap();
+        let length = ng.socket.recv(&mut buffer).unwrap();
+        assert!(length <= 1400);
+        serde_json::from_slice::<Value>(&buffer[cookie.len()..length]).unwrap()
+    };
+    let keys = json!({"command": "offer", "mc-priority": 3, "mc-dispatcher": true, "ICE": null});
+
+    let answer = send(join(&alice, keys).to_string());
+
+    assert_has(&node.api.read("/v1/calls/fire/legs/alice"), json!({"dispatcher": true, "local_sdp": answer["sdp"]}));
+    assert_eq!(floor_parameters(answer["sdp"].as_str().unwrap()), "mc_queueing;mc_priority=3");
+    assert_eq!(send(json!({"command": "query", "call-id": "fire"}).to_string())["mc-legs"], 1);
+    for bad in [json!({"command": "\"".repeat(2000)}).to_string(), "{\"a\":".repeat(10_000)] {
+        assert_eq!(send(bad)["result"], "error");
+    }
+}
+
+#[test]
+fn sdp_is_found_in_a_multipart_body() {
+    let node = Node::start_with(&[NG]);
+    let (ng, alice) = (node.ng(), Client::bind("alice", own_loopback()));
+    let body = format!("A preamble\r\n--b\r\nContent-Type: application/sdp\r\n\r\n{}--b--", alice.sdp(""));
+
+    let answer = ng.sdp("offer", join(&alice, json!({"sdp": body})));
+
+    assert_eq!(ng.sdp("offer", join(&alice, json!({"sdp": alice.sdp("")}))), answer);
+    assert_eq!(node.api.patch("/v1/calls/fire/legs/alice", json!({"sdp": body})).expect(200)["local_sdp"], answer);
+}
+
+#[test]
+fn one_who_answers_with_a_number_of_its_own_is_heard_under_either() {
+    let node = Node::start_with(&[NG]);
+    let (ng, call) = (node.ng(), node.call("fire", json!({"floor": {"mode": "none"}})));
+    let alice = call.add("alice", json!({"payload_type": 110, "codec": "amr-wb"}));
+    let [bob, carol] = ["bob", "carol"].map(|name| {
+        let mut client = Client::bind(name, call.ip);
+        client.follow(&ng.sdp("offer", join(&client, json!({"flags": ["mc-invite"]}))));
+        ng.sdp("answer", join(&client, json!({"sdp": client.phone_sdp(&AMR_WB.replace("97", "104"))})));
+        client
+    });
+
+    for (sent, heard) in [(97, [110, 104]), (104, [110, 104]), (101, [101, 101])] {
+        let mut packet = bob.speak_as(sent);
+        for (listener, number) in [&alice, &carol].into_iter().zip(heard) {
+            packet[1] = number;
+            listener.hear(&packet);
+        }
+    }
+}
+
+#[test]
+fn a_group_that_is_replayed_keeps_its_origin_and_ends_with_its_last_leg() {
+    let mut node = Node::start_with(&[NG]);
+    let alice = Client::bind("alice", own_loopback());
+    let holding = json!({"sdp": alice.sdp_with(&format!("{AMR_WB}\r\na=sendonly"), "")});
+    let [_, held] = [json!({}), holding].map(|keys| node.ng().sdp("offer", join(&alice, keys)));
+    let kept = ["/v1/calls/fire", "/v1/calls/fire/legs/alice"].map(|path| (path, node.api.read(path)));
+
+    node.kill_and_restart();
+    for (path, body) in kept {
+        node.api.put(path, body).expect(201);
+    }
+    let resumed = node.ng().sdp("offer", join(&alice, json!({})));
+
+    let origin = |sdp: &str| sdp.split(' ').nth(1).unwrap().to_owned();
+    assert_eq!((origin(&resumed), address(&resumed, "audio")), (origin(&held), address(&held, "audio")));
+    assert!(version(&resumed) > version(&held));
+    assert!(node.ng().delete(json!({"call-id": "fire", "from-tag": "alice"})));
+    node.assert_holds(0, 0);
+}
+
+#[test]
 fn a_retransmission_is_answered_again_and_not_carried_out_again() {
     let node = Node::start_with(&[NG]);
     let (ng, alice) = (node.ng(), Client::bind("alice", own_loopback()));
@@ -234,6 +311,7 @@ fn what_cannot_be_done_is_refused_with_a_reason_and_changes_nothing() {
         (json!({"mc-nat": 1}), "received-from"),
         (json!({"direction": ["inside", "inside"]}), "network"),
         (json!({"sdp": "v=0"}), "m=audio"),
+        (json!({"sdp": alice.phone_sdp("RTP/SAVPF 0\r\na=fingerprint:sha-256 AA:BB")}), "DTLS"),
         (json!({"sdp": null}), "sdp"),
         (json!({"call-id": null}), "call-id"),
         (json!({"from-tag": null}), "from-tag"),
@@ -243,10 +321,12 @@ fn what_cannot_be_done_is_refused_with_a_reason_and_changes_nothing() {
         ng.refused("offer", join(&alice, keys.clone()), &[word]);
         ng.refused("offer", merged(join(&alice, json!({"flags": []})), keys), &[word]);
     }
+    let addressed = json!({"flags": ["mc-invite"], "mc-media": alice.media.address()});
+    ng.refused("offer", join(&alice, addressed), &["in place of SDP"]);
     ng.refused("answer", join(&alice, json!({})), &["no call"]);
     ng.refused("delete", json!({"call-id": "fire", "flags": ["mc-ned"]}), &["mc-ned"]);
     ng.refused("start recording", json!({}), &["start recording"]);
-    for body in ["{\"command\": \"ping\"}", "d7:command4:ping", "le", &"l".repeat(60_000)] {
+    for body in ["d7:command4:ping", "le", &"l".repeat(60_000)] {
         assert_eq!(ng.raw(format!("{} {body}", "c".repeat(255)))["result"], "error");
     }
     node.assert_holds(0, 0);

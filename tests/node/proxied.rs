@@ -80,6 +80,8 @@ fn two_mcptt_clients_get_floor_control(setup: Setup) {
     assert_has(&node.api.read("/v1/calls/ab"), json!({"kind": "private", "idle_expiry_s": 3600}));
     // A retransmitted INVITE or 200 OK comes under a new cookie.
     assert_eq!(proxy.connect(&mut alice, &mut bob, sdps), sent);
+    // An offer to go without floor control, which is turned down.
+    proxy.offer(&bob, Some(&alice), &bob.phone_sdp(AMR_WB));
     alice.talk_to(&[&bob]);
     bob.request();
     bob.expect_position(1);
@@ -161,7 +163,9 @@ fn the_latest_fork_to_answer_gets_the_call_and_the_others_cannot_end_it() {
     desk.follow(&offers[0]);
     mobile.follow(&offers[1]);
 
-    assert!(!proxy.ng.delete(proxy.keys(&alice, None, json!({"via-branch": "3"}))));
+    for _ in 0..2 {
+        assert!(!proxy.ng.delete(proxy.keys(&alice, None, json!({"via-branch": "3"}))));
+    }
     alice.follow(&proxy.answer(&alice, &desk, &desk.phone_sdp(PHONE)));
     desk.talk_to(&[&alice]);
     let answer = proxy.answer(&alice, &mobile, &mobile.phone_sdp(PHONE));
@@ -361,12 +365,17 @@ fn a_call_that_is_replayed_after_a_restart_goes_on_with_its_proxy() {
     let [alice, bob] = Proxy::new(&node, "ab").phones(["alice", "bob"]);
     let paths = ["/v1/calls/ab", "/v1/calls/ab/legs/bob", "/v1/calls/ab/legs/alice"];
     let kept = paths.map(|path| node.api.read(path));
+    let replay = |node: &Node| {
+        for (path, body) in paths.into_iter().zip(&kept) {
+            let again = node.api.put(path, body.clone()).expect(201);
+            assert_eq!(["sdp", "local_sdp", "codec"].map(|field| again[field] == body[field]), [true; 3], "{again}");
+        }
+    };
 
     node.kill_and_restart();
-    for (path, mut body) in paths.into_iter().zip(kept) {
-        body.as_object_mut().unwrap().remove("sdp");
-        node.api.put(path, body).expect(201);
-    }
+    replay(&node);
+    assert!(node.ng().delete(json!({"call-id": "ab"})));
+    replay(&node);
 
     converse(&alice, &bob);
     let proxy = Proxy::new(&node, "ab");

@@ -99,6 +99,20 @@ fn an_event_that_is_refused_does_not_hold_up_the_rest() {
 }
 
 #[test]
+fn a_reply_whose_body_never_ends_has_taken_its_event() {
+    let (mut receiver, node) = Receiver::start();
+    let [alice, bob] = node.call("fire", json!({})).members(["alice", "bob"]);
+    alice.burst(&[&bob]);
+
+    for (event, headers) in [("floor.granted", ""), ("floor.released", "Content-Length: 9\r\n")] {
+        assert_eq!(receiver.next().event["type"], event);
+        write!(receiver.connection.as_mut().unwrap().get_mut(), "HTTP/1.1 200 OK\r\n{headers}\r\n").unwrap();
+    }
+
+    assert_eq!(receiver.take().event["type"], "floor.idle");
+}
+
+#[test]
 fn a_receiver_that_is_too_far_behind_is_told_so() {
     let (mut receiver, node) = Receiver::start();
     let call = node.call("fire", json!({}));

@@ -150,13 +150,13 @@ pub(crate) struct CallView {
     pub(crate) id: Arc<str>,
     #[serde(flatten)]
     pub(crate) spec: CallSpec,
-    /// It was made by `?create=true`.
+    /// It was made by `?create=true`. A PUT that creates a call takes it over, for a replay.
     pub(crate) ends_with_last_leg: bool,
     pub(crate) revision: u64,
 }
 
 impl Spec for CallSpec {
-    const READ_ONLY: &[&str] = &["id", "ends_with_last_leg", "revision"];
+    const READ_ONLY: &[&str] = &["id", "revision"];
     const UNSUPPORTED: &[(&str, &str)] = &[("mix", "false"), ("record", "false"), ("floor.filter", "false")];
 }
 

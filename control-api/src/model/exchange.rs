@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 use super::call::Mode;
 use super::{CallSpec, Codec, Codecs, Kind, LegSpec};
 use crate::problem::{Code, Problem};
-use crate::sdp::{Description, Draft, FloorParameters, Flow, Format, Place, refusal};
+use crate::sdp::{Description, Draft, FloorParameters, Flow, Format, Place, multipart, refusal};
 
 /// Where the SDP that a client is sent comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,6 +26,8 @@ pub(crate) struct Terms {
     pub(super) priority: u8,
     pub(super) queueing: bool,
     pub(super) flow: Flow,
+    /// Our offer's payload type, if its answer has another.
+    pub(super) sends_as: Option<u8>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -72,6 +74,8 @@ pub(crate) struct Setting<'a> {
     pub(crate) codecs: Codecs,
     /// The leg before this change.
     pub(crate) old: Option<&'a LegSpec>,
+    /// For a leg that is replayed: what its client was sent before the restart.
+    pub(crate) told: Option<&'a Draft>,
     /// The SDP is known to be an offer or an answer, which it otherwise has to show.
     pub(crate) source: Option<Source>,
     /// This change asks for the floor.
@@ -80,7 +84,7 @@ pub(crate) struct Setting<'a> {
 
 impl Terms {
     /// Before there is any SDP from the client.
-    const OPEN: Self = Self { priority: u8::MAX, queueing: true, flow: Flow::BOTH_WAYS };
+    const OPEN: Self = Self { priority: u8::MAX, queueing: true, flow: Flow::BOTH_WAYS, sends_as: None };
 
     /// A priority that was not negotiated is the default one (§6.3.5.4.4). A console has no line to negotiate on.
     pub(crate) fn of(theirs: &Description) -> Self {
@@ -88,7 +92,7 @@ impl Terms {
             Some(floor) => (floor.priority.unwrap_or(0), floor.queueing),
             None => (Self::OPEN.priority, Self::OPEN.queueing),
         };
-        Self { priority, queueing, flow: theirs.flow }
+        Self { priority, queueing, flow: theirs.flow, sends_as: None }
     }
 
     pub(super) fn of_leg(leg: &LegSpec) -> Self {
@@ -123,7 +127,12 @@ impl Exchange {
 }
 
 impl Remote {
-    pub(crate) fn parse(text: &str) -> Result<Self, Problem> {
+    /// It may be a part of a multipart body.
+    pub(crate) fn from_body(body: &str) -> Result<Self, Problem> {
+        Self::parse(multipart::extract("", body)?)
+    }
+
+    fn parse(text: &str) -> Result<Self, Problem> {
         Ok(Self { description: Description::parse(text)?, text: text.into() })
     }
 
@@ -165,6 +174,13 @@ impl LegSpec {
                     (old.floor, old.rtcp_mux, old.payload_type, old.codec);
                 old.sdp.clone()
             }
+            // A party of a proxied call is replayed. Had the exchange been with us, it would have a codec.
+            (Some(Remote { text, description }), None)
+                if setting.told.is_some() && self.codec.is_none() && setting.call.is_some_and(CallSpec::is_private) =>
+            {
+                let (remote, local, terms) = (Some(text), setting.told.cloned(), Terms::of(&description));
+                Some(Exchange { remote, local, terms, ..Exchange::new(Source::OtherParty) }.into())
+            }
             // It may be on its way to the client, so it does not follow the call.
             (None, Some((old, _))) if self.offered() == old.offered() => old.sdp.clone(),
             (None, _) => {
@@ -173,12 +189,17 @@ impl LegSpec {
             }
             (Some(remote), _) => Some(self.accept(remote, unchanged, setting)?.into()),
         };
+        // Its ports may be new, and our SSRC is.
+        self.follow_draft(setting.told, true);
         Ok(())
     }
 
     /// Gives our SDP its version, once it is known whether the leg has `moved` to another of our addresses.
     pub(crate) fn follow(&mut self, old: &Self, moved: bool) {
-        let earlier = old.sdp.as_ref().and_then(|earlier| earlier.local.as_ref());
+        self.follow_draft(old.sdp.as_ref().and_then(|earlier| earlier.local.as_ref()), moved);
+    }
+
+    fn follow_draft(&mut self, earlier: Option<&Draft>, moved: bool) {
         if let Some(exchange) = self.sdp.as_mut().filter(|exchange| exchange.source != Source::OtherParty)
             && let Some(earlier) = earlier
         {
@@ -293,17 +314,20 @@ impl LegSpec {
 
         let taken_before = earlier.is_some_and(|earlier| earlier.took_request) && remote.repeats(setting.old);
         let took_request = remote.asks_for_floor() && (setting.requests_floor || taken_before);
+        let mut terms = Terms::of(theirs);
         let local = match source {
             Source::OurOffer => {
-                earlier.and_then(|earlier| earlier.local.clone()).unwrap_or_else(|| self.offer(setting))
+                let sent = earlier.and_then(|earlier| earlier.local.as_ref()).or(setting.told);
+                let offer = sent.cloned().unwrap_or_else(|| self.offer(setting));
+                terms.sends_as = offer.payload_type_of(format.codec).filter(|&ours| ours != format.payload_type);
+                offer
             }
             _ => {
                 let floor = self.floor_answer(theirs.parameters.unwrap_or_default(), setting.call, took_request);
                 Draft::answer(theirs, &format, floor)
             }
         };
-        let (terms, remote) = (Terms::of(theirs), Some(remote.text));
-        Ok(Exchange { remote, local: Some(local), terms, took_request, ..Exchange::new(source) })
+        Ok(Exchange { remote: Some(remote.text), local: Some(local), terms, took_request, ..Exchange::new(source) })
     }
 
     /// The one that the leg has had, or else the first that the call's other members can be sent. AMR-WB goes

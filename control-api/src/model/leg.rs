@@ -128,6 +128,9 @@ pub(crate) struct LegChange {
     /// For a new leg without an address: whether to give it IPv4 or IPv6, if its network has both.
     #[serde(skip)]
     pub(crate) ipv4: Option<bool>,
+    /// The `local_sdp` of a leg that has been read from a node. So its offer has been answered before.
+    #[serde(skip)]
+    pub(crate) told: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
@@ -144,7 +147,7 @@ pub(crate) struct Wish {
 }
 
 impl Spec for LegSpec {
-    const READ_ONLY: &[&str] = &["id", "local_sdp", "remote", "stats", "revision"];
+    const READ_ONLY: &[&str] = &["id", "remote", "stats", "revision"];
     const UNSUPPORTED: &[(&str, &str)] = &[("bearer_key", "false"), ("floor_key", "null"), ("link", "null")];
 
     fn defaults() -> Cow<'static, serde_json::Value> {
@@ -193,7 +196,7 @@ impl Default for LegSpec {
 
 impl LegChange {
     pub(crate) fn to(spec: LegSpec) -> Self {
-        Self { spec, sdp: None, request_floor: None, local: None, ipv4: None }
+        Self { spec, sdp: None, request_floor: None, local: None, ipv4: None, told: None }
     }
 
     /// `current` is the leg for a PATCH. The result is [checked](LegSpec::checked) once its SDP has been read.
@@ -201,6 +204,7 @@ impl LegChange {
         let request_floor = body.take("request_floor")?;
         let sdp = body.has("sdp").then(|| body.take("sdp")).transpose()?;
         let local = body.take("local")?;
+        let told = body.take("local_sdp").unwrap_or_default();
         let connect = body.take_object("connect")?;
         let mut spec = body.apply(current)?;
         if let Some(connect) = connect {
@@ -208,7 +212,7 @@ impl LegChange {
             spec.connect = connect.map(apply).transpose()?;
         }
         spec.sdp = current.and_then(|current| current.sdp.clone());
-        Ok(Self { spec, sdp, request_floor, local, ipv4: None })
+        Ok(Self { spec, sdp, request_floor, local, ipv4: None, told })
     }
 }
 
@@ -224,7 +228,7 @@ impl LegSpec {
         patched: Option<&Self>,
     ) -> Result<Option<Remote>, Problem> {
         match sdp {
-            Some(text) => text.as_deref().map(Remote::parse).transpose(),
+            Some(text) => text.as_deref().map(Remote::from_body).transpose(),
             None => Ok(patched.filter(|old| (old.media, old.floor) == (self.media, self.floor)).and_then(Self::remote)),
         }
     }
@@ -337,6 +341,7 @@ impl LegSpec {
             format: engine::Format {
                 payload_type: self.payload_type.or(client.payload_type),
                 codec: self.codec.or(client.codec).map(Into::into),
+                sends_as: terms.sends_as,
             },
             bearer,
             priority: self.priority.min(terms.priority),

@@ -43,7 +43,8 @@ impl Signal {
     }
 
     pub(crate) fn remote(&self) -> Result<super::Remote, Problem> {
-        let remote = super::Remote::parse(self.sdp.as_deref().ok_or_else(|| Problem::invalid("sdp", "is required"))?)?;
+        let remote =
+            super::Remote::from_body(self.sdp.as_deref().ok_or_else(|| Problem::invalid("sdp", "is required"))?)?;
         match &self.protocol {
             Some(protocol)
                 if remote.description.require_audio().is_ok() && !remote.description.has_protocol(protocol) =>

@@ -6,6 +6,7 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, join_all};
 
 use super::bencode::Value;
+use super::encoding::Encoding;
 use super::request::{Command, Request};
 use crate::control::Control;
 use crate::model::{LegView, Signal};
@@ -14,7 +15,8 @@ use crate::registry::Summary;
 
 /// With the longest cookie, a reply without SDP then fits in 1,400 bytes, and so is never fragmented.
 const LONGEST_BYTES: usize = 1400 - super::LONGEST_COOKIE_BYTES - 1;
-const LONGEST_REASON_BYTES: usize = 1000;
+/// JSON's escapes can double it.
+const LONGEST_REASON_BYTES: usize = 500;
 /// Kamailio and OpenSIPS try another node on exactly these words.
 const TRY_ELSEWHERE: &str = "Parallel session limit reached";
 
@@ -68,7 +70,7 @@ fn dispatch(control: &Control, command: Command, signal: &Signal) -> Result<BoxF
     Ok(leg.map(reply).boxed())
 }
 
-/// The longest parts are left out if need be.
+/// Its longest parts come last, to be left out if need be.
 async fn summary(Summary { call, leg_count, floor, legs }: Summary) -> Reply {
     let (floor, legs) = (floor.floor().await, join_all(legs).await);
     let names = |names: &[std::sync::Arc<str>]| Value::List(names.iter().map(|name| Value::from(&**name)).collect());
@@ -93,7 +95,7 @@ async fn summary(Summary { call, leg_count, floor, legs }: Summary) -> Reply {
         (leg["id"].as_str().unwrap_or_default(), Value::dictionary(texts.chain(numbers)))
     });
     let kind = serde_json::json!(call.kind);
-    let mut reply = Reply::of(
+    Reply::of(
         "ok",
         [
             ("mc-kind", kind.as_str().unwrap_or_default().into()),
@@ -103,11 +105,7 @@ async fn summary(Summary { call, leg_count, floor, legs }: Summary) -> Reply {
             ("mc-talkers", names(&floor.talkers)),
             ("tags", Value::dictionary(tags)),
         ],
-    );
-    while reply.to_bytes().len() > LONGEST_BYTES {
-        reply.entries.pop();
-    }
-    reply
+    )
 }
 
 impl Reply {
@@ -115,10 +113,16 @@ impl Reply {
         Self::of("error", [("error-reason", reason(problem))])
     }
 
-    pub(super) fn to_bytes(&self) -> Vec<u8> {
-        let mut bytes = Vec::new();
-        Value::dictionary(self.entries.iter().cloned().chain([("result", self.result.into())])).write(&mut bytes);
-        bytes
+    /// All entries but the first, which may be SDP, give way to the limit.
+    pub(super) fn into_bytes(mut self, encoding: Encoding) -> Vec<u8> {
+        loop {
+            let entries = self.entries.iter().cloned().chain([("result", self.result.into())]);
+            let bytes = encoding.write(&Value::dictionary(entries));
+            if bytes.len() <= LONGEST_BYTES || self.entries.len() <= 1 {
+                return bytes;
+            }
+            self.entries.pop();
+        }
     }
 
     fn of<const N: usize>(result: &'static str, entries: [(&'static str, Value); N]) -> Self {

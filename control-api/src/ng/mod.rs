@@ -1,8 +1,9 @@
-//! The control protocol of rtpengine, which SIP proxies have built in: a cookie, a space and a bencoded dictionary
+//! The control protocol of rtpengine, which SIP proxies have built in: a cookie, a space and a dictionary
 //! in one datagram, and the same in reply.
 
 mod bencode;
 mod commands;
+mod encoding;
 mod replies;
 mod request;
 
@@ -15,6 +16,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use commands::Reply;
+use encoding::Encoding;
 use futures_util::FutureExt;
 use ipnet::IpNet;
 use parking_lot::Mutex;
@@ -105,7 +107,8 @@ impl Server {
         }
         let space = datagram.iter().take(LONGEST_COOKIE_BYTES + 1).position(|&byte| byte == b' ');
         let (cookie, body) = datagram.split_at(space.filter(|&at| at > 0).ok_or("malformed")? + 1);
-        let request = Request::parse(body);
+        let encoding = Encoding::of(body);
+        let request = Request::parse(encoding, body);
         if request.as_ref().is_ok_and(Request::is_reply) {
             return Err("malformed");
         }
@@ -133,7 +136,7 @@ impl Server {
             let reply = AssertUnwindSafe(reply).catch_unwind().await;
             let reply = reply.unwrap_or_else(|panic| Reply::refusal(&panicked(panic)));
             server.count(command, reply.result);
-            let datagram: Arc<[u8]> = [cookie, reply.to_bytes()].concat().into();
+            let datagram: Arc<[u8]> = [cookie, reply.into_bytes(encoding)].concat().into();
             key.into_iter().for_each(|key| server.replies.lock().keep(Instant::now(), key, datagram.clone()));
             if let Err(error) = server.socket.send_to(&datagram, from).await {
                 tracing::debug!(%error, %from, "an ng reply cannot be sent");

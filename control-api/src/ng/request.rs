@@ -5,6 +5,7 @@
 use std::net::IpAddr;
 
 use super::bencode::Value;
+use super::encoding::Encoding;
 use crate::model::plain::{is_call_field, is_leg_field, parse_flag};
 use crate::model::{CallSpec, LegSpec, Signal, check_name};
 use crate::problem::{Code, Problem};
@@ -40,12 +41,12 @@ pub(super) enum Command {
 pub(super) struct Request(Vec<(String, Option<Value>)>);
 
 impl Request {
-    pub(super) fn parse(bytes: &[u8]) -> Result<Self, Problem> {
+    pub(super) fn parse(encoding: Encoding, bytes: &[u8]) -> Result<Self, Problem> {
         let malformed = |detail: String| Err(Problem::new(Code::Malformed, detail));
-        let entries = match Value::parse(bytes) {
+        let entries = match encoding.read(bytes) {
             Ok(Value::Dictionary(entries)) => entries,
             Ok(_) => return malformed("the request must be a dictionary".into()),
-            Err(error) => return malformed(format!("the request is not bencode: {error}")),
+            Err(detail) => return malformed(detail),
         };
         let mut options = Vec::new();
         for (key, value) in entries {

@@ -32,18 +32,20 @@ impl Registry {
         &mut self,
         name: &str,
         write: Write,
-        body: Body,
+        mut body: Body,
         if_match: IfMatch<'_>,
     ) -> Result<(bool, CallView, Pending), Problem> {
         let current = written(self.call(name), write)?;
         if_match.check(current.map(|(_, call)| call.revision))?;
         let name = current.map_or_else(|| name.into(), |(name, _)| name.clone());
+        // A call that is replayed must not outlast its members.
+        let ends_with_last_leg = body.take("ends_with_last_leg").is_ok_and(|given| given == Some(true));
         let spec = body.apply(current.filter(|_| write == Write::Patch).map(|(_, call)| &call.spec))?.checked(&name)?;
         let created = current.is_none();
         match current {
             None => {
                 self.check_room_for_call()?;
-                self.insert_call(name.clone(), spec, self.workers_by_load()[0], false);
+                self.insert_call(name.clone(), spec, self.workers_by_load()[0], ends_with_last_leg);
             }
             Some((_, call)) if call.spec == spec => {}
             Some((_, call)) => {

@@ -16,12 +16,15 @@ pub(super) struct Dialog {
     pub(super) lacks_floor: bool,
     /// The forks of the first offer that have not failed, if the proxy names them.
     branches: Vec<Box<str>>,
+    /// Those that have. A proxy may say so more than once.
+    failed: Vec<Box<str>>,
 }
 
 impl Dialog {
     pub(super) fn new(caller: &str, callee: Option<&str>) -> Self {
         let callee = callee.unwrap_or(if caller == "callee" { "called" } else { "callee" });
-        Self { parties: [caller.into(), callee.into()], answered: false, lacks_floor: false, branches: Vec::new() }
+        let parties = [caller.into(), callee.into()];
+        Self { parties, answered: false, lacks_floor: false, branches: Vec::new(), failed: Vec::new() }
     }
 
     pub(super) fn with_answer(self, answered: bool) -> Self {
@@ -40,7 +43,10 @@ impl Dialog {
         match signal.branch.as_deref() {
             // Within a dialog, the forking is over.
             _ if signal.to_tag.is_some() => self.branches.clear(),
-            Some(branch) if self.branches.len() < MOST_BRANCHES && !self.branches.contains(&branch.into()) => {
+            Some(branch)
+                if self.branches.len() + self.failed.len() < MOST_BRANCHES
+                    && !self.branches.contains(&branch.into()) =>
+            {
                 self.branches.push(branch.into());
             }
             _ => {}
@@ -49,16 +55,18 @@ impl Dialog {
 
     /// Whether a `delete` is for the call, and not for a fork that has lost or failed.
     pub(super) fn ends_with(&mut self, signal: &Signal) -> Result<(), &'static str> {
+        const OTHER_BRANCH: &str = "the call goes on by another branch";
         let tags = [&signal.from_tag, &signal.to_tag].map(Option::as_deref);
         let (given, known) = (tags.iter().flatten().count(), tags.iter().filter_map(|&tag| self.side_of(tag)).count());
-        let fork = self.branches.iter().position(|branch| Some(&**branch) == signal.branch.as_deref());
-        match fork {
+        let is_named = |branch: &str| Some(branch) == signal.branch.as_deref();
+        match self.branches.iter().position(|branch| is_named(branch)) {
             _ if signal.leg.is_some() => Ok(()),
             _ if given > 0 && known == 0 => Err("neither party of the call has this tag"),
             Some(index) if self.branches.len() > 1 => {
-                self.branches.swap_remove(index);
-                Err("the call goes on by another branch")
+                self.failed.push(self.branches.swap_remove(index));
+                Err(OTHER_BRANCH)
             }
+            None if self.failed.iter().any(|branch| is_named(branch)) => Err(OTHER_BRANCH),
             None if self.answered && known < given => Err("the call goes on with another callee"),
             _ => Ok(()),
         }

@@ -15,6 +15,7 @@ use crate::model::{
 };
 use crate::ports::{BlockId, Interface};
 use crate::problem::{Code, Problem};
+use crate::sdp::Draft;
 use crate::workers::Pending;
 
 /// A leg, once its worker has told its part.
@@ -53,10 +54,9 @@ impl Registry {
         if_match.check(current.map(|leg| leg.revision))?;
         let old = current.map(|leg| leg.spec.unpack());
         let patched = old.as_ref().filter(|_| write == Write::Patch);
-        // It has been read from a node, so its offer has been answered before.
-        let is_replay = body.has("local_sdp");
         let mut change = LegChange::parse(body, patched)?;
         let remote = change.spec.remote_after(change.sdp.take(), patched)?;
+        let is_replay = change.told.is_some();
         let protected = remote.as_ref().is_some_and(|remote| remote.description.is_protected());
         let new_call =
             call.is_none().then(|| CallSpec::group_call(protected).checked(&call_name.into())).transpose()?;
@@ -87,7 +87,9 @@ impl Registry {
         let codecs = self.calls.get(call_name).map(|call| call.codecs).unwrap_or_default();
         let codecs = codecs.changed(old.and_then(|old| self.codec_of(old)), None);
         let requests_floor = change.request_floor == Some(true);
-        change.spec.negotiate(remote, Setting { call: Some(call), codecs, old, source, requests_floor })
+        let told = change.told.as_deref().filter(|_| old.is_none()).and_then(Draft::restored);
+        let setting = Setting { call: Some(call), codecs, old, told: told.as_ref(), source, requests_floor };
+        change.spec.negotiate(remote, setting)
     }
 
     /// Creates a leg, or changes the one that is `old`. In the same step its call is made as `call_spec` says, or

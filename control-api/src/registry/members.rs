@@ -56,8 +56,10 @@ impl Registry {
             _ if ends_group => true,
             Some(dialog) if for_dialog => dialog.ends_with(signal).map(|()| true)?,
             // One that has been replayed over HTTP after a restart.
-            None => call.spec.kind == Kind::Private && call.legs.len() <= 2 && named.is_some() && signal.leg.is_none(),
-            Some(_) => false,
+            None if call.spec.kind == Kind::Private && call.legs.len() <= 2 && signal.leg.is_none() => {
+                named.is_some() || (signal.from_tag.is_none() && signal.to_tag.is_none())
+            }
+            _ => false,
         };
         if ends {
             return self.remove_call(&signal.call, farewell).ok_or(NO_CALL);
@@ -135,9 +137,9 @@ impl Registry {
         let source = Some(source).filter(|_| !is_invitation);
         let remote = remote.or_else(|| old.as_ref()?.remote());
         self.negotiate((names.0, &call), &mut change, remote, old.as_ref(), source)?;
-        if let Some(exchange) = &mut change.spec.sdp {
-            exchange.lapses = exchange.remote.is_none();
-        }
+        let without = || Problem::new(Code::Conflict, "the leg has addresses or a session in place of SDP");
+        let exchange = change.spec.sdp.as_mut().ok_or_else(without)?;
+        exchange.lapses = exchange.remote.is_none();
         self.put_leg(names, change, old, Some(call))
     }
 }

@@ -3,6 +3,7 @@
 //! An offer moves its sender at once. All else waits for the answer, so an offer that is turned down leaves the
 //! call as it was agreed. Of several answers to one offer, the latest holds.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use floorplane_engine::Farewell;
@@ -36,6 +37,8 @@ impl Registry {
         let (repeated, asks) = (offer.repeats(old.as_ref()), offer.asks_for_floor());
         change.request_floor = Some(requests_floor);
         change.spec.rtcp_mux = old.as_ref().is_some_and(|old| old.rtcp_mux);
+        let floor = old.as_ref().and_then(|old| old.floor).filter(|floor| has_family_of(&change.spec, floor.ip()));
+        change.spec.floor = change.spec.floor.or(floor);
         change.spec.with_exchange(|leg, exchange| {
             exchange.took_request = asks && (requests_floor || (repeated && exchange.took_request));
             if old.is_none() {
@@ -164,9 +167,8 @@ impl Registry {
         self.rename_leg(&signal.call, former, name)?;
         let insists = signal.nat || signal.leg_fields.has("nat_ip");
         if !signal.leg_fields.has("nat_ip") {
-            let same_family =
-                |ip: &std::net::IpAddr| change.spec.media.is_some_and(|media| media.is_ipv4() == ip.is_ipv4());
-            change.spec.nat_ip = signal.received_from.or(change.spec.nat_ip).filter(|ip| insists || same_family(ip));
+            let source = signal.received_from.or(change.spec.nat_ip);
+            change.spec.nat_ip = source.filter(|&ip| insists || has_family_of(&change.spec, ip));
         }
         let had_it = old.as_ref().is_some_and(|old| old.nat_ip == change.spec.nat_ip);
         let nat_ip = change.spec.nat_ip.filter(|_| insists || had_it || self.ports.can_spare_nat(&change.spec));
@@ -229,6 +231,10 @@ fn party_change(
     change.spec.take_transport(&remote.description, same)?;
     change.spec.with_exchange(|leg, exchange| (leg.invite, exchange.remote) = (false, Some(remote.text.clone())));
     Ok(change)
+}
+
+fn has_family_of(leg: &LegSpec, ip: IpAddr) -> bool {
+    leg.media.is_some_and(|media| media.is_ipv4() == ip.is_ipv4())
 }
 
 /// There is floor control if all have it, and media is left alone if any protects it.

@@ -10,8 +10,6 @@ use crate::problem::{Code, Problem};
 
 pub(super) const LONGEST_BYTES: usize = 16 << 10;
 pub(super) const MOST_MEDIA_LINES: usize = 16;
-/// As many as there are payload types.
-const MOST_FORMATS: usize = 128;
 const CLEAR: [&str; 2] = ["RTP/AVP", "RTP/AVPF"];
 const PROTECTED: [&str; 2] = ["RTP/SAVP", "RTP/SAVPF"];
 
@@ -72,6 +70,7 @@ impl Description {
         if text.len() > LONGEST_BYTES {
             return Err(Problem::of_field(Code::TooLarge, "sdp", format_args!("is over {LONGEST_BYTES} bytes")));
         }
+        let text = text.trim_end_matches('\0');
         if text.contains('\0') {
             return Err(refusal("is UTF-16 or binary: send it as UTF-8"));
         }
@@ -105,6 +104,9 @@ impl Description {
 
     /// Says why there is no speech to carry, if so.
     pub(crate) fn require_audio(&self) -> Result<(), Problem> {
+        if self.is_protected() && self.has("fingerprint") && !self.has("crypto") && !self.has("key-mgmt") {
+            return Err(refusal("has SRTP that is keyed by DTLS (`a=fingerprint`), and this node has no DTLS"));
+        }
         if self.audio.is_some() {
             return Ok(());
         }
@@ -123,9 +125,7 @@ impl Description {
     }
 
     pub(crate) fn all_formats(&self) -> impl Iterator<Item = Format> {
-        self.audio_line().into_iter().flat_map(|line| {
-            line.fmt.split(' ').take(MOST_FORMATS).filter_map(|number| Format::read(line, number.parse().ok()?))
-        })
+        self.audio_line().into_iter().flat_map(Format::all_of)
     }
 
     /// Its audio is SRTP.
@@ -139,11 +139,7 @@ impl Description {
 
     /// It has keys of its own for the next hop (RFC 4568), and none from MCPTT's key management.
     pub(crate) fn has_hop_keys(&self) -> bool {
-        let has = |name| {
-            let lines = self.audio_line().map(|line| &line.attributes).into_iter().chain([&self.session.attributes]);
-            lines.flat_map(|attributes| values(attributes, name)).next().is_some()
-        };
-        has("crypto") && !has("key-mgmt")
+        self.has("crypto") && !self.has("key-mgmt")
     }
 
     /// It is the same offer once more, however it is spelt (RFC 3264 §8).
@@ -159,6 +155,12 @@ impl Description {
 
     pub(super) fn audio_line(&self) -> Option<&Media> {
         self.audio.map(|index| &self.session.medias[index])
+    }
+
+    /// Whether an attribute holds for its audio.
+    fn has(&self, name: &str) -> bool {
+        let lines = self.audio_line().map(|line| &line.attributes).into_iter().chain([&self.session.attributes]);
+        lines.flat_map(|attributes| values(attributes, name)).next().is_some()
     }
 }
 
@@ -189,7 +191,11 @@ fn tidy(text: &str) -> String {
         line => match line.split_once('=') {
             Some((key, value)) if key.len() == 1 => {
                 let key = key.to_ascii_lowercase();
-                let words: Vec<_> = value.split_ascii_whitespace().collect();
+                let mut words: Vec<_> = value.split_ascii_whitespace().collect();
+                // Some phones decline a line without a format, which the grammar demands.
+                if let ("m", [_, "0", _]) = (&*key, &words[..]) {
+                    words.push("0");
+                }
                 format!("{key}={}", if matches!(&*key, "s" | "i") { value.into() } else { words.join(" ") })
             }
             _ => line.into(),

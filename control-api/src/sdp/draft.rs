@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::description::served_lines;
 use super::{Description, FloorParameters, Flow, Format, values};
+use crate::model::Codec;
 
 /// Stands for a port and a session id until [`Draft::fill`].
 const SOME_PORT: u16 = 9;
@@ -93,6 +94,18 @@ impl Draft {
         // A phone that does not know a line may leave it out.
         session.medias.extend(offer.session.medias.iter().skip(session.medias.len()).map(declined));
         Self::from(&session)
+    }
+
+    /// From what a client was sent before a restart.
+    pub(crate) fn restored(text: &str) -> Option<Self> {
+        Description::parse(text).ok().map(|told| Self::passed_on(&told, told.parameters, false))
+    }
+
+    /// The first number that it has for this codec.
+    pub(crate) fn payload_type_of(&self, codec: Option<Codec>) -> Option<u8> {
+        let session = self.session();
+        let mut formats = Format::all_of(&session.medias[served_lines(&session).0?]);
+        formats.find(|format| format.codec == codec).map(|format| format.payload_type)
     }
 
     /// Gives one of our own its version: that of `earlier`, or the next if it differs or has `moved` to another

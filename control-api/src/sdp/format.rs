@@ -5,6 +5,9 @@ use sdp_types::{Attribute, Media};
 use super::values;
 use crate::model::{Codec, is_payload_type};
 
+/// As many as there are payload types.
+const MOST_FORMATS: usize = 128;
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Format {
     pub(crate) payload_type: u8,
@@ -28,7 +31,11 @@ impl Format {
         Self { payload_type, codec: Some(codec), encoding: Some(encoding.into()), parameters }
     }
 
-    pub(super) fn read(line: &Media, payload_type: u8) -> Option<Self> {
+    pub(super) fn all_of(line: &Media) -> impl Iterator<Item = Self> {
+        line.fmt.split(' ').take(MOST_FORMATS).filter_map(|number| Self::read(line, number.parse().ok()?))
+    }
+
+    fn read(line: &Media, payload_type: u8) -> Option<Self> {
         let value = |name| {
             let mut numbered = values(&line.attributes, name).filter_map(|value| value.split_once(' '));
             numbered.find(|(number, _)| number.parse() == Ok(payload_type)).map(|(_, rest)| rest.to_owned())
@@ -61,7 +68,7 @@ impl Format {
 fn amr_packing(parameters: &str) -> Option<Codec> {
     let parameters = parameters.to_ascii_lowercase().replace(' ', "");
     let mut codec = Codec::AmrWb;
-    for parameter in parameters.split(';') {
+    for parameter in parameters.split([';', ',']) {
         match parameter.split_once('=').unwrap_or((parameter, "1")) {
             ("octet-align", "1") => codec = Codec::AmrWbOctet,
             ("crc" | "robust-sorting", "1") | ("interleaving", _) => return None,

@@ -17,8 +17,8 @@ pub(crate) fn is_sdp(content_type: &str, body: &[u8]) -> bool {
 /// The body itself, or the first of its parts that is SDP.
 pub(crate) fn extract<'a>(content_type: &str, body: &'a str) -> Result<&'a str, Problem> {
     let body = body.trim_start_matches('\u{feff}');
-    let start = body.trim_ascii_start();
-    if start.starts_with("v=0") || !(start.starts_with("--") || has_prefix(content_type, "multipart/")) {
+    let is_multipart = || has_prefix(content_type, "multipart/") || boundary(content_type, body).is_some();
+    if body.trim_ascii_start().starts_with("v=0") || !is_multipart() {
         return Ok(body);
     }
     search(content_type, body, DEEPEST)

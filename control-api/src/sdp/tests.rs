@@ -163,3 +163,11 @@ fn size_and_media_lines_are_limited() {
     assert!(Description::parse(&lines(MOST_MEDIA_LINES)).is_ok());
     assert_eq!(Description::parse(&lines(MOST_MEDIA_LINES + 1)).unwrap_err().code, Code::Invalid);
 }
+
+#[test]
+fn slips_that_leave_no_doubt_are_passed_over() {
+    let audio = "m=audio 4000 RTP/AVP 97\r\na=rtpmap:97 AMR-WB/16000\r\na=fmtp:97 mode-set=0,1,octet-align=1";
+    let read = Description::parse(&format!("{HEAD}{audio}\r\nm=video 0 RTP/AVP\r\n\0")).unwrap();
+
+    assert_eq!((read.session.medias.len(), read.formats()[0].codec), (2, Some(Codec::AmrWbOctet)));
+}

@@ -30,22 +30,27 @@ impl Codec {
 pub struct Format {
     pub payload_type: Option<u8>,
     pub codec: Option<Codec>,
+    /// Another number under which it may send its speech: that of an offer which it has answered with a number of its
+    /// own (RFC 3264 §6.1).
+    pub sends_as: Option<u8>,
 }
 
 impl Format {
     /// Whether a packet of this payload type is speech, and not a tone or comfort noise beside it.
     pub(crate) fn is_speech(self, payload_type: u8) -> bool {
-        self.payload_type.is_none_or(|own| own == payload_type)
+        self.payload_type.is_none_or(|own| own == payload_type) || self.sends_as == Some(payload_type)
     }
 
     /// What a listener needs done to an RTP packet from a talker of this format.
     pub(crate) fn variant_for(self, listener: Self, packet: &[u8]) -> Variant {
-        if self == listener || !packet.get(1).is_some_and(|octet| self.is_speech(octet & !MARKER_BIT)) {
+        if self == listener && self.sends_as.is_none() {
             return Variant::default();
         }
+        let sent = packet.get(1).map(|octet| octet & !MARKER_BIT);
+        let Some(sent) = sent.filter(|&sent| self.is_speech(sent)) else { return Variant::default() };
         let [from, to] = [self, listener].map(|format| format.codec.and_then(Codec::packing));
         Variant {
-            payload_type: listener.payload_type.filter(|&to| self.payload_type.is_some_and(|from| from != to)),
+            payload_type: listener.payload_type.filter(|&to| self.payload_type.is_some() && sent != to),
             repack_from: from.filter(|&from| to.is_some_and(|to| to != from)),
         }
     }

@@ -26,6 +26,8 @@ use crate::{BearerId, CallId, Channel, Format, Hears, Instant, LegConfig, Traffi
 
 /// A talker may be this far ahead of its rate, as after a radio link has stalled.
 const RATE_ALLOWANCE: Duration = Duration::from_secs(1);
+/// A serial number that no job has. An `Option` would take eight bytes more.
+const NEVER: u64 = u64::MAX;
 
 /// What only the worker knows about a leg. The arrays are indexed by [`Channel`].
 #[derive(Clone, Copy, Debug, Default)]
@@ -80,16 +82,16 @@ pub(crate) struct Leg {
     pub(crate) hold: bool,
     pub(crate) media_stopped: bool,
     pub(crate) hears: Hears,
-    pub(crate) dispatcher: bool,
-    legacy: bool,
     pub(crate) format: Format,
     pub(crate) sent: [Traffic; 2],
     pub(crate) paths: Paths,
 
     /// The serial number of the first job that was broadcast after the report. An older one is sent by
     /// unicast even if it names the bearer, since the client may not have been listening yet.
-    listening_since: Option<u64>,
+    listening_since: u64,
     pub(crate) name: Arc<str>,
+    pub(crate) dispatcher: bool,
+    legacy: bool,
     floor_ssrc: Option<Ssrc>,
     expiry: Option<Box<Expiry>>,
     /// When the media received so far would have been sent at the highest rate allowed.
@@ -110,7 +112,7 @@ impl Leg {
             paths: Paths::default(),
             seat: None,
             bearer: None,
-            listening_since: None,
+            listening_since: NEVER,
             hold: false,
             media_stopped: false,
             hears: Hears::Both,
@@ -140,7 +142,7 @@ impl Leg {
         self.legacy = participant.legacy;
         self.format = participant.format;
         if std::mem::replace(&mut self.bearer, participant.bearer) != participant.bearer {
-            self.listening_since = None;
+            self.listening_since = NEVER;
         }
         match config.expiry {
             Some(after) => self.expiry.get_or_insert_default().after = after,
@@ -156,18 +158,19 @@ impl Leg {
 
     /// A session starts each call with only its addresses.
     pub(crate) fn forget_last_call(&mut self) {
-        (self.received, self.sent, self.dropped, self.media_stopped, self.listening_since) = Default::default();
+        (self.received, self.sent, self.dropped, self.media_stopped) = Default::default();
+        self.listening_since = NEVER;
         (self.reports_received, self.reports_sent, self.reception) = Default::default();
     }
 
     /// The call knows of this report from the job with the number `serial` on. It may be out of date.
     pub(crate) fn listen(&mut self, bearer: Option<BearerId>, serial: u64) {
-        self.listening_since = (bearer == self.bearer).then(|| self.listening_since.unwrap_or(serial));
+        self.listening_since = if bearer == self.bearer { self.listening_since.min(serial) } else { NEVER };
     }
 
     /// The bearer on which it has heard the job with this number, if that was broadcast there.
     pub(crate) fn bearer_for(&self, serial: u64) -> Option<BearerId> {
-        self.bearer.filter(|_| self.listening_since.is_some_and(|since| since <= serial))
+        self.bearer.filter(|_| self.listening_since <= serial)
     }
 
     /// Reads what a copy needs, only to have it in the cache.

@@ -10,7 +10,7 @@ const ALIGNED: [u8; 8] = [0x20, 0xcc, 0x7c, 0x12, 0x34, 0x56, 0x78, 0x9a];
 const EFFICIENT: [u8; 7] = [0x2c, 0xdf, 0x12, 0x34, 0x56, 0x78, 0x9a];
 
 fn format(payload_type: u8, codec: Codec) -> Format {
-    Format { payload_type: Some(payload_type), codec: Some(codec) }
+    Format { payload_type: Some(payload_type), codec: Some(codec), sends_as: None }
 }
 
 /// With the marker bit.
@@ -57,7 +57,7 @@ fn variants_hold_across_slices() {
 
 #[test]
 fn what_is_unknown_of_the_talker_is_not_adapted() {
-    let only_codec = Format { payload_type: None, codec: Some(Codec::AmrWbOctet) };
+    let only_codec = Format { codec: Some(Codec::AmrWbOctet), ..Format::default() };
     for (talker, heard) in [(Format::default(), &ALIGNED[..]), (only_codec, &EFFICIENT)] {
         let mut call = call_of(&[talker, format(99, Codec::AmrWb)]);
 
