@@ -120,6 +120,10 @@ impl Job {
         }
     }
 
+    pub(super) fn seats_done(&self) -> usize {
+        if matches!(self.target, Target::Audience { .. }) { self.cursor } else { 0 }
+    }
+
     /// Makes copies until the slice is full, which it must not be yet. Returns whether the job is done.
     pub(super) fn run(&mut self, copier: &mut Copier<'_>) -> bool {
         copier.slice.begin_packet();

@@ -3,6 +3,7 @@
 //! Calls with something to send stand in one of three lanes: floor messages, urgent media, other
 //! media. The first lane that is not empty is served. A call that fills a slice goes to the back of its
 //! lane, behind those that have come meanwhile, so that it holds up a small call for one slice at most.
+//! Only if it is nearer the end of its packet than all of those does it go on: with turns, each would end late.
 
 use std::collections::VecDeque;
 
@@ -17,6 +18,9 @@ const SEATS_PER_SLICE: usize = 4_096;
 /// After so many turns of urgent media, an ordinary call whose floor message waits for its own media has one.
 /// Otherwise it would get no answers for as long as urgent calls fill the worker.
 const MOST_TURNS_GIVEN: u8 = 7;
+
+/// In a longer lane, calls just take turns.
+const MOST_COMPARED: usize = 8;
 
 const FLOOR: usize = 0;
 const URGENT: usize = 1;
@@ -107,12 +111,29 @@ impl Fanout {
         }
     }
 
+    /// For a call that is the last in its lane.
+    fn is_nearest_its_end(&self, call: CallId, lane: &VecDeque<CallId>) -> bool {
+        let progress = |call| {
+            let group = self.groups.get(call)?;
+            let done = self.jobs[group.first(Channel::Media)?].seats_done();
+            Some((done, group.roster.len() - done))
+        };
+        (2..=MOST_COMPARED).contains(&lane.len())
+            && progress(call).is_some_and(|(done, left)| {
+                done > 0 && lane.iter().filter_map(|&other| progress(other)).all(|(_, theirs)| left <= theirs)
+            })
+    }
+
     fn next_call(&mut self) -> Option<(CallId, Channel)> {
         if let Some((call, channel)) = self.lanes.interrupted.take()
             && let Some(group) = self.groups.get_mut(call)
         {
             group.in_lane[channel as usize] = false;
             self.lanes.line_up(call, group, channel);
+            let lane = if group.branch.urgent { URGENT } else { ORDINARY };
+            if channel == Channel::Media && self.is_nearest_its_end(call, &self.lanes.waiting[lane]) {
+                self.lanes.waiting[lane].rotate_right(1);
+            }
         }
         let Lanes { waiting: lanes, turns_given, .. } = &mut self.lanes;
         // An ordinary call whose floor message waits for its own media does not take that media past urgent calls.

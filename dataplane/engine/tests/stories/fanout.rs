@@ -80,6 +80,25 @@ fn small_call_waits_one_slice_at_most_for_a_large_one() {
 }
 
 #[test]
+fn equal_calls_end_one_after_the_other_and_a_small_one_behind_them_does_not_wait() {
+    let mut node = TestCall::quiet(2);
+    let (first, second) = (Member(100), Member(200));
+    node.open(1, 100..200, Urgency::Normal);
+    node.open(2, 200..300, Urgency::Normal);
+    for talker in [ALICE, first, second] {
+        node.request(talker);
+    }
+
+    node.pause();
+    [first, second].into_iter().for_each(|talker| _ = node.speak(talker));
+    assert_eq!(copies_ahead_of(Member(199), &node.resume()), 98);
+
+    node.pause();
+    [first, second, ALICE].into_iter().for_each(|talker| _ = node.speak(talker));
+    assert_eq!(copies_ahead_of(BOB, &node.resume()), 2 * SLICE_COPIES);
+}
+
+#[test]
 fn urgent_calls_go_first() {
     for urgency in [Urgency::ImminentPeril, Urgency::Emergency] {
         let mut call = large_call_beside(urgency);
