@@ -1,4 +1,4 @@
-//! Keeps `docs/conformance.md` from naming a story that is gone.
+//! Keeps `docs/conformance.md` from naming a story, or a test of the reference controller, that is gone.
 
 use std::fs;
 use std::path::Path;
@@ -9,8 +9,10 @@ fn every_story_in_the_conformance_page_exists() {
     let page = fs::read_to_string(engine.join("../../docs/conformance.md")).unwrap();
     let exists = |module: &str, story: &str| {
         let source = fs::read_to_string(engine.join(format!("tests/stories/{module}.rs"))).unwrap_or_default();
-        include_str!("main.rs").contains(&format!("\nmod {module};"))
-            && source.contains(&format!("#[test]\nfn {story}()"))
+        let python = fs::read_to_string(engine.join(format!("../../tools/kamailio/tests/test_{module}.py")));
+        let is_run = include_str!("main.rs").contains(&format!("\nmod {module};"));
+        (is_run && source.contains(&format!("#[test]\nfn {story}()")))
+            || python.is_ok_and(|source| source.contains(&format!("def test_{story}(")))
     };
 
     let named: Vec<_> = page.split('`').skip(1).step_by(2).filter_map(|code| code.split_once("::")).collect();
