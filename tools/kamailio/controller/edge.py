@@ -11,10 +11,11 @@ import KSR
 
 from controller.rules import profile_file
 from controller.rules.profile import Address, Profile
-from controller.sip.message import warning
+from controller.sip.message import IN_DIALOG, warning
 
 MAX_MESSAGE_BYTES = 7000
 """sippy reads 8,192 bytes of a datagram, and we add headers."""
+SIP_PORT = 5060
 ONE_CONTACT = 4
 USER_MUST_MATCH = 1
 WITH_QOP = 1
@@ -51,13 +52,16 @@ class Edge:
         return 1
 
     def ksr_reply_route(self, _message: object) -> int:
+        """A response outside a transaction would go wherever its Via says."""
+        if _source() != self._profile.services and KSR.tm.t_check_trans() < 0:
+            KSR.set_drop()
         return 1
 
     def ksr_onsend_route(self, _message: object) -> int:
         return 1
 
     def _route(self) -> None:
-        source = Address(KSR.pv.get("$si"), int(KSR.pv.get("$sp")))
+        source = _source()
         in_dialog = KSR.siputils.has_totag() > 0
         if in_dialog and KSR.rr.loose_route() < 0:
             # Only the ACK of a failure comes without our route. It ends its transaction here.
@@ -70,6 +74,7 @@ class Edge:
                 _relay()
         elif in_dialog:
             KSR.hdr.remove("P-Asserted-Identity")
+            KSR.hdr.append(f"{IN_DIALOG}: yes\r\n")
             self._to_services()
         elif KSR.is_OPTIONS():
             KSR.sl.sl_send_reply(200, "OK")
@@ -77,10 +82,17 @@ class Edge:
             KSR.hdr.remove("P-Asserted-Identity")
             KSR.hdr.remove("Route")
             KSR.hdr.append(f"P-Asserted-Identity: <sip:{caller}>\r\n")
-            if not KSR.is_REGISTER():
+            if KSR.is_REGISTER():
+                self._register(source)
+            else:
                 self._to_services()
-            elif KSR.registrar.save("location", ONE_CONTACT) > 0:
-                KSR.tm.t_replicate(f"sip:{self._profile.services}")
+
+    def _register(self, source: Address) -> None:
+        """Calls go to the host that registered. A Contact could send them anywhere, in the caller's name."""
+        port = KSR.pv.get("$sel(contact.uri.port)") or SIP_PORT
+        KSR.pv.sets("$avp(received)", f"sip:{source.host}:{port}")
+        if KSR.registrar.save("location", ONE_CONTACT) > 0:
+            KSR.tm.t_replicate(f"sip:{self._profile.services}")
 
     def _find_target(self) -> bool:
         if partner := self._profile.partners.get(KSR.pv.get("$rd")):
@@ -115,6 +127,10 @@ class Edge:
         else:
             KSR.auth.auth_challenge(self._profile.domain, WITH_QOP)
         return None
+
+
+def _source() -> Address:
+    return Address(KSR.pv.get("$si"), int(KSR.pv.get("$sp")))
 
 
 def _relay() -> None:

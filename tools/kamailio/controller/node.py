@@ -5,7 +5,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from http.client import HTTPConnection, HTTPException
 from typing import Any
@@ -30,6 +30,7 @@ class Node:
         self._written: dict[str, Json] = {}
         """Each resource as the node last returned it, oldest first: all that a replay needs."""
         self._undeleted: set[str] = set()
+        """What the node may still have, since it did not answer."""
 
     def get(self, path: str) -> Json:
         return self._request("GET", path)
@@ -45,9 +46,10 @@ class Node:
         self._written.pop(path, None)
         try:
             self._request("DELETE", path)
-            self._undeleted.discard(path)
         except Refusal:
             self._undeleted.add(path)
+        else:
+            self._sweep()
 
     def follow(
         self,
@@ -86,8 +88,7 @@ class Node:
         return self._boot_id is not None
 
     def _on_contact(self, boot_id: str, on_lost: Callable[[str], None]) -> None:
-        for path in list(self._undeleted):
-            self.delete(path)
+        self._sweep()
         if self._boot_id not in (None, boot_id):
             for path in list(self._written):
                 # The loss of one resource may have ended others.
@@ -106,8 +107,20 @@ class Node:
             return False
 
     def _write(self, method: str, path: str, fields: Json) -> Json:
-        resource = self._written[path] = self._request(method, path, fields)
+        try:
+            resource = self._written[path] = self._request(method, path, fields)
+        except Refusal as refusal:
+            # A node that has stalled carries the request out when it wakes.
+            if isinstance(refusal.__cause__, TimeoutError) and path not in self._written:
+                self._undeleted.add(path)
+            raise
         return resource
+
+    def _sweep(self) -> None:
+        with suppress(Refusal):
+            for path in list(self._undeleted):
+                self._request("DELETE", path)
+                self._undeleted.remove(path)
 
     def _request(self, method: str, path: str, fields: Json | None = None) -> Json:
         body = None if fields is None else json.dumps(fields).encode()

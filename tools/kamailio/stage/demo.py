@@ -1,5 +1,6 @@
 """Plays a call that is forwarded and then transferred, and prints what the handsets send and receive."""
 
+import sys
 import tempfile
 from pathlib import Path
 
@@ -91,6 +92,8 @@ def main() -> None:
             site.await_ready()
             play(site)
             site.on_message = lambda _line, _message: None
+        except KeyboardInterrupt:
+            sys.exit("Interrupted.")
         finally:
             site.stop()
 

@@ -106,9 +106,8 @@ class Phone:
     def uri(self, name: str) -> str:
         return f"sip:{name}" if "@" in name else f"sip:{name}@{self.domain}"
 
-    def register(self, expires: int = 3600, port: int | None = None) -> Line:
-        contact = f"<sip:{self.name}@127.0.0.1:{port or self.sipp.address.port}>"
-        headers = {"Contact": contact, "Expires": str(expires)}
+    def register(self, expires: int = 3600, at: str | None = None) -> Line:
+        headers = {"Contact": f"<sip:{self.name}@{at or self.sipp.address}>", "Expires": str(expires)}
         return self._start("register", self._open(), f"sip:{self.domain}", self.uri(self.id), headers, "")
 
     def call(

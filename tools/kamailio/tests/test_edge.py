@@ -1,15 +1,42 @@
 """Registration and authentication."""
 
+import secrets
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import pytest
 
 from stage.phone import content
+from stage.radio import Radio
 from stage.site import Site
 from stage.waiting import PATIENCE_S
 
-from .checks import answers, refused
+from .checks import NO_REQUEST, answers, converse, refused, talks
+
+
+@pytest.fixture
+def outsider() -> Iterator[socket.socket]:
+    """A sender without a password."""
+    with socket.socket(type=socket.SOCK_DGRAM) as udp:
+        udp.bind(("127.0.0.1", 0))
+        udp.settimeout(PATIENCE_S)
+        yield udp
+
+
+def head(sender: socket.socket, method: str, to: str, call_id: str = "", tag: str = "1") -> str:
+    """A request from Alice to a group, with the route of a dialog, up to its last header."""
+    return (
+        f"{method} sip:chat@fire.example SIP/2.0\r\n"
+        f"Via: SIP/2.0/UDP 127.0.0.1:{sender.getsockname()[1]};branch=z9hG4bK{secrets.token_hex(8)}\r\n"
+        f"Route: <sip:127.0.0.1:5060;lr>\r\nFrom: <sip:alice@fire.example>;tag={tag}\r\nTo: {to}\r\n"
+        f"Call-ID: {call_id or secrets.token_hex(8)}\r\nCSeq: 9 {method}\r\nContact: <sip:127.0.0.1>\r\n"
+    )
+
+
+def final_status(udp: socket.socket) -> int:
+    while (status := int(udp.recv(8192).split()[1])) < 200:
+        pass
+    return status
 
 
 @pytest.mark.parametrize(
@@ -66,3 +93,57 @@ def test_what_a_partner_may_not_do(own_site: Callable[[str], Site]) -> None:
 
 def test_message_size_is_limited(fire: Site) -> None:
     refused(fire["alice"].call("bob", {"note": "x" * 7000}), 513, "7000 bytes")
+
+
+@pytest.mark.parametrize("to", ["<sip:bob@fire.example>;tag=1", "<sip:bob@fire.example>;TAG=1"])
+@pytest.mark.parametrize("blank_line", ["", "\n", "\r \r\n"])
+def test_pretending_to_be_in_a_dialog_starts_no_call(
+    fire: Site, outsider: socket.socket, to: str, blank_line: str
+) -> None:
+    """Kamailio and sippy differ on what is a tag, and on where the headers end."""
+    radio = Radio("outsider")
+    offer = radio.sdp()
+    radio.close()
+    identity = "P-Asserted-Identity: <sip:alice@fire.example>\r\n"
+    rest = f"{identity}Content-Type: application/sdp\r\nContent-Length: {len(offer)}\r\n\r\n{offer}"
+    request = f"{head(outsider, 'INVITE', to)}Subject: x\n{blank_line}{rest}"
+    outsider.sendto(request.encode(), fire.profile.sip)
+    assert final_status(outsider) == 481
+
+
+@pytest.mark.parametrize("method", ["BYE", "REFER", "INVITE"])
+def test_request_in_a_dialog_needs_both_tags(fire: Site, outsider: socket.socket, method: str) -> None:
+    bob, call = fire["bob"], fire["alice"].call("bob", floor=NO_REQUEST)
+    callee = bob.incoming().answer()
+    tag = call.expect(200).header("From").partition("tag=")[2]
+    request = head(outsider, method, "<sip:bob@fire.example>;tag=guess", call.call_id, tag)
+    request += "Refer-To: <sip:carol@fire.example>\r\nContent-Length: 0\r\n\r\n"
+    outsider.sendto(request.encode(), fire.profile.sip)
+    assert final_status(outsider) == 481
+    talks(call, callee)
+
+
+def test_services_hear_only_kamailio(fire: Site, outsider: socket.socket) -> None:
+    request = head(outsider, "MESSAGE", "<sip:alice@fire.example>")
+    request += "P-Asserted-Identity: <sip:alice@fire.example>\r\nContent-Length: 0\r\n\r\n"
+    logged = len(fire.log())
+    outsider.sendto(request.encode(), fire.profile.services)
+    refused(fire["alice"].call("nobody"), 404, "not a known user")
+    assert "MESSAGE" not in fire.log()[logged:]
+
+
+def test_stray_response_is_not_passed_on(fire: Site, outsider: socket.socket) -> None:
+    options = head(outsider, "OPTIONS", "<sip:bob@fire.example>") + "Content-Length: 0\r\n\r\n"
+    stray = f"SIP/2.0 486 Busy Here\r\nVia: SIP/2.0/UDP {fire.profile.sip};branch=z9hG4bK1\r\n"
+    for message in (stray + options.partition("\r\n")[2], options):
+        outsider.sendto(message.encode(), fire.profile.sip)
+    assert final_status(outsider) == 200
+
+
+def test_calls_go_to_the_host_that_registered(fire: Site) -> None:
+    phone = fire.switched_off("absent")
+    elsewhere = f"127.0.0.2:{phone.sipp.address.port}"
+    phone.register(at=elsewhere).expect(200)
+    call = fire["alice"].call("absent")
+    converse(call, answers(phone, call))
+    phone.register(expires=0, at=elsewhere).expect(200)

@@ -47,10 +47,11 @@ def test_registered_client_that_is_silent_is_unreachable(fire: Site) -> None:
     carol = fire["carol"]
     with socket.socket(type=socket.SOCK_DGRAM) as silent:
         silent.bind(("127.0.0.1", 0))
-        fire["away"].register(port=silent.getsockname()[1]).expect(200)
+        away, at = fire.switched_off("away"), f"127.0.0.1:{silent.getsockname()[1]}"
+        away.register(at=at).expect(200)
         call = fire["alice"].call("away")
         assert "unreachable" in call.expect(181).header("Warning")
-        fire.switched_off("away")
+        away.register(expires=0, at=at).expect(200)
     converse(call, answers(carol, call))
 
 

@@ -9,6 +9,7 @@ from stage.radio import BROADCAST, PRIORITY
 from stage.site import Site
 
 from .checks import (
+    NO_REQUEST,
     answers,
     is_heard,
     joins,
@@ -194,6 +195,16 @@ def test_ad_hoc_members_are_added_and_removed(fire: Site) -> None:
     dave, erin = (phones[name].incoming().answer() for name in ("dave", "erin"))
     assert users_on_node(fire) == ["alice", "bob", "dave", "erin"]
     talks(dave, alice, bob, erin, not_by=[carol])
+
+
+def test_ad_hoc_member_comes_back_by_an_alias(fire: Site) -> None:
+    phones = [fire[name] for name in ("bob", "dave", "erin")]
+    alice = fire["alice"].call("mcptt-server", AD_HOC, listed=["bob", "commander"], floor=NO_REQUEST)
+    bob, dave, erin = (phone.incoming().answer() for phone in phones)
+    alice.refer("dave", ";method=BYE")
+    dave.expect("BYE")
+    alice.refer("commander")
+    talks(dave.phone.incoming().answer(), alice, bob, erin, not_by=[dave])
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import pytest
 
+from stage.phone import content
 from stage.radio import ALIAS, EMERGENCY
 from stage.site import Site
 
@@ -154,6 +155,13 @@ def test_user_has_a_limited_number_of_calls(fire: Site) -> None:
     connect(fire["alice"], fire["bob"])
     connect(fire["alice"], fire["carol"])
     refused(fire["alice"].call("dave"), 486, "has 2 calls already")
+    refused(fire["alice"].call("crew", FIRST_TO_ANSWER, listed=["dave"]), 486, "has 2 calls already")
+
+
+def test_calls_count_whatever_they_are_addressed_to(fire: Site) -> None:
+    for phone in (fire["bob"], fire["carol"]):
+        answers(phone, fire["alice"].call("crew", FIRST_TO_ANSWER, listed=[phone.name]))
+    refused(fire["alice"].call("dave"), 486, "has 2 calls already")
 
 
 def test_timers_end_an_idle_call_and_a_long_one(own_site: Callable[[str], Site]) -> None:
@@ -216,6 +224,30 @@ def test_first_to_answer_gets_the_call_and_a_late_answer_gets_no_media(fire: Sit
     assert late.radio.take() == ([], [])
     assert users_on_node(fire) == ["alice", "to-carol"]
     converse(call, winner, not_by=[cancelled, late])
+
+
+def test_two_answers_at_once_give_one_call(fire: Site) -> None:
+    phones = fire["dave"], fire["erin"]
+    call = fire["alice"].call("commander", FIRST_TO_ANSWER)
+    first, second = (phone.incoming() for phone in phones)
+    second.obeys_cancel = False
+    for line in (first, second):
+        line.cue("answer", *content(line.radio.sdp()))
+    assert "dave@" in call.expect(200).header("P-Asserted-Identity")
+    second.expect("BYE")
+    assert second.radio.take() == ([], [])
+    converse(call, first, not_by=[second])
+
+
+def test_answer_that_crosses_the_callers_cancel_is_released(fire: Site) -> None:
+    bob = fire["bob"]
+    call = fire["alice"].call("bob")
+    callee = bob.incoming()
+    callee.obeys_cancel = False
+    call.cue("cancel")
+    call.expect(487)
+    callee.answer().expect("BYE")
+    assert callee.radio.take() == ([], [])
 
 
 def test_first_to_answer_rings_all_of_an_alias_and_follows_no_deflection(fire: Site) -> None:

@@ -9,12 +9,31 @@ from pathlib import Path
 
 import pytest
 
+from stage.radio import EMERGENCY
 from stage.site import START, Site
 from stage.waiting import until
 
-from .checks import connect, joins, nothing_left, opens_session, talks, users_on_node
+from .checks import (
+    EMERGENCY_ON,
+    answers,
+    connect,
+    is_heard,
+    joins,
+    nothing_left,
+    opens_session,
+    refused,
+    stops,
+    talks,
+    users_on_node,
+)
 
 HERE = Path(__file__).parent
+
+
+def restart_node(site: Site) -> None:
+    logged = len(site.log())
+    os.kill(site.node_process_id(), signal.SIGKILL)
+    until("the replay", lambda: "has restarted" in site.log()[logged:])
 
 
 def test_calls_go_on_after_the_node_has_restarted(fire: Site, police: Site) -> None:
@@ -31,8 +50,7 @@ def test_calls_go_on_after_the_node_has_restarted(fire: Site, police: Site) -> N
     waiting.expect(180)
     before, boot_id = users_on_node(fire), fire.api("/node")["boot_id"]
 
-    os.kill(fire.node_process_id(), signal.SIGKILL)
-    until("the replay", lambda: "replayed" in fire.log())
+    restart_node(fire)
 
     assert fire.api("/node")["boot_id"] != boot_id
     assert users_on_node(fire) == before
@@ -65,6 +83,33 @@ def test_calls_end_if_the_node_comes_back_on_other_ports(
     nothing_left(site)
     call, callee = connect(site["alice"], site["bob"])
     talks(call, callee)
+
+
+def test_nothing_is_left_on_a_node_that_has_stalled(own_site: Callable[[str], Site]) -> None:
+    site = own_site("")
+    call, callee = connect(site["alice"], site["bob"])
+    os.kill(site.node_process_id(), signal.SIGSTOP)
+    try:
+        refused(site["carol"].call("bob"), 503, "does not answer")
+    finally:
+        os.kill(site.node_process_id(), signal.SIGCONT)
+    talks(call, callee)
+    call.hang_up()
+    nothing_left(site)
+
+
+def test_ambient_and_emergency_calls_go_on_after_a_restart(fire: Site) -> None:
+    dave = fire["dave"]
+    listener = fire["alice"].call("dave", {"session-type": "ambient-listening"}, floor="mc_queueing")
+    heard = answers(dave, listener)
+    is_heard(heard, listener)
+    call, callee = connect(fire["bob"], fire["carol"])
+    call.reinvite(EMERGENCY_ON)
+    is_heard(call, callee)
+    stops(call, callee)
+    restart_node(fire)
+    is_heard(heard, listener)
+    assert talks(callee, call).indicates(EMERGENCY)
 
 
 def test_stopping_releases_the_calls(own_site: Callable[[str], Site]) -> None:

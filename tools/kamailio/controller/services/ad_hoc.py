@@ -18,15 +18,16 @@ class AdHocCall(GroupCall):
             return
         groups.check_may_change(self.request.caller, party.user)
         target = encoding.named_in(refer, "Refer-To")
+        added: tuple[str, ...] = ()
         if encoding.asks_to_remove(refer):
             self.group = groups.reduced(self.group, target)
         else:
             self.group = groups.enlarged(self.profile, self.group, self.request, [target])
-            self.stay_out.discard(target)
+            added = alias.users if (alias := self.profile.aliases.get(target)) else (target,)
         transaction.reply(202, Message({"Refer-Sub": "false"}))
-        for member in self.group.members:
-            if member == target or target in self.profile.aliases:
-                self.bring_in(member)
+        for member in added:
+            self.stay_out.discard(member)
+            self.bring_in(member)
         if target not in self.group.members and (removed := self.party_of(target)):
             self.drop(removed, Refusal(200, "removed from the group"))
             self.on_leave(removed)

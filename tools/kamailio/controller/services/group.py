@@ -145,7 +145,11 @@ class GroupCall(Call):
             # Joining a chat group is no request to talk.
             fields["request_floor"] = False
         party, _ = self.add(request.caller, dialog, fields)
-        self.apply_urgency(party, request, urgency)
+        try:
+            self.apply_urgency(party, request, urgency)
+        except Refusal as refusal:
+            self.drop(party, refusal)
+            raise
         return party
 
     def _rights(self, user: str) -> Json:

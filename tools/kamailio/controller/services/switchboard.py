@@ -80,9 +80,11 @@ class Switchboard:
     def _check_caller(self, request: Request) -> None:
         private.check_alias(self._profile, request)
         # The profile's groups have one call each, so only the others need a limit.
-        others = (call for call in self._system.calls.values() if call.request.target not in self._profile.groups)
-        started = sum(call.request.caller == request.caller for call in others)
-        if started >= self._profile.max_calls_per_user and not self._is_group(request.target):
+        if self._is_group(request.target) and request.service is not Service.FIRST_TO_ANSWER:
+            return
+        own = (call for call in self._system.calls.values() if call.request.caller == request.caller)
+        started = sum(not (call.group and call.group.id in self._profile.groups) for call in own)
+        if started >= self._profile.max_calls_per_user:
             raise Refusal(486, f"{request.caller} has {started} calls already")
 
     def _is_group(self, target: str) -> bool:

@@ -11,7 +11,7 @@ from sippy.UA import UA
 
 from ..rules.profile import Profile
 from ..rules.request import Refusal
-from .message import Message, reason, warning
+from .message import IN_DIALOG, Message, reason, warning
 from .stack import (
     KEEP_TRANSACTION,
     Stack,
@@ -32,7 +32,7 @@ def listen(
     """Hands over each request that is outside a dialog. A handler refuses by raising."""
 
     def on_request(request: Any, transaction: Any) -> Any:
-        if request.getHFBody("to").getTag():
+        if request.getHFBody("to").getTag() or request.countHFs(IN_DIALOG.lower()):
             return request.genResponse(481, phrase(481)), None, None
         if request.getMethod() != "INVITE":
             stack.transaction(request).serve(on_other)

@@ -4,6 +4,9 @@ from dataclasses import dataclass, field
 
 from ..rules.request import Refusal
 
+IN_DIALOG = "X-In-Dialog"
+"""Kamailio adds this header where it has asked for no password, since the request claims to be in a dialog."""
+
 
 @dataclass(frozen=True)
 class Message:

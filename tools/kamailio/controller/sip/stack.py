@@ -54,6 +54,8 @@ PHRASES = {
 }
 NOT_PLAIN_TEXT = re.compile(rb"[^\t\r\n -~]|\r(?!\n)")
 """sippy counts Content-Length in characters, and ends lines where Kamailio does not. We read only ASCII anyway."""
+END_OF_HEADERS = re.compile(rb"\r?\n(\r\n?|\n)")
+"""As Kamailio sees it. sippy would read on, and take what follows for headers that Kamailio has checked."""
 KEEP_TRANSACTION = (None, None, None)
 """What a request handler returns to sippy when it sends the response itself."""
 
@@ -195,6 +197,7 @@ class _Manager(SipTransactionManager):
     def handleIncoming(self, data: bytes, source: Any, server: Any, time: Any) -> None:
         # Only Kamailio may assert an identity.
         if source.address == self._edge:
+            data = END_OF_HEADERS.sub(b"\r\n\r\n", data, count=1)
             super().handleIncoming(NOT_PLAIN_TEXT.sub(b"?", data), source, server, time)
 
     def transmitData(self, server: Any, data: str, _address: Any, *rest: Any, **named: Any) -> None:
