@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::gstreamer::{FRAME_BYTES, FRAMES, encoder, launch, listen};
+use crate::gstreamer::{FRAME_BYTES, FRAMES, listen, talk};
 use crate::support::*;
 
 on_each_setup!(speech_is_repacked_each_way_and_keeps_its_bits);
@@ -23,13 +23,7 @@ fn speech_is_repacked_each_way_and_keeps_its_bits(setup: Setup) {
     let bob = call.join("bob", json!({"payload_type": 110, "codec": "amr-wb"}));
 
     alice.take_floor(&[&bob]);
-    let (host, port) = (alice.media.node.ip(), alice.media.node.port());
-    let talker = format!(
-        "{} ! tee name=frames ! queue ! filesink location=spoken frames. ! queue ! rtpamrpay pt=97 \
-         ! udpsink host={host} port={port} bind-address={ip} bind-port=21004",
-        encoder()
-    );
-    launch(directory.path(), &talker).succeed();
+    talk(directory.path(), (ip, 21004), alice.media.node);
     let spoken = fs::read(directory.path().join("spoken")).unwrap();
     assert_eq!(spoken.len(), FRAMES * FRAME_BYTES);
     for frame in spoken.chunks(FRAME_BYTES) {

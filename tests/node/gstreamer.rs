@@ -1,7 +1,7 @@
 //! Real speech, from another project's encoder to another project's depacketiser.
 
 use std::fs;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 
 use crate::support::*;
@@ -22,6 +22,17 @@ pub(crate) fn encoder() -> String {
 
 pub(crate) fn launch(directory: &Path, pipeline: &str) -> Process {
     Process::spawn(tool("gst-launch-1.0").args(pipeline.split(' ')).current_dir(directory).env("LC_ALL", "C"))
+}
+
+/// Sends octet-aligned speech of payload type 97 to its end, and writes its frames to the file `spoken`.
+pub(crate) fn talk(directory: &Path, (ip, own_port): (IpAddr, u16), to: SocketAddr) {
+    let (host, port) = (to.ip(), to.port());
+    let talker = format!(
+        "{} ! tee name=frames ! queue ! filesink location=spoken frames. ! queue ! rtpamrpay pt=97 \
+         ! udpsink host={host} port={port} bind-address={ip} bind-port={own_port}",
+        encoder()
+    );
+    launch(directory, &talker).succeed();
 }
 
 /// Takes octet-aligned speech of payload type 97 on port 21004, and writes its frames to the file `heard`.
@@ -47,13 +58,7 @@ fn every_frame_arrives_intact(setup: Setup) {
     let mut listener = listen(directory.path(), ip);
     alice.take_floor(&[&bob]);
 
-    let (host, port) = (alice.media.node.ip(), alice.media.node.port());
-    let talker = format!(
-        "{} ! tee name=frames ! queue ! filesink location=spoken frames. ! queue ! rtpamrpay pt=97 \
-         ! udpsink host={host} port={port} bind-address={ip} bind-port=21000",
-        encoder()
-    );
-    launch(directory.path(), &talker).succeed();
+    talk(directory.path(), (ip, 21000), alice.media.node);
     listener.succeed();
 
     let [spoken, heard] = ["spoken", "heard"].map(|name| fs::read(directory.path().join(name)).unwrap());

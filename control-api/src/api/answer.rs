@@ -29,14 +29,17 @@ impl Answer {
     }
 
     pub(crate) fn resource(body: &impl Serialize, revision: u64, created: bool) -> Self {
-        let status = if created { StatusCode::CREATED } else { StatusCode::OK };
-        Self { status, revision: Some(revision), ..Self::json(body) }
+        Self::json(body).of_resource(revision, created)
     }
 
     /// For a resource that was written by bare SDP.
     pub(crate) fn sdp(sdp: String, revision: u64, created: bool) -> Self {
+        Self::text("application/sdp", sdp).of_resource(revision, created)
+    }
+
+    fn of_resource(self, revision: u64, created: bool) -> Self {
         let status = if created { StatusCode::CREATED } else { StatusCode::OK };
-        Self { status, revision: Some(revision), ..Self::text("application/sdp", sdp) }
+        Self { status, revision: Some(revision), ..self }
     }
 
     pub(crate) fn no_content() -> Self {

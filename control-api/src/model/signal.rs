@@ -42,6 +42,12 @@ impl Signal {
         self.leg.as_deref().map_or_else(|| self.sender(), Ok)
     }
 
+    /// The address that the flag `mc-nat` puts the sender behind.
+    pub(crate) fn nat_ip(&self) -> Result<Option<IpAddr>, Problem> {
+        let missing = || Problem::invalid("received-from", "is required with the flag mc-nat");
+        self.nat.then(|| self.received_from.ok_or_else(missing)).transpose()
+    }
+
     pub(crate) fn remote(&self) -> Result<super::Remote, Problem> {
         let remote =
             super::Remote::from_body(self.sdp.as_deref().ok_or_else(|| Problem::invalid("sdp", "is required"))?)?;

@@ -1,5 +1,6 @@
 //! Creating, changing and deleting legs.
 
+use std::iter;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -117,7 +118,8 @@ impl Registry {
             ));
         }
         let others = call.iter().flat_map(|call| &call.legs).filter(|(other, _)| ***other != *name);
-        check_parties(call_spec, others.map(|(_, leg)| leg.spec.unpack()).chain([change.spec.clone()]), "user")?;
+        let parties = others.map(|(_, leg)| leg.spec.unpack()).chain(iter::once_with(|| change.spec.clone()));
+        check_parties(call_spec, parties, "user")?;
         let codecs = call.map(|call| call.codecs).unwrap_or_default();
         let codecs = codecs.changed(old.as_ref().and_then(|old| self.codec_of(old)), self.codec_of(&change.spec));
         codecs.check(call_spec.end_to_end, "codec")?;

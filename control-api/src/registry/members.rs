@@ -123,9 +123,8 @@ impl Registry {
         let mut change = LegChange::parse(signal.leg_fields.clone(), old.as_ref().or(Some(&fresh)))?;
         change.ipv4 = signal.ipv4;
         // An invitation's source is that of the caller.
-        if signal.nat && !is_invitation {
-            let missing = || Problem::invalid("received-from", "is required with the flag mc-nat");
-            change.spec.nat_ip = Some(signal.received_from.ok_or_else(missing)?);
+        if !is_invitation && let Some(ip) = signal.nat_ip()? {
+            change.spec.nat_ip = Some(ip);
         }
         change.request_floor = Some(match &remote {
             Some(offer) if source == Source::OurAnswer => {

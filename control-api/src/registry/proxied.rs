@@ -161,11 +161,8 @@ impl Registry {
         old: Option<LegSpec>,
         call: CallSpec,
     ) -> Result<PendingLeg, Problem> {
-        if signal.nat && signal.received_from.is_none() {
-            return Err(Problem::invalid("received-from", "is required with the flag mc-nat"));
-        }
+        let insists = signal.nat_ip()?.is_some() || signal.leg_fields.has("nat_ip");
         self.rename_leg(&signal.call, former, name)?;
-        let insists = signal.nat || signal.leg_fields.has("nat_ip");
         if !signal.leg_fields.has("nat_ip") {
             let source = signal.received_from.or(change.spec.nat_ip);
             change.spec.nat_ip = source.filter(|&ip| insists || has_family_of(&change.spec, ip));

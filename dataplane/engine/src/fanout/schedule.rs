@@ -26,6 +26,14 @@ const FLOOR: usize = 0;
 const URGENT: usize = 1;
 const ORDINARY: usize = 2;
 
+fn lane_of(group: &Group, channel: Channel) -> usize {
+    match channel {
+        Channel::Floor => FLOOR,
+        Channel::Media if group.branch.urgent => URGENT,
+        Channel::Media => ORDINARY,
+    }
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Lanes {
     waiting: [VecDeque<CallId>; 3],
@@ -58,12 +66,7 @@ impl Lanes {
 
     pub(super) fn line_up(&mut self, call: CallId, group: &mut Group, channel: Channel) {
         if group.first(channel).is_some() && !std::mem::replace(&mut group.in_lane[channel as usize], true) {
-            let lane = match channel {
-                Channel::Floor => FLOOR,
-                Channel::Media if group.branch.urgent => URGENT,
-                Channel::Media => ORDINARY,
-            };
-            self.waiting[lane].push_back(call);
+            self.waiting[lane_of(group, channel)].push_back(call);
         }
     }
 }
@@ -130,7 +133,7 @@ impl Fanout {
         {
             group.in_lane[channel as usize] = false;
             self.lanes.line_up(call, group, channel);
-            let lane = if group.branch.urgent { URGENT } else { ORDINARY };
+            let lane = lane_of(group, channel);
             if channel == Channel::Media && self.is_nearest_its_end(call, &self.lanes.waiting[lane]) {
                 self.lanes.waiting[lane].rotate_right(1);
             }

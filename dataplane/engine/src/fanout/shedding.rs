@@ -9,7 +9,7 @@ use crate::Instant;
 
 const TIME_TO_CATCH_UP: Duration = Duration::from_millis(200);
 /// A longer time between two slices was a stall, and counts only as this much.
-const LONGEST_SLICE: Duration = Duration::from_millis(5);
+const LONGEST_GAP: Duration = Duration::from_millis(5);
 /// Three frames, which a jitter buffer still takes.
 const OLDEST_ORDINARY: Duration = Duration::from_millis(60);
 /// The whole mouth-to-ear budget of TS 22.179. Urgent media goes first, so it grows old only if it is
@@ -26,7 +26,7 @@ pub(super) struct Shedding {
 impl Shedding {
     pub(super) fn start_slice(&mut self, now: Instant) {
         self.behind_for = match self.last_slice.replace(now) {
-            Some(last) => self.behind_for + now.since(last).min(LONGEST_SLICE),
+            Some(last) => self.behind_for + now.since(last).min(LONGEST_GAP),
             None => Duration::ZERO,
         };
     }
