@@ -1,6 +1,5 @@
 //! The control plane's shared state, and the two tasks that keep it in step with the workers.
 
-use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::os::fd::AsFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -10,16 +9,18 @@ use std::time::Duration;
 use floorplane_runtime::{Bell, Command, Egress, Io, Runtime};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::net::unix::pipe;
+use tokio::sync::mpsc::UnboundedSender;
 
-use crate::MediaIp;
 use crate::events::Events;
+use crate::gate::Gate;
+use crate::hand_over::Leftover;
 use crate::measurements::Measurements;
 use crate::model::NodeView;
-use crate::ng;
-use crate::ports::Ports;
 use crate::registry::{Registry, Size};
+use crate::store::Keeper;
 use crate::webhook::Attempts;
 use crate::workers::Workers;
+use crate::{Settings, ng};
 
 const MEASURE_EVERY: Duration = Duration::from_secs(1);
 /// From each worker, before requests get a turn at the registry.
@@ -34,23 +35,32 @@ pub(crate) struct Control {
     pub(crate) ng: Mutex<ng::Totals>,
     /// `None` without a webhook.
     pub(crate) webhook: Option<Arc<Attempts>>,
-    boot_id: String,
+    /// `None` without a store.
+    pub(crate) keeper: Option<Arc<Keeper>>,
+    pub(crate) gate: Gate,
+    /// For the process that has taken over. There is one at most for each connection, and one for the webhook.
+    pub(crate) leftovers: UnboundedSender<Leftover>,
     io: Io,
     egress: Egress,
 }
 
 impl Control {
-    pub(crate) fn new(runtime: &Runtime, media_ips: Vec<MediaIp>, max_legs: usize, has_webhook: bool) -> Self {
+    pub(crate) fn new(
+        runtime: &Runtime,
+        settings: &Settings,
+        keeper: Option<Keeper>,
+        leftovers: UnboundedSender<Leftover>,
+    ) -> Self {
         let workers = Workers::new(runtime.links());
-        let ports = Ports::new(media_ips, runtime.blocks(), workers.len(), runtime.socket_buffer_bytes().0);
-        let random = RandomState::new();
         Self {
             measurements: Measurements::new(workers.len()).into(),
-            registry: Registry::new(ports, workers, max_legs).into(),
+            registry: Registry::new(settings.ports_of(runtime), workers, settings.max_legs).into(),
             events: Arc::new(Events::new()),
             ng: Mutex::default(),
-            webhook: has_webhook.then(Arc::default),
-            boot_id: format!("{:016x}{:016x}", random.hash_one(0), random.hash_one(1)),
+            webhook: settings.webhook.is_some().then(Arc::default),
+            keeper: keeper.map(Arc::new),
+            gate: Gate::new(),
+            leftovers,
             io: runtime.io(),
             egress: runtime.egress(),
         }
@@ -61,19 +71,15 @@ impl Control {
         self.registry.lock()
     }
 
-    pub(crate) fn boot_id(&self) -> &str {
-        &self.boot_id
-    }
-
-    pub(crate) fn node(&self) -> NodeView {
-        let registry = self.registry();
+    pub(crate) fn node(&self, registry: &Registry) -> NodeView {
         let (Size { calls, legs, sessions, bearers }, (spec, revision)) = (registry.size(), registry.node());
         NodeView {
             version: crate::VERSION,
-            boot_id: self.boot_id.clone(),
+            boot_id: registry.boot_id().to_string(),
             io: self.io.name(),
             egress: self.egress.name(),
             role: "active",
+            store: registry.store_is_up().map(|is_up| if is_up { "up" } else { "down" }),
             workers: registry.workers.len(),
             calls,
             legs,
@@ -125,13 +131,13 @@ impl Control {
     }
 
     /// Returns whether there may be more.
-    fn pump_once(&self) -> bool {
+    pub(crate) fn pump_once(&self) -> bool {
         let mut registry = self.registry();
         registry.workers.deliver_replies();
         let mut events = registry.workers.take_events(EVENTS_PER_TURN);
         let more = events.len() >= EVENTS_PER_TURN;
         events.retain(|event| registry.confirm(event));
-        drop(registry);
+        // The registry stays held, so that a hand-over finds each event either with its worker or published.
         for event in &events {
             tracing::debug!(call = event.call.as_ref().map(|(_, name)| &**name), leg = event.leg.as_ref().map(|(_, name)| &**name), kind = ?event.kind, "event");
             self.events.publish(event);

@@ -6,6 +6,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use floorplane_engine::{Channel, DenyCause, DequeueReason, EndReason, Event, EventKind, RevokeCause};
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::sync::watch;
 
@@ -15,7 +16,7 @@ const KEPT: usize = 16_384;
 const PER_READ: usize = 512;
 const LOST: &str = "events.lost";
 
-#[derive(Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 struct Entry {
     call: Option<Arc<str>>,
     /// It passes every filter.
@@ -34,6 +35,13 @@ struct Log {
 pub(crate) struct Events {
     log: Mutex<Log>,
     changed: watch::Sender<()>,
+}
+
+/// The latest events, for a process that takes over.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Excerpt {
+    pub(crate) last_id: u64,
+    entries: Vec<Entry>,
 }
 
 /// One reader's place.
@@ -55,7 +63,7 @@ impl Events {
     }
 
     pub(crate) fn publish(&self, event: &Event) {
-        let (event_type, mut fields) = describe(event.kind);
+        let Some((event_type, mut fields)) = describe(event.kind) else { return };
         let call = event.call.as_ref().map(|(_, name)| name.clone());
         fields["call"] = json!(call);
         if let Some(subject) = &event.subject {
@@ -78,8 +86,31 @@ impl Events {
 
     /// Without `last_id`, the reader starts with the next event.
     pub(crate) fn reader(self: &Arc<Self>, call: Option<String>, last_id: Option<u64>) -> Reader {
-        let last_id = last_id.unwrap_or_else(|| self.log.lock().last_id);
+        let last_id = last_id.unwrap_or_else(|| self.last_id());
         Reader { events: self.clone(), changed: self.changed.subscribe(), call, last_id }
+    }
+
+    pub(crate) fn last_id(&self) -> u64 {
+        self.log.lock().last_id
+    }
+
+    /// Those after an id, as far as they are kept.
+    pub(crate) fn excerpt(&self, after: u64) -> Excerpt {
+        let log = self.log.lock();
+        let count = log.last_id.saturating_sub(after).min(log.entries.len() as u64) as usize;
+        Excerpt { last_id: log.last_id, entries: log.entries.range(log.entries.len() - count..).cloned().collect() }
+    }
+
+    /// Goes on from another process's events, under their ids.
+    pub(crate) fn adopt(&self, Excerpt { last_id, entries }: Excerpt) {
+        let mut log = self.log.lock();
+        if log.last_id.checked_add(entries.len() as u64) != Some(last_id) {
+            log.entries.clear();
+        }
+        log.entries.extend(entries);
+        let surplus = log.entries.len().saturating_sub(KEPT);
+        log.entries.drain(..surplus);
+        log.last_id = last_id.max(log.entries.len() as u64);
     }
 
     fn append(&self, event_type: &'static str, entry: Entry) {
@@ -95,6 +126,10 @@ impl Events {
 }
 
 impl Reader {
+    pub(crate) fn last_id(&self) -> u64 {
+        self.last_id
+    }
+
     /// Waits for events, and returns each with its id.
     pub(crate) async fn next(&mut self) -> Vec<(u64, Box<str>)> {
         loop {
@@ -138,8 +173,9 @@ fn render(event_type: &str, time: SystemTime, mut fields: Value) -> Box<str> {
     fields.to_string().into()
 }
 
-fn describe(kind: EventKind) -> (&'static str, Value) {
-    match kind {
+fn describe(kind: EventKind) -> Option<(&'static str, Value)> {
+    Some(match kind {
+        EventKind::Sequence(_) => return None,
         EventKind::Granted { priority } => ("floor.granted", json!({"priority": priority})),
         EventKind::Queued { position } => ("floor.queued", json!({"position": position})),
         EventKind::Dequeued(reason) => {
@@ -184,7 +220,7 @@ fn describe(kind: EventKind) -> (&'static str, Value) {
         EventKind::Inactive => ("call.inactive", json!({})),
         EventKind::MaxDuration => ("call.max_duration", json!({})),
         EventKind::CallExpired => ("call.expired", json!({})),
-        EventKind::Learned { channel, address } => {
+        EventKind::Learned { channel, address, .. } => {
             ("leg.learned", json!({"channel": channel_name(channel), "address": address}))
         }
         EventKind::Connected => ("session.connected", json!({})),
@@ -199,7 +235,7 @@ fn describe(kind: EventKind) -> (&'static str, Value) {
         EventKind::BearerFull => ("bearer.full", json!({})),
         EventKind::LegExpired => ("leg.expired", json!({})),
         EventKind::Misbehaving => ("leg.misbehaving", json!({"reason": "media_without_floor"})),
-    }
+    })
 }
 
 pub(crate) fn channel_name(channel: Channel) -> &'static str {

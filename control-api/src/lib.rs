@@ -1,10 +1,11 @@
 //! The control plane of a node. It owns the desired state, checks every change to it, and replies once
-//! the worker has applied it.
+//! the worker has applied it and the store, if there is one, has it.
 //!
 //! ```text
 //! http ─► api (routes, also for a batch) ─┬► model (checks), sdp ─► registry (state, ports) ─► workers
 //! ng (a SIP proxy's commands) ────────────┘
 //! http, webhook ◄─ events, metrics ◄──────── pump ◄────────────────────────────────────────── workers
+//! store, hand_over ◄─ records ─► registry
 //! ```
 
 #![forbid(unsafe_code)]
@@ -12,6 +13,8 @@
 mod api;
 mod control;
 mod events;
+mod gate;
+mod hand_over;
 mod http;
 mod measurements;
 mod metrics;
@@ -24,12 +27,18 @@ mod ports;
 mod problem;
 mod registry;
 mod sdp;
+mod settings;
+mod store;
+mod watchdog;
 mod webhook;
 mod workers;
 
+pub use hand_over::{HandOverError, Predecessor};
 pub use network::MediaIp;
 pub use ng::Cidr;
-pub use node::{Node, Settings, StartError};
+pub use node::Node;
+pub use settings::{Settings, StartError};
+pub use store::{State, StoreDown, StoreError};
 pub use webhook::WebhookUrl;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -8,6 +8,7 @@ use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, Me
 use crate::control::Control;
 use crate::events::channel_name;
 use crate::measurements::Measurements;
+use crate::store::Totals;
 
 /// The last is the budget for access time in TS 22.179.
 const BUCKETS_MICROS: [u64; 14] =
@@ -83,7 +84,17 @@ pub(crate) fn render(control: &Control, measured: &Measurements) -> String {
         "Legs, and sessions without one, on a worker.",
         workers().map(|(worker, state)| (vec![worker], state.legs)),
     );
-    let (node, (used, blocks)) = (control.node(), control.registry().ports.in_use());
+    let registry = control.registry();
+    let (node, (used, blocks), unsaved) = (control.node(&registry), registry.ports.in_use(), registry.unsaved_count());
+    drop(registry);
+    if let Some(keeper) = &control.keeper {
+        let Totals { commits, failures, set_aside } = keeper.totals.lock().clone();
+        page.gauge("store_up", "0 while the store cannot be written.", [(vec![], (node.store == Some("up")).into())]);
+        page.gauge("store_unsaved_records", "Records whose latest change is not in the store.", [(vec![], unsaved)]);
+        page.gauge("store_set_aside_records", "Stored records that could not be restored.", [(vec![], set_aside)]);
+        page.counter("store_failures_total", "Commits that failed or stalled.", [(vec![], failures)]);
+        page.histogram("store_commit_seconds", "How long each commit to the store took.", &commits);
+    }
     page.gauge("sessions", "Pre-established sessions.", [(vec![], node.sessions)]);
     page.gauge("bearers", "MBMS bearers.", [(vec![], node.bearers)]);
     page.gauge("port_blocks", "Port blocks in the pool.", [(vec![], blocks)]);

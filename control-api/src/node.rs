@@ -1,114 +1,109 @@
 //! A whole node: its workers, its control plane and its API.
 
-use std::io;
-use std::net::{SocketAddr, UdpSocket};
-use std::num::NonZeroU32;
-use std::ops::RangeInclusive;
-use std::path::PathBuf;
+use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::os::unix::net::UnixListener;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-use floorplane_runtime::{Egress, Io, Runtime};
+use floorplane_runtime::{Inheritance, Runtime};
+use tokio::sync::mpsc::{self, UnboundedReceiver};
+use tokio::sync::oneshot;
+use tokio::task::JoinHandle;
 
 use crate::control::Control;
-use crate::http::{self, Credentials, CredentialsError, Server};
+use crate::hand_over::{self, Estate, Leftover, Legacy, Succession};
+use crate::http::{self, Server};
+use crate::settings::read_state;
+use crate::store::{self, Directory, Disk, Keeper};
+use crate::watchdog::Watchdog;
 use crate::webhook::Webhook;
-use crate::{Cidr, MediaIp, WebhookUrl, ng};
+use crate::{HandOverError, Predecessor, Settings, StartError, ng};
 
 /// Changes are made one at a time, so a second thread only takes over HTTP and JSON. Without a CPU to spare
 /// for it, handing requests between the two costs more than that.
 const MOST_CONTROL_THREADS: usize = 2;
-
-/// The options of `floorplane serve`, read and with their defaults filled in.
-#[derive(Clone, Debug)]
-pub struct Settings {
-    pub http: SocketAddr,
-    pub token_file: Option<PathBuf>,
-    /// The certificate chain and its key.
-    pub tls: Option<(PathBuf, PathBuf)>,
-    pub ng: Option<SocketAddr>,
-    /// If empty, loopback.
-    pub ng_allow: Vec<Cidr>,
-    pub webhook: Option<WebhookUrl>,
-    /// At least one.
-    pub media_ips: Vec<MediaIp>,
-    pub ports: RangeInclusive<u16>,
-    /// The CPU of each worker; at least one.
-    pub cpus: Vec<usize>,
-    /// `None` falls back to epoll where io_uring is refused.
-    pub io: Option<Io>,
-    pub egress: Egress,
-    pub dscp_media: u8,
-    pub dscp_floor: u8,
-    pub max_legs: usize,
-    pub max_talker_pps: NonZeroU32,
-}
-
-/// Why a node cannot start, and what to change.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum StartError {
-    #[error("--http {0} can be reached from other hosts: give a --token-file, or listen on loopback")]
-    NoToken(SocketAddr),
-    #[error("--http {address} cannot be bound ({source}): stop the process that holds it, or choose another address")]
-    Http { address: SocketAddr, source: io::Error },
-    #[error("--ng {address} cannot be bound ({source}): stop the process that holds it, or choose another address")]
-    Ng { address: SocketAddr, source: io::Error },
-    #[error("--webhook {0} needs certificates to trust: install ca-certificates, or name a file in SSL_CERT_FILE")]
-    NoTrust(WebhookUrl),
-    #[error("--media-ip {0} and --media-ip {1} cannot go together: {2}")]
-    MediaIps(String, String, &'static str),
-    #[error(transparent)]
-    Credentials(#[from] CredentialsError),
-    #[error(transparent)]
-    Runtime(#[from] floorplane_runtime::StartError),
-    #[error("the control plane cannot be started ({0}): check the limits on processes and file descriptors")]
-    Control(#[from] io::Error),
-}
+/// For the last commit, when the node stops.
+const LAST_COMMIT: Duration = Duration::from_secs(5);
 
 /// A running node. Dropping it stops it.
 #[derive(Debug)]
 pub struct Node {
     // Dropped first, so that no request is left waiting for a worker that has stopped.
-    _control_threads: tokio::runtime::Runtime,
-    runtime: Runtime,
+    threads: Threads,
+    /// `None` only while the node is dropped.
+    workers: Option<(Watchdog, Runtime)>,
     server: Arc<Server>,
     settings: Settings,
     http: SocketAddr,
     ng: Option<SocketAddr>,
+    /// With a state directory: the wait for a process that takes over.
+    hand_over: Option<JoinHandle<()>>,
+    successor: Option<oneshot::Receiver<Option<u32>>>,
+}
+
+/// The control plane's. They are not waited for long, since one may be stuck on a disk.
+#[derive(Debug)]
+struct Threads(Option<tokio::runtime::Runtime>);
+
+/// A node whose workers run, and that takes no request yet.
+struct Parts {
+    workers: (Watchdog, Runtime),
+    server: Arc<Server>,
+    http: TcpListener,
+    ng: Option<UdpSocket>,
+    webhook: Option<Webhook>,
+    leftovers: UnboundedReceiver<Leftover>,
 }
 
 impl Node {
-    /// Returns once the workers are receiving and the API is listening.
+    /// Returns once the stored calls are back, the workers are receiving and the API is listening.
     pub fn start(settings: Settings) -> Result<Self, StartError> {
-        let credentials = settings.credentials()?;
-        let webhook = settings.webhook()?;
-        let runtime = settings.start_workers()?;
-        let listener = settings.listen()?;
-        let http = listener.local_addr()?;
-        let ng_socket = settings.listen_for_ng()?;
-        let ng = ng_socket.as_ref().map(UdpSocket::local_addr).transpose()?;
+        let threads = Threads::start(&settings)?;
+        let Some(state) = &settings.state else {
+            let parts = Parts::start(&settings, &threads, None, &mut Legacy::default())?;
+            return Self::serve(settings, threads, parts, None, None);
+        };
+        let (directory, disk, contents) = read_state(state)?;
+        let needed = contents.records.iter().filter_map(|(_, record)| Some(record.as_ref()?.local()?.port()));
+        let mut legacy = Legacy::default();
+        legacy.sockets = Inheritance { needed_ports: needed.collect(), ..Inheritance::default() };
+        let parts = Parts::start(&settings, &threads, Some(disk), &mut legacy)?;
+        threads.block_on(store::restore(&parts.server.control, parts.keeper(), state, contents))?;
+        let door = directory.listen(&state.directory).inspect_err(|error| {
+            tracing::warn!(%error, "no process can take over from this one, since its socket cannot be made in --state");
+        });
+        Self::serve(settings, threads, parts, Some((directory, door.ok())), None)
+    }
 
-        let control =
-            Arc::new(Control::new(&runtime, settings.media_ips.clone(), settings.max_legs, webhook.is_some()));
-        let server = Arc::new(Server { control: control.clone(), credentials: credentials.into() });
-        let spare_cpus = floorplane_runtime::host::allowed_cpus().len().saturating_sub(settings.cpus.len());
-        let threads = tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(spare_cpus.clamp(1, MOST_CONTROL_THREADS))
-            .thread_name("control")
-            .enable_all()
-            .build()?;
-        let _context = threads.enter();
-        listener.set_nonblocking(true)?;
-        threads.spawn(control.clone().pump(runtime.bell().clone())?);
-        if let Some((webhook, attempts)) = webhook.zip(control.webhook.clone()) {
-            threads.spawn(webhook.run(control.events.reader(None, None), control.boot_id().into(), attempts));
+    /// Returns once it serves in the other's place. After an error, the other carries on.
+    ///
+    /// # Panics
+    ///
+    /// If the settings have no state.
+    pub fn take_over(settings: Settings, predecessor: Predecessor) -> Result<Self, StartError> {
+        let state = settings.state.as_ref().expect("a predecessor is found by its state directory");
+        let threads = Threads::start(&settings)?;
+        let (mut succession, mut legacy) = threads.block_on(predecessor.accept())?;
+        let mut attempt = || {
+            let unlocked = || HandOverError::Unusable("it has not passed on its lock".into());
+            let directory = legacy.directory.take().ok_or_else(unlocked)?;
+            let parts = Parts::start(&settings, &threads, Some(Disk::new(&state.directory)), &mut legacy)?;
+            threads.block_on(succession.complete(&parts.server.control, parts.keeper(), state))?;
+            Ok((directory, parts))
+        };
+        match attempt() {
+            Ok((directory, mut parts)) => {
+                if let Err(error) = parts.workers.1.settle_in() {
+                    tracing::warn!(%error, "the sockets keep the DSCP that they had, or AF_XDP is not taken up");
+                }
+                Self::serve(settings, threads, parts, Some((directory, legacy.door)), Some(succession))
+            }
+            Err(error) => {
+                threads.block_on(succession.give_up(&error));
+                Err(error)
+            }
         }
-        if let Some(socket) = ng_socket {
-            threads.spawn(ng::serve(socket.try_into()?, settings.ng_allow.clone(), control.clone()));
-        }
-        threads.spawn(control.keep_measuring());
-        threads.spawn(http::serve(tokio::net::TcpListener::from_std(listener)?, server.clone()));
-        Ok(Self { _control_threads: threads, runtime, server, settings, http, ng })
     }
 
     /// The API's base URL, with the port that was really bound.
@@ -122,7 +117,7 @@ impl Node {
     }
 
     pub fn runtime(&self) -> &Runtime {
-        &self.runtime
+        &self.workers.as_ref().expect("the node is running").1
     }
 
     /// Reads the token and the certificate again. If either is bad, the old ones both stay.
@@ -130,55 +125,141 @@ impl Node {
         *self.server.credentials.write() = self.settings.credentials()?;
         Ok(())
     }
+
+    /// Has `then` called once another process serves in its place, with that one's id if it can be seen from here.
+    /// The node should then be dropped.
+    pub fn when_handed_over(&mut self, then: impl FnOnce(Option<u32>) + Send + 'static) {
+        if let Some(successor) = self.successor.take() {
+            self.threads.spawn(async { successor.await.map(then) });
+        }
+    }
+
+    /// A function that returns when the control plane has answered it, and tells whether the node is still serving.
+    pub fn probe(&self) -> impl Fn() -> bool + Send + use<> {
+        let (threads, control) = (self.threads.handle().clone(), Arc::downgrade(&self.server.control));
+        move || {
+            let (control, (answer, answered)) = (control.clone(), oneshot::channel());
+            threads.spawn(async move {
+                control.upgrade().map(|control| {
+                    drop(control.registry());
+                    answer.send(!control.gate.is_handed_over())
+                })
+            });
+            answered.blocking_recv().unwrap_or(false)
+        }
+    }
+
+    fn serve(
+        settings: Settings,
+        threads: Threads,
+        Parts { workers, server, http: listener, ng: ng_socket, webhook, leftovers }: Parts,
+        state: Option<(Directory, Option<UnixListener>)>,
+        succession: Option<Succession>,
+    ) -> Result<Self, StartError> {
+        let (http, ng) = (listener.local_addr()?, ng_socket.as_ref().map(UdpSocket::local_addr).transpose()?);
+        let (control, _context) = (server.control.clone(), threads.handle().enter());
+        listener.set_nonblocking(true)?;
+        let (mut hand_over, mut successor) = (None, None);
+        if let Some(((directory, door), state)) = state.zip(settings.state.as_ref()) {
+            let estate = Estate {
+                directory,
+                door: door.map(|door| door.set_nonblocking(true).and_then(|()| door.try_into())).transpose()?,
+                http: listener.try_clone()?,
+                ng: ng_socket.as_ref().map(UdpSocket::try_clone).transpose()?,
+                sockets: workers.1.bequest(),
+                options: state.options.clone(),
+            };
+            let (found, awaited) = oneshot::channel();
+            hand_over = Some(threads.spawn(hand_over::await_successor(server.clone(), estate, leftovers, found)));
+            successor = Some(awaited);
+        }
+        if let Some(keeper) = control.keeper.clone() {
+            threads.spawn(keeper.run(control.clone()));
+        }
+        let posting =
+            webhook.zip(control.webhook.clone()).map(|(webhook, attempts)| webhook.run(control.clone(), attempts));
+        let start_webhook = || drop(posting.map(tokio::spawn));
+        match succession {
+            Some(succession) => server.spawn(succession.collect(server.clone(), start_webhook)),
+            None => start_webhook(),
+        }
+        if let Some(socket) = ng_socket {
+            threads.spawn(ng::serve(socket.try_into()?, settings.ng_allow.clone(), control.clone()));
+        }
+        if control.registry().node().0.draining {
+            tracing::warn!("the node is still draining, and takes no new calls until PATCH /v1/node ends that");
+        }
+        threads.spawn(control.keep_measuring());
+        threads.spawn(http::serve(listener.try_into()?, server.clone()));
+        drop(_context);
+        Ok(Self { threads, workers: Some(workers), server, settings, http, ng, hand_over, successor })
+    }
 }
 
-/// The steps of a start, each on its own, so that they can be tried without serving anything.
-impl Settings {
-    pub fn check_credentials(&self) -> Result<(), StartError> {
-        self.credentials().map(drop)
-    }
-
-    pub fn listen(&self) -> Result<std::net::TcpListener, StartError> {
-        std::net::TcpListener::bind(self.http).map_err(|source| StartError::Http { address: self.http, source })
-    }
-
-    pub fn listen_for_ng(&self) -> Result<Option<UdpSocket>, StartError> {
-        self.ng.map(|address| ng::bind(address).map_err(|source| StartError::Ng { address, source })).transpose()
-    }
-
-    /// It sends nothing.
-    pub fn check_webhook(&self) -> Result<(), StartError> {
-        self.webhook().map(drop)
-    }
-
-    pub fn start_workers(&self) -> Result<Runtime, StartError> {
-        for (index, one) in self.media_ips.iter().enumerate() {
-            if let Some((other, cure)) =
-                self.media_ips[index + 1..].iter().find_map(|other| Some((other, one.clash(other)?)))
-            {
-                return Err(StartError::MediaIps(one.to_string(), other.to_string(), cure));
-            }
+impl Drop for Node {
+    fn drop(&mut self) {
+        let control = self.server.control.clone();
+        let Some((keeper, hand_over)) = control.keeper.clone().zip(self.hand_over.take()) else { return };
+        // This also waits for the end of a hand-over that has come as far as the store.
+        let last_commit = async { keeper.close(&control).await.let_go() };
+        if self.threads.block_on(async { tokio::time::timeout(LAST_COMMIT, last_commit).await }).is_err() {
+            tracing::error!("the store has not taken the last changes");
         }
-        Ok(Runtime::start(&floorplane_runtime::Config {
-            addresses: self.media_ips.iter().map(|media_ip| media_ip.bound).collect(),
-            ports: self.ports.clone(),
-            cpus: self.cpus.clone(),
-            io: self.io,
-            egress: self.egress,
-            dscp_media: self.dscp_media,
-            dscp_floor: self.dscp_floor,
-            max_talker_pps: self.max_talker_pps,
-        })?)
-    }
-
-    fn webhook(&self) -> Result<Option<Webhook>, StartError> {
-        self.webhook.as_ref().map(|url| Webhook::new(url).ok_or_else(|| StartError::NoTrust(url.clone()))).transpose()
-    }
-
-    fn credentials(&self) -> Result<Credentials, StartError> {
-        if self.token_file.is_none() && !self.http.ip().to_canonical().is_loopback() {
-            return Err(StartError::NoToken(self.http));
+        if control.gate.is_handed_over() {
+            // The new process is waiting for their AF_XDP queues.
+            self.workers = None;
+            _ = self.threads.block_on(hand_over);
         }
-        Ok(Credentials::load(self.token_file.as_deref(), self.tls.as_ref())?)
+    }
+}
+
+impl Parts {
+    fn start(
+        settings: &Settings,
+        threads: &Threads,
+        disk: Option<Disk>,
+        legacy: &mut Legacy,
+    ) -> Result<Self, StartError> {
+        let (credentials, webhook) = (settings.credentials()?, settings.webhook()?);
+        let runtime = settings.start_workers_with(std::mem::take(&mut legacy.sockets))?;
+        let http = legacy.http_at(settings.http).map_or_else(|| settings.listen(), Ok)?;
+        let ng = settings.ng.and_then(|address| legacy.ng_at(address));
+        let ng = if ng.is_some() { ng } else { settings.listen_for_ng()? };
+
+        let (keeper, (left, leftovers)) = (disk.map(|disk| Keeper::new(Box::new(disk))), mpsc::unbounded_channel());
+        let control = Arc::new(Control::new(&runtime, settings, keeper, left));
+        control.webhook.iter().for_each(|attempts| attempts.last_id.store(control.events.last_id(), Relaxed));
+        let _context = threads.handle().enter();
+        threads.spawn(control.clone().pump(runtime.bell().clone())?);
+        let watchdog = Watchdog::start(runtime.links().cloned().collect())?;
+        let server = Arc::new(Server::new(control, credentials));
+        Ok(Self { workers: (watchdog, runtime), server, http, ng, webhook, leftovers })
+    }
+
+    fn keeper(&self) -> &Keeper {
+        self.server.control.keeper.as_ref().expect("they were started with a store")
+    }
+}
+
+impl Threads {
+    fn start(settings: &Settings) -> std::io::Result<Self> {
+        let spare_cpus = floorplane_runtime::host::allowed_cpus().len().saturating_sub(settings.cpus.len());
+        let mut builder = tokio::runtime::Builder::new_multi_thread();
+        builder.worker_threads(spare_cpus.clamp(1, MOST_CONTROL_THREADS)).thread_name("control").enable_all();
+        Ok(Self(Some(builder.build()?)))
+    }
+}
+
+impl std::ops::Deref for Threads {
+    type Target = tokio::runtime::Runtime;
+
+    fn deref(&self) -> &Self::Target {
+        self.0.as_ref().expect("they run until they are dropped")
+    }
+}
+
+impl Drop for Threads {
+    fn drop(&mut self) {
+        self.0.take().into_iter().for_each(|threads| threads.shutdown_timeout(Duration::from_secs(1)));
     }
 }

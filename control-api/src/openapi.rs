@@ -37,6 +37,15 @@ struct Schemas;
 
 pub(crate) fn description() -> Value {
     let mut components = json!(Schemas::openapi().components);
+    for reply in ["Node", "Call", "Leg", "Session", "Bearer", "Mapping", "BatchReply"] {
+        let schema = &mut components["schemas"][reply];
+        let own = match schema["allOf"].as_array().map(Vec::len) {
+            Some(parts) => &mut schema["allOf"][parts - 1],
+            None => schema,
+        };
+        let description = "Only if it is false: the change holds, and the store does not have it yet.";
+        own["properties"]["durable"] = json!({"type": "boolean", "description": description});
+    }
     components["securitySchemes"] = json!({"token": {"type": "http", "scheme": "bearer"}});
     json!({
         "openapi": "3.1.0",

@@ -27,6 +27,7 @@ pub(crate) enum Code {
     Full,
     PortsExhausted,
     Draining,
+    StoreDown,
 }
 
 impl Code {
@@ -42,7 +43,7 @@ impl Code {
             Self::PreconditionFailed => StatusCode::PRECONDITION_FAILED,
             Self::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             Self::Internal => StatusCode::INTERNAL_SERVER_ERROR,
-            Self::Full | Self::PortsExhausted | Self::Draining => StatusCode::SERVICE_UNAVAILABLE,
+            Self::Full | Self::PortsExhausted | Self::Draining | Self::StoreDown => StatusCode::SERVICE_UNAVAILABLE,
         }
     }
 }

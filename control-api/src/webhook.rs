@@ -21,7 +21,9 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::pki_types::ServerName;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
 
-use crate::events::Reader;
+use crate::control::Control;
+use crate::gate::Gate;
+use crate::hand_over::Leftover;
 
 /// For one attempt, from the look-up of the name to the status of the reply.
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -51,6 +53,8 @@ pub(crate) struct Attempts {
     delivered: AtomicU64,
     refused: AtomicU64,
     failed: AtomicU64,
+    /// The id of the last event that is done with.
+    pub(crate) last_id: AtomicU64,
 }
 
 pub(crate) struct Webhook {
@@ -113,18 +117,30 @@ impl Webhook {
         Some(Self { url: url.clone(), tls, connection: None })
     }
 
-    pub(crate) async fn run(mut self, mut events: Reader, boot_id: String, attempts: Arc<Attempts>) {
-        loop {
-            for (id, json) in events.next().await {
-                self.deliver((id, &json), &boot_id, &attempts).await;
+    /// Posts the events after [`Attempts::last_id`], until the node is handed over.
+    pub(crate) async fn run(mut self, control: Arc<Control>, attempts: Arc<Attempts>) {
+        let boot_id = control.registry().boot_id().clone();
+        let mut reader = control.events.reader(None, Some(attempts.last_id.load(Ordering::Relaxed)));
+        'posting: loop {
+            let events = tokio::select! {
+                events = reader.next() => events,
+                () = control.gate.handed_over() => break,
+            };
+            for (id, json) in events {
+                if !self.deliver((id, &json), &boot_id, &attempts, &control.gate).await {
+                    break 'posting;
+                }
+                attempts.last_id.store(id, Ordering::Relaxed);
             }
         }
+        _ = control.leftovers.send(Leftover::Webhook(attempts.last_id.load(Ordering::Relaxed)));
     }
 
-    async fn deliver(&mut self, event: (u64, &str), boot_id: &str, attempts: &Attempts) {
+    /// Returns whether the event is done with, which it is not if the node is handed over first.
+    async fn deliver(&mut self, event: (u64, &str), boot_id: &str, attempts: &Attempts, gate: &Gate) -> bool {
         let count = |counter: &AtomicU64| counter.fetch_add(1, Ordering::Relaxed) + 1;
         let mut pause = None;
-        loop {
+        while !gate.is_handed_over() {
             let outcome = tokio::time::timeout(TIMEOUT, self.post(event, boot_id)).await;
             let cause = match outcome.unwrap_or_else(|_| Err(format!("no reply within {TIMEOUT:?}").into())) {
                 Ok(status) if status.is_success() => {
@@ -132,13 +148,13 @@ impl Webhook {
                     if pause.is_some() {
                         tracing::info!(url = %self.url, "the webhook takes events again");
                     }
-                    return;
+                    return true;
                 }
                 Ok(status) if REFUSALS.contains(&status) => {
                     if count(&attempts.refused).is_power_of_two() {
                         tracing::warn!(url = %self.url, %status, "the webhook refuses events, which are not repeated");
                     }
-                    return;
+                    return true;
                 }
                 Ok(status) => status.to_string(),
                 Err(error) => error.to_string(),
@@ -148,8 +164,9 @@ impl Webhook {
                 tracing::warn!(url = %self.url, cause, "the webhook fails, and events wait for it");
             }
             let next = pause.map_or(FIRST_PAUSE, |pause| LONGEST_PAUSE.min(2 * pause));
-            tokio::time::sleep(*pause.insert(next)).await;
+            _ = tokio::time::timeout(*pause.insert(next), gate.handed_over()).await;
         }
+        false
     }
 
     async fn post(&mut self, (id, json): (u64, &str), boot_id: &str) -> Result<StatusCode, Failure> {

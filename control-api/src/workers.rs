@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use floorplane_engine::{Event, FloorState, LegStatus, MappingStatus};
+use floorplane_engine::{Event, FloorState, ImportError, LegStatus, MappingStatus};
 use floorplane_runtime::{Command, Link, Reply, Report};
 use tokio::sync::oneshot;
 
@@ -75,6 +75,15 @@ impl Workers {
     pub(crate) fn send_after(&mut self, earlier: Pending, worker: usize, command: Command) -> Pending {
         let gate = Some(earlier.first.0).filter(|gate| gate.worker != worker);
         earlier.and(self.queue(worker, command, gate))
+    }
+
+    pub(crate) fn send_to_all(&mut self, command: impl Fn() -> Command) -> Vec<Pending> {
+        (0..self.len()).map(|worker| self.send(worker, command())).collect()
+    }
+
+    /// Ends when every worker has applied this command, and so all before it.
+    pub(crate) fn tell_all(&mut self, command: impl Fn() -> Command) -> Pending {
+        self.send_to_all(command).into_iter().reduce(Pending::and).expect("there is a worker")
     }
 
     /// Takes the events that have come, up to a number from each worker.
@@ -156,6 +165,16 @@ impl Pending {
     pub(crate) async fn report(self) -> Box<Report> {
         let Reply::Report(report) = self.reply().await else { unreachable!("a report comes back") };
         report
+    }
+
+    pub(crate) async fn exported(self) -> Vec<u8> {
+        let Reply::Exported(bytes) = self.reply().await else { unreachable!("an export is answered with its bytes") };
+        bytes
+    }
+
+    pub(crate) async fn imported(self) -> Result<(), ImportError> {
+        let Reply::Imported(outcome) = self.reply().await else { unreachable!("an import tells how it went") };
+        outcome
     }
 
     async fn reply(self) -> Reply {

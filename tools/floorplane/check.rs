@@ -37,7 +37,18 @@ pub(crate) fn run(Resolved { settings, warnings, .. }: Resolved) -> anyhow::Resu
         report.outcome("webhook", settings.check_webhook().map(|()| format!("{url}, which was not tried")))?;
     }
 
-    match settings.start_workers() {
+    let workers = settings.start_workers();
+    if let Some(state) = &settings.state {
+        let found = settings.check_state(workers.as_ref().ok());
+        for fault in found.iter().flat_map(|(_, bad)| bad) {
+            report.line("warn", "state", format_args!("a start would set aside {fault}"))?;
+        }
+        report.outcome(
+            "state",
+            found.map(|(records, _)| format!("{records} records in {}", state.directory.display())),
+        )?;
+    }
+    match workers {
         Ok(runtime) => {
             let (first, last, blocks) = (settings.ports.start(), settings.ports.end(), runtime.blocks().len());
             report.line("ok", "ports", format_args!("{blocks} blocks in {first}-{last}"))?;

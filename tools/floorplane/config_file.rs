@@ -4,15 +4,15 @@ use std::ffi::OsString;
 use std::path::Path;
 
 use anyhow::{Context, anyhow, bail, ensure};
-use clap::{Args, Command, FromArgMatches};
+use clap::FromArgMatches;
 use floorplane_client::read_text;
 use toml::{Table, Value};
 
-use crate::options::{Options, UNSUPPORTED};
+use crate::options::{Options, UNSUPPORTED, flag_for, is_path};
 
 pub(crate) fn read(path: &Path) -> anyhow::Result<Options> {
     let table: Table = read_text(path)?.parse().context("is not valid TOML")?;
-    let command = Options::augment_args(Command::new("serve").no_binary_name(true)).mut_args(|option| option.env(None));
+    let command = Options::parser();
     let keys: Vec<&str> =
         command.get_arguments().map(|option| option.get_id().as_str()).filter(|&id| id != "config").collect();
 
@@ -26,8 +26,8 @@ pub(crate) fn read(path: &Path) -> anyhow::Result<Options> {
             keys.join(", ")
         );
         let text = flag_value(key, value)?;
-        let mut flag = OsString::from(format!("--{}=", key.replace('_', "-")));
-        if key.ends_with("_file") || key.starts_with("tls_") {
+        let mut flag = OsString::from(flag_for(key));
+        if is_path(key) && !text.is_empty() {
             // So that the file means the same wherever the node is started from.
             flag.push(path.parent().unwrap_or(path).join(&text));
         } else {
@@ -47,6 +47,7 @@ fn flag_value(key: &str, value: &Value) -> anyhow::Result<String> {
     Ok(match value {
         Value::String(text) => text.clone(),
         Value::Integer(number) => number.to_string(),
+        Value::Boolean(on) if key == "take_over" => on.to_string(),
         Value::Array(items) if matches!(key, "media_ip" | "cpus" | "ng_allow") => {
             items.iter().map(|item| flag_value(key, item)).collect::<anyhow::Result<Vec<_>>>()?.join(",")
         }

@@ -8,10 +8,13 @@ mod demo;
 mod options;
 mod own_node;
 mod serve;
+mod supervisor;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use anyhow::anyhow;
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use floorplane_control_api::{Predecessor, StartError};
 
 use options::Options;
 
@@ -55,9 +58,10 @@ fn main() -> ExitCode {
         }
         code
     };
-    let (options, run): (_, fn(_) -> _) = match Cli::parse().command {
-        Command::Serve(options) => (options, serve::run),
-        Command::Check(options) => (options, check::run),
+    let matches = Cli::command().get_matches();
+    let (options, serves) = match Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command {
+        Command::Serve(options) => (options, true),
+        Command::Check(options) => (options, false),
         Command::Demo(options) => {
             return demo::run(&options).map_or_else(|error| fail(error, ExitCode::FAILURE), |()| ExitCode::SUCCESS);
         }
@@ -66,9 +70,25 @@ fn main() -> ExitCode {
             return status.unwrap_or_else(|error| fail(error, WRONG_OPTIONS.into()));
         }
     };
-    match options.resolve().map(run) {
+    let (_, given) = matches.subcommand().expect("clap demands a command");
+    match options.complete(given).and_then(|options| run(options, serves)) {
         Ok(Ok(())) => ExitCode::SUCCESS,
         Ok(Err(error)) => fail(error, ExitCode::FAILURE),
         Err(error) => fail(error, WRONG_OPTIONS.into()),
     }
+}
+
+/// `serve`, or else `check`. The outer error is one in the options.
+fn run(options: Options, serves: bool) -> anyhow::Result<anyhow::Result<()>> {
+    Ok(match options.to_take_over()? {
+        None if serves => serve::run(options.resolve()?, None),
+        None => check::run(options.resolve()?),
+        Some(_) if !serves => {
+            return Err(anyhow!("check cannot try --take-over, which is harmless if it fails: leave it out"));
+        }
+        Some(directory) => match Predecessor::find(directory) {
+            Ok(running) => serve::run(options.inherit(running.options())?.resolve()?, Some(running)),
+            Err(error) => Err(StartError::from(error).into()),
+        },
+    })
 }

@@ -1,13 +1,15 @@
-//! The options of `serve` and `check`: from flags, then the environment, then the configuration file.
+//! The options of `serve` and `check`: from flags, then the environment, then the process that is taken over, then the
+//! configuration file.
 
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU32;
 use std::ops::RangeInclusive;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
-use clap::{Args, ValueEnum};
-use floorplane_control_api::{Cidr, MediaIp, Settings, WebhookUrl};
+use clap::builder::{BoolishValueParser, PathBufValueParser, TypedValueParser};
+use clap::{ArgMatches, Args, Command, FromArgMatches, ValueEnum};
+use floorplane_control_api::{Cidr, MediaIp, Settings, State, StoreDown, WebhookUrl};
 use floorplane_runtime::{Egress, Io, host};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 
@@ -19,8 +21,7 @@ const MOST_LEGS: i64 = 16_000_000;
 const ENVIRONMENT_PREFIX: &str = "FLOORPLANE_";
 
 /// Options of features that this version lacks. They are refused wherever they are given.
-pub(crate) const UNSUPPORTED: &[&str] =
-    &["state", "take_over", "state_key_file", "etcd_ca", "etcd_cert", "etcd_key", "store_down", "record_dir"];
+pub(crate) const UNSUPPORTED: &[&str] = &["state_key_file", "etcd_ca", "etcd_cert", "etcd_key", "record_dir"];
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum IoChoice {
@@ -33,6 +34,12 @@ enum IoChoice {
 enum EgressChoice {
     Socket,
     Xdp,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum StoreDownChoice {
+    Accept,
+    Refuse,
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -98,12 +105,26 @@ pub(crate) struct Options {
     /// A talker's packets beyond so many a second are dropped and counted [default: 500]
     #[arg(long, env = "FLOORPLANE_MAX_TALKER_PPS", value_name = "N")]
     max_talker_pps: Option<NonZeroU32>,
+    /// The directory in which calls are kept across restarts [default: they are not kept]
+    #[arg(long, env = "FLOORPLANE_STATE", value_name = "DIR", value_parser = PathBufValueParser::new().try_map(check_state))]
+    state: Option<PathBuf>,
+    /// Takes the sockets and the calls from the process that is running on the same --state, which then exits. Without
+    /// --config, that one's options hold unless they are given anew
+    #[arg(long, env = "FLOORPLANE_TAKE_OVER", value_name = "BOOL", value_parser = BoolishValueParser::new())]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
+    take_over: Option<bool>,
+    /// While the store cannot be written: carry changes out and mark them, or answer 503 [default: accept]
+    #[arg(long, env = "FLOORPLANE_STORE_DOWN", ignore_case = true)]
+    store_down: Option<StoreDownChoice>,
     /// A level, or levels by module as in warn,floorplane_control_api=debug [default: info]
     #[arg(long, env = "FLOORPLANE_LOG", value_name = "FILTER", value_parser = parse_log_filter)]
     log: Option<Targets>,
     /// The form of the log on standard error [default: text]
     #[arg(long, env = "FLOORPLANE_LOG_FORMAT", ignore_case = true)]
     log_format: Option<LogFormat>,
+    /// Those that are not from the file, as flags that mean the same in any directory.
+    #[arg(skip)]
+    flags: Vec<String>,
 }
 
 /// Every option with its value.
@@ -116,12 +137,55 @@ pub(crate) struct Resolved {
 }
 
 impl Options {
+    /// A parser of flags alone.
+    pub(crate) fn parser() -> Command {
+        Self::augment_args(Command::new("serve").no_binary_name(true)).mut_args(|option| option.env(None))
+    }
+
+    /// `matches` are those that it was made from.
+    pub(crate) fn complete(mut self, matches: &ArgMatches) -> anyhow::Result<Self> {
+        check_environment()?;
+        for key in Self::parser().get_arguments().map(|option| option.get_id().as_str()) {
+            let values = matches.get_raw(key).into_iter().flatten().filter(|_| !["state", "take_over"].contains(&key));
+            for value in values {
+                let value = if is_path(key) { std::path::absolute(value)?.into() } else { value.to_owned() };
+                self.flags.push(format!("{}{}", flag_for(key), value.display()));
+            }
+        }
+        self.with_file()
+    }
+
+    /// The state directory of the process that is to be taken over, if one is.
+    pub(crate) fn to_take_over(&self) -> anyhow::Result<Option<&Path>> {
+        let directory =
+            || self.state.as_deref().context("--take-over needs the --state of the process that is running");
+        (self.take_over == Some(true)).then(directory).transpose()
+    }
+
+    /// `theirs` are the flags of the process that is taken over. A configuration file is the way to do without them.
+    pub(crate) fn inherit(mut self, theirs: &[String]) -> anyhow::Result<Self> {
+        if self.config.is_some() {
+            return Ok(self);
+        }
+        let name = |flag: &String| flag.split('=').next().map(str::to_owned);
+        let kept: Vec<_> =
+            theirs.iter().filter(|flag| self.flags.iter().all(|own| name(own) != name(flag))).cloned().collect();
+        let inherited = Self::parser().try_get_matches_from(&kept).and_then(|matches| Self::from_arg_matches(&matches));
+        self.flags.extend(kept);
+        self.or(inherited.context("this version cannot take the options of the running process")?).with_file()
+    }
+
+    fn with_file(self) -> anyhow::Result<Self> {
+        let Some(path) = self.config.clone() else { return Ok(self) };
+        Ok(self.or(config_file::read(&path).with_context(|| format!("--config {}", path.display()))?))
+    }
+
     pub(crate) fn resolve(self) -> anyhow::Result<Resolved> {
-        let mut warnings = check_environment()?;
-        let options = match self.config.clone() {
-            Some(path) => self.or(config_file::read(&path).with_context(|| format!("--config {}", path.display()))?),
-            None => self,
-        };
+        let (options, mut warnings) = (self, check_environment()?);
+        ensure!(
+            options.state.is_some() || options.store_down.is_none(),
+            "--store-down has no effect without --state: give both or neither"
+        );
         let cpus = options.worker_cpus(&mut warnings)?;
         match (options.ng, &options.ng_allow) {
             (None, Some(_)) => bail!("--ng-allow has no effect without --ng: give both or neither"),
@@ -157,6 +221,14 @@ impl Options {
             dscp_floor: options.dscp_floor.unwrap_or(40),
             max_legs: options.max_legs.unwrap_or(1_000_000) as usize,
             max_talker_pps: options.max_talker_pps.unwrap_or(DEFAULT_TALKER_PPS),
+            state: options.state.map(|directory| State {
+                directory,
+                store_down: match options.store_down {
+                    Some(StoreDownChoice::Refuse) => StoreDown::Refuse,
+                    Some(StoreDownChoice::Accept) | None => StoreDown::Accept,
+                },
+                options: options.flags,
+            }),
         };
         let log = options.log.unwrap_or_else(|| Targets::new().with_default(LevelFilter::INFO));
         Ok(Resolved { settings, log, log_format: options.log_format.unwrap_or(LogFormat::Text), warnings })
@@ -164,7 +236,7 @@ impl Options {
 
     fn or(self, file: Self) -> Self {
         Self {
-            config: self.config,
+            config: self.config.or(file.config),
             http: self.http.or(file.http),
             token_file: self.token_file.or(file.token_file),
             tls_cert: self.tls_cert.or(file.tls_cert),
@@ -182,6 +254,10 @@ impl Options {
             dscp_floor: self.dscp_floor.or(file.dscp_floor),
             max_legs: self.max_legs.or(file.max_legs),
             max_talker_pps: self.max_talker_pps.or(file.max_talker_pps),
+            state: self.state.or(file.state),
+            take_over: self.take_over.or(file.take_over),
+            store_down: self.store_down.or(file.store_down),
+            flags: self.flags,
             log: self.log.or(file.log),
             log_format: self.log_format.or(file.log_format),
         }
@@ -213,7 +289,7 @@ pub(crate) fn loopback() -> MediaIp {
 
 /// An unknown variable is only warned of, since Kubernetes sets some for a service of this name.
 fn check_environment() -> anyhow::Result<Vec<String>> {
-    let known = Options::augment_args(clap::Command::new("serve"));
+    let known = Options::augment_args(Command::new("serve"));
     let mut warnings = Vec::new();
     for (name, _) in std::env::vars_os() {
         let Some(key) = name.to_str().and_then(|name| name.strip_prefix(ENVIRONMENT_PREFIX)) else { continue };
@@ -228,6 +304,20 @@ fn check_environment() -> anyhow::Result<Vec<String>> {
         }
     }
     Ok(warnings)
+}
+
+pub(crate) fn is_path(key: &str) -> bool {
+    key.ends_with("_file") || key.starts_with("tls_") || matches!(key, "config" | "state")
+}
+
+/// To be followed by the value.
+pub(crate) fn flag_for(key: &str) -> String {
+    format!("--{}=", key.replace('_', "-"))
+}
+
+fn check_state(path: PathBuf) -> Result<PathBuf, &'static str> {
+    let is_url = path.to_string_lossy().contains("://");
+    if is_url { Err("etcd is not supported by this version: give a directory") } else { Ok(path) }
 }
 
 fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {

@@ -29,6 +29,7 @@ pub(crate) fn settings(media_ip: MediaIp, ports: RangeInclusive<u16>, cpus: Vec<
         dscp_floor: 40,
         max_legs,
         max_talker_pps: DEFAULT_TALKER_PPS,
+        state: None,
     }
 }
 

@@ -1,27 +1,45 @@
 //! `floorplane serve`.
 
 use anyhow::Context;
-use floorplane_control_api::Node;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use floorplane_control_api::{Node, Predecessor};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 use tracing_subscriber::prelude::*;
 
 use crate::options::{LogFormat, Resolved};
+use crate::supervisor;
 
-pub(crate) fn run(Resolved { settings, log, log_format, warnings }: Resolved) -> anyhow::Result<()> {
+pub(crate) fn run(
+    Resolved { settings, log, log_format, warnings }: Resolved,
+    predecessor: Option<Predecessor>,
+) -> anyhow::Result<()> {
     // A log that cannot be written is no reason to stop, and there is nowhere to say so.
     let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).log_internal_errors(false);
     match log_format {
         LogFormat::Text => tracing_subscriber::registry().with(log).with(lines.with_target(false)).init(),
         LogFormat::Json => tracing_subscriber::registry().with(log).with(lines.json().flatten_event(true)).init(),
     }
-    // Before the start, so that a signal during it is not fatal.
-    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).context("signals cannot be caught")?;
+    // A limit on the size of files must fail the store's write, and not the process.
+    signal_hook::flag::register(SIGXFSZ, Default::default()).context("signals cannot be caught")?;
+    let catch_signals = || Signals::new([SIGTERM, SIGINT, SIGHUP]).context("signals cannot be caught");
 
     let media: Vec<_> = settings.media_ips.iter().map(ToString::to_string).collect();
     let ports = format!("{}-{}", settings.ports.start(), settings.ports.end());
     let has_files = settings.token_file.is_some() || settings.tls.is_some();
-    let node = Node::start(settings)?;
+    let (mut signals, mut node) = match predecessor {
+        // Before the start, so that a signal during it is not fatal.
+        None => (catch_signals()?, Node::start(settings)?),
+        // Here it should be: this process would otherwise take the calls and then stop.
+        Some(predecessor) => {
+            let node = Node::take_over(settings, predecessor)?;
+            (catch_signals()?, node)
+        }
+    };
+    let waiting = signals.handle();
+    node.when_handed_over(move |successor| {
+        supervisor::handed_over(successor);
+        waiting.close();
+    });
     let runtime = node.runtime();
     for warning in warnings.iter().chain(runtime.warnings()) {
         tracing::warn!("{warning}");
@@ -29,6 +47,7 @@ pub(crate) fn run(Resolved { settings, log, log_format, warnings }: Resolved) ->
     let (version, io, workers) = (env!("CARGO_PKG_VERSION"), runtime.io().name(), runtime.links().len());
     let (egress, ng) = (runtime.egress().name(), node.ng().map(tracing::field::display));
     tracing::info!(version, url = node.url(), ng, media = media.join(","), ports, workers, io, egress, "ready");
+    supervisor::ready(&node);
 
     for _ in signals.forever().take_while(|&signal| signal == SIGHUP) {
         match node.reload() {
@@ -36,6 +55,9 @@ pub(crate) fn run(Resolved { settings, log, log_format, warnings }: Resolved) ->
             Ok(()) => tracing::info!("SIGHUP changes nothing, since there is no token or certificate to read"),
             Err(error) => tracing::error!(%error, "the old credentials stay in use"),
         }
+    }
+    if !signals.is_closed() {
+        supervisor::stopping();
     }
     tracing::info!("stopping");
     Ok(())

@@ -4,6 +4,7 @@ use axum::http::StatusCode;
 use serde::Serialize;
 
 use crate::problem::Problem;
+use crate::registry::{Fate, store_is_down};
 
 #[derive(Debug)]
 pub(crate) struct Answer {
@@ -14,11 +15,13 @@ pub(crate) struct Answer {
     pub(crate) revision: Option<u64>,
     /// For the `Allow` header.
     pub(crate) allow: Option<&'static str>,
+    /// The change holds, and the store does not have it yet.
+    pub(crate) unsaved: bool,
 }
 
 impl Answer {
     pub(crate) fn text(content_type: &'static str, body: String) -> Self {
-        Self { status: StatusCode::OK, content_type, body, revision: None, allow: None }
+        Self { status: StatusCode::OK, content_type, body, revision: None, allow: None, unsaved: false }
     }
 
     pub(crate) fn json(body: &impl Serialize) -> Self {
@@ -40,6 +43,21 @@ impl Answer {
     fn of_resource(self, revision: u64, created: bool) -> Self {
         let status = if created { StatusCode::CREATED } else { StatusCode::OK };
         Self { status, revision: Some(revision), ..self }
+    }
+
+    /// For the answer to a change, once it is known what has become of that.
+    pub(crate) fn after(mut self, fate: Fate) -> Self {
+        match fate {
+            Fate::Saved => {}
+            Fate::Undone => return store_is_down().into(),
+            Fate::Unsaved => {
+                self.unsaved = true;
+                if self.content_type == "application/json" && self.body.pop().is_some() {
+                    self.body.push_str(r#","durable":false}"#);
+                }
+            }
+        }
+        self
     }
 
     pub(crate) fn no_content() -> Self {

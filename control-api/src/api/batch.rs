@@ -9,11 +9,11 @@ use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
-use super::{Answer, LONGEST_BODY_BYTES, Query, Reply, Request, Route, now};
+use super::{Answer, LONGEST_BODY_BYTES, Query, Reply, Request, Route};
 use crate::control::{Control, Cork};
 use crate::model::Body;
 use crate::problem::{Code, Problem};
-use crate::registry::IfMatch;
+use crate::registry::{Fate, IfMatch, Receipt};
 
 const MOST_REQUESTS: usize = 10_000;
 const TOO_MANY: &str = "too many requests";
@@ -50,15 +50,18 @@ struct BatchResponse {
     status: u16,
     #[schema(value_type = Option<Object>)]
     body: String,
+    /// Only if it is false: the change holds, and the store does not have it yet.
+    durable: Option<bool>,
 }
 
 /// As JSON. The bodies are JSON already, and serde would parse each again.
 impl fmt::Display for BatchReply {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(r#"{"responses":["#)?;
-        for (index, BatchResponse { status, body }) in self.responses.iter().enumerate() {
+        for (index, BatchResponse { status, body, durable }) in self.responses.iter().enumerate() {
             let (comma, body) = (if index == 0 { "" } else { "," }, if body.is_empty() { "null" } else { body });
-            write!(f, r#"{comma}{{"status":{status},"body":{body}}}"#)?;
+            let mark = if *durable == Some(false) { r#","durable":false"# } else { "" };
+            write!(f, r#"{comma}{{"status":{status},"body":{body}{mark}}}"#)?;
         }
         f.write_str("]}")
     }
@@ -88,21 +91,36 @@ fn up_to_limit<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Box<Raw
 /// The responses so far, and the requests that have been made and not yet answered.
 #[derive(Default)]
 struct Progress {
-    responses: Vec<BatchResponse>,
+    /// The store is waited for only at the end, so that one commit can serve all.
+    answers: Vec<(Answer, Receipt)>,
     bytes: usize,
-    under_way: Vec<Reply>,
+    under_way: Vec<(Reply, Receipt)>,
     cork: Option<Cork>,
 }
 
 impl Progress {
     async fn catch_up(&mut self) {
         self.cork = None;
-        for reply in self.under_way.drain(..) {
-            let Answer { status, body, .. } = reply.await;
-            self.bytes += body.len();
-            self.responses.push(BatchResponse { status: status.as_u16(), body });
+        for (reply, receipt) in self.under_way.drain(..) {
+            let answer = reply.await;
+            self.bytes += answer.body.len();
+            self.answers.push((answer, receipt));
         }
         tokio::task::yield_now().await;
+    }
+
+    async fn finish(mut self) -> Answer {
+        self.catch_up().await;
+        let mut responses = Vec::with_capacity(self.answers.len());
+        for (answer, receipt) in self.answers {
+            let Answer { status, body, unsaved, .. } = answer.after(receipt.fate().await);
+            responses.push(BatchResponse { status: status.as_u16(), body, durable: unsaved.then_some(false) });
+        }
+        let fate =
+            if responses.iter().any(|response| response.durable.is_some()) { Fate::Unsaved } else { Fate::Saved };
+        let mut json = String::with_capacity(self.bytes + 32 * (responses.len() + 1));
+        _ = write!(json, "{}", BatchReply { responses });
+        Answer::text("application/json", json).after(fate)
     }
 }
 
@@ -120,12 +138,9 @@ pub(super) fn execute(control: Arc<Control>, body: &[u8]) -> Result<Reply, Probl
             }
             progress.cork.get_or_insert_with(|| Cork::new(&control));
             let reply = request.and_then(|(request, route)| request.start(&control, route, progress.bytes));
-            progress.under_way.push(reply.unwrap_or_else(|problem| now(problem.into())));
+            progress.under_way.push(reply.unwrap_or_else(super::refused));
         }
-        progress.catch_up().await;
-        let mut json = String::with_capacity(progress.bytes + 32 * (progress.responses.len() + 1));
-        _ = write!(json, "{}", BatchReply { responses: progress.responses });
-        Answer::text("application/json", json)
+        progress.finish().await
     };
     Ok(run.boxed())
 }
@@ -142,7 +157,7 @@ impl BatchRequest {
     }
 
     /// `reply_bytes` is the size of the responses so far.
-    fn start(self, control: &Arc<Control>, route: Route, reply_bytes: usize) -> Result<Reply, Problem> {
+    fn start(self, control: &Arc<Control>, route: Route, reply_bytes: usize) -> Result<(Reply, Receipt), Problem> {
         let method = self
             .method
             .to_ascii_uppercase()
@@ -159,7 +174,7 @@ impl BatchRequest {
                 format!("the batch's reply is over {LONGEST_REPLY_BYTES} bytes already"),
             ));
         }
-        Ok(super::execute(control, Request { method, route, query, if_match: IfMatch(None), content_type: "", body }))
+        super::dispatch(control, Request { method, route, query, if_match: IfMatch(None), content_type: "", body })
     }
 }
 

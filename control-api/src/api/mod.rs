@@ -1,6 +1,6 @@
 //! What each route does.
 //!
-//! [`execute`] makes its change at once, and returns only the wait for the worker. So a batch can make
+//! [`execute`] makes its change at once, and returns only the wait for the worker and the store. So a batch can make
 //! many changes in order, and then wait for them together.
 
 mod answer;
@@ -23,7 +23,7 @@ pub(crate) use target::{Query, Route};
 use crate::control::Control;
 use crate::model::{Body, FloorView, Page, Resource};
 use crate::problem::{Code, Problem};
-use crate::registry::{IfMatch, Write};
+use crate::registry::{Fate, IfMatch, Paging, Receipt, Write};
 use crate::sdp::multipart;
 use crate::workers::Pending;
 
@@ -45,112 +45,126 @@ pub(crate) struct Request<'a> {
 type Reply = BoxFuture<'static, Answer>;
 
 pub(crate) fn execute(control: &Arc<Control>, request: Request<'_>) -> Reply {
-    dispatch(control, request).unwrap_or_else(|problem| now(problem.into()))
+    match dispatch(control, request).unwrap_or_else(refused) {
+        (reply, Receipt::Known(Fate::Saved)) => reply,
+        (reply, receipt) => async move { reply.await.after(receipt.fate().await) }.boxed(),
+    }
 }
 
-fn dispatch(control: &Arc<Control>, mut request: Request<'_>) -> Result<Reply, Problem> {
+fn refused(problem: Problem) -> (Reply, Receipt) {
+    (now(problem.into()), Receipt::Known(Fate::Saved))
+}
+
+/// The reply is to be sent once the receipt is known too.
+fn dispatch(control: &Arc<Control>, mut request: Request<'_>) -> Result<(Reply, Receipt), Problem> {
     let method = effective_method(&mut request)?;
     let Request { route, mut query, if_match, content_type, body, .. } = request;
-    let write = match method {
-        Method::PUT | Method::POST => Some(Write::Put),
-        Method::PATCH => Some(Write::Patch),
-        _ => None,
-    };
+    let writes = matches!(method, Method::PUT | Method::POST | Method::PATCH);
     let paging = route.is_list().then(|| query.paging()).transpose()?;
     let create_call = matches!(route, Route::Leg(..)) && query.flag("create")? == Some(true);
     let ends_legs = method == Method::DELETE && matches!(route, Route::Call(_) | Route::Leg(..));
     let farewell = if ends_legs { query.farewell()? } else { Farewell::Silent };
-    let takes_sdp = write.is_some() && matches!(route, Route::Leg(..) | Route::Session(_));
+    let takes_sdp = writes && matches!(route, Route::Leg(..) | Route::Session(_));
     let bare = takes_sdp && multipart::is_sdp(content_type, body);
     let bare = bare.then(|| with_bare_sdp(query.fields()?, content_type, body)).transpose()?;
     query.finish()?;
 
-    Ok(match (&route, method, write, paging) {
-        (Route::Health, Method::GET, ..) => now(Answer::json(&json!({"status": "alive"}))),
-        (Route::Ready, Method::GET, ..) if control.registry().node().0.draining => {
-            return Err(Problem::new(Code::Draining, "the node is draining, and takes no new calls"));
+    let is_change = match route {
+        Route::Node => method == Method::PATCH,
+        _ => route.is_resource() && (writes || method == Method::DELETE),
+    };
+    if !is_change {
+        return Ok((read_or_act(control, &route, method, paging, body)?, Receipt::Known(Fate::Saved)));
+    }
+    let write = if method == Method::PATCH { Write::Patch } else { Write::Put };
+    let (is_bare, body) = (bare.is_some(), writes.then(|| bare.map_or_else(|| Body::parse(body), Ok)).transpose()?);
+    // Held until there is a receipt, which is then for the round that has the change.
+    let mut registry = control.registry();
+    registry.check_store()?;
+    let reply = match (&route, body) {
+        (Route::Call(call), Some(body)) => {
+            let (created, view, applied) = registry.write_call(call, write, body, if_match)?;
+            resource((created, applied.done().map(|()| view)))
         }
-        (Route::Ready, Method::GET, ..) => now(Answer::json(&json!({"status": "ready"}))),
-        (Route::OpenApi, Method::GET, ..) => now(Answer::json(&crate::openapi::description())),
-        (Route::Metrics, Method::GET, ..) => {
+        (Route::Leg(call, leg), Some(body)) => {
+            let written = registry.write_leg((call, leg), write, body, if_match, create_call)?;
+            if is_bare { bare_sdp(written, |leg| leg.texts.local_sdp) } else { resource(written) }
+        }
+        (Route::Session(session), Some(body)) => {
+            let written = registry.write_session(session, write, body, if_match)?;
+            if is_bare { bare_sdp(written, |session| session.texts.local_sdp) } else { resource(written) }
+        }
+        (Route::Bearer(bearer), Some(body)) => resource(registry.write_bearer(bearer, write, body, if_match)?),
+        (Route::Mapping(call, bearer), Some(body)) => {
+            resource(registry.write_mapping((call, bearer), write, body, if_match)?)
+        }
+        (Route::Node, Some(body)) => {
+            let (current, revision) = registry.node();
+            if_match.check(Some(revision))?;
+            let spec = body.apply(Some(current))?;
+            registry.set_node(spec);
+            found(control.node(&registry))
+        }
+        (Route::Call(call), None) => deleted(registry.delete_call(call, if_match, farewell)?),
+        (Route::Leg(call, leg), None) => deleted(registry.delete_leg(call, leg, if_match, farewell)?),
+        (Route::Session(session), None) => deleted(registry.delete_session(session, if_match)?),
+        (Route::Bearer(bearer), None) => deleted(registry.delete_bearer(bearer, if_match)?),
+        (Route::Mapping(call, bearer), None) => deleted(registry.delete_mapping(call, bearer, if_match)?),
+        _ => unreachable!("only a resource is changed"),
+    };
+    Ok((reply, registry.receipt()))
+}
+
+/// Whatever leaves nothing to be stored, and a batch, whose requests each come here on their own.
+fn read_or_act(
+    control: &Arc<Control>,
+    route: &Route,
+    method: Method,
+    paging: Option<Paging>,
+    body: &[u8],
+) -> Result<Reply, Problem> {
+    Ok(match (route, method, paging) {
+        (Route::Health, Method::GET, _) => now(Answer::json(&json!({"status": "alive"}))),
+        (Route::Ready, Method::GET, _) => {
+            let registry = control.registry();
+            registry.check_not_draining().and(registry.check_store())?;
+            now(Answer::json(&json!({"status": "ready"})))
+        }
+        (Route::OpenApi, Method::GET, _) => now(Answer::json(&crate::openapi::description())),
+        (Route::Metrics, Method::GET, _) => {
             let control = control.clone();
             let page = async move { control.measure(|measured| crate::metrics::render(&control, measured)).await };
             page.map(|page| Answer::text("text/plain; version=0.0.4; charset=utf-8", page)).boxed()
         }
-        (Route::Latency, Method::GET, ..) => {
+        (Route::Latency, Method::GET, _) => {
             let control = control.clone();
             async move { control.measure(|measured| Answer::json(&measured.last_minute())).await }.boxed()
         }
-        (Route::Node, Method::GET, ..) => node(control),
-        (Route::Node, Method::PATCH, ..) => {
-            let mut registry = control.registry();
-            let (current, revision) = registry.node();
-            if_match.check(Some(revision))?;
-            let spec = Body::parse(body)?.apply(Some(current))?;
-            registry.set_node(spec);
-            drop(registry);
-            node(control)
+        (Route::Node, Method::GET, _) => found(control.node(&control.registry())),
+
+        (Route::Calls, Method::GET, Some(paging)) => now(Answer::json(&control.registry().list_calls(&paging))),
+        (Route::Call(call), Method::GET, _) => found(control.registry().read_call(call)?),
+        (Route::Legs(call), Method::GET, Some(paging)) => list(control.registry().list_legs(call, &paging)?),
+        (Route::Leg(call, leg), Method::GET, _) => resource((false, control.registry().read_leg(call, leg)?)),
+        (Route::Sessions, Method::GET, Some(paging)) => list(control.registry().list_sessions(&paging)?),
+        (Route::Session(session), Method::GET, _) => resource((false, control.registry().read_session(session)?)),
+        (Route::Bearers, Method::GET, Some(paging)) => now(Answer::json(&control.registry().list_bearers(&paging))),
+        (Route::Bearer(bearer), Method::GET, _) => found(control.registry().read_bearer(bearer)?),
+        (Route::Mappings(call), Method::GET, Some(paging)) => list(control.registry().list_mappings(call, &paging)?),
+        (Route::Mapping(call, bearer), Method::GET, _) => {
+            resource((false, control.registry().read_mapping(call, bearer)?))
         }
 
-        (Route::Calls, Method::GET, _, Some(paging)) => now(Answer::json(&control.registry().list_calls(&paging))),
-        (Route::Call(call), Method::GET, ..) => resource((false, ready(control.registry().read_call(call)?))),
-        (Route::Call(call), _, Some(write), _) => {
-            let body = Body::parse(body)?;
-            let (created, view, applied) = control.registry().write_call(call, write, body, if_match)?;
-            resource((created, applied.done().map(|()| view)))
-        }
-        (Route::Call(call), Method::DELETE, ..) => deleted(control.registry().delete_call(call, if_match, farewell)?),
-
-        (Route::Legs(call), Method::GET, _, Some(paging)) => list(control.registry().list_legs(call, &paging)?),
-        (Route::Leg(call, leg), Method::GET, ..) => resource((false, control.registry().read_leg(call, leg)?)),
-        (Route::Leg(call, leg), _, Some(write), _) => {
-            let (is_bare, body) = (bare.is_some(), bare.map_or_else(|| Body::parse(body), Ok)?);
-            let written = control.registry().write_leg((call, leg), write, body, if_match, create_call)?;
-            if is_bare { bare_sdp(written, |leg| leg.texts.local_sdp) } else { resource(written) }
-        }
-        (Route::Leg(call, leg), Method::DELETE, ..) => {
-            deleted(control.registry().delete_leg(call, leg, if_match, farewell)?)
-        }
-
-        (Route::Sessions, Method::GET, _, Some(paging)) => list(control.registry().list_sessions(&paging)?),
-        (Route::Session(session), Method::GET, ..) => resource((false, control.registry().read_session(session)?)),
-        (Route::Session(session), _, Some(write), _) => {
-            let (is_bare, body) = (bare.is_some(), bare.map_or_else(|| Body::parse(body), Ok)?);
-            let written = control.registry().write_session(session, write, body, if_match)?;
-            if is_bare { bare_sdp(written, |session| session.texts.local_sdp) } else { resource(written) }
-        }
-        (Route::Session(session), Method::DELETE, ..) => deleted(control.registry().delete_session(session, if_match)?),
-
-        (Route::Bearers, Method::GET, _, Some(paging)) => now(Answer::json(&control.registry().list_bearers(&paging))),
-        (Route::Bearer(bearer), Method::GET, ..) => resource((false, ready(control.registry().read_bearer(bearer)?))),
-        (Route::Bearer(bearer), _, Some(write), _) => {
-            let body = Body::parse(body)?;
-            resource(control.registry().write_bearer(bearer, write, body, if_match)?)
-        }
-        (Route::Bearer(bearer), Method::DELETE, ..) => deleted(control.registry().delete_bearer(bearer, if_match)?),
-        (Route::Page(bearer), Method::POST, ..) => {
+        (Route::Page(bearer), Method::POST, _) => {
             let request = Body::parse(body)?.apply(None)?;
             control.registry().page(bearer, request)?.done().map(|()| Answer::no_content()).boxed()
         }
-
-        (Route::Mappings(call), Method::GET, _, Some(paging)) => list(control.registry().list_mappings(call, &paging)?),
-        (Route::Mapping(call, bearer), Method::GET, ..) => {
-            resource((false, control.registry().read_mapping(call, bearer)?))
-        }
-        (Route::Mapping(call, bearer), _, Some(write), _) => {
-            let body = Body::parse(body)?;
-            resource(control.registry().write_mapping((call, bearer), write, body, if_match)?)
-        }
-        (Route::Mapping(call, bearer), Method::DELETE, ..) => {
-            deleted(control.registry().delete_mapping(call, bearer, if_match)?)
-        }
-
-        (Route::Floor(call), method @ (Method::GET | Method::POST), ..) => {
+        (Route::Floor(call), method @ (Method::GET | Method::POST), _) => {
             let action = (method == Method::POST).then(|| Body::parse(body)?.apply(None)).transpose()?;
             control.registry().floor(call, action)?.floor().map(|state| Answer::json(&FloorView::from(state))).boxed()
         }
-        (Route::Batch, Method::POST, ..) => batch::execute(control.clone(), body)?,
-        (route, method, ..) => now(not_allowed(route, &method)),
+        (Route::Batch, Method::POST, _) => batch::execute(control.clone(), body)?,
+        (route, method, _) => now(not_allowed(route, &method)),
     })
 }
 
@@ -186,8 +200,8 @@ fn now(answer: Answer) -> Reply {
     ready(answer).boxed()
 }
 
-fn node(control: &Control) -> Reply {
-    resource((false, ready(control.node())))
+fn found(view: impl Resource + Send + 'static) -> Reply {
+    resource((false, ready(view)))
 }
 
 fn resource<T: Resource>((created, view): (bool, impl Future<Output = T> + Send + 'static)) -> Reply {

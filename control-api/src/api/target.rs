@@ -76,13 +76,16 @@ impl Route {
         matches!(self, Self::Calls | Self::Legs(_) | Self::Mappings(_) | Self::Bearers | Self::Sessions)
     }
 
+    /// One whose id the controller chooses.
+    pub(crate) fn is_resource(&self) -> bool {
+        matches!(self, Self::Call(_) | Self::Leg(..) | Self::Mapping(..) | Self::Bearer(_) | Self::Session(_))
+    }
+
     /// For the `Allow` header.
     pub(crate) fn methods(&self) -> &'static str {
         match self {
             Self::Node => "GET, PATCH",
-            Self::Call(_) | Self::Leg(..) | Self::Mapping(..) | Self::Bearer(_) | Self::Session(_) => {
-                "GET, PUT, POST, PATCH, DELETE"
-            }
+            _ if self.is_resource() => "GET, PUT, POST, PATCH, DELETE",
             Self::Floor(_) => "GET, POST",
             Self::Batch | Self::Page(_) => "POST",
             _ => "GET",

@@ -1,5 +1,6 @@
 //! The API over HTTP/1.1: connections, authentication, bodies and headers.
 
+mod connection;
 mod credentials;
 mod listener;
 mod sse;
@@ -14,12 +15,15 @@ use axum::http::uri::Authority;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 pub(crate) use credentials::{Credentials, CredentialsError};
+use futures_util::FutureExt;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 pub(crate) use listener::serve;
 use parking_lot::RwLock;
+use tokio::sync::Semaphore;
 
 use crate::api::{self, Answer, LONGEST_BATCH_BYTES, LONGEST_BODY_BYTES, Query, Request, Route};
 use crate::control::{Control, Cork};
+use crate::gate::Pass;
 use crate::problem::{Code, Problem};
 use crate::registry::IfMatch;
 
@@ -32,6 +36,15 @@ const MOST_DISCARDED_BYTES: usize = 64 << 20;
 pub(crate) struct Server {
     pub(crate) control: Arc<Control>,
     pub(crate) credentials: RwLock<Credentials>,
+    /// One for each connection.
+    places: Arc<Semaphore>,
+}
+
+impl Server {
+    pub(crate) fn new(control: Arc<Control>, credentials: Credentials) -> Self {
+        let places = Arc::new(Semaphore::new(listener::MOST_CONNECTIONS as usize));
+        Self { control, credentials: credentials.into(), places }
+    }
 }
 
 async fn handle(State(server): State<Arc<Server>>, request: axum::extract::Request) -> Response {
@@ -74,7 +87,10 @@ async fn respond(
     // A task of its own, so that it is not cut short when its client goes away. Any other has been carried out.
     if has_steps {
         drop(cork);
-        let answer = tokio::spawn(reply).await.map_err(|error| Problem::new(Code::Internal, error.to_string()))?;
+        let pass = head.extensions.get::<Pass>().cloned();
+        let answer = tokio::spawn(reply.inspect(move |_| drop(pass)))
+            .await
+            .map_err(|error| Problem::new(Code::Internal, error.to_string()))?;
         return Ok(answer.into_response());
     }
     // The requests that have come on other connections meanwhile share one waking of the worker.
@@ -132,6 +148,7 @@ impl IntoResponse for Answer {
                 Some(self.content_type).filter(|name| !name.is_empty()).map(HeaderValue::from_static),
             ),
             (header::ETAG, etag),
+            (HeaderName::from_static("floorplane-durable"), self.unsaved.then(|| HeaderValue::from_static("false"))),
             (header::ALLOW, self.allow.map(HeaderValue::from_static)),
             (
                 header::WWW_AUTHENTICATE,

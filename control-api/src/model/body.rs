@@ -94,7 +94,9 @@ impl Body {
 
     /// For an object inside a body. `prefix` leads the names of its fields in errors.
     pub(crate) fn apply_within<T: Spec>(mut self, prefix: &str, current: Option<&T>) -> Result<T, Problem> {
-        self.0.retain(|field, _| !T::READ_ONLY.contains(&field.as_str()));
+        // A reply may have it besides its resource's fields.
+        let is_mark = |field: &str| field == "durable" && !T::READ_ONLY.is_empty();
+        self.0.retain(|field, _| !T::READ_ONLY.contains(&field.as_str()) && !is_mark(field));
         let mut merged = current.map_or_else(|| Value::Object(Map::new()), T::to_json);
         merge::<T>(&mut merged, self.0, &T::defaults(), prefix)?;
         // Tracking the path is slow, so it is done only to name a fault.

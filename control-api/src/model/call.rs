@@ -1,7 +1,8 @@
 //! A call.
 
+use std::borrow::Cow;
 use std::ops::RangeInclusive;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use floorplane_engine as engine;
@@ -158,6 +159,11 @@ pub(crate) struct CallView {
 impl Spec for CallSpec {
     const READ_ONLY: &[&str] = &["id", "revision"];
     const UNSUPPORTED: &[(&str, &str)] = &[("mix", "false"), ("record", "false"), ("floor.filter", "false")];
+
+    fn defaults() -> Cow<'static, serde_json::Value> {
+        static DEFAULTS: LazyLock<serde_json::Value> = LazyLock::new(|| CallSpec::default().to_json());
+        Cow::Borrowed(&DEFAULTS)
+    }
 }
 
 impl CallSpec {
@@ -168,6 +174,10 @@ impl CallSpec {
 
     pub(crate) fn proxied_call() -> Self {
         Self { kind: Kind::Private, idle_expiry_s: ABANDONED_AFTER_S, ..Self::default() }
+    }
+
+    pub(crate) fn is_urgent(&self) -> bool {
+        self.urgency != Urgency::Normal
     }
 
     pub(crate) fn is_more_urgent_than(&self, other: &Self) -> bool {

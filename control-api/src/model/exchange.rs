@@ -30,6 +30,7 @@ pub(crate) struct Terms {
     pub(super) sends_as: Option<u8>,
 }
 
+/// It is stored as it is, so its fields and theirs keep their names.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Exchange {
     pub(crate) source: Source,
@@ -111,6 +112,12 @@ impl Exchange {
             beside_nat: false,
             lapses: false,
         }
+    }
+
+    /// For one that has been stored.
+    pub(crate) fn check(&self) -> Result<(), Problem> {
+        self.remote.iter().try_for_each(|text| Description::parse(text).map(drop))?;
+        self.local.iter().try_for_each(Draft::check)
     }
 
     /// Whether it matters to [`Self::texts`] if the leg has the floor.

@@ -74,8 +74,10 @@ pub(crate) struct NodeSpec {
 }
 
 impl Spec for NodeSpec {
-    const READ_ONLY: &[&str] =
-        &["version", "boot_id", "io", "egress", "role", "workers", "calls", "legs", "sessions", "bearers", "revision"];
+    const READ_ONLY: &[&str] = &[
+        "version", "boot_id", "io", "egress", "role", "store", "workers", "calls", "legs", "sessions", "bearers",
+        "revision",
+    ];
 }
 
 #[derive(Debug, Serialize, ToSchema)]
@@ -89,6 +91,8 @@ pub(crate) struct NodeView {
     /// `socket` or `xdp`.
     pub(crate) egress: &'static str,
     pub(crate) role: &'static str,
+    /// `up`, or `down` while it cannot be written. Null without `--state`.
+    pub(crate) store: Option<&'static str>,
     pub(crate) workers: usize,
     pub(crate) calls: usize,
     pub(crate) legs: usize,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::LegSpec;
 
 /// It is never written anywhere, so its form is free to change.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct PackedLeg {
     /// Apart, so that the worker can share it.
     user: Arc<str>,

@@ -11,7 +11,7 @@ use super::request::{Command, Request};
 use crate::control::Control;
 use crate::model::{LegView, Signal};
 use crate::problem::{Code, Problem};
-use crate::registry::Summary;
+use crate::registry::{Fate, Registry, Summary, store_is_down};
 
 /// With the longest cookie, a reply without SDP then fits in 1,400 bytes, and so is never fragmented.
 const LONGEST_BYTES: usize = 1400 - super::LONGEST_COOKIE_BYTES - 1;
@@ -24,6 +24,8 @@ const TRY_ELSEWHERE: &str = "Parallel session limit reached";
 pub(super) struct Reply {
     pub(super) result: &'static str,
     entries: Vec<(&'static str, Value)>,
+    /// The change holds, and the store does not have it yet.
+    unsaved: bool,
 }
 
 /// Makes the change at once, and returns the wait for the workers.
@@ -32,32 +34,49 @@ pub(super) fn execute(control: &Control, request: &Request) -> BoxFuture<'static
         Ok(read) => read,
         Err(problem) => return ready(Reply::refusal(&problem)).boxed(),
     };
-    dispatch(control, command, &signal).unwrap_or_else(|problem| {
-        tracing::debug!(?command, call = signal.call, reason = problem.detail(), "ng refused");
-        // A member who is sent elsewhere would be alone there, in a second group of the same name.
+    let mut registry = control.registry();
+    let changes = !matches!(command, Command::Ping | Command::Query);
+    let checked = if changes { registry.check_store() } else { Ok(()) };
+    // A member who is sent elsewhere would be alone there, in a second group of the same name.
+    let is_new_call = !registry.has_call(&signal.call) && !matches!(command, Command::Answer | Command::Delete { .. });
+    let load_limit = request.supports_load_limit();
+    let refusal = move |problem: Problem, call: &str| {
+        tracing::debug!(?command, call, reason = problem.detail(), "ng refused");
         let may_move = match problem.code {
             Code::Full | Code::PortsExhausted => command == Command::Offer,
-            code => code == Code::Draining,
+            code => matches!(code, Code::Draining | Code::StoreDown),
         };
-        ready(match may_move && !control.registry().has_call(&signal.call) {
-            true if request.supports_load_limit() => Reply::of("load limit", [("message", reason(&problem))]),
+        match may_move && is_new_call {
+            true if load_limit => Reply::of("load limit", [("message", reason(&problem))]),
             true => Reply::of("error", [("error-reason", TRY_ELSEWHERE.into()), ("message", reason(&problem))]),
             false => Reply::refusal(&problem),
-        })
-        .boxed()
-    })
+        }
+    };
+    let reply = match checked.and_then(|()| dispatch(&mut registry, command, &signal)) {
+        Ok(reply) if changes => reply,
+        Ok(reply) => return reply,
+        Err(problem) => return ready(refusal(problem, &signal.call)).boxed(),
+    };
+    let receipt = registry.receipt();
+    let saved = async move {
+        match (reply.await, receipt.fate().await) {
+            (_, Fate::Undone) => refusal(store_is_down(), &signal.call),
+            (reply, fate) => Reply { unsaved: fate == Fate::Unsaved, ..reply },
+        }
+    };
+    saved.boxed()
 }
 
-fn dispatch(control: &Control, command: Command, signal: &Signal) -> Result<BoxFuture<'static, Reply>, Problem> {
+fn dispatch(registry: &mut Registry, command: Command, signal: &Signal) -> Result<BoxFuture<'static, Reply>, Problem> {
     let leg = match command {
-        Command::Ping => return Ok(ready(Reply::of("pong", [("mc-boot-id", control.boot_id().into())])).boxed()),
-        Command::Offer => control.registry().pass_offer(signal)?,
-        Command::Join => control.registry().join(signal)?,
-        Command::Invite => control.registry().invite(signal)?,
-        Command::Answer => control.registry().answer(signal)?,
-        Command::Query => return Ok(summary(control.registry().summarise(signal)?).boxed()),
+        Command::Ping => return Ok(ready(Reply::of("pong", [("mc-boot-id", (&**registry.boot_id()).into())])).boxed()),
+        Command::Offer => registry.pass_offer(signal)?,
+        Command::Join => registry.join(signal)?,
+        Command::Invite => registry.invite(signal)?,
+        Command::Answer => registry.answer(signal)?,
+        Command::Query => return Ok(summary(registry.summarise(signal)?).boxed()),
         Command::Delete { ends_group } => {
-            return Ok(match control.registry().hang_up(signal, ends_group) {
+            return Ok(match registry.hang_up(signal, ends_group) {
                 Ok(applied) => applied.done().map(|()| Reply::of("ok", [])).boxed(),
                 Err(warning) => ready(Reply::of("ok", [("warning", warning.into())])).boxed(),
             });
@@ -117,6 +136,7 @@ impl Reply {
     pub(super) fn into_bytes(mut self, encoding: Encoding) -> Vec<u8> {
         loop {
             let entries = self.entries.iter().cloned().chain([("result", self.result.into())]);
+            let entries = entries.chain(self.unsaved.then(|| ("mc-durable", "false".into())));
             let bytes = encoding.write(&Value::dictionary(entries));
             if bytes.len() <= LONGEST_BYTES || self.entries.len() <= 1 {
                 return bytes;
@@ -126,7 +146,7 @@ impl Reply {
     }
 
     fn of<const N: usize>(result: &'static str, entries: [(&'static str, Value); N]) -> Self {
-        Self { result, entries: entries.into() }
+        Self { result, entries: entries.into(), unsaved: false }
     }
 }
 

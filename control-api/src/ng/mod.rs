@@ -26,6 +26,7 @@ use tokio::net::UdpSocket;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::control::Control;
+use crate::gate::Pass;
 use crate::problem::{Code, Problem};
 
 const LONGEST_COOKIE_BYTES: usize = 255;
@@ -78,9 +79,17 @@ pub(crate) fn bind(address: SocketAddr) -> std::io::Result<std::net::UdpSocket> 
 pub(crate) async fn serve(socket: UdpSocket, allowed: Vec<Cidr>, control: Arc<Control>) {
     let server = Arc::new(Server { socket, allowed, control, replies: Mutex::default() });
     let (places, mut buffer) = (Arc::new(Semaphore::new(MOST_UNDER_WAY)), vec![0; 1 << 16]);
-    while let Ok(place) = places.clone().acquire_owned().await {
-        let Ok((length, from)) = server.socket.recv_from(&mut buffer).await else { continue };
-        if let Err(reason) = server.handle(&buffer[..length], from, place) {
+    // While the gate is closed, requests wait in the socket.
+    while let Ok(place) = places.clone().acquire_owned().await
+        && let Some(pass) = server.control.gate.enter().await
+    {
+        let received = tokio::select! {
+            biased;
+            () = server.control.gate.closing() => continue,
+            received = server.socket.recv_from(&mut buffer) => received,
+        };
+        let Ok((length, from)) = received else { continue };
+        if let Err(reason) = server.handle(&buffer[..length], from, (place, pass)) {
             let mut totals = server.control.ng.lock();
             let count = totals.drops.entry(reason).or_default();
             *count += 1;
@@ -97,7 +106,7 @@ impl Server {
         self: &Arc<Self>,
         datagram: &[u8],
         from: SocketAddr,
-        place: OwnedSemaphorePermit,
+        place: (OwnedSemaphorePermit, Pass),
     ) -> Result<(), &'static str> {
         let ip = from.ip().to_canonical();
         if !(self.allowed.iter().any(|Cidr(network)| network.contains(&ip))

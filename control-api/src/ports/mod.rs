@@ -162,6 +162,13 @@ impl Ports {
         interfaces.filter_map(|ours| self.by_address.get(&SocketAddr::new(ours.bound, media.port()))).next().copied()
     }
 
+    /// The block of a client that has been told this media address. Of two networks with one public address, `network`.
+    pub(crate) fn find_announced(&self, media: SocketAddr, network: Option<&str>) -> Option<BlockId> {
+        let interfaces = self.interfaces.iter().filter(|ours| ours.announced == media.ip());
+        let ours = interfaces.max_by_key(|ours| Some(&*ours.network) == network)?;
+        self.by_address.get(&SocketAddr::new(ours.bound, media.port())).copied()
+    }
+
     /// A leg that pointed at the node itself would make every packet go round for ever.
     pub(crate) fn check_not_ours(&self, leg: &LegSpec) -> Result<(), Problem> {
         let rtcp = leg.media.zip(leg.rtcp_port).map(|(media, port)| SocketAddr::new(media.ip(), port));
@@ -291,7 +298,7 @@ impl Ports {
         self.count(id, 1);
     }
 
-    fn release(&mut self, id: BlockId, leg: &LegSpec) {
+    pub(crate) fn release(&mut self, id: BlockId, leg: &LegSpec) {
         self.blocks[id.0 as usize].clients.remove(&Claim::new(leg, &self.hasher));
         self.count(id, -1);
     }

@@ -7,7 +7,7 @@ use floorplane_runtime::Command;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, OptionFuture};
 
-use super::{BearerEntry, IfMatch, Paging, Registry, Write, random_ssrc, written};
+use super::{BearerEntry, IfMatch, Key, Paging, Registry, Write, random_ssrc, written};
 use crate::model::{BearerSpec, BearerView, Body, LegSpec, PackedLeg, Page, PageRequest};
 use crate::problem::{Code, Problem};
 use crate::workers::Pending;
@@ -36,60 +36,71 @@ impl Registry {
         if_match.check(current.map(|entry| entry.revision))?;
         let spec: BearerSpec = body.apply(current.filter(|_| write == Write::Patch).map(|entry| &entry.spec))?;
         let spec = spec.checked()?;
-        spec.tunnel.iter().try_for_each(|&tunnel| self.ports.check_address_not_ours("tunnel", tunnel))?;
-        let (tmgi, delivery) = (spec.tmgi()?, spec.delivery(self.ports.media_ips())?);
-        let (id, name, occupancy) = match current.map(|entry| &entry.bearer) {
-            Some(old) => (old.id, old.name.clone(), old.occupancy.clone()),
-            None if self.bearers.len() >= MOST_BEARERS => {
-                return Err(Problem::new(
-                    Code::Full,
-                    format!("the node holds {MOST_BEARERS} bearers, which is its limit"),
-                ));
-            }
-            None => (BearerId(self.last_bearer_id.wrapping_add(1)), name.into(), Arc::default()),
-        };
-        let bearer = Bearer {
-            id,
-            name: name.clone(),
-            tmgi,
-            delivery,
-            control: spec.control,
-            subchannels: spec.subchannels(),
-            occupancy,
-        };
-        let users = self.mappings_using(&name);
+        let id = current.map_or(BearerId(self.last_bearer_id.wrapping_add(1)), |entry| entry.bearer.id);
+        let bearer = self.bearer_from(name, id, &spec)?;
+        let created = current.is_none();
+        if created && self.bearers.len() >= MOST_BEARERS {
+            return Err(Problem::new(Code::Full, format!("the node holds {MOST_BEARERS} bearers, which is its limit")));
+        }
+        let users = self.mappings_using(name);
         users.iter().try_for_each(|(call, mapped)| self.check_mapping_survives(call, mapped, &bearer))?;
 
-        let created = current.is_none();
         let revision = current.filter(|entry| entry.spec == spec).map(|entry| entry.revision);
-        let revision = revision.unwrap_or_else(|| self.next_revision());
+        let revision = revision.unwrap_or_else(|| {
+            self.will_change(|| Key::Bearer(name.into()));
+            self.next_revision()
+        });
         if created {
             self.last_bearer_id = id.0;
         }
-        let (calls, reports) = self.bearers.remove(&name).map(|old| (old.calls, old.reports)).unwrap_or_default();
-        self.bearers.insert(name.clone(), BearerEntry { bearer: Arc::new(bearer), spec, revision, calls, reports });
+        self.insert_bearer(bearer, spec, revision);
         let applied = users.iter().map(|(call, mapped)| self.send_mapping(call, mapped)).reduce(Pending::and);
-        let view = self.read_bearer(&name)?;
+        let view = self.read_bearer(name)?;
         Ok((created, OptionFuture::from(applied.map(Pending::done)).map(|_| view).boxed()))
     }
 
-    /// The calls on it are unmapped, and so are those that were announced on it.
+    /// What the workers need to know of a bearer. One that exists keeps its subchannels' occupants.
+    pub(super) fn bearer_from(&self, name: &str, id: BearerId, spec: &BearerSpec) -> Result<Bearer, Problem> {
+        spec.tunnel.iter().try_for_each(|&tunnel| self.ports.check_address_not_ours("tunnel", tunnel))?;
+        let (tmgi, delivery) = (spec.tmgi()?, spec.delivery(self.ports.media_ips())?);
+        let old = self.bearers.get(name).map(|old| (old.bearer.name.clone(), old.bearer.occupancy.clone()));
+        let (name, occupancy) = old.unwrap_or_else(|| (name.into(), Arc::default()));
+        Ok(Bearer { id, name, tmgi, delivery, control: spec.control, subchannels: spec.subchannels(), occupancy })
+    }
+
+    /// The workers learn of it when its mappings are sent again.
+    pub(super) fn insert_bearer(&mut self, bearer: Bearer, spec: BearerSpec, revision: u64) {
+        let name = bearer.name.clone();
+        let (calls, reports) = self.bearers.remove(&name).map(|old| (old.calls, old.reports)).unwrap_or_default();
+        self.bearers.insert(name, BearerEntry { bearer: Arc::new(bearer), spec, revision, calls, reports });
+    }
+
     pub(crate) fn delete_bearer(&mut self, name: &str, if_match: IfMatch<'_>) -> Result<Option<Pending>, Problem> {
         self.bearers.get(name).iter().try_for_each(|entry| if_match.check(Some(entry.revision)))?;
+        Ok(self.remove_bearer(name))
+    }
+
+    /// The calls on it are unmapped, and so are those that were announced on it.
+    pub(super) fn remove_bearer(&mut self, name: &str) -> Option<Pending> {
+        self.bearers.get(name)?;
         let users = self.mappings_using(name);
         let applied = users.iter().filter_map(|(call, mapped)| self.remove_mapping(call, mapped)).reduce(Pending::and);
+        self.will_change(|| Key::Bearer(name.into()));
         // The reports lapse. Workers need not hear of that, since the bearer's id is never used again.
         for call in self.bearers.remove(name).into_iter().flat_map(|entry| entry.reports.into_keys()) {
-            let legs = self.calls.get_mut(&*call).into_iter().flat_map(|call| call.legs.values_mut());
-            for leg in legs {
+            let legs = self.calls.get(&*call).into_iter().flat_map(|call| &call.legs);
+            let lapsed = legs.filter_map(|(leg_name, leg)| {
                 let mut spec = leg.spec.unpack();
-                if spec.bearer.take_if(|bearer| **bearer == *name).is_some() {
-                    self.last_revision += 1;
-                    (leg.spec, leg.revision) = (PackedLeg::new(&spec), self.last_revision);
-                }
+                spec.bearer.take_if(|bearer| **bearer == *name).map(|_| (leg_name.clone(), PackedLeg::new(&spec)))
+            });
+            for (leg_name, spec) in lapsed.collect::<Vec<_>>() {
+                self.will_change(|| Key::leg(&call, &leg_name));
+                let revision = self.next_revision();
+                let leg = self.calls.get_mut(&*call).and_then(|call| call.legs.get_mut(&leg_name));
+                leg.into_iter().zip([spec]).for_each(|(leg, spec)| (leg.spec, leg.revision) = (spec, revision));
             }
         }
-        Ok(applied)
+        applied
     }
 
     pub(crate) fn page(&mut self, name: &str, request: PageRequest) -> Result<Pending, Problem> {

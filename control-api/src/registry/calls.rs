@@ -1,13 +1,12 @@
 //! Creating, changing and deleting calls.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Instant;
 
 use floorplane_engine::{CallId, Farewell, WorkerId};
 use floorplane_runtime::Command;
 
-use super::{CallEntry, IfMatch, Paging, Registry, Write, random_ssrc, written};
+use super::{CallEntry, IfMatch, Key, Paging, Registry, Write, random_ssrc, written};
 use crate::model::{Body, CallSpec, CallView, Kind, LegSpec, Page, Role};
 use crate::problem::{Code, Problem};
 use crate::workers::Pending;
@@ -71,6 +70,13 @@ impl Registry {
 
     /// `farewell` is for its legs that have sessions.
     pub(super) fn remove_call(&mut self, name: &str, farewell: Farewell) -> Option<Pending> {
+        let call = self.calls.get(name)?;
+        if self.journal.is_some() {
+            let legs = call.legs.keys().map(|leg| Key::leg(name, leg));
+            let mappings = call.mappings.keys().map(|bearer| Key::mapping(name, bearer));
+            let keys: Vec<_> = legs.chain(mappings).chain([Key::call(name)]).collect();
+            keys.into_iter().for_each(|key| self.will_change(|| key));
+        }
         self.unlist_from_bearers(name);
         let call = self.calls.remove(name)?;
         let mut applied = self.workers.send(call.worker, Command::RemoveCall(call.id));
@@ -87,31 +93,28 @@ impl Registry {
 
     pub(super) fn check_room_for_call(&self) -> Result<(), Problem> {
         let limit = self.max_legs.max(FEWEST_CALLS_ALLOWED);
-        if self.node.draining {
-            Err(Problem::new(Code::Draining, "the node is draining, and takes no new calls"))
-        } else if self.calls.len() >= limit {
-            Err(Problem::new(Code::Full, format!("the node holds {limit} calls, which is its limit")))
-        } else {
-            Ok(())
+        self.check_not_draining()?;
+        if self.calls.len() >= limit {
+            return Err(Problem::new(Code::Full, format!("the node holds {limit} calls, which is its limit")));
         }
+        Ok(())
+    }
+
+    pub(crate) fn check_not_draining(&self) -> Result<(), Problem> {
+        if self.node.draining {
+            return Err(Problem::new(Code::Draining, "the node is draining, and takes no new calls"));
+        }
+        Ok(())
     }
 
     /// The worker learns of it by [`Self::send_call`].
     pub(super) fn insert_call(&mut self, name: Arc<str>, spec: CallSpec, worker: usize, ends_with_last_leg: bool) {
+        self.will_change(|| Key::call(&name));
         let call = CallEntry {
-            id: CallId(self.call_ids.take()),
-            worker,
-            branches: Vec::new(),
-            runs: Default::default(),
-            codecs: Default::default(),
-            ssrc: random_ssrc(),
-            spec,
             revision: self.next_revision(),
             ends_with_last_leg,
-            dialog: None,
-            written: Instant::now(),
-            legs: BTreeMap::new(),
-            mappings: BTreeMap::new(),
+            sequence: self.first_sequence(),
+            ..CallEntry::new(CallId(self.call_ids.take()), worker, random_ssrc(), spec)
         };
         self.load[worker] += 1;
         self.calls.insert(name, Box::new(call));
@@ -119,6 +122,7 @@ impl Registry {
 
     /// The worker learns of it by [`Self::send_call`].
     pub(super) fn change_call(&mut self, name: &str, spec: CallSpec) {
+        self.will_change(|| Key::call(name));
         let revision = self.next_revision();
         let call = self.calls.get_mut(name).expect("the call has just been found");
         (call.spec, call.revision) = (spec, revision);
@@ -127,7 +131,7 @@ impl Registry {
     /// To its home and its branches. Its mappings follow its group and its timers.
     pub(super) fn send_call(&mut self, name: &Arc<str>) -> Pending {
         let call = self.calls.get_mut(name).expect("only a call that exists is sent");
-        call.written = Instant::now();
+        call.written = floorplane_runtime::now();
         let config = Box::new(call.spec.config(name.clone(), call.ssrc));
         let branches: Vec<_> =
             call.branches.iter().map(|&(worker, _)| self.workers.send(worker, call.branch_command(name))).collect();

@@ -2,12 +2,15 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use crate::model::Signal;
 
 /// Forks beyond so many are not told apart.
 const MOST_BRANCHES: usize = 32;
 
-#[derive(Clone, Debug)]
+/// It is part of its call's [record](super::record).
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Dialog {
     /// The names of the caller's and the callee's legs: their tags, once they are known.
     pub(super) parties: [Arc<str>; 2],

@@ -2,7 +2,6 @@
 
 use std::iter;
 use std::sync::Arc;
-use std::time::Instant;
 
 use floorplane_engine::{Farewell, LegId, SessionCall, WorkerId};
 use floorplane_runtime::Command;
@@ -10,7 +9,7 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, OptionFuture, join};
 
 use super::calls::check_parties;
-use super::{IfMatch, LegEntry, Paging, Registry, Write, written};
+use super::{CallEntry, IfMatch, Key, Learned, LegEntry, Paging, Registry, Write, written};
 use crate::model::{
     Body, CallSpec, Codec, Kind, LegChange, LegSpec, LegView, PackedLeg, Page, Remote, Role, Setting, Source,
 };
@@ -21,6 +20,13 @@ use crate::workers::Pending;
 
 /// A leg, once its worker has told its part.
 pub(crate) type PendingLeg = BoxFuture<'static, LegView>;
+
+/// For a new leg that has a session: what its client is told of the call, or has been by another process.
+#[derive(Debug)]
+pub(super) enum Greeting {
+    Connect(SessionCall),
+    Reconnect(SessionCall),
+}
 
 /// Whose ports a leg has.
 #[derive(Clone, Copy, Debug)]
@@ -139,7 +145,7 @@ impl Registry {
             self.change_call(call_name, spec);
             self.send_call(&self.call(call_name).expect("the call has just been changed").0.clone())
         });
-        let status = self.send_leg(call_name, name, change.request_floor == Some(true), told)?;
+        let status = self.send_leg(call_name, name, change.request_floor == Some(true), told.map(Greeting::Connect))?;
         self.leg_view(call_name, name, call_applied.into_iter().fold(status, Pending::and))
     }
 
@@ -157,17 +163,25 @@ impl Registry {
     }
 
     pub(super) fn remove_leg(&mut self, call_name: &str, name: &str, farewell: Farewell) -> Option<Pending> {
+        let applied = self.take_leg(call_name, name, farewell)?;
+        let ends = self.calls.get(call_name).is_some_and(|call| call.ends_with_last_leg && call.legs.is_empty());
+        Some(ends.then(|| self.remove_call(call_name, farewell)).flatten().into_iter().fold(applied, Pending::and))
+    }
+
+    /// Its call stays, even one that ends with its last leg.
+    pub(super) fn take_leg(&mut self, call_name: &str, name: &str, farewell: Farewell) -> Option<Pending> {
+        self.calls.get(call_name)?.legs.get(name)?;
+        self.will_change(|| Key::leg(call_name, name));
         let leg = self.calls.get_mut(call_name)?.legs.remove(name)?;
         let codec = self.codec_of(&leg.spec.unpack());
         let call = self.calls.get_mut(call_name)?;
-        (call.written, call.codecs) = (Instant::now(), call.codecs.changed(codec, None));
-        let (id, home, ends) = (call.id, call.worker, call.ends_with_last_leg && call.legs.is_empty());
+        (call.written, call.codecs) = (floorplane_runtime::now(), call.codecs.changed(codec, None));
+        let (id, home) = (call.id, call.worker);
         let worker = self.ports.block(leg.block).worker;
         let applied = self.free_leg(call_name, &leg, farewell);
         let rest = [
             (worker != home).then(|| self.workers.send(home, Command::RemoveMember(id, leg.id))),
             self.shrink_branch(call_name, worker),
-            ends.then(|| self.remove_call(call_name, farewell)).flatten(),
         ];
         Some(rest.into_iter().flatten().fold(applied, Pending::and))
     }
@@ -197,19 +211,18 @@ impl Registry {
         ))
     }
 
-    /// Also when nothing has changed, since a write puts off the leg's expiry. `told` is for the Connect
-    /// of a new leg that has a session.
+    /// Also when nothing has changed, since a write puts off the leg's expiry.
     pub(super) fn send_leg(
         &mut self,
         call_name: &str,
         name: &str,
         request_floor: bool,
-        told: Option<SessionCall>,
+        greeting: Option<Greeting>,
     ) -> Result<Pending, Problem> {
         if let Some(call) = self.calls.get_mut(call_name)
             && let Some(leg) = call.legs.get_mut(name)
         {
-            call.written = Instant::now();
+            call.written = floorplane_runtime::now();
             leg.written = call.written;
         }
         let (_, entry) = self.call(call_name)?;
@@ -219,9 +232,12 @@ impl Registry {
         let (client, block) = (session.map(|session| session.spec.as_leg()), *self.ports.block(leg.block));
         let config = Box::new(spec.config(name.clone(), block.index, client.as_ref(), self.bearer_id(&spec)?));
         let (call, home, leg) = (entry.id, entry.worker, leg.id);
-        let hosted = match session.zip(told) {
-            Some((session, told)) => {
-                Command::Connect { session: session.id, call, leg, config: config.clone(), told: Arc::new(told) }
+        let hosted = match session.map(|session| session.id).zip(greeting) {
+            Some((session, Greeting::Connect(told))) => {
+                Command::Connect { session, call, leg, config: config.clone(), told: Arc::new(told) }
+            }
+            Some((session, Greeting::Reconnect(told))) => {
+                Command::Reconnect { session, call, leg, config: config.clone(), told: Arc::new(told) }
             }
             None if block.worker != home => Command::HostLeg { call, leg, config: config.clone() },
             None => return Ok(self.workers.send(home, Command::PutLeg { call, leg, config, request_floor })),
@@ -232,7 +248,7 @@ impl Registry {
     }
 
     /// A session's codec does not change while it is in a call.
-    fn codec_of(&self, leg: &LegSpec) -> Option<Codec> {
+    pub(super) fn codec_of(&self, leg: &LegSpec) -> Option<Codec> {
         leg.codec.or_else(|| self.sessions.get(leg.session.as_ref()?)?.spec.codec)
     }
 
@@ -279,7 +295,6 @@ impl Registry {
             Attachment::Session(block) => (block, false),
         };
         let worker = self.ports.block(block).worker;
-        let name = if *spec.user == *name { spec.user.clone() } else { name.into() };
         // A call's home follows its first leg's own ports, so that a call which is replayed stays on one worker.
         if let Some(call) = new_call {
             self.insert_call(call_name.clone(), call, if own { worker } else { workers[0] }, true);
@@ -287,33 +302,53 @@ impl Registry {
         } else if own {
             self.move_call(&call_name, worker);
         }
-        match spec.session.as_ref().and_then(|session| self.sessions.get_mut(session)) {
-            Some(session) => session.leg = Some((call_name.clone(), name.clone())),
-            None => self.ports.claim(block, &spec),
-        }
-        self.grow_branch(&call_name, worker);
-        self.load[worker] += 1;
-        self.count_report(&call_name, &spec, 1);
-        let id = LegId(self.leg_ids.take());
-        let leg = LegEntry {
-            id,
-            block,
-            spec: PackedLeg::new(&spec),
-            revision: self.next_revision(),
-            written: Instant::now(),
-        };
-        let call = self.calls.get_mut(&call_name).expect("the call exists by now");
-        call.legs.insert(name, Box::new(leg));
-        call.runs = runs;
+        self.will_change(|| Key::leg(&call_name, name));
+        let (id, revision) = (LegId(self.leg_ids.take()), self.next_revision());
+        self.insert_leg((&call_name, name), id, block, &spec, revision).runs = runs;
         Ok(())
     }
 
+    /// Returns its call. The worker learns of it by [`Self::send_leg`].
+    pub(super) fn insert_leg(
+        &mut self,
+        (call_name, name): (&Arc<str>, &str),
+        id: LegId,
+        block: BlockId,
+        spec: &LegSpec,
+        revision: u64,
+    ) -> &mut CallEntry {
+        let name = if *spec.user == *name { spec.user.clone() } else { name.into() };
+        match spec.session.as_ref().and_then(|session| self.sessions.get_mut(session)) {
+            Some(session) => session.leg = Some((call_name.clone(), name.clone())),
+            None => self.ports.claim(block, spec),
+        }
+        let worker = self.ports.block(block).worker;
+        self.grow_branch(call_name, worker);
+        self.load[worker] += 1;
+        self.count_report(call_name, spec, 1);
+        let leg = LegEntry {
+            id,
+            block,
+            spec: PackedLeg::new(spec),
+            revision,
+            written: floorplane_runtime::now(),
+            learned: Learned::default(),
+            has_own_ports: spec.session.is_none(),
+            accepted: false,
+        };
+        let call = self.calls.get_mut(call_name).expect("a leg is put in a call that exists");
+        call.legs.insert(name, Box::new(leg));
+        call
+    }
+
     fn change_leg(&mut self, call: &str, name: &str, spec: LegSpec, attachment: Attachment) -> Result<(), Problem> {
+        self.will_change(|| Key::leg(call, name));
         let leg =
             self.calls.get_mut(call).and_then(|call| call.legs.get_mut(name)).expect("the leg has just been found");
         let old = leg.spec.unpack();
         if let Attachment::Own(interface, _) = attachment {
-            leg.block = self.ports.reclaim(leg.block, &old, &spec, interface)?;
+            let block = self.ports.reclaim(leg.block, &old, &spec, interface)?;
+            (leg.learned, leg.block) = (leg.learned.kept(&old, &spec, block == leg.block), block);
         }
         self.last_revision += 1;
         (leg.spec, leg.revision) = (PackedLeg::new(&spec), self.last_revision);

@@ -7,7 +7,7 @@ use floorplane_runtime::Command;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
-use super::{CallEntry, IfMatch, MappingEntry, Paging, Registry, Write, written};
+use super::{CallEntry, IfMatch, Key, MappingEntry, Paging, Registry, Write, written};
 use crate::model::{Body, MappingSpec, MappingView, Page};
 use crate::problem::{Code, Problem};
 use crate::workers::Pending;
@@ -50,13 +50,13 @@ impl Registry {
         if call.spec.is_private() {
             return Err(Problem::new(Code::Conflict, "a private or ambient call cannot go on a bearer"));
         }
-        if current.is_none() && call.mappings.len() >= MAX_MAPPINGS {
-            return Err(Problem::new(Code::Conflict, format!("a call can be on at most {MAX_MAPPINGS} bearers")));
-        }
+        call.check_room_for_mapping(bearer_name)?;
 
         let (created, call_name, bearer_name) = (current.is_none(), call_name.clone(), bearer.name.clone());
         if current.is_none_or(|mapping| mapping.spec != spec) {
-            let mapping = MappingEntry { spec, revision: self.next_revision() };
+            let in_use = current.and_then(|mapping| mapping.in_use);
+            self.will_change(|| Key::mapping(&call_name, &bearer_name));
+            let mapping = MappingEntry { spec, revision: self.next_revision(), in_use };
             self.edit_mappings(&call_name, |call| call.mappings.insert(bearer_name.clone(), mapping));
         }
         let status = self.send_mapping(&call_name, &bearer_name);
@@ -76,6 +76,8 @@ impl Registry {
     }
 
     pub(super) fn remove_mapping(&mut self, call_name: &str, bearer: &str) -> Option<Pending> {
+        self.calls.get(call_name)?.mappings.get(bearer)?;
+        self.will_change(|| Key::mapping(call_name, bearer));
         self.edit_mappings(call_name, |call| call.mappings.remove(bearer))?;
         let (call, bearer) = (self.calls.get(call_name)?, &self.bearers.get(bearer)?.bearer);
         Some(self.workers.send(call.worker, Command::RemoveMapping(call.id, bearer.id)))
@@ -128,7 +130,7 @@ impl Registry {
     }
 
     /// Keeps each bearer's list of calls true, and the claims on its subchannels.
-    fn edit_mappings<T>(&mut self, name: &str, edit: impl FnOnce(&mut CallEntry) -> Option<T>) -> Option<T> {
+    pub(super) fn edit_mappings<T>(&mut self, name: &str, edit: impl FnOnce(&mut CallEntry) -> Option<T>) -> Option<T> {
         let name = self.calls.get_key_value(name)?.0.clone();
         let call = self.calls.get_mut(&name)?;
         let mut list = |call: &CallEntry, listed: bool| {
@@ -154,7 +156,7 @@ impl Registry {
         result
     }
 
-    fn check_mapping(&self, call: &str, spec: &MappingSpec, bearer: &Bearer) -> Result<(), Problem> {
+    pub(super) fn check_mapping_has_bearers(&self, spec: &MappingSpec, bearer: &Bearer) -> Result<(), Problem> {
         let announcer = spec.announce_on.as_deref().unwrap_or_default();
         match self.bearers.get(announcer) {
             None => {
@@ -168,11 +170,16 @@ impl Registry {
             }
             Some(_) => {}
         }
-        let Some(index) = spec.subchannel else { return Ok(()) };
-        if usize::from(index) >= bearer.subchannels.len() {
+        if spec.subchannel.is_some_and(|index| usize::from(index) >= bearer.subchannels.len()) {
             let detail = format_args!("counts from 0, and the bearer has {} subchannels", bearer.subchannels.len());
             return Err(Problem::invalid("subchannel", detail));
         }
+        Ok(())
+    }
+
+    fn check_mapping(&self, call: &str, spec: &MappingSpec, bearer: &Bearer) -> Result<(), Problem> {
+        self.check_mapping_has_bearers(spec, bearer)?;
+        let Some(index) = spec.subchannel else { return Ok(()) };
         // Calls that are mapped on demand may take turns on one.
         let excludes =
             |other: &MappingSpec| other.subchannel == Some(index) && !(other.is_on_demand() && spec.is_on_demand());
@@ -188,13 +195,20 @@ impl Registry {
     }
 
     fn mapping_view(&self, call: &str, bearer: &str, status: Pending) -> Result<PendingMapping, Problem> {
-        let MappingEntry { spec, revision } = self.call(call)?.1.mapping(bearer)?;
+        let MappingEntry { spec, revision, .. } = self.call(call)?.1.mapping(bearer)?;
         let (bearer, spec, revision) = (self.bearer(bearer)?.bearer.name.clone(), spec.clone(), *revision);
         Ok(status.mapping().map(move |status| MappingView::new(bearer, spec, status, revision)).boxed())
     }
 }
 
 impl CallEntry {
+    pub(super) fn check_room_for_mapping(&self, bearer: &str) -> Result<(), Problem> {
+        if self.mappings.len() < MAX_MAPPINGS || self.mappings.contains_key(bearer) {
+            return Ok(());
+        }
+        Err(Problem::new(Code::Conflict, format!("a call can be on at most {MAX_MAPPINGS} bearers")))
+    }
+
     fn mapping(&self, bearer: &str) -> Result<&MappingEntry, Problem> {
         self.mappings
             .get(bearer)

@@ -6,7 +6,7 @@ use floorplane_engine::Farewell;
 use floorplane_runtime::Command;
 
 use super::legs::PendingLeg;
-use super::{CallEntry, Registry};
+use super::{CallEntry, Key, Registry};
 use crate::model::{CallSpec, Kind, LegChange, LegSpec, Remote, Signal, Source};
 use crate::problem::{Code, Problem};
 use crate::workers::Pending;
@@ -50,6 +50,9 @@ impl Registry {
     pub(crate) fn hang_up(&mut self, signal: &Signal, ends_group: bool) -> Result<Pending, &'static str> {
         const NO_CALL: &str = "there is no such call";
         let farewell = Farewell::Disconnect { cause: None };
+        if self.calls.get(&*signal.call).is_some_and(|call| call.dialog.is_some()) {
+            self.will_change(|| Key::call(&signal.call));
+        }
         let call = self.calls.get_mut(&*signal.call).ok_or(NO_CALL)?;
         let (named, for_dialog) = (call.named(signal), call.is_for_dialog(signal));
         let ends = match &mut call.dialog {

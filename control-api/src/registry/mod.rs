@@ -2,30 +2,43 @@
 //!
 //! A method checks a change in full, then makes it here and queues it for the worker in one step. So a
 //! refused request changes nothing, and workers see changes in the order in which they were accepted.
+//! Whatever changes a [record](record) tells the [journal](journal) first.
 
+mod adopt;
 mod bearers;
 mod calls;
 mod dialog;
 mod floor;
 mod ids;
+mod journal;
+mod key;
+mod learned;
 mod legs;
 mod mappings;
 mod members;
 mod placement;
 mod precondition;
 mod proxied;
+mod record;
+mod reports;
 mod sessions;
+mod wake;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, RandomState};
 use std::ops::Bound;
 use std::sync::Arc;
-use std::time::Instant;
 
-use floorplane_engine::{Bearer, CallId, Event, EventKind, Farewell, LegId, Ssrc};
+pub(crate) use adopt::Occasion;
+use floorplane_engine::{Bearer, CallId, Instant, LegId, Ssrc};
 use ids::Ids;
+use journal::Journal;
+pub(crate) use journal::{Fate, Receipt, store_is_down};
+pub(crate) use key::Key;
+use learned::Learned;
 pub(crate) use members::Summary;
 pub(crate) use precondition::IfMatch;
+pub(crate) use record::{Change, Record};
 
 use crate::model::{BearerSpec, CallSpec, Codecs, MappingSpec, NodeSpec, PackedLeg, Page, SessionSpec};
 use crate::ports::{BlockId, Ports, Runs};
@@ -61,6 +74,10 @@ struct CallEntry {
     ends_with_last_leg: bool,
     /// For a private call through a SIP proxy.
     dialog: Option<Box<dialog::Dialog>>,
+    /// Since the Unix epoch.
+    created_ms: u64,
+    /// The last Message Sequence Number that its worker has reported, less the [leaps](wake) of all restarts.
+    sequence: u16,
     /// When it or one of its legs was last written.
     written: Instant,
     legs: BTreeMap<Arc<str>, Box<LegEntry>>,
@@ -75,6 +92,11 @@ struct LegEntry {
     spec: PackedLeg,
     revision: u64,
     written: Instant,
+    learned: Learned,
+    /// Or else its session's.
+    has_own_ports: bool,
+    /// Its session's client has accepted the Connect.
+    accepted: bool,
 }
 
 #[derive(Debug)]
@@ -84,6 +106,7 @@ struct SessionEntry {
     ssrc: Ssrc,
     spec: SessionSpec,
     revision: u64,
+    learned: Learned,
     /// The names of its call and leg, while it is in use.
     leg: Option<(Arc<str>, Arc<str>)>,
 }
@@ -103,6 +126,8 @@ struct BearerEntry {
 struct MappingEntry {
     spec: MappingSpec,
     revision: u64,
+    /// The subchannel that its worker has last reported.
+    in_use: Option<u8>,
 }
 
 /// How many there are of each.
@@ -130,6 +155,12 @@ pub(crate) struct Registry {
     last_revision: u64,
     node: NodeSpec,
     node_revision: u64,
+    boot_id: Arc<str>,
+    /// How often the calls have come back from the store.
+    restarts: u32,
+    /// `None` without a store, and while that is read.
+    journal: Option<Journal>,
+    holds_still: bool,
     pub(crate) ports: Ports,
     pub(crate) workers: Workers,
 }
@@ -148,6 +179,10 @@ impl Registry {
             last_revision: 0,
             node: NodeSpec::default(),
             node_revision: 0,
+            boot_id: random_boot_id(),
+            restarts: 0,
+            journal: None,
+            holds_still: false,
             ports,
             workers,
         }
@@ -162,35 +197,14 @@ impl Registry {
         (&self.node, self.node_revision)
     }
 
-    pub(crate) fn set_node(&mut self, spec: NodeSpec) {
-        if spec != self.node {
-            (self.node, self.node_revision) = (spec, self.next_revision());
-        }
+    pub(crate) fn boot_id(&self) -> &Arc<str> {
+        &self.boot_id
     }
 
-    /// Carries out what an event calls for: an expiry, or the end of a leg whose session's client is not
-    /// in the call. Returns whether the event still holds, since a change may have been on its way.
-    pub(crate) fn confirm(&mut self, event: &Event) -> bool {
-        let Some((call_id, call_name)) = &event.call else { return true };
-        let call = self.calls.get(call_name).filter(|call| call.id == *call_id);
-        let leg =
-            event.leg.as_ref().and_then(|(id, name)| Some((name, call?.legs.get(name).filter(|leg| leg.id == *id)?)));
-        let farewell = Farewell::Disconnect { cause: None };
-        match event.kind {
-            EventKind::CallExpired => {
-                let expired =
-                    call.is_some_and(|call| call.spec.idle_expiry().is_some_and(|at| call.written.elapsed() >= at));
-                expired && self.remove_call(call_name, farewell).is_some()
-            }
-            EventKind::LegExpired => {
-                let expired =
-                    leg.filter(|(_, leg)| leg.spec.unpack().expiry().is_some_and(|at| leg.written.elapsed() >= at));
-                expired.map(|(name, _)| name).is_some_and(|name| self.remove_leg(call_name, name, farewell).is_some())
-            }
-            EventKind::Refused { .. } | EventKind::Unanswered => leg
-                .map(|(name, _)| name)
-                .is_some_and(|name| self.remove_leg(call_name, name, Farewell::Silent).is_some()),
-            _ => true,
+    pub(crate) fn set_node(&mut self, spec: NodeSpec) {
+        if spec != self.node {
+            self.will_change(|| Key::Node);
+            (self.node, self.node_revision) = (spec, self.next_revision());
         }
     }
 
@@ -206,6 +220,26 @@ impl Registry {
 }
 
 impl CallEntry {
+    fn new(id: CallId, worker: usize, ssrc: Ssrc, spec: CallSpec) -> Self {
+        Self {
+            id,
+            worker,
+            branches: Vec::new(),
+            runs: Runs::default(),
+            codecs: Codecs::default(),
+            ssrc,
+            spec,
+            revision: 0,
+            ends_with_last_leg: false,
+            dialog: None,
+            created_ms: wake::unix_millis(),
+            sequence: 0,
+            written: floorplane_runtime::now(),
+            legs: BTreeMap::new(),
+            mappings: BTreeMap::new(),
+        }
+    }
+
     fn leg(&self, name: &str) -> Result<(&Arc<str>, &LegEntry), Problem> {
         let found = self.legs.get_key_value(name).map(|(name, leg)| (name, &**leg));
         found.ok_or_else(|| Problem::new(Code::NotFound, format!("the call has no leg `{name}`")))
@@ -231,6 +265,11 @@ impl Paging {
 /// Each `RandomState` has new keys, which come from the operating system.
 fn random_ssrc() -> Ssrc {
     Ssrc(RandomState::new().hash_one(0) as u32)
+}
+
+fn random_boot_id() -> Arc<str> {
+    let random = RandomState::new();
+    format!("{:016x}{:016x}", random.hash_one(0), random.hash_one(1)).into()
 }
 
 /// The resource that a write is to: none for a PUT that creates it, and an error for such a PATCH.

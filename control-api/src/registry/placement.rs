@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use floorplane_runtime::Command;
 
-use super::{CallEntry, Registry};
+use super::{CallEntry, Key, Registry};
 use crate::workers::Pending;
 
 /// A call takes one more worker for each so many legs. Their copies take about a millisecond, which is
@@ -34,16 +34,19 @@ impl Registry {
 
     /// Gives a call that has nothing on its worker another home.
     pub(super) fn move_call(&mut self, name: &Arc<str>, worker: usize) {
+        let first_sequence = self.first_sequence();
         let Some(call) = self.calls.get_mut(name).filter(|call| call.legs.is_empty() && call.mappings.is_empty())
         else {
             return;
         };
         let old = std::mem::replace(&mut call.worker, worker);
         if old != worker {
+            call.sequence = first_sequence;
             self.load[old] -= 1;
             self.load[worker] += 1;
             self.workers.send(old, Command::RemoveCall(call.id));
             self.send_call(name);
+            self.will_change(|| Key::call(name));
         }
     }
 

@@ -8,9 +8,9 @@ use std::sync::Arc;
 
 use floorplane_engine::Farewell;
 
-use super::Registry;
 use super::dialog::Dialog;
 use super::legs::PendingLeg;
+use super::{Key, Registry};
 use crate::model::{CallSpec, Exchange, LegChange, LegSpec, Mode, Remote, Signal, Terms};
 use crate::problem::{Code, Problem};
 use crate::sdp::{Description, Draft, FloorParameters, Format};
@@ -141,6 +141,7 @@ impl Registry {
     }
 
     fn keep_dialog(&mut self, call: &str, dialog: Dialog) {
+        self.will_change(|| Key::call(call));
         self.calls.get_mut(call).expect("the call has just been written").dialog = Some(dialog.into());
     }
 
@@ -198,7 +199,11 @@ impl Registry {
 
     /// The worker learns of it with the leg's next change.
     fn rename_leg(&mut self, call: &str, former: &str, name: &str) -> Result<(), Problem> {
-        let Some(call) = self.calls.get_mut(call).filter(|_| former != name) else { return Ok(()) };
+        if former == name {
+            return Ok(());
+        }
+        [former, name].into_iter().for_each(|leg| self.will_change(|| Key::leg(call, leg)));
+        let Some(call) = self.calls.get_mut(call) else { return Ok(()) };
         if call.legs.contains_key(name) {
             return Err(Problem::new(
                 Code::Conflict,

@@ -7,7 +7,7 @@ use floorplane_runtime::Command;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
-use super::{IfMatch, Paging, Registry, SessionEntry, Write, random_ssrc, written};
+use super::{IfMatch, Key, Learned, Paging, Registry, SessionEntry, Write, random_ssrc, written};
 use crate::model::{Body, LegSpec, Page, SessionChange, SessionSpec, SessionView};
 use crate::ports::{BlockId, Interface, Runs};
 use crate::problem::{Code, Problem};
@@ -18,9 +18,7 @@ pub(crate) type PendingSession = BoxFuture<'static, SessionView>;
 
 impl Registry {
     pub(crate) fn read_session(&mut self, name: &str) -> Result<PendingSession, Problem> {
-        let (_, session) = self.session(name)?;
-        let leg = session.leg.as_ref().and_then(|(call, leg)| self.calls.get(call)?.legs.get(leg));
-        let (worker, id) = (self.ports.block(session.block).worker, leg.map_or(session.id, |leg| leg.id));
+        let (worker, id) = (self.ports.block(self.session(name)?.1.block).worker, self.id_of_session(name)?);
         let status = self.workers.send(worker, Command::ReadLeg(id));
         self.session_view(name, status)
     }
@@ -58,16 +56,27 @@ impl Registry {
             Some(session) if session.spec == spec => {}
             Some(_) => self.change_session(name, spec, interface)?,
         }
-        let (own_name, session) = self.session(name)?;
-        let block = *self.ports.block(session.block);
-        let status = match session.leg.clone() {
-            Some((call, leg)) => self.send_leg(&call, &leg, false, None)?,
-            None => {
-                let config = Box::new(session.spec.config(own_name.clone(), block.index, session.ssrc));
-                self.workers.send(block.worker, Command::PutSession(session.id, config))
-            }
-        };
+        let status = self.send_session(name)?;
         Ok((created, self.session_view(name, status)?))
+    }
+
+    pub(super) fn send_session(&mut self, name: &str) -> Result<Pending, Problem> {
+        let (name, session) = self.session(name)?;
+        let block = *self.ports.block(session.block);
+        match session.leg.clone() {
+            Some((call, leg)) => self.send_leg(&call, &leg, false, None),
+            None => {
+                let config = Box::new(session.spec.config(name.clone(), block.index, session.ssrc));
+                Ok(self.workers.send(block.worker, Command::PutSession(session.id, config)))
+            }
+        }
+    }
+
+    /// As its worker knows it: during a call, by its leg's.
+    pub(super) fn id_of_session(&self, name: &str) -> Result<LegId, Problem> {
+        let (_, session) = self.session(name)?;
+        let leg = session.leg.as_ref().and_then(|(call, leg)| self.calls.get(call)?.legs.get(leg));
+        Ok(leg.map_or(session.id, |leg| leg.id))
     }
 
     /// Its leg goes with it. No Disconnect is sent, since the client has ended the session by SIP (§9.3.2).
@@ -75,12 +84,19 @@ impl Registry {
         let Some(session) = self.sessions.get(name) else { return Ok(None) };
         if_match.check(Some(session.revision))?;
         let left = session.leg.clone().and_then(|(call, leg)| self.remove_leg(&call, &leg, Farewell::Silent));
-        let session = self.sessions.remove(name).expect("the session has just been found");
+        Ok(self.remove_session(name).into_iter().chain(left).reduce(Pending::and))
+    }
+
+    pub(super) fn remove_session(&mut self, name: &str) -> Option<Pending> {
+        let leg = self.sessions.get(name)?.leg.clone();
+        let left = leg.and_then(|(call, leg)| self.take_leg(&call, &leg, Farewell::Silent));
+        self.will_change(|| Key::Session(name.into()));
+        let session = self.sessions.remove(name)?;
         let worker = self.ports.block(session.block).worker;
         self.ports.vacate(session.block, &session.spec.as_leg());
         self.leg_ids.give_back(session.id.0);
         self.load[worker] -= 1;
-        Ok(Some(left.into_iter().fold(self.workers.send(worker, Command::RemoveLeg(session.id)), Pending::and)))
+        Some(left.into_iter().fold(self.workers.send(worker, Command::RemoveLeg(session.id)), Pending::and))
     }
 
     /// Whether the leg can have the session that it names. Fills in its user, and returns its block.
@@ -115,15 +131,22 @@ impl Registry {
         self.check_room_for_leg()?;
         let (client, workers) = (spec.as_leg(), self.workers_by_load());
         let block = self.ports.place(&client, interface, wish, &workers, &mut Runs::default())?;
+        self.will_change(|| Key::Session(name.into()));
         self.ports.claim(block, &client);
         self.load[self.ports.block(block).worker] += 1;
         let (id, revision) = (LegId(self.leg_ids.take()), self.next_revision());
+        let (ssrc, learned) = (random_ssrc(), Learned::default());
         self.sessions
-            .insert(name.into(), Box::new(SessionEntry { id, block, ssrc: random_ssrc(), spec, revision, leg: None }));
+            .insert(name.into(), Box::new(SessionEntry { id, block, ssrc, spec, revision, learned, leg: None }));
         Ok(())
     }
 
     fn change_session(&mut self, name: &str, spec: SessionSpec, interface: Interface) -> Result<(), Problem> {
+        self.will_change(|| Key::Session(name.into()));
+        // A session that moves to other ports is adopted anew, and then its leg must be too.
+        if let Some((call, leg)) = self.sessions.get(name).and_then(|session| session.leg.clone()) {
+            self.will_change(|| Key::leg(&call, &leg));
+        }
         let session = self.sessions.get_mut(name).expect("the session has just been found");
         let leg = session.leg.as_ref().and_then(|(call, leg)| self.calls.get_mut(call)?.legs.get_mut(leg));
         let needed = [
@@ -134,7 +157,9 @@ impl Registry {
         if let Some((field, _)) = needed.into_iter().find(|(_, kept)| leg.is_some() && !kept) {
             return Err(Problem::of_field(Code::Conflict, field, "is needed by the call that the session is in"));
         }
-        session.block = self.ports.reclaim(session.block, &session.spec.as_leg(), &spec.as_leg(), interface)?;
+        let (old, new) = (session.spec.as_leg(), spec.as_leg());
+        let block = self.ports.reclaim(session.block, &old, &new, interface)?;
+        (session.learned, session.block) = (session.learned.kept(&old, &new, block == session.block), block);
         leg.into_iter().for_each(|leg| leg.block = session.block);
         self.last_revision += 1;
         (session.spec, session.revision) = (spec, self.last_revision);

@@ -6,8 +6,9 @@ use sdp_types::{Attribute, Connection, Media, Origin, Session};
 use serde::{Deserialize, Serialize};
 
 use super::description::served_lines;
-use super::{Description, FloorParameters, Flow, Format, values};
+use super::{Description, FloorParameters, Flow, Format, refusal, values};
 use crate::model::Codec;
+use crate::problem::Problem;
 
 /// Stands for a port and a session id until [`Draft::fill`].
 const SOME_PORT: u16 = 9;
@@ -99,6 +100,13 @@ impl Draft {
     /// From what a client was sent before a restart.
     pub(crate) fn restored(text: &str) -> Option<Self> {
         Description::parse(text).ok().map(|told| Self::passed_on(&told, told.parameters, false))
+    }
+
+    /// Whether one that has been stored can be used.
+    pub(crate) fn check(&self) -> Result<(), Problem> {
+        let session =
+            Session::parse(self.0.as_bytes()).map_err(|error| refusal(format_args!("is not SDP: {error}")))?;
+        served_lines(&session).1.iter().try_for_each(|&index| FloorParameters::read(&session.medias[index]).map(drop))
     }
 
     /// The first number that it has for this codec.

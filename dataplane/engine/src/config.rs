@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use floorplane_wire::Ssrc;
+use serde::{Deserialize, Serialize};
 
 use crate::{BearerId, Format};
 
@@ -50,7 +51,7 @@ pub enum FloorMode {
 }
 
 /// A request pre-empts only a strictly lower class.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Class {
     #[default]
     Ordinary,
@@ -60,7 +61,7 @@ pub enum Class {
 }
 
 /// Which of the two talkers of a dual floor a member hears.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Hears {
     #[default]
     Both,

@@ -1,6 +1,7 @@
 //! What has been received, sent and dropped.
 
 use floorplane_wire::Discard;
+use serde::{Deserialize, Serialize};
 
 macro_rules! drop_reasons {
     ($($(#[$doc:meta])* $variant:ident = $name:literal,)*) => {
@@ -67,7 +68,7 @@ impl From<Discard> for DropReason {
 }
 
 /// Datagrams and their UDP payload bytes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Traffic {
     pub packets: u64,
     pub bytes: u64,

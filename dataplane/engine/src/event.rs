@@ -41,9 +41,13 @@ pub enum EventKind {
     MaxDuration,
     /// Repeats every second until the call is removed or used.
     CallExpired,
+    /// The Message Sequence Number has reached a multiple of [`SEQUENCE_STEP`](crate::SEQUENCE_STEP).
+    Sequence(u16),
+    /// `address` stands in for `given`, which call control may have changed since.
     Learned {
         channel: Channel,
         address: SocketAddr,
+        given: Option<SocketAddr>,
     },
     /// Repeats every second until the leg is removed or used.
     LegExpired,

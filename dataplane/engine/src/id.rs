@@ -1,17 +1,18 @@
 //! The small numbers by which things are known, and the table that they index.
 
 use floorplane_wire::Ssrc;
+use serde::{Deserialize, Serialize};
 
 /// The low bits of a call's or a leg's id are an index, which should be kept dense and may be used
 /// again. The rest should then differ, so that nothing under way between workers is taken for the new one's.
 pub const INDEX_BITS: u32 = 24;
 
 /// A call, node-wide. See [`INDEX_BITS`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct CallId(pub u32);
 
 /// A leg, or a pre-established session that has none, node-wide. See [`INDEX_BITS`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct LegId(pub u32);
 
 impl LegId {
@@ -24,7 +25,7 @@ impl LegId {
 }
 
 /// A bearer, node-wide. These are never used again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct BearerId(pub u32);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -87,6 +88,10 @@ impl<I: Id, T> Table<I, T> {
 
     pub(crate) fn len(&self) -> usize {
         self.len
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (I, &T)> {
+        self.slots.iter().flatten().map(|slot| (slot.id, &slot.value))
     }
 
     pub(crate) fn get(&self, id: I) -> Option<&T> {

@@ -23,14 +23,14 @@ mod leg;
 mod mbms;
 mod time;
 
-pub use call::{FloorAction, FloorState};
+pub use call::{FloorAction, FloorState, Recollection, SEQUENCE_STEP};
 pub use config::{
     CallConfig, CallKind, Class, FloorMode, Hears, LegConfig, MAX_BUFFER, MAX_QUEUE_DEPTH, MAX_TALKERS, Participant,
     RtcpPort, Timers, Transport, Urgency,
 };
 pub use counters::{Counters, DropReason, Traffic};
 pub use crossing::{Crossing, Direction};
-pub use engine::{Datagram, Engine};
+pub use engine::{Datagram, Engine, ImportError};
 pub use event::{DequeueReason, EndReason, Event, EventKind};
 pub use fanout::{LONGEST_SLICE, Latency, SLICE_COPIES, Slice, Transmit};
 pub use floorplane_wire::{Ssrc, mcmc::Subchannel, mcmc::Tmgi, mcpc::SessionType, mcpt::DenyCause, mcpt::RevokeCause};

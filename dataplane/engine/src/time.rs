@@ -3,12 +3,14 @@
 use std::ops::Add;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 /// A point on the driver's monotonic clock. Unlike the standard library's, it can be made from a
 /// kernel timestamp or by a simulator.
 ///
 /// A `NonZeroU64` would make timers smaller, but Rust 1.95 then miscompiles `earliest` under
 /// optimisation: a set of timers that are all stopped comes out as due.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Instant(u64);
 
 impl Instant {

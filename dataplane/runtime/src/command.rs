@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use floorplane_engine::{
-    Bearer, BearerId, CallConfig, CallId, Counters, Engine, Farewell, FloorAction, FloorState, Instant, LegConfig,
-    LegId, LegStatus, MappingConfig, MappingStatus, SessionCall, SessionConfig, Ssrc, WorkerId,
+    Bearer, BearerId, CallConfig, CallId, Channel, Counters, Engine, Farewell, FloorAction, FloorState, ImportError,
+    Instant, LegConfig, LegId, LegStatus, MappingConfig, MappingStatus, Recollection, SessionCall, SessionConfig, Ssrc,
+    WorkerId,
 };
 
 use crate::{Latencies, XdpCounters};
@@ -66,6 +67,28 @@ pub enum Command {
     Floor(CallId, Option<FloorAction>),
     /// Brings an empty report, which comes back filled: so the worker neither allocates nor copies much.
     Report(Box<Report>),
+
+    /// Its reply tells that all earlier commands have been applied.
+    Nothing,
+
+    RestoreCall(CallId, Box<CallConfig>),
+    Reconnect {
+        session: LegId,
+        call: CallId,
+        leg: LegId,
+        config: Box<LegConfig>,
+        told: Arc<SessionCall>,
+    },
+    RecallPort(LegId, Channel, u16),
+    RecallSubchannel(CallId, BearerId, u8),
+    Wake(CallId, Recollection),
+
+    /// Stops reading sockets and running timers. It is answered once the worker has nothing left to send or to pass on.
+    Pause,
+    Resume,
+    /// Pauses too. A packet crosses between workers at most twice, so all must have answered two pauses before.
+    Export,
+    Import(Arc<[Vec<u8>]>),
 }
 
 #[derive(Debug)]
@@ -75,6 +98,8 @@ pub enum Reply {
     Mapping(MappingStatus),
     Floor(FloorState),
     Report(Box<Report>),
+    Exported(Vec<u8>),
+    Imported(Result<(), ImportError>),
 }
 
 /// A worker's measurements.
@@ -92,6 +117,10 @@ pub struct Report {
 }
 
 impl Command {
+    pub(crate) fn pauses(&self) -> bool {
+        matches!(self, Self::Pause | Self::Export)
+    }
+
     pub(crate) fn apply(self, now: Instant, engine: &mut Engine, latencies: &mut Latencies) -> Reply {
         let leg_status = |engine: &Engine, leg| Reply::Leg(engine.leg(leg).unwrap_or_default());
         let mapping_status =
@@ -141,6 +170,17 @@ impl Command {
                 std::mem::swap(&mut report.latencies, latencies);
                 return Reply::Report(report);
             }
+            Self::RestoreCall(call, config) => engine.restore_call(now, call, *config),
+            Self::Reconnect { session, call, leg, config, told } => {
+                engine.reconnect(now, session, (call, leg), &config, told);
+                return leg_status(engine, leg);
+            }
+            Self::RecallPort(leg, channel, port) => engine.recall_port(now, leg, channel, port),
+            Self::RecallSubchannel(call, bearer, index) => engine.recall_subchannel(now, call, bearer, index),
+            Self::Wake(call, recollection) => engine.wake(now, call, recollection),
+            Self::Nothing | Self::Pause | Self::Resume => {}
+            Self::Export => return Reply::Exported(engine.export()),
+            Self::Import(exports) => return Reply::Imported(engine.import(&exports)),
         }
         Reply::Done
     }

@@ -23,6 +23,11 @@ impl Fragments {
         Self((is_usual && set_ip_mtu_discover(socket, Ipv4PathMtuDiscovery::DO).is_ok()).into())
     }
 
+    /// For a socket that another process still sends on, and so must find as it left it.
+    pub(crate) fn as_found(socket: &Socket, ip: IpAddr) -> Self {
+        Self((ip.is_ipv4() && ip_mtu_discover(socket) == Ok(Ipv4PathMtuDiscovery::DO)).into())
+    }
+
     pub(crate) fn prepare(&self, socket: &Socket, payload_bytes: usize) {
         if payload_bytes > SHORT_BYTES && self.0.load(Relaxed) {
             self.0.store(set_ip_mtu_discover(socket, Ipv4PathMtuDiscovery::WANT).is_err(), Relaxed);

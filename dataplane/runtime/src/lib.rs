@@ -1,7 +1,7 @@
 //! Runs one engine on each of several pinned threads, over a pool of ports that is bound at start.
 //!
 //! The rest of the process reaches a worker only through its [`Link`]. All `unsafe` code of the
-//! project is in the drivers, in the AF_XDP ring and in one function of the port pool.
+//! project is in the drivers, in the AF_XDP ring and in two functions of the port pool.
 
 mod clock;
 mod command;
@@ -9,6 +9,7 @@ mod driver;
 mod error;
 mod fragments;
 pub mod host;
+mod inheritance;
 mod latency;
 mod link;
 mod pool;
@@ -20,6 +21,7 @@ pub use clock::{Timestamps, now, wall_time};
 pub use command::{Command, Reply, Report};
 pub use driver::Io;
 pub use error::StartError;
+pub use inheritance::{Bequest, Inheritance};
 pub use latency::{Distribution, Latencies};
 pub use link::{Bell, Link};
 pub use pool::Block;

@@ -3,7 +3,7 @@
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use crossbeam_queue::ArrayQueue;
 use floorplane_engine::{Crossing, Event};
@@ -68,6 +68,8 @@ pub struct Link {
     pub(crate) worker_bell: Bell,
     pub(crate) control_bell: Arc<Bell>,
     pub(crate) stop: AtomicBool,
+    /// Of the worker's loop.
+    pub(crate) turns: AtomicU64,
 }
 
 impl Link {
@@ -80,6 +82,7 @@ impl Link {
             worker_bell: Bell::new()?,
             control_bell,
             stop: AtomicBool::new(false),
+            turns: AtomicU64::new(0),
         })
     }
 
@@ -105,6 +108,13 @@ impl Link {
         // The worker may have gone to sleep for want of room for its replies.
         self.wake();
         Some(reply)
+    }
+
+    /// A count that has changed by the next call, given a moment between the two, unless the worker hangs.
+    pub fn pulse(&self) -> u64 {
+        let turns = self.turns.load(Ordering::Relaxed);
+        self.worker_bell.ring();
+        turns
     }
 
     pub fn poll_event(&self) -> Option<Event> {

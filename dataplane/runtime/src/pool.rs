@@ -5,6 +5,7 @@
 //!            media      RTCP    floor   unused
 //! ```
 
+use std::collections::HashMap;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsRawFd;
@@ -14,12 +15,12 @@ use floorplane_engine::{Channel, Port, Transmit};
 use socket2::{Domain, Socket, Type};
 
 use crate::fragments::Fragments;
-use crate::{Config, StartError};
+use crate::{Config, Inheritance, StartError};
 
 const SOCKETS_PER_BLOCK: usize = 3;
-const BEARER_SOCKETS: usize = 4;
-/// Its ring or epoll, its bell, and its sockets for bearers.
-const DESCRIPTORS_PER_WORKER: usize = 2 + BEARER_SOCKETS;
+pub(crate) const BEARER_SOCKETS: usize = 4;
+/// Its ring or its two epolls, its bell, and its sockets for bearers.
+const DESCRIPTORS_PER_WORKER: usize = 3 + BEARER_SOCKETS;
 /// For the API's connections.
 const SPARE_DESCRIPTORS: usize = 64;
 /// Copies for a listener that has left the link wait for ARP, up to 208 KiB of them, and are charged to
@@ -29,6 +30,8 @@ pub(crate) const SEND_BUFFER_BYTES: usize = 16 << 20;
 pub(crate) const RECEIVE_BUFFER_BYTES: usize = 1 << 20;
 /// A process that was killed holds its ports until the kernel has taken its rings down.
 const RETRY_FOR: Duration = Duration::from_millis(400);
+/// The same for a port that a stored leg needs, and that therefore cannot be skipped.
+const RETRY_NEEDED_FOR: Duration = Duration::from_secs(3);
 
 /// Adjacent ports on one address, which one worker serves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,22 +59,36 @@ pub(crate) struct Sockets {
     /// For media and floor messages to bearers, by IPv4 and then by IPv6. They only send, and have no
     /// port until they do. With sockets of their own, bearers need no media address of their IP family,
     /// and a BM-SC that is gone cannot fill a listener's send buffer.
-    bearers: [Socket; BEARER_SOCKETS],
+    pub(crate) bearers: [Socket; BEARER_SOCKETS],
 }
 
 impl Sockets {
-    fn new(config: &Config) -> io::Result<Self> {
+    fn new(config: &Config, inherited: Option<[Socket; BEARER_SOCKETS]>) -> io::Result<Self> {
         let open = |domain, dscp| {
             // On a host without IPv6, what is sent to such an address fails and is counted.
             let socket = new_socket(domain, dscp).or_else(|_| new_socket(Domain::IPV4, dscp))?;
             socket.set_recv_buffer_size(0).map(|()| socket)
         };
         let (v4, v6, media, floor) = (Domain::IPV4, Domain::IPV6, config.dscp_media, config.dscp_floor);
-        Ok(Self {
-            pool: Vec::new(),
-            fragments: Vec::new(),
-            bearers: [open(v4, media)?, open(v4, floor)?, open(v6, media)?, open(v6, floor)?],
-        })
+        let bearers = match inherited {
+            Some(bearers) => bearers,
+            None => [open(v4, media)?, open(v4, floor)?, open(v6, media)?, open(v6, floor)?],
+        };
+        Ok(Self { pool: Vec::new(), fragments: Vec::new(), bearers })
+    }
+
+    /// For sockets that have another process's values.
+    pub(crate) fn set_dscp(&self, dscp: [u8; 2]) -> io::Result<()> {
+        let pool = (0..self.pool.len()).map(|index| Self::port_at(index).0.channel);
+        let channels = pool.chain([Channel::Media, Channel::Floor].into_iter().cycle());
+        self.all()
+            .zip(channels)
+            .try_for_each(|(socket, channel)| set_dscp(socket, socket.domain()?, dscp[channel as usize]))
+    }
+
+    /// How many packets each socket of the pool has dropped so far.
+    pub(crate) fn kernel_drops(&self) -> Vec<u32> {
+        self.pool.iter().map(kernel_drops).collect()
     }
 
     pub(crate) fn all(&self) -> impl Iterator<Item = &Socket> {
@@ -120,7 +137,7 @@ pub(crate) struct Pool {
 }
 
 impl Pool {
-    pub(crate) fn bind(config: &Config) -> Result<Self, StartError> {
+    pub(crate) fn bind(config: &Config, inheritance: Inheritance) -> Result<Self, StartError> {
         let (first, last, workers) = (*config.ports.start(), *config.ports.end(), config.cpus.len());
         let starts = (u32::from(first).next_multiple_of(2)..).step_by(4).take_while(|port| port + 2 <= last.into());
         let starts: Vec<u16> = starts.map(|port| port as u16).collect();
@@ -135,20 +152,21 @@ impl Pool {
             return Err(StartError::Descriptors { needed, limit });
         }
 
+        let (needed, mut inherited, mut bearers) = inheritance.into_parts();
         let mut pool = Self {
             blocks: Vec::new(),
-            sockets: (0..workers).map(|_| Sockets::new(config)).collect::<io::Result<_>>()?,
+            sockets: (0..workers).map(|_| Sockets::new(config, bearers.next())).collect::<io::Result<_>>()?,
             skipped: 0,
         };
         for &ip in &config.addresses {
-            let bound = bind_blocks(ip, &starts, config)?;
+            let bound = bind_blocks(ip, &starts, config, &mut inherited, |port| needed.contains(&port))?;
             if bound.len() < workers {
                 return Err(StartError::PortsInUse { ip, first, last, free: bound.len(), workers });
             }
             pool.skipped += starts.len() - bound.len();
-            for ((port, sockets), worker) in bound.into_iter().zip((0..workers).cycle()) {
+            for ((port, sockets, found), worker) in bound.into_iter().zip((0..workers).cycle()) {
                 let Sockets { pool: own, fragments, .. } = &mut pool.sockets[worker];
-                fragments.extend(sockets.iter().map(|socket| Fragments::rule_out(socket, ip)));
+                fragments.extend(found);
                 let index = (own.len() / SOCKETS_PER_BLOCK) as u32;
                 pool.blocks.push(Block { media: SocketAddr::new(ip, port), worker, index });
                 own.extend(sockets);
@@ -164,17 +182,30 @@ impl Pool {
     }
 }
 
-type BoundBlock = (u16, [Socket; SOCKETS_PER_BLOCK]);
+type BoundBlock = (u16, [Socket; SOCKETS_PER_BLOCK], [Fragments; SOCKETS_PER_BLOCK]);
 
-fn bind_blocks(ip: IpAddr, starts: &[u16], config: &Config) -> Result<Vec<BoundBlock>, StartError> {
-    let give_up = Instant::now() + RETRY_FOR;
+fn bind_blocks(
+    ip: IpAddr,
+    starts: &[u16],
+    config: &Config,
+    inherited: &mut HashMap<SocketAddr, Socket>,
+    is_needed: impl Fn(u16) -> bool,
+) -> Result<Vec<BoundBlock>, StartError> {
+    let began = Instant::now();
     let (mut bound, mut unbound) = (Vec::new(), starts.to_vec());
     loop {
         for port in std::mem::take(&mut unbound) {
-            let open = |offset, dscp| open_socket(SocketAddr::new(ip, port + offset), dscp);
-            let block = || Ok([open(0, config.dscp_media)?, open(1, config.dscp_media)?, open(2, config.dscp_floor)?]);
+            let mut open = |offset, dscp| {
+                let address = SocketAddr::new(ip, port + offset);
+                match inherited.remove(&address) {
+                    Some(socket) => Ok((Fragments::as_found(&socket, ip), socket)),
+                    None => open_socket(address, dscp).map(|socket| (Fragments::rule_out(&socket, ip), socket)),
+                }
+            };
+            let mut block =
+                || Ok([open(0, config.dscp_media)?, open(1, config.dscp_media)?, open(2, config.dscp_floor)?]);
             match block() {
-                Ok(sockets) => bound.push((port, sockets)),
+                Ok([media, rtcp, floor]) => bound.push((port, [media.1, rtcp.1, floor.1], [media.0, rtcp.0, floor.0])),
                 Err::<_, io::Error>(source) => match source.kind() {
                     io::ErrorKind::AddrInUse => unbound.push(port),
                     io::ErrorKind::PermissionDenied => return Err(StartError::Port { ip, port, source }),
@@ -182,8 +213,9 @@ fn bind_blocks(ip: IpAddr, starts: &[u16], config: &Config) -> Result<Vec<BoundB
                 },
             }
         }
-        if unbound.is_empty() || Instant::now() >= give_up {
-            bound.sort_by_key(|(port, _)| *port);
+        let patience = if unbound.iter().any(|&port| is_needed(port)) { RETRY_NEEDED_FOR } else { RETRY_FOR };
+        if unbound.is_empty() || began.elapsed() >= patience {
+            bound.sort_by_key(|(port, ..)| *port);
             return Ok(bound);
         }
         std::thread::sleep(RETRY_FOR / 10);
@@ -202,16 +234,30 @@ fn open_socket(address: SocketAddr, dscp: u8) -> io::Result<Socket> {
 
 fn new_socket(domain: Domain, dscp: u8) -> io::Result<Socket> {
     let socket = Socket::new(domain, Type::DGRAM.nonblocking(), None)?;
-    if domain == Domain::IPV4 {
-        socket.set_tos_v4(u32::from(dscp) << 2)?;
-    } else {
+    if domain == Domain::IPV6 {
         socket.set_only_v6(true)?;
-        socket.set_tclass_v6(u32::from(dscp) << 2)?;
     }
+    set_dscp(&socket, domain, dscp)?;
     // With CAP_NET_ADMIN the host's caps do not apply. Without it, the kernel gives what they allow.
     set_option(&socket, libc::SO_SNDBUFFORCE, SEND_BUFFER_BYTES)
         .or_else(|_| socket.set_send_buffer_size(SEND_BUFFER_BYTES))?;
     Ok(socket)
+}
+
+fn set_dscp(socket: &Socket, domain: Domain, dscp: u8) -> io::Result<()> {
+    let class = u32::from(dscp) << 2;
+    if domain == Domain::IPV4 { socket.set_tos_v4(class) } else { socket.set_tclass_v6(class) }
+}
+
+#[expect(unsafe_code)]
+fn kernel_drops(socket: &Socket) -> u32 {
+    let mut counts = [0_u32; libc::SK_MEMINFO_DROPS as usize + 1];
+    let mut size = size_of_val(&counts) as libc::socklen_t;
+    // SAFETY: the pointer and the size describe `counts`, which the kernel writes only during the call.
+    unsafe {
+        libc::getsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, libc::SO_MEMINFO, counts.as_mut_ptr().cast(), &mut size)
+    };
+    counts[libc::SK_MEMINFO_DROPS as usize]
 }
 
 /// For the socket-level options that socket2 has no method for.

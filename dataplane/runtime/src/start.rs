@@ -14,7 +14,7 @@ use crate::driver::{Driver, Epoll, Uring};
 use crate::pool::{Pool, SEND_BUFFER_BYTES, Sockets};
 use crate::worker::Worker;
 use crate::xdp::{Plan, Uplinks};
-use crate::{Bell, Block, Egress, Io, Link, StartError};
+use crate::{Bell, Bequest, Block, Egress, Inheritance, Io, Link, StartError};
 
 /// With less, twenty listeners who leave the link at once can cost the others on their port packets.
 const ADVISED_SEND_BUFFER_BYTES: usize = 4 << 20;
@@ -39,6 +39,8 @@ pub struct Config {
 pub struct Runtime {
     workers: Workers,
     uplinks: Option<Uplinks>,
+    sockets: Bequest,
+    dscp: [u8; 2],
     blocks: Vec<Block>,
     bell: Arc<Bell>,
     io: Io,
@@ -49,14 +51,20 @@ pub struct Runtime {
 impl Runtime {
     /// Returns once every worker is receiving.
     pub fn start(config: &Config) -> Result<Self, StartError> {
-        let pool = Pool::bind(config)?;
+        Self::start_with(config, Inheritance::default())
+    }
+
+    /// With inherited sockets, the workers wait for [`Command::Resume`](crate::Command::Resume).
+    pub fn start_with(config: &Config, inheritance: Inheritance) -> Result<Self, StartError> {
+        let paused = !inheritance.pool.is_empty();
+        let pool = Pool::bind(config, inheritance)?;
         let mut warnings = pool_warnings(&pool);
         let socket_buffer_bytes = pool.socket_buffer_bytes();
         let sockets: Vec<_> = pool.sockets.into_iter().map(Arc::new).collect();
         let bell = Arc::new(Bell::new()?);
         let uplinks = (config.egress == Egress::Xdp).then(|| Uplinks::start(config, &mut warnings)).transpose()?;
-        let plan = |worker| uplinks.as_ref().map(|uplinks| uplinks.plan(worker, config, &pool.blocks));
-        let start = |io| Workers::start(io, config, &sockets, &bell, plan).map(|workers| (workers, io));
+        let plan = |worker| uplinks.as_ref().map(|uplinks| uplinks.plan(worker, config, &pool.blocks, paused));
+        let start = |io| Workers::start((io, paused), config, &sockets, &bell, plan).map(|workers| (workers, io));
         let (workers, io) = match start(config.io.unwrap_or(Io::Uring)) {
             Err(refusal @ StartError::Uring { .. }) if config.io.is_none() => {
                 warnings.push(format!("falling back to epoll, because {refusal}"));
@@ -64,7 +72,18 @@ impl Runtime {
             }
             started => started?,
         };
-        Ok(Self { workers, uplinks, blocks: pool.blocks, bell, io, socket_buffer_bytes, warnings })
+        let (sockets, dscp) = (Bequest(sockets), [config.dscp_media, config.dscp_floor]);
+        Ok(Self { workers, uplinks, sockets, dscp, blocks: pool.blocks, bell, io, socket_buffer_bytes, warnings })
+    }
+
+    pub fn bequest(&self) -> Bequest {
+        self.sockets.clone()
+    }
+
+    /// Does what had to wait until the process that left the sockets was done with them.
+    pub fn settle_in(&mut self) -> std::io::Result<()> {
+        self.uplinks.iter_mut().try_for_each(Uplinks::await_queues)?;
+        self.sockets.0.iter().try_for_each(|sockets| sockets.set_dscp(self.dscp))
     }
 
     pub fn io(&self) -> Io {
@@ -127,7 +146,7 @@ struct Workers(Vec<(Arc<Link>, JoinHandle<()>)>);
 
 impl Workers {
     fn start(
-        io: Io,
+        (io, paused): (Io, bool),
         config: &Config,
         sockets: &[Arc<Sockets>],
         bell: &Arc<Bell>,
@@ -146,6 +165,7 @@ impl Workers {
                 links: links.clone(),
                 ready,
                 pps: config.max_talker_pps,
+                paused,
             };
             let xdp = plan(number);
             let run = move || match io {
@@ -181,6 +201,7 @@ struct Thread {
     links: Arc<[Arc<Link>]>,
     ready: mpsc::Sender<Result<(), StartError>>,
     pps: NonZeroU32,
+    paused: bool,
 }
 
 impl Thread {
@@ -195,10 +216,14 @@ impl Thread {
     /// Pins first, so that the ring and the engine's memory are local to the CPU.
     fn run<D: Driver>(self, open: impl FnOnce(Arc<Sockets>, &Bell) -> Result<D, StartError>) {
         let _guard = AbortOnPanic;
-        let sockets = self.sockets.pool.len();
-        match pin(self.cpu).and_then(|()| open(self.sockets, &self.links[usize::from(self.id.0)].worker_bell)) {
-            Ok(driver) => {
-                let mut worker = Worker::new(self.id, driver, &self.links, sockets, self.pps);
+        let started = pin(self.cpu).and_then(|()| {
+            let driver = open(self.sockets.clone(), &self.links[usize::from(self.id.0)].worker_bell)?;
+            let mut worker = Worker::new(self.id, driver, &self.links, &self.sockets, self.pps);
+            worker.set_paused(self.paused)?;
+            Ok(worker)
+        });
+        match started {
+            Ok(mut worker) => {
                 _ = self.ready.send(Ok(()));
                 worker.run().expect("the kernel has failed a worker's wait or submit");
             }

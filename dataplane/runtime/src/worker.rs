@@ -11,7 +11,7 @@ use floorplane_engine::{Datagram, Direction, DropReason, Engine, Instant, Latenc
 use crate::clock::{self, Timestamps};
 use crate::driver::{Driver, Received};
 use crate::pool::Sockets;
-use crate::{Latencies, Link, Reply};
+use crate::{Command, Latencies, Link, Reply};
 
 /// So that a large batch of changes holds packets up for tens of microseconds at a time.
 const COMMANDS_PER_TURN: usize = 32;
@@ -34,6 +34,10 @@ pub(crate) struct Worker<'a, D> {
     /// The kernel's count of dropped packets for each socket, as last seen.
     kernel_drops: Vec<u32>,
     timers_waiting_since: Option<Instant>,
+    /// Another process has the sockets, or is about to.
+    paused: bool,
+    /// It is applied when the worker has come to rest.
+    pausing: Option<Command>,
 }
 
 impl<'a, D: Driver> Worker<'a, D> {
@@ -41,7 +45,7 @@ impl<'a, D: Driver> Worker<'a, D> {
         id: WorkerId,
         driver: D,
         peers: &'a [Arc<Link>],
-        sockets: usize,
+        sockets: &Sockets,
         max_talker_pps: NonZeroU32,
     ) -> Self {
         Self {
@@ -52,23 +56,30 @@ impl<'a, D: Driver> Worker<'a, D> {
             slice: Slice::new(D::SLICE_COPIES),
             latencies: Latencies::default(),
             timestamps: Timestamps::new(),
-            kernel_drops: vec![0; sockets],
+            kernel_drops: sockets.kernel_drops(),
             timers_waiting_since: None,
+            paused: true,
+            pausing: None,
         }
     }
 
+    pub(crate) fn set_paused(&mut self, paused: bool) -> io::Result<()> {
+        if std::mem::replace(&mut self.paused, paused) == paused { Ok(()) } else { self.driver.listen(!paused) }
+    }
+
     pub(crate) fn run(&mut self) -> io::Result<()> {
-        loop {
+        for turn in 0.. {
+            self.link.turns.store(turn, Ordering::Relaxed);
             self.link.worker_bell.answer();
             if self.link.stop.load(Ordering::Relaxed) {
-                return Ok(());
+                break;
             }
-            let before = clock::now();
+            let (before, has_read) = (clock::now(), !self.paused);
             let drained = self.receive(self.timeout(before))? & self.take_crossings();
 
-            let replied = self.run_commands();
+            let replied = self.run_commands()?;
             // Only what was due before the input was read, or a stall would make talkers look silent.
-            if self.engine.next_deadline().is_some_and(|deadline| deadline <= before) {
+            if has_read && !self.paused && self.engine.next_deadline().is_some_and(|deadline| deadline <= before) {
                 self.run_timers(drained);
             } else {
                 self.timers_waiting_since = None;
@@ -77,21 +88,23 @@ impl<'a, D: Driver> Worker<'a, D> {
             self.pass_crossings();
             self.send()?;
             // After the send, since waking the control plane takes a system call.
-            if self.pass_events() || replied {
+            if self.pass_events() | self.finish_pausing() || replied {
                 self.link.control_bell.ring();
             }
         }
+        Ok(())
     }
 
     fn timeout(&self, now: Instant) -> Option<Duration> {
         if !self.engine.is_idle() || DIRECTIONS.iter().any(|&direction| self.has_crossing(direction)) {
             Some(Duration::ZERO)
-        } else if self.engine.is_congested() {
+        } else if self.engine.is_congested() || self.pausing.is_some() {
             Some(RETRY_CROSSING)
         } else if self.has_command() {
             Some(Duration::ZERO)
         } else {
-            let until_deadline = self.engine.next_deadline().map(|deadline| deadline.since(now));
+            let until_deadline =
+                self.engine.next_deadline().filter(|_| !self.paused).map(|deadline| deadline.since(now));
             until_deadline.into_iter().chain(self.engine.has_crossings().then_some(RETRY_CROSSING)).min()
         }
     }
@@ -115,24 +128,47 @@ impl<'a, D: Driver> Worker<'a, D> {
     }
 
     fn has_command(&self) -> bool {
-        !self.link.commands.is_empty() && !self.link.replies.is_full()
+        !self.link.commands.is_empty() && !self.link.replies.is_full() && self.pausing.is_none()
     }
 
-    fn run_commands(&mut self) -> bool {
+    fn run_commands(&mut self) -> io::Result<bool> {
         let mut count = 0;
         while count < COMMANDS_PER_TURN
             && self.has_command()
             && !self.engine.is_congested()
             && let Some(command) = self.link.commands.pop()
         {
-            let mut reply = command.apply(clock::now(), &mut self.engine, &mut self.latencies);
-            if let Reply::Report(report) = &mut reply {
-                report.xdp = self.driver.xdp_counters();
+            if command.pauses() {
+                self.set_paused(true)?;
+                self.pausing = Some(command);
+                break;
             }
-            self.link.replies.push(reply).expect("only this thread fills the reply queue, and it had room");
+            if matches!(command, Command::Resume) {
+                self.set_paused(false)?;
+            }
+            self.apply(command);
             count += 1;
         }
-        count > 0
+        Ok(count > 0)
+    }
+
+    fn apply(&mut self, command: Command) {
+        let mut reply = command.apply(clock::now(), &mut self.engine, &mut self.latencies);
+        if let Reply::Report(report) = &mut reply {
+            report.xdp = self.driver.xdp_counters();
+        }
+        self.link.replies.push(reply).expect("only this thread fills the reply queue, and it had room");
+    }
+
+    /// Returns whether it has replied.
+    fn finish_pausing(&mut self) -> bool {
+        let is_at_rest = |_: &mut Command| {
+            self.driver.has_stopped()
+                && self.engine.is_idle()
+                && !self.engine.has_crossings()
+                && self.link.crossings.iter().all(|queue| queue.is_empty())
+        };
+        self.pausing.take_if(is_at_rest).map(|command| self.apply(command)).is_some()
     }
 
     fn has_crossing(&self, direction: Direction) -> bool {

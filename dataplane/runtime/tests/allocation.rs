@@ -239,12 +239,15 @@ fn nat_learning(stage: &mut Stage<'_>) {
     stage.call(|_| {});
     let alice = stage.member(|_| {});
     let nat_ip = IpAddr::from([127, 0, 0, 2]);
-    let _signalled = stage.leg(|leg| leg.transport.nat_ip = Some(nat_ip), false);
+    let signalled = stage.leg(|leg| leg.transport.nat_ip = Some(nat_ip), false);
     let real = Member::new(nat_ip, stage.block);
     stage.assert_no_allocation(|| {
-        for (channel, socket) in [(Channel::Media, &real.media), (Channel::Floor, &real.floor)] {
+        for (channel, socket, given) in
+            [(Channel::Media, &real.media, &signalled.media), (Channel::Floor, &real.floor, &signalled.floor)]
+        {
             socket.send(&[]).unwrap();
-            stage.expect(EventKind::Learned { channel, address: socket.local_addr().unwrap() });
+            let (address, given) = (socket.local_addr().unwrap(), given.local_addr().ok());
+            stage.expect(EventKind::Learned { channel, address, given });
         }
         real.ask(Request, Granted);
         real.talk_to(&alice);

@@ -24,7 +24,7 @@ pub use rtp::RtpView;
 pub const MAX_DATAGRAM_BYTES: usize = 1400;
 
 /// A synchronisation source (RFC 3550 §3).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub struct Ssrc(pub u32);
 
 /// Why a packet or a message cannot be read.

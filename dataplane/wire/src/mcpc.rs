@@ -17,7 +17,7 @@ const INVITED_USER: u8 = 8;
 const KEY_MESSAGE: u8 = 192;
 
 /// §8.3.3.3.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct SessionType(pub u8);
 
 impl SessionType {

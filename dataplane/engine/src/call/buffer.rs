@@ -6,6 +6,8 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use floorplane_wire::{MAX_DATAGRAM_BYTES, RtpView};
+use serde::{Deserialize, Serialize};
 
 use super::burst::Talker;
 use super::{Call, Context};
@@ -20,7 +22,7 @@ const LONGEST_GAP: Duration = Duration::from_millis(200);
 /// Room for each frame: G.711 under SRTP, with some to spare.
 const FRAME_BYTES: usize = 256;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) enum Buffer {
     /// Nobody has answered, and nothing is to be kept.
     #[default]
@@ -30,7 +32,7 @@ pub(super) enum Buffer {
     Closed,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Speech {
     caller: Option<LegId>,
     /// Packets, each behind its length in two bytes.
@@ -66,6 +68,20 @@ impl Buffer {
 
     pub(super) fn has_speech(&self) -> bool {
         matches!(self, Self::Open(speech) if speech.packets > 0)
+    }
+
+    /// Whether one that comes from another process can be played.
+    pub(super) fn is_sound(&self, is_member: impl Fn(LegId) -> bool) -> bool {
+        let Self::Open(speech) = self else { return true };
+        let mut rest = &speech.train[..];
+        while let Some((&length, packets)) = rest.split_first_chunk() {
+            let length = u16::from_ne_bytes(length).into();
+            match packets.split_at_checked(length) {
+                Some((packet, later)) if length <= MAX_DATAGRAM_BYTES && RtpView::parse(packet).is_ok() => rest = later,
+                _ => return false,
+            }
+        }
+        speech.ended.is_none_or(|talker| is_member(talker.leg()))
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {

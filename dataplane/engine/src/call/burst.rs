@@ -3,6 +3,7 @@
 use std::iter::successors;
 
 use floorplane_wire::Ssrc;
+use serde::{Deserialize, Serialize};
 
 use super::recent::LastBurst;
 use super::request::{Origin, Request};
@@ -20,7 +21,7 @@ pub(super) enum Cause {
 }
 
 /// A member who may send.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Talker {
     pub(super) request: Request,
     /// The audio SSRC that was announced for it.
@@ -37,7 +38,7 @@ pub(super) struct Talker {
 }
 
 /// "Pending Floor Revoke".
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 struct Revoked {
     cause: RevokeCause,
     /// T3.

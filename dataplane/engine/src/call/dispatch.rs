@@ -31,6 +31,7 @@ impl Call {
         self.touch(cx.now);
         let is_member = |leg| self.members.contains_key(&leg);
         match action {
+            _ if self.dormant => return,
             _ if !self.config.arbitrates() => {}
             FloorAction::Request { leg, priority } if is_member(leg) => {
                 let mut request = Request::implicit(cx.now, leg, Origin::Console);

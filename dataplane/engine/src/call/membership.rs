@@ -15,6 +15,9 @@ impl Call {
         self.legacy_members += usize::from(joiner.participant.legacy);
         self.members.insert(leg, Box::new(Member::new(joiner)));
         self.reserve();
+        if self.dormant {
+            return;
+        }
 
         let grants = self.grants;
         if self.members.len() > 1
@@ -62,6 +65,9 @@ impl Call {
         let new = &member.participant;
         self.dispatchers = self.dispatchers + usize::from(new.dispatcher) - usize::from(old.dispatcher);
         self.legacy_members = self.legacy_members + usize::from(new.legacy) - usize::from(old.legacy);
+        if self.dormant {
+            return;
+        }
         let hears_another = new.hears != old.hears && self.config.mode == FloorMode::Dual && self.talkers.len() > 1;
         let left_bearer = old.bearer.is_some() && new.bearer != old.bearer;
         if *new != old {
@@ -107,7 +113,9 @@ impl Call {
         let member = self.members.remove(&leg).expect("it was a member a moment ago");
         self.dispatchers -= usize::from(member.participant.dispatcher);
         self.legacy_members -= usize::from(member.participant.legacy);
-        self.settle(cx);
+        if !self.dormant {
+            self.settle(cx);
+        }
     }
 
     /// Repeats what a member has missed because its messages went to another address. One that is

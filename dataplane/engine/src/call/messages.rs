@@ -8,10 +8,10 @@ use floorplane_wire::mcpt::{
 
 use super::burst::Talker;
 use super::request::Request;
-use super::{Call, Context};
+use super::{Call, Context, SEQUENCE_STEP};
 use crate::fanout::{Audience, Filter, Latency};
 use crate::mbms::{Activity, Bearers};
-use crate::{CallKind, Channel, DenyCause, EndReason, FloorMode, Hears, LegId, RevokeCause, Urgency};
+use crate::{CallKind, Channel, DenyCause, EndReason, EventKind, FloorMode, Hears, LegId, RevokeCause, Urgency};
 
 /// Adds the fields that are present. Only a list can be too long, and the message is valid without it.
 fn add<'a>(message: &mut Message, fields: impl IntoIterator<Item = Option<Field<'a>>>) {
@@ -133,7 +133,7 @@ impl Call {
     pub(super) fn send_tracked_floor_state(&mut self, cx: &mut Context<'_>, leg: LegId, track: Option<TrackInfo<'_>>) {
         match self.talkers[..] {
             [] => {
-                let message = self.idle_message(false, track);
+                let message = self.idle_message(cx, false, track);
                 cx.fanout.send(cx.call, leg, &message, None);
             }
             [holder, second] if second.overriding => {
@@ -158,7 +158,7 @@ impl Call {
         talker: &Talker,
         track: Option<TrackInfo<'_>>,
     ) {
-        let message = self.taken_message(talker, track);
+        let message = self.taken_message(cx, talker, track);
         cx.fanout.send(cx.call, leg, &message, None);
     }
 
@@ -172,21 +172,21 @@ impl Call {
     /// Tells one member of a dual floor that one of the two streams is not for it, or is over.
     pub(super) fn send_stream_idle(&mut self, cx: &mut Context<'_>, leg: LegId, overriding: bool) {
         if self.queue_index(leg).is_none() {
-            let message = self.idle_message(overriding, None);
+            let message = self.idle_message(cx, overriding, None);
             cx.fanout.send(cx.call, leg, &message, None);
         }
     }
 
     pub(super) fn announce_taken(&mut self, cx: &mut Context<'_>, index: usize, audience: Audience) {
         let talker = self.talkers[index];
-        let message = self.taken_message(&talker, None);
+        let message = self.taken_message(cx, &talker, None);
         let bearers = self.broadcast(cx, audience.is_broad(), &message, Activity::Starts);
         cx.fanout.announce(cx.call, audience, self.rogues.iter().map(|rogue| rogue.leg), &bearers, &message);
     }
 
     /// Talkers and the queued are spared, since a client takes Floor Idle as the end of its wait (§6.2.4.9).
     pub(super) fn announce_idle(&mut self, cx: &mut Context<'_>, audience: Audience, overriding: bool) {
-        let message = self.idle_message(overriding, None);
+        let message = self.idle_message(cx, overriding, None);
         // A bearer can spare nobody.
         let bearers = self.broadcast(cx, self.talkers.is_empty(), &message, Activity::Continues);
         let spared = (self.talkers.iter().map(Talker::leg))
@@ -222,14 +222,14 @@ impl Call {
         self.mappings.carry(cx, Channel::Floor, plain.as_bytes(), activity)
     }
 
-    fn idle_message(&mut self, overriding: bool, track: Option<TrackInfo<'_>>) -> Message {
-        let sequence = self.next_sequence();
+    fn idle_message(&mut self, cx: &mut Context<'_>, overriding: bool, track: Option<TrackInfo<'_>>) -> Message {
+        let sequence = self.next_sequence(cx);
         let indicator = Field::Indicator(self.indicator(overriding));
         self.message(MessageType::Idle, [Some(sequence), track.map(Field::TrackInfo), Some(indicator)])
     }
 
-    fn taken_message(&mut self, talker: &Talker, track: Option<TrackInfo<'_>>) -> Message {
-        let sequence = self.next_sequence();
+    fn taken_message(&mut self, cx: &mut Context<'_>, talker: &Talker, track: Option<TrackInfo<'_>>) -> Message {
+        let sequence = self.next_sequence(cx);
         let member = self.member(talker.leg());
         let named = !member.participant.privacy;
         let mut message = self.message(
@@ -296,8 +296,11 @@ impl Call {
         message
     }
 
-    fn next_sequence(&mut self) -> Field<'static> {
+    fn next_sequence(&mut self, cx: &mut Context<'_>) -> Field<'static> {
         self.sequence = self.sequence.wrapping_add(1);
+        if self.sequence.is_multiple_of(SEQUENCE_STEP) {
+            self.report(cx, None, EventKind::Sequence(self.sequence));
+        }
         Field::SequenceNumber(self.sequence)
     }
 

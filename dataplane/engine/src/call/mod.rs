@@ -13,6 +13,7 @@ mod burst;
 mod dispatch;
 mod dual;
 mod input;
+mod live;
 mod media;
 mod member;
 mod membership;
@@ -22,19 +23,23 @@ mod recent;
 mod reconfigure;
 mod relay;
 mod request;
+mod restore;
 mod rogue;
 mod timers;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
 use buffer::Buffer;
 use burst::Talker;
 pub use dispatch::FloorAction;
+pub(crate) use live::LiveCall;
 use member::Member;
 pub(crate) use member::{ANONYMOUS, Joiner};
 use recent::Recent;
 use request::Request;
+pub use restore::{Recollection, SEQUENCE_STEP};
 use rogue::Rogue;
 use timers::{Idle, Lifetime};
 
@@ -93,6 +98,8 @@ pub(crate) struct Call {
     pub(crate) mappings: Mappings,
     /// In a relay: the number of the last Floor Taken or Floor Idle that was for the bearers.
     relayed_sequence: Option<u16>,
+    /// It is being [restored](restore): it takes its settings and members, and sends and decides nothing.
+    pub(crate) dormant: bool,
 }
 
 impl Call {
@@ -111,9 +118,10 @@ impl Call {
             sequence: 0,
             grants: 0,
             buffer: Buffer::default(),
-            lifetime: Lifetime::since(now),
+            lifetime: Lifetime::since(now, Duration::ZERO),
             mappings: Mappings::default(),
             relayed_sequence: None,
+            dormant: false,
             config,
         }
     }

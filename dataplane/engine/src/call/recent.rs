@@ -1,12 +1,14 @@
 //! How the latest bursts ended, by which their talkers' stray packets are judged.
 
+use serde::{Deserialize, Serialize};
+
 use crate::fanout::Audience;
 use crate::{Instant, LegId, MAX_TALKERS};
 
 /// All who talked together, and as many before them. Packets of an older burst are taken for a rogue's.
 const REMEMBERED: usize = 2 * MAX_TALKERS as usize;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct LastBurst {
     pub(super) leg: LegId,
     pub(super) ended: Instant,
@@ -17,7 +19,7 @@ pub(super) struct LastBurst {
 }
 
 /// One for each member at most, the oldest first.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Recent(Vec<LastBurst>);
 
 impl Recent {

@@ -10,6 +10,10 @@ use crate::{CallConfig, DenyCause, RevokeCause};
 impl Call {
     pub(crate) fn configure(&mut self, cx: &mut Context<'_>, config: CallConfig) {
         self.touch(cx.now);
+        if self.dormant {
+            self.config = config;
+            return;
+        }
         self.buffer.resize(config.buffer);
         if config == self.config {
             return;

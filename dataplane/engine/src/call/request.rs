@@ -2,6 +2,7 @@
 
 use floorplane_wire::Ssrc;
 use floorplane_wire::mcpt::{Location, MessageView, TrackInfo};
+use serde::{Deserialize, Serialize};
 
 use super::burst::Cause;
 use super::{Call, Context};
@@ -13,13 +14,13 @@ const TRACK_INFO_BYTES: usize = 94;
 const LOCATION_BYTES: usize = 16;
 
 /// Orders requests: by class, then by priority.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) struct Rank {
     pub(super) class: Class,
     pub(super) priority: u8,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Origin {
     /// A Floor Request, received at this time.
     Message(Instant),
@@ -32,7 +33,8 @@ pub(super) enum Origin {
 }
 
 /// A field's value, kept without allocating.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(into = "Vec<u8>", try_from = "Vec<u8>")]
 struct Kept<const N: usize> {
     bytes: [u8; N],
     len: u8,
@@ -52,7 +54,21 @@ impl<const N: usize> Kept<N> {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
+impl<const N: usize> From<Kept<N>> for Vec<u8> {
+    fn from(kept: Kept<N>) -> Self {
+        kept.get().into()
+    }
+}
+
+impl<const N: usize> TryFrom<Vec<u8>> for Kept<N> {
+    type Error = &'static str;
+
+    fn try_from(value: Vec<u8>) -> Result<Self, Self::Error> {
+        Self::new(&value).ok_or("a field of a request is too long")
+    }
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Request {
     pub(super) leg: LegId,
     pub(super) origin: Origin,

@@ -1,12 +1,14 @@
 //! "Not permitted but sends media" (§6.3.5.7): Floor Revoke is repeated until the member releases or stops.
 
+use serde::{Deserialize, Serialize};
+
 use super::{Call, Context};
 use crate::{EventKind, Instant, LegId, RevokeCause};
 
 /// Call control is told when so many Floor Revoke messages have had no effect.
 const REVOKES_BEFORE_REPORT: u8 = 3;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Rogue {
     pub(super) leg: LegId,
     /// T8.

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Call, Context};
 use crate::engine::REPEAT_REPORT;
 use crate::fanout::Audience;
@@ -14,7 +16,7 @@ const LONG_HANG_TIME: Duration = Duration::from_secs(20);
 const HANG_TICK: Duration = Duration::from_millis(500);
 
 /// A message that is sent again, up to a count that includes its first sending (§11).
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Repeat {
     pub(super) due: Instant,
     sent: u8,
@@ -27,12 +29,12 @@ impl Repeat {
 
     /// Counts one more sending. `None` if that was the last.
     pub(super) fn next(self, now: Instant, interval: Duration, limit: u8) -> Option<Self> {
-        let sent = self.sent + 1;
+        let sent = self.sent.saturating_add(1);
         (sent < limit).then(|| Self { due: now + interval, sent })
     }
 }
 
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Idle {
     /// T4 runs from here.
     inactive_since: Instant,
@@ -51,9 +53,11 @@ impl Idle {
 }
 
 /// These are kept as starting times, so that a changed limit applies to the time that has passed.
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Lifetime {
     created: Instant,
+    /// How long the call had lasted by then, before a restart.
+    age: Duration,
     /// The longest duration that has been reported. A new limit is reported anew.
     reported_duration: Option<Duration>,
     last_active: Instant,
@@ -62,8 +66,8 @@ pub(super) struct Lifetime {
 }
 
 impl Lifetime {
-    pub(super) fn since(now: Instant) -> Self {
-        Self { created: now, reported_duration: None, last_active: now, quiet_until: now }
+    pub(super) fn since(now: Instant, age: Duration) -> Self {
+        Self { created: now, age, reported_duration: None, last_active: now, quiet_until: now }
     }
 }
 
@@ -74,6 +78,9 @@ impl Call {
     }
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
+        if self.dormant {
+            return None;
+        }
         earliest([
             earliest(self.talkers.iter().map(|talker| talker.deadline())),
             self.rogues.front().map(|rogue| rogue.due),
@@ -150,7 +157,7 @@ impl Call {
 
     fn max_duration_due(&self) -> Option<Instant> {
         let limit = self.config.timers.max_duration.filter(|&limit| self.lifetime.reported_duration != Some(limit))?;
-        Some(self.lifetime.created + limit)
+        Some(self.lifetime.created + limit.saturating_sub(self.lifetime.age))
     }
 
     fn expiry_due(&self) -> Option<Instant> {

@@ -187,7 +187,11 @@ impl Engine {
         self.with_call(now, call, |call, cx| {
             let ssrc = call.config().ssrc;
             call.touch(now);
-            call.mappings.put(cx, config, ssrc);
+            if call.dormant {
+                call.mappings.put_dormant(now, config, ssrc)
+            } else {
+                call.mappings.put(cx, config, ssrc)
+            }
         });
     }
 

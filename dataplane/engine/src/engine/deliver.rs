@@ -119,6 +119,8 @@ impl Engine {
         let outcome = self.with_call(now, call, |call, cx| {
             call.touch(now);
             match input {
+                Input::KeepAlive | Input::Missed { .. } if call.dormant => {}
+                _ if call.dormant => return Err(DropReason::Unexpected),
                 Input::Media => return call.handle_media(cx, leg, RtpView::parse(packet.0)?.ssrc(), packet),
                 Input::KeepAlive => {}
                 // It has left while this crossed, or has not quite joined.

@@ -2,13 +2,16 @@
 
 mod control;
 mod deliver;
+pub(crate) mod hand_over;
 mod receive;
+mod restore;
 mod sessions;
 
 use std::num::NonZeroU32;
 use std::time::Duration;
 
 pub(crate) use deliver::Input;
+pub use hand_over::ImportError;
 pub use receive::Datagram;
 
 use crate::call::{Call, Context};

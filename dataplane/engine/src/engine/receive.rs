@@ -75,7 +75,8 @@ impl Engine {
         leg.paths.hear(now, path, datagram.from, sender);
         if sender == Sender::Candidate && path != Path::Rtcp {
             let missed_messages = channel == Channel::Floor && former != Some(datagram.from);
-            self.report_leg(now, id, EventKind::Learned { channel, address: datagram.from });
+            let given = leg.paths.given(path);
+            self.report_leg(now, id, EventKind::Learned { channel, address: datagram.from, given });
             if let Some(call) = call.filter(|&call| missed_messages && self.admits(call, channel)) {
                 // Anything else would show that the client knows of the call.
                 if matches!(content, Content::KeepAlive) {

@@ -28,10 +28,21 @@ impl Engine {
         config: &LegConfig,
         told: Arc<SessionCall>,
     ) {
-        self.rename(session, id);
-        self.legs.get_mut(id).into_iter().for_each(Leg::forget_last_call);
-        self.configure_leg(now, call, id, config);
+        self.attach(now, session, (call, id), config);
         self.step_session(now, id, |session| session.connect(now, told));
+    }
+
+    /// As [`Self::connect`], without a word to the client: it accepted the call before a restart.
+    pub fn reconnect(
+        &mut self,
+        now: Instant,
+        session: LegId,
+        (call, id): (CallId, LegId),
+        config: &LegConfig,
+        told: Arc<SessionCall>,
+    ) {
+        self.attach(now, session, (call, id), config);
+        self.step_session(now, id, |session| session.reconnect(told));
     }
 
     /// Stands for [`Self::remove_leg`]: the call ends for the leg, and the session remains.
@@ -57,6 +68,12 @@ impl Engine {
         if let Some(kind) = step.event {
             self.report_leg(now, id, kind);
         }
+    }
+
+    fn attach(&mut self, now: Instant, session: LegId, (call, id): (CallId, LegId), config: &LegConfig) {
+        self.rename(session, id);
+        self.legs.get_mut(id).into_iter().for_each(Leg::forget_last_call);
+        self.configure_leg(now, call, id, config);
     }
 
     /// Whatever is still under way for the old id then finds no leg.

@@ -1,17 +1,19 @@
 //! Whom a call means to reach, said without knowing where its legs are.
 
+use serde::{Deserialize, Serialize};
+
 use crate::leg::Leg;
 use crate::{Hears, LegId};
 
 /// The members of a call who pass a filter, with one left out and one put in.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Audience {
     filter: Filter,
     except: Option<LegId>,
     also: Option<LegId>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Filter {
     Everyone,
     Dispatchers,

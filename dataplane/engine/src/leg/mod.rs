@@ -1,5 +1,6 @@
 //! A leg: the participating function's view of one client. It knows where packets go, not who may talk.
 
+mod live;
 mod nat;
 mod paths;
 mod reception;
@@ -13,6 +14,7 @@ use std::time::Duration;
 
 use floorplane_wire::{RtpView, Ssrc};
 
+pub(crate) use live::LiveLeg;
 pub(crate) use nat::Sender;
 pub(crate) use paths::Path;
 use paths::Paths;

@@ -3,6 +3,8 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use crate::Instant;
 
 /// Strangers share a NAT's address, so a learned port is given up only after this much silence.
@@ -27,7 +29,7 @@ impl Sender {
     }
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Binding {
     /// The learned address, and when it was last heard from. `None` while the given address holds.
     learned: Option<(SocketAddr, Instant)>,

@@ -2,6 +2,8 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use serde::{Deserialize, Serialize};
+
 use super::nat::{Binding, Sender};
 use crate::{Channel, Instant, RtcpPort, Transport};
 
@@ -39,6 +41,13 @@ pub(crate) struct Paths {
     rtcp: RtcpPort,
     /// Its latest report came to the media port, whatever was agreed.
     multiplexes: bool,
+}
+
+/// For a [hand-over](crate::engine::hand_over).
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct LivePaths {
+    multiplexes: bool,
+    bindings: Option<Box<[Binding; 3]>>,
 }
 
 #[derive(Debug)]
@@ -108,7 +117,27 @@ impl Paths {
         }
     }
 
-    fn given(&self, path: Path) -> Option<SocketAddr> {
+    /// For a port that was learned before a restart. It counts as just heard from, so no stranger takes it meanwhile.
+    pub(crate) fn recall(&mut self, now: Instant, path: Path, port: u16) {
+        if let Some(nat) = &self.nat
+            && self.given(path).is_some()
+        {
+            self.hear(now, path, SocketAddr::new(nat.ip, port), Sender::Candidate);
+        }
+    }
+
+    pub(super) fn live(&self) -> LivePaths {
+        LivePaths { multiplexes: self.multiplexes, bindings: self.nat.as_ref().map(|nat| Box::new(nat.bindings)) }
+    }
+
+    pub(super) fn go_on(&mut self, live: LivePaths) {
+        self.multiplexes = live.multiplexes;
+        if let Some((nat, bindings)) = self.nat.as_mut().zip(live.bindings) {
+            nat.bindings = *bindings;
+        }
+    }
+
+    pub(crate) fn given(&self, path: Path) -> Option<SocketAddr> {
         match path {
             Path::Media => self.media,
             Path::Floor => self.floor,

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use floorplane_wire::RtpView;
+use serde::{Deserialize, Serialize};
 
 use crate::{Codec, Format, Instant};
 
@@ -13,7 +14,7 @@ const LONGEST_MISORDER: i16 = 100;
 const PAUSE: Duration = Duration::from_secs(1);
 const FIRST_DYNAMIC_TYPE: u8 = 96;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Reception {
     started: bool,
     /// Of the latest packet in sequence.
@@ -30,6 +31,10 @@ pub(crate) struct Reception {
 }
 
 impl Reception {
+    pub(super) fn has_started(&self) -> bool {
+        self.started
+    }
+
     pub(super) fn lost(&self) -> u32 {
         self.lost
     }

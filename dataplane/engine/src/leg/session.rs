@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use floorplane_wire::mcpc::{self, Connect, ReasonCode, SessionIdentity, SessionType};
 use floorplane_wire::{AppBuf, Ssrc, TooLong};
+use serde::{Deserialize, Serialize};
 
 use crate::engine::REPEAT_REPORT;
 use crate::time::{earliest, is_due};
@@ -27,7 +28,7 @@ pub struct SessionConfig {
 }
 
 /// A message that is sent until it is acknowledged: T55 and C55, or T56 and C56.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Repeats {
     pub interval: Duration,
     /// How many are sent in all.
@@ -41,7 +42,7 @@ impl Default for Repeats {
 }
 
 /// What a session's client is told of a call.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct SessionCall {
     pub session_type: SessionType,
     pub uri: Arc<str>,
@@ -95,7 +96,7 @@ impl SessionCall {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 struct Release {
     call: Arc<SessionCall>,
     cause: Option<u16>,
@@ -103,7 +104,7 @@ struct Release {
     sent: u8,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 enum State {
     NotInUse,
     /// `late` says that the client may have missed floor messages from before it knew of the call.
@@ -117,6 +118,20 @@ enum State {
     Releasing(Release),
     /// Releasing, with the next call waiting.
     HandingOver(Release, Arc<SessionCall>),
+}
+
+/// Why a client is not in its leg's call.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+enum TurnedDown {
+    Refused { reason: u16 },
+    Unanswered,
+}
+
+/// For a [hand-over](crate::engine::hand_over).
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct LiveSession {
+    state: State,
+    turned_down: Option<(TurnedDown, Instant)>,
 }
 
 /// What an input leads to.
@@ -136,7 +151,7 @@ pub(crate) struct Session {
     pub(crate) header_ssrc: Ssrc,
     state: State,
     /// The client is not in its leg's call. That is reported again at this time, until the leg is removed.
-    turned_down: Option<(EventKind, Instant)>,
+    turned_down: Option<(TurnedDown, Instant)>,
 }
 
 impl Session {
@@ -191,6 +206,20 @@ impl Session {
         step
     }
 
+    /// The client accepted this call before a restart.
+    pub(crate) fn reconnect(&mut self, call: Arc<SessionCall>) -> Step {
+        self.state = State::InUse(call);
+        Step::default()
+    }
+
+    pub(super) fn live(&self) -> LiveSession {
+        LiveSession { state: self.state.clone(), turned_down: self.turned_down }
+    }
+
+    pub(super) fn go_on(&mut self, live: LiveSession) {
+        (self.state, self.turned_down) = (live.state, live.turned_down);
+    }
+
     pub(crate) fn disconnect(&mut self, now: Instant, farewell: Farewell) -> Step {
         self.turned_down = None;
         self.state = match (self.state.clone(), farewell) {
@@ -206,7 +235,7 @@ impl Session {
     /// The client's floor port has been learned, so a Connect that has no answer went nowhere.
     pub(crate) fn handle_learned_port(&mut self, now: Instant) -> Step {
         match self.state.clone() {
-            State::Connecting { call, sent, late, .. } => self.send_connect(now, call, sent - 1, late),
+            State::Connecting { call, sent, late, .. } => self.send_connect(now, call, sent.saturating_sub(1), late),
             _ => Step::default(),
         }
     }
@@ -220,7 +249,7 @@ impl Session {
             }
             State::Connecting { call, .. } | State::InUse(call) if reason != ReasonCode::ACCEPTED => {
                 let step = self.send_disconnect(now, Release { call, cause: reason.cause(), last_sent: now, sent: 0 });
-                Step { event: self.turn_down(now, EventKind::Refused { reason: reason.0 }), ..step }
+                Step { event: self.turn_down(now, TurnedDown::Refused { reason: reason.0 }), ..step }
             }
             State::HandingOver(_, call) => Step { catch_up: true, ..self.send_connect(now, call, 0, false) },
             State::Releasing(_) => self.stop(),
@@ -229,14 +258,14 @@ impl Session {
     }
 
     pub(crate) fn handle_timeout(&mut self, now: Instant) -> Step {
-        if let Some((event, _)) = self.turned_down.filter(|_| !is_due(self.state_deadline(), now)) {
-            return Step { event: self.turn_down(now, event), ..Step::default() };
+        if let Some((why, _)) = self.turned_down.filter(|_| !is_due(self.state_deadline(), now)) {
+            return Step { event: self.turn_down(now, why), ..Step::default() };
         }
         match self.state.clone() {
             State::Connecting { call, sent, .. } if sent < call.connect.count => {
                 self.send_connect(now, call, sent, true)
             }
-            State::Connecting { .. } => Step { event: self.turn_down(now, EventKind::Unanswered), ..self.stop() },
+            State::Connecting { .. } => Step { event: self.turn_down(now, TurnedDown::Unanswered), ..self.stop() },
             State::Releasing(release) if release.sent < release.call.disconnect.count => {
                 self.send_disconnect(now, release)
             }
@@ -251,9 +280,12 @@ impl Session {
         Step::default()
     }
 
-    fn turn_down(&mut self, now: Instant, event: EventKind) -> Option<EventKind> {
-        self.turned_down = Some((event, now + REPEAT_REPORT));
-        Some(event)
+    fn turn_down(&mut self, now: Instant, why: TurnedDown) -> Option<EventKind> {
+        self.turned_down = Some((why, now + REPEAT_REPORT));
+        Some(match why {
+            TurnedDown::Refused { reason } => EventKind::Refused { reason },
+            TurnedDown::Unanswered => EventKind::Unanswered,
+        })
     }
 
     fn send_connect(&mut self, now: Instant, call: Arc<SessionCall>, sent: u8, late: bool) -> Step {

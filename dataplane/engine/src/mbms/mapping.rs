@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use floorplane_wire::mcmc::{self, Subchannel};
+use serde::{Deserialize, Serialize};
 
 use super::{Activity, Bearer};
 use crate::call::Context;
@@ -56,7 +57,7 @@ pub enum MappingStatus {
     Mapped(u8),
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 enum State {
     Unmapped,
     Waiting {
@@ -87,9 +88,69 @@ pub(super) struct Mapping {
     leaving: bool,
 }
 
+/// For a [hand-over](crate::engine::hand_over).
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct LiveMapping {
+    pub(super) bearer: BearerId,
+    state: State,
+    last_packet: Instant,
+}
+
+/// In a dormant call.
+impl Mapping {
+    pub(super) fn dormant(now: Instant, config: MappingConfig, ssrc: Ssrc) -> Self {
+        Self { config, ssrc, state: State::Unmapped, last_packet: now, leaving: false }
+    }
+
+    /// Takes the subchannel that its listeners are on, if it can.
+    pub(super) fn recall(&mut self, now: Instant, index: u8) {
+        if !self.is_mapped() && self.config.subchannel.is_none_or(|wanted| wanted == index) && self.take(index) {
+            self.state = State::Mapped { index, repeat: now };
+        }
+    }
+
+    pub(super) fn wake(&mut self, cx: &mut Context<'_>) {
+        self.last_packet = cx.now;
+        match self.state {
+            State::Mapped { index, .. } => self.send_map(cx, index),
+            _ if !self.config.on_demand => self.map(cx),
+            _ => {}
+        }
+    }
+
+    /// `None` for one that call control has removed. Its first Unmap has gone out, and the repeats are given up.
+    pub(super) fn live(&self) -> Option<LiveMapping> {
+        (!self.leaving).then_some(LiveMapping {
+            bearer: self.bearer(),
+            state: self.state,
+            last_packet: self.last_packet,
+        })
+    }
+
+    /// Returns whether its subchannel, if any, could be had.
+    pub(super) fn go_on(&mut self, live: &LiveMapping) -> bool {
+        self.free();
+        if let State::Mapped { index, .. } | State::Unmapping { index, .. } = live.state
+            && !self.take(index)
+        {
+            return false;
+        }
+        if let State::Unmapping { index, .. } = live.state {
+            self.config.bearer.occupancy.clear(index.into());
+        }
+        (self.state, self.last_packet) = (live.state, live.last_packet);
+        true
+    }
+
+    fn take(&self, index: u8) -> bool {
+        let Bearer { subchannels, occupancy, .. } = &*self.config.bearer;
+        usize::from(index) < subchannels.len() && occupancy.take(index.into())
+    }
+}
+
 impl Mapping {
     pub(super) fn new(cx: &mut Context<'_>, config: MappingConfig, ssrc: Ssrc) -> Self {
-        let mut mapping = Self { config, ssrc, state: State::Unmapped, last_packet: cx.now, leaving: false };
+        let mut mapping = Self::dormant(cx.now, config, ssrc);
         if !mapping.config.on_demand {
             mapping.map(cx);
         }
@@ -185,7 +246,7 @@ impl Mapping {
 
     pub(super) fn handle_timeout(&mut self, cx: &mut Context<'_>) {
         match self.state {
-            State::Unmapping { index, repeats, .. } => self.send_unmap(cx, index, repeats + 1),
+            State::Unmapping { index, repeats, .. } => self.send_unmap(cx, index, repeats.saturating_add(1)),
             _ if is_due(self.quiet_due(), cx.now) => self.unmap(cx),
             State::Mapped { index, .. } => self.send_map(cx, index),
             State::Waiting { .. } | State::Unmapped => self.map(cx),

@@ -8,6 +8,7 @@ mod bearer;
 mod mapping;
 
 pub use bearer::{Bearer, Delivery, MAX_SUBCHANNELS, Multicast, Occupancy};
+pub(crate) use mapping::LiveMapping;
 use mapping::Mapping;
 pub use mapping::{MappingConfig, MappingStatus, MappingTimers};
 
@@ -62,7 +63,7 @@ impl Mappings {
     }
 
     pub(crate) fn put(&mut self, cx: &mut Context<'_>, config: MappingConfig, ssrc: Ssrc) {
-        match self.0.iter_mut().find(|mapping| mapping.bearer() == config.bearer.id) {
+        match self.on(config.bearer.id) {
             Some(mapping) => mapping.configure(cx, config),
             None => {
                 // The bearer has been deleted and made again, and a further Unmap would undo the new Map.
@@ -124,5 +125,34 @@ impl Mappings {
             .filter(|mapping| is_due(mapping.deadline(), now))
             .for_each(|mapping| mapping.handle_timeout(cx));
         self.0.retain(|mapping| !mapping.is_gone());
+    }
+}
+
+/// In a dormant call.
+impl Mappings {
+    pub(crate) fn put_dormant(&mut self, now: Instant, config: MappingConfig, ssrc: Ssrc) {
+        self.0.extract_if(.., |mapping| mapping.bearer() == config.bearer.id).for_each(|mut mapping| mapping.free());
+        self.0.push(Mapping::dormant(now, config, ssrc));
+    }
+
+    pub(crate) fn recall(&mut self, now: Instant, bearer: BearerId, subchannel: u8) {
+        self.on(bearer).into_iter().for_each(|mapping| mapping.recall(now, subchannel));
+    }
+
+    pub(crate) fn wake(&mut self, cx: &mut Context<'_>) {
+        self.0.iter_mut().for_each(|mapping| mapping.wake(cx));
+    }
+
+    pub(crate) fn live(&self) -> Vec<LiveMapping> {
+        self.0.iter().filter_map(Mapping::live).collect()
+    }
+
+    pub(crate) fn go_on(&mut self, live: &[LiveMapping]) -> Result<(), &'static str> {
+        let fits = live.iter().all(|live| self.on(live.bearer).is_some_and(|mapping| mapping.go_on(live)));
+        (fits && live.len() == self.0.len()).then_some(()).ok_or("a mapping does not fit its bearer")
+    }
+
+    fn on(&mut self, bearer: BearerId) -> Option<&mut Mapping> {
+        self.0.iter_mut().find(|mapping| mapping.bearer() == bearer)
     }
 }

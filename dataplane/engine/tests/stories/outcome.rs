@@ -194,7 +194,7 @@ fn describe_event(event: &Event) -> String {
         EventKind::Queued { position } => format!("Queued {position}"),
         EventKind::Denied(cause) => format!("Denied {}", cause.0),
         EventKind::Revoked(cause) => format!("Revoked {}", cause.0),
-        EventKind::Learned { channel, address } => format!("Learned {channel:?} {address}"),
+        EventKind::Learned { channel, address, .. } => format!("Learned {channel:?} {address}"),
         EventKind::Refused { reason } => format!("Refused {reason}"),
         EventKind::Mapped { subchannel } => format!("Mapped {subchannel}"),
         EventKind::Unmapped { subchannel } => format!("Unmapped {subchannel}"),

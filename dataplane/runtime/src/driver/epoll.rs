@@ -34,6 +34,9 @@ struct Slot {
 
 pub(crate) struct Epoll {
     epoll: OwnedFd,
+    /// It has only the bell, and is waited on while the driver does not listen.
+    bell_only: OwnedFd,
+    listens: bool,
     sockets: Arc<Sockets>,
     events: Vec<Event>,
     slots: Box<[Slot; BATCH]>,
@@ -46,10 +49,15 @@ impl Epoll {
         for (index, socket) in sockets.pool.iter().enumerate() {
             epoll::add(&epoll, socket, EventData::new_u64(index as u64), EventFlags::IN)?;
         }
-        epoll::add(&epoll, bell, EventData::new_u64(BELL), EventFlags::IN | EventFlags::ET)?;
+        let bell_only = epoll::create(CreateFlags::CLOEXEC)?;
+        for epoll in [&epoll, &bell_only] {
+            epoll::add(epoll, bell, EventData::new_u64(BELL), EventFlags::IN | EventFlags::ET)?;
+        }
         let slot = Slot { control: [0; CONTROL_BYTES], name: Name::default(), payload: [0; PAYLOAD_BYTES] };
         Ok(Self {
             epoll,
+            bell_only,
+            listens: false,
             sockets,
             events: Vec::with_capacity(SOCKETS_PER_TURN),
             slots: Box::new([slot; BATCH]),
@@ -85,7 +93,8 @@ impl Driver for Epoll {
     fn receive(&mut self, timeout: Option<Duration>, mut handle: impl FnMut(Received<'_>)) -> io::Result<bool> {
         let timeout = timeout.and_then(|timeout| Timespec::try_from(timeout.min(LONGEST_WAIT)).ok());
         self.events.clear();
-        match epoll::wait(&self.epoll, spare_capacity(&mut self.events), timeout.as_ref()) {
+        let epoll = if self.listens { &self.epoll } else { &self.bell_only };
+        match epoll::wait(epoll, spare_capacity(&mut self.events), timeout.as_ref()) {
             Err(Errno::INTR) => return Ok(false),
             result => result?,
         };
@@ -97,6 +106,15 @@ impl Driver for Epoll {
             }
         }
         Ok(drained)
+    }
+
+    fn listen(&mut self, on: bool) -> io::Result<()> {
+        self.listens = on;
+        Ok(())
+    }
+
+    fn has_stopped(&self) -> bool {
+        !self.listens
     }
 
     fn send<'a>(

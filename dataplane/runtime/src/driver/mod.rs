@@ -65,6 +65,12 @@ pub(crate) trait Driver {
         counters: &mut Counters,
     ) -> io::Result<()>;
 
+    /// Starts or stops taking datagrams from the sockets, where they wait meanwhile. A new driver takes none.
+    fn listen(&mut self, on: bool) -> io::Result<()>;
+
+    /// It has stopped, and [`Self::receive`] has passed on all that it had taken.
+    fn has_stopped(&self) -> bool;
+
     fn xdp_counters(&self) -> Option<XdpCounters> {
         None
     }

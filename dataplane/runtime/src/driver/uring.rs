@@ -36,6 +36,9 @@ pub(crate) struct Uring {
     pending: Vec<cqueue::Entry>,
     /// Files whose multishot operation has ended.
     unarmed: Vec<u32>,
+    /// The same for sockets, while the driver does not listen.
+    resting: Vec<u32>,
+    listens: bool,
     sockets: Arc<Sockets>,
     names: [Name; LONGEST_SLICE],
     multicasts: Vec<MulticastSend>,
@@ -68,6 +71,8 @@ impl Uring {
         let (mut layout, bell) = (Box::new(blank.header), files.len() as u32 - 1);
         layout.msg_namelen = NAME_BYTES as _;
         layout.msg_controllen = CONTROL_BYTES as _;
+        let mut unarmed = Vec::with_capacity(files.len());
+        unarmed.push(bell);
         let mut driver = Self {
             ring,
             buffers,
@@ -75,7 +80,9 @@ impl Uring {
             bell,
             // One for each buffer, one that ends each operation, and one for the bell.
             pending: Vec::with_capacity(usize::from(buffer_ring::COUNT) + files.len() + 1),
-            unarmed: (0..sockets.pool.len() as u32).chain([bell]).collect(),
+            unarmed,
+            resting: (0..sockets.pool.len() as u32).collect(),
+            listens: false,
             sockets,
             multicasts: vec![blank; LONGEST_SLICE],
             names: [Name::default(); LONGEST_SLICE],
@@ -100,6 +107,14 @@ impl Uring {
             }
         }
         Ok(())
+    }
+
+    /// Each operation ends with a completion, behind those of its datagrams. The bell's is then armed again.
+    fn cancel(&mut self) -> io::Result<()> {
+        match self.ring.submitter().register_sync_cancel(Some(Duration::ZERO.into()), CancelBuilder::any()) {
+            Err(error) if !is_transient(&error) && error.kind() != io::ErrorKind::NotFound => Err(error),
+            _ => Ok(()),
+        }
     }
 
     /// # Safety
@@ -153,6 +168,9 @@ impl Uring {
 
 impl Driver for Uring {
     fn receive(&mut self, timeout: Option<Duration>, mut handle: impl FnMut(Received<'_>)) -> io::Result<bool> {
+        if !self.listens && !self.has_stopped() {
+            self.cancel()?;
+        }
         if self.pending.is_empty() && timeout != Some(Duration::ZERO) {
             self.enter(1, timeout)?;
         } else if self.has_deferred_work() {
@@ -174,12 +192,24 @@ impl Driver for Uring {
                 unsafe { self.buffers.consume(id, usize::try_from(completion.result()).unwrap_or(0), read) };
             }
             if !cqueue::more(completion.flags()) {
-                self.unarmed.push(file);
+                if self.listens || file == self.bell { &mut self.unarmed } else { &mut self.resting }.push(file);
             }
         }
         let drained = self.unarmed.is_empty() && !self.has_deferred_work();
         self.arm()?;
         Ok(drained)
+    }
+
+    fn listen(&mut self, on: bool) -> io::Result<()> {
+        self.listens = on;
+        if on {
+            self.unarmed.append(&mut self.resting);
+        }
+        self.arm()
+    }
+
+    fn has_stopped(&self) -> bool {
+        self.resting.len() == self.sockets.pool.len()
     }
 
     fn send<'a>(

@@ -2,11 +2,13 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use floorplane_engine::{Channel, Counters, DropReason, Port, Transmit};
 
 use super::frame::{self, ETHERNET_BYTES, Payload};
+use super::late::LateRings;
 use super::ring::Ring;
 use super::watcher::{Inbox, Snapshot};
 use super::{Fallback, XdpCounters};
@@ -14,8 +16,9 @@ use crate::driver::{Driver, Received};
 
 pub(crate) struct Xdp<D> {
     pub(super) sockets: D,
-    /// One for each link.
+    /// One for each link, or none while the process that has handed over still holds the queues.
     pub(super) rings: Vec<Ring>,
+    pub(super) late_rings: Arc<LateRings>,
     /// By block: its media port, and the index of its address.
     pub(super) sources: Vec<(SocketAddr, usize)>,
     pub(super) dscp: u8,
@@ -44,6 +47,9 @@ impl<D: Driver> Driver for Xdp<D> {
         {
             self.next_hops = newer;
         }
+        if self.rings.is_empty() {
+            self.rings = self.late_rings.take().unwrap_or_default();
+        }
         let mut payload = Payload::default();
         let (mut ring, mut start, mut end) = (None, 0, 0);
         for transmit in transmits.clone() {
@@ -55,6 +61,14 @@ impl<D: Driver> Driver for Xdp<D> {
             end += 1;
         }
         self.finish(ring, transmits.skip(start), end - start, counters)
+    }
+
+    fn listen(&mut self, on: bool) -> io::Result<()> {
+        self.sockets.listen(on)
+    }
+
+    fn has_stopped(&self) -> bool {
+        self.sockets.has_stopped()
     }
 
     fn xdp_counters(&self) -> Option<XdpCounters> {
@@ -77,6 +91,7 @@ impl<D: Driver> Xdp<D> {
         let hop = if is_routable { self.next_hops[address].find(to.ip()) } else { Err(Fallback::Route) };
         let bytes = payload.packet_bytes(to);
         let reason = match hop {
+            Ok(_) if self.rings.is_empty() => Fallback::Queue,
             Ok(hop) if bytes > hop.mtu => Fallback::Mtu,
             Ok(hop) => {
                 let write = |frame: &mut [u8]| frame::write(frame, hop, (from, to), self.dscp, *payload);

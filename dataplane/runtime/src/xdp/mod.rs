@@ -6,6 +6,7 @@
 
 mod driver;
 mod frame;
+mod late;
 mod netlink;
 mod next_hops;
 #[expect(unsafe_code)]
@@ -22,6 +23,7 @@ use crossbeam_queue::ArrayQueue;
 
 use crate::{Block, Config, StartError, host};
 use driver::Xdp;
+use late::{LateRings, Opener};
 pub(crate) use ring::LOCKED_BYTES;
 use ring::Ring;
 use tables::Link;
@@ -58,10 +60,11 @@ enum Fallback {
     Mtu,
     Busy,
     Tables,
+    Queue,
 }
 
-const FALLBACK_NAMES: [&str; Fallback::Tables as usize + 1] =
-    ["route", "policy", "link", "neighbour", "mtu", "busy", "tables"];
+const FALLBACK_NAMES: [&str; Fallback::Queue as usize + 1] =
+    ["route", "policy", "link", "neighbour", "mtu", "busy", "tables", "queue"];
 
 /// Which way one worker's copies of unicast media have gone.
 #[derive(Clone, Copy, Debug, Default)]
@@ -84,6 +87,8 @@ pub(crate) struct Uplinks {
     links: Vec<Link>,
     inboxes: Vec<Inbox>,
     watcher: Watcher,
+    late_rings: Vec<Arc<LateRings>>,
+    opener: Option<Opener>,
 }
 
 impl Uplinks {
@@ -106,14 +111,22 @@ impl Uplinks {
         let inboxes: Vec<_> = config.cpus.iter().map(|_| Arc::new(ArrayQueue::new(1))).collect();
         let indices = links.iter().map(|link| link.index).collect();
         let watcher = Watcher::start(config.addresses.clone(), indices, inboxes.clone());
-        Ok(Self { links, inboxes, watcher: watcher.map_err(|source| StartError::XdpTables { source })? })
+        let watcher = watcher.map_err(|source| StartError::XdpTables { source })?;
+        let late_rings = config.cpus.iter().map(|_| Arc::new(LateRings::new())).collect();
+        Ok(Self { links, inboxes, watcher, late_rings, opener: None })
+    }
+
+    /// Opens the rings that the workers have started without, as soon as that can be done.
+    pub(crate) fn await_queues(&mut self) -> io::Result<()> {
+        self.opener = Some(Opener::start(self.links.iter().map(|link| link.index).collect(), self.late_rings.clone())?);
+        Ok(())
     }
 
     pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
         self.links.iter().map(|link| &*link.name)
     }
 
-    pub(crate) fn plan(&self, worker: usize, config: &Config, blocks: &[Block]) -> Plan {
+    pub(crate) fn plan(&self, worker: usize, config: &Config, blocks: &[Block], takes_over: bool) -> Plan {
         let source = |block: &Block| {
             let address = config.addresses.iter().position(|&ip| ip == block.media.ip());
             (block.media, address.expect("a block is on one of the addresses"))
@@ -126,6 +139,8 @@ impl Uplinks {
             dscp: config.dscp_media,
             next_hops: self.watcher.first.clone(),
             inbox: self.inboxes[worker].clone(),
+            late_rings: self.late_rings[worker].clone(),
+            takes_over,
         }
     }
 }
@@ -139,13 +154,22 @@ pub(crate) struct Plan {
     dscp: u8,
     next_hops: Snapshot,
     inbox: Inbox,
+    late_rings: Arc<LateRings>,
+    /// The process that is still serving may hold the queues, and the locked memory for them.
+    takes_over: bool,
 }
 
 impl Plan {
     pub(crate) fn open<D>(self, sockets: D) -> Result<Xdp<D>, StartError> {
-        let rings = self.links.iter().map(|link| self.open_ring(link)).collect::<Result<_, _>>()?;
-        let Self { sources, dscp, next_hops, inbox, .. } = self;
-        Ok(Xdp { sockets, rings, sources, dscp, next_hops, inbox, counters: XdpCounters::default() })
+        let rings = match self.links.iter().map(|link| self.open_ring(link)).collect() {
+            Err(StartError::XdpQueueInUse { .. } | StartError::XdpMemory { .. }) if self.takes_over => {
+                self.late_rings.want();
+                Vec::new()
+            }
+            rings => rings?,
+        };
+        let Self { sources, dscp, next_hops, inbox, late_rings, .. } = self;
+        Ok(Xdp { sockets, rings, late_rings, sources, dscp, next_hops, inbox, counters: XdpCounters::default() })
     }
 
     fn open_ring(&self, link: &Link) -> Result<Ring, StartError> {
@@ -158,7 +182,7 @@ impl Plan {
             match Ring::open(link.index, queue as u32) {
                 Ok(ring) => return Ok(ring),
                 Err(error) if !matches!(error.raw_os_error(), Some(libc::EBUSY | libc::ENOBUFS)) => break error,
-                Err(error) if Instant::now() >= give_up => break error,
+                Err(error) if self.takes_over || Instant::now() >= give_up => break error,
                 Err(_) => std::thread::sleep(RETRY_EVERY),
             }
         };

@@ -47,6 +47,9 @@ pub(super) struct Ring {
     produced: u32,
 }
 
+// SAFETY: its pointers lead into mappings that it owns, and none of them is tied to the thread that made it.
+unsafe impl Send for Ring {}
+
 /// What became of the frames of one flush, apart from those that left.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Flushed {

@@ -15,7 +15,7 @@ impl DenyCause {
 }
 
 /// Why the floor is taken away (§8.2.10.2).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct RevokeCause(pub u16);
 
 impl RevokeCause {

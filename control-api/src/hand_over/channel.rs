@@ -1,0 +1,121 @@
+//! Messages over a Unix socket, each with a payload and descriptors if it needs them.
+//!
+//! ```text
+//! | length of the JSON, 4 bytes | length of the payload, 4 bytes | JSON | payload |      big-endian
+//! ```
+
+use std::io::{self, IoSlice, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::os::fd::{BorrowedFd, OwnedFd};
+
+use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags};
+use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
+use tokio::net::UnixStream;
+
+use super::HandOverError;
+use super::message::Message;
+
+/// In one message. The kernel takes 253.
+pub(super) const MOST_DESCRIPTORS: usize = 250;
+const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(MOST_DESCRIPTORS));
+/// So that live state goes in one write. The kernel may allow less.
+const SEND_BUFFER_BYTES: usize = 8 << 20;
+/// No more memory than this is taken on the word of a length.
+const MOST_RESERVED_BYTES: usize = 64 << 20;
+
+#[derive(Debug)]
+pub(super) struct Channel(UnixStream);
+
+#[derive(Debug)]
+pub(super) struct Received {
+    pub(super) message: Message,
+    pub(super) payload: Vec<u8>,
+    pub(super) descriptors: Vec<OwnedFd>,
+}
+
+impl Channel {
+    pub(super) fn new(stream: UnixStream) -> Self {
+        _ = socket2::SockRef::from(&stream).set_send_buffer_size(SEND_BUFFER_BYTES);
+        Self(stream)
+    }
+
+    pub(super) fn into_std(self) -> io::Result<std::os::unix::net::UnixStream> {
+        self.0.into_std()
+    }
+
+    pub(super) async fn say(&mut self, message: Message) -> io::Result<()> {
+        self.send(message, &[], &[]).await
+    }
+
+    pub(super) async fn send(
+        &mut self,
+        message: Message,
+        payload: &[u8],
+        descriptors: &[BorrowedFd<'_>],
+    ) -> io::Result<()> {
+        let json = serde_json::to_vec(&message)?;
+        let length = |bytes: &[u8]| u32::try_from(bytes.len()).map(u32::to_be_bytes).map_err(io::Error::other);
+        let head = [&length(&json)?[..], &length(payload)?, &json].concat();
+        let with_descriptors = || {
+            let mut space = [MaybeUninit::uninit(); CONTROL_BYTES];
+            let mut control = SendAncillaryBuffer::new(&mut space);
+            assert!(descriptors.is_empty() || control.push(SendAncillaryMessage::ScmRights(descriptors)), "they fit");
+            Ok(rustix::net::sendmsg(&self.0, &[IoSlice::new(&head)], &mut control, SendFlags::NOSIGNAL)?)
+        };
+        let sent = self.0.async_io(Interest::WRITABLE, with_descriptors).await?;
+        self.0.write_all(&head[sent..]).await?;
+        self.0.write_all(payload).await
+    }
+
+    /// The other side's [`Message::Failed`] is an error.
+    pub(super) async fn receive(&mut self) -> Result<Received, HandOverError> {
+        let (mut lengths, mut descriptors) = ([[0; 4]; 2], Vec::new());
+        let with_descriptors = || {
+            let mut space = [MaybeUninit::uninit(); CONTROL_BYTES];
+            let mut control = RecvAncillaryBuffer::new(&mut space);
+            let into = &mut [IoSliceMut::new(lengths.as_flattened_mut())];
+            let received = rustix::net::recvmsg(&self.0, into, &mut control, RecvFlags::CMSG_CLOEXEC)?;
+            for message in control.drain() {
+                if let RecvAncillaryMessage::ScmRights(rights) = message {
+                    descriptors.extend(rights);
+                }
+            }
+            Ok(received)
+        };
+        let received = self.0.async_io(Interest::READABLE, with_descriptors).await?;
+        if received.flags.contains(ReturnFlags::CTRUNC) {
+            return Err(HandOverError::Unusable(
+                "its sockets are more than the limit on file descriptors allows".into(),
+            ));
+        }
+        self.0.read_exact(&mut lengths.as_flattened_mut()[received.bytes..]).await?;
+        let (json, payload) = (self.read(lengths[0]).await?, self.read(lengths[1]).await?);
+        match serde_json::from_slice(&json).map_err(|error| HandOverError::Unusable(error.to_string()))? {
+            Message::Failed(cause) => Err(HandOverError::Other(cause)),
+            message => Ok(Received { message, payload, descriptors }),
+        }
+    }
+
+    /// For a message that has no content.
+    pub(super) async fn expect(&mut self, expected: Message) -> Result<(), HandOverError> {
+        let message = self.receive().await?.message;
+        if std::mem::discriminant(&message) == std::mem::discriminant(&expected) { Ok(()) } else { Err(out_of_turn()) }
+    }
+
+    async fn read(&mut self, length: [u8; 4]) -> io::Result<Vec<u8>> {
+        let length = u32::from_be_bytes(length) as usize;
+        let (mut bytes, mut rest) =
+            (Vec::with_capacity(length.min(MOST_RESERVED_BYTES)), (&mut self.0).take(length as u64));
+        while bytes.len() < length {
+            if rest.read_buf(&mut bytes).await? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+        }
+        Ok(bytes)
+    }
+}
+
+pub(super) fn out_of_turn() -> HandOverError {
+    HandOverError::Unusable("a message is out of turn".into())
+}

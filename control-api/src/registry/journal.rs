@@ -1,0 +1,217 @@
+//! Which records have changed since the store, or a process that is taking over, last had them.
+//!
+//! Changes gather in a *round*, which is committed whole. So requests that come together share a commit, and a crash
+//! leaves none half done: a request makes all of its changes under one hold of the registry.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use tokio::sync::{Notify, watch};
+
+use super::Registry;
+use super::key::Key;
+use super::record::{Change, Record};
+use crate::problem::{Code, Problem};
+use crate::store::StoreDown;
+
+/// What has become of a change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fate {
+    Saved,
+    /// It holds, and is saved when the store is back.
+    Unsaved,
+    /// It has been taken back, since it could not be saved.
+    Undone,
+}
+
+#[derive(Debug)]
+pub(crate) enum Receipt {
+    Known(Fate),
+    Awaited(watch::Receiver<Option<Fate>>, Arc<Notify>),
+}
+
+#[derive(Debug)]
+struct Round {
+    keys: BTreeSet<Key>,
+    /// With `--store-down refuse`: each record as it was before the round.
+    before: BTreeMap<Key, Option<Record>>,
+    fate: watch::Sender<Option<Fate>>,
+}
+
+#[derive(Debug)]
+pub(super) struct Journal {
+    policy: StoreDown,
+    open: Round,
+    committing: Option<Round>,
+    is_down: bool,
+    /// For a process that is taking over.
+    followed: Option<BTreeSet<Key>>,
+    /// Wakes whoever commits.
+    due: Arc<Notify>,
+}
+
+impl Receipt {
+    /// The commit begins no sooner than this is called, so that a batch needs only one.
+    pub(crate) async fn fate(self) -> Fate {
+        match self {
+            Self::Known(fate) => fate,
+            Self::Awaited(mut fate, due) => {
+                if fate.borrow().is_none() {
+                    due.notify_one();
+                }
+                fate.wait_for(Option::is_some).await.ok().and_then(|fate| *fate).unwrap_or(Fate::Unsaved)
+            }
+        }
+    }
+}
+
+impl Round {
+    fn new() -> Self {
+        Self { keys: BTreeSet::new(), before: BTreeMap::new(), fate: watch::Sender::new(None) }
+    }
+}
+
+impl Journal {
+    fn note(&mut self, key: Key) {
+        self.followed.iter_mut().for_each(|followed| _ = followed.insert(key.clone()));
+        self.open.keys.insert(key);
+    }
+}
+
+/// For those who make changes.
+impl Registry {
+    /// Refuses a change before it is made, if it could not be saved.
+    pub(crate) fn check_store(&self) -> Result<(), Problem> {
+        match &self.journal {
+            Some(Journal { is_down: true, policy: StoreDown::Refuse, .. }) => Err(store_is_down()),
+            _ => Ok(()),
+        }
+    }
+
+    /// For all changes so far. A request that has changed nothing needs one too: it may repeat one that is not saved yet.
+    pub(crate) fn receipt(&self) -> Receipt {
+        let Some(journal) = &self.journal else { return Receipt::Known(Fate::Saved) };
+        match Some(&journal.open).filter(|open| !open.keys.is_empty()).or(journal.committing.as_ref()) {
+            _ if journal.is_down => Receipt::Known(Fate::Unsaved),
+            Some(round) => Receipt::Awaited(round.fate.subscribe(), journal.due.clone()),
+            None => Receipt::Known(Fate::Saved),
+        }
+    }
+
+    /// Must come before the change.
+    pub(super) fn will_change(&mut self, key: impl FnOnce() -> Key) {
+        let Some(journal) = &self.journal else { return };
+        let key = key();
+        let may_undo =
+            journal.policy == StoreDown::Refuse && !journal.is_down && !journal.open.before.contains_key(&key);
+        let before = may_undo.then(|| (key.clone(), self.record(&key)));
+        let journal = self.journal.as_mut().expect("it was there a moment ago");
+        journal.open.before.extend(before);
+        journal.note(key);
+    }
+
+    /// For what a worker has found out. Nobody waits for that to be saved, and it is never undone.
+    pub(super) fn has_learned(&mut self, key: Key) {
+        if let Some(journal) = &mut self.journal {
+            journal.note(key);
+            journal.due.notify_one();
+        }
+    }
+}
+
+pub(crate) fn store_is_down() -> Problem {
+    Problem::new(Code::StoreDown, "the store cannot be written, and --store-down is `refuse`")
+}
+
+/// For whoever commits.
+impl Registry {
+    /// From now on changes are noted. `unsaved` are those that the store lacks already.
+    pub(crate) fn start_journal(&mut self, policy: StoreDown, due: Arc<Notify>, unsaved: BTreeSet<Key>) {
+        let open = Round { keys: unsaved, ..Round::new() };
+        self.journal = Some(Journal { policy, open, committing: None, is_down: false, followed: None, due });
+    }
+
+    /// `None` without a store.
+    pub(crate) fn store_is_up(&self) -> Option<bool> {
+        self.journal.as_ref().map(|journal| !journal.is_down)
+    }
+
+    pub(crate) fn unsaved(&self) -> impl Iterator<Item = &Key> {
+        self.rounds().flat_map(|round| &round.keys)
+    }
+
+    pub(crate) fn unsaved_count(&self) -> usize {
+        self.rounds().map(|round| round.keys.len()).sum()
+    }
+
+    /// `None` if there is nothing to save.
+    pub(crate) fn begin_commit(&mut self) -> Option<Vec<Change>> {
+        let journal = self.journal.as_mut().filter(|journal| !journal.open.keys.is_empty())?;
+        // It has the last revision, which a deleted resource would otherwise take with it.
+        journal.open.keys.insert(Key::Node);
+        let round = std::mem::replace(&mut journal.open, Round::new());
+        let changes = self.changes(round.keys.iter().cloned());
+        self.journal.as_mut()?.committing = Some(round);
+        Some(changes)
+    }
+
+    pub(crate) fn end_commit(&mut self, saved: bool) {
+        if !saved {
+            self.store_has_failed();
+        }
+        let Some(journal) = &mut self.journal else { return };
+        let Some(mut round) = journal.committing.take() else { return };
+        if saved {
+            round.fate.send_replace(Some(Fate::Saved));
+            if std::mem::take(&mut journal.is_down) {
+                journal.due.notify_one();
+            }
+        } else {
+            journal.open.keys.append(&mut round.keys);
+        }
+    }
+
+    /// Answers all who wait. A commit that has only stalled may still end well.
+    pub(crate) fn store_has_failed(&mut self) {
+        let Some(journal) = self.journal.as_mut().filter(|journal| !journal.is_down) else { return };
+        journal.is_down = true;
+        let fate = if journal.policy == StoreDown::Refuse { Fate::Undone } else { Fate::Unsaved };
+        let mut before = BTreeMap::new();
+        // The older round's records replace the newer's.
+        for round in [Some(&mut journal.open), journal.committing.as_mut()].into_iter().flatten() {
+            std::mem::replace(&mut round.fate, watch::Sender::new(None)).send_replace(Some(fate));
+            before.append(&mut round.before);
+        }
+        before.keys().for_each(|key| journal.note(key.clone()));
+        self.undo(before.into_iter().collect());
+    }
+
+    fn rounds(&self) -> impl Iterator<Item = &Round> {
+        self.journal.iter().flat_map(|journal| journal.committing.iter().chain([&journal.open]))
+    }
+
+    fn changes(&self, keys: impl Iterator<Item = Key>) -> Vec<Change> {
+        keys.map(|key| (self.record(&key), key)).map(|(record, key)| (key, record)).collect()
+    }
+}
+
+/// For a process that is taking over.
+impl Registry {
+    /// Returns everything, and notes what changes from now on.
+    pub(crate) fn follow(&mut self) -> Vec<Change> {
+        self.journal.iter_mut().for_each(|journal| journal.followed = Some(BTreeSet::new()));
+        self.all_records()
+    }
+
+    /// What has changed since the last time.
+    pub(crate) fn followed_changes(&mut self) -> Vec<Change> {
+        let followed = self.journal.as_mut().and_then(|journal| journal.followed.as_mut());
+        let mut keys = followed.map(std::mem::take).unwrap_or_default();
+        keys.insert(Key::Node);
+        self.changes(keys.into_iter())
+    }
+
+    pub(crate) fn unfollow(&mut self) {
+        self.journal.iter_mut().for_each(|journal| journal.followed = None);
+    }
+}

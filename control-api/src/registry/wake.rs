@@ -1,0 +1,71 @@
+//! Waking the calls that have come back without their live state, with numbers that their members take as newer.
+//!
+//! A Message Sequence Number counts as newer if it is less than 32,768 ahead (TS 24.380 §8.2.3.10). Workers report
+//! each [`SEQUENCE_STEP`], and that is stored. A restart leaps ahead of it by far more, which allows for reports that had
+//! not reached the disk. The leaps are counted in the node's record, so that one write moves every call.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use floorplane_engine::{Recollection, SEQUENCE_STEP};
+use floorplane_runtime::Command;
+
+use super::Registry;
+use super::key::Key;
+
+/// A member who has missed three restarts in a row still takes the next number as newer.
+const SEQUENCE_LEAP: u16 = 7 * SEQUENCE_STEP;
+/// Past those of changes that were not saved, so that no ETag is given twice.
+const REVISION_LEAP: u64 = 10_000_000;
+
+impl Registry {
+    /// It must be saved before any call wakes. A new `boot_id` tells the controller if anything `was_lost`.
+    pub(crate) fn count_restart(&mut self, was_lost: bool) {
+        self.restarts = self.restarts.wrapping_add(1);
+        self.last_revision = self.last_revision.saturating_add(REVISION_LEAP);
+        if was_lost {
+            self.boot_id = super::random_boot_id();
+        }
+    }
+
+    /// Urgent ones first.
+    pub(crate) fn calls_to_wake(&self) -> Vec<Arc<str>> {
+        let (urgent, others): (Vec<_>, Vec<_>) = self.calls.iter().partition(|(_, call)| call.spec.is_urgent());
+        urgent.into_iter().chain(others).map(|(name, _)| name.clone()).collect()
+    }
+
+    pub(crate) fn recall_subchannels(&mut self, name: &str) {
+        let Some(call) = self.calls.get(name) else { return };
+        for (bearer, index) in call.mappings.iter().filter_map(|(bearer, mapping)| Some((bearer, mapping.in_use?))) {
+            self.workers.send(call.worker, Command::RecallSubchannel(call.id, self.bearers[bearer].bearer.id, index));
+        }
+    }
+
+    pub(crate) fn wake(&mut self, name: &str) {
+        let Some(call) = self.calls.get(name) else { return };
+        let sequence = call.sequence.wrapping_add(self.sequence_lead());
+        let age = Duration::from_millis(unix_millis().saturating_sub(call.created_ms));
+        self.workers.send(call.worker, Command::Wake(call.id, Recollection { sequence, age }));
+    }
+
+    /// For a call whose deletion is taken back.
+    pub(super) fn revive(&mut self, name: &str) {
+        self.calls.get_mut(name).into_iter().for_each(|call| call.sequence = call.sequence.wrapping_add(SEQUENCE_STEP));
+        self.has_learned(Key::call(name));
+        self.recall_subchannels(name);
+        self.wake(name);
+    }
+
+    /// What stands for zero, where a worker begins a call's numbers.
+    pub(super) fn first_sequence(&self) -> u16 {
+        self.sequence_lead().wrapping_neg()
+    }
+
+    pub(super) fn sequence_lead(&self) -> u16 {
+        (self.restarts as u16).wrapping_mul(SEQUENCE_LEAP)
+    }
+}
+
+pub(super) fn unix_millis() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64
+}

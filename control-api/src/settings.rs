@@ -1,0 +1,158 @@
+//! What a node is started with, and the steps of a start.
+
+use std::io;
+use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::num::NonZeroU32;
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+
+use floorplane_runtime::{Egress, Inheritance, Io, Runtime};
+
+use crate::http::{Credentials, CredentialsError};
+use crate::ports::Ports;
+use crate::store::{self, Contents, Directory, Disk};
+use crate::webhook::Webhook;
+use crate::{Cidr, HandOverError, MediaIp, State, StoreError, WebhookUrl, ng};
+
+/// Connections wait here during a hand-over. The kernel may allow fewer.
+const BACKLOG: i32 = 4096;
+
+/// The options of `floorplane serve`, read and with their defaults filled in.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub http: SocketAddr,
+    pub token_file: Option<PathBuf>,
+    /// The certificate chain and its key.
+    pub tls: Option<(PathBuf, PathBuf)>,
+    pub ng: Option<SocketAddr>,
+    /// If empty, loopback.
+    pub ng_allow: Vec<Cidr>,
+    pub webhook: Option<WebhookUrl>,
+    /// At least one.
+    pub media_ips: Vec<MediaIp>,
+    pub ports: RangeInclusive<u16>,
+    /// The CPU of each worker; at least one.
+    pub cpus: Vec<usize>,
+    /// `None` falls back to epoll where io_uring is refused.
+    pub io: Option<Io>,
+    pub egress: Egress,
+    pub dscp_media: u8,
+    pub dscp_floor: u8,
+    pub max_legs: usize,
+    pub max_talker_pps: NonZeroU32,
+    pub state: Option<State>,
+}
+
+/// Why a node cannot start, and what to change.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StartError {
+    #[error("--http {0} can be reached from other hosts: give a --token-file, or listen on loopback")]
+    NoToken(SocketAddr),
+    #[error("--http {address} cannot be bound ({source}): stop the process that holds it, or choose another address")]
+    Http { address: SocketAddr, source: io::Error },
+    #[error("--ng {address} cannot be bound ({source}): stop the process that holds it, or choose another address")]
+    Ng { address: SocketAddr, source: io::Error },
+    #[error("--webhook {0} needs certificates to trust: install ca-certificates, or name a file in SSL_CERT_FILE")]
+    NoTrust(WebhookUrl),
+    #[error("--media-ip {0} and --media-ip {1} cannot go together: {2}")]
+    MediaIps(String, String, &'static str),
+    #[error("--state {}: {source}", .directory.display())]
+    State { directory: PathBuf, source: StoreError },
+    #[error(
+        "the client of {record} sends to {local}, which is not a media port of this node: give the --media-ip and \
+         --ports that it had, and stop any other process that holds that port or the next two. No call was changed"
+    )]
+    PortLacking { record: String, local: SocketAddr },
+    #[error("--take-over has failed: {0}")]
+    HandOver(#[from] HandOverError),
+    #[error(transparent)]
+    Credentials(#[from] CredentialsError),
+    #[error(transparent)]
+    Runtime(#[from] floorplane_runtime::StartError),
+    #[error("the control plane cannot be started ({0}): check the limits on processes and file descriptors")]
+    Control(#[from] io::Error),
+}
+
+/// The steps of a start, each on its own, so that they can be tried without serving anything.
+impl Settings {
+    pub fn check_credentials(&self) -> Result<(), StartError> {
+        self.credentials().map(drop)
+    }
+
+    pub fn listen(&self) -> Result<TcpListener, StartError> {
+        let listener =
+            TcpListener::bind(self.http).map_err(|source| StartError::Http { address: self.http, source })?;
+        socket2::SockRef::from(&listener).listen(BACKLOG)?;
+        Ok(listener)
+    }
+
+    pub fn listen_for_ng(&self) -> Result<Option<UdpSocket>, StartError> {
+        self.ng.map(|address| ng::bind(address).map_err(|source| StartError::Ng { address, source })).transpose()
+    }
+
+    /// It sends nothing.
+    pub fn check_webhook(&self) -> Result<(), StartError> {
+        self.webhook().map(drop)
+    }
+
+    /// Reads the store and changes nothing. Returns how many records it has, and each bad one with its fault. With
+    /// `runtime`, its ports must be those that the records need.
+    pub fn check_state(&self, runtime: Option<&Runtime>) -> Result<(usize, Vec<String>), StartError> {
+        let Some(state) = self.state.as_ref().filter(|state| state.directory.exists()) else {
+            return Ok((0, Vec::new()));
+        };
+        let (_directory, mut disk, Contents { records, bad, .. }) = read_state(state)?;
+        store::Store::open(&mut disk).map_err(|source| state.error(source))?;
+        runtime.iter().try_for_each(|runtime| store::check_ports(&self.ports_of(runtime), &records))?;
+        Ok((records.len(), bad.iter().map(|bad| format!("{:?}: {}", bad.key, bad.cause.escape_debug())).collect()))
+    }
+
+    pub fn start_workers(&self) -> Result<Runtime, StartError> {
+        self.start_workers_with(Inheritance::default())
+    }
+
+    pub(crate) fn start_workers_with(&self, inheritance: Inheritance) -> Result<Runtime, StartError> {
+        for (index, one) in self.media_ips.iter().enumerate() {
+            if let Some((other, cure)) =
+                self.media_ips[index + 1..].iter().find_map(|other| Some((other, one.clash(other)?)))
+            {
+                return Err(StartError::MediaIps(one.to_string(), other.to_string(), cure));
+            }
+        }
+        let config = floorplane_runtime::Config {
+            addresses: self.media_ips.iter().map(|media_ip| media_ip.bound).collect(),
+            ports: self.ports.clone(),
+            cpus: self.cpus.clone(),
+            io: self.io,
+            egress: self.egress,
+            dscp_media: self.dscp_media,
+            dscp_floor: self.dscp_floor,
+            max_talker_pps: self.max_talker_pps,
+        };
+        Ok(Runtime::start_with(&config, inheritance)?)
+    }
+
+    pub(crate) fn ports_of(&self, runtime: &Runtime) -> Ports {
+        Ports::new(self.media_ips.clone(), runtime.blocks(), runtime.links().len(), runtime.socket_buffer_bytes().0)
+    }
+
+    pub(crate) fn webhook(&self) -> Result<Option<Webhook>, StartError> {
+        self.webhook.as_ref().map(|url| Webhook::new(url).ok_or_else(|| StartError::NoTrust(url.clone()))).transpose()
+    }
+
+    pub(crate) fn credentials(&self) -> Result<Credentials, StartError> {
+        if self.token_file.is_none() && !self.http.ip().to_canonical().is_loopback() {
+            return Err(StartError::NoToken(self.http));
+        }
+        Ok(Credentials::load(self.token_file.as_deref(), self.tls.as_ref())?)
+    }
+}
+
+/// Locks the directory, and reads its store.
+pub(crate) fn read_state(state: &State) -> Result<(Directory, Disk, Contents), StartError> {
+    let directory = Directory::lock(&state.directory).map_err(|source| state.error(source))?;
+    let mut disk = Disk::new(&state.directory);
+    let contents = Contents::read(&mut disk).map_err(|source| state.error(source))?;
+    Ok((directory, disk, contents))
+}

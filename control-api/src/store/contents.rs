@@ -1,0 +1,55 @@
+//! What a store holds, read and checked.
+
+use super::{Store, StoreError, Write};
+use crate::registry::{Change, Key, Record};
+
+/// Records that could not be restored are moved below this, where they are kept and never read.
+const SET_ASIDE: &str = "set-aside/";
+/// Of more bad records than this, only the number is logged.
+const MOST_LOGGED: usize = 100;
+
+#[derive(Debug, Default)]
+pub(crate) struct Contents {
+    /// In the order of their keys.
+    pub(crate) records: Vec<Change>,
+    pub(crate) bad: Vec<BadRecord>,
+    /// How many earlier starts have set aside.
+    pub(super) set_aside: usize,
+}
+
+#[derive(Debug)]
+pub(crate) struct BadRecord {
+    pub(crate) key: String,
+    pub(crate) cause: String,
+    pub(super) value: Vec<u8>,
+}
+
+impl Contents {
+    pub(crate) fn read(store: &mut dyn Store) -> Result<Self, StoreError> {
+        let mut contents = Self::default();
+        store.read(&mut |text, value| {
+            if text.starts_with(SET_ASIDE) {
+                contents.set_aside += 1;
+                return;
+            }
+            let key = Key::parse(text).ok_or_else(|| "its key names no resource".to_owned());
+            match key.and_then(|key| Ok((Some(Record::read(&key, value)?), key))) {
+                Ok((record, key)) => contents.records.push((key, record)),
+                Err(cause) => contents.bad.push(BadRecord { key: text.into(), cause, value: value.into() }),
+            }
+        })?;
+        contents.records.sort_by(|(one, _), (other, _)| one.cmp(other));
+        Ok(contents)
+    }
+}
+
+/// Reports each, and returns the writes that move it. `earlier` have been set aside before.
+pub(super) fn set_aside(bad: Vec<BadRecord>, earlier: usize) -> Vec<Write> {
+    for BadRecord { key, cause, .. } in bad.iter().take(MOST_LOGGED) {
+        tracing::error!(record = ?key, ?cause, "a stored record cannot be restored, and is set aside");
+    }
+    let moved = bad.into_iter().zip(earlier..).flat_map(|(BadRecord { key, value, .. }, number)| {
+        [(format!("{SET_ASIDE}{number}/{key}"), Some(value)), (key, None)]
+    });
+    moved.collect()
+}

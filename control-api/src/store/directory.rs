@@ -1,0 +1,77 @@
+//! The state directory. Whoever holds its lock may use what is in it.
+
+use std::fs::{DirBuilder, File, Permissions};
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use rustix::fs::{FlockOperation, flock};
+use rustix::io::Errno;
+
+use super::StoreError;
+
+const DOOR: &str = "take-over.sock";
+/// A process that was killed holds the lock until the kernel has taken it down.
+const RETRY_FOR: Duration = Duration::from_secs(1);
+
+/// The lock is on the directory itself. It goes with the descriptor, so it passes to a new process without a gap.
+#[derive(Debug)]
+pub(crate) struct Directory(File);
+
+impl Directory {
+    /// Makes it if it is missing.
+    pub(crate) fn lock(path: &Path) -> Result<Self, StoreError> {
+        if !path.exists() {
+            DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+            _ = File::open(path.join("..")).and_then(|parent| parent.sync_all());
+        }
+        let (directory, began) = (Self::open(path)?, Instant::now());
+        loop {
+            match flock(&directory.0, FlockOperation::NonBlockingLockExclusive) {
+                Ok(()) => return Ok(directory),
+                Err(Errno::WOULDBLOCK) if began.elapsed() < RETRY_FOR => std::thread::sleep(RETRY_FOR / 100),
+                Err(Errno::WOULDBLOCK) => return Err(StoreError::Locked),
+                Err(errno) => return Err(StoreError::Io(errno.into())),
+            }
+        }
+    }
+
+    /// Opens the door on which a new process knocks to take over.
+    pub(crate) fn listen(&self, path: &Path) -> io::Result<UnixListener> {
+        let door = self.door(path);
+        _ = std::fs::remove_file(&door);
+        let listener = UnixListener::bind(&door)?;
+        std::fs::set_permissions(&door, Permissions::from_mode(0o600))?;
+        Ok(listener)
+    }
+
+    pub(crate) fn knock(path: &Path) -> io::Result<UnixStream> {
+        UnixStream::connect(Self::open(path)?.door(path))
+    }
+
+    fn open(path: &Path) -> io::Result<Self> {
+        let directory = File::open(path)?;
+        if directory.metadata()?.is_dir() { Ok(Self(directory)) } else { Err(Errno::NOTDIR.into()) }
+    }
+
+    /// A socket's address has room for only 107 bytes.
+    fn door(&self, path: &Path) -> PathBuf {
+        let plain = Some(path.join(DOOR)).filter(|door| door.as_os_str().len() < 108);
+        plain.unwrap_or_else(|| format!("/proc/self/fd/{}/{DOOR}", self.0.as_raw_fd()).into())
+    }
+}
+
+impl AsFd for Directory {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+impl From<OwnedFd> for Directory {
+    fn from(locked: OwnedFd) -> Self {
+        Self(locked.into())
+    }
+}

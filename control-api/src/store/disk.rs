@@ -1,0 +1,228 @@
+//! The store on this host: one redb file with one table.
+
+use std::cell::Cell;
+use std::fs::{File, OpenOptions};
+use std::io;
+use std::os::unix::fs::OpenOptionsExt;
+use std::panic::{self, AssertUnwindSafe};
+use std::path::{Path, PathBuf};
+use std::sync::Once;
+
+use redb::{Database, ReadableTable, TableDefinition};
+
+use super::held::HeldFile;
+use super::{FORMAT, Store, StoreError, Write};
+
+const FILE: &str = "calls.redb";
+const RECORDS: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("records");
+const FORMAT_KEY: &str = "format";
+/// It is read once, at the start, and the kernel has a cache too.
+const CACHE_BYTES: usize = 16 << 20;
+
+#[derive(Debug)]
+pub(crate) struct Disk {
+    path: PathBuf,
+    /// redb takes nothing more after an error, so this is then opened anew.
+    open: Option<(Database, HeldFile)>,
+}
+
+/// redb's own, boxed for its size.
+struct Failure(Box<redb::Error>);
+
+impl Disk {
+    /// The caller holds the directory's lock.
+    pub(crate) fn new(directory: &Path) -> Self {
+        Self { path: directory.join(FILE), open: None }
+    }
+
+    /// `None` if there is no file. With `verify`, every page is checked against its checksum.
+    fn database(&mut self, verify: bool) -> Result<Option<&(Database, HeldFile)>, StoreError> {
+        if self.open.is_none() {
+            let file = match HeldFile::open(&self.path) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+                file => file?,
+            };
+            let (database, format) = self.guarded(|| {
+                let mut database = builder().create_with_backend(file.clone())?;
+                if verify {
+                    database.check_integrity()?;
+                }
+                let format = database.begin_read()?.open_table(RECORDS)?.get(FORMAT_KEY)?;
+                Ok((database, format.and_then(|format| serde_json::from_slice(format.value()).ok())))
+            })?;
+            match format {
+                None => return Err(self.damaged("it has no format version".into())),
+                Some(newer) if newer > FORMAT => return Err(StoreError::Newer(newer)),
+                Some(_) => self.open = Some((database, file)),
+            }
+        }
+        Ok(self.open.as_ref())
+    }
+
+    /// Under another name first, so that a file of this name is always a whole store.
+    fn create(&self) -> Result<(), StoreError> {
+        let new = self.path.with_extension("new");
+        let file = OpenOptions::new().read(true).write(true).create(true).truncate(true).mode(0o600).open(&new)?;
+        self.guarded(|| write(&builder().create_file(file)?, &[(FORMAT_KEY.into(), Some(FORMAT.to_string().into()))]))?;
+        std::fs::rename(new, &self.path)?;
+        Ok(File::open(self.path.parent().expect("the file is in a directory"))?.sync_all()?)
+    }
+
+    /// redb meets some kinds of damage with a panic.
+    fn guarded<T>(&self, work: impl FnOnce() -> Result<T, Failure>) -> Result<T, StoreError> {
+        let outcome = quietly(work).ok_or_else(|| self.damaged("its pages do not fit together".into()))?;
+        outcome.map_err(|Failure(error)| match *error {
+            redb::Error::Io(error) if error.raw_os_error().is_some() => error.into(),
+            redb::Error::Io(_) => self.damaged("it is cut short, or is no store".into()),
+            redb::Error::TableDoesNotExist(_) => self.damaged("it has no records".into()),
+            error => self.damaged(error.to_string()),
+        })
+    }
+
+    fn damaged(&self, cause: String) -> StoreError {
+        StoreError::Damaged { file: self.path.clone(), cause }
+    }
+
+    fn try_commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
+        let Some((_, file)) = self.database(false)? else { return self.create().and(Err(StoreError::Empty)) };
+        match file.release() {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return self.create().and(Err(StoreError::Empty)),
+            released => released?,
+        }
+        self.open.iter().try_for_each(|(database, _)| self.guarded(|| write(database, writes)))
+    }
+}
+
+impl Store for Disk {
+    fn open(&mut self) -> Result<(), StoreError> {
+        if self.database(false)?.is_some() {
+            OpenOptions::new().write(true).open(&self.path)?;
+        }
+        Ok(())
+    }
+
+    fn read(&mut self, each: &mut dyn FnMut(&str, &[u8])) -> Result<(), StoreError> {
+        self.database(true)?;
+        let Some((database, _)) = &self.open else { return Ok(()) };
+        self.guarded(|| {
+            for entry in database.begin_read()?.open_table(RECORDS)?.iter()? {
+                let (key, value) = entry?;
+                if key.value() != FORMAT_KEY {
+                    each(key.value(), value.value());
+                }
+            }
+            Ok(())
+        })
+    }
+
+    fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
+        self.try_commit(writes).inspect_err(|_| self.close())
+    }
+
+    fn close(&mut self) {
+        quietly(|| self.open = None);
+    }
+}
+
+impl Drop for Disk {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+impl<E: Into<redb::Error>> From<E> for Failure {
+    fn from(error: E) -> Self {
+        Self(Box::new(error.into()))
+    }
+}
+
+fn builder() -> redb::Builder {
+    let mut builder = redb::Builder::new();
+    // The format that later versions of redb read.
+    builder.create_with_file_format_v3(true).set_cache_size(CACHE_BYTES);
+    builder
+}
+
+fn write(database: &Database, writes: &[Write]) -> Result<(), Failure> {
+    let mut transaction = database.begin_write()?;
+    // Or damage to the last commit would be taken for a crash in the middle of it, and that commit silently dropped.
+    transaction.set_two_phase_commit(true);
+    let mut table = transaction.open_table(RECORDS)?;
+    for (key, value) in writes {
+        match value {
+            Some(value) => drop(table.insert(key.as_str(), value.as_slice())?),
+            None => drop(table.remove(key.as_str())?),
+        }
+    }
+    drop(table);
+    Ok(transaction.commit()?)
+}
+
+/// `None` after a panic, which is not printed.
+fn quietly<T>(work: impl FnOnce() -> T) -> Option<T> {
+    thread_local!(static QUIET: Cell<bool> = const { Cell::new(false) });
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let usual = panic::take_hook();
+        panic::set_hook(Box::new(move |panic| {
+            if !QUIET.get() {
+                usual(panic);
+            }
+        }));
+    });
+    let was_quiet = QUIET.replace(true);
+    let outcome = panic::catch_unwind(AssertUnwindSafe(work));
+    QUIET.set(was_quiet);
+    outcome.ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn records(directory: &Path) -> Result<Vec<Write>, StoreError> {
+        let mut records = Vec::new();
+        Disk::new(directory).read(&mut |key, value| records.push((key.into(), Some(value.into())))).map(|()| records)
+    }
+
+    /// The file as a crash leaves it and as a stop does, and what is in it.
+    fn files() -> ([Vec<u8>; 2], Vec<Write>) {
+        let directory = tempfile::tempdir().unwrap();
+        let (mut disk, path) = (Disk::new(directory.path()), directory.path().join(FILE));
+        let written: Vec<Write> = (100..400).map(|n| (format!("key {n}"), Some(vec![n as u8 | 1; 150]))).collect();
+        assert!(matches!(disk.commit(&written), Err(StoreError::Empty)));
+        written.chunks(100).for_each(|commit| disk.commit(commit).unwrap());
+        let crashed = std::fs::read(&path).unwrap();
+        disk.close();
+        ([crashed, std::fs::read(&path).unwrap()], written)
+    }
+
+    #[test]
+    fn damage_is_harmless_or_refused_and_never_touched() {
+        let (files, written) = files();
+        let directory = tempfile::tempdir().unwrap();
+        let damage = (0..2_usize, any::<prop::sample::Index>(), 1..=255_u8, 0..8_u8);
+        let refused = Cell::new(0);
+        proptest!(crate::seeded(300), |((which, place, bits, kind) in damage)| {
+            let mut bytes = files[which].clone();
+            let used: Vec<_> = (0..bytes.len()).filter(|&at| bytes[at] != 0).collect();
+            match kind {
+                0 => bytes.truncate(*place.get(&used)),
+                1 => bytes[place.index(320)] ^= bits,
+                2 => bytes[place.get(&used) / 4096 * 4096..][..4096].fill(bits),
+                _ => bytes[*place.get(&used)] ^= bits,
+            }
+            std::fs::write(directory.path().join(FILE), &bytes).unwrap();
+
+            match records(directory.path()) {
+                Ok(found) => prop_assert!(found == written, "{} records were read", found.len()),
+                Err(StoreError::Damaged { .. }) => refused.set(refused.get() + 1),
+                Err(other) => prop_assert!(false, "{other}"),
+            }
+            prop_assert!(std::fs::read(directory.path().join(FILE)).unwrap() == bytes);
+        });
+        assert!(refused.get() > 100);
+    }
+}

@@ -1,0 +1,164 @@
+//! Commits the journal's rounds, one at a time. Whatever changes during a commit shares the next.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use floorplane_runtime::Distribution;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OwnedMutexGuard};
+use tokio::time::timeout;
+
+use super::{Store, StoreError, Write};
+use crate::control::Control;
+use crate::registry::{Change, Registry};
+
+/// Between attempts while the store is down. It is also the longest that a change waits if nobody waits for it.
+const RETRY_EVERY: Duration = Duration::from_secs(1);
+/// A commit that takes longer than this, and so much more for each record, counts as failed. A SIP proxy gives up
+/// after five seconds.
+const STALL: (Duration, Duration) = (Duration::from_secs(2), Duration::from_micros(200));
+
+#[derive(Debug)]
+pub(crate) struct Keeper {
+    slot: Arc<tokio::sync::Mutex<Slot>>,
+    pub(crate) due: Arc<Notify>,
+    pub(crate) totals: Mutex<Totals>,
+}
+
+#[derive(Debug)]
+struct Slot {
+    /// `None` once it is another process's, or the node is stopping.
+    store: Option<Box<dyn Store>>,
+    /// They go ahead of the next commit.
+    first: Vec<Write>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Totals {
+    /// Of those that ended well.
+    pub(crate) commits: Distribution,
+    pub(crate) failures: u64,
+    pub(crate) set_aside: usize,
+}
+
+/// While it lasts, nothing is committed.
+#[derive(Debug)]
+pub(crate) struct Held(OwnedMutexGuard<Slot>);
+
+impl Keeper {
+    pub(crate) fn new(store: Box<dyn Store>) -> Self {
+        let slot = Arc::new(Slot { store: Some(store), first: Vec::new() }.into());
+        Self { slot, due: Arc::default(), totals: Mutex::default() }
+    }
+
+    pub(crate) async fn run(self: Arc<Self>, control: Arc<Control>) {
+        loop {
+            _ = timeout(RETRY_EVERY, self.due.notified()).await;
+            while self.save(&control, self.hold().await).await.1.is_err() {
+                tokio::time::sleep(RETRY_EVERY).await;
+            }
+        }
+    }
+
+    /// Waits for the commit that is under way.
+    pub(crate) async fn hold(&self) -> Held {
+        Held(self.slot.clone().lock_owned().await)
+    }
+
+    /// Saves what it can, and closes the store until the next commit.
+    pub(crate) async fn close(&self, control: &Control) -> Held {
+        let (held, _) = self.save(control, self.hold().await).await;
+        held.with_store(|store, _| store.close()).await.0
+    }
+
+    pub(super) async fn save(&self, control: &Control, held: Held) -> (Held, Result<(), StoreError>) {
+        let Some(changes) = held.0.store.as_ref().and_then(|_| control.registry().begin_commit()) else {
+            return (held, Ok(()));
+        };
+        let began = Instant::now();
+        let (mut held, mut outcome) = self.commit(control, held, changes).await;
+        if matches!(outcome, Err(StoreError::Empty)) {
+            let everything = control.registry().all_records();
+            (held, outcome) = self.commit(control, held, everything).await;
+        }
+        match &outcome {
+            Ok(()) => self.totals.lock().commits.record(began.elapsed()),
+            Err(error) => self.has_failed(&mut control.registry(), error),
+        }
+        let mut registry = control.registry();
+        let is_back = outcome.is_ok() && registry.store_is_up() == Some(false);
+        registry.end_commit(outcome.is_ok());
+        drop(registry);
+        if is_back {
+            tracing::info!("the store can be written again");
+        }
+        (held, outcome)
+    }
+
+    async fn commit(&self, control: &Control, held: Held, changes: Vec<Change>) -> (Held, Result<(), StoreError>) {
+        let limit = STALL.0 + STALL.1 * changes.len() as u32;
+        let mut commit = std::pin::pin!(held.with_store(move |store, first| {
+            let writes: Vec<_> = first.iter().cloned().chain(changes.into_iter().map(encode)).collect();
+            store.commit(&writes).inspect(|()| first.clear())
+        }));
+        let (held, outcome) = match timeout(limit, &mut commit).await {
+            Ok(ended) => ended,
+            Err(_) => {
+                self.has_failed(&mut control.registry(), &format_args!("a commit has taken over {limit:.1?}"));
+                commit.await
+            }
+        };
+        (held, outcome.expect("a commit begins only with a store"))
+    }
+
+    fn has_failed(&self, registry: &mut Registry, cause: &dyn std::fmt::Display) {
+        self.totals.lock().failures += 1;
+        if registry.store_is_up() == Some(true) {
+            tracing::error!(%cause, "the store cannot be written: calls go on, and changes follow --store-down");
+        }
+        registry.store_has_failed();
+    }
+}
+
+impl Held {
+    /// Makes sure that the store can be used.
+    pub(crate) async fn open(self) -> Result<(), StoreError> {
+        self.with_store(|store, _| store.open()).await.1.unwrap_or(Ok(()))
+    }
+
+    /// For good. The store must have been closed.
+    pub(crate) fn let_go(mut self) {
+        self.0.store = None;
+    }
+
+    pub(super) fn write_first(&mut self, writes: Vec<Write>) {
+        self.0.first = writes;
+    }
+
+    /// On a thread that may block.
+    async fn with_store<T: Send + 'static>(
+        mut self,
+        work: impl FnOnce(&mut dyn Store, &mut Vec<Write>) -> T + Send + 'static,
+    ) -> (Self, Option<T>) {
+        let work = move || {
+            let Slot { store, first } = &mut *self.0;
+            let outcome = store.as_mut().map(|store| work(&mut **store, first));
+            (self, outcome)
+        };
+        match tokio::task::spawn_blocking(work).await {
+            Ok(ended) => ended,
+            Err(stopping) if stopping.is_cancelled() => std::future::pending().await,
+            // A node that seemed to save and did not would lose more than a restart does.
+            Err(_) => std::process::abort(),
+        }
+    }
+}
+
+fn encode((key, record): Change) -> Write {
+    let value = record.map(|record| {
+        let mut json = Vec::with_capacity(256);
+        record.write(&mut json);
+        json
+    });
+    (key.to_string(), value)
+}

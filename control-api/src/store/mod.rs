@@ -1,0 +1,91 @@
+//! Where calls are kept across restarts: records under keys, written in atomic commits.
+//!
+//! ```text
+//! request ─► registry ─journal─► keeper ─commit─► Store (redb, in the state directory)
+//! start   ◄─ restore ◄─ contents ◄──────── read ──┘
+//! ```
+
+mod contents;
+mod directory;
+mod disk;
+mod held;
+mod keeper;
+mod restore;
+
+use std::fmt::Debug;
+use std::io;
+use std::path::PathBuf;
+
+pub(crate) use contents::Contents;
+pub(crate) use directory::Directory;
+pub(crate) use disk::Disk;
+pub(crate) use keeper::{Held, Keeper, Totals};
+pub(crate) use restore::{adopt, check_ports, restore};
+
+use crate::StartError;
+
+/// The version of the keys and records. This version reads it and every earlier one.
+pub(crate) const FORMAT: u32 = 1;
+
+/// A value for a key, or `None` to delete it.
+pub(crate) type Write = (String, Option<Vec<u8>>);
+
+/// Each method may block.
+pub(crate) trait Store: Debug + Send {
+    /// Makes sure that it can be used, and changes nothing. The others do that too, as need be.
+    fn open(&mut self) -> Result<(), StoreError>;
+
+    /// Hands over every record, and changes nothing.
+    fn read(&mut self, each: &mut dyn FnMut(&str, &[u8])) -> Result<(), StoreError>;
+
+    /// All of the writes, in order, or none. After an error it may be either.
+    fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError>;
+
+    /// Lets another process open it.
+    fn close(&mut self);
+}
+
+/// `--state`, with what belongs to it.
+#[derive(Clone, Debug)]
+pub struct State {
+    pub directory: PathBuf,
+    pub store_down: StoreDown,
+    /// The options that a process which takes over starts from, as flags.
+    pub options: Vec<String>,
+}
+
+impl State {
+    pub(crate) fn error(&self, source: StoreError) -> StartError {
+        StartError::State { directory: self.directory.clone(), source }
+    }
+}
+
+/// What becomes of a change while the store cannot be written.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum StoreDown {
+    #[default]
+    Accept,
+    Refuse,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StoreError {
+    #[error("another floorplane process is using it: stop that, or give --take-over to replace it")]
+    Locked,
+    #[error(
+        "it has format {0}, from a newer version, and this one reads up to format {FORMAT}: run that version, \
+         or give another directory. It was left untouched"
+    )]
+    Newer(u32),
+    #[error(
+        "{} is damaged ({cause}): put a copy in its place, or move it away to start without calls. It was left untouched",
+        .file.display()
+    )]
+    Damaged { file: PathBuf, cause: String },
+    /// The commit was not made. The next finds a store with no records.
+    #[error("it is empty")]
+    Empty,
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}

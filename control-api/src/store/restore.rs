@@ -1,0 +1,94 @@
+//! Bringing the calls back from what was read.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use floorplane_runtime::Command;
+
+use super::contents::{BadRecord, set_aside};
+use super::{Contents, Keeper, State};
+use crate::StartError;
+use crate::control::{Control, Cork};
+use crate::ports::Ports;
+use crate::problem::Problem;
+use crate::registry::{Change, Key, Occasion, Registry};
+
+/// The workers apply so many while the next are prepared, which bounds the memory that commands take.
+const PER_STEP: usize = 256;
+
+pub(crate) async fn restore(
+    control: &Arc<Control>,
+    keeper: &Keeper,
+    state: &State,
+    Contents { records, mut bad, set_aside: earlier }: Contents,
+) -> Result<(), StartError> {
+    check_ports(&control.registry().ports, &records)?;
+    let is_new = records.is_empty() && bad.is_empty();
+    for (index, problem) in adopt(control, &records, Occasion::Restart).await {
+        let ((key, record), mut value) = (&records[index], Vec::new());
+        record.iter().for_each(|record| record.write(&mut value));
+        bad.push(BadRecord { key: key.to_string(), cause: problem.detail().into(), value });
+    }
+    drop(records);
+
+    let (lost, mut held) = (bad.len(), keeper.hold().await);
+    keeper.totals.lock().set_aside = earlier + lost;
+    held.write_first(set_aside(bad, earlier));
+    if !is_new {
+        control.registry().count_restart(lost > 0);
+    }
+    control.registry().start_journal(state.store_down, keeper.due.clone(), BTreeSet::from([Key::Node]));
+    // Calls that have come back are served even if the disk is failing.
+    if let (_, Err(source)) = keeper.save(control, held).await
+        && is_new
+    {
+        return Err(state.error(source));
+    }
+
+    let calls = control.registry().calls_to_wake();
+    in_steps(control, calls.len(), |registry, index| registry.recall_subchannels(&calls[index])).await;
+    in_steps(control, calls.len(), |registry, index| registry.wake(&calls[index])).await;
+    if !is_new {
+        let size = control.registry().size();
+        let (legs, sessions, bearers) = (size.legs, size.sessions, size.bearers);
+        tracing::info!(calls = size.calls, legs, sessions, bearers, set_aside = lost, "restored");
+        // Among them, the end of every burst.
+        control.events.publish_loss();
+    }
+    Ok(())
+}
+
+/// Clients send to the ports that they were told, so a call cannot come back on others.
+pub(crate) fn check_ports(ports: &Ports, changes: &[Change]) -> Result<(), StartError> {
+    let mut needed = changes.iter().filter_map(|(key, record)| Some((key, record.as_ref()?.local()?)));
+    let lacking = needed.find(|&(_, local)| ports.find_announced(local, None).is_none());
+    lacking.map_or(Ok(()), |(key, local)| Err(StartError::PortLacking { record: key.to_string(), local }))
+}
+
+/// Returns once the workers have them all, with the index of each that was refused.
+pub(crate) async fn adopt(control: &Arc<Control>, changes: &[Change], occasion: Occasion) -> Vec<(usize, Problem)> {
+    let mut refused = Vec::new();
+    control.registry().make_way(changes, occasion);
+    in_steps(control, changes.len(), |registry, index| {
+        refused.extend(registry.adopt(&changes[index..], occasion).err().map(|problem| (index, problem)));
+    })
+    .await;
+    refused
+}
+
+async fn in_steps(control: &Arc<Control>, count: usize, mut each: impl FnMut(&mut Registry, usize)) {
+    let mut applied = None;
+    for start in (0..count).step_by(PER_STEP) {
+        let step = {
+            let (_cork, mut registry) = (Cork::new(control), control.registry());
+            (start..count.min(start + PER_STEP)).for_each(|index| each(&mut registry, index));
+            registry.workers.tell_all(|| Command::Nothing)
+        };
+        if let Some(earlier) = applied.replace(step) {
+            earlier.done().await;
+        }
+    }
+    if let Some(last) = applied {
+        last.done().await;
+    }
+}

@@ -1,0 +1,58 @@
+//! What packets and time have made of a leg, for a [hand-over](crate::engine::hand_over).
+
+use serde::{Deserialize, Serialize};
+
+use super::Leg;
+use super::paths::LivePaths;
+use super::reception::Reception;
+use super::session::LiveSession;
+use crate::{Instant, Traffic};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct LiveLeg {
+    sent: [Traffic; 2],
+    received: [Traffic; 2],
+    reports_sent: u32,
+    reports_received: u32,
+    dropped: u64,
+    media_stopped: bool,
+    paced_until: Instant,
+    paths: LivePaths,
+    reception: Option<Reception>,
+    /// When it was last active, and until when its expiry is not reported again.
+    expiry: Option<(Instant, Instant)>,
+    session: Option<LiveSession>,
+}
+
+impl Leg {
+    pub(crate) fn live(&self) -> LiveLeg {
+        let Self { sent, received, reports_sent, reports_received, dropped, media_stopped, paced_until, .. } = *self;
+        LiveLeg {
+            sent,
+            received,
+            reports_sent,
+            reports_received,
+            dropped,
+            media_stopped,
+            paced_until,
+            paths: self.paths.live(),
+            reception: self.reception.has_started().then_some(self.reception),
+            expiry: self.expiry.as_ref().map(|expiry| (expiry.last_active, expiry.quiet_until)),
+            session: self.session.as_ref().map(|session| session.live()),
+        }
+    }
+
+    pub(crate) fn go_on(&mut self, live: LiveLeg) {
+        (self.sent, self.received, self.dropped) = (live.sent, live.received, live.dropped);
+        (self.reports_sent, self.reports_received) = (live.reports_sent, live.reports_received);
+        (self.media_stopped, self.paced_until) = (live.media_stopped, live.paced_until);
+        self.paths.go_on(live.paths);
+        self.reception = live.reception.unwrap_or_default();
+        if let Some((expiry, times)) = self.expiry.as_mut().zip(live.expiry) {
+            (expiry.last_active, expiry.quiet_until) = times;
+        }
+        if let Some((session, live)) = self.session.as_mut().zip(live.session) {
+            session.go_on(live);
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! What one process leaves to the next: its sockets after a hand-over, and otherwise the need for its ports.
+
+use std::collections::{BTreeSet, HashMap};
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+
+use socket2::Socket;
+
+use crate::pool::{BEARER_SOCKETS, Sockets};
+
+#[derive(Debug, Default)]
+pub struct Inheritance {
+    /// Media ports that stored legs have. A start waits longer for those to be free.
+    pub needed_ports: BTreeSet<u16>,
+    /// Those of a process that is still serving. With any, the workers start paused.
+    pub pool: Vec<OwnedFd>,
+    /// In the order of [`Bequest::bearers`]. They are kept so that a BM-SC goes on seeing the same source ports.
+    pub bearers: Vec<OwnedFd>,
+}
+
+/// A running node's sockets. It keeps them open.
+#[derive(Clone, Debug)]
+pub struct Bequest(pub(crate) Vec<Arc<Sockets>>);
+
+impl Inheritance {
+    /// The needed ports, the pool by address, and each worker's sockets for bearers.
+    pub(crate) fn into_parts(
+        self,
+    ) -> (BTreeSet<u16>, HashMap<SocketAddr, Socket>, impl Iterator<Item = [Socket; BEARER_SOCKETS]>) {
+        let by_address = |socket: Socket| Some((socket.local_addr().ok()?.as_socket()?, socket));
+        let pool = self.pool.into_iter().map(Socket::from).filter_map(by_address).collect();
+        let mut bearers = self.bearers.into_iter().map(Socket::from);
+        let next = move || bearers.by_ref().take(BEARER_SOCKETS).collect::<Vec<_>>().try_into().ok();
+        (self.needed_ports, pool, std::iter::from_fn(next))
+    }
+}
+
+impl Bequest {
+    pub fn pool(&self) -> Vec<BorrowedFd<'_>> {
+        self.0.iter().flat_map(|sockets| &sockets.pool).map(AsFd::as_fd).collect()
+    }
+
+    pub fn bearers(&self) -> Vec<BorrowedFd<'_>> {
+        self.0.iter().flat_map(|sockets| &sockets.bearers).map(AsFd::as_fd).collect()
+    }
+}
