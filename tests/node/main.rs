@@ -37,6 +37,7 @@ mod sdp;
 mod sessions;
 mod spanning;
 mod start;
+mod state;
 mod switching;
 mod transport;
 mod webhook;

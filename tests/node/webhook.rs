@@ -21,10 +21,14 @@ struct Post {
 
 impl Receiver {
     fn start() -> (Self, Node) {
+        Self::start_with(&[])
+    }
+
+    fn start_with(options: &[(&str, &str)]) -> (Self, Node) {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         listener.set_nonblocking(true).unwrap();
         let url = format!("http://{}/events?key=secret", listener.local_addr().unwrap());
-        (Self { listener, connection: None }, Node::start_with(&[("--webhook", &url)]))
+        (Self { listener, connection: None }, Node::start_with(&[&[("--webhook", &*url)], options].concat()))
     }
 
     fn next(&mut self) -> Post {
@@ -163,4 +167,27 @@ fn a_bad_url_is_refused() {
     for url in ["127.0.0.1:9", "ftp://127.0.0.1/", "http://a:b@127.0.0.1:9/", "http://127.0.0.1:99999/", "http:///x"] {
         Process::run(&mut command("check", &[("--webhook", url)])).assert_refused(&["--webhook"]);
     }
+}
+
+#[test]
+fn no_event_is_lost_or_posted_twice_in_a_take_over() {
+    let state = tempfile::tempdir().unwrap();
+    let (mut receiver, mut node) = Receiver::start_with(&[("--state", state.path().to_str().unwrap())]);
+    let [alice, bob] = node.call("fire", json!({})).members(["alice", "bob"]);
+    alice.burst(&[&bob]);
+    let first = receiver.next();
+
+    let mut old = node.replace(node.start_again(&[], &["--take-over"]));
+    wait_until("the hand-over", || old.stderr().contains("stopping"));
+    bob.take_floor(&[&alice]);
+    receiver.reply(200);
+    old.succeed();
+
+    let rest = [(); 3].map(|()| receiver.take());
+    assert_eq!(rest.each_ref().map(|post| &post.event["type"]), ["floor.released", "floor.idle", "floor.granted"]);
+    assert_eq!(rest[2].headers["floorplane-boot-id"], first.headers["floorplane-boot-id"]);
+
+    node.kill_and_restart();
+    receiver.connection = None;
+    assert_eq!(receiver.take().event["type"], "events.lost");
 }

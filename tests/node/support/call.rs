@@ -25,9 +25,13 @@ impl Node {
             },
             "counters": {"c7": 1, "c17": 0, "c20": 1},
         });
-        let path = format!("/v1/calls/{id}");
-        self.api.put(&path, merged(steady, settings)).expect(201);
-        Call { path, ip: own_loopback(), node: self, id: id.into() }
+        let call = self.existing_call(id);
+        self.api.put(&call.path, merged(steady, settings)).expect(201);
+        call
+    }
+
+    pub(crate) fn existing_call(&self, id: &str) -> Call<'_> {
+        Call { path: format!("/v1/calls/{id}"), ip: own_loopback(), node: self, id: id.into() }
     }
 }
 

@@ -34,6 +34,18 @@ pub(crate) fn isolated<T: Send>(test: impl FnOnce() -> T + Send) -> T {
     })
 }
 
+/// Runs `test` in a new mount namespace, so that what it mounts is gone with it.
+#[expect(unsafe_code)]
+pub(crate) fn with_own_mounts(test: impl FnOnce() + Send) {
+    on_own_thread(|| {
+        // SAFETY: no pointer is passed, and the descriptor table stays shared with the other threads.
+        let result = unsafe { libc::unshare(libc::CLONE_NEWNS) };
+        assert_eq!(result, 0, "this test needs root, to mount ({}): use tests/run", io::Error::last_os_error());
+        Process::output(tool("mount").args(["--make-rprivate", "/"]));
+        test();
+    });
+}
+
 #[track_caller]
 pub(crate) fn ip(arguments: &str) -> String {
     Process::output(tool("ip").args(arguments.split(' ')))

@@ -28,6 +28,17 @@ impl Api {
 
     #[track_caller]
     pub(crate) fn send(&self, method: &str, path: &str, headers: &[(&str, &str)], body: &[u8]) -> Response {
+        self.try_send(method, path, headers, body).unwrap_or_else(|error| panic!("{error}"))
+    }
+
+    /// An error is for a request that got no whole reply.
+    pub(crate) fn try_send(
+        &self,
+        method: &str,
+        path: &str,
+        headers: &[(&str, &str)],
+        body: &[u8],
+    ) -> Result<Response, String> {
         let start = Request::builder().method(method).uri(format!("{}{path}", self.url));
         let head = headers.iter().fold(start, |head, &(name, value)| head.header(name, value));
         let outcome = match method {
@@ -36,13 +47,10 @@ impl Api {
             _ => self.agent.run(head.header("Content-Type", "application/json").body(body).unwrap()),
         };
         let request = format!("{method} {path} {:.200}", String::from_utf8_lossy(body));
-        let (head, mut body) = outcome.unwrap_or_else(|error| panic!("{request}: {error}")).into_parts();
-        Response {
-            status: head.status.as_u16(),
-            text: body.with_config().read_to_string().unwrap(),
-            headers: head.headers,
-            request,
-        }
+        let failed = |error: ureq::Error| format!("{request}: {error}");
+        let (head, mut body) = outcome.map_err(failed)?.into_parts();
+        let text = body.with_config().read_to_string().map_err(failed)?;
+        Ok(Response { status: head.status.as_u16(), text, headers: head.headers, request })
     }
 
     pub(crate) fn get(&self, path: &str) -> Response {
@@ -137,6 +145,13 @@ impl Events {
         assert!(id > self.last_id, "the id {id} follows {}", self.last_id);
         self.last_id = id;
         data.unwrap()
+    }
+
+    /// Reads a stream that has no more events to its end. Returns the id from which to resume.
+    pub(crate) fn end(self) -> u64 {
+        let lines: Vec<_> = self.reader.lines().map(Result::unwrap).collect();
+        assert!(lines.iter().all(|line| !line.starts_with("data")), "{lines:?}");
+        lines.iter().find_map(|line| line.strip_prefix("id:")?.trim().parse().ok()).expect("a last id")
     }
 
     /// Skips to the next event of this type.

@@ -102,8 +102,10 @@ impl Drop for Node {
         if self.veth.is_some() && !std::thread::panicking() && self.process.status().is_none() {
             wait_until("all media to be counted as sent by AF_XDP", || {
                 let media = |name| self.metric(name, "channel=\"media\"");
-                assert_eq!(self.metric("xdp_fallbacks_total", ""), 0, "copies that went by socket");
-                self.metric("xdp_packets_sent_total", "") + media("bearer_packets_sent_total")
+                // After a take-over, until the old process has let go.
+                let early = self.metric("xdp_fallbacks_total", "reason=\"queue\"");
+                assert_eq!(self.metric("xdp_fallbacks_total", ""), early, "copies that went by socket");
+                self.metric("xdp_packets_sent_total", "") + early + media("bearer_packets_sent_total")
                     == media("packets_sent_total")
             });
         }
@@ -122,18 +124,54 @@ impl Node {
 
     pub(crate) fn spawn(mut command: Command) -> Self {
         command.args(["--log-format", "json"]);
-        let (process, ready, api) = launch(&mut command);
+        let mut process = Process::spawn(&mut command);
+        let (ready, api) = await_ready(&mut process);
         Self { api, process, ready, command, _binary: None, veth: None }
     }
 
     /// Kills it, and starts another with the same options as soon as it is gone.
     pub(crate) fn kill_and_restart(&mut self) {
+        self.kill();
+        self.restart(&[]);
+    }
+
+    pub(crate) fn kill(&mut self) {
         self.process.signal(Signal::KILL);
         self.process.finish();
-        (self.process, self.ready, self.api) = match &self.veth {
-            Some(veth) => veth.near.enter(|| launch(&mut self.command)),
-            None => launch(&mut self.command),
-        };
+    }
+
+    /// For one that has ended. `options` replace its own.
+    pub(crate) fn restart(&mut self, options: &[(&str, &str)]) {
+        self.replace(self.start_again(options, &[]));
+    }
+
+    /// Starts a process with its options, changed by `options` and followed by `more`.
+    pub(crate) fn start_again(&self, options: &[(&str, &str)], more: &[&str]) -> Process {
+        let mut words: Vec<_> = self.command.get_args().map(|word| word.to_str().unwrap()).collect();
+        for &(flag, value) in options {
+            match words.iter().position(|&word| word == flag) {
+                Some(at) => words[at + 1] = value,
+                None => words.extend([flag, value]),
+            }
+        }
+        let mut command = without_options(Command::new(self.command.get_program()));
+        command.args(words).args(more).current_dir("/");
+        command.envs(self.command.get_envs().filter_map(|(name, value)| Some((name, value?))));
+        match &self.veth {
+            Some(veth) => veth.near.enter(|| Process::spawn(&mut command)),
+            None => Process::spawn(&mut command),
+        }
+    }
+
+    /// Waits until `process` is ready, and returns the one whose place it has taken.
+    pub(crate) fn replace(&mut self, mut process: Process) -> Process {
+        (self.ready, self.api) = await_ready(&mut process);
+        std::mem::replace(&mut self.process, process)
+    }
+
+    /// Returns when the old process has exited, with 0.
+    pub(crate) fn take_over(&mut self, options: &[(&str, &str)]) {
+        self.replace(self.start_again(options, &["--take-over"])).succeed();
     }
 
     /// The first address that it has bound for media.
@@ -182,13 +220,12 @@ impl Node {
     }
 }
 
-fn launch(command: &mut Command) -> (Process, Value, Api) {
-    let mut process = Process::spawn(command);
+fn await_ready(process: &mut Process) -> (Value, Api) {
     let ready = wait_for("the node's \"ready\" line", || {
         assert_eq!(process.status(), None, "the node has ended");
         let log = process.stderr();
         log.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok()).find(|line| line["message"] == "ready")
     });
     let api = Api::new(ready["url"].as_str().unwrap());
-    (process, ready, api)
+    (ready, api)
 }

@@ -1,0 +1,208 @@
+//! New processes that die, hang or give up. The old one keeps the call.
+
+use std::fs;
+use std::io::{IoSlice, IoSliceMut, Write};
+use std::mem::MaybeUninit;
+use std::net::{Shutdown, TcpStream};
+use std::os::fd::AsFd;
+use std::os::unix::net::{UnixListener, UnixStream};
+
+use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags};
+use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags};
+use rustix::process::Signal;
+
+use super::State;
+use super::speech::Speech;
+use crate::support::*;
+
+on_each_setup!(without_xdp: the_old_process_keeps_the_call_wherever_the_new_one_is_killed);
+
+/// Stands between the two processes, and can hold back what the old one says.
+struct Interloper {
+    old: UnixStream,
+    new: UnixStream,
+    process: Process,
+}
+
+impl Interloper {
+    fn start(state: &State, node: &Node) -> Self {
+        let (door, aside) = (format!("{}/take-over.sock", state.path), format!("{}/aside", state.path));
+        fs::rename(&door, &aside).unwrap();
+        let listener = UnixListener::bind(&door).unwrap();
+        Process::output(tool("chmod").args(["666", &door]));
+        let process = node.start_again(&[], &["--take-over"]);
+        listener.set_nonblocking(true).unwrap();
+        let (new, _) = wait_for("the new process", || listener.accept().ok());
+        fs::rename(&aside, &door).unwrap();
+        let old = UnixStream::connect(&door).unwrap();
+        old.set_read_timeout(Some(PATIENCE)).unwrap();
+        let (mut from, mut to) = (new.try_clone().unwrap(), old.try_clone().unwrap());
+        std::thread::spawn(move || {
+            _ = std::io::copy(&mut from, &mut to);
+            to.shutdown(Shutdown::Write)
+        });
+        Self { old, new, process }
+    }
+
+    /// Passes everything on up to the bytes that have these words, and returns those.
+    fn pass_until(&self, words: &str) -> Vec<u8> {
+        loop {
+            let (mut bytes, mut space) = (vec![0; 1 << 20], [MaybeUninit::uninit(); 2048]);
+            let mut control = RecvAncillaryBuffer::new(&mut space);
+            let into = &mut [IoSliceMut::new(&mut bytes)];
+            let length = rustix::net::recvmsg(&self.old, into, &mut control, RecvFlags::CMSG_CLOEXEC).unwrap().bytes;
+            assert!(length > 0, "the old process has not said {words}");
+            bytes.truncate(length);
+            if String::from_utf8_lossy(&bytes).contains(words) {
+                return bytes;
+            }
+            let rights = control.drain().filter_map(|message| match message {
+                RecvAncillaryMessage::ScmRights(rights) => Some(rights),
+                _ => None,
+            });
+            let (rights, mut space): (Vec<_>, _) = (rights.flatten().collect(), [MaybeUninit::uninit(); 2048]);
+            let (rights, mut control): (Vec<_>, _) =
+                (rights.iter().map(AsFd::as_fd).collect(), SendAncillaryBuffer::new(&mut space));
+            assert!(rights.is_empty() || control.push(SendAncillaryMessage::ScmRights(&rights)));
+            assert_eq!(
+                rustix::net::sendmsg(&self.new, &[IoSlice::new(&bytes)], &mut control, SendFlags::empty()),
+                Ok(length)
+            );
+        }
+    }
+}
+
+/// A call in mid-burst, with a request queued.
+struct Scene {
+    state: State,
+    node: Node,
+    members: [Client; 2],
+    speech: Speech,
+    failures: usize,
+}
+
+impl Scene {
+    fn new(setup: Setup) -> Self {
+        let state = State::new();
+        let node = setup.start_with(&[state.option(), Speech::RATE]);
+        let [alice, bob] = node.call("fire", json!({})).members(["alice", "bob"]);
+        alice.take_floor(&[&bob]);
+        bob.request();
+        bob.expect_position(1);
+        Self { speech: Speech::start(&alice, &[&bob]), state, node, members: [alice, bob], failures: 0 }
+    }
+
+    /// The old process says why, speech goes on, and changes are saved.
+    #[track_caller]
+    fn assert_carries_on(&mut self, cause: &str) {
+        self.failures += 1;
+        let report = wait_for("the old process to carry on", || {
+            self.node
+                .process
+                .stderr()
+                .lines()
+                .filter(|line| line.contains("carries on"))
+                .nth(self.failures - 1)
+                .map(String::from)
+        });
+        assert_mentions(&report, &[cause]);
+        self.speech.await_more();
+        assert_eq!(
+            self.node.api.put(&format!("/v1/calls/{}", self.failures), json!({})).expect(201).get("durable"),
+            None
+        );
+    }
+
+    /// Nothing has been lost, and a take-over is still possible.
+    #[track_caller]
+    fn finish(self) {
+        let Self { mut node, members: [alice, bob], speech, failures, state: _state } = self;
+        node.take_over(&[]);
+        speech.finish();
+        alice.release();
+        bob.expect_grant(&[&alice]);
+        node.kill_and_restart();
+        node.assert_holds(1 + failures, 2);
+    }
+}
+
+fn the_old_process_keeps_the_call_wherever_the_new_one_is_killed(setup: Setup) {
+    let mut scene = Scene::new(setup);
+
+    for step in ["offer", "pool", "\"stage\":\"serving\"", "\"stage\":\"held\"", "\"stage\":\"paused\""] {
+        let interloper = Interloper::start(&scene.state, &scene.node);
+        interloper.pass_until(step);
+        drop(interloper);
+
+        scene.assert_carries_on("ended");
+    }
+
+    scene.finish();
+}
+
+#[test]
+fn a_new_process_that_hangs_while_packets_wait_never_serves() {
+    let mut scene = Scene::new(Setup::Uring);
+    let mut interloper = Interloper::start(&scene.state, &scene.node);
+    let last = interloper.pass_until("\"stage\":\"paused\"");
+
+    interloper.process.signal(Signal::STOP);
+    interloper.new.write_all(&last).unwrap();
+
+    scene.assert_carries_on("has taken over 1.0s");
+    interloper.process.signal(Signal::CONT);
+    interloper.process.finish().assert_refused(&["too slow"]);
+    scene.finish();
+}
+
+#[test]
+fn a_new_process_that_cannot_serve_says_why() {
+    let mut scene = Scene::new(Setup::Uring);
+    let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+
+    for (option, words) in [
+        (("--ports", "21000-21063"), "not a media port"),
+        (("--http", &*taken.local_addr().unwrap().to_string()), "cannot be bound"),
+        (("--token-file", "/nowhere"), "--token-file"),
+        (("--egress", "xdp"), "--egress xdp"),
+    ] {
+        scene.node.start_again(&[option], &["--take-over"]).finish().assert_refused(&[words]);
+
+        scene.assert_carries_on(words);
+    }
+
+    scene.finish();
+}
+
+#[test]
+fn a_hand_over_in_a_newer_format_is_refused() {
+    let mut scene = Scene::new(Setup::Epoll);
+
+    for field in ["\"format\":", "\"store_format\":"] {
+        let mut interloper = Interloper::start(&scene.state, &scene.node);
+        let mut offer = interloper.pass_until("offer");
+        let at = offer.windows(field.len()).position(|bytes| bytes == field.as_bytes()).unwrap();
+        offer[at + field.len()] = b'9';
+        interloper.new.write_all(&offer).unwrap();
+
+        interloper.process.finish().assert_refused(&["format 9", "stop that process"]);
+        scene.assert_carries_on("format 9");
+    }
+
+    scene.finish();
+}
+
+#[test]
+fn a_request_that_does_not_end_fails_the_take_over_and_not_itself() {
+    let mut scene = Scene::new(Setup::Uring);
+    let mut slow = TcpStream::connect(scene.node.api.url.trim_start_matches("http://")).unwrap();
+    slow.write_all(b"PATCH /v1/calls/fire HTTP/1.1\r\nHost: node\r\nContent-Length: 20\r\n\r\n{\"group\": ").unwrap();
+    scene.node.api.read("/v1/node");
+
+    scene.node.start_again(&[], &["--take-over"]).finish().assert_refused(&["a request that is under way"]);
+
+    scene.assert_carries_on("a request that is under way");
+    slow.write_all(b"\"station\"}").unwrap();
+    wait_until("the change", || scene.node.api.read("/v1/calls/fire")["group"] == "station");
+    scene.finish();
+}

@@ -1,0 +1,49 @@
+//! Stores that released versions have written. Each stays as it is, and every later version must open it.
+//!
+//! `tests/fixtures/make-store` makes one for a new format.
+
+use std::fs;
+
+use super::{State, assert_same, boot_id, everything};
+use crate::support::ng::NG;
+use crate::support::*;
+
+const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
+
+#[test]
+fn format_1_opens_whole() {
+    isolated(|| {
+        let (state, fixture) = (State::new(), format!("{FIXTURES}/store-1"));
+        fs::create_dir(&state.path).unwrap();
+        fs::copy(format!("{fixture}/calls.redb.gz"), state.file().with_extension("redb.gz")).unwrap();
+        Process::output(tool("gzip").arg("-d").arg(state.file().with_extension("redb.gz")));
+        let mut expected: serde_json::Map<_, Value> =
+            serde_json::from_slice(&fs::read(format!("{fixture}/resources.json")).unwrap()).unwrap();
+        let booted = expected.remove("/v1/node").unwrap()["boot_id"].take();
+        let [mut chief, mut engine] = [("chief", 4000), ("engine", 4010)].map(|(name, port)| {
+            let mut client = Client::bind(name, [127, 0, 0, 1].into());
+            [client.media.socket, client.floor.socket] =
+                [port, port + 2].map(|port| std::net::UdpSocket::bind(("127.0.0.1", port)).unwrap());
+            client.floor.socket.set_read_timeout(Some(PATIENCE)).unwrap();
+            client.media.socket.set_read_timeout(Some(PATIENCE)).unwrap();
+            client
+        });
+        for client in [&mut chief, &mut engine] {
+            client.connect(&expected[&format!("/v1/calls/plain/legs/{}", client.name)]);
+        }
+
+        let mut node =
+            Node::start_with(&[state.option(), NG, ("--media-ip", "127.0.0.1,core/::1"), ("--ports", "30000-30099")]);
+
+        for _ in ["as it was", "as this version has left it"] {
+            assert_same(&everything(&node.api), &expected);
+            assert_eq!((boot_id(&node), node.metric("store_set_aside_records", "")), (booted.clone(), 0));
+            assert_eq!(node.api.read("/v1/node")["draining"], true);
+            [&chief, &engine].iter().for_each(|member| _ = member.expect(IDLE));
+            chief.burst(&[&engine]);
+            node.kill_and_restart();
+        }
+        let hang_up = |tag| node.ng().delete(json!({"call-id": "proxied", "from-tag": "caller", "to-tag": tag}));
+        assert!(!hang_up("another") && hang_up("callee-1"), "its dialog is known");
+    });
+}

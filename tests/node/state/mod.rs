@@ -1,0 +1,92 @@
+//! `--state` and `--take-over`.
+
+mod bad_stores;
+mod failed_take_overs;
+mod fixtures;
+mod kills;
+mod restarts;
+mod speech;
+mod store_down;
+mod supervision;
+mod take_overs;
+mod world;
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+
+use tempfile::TempDir;
+
+use crate::support::http::Api;
+use crate::support::*;
+
+/// A state directory that does not exist yet, in a place where any user can make it.
+struct State {
+    path: String,
+    _parent: TempDir,
+}
+
+impl State {
+    fn new() -> Self {
+        let parent = tempfile::tempdir().unwrap();
+        fs::set_permissions(&parent, Permissions::from_mode(0o777)).unwrap();
+        Self { path: format!("{}/state", parent.path().display()), _parent: parent }
+    }
+
+    fn option(&self) -> (&str, &str) {
+        ("--state", &self.path)
+    }
+
+    fn file(&self) -> PathBuf {
+        [&self.path, "calls.redb"].iter().collect()
+    }
+}
+
+/// Every resource by its path, less what packets change.
+fn everything(api: &Api) -> serde_json::Map<String, Value> {
+    let mut all = serde_json::Map::new();
+    let mut lists = ["/v1/bearers", "/v1/sessions", "/v1/calls"].map(String::from).to_vec();
+    while let Some(list) = lists.pop() {
+        let page = api.read(&format!("{list}?limit=1000"));
+        assert_eq!(page["next"], Value::Null);
+        for mut item in page["items"].as_array().unwrap().clone() {
+            let id = item["id"].as_str().unwrap().bytes();
+            let id = id.map(|byte| {
+                if byte.is_ascii_alphanumeric() || byte == b'-' {
+                    char::from(byte).into()
+                } else {
+                    format!("%{byte:02X}")
+                }
+            });
+            let path = format!("{list}/{}", id.collect::<String>());
+            if list == "/v1/calls" {
+                lists.extend(["legs", "bearers"].map(|part| format!("{path}/{part}")));
+            }
+            item.as_object_mut().unwrap().remove("stats");
+            all.insert(path, item);
+        }
+    }
+    all
+}
+
+#[track_caller]
+fn assert_same(actual: &serde_json::Map<String, Value>, expected: &serde_json::Map<String, Value>) {
+    assert_eq!(actual.keys().collect::<Vec<_>>(), expected.keys().collect::<Vec<_>>());
+    expected.iter().for_each(|(path, expected)| assert_has(&actual[path], expected.clone()));
+}
+
+fn boot_id(node: &Node) -> Value {
+    node.api.read("/v1/node")["boot_id"].take()
+}
+
+/// Waits until what the workers have found out is on disk too.
+fn await_saved(node: &Node) {
+    wait_until("all to be saved", || node.metric("store_unsaved_records", "") == 0 && node.metric("store_up", "") == 1);
+}
+
+/// `later` is to a client what comes after `earlier` (TS 24.380 §8.2.3.10).
+#[track_caller]
+fn assert_newer(later: &Message, earlier: &Message) {
+    let (later, earlier) = (later.number(field::SEQUENCE), earlier.number(field::SEQUENCE));
+    assert!(later.wrapping_sub(earlier).cast_signed() > 0, "{later} follows {earlier}");
+}

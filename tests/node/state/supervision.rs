@@ -1,0 +1,114 @@
+//! A node that cannot serve does not look alive, to its supervisor or to anyone.
+
+use std::fs;
+use std::os::unix::net::UnixDatagram;
+use std::os::unix::process::ExitStatusExt;
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Resource, Rlimit, Signal, prlimit};
+
+use super::State;
+use crate::support::node::command;
+use crate::support::*;
+
+/// Stops one thread of the node, as a debugger would. The result tells whether that thread has ended.
+#[expect(unsafe_code)]
+fn hang(node: &Node, thread: &str) -> impl FnMut() -> bool + use<> {
+    let tasks = fs::read_dir(format!("/proc/{}/task", node.process.id())).unwrap().map(|task| task.unwrap().path());
+    let task = tasks.filter(|task| fs::read_to_string(task.join("comm")).is_ok_and(|name| name.trim() == thread));
+    let id: i32 = task.map(|task| task.file_name().unwrap().to_str().unwrap().parse().unwrap()).min().unwrap();
+    for request in [libc::PTRACE_SEIZE, libc::PTRACE_INTERRUPT] {
+        // SAFETY: neither request takes a pointer.
+        let result = unsafe { libc::ptrace(request, id, 0_usize, 0_usize) };
+        assert_eq!(result, 0, "this test needs ptrace: {}", std::io::Error::last_os_error());
+    }
+    // A process is not over until its tracer has heard of the thread's end.
+    move || {
+        let mut status = 0;
+        // SAFETY: the pointer is to `status`.
+        let found = unsafe { libc::waitpid(id, &mut status, libc::WNOHANG | libc::__WALL) };
+        found == id && !libc::WIFSTOPPED(status)
+    }
+}
+
+/// A node, and the socket on which systemd would hear from it.
+fn supervised(state: &State) -> (Node, UnixDatagram) {
+    let path = format!("{}.notify", state.path);
+    let socket = UnixDatagram::bind(&path).unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    // With no CPU to spare, the control plane has one thread.
+    let workers = std::thread::available_parallelism().unwrap().get().min(16).to_string();
+    let mut serve = command("serve", &[state.option(), ("--workers", &workers)]);
+    serve.env("NOTIFY_SOCKET", &path).env("WATCHDOG_USEC", "5000000");
+    (Node::spawn(serve), socket)
+}
+
+fn next_notice(socket: &UnixDatagram) -> Option<String> {
+    let mut buffer = [0; 256];
+    socket.recv(&mut buffer).ok().map(|length| String::from_utf8_lossy(&buffer[..length]).trim().into())
+}
+
+#[test]
+fn a_worker_that_hangs_ends_the_process_and_the_call_comes_back() {
+    let state = State::new();
+    let mut node = Node::start_with(&[state.option()]);
+    let [alice, bob] = node.call("fire", json!({})).members(["alice", "bob"]);
+    let no_core = Rlimit { current: Some(0), maximum: Some(0) };
+    prlimit(Pid::from_raw(node.process.id() as i32), Resource::Core, no_core).unwrap();
+
+    wait_until("the thread to end", hang(&node, "worker-1"));
+
+    assert_eq!(wait_for("the process to end", || node.process.status()).signal(), Some(libc::SIGABRT));
+    assert_mentions(&node.process.stderr(), &["a worker has hung", "\"worker\":1"]);
+    node.restart(&[]);
+    [&alice, &bob].iter().for_each(|member| _ = member.expect(IDLE));
+    alice.burst(&[&bob]);
+}
+
+#[test]
+fn a_process_that_is_frozen_whole_is_not_taken_for_hung() {
+    let node = Node::start();
+    let [alice, bob] = node.call("fire", json!({})).members(["alice", "bob"]);
+
+    node.process.signal(Signal::STOP);
+    // Longer than a worker may hang.
+    std::thread::sleep(Duration::from_secs(4));
+    node.process.signal(Signal::CONT);
+
+    alice.burst(&[&bob]);
+    node.assert_holds(1, 2);
+}
+
+#[test]
+fn systemd_follows_the_service_through_a_take_over_to_its_stop() {
+    let state = State::new();
+    let (mut node, systemd) = supervised(&state);
+    let ready = |node: &Node| format!("MAINPID={}\nREADY=1", node.process.id());
+    assert_eq!([(); 3].map(|()| next_notice(&systemd).unwrap()), [&*ready(&node), "WATCHDOG=1", "WATCHDOG=1"]);
+
+    node.take_over(&[]);
+    node.process.signal(Signal::TERM);
+
+    let notices = std::iter::from_fn(|| next_notice(&systemd)).filter(|notice| notice != "WATCHDOG=1");
+    let mut notices: Vec<_> = notices.take(3).collect();
+    notices[..2].sort();
+    assert_eq!(notices, [format!("MAINPID={}", node.process.id()), ready(&node), "STOPPING=1".into()]);
+    node.process.succeed();
+}
+
+#[test]
+fn the_watchdog_is_not_fed_while_the_control_plane_hangs() {
+    let state = State::new();
+    let (node, systemd) = supervised(&state);
+    while next_notice(&systemd).unwrap() != "WATCHDOG=1" {}
+
+    let has_ended = hang(&node, "control");
+
+    systemd.set_read_timeout(Some(Duration::from_millis(2500))).unwrap();
+    let began = Instant::now();
+    while next_notice(&systemd).is_some() && began.elapsed() < PATIENCE / 2 {}
+    let starved = began.elapsed() < PATIENCE / 2;
+    node.process.signal(Signal::KILL);
+    wait_until("the thread to end", has_ended);
+    assert!(starved);
+}
