@@ -1,7 +1,7 @@
 //! One call on a node: its talker, who holds the floor, and the listeners that get each packet last.
 
 use std::net::SocketAddr;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, ensure};
 use floorplane_wire::{MAX_DATAGRAM_BYTES, RtpView};
@@ -45,6 +45,8 @@ pub(crate) struct Heard {
     /// From each send to its last copy. It is infinite if one is missing, so that a loss flatters no percentile.
     pub(crate) delays_us: Vec<f64>,
     pub(crate) missed: u64,
+    /// Between two arrivals at one listener.
+    pub(crate) longest_gap: Duration,
 }
 
 impl Call {
@@ -101,11 +103,11 @@ impl Call {
     pub(crate) fn collect(&mut self) -> anyhow::Result<Heard> {
         let (call, sends) = (self.number, std::mem::take(&mut self.sends));
         let first_frame = self.frames_sent - sends.len() as u32;
-        let mut heard = Heard { delays_us: vec![0.0; sends.len()], missed: 0 };
+        let mut heard = Heard { delays_us: vec![0.0; sends.len()], missed: 0, longest_gap: Duration::ZERO };
         let mut buffer = [0; MAX_DATAGRAM_BYTES];
         for probe in &self.probes {
             let mut delays_us = vec![f64::INFINITY; sends.len()];
-            let mut next_frame = first_frame;
+            let (mut next_frame, mut last_arrived) = (first_frame, None);
             while let Some((copy, arrived)) = kernel::receive(&probe.media, &mut buffer)? {
                 let frame = RtpView::parse(copy)?.timestamp() / SAMPLES_PER_FRAME;
                 let was_sent = frame < self.frames_sent && copy == speech(call, frame);
@@ -115,6 +117,8 @@ impl Call {
                 let index = (frame - first_frame) as usize;
                 let delay = arrived.duration_since(sends[index]).context("the wall clock was set back")?;
                 delays_us[index] = delay.as_secs_f64() * 1e6;
+                let gap = arrived.duration_since(last_arrived.replace(arrived).unwrap_or(arrived));
+                heard.longest_gap = heard.longest_gap.max(gap.unwrap_or_default());
             }
             for (last, own) in heard.delays_us.iter_mut().zip(delays_us) {
                 *last = last.max(own);

@@ -20,6 +20,7 @@ mod rtpengine;
 mod scale;
 mod setup;
 mod span;
+mod state;
 mod statistics;
 mod table;
 mod target;
@@ -43,7 +44,7 @@ use crate::target::Target;
 #[command(bin_name = "cargo bench --bench lab --")]
 struct Options {
     /// The parts to run
-    #[arg(value_name = "PART", default_values = ["race", "setup", "scale", "overload", "span"])]
+    #[arg(value_name = "PART", default_values = ["race", "setup", "scale", "overload", "span", "state"])]
     parts: Vec<Part>,
     /// How many times each subject or condition is measured
     #[arg(long, value_name = "N", default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..=100))]
@@ -65,6 +66,8 @@ struct Options {
     setup: setup::Load,
     #[command(flatten)]
     scale: scale::Size,
+    #[command(flatten)]
+    state: state::Stock,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -81,6 +84,8 @@ enum Part {
     Overload,
     /// A call of 3,000 on one worker and on two, and a call of ten beside it
     Span,
+    /// With a store: a restart, the gap in a take-over, and legs set up per second
+    State,
 }
 
 /// What every part is given.
@@ -135,6 +140,7 @@ fn run(options: &Options) -> anyhow::Result<ExitCode> {
             Part::Memory => scale::memory::run(&bench, options.scale),
             Part::Overload => overload::run(&bench),
             Part::Span => span::run(&bench),
+            Part::State => state::run(&bench, options.state),
         };
         interrupt::check()?;
         // A part that fails does not take the others' results with it.

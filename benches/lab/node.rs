@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::{SocketAddr, TcpStream};
 use std::path::Path;
-use std::process::Command;
+use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
@@ -35,23 +35,36 @@ pub(crate) struct Local {
 impl<'a> Node<'a> {
     /// It runs on io_uring, unless `options` has `--io`.
     pub(crate) fn start(lab: &'a Lab, binary: &Path, options: &[&str]) -> anyhow::Result<Self> {
+        let mut node = Self::spawn(lab, binary, &[&["--log", "warn"], options].concat(), Stdio::inherit())?;
+        node.wait_until_ready()?;
+        Ok(node)
+    }
+
+    /// As [`Self::start`], but it returns before the node is ready.
+    pub(crate) fn spawn(lab: &'a Lab, binary: &Path, options: &[&str], log: Stdio) -> anyhow::Result<Self> {
         let cpus: Vec<_> = lab.subject_cpus().iter().map(usize::to_string).collect();
         let mut command = Command::new(binary);
-        command.args(["serve", "--http", HTTP, "--log", "warn"]).args(options);
+        command.args(["serve", "--http", HTTP]).args(options).stderr(log);
         if !options.contains(&"--io") {
             command.args(["--io", "uring"]);
         }
         command.args(["--workers", &cpus.len().to_string(), "--cpus", &cpus.join(",")]);
         command.arg("--media-ip").arg(SUBJECT_IP.to_string());
-        let mut process = Process::spawn(lab, &mut command)?;
+        let process = Process::spawn(lab, &mut command)?;
         let config = Agent::config_builder().proxy(None).timeout_global(Some(Duration::from_secs(60)));
-        let api = Api { lab, agent: config.build().into() };
-        process.wait_until_ready(|_| api.send("/readyz", None).is_ok())?;
-        Ok(Self { process, api })
+        Ok(Self { process, api: Api { lab, agent: config.build().into() } })
+    }
+
+    pub(crate) fn wait_until_ready(&mut self) -> anyhow::Result<()> {
+        self.process.wait_until_ready(|_| self.api.send("/readyz", None).is_ok())
+    }
+
+    pub(crate) fn status(&self) -> anyhow::Result<Value> {
+        Ok(serde_json::from_str(&self.api.send("/v1/node", None)?)?)
     }
 
     pub(crate) fn check_holds(&self, calls: u32, legs: u32) -> anyhow::Result<()> {
-        let status: Value = serde_json::from_str(&self.api.send("/v1/node", None)?)?;
+        let status = self.status()?;
         ensure!(status["calls"] == calls && status["legs"] == legs, "{calls} calls and {legs} legs became {status}");
         Ok(())
     }
@@ -59,12 +72,13 @@ impl<'a> Node<'a> {
     /// How many legs each worker has, by the metrics.
     pub(crate) fn legs_by_worker(&self) -> anyhow::Result<Vec<u32>> {
         let page = self.api.send("/metrics", None)?;
-        let legs = |worker| {
-            let series = format!("floorplane_legs{{worker=\"{worker}\"}} ");
-            let value = page.lines().find_map(|line| line.strip_prefix(&series)?.parse().ok());
-            value.with_context(|| format!("the metrics have no {series}"))
-        };
+        let legs = |worker| count_in(&page, &format!("floorplane_legs{{worker=\"{worker}\"}}"));
         (0..self.api.lab.subject_cpus().len()).map(legs).collect()
+    }
+
+    /// How many times this process has committed to its store.
+    pub(crate) fn commits(&self) -> anyhow::Result<u32> {
+        count_in(&self.api.send("/metrics", None)?, "floorplane_store_commit_seconds_count")
     }
 
     /// By reason, over all workers.
@@ -120,6 +134,11 @@ impl<'a> Node<'a> {
         stream.set_nodelay(true)?;
         Lane::new(stream.into(), requests, request::is_whole_reply)
     }
+}
+
+fn count_in(metrics: &str, series: &str) -> anyhow::Result<u32> {
+    let value = metrics.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok());
+    value.with_context(|| format!("the metrics have no {series}"))
 }
 
 #[derive(Debug)]

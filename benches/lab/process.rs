@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::ffi::OsString;
 use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
@@ -45,10 +45,15 @@ impl Process {
     pub(crate) fn check_running(&mut self) -> anyhow::Result<()> {
         // First, since Ctrl-C reaches the subject too.
         interrupt::check()?;
-        match self.0.try_wait()? {
+        match self.exit_status()? {
             Some(status) => bail!("it has stopped ({status})"),
             None => Ok(()),
         }
+    }
+
+    /// `None` while it runs.
+    pub(crate) fn exit_status(&mut self) -> anyhow::Result<Option<ExitStatus>> {
+        Ok(self.0.try_wait()?)
     }
 
     /// Whether each of the ports is bound to an IPv4 UDP socket in its namespace.

@@ -16,11 +16,11 @@ use crate::target::{Bound, Target};
 use crate::{Bench, rtpengine, table};
 
 /// rtpengine takes two file descriptors for each leg.
-const CALLS: u32 = 32;
-const CALL_SIZE: u32 = 100;
-const LEGS: u32 = CALLS * CALL_SIZE;
+pub(crate) const CALLS: u32 = 32;
+pub(crate) const CALL_SIZE: u32 = 100;
+pub(crate) const LEGS: u32 = CALLS * CALL_SIZE;
 /// Long enough for the subject's start to end, and the kernel to clear the last lab away.
-const PAUSE: Duration = Duration::from_millis(200);
+pub(crate) const PAUSE: Duration = Duration::from_millis(200);
 
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Set-up")]
@@ -32,7 +32,7 @@ pub(crate) struct Load {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Way {
+pub(crate) enum Way {
     Single,
     Ng,
     Batch,
@@ -86,32 +86,45 @@ pub(crate) fn run(bench: &Bench, load: &Load) -> anyhow::Result<Vec<Target>> {
 
 fn measure(bench: &Bench, way: Way, in_flight: u32) -> anyhow::Result<Sample> {
     let lab = Lab::new(bench.cores)?;
-    // A call's requests depend on each other, so they share a lane.
-    let shares = (0..in_flight).map(|lane| (lane..CALLS).step_by(in_flight as usize));
     if way == Way::Ng {
         let process = rtpengine::start(&lab)?;
         let group =
             |call| rtpengine::group(call, Member::sink(call * CALL_SIZE), Member::sinks(call, CALL_SIZE).skip(1));
-        let lanes = shares.map(|calls| rtpengine::lane(&lab, calls.flat_map(group).collect()));
+        let lanes = shares(in_flight).map(|calls| rtpengine::lane(&lab, calls.flat_map(group).collect()));
         let (sample, replies) = time(&lab, &process, &lanes.collect::<Result<Vec<_>, _>>()?)?;
         replies.iter().try_for_each(|reply| rtpengine::check(reply))?;
         return Ok(sample);
     }
 
     let node = Node::start(&lab, &bench.node, &[])?;
-    let lanes = shares.map(|calls| {
+    let (sample, replies) = time(&lab, &node.process, &lanes(&node, way, in_flight)?)?;
+    check(&node, way, &replies)?;
+    Ok(sample)
+}
+
+/// The calls of each lane. A call's requests depend on each other, so they share one.
+fn shares(in_flight: u32) -> impl Iterator<Item = impl Iterator<Item = u32>> {
+    (0..in_flight).map(move |lane| (lane..CALLS).step_by(in_flight as usize))
+}
+
+/// The requests that set all calls up on a node.
+pub(crate) fn lanes(node: &Node<'_>, way: Way, in_flight: u32) -> anyhow::Result<Vec<Lane>> {
+    let lanes = shares(in_flight).map(|calls| {
         let requests: Vec<_> = calls.flat_map(|call| put_group(call, CALL_SIZE)).collect();
         node.lane(match way {
             Way::Batch => requests.chunks(REQUESTS_PER_BATCH).map(request::together).collect(),
             _ => requests.iter().map(request::alone).collect(),
         })
     });
-    let (sample, replies) = time(&lab, &node.process, &lanes.collect::<Result<Vec<_>, _>>()?)?;
-    for reply in &replies {
+    lanes.collect()
+}
+
+/// Whether the requests of [`lanes`] were all carried out.
+pub(crate) fn check(node: &Node<'_>, way: Way, replies: &[Vec<u8>]) -> anyhow::Result<()> {
+    for reply in replies {
         request::body_of(reply, if way == Way::Batch { 200 } else { 201 })?;
     }
-    node.check_holds(CALLS, LEGS)?;
-    Ok(sample)
+    node.check_holds(CALLS, LEGS)
 }
 
 fn time(lab: &Lab, process: &Process, lanes: &[Lane]) -> anyhow::Result<(Sample, Vec<Vec<u8>>)> {

@@ -1,0 +1,52 @@
+//! A state directory on a real disk, and what that disk costs.
+
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::time::Instant;
+
+use anyhow::{Context, ensure};
+use tempfile::TempDir;
+
+use crate::interrupt;
+use crate::statistics::median_of;
+
+/// The system's temporary directory is often in memory, where a commit costs nothing.
+const PARENT: &str = env!("CARGO_TARGET_TMPDIR");
+const SYNCS: u8 = 50;
+
+/// Removed when dropped.
+#[derive(Debug)]
+pub(super) struct Directory(TempDir);
+
+impl Directory {
+    pub(super) fn new() -> anyhow::Result<Self> {
+        let made = std::fs::create_dir_all(PARENT).and_then(|()| TempDir::with_prefix_in("lab-state-", PARENT));
+        let directory = made.with_context(|| format!("no directory can be made in {PARENT}"))?;
+        let is_in_memory = rustix::fs::statfs(directory.path())?.f_type == libc::TMPFS_MAGIC as rustix::fs::FsWord;
+        ensure!(!is_in_memory, "{PARENT} is on tmpfs: set CARGO_TARGET_DIR to a directory on a disk");
+        Ok(Self(directory))
+    }
+
+    pub(super) fn path(&self) -> &str {
+        self.0.path().to_str().expect("the parent is a string, and the name is ASCII")
+    }
+
+    /// By the blocks that its files have, since a file may have holes.
+    pub(super) fn bytes_on_disk(&self) -> anyhow::Result<u64> {
+        std::fs::read_dir(&self.0)?.map(|entry| Ok(entry?.metadata()?.blocks() * 512)).sum()
+    }
+
+    /// The median time of a write of 4 KiB and its `fdatasync`, which is the least that a commit can take.
+    pub(super) fn sync_us(&self) -> anyhow::Result<f64> {
+        let file = tempfile::tempfile_in(&self.0)?;
+        let write = |byte| {
+            interrupt::check()?;
+            let start = Instant::now();
+            file.write_all_at(&[byte; 4096], 0)?;
+            file.sync_data()?;
+            Ok(start.elapsed())
+        };
+        // The first also allocates the block, and so writes the file system's journal.
+        let times = (0..=SYNCS).map(write).collect::<anyhow::Result<Vec<_>>>()?;
+        Ok(median_of(&times[1..], |time| time.as_secs_f64() * 1e6))
+    }
+}

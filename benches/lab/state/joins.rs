@@ -1,0 +1,63 @@
+//! The set-up's legs per second on a node with a store, beside those on a node without.
+
+use anyhow::Context;
+
+use super::directory::Directory;
+use crate::lab::Lab;
+use crate::node::Node;
+use crate::setup::{self, CALL_SIZE, CALLS, LEGS, PAUSE, Way};
+use crate::statistics::{median_of, ratio, sorted, turns};
+use crate::{Bench, exchange, table};
+
+/// Each way, and how many requests it has in flight.
+const LOADS: [(&str, Way, u32); 3] = [
+    ("Single, 1 in flight", Way::Single, 1),
+    ("Single, 8 in flight", Way::Single, 8),
+    ("Batches, 1 in flight", Way::Batch, 1),
+];
+
+pub(super) fn run(bench: &Bench, rounds: u32) -> anyhow::Result<()> {
+    let (mut rows, mut syncs_us) = (Vec::new(), Vec::new());
+    for (name, way, in_flight) in LOADS {
+        let [mut without, mut with, mut per_commit] = [const { Vec::new() }; 3];
+        for round in 0..rounds {
+            for place in turns(round, 2) {
+                let lab = Lab::new(bench.cores)?;
+                if place == 0 {
+                    let node = Node::start(&lab, &bench.node, &[])?;
+                    without.push(legs_per_second(&lab, &node, way, in_flight).context(name)?);
+                    continue;
+                }
+                let directory = Directory::new()?;
+                let node = Node::start(&lab, &bench.node, &["--state", directory.path()])?;
+                let before = node.commits()?;
+                with.push(legs_per_second(&lab, &node, way, in_flight).context(name)?);
+                per_commit.push(f64::from(LEGS) / f64::from(node.commits()? - before));
+                syncs_us.push(lab.as_subject(|| directory.sync_us())?);
+            }
+            let [without, with] = [&without, &with].map(|rates| rates[round as usize]);
+            eprintln!("  round {} of {rounds}: {name}: {without:.0}/s, and {with:.0}/s with a store", round + 1);
+        }
+        rows.push([
+            name.into(),
+            format!("{:.0}", median_of(&without, |&rate| rate)),
+            format!("{:.0}", median_of(&with, |&rate| rate)),
+            format!("{:.2}", ratio(&with, &without, |&rate| rate)),
+            format!("{:.1}", median_of(&per_commit, |&joins| joins)),
+        ]);
+    }
+    let title = format!("Legs per second in {CALLS} calls of {CALL_SIZE}: medians of {rounds} rounds");
+    table::print(&title, ["Requests", "Without a store", "With one", "Ratio", "Joins per commit"], rows);
+    let (median, all) = (median_of(&syncs_us, |&us| us), sorted(&syncs_us, |&us| us));
+    let (least, most) = (all[0], all[all.len() - 1]);
+    println!("\nThe disk takes {median:.0} µs for a write of 4 KiB and its fdatasync ({least:.0}–{most:.0} by turn).");
+    Ok(())
+}
+
+fn legs_per_second(lab: &Lab, node: &Node<'_>, way: Way, in_flight: u32) -> anyhow::Result<f64> {
+    let lanes = setup::lanes(node, way, in_flight)?;
+    std::thread::sleep(PAUSE);
+    let exchanged = exchange::run(lab, &lanes)?;
+    setup::check(node, way, &exchanged.replies)?;
+    Ok(f64::from(LEGS) / exchanged.elapsed.as_secs_f64())
+}

@@ -1,0 +1,56 @@
+//! A node's log, read as it is written.
+
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
+use std::sync::mpsc::{self, Receiver};
+use std::time::{Duration, SystemTime};
+
+use anyhow::Context;
+use serde_json::Value;
+
+use crate::lab::Lab;
+
+/// What the node must be started with.
+pub(super) const OPTIONS: [&str; 4] = ["--log", "info", "--log-format", "json"];
+const LONGEST_SILENCE: Duration = Duration::from_secs(10);
+
+#[derive(Debug)]
+pub(super) struct Log(Receiver<Line>);
+
+#[derive(Debug)]
+pub(super) struct Line {
+    /// By the wall clock, as the kernel's receive timestamps are.
+    pub(super) read_at: SystemTime,
+    fields: Value,
+}
+
+impl Log {
+    /// Also returns the node's standard error. Warnings and errors go on to the lab's own.
+    pub(super) fn open(lab: &Lab) -> anyhow::Result<(Self, Stdio)> {
+        let ((reader, writer), (sender, lines)) = (std::io::pipe()?, mpsc::channel());
+        let read = move || {
+            for text in BufReader::new(reader).lines().map_while(Result::ok) {
+                let read_at = SystemTime::now();
+                match serde_json::from_str::<Value>(&text) {
+                    Ok(fields) if fields["level"] == "INFO" => _ = sender.send(Line { read_at, fields }),
+                    _ => eprintln!("{text}"),
+                }
+            }
+        };
+        // The thread inherits a CPU that is not the node's, and ends with the node.
+        lab.as_controller(|| Ok(std::thread::spawn(read)))?;
+        Ok((Self(lines), writer.into()))
+    }
+
+    /// The next line with this message.
+    pub(super) fn wait_for(&self, message: &str) -> anyhow::Result<Line> {
+        let mut lines = std::iter::from_fn(|| self.0.recv_timeout(LONGEST_SILENCE).ok());
+        lines.find(|line| line.fields["message"] == message).with_context(|| format!("it did not log `{message}`"))
+    }
+}
+
+impl Line {
+    pub(super) fn number(&self, field: &str) -> anyhow::Result<f64> {
+        self.fields[field].as_f64().with_context(|| format!("{} has no {field}", self.fields))
+    }
+}
