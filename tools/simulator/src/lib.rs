@@ -1,5 +1,5 @@
 //! Real engines, with delay between them, and simulated handsets on a network that loses, delays, duplicates and reorders,
-//! under a controller that changes things at random. One seed decides everything.
+//! under a controller that changes things at random. Now and then new engines take over. One seed decides everything.
 //!
 //! A run has three parts: chaos; a healed network on which everything must come to rest; and probes,
 //! in which every request must have an outcome and every handset must agree about who talks. The
@@ -16,6 +16,7 @@ mod node;
 mod oracle;
 mod probe;
 mod sessions;
+mod take_over;
 mod user;
 mod world;
 

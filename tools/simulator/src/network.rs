@@ -65,6 +65,10 @@ impl Network {
         }
     }
 
+    pub(crate) fn in_flight(&mut self) -> impl Iterator<Item = &mut Packet> {
+        self.in_flight.values_mut()
+    }
+
     pub(crate) fn next_arrival(&self) -> Option<Instant> {
         self.in_flight.first_key_value().map(|((at, _), _)| *at)
     }

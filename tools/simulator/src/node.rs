@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use floorplane_engine::{
-    CallId, Crossing, Direction, Engine, Event, Farewell, FloorState, Instant, Repeats, SessionCall, Slice, WorkerId,
+    CallId, Crossing, Direction, Engine, Event, Farewell, FloorState, Instant, LegConfig, Repeats, SessionCall, Slice,
+    WorkerId,
 };
 
 use crate::dice::Dice;
@@ -16,6 +17,11 @@ use crate::network::Packet;
 const MOST_WORKERS: usize = 3;
 /// For Connect and Disconnect. Short, so that sessions go through their states within a run.
 pub(crate) const REPEATS: Repeats = Repeats { interval: Duration::from_millis(700), count: 3 };
+
+/// What a session's client is told of a call. Its URI is the leg's name, by which the oracle knows the member.
+pub(crate) fn told(leg: &LegConfig) -> Arc<SessionCall> {
+    Arc::new(SessionCall { uri: leg.name.clone(), connect: REPEATS, disconnect: REPEATS, ..Default::default() })
+}
 
 /// A crossing on its way to a worker.
 pub(crate) struct Carried {
@@ -65,13 +71,7 @@ impl Node {
         let (home, call) = (model.homes[call], CallId(call as u32));
         match session.filter(|_| joins) {
             Some(session) => {
-                let told = SessionCall {
-                    uri: config.name.clone(),
-                    connect: REPEATS,
-                    disconnect: REPEATS,
-                    ..Default::default()
-                };
-                self.engines[worker].connect(now, model.sessions[session].id, (call, id), &config, Arc::new(told));
+                self.engines[worker].connect(now, model.sessions[session].id, (call, id), &config, told(&config));
             }
             None if worker != home => self.engines[worker].host_leg(now, call, id, &config),
             None => return self.engines[home].put_leg(now, call, id, config, request_floor),

@@ -24,17 +24,20 @@ fn transport(session: usize) -> Transport {
     Transport { block: 0, media, floor, ..Transport::default() }
 }
 
+pub(crate) fn session_config(session: usize) -> SessionConfig {
+    SessionConfig {
+        name: format!("s{session}").into(),
+        transport: transport(session),
+        ssrc: Ssrc(500),
+        floor_ssrc: None,
+    }
+}
+
 impl World<'_> {
     pub(crate) fn make_sessions(&mut self) {
         for session in 0..self.dice.roll(0..3) {
             let (id, worker) = (LegId(session), self.random_worker());
-            let config = SessionConfig {
-                name: format!("s{session}").into(),
-                transport: transport(session as usize),
-                ssrc: Ssrc(500),
-                floor_ssrc: None,
-            };
-            self.node.engines[worker].put_session(self.now, id, &config);
+            self.node.engines[worker].put_session(self.now, id, &session_config(session as usize));
             self.model.sessions.push(Session { id, worker, member: None });
         }
     }

@@ -17,6 +17,8 @@ use crate::user::{User, tag_of};
 use crate::{Verdict, require};
 
 const CHAOS: Duration = Duration::from_secs(15);
+/// Of the steps of the chaos. That is about four in a run.
+const TAKE_OVER_PERCENT: u32 = 3;
 /// At one instant. More means that the engine has a deadline which handling does not move.
 const MOST_TIMEOUTS: usize = 1000;
 
@@ -62,7 +64,7 @@ impl<'a> World<'a> {
                 let pause = self.dice.millis(1..longest_pause);
                 self.run_for(pause)?;
             }
-            self.do_something()?;
+            if self.dice.percent(TAKE_OVER_PERCENT) { self.take_over()? } else { self.do_something()? }
         }
         Ok(())
     }

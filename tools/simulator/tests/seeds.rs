@@ -12,8 +12,9 @@ fn the_fixed_seeds_run_clean_and_cover_the_hard_cases() {
             panic!("seed {seed}: {violation}\nreplay: cargo run -p floorplane-simulator --example simulate -- {seed}")
         });
     }
-    let Totals { grants, queued, preemptions, overlaps, copies_by_bearer, copies_abroad, connects, .. } = totals;
-    let counts = [grants, queued, preemptions, overlaps, copies_by_bearer, copies_abroad, connects];
+    let Totals { grants, queued, preemptions, overlaps, copies_by_bearer, copies_abroad, connects, take_overs, .. } =
+        totals;
+    let counts = [grants, queued, preemptions, overlaps, copies_by_bearer, copies_abroad, connects, take_overs];
     assert!(counts.iter().all(|&count| count > SEEDS / 2), "{totals:?}");
 }
 

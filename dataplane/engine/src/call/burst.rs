@@ -56,6 +56,11 @@ impl Talker {
         self.revoked.is_some()
     }
 
+    /// Whether one that comes from another process can go on. Nothing would stop T2 or T20 of a revoked one.
+    pub(super) fn is_sound(&self) -> bool {
+        !self.is_revoked() || (self.stop_talking.is_none() && self.repeat_granted.is_none())
+    }
+
     pub(super) fn deadline(&self) -> Option<Instant> {
         let revoked = self.revoked.map(|revoked| revoked.grace.min(revoked.repeat));
         earliest([self.end_of_media, self.stop_talking, self.repeat_granted.map(|repeat| repeat.due), revoked])

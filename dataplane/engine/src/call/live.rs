@@ -64,9 +64,10 @@ impl Call {
         if !talkers.chain(waiting).all(|leg| self.has_member(leg) && on_the_floor.insert(leg)) {
             return Err("a talker or a request is of no member");
         }
+        // The queue may be over its limit, if it was filled under a mode with more talkers.
         if !self.dormant
             || live.talkers.len() > self.config.talker_limit()
-            || live.queue.len() > self.queue_limit()
+            || !live.talkers.iter().all(Talker::is_sound)
             || !live.buffer.is_sound(|leg| self.has_member(leg))
         {
             return Err("a floor does not fit its call");

@@ -4,6 +4,7 @@ use floorplane_wire::RtpView;
 use floorplane_wire::mcpt::MessageView;
 
 use crate::crossing::Cargo;
+use crate::leg::Leg;
 use crate::{CallId, Channel, Crossing, Direction, DropReason, Engine, Instant, LegId, WorkerId};
 
 /// What a leg has for its call.
@@ -58,7 +59,7 @@ impl Engine {
             }
             Cargo::Seat(leg) => self.seat(call, leg),
             Cargo::Listen(leg, bearer) => self.listen(leg, bearer),
-            Cargo::Dropped(leg) => self.legs.get_mut(leg).into_iter().for_each(|leg| leg.dropped += 1),
+            Cargo::Dropped(leg) => self.legs.get_mut(leg).into_iter().for_each(Leg::count_drop),
             Cargo::Input { leg, input, bytes, received } => {
                 let outcome = match input {
                     Input::Media | Input::Report if !self.fanout.admits(call, Channel::Media) => {

@@ -198,9 +198,7 @@ impl Engine {
 
     pub(super) fn count_drop(&mut self, leg: LegId, reason: DropReason) {
         self.counters.count_drops(reason, 1);
-        if let Some(leg) = self.legs.get_mut(leg) {
-            leg.dropped += 1;
-        }
+        self.legs.get_mut(leg).into_iter().for_each(Leg::count_drop);
     }
 }
 

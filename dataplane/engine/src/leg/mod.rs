@@ -102,7 +102,7 @@ pub(crate) struct Leg {
     pub(crate) reports_received: u32,
     pub(crate) reports_sent: u32,
     reception: Reception,
-    pub(crate) dropped: u64,
+    dropped: u64,
 }
 
 impl Leg {
@@ -218,6 +218,10 @@ impl Leg {
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
         earliest([self.expires_at(), self.session.as_ref().and_then(|session| session.deadline())])
+    }
+
+    pub(crate) fn count_drop(&mut self) {
+        self.dropped = self.dropped.wrapping_add(1);
     }
 
     pub(crate) fn note_rtp(&mut self, rtp: &RtpView<'_>, received: Instant) {

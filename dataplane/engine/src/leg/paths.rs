@@ -50,9 +50,10 @@ pub(super) struct LivePaths {
     bindings: Option<Box<[Binding; 3]>>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 struct Nat {
-    ip: IpAddr,
+    /// `None` for a leg that is no longer behind NAT. Its former ports are kept, in case it soon is again.
+    ip: Option<IpAddr>,
     /// Indexed by [`Path`].
     bindings: [Binding; 3],
 }
@@ -60,7 +61,7 @@ struct Nat {
 impl Paths {
     pub(crate) fn transport(&self) -> Transport {
         let Self { block, media, floor, rtcp, .. } = *self;
-        Transport { block, media, floor, rtcp, nat_ip: self.nat.as_ref().map(|nat| nat.ip) }
+        Transport { block, media, floor, rtcp, nat_ip: self.nat_ip() }
     }
 
     /// What was learned is kept, unless the transport has changed.
@@ -71,9 +72,9 @@ impl Paths {
         }
         (self.block, self.media, self.floor, self.rtcp, self.multiplexes) =
             (new.block, new.media, new.floor, new.rtcp, false);
-        self.nat = new.nat_ip.map(|ip| {
-            let mut nat = self.nat.take().unwrap_or_else(|| Box::new(Nat { ip, bindings: Default::default() }));
-            nat.ip = ip;
+        if new.nat_ip.is_some() || old.nat_ip.is_some() {
+            let nat = self.nat.get_or_insert_default();
+            nat.ip = new.nat_ip;
             let kept = [old.media == new.media, old.floor == new.floor, (old.media, old.rtcp) == (new.media, new.rtcp)];
             for (binding, kept) in nat.bindings.iter_mut().zip(kept) {
                 binding.reopen(now);
@@ -81,8 +82,11 @@ impl Paths {
                     binding.forget();
                 }
             }
-            nat
-        });
+        }
+    }
+
+    fn nat_ip(&self) -> Option<IpAddr> {
+        self.nat.as_ref()?.ip
     }
 
     pub(crate) fn block(&self) -> u32 {
@@ -103,10 +107,10 @@ impl Paths {
     }
 
     pub(crate) fn judge(&self, now: Instant, path: Path, from: SocketAddr) -> Sender {
-        match (self.given(path), &self.nat) {
+        match (self.given(path), self.nat.as_deref()) {
             (None, _) => Sender::Stranger,
-            (Some(given), None) => Sender::compare(given, from),
-            (Some(given), Some(nat)) => nat.bindings[path as usize].judge(now, from, given, nat.ip),
+            (Some(given), Some(Nat { ip: Some(ip), bindings })) => bindings[path as usize].judge(now, from, given, *ip),
+            (Some(given), _) => Sender::compare(given, from),
         }
     }
 
@@ -119,10 +123,10 @@ impl Paths {
 
     /// For a port that was learned before a restart. It counts as just heard from, so no stranger takes it meanwhile.
     pub(crate) fn recall(&mut self, now: Instant, path: Path, port: u16) {
-        if let Some(nat) = &self.nat
+        if let Some(ip) = self.nat_ip()
             && self.given(path).is_some()
         {
-            self.hear(now, path, SocketAddr::new(nat.ip, port), Sender::Candidate);
+            self.hear(now, path, SocketAddr::new(ip, port), Sender::Candidate);
         }
     }
 
@@ -132,8 +136,12 @@ impl Paths {
 
     pub(super) fn go_on(&mut self, live: LivePaths) {
         self.multiplexes = live.multiplexes;
-        if let Some((nat, bindings)) = self.nat.as_mut().zip(live.bindings) {
+        if let Some(bindings) = live.bindings {
+            let nat = self.nat.get_or_insert_default();
             nat.bindings = *bindings;
+            if nat.ip.is_none() {
+                nat.bindings.iter_mut().for_each(Binding::forget);
+            }
         }
     }
 

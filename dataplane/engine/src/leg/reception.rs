@@ -49,7 +49,7 @@ impl Reception {
         let same_stream = std::mem::replace(&mut self.started, true) && self.ssrc == rtp.ssrc().0;
         if same_stream && (-LONGEST_MISORDER..=0).contains(&step) && silence <= PAUSE {
             let late = (1_u64.unbounded_shl(step.unsigned_abs().into()) >> 1) as u32;
-            self.lost -= u32::from(self.missing & late != 0);
+            self.lost = self.lost.saturating_sub((self.missing & late != 0).into());
             self.missing &= !late;
             return;
         }

@@ -91,3 +91,22 @@ fn speech_kept_without_floor_control_is_not_played_on_an_idle_floor() {
 
     call.join(BOB).assert_sent(["bob: Idle"]);
 }
+
+#[test]
+fn straggler_does_not_lock_out_a_client_that_was_briefly_not_behind_nat() {
+    let nat = |port| std::net::SocketAddr::from(([198, 51, 100, 7], port));
+    for is_handed_over in [false, true] {
+        let mut call = TestCall::quiet(1);
+        call.put(BOB, |bob| bob.transport.nat_ip = Some(nat(0).ip()));
+        call.send_from(nat(6002), Channel::Floor, &[]);
+        call.put(BOB, |bob| bob.transport.nat_ip = None);
+        if is_handed_over {
+            call.hand_over();
+        }
+        call.send_from(nat(6002), Channel::Floor, &[]).assert_dropped(DropReason::UnknownSource);
+        call.put(BOB, |bob| bob.transport.nat_ip = Some(nat(0).ip()));
+        call.send_from(nat(6002), Channel::Floor, &[]);
+
+        call.send_from(nat(7002), Channel::Floor, &[]).assert_events(["bob Learned Floor 198.51.100.7:7002"]);
+    }
+}

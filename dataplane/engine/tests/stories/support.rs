@@ -1,6 +1,7 @@
 //! Only this module and its parts touch the [`Engine`]. They drive it in the order that its documentation gives.
 
 pub(crate) mod bearers;
+pub(crate) mod restore;
 pub(crate) mod sessions;
 pub(crate) mod workers;
 
@@ -21,6 +22,7 @@ use floorplane_wire::mcpt::Message;
 pub(crate) use floorplane_wire::mcpt::{Field, FloorIndicator, MessageType};
 
 use crate::outcome::{Outcome, Sent};
+use restore::Records;
 
 pub(crate) const ALICE: Member = Member(0);
 pub(crate) const BOB: Member = Member(1);
@@ -36,6 +38,8 @@ pub(crate) const FRAME: Duration = millis(20);
 pub(crate) const PLAIN: Field<'static> = indicator(0x8400);
 
 const MAIN_CALL: CallId = CallId(0);
+/// At one instant. More means that the engine has a deadline which handling does not move.
+const MOST_TIMEOUTS: usize = 10_000;
 
 pub(crate) const fn secs(seconds: u64) -> Duration {
     Duration::from_secs(seconds)
@@ -110,6 +114,7 @@ pub(crate) struct TestCall {
     now: Instant,
     config: CallConfig,
     legs: BTreeMap<Member, (CallId, LegConfig)>,
+    records: Records,
     names: HashMap<SocketAddr, Member>,
     rtp_sequence: u16,
     paused: bool,
@@ -144,6 +149,7 @@ impl TestCall {
             now: Instant::default() + secs(1000),
             config: CallConfig::new("call".into(), SERVER),
             legs: BTreeMap::new(),
+            records: Records::default(),
             names: HashMap::new(),
             rtp_sequence: 0,
             paused: false,
@@ -153,8 +159,14 @@ impl TestCall {
 
     /// Opens another call on the same engine, with the first one's timers.
     pub(crate) fn open(&mut self, number: u32, members: Range<u16>, urgency: Urgency) {
+        self.open_with(number, members, |call| call.urgency = urgency);
+    }
+
+    pub(crate) fn open_with(&mut self, number: u32, members: Range<u16>, edit: impl FnOnce(&mut CallConfig)) {
         let timers = self.config.timers;
-        let config = CallConfig { urgency, timers, ..CallConfig::new(format!("call{number}").into(), SERVER) };
+        let mut config = CallConfig { timers, ..CallConfig::new(format!("call{number}").into(), SERVER) };
+        edit(&mut config);
+        self.records.other_calls.insert(CallId(number), config.clone());
         self.engine.put_call(self.now, CallId(number), config);
         for member in members.map(Member) {
             self.join_call(number, member);
@@ -323,8 +335,10 @@ impl TestCall {
     /// Sleeps from deadline to deadline, so a timer that the engine does not announce never fires.
     pub(crate) fn advance(&mut self, duration: Duration) -> Outcome {
         let until = self.now + duration;
-        let mut outcome = Outcome::default();
+        let (mut outcome, mut turns) = (Outcome::default(), 0);
         while let Some(deadline) = self.engine.next_deadline().filter(|&deadline| deadline <= until) {
+            turns = if deadline > self.now { 0 } else { turns + 1 };
+            assert!(turns < MOST_TIMEOUTS, "the engine's deadline stays in the past");
             self.now = self.now.max(deadline);
             self.engine.handle_timeout(self.now);
             outcome.extend(self.turn());

@@ -50,6 +50,7 @@ pub struct Totals {
     pub copies_by_bearer: u64,
     pub copies_abroad: u64,
     pub connects: u64,
+    pub take_overs: u64,
 }
 
 impl AddAssign for Totals {
@@ -63,6 +64,7 @@ impl AddAssign for Totals {
         self.copies_by_bearer += other.copies_by_bearer;
         self.copies_abroad += other.copies_abroad;
         self.connects += other.connects;
+        self.take_overs += other.take_overs;
     }
 }
 

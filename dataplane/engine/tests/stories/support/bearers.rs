@@ -136,12 +136,14 @@ impl TestCall {
             timers: MappingTimers::default(),
         };
         edit(&mut mapping);
+        self.records.mappings.insert((CallId(call), bearer.id), mapping.clone());
         self.engine.put_mapping(self.now, CallId(call), mapping);
         self.turn()
     }
 
     pub(crate) fn unmap(&mut self, bearer: &Bearer) -> Outcome {
         self.engine.remove_mapping(self.now, MAIN_CALL, bearer.id);
+        self.records.mappings.remove(&(MAIN_CALL, bearer.id));
         self.turn()
     }
 

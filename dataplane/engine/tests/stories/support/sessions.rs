@@ -15,7 +15,7 @@ pub(crate) const ACCEPTED: u16 = 0;
 pub(crate) const BUSY: u16 = 1;
 
 impl Member {
-    fn session_id(self) -> LegId {
+    pub(super) fn session_id(self) -> LegId {
         LegId(1000 + u32::from(self.0))
     }
 }
@@ -32,6 +32,7 @@ impl TestCall {
         let (name, floor_ssrc) = (format!("{}'s", member.name()).into(), leg.participant.floor_ssrc);
         let config = SessionConfig { name, transport: leg.transport, ssrc: SESSION_SSRC, floor_ssrc };
         self.engine.put_session(self.now, member.session_id(), &config);
+        self.records.sessions.insert(member, (config, None));
         self.names.extend([Channel::Media, Channel::Floor].map(|channel| (member.address(channel), member)));
         self.legs.insert(member, (MAIN_CALL, leg));
         self.turn()
@@ -51,25 +52,30 @@ impl TestCall {
         let uri = format!("sip:call{call}@example.org").into();
         let mut told = SessionCall { session_type: SessionType::PREARRANGED, uri, ..SessionCall::default() };
         edit(&mut told);
+        let told = Arc::new(told);
         let (own_call, leg) = self.legs.get_mut(&member).unwrap();
         *own_call = CallId(call);
-        self.engine.connect(self.now, member.session_id(), (*own_call, member.id()), leg, Arc::new(told));
+        self.engine.connect(self.now, member.session_id(), (*own_call, member.id()), leg, told.clone());
+        self.records.set_call_of(member, Some(told));
         self.engine.put_member(self.now, *own_call, (member.id(), WorkerId(0)), leg.clone(), request_floor);
         self.turn()
     }
 
     pub(crate) fn disconnect(&mut self, member: Member, cause: Option<u16>) -> Outcome {
         self.engine.disconnect(self.now, member.id(), member.session_id(), Farewell::Disconnect { cause });
+        self.records.set_call_of(member, None);
         self.turn()
     }
 
     pub(crate) fn leave_by_sip(&mut self, member: Member) -> Outcome {
         self.engine.disconnect(self.now, member.id(), member.session_id(), Farewell::Silent);
+        self.records.set_call_of(member, None);
         self.turn()
     }
 
     pub(crate) fn end_session(&mut self, member: Member) -> Outcome {
         self.engine.remove_leg(self.now, member.session_id());
+        self.records.sessions.remove(&member);
         self.leave(member)
     }
 

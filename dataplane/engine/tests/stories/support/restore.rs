@@ -1,0 +1,109 @@
+//! A new engine in place of the old one: after a crash, or in a hand-over.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use floorplane_engine::{
+    Bearer, BearerId, CallId, ImportError, MappingConfig, Occupancy, Recollection, SessionCall, SessionConfig, WorkerId,
+};
+
+use super::bearers::changed;
+use super::{CallConfig, Channel, Duration, MAIN_CALL, Member, TestCall};
+use crate::outcome::Outcome;
+
+/// What call control has asked for, besides the first call and the legs.
+#[derive(Default)]
+pub(super) struct Records {
+    pub(super) other_calls: BTreeMap<CallId, CallConfig>,
+    /// Each with the call that it is in.
+    pub(super) sessions: BTreeMap<Member, (SessionConfig, Option<Arc<SessionCall>>)>,
+    pub(super) mappings: BTreeMap<(CallId, BearerId), MappingConfig>,
+}
+
+impl Records {
+    pub(super) fn set_call_of(&mut self, member: Member, told: Option<Arc<SessionCall>>) {
+        self.sessions.entry(member).and_modify(|session| session.1 = told);
+    }
+
+    /// The processes share no memory, so every subchannel starts free.
+    fn renew_bearers(&mut self) {
+        let mut occupancies = BTreeMap::<_, Arc<Occupancy>>::new();
+        for mapping in self.mappings.values_mut() {
+            let occupancy = occupancies.entry(mapping.bearer.id).or_default().clone();
+            mapping.bearer = changed(&mapping.bearer, |bearer| bearer.occupancy = occupancy);
+        }
+    }
+}
+
+impl TestCall {
+    /// A new engine gets all that call control has asked for, without a packet or an event. Its calls are dormant.
+    #[track_caller]
+    pub(crate) fn restart(&mut self) {
+        self.engine = Self::empty(WorkerId(0)).engine;
+        self.records.renew_bearers();
+        let Self { engine, now, records, .. } = self;
+        for (&call, config) in [(&MAIN_CALL, &self.config)].into_iter().chain(&records.other_calls) {
+            engine.restore_call(*now, call, config.clone());
+        }
+        for (member, (config, _)) in &records.sessions {
+            engine.put_session(*now, member.session_id(), config);
+        }
+        for (member, (call, leg)) in &self.legs {
+            match records.sessions.get(member) {
+                None => engine.put_leg(*now, *call, member.id(), leg.clone(), false),
+                Some((_, None)) => {}
+                Some((_, Some(told))) => {
+                    engine.reconnect(*now, member.session_id(), (*call, member.id()), leg, told.clone());
+                    engine.put_member(*now, *call, (member.id(), WorkerId(0)), leg.clone(), false);
+                }
+            }
+        }
+        for (&(call, _), mapping) in &records.mappings {
+            engine.put_mapping(*now, call, mapping.clone());
+        }
+        self.turn().assert_silent().assert_events([]);
+    }
+
+    pub(crate) fn recall_port(&mut self, member: Member, channel: Channel, port: u16) -> Outcome {
+        self.engine.recall_port(self.now, member.id(), channel, port);
+        self.turn()
+    }
+
+    pub(crate) fn recall_subchannel(&mut self, call: u32, bearer: &Bearer, subchannel: u8) -> Outcome {
+        self.engine.recall_subchannel(self.now, CallId(call), bearer.id, subchannel);
+        self.turn()
+    }
+
+    pub(crate) fn wake(&mut self, call: u32) -> Outcome {
+        self.wake_with(call, 0, Duration::ZERO)
+    }
+
+    pub(crate) fn wake_with(&mut self, call: u32, sequence: u16, age: Duration) -> Outcome {
+        self.engine.wake(self.now, CallId(call), Recollection { sequence, age });
+        self.turn()
+    }
+
+    pub(crate) fn export(&self) -> Vec<u8> {
+        self.engine.export()
+    }
+
+    /// A new engine goes on from an export, without a packet or an event.
+    #[track_caller]
+    pub(crate) fn take_over_from(&mut self, export: &[u8]) -> Result<(), ImportError> {
+        self.restart();
+        self.engine.import(&[export.into()])?;
+        self.turn().assert_silent().assert_events([]);
+        Ok(())
+    }
+
+    #[track_caller]
+    pub(crate) fn hand_over(&mut self) {
+        let export = self.export();
+        self.take_over_from(&export).unwrap();
+        assert_eq!(self.export(), export, "the new engine should have all that it was given");
+    }
+
+    pub(crate) fn members(&self) -> Vec<Member> {
+        self.legs.keys().copied().collect()
+    }
+}
