@@ -14,6 +14,7 @@ pub mod mcpc;
 pub mod mcpt;
 mod rtcp;
 mod rtp;
+pub mod srtcp;
 
 pub use app::{AppBuf, TooLong};
 pub use datagram::Content;
@@ -43,4 +44,6 @@ pub enum Discard {
     MissingField,
     #[error("the speech frames are not those that the payload lists")]
     BadFrames,
+    #[error("it is not encrypted, or not under that key, or it has been changed")]
+    NotAuthentic,
 }
