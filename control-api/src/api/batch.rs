@@ -21,6 +21,8 @@ const TOO_MANY: &str = "too many requests";
 const STEP: usize = 128;
 /// A short request can ask for a long list. Past this, the rest of the batch is refused.
 const LONGEST_REPLY_BYTES: usize = 32 << 20;
+/// As long as a request's head. A query of megabytes would take fifty times its size once it is taken apart.
+const LONGEST_PATH_BYTES: usize = 64 << 10;
 
 #[derive(Debug, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -148,6 +150,9 @@ pub(super) fn execute(control: Arc<Control>, body: &[u8]) -> Result<Reply, Probl
 impl BatchRequest {
     fn parse(json: &RawValue) -> Result<(Self, Route), Problem> {
         let request: Self = parse(json.get().as_bytes(), "path")?;
+        if request.path.len() > LONGEST_PATH_BYTES {
+            return Err(Problem::of_field(Code::TooLarge, "path", format_args!("is over {LONGEST_PATH_BYTES} bytes")));
+        }
         match Route::parse(request.path.split_once('?').map_or(&request.path, |(path, _)| path))? {
             Route::Batch | Route::Events | Route::Metrics => {
                 Err(Problem::invalid("path", "names a route that cannot be part of a batch"))

@@ -24,6 +24,8 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::server::TlsStream;
 
 use super::Server;
+use super::places::Place;
+use super::stall::Impatient;
 use crate::gate::Pass;
 use crate::hand_over::Leftover;
 
@@ -55,10 +57,10 @@ impl Stream for TcpStream {
     }
 }
 
-pub(super) async fn serve(server: Arc<Server>, stream: impl Stream, kept: Kept) {
-    let mut lent = Lent { unread: Bytes::new(), stream };
+pub(super) async fn serve(server: Arc<Server>, place: Arc<Place>, stream: impl Stream, kept: Kept) {
+    let mut lent = Lent { unread: Bytes::new(), stream: Impatient::new(stream) };
     while let Some(pass) = server.control.gate.enter().await {
-        if !converse(&server, &mut lent, pass, kept).await {
+        if !converse(&server, &place, &mut lent, pass, kept).await {
             _ = lent.stream.shutdown().await;
             return;
         }
@@ -69,17 +71,25 @@ pub(super) async fn serve(server: Arc<Server>, stream: impl Stream, kept: Kept) 
 }
 
 /// Returns whether the gate has stopped it, and its client may send another request.
-async fn converse(server: &Arc<Server>, lent: &mut Lent<impl Stream>, pass: Pass, kept: Kept) -> bool {
+async fn converse(
+    server: &Arc<Server>,
+    place: &Arc<Place>,
+    lent: &mut Lent<impl Stream>,
+    pass: Pass,
+    kept: Kept,
+) -> bool {
     let router = TowerToHyperService::new(Router::new().fallback(super::handle).with_state(server.clone()));
     let (lease, is_last) = (Arc::downgrade(&pass), &AtomicBool::new(false));
     let service = service_fn(|mut request: Request<Incoming>| {
         let asks_to_close = request.headers().get(header::CONNECTION).is_some_and(|value| value == "close");
         is_last.store(asks_to_close || request.version() == Version::HTTP_10, Relaxed);
         lease.upgrade().into_iter().for_each(|pass| _ = request.extensions_mut().insert(pass));
+        request.extensions_mut().insert(place.clone());
         router.call(request).inspect_ok(|response| _ = is_last.fetch_or(super::sse::is_stream(response), Relaxed))
     });
     let mut http = hyper::server::conn::http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).max_buf_size(LONGEST_HEAD_BYTES);
+    http.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT);
+    http.max_header_size(LONGEST_HEAD_BYTES).max_buf_size(LONGEST_HEAD_BYTES);
     let mut connection = http.keep_alive(kept == Kept::Alive).serve_connection(TokioIo::new(&mut *lent), service);
     tokio::select! {
         biased;

@@ -5,6 +5,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use ring::digest::{Digest, SHA256, digest};
 use subtle::ConstantTimeEq;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
@@ -26,7 +27,8 @@ pub struct CredentialsError {
 }
 
 pub(crate) struct Credentials {
-    token: Option<Vec<u8>>,
+    /// Digests are compared, so that the time of a check tells nothing of the token, not even its length.
+    token: Option<Digest>,
     tls: Option<Arc<ServerConfig>>,
 }
 
@@ -58,8 +60,8 @@ impl Credentials {
         let offered = authorization
             .and_then(|value| value.split_once(' '))
             .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
-        match offered {
-            Some((_, offered)) if offered.trim().as_bytes().ct_eq(token).into() => Ok(()),
+        match offered.map(|(_, offered)| digest(&SHA256, offered.trim().as_bytes())) {
+            Some(offered) if offered.as_ref().ct_eq(token.as_ref()).into() => Ok(()),
             Some(_) => Err(Problem::new(Code::Unauthorized, "the bearer token is wrong")),
             None => Err(Problem::new(Code::Unauthorized, "send the node's token as `Authorization: Bearer TOKEN`")),
         }
@@ -84,11 +86,11 @@ fn read<T>(
         .map_err(|cause| CredentialsError { option, path: path.into(), cause })
 }
 
-fn parse_token(bytes: &[u8]) -> Result<Vec<u8>, String> {
+fn parse_token(bytes: &[u8]) -> Result<Digest, String> {
     match bytes.trim_ascii() {
         [] => Err("is empty: put a token in it, for example from `openssl rand -hex 32`".into()),
         token if token.len() > LONGEST_TOKEN_BYTES => Err(format!("holds more than {LONGEST_TOKEN_BYTES} bytes")),
-        token if token.iter().all(u8::is_ascii_graphic) => Ok(token.into()),
+        token if token.iter().all(u8::is_ascii_graphic) => Ok(digest(&SHA256, token)),
         _ => Err("must hold just the token: one line of ASCII, without spaces".into()),
     }
 }

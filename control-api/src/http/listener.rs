@@ -4,14 +4,15 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use socket2::Socket;
+use socket2::{SockRef, Socket};
 use tokio::net::{TcpListener, TcpStream, UnixStream};
 
 use super::Server;
 use super::connection::{self, Kept};
+use super::places::Place;
 
-/// One more is closed at once.
-pub(super) const MOST_CONNECTIONS: u32 = 1024;
+/// The kernel would otherwise take megabytes for a client that does not read, and show a slow one's progress late.
+const MOST_UNSENT_BYTES: u32 = 128 << 10;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// After a failed accept, which most likely means that there are no descriptors left.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
@@ -23,7 +24,7 @@ pub(crate) async fn serve(listener: TcpListener, server: Arc<Server>) {
         let accept = async {
             loop {
                 match listener.accept().await {
-                    Ok((stream, _)) => server.spawn(open(server.clone(), stream)),
+                    Ok((stream, _)) => server.admit(|place| open(server.clone(), place, stream)),
                     Err(error) => {
                         tracing::warn!(%error, "the API cannot accept a connection");
                         tokio::time::sleep(ACCEPT_PAUSE).await;
@@ -45,35 +46,51 @@ impl Server {
         let (server, socket) = (self.clone(), Socket::from(connection));
         if socket.local_addr()?.is_unix() {
             let stream = UnixStream::from_std(socket.into())?;
-            self.spawn(connection::serve(server, stream, Kept::ForOneRequest));
+            self.admit(|place| connection::serve(server, place, stream, Kept::ForOneRequest));
         } else if self.credentials.read().tls().is_none() {
-            self.spawn(connection::serve(server, TcpStream::from_std(socket.into())?, Kept::Alive));
+            let stream = TcpStream::from_std(socket.into())?;
+            self.admit(|place| connection::serve(server, place, stream, Kept::Alive));
         }
         Ok(())
     }
 
     /// Ends when there is no connection left.
     pub(crate) async fn is_deserted(&self) {
-        drop(self.places.acquire_many(MOST_CONNECTIONS).await);
+        self.places.all_free().await;
     }
 
     /// It counts as a connection.
     pub(crate) fn spawn(&self, connection: impl Future<Output = ()> + Send + 'static) {
-        if let Ok(place) = self.places.clone().try_acquire_owned() {
+        if let Some(place) = self.places.take(true) {
             tokio::spawn(async move {
                 connection.await;
                 drop(place);
             });
         }
     }
+
+    /// A connection for which there is no place is closed.
+    fn admit<F: Future<Output = ()> + Send + 'static>(&self, serve: impl FnOnce(Arc<Place>) -> F) {
+        let needs_token = self.credentials.read().has_token();
+        let Some(place) = self.places.take(!needs_token) else { return };
+        let connection = serve(place.clone());
+        tokio::spawn(async move {
+            tokio::select! {
+                biased;
+                () = place.displaced() => tracing::debug!("an API connection without the token has made room"),
+                () = connection => {}
+            }
+        });
+    }
 }
 
-async fn open(server: Arc<Server>, stream: TcpStream) {
+async fn open(server: Arc<Server>, place: Arc<Place>, stream: TcpStream) {
     _ = stream.set_nodelay(true);
+    _ = SockRef::from(&stream).set_tcp_notsent_lowat(MOST_UNSENT_BYTES);
     let tls = server.credentials.read().tls();
-    let Some(tls) = tls else { return connection::serve(server, stream, Kept::Alive).await };
+    let Some(tls) = tls else { return connection::serve(server, place, stream, Kept::Alive).await };
     match tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(stream)).await {
-        Ok(Ok(stream)) => connection::serve(server, stream, Kept::Alive).await,
+        Ok(Ok(stream)) => connection::serve(server, place, stream, Kept::Alive).await,
         Ok(Err(error)) => tracing::debug!(%error, "a TLS handshake failed"),
         Err(_) => tracing::debug!("a TLS handshake timed out"),
     }
