@@ -3,7 +3,7 @@
 use crate::resources::invited;
 use crate::support::*;
 
-fn statuses(reply: &Value) -> Vec<u64> {
+pub(crate) fn statuses(reply: &Value) -> Vec<u64> {
     reply["responses"].as_array().unwrap().iter().map(|response| response["status"].as_u64().unwrap()).collect()
 }
 
@@ -33,27 +33,4 @@ fn requests_are_carried_out_in_order_and_each_on_its_own() {
     assert_has(body(2), json!({"code": "invalid", "field": "priority"}));
     assert_eq!([&body(3)["priority"], &body(5)["items"][0]["priority"]], [0, 7]);
     assert_has(&api.read("/v1/node"), json!({"calls": 1, "legs": 0}));
-}
-
-#[test]
-fn a_batch_holds_up_to_ten_thousand_requests() {
-    let Node { api, .. } = &Node::start();
-    let batch = |count: usize| {
-        let join = |number| {
-            let path = format!("/v1/calls/{}/legs/{number}?create=true", number % 100);
-            json!({"method": "PUT", "path": path, "body": {"user": format!("sip:{number}@example.org"), "invite": true}})
-        };
-        api.post("/v1/batch", json!({"requests": (0..count).map(join).collect::<Vec<_>>()}))
-    };
-
-    batch(10_001).assert_problem(413, "too_large", Some("requests"));
-    api.post("/v1/batch", json!({})).assert_problem(400, "invalid", Some("requests"));
-    assert_eq!(batch(0).expect(200), json!({"responses": []}));
-    assert_eq!(api.read("/v1/node")["legs"], 0);
-
-    let reply = batch(10_000).expect(200);
-
-    assert_eq!(statuses(&reply), [201; 10_000]);
-    assert!((0..10_000).all(|number| reply["responses"][number]["body"]["id"] == json!(number.to_string())));
-    assert_has(&api.read("/v1/node"), json!({"calls": 100, "legs": 10_000}));
 }

@@ -26,22 +26,6 @@ fn draining_refuses_only_new_calls() {
 }
 
 #[test]
-fn a_full_node_refuses_only_new_legs() {
-    let node = Node::start_with(&[("--max-legs", "2")]);
-    let call = node.call("fire", json!({}));
-    let [alice, bob] = call.members(["alice", "bob"]);
-
-    node.api.put(&call.leg_path("carol"), invited()).assert_problem(503, "full", None);
-    node.api.put("/v1/calls/new/legs/carol?create=true", invited()).assert_problem(503, "full", None);
-
-    assert_has(&node.api.read("/v1/node"), json!({"calls": 1, "legs": 2}));
-    call.change_leg(&alice, json!({"priority": 1}));
-    alice.burst(&[&bob]);
-    call.remove(&bob);
-    call.members(["carol"]);
-}
-
-#[test]
 fn a_large_call_shares_ports_between_hosts_and_leaves_the_rest_free() {
     let node = Node::start_with(&[("--ports", "20000-20499"), ("--workers", "1")]);
     let one_host = own_loopback();

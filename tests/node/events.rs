@@ -78,24 +78,6 @@ fn a_reader_can_filter_and_resume() {
 }
 
 #[test]
-fn a_reader_that_is_too_far_behind_is_told_so() {
-    let node = Node::start();
-    let call = node.call("fire", json!({}));
-    let [console, _recorder] = ["console", "recorder"].map(|name| call.add(name, json!({"floor": null})));
-    let mut events = call.events();
-    call.act("request", &console);
-    events.find("floor.granted");
-    let first = events.last_id;
-    drop(events);
-
-    flood(&node);
-
-    let mut resumed = node.api.events("?call=fire", Some(first));
-    assert_eq!(resumed.next()["type"], "events.lost");
-    assert_eq!(resumed.find("floor.granted")["leg"], "console");
-}
-
-#[test]
 fn ids_rise_across_a_restart_and_the_gap_is_told() {
     let grant = |node: &Node, events: &mut Events| {
         let [alice, bob] = node.call("fire", json!({})).members(["alice", "bob"]);

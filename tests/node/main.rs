@@ -22,6 +22,7 @@ mod kamailio;
 mod kinds;
 mod legs;
 mod lifetimes;
+mod limits;
 mod load;
 mod mappings;
 mod modes;

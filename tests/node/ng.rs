@@ -13,7 +13,7 @@ const CAPTURED: &str = "v=0\r\no=ue 1 1 IN IP4 127.0.0.1\r\ns=-\r\nc=IN IP4 127.
                         a=fmtp:99 mode-change-capability=2;max-red=0\r\nm=application 15502 udp MCPTT\r\n\
                         a=fmtp:MCPTT mc_queueing;mc_priority=5;mc_implicit_request\r\n";
 
-fn join(client: &Client, keys: Value) -> Value {
+pub(crate) fn join(client: &Client, keys: Value) -> Value {
     let sdp = client.sdp("mc_queueing;mc_priority=5");
     let base =
         json!({"call-id": "fire", "from-tag": client.name, "flags": ["mc-join"], "mc-user": client.user, "sdp": sdp});

@@ -77,8 +77,9 @@ mod tests {
     fn a_reply_is_kept_for_its_time() {
         let (mut replies, now) = (Replies::default(), Instant::now());
         answer(&mut replies, now, b"1 offer", b"1 ok");
+        let just_in_time = now + KEPT_FOR - Duration::from_millis(1);
 
-        assert_eq!(replies.look_up(now + KEPT_FOR / 2, FROM, b"1 offer"), Seen::Answered(b"1 ok"[..].into()));
+        assert_eq!(replies.look_up(just_in_time, FROM, b"1 offer"), Seen::Answered(b"1 ok"[..].into()));
         assert!(matches!(replies.look_up(now + KEPT_FOR, FROM, b"1 offer"), Seen::Never(_)));
     }
 
@@ -86,8 +87,11 @@ mod tests {
     fn the_oldest_make_room() {
         let (mut replies, now) = (Replies::default(), Instant::now());
         for number in 0..4 {
-            answer(&mut replies, now, &[number], &vec![0; MOST_BYTES / 4]);
+            answer(&mut replies, now, &[number], &vec![0; MOST_BYTES / 4 - ENTRY_BYTES]);
         }
+        assert!(matches!(replies.look_up(now, FROM, &[0]), Seen::Answered(_)));
+
+        answer(&mut replies, now, &[4], &[]);
 
         assert!(matches!(replies.look_up(now, FROM, &[0]), Seen::Never(_)));
         assert!(matches!(replies.look_up(now, FROM, &[1]), Seen::Answered(_)));

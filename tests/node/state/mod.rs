@@ -7,7 +7,7 @@ mod kills;
 mod restarts;
 mod speech;
 mod store_down;
-mod supervision;
+pub(crate) mod supervision;
 mod take_overs;
 mod world;
 
@@ -21,19 +21,19 @@ use crate::support::http::Api;
 use crate::support::*;
 
 /// A state directory that does not exist yet, in a place where any user can make it.
-struct State {
+pub(crate) struct State {
     path: String,
     _parent: TempDir,
 }
 
 impl State {
-    fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let parent = tempfile::tempdir().unwrap();
         fs::set_permissions(&parent, Permissions::from_mode(0o777)).unwrap();
         Self { path: format!("{}/state", parent.path().display()), _parent: parent }
     }
 
-    fn option(&self) -> (&str, &str) {
+    pub(crate) fn option(&self) -> (&str, &str) {
         ("--state", &self.path)
     }
 

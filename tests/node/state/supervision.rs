@@ -13,7 +13,7 @@ use crate::support::*;
 
 /// Stops one thread of the node, as a debugger would. The result tells whether that thread has ended.
 #[expect(unsafe_code)]
-fn hang(node: &Node, thread: &str) -> impl FnMut() -> bool + use<> {
+pub(crate) fn hang(node: &Node, thread: &str) -> impl FnMut() -> bool + use<> {
     let tasks = fs::read_dir(format!("/proc/{}/task", node.process.id())).unwrap().map(|task| task.unwrap().path());
     let task = tasks.filter(|task| fs::read_to_string(task.join("comm")).is_ok_and(|name| name.trim() == thread));
     let id: i32 = task.map(|task| task.file_name().unwrap().to_str().unwrap().parse().unwrap()).min().unwrap();

@@ -139,6 +139,7 @@ fn congested_worker_refuses_input_and_puts_off_timers_but_answers_all_that_it_to
     let mut call = busy_worker(32);
     let (taken, _) = until_refused(|step| call.release(Member(3 + 2 * (step % 32) as u16)));
 
+    assert_eq!(taken, 14_337);
     assert!(call.is_congested());
     call.request(ALICE).assert_dropped(DropReason::Overload);
     call.advance(secs(5)).assert_events([]);
@@ -153,12 +154,43 @@ fn worker_full_of_media_refuses_more_and_still_serves_every_floor() {
     let mut call = busy_worker(32);
     let (taken, _) = until_refused(|step| call.speak(Member(2 + 2 * (step % 32) as u16)));
 
+    assert_eq!(taken, 8_192);
     assert!(!call.is_congested());
     call.request(ALICE).assert_events(["alice Granted at 0"]);
     call.speak(ALICE).assert_dropped(DropReason::Overload);
 
     assert_eq!(call.resume().sent.len(), taken + 2);
     call.speak(ALICE).assert_sent(["bob: RTP alice"]);
+}
+
+#[test]
+fn urgent_calls_have_room_for_half_as_much_media_again() {
+    let mut call = TestCall::quiet(2);
+    for number in 1..=32_u16 {
+        call.open(number.into(), 2 * number..2 * number + 2, Urgency::Emergency);
+        call.request(Member(2 * number));
+    }
+    call.pause();
+
+    let (taken, _) = until_refused(|step| call.speak(Member(2 + 2 * (step % 32) as u16)));
+
+    assert_eq!((taken, call.resume().sent.len()), (12_288, 12_288));
+}
+
+#[test]
+fn one_call_has_only_its_share_of_what_waits() {
+    let mut call = TestCall::quiet(64);
+    call.request(ALICE);
+    call.pause();
+
+    let (media, _) = until_refused(|_| {
+        call.advance(PACKET_TIME);
+        call.speak(ALICE)
+    });
+    let (messages, _) = until_refused(|step| call.release(Member(1 + (step % 63) as u16)));
+
+    assert_eq!([media, media + messages], [1_024, 2_048]);
+    assert!(!call.is_congested());
 }
 
 #[test]

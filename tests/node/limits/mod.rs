@@ -1,0 +1,150 @@
+//! Each limit in `docs/running.md`, from just below and just above, on a node whose memory is capped.
+
+mod batches;
+mod connections;
+mod ng;
+mod packets;
+mod requests;
+mod resources;
+mod time_outs;
+
+use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
+use std::net::TcpStream;
+use std::time::Duration;
+
+use crate::support::node::command;
+use crate::support::process::without_options;
+use crate::support::*;
+
+/// On all that the node has mapped for writing, used or not. An idle one has 140 MiB, most of it reserved.
+const CAP_BYTES: usize = 384 << 20;
+
+fn capped_at(cap_bytes: usize, options: &[(&str, &str)]) -> Node {
+    let (serve, mut prlimit) = (command("serve", options), without_options(tool("prlimit")));
+    prlimit.args([&format!("--data={cap_bytes}"), "--core=0"]).arg(serve.get_program()).args(serve.get_args());
+    Node::spawn(prlimit)
+}
+
+fn capped(options: &[(&str, &str)]) -> Node {
+    capped_at(CAP_BYTES, options)
+}
+
+/// The node must carry a call afterwards that it had before.
+fn with_node(options: &[(&str, &str)], test: impl FnOnce(&Node)) {
+    let node = capped(options);
+    let [alice, bob] = node.call("witness", json!({})).members(["alice", "bob"]);
+    test(&node);
+    alice.burst(&[&bob]);
+}
+
+fn request(method: &str, path: &str, body: Value) -> Value {
+    json!({"method": method, "path": path, "body": body})
+}
+
+fn batch(requests: impl IntoIterator<Item = Value>) -> Value {
+    json!({"requests": Vec::from_iter(requests)})
+}
+
+#[track_caller]
+fn statuses(node: &Node, requests: impl IntoIterator<Item = Value>) -> Vec<u64> {
+    crate::batch::statuses(&node.api.post("/v1/batch", batch(requests)).expect(200))
+}
+
+/// A batch that is quick to run, and whose reply of megabytes is more than sockets hold.
+fn wordy_batch() -> String {
+    batch(vec![request("GET", &"/x".repeat(300), Value::Null); 3000]).to_string()
+}
+
+/// An offer that is `bytes` long.
+fn long_sdp(bytes: usize) -> String {
+    let sdp = Client::bind("long", own_loopback()).sdp("") + "a=x:";
+    format!("{sdp}{}\r\n", "y".repeat(bytes - sdp.len() - 2))
+}
+
+fn with_sdp(sdp: &str) -> Value {
+    json!({"user": "sip:long@example.org", "sdp": sdp})
+}
+
+/// A connection to the API that sends and reads only what its test says.
+struct Connection(BufReader<TcpStream>);
+
+impl Connection {
+    fn open(node: &Node) -> Self {
+        let stream = TcpStream::connect(node.api.url.split_once("://").unwrap().1).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_write_timeout(Some(PATIENCE)).unwrap();
+        stream.set_nodelay(true).unwrap();
+        socket2::SockRef::from(&stream).set_recv_buffer_size(64 << 10).unwrap();
+        Self(BufReader::new(stream))
+    }
+
+    fn stream(&self) -> &TcpStream {
+        self.0.get_ref()
+    }
+
+    #[track_caller]
+    fn send(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
+        self.stream().write_all(bytes.as_ref()).unwrap();
+        self
+    }
+
+    /// `target` is a method and a path. Each of `headers` ends its line.
+    #[track_caller]
+    fn send_head(&mut self, target: &str, headers: &str, body_bytes: usize) -> &mut Self {
+        self.send(format!("{target} HTTP/1.1\r\n{headers}Content-Length: {body_bytes}\r\n\r\n"))
+    }
+
+    /// The status of the next reply, and the length of its body. `None` if the connection ends instead.
+    fn head(&mut self) -> Option<(u16, usize)> {
+        let lines: Vec<_> = (&mut self.0).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
+        let length = lines.iter().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
+        Some((lines.first()?.split(' ').nth(1)?.parse().ok()?, length.unwrap_or(0)))
+    }
+
+    #[track_caller]
+    fn skip(&mut self, bytes: usize) {
+        self.0.read_exact(&mut vec![0; bytes]).unwrap();
+    }
+
+    /// Reads a whole reply.
+    #[track_caller]
+    fn status(&mut self) -> u16 {
+        let (status, length) = self.head().expect("a reply");
+        self.skip(length);
+        status
+    }
+
+    #[track_caller]
+    fn get(&mut self, path: &str, headers: &str) -> u16 {
+        self.send_head(&format!("GET {path}"), headers, 0).status()
+    }
+
+    /// Nothing comes for a while, not even the end.
+    #[track_caller]
+    fn assert_waits(&mut self) {
+        self.stream().set_read_timeout(Some(Duration::from_millis(300))).unwrap();
+        assert_eq!(self.0.fill_buf().map_err(|error| error.kind()), Err(ErrorKind::WouldBlock));
+        self.stream().set_read_timeout(Some(PATIENCE)).unwrap();
+    }
+
+    /// The end comes next.
+    #[track_caller]
+    fn assert_closed(&mut self) {
+        let next = self.0.fill_buf().map_err(|error| error.kind());
+        assert!(matches!(next, Ok([]) | Err(ErrorKind::ConnectionReset)), "{next:?}");
+    }
+}
+
+#[test]
+fn the_cap_ends_a_node_that_outgrows_it() {
+    let cap_bytes = 128 << 20;
+    let mut node = capped_at(cap_bytes, &[]);
+    let join = |number: usize| {
+        let body = with_sdp(&long_sdp(16_000)).to_string();
+        node.api.try_send("PUT", &format!("/v1/calls/{number}/legs/a?create=true"), &[], body.as_bytes())
+    };
+
+    (0..cap_bytes / 16_000).map_while(|number| join(number).ok()).for_each(|reply| reply.assert_status(201));
+
+    assert_mentions(&node.process.finish().stderr, &["memory allocation of"]);
+}
