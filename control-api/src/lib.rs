@@ -13,6 +13,8 @@
 mod api;
 mod control;
 mod events;
+#[cfg(fuzzing)]
+pub mod fuzz;
 mod gate;
 mod hand_over;
 mod http;

@@ -14,6 +14,8 @@
 //! packet and written nothing, so the old one can always carry on.
 
 mod channel;
+#[cfg(fuzzing)]
+pub(crate) mod fuzz;
 mod give;
 mod message;
 mod take;

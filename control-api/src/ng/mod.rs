@@ -4,6 +4,8 @@
 mod bencode;
 mod commands;
 mod encoding;
+#[cfg(fuzzing)]
+pub(crate) mod fuzz;
 mod replies;
 mod request;
 

@@ -1,0 +1,21 @@
+//! See [`crate::fuzz`].
+
+use super::bencode::Value;
+use super::{Encoding, Request};
+
+/// All that is read of a request before it meets the registry. Its dictionary can be written and read again.
+pub fn ng_request(body: &[u8]) {
+    if let Ok(value) = Value::parse(body) {
+        let written = Encoding::Bencode.write(&value);
+        assert!(written.len() <= body.len(), "it holds no more than it brought");
+        assert_eq!(Value::parse(&written), Ok(value));
+    }
+    let encoding = Encoding::of(body);
+    if let Ok(value) = encoding.read(body) {
+        assert_eq!(encoding.read(&encoding.write(&value)), Ok(value));
+    }
+    if let Ok(request) = Request::parse(encoding, body) {
+        request.supports_load_limit();
+        assert!(request.read().is_err() || !request.is_reply() && request.name() != "other");
+    }
+}

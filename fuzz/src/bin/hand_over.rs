@@ -1,0 +1,26 @@
+//! All that a new process reads from the old one. The first byte says which part it is.
+
+#![no_main]
+
+use floorplane_control_api::fuzz;
+use floorplane_fuzz::{Choices, Node};
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let mut choices = Choices(input);
+    match choices.byte() % 3 {
+        0 => fuzz::hand_over_message(choices.0),
+        1 => fuzz::hand_over_changes(choices.0),
+        _ => live_state(choices),
+    }
+});
+
+/// A script that sets the node up and that it plays again afterwards, and then the state.
+fn live_state(mut choices: Choices<'_>) {
+    let length = choices.byte();
+    let script = choices.bytes(length.into());
+    let mut node = Node::after(script);
+    if node.take_over_from(choices.0).is_ok() {
+        node.play(script);
+        node.close();
+    }
+}

@@ -1,0 +1,9 @@
+//! A line with a content type, and a body that is SDP or has it as a part.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let text = String::from_utf8_lossy(input);
+    let (content_type, body) = text.split_once('\n').unwrap_or(("", &text));
+    floorplane_control_api::fuzz::sdp_body(content_type, body);
+});

@@ -1,0 +1,10 @@
+//! A key of the store, a tab, and its record.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let mut parts = input.splitn(2, |&byte| byte == b'\t');
+    if let Some(Ok(key)) = parts.next().map(str::from_utf8) {
+        floorplane_control_api::fuzz::record(key, parts.next().unwrap_or_default());
+    }
+});

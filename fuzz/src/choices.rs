@@ -1,0 +1,41 @@
+//! The fuzzer's input, read as a run of decisions. Past its end they are all zero, which is the plainest choice.
+
+use std::time::Duration;
+
+#[derive(Debug)]
+pub struct Choices<'a>(pub &'a [u8]);
+
+impl<'a> Choices<'a> {
+    pub fn byte(&mut self) -> u8 {
+        self.0.split_off_first().copied().unwrap_or(0)
+    }
+
+    pub fn number(&mut self) -> u16 {
+        u16::from_be_bytes([self.byte(), self.byte()])
+    }
+
+    /// Or all that is left.
+    pub fn bytes(&mut self, count: usize) -> &'a [u8] {
+        self.0.split_off(..count.min(self.0.len())).unwrap_or_default()
+    }
+
+    pub(crate) fn below(&mut self, limit: usize) -> usize {
+        usize::from(self.byte()) % limit
+    }
+
+    pub(crate) fn flag(&mut self) -> bool {
+        self.below(2) == 1
+    }
+
+    pub(crate) fn pick<T: Clone>(&mut self, options: &[T]) -> T {
+        options[self.below(options.len())].clone()
+    }
+
+    pub(crate) fn maybe<T>(&mut self, make: impl FnOnce(&mut Self) -> T) -> Option<T> {
+        self.flag().then(|| make(self))
+    }
+
+    pub(crate) fn period(&mut self) -> Duration {
+        Duration::from_millis(self.pick(&[1000, 100, 300, 4000, 30_000, 86_400_000]))
+    }
+}
