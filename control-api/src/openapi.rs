@@ -11,6 +11,8 @@ use crate::model::{
 };
 use crate::problem::Problem;
 
+const WITHOUT_CONTROLS: &str = r"^[^\x00-\x1f\x7f-\x9f]+$";
+
 #[derive(OpenApi)]
 #[openapi(components(schemas(
     BatchBody,
@@ -46,6 +48,17 @@ pub(crate) fn description() -> Value {
         let description = "Only if it is false: the change holds, and the store does not have it yet.";
         own["properties"]["durable"] = json!({"type": "boolean", "description": description});
     }
+    // These have defaults only so that a request without them gets a refusal that names the field.
+    for (request, field, property) in [
+        ("FloorRequest", "action", schema("Action")),
+        ("PageRequest", "group", json!({"type": "string", "minLength": 1, "description": "The MCPTT group ID."})),
+    ] {
+        components["schemas"][request]["required"] = json!([field]);
+        components["schemas"][request]["properties"][field] = property;
+    }
+    let schemas = components["schemas"].as_object_mut().into_iter().flat_map(|schemas| schemas.values_mut());
+    let properties = schemas.filter_map(|schema| schema.get_mut("properties")?.as_object_mut());
+    properties.flat_map(|properties| properties.values_mut()).for_each(allow_null_for_default);
     components["securitySchemes"] = json!({"token": {"type": "http", "scheme": "bearer"}});
     json!({
         "openapi": "3.1.0",
@@ -61,8 +74,21 @@ pub(crate) fn description() -> Value {
     })
 }
 
+/// In a request, null stands for a field's default.
+fn allow_null_for_default(property: &mut Value) {
+    let Some(property) = property.as_object_mut().filter(|property| property.contains_key("default")) else { return };
+    if let Some(reference) = property.remove("$ref") {
+        property.insert("oneOf".into(), json!([{"$ref": reference}, {"type": "null"}]));
+    } else if let Some(only) = property.get_mut("type").filter(|types| types.is_string()) {
+        *only = json!([only, "null"]);
+    }
+}
+
 fn paths() -> Value {
-    let id = |name| json!({"name": name, "in": "path", "required": true, "schema": {"type": "string", "minLength": 1, "maxLength": 255}});
+    let id = |name| {
+        let schema = json!({"type": "string", "minLength": 1, "maxLength": 255, "pattern": WITHOUT_CONTROLS});
+        json!({"name": name, "in": "path", "required": true, "schema": schema, "description": "At most 255 bytes."})
+    };
     let paging = [
         parameter(
             "limit",
@@ -87,6 +113,10 @@ fn paths() -> Value {
         operation("page", "Sends Application Paging for a group.", Some("PageRequest"), Value::Null);
     application_paging["responses"] =
         json!({"204": {"description": "Sent."}, "default": application_paging["responses"]["default"]});
+    application_paging["requestBody"]["required"] = true.into();
+    let mut floor_action =
+        operation("actOnFloor", "Acts for a leg, or empties the queue.", Some("FloorRequest"), schema("Floor"));
+    floor_action["requestBody"]["required"] = true.into();
     let object = || json!({"type": "object"});
     let text = |id, summary, media_type: &str| {
         let mut operation = operation(id, summary, None, Value::Null);
@@ -113,7 +143,7 @@ fn paths() -> Value {
         "/v1/calls/{call}/floor": {
             "parameters": [id("call")],
             "get": operation("getFloor", "Who talks and who waits.", None, schema("Floor")),
-            "post": operation("actOnFloor", "Acts for a leg, or empties the queue.", Some("FloorRequest"), schema("Floor")),
+            "post": floor_action,
         },
         "/v1/calls/{call}/bearers": {
             "parameters": [id("call")],
