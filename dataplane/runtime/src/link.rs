@@ -1,5 +1,8 @@
 //! The lock-free queues of one worker: to and from the control plane, and from the other workers.
 
+#[cfg(test)]
+mod stress;
+
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::sync::Arc;

@@ -1,0 +1,77 @@
+//! No wake-up is lost between a control plane and a worker that sleep whenever they may.
+
+use std::mem::MaybeUninit;
+use std::sync::Arc;
+use std::thread;
+
+use rustix::event::{Timespec, epoll};
+
+use super::{Bell, COMMANDS, Link};
+use crate::{Command, Reply};
+
+const PATIENCE: Timespec = Timespec { tv_sec: 20, tv_nsec: 0 };
+
+/// Returns a function that sleeps until the bell rings, edge-triggered as its users do.
+fn sleeper(bell: &Bell) -> impl Fn() + use<> {
+    let poll = epoll::create(epoll::CreateFlags::CLOEXEC).unwrap();
+    epoll::add(&poll, bell, epoll::EventData::new_u64(0), epoll::EventFlags::IN | epoll::EventFlags::ET).unwrap();
+    move || {
+        let woken = || epoll::wait(&poll, &mut [MaybeUninit::uninit()], Some(&PATIENCE)).map(|(ready, _)| ready.len());
+        assert_eq!(rustix::io::retry_on_intr(woken), Ok(1), "a wake-up is lost");
+    }
+}
+
+/// The order of the worker's loop: answer, look, sleep, work, ring.
+fn work(link: &Link, mut left: usize) {
+    let (sleep, has_command) = (sleeper(&link.worker_bell), || !link.commands.is_empty() && !link.replies.is_full());
+    while left > 0 {
+        link.worker_bell.answer();
+        if !has_command() {
+            sleep();
+        }
+        while has_command() && link.commands.pop().is_some() {
+            link.replies.push(Reply::Done).unwrap();
+            link.control_bell.ring();
+            left -= 1;
+        }
+    }
+}
+
+/// Each worker has up to `window` commands under way, and all ring one bell.
+fn exchange(workers: usize, window: usize, commands: usize) {
+    let bell = Arc::new(Bell::new().unwrap());
+    let links: Vec<_> = (0..workers).map(|_| Link::new(bell.clone()).unwrap()).collect();
+    let (sleep, mut counts) = (sleeper(&bell), vec![(0, 0); workers]);
+    thread::scope(|scope| {
+        links.iter().for_each(|link| _ = scope.spawn(move || work(link, commands)));
+        loop {
+            bell.answer();
+            for (link, (sent, answered)) in links.iter().zip(&mut counts) {
+                *answered += std::iter::from_fn(|| link.poll_reply()).count();
+                while *sent < commands.min(*answered + window) && link.send(Command::Nothing).is_ok() {
+                    *sent += 1;
+                }
+            }
+            if counts.iter().all(|&(_, answered)| answered == commands) {
+                break;
+            }
+            sleep();
+        }
+    });
+}
+
+/// Here no later ring can make up for a lost one.
+#[test]
+fn one_command_at_a_time_always_wakes_both_sides() {
+    exchange(1, 1, 50_000);
+}
+
+#[test]
+fn several_workers_share_a_bell() {
+    exchange(3, 2, 20_000);
+}
+
+#[test]
+fn a_worker_that_has_no_room_for_replies_is_woken_when_there_is() {
+    exchange(2, 3 * COMMANDS, 200_000);
+}
