@@ -1,17 +1,18 @@
 //! One call on a node: its talker, who holds the floor, and the listeners that get each packet last.
 
-use std::net::SocketAddr;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, ensure};
 use floorplane_wire::{MAX_DATAGRAM_BYTES, RtpView};
 
 use crate::crowd::{SAMPLES_PER_FRAME, Sockets, speech};
+use crate::floor_port::FloorPort;
 use crate::kernel;
+use crate::key::Key;
 use crate::lab::Lab;
-use crate::node::Node;
+use crate::node::{Local, Node};
 use crate::plan::Member;
-use crate::request::{put_leg, put_steady_call};
+use crate::request::{put_keyed_leg, put_leg, put_steady_call};
 
 /// Room for all copies of the longest spell, at about 1 KiB each. Only what is queued is allocated.
 pub(crate) const BACKLOG_BYTES: i32 = 64 << 20;
@@ -25,13 +26,24 @@ pub(crate) struct Size {
     pub(crate) real: u32,
 }
 
+impl Size {
+    fn sinks(self, call: u32) -> impl Iterator<Item = Member> {
+        (0..self.listeners - self.real).map(move |place| Member::sink(call * ADDRESSES + place))
+    }
+
+    fn probes(self, call: u32) -> impl Iterator<Item = Member> {
+        (1..=self.real).map(move |place| Member::real(call * ADDRESSES + place))
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Call {
     number: usize,
     pub(crate) size: Size,
     pub(crate) legs_by_worker: Vec<u32>,
     talker: Sockets,
-    ingress: SocketAddr,
+    /// Where the talker sends.
+    pub(crate) local: Local,
     probes: Vec<Sockets>,
     /// The stream goes on from one spell of talking to the next.
     frames_sent: u32,
@@ -51,10 +63,8 @@ pub(crate) struct Heard {
 
 impl Call {
     pub(crate) fn set_up(lab: &Lab, node: &Node<'_>, number: u32, size: Size, urgency: &str) -> anyhow::Result<Self> {
-        let first = number * ADDRESSES;
-        let talker = Member::real(first);
-        let sinks = (0..size.listeners - size.real).map(|place| Member::sink(first + place));
-        let probes = || (1..=size.real).map(|place| Member::real(first + place));
+        let talker = talker_of(number);
+        let (sinks, probes) = (size.sinks(number), || size.probes(number));
         let sockets = lab.as_crowd(|| probes().map(Sockets::bind).collect::<anyhow::Result<Vec<_>>>())?;
         for probe in &sockets {
             kernel::stamp_and_hold(&probe.media, BACKLOG_BYTES).context("a listener's socket cannot be set up")?;
@@ -82,11 +92,24 @@ impl Call {
             size,
             legs_by_worker,
             talker: talker_sockets,
-            ingress: local.media,
+            local,
             probes: sockets,
             frames_sent: 0,
             sends: Vec::new(),
         })
+    }
+
+    /// Gives each member a key of its own.
+    pub(crate) fn protect(&self, node: &Node<'_>) -> anyhow::Result<()> {
+        let call = self.number as u32;
+        let members = [talker_of(call)].into_iter().chain(self.size.sinks(call)).chain(self.size.probes(call));
+        node.carry_out(members.map(|member| put_keyed_leg(call, member, Some(Key::of(member)))), 200)
+    }
+
+    /// There must be only one, since it counts the talker's SRTCP indices.
+    pub(crate) fn talker_port(&self, is_protected: bool) -> anyhow::Result<FloorPort> {
+        let call = self.number as u32;
+        FloorPort::new(call, &self.talker, self.local.floor, is_protected.then(|| Key::of(talker_of(call))))
     }
 
     pub(crate) fn send(&mut self) -> anyhow::Result<()> {
@@ -94,7 +117,7 @@ impl Call {
         self.frames_sent += 1;
         // The kernel's stamps are by the wall clock.
         let now = SystemTime::now();
-        self.talker.media.send_to(&packet, self.ingress).context("a talker cannot send")?;
+        self.talker.media.send_to(&packet, self.local.media).context("a talker cannot send")?;
         self.sends.push(now);
         Ok(())
     }
@@ -127,4 +150,13 @@ impl Call {
         }
         Ok(heard)
     }
+}
+
+fn talker_of(call: u32) -> Member {
+    Member::real(call * ADDRESSES)
+}
+
+/// One more member for a call, with addresses that none of its own has.
+pub(crate) fn guest(call: u32, place: u32) -> Member {
+    Member::real((call + 1) * ADDRESSES - 1 - place)
 }

@@ -1,7 +1,8 @@
-//! What keeps the generator's scheduling out of the figures: receive timestamps, room to queue, and priority.
+//! What keeps the generator's scheduling out of the figures: receive timestamps, room to queue, priority, and
+//! cheap sends.
 
 use std::io;
-use std::net::UdpSocket;
+use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::time::{Duration, SystemTime};
 
@@ -41,6 +42,30 @@ pub(crate) fn receive<'a>(socket: &UdpSocket, buffer: &'a mut [u8]) -> io::Resul
     }
     let since_epoch = Duration::new(stamp.time.tv_sec as u64, stamp.time.tv_nsec as u32);
     Ok(Some((&buffer[..len], SystemTime::UNIX_EPOCH + since_epoch)))
+}
+
+/// The control message of [`send_train`].
+#[repr(C)]
+struct Segment {
+    header: libc::cmsghdr,
+    bytes: u16,
+}
+
+/// Sends `count` datagrams of one length in one call. The kernel parts them only at the receiving socket.
+pub(crate) fn send_train(socket: &UdpSocket, datagrams: &[u8], count: usize, to: SocketAddr) -> io::Result<()> {
+    // SAFETY: both hold only integers and raw pointers, for which zero is a value.
+    let (mut message, mut segment): (libc::msghdr, Segment) = unsafe { std::mem::zeroed() };
+    (segment.header.cmsg_level, segment.header.cmsg_type) = (libc::SOL_UDP, libc::UDP_SEGMENT);
+    segment.header.cmsg_len = (size_of::<libc::cmsghdr>() + size_of::<u16>()) as _;
+    segment.bytes = (datagrams.len() / count) as u16;
+    let to = socket2::SockAddr::from(to);
+    let mut data = libc::iovec { iov_base: datagrams.as_ptr().cast_mut().cast(), iov_len: datagrams.len() };
+    (message.msg_name, message.msg_namelen) = (to.as_ptr().cast_mut().cast(), to.len());
+    (message.msg_iov, message.msg_iovlen) = (&raw mut data, 1);
+    (message.msg_control, message.msg_controllen) = ((&raw mut segment).cast(), size_of::<Segment>() as _);
+    // SAFETY: the message points to `to`, `data`, `datagrams` and `segment` with their sizes. All outlive the call,
+    // which only reads them.
+    check(unsafe { libc::sendmsg(socket.as_raw_fd(), &raw const message, 0) }).map(drop)
 }
 
 /// Lets this thread, and no other, run ahead of all ordinary threads.

@@ -2,14 +2,21 @@
 //!
 //! A *part* is one experiment with its table and its targets; a new one is a variant of [`Part`].
 
+mod asker;
 mod call;
 mod copies;
 mod crowd;
+mod directory;
 mod exchange;
+mod floor_port;
+mod garbage;
 mod interrupt;
+mod junk;
 #[expect(unsafe_code, reason = "the kernel is given pointers")]
 mod kernel;
+mod key;
 mod lab;
+mod log;
 mod node;
 mod overload;
 mod plan;
@@ -19,9 +26,11 @@ mod request;
 mod rtpengine;
 mod scale;
 mod setup;
+mod soak;
 mod span;
 mod state;
 mod statistics;
+mod stored;
 mod table;
 mod target;
 
@@ -44,7 +53,7 @@ use crate::target::Target;
 #[command(bin_name = "cargo bench --bench lab --")]
 struct Options {
     /// The parts to run
-    #[arg(value_name = "PART", default_values = ["race", "setup", "scale", "overload", "span", "state"])]
+    #[arg(value_name = "PART", default_values = ["race", "setup", "scale", "overload", "span", "state", "junk"])]
     parts: Vec<Part>,
     /// How many times each subject or condition is measured
     #[arg(long, value_name = "N", default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..=100))]
@@ -68,6 +77,10 @@ struct Options {
     scale: scale::Size,
     #[command(flatten)]
     state: state::Stock,
+    #[command(flatten)]
+    junk: junk::Rate,
+    #[command(flatten)]
+    soak: soak::Length,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -86,6 +99,10 @@ enum Part {
     Span,
     /// With a store: a restart, the gap in a take-over, and legs set up per second
     State,
+    /// Speech and floor requests, clear and protected, under a flood of junk and of one member's requests
+    Junk,
+    /// Churn, contention, bad packets, kills and take-overs together, for many minutes. Only if it is named
+    Soak,
 }
 
 /// What every part is given.
@@ -141,6 +158,8 @@ fn run(options: &Options) -> anyhow::Result<ExitCode> {
             Part::Overload => overload::run(&bench),
             Part::Span => span::run(&bench),
             Part::State => state::run(&bench, options.state),
+            Part::Junk => junk::run(&bench, options.junk),
+            Part::Soak => soak::run(&bench, options.soak),
         };
         interrupt::check()?;
         // A part that fails does not take the others' results with it.

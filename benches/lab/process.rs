@@ -82,6 +82,10 @@ impl Process {
         Ok(kib.context("smaps_rollup has no Rss")?.parse::<u64>()? * 1024)
     }
 
+    pub(crate) fn descriptors(&self) -> anyhow::Result<u64> {
+        Ok(std::fs::read_dir(format!("/proc/{}/fd", self.0.id()))?.count() as u64)
+    }
+
     fn read(&self, file: &str) -> anyhow::Result<String> {
         let path = format!("/proc/{}/{file}", self.0.id());
         std::fs::read_to_string(&path).context(path)

@@ -3,13 +3,14 @@
 use anyhow::{Context, ensure};
 use serde_json::{Value, json};
 
+use crate::key::Key;
 use crate::plan::Member;
 
 /// On the loopback of the subject's namespace.
 pub(crate) const HTTP: &str = "127.0.0.1:8380";
 pub(crate) const REQUESTS_PER_BATCH: usize = 1000;
 /// Beyond the longest measurement that can be asked for.
-const NEVER_MS: u64 = 86_400_000;
+pub(crate) const NEVER_MS: u64 = 86_400_000;
 
 /// A group call with every default.
 pub(crate) fn put_call(call: u32) -> Value {
@@ -31,11 +32,24 @@ pub(crate) fn put_leg(call: u32, member: Member) -> Value {
     json!({ "method": "PUT", "path": leg_path(call, member), "body": body })
 }
 
+/// With its floor messages protected, if there is a key.
+pub(crate) fn put_keyed_leg(call: u32, member: Member, key: Option<Key>) -> Value {
+    let mut request = put_leg(call, member);
+    if let Some(key) = key {
+        request["body"]["floor_key"] = key.to_json();
+    }
+    request
+}
+
+pub(crate) fn patch(path: &str, body: Value) -> Value {
+    json!({ "method": "PATCH", "path": path, "body": body })
+}
+
 pub(crate) fn delete_leg(call: u32, member: Member) -> Value {
     json!({ "method": "DELETE", "path": leg_path(call, member) })
 }
 
-fn leg_path(call: u32, member: Member) -> String {
+pub(crate) fn leg_path(call: u32, member: Member) -> String {
     format!("/v1/calls/group-{call}/legs/unit-{}", member.number())
 }
 

@@ -23,6 +23,19 @@ pub(crate) fn percentile_of(values: &[f64], percent: usize) -> f64 {
     percentile(&sorted(values, |&value| value), percent)
 }
 
+/// What never came has an infinite time.
+pub(crate) fn missing(times: &[f64]) -> u64 {
+    times.iter().filter(|time| time.is_infinite()).count() as u64
+}
+
+/// For a table, and only of those that came.
+pub(crate) fn p50_and_p99(times_us: &[f64]) -> String {
+    match times_us.iter().copied().filter(|time| time.is_finite()).collect::<Vec<_>>() {
+        came if came.is_empty() => "none came".into(),
+        came => format!("{:.0}, {:.0} µs", percentile_of(&came, 50), percentile_of(&came, 99)),
+    }
+}
+
 /// Who goes when in a round. Every other round runs backwards, so that a drift in the machine favours nobody,
 /// and neighbours stay neighbours.
 pub(crate) fn turns(round: u32, subjects: usize) -> impl Iterator<Item = usize> {

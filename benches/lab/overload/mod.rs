@@ -13,7 +13,7 @@ use self::spell::{Outcome, Plan};
 use self::stage::{ASKERS, Asking, EMERGENCY, LISTENERS, Stage};
 use crate::lab::Lab;
 use crate::node::Node;
-use crate::statistics::{median_of, percentile_of};
+use crate::statistics::{median_of, missing, p50_and_p99, percentile_of};
 use crate::target::{Bound, Target};
 use crate::{Bench, table};
 
@@ -89,15 +89,9 @@ fn judge(unloaded: &[Outcome], loaded: &[Outcome], duration: Duration) -> Vec<Ta
         [unloaded, loaded]
             .map(|spells| spells.iter().flat_map(|spell| pick(spell).iter().take(most)).copied().collect())
     };
-    let missing = |times: &[f64]| times.iter().filter(|time| time.is_infinite()).count() as u64;
     let row = |name: &str, [calm, busy]: &[Vec<f64>; 2]| {
-        // Of those that came. The targets count the others as infinitely late.
-        let times = |all: &[f64]| match all.iter().copied().filter(|time| time.is_finite()).collect::<Vec<_>>() {
-            came if came.is_empty() => "none came".into(),
-            came => format!("{:.0}, {:.0} µs", percentile_of(&came, 50), percentile_of(&came, 99)),
-        };
         let lost = |all: &[f64]| format!("{} of {}", missing(all), all.len());
-        [name.into(), times(calm), lost(calm), times(busy), lost(busy)]
+        [name.into(), p50_and_p99(calm), lost(calm), p50_and_p99(busy), lost(busy)]
     };
 
     let (mut targets, mut rows, mut unanswered) = (Vec::new(), Vec::new(), 0);

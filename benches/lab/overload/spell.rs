@@ -60,8 +60,8 @@ pub(super) fn run(lab: &Lab, stage: &mut Stage, plan: Plan) -> anyhow::Result<Ou
     lab.settle(QUIET)?;
 
     let mut access_us = Asking::ALL.map(|_| Vec::new());
-    for asker in &mut stage.askers {
-        access_us[asker.kind as usize].extend(asker.collect()?);
+    for (kind, asker) in &mut stage.askers {
+        access_us[*kind as usize].extend(asker.collect()?);
     }
     let (emergency, witness_us) = (stage.emergency.collect()?, stage.witness.collect()?.delays_us);
     Ok(Outcome {
@@ -84,14 +84,14 @@ fn timetable(stage: &Stage, Plan { calls, duration, aftermath }: Plan) -> Vec<(D
 
     // For each talker who asks, when it releases the floor.
     let mut releases = Vec::new();
-    for (index, asker) in stage.askers.iter().enumerate() {
+    for (index, &(kind, _)) in stage.askers.iter().enumerate() {
         let times = |interval: Duration| {
             // Evenly spread, and each kind between the others.
-            let step = (index % ASKERS * Asking::ALL.len() + asker.kind as usize) as u32;
+            let step = (index % ASKERS * Asking::ALL.len() + kind as usize) as u32;
             every(interval, interval * step / stage.askers.len() as u32, duration - GAP)
         };
         let [request, release] = [MessageType::Request, MessageType::Release].map(|sent| Action::Floor(index, sent));
-        match asker.kind {
+        match kind {
             Asking::InQuietCall => {
                 table.extend(times(ASKING_INTERVAL).flat_map(|at| [(at, request), (at + GAP, release)]))
             }
@@ -127,7 +127,7 @@ fn perform(lab: &Lab, stage: &mut Stage, timetable: &[(Duration, Action)]) -> an
             Action::Emergency => stage.emergency.send().map(|()| EMERGENCY.listeners)?,
             Action::Witness => stage.witness.send().map(|()| LISTENERS)?,
             Action::Talk(talker) => stage.talkers[talker].send().map(|()| LISTENERS)?,
-            Action::Floor(asker, message_type) => stage.askers[asker].send(message_type).map(|()| 0)?,
+            Action::Floor(asker, message_type) => stage.askers[asker].1.send(message_type).map(|()| 0)?,
             Action::Count => {
                 counts.push(([offered, lab.frames_arrived()?], Instant::now()));
                 0

@@ -1,15 +1,14 @@
 //! The calls on the node under overload, and the members who ask for the floor in them.
 
-use std::net::{SocketAddr, UdpSocket};
-use std::time::SystemTime;
+use std::net::SocketAddr;
 
 use anyhow::{Context, ensure};
-use floorplane_wire::MAX_DATAGRAM_BYTES;
-use floorplane_wire::mcpt::{Message, MessageType, MessageView};
+use floorplane_wire::mcpt::MessageType;
 
-use crate::call::{ADDRESSES, BACKLOG_BYTES, Call, Size};
-use crate::crowd::{Sockets, speech, ssrc};
-use crate::kernel;
+use crate::asker::Asker;
+use crate::call::{ADDRESSES, Call, Size};
+use crate::crowd::{Sockets, speech};
+use crate::floor_port::FloorPort;
 use crate::lab::Lab;
 use crate::node::Node;
 use crate::plan::Member;
@@ -39,57 +38,17 @@ pub(super) enum Asking {
 impl Asking {
     pub(super) const ALL: [Self; 3] = [Self::InQuietCall, Self::OverTalker, Self::AfterBurst];
 
+    fn asker(self, call: u32, sockets: &Sockets, server: SocketAddr) -> anyhow::Result<(Self, Asker)> {
+        let answer = if self == Self::OverTalker { MessageType::Deny } else { MessageType::Granted };
+        Ok((self, Asker::new(FloorPort::new(call, sockets, server, None)?, answer)))
+    }
+
     pub(super) fn name(self) -> &'static str {
         match self {
             Self::InQuietCall => "Granted in a quiet call",
             Self::OverTalker => "Deny in a call of the load",
             Self::AfterBurst => "Granted in a call of the load",
         }
-    }
-}
-
-#[derive(Debug)]
-pub(super) struct Asker {
-    pub(super) kind: Asking,
-    call: usize,
-    socket: UdpSocket,
-    server: SocketAddr,
-    /// When each request since the last [`Self::collect`] was sent.
-    requests: Vec<SystemTime>,
-}
-
-impl Asker {
-    fn new(kind: Asking, call: u32, sockets: &Sockets, server: SocketAddr) -> anyhow::Result<Self> {
-        let socket = sockets.floor.try_clone()?;
-        kernel::stamp_and_hold(&socket, BACKLOG_BYTES)?;
-        Ok(Self { kind, call: call as usize, socket, server, requests: Vec::new() })
-    }
-
-    /// A request is sent once: one that a client would have to repeat counts as unanswered.
-    pub(super) fn send(&mut self, message_type: MessageType) -> anyhow::Result<()> {
-        let message = Message::new(message_type, ssrc(self.call));
-        if message_type == MessageType::Request {
-            self.requests.push(SystemTime::now());
-        }
-        self.socket.send_to(message.as_bytes(), self.server).context("a floor message cannot be sent")?;
-        Ok(())
-    }
-
-    /// From each request to the kernel's stamp on its answer, or infinite if there is none. They are matched
-    /// in order, so after one that is missing the times are too long, and never too short.
-    pub(super) fn collect(&mut self) -> anyhow::Result<Vec<f64>> {
-        let answer = if self.kind == Asking::OverTalker { MessageType::Deny } else { MessageType::Granted };
-        let (mut requests, mut times_us) = (self.requests.drain(..), Vec::new());
-        let mut buffer = [0; MAX_DATAGRAM_BYTES];
-        while let Some((message, arrived)) = kernel::receive(&self.socket, &mut buffer)? {
-            if MessageView::parse_first(message)?.message_type() == answer {
-                let time = requests.next().and_then(|asked| arrived.duration_since(asked).ok());
-                let time = time.with_context(|| format!("call {} got {answer:?} without asking", self.call))?;
-                times_us.push(time.as_secs_f64() * 1e6);
-            }
-        }
-        times_us.extend(requests.map(|_| f64::INFINITY));
-        Ok(times_us)
     }
 }
 
@@ -121,7 +80,7 @@ pub(super) struct Stage {
     /// The first [`ASKERS`] of them are also the askers [`Asking::AfterBurst`], in the same order.
     pub(super) talkers: Vec<Talker>,
     /// [`ASKERS`] of one kind after another.
-    pub(super) askers: Vec<Asker>,
+    pub(super) askers: Vec<(Asking, Asker)>,
 }
 
 impl Stage {
@@ -156,7 +115,7 @@ impl Stage {
             let local = node.join(put_leg(call, talker))?;
             sockets.take_floor(call as usize, local.floor)?;
             if place < ASKERS {
-                self.askers.push(Asker::new(Asking::AfterBurst, call, &sockets, local.floor)?);
+                self.askers.push(Asking::AfterBurst.asker(call, &sockets, local.floor)?);
             } else if has_rival {
                 self.add_asker(lab, node, Asking::OverTalker, call)?;
             }
@@ -172,7 +131,7 @@ impl Stage {
         let mut leg = put_leg(call, real);
         leg["body"]["media"] = Member::sink(call * LISTENERS).media.to_string().into();
         leg["body"]["queueing"] = false.into();
-        self.askers.push(Asker::new(kind, call, &sockets, node.join(leg)?.floor)?);
+        self.askers.push(kind.asker(call, &sockets, node.join(leg)?.floor)?);
         Ok(())
     }
 }

@@ -2,7 +2,7 @@
 
 use anyhow::Context;
 
-use super::directory::Directory;
+use crate::directory::Directory;
 use crate::lab::Lab;
 use crate::node::Node;
 use crate::setup::{self, CALL_SIZE, CALLS, LEGS, PAUSE, Way};

@@ -1,10 +1,7 @@
 //! A node with a store: how soon it is back after a kill, what a take-over does to speech, and what joins pay.
 
-mod directory;
 mod joins;
-mod log;
 mod restart;
-mod stored;
 mod take_over;
 
 use anyhow::Context;

@@ -7,12 +7,11 @@ use floorplane_wire::MAX_DATAGRAM_BYTES;
 use floorplane_wire::mcpt::{Message, MessageType, MessageView};
 use serde_json::Value;
 
-use super::directory::Directory;
-use super::stored::Stored;
 use super::{CALL_SIZE, put_silent_group, put_steady_group};
 use crate::call::BACKLOG_BYTES;
 use crate::copies::QUIET;
 use crate::crowd::{Sockets, speech, ssrc};
+use crate::directory::Directory;
 use crate::lab::Lab;
 use crate::node::{Local, Node};
 use crate::plan::Member;
@@ -20,11 +19,14 @@ use crate::process::Process;
 use crate::request::{self, REQUESTS_PER_BATCH, put_leg};
 use crate::setup::PAUSE;
 use crate::statistics::{median_of, ratio, sorted, turns};
+use crate::stored::Stored;
 use crate::target::{Bound, Target};
 use crate::{Bench, exchange, kernel, table};
 
 /// How often the talker repeats its Floor Request, and then sends speech.
 const TICK: Duration = Duration::from_millis(2);
+/// A leg may send a tenth as many floor messages, and the default would not allow one for each [`TICK`].
+const OPTIONS: [&str; 2] = ["--max-talker-pps", "50000"];
 const LONGEST_RESTART: Duration = Duration::from_secs(60);
 /// The most that a restart may take, over the time of the batches.
 const MOST_RATIO: f64 = 2.0;
@@ -39,7 +41,7 @@ pub(super) fn run(bench: &Bench, calls: u32, rounds: u32) -> anyhow::Result<Targ
     let batches = into_batches(others.chain(put_steady_group(last, members)));
 
     let (lab, directory) = (Lab::new(bench.cores)?, Directory::new()?);
-    let mut stored = Stored::spawn(bench, &lab, &directory, &[])?;
+    let mut stored = Stored::spawn(bench, &lab, &directory, &OPTIONS)?;
     stored.node.wait_until_ready()?;
     set_up(&lab, &stored.node, &batches, calls)?;
     // A repeated PUT changes nothing, and tells the leg's ports.
@@ -60,7 +62,7 @@ pub(super) fn run(bench: &Bench, calls: u32, rounds: u32) -> anyhow::Result<Targ
             drop(stored);
             pair.forget()?;
             let start = SystemTime::now();
-            stored = Stored::spawn(bench, &lab, &directory, &[])?;
+            stored = Stored::spawn(bench, &lab, &directory, &OPTIONS)?;
             let heard_at = lab.as_crowd(|| pair.talk_until_heard(&mut stored.node.process))?;
             for (times_ms, end) in [(&mut media_ms, heard_at), (&mut ready_ms, stored.log.wait_for("ready")?.read_at)] {
                 times_ms.push(end.duration_since(start).context("the wall clock was set back")?.as_secs_f64() * 1e3);

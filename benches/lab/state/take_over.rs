@@ -8,13 +8,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 
-use super::directory::Directory;
-use super::stored::{Holdings, Stored};
 use super::{CALL_SIZE, FEW_CALLS, put_silent_group};
 use crate::call::{Call, Heard, Size};
 use crate::copies::QUIET;
+use crate::directory::Directory;
 use crate::lab::Lab;
 use crate::statistics::{median_of, percentile_of, sorted, turns};
+use crate::stored::{Holdings, Stored};
 use crate::target::{Bound, Target};
 use crate::{Bench, interrupt, kernel, table};
 
@@ -109,18 +109,12 @@ impl<'a> Side<'a> {
 
     /// The control comes second, since only then is its length known.
     fn take_turn(&mut self, bench: &Bench) -> anyhow::Result<Sample> {
-        let (lab, old) = (self.lab, &mut self.stored.node.process);
-        let options = [&options(self.io)[..], &["--take-over"]].concat();
-        let ((new, whole), heard) = talk_during(lab, &mut self.call, || {
+        let lab = self.lab;
+        let ((old, whole), heard) = talk_during(lab, &mut self.call, || {
             let start = Instant::now();
-            let mut new = Stored::spawn(bench, lab, self.directory, &options)?;
-            let has_exited = |_: &_| !matches!(old.exit_status(), Ok(None));
-            new.node.process.wait_until_ready(has_exited).context("the new process")?;
-            Ok((new, start.elapsed()))
+            Ok((self.stored.take_over(bench, lab, self.directory, &options(self.io))?, start.elapsed()))
         })?;
-        let status = old.exit_status()?.context("the old process still runs")?;
-        ensure!(status.success(), "the old process has failed ({status})");
-        let handed_over = std::mem::replace(&mut self.stored, new).log.wait_for("handed over")?;
+        let handed_over = old.log.wait_for("handed over")?;
         self.stored.check_has(&self.holdings)?;
         self.check_complete(&heard).context("in a take-over")?;
 

@@ -3,6 +3,7 @@
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 use std::sync::mpsc::{self, Receiver};
+use std::thread::JoinHandle;
 use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
@@ -11,46 +12,60 @@ use serde_json::Value;
 use crate::lab::Lab;
 
 /// What the node must be started with.
-pub(super) const OPTIONS: [&str; 4] = ["--log", "info", "--log-format", "json"];
+pub(crate) const OPTIONS: [&str; 4] = ["--log", "info", "--log-format", "json"];
 const LONGEST_SILENCE: Duration = Duration::from_secs(10);
 
 #[derive(Debug)]
-pub(super) struct Log(Receiver<Line>);
+pub(crate) struct Log {
+    lines: Receiver<Line>,
+    reader: JoinHandle<u64>,
+}
 
 #[derive(Debug)]
-pub(super) struct Line {
+pub(crate) struct Line {
     /// By the wall clock, as the kernel's receive timestamps are.
-    pub(super) read_at: SystemTime,
+    pub(crate) read_at: SystemTime,
     fields: Value,
 }
 
 impl Log {
     /// Also returns the node's standard error. Warnings and errors go on to the lab's own.
-    pub(super) fn open(lab: &Lab) -> anyhow::Result<(Self, Stdio)> {
+    pub(crate) fn open(lab: &Lab) -> anyhow::Result<(Self, Stdio)> {
         let ((reader, writer), (sender, lines)) = (std::io::pipe()?, mpsc::channel());
         let read = move || {
+            let mut faults = 0;
             for text in BufReader::new(reader).lines().map_while(Result::ok) {
                 let read_at = SystemTime::now();
                 match serde_json::from_str::<Value>(&text) {
                     Ok(fields) if fields["level"] == "INFO" => _ = sender.send(Line { read_at, fields }),
-                    _ => eprintln!("{text}"),
+                    Ok(fields) if fields["level"] == "WARN" => eprintln!("{text}"),
+                    _ => {
+                        eprintln!("{text}");
+                        faults += 1;
+                    }
                 }
             }
+            faults
         };
         // The thread inherits a CPU that is not the node's, and ends with the node.
-        lab.as_controller(|| Ok(std::thread::spawn(read)))?;
-        Ok((Self(lines), writer.into()))
+        let reader = lab.as_controller(|| Ok(std::thread::spawn(read)))?;
+        Ok((Self { lines, reader }, writer.into()))
+    }
+
+    /// Waits for the node to end. Counts its errors, and the lines that are not JSON, such as a panic's.
+    pub(crate) fn faults(self) -> u64 {
+        self.reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 
     /// The next line with this message.
-    pub(super) fn wait_for(&self, message: &str) -> anyhow::Result<Line> {
-        let mut lines = std::iter::from_fn(|| self.0.recv_timeout(LONGEST_SILENCE).ok());
+    pub(crate) fn wait_for(&self, message: &str) -> anyhow::Result<Line> {
+        let mut lines = std::iter::from_fn(|| self.lines.recv_timeout(LONGEST_SILENCE).ok());
         lines.find(|line| line.fields["message"] == message).with_context(|| format!("it did not log `{message}`"))
     }
 }
 
 impl Line {
-    pub(super) fn number(&self, field: &str) -> anyhow::Result<f64> {
+    pub(crate) fn number(&self, field: &str) -> anyhow::Result<f64> {
         self.fields[field].as_f64().with_context(|| format!("{} has no {field}", self.fields))
     }
 }

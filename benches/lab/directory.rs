@@ -15,10 +15,10 @@ const SYNCS: u8 = 50;
 
 /// Removed when dropped.
 #[derive(Debug)]
-pub(super) struct Directory(TempDir);
+pub(crate) struct Directory(TempDir);
 
 impl Directory {
-    pub(super) fn new() -> anyhow::Result<Self> {
+    pub(crate) fn new() -> anyhow::Result<Self> {
         let made = std::fs::create_dir_all(PARENT).and_then(|()| TempDir::with_prefix_in("lab-state-", PARENT));
         let directory = made.with_context(|| format!("no directory can be made in {PARENT}"))?;
         let is_in_memory = rustix::fs::statfs(directory.path())?.f_type == libc::TMPFS_MAGIC as rustix::fs::FsWord;
@@ -26,17 +26,17 @@ impl Directory {
         Ok(Self(directory))
     }
 
-    pub(super) fn path(&self) -> &str {
+    pub(crate) fn path(&self) -> &str {
         self.0.path().to_str().expect("the parent is a string, and the name is ASCII")
     }
 
     /// By the blocks that its files have, since a file may have holes.
-    pub(super) fn bytes_on_disk(&self) -> anyhow::Result<u64> {
+    pub(crate) fn bytes_on_disk(&self) -> anyhow::Result<u64> {
         std::fs::read_dir(&self.0)?.map(|entry| Ok(entry?.metadata()?.blocks() * 512)).sum()
     }
 
     /// The median time of a write of 4 KiB and its `fdatasync`, which is the least that a commit can take.
-    pub(super) fn sync_us(&self) -> anyhow::Result<f64> {
+    pub(crate) fn sync_us(&self) -> anyhow::Result<f64> {
         let file = tempfile::tempfile_in(&self.0)?;
         let write = |byte| {
             interrupt::check()?;
