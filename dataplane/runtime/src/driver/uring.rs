@@ -19,8 +19,10 @@ use crate::pool::Sockets;
 const SUBMISSIONS: u32 = 128;
 const _: () = assert!(LONGEST_SLICE <= SUBMISSIONS as usize);
 const COMPLETIONS: u32 = 2048;
-/// The `user_data` of a send. Every other operation has the index of its registered file.
+/// The `user_data` of a send. A multishot operation has the index of its registered file.
 const SEND: u64 = u64::MAX;
+/// The `user_data` of a cancellation, which has a completion only if it fails.
+const CANCEL: u64 = u64::MAX - 1;
 /// The size of `io_uring_recvmsg_out`, which leads each buffer.
 const OUT_BYTES: usize = 16;
 const _: () = assert!(OUT_BYTES + NAME_BYTES + CONTROL_BYTES + PAYLOAD_BYTES <= buffer_ring::BUFFER_BYTES);
@@ -39,6 +41,8 @@ pub(crate) struct Uring {
     /// The same for sockets, while the driver does not listen.
     resting: Vec<u32>,
     listens: bool,
+    /// A receive may have outlived its cancellation.
+    cancel_failed: bool,
     sockets: Arc<Sockets>,
     names: [Name; LONGEST_SLICE],
     multicasts: Vec<MulticastSend>,
@@ -83,6 +87,7 @@ impl Uring {
             unarmed,
             resting: (0..sockets.pool.len() as u32).collect(),
             listens: false,
+            cancel_failed: false,
             sockets,
             multicasts: vec![blank; LONGEST_SLICE],
             names: [Name::default(); LONGEST_SLICE],
@@ -109,12 +114,22 @@ impl Uring {
         Ok(())
     }
 
-    /// Each operation ends with a completion, behind those of its datagrams. The bell's is then armed again.
+    /// Each receive ends with a completion, behind those of its datagrams.
+    ///
+    /// One by one, since the kernel finds a `user_data` by its hash. To cancel "any", it searches anew for each.
     fn cancel(&mut self) -> io::Result<()> {
-        match self.ring.submitter().register_sync_cancel(Some(Duration::ZERO.into()), CancelBuilder::any()) {
-            Err(error) if !is_transient(&error) && error.kind() != io::ErrorKind::NotFound => Err(error),
-            _ => Ok(()),
+        self.cancel_failed = false;
+        let sockets = self.sockets.pool.len() as u64;
+        for socket in 0..sockets {
+            let entry = opcode::AsyncCancel::new(socket).build().flags(squeue::Flags::SKIP_SUCCESS);
+            // SAFETY: it points to nothing.
+            unsafe { self.push(&entry.user_data(CANCEL)) };
+            if socket + 1 == sockets || self.ring.submission().is_full() {
+                self.enter(0, None)?;
+                self.reap(|_| {});
+            }
         }
+        Ok(())
     }
 
     /// # Safety
@@ -149,6 +164,9 @@ impl Uring {
                 if completion.result() < 0 {
                     send_failed(-completion.result());
                 }
+            } else if completion.user_data() == CANCEL {
+                // A receive that is not found has ended by itself.
+                self.cancel_failed |= completion.result() != -libc::ENOENT;
             } else if completion.user_data() != u64::from(self.bell)
                 || !cqueue::more(completion.flags())
                 || self.pending.is_empty()
@@ -168,7 +186,7 @@ impl Uring {
 
 impl Driver for Uring {
     fn receive(&mut self, timeout: Option<Duration>, mut handle: impl FnMut(Received<'_>)) -> io::Result<bool> {
-        if !self.listens && !self.has_stopped() {
+        if self.cancel_failed && !self.listens && !self.has_stopped() {
             self.cancel()?;
         }
         if self.pending.is_empty() && timeout != Some(Duration::ZERO) {
@@ -203,7 +221,11 @@ impl Driver for Uring {
     fn listen(&mut self, on: bool) -> io::Result<()> {
         self.listens = on;
         if on {
+            // A receive whose end is still to be handled is in neither list, and is armed then.
             self.unarmed.append(&mut self.resting);
+        } else {
+            self.resting.extend(self.unarmed.extract_if(.., |file| *file != self.bell));
+            self.cancel()?;
         }
         self.arm()
     }
