@@ -108,8 +108,8 @@ pub(crate) struct Options {
     /// The directory in which calls are kept across restarts [default: they are not kept]
     #[arg(long, env = "FLOORPLANE_STATE", value_name = "DIR", value_parser = PathBufValueParser::new().try_map(check_state))]
     state: Option<PathBuf>,
-    /// Takes the sockets and the calls from the process that is running on the same --state, which then exits. Without
-    /// --config, that one's options hold unless they are given anew
+    /// Takes the sockets and the calls from the process that is running on the same --state, which then exits. That
+    /// one's options hold unless they are given anew, or --config names another file
     #[arg(long, env = "FLOORPLANE_TAKE_OVER", value_name = "BOOL", value_parser = BoolishValueParser::new())]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
     take_over: Option<bool>,
@@ -162,17 +162,21 @@ impl Options {
         (self.take_over == Some(true)).then(directory).transpose()
     }
 
-    /// `theirs` are the flags of the process that is taken over. A configuration file is the way to do without them.
+    /// `theirs` are the flags of the process that is taken over. Another configuration file is the way to do without
+    /// them.
     pub(crate) fn inherit(mut self, theirs: &[String]) -> anyhow::Result<Self> {
-        if self.config.is_some() {
+        let their_file = theirs.iter().find_map(|flag| flag.strip_prefix(&flag_for("config"))).map(Path::new);
+        if self.config.as_deref().is_some_and(|ours| their_file.is_none_or(|theirs| !is_same_file(ours, theirs))) {
             return Ok(self);
         }
-        let name = |flag: &String| flag.split('=').next().map(str::to_owned);
-        let kept: Vec<_> =
-            theirs.iter().filter(|flag| self.flags.iter().all(|own| name(own) != name(flag))).cloned().collect();
+        let mut flags = std::mem::take(&mut self.flags);
+        let is_left_out = |flag: &&String| flags.iter().all(|own| subject(own) != subject(flag));
+        let kept: Vec<_> = theirs.iter().filter(is_left_out).cloned().collect();
         let inherited = Self::parser().try_get_matches_from(&kept).and_then(|matches| Self::from_arg_matches(&matches));
-        self.flags.extend(kept);
-        self.or(inherited.context("this version cannot take the options of the running process")?).with_file()
+        let inherited = inherited.context("this version cannot take the options of the running process")?;
+        flags.extend(kept);
+        // They come first, since none of them has been given anew, and `self` may have values from the file.
+        Self { flags, ..inherited }.or(self).with_file()
     }
 
     fn with_file(self) -> anyhow::Result<Self> {
@@ -313,6 +317,18 @@ pub(crate) fn is_path(key: &str) -> bool {
 /// To be followed by the value.
 pub(crate) fn flag_for(key: &str) -> String {
     format!("--{}=", key.replace('_', "-"))
+}
+
+/// What a flag decides. The number of workers and their CPUs only make sense together.
+fn subject(flag: &str) -> &str {
+    match flag.split_once('=').map_or(flag, |(name, _)| name) {
+        "--cpus" => "--workers",
+        name => name,
+    }
+}
+
+fn is_same_file(one: &Path, other: &Path) -> bool {
+    one.canonicalize().is_ok_and(|one| other.canonicalize().is_ok_and(|other| one == other))
 }
 
 fn check_state(path: PathBuf) -> Result<PathBuf, &'static str> {
