@@ -32,8 +32,14 @@ const SERVING: Limit = (Duration::from_secs(30), Duration::from_micros(200));
 const HELD: Limit = (Duration::from_secs(5), Duration::from_micros(200));
 /// While packets wait.
 const PAUSED: Limit = (Duration::from_secs(1), Duration::from_micros(5));
-/// For connections with TLS, and for a post to the webhook, once the new process is serving.
+/// For the requests that are under way, at each try. Others wait meanwhile, and a SIP proxy soon gives up.
+const TRIES: [Duration; 3] = [Duration::from_secs(1), Duration::from_secs(1), Duration::from_secs(3)];
+/// Between two tries, for the requests that have waited.
+const RESPITE: Duration = Duration::from_millis(200);
+/// For connections to be passed on, and for a post to the webhook, once the new process is serving.
 const LINGER: Duration = Duration::from_secs(3);
+/// For the requests that this process relays, from the same moment.
+const RELAYING: Duration = Duration::from_secs(30);
 
 /// Requests are held once a round has had no more changes than this, or after so many rounds.
 const FEW_CHANGES: usize = 1000;
@@ -80,6 +86,7 @@ pub(crate) async fn await_successor(
     drop(estate);
     _ = successor.send(pid);
     _ = timeout(LINGER, linger(&server, channel, leftovers)).await;
+    _ = timeout(RELAYING - LINGER, server.is_deserted()).await;
 }
 
 impl Estate {
@@ -123,7 +130,7 @@ impl Giver<'_> {
         }
         drop(changes);
 
-        let held_at = Instant::now();
+        let held_at = self.close_gate().await?;
         let store = self.hold().await?;
         let paused_at = Instant::now();
         self.pause(&token, allowing(PAUSED, records)).await?;
@@ -153,10 +160,22 @@ impl Giver<'_> {
         Ok(())
     }
 
+    /// Returns when no request is under way, with the time since which new ones have been waiting.
+    async fn close_gate(&self) -> Result<Instant, HandOverError> {
+        let (gate, mut limits) = (&self.control.gate, TRIES.into_iter().peekable());
+        loop {
+            let (since, limit) = (Instant::now(), limits.next().expect("the last try returns"));
+            match within(limit, "a request that is under way", gate.pause()).await {
+                Err(_) if limits.peek().is_some() => gate.open(),
+                outcome => return outcome.map(|()| since),
+            }
+            tokio::time::sleep(RESPITE).await;
+        }
+    }
+
     /// From here on the registry changes only by what the workers find out.
     async fn hold(&mut self) -> Result<Held, HandOverError> {
         let control = self.control.clone();
-        within(HELD.0, "a request that is under way", control.gate.pause()).await?;
         control.registry().hold_still(true);
         let limit = allowing(HELD, control.registry().unsaved_count());
         // A task of its own, since a commit must not be left half way.

@@ -39,8 +39,10 @@ pub(crate) enum Leftover {
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum HandOverError {
-    #[error("no process is serving from that directory ({0}): leave out --take-over to start one")]
+    #[error("no process is serving from that directory ({0}): start again without --take-over")]
     Nobody(io::Error),
+    #[error("the running process has ended or given up ({0}): if it has ended, start again without --take-over")]
+    Abandoned(io::Error),
     #[error(
         "the running process is version {version}, whose {what} has format {theirs}, and this one reads up to format \
          {ours}: stop that process in place of taking over"

@@ -77,7 +77,7 @@ impl Predecessor {
     pub(crate) async fn accept(self) -> Result<(Succession, Legacy), HandOverError> {
         floorplane_runtime::host::raise_descriptor_limit();
         let (mut channel, mut legacy, mut token) = (Channel::new(self.stream.try_into()?), Legacy::default(), None);
-        channel.say(Message::Accept).await?;
+        channel.say(Message::Accept).await.map_err(HandOverError::Abandoned)?;
         loop {
             let (role, mut descriptors) = match next(&mut channel).await? {
                 Received { message: Message::Descriptors(role), descriptors, .. } => (role, descriptors),
@@ -108,7 +108,10 @@ fn check(offer: &Offer, asked: u64) -> Result<(), HandOverError> {
 }
 
 async fn next(channel: &mut Channel) -> Result<Received, HandOverError> {
-    within(PATIENCE, "the running process's next message", channel.receive()).await?
+    match within(PATIENCE, "the running process's next message", channel.receive()).await? {
+        Err(HandOverError::Gone(error)) => Err(HandOverError::Abandoned(error)),
+        received => received,
+    }
 }
 
 impl Legacy {
@@ -160,7 +163,7 @@ impl Succession {
             }
             // Before the answer, since it may be large and packets are about to wait.
             drop(changes);
-            self.channel.say(Message::Ready).await.map_err(HandOverError::from)?;
+            self.channel.say(Message::Ready).await.map_err(HandOverError::Abandoned)?;
         }
     }
 

@@ -19,7 +19,7 @@ use hyper::body::Incoming;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::server::TlsStream;
 
@@ -31,6 +31,8 @@ use crate::hand_over::Leftover;
 
 /// For the head of a request, so also for a connection that is idle between two.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
+/// For a relayed connection to begin its request, since it keeps the old process from ending.
+const RELAY_IDLE_TIMEOUT: Duration = Duration::from_secs(3);
 const LONGEST_HEAD_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -117,8 +119,30 @@ async fn pass_on(server: &Server, Lent { unread, stream }: Lent<impl Stream>) ->
     };
     let (mut ours, theirs) = UnixStream::pair()?;
     leave(theirs.into_std()?.into());
-    ours.write_all(&unread).await?;
-    tokio::io::copy_bidirectional(&mut stream, &mut ours).await.map(drop)
+    let mut begun = Vec::from(unread);
+    if begun.is_empty() {
+        tokio::time::timeout(RELAY_IDLE_TIMEOUT, stream.read_buf(&mut begun)).await.unwrap_or(Ok(0))?;
+    }
+    if !begun.is_empty() {
+        relay(&begun, &mut stream, &mut ours).await?;
+    }
+    stream.shutdown().await
+}
+
+/// Ends with the reply, whether or not the client closes its side.
+async fn relay(begun: &[u8], client: &mut impl Stream, successor: &mut UnixStream) -> io::Result<()> {
+    let ((from_client, mut to_client), (mut from_successor, mut to_successor)) =
+        (tokio::io::split(client), successor.split());
+    let request = async {
+        // A request may be refused before all of it is read, and that reply must still get through.
+        _ = tokio::io::copy(&mut begun.chain(from_client), &mut to_successor).await;
+        _ = to_successor.shutdown().await;
+        std::future::pending().await
+    };
+    tokio::select! {
+        replied = tokio::io::copy(&mut from_successor, &mut to_client) => replied.map(drop),
+        never = request => never,
+    }
 }
 
 /// A stream that hyper cannot shut down, behind what was read from it too early.

@@ -106,15 +106,19 @@ impl Registry {
                 self.bearers.get(name).is_some_and(|old| old.bearer.id.0 == new.id)
             }
             (Key::Session(name), Record::Session(new)) => self.sessions.get(name).is_some_and(|old| {
-                (old.id.0, old.ssrc.0, self.ports.announced(old.block)[0]) == (new.id, new.ssrc, new.local)
+                let block = self.ports.find_announced(new.local, new.spec.as_leg().network.as_deref());
+                (old.id.0, old.ssrc.0, Some(old.block)) == (new.id, new.ssrc, block)
             }),
             (Key::Call(name, _), Record::Call(new)) => {
                 self.calls.get(name).is_some_and(|old| (old.id.0, old.ssrc.0) == (new.id, new.ssrc))
             }
             (Key::Call(call, Part::Leg(name)), Record::Leg(new)) => {
                 self.calls.get(call).and_then(|call| call.legs.get(name)).is_some_and(|old| {
-                    let local = old.has_own_ports.then(|| self.ports.announced(old.block)[0]);
-                    (old.id.0, local, old.spec.unpack().session) == (new.id, new.local, new.spec.unpack().session)
+                    // Not by the address alone, which two networks may share.
+                    let spec = new.spec.unpack();
+                    let block = new.local.and_then(|local| self.ports.find_announced(local, spec.network.as_deref()));
+                    let old_block = old.has_own_ports.then_some(old.block);
+                    (old.id.0, old_block, old.spec.unpack().session) == (new.id, block, spec.session)
                 })
             }
             _ => true,

@@ -168,7 +168,7 @@ fn wrong_options_are_named() {
 
     serve(&[("--store-down", "refuse")], &[]).assert_refused(&["--store-down", "--state"]);
     serve(&[], &["--take-over"]).assert_refused(&["--take-over", "--state"]);
-    serve(&[state.option()], &["--take-over"]).assert_refused(&["no process", "leave out --take-over"]);
+    serve(&[state.option()], &["--take-over"]).assert_refused(&["no process", "start again without --take-over"]);
     serve(&[("--state", file.path().to_str().unwrap())], &[]).assert_refused(&["--state", "Not a directory"]);
     Process::output(&mut command("check", &[state.option()]));
     assert!(fs::metadata(&state.path).is_err(), "none of those has made the directory");

@@ -3,9 +3,10 @@
 use std::fs;
 use std::io::{IoSlice, IoSliceMut, Write};
 use std::mem::MaybeUninit;
-use std::net::{Shutdown, TcpStream};
+use std::net::{Shutdown, TcpStream, UdpSocket};
 use std::os::fd::AsFd;
 use std::os::unix::net::{UnixListener, UnixStream};
+use std::time::{Duration, Instant};
 
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags};
 use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags};
@@ -205,4 +206,67 @@ fn a_request_that_does_not_end_fails_the_take_over_and_not_itself() {
     slow.write_all(b"\"station\"}").unwrap();
     wait_until("the change", || scene.node.api.read("/v1/calls/fire")["group"] == "station");
     scene.finish();
+}
+
+#[test]
+fn requests_that_wait_for_a_slow_one_are_served_between_two_tries() {
+    let state = State::new();
+    let mut node = Node::start_with(&[state.option()]);
+    let mut slow = TcpStream::connect(node.api.url.trim_start_matches("http://")).unwrap();
+    slow.write_all(b"PUT /v1/calls/fire HTTP/1.1\r\nHost: node\r\nContent-Length: 2\r\n\r\n{").unwrap();
+    node.api.read("/v1/node");
+
+    let new = node.start_again(&[], &["--take-over"]);
+    wait_until("a request to be held", || {
+        let asked = Instant::now();
+        node.api.read("/v1/node");
+        asked.elapsed() > Duration::from_millis(500)
+    });
+    slow.write_all(b"}").unwrap();
+
+    node.replace(new).succeed();
+    node.assert_holds(1, 0);
+}
+
+#[test]
+fn a_new_process_whose_predecessor_is_killed_says_how_to_start() {
+    let state = State::new();
+    let node = Node::start_with(&[state.option()]);
+    let mut interloper = Interloper::start(&state, &node);
+    interloper.pass_until("\"stage\":\"held\"");
+
+    node.process.signal(Signal::KILL);
+    interloper.new.shutdown(Shutdown::Both).unwrap();
+
+    interloper.process.finish().assert_refused(&["start again without --take-over"]);
+}
+
+#[test]
+fn a_leg_that_changes_its_network_between_two_rounds_gets_that_ones_ports() {
+    let (state, access, core) = (State::new(), own_loopback(), own_loopback());
+    let networks = [format!("access/{access}"), format!("core/{core}={access}")];
+    let mut node = Node::start_with(&[
+        state.option(),
+        ("--media-ip", &networks[0]),
+        ("--media-ip", &networks[1]),
+        ("--workers", "1"),
+        ("--ports", "20000-20003"),
+    ]);
+    let [alice] = node.call("fire", json!({})).members(["alice"]);
+    let (bob, path) = (UdpSocket::bind((own_loopback(), 0)).unwrap(), "/v1/calls/fire/legs/bob");
+    let leg = |network| json!({"user": "sip:bob@example.org", "media": bob.local_addr().unwrap(), "network": network});
+    let local = node.api.put(path, leg("access")).expect(201)["local"].take();
+    let mut interloper = Interloper::start(&state, &node);
+    let mut round = interloper.pass_until("\"stage\":\"serving\"");
+
+    assert_eq!(node.api.put(path, leg("core")).expect(200)["local"], local);
+    interloper.new.write_all(&round).unwrap();
+    round = interloper.pass_until("\"stage\":\"paused\"");
+    interloper.new.write_all(&round).unwrap();
+    node.replace(interloper.process).succeed();
+
+    alice.take_floor(&[]);
+    alice.talk_to(&[]);
+    bob.set_read_timeout(Some(PATIENCE)).unwrap();
+    assert_eq!(bob.peek_from(&mut [0; 1500]).unwrap().1.ip(), core);
 }

@@ -204,7 +204,64 @@ fn a_connection_with_tls_gets_its_next_reply_and_is_told_to_close() {
 }
 
 #[test]
-fn options_that_are_left_out_are_inherited_unless_there_is_a_file() {
+fn a_relayed_request_may_end_after_idle_relays_are_closed() {
+    let (state, directory) = (State::new(), tempfile::tempdir().unwrap());
+    let [certificate, key] = certificate(directory.path(), "node");
+    let mut node = Node::start_with(&[state.option(), ("--tls-cert", &certificate), ("--tls-key", &key)]);
+    let [(mut idle, _silent), (mut slow, mut typed)] = [(); 2].map(|()| {
+        let (input, mut typed) = std::io::pipe().unwrap();
+        let mut openssl = tool("openssl");
+        openssl.args(["s_client", "-quiet", "-connect", node.api.url.trim_start_matches("https://")]);
+        let client = Process::spawn_reading(&mut openssl, Stdio::from(input));
+        typed.write_all(b"GET /v1/node HTTP/1.1\r\nHost: node\r\n\r\n").unwrap();
+        wait_until("the first reply", || client.stdout().contains("boot_id"));
+        (client, typed)
+    });
+
+    let mut old = node.replace(node.start_again(&[], &["--take-over"]));
+    typed.write_all(b"PUT /v1/calls/fire HTTP/1.1\r\nHost: node\r\nContent-Length: 2\r\n\r\n{").unwrap();
+    idle.finish();
+    typed.write_all(b"}").unwrap();
+
+    assert_mentions(&slow.succeed(), &["201 Created"]);
+    old.succeed();
+}
+
+#[test]
+fn flags_are_inherited_with_the_same_file_and_still_override_it() {
+    let (state, directory) = (State::new(), tempfile::tempdir().unwrap());
+    fs::write(directory.path().join("token"), "secret").unwrap();
+    fs::write(directory.path().join("node.toml"), format!("state = '{}'\nio = 'uring'\n", state.path)).unwrap();
+    let mut serve = command("serve", &[("--config", "node.toml"), ("--token-file", "token"), ("--io", "epoll")]);
+    serve.current_dir(&directory);
+    let mut node = Node::spawn(serve);
+
+    for file in ["./node.toml", "node.toml"] {
+        let mut again = floorplane();
+        again.args(["serve", "--take-over", "--config", file]).current_dir(&directory);
+        node.replace(Process::spawn(&mut again)).succeed();
+
+        assert_eq!(node.ready["io"], "epoll");
+        node.api.get("/v1/node").assert_problem(401, "unauthorized", None);
+    }
+}
+
+#[test]
+fn workers_and_their_cpus_are_inherited_together_or_not_at_all() {
+    let state = State::new();
+    let mut node = Node::start_with(&[state.option(), ("--workers", "3")]);
+    let cpu = format!("--cpus={}", floorplane_runtime::host::allowed_cpus()[0]);
+
+    for (flag, workers) in [("--io=epoll", 3), (&cpu, 1), ("--io=epoll", 1)] {
+        node.replace(Process::spawn(floorplane().args(["serve", "--take-over", "--state", &state.path, flag])))
+            .succeed();
+
+        assert_eq!(node.ready["workers"], workers);
+    }
+}
+
+#[test]
+fn options_that_are_left_out_are_inherited_unless_there_is_another_file() {
     let (state, directory) = (State::new(), tempfile::tempdir().unwrap());
     fs::write(directory.path().join("token"), "secret").unwrap();
     let mut serve = command("serve", &[state.option(), NG, ("--token-file", "token")]);
