@@ -88,7 +88,8 @@ impl Node {
         let mut attempt = || {
             let unlocked = || HandOverError::Unusable("it has not passed on its lock".into());
             let directory = legacy.directory.take().ok_or_else(unlocked)?;
-            let parts = Parts::start(&settings, &threads, Some(Disk::new(&state.directory)), &mut legacy)?;
+            let disk = Disk::new(&state.directory, &directory).map_err(|source| state.error(source.into()))?;
+            let parts = Parts::start(&settings, &threads, Some(disk), &mut legacy)?;
             threads.block_on(succession.complete(&parts.server.control, parts.keeper(), state))?;
             Ok((directory, parts))
         };
@@ -202,8 +203,11 @@ impl Drop for Node {
         let Some((keeper, hand_over)) = control.keeper.clone().zip(self.hand_over.take()) else { return };
         // This also waits for the end of a hand-over that has come as far as the store.
         let last_commit = async { keeper.close(&control).await.let_go() };
-        if self.threads.block_on(async { tokio::time::timeout(LAST_COMMIT, last_commit).await }).is_err() {
-            tracing::error!("the store has not taken the last changes");
+        let is_stuck = self.threads.block_on(async { tokio::time::timeout(LAST_COMMIT, last_commit).await }).is_err();
+        let is_down = control.registry().store_is_up() == Some(false);
+        if is_stuck || is_down && !control.gate.is_handed_over() {
+            let unsaved_records = control.registry().unsaved_count();
+            tracing::error!(unsaved_records, "the store has not taken the last changes");
         }
         if control.gate.is_handed_over() {
             // The new process is waiting for their AF_XDP queues.

@@ -152,7 +152,7 @@ impl Settings {
 /// Locks the directory, and reads its store.
 pub(crate) fn read_state(state: &State) -> Result<(Directory, Disk, Contents), StartError> {
     let directory = Directory::lock(&state.directory).map_err(|source| state.error(source))?;
-    let mut disk = Disk::new(&state.directory);
+    let mut disk = Disk::new(&state.directory, &directory).map_err(|source| state.error(source.into()))?;
     let contents = Contents::read(&mut disk).map_err(|source| state.error(source))?;
     Ok((directory, disk, contents))
 }

@@ -144,6 +144,17 @@ impl Registry {
         self.rounds().map(|round| round.keys.len()).sum()
     }
 
+    /// Whether more than the node's own record is unsaved, and would hold even if it could not be saved.
+    pub(crate) fn may_lose_changes(&self) -> bool {
+        self.journal.as_ref().is_some_and(|journal| journal.policy == StoreDown::Accept)
+            && self.unsaved().any(|key| *key != Key::Node)
+    }
+
+    /// Makes sure that there is something to save.
+    pub(crate) fn force_commit(&mut self) {
+        self.journal.iter_mut().for_each(|journal| journal.note(Key::Node));
+    }
+
     /// `None` if there is nothing to save.
     pub(crate) fn begin_commit(&mut self) -> Option<Vec<Change>> {
         let journal = self.journal.as_mut().filter(|journal| !journal.open.keys.is_empty())?;

@@ -15,6 +15,8 @@ pub(crate) struct Contents {
     pub(crate) bad: Vec<BadRecord>,
     /// How many earlier starts have set aside.
     pub(super) set_aside: usize,
+    /// The last process had accepted changes that are not among them.
+    pub(super) is_behind: bool,
 }
 
 #[derive(Debug)]
@@ -26,7 +28,7 @@ pub(crate) struct BadRecord {
 
 impl Contents {
     pub(crate) fn read(store: &mut dyn Store) -> Result<Self, StoreError> {
-        let mut contents = Self::default();
+        let mut contents = Self { is_behind: store.is_behind(), ..Self::default() };
         store.read(&mut |text, value| {
             if text.starts_with(SET_ASIDE) {
                 contents.set_aside += 1;

@@ -1,9 +1,9 @@
 //! The state directory. Whoever holds its lock may use what is in it.
 
-use std::fs::{DirBuilder, File, Permissions};
+use std::fs::{DirBuilder, File, Metadata, Permissions};
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -20,6 +20,16 @@ const RETRY_FOR: Duration = Duration::from_secs(1);
 /// The lock is on the directory itself. It goes with the descriptor, so it passes to a new process without a gap.
 #[derive(Debug)]
 pub(crate) struct Directory(File);
+
+/// Tells a file or a directory from another of the same name, for as long as it is held open.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Inode(u64, u64);
+
+impl From<Metadata> for Inode {
+    fn from(metadata: Metadata) -> Self {
+        Self(metadata.dev(), metadata.ino())
+    }
+}
 
 impl Directory {
     /// Makes it if it is missing.
@@ -50,6 +60,10 @@ impl Directory {
 
     pub(crate) fn knock(path: &Path) -> io::Result<UnixStream> {
         UnixStream::connect(Self::open(path)?.door(path))
+    }
+
+    pub(super) fn inode(&self) -> io::Result<Inode> {
+        self.0.metadata().map(Inode::from)
     }
 
     fn open(path: &Path) -> io::Result<Self> {

@@ -10,10 +10,13 @@ use std::sync::Once;
 
 use redb::{Database, ReadableTable, TableDefinition};
 
+use super::directory::Inode;
 use super::held::HeldFile;
-use super::{FORMAT, Store, StoreError, Write};
+use super::{Directory, FORMAT, Store, StoreError, Write};
 
 const FILE: &str = "calls.redb";
+/// It is empty, so that even a full disk may have room for it.
+const MARKER: &str = "unsaved";
 const RECORDS: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("records");
 const FORMAT_KEY: &str = "format";
 /// It is read once, at the start, and the kernel has a cache too.
@@ -21,7 +24,14 @@ const CACHE_BYTES: usize = 16 << 20;
 
 #[derive(Debug)]
 pub(crate) struct Disk {
+    directory: PathBuf,
+    /// The directory whose lock this process holds.
+    locked: Inode,
     path: PathBuf,
+    /// Whatever is at `path` lacks earlier commits, so no later one may be added to it.
+    is_lost: bool,
+    /// Whether the marker is there, once this process has made or removed it.
+    is_marked: Option<bool>,
     /// redb takes nothing more after an error, so this is then opened anew.
     open: Option<(Database, HeldFile)>,
 }
@@ -30,9 +40,23 @@ pub(crate) struct Disk {
 struct Failure(Box<redb::Error>);
 
 impl Disk {
-    /// The caller holds the directory's lock.
-    pub(crate) fn new(directory: &Path) -> Self {
-        Self { path: directory.join(FILE), open: None }
+    /// `locked` is the directory at `directory`. The caller keeps it for as long as it uses the store.
+    pub(crate) fn new(directory: &Path, locked: &Directory) -> io::Result<Self> {
+        let (path, locked) = (directory.join(FILE), locked.inode()?);
+        Ok(Self { directory: directory.into(), locked, path, is_lost: false, is_marked: None, open: None })
+    }
+
+    /// Another directory of the same name may be another process's.
+    fn check_directory(&self) -> Result<(), StoreError> {
+        match std::fs::metadata(&self.directory).map(Inode::from) {
+            Ok(named) if named == self.locked => Ok(()),
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error.into()),
+            _ => Err(StoreError::Displaced),
+        }
+    }
+
+    fn sync_directory(&self) -> io::Result<()> {
+        File::open(&self.directory)?.sync_all()
     }
 
     /// `None` if there is no file. With `verify`, every page is checked against its checksum.
@@ -59,13 +83,10 @@ impl Disk {
         Ok(self.open.as_ref())
     }
 
-    /// Under another name first, so that a file of this name is always a whole store.
-    fn create(&self) -> Result<(), StoreError> {
-        let new = self.path.with_extension("new");
-        let file = OpenOptions::new().read(true).write(true).create(true).truncate(true).mode(0o600).open(&new)?;
-        self.guarded(|| write(&builder().create_file(file)?, &[(FORMAT_KEY.into(), Some(FORMAT.to_string().into()))]))?;
-        std::fs::rename(new, &self.path)?;
-        Ok(File::open(self.path.parent().expect("the file is in a directory"))?.sync_all()?)
+    fn create(&self, path: &Path, all: &[Write]) -> Result<(), StoreError> {
+        let file = OpenOptions::new().read(true).write(true).create(true).truncate(true).mode(0o600).open(path)?;
+        let format = (FORMAT_KEY.into(), Some(FORMAT.to_string().into()));
+        self.guarded(|| write(&builder().create_file(file)?, all.iter().chain([&format])))
     }
 
     /// redb meets some kinds of damage with a panic.
@@ -84,9 +105,15 @@ impl Disk {
     }
 
     fn try_commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
-        let Some((_, file)) = self.database(false)? else { return self.create().and(Err(StoreError::Empty)) };
-        match file.release() {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return self.create().and(Err(StoreError::Empty)),
+        self.check_directory()?;
+        if self.is_lost {
+            return Err(StoreError::Empty);
+        }
+        match self.database(false)?.map_or(Err(io::ErrorKind::NotFound.into()), |(_, file)| file.release()) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                self.is_lost = true;
+                return Err(StoreError::Empty);
+            }
             released => released?,
         }
         self.open.iter().try_for_each(|(database, _)| self.guarded(|| write(database, writes)))
@@ -119,6 +146,43 @@ impl Store for Disk {
         self.try_commit(writes).inspect_err(|_| self.close())
     }
 
+    /// Under another name first, so that a file of this name is always a whole store.
+    fn replace(&mut self, all: &[Write]) -> Result<(), StoreError> {
+        self.check_directory()?;
+        let new = self.path.with_extension("new");
+        let renamed = self.create(&new, all).and_then(|()| Ok(std::fs::rename(&new, &self.path)?));
+        renamed.inspect_err(|_| _ = std::fs::remove_file(&new))?;
+        self.close();
+        // Until the name is on disk, a loss of power would bring the old file back.
+        self.is_lost = true;
+        self.sync_directory()?;
+        self.is_lost = false;
+        self.database(false).map(drop)
+    }
+
+    fn is_in_place(&self) -> bool {
+        let has_file = || self.open.as_ref().map_or_else(|| self.path.exists(), |(_, file)| file.is_in_place());
+        !self.is_lost && self.check_directory().is_ok() && has_file()
+    }
+
+    fn is_behind(&self) -> bool {
+        self.directory.join(MARKER).exists()
+    }
+
+    fn set_behind(&mut self, is_behind: bool) {
+        if self.is_marked == Some(is_behind) || self.check_directory().is_err() {
+            return;
+        }
+        let marker = self.directory.join(MARKER);
+        if is_behind {
+            let made = OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(marker);
+            self.is_marked = made.and_then(|_| self.sync_directory()).ok().map(|()| true);
+        } else {
+            _ = std::fs::remove_file(marker);
+            self.is_marked = (!self.is_behind()).then_some(false);
+        }
+    }
+
     fn close(&mut self) {
         quietly(|| self.open = None);
     }
@@ -143,7 +207,7 @@ fn builder() -> redb::Builder {
     builder
 }
 
-fn write(database: &Database, writes: &[Write]) -> Result<(), Failure> {
+fn write<'a>(database: &Database, writes: impl IntoIterator<Item = &'a Write>) -> Result<(), Failure> {
     let mut transaction = database.begin_write()?;
     // Or damage to the last commit would be taken for a crash in the middle of it, and that commit silently dropped.
     transaction.set_two_phase_commit(true);
@@ -182,17 +246,22 @@ mod tests {
 
     use super::*;
 
+    fn disk(directory: &Path) -> Disk {
+        Disk::new(directory, &Directory::lock(directory).unwrap()).unwrap()
+    }
+
     fn records(directory: &Path) -> Result<Vec<Write>, StoreError> {
         let mut records = Vec::new();
-        Disk::new(directory).read(&mut |key, value| records.push((key.into(), Some(value.into())))).map(|()| records)
+        disk(directory).read(&mut |key, value| records.push((key.into(), Some(value.into())))).map(|()| records)
     }
 
     /// The file as a crash leaves it and as a stop does, and what is in it.
     fn files() -> ([Vec<u8>; 2], Vec<Write>) {
         let directory = tempfile::tempdir().unwrap();
-        let (mut disk, path) = (Disk::new(directory.path()), directory.path().join(FILE));
+        let (mut disk, path) = (disk(directory.path()), directory.path().join(FILE));
         let written: Vec<Write> = (100..400).map(|n| (format!("key {n}"), Some(vec![n as u8 | 1; 150]))).collect();
         assert!(matches!(disk.commit(&written), Err(StoreError::Empty)));
+        disk.replace(&[]).unwrap();
         written.chunks(100).for_each(|commit| disk.commit(commit).unwrap());
         let crashed = std::fs::read(&path).unwrap();
         disk.close();

@@ -5,11 +5,13 @@
 
 use std::fs::{File, OpenOptions, Permissions};
 use std::io;
-use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+
+use super::directory::Inode;
 
 #[derive(Debug)]
 enum Step {
@@ -52,6 +54,10 @@ impl HeldFile {
         Ok(())
     }
 
+    pub(super) fn is_in_place(&self) -> bool {
+        self.0.lock().check_in_place().is_ok()
+    }
+
     fn take(&self, step: Step) -> io::Result<()> {
         let inner = &mut *self.0.lock();
         if inner.held.is_none() {
@@ -69,11 +75,7 @@ impl Inner {
     /// A file that has been deleted or replaced would take every write, and keep none.
     fn check_in_place(&self) -> io::Result<()> {
         let (ours, named) = (self.file.metadata()?, std::fs::metadata(&self.path)?);
-        if (ours.dev(), ours.ino()) == (named.dev(), named.ino()) {
-            Ok(())
-        } else {
-            Err(io::ErrorKind::NotFound.into())
-        }
+        if Inode::from(ours) == Inode::from(named) { Ok(()) } else { Err(io::ErrorKind::NotFound.into()) }
     }
 }
 

@@ -12,7 +12,8 @@ use super::{Store, StoreError, Write};
 use crate::control::Control;
 use crate::registry::{Change, Registry};
 
-/// Between attempts while the store is down. It is also the longest that a change waits if nobody waits for it.
+/// Between attempts while the store is down. It is also the longest that a change waits if nobody waits for it,
+/// and that the loss of the store goes unnoticed.
 const RETRY_EVERY: Duration = Duration::from_secs(1);
 /// A commit that takes longer than this, and so much more for each record, counts as failed. A SIP proxy gives up
 /// after five seconds.
@@ -40,6 +41,8 @@ pub(crate) struct Totals {
     pub(crate) failures: u64,
     pub(crate) set_aside: usize,
 }
+
+type Operation = fn(&mut dyn Store, &[Write]) -> Result<(), StoreError>;
 
 /// While it lasts, nothing is committed.
 #[derive(Debug)]
@@ -71,15 +74,22 @@ impl Keeper {
         held.with_store(|store, _| store.close()).await.0
     }
 
-    pub(super) async fn save(&self, control: &Control, held: Held) -> (Held, Result<(), StoreError>) {
+    pub(super) async fn save(&self, control: &Control, mut held: Held) -> (Held, Result<(), StoreError>) {
+        if control.registry().unsaved_count() == 0 {
+            let is_in_place;
+            (held, is_in_place) = held.with_store(|store, _| store.is_in_place()).await;
+            if is_in_place == Some(false) {
+                control.registry().force_commit();
+            }
+        }
         let Some(changes) = held.0.store.as_ref().and_then(|_| control.registry().begin_commit()) else {
             return (held, Ok(()));
         };
         let began = Instant::now();
-        let (mut held, mut outcome) = self.commit(control, held, changes).await;
+        let (mut held, mut outcome) = self.write(control, held, changes, |store, some| store.commit(some)).await;
         if matches!(outcome, Err(StoreError::Empty)) {
             let everything = control.registry().all_records();
-            (held, outcome) = self.commit(control, held, everything).await;
+            (held, outcome) = self.write(control, held, everything, |store, all| store.replace(all)).await;
         }
         match &outcome {
             Ok(()) => self.totals.lock().commits.record(began.elapsed()),
@@ -95,11 +105,26 @@ impl Keeper {
         (held, outcome)
     }
 
-    async fn commit(&self, control: &Control, held: Held, changes: Vec<Change>) -> (Held, Result<(), StoreError>) {
+    async fn write(
+        &self,
+        control: &Control,
+        held: Held,
+        changes: Vec<Change>,
+        operation: Operation,
+    ) -> (Held, Result<(), StoreError>) {
         let limit = STALL.0 + STALL.1 * changes.len() as u32;
+        let may_be_missed = control.registry().may_lose_changes();
         let mut commit = std::pin::pin!(held.with_store(move |store, first| {
             let writes: Vec<_> = first.iter().cloned().chain(changes.into_iter().map(encode)).collect();
-            store.commit(&writes).inspect(|()| first.clear())
+            let outcome = operation(store, &writes).inspect(|()| first.clear());
+            // Before any reply, since the process may be killed right after one.
+            match outcome {
+                Ok(()) => store.set_behind(false),
+                Err(StoreError::Empty) => {}
+                Err(_) if may_be_missed => store.set_behind(true),
+                Err(_) => {}
+            }
+            outcome
         }));
         let (held, outcome) = match timeout(limit, &mut commit).await {
             Ok(ended) => ended,

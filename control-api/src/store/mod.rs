@@ -41,6 +41,18 @@ pub(crate) trait Store: Debug + Send {
     /// All of the writes, in order, or none. After an error it may be either.
     fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError>;
 
+    /// Makes these writes its whole contents, or leaves it as it was. After an error it may be either.
+    fn replace(&mut self, all: &[Write]) -> Result<(), StoreError>;
+
+    /// Whether what was committed is still where a start would look for it. If not, a commit fails and says why.
+    fn is_in_place(&self) -> bool;
+
+    /// Whether the last process to use it had changes that it could not save.
+    fn is_behind(&self) -> bool;
+
+    /// Leaves word of that for the next start, if it can.
+    fn set_behind(&mut self, is_behind: bool);
+
     /// Lets another process open it.
     fn close(&mut self);
 }
@@ -83,7 +95,9 @@ pub enum StoreError {
         .file.display()
     )]
     Damaged { file: PathBuf, cause: String },
-    /// The commit was not made. The next finds a store with no records.
+    #[error("the directory that this process locked has been removed or replaced: put it back, or restart")]
+    Displaced,
+    /// The commit was not made, and none will be until everything has been written by a replacement.
     #[error("it is empty")]
     Empty,
     #[error(transparent)]

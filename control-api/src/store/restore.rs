@@ -20,7 +20,7 @@ pub(crate) async fn restore(
     control: &Arc<Control>,
     keeper: &Keeper,
     state: &State,
-    Contents { records, mut bad, set_aside: earlier }: Contents,
+    Contents { records, mut bad, set_aside: earlier, is_behind }: Contents,
 ) -> Result<(), StartError> {
     check_ports(&control.registry().ports, &records)?;
     let is_new = records.is_empty() && bad.is_empty();
@@ -35,7 +35,10 @@ pub(crate) async fn restore(
     keeper.totals.lock().set_aside = earlier + lost;
     held.write_first(set_aside(bad, earlier));
     if !is_new {
-        control.registry().count_restart(lost > 0);
+        if is_behind {
+            tracing::warn!("the last process ended with changes that it could not save, so boot_id is new");
+        }
+        control.registry().count_restart(lost > 0 || is_behind);
     }
     control.registry().start_journal(state.store_down, keeper.due.clone(), BTreeSet::from([Key::Node]));
     // Calls that have come back are served even if the disk is failing.

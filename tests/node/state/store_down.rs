@@ -3,7 +3,7 @@
 use std::fs;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use rustix::process::{Pid, Resource, Rlimit, prlimit};
+use rustix::process::{Pid, Resource, Rlimit, Signal, prlimit};
 
 use super::speech::Speech;
 use super::world::World;
@@ -204,4 +204,112 @@ fn a_store_that_is_deleted_is_written_anew() {
     node.kill_and_restart();
     node.assert_holds(2, 2);
     assert_eq!(boot_id(&node), booted);
+}
+
+#[test]
+fn a_rewrite_that_fails_is_repeated() {
+    let state = State::new();
+    let mut node = Node::start_with(&[state.option()]);
+    node.call("fire", json!({})).members(["alice", "bob"]);
+    // There is room for a store with no calls, and not for one with these.
+    let large = |n| json!({"method": "PUT", "path": format!("/v1/calls/{n}"), "body": {"group": "g".repeat(255)}});
+    for batch in 0..6 {
+        let requests: Vec<_> = (0..900).map(|n| large(batch * 900 + n)).collect();
+        node.api.post("/v1/batch", json!({"requests": requests})).expect(200);
+    }
+    let limit = Rlimit { current: Some(2 << 20), maximum: None };
+    prlimit(Pid::from_raw(node.process.id() as i32), Resource::Fsize, limit).unwrap();
+
+    fs::remove_file(state.file()).unwrap();
+    assert_eq!(node.api.put("/v1/calls/police", json!({})).expect(201)["durable"], false);
+    assert!(!state.file().exists(), "a store is whole or absent");
+    set_failing(&node, false);
+
+    await_saved(&node);
+    node.kill_and_restart();
+    node.assert_holds(5402, 2);
+}
+
+#[test]
+fn a_deleted_store_is_noticed_without_a_change_and_at_a_stop() {
+    let state = State::new();
+    let mut node = Node::start_with(&[state.option()]);
+    node.call("fire", json!({}));
+    let booted = boot_id(&node);
+
+    fs::remove_file(state.file()).unwrap();
+    wait_until("the file to be back", || state.file().exists());
+    node.kill_and_restart();
+    node.assert_holds(1, 0);
+
+    fs::remove_file(state.file()).unwrap();
+    node.process.signal(Signal::TERM);
+    node.process.succeed();
+    node.restart(&[]);
+    node.assert_holds(1, 0);
+    assert_eq!(boot_id(&node), booted);
+}
+
+#[test]
+fn a_directory_that_is_made_again_is_left_alone() {
+    let state = State::new();
+    let mut node = Node::start_with(&[state.option()]);
+    node.call("fire", json!({}));
+    let aside = format!("{}.aside", state.path);
+
+    fs::rename(&state.path, &aside).unwrap();
+    fs::create_dir(&state.path).unwrap();
+    Process::output(tool("chmod").args(["777", &state.path]));
+
+    node.await_log("removed or replaced");
+    assert_eq!(node.api.put("/v1/calls/police", json!({})).expect(201)["durable"], false);
+    let failures = node.metric("store_failures_total", "");
+    wait_until("another attempt", || node.metric("store_failures_total", "") > failures);
+    fs::remove_dir(&state.path).expect("nothing has been written to it");
+
+    fs::rename(&aside, &state.path).unwrap();
+    await_saved(&node);
+    node.kill_and_restart();
+    node.assert_holds(2, 0);
+}
+
+#[test]
+fn boot_id_is_new_only_if_accepted_changes_were_lost() {
+    for (policy, is_back, is_lost) in [("accept", false, true), ("accept", true, false), ("refuse", false, false)] {
+        let state = State::new();
+        let mut node = Node::start_with(&[state.option(), ("--store-down", policy)]);
+        node.call("fire", json!({}));
+        let booted = boot_id(&node);
+        set_failing(&node, true);
+        node.api.put("/v1/calls/police", json!({}));
+        if is_back {
+            set_failing(&node, false);
+            await_saved(&node);
+        }
+
+        node.kill_and_restart();
+
+        node.assert_holds(if is_back { 2 } else { 1 }, 0);
+        let rebooted = boot_id(&node);
+        assert_eq!(rebooted != booted, is_lost, "{policy}");
+        node.kill_and_restart();
+        assert_eq!(boot_id(&node), rebooted);
+    }
+}
+
+#[test]
+fn a_stop_tells_how_much_is_unsaved() {
+    let state = State::new();
+    let mut node = Node::start_with(&[state.option()]);
+    let booted = boot_id(&node);
+    // The limit is below the store's pages, and leaves room for the log.
+    let limit = Rlimit { current: Some(4096), maximum: None };
+    prlimit(Pid::from_raw(node.process.id() as i32), Resource::Fsize, limit).unwrap();
+    assert_eq!(node.api.put("/v1/calls/police", json!({})).expect(201)["durable"], false);
+
+    node.process.signal(Signal::TERM);
+
+    assert_mentions(&node.process.finish().stderr, &["ERROR", "has not taken the last changes", "records\":2"]);
+    node.restart(&[]);
+    assert_ne!(boot_id(&node), booted);
 }
