@@ -40,7 +40,7 @@ pub use network::MediaIp;
 pub use ng::Cidr;
 pub use node::Node;
 pub use settings::{Settings, StartError};
-pub use store::{State, StoreDown, StoreError};
+pub use store::{KeyFileError, State, StoreDown, StoreError};
 pub use webhook::WebhookUrl;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");

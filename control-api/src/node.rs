@@ -15,7 +15,7 @@ use crate::control::Control;
 use crate::hand_over::{self, Estate, Leftover, Legacy, Succession};
 use crate::http::{self, Server};
 use crate::settings::read_state;
-use crate::store::{self, Directory, Disk, Keeper};
+use crate::store::{self, Directory, Keeper, Store};
 use crate::watchdog::Watchdog;
 use crate::webhook::Webhook;
 use crate::{HandOverError, Predecessor, Settings, StartError, ng};
@@ -64,11 +64,11 @@ impl Node {
             let parts = Parts::start(&settings, &threads, None, &mut Legacy::default())?;
             return Self::serve(settings, threads, parts, None, None);
         };
-        let (directory, disk, contents) = read_state(state)?;
+        let (directory, store, contents) = read_state(state)?;
         let needed = contents.records.iter().filter_map(|(_, record)| Some(record.as_ref()?.local()?.port()));
         let mut legacy = Legacy::default();
         legacy.sockets = Inheritance { needed_ports: needed.collect(), ..Inheritance::default() };
-        let parts = Parts::start(&settings, &threads, Some(disk), &mut legacy)?;
+        let parts = Parts::start(&settings, &threads, Some(store), &mut legacy)?;
         threads.block_on(store::restore(&parts.server.control, parts.keeper(), state, contents))?;
         let door = directory.listen(&state.directory).inspect_err(|error| {
             tracing::warn!(%error, "no process can take over from this one, since its socket cannot be made in --state");
@@ -88,8 +88,8 @@ impl Node {
         let mut attempt = || {
             let unlocked = || HandOverError::Unusable("it has not passed on its lock".into());
             let directory = legacy.directory.take().ok_or_else(unlocked)?;
-            let disk = Disk::new(&state.directory, &directory).map_err(|source| state.error(source.into()))?;
-            let parts = Parts::start(&settings, &threads, Some(disk), &mut legacy)?;
+            let store = state.store(&directory, state.key()?)?;
+            let parts = Parts::start(&settings, &threads, Some(store), &mut legacy)?;
             threads.block_on(succession.complete(&parts.server.control, parts.keeper(), state))?;
             Ok((directory, parts))
         };
@@ -221,7 +221,7 @@ impl Parts {
     fn start(
         settings: &Settings,
         threads: &Threads,
-        disk: Option<Disk>,
+        store: Option<Box<dyn Store>>,
         legacy: &mut Legacy,
     ) -> Result<Self, StartError> {
         let (credentials, webhook) = (settings.credentials()?, settings.webhook()?);
@@ -230,7 +230,7 @@ impl Parts {
         let ng = settings.ng.and_then(|address| legacy.ng_at(address));
         let ng = if ng.is_some() { ng } else { settings.listen_for_ng()? };
 
-        let (keeper, (left, leftovers)) = (disk.map(|disk| Keeper::new(Box::new(disk))), mpsc::unbounded_channel());
+        let (keeper, (left, leftovers)) = (store.map(Keeper::new), mpsc::unbounded_channel());
         let control = Arc::new(Control::new(&runtime, settings, keeper, left));
         control.webhook.iter().for_each(|attempts| attempts.last_id.store(control.events.last_id(), Relaxed));
         let _context = threads.handle().enter();

@@ -10,9 +10,9 @@ use floorplane_runtime::{Egress, Inheritance, Io, Runtime};
 
 use crate::http::{Credentials, CredentialsError};
 use crate::ports::Ports;
-use crate::store::{self, Contents, Directory, Disk};
+use crate::store::{self, Contents, Directory, Store};
 use crate::webhook::Webhook;
-use crate::{Cidr, HandOverError, MediaIp, State, StoreError, WebhookUrl, ng};
+use crate::{Cidr, HandOverError, KeyFileError, MediaIp, State, StoreError, WebhookUrl, ng};
 
 /// Connections wait here during a hand-over. The kernel may allow fewer.
 const BACKLOG: i32 = 4096;
@@ -67,6 +67,8 @@ pub enum StartError {
     #[error("--take-over has failed: {0}")]
     HandOver(#[from] HandOverError),
     #[error(transparent)]
+    KeyFile(#[from] KeyFileError),
+    #[error(transparent)]
     Credentials(#[from] CredentialsError),
     #[error(transparent)]
     Runtime(#[from] floorplane_runtime::StartError),
@@ -99,11 +101,13 @@ impl Settings {
     /// Reads the store and changes nothing. Returns how many records it has, and each bad one with its fault. With
     /// `runtime`, its ports must be those that the records need.
     pub fn check_state(&self, runtime: Option<&Runtime>) -> Result<(usize, Vec<String>), StartError> {
-        let Some(state) = self.state.as_ref().filter(|state| state.directory.exists()) else {
+        let Some(state) = &self.state else { return Ok((0, Vec::new())) };
+        if !state.directory.exists() {
+            state.key()?;
             return Ok((0, Vec::new()));
-        };
-        let (_directory, mut disk, Contents { records, bad, .. }) = read_state(state)?;
-        store::Store::open(&mut disk).map_err(|source| state.error(source))?;
+        }
+        let (_directory, mut store, Contents { records, bad, .. }) = read_state(state)?;
+        store.open().map_err(|source| state.error(source))?;
         runtime.iter().try_for_each(|runtime| store::check_ports(&self.ports_of(runtime), &records))?;
         Ok((records.len(), bad.iter().map(|bad| format!("{:?}: {}", bad.key, bad.cause.escape_debug())).collect()))
     }
@@ -150,9 +154,10 @@ impl Settings {
 }
 
 /// Locks the directory, and reads its store.
-pub(crate) fn read_state(state: &State) -> Result<(Directory, Disk, Contents), StartError> {
+pub(crate) fn read_state(state: &State) -> Result<(Directory, Box<dyn Store>, Contents), StartError> {
+    let key = state.key()?;
     let directory = Directory::lock(&state.directory).map_err(|source| state.error(source))?;
-    let mut disk = Disk::new(&state.directory, &directory).map_err(|source| state.error(source.into()))?;
-    let contents = Contents::read(&mut disk).map_err(|source| state.error(source))?;
-    Ok((directory, disk, contents))
+    let mut store = state.store(&directory, key)?;
+    let contents = Contents::read(&mut *store).map_err(|source| state.error(source))?;
+    Ok((directory, store, contents))
 }

@@ -104,7 +104,7 @@ fn a_bad_value_is_refused_with_its_flag() {
 fn options_of_features_that_are_not_built_are_refused() {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().to_str().unwrap();
-    for (flag, value) in [("--state-key-file", path), ("--record-dir", path)] {
+    for (flag, value) in [("--etcd-key", path), ("--record-dir", path)] {
         Process::run(&mut command("serve", &[(flag, value)])).assert_refused(&[flag]);
     }
     Process::run(command("serve", &[]).env("FLOORPLANE_ETCD_CA", path)).assert_refused(&["FLOORPLANE_ETCD_CA"]);

@@ -21,7 +21,7 @@ const MOST_LEGS: i64 = 16_000_000;
 const ENVIRONMENT_PREFIX: &str = "FLOORPLANE_";
 
 /// Options of features that this version lacks. They are refused wherever they are given.
-pub(crate) const UNSUPPORTED: &[&str] = &["state_key_file", "etcd_ca", "etcd_cert", "etcd_key", "record_dir"];
+pub(crate) const UNSUPPORTED: &[&str] = &["etcd_ca", "etcd_cert", "etcd_key", "record_dir"];
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum IoChoice {
@@ -108,6 +108,9 @@ pub(crate) struct Options {
     /// The directory in which calls are kept across restarts [default: they are not kept]
     #[arg(long, env = "FLOORPLANE_STATE", value_name = "DIR", value_parser = PathBufValueParser::new().try_map(check_state))]
     state: Option<PathBuf>,
+    /// Holds a secret of at least 32 bytes, with which the stored records are sealed [default: they are in clear]
+    #[arg(long, env = "FLOORPLANE_STATE_KEY_FILE", value_name = "FILE")]
+    state_key_file: Option<PathBuf>,
     /// Takes the sockets and the calls from the process that is running on the same --state, which then exits. That
     /// one's options hold unless they are given anew, or --config names another file
     #[arg(long, env = "FLOORPLANE_TAKE_OVER", value_name = "BOOL", value_parser = BoolishValueParser::new())]
@@ -190,6 +193,10 @@ impl Options {
             options.state.is_some() || options.store_down.is_none(),
             "--store-down has no effect without --state: give both or neither"
         );
+        ensure!(
+            options.state.is_some() || options.state_key_file.is_none(),
+            "--state-key-file has no effect without --state: give both or neither"
+        );
         let cpus = options.worker_cpus(&mut warnings)?;
         match (options.ng, &options.ng_allow) {
             (None, Some(_)) => bail!("--ng-allow has no effect without --ng: give both or neither"),
@@ -231,6 +238,7 @@ impl Options {
                     Some(StoreDownChoice::Refuse) => StoreDown::Refuse,
                     Some(StoreDownChoice::Accept) | None => StoreDown::Accept,
                 },
+                key_file: options.state_key_file,
                 options: options.flags,
             }),
         };
@@ -259,6 +267,7 @@ impl Options {
             max_legs: self.max_legs.or(file.max_legs),
             max_talker_pps: self.max_talker_pps.or(file.max_talker_pps),
             state: self.state.or(file.state),
+            state_key_file: self.state_key_file.or(file.state_key_file),
             take_over: self.take_over.or(file.take_over),
             store_down: self.store_down.or(file.store_down),
             flags: self.flags,

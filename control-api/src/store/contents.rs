@@ -4,7 +4,7 @@ use super::{Store, StoreError, Write};
 use crate::registry::{Change, Key, Record};
 
 /// Records that could not be restored are moved below this, where they are kept and never read.
-const SET_ASIDE: &str = "set-aside/";
+pub(super) const SET_ASIDE: &str = "set-aside/";
 /// Of more bad records than this, only the number is logged.
 const MOST_LOGGED: usize = 100;
 

@@ -104,18 +104,27 @@ impl Disk {
         StoreError::Damaged { file: self.path.clone(), cause }
     }
 
-    fn try_commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
+    /// The database, if it is still the one that a start would find.
+    fn in_place(&mut self) -> Result<&(Database, HeldFile), StoreError> {
         self.check_directory()?;
-        if self.is_lost {
-            return Err(StoreError::Empty);
+        if !self.is_lost {
+            self.is_lost = match self.database(false)?.map(|(_, file)| file.check_in_place()) {
+                Some(Ok(())) => false,
+                Some(Err(error)) if error.kind() != io::ErrorKind::NotFound => return Err(error.into()),
+                _ => true,
+            };
         }
-        match self.database(false)?.map_or(Err(io::ErrorKind::NotFound.into()), |(_, file)| file.release()) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                self.is_lost = true;
-                return Err(StoreError::Empty);
-            }
-            released => released?,
-        }
+        self.open.as_ref().filter(|_| !self.is_lost).ok_or(StoreError::Empty)
+    }
+
+    fn try_get(&mut self, key: &str) -> Result<Option<Vec<u8>>, StoreError> {
+        self.in_place()?;
+        let Some((database, _)) = &self.open else { return Ok(None) };
+        self.guarded(|| Ok(database.begin_read()?.open_table(RECORDS)?.get(key)?.map(|value| value.value().to_vec())))
+    }
+
+    fn try_commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
+        self.in_place()?.1.release()?;
         self.open.iter().try_for_each(|(database, _)| self.guarded(|| write(database, writes)))
     }
 }
@@ -142,6 +151,10 @@ impl Store for Disk {
         })
     }
 
+    fn get(&mut self, key: &str) -> Result<Option<Vec<u8>>, StoreError> {
+        self.try_get(key).inspect_err(|_| self.close())
+    }
+
     fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
         self.try_commit(writes).inspect_err(|_| self.close())
     }
@@ -161,7 +174,8 @@ impl Store for Disk {
     }
 
     fn is_in_place(&self) -> bool {
-        let has_file = || self.open.as_ref().map_or_else(|| self.path.exists(), |(_, file)| file.is_in_place());
+        let has_file =
+            || self.open.as_ref().map_or_else(|| self.path.exists(), |(_, file)| file.check_in_place().is_ok());
         !self.is_lost && self.check_directory().is_ok() && has_file()
     }
 

@@ -54,8 +54,8 @@ impl HeldFile {
         Ok(())
     }
 
-    pub(super) fn is_in_place(&self) -> bool {
-        self.0.lock().check_in_place().is_ok()
+    pub(super) fn check_in_place(&self) -> io::Result<()> {
+        self.0.lock().check_in_place()
     }
 
     fn take(&self, step: Step) -> io::Result<()> {

@@ -1,7 +1,7 @@
 //! Where calls are kept across restarts: records under keys, written in atomic commits.
 //!
 //! ```text
-//! request ─► registry ─journal─► keeper ─commit─► Store (redb, in the state directory)
+//! request ─► registry ─journal─► keeper ─commit─► Store (sealed, over redb in the state directory)
 //! start   ◄─ restore ◄─ contents ◄──────── read ──┘
 //! ```
 
@@ -11,6 +11,7 @@ mod disk;
 mod held;
 mod keeper;
 mod restore;
+mod sealed;
 
 use std::fmt::Debug;
 use std::io;
@@ -18,10 +19,12 @@ use std::path::PathBuf;
 
 pub(crate) use contents::Contents;
 pub(crate) use directory::Directory;
-pub(crate) use disk::Disk;
 pub(crate) use keeper::{Held, Keeper, Totals};
 pub(crate) use restore::{adopt, check_ports, restore};
+pub use sealed::KeyFileError;
 
+use self::disk::Disk;
+use self::sealed::{Sealed, SealingKey};
 use crate::StartError;
 
 /// The version of the keys and records. This version reads it and every earlier one.
@@ -35,8 +38,11 @@ pub(crate) trait Store: Debug + Send {
     /// Makes sure that it can be used, and changes nothing. The others do that too, as need be.
     fn open(&mut self) -> Result<(), StoreError>;
 
-    /// Hands over every record, and changes nothing.
+    /// Hands over every record, and changes nothing. After an error, none of them may be used.
     fn read(&mut self, each: &mut dyn FnMut(&str, &[u8])) -> Result<(), StoreError>;
+
+    /// One record. It changes nothing, and fails as a commit would if the store is not in place.
+    fn get(&mut self, key: &str) -> Result<Option<Vec<u8>>, StoreError>;
 
     /// All of the writes, in order, or none. After an error it may be either.
     fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError>;
@@ -62,11 +68,23 @@ pub(crate) trait Store: Debug + Send {
 pub struct State {
     pub directory: PathBuf,
     pub store_down: StoreDown,
+    /// Holds the key that records are sealed with.
+    pub key_file: Option<PathBuf>,
     /// The options that a process which takes over starts from, as flags.
     pub options: Vec<String>,
 }
 
 impl State {
+    pub(crate) fn key(&self) -> Result<Option<SealingKey>, KeyFileError> {
+        self.key_file.as_deref().map(SealingKey::load).transpose()
+    }
+
+    /// It touches nothing yet. The caller keeps `locked` for as long as it uses the store.
+    pub(crate) fn store(&self, locked: &Directory, key: Option<SealingKey>) -> Result<Box<dyn Store>, StartError> {
+        let disk = Disk::new(&self.directory, locked).map_err(|source| self.error(source.into()))?;
+        Ok(Box::new(Sealed::new(disk, key)))
+    }
+
     pub(crate) fn error(&self, source: StoreError) -> StartError {
         StartError::State { directory: self.directory.clone(), source }
     }
@@ -95,6 +113,15 @@ pub enum StoreError {
         .file.display()
     )]
     Damaged { file: PathBuf, cause: String },
+    #[error("it is sealed: give its --state-key-file. It was left untouched")]
+    NoKey,
+    #[error("it is sealed with another key: give the --state-key-file that it had. It was left untouched")]
+    WrongKey,
+    #[error(
+        "its record {record:?} has been altered without the key: put a copy of the store in its place, or move it \
+         away to start without calls. It was left untouched"
+    )]
+    Altered { record: String },
     #[error("the directory that this process locked has been removed or replaced: put it back, or restart")]
     Displaced,
     /// The commit was not made, and none will be until everything has been written by a replacement.

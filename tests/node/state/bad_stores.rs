@@ -18,7 +18,7 @@ fn crashed() -> (State, Node, [Client; 3], Value) {
     (state, node, members, booted)
 }
 
-fn edit(state: &State, key: &str, change: impl FnOnce(Value) -> String) {
+pub(super) fn edit(state: &State, key: &str, change: impl FnOnce(Value) -> String) {
     let database = redb::Database::open(state.file()).unwrap();
     let transaction = database.begin_write().unwrap();
     let mut table = transaction.open_table(RECORDS).unwrap();
@@ -30,7 +30,7 @@ fn edit(state: &State, key: &str, change: impl FnOnce(Value) -> String) {
 
 /// Both `serve` and `check` say why, and no byte of the store changes.
 #[track_caller]
-fn assert_start_is_refused(state: &State, node: &Node, options: &[(&str, &str)], words: &[&str]) {
+pub(super) fn assert_start_is_refused(state: &State, node: &Node, options: &[(&str, &str)], words: &[&str]) {
     let before = fs::read(state.file()).unwrap();
     let ended = node.start_again(options, &[]).finish();
     ended.assert_refused(words);

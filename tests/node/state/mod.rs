@@ -5,6 +5,7 @@ mod failed_take_overs;
 mod fixtures;
 mod kills;
 mod restarts;
+mod sealed;
 mod speech;
 mod store_down;
 pub(crate) mod supervision;

@@ -1,0 +1,220 @@
+//! `--state-key-file`: a store whose values are sealed with AES-256-GCM. Their keys stay in clear.
+//!
+//! ```text
+//! value:  nonce (12, random) │ ciphertext │ tag (16)        associated data: the record's key
+//! ```
+//!
+//! A sealed store has the record `seal`, an empty value sealed like any other, and then every record is sealed. It is
+//! checked before each commit, so that no file ever has records under two keys, whichever process wrote it last.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use ring::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use ring::digest::{SHA256, digest};
+use ring::rand::{SecureRandom, SystemRandom};
+
+use super::contents::SET_ASIDE;
+use super::{Store, StoreError, Write};
+
+const SEAL: &str = "seal";
+const FEWEST_KEY_BYTES: usize = 32;
+/// Or a device such as `/dev/urandom` would be read for ever.
+const MOST_KEY_BYTES: usize = 64 << 10;
+
+/// ring's `Debug` shows only the algorithm.
+#[derive(Debug)]
+pub(crate) struct SealingKey(LessSafeKey);
+
+/// Without a key it leaves records in clear, and refuses a store that is sealed.
+#[derive(Debug)]
+pub(crate) struct Sealed<S> {
+    inner: S,
+    key: Option<SealingKey>,
+}
+
+/// Why `--state-key-file` gives no key.
+#[derive(Debug, thiserror::Error)]
+#[error("--state-key-file {}: {fault}", .file.display())]
+pub struct KeyFileError {
+    file: PathBuf,
+    fault: Fault,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Fault {
+    #[error("it cannot be read ({0})")]
+    Unreadable(#[from] io::Error),
+    #[error("it has {0} bytes, and a key needs at least {FEWEST_KEY_BYTES}: make one with `openssl rand -hex 32`")]
+    Short(usize),
+    #[error("it has over {MOST_KEY_BYTES} bytes, which is too many for a key")]
+    Long,
+}
+
+impl SealingKey {
+    pub(crate) fn load(file: &Path) -> Result<Self, KeyFileError> {
+        let read = || {
+            let mut contents = Vec::new();
+            File::open(file)?.take(MOST_KEY_BYTES as u64 + 1).read_to_end(&mut contents)?;
+            Self::derive(&contents)
+        };
+        read().map_err(|fault| KeyFileError { file: file.into(), fault })
+    }
+
+    fn derive(contents: &[u8]) -> Result<Self, Fault> {
+        let secret = contents.strip_prefix("\u{feff}".as_bytes()).unwrap_or(contents).trim_ascii();
+        if contents.len() > MOST_KEY_BYTES {
+            return Err(Fault::Long);
+        }
+        if secret.len() < FEWEST_KEY_BYTES {
+            return Err(Fault::Short(secret.len()));
+        }
+        let key = UnboundKey::new(&AES_256_GCM, digest(&SHA256, secret).as_ref()).expect("both have 256 bits");
+        Ok(Self(LessSafeKey::new(key)))
+    }
+
+    fn seal(&self, key: &str, value: &[u8]) -> io::Result<Vec<u8>> {
+        let mut nonce = [0; NONCE_LEN];
+        SystemRandom::new().fill(&mut nonce).map_err(|_| io::Error::other("the kernel gives no random numbers"))?;
+        let mut sealed = Vec::with_capacity(NONCE_LEN + value.len() + AES_256_GCM.tag_len());
+        sealed.extend(nonce.iter().chain(value));
+        let nonce = Nonce::assume_unique_for_key(nonce);
+        let tag = self.0.seal_in_place_separate_tag(nonce, Aad::from(key), &mut sealed[NONCE_LEN..]);
+        sealed.extend(tag.expect("a record is far below GCM's 64 GiB").as_ref());
+        Ok(sealed)
+    }
+
+    fn unseal(&self, key: &str, sealed: &[u8]) -> Option<Vec<u8>> {
+        let (nonce, rest) = sealed.split_first_chunk()?;
+        let mut value = rest.to_vec();
+        let length = self.0.open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::from(key), &mut value).ok()?.len();
+        value.truncate(length);
+        Some(value)
+    }
+
+    fn seal_all<'a>(&self, writes: impl IntoIterator<Item = &'a Write>) -> io::Result<Vec<Write>> {
+        let seal =
+            |(key, value): &Write| Ok((key.clone(), value.as_ref().map(|value| self.seal(key, value)).transpose()?));
+        writes.into_iter().map(seal).collect()
+    }
+}
+
+impl<S: Store> Sealed<S> {
+    pub(crate) fn new(inner: S, key: Option<SealingKey>) -> Self {
+        Self { inner, key }
+    }
+
+    /// Whether a store with this `seal` record is sealed. If it is, the key is the right one.
+    fn check(&self, seal: Option<&[u8]>) -> Result<bool, StoreError> {
+        let Some(seal) = seal else { return Ok(false) };
+        let key = self.key.as_ref().ok_or(StoreError::NoKey)?;
+        key.unseal(SEAL, seal).map(|_| true).ok_or(StoreError::WrongKey)
+    }
+
+    fn is_sealed(&mut self) -> Result<bool, StoreError> {
+        let seal = self.inner.get(SEAL)?;
+        self.check(seal.as_deref())
+    }
+
+    /// What a store in clear has set aside, which nobody else holds.
+    fn set_aside_in_clear(&mut self) -> Result<Vec<Write>, StoreError> {
+        let mut kept = Vec::new();
+        match self.is_sealed() {
+            Ok(false) => self.inner.read(&mut |key, value| {
+                kept.extend(key.starts_with(SET_ASIDE).then(|| (key.into(), Some(value.into()))));
+            })?,
+            Ok(true) | Err(StoreError::Empty) => {}
+            Err(error) => return Err(error),
+        }
+        Ok(kept)
+    }
+}
+
+impl<S: Store> Store for Sealed<S> {
+    fn open(&mut self) -> Result<(), StoreError> {
+        self.inner.open()?;
+        match self.is_sealed() {
+            Ok(_) | Err(StoreError::Empty) => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// In one pass, so whether the store is sealed is known only at the end.
+    fn read(&mut self, each: &mut dyn FnMut(&str, &[u8])) -> Result<(), StoreError> {
+        let (mut seal, mut not_sealed) = (None, None);
+        self.inner.read(&mut |key, value| {
+            if key == SEAL {
+                seal = Some(value.to_vec());
+            } else if let Some(value) = self.key.as_ref().and_then(|ours| ours.unseal(key, value)) {
+                each(key, &value);
+            } else {
+                not_sealed.get_or_insert_with(|| key.to_owned());
+                each(key, value);
+            }
+        })?;
+        let is_sealed = self.check(seal.as_deref())?;
+        not_sealed.filter(|_| is_sealed).map_or(Ok(()), |record| Err(StoreError::Altered { record }))
+    }
+
+    fn get(&mut self, key: &str) -> Result<Option<Vec<u8>>, StoreError> {
+        let (is_sealed, value) = (self.is_sealed()?, self.inner.get(key)?);
+        let Some((ours, sealed)) = self.key.as_ref().filter(|_| is_sealed).zip(value.as_ref()) else {
+            return Ok(value);
+        };
+        ours.unseal(key, sealed).map(Some).ok_or_else(|| StoreError::Altered { record: key.into() })
+    }
+
+    fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
+        match (self.is_sealed()?, &self.key) {
+            (_, None) => self.inner.commit(writes),
+            (true, Some(key)) => self.inner.commit(&key.seal_all(writes)?),
+            // Only a new file has no clear bytes in its free pages.
+            (false, Some(_)) => Err(StoreError::Empty),
+        }
+    }
+
+    fn replace(&mut self, all: &[Write]) -> Result<(), StoreError> {
+        let kept = self.set_aside_in_clear()?;
+        let Some(key) = &self.key else { return self.inner.replace(all) };
+        self.inner.replace(&key.seal_all(kept.iter().chain(all).chain([&(SEAL.into(), Some(Vec::new()))]))?)
+    }
+
+    fn is_in_place(&self) -> bool {
+        self.inner.is_in_place()
+    }
+
+    fn is_behind(&self) -> bool {
+        self.inner.is_behind()
+    }
+
+    fn set_behind(&mut self, is_behind: bool) {
+        self.inner.set_behind(is_behind);
+    }
+
+    fn close(&mut self) {
+        self.inner.close();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_opens_only_under_its_own_key_and_is_never_sealed_alike() {
+        let key = SealingKey::derive(&[b'k'; 32]).unwrap();
+        let sealed = key.seal("calls/fire", b"{}").unwrap();
+
+        assert_eq!(key.unseal("calls/fire", &sealed).unwrap(), b"{}");
+        assert_eq!(key.unseal("calls/police", &sealed), None);
+        assert!((0..sealed.len()).all(|length| key.unseal("calls/fire", &sealed[..length]).is_none()));
+        assert_ne!(key.seal("calls/fire", b"{}").unwrap(), sealed);
+    }
+
+    #[test]
+    fn debug_output_tells_nothing_of_the_key() {
+        let [one, other] = [b'a', b'b'].map(|byte| format!("{:?}", SealingKey::derive(&[byte; 32]).unwrap()));
+        assert_eq!(one, other);
+    }
+}
