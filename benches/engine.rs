@@ -49,7 +49,13 @@ impl Group {
             let name: Arc<str> = format!("sip:unit-{member:04}@mcptt.example.org").into();
             let [media, floor] = [Channel::Media, Channel::Floor].map(|channel| Some(address(member, channel)));
             let transport = Transport { block: member % BLOCKS, media, floor, ..Transport::default() };
-            let leg = LegConfig { name: name.clone(), transport, participant: Participant::new(name), expiry: None };
+            let leg = LegConfig {
+                protection: None,
+                name: name.clone(),
+                transport,
+                participant: Participant::new(name),
+                expiry: None,
+            };
             group.engine.put_leg(group.now, CALL, LegId(member), leg, false);
             group.drain(|_| {});
         }

@@ -22,7 +22,7 @@ use crate::webhook::Attempts;
 use crate::workers::Workers;
 use crate::{Settings, ng};
 
-const MEASURE_EVERY: Duration = Duration::from_secs(1);
+const KEEP_HOUSE_EVERY: Duration = Duration::from_secs(1);
 /// From each worker, before requests get a turn at the registry.
 const EVENTS_PER_TURN: usize = 256;
 
@@ -54,7 +54,7 @@ impl Control {
         let workers = Workers::new(runtime.links());
         Self {
             measurements: Measurements::new(workers.len()).into(),
-            registry: Registry::new(settings.ports_of(runtime), workers, settings.max_legs).into(),
+            registry: Registry::new(settings.ports_of(runtime), workers, settings.max_legs, keeper.is_some()).into(),
             events: Arc::new(Events::new()),
             ng: Mutex::default(),
             webhook: settings.webhook.is_some().then(Arc::default),
@@ -105,10 +105,11 @@ impl Control {
         read(&measurements)
     }
 
-    /// Keeps the last minute's latencies apart from older ones when nobody scrapes.
-    pub(crate) async fn keep_measuring(self: Arc<Self>) {
+    /// The measuring keeps the last minute's latencies apart from older ones when nobody scrapes.
+    pub(crate) async fn keep_house(self: Arc<Self>) {
         loop {
-            tokio::time::sleep(MEASURE_EVERY).await;
+            tokio::time::sleep(KEEP_HOUSE_EVERY).await;
+            self.registry().sweep_ledgers();
             self.measure(|_| ()).await;
         }
     }

@@ -235,6 +235,7 @@ fn describe(kind: EventKind) -> Option<(&'static str, Value)> {
         EventKind::BearerFull => ("bearer.full", json!({})),
         EventKind::LegExpired => ("leg.expired", json!({})),
         EventKind::Misbehaving => ("leg.misbehaving", json!({"reason": "media_without_floor"})),
+        EventKind::Floods(channel) => ("leg.misbehaving", json!({"reason": format!("{}_rate", channel_name(channel))})),
     })
 }
 

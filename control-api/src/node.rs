@@ -190,7 +190,7 @@ impl Node {
         if control.registry().node().0.draining {
             tracing::warn!("the node is still draining, and takes no new calls until PATCH /v1/node ends that");
         }
-        threads.spawn(control.keep_measuring());
+        threads.spawn(control.keep_house());
         threads.spawn(http::serve(listener.try_into()?, server.clone()));
         drop(_context);
         Ok(Self { threads, workers: Some(workers), server, settings, http, ng, hand_over, successor })

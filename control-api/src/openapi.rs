@@ -6,8 +6,8 @@ use utoipa::OpenApi;
 use crate::api::{BatchBody, BatchReply};
 use crate::measurements::LatencyView;
 use crate::model::{
-    BearerSpec, BearerView, CallSpec, CallView, FloorRequest, FloorView, LegChange, LegView, MappingSpec, MappingView,
-    NodeSpec, NodeView, PageRequest, SessionChange, SessionView,
+    BearerChange, BearerView, CallSpec, CallView, FloorRequest, FloorView, LegChange, LegView, MappingSpec,
+    MappingView, NodeSpec, NodeView, PageRequest, SessionChange, SessionView,
 };
 use crate::problem::Problem;
 
@@ -17,7 +17,7 @@ const WITHOUT_CONTROLS: &str = r"^[^\x00-\x1f\x7f-\x9f]+$";
 #[openapi(components(schemas(
     BatchBody,
     BatchReply,
-    BearerSpec,
+    BearerChange,
     BearerView,
     MappingSpec,
     MappingView,
@@ -151,7 +151,7 @@ fn paths() -> Value {
         },
         "/v1/calls/{call}/bearers/{bearer}": resource("Mapping", "MappingSpec", json!([id("call"), id("bearer")]), None),
         "/v1/bearers": {"get": with(operation("listBearers", "Lists bearers by id.", None, page("Bearer")), paging.clone())},
-        "/v1/bearers/{bearer}": resource("Bearer", "BearerSpec", json!([id("bearer")]), None),
+        "/v1/bearers/{bearer}": resource("Bearer", "BearerChange", json!([id("bearer")]), None),
         "/v1/bearers/{bearer}/page": {"parameters": [id("bearer")], "post": application_paging},
         "/v1/sessions": {"get": with(operation("listSessions", "Lists sessions by id.", None, page("Session")), paging)},
         "/v1/sessions/{session}": resource("Session", "SessionChange", json!([id("session")]), None),

@@ -23,7 +23,7 @@ pub(crate) fn address(member: usize, port: u16) -> SocketAddr {
 
 pub(crate) fn plain_leg(member: usize) -> LegConfig {
     let [media, floor] = [4000, 4002].map(|port| Some(address(member, port)));
-    LegConfig {
+    LegConfig { protection: None,
         name: user(member),
         transport: Transport { media, floor, ..Default::default() },
         participant: Participant::new(user(member)),
@@ -113,7 +113,7 @@ pub(crate) fn change_rights(leg: &mut LegConfig, choices: &mut Choices<'_>) {
 pub(crate) fn bearer(index: usize) -> Arc<Bearer> {
     let group = |port| SocketAddr::from(([232, 0, 0, index as u8], port));
     let tunnel = Delivery::Tunnel { to: ([198, 51, 100, 1], 5000).into(), source: [198, 51, 100, 2].into(), ttl: 9 };
-    Arc::new(Bearer {
+    Arc::new(Bearer { control_key: None, floor_key: None,
         id: BearerId(index as u32),
         name: format!("b{index}").into(),
         tmgi: Tmgi { service_id: [0, 0, index as u8], plmn: None },

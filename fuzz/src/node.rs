@@ -142,7 +142,7 @@ impl Node {
     pub(crate) fn put_session(&mut self, member: usize) {
         let Member { worker, session: Some(id), ref config, .. } = self.members[member] else { return };
         let (name, floor_ssrc) = (config.name.clone(), config.participant.floor_ssrc);
-        let session = SessionConfig { name, transport: config.transport, ssrc: SERVER, floor_ssrc };
+        let session = SessionConfig { protection: None, name, transport: config.transport, ssrc: SERVER, floor_ssrc };
         self.engines[worker].put_session(self.now, id, &session);
     }
 

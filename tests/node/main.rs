@@ -30,6 +30,7 @@ mod nat;
 mod ng;
 mod options;
 mod problems;
+mod protection;
 mod provisioning;
 mod proxied;
 mod reports;

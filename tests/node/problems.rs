@@ -76,7 +76,7 @@ fn a_bad_leg_is_refused_with_its_field() {
             (json!({"payload_type": 128}), "invalid", "payload_type"),
             (json!({"rtcp_port": 0}), "invalid", "rtcp_port"),
             (json!({"bearer": "b"}), "invalid", "bearer"),
-            (json!({"floor_key": {"key": "00", "salt": "00", "mki": "00"}}), "unsupported", "floor_key"),
+            (json!({"floor_key": {"key": "00", "salt": "00", "mki": "00"}}), "invalid", "floor_key.key"),
             (json!({"role": "upstream"}), "unsupported", "role"),
             (json!({"link": "other"}), "unsupported", "link"),
         ];

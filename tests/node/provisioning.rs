@@ -154,7 +154,7 @@ fn a_bad_bearer_is_refused_with_its_field() {
         ];
         let others = [
             (json!({"cell": 7}), "unknown_field", "cell"),
-            (json!({"floor_key": {"key": "00", "salt": "00", "mki": "00"}}), "unsupported", "floor_key"),
+            (json!({"floor_key": {"key": "00", "salt": "00", "mki": "00"}}), "invalid", "floor_key.key"),
         ];
         let cases: Vec<_> = cases.into_iter().map(|(body, field)| (body, "invalid", field)).chain(others).collect();
 

@@ -20,7 +20,7 @@ use options::Options;
 
 /// Calls and legs are many small blocks, made on one thread and often freed on another.
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: floorplane_runtime::Wiping<mimalloc::MiMalloc> = floorplane_runtime::Wiping(mimalloc::MiMalloc);
 
 /// A media and floor-control data plane for 3GPP mission-critical push-to-talk (MCPTT).
 #[derive(Debug, Parser)]

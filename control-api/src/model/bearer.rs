@@ -8,7 +8,8 @@ use floorplane_runtime::host;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Spec, check_name, parse_hex};
+use super::secret::{KeyRequest, KeyView};
+use super::{Body, KeyChange, Secret, Spec, check_name, parse_hex};
 use crate::MediaIp;
 use crate::network::is_unicast;
 use crate::problem::Problem;
@@ -34,6 +35,23 @@ pub(crate) struct BearerSpec {
     interface: Option<String>,
     #[schema(minimum = 1, maximum = 255)]
     ttl: u8,
+    #[serde(skip)]
+    pub(crate) control_key: Option<Box<Secret>>,
+    #[serde(skip)]
+    pub(crate) floor_key: Option<Box<Secret>>,
+}
+
+/// A request to create or change a bearer.
+#[derive(Debug, ToSchema)]
+pub(crate) struct BearerChange {
+    #[serde(flatten)]
+    spec: BearerSpec,
+    /// For Map, Unmap and paging.
+    #[schema(value_type = Option<KeyRequest>, required = false)]
+    control_key: KeyChange,
+    /// For floor messages.
+    #[schema(value_type = Option<KeyRequest>, required = false)]
+    floor_key: KeyChange,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -56,9 +74,11 @@ struct SubchannelSpec {
 #[derive(Debug, Serialize, ToSchema)]
 #[schema(as = Bearer)]
 pub(crate) struct BearerView {
-    pub(crate) id: Arc<str>,
+    id: Arc<str>,
     #[serde(flatten)]
-    pub(crate) spec: BearerSpec,
+    spec: BearerSpec,
+    control_key: Option<KeyView>,
+    floor_key: Option<KeyView>,
     pub(crate) revision: u64,
 }
 
@@ -79,13 +99,44 @@ impl PageRequest {
 
 impl Spec for BearerSpec {
     const READ_ONLY: &[&str] = &["id", "revision"];
-    const UNSUPPORTED: &[(&str, &str)] = &[("control_key", "null"), ("floor_key", "null")];
+}
+
+impl BearerChange {
+    /// `current` is the bearer for a PATCH.
+    pub(crate) fn parse(mut body: Body, current: Option<&BearerSpec>) -> Result<Self, Problem> {
+        let control_key = KeyChange::take(&mut body, "control_key")?;
+        let floor_key = KeyChange::take(&mut body, "floor_key")?;
+        Ok(Self { spec: body.apply(current)?, control_key, floor_key })
+    }
+
+    pub(crate) fn apply(self, old: Option<&BearerSpec>) -> Result<BearerSpec, Problem> {
+        let control_key = self.control_key.replace("control_key", old.and_then(|old| old.control_key.as_deref()))?;
+        let floor_key = self.floor_key.replace("floor_key", old.and_then(|old| old.floor_key.as_deref()))?;
+        BearerSpec { control_key, floor_key, ..self.spec }.checked()
+    }
+}
+
+impl BearerView {
+    pub(crate) fn new(id: Arc<str>, spec: BearerSpec, revision: u64) -> Self {
+        let (control_key, floor_key) = (Secret::view(&spec.control_key), Secret::view(&spec.floor_key));
+        Self { id, spec, control_key, floor_key, revision }
+    }
 }
 
 impl Default for BearerSpec {
     fn default() -> Self {
-        let (tmgi, subchannels) = Default::default();
-        Self { tmgi, tunnel: None, control: None, subchannels, source: None, interface: None, ttl: 64 }
+        let (tmgi, subchannels, control_key, floor_key) = Default::default();
+        Self {
+            tmgi,
+            tunnel: None,
+            control: None,
+            subchannels,
+            source: None,
+            interface: None,
+            ttl: 64,
+            control_key,
+            floor_key,
+        }
     }
 }
 

@@ -10,8 +10,9 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::call::ABANDONED_AFTER_S;
+use super::secret::KeyRequest;
 use super::session::ConnectSpec;
-use super::{Body, Codec, Exchange, Remote, Spec, Terms, check_name, is_payload_type};
+use super::{Body, Codec, Exchange, KeyChange, Remote, Secret, Spec, Terms, check_name, is_payload_type};
 use crate::network::is_unicast;
 use crate::problem::Problem;
 
@@ -66,6 +67,10 @@ pub(crate) struct LegSpec {
     pub(crate) connect: Option<Box<ConnectSpec>>,
     /// The bearer on which it reports hearing this call. Null is unicast.
     pub(crate) bearer: Option<Arc<str>>,
+    /// It holds that bearer's `floor_key`. If the bearer has one and the leg does not, floor messages stay on unicast.
+    bearer_key: bool,
+    #[serde(skip)]
+    pub(crate) floor_key: Option<Box<Secret>>,
     /// Which of the node's networks faces the client. By default the first.
     pub(crate) network: Option<Arc<str>>,
     /// The client may be behind this IP address, and its ports are learned from its packets.
@@ -113,7 +118,7 @@ pub(crate) struct LegSpec {
 }
 
 /// A request to create or change a leg.
-#[derive(Clone, Debug, ToSchema, Serialize)]
+#[derive(Clone, Debug, ToSchema)]
 pub(crate) struct LegChange {
     #[serde(flatten)]
     pub(crate) spec: LegSpec,
@@ -125,6 +130,8 @@ pub(crate) struct LegChange {
     pub(crate) request_floor: Option<bool>,
     /// For a new leg, the ports that it should get if they can be had.
     pub(crate) local: Option<Wish>,
+    #[schema(value_type = Option<KeyRequest>, required = false)]
+    pub(crate) floor_key: KeyChange,
     /// For a new leg without an address: whether to give it IPv4 or IPv6, if its network has both.
     #[serde(skip)]
     pub(crate) ipv4: Option<bool>,
@@ -148,7 +155,7 @@ pub(crate) struct Wish {
 
 impl Spec for LegSpec {
     const READ_ONLY: &[&str] = &["id", "remote", "stats", "revision"];
-    const UNSUPPORTED: &[(&str, &str)] = &[("bearer_key", "false"), ("floor_key", "null"), ("link", "null")];
+    const UNSUPPORTED: &[(&str, &str)] = &[("link", "null")];
 
     fn defaults() -> Cow<'static, serde_json::Value> {
         static DEFAULTS: LazyLock<serde_json::Value> = LazyLock::new(|| LegSpec::default().to_json());
@@ -168,6 +175,8 @@ impl Default for LegSpec {
             session: None,
             connect: None,
             bearer: None,
+            bearer_key: false,
+            floor_key: None,
             network: None,
             nat_ip: None,
             rtcp_port: None,
@@ -196,7 +205,7 @@ impl Default for LegSpec {
 
 impl LegChange {
     pub(crate) fn to(spec: LegSpec) -> Self {
-        Self { spec, sdp: None, request_floor: None, local: None, ipv4: None, told: None }
+        Self { spec, sdp: None, request_floor: None, local: None, floor_key: KeyChange::Keep, ipv4: None, told: None }
     }
 
     /// `current` is the leg for a PATCH. The result is [checked](LegSpec::checked) once its SDP has been read.
@@ -206,13 +215,14 @@ impl LegChange {
         let local = body.take("local")?;
         let told = body.take("local_sdp").unwrap_or_default();
         let connect = body.take_object("connect")?;
+        let floor_key = KeyChange::take(&mut body, "floor_key")?;
         let mut spec = body.apply(current)?;
         if let Some(connect) = connect {
             let apply = |body: Body| body.apply_within("connect.", spec.connect.as_deref()).map(Box::new);
             spec.connect = connect.map(apply).transpose()?;
         }
         spec.sdp = current.and_then(|current| current.sdp.clone());
-        Ok(Self { spec, sdp, request_floor, local, ipv4: None, told })
+        Ok(Self { spec, sdp, request_floor, local, floor_key, ipv4: None, told })
     }
 }
 
@@ -241,6 +251,7 @@ impl LegSpec {
         if self.session.is_some() {
             let others = [
                 ("invite", self.invite),
+                ("floor_key", self.floor_key.is_some()),
                 ("network", self.network.is_some()),
                 ("rtcp_port", self.rtcp_port.is_some()),
                 ("rtcp_mux", self.rtcp_mux),
@@ -330,6 +341,7 @@ impl LegSpec {
         block: u32,
         session: Option<&Self>,
         bearer: Option<engine::BearerId>,
+        protection: Option<Arc<engine::Protection>>,
     ) -> engine::LegConfig {
         let client = session.unwrap_or(self);
         let terms = Terms::of_leg(client);
@@ -344,6 +356,7 @@ impl LegSpec {
                 sends_as: terms.sends_as,
             },
             bearer,
+            bearer_key: self.bearer_key,
             priority: self.priority.min(terms.priority),
             queueing: self.queueing && terms.queueing,
             class: match self.class {
@@ -368,6 +381,6 @@ impl LegSpec {
             legacy: self.legacy,
             upstream: self.role == Role::Upstream,
         };
-        engine::LegConfig { name, transport: client.transport(block), participant, expiry: self.expiry() }
+        engine::LegConfig { name, transport: client.transport(block), participant, expiry: self.expiry(), protection }
     }
 }

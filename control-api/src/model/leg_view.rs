@@ -7,8 +7,9 @@ use floorplane_engine::{Channel, LegStatus, Ssrc};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::LegSpec;
 use super::exchange::Texts;
+use super::secret::KeyView;
+use super::{LegSpec, Secret};
 use crate::sdp::Place;
 
 #[derive(Debug, Serialize, ToSchema)]
@@ -19,6 +20,7 @@ pub(crate) struct LegView {
     spec: LegSpec,
     #[serde(flatten)]
     pub(crate) texts: Texts,
+    floor_key: Option<KeyView>,
     local: Local,
     remote: Remote,
     stats: Stats,
@@ -72,6 +74,7 @@ impl LegView {
     pub(crate) fn new(id: Arc<str>, spec: LegSpec, local: [SocketAddr; 2], floor_ssrc: Ssrc, revision: u64) -> Self {
         Self {
             id,
+            floor_key: Secret::view(&spec.floor_key),
             spec,
             texts: Texts::default(),
             local: Local::new(local, floor_ssrc),

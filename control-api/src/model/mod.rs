@@ -11,10 +11,11 @@ mod leg_view;
 mod mapping;
 mod packed;
 pub(crate) mod plain;
+mod secret;
 mod session;
 mod signal;
 
-pub(crate) use bearer::{BearerSpec, BearerView, PageRequest};
+pub(crate) use bearer::{BearerChange, BearerSpec, BearerView, PageRequest};
 pub(crate) use body::{Body, Spec};
 pub(crate) use call::{CallSpec, CallView, Kind, Mode};
 pub(crate) use codec::{Codec, Codecs, is_payload_type};
@@ -24,6 +25,7 @@ pub(crate) use leg::{LegChange, LegSpec, Role};
 pub(crate) use leg_view::LegView;
 pub(crate) use mapping::{MappingSpec, MappingView};
 pub(crate) use packed::PackedLeg;
+pub(crate) use secret::{KeyChange, Master, Secret};
 pub(crate) use session::{SessionChange, SessionSpec, SessionView};
 pub(crate) use signal::Signal;
 

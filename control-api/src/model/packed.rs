@@ -16,27 +16,28 @@ pub(crate) struct PackedLeg {
 impl PackedLeg {
     pub(crate) fn new(spec: &LegSpec) -> Self {
         let mut rest = spec.clone();
-        let (user, sdp) = (std::mem::take(&mut rest.user), rest.sdp.take());
+        let (user, sdp, key) = (std::mem::take(&mut rest.user), rest.sdp.take(), rest.floor_key.take());
         // serde leaves the zone of a link-local address out of binary forms.
         let zones = [spec.media, spec.floor].map(|address| match address {
             Some(SocketAddr::V6(address)) => address.scope_id(),
             _ => 0,
         });
-        let bytes = postcard::to_extend(&(rest, zones, sdp), Vec::with_capacity(128)).expect("a leg is plain data");
+        let bytes =
+            postcard::to_extend(&(rest, zones, sdp, key), Vec::with_capacity(128)).expect("a leg is plain data");
         let packed = Self { user, rest: squeeze(&bytes) };
         debug_assert_eq!(packed.unpack(), *spec, "every field of a leg is serialised");
         packed
     }
 
     pub(crate) fn unpack(&self) -> LegSpec {
-        let (mut spec, zones, sdp): (LegSpec, [u32; 2], _) =
+        let (mut spec, zones, sdp, key): (LegSpec, [u32; 2], _, _) =
             postcard::from_bytes(&expand(&self.rest)).expect("it was packed here");
         for (address, zone) in [&mut spec.media, &mut spec.floor].into_iter().zip(zones) {
             if let Some(SocketAddr::V6(address)) = address {
                 address.set_scope_id(zone);
             }
         }
-        (spec.user, spec.sdp) = (self.user.clone(), sdp);
+        (spec.user, spec.sdp, spec.floor_key) = (self.user.clone(), sdp, key);
         spec
     }
 }

@@ -9,7 +9,7 @@ use crate::problem::{Code, Problem};
 const NUMBERS: [&str; 5] = ["expires_s", "floor_ssrc", "payload_type", "rtcp_port", "ssrc"];
 const FLAGS: [&str; 1] = ["request_floor"];
 /// Objects that a leg's request can have.
-const OBJECTS: [&str; 2] = ["local", "connect"];
+const OBJECTS: [&str; 3] = ["local", "connect", "floor_key"];
 
 pub(crate) fn parse_flag(text: &str) -> Option<bool> {
     match &*text.to_ascii_lowercase() {
@@ -32,7 +32,7 @@ pub(crate) fn is_call_field(field: &str) -> bool {
 
 pub(crate) fn is_leg_field(field: &str) -> bool {
     let in_object = field.split_once('.').is_some_and(|(object, _)| OBJECTS.contains(&object));
-    in_object || FLAGS.contains(&field) || default_of::<LegSpec>(field).is_some()
+    in_object || field == "floor_key" || FLAGS.contains(&field) || default_of::<LegSpec>(field).is_some()
 }
 
 impl Body {

@@ -10,7 +10,8 @@ use utoipa::ToSchema;
 use super::exchange::Texts;
 use super::leg::Wish;
 use super::leg_view::{Local, Remote};
-use super::{Body, CallSpec, Codec, Exchange, LegSpec, Setting, Spec, check_name, parse_hex};
+use super::secret::{KeyRequest, KeyView};
+use super::{Body, CallSpec, Codec, Exchange, KeyChange, LegSpec, Secret, Setting, Spec, check_name, parse_hex};
 use crate::problem::Problem;
 
 /// The field of 255 octets holds the session's type too.
@@ -43,6 +44,8 @@ pub(crate) struct SessionSpec {
     ssrc: Option<u32>,
     #[schema(format = Int64, maximum = 4294967295_u32)]
     floor_ssrc: Option<u32>,
+    #[serde(skip)]
+    pub(crate) floor_key: Option<Box<Secret>>,
 }
 
 /// A request to create or change a session.
@@ -54,6 +57,8 @@ pub(crate) struct SessionChange {
     sdp: Option<String>,
     /// For a new session, the ports that it should get if they can be had.
     pub(crate) local: Option<Wish>,
+    #[schema(value_type = Option<KeyRequest>)]
+    floor_key: Option<()>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, ToSchema)]
@@ -73,6 +78,7 @@ pub(crate) struct SessionView {
     spec: SessionSpec,
     #[serde(flatten)]
     pub(crate) texts: Texts,
+    floor_key: Option<KeyView>,
     local: Local,
     remote: Remote,
     state: SessionState,
@@ -116,7 +122,6 @@ impl Spec for ConnectSpec {}
 
 impl Spec for SessionSpec {
     const READ_ONLY: &[&str] = &["id", "local_sdp", "remote", "state", "call", "leg", "revision"];
-    const UNSUPPORTED: &[(&str, &str)] = &[("floor_key", "null")];
 }
 
 impl SessionChange {
@@ -124,14 +129,16 @@ impl SessionChange {
     pub(crate) fn parse(mut body: Body, old: Option<&SessionSpec>, is_patch: bool) -> Result<Self, Problem> {
         let local = body.take("local")?;
         let sdp = body.has("sdp").then(|| body.take("sdp")).transpose()?;
+        let key = KeyChange::take(&mut body, "floor_key")?;
         let (mut leg, old) = (body.apply(old.filter(|_| is_patch))?.as_leg(), old.map(SessionSpec::as_leg));
+        leg.floor_key = key.apply("floor_key", old.as_ref().and_then(|old| old.floor_key.as_deref()))?;
         let remote = leg.remote_after(sdp, old.as_ref().filter(|_| is_patch))?;
         leg.negotiate(remote, Setting { old: old.as_ref(), ..Setting::default() })?;
         let leg = leg.checked()?;
         if leg.media.is_some() && leg.floor.is_none() {
             return Err(Problem::invalid("floor", "is required, since Connect and Disconnect go there"));
         }
-        Ok(Self { spec: SessionSpec::from_leg(leg), sdp: None, local })
+        Ok(Self { spec: SessionSpec::from_leg(leg), sdp: None, local, floor_key: None })
     }
 }
 
@@ -144,12 +151,13 @@ impl SessionSpec {
         (leg.rtcp_port, leg.rtcp_mux, leg.payload_type, leg.codec) =
             (self.rtcp_port, self.rtcp_mux, self.payload_type, self.codec);
         (leg.ssrc, leg.floor_ssrc, leg.sdp) = (self.ssrc, self.floor_ssrc, self.sdp.clone());
+        leg.floor_key.clone_from(&self.floor_key);
         leg
     }
 
     pub(crate) fn from_leg(leg: LegSpec) -> Self {
         let LegSpec { user, media, floor, invite, sdp, network, nat_ip, rtcp_port, rtcp_mux, .. } = leg;
-        let LegSpec { payload_type, codec, ssrc, floor_ssrc, .. } = leg;
+        let LegSpec { payload_type, codec, ssrc, floor_ssrc, floor_key, .. } = leg;
         Self {
             user,
             media,
@@ -164,15 +172,23 @@ impl SessionSpec {
             codec,
             ssrc,
             floor_ssrc,
+            floor_key,
         }
     }
 
-    pub(crate) fn config(&self, name: Arc<str>, block: u32, ssrc: Ssrc) -> engine::SessionConfig {
+    pub(crate) fn config(
+        &self,
+        name: Arc<str>,
+        block: u32,
+        ssrc: Ssrc,
+        protection: Option<Arc<engine::Protection>>,
+    ) -> engine::SessionConfig {
         engine::SessionConfig {
             name,
             transport: self.as_leg().transport(block),
             ssrc,
             floor_ssrc: self.floor_ssrc.map(Ssrc),
+            protection,
         }
     }
 }
@@ -236,7 +252,18 @@ impl SessionView {
     ) -> Self {
         let (local, (call, leg)) = (Local::new(local.0, local.1), leg.unzip());
         let texts = spec.sdp.as_ref().map(|exchange| exchange.texts(&local.place())).unwrap_or_default();
-        Self { id, spec, texts, local, remote: Remote::default(), state: SessionState::Idle, call, leg, revision }
+        Self {
+            id,
+            floor_key: Secret::view(&spec.floor_key),
+            spec,
+            texts,
+            local,
+            remote: Remote::default(),
+            state: SessionState::Idle,
+            call,
+            leg,
+            revision,
+        }
     }
 
     /// Adds what the worker knows.

@@ -36,6 +36,7 @@ impl Registry {
             if record.as_ref().is_none_or(|record| !self.is_the_same(key, record)) {
                 match key {
                     Key::Node => {}
+                    Key::Ledger(fingerprint) => self.ledgers.remove(*fingerprint),
                     Key::Bearer(name) => _ = self.remove_bearer(name),
                     Key::Session(name) => _ = self.remove_session(name),
                     Key::Call(call, Part::Itself) => _ = self.remove_call(call, farewell),
@@ -63,7 +64,12 @@ impl Registry {
             (Key::Node, Record::Node(node)) => {
                 (self.boot_id, self.restarts) = (node.boot_id.clone(), node.restarts);
                 (self.node, self.node_revision) = (node.spec.clone(), node.revision);
+                self.ledgers.adopt_base(node.indices, occasion);
                 node.last_revision
+            }
+            (Key::Ledger(fingerprint), Record::Ledger(ledger)) => {
+                self.ledgers.adopt(self.index_lead(), *fingerprint, ledger, occasion);
+                return Ok(());
             }
             (Key::Bearer(name), Record::Bearer(bearer)) => self.adopt_bearer(name, bearer).map(|()| bearer.revision)?,
             (Key::Session(name), Record::Session(session)) => {

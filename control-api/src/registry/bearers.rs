@@ -8,7 +8,7 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, OptionFuture};
 
 use super::{BearerEntry, IfMatch, Key, Paging, Registry, Write, random_ssrc, written};
-use crate::model::{BearerSpec, BearerView, Body, LegSpec, PackedLeg, Page, PageRequest};
+use crate::model::{BearerChange, BearerSpec, BearerView, Body, LegSpec, PackedLeg, Page, PageRequest};
 use crate::problem::{Code, Problem};
 use crate::workers::Pending;
 
@@ -34,8 +34,8 @@ impl Registry {
     ) -> Result<(bool, BoxFuture<'static, BearerView>), Problem> {
         let current = written(self.bearer(name), write)?;
         if_match.check(current.map(|entry| entry.revision))?;
-        let spec: BearerSpec = body.apply(current.filter(|_| write == Write::Patch).map(|entry| &entry.spec))?;
-        let spec = spec.checked()?;
+        let old = current.map(|entry| &entry.spec);
+        let spec = BearerChange::parse(body, old.filter(|_| write == Write::Patch))?.apply(old)?;
         let id = current.map_or(BearerId(self.last_bearer_id.wrapping_add(1)), |entry| entry.bearer.id);
         let bearer = self.bearer_from(name, id, &spec)?;
         let created = current.is_none();
@@ -59,17 +59,29 @@ impl Registry {
         Ok((created, OptionFuture::from(applied.map(Pending::done)).map(|_| view).boxed()))
     }
 
-    /// What the workers need to know of a bearer. One that exists keeps its subchannels' occupants.
+    /// What the workers need to know of a bearer, but for its keys. One that exists keeps its subchannels' occupants.
     pub(super) fn bearer_from(&self, name: &str, id: BearerId, spec: &BearerSpec) -> Result<Bearer, Problem> {
         spec.tunnel.iter().try_for_each(|&tunnel| self.ports.check_address_not_ours("tunnel", tunnel))?;
         let (tmgi, delivery) = (spec.tmgi()?, spec.delivery(self.ports.media_ips())?);
         let old = self.bearers.get(name).map(|old| (old.bearer.name.clone(), old.bearer.occupancy.clone()));
         let (name, occupancy) = old.unwrap_or_else(|| (name.into(), Arc::default()));
-        Ok(Bearer { id, name, tmgi, delivery, control: spec.control, subchannels: spec.subchannels(), occupancy })
+        Ok(Bearer {
+            id,
+            name,
+            tmgi,
+            delivery,
+            control: spec.control,
+            subchannels: spec.subchannels(),
+            occupancy,
+            control_key: None,
+            floor_key: None,
+        })
     }
 
     /// The workers learn of it when its mappings are sent again.
-    pub(super) fn insert_bearer(&mut self, bearer: Bearer, spec: BearerSpec, revision: u64) {
+    pub(super) fn insert_bearer(&mut self, mut bearer: Bearer, spec: BearerSpec, revision: u64) {
+        [bearer.control_key, bearer.floor_key] =
+            [&spec.control_key, &spec.floor_key].map(|key| Some(Box::new(self.hold_key(&key.as_ref()?.current))));
         let name = bearer.name.clone();
         let (calls, reports) = self.bearers.remove(&name).map(|old| (old.calls, old.reports)).unwrap_or_default();
         self.bearers.insert(name, BearerEntry { bearer: Arc::new(bearer), spec, revision, calls, reports });
@@ -137,6 +149,6 @@ impl Registry {
 
 impl BearerEntry {
     fn view(&self) -> BearerView {
-        BearerView { id: self.bearer.name.clone(), spec: self.spec.clone(), revision: self.revision }
+        BearerView::new(self.bearer.name.clone(), self.spec.clone(), self.revision)
     }
 }

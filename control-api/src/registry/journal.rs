@@ -162,6 +162,7 @@ impl Registry {
         journal.open.keys.insert(Key::Node);
         let round = std::mem::replace(&mut journal.open, Round::new());
         let changes = self.changes(round.keys.iter().cloned());
+        self.ledgers.begin_commit(self.index_lead(), round.keys.iter());
         self.journal.as_mut()?.committing = Some(round);
         Some(changes)
     }
@@ -173,6 +174,7 @@ impl Registry {
         let Some(journal) = &mut self.journal else { return };
         let Some(mut round) = journal.committing.take() else { return };
         if saved {
+            self.ledgers.has_committed(round.keys.iter());
             round.fate.send_replace(Some(Fate::Saved));
             if std::mem::take(&mut journal.is_down) {
                 journal.due.notify_one();
@@ -211,6 +213,7 @@ impl Registry {
     /// Returns everything, and notes what changes from now on.
     pub(crate) fn follow(&mut self) -> Vec<Change> {
         self.journal.iter_mut().for_each(|journal| journal.followed = Some(BTreeSet::new()));
+        self.ledgers.followed().for_each(drop);
         self.all_records()
     }
 
@@ -218,7 +221,7 @@ impl Registry {
     pub(crate) fn followed_changes(&mut self) -> Vec<Change> {
         let followed = self.journal.as_mut().and_then(|journal| journal.followed.as_mut());
         let mut keys = followed.map(std::mem::take).unwrap_or_default();
-        keys.insert(Key::Node);
+        keys.extend(self.ledgers.followed().chain([Key::Node]));
         self.changes(keys.into_iter())
     }
 

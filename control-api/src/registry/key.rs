@@ -1,4 +1,4 @@
-//! The name of a record. As text it is the resource's path below `/v1/`.
+//! The name of a record. As text, a resource's is its path below `/v1/`.
 
 use std::fmt;
 use std::sync::Arc;
@@ -11,6 +11,8 @@ use crate::model::check_name;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Key {
     Node,
+    /// By the fingerprint of its SRTCP key.
+    Ledger(u128),
     Bearer(Arc<str>),
     Session(Arc<str>),
     Call(Arc<str>, Part),
@@ -37,6 +39,10 @@ impl Key {
         Self::Call(call.into(), Part::Mapping(bearer.into()))
     }
 
+    pub(super) fn fingerprint(&self) -> Option<u128> {
+        if let Self::Ledger(fingerprint) = *self { Some(fingerprint) } else { None }
+    }
+
     pub(crate) fn parse(text: &str) -> Option<Self> {
         let name = |part| {
             let name = percent_decode_str(part).decode_utf8().ok()?;
@@ -45,6 +51,10 @@ impl Key {
         let mut parts = text.split('/');
         let key = match [(); 5].map(|()| parts.next()) {
             [Some("node"), None, ..] => Self::Node,
+            [Some("ledgers"), Some(hex), None, ..] => {
+                let key = Self::Ledger(u128::from_str_radix(hex, 16).ok()?);
+                return (key.to_string() == text).then_some(key);
+            }
             [Some("bearers"), Some(bearer), None, ..] => Self::Bearer(name(bearer)?),
             [Some("sessions"), Some(session), None, ..] => Self::Session(name(session)?),
             [Some("calls"), Some(call), None, ..] => Self::Call(name(call)?, Part::Itself),
@@ -65,6 +75,7 @@ impl fmt::Display for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Node => f.write_str("node"),
+            Self::Ledger(fingerprint) => write!(f, "ledgers/{fingerprint:032x}"),
             Self::Bearer(name) => write!(f, "bearers/{}", Escaped(name)),
             Self::Session(name) => write!(f, "sessions/{}", Escaped(name)),
             Self::Call(call, Part::Itself) => write!(f, "calls/{}", Escaped(call)),

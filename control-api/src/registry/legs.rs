@@ -108,6 +108,8 @@ impl Registry {
         old: Option<LegSpec>,
         call_spec: Option<CallSpec>,
     ) -> Result<PendingLeg, Problem> {
+        let old_key = old.as_ref().and_then(|old| old.floor_key.as_deref());
+        change.spec.floor_key = std::mem::take(&mut change.floor_key).apply("floor_key", old_key)?;
         change.spec = change.spec.checked()?;
         let call = self.calls.get(call_name);
         let block = old.as_ref().and_then(|_| Some(call?.legs.get(name)?.block));
@@ -230,9 +232,12 @@ impl Registry {
         let spec = leg.spec.unpack();
         let session = spec.session.as_ref().and_then(|name| self.sessions.get(name));
         let (client, block) = (session.map(|session| session.spec.as_leg()), *self.ports.block(leg.block));
-        let config = Box::new(spec.config(name.clone(), block.index, client.as_ref(), self.bearer_id(&spec)?));
-        let (call, home, leg) = (entry.id, entry.worker, leg.id);
-        let hosted = match session.map(|session| session.id).zip(greeting) {
+        let (ssrc, session) = (session.map_or(entry.ssrc, |session| session.ssrc), session.map(|session| session.id));
+        let (call, home, leg, name) = (entry.id, entry.worker, leg.id, name.clone());
+        let key = client.as_ref().unwrap_or(&spec).floor_key.as_deref();
+        let protection = self.protection(key, ssrc, spec.role == Role::Upstream && session.is_none());
+        let config = Box::new(spec.config(name, block.index, client.as_ref(), self.bearer_id(&spec)?, protection));
+        let hosted = match session.zip(greeting) {
             Some((session, Greeting::Connect(told))) => {
                 Command::Connect { session, call, leg, config: config.clone(), told: Arc::new(told) }
             }

@@ -13,6 +13,7 @@ mod ids;
 mod journal;
 mod key;
 mod learned;
+mod ledgers;
 mod legs;
 mod mappings;
 mod members;
@@ -36,6 +37,7 @@ use journal::Journal;
 pub(crate) use journal::{Fate, Receipt, store_is_down};
 pub(crate) use key::Key;
 use learned::Learned;
+use ledgers::Ledgers;
 pub(crate) use members::Summary;
 pub(crate) use precondition::IfMatch;
 pub(crate) use record::{Change, Record};
@@ -160,13 +162,14 @@ pub(crate) struct Registry {
     restarts: u32,
     /// `None` without a store, and while that is read.
     journal: Option<Journal>,
+    ledgers: Ledgers,
     holds_still: bool,
     pub(crate) ports: Ports,
     pub(crate) workers: Workers,
 }
 
 impl Registry {
-    pub(crate) fn new(ports: Ports, workers: Workers, max_legs: usize) -> Self {
+    pub(crate) fn new(ports: Ports, workers: Workers, max_legs: usize, has_store: bool) -> Self {
         Self {
             calls: BTreeMap::new(),
             sessions: BTreeMap::new(),
@@ -182,6 +185,7 @@ impl Registry {
             boot_id: random_boot_id(),
             restarts: 0,
             journal: None,
+            ledgers: Ledgers::new(has_store),
             holds_still: false,
             ports,
             workers,

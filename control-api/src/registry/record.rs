@@ -12,8 +12,11 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use super::dialog::Dialog;
 use super::key::{Key, Part};
 use super::learned::Learned;
+use super::ledgers::{Base, LedgerRecord};
 use super::{BearerEntry, CallEntry, LegEntry, MappingEntry, Registry, SessionEntry};
-use crate::model::{BearerSpec, CallSpec, Exchange, LegSpec, MappingSpec, NodeSpec, PackedLeg, SessionSpec, Spec};
+use crate::model::{
+    BearerSpec, CallSpec, Exchange, LegSpec, MappingSpec, NodeSpec, PackedLeg, Secret, SessionSpec, Spec,
+};
 use crate::problem::Problem;
 
 /// A resource as it now is. `None` if it is gone.
@@ -23,6 +26,7 @@ pub(crate) type Change = (Key, Option<Record>);
 #[serde(untagged)]
 pub(crate) enum Record {
     Node(Box<NodeRecord>),
+    Ledger(LedgerRecord),
     Bearer(Box<BearerRecord>),
     Session(Box<SessionRecord>),
     Call(Box<CallRecord>),
@@ -36,6 +40,8 @@ pub(crate) struct NodeRecord {
     pub(super) restarts: u32,
     pub(super) last_revision: u64,
     pub(super) revision: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(super) indices: Base,
     #[serde(serialize_with = "sparse")]
     pub(super) spec: NodeSpec,
 }
@@ -46,6 +52,10 @@ pub(crate) struct BearerRecord {
     pub(super) revision: u64,
     #[serde(serialize_with = "sparse")]
     pub(super) spec: BearerSpec,
+    #[serde(default, skip_serializing_if = "is_default")]
+    control_key: Option<Box<Secret>>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    floor_key: Option<Box<Secret>>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -61,6 +71,8 @@ pub(crate) struct SessionRecord {
     pub(super) spec: SessionSpec,
     #[serde(default, skip_serializing_if = "is_default")]
     sdp: Option<Box<Exchange>>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    floor_key: Option<Box<Secret>>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -106,6 +118,8 @@ struct UnpackedLeg {
     spec: LegSpec,
     #[serde(default, skip_serializing_if = "is_default")]
     sdp: Option<Box<Exchange>>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    floor_key: Option<Box<Secret>>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -129,12 +143,16 @@ impl Record {
         }
         Ok(match key {
             Key::Node => Self::Node(parse(json)?),
+            Key::Ledger(_) => Self::Ledger(parse(json)?),
             Key::Bearer(_) => {
-                let bearer: BearerRecord = parse(json)?;
+                let mut bearer: BearerRecord = parse(json)?;
+                (bearer.spec.control_key, bearer.spec.floor_key) =
+                    (bearer.control_key.clone(), bearer.floor_key.clone());
                 Self::Bearer(BearerRecord { spec: bearer.spec.checked().map_err(cause)?, ..bearer }.into())
             }
             Key::Session(_) => {
                 let mut session: Box<SessionRecord> = parse(json)?;
+                session.spec.floor_key.clone_from(&session.floor_key);
                 session.spec =
                     SessionSpec::from_leg(checked(session.spec.as_leg(), session.sdp.clone()).map_err(cause)?);
                 Self::Session(session)
@@ -146,6 +164,15 @@ impl Record {
             Key::Call(_, Part::Leg(_)) => Self::Leg(parse(json)?),
             Key::Call(_, Part::Mapping(_)) => Self::Mapping(parse(json)?),
         })
+    }
+
+    pub(crate) fn has_key(&self) -> bool {
+        match self {
+            Self::Bearer(bearer) => bearer.control_key.is_some() || bearer.floor_key.is_some(),
+            Self::Session(session) => session.floor_key.is_some(),
+            Self::Leg(leg) => leg.spec.unpack().floor_key.is_some(),
+            _ => false,
+        }
     }
 
     /// The media port that its client sends to, if it has one of its own.
@@ -162,13 +189,25 @@ impl Serialize for LegRecord {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let (Self { id, revision, local, learned, accepted, .. }, mut spec) = (self, self.spec.unpack());
         let (id, revision, local, learned, accepted) = (*id, *revision, *local, *learned, *accepted);
-        UnpackedLeg { id, revision, local, learned, accepted, sdp: spec.sdp.take(), spec }.serialize(serializer)
+        UnpackedLeg {
+            id,
+            revision,
+            local,
+            learned,
+            accepted,
+            sdp: spec.sdp.take(),
+            floor_key: spec.floor_key.take(),
+            spec,
+        }
+        .serialize(serializer)
     }
 }
 
 impl<'de> Deserialize<'de> for LegRecord {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let UnpackedLeg { id, revision, local, learned, accepted, spec, sdp } = UnpackedLeg::deserialize(deserializer)?;
+        let UnpackedLeg { id, revision, local, learned, accepted, mut spec, sdp, floor_key } =
+            UnpackedLeg::deserialize(deserializer)?;
+        spec.floor_key = floor_key;
         let spec = checked(spec, sdp).map_err(|problem| serde::de::Error::custom(problem.detail()))?;
         Ok(Self { id, revision, local, learned, accepted, spec: PackedLeg::new(&spec) })
     }
@@ -198,6 +237,7 @@ impl Registry {
     pub(super) fn record(&self, key: &Key) -> Option<Record> {
         Some(match key {
             Key::Node => self.node_record(),
+            Key::Ledger(fingerprint) => Record::Ledger(self.ledgers.record(*fingerprint)?),
             Key::Bearer(name) => self.bearers.get(name)?.record(),
             Key::Session(name) => self.session_record(self.sessions.get(name)?),
             Key::Call(call, Part::Itself) => self.calls.get(call)?.record(),
@@ -211,6 +251,7 @@ impl Registry {
         let mut all = Vec::with_capacity(1 + self.bearers.len() + self.calls.len() + self.leg_ids.in_use());
         let mut add = |key, record| all.push((key, Some(record)));
         add(Key::Node, self.node_record());
+        self.ledgers.records().for_each(|(fingerprint, ledger)| add(Key::Ledger(fingerprint), Record::Ledger(ledger)));
         self.bearers.iter().for_each(|(name, bearer)| add(Key::Bearer(name.clone()), bearer.record()));
         self.sessions.iter().for_each(|(name, session)| add(Key::Session(name.clone()), self.session_record(session)));
         for (name, call) in &self.calls {
@@ -228,6 +269,7 @@ impl Registry {
             restarts: self.restarts,
             last_revision: self.last_revision,
             revision: self.node_revision,
+            indices: self.ledgers.base,
             spec: self.node.clone(),
         }))
     }
@@ -241,6 +283,7 @@ impl Registry {
             learned: session.learned,
             spec: session.spec.clone(),
             sdp: session.spec.as_leg().sdp,
+            floor_key: session.spec.floor_key.clone(),
         }))
     }
 
@@ -262,6 +305,8 @@ impl BearerEntry {
             id: self.bearer.id.0,
             revision: self.revision,
             spec: self.spec.clone(),
+            control_key: self.spec.control_key.clone(),
+            floor_key: self.spec.floor_key.clone(),
         }))
     }
 }

@@ -66,8 +66,10 @@ impl Registry {
         match session.leg.clone() {
             Some((call, leg)) => self.send_leg(&call, &leg, false, None),
             None => {
-                let config = Box::new(session.spec.config(name.clone(), block.index, session.ssrc));
-                Ok(self.workers.send(block.worker, Command::PutSession(session.id, config)))
+                let (name, id, ssrc, spec) = (name.clone(), session.id, session.ssrc, session.spec.clone());
+                let config =
+                    spec.config(name, block.index, ssrc, self.protection(spec.floor_key.as_deref(), ssrc, false));
+                Ok(self.workers.send(block.worker, Command::PutSession(id, Box::new(config))))
             }
         }
     }

@@ -21,7 +21,8 @@ const REVISION_LEAP: u64 = 10_000_000;
 impl Registry {
     /// It must be saved before any call wakes. A new `boot_id` tells the controller if anything `was_lost`.
     pub(crate) fn count_restart(&mut self, was_lost: bool) {
-        self.restarts = self.restarts.wrapping_add(1);
+        self.restarts = self.restarts.saturating_add(1);
+        self.ledgers.restart(self.index_lead());
         self.last_revision = self.last_revision.saturating_add(REVISION_LEAP);
         if was_lost {
             self.boot_id = super::random_boot_id();

@@ -41,7 +41,20 @@ impl Contents {
             }
         })?;
         contents.records.sort_by(|(one, _), (other, _)| one.cmp(other));
+        let has_node = matches!(contents.records.first(), Some((Key::Node, _)));
+        if !has_node || contents.bad.iter().any(|bad| matches!(Key::parse(&bad.key), Some(Key::Ledger(_)))) {
+            contents.refuse_keys();
+        }
         Ok(contents)
+    }
+
+    /// To go on would risk using an SRTCP index twice.
+    fn refuse_keys(&mut self) {
+        for (key, record) in self.records.extract_if(.., |(_, record)| record.as_ref().is_some_and(Record::has_key)) {
+            let (cause, mut value) = ("it is not known how far its key has been used".into(), Vec::new());
+            record.iter().for_each(|record| record.write(&mut value));
+            self.bad.push(BadRecord { key: key.to_string(), cause, value });
+        }
     }
 }
 

@@ -70,6 +70,7 @@ impl Keeper {
 
     /// Saves what it can, and closes the store until the next commit.
     pub(crate) async fn close(&self, control: &Control) -> Held {
+        control.registry().sweep_ledgers();
         let (held, _) = self.save(control, self.hold().await).await;
         held.with_store(|store, _| store.close()).await.0
     }

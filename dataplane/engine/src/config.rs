@@ -7,7 +7,7 @@ use std::time::Duration;
 use floorplane_wire::Ssrc;
 use serde::{Deserialize, Serialize};
 
-use crate::{BearerId, Format};
+use crate::{BearerId, Format, Protection};
 
 /// The most simultaneous talkers. Their identities share a field of 255 octets.
 pub const MAX_TALKERS: u8 = 8;
@@ -223,6 +223,8 @@ pub struct Participant {
     pub legacy: bool,
     /// The bearer on which it reports hearing this call.
     pub bearer: Option<BearerId>,
+    /// It holds that bearer's key for floor messages.
+    pub bearer_key: bool,
     /// In a relay: it is the controlling server.
     pub upstream: bool,
 }
@@ -250,6 +252,7 @@ impl Participant {
             hold: false,
             legacy: false,
             bearer: None,
+            bearer_key: false,
             upstream: false,
         }
     }
@@ -281,7 +284,7 @@ pub enum RtcpPort {
     Multiplexed,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub struct LegConfig {
     /// How events and the floor's state name the leg.
     pub name: Arc<str>,
@@ -289,4 +292,5 @@ pub struct LegConfig {
     pub participant: Participant,
     /// Call control is told when so long has passed since the leg's last packet or change.
     pub expiry: Option<Duration>,
+    pub protection: Option<Arc<Protection>>,
 }

@@ -56,6 +56,12 @@ drop_reasons! {
     SendFailed = "send_failed",
     /// The driver's: the kernel dropped a packet because the socket's receive buffer was full.
     ReceiveBufferFull = "receive_buffer_full",
+    /// From a protected leg: in clear, changed, or under another key.
+    NotAuthentic = "not_authentic",
+    /// Authentic, but it has come before, is too old to tell, or is one of ours.
+    Replayed = "replayed",
+    /// A message to be protected, for which no SRTCP index is left or reserved.
+    NoIndex = "no_index",
 }
 
 impl From<Discard> for DropReason {

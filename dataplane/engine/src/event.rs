@@ -53,6 +53,8 @@ pub enum EventKind {
     LegExpired,
     /// Media without the floor goes on after three Floor Revoke messages.
     Misbehaving,
+    /// The leg has begun to send faster than it may.
+    Floods(Channel),
     /// A session's client has accepted the call.
     Connected,
     /// It has refused, with this Reason Code. Nothing passes any more, and this repeats every second until the

@@ -21,6 +21,7 @@ mod format;
 mod id;
 mod leg;
 mod mbms;
+mod protection;
 mod time;
 
 pub use call::{FloorAction, FloorState, Recollection, SEQUENCE_STEP};
@@ -33,6 +34,7 @@ pub use crossing::{Crossing, Direction};
 pub use engine::{Datagram, Engine, ImportError};
 pub use event::{DequeueReason, EndReason, Event, EventKind};
 pub use fanout::{LONGEST_SLICE, Latency, SLICE_COPIES, Slice, Transmit};
+pub use floorplane_wire::srtcp::MasterKey;
 pub use floorplane_wire::{Ssrc, mcmc::Subchannel, mcmc::Tmgi, mcpc::SessionType, mcpt::DenyCause, mcpt::RevokeCause};
 pub use format::{Codec, Format};
 pub use id::{BearerId, CallId, Channel, INDEX_BITS, LegId, Port, WorkerId};
@@ -40,4 +42,5 @@ pub use leg::{Farewell, LegStatus, Repeats, SessionCall, SessionConfig, SessionS
 pub use mbms::{
     Bearer, Delivery, MAX_MAPPINGS, MAX_SUBCHANNELS, MappingConfig, MappingStatus, MappingTimers, Multicast, Occupancy,
 };
+pub use protection::{INDICES, Key, Ledger, Protection, Window};
 pub use time::Instant;

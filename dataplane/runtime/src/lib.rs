@@ -1,7 +1,7 @@
 //! Runs one engine on each of several pinned threads, over a pool of ports that is bound at start.
 //!
 //! The rest of the process reaches a worker only through its [`Link`]. All `unsafe` code of the
-//! project is in the drivers, in the AF_XDP ring and in two functions of the port pool.
+//! project is in the drivers, in the AF_XDP ring, in the allocator and in two functions of the port pool.
 
 mod clock;
 mod command;
@@ -14,6 +14,8 @@ mod latency;
 mod link;
 mod pool;
 mod start;
+#[expect(unsafe_code)]
+mod wipe;
 mod worker;
 mod xdp;
 
@@ -26,4 +28,5 @@ pub use latency::{Distribution, Latencies};
 pub use link::{Bell, Link};
 pub use pool::Block;
 pub use start::{Config, Runtime};
+pub use wipe::{Wiping, wipe_freed_memory};
 pub use xdp::{Egress, XdpCounters};

@@ -37,6 +37,8 @@ impl World<'_> {
             let subchannel =
                 |index| Subchannel { media: address(id, index as u8), media_line: 1, floor: Some((2, 9002)) };
             self.model.bearers.push(Arc::new(Bearer {
+                control_key: None,
+                floor_key: None,
                 id: BearerId(id.into()),
                 name: format!("b{id}").into(),
                 tmgi: Tmgi { service_id: [0, 0, id], plmn: None },

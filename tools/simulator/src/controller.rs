@@ -124,7 +124,8 @@ impl World<'_> {
         let id = LegId((member as u32) << INDEX_BITS | index);
         let transport = Transport { block: self.dice.roll(0..2), ..Transport::default() };
         let participant = random_participant(&mut self.dice);
-        let config = LegConfig { name: format!("m{member}").into(), transport, participant, expiry: None };
+        let config =
+            LegConfig { protection: None, name: format!("m{member}").into(), transport, participant, expiry: None };
         let (worker, session) = (self.random_worker(), self.free_session());
         self.model.members.push(Member { id, call, config, left: false, worker, session });
         // Few values, so that members share them.

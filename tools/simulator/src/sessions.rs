@@ -26,6 +26,7 @@ fn transport(session: usize) -> Transport {
 
 pub(crate) fn session_config(session: usize) -> SessionConfig {
     SessionConfig {
+        protection: None,
         name: format!("s{session}").into(),
         transport: transport(session),
         ssrc: Ssrc(500),

@@ -64,7 +64,14 @@ impl World<'_> {
     fn renew_bearers(&mut self) {
         for bearer in &mut self.model.bearers {
             let (name, subchannels) = (bearer.name.clone(), bearer.subchannels.clone());
-            *bearer = Arc::new(Bearer { name, subchannels, occupancy: Arc::default(), ..**bearer });
+            *bearer = Arc::new(Bearer {
+                control_key: None,
+                floor_key: None,
+                name,
+                subchannels,
+                occupancy: Arc::default(),
+                ..**bearer
+            });
         }
         for (_, mapping) in &mut self.model.mappings {
             for bearer in [&mut mapping.bearer, &mut mapping.announce_on] {

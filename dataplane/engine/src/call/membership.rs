@@ -69,7 +69,7 @@ impl Call {
             return;
         }
         let hears_another = new.hears != old.hears && self.config.mode == FloorMode::Dual && self.talkers.len() > 1;
-        let left_bearer = old.bearer.is_some() && new.bearer != old.bearer;
+        let left_bearer = old.bearer.is_some() && (new.bearer != old.bearer || (old.bearer_key && !new.bearer_key));
         if *new != old {
             self.apply_rights(cx);
         }

@@ -57,7 +57,9 @@ impl Call {
         // Nobody answers a broadcast, so the ack that the server asked of its client comes from here.
         let mut clients = self.members.iter().filter(|(leg, _)| **leg != from).map(|(_, member)| &member.participant);
         if app.asks_ack()
-            && clients.any(|client| !client.legacy && client.bearer.is_some_and(|bearer| bearers.contains(bearer)))
+            && clients.any(|client| {
+                !client.legacy && client.bearer.is_some_and(|bearer| bearers.reach(bearer, client.bearer_key))
+            })
         {
             let mut ack = Message::new(MessageType::Ack, self.config.ssrc);
             ack.push(Field::Source(Source::PARTICIPATING_FUNCTION)).ok()?;

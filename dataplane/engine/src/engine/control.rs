@@ -207,7 +207,7 @@ impl Engine {
     /// Sends Application Paging on the bearer's general purpose subchannel (§10.2.3.12).
     pub fn page(&mut self, bearer: &Bearer, group: &Arc<str>, ssrc: Ssrc) {
         if let (Some(control), Ok(paging)) = (bearer.control, mcmc::Message::ApplicationPaging { group }.write(ssrc)) {
-            bearer.send_loose(&mut self.fanout, control, paging.as_bytes());
+            bearer.send_loose(&mut self.fanout, &mut self.counters, control, paging.as_bytes());
         }
     }
 }

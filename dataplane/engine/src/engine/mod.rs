@@ -19,7 +19,7 @@ use crate::deadlines::Deadlines;
 use crate::event::Events;
 use crate::fanout::Fanout;
 use crate::id::Table;
-use crate::leg::{Leg, Routes};
+use crate::leg::{Leg, Rate, Routes};
 use crate::time::{earliest, is_due};
 use crate::{CallId, Counters, Direction, Event, EventKind, Instant, LegId, Slice, WorkerId};
 
@@ -52,11 +52,12 @@ pub struct Engine {
     fanout: Fanout,
     events: Events,
     counters: Counters,
-    talker_interval: Duration,
+    /// Indexed by [`Channel`](crate::Channel).
+    rates: [Rate; 2],
 }
 
 impl Engine {
-    /// Media from one leg beyond `max_talker_pps` packets a second is dropped.
+    /// Media from one leg beyond `max_talker_pps` packets a second is dropped, and so are floor messages beyond a tenth of that.
     pub fn new(worker: WorkerId, max_talker_pps: NonZeroU32) -> Self {
         Self {
             worker,
@@ -68,7 +69,7 @@ impl Engine {
             fanout: Fanout::new(),
             events: Events::new(),
             counters: Counters::default(),
-            talker_interval: Duration::from_secs(1) / max_talker_pps.get(),
+            rates: Rate::of_channels(max_talker_pps),
         }
     }
 

@@ -6,7 +6,7 @@ use floorplane_wire::mcpt::{MessageType, MessageView};
 use floorplane_wire::{App, Content, MAX_DATAGRAM_BYTES, Rtcp, mcpc};
 
 use super::Input;
-use crate::leg::{Leg, Path, Sender};
+use crate::leg::{Excess, Leg, Path, Sender};
 use crate::{Channel, DropReason, Engine, EventKind, Instant, LegId, Port};
 
 /// A UDP payload as it arrived.
@@ -35,7 +35,12 @@ impl Engine {
         let Some((id, sender)) = self.identify(now, path, datagram) else {
             return self.counters.count_drops(DropReason::UnknownSource, 1);
         };
-        if let Err(reason) = self.receive(now, (id, sender), path, datagram) {
+        let outcome = if path == Path::Floor && self.legs.get(id).is_some_and(|leg| leg.protection.is_some()) {
+            self.receive_protected(now, (id, sender), datagram)
+        } else {
+            self.receive(now, (id, sender), path, datagram)
+        };
+        if let Err(reason) = outcome {
             self.count_drop(id, reason);
         }
     }
@@ -43,9 +48,43 @@ impl Engine {
     /// A sender is known by its address alone. An SSRC proves nothing: anyone can copy one.
     fn identify(&self, now: Instant, path: Path, datagram: &Datagram<'_>) -> Option<(LegId, Sender)> {
         self.routes.find(datagram.port.block, path, datagram.from).find_map(|id| {
-            let sender = self.legs.get(id)?.paths.judge(now, path, datagram.from);
-            (sender != Sender::Stranger).then_some((id, sender))
+            let leg = self.legs.get(id)?;
+            match leg.paths.judge(now, path, datagram.from) {
+                // With a key it can prove that its port has changed, so it need not wait.
+                Sender::Stranger => {
+                    let may_prove = path == Path::Floor && leg.protection.is_some();
+                    (may_prove && leg.paths.is_behind_nat(path, datagram.from)).then_some((id, Sender::Candidate))
+                }
+                sender => Some((id, sender)),
+            }
         })
+    }
+
+    /// What is not authentic has no effect at all, not even on the leg's rate.
+    fn receive_protected(
+        &mut self,
+        now: Instant,
+        (id, sender): (LegId, Sender),
+        datagram: &Datagram<'_>,
+    ) -> Result<(), DropReason> {
+        if matches!(Content::parse(datagram.bytes), Ok(Content::KeepAlive)) {
+            return Ok(());
+        }
+        let leg = self.legs.get(id).expect("the leg has just been found");
+        let (protection, ours) = leg.protection.as_ref().zip(leg.header_ssrc()).expect("the leg is protected");
+        let mut buffer = [0; MAX_DATAGRAM_BYTES];
+        let opened = protection.open(now, datagram.bytes, ours, &mut buffer)?;
+        // A straggler must not take the port back.
+        let sender = if sender == Sender::Candidate && !opened.is_newest { Sender::Stranger } else { sender };
+        self.receive(now, (id, sender), Path::Floor, &Datagram { bytes: opened.rtcp, ..*datagram })
+    }
+
+    fn pace(&mut self, now: Instant, id: LegId, channel: Channel) -> Result<(), DropReason> {
+        let excess = self.legs.get_mut(id).and_then(|leg| leg.pace(now, channel, self.rates[channel as usize]).err());
+        if excess == Some(Excess::Begins) {
+            self.report_leg(now, id, EventKind::Floods(channel));
+        }
+        excess.map_or(Ok(()), |_| Err(DropReason::RateLimit))
     }
 
     fn receive(
@@ -55,8 +94,8 @@ impl Engine {
         path: Path,
         datagram: &Datagram<'_>,
     ) -> Result<(), DropReason> {
-        let (channel, interval) = (path.channel(), self.talker_interval);
-        let content = self.check(id, path, datagram)?;
+        let (channel, content) = (path.channel(), self.check(id, path, datagram)?);
+        let paced = self.pace(now, id, channel);
         let leg = self.legs.get_mut(id).expect("the leg has just been found");
         match (content, channel) {
             (Content::Rtcp(_), Channel::Media) => {
@@ -69,9 +108,9 @@ impl Engine {
             leg.note_rtp(rtp, datagram.received);
         }
         leg.touch(now);
-        let is_paced = channel == Channel::Media && !matches!(content, Content::KeepAlive);
-        let within_rate = !is_paced || leg.within_rate(now, interval);
         let (call, former) = (leg.active_call(), leg.paths.remote(path));
+        // Each change of port is an event and an answer, so those are held to the rate too.
+        let sender = if sender == Sender::Candidate && paced.is_err() { Sender::Stranger } else { sender };
         leg.paths.hear(now, path, datagram.from, sender);
         if sender == Sender::Candidate && path != Path::Rtcp {
             let missed_messages = channel == Channel::Floor && former != Some(datagram.from);
@@ -88,7 +127,7 @@ impl Engine {
         let passes_reports =
             || call.and_then(|call| self.fanout.branch(call)).is_some_and(|branch| branch.passes_reports);
         match (content, channel) {
-            _ if !within_rate => Err(DropReason::RateLimit),
+            _ if paced.is_err() => paced,
             (Content::Rtp(_), _) => self.pass_to_call(now, id, Input::Media, datagram.bytes, datagram.received),
             (Content::Rtcp(rtcp), Channel::Floor) if rtcp.apps().next().is_some() => {
                 self.receive_messages(now, id, rtcp, datagram)
@@ -136,10 +175,15 @@ impl Engine {
     ) -> Result<(), DropReason> {
         let leg = self.legs.get(id).expect("the leg has just been found");
         let relayed = leg.call.and_then(|call| self.fanout.branch(call)).is_some_and(|branch| branch.relays);
+        // The datagram has paid for its first message.
         if relayed && leg.session.is_none() {
+            rtcp.apps().skip(1).try_for_each(|_| self.pace(now, id, Channel::Floor))?;
             return self.pass_to_call(now, id, Input::Relayed, datagram.bytes, datagram.received);
         }
-        for app in rtcp.apps() {
+        for (place, app) in rtcp.apps().enumerate() {
+            if place > 0 {
+                self.pace(now, id, Channel::Floor)?;
+            }
             if let Err(reason) = self.receive_message(now, id, app, relayed, datagram.received) {
                 self.count_drop(id, reason);
             }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::Input;
 use crate::fanout::Destination;
 use crate::leg::{Leg, Session, Step};
+use crate::protection::EMPTY_BUFFER;
 use crate::{CallId, Channel, Engine, Farewell, Instant, LegConfig, LegId, Port, SessionCall, SessionConfig};
 
 impl Engine {
@@ -58,8 +59,15 @@ impl Engine {
         let Some(step) = leg.session.as_deref_mut().map(input) else { return };
         if let (Some(message), Some(to)) = (&step.message, leg.remote(Channel::Floor)) {
             let port = Port { block: leg.paths.block(), channel: Channel::Floor };
-            leg.sent[Channel::Floor as usize].add(message.as_bytes().len());
-            self.fanout.send_loose(Destination { port, to, multicast: None }, message.as_bytes());
+            let (mut buffer, message) = (EMPTY_BUFFER, message.as_bytes());
+            match leg.protection.as_ref().map_or(Ok(message), |protection| protection.key.protect(message, &mut buffer))
+            {
+                Ok(datagram) => {
+                    leg.sent[Channel::Floor as usize].add(datagram.len());
+                    self.fanout.send_loose(Destination { port, to, multicast: None }, datagram);
+                }
+                Err(reason) => self.counters.count_drops(reason, 1),
+            }
         }
         self.leg_deadlines.set(id, leg.deadline());
         if let Some(call) = leg.call.filter(|_| step.catch_up) {

@@ -8,6 +8,7 @@ use super::{Audience, Latency, Slice};
 use crate::format::Variant;
 use crate::id::Table;
 use crate::leg::{Leg, Path};
+use crate::mbms::reaches;
 use crate::{CallId, Channel, Counters, DropReason, Format, Instant, LegId, Multicast, Port};
 
 /// Where a datagram goes that is for no member of a call.
@@ -181,7 +182,7 @@ impl Job {
         let Some(to) = leg.paths.remote(path).filter(|_| was_there && wanted(leg)) else { return false };
         // A bearer has speech as its talker sent it, and floor messages with fields that a legacy client
         // would drop them for.
-        let on_bearer = leg.bearer_for(self.serial).is_some_and(|bearer| bearers.contains(&bearer.0.to_ne_bytes()));
+        let on_bearer = leg.bearer_for(self.serial).is_some_and(|bearer| reaches(bearers, bearer, leg.bearer_key));
         if on_bearer && variant == Variant::default() && (path == Path::Media || !leg.is_legacy()) {
             copier.counters.copies_saved += 1;
             return false;
@@ -190,7 +191,9 @@ impl Job {
         let datagram = if path != Path::Floor || leg.takes_plain_messages() {
             copier.slice.share(variant, bytes)
         } else {
-            copier.slice.append(|out| leg.rewrite(bytes, out))
+            copier
+                .slice
+                .append(|out| leg.rewrite(bytes, out).unwrap_or_else(|reason| copier.counters.count_drops(reason, 1)))
         };
         if datagram.is_empty() {
             copier.counters.count_drops(DropReason::WrongPacking, (path == Path::Media).into());

@@ -10,6 +10,7 @@ mod shedding;
 mod slice;
 
 use std::collections::VecDeque;
+use std::num::NonZeroUsize;
 
 use bytes::Bytes;
 use floorplane_wire::mcpt::{Message, MessageType};
@@ -95,7 +96,8 @@ impl Fanout {
     }
 
     pub(crate) fn seat(&mut self, call: CallId, leg: LegId) -> Option<Seat> {
-        Some(Seat { index: self.groups.get_mut(call)?.seat(leg), since: self.next_serial })
+        let index = self.groups.get_mut(call)?.seat(leg);
+        Some(Seat { number: NonZeroUsize::MIN.saturating_add(index), since: self.next_serial })
     }
 
     pub(crate) fn next_serial(&self) -> u64 {
@@ -104,7 +106,7 @@ impl Fanout {
 
     pub(crate) fn unseat(&mut self, call: CallId, seat: Seat) {
         if let Some(group) = self.groups.get_mut(call) {
-            group.unseat(seat.index);
+            group.unseat(seat.number.get() - 1);
         }
     }
 

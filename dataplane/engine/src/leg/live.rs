@@ -6,7 +6,7 @@ use super::Leg;
 use super::paths::LivePaths;
 use super::reception::Reception;
 use super::session::LiveSession;
-use crate::{Instant, Traffic};
+use crate::{Channel, Instant, Traffic};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct LiveLeg {
@@ -14,7 +14,7 @@ pub(crate) struct LiveLeg {
     received: [Traffic; 2],
     reports_sent: u32,
     reports_received: u32,
-    dropped: u64,
+    dropped: u32,
     media_stopped: bool,
     paced_until: Instant,
     paths: LivePaths,
@@ -22,6 +22,10 @@ pub(crate) struct LiveLeg {
     /// When it was last active, and until when its expiry is not reported again.
     expiry: Option<(Instant, Instant)>,
     session: Option<LiveSession>,
+    #[serde(default)]
+    floor_paced_until: Instant,
+    #[serde(default)]
+    floods: [bool; 2],
 }
 
 impl Leg {
@@ -34,7 +38,9 @@ impl Leg {
             reports_received,
             dropped,
             media_stopped,
-            paced_until,
+            paced_until: paced_until[Channel::Media as usize],
+            floor_paced_until: paced_until[Channel::Floor as usize],
+            floods: self.floods,
             paths: self.paths.live(),
             reception: self.reception.has_started().then_some(self.reception),
             expiry: self.expiry.as_ref().map(|expiry| (expiry.last_active, expiry.quiet_until)),
@@ -45,7 +51,8 @@ impl Leg {
     pub(crate) fn go_on(&mut self, live: LiveLeg) {
         (self.sent, self.received, self.dropped) = (live.sent, live.received, live.dropped);
         (self.reports_sent, self.reports_received) = (live.reports_sent, live.reports_received);
-        (self.media_stopped, self.paced_until) = (live.media_stopped, live.paced_until);
+        (self.media_stopped, self.floods) = (live.media_stopped, live.floods);
+        self.paced_until = [live.paced_until, live.floor_paced_until];
         self.paths.go_on(live.paths);
         self.reception = live.reception.unwrap_or_default();
         if let Some((expiry, times)) = self.expiry.as_mut().zip(live.expiry) {

@@ -2,6 +2,7 @@
 
 mod live;
 mod nat;
+mod pace;
 mod paths;
 mod reception;
 mod rewrite;
@@ -9,6 +10,7 @@ mod routes;
 mod session;
 
 use std::net::SocketAddr;
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,6 +18,7 @@ use floorplane_wire::{RtpView, Ssrc};
 
 pub(crate) use live::LiveLeg;
 pub(crate) use nat::Sender;
+pub(crate) use pace::{Excess, Rate};
 pub(crate) use paths::Path;
 use paths::Paths;
 use reception::Reception;
@@ -24,10 +27,8 @@ pub use session::{Farewell, Repeats, SessionCall, SessionConfig, SessionStatus};
 pub(crate) use session::{Session, Step};
 
 use crate::time::earliest;
-use crate::{BearerId, CallId, Channel, Format, Hears, Instant, LegConfig, Traffic, Transport};
+use crate::{BearerId, CallId, Channel, Format, Hears, Instant, LegConfig, Protection, Traffic, Transport};
 
-/// A talker may be this far ahead of its rate, as after a radio link has stalled.
-const RATE_ALLOWANCE: Duration = Duration::from_secs(1);
 /// A serial number that no job has. An `Option` would take eight bytes more.
 const NEVER: u64 = u64::MAX;
 
@@ -54,7 +55,8 @@ pub struct LegStatus {
 /// A leg's place in its call's fan-out.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Seat {
-    pub(crate) index: usize,
+    /// From one, so that an `Option` takes no more room.
+    pub(crate) number: NonZeroUsize,
     /// The serial number of the first job that it may be served from.
     pub(crate) since: u64,
 }
@@ -94,15 +96,20 @@ pub(crate) struct Leg {
     pub(crate) name: Arc<str>,
     pub(crate) dispatcher: bool,
     legacy: bool,
-    floor_ssrc: Option<Ssrc>,
+    pub(crate) bearer_key: bool,
+    /// By channel: it has been over its rate, and not at rest since.
+    floods: [bool; 2],
+    /// As on the wire, which needs no alignment.
+    floor_ssrc: Option<[u8; 4]>,
+    dropped: u32,
+    pub(crate) protection: Option<Arc<Protection>>,
     expiry: Option<Box<Expiry>>,
-    /// When the media received so far would have been sent at the highest rate allowed.
-    paced_until: Instant,
+    /// By channel: when what has been received so far would have been sent at the highest rate allowed.
+    paced_until: [Instant; 2],
     pub(crate) received: [Traffic; 2],
     pub(crate) reports_received: u32,
     pub(crate) reports_sent: u32,
     reception: Reception,
-    dropped: u64,
 }
 
 impl Leg {
@@ -121,10 +128,13 @@ impl Leg {
             dispatcher: false,
             legacy: false,
             format: Format::default(),
+            bearer_key: false,
+            floods: [false; 2],
             floor_ssrc: None,
+            protection: None,
             expiry: None,
 
-            paced_until: Instant::default(),
+            paced_until: Default::default(),
             received: Default::default(),
             sent: Default::default(),
             reports_received: 0,
@@ -142,6 +152,8 @@ impl Leg {
         self.hears = participant.hears;
         self.dispatcher = participant.dispatcher;
         self.legacy = participant.legacy;
+        self.bearer_key = participant.bearer_key;
+        self.protection.clone_from(&config.protection);
         self.format = participant.format;
         if std::mem::replace(&mut self.bearer, participant.bearer) != participant.bearer {
             self.listening_since = NEVER;
@@ -156,6 +168,7 @@ impl Leg {
     pub(crate) fn configure_session(&mut self, now: Instant, config: &SessionConfig) {
         self.session.get_or_insert_with(|| Box::new(Session::new(config)));
         self.set_transport(now, config.transport, config.floor_ssrc);
+        self.protection.clone_from(&config.protection);
     }
 
     /// A session starts each call with only its addresses.
@@ -194,7 +207,7 @@ impl Leg {
 
     fn set_transport(&mut self, now: Instant, new: Transport, floor_ssrc: Option<Ssrc>) {
         self.paths.set(now, new);
-        self.floor_ssrc = floor_ssrc;
+        self.floor_ssrc = floor_ssrc.map(|ssrc| ssrc.0.to_be_bytes());
         if let Some(session) = &mut self.session {
             session.header_ssrc = floor_ssrc.unwrap_or(session.own_ssrc);
         }
@@ -221,21 +234,11 @@ impl Leg {
     }
 
     pub(crate) fn count_drop(&mut self) {
-        self.dropped = self.dropped.wrapping_add(1);
+        self.dropped = self.dropped.saturating_add(1);
     }
 
     pub(crate) fn note_rtp(&mut self, rtp: &RtpView<'_>, received: Instant) {
         self.reception.note(rtp, received, self.format);
-    }
-
-    /// Whether one more media packet keeps the leg to one for each `interval`.
-    pub(crate) fn within_rate(&mut self, now: Instant, interval: Duration) -> bool {
-        let paced_until = self.paced_until.max(now) + interval;
-        let within = paced_until <= now + RATE_ALLOWANCE;
-        if within {
-            self.paced_until = paced_until;
-        }
-        within
     }
 
     pub(crate) fn status(&self) -> LegStatus {
@@ -247,7 +250,7 @@ impl Leg {
             reports_sent: self.reports_sent,
             lost: self.reception.lost(),
             jitter: self.reception.jitter(),
-            dropped: self.dropped,
+            dropped: self.dropped.into(),
             media_stopped: self.media_stopped,
             session: self.session.as_ref().map(|session| session.status()),
         }

@@ -114,6 +114,11 @@ impl Paths {
         }
     }
 
+    /// Whether it comes from any port of the leg's NAT.
+    pub(crate) fn is_behind_nat(&self, path: Path, from: SocketAddr) -> bool {
+        self.given(path).is_some() && self.nat_ip() == Some(from.ip()) && from.port() != 0
+    }
+
     /// For a well-formed packet that is not a stranger's.
     pub(crate) fn hear(&mut self, now: Instant, path: Path, from: SocketAddr, sender: Sender) {
         if let Some(nat) = &mut self.nat {

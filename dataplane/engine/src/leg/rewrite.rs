@@ -1,9 +1,10 @@
-//! A leg's own form of a control message: its `mc_floor_ssrc`, and nothing that Release 13 lacks.
+//! A leg's own form of a control message: its `mc_floor_ssrc`, nothing that Release 13 lacks, and its protection.
 
-use floorplane_wire::Rtcp;
 use floorplane_wire::mcpt::{Field, FloorIndicator, Message, MessageType, MessageView};
+use floorplane_wire::{Rtcp, Ssrc};
 
 use super::Leg;
+use crate::DropReason;
 use crate::call::ANONYMOUS;
 
 const LAST_RELEASE_13_FIELD: u8 = 14;
@@ -15,17 +16,24 @@ impl Leg {
 
     /// Whether the leg takes control messages as they are.
     pub(crate) fn takes_plain_messages(&self) -> bool {
-        !self.legacy && self.floor_ssrc.is_none()
+        !self.legacy && self.floor_ssrc.is_none() && self.protection.is_none()
+    }
+
+    /// `None` if messages keep the SSRC that they have.
+    pub(crate) fn header_ssrc(&self) -> Option<Ssrc> {
+        self.floor_ssrc
+            .map(|bytes| Ssrc(u32::from_be_bytes(bytes)))
+            .or(self.protection.as_ref().map(|protection| protection.ssrc))
     }
 
     /// Appends this leg's form of `datagram` to `out`. That may be nothing.
-    pub(crate) fn rewrite(&self, datagram: &[u8], out: &mut Vec<u8>) {
-        let end = out.len() + floorplane_wire::MAX_DATAGRAM_BYTES;
+    pub(crate) fn rewrite(&self, datagram: &[u8], out: &mut Vec<u8>) -> Result<(), DropReason> {
+        let (first, end) = (out.len(), out.len() + floorplane_wire::MAX_DATAGRAM_BYTES);
         let mut append = |message: &[u8]| {
             let start = out.len();
             if start + message.len() <= end {
                 out.extend_from_slice(message);
-                if let Some(ssrc) = self.floor_ssrc {
+                if let Some(ssrc) = self.header_ssrc() {
                     out[start + 4..start + 8].copy_from_slice(&ssrc.0.to_be_bytes());
                 }
             }
@@ -35,6 +43,10 @@ impl Leg {
                 Ok(view) if self.legacy => release_13(&view).iter().for_each(|message| append(message.as_bytes())),
                 _ => append(app.as_bytes()),
             }
+        }
+        match &self.protection {
+            Some(protection) if out.len() > first => protection.protect(out, first),
+            _ => Ok(()),
         }
     }
 }

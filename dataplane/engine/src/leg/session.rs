@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::engine::REPEAT_REPORT;
 use crate::time::{earliest, is_due};
-use crate::{EventKind, Instant, Transport};
+use crate::{EventKind, Instant, Protection, Transport};
 
 /// An Acknowledge does not say what it answers. So a new call waits for the answer to the last call's
 /// Disconnect, but no longer than this from its sending.
@@ -25,6 +25,7 @@ pub struct SessionConfig {
     pub ssrc: Ssrc,
     /// The client's `mc_floor_ssrc`.
     pub floor_ssrc: Option<Ssrc>,
+    pub protection: Option<Arc<Protection>>,
 }
 
 /// A message that is sent until it is acknowledged: T55 and C55, or T56 and C56.

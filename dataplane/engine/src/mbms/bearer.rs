@@ -8,7 +8,8 @@ use floorplane_wire::mb2u;
 use floorplane_wire::mcmc::{Subchannel, Tmgi};
 
 use crate::fanout::{Destination, Fanout};
-use crate::{BearerId, Channel, DropReason, Port};
+use crate::protection::EMPTY_BUFFER;
+use crate::{BearerId, Channel, Counters, DropReason, Key, Port};
 
 pub const MAX_SUBCHANNELS: usize = 256;
 
@@ -51,6 +52,17 @@ pub struct Bearer {
     pub subchannels: Vec<Subchannel>,
     /// The same one for as long as the bearer exists, whatever else changes.
     pub occupancy: Arc<Occupancy>,
+    /// For Map, Unmap and paging: the MSCCK.
+    pub control_key: Option<Box<Key>>,
+    /// For floor messages: the MuSiK.
+    pub floor_key: Option<Box<Key>>,
+}
+
+/// What goes over a bearer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Load {
+    Call(Channel),
+    Control,
 }
 
 /// The calls on a bearer have their homes on different workers, and one may need a subchannel at the
@@ -111,8 +123,8 @@ impl Occupancy {
 
 impl Bearer {
     /// Sends a control message that belongs to no call, or outlives its own.
-    pub(crate) fn send_loose(&self, fanout: &mut Fanout, to: SocketAddr, message: &[u8]) {
-        _ = self.wrap(Channel::Floor, to, message, |to, datagram| {
+    pub(crate) fn send_loose(&self, fanout: &mut Fanout, counters: &mut Counters, to: SocketAddr, message: &[u8]) {
+        _ = self.wrap(Load::Control, to, message, counters, |to, datagram| {
             fanout.send_loose(to, datagram);
             Ok(())
         });
@@ -121,11 +133,25 @@ impl Bearer {
     /// Has `send` send the datagram by which `payload` reaches the multicast address `to`.
     pub(super) fn wrap(
         &self,
-        channel: Channel,
+        load: Load,
         to: SocketAddr,
         payload: &[u8],
+        counters: &mut Counters,
         send: impl FnOnce(Destination, &[u8]) -> Result<(), DropReason>,
     ) -> Result<(), DropReason> {
+        let (channel, key) = match load {
+            Load::Call(Channel::Media) => (Channel::Media, None),
+            Load::Call(Channel::Floor) => (Channel::Floor, self.floor_key.as_deref()),
+            Load::Control => (Channel::Floor, self.control_key.as_deref()),
+        };
+        let mut protected;
+        let payload = match key {
+            Some(key) => {
+                protected = EMPTY_BUFFER;
+                key.protect(payload, &mut protected).inspect_err(|&reason| counters.count_drops(reason, 1))?
+            }
+            None => payload,
+        };
         let port = Port { block: Port::BEARER_BLOCK, channel };
         match self.delivery {
             Delivery::Multicast(multicast) => send(Destination { port, to, multicast: Some(multicast) }, payload),

@@ -6,6 +6,7 @@ use std::time::Duration;
 use floorplane_wire::mcmc::{self, Subchannel};
 use serde::{Deserialize, Serialize};
 
+use super::bearer::Load;
 use super::{Activity, Bearer};
 use crate::call::Context;
 use crate::time::{earliest, is_due};
@@ -211,7 +212,12 @@ impl Mapping {
         if let State::Mapped { index, .. } | State::Unmapping { index, .. } = self.state
             && let Ok(unmap) = self.unmap_message().write(self.ssrc)
         {
-            self.config.bearer.send_loose(cx.fanout, self.subchannel(index).floor_address(), unmap.as_bytes());
+            self.config.bearer.send_loose(
+                cx.fanout,
+                cx.counters,
+                self.subchannel(index).floor_address(),
+                unmap.as_bytes(),
+            );
             if self.is_mapped() {
                 self.report(cx, EventKind::Unmapped { subchannel: index });
             }
@@ -231,7 +237,15 @@ impl Mapping {
         let State::Mapped { index, .. } = self.state else { return false };
         let subchannel = self.subchannel(index);
         let to = if channel == Channel::Media { subchannel.media } else { subchannel.floor_address() };
-        self.config.bearer.wrap(channel, to, bytes, |to, datagram| cx.fanout.send_to(cx.call, to, datagram)).is_ok()
+        self.config
+            .bearer
+            .wrap(Load::Call(channel), to, bytes, cx.counters, |to, datagram| cx.fanout.send_to(cx.call, to, datagram))
+            .is_ok()
+    }
+
+    /// Whether only those with the bearer's key can read what it carries.
+    pub(super) fn protects(&self, channel: Channel) -> bool {
+        channel == Channel::Floor && self.config.bearer.floor_key.is_some()
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
@@ -316,8 +330,10 @@ impl Mapping {
 
     fn send(&self, cx: &mut Context<'_>, on: &Bearer, to: std::net::SocketAddr, message: mcmc::Message<'_>) {
         let message = message.write(self.ssrc).expect("a group ID fits in its field");
-        on.wrap(Channel::Floor, to, message.as_bytes(), |to, datagram| cx.fanout.send_to(cx.call, to, datagram))
-            .expect("a short control message is never refused");
+        on.wrap(Load::Control, to, message.as_bytes(), cx.counters, |to, datagram| {
+            cx.fanout.send_to(cx.call, to, datagram)
+        })
+        .expect("a short control message is never refused");
     }
 
     fn unmap_message(&self) -> mcmc::Message<'_> {

@@ -33,16 +33,25 @@ impl Bearers {
         self.ids[..self.len].as_flattened()
     }
 
-    pub(crate) fn contains(&self, bearer: BearerId) -> bool {
-        self.ids[..self.len].contains(&bearer.0.to_ne_bytes())
+    pub(crate) fn reach(&self, bearer: BearerId, has_key: bool) -> bool {
+        reaches(&self.ids[..self.len], bearer, has_key)
     }
 
-    fn add(&mut self, bearer: BearerId) {
+    fn add(&mut self, mapping: &Mapping, channel: Channel) {
         if let Some(id) = self.ids.get_mut(self.len) {
-            *id = bearer.0.to_ne_bytes();
+            *id = (mapping.bearer().0 | if mapping.protects(channel) { PROTECTED } else { 0 }).to_ne_bytes();
             self.len += 1;
         }
     }
+}
+
+/// Marks the id of a bearer on which the packet was protected.
+const PROTECTED: u32 = 1 << 31;
+
+/// Whether a listener on `bearer` has read a packet that went on the bearers with these `ids`.
+pub(crate) fn reaches(ids: &[[u8; 4]], bearer: BearerId, has_key: bool) -> bool {
+    let ignored = if has_key { PROTECTED } else { 0 };
+    ids.iter().any(|&id| u32::from_ne_bytes(id) & !ignored == bearer.0)
 }
 
 /// What a packet means for a mapping that is made on demand.
@@ -101,16 +110,16 @@ impl Mappings {
         let mut bearers = Bearers::NONE;
         for mapping in &mut self.0 {
             if mapping.carry(cx, channel, bytes, activity) {
-                bearers.add(mapping.bearer());
+                bearers.add(mapping, channel);
             }
         }
         bearers
     }
 
-    /// The bearers that [`Self::carry`] would use.
+    /// The bearers that [`Self::carry`] would use for a floor message.
     pub(crate) fn mapped(&self) -> Bearers {
         let mut bearers = Bearers::NONE;
-        self.0.iter().filter(|mapping| mapping.is_mapped()).for_each(|mapping| bearers.add(mapping.bearer()));
+        self.0.iter().filter(|mapping| mapping.is_mapped()).for_each(|mapping| bearers.add(mapping, Channel::Floor));
         bearers
     }
 

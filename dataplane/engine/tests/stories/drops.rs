@@ -142,3 +142,16 @@ fn traffic_and_drops_are_counted_for_the_leg_and_for_the_engine() {
     assert_eq!(call.counters().received[0], Traffic { packets: 3, bytes: 39 });
     assert_eq!(call.counters().sent[0], two_packets);
 }
+
+#[test]
+fn floor_messages_are_held_to_a_tenth_of_the_rate_after_ten_seconds_worth() {
+    let mut call = alice_talks();
+    for _ in 0..MAX_TALKER_PPS {
+        call.send_bytes(BOB, Channel::Floor, &RECEIVER_REPORT).assert_dropped(DropReason::RtcpReport);
+    }
+
+    call.request(BOB).assert_dropped(DropReason::RateLimit).assert_events(["bob Floods(Floor)"]);
+    call.advance(secs(10) / MAX_TALKER_PPS);
+    call.send_bytes(BOB, Channel::Floor, &RECEIVER_REPORT).assert_dropped(DropReason::RtcpReport);
+    call.request(BOB).assert_dropped(DropReason::RateLimit).assert_events([]);
+}

@@ -99,6 +99,7 @@ impl Member {
     fn leg(self) -> LegConfig {
         let (media, floor) = (Some(self.address(Channel::Media)), Some(self.address(Channel::Floor)));
         LegConfig {
+            protection: None,
             name: self.name().into(),
             transport: Transport { media, floor, ..Transport::default() },
             participant: Participant::new(format!("sip:{}@example.org", self.name()).into()),

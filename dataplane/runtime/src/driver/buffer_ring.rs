@@ -16,7 +16,7 @@ use io_uring::types::BufRingEntry;
 /// It also bounds how many datagrams one turn of the loop takes in.
 pub(super) const COUNT: u16 = 256;
 pub(super) const GROUP: u16 = 0;
-pub(super) const BUFFER_BYTES: usize = 1536;
+pub(super) const BUFFER_BYTES: usize = 1600;
 
 const RING_BYTES: usize = COUNT as usize * size_of::<BufRingEntry>();
 /// The kernel wants the ring on a page boundary. This is one for every page size in use.

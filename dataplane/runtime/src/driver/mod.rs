@@ -20,7 +20,7 @@ pub(crate) use epoll::Epoll;
 pub(crate) use uring::Uring;
 
 /// One byte more than is accepted, so that a datagram which was cut short is seen to be oversized.
-const PAYLOAD_BYTES: usize = floorplane_wire::MAX_DATAGRAM_BYTES + 1;
+const PAYLOAD_BYTES: usize = floorplane_wire::MAX_DATAGRAM_BYTES + floorplane_wire::srtcp::TRAILER_BYTES + 1;
 
 /// Which driver the workers use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -104,7 +104,7 @@ impl<'a> Stage<'a> {
         self.legs.push(side);
         let (leg, member, config) = self.next_leg(side);
         let (name, transport) = (config.name.clone(), config.transport);
-        let own = SessionConfig { name, transport, ssrc: Ssrc(2), floor_ssrc: None };
+        let own = SessionConfig { protection: None, name, transport, ssrc: Ssrc(2), floor_ssrc: None };
         self.command(side, Command::PutSession(session, Box::new(own)));
         self.command(side, Command::Connect { session, call: CALL, leg, config: config.clone(), told: Arc::new(told) });
         self.admit(side, leg, config);
@@ -159,6 +159,7 @@ impl<'a> Stage<'a> {
         let member = Member { user: format!("sip:{}@example.org", leg.0), ..Member::new(MEMBER_IP, block) };
         let [media, floor] = [&member.media, &member.floor].map(|socket| socket.local_addr().ok());
         let config = LegConfig {
+            protection: None,
             name: member.user.as_str().into(),
             transport: Transport { block: block.index, media, floor, ..Transport::default() },
             participant: Participant::new(member.user.as_str().into()),

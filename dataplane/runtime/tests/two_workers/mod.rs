@@ -66,6 +66,8 @@ impl Bmsc {
         let socket = UdpSocket::bind((MEMBER_IP, 0)).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         let bearer = Arc::new(Bearer {
+            control_key: None,
+            floor_key: None,
             id: CELL,
             name: "cell".into(),
             tmgi: Tmgi { service_id: [0, 0, 1], plmn: None },

@@ -32,6 +32,8 @@ fn bearer(number: u8, subchannels: u8) -> Arc<Bearer> {
         floor: Some((3, FLOOR_PORT)),
     };
     Arc::new(Bearer {
+        control_key: None,
+        floor_key: None,
         id: BearerId(number.into()),
         name: NAMES[usize::from(number)].into(),
         tmgi: Tmgi { service_id: [0, 0, number], plmn: Some([0x00, 0xf1, 0x10]) },
@@ -45,7 +47,7 @@ fn bearer(number: u8, subchannels: u8) -> Arc<Bearer> {
 /// The same bearer after a change by call control.
 pub(crate) fn changed(bearer: &Bearer, edit: impl FnOnce(&mut Bearer)) -> Arc<Bearer> {
     let (name, subchannels, occupancy) = (bearer.name.clone(), bearer.subchannels.clone(), bearer.occupancy.clone());
-    let mut bearer = Bearer { name, subchannels, occupancy, ..*bearer };
+    let mut bearer = Bearer { control_key: None, floor_key: None, name, subchannels, occupancy, ..*bearer };
     edit(&mut bearer);
     Arc::new(bearer)
 }

@@ -30,7 +30,7 @@ impl TestCall {
         let mut leg = member.leg();
         edit(&mut leg);
         let (name, floor_ssrc) = (format!("{}'s", member.name()).into(), leg.participant.floor_ssrc);
-        let config = SessionConfig { name, transport: leg.transport, ssrc: SESSION_SSRC, floor_ssrc };
+        let config = SessionConfig { protection: None, name, transport: leg.transport, ssrc: SESSION_SSRC, floor_ssrc };
         self.engine.put_session(self.now, member.session_id(), &config);
         self.records.sessions.insert(member, (config, None));
         self.names.extend([Channel::Media, Channel::Floor].map(|channel| (member.address(channel), member)));

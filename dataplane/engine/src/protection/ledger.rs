@@ -1,0 +1,209 @@
+//! The SRTCP indices that have been used under one master key, in both directions.
+//!
+//! They belong to the key and not to a leg: legs on any worker share them, and they outlive those legs. Each atomic
+//! here guards no other memory, so no ordering is needed.
+
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+
+use serde::{Deserialize, Serialize};
+
+use crate::Ssrc;
+
+/// How many messages can be sent under one key: half of the 31 bits.
+pub const INDICES: u32 = 1 << 30;
+/// How far behind the newest a message may be.
+const WINDOW: u32 = 32;
+const FIRST_SLOTS: usize = 4;
+/// Marks a slot that has an SSRC, since zero is one.
+const TAKEN: u64 = 1 << 32;
+
+#[derive(Debug)]
+pub struct Ledger {
+    /// One counter for all of our SSRCs.
+    next: AtomicU32,
+    limit: AtomicU32,
+    /// How many messages have been accepted. It wraps.
+    accepted: AtomicU32,
+    /// How many SSRCs have been given a slot. Once all are taken, the oldest is reused.
+    claims: AtomicU32,
+    slots: Slots,
+}
+
+/// What has been accepted from one SSRC.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Window {
+    ssrc: u32,
+    newest: u32,
+    /// Bit n stands for the index `newest - n`.
+    seen: u32,
+}
+
+/// A list that call control makes longer while workers read it.
+#[derive(Debug)]
+struct Slots {
+    these: Box<[Slot]>,
+    more: OnceLock<Box<Slots>>,
+}
+
+#[derive(Debug, Default)]
+struct Slot {
+    ssrc: AtomicU64,
+    /// `newest` and `seen`, so that they change together.
+    window: AtomicU64,
+}
+
+impl Slots {
+    fn new(count: usize) -> Self {
+        Self { these: (0..count).map(|_| Slot::default()).collect(), more: OnceLock::new() }
+    }
+
+    fn chain(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |slots| slots.more.get().map(|more| &**more))
+    }
+
+    fn iter(&self) -> impl Iterator<Item = &Slot> {
+        self.chain().flat_map(|slots| &slots.these)
+    }
+
+    fn len(&self) -> usize {
+        self.chain().map(|slots| slots.these.len()).sum()
+    }
+}
+
+/// For call control.
+impl Ledger {
+    /// Nothing is sent until it is [allowed](Self::allow).
+    pub fn new(next: u32) -> Self {
+        let (limit, accepted, claims) = Default::default();
+        Self { next: next.into(), limit, accepted, claims, slots: Slots::new(FIRST_SLOTS) }
+    }
+
+    pub fn next(&self) -> u32 {
+        self.next.load(Relaxed)
+    }
+
+    pub fn limit(&self) -> u32 {
+        self.limit.load(Relaxed)
+    }
+
+    /// It changes whenever a [window](Self::windows) does.
+    pub fn accepted(&self) -> u32 {
+        self.accepted.load(Relaxed)
+    }
+
+    pub fn skip_to(&self, next: u32) {
+        self.next.fetch_max(next, Relaxed);
+    }
+
+    /// Lets the indices below `limit` be used.
+    pub fn allow(&self, limit: u32) {
+        self.limit.fetch_max(limit.min(INDICES), Relaxed);
+    }
+
+    /// Has room for `further` SSRCs besides those that it knows, but grows no more once it has room for `most`.
+    pub fn make_room(&self, further: usize, most: usize) {
+        while self.slots.len() < (self.claims.load(Relaxed) as usize + further).min(most) {
+            let (last, count) = (self.slots.chain().last().unwrap_or(&self.slots), self.slots.len());
+            last.more.get_or_init(|| Box::new(Slots::new(count)));
+        }
+    }
+
+    pub fn windows(&self) -> impl Iterator<Item = Window> {
+        let slots = self.slots.iter().map(|slot| (slot.ssrc.load(Relaxed), slot.window.load(Relaxed)));
+        slots.filter(|&(ssrc, _)| ssrc != 0).map(|(ssrc, window)| Window {
+            ssrc: ssrc as u32,
+            newest: (window >> 32) as u32,
+            seen: window as u32,
+        })
+    }
+
+    /// For a window that another process had.
+    pub fn recall(&self, window: Window) {
+        self.make_room(1, usize::MAX);
+        self.slot(Ssrc(window.ssrc)).window.fetch_max(pack(window.newest, window.seen), Relaxed);
+    }
+}
+
+/// For workers.
+impl Ledger {
+    pub(super) fn take_index(&self) -> Option<u32> {
+        let limit = self.limit();
+        self.next.fetch_update(Relaxed, Relaxed, |next| (next < limit).then(|| next + 1)).ok()
+    }
+
+    /// For an authentic message (RFC 3711 §3.3.2). `None` for a replay, or else whether it is the newest.
+    pub(super) fn accept(&self, ssrc: Ssrc, index: u32) -> Option<bool> {
+        let before = self.slot(ssrc).window.fetch_update(Relaxed, Relaxed, |window| {
+            let (newest, seen) = ((window >> 32) as u32, window as u32);
+            match newest.checked_sub(index) {
+                None => Some(pack(index, seen.checked_shl(index - newest).unwrap_or(0) | 1)),
+                Some(age) => (age < WINDOW && seen >> age & 1 == 0).then(|| pack(newest, seen | 1 << age)),
+            }
+        });
+        before.ok().inspect(|_| _ = self.accepted.fetch_add(1, Relaxed)).map(|window| index >= (window >> 32) as u32)
+    }
+
+    fn slot(&self, ssrc: Ssrc) -> &Slot {
+        let name = TAKEN | u64::from(ssrc.0);
+        self.slots.iter().find(|slot| slot.ssrc.load(Relaxed) == name).unwrap_or_else(|| {
+            let place = self.claims.fetch_add(1, Relaxed) as usize % self.slots.len();
+            let slot = self.slots.iter().nth(place).expect("the slots only become more");
+            slot.window.store(0, Relaxed);
+            slot.ssrc.store(name, Relaxed);
+            slot
+        })
+    }
+}
+
+fn pack(newest: u32, seen: u32) -> u64 {
+    u64::from(newest) << 32 | u64::from(seen)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn each_index_within_the_window_is_accepted_once() {
+        let ledger = Ledger::new(0);
+        let verdicts = [0, 0, 40, 9, 9, 8, 41, 40, 10, 9].map(|index| ledger.accept(Ssrc(0), index));
+
+        let (newest, late) = (Some(true), Some(false));
+        assert_eq!(verdicts, [newest, None, newest, late, None, None, newest, None, late, None]);
+        assert_eq!(ledger.accept(Ssrc(1), 0), newest);
+    }
+
+    #[test]
+    fn beyond_its_room_the_oldest_ssrc_is_forgotten() {
+        let ledger = Ledger::new(0);
+        for ssrc in 0..=8 {
+            assert_eq!(ledger.windows().count(), ssrc as usize);
+            ledger.make_room(1, 8);
+            ledger.accept(Ssrc(ssrc), 5);
+        }
+
+        assert_eq!(ledger.windows().map(|window| window.ssrc).collect::<Vec<_>>(), [8, 1, 2, 3, 4, 5, 6, 7]);
+    }
+
+    #[test]
+    fn threads_neither_send_nor_accept_an_index_twice() {
+        const COUNT: u32 = 100_000;
+        let ledger = Ledger::new(0);
+        ledger.allow(COUNT);
+        ledger.accept(Ssrc(7), 0);
+        let work = || {
+            let sent: Vec<_> = std::iter::from_fn(|| ledger.take_index()).collect();
+            (sent, (1..COUNT).filter(|&index| ledger.accept(Ssrc(7), index).is_some()).collect::<Vec<_>>())
+        };
+
+        let [one, other] =
+            std::thread::scope(|scope| [scope.spawn(work), scope.spawn(work)].map(|t| t.join().unwrap()));
+
+        for (all, count) in [([one.0, other.0].concat(), COUNT), ([one.1, other.1].concat(), COUNT - 1)] {
+            assert_eq!((all.len(), BTreeSet::from_iter(all).len()), (count as usize, count as usize));
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! SRTCP for floor, session and bearer messages (§13; TS 33.180 §9.4).
+//!
+//! Both ends of a hop have one key, and a client may ask us to send with its own SSRC. So the nonces are kept apart by
+//! the index too: a client counts from zero, and a server from [`INDICES`].
+
+mod ledger;
+
+use std::sync::Arc;
+
+use floorplane_wire::srtcp::{MasterKey, Protected, SessionKey, TRAILER_BYTES};
+use floorplane_wire::{MAX_DATAGRAM_BYTES, Ssrc};
+pub use ledger::{INDICES, Ledger, Window};
+
+use crate::{DropReason, Instant};
+
+#[derive(Debug)]
+pub struct Key {
+    cipher: SessionKey,
+    ledger: Arc<Ledger>,
+}
+
+/// A leg's or a session's.
+#[derive(Debug)]
+pub struct Protection {
+    pub key: Key,
+    /// The key before a change, and until when messages under it are accepted.
+    pub former: Option<(Box<Key>, Instant)>,
+    /// For the headers, unless the client has asked for another. It is never one that a relayed message came with.
+    pub ssrc: Ssrc,
+    /// The other end is the server.
+    pub upstream: bool,
+}
+
+/// An authentic datagram, in clear.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Opened<'a> {
+    pub(crate) rtcp: &'a [u8],
+    /// No later one has come from its SSRC.
+    pub(crate) is_newest: bool,
+}
+
+/// Room for a datagram once it is protected.
+pub(crate) type Buffer = [u8; MAX_DATAGRAM_BYTES + TRAILER_BYTES];
+pub(crate) const EMPTY_BUFFER: Buffer = [0; MAX_DATAGRAM_BYTES + TRAILER_BYTES];
+
+impl Key {
+    /// `ledger` must be the one ledger of this key.
+    pub fn new(master: &MasterKey, ledger: Arc<Ledger>) -> Self {
+        Self { cipher: master.session_key(), ledger }
+    }
+
+    /// As a server.
+    pub(crate) fn protect<'a>(&self, rtcp: &[u8], buffer: &'a mut Buffer) -> Result<&'a [u8], DropReason> {
+        let datagram = buffer.get_mut(..rtcp.len() + TRAILER_BYTES).ok_or(DropReason::Oversized)?;
+        let (message, trailer) = datagram.split_at_mut(rtcp.len());
+        message.copy_from_slice(rtcp);
+        trailer.copy_from_slice(&self.encrypt(message, INDICES)?);
+        Ok(datagram)
+    }
+
+    fn encrypt(&self, rtcp: &mut [u8], first_index: u32) -> Result<[u8; TRAILER_BYTES], DropReason> {
+        Ok(self.cipher.protect(rtcp, first_index + self.ledger.take_index().ok_or(DropReason::NoIndex)?))
+    }
+}
+
+impl Protection {
+    /// Protects the messages that `out` has from `start` on. After an error they are gone.
+    pub(crate) fn protect(&self, out: &mut Vec<u8>, start: usize) -> Result<(), DropReason> {
+        let trailer = self.key.encrypt(&mut out[start..], if self.upstream { 0 } else { INDICES });
+        trailer.map(|trailer| out.extend_from_slice(&trailer)).inspect_err(|_| out.truncate(start))
+    }
+
+    /// `ours` is the SSRC that we send with.
+    pub(crate) fn open<'a>(
+        &self,
+        now: Instant,
+        datagram: &[u8],
+        ours: Ssrc,
+        buffer: &'a mut [u8; MAX_DATAGRAM_BYTES],
+    ) -> Result<Opened<'a>, DropReason> {
+        if datagram.len() > MAX_DATAGRAM_BYTES + TRAILER_BYTES {
+            return Err(DropReason::Oversized);
+        }
+        let packet = Protected::parse(datagram).map_err(|_| DropReason::NotAuthentic)?;
+        let former = self.former.iter().filter(|(_, until)| now < *until).map(|(key, _)| &**key);
+        let mut keys = std::iter::once(&self.key).chain(former);
+        let opened = keys.find_map(|key| Some((key, key.cipher.open(&packet, buffer).ok()?.len())));
+        let (key, length) = opened.ok_or(DropReason::NotAuthentic)?;
+        // Our own messages are authentic too, and could be sent back to us.
+        let is_reflected = match packet.index().checked_sub(INDICES) {
+            Some(count) => !self.upstream && count < key.ledger.next(),
+            None => self.upstream && packet.ssrc() == ours && packet.index() < key.ledger.next(),
+        };
+        let is_newest = if is_reflected { None } else { key.ledger.accept(packet.ssrc(), packet.index()) };
+        Ok(Opened { rtcp: &buffer[..length], is_newest: is_newest.ok_or(DropReason::Replayed)? })
+    }
+}

@@ -1,0 +1,115 @@
+//! How keys are given, changed and kept out of sight.
+
+use super::Srtp;
+use crate::state::State;
+use crate::support::*;
+
+#[test]
+fn a_change_of_key_loses_no_message_even_across_a_take_over() {
+    let (state, [old, new, newest]) = (State::new(), [1, 2, 3].map(Srtp::new));
+    let mut node = Node::start_with(&[state.option()]);
+    let call = node.call("fire", json!({}));
+    let (alice, _bob) = (old.join(&call, "alice", json!({})), call.join("bob", json!({})));
+
+    call.change_leg(&alice, new.field());
+    node.take_over(&[state.option()]);
+    old.send(&alice, REQUEST);
+    new.expect(&alice, GRANTED);
+    new.send(&alice, RELEASE);
+    new.expect(&alice, IDLE);
+
+    node.existing_call("fire").change_leg(&alice, newest.field());
+    old.send(&alice, REQUEST);
+    node.await_drops("not_authentic", 1);
+    new.send(&alice, REQUEST);
+    newest.expect(&alice, GRANTED);
+}
+
+#[test]
+fn only_null_removes_a_key() {
+    let (node, srtp) = (Node::start(), Srtp::new(1));
+    let call = node.call("fire", json!({}));
+    let (alice, bob) = (srtp.join(&call, "alice", json!({})), call.join("bob", json!({})));
+    let (path, read) = (call.leg_path("alice"), call.leg(&alice));
+    assert_eq!(read["floor_key"], srtp.view());
+
+    let plain = merged(alice.addresses(), json!({"user": alice.user}));
+    for body in [plain.clone(), read.clone(), merged(plain, srtp.field())] {
+        assert_has(
+            &node.api.put(&path, body).expect(200),
+            json!({"floor_key": srtp.view(), "revision": read["revision"]}),
+        );
+    }
+    node.api.patch(&path, json!({"floor_key": {"mki": "00000000"}})).assert_problem(400, "invalid", Some("floor_key"));
+    node.api.put(&call.leg_path("copy"), read).assert_problem(400, "invalid", Some("floor_key"));
+
+    assert_eq!(call.change_leg(&alice, json!({"floor_key": null}))["floor_key"], Value::Null);
+    alice.burst(&[&bob]);
+}
+
+#[test]
+fn a_key_can_be_given_over_ng() {
+    let (node, srtp) = (Setup::Epoll.start_with_ng(), Srtp::new(1));
+    let sdp = format!(
+        "v=0\r\no=- 1 1 IN IP4 {0}\r\ns=-\r\nc=IN IP4 {0}\r\nt=0 0\r\nm=audio 4000 RTP/AVP 97\r\na=rtpmap:97 AMR-WB/16000\r\n",
+        own_loopback()
+    );
+    let [key, salt, mki] = &srtp.parts;
+    let flags =
+        [format!("mc-floor-key.key={key}"), format!("mc-floor-key.salt={salt}"), format!("mc-floor-key.mki={mki}")];
+
+    node.ng().sdp("offer", json!({"call-id": "c", "from-tag": "a", "sdp": sdp, "flags": flags}));
+
+    assert_eq!(node.api.read("/v1/calls/c/legs/a")["floor_key"], srtp.view());
+}
+
+#[test]
+fn a_key_is_never_shown_and_is_gone_from_memory_with_its_holders() {
+    let (node, srtp) = (Node::start_with(&[("--log", "debug")]), Srtp::new(0xa5));
+    let (call, bearer, [key, salt, _]) = (node.call("fire", json!({})), node.bearer("north", 1, 1), &srtp.parts);
+    let mut events = call.events();
+    let (alice, _bob) = (srtp.join(&call, "alice", json!({})), call.join("bob", json!({})));
+    let carol = node.session("carol", srtp.field());
+    let mut shown = vec![node.api.patch(&bearer.path, srtp.field()).expect(200)];
+    srtp.send(&alice, REQUEST);
+    shown.push(events.find("floor.granted"));
+    for wrong in [json!(key), json!([key]), json!({"key": format!("{key}0")}), json!({"salt": key}), json!({key: salt})]
+    {
+        shown.push(node.api.patch(&call.leg_path("alice"), json!({"floor_key": wrong})).expect(400));
+    }
+    shown.extend(["/v1/calls/fire/legs", "/v1/sessions", "/v1/bearers"].map(|list| node.api.read(list)));
+    let raw: Vec<u8> = (0..16).map(|at| (at * 7) ^ 0xa5).collect();
+    assert!(has_in_memory(&node, key.as_bytes()) && has_in_memory(&node, &raw));
+
+    for path in [&call.path, &bearer.path, &carol.session_path()] {
+        node.api.delete(path).expect(204);
+    }
+
+    let all = format!("{shown:?} {} {}", node.api.get("/metrics").text, node.process.stderr());
+    assert!(!all.contains(&key[..16]) && !all.contains(&salt[..16]), "{all}");
+    // A connection keeps its buffer until it is closed.
+    let mut node = node;
+    drop(events);
+    node.api = http::Api::new("http://127.0.0.1:1");
+    wait_until("the key to be wiped", || !has_in_memory(&node, key.as_bytes()));
+}
+
+fn has_in_memory(node: &Node, bytes: &[u8]) -> bool {
+    use std::os::unix::fs::FileExt;
+
+    let memory = std::fs::File::open(format!("/proc/{}/mem", node.process.id())).unwrap();
+    let (pages, maps) =
+        (std::fs::File::open(format!("/proc/{}/pagemap", node.process.id())).unwrap(), node.proc_file("maps"));
+    maps.lines().filter(|line| line.contains(" rw-p ")).any(|line| {
+        let (start, end) = line.split(' ').next().unwrap().split_once('-').unwrap();
+        let [start, end] = [start, end].map(|address| u64::from_str_radix(address, 16).unwrap() / 4096);
+        let (mut entries, mut page) = (vec![0; 8 * (end - start) as usize], [0; 4096]);
+        _ = pages.read_exact_at(&mut entries, 8 * start);
+        let mut present =
+            (start..end).zip(entries.as_chunks::<8>().0).filter(|(_, entry)| u64::from_ne_bytes(**entry) >> 63 == 1);
+        present.any(|(number, _)| {
+            memory.read_exact_at(&mut page, number * 4096).is_ok()
+                && page.windows(bytes.len()).any(|window| window[0] == bytes[0] && window == bytes)
+        })
+    })
+}

@@ -1,0 +1,102 @@
+//! SRTCP, with libsrtp2 at the clients' end, and the guards on a leg's rate.
+
+mod floods;
+mod indices;
+mod keys;
+mod messages;
+
+use std::cell::RefCell;
+use std::io::{BufRead, BufReader, Write};
+use std::path::PathBuf;
+use std::process::{Child, ChildStdout, Command, Stdio};
+use std::sync::LazyLock;
+
+use crate::support::*;
+
+static JUDGE: LazyLock<PathBuf> = LazyLock::new(|| {
+    let program = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join("srtp-judge");
+    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/node/protection/judge.c");
+    let built = Command::new("cc").args([source, "-Wall", "-Werror", "-lsrtp2", "-o"]).arg(&program).status();
+    assert!(built.unwrap().success(), "it needs libsrtp2-dev, which tests/run installs");
+    program
+});
+
+/// One client's libsrtp2, with a key that is made from a number. It refuses an index that it has had.
+struct Srtp {
+    /// The key, the salt and the MKI, in hex.
+    parts: [String; 3],
+    process: RefCell<(Child, BufReader<ChildStdout>)>,
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+impl Srtp {
+    fn new(number: u8) -> Self {
+        let parts = [0..16, 16..28, 28..32].map(|places| hex(&places.map(|at| (at * 7) ^ number).collect::<Vec<u8>>()));
+        let mut command = Command::new(&*JUDGE);
+        let mut child = command.arg(parts.concat()).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let answers = BufReader::new(child.stdout.take().unwrap());
+        Self { parts, process: RefCell::new((child, answers)) }
+    }
+
+    fn key(&self) -> Value {
+        json!({"key": self.parts[0], "salt": self.parts[1], "mki": self.parts[2]})
+    }
+
+    fn field(&self) -> Value {
+        json!({"floor_key": self.key()})
+    }
+
+    fn view(&self) -> Value {
+        json!({"mki": self.parts[2]})
+    }
+
+    #[track_caller]
+    fn ask(&self, operation: char, packet: &[u8]) -> Vec<u8> {
+        let ((child, answers), mut line) = (&mut *self.process.borrow_mut(), String::new());
+        writeln!(child.stdin.as_ref().unwrap(), "{operation}{}", hex(packet)).unwrap();
+        answers.read_line(&mut line).unwrap();
+        assert!(line.len() > 8, "libsrtp2 says {line:?} to {packet:02x?}");
+        (0..line.len() / 2).map(|at| u8::from_str_radix(&line[2 * at..][..2], 16).unwrap()).collect()
+    }
+
+    #[track_caller]
+    fn open(&self, packet: &[u8]) -> Vec<u8> {
+        self.ask('u', packet)
+    }
+
+    fn message(&self, client: &Client, subtype: u8) -> Vec<u8> {
+        self.ask('p', &Message::encode(subtype, client.ssrc, &[]))
+    }
+
+    /// Returns what it has sent.
+    fn send(&self, client: &Client, subtype: u8) -> Vec<u8> {
+        let packet = self.message(client, subtype);
+        client.floor.send(&packet);
+        packet
+    }
+
+    #[track_caller]
+    fn expect(&self, client: &Client, kind: u8) -> Message {
+        let message = Message::decode(&self.open(&client.floor.receive()));
+        assert_eq!(message.kind(), kind, "{} got {message:?}", client.name);
+        message
+    }
+
+    /// While the floor is idle.
+    #[track_caller]
+    fn join(&self, call: &Call<'_>, name: &str, settings: Value) -> Client {
+        let client = call.add(name, merged(self.field(), settings));
+        self.expect(&client, IDLE);
+        client
+    }
+}
+
+impl Drop for Srtp {
+    /// It ends with its input.
+    fn drop(&mut self) {
+        _ = self.process.get_mut().0.wait();
+    }
+}
