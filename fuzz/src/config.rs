@@ -21,9 +21,18 @@ pub(crate) fn address(member: usize, port: u16) -> SocketAddr {
     (IpAddr::from([192, 0, 2, member as u8]), port).into()
 }
 
+/// It runs out of indices within a long script.
+fn protection(member: usize) -> Arc<Protection> {
+    let ledger = Arc::new(Ledger::new(0));
+    ledger.allow(100);
+    let key = Key::new(&crate::packet::master_key(member as u8), ledger);
+    Arc::new(Protection { key, former: None, ssrc: SERVER, upstream: false })
+}
+
 pub(crate) fn plain_leg(member: usize) -> LegConfig {
     let [media, floor] = [4000, 4002].map(|port| Some(address(member, port)));
-    LegConfig { protection: None,
+    LegConfig {
+        protection: (member % 4 == 1).then(|| protection(member)),
         name: user(member),
         transport: Transport { media, floor, ..Default::default() },
         participant: Participant::new(user(member)),
@@ -75,7 +84,7 @@ pub(crate) fn change_transport(member: usize, transport: &mut Transport, choices
 
 pub(crate) fn change_rights(leg: &mut LegConfig, choices: &mut Choices<'_>) {
     let participant = &mut leg.participant;
-    match choices.below(21) {
+    match choices.below(22) {
         0 => {}
         1 => participant.priority = choices.byte(),
         2 => {
@@ -105,6 +114,7 @@ pub(crate) fn change_rights(leg: &mut LegConfig, choices: &mut Choices<'_>) {
         17 => participant.hold ^= true,
         18 => participant.legacy ^= true,
         19 => participant.bearer = choices.maybe(|choices| BearerId(choices.below(BEARERS) as u32)),
+        20 => participant.bearer_key ^= true,
         _ => leg.expiry = choices.maybe(Choices::period),
     }
 }
@@ -113,7 +123,10 @@ pub(crate) fn change_rights(leg: &mut LegConfig, choices: &mut Choices<'_>) {
 pub(crate) fn bearer(index: usize) -> Arc<Bearer> {
     let group = |port| SocketAddr::from(([232, 0, 0, index as u8], port));
     let tunnel = Delivery::Tunnel { to: ([198, 51, 100, 1], 5000).into(), source: [198, 51, 100, 2].into(), ttl: 9 };
-    Arc::new(Bearer { control_key: None, floor_key: None,
+    let key = || (index == 0).then(|| Box::new(Arc::into_inner(protection(MEMBERS)).expect("it is new").key));
+    Arc::new(Bearer {
+        control_key: key(),
+        floor_key: key(),
         id: BearerId(index as u32),
         name: format!("b{index}").into(),
         tmgi: Tmgi { service_id: [0, 0, index as u8], plmn: None },

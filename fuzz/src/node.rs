@@ -142,7 +142,13 @@ impl Node {
     pub(crate) fn put_session(&mut self, member: usize) {
         let Member { worker, session: Some(id), ref config, .. } = self.members[member] else { return };
         let (name, floor_ssrc) = (config.name.clone(), config.participant.floor_ssrc);
-        let session = SessionConfig { protection: None, name, transport: config.transport, ssrc: SERVER, floor_ssrc };
+        let session = SessionConfig {
+            protection: config.protection.clone(),
+            name,
+            transport: config.transport,
+            ssrc: SERVER,
+            floor_ssrc,
+        };
         self.engines[worker].put_session(self.now, id, &session);
     }
 

@@ -97,7 +97,7 @@ impl Node {
         }
     }
 
-    fn send(&mut self, member: usize, channel: Channel, bytes: Vec<u8>, choices: &mut Choices<'_>) {
+    fn send(&mut self, member: usize, channel: Channel, mut bytes: Vec<u8>, choices: &mut Choices<'_>) {
         let Member { worker, ref config, .. } = self.members[member];
         let given = if channel == Channel::Media { config.transport.media } else { config.transport.floor };
         let mut from = given.unwrap_or(config::address(member, 4000));
@@ -106,6 +106,12 @@ impl Node {
             12 => from = config::address(MEMBERS, from.port()),
             13 | 14 => from.set_port(from.port() + 1),
             _ => {}
+        }
+        if config.protection.is_some() && channel == Channel::Floor && bytes.len() >= 8 && way != 11 {
+            self.watch.index += 1;
+            let key = crate::packet::master_key(member as u8).session_key();
+            let trailer = key.protect(&mut bytes, self.watch.index);
+            bytes.extend(trailer);
         }
         let datagram = Datagram { port, from, bytes: &bytes, received: self.now };
         for _ in 0..if way == 15 { 64 } else { 1 } {

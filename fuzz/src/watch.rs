@@ -1,13 +1,21 @@
 //! What must hold of every datagram that leaves.
 
+use std::collections::BTreeSet;
+
 use floorplane_engine::{Channel, Port, Transmit};
+use floorplane_wire::srtcp::Protected;
 use floorplane_wire::{Content, MAX_DATAGRAM_BYTES, Rtcp, mb2u};
 
 use crate::config::address;
 use crate::node::Member;
 
 #[derive(Debug, Default)]
-pub(crate) struct Watch {}
+pub(crate) struct Watch {
+    /// The last SRTCP index that a member has sent with.
+    pub(crate) index: u32,
+    /// Those that each member has been sent.
+    used: BTreeSet<(usize, u32)>,
+}
 
 impl Watch {
     pub(crate) fn check(&mut self, members: &[Member], transmit: &Transmit<'_>) {
@@ -15,9 +23,17 @@ impl Watch {
         if port.block == Port::BEARER_BLOCK {
             return assert!(bytes.len() <= mb2u::MAX_PACKET_BYTES);
         }
-        assert!(bytes.len() <= MAX_DATAGRAM_BYTES);
         let member = (0..members.len()).find(|&member| address(member, 0).ip() == to.ip());
-        member.expect("nothing goes to a stranger");
+        let (member, mut buffer) = (member.expect("nothing goes to a stranger"), [0; MAX_DATAGRAM_BYTES]);
+        let bytes = if port.channel == Channel::Floor && members[member].config.protection.is_some() {
+            let packet = Protected::parse(bytes).expect("a protected leg gets nothing in clear");
+            assert!(self.used.insert((member, packet.index())), "an index is used twice");
+            let key = crate::packet::master_key(member as u8).session_key();
+            key.open(&packet, &mut buffer).expect("it is under the leg's key")
+        } else {
+            bytes
+        };
+        assert!(bytes.len() <= MAX_DATAGRAM_BYTES);
         match port.channel {
             Channel::Media => _ = Content::parse_protected(bytes).expect("media is RTP or RTCP"),
             Channel::Floor => _ = Rtcp::parse_protected(bytes).expect("a control message is RTCP"),

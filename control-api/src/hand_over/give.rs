@@ -210,11 +210,14 @@ impl Giver<'_> {
             let changes = control.registry().followed_changes();
             self.round(&changes, Stage::Paused).await
         });
-        match within(limit, "its start on the live state", &mut last_round).await {
+        let outcome = match within(limit, "its start on the live state", &mut last_round).await {
+            Ok(Ok(())) => return Ok(()),
+            failed if take_token(token) => return failed?,
             // It has begun to serve, and will say so unless it dies.
-            Err(_) if !take_token(token) => last_round.await,
-            outcome => outcome?,
-        }
+            Err(_) => last_round.await,
+            Ok(failed) => failed,
+        };
+        outcome.inspect_err(|_| control.registry().give_up_reservations())
     }
 
     async fn round(&mut self, changes: &[Change], stage: Stage) -> Result<(), HandOverError> {

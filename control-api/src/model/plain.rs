@@ -46,6 +46,8 @@ impl Body {
                 return Err(Problem::of_field(Code::UnknownField, field, "is not a known field"));
             }
             None => return Err(Problem::invalid(field, "needs a value")),
+            // A script's variable that is not set must not take a leg's protection away.
+            Some("") if field == "floor_key" => return Ok(()),
             Some("") => Value::Null,
             Some(text) if is_flag => {
                 parse_flag(text).ok_or_else(|| Problem::invalid(field, "must be true or false"))?.into()

@@ -70,7 +70,7 @@ impl Entry {
         (self.ledger.next(), self.ledger.accepted())
     }
 
-    /// Makes room ahead of need. Returns whether the mark has moved.
+    /// Makes room ahead of need. Returns whether its mark has yet to be committed.
     fn provide(&mut self, lead: u32, floor: u32) -> bool {
         let (holders, next) = (Arc::strong_count(&self.ledger) - 1, self.ledger.next());
         if holders == 0 {
@@ -80,11 +80,10 @@ impl Entry {
         let lately = next.saturating_sub(self.swept.0).saturating_mul(PER_USE);
         let reserve = (holders as u32).saturating_mul(PER_HOLDER).saturating_add(lately).min(MOST_RESERVED);
         let used = next.saturating_sub(lead);
-        let runs_short = used.saturating_add(reserve / 2) > self.mark.max(floor).saturating_add(BLOCK / 2);
-        if runs_short {
+        if used.saturating_add(reserve / 2) > self.mark.max(floor).saturating_add(BLOCK / 2) {
             self.mark = used.saturating_add(reserve);
         }
-        runs_short
+        self.ledger.limit() < lead.saturating_add(self.mark).saturating_add(BLOCK).min(INDICES)
     }
 
     fn record(&self) -> LedgerRecord {
@@ -197,8 +196,8 @@ impl Registry {
         let (lead, ledgers) = (self.index_lead(), &mut self.ledgers);
         let (mut changed, from) = (Vec::new(), std::mem::replace(&mut ledgers.swept, Bound::Unbounded));
         for (count, (&fingerprint, entry)) in (1..=PER_SWEEP).zip(ledgers.entries.range_mut((from, Bound::Unbounded))) {
-            let (has_moved, stamp) = (entry.provide(lead, ledgers.base.floor), entry.stamp());
-            if std::mem::replace(&mut entry.swept, stamp).1 != stamp.1 || has_moved {
+            let (is_due, stamp) = (entry.provide(lead, ledgers.base.floor), entry.stamp());
+            if std::mem::replace(&mut entry.swept, stamp).1 != stamp.1 || is_due {
                 changed.push(fingerprint);
             }
             if count == PER_SWEEP {
@@ -209,6 +208,24 @@ impl Registry {
             changed.append(&mut ledgers.forget_idle(lead, MOST_IDLE));
         }
         changed.into_iter().for_each(|fingerprint| self.has_learned(Key::Ledger(fingerprint)));
+    }
+
+    /// The records that must be committed after a restart before every key can send.
+    pub(crate) fn reservations(&self) -> impl Iterator<Item = Key> {
+        let marked = self.ledgers.entries.iter().filter(|(_, entry)| entry.mark > self.ledgers.base.floor);
+        marked.map(|(&fingerprint, _)| Key::Ledger(fingerprint)).chain([Key::Node])
+    }
+
+    /// Another process has served for a moment and died, and may have used whatever was reserved.
+    pub(crate) fn give_up_reservations(&mut self) {
+        let (lead, floor) = (self.index_lead(), self.ledgers.base.floor);
+        let held = self.ledgers.entries.iter_mut().filter(|(_, entry)| Arc::strong_count(&entry.ledger) > 1);
+        let renew = |(&fingerprint, entry): (&u128, &mut Entry)| {
+            entry.ledger.skip_to(entry.ledger.limit());
+            entry.swept.0 = entry.ledger.next();
+            entry.provide(lead, floor).then_some(Key::Ledger(fingerprint))
+        };
+        held.filter_map(renew).collect::<Vec<_>>().into_iter().for_each(|key| self.has_learned(key));
     }
 
     pub(super) fn index_lead(&self) -> u32 {

@@ -138,7 +138,7 @@ impl Registry {
         let changed_call = new_call.take_if(|_| call.is_some());
         if created {
             self.create_leg((call_name, name), change.spec, attachment, new_call)?;
-        } else if old.as_ref() != Some(&change.spec) {
+        } else if self.leg_spec((call_name, name)).as_ref() != Some(&change.spec) {
             self.change_leg(call_name, name, change.spec, attachment)?;
         }
         self.calls.get_mut(call_name).into_iter().for_each(|call| call.codecs = codecs);

@@ -159,11 +159,13 @@ impl Registry {
         signal: &Signal,
         (former, name): (&str, &str),
         mut change: LegChange,
-        old: Option<LegSpec>,
+        mut old: Option<LegSpec>,
         call: CallSpec,
     ) -> Result<PendingLeg, Problem> {
         let insists = signal.nat_ip()?.is_some() || signal.leg_fields.has("nat_ip");
         self.rename_leg(&signal.call, former, name)?;
+        // The key of a fork that has answered is that client's own.
+        old.iter_mut().filter(|old| former != name && old.is_connected()).for_each(|old| old.floor_key = None);
         if !signal.leg_fields.has("nat_ip") {
             let source = signal.received_from.or(change.spec.nat_ip);
             change.spec.nat_ip = source.filter(|&ip| insists || has_family_of(&change.spec, ip));

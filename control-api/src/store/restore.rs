@@ -1,6 +1,5 @@
 //! Bringing the calls back from what was read.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use floorplane_runtime::Command;
@@ -11,7 +10,7 @@ use crate::StartError;
 use crate::control::{Control, Cork};
 use crate::ports::Ports;
 use crate::problem::Problem;
-use crate::registry::{Change, Key, Occasion, Registry};
+use crate::registry::{Change, Occasion, Registry};
 
 /// The workers apply so many while the next are prepared, which bounds the memory that commands take.
 const PER_STEP: usize = 256;
@@ -40,7 +39,8 @@ pub(crate) async fn restore(
         }
         control.registry().count_restart(lost > 0 || is_behind);
     }
-    control.registry().start_journal(state.store_down, keeper.due.clone(), BTreeSet::from([Key::Node]));
+    let first = control.registry().reservations().collect();
+    control.registry().start_journal(state.store_down, keeper.due.clone(), first);
     // Calls that have come back are served even if the disk is failing.
     if let (_, Err(source)) = keeper.save(control, held).await
         && is_new

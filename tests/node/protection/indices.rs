@@ -94,3 +94,30 @@ fn a_key_that_nothing_holds_is_remembered_across_restarts() {
         node.restart(&[state.option()]);
     }
 }
+
+#[test]
+fn a_key_that_runs_out_while_the_store_is_down_is_mute_until_that_is_back() {
+    let (state, srtp) = (State::new(), Srtp::new(1));
+    let (directory, away) = (state.option().1, format!("{}.away", state.option().1));
+    let mut node = Node::start_with(&[state.option()]);
+    let (bearer, call) = (node.bearer("north", 1, 1), node.call("fire", json!({})));
+    node.api.patch(&bearer.path, json!({"control_key": srtp.key()})).expect(200);
+    let page = json!({"method": "POST", "path": format!("{}/page", bearer.path), "body": {"group": "fire"}});
+    let last_index = || {
+        let packet = wait_for("a message", || bearer.drain(bearer.plan.control).pop());
+        srtp.open(&packet);
+        packet[packet.len() - 8..].to_vec()
+    };
+
+    std::fs::rename(directory, &away).unwrap();
+    node.api.post("/v1/batch", json!({"requests": vec![&page; 8193]})).expect(200);
+    node.await_drops("no_index", 1);
+    call.map(&bearer, json!({}));
+    node.await_drops("no_index", 2);
+    let before = last_index();
+
+    std::fs::rename(&away, directory).unwrap();
+    crate::state::await_saved(&node);
+    node.kill_and_restart();
+    assert!(last_index() > before);
+}

@@ -33,7 +33,7 @@ fn format_1_opens_whole() {
         }
 
         let mut node =
-            Node::start_with(&[state.option(), NG, ("--media-ip", "127.0.0.1,core/::1"), ("--ports", "30000-30099")]);
+            Node::start_with(&[state.option(), NG, ("--media-ip", "127.0.0.1,core/::1"), ("--ports", "30000-30299")]);
 
         for _ in ["as it was", "as this version has left it"] {
             assert_same(&everything(&node.api), &expected);

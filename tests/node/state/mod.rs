@@ -81,7 +81,7 @@ fn boot_id(node: &Node) -> Value {
 }
 
 /// Waits until what the workers have found out is on disk too.
-fn await_saved(node: &Node) {
+pub(crate) fn await_saved(node: &Node) {
     wait_until("all to be saved", || node.metric("store_unsaved_records", "") == 0 && node.metric("store_up", "") == 1);
 }
 

@@ -330,10 +330,10 @@ impl Mapping {
 
     fn send(&self, cx: &mut Context<'_>, on: &Bearer, to: std::net::SocketAddr, message: mcmc::Message<'_>) {
         let message = message.write(self.ssrc).expect("a group ID fits in its field");
-        on.wrap(Load::Control, to, message.as_bytes(), cx.counters, |to, datagram| {
+        // It fails only for want of an SRTCP index, which is counted, and it is repeated.
+        _ = on.wrap(Load::Control, to, message.as_bytes(), cx.counters, |to, datagram| {
             cx.fanout.send_to(cx.call, to, datagram)
-        })
-        .expect("a short control message is never refused");
+        });
     }
 
     fn unmap_message(&self) -> mcmc::Message<'_> {

@@ -3,6 +3,7 @@
 //! They belong to the key and not to a leg: legs on any worker share them, and they outlive those legs. Each atomic
 //! here guards no other memory, so no ordering is needed.
 
+use std::cmp::Ordering;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
@@ -13,7 +14,9 @@ use crate::Ssrc;
 /// How many messages can be sent under one key: half of the 31 bits.
 pub const INDICES: u32 = 1 << 30;
 /// How far behind the newest a message may be.
-const WINDOW: u32 = 32;
+const WINDOW: u32 = 64;
+/// Any 64 indices in a row lie in so many runs of 32.
+const WORDS: usize = 3;
 const FIRST_SLOTS: usize = 4;
 /// Marks a slot that has an SSRC, since zero is one.
 const TAKEN: u64 = 1 << 32;
@@ -34,9 +37,7 @@ pub struct Ledger {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Window {
     ssrc: u32,
-    newest: u32,
-    /// Bit n stands for the index `newest - n`.
-    seen: u32,
+    words: [u64; WORDS],
 }
 
 /// A list that call control makes longer while workers read it.
@@ -49,8 +50,14 @@ struct Slots {
 #[derive(Debug, Default)]
 struct Slot {
     ssrc: AtomicU64,
-    /// `newest` and `seen`, so that they change together.
-    window: AtomicU64,
+    /// Each has the number of a run of 32 indices, and below that a bit for each of them. So one atomic decides on each.
+    words: [AtomicU64; WORDS],
+}
+
+impl Slot {
+    fn words(&self) -> [u64; WORDS] {
+        self.words.each_ref().map(|word| word.load(Relaxed))
+    }
 }
 
 impl Slots {
@@ -110,18 +117,15 @@ impl Ledger {
     }
 
     pub fn windows(&self) -> impl Iterator<Item = Window> {
-        let slots = self.slots.iter().map(|slot| (slot.ssrc.load(Relaxed), slot.window.load(Relaxed)));
-        slots.filter(|&(ssrc, _)| ssrc != 0).map(|(ssrc, window)| Window {
-            ssrc: ssrc as u32,
-            newest: (window >> 32) as u32,
-            seen: window as u32,
-        })
+        let slots = self.slots.iter().map(|slot| (slot.ssrc.load(Relaxed), slot.words()));
+        slots.filter(|&(ssrc, _)| ssrc != 0).map(|(ssrc, words)| Window { ssrc: ssrc as u32, words })
     }
 
     /// For a window that another process had.
     pub fn recall(&self, window: Window) {
         self.make_room(1, usize::MAX);
-        self.slot(Ssrc(window.ssrc)).window.fetch_max(pack(window.newest, window.seen), Relaxed);
+        let words = self.slot(Ssrc(window.ssrc)).words.iter().zip(window.words);
+        words.for_each(|(ours, theirs)| _ = ours.fetch_max(theirs, Relaxed));
     }
 }
 
@@ -134,14 +138,20 @@ impl Ledger {
 
     /// For an authentic message (RFC 3711 §3.3.2). `None` for a replay, or else whether it is the newest.
     pub(super) fn accept(&self, ssrc: Ssrc, index: u32) -> Option<bool> {
-        let before = self.slot(ssrc).window.fetch_update(Relaxed, Relaxed, |window| {
-            let (newest, seen) = ((window >> 32) as u32, window as u32);
-            match newest.checked_sub(index) {
-                None => Some(pack(index, seen.checked_shl(index - newest).unwrap_or(0) | 1)),
-                Some(age) => (age < WINDOW && seen >> age & 1 == 0).then(|| pack(newest, seen | 1 << age)),
-            }
-        });
-        before.ok().inspect(|_| _ = self.accepted.fetch_add(1, Relaxed)).map(|window| index >= (window >> 32) as u32)
+        let (slot, run, bit) = (self.slot(ssrc), u64::from(index / 32), 1 << (index % 32));
+        let latest = slot.words().into_iter().max().unwrap_or(0);
+        let newest = 32 * (latest >> 32) + u64::from((latest as u32).checked_ilog2().unwrap_or(0));
+        if u64::from(index) + u64::from(WINDOW) <= newest {
+            return None;
+        }
+        let mark = |word: u64| match (word >> 32).cmp(&run) {
+            Ordering::Less => Some(run << 32 | bit),
+            Ordering::Equal => (word & bit == 0).then_some(word | bit),
+            Ordering::Greater => None,
+        };
+        slot.words[run as usize % WORDS].fetch_update(Relaxed, Relaxed, mark).ok()?;
+        self.accepted.fetch_add(1, Relaxed);
+        Some(u64::from(index) >= newest)
     }
 
     fn slot(&self, ssrc: Ssrc) -> &Slot {
@@ -149,15 +159,11 @@ impl Ledger {
         self.slots.iter().find(|slot| slot.ssrc.load(Relaxed) == name).unwrap_or_else(|| {
             let place = self.claims.fetch_add(1, Relaxed) as usize % self.slots.len();
             let slot = self.slots.iter().nth(place).expect("the slots only become more");
-            slot.window.store(0, Relaxed);
+            slot.words.iter().for_each(|word| word.store(0, Relaxed));
             slot.ssrc.store(name, Relaxed);
             slot
         })
     }
-}
-
-fn pack(newest: u32, seen: u32) -> u64 {
-    u64::from(newest) << 32 | u64::from(seen)
 }
 
 #[cfg(test)]
@@ -169,7 +175,7 @@ mod tests {
     #[test]
     fn each_index_within_the_window_is_accepted_once() {
         let ledger = Ledger::new(0);
-        let verdicts = [0, 0, 40, 9, 9, 8, 41, 40, 10, 9].map(|index| ledger.accept(Ssrc(0), index));
+        let verdicts = [0, 0, 140, 77, 77, 76, 141, 140, 78, 77].map(|index| ledger.accept(Ssrc(0), index));
 
         let (newest, late) = (Some(true), Some(false));
         assert_eq!(verdicts, [newest, None, newest, late, None, None, newest, None, late, None]);
