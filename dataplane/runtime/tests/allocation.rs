@@ -91,7 +91,8 @@ fn play_every_story(io: Io, egress: Egress) {
         worker.store(thread_named(&format!("worker-{number}")).expect("a worker has its name"), SeqCst);
     }
 
-    let stories: [fn(&mut Stage<'_>); 12] = [
+    let stories: [fn(&mut Stage<'_>); 13] = [
+        protected_messages,
         media_to_a_large_group,
         a_long_burst,
         queueing_and_pre_emption,
@@ -209,6 +210,31 @@ fn timers_running_out(stage: &mut Stage<'_>) {
         stage.expect(EventKind::LegExpired);
         stage.expect(EventKind::CallExpired);
     });
+}
+
+fn protected_messages(stage: &mut Stage<'_>) {
+    use floorplane_engine::{INDICES, Key, Ledger, MasterKey, Protection, Ssrc};
+    use floorplane_wire::mcpt::Message;
+
+    let (master, ledger) =
+        (MasterKey { key: [1; 16], salt: [2; 12], mki: [3; 4] }, std::sync::Arc::new(Ledger::new(0)));
+    ledger.allow(INDICES);
+    let protection = Protection { key: Key::new(&master, ledger), former: None, ssrc: Ssrc(1), upstream: false };
+    stage.call(|_| {});
+    let (alice, bob) = (stage.protected_leg(protection), stage.member(|_| {}));
+    let [request, release] = [(Request, 0), (Release, 1)].map(|(message_type, index)| {
+        let mut bytes = Message::new(message_type, Ssrc(7)).as_bytes().to_vec();
+        let trailer = master.session_key().protect(&mut bytes, index);
+        [&bytes[..], &trailer].concat()
+    });
+    stage.assert_no_allocation(|| {
+        for bytes in [&request[1..], &request, &request, &release] {
+            alice.floor.send(bytes).unwrap();
+        }
+        bob.expect(Taken);
+        bob.expect(Idle);
+    });
+    assert_eq!([DropReason::NotAuthentic, DropReason::Replayed].map(|reason| stage.drops(reason)), [1, 1]);
 }
 
 fn bad_and_foreign_packets(stage: &mut Stage<'_>) {

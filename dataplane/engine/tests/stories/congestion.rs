@@ -64,6 +64,7 @@ fn stalled_worker_costs_the_listeners_of_other_workers_nothing() {
 
 #[test]
 fn floor_messages_wait_for_a_stalled_worker_and_arrive_complete_and_in_order() {
+    without_rate_limits();
     let mut node = TestNode::with(&[0, 0, 1, 2]);
     node.stall(1);
     let (taken, mut outcome) = flood(&mut node, ALICE);
@@ -94,6 +95,7 @@ fn stalled_home_has_media_dropped_abroad_and_still_gets_the_release() {
 
 #[test]
 fn two_workers_that_are_full_of_traffic_for_each_other_both_drain() {
+    without_rate_limits();
     let mut node = TestNode::with(&[0, 1]);
     node.open(1, 1);
     node.join(CAROL, 1, 1);
@@ -112,6 +114,7 @@ fn two_workers_that_are_full_of_traffic_for_each_other_both_drain() {
 
 #[test]
 fn full_worker_leaves_crossings_where_they_are_until_it_has_sent() {
+    without_rate_limits();
     let mut node = TestNode::with(&[0, 1]);
     node.workers[1].pause();
     let (taken, _) = flood(&mut node, ALICE);
@@ -208,6 +211,7 @@ fn messages_outside_any_call_congest_a_worker_too_and_none_is_lost() {
 
 #[test]
 fn events_that_nobody_takes_are_counted_as_lost_and_the_floor_goes_on() {
+    without_rate_limits();
     let mut call = TestCall::quiet(2);
     call.set(BOB, |bob| bob.receive_only = true);
     call.take_events(false);

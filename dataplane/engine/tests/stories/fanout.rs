@@ -275,6 +275,7 @@ fn overloaded_call_does_not_crowd_out_its_neighbour() {
 
 #[test]
 fn flood_of_floor_messages_is_refused_and_every_one_taken_is_answered() {
+    without_rate_limits();
     let mut call = TestCall::of(2);
     call.pause();
 

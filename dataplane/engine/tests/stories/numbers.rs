@@ -77,6 +77,7 @@ fn each_announcement_takes_one_number_for_all_its_copies() {
 
 #[test]
 fn sequence_number_wraps_to_zero() {
+    without_rate_limits();
     let mut call = TestCall::of(2);
     let first = sequence(&call.release(BOB), BOB);
     for _ in first..u16::MAX - 1 {

@@ -265,6 +265,7 @@ fn reconnected_session_gets_no_connect_but_its_disconnect() {
 
 #[test]
 fn sequence_number_is_reported_at_each_multiple_of_the_step() {
+    without_rate_limits();
     let mut call = restarted(TestCall::quiet(2));
     call.wake_with(0, 0_u16.wrapping_sub(SEQUENCE_STEP + 2), Duration::ZERO).assert_events([]);
 

@@ -30,6 +30,13 @@ pub(crate) const CAROL: Member = Member(2);
 pub(crate) const DAVE: Member = Member(3);
 pub(crate) const ERIN: Member = Member(4);
 
+thread_local!(static RATE: std::cell::Cell<u32> = const { std::cell::Cell::new(MAX_TALKER_PPS) });
+
+/// For the engines of this story, in which one member stands for the many that it would take.
+pub(crate) fn without_rate_limits() {
+    RATE.set(u32::MAX);
+}
+
 /// The server's SSRC in every call.
 pub(crate) const SERVER: Ssrc = Ssrc(0x5e5e_5e5e);
 pub(crate) const MAX_TALKER_PPS: u32 = 500;
@@ -145,7 +152,7 @@ impl TestCall {
 
     fn empty(worker: WorkerId) -> Self {
         Self {
-            engine: Engine::new(worker, NonZeroU32::new(MAX_TALKER_PPS).unwrap()),
+            engine: Engine::new(worker, NonZeroU32::new(RATE.get()).unwrap()),
             slice: Slice::default(),
             now: Instant::default() + secs(1000),
             config: CallConfig::new("call".into(), SERVER),

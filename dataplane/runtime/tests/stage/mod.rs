@@ -98,6 +98,14 @@ impl<'a> Stage<'a> {
         member
     }
 
+    /// On the home worker. What it is sent is left unread.
+    pub(crate) fn protected_leg(&mut self, protection: floorplane_engine::Protection) -> Member {
+        let (leg, member, mut config) = self.next_leg(Side::Home);
+        config.protection = Some(Arc::new(protection));
+        self.command(Side::Home, Command::PutLeg { call: CALL, leg, config, request_floor: false });
+        member
+    }
+
     /// A member by a new session, which has been sent its first Connect.
     pub(crate) fn session(&mut self, side: Side, told: SessionCall) -> Member {
         let session = LegId(self.legs.len() as u32);
