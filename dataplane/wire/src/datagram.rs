@@ -18,7 +18,9 @@ impl<'a> Content<'a> {
     /// For what may be SRTP or SRTCP.
     pub fn parse_protected(datagram: &'a [u8]) -> Result<Self, Discard> {
         match datagram {
-            [_, second, ..] if is_rtcp_type(*second) => Rtcp::parse_protected(datagram).map(Self::Rtcp),
+            [_, second, ..] if is_rtcp_type(*second) && !is_stun(datagram) => {
+                Rtcp::parse_protected(datagram).map(Self::Rtcp)
+            }
             _ => Self::parse(datagram),
         }
     }
@@ -42,4 +44,19 @@ fn is_stun(datagram: &[u8]) -> bool {
             && header[4..8] == STUN_COOKIE
             && usize::from(u16::from_be_bytes([header[2], header[3]])) == attributes.len()
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn stun_of_any_method_is_a_keep_alive_in_clear_and_protected() {
+        for second in 0..=255 {
+            let stun = [&[0, second, 0, 0][..], &STUN_COOKIE, &[7; 12]].concat();
+            for parse in [Content::parse, Content::parse_protected] {
+                assert!(matches!(parse(&stun), Ok(Content::KeepAlive)), "{second}");
+            }
+        }
+    }
 }

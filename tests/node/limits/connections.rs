@@ -85,8 +85,10 @@ fn a_body_from_a_client_without_the_token_does_not_hold_up_a_take_over() {
 
     assert_eq!(stranger.send_head("GET /healthz", "", 100).status(), 200);
 
-    node.take_over(&[]);
+    let mut old = node.replace(node.start_again(&[], &["--take-over"]));
     assert_carries_a_call(&node);
+    drop(stranger);
+    old.succeed();
 }
 
 #[test]

@@ -95,3 +95,39 @@ impl Protection {
         Ok(Opened { rtcp: &buffer[..length], is_newest: is_newest.ok_or(DropReason::Replayed)? })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const RTCP: [u8; 12] = *b"\x80\xcc\0\x02\0\0\0\x07MCPT";
+
+    fn key(number: u8, next: u32) -> Key {
+        let ledger = Arc::new(Ledger::new(next));
+        ledger.allow(u32::MAX);
+        Key::new(&MasterKey { key: [number; 16], salt: [0; 12], mki: [0; 4] }, ledger)
+    }
+
+    #[test]
+    fn the_former_key_is_accepted_until_its_time() {
+        let former = Some((Box::new(key(1, 0)), Instant::from_nanos(10)));
+        let ours = Protection { key: key(2, 0), former, ssrc: Ssrc(1), upstream: false };
+        let theirs = Protection { key: key(1, 0), former: None, ssrc: Ssrc(7), upstream: true };
+
+        let refusals = [9, 10].map(|nanos| {
+            let mut datagram = RTCP.to_vec();
+            theirs.protect(&mut datagram, 0).unwrap();
+            ours.open(Instant::from_nanos(nanos), &datagram, Ssrc(1), &mut [0; MAX_DATAGRAM_BYTES]).err()
+        });
+
+        assert_eq!(refusals, [None, Some(DropReason::NotAuthentic)]);
+    }
+
+    #[test]
+    fn the_last_index_is_used_and_then_nothing_is_sent() {
+        let (key, mut buffer) = (key(1, INDICES - 1), EMPTY_BUFFER);
+
+        assert_eq!(Protected::parse(key.protect(&RTCP, &mut buffer).unwrap()).unwrap().index(), (1 << 31) - 1);
+        assert_eq!(key.protect(&RTCP, &mut buffer), Err(DropReason::NoIndex));
+    }
+}
