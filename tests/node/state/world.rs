@@ -102,6 +102,7 @@ impl World {
             let addresses = |path: &str| {
                 let port = 2000
                     + path.bytes().rev().take(9).fold(0, |sum, byte| (sum * 31 + u32::from(byte)) % 997) * 16
+                    + u32::from(path.contains("/sessions/")) * 8
                     + mark % 2 * 4;
                 json!({"user": "u", "media": format!("{}:{port}", self.ip), "floor": format!("{}:{}", self.ip, port + 2)})
             };
