@@ -22,7 +22,7 @@ static JUDGE: LazyLock<PathBuf> = LazyLock::new(|| {
 });
 
 /// One client's libsrtp2, with a key that is made from a number. It refuses an index that it has had.
-struct Srtp {
+pub(crate) struct Srtp {
     /// The key, the salt and the MKI, in hex.
     parts: [String; 3],
     process: RefCell<(Child, BufReader<ChildStdout>)>,
@@ -33,7 +33,7 @@ fn hex(bytes: &[u8]) -> String {
 }
 
 impl Srtp {
-    fn new(number: u8) -> Self {
+    pub(crate) fn new(number: u8) -> Self {
         let parts = [0..16, 16..28, 28..32].map(|places| hex(&places.map(|at| (at * 7) ^ number).collect::<Vec<u8>>()));
         let mut command = Command::new(&*JUDGE);
         let mut child = command.arg(parts.concat()).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
@@ -72,14 +72,14 @@ impl Srtp {
     }
 
     /// Returns what it has sent.
-    fn send(&self, client: &Client, subtype: u8) -> Vec<u8> {
+    pub(crate) fn send(&self, client: &Client, subtype: u8) -> Vec<u8> {
         let packet = self.message(client, subtype);
         client.floor.send(&packet);
         packet
     }
 
     #[track_caller]
-    fn expect(&self, client: &Client, kind: u8) -> Message {
+    pub(crate) fn expect(&self, client: &Client, kind: u8) -> Message {
         let message = Message::decode(&self.open(&client.floor.receive()));
         assert_eq!(message.kind(), kind, "{} got {message:?}", client.name);
         message
@@ -87,7 +87,7 @@ impl Srtp {
 
     /// While the floor is idle.
     #[track_caller]
-    fn join(&self, call: &Call<'_>, name: &str, settings: Value) -> Client {
+    pub(crate) fn join(&self, call: &Call<'_>, name: &str, settings: Value) -> Client {
         let client = call.add(name, merged(self.field(), settings));
         self.expect(&client, IDLE);
         client

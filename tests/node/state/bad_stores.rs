@@ -4,6 +4,7 @@ use std::fs;
 use std::net::UdpSocket;
 
 use super::{State, boot_id, everything};
+use crate::protection::Srtp;
 use crate::support::node::command;
 use crate::support::*;
 
@@ -172,4 +173,22 @@ fn wrong_options_are_named() {
     serve(&[("--state", file.path().to_str().unwrap())], &[]).assert_refused(&["--state", "Not a directory"]);
     Process::output(&mut command("check", &[state.option()]));
     assert!(fs::metadata(&state.path).is_err(), "none of those has made the directory");
+}
+
+#[test]
+fn a_leg_with_a_key_is_set_aside_if_it_is_not_known_how_far_keys_have_been_used() {
+    for record in ["node".into(), format!("ledgers/{:032x}", 7)] {
+        let state = State::new();
+        let mut node = Node::start_with(&[state.option()]);
+        let (call, booted) = (node.call("fire", json!({})), boot_id(&node));
+        let _members = (Srtp::new(1).join(&call, "alice", json!({})), call.members(["bob"]));
+        node.kill();
+        edit(&state, &record, |_| "{}".into());
+
+        node.restart(&[]);
+
+        assert_ne!(boot_id(&node), booted);
+        let statuses = ["alice", "bob"].map(|leg| node.api.get(&format!("/v1/calls/fire/legs/{leg}")).status);
+        assert_eq!(statuses, [404, 200]);
+    }
 }

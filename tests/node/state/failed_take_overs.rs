@@ -14,6 +14,7 @@ use rustix::process::Signal;
 
 use super::State;
 use super::speech::Speech;
+use crate::protection::Srtp;
 use crate::support::*;
 
 on_each_setup!(without_xdp: the_old_process_keeps_the_call_wherever_the_new_one_is_killed);
@@ -269,4 +270,34 @@ fn a_leg_that_changes_its_network_between_two_rounds_gets_that_ones_ports() {
     alice.talk_to(&[]);
     bob.set_read_timeout(Some(PATIENCE)).unwrap();
     assert_eq!(bob.peek_from(&mut [0; 1500]).unwrap().1.ip(), core);
+}
+
+#[test]
+fn indices_that_a_new_process_used_before_it_died_are_not_used_again() {
+    let (state, srtp) = (State::new(), Srtp::new(1));
+    let node = Node::start_with(&[state.option()]);
+    let call = node.call("fire", json!({}));
+    let (alice, _bob) = (srtp.join(&call, "alice", json!({})), call.join("bob", json!({})));
+    let mut interloper = Interloper::start(&state, &node);
+    let last_round = interloper.pass_until("paused");
+
+    // The old process never hears that the new one has begun to serve.
+    node.process.signal(Signal::STOP);
+    wait_until("the old process to stop", || node.proc_file("status").contains("(stopped)"));
+    interloper.new.shutdown(Shutdown::Read).unwrap();
+    interloper.new.write_all(&last_round).unwrap();
+    srtp.send(&alice, REQUEST);
+    srtp.expect(&alice, GRANTED);
+    interloper.process.signal(Signal::KILL);
+    interloper.process.finish();
+    node.process.signal(Signal::CONT);
+    node.await_log("carries on");
+    super::await_saved(&node);
+
+    // libsrtp2 refuses an index that it has had. A dead process's ring may still take a request.
+    wait_until("a grant", || {
+        srtp.send(&alice, REQUEST);
+        node.api.read("/v1/calls/fire/floor")["talkers"] == json!(["alice"])
+    });
+    srtp.expect(&alice, GRANTED);
 }
