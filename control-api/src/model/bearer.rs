@@ -221,13 +221,16 @@ impl BearerSpec {
             })?;
             return Ok(Delivery::Tunnel { to, source, ttl: self.ttl });
         }
+        // A standby does not have its media addresses yet.
+        let is_ours = |ip: IpAddr| ours.iter().any(|ours| ours.bound == ip && !ip.is_unspecified());
+        let interface_with = |ip| if is_ours(ip) { host::interface_for(ip) } else { host::interface_with(ip) };
         let interface = match &self.interface {
-            Some(name) => (name.parse().ok().and_then(host::interface_with).or_else(|| host::interface_named(name)))
+            Some(name) => (name.parse().ok().and_then(interface_with).or_else(|| host::interface_named(name)))
                 .ok_or_else(|| Problem::invalid("interface", format_args!("is `{name}`, which this host lacks")))?,
-            None => (of_family.or(ours.first()).and_then(|ours| host::interface_with(ours.bound)))
+            None => (of_family.or(ours.first()).and_then(|ours| host::interface_for(ours.bound)))
                 .ok_or_else(|| Problem::invalid("interface", "is required, since --media-ip names no one interface"))?,
         };
-        if self.source.is_some_and(|source| !host::is_local(source)) {
+        if self.source.is_some_and(|source| !is_ours(source) && !host::is_local(source)) {
             return Err(Problem::invalid("source", "must be an address of this host, unless there is a `tunnel`"));
         }
         Ok(Delivery::Multicast(Multicast { interface, ttl: self.ttl, source: self.source }))

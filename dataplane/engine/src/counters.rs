@@ -62,6 +62,8 @@ drop_reasons! {
     Replayed = "replayed",
     /// A message to be protected, for which no SRTCP index is left or reserved.
     NoIndex = "no_index",
+    /// The driver's: it came to a node that stands by.
+    Standby = "standby",
 }
 
 impl From<Discard> for DropReason {

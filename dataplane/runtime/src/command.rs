@@ -83,6 +83,13 @@ pub enum Command {
     RecallSubchannel(CallId, BearerId, u8),
     Wake(CallId, Recollection),
 
+    Lull(CallId, Recollection),
+    /// The worker discards what it receives and what it would send, and runs no timers, until [`Self::Serve`].
+    StandBy,
+    Serve {
+        sequence_lead: u16,
+    },
+
     /// Stops reading sockets and running timers. It is answered once the worker has nothing left to send or to pass on.
     Pause,
     Resume,
@@ -178,6 +185,9 @@ impl Command {
             Self::RecallPort(leg, channel, port) => engine.recall_port(now, leg, channel, port),
             Self::RecallSubchannel(call, bearer, index) => engine.recall_subchannel(now, call, bearer, index),
             Self::Wake(call, recollection) => engine.wake(now, call, recollection),
+            Self::Lull(call, recollection) => engine.lull(now, call, recollection),
+            Self::StandBy => engine.stand_by(),
+            Self::Serve { sequence_lead } => engine.serve(now, sequence_lead),
             Self::Nothing | Self::Pause | Self::Resume => {}
             Self::Export => return Reply::Exported(engine.export()),
             Self::Import(exports) => return Reply::Imported(engine.import(&exports)),

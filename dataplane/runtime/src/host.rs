@@ -1,11 +1,16 @@
 //! What the host allows this process.
 
-use std::net::{IpAddr, UdpSocket};
+use std::io;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::num::NonZeroUsize;
+use std::os::fd::OwnedFd;
 
-use rustix::net::{AddressFamily, SocketType};
+use if_addrs::IfAddr;
+use rustix::net::netlink::SocketAddrNetlink;
+use rustix::net::{AddressFamily, SocketFlags, SocketType};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity};
+use socket2::Socket;
 
 /// The CPUs of the affinity mask.
 pub fn allowed_cpus() -> Vec<usize> {
@@ -52,4 +57,37 @@ pub fn interface_named(name: &str) -> Option<u32> {
 pub fn interface_with(ip: IpAddr) -> Option<u32> {
     let interfaces = if_addrs::get_if_addrs().ok()?;
     interfaces.iter().find(|interface| interface.ip() == ip || (ip.is_loopback() && interface.is_loopback()))?.index
+}
+
+/// The same, or else the interface on whose subnet the address lies: a floating one will come there.
+pub fn interface_for(ip: IpAddr) -> Option<u32> {
+    let is_on = |subnet: &IfAddr| match (subnet, ip) {
+        (IfAddr::V4(subnet), IpAddr::V4(ip)) => subnet.ip & subnet.netmask == ip & subnet.netmask,
+        (IfAddr::V6(subnet), IpAddr::V6(ip)) => subnet.ip & subnet.netmask == ip & subnet.netmask,
+        _ => false,
+    };
+    interface_with(ip).or_else(|| if_addrs::get_if_addrs().ok()?.iter().find(|known| is_on(&known.addr))?.index)
+}
+
+/// Whether this host has all of the addresses. A bind would not tell, since `ip_nonlocal_bind` may be set.
+pub fn has_addresses(ips: &[IpAddr]) -> io::Result<bool> {
+    let interfaces = if_addrs::get_if_addrs()?;
+    Ok(ips.iter().all(|&ip| ip.is_loopback() || interfaces.iter().any(|interface| interface.ip() == ip)))
+}
+
+/// A socket that does not block, and gets a datagram whenever the host gains or loses an address.
+pub fn address_notices() -> io::Result<OwnedFd> {
+    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+    let socket = rustix::net::socket_with(AddressFamily::NETLINK, SocketType::RAW, flags, None)?;
+    let groups = (libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR) as u32;
+    rustix::net::bind(&socket, &SocketAddrNetlink::new(0, groups))?;
+    Ok(socket)
+}
+
+/// A `floating` address need not be this host's yet.
+pub fn bind(socket: &Socket, address: SocketAddr, floating: bool) -> io::Result<()> {
+    if floating {
+        if address.is_ipv4() { socket.set_freebind_v4(true)? } else { socket.set_freebind_v6(true)? }
+    }
+    socket.bind(&address.into())
 }

@@ -17,6 +17,8 @@ pub struct Inheritance {
     pub pool: Vec<OwnedFd>,
     /// In the order of [`Bequest::bearers`]. They are kept so that a BM-SC goes on seeing the same source ports.
     pub bearers: Vec<OwnedFd>,
+    /// The addresses move between machines, and another may have them now.
+    pub floating: bool,
 }
 
 /// A running node's sockets. It keeps them open.

@@ -152,6 +152,7 @@ impl Pool {
             return Err(StartError::Descriptors { needed, limit });
         }
 
+        let floating = inheritance.floating;
         let (needed, mut inherited, mut bearers) = inheritance.into_parts();
         let mut pool = Self {
             blocks: Vec::new(),
@@ -159,7 +160,7 @@ impl Pool {
             skipped: 0,
         };
         for &ip in &config.addresses {
-            let bound = bind_blocks(ip, &starts, config, &mut inherited, |port| needed.contains(&port))?;
+            let bound = bind_blocks((ip, floating), &starts, config, &mut inherited, |port| needed.contains(&port))?;
             if bound.len() < workers {
                 return Err(StartError::PortsInUse { ip, first, last, free: bound.len(), workers });
             }
@@ -185,7 +186,7 @@ impl Pool {
 type BoundBlock = (u16, [Socket; SOCKETS_PER_BLOCK], [Fragments; SOCKETS_PER_BLOCK]);
 
 fn bind_blocks(
-    ip: IpAddr,
+    (ip, floating): (IpAddr, bool),
     starts: &[u16],
     config: &Config,
     inherited: &mut HashMap<SocketAddr, Socket>,
@@ -199,7 +200,9 @@ fn bind_blocks(
                 let address = SocketAddr::new(ip, port + offset);
                 match inherited.remove(&address) {
                     Some(socket) => Ok((Fragments::as_found(&socket, ip), socket)),
-                    None => open_socket(address, dscp).map(|socket| (Fragments::rule_out(&socket, ip), socket)),
+                    None => {
+                        open_socket(address, dscp, floating).map(|socket| (Fragments::rule_out(&socket, ip), socket))
+                    }
                 }
             };
             let mut block =
@@ -222,13 +225,13 @@ fn bind_blocks(
     }
 }
 
-fn open_socket(address: SocketAddr, dscp: u8) -> io::Result<Socket> {
+fn open_socket(address: SocketAddr, dscp: u8, floating: bool) -> io::Result<Socket> {
     let socket = new_socket(Domain::for_address(address), dscp)?;
     set_option(&socket, libc::SO_RCVBUFFORCE, RECEIVE_BUFFER_BYTES)
         .or_else(|_| socket.set_recv_buffer_size(RECEIVE_BUFFER_BYTES))?;
     set_option(&socket, libc::SO_TIMESTAMPNS, 1)?;
     set_option(&socket, libc::SO_RXQ_OVFL, 1)?;
-    socket.bind(&address.into())?;
+    crate::host::bind(&socket, address, floating)?;
     Ok(socket)
 }
 

@@ -36,6 +36,8 @@ pub(crate) struct Worker<'a, D> {
     timers_waiting_since: Option<Instant>,
     /// Another process has the sockets, or is about to.
     paused: bool,
+    /// Another machine serves the calls.
+    stands_by: bool,
     /// It is applied when the worker has come to rest.
     pausing: Option<Command>,
 }
@@ -59,6 +61,7 @@ impl<'a, D: Driver> Worker<'a, D> {
             kernel_drops: sockets.kernel_drops(),
             timers_waiting_since: None,
             paused: true,
+            stands_by: false,
             pausing: None,
         }
     }
@@ -74,12 +77,13 @@ impl<'a, D: Driver> Worker<'a, D> {
             if self.link.stop.load(Ordering::Relaxed) {
                 break;
             }
-            let (before, has_read) = (clock::now(), !self.paused);
+            let (before, has_read) = (clock::now(), self.runs_timers());
             let drained = self.receive(self.timeout(before))? & self.take_crossings();
 
             let replied = self.run_commands()?;
             // Only what was due before the input was read, or a stall would make talkers look silent.
-            if has_read && !self.paused && self.engine.next_deadline().is_some_and(|deadline| deadline <= before) {
+            if has_read && self.runs_timers() && self.engine.next_deadline().is_some_and(|deadline| deadline <= before)
+            {
                 self.run_timers(drained);
             } else {
                 self.timers_waiting_since = None;
@@ -95,6 +99,10 @@ impl<'a, D: Driver> Worker<'a, D> {
         Ok(())
     }
 
+    fn runs_timers(&self) -> bool {
+        !self.paused && !self.stands_by
+    }
+
     fn timeout(&self, now: Instant) -> Option<Duration> {
         if !self.engine.is_idle() || DIRECTIONS.iter().any(|&direction| self.has_crossing(direction)) {
             Some(Duration::ZERO)
@@ -104,7 +112,7 @@ impl<'a, D: Driver> Worker<'a, D> {
             Some(Duration::ZERO)
         } else {
             let until_deadline =
-                self.engine.next_deadline().filter(|_| !self.paused).map(|deadline| deadline.since(now));
+                self.engine.next_deadline().filter(|_| self.runs_timers()).map(|deadline| deadline.since(now));
             until_deadline.into_iter().chain(self.engine.has_crossings().then_some(RETRY_CROSSING)).min()
         }
     }
@@ -115,6 +123,9 @@ impl<'a, D: Driver> Worker<'a, D> {
             if let Some(total) = received.kernel_drops {
                 let seen = std::mem::replace(&mut self.kernel_drops[received.socket], total);
                 counters.count_drops(DropReason::ReceiveBufferFull, total.wrapping_sub(seen).into());
+            }
+            if self.stands_by {
+                return counters.count_drops(DropReason::Standby, 1);
             }
             let ((port, is_rtcp_port), now) = (Sockets::port_at(received.socket), clock::now());
             let at = self.timestamps.received(now, received.wall_nanos);
@@ -143,8 +154,11 @@ impl<'a, D: Driver> Worker<'a, D> {
                 self.pausing = Some(command);
                 break;
             }
-            if matches!(command, Command::Resume) {
-                self.set_paused(false)?;
+            match command {
+                Command::Resume => self.set_paused(false)?,
+                Command::StandBy => self.stands_by = true,
+                Command::Serve { .. } => self.stands_by = false,
+                _ => {}
             }
             self.apply(command);
             count += 1;
@@ -207,6 +221,9 @@ impl<'a, D: Driver> Worker<'a, D> {
 
     fn send(&mut self) -> io::Result<()> {
         self.engine.poll_slice(clock::now(), &mut self.slice);
+        if self.stands_by {
+            return Ok(());
+        }
         if !self.slice.is_empty() {
             self.driver.send(self.slice.transmits(), self.engine.counters_mut())?;
         }

@@ -6,8 +6,9 @@
 use std::time::Duration;
 
 use super::timers::{Idle, Lifetime};
-use super::{Call, Context};
+use super::{Call, Context, FloorAction};
 use crate::fanout::Audience;
+use crate::{LegId, Ssrc};
 
 /// Call control is told each time the Message Sequence Number has risen by so much.
 pub const SEQUENCE_STEP: u16 = 1024;
@@ -22,7 +23,14 @@ pub struct Recollection {
 }
 
 impl Call {
-    pub(crate) fn wake(&mut self, cx: &mut Context<'_>, Recollection { sequence, age }: Recollection) {
+    /// A `speaker` is a member whose speech has just come. A client sends that only with the floor, so it is taken to
+    /// ask for the floor again, and its burst goes on.
+    pub(crate) fn wake(
+        &mut self,
+        cx: &mut Context<'_>,
+        Recollection { sequence, age }: Recollection,
+        speaker: Option<(LegId, Ssrc)>,
+    ) {
         if !std::mem::take(&mut self.dormant) {
             return;
         }
@@ -35,9 +43,21 @@ impl Call {
         self.mappings.wake(cx);
         self.idle = self.config.arbitrates().then(|| Idle::since(cx.now));
         self.start_ambient(cx);
+        // A console sends whether it has the floor or not.
+        if let Some((leg, ssrc)) = speaker
+            && let Some(member) = self.members.get_mut(&leg).filter(|member| member.has_floor_port)
+        {
+            member.rtp_ssrc = Some(ssrc);
+            self.act(cx, FloorAction::Request { leg, priority: None });
+        }
         if let Some(idle) = self.idle.as_mut().filter(|_| !self.members.is_empty()) {
             idle.announced(cx.now, &self.config.timers);
             self.announce_idle(cx, Audience::EVERYONE, false);
         }
+    }
+
+    /// Past the numbers that another node may have sent meanwhile.
+    pub(crate) fn leap(&mut self, by: u16) {
+        self.sequence = self.sequence.wrapping_add(by);
     }
 }

@@ -35,6 +35,7 @@ impl Engine {
     /// Ends a call or its branch at once: nothing more is sent for it (§6.3.4.6.2). Its legs stay, mute,
     /// until each is removed, so that the end of a large call is many short steps.
     pub fn remove_call(&mut self, now: Instant, id: CallId) {
+        self.standby.forget(id);
         if self.with_call(now, id, |call, cx| call.mappings.end(cx)).is_some() {
             self.calls.remove(id);
             self.call_deadlines.set(id, None);

@@ -117,6 +117,9 @@ impl Engine {
         input: Input,
         packet: (&[u8], Instant),
     ) -> Result<(), DropReason> {
+        if self.standby.is_waking && !self.rouse_by(now, call, leg, input, packet.0) {
+            return Ok(());
+        }
         let outcome = self.with_call(now, call, |call, cx| {
             call.touch(now);
             match input {

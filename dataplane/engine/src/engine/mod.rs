@@ -6,6 +6,7 @@ pub(crate) mod hand_over;
 mod receive;
 mod restore;
 mod sessions;
+mod standby;
 
 use std::num::NonZeroU32;
 use std::time::Duration;
@@ -13,6 +14,7 @@ use std::time::Duration;
 pub(crate) use deliver::Input;
 pub use hand_over::ImportError;
 pub use receive::Datagram;
+use standby::Standby;
 
 use crate::call::{Call, Context};
 use crate::deadlines::Deadlines;
@@ -54,6 +56,7 @@ pub struct Engine {
     counters: Counters,
     /// Indexed by [`Channel`](crate::Channel).
     rates: [Rate; 2],
+    standby: Standby,
 }
 
 impl Engine {
@@ -70,6 +73,7 @@ impl Engine {
             events: Events::new(),
             counters: Counters::default(),
             rates: Rate::of_channels(max_talker_pps),
+            standby: Standby::new(),
         }
     }
 
@@ -125,6 +129,7 @@ impl Engine {
     /// Packets do not move a leg's deadline; it is moved here, when it proves too early.
     fn handle_leg_timeout(&mut self, now: Instant, id: LegId) {
         let Some(leg) = self.legs.get_mut(id) else { return self.leg_deadlines.set(id, None) };
+        leg.touch(self.standby.serving_since);
         let session_due = leg.session.as_ref().is_some_and(|session| is_due(session.deadline(), now));
         if is_due(leg.expires_at(), now) {
             leg.report_expiry_again_at(now + REPEAT_REPORT);
@@ -151,6 +156,9 @@ impl Engine {
         id: CallId,
         input: impl FnOnce(&mut Call, &mut Context<'_>) -> T,
     ) -> Option<T> {
+        if self.standby.is_waking {
+            self.rouse(now, id, None);
+        }
         let call = self.calls.get_mut(id)?;
         let (fanout, events, counters) = (&mut self.fanout, &mut self.events, &mut self.counters);
         let output = input(call, &mut Context { now, call: id, fanout, events, counters });

@@ -1,7 +1,8 @@
 //! Calls that another process has had.
 //!
 //! [`Engine::restore_call`] makes one dormant. Its legs and mappings are then put in as ever, and nothing is sent.
-//! It ends with [`Engine::wake`] after a restart, and with [`Engine::import`] in a hand-over.
+//! It ends with [`Engine::wake`] after a restart, with [`Engine::import`] in a hand-over, and by itself in a
+//! [standby](super::standby).
 
 use crate::call::Call;
 use crate::{BearerId, CallConfig, CallId, Channel, Engine, Instant, LegId, Recollection};
@@ -27,6 +28,6 @@ impl Engine {
 
     /// The floor is idle, and the members are told.
     pub fn wake(&mut self, now: Instant, id: CallId, recollection: Recollection) {
-        self.with_call(now, id, |call, cx| call.wake(cx, recollection));
+        self.with_call(now, id, |call, cx| call.wake(cx, recollection, None));
     }
 }

@@ -218,7 +218,7 @@ impl Leg {
     }
 
     pub(crate) fn touch(&mut self, now: Instant) {
-        self.expiry.iter_mut().for_each(|expiry| expiry.last_active = now);
+        self.expiry.iter_mut().for_each(|expiry| expiry.last_active = expiry.last_active.max(now));
     }
 
     pub(crate) fn expires_at(&self) -> Option<Instant> {

@@ -25,6 +25,7 @@ const TAKEN: u64 = 1 << 32;
 pub struct Ledger {
     /// One counter for all of our SSRCs.
     next: AtomicU32,
+    step: u32,
     limit: AtomicU32,
     /// How many messages have been accepted. It wraps.
     accepted: AtomicU32,
@@ -83,7 +84,12 @@ impl Ledger {
     /// Nothing is sent until it is [allowed](Self::allow).
     pub fn new(next: u32) -> Self {
         let (limit, accepted, claims) = Default::default();
-        Self { next: next.into(), limit, accepted, claims, slots: Slots::new(FIRST_SLOTS) }
+        Self { next: next.into(), step: 1, limit, accepted, claims, slots: Slots::new(FIRST_SLOTS) }
+    }
+
+    /// It uses every second index, which leaves the others to another node.
+    pub fn alternating(next: u32) -> Self {
+        Self { step: 2, ..Self::new(next) }
     }
 
     pub fn next(&self) -> u32 {
@@ -133,7 +139,7 @@ impl Ledger {
 impl Ledger {
     pub(super) fn take_index(&self) -> Option<u32> {
         let limit = self.limit();
-        self.next.fetch_update(Relaxed, Relaxed, |next| (next < limit).then(|| next + 1)).ok()
+        self.next.fetch_update(Relaxed, Relaxed, |next| (next < limit).then(|| next + self.step)).ok()
     }
 
     /// For an authentic message (RFC 3711 §3.3.2). `None` for a replay, or else whether it is the newest.

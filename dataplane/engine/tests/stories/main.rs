@@ -44,6 +44,7 @@ mod restart;
 mod rogue;
 mod sessions;
 mod simulated;
+mod standby;
 mod states;
 mod successive;
 mod timers;

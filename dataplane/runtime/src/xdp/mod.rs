@@ -95,7 +95,7 @@ impl Uplinks {
     pub(crate) fn start(config: &Config, warnings: &mut Vec<String>) -> Result<Self, StartError> {
         let (mut links, mut unserved) = (Vec::<Link>::new(), Vec::new());
         for &ip in &config.addresses {
-            let link = host::interface_with(ip).map(Link::read).transpose();
+            let link = host::interface_for(ip).map(Link::read).transpose();
             match link.map_err(|source| StartError::XdpTables { source })?.filter(|link| link.is_plain) {
                 Some(link) if links.iter().any(|known| known.index == link.index) => {}
                 Some(link) => links.push(link),

@@ -83,6 +83,22 @@ impl TestCall {
         self.turn()
     }
 
+    /// As a standby has it, with the first call's last number.
+    pub(crate) fn stand_by(&mut self, sequence: u16) {
+        self.restart();
+        self.engine.lull(self.now, MAIN_CALL, Recollection { sequence, age: Duration::ZERO });
+    }
+
+    pub(crate) fn serve(&mut self, lead: u16) -> Outcome {
+        self.engine.serve(self.now, lead);
+        self.turn()
+    }
+
+    /// No timer runs meanwhile.
+    pub(crate) fn idle_for(&mut self, duration: Duration) {
+        self.now = self.now + duration;
+    }
+
     pub(crate) fn export(&self) -> Vec<u8> {
         self.engine.export()
     }
