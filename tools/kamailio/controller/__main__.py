@@ -1,4 +1,4 @@
-"""Starts a node, Kamailio and the services, and runs them until SIGTERM or SIGINT."""
+"""Runs Kamailio and the services until SIGTERM or SIGINT, with a node unless the profile has [nodes]."""
 
 import argparse
 import logging
@@ -14,9 +14,10 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
-from .node import Node
+from .nodes.binary import node_binary
+from .nodes.node import Node
 from .rules import profile_file
-from .rules.profile import Profile
+from .rules.profile import NodeAccess, Profile
 from .rules.toml_table import Mistake
 from .services.switchboard import Switchboard
 from .sip import stack
@@ -68,9 +69,13 @@ def main() -> None:
         profile = profile_file.load(arguments.profile)
     except Mistake as mistake:
         sys.exit(str(mistake))
+    if profile.nodes and arguments.node_options:
+        parser.error(f"{arguments.node_options[0]} is for a node, and none is started for a profile with [nodes]")
     if arguments.check:
         for kind in ("users", "aliases", "groups", "partners"):
             print(f"{kind}: {', '.join(getattr(profile, kind)) or 'none'}")
+        if profile.nodes:
+            print(f"nodes: {node_addresses(profile)}")
     else:
         serve(profile, arguments.profile, arguments.node_options)
 
@@ -82,23 +87,33 @@ def serve(profile: Profile, profile_path: Path, node_options: list[str]) -> None
     check_addresses(profile)
     with ExitStack() as cleanup:
         directory = cleanup.enter_context(tempfile.TemporaryDirectory())
-        node_process = start_node(profile, node_options)
-        cleanup.callback(node_process.stop)
+        own_node = None if profile.nodes else start_node(profile, node_options)
+        if own_node:
+            cleanup.callback(own_node.stop)
         kamailio = start_kamailio(profile, profile_path, directory)
         cleanup.callback(kamailio.stop)
-        node = Node(profile.node)
-        switchboard = Switchboard(profile, node)
+        named = {f"node {name}": access for name, access in profile.nodes.items()}
+        nodes = [
+            Node(name, access, profile.id_prefix, stack.from_thread)
+            for name, access in (named or {"the node": NodeAccess(profile.node)}).items()
+        ]
+        switchboard = Switchboard(profile, nodes)
 
-        while not (stopping.is_set() or (node.contacted and answers_sip(profile))):
-            for child in (node_process, kamailio):
+        def ready() -> bool:
+            # Others' nodes are only asked once: one that is away must not keep the rest from use.
+            return all(node.answers if own_node else node.polled for node in nodes) and answers_sip(profile)
+
+        while not (stopping.is_set() or ready()):
+            for child in filter(None, (own_node, kamailio)):
                 if not child.running() or time.monotonic() > child.started + START_S:
                     sys.exit(f"{child.name} did not start")
             stack.run(TICK_S)
-        log.info("ready: SIP for %s on udp:%s, the node's API on http://%s", profile.domain, profile.sip, profile.node)
+        apis = f"the node's API on http://{profile.node}" if own_node else f"the nodes {node_addresses(profile)}"
+        log.info("ready: SIP for %s on udp:%s, %s", profile.domain, profile.sip, apis)
 
         while kamailio.running() and not stopping.is_set():
-            if not node_process.running() and time.monotonic() > node_process.started + RESTART_S:
-                node_process.start()
+            if own_node and not own_node.running() and time.monotonic() > own_node.started + RESTART_S:
+                own_node.start()
             stack.run(TICK_S)
         switchboard.close()
         stack.run(TICK_S)
@@ -106,9 +121,16 @@ def serve(profile: Profile, profile_path: Path, node_options: list[str]) -> None
         sys.exit("Kamailio has ended")
 
 
+def node_addresses(profile: Profile) -> str:
+    return ", ".join(f"{name} at {access.address}" for name, access in profile.nodes.items())
+
+
 def check_addresses(profile: Profile) -> None:
     """Otherwise we might take another program for the one that we started."""
-    for key, kind in (("sip", socket.SOCK_DGRAM), ("services", socket.SOCK_DGRAM), ("node", socket.SOCK_STREAM)):
+    kinds = {"sip": socket.SOCK_DGRAM, "services": socket.SOCK_DGRAM}
+    if not profile.nodes:
+        kinds["node"] = socket.SOCK_STREAM
+    for key, kind in kinds.items():
         address = getattr(profile, key)
         with socket.socket(type=kind) as probe:
             probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, kind == socket.SOCK_STREAM)
@@ -119,11 +141,7 @@ def check_addresses(profile: Profile) -> None:
 
 
 def start_node(profile: Profile, options: list[str]) -> Child:
-    target = Path(os.environ.get("CARGO_TARGET_DIR", HERE.parents[2] / "target"))
-    binary = shutil.which(os.environ.get("FLOORPLANE") or target / "debug/floorplane")
-    if not binary:
-        sys.exit("The node was not found. Run `cargo build`, or name the floorplane binary in FLOORPLANE.")
-    return Child("the node", [binary, "serve", "--http", str(profile.node), *options])
+    return Child("the node", [node_binary(), "serve", "--http", str(profile.node), *options])
 
 
 def start_kamailio(profile: Profile, profile_path: Path, directory: str) -> Child:
@@ -134,7 +152,7 @@ def start_kamailio(profile: Profile, profile_path: Path, directory: str) -> Chil
     command += ["-A", f'EDGE_SCRIPT="{HERE / "edge.py"}"', "-A", f"UNREACHABLE_MS={profile.unreachable_s * 1000:.0f}"]
     # Kamailio embeds the system's Python, which would take its library from any other that is first on the PATH.
     environment = {"PATH": SYSTEM_PATH, "PYTHONPATH": str(HERE.parent), "PYTHONDONTWRITEBYTECODE": "1"}
-    return Child("Kamailio", command, environment | {"CONTROLLER_PROFILE": str(profile_path.resolve())})
+    return Child("Kamailio", command, environment | {"CONTROLLER_PROFILE": str(profile_path.absolute())})
 
 
 def answers_sip(profile: Profile) -> bool:

@@ -19,7 +19,8 @@ START = Path(__file__).resolve().parents[1] / "start"
 
 
 class Site:
-    def __init__(self, profile: Path, directory: Path, ports: str) -> None:
+    def __init__(self, profile: Path, directory: Path, ports: str | None = None) -> None:
+        """`ports` are for its own node. A profile with [nodes] has none."""
         self.profile = profile_file.load(profile)
         self.lines: dict[str, Line] = {}
         self.on_message: Callable[[Line, Sip], None] = lambda _line, _message: None
@@ -31,7 +32,8 @@ class Site:
         }
         self._registered: set[str] = set()
         with self._log.open("w") as log:
-            command = ["setpriv", "--pdeathsig", "TERM", str(START), str(profile), "--workers", "1", "--ports", ports]
+            command = ["setpriv", "--pdeathsig", "TERM", str(START), str(profile)]
+            command += ["--workers", "1", "--ports", ports] if ports else []
             self._process = subprocess.Popen(command, stdout=log, stderr=log)
         waiting.chores.append(self._deliver)
 
@@ -72,6 +74,10 @@ class Site:
 
     def log(self) -> str:
         return self._log.read_text()
+
+    @property
+    def process_id(self) -> int:
+        return self._process.pid
 
     def node_process_id(self) -> int:
         return int(re.findall(r"the node has process id (\d+)", self.log())[-1])

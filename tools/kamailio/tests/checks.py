@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 
+from stage.media_node import MediaNode
 from stage.phone import Line, Phone
 from stage.radio import GRANTED_PARTY, Control
 from stage.sipp import Sip
@@ -72,11 +73,11 @@ def refused(line: Line, status: int, cause: str) -> None:
     assert cause in line.expect(status).header("Warning")
 
 
-def nothing_left(site: Site) -> None:
-    until("an empty node", lambda: not any(map(site.api("/node").get, ("calls", "legs", "sessions"))))
+def nothing_left(site: Site | MediaNode, kinds: Sequence[str] = ("calls", "legs", "sessions")) -> None:
+    until("an empty node", lambda: not any(map(site.api("/node").get, kinds)))
 
 
-def users_on_node(site: Site) -> list[str]:
+def users_on_node(site: Site | MediaNode) -> list[str]:
     calls = site.api("/calls")["items"]
     legs = [leg for call in calls for leg in site.api(f"/calls/{call['id']}/legs")["items"]]
     return sorted(leg["user"].removeprefix("sip:").partition("@")[0] for leg in legs)

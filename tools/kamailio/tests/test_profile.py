@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from controller.rules import profile_file
+from controller.rules import profile_file, token_file
 from controller.rules.toml_table import Mistake
 from stage.site import START
 
@@ -28,6 +28,7 @@ no_answer_s = 20
 [groups.crew]
 members = { alice = 1, bob = 2 }
 """
+NODE = '[nodes.a]\naddress = "127.0.0.1:8380"\n'
 
 
 @pytest.mark.parametrize(
@@ -71,12 +72,39 @@ def test_saved_form_reads_the_same(saved: bytes) -> None:
         ("users.bob", 'users."b ob"', 11, "must be a name"),
         ('example"\n', 'example"\nsip = "localhost"', 3, "IPv4 address and a port"),
         ('example"\n', 'example"\nnode = "10.0.0.1:8380"', 3, "loopback"),
+        ('example"\n', 'example"\n[nodes.a]\naddress = "10.0.0.1:8380"', 3, "off loopback needs a token"),
+        ('example"\n', f'example"\n{NODE}tokenfile = "t"', 5, "did you mean token_file"),
+        ('example"\n', f'example"\n{NODE}token_file = "none"', 5, "No such file"),
+        ('example"\n', f'example"\n{NODE}{NODE.replace(".a", ".b")}', 6, "that of another node"),
+        ('example"\n', f'example"\nnode = "127.0.0.1:1"\n{NODE}', 3, "cannot go with [nodes]"),
     ],
 )
 def test_mistake_is_named_with_its_line(right: str, wrong: str, line: int, words: str, line_end: str) -> None:
     with pytest.raises(Mistake, match=re.escape(words)) as mistake:
         profile_file.parse(TEXT.replace(right, wrong).replace("\n", line_end).encode("utf-8-sig"))
     assert re.search(rf"\bline {line}\b", str(mistake.value))
+
+
+@pytest.mark.parametrize("saved", [b"s3cret", b"s3cret\r\n", b"\xef\xbb\xbf\n s3cret \n\n"])
+def test_token_reads_the_same_as_people_save_it(tmp_path: Path, saved: bytes) -> None:
+    (tmp_path / "token").write_bytes(saved)
+    assert token_file.read(tmp_path / "token") == "s3cret"
+
+
+@pytest.mark.parametrize("saved", [b"\n", b"s3cret\nmore", "s3cret".encode("utf-16")])
+def test_bad_token_is_refused_and_not_shown(tmp_path: Path, saved: bytes) -> None:
+    (tmp_path / "token").write_bytes(saved)
+    with pytest.raises(Mistake, match=r"line 19: nodes\.a\.token_file .* just the token") as mistake:
+        profile_file.parse(f'{TEXT}{NODE}token_file = "token"'.encode(), tmp_path)
+    assert "s3cret" not in str(mistake.value)
+
+
+def test_node_options_are_refused_beside_nodes(tmp_path: Path) -> None:
+    path = tmp_path / "profile.toml"
+    path.write_text(TEXT + NODE)
+    result = subprocess.run([START, path, "--media-ip", "127.0.0.1"], capture_output=True, text=True, timeout=60)
+    assert result.returncode == 2
+    assert "--media-ip is for a node" in result.stderr
 
 
 def test_command_names_the_file_and_the_line(tmp_path: Path) -> None:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from pathlib import Path
 from typing import NamedTuple
 
 from .request import Refusal, Urgency, domain_of
@@ -29,6 +30,12 @@ class Address(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.host}:{self.port}"
+
+
+@dataclass(frozen=True)
+class NodeAccess:
+    address: Address
+    token_file: Path | None = None
 
 
 Circle = tuple[str, ...] | None
@@ -79,6 +86,7 @@ class Group:
     hang_s: float = 30
     longest_call_s: float = 3600
     urgency_s: float = 600
+    drain_s: float | None = None
 
 
 @dataclass(frozen=True)
@@ -87,6 +95,9 @@ class Profile:
     sip: Address
     services: Address
     node: Address
+    """Of the node that the controller starts itself, if `nodes` is empty."""
+    nodes: dict[str, NodeAccess]
+    node_lost_s: float
     max_forwardings: int
     max_listed: int
     max_calls_per_user: int
@@ -99,6 +110,11 @@ class Profile:
     users: dict[str, User]
     aliases: dict[str, Alias]
     groups: dict[str, Group]
+
+    @property
+    def id_prefix(self) -> str:
+        """Tells this system's calls and sessions from others on the same node."""
+        return f"{self.domain}:"
 
     def at_partner(self, name: str) -> bool:
         return domain_of(name) in self.partners

@@ -4,7 +4,8 @@ import re
 from ipaddress import IPv4Address
 from pathlib import Path
 
-from .profile import Address, Alias, Circle, Group, Profile, Right, User
+from . import token_file
+from .profile import Address, Alias, Circle, Group, NodeAccess, Profile, Right, User
 from .request import Urgency, domain_of
 from .toml_table import Mistake, Table
 
@@ -15,17 +16,21 @@ URGENCIES = {"imminent-peril": Urgency.IMMINENT_PERIL, "emergency": Urgency.EMER
 
 def load(path: Path) -> Profile:
     try:
-        return parse(path.read_bytes())
+        return parse(path.read_bytes(), path.parent)
     except OSError as error:
         raise Mistake(f"{path}: {error.strerror}") from None
     except Mistake as mistake:
         raise Mistake(f"{path}: {mistake}") from None
 
 
-def parse(data: bytes) -> Profile:
+def parse(data: bytes, directory: Path = Path()) -> Profile:
+    """The names of other files start from `directory`."""
     file = Table.parse(data)
     system, users, aliases, groups, partners = map(file.table, ("system", "users", "aliases", "groups", "partners"))
+    nodes = file.table("nodes")
     file.finish()
+    if "node" in system and list(nodes):
+        system.fail("node", "is for a node that the controller starts, and cannot go with [nodes]")
     domain = _domain(system, "domain", system.get("domain", str))
     partner_addresses = {_domain(partners, key, key): _address(partners, key) for key in partners}
     for key in partners:
@@ -37,6 +42,8 @@ def parse(data: bytes) -> Profile:
         sip=_address(system, "sip", "127.0.0.1:5060"),
         services=_loopback(system, "services", "127.0.0.1:5070"),
         node=_loopback(system, "node", "127.0.0.1:8380"),
+        nodes=_nodes(nodes, directory),
+        node_lost_s=system.seconds("node_lost_s", 30),
         max_forwardings=system.count("max_forwardings", 3, 0, 16),
         max_listed=system.count("max_listed", 20, 1, 100),
         max_calls_per_user=system.count("max_calls_per_user", 4, 1, 1000),
@@ -120,6 +127,7 @@ class _Reader:
             hang_s=table.seconds("hang_s", Group.hang_s),
             longest_call_s=table.seconds("longest_call_s", Group.longest_call_s),
             urgency_s=table.seconds("urgency_s", Group.urgency_s),
+            drain_s=table.optional_seconds("drain_s"),
         )
         table.finish()
         return group
@@ -139,6 +147,26 @@ class _Reader:
         if not (target in self._users or target in self._aliases or at_partner):
             table.fail(key, f"names {name!r}, which is not a user, an alias or a name at a partner")
         return target
+
+
+def _nodes(tables: Table, directory: Path) -> dict[str, NodeAccess]:
+    nodes: dict[str, NodeAccess] = {}
+    for name in tables:
+        table = tables.table(name)
+        address = _address(table, "address")
+        token_name = table.get("token_file", str, "")
+        table.finish()
+        if any(address == other.address for other in nodes.values()):
+            table.fail("address", "is that of another node; name a pair once, by the address that moves")
+        if token_name:
+            try:
+                token_file.read(directory / token_name)
+            except Mistake as mistake:
+                table.fail("token_file", f"names {mistake}")
+        elif not IPv4Address(address.host).is_loopback:
+            table.fail("token_file", "is missing, and a node off loopback needs a token")
+        nodes[name] = NodeAccess(address, directory / token_name if token_name else None)
+    return nodes
 
 
 def _domain(table: Table, key: str, text: str) -> str:

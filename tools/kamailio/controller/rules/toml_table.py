@@ -69,6 +69,10 @@ class Table:
             self.fail(key, f"must be a number of seconds from 0.1 to {most}")
         return float(value)
 
+    def optional_seconds(self, key: str) -> float | None:
+        self._asked_for.add(key)
+        return self.seconds(key, 0) if key in self._values else None
+
     def texts(self, key: str, default: Collection[str] = ()) -> list[str]:
         values = self.get(key, list, list(default))
         if not all(isinstance(value, str) for value in values):

@@ -12,11 +12,13 @@ This is where SIP meets the node's API:
 import logging
 import secrets
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import ParamSpec
 
-from ..node import Json
+from ..nodes.api import Json
+from ..nodes.node import Node
+from ..nodes.placement import Placement
 from ..rules import urgency as urgency_rules
 from ..rules.profile import Group
 from ..rules.request import Refusal, Request, Urgency
@@ -42,6 +44,8 @@ class Party:
     """None on a pre-established session."""
     invited: bool = False
     """We have called it, and it has not answered yet."""
+    asked: Request | None = None
+    """Its own request, if it made that from a session on another node, so that we had to call it."""
     ringing: bool = False
     timer: Timer | None = None
 
@@ -51,15 +55,17 @@ class Call(ABC):
     arbitrates = True
     """False without floor control, and where a partner's node has it."""
 
-    def __init__(self, system: System, request: Request, urgency: Urgency, settings: Json) -> None:
+    def __init__(
+        self, system: System, request: Request, urgency: Urgency, settings: Json, near: Iterable[Node] = ()
+    ) -> None:
         self.system = system
         self.profile = system.profile
-        self.node = system.node
+        self.node = Placement(system.nodes, near)
         self.request = request
         self.urgency = urgency
         self.parties: list[Party] = []
         self.connected = False
-        self.id = f"{request.service}-{secrets.token_hex(6)}"
+        self.id = f"{self.profile.id_prefix}{request.service}-{secrets.token_hex(6)}"
         self.path = f"/calls/{self.id}"
         self.node.put(self.path, settings | {"urgency": urgency.name.lower()})
         system.calls[self.id] = self
@@ -110,13 +116,15 @@ class Call(ABC):
             dialog.on_end = self.guarded(lambda: self.leave(party))
         return party, leg
 
-    def invite(self, user: str, request: Request, fields: Json) -> Party:
+    def invite(self, user: str, request: Request, fields: Json, *, expected: bool = False) -> Party:
+        """A user who has asked for the call has `expected` it, and need not answer by hand."""
         dialog = Dialog(self.system.stack)
         party, leg = self.add(user, dialog, fields | {"invite": True})
+        self.node.pin()
         party.invited = True
         local = self.profile.users.get(user)
         manual = request.manual_answer or (local is not None and not local.answers_automatically)
-        request = replace(request, raises=self.urgency, manual_answer=manual)
+        request = replace(request, raises=self.urgency, manual_answer=manual and not expected)
         group = self.group.id if self.group else None
         dialog.invite(request.caller, user, encoding.invitation(request, leg["local_sdp"], group))
         wait_s = local.no_answer_s if local else PARTNER_NO_ANSWER_S
@@ -125,6 +133,7 @@ class Call(ABC):
 
     def answer_for(self, party: Party) -> str:
         """Read at the last moment, since it says whether the floor has been granted."""
+        self.node.pin()
         return str(self.node.get(self.leg_path(party))["local_sdp"])
 
     def apply_urgency(self, party: Party, request: Request, urgency: Urgency) -> None:

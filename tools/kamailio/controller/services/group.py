@@ -1,9 +1,13 @@
-"""Chat, prearranged and broadcast group calls (TS 23.379 10.6.2)."""
+"""Chat, prearranged and broadcast group calls (TS 23.379 10.6.2).
+
+A group has one call at a time, and that call is on one node. A session on another node cannot be connected to it, so
+such a member is sent an INVITE.
+"""
 
 import logging
 from dataclasses import replace
 
-from ..node import Json
+from ..nodes.api import Json
 from ..rules import groups
 from ..rules import urgency as urgency_rules
 from ..rules.profile import Group
@@ -44,11 +48,15 @@ class GroupCall(Call):
             "floor": {"mode": group.floor_mode, "max_talkers": group.max_talkers},
             "timers_ms": timers_ms(0, 0) if group.chat else timers_ms(group.hang_s, group.longest_call_s),
         }
-        super().__init__(system, request, urgency, settings)
+        called = [request.caller] if group.chat else group.members
+        near = [system.sessions[user].node for user in called if user in system.sessions]
+        super().__init__(system, request, urgency, settings, near)
         self.group = group
         self.initiator: Party | None = None
         self.stay_out: set[str] = set()
         """Members who have left or declined, and whom late entry must not call again."""
+        self.spared_for: str | None = None
+        """What last kept the call from being ended for its node's draining."""
         system.group_calls[group.id] = self
 
     def start(self, dialog: Dialog | None, media: Json) -> None:
@@ -72,8 +80,16 @@ class GroupCall(Call):
         party = self._admit(request, dialog, media, urgency)
         if earlier:
             self.drop(earlier, Refusal(487, "replaced by the user's new call"))
-        self.guarded(self._accept)(party)
-        self.guarded(self._connect)()
+        if party.asked:
+            return
+        try:
+            self._accept(party)
+        except Refusal as refusal:
+            # A node that is away for a while must not cost the others their call.
+            self.drop(party, refusal)
+            self._release_if_deserted()
+        else:
+            self.guarded(self._connect)()
 
     def bring_in(self, user: str) -> None:
         """Calls a member who is not in the call: at its start, or later when the member registers."""
@@ -81,7 +97,8 @@ class GroupCall(Call):
             return
         session = self.system.sessions.get(user)
         try:
-            if session and not session.place():
+            if session and session.node is self.node.current and not session.place():
+                self.node.pin()
                 # A leg that names a session makes the node send Connect, and report the outcome as an event.
                 connect = {"inviting_user": f"sip:{self.request.caller}"}
                 party, _ = self.add(user, None, self._rights(user) | {"session": session.id, "connect": connect})
@@ -95,19 +112,28 @@ class GroupCall(Call):
         return next((party for party in self.parties if party.user == user), None)
 
     def on_ringing(self, party: Party) -> None:
-        if not self.connected and self.initiator and self.initiator.dialog:
+        if not self.connected and self.initiator and self.initiator.dialog and not self.initiator.asked:
             self.initiator.dialog.progress(180, Message())
 
     def on_answer(self, party: Party) -> None:
-        self._connect()
+        if party.asked:
+            try:
+                self._ask_for_floor(party, party.asked)
+            except Refusal as refusal:
+                log.warning("%s: %s must ask for the floor again: %r", self.id, party.user, refusal.cause)
+        if party is not self.initiator:
+            self._connect()
 
     def on_failure(self, party: Party, response: Message) -> None:
         if response.status == 603:
             self.stay_out.add(party.user)
-        self._release_if_deserted()
+        self.on_no_answer(party)
 
     def on_no_answer(self, party: Party) -> None:
-        self._release_if_deserted()
+        if party is self.initiator:
+            self.on_leave(party)
+        else:
+            self._release_if_deserted()
 
     def on_leave(self, party: Party) -> None:
         self.stay_out.add(party.user)
@@ -130,6 +156,21 @@ class GroupCall(Call):
             case _:
                 super().on_event(event)
 
+    def on_events_lost(self) -> None:
+        """The outcome of a Connect is reported only once. The timers' events come again."""
+        for party in [party for party in self.parties if party.invited and not party.dialog]:
+            session = self.system.sessions.get(party.user)
+            if not session or party not in self.parties:
+                continue
+            try:
+                now = self.node.get(session.path)
+            except Refusal:
+                return  # If the node is away again, it will report the loss again.
+            if now.get("leg") != party.leg:
+                self.on_event({"type": "session.unanswered", "leg": party.leg})
+            elif now["state"] == "connected":
+                self.on_event({"type": "session.connected", "leg": party.leg})
+
     def set_urgency(self, urgency: Urgency, by: Party | None) -> None:
         super().set_urgency(urgency, by)
         group_state.record(self.system, self.group, urgency)
@@ -140,7 +181,15 @@ class GroupCall(Call):
         super().release(why)
 
     def _admit(self, request: Request, dialog: Dialog | None, media: Json, urgency: Urgency) -> Party:
-        fields = media | self._rights(request.caller) | alias_field(request)
+        fields = self._rights(request.caller) | alias_field(request)
+        if not dialog:
+            if self.system.sessions[request.caller].node is not self.node.current:
+                self.set_urgency(urgency, None)
+                party = self.invite(request.caller, self.request, fields, expected=True)
+                party.asked = request
+                return party
+            self.node.pin()
+        fields |= media
         if self.group.chat:
             # Joining a chat group is no request to talk.
             fields["request_floor"] = False
@@ -151,6 +200,13 @@ class GroupCall(Call):
             self.drop(party, refusal)
             raise
         return party
+
+    def _ask_for_floor(self, party: Party, request: Request) -> None:
+        """What `_admit` does at once for others, since an invited leg is no member until it has answered."""
+        if self.urgency and request.raises == self.urgency:
+            self.apply_urgency(party, request, self.urgency)
+        elif party is self.initiator and not self.group.chat:
+            self.node.patch(self.leg_path(party), {"request_floor": True})
 
     def _rights(self, user: str) -> Json:
         return {"priority": self.group.members[user], "receive_only": user in self.group.receive_only}
@@ -163,10 +219,11 @@ class GroupCall(Call):
                 self._accept(self.initiator)
 
     def _accept(self, party: Party) -> None:
-        if party.dialog:
+        if party.dialog and not party.asked:
             info = {"mcptt-calling-group-id": f"sip:{self.group.id}"}
             party.dialog.accept(bodies.compose({}, info, self.answer_for(party)))
 
     def _release_if_deserted(self) -> None:
-        if len(self.parties) < (1 if self.group.chat else 2) or all(party.invited for party in self.parties):
+        unwanted = all(party.invited and not party.asked for party in self.parties)
+        if unwanted or len(self.parties) < (1 if self.group.chat else 2):
             self.release(Refusal(480, "nobody else is in the call"))

@@ -2,6 +2,7 @@
 
 import secrets
 
+from ..nodes.placement import Placement
 from ..rules import private
 from ..rules.request import Refusal
 from ..sip import bodies, encoding
@@ -18,11 +19,13 @@ class Session:
         if user not in system.profile.users:
             raise Refusal(403, "sessions are not offered with a partner system")
         self._system = system
-        self._user = user
+        self.user = user
         self._dialog = dialog
-        self.id = f"{user.partition('@')[0]}-{secrets.token_hex(3)}"
+        self.id = f"{system.profile.id_prefix}{user.partition('@')[0]}-{secrets.token_hex(3)}"
         self.path = f"/sessions/{self.id}"
-        session = system.node.put(self.path, {"user": f"sip:{user}", "sdp": offer})
+        placement = Placement(system.nodes)
+        session = placement.put(self.path, {"user": f"sip:{user}", "sdp": offer})
+        self.node = placement.current
         if earlier := system.sessions.get(user):
             earlier.end(Refusal(487, "replaced by the user's new session"))
         system.sessions[user] = self
@@ -33,32 +36,33 @@ class Session:
     def place(self) -> tuple[group.GroupCall, Party] | None:
         """The call that the session is in."""
         for call in self._system.group_calls.values():
-            party = call.party_of(self._user)
+            party = call.party_of(self.user)
             if party and not party.dialog:
                 return call, party
         return None
 
     def end(self, why: Refusal) -> None:
         # Deleted first, the session takes its leg along, and no Disconnect goes to a client that has left.
-        self._system.node.delete(self.path)
-        del self._system.sessions[self._user]
+        self.node.delete(self.path)
+        del self._system.sessions[self.user]
         self._leave_call()
         self._dialog.end(why)
 
     def _on_request(self, transaction: Transaction) -> None:
         message = transaction.message
         if message.method == "INVITE":
-            session = self._system.node.patch(self.path, {"sdp": bodies.sdp(message)})
+            session = self.node.write("PATCH", self.path, {"sdp": bodies.sdp(message)})
             transaction.reply(200, bodies.compose({}, {}, session["local_sdp"]))
             return
         if message.method != "REFER":
             raise Refusal(405, f"a session takes no {message.method}")
         if encoding.asks_to_remove(message):
             self._leave_call()
+            self._leave_other_node(encoding.named_in(message, "Refer-To"))
         elif self.place():
             raise Refusal(486, "the session is in a call already")
         else:
-            request = encoding.read(message, self._user, encoding.named_in(message, "Refer-To"))
+            request = encoding.read(message, self.user, encoding.named_in(message, "Refer-To"))
             private.check_alias(self._system.profile, request)
             starts = request.target not in self._system.group_calls
             group.enter(self._system, request.unmarked(), None, {"session": self.id, "request_floor": starts})
@@ -67,4 +71,10 @@ class Session:
     def _leave_call(self) -> None:
         if place := self.place():
             call, party = place
+            call.leave(party)
+
+    def _leave_other_node(self, target: str) -> None:
+        """A call that was entered from here is left from here, though it has a dialog of its own."""
+        call = self._system.group_calls.get(target)
+        if call and (party := call.party_of(self.user)) and party.asked:
             call.leave(party)

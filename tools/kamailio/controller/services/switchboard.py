@@ -1,11 +1,12 @@
-"""Hands each new request, and each event of the node, to its service."""
+"""Hands each new request, and each event of a node, to its service."""
 
-import logging
 import secrets
 import time
 from dataclasses import replace
+from functools import partial
 
-from ..node import Json, Node
+from ..nodes.api import Json
+from ..nodes.node import Node
 from ..rules import groups, private
 from ..rules import urgency as urgency_rules
 from ..rules.marks import Marks
@@ -14,7 +15,7 @@ from ..rules.request import Refusal, Request, Service
 from ..sip import bodies, encoding
 from ..sip.dialog import Dialog, listen
 from ..sip.message import Message, warning
-from ..sip.stack import Transaction, as_refusal, from_thread
+from ..sip.stack import Transaction, as_refusal
 from . import group, group_state
 from .ad_hoc import AdHocCall
 from .private import PrivateCall
@@ -22,15 +23,18 @@ from .session import Session
 from .system import System
 from .transfer import Transfer
 from .two_party import AmbientCall, FirstToAnswerCall
-
-log = logging.getLogger(__name__)
+from .vacating import vacate
 
 
 class Switchboard:
-    def __init__(self, profile: Profile, node: Node) -> None:
+    def __init__(self, profile: Profile, nodes: list[Node]) -> None:
         self._profile = profile
-        self._system = System(profile, node, listen(profile, self._on_invite, self._on_other), Marks(profile))
-        node.follow(from_thread, self._on_event, self._on_lost)
+        self._system = System(profile, nodes, listen(profile, self._on_invite, self._on_other), Marks(profile))
+        for node in nodes:
+            node.on_event = partial(self._on_event, node)
+            node.on_lost = self._on_lost
+            node.on_poll = partial(vacate, self._system, node)
+            node.start()
 
     def close(self) -> None:
         why = Refusal(503, "the controller is stopping")
@@ -128,11 +132,14 @@ class Switchboard:
         if not urgency_rules.after(self._profile, request, group_state.urgency_of(self._system, target), target):
             group_state.cancel(self._system, target)
 
-    def _on_event(self, event: Json) -> None:
-        if call := self._system.calls.get(event.get("call", "")):
+    def _on_event(self, node: Node, event: Json) -> None:
+        call = self._system.calls.get(event.get("call", ""))
+        # A node that failed the call while it was being set up may still have a copy.
+        if call and call.node.current is node:
             call.guarded(call.on_event)(event)
         elif event["type"] == "events.lost":
-            log.info("some of the node's events were missed")
+            for call in [call for call in self._system.group_calls.values() if call.node.current is node]:
+                call.guarded(call.on_events_lost)()
 
     def _on_lost(self, path: str) -> None:
         why = Refusal(503, "lost in a restart of the media node")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from ..node import Node
+from ..nodes.node import Node
 from ..rules.marks import Marks
 from ..rules.profile import Profile
 from ..sip.stack import Stack
@@ -21,11 +21,11 @@ if TYPE_CHECKING:
 @dataclass
 class System:
     profile: Profile
-    node: Node
+    nodes: list[Node]
     stack: Stack
     marks: Marks
     calls: dict[str, Call] = field(default_factory=dict)
-    """By their id on the node."""
+    """By their id on their node."""
     group_calls: dict[str, GroupCall] = field(default_factory=dict)
     """By group."""
     group_states: dict[str, GroupState] = field(default_factory=dict)

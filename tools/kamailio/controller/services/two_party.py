@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from ..node import Json
+from ..nodes.api import Json
 from ..rules import urgency as urgency_rules
 from ..rules.request import Refusal, Request, Urgency
 from ..sip import bodies, encoding

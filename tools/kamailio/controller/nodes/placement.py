@@ -1,0 +1,62 @@
+"""Chooses the node of a call or a session, and keeps it there."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+from .api import Json
+from .node import Node, Unavailable
+
+
+class Placement:
+    """Stands for the node that has one call or session.
+
+    While that is being set up, it goes on to the next node if one fails it. The owner must `pin` it before a client
+    learns of any port. From then on every request goes to that node, whatever becomes of it.
+    """
+
+    def __init__(self, nodes: Sequence[Node], near: Iterable[Node] = ()) -> None:
+        """`near` has the node of each session that the call could use."""
+        sessions = Counter(near)
+        # Those that seem unfit come last and are still asked, since what we know of them is a moment old.
+        ranked = sorted(nodes, key=lambda node: (not node.takes_calls, node.drains, -sessions[node], node.load))
+        self.current, *self._spare = ranked
+        self._set_up: list[tuple[str, str, Json]] = []
+
+    def pin(self) -> None:
+        self._spare, self._set_up = [], []
+
+    def get(self, path: str) -> Json:
+        return self.current.get(path)
+
+    def put(self, path: str, fields: Json) -> Json:
+        return self._write("PUT", path, fields)
+
+    def patch(self, path: str, fields: Json) -> Json:
+        return self._write("PATCH", path, fields)
+
+    def delete(self, path: str) -> None:
+        self.pin()
+        self.current.delete(path)
+
+    def _write(self, method: str, path: str, fields: Json) -> Json:
+        if not self._spare:
+            return self.current.write(method, path, fields)
+        earlier: list[tuple[str, str, Json]] = []
+        failures = []
+        while True:
+            patient = not any(node.takes_calls for node in self._spare)
+            try:
+                for step in earlier:
+                    self.current.write(*step, patient=patient)
+                resource = self.current.write(method, path, fields, patient=patient)
+            except Unavailable as failure:
+                failures.append(failure)
+                if not self._spare:
+                    raise failures[0] from None
+                earlier = self._set_up
+                for left in dict.fromkeys(step[1] for step in reversed(earlier)):
+                    self.current.delete(left)
+                self.current = self._spare.pop(0)
+            else:
+                self._set_up.append((method, path, fields))
+                return resource

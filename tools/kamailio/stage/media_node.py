@@ -1,0 +1,70 @@
+"""A node that runs apart from the controller. It stands for a pair: killed and started again, it has failed over."""
+
+import json
+import os
+import secrets
+import signal
+import subprocess
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from http.client import HTTPConnection
+from pathlib import Path
+from typing import Any
+
+from controller.nodes.binary import node_binary
+from controller.rules.profile import Address
+
+from . import waiting
+
+
+class MediaNode:
+    def __init__(self, address: Address, directory: Path, options: Sequence[str]) -> None:
+        directory.mkdir()
+        self.address = address
+        self.state = directory / "state"
+        self.token_file = directory / "token"
+        self.token_file.write_text(secrets.token_hex())
+        self._options = ["--http", str(address), "--token-file", str(self.token_file), "--state", str(self.state)]
+        self._options += ["--workers", "1", *options]
+
+    def start(self, within: Sequence[str] = ()) -> None:
+        """`within` is a command that runs it."""
+        command = [*within, "setpriv", "--pdeathsig", "KILL", node_binary(), "serve", *self._options]
+        self._process = subprocess.Popen(command)
+
+    def await_ready(self) -> None:
+        def answers() -> bool:
+            try:
+                return "boot_id" in self.api("/node")
+            except OSError:
+                return False
+
+        waiting.until(f"the node at {self.address}", answers)
+
+    def kill(self) -> None:
+        self._process.kill()
+        self._process.wait()
+
+    def change_token(self) -> None:
+        self.token_file.write_text(secrets.token_hex())
+        self._process.send_signal(signal.SIGHUP)
+        self.await_ready()
+
+    @property
+    def process_id(self) -> int:
+        return self._process.pid
+
+    def api(self, path: str, method: str = "GET", fields: dict[str, Any] | None = None) -> Any:
+        headers = {"Authorization": f"Bearer {self.token_file.read_text()}", "Content-Type": "application/json"}
+        with closing(HTTPConnection(*self.address, timeout=waiting.PATIENCE_S)) as connection:
+            connection.request(method, f"/v1{path}", None if fields is None else json.dumps(fields), headers)
+            return json.loads(connection.getresponse().read() or "{}")
+
+
+@contextmanager
+def frozen(process_id: int) -> Iterator[None]:
+    os.kill(process_id, signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        os.kill(process_id, signal.SIGCONT)

@@ -1,0 +1,97 @@
+"""A system on nodes of its own, each of which stands for a pair."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
+
+from controller.rules.profile import Address
+from stage.media_node import MediaNode
+from stage.site import Site
+from stage.waiting import until
+
+from .checks import users_on_node
+
+PROFILE = """
+[users]
+alice = { password = "pw", may = ["private-call", "emergency", "cancel-emergency"] }
+bob = { password = "pw" }
+carol = { password = "pw" }
+dave = { password = "pw" }
+
+[groups]
+chat = { kind = "chat", members = { alice = 1, bob = 1, carol = 1, dave = 1 } }
+movable = { kind = "chat", members = { alice = 1, bob = 1 }, drain_s = 0.1 }
+crew = { members = { alice = 1, bob = 1, carol = 1 } }
+duo = { members = { alice = 1, bob = 1 } }
+
+[system]
+domain = "pairs.example"
+"""
+
+
+@contextmanager
+def system_on(nodes: dict[str, MediaNode], directory: Path, sip_port: int, settings: str) -> Iterator[Site]:
+    """`settings` are further lines for the profile's [system]."""
+    lines = [PROFILE, f'sip = "127.0.0.1:{sip_port}"', f'services = "127.0.0.1:{sip_port + 10}"', settings]
+    for name, node in nodes.items():
+        token_file = node.token_file.relative_to(directory)
+        lines += [f"[nodes.{name}]", f'address = "{node.address}"', f'token_file = "{token_file}"']
+    profile = directory / "profile.toml"
+    profile.write_text("\n".join(lines))
+    with ExitStack() as cleanup:
+        site = Site(profile, directory)
+        cleanup.callback(site.stop)
+        site.await_ready()
+        until("contact with the nodes", lambda: all(f"node {name} answers" in site.log() for name in nodes))
+        yield site
+
+
+@contextmanager
+def logs(site: Site, words: str) -> Iterator[None]:
+    """At its end, waits until the controller has logged the words since its beginning."""
+    start = len(site.log())
+    yield
+    until(f"{words!r} in the log", lambda: words in site.log()[start:])
+
+
+@contextmanager
+def standing_by(address: Address, reads: str | None = None) -> Iterator[list[str]]:
+    """Answers as the machine of a pair does that has the address and is not active yet. Yields the paths asked for.
+
+    With `reads`, that is the reply to every GET.
+    """
+    asked: list[str] = []
+
+    class Standby(BaseHTTPRequestHandler):
+        def reply(self) -> None:
+            self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            status, body = (200, reads) if reads and self.command == "GET" else (503, '{"code": "standby"}')
+            self.wfile.write(f"HTTP/1.0 {status} -\r\n\r\n{body}".encode())
+            asked.append(self.path)
+
+        do_GET = do_PUT = do_PATCH = do_DELETE = reply
+
+    with HTTPServer(address, Standby) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        try:
+            yield asked
+        finally:
+            server.shutdown()
+
+
+class Pairs:
+    def __init__(self, site: Site, nodes: dict[str, MediaNode]) -> None:
+        self.site = site
+        self.nodes = nodes
+        self.east, self.west = nodes["east"], nodes["west"]
+
+    def users(self) -> list[list[str]]:
+        """Who has a leg in the east, and who in the west."""
+        return [users_on_node(self.east), users_on_node(self.west)]
+
+    def drain(self, name: str, draining: bool = True) -> None:
+        if self.nodes[name].api("/node")["draining"] != draining:
+            with logs(self.site, f"node {name} {'is draining' if draining else 'has stopped draining'}"):
+                self.nodes[name].api("/node", "PATCH", {"draining": draining})
