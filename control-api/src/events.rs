@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use floorplane_engine::{Channel, DenyCause, DequeueReason, EndReason, Event, EventKind, RevokeCause};
+use floorplane_engine::{Channel, DenyCause, DequeueReason, EndReason, Event, EventKind, RecordingFault, RevokeCause};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -67,7 +67,12 @@ impl Events {
         let call = event.call.as_ref().map(|(_, name)| name.clone());
         fields["call"] = json!(call);
         if let Some(subject) = &event.subject {
-            fields[if event_type.starts_with("bearer.") { "bearer" } else { "session" }] = json!(subject);
+            let name = match event_type.split_once('.') {
+                Some(("bearer", _)) => "bearer",
+                Some(("recording", _)) => "file",
+                _ => "session",
+            };
+            fields[name] = json!(subject);
         }
         fields["leg"] = json!(event.leg.as_ref().map(|(_, name)| name));
         let json = render(event_type, floorplane_runtime::wall_time(event.at), fields);
@@ -233,10 +238,30 @@ fn describe(kind: EventKind) -> Option<(&'static str, Value)> {
         EventKind::Mapped { subchannel } => ("bearer.mapped", json!({"subchannel": subchannel})),
         EventKind::Unmapped { subchannel } => ("bearer.unmapped", json!({"subchannel": subchannel})),
         EventKind::BearerFull => ("bearer.full", json!({})),
+        EventKind::RecordingSaved { duration_ms, complete } => {
+            ("recording.saved", json!({"duration_ms": duration_ms, "complete": complete}))
+        }
+        EventKind::RecordingFailed(fault) => ("recording.failed", describe_fault(fault)),
         EventKind::LegExpired => ("leg.expired", json!({})),
         EventKind::Misbehaving => ("leg.misbehaving", json!({"reason": "media_without_floor"})),
         EventKind::Floods(channel) => ("leg.misbehaving", json!({"reason": format!("{}_rate", channel_name(channel))})),
     })
+}
+
+fn describe_fault(fault: RecordingFault) -> Value {
+    use std::io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+
+    let (reason, detail) = match fault {
+        RecordingFault::NoDirectory => ("no_directory", "the node has no --record-dir".into()),
+        RecordingFault::Slow => ("slow", "the disk does not keep up".into()),
+        RecordingFault::Limit => ("limit", "too many recordings are open, or the talker sends too much".into()),
+        RecordingFault::Io(number) => {
+            let error = std::io::Error::from_raw_os_error(number);
+            let is_full = matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge);
+            (if is_full { "full" } else { "io" }, error.to_string())
+        }
+    };
+    json!({"reason": reason, "detail": detail})
 }
 
 pub(crate) fn channel_name(channel: Channel) -> &'static str {

@@ -316,6 +316,8 @@ impl CallSpec {
             },
             idle_expiry: self.idle_expiry(),
             end_to_end: self.end_to_end,
+            mix: false,
+            record: None,
         }
     }
 }

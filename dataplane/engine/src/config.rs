@@ -143,6 +143,10 @@ pub struct CallConfig {
     pub idle_expiry: Option<Duration>,
     /// Media is SRTP, so nothing after the RTP header can be read.
     pub end_to_end: bool,
+    /// The members whose codec is known hear all talkers in one stream.
+    pub mix: bool,
+    /// Bursts are recorded, under this group ID.
+    pub record: Option<Arc<str>>,
 }
 
 impl CallConfig {
@@ -162,6 +166,8 @@ impl CallConfig {
             timers: Timers::default(),
             idle_expiry: None,
             end_to_end: false,
+            mix: false,
+            record: None,
         }
     }
 

@@ -62,6 +62,14 @@ drop_reasons! {
     Replayed = "replayed",
     /// A message to be protected, for which no SRTCP index is left or reserved.
     NoIndex = "no_index",
+    /// Speech that the codec thread had no time or no room for.
+    CodecOverload = "codec_overload",
+    /// The driver's: speech for a codec that came twice, after its turn, or too far ahead of it.
+    OutOfTime = "out_of_time",
+    /// The driver's: speech that needs a codec library which is not installed.
+    NoCodec = "no_codec",
+    /// A packet that was forwarded, but is missing from its recording.
+    NotRecorded = "not_recorded",
     /// The driver's: it came to a node that stands by.
     Standby = "standby",
 }
@@ -101,6 +109,9 @@ pub struct Counters {
     pub copies_saved: u64,
     /// Taken from other workers.
     pub crossings: u64,
+    /// The driver's: frames of 20 ms that were decoded and encoded for the node's own streams.
+    pub frames_decoded: u64,
+    pub frames_encoded: u64,
     /// Events that found their queue full.
     pub events_lost: u64,
     drops: [u64; DropReason::ALL.len()],

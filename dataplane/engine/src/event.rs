@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use crate::{CallId, Channel, Counters, DenyCause, Instant, LegId, RevokeCause};
+use crate::{CallId, Channel, Counters, DenyCause, Instant, LegId, RecordingFault, RevokeCause};
 
 /// Well above what one turn of a worker's loop can raise, after which it takes them all.
 const CAPACITY: usize = 8192;
@@ -16,7 +16,7 @@ pub struct Event {
     /// `None` for a session that has no leg.
     pub call: Option<(CallId, Arc<str>)>,
     pub leg: Option<(LegId, Arc<str>)>,
-    /// The name of the bearer that it is about, or of the leg's session.
+    /// The name of the bearer that it is about, of the leg's session, or of a recording's file.
     pub subject: Option<Arc<str>>,
     pub kind: EventKind,
 }
@@ -72,6 +72,13 @@ pub enum EventKind {
     },
     /// No subchannel is free. The call stays on unicast until one is.
     BearerFull,
+    /// The driver's: a burst's file is finished. It is not `complete` if a process stopped in the middle of it.
+    RecordingSaved {
+        duration_ms: Option<u32>,
+        complete: bool,
+    },
+    /// Once for a burst.
+    RecordingFailed(RecordingFault),
 }
 
 /// How a talk burst ended.

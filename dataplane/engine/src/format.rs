@@ -15,7 +15,32 @@ pub enum Codec {
     Pcma,
 }
 
+/// A codec, whatever its packing. From one to another, speech has to be decoded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Encoding {
+    AmrWb,
+    Pcmu,
+    Pcma,
+}
+
+impl Encoding {
+    pub const ALL: [Self; 3] = [Self::AmrWb, Self::Pcmu, Self::Pcma];
+
+    /// In 20 ms. The RTP clock counts them.
+    pub const fn frame_samples(self) -> usize {
+        if matches!(self, Self::AmrWb) { 320 } else { 160 }
+    }
+}
+
 impl Codec {
+    pub fn encoding(self) -> Encoding {
+        match self {
+            Self::AmrWb | Self::AmrWbOctet => Encoding::AmrWb,
+            Self::Pcmu => Encoding::Pcmu,
+            Self::Pcma => Encoding::Pcma,
+        }
+    }
+
     fn packing(self) -> Option<Packing> {
         match self {
             Self::AmrWb => Some(Packing::BandwidthEfficient),
@@ -36,6 +61,19 @@ pub struct Format {
 }
 
 impl Format {
+    pub(crate) fn encoding(self) -> Option<Encoding> {
+        self.codec.map(Codec::encoding)
+    }
+
+    /// Whether a packet of this payload type may be given to a decoder. G.711 has numbers of its own (RFC 3551 §6).
+    pub fn is_for_codec(self, payload_type: u8) -> bool {
+        match (self.payload_type, self.codec) {
+            (None, Some(Codec::Pcmu)) => payload_type == 0,
+            (None, Some(Codec::Pcma)) => payload_type == 8,
+            _ => self.is_speech(payload_type),
+        }
+    }
+
     /// Whether a packet of this payload type is speech, and not a tone or comfort noise beside it.
     pub(crate) fn is_speech(self, payload_type: u8) -> bool {
         self.payload_type.is_none_or(|own| own == payload_type) || self.sends_as == Some(payload_type)
@@ -52,18 +90,25 @@ impl Format {
         Variant {
             payload_type: listener.payload_type.filter(|&to| self.payload_type.is_some() && sent != to),
             repack_from: from.filter(|&from| to.is_some_and(|to| to != from)),
+            lag: 0,
         }
     }
 }
 
-/// The default is the packet as it came. SSRC, sequence number and timestamp never change.
+/// The default is the packet as it came. A talker's SSRC, sequence number and timestamp never change.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Variant {
     payload_type: Option<u8>,
     repack_from: Option<Packing>,
+    lag: u16,
 }
 
 impl Variant {
+    /// For the node's own stream: with a sequence number that is less by so much.
+    pub(crate) fn lagging(self, lag: u16) -> Self {
+        Self { lag, ..self }
+    }
+
     /// Appends this variant of `packet` to `out`, or nothing if its frames cannot be read.
     pub(crate) fn write(self, packet: &[u8], out: &mut Vec<u8>) {
         let start = out.len();
@@ -77,6 +122,10 @@ impl Variant {
         }
         if let Some(payload_type) = self.payload_type {
             out[start + 1] = out[start + 1] & MARKER_BIT | payload_type;
+        }
+        if self.lag != 0 {
+            let sequence = u16::from_be_bytes([out[start + 2], out[start + 3]]).wrapping_sub(self.lag);
+            out[start + 2..start + 4].copy_from_slice(&sequence.to_be_bytes());
         }
     }
 }

@@ -22,6 +22,7 @@ mod id;
 mod leg;
 mod mbms;
 mod protection;
+mod tap;
 mod time;
 
 pub use call::{FloorAction, FloorState, Recollection, SEQUENCE_STEP};
@@ -36,11 +37,15 @@ pub use event::{DequeueReason, EndReason, Event, EventKind};
 pub use fanout::{LONGEST_SLICE, Latency, SLICE_COPIES, Slice, Transmit};
 pub use floorplane_wire::srtcp::MasterKey;
 pub use floorplane_wire::{Ssrc, mcmc::Subchannel, mcmc::Tmgi, mcpc::SessionType, mcpt::DenyCause, mcpt::RevokeCause};
-pub use format::{Codec, Format};
+pub use format::{Codec, Encoding, Format};
 pub use id::{BearerId, CallId, Channel, INDEX_BITS, LegId, Port, WorkerId};
 pub use leg::{Farewell, LegStatus, Repeats, SessionCall, SessionConfig, SessionStatus};
 pub use mbms::{
     Bearer, Delivery, MAX_MAPPINGS, MAX_SUBCHANNELS, MappingConfig, MappingStatus, MappingTimers, Multicast, Occupancy,
 };
 pub use protection::{INDICES, Key, Ledger, Protection, Window};
+pub use tap::{
+    Burst, Ear, FRAME, Grant, MAX_FRAME_BYTES, MAX_SOURCES, Plan, RecordingFault, Rendered, Speech, Tap, ToMixer,
+    ToRecorder,
+};
 pub use time::Instant;

@@ -47,7 +47,7 @@ pub fn repack(payload: &[u8], from: Packing, out: &mut [u8]) -> Result<usize, Di
 }
 
 /// TS 26.201 table 2: nine modes, comfort noise, and the marks for a lost frame and for none.
-fn speech_bits(frame_type: u8) -> Result<usize, Discard> {
+pub fn speech_bits(frame_type: u8) -> Result<usize, Discard> {
     match frame_type {
         0..=9 => Ok([132, 177, 253, 285, 317, 365, 397, 461, 477, 40][usize::from(frame_type)]),
         14 | 15 => Ok(0),

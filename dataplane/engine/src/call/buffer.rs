@@ -11,7 +11,8 @@ use serde::{Deserialize, Serialize};
 
 use super::burst::Talker;
 use super::{Call, Context};
-use crate::{DropReason, Instant, LegId};
+use crate::fanout::Payload;
+use crate::{DropReason, Format, Instant, LegId};
 
 /// Those who answer within this time of the first one hear the burst from its start too.
 const FIRST_ANSWERS: Duration = Duration::from_secs(1);
@@ -164,14 +165,14 @@ impl Call {
             return false;
         }
         let (train, ended) = (Bytes::copy_from_slice(&speech.train), speech.ended);
-        let format = speech.caller.map(|caller| self.format_of(caller)).unwrap_or_default();
+        let payload = speech.caller.map_or(Payload::Rtp(Format::default()), |caller| self.payload_of(caller));
         let arbitrates = self.config.arbitrates();
         match ended {
             Some(talker) if arbitrates => self.send_taken(cx, leg, &talker, None),
             None if arbitrates => self.send_floor_state(cx, leg),
             _ => {}
         }
-        cx.fanout.replay(cx.call, leg, train, format);
+        cx.fanout.replay(cx.call, leg, train, payload);
         if ended.is_some() && arbitrates {
             self.send_floor_state(cx, leg);
         }

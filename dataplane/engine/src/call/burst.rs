@@ -171,6 +171,8 @@ impl Call {
         let leg = talker.leg();
         self.recent.add(LastBurst { leg, ended: cx.now, released: None, grants: self.grants });
         self.buffer.ended(talker);
+        self.end_source(cx, leg, reason);
+        self.end_recording(cx, (Some(leg), Some(talker.request.since)), reason);
         self.report(cx, Some(leg), EventKind::Released(reason));
         match self.config.mode {
             FloorMode::MultiTalker => self.announce_talker_gone(cx, &talker, reason),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use floorplane_wire::Ssrc;
 
 use super::{Call, Context};
-use crate::fanout::{Audience, Payload};
+use crate::fanout::{Audience, Coded, Payload};
 use crate::mbms::{Activity, Bearers};
 use crate::{Channel, DropReason, Format, Instant, LegId};
 
@@ -33,16 +33,25 @@ impl Call {
             }
             None => self.audience_without_floor(cx, leg, received).ok_or(DropReason::NoFloor)?,
         };
+        self.record(cx, leg, packet);
         let kept = self.buffer.keep(leg, packet, self.config.buffer);
         if self.members.len() == 1 && self.mappings.is_empty() {
             return kept;
         }
-        let bearers = if self.is_uplink(leg) {
+        let payload = self.payload_of(leg);
+        if matches!(payload, Payload::Coded(..)) {
+            self.feed_mixer(cx, leg, packet);
+        }
+        let is_rendered_for_all = matches!(payload, Payload::Coded(_, Coded::Source(None)));
+        if is_rendered_for_all && !self.has_plain_members() {
+            return Ok(());
+        }
+        let bearers = if self.is_uplink(leg) || is_rendered_for_all {
             Bearers::NONE
         } else {
             self.mappings.carry(cx, Channel::Media, bytes, Activity::Starts)
         };
-        cx.fanout.forward(cx.call, Payload::Rtp(self.format_of(leg)), audience, &bearers, packet)
+        cx.fanout.forward(cx.call, payload, audience, &bearers, packet)
     }
 
     /// Reports need no floor, and go on during a hold (RFC 3264 §5.1).

@@ -28,12 +28,22 @@ pub(super) struct Member {
     pub(super) rogue: bool,
     /// As a rogue, it has sent media since its latest Floor Revoke.
     pub(super) sent_since_revoke: bool,
+    /// The recording of its present burst has lost packets, and that has been reported.
+    pub(super) recording_lost: bool,
 }
 
 impl Member {
     pub(super) fn new(joiner: Joiner) -> Self {
         let Joiner { name, participant, has_floor_port } = joiner;
-        Self { name, participant, has_floor_port, rtp_ssrc: None, rogue: false, sent_since_revoke: false }
+        Self {
+            name,
+            participant,
+            has_floor_port,
+            rtp_ssrc: None,
+            rogue: false,
+            sent_since_revoke: false,
+            recording_lost: false,
+        }
     }
 
     pub(super) fn may_talk(&self, call: &CallConfig) -> bool {

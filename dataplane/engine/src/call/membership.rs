@@ -13,6 +13,7 @@ impl Call {
         self.relayed_sequence = None;
         self.dispatchers += usize::from(joiner.participant.dispatcher);
         self.legacy_members += usize::from(joiner.participant.legacy);
+        self.stream.change_member(None, Some(&joiner.participant));
         self.members.insert(leg, Box::new(Member::new(joiner)));
         self.reserve();
         if self.dormant {
@@ -63,6 +64,7 @@ impl Call {
         let old = std::mem::replace(&mut member.participant, joiner.participant);
         (member.name, member.has_floor_port) = (joiner.name, joiner.has_floor_port);
         let new = &member.participant;
+        self.stream.change_member(Some(&old), Some(new));
         self.dispatchers = self.dispatchers + usize::from(new.dispatcher) - usize::from(old.dispatcher);
         self.legacy_members = self.legacy_members + usize::from(new.legacy) - usize::from(old.legacy);
         if self.dormant {
@@ -108,9 +110,13 @@ impl Call {
         if let Some(index) = self.talker_index(leg) {
             self.end_burst(cx, index, EndReason::Left);
         }
+        if !self.config.arbitrates() {
+            self.end_recording(cx, (Some(leg), None), EndReason::Left);
+        }
         self.buffer.forget(leg);
         self.recent.forget(leg);
         let member = self.members.remove(&leg).expect("it was a member a moment ago");
+        self.stream.change_member(Some(&member.participant), None);
         self.dispatchers -= usize::from(member.participant.dispatcher);
         self.legacy_members -= usize::from(member.participant.legacy);
         if !self.dormant {

@@ -240,7 +240,7 @@ impl Call {
                 Some(sequence),
                 track.map(Field::TrackInfo),
                 Some(Field::Indicator(self.indicator(talker.overriding))),
-                Some(Field::Ssrc(talker.ssrc)),
+                Some(Field::Ssrc(self.heard_ssrc(talker))),
                 member.alias().map(Field::FunctionalAlias),
                 named.then(|| Field::Location(self.location(talker))),
             ],

@@ -21,10 +21,12 @@ mod messages;
 mod queue;
 mod recent;
 mod reconfigure;
+mod record;
 mod relay;
 mod request;
 mod restore;
 mod rogue;
+mod stream;
 mod timers;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -41,6 +43,8 @@ use recent::Recent;
 use request::Request;
 pub use restore::{Recollection, SEQUENCE_STEP};
 use rogue::Rogue;
+pub(crate) use stream::Counts;
+use stream::Stream;
 use timers::{Idle, Lifetime};
 
 use crate::event::Events;
@@ -96,6 +100,7 @@ pub(crate) struct Call {
     buffer: Buffer,
     lifetime: Lifetime,
     pub(crate) mappings: Mappings,
+    pub(crate) stream: Stream,
     /// In a relay: the number of the last Floor Taken or Floor Idle that was for the bearers.
     relayed_sequence: Option<u16>,
     /// It is being [restored](restore): it takes its settings and members, and sends and decides nothing.
@@ -120,6 +125,7 @@ impl Call {
             buffer: Buffer::default(),
             lifetime: Lifetime::since(now, Duration::ZERO),
             mappings: Mappings::default(),
+            stream: Stream::default(),
             relayed_sequence: None,
             dormant: false,
             config,

@@ -13,8 +13,8 @@ use crate::crossing::Cargo;
 use crate::fanout::Branch;
 use crate::leg::Leg;
 use crate::{
-    Bearer, BearerId, CallConfig, CallId, Channel, Engine, FloorAction, FloorState, Instant, LegConfig, LegId,
-    LegStatus, MappingConfig, MappingStatus, Ssrc, WorkerId,
+    Bearer, BearerId, CallConfig, CallId, Channel, EndReason, Engine, FloorAction, FloorState, Instant, LegConfig,
+    LegId, LegStatus, MappingConfig, MappingStatus, Ssrc, WorkerId,
 };
 
 /// Calls.
@@ -36,6 +36,7 @@ impl Engine {
     /// until each is removed, so that the end of a large call is many short steps.
     pub fn remove_call(&mut self, now: Instant, id: CallId) {
         self.standby.forget(id);
+        self.with_call(now, id, |call, cx| call.end_recording(cx, (None, None), EndReason::Left));
         if self.with_call(now, id, |call, cx| call.mappings.end(cx)).is_some() {
             self.calls.remove(id);
             self.call_deadlines.set(id, None);

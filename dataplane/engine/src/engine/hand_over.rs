@@ -10,7 +10,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::call::LiveCall;
+use crate::call::{Counts, LiveCall};
 use crate::leg::LiveLeg;
 use crate::{CallId, Engine, LegId};
 
@@ -20,6 +20,11 @@ enum Entry {
     Call(CallId, LiveCall),
     #[serde(rename = "l")]
     Leg(LegId, LiveLeg),
+    /// These are only for calls and legs that have had the node's own stream.
+    #[serde(rename = "s")]
+    Stream(CallId, Counts),
+    #[serde(rename = "g")]
+    StreamLag(LegId, u16),
 }
 
 /// The engine is of no use after one.
@@ -31,7 +36,12 @@ impl Engine {
     pub fn export(&self) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(128 * self.calls.len() + 64 * self.legs.len());
         let calls = self.calls.iter().map(|(id, call)| Entry::Call(id, call.live()));
-        for entry in calls.chain(self.legs.iter().map(|(id, leg)| Entry::Leg(id, leg.live()))) {
+        let legs = self.legs.iter().map(|(id, leg)| Entry::Leg(id, leg.live()));
+        let streams = self.calls.iter().filter(|(_, call)| call.stream.counts != Counts::default());
+        let streams = streams.map(|(id, call)| Entry::Stream(id, call.stream.counts));
+        let lags = self.legs.iter().filter(|(_, leg)| leg.stream_lag != 0);
+        let lags = lags.map(|(id, leg)| Entry::StreamLag(id, leg.stream_lag));
+        for entry in calls.chain(legs).chain(streams).chain(lags) {
             rmp_serde::encode::write(&mut bytes, &entry).expect("live state is plain data");
         }
         bytes
@@ -56,6 +66,10 @@ impl Engine {
                         self.leg_deadlines.set(id, leg.deadline());
                         legs += 1;
                     }
+                    Entry::Stream(id, counts) => {
+                        self.calls.get_mut(id).into_iter().for_each(|call| call.stream.counts = counts)
+                    }
+                    Entry::StreamLag(id, lag) => self.legs.get_mut(id).into_iter().for_each(|leg| leg.stream_lag = lag),
                 }
             }
         }

@@ -7,6 +7,7 @@ mod receive;
 mod restore;
 mod sessions;
 mod standby;
+mod taps;
 
 use std::num::NonZeroU32;
 use std::time::Duration;
@@ -35,7 +36,8 @@ const TIMEOUTS_PER_TURN: usize = 256;
 /// A driver does the following in a loop, with a `now` that never goes back:
 ///
 /// 1. [`handle_datagram`](Self::handle_datagram) and [`handle_crossing`](Self::handle_crossing) for
-///    what has arrived. That comes before the timers, so that a stall does not make a talker look silent.
+///    what has arrived, and [`handle_rendered`](Self::handle_rendered).
+///    That comes before the timers, so that a stall does not make a talker look silent.
 /// 2. Call control's changes, such as [`put_leg`](Self::put_leg), unless [`is_congested`](Self::is_congested).
 /// 3. [`handle_timeout`](Self::handle_timeout).
 /// 4. [`offer_crossings`](Self::offer_crossings), and [`poll_event`](Self::poll_event) until there are none.

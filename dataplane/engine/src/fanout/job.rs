@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use bytes::Bytes;
 
-use super::{Audience, Latency, Slice};
+use super::{Audience, Coded, Latency, Slice};
 use crate::format::Variant;
 use crate::id::Table;
 use crate::leg::{Leg, Path};
@@ -35,6 +35,7 @@ impl Destination {
 pub(crate) enum Payload {
     /// With its talker's format.
     Rtp(Format),
+    Coded(Format, Coded),
     Report,
     /// Floor, session or bearer messages.
     Messages,
@@ -167,7 +168,7 @@ impl Job {
         copier: &mut Copier<'_>,
         id: LegId,
         (bytes, bearers): (&[u8], &[[u8; 4]]),
-        wanted: impl FnOnce(&Leg) -> bool,
+        wanted: impl Fn(&Leg) -> bool,
     ) -> bool {
         let Some(leg) = copier.legs.get_mut(id) else { return false };
         // A leg that came after the job, perhaps under a used id, has no part in it.
@@ -176,6 +177,11 @@ impl Job {
         let (path, variant) = match self.payload {
             Payload::Rtp(_) if leg.hold || leg.media_stopped => return false,
             Payload::Rtp(talker) => (Path::Media, talker.variant_for(leg.format, bytes)),
+            Payload::Coded(format, coded) => {
+                let is_meant = was_there && wanted(leg);
+                let Some(variant) = coded.variant_for(format, leg, is_meant, bytes) else { return false };
+                (Path::Media, variant)
+            }
             Payload::Report => (leg.paths.for_reports(), Variant::default()),
             Payload::Messages => (Path::Floor, Variant::default()),
         };

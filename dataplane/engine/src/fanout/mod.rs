@@ -2,12 +2,14 @@
 //! workers by passing the job on, once to each.
 
 mod audience;
+mod coded;
 mod group;
 mod job;
 mod pool;
 mod schedule;
 mod shedding;
 mod slice;
+mod taps;
 
 use std::collections::VecDeque;
 use std::num::NonZeroUsize;
@@ -17,6 +19,7 @@ use floorplane_wire::mcpt::{Message, MessageType};
 use slab::Slab;
 
 pub(crate) use audience::{Audience, Filter};
+pub(crate) use coded::Coded;
 pub(crate) use group::Branch;
 use group::Group;
 pub(crate) use job::Payload;
@@ -26,6 +29,8 @@ use pool::Pool;
 use schedule::Lanes;
 use shedding::Shedding;
 pub use slice::{LONGEST_SLICE, Latency, SLICE_COPIES, Slice, Transmit};
+pub(crate) use taps::Inlet;
+use taps::Taps;
 
 use crate::crossing::{Cargo, Outbound};
 use crate::id::Table;
@@ -57,6 +62,7 @@ pub(crate) struct Fanout {
     pool: Pool,
     next_serial: u64,
     pub(crate) outbound: Outbound,
+    pub(crate) taps: Taps,
 }
 
 /// Calls and their legs.
@@ -71,6 +77,7 @@ impl Fanout {
             pool: Pool::new(),
             next_serial: 0,
             outbound: Outbound::new(),
+            taps: Taps::default(),
         }
     }
 
@@ -204,15 +211,19 @@ impl Fanout {
         let bearers = self.keep(bearers.as_bytes());
         let mut job = Job::new(payload, bytes, Target::Audience { audience, spared: Bytes::new(), bearers });
         match payload {
-            Payload::Rtp(_) => job.latency = Some(Latency::Forward(received)),
+            Payload::Rtp(_) | Payload::Coded(..) => job.latency = Some(Latency::Forward(received)),
             Payload::Messages => job.follows_media = true,
             Payload::Report => {}
         }
-        // Workers that are behind do not cost the listeners here the packet.
+        self.push_unless_behind(call, job)
+    }
+
+    /// Workers that are behind do not cost the listeners here the packet.
+    fn push_unless_behind(&mut self, call: CallId, job: Job) -> Result<(), DropReason> {
         let reaches_all = |group: &Group| {
             group.abroad.is_none() || self.outbound.admits_media(Direction::ToLegs, group.branch.urgent)
         };
-        if channel == Channel::Floor || self.groups.get(call).is_none_or(reaches_all) {
+        if job.channel == Channel::Floor || self.groups.get(call).is_none_or(reaches_all) {
             self.push(call, job);
             return Ok(());
         }
@@ -221,8 +232,8 @@ impl Fanout {
     }
 
     /// Sends kept media to one leg, ahead of whatever is forwarded after it.
-    pub(crate) fn replay(&mut self, call: CallId, leg: LegId, train: Bytes, format: Format) {
-        self.push(call, Job::new(Payload::Rtp(format), train, Target::Train(leg)));
+    pub(crate) fn replay(&mut self, call: CallId, leg: LegId, train: Bytes, payload: Payload) {
+        self.push(call, Job::new(payload, train, Target::Train(leg)));
     }
 
     /// Sends to a bearer, in order with the rest of the call. A floor message follows the media ahead of it.

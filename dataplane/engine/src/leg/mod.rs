@@ -101,6 +101,8 @@ pub(crate) struct Leg {
     floods: [bool; 2],
     /// As on the wire, which needs no alignment.
     floor_ssrc: Option<[u8; 4]>,
+    /// How many packets of the node's own stream were not for it. Its sequence numbers leave those out.
+    pub(crate) stream_lag: u16,
     dropped: u32,
     pub(crate) protection: Option<Arc<Protection>>,
     expiry: Option<Box<Expiry>>,
@@ -131,6 +133,7 @@ impl Leg {
             bearer_key: false,
             floods: [false; 2],
             floor_ssrc: None,
+            stream_lag: 0,
             protection: None,
             expiry: None,
 
@@ -156,7 +159,7 @@ impl Leg {
         self.protection.clone_from(&config.protection);
         self.format = participant.format;
         if std::mem::replace(&mut self.bearer, participant.bearer) != participant.bearer {
-            self.listening_since = NEVER;
+            (self.listening_since, self.stream_lag) = (NEVER, 0);
         }
         match config.expiry {
             Some(after) => self.expiry.get_or_insert_default().after = after,
@@ -186,6 +189,11 @@ impl Leg {
     /// The bearer on which it has heard the job with this number, if that was broadcast there.
     pub(crate) fn bearer_for(&self, serial: u64) -> Option<BearerId> {
         self.bearer.filter(|_| self.listening_since <= serial)
+    }
+
+    /// One that listens on a bearer keeps to the numbers there, so that it can change over at any packet.
+    pub(crate) fn skip_stream_packet(&mut self) {
+        self.stream_lag = self.stream_lag.wrapping_add(self.bearer.is_none().into());
     }
 
     /// Reads what a copy needs, only to have it in the cache.

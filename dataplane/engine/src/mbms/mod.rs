@@ -116,6 +116,22 @@ impl Mappings {
         bearers
     }
 
+    /// As [`Self::carry`], on some of the bearers.
+    pub(crate) fn carry_speech_where(
+        &mut self,
+        cx: &mut Context<'_>,
+        packet: &[u8],
+        wanted: impl Fn(BearerId) -> bool,
+    ) -> Bearers {
+        let mut bearers = Bearers::NONE;
+        for mapping in &mut self.0 {
+            if wanted(mapping.bearer()) && mapping.carry(cx, Channel::Media, packet, Activity::Starts) {
+                bearers.add(mapping, Channel::Media);
+            }
+        }
+        bearers
+    }
+
     /// The bearers that [`Self::carry`] would use for a floor message.
     pub(crate) fn mapped(&self) -> Bearers {
         let mut bearers = Bearers::NONE;

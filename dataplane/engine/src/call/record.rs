@@ -1,0 +1,77 @@
+//! Recording: each packet that is forwarded goes to the recorder too, if that has room.
+
+use super::{Call, Context};
+use crate::{Burst, DropReason, EndReason, EventKind, Grant, Instant, LegId, RecordingFault, ToRecorder};
+
+impl Call {
+    /// The first packet of a burst that cannot be taken is reported from here, since the recorder may be stuck.
+    pub(super) fn record(&mut self, cx: &mut Context<'_>, leg: LegId, (bytes, received): (&[u8], Instant)) {
+        let Some(group) = &self.config.record else { return };
+        let (member, grant) = (self.member(leg), self.talker_index(leg).map(|index| self.grant_of(index)));
+        let (after_loss, participant) = (member.recording_lost, &member.participant);
+        let wrap = |packet| {
+            let burst = Burst {
+                call: (cx.call, self.config.name.clone()),
+                group: group.clone(),
+                urgency: self.config.urgency,
+                end_to_end: self.config.end_to_end,
+                leg: (leg, member.name.clone()),
+                user: participant.user.clone(),
+                alias: participant.alias.clone(),
+                privacy: participant.privacy,
+                format: participant.format,
+                grant,
+            };
+            ToRecorder::Packet { burst, packet, received, after_loss }
+        };
+        let taps = &mut cx.fanout.taps;
+        let outcome = taps.recorder.as_mut().ok_or(RecordingFault::NoDirectory).and_then(|recorder| {
+            let has_caught_up = recorder.tap.is_empty();
+            recorder.offer(cx.now, bytes, wrap).then_some(has_caught_up).ok_or(RecordingFault::Slow)
+        });
+        taps.fed |= outcome.is_ok();
+        let is_lost = match outcome {
+            // Without a floor no burst ends, and the next loss would never be reported.
+            Ok(has_caught_up) => after_loss && (self.config.arbitrates() || !has_caught_up),
+            // The end of its burst has been told, and the file is as good as closed.
+            Err(_) if grant.is_none() && self.config.arbitrates() => false,
+            Err(fault) if !after_loss => {
+                self.report(cx, Some(leg), EventKind::RecordingFailed(fault));
+                true
+            }
+            Err(_) => true,
+        };
+        cx.counters.count_drops(DropReason::NotRecorded, outcome.is_err().into());
+        self.members.get_mut(&leg).into_iter().for_each(|member| member.recording_lost = is_lost);
+    }
+
+    /// See [`ToRecorder::Ended`]. If it is lost, the recorder finds out by the silence.
+    pub(crate) fn end_recording(
+        &mut self,
+        cx: &mut Context<'_>,
+        (leg, asked): (Option<LegId>, Option<Instant>),
+        reason: EndReason,
+    ) {
+        if self.config.record.is_none() {
+            return;
+        }
+        let member = leg.and_then(|leg| self.members.get_mut(&leg));
+        let after_loss = member.is_some_and(|member| std::mem::take(&mut member.recording_lost));
+        if let Some(recorder) = &cx.fanout.taps.recorder {
+            cx.fanout.taps.fed |=
+                recorder.tap.push(ToRecorder::Ended { call: cx.call, leg, asked, reason, after_loss });
+        }
+    }
+
+    fn grant_of(&self, index: usize) -> Grant {
+        let request = &self.talkers[index].request;
+        let (mut location, given) = ([0; 16], request.location().map_or(&[][..], |location| location.as_bytes()));
+        let length = location.iter_mut().zip(given).map(|(to, from)| *to = *from).count() as u8;
+        Grant {
+            asked: request.since,
+            class: request.rank.class,
+            priority: request.rank.priority,
+            location: (location, length),
+        }
+    }
+}

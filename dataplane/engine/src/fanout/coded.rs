@@ -1,0 +1,65 @@
+//! Speech in a call that is transcoded or mixed, where a leg's codec decides which packets are for it.
+
+use super::job::Target;
+use super::{Audience, Fanout, Job, Payload};
+use crate::format::Variant;
+use crate::leg::Leg;
+use crate::mbms::Bearers;
+use crate::{CallId, Channel, DropReason, Encoding, Format, LegId, MAX_SOURCES};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Coded {
+    /// A talker's own packet. It is for the legs whose codec is not known, and for those with this encoding.
+    Source(Option<Encoding>),
+    /// A packet of the node's stream, for the legs with its encoding.
+    Stream,
+    /// Stands for such a packet, where there is nothing to hear.
+    Gap,
+}
+
+impl Coded {
+    /// `None` if it is not sent to the leg. `is_meant` says that the leg is of the audience.
+    pub(super) fn variant_for(self, format: Format, leg: &mut Leg, is_meant: bool, packet: &[u8]) -> Option<Variant> {
+        let (variant, listens) = (format.variant_for(leg.format, packet), !leg.hold && !leg.media_stopped);
+        match (self, leg.format.encoding()) {
+            (Self::Source(passes), own) => (listens && (own.is_none() || own == passes)).then_some(variant),
+            (_, own) if own != format.encoding() || !is_meant => None,
+            (Self::Stream, _) if listens => Some(variant.lagging(leg.stream_lag)),
+            _ => {
+                leg.skip_stream_packet();
+                None
+            }
+        }
+    }
+}
+
+impl Fanout {
+    /// Sends a packet of the node's stream. An empty one is a gap.
+    pub(crate) fn stream_to_leg(
+        &mut self,
+        call: CallId,
+        leg: LegId,
+        packet: (Format, &[u8]),
+    ) -> Result<(), DropReason> {
+        self.stream(call, Target::Leg(leg), packet)
+    }
+
+    pub(crate) fn stream_to_all(
+        &mut self,
+        call: CallId,
+        (audience, spared): (Audience, impl Iterator<Item = LegId>),
+        bearers: &Bearers,
+        packet: (Format, &[u8]),
+    ) -> Result<(), DropReason> {
+        let mut ids = [[0; 4]; 2 * MAX_SOURCES];
+        let count = ids.iter_mut().zip(spared).map(|(id, leg)| *id = leg.0.to_ne_bytes()).count();
+        let (spared, bearers) = (self.keep(ids[..count].as_flattened()), self.keep(bearers.as_bytes()));
+        self.stream(call, Target::Audience { audience, spared, bearers }, packet)
+    }
+
+    fn stream(&mut self, call: CallId, target: Target, (format, packet): (Format, &[u8])) -> Result<(), DropReason> {
+        let payload = Payload::Coded(format, if packet.is_empty() { Coded::Gap } else { Coded::Stream });
+        let job = Job::new(payload, self.store(call, Channel::Media, packet)?, target);
+        self.push_unless_behind(call, job)
+    }
+}
