@@ -1,0 +1,120 @@
+//! opencore-amrwb and vo-amrwbenc, loaded when they are first needed. Without them, all else works.
+
+use std::ffi::{c_int, c_void};
+use std::ptr::NonNull;
+use std::sync::LazyLock;
+
+use libloading::Library;
+
+use crate::WIDE;
+use crate::payload::AmrFrame;
+
+const DECODER: &str = "libopencore-amrwb.so.0";
+const ENCODER: &str = "libvo-amrwbenc.so.0";
+/// 12.65 kbit/s, which every AMR-WB client has.
+const MODE: c_int = 2;
+/// Well above the longest frame, of 61 octets.
+const BUFFER_BYTES: usize = 128;
+
+type Init = unsafe extern "C" fn() -> *mut c_void;
+type Exit = unsafe extern "C" fn(*mut c_void);
+type Decode = unsafe extern "C" fn(*mut c_void, *const u8, *mut i16, c_int);
+type Encode = unsafe extern "C" fn(*mut c_void, c_int, *const i16, *mut u8, c_int) -> c_int;
+type Libraries = (Functions<Decode>, Functions<Encode>);
+
+static LIBRARIES: LazyLock<Result<Libraries, MissingLibrary>> = LazyLock::new(|| {
+    // SAFETY: the types are those that dec_if.h and enc_if.h declare, and a library's major version fixes them.
+    unsafe {
+        let decoder = load(DECODER, ["D_IF_init", "D_IF_decode", "D_IF_exit"])?;
+        Ok((decoder, load(ENCODER, ["E_IF_init", "E_IF_encode", "E_IF_exit"])?))
+    }
+});
+
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+#[error("{0} cannot be loaded: install the packages libopencore-amrwb0 and libvo-amrwbenc0, and start the node anew")]
+pub struct MissingLibrary(&'static str);
+
+/// The answer stays the same for as long as the process lasts.
+pub fn check_amr_wb() -> Result<(), MissingLibrary> {
+    LIBRARIES.as_ref().map(drop).map_err(|missing| *missing)
+}
+
+#[derive(Debug)]
+struct Functions<F> {
+    init: Init,
+    code: F,
+    exit: Exit,
+    _library: Library,
+}
+
+/// # Safety
+///
+/// The three functions must have the types `Init`, `F` and `Exit`.
+unsafe fn load<F: Copy>(file: &'static str, [init, code, exit]: [&str; 3]) -> Result<Functions<F>, MissingLibrary> {
+    // SAFETY: neither library runs code of its own when it is loaded. The caller answers for the types, and the
+    // pointers are kept together with the library.
+    let loaded = unsafe {
+        Library::new(file).and_then(|library| {
+            let (init, code, exit) = (*library.get(init)?, *library.get(code)?, *library.get(exit)?);
+            Ok(Functions { init, code, exit, _library: library })
+        })
+    };
+    loaded.map_err(|_| MissingLibrary(file))
+}
+
+/// One stream's memory in a library.
+#[derive(Debug)]
+struct State<F: 'static> {
+    pointer: NonNull<c_void>,
+    functions: &'static Functions<F>,
+}
+
+impl<F> State<F> {
+    fn new(functions: &'static Functions<F>) -> Option<Self> {
+        // SAFETY: it takes nothing, and returns memory of its own or null.
+        Some(Self { pointer: NonNull::new(unsafe { (functions.init)() })?, functions })
+    }
+}
+
+impl<F> Drop for State<F> {
+    fn drop(&mut self) {
+        // SAFETY: the pointer is from the same library's `init`, and is not used again.
+        unsafe { (self.functions.exit)(self.pointer.as_ptr()) }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct AmrDecoder(State<Decode>);
+
+impl AmrDecoder {
+    pub(crate) fn new() -> Option<Self> {
+        State::new(&LIBRARIES.as_ref().ok()?.0).map(Self)
+    }
+
+    pub(crate) fn decode(&mut self, frame: &AmrFrame) -> [i16; WIDE] {
+        let (mut input, mut samples) = ([0; BUFFER_BYTES], [0; WIDE]);
+        input[..frame.bytes().len()].copy_from_slice(frame.bytes());
+        // SAFETY: the state is ours alone. The library is told no length: it reads as much as the frame's type calls
+        // for. An `AmrFrame` has a type that exists, and the buffer is longer than any. It writes 320 samples.
+        unsafe { (self.0.functions.code)(self.0.pointer.as_ptr(), input.as_mut_ptr(), samples.as_mut_ptr(), 0) };
+        samples
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct AmrEncoder(State<Encode>);
+
+impl AmrEncoder {
+    pub(crate) fn new() -> Option<Self> {
+        State::new(&LIBRARIES.as_ref().ok()?.1).map(Self)
+    }
+
+    /// Without DTX, so that a stream has a packet for every frame.
+    pub(crate) fn encode(&mut self, mut samples: [i16; WIDE]) -> Option<AmrFrame> {
+        let (mut out, state) = ([0; BUFFER_BYTES], self.0.pointer.as_ptr());
+        // SAFETY: the state is ours alone. It reads 320 samples, which it may also change, and writes one frame.
+        let length = unsafe { (self.0.functions.code)(state, MODE, samples.as_mut_ptr(), out.as_mut_ptr(), 0) };
+        let (&header, speech) = out.get(..usize::try_from(length).ok()?)?.split_first()?;
+        AmrFrame::split(header, speech).map(|(frame, _)| frame)
+    }
+}

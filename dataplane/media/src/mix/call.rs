@@ -1,0 +1,119 @@
+//! One call's mix: who hears whom. Transcoding is the mix of one talker.
+//!
+//! A frame is encoded once for the listeners of each encoding, and once more for each talker who hears another.
+
+use floorplane_engine::{
+    CallId, Counters, DropReason, Ear, Encoding, Hears, LegId, MAX_FRAME_BYTES, MAX_SOURCES, MAX_TALKERS, Plan,
+    Rendered, Speech,
+};
+
+use super::output::Output;
+use super::source::Source;
+use crate::WIDE;
+use crate::payload::Packet;
+
+/// An encoder that has not been used for so many frames is freed.
+const OUTPUT_KEPT: u64 = 5;
+
+#[derive(Debug, Default)]
+pub(super) struct Mixer {
+    pub(super) plan: Plan,
+    sources: Vec<Source>,
+    outputs: Vec<Output>,
+}
+
+impl Mixer {
+    pub(super) fn insert(&mut self, speech: &Speech, wait: i64) -> Result<(), DropReason> {
+        let Speech { leg, codec, role, plan, .. } = *speech;
+        self.plan = plan;
+        let packet = Packet::read(codec, &speech.packet).ok_or(DropReason::WrongPacking)?;
+        let is_its = |source: &Source| (source.leg, source.ssrc, source.codec) == (leg, packet.ssrc, codec);
+        let index = match self.sources.iter().position(is_its) {
+            Some(index) => index,
+            None => {
+                // Another server may bring several talkers, but no leg can take all places.
+                let of_leg = self.sources.iter().filter(|source| source.leg == leg).count();
+                if self.sources.len() == MAX_SOURCES || of_leg == usize::from(MAX_TALKERS) {
+                    return Err(DropReason::CodecOverload);
+                }
+                self.sources.push(Source::new(leg, packet.ssrc, codec).ok_or(DropReason::NoCodec)?);
+                self.sources.len() - 1
+            }
+        };
+        self.sources[index].role = role;
+        self.sources[index].insert(packet, wait).then_some(()).ok_or(DropReason::OutOfTime)
+    }
+
+    pub(super) fn end(&mut self, leg: LegId, cut: bool) {
+        self.sources.retain(|source| source.leg != leg || !cut);
+        self.sources.iter_mut().filter(|source| source.leg == leg).for_each(|source| source.has_ended = true);
+    }
+
+    /// Returns whether any talker is left.
+    pub(super) fn tidy(&mut self) -> bool {
+        self.sources.retain(|source| !source.is_over());
+        !self.sources.is_empty()
+    }
+
+    pub(super) fn shed(&mut self, counters: &mut Counters) {
+        let shed = self.sources.iter_mut().map(|source| u64::from(source.shed())).sum();
+        counters.count_drops(DropReason::CodecOverload, shed);
+    }
+
+    pub(super) fn render(&mut self, call: CallId, number: u64, counters: &mut Counters, out: &mut Vec<Rendered>) {
+        counters.frames_decoded += self.sources.iter_mut().map(Source::advance).sum::<u64>();
+        let plan = self.plan;
+        for encoding in Encoding::ALL.into_iter().filter(|&encoding| plan.members[encoding as usize] > 0) {
+            let is_in = |source: &Source| source.sounds() && plan.renders(source.codec.encoding(), encoding);
+            let (mut talkers, mut ears, mut is_dual) = (Vec::new(), Vec::new(), false);
+            for source in self.sources.iter().filter(|source| is_in(source)) {
+                is_dual |= source.role != Hears::Both;
+                if !talkers.contains(&source.leg) {
+                    talkers.push(source.leg);
+                    ears.extend((source.codec.encoding() == encoding).then_some(Ear::Talker(source.leg)));
+                }
+            }
+            if is_dual {
+                ears.extend([Hears::Both, Hears::Overriding, Hears::Overridden].map(Ear::Hearing));
+            } else if !talkers.is_empty() && plan.members[encoding as usize] as usize > ears.len() {
+                ears.push(Ear::Listeners);
+            }
+            let talkers = std::array::from_fn(|index| talkers.get(index).copied());
+            for ear in ears {
+                let mut frame =
+                    Rendered { call, number, encoding, ear, talkers, bytes: [0; MAX_FRAME_BYTES], length: 0 };
+                self.fill(&mut frame, |source| is_in(source) && hears(ear, source), counters);
+                out.push(frame);
+            }
+        }
+        self.outputs.retain(|output| number - output.last_frame < OUTPUT_KEPT);
+    }
+
+    fn fill(&mut self, frame: &mut Rendered, is_heard: impl Fn(&Source) -> bool, counters: &mut Counters) {
+        let mut sum = None;
+        for source in self.sources.iter_mut().filter(|source| is_heard(source)) {
+            let sum = sum.get_or_insert([0; WIDE]).iter_mut();
+            sum.zip(source.samples_for(frame.encoding)).for_each(|(sum, &sample)| *sum += i32::from(sample));
+        }
+        let Some(sum) = sum else { return };
+        // Most listeners hear both of a dual floor, and their encoder goes on through it.
+        let ear = if frame.ear == Ear::Hearing(Hears::Both) { Ear::Listeners } else { frame.ear };
+        let is_its = |output: &Output| (output.encoding, output.ear) == (frame.encoding, ear);
+        if !self.outputs.iter().any(is_its) {
+            self.outputs.extend(Output::new(frame.encoding, ear));
+        }
+        let Some(output) = self.outputs.iter_mut().find(|output| is_its(output)) else {
+            return counters.count_drops(DropReason::NoCodec, 1);
+        };
+        (output.last_frame, frame.length) = (frame.number, output.encode(&sum, &mut frame.bytes));
+        counters.frames_encoded += 1;
+    }
+}
+
+fn hears(ear: Ear, source: &Source) -> bool {
+    match ear {
+        Ear::Listeners | Ear::Hearing(Hears::Both) => true,
+        Ear::Hearing(choice) => source.role == choice || source.role == Hears::Both,
+        Ear::Talker(leg) => source.leg != leg,
+    }
+}

@@ -1,0 +1,143 @@
+//! Mixes in virtual time. They need the AMR-WB libraries.
+
+use floorplane_engine::{Codec, Ear, Encoding, Hears, LegId, Plan, Speech};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+
+const CALL: CallId = CallId(1);
+const SPEECH: &[u8] = &[0x14; 33];
+const COMFORT_NOISE: &[u8] = &[0x4c, 0, 0, 0, 0, 0x10];
+
+/// A mixed call with three members of each encoding.
+#[derive(Default)]
+struct Stage {
+    mixers: Mixers,
+    frame: u32,
+    heard: Vec<Rendered>,
+}
+
+impl Stage {
+    fn now(&self) -> Instant {
+        Instant::default() + FRAME * self.frame
+    }
+
+    fn send(&mut self, (leg, role): (u32, Hears), codec: Codec, number: u32, payload: &[u8]) {
+        crate::check_amr_wb().unwrap();
+        let timestamp = number.wrapping_mul(codec.encoding().frame_samples() as u32);
+        let packet =
+            [&[0x80, 0][..], &(number as u16).to_be_bytes(), &timestamp.to_be_bytes(), &[0; 4], payload].concat();
+        let plan = Plan { members: [3; 3], mixes: true, urgent: false };
+        let speech =
+            Speech { call: CALL, leg: LegId(leg), codec, packet: packet.into(), received: self.now(), role, plan };
+        self.mixers.handle(self.now(), ToMixer::Speech(speech));
+    }
+
+    /// A frame of A-law at one level.
+    fn hum(&mut self, talker: (u32, Hears), number: u32, level: i16) {
+        self.send(talker, Codec::Pcma, number, &[audio_codec_algorithms::encode_alaw(level); 160]);
+    }
+
+    fn pass(&mut self, frames: u32) {
+        self.frame += frames;
+        while self.mixers.deadline().is_some_and(|deadline| deadline <= self.now()) {
+            self.mixers.render(self.now(), |frames| {
+                self.heard.extend(frames);
+                0
+            });
+        }
+    }
+
+    /// In thousands, for each frame of A-law. `None` is a gap.
+    fn levels(&self, ear: Ear) -> Vec<Option<i32>> {
+        let frames = self.heard.iter().filter(|frame| (frame.encoding, frame.ear) == (Encoding::Pcma, ear));
+        let level = |code| (i32::from(audio_codec_algorithms::decode_alaw(code)) + 500) / 1000;
+        frames.map(|frame| (frame.length > 0).then(|| level(frame.bytes[80]))).collect()
+    }
+}
+
+#[test]
+fn each_ear_of_a_dual_floor_gets_its_own_sum_and_a_lone_talker_nothing() {
+    let mut stage = Stage::default();
+    stage.hum((1, Hears::Overridden), 0, 1000);
+    stage.hum((1, Hears::Overridden), 1, 1000);
+    stage.hum((2, Hears::Overriding), 0, 2000);
+    [1, 2]
+        .map(LegId)
+        .into_iter()
+        .for_each(|leg| stage.mixers.handle(Instant::default(), ToMixer::Ended { call: CALL, leg, cut: false }));
+    stage.pass(5);
+
+    assert_eq!(stage.levels(Ear::Hearing(Hears::Both)), [Some(3), Some(1)]);
+    assert_eq!(stage.levels(Ear::Hearing(Hears::Overriding)), [Some(2), None]);
+    assert_eq!(stage.levels(Ear::Talker(LegId(1))), [Some(2), None]);
+    assert_eq!(stage.levels(Ear::Talker(LegId(2))), [Some(1)]);
+    assert_eq!(stage.mixers.deadline(), None);
+}
+
+#[test]
+fn a_lost_frame_is_concealed_and_a_talker_who_vanishes_fades_out() {
+    let mut stage = Stage::default();
+    [0, 2].into_iter().for_each(|number| stage.hum((1, Hears::Both), number, 8000));
+    (0..60).for_each(|_| stage.pass(1));
+    assert_eq!(stage.levels(Ear::Listeners), [8, 4, 8, 4, 2, 1].map(Some));
+    assert_eq!(stage.mixers.deadline(), None);
+}
+
+#[test]
+fn a_pause_in_dtx_is_filled_with_comfort_noise() {
+    let mut stage = Stage::default();
+    for number in 0..30 {
+        let frame = [(0, SPEECH), (1, COMFORT_NOISE), (9, COMFORT_NOISE), (17, COMFORT_NOISE), (25, SPEECH)];
+        if let Some((_, frame)) = frame.iter().find(|(at, _)| *at == number) {
+            stage.send((1, Hears::Both), Codec::AmrWbOctet, number, &[&[0xf0], *frame].concat());
+        }
+        stage.pass(1);
+    }
+    let numbers = stage.heard.iter().filter(|frame| frame.encoding == Encoding::Pcmu).map(|frame| frame.number);
+    assert_eq!(numbers.collect::<Vec<_>>(), (2..31).collect::<Vec<_>>());
+}
+
+#[test]
+fn the_delay_that_a_stall_leaves_is_made_up_in_silence() {
+    let mut stage = Stage::default();
+    (0..30).for_each(|number| stage.hum((1, Hears::Both), number, 0));
+    for number in 30..200 {
+        stage.hum((1, Hears::Both), number, if number < 190 { 0 } else { 4000 });
+        stage.pass(1);
+    }
+    assert_eq!(stage.levels(Ear::Listeners).last(), Some(&Some(4)));
+}
+
+#[test]
+fn a_thread_that_is_far_behind_lets_frames_go_and_counts_them() {
+    let mut stage = Stage::default();
+    (0..50).for_each(|number| stage.hum((1, Hears::Both), number, 1000));
+    stage.pass(40);
+    assert_eq!(stage.levels(Ear::Listeners).len(), 16);
+    assert_eq!(stage.mixers.counters().drops(DropReason::CodecOverload), 23);
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(24_380), failure_persistence: None, cases: 24, ..Default::default() })]
+
+    /// Frames of every type with any bits in them reach the C decoder, among packets that must not.
+    #[test]
+    fn any_packets_leave_a_mix_that_comes_to_rest(
+        packets in prop::collection::vec((0..20_u32, 0..6_usize, any::<u32>(), any::<u8>(), prop::collection::vec(any::<u8>(), 61..300)), 1..40),
+    ) {
+        let mut stage = Stage::default();
+        for (leg, kind, number, header, mut payload) in packets {
+            if kind > 3 {
+                payload[1] = header & 0x7f;
+                payload.truncate(2 + floorplane_wire::amr_wb::speech_bits(header >> 3 & 15).unwrap_or(0).div_ceil(8));
+            }
+            let codec = [Codec::Pcmu, Codec::Pcma, Codec::AmrWb].get(kind).copied().unwrap_or(Codec::AmrWbOctet);
+            stage.send((leg, Hears::Both), codec, number >> (number % 32), &payload);
+            stage.pass((leg % 8 == 0).into());
+        }
+        stage.pass(200);
+        prop_assert_eq!(stage.mixers.deadline(), None);
+    }
+}

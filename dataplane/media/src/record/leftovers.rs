@@ -1,0 +1,83 @@
+//! Recordings that a process had open when it stopped, for whatever reason. The next one finishes and announces them.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use floorplane_engine::{CallId, Event, EventKind, Instant, LegId};
+use rustix::fs::{FlockOperation, flock};
+
+use super::container::{self, Container, WAV_HEADER_BYTES};
+use super::sidecar::{self, OPEN, Sidecar};
+use super::{LONGEST, fault_of};
+
+/// The rest wait for the next start.
+const MOST_LEFTOVERS: usize = 65_536;
+/// Of AMR-WB at its highest rate, for each second.
+const AMR_WB_BYTES: u64 = 61 * 50;
+
+#[derive(Debug)]
+pub struct Leftovers {
+    directory: PathBuf,
+    names: Vec<String>,
+}
+
+impl Leftovers {
+    /// Some may prove to belong to a process that is running.
+    pub fn find(directory: PathBuf) -> Self {
+        let files = fs::read_dir(&directory).into_iter().flatten().flatten();
+        let names = files.filter_map(|file| Some(file.file_name().to_str()?.strip_suffix(OPEN)?.to_owned()));
+        Self { names: names.take(MOST_LEFTOVERS).collect(), directory }
+    }
+
+    /// Finishes those that nobody has open. Returns whether there are others.
+    pub fn finish(&mut self, now: Instant, mut announce: impl FnMut(Event)) -> bool {
+        self.names.retain(|name| {
+            let open = |container: Container| {
+                let file_name = format!("{name}.{}", container.extension());
+                Some((
+                    container,
+                    File::options().read(true).write(true).open(self.directory.join(&file_name)).ok()?,
+                    file_name,
+                ))
+            };
+            let Some((container, file, file_name)) = Container::ALL.into_iter().find_map(open) else { return false };
+            if flock(&file, FlockOperation::NonBlockingLockExclusive).is_err() {
+                return true;
+            }
+            // Its writer may have closed it meanwhile.
+            let Some(mut sidecar) = Sidecar::read(&self.directory, name) else { return false };
+            let kind = match mend(&self.directory, name, (container, &file), &mut sidecar) {
+                Ok(()) => EventKind::RecordingSaved { duration_ms: sidecar.duration_ms, complete: sidecar.complete },
+                Err(error) => EventKind::RecordingFailed(fault_of(&error)),
+            };
+            // No call or leg has these ids.
+            let (call, leg) = ((CallId(u32::MAX), sidecar.call.into()), (LegId(u32::MAX), sidecar.leg.into()));
+            announce(Event { at: now, call: Some(call), leg: Some(leg), subject: Some(file_name.into()), kind });
+            false
+        });
+        !self.names.is_empty()
+    }
+}
+
+fn mend(directory: &Path, name: &str, (container, file): (Container, &File), sidecar: &mut Sidecar) -> io::Result<()> {
+    // With an end, only the announcement is missing.
+    if sidecar.end.is_none() {
+        sidecar.duration_ms = match container {
+            Container::Wav => {
+                let data_bytes = file.metadata()?.len().saturating_sub(WAV_HEADER_BYTES) & !1;
+                let rate_hz = container::wav_rate_hz(file)?;
+                // The header is one write behind, if the process died between the two.
+                file.write_all_at(&container::wav_header(rate_hz, data_bytes as u32), 0)?;
+                Some((data_bytes * 500 / u64::from(rate_hz)) as u32)
+            }
+            Container::AmrWb => Some(container::amr_wb_duration_ms(file, 2 * LONGEST.as_secs() * AMR_WB_BYTES)?),
+            Container::Pcap => None,
+        };
+        file.sync_data()?;
+        sidecar.end = Some("interrupted".into());
+        sidecar.write(directory, name, true)?;
+    }
+    sidecar::close(directory, name)
+}

@@ -1,0 +1,248 @@
+//! A file for each burst of one worker's calls, and a [sidecar] that says whose it is.
+//!
+//! Any method may wait for the disk for as long as that likes. The worker finds out by its tap.
+
+mod container;
+mod leftovers;
+mod recording;
+mod sidecar;
+mod track;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::fs::{self, DirBuilder};
+use std::io;
+use std::ops::RangeInclusive;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use floorplane_engine::{
+    Burst, CallId, EndReason, Event, EventKind, Instant, LegId, MAX_TALKERS, RecordingFault, ToRecorder,
+};
+use floorplane_wire::RtpView;
+pub use leftovers::Leftovers;
+use recording::Recording;
+use track::Fate;
+
+const FILE_MODE: u32 = 0o640;
+const DIRECTORY_MODE: u32 = 0o750;
+const MOST_OPEN: usize = 1024;
+/// The end of a burst often overtakes its last packets.
+const STRAGGLERS: Duration = Duration::from_millis(200);
+/// A file ends after so long without a packet, which is above the standard's T1, and at this length.
+const LONGEST_SILENCE: Duration = Duration::from_secs(5);
+const LONGEST: Duration = Duration::from_secs(3600);
+
+/// Makes the directory if it is missing, and tries to write there. Returns how many bytes are free.
+pub fn check_directory(directory: &Path) -> io::Result<u64> {
+    DirBuilder::new().recursive(true).mode(DIRECTORY_MODE).create(directory)?;
+    let probe = directory.join(format!(".{}.tmp", std::process::id()));
+    match fs::File::create(&probe) {
+        // Calls must come back even so.
+        Err(error) if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => {
+            return Ok(0);
+        }
+        created => created.and_then(|_| fs::remove_file(probe))?,
+    }
+    let space = rustix::fs::statvfs(directory)?;
+    Ok(space.f_bavail.saturating_mul(space.f_frsize))
+}
+
+/// What tells the bursts of a leg apart: when the floor was asked for, or without a floor the SSRC.
+type Key = (CallId, LegId, u64);
+
+#[derive(Debug)]
+struct Entry {
+    burst: Burst,
+    started: Instant,
+    last_packet: Instant,
+    /// When that was learned, and why.
+    ended: Option<(Instant, &'static str)>,
+    /// `recording.failed` has been given for it.
+    has_failed: bool,
+    /// `None` after an error. The entry stays, so that the rest of the burst makes no more.
+    recording: Option<Recording>,
+}
+
+/// Give it what the tap has, then [`flush`](Self::flush), [`finish_one`](Self::finish_one) and take its events, every
+/// few milliseconds unless it [`is_idle`](Self::is_idle). When it is dropped, what is open becomes [`Leftovers`].
+#[derive(Debug)]
+pub struct Recorder {
+    directory: PathBuf,
+    wall_time: fn(Instant) -> SystemTime,
+    entries: BTreeMap<Key, Entry>,
+    /// Those that take no more packets.
+    ending: VecDeque<Entry>,
+    events: VecDeque<Event>,
+}
+
+impl Recorder {
+    pub fn new(directory: PathBuf, wall_time: fn(Instant) -> SystemTime) -> Self {
+        Self { directory, wall_time, entries: BTreeMap::new(), ending: VecDeque::new(), events: VecDeque::new() }
+    }
+
+    pub fn handle(&mut self, now: Instant, input: ToRecorder) {
+        match input {
+            ToRecorder::Packet { burst, packet, received, after_loss } => {
+                self.add(burst, &packet, received, after_loss)
+            }
+            ToRecorder::Ended { call, leg, asked, reason, after_loss } => {
+                let end = match reason {
+                    EndReason::Release => "release",
+                    EndReason::Silence => "silence",
+                    EndReason::Revoked => "revoked",
+                    EndReason::Left => "left",
+                };
+                let is_meant = |key: &Key| asked.is_none_or(|asked| asked.as_nanos() == key.2);
+                for (_, entry) in self.entries.range_mut(keys_of(call, leg)).filter(|(key, _)| is_meant(key)) {
+                    entry.ended.get_or_insert((now, end));
+                    entry.has_failed |= after_loss;
+                }
+            }
+        }
+    }
+
+    /// Writes what has come. Bursts end only if it `has_read_all` that came before `now`.
+    pub fn flush(&mut self, now: Instant, has_read_all: bool) {
+        let mut over = Vec::new();
+        for (&key, entry) in &mut self.entries {
+            if let Some(Err(error)) = entry.recording.as_mut().map(Recording::flush) {
+                self.events.extend(entry.fail(&self.directory, now, fault_of(&error)));
+            }
+            let is_silent = now.since(entry.last_packet) > LONGEST_SILENCE;
+            let is_over = entry.ended.map_or(is_silent, |(at, _)| now.since(at) > STRAGGLERS);
+            over.extend((is_over && has_read_all).then_some(key));
+        }
+        over.into_iter().for_each(|key| self.end(key, "silence"));
+    }
+
+    /// Finishes a recording that has ended, if there is one. If `can_announce` then denies it, that is left for later,
+    /// or for the next process. Returns whether one has been finished.
+    pub fn finish_one(&mut self, now: Instant, can_announce: impl Fn() -> bool) -> bool {
+        let Some(mut entry) = can_announce().then(|| self.ending.pop_front()).flatten() else { return false };
+        let Some(recording) = &mut entry.recording else { return true };
+        let finished = recording.finish(&self.directory, entry.ended.map_or("", |(_, end)| end), !entry.has_failed);
+        if finished.is_ok() && !can_announce() {
+            self.ending.push_front(entry);
+            return false;
+        }
+        let saved = EventKind::RecordingSaved { duration_ms: recording.sidecar.duration_ms, complete: true };
+        let event = match finished.and_then(|()| recording.close(&self.directory)) {
+            Ok(()) => (!entry.has_failed).then(|| entry.event(now, saved)),
+            Err(error) => entry.fail(&self.directory, now, fault_of(&error)),
+        };
+        self.events.extend(event);
+        true
+    }
+
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop_front()
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.entries.is_empty() && self.ending.is_empty()
+    }
+
+    fn add(&mut self, burst: Burst, packet: &[u8], received: Instant, after_loss: bool) {
+        let key = self.key_of(&burst, packet);
+        match self.entries.get(&key) {
+            Some(entry) if (entry.burst.format, entry.burst.end_to_end) != (burst.format, burst.end_to_end) => {
+                self.end(key, "changed")
+            }
+            Some(entry) if received.since(entry.started) >= LONGEST => self.end(key, "length"),
+            _ => {}
+        }
+        if !self.entries.contains_key(&key) {
+            // A tone from before the first speech would make a capture of it all.
+            let is_tone = RtpView::parse(packet).is_ok_and(|rtp| !burst.format.is_for_codec(rtp.payload_type()));
+            if is_tone && burst.format.codec.is_some() && !burst.end_to_end {
+                return;
+            }
+            self.begin(key, &burst, packet, received);
+        }
+        let entry = self.entries.get_mut(&key).expect("it has just been found or begun");
+        (entry.last_packet, entry.has_failed) = (received, entry.has_failed || after_loss);
+        let when = ((self.wall_time)(received), received.since(entry.started));
+        if entry.recording.as_mut().is_some_and(|recording| recording.add(&burst, packet, when) == Fate::TooMuch) {
+            self.events.extend(entry.fail(&self.directory, received, RecordingFault::Limit));
+        }
+    }
+
+    /// A packet without a grant joins a burst of its leg that has just ended. So does one with yet another SSRC, the
+    /// leg's latest.
+    fn key_of(&self, burst: &Burst, packet: &[u8]) -> Key {
+        let (call, leg) = (burst.call.0, burst.leg.0);
+        if let Some(grant) = burst.grant {
+            return (call, leg, grant.asked.as_nanos());
+        }
+        let ssrc = RtpView::parse(packet).map_or(0, |rtp| rtp.ssrc().0);
+        let (own, all) = ((call, leg, ssrc.into()), self.entries.range(keys_of(call, Some(leg))));
+        let is_crowded = !self.entries.contains_key(&own) && all.clone().count() >= usize::from(MAX_TALKERS);
+        let fitting = all.filter(|(_, entry)| is_crowded || (entry.burst.grant.is_some() && entry.ended.is_some()));
+        fitting.max_by_key(|(_, entry)| entry.started).map_or(own, |(&key, _)| key)
+    }
+
+    fn begin(&mut self, key: Key, burst: &Burst, packet: &[u8], started: Instant) {
+        let mut entry = Entry {
+            burst: burst.clone(),
+            started,
+            last_packet: started,
+            ended: None,
+            has_failed: false,
+            recording: None,
+        };
+        let created = if self.entries.len() + self.ending.len() < MOST_OPEN {
+            Recording::create(&self.directory, burst, packet, (self.wall_time)(started))
+                .map_err(|error| fault_of(&error))
+        } else {
+            Err(RecordingFault::Limit)
+        };
+        match created {
+            Ok(recording) => entry.recording = Some(recording),
+            Err(fault) => self.events.extend(entry.fail(&self.directory, started, fault)),
+        }
+        self.entries.insert(key, entry);
+    }
+
+    /// `end` holds unless the call has given one.
+    fn end(&mut self, key: Key, end: &'static str) {
+        if let Some(mut entry) = self.entries.remove(&key) {
+            entry.ended.get_or_insert((entry.last_packet, end));
+            self.ending.push_back(entry);
+        }
+    }
+}
+
+impl Drop for Recorder {
+    fn drop(&mut self) {
+        for entry in self.entries.values_mut().chain(&mut self.ending) {
+            let Some(recording) = &mut entry.recording else { continue };
+            _ = match entry.ended {
+                Some((_, end)) => recording.finish(&self.directory, end, !entry.has_failed),
+                None => recording.flush_all(),
+            };
+        }
+    }
+}
+
+impl Entry {
+    /// Returns the event, unless the burst has had one.
+    fn fail(&mut self, directory: &Path, now: Instant, fault: RecordingFault) -> Option<Event> {
+        let event = self.event(now, EventKind::RecordingFailed(fault));
+        self.recording.take().iter_mut().for_each(|recording| recording.abandon(directory));
+        (!std::mem::replace(&mut self.has_failed, true)).then_some(event)
+    }
+
+    fn event(&self, at: Instant, kind: EventKind) -> Event {
+        let subject = self.recording.as_ref().map(|recording| recording.sidecar.file.as_str().into());
+        Event { at, call: Some(self.burst.call.clone()), leg: Some(self.burst.leg.clone()), subject, kind }
+    }
+}
+
+fn keys_of(call: CallId, leg: Option<LegId>) -> RangeInclusive<Key> {
+    (call, leg.unwrap_or(LegId(0)), 0)..=(call, leg.unwrap_or(LegId(u32::MAX)), u64::MAX)
+}
+
+fn fault_of(error: &io::Error) -> RecordingFault {
+    RecordingFault::Io(error.raw_os_error().unwrap_or(rustix::io::Errno::IO.raw_os_error()))
+}

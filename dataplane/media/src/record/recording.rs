@@ -1,0 +1,96 @@
+//! One burst's two files, while they are written.
+
+use std::fs::{self, File};
+use std::hash::{BuildHasher, RandomState};
+use std::io::{self, Write};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use floorplane_engine::Burst;
+use floorplane_wire::RtpView;
+use rustix::fs::{FlockOperation, flock};
+
+use super::FILE_MODE;
+use super::container::{Container, WAV_HEADER_BYTES};
+use super::sidecar::{self, Sidecar};
+use super::track::{Fate, Track};
+
+#[derive(Debug)]
+pub(super) struct Recording {
+    /// Of both files, without their extensions.
+    name: String,
+    /// It is locked, which tells other processes that it is not a leftover.
+    file: File,
+    written_bytes: u64,
+    track: Track,
+    pub(super) sidecar: Sidecar,
+    /// How many packets have been kept, and how many not.
+    counts: [u64; 2],
+}
+
+impl Recording {
+    /// The name is made of the time and of chance, and of nothing that a user or a controller has chosen.
+    pub(super) fn create(directory: &Path, burst: &Burst, first: &[u8], started: SystemTime) -> io::Result<Self> {
+        let time = humantime::format_rfc3339_millis(started).to_string().replace(['-', ':'], "");
+        let (name, track) = (format!("{time}-{:012x}", RandomState::new().hash_one(0) >> 16), Track::new(burst, first));
+        let file_name = format!("{name}.{}", track.container().extension());
+        let path = directory.join(&file_name);
+        let file = File::options().write(true).create_new(true).mode(FILE_MODE).open(&path)?;
+        // A file system that has no locks can still be recorded to.
+        _ = flock(&file, FlockOperation::NonBlockingLockExclusive);
+        let ssrc = RtpView::parse(first).map_or(0, |rtp| rtp.ssrc().0);
+        let sidecar = Sidecar::new(file_name, burst, (track.codec().or(burst.format.codec), ssrc), started);
+        let mut recording = Self { name, file, written_bytes: 0, track, sidecar, counts: [0; 2] };
+        let begun = recording.flush().and_then(|()| recording.sidecar.write(directory, &recording.name, false));
+        begun.map(|()| recording).inspect_err(|_| _ = fs::remove_file(path))
+    }
+
+    pub(super) fn add(&mut self, burst: &Burst, datagram: &[u8], when: (SystemTime, Duration)) -> Fate {
+        self.sidecar.raise(burst.urgency);
+        let fate = self.track.add(burst, datagram, when);
+        self.counts[usize::from(fate != Fate::Kept)] += 1;
+        fate
+    }
+
+    /// Hands the kernel all that is ready, where the death of the process does not harm it.
+    pub(super) fn flush(&mut self) -> io::Result<()> {
+        if self.track.bytes.is_empty() {
+            return Ok(());
+        }
+        let bytes = std::mem::take(&mut self.track.bytes);
+        self.file.write_all(&bytes).inspect_err(|_| _ = self.file.set_len(self.written_bytes))?;
+        self.written_bytes += bytes.len() as u64;
+        if self.track.container() == Container::Wav {
+            self.file.write_all_at(&self.track.wav_header((self.written_bytes - WAV_HEADER_BYTES) as u32), 0)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn flush_all(&mut self) -> io::Result<()> {
+        self.track.end();
+        self.flush()
+    }
+
+    /// Puts both files on the disk.
+    pub(super) fn finish(&mut self, directory: &Path, end: &str, complete: bool) -> io::Result<()> {
+        self.flush_all()?;
+        self.file.sync_data()?;
+        let sidecar = &mut self.sidecar;
+        (sidecar.end, sidecar.complete) = (Some(end.into()), complete);
+        [sidecar.packets, sidecar.packets_unused] = self.counts.map(Some);
+        sidecar.duration_ms = Some(self.track.duration().as_millis() as u32);
+        sidecar.write(directory, &self.name, true)
+    }
+
+    pub(super) fn close(&self, directory: &Path) -> io::Result<()> {
+        sidecar::close(directory, &self.name)
+    }
+
+    /// What has been written stays. On a full disk the sidecar is as it was at the start, when it was not `complete`.
+    pub(super) fn abandon(&mut self, directory: &Path) {
+        (self.sidecar.end, self.sidecar.complete) = (Some("failed".into()), false);
+        _ = self.sidecar.write(directory, &self.name, false);
+        _ = self.close(directory);
+    }
+}

@@ -1,0 +1,119 @@
+//! From a burst's packets to the bytes of its file.
+
+use std::time::{Duration, SystemTime};
+
+use floorplane_engine::{Burst, Codec, FRAME};
+use floorplane_wire::RtpView;
+
+use super::container::{self, AMR_WB_MAGIC, Container};
+use crate::codec::Decoder;
+use crate::payload::Packet;
+use crate::timeline::{Slot, Timeline};
+
+/// A gap is given up as lost once so many frames have come from it on.
+const REORDERING: i64 = 10;
+/// In frames. Speech may run so far ahead of the time that has passed, which bounds what a talker can make us write.
+const MOST_AHEAD: i64 = 3000;
+
+#[derive(Debug)]
+pub(super) struct Track {
+    /// `None` for a capture.
+    speech: Option<(Codec, Timeline, Option<Decoder>)>,
+    /// For the file, and not written yet.
+    pub(super) bytes: Vec<u8>,
+    /// Of a capture.
+    span: Duration,
+}
+
+/// What has become of a packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Fate {
+    Kept,
+    /// It cannot be read as speech, or came twice or too late.
+    Unused,
+    TooMuch,
+}
+
+impl Track {
+    /// If the first packet cannot be read as speech, all are captured.
+    pub(super) fn new(burst: &Burst, first: &[u8]) -> Self {
+        let guesses: &[Codec] = match (burst.format.codec, RtpView::parse(first).map(|rtp| rtp.payload_type())) {
+            _ if burst.end_to_end => &[],
+            (Some(ref given), _) => &[*given],
+            (None, Ok(0)) => &[Codec::Pcmu],
+            (None, Ok(8)) => &[Codec::Pcma],
+            // A payload's length fits its table of contents in only one of the packings, all but always.
+            (None, Ok(96..)) => &[Codec::AmrWbOctet, Codec::AmrWb],
+            _ => &[],
+        };
+        let codec = guesses.iter().copied().find(|&codec| Packet::read(codec, first).is_some());
+        let speech = codec.map(|codec| (codec, Timeline::new(codec.encoding()), Decoder::new(codec.encoding())));
+        let mut track = Self { speech, bytes: Vec::new(), span: Duration::ZERO };
+        track.bytes = match track.container() {
+            Container::Wav => track.wav_header(0),
+            Container::AmrWb => AMR_WB_MAGIC.into(),
+            Container::Pcap => container::pcap_header(),
+        };
+        track
+    }
+
+    pub(super) fn container(&self) -> Container {
+        match self.speech {
+            Some((_, _, Some(_))) => Container::Wav,
+            Some(_) => Container::AmrWb,
+            None => Container::Pcap,
+        }
+    }
+
+    pub(super) fn codec(&self) -> Option<Codec> {
+        self.speech.as_ref().map(|(codec, ..)| *codec)
+    }
+
+    pub(super) fn wav_header(&self, data_bytes: u32) -> Vec<u8> {
+        let samples = self.codec().map_or(0, |codec| codec.encoding().frame_samples());
+        container::wav_header(samples as u32 * 1000 / FRAME.as_millis() as u32, data_bytes)
+    }
+
+    pub(super) fn duration(&self) -> Duration {
+        self.speech.as_ref().map_or(self.span, |(_, timeline, _)| FRAME * timeline.position() as u32)
+    }
+
+    /// `elapsed` is the time since the first packet came.
+    pub(super) fn add(&mut self, burst: &Burst, datagram: &[u8], (time, elapsed): (SystemTime, Duration)) -> Fate {
+        let Some((codec, timeline, _)) = &mut self.speech else {
+            self.span = self.span.max(elapsed);
+            return container::pcap_record(datagram, time).map_or(Fate::Unused, |record| {
+                self.bytes.extend(record);
+                Fate::Kept
+            });
+        };
+        let format = floorplane_engine::Format { codec: Some(*codec), ..burst.format };
+        let is_speech = RtpView::parse(datagram).is_ok_and(|rtp| format.is_for_codec(rtp.payload_type()));
+        let Some(packet) = Packet::read(*codec, datagram).filter(|_| is_speech) else { return Fate::Unused };
+        let now = (elapsed.as_millis() / FRAME.as_millis()) as i64;
+        if timeline.position() + timeline.depth() > now + MOST_AHEAD {
+            return Fate::TooMuch;
+        }
+        let is_kept = timeline.insert(packet, now, now + 2 * MOST_AHEAD);
+        self.take_while(|timeline| timeline.has_all() || timeline.depth() > REORDERING);
+        if is_kept { Fate::Kept } else { Fate::Unused }
+    }
+
+    /// Waits no longer for what is missing.
+    pub(super) fn end(&mut self) {
+        self.take_while(|timeline| timeline.depth() > 0);
+    }
+
+    fn take_while(&mut self, is_ready: impl Fn(&Timeline) -> bool) {
+        let Some((_, timeline, decoder)) = &mut self.speech else { return };
+        while is_ready(timeline) {
+            match (timeline.take(), &mut *decoder) {
+                (slot, Some(decoder)) => {
+                    self.bytes.extend(decoder.decode(&slot).samples().iter().flat_map(|sample| sample.to_le_bytes()))
+                }
+                (Slot::AmrWb(frame), None) => self.bytes.extend(frame.bytes()),
+                (Slot::G711(_), None) => unreachable!("G.711 needs no library"),
+            }
+        }
+    }
+}
