@@ -242,6 +242,8 @@ fn describe(kind: EventKind) -> Option<(&'static str, Value)> {
             ("recording.saved", json!({"duration_ms": duration_ms, "complete": complete}))
         }
         EventKind::RecordingFailed(fault) => ("recording.failed", describe_fault(fault)),
+        EventKind::Silent => ("leg.silent", json!({})),
+        EventKind::Recovered => ("leg.recovered", json!({})),
         EventKind::LegExpired => ("leg.expired", json!({})),
         EventKind::Misbehaving => ("leg.misbehaving", json!({"reason": "media_without_floor"})),
         EventKind::Floods(channel) => ("leg.misbehaving", json!({"reason": format!("{}_rate", channel_name(channel))})),

@@ -42,7 +42,7 @@ pub(crate) fn plain_leg(member: usize) -> LegConfig {
 
 pub(crate) fn change_call(call: &mut CallConfig, choices: &mut Choices<'_>) {
     let timers = &mut call.timers;
-    match choices.below(22) {
+    match choices.below(24) {
         0 => {}
         1 => {
             use FloorMode::*;
@@ -67,6 +67,8 @@ pub(crate) fn change_call(call: &mut CallConfig, choices: &mut Choices<'_>) {
         18 => timers.repeat_granted = choices.period(),
         19 => timers.granted_count = choices.byte().max(1),
         20 => timers.queued = choices.maybe(Choices::period),
+        21 => timers.upstream = choices.period(),
+        22 => call.filter ^= true,
         _ => timers.max_duration = choices.maybe(Choices::period),
     }
 }
@@ -84,7 +86,7 @@ pub(crate) fn change_transport(member: usize, transport: &mut Transport, choices
 
 pub(crate) fn change_rights(leg: &mut LegConfig, choices: &mut Choices<'_>) {
     let participant = &mut leg.participant;
-    match choices.below(22) {
+    match choices.below(24) {
         0 => {}
         1 => participant.priority = choices.byte(),
         2 => {
@@ -115,6 +117,8 @@ pub(crate) fn change_rights(leg: &mut LegConfig, choices: &mut Choices<'_>) {
         18 => participant.legacy ^= true,
         19 => participant.bearer = choices.maybe(|choices| BearerId(choices.below(BEARERS) as u32)),
         20 => participant.bearer_key ^= true,
+        21 => participant.upstream ^= true,
+        22 => participant.downstream ^= true,
         _ => leg.expiry = choices.maybe(Choices::period),
     }
 }

@@ -298,6 +298,7 @@ impl CallSpec {
             max_talkers: self.floor.max_talkers,
             queue_depth: self.floor.queue_depth,
             ask_acks: self.floor.ask_acks,
+            filter: false,
             buffer: ms(self.floor.buffer_ms.into()),
             timers: engine::Timers {
                 end_of_media: ms(timers.t1),
@@ -312,6 +313,7 @@ impl CallSpec {
                 repeat_granted: ms(timers.t20),
                 granted_count: self.counters.c20,
                 queued: unless_zero(timers.queued),
+                upstream: engine::Timers::default().upstream,
                 max_duration: unless_zero(timers.max_duration),
             },
             idle_expiry: self.idle_expiry(),

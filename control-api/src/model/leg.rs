@@ -380,6 +380,7 @@ impl LegSpec {
             hold: self.hold,
             legacy: self.legacy,
             upstream: self.role == Role::Upstream,
+            downstream: self.role == Role::Downstream,
         };
         engine::LegConfig { name, transport: client.transport(block), participant, expiry: self.expiry(), protection }
     }

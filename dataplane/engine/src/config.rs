@@ -96,6 +96,8 @@ pub struct Timers {
     pub granted_count: u8,
     /// The longest wait in the queue.
     pub queued: Option<Duration>,
+    /// An upstream that has not answered for so long is silent.
+    pub upstream: Duration,
     /// Call control is told when the call has lasted so long.
     pub max_duration: Option<Duration>,
 }
@@ -116,6 +118,7 @@ impl Default for Timers {
             repeat_granted: seconds(1),
             granted_count: 3,
             queued: None,
+            upstream: Duration::from_millis(1500),
             max_duration: None,
         }
     }
@@ -137,6 +140,8 @@ pub struct CallConfig {
     /// 0 turns queueing off.
     pub queue_depth: u8,
     pub ask_acks: bool,
+    /// While a request is on its way upstream, those that do not outrank it are denied here.
+    pub filter: bool,
     /// How much of the caller's speech is kept until someone answers. Zero holds the grant back instead.
     pub buffer: Duration,
     pub timers: Timers,
@@ -162,6 +167,7 @@ impl CallConfig {
             max_talkers: 2,
             queue_depth: 10,
             ask_acks: false,
+            filter: false,
             buffer: Duration::ZERO,
             timers: Timers::default(),
             idle_expiry: None,
@@ -231,8 +237,10 @@ pub struct Participant {
     pub bearer: Option<BearerId>,
     /// It holds that bearer's key for floor messages.
     pub bearer_key: bool,
-    /// In a relay: it is the controlling server.
+    /// It is the controlling server. A call has at most one.
     pub upstream: bool,
+    /// It is a server with many users behind it, and its rights are the most that they have.
+    pub downstream: bool,
 }
 
 impl Participant {
@@ -260,6 +268,7 @@ impl Participant {
             bearer: None,
             bearer_key: false,
             upstream: false,
+            downstream: false,
         }
     }
 }

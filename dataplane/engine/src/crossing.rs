@@ -16,7 +16,7 @@ use bytes::Bytes;
 
 use crate::engine::Input;
 use crate::fanout::Job;
-use crate::{BearerId, CallId, Channel, Instant, LegId, WorkerId};
+use crate::{BearerId, CallId, Channel, Format, Instant, LegId, WorkerId};
 
 const CAPACITY: usize = 8_192;
 /// With so many waiting for room at other workers, no input is taken that would make more.
@@ -42,6 +42,13 @@ pub(crate) enum Cargo {
     Listen(LegId, Option<BearerId>),
     /// The call has dropped one of the leg's packets.
     Dropped(LegId),
+    /// From the call at the other end of a link: media with its talker's format, or else a floor message.
+    Linked {
+        leg: LegId,
+        format: Option<Format>,
+        bytes: Bytes,
+        received: Option<Instant>,
+    },
     Input {
         leg: LegId,
         input: Input,
@@ -55,6 +62,7 @@ impl Cargo {
         match self {
             Self::Job(job) => job.channel == Channel::Media,
             Self::Input { input, .. } => matches!(input, Input::Media | Input::Report),
+            Self::Linked { format, .. } => format.is_some(),
             Self::Seat(_) | Self::Listen(..) | Self::Dropped(_) => false,
         }
     }
@@ -70,7 +78,8 @@ impl Outbound {
     }
 
     pub(crate) fn push(&mut self, to: WorkerId, call: CallId, cargo: Cargo) {
-        let direction = if matches!(cargo, Cargo::Input { .. }) { Direction::ToCall } else { Direction::ToLegs };
+        let is_input = matches!(cargo, Cargo::Input { .. } | Cargo::Linked { .. });
+        let direction = if is_input { Direction::ToCall } else { Direction::ToLegs };
         self.0[direction as usize].push_back((to, Crossing(call, cargo)));
     }
 

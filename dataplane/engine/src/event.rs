@@ -55,6 +55,10 @@ pub enum EventKind {
     Misbehaving,
     /// The leg has begun to send faster than it may.
     Floods(Channel),
+    /// The upstream does not answer, so the call decides by itself.
+    Silent,
+    /// It answers again, and decides again.
+    Recovered,
     /// A session's client has accepted the call.
     Connected,
     /// It has refused, with this Reason Code. Nothing passes any more, and this repeats every second until the

@@ -32,7 +32,7 @@ pub use config::{
 };
 pub use counters::{Counters, DropReason, Traffic};
 pub use crossing::{Crossing, Direction};
-pub use engine::{Datagram, Engine, ImportError};
+pub use engine::{Datagram, Engine, ImportError, LinkConfig};
 pub use event::{DequeueReason, EndReason, Event, EventKind};
 pub use fanout::{LONGEST_SLICE, Latency, SLICE_COPIES, Slice, Transmit};
 pub use floorplane_wire::srtcp::MasterKey;

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use floorplane_engine::{
     Bearer, BearerId, CallConfig, CallId, Channel, Counters, Engine, Farewell, FloorAction, FloorState, ImportError,
-    Instant, LegConfig, LegId, LegStatus, MappingConfig, MappingStatus, Recollection, SessionCall, SessionConfig, Ssrc,
-    WorkerId,
+    Instant, LegConfig, LegId, LegStatus, LinkConfig, MappingConfig, MappingStatus, Recollection, SessionCall,
+    SessionConfig, Ssrc, WorkerId,
 };
 
 use crate::{Latencies, XdpCounters};
@@ -39,6 +39,7 @@ pub enum Command {
         config: Box<LegConfig>,
         request_floor: bool,
     },
+    PutLink(CallId, LegId, Box<LinkConfig>),
     RemoveLeg(LegId),
     RemoveMember(CallId, LegId),
     ReadLeg(LegId),
@@ -147,6 +148,7 @@ impl Command {
             Self::PutMember { call, leg, worker, config, request_floor } => {
                 engine.put_member(now, call, (leg, worker), *config, request_floor);
             }
+            Self::PutLink(call, leg, config) => engine.put_link(now, call, leg, *config),
             Self::RemoveLeg(leg) => engine.remove_leg(now, leg),
             Self::RemoveMember(call, leg) => engine.remove_member(now, call, leg),
             Self::ReadLeg(leg) => return leg_status(engine, leg),

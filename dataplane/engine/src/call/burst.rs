@@ -5,6 +5,7 @@ use std::iter::successors;
 use floorplane_wire::Ssrc;
 use serde::{Deserialize, Serialize};
 
+use super::party::Party;
 use super::recent::LastBurst;
 use super::request::{Origin, Request};
 use super::timers::Repeat;
@@ -52,6 +53,10 @@ impl Talker {
         self.request.leg
     }
 
+    pub(super) fn party(&self) -> Party {
+        self.request.party()
+    }
+
     pub(super) fn is_revoked(&self) -> bool {
         self.revoked.is_some()
     }
@@ -70,6 +75,10 @@ impl Talker {
 impl Call {
     /// §6.3.4.4.2.
     pub(super) fn grant(&mut self, cx: &mut Context<'_>, request: Request, cause: Cause) {
+        self.grant_as(cx, request, self.audio_ssrc(&request), cause);
+    }
+
+    pub(super) fn grant_as(&mut self, cx: &mut Context<'_>, request: Request, ssrc: Ssrc, cause: Cause) {
         let leg = request.leg;
         self.idle = None;
         self.grants = self.grants.wrapping_add(1);
@@ -81,12 +90,12 @@ impl Call {
         self.buffer.granted(leg);
 
         // Nothing else would recover a lost Floor Granted where the client is not repeating a request.
-        let unprompted = self.is_ambient() || (cause == Cause::Queue && self.can_queue(&request));
+        let unprompted = (self.is_ambient() && !self.follows()) || (cause == Cause::Queue && self.can_queue(&request));
         let timers = &self.config.timers;
         self.talkers.push(Talker {
             request,
-            ssrc: self.audio_ssrc(&request),
-            overriding: self.config.mode == FloorMode::Dual && !self.talkers.is_empty(),
+            ssrc,
+            overriding: self.mode() == FloorMode::Dual && !self.talkers.is_empty(),
             end_of_media: None,
             stop_talking: None,
             repeat_granted: Repeat::first(cx.now, timers.repeat_granted, timers.granted_count).filter(|_| unprompted),
@@ -99,7 +108,9 @@ impl Call {
             (Cause::Request, Origin::Message(received)) => Some(Latency::Access(received)),
             _ => None,
         };
-        self.send_granted(cx, index, latency);
+        if !self.is_upstream(leg) {
+            self.send_granted(cx, index, latency);
+        }
         if self.talkers[index].overriding {
             self.announce_override(cx);
         } else {
@@ -112,7 +123,7 @@ impl Call {
     pub(super) fn start_ambient(&mut self, cx: &mut Context<'_>) {
         if self.is_ambient()
             && self.talkers.is_empty()
-            && self.queue.is_empty()
+            && self.waiting().next().is_none()
             && self.members.len() > 1
             && let Some((&leg, _)) = self.members.iter().find(|(_, member)| member.may_talk(&self.config))
         {
@@ -123,7 +134,7 @@ impl Call {
     /// A packet of the talker's has arrived (§6.3.4.4.5, §6.3.4.5.3).
     pub(super) fn talker_heard(&mut self, now: Instant, index: usize) {
         self.restart_end_of_media(now, index);
-        let limit = self.burst_limit(index);
+        let limit = self.burst_limit(index).filter(|_| !self.follows());
         let talker = &mut self.talkers[index];
         talker.repeat_granted = None;
         if talker.stop_talking.is_none() && !talker.is_revoked() {
@@ -135,12 +146,12 @@ impl Call {
     pub(super) fn burst_limit(&self, index: usize) -> Option<std::time::Duration> {
         let timers = &self.config.timers;
         let limit = if self.talkers[index].overriding { timers.overriding_stop_talking } else { timers.stop_talking };
-        (!self.is_ambient()).then_some(limit)
+        self.upstream_burst_limit().or((!self.is_ambient()).then_some(limit))
     }
 
     /// §6.3.4.5.2. Media still flows during the grace, so that the last words are not clipped.
     pub(super) fn revoke(&mut self, cx: &mut Context<'_>, index: usize, cause: RevokeCause) {
-        if self.config.mode == FloorMode::CutIn {
+        if self.mode() == FloorMode::CutIn {
             return self.cut_off(cx, index, cause);
         }
         let timers = &self.config.timers;
@@ -150,16 +161,16 @@ impl Call {
         }
         (talker.end_of_media, talker.stop_talking, talker.repeat_granted) = (None, None, None);
         talker.revoked = Some(Revoked { cause, grace: cx.now + timers.grace, repeat: cx.now + timers.repeat_revoke });
-        let leg = talker.leg();
-        self.send_revoke(cx, leg, cause);
-        self.report(cx, Some(leg), EventKind::Revoked(cause));
+        let party = talker.party();
+        self.send_revoke(cx, party, cause);
+        self.report(cx, Some(party.leg), EventKind::Revoked(cause));
     }
 
     /// Revokes with no grace. The caller settles the floor.
     pub(super) fn cut_off(&mut self, cx: &mut Context<'_>, index: usize, cause: RevokeCause) {
         let talker = &self.talkers[index];
         if !talker.is_revoked() {
-            self.send_revoke(cx, talker.leg(), cause);
+            self.send_revoke(cx, talker.party(), cause);
             self.report(cx, Some(talker.leg()), EventKind::Revoked(cause));
         }
         self.end_burst(cx, index, EndReason::Revoked);
@@ -174,7 +185,8 @@ impl Call {
         self.end_source(cx, leg, reason);
         self.end_recording(cx, (Some(leg), Some(talker.request.since)), reason);
         self.report(cx, Some(leg), EventKind::Released(reason));
-        match self.config.mode {
+        self.withdraw(cx, talker.party());
+        match self.mode() {
             FloorMode::MultiTalker => self.announce_talker_gone(cx, &talker, reason),
             FloorMode::Dual if !self.talkers.is_empty() => self.end_override(cx, &talker),
             _ => {}
@@ -197,14 +209,14 @@ impl Call {
         } else if let Some(revoked) = &mut talker.revoked {
             revoked.repeat = cx.now + timers.repeat_revoke;
             let cause = revoked.cause;
-            self.send_revoke(cx, self.talkers[index].leg(), cause);
+            self.send_revoke(cx, self.talkers[index].party(), cause);
         } else if let Some(repeat) = talker.repeat_granted {
             talker.repeat_granted = repeat.next(cx.now, timers.repeat_granted, timers.granted_count);
             self.send_granted(cx, index, None);
         }
     }
 
-    /// For a call that has become ambient or ceased to be: the limits on a burst stop, or start.
+    /// For a call that has become ambient or begun to follow an upstream, or ceased to: the limits on a burst stop, or start.
     pub(super) fn restart_burst_timers(&mut self, now: Instant) {
         for index in 0..self.talkers.len() {
             self.talkers[index].stop_talking = None;
@@ -216,18 +228,20 @@ impl Call {
         self.config.kind == CallKind::Ambient
     }
 
-    /// An ambient microphone may well be silent for long, so T1 does not run there.
+    /// An ambient microphone may well be silent for long, so T1 does not run there. The upstream times its own.
     fn restart_end_of_media(&mut self, now: Instant, index: usize) {
         let timers = &self.config.timers;
         let limit = if self.talkers[index].overriding { timers.overriding_end_of_media } else { timers.end_of_media };
-        self.talkers[index].end_of_media = (!self.is_ambient()).then(|| now + limit);
+        let is_timed = !self.is_ambient() && !self.is_upstream(self.talkers[index].leg());
+        self.talkers[index].end_of_media = is_timed.then(|| now + limit);
     }
 
     /// Media is never rewritten, so the SSRC to announce is the one that the talker will most likely use.
-    fn audio_ssrc(&self, request: &Request) -> Ssrc {
+    pub(super) fn audio_ssrc(&self, request: &Request) -> Ssrc {
         let member = self.member(request.leg);
         let from_header = request.header_ssrc.filter(|_| member.participant.floor_ssrc.is_none());
         let own = member.participant.ssrc.or(member.rtp_ssrc).or(from_header);
+        let own = if request.guest.is_some() { request.header_ssrc } else { own };
         let made_up =
             successors(Some(request.leg.made_up_ssrc(self.config.ssrc)), |last| Some(Ssrc(last.0.wrapping_add(1))));
         own.into_iter()

@@ -3,6 +3,7 @@
 
 use floorplane_wire::mcpt::{CancelResult, MessageView, Purpose, UriList};
 
+use super::party::Party;
 use super::request::{Origin, Request};
 use super::{Call, Context};
 use crate::fanout::{Audience, Filter};
@@ -29,7 +30,8 @@ pub enum FloorAction {
 impl Call {
     pub(crate) fn act(&mut self, cx: &mut Context<'_>, action: FloorAction) {
         self.touch(cx.now);
-        let is_member = |leg| self.members.contains_key(&leg);
+        // A server speaks for its users, and call control cannot.
+        let is_member = |leg| self.has_member(leg) && !self.is_upstream(leg) && !self.is_downstream(leg);
         match action {
             _ if self.dormant => return,
             _ if !self.config.arbitrates() => {}
@@ -38,15 +40,21 @@ impl Call {
                 request.asked = priority.unwrap_or(request.asked);
                 self.request(cx, request);
             }
-            FloorAction::Release(leg) if is_member(leg) => self.release(cx, leg, None, None),
-            FloorAction::Revoke(leg) => {
-                if let Some(index) = self.talker_index(leg) {
-                    self.revoke(cx, index, RevokeCause::BY_ANOTHER_CLIENT);
+            FloorAction::Release(leg) if is_member(leg) => self.release(cx, leg.into(), None, None),
+            FloorAction::Revoke(leg) if !self.is_upstream(leg) => {
+                for index in (0..self.talkers.len()).rev() {
+                    if self.talkers[index].leg() == leg {
+                        self.revoke(cx, index, RevokeCause::BY_ANOTHER_CLIENT);
+                    }
                 }
             }
-            FloorAction::Cancel(leg) => self.cancel(cx, leg, DequeueReason::Cancelled, None),
+            FloorAction::Cancel(leg) => {
+                while let Some(party) = self.last_waiting(|request| request.leg == leg) {
+                    self.cancel(cx, party, DequeueReason::Cancelled, None);
+                }
+            }
             FloorAction::ClearQueue => self.cancel_users(cx, None, None),
-            FloorAction::Request { .. } | FloorAction::Release(_) => {}
+            FloorAction::Request { .. } | FloorAction::Release(_) | FloorAction::Revoke(_) => {}
         }
         self.settle(cx);
     }
@@ -64,8 +72,11 @@ impl Call {
             self.send_cancel_result(cx, sender, CancelResult::NOT_AUTHORISED, message.track_info());
             return Err(DropReason::NotAuthorised);
         }
+        if self.follows() {
+            return self.forward_message(cx, sender, message);
+        }
         let users = message.queued_users();
-        let is_queued = |user: &str| self.queue.iter().any(|request| self.is_user(request.leg, user));
+        let is_queued = |user: &str| self.queue.iter().any(|request| self.is_user(request.party(), user));
         let result = match users {
             _ if self.queue.is_empty() => CancelResult::QUEUE_EMPTY,
             Some(users) if !users.iter().any(is_queued) => CancelResult::NONE_QUEUED,
@@ -88,11 +99,14 @@ impl Call {
         if !self.member(sender).participant.dispatcher {
             return Err(DropReason::NotAuthorised);
         }
+        if self.follows() {
+            return self.forward_message(cx, sender, message);
+        }
         let user = message.revoke_user_id().unwrap_or_default();
         let mut outcome = Err(DropReason::Unexpected);
         for index in (0..self.talkers.len()).rev() {
             let talker = &self.talkers[index];
-            if self.is_user(talker.leg(), user) && message.ssrc().is_none_or(|ssrc| ssrc == talker.ssrc) {
+            if self.is_user(talker.party(), user) && message.ssrc().is_none_or(|ssrc| ssrc == talker.ssrc) {
                 self.revoke(cx, index, RevokeCause::BY_ANOTHER_CLIENT);
                 outcome = Ok(());
             }
@@ -101,40 +115,29 @@ impl Call {
         outcome
     }
 
-    /// Takes a request out of the queue and tells its member. The caller settles the floor.
-    pub(super) fn cancel(&mut self, cx: &mut Context<'_>, leg: LegId, reason: DequeueReason, by: Option<LegId>) {
-        if let Some(request) = self.dequeue(cx, leg, reason) {
-            self.send_cancel_notification(cx, &request, by);
+    /// Takes a request out of the queue and tells its party. The caller settles the floor.
+    pub(super) fn cancel(&mut self, cx: &mut Context<'_>, party: Party, reason: DequeueReason, by: Option<LegId>) {
+        if let Some(request) = self.dequeue(cx, party, reason) {
+            self.send_cancel_notification(cx, &request, by.map(|by| self.identity(by.into())));
         }
     }
 
     /// Dispatchers follow the queue by Floor Queue Position Info messages that name the queued user.
-    pub(super) fn tell_dispatchers(&self, cx: &mut Context<'_>, leg: LegId, index: Option<usize>) {
+    pub(super) fn tell_dispatchers(&self, cx: &mut Context<'_>, party: Party, index: Option<usize>) {
         if self.dispatchers > 0 {
-            let message = self.queue_position_message(index, Some(self.member(leg).identity()), None);
-            cx.fanout.announce(
-                cx.call,
-                Audience::of(Filter::Dispatchers).except(leg),
-                std::iter::empty(),
-                &Bearers::NONE,
-                &message,
-            );
+            let message = self.queue_position_message(index, Some(self.identity(party)), None);
+            let dispatchers = Audience::of(Filter::Dispatchers);
+            let audience = if party.guest.is_some() { dispatchers } else { dispatchers.except(party.leg) };
+            self.announce(cx, audience, [], &Bearers::NONE, &message);
         }
     }
 
     /// Without a list, everyone.
     fn cancel_users(&mut self, cx: &mut Context<'_>, users: Option<UriList<'_>>, by: Option<LegId>) {
-        for index in (0..self.queue.len()).rev() {
-            let leg = self.queue[index].leg;
-            if users.is_none_or(|users| users.iter().any(|user| self.is_user(leg, user))) {
-                self.cancel(cx, leg, DequeueReason::Cancelled, by);
-            }
+        while let Some(party) = self.last_waiting(|request| {
+            users.is_none_or(|users| users.iter().any(|user| self.is_user(request.party(), user)))
+        }) {
+            self.cancel(cx, party, DequeueReason::Cancelled, by);
         }
-    }
-
-    /// A dispatcher knows a user with privacy only as anonymous.
-    fn is_user(&self, leg: LegId, user: &str) -> bool {
-        let member = self.member(leg);
-        *member.participant.user == *user || member.identity() == user
     }
 }

@@ -1,7 +1,8 @@
 //! Floor messages from a member (§6.3.5.3 to §6.3.5.7). One that the state has no entry for changes nothing.
 
-use floorplane_wire::mcpt::{MessageType, MessageView, TrackInfo};
+use floorplane_wire::mcpt::{MessageType, MessageView, Source, TrackInfo};
 
+use super::party::Party;
 use super::request::Request;
 use super::{Call, Context};
 use crate::{DequeueReason, DropReason, EndReason, Instant, LegId};
@@ -16,6 +17,11 @@ impl Call {
     ) -> Result<(), DropReason> {
         use MessageType::*;
 
+        if self.is_upstream(leg) && self.config.arbitrates() {
+            let outcome = self.handle_upstream_message(cx, leg, message);
+            self.settle(cx);
+            return outcome;
+        }
         let message_type = message.message_type();
         let from_server = matches!(message_type, Granted | Taken | Deny | Idle | Revoke | QueuePositionInfo);
         if from_server || !self.config.arbitrates() {
@@ -23,12 +29,14 @@ impl Call {
         }
         let track = message.track_info();
         if message.asks_ack() {
-            self.send_ack(cx, leg, message_type, track);
+            let source = if self.follows() { Source::NON_CONTROLLING_FUNCTION } else { Source::CONTROLLING_FUNCTION };
+            self.send_ack(cx, leg, message_type, source, track);
         }
+        let party = self.sender(leg, track);
         match message_type {
-            Request => return self.handle_request(cx, leg, message, received),
-            Release => self.release(cx, leg, track, Some(received)),
-            QueuePositionRequest => return self.handle_queue_position_request(cx, leg, track),
+            Request => return self.handle_request(cx, party, message, received),
+            Release => self.release(cx, party, track, Some(received)),
+            QueuePositionRequest => return self.handle_queue_position_request(cx, party, track),
             QueuedFloorRequests => return self.handle_cancel_request(cx, leg, message),
             RevokeRequest => return self.handle_revoke_request(cx, leg, message),
             // No state waits for an ack, and the flow of media is the leg's concern.
@@ -43,11 +51,12 @@ impl Call {
     pub(super) fn release(
         &mut self,
         cx: &mut Context<'_>,
-        leg: LegId,
+        party: Party,
         track: Option<TrackInfo<'_>>,
         received: Option<Instant>,
     ) {
-        if let Some(index) = self.talker_index(leg) {
+        let leg = party.leg;
+        if let Some(index) = self.talker_index(party) {
             let audience = self.audience_of(index);
             self.end_burst(cx, index, EndReason::Release);
             if let Some(burst) = self.recent.of(leg) {
@@ -56,7 +65,7 @@ impl Call {
         } else {
             self.held_request.take_if(|held| held.leg == leg);
             self.pardon(leg);
-            self.dequeue(cx, leg, DequeueReason::Withdrawn);
+            self.dequeue(cx, party, DequeueReason::Withdrawn);
             self.send_tracked_floor_state(cx, leg, track);
         }
         self.settle(cx);
@@ -65,29 +74,41 @@ impl Call {
     fn handle_request(
         &mut self,
         cx: &mut Context<'_>,
-        leg: LegId,
+        party: Party,
         message: &MessageView<'_>,
         received: Instant,
     ) -> Result<(), DropReason> {
-        let revoked = self.talker_index(leg).is_some_and(|index| self.talkers[index].is_revoked());
-        if revoked || self.member(leg).rogue {
+        let revoked = self.talker_index(party).is_some_and(|index| self.talkers[index].is_revoked());
+        if revoked || self.member(party.leg).rogue {
             return Err(DropReason::Unexpected);
         }
-        self.request(cx, Request::from_message(cx.now, leg, message, received).ok_or(DropReason::Oversized)?);
+        let mut request = Request::from_message(cx.now, party.leg, message, received).ok_or(DropReason::Oversized)?;
+        if let Some(guest) = party.guest {
+            request = self.receive_guest(guest, request, message).ok_or(DropReason::Overload)?;
+        }
+        self.request(cx, request);
         Ok(())
     }
 
     fn handle_queue_position_request(
         &mut self,
         cx: &mut Context<'_>,
-        leg: LegId,
+        party: Party,
         track: Option<TrackInfo<'_>>,
     ) -> Result<(), DropReason> {
-        if self.talkers.is_empty() || self.talker_index(leg).is_some() || self.member(leg).rogue {
-            return Err(DropReason::Unexpected);
+        match self.talker_index(party) {
+            // Its server has missed the grant.
+            Some(index) if party.guest.is_some() && !self.talkers[index].is_revoked() => {
+                self.send_granted(cx, index, None)
+            }
+            Some(_) => return Err(DropReason::Unexpected),
+            None if self.forward_position_request(cx, party) => {}
+            None if self.talkers.is_empty() || self.member(party.leg).rogue => return Err(DropReason::Unexpected),
+            None => {
+                let message = self.queue_position_message(self.queue_index(party), None, track);
+                cx.fanout.send(cx.call, party.leg, &message, None);
+            }
         }
-        let index = self.queue_index(leg);
-        cx.fanout.send(cx.call, leg, &self.queue_position_message(index, None, track), None);
         Ok(())
     }
 }

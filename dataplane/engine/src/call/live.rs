@@ -12,8 +12,9 @@ use super::recent::Recent;
 use super::request::Request;
 use super::rogue::Rogue;
 use super::timers::{Idle, Lifetime};
-use crate::LegId;
+use super::tree::Tree;
 use crate::mbms::LiveMapping;
+use crate::{LegId, MAX_TALKERS};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct LiveCall {
@@ -32,6 +33,8 @@ pub(crate) struct LiveCall {
     senders: Vec<(LegId, Ssrc, bool)>,
     buffer: Buffer,
     mappings: Vec<LiveMapping>,
+    #[serde(default)]
+    tree: Option<Box<Tree>>,
 }
 
 impl Call {
@@ -53,20 +56,25 @@ impl Call {
             senders: senders.collect(),
             buffer: self.buffer.clone(),
             mappings: self.mappings.live(),
+            tree: self.tree.clone(),
         }
     }
 
     /// For a dormant call. It sends nothing: to its members, nothing has happened.
     pub(crate) fn go_on(&mut self, live: LiveCall) -> Result<(), &'static str> {
         let mut on_the_floor = BTreeSet::new();
-        let talkers = live.talkers.iter().map(Talker::leg);
-        let waiting = live.queue.iter().chain(live.held_request.as_deref()).map(|request| request.leg);
-        if !talkers.chain(waiting).all(|leg| self.has_member(leg) && on_the_floor.insert(leg)) {
+        let waiting = || live.queue.iter().chain(live.held_request.as_deref());
+        let requests = || live.talkers.iter().map(|talker| &talker.request).chain(waiting());
+        if !requests().all(|request| self.has_member(request.leg) && on_the_floor.insert(request.party())) {
             return Err("a talker or a request is of no member");
+        }
+        if !self.go_on_in_tree(live.tree, requests()) {
+            return Err("a floor does not fit its servers");
         }
         // The queue may be over its limit, if it was filled under a mode with more talkers.
         if !self.dormant
-            || live.talkers.len() > self.config.talker_limit()
+            || live.talkers.len() > if self.follows() { MAX_TALKERS.into() } else { self.config.talker_limit() }
+            || (self.follows() && !live.queue.is_empty())
             || !live.talkers.iter().all(Talker::is_sound)
             || !live.buffer.is_sound(|leg| self.has_member(leg))
         {

@@ -26,20 +26,26 @@ impl Call {
         if member.participant.hold {
             return Err(DropReason::Hold);
         }
-        let audience = match self.talker_index(leg) {
+        let audience = match self.talker_of_packet(leg, ssrc) {
+            _ if self.is_upstream(leg) && self.config.arbitrates() => {
+                self.audience_of_upstream(cx, leg).ok_or(DropReason::NoFloor)?
+            }
             Some(index) => {
                 self.talker_heard(cx.now, index);
                 self.audience_of(index)
             }
             None => self.audience_without_floor(cx, leg, received).ok_or(DropReason::NoFloor)?,
         };
-        self.record(cx, leg, packet);
+        self.record(cx, (leg, ssrc), packet);
         let kept = self.buffer.keep(leg, packet, self.config.buffer);
         if self.members.len() == 1 && self.mappings.is_empty() {
             return kept;
         }
         let payload = self.payload_of(leg);
-        if matches!(payload, Payload::Coded(..)) {
+        // The mixer takes one source from a leg. Of several talkers behind a server, that is the earliest.
+        let is_source =
+            || self.talker_of_packet(leg, ssrc) == self.talkers.iter().position(|talker| talker.leg() == leg);
+        if matches!(payload, Payload::Coded(..)) && is_source() {
             self.feed_mixer(cx, leg, packet);
         }
         let is_rendered_for_all = matches!(payload, Payload::Coded(_, Coded::Source(None)));
@@ -66,10 +72,21 @@ impl Call {
 
     /// As far as its packets may be adapted. SRTP authenticates the header too.
     pub(super) fn format_of(&self, leg: LegId) -> Format {
-        self.members
-            .get(&leg)
-            .filter(|_| !self.config.end_to_end)
-            .map_or_else(Format::default, |member| member.participant.format)
+        match (self.members.get(&leg).filter(|_| !self.config.end_to_end), &self.tree) {
+            (Some(member), Some(tree)) if member.is_link => tree.linked_format,
+            (member, _) => member.map_or_else(Format::default, |member| member.participant.format),
+        }
+    }
+
+    /// A link's packets each come with their own.
+    pub(crate) fn note_linked_format(&mut self, format: Format) {
+        self.tree.iter_mut().for_each(|tree| tree.linked_format = format);
+    }
+
+    /// A sender is known by its leg. The SSRC only tells apart several talkers behind one server.
+    pub(super) fn talker_of_packet(&self, leg: LegId, ssrc: Ssrc) -> Option<usize> {
+        let of_leg = || self.talkers.iter().enumerate().filter(|(_, talker)| talker.leg() == leg);
+        of_leg().find(|(_, talker)| talker.ssrc == ssrc).or_else(|| of_leg().next()).map(|(index, _)| index)
     }
 
     fn audience_without_floor(&mut self, cx: &mut Context<'_>, leg: LegId, received: Instant) -> Option<Audience> {
@@ -86,6 +103,10 @@ impl Call {
             return Some(audience);
         }
         let straggler = last_burst.is_some_and(|burst| received.since(burst.ended) < STRAGGLER_TIME);
+        if self.is_downstream(leg) {
+            // It polices its own users (§6.3.5.3.8), so this was sent with the floor.
+            return last_burst.and_then(|burst| burst.released).filter(|_| straggler).map(|(_, audience)| audience);
+        }
         // On an idle floor, only the last talker is told to stop (§6.3.5.3.8).
         let contested = !self.talkers.is_empty() || last_burst.is_some_and(|burst| burst.grants == self.grants);
         if member.rogue || (member.has_floor_port && contested && !straggler) {

@@ -15,6 +15,8 @@ pub(crate) struct Joiner {
     pub(crate) name: Arc<str>,
     pub(crate) participant: Participant,
     pub(crate) has_floor_port: bool,
+    /// It is a call on this node, and has no leg.
+    pub(crate) is_link: bool,
 }
 
 #[derive(Debug)]
@@ -22,6 +24,7 @@ pub(super) struct Member {
     pub(super) name: Arc<str>,
     pub(super) participant: Participant,
     pub(super) has_floor_port: bool,
+    pub(super) is_link: bool,
     /// The SSRC of its latest RTP packet.
     pub(super) rtp_ssrc: Option<Ssrc>,
     /// It is among the call's rogues.
@@ -34,11 +37,12 @@ pub(super) struct Member {
 
 impl Member {
     pub(super) fn new(joiner: Joiner) -> Self {
-        let Joiner { name, participant, has_floor_port } = joiner;
+        let Joiner { name, participant, has_floor_port, is_link } = joiner;
         Self {
             name,
             participant,
             has_floor_port,
+            is_link,
             rtp_ssrc: None,
             rogue: false,
             sent_since_revoke: false,
@@ -51,14 +55,5 @@ impl Member {
         !self.participant.receive_only
             && !self.participant.hold
             && (!one_way || call.talker.as_ref() == Some(&self.name))
-    }
-
-    /// Its MCPTT ID as others may see it.
-    pub(super) fn identity(&self) -> &str {
-        if self.participant.privacy { ANONYMOUS } else { &self.participant.user }
-    }
-
-    pub(super) fn alias(&self) -> Option<&str> {
-        self.participant.alias.as_deref().filter(|_| !self.participant.privacy)
     }
 }

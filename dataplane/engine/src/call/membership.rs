@@ -2,7 +2,7 @@
 
 use super::request::{Origin, Request};
 use super::{Call, Context, Joiner, Member};
-use crate::{DequeueReason, EndReason, FloorMode, LegId};
+use crate::{DequeueReason, EndReason, FloorMode, LegId, Participant};
 
 impl Call {
     pub(crate) fn join(&mut self, cx: &mut Context<'_>, leg: LegId, joiner: Joiner, request_floor: bool) {
@@ -15,13 +15,18 @@ impl Call {
         self.legacy_members += usize::from(joiner.participant.legacy);
         self.stream.change_member(None, Some(&joiner.participant));
         self.members.insert(leg, Box::new(Member::new(joiner)));
+        self.add_server(cx.now, leg);
         self.reserve();
         if self.dormant {
-            return;
+            return self.follow_quietly();
+        }
+        let request_floor = request_floor && !self.is_downstream(leg);
+        if self.is_upstream(leg) {
+            self.follow(cx);
         }
 
         let grants = self.grants;
-        if self.members.len() > 1
+        if !self.is_alone()
             && let Some(held) = self.held_request.take()
         {
             self.request(cx, *held);
@@ -39,10 +44,10 @@ impl Call {
             self.request(cx, request);
         }
         // A grant has just told everyone, and a held request must not be answered with Floor Idle.
-        if self.grants == grants && self.held_request.is_none() {
+        if self.grants == grants && self.held_request.is_none() && !self.is_upstream(leg) {
             self.welcome(cx, leg);
         }
-        if self.members.len() > 1 {
+        if !self.is_alone() {
             self.buffer.answered(cx.now);
         }
         if let Some(request) = own_request {
@@ -61,6 +66,11 @@ impl Call {
     ) {
         self.touch(cx.now);
         let Some(member) = self.members.get_mut(&leg) else { return };
+        let role = |participant: &Participant| (participant.upstream, participant.downstream);
+        if role(&member.participant) != role(&joiner.participant) {
+            self.leave(cx, leg);
+            return self.join(cx, leg, joiner, request_floor);
+        }
         let old = std::mem::replace(&mut member.participant, joiner.participant);
         (member.name, member.has_floor_port) = (joiner.name, joiner.has_floor_port);
         let new = &member.participant;
@@ -78,7 +88,7 @@ impl Call {
         if moved || hears_another || left_bearer {
             self.bring_up_to_date(cx, leg, false);
         }
-        if request_floor {
+        if request_floor && !self.is_downstream(leg) {
             let mut request = Request::implicit(cx.now, leg, Origin::Upgrade);
             request.upgraded_to = self.class_of_urgency();
             self.request(cx, request);
@@ -106,10 +116,16 @@ impl Call {
         }
         self.held_request.take_if(|held| held.leg == leg);
         self.pardon(leg);
-        self.dequeue(cx, leg, DequeueReason::Left);
-        if let Some(index) = self.talker_index(leg) {
+        if self.is_upstream(leg) {
+            self.stand_alone(cx);
+        }
+        while let Some(party) = self.last_waiting(|request| request.leg == leg) {
+            self.dequeue(cx, party, DequeueReason::Left);
+        }
+        while let Some(index) = self.talkers.iter().position(|talker| talker.leg() == leg) {
             self.end_burst(cx, index, EndReason::Left);
         }
+        self.remove_server(leg);
         if !self.config.arbitrates() {
             self.end_recording(cx, (Some(leg), None), EndReason::Left);
         }
@@ -119,6 +135,9 @@ impl Call {
         self.stream.change_member(Some(&member.participant), None);
         self.dispatchers -= usize::from(member.participant.dispatcher);
         self.legacy_members -= usize::from(member.participant.legacy);
+        if member.participant.upstream {
+            self.promote_upstream(cx);
+        }
         if !self.dormant {
             self.settle(cx);
         }
@@ -133,6 +152,9 @@ impl Call {
         if !self.config.arbitrates() {
             return;
         }
+        if self.is_upstream(leg) {
+            return self.doubt_upstream();
+        }
         match self.talker_index(leg) {
             Some(index) => {
                 self.send_other_talkers(cx, leg);
@@ -146,6 +168,7 @@ impl Call {
                 if let Some(index) = self.queue_index(leg).filter(|_| !asking) {
                     self.send_queue_position(cx, index);
                 }
+                self.forward_position_request(cx, leg.into());
             }
         }
     }
@@ -165,12 +188,14 @@ impl Call {
     /// Takes the memory that packets can make the call need, so that they never allocate.
     pub(super) fn reserve(&mut self) {
         let members = self.members.len();
-        let talkers = self.config.talker_limit().min(members);
+        let parties = if self.has_downstream() { usize::MAX } else { members };
+        let talkers = self.config.talker_limit().min(parties);
         self.talkers.reserve_exact(talkers.saturating_sub(self.talkers.len()));
         self.recent.reserve(members);
         // Nobody waits unless another talks.
-        let waiting = self.queue_limit().min(members.saturating_sub(1));
+        let waiting = self.queue_limit().min(parties.saturating_sub(1));
         self.queue.reserve_exact(waiting.saturating_sub(self.queue.len()));
         self.rogues.reserve(members - self.rogues.len());
+        self.reserve_for_tree();
     }
 }

@@ -7,7 +7,9 @@ use floorplane_wire::mcpt::{
 };
 
 use super::burst::Talker;
+use super::party::Party;
 use super::request::Request;
+use super::tree::is_probe;
 use super::{Call, Context, SEQUENCE_STEP};
 use crate::fanout::{Audience, Filter, Latency};
 use crate::mbms::{Activity, Bearers};
@@ -47,17 +49,23 @@ impl Call {
         cx.fanout.send(cx.call, request.leg, &message, None);
     }
 
-    pub(super) fn send_revoke(&self, cx: &mut Context<'_>, leg: LegId, cause: RevokeCause) {
-        let talker = self.talker_index(leg).map(|index| &self.talkers[index]);
+    pub(super) fn send_revoke(&self, cx: &mut Context<'_>, party: Party, cause: RevokeCause) {
+        let talker = self.talker_index(party).map(|index| &self.talkers[index]);
         let track = talker.and_then(|talker| talker.request.track_info());
         let message =
             self.rejection(MessageType::Revoke, cause.0, track, talker.is_some_and(|talker| talker.overriding));
-        cx.fanout.send(cx.call, leg, &message, None);
+        cx.fanout.send(cx.call, party.leg, &message, None);
     }
 
-    pub(super) fn send_ack(&self, cx: &mut Context<'_>, leg: LegId, of: MessageType, track: Option<TrackInfo<'_>>) {
-        let source = Field::Source(Source::CONTROLLING_FUNCTION);
-        let fields = [Some(source), Some(Field::MessageType(of)), track.map(Field::TrackInfo)];
+    pub(super) fn send_ack(
+        &self,
+        cx: &mut Context<'_>,
+        leg: LegId,
+        of: MessageType,
+        source: Source,
+        track: Option<TrackInfo<'_>>,
+    ) {
+        let fields = [Some(Field::Source(source)), Some(Field::MessageType(of)), track.map(Field::TrackInfo)];
         cx.fanout.send(cx.call, leg, &self.message(MessageType::Ack, fields), None);
     }
 
@@ -83,6 +91,15 @@ impl Call {
                 .unwrap_or(QueueInfo::UNDISCLOSED),
             priority: self.queue[index].rank.priority,
         });
+        self.queue_info_message(info, queued_user, track)
+    }
+
+    pub(super) fn queue_info_message(
+        &self,
+        info: QueueInfo,
+        queued_user: Option<&str>,
+        track: Option<TrackInfo<'_>>,
+    ) -> Message {
         let fields = [
             queued_user.map(Field::QueuedUserId),
             Some(Field::QueueInfo(info)),
@@ -93,13 +110,13 @@ impl Call {
     }
 
     /// A client that knows no cancel notification leaves the queue on Floor Deny.
-    pub(super) fn send_cancel_notification(&self, cx: &mut Context<'_>, request: &Request, by: Option<LegId>) {
+    pub(super) fn send_cancel_notification(&self, cx: &mut Context<'_>, request: &Request, by: Option<&str>) {
         if self.member(request.leg).participant.legacy || !self.can_queue(request) {
             return self.send_deny(cx, request, DenyCause::OTHER);
         }
         let fields = [
             Some(Field::Purpose(Purpose::CANCEL_NOTIFICATION)),
-            by.map(|by| Field::UserId(self.member(by).identity())),
+            by.map(Field::UserId),
             request.track_info().map(Field::TrackInfo),
         ];
         cx.fanout.send(cx.call, request.leg, &self.message(MessageType::QueuedFloorRequests, fields), None);
@@ -113,7 +130,7 @@ impl Call {
         track: Option<TrackInfo<'_>>,
     ) {
         let mut list = ListBuf::default();
-        let remaining = list.uris(self.queue.iter().map(|request| self.member(request.leg).identity())).ok();
+        let remaining = list.uris(self.queue.iter().map(|request| self.identity(request.party()))).ok();
         let fields = [
             Some(Field::Purpose(Purpose::CANCEL_RESULT)),
             Some(Field::CancelResult(result)),
@@ -132,6 +149,8 @@ impl Call {
 
     pub(super) fn send_tracked_floor_state(&mut self, cx: &mut Context<'_>, leg: LegId, track: Option<TrackInfo<'_>>) {
         match self.talkers[..] {
+            // The upstream has not said yet what follows the last burst.
+            [] if self.idle.is_none() && self.follows() => {}
             [] => {
                 let message = self.idle_message(cx, false, track);
                 cx.fanout.send(cx.call, leg, &message, None);
@@ -158,7 +177,7 @@ impl Call {
         talker: &Talker,
         track: Option<TrackInfo<'_>>,
     ) {
-        let message = self.taken_message(cx, talker, track);
+        let message = self.taken_message(cx, talker, Some(leg), track);
         cx.fanout.send(cx.call, leg, &message, None);
     }
 
@@ -179,9 +198,9 @@ impl Call {
 
     pub(super) fn announce_taken(&mut self, cx: &mut Context<'_>, index: usize, audience: Audience) {
         let talker = self.talkers[index];
-        let message = self.taken_message(cx, &talker, None);
+        let message = self.taken_message(cx, &talker, None, None);
         let bearers = self.broadcast(cx, audience.is_broad(), &message, Activity::Starts);
-        cx.fanout.announce(cx.call, audience, self.rogues.iter().map(|rogue| rogue.leg), &bearers, &message);
+        self.announce(cx, audience, self.rogues.iter().map(|rogue| rogue.leg), &bearers, &message);
     }
 
     /// Talkers and the queued are spared, since a client takes Floor Idle as the end of its wait (§6.2.4.9).
@@ -191,19 +210,22 @@ impl Call {
         let bearers = self.broadcast(cx, self.talkers.is_empty(), &message, Activity::Continues);
         let spared = (self.talkers.iter().map(Talker::leg))
             .chain(self.queue.iter().map(|request| request.leg))
+            .chain(self.queued_upstream().filter(|request| request.guest.is_none()).map(|request| request.leg))
             .chain(self.rogues.iter().map(|rogue| rogue.leg));
-        cx.fanout.announce(cx.call, audience, spared, &bearers, &message);
+        self.announce(cx, audience, spared, &bearers, &message);
     }
 
     /// Floor Release Multi Talker, which the talker's own client waits for if it has released (§6.2.4.6.9).
     pub(super) fn announce_talker_gone(&mut self, cx: &mut Context<'_>, gone: &Talker, reason: EndReason) {
-        let member = self.member(gone.leg());
-        let fields =
-            [Field::Ssrc(gone.ssrc), Field::UserId(member.identity()), Field::Indicator(self.indicator(false))];
+        let fields = [
+            Field::Ssrc(gone.ssrc),
+            Field::UserId(self.identity(gone.party())),
+            Field::Indicator(self.indicator(false)),
+        ];
         let message = self.message(MessageType::ReleaseMultiTalker, fields.map(Some));
-        let silent = (reason == EndReason::Silence).then(|| gone.leg());
+        let silent = (reason == EndReason::Silence && gone.request.guest.is_none()).then(|| gone.leg());
         let bearers = self.broadcast(cx, true, &message, Activity::Continues);
-        cx.fanout.announce(cx.call, Audience::EVERYONE, silent.into_iter(), &bearers, &message);
+        self.announce(cx, Audience::EVERYONE, silent, &bearers, &message);
         // Those who do not get that message are told who goes on.
         if let Some(latest) = self.talkers.len().checked_sub(1)
             && (silent.is_some() || self.legacy_members > 0)
@@ -211,6 +233,18 @@ impl Call {
             let legacy = Audience::of(Filter::Legacy).except(self.talkers[latest].leg());
             self.announce_taken(cx, latest, silent.map_or(legacy, |leg| legacy.also(leg)));
         }
+    }
+
+    /// Nothing is announced to the upstream.
+    pub(super) fn announce(
+        &self,
+        cx: &mut Context<'_>,
+        audience: Audience,
+        spared: impl IntoIterator<Item = LegId>,
+        bearers: &Bearers,
+        message: &Message,
+    ) {
+        cx.fanout.announce(cx.call, audience, self.upstream_leg().into_iter().chain(spared), bearers, message);
     }
 
     /// Sends an announcement on the call's bearers, if it is `for_all`. Nobody answers a broadcast (§10.2.3.2).
@@ -223,29 +257,37 @@ impl Call {
     }
 
     fn idle_message(&mut self, cx: &mut Context<'_>, overriding: bool, track: Option<TrackInfo<'_>>) -> Message {
-        let sequence = self.next_sequence(cx);
+        let sequence = self.next_sequence(cx, track);
         let indicator = Field::Indicator(self.indicator(overriding));
         self.message(MessageType::Idle, [Some(sequence), track.map(Field::TrackInfo), Some(indicator)])
     }
 
-    fn taken_message(&mut self, cx: &mut Context<'_>, talker: &Talker, track: Option<TrackInfo<'_>>) -> Message {
-        let sequence = self.next_sequence(cx);
-        let member = self.member(talker.leg());
-        let named = !member.participant.privacy;
+    fn taken_message(
+        &mut self,
+        cx: &mut Context<'_>,
+        talker: &Talker,
+        to: Option<LegId>,
+        track: Option<TrackInfo<'_>>,
+    ) -> Message {
+        let sequence = self.next_sequence(cx, track);
+        let (user, indicator) = (self.public_user(talker.party()), self.indicator(talker.overriding));
+        let is_one_way = self.is_ambient() || indicator.contains(FloorIndicator::BROADCAST);
+        // A server knows its own talker by the SSRC of the grant.
+        let ssrc = if to == Some(talker.leg()) { talker.ssrc } else { self.heard_ssrc(talker.leg(), talker.ssrc) };
         let mut message = self.message(
             MessageType::Taken,
             [
-                named.then(|| Field::GrantedParty(member.identity())),
-                Some(Field::PermissionToRequest(!matches!(self.config.kind, CallKind::Broadcast | CallKind::Ambient))),
+                user.map(Field::GrantedParty),
+                Some(Field::PermissionToRequest(!is_one_way)),
                 Some(sequence),
                 track.map(Field::TrackInfo),
-                Some(Field::Indicator(self.indicator(talker.overriding))),
-                Some(Field::Ssrc(self.heard_ssrc(talker))),
-                member.alias().map(Field::FunctionalAlias),
-                named.then(|| Field::Location(self.location(talker))),
+                Some(Field::Indicator(indicator)),
+                Some(Field::Ssrc(ssrc)),
+                self.alias(talker.party()).map(Field::FunctionalAlias),
+                user.map(|_| Field::Location(self.location(&talker.request))),
             ],
         );
-        if self.config.mode == FloorMode::MultiTalker && !self.talkers.is_empty() {
+        if self.mode() == FloorMode::MultiTalker && !self.talkers.is_empty() {
             self.add_talker_lists(&mut message);
         }
         message
@@ -253,16 +295,16 @@ impl Call {
 
     /// Receivers disagree about the layout of the SSRC list, so it is last: a misreading costs nothing else.
     fn add_talker_lists(&self, message: &mut Message) {
-        let members = || self.talkers.iter().map(|talker| self.member(talker.leg()));
-        let locations = || self.talkers.iter().map(|talker| self.location(talker));
-        let any_alias = members().any(|member| member.alias().is_some());
+        let parties = || self.talkers.iter().map(Talker::party);
+        let locations = || self.talkers.iter().map(|talker| self.location(&talker.request));
+        let any_alias = parties().any(|party| self.alias(party).is_some());
         let any_location = locations().any(|location| location != Location::NOT_PROVIDED);
         let [users, aliases, places, ssrcs] = &mut <[ListBuf; 4]>::default();
-        let aliases = aliases.uris(members().map(|member| member.alias().unwrap_or_default()));
+        let aliases = aliases.uris(parties().map(|party| self.alias(party).unwrap_or_default()));
         add(
             message,
             [
-                users.uris(members().map(|member| member.identity())).ok().map(Field::GrantedUsers),
+                users.uris(parties().map(|party| self.identity(party))).ok().map(Field::GrantedUsers),
                 aliases.ok().filter(|_| any_alias).map(Field::FunctionalAliases),
                 places.locations(locations()).ok().filter(|_| any_location).map(Field::Locations),
                 ssrcs.ssrcs(self.talkers.iter().map(|talker| talker.ssrc)).ok().map(Field::Ssrcs),
@@ -270,10 +312,10 @@ impl Call {
         );
     }
 
-    fn location<'a>(&self, talker: &'a Talker) -> Location<'a> {
-        let participant = &self.member(talker.leg()).participant;
+    pub(super) fn location<'a>(&self, request: &'a Request) -> Location<'a> {
+        let participant = &self.member(request.leg).participant;
         let shown = !participant.privacy && !participant.hide_location;
-        talker.request.location().filter(|_| shown).unwrap_or(Location::NOT_PROVIDED)
+        request.location().filter(|_| shown).unwrap_or(Location::NOT_PROVIDED)
     }
 
     fn rejection(
@@ -287,7 +329,7 @@ impl Call {
         self.message(message_type, [Some(cause), track.map(Field::TrackInfo), self.special_indicator(overriding)])
     }
 
-    fn message<const N: usize>(&self, message_type: MessageType, fields: [Option<Field<'_>>; N]) -> Message {
+    pub(super) fn message<const N: usize>(&self, message_type: MessageType, fields: [Option<Field<'_>>; N]) -> Message {
         let mut message = Message::new(message_type, self.config.ssrc);
         if self.config.ask_acks {
             message.ask_ack();
@@ -296,7 +338,11 @@ impl Call {
         message
     }
 
-    fn next_sequence(&mut self, cx: &mut Context<'_>) -> Field<'static> {
+    /// The answer to a server's probe takes no number. On a quiet floor, those would run out of the members' sight.
+    fn next_sequence(&mut self, cx: &mut Context<'_>, track: Option<TrackInfo<'_>>) -> Field<'static> {
+        if self.has_downstream() && track.is_some_and(is_probe) {
+            return Field::SequenceNumber(self.sequence);
+        }
         self.sequence = self.sequence.wrapping_add(1);
         if self.sequence.is_multiple_of(SEQUENCE_STEP) {
             self.report(cx, None, EventKind::Sequence(self.sequence));
@@ -306,16 +352,19 @@ impl Call {
 
     /// The type bits describe the call, not the talker. Bit G marks the second stream of a dual floor.
     fn indicator(&self, overriding: bool) -> FloorIndicator {
-        let config = &self.config;
-        let broadcast = config.kind == CallKind::Broadcast;
+        let (config, upstream) = (&self.config, self.upstream_indicator());
+        let above = |bit| upstream.is_some_and(|bits| bits.contains(bit));
+        let broadcast = config.kind == CallKind::Broadcast || above(FloorIndicator::BROADCAST);
+        let emergency = config.urgency == Urgency::Emergency || above(FloorIndicator::EMERGENCY);
+        let peril = !emergency && (config.urgency == Urgency::ImminentPeril || above(FloorIndicator::IMMINENT_PERIL));
         [
-            (FloorIndicator::NORMAL, !broadcast && config.urgency == Urgency::Normal),
+            (FloorIndicator::NORMAL, !broadcast && !emergency && !peril),
             (FloorIndicator::BROADCAST, broadcast),
-            (FloorIndicator::EMERGENCY, config.urgency == Urgency::Emergency),
-            (FloorIndicator::IMMINENT_PERIL, config.urgency == Urgency::ImminentPeril),
-            (FloorIndicator::QUEUEING, config.queues()),
+            (FloorIndicator::EMERGENCY, emergency),
+            (FloorIndicator::IMMINENT_PERIL, peril),
+            (FloorIndicator::QUEUEING, config.queues() && (upstream.is_none() || above(FloorIndicator::QUEUEING))),
             (FloorIndicator::DUAL_FLOOR, overriding),
-            (FloorIndicator::MULTI_TALKER, config.mode == FloorMode::MultiTalker),
+            (FloorIndicator::MULTI_TALKER, self.mode() == FloorMode::MultiTalker),
         ]
         .into_iter()
         .filter(|&(_, set)| set)

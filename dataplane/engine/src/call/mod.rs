@@ -7,17 +7,21 @@
 //! After every input, [`Call::settle`] has made these true:
 //! - there are no more talkers than the mode allows, and nobody both talks and is queued;
 //! - the queue is in order of rank, then age, and is empty if nobody talks.
+//!
+//! A call that follows an upstream is a non-controlling function instead. See [`tree`].
 
 mod buffer;
 mod burst;
 mod dispatch;
 mod dual;
 mod input;
+mod kept;
 mod live;
 mod media;
 mod member;
 mod membership;
 mod messages;
+mod party;
 mod queue;
 mod recent;
 mod reconfigure;
@@ -28,6 +32,7 @@ mod restore;
 mod rogue;
 mod stream;
 mod timers;
+mod tree;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -39,6 +44,7 @@ pub use dispatch::FloorAction;
 pub(crate) use live::LiveCall;
 use member::Member;
 pub(crate) use member::{ANONYMOUS, Joiner};
+use party::Party;
 use recent::Recent;
 use request::Request;
 pub use restore::{Recollection, SEQUENCE_STEP};
@@ -46,6 +52,7 @@ use rogue::Rogue;
 pub(crate) use stream::Counts;
 use stream::Stream;
 use timers::{Idle, Lifetime};
+use tree::Tree;
 
 use crate::event::Events;
 use crate::fanout::Fanout;
@@ -101,6 +108,8 @@ pub(crate) struct Call {
     lifetime: Lifetime,
     pub(crate) mappings: Mappings,
     pub(crate) stream: Stream,
+    /// Present while a member is a server.
+    tree: Option<Box<Tree>>,
     /// In a relay: the number of the last Floor Taken or Floor Idle that was for the bearers.
     relayed_sequence: Option<u16>,
     /// It is being [restored](restore): it takes its settings and members, and sends and decides nothing.
@@ -126,6 +135,7 @@ impl Call {
             lifetime: Lifetime::since(now, Duration::ZERO),
             mappings: Mappings::default(),
             stream: Stream::default(),
+            tree: None,
             relayed_sequence: None,
             dormant: false,
             config,
@@ -146,9 +156,11 @@ impl Call {
 
     pub(crate) fn floor(&self) -> FloorState {
         let name = |request: &Request| self.member(request.leg).name.clone();
+        let mut queue: Vec<_> = self.queue.iter().chain(self.queued_upstream()).collect();
+        queue.sort_by_key(|request| std::cmp::Reverse(request.rank));
         FloorState {
             talkers: self.talkers.iter().map(|talker| name(&talker.request)).collect(),
-            queue: self.queue.iter().map(name).collect(),
+            queue: queue.into_iter().map(name).collect(),
         }
     }
 
@@ -157,7 +169,7 @@ impl Call {
     fn settle(&mut self, cx: &mut Context<'_>) {
         self.serve_queue(cx);
         self.deny_those_who_cannot_queue(cx);
-        if self.talkers.is_empty() && self.idle.is_none() && self.config.arbitrates() {
+        if self.talkers.is_empty() && self.idle.is_none() && self.config.arbitrates() && !self.follows() {
             self.enter_idle(cx);
         }
     }
@@ -166,8 +178,14 @@ impl Call {
         self.members.get(&leg).expect("whoever talks, waits or is heard from is a member")
     }
 
-    fn talker_index(&self, leg: LegId) -> Option<usize> {
-        self.talkers.iter().position(|talker| talker.leg() == leg)
+    /// Nobody would hear a talker.
+    fn is_alone(&self) -> bool {
+        self.members.len() < 2 && !self.has_downstream()
+    }
+
+    fn talker_index(&self, party: impl Into<Party>) -> Option<usize> {
+        let party = party.into();
+        self.talkers.iter().position(|talker| talker.party() == party)
     }
 
     fn report(&self, cx: &mut Context<'_>, leg: Option<LegId>, kind: EventKind) {

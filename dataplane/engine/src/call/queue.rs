@@ -1,9 +1,10 @@
 //! The queue of requests, and pre-emption, which is a place at its front and a talker revoked (§6.3.4.4.7).
 
 use super::burst::Cause;
+use super::party::Party;
 use super::request::{Origin, Request};
 use super::{Call, Context};
-use crate::{DenyCause, DequeueReason, EventKind, FloorMode, LegId, RevokeCause};
+use crate::{DenyCause, DequeueReason, EventKind, FloorMode, RevokeCause};
 
 /// The classes that can pre-empt.
 const PREEMPTING_CLASSES: usize = 3;
@@ -11,7 +12,7 @@ const PREEMPTING_CLASSES: usize = 3;
 impl Call {
     /// For a request that cannot be granted now.
     pub(super) fn enqueue(&mut self, cx: &mut Context<'_>, mut request: Request) {
-        let old_index = self.queue_index(request.leg);
+        let old_index = self.queue_index(request.party());
         let unchanged = old_index.filter(|&index| self.queue[index].rank == request.rank);
         if let Some(index) = unchanged
             && request.origin != Origin::Upgrade
@@ -41,7 +42,7 @@ impl Call {
         let index = unchanged.unwrap_or_else(|| self.queue.partition_point(|queued| queued.rank >= request.rank));
         self.queue.insert(index, request);
         self.send_queue_position(cx, index);
-        self.tell_dispatchers(cx, request.leg, Some(index));
+        self.tell_dispatchers(cx, request.party(), Some(index));
         self.report(cx, Some(request.leg), EventKind::Queued { position: index + 1 });
     }
 
@@ -50,7 +51,8 @@ impl Call {
     /// queued request's. With several, each request of its class or above takes a place first.
     fn talkers_to_preempt(&self, request: &Request) -> Option<usize> {
         let class = request.rank.class;
-        let ahead = self.queue.iter().filter(|queued| queued.leg != request.leg && queued.rank.class >= class).count();
+        let others = self.queue.iter().filter(|queued| queued.party() != request.party());
+        let ahead = others.filter(|queued| queued.rank.class >= class).count();
         let lower = self.talkers.iter().filter(|talker| talker.request.rank.class < class).count();
         let talkers = self.talkers.len();
         let needed = match self.config.mode {
@@ -102,19 +104,37 @@ impl Call {
     pub(super) fn deny_queued(&mut self, cx: &mut Context<'_>, index: usize, cause: DenyCause) {
         let request = self.queue.remove(index);
         self.deny(cx, &request, cause);
-        self.tell_dispatchers(cx, request.leg, None);
+        self.tell_dispatchers(cx, request.party(), None);
     }
 
-    /// Takes a member's request out of the queue, without telling the member.
-    pub(super) fn dequeue(&mut self, cx: &mut Context<'_>, leg: LegId, reason: DequeueReason) -> Option<Request> {
-        let request = self.queue.remove(self.queue_index(leg)?);
-        self.tell_dispatchers(cx, leg, None);
-        self.report(cx, Some(leg), EventKind::Dequeued(reason));
+    /// Takes a party's request out of the queue, here or upstream, without telling the party.
+    pub(super) fn dequeue(&mut self, cx: &mut Context<'_>, party: Party, reason: DequeueReason) -> Option<Request> {
+        let request = match self.queue_index(party) {
+            Some(index) => {
+                let request = self.queue.remove(index);
+                self.tell_dispatchers(cx, party, None);
+                request
+            }
+            None if self.talker_index(party).is_some() => return None,
+            None => self.withdraw(cx, party)?,
+        };
+        self.report(cx, Some(party.leg), EventKind::Dequeued(reason));
         Some(request)
     }
 
-    pub(super) fn queue_index(&self, leg: LegId) -> Option<usize> {
-        self.queue.iter().position(|queued| queued.leg == leg)
+    pub(super) fn queue_index(&self, party: impl Into<Party>) -> Option<usize> {
+        let party = party.into();
+        self.queue.iter().position(|queued| queued.party() == party)
+    }
+
+    /// The requests that wait, here or upstream.
+    pub(super) fn waiting(&self) -> impl Iterator<Item = &Request> {
+        self.queue.iter().chain(self.waiting_upstream())
+    }
+
+    /// The last of those that wait and are `wanted`.
+    pub(super) fn last_waiting(&self, wanted: impl Fn(&Request) -> bool) -> Option<Party> {
+        self.waiting().filter(|request| wanted(request)).last().map(Request::party)
     }
 
     pub(super) fn can_queue(&self, request: &Request) -> bool {

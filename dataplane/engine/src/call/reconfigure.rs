@@ -12,16 +12,19 @@ impl Call {
         self.touch(cx.now);
         if self.dormant {
             self.config = config;
-            return;
+            return self.follow_quietly();
         }
         self.buffer.resize(config.buffer);
         if config == self.config {
             return;
         }
+        if !config.arbitrates() {
+            self.stand_alone(cx);
+        }
         // While the old mode still says how the others are told. Two talkers mean something else in
         // each mode, so only one is carried from one to another.
         let limit = if config.mode == self.config.mode { config.talker_limit() } else { config.talker_limit().min(1) };
-        while self.talkers.len() > limit {
+        while self.talkers.len() > limit && !self.follows() {
             let talkers = self.talkers.iter().enumerate().rev();
             let lowest = talkers.min_by_key(|(_, talker)| (!talker.is_revoked(), talker.request.rank));
             self.cut_off(cx, lowest.map_or(0, |(index, _)| index), RevokeCause::OTHER);
@@ -35,6 +38,7 @@ impl Call {
         if old.arbitrates() != self.config.arbitrates() {
             // It could not be played inside the floor messages that now belong around it.
             self.buffer.empty();
+            self.follow(cx);
         }
         if old.kind != self.config.kind {
             self.restart_burst_timers(cx.now);
@@ -61,9 +65,13 @@ impl Call {
                 self.deny_queued(cx, index, DenyCause::RECEIVE_ONLY);
             }
         }
+        while let Some(party) = self.last_waiting(|request| !self.member(request.leg).may_talk(&self.config)) {
+            self.withdraw(cx, party).iter().for_each(|request| self.deny(cx, request, DenyCause::RECEIVE_ONLY));
+        }
         self.queue.sort_by_key(|request| std::cmp::Reverse(request.rank));
         for index in (0..self.talkers.len()).rev() {
-            if self.member(self.talkers[index].leg()).may_talk(&self.config) {
+            let leg = self.talkers[index].leg();
+            if self.member(leg).may_talk(&self.config) || self.is_upstream(leg) {
                 self.talkers[index].request.rank = self.rank(&self.talkers[index].request);
             } else {
                 self.cut_off(cx, index, RevokeCause::NO_PERMISSION);

@@ -1,13 +1,18 @@
 //! Recording: each packet that is forwarded goes to the recorder too, if that has room.
 
 use super::{Call, Context};
-use crate::{Burst, DropReason, EndReason, EventKind, Grant, Instant, LegId, RecordingFault, ToRecorder};
+use crate::{Burst, DropReason, EndReason, EventKind, Grant, Instant, LegId, RecordingFault, Ssrc, ToRecorder};
 
 impl Call {
     /// The first packet of a burst that cannot be taken is reported from here, since the recorder may be stuck.
-    pub(super) fn record(&mut self, cx: &mut Context<'_>, leg: LegId, (bytes, received): (&[u8], Instant)) {
+    pub(super) fn record(
+        &mut self,
+        cx: &mut Context<'_>,
+        (leg, ssrc): (LegId, Ssrc),
+        (bytes, received): (&[u8], Instant),
+    ) {
         let Some(group) = &self.config.record else { return };
-        let (member, grant) = (self.member(leg), self.talker_index(leg).map(|index| self.grant_of(index)));
+        let (member, grant) = (self.member(leg), self.talker_of_packet(leg, ssrc).map(|index| self.grant_of(index)));
         let (after_loss, participant) = (member.recording_lost, &member.participant);
         let wrap = |packet| {
             let burst = Burst {
@@ -19,7 +24,7 @@ impl Call {
                 user: participant.user.clone(),
                 alias: participant.alias.clone(),
                 privacy: participant.privacy,
-                format: participant.format,
+                format: if member.is_link { self.format_of(leg) } else { participant.format },
                 grant,
             };
             ToRecorder::Packet { burst, packet, received, after_loss }

@@ -5,11 +5,13 @@ use floorplane_wire::mcpt::{Location, MessageView, TrackInfo};
 use serde::{Deserialize, Serialize};
 
 use super::burst::Cause;
+use super::kept::Kept;
+use super::party::{GuestId, Party};
 use super::{Call, Context};
 use crate::{Class, DenyCause, EndReason, EventKind, FloorMode, Instant, LegId, RevokeCause, Urgency};
 
 /// Room for a participant type of 64 characters and seven servers in the path.
-const TRACK_INFO_BYTES: usize = 94;
+pub(super) const TRACK_INFO_BYTES: usize = 94;
 /// Twice the largest known type of location.
 const LOCATION_BYTES: usize = 16;
 
@@ -32,42 +34,6 @@ pub(super) enum Origin {
     Upgrade,
 }
 
-/// A field's value, kept without allocating.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-#[serde(into = "Vec<u8>", try_from = "Vec<u8>")]
-struct Kept<const N: usize> {
-    bytes: [u8; N],
-    len: u8,
-}
-
-impl<const N: usize> Kept<N> {
-    const NOTHING: Self = Self { bytes: [0; N], len: 0 };
-
-    fn new(value: &[u8]) -> Option<Self> {
-        let mut bytes = [0; N];
-        bytes.get_mut(..value.len())?.copy_from_slice(value);
-        Some(Self { bytes, len: value.len() as u8 })
-    }
-
-    fn get(&self) -> &[u8] {
-        &self.bytes[..self.len.into()]
-    }
-}
-
-impl<const N: usize> From<Kept<N>> for Vec<u8> {
-    fn from(kept: Kept<N>) -> Self {
-        kept.get().into()
-    }
-}
-
-impl<const N: usize> TryFrom<Vec<u8>> for Kept<N> {
-    type Error = &'static str;
-
-    fn try_from(value: Vec<u8>) -> Result<Self, Self::Error> {
-        Self::new(&value).ok_or("a field of a request is too long")
-    }
-}
-
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Request {
     pub(super) leg: LegId,
@@ -82,6 +48,9 @@ pub(super) struct Request {
     track: Kept<TRACK_INFO_BYTES>,
     track_has_short_length: bool,
     location: Kept<LOCATION_BYTES>,
+    /// The user behind the leg, if that is a server.
+    #[serde(default)]
+    pub(super) guest: Option<GuestId>,
 }
 
 impl Request {
@@ -98,20 +67,30 @@ impl Request {
             track: Kept::NOTHING,
             track_has_short_length: false,
             location: Kept::NOTHING,
+            guest: None,
         }
     }
 
     /// `None` if its Track Info is too long to keep, since no answer could find its way without it.
     pub(super) fn from_message(now: Instant, leg: LegId, message: &MessageView<'_>, received: Instant) -> Option<Self> {
         let track = message.track_info();
-        Some(Self {
+        let mut request = Self {
             asked: message.priority().unwrap_or(0),
             header_ssrc: Some(message.header_ssrc()),
             track: Kept::new(track.map_or(&[], |track| track.as_bytes()))?,
             track_has_short_length: track.is_some_and(|track| track.has_short_length()),
-            location: message.location().and_then(|location| Kept::new(location.as_bytes())).unwrap_or(Kept::NOTHING),
             ..Self::implicit(now, leg, Origin::Message(received))
-        })
+        };
+        request.set_location(message.location());
+        Some(request)
+    }
+
+    pub(super) fn party(&self) -> Party {
+        Party { leg: self.leg, guest: self.guest }
+    }
+
+    pub(super) fn set_location(&mut self, location: Option<Location<'_>>) {
+        self.location = location.and_then(|location| Kept::new(location.as_bytes())).unwrap_or(Kept::NOTHING);
     }
 
     pub(super) fn track_info(&self) -> Option<TrackInfo<'_>> {
@@ -128,37 +107,47 @@ impl Request {
 }
 
 impl Call {
-    /// The standard's conditions overlap. The first that matches here decides.
-    pub(super) fn request(&mut self, cx: &mut Context<'_>, mut request: Request) {
-        if !self.config.arbitrates() {
-            return;
+    pub(super) fn request(&mut self, cx: &mut Context<'_>, request: Request) {
+        if self.config.arbitrates() && !self.is_upstream(request.leg) && self.decide(cx, request) {
+            self.settle(cx);
         }
+    }
+
+    /// The standard's conditions overlap. The first that matches here decides. Returns whether the talkers or the
+    /// queue may have changed, in which case the caller settles the floor.
+    pub(super) fn decide(&mut self, cx: &mut Context<'_>, mut request: Request) -> bool {
         // The client's T101 repeats an implicit request as a message, which must not undo the upgrade.
-        if let Some(queued) = self.queue_index(request.leg).map(|index| &self.queue[index])
+        if let Some(queued) = self.waiting().find(|queued| queued.party() == request.party())
             && queued.upgraded_to > request.upgraded_to
         {
             (request.upgraded_to, request.asked) = (queued.upgraded_to, queued.asked);
         }
         request.rank = self.rank(&request);
-        if let Some(index) = self.talker_index(request.leg) {
-            return self.request_again(cx, index, request);
+        if let Some(index) = self.talker_index(request.party()) {
+            self.request_again(cx, index, request);
+        } else if self.is_alone() && !self.buffer.is_open() {
+            self.request_alone(cx, request);
+        } else if !self.member(request.leg).may_talk(&self.config) {
+            self.deny(cx, &request, DenyCause::RECEIVE_ONLY);
+        } else if self.follows() {
+            self.forward(cx, request);
+        } else {
+            self.arbitrate(cx, request);
+            return true;
         }
-        if self.members.len() < 2 && !self.buffer.is_open() {
-            return self.request_alone(cx, request);
-        }
-        if !self.member(request.leg).may_talk(&self.config) {
-            return self.deny(cx, &request, DenyCause::RECEIVE_ONLY);
-        }
+        false
+    }
+
+    fn arbitrate(&mut self, cx: &mut Context<'_>, request: Request) {
         if self.config.mode == FloorMode::CutIn && request.may_preempt() && !self.talkers.is_empty() {
             self.cut_off(cx, 0, RevokeCause::PRE_EMPTED);
         }
         if self.has_place_for(&request) && self.queue.first().is_none_or(|head| head.rank <= request.rank) {
-            self.queue.retain(|queued| queued.leg != request.leg);
+            self.queue.retain(|queued| queued.party() != request.party());
             self.grant(cx, request, Cause::Request);
         } else {
             self.enqueue(cx, request);
         }
-        self.settle(cx);
     }
 
     /// A client's emergency bit raises nothing: classes come from call control (§4.1.1.4).
@@ -166,6 +155,8 @@ impl Call {
         let participant = &self.member(request.leg).participant;
         let priority = request.asked.min(participant.priority);
         let own = if priority >= participant.preempt_from { participant.class } else { Class::Ordinary };
+        // A server may give its user less than it has itself, and never more.
+        let own = request.guest.and_then(|guest| self.guest(guest)?.class).map_or(own, |stated| own.min(stated));
         Rank { class: own.max(request.upgraded_to.min(self.class_of_urgency())), priority }
     }
 
@@ -195,11 +186,13 @@ impl Call {
     /// The holder has missed its Floor Granted (§6.3.4.4.8), or raises its own burst to an emergency.
     fn request_again(&mut self, cx: &mut Context<'_>, index: usize, request: Request) {
         let talker = &mut self.talkers[index];
-        let raised = request.origin == Origin::Upgrade && request.rank > talker.request.rank;
+        let is_upgrade = request.origin == Origin::Upgrade || request.guest.is_some();
+        let raised = is_upgrade && request.rank > talker.request.rank;
         if !talker.is_revoked() {
             if raised {
                 let Request { origin, asked, rank, upgraded_to, .. } = request;
                 talker.request = Request { origin, asked, rank, upgraded_to, ..talker.request };
+                self.claim(cx, index);
             }
             self.send_granted(cx, index, None);
         } else if request.origin == Origin::Upgrade {

@@ -51,6 +51,6 @@ impl Call {
     fn revoke_rogue(&mut self, cx: &mut Context<'_>, leg: LegId, revokes: u8) {
         let due = cx.now + self.config.timers.repeat_revoke;
         self.rogues.push_back(Rogue { leg, due, revokes: revokes.saturating_add(1) });
-        self.send_revoke(cx, leg, RevokeCause::NO_PERMISSION);
+        self.send_revoke(cx, leg.into(), RevokeCause::NO_PERMISSION);
     }
 }

@@ -8,7 +8,6 @@ use floorplane_wire::amr_wb::{self, Packing};
 use floorplane_wire::{RtpView, Ssrc};
 use serde::{Deserialize, Serialize};
 
-use super::burst::Talker;
 use super::{Call, Context};
 use crate::fanout::{Audience, Coded, Filter, Payload};
 use crate::mbms::Bearers;
@@ -106,11 +105,11 @@ impl Call {
         }
     }
 
-    /// The SSRC under which MCPTT clients hear the talker.
-    pub(super) fn heard_ssrc(&self, talker: &Talker) -> Ssrc {
-        match self.payload_of(talker.leg()) {
+    /// The SSRC under which MCPTT clients hear a talker who sends under its `own`.
+    pub(super) fn heard_ssrc(&self, leg: LegId, own: Ssrc) -> Ssrc {
+        match self.payload_of(leg) {
             Payload::Coded(_, Coded::Source(None)) => self.stream_ssrc(),
-            _ => talker.ssrc,
+            _ => own,
         }
     }
 

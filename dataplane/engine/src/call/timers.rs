@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::party::Party;
 use super::{Call, Context};
 use crate::engine::REPEAT_REPORT;
 use crate::fanout::Audience;
@@ -85,6 +86,7 @@ impl Call {
             earliest(self.talkers.iter().map(|talker| talker.deadline())),
             self.rogues.front().map(|rogue| rogue.due),
             self.longest_waiting().map(|(due, _)| due),
+            self.upstream_deadline(),
             self.idle_repeat_due(),
             self.inactivity_due(),
             self.max_duration_due(),
@@ -101,8 +103,10 @@ impl Call {
             self.handle_talker_timeout(cx, index);
         } else if self.rogues.front().is_some_and(|rogue| rogue.due <= now) {
             self.handle_rogue_timeout(cx);
-        } else if let Some((_, leg)) = self.longest_waiting().filter(|&(due, _)| due <= now) {
-            self.cancel(cx, leg, DequeueReason::TimedOut, None);
+        } else if let Some((_, party)) = self.longest_waiting().filter(|&(due, _)| due <= now) {
+            self.cancel(cx, party, DequeueReason::TimedOut, None);
+        } else if is_due(self.upstream_deadline(), now) {
+            self.handle_upstream_timeout(cx);
         } else if is_due(self.idle_repeat_due(), now) {
             self.repeat_idle(cx);
         } else if is_due(self.inactivity_due(), now) {
@@ -139,10 +143,10 @@ impl Call {
         self.announce_idle(cx, Audience::EVERYONE, false);
     }
 
-    fn longest_waiting(&self) -> Option<(Instant, crate::LegId)> {
+    fn longest_waiting(&self) -> Option<(Instant, Party)> {
         let limit = self.config.timers.queued?;
         // Those for whom a talker is leaving have their place, and wait only for the grace to end.
-        self.queue.iter().skip(self.leaving()).map(|request| (request.since + limit, request.leg)).min()
+        self.queue.iter().skip(self.leaving()).map(|request| (request.since + limit, request.party())).min()
     }
 
     fn idle_repeat_due(&self) -> Option<Instant> {

@@ -93,6 +93,7 @@ impl Engine {
     }
 
     pub fn remove_member(&mut self, now: Instant, call: CallId, id: LegId) {
+        self.fanout.remove_link(call, id);
         self.fanout.unseat_abroad(call, id);
         self.with_call(now, call, |call, cx| call.forget(cx, id));
     }
@@ -164,7 +165,7 @@ impl Engine {
             self.fanout.outbound.push(worker, call, Cargo::Listen(id, bearer));
         }
         let has_floor_port = config.transport.floor.is_some();
-        let joiner = Joiner { name: config.name, participant: config.participant, has_floor_port };
+        let joiner = Joiner { name: config.name, participant: config.participant, has_floor_port, is_link: false };
         if config.transport.media.is_none() {
             self.fanout.unseat_abroad(call, id);
             self.with_call(now, call, |call, cx| call.invite(cx, id, request_floor));

@@ -60,6 +60,9 @@ impl Engine {
             Cargo::Seat(leg) => self.seat(call, leg),
             Cargo::Listen(leg, bearer) => self.listen(leg, bearer),
             Cargo::Dropped(leg) => self.legs.get_mut(leg).into_iter().for_each(Leg::count_drop),
+            Cargo::Linked { leg, format, bytes, received } => self
+                .receive_from_link(now, (call, leg), format, (&bytes, received.unwrap_or(now)))
+                .unwrap_or_else(|reason| self.counters.count_drops(reason, 1)),
             Cargo::Input { leg, input, bytes, received } => {
                 let outcome = match input {
                     Input::Media | Input::Report if !self.fanout.admits(call, Channel::Media) => {

@@ -3,6 +3,7 @@
 mod control;
 mod deliver;
 pub(crate) mod hand_over;
+mod links;
 mod receive;
 mod restore;
 mod sessions;
@@ -14,6 +15,7 @@ use std::time::Duration;
 
 pub(crate) use deliver::Input;
 pub use hand_over::ImportError;
+pub use links::LinkConfig;
 pub use receive::Datagram;
 use standby::Standby;
 

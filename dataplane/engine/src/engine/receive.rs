@@ -80,7 +80,11 @@ impl Engine {
     }
 
     fn pace(&mut self, now: Instant, id: LegId, channel: Channel) -> Result<(), DropReason> {
-        let excess = self.legs.get_mut(id).and_then(|leg| leg.pace(now, channel, self.rates[channel as usize]).err());
+        let excess = self.legs.get_mut(id).and_then(|leg| {
+            // A server has the floor messages of many users.
+            let rate = self.rates[if leg.standing.is_server() { Channel::Media } else { channel } as usize];
+            leg.pace(now, channel, rate).err()
+        });
         if excess == Some(Excess::Begins) {
             self.report_leg(now, id, EventKind::Floods(channel));
         }
@@ -217,7 +221,7 @@ impl Engine {
         let message = MessageView::parse(app)?;
         self.pass_to_call(now, id, Input::Message, app.as_bytes(), received)?;
         if message.message_type() == MessageType::UnicastMediaFlowControl
-            && let Some(leg) = self.legs.get_mut(id)
+            && let Some(leg) = self.legs.get_mut(id).filter(|leg| !leg.standing.is_server())
             && leg.call.and_then(|call| self.fanout.branch(call)).is_some_and(|branch| branch.arbitrates)
         {
             leg.media_stopped = message.media_flow() == Some(false);

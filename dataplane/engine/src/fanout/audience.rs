@@ -45,10 +45,16 @@ impl Audience {
         matches!(self.filter, Filter::Everyone | Filter::Hearing(_))
     }
 
+    /// The call behind a link has members of every kind, and makes their messages itself.
+    pub(super) fn includes_link(&self, id: LegId) -> bool {
+        let passes = !matches!(self.filter, Filter::Legacy | Filter::HearingOnly(_));
+        (passes || self.also == Some(id)) && self.except != Some(id)
+    }
+
     pub(super) fn includes(&self, id: LegId, leg: &Leg) -> bool {
         let passes = match self.filter {
             Filter::Everyone => true,
-            Filter::Dispatchers => leg.dispatcher && !leg.is_legacy(),
+            Filter::Dispatchers => leg.standing.is_dispatcher() && !leg.is_legacy(),
             Filter::Legacy => leg.is_legacy(),
             Filter::Hearing(talker) => leg.hears == talker || leg.hears == Hears::Both,
             Filter::HearingOnly(talker) => leg.hears == talker,

@@ -6,6 +6,7 @@ use hashbrown::HashMap;
 use slab::Slab;
 
 use super::job::Job;
+use super::link::Links;
 use crate::{CallConfig, CallKind, Channel, LegId, Urgency, WorkerId};
 
 /// What every worker that has legs of a call knows of it.
@@ -78,6 +79,7 @@ struct Fifo(Option<(usize, usize)>);
 pub(super) struct Group {
     pub(super) branch: Branch,
     pub(super) abroad: Option<Box<Abroad>>,
+    pub(super) links: Option<Box<Links>>,
     /// A leg that leaves makes a hole, so that a walk in progress neither skips nor repeats anyone.
     pub(super) roster: Vec<Option<LegId>>,
     holes: Vec<usize>,
@@ -91,7 +93,7 @@ pub(super) struct Group {
 impl Group {
     pub(super) fn new(branch: Branch) -> Self {
         let (roster, holes, waiting, in_lane) = Default::default();
-        Self { branch, abroad: None, roster, holes, waiting, backlog: 0, in_lane }
+        Self { branch, abroad: None, links: None, roster, holes, waiting, backlog: 0, in_lane }
     }
 
     pub(super) fn seat(&mut self, leg: LegId) -> usize {

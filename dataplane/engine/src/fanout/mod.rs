@@ -5,6 +5,7 @@ mod audience;
 mod coded;
 mod group;
 mod job;
+mod link;
 mod pool;
 mod schedule;
 mod shedding;
@@ -25,6 +26,7 @@ use group::Group;
 pub(crate) use job::Payload;
 use job::Target;
 pub(crate) use job::{Destination, Job};
+pub(crate) use link::Link;
 use pool::Pool;
 use schedule::Lanes;
 use shedding::Shedding;
@@ -61,6 +63,8 @@ pub(crate) struct Fanout {
     shedding: Shedding,
     pool: Pool,
     next_serial: u64,
+    /// Since [`Self::offer`] last told.
+    dropped_for_links: u64,
     pub(crate) outbound: Outbound,
     pub(crate) taps: Taps,
 }
@@ -76,6 +80,7 @@ impl Fanout {
             shedding: Shedding::default(),
             pool: Pool::new(),
             next_serial: 0,
+            dropped_for_links: 0,
             outbound: Outbound::new(),
             taps: Taps::default(),
         }
@@ -160,9 +165,10 @@ impl Fanout {
         self.branch(call).is_some_and(|branch| branch.urgent)
     }
 
-    /// Returns how many packets of media were dropped. See [`Outbound::offer`].
+    /// Returns how many packets were dropped. See [`Outbound::offer`].
     pub(crate) fn offer(&mut self, send: impl FnMut(WorkerId, Direction, Crossing) -> Option<Crossing>) -> u64 {
         self.outbound.offer(|call| self.groups.get(call).is_some_and(|group| group.branch.urgent), send)
+            + std::mem::take(&mut self.dropped_for_links)
     }
 
     /// Whether the call may take one more packet from the network.
@@ -277,14 +283,18 @@ impl Fanout {
     }
 
     fn floor_job(&mut self, message: &Message, target: Target) -> Job {
-        use MessageType::{Idle, ReleaseMultiTalker, Taken};
+        use MessageType::{Idle, Release, ReleaseMultiTalker, Taken};
 
-        let follows_media = matches!(message.message_type(), Idle | Taken | ReleaseMultiTalker);
+        let follows_media = matches!(message.message_type(), Idle | Taken | Release | ReleaseMultiTalker);
         Job { follows_media, ..Job::new(Payload::Messages, self.keep(message.as_bytes()), target) }
     }
 
     fn push(&mut self, call: CallId, job: Job) {
-        if let Some(abroad) = self.groups.get(call).and_then(|group| group.abroad.as_deref()) {
+        let Some(group) = self.groups.get(call) else { return };
+        if let Some(links) = &group.links {
+            self.dropped_for_links += links.pass(&job, group.branch.urgent, &mut self.outbound);
+        }
+        if let Some(abroad) = &group.abroad {
             match job.target {
                 Target::Leg(leg) | Target::Train(leg) => {
                     if let Some(worker) = abroad.worker_of(leg) {

@@ -61,6 +61,25 @@ pub(crate) struct Seat {
     pub(crate) since: u64,
 }
 
+/// Two facts in one byte.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Standing {
+    Client,
+    Dispatcher,
+    Server,
+    ServerOfDispatchers,
+}
+
+impl Standing {
+    pub(crate) fn is_dispatcher(self) -> bool {
+        matches!(self, Self::Dispatcher | Self::ServerOfDispatchers)
+    }
+
+    pub(crate) fn is_server(self) -> bool {
+        matches!(self, Self::Server | Self::ServerOfDispatchers)
+    }
+}
+
 #[derive(Debug, Default)]
 struct Expiry {
     after: Duration,
@@ -94,7 +113,7 @@ pub(crate) struct Leg {
     /// unicast even if it names the bearer, since the client may not have been listening yet.
     listening_since: u64,
     pub(crate) name: Arc<str>,
-    pub(crate) dispatcher: bool,
+    pub(crate) standing: Standing,
     legacy: bool,
     pub(crate) bearer_key: bool,
     /// By channel: it has been over its rate, and not at rest since.
@@ -127,7 +146,7 @@ impl Leg {
             hold: false,
             media_stopped: false,
             hears: Hears::Both,
-            dispatcher: false,
+            standing: Standing::Client,
             legacy: false,
             format: Format::default(),
             bearer_key: false,
@@ -153,7 +172,12 @@ impl Leg {
         (self.call, self.name) = (Some(call), config.name.clone());
         self.hold = participant.hold || participant.send_only;
         self.hears = participant.hears;
-        self.dispatcher = participant.dispatcher;
+        self.standing = match (participant.upstream || participant.downstream, participant.dispatcher) {
+            (false, false) => Standing::Client,
+            (false, true) => Standing::Dispatcher,
+            (true, false) => Standing::Server,
+            (true, true) => Standing::ServerOfDispatchers,
+        };
         self.legacy = participant.legacy;
         self.bearer_key = participant.bearer_key;
         self.protection.clone_from(&config.protection);

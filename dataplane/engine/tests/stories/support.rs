@@ -3,6 +3,7 @@
 pub(crate) mod bearers;
 pub(crate) mod restore;
 pub(crate) mod sessions;
+pub(crate) mod trees;
 pub(crate) mod workers;
 
 use std::collections::{BTreeMap, HashMap};

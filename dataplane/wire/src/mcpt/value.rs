@@ -54,6 +54,7 @@ impl Source {
     pub const PARTICIPANT: Self = Self(0);
     pub const PARTICIPATING_FUNCTION: Self = Self(1);
     pub const CONTROLLING_FUNCTION: Self = Self(2);
+    pub const NON_CONTROLLING_FUNCTION: Self = Self(3);
 }
 
 /// What a Queued Floor Requests message is for (§8.2.3.23).

@@ -2,7 +2,8 @@
 
 use super::field::RawField;
 use super::{
-    ACK_BIT, Field, FloorIndicator, Location, MessageType, NAME, Purpose, QueueInfo, RejectCause, TrackInfo, UriList,
+    ACK_BIT, Field, FloorIndicator, Location, LocationList, MessageType, NAME, Purpose, QueueInfo, RejectCause,
+    SsrcList, TrackInfo, UriList,
 };
 use crate::{App, Discard, Rtcp, Ssrc};
 
@@ -85,15 +86,22 @@ impl<'a> MessageView<'a> {
 
     first_field! {
         priority: Priority -> u8;
+        duration: Duration -> u16;
         reject_cause: RejectCause -> RejectCause<'a>;
         queue_info: QueueInfo -> QueueInfo;
         granted_party: GrantedParty -> &'a str;
+        user_id: UserId -> &'a str;
         sequence_number: SequenceNumber -> u16;
         queued_user_id: QueuedUserId -> &'a str;
         track_info: TrackInfo -> TrackInfo<'a>;
         indicator: Indicator -> FloorIndicator;
         ssrc: Ssrc -> Ssrc;
+        granted_users: GrantedUsers -> UriList<'a>;
+        ssrcs: Ssrcs -> SsrcList<'a>;
+        functional_alias: FunctionalAlias -> &'a str;
+        functional_aliases: FunctionalAliases -> UriList<'a>;
         location: Location -> Location<'a>;
+        locations: Locations -> LocationList<'a>;
         purpose: Purpose -> Purpose;
         queued_users: QueuedUsers -> UriList<'a>;
         media_flow: MediaFlow -> bool;

@@ -1,0 +1,316 @@
+//! What comes down: answers for one party, and the state of the floor for all (§6.5.4.6 to §6.5.4.11).
+//!
+//! Floor Taken and Floor Idle are not passed on. They make our talkers the upstream's, and each change of those is
+//! announced as in any call. So one that is repeated changes nothing, and one that is lost is made good by the next.
+
+use std::time::Duration;
+
+use floorplane_wire::Ssrc;
+use floorplane_wire::mcpt::{
+    Field, FloorIndicator, Location, MessageType, MessageView, Purpose, QueueInfo, Source, TrackInfo,
+};
+
+use super::forward::Stage;
+use super::guests::Guest;
+use super::track::{Track, references};
+use crate::call::burst::Cause;
+use crate::call::party::GuestId;
+use crate::call::request::{Origin, Request};
+use crate::call::{ANONYMOUS, Call, Context};
+use crate::fanout::{Audience, Filter};
+use crate::mbms::Bearers;
+use crate::{
+    DenyCause, DequeueReason, DropReason, EndReason, EventKind, FloorMode, Instant, LegId, MAX_TALKERS, RevokeCause,
+};
+
+/// An announcement that is up to so many behind the latest, and within so long of it, has been overtaken. Any other
+/// that seems old is from an upstream that has started anew.
+const OVERTAKEN_BY: u16 = 256;
+const OVERTAKEN_WITHIN: Duration = Duration::from_secs(3);
+
+/// A talker as the upstream names it.
+#[derive(Clone, Copy)]
+struct Named<'a> {
+    ssrc: Option<Ssrc>,
+    user: Option<&'a str>,
+    alias: Option<&'a str>,
+    location: Option<Location<'a>>,
+}
+
+impl Call {
+    pub(in crate::call) fn handle_upstream_message(
+        &mut self,
+        cx: &mut Context<'_>,
+        leg: LegId,
+        message: &MessageView<'_>,
+    ) -> Result<(), DropReason> {
+        use MessageType::*;
+
+        let (message_type, track) = (message.message_type(), message.track_info());
+        if matches!(message_type, Request | Release | QueuePositionRequest | RevokeRequest | UnicastMediaFlowControl) {
+            return Err(DropReason::Unexpected);
+        }
+        if message.asks_ack() {
+            self.send_ack(cx, leg, message_type, Source::NON_CONTROLLING_FUNCTION, track);
+        }
+        self.hear_upstream(cx, track.is_some());
+        if !self.follows() {
+            return Err(DropReason::Unexpected);
+        }
+        let answered = track.and_then(|track| self.answered_index(track));
+        match (message_type, track, answered) {
+            (Taken | Idle, ..) => self.follow_announcement(cx, leg, message),
+            (ReleaseMultiTalker, ..) => {
+                let gone = self.talkers.iter().position(|talker| Some(talker.ssrc) == message.ssrc());
+                gone.into_iter().for_each(|index| self.end_as_told(cx, index));
+            }
+            (QueuePositionInfo, None, _) if message.queued_user_id().is_some() => {
+                let copy = self.retracked(message, None);
+                self.announce(cx, Audience::of(Filter::Dispatchers), [], &Bearers::NONE, &copy);
+            }
+            (QueuedFloorRequests, Some(track), _) if message.purpose() == Some(Purpose::CANCEL_RESULT) => {
+                return self.pass_down(cx, track, message);
+            }
+            (_, _, Some(index)) => self.follow_answer(cx, index, message),
+            // For one who has left, or asked before a restart. Everyone else would wait for the upstream's T1.
+            (Granted | Revoke, Some(track), None) => self.send_release(cx, Field::TrackInfo(track)),
+            (Ack, ..) => {}
+            _ => return Err(DropReason::Unexpected),
+        }
+        Ok(())
+    }
+
+    /// Who gets the upstream's media. It has judged that, so no lost Floor Taken costs the members any speech.
+    pub(in crate::call) fn audience_of_upstream(&mut self, cx: &mut Context<'_>, leg: LegId) -> Option<Audience> {
+        self.hear_upstream(cx, false);
+        if !self.follows() || self.has_claim() {
+            return None;
+        }
+        if self.talkers.iter().all(|talker| talker.leg() != leg) {
+            self.doubt_upstream();
+        }
+        Some(Audience::EVERYONE.except(leg))
+    }
+
+    /// The forwarded request that a message with this Track Info is about.
+    pub(super) fn answered_index(&self, track: TrackInfo<'_>) -> Option<usize> {
+        self.forwarded().iter().position(|entry| {
+            let below = entry.request.track_info().filter(|_| entry.request.guest.is_some());
+            references(below).chain([entry.request.leg.0]).eq(track.references())
+        })
+    }
+
+    fn follow_answer(&mut self, cx: &mut Context<'_>, index: usize, message: &MessageView<'_>) {
+        use MessageType::*;
+
+        let entry = self.forwarded()[index];
+        let (request, cause) = (entry.request, message.reject_cause().map(|reject| reject.cause));
+        let talker = entry.open().and_then(|request| self.talker_index(request.party()));
+        let info = message.queue_info().unwrap_or(QueueInfo { position: QueueInfo::NOT_QUEUED, priority: 0 });
+        match (message.message_type(), entry.stage, talker) {
+            (Ack, Stage::Released(_), _) => self.drop_forwarded(index),
+            (_, Stage::Released(_), _) | (Ack, ..) => {}
+            (Granted, ..) => self.follow_grant(cx, index, message),
+            (Revoke, _, Some(talker)) => self.revoke(cx, talker, cause.map_or(RevokeCause::OTHER, RevokeCause)),
+            (Deny | QueuePositionInfo, Stage::Claimed, Some(talker)) => {
+                self.cut_off(cx, talker, RevokeCause::PRE_EMPTED)
+            }
+            (.., Some(_)) => {}
+            (Deny, ..) => {
+                self.drop_forwarded(index);
+                self.deny(cx, &request, cause.map_or(DenyCause::OTHER, DenyCause));
+            }
+            (QueuePositionInfo, ..) if info.position != QueueInfo::NOT_QUEUED => self.follow_position(cx, index, info),
+            (QueuePositionInfo, Stage::Queued, _) | (QueuedFloorRequests, ..) => {
+                self.drop_forwarded(index);
+                self.send_cancel_notification(cx, &request, message.user_id());
+                self.report(cx, Some(request.leg), EventKind::Dequeued(DequeueReason::Cancelled));
+            }
+            // Its Floor Granted was lost, and its burst is over before it began.
+            (Revoke, ..) => {
+                self.withdraw(cx, request.party());
+                self.deny(cx, &request, DenyCause::ANOTHER_HAS_PERMISSION);
+            }
+            _ => {}
+        }
+    }
+
+    fn follow_position(&mut self, cx: &mut Context<'_>, index: usize, info: QueueInfo) {
+        let Some(upstream) = self.upstream_mut() else { return };
+        let entry = &mut upstream.forwarded[index];
+        let (before, has_asked) = (entry.position.replace(info.position), std::mem::take(&mut entry.has_asked));
+        let (request, stage) = (entry.request, std::mem::replace(&mut entry.stage, Stage::Queued));
+        if has_asked || before != Some(info.position) {
+            cx.fanout.send(cx.call, request.leg, &self.queue_info_message(info, None, request.track_info()), None);
+        }
+        if stage == Stage::Asked && before != Some(info.position) {
+            self.report(cx, Some(request.leg), EventKind::Queued { position: info.position.into() });
+        }
+    }
+
+    fn follow_grant(&mut self, cx: &mut Context<'_>, index: usize, message: &MessageView<'_>) {
+        self.note_indicator(message);
+        let Some(upstream) = self.upstream_mut() else { return };
+        upstream.duration = message.duration();
+        let entry = &mut upstream.forwarded[index];
+        (entry.stage, entry.ssrc) = (Stage::Granted, message.ssrc().unwrap_or(entry.ssrc));
+        let (mut request, ssrc, was_queued) = (entry.request, entry.ssrc, entry.position.is_some());
+        request.rank.priority = message.priority().unwrap_or(request.rank.priority);
+
+        let is_beside = self.mode() == FloorMode::MultiTalker || is_second_stream(message);
+        for index in (0..self.talkers.len()).rev() {
+            let talker = &self.talkers[index];
+            if talker.party() != request.party() && (!is_beside || talker.ssrc == ssrc) {
+                self.end_as_told(cx, index);
+            }
+        }
+        match self.talker_index(request.party()) {
+            Some(index) if self.talkers[index].ssrc == ssrc => {}
+            Some(index) => {
+                self.talkers[index].ssrc = ssrc;
+                self.send_granted(cx, index, None);
+                self.announce_taken(cx, index, Audience::EVERYONE.except(request.leg));
+            }
+            None if self.talkers.len() >= MAX_TALKERS.into() => {
+                self.withdraw(cx, request.party());
+                self.deny(cx, &request, DenyCause::ANOTHER_HAS_PERMISSION);
+            }
+            None => self.grant_as(cx, request, ssrc, if was_queued { Cause::Queue } else { Cause::Request }),
+        }
+    }
+
+    fn follow_announcement(&mut self, cx: &mut Context<'_>, leg: LegId, message: &MessageView<'_>) {
+        if self.is_overtaken(cx.now, message) || is_second_stream(message) {
+            return;
+        }
+        self.note_indicator(message);
+        if self.has_claim() {
+            // It is asked for again once the claim has been answered.
+            return self.doubt_upstream();
+        }
+        let count = match message.message_type() {
+            MessageType::Idle => 0,
+            _ => message.ssrcs().map_or(1, |ssrcs| ssrcs.iter().count().clamp(1, MAX_TALKERS.into())),
+        };
+        let talkers = || (0..count).map(|index| named(message, index));
+        for index in (0..self.talkers.len()).rev() {
+            if !talkers().any(|named| self.is_named(index, named)) {
+                self.end_as_told(cx, index);
+            }
+        }
+        for named in talkers() {
+            let has_released =
+                self.forwarded().iter().any(|sent| sent.open().is_none() && Some(sent.ssrc) == named.ssrc);
+            if !has_released && !(0..self.talkers.len()).any(|index| self.is_named(index, named)) {
+                self.add_remote_talker(cx, leg, named);
+            }
+        }
+        if count == 0 {
+            self.ask_again(cx);
+            if self.idle.is_none() {
+                self.enter_idle(cx);
+            }
+        }
+    }
+
+    /// An idle floor has no queue: the upstream has lost ours, or its grants have been lost.
+    fn ask_again(&mut self, cx: &mut Context<'_>) {
+        while let Some(index) = self.forwarded().iter().position(|entry| entry.stage == Stage::Queued) {
+            self.expect_answer(cx.now);
+            self.upstream_mut().into_iter().for_each(|upstream| upstream.forwarded[index].stage = Stage::Asked);
+            self.send_forwarded(cx, index);
+        }
+    }
+
+    fn add_remote_talker(&mut self, cx: &mut Context<'_>, leg: LegId, named: Named<'_>) {
+        let guest = Guest::new(named.user.filter(|&user| user != ANONYMOUS), named.alias, None);
+        let has_room = self.talkers.len() < MAX_TALKERS.into();
+        let Some(guest) = self.seat_guest(GuestId::STRANGER, guest).filter(|_| has_room) else { return };
+        // The recorder tells the bursts of a leg apart by this time, and one message may bring several.
+        let since = cx.now + Duration::from_nanos(self.talkers.len() as u64);
+        let mut request = Request::implicit(since, leg, Origin::Console);
+        request.guest = Some(guest);
+        request.set_location(named.location);
+        self.grant_as(cx, request, named.ssrc.unwrap_or(leg.made_up_ssrc(self.config.ssrc)), Cause::Request);
+    }
+
+    fn end_as_told(&mut self, cx: &mut Context<'_>, index: usize) {
+        if self.is_claimed(index) {
+            return self.cut_off(cx, index, RevokeCause::PRE_EMPTED);
+        }
+        let talker = &self.talkers[index];
+        let reason = match () {
+            () if self.is_upstream(talker.leg()) => EndReason::Release,
+            () if talker.is_revoked() => EndReason::Revoked,
+            () => EndReason::Silence,
+        };
+        self.end_burst(cx, index, reason);
+    }
+
+    /// The upstream may hide a name that is known here.
+    fn is_named(&self, index: usize, named: Named<'_>) -> bool {
+        let talker = &self.talkers[index];
+        named.ssrc.is_none_or(|ssrc| ssrc == talker.ssrc)
+            && named.user.is_none_or(|user| user == ANONYMOUS || self.is_user(talker.party(), user))
+    }
+
+    fn has_claim(&self) -> bool {
+        self.forwarded().iter().any(|entry| entry.stage == Stage::Claimed)
+    }
+
+    fn is_claimed(&self, index: usize) -> bool {
+        let party = self.talkers[index].party();
+        self.forwarded().iter().any(|entry| entry.stage == Stage::Claimed && entry.request.party() == party)
+    }
+
+    fn is_overtaken(&mut self, now: Instant, message: &MessageView<'_>) -> bool {
+        let Some((upstream, number)) = self.upstream_mut().zip(message.sequence_number()) else { return false };
+        let is_overtaken = upstream.sequence.is_some_and(|(latest, at)| {
+            (1..=OVERTAKEN_BY).contains(&latest.wrapping_sub(number)) && now.since(at) < OVERTAKEN_WITHIN
+        });
+        if !is_overtaken {
+            upstream.sequence = Some((number, now));
+        }
+        is_overtaken
+    }
+
+    fn note_indicator(&mut self, message: &MessageView<'_>) {
+        let bits = message.indicator().unwrap_or(FloorIndicator::NORMAL).without(FloorIndicator::DUAL_FLOOR);
+        self.upstream_mut().into_iter().for_each(|upstream| upstream.indicator = Some(bits.0));
+    }
+
+    fn drop_forwarded(&mut self, index: usize) {
+        self.upstream_mut().into_iter().for_each(|upstream| _ = upstream.forwarded.remove(index));
+    }
+
+    fn pass_down(
+        &self,
+        cx: &mut Context<'_>,
+        track: TrackInfo<'_>,
+        message: &MessageView<'_>,
+    ) -> Result<(), DropReason> {
+        let is_below = |(leg, _): &(LegId, _)| self.has_member(*leg) && !self.is_upstream(*leg);
+        let (leg, rest) = Track::down(track).filter(is_below).ok_or(DropReason::Unexpected)?;
+        cx.fanout.send(cx.call, leg, &self.retracked(message, rest), None);
+        Ok(())
+    }
+}
+
+fn is_second_stream(message: &MessageView<'_>) -> bool {
+    message.indicator().is_some_and(|bits| bits.contains(FloorIndicator::DUAL_FLOOR))
+}
+
+/// One of the talkers of a Floor Taken. Its plain fields are the latest's, and a list may be missing for its length.
+fn named<'a>(message: &MessageView<'a>, index: usize) -> Named<'a> {
+    let ssrc = message.ssrcs().and_then(|ssrcs| ssrcs.iter().nth(index)).or(message.ssrc());
+    if ssrc == message.ssrc() {
+        let (user, alias, location) = (message.granted_party(), message.functional_alias(), message.location());
+        return Named { ssrc, user, alias, location };
+    }
+    Named {
+        ssrc,
+        user: message.granted_users().and_then(|users| users.iter().nth(index)),
+        alias: message.functional_aliases().and_then(|aliases| aliases.iter().nth(index)),
+        location: message.locations().and_then(|locations| locations.iter().nth(index)),
+    }
+}

@@ -1,0 +1,261 @@
+//! The non-controlling function (§6.5), with the story in the part of its upstream.
+
+use floorplane_wire::mcpt::{QueueInfo, RejectCause, Source};
+
+use crate::outcome::Outcome;
+use crate::support::trees::{track, tracked};
+use crate::support::*;
+
+const UPSTREAM: Member = ERIN;
+/// A sixth of the time after which an upstream is silent.
+const TRY: Duration = millis(250);
+
+fn following() -> TestCall {
+    let mut call = TestCall::quiet(3);
+    call.set(UPSTREAM, |server| server.upstream = true).assert_silent();
+    call
+}
+
+fn answer(call: &mut TestCall, to: Member, message_type: MessageType, fields: &[Field<'_>]) -> Outcome {
+    call.send(UPSTREAM, message_type, &[fields, &[tracked(&track(true, "member", &[to.id().0]))]].concat())
+}
+
+fn grant(call: &mut TestCall, to: Member) -> Outcome {
+    answer(call, to, MessageType::Granted, &[Field::Duration(20), Field::Ssrc(to.rtp_ssrc())])
+}
+
+fn queue(call: &mut TestCall, to: Member, position: u8) -> Outcome {
+    answer(call, to, MessageType::QueuePositionInfo, &[Field::QueueInfo(QueueInfo { position, priority: 0 })])
+}
+
+fn cause(cause: u16) -> Field<'static> {
+    Field::RejectCause(RejectCause { cause, phrase: &[] })
+}
+
+fn taken(call: &mut TestCall, number: u16) -> Outcome {
+    let fields = [Field::GrantedParty("sip:far@away"), Field::SequenceNumber(number), Field::Ssrc(Ssrc(7))];
+    call.send(UPSTREAM, MessageType::Taken, &fields)
+}
+
+fn idle(call: &mut TestCall, number: u16) -> Outcome {
+    call.send(UPSTREAM, MessageType::Idle, &[Field::SequenceNumber(number)])
+}
+
+#[test]
+fn request_goes_up_with_track_info_and_its_grant_comes_down_without() {
+    let mut call = following();
+    call.set(BOB, |bob| (bob.priority, bob.class) = (5, Class::Emergency));
+
+    let outcome = call.request_at(BOB, 9);
+    let (user, track) = (Field::UserId("sip:bob@example.org"), track(true, "emergency", &[BOB.id().0]));
+    assert_eq!(outcome.fields(UPSTREAM), [Field::Priority(5), user, tracked(&track), Field::Ssrc(BOB.header_ssrc())]);
+    outcome.assert_sent(["erin: Request bob"]).assert_events([]);
+
+    let outcome = grant(&mut call, BOB);
+    outcome.assert_sent(["bob: Granted", "alice, carol: Taken bob"]).assert_events(["bob Granted at 5"]);
+    outcome.assert_field(BOB, Field::Duration(20)).assert_field(ALICE, Field::Ssrc(BOB.rtp_ssrc()));
+    assert!(outcome.message(BOB).track_info().is_none());
+    call.speak(BOB).assert_sent(["alice, carol, erin: RTP bob"]);
+
+    call.release(BOB).assert_sent(["erin: Release"]);
+    idle(&mut call, 1).assert_sent(["alice, bob, carol: Idle"]);
+}
+
+#[test]
+fn privacy_is_kept_from_the_upstream() {
+    let mut call = following();
+    call.set(ALICE, |alice| (alice.privacy, alice.alias) = (true, Some("sip:chief".into())));
+
+    assert_eq!(call.request(ALICE).fields(UPSTREAM).iter().map(Field::id).collect::<Vec<_>>(), [0, 11, 14]);
+}
+
+#[test]
+fn announcements_are_made_once_with_our_own_numbers() {
+    let mut call = following();
+    let own = call.release(ALICE).message(ALICE).sequence_number().unwrap();
+
+    let outcome = taken(&mut call, 5000);
+    outcome.assert_sent(["alice, bob, carol: Taken far"]).assert_field(ALICE, Field::SequenceNumber(own + 1));
+    taken(&mut call, 5001).assert_silent();
+    idle(&mut call, 4999).assert_silent();
+    call.join(DAVE).assert_sent(["dave: Taken far"]);
+    assert_eq!(call.talkers(), ["erin"]);
+
+    let outcome = call.send_for_ack(UPSTREAM, MessageType::Idle, &[Field::SequenceNumber(5002)]);
+    outcome.assert_sent(["erin: Ack Idle", "alice, bob, carol, dave: Idle"]);
+    outcome.assert_field(UPSTREAM, Field::Source(Source::NON_CONTROLLING_FUNCTION));
+    assert!(!outcome.message(ALICE).asks_ack());
+}
+
+#[test]
+fn deny_position_and_revoke_reach_only_their_member() {
+    let mut call = following();
+    [ALICE, BOB, CAROL].into_iter().for_each(|member| _ = call.request(member));
+    grant(&mut call, ALICE);
+
+    queue(&mut call, BOB, 4).assert_sent(["bob: Position 4"]).assert_events(["bob Queued 4"]);
+    answer(&mut call, CAROL, MessageType::Deny, &[cause(7)]).assert_sent(["carol: Deny 7"]);
+    answer(&mut call, ALICE, MessageType::Revoke, &[cause(4)]).assert_sent(["alice: Revoke 4"]);
+    call.speak(ALICE).assert_sent(["bob, carol, erin: RTP alice"]);
+    assert_eq!(call.queue(), ["bob"]);
+}
+
+#[test]
+fn media_without_the_floor_is_stopped_here() {
+    let mut call = following();
+    taken(&mut call, 1);
+
+    call.speak(ALICE).assert_sent(["alice: Revoke 3"]);
+    call.set(BOB, |bob| bob.receive_only = true);
+    call.request(BOB).assert_sent(["bob: Deny 5"]);
+}
+
+#[test]
+fn request_and_release_are_repeated_until_they_are_answered() {
+    let mut call = following();
+    call.request(ALICE);
+
+    call.exactly_after(TRY).assert_sent(["erin: Request alice"]);
+    grant(&mut call, ALICE);
+    call.leave(ALICE).assert_sent(["erin: Release"]);
+    call.exactly_after(TRY).assert_sent(["erin: Release"]);
+    answer(&mut call, ALICE, MessageType::Ack, &[Field::Source(Source(2)), Field::MessageType(MessageType::Release)]);
+    idle(&mut call, 1);
+    call.advance(secs(5)).assert_silent();
+}
+
+#[test]
+fn speech_whose_floor_taken_was_lost_is_heard_and_asked_about() {
+    let mut call = following();
+
+    call.speak(UPSTREAM).assert_sent(["alice, bob, carol: RTP erin"]);
+    let probe = track(false, "server", &[UPSTREAM.id().0]);
+    call.advance(TRY).assert_sent(["erin: Release"]).assert_field(UPSTREAM, tracked(&probe));
+}
+
+#[test]
+fn grant_for_one_who_has_not_asked_is_given_back() {
+    grant(&mut following(), ALICE).assert_sent(["erin: Release"]).assert_events([]);
+}
+
+#[test]
+fn queued_request_follows_its_position_and_ends_when_it_is_gone() {
+    let mut call = following();
+    taken(&mut call, 1);
+    call.request(BOB);
+    queue(&mut call, BOB, 2);
+
+    call.exactly_after(6 * TRY).assert_sent(["erin: Release", "erin: QueuePositionRequest"]);
+    queue(&mut call, BOB, 2).assert_silent();
+    queue(&mut call, BOB, 1).assert_sent(["bob: Position 1"]);
+    queue(&mut call, BOB, QueueInfo::NOT_QUEUED).assert_sent(["bob: Cancelled"]);
+}
+
+#[test]
+fn queue_that_the_upstream_has_lost_is_asked_for_again() {
+    let mut call = following();
+    taken(&mut call, 1);
+    call.request(BOB);
+    queue(&mut call, BOB, 1);
+
+    idle(&mut call, 2).assert_sent(["erin: Request bob", "alice, carol: Idle"]);
+}
+
+#[test]
+fn filter_lets_only_a_higher_rank_follow_an_unanswered_request() {
+    let mut call = following();
+    call.configure(|call| call.filter = true);
+    call.set(CAROL, |carol| carol.priority = 1);
+    call.request(ALICE);
+
+    call.request(BOB).assert_sent(["bob: Deny 1"]);
+    call.request(ALICE).assert_sent(["erin: Request alice"]);
+    call.request_at(CAROL, 1).assert_sent(["erin: Request carol"]);
+    grant(&mut call, ALICE);
+    queue(&mut call, CAROL, 1);
+    call.request(BOB).assert_sent(["erin: Request bob"]);
+}
+
+#[test]
+fn request_that_has_come_through_too_many_servers_is_denied() {
+    let mut call = following();
+    call.set(DAVE, |server| server.downstream = true);
+    let mut ask = |servers: u32| {
+        let track = track(true, "member", &(0..servers).collect::<Vec<_>>());
+        call.send(DAVE, MessageType::Request, &[tracked(&track)])
+    };
+
+    ask(20).assert_sent(["erin: Request"]);
+    ask(21).assert_sent(["dave: Deny 255"]);
+}
+
+#[test]
+fn call_decides_by_itself_when_a_request_has_no_answer() {
+    let mut call = following();
+    taken(&mut call, 1);
+    call.request(ALICE);
+    call.request(BOB);
+
+    call.advance(6 * TRY - millis(1)).assert_events([]);
+    let outcome = call.advance(millis(1));
+
+    outcome.assert_sent(["alice: Granted", "bob, carol: Taken alice", "bob: Position 1"]);
+    outcome.assert_events(["erin Silent", "erin Released(Left)", "alice Granted at 0", "bob Queued 1"]);
+    assert_eq!(call.speak(ALICE).to(BOB), ["RTP alice"]);
+}
+
+#[test]
+fn silence_is_noticed_on_an_idle_floor() {
+    let mut call = following();
+
+    call.exactly_after(secs(6)).assert_sent(["erin: Release"]);
+    call.advance(6 * TRY).assert_events(["erin Silent"]);
+    call.request(ALICE).assert_sent(["alice: Granted", "bob, carol: Taken alice"]);
+}
+
+#[test]
+fn upstream_that_is_heard_but_does_not_hear_is_silent() {
+    let mut call = following();
+    call.request(BOB);
+    answer(&mut call, BOB, MessageType::Deny, &[cause(1)]);
+    taken(&mut call, 1);
+    call.request(ALICE);
+
+    assert_eq!(call.talk_for(UPSTREAM, 6 * TRY).to(ALICE), ["Granted"]);
+    call.speak(UPSTREAM).assert_dropped(DropReason::NoFloor);
+}
+
+#[test]
+fn restart_asks_the_upstream_for_the_state_of_the_floor() {
+    let mut call = following();
+    call.restart();
+
+    call.wake(0).assert_sent(["alice, bob, carol: Idle"]);
+    call.exactly_after(TRY).assert_sent(["erin: Release"]);
+    call.request(ALICE).assert_sent(["erin: Request alice"]);
+}
+
+#[test]
+fn hand_over_keeps_what_has_gone_up_and_who_talks_there() {
+    let mut call = following();
+    taken(&mut call, 1);
+    call.request(BOB);
+    queue(&mut call, BOB, 1);
+
+    call.hand_over();
+
+    call.join(DAVE).assert_sent(["dave: Taken far"]);
+    grant(&mut call, BOB).assert_sent(["bob: Granted", "alice, carol, dave: Taken bob"]);
+}
+
+#[test]
+fn without_floor_control_only_media_passes() {
+    let mut call = following();
+    call.configure(|call| call.mode = FloorMode::None);
+
+    call.speak(ALICE).assert_sent(["bob, carol, erin: RTP alice"]);
+    call.speak(UPSTREAM).assert_sent(["alice, bob, carol: RTP erin"]);
+    call.advance(secs(60)).assert_silent().assert_events([]);
+    call.configure(|call| call.mode = FloorMode::Single);
+    call.request(ALICE).assert_sent(["erin: Request alice"]);
+}
