@@ -1,21 +1,29 @@
-//! `simulate SEED` runs one seed and prints its trace. `simulate FIRST..END` runs many, on every CPU.
+//! `simulate SEED` runs one seed and prints its trace. `simulate FIRST..END` runs many, on every CPU. With `tree`
+//! ahead of either, they are seeds of several calls that share a floor.
 
+use std::fmt::{Arguments, Debug};
 use std::io::Write;
-use std::ops::Range;
+use std::ops::{AddAssign, Range};
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use floorplane_simulator::{Totals, run};
+use floorplane_simulator::{Violation, run, tree};
 
 /// After so many failures the rest are not run.
 const MOST_FAILURES: u64 = 20;
 
+type Run<T> = fn(u64, Option<&mut dyn FnMut(Arguments<'_>)>) -> Result<T, Violation>;
+
 fn main() -> ExitCode {
-    let argument = std::env::args().nth(1).unwrap_or_default().replace('_', "");
+    let argument = |place| std::env::args().nth(place).unwrap_or_default().replace('_', "");
+    if argument(1) == "tree" { simulate(tree::run, &argument(2)) } else { simulate(run, &argument(1)) }
+}
+
+fn simulate<T: AddAssign + Debug + Default + Send>(run: Run<T>, argument: &str) -> ExitCode {
     let range = argument.split_once("..").and_then(|(first, end)| Some(first.parse().ok()?..end.parse().ok()?));
     let clean = match (argument.parse(), range) {
-        (Ok(seed), _) => replay(seed),
-        (_, Some(seeds)) if !seeds.is_empty() => sweep(seeds),
+        (Ok(seed), _) => replay(run, seed),
+        (_, Some(seeds)) if !seeds.is_empty() => sweep(run, seeds),
         _ => {
             eprintln!("give one seed to see its trace, or a range such as 0..1000000");
             return ExitCode::from(2);
@@ -24,9 +32,9 @@ fn main() -> ExitCode {
     if clean { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
-fn replay(seed: u64) -> bool {
+fn replay<T: Debug>(run: Run<T>, seed: u64) -> bool {
     // A reader such as `head` may stop early.
-    let mut print = |line: std::fmt::Arguments<'_>| _ = writeln!(std::io::stdout(), "{line}");
+    let mut print = |line: Arguments<'_>| _ = writeln!(std::io::stdout(), "{line}");
     let outcome = run(seed, Some(&mut print));
     match &outcome {
         Ok(totals) => print(format_args!("seed {seed} is clean: {totals:?}")),
@@ -35,10 +43,10 @@ fn replay(seed: u64) -> bool {
     outcome.is_ok()
 }
 
-fn sweep(seeds: Range<u64>) -> bool {
+fn sweep<T: AddAssign + Debug + Default + Send>(run: Run<T>, seeds: Range<u64>) -> bool {
     let (next, failures) = (AtomicU64::new(seeds.start), AtomicU64::new(0));
     let work = || {
-        let (mut totals, mut count) = (Totals::default(), 0_u64);
+        let (mut totals, mut count) = (T::default(), 0_u64);
         let take = || Some(next.fetch_add(1, Ordering::Relaxed)).filter(|seed| seeds.contains(seed));
         while failures.load(Ordering::Relaxed) < MOST_FAILURES
             && let Some(seed) = take()
@@ -56,7 +64,7 @@ fn sweep(seeds: Range<u64>) -> bool {
         }
         (totals, count)
     };
-    let (mut totals, mut count) = (Totals::default(), 0);
+    let (mut totals, mut count) = (T::default(), 0);
     std::thread::scope(|scope| {
         let threads: Vec<_> =
             (0..std::thread::available_parallelism().map_or(1, usize::from)).map(|_| scope.spawn(work)).collect();

@@ -17,6 +17,7 @@ mod oracle;
 mod probe;
 mod sessions;
 mod take_over;
+pub mod tree;
 mod user;
 mod world;
 

@@ -1,8 +1,9 @@
 //! The quick fixed set of seeds. `examples/simulate.rs` runs more, and replays one.
 
-use floorplane_simulator::{Totals, run};
+use floorplane_simulator::{Totals, run, tree};
 
 const SEEDS: u64 = 5000;
+const TREE_SEEDS: u64 = 300;
 
 #[test]
 fn the_fixed_seeds_run_clean_and_cover_the_hard_cases() {
@@ -16,6 +17,21 @@ fn the_fixed_seeds_run_clean_and_cover_the_hard_cases() {
         totals;
     let counts = [grants, queued, preemptions, overlaps, copies_by_bearer, copies_abroad, connects, take_overs];
     assert!(counts.iter().all(|&count| count > SEEDS / 2), "{totals:?}");
+}
+
+#[test]
+fn trees_run_clean_and_cover_the_hard_cases() {
+    let mut totals = tree::Totals::default();
+    for seed in 0..TREE_SEEDS {
+        totals += tree::run(seed, None).unwrap_or_else(|violation| {
+            panic!(
+                "seed {seed}: {violation}\nreplay: cargo run -p floorplane-simulator --example simulate -- tree {seed}"
+            )
+        });
+    }
+    let tree::Totals { grants, preemptions, silences, partings_in_mid_burst, take_overs, copies_across } = totals;
+    let counts = [grants, preemptions, silences, partings_in_mid_burst, take_overs, copies_across];
+    assert!(counts.iter().all(|&count| count > TREE_SEEDS / 2), "{totals:?}");
 }
 
 #[test]

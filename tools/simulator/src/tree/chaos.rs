@@ -1,0 +1,79 @@
+//! What happens to a tree at random.
+
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+use floorplane_engine::{CallId, Engine, FloorMode, WorkerId};
+
+use super::world::World;
+use crate::{Verdict, require};
+
+const STEPS: u32 = 60;
+
+impl World<'_> {
+    pub(super) fn chaos(&mut self) -> Verdict {
+        for _ in 0..STEPS {
+            let user = self.dice.roll(0..self.users.len() as u32) as usize;
+            let call = self.dice.roll(1..self.groups.len() as u32) as usize;
+            match self.dice.roll(0..24) {
+                0 => self.groups[call].cut_until = self.now + self.dice.millis(0..6000),
+                1 | 2 if !self.groups[call].is_joined => self.join(call),
+                1 => {
+                    self.totals.partings_in_mid_burst += u64::from(!self.floor(call).talkers.is_empty());
+                    self.part(call);
+                }
+                3 => self.take_over()?,
+                4 => {
+                    self.remove_user(user);
+                    self.put_user(user);
+                }
+                5 => {
+                    self.rights[user].receive_only ^= true;
+                    self.put_user(user);
+                }
+                6 => {
+                    self.groups[call - 1].config.mode = self.dice.pick(&[FloorMode::Single, FloorMode::CutIn]);
+                    self.put_call(call - 1);
+                }
+                7 => {
+                    let other = format!("user{}", self.dice.roll(0..self.users.len() as u32));
+                    self.users[user].send_odd_message(&other, &mut self.dice);
+                }
+                8 => self.users[user].sends_until = self.now + self.dice.millis(0..3000),
+                9..=11 => self.users[user].handset.release(self.now),
+                _ => {
+                    let (priority, length) = (self.dice.pick(&[0, 5, 5, 200]), self.dice.millis(0..10_000));
+                    self.users[user].press(self.now, priority, length);
+                }
+            }
+            let pause = self.dice.pick(&[0, 5, 50, 500, 1500]);
+            self.run_for(Duration::from_millis(pause))?;
+        }
+        Ok(())
+    }
+
+    /// New engines go on from the live state. What is crossing a link is lost, as it may be in life.
+    fn take_over(&mut self) -> Verdict {
+        self.note(format_args!("take-over"));
+        self.totals.take_overs += 1;
+        (0..self.engines.len()).for_each(|engine| self.drive(engine));
+        self.crossings.clear();
+        let exports: Vec<_> = self.engines.iter().map(Engine::export).collect();
+        self.engines = (0..exports.len()).map(|index| Engine::new(WorkerId(index as u16), NonZeroU32::MAX)).collect();
+        for (call, group) in self.groups.iter().enumerate() {
+            self.engines[group.engine].restore_call(self.now, CallId(call as u32), group.config.clone());
+        }
+        (0..self.users.len()).for_each(|user| self.put_user(user));
+        for call in 1..self.groups.len() {
+            if self.groups[call].is_joined {
+                self.join(call);
+            }
+        }
+        for (engine, export) in self.engines.iter_mut().zip(&exports) {
+            let outcome = engine.import(&exports);
+            require!(outcome.is_ok(), "the live state is refused: {outcome:?}");
+            require!(engine.export() == *export && engine.is_idle(), "a new engine does not go on as the old one was");
+        }
+        Ok(())
+    }
+}

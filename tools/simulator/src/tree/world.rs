@@ -1,0 +1,332 @@
+//! The calls of a tree, their users, and what carries packets between them.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+use floorplane_engine::{
+    CallConfig, CallId, Channel, Class, Crossing, Datagram, Engine, EventKind, FloorMode, FloorState, Instant,
+    LegConfig, LegId, LinkConfig, MAX_TALKERS, Participant, RevokeCause, Slice, Ssrc, Transport, WorkerId,
+};
+use floorplane_wire::Content;
+use floorplane_wire::mcpt::MessageView;
+
+use super::Totals;
+use crate::dice::Dice;
+use crate::network::{Network, Packet};
+use crate::user::{User, tag_of};
+use crate::{Verdict, require};
+
+const USERS_PER_CALL: usize = 2;
+const PORTS: [u16; 2] = [4000, 4002];
+/// The second octet of an address says what it is, and the last one which.
+const USER: u8 = 1;
+const UPPER_END: u8 = 2;
+const LOWER_END: u8 = 3;
+/// Between two workers.
+const CROSSING: Duration = Duration::from_millis(2);
+
+pub(super) struct Group {
+    pub(super) config: CallConfig,
+    pub(super) engine: usize,
+    /// The call above it. The first has none.
+    pub(super) upstream: usize,
+    pub(super) is_link: bool,
+    pub(super) is_joined: bool,
+    /// Until then nothing passes between it and its upstream, unless they are linked.
+    pub(super) cut_until: Instant,
+    pub(super) is_silent: bool,
+}
+
+pub(super) struct World<'a> {
+    pub(super) now: Instant,
+    pub(super) dice: Dice,
+    pub(super) groups: Vec<Group>,
+    /// Some call began as a multi-talker one.
+    has_had_several: bool,
+    pub(super) users: Vec<User>,
+    pub(super) rights: Vec<Participant>,
+    pub(super) engines: Vec<Engine>,
+    pub(super) crossings: VecDeque<(Instant, usize, Crossing)>,
+    pub(super) trunks: Network,
+    /// It loses nothing, so that what goes wrong is between the calls.
+    access: Network,
+    /// By packet: who has heard it.
+    pub(super) heard: BTreeMap<(usize, u32), BTreeSet<usize>>,
+    /// The packets that have come to each end of a trunk, and those that the network has brought twice.
+    carried: BTreeSet<(SocketAddr, (usize, u32))>,
+    doubled: BTreeSet<(usize, u32)>,
+    /// The users who have been granted the floor, in order.
+    pub(super) granted: Vec<usize>,
+    pub(super) totals: Totals,
+    trace: Option<&'a mut dyn FnMut(fmt::Arguments<'_>)>,
+}
+
+fn ip(what: u8, which: usize) -> IpAddr {
+    [10, what, 0, which as u8].into()
+}
+
+fn leg(name: String, ip: IpAddr, participant: Participant) -> LegConfig {
+    let [media, floor] = PORTS.map(|port| Some(SocketAddr::new(ip, port)));
+    let transport = Transport { media, floor, ..Transport::default() };
+    LegConfig { name: name.into(), transport, participant, expiry: None, protection: None }
+}
+
+/// The ids of the way from a call to its upstream, in the upper call and in the lower.
+fn ends(call: usize, is_link: bool) -> [LegId; 2] {
+    [100, if is_link { 100 } else { 200 }].map(|base| LegId(base + call as u32))
+}
+
+pub(super) fn call_of(user: usize) -> usize {
+    user / USERS_PER_CALL
+}
+
+/// Call control.
+impl<'a> World<'a> {
+    pub(super) fn new(seed: u64, trace: Option<&'a mut dyn FnMut(fmt::Arguments<'_>)>) -> Self {
+        let mut dice = Dice::new(seed);
+        let (calls, engines) = (dice.roll(2..6), dice.roll(1..4));
+        let groups = (0..calls).map(|call| {
+            let mut config = CallConfig::new(format!("call{call}").into(), Ssrc(0x5e00 + call));
+            config.mode = dice.pick(&[FloorMode::Single, FloorMode::Single, FloorMode::MultiTalker, FloorMode::CutIn]);
+            (config.filter, config.ask_acks) = (dice.percent(20), dice.percent(20));
+            config.timers.stop_talking = Duration::from_secs(8);
+            Group {
+                config,
+                engine: dice.roll(0..engines) as usize,
+                upstream: dice.roll(0..call.max(1)) as usize,
+                is_link: dice.percent(30),
+                is_joined: false,
+                cut_until: Instant::default(),
+                is_silent: false,
+            }
+        });
+        let groups: Vec<_> = groups.collect();
+        let users = 0..groups.len() * USERS_PER_CALL;
+        let rights = users.clone().map(|user| Participant {
+            priority: u8::MAX,
+            class: dice.pick(&[Class::Ordinary, Class::Preemptive, Class::Emergency]),
+            preempt_from: 200,
+            queueing: dice.percent(80),
+            dispatcher: dice.percent(20),
+            privacy: dice.percent(10),
+            ..Participant::new(format!("user{user}").into())
+        });
+        let mut world = Self {
+            now: Instant::default() + Duration::from_secs(1),
+            rights: rights.collect(),
+            users: users.map(|user| User::new(user, Ssrc(0xa000 + user as u32), ip(USER, user))).collect(),
+            has_had_several: groups.iter().any(|group| group.config.mode == FloorMode::MultiTalker),
+            groups,
+            engines: (0..engines).map(|engine| Engine::new(WorkerId(engine as u16), NonZeroU32::MAX)).collect(),
+            crossings: VecDeque::new(),
+            trunks: Network::bad(&mut dice),
+            access: Network::default(),
+            dice,
+            heard: BTreeMap::new(),
+            carried: BTreeSet::new(),
+            doubled: BTreeSet::new(),
+            granted: Vec::new(),
+            totals: Totals::default(),
+            trace,
+        };
+        world.users.iter_mut().for_each(|user| user.ports = PORTS);
+        (0..world.groups.len()).for_each(|call| world.put_call(call));
+        (0..world.users.len()).for_each(|user| world.put_user(user));
+        (1..world.groups.len()).for_each(|call| world.join(call));
+        world
+    }
+
+    pub(super) fn note(&mut self, line: fmt::Arguments<'_>) {
+        let millis = self.now.as_nanos() / 1_000_000;
+        self.trace.iter_mut().for_each(|trace| trace(format_args!("{millis:>7} {line}")));
+    }
+
+    pub(super) fn put_call(&mut self, call: usize) {
+        let Group { engine, config, .. } = &self.groups[call];
+        self.engines[*engine].put_call(self.now, CallId(call as u32), config.clone());
+    }
+
+    pub(super) fn put_user(&mut self, user: usize) {
+        let (call, config) = (call_of(user), leg(format!("user{user}"), ip(USER, user), self.rights[user].clone()));
+        self.engines[self.groups[call].engine].put_leg(
+            self.now,
+            CallId(call as u32),
+            LegId(user as u32),
+            config,
+            false,
+        );
+    }
+
+    pub(super) fn remove_user(&mut self, user: usize) {
+        self.engines[self.groups[call_of(user)].engine].remove_leg(self.now, LegId(user as u32));
+    }
+
+    /// Puts a call under its upstream.
+    pub(super) fn join(&mut self, lower: usize) {
+        let Group { upstream: upper, is_link, .. } = self.groups[lower];
+        self.note(format_args!("call{lower} joins call{upper}; link: {is_link}"));
+        self.groups[lower].is_joined = true;
+        for ((call, peer), id) in [(upper, lower), (lower, upper)].into_iter().zip(ends(lower, is_link)) {
+            let (engine, name, upstream) = (self.groups[call].engine, format!("call{peer}"), peer == upper);
+            if is_link {
+                let peer = (CallId(peer as u32), WorkerId(self.groups[peer].engine as u16));
+                let config = LinkConfig { name: name.into(), peer, upstream };
+                self.engines[engine].put_link(self.now, CallId(call as u32), id, config);
+                continue;
+            }
+            let server = Participant {
+                priority: u8::MAX,
+                class: Class::Emergency,
+                dispatcher: true,
+                upstream,
+                downstream: !upstream,
+                ..Participant::new("server".into())
+            };
+            let config = leg(name, ip(if upstream { UPPER_END } else { LOWER_END }, lower), server);
+            self.engines[engine].put_leg(self.now, CallId(call as u32), id, config, false);
+        }
+    }
+
+    pub(super) fn part(&mut self, lower: usize) {
+        let Group { upstream: upper, is_link, .. } = self.groups[lower];
+        self.note(format_args!("call{lower} parts from call{upper}"));
+        (self.groups[lower].is_joined, self.groups[lower].is_silent) = (false, false);
+        for (call, id) in [upper, lower].into_iter().zip(ends(lower, is_link)) {
+            let engine = &mut self.engines[self.groups[call].engine];
+            if is_link {
+                engine.remove_member(self.now, CallId(call as u32), id)
+            } else {
+                engine.remove_leg(self.now, id)
+            }
+        }
+    }
+
+    pub(super) fn floor(&self, call: usize) -> FloorState {
+        self.engines[self.groups[call].engine].floor(CallId(call as u32)).unwrap_or_default()
+    }
+}
+
+/// The way of packets.
+impl World<'_> {
+    pub(super) fn run_for(&mut self, duration: Duration) -> Verdict {
+        let until = self.now + duration;
+        loop {
+            self.turn()?;
+            let engines = self.engines.iter().filter_map(Engine::next_deadline);
+            let arrivals = [self.trunks.next_arrival(), self.access.next_arrival()].into_iter().flatten();
+            let all = engines.chain(arrivals).chain(self.users.iter().filter_map(User::deadline));
+            let Some(next) = all.chain(self.crossings.front().map(|(at, ..)| *at)).min().filter(|&at| at <= until)
+            else {
+                self.now = until;
+                return Ok(());
+            };
+            self.now = self.now.max(next);
+        }
+    }
+
+    fn turn(&mut self) -> Verdict {
+        let now = self.now;
+        while let Some(packet) = self.trunks.arrive(now).or_else(|| self.access.arrive(now)) {
+            self.deliver(&packet)?;
+        }
+        while self.crossings.front().is_some_and(|(at, ..)| *at <= now)
+            && let Some((_, engine, crossing)) = self.crossings.pop_front()
+        {
+            self.engines[engine].handle_crossing(now, crossing);
+        }
+        for user in 0..self.users.len() {
+            self.users[user].act(now);
+            for (channel, bytes) in std::mem::take(&mut self.users[user].outbox) {
+                if let Ok(Content::Rtp(rtp)) = Content::parse(&bytes) {
+                    self.heard.insert(tag_of(&rtp), BTreeSet::new());
+                }
+                let (worker, remote) = (self.groups[call_of(user)].engine, self.users[user].address(channel));
+                let port = floorplane_engine::Port { block: 0, channel };
+                let packet = Packet { to_node: true, member: Some(user), worker, port, remote, bytes: bytes.into() };
+                self.access.send(now, packet, &mut self.dice);
+            }
+        }
+        (0..self.engines.len()).for_each(|engine| self.drive(engine));
+        for call in 0..self.groups.len() {
+            let (talkers, Group { config, is_joined, is_silent, .. }) = (self.floor(call).talkers, &self.groups[call]);
+            // Where several may talk, one whose end has not been heard of may stand beside the next.
+            let is_told = *is_joined && !is_silent && self.has_had_several;
+            let limit = if is_told { MAX_TALKERS.into() } else { config.talker_limit() };
+            require!(talkers.len() <= limit, "call{call} has the talkers {talkers:?}");
+        }
+        Ok(())
+    }
+
+    pub(super) fn drive(&mut self, index: usize) {
+        let (now, mut slice) = (self.now, Slice::default());
+        self.engines[index].handle_timeout(now);
+        self.engines[index].offer_crossings(|to, _, crossing| {
+            self.crossings.push_back((now + CROSSING, to.0.into(), crossing));
+            None
+        });
+        while let Some(event) = self.engines[index].poll_event() {
+            let (call, leg) =
+                (event.call.map_or(0, |(call, _)| call.0 as usize), event.leg.map(|(leg, _)| leg.0 as usize));
+            self.note(format_args!("call{call} leg {leg:?}: {:?}", event.kind));
+            let user = leg.filter(|&leg| leg < self.users.len());
+            match event.kind {
+                EventKind::Granted { .. } => self.granted.extend(user),
+                EventKind::Revoked(RevokeCause::PRE_EMPTED) => self.totals.preemptions += u64::from(user.is_some()),
+                EventKind::Silent => {
+                    (self.groups[call].is_silent, self.totals.silences) = (true, self.totals.silences + 1)
+                }
+                EventKind::Recovered => self.groups[call].is_silent = false,
+                _ => {}
+            }
+        }
+        while !self.engines[index].is_idle() {
+            self.engines[index].poll_slice(now, &mut slice);
+            for copy in slice.transmits() {
+                let IpAddr::V4(to) = copy.to.ip() else { continue };
+                let (what, which, port, bytes) = (to.octets()[1], to.octets()[3].into(), copy.port, copy.bytes.into());
+                if what == USER {
+                    let packet =
+                        Packet { to_node: false, member: Some(which), worker: 0, port, remote: copy.to, bytes };
+                    self.access.send(now, packet, &mut self.dice);
+                } else if self.groups[which].cut_until <= now {
+                    let (call, from) =
+                        if what == UPPER_END { (self.groups[which].upstream, LOWER_END) } else { (which, UPPER_END) };
+                    let (worker, remote) = (self.groups[call].engine, SocketAddr::new(ip(from, which), copy.to.port()));
+                    let packet = Packet { to_node: true, member: None, worker, port, remote, bytes };
+                    self.trunks.send(now, packet, &mut self.dice);
+                }
+            }
+        }
+    }
+
+    fn deliver(&mut self, packet: &Packet) -> Verdict {
+        let Packet { to_node, member, worker, port, remote: from, ref bytes } = *packet;
+        let tag = match Content::parse(bytes) {
+            Ok(Content::Rtp(rtp)) => Some(tag_of(&rtp)),
+            _ => None,
+        };
+        if port.channel == Channel::Floor && self.trace.is_some() {
+            let message = MessageView::parse_first(bytes).map(|message| message.message_type());
+            self.note(format_args!("{} {from}: {message:?}", if to_node { "from" } else { "to" }));
+        }
+        if to_node {
+            self.doubled.extend(tag.filter(|&tag| member.is_none() && !self.carried.insert((from, tag))));
+            self.engines[worker].handle_datagram(self.now, Datagram { port, from, bytes, received: self.now });
+        } else if let Some(user) = member {
+            if let Some(tag @ (talker, _)) = tag {
+                require!(talker != user, "user{user} hears itself");
+                let is_first = self.heard.entry(tag).or_default().insert(user);
+                require!(is_first || self.doubled.contains(&tag), "user{user} hears {tag:?} twice");
+                self.totals.copies_across += u64::from(call_of(talker) != call_of(user));
+            } else {
+                let has_track = MessageView::parse_first(bytes).is_ok_and(|message| message.track_info().is_some());
+                require!(!has_track, "user{user} is sent the servers' Track Info");
+            }
+            self.users[user].receive(self.now, bytes);
+        }
+        Ok(())
+    }
+}
