@@ -2,7 +2,9 @@
 
 use floorplane_wire::Ssrc;
 use floorplane_wire::mcpc::{self, ReasonCode};
-use floorplane_wire::mcpt::{Field, FloorIndicator, ListBuf, Message, MessageType, Purpose, Source};
+use floorplane_wire::mcpt::{
+    Field, FloorIndicator, ListBuf, Message, MessageType, Purpose, QueueInfo, RejectCause, Source, TrackInfo,
+};
 use floorplane_wire::srtcp::MasterKey;
 
 use crate::Choices;
@@ -54,7 +56,8 @@ pub(crate) fn floor_message(member: usize, choices: &mut Choices<'_>) -> Vec<u8>
     }
     for _ in 0..choices.below(4) {
         let (other, mut list) = (user(choices.below(MEMBERS)), ListBuf::default());
-        let field = match choices.below(10) {
+        let track = [1, 0, 0, 0, 0, choices.below(MEMBERS) as u8, 0, 0, 0, choices.below(MEMBERS) as u8];
+        let field = match choices.below(15) {
             0 => Field::Priority(choices.byte()),
             1 => Field::Indicator(FloorIndicator(choices.number())),
             2 => Field::Ssrc(Ssrc(choices.byte().into())),
@@ -64,6 +67,10 @@ pub(crate) fn floor_message(member: usize, choices: &mut Choices<'_>) -> Vec<u8>
             6 => Field::QueuedUsers(list.uris([&*other]).expect("it is short")),
             7 => Field::RevokeUserId(&other),
             8 => Field::MediaFlow(choices.flag()),
+            9 => Field::TrackInfo(TrackInfo::parse(&track, false).expect("it has two references")),
+            10 | 11 => Field::TrackInfo(TrackInfo::parse(&track[..6], false).expect("it has one")),
+            12 => Field::RejectCause(RejectCause { cause: choices.byte().into(), phrase: &[] }),
+            13 => Field::QueueInfo(QueueInfo { position: choices.byte(), priority: 0 }),
             _ => Field::SequenceNumber(choices.number()),
         };
         message.push(field).expect("it is short");

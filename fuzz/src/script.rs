@@ -186,7 +186,13 @@ impl Node {
             for (index, &name) in places.iter().enumerate() {
                 let is_member = |member: &Member| member.call == Some(call) && member.config.name == *name;
                 assert!(self.members.iter().any(is_member), "{name} has a place, and is no member");
-                assert!(!places[..index].contains(&name), "{name} has two places in {talkers:?} and {queue:?}");
+                let is_server = |member: &Member| {
+                    is_member(member) && (member.config.participant.upstream || member.config.participant.downstream)
+                };
+                assert!(
+                    !places[..index].contains(&name) || self.members.iter().any(is_server),
+                    "{name} has two places in {talkers:?} and {queue:?}"
+                );
             }
         }
     }

@@ -18,7 +18,7 @@ use floorplane_engine::{
     CallKind, Channel, Class, DequeueReason, DropReason, EndReason, EventKind, FloorMode, Hears, RevokeCause, Ssrc,
 };
 use floorplane_runtime::{Config, Egress, Io, Runtime};
-use floorplane_wire::mcpt::{Field, MessageType::*, Purpose};
+use floorplane_wire::mcpt::{Field, MessageType::*, Purpose, TrackInfo};
 use stage::{MEMBER_IP, Member, RTP, Side, Stage, wait_for};
 
 const SOON: Duration = Duration::from_millis(20);
@@ -91,7 +91,7 @@ fn play_every_story(io: Io, egress: Egress) {
         worker.store(thread_named(&format!("worker-{number}")).expect("a worker has its name"), SeqCst);
     }
 
-    let stories: [fn(&mut Stage<'_>); 13] = [
+    let stories: [fn(&mut Stage<'_>); 15] = [
         protected_messages,
         media_to_a_large_group,
         a_long_burst,
@@ -105,6 +105,8 @@ fn play_every_story(io: Io, egress: Egress) {
         cut_in,
         no_floor_control_and_relay,
         buffered_speech,
+        users_behind_a_server_in_a_linked_call,
+        a_silent_upstream,
     ];
     let workers: Vec<_> = runtime.links().map(|link| &**link).zip(runtime.blocks().iter().copied()).collect();
     for (number, story) in two_workers::STORIES.into_iter().chain(stories).enumerate() {
@@ -364,5 +366,45 @@ fn buffered_speech(stage: &mut Stage<'_>) {
         caller.expect(Granted);
         (0..30).for_each(|_| caller.speak());
         wait_for("a full buffer", || (stage.drops(DropReason::BufferFull) > before).then_some(()));
+    });
+}
+
+fn users_behind_a_server_in_a_linked_call(stage: &mut Stage<'_>) {
+    for side in [Side::Home, Side::Away] {
+        stage.call(|call| call.timers.upstream = stage::NEVER);
+        let [alice, partner] = [false, true].map(|downstream| stage.member(|leg| leg.downstream = downstream));
+        stage.link(side);
+        let send = |message_type, user| {
+            let track = [1, 0, 0, 0, 0, user];
+            partner.send(message_type, &[Field::TrackInfo(TrackInfo::parse(&track, false).unwrap())]);
+        };
+        stage.assert_no_allocation(|| {
+            alice.ask(Request, Granted);
+            alice.talk_to(&partner);
+            for user in 0..10 {
+                send(Request, user);
+                partner.expect(QueuePositionInfo);
+            }
+            alice.send(Release, &[]);
+            for user in 0..10 {
+                partner.expect(Granted);
+                partner.talk_to(&alice);
+                send(Release, user);
+            }
+            partner.expect(Idle);
+        });
+    }
+}
+
+fn a_silent_upstream(stage: &mut Stage<'_>) {
+    stage.call(|call| call.timers.upstream = 3 * SOON);
+    let [alice, bob, server] = [false, false, true].map(|upstream| stage.member(|leg| leg.upstream = upstream));
+    stage.assert_no_allocation(|| {
+        alice.ask(Request, Granted);
+        bob.ask(Request, QueuePositionInfo);
+        server.send(Taken, &[Field::SequenceNumber(1)]);
+        stage.expect(EventKind::Recovered);
+        stage.expect(EventKind::Silent);
+        alice.talk_to(&bob);
     });
 }

@@ -107,7 +107,7 @@ impl Call {
         self.tell_dispatchers(cx, request.party(), None);
     }
 
-    /// Takes a party's request out of the queue, here or upstream, without telling the party.
+    /// Takes the request of a party who does not talk out of the queue, here or upstream, without telling the party.
     pub(super) fn dequeue(&mut self, cx: &mut Context<'_>, party: Party, reason: DequeueReason) -> Option<Request> {
         let request = match self.queue_index(party) {
             Some(index) => {
@@ -115,7 +115,6 @@ impl Call {
                 self.tell_dispatchers(cx, party, None);
                 request
             }
-            None if self.talker_index(party).is_some() => return None,
             None => self.withdraw(cx, party)?,
         };
         self.report(cx, Some(party.leg), EventKind::Dequeued(reason));

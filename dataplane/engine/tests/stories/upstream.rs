@@ -259,3 +259,56 @@ fn without_floor_control_only_media_passes() {
     call.configure(|call| call.mode = FloorMode::Single);
     call.request(ALICE).assert_sent(["erin: Request alice"]);
 }
+
+/// Servers that say anything at all, with references that are often in use, while the call keeps changing.
+#[test]
+fn babbling_servers_leave_the_call_usable() {
+    without_rate_limits();
+    let mut seed = 1_u64;
+    let mut roll = |sides: u64| {
+        seed = seed.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
+        (seed >> 33) % sides
+    };
+    let (mut call, mut grants) = (following(), 0);
+    for step in 0..20_000 {
+        let member = Member(roll(5) as u16);
+        let references = [roll(3) as u32, roll(5) as u32];
+        let track =
+            track(roll(4) > 0, ["member", "emergency", "server"][roll(3) as usize], &references[roll(2) as usize..]);
+        let fields = [
+            Field::SequenceNumber(step),
+            cause(4),
+            Field::QueueInfo(QueueInfo { position: [1, 254][roll(2) as usize], priority: 0 }),
+            Field::Source(Source(2)),
+            Field::MessageType(MessageType::Release),
+            Field::Ssrc(Ssrc(roll(12) as u32)),
+            indicator([0x8400, 0x8480, 0x8600][roll(3) as usize]),
+            tracked(&track),
+        ];
+        let modes = [FloorMode::Single, FloorMode::Dual, FloorMode::MultiTalker, FloorMode::CutIn, FloorMode::None];
+        let outcome = match roll(100) {
+            0 => call.leave(member),
+            1..=3 => call.set(member, |it| (it.upstream, it.downstream) = (member == UPSTREAM, member == DAVE)),
+            4 => call.set(member, |it| (it.upstream, it.receive_only) = (roll(4) == 0, roll(4) == 0)),
+            5 => call.configure(|call| (call.mode, call.filter) = (modes[roll(5) as usize], roll(4) == 0)),
+            6..=9 => call.advance(millis(roll(2000))),
+            10..=19 => call.speak(member),
+            20..=39 => call.send(member, MessageType::Request, &fields[..7 + roll(2) as usize]),
+            _ => {
+                let message_type = MessageType::from_number(roll(16) as u8).unwrap_or(MessageType::Granted);
+                let from = if roll(2) == 0 { UPSTREAM } else { member };
+                call.send(from, message_type, &fields[..7 + roll(5).min(1) as usize])
+            }
+        };
+        grants += outcome.sent.iter().filter(|sent| sent.describe().starts_with("Granted")).count();
+    }
+    assert!(grants > 500, "{grants}");
+
+    for member in (0..5).map(Member) {
+        call.set(member, |it| (it.upstream, it.downstream, it.receive_only) = (false, false, false));
+    }
+    call.configure(|call| call.mode = FloorMode::Single);
+    call.advance(secs(600));
+    call.request(ALICE);
+    assert_eq!((call.talkers(), call.queue().len()), (vec!["alice".into()], 0));
+}

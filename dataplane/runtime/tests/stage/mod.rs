@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use floorplane_engine::{
-    CallConfig, CallId, Channel, Counters, DropReason, EventKind, LegConfig, LegId, MappingConfig, Participant,
-    SessionCall, SessionConfig, Ssrc, Transport, WorkerId,
+    CallConfig, CallId, Channel, Counters, DropReason, EventKind, LegConfig, LegId, LinkConfig, MappingConfig,
+    Participant, SessionCall, SessionConfig, Ssrc, Transport, WorkerId,
 };
 use floorplane_runtime::{Block, Command, Link, Reply, Report};
 use floorplane_wire::mcpt::{Field, Message, MessageType};
@@ -18,6 +18,7 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(20);
 pub(crate) const NEVER: Duration = Duration::from_secs(600);
 pub(crate) const MEMBER_IP: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 const CALL: CallId = CallId(0);
+const UPPER_CALL: CallId = CallId(1);
 pub(crate) const RTP: [u8; 16] = [0x80, 97, 0, 1, 0, 0, 0, 0, 0, 0, 0, 7, 0xf0, 0x7c, 0, 0];
 
 #[track_caller]
@@ -56,6 +57,7 @@ impl<'a> Stage<'a> {
     pub(crate) fn clear(&mut self) {
         for side in [Side::Home, Side::Away] {
             self.command(side, Command::RemoveCall(CALL));
+            self.command(side, Command::RemoveCall(UPPER_CALL));
         }
         for (leg, side) in (0..).zip(std::mem::take(&mut self.legs)) {
             self.command(side, Command::RemoveLeg(LegId(leg)));
@@ -118,6 +120,21 @@ impl<'a> Stage<'a> {
         self.admit(side, leg, config);
         self.settle();
         member
+    }
+
+    /// Puts the call under a new one, whose home is on that side.
+    pub(crate) fn link(&mut self, side: Side) {
+        let leg = LegId(self.legs.len() as u32);
+        self.legs.push(side);
+        let mut config = Box::new(CallConfig::new("upper".into(), Ssrc(2)));
+        config.timers.end_of_media = NEVER;
+        self.command(side, Command::PutCall(UPPER_CALL, config));
+        let ends = [(side, UPPER_CALL), (Side::Home, CALL)];
+        for [(side, call), (far_side, peer)] in [ends, [ends[1], ends[0]]] {
+            let peer = (peer, WorkerId(self.worker(far_side).1.worker as u16));
+            let config = LinkConfig { name: "link".into(), peer, upstream: call == CALL };
+            self.command(side, Command::PutLink(call, leg, Box::new(config)));
+        }
     }
 
     pub(crate) fn map(&self, config: MappingConfig) {

@@ -154,18 +154,26 @@ impl Call {
     pub(super) fn go_on_in_tree<'a>(
         &mut self,
         live: Option<Box<Tree>>,
-        requests: impl Iterator<Item = &'a Request>,
+        requests: impl Iterator<Item = &'a Request> + Clone,
     ) -> bool {
         let guests = live.as_ref().map_or(0, |live| live.guests.len());
         let has_place = |request: &Request| request.guest.is_none_or(|GuestId(id)| usize::from(id) < guests);
-        if !requests.into_iter().all(has_place) {
+        if !requests.clone().all(has_place) {
             return false;
         }
         // A version that knows no trees has an upstream only in a relay.
         let Some(live) = live else { return true };
-        let mut forwarded = live.upstream.iter().flat_map(|upstream| &upstream.forwarded).filter_map(Forwarded::open);
+        let is_sound = |entry: &Forwarded| {
+            entry.open().is_none_or(|request| {
+                let talks = requests.clone().any(|other| other.party() == request.party());
+                self.has_member(request.leg) && has_place(request) && talks != entry.is_waiting()
+            })
+        };
         let fits = live.upstream.as_ref().map(|upstream| upstream.leg) == self.upstream_leg()
-            && forwarded.all(|request| self.has_member(request.leg) && has_place(request));
+            && live.upstream.iter().all(|Upstream { watch, forwarded, .. }| match watch.is_followed {
+                true => self.config.arbitrates() && forwarded.iter().all(is_sound),
+                false => forwarded.is_empty(),
+            });
         let Some(tree) = self.tree.as_mut().filter(|_| fits) else { return false };
         (tree.guests, tree.upstream) = (live.guests, live.upstream);
         true
