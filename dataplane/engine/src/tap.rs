@@ -152,6 +152,9 @@ pub struct Burst {
     pub leg: (LegId, Arc<str>),
     pub user: Arc<str>,
     pub alias: Option<Arc<str>>,
+    /// For a talker behind a server or a link: its own MCPTT ID and alias, each empty if unknown. They hold the tap's
+    /// memory, and must not be kept.
+    pub guest: Option<[Bytes; 2]>,
     pub privacy: bool,
     pub format: Format,
     /// `None` in a call without a floor, and for packets that their Floor Release has overtaken.

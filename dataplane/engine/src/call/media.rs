@@ -42,10 +42,7 @@ impl Call {
             return kept;
         }
         let payload = self.payload_of(leg);
-        // The mixer takes one source from a leg. Of several talkers behind a server, that is the earliest.
-        let is_source =
-            || self.talker_of_packet(leg, ssrc) == self.talkers.iter().position(|talker| talker.leg() == leg);
-        if matches!(payload, Payload::Coded(..)) && is_source() {
+        if matches!(payload, Payload::Coded(..)) {
             self.feed_mixer(cx, leg, packet);
         }
         let is_rendered_for_all = matches!(payload, Payload::Coded(_, Coded::Source(None)));

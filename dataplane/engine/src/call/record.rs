@@ -12,9 +12,11 @@ impl Call {
         (bytes, received): (&[u8], Instant),
     ) {
         let Some(group) = &self.config.record else { return };
-        let (member, grant) = (self.member(leg), self.talker_of_packet(leg, ssrc).map(|index| self.grant_of(index)));
+        let (member, talker) = (self.member(leg), self.talker_of_packet(leg, ssrc));
+        let grant = talker.map(|index| self.grant_of(index));
+        let guest = talker.and_then(|index| self.guest(self.talkers[index].request.guest?));
         let (after_loss, participant) = (member.recording_lost, &member.participant);
-        let wrap = |packet| {
+        let wrap = |packet, guest| {
             let burst = Burst {
                 call: (cx.call, self.config.name.clone()),
                 group: group.clone(),
@@ -23,6 +25,7 @@ impl Call {
                 leg: (leg, member.name.clone()),
                 user: participant.user.clone(),
                 alias: participant.alias.clone(),
+                guest,
                 privacy: participant.privacy,
                 format: if member.is_link { self.format_of(leg) } else { participant.format },
                 grant,
@@ -32,7 +35,11 @@ impl Call {
         let taps = &mut cx.fanout.taps;
         let outcome = taps.recorder.as_mut().ok_or(RecordingFault::NoDirectory).and_then(|recorder| {
             let has_caught_up = recorder.tap.is_empty();
-            recorder.offer(cx.now, bytes, wrap).then_some(has_caught_up).ok_or(RecordingFault::Slow)
+            let guest = guest.map(|guest| [guest.user(), guest.alias()].map(|name| recorder.keep(name)));
+            recorder
+                .offer(cx.now, bytes, |packet| wrap(packet, guest))
+                .then_some(has_caught_up)
+                .ok_or(RecordingFault::Slow)
         });
         taps.fed |= outcome.is_ok();
         let is_lost = match outcome {

@@ -135,9 +135,10 @@ impl Call {
         cx.counters.count_drops(DropReason::CodecOverload, (!taken).into());
     }
 
-    /// If this is lost, the mixer finds out by the silence.
+    /// If this is lost, the mixer finds out by the silence. So it does if others go on talking behind the same server.
     pub(super) fn end_source(&self, cx: &mut Context<'_>, leg: LegId, reason: EndReason) {
-        if let Some(mixer) = cx.fanout.taps.mixer.as_ref().filter(|_| self.has_stream()) {
+        let is_over = || self.has_stream() && self.talkers.iter().all(|talker| talker.leg() != leg);
+        if let Some(mixer) = cx.fanout.taps.mixer.as_ref().filter(|_| is_over()) {
             cx.fanout.taps.fed |=
                 mixer.tap.push(ToMixer::Ended { call: cx.call, leg, cut: reason == EndReason::Revoked });
         }

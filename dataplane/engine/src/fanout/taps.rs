@@ -27,6 +27,11 @@ impl<T> Inlet<T> {
         Self { tap, pool: Pool::new() }
     }
 
+    /// Empty if there is no room.
+    pub(crate) fn keep(&mut self, text: Option<&str>) -> Bytes {
+        text.and_then(|text| self.pool.store(text.as_bytes(), true)).unwrap_or_default()
+    }
+
     /// Returns whether there was room.
     pub(crate) fn offer(&mut self, now: Instant, packet: &[u8], wrap: impl FnOnce(Bytes) -> T) -> bool {
         self.tap.takes_packets(now) && self.pool.store(packet, true).is_some_and(|bytes| self.tap.push(wrap(bytes)))

@@ -184,7 +184,7 @@ impl Recorder {
 
     fn begin(&mut self, key: Key, burst: &Burst, packet: &[u8], started: Instant) {
         let mut entry = Entry {
-            burst: burst.clone(),
+            burst: Burst { guest: None, ..burst.clone() },
             started,
             last_packet: started,
             ended: None,

@@ -26,7 +26,7 @@ pub(super) struct Sidecar {
     pub(super) call: String,
     group: String,
     pub(super) leg: String,
-    user: String,
+    user: Option<String>,
     alias: Option<String>,
     privacy: bool,
     started: String,
@@ -70,14 +70,20 @@ impl Sidecar {
             Codec::Pcmu => "pcmu",
             Codec::Pcma => "pcma",
         });
+        let [user, alias] = match &burst.guest {
+            Some(names) => {
+                names.each_ref().map(|name| (!name.is_empty()).then(|| String::from_utf8_lossy(name).into()))
+            }
+            None => [Some(&*burst.user), burst.alias.as_deref()].map(|name| name.map(Into::into)),
+        };
         Self {
             format: FORMAT,
             file,
             call: burst.call.1.to_string(),
             group: burst.group.to_string(),
             leg: burst.leg.1.to_string(),
-            user: burst.user.to_string(),
-            alias: burst.alias.as_deref().map(Into::into),
+            user,
+            alias,
             privacy: burst.privacy,
             started: humantime::format_rfc3339_micros(started).to_string(),
             urgency: urgency_name(burst.urgency).into(),
