@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use floorplane_runtime::{Bell, Command, Egress, Io, Runtime};
 use parking_lot::{Mutex, MutexGuard};
+use serde_json::json;
 use tokio::net::unix::pipe;
 use tokio::sync::mpsc::UnboundedSender;
 
@@ -40,6 +41,7 @@ pub(crate) struct Control {
     pub(crate) gate: Gate,
     /// For the process that has taken over. There is one at most for each connection, and one for the webhook.
     pub(crate) leftovers: UnboundedSender<Leftover>,
+    pub(crate) is_paired: bool,
     io: Io,
     egress: Egress,
 }
@@ -52,15 +54,17 @@ impl Control {
         leftovers: UnboundedSender<Leftover>,
     ) -> Self {
         let workers = Workers::new(runtime.links());
+        let place = settings.state.as_ref().map(|state| &state.place);
         Self {
             measurements: Measurements::new(workers.len()).into(),
-            registry: Registry::new(settings.ports_of(runtime), workers, settings.max_legs, keeper.is_some()).into(),
+            registry: Registry::new(settings.ports_of(runtime), workers, settings.max_legs, place).into(),
             events: Arc::new(Events::new()),
             ng: Mutex::default(),
             webhook: settings.webhook.is_some().then(Arc::default),
             keeper: keeper.map(Arc::new),
             gate: Gate::new(),
             leftovers,
+            is_paired: settings.pair().is_some(),
             io: runtime.io(),
             egress: runtime.egress(),
         }
@@ -78,8 +82,10 @@ impl Control {
             boot_id: registry.boot_id().to_string(),
             io: self.io.name(),
             egress: self.egress.name(),
-            role: "active",
-            store: registry.store_is_up().map(|is_up| if is_up { "up" } else { "down" }),
+            role: if registry.standing.is_active { "active" } else { "standby" },
+            loaded: registry.standing.is_loaded,
+            epoch: registry.standing.epoch,
+            store: registry.has_use_of_store().map(|is_up| if is_up { "up" } else { "down" }),
             workers: registry.workers.len(),
             calls,
             legs,
@@ -88,6 +94,15 @@ impl Control {
             draining: spec.draining,
             revision,
         }
+    }
+
+    /// It needs no token, so it tells only what keepalived must know of a pair.
+    pub(crate) fn health(&self) -> serde_json::Value {
+        if !self.is_paired {
+            return json!({"status": "alive"});
+        }
+        let NodeView { role, loaded, store, .. } = self.node(&self.registry());
+        json!({"status": "alive", "role": role, "loaded": loaded, "store": store})
     }
 
     /// Fetches every worker's report, and then lets `read` look.

@@ -5,13 +5,14 @@
 //! http ─► api (routes, also for a batch) ─┬► model (checks), sdp ─► registry (state, ports) ─► workers
 //! ng (a SIP proxy's commands) ────────────┘
 //! http, webhook ◄─ events, metrics ◄──────── pump ◄────────────────────────────────────────── workers
-//! store, hand_over ◄─ records ─► registry
+//! store, hand_over, pair ◄─ records ─► registry
 //! ```
 
 #![forbid(unsafe_code)]
 
 mod api;
 mod control;
+mod etcd;
 mod events;
 #[cfg(fuzzing)]
 pub mod fuzz;
@@ -25,22 +26,27 @@ mod network;
 mod ng;
 mod node;
 mod openapi;
+mod outbound;
+mod pair;
 mod ports;
 mod problem;
 mod registry;
 mod sdp;
 mod settings;
 mod store;
+mod threads;
 mod watchdog;
 mod webhook;
 mod workers;
 
+pub use etcd::EtcdUrl;
 pub use hand_over::{HandOverError, Predecessor};
 pub use network::MediaIp;
 pub use ng::Cidr;
 pub use node::Node;
+pub use pair::Pair;
 pub use settings::{Settings, StartError};
-pub use store::{KeyFileError, State, StoreDown, StoreError};
+pub use store::{KeyFileError, Place, State, StoreDown, StoreError};
 pub use webhook::WebhookUrl;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");

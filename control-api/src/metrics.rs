@@ -86,7 +86,14 @@ pub(crate) fn render(control: &Control, measured: &Measurements) -> String {
     );
     let registry = control.registry();
     let (node, (used, blocks), unsaved) = (control.node(&registry), registry.ports.in_use(), registry.unsaved_count());
+    let standing = registry.standing;
     drop(registry);
+    page.gauge("active", "1 while the node serves, and 0 while it stands by.", [(vec![], standing.is_active.into())]);
+    if control.is_paired {
+        page.gauge("standby_loaded", "0 while a standby is loading its calls.", [(vec![], standing.is_loaded.into())]);
+        let unservable = [(vec![], standing.unservable)];
+        page.gauge("standby_unservable_records", "Records that this node would set aside at a failover.", unservable);
+    }
     if let Some(keeper) = &control.keeper {
         let Totals { commits, failures, set_aside } = keeper.totals.lock().clone();
         page.gauge("store_up", "0 while the store cannot be written.", [(vec![], (node.store == Some("up")).into())]);

@@ -14,11 +14,14 @@ use tokio::task::JoinHandle;
 use crate::control::Control;
 use crate::hand_over::{self, Estate, Leftover, Legacy, Succession};
 use crate::http::{self, Server};
+use crate::pair::{Joining, Membership};
+use crate::registry::Change;
 use crate::settings::read_state;
 use crate::store::{self, Directory, Keeper, Store};
+use crate::threads::Threads;
 use crate::watchdog::Watchdog;
 use crate::webhook::Webhook;
-use crate::{HandOverError, Predecessor, Settings, StartError, ng};
+use crate::{HandOverError, Pair, Place, Predecessor, Settings, StartError, State, ng};
 
 /// Changes are made one at a time, so a second thread only takes over HTTP and JSON. Without a CPU to spare
 /// for it, handing requests between the two costs more than that.
@@ -40,11 +43,8 @@ pub struct Node {
     /// With a state directory: the wait for a process that takes over.
     hand_over: Option<JoinHandle<()>>,
     successor: Option<oneshot::Receiver<Option<u32>>>,
+    membership: Option<Membership>,
 }
-
-/// The control plane's. They are not waited for long, since one may be stuck on a disk.
-#[derive(Debug)]
-struct Threads(Option<tokio::runtime::Runtime>);
 
 /// A node whose workers run, and that takes no request yet.
 struct Parts {
@@ -59,18 +59,19 @@ struct Parts {
 impl Node {
     /// Returns once the stored calls are back, the workers are receiving and the API is listening.
     pub fn start(settings: Settings) -> Result<Self, StartError> {
-        let threads = Threads::start(&settings)?;
+        let threads = control_threads(&settings)?;
         let Some(state) = &settings.state else {
             let parts = Parts::start(&settings, &threads, None, &mut Legacy::default())?;
             return Self::serve(settings, threads, parts, None, None);
         };
-        let (directory, store, contents) = read_state(state)?;
-        let needed = contents.records.iter().filter_map(|(_, record)| Some(record.as_ref()?.local()?.port()));
-        let mut legacy = Legacy::default();
-        legacy.sockets = Inheritance { needed_ports: needed.collect(), ..Inheritance::default() };
-        let parts = Parts::start(&settings, &threads, Some(store), &mut legacy)?;
+        let path = match &state.place {
+            Place::Directory(path) => path,
+            Place::Etcd(pair) => return Self::join_pair(settings.clone(), threads, state, pair),
+        };
+        let (directory, store, contents) = read_state(state, path)?;
+        let parts = Parts::start(&settings, &threads, Some(store), &mut legacy_of(&contents.records, false))?;
         threads.block_on(store::restore(&parts.server.control, parts.keeper(), state, contents))?;
-        let door = directory.listen(&state.directory).inspect_err(|error| {
+        let door = directory.listen(path).inspect_err(|error| {
             tracing::warn!(%error, "no process can take over from this one, since its socket cannot be made in --state");
         });
         Self::serve(settings, threads, parts, Some((directory, door.ok())), None)
@@ -80,15 +81,17 @@ impl Node {
     ///
     /// # Panics
     ///
-    /// If the settings have no state.
+    /// If the settings have no state directory.
     pub fn take_over(settings: Settings, predecessor: Predecessor) -> Result<Self, StartError> {
-        let state = settings.state.as_ref().expect("a predecessor is found by its state directory");
-        let threads = Threads::start(&settings)?;
+        let Some(state @ State { place: Place::Directory(path), .. }) = &settings.state else {
+            panic!("a predecessor is found by its state directory")
+        };
+        let threads = control_threads(&settings)?;
         let (mut succession, mut legacy) = threads.block_on(predecessor.accept())?;
         let mut attempt = || {
             let unlocked = || HandOverError::Unusable("it has not passed on its lock".into());
             let directory = legacy.directory.take().ok_or_else(unlocked)?;
-            let store = state.store(&directory, state.key()?)?;
+            let store = state.store(path, &directory, state.key()?)?;
             let parts = Parts::start(&settings, &threads, Some(store), &mut legacy)?;
             threads.block_on(succession.complete(&parts.server.control, parts.keeper(), state))?;
             Ok((directory, parts))
@@ -150,6 +153,24 @@ impl Node {
         }
     }
 
+    fn join_pair(settings: Settings, threads: Threads, state: &State, pair: &Pair) -> Result<Self, StartError> {
+        let (ips, joining) = (settings.floating_ips()?, Joining::begin(state, pair)?);
+        let records = joining.contents().map_or(&[][..], |contents| &contents.records);
+        let parts = Parts::start(&settings, &threads, None, &mut legacy_of(records, true))?;
+        let (server, local) = (parts.server.clone(), settings.listen_locally()?);
+        store::check_ports(&server.control.registry().ports, records)?;
+        server.control.registry().step_down();
+        let membership = joining.complete(state, server.control.clone(), ips)?;
+        let mut node = Self::serve(settings, threads, parts, None, None)?;
+        node.membership = Some(membership);
+        if let Some(listener) = local {
+            let _context = node.threads.enter();
+            listener.set_nonblocking(true)?;
+            tokio::spawn(http::serve(listener.try_into()?, server));
+        }
+        Ok(node)
+    }
+
     fn serve(
         settings: Settings,
         threads: Threads,
@@ -193,12 +214,13 @@ impl Node {
         threads.spawn(control.keep_house());
         threads.spawn(http::serve(listener.try_into()?, server.clone()));
         drop(_context);
-        Ok(Self { threads, workers: Some(workers), server, settings, http, ng, hand_over, successor })
+        Ok(Self { threads, workers: Some(workers), server, settings, http, ng, hand_over, successor, membership: None })
     }
 }
 
 impl Drop for Node {
     fn drop(&mut self) {
+        self.membership = None;
         let control = self.server.control.clone();
         let Some((keeper, hand_over)) = control.keeper.clone().zip(self.hand_over.take()) else { return };
         // This also waits for the end of a hand-over that has come as far as the store.
@@ -230,7 +252,8 @@ impl Parts {
         let ng = settings.ng.and_then(|address| legacy.ng_at(address));
         let ng = if ng.is_some() { ng } else { settings.listen_for_ng()? };
 
-        let (keeper, (left, leftovers)) = (store.map(Keeper::new), mpsc::unbounded_channel());
+        let (keeper, (left, leftovers)) =
+            (settings.state.as_ref().map(|_| Keeper::new(store)), mpsc::unbounded_channel());
         let control = Arc::new(Control::new(&runtime, settings, keeper, left));
         control.webhook.iter().for_each(|attempts| attempts.last_id.store(control.events.last_id(), Relaxed));
         let _context = threads.handle().enter();
@@ -245,25 +268,15 @@ impl Parts {
     }
 }
 
-impl Threads {
-    fn start(settings: &Settings) -> std::io::Result<Self> {
-        let spare_cpus = floorplane_runtime::host::allowed_cpus().len().saturating_sub(settings.cpus.len());
-        let mut builder = tokio::runtime::Builder::new_multi_thread();
-        builder.worker_threads(spare_cpus.clamp(1, MOST_CONTROL_THREADS)).thread_name("control").enable_all();
-        Ok(Self(Some(builder.build()?)))
-    }
+fn control_threads(settings: &Settings) -> std::io::Result<Threads> {
+    let spare_cpus = floorplane_runtime::host::allowed_cpus().len().saturating_sub(settings.cpus.len());
+    Threads::start("control", spare_cpus.clamp(1, MOST_CONTROL_THREADS))
 }
 
-impl std::ops::Deref for Threads {
-    type Target = tokio::runtime::Runtime;
-
-    fn deref(&self) -> &Self::Target {
-        self.0.as_ref().expect("they run until they are dropped")
-    }
-}
-
-impl Drop for Threads {
-    fn drop(&mut self) {
-        self.0.take().into_iter().for_each(|threads| threads.shutdown_timeout(Duration::from_secs(1)));
-    }
+/// What the workers must know of the stored calls before they bind.
+fn legacy_of(records: &[Change], floating: bool) -> Legacy {
+    let needed = records.iter().filter_map(|(_, record)| Some(record.as_ref()?.local()?.port()));
+    let mut legacy = Legacy::default();
+    legacy.sockets = Inheritance { needed_ports: needed.collect(), floating, ..Inheritance::default() };
+    legacy
 }

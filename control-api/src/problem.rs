@@ -28,6 +28,7 @@ pub(crate) enum Code {
     PortsExhausted,
     Draining,
     StoreDown,
+    Standby,
 }
 
 impl Code {
@@ -43,7 +44,9 @@ impl Code {
             Self::PreconditionFailed => StatusCode::PRECONDITION_FAILED,
             Self::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             Self::Internal => StatusCode::INTERNAL_SERVER_ERROR,
-            Self::Full | Self::PortsExhausted | Self::Draining | Self::StoreDown => StatusCode::SERVICE_UNAVAILABLE,
+            Self::Full | Self::PortsExhausted | Self::Draining | Self::StoreDown | Self::Standby => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
         }
     }
 }

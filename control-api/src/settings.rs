@@ -1,18 +1,20 @@
 //! What a node is started with, and the steps of a start.
 
 use std::io;
-use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 use std::num::NonZeroU32;
 use std::ops::RangeInclusive;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use floorplane_runtime::{Egress, Inheritance, Io, Runtime};
+use floorplane_runtime::{Egress, Inheritance, Io, Runtime, host};
+use socket2::{Domain, Socket, Type};
 
 use crate::http::{Credentials, CredentialsError};
+use crate::pair::Joining;
 use crate::ports::Ports;
 use crate::store::{self, Contents, Directory, Store};
 use crate::webhook::Webhook;
-use crate::{Cidr, HandOverError, KeyFileError, MediaIp, State, StoreError, WebhookUrl, ng};
+use crate::{Cidr, HandOverError, KeyFileError, MediaIp, Pair, Place, State, StoreError, WebhookUrl, ng};
 
 /// Connections wait here during a hand-over. The kernel may allow fewer.
 const BACKLOG: i32 = 4096;
@@ -57,8 +59,14 @@ pub enum StartError {
     NoTrust(WebhookUrl),
     #[error("--media-ip {0} and --media-ip {1} cannot go together: {2}")]
     MediaIps(String, String, &'static str),
-    #[error("--state {}: {source}", .directory.display())]
-    State { directory: PathBuf, source: StoreError },
+    #[error(
+        "--http-local {address} cannot be used ({cause}): give a free port on loopback, or with a --token-file on this machine's own address"
+    )]
+    HttpLocal { address: SocketAddr, cause: String },
+    #[error("--media-ip {0} cannot tell which node of a pair is active: give the address that keepalived moves")]
+    NotFloating(String),
+    #[error("--state {place}: {source}")]
+    State { place: String, source: StoreError },
     #[error(
         "the client of {record} sends to {local}, which is not a media port of this node: give the --media-ip and \
          --ports that it had, and stop any other process that holds that port or the next two. No call was changed"
@@ -83,14 +91,22 @@ impl Settings {
     }
 
     pub fn listen(&self) -> Result<TcpListener, StartError> {
-        let listener =
-            TcpListener::bind(self.http).map_err(|source| StartError::Http { address: self.http, source })?;
-        socket2::SockRef::from(&listener).listen(BACKLOG)?;
-        Ok(listener)
+        listen(self.http, self.floats(self.http)).map_err(|source| StartError::Http { address: self.http, source })
+    }
+
+    pub fn listen_locally(&self) -> Result<Option<TcpListener>, StartError> {
+        let Some(address) = self.pair().and_then(|pair| pair.http_local) else { return Ok(None) };
+        let refusal = |cause| StartError::HttpLocal { address, cause };
+        if self.token_file.is_none() && !address.ip().to_canonical().is_loopback() {
+            return Err(refusal("other hosts can reach it".into()));
+        }
+        listen(address, false).map(Some).map_err(|error| refusal(error.to_string()))
     }
 
     pub fn listen_for_ng(&self) -> Result<Option<UdpSocket>, StartError> {
-        self.ng.map(|address| ng::bind(address).map_err(|source| StartError::Ng { address, source })).transpose()
+        self.ng
+            .map(|address| ng::bind(address, self.floats(address)).map_err(|source| StartError::Ng { address, source }))
+            .transpose()
     }
 
     /// It sends nothing.
@@ -102,18 +118,43 @@ impl Settings {
     /// `runtime`, its ports must be those that the records need.
     pub fn check_state(&self, runtime: Option<&Runtime>) -> Result<(usize, Vec<String>), StartError> {
         let Some(state) = &self.state else { return Ok((0, Vec::new())) };
-        if !state.directory.exists() {
-            state.key()?;
-            return Ok((0, Vec::new()));
+        let check = |Contents { records, bad, .. }: &Contents| {
+            runtime.iter().try_for_each(|runtime| store::check_ports(&self.ports_of(runtime), records))?;
+            Ok((records.len(), bad.iter().map(|bad| format!("{:?}: {}", bad.key, bad.cause.escape_debug())).collect()))
+        };
+        match &state.place {
+            Place::Directory(path) if !path.exists() => state.key().map(|_| (0, Vec::new())).map_err(Into::into),
+            Place::Directory(path) => {
+                let (_directory, mut store, contents) = read_state(state, path)?;
+                store.open().map_err(|source| state.error(source))?;
+                check(&contents)
+            }
+            Place::Etcd(pair) => {
+                self.floating_ips()?;
+                check(Joining::begin(state, pair)?.contents().map_err(|source| state.error(source))?)
+            }
         }
-        let (_directory, mut store, Contents { records, bad, .. }) = read_state(state)?;
-        store.open().map_err(|source| state.error(source))?;
-        runtime.iter().try_for_each(|runtime| store::check_ports(&self.ports_of(runtime), &records))?;
-        Ok((records.len(), bad.iter().map(|bad| format!("{:?}: {}", bad.key, bad.cause.escape_debug())).collect()))
     }
 
     pub fn start_workers(&self) -> Result<Runtime, StartError> {
-        self.start_workers_with(Inheritance::default())
+        self.start_workers_with(Inheritance { floating: self.pair().is_some(), ..Inheritance::default() })
+    }
+
+    pub(crate) fn pair(&self) -> Option<&Pair> {
+        if let Place::Etcd(pair) = &self.state.as_ref()?.place { Some(pair) } else { None }
+    }
+
+    /// The addresses that make a node of a pair the active one.
+    pub(crate) fn floating_ips(&self) -> Result<Vec<IpAddr>, StartError> {
+        match self.media_ips.iter().find(|media_ip| media_ip.bound.is_unspecified()) {
+            Some(any) => Err(StartError::NotFloating(any.to_string())),
+            None => Ok(self.media_ips.iter().map(|media_ip| media_ip.bound).collect()),
+        }
+    }
+
+    /// The API may also be on a floating address of its own, in a network that has no media.
+    fn floats(&self, address: SocketAddr) -> bool {
+        self.pair().is_some() && !address.ip().is_loopback()
     }
 
     pub(crate) fn start_workers_with(&self, inheritance: Inheritance) -> Result<Runtime, StartError> {
@@ -154,10 +195,18 @@ impl Settings {
 }
 
 /// Locks the directory, and reads its store.
-pub(crate) fn read_state(state: &State) -> Result<(Directory, Box<dyn Store>, Contents), StartError> {
+pub(crate) fn read_state(state: &State, path: &Path) -> Result<(Directory, Box<dyn Store>, Contents), StartError> {
     let key = state.key()?;
-    let directory = Directory::lock(&state.directory).map_err(|source| state.error(source))?;
-    let mut store = state.store(&directory, key)?;
+    let directory = Directory::lock(path).map_err(|source| state.error(source))?;
+    let mut store = state.store(path, &directory, key)?;
     let contents = Contents::read(&mut *store).map_err(|source| state.error(source))?;
     Ok((directory, store, contents))
+}
+
+fn listen(address: SocketAddr, floats: bool) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    host::bind(&socket, address, floats)?;
+    socket.listen(BACKLOG)?;
+    Ok(socket.into())
 }

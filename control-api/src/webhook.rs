@@ -2,7 +2,6 @@
 //!
 //! It is one more reader of the event log. So that log is its queue, and a slow receiver costs a call nothing.
 
-use std::error::Error;
 use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
@@ -12,18 +11,12 @@ use std::time::Duration;
 use axum::http::{Request, StatusCode, Uri, header};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Body;
-use hyper::client::conn::http1::{self, SendRequest};
-use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
-use tokio::task::JoinSet;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::pki_types::ServerName;
-use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
 
 use crate::control::Control;
-use crate::gate::Gate;
 use crate::hand_over::Leftover;
+use crate::outbound::{self, Connection, Failure};
 
 /// For one attempt, from the look-up of the name to the status of the reply.
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -35,8 +28,6 @@ const BODY_TIMEOUT: Duration = Duration::from_millis(100);
 /// These find fault with the event itself. To repeat it would hold up all later ones for good.
 const REFUSALS: [StatusCode; 3] =
     [StatusCode::BAD_REQUEST, StatusCode::PAYLOAD_TOO_LARGE, StatusCode::UNPROCESSABLE_ENTITY];
-
-type Failure = Box<dyn Error + Send + Sync>;
 
 /// Where events are posted. It is displayed without its path, which may hold a secret.
 #[derive(Clone, PartialEq, Eq)]
@@ -60,8 +51,7 @@ pub(crate) struct Attempts {
 pub(crate) struct Webhook {
     url: WebhookUrl,
     tls: Option<TlsConnector>,
-    /// Dropping the set closes the connection.
-    connection: Option<(SendRequest<String>, JoinSet<()>)>,
+    connection: Option<Connection>,
 }
 
 impl FromStr for WebhookUrl {
@@ -113,13 +103,13 @@ impl Attempts {
 impl Webhook {
     /// `None` for HTTPS on a host that trusts nobody.
     pub(crate) fn new(url: &WebhookUrl) -> Option<Self> {
-        let tls = if url.secure { Some(connector()?) } else { None };
+        let tls =
+            if url.secure { Some(Arc::new(outbound::trusting(None)?.with_no_client_auth()).into()) } else { None };
         Some(Self { url: url.clone(), tls, connection: None })
     }
 
     /// Posts the events after [`Attempts::last_id`], until the node is handed over.
     pub(crate) async fn run(mut self, control: Arc<Control>, attempts: Arc<Attempts>) {
-        let boot_id = control.registry().boot_id().clone();
         let mut reader = control.events.reader(None, Some(attempts.last_id.load(Ordering::Relaxed)));
         'posting: loop {
             let events = tokio::select! {
@@ -127,7 +117,7 @@ impl Webhook {
                 () = control.gate.handed_over() => break,
             };
             for (id, json) in events {
-                if !self.deliver((id, &json), &boot_id, &attempts, &control.gate).await {
+                if !self.deliver((id, &json), &attempts, &control).await {
                     break 'posting;
                 }
                 attempts.last_id.store(id, Ordering::Relaxed);
@@ -137,11 +127,13 @@ impl Webhook {
     }
 
     /// Returns whether the event is done with, which it is not if the node is handed over first.
-    async fn deliver(&mut self, event: (u64, &str), boot_id: &str, attempts: &Attempts, gate: &Gate) -> bool {
+    async fn deliver(&mut self, event: (u64, &str), attempts: &Attempts, control: &Control) -> bool {
         let count = |counter: &AtomicU64| counter.fetch_add(1, Ordering::Relaxed) + 1;
-        let mut pause = None;
+        let (gate, mut pause) = (&control.gate, None);
         while !gate.is_handed_over() {
-            let outcome = tokio::time::timeout(TIMEOUT, self.post(event, boot_id)).await;
+            // What a node saw before it stood by is out of date, and the active one tells of the loss.
+            let Some(boot_id) = control.registry().active_boot_id() else { return true };
+            let outcome = tokio::time::timeout(TIMEOUT, self.post(event, &boot_id)).await;
             let cause = match outcome.unwrap_or_else(|_| Err(format!("no reply within {TIMEOUT:?}").into())) {
                 Ok(status) if status.is_success() => {
                     count(&attempts.delivered);
@@ -178,54 +170,19 @@ impl Webhook {
             .header("floorplane-boot-id", boot_id)
             .body(json.to_owned())?;
         // It is put back only after a whole exchange.
-        let mut kept = self.connection.take();
-        if let Some((sender, _)) = &mut kept
-            && sender.ready().await.is_err()
-        {
-            kept = None;
-        }
-        let (mut sender, task) = match kept {
+        let mut connection = match Connection::reuse(self.connection.take()).await {
             Some(connection) => connection,
-            None => self.connect().await?,
+            None => Connection::open(&self.url.host, self.url.port, self.tls.as_ref()).await?,
         };
-        let response = sender.send_request(request).await?;
+        let response = connection.sender.send_request(request).await?;
         let status = response.status();
         // Any other body lasts as long as its connection, which a careless receiver keeps open.
         let has_end =
             response.size_hint().exact().is_some() || response.headers().contains_key(header::TRANSFER_ENCODING);
         let body = Limited::new(response.into_body(), LONGEST_REPLY_BYTES).collect();
         if has_end && matches!(tokio::time::timeout(BODY_TIMEOUT, body).await, Ok(Ok(_))) {
-            self.connection = Some((sender, task));
+            self.connection = Some(connection);
         }
         Ok(status)
     }
-
-    async fn connect(&self) -> Result<(SendRequest<String>, JoinSet<()>), Failure> {
-        let stream = TcpStream::connect((&*self.url.host.to_str(), self.url.port)).await?;
-        stream.set_nodelay(true)?;
-        match &self.tls {
-            Some(tls) => open(tls.connect(self.url.host.clone(), stream).await?).await,
-            None => open(stream).await,
-        }
-    }
-}
-
-async fn open(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-) -> Result<(SendRequest<String>, JoinSet<()>), Failure> {
-    let (sender, connection) = http1::Builder::new().title_case_headers(true).handshake(TokioIo::new(stream)).await?;
-    let mut task = JoinSet::new();
-    // Its error reaches the request that it fails.
-    task.spawn(async move { _ = connection.await });
-    Ok((sender, task))
-}
-
-#[expect(deprecated, reason = "ring has no post-quantum key exchange, but needs only a C compiler to build")]
-fn connector() -> Option<TlsConnector> {
-    let mut roots = RootCertStore::empty();
-    let (added, _) = roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    let builder = ClientConfig::builder_with_provider(Arc::new(crypto::ring::default_provider()));
-    let config =
-        builder.with_safe_default_protocol_versions().ok()?.with_root_certificates(roots).with_no_client_auth();
-    (added > 0).then(|| Arc::new(config).into())
 }

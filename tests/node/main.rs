@@ -29,6 +29,7 @@ mod modes;
 mod nat;
 mod ng;
 mod options;
+mod pair;
 mod problems;
 mod protection;
 mod provisioning;

@@ -104,11 +104,7 @@ fn a_bad_value_is_refused_with_its_flag() {
 fn options_of_features_that_are_not_built_are_refused() {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().to_str().unwrap();
-    for (flag, value) in [("--etcd-key", path), ("--record-dir", path)] {
-        Process::run(&mut command("serve", &[(flag, value)])).assert_refused(&[flag]);
-    }
-    Process::run(command("serve", &[]).env("FLOORPLANE_ETCD_CA", path)).assert_refused(&["FLOORPLANE_ETCD_CA"]);
-    Process::run(&mut command("serve", &[("--state", "etcd://127.0.0.1:2379/a")])).assert_refused(&["etcd"]);
+    Process::run(&mut command("serve", &[("--record-dir", path)])).assert_refused(&["--record-dir"]);
 }
 
 #[test]

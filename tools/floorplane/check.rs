@@ -30,6 +30,9 @@ pub(crate) fn run(Resolved { settings, warnings, .. }: Resolved) -> anyhow::Resu
     };
     report.outcome("access", settings.check_credentials().map(|()| access))?;
     report.outcome("api", settings.listen().map(|_| format!("{} is free", settings.http)))?;
+    if let Some(listener) = settings.listen_locally().transpose() {
+        report.outcome("api", listener.map(|_| "the address of --http-local is free"))?;
+    }
     if let Some(address) = settings.ng {
         report.outcome("ng", settings.listen_for_ng().map(|_| format!("{address} is free")))?;
     }
@@ -43,10 +46,7 @@ pub(crate) fn run(Resolved { settings, warnings, .. }: Resolved) -> anyhow::Resu
         for fault in found.iter().flat_map(|(_, bad)| bad) {
             report.line("warn", "state", format_args!("a start would set aside {fault}"))?;
         }
-        report.outcome(
-            "state",
-            found.map(|(records, _)| format!("{records} records in {}", state.directory.display())),
-        )?;
+        report.outcome("state", found.map(|(records, _)| format!("{records} records in {}", state.place)))?;
     }
     match workers {
         Ok(runtime) => {

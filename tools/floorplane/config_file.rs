@@ -8,7 +8,7 @@ use clap::FromArgMatches;
 use floorplane_client::read_text;
 use toml::{Table, Value};
 
-use crate::options::{Options, UNSUPPORTED, flag_for, is_path};
+use crate::options::{Options, UNSUPPORTED, flag_for, is_path, is_url};
 
 pub(crate) fn read(path: &Path) -> anyhow::Result<Options> {
     let table: Table = read_text(path)?.parse().context("is not valid TOML")?;
@@ -27,7 +27,7 @@ pub(crate) fn read(path: &Path) -> anyhow::Result<Options> {
         );
         let text = flag_value(key, value)?;
         let mut flag = OsString::from(flag_for(key));
-        if is_path(key) && !text.is_empty() {
+        if is_path(key) && !text.is_empty() && !is_url(&text) {
             // So that the file means the same wherever the node is started from.
             flag.push(path.parent().unwrap_or(path).join(&text));
         } else {

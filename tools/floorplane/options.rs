@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail, ensure};
 use clap::builder::{BoolishValueParser, PathBufValueParser, TypedValueParser};
 use clap::{ArgMatches, Args, Command, FromArgMatches, ValueEnum};
-use floorplane_control_api::{Cidr, MediaIp, Settings, State, StoreDown, WebhookUrl};
+use floorplane_control_api::{Cidr, MediaIp, Pair, Place, Settings, State, StoreDown, WebhookUrl};
 use floorplane_runtime::{Egress, Io, host};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 
@@ -21,7 +21,7 @@ const MOST_LEGS: i64 = 16_000_000;
 const ENVIRONMENT_PREFIX: &str = "FLOORPLANE_";
 
 /// Options of features that this version lacks. They are refused wherever they are given.
-pub(crate) const UNSUPPORTED: &[&str] = &["etcd_ca", "etcd_cert", "etcd_key", "record_dir"];
+pub(crate) const UNSUPPORTED: &[&str] = &["record_dir"];
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum IoChoice {
@@ -57,6 +57,9 @@ pub(crate) struct Options {
     /// Where the control API listens; off loopback it needs --token-file [default: 127.0.0.1:8380]
     #[arg(long, env = "FLOORPLANE_HTTP", value_name = "ADDR", value_parser = parse_address)]
     http: Option<SocketAddr>,
+    /// In a pair, a second address for the API that stays with this machine, for its health check and its metrics
+    #[arg(long, env = "FLOORPLANE_HTTP_LOCAL", value_name = "ADDR", value_parser = parse_address)]
+    http_local: Option<SocketAddr>,
     /// Holds the bearer token for all but the health routes; read again on SIGHUP
     #[arg(long, env = "FLOORPLANE_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
@@ -105,9 +108,20 @@ pub(crate) struct Options {
     /// A talker's packets beyond so many a second are dropped and counted [default: 500]
     #[arg(long, env = "FLOORPLANE_MAX_TALKER_PPS", value_name = "N")]
     max_talker_pps: Option<NonZeroU32>,
-    /// The directory in which calls are kept across restarts [default: they are not kept]
-    #[arg(long, env = "FLOORPLANE_STATE", value_name = "DIR", value_parser = PathBufValueParser::new().try_map(check_state))]
-    state: Option<PathBuf>,
+    /// Where calls are kept across restarts. Nodes with one NODE name in etcd are a pair, and the one whose host has
+    /// --media-ip is active [default: they are not kept]
+    #[arg(long, env = "FLOORPLANE_STATE", value_name = "DIR|etcd://HOST:PORT,…/NODE")]
+    #[arg(value_parser = PathBufValueParser::new().try_map(parse_state))]
+    state: Option<Place>,
+    /// The certificates to trust for etcd, in PEM; it turns TLS on
+    #[arg(long, env = "FLOORPLANE_ETCD_CA", value_name = "FILE")]
+    etcd_ca: Option<PathBuf>,
+    /// The certificate chain to show to etcd, in PEM; it turns TLS on
+    #[arg(long, env = "FLOORPLANE_ETCD_CERT", value_name = "FILE")]
+    etcd_cert: Option<PathBuf>,
+    /// That certificate's private key in PEM
+    #[arg(long, env = "FLOORPLANE_ETCD_KEY", value_name = "FILE")]
+    etcd_key: Option<PathBuf>,
     /// Holds a secret of at least 32 bytes, with which the stored records are sealed [default: they are in clear]
     #[arg(long, env = "FLOORPLANE_STATE_KEY_FILE", value_name = "FILE")]
     state_key_file: Option<PathBuf>,
@@ -160,9 +174,12 @@ impl Options {
 
     /// The state directory of the process that is to be taken over, if one is.
     pub(crate) fn to_take_over(&self) -> anyhow::Result<Option<&Path>> {
-        let directory =
-            || self.state.as_deref().context("--take-over needs the --state of the process that is running");
-        (self.take_over == Some(true)).then(directory).transpose()
+        match &self.state {
+            _ if self.take_over != Some(true) => Ok(None),
+            Some(Place::Directory(directory)) => Ok(Some(directory)),
+            Some(Place::Etcd(_)) => bail!("--take-over is for a state directory: a pair is upgraded by a failover"),
+            None => bail!("--take-over needs the --state of the process that is running"),
+        }
     }
 
     /// `theirs` are the flags of the process that is taken over. Another configuration file is the way to do without
@@ -188,7 +205,8 @@ impl Options {
     }
 
     pub(crate) fn resolve(self) -> anyhow::Result<Resolved> {
-        let (options, mut warnings) = (self, check_environment()?);
+        let (mut options, mut warnings) = (self, check_environment()?);
+        options.complete_pair()?;
         ensure!(
             options.state.is_some() || options.store_down.is_none(),
             "--store-down has no effect without --state: give both or neither"
@@ -232,8 +250,8 @@ impl Options {
             dscp_floor: options.dscp_floor.unwrap_or(40),
             max_legs: options.max_legs.unwrap_or(1_000_000) as usize,
             max_talker_pps: options.max_talker_pps.unwrap_or(DEFAULT_TALKER_PPS),
-            state: options.state.map(|directory| State {
-                directory,
+            state: options.state.map(|place| State {
+                place,
                 store_down: match options.store_down {
                     Some(StoreDownChoice::Refuse) => StoreDown::Refuse,
                     Some(StoreDownChoice::Accept) | None => StoreDown::Accept,
@@ -246,10 +264,27 @@ impl Options {
         Ok(Resolved { settings, log, log_format: options.log_format.unwrap_or(LogFormat::Text), warnings })
     }
 
+    fn complete_pair(&mut self) -> anyhow::Result<()> {
+        let Some(Place::Etcd(pair)) = &mut self.state else {
+            let given = [&self.etcd_ca, &self.etcd_cert, &self.etcd_key].iter().any(|path| path.is_some());
+            ensure!(!given, "--etcd-ca, --etcd-cert and --etcd-key have no effect without --state etcd://…");
+            ensure!(self.http_local.is_none(), "--http-local has no effect without --state etcd://…");
+            return Ok(());
+        };
+        ensure!(
+            self.etcd_cert.is_some() == self.etcd_key.is_some(),
+            "--etcd-cert and --etcd-key go together: give both or neither"
+        );
+        (pair.ca, pair.http_local) = (self.etcd_ca.take(), self.http_local);
+        pair.identity = self.etcd_cert.take().zip(self.etcd_key.take());
+        Ok(())
+    }
+
     fn or(self, file: Self) -> Self {
         Self {
             config: self.config.or(file.config),
             http: self.http.or(file.http),
+            http_local: self.http_local.or(file.http_local),
             token_file: self.token_file.or(file.token_file),
             tls_cert: self.tls_cert.or(file.tls_cert),
             tls_key: self.tls_key.or(file.tls_key),
@@ -267,6 +302,9 @@ impl Options {
             max_legs: self.max_legs.or(file.max_legs),
             max_talker_pps: self.max_talker_pps.or(file.max_talker_pps),
             state: self.state.or(file.state),
+            etcd_ca: self.etcd_ca.or(file.etcd_ca),
+            etcd_cert: self.etcd_cert.or(file.etcd_cert),
+            etcd_key: self.etcd_key.or(file.etcd_key),
             state_key_file: self.state_key_file.or(file.state_key_file),
             take_over: self.take_over.or(file.take_over),
             store_down: self.store_down.or(file.store_down),
@@ -320,7 +358,7 @@ fn check_environment() -> anyhow::Result<Vec<String>> {
 }
 
 pub(crate) fn is_path(key: &str) -> bool {
-    key.ends_with("_file") || key.starts_with("tls_") || matches!(key, "config" | "state")
+    key.ends_with("_file") || key.starts_with("tls_") || key.starts_with("etcd_") || matches!(key, "config" | "state")
 }
 
 /// To be followed by the value.
@@ -340,9 +378,17 @@ fn is_same_file(one: &Path, other: &Path) -> bool {
     one.canonicalize().is_ok_and(|one| other.canonicalize().is_ok_and(|other| one == other))
 }
 
-fn check_state(path: PathBuf) -> Result<PathBuf, &'static str> {
-    let is_url = path.to_string_lossy().contains("://");
-    if is_url { Err("etcd is not supported by this version: give a directory") } else { Ok(path) }
+pub(crate) fn is_url(text: &str) -> bool {
+    // A slip in one must not make a directory of it.
+    text.contains("://") || text.starts_with("etcd:")
+}
+
+fn parse_state(path: PathBuf) -> Result<Place, String> {
+    let text = path.to_string_lossy();
+    if is_url(&text) {
+        return Ok(Place::Etcd(Pair { url: text.parse()?, ca: None, identity: None, http_local: None }));
+    }
+    Ok(Place::Directory(path))
 }
 
 fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {

@@ -74,6 +74,9 @@ fn dispatch(control: &Arc<Control>, mut request: Request<'_>) -> Result<(Reply, 
         _ => route.is_resource() && (writes || method == Method::DELETE),
     };
     if !is_change {
+        if method == Method::POST && matches!(route, Route::Floor(_) | Route::Page(_)) {
+            control.registry().check_active()?;
+        }
         return Ok((read_or_act(control, &route, method, paging, body)?, Receipt::Known(Fate::Saved)));
     }
     let write = if method == Method::PATCH { Write::Patch } else { Write::Put };
@@ -124,10 +127,10 @@ fn read_or_act(
     body: &[u8],
 ) -> Result<Reply, Problem> {
     Ok(match (route, method, paging) {
-        (Route::Health, Method::GET, _) => now(Answer::json(&json!({"status": "alive"}))),
+        (Route::Health, Method::GET, _) => now(Answer::json(&control.health())),
         (Route::Ready, Method::GET, _) => {
             let registry = control.registry();
-            registry.check_not_draining().and(registry.check_store())?;
+            registry.check_active().and(registry.check_not_draining()).and(registry.check_store())?;
             now(Answer::json(&json!({"status": "ready"})))
         }
         (Route::OpenApi, Method::GET, _) => now(Answer::json(&crate::openapi::description())),

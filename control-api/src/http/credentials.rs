@@ -97,17 +97,32 @@ fn parse_token(bytes: &[u8]) -> Result<Digest, String> {
 
 #[expect(deprecated, reason = "ring has no post-quantum key exchange, but needs only a C compiler to build")]
 fn load_tls(chain: &Path, key: &Path) -> Result<Arc<ServerConfig>, CredentialsError> {
-    let chain =
-        read("--tls-cert", chain, |pem| match CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>() {
-            Ok(chain) if chain.is_empty() => Err("holds no certificate in PEM".into()),
-            chain => chain.map_err(|error| format!("is not valid PEM: {error}")),
-        })?;
-    read("--tls-key", key, |pem| {
-        let key = PrivateKeyDer::from_pem_slice(pem).map_err(|_| "holds no unencrypted private key in PEM")?;
+    let chain = read_certificates("--tls-cert", chain)?;
+    read_key("--tls-key", key, |key| {
         ServerConfig::builder_with_provider(Arc::new(crypto::ring::default_provider()))
             .with_safe_default_protocol_versions()
             .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
             .map(Arc::new)
             .map_err(|error| format!("cannot be used with --tls-cert: {error}"))
+    })
+}
+
+pub(crate) fn read_certificates(
+    option: &'static str,
+    path: &Path,
+) -> Result<Vec<CertificateDer<'static>>, CredentialsError> {
+    read(option, path, |pem| match CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>() {
+        Ok(chain) if chain.is_empty() => Err("holds no certificate in PEM".into()),
+        chain => chain.map_err(|error| format!("is not valid PEM: {error}")),
+    })
+}
+
+pub(crate) fn read_key<T>(
+    option: &'static str,
+    path: &Path,
+    apply: impl FnOnce(PrivateKeyDer<'static>) -> Result<T, String>,
+) -> Result<T, CredentialsError> {
+    read(option, path, |pem| {
+        apply(PrivateKeyDer::from_pem_slice(pem).map_err(|_| "holds no unencrypted private key in PEM")?)
     })
 }

@@ -16,7 +16,7 @@ use axum::extract::State;
 use axum::http::uri::Authority;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-pub(crate) use credentials::{Credentials, CredentialsError};
+pub(crate) use credentials::{Credentials, CredentialsError, read_certificates, read_key};
 use futures_util::FutureExt;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 pub(crate) use listener::serve;

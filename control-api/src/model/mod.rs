@@ -92,8 +92,13 @@ pub(crate) struct NodeView {
     pub(crate) io: &'static str,
     /// `socket` or `xdp`.
     pub(crate) egress: &'static str,
+    /// `active` or `standby`.
     pub(crate) role: &'static str,
-    /// `up`, or `down` while it cannot be written. Null without `--state`.
+    /// False while a standby is loading its calls.
+    pub(crate) loaded: bool,
+    /// In a pair: it grows each time a node becomes the active one.
+    pub(crate) epoch: Option<u64>,
+    /// `up`, or `down` while it cannot be written, or by a standby read. Null without `--state`.
     pub(crate) store: Option<&'static str>,
     pub(crate) workers: usize,
     pub(crate) calls: usize,

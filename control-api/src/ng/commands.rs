@@ -44,7 +44,7 @@ pub(super) fn execute(control: &Control, request: &Request) -> BoxFuture<'static
         tracing::debug!(?command, call, reason = problem.detail(), "ng refused");
         let may_move = match problem.code {
             Code::Full | Code::PortsExhausted => command == Command::Offer,
-            code => matches!(code, Code::Draining | Code::StoreDown),
+            code => matches!(code, Code::Draining | Code::StoreDown | Code::Standby),
         };
         match may_move && is_new_call {
             true if load_limit => Reply::of("load limit", [("message", reason(&problem))]),

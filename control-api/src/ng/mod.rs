@@ -24,6 +24,7 @@ use ipnet::IpNet;
 use parking_lot::Mutex;
 use replies::{Replies, Seen};
 use request::Request;
+use socket2::{Domain, Socket, Type};
 use tokio::net::UdpSocket;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
@@ -71,11 +72,11 @@ struct Server {
     replies: Mutex<Replies>,
 }
 
-pub(crate) fn bind(address: SocketAddr) -> std::io::Result<std::net::UdpSocket> {
-    let socket = std::net::UdpSocket::bind(address)?;
-    socket2::SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER_BYTES)?;
-    socket.set_nonblocking(true)?;
-    Ok(socket)
+pub(crate) fn bind(address: SocketAddr, floats: bool) -> std::io::Result<std::net::UdpSocket> {
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+    socket.set_recv_buffer_size(RECEIVE_BUFFER_BYTES)?;
+    floorplane_runtime::host::bind(&socket, address, floats)?;
+    Ok(socket.into())
 }
 
 pub(crate) async fn serve(socket: UdpSocket, allowed: Vec<Cidr>, control: Arc<Control>) {

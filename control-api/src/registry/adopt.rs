@@ -1,4 +1,4 @@
-//! Making the registry as records say: after a restart, in a hand-over, and to take back what could not be saved.
+//! Making the registry as records say: after a restart, in a hand-over, in a standby, and to take back what could not be saved.
 //!
 //! The changes must be in the order of their keys, and lead from one consistent state to another. All of them go
 //! through [`Registry::make_way`] first, since two resources may have swapped an id, an address or a session. Then each
@@ -25,6 +25,7 @@ const LEGS_FOR_A_HOME: usize = 64;
 pub(crate) enum Occasion {
     Restart,
     HandOver,
+    Follow,
     Undo,
 }
 
@@ -76,7 +77,11 @@ impl Registry {
                 self.adopt_session(name, session).map(|()| session.revision)?
             }
             (Key::Call(name, Part::Itself), Record::Call(call)) => {
-                self.adopt_call(name, call, later).map(|()| call.revision)?
+                self.adopt_call(name, call, later)?;
+                if occasion == Occasion::Follow {
+                    self.lull(name);
+                }
+                call.revision
             }
             (Key::Call(call, Part::Leg(name)), Record::Leg(leg)) => {
                 self.adopt_leg((call, name), leg, occasion).map(|()| leg.revision)?
@@ -225,7 +230,8 @@ impl Registry {
         };
         // The call may have changed since its Connect, in a way that one could not tell of.
         let told = spec.session_call(&call.spec).or_else(|_| spec.session_call(&CallSpec::default()))?;
-        let knows = occasion == Occasion::HandOver || (occasion == Occasion::Restart && record.accepted);
+        let knows = matches!(occasion, Occasion::HandOver | Occasion::Follow)
+            || (occasion == Occasion::Restart && record.accepted);
         let greeting = told.filter(|_| is_new).map(if knows { Greeting::Reconnect } else { Greeting::Connect });
 
         let (id, &LegRecord { revision, learned, accepted, .. }) = (LegId(record.id), record);

@@ -3,6 +3,7 @@
 //! Changes gather in a *round*, which is committed whole. So requests that come together share a commit, and a crash
 //! leaves none half done: a request makes all of its changes under one hold of the registry.
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
@@ -44,6 +45,8 @@ pub(super) struct Journal {
     open: Round,
     committing: Option<Round>,
     is_down: bool,
+    /// A reply has told of a change that is still unsaved.
+    has_promised: Cell<bool>,
     /// For a process that is taking over.
     followed: Option<BTreeSet<Key>>,
     /// Wakes whoever commits.
@@ -82,6 +85,7 @@ impl Journal {
 impl Registry {
     /// Refuses a change before it is made, if it could not be saved.
     pub(crate) fn check_store(&self) -> Result<(), Problem> {
+        self.check_active()?;
         match &self.journal {
             Some(Journal { is_down: true, policy: StoreDown::Refuse, .. }) => Err(store_is_down()),
             _ => Ok(()),
@@ -92,7 +96,10 @@ impl Registry {
     pub(crate) fn receipt(&self) -> Receipt {
         let Some(journal) = &self.journal else { return Receipt::Known(Fate::Saved) };
         match Some(&journal.open).filter(|open| !open.keys.is_empty()).or(journal.committing.as_ref()) {
-            _ if journal.is_down => Receipt::Known(Fate::Unsaved),
+            _ if journal.is_down => {
+                journal.has_promised.set(true);
+                Receipt::Known(Fate::Unsaved)
+            }
             Some(round) => Receipt::Awaited(round.fate.subscribe(), journal.due.clone()),
             None => Receipt::Known(Fate::Saved),
         }
@@ -128,7 +135,15 @@ impl Registry {
     /// From now on changes are noted. `unsaved` are those that the store lacks already.
     pub(crate) fn start_journal(&mut self, policy: StoreDown, due: Arc<Notify>, unsaved: BTreeSet<Key>) {
         let open = Round { keys: unsaved, ..Round::new() };
-        self.journal = Some(Journal { policy, open, committing: None, is_down: false, followed: None, due });
+        self.journal = Some(Journal {
+            policy,
+            open,
+            committing: None,
+            is_down: false,
+            has_promised: Cell::new(false),
+            followed: None,
+            due,
+        });
     }
 
     /// `None` without a store.
@@ -148,6 +163,10 @@ impl Registry {
     pub(crate) fn may_lose_changes(&self) -> bool {
         self.journal.as_ref().is_some_and(|journal| journal.policy == StoreDown::Accept)
             && self.unsaved().any(|key| *key != Key::Node)
+    }
+
+    pub(crate) fn has_unsaved_promises(&self) -> bool {
+        self.journal.as_ref().is_some_and(|journal| journal.has_promised.get())
     }
 
     /// Makes sure that there is something to save.
@@ -176,6 +195,7 @@ impl Registry {
         if saved {
             self.ledgers.has_committed(round.keys.iter());
             round.fate.send_replace(Some(Fate::Saved));
+            *journal.has_promised.get_mut() &= !journal.open.keys.is_empty();
             if std::mem::take(&mut journal.is_down) {
                 journal.due.notify_one();
             }
@@ -192,6 +212,7 @@ impl Registry {
         let mut before = BTreeMap::new();
         // The older round's records replace the newer's.
         for round in [Some(&mut journal.open), journal.committing.as_mut()].into_iter().flatten() {
+            *journal.has_promised.get_mut() |= fate == Fate::Unsaved && round.fate.receiver_count() > 0;
             std::mem::replace(&mut round.fate, watch::Sender::new(None)).send_replace(Some(fate));
             before.append(&mut round.before);
         }

@@ -39,6 +39,11 @@ impl Key {
         Self::Call(call.into(), Part::Mapping(bearer.into()))
     }
 
+    /// Whether other records are of no use without this one.
+    pub(crate) fn has_dependants(&self) -> bool {
+        !matches!(self, Self::Call(_, Part::Leg(_) | Part::Mapping(_)))
+    }
+
     pub(super) fn fingerprint(&self) -> Option<u128> {
         if let Self::Ledger(fingerprint) = *self { Some(fingerprint) } else { None }
     }

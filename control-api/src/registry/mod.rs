@@ -23,6 +23,7 @@ mod proxied;
 mod record;
 mod reports;
 mod sessions;
+mod standing;
 mod wake;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -41,7 +42,9 @@ use ledgers::Ledgers;
 pub(crate) use members::Summary;
 pub(crate) use precondition::IfMatch;
 pub(crate) use record::{Change, Record};
+pub(crate) use standing::{Fingerprint, Standing};
 
+use crate::Place;
 use crate::model::{BearerSpec, CallSpec, Codecs, MappingSpec, NodeSpec, PackedLeg, Page, SessionSpec};
 use crate::ports::{BlockId, Ports, Runs};
 use crate::problem::{Code, Problem};
@@ -164,12 +167,13 @@ pub(crate) struct Registry {
     journal: Option<Journal>,
     ledgers: Ledgers,
     holds_still: bool,
+    pub(crate) standing: Standing,
     pub(crate) ports: Ports,
     pub(crate) workers: Workers,
 }
 
 impl Registry {
-    pub(crate) fn new(ports: Ports, workers: Workers, max_legs: usize, has_store: bool) -> Self {
+    pub(crate) fn new(ports: Ports, workers: Workers, max_legs: usize, store: Option<&Place>) -> Self {
         Self {
             calls: BTreeMap::new(),
             sessions: BTreeMap::new(),
@@ -185,7 +189,11 @@ impl Registry {
             boot_id: random_boot_id(),
             restarts: 0,
             journal: None,
-            ledgers: Ledgers::new(has_store),
+            ledgers: match store {
+                Some(Place::Etcd(_)) => Ledgers::of_pair(),
+                _ => Ledgers::new(store.is_some()),
+            },
+            standing: Standing::alone(),
             holds_still: false,
             ports,
             workers,

@@ -166,6 +166,18 @@ impl Record {
         })
     }
 
+    /// That of a resource below the node.
+    pub(super) fn revision(&self) -> Option<u64> {
+        match self {
+            Self::Node(_) | Self::Ledger(_) => None,
+            Self::Bearer(bearer) => Some(bearer.revision),
+            Self::Session(session) => Some(session.revision),
+            Self::Call(call) => Some(call.revision),
+            Self::Leg(leg) => Some(leg.revision),
+            Self::Mapping(mapping) => Some(mapping.revision),
+        }
+    }
+
     pub(crate) fn has_key(&self) -> bool {
         match self {
             Self::Bearer(bearer) => bearer.control_key.is_some() || bearer.floor_key.is_some(),

@@ -11,6 +11,9 @@ use super::key::Key;
 impl Registry {
     /// Carries out what an event calls for. Returns whether it still holds, since a change may have been on its way.
     pub(crate) fn confirm(&mut self, event: &Event) -> bool {
+        if !self.standing.is_active {
+            return false;
+        }
         if let Some(key) = self.remember(event) {
             self.has_learned(key);
         }
@@ -18,8 +21,9 @@ impl Registry {
         let call = self.calls.get(call_name).filter(|call| call.id == *call_id);
         let leg =
             event.leg.as_ref().and_then(|(id, name)| Some((name, call?.legs.get(name).filter(|leg| leg.id == *id)?)));
+        let serving_since = self.standing.serving_since;
         let has_passed = |limit: Option<Duration>, since: Instant| {
-            limit.is_some_and(|limit| floorplane_runtime::now().since(since) >= limit)
+            limit.is_some_and(|limit| floorplane_runtime::now().since(since.max(serving_since)) >= limit)
         };
         let farewell = Farewell::Disconnect { cause: None };
         match event.kind {

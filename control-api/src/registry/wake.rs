@@ -16,7 +16,7 @@ use super::key::Key;
 /// A member who has missed three restarts in a row still takes the next number as newer.
 const SEQUENCE_LEAP: u16 = 7 * SEQUENCE_STEP;
 /// Past those of changes that were not saved, so that no ETag is given twice.
-const REVISION_LEAP: u64 = 10_000_000;
+pub(super) const REVISION_LEAP: u64 = 10_000_000;
 
 impl Registry {
     /// It must be saved before any call wakes. A new `boot_id` tells the controller if anything `was_lost`.
@@ -42,11 +42,17 @@ impl Registry {
         }
     }
 
-    pub(crate) fn wake(&mut self, name: &str) {
+    /// Returns how many legs it has.
+    pub(crate) fn wake(&mut self, name: &str) -> usize {
+        let Some(call) = self.calls.get(name) else { return 0 };
+        self.workers.send(call.worker, Command::Wake(call.id, call.recollection(self.sequence_lead())));
+        call.legs.len()
+    }
+
+    /// For a standby's call, which then wakes by itself when it is needed.
+    pub(super) fn lull(&mut self, name: &str) {
         let Some(call) = self.calls.get(name) else { return };
-        let sequence = call.sequence.wrapping_add(self.sequence_lead());
-        let age = Duration::from_millis(unix_millis().saturating_sub(call.created_ms));
-        self.workers.send(call.worker, Command::Wake(call.id, Recollection { sequence, age }));
+        self.workers.send(call.worker, Command::Lull(call.id, call.recollection(0)));
     }
 
     /// For a call whose deletion is taken back.
@@ -64,6 +70,13 @@ impl Registry {
 
     pub(super) fn sequence_lead(&self) -> u16 {
         (self.restarts as u16).wrapping_mul(SEQUENCE_LEAP)
+    }
+}
+
+impl super::CallEntry {
+    fn recollection(&self, lead: u16) -> Recollection {
+        let age = Duration::from_millis(unix_millis().saturating_sub(self.created_ms));
+        Recollection { sequence: self.sequence.wrapping_add(lead), age }
     }
 }
 

@@ -4,7 +4,7 @@ use super::{Store, StoreError, Write};
 use crate::registry::{Change, Key, Record};
 
 /// Records that could not be restored are moved below this, where they are kept and never read.
-pub(super) const SET_ASIDE: &str = "set-aside/";
+pub(crate) const SET_ASIDE: &str = "set-aside/";
 /// Of more bad records than this, only the number is logged.
 const MOST_LOGGED: usize = 100;
 
@@ -14,7 +14,7 @@ pub(crate) struct Contents {
     pub(crate) records: Vec<Change>,
     pub(crate) bad: Vec<BadRecord>,
     /// How many earlier starts have set aside.
-    pub(super) set_aside: usize,
+    pub(crate) set_aside: usize,
     /// The last process had accepted changes that are not among them.
     pub(super) is_behind: bool,
 }
@@ -26,18 +26,42 @@ pub(crate) struct BadRecord {
     pub(super) value: Vec<u8>,
 }
 
+impl BadRecord {
+    pub(crate) fn new((key, record): &Change, cause: &str) -> Self {
+        let mut value = Vec::new();
+        record.iter().for_each(|record| record.write(&mut value));
+        Self { key: key.to_string(), cause: cause.into(), value }
+    }
+}
+
 impl Contents {
     pub(crate) fn read(store: &mut dyn Store) -> Result<Self, StoreError> {
-        let mut contents = Self { is_behind: store.is_behind(), ..Self::default() };
-        store.read(&mut |text, value| {
+        Ok(Self { is_behind: store.is_behind(), ..Self::gather(|each| store.read(each))? })
+    }
+
+    pub(crate) fn parse(text: &str, value: &[u8]) -> Result<Change, BadRecord> {
+        let key = Key::parse(text).ok_or_else(|| "its key names no resource".to_owned());
+        let read = key.and_then(|key| Ok((Record::read(&key, value)?, key)));
+        read.map(|(record, key)| (key, Some(record))).map_err(|cause| BadRecord {
+            key: text.into(),
+            cause,
+            value: value.into(),
+        })
+    }
+
+    /// `read` is as [`Store::read`].
+    pub(crate) fn gather(
+        read: impl FnOnce(&mut dyn FnMut(&str, &[u8])) -> Result<(), StoreError>,
+    ) -> Result<Self, StoreError> {
+        let mut contents = Self::default();
+        read(&mut |text, value| {
             if text.starts_with(SET_ASIDE) {
                 contents.set_aside += 1;
                 return;
             }
-            let key = Key::parse(text).ok_or_else(|| "its key names no resource".to_owned());
-            match key.and_then(|key| Ok((Some(Record::read(&key, value)?), key))) {
-                Ok((record, key)) => contents.records.push((key, record)),
-                Err(cause) => contents.bad.push(BadRecord { key: text.into(), cause, value: value.into() }),
+            match Self::parse(text, value) {
+                Ok(change) => contents.records.push(change),
+                Err(bad) => contents.bad.push(bad),
             }
         })?;
         contents.records.sort_by(|(one, _), (other, _)| one.cmp(other));
@@ -50,16 +74,13 @@ impl Contents {
 
     /// To go on would risk using an SRTCP index twice.
     fn refuse_keys(&mut self) {
-        for (key, record) in self.records.extract_if(.., |(_, record)| record.as_ref().is_some_and(Record::has_key)) {
-            let (cause, mut value) = ("it is not known how far its key has been used".into(), Vec::new());
-            record.iter().for_each(|record| record.write(&mut value));
-            self.bad.push(BadRecord { key: key.to_string(), cause, value });
-        }
+        let keyed = self.records.extract_if(.., |(_, record)| record.as_ref().is_some_and(Record::has_key));
+        self.bad.extend(keyed.map(|change| BadRecord::new(&change, "it is not known how far its key has been used")));
     }
 }
 
 /// Reports each, and returns the writes that move it. `earlier` have been set aside before.
-pub(super) fn set_aside(bad: Vec<BadRecord>, earlier: usize) -> Vec<Write> {
+pub(crate) fn set_aside(bad: Vec<BadRecord>, earlier: usize) -> Vec<Write> {
     for BadRecord { key, cause, .. } in bad.iter().take(MOST_LOGGED) {
         tracing::error!(record = ?key, ?cause, "a stored record cannot be restored, and is set aside");
     }

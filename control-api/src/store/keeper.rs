@@ -23,12 +23,14 @@ const STALL: (Duration, Duration) = (Duration::from_secs(2), Duration::from_micr
 pub(crate) struct Keeper {
     slot: Arc<tokio::sync::Mutex<Slot>>,
     pub(crate) due: Arc<Notify>,
+    /// There is a new store, to be tried at once.
+    renewed: Notify,
     pub(crate) totals: Mutex<Totals>,
 }
 
 #[derive(Debug)]
 struct Slot {
-    /// `None` once it is another process's, or the node is stopping.
+    /// `None` while it is another process's, or the node is stopping.
     store: Option<Box<dyn Store>>,
     /// They go ahead of the next commit.
     first: Vec<Write>,
@@ -49,16 +51,16 @@ type Operation = fn(&mut dyn Store, &[Write]) -> Result<(), StoreError>;
 pub(crate) struct Held(OwnedMutexGuard<Slot>);
 
 impl Keeper {
-    pub(crate) fn new(store: Box<dyn Store>) -> Self {
-        let slot = Arc::new(Slot { store: Some(store), first: Vec::new() }.into());
-        Self { slot, due: Arc::default(), totals: Mutex::default() }
+    pub(crate) fn new(store: Option<Box<dyn Store>>) -> Self {
+        let slot = Arc::new(Slot { store, first: Vec::new() }.into());
+        Self { slot, due: Arc::default(), renewed: Notify::new(), totals: Mutex::default() }
     }
 
     pub(crate) async fn run(self: Arc<Self>, control: Arc<Control>) {
         loop {
             _ = timeout(RETRY_EVERY, self.due.notified()).await;
             while self.save(&control, self.hold().await).await.1.is_err() {
-                tokio::time::sleep(RETRY_EVERY).await;
+                _ = timeout(RETRY_EVERY, self.renewed.notified()).await;
             }
         }
     }
@@ -66,6 +68,13 @@ impl Keeper {
     /// Waits for the commit that is under way.
     pub(crate) async fn hold(&self) -> Held {
         Held(self.slot.clone().lock_owned().await)
+    }
+
+    /// `first` goes ahead of its first commit.
+    pub(crate) async fn begin_with(&self, store: Box<dyn Store>, first: Vec<Write>) {
+        *self.hold().await.0 = Slot { store: Some(store), first };
+        self.renewed.notify_waiters();
+        self.due.notify_one();
     }
 
     /// Saves what it can, and closes the store until the next commit.
@@ -152,7 +161,7 @@ impl Held {
         self.with_store(|store, _| store.open()).await.1.unwrap_or(Ok(()))
     }
 
-    /// For good. The store must have been closed.
+    /// The store must have been closed.
     pub(crate) fn let_go(mut self) {
         self.0.store = None;
     }

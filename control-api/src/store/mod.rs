@@ -1,7 +1,7 @@
 //! Where calls are kept across restarts: records under keys, written in atomic commits.
 //!
 //! ```text
-//! request ─► registry ─journal─► keeper ─commit─► Store (sealed, over redb in the state directory)
+//! request ─► registry ─journal─► keeper ─commit─► Store (sealed, over redb in a directory or over a pair's etcd)
 //! start   ◄─ restore ◄─ contents ◄──────── read ──┘
 //! ```
 
@@ -13,19 +13,19 @@ mod keeper;
 mod restore;
 mod sealed;
 
-use std::fmt::Debug;
+use std::fmt::{self, Debug};
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-pub(crate) use contents::Contents;
+pub(crate) use contents::{BadRecord, Contents, SET_ASIDE, set_aside};
 pub(crate) use directory::Directory;
 pub(crate) use keeper::{Held, Keeper, Totals};
-pub(crate) use restore::{adopt, check_ports, restore};
+pub(crate) use restore::{adopt, check_ports, in_steps, restore};
 pub use sealed::KeyFileError;
+pub(crate) use sealed::{SEAL, Sealed, SealingKey, read_unsealed};
 
 use self::disk::Disk;
-use self::sealed::{Sealed, SealingKey};
-use crate::StartError;
+use crate::{Pair, StartError};
 
 /// The version of the keys and records. This version reads it and every earlier one.
 pub(crate) const FORMAT: u32 = 1;
@@ -66,12 +66,27 @@ pub(crate) trait Store: Debug + Send {
 /// `--state`, with what belongs to it.
 #[derive(Clone, Debug)]
 pub struct State {
-    pub directory: PathBuf,
+    pub place: Place,
     pub store_down: StoreDown,
     /// Holds the key that records are sealed with.
     pub key_file: Option<PathBuf>,
     /// The options that a process which takes over starts from, as flags.
     pub options: Vec<String>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Place {
+    Directory(PathBuf),
+    Etcd(Pair),
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Directory(directory) => write!(f, "{}", directory.display()),
+            Self::Etcd(pair) => write!(f, "{}", pair.url),
+        }
+    }
 }
 
 impl State {
@@ -80,13 +95,18 @@ impl State {
     }
 
     /// It touches nothing yet. The caller keeps `locked` for as long as it uses the store.
-    pub(crate) fn store(&self, locked: &Directory, key: Option<SealingKey>) -> Result<Box<dyn Store>, StartError> {
-        let disk = Disk::new(&self.directory, locked).map_err(|source| self.error(source.into()))?;
+    pub(crate) fn store(
+        &self,
+        path: &Path,
+        locked: &Directory,
+        key: Option<SealingKey>,
+    ) -> Result<Box<dyn Store>, StartError> {
+        let disk = Disk::new(path, locked).map_err(|source| self.error(source.into()))?;
         Ok(Box::new(Sealed::new(disk, key)))
     }
 
     pub(crate) fn error(&self, source: StoreError) -> StartError {
-        StartError::State { directory: self.directory.clone(), source }
+        StartError::State { place: self.place.to_string(), source }
     }
 }
 
@@ -105,7 +125,7 @@ pub enum StoreError {
     Locked,
     #[error(
         "it has format {0}, from a newer version, and this one reads up to format {FORMAT}: run that version, \
-         or give another directory. It was left untouched"
+         or give another --state. It was left untouched"
     )]
     Newer(u32),
     #[error(
@@ -127,6 +147,10 @@ pub enum StoreError {
     /// The commit was not made, and none will be until everything has been written by a replacement.
     #[error("it is empty")]
     Empty,
+    #[error("{0}")]
+    Etcd(String),
+    #[error("another node has become the active one")]
+    Deposed,
     #[error(transparent)]
     Io(#[from] io::Error),
 }

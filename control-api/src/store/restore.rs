@@ -24,9 +24,7 @@ pub(crate) async fn restore(
     check_ports(&control.registry().ports, &records)?;
     let is_new = records.is_empty() && bad.is_empty();
     for (index, problem) in adopt(control, &records, Occasion::Restart).await {
-        let ((key, record), mut value) = (&records[index], Vec::new());
-        record.iter().for_each(|record| record.write(&mut value));
-        bad.push(BadRecord { key: key.to_string(), cause: problem.detail().into(), value });
+        bad.push(BadRecord::new(&records[index], problem.detail()));
     }
     drop(records);
 
@@ -50,7 +48,7 @@ pub(crate) async fn restore(
 
     let calls = control.registry().calls_to_wake();
     in_steps(control, calls.len(), |registry, index| registry.recall_subchannels(&calls[index])).await;
-    in_steps(control, calls.len(), |registry, index| registry.wake(&calls[index])).await;
+    in_steps(control, calls.len(), |registry, index| _ = registry.wake(&calls[index])).await;
     if !is_new {
         let size = control.registry().size();
         let (legs, sessions, bearers) = (size.legs, size.sessions, size.bearers);
@@ -79,7 +77,7 @@ pub(crate) async fn adopt(control: &Arc<Control>, changes: &[Change], occasion: 
     refused
 }
 
-async fn in_steps(control: &Arc<Control>, count: usize, mut each: impl FnMut(&mut Registry, usize)) {
+pub(crate) async fn in_steps(control: &Arc<Control>, count: usize, mut each: impl FnMut(&mut Registry, usize)) {
     let mut applied = None;
     for start in (0..count).step_by(PER_STEP) {
         let step = {

@@ -18,13 +18,13 @@ use ring::rand::{SecureRandom, SystemRandom};
 use super::contents::SET_ASIDE;
 use super::{Store, StoreError, Write};
 
-const SEAL: &str = "seal";
+pub(crate) const SEAL: &str = "seal";
 const FEWEST_KEY_BYTES: usize = 32;
 /// Or a device such as `/dev/urandom` would be read for ever.
 const MOST_KEY_BYTES: usize = 64 << 10;
 
 /// ring's `Debug` shows only the algorithm.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct SealingKey(LessSafeKey);
 
 /// Without a key it leaves records in clear, and refuses a store that is sealed.
@@ -85,7 +85,7 @@ impl SealingKey {
         Ok(sealed)
     }
 
-    fn unseal(&self, key: &str, sealed: &[u8]) -> Option<Vec<u8>> {
+    pub(crate) fn unseal(&self, key: &str, sealed: &[u8]) -> Option<Vec<u8>> {
         let (nonce, rest) = sealed.split_first_chunk()?;
         let mut value = rest.to_vec();
         let length = self.0.open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::from(key), &mut value).ok()?.len();
@@ -100,21 +100,41 @@ impl SealingKey {
     }
 }
 
+/// Whether a store with this `seal` record is sealed. If it is, the key is the right one.
+fn check(key: Option<&SealingKey>, seal: Option<&[u8]>) -> Result<bool, StoreError> {
+    let Some(seal) = seal else { return Ok(false) };
+    key.ok_or(StoreError::NoKey)?.unseal(SEAL, seal).map(|_| true).ok_or(StoreError::WrongKey)
+}
+
+/// `read` is as [`Store::read`]. It takes one pass, so whether the store is sealed is known, and returned, only at the end.
+pub(crate) fn read_unsealed(
+    ours: Option<&SealingKey>,
+    read: impl FnOnce(&mut dyn FnMut(&str, &[u8])) -> Result<(), StoreError>,
+    each: &mut dyn FnMut(&str, &[u8]),
+) -> Result<bool, StoreError> {
+    let (mut seal, mut not_sealed) = (None, None);
+    read(&mut |key, value| {
+        if key == SEAL {
+            seal = Some(value.to_vec());
+        } else if let Some(value) = ours.and_then(|ours| ours.unseal(key, value)) {
+            each(key, &value);
+        } else {
+            not_sealed.get_or_insert_with(|| key.to_owned());
+            each(key, value);
+        }
+    })?;
+    let is_sealed = check(ours, seal.as_deref())?;
+    not_sealed.filter(|_| is_sealed).map_or(Ok(is_sealed), |record| Err(StoreError::Altered { record }))
+}
+
 impl<S: Store> Sealed<S> {
     pub(crate) fn new(inner: S, key: Option<SealingKey>) -> Self {
         Self { inner, key }
     }
 
-    /// Whether a store with this `seal` record is sealed. If it is, the key is the right one.
-    fn check(&self, seal: Option<&[u8]>) -> Result<bool, StoreError> {
-        let Some(seal) = seal else { return Ok(false) };
-        let key = self.key.as_ref().ok_or(StoreError::NoKey)?;
-        key.unseal(SEAL, seal).map(|_| true).ok_or(StoreError::WrongKey)
-    }
-
     fn is_sealed(&mut self) -> Result<bool, StoreError> {
         let seal = self.inner.get(SEAL)?;
-        self.check(seal.as_deref())
+        check(self.key.as_ref(), seal.as_deref())
     }
 
     /// What a store in clear has set aside, which nobody else holds.
@@ -140,21 +160,8 @@ impl<S: Store> Store for Sealed<S> {
         }
     }
 
-    /// In one pass, so whether the store is sealed is known only at the end.
     fn read(&mut self, each: &mut dyn FnMut(&str, &[u8])) -> Result<(), StoreError> {
-        let (mut seal, mut not_sealed) = (None, None);
-        self.inner.read(&mut |key, value| {
-            if key == SEAL {
-                seal = Some(value.to_vec());
-            } else if let Some(value) = self.key.as_ref().and_then(|ours| ours.unseal(key, value)) {
-                each(key, &value);
-            } else {
-                not_sealed.get_or_insert_with(|| key.to_owned());
-                each(key, value);
-            }
-        })?;
-        let is_sealed = self.check(seal.as_deref())?;
-        not_sealed.filter(|_| is_sealed).map_or(Ok(()), |record| Err(StoreError::Altered { record }))
+        read_unsealed(self.key.as_ref(), |each| self.inner.read(each), each).map(drop)
     }
 
     fn get(&mut self, key: &str) -> Result<Option<Vec<u8>>, StoreError> {

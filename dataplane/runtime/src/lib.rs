@@ -27,6 +27,6 @@ pub use inheritance::{Bequest, Inheritance};
 pub use latency::{Distribution, Latencies};
 pub use link::{Bell, Link};
 pub use pool::Block;
-pub use start::{Config, Runtime};
+pub use start::{AbortOnPanic, Config, Runtime};
 pub use wipe::{Wiping, wipe_freed_memory};
 pub use xdp::{Egress, XdpCounters};

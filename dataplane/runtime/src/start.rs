@@ -241,7 +241,8 @@ fn pin(cpu: usize) -> Result<(), StartError> {
 }
 
 /// A node with a dead worker would look alive and carry nothing. Better that its supervisor sees it end.
-pub(crate) struct AbortOnPanic;
+#[derive(Debug)]
+pub struct AbortOnPanic;
 
 impl Drop for AbortOnPanic {
     fn drop(&mut self) {

@@ -10,7 +10,7 @@ mod speech;
 mod store_down;
 pub(crate) mod supervision;
 mod take_overs;
-mod world;
+pub(crate) mod world;
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
@@ -44,7 +44,7 @@ impl State {
 }
 
 /// Every resource by its path, less what packets change.
-fn everything(api: &Api) -> serde_json::Map<String, Value> {
+pub(crate) fn everything(api: &Api) -> serde_json::Map<String, Value> {
     let mut all = serde_json::Map::new();
     let mut lists = ["/v1/bearers", "/v1/sessions", "/v1/calls"].map(String::from).to_vec();
     while let Some(list) = lists.pop() {
@@ -71,12 +71,12 @@ fn everything(api: &Api) -> serde_json::Map<String, Value> {
 }
 
 #[track_caller]
-fn assert_same(actual: &serde_json::Map<String, Value>, expected: &serde_json::Map<String, Value>) {
+pub(crate) fn assert_same(actual: &serde_json::Map<String, Value>, expected: &serde_json::Map<String, Value>) {
     assert_eq!(actual.keys().collect::<Vec<_>>(), expected.keys().collect::<Vec<_>>());
     expected.iter().for_each(|(path, expected)| assert_has(&actual[path], expected.clone()));
 }
 
-fn boot_id(node: &Node) -> Value {
+pub(crate) fn boot_id(node: &Node) -> Value {
     node.api.read("/v1/node")["boot_id"].take()
 }
 
@@ -87,7 +87,7 @@ pub(crate) fn await_saved(node: &Node) {
 
 /// `later` is to a client what comes after `earlier` (TS 24.380 §8.2.3.10).
 #[track_caller]
-fn assert_newer(later: &Message, earlier: &Message) {
+pub(crate) fn assert_newer(later: &Message, earlier: &Message) {
     let (later, earlier) = (later.number(field::SEQUENCE), earlier.number(field::SEQUENCE));
     assert!(later.wrapping_sub(earlier).cast_signed() > 0, "{later} follows {earlier}");
 }

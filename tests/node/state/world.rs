@@ -20,25 +20,25 @@ struct Request {
     body: Value,
 }
 
-pub(super) struct World {
+pub(crate) struct World {
     /// Leads each of its ids.
     name: String,
     ip: IpAddr,
     dice: Rand32,
     /// What the node may hold. There are several while a request has had no reply.
     possible: Vec<Model>,
-    pub(super) acknowledged: usize,
-    pub(super) refused: usize,
+    pub(crate) acknowledged: usize,
+    pub(crate) refused: usize,
 }
 
 impl World {
-    pub(super) fn new(seed: u64) -> Self {
+    pub(crate) fn new(seed: u64) -> Self {
         let (name, possible) = (format!("w{seed}"), vec![Model::default()]);
         Self { name, ip: own_loopback(), dice: Rand32::new(seed), possible, acknowledged: 0, refused: 0 }
     }
 
     /// Sends one request or a batch. An error is for one that got no reply, after which [`Self::check`] is due.
-    pub(super) fn step(&mut self, api: &Api) -> Result<(), String> {
+    pub(crate) fn step(&mut self, api: &Api) -> Result<(), String> {
         let count = if self.roll(4) == 0 { 2 + self.roll(8) } else { 1 };
         let mut requests = Vec::new();
         for _ in 0..count {
@@ -75,7 +75,7 @@ impl World {
 
     /// The node has all that was acknowledged, and of what was not, a beginning made of whole requests.
     #[track_caller]
-    pub(super) fn check(&mut self, api: &Api) {
+    pub(crate) fn check(&mut self, api: &Api) {
         let mut actual = super::everything(api);
         actual.retain(|path, _| path.contains(&format!("/{}-", self.name)));
         let fits = |Model(expected): &&Model| {

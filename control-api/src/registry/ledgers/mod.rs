@@ -4,6 +4,8 @@
 //! to the lead, and each key goes on from `lead + max(floor, mark)`. So a key that sends little needs no record, and a
 //! new one can send before anything has been committed.
 
+mod loan;
+
 use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::sync::Arc;
@@ -11,6 +13,7 @@ use std::sync::Arc;
 use floorplane_engine::{self as engine, INDICES, Ledger, Protection, Ssrc, Window};
 use serde::{Deserialize, Serialize};
 
+use self::loan::Lanes;
 use super::{Key, Occasion, Registry};
 use crate::model::{Master, Secret};
 
@@ -31,10 +34,12 @@ pub(super) struct Ledgers {
     /// By the key's fingerprint.
     entries: BTreeMap<u128, Entry>,
     pub(super) base: Base,
-    /// What `base.limit` becomes when the commit that is under way ends well.
-    committing: u32,
+    /// The lead and the floor in the commit that is under way.
+    committing: (u32, u32),
     swept: Bound<u128>,
     forget_at: usize,
+    /// `None` unless the node is one of a pair.
+    lanes: Option<Lanes>,
 }
 
 /// What holds for every key. It is part of the node's record.
@@ -44,12 +49,17 @@ pub(super) struct Base {
     floor: u32,
     /// For a process that takes over.
     limit: u32,
+    /// In a pair, the lead in blocks. It does not follow from the number of restarts there.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    blocks: Option<u32>,
 }
 
 #[derive(Debug)]
 struct Entry {
     ledger: Arc<Ledger>,
     mark: u32,
+    /// The mark that the store has, and the one in the commit that is under way.
+    saved: u32,
     committing: u32,
     /// The ledger's `next` and `accepted` at the last sweep, and when a process that is taking over was last told.
     swept: (u32, u32),
@@ -83,28 +93,40 @@ impl Entry {
         if used.saturating_add(reserve / 2) > self.mark.max(floor).saturating_add(BLOCK / 2) {
             self.mark = used.saturating_add(reserve);
         }
-        self.ledger.limit() < lead.saturating_add(self.mark).saturating_add(BLOCK).min(INDICES)
+        self.ledger.limit() < limit(lead, self.mark).min(INDICES)
     }
 
-    fn record(&self) -> LedgerRecord {
+    fn record(&self, most_windows: usize) -> LedgerRecord {
         let Self { ledger, mark, .. } = self;
-        LedgerRecord { mark: *mark, windows: ledger.windows().collect(), next: ledger.next(), limit: ledger.limit() }
+        LedgerRecord {
+            mark: *mark,
+            windows: ledger.windows().take(most_windows).collect(),
+            next: ledger.next(),
+            limit: ledger.limit(),
+        }
     }
 }
 
 impl Ledgers {
     /// Without a store nothing outlives the process, so nothing need be reserved.
     pub(super) fn new(has_store: bool) -> Self {
-        let base = Base { floor: 0, limit: if has_store { 0 } else { INDICES } };
-        Self { entries: BTreeMap::new(), base, committing: 0, swept: Bound::Unbounded, forget_at: MOST_IDLE }
+        let base = Base { floor: 0, limit: if has_store { 0 } else { INDICES }, blocks: None };
+        Self {
+            entries: BTreeMap::new(),
+            base,
+            committing: (0, 0),
+            swept: Bound::Unbounded,
+            forget_at: MOST_IDLE,
+            lanes: None,
+        }
     }
 
     pub(super) fn record(&self, fingerprint: u128) -> Option<LedgerRecord> {
-        self.entries.get(&fingerprint).map(Entry::record)
+        self.entries.get(&fingerprint).map(|entry| entry.record(self.most_saved_windows()))
     }
 
     pub(super) fn records(&self) -> impl Iterator<Item = (u128, LedgerRecord)> {
-        self.entries.iter().map(|(&fingerprint, entry)| (fingerprint, entry.record()))
+        self.entries.iter().map(|(&fingerprint, entry)| (fingerprint, entry.record(self.most_saved_windows())))
     }
 
     /// The keys that have been used since the last time, for a process that is taking over.
@@ -121,6 +143,7 @@ impl Ledgers {
 
     pub(super) fn adopt_base(&mut self, base: Base, occasion: Occasion) {
         self.base.floor = self.base.floor.max(base.floor);
+        self.base.blocks = self.base.blocks.max(base.blocks);
         if occasion == Occasion::HandOver {
             self.allow_all(base.limit);
         }
@@ -129,7 +152,7 @@ impl Ledgers {
     pub(super) fn adopt(&mut self, lead: u32, fingerprint: u128, record: &LedgerRecord, occasion: Occasion) {
         // The floor may have risen past a key that is still in use, and that one goes on from where it is.
         let entry = self.entry(fingerprint, if occasion == Occasion::HandOver { record.next } else { lead });
-        entry.mark = entry.mark.max(record.mark);
+        (entry.mark, entry.saved) = (entry.mark.max(record.mark), entry.saved.max(record.mark));
         record.windows.iter().for_each(|&window| entry.ledger.recall(window));
         if occasion == Occasion::HandOver {
             entry.ledger.skip_to(record.next);
@@ -146,17 +169,22 @@ impl Ledgers {
     }
 
     pub(super) fn begin_commit<'a>(&mut self, lead: u32, keys: impl Iterator<Item = &'a Key>) {
-        let limit = |mark: u32| lead.saturating_add(mark).saturating_add(BLOCK);
-        self.committing = limit(self.base.floor);
+        self.committing = (lead, self.base.floor);
         for fingerprint in keys.filter_map(Key::fingerprint) {
-            self.entries.entry(fingerprint).and_modify(|entry| entry.committing = limit(entry.mark));
+            self.entries.entry(fingerprint).and_modify(|entry| entry.committing = entry.mark);
         }
     }
 
     pub(super) fn has_committed<'a>(&mut self, keys: impl Iterator<Item = &'a Key>) {
-        self.allow_all(self.committing);
-        let entries = keys.filter_map(Key::fingerprint).filter_map(|fingerprint| self.entries.get(&fingerprint));
-        entries.for_each(|entry| entry.ledger.allow(entry.committing));
+        let (lead, floor) = self.committing;
+        self.leap(lead, floor);
+        self.allow_all(limit(lead, floor));
+        for fingerprint in keys.filter_map(Key::fingerprint) {
+            self.entries.entry(fingerprint).and_modify(|entry| {
+                entry.saved = entry.committing;
+                entry.ledger.allow(limit(lead, entry.saved));
+            });
+        }
     }
 
     fn allow_all(&mut self, limit: u32) {
@@ -168,9 +196,17 @@ impl Ledgers {
 
     fn entry(&mut self, fingerprint: u128, next: u32) -> &mut Entry {
         self.entries.entry(fingerprint).or_insert_with(|| {
-            let ledger = Arc::new(Ledger::new(next));
+            let ledger =
+                self.lanes.as_ref().map_or_else(|| Ledger::new(next), |lanes| lanes.ledger(next, self.base.floor));
             ledger.allow(self.base.limit);
-            Entry { ledger, mark: 0, committing: 0, swept: (next, 0), followed: (0, 0) }
+            Entry {
+                swept: (ledger.next(), 0),
+                ledger: ledger.into(),
+                mark: 0,
+                saved: 0,
+                committing: 0,
+                followed: (0, 0),
+            }
         })
     }
 
@@ -182,17 +218,26 @@ impl Ledgers {
         idle.sort_unstable();
         idle.truncate(idle.len().saturating_sub(kept));
         for (next, fingerprint) in &idle {
-            self.base.floor = self.base.floor.max(next.saturating_sub(lead));
-            self.entries.remove(fingerprint);
+            // A standby's loan lies above the mark, however little of that was used.
+            let mark = self.entries.remove(fingerprint).filter(|_| self.lanes.is_some()).map_or(0, |entry| entry.mark);
+            self.base.floor = self.base.floor.max(next.saturating_sub(lead)).max(mark);
         }
         self.forget_at = self.entries.len().max(kept) + kept / 10;
         idle.into_iter().map(|(_, fingerprint)| fingerprint).collect()
     }
 }
 
+fn limit(lead: u32, mark: u32) -> u32 {
+    lead.saturating_add(mark).saturating_add(BLOCK)
+}
+
 impl Registry {
     /// Renews reservations, and has the replay windows saved that have moved. It is called every second.
     pub(crate) fn sweep_ledgers(&mut self) {
+        // A standby's marks must stay those of the store.
+        if self.ledgers.lanes.is_some() && !self.has_served() {
+            return;
+        }
         let (lead, ledgers) = (self.index_lead(), &mut self.ledgers);
         let (mut changed, from) = (Vec::new(), std::mem::replace(&mut ledgers.swept, Bound::Unbounded));
         for (count, (&fingerprint, entry)) in (1..=PER_SWEEP).zip(ledgers.entries.range_mut((from, Bound::Unbounded))) {
@@ -204,7 +249,7 @@ impl Registry {
                 ledgers.swept = Bound::Excluded(fingerprint);
             }
         }
-        if ledgers.entries.len() > ledgers.forget_at {
+        if ledgers.entries.len() > ledgers.forget_at && !ledgers.is_borrowing() {
             changed.append(&mut ledgers.forget_idle(lead, MOST_IDLE));
         }
         changed.into_iter().for_each(|fingerprint| self.has_learned(Key::Ledger(fingerprint)));
@@ -228,8 +273,12 @@ impl Registry {
         held.filter_map(renew).collect::<Vec<_>>().into_iter().for_each(|key| self.has_learned(key));
     }
 
+    pub(crate) fn index_blocks(&self) -> u32 {
+        self.ledgers.base.blocks.unwrap_or(self.restarts)
+    }
+
     pub(super) fn index_lead(&self) -> u32 {
-        self.restarts.saturating_mul(BLOCK)
+        self.index_blocks().saturating_mul(BLOCK)
     }
 
     pub(super) fn hold_key(&mut self, Master(master): &Master) -> engine::Key {

@@ -1,0 +1,190 @@
+//! Requests to whichever member answers.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use axum::http::{Request, Response, header};
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::json;
+use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
+
+use super::messages::{Lease, Outcome, Page, Streamed};
+use super::{EtcdUrl, Range, Txn};
+use crate::outbound::{Connection, Failure};
+
+/// A page of the largest records, or the news that a million have been deleted.
+pub(super) const LONGEST_REPLY_BYTES: usize = 1 << 30;
+/// A request that is waited for gets twice as long each time, in case etcd is only slow.
+const ATTEMPTS: u32 = 3;
+
+pub(crate) struct Cluster {
+    url: EtcdUrl,
+    tls: Option<TlsConnector>,
+    /// Counts the members that have been given up. All clients use the next, so one finds a good member for all.
+    turn: AtomicUsize,
+}
+
+/// It has one connection, and so one request at a time.
+#[derive(Debug)]
+pub(crate) struct Client {
+    cluster: Arc<Cluster>,
+    connection: Option<(usize, Connection)>,
+    attempts: u32,
+    patience: Duration,
+}
+
+/// After either, a transaction may or may not have been carried out.
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum Error {
+    #[error("etcd is out of reach ({0})")]
+    OutOfReach(String),
+    #[error("etcd cannot be used ({0})")]
+    Refused(String),
+}
+
+#[derive(Deserialize)]
+struct Complaint {
+    code: u8,
+    message: String,
+}
+
+impl Cluster {
+    pub(crate) fn new(url: EtcdUrl, tls: Option<TlsConnector>) -> Arc<Self> {
+        Arc::new(Self { url, tls, turn: AtomicUsize::new(0) })
+    }
+
+    /// A client that tries every member. `patience` is for the first.
+    pub(crate) fn client(self: &Arc<Self>, patience: Duration) -> Client {
+        Client { attempts: ATTEMPTS.max(self.url.endpoints.len() as u32), ..self.hasty_client(patience) }
+    }
+
+    /// One that tries each request once.
+    pub(crate) fn hasty_client(self: &Arc<Self>, patience: Duration) -> Client {
+        Client { cluster: self.clone(), connection: None, attempts: 1, patience }
+    }
+}
+
+impl fmt::Debug for Cluster {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.url.fmt(f)
+    }
+}
+
+impl Client {
+    /// Up to `limit` entries, as they were at `revision`. Zero stands for the newest.
+    pub(crate) async fn range(&mut self, range: &Range, limit: usize, revision: u64) -> Result<Page, Error> {
+        let mut request = range.to_json();
+        (request["limit"], request["revision"]) = (limit.to_string().into(), revision.to_string().into());
+        self.call("/v3/kv/range", request.to_string()).await
+    }
+
+    /// It may be sent more than once, so its conditions must make that harmless.
+    pub(crate) async fn txn(&mut self, txn: Txn) -> Result<Outcome, Error> {
+        self.call("/v3/kv/txn", txn.into_json().to_string()).await
+    }
+
+    pub(crate) async fn grant_lease(&mut self, seconds: u64) -> Result<u64, Error> {
+        self.call("/v3/lease/grant", json!({"TTL": seconds}).to_string()).await.map(|lease: Lease| lease.id)
+    }
+
+    /// Returns whether the lease was still there.
+    pub(crate) async fn renew_lease(&mut self, id: u64) -> Result<bool, Error> {
+        let reply: Streamed<Lease> =
+            self.call("/v3/lease/keepalive", json!({"ID": id.to_string()}).to_string()).await?;
+        Ok(reply.result.is_some_and(|lease| lease.seconds > 0))
+    }
+
+    /// For a reply that goes on for as long as the connection.
+    pub(super) async fn stream(mut self, path: &str, body: String) -> Result<(Incoming, Connection), Error> {
+        let (turn, patience) = (self.cluster.turn.load(Relaxed), self.patience);
+        let sent = timeout(patience, self.send(turn, path, body)).await;
+        let (response, connection) = self.judge(turn, sent.unwrap_or_else(|_| Err(no_reply(patience))))?;
+        Ok((response.into_body(), connection))
+    }
+
+    async fn call<T: DeserializeOwned>(&mut self, path: &str, body: String) -> Result<T, Error> {
+        let mut attempt = 0;
+        loop {
+            let (turn, limit) = (self.cluster.turn.load(Relaxed), self.patience * (1 << attempt.min(ATTEMPTS - 1)));
+            let reply = timeout(limit, self.exchange(turn, path, body.clone())).await;
+            attempt += 1;
+            match self.judge(turn, reply.unwrap_or_else(|_| Err(no_reply(limit)))) {
+                Err(Error::OutOfReach(_)) if attempt < self.attempts => {}
+                Err(error) => return Err(error),
+                Ok(json) => {
+                    let odd = |error| Error::Refused(format!("the reply is not that of etcd 3.4 or later: {error}"));
+                    return serde_json::from_slice(json.as_ref()).map_err(odd);
+                }
+            }
+        }
+    }
+
+    async fn exchange(&mut self, turn: usize, path: &str, body: String) -> Result<impl AsRef<[u8]> + use<>, Failure> {
+        let (response, connection) = self.send(turn, path, body).await?;
+        let status = response.status();
+        let json = Limited::new(response.into_body(), LONGEST_REPLY_BYTES).collect().await?.to_bytes();
+        self.connection = Some((turn, connection));
+        if status.is_success() {
+            return Ok(json);
+        }
+        Err(match serde_json::from_slice(&json) {
+            // gRPC's CANCELLED, UNKNOWN, DEADLINE_EXCEEDED and UNAVAILABLE.
+            Ok(Complaint { code: 1 | 2 | 4 | 14, message }) => message.into(),
+            Ok(Complaint { message, .. }) => Error::Refused(message).into(),
+            Err(_) if status.is_server_error() => status.to_string().into(),
+            Err(_) => {
+                Error::Refused(format!("{status}: is this etcd's port for clients, with its gRPC gateway on?")).into()
+            }
+        })
+    }
+
+    async fn send(
+        &mut self,
+        turn: usize,
+        path: &str,
+        body: String,
+    ) -> Result<(Response<Incoming>, Connection), Failure> {
+        let Cluster { url, tls, .. } = &*self.cluster;
+        let endpoint = &url.endpoints[turn % url.endpoints.len()];
+        let kept = self.connection.take().filter(|(of, _)| *of == turn).map(|(_, connection)| connection);
+        let mut connection = match Connection::reuse(kept).await {
+            Some(connection) => connection,
+            None => Connection::open(&endpoint.host, endpoint.port, tls.as_ref()).await?,
+        };
+        let request = Request::post(path)
+            .header(header::HOST, &endpoint.authority)
+            .header(header::CONTENT_TYPE, "application/json")
+            // A member that has been cut off then says so, and does not keep a request or a watch waiting.
+            .header("grpc-metadata-hasleader", "true")
+            .body(body)?;
+        Ok((connection.sender.send_request(request).await?, connection))
+    }
+
+    /// Gives up the member if the fault may be its own.
+    fn judge<T>(&self, turn: usize, outcome: Result<T, Failure>) -> Result<T, Error> {
+        outcome.map_err(|failure| {
+            let endpoints = &self.cluster.url.endpoints;
+            let member = &endpoints[turn % endpoints.len()].authority;
+            if let Some(Error::Refused(cause)) = failure.downcast_ref() {
+                return Error::Refused(format!("{member}: {}", cause.escape_debug()));
+            }
+            _ = self.cluster.turn.compare_exchange(turn, turn.wrapping_add(1), Relaxed, Relaxed);
+            let root = std::iter::successors(Some(&*failure as &dyn std::error::Error), |error| error.source()).last();
+            let tls = root.and_then(|root| root.downcast_ref::<std::io::Error>()?.get_ref());
+            match tls.and_then(|inner| inner.downcast_ref::<tokio_rustls::rustls::Error>()) {
+                Some(error) => Error::Refused(format!("{member}: TLS: {error}; see --etcd-ca and --etcd-cert")),
+                None => Error::OutOfReach(format!("{member}: {}", root.map(ToString::to_string).unwrap_or_default())),
+            }
+        })
+    }
+}
+
+fn no_reply(within: Duration) -> Failure {
+    format!("no reply within {within:?}").into()
+}

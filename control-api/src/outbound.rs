@@ -1,0 +1,65 @@
+//! The HTTP/1.1 connections that the node opens itself: to a webhook, and to etcd.
+
+use std::error::Error;
+use std::sync::Arc;
+
+use hyper::client::conn::http1::{self, SendRequest};
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::task::JoinSet;
+use tokio_rustls::TlsConnector;
+use tokio_rustls::rustls::client::WantsClientCert;
+use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName};
+use tokio_rustls::rustls::{ClientConfig, ConfigBuilder, RootCertStore, crypto};
+
+pub(crate) type Failure = Box<dyn Error + Send + Sync>;
+
+/// Dropping it closes it.
+#[derive(Debug)]
+pub(crate) struct Connection {
+    pub(crate) sender: SendRequest<String>,
+    _task: JoinSet<()>,
+}
+
+impl Connection {
+    pub(crate) async fn open(
+        host: &ServerName<'static>,
+        port: u16,
+        tls: Option<&TlsConnector>,
+    ) -> Result<Self, Failure> {
+        let stream = TcpStream::connect((&*host.to_str(), port)).await?;
+        stream.set_nodelay(true)?;
+        match tls {
+            Some(tls) => Self::over(tls.connect(host.clone(), stream).await?).await,
+            None => Self::over(stream).await,
+        }
+    }
+
+    /// `None` if the other side has closed it.
+    pub(crate) async fn reuse(kept: Option<Self>) -> Option<Self> {
+        let mut kept = kept?;
+        kept.sender.ready().await.is_ok().then_some(kept)
+    }
+
+    async fn over(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> Result<Self, Failure> {
+        let (sender, connection) =
+            http1::Builder::new().title_case_headers(true).handshake(TokioIo::new(stream)).await?;
+        let mut task = JoinSet::new();
+        // Its error reaches the request that it fails.
+        task.spawn(async move { _ = connection.await });
+        Ok(Self { sender, _task: task })
+    }
+}
+
+/// Without `roots`, the host's are trusted. `None` if that leaves none.
+#[expect(deprecated, reason = "ring has no post-quantum key exchange, but needs only a C compiler to build")]
+pub(crate) fn trusting(
+    roots: Option<Vec<CertificateDer<'static>>>,
+) -> Option<ConfigBuilder<ClientConfig, WantsClientCert>> {
+    let mut store = RootCertStore::empty();
+    let (added, _) =
+        store.add_parsable_certificates(roots.unwrap_or_else(|| rustls_native_certs::load_native_certs().certs));
+    let builder = ClientConfig::builder_with_provider(Arc::new(crypto::ring::default_provider()));
+    Some(builder.with_safe_default_protocol_versions().ok()?.with_root_certificates(store)).filter(|_| added > 0)
+}

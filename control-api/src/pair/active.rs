@@ -1,0 +1,228 @@
+//! A node's time as the active one. It serves whether or not etcd answers, and writes once it has claimed an epoch.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use floorplane_runtime::Command;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout_at};
+
+use super::claim::Claim;
+use super::layout::Pulse;
+use super::member::{Member, READ_AGAIN};
+use super::scout::Sight;
+use super::standby::next;
+use super::writer::Writer;
+use crate::StoreDown;
+use crate::control::{Control, Cork};
+use crate::events::Events;
+use crate::store::{self, Sealed};
+
+/// The longest that speech waits for the claim, and for the last of the other node's commits.
+const BEFORE_SERVING: Duration = Duration::from_millis(100);
+/// When a partition heals, both nodes have the address until VRRP has heard of it. Neither claims before that.
+const SETTLE: Duration = Duration::from_millis(500);
+/// If etcd has been out of reach for so long, the other node may have accepted changes without it.
+const MAY_HAVE_ACCEPTED: Duration = Duration::from_secs(1);
+/// Talkers have so long to be heard again, before their calls are told that the floor is idle.
+const GRACE: Duration = Duration::from_millis(500);
+/// So many members on each worker are told at a time, which takes it about a millisecond.
+const WAKE: (usize, Duration) = (250, Duration::from_millis(5));
+
+impl Member {
+    pub(super) async fn begin_serving(&mut self) {
+        self.is_called = false;
+        self.chores.shutdown().await;
+        let (sight, began) = (self.look(), Instant::now());
+        let is_resuming = self.control.registry().has_served();
+        let mut claim = None;
+        if self.term.is_none() && !is_resuming && may_claim(&sight) {
+            let deadline = (began + BEFORE_SERVING).into();
+            claim = timeout_at(deadline, self.claim(&sight)).await.ok().flatten();
+            while claim.as_ref().is_some_and(|claim| !self.has_all(claim))
+                && let Ok(events) = timeout_at(deadline, next(&mut self.follower)).await
+            {
+                self.apply(events).await;
+            }
+        }
+        let claim = claim.filter(|claim| self.has_all(claim));
+
+        let (bad, earlier) =
+            self.follower.take().map(|follower| (follower.bad, follower.set_aside)).unwrap_or_default();
+        let is_cut_off = sight.status.is_err() && sight.since.elapsed() > MAY_HAVE_ACCEPTED;
+        let was_lost =
+            !bad.is_empty() || std::mem::take(&mut self.owes_notice) || is_cut_off && self.policy == StoreDown::Accept;
+        let loan = self.loan.take().inspect(|&block| self.spent_loan = block);
+        let serving = {
+            let mut registry = self.control.registry();
+            if is_resuming {
+                registry.resume(sight.status.is_err(), was_lost);
+            } else {
+                registry.promote(self.policy, self.keeper.due.clone(), loan, was_lost, claim.is_some());
+            }
+            begin_events_anew(&self.control.events);
+            registry.serve()
+        };
+        serving.done().await;
+        tracing::info!(took = ?began.elapsed(), claimed = claim.is_some() || self.term.is_some(), "active");
+
+        if !is_resuming {
+            self.keeper.totals.lock().set_aside = earlier + bad.len();
+            self.set_aside = store::set_aside(bad.into_values().collect(), earlier);
+        }
+        self.chores.spawn(wake_the_rest(self.control.clone()));
+        if let Some(claim) = claim {
+            self.take_up(claim).await;
+        }
+    }
+
+    /// Returns when it has gone silent.
+    pub(super) async fn serve(&mut self) {
+        let mut has_address = self.has_address.clone();
+        tokio::select! {
+            _ = has_address.wait_for(|has_address| !has_address) => tracing::warn!("the address has gone"),
+            () = self.hold_office() => {}
+        }
+        self.control.registry().step_down();
+        self.has_address.mark_unchanged();
+        tracing::info!("standing by");
+        self.chores.shutdown().await;
+        if let Some(term) = self.term {
+            let (keeper, control, release) = (self.keeper.clone(), self.control.clone(), self.access.release(term));
+            // What is still unsaved should get in ahead of the other node's claim.
+            self.chores.spawn(async move {
+                keeper.close(&control).await;
+                release.await;
+            });
+        }
+    }
+
+    /// Returns when it has been deposed. It can be given up at any time.
+    async fn hold_office(&mut self) {
+        let mut pulse = JoinSet::new();
+        loop {
+            let sight = self.look();
+            if !self.control.registry().standing.is_active {
+                return;
+            }
+            match (self.term, &sight.status) {
+                (Some(term), status) => {
+                    if pulse.is_empty() {
+                        pulse.spawn(self.access.clone().beat(term));
+                    }
+                    let Ok(status) = status else {
+                        _ = self.sight.changed().await;
+                        continue;
+                    };
+                    status.loan.into_iter().for_each(|loan| self.control.registry().keep_below_loan(loan.block));
+                    if status.behind_revision > 0 && self.access.clear_loss(status.behind_revision).await {
+                        tracing::warn!("the other node has dropped changes that it could not save, so boot_id is new");
+                        self.control.registry().renew_boot_id();
+                        self.control.events.publish_loss();
+                    }
+                }
+                (None, _) if may_claim(&sight) => {
+                    if let Some(claim) = self.claim(&sight).await
+                        && (self.has_all(&claim) || self.reconcile().await)
+                    {
+                        self.take_up(claim).await;
+                        continue;
+                    }
+                }
+                (None, _) => {}
+            }
+            _ = self.sight.changed().await;
+        }
+    }
+
+    async fn claim(&mut self, sight: &Sight) -> Option<Claim> {
+        let seen = sight.status.as_ref().ok().filter(|status| status.check_format().is_ok())?;
+        let claimed = self.claimant.claim(seen, sight.newest, self.basis.and_then(|basis| basis.head)).await;
+        claimed.inspect_err(|error| self.complain(error)).ok().flatten()
+    }
+
+    /// Whether the registry has every commit from before the claim.
+    fn has_all(&self, claim: &Claim) -> bool {
+        claim.has_missed_nothing() || self.basis.is_some_and(|basis| basis.head == Some(claim.head))
+    }
+
+    /// Takes in the commits that it has missed, while its calls go on. Returns whether that has worked.
+    async fn reconcile(&mut self) -> bool {
+        match self.read_store().await {
+            Ok((_, contents)) => {
+                self.set_aside.clear();
+                let basis = self.basis.take().map(|basis| basis.fingerprint);
+                let has_changed = self.control.registry().reconcile(contents.records, basis);
+                if has_changed {
+                    tracing::warn!(
+                        "the other node had saved changes that this one lacked, and they hold in place of its own"
+                    );
+                    self.control.events.publish_loss();
+                }
+                true
+            }
+            Err(error) => {
+                self.complain(&error);
+                sleep(READ_AGAIN).await;
+                false
+            }
+        }
+    }
+
+    async fn take_up(&mut self, Claim { head, status }: Claim) {
+        // Its holder may have used it, and clients would take lower indices for replays.
+        status.loan.into_iter().for_each(|loan| self.control.registry().pass_loan(loan.block));
+        self.control.registry().force_commit();
+        let writer = Writer::new(self.access.clone(), self.sight.clone(), head, status.is_void(None));
+        let store = Box::new(Sealed::new(writer, self.access.key.clone()));
+        self.keeper.begin_with(store, self.set_aside.clone()).await;
+        self.set_aside.clear();
+        self.claimant.settle();
+        (self.term, self.basis) = (Some(head), None);
+    }
+
+    /// Once for each cause, since it is tried several times a second.
+    fn complain(&mut self, error: &dyn std::fmt::Display) {
+        let cause = error.to_string();
+        if self.complaint != cause {
+            tracing::error!(cause, "no epoch can be claimed yet: calls go on, and changes follow --store-down");
+            self.complaint = cause;
+        }
+    }
+}
+
+/// The other node has given out ids since this one started, from its own time of day.
+fn begin_events_anew(events: &Events) {
+    let mut none = events.excerpt(u64::MAX);
+    none.last_id =
+        none.last_id.max(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64);
+    events.adopt(none);
+    events.publish_loss();
+}
+
+fn may_claim(sight: &Sight) -> bool {
+    sight
+        .status
+        .as_ref()
+        .is_ok_and(|status| status.pulse == Pulse::Released || sight.is_first || sight.since.elapsed() >= SETTLE)
+}
+
+/// Tells the calls that nobody has needed yet that their floor is idle.
+async fn wake_the_rest(control: Arc<Control>) {
+    sleep(GRACE).await;
+    let unanswered = control.registry().unanswered_sessions();
+    store::in_steps(&control, unanswered.len(), |registry, index| registry.connect_again(&unanswered[index])).await;
+    let mut calls = control.registry().calls_to_wake().into_iter().peekable();
+    while calls.peek().is_some() {
+        let woken = {
+            let (_cork, mut registry) = (Cork::new(&control), control.registry());
+            let mut room = WAKE.0 * registry.workers.len();
+            while let Some(call) = calls.next_if(|_| room > 0) {
+                room = room.saturating_sub(1 + registry.wake(&call));
+            }
+            registry.workers.tell_all(|| Command::Nothing)
+        };
+        woken.done().await;
+        sleep(WAKE.1).await;
+    }
+}

@@ -1,0 +1,105 @@
+//! One node of a pair, which stands by and serves in turn.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::runtime::Handle;
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+use super::Access;
+use super::claim::Claimant;
+use super::follower::Follower;
+use super::layout::Head;
+use super::scout::Sight;
+use super::snapshot::{self, Position};
+use crate::control::Control;
+use crate::registry::Fingerprint;
+use crate::store::{Contents, Keeper, Write};
+use crate::{StoreDown, StoreError};
+
+#[derive(Debug)]
+pub(super) struct Member {
+    pub(super) access: Access,
+    pub(super) control: Arc<Control>,
+    pub(super) keeper: Arc<Keeper>,
+    pub(super) policy: StoreDown,
+    pub(super) has_address: watch::Receiver<bool>,
+    pub(super) sight: watch::Receiver<Sight>,
+    pub(super) claimant: Claimant,
+    /// `None` while the registry is not following the store.
+    pub(super) follower: Option<Follower>,
+    /// What the registry was loaded from, before any change of its own.
+    pub(super) basis: Option<Basis>,
+    /// The epoch that it has claimed and writes under, until it is deposed.
+    pub(super) term: Option<Head>,
+    /// The block of a loan that goes with the registry's ledgers, and the last that it has used.
+    pub(super) loan: Option<u32>,
+    pub(super) spent_loan: u32,
+    /// The records that it could not serve, on their way to being set aside.
+    pub(super) set_aside: Vec<Write>,
+    /// It has dropped changes that it had accepted, and the active node has not been told.
+    pub(super) owes_notice: bool,
+    /// The address has come, and it has not served since.
+    pub(super) is_called: bool,
+    /// What follows a change of role, and must end before the next.
+    pub(super) chores: JoinSet<()>,
+    /// Why its last claim has failed.
+    pub(super) complaint: String,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Basis {
+    pub(super) head: Option<Head>,
+    pub(super) fingerprint: Fingerprint,
+}
+
+/// After a read of the store has failed.
+pub(super) const READ_AGAIN: Duration = Duration::from_secs(1);
+
+impl Member {
+    pub(super) async fn run(&mut self) {
+        loop {
+            if !self.control.registry().standing.is_active {
+                self.stand_by().await;
+                self.begin_serving().await;
+            }
+            self.serve().await;
+        }
+    }
+
+    pub(super) async fn leave(&mut self) {
+        self.control.registry().step_down();
+        self.keeper.close(&self.control).await.let_go();
+        if self.owes_notice || self.control.registry().has_unsaved_promises() {
+            let unsaved_records = self.control.registry().unsaved_count();
+            tracing::error!(unsaved_records, "the store has not taken the last changes");
+            self.access.tell_of_loss().await;
+        }
+        if let Some(term) = self.term {
+            self.access.release(term).await;
+        }
+    }
+
+    pub(super) fn read_store(&self) -> impl Future<Output = Result<(Position, Contents), StoreError>> + use<> {
+        let (access, threads) = (self.access.clone(), Handle::current());
+        async move {
+            let read = tokio::task::spawn_blocking(move || snapshot::read(&access, &threads)).await;
+            read.unwrap_or_else(|error| Err(StoreError::Etcd(error.to_string())))
+        }
+    }
+
+    /// Takes the latest sight, and gives up an epoch that is no longer the newest.
+    pub(super) fn look(&mut self) -> Sight {
+        let sight = self.sight.borrow_and_update().clone();
+        let mut registry = self.control.registry();
+        if self.term.take_if(|term| sight.deposes(*term)).is_some() {
+            tracing::warn!("another node has become the active one");
+            registry.step_down();
+            registry.store_has_failed();
+        }
+        registry.standing.reaches_store = sight.status.is_ok();
+        registry.standing.epoch = sight.newest.max(self.term).map(|head| head.epoch);
+        sight
+    }
+}

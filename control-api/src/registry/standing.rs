@@ -1,0 +1,213 @@
+//! What becomes of the registry when a node of a pair changes its role.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use floorplane_engine::Instant;
+use floorplane_runtime::Command;
+use tokio::sync::Notify;
+
+use super::key::Key;
+use super::ledgers::Ledgers;
+use super::wake::REVISION_LEAP;
+use super::{Change, Occasion, Record, Registry, random_boot_id};
+use crate::StoreDown;
+use crate::problem::{Code, Problem};
+use crate::workers::Pending;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Standing {
+    pub(crate) is_active: bool,
+    pub(crate) is_loaded: bool,
+    pub(crate) reaches_store: bool,
+    pub(crate) epoch: Option<u64>,
+    /// Stored records that a standby could not serve.
+    pub(crate) unservable: usize,
+    pub(super) serving_since: Instant,
+}
+
+/// It changes with any resource: each write takes a revision, and a deletion lowers the count.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Fingerprint {
+    last_revision: u64,
+    /// Of calls, legs, sessions and bearers. A mapping's end is too small a matter to drop calls for.
+    count: usize,
+}
+
+impl Standing {
+    pub(super) fn alone() -> Self {
+        let serving_since = Instant::default();
+        Self { is_active: true, is_loaded: true, reaches_store: true, epoch: None, unservable: 0, serving_since }
+    }
+}
+
+/// For those who ask.
+impl Registry {
+    pub(crate) fn check_active(&self) -> Result<(), Problem> {
+        let refusal = || Problem::new(Code::Standby, "this node stands by: use the one that has the pair's address");
+        if self.standing.is_active { Ok(()) } else { Err(refusal()) }
+    }
+
+    pub(crate) fn active_boot_id(&self) -> Option<Arc<str>> {
+        self.standing.is_active.then(|| self.boot_id.clone())
+    }
+
+    /// Whether the active node can write it, or a standby read it. `None` without a store.
+    pub(crate) fn has_use_of_store(&self) -> Option<bool> {
+        match self.standing {
+            Standing { is_active: true, reaches_store: true, .. } => self.store_is_up(),
+            Standing { reaches_store, .. } => Some(reaches_store),
+        }
+    }
+
+    /// Whether its calls have been awake, since they were last loaded.
+    pub(crate) fn has_served(&self) -> bool {
+        self.journal.is_some()
+    }
+
+    pub(crate) fn has(&self, key: &Key) -> bool {
+        self.record(key).is_some()
+    }
+
+    pub(crate) fn fingerprint(&self) -> Fingerprint {
+        Fingerprint {
+            last_revision: self.last_revision,
+            count: self.calls.len() + self.leg_ids.in_use() + self.bearers.len(),
+        }
+    }
+}
+
+/// To serve.
+impl Registry {
+    /// For calls that have been loaded. `loan` is the block from which keys may send before anything is committed.
+    pub(crate) fn promote(
+        &mut self,
+        policy: StoreDown,
+        due: Arc<Notify>,
+        loan: Option<u32>,
+        was_lost: bool,
+        can_commit: bool,
+    ) {
+        self.restarts = self.restarts.saturating_add(1);
+        self.last_revision = self.last_revision.saturating_add(REVISION_LEAP);
+        self.ledgers.begin_term(loan);
+        self.start_journal(policy, due, BTreeSet::from([Key::Node]));
+        if !can_commit {
+            self.store_has_failed();
+        }
+        if was_lost {
+            self.renew_boot_id();
+        }
+        let mapped: BTreeSet<_> = self.bearers.values().flat_map(|bearer| bearer.calls.iter().cloned()).collect();
+        mapped.iter().for_each(|call| self.recall_subchannels(call));
+    }
+
+    /// For calls that it has served before. If it `is_cut_off`, the other node may have served them since.
+    pub(crate) fn resume(&mut self, is_cut_off: bool, was_lost: bool) {
+        if is_cut_off {
+            self.restarts = self.restarts.saturating_add(2);
+            self.last_revision = self.last_revision.saturating_add(2 * REVISION_LEAP);
+            self.has_learned(Key::Node);
+        }
+        if was_lost {
+            self.renew_boot_id();
+        }
+    }
+
+    pub(crate) fn serve(&mut self) -> Pending {
+        let (serving_since, sequence_lead) = (floorplane_runtime::now(), self.sequence_lead());
+        self.standing = Standing { is_active: true, is_loaded: true, unservable: 0, serving_since, ..self.standing };
+        self.workers.tell_all(|| Command::Serve { sequence_lead })
+    }
+
+    pub(crate) fn renew_boot_id(&mut self) {
+        self.boot_id = random_boot_id();
+        self.has_learned(Key::Node);
+    }
+
+    /// The legs whose session's client is not known to have accepted its Connect.
+    pub(crate) fn unanswered_sessions(&self) -> Vec<Key> {
+        let legs = self.sessions.values().filter_map(|session| session.leg.as_ref());
+        legs.filter(|(call, leg)| !self.calls[call].legs[leg].accepted).map(|(call, leg)| Key::leg(call, leg)).collect()
+    }
+
+    pub(crate) fn connect_again(&mut self, key: &Key) {
+        let Some(record) = self
+            .record(key)
+            .filter(|record| matches!(record, Record::Leg(leg) if !leg.accepted && leg.local.is_none()))
+        else {
+            return;
+        };
+        self.forget(key);
+        if let Err(problem) = self.adopt(&[(key.clone(), Some(record))], Occasion::Restart) {
+            tracing::error!(record = %key, cause = problem.detail(), "a session cannot be connected again");
+        }
+    }
+
+    /// For a node that has served without the other's last commits, and has now read all that is `stored`. `basis` is what
+    /// it began with. If the other has changed any resource since, the store holds and this returns true.
+    pub(crate) fn reconcile(&mut self, mut stored: Vec<Change>, basis: Option<Fingerprint>) -> bool {
+        let resources = stored.split_off(stored.partition_point(|(key, _)| matches!(key, Key::Node | Key::Ledger(_))));
+        let mut node = None;
+        for (key, record) in stored {
+            match (key, record) {
+                (Key::Ledger(fingerprint), Some(Record::Ledger(ledger))) => {
+                    self.ledgers.adopt(self.index_lead(), fingerprint, &ledger, Occasion::Follow);
+                }
+                (_, Some(Record::Node(found))) => node = Some(found),
+                _ => {}
+            }
+        }
+        let Some(node) = node else { return false };
+        self.ledgers.follow_on(node.indices);
+        self.last_revision = self.last_revision.max(node.last_revision.saturating_add(REVISION_LEAP));
+        if self.restarts <= node.restarts {
+            self.restarts = node.restarts.saturating_add(1);
+            self.serve();
+        }
+        let count = resources.iter().filter(|(_, record)| !matches!(record, Some(Record::Mapping(_)))).count();
+        if basis == Some(Fingerprint { last_revision: node.last_revision, count }) {
+            return false;
+        }
+
+        self.boot_id = if self.has_unsaved_promises() { random_boot_id() } else { node.boot_id };
+        (self.node, self.node_revision) = (node.spec, node.revision);
+        let is_gone = |key: &Key| resources.binary_search_by(|(stored, _)| stored.cmp(key)).is_err();
+        let own = self
+            .all_records()
+            .into_iter()
+            .filter(|(key, record)| record.as_ref().is_some_and(|own| own.revision().is_some()) && is_gone(key));
+        let mut changes: Vec<_> = own.map(|(key, _)| (key, None)).collect();
+        let revision = |record: &Option<Record>| record.as_ref().and_then(Record::revision);
+        changes.extend(resources.into_iter().filter(|(key, record)| revision(&self.record(key)) != revision(record)));
+        changes.sort_by(|(one, _), (other, _)| one.cmp(other));
+        self.undo(changes);
+        true
+    }
+}
+
+/// To stand by.
+impl Registry {
+    /// The workers go silent, and no request changes anything.
+    pub(crate) fn step_down(&mut self) {
+        if std::mem::take(&mut self.standing.is_active) {
+            self.workers.tell_all(|| Command::StandBy);
+        }
+    }
+
+    /// Returns what is to be [forgotten](Self::forget), in order.
+    pub(crate) fn begin_forgetting(&mut self) -> Vec<Key> {
+        self.journal = None;
+        let (calls, sessions) =
+            (self.calls.keys().map(|name| Key::call(name)), self.sessions.keys().cloned().map(Key::Session));
+        calls.chain(sessions).chain(self.bearers.keys().cloned().map(Key::Bearer)).collect()
+    }
+
+    pub(crate) fn forget(&mut self, key: &Key) {
+        self.make_way(&[(key.clone(), None)], Occasion::Follow);
+    }
+
+    pub(crate) fn end_forgetting(&mut self) {
+        (self.ledgers, self.last_revision) = (Ledgers::of_pair(), 0);
+    }
+}
