@@ -20,10 +20,10 @@ install_missing() {
     echo "Installing ${missing[*]}" >&2
     local apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=120)
     as_root "${apt[@]}" update
-    # Kamailio is a server, and promtool comes with one. While this policy exists, no package starts its service.
+    # Some are servers, and promtool comes with one. While this policy exists, no package starts its service.
     local policy=/usr/sbin/policy-rc.d server new_servers=()
-    for server in prometheus kamailio; do
-        if [[ " ${missing[*]} " == *" $server "* ]] && ! PATH=$PATH:/usr/sbin command -v "$server" >/dev/null; then
+    for server in prometheus kamailio etcd keepalived; do
+        if [[ " ${missing[*]} " =~ \ $server(-server)?\  ]] && ! PATH=$PATH:/usr/sbin command -v "$server" >/dev/null; then
             new_servers+=("$server")
         fi
     done
