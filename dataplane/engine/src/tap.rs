@@ -135,6 +135,7 @@ pub enum Ear {
 }
 
 #[derive(Debug)]
+#[expect(clippy::large_enum_variant, reason = "a box would be an allocation for each packet")]
 pub enum ToRecorder {
     /// `after_loss` says that earlier packets of the burst were refused, which has been reported.
     Packet { burst: Burst, packet: Bytes, received: Instant, after_loss: bool },
