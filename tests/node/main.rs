@@ -43,5 +43,6 @@ mod start;
 mod state;
 mod switching;
 mod transport;
+mod trees;
 mod webhook;
 mod xdp;

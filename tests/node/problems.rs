@@ -34,7 +34,7 @@ fn a_bad_call_is_refused_with_its_field() {
         (json!({"floor": {"depth": 3}}), "unknown_field", "floor.depth"),
         (json!({"mix": true}), "unsupported", "mix"),
         (json!({"record": true}), "unsupported", "record"),
-        (json!({"floor": {"filter": true}}), "unsupported", "floor.filter"),
+        (json!({"timers_ms": {"upstream": 59}}), "invalid", "timers_ms.upstream"),
         (json!({"timers_ms": {"t55": 0}}), "invalid", "timers_ms.t55"),
         (json!({"timers_ms": {"t16": 0}}), "invalid", "timers_ms.t16"),
         (json!({"counters": {"c56": 0}}), "invalid", "counters.c56"),
@@ -77,8 +77,7 @@ fn a_bad_leg_is_refused_with_its_field() {
             (json!({"rtcp_port": 0}), "invalid", "rtcp_port"),
             (json!({"bearer": "b"}), "invalid", "bearer"),
             (json!({"floor_key": {"key": "00", "salt": "00", "mki": "00"}}), "invalid", "floor_key.key"),
-            (json!({"role": "upstream"}), "unsupported", "role"),
-            (json!({"link": "other"}), "unsupported", "link"),
+            (json!({"role": "sideways"}), "invalid", "role"),
         ];
         let base = merged(alice.addresses(), json!({"user": alice.user, "hold": true}));
 

@@ -288,7 +288,7 @@ fn a_leg_on_a_session_stays_writable_whatever_becomes_of_the_session_uri() {
 }
 
 #[test]
-fn only_a_relay_has_an_upstream_leg() {
+fn a_relay_with_an_upstream_leg_stays_a_relay() {
     let node = Node::start();
     let call = node.call("fire", json!({"kind": "relay"}));
     node.api.put(&call.leg_path("server"), merged(invited(), json!({"role": "upstream"}))).expect(201);

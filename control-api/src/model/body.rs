@@ -59,6 +59,11 @@ impl Body {
         self.0.contains_key(field)
     }
 
+    /// It has the field, and not as null.
+    pub(crate) fn sets(&self, field: &str) -> bool {
+        self.0.get(field).is_some_and(|value| !value.is_null())
+    }
+
     /// A dot in `field` leads into an object.
     pub(crate) fn set(&mut self, field: &str, value: Value) {
         match field.split_once('.') {

@@ -81,6 +81,8 @@ pub(crate) struct FloorSpec {
     pub(super) queue_depth: u8,
     /// Sets the ack bit in the messages that can have it.
     ask_acks: bool,
+    /// While a request is on its way to the upstream, those that do not outrank it are denied here.
+    filter: bool,
     /// Above 0, a caller gets the floor before anyone has answered, and so much speech is kept.
     #[schema(maximum = 10000)]
     buffer_ms: u32,
@@ -120,6 +122,8 @@ struct TimersSpec {
     t56: u64,
     /// The longest wait in the queue. 0 is no limit.
     queued: u64,
+    /// An upstream that has not answered for so long is silent.
+    upstream: u64,
     /// When to report `call.max_duration`. 0 is never.
     max_duration: u64,
 }
@@ -158,7 +162,7 @@ pub(crate) struct CallView {
 
 impl Spec for CallSpec {
     const READ_ONLY: &[&str] = &["id", "revision"];
-    const UNSUPPORTED: &[(&str, &str)] = &[("mix", "false"), ("record", "false"), ("floor.filter", "false")];
+    const UNSUPPORTED: &[(&str, &str)] = &[("mix", "false"), ("record", "false")];
 
     fn defaults() -> Cow<'static, serde_json::Value> {
         static DEFAULTS: LazyLock<serde_json::Value> = LazyLock::new(|| CallSpec::default().to_json());
@@ -208,6 +212,7 @@ impl CallSpec {
             ("timers_ms.t55", timers.t55, timer.clone()),
             ("timers_ms.t56", timers.t56, timer.clone()),
             ("timers_ms.t20", timers.t20, timer.clone()),
+            ("timers_ms.upstream", timers.upstream, 6 * SHORTEST_TIMER_MS..=DAY_MS),
             ("timers_ms.queued", timers.queued, 0..=DAY_MS),
             ("timers_ms.max_duration", timers.max_duration, 0..=365 * DAY_MS),
             ("counters.c7", self.counters.c7.into(), 1..=255),
@@ -227,6 +232,19 @@ impl CallSpec {
 
     pub(crate) fn arbitrates(&self) -> bool {
         self.kind != Kind::Relay && self.floor.mode != Mode::None
+    }
+
+    /// The field that keeps other servers out of the call, if any, and what it would have to be.
+    pub(crate) fn obstacle_to_servers(&self) -> Option<(&'static str, &'static str)> {
+        let rules = [
+            (matches!(self.kind, Kind::Group | Kind::Broadcast), "kind", "must be `group` or `broadcast`"),
+            (self.floor.mode != Mode::Dual, "floor.mode", "must not be `dual`"),
+        ];
+        rules.into_iter().find(|(holds, ..)| !holds).map(|(_, field, rule)| (field, rule))
+    }
+
+    pub(crate) fn obstacle_to_links(&self) -> Option<(&'static str, &'static str)> {
+        self.obstacle_to_servers().or((!self.arbitrates()).then_some(("floor.mode", "must not be `none`")))
     }
 
     /// Between two users, where there is no group to name or to put on a bearer.
@@ -298,7 +316,7 @@ impl CallSpec {
             max_talkers: self.floor.max_talkers,
             queue_depth: self.floor.queue_depth,
             ask_acks: self.floor.ask_acks,
-            filter: false,
+            filter: self.floor.filter,
             buffer: ms(self.floor.buffer_ms.into()),
             timers: engine::Timers {
                 end_of_media: ms(timers.t1),
@@ -313,7 +331,7 @@ impl CallSpec {
                 repeat_granted: ms(timers.t20),
                 granted_count: self.counters.c20,
                 queued: unless_zero(timers.queued),
-                upstream: engine::Timers::default().upstream,
+                upstream: ms(timers.upstream),
                 max_duration: unless_zero(timers.max_duration),
             },
             idle_expiry: self.idle_expiry(),
@@ -326,7 +344,7 @@ impl CallSpec {
 
 impl Default for FloorSpec {
     fn default() -> Self {
-        Self { mode: Mode::Single, max_talkers: 2, queue_depth: 10, ask_acks: false, buffer_ms: 0 }
+        Self { mode: Mode::Single, max_talkers: 2, queue_depth: 10, ask_acks: false, filter: false, buffer_ms: 0 }
     }
 }
 
@@ -350,6 +368,7 @@ impl Default for TimersSpec {
             t12: millis(timers.overriding_stop_talking),
             t20: millis(timers.repeat_granted),
             queued: timers.queued.map_or(0, millis),
+            upstream: millis(timers.upstream),
             max_duration: timers.max_duration.map_or(0, millis),
         }
     }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::call::Mode;
-use super::{CallSpec, Codec, Codecs, Kind, LegSpec};
+use super::{CallSpec, Codec, Codecs, Kind, LegSpec, Role};
 use crate::problem::{Code, Problem};
 use crate::sdp::{Description, Draft, FloorParameters, Flow, Format, Place, multipart, refusal};
 
@@ -239,7 +239,7 @@ impl LegSpec {
 
     /// Whether an implicit request from it could come to anything.
     pub(crate) fn may_request(&self, call: &CallSpec) -> bool {
-        call.arbitrates() && !self.receive_only && !self.hold
+        call.arbitrates() && !self.receive_only && !self.hold && self.role == Role::Client
     }
 
     /// Our side of the floor control line, for a client that has offered `theirs` (§14.3).

@@ -37,9 +37,9 @@ enum Hears {
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Role {
     Client,
-    /// The controlling server. Only in a relay.
+    /// The controlling server, which decides in this call's place.
     Upstream,
-    /// Not supported by this version.
+    /// A server with many users behind it. The leg's rights are the most that they have.
     Downstream,
 }
 
@@ -113,6 +113,8 @@ pub(crate) struct LegSpec {
     /// It is sent only Release 13 messages and fields.
     legacy: bool,
     pub(crate) role: Role,
+    /// A call on this node that is to be the upstream of this one, in place of addresses.
+    pub(crate) link: Option<Arc<str>>,
     /// The leg is deleted so long after its last packet or change. Null or 0 is never.
     expires_s: Option<u32>,
 }
@@ -155,7 +157,6 @@ pub(crate) struct Wish {
 
 impl Spec for LegSpec {
     const READ_ONLY: &[&str] = &["id", "remote", "stats", "revision"];
-    const UNSUPPORTED: &[(&str, &str)] = &[("link", "null")];
 
     fn defaults() -> Cow<'static, serde_json::Value> {
         static DEFAULTS: LazyLock<serde_json::Value> = LazyLock::new(|| LegSpec::default().to_json());
@@ -198,6 +199,7 @@ impl Default for LegSpec {
             hold: false,
             legacy: false,
             role: Role::Client,
+            link: None,
             expires_s: None,
         }
     }
@@ -224,11 +226,36 @@ impl LegChange {
         spec.sdp = current.and_then(|current| current.sdp.clone());
         Ok(Self { spec, sdp, request_floor, local, floor_key, ipv4: None, told })
     }
+
+    /// The call that it links to and its `user`, if it is a link.
+    pub(crate) fn into_link(self) -> Result<Option<[Arc<str>; 2]>, Problem> {
+        let Self { mut spec, sdp, request_floor, local, floor_key, .. } = self;
+        let Some(upstream) = spec.link.clone() else { return Ok(None) };
+        let user = if spec.user.is_empty() { upstream.clone() } else { spec.user.clone() };
+        check_name("link", &upstream).and(check_name("user", &user))?;
+        (spec.user, spec.role) = (user.clone(), if spec.role == Role::Client { Role::Upstream } else { spec.role });
+        let (given, bare) = (spec.to_json(), LegSpec::of_link(upstream.clone(), user.clone()).to_json());
+        let fields = given.as_object().into_iter().flatten().map(|(field, value)| (&**field, bare[field] != *value));
+        let others = [
+            ("sdp", sdp.flatten().is_some()),
+            ("request_floor", request_floor == Some(true)),
+            ("local", local.is_some()),
+            ("floor_key", floor_key.apply("floor_key", None)?.is_some()),
+        ];
+        match fields.chain(others).find(|(_, is_set)| *is_set) {
+            Some((field, _)) => Err(Problem::invalid(field, "does not go with `link`")),
+            None => Ok(Some([upstream, user])),
+        }
+    }
 }
 
 impl LegSpec {
     pub(crate) fn of_user(user: &str) -> Self {
         Self { user: user.into(), ..Self::default() }
+    }
+
+    pub(crate) fn of_link(upstream: Arc<str>, user: Arc<str>) -> Self {
+        Self { user, role: Role::Upstream, link: Some(upstream), ..Self::default() }
     }
 
     /// The client's SDP after a request that has `sdp` or leaves it out. A PATCH of the addresses ends its use.

@@ -21,7 +21,8 @@ pub(crate) struct LegView {
     #[serde(flatten)]
     pub(crate) texts: Texts,
     floor_key: Option<KeyView>,
-    local: Local,
+    /// Null for a link.
+    local: Option<Local>,
     remote: Remote,
     stats: Stats,
     pub(crate) revision: u64,
@@ -72,12 +73,16 @@ struct Stats {
 impl LegView {
     /// All that the control plane knows. `local` holds the media and the floor address.
     pub(crate) fn new(id: Arc<str>, spec: LegSpec, local: [SocketAddr; 2], floor_ssrc: Ssrc, revision: u64) -> Self {
+        Self { local: Some(Local::new(local, floor_ssrc)), ..Self::of_link(id, spec, revision) }
+    }
+
+    pub(crate) fn of_link(id: Arc<str>, spec: LegSpec, revision: u64) -> Self {
         Self {
             id,
             floor_key: Secret::view(&spec.floor_key),
             spec,
             texts: Texts::default(),
-            local: Local::new(local, floor_ssrc),
+            local: None,
             remote: Remote::default(),
             stats: Stats::default(),
             revision,
@@ -86,9 +91,9 @@ impl LegView {
 
     /// Adds its SDP, if it has any. `made_up` is its audio SSRC if it has named none, and `talkers` hold the floor.
     pub(crate) fn with_sdp(mut self, made_up: Ssrc, talkers: &[Arc<str>]) -> Self {
-        if let Some(exchange) = &self.spec.sdp {
+        if let Some((exchange, local)) = self.spec.sdp.as_ref().zip(self.local.as_ref()) {
             let (audio_ssrc, has_floor) = (self.spec.ssrc.unwrap_or(made_up.0), talkers.contains(&self.id));
-            self.texts = exchange.texts(&Place { audio_ssrc, has_floor, ..self.local.place() });
+            self.texts = exchange.texts(&Place { audio_ssrc, has_floor, ..local.place() });
         }
         self
     }

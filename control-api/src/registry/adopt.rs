@@ -43,6 +43,7 @@ impl Registry {
                     Key::Call(call, Part::Itself) => _ = self.remove_call(call, farewell),
                     Key::Call(call, Part::Leg(leg)) => _ = self.take_leg(call, leg, farewell),
                     Key::Call(call, Part::Mapping(bearer)) => _ = self.remove_mapping(call, bearer),
+                    Key::Link(call) => _ = self.remove_link(call),
                 }
             }
         }
@@ -89,6 +90,7 @@ impl Registry {
             (Key::Call(call, Part::Mapping(bearer)), Record::Mapping(mapping)) => {
                 self.adopt_mapping((call, bearer), mapping).map(|()| mapping.revision)?
             }
+            (Key::Link(call), Record::Link(link)) => self.adopt_link(call, link).map(|()| link.revision)?,
             _ => unreachable!("a record is of its key's kind"),
         };
         self.last_revision = self.last_revision.max(revision);
@@ -132,6 +134,7 @@ impl Registry {
                     (old.id.0, old_block, old.spec.unpack().session) == (new.id, block, spec.session)
                 })
             }
+            (Key::Link(call), Record::Link(link)) => self.has_link_like(call, link),
             _ => true,
         }
     }
@@ -283,6 +286,6 @@ impl Registry {
     }
 }
 
-fn claimed(was_free: bool) -> Result<(), Problem> {
+pub(super) fn claimed(was_free: bool) -> Result<(), Problem> {
     if was_free { Ok(()) } else { Err(Problem::of_field(Code::Conflict, "id", "is that of another record")) }
 }

@@ -7,7 +7,7 @@ use floorplane_engine::{CallId, Farewell, WorkerId};
 use floorplane_runtime::Command;
 
 use super::{CallEntry, IfMatch, Key, Paging, Registry, Write, random_ssrc, written};
-use crate::model::{Body, CallSpec, CallView, Kind, LegSpec, Page, Role};
+use crate::model::{Body, CallSpec, CallView, Kind, LegSpec, Page};
 use crate::problem::{Code, Problem};
 use crate::workers::Pending;
 
@@ -70,6 +70,7 @@ impl Registry {
 
     /// `farewell` is for its legs that have sessions.
     pub(super) fn remove_call(&mut self, name: &str, farewell: Farewell) -> Option<Pending> {
+        let parted = self.remove_links_of(name);
         let call = self.calls.get(name)?;
         if self.journal.is_some() {
             let legs = call.legs.keys().map(|leg| Key::leg(name, leg));
@@ -79,7 +80,8 @@ impl Registry {
         }
         self.unlist_from_bearers(name);
         let call = self.calls.remove(name)?;
-        let mut applied = self.workers.send(call.worker, Command::RemoveCall(call.id));
+        let mut applied =
+            parted.into_iter().fold(self.workers.send(call.worker, Command::RemoveCall(call.id)), Pending::and);
         for &(worker, _) in &call.branches {
             applied = applied.and(self.workers.send(worker, Command::RemoveCall(call.id)));
         }
@@ -145,10 +147,7 @@ impl Registry {
 impl CallEntry {
     pub(super) fn check_change(&self, spec: &CallSpec) -> Result<(), Problem> {
         check_parties(spec, self.legs.values().map(|leg| leg.spec.unpack()), "kind")?;
-        let has_upstream = || self.legs.values().any(|leg| leg.spec.unpack().role == Role::Upstream);
-        if self.spec.kind == Kind::Relay && spec.kind != Kind::Relay && has_upstream() {
-            return Err(Problem::of_field(Code::Conflict, "kind", "must be `relay` while a leg is `upstream`"));
-        }
+        self.check_change_for_servers(spec)?;
         if spec.is_private() && !self.mappings.is_empty() {
             return Err(Problem::of_field(
                 Code::Conflict,

@@ -4,7 +4,7 @@ use floorplane_engine::FloorAction;
 use floorplane_runtime::Command;
 
 use super::{CallEntry, Registry};
-use crate::model::{Action, FloorRequest};
+use crate::model::{Action, FloorRequest, Role};
 use crate::problem::{Code, Problem};
 use crate::workers::Pending;
 
@@ -35,7 +35,10 @@ impl CallEntry {
                 Some(leg) if !leg.spec.unpack().is_connected() => {
                     Err(Problem::of_field(Code::Conflict, "leg", "has no address yet"))
                 }
-                Some(leg) => Ok(leg.id),
+                Some(leg) => match (leg.spec.unpack().role, action) {
+                    (Role::Client, _) | (Role::Downstream, Action::Revoke | Action::Cancel) => Ok(leg.id),
+                    _ => Err(Problem::of_field(Code::Conflict, "leg", "is a server: act at the user's own call")),
+                },
             }
         };
         Ok(match action {

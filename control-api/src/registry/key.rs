@@ -16,6 +16,8 @@ pub(crate) enum Key {
     Bearer(Arc<str>),
     Session(Arc<str>),
     Call(Arc<str>, Part),
+    /// By the name of its lower call.
+    Link(Arc<str>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -41,7 +43,7 @@ impl Key {
 
     /// Whether other records are of no use without this one.
     pub(crate) fn has_dependants(&self) -> bool {
-        !matches!(self, Self::Call(_, Part::Leg(_) | Part::Mapping(_)))
+        !matches!(self, Self::Call(_, Part::Leg(_) | Part::Mapping(_)) | Self::Link(_))
     }
 
     pub(super) fn fingerprint(&self) -> Option<u128> {
@@ -62,6 +64,7 @@ impl Key {
             }
             [Some("bearers"), Some(bearer), None, ..] => Self::Bearer(name(bearer)?),
             [Some("sessions"), Some(session), None, ..] => Self::Session(name(session)?),
+            [Some("links"), Some(call), None, ..] => Self::Link(name(call)?),
             [Some("calls"), Some(call), None, ..] => Self::Call(name(call)?, Part::Itself),
             [Some("calls"), Some(call), Some("legs"), Some(leg), None] => {
                 Self::Call(name(call)?, Part::Leg(name(leg)?))
@@ -83,6 +86,7 @@ impl fmt::Display for Key {
             Self::Ledger(fingerprint) => write!(f, "ledgers/{fingerprint:032x}"),
             Self::Bearer(name) => write!(f, "bearers/{}", Escaped(name)),
             Self::Session(name) => write!(f, "sessions/{}", Escaped(name)),
+            Self::Link(call) => write!(f, "links/{}", Escaped(call)),
             Self::Call(call, Part::Itself) => write!(f, "calls/{}", Escaped(call)),
             Self::Call(call, Part::Leg(leg)) => write!(f, "calls/{}/legs/{}", Escaped(call), Escaped(leg)),
             Self::Call(call, Part::Mapping(bearer)) => write!(f, "calls/{}/bearers/{}", Escaped(call), Escaped(bearer)),
@@ -113,7 +117,7 @@ mod tests {
 
         #[test]
         fn any_name_is_read_back(call in "(legs|[/%2Ff5ä ]){1,6}", part in "(legs|[/%2Ff5ä ]){1,6}") {
-            for key in [Key::call(&call), Key::leg(&call, &part), Key::mapping(&call, &part), Key::Session(part.into())] {
+            for key in [Key::call(&call), Key::leg(&call, &part), Key::mapping(&call, &part), Key::Session(part.into()), Key::Link(call.into())] {
                 prop_assert_eq!(Key::parse(&key.to_string()), Some(key));
             }
         }

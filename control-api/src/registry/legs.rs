@@ -6,12 +6,12 @@ use std::sync::Arc;
 use floorplane_engine::{Farewell, LegId, SessionCall, WorkerId};
 use floorplane_runtime::Command;
 use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, OptionFuture, join};
+use futures_util::future::{BoxFuture, OptionFuture, join, ready};
 
 use super::calls::check_parties;
 use super::{CallEntry, IfMatch, Key, Learned, LegEntry, Paging, Registry, Write, written};
 use crate::model::{
-    Body, CallSpec, Codec, Kind, LegChange, LegSpec, LegView, PackedLeg, Page, Remote, Role, Setting, Source,
+    Body, CallSpec, Codec, LegChange, LegSpec, LegView, PackedLeg, Page, Remote, Role, Setting, Source,
 };
 use crate::ports::{BlockId, Interface};
 use crate::problem::{Code, Problem};
@@ -38,13 +38,18 @@ enum Attachment {
 
 impl Registry {
     pub(crate) fn read_leg(&mut self, call: &str, name: &str) -> Result<PendingLeg, Problem> {
+        if let Some(link) = self.links.named((call, name)) {
+            return Ok(ready(link.view()).boxed());
+        }
         let (_, leg) = self.call(call)?.1.leg(name)?;
         let status = self.workers.send(self.ports.block(leg.block).worker, Command::ReadLeg(leg.id));
         self.leg_view(call, name, status)
     }
 
     pub(crate) fn list_legs(&mut self, call: &str, paging: &Paging) -> Result<Page<PendingLeg>, Problem> {
-        paging.names(&self.call(call)?.1.legs).try_map(|name| self.read_leg(call, &name))
+        let mut page = paging.names(&self.call(call)?.1.legs);
+        self.links.up.get(call).into_iter().for_each(|link| paging.add(&mut page, &link.name));
+        page.try_map(|name| self.read_leg(call, &name))
     }
 
     /// Also tells whether the leg is new. With `create_call`, a call that is missing is made for it.
@@ -56,6 +61,9 @@ impl Registry {
         if_match: IfMatch<'_>,
         create_call: bool,
     ) -> Result<(bool, PendingLeg), Problem> {
+        if body.sets("link") || self.links.named((call_name, name)).is_some() {
+            return self.write_link((call_name, name), write, body, if_match);
+        }
         let call = written(self.call(call_name), if create_call { write } else { Write::Patch })?.map(|(_, call)| call);
         let current = call.map(|call| written(call.leg(name), write)).transpose()?.flatten().map(|(_, leg)| leg);
         if_match.check(current.map(|leg| leg.revision))?;
@@ -118,13 +126,7 @@ impl Registry {
         let mut new_call = call_spec.filter(|spec| call.is_none_or(|call| call.spec != *spec));
         call.zip(new_call.as_ref()).into_iter().try_for_each(|(call, spec)| call.check_change(spec))?;
         let call_spec = new_call.as_ref().or(call.map(|call| &call.spec)).expect("the call exists or is to be made");
-        if change.spec.role != Role::Client && (change.spec.role, call_spec.kind) != (Role::Upstream, Kind::Relay) {
-            return Err(Problem::of_field(
-                Code::Unsupported,
-                "role",
-                "can in this version be only `client`, or `upstream` in a relay",
-            ));
-        }
+        self.check_role((call_name, name), &change.spec, call_spec)?;
         let others = call.iter().flat_map(|call| &call.legs).filter(|(other, _)| ***other != *name);
         let parties = others.map(|(_, leg)| leg.spec.unpack()).chain(iter::once_with(|| change.spec.clone()));
         check_parties(call_spec, parties, "user")?;
@@ -159,6 +161,9 @@ impl Registry {
         if_match: IfMatch<'_>,
         farewell: Farewell,
     ) -> Result<Option<Pending>, Problem> {
+        if let Some(link) = self.links.named((call, name)) {
+            return if_match.check(Some(link.revision)).map(|()| self.remove_link(call));
+        }
         let leg = self.calls.get(call).and_then(|call| call.legs.get(name));
         leg.iter().try_for_each(|leg| if_match.check(Some(leg.revision)))?;
         Ok(self.remove_leg(call, name, farewell))

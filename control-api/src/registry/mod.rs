@@ -15,6 +15,7 @@ mod key;
 mod learned;
 mod ledgers;
 mod legs;
+mod links;
 mod mappings;
 mod members;
 mod placement;
@@ -22,6 +23,7 @@ mod precondition;
 mod proxied;
 mod record;
 mod reports;
+mod servers;
 mod sessions;
 mod standing;
 mod wake;
@@ -39,6 +41,7 @@ pub(crate) use journal::{Fate, Receipt, store_is_down};
 pub(crate) use key::Key;
 use learned::Learned;
 use ledgers::Ledgers;
+use links::Links;
 pub(crate) use members::Summary;
 pub(crate) use precondition::IfMatch;
 pub(crate) use record::{Change, Record};
@@ -77,6 +80,8 @@ struct CallEntry {
     spec: CallSpec,
     revision: u64,
     ends_with_last_leg: bool,
+    /// How many links it is an end of.
+    links: u8,
     /// For a private call through a SIP proxy.
     dialog: Option<Box<dialog::Dialog>>,
     /// Since the Unix epoch.
@@ -149,8 +154,9 @@ pub(crate) struct Registry {
     calls: BTreeMap<Arc<str>, Box<CallEntry>>,
     sessions: BTreeMap<Arc<str>, Box<SessionEntry>>,
     bearers: BTreeMap<Arc<str>, BearerEntry>,
+    links: Links,
     call_ids: Ids,
-    /// For sessions too.
+    /// For sessions and links too.
     leg_ids: Ids,
     last_bearer_id: u32,
     max_legs: usize,
@@ -178,6 +184,7 @@ impl Registry {
             calls: BTreeMap::new(),
             sessions: BTreeMap::new(),
             bearers: BTreeMap::new(),
+            links: Links::default(),
             call_ids: Ids::default(),
             leg_ids: Ids::default(),
             last_bearer_id: 0,
@@ -243,6 +250,7 @@ impl CallEntry {
             spec,
             revision: 0,
             ends_with_last_leg: false,
+            links: 0,
             dialog: None,
             created_ms: wake::unix_millis(),
             sequence: 0,
@@ -262,6 +270,17 @@ impl Paging {
     fn names<T>(&self, entries: &BTreeMap<Arc<str>, T>) -> Page<Arc<str>> {
         let Page { items, next } = self.of(entries);
         Page { items: items.into_iter().map(|(name, _)| name.clone()).collect(), next }
+    }
+
+    /// Puts a name that is kept apart into a page, if that is where it belongs.
+    fn add(&self, page: &mut Page<Arc<str>>, name: &Arc<str>) {
+        if self.after.as_deref().is_none_or(|after| after < &**name) {
+            page.items.insert(page.items.partition_point(|other| other < name), name.clone());
+        }
+        if page.items.len() > self.limit {
+            page.items.pop();
+            page.next = page.items.last().cloned();
+        }
     }
 
     /// The entries of this page, and the cursor of the next. A cursor is an id, so it outlives deletions.

@@ -35,10 +35,8 @@ impl Registry {
     /// Gives a call that has nothing on its worker another home.
     pub(super) fn move_call(&mut self, name: &Arc<str>, worker: usize) {
         let first_sequence = self.first_sequence();
-        let Some(call) = self.calls.get_mut(name).filter(|call| call.legs.is_empty() && call.mappings.is_empty())
-        else {
-            return;
-        };
+        let is_bare = |call: &CallEntry| call.legs.is_empty() && call.mappings.is_empty() && call.links == 0;
+        let Some(call) = self.calls.get_mut(name).filter(|call| is_bare(call)) else { return };
         let old = std::mem::replace(&mut call.worker, worker);
         if old != worker {
             call.sequence = first_sequence;

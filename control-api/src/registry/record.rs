@@ -13,6 +13,7 @@ use super::dialog::Dialog;
 use super::key::{Key, Part};
 use super::learned::Learned;
 use super::ledgers::{Base, LedgerRecord};
+use super::links::Link;
 use super::{BearerEntry, CallEntry, LegEntry, MappingEntry, Registry, SessionEntry};
 use crate::model::{
     BearerSpec, CallSpec, Exchange, LegSpec, MappingSpec, NodeSpec, PackedLeg, Secret, SessionSpec, Spec,
@@ -32,6 +33,7 @@ pub(crate) enum Record {
     Call(Box<CallRecord>),
     Leg(LegRecord),
     Mapping(MappingRecord),
+    Link(Box<Link>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -163,6 +165,7 @@ impl Record {
             }
             Key::Call(_, Part::Leg(_)) => Self::Leg(parse(json)?),
             Key::Call(_, Part::Mapping(_)) => Self::Mapping(parse(json)?),
+            Key::Link(_) => Self::Link(parse::<Link>(json)?.checked().map_err(cause)?.into()),
         })
     }
 
@@ -175,6 +178,7 @@ impl Record {
             Self::Call(call) => Some(call.revision),
             Self::Leg(leg) => Some(leg.revision),
             Self::Mapping(mapping) => Some(mapping.revision),
+            Self::Link(link) => Some(link.revision),
         }
     }
 
@@ -255,6 +259,7 @@ impl Registry {
             Key::Call(call, Part::Itself) => self.calls.get(call)?.record(),
             Key::Call(call, Part::Leg(leg)) => self.leg_record(self.calls.get(call)?.legs.get(leg)?),
             Key::Call(call, Part::Mapping(bearer)) => self.calls.get(call)?.mappings.get(bearer)?.record(),
+            Key::Link(call) => Record::Link(self.links.up.get(call)?.clone().into()),
         })
     }
 
@@ -272,6 +277,7 @@ impl Registry {
             call.legs.iter().for_each(|(name, leg)| add(Part::Leg(name.clone()), self.leg_record(leg)));
             call.mappings.iter().for_each(|(bearer, mapping)| add(Part::Mapping(bearer.clone()), mapping.record()));
         }
+        self.links.up.iter().for_each(|(call, link)| add(Key::Link(call.clone()), Record::Link(link.clone().into())));
         all
     }
 

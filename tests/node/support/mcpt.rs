@@ -29,6 +29,7 @@ pub(crate) mod field {
     pub(crate) const SEQUENCE: u8 = 8;
     pub(crate) const QUEUED_USER: u8 = 9;
     pub(crate) const SOURCE: u8 = 10;
+    pub(crate) const TRACK_INFO: u8 = 11;
     pub(crate) const INDICATOR: u8 = 13;
     pub(crate) const SSRC: u8 = 14;
     pub(crate) const SSRCS: u8 = 16;

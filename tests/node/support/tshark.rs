@@ -12,7 +12,7 @@ use pcap_file::pcap::{PcapPacket, PcapWriter};
 use super::{Client, Message, Process, REVOKE_REQUEST, Value, field, tool};
 
 /// Our short names for tshark's display fields.
-const FIELDS: [(&str, &str); 23] = [
+const FIELDS: [(&str, &str); 26] = [
     ("info", "_ws.col.Info"),
     ("malformed", "_ws.malformed"),
     ("protocols", "frame.protocols"),
@@ -36,6 +36,9 @@ const FIELDS: [(&str, &str); 23] = [
     ("acknowledged", "rtcp.app_data.mcptt.msg_type"),
     ("ssrc", "rtcp.app_data.mcptt.rtcp"),
     ("location_type", "rtcp.app_data.mcptt.loc_type"),
+    ("can_queue", "rtcp.app_data.mcptt.queueing_cap"),
+    ("participant_type", "rtcp.mcptt.participant_type"),
+    ("references", "rtcp.app_data.mcptt.floor_participant_ref"),
 ];
 
 #[derive(Clone, Debug)]

@@ -1,0 +1,32 @@
+//! One floor across servers, and regrouping.
+
+mod links;
+mod refusals;
+mod servers;
+
+use crate::support::*;
+
+/// Nothing is repeated or probed, so a slow machine changes nothing.
+fn steady(settings: Value) -> Value {
+    merged(json!({"timers_ms": {"upstream": 600_000}}), settings)
+}
+
+/// Everyone else hears the talker, once.
+#[track_caller]
+fn talk(talker: &Client, all: &[&Client]) {
+    talker.talk_to(&others(talker, all));
+}
+
+#[track_caller]
+fn expect_grant(talker: &Client, all: &[&Client]) {
+    talker.expect_grant(&others(talker, all));
+}
+
+#[track_caller]
+fn burst(talker: &Client, all: &[&Client]) {
+    talker.burst(&others(talker, all));
+}
+
+fn others<'a>(one: &Client, all: &[&'a Client]) -> Vec<&'a Client> {
+    all.iter().copied().filter(|other| other.name != one.name).collect()
+}
