@@ -124,8 +124,9 @@ class Phone:
         types, body = content(sdp or line.radio.sdp(floor), info, [self.uri(name) for name in listed])
         return self._start("call", line, self.uri(target), self.uri(target), types | (headers or {}), body)
 
-    def message(self, target: str, info: Info) -> Line:
-        return self._start("message", self._open(), self.uri(target), self.uri(target), *content(None, info))
+    def message(self, target: str, info: Info, listed: Sequence[str] = ()) -> Line:
+        body = content(None, info, [self.uri(name) for name in listed])
+        return self._start("message", self._open(), self.uri(target), self.uri(target), *body)
 
     def incoming(self, method: str = "INVITE") -> Line:
         def found() -> Line | None:

@@ -116,3 +116,11 @@ def joins(phone: Phone, group: str, info: dict[str, str] | None = None) -> Line:
 
 def opens_session(phone: Phone) -> Line:
     return joins(phone, "mcptt-server", {"session-type": "pre-established"})
+
+
+def regroups(phone: Phone, name: str, groups: Sequence[str]) -> Line:
+    return phone.message(name, {"request-type": "group-regroup"}, groups)
+
+
+def cancels_regroup(phone: Phone, name: str) -> Line:
+    return phone.message(name, {"request-type": "group-regroup-cancel"})

@@ -15,7 +15,7 @@ from .checks import users_on_node
 
 PROFILE = """
 [users]
-alice = { password = "pw", may = ["private-call", "emergency", "cancel-emergency"] }
+alice = { password = "pw", may = ["private-call", "emergency", "cancel-emergency", "regroup"] }
 bob = { password = "pw" }
 carol = { password = "pw" }
 dave = { password = "pw" }

@@ -16,12 +16,14 @@ from .checks import (
     EMERGENCY_OFF,
     EMERGENCY_ON,
     answers,
+    cancels_regroup,
     connect,
     is_heard,
     joins,
     nothing_left,
     opens_session,
     refused,
+    regroups,
     stops,
     talks,
     users_on_node,
@@ -258,3 +260,20 @@ def test_call_that_does_not_fit_moves_with_its_floor_request(pairs: Pairs) -> No
     is_heard(call, answers(site["bob"], call))
     pairs.east.api("/calls/filler", "DELETE")
     assert pairs.users() == [[], ["alice", "bob"]]
+
+
+def test_groups_on_two_nodes_are_regrouped_and_the_temporary_call_follows_them(pairs: Pairs) -> None:
+    site = pairs.site
+    carol, alice = joins(site["carol"], "chat"), joins(site["alice"], "movable")
+    bob = joins(site["bob"], "movable")
+    assert pairs.users() == [["carol"], ["alice", "bob"]]
+
+    regroups(site["alice"], "incident", ["chat", "movable"]).expect(200)
+    talks(alice, bob, carol)
+    talks(carol, alice, bob)
+
+    carol.hang_up()
+    nothing_left(pairs.east)
+    talks(bob, alice)
+    talks(joins(site["dave"], "chat"), alice, bob)
+    cancels_regroup(site["alice"], "incident").expect(200)

@@ -1,11 +1,11 @@
-"""Who may start and join a group call (TS 23.379 10.6.2, 10.19)."""
+"""Who may start and join a group call (TS 23.379 10.6.2, 10.19), and who may regroup."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 from .private import check_reach, users_of
 from .profile import Group, Profile, Right
-from .request import Refusal, Request
+from .request import Refusal, Request, domain_of
 
 
 def check_member(group: Group, user: str) -> None:
@@ -60,3 +60,31 @@ def reduced(group: Group, user: str) -> Group:
 def check_may_change(initiator: str, user: str) -> None:
     if user != initiator:
         raise Refusal(403, "only the initiator changes the members of an ad hoc group")
+
+
+def check_may_regroup(profile: Profile, user: str) -> None:
+    if user not in profile.users:
+        raise Refusal(403, "regrouping is not offered with a partner system")
+    profile.users[user].require(Right.REGROUP)
+
+
+def to_regroup(profile: Profile, request: Request, regrouped: Collection[str]) -> list[Group]:
+    """The groups that a request lists. Its target is the name of their temporary group."""
+    check_may_regroup(profile, request.caller)
+    name, listed = request.target, dict.fromkeys(request.listed)
+    if domain_of(name) != profile.domain or any(
+        name in names for names in (profile.users, profile.aliases, profile.groups)
+    ):
+        raise Refusal(403, f"{name} is in use, or is not ours to give")
+    if len(listed) < 2:
+        raise Refusal(400, "regrouping needs a list of at least two groups")
+    if len(listed) > profile.max_listed:
+        raise Refusal(403, f"more than {profile.max_listed} groups are listed")
+    for group in listed:
+        if group not in profile.groups:
+            raise Refusal(404, f"{group} is not a known group")
+        if group in regrouped:
+            raise Refusal(403, f"{group} is regrouped already")
+        if profile.groups[group].floor_mode == "dual":
+            raise Refusal(403, f"{group} has a dual floor, which cannot be shared")
+    return [profile.groups[group] for group in listed]

@@ -22,6 +22,7 @@ class Right(StrEnum):
     CANCEL_IMMINENT_PERIL = "cancel-imminent-peril"
     BROADCAST = "broadcast"
     AD_HOC = "ad-hoc"
+    REGROUP = "regroup"
 
 
 class Address(NamedTuple):

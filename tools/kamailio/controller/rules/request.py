@@ -63,7 +63,7 @@ class Request:
     alias: str | None = None
     """The functional alias that the caller uses."""
     listed: tuple[str, ...] = ()
-    """Whom a first-to-answer or ad hoc call is for."""
+    """Whom a first-to-answer or ad hoc call is for, or the groups to regroup."""
     raises: Urgency = Urgency.NORMAL
     cancels: frozenset[Urgency] = frozenset()
     broadcast: bool = False

@@ -15,7 +15,7 @@ from ..rules.request import Refusal, Request, Service, Urgency
 from ..sip import bodies
 from ..sip.dialog import Dialog
 from ..sip.message import Message
-from . import group_state
+from . import group_state, regroup
 from .call import Call, Party, alias_field, timers_ms
 from .system import System
 
@@ -178,6 +178,8 @@ class GroupCall(Call):
     def release(self, why: Refusal) -> None:
         if self.system.group_calls.get(self.group.id) is self:
             del self.system.group_calls[self.group.id]
+        if temporary := regroup.of(self.system, self.group):
+            temporary.leave(self)
         super().release(why)
 
     def _admit(self, request: Request, dialog: Dialog | None, media: Json, urgency: Urgency) -> Party:
@@ -215,6 +217,9 @@ class GroupCall(Call):
         """The initiator is answered once there is someone to talk to."""
         if not self.connected:
             self.connected = True
+            # Not sooner: the initiator's request would hold the other groups' floor while this one's members ring.
+            if temporary := regroup.of(self.system, self.group):
+                temporary.join_if_possible(self)
             if self.initiator and self.initiator in self.parties:
                 self._accept(self.initiator)
 

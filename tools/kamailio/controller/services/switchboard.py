@@ -16,7 +16,7 @@ from ..sip import bodies, encoding
 from ..sip.dialog import Dialog, listen
 from ..sip.message import Message, warning
 from ..sip.stack import Transaction, as_refusal
-from . import group, group_state
+from . import group, group_state, regroup
 from .ad_hoc import AdHocCall
 from .private import PrivateCall
 from .session import Session
@@ -38,6 +38,8 @@ class Switchboard:
 
     def close(self) -> None:
         why = Refusal(503, "the controller is stopping")
+        for temporary in list(self._system.regroups.values()):
+            temporary.end()
         for call in list(self._system.calls.values()):
             call.release(why)
         for session in list(self._system.sessions.values()):
@@ -105,6 +107,10 @@ class Switchboard:
             raise Refusal(405, f"{message.method} is not served")
         elif (kind := bodies.info(message).get("request-type")) in encoding.CALL_BACK_TYPES:
             self._pass_call_back(encoding.read_request(message), str(kind), transaction)
+        elif kind in (encoding.REGROUP, encoding.CANCEL_REGROUP):
+            act = regroup.create if kind == encoding.REGROUP else regroup.cancel
+            act(self._system, encoding.read_request(message))
+            transaction.reply(200)
         else:
             self._cancel_group_state(encoding.read_request(message))
             transaction.reply(200)
@@ -152,3 +158,5 @@ class Switchboard:
             for party in [party for party in call.parties if call.leg_path(party) == path]:
                 call.drop(party, why)
                 call.on_leave(party)
+        for temporary in self._system.regroups.values():
+            temporary.on_lost(path)

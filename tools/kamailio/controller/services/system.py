@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .call import Call
     from .group import GroupCall
     from .group_state import GroupState
+    from .regroup import Regroup
     from .session import Session
     from .transfer import Transfer
 
@@ -30,6 +31,8 @@ class System:
     """By group."""
     group_states: dict[str, GroupState] = field(default_factory=dict)
     """By group, for those in an emergency or in imminent peril."""
+    regroups: dict[str, Regroup] = field(default_factory=dict)
+    """By the name of the temporary group."""
     sessions: dict[str, Session] = field(default_factory=dict)
     """By user."""
     transfers: dict[str, Transfer] = field(default_factory=dict)

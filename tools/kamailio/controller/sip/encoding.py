@@ -9,6 +9,7 @@ from .message import Message, warning
 IDENTITY = re.compile(r"\bsips?:([\w.+-]{1,64})@([A-Za-z0-9.-]{1,128})([^>,]*)", re.ASCII)
 INDICATORS = {Urgency.EMERGENCY: "emergency-ind", Urgency.IMMINENT_PERIL: "imminentperil-ind"}
 CALL_BACK_TYPES = ("private-call-call-back-request", "private-call-call-back-cancel-request")
+REGROUP, CANCEL_REGROUP = "group-regroup", "group-regroup-cancel"
 
 
 def identity(text: str, where: str) -> str:
