@@ -57,8 +57,7 @@ impl Events {
     /// Ids count on from the time of day in microseconds. A node raises far fewer than a million events
     /// a second, so they stay above those of any earlier process.
     pub(crate) fn new() -> Self {
-        let last_id = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64;
-        let log = Log { entries: VecDeque::new(), last_id, totals: BTreeMap::new() };
+        let log = Log { entries: VecDeque::new(), last_id: unix_micros(), totals: BTreeMap::new() };
         Self { log: Mutex::new(log), changed: watch::Sender::new(()) }
     }
 
@@ -77,6 +76,15 @@ impl Events {
         fields["leg"] = json!(event.leg.as_ref().map(|(_, name)| name));
         let json = render(event_type, floorplane_runtime::wall_time(event.at), fields);
         self.append(event_type, Entry { call, for_all: false, json });
+    }
+
+    /// For a node that becomes the active one of a pair. The other has given out ids since this one started.
+    pub(crate) fn begin_anew(&self) {
+        let mut log = self.log.lock();
+        log.entries.clear();
+        log.last_id = log.last_id.max(unix_micros());
+        drop(log);
+        self.publish_loss();
     }
 
     /// For events that a worker could not queue.
@@ -166,6 +174,10 @@ impl Reader {
         }
         events
     }
+}
+
+fn unix_micros() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64
 }
 
 fn loss() -> Box<str> {

@@ -4,7 +4,7 @@ use axum::http::StatusCode;
 use serde::Serialize;
 
 use crate::problem::Problem;
-use crate::registry::{Fate, store_is_down};
+use crate::registry::Fate;
 
 #[derive(Debug)]
 pub(crate) struct Answer {
@@ -47,15 +47,12 @@ impl Answer {
 
     /// For the answer to a change, once it is known what has become of that.
     pub(crate) fn after(mut self, fate: Fate) -> Self {
-        match fate {
-            Fate::Saved => {}
-            Fate::Undone => return store_is_down().into(),
-            Fate::Unsaved => {
-                self.unsaved = true;
-                if self.content_type == "application/json" && self.body.pop().is_some() {
-                    self.body.push_str(r#","durable":false}"#);
-                }
-            }
+        if let Some(problem) = fate.refusal() {
+            return problem.into();
+        }
+        self.unsaved = fate == Fate::Unsaved;
+        if self.unsaved && self.content_type == "application/json" && self.body.pop().is_some() {
+            self.body.push_str(r#","durable":false}"#);
         }
         self
     }

@@ -11,7 +11,7 @@ use super::request::{Command, Request};
 use crate::control::Control;
 use crate::model::{LegView, Signal};
 use crate::problem::{Code, Problem};
-use crate::registry::{Fate, Registry, Summary, store_is_down};
+use crate::registry::{Fate, Registry, Summary};
 
 /// With the longest cookie, a reply without SDP then fits in 1,400 bytes, and so is never fragmented.
 const LONGEST_BYTES: usize = 1400 - super::LONGEST_COOKIE_BYTES - 1;
@@ -59,9 +59,10 @@ pub(super) fn execute(control: &Control, request: &Request) -> BoxFuture<'static
     };
     let receipt = registry.receipt();
     let saved = async move {
-        match (reply.await, receipt.fate().await) {
-            (_, Fate::Undone) => refusal(store_is_down(), &signal.call),
-            (reply, fate) => Reply { unsaved: fate == Fate::Unsaved, ..reply },
+        let (reply, fate) = (reply.await, receipt.fate().await);
+        match fate.refusal() {
+            Some(problem) => refusal(problem, &signal.call),
+            None => Reply { unsaved: fate == Fate::Unsaved, ..reply },
         }
     };
     saved.boxed()

@@ -1,7 +1,7 @@
 //! A node's time as the active one. It serves whether or not etcd answers, and writes once it has claimed an epoch.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant};
 
 use floorplane_runtime::Command;
 use tokio::task::JoinSet;
@@ -15,15 +15,12 @@ use super::standby::next;
 use super::writer::Writer;
 use crate::StoreDown;
 use crate::control::{Control, Cork};
-use crate::events::Events;
 use crate::store::{self, Sealed};
 
 /// The longest that speech waits for the claim, and for the last of the other node's commits.
 const BEFORE_SERVING: Duration = Duration::from_millis(100);
 /// When a partition heals, both nodes have the address until VRRP has heard of it. Neither claims before that.
 const SETTLE: Duration = Duration::from_millis(500);
-/// If etcd has been out of reach for so long, the other node may have accepted changes without it.
-const MAY_HAVE_ACCEPTED: Duration = Duration::from_secs(1);
 /// Talkers have so long to be heard again, before their calls are told that the floor is idle.
 const GRACE: Duration = Duration::from_millis(500);
 /// So many members on each worker are told at a time, which takes it about a millisecond.
@@ -49,18 +46,19 @@ impl Member {
 
         let (bad, earlier) =
             self.follower.take().map(|follower| (follower.bad, follower.set_aside)).unwrap_or_default();
-        let is_cut_off = sight.status.is_err() && sight.since.elapsed() > MAY_HAVE_ACCEPTED;
+        // Then the other node may have been accepting changes without etcd.
+        let is_cut_off = sight.status.is_err();
         let was_lost =
             !bad.is_empty() || std::mem::take(&mut self.owes_notice) || is_cut_off && self.policy == StoreDown::Accept;
         let loan = self.loan.take().inspect(|&block| self.spent_loan = block);
         let serving = {
             let mut registry = self.control.registry();
             if is_resuming {
-                registry.resume(sight.status.is_err(), was_lost);
+                registry.resume(is_cut_off, was_lost);
             } else {
                 registry.promote(self.policy, self.keeper.due.clone(), loan, was_lost, claim.is_some());
             }
-            begin_events_anew(&self.control.events);
+            self.control.events.begin_anew();
             registry.serve()
         };
         serving.done().await;
@@ -189,15 +187,6 @@ impl Member {
             self.complaint = cause;
         }
     }
-}
-
-/// The other node has given out ids since this one started, from its own time of day.
-fn begin_events_anew(events: &Events) {
-    let mut none = events.excerpt(u64::MAX);
-    none.last_id =
-        none.last_id.max(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64);
-    events.adopt(none);
-    events.publish_loss();
 }
 
 fn may_claim(sight: &Sight) -> bool {

@@ -23,6 +23,8 @@ pub(crate) enum Fate {
     Unsaved,
     /// It has been taken back, since it could not be saved.
     Undone,
+    /// The node has ceased to be the active one, and cannot tell whether the other has it.
+    Unknown,
 }
 
 #[derive(Debug)]
@@ -126,7 +128,20 @@ impl Registry {
     }
 }
 
-pub(crate) fn store_is_down() -> Problem {
+impl Fate {
+    /// What to answer in place of the change's own reply.
+    pub(crate) fn refusal(self) -> Option<Problem> {
+        match self {
+            Self::Saved | Self::Unsaved => None,
+            Self::Undone => Some(store_is_down()),
+            Self::Unknown => {
+                Some(Problem::new(Code::Standby, "the pair has failed over, with or without this change: repeat it"))
+            }
+        }
+    }
+}
+
+fn store_is_down() -> Problem {
     Problem::new(Code::StoreDown, "the store cannot be written, and --store-down is `refuse`")
 }
 
@@ -208,7 +223,11 @@ impl Registry {
     pub(crate) fn store_has_failed(&mut self) {
         let Some(journal) = self.journal.as_mut().filter(|journal| !journal.is_down) else { return };
         journal.is_down = true;
-        let fate = if journal.policy == StoreDown::Refuse { Fate::Undone } else { Fate::Unsaved };
+        let fate = match journal.policy {
+            _ if !self.standing.is_active => Fate::Unknown,
+            StoreDown::Refuse => Fate::Undone,
+            StoreDown::Accept => Fate::Unsaved,
+        };
         let mut before = BTreeMap::new();
         // The older round's records replace the newer's.
         for round in [Some(&mut journal.open), journal.committing.as_mut()].into_iter().flatten() {

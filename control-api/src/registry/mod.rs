@@ -37,7 +37,7 @@ pub(crate) use adopt::Occasion;
 use floorplane_engine::{Bearer, CallId, Instant, LegId, Ssrc};
 use ids::Ids;
 use journal::Journal;
-pub(crate) use journal::{Fate, Receipt, store_is_down};
+pub(crate) use journal::{Fate, Receipt};
 pub(crate) use key::Key;
 use learned::Learned;
 use ledgers::Ledgers;
