@@ -1,1 +1,10 @@
-//! `--state etcd://…`.
+//! `--state etcd://…`: on the whole site of `tools/deploy`, and against one etcd on loopback.
+
+mod crew;
+mod etcd;
+mod faults;
+mod ledger;
+mod partitions;
+mod site;
+mod standby;
+mod store;

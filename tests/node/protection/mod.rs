@@ -45,7 +45,7 @@ impl Srtp {
         json!({"key": self.parts[0], "salt": self.parts[1], "mki": self.parts[2]})
     }
 
-    fn field(&self) -> Value {
+    pub(crate) fn field(&self) -> Value {
         json!({"floor_key": self.key()})
     }
 
@@ -55,11 +55,25 @@ impl Srtp {
 
     #[track_caller]
     fn ask(&self, operation: char, packet: &[u8]) -> Vec<u8> {
+        match self.try_ask(operation, packet) {
+            Ok(answer) => answer,
+            Err(line) => panic!("libsrtp2 says {line:?} to {packet:02x?}"),
+        }
+    }
+
+    /// `None` for one that a client would drop.
+    pub(crate) fn try_open(&self, packet: &[u8]) -> Option<Message> {
+        self.try_ask('u', packet).ok().map(|rtcp| Message::decode(&rtcp))
+    }
+
+    fn try_ask(&self, operation: char, packet: &[u8]) -> Result<Vec<u8>, String> {
         let ((child, answers), mut line) = (&mut *self.process.borrow_mut(), String::new());
         writeln!(child.stdin.as_ref().unwrap(), "{operation}{}", hex(packet)).unwrap();
         answers.read_line(&mut line).unwrap();
-        assert!(line.len() > 8, "libsrtp2 says {line:?} to {packet:02x?}");
-        (0..line.len() / 2).map(|at| u8::from_str_radix(&line[2 * at..][..2], 16).unwrap()).collect()
+        if line.len() <= 8 {
+            return Err(line);
+        }
+        Ok((0..line.len() / 2).map(|at| u8::from_str_radix(&line[2 * at..][..2], 16).unwrap()).collect())
     }
 
     #[track_caller]

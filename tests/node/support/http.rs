@@ -2,7 +2,7 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use ureq::http::{HeaderMap, Request};
 
@@ -11,6 +11,7 @@ use super::{PATIENCE, Value};
 pub(crate) struct Api {
     pub(crate) url: String,
     agent: ureq::Agent,
+    authorization: Option<String>,
 }
 
 pub(crate) struct Response {
@@ -22,8 +23,14 @@ pub(crate) struct Response {
 
 impl Api {
     pub(crate) fn new(url: &str) -> Self {
+        Self::with(url, None, PATIENCE)
+    }
+
+    /// `patience` is for each request.
+    pub(crate) fn with(url: &str, token: Option<&str>, patience: Duration) -> Self {
+        let authorization = token.map(|token| format!("Bearer {token}"));
         let config = ureq::Agent::config_builder().http_status_as_error(false).proxy(None);
-        Self { url: url.into(), agent: config.timeout_global(Some(PATIENCE)).build().into() }
+        Self { url: url.into(), agent: config.timeout_global(Some(patience)).build().into(), authorization }
     }
 
     #[track_caller]
@@ -40,6 +47,7 @@ impl Api {
         body: &[u8],
     ) -> Result<Response, String> {
         let start = Request::builder().method(method).uri(format!("{}{path}", self.url));
+        let start = self.authorization.iter().fold(start, |start, value| start.header("Authorization", value));
         let head = headers.iter().fold(start, |head, &(name, value)| head.header(name, value));
         let outcome = match method {
             "GET" | "DELETE" => self.agent.run(head.body(()).unwrap()),

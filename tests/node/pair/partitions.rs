@@ -1,0 +1,108 @@
+//! The address moves while a node is out of etcd's reach.
+
+use super::crew::Crew;
+use super::site::{api, await_status, local_api, status, with_site};
+use crate::support::*;
+
+fn boot_id() -> Value {
+    status(&api())["boot_id"].take()
+}
+
+#[test]
+fn standby_serves_without_etcd_and_keeps_what_it_accepts_if_it_had_missed_nothing() {
+    with_site(&[], |site| {
+        let (mut crew, booted) = (Crew::join(&api(), "fire", 1), boot_id());
+        crew.press_and_talk();
+        await_status("b", json!({"legs": 2}));
+
+        site.run("isolate a; isolate b");
+        assert_eq!(api().put("/v1/calls/lost", json!({})).expect(201)["durable"], false);
+        await_status("b", json!({"store": "down"}));
+        site.run("crash a");
+        let serving = await_status("b", json!({"role": "active", "store": "down", "calls": 1}));
+
+        crew.press_and_talk();
+        let mut new = Crew::join(&api(), "rescue", 2);
+        new.press_and_talk();
+
+        site.run("rejoin a; rejoin b; start a");
+        assert_eq!(site.await_calm(), "b");
+        assert_eq!(boot_id(), serving["boot_id"]);
+        assert_ne!(boot_id(), booted, "the controller must learn that a call may have been lost");
+        site.run("crash b");
+        await_status("a", json!({"role": "active", "calls": 2}));
+        [crew, new].iter_mut().for_each(Crew::press_and_talk);
+    });
+}
+
+#[test]
+fn durable_changes_hold_against_those_of_a_node_that_was_cut_off() {
+    with_site(&[], |site| {
+        let mut crew = Crew::join(&api(), "fire", 1);
+        api().put("/v1/calls/ended", json!({})).expect(201);
+        await_status("b", json!({"calls": 2}));
+
+        // The standby misses changes, and then serves.
+        site.run("isolate b");
+        let mut missed = Crew::join(&api(), "missed", 2);
+        missed.press_and_talk();
+        api().delete("/v1/calls/ended").expect(204);
+        await_status("b", json!({"store": "down"}));
+        site.run("crash a");
+        let serving = await_status("b", json!({"role": "active", "calls": 2}));
+        crew.press_and_talk();
+        assert_eq!(api().put("/v1/calls/dropped", json!({})).expect(201)["durable"], false);
+
+        site.run("rejoin b");
+        let merged = await_status("b", json!({"store": "up"}));
+        let statuses =
+            ["fire", "missed", "ended", "dropped"].map(|call| api().get(&format!("/v1/calls/{call}")).status);
+        assert_eq!(statuses, [200, 200, 404, 404]);
+        assert_ne!(merged["boot_id"], serving["boot_id"]);
+        crew.talk_until_heard();
+        missed.press_and_talk();
+
+        // The active node accepts a change that it cannot save, and then loses the address.
+        site.run("start a");
+        site.await_calm();
+        site.run("isolate b");
+        await_status("b", json!({"store": "down"}));
+        assert_eq!(api().put("/v1/calls/dropped", json!({})).expect(201)["durable"], false);
+        site.run("yield b");
+        await_status("a", json!({"role": "active", "boot_id": merged["boot_id"]}));
+        local_api("b").put("/v1/calls/late", json!({})).assert_problem(503, "standby", None);
+
+        site.run("rejoin b");
+        wait_until("a new boot_id", || boot_id() != merged["boot_id"]);
+        assert_eq!(site.await_calm(), "a");
+        await_status("b", json!({"calls": 2}));
+        crew.press_and_talk();
+    });
+}
+
+#[test]
+fn active_node_fills_a_new_etcd_and_ng_follows_the_address() {
+    with_site(&["--ng", "192.0.2.100:2223", "--ng-allow", "192.0.2.1", "--store-down", "refuse"], |site| {
+        let (mut crew, booted) = (Crew::join(&api(), "fire", 1), boot_id());
+        crew.press_and_talk();
+
+        site.run("for member in e1 e2 e3; do crash $member; wipe $member; done");
+        await_status("a", json!({"store": "down"}));
+        api().put("/v1/calls/refused", json!({})).assert_problem(503, "store_down", None);
+        site.run("start e1; start e2; start e3");
+        wait_until("a change to be taken", || api().put("/v1/calls/later", json!({})).status == 201);
+        await_status("b", json!({"calls": 2, "legs": 2, "loaded": true}));
+        site.await_calm();
+
+        // The burst goes on without a new request.
+        site.run("crash a");
+        crew.talk_until_heard();
+        crew.press_and_talk();
+        let socket = std::net::UdpSocket::bind("192.0.2.1:0").unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.send_to(ng::datagram("ping", json!({})).as_bytes(), "192.0.2.100:2223").unwrap();
+        let mut pong = [0; 1400];
+        let length = socket.recv(&mut pong).unwrap();
+        assert_mentions(&String::from_utf8_lossy(&pong[..length]), &["pong", booted.as_str().unwrap()]);
+    });
+}
