@@ -46,6 +46,11 @@ pub(crate) fn render(control: &Control, measured: &Measurements) -> String {
         each(|c| c.copies_saved),
     );
     page.counter("crossings_total", "Packets and notices taken from other workers.", each(|c| c.crossings));
+    let frames = workers().flat_map(|(worker, state)| {
+        let counts = [("decoded", state.counters.frames_decoded), ("encoded", state.counters.frames_encoded)];
+        counts.map(|(direction, count)| (vec![("direction", direction.into()), worker.clone()], count))
+    });
+    page.counter("codec_frames_total", "Frames of 20 ms that were transcoded or mixed.", frames);
     let xdp = || workers().filter_map(|(worker, state)| Some((worker, state.xdp?)));
     page.counter(
         "xdp_packets_sent_total",

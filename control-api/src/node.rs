@@ -211,6 +211,9 @@ impl Node {
         if control.registry().node().0.draining {
             tracing::warn!("the node is still draining, and takes no new calls until PATCH /v1/node ends that");
         }
+        if let Err(error) = workers.1.finish_recordings() {
+            tracing::warn!(%error, "recordings that were left open stay so until the next start");
+        }
         threads.spawn(control.keep_house());
         threads.spawn(http::serve(listener.try_into()?, server.clone()));
         drop(_context);
@@ -247,6 +250,7 @@ impl Parts {
         legacy: &mut Legacy,
     ) -> Result<Self, StartError> {
         let (credentials, webhook) = (settings.credentials()?, settings.webhook()?);
+        settings.check_record_dir()?;
         let runtime = settings.start_workers_with(std::mem::take(&mut legacy.sockets))?;
         let http = legacy.http_at(settings.http).map_or_else(|| settings.listen(), Ok)?;
         let ng = settings.ng.and_then(|address| legacy.ng_at(address));

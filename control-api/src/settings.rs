@@ -42,6 +42,7 @@ pub struct Settings {
     pub dscp_floor: u8,
     pub max_legs: usize,
     pub max_talker_pps: NonZeroU32,
+    pub record_dir: Option<PathBuf>,
     pub state: Option<State>,
 }
 
@@ -72,6 +73,8 @@ pub enum StartError {
          --ports that it had, and stop any other process that holds that port or the next two. No call was changed"
     )]
     PortLacking { record: String, local: SocketAddr },
+    #[error("--record-dir {} cannot be written ({source}): give a directory that this user may write", .directory.display())]
+    RecordDir { directory: PathBuf, source: io::Error },
     #[error("--take-over has failed: {0}")]
     HandOver(#[from] HandOverError),
     #[error(transparent)]
@@ -107,6 +110,15 @@ impl Settings {
         self.ng
             .map(|address| ng::bind(address, self.floats(address)).map_err(|source| StartError::Ng { address, source }))
             .transpose()
+    }
+
+    /// Makes the directory if it is missing. Returns how many bytes are free there.
+    pub fn check_record_dir(&self) -> Result<Option<u64>, StartError> {
+        let check = |directory: &PathBuf| {
+            floorplane_runtime::check_record_dir(directory)
+                .map_err(|source| StartError::RecordDir { directory: directory.clone(), source })
+        };
+        self.record_dir.as_ref().map(check).transpose()
     }
 
     /// It sends nothing.
@@ -174,6 +186,7 @@ impl Settings {
             dscp_media: self.dscp_media,
             dscp_floor: self.dscp_floor,
             max_talker_pps: self.max_talker_pps,
+            record_dir: self.record_dir.clone(),
         };
         Ok(Runtime::start_with(&config, inheritance)?)
     }

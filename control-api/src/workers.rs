@@ -66,6 +66,11 @@ impl Workers {
         self.channels.len()
     }
 
+    /// Whether they have recorders.
+    pub(crate) fn record(&self) -> bool {
+        self.channels.iter().all(|channel| channel.link.records())
+    }
+
     pub(crate) fn send(&mut self, worker: usize, command: Command) -> Pending {
         self.queue(worker, command, None)
     }

@@ -71,10 +71,8 @@ fn codecs_that_cannot_be_adapted_are_refused() {
     call.change_leg(&alice, json!({"codec": "amr-wb"}));
     let refused = |path: &str, change, status| node.api.patch(path, change).expect(status);
 
-    assert_has(
-        &refused(&call.leg_path("bob"), json!({"codec": "pcma"}), 400),
-        json!({"code": "unsupported", "field": "codec"}),
-    );
+    call.change_leg(&bob, json!({"codec": "pcma"}));
+    assert_has(&refused(&call.path, json!({"end_to_end": true}), 409), json!({"field": "end_to_end"}));
     call.change_leg(&bob, json!({"codec": "amr-wb-octet"}));
     assert_has(&refused(&call.path, json!({"end_to_end": true}), 409), json!({"field": "end_to_end"}));
     call.change_leg(&bob, json!({"codec": null}));

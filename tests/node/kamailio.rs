@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
+use crate::media::sound::{Codec, Sound};
 use crate::support::sdp::address;
 use crate::support::*;
 
@@ -279,6 +280,36 @@ fn amplitude(frame: &[f64], hz: usize) -> f64 {
         frame.iter().enumerate().map(|(at, sample)| sample * wave(TAU * (at * hz) as f64 / RATE_HZ as f64)).sum()
     };
     2.0 * sum(f64::sin).hypot(sum(f64::cos)) / frame.len() as f64
+}
+
+#[test]
+fn a_phone_joins_a_group_as_a_g711_console() {
+    isolated(|| {
+        let (node, _kamailio, directory) = start("group-ng.cfg");
+        let call = node.call("fire", json!({}));
+        let alice = call.join("alice", json!({"codec": "amr-wb-octet", "payload_type": 97}));
+        let at_desk = directory.path().join("desk");
+        let _desk = baresip(&at_desk, ("desk", 5070), 400, &["-e", "/dial sip:fire@127.0.0.1:5060"]);
+        let desk = wait_for("the console's speech to be refused", || {
+            let legs = node.api.read(&format!("{}/legs", call.path))["items"].take();
+            legs.as_array()?.iter().find(|leg| leg["stats"]["dropped"].as_u64() > Some(0)).cloned()
+        });
+        assert_has(&desk, json!({"codec": "pcmu", "floor": null}));
+
+        call.act("request", &alice);
+        Sound::tone(1000, 40).packets(Codec::AmrWb, 20).iter().for_each(|packet| alice.media.send(packet));
+        let is_tone = |frame: &&[f64]| amplitude(frame, 1000) > 5000.0;
+        wait_until("the group's tone", || heard(&at_desk).chunks_exact(160).filter(is_tone).count() >= 20);
+        call.act("release", &alice);
+
+        node.api.post(&format!("{}/floor", call.path), json!({"action": "request", "leg": desk["id"]})).expect(200);
+        let mut packets = Vec::new();
+        wait_until("the console's tone", || {
+            packets.extend((0..25).map(|_| alice.media.receive()));
+            Sound::of(&packets, Codec::AmrWb).frames_with(400) >= 20
+        });
+        assert!(heard(&at_desk).chunks_exact(160).all(|frame| amplitude(frame, 400) < 2000.0));
+    });
 }
 
 #[test]

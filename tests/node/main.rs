@@ -25,6 +25,7 @@ mod lifetimes;
 mod limits;
 mod load;
 mod mappings;
+mod media;
 mod modes;
 mod nat;
 mod ng;

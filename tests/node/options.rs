@@ -69,7 +69,7 @@ fn a_bad_file_is_refused_with_the_key_at_fault() {
         (b"workers = 'many'", "workers"),
         (b"dscp_media = 64", "dscp_media"),
         (b"ports = true", "ports"),
-        (b"record_dir = '.'", "record_dir"),
+        (b"record_dir = true", "record_dir"),
         (b"workers = = 1", "TOML"),
         (&utf16, "UTF-8"),
     ];
@@ -98,13 +98,6 @@ fn a_bad_value_is_refused_with_its_flag() {
         Process::run(&mut command("serve", &[option])).assert_refused(&[option.0]);
     }
     Process::run(command("serve", &[]).env("FLOORPLANE_DSCP_MEDIA", "high")).assert_refused(&["high"]);
-}
-
-#[test]
-fn options_of_features_that_are_not_built_are_refused() {
-    let directory = tempfile::tempdir().unwrap();
-    let path = directory.path().to_str().unwrap();
-    Process::run(&mut command("serve", &[("--record-dir", path)])).assert_refused(&["--record-dir"]);
 }
 
 #[test]

@@ -32,7 +32,7 @@ fn a_bad_call_is_refused_with_its_field() {
         (json!({"idle_expiry_s": "soon"}), "invalid", "idle_expiry_s"),
         (json!({"colour": "red"}), "unknown_field", "colour"),
         (json!({"floor": {"depth": 3}}), "unknown_field", "floor.depth"),
-        (json!({"mix": true}), "unsupported", "mix"),
+        (json!({"mix": "yes"}), "invalid", "mix"),
         (json!({"record": true}), "unsupported", "record"),
         (json!({"timers_ms": {"upstream": 59}}), "invalid", "timers_ms.upstream"),
         (json!({"timers_ms": {"t55": 0}}), "invalid", "timers_ms.t55"),

@@ -218,7 +218,7 @@ fn the_format_is_one_that_the_call_can_serve() {
     let invite = |name| node.api.put(&phones.leg_path(name), json!({"user": name, "invite": true})).text;
     let early = invite("early");
     assert_eq!(chosen(&phones, "a", "RTP/AVP 0 8", json!({})), "RTP/AVP 0");
-    assert_mentions(&invite("late"), &["RTP/AVP 0\\r"]);
+    assert_mentions(&invite("late"), &["RTP/AVP 0 97 98\\r"]);
     assert_eq!(invite("early"), early);
     assert_eq!(chosen(&phones, "b", BOTH_PACKINGS, json!({})), "RTP/AVP 0");
     assert_eq!(chosen(&secret, "a", &AMR_WB.replace("AVP", "SAVP"), json!({})), "RTP/SAVP 97");
@@ -306,7 +306,6 @@ fn an_offer_that_cannot_be_served_gets_the_reason_and_changes_nothing() {
         (alice.sdp("mc_priority=256"), 400, "mc_priority"),
         (alice.sdp("mc_no_floor_ctrl"), 409, "floor.mode"),
         (alice.sdp_with("RTP/AVP 111\r\na=rtpmap:111 opus/48000/2", ""), 400, "AMR-WB"),
-        (alice.sdp_with("RTP/AVP 0", ""), 400, "transcode"),
         (offer.replace("RTP/AVP", "UDP/TLS/RTP/SAVPF"), 400, "DTLS"),
         (offer.replace("RTP/AVP", "RTP/SAVP"), 409, "end_to_end"),
         (alice.sdp_with("RTP/SAVP 0\r\na=crypto:1 AES_CM_128_HMAC_SHA1_80 inline:AAAA", ""), 400, "a=crypto"),

@@ -40,6 +40,14 @@ pub(crate) fn run(Resolved { settings, warnings, .. }: Resolved) -> anyhow::Resu
         report.outcome("webhook", settings.check_webhook().map(|()| format!("{url}, which was not tried")))?;
     }
 
+    if let Some((directory, free)) = settings.record_dir.as_ref().zip(settings.check_record_dir().transpose()) {
+        report.outcome("record", free.map(|bytes| format!("{} MiB free in {}", bytes >> 20, directory.display())))?;
+    }
+    match floorplane_runtime::check_amr_wb() {
+        Ok(()) => report.line("ok", "codecs", "AMR-WB, for transcoding and mixing")?,
+        Err(missing) => report.line("warn", "codecs", format_args!("no transcoding or mixing, since {missing}"))?,
+    }
+
     let workers = settings.start_workers();
     if let Some(state) = &settings.state {
         let found = settings.check_state(workers.as_ref().ok());

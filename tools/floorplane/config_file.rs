@@ -8,7 +8,7 @@ use clap::FromArgMatches;
 use floorplane_client::read_text;
 use toml::{Table, Value};
 
-use crate::options::{Options, UNSUPPORTED, flag_for, is_path, is_url};
+use crate::options::{Options, flag_for, is_path, is_url};
 
 pub(crate) fn read(path: &Path) -> anyhow::Result<Options> {
     let table: Table = read_text(path)?.parse().context("is not valid TOML")?;
@@ -18,7 +18,6 @@ pub(crate) fn read(path: &Path) -> anyhow::Result<Options> {
 
     let mut flags = Vec::new();
     for (key, value) in &table {
-        ensure!(!UNSUPPORTED.contains(&key.as_str()), "the key `{key}` is not supported by this version");
         ensure!(
             keys.contains(&key.as_str()),
             "the key `{}` is not known; the keys are {}",

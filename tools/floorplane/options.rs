@@ -20,9 +20,6 @@ const MOST_WORKERS: i64 = 1024;
 const MOST_LEGS: i64 = 16_000_000;
 const ENVIRONMENT_PREFIX: &str = "FLOORPLANE_";
 
-/// Options of features that this version lacks. They are refused wherever they are given.
-pub(crate) const UNSUPPORTED: &[&str] = &["record_dir"];
-
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum IoChoice {
     Auto,
@@ -133,6 +130,9 @@ pub(crate) struct Options {
     /// While the store cannot be written: carry changes out and mark them, or answer 503 [default: accept]
     #[arg(long, env = "FLOORPLANE_STORE_DOWN", ignore_case = true)]
     store_down: Option<StoreDownChoice>,
+    /// The directory for the talk bursts of calls that have `record` [default: that field is refused]
+    #[arg(long, env = "FLOORPLANE_RECORD_DIR", value_name = "DIR")]
+    record_dir: Option<PathBuf>,
     /// A level, or levels by module as in warn,floorplane_control_api=debug [default: info]
     #[arg(long, env = "FLOORPLANE_LOG", value_name = "FILTER", value_parser = parse_log_filter)]
     log: Option<Targets>,
@@ -161,7 +161,6 @@ impl Options {
 
     /// `matches` are those that it was made from.
     pub(crate) fn complete(mut self, matches: &ArgMatches) -> anyhow::Result<Self> {
-        check_environment()?;
         for key in Self::parser().get_arguments().map(|option| option.get_id().as_str()) {
             let values = matches.get_raw(key).into_iter().flatten().filter(|_| !["state", "take_over"].contains(&key));
             for value in values {
@@ -205,7 +204,7 @@ impl Options {
     }
 
     pub(crate) fn resolve(self) -> anyhow::Result<Resolved> {
-        let (mut options, mut warnings) = (self, check_environment()?);
+        let (mut options, mut warnings) = (self, check_environment());
         options.complete_pair()?;
         ensure!(
             options.state.is_some() || options.store_down.is_none(),
@@ -250,6 +249,7 @@ impl Options {
             dscp_floor: options.dscp_floor.unwrap_or(40),
             max_legs: options.max_legs.unwrap_or(1_000_000) as usize,
             max_talker_pps: options.max_talker_pps.unwrap_or(DEFAULT_TALKER_PPS),
+            record_dir: options.record_dir,
             state: options.state.map(|place| State {
                 place,
                 store_down: match options.store_down {
@@ -308,6 +308,7 @@ impl Options {
             state_key_file: self.state_key_file.or(file.state_key_file),
             take_over: self.take_over.or(file.take_over),
             store_down: self.store_down.or(file.store_down),
+            record_dir: self.record_dir.or(file.record_dir),
             flags: self.flags,
             log: self.log.or(file.log),
             log_format: self.log_format.or(file.log_format),
@@ -339,26 +340,25 @@ pub(crate) fn loopback() -> MediaIp {
 }
 
 /// An unknown variable is only warned of, since Kubernetes sets some for a service of this name.
-fn check_environment() -> anyhow::Result<Vec<String>> {
+fn check_environment() -> Vec<String> {
     let known = Options::augment_args(Command::new("serve"));
     let mut warnings = Vec::new();
     for (name, _) in std::env::vars_os() {
-        let Some(key) = name.to_str().and_then(|name| name.strip_prefix(ENVIRONMENT_PREFIX)) else { continue };
-        ensure!(
-            !UNSUPPORTED.contains(&&*key.to_lowercase()),
-            "{} is not supported by this version: unset it",
-            name.display()
-        );
-        if !known.get_arguments().any(|option| option.get_env() == Some(&name)) {
+        let is_ours = name.to_str().is_some_and(|name| name.starts_with(ENVIRONMENT_PREFIX));
+        if is_ours && !known.get_arguments().any(|option| option.get_env() == Some(&name)) {
             warnings
                 .push(format!("{} is not an option and has no effect: see floorplane serve --help", name.display()));
         }
     }
-    Ok(warnings)
+    warnings
 }
 
 pub(crate) fn is_path(key: &str) -> bool {
-    key.ends_with("_file") || key.starts_with("tls_") || key.starts_with("etcd_") || matches!(key, "config" | "state")
+    key.ends_with("_file")
+        || key.ends_with("_dir")
+        || key.starts_with("tls_")
+        || key.starts_with("etcd_")
+        || matches!(key, "config" | "state")
 }
 
 /// To be followed by the value.

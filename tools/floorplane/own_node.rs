@@ -14,6 +14,7 @@ const LOAD_LEGS: usize = 4_000_000;
 
 pub(crate) fn settings(media_ip: MediaIp, ports: RangeInclusive<u16>, cpus: Vec<usize>, max_legs: usize) -> Settings {
     Settings {
+        record_dir: None,
         http: SocketAddr::from((Ipv4Addr::LOCALHOST, 0)),
         token_file: None,
         tls: None,

@@ -15,8 +15,6 @@ use crate::problem::{Code, Problem};
 pub(crate) trait Spec: Serialize + DeserializeOwned + Default {
     /// Fields that a reply has and a request may repeat, to no effect.
     const READ_ONLY: &[&str] = &[];
-    /// Fields of features that this version lacks, each with the JSON of the one value that asks for nothing.
-    const UNSUPPORTED: &[(&str, &str)] = &[];
 
     /// Worth keeping for a resource that is written by the thousand.
     fn defaults() -> Cow<'static, Value> {
@@ -103,7 +101,7 @@ impl Body {
         let is_mark = |field: &str| field == "durable" && !T::READ_ONLY.is_empty();
         self.0.retain(|field, _| !T::READ_ONLY.contains(&field.as_str()) && !is_mark(field));
         let mut merged = current.map_or_else(|| Value::Object(Map::new()), T::to_json);
-        merge::<T>(&mut merged, self.0, &T::defaults(), prefix)?;
+        merge(&mut merged, self.0, &T::defaults(), prefix)?;
         // Tracking the path is slow, so it is done only to name a fault.
         if let Ok(spec) = T::deserialize(&merged) {
             return Ok(spec);
@@ -119,22 +117,17 @@ impl Body {
     }
 }
 
-fn merge<T: Spec>(
-    target: &mut Value,
-    patch: Map<String, Value>,
-    defaults: &Value,
-    prefix: &str,
-) -> Result<(), Problem> {
+fn merge(target: &mut Value, patch: Map<String, Value>, defaults: &Value, prefix: &str) -> Result<(), Problem> {
     for (name, value) in patch {
         let path = || format!("{prefix}{name}");
         match (defaults.get(&name), value) {
-            (None, value) => check_unsupported::<T>(&path(), &value)?,
+            (None, _) => return Err(Problem::of_field(Code::UnknownField, &path(), "is not a known field")),
             (Some(default), Value::Null) => target[&name] = default.clone(),
             (Some(default @ Value::Object(_)), Value::Object(inner)) => {
                 if target[&name].is_null() {
                     target[&name] = default.clone();
                 }
-                merge::<T>(&mut target[&name], inner, default, &format!("{prefix}{name}."))?;
+                merge(&mut target[&name], inner, default, &format!("{prefix}{name}."))?;
             }
             (Some(Value::Object(_)), _) => return Err(Problem::invalid(&path(), "must be an object")),
             (Some(Value::Array(_)), Value::Array(items)) if items.iter().all(Value::is_object) => {
@@ -148,16 +141,4 @@ fn merge<T: Spec>(
         }
     }
     Ok(())
-}
-
-fn check_unsupported<T: Spec>(path: &str, value: &Value) -> Result<(), Problem> {
-    match T::UNSUPPORTED.iter().find(|(field, _)| *field == path) {
-        None => Err(Problem::of_field(Code::UnknownField, path, "is not a known field")),
-        Some((_, harmless))
-            if value.is_null() || harmless.parse::<Value>().is_ok_and(|harmless| harmless == *value) =>
-        {
-            Ok(())
-        }
-        Some(_) => Err(Problem::of_field(Code::Unsupported, path, "is not supported by this version")),
-    }
 }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{Spec, check_name};
-use crate::problem::Problem;
+use crate::problem::{Code, Problem};
 
 const DAY_MS: u64 = 24 * 3600 * 1000;
 /// A shorter timer would have the node repeat itself faster than it forwards speech.
@@ -67,6 +67,10 @@ pub(crate) struct CallSpec {
     idle_expiry_s: u32,
     /// Media is SRTP between the clients.
     pub(crate) end_to_end: bool,
+    /// Each leg that has a `codec` hears all talkers but itself in one stream.
+    mix: bool,
+    /// Each talk burst is written to the node's `--record-dir`.
+    record: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -162,7 +166,6 @@ pub(crate) struct CallView {
 
 impl Spec for CallSpec {
     const READ_ONLY: &[&str] = &["id", "revision"];
-    const UNSUPPORTED: &[(&str, &str)] = &[("mix", "false"), ("record", "false")];
 
     fn defaults() -> Cow<'static, serde_json::Value> {
         static DEFAULTS: LazyLock<serde_json::Value> = LazyLock::new(|| CallSpec::default().to_json());
@@ -230,6 +233,23 @@ impl CallSpec {
         Ok(self)
     }
 
+    /// Only what is asked for anew is checked, so that a call which has come back from a store can still be changed.
+    pub(crate) fn check_media(&self, old: Option<&Self>, node_records: bool) -> Result<(), Problem> {
+        let is_new = |asks: fn(&Self) -> bool| asks(self) && !old.is_some_and(asks);
+        if is_new(|call| call.mix && call.end_to_end) {
+            return Err(Problem::of_field(Code::Conflict, "mix", "cannot be done to `end_to_end` media"));
+        }
+        if is_new(|call| call.record) && !node_records {
+            return Err(Problem::of_field(Code::Unsupported, "record", "needs a node that has a --record-dir"));
+        }
+        match is_new(|call| call.mix).then(floorplane_runtime::check_amr_wb) {
+            Some(Err(missing)) => {
+                Err(Problem::of_field(Code::Unsupported, "mix", format_args!("needs the AMR-WB codec, but {missing}")))
+            }
+            _ => Ok(()),
+        }
+    }
+
     pub(crate) fn arbitrates(&self) -> bool {
         self.kind != Kind::Relay && self.floor.mode != Mode::None
     }
@@ -239,6 +259,7 @@ impl CallSpec {
         let rules = [
             (matches!(self.kind, Kind::Group | Kind::Broadcast), "kind", "must be `group` or `broadcast`"),
             (self.floor.mode != Mode::Dual, "floor.mode", "must not be `dual`"),
+            (!self.mix, "mix", "must be false"),
         ];
         rules.into_iter().find(|(holds, ..)| !holds).map(|(_, field, rule)| (field, rule))
     }
@@ -336,8 +357,9 @@ impl CallSpec {
             },
             idle_expiry: self.idle_expiry(),
             end_to_end: self.end_to_end,
-            mix: false,
-            record: None,
+            // A stored call may come back to a node without the libraries. Its talkers are then forwarded.
+            mix: self.mix && floorplane_runtime::check_amr_wb().is_ok(),
+            record: self.record.then(|| self.group()),
         }
     }
 }

@@ -1,6 +1,9 @@
 //! The codec that a client has agreed, and which codecs can be in one call.
 
+use std::fmt::Display;
+
 use floorplane_engine as engine;
+use floorplane_runtime::check_amr_wb;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -27,6 +30,11 @@ impl Codec {
     pub(crate) fn is_amr_wb(self) -> bool {
         matches!(self, Self::AmrWb | Self::AmrWbOctet)
     }
+
+    /// They differ at most in their packing.
+    fn is_like(self, other: Self) -> bool {
+        self == other || (self.is_amr_wb() && other.is_amr_wb())
+    }
 }
 
 impl From<Codec> for engine::Codec {
@@ -52,16 +60,32 @@ impl Codecs {
         self
     }
 
-    /// Whether every leg could understand every other. `field` is blamed if not.
-    pub(crate) fn check(self, end_to_end: bool, field: &str) -> Result<(), Problem> {
-        let mut present = Codec::ALL.into_iter().filter(|&codec| self.0[codec as usize] > 0);
-        let (Some(one), Some(other)) = (present.next(), present.next_back()) else { return Ok(()) };
-        let (code, cause) = match (end_to_end, one.is_amr_wb() && other.is_amr_wb()) {
-            (true, _) => (Code::Conflict, "`end_to_end` media cannot be read or adapted"),
-            (false, false) => (Code::Unsupported, "this version does not transcode"),
-            (false, true) => return Ok(()),
+    /// Whether a leg with this codec and the others would understand each other without transcoding.
+    pub(crate) fn all_are_like(self, codec: Codec) -> bool {
+        self.present().all(|other| other.is_like(codec))
+    }
+
+    /// Whether every leg could understand every other. `field` is blamed if not. What the call had `before` needs no
+    /// library, so that one which has come back from a store without them can still be changed.
+    pub(crate) fn check(self, before: Self, end_to_end: bool, field: &str) -> Result<(), Problem> {
+        let refusal = |code, (one, other): (Codec, Codec), cause: &dyn Display| {
+            let (one, other) = (one.name(), other.name());
+            Err(Problem::of_field(code, field, format_args!("would put `{one}` and `{other}` in one call, {cause}")))
         };
-        let (one, other) = (one.name(), other.name());
-        Err(Problem::of_field(code, field, format_args!("would put `{one}` and `{other}` in one call, and {cause}")))
+        let mut pairs = self.present().flat_map(|one| self.present().map(move |other| (one, other)));
+        if end_to_end && let Some(pair) = pairs.find(|(one, other)| one != other) {
+            return refusal(Code::Conflict, pair, &"and `end_to_end` media cannot be read or adapted");
+        }
+        let is_new = |codec| !before.present().any(|old| old.is_like(codec));
+        match pairs.find(|&(one, other)| is_new(other) && !one.is_like(other)).map(|pair| (pair, check_amr_wb())) {
+            Some((pair, Err(missing))) => {
+                refusal(Code::Unsupported, pair, &format_args!("but to transcode, {missing}"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn present(self) -> impl Iterator<Item = Codec> {
+        Codec::ALL.into_iter().filter(move |&codec| self.0[codec as usize] > 0)
     }
 }

@@ -293,9 +293,10 @@ impl LegSpec {
             .into_iter()
             .filter(|&codec| self.codec.map_or_else(|| setting.check(codec).is_ok(), |given| given == codec))
             .collect();
-        // Both packings of AMR-WB can be offered, as long as each can have a number and either can be served.
-        let both = codecs.starts_with(&Codec::ALL[..2]) && self.payload_type.is_none() && !end_to_end;
-        codecs.truncate(if both { 2 } else { 1 });
+        codecs.sort_by_key(|&codec| !setting.codecs.all_are_like(codec));
+        // Both packings of AMR-WB can follow the first, as long as each can have a number and either can be served.
+        let (first, more) = (codecs.first().copied(), self.payload_type.is_none() && !end_to_end);
+        codecs.retain(|&codec| Some(codec) == first || (more && codec.is_amr_wb()));
         let formats: Vec<_> = codecs.into_iter().map(|codec| Format::ours(codec, self.payload_type)).collect();
         Draft::offer(&formats, end_to_end, self.rtcp_mux, self.floor_offer(setting.call))
     }
@@ -337,8 +338,8 @@ impl LegSpec {
         Ok(Exchange { remote: Some(remote.text), local: Some(local), terms, took_request, ..Exchange::new(source) })
     }
 
-    /// The one that the leg has had, or else the first that the call's other members can be sent. AMR-WB goes
-    /// first, since every MCPTT client has it.
+    /// The one that the leg has had, or else the first that needs no transcoding, or else the first that can be
+    /// transcoded. AMR-WB goes first, since every MCPTT client has it.
     fn choose_format(&self, theirs: &Description, setting: Setting<'_>) -> Result<Format, Problem> {
         let (old_type, old_codec) = setting.old.map_or((None, None), |old| (old.payload_type, old.codec));
         let mut formats = theirs.formats();
@@ -353,7 +354,8 @@ impl LegSpec {
         }
         formats.retain(|format| [None, old_type, Some(format.payload_type)].contains(&self.payload_type));
         formats.sort_by_key(|format| {
-            (format.codec != old_codec, Some(format.payload_type) != old_type, !format.is_amr_wb())
+            let is_transcoded = format.codec.is_some_and(|codec| !setting.codecs.all_are_like(codec));
+            (format.codec != old_codec, is_transcoded, Some(format.payload_type) != old_type, !format.is_amr_wb())
         });
         let check = |format: &Format| format.codec.map_or(Ok(()), |codec| setting.check(codec));
         let best = formats.iter().find(|format| check(format).is_ok()).or(formats.first());
@@ -364,7 +366,8 @@ impl LegSpec {
 
 impl Setting<'_> {
     fn check(&self, codec: Codec) -> Result<(), Problem> {
-        self.codecs.changed(None, Some(codec)).check(self.call.is_some_and(|call| call.end_to_end), "sdp")
+        let before = self.codecs.changed(None, self.old.and_then(|old| old.codec));
+        self.codecs.changed(None, Some(codec)).check(before, self.call.is_some_and(|call| call.end_to_end), "sdp")
     }
 }
 

@@ -19,11 +19,10 @@ pub(crate) fn parse_flag(text: &str) -> Option<bool> {
     }
 }
 
-/// The value that a field has by default, or the one that asks for nothing. A dot leads into an object.
+/// The value that a field has by default. A dot leads into an object.
 fn default_of<T: Spec>(field: &str) -> Option<Value> {
     let plain = field.split('.').try_fold(&*T::defaults(), |value, name| value.get(name)).cloned();
-    let unsupported = || T::UNSUPPORTED.iter().find(|(name, _)| *name == field)?.1.parse().ok();
-    plain.filter(|value| !value.is_object()).or_else(unsupported)
+    plain.filter(|value| !value.is_object())
 }
 
 pub(crate) fn is_call_field(field: &str) -> bool {

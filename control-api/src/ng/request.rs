@@ -18,10 +18,10 @@ const BEYOND_US: [(&str, &[&str], &str); 8] = [
     ("ICE", &["remove", "default"], "this node has no ICE: use ICE=remove"),
     ("ICE-lite", OFF, "this node has no ICE"),
     ("DTLS", OFF, "this node has no DTLS"),
-    ("codec", &[], "this node neither transcodes nor changes the list of codecs"),
-    ("transcode", &[], "this node does not transcode"),
+    ("codec", &[], "this node changes no list of codecs, and transcodes only for members of a group"),
+    ("transcode", &[], "this node transcodes only for members of a group, and unasked"),
     ("T.38", &[], "this node has no fax gateway"),
-    ("record-call", OFF, "this node does not record"),
+    ("record-call", OFF, "this node records by the flag mc-record"),
     ("media-address", &[], "the address to announce is that of --media-ip"),
 ];
 

@@ -40,6 +40,7 @@ impl Registry {
         // A call that is replayed must not outlast its members.
         let ends_with_last_leg = body.take("ends_with_last_leg").is_ok_and(|given| given == Some(true));
         let spec = body.apply(current.filter(|_| write == Write::Patch).map(|(_, call)| &call.spec))?.checked(&name)?;
+        spec.check_media(current.map(|(_, call)| &call.spec), self.workers.record())?;
         let created = current.is_none();
         match current {
             None => {
@@ -49,7 +50,7 @@ impl Registry {
             Some((_, call)) if call.spec == spec => {}
             Some((_, call)) => {
                 call.check_change(&spec)?;
-                call.codecs.check(spec.end_to_end, "end_to_end")?;
+                call.codecs.check(call.codecs, spec.end_to_end, "end_to_end")?;
                 self.change_call(&name, spec);
             }
         }

@@ -125,14 +125,16 @@ impl Registry {
         self.bearer_id(&change.spec)?;
         let mut new_call = call_spec.filter(|spec| call.is_none_or(|call| call.spec != *spec));
         call.zip(new_call.as_ref()).into_iter().try_for_each(|(call, spec)| call.check_change(spec))?;
+        let records = self.workers.record();
+        new_call.iter().try_for_each(|spec| spec.check_media(call.map(|call| &call.spec), records))?;
         let call_spec = new_call.as_ref().or(call.map(|call| &call.spec)).expect("the call exists or is to be made");
         self.check_role((call_name, name), &change.spec, call_spec)?;
         let others = call.iter().flat_map(|call| &call.legs).filter(|(other, _)| ***other != *name);
         let parties = others.map(|(_, leg)| leg.spec.unpack()).chain(iter::once_with(|| change.spec.clone()));
         check_parties(call_spec, parties, "user")?;
-        let codecs = call.map(|call| call.codecs).unwrap_or_default();
-        let codecs = codecs.changed(old.as_ref().and_then(|old| self.codec_of(old)), self.codec_of(&change.spec));
-        codecs.check(call_spec.end_to_end, "codec")?;
+        let before = call.map(|call| call.codecs).unwrap_or_default();
+        let codecs = before.changed(old.as_ref().and_then(|old| self.codec_of(old)), self.codec_of(&change.spec));
+        codecs.check(before, call_spec.end_to_end, "codec")?;
         let (created, unnamed_call) = (old.is_none(), CallSpec::default());
         // Connect goes only to a new leg, so what has become of the call since is no reason to refuse a change.
         let told = change.spec.session_call(if created { call_spec } else { &unnamed_call })?.filter(|_| created);

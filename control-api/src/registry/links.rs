@@ -180,7 +180,7 @@ impl Registry {
             if let Some((field, why)) = call.spec.obstacle_to_links() {
                 return conflict(&format!("cannot join these calls: the `{field}` of each {why}"));
             }
-            call.codecs.changed(None, call.codec_of_link()).check(call.spec.end_to_end, "link")?;
+            call.codecs.changed(None, call.codec_of_link()).check(call.codecs, call.spec.end_to_end, "link")?;
         }
         Ok(())
     }

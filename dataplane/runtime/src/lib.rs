@@ -1,7 +1,7 @@
 //! Runs one engine on each of several pinned threads, over a pool of ports that is bound at start.
 //!
-//! The rest of the process reaches a worker only through its [`Link`]. All `unsafe` code of the
-//! project is in the drivers, in the AF_XDP ring, in the allocator and in two functions of the port pool.
+//! The rest of the process reaches a worker only through its [`Link`]. All `unsafe` code of this
+//! crate is in the drivers, in the AF_XDP ring, in the allocator and in two functions of the port pool.
 
 mod clock;
 mod command;
@@ -12,6 +12,7 @@ pub mod host;
 mod inheritance;
 mod latency;
 mod link;
+mod media;
 mod pool;
 mod start;
 #[expect(unsafe_code)]
@@ -23,6 +24,7 @@ pub use clock::{Timestamps, now, wall_time};
 pub use command::{Command, Reply, Report};
 pub use driver::Io;
 pub use error::StartError;
+pub use floorplane_media::{MissingLibrary, check_amr_wb, check_directory as check_record_dir};
 pub use inheritance::{Bequest, Inheritance};
 pub use latency::{Distribution, Latencies};
 pub use link::{Bell, Link};

@@ -12,6 +12,7 @@ use crossbeam_queue::ArrayQueue;
 use floorplane_engine::{Crossing, Event};
 use rustix::event::{EventfdFlags, eventfd};
 
+use crate::media::MediaLink;
 use crate::{Command, Reply};
 
 const COMMANDS: usize = 1024;
@@ -68,6 +69,7 @@ pub struct Link {
     pub(crate) events: ArrayQueue<Event>,
     /// By direction. While one is full, what is meant for it waits at its sender.
     pub(crate) crossings: [ArrayQueue<Crossing>; 2],
+    pub(crate) media: MediaLink,
     pub(crate) worker_bell: Bell,
     pub(crate) control_bell: Arc<Bell>,
     pub(crate) stop: AtomicBool,
@@ -82,6 +84,7 @@ impl Link {
             replies: ArrayQueue::new(COMMANDS),
             events: ArrayQueue::new(EVENTS),
             crossings: [ArrayQueue::new(CROSSINGS), ArrayQueue::new(CROSSINGS)],
+            media: MediaLink::new(),
             worker_bell: Bell::new()?,
             control_bell,
             stop: AtomicBool::new(false),
@@ -118,6 +121,11 @@ impl Link {
         let turns = self.turns.load(Ordering::Relaxed);
         self.worker_bell.ring();
         turns
+    }
+
+    /// Whether the worker has a recorder.
+    pub fn records(&self) -> bool {
+        self.media.records()
     }
 
     pub fn poll_event(&self) -> Option<Event> {

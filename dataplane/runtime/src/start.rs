@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::num::NonZeroU32;
 use std::ops::RangeInclusive;
+use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
@@ -11,6 +12,7 @@ use floorplane_engine::WorkerId;
 use rustix::thread::{CpuSet, sched_setaffinity};
 
 use crate::driver::{Driver, Epoll, Uring};
+use crate::media::MediaThreads;
 use crate::pool::{Pool, SEND_BUFFER_BYTES, Sockets};
 use crate::worker::Worker;
 use crate::xdp::{Plan, Uplinks};
@@ -32,6 +34,8 @@ pub struct Config {
     pub dscp_media: u8,
     pub dscp_floor: u8,
     pub max_talker_pps: NonZeroU32,
+    /// It must exist.
+    pub record_dir: Option<PathBuf>,
 }
 
 /// Running workers. Dropping it stops them and frees their ports.
@@ -84,6 +88,11 @@ impl Runtime {
     pub fn settle_in(&mut self) -> std::io::Result<()> {
         self.uplinks.iter_mut().try_for_each(Uplinks::await_queues)?;
         self.sockets.0.iter().try_for_each(|sockets| sockets.set_dscp(self.dscp))
+    }
+
+    /// Sets about finishing and announcing the recordings that earlier processes have left open.
+    pub fn finish_recordings(&self) -> std::io::Result<()> {
+        self.workers.1.finish_leftovers()
     }
 
     pub fn io(&self) -> Io {
@@ -142,7 +151,7 @@ fn pool_warnings(pool: &Pool) -> Vec<String> {
 }
 
 #[derive(Debug)]
-struct Workers(Vec<(Arc<Link>, JoinHandle<()>)>);
+struct Workers(Vec<(Arc<Link>, JoinHandle<()>)>, MediaThreads);
 
 impl Workers {
     fn start(
@@ -152,9 +161,9 @@ impl Workers {
         bell: &Arc<Bell>,
         plan: impl Fn(usize) -> Option<Plan>,
     ) -> Result<Self, StartError> {
-        let mut workers = Self(Vec::new());
         let links: Arc<[_]> =
             sockets.iter().map(|_| Link::new(bell.clone()).map(Arc::new)).collect::<Result<_, _>>()?;
+        let mut workers = Self(Vec::new(), MediaThreads::start(links.clone(), config.record_dir.as_deref())?);
         for (number, (&cpu, sockets)) in config.cpus.iter().zip(sockets).enumerate() {
             let link = links[number].clone();
             let (ready, started) = mpsc::channel();

@@ -16,6 +16,7 @@ use crate::{Command, Latencies, Link, Reply};
 /// So that a large batch of changes holds packets up for tens of microseconds at a time.
 const COMMANDS_PER_TURN: usize = 32;
 const CROSSINGS_PER_TURN: usize = 256;
+const RENDERED_PER_TURN: usize = 64;
 const DIRECTIONS: [Direction; 2] = [Direction::ToLegs, Direction::ToCall];
 /// Nobody rings when another worker's full queue has room again, so it is tried this often.
 const RETRY_CROSSING: Duration = Duration::from_micros(200);
@@ -50,11 +51,13 @@ impl<'a, D: Driver> Worker<'a, D> {
         sockets: &Sockets,
         max_talker_pps: NonZeroU32,
     ) -> Self {
+        let (link, mut engine) = (&peers[usize::from(id.0)], Engine::new(id, max_talker_pps));
+        link.media.attach_to(&mut engine);
         Self {
             driver,
-            link: &peers[usize::from(id.0)],
+            link,
             peers,
-            engine: Engine::new(id, max_talker_pps),
+            engine,
             slice: Slice::new(D::SLICE_COPIES),
             latencies: Latencies::default(),
             timestamps: Timestamps::new(),
@@ -79,6 +82,7 @@ impl<'a, D: Driver> Worker<'a, D> {
             }
             let (before, has_read) = (clock::now(), self.runs_timers());
             let drained = self.receive(self.timeout(before))? & self.take_crossings();
+            self.take_rendered();
 
             let replied = self.run_commands()?;
             // Only what was due before the input was read, or a stall would make talkers look silent.
@@ -91,6 +95,10 @@ impl<'a, D: Driver> Worker<'a, D> {
             // Before the send, so that the other workers make their copies meanwhile.
             self.pass_crossings();
             self.send()?;
+            if self.engine.has_fed_taps() {
+                self.link.media.wake();
+            }
+            self.link.media.serves.store(self.runs_timers(), Ordering::Relaxed);
             // After the send, since waking the control plane takes a system call.
             if self.pass_events() | self.finish_pausing() || replied {
                 self.link.control_bell.ring();
@@ -104,7 +112,10 @@ impl<'a, D: Driver> Worker<'a, D> {
     }
 
     fn timeout(&self, now: Instant) -> Option<Duration> {
-        if !self.engine.is_idle() || DIRECTIONS.iter().any(|&direction| self.has_crossing(direction)) {
+        if !self.engine.is_idle()
+            || self.has_rendered()
+            || DIRECTIONS.iter().any(|&direction| self.has_crossing(direction))
+        {
             Some(Duration::ZERO)
         } else if self.engine.is_congested() || self.pausing.is_some() {
             Some(RETRY_CROSSING)
@@ -170,6 +181,7 @@ impl<'a, D: Driver> Worker<'a, D> {
         let mut reply = command.apply(clock::now(), &mut self.engine, &mut self.latencies);
         if let Reply::Report(report) = &mut reply {
             report.xdp = self.driver.xdp_counters();
+            self.link.media.add_totals_to(&mut report.counters);
         }
         self.link.replies.push(reply).expect("only this thread fills the reply queue, and it had room");
     }
@@ -202,6 +214,18 @@ impl<'a, D: Driver> Worker<'a, D> {
             }
         }
         self.link.crossings.iter().all(|queue| queue.is_empty())
+    }
+
+    /// During a pause frames wait, since the next process goes on from the sequence numbers as they were.
+    fn has_rendered(&self) -> bool {
+        !self.link.media.rendered.is_empty() && !self.paused
+    }
+
+    fn take_rendered(&mut self) {
+        for _ in 0..RENDERED_PER_TURN {
+            let Some(frame) = self.has_rendered().then(|| self.link.media.rendered.pop()).flatten() else { break };
+            self.engine.handle_rendered(clock::now(), &frame);
+        }
     }
 
     fn pass_crossings(&mut self) {

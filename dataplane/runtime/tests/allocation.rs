@@ -15,7 +15,8 @@ use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use floorplane_engine::{
-    CallKind, Channel, Class, DequeueReason, DropReason, EndReason, EventKind, FloorMode, Hears, RevokeCause, Ssrc,
+    CallKind, Channel, Class, Codec, DequeueReason, DropReason, EndReason, EventKind, FloorMode, Hears, RevokeCause,
+    Ssrc,
 };
 use floorplane_runtime::{Config, Egress, Io, Runtime};
 use floorplane_wire::mcpt::{Field, MessageType::*, Purpose, TrackInfo};
@@ -75,7 +76,9 @@ fn play_every_story(io: Io, egress: Egress) {
     });
     let [_, high, middle, low] = std::process::id().to_be_bytes();
     let address = IpAddr::from([127, 128 | high, middle, low]);
+    let recordings = tempfile::tempdir().unwrap();
     let config = Config {
+        record_dir: Some(recordings.path().into()),
         addresses: vec![address],
         ports: 22_000..=22_007,
         cpus: floorplane_runtime::host::allowed_cpus().into_iter().cycle().take(WORKERS.len()).collect(),
@@ -91,7 +94,8 @@ fn play_every_story(io: Io, egress: Egress) {
         worker.store(thread_named(&format!("worker-{number}")).expect("a worker has its name"), SeqCst);
     }
 
-    let stories: [fn(&mut Stage<'_>); 15] = [
+    let stories: [fn(&mut Stage<'_>); 16] = [
+        mixed_and_recorded_speech,
         protected_messages,
         media_to_a_large_group,
         a_long_burst,
@@ -356,6 +360,24 @@ fn no_floor_control_and_relay(stage: &mut Stage<'_>) {
             }
         });
     }
+}
+
+fn mixed_and_recorded_speech(stage: &mut Stage<'_>) {
+    stage.call(|call| (call.mode, call.mix, call.record) = (FloorMode::MultiTalker, true, Some("group".into())));
+    // Four octets of G.711, in a payload type of its own.
+    let format = floorplane_engine::Format { payload_type: Some(RTP[1]), codec: Some(Codec::Pcmu), sends_as: None };
+    let [alice, bob, carol] =
+        [Side::Home, Side::Away, Side::Away].map(|side| stage.member_on(side, |leg| leg.format = format));
+    stage.assert_no_allocation(|| {
+        for talker in [&alice, &bob] {
+            talker.ask(Request, Granted);
+            talker.speak();
+            assert_eq!(carol.media.recv(&mut [0; 2048]).ok(), Some(12 + 160));
+        }
+        assert_eq!(alice.media.recv(&mut [0; 2048]).ok(), Some(12 + 160));
+        bob.ask(Release, ReleaseMultiTalker);
+        alice.ask(Release, Idle);
+    });
 }
 
 fn buffered_speech(stage: &mut Stage<'_>) {

@@ -7,7 +7,7 @@ mod kills;
 mod restarts;
 mod sealed;
 mod speech;
-mod store_down;
+pub(crate) mod store_down;
 pub(crate) mod supervision;
 mod take_overs;
 pub(crate) mod world;

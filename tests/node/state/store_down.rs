@@ -137,7 +137,7 @@ fn when_refusing_the_node_holds_exactly_what_was_acknowledged() {
 }
 
 /// A file system that is frozen while this lasts.
-struct Frozen<'a>(&'a str);
+pub(crate) struct Frozen<'a>(pub(crate) &'a str);
 
 impl Drop for Frozen<'_> {
     fn drop(&mut self) {

@@ -75,6 +75,7 @@ fn some_calls_can_have_no_servers_and_no_links() {
         (json!({"kind": "private"}), "kind", true),
         (json!({"kind": "relay"}), "kind", true),
         (json!({"floor": {"mode": "dual"}}), "floor.mode", true),
+        (json!({"mix": true}), "mix", true),
         (json!({"floor": {"mode": "none"}}), "floor.mode", false),
         (json!({"end_to_end": true}), "end_to_end", false),
     ];

@@ -268,7 +268,7 @@ impl Routing {
                 Prefix::new(ip, policy.u8(length_at))
             };
             if policy.u8(160) == XFRM_POLICY_OUT
-                && policy.u16(40) == family(source).into()
+                && policy.u16(40) == u16::from(family(source))
                 && prefix(16, 43).contains(source)
             {
                 self.policies.push(prefix(0, 42));

@@ -1,0 +1,200 @@
+//! The threads beside each worker: one for its calls' codecs, and one for their recordings. They are not pinned.
+//!
+//! A thread that has work looks at its tap by the clock. Only one that has none is woken, so a packet costs its worker
+//! no system call.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::{Arc, OnceLock};
+use std::thread::{self, Thread};
+use std::time::Duration;
+
+use crossbeam_queue::ArrayQueue;
+use floorplane_engine::{Counters, DropReason, Engine, Event, Rendered, Tap, ToMixer, ToRecorder};
+use floorplane_media::{Leftovers, Mixers, Recorder};
+
+use crate::start::AbortOnPanic;
+use crate::{Link, clock};
+
+const RENDERED: usize = 1024;
+/// From a tap, before the thread's other work gets a turn.
+const INPUTS_PER_TURN: usize = 4096;
+const WRITE_EVERY: Duration = Duration::from_millis(20);
+const FINISHED_PER_TURN: usize = 16;
+/// A process that has been taken over closes its files within this time.
+const LEFTOVER_TRIES: (u32, Duration) = (600, Duration::from_millis(100));
+/// The recorder may be stuck on its disk.
+const LONGEST_STOP: Duration = Duration::from_secs(2);
+const REASONS: [DropReason; 4] =
+    [DropReason::CodecOverload, DropReason::OutOfTime, DropReason::NoCodec, DropReason::WrongPacking];
+
+/// What a worker shares with its two threads.
+#[derive(Debug)]
+pub(crate) struct MediaLink {
+    mixer: Arc<Tap<ToMixer>>,
+    recorder: OnceLock<Arc<Tap<ToRecorder>>>,
+    /// When this is full, a frame is dropped and counted.
+    pub(crate) rendered: ArrayQueue<Rendered>,
+    threads: OnceLock<Vec<Thread>>,
+    /// An event would reach its readers: no other process has taken the worker's place, or is about to.
+    pub(crate) serves: AtomicBool,
+    /// The codec thread's totals: frames decoded and encoded, and drops for each of [`REASONS`].
+    frames: [AtomicU64; 2],
+    drops: [AtomicU64; REASONS.len()],
+    events_lost: AtomicU64,
+}
+
+impl MediaLink {
+    pub(crate) fn new() -> Self {
+        let (mixer, recorder, threads, serves, frames, drops, events_lost) = Default::default();
+        Self { mixer, recorder, rendered: ArrayQueue::new(RENDERED), threads, serves, frames, drops, events_lost }
+    }
+
+    pub(crate) fn attach_to(&self, engine: &mut Engine) {
+        engine.attach_taps(self.mixer.clone(), self.recorder.get().cloned());
+    }
+
+    pub(crate) fn records(&self) -> bool {
+        self.recorder.get().is_some()
+    }
+
+    pub(crate) fn wake(&self) {
+        self.threads.get().into_iter().flatten().for_each(Thread::unpark);
+    }
+
+    pub(crate) fn add_totals_to(&self, counters: &mut Counters) {
+        [counters.frames_decoded, counters.frames_encoded] = self.frames.each_ref().map(|total| total.load(Relaxed));
+        counters.events_lost += self.events_lost.load(Relaxed);
+        REASONS.iter().zip(&self.drops).for_each(|(&reason, total)| counters.count_drops(reason, total.load(Relaxed)));
+    }
+
+    fn set_totals(&self, counters: &Counters) {
+        self.frames[0].store(counters.frames_decoded, Relaxed);
+        self.frames[1].store(counters.frames_encoded, Relaxed);
+        REASONS.iter().zip(&self.drops).for_each(|(&reason, total)| total.store(counters.drops(reason), Relaxed));
+    }
+}
+
+/// Dropping it stops them. The workers should have stopped by then, so that the recordings have their last packets.
+#[derive(Debug)]
+pub(crate) struct MediaThreads {
+    links: Arc<[Arc<Link>]>,
+    record_dir: Option<PathBuf>,
+    stop: Arc<AtomicBool>,
+    /// Nothing is sent on it. Each thread holds a sender until it ends.
+    running: (Option<Sender<()>>, std::sync::Mutex<Receiver<()>>),
+}
+
+impl MediaThreads {
+    pub(crate) fn start(links: Arc<[Arc<Link>]>, record_dir: Option<&Path>) -> io::Result<Self> {
+        let (sender, receiver) = mpsc::channel();
+        let running = (Some(sender), receiver.into());
+        let this = Self { links, record_dir: record_dir.map(Into::into), stop: Arc::default(), running };
+        for (number, link) in this.links.iter().enumerate() {
+            let mut threads = vec![this.spawn(format!("codec-{number}"), link, run_codecs)?];
+            if let Some(directory) = this.record_dir.clone() {
+                let tap = link.media.recorder.get_or_init(Arc::default).clone();
+                let run = move |link: &Link, stop: &AtomicBool| run_recorder(link, stop, &tap, directory);
+                threads.push(this.spawn(format!("recorder-{number}"), link, run)?);
+            }
+            link.media.threads.get_or_init(|| threads);
+        }
+        Ok(this)
+    }
+
+    pub(crate) fn finish_leftovers(&self) -> io::Result<()> {
+        let Some(directory) = self.record_dir.clone() else { return Ok(()) };
+        let run = move |link: &Link, stop: &AtomicBool| {
+            let (mut leftovers, (tries, pause)) = (Leftovers::find(directory), LEFTOVER_TRIES);
+            for _ in (0..tries).take_while(|_| !stop.load(Relaxed)) {
+                if link.media.serves.load(Relaxed) && !leftovers.finish(clock::now(), |event| announce(link, event)) {
+                    break;
+                }
+                thread::sleep(pause);
+            }
+        };
+        self.spawn("leftovers".into(), &self.links[0], run).map(drop)
+    }
+
+    fn spawn(
+        &self,
+        name: String,
+        link: &Arc<Link>,
+        run: impl FnOnce(&Link, &AtomicBool) + Send + 'static,
+    ) -> io::Result<Thread> {
+        let (link, stop, running) = (link.clone(), self.stop.clone(), self.running.0.clone());
+        let spawned = thread::Builder::new().name(name).spawn(move || {
+            let _guards = (AbortOnPanic, running);
+            run(&link, &stop);
+        });
+        Ok(spawned?.thread().clone())
+    }
+}
+
+impl Drop for MediaThreads {
+    fn drop(&mut self) {
+        self.stop.store(true, Relaxed);
+        self.links.iter().for_each(|link| link.media.wake());
+        self.running.0 = None;
+        _ = self.running.1.get_mut().map(|running| running.recv_timeout(LONGEST_STOP));
+    }
+}
+
+fn run_codecs(link: &Link, stop: &AtomicBool) {
+    let (media, mut mixers) = (&link.media, Mixers::default());
+    while !stop.load(Relaxed) {
+        let now = clock::now();
+        std::iter::from_fn(|| media.mixer.pop()).take(INPUTS_PER_TURN).for_each(|input| mixers.handle(now, input));
+        if mixers.deadline().is_some_and(|deadline| deadline <= now) {
+            mixers.render(now, |frames| {
+                let refused = frames.filter_map(|frame| media.rendered.push(frame).err()).count();
+                link.worker_bell.ring();
+                refused as u64
+            });
+        }
+        media.set_totals(mixers.counters());
+        match mixers.deadline() {
+            Some(deadline) => thread::sleep(deadline.since(clock::now())),
+            None => thread::park(),
+        }
+    }
+}
+
+fn run_recorder(link: &Link, stop: &AtomicBool, tap: &Tap<ToRecorder>, directory: PathBuf) {
+    let mut recorder = Recorder::new(directory, clock::wall_time);
+    let step = || {
+        let now = clock::now();
+        tap.set_busy(Some(now));
+        now
+    };
+    loop {
+        let (is_last, began) = (stop.load(Relaxed), step());
+        let inputs = std::iter::from_fn(|| tap.pop()).take(INPUTS_PER_TURN);
+        let has_read_all = inputs.map(|input| recorder.handle(step(), input)).count() < INPUTS_PER_TURN;
+        if is_last {
+            return;
+        }
+        recorder.flush(began, has_read_all);
+        for _ in 0..FINISHED_PER_TURN {
+            let has_finished = recorder.finish_one(step(), || link.media.serves.load(Relaxed));
+            std::iter::from_fn(|| recorder.poll_event()).for_each(|event| announce(link, event));
+            if !has_finished {
+                break;
+            }
+        }
+        tap.set_busy(None);
+        match (has_read_all, recorder.is_idle()) {
+            (true, true) => thread::park(),
+            (true, false) => thread::sleep(WRITE_EVERY.saturating_sub(clock::now().since(began))),
+            (false, _) => {}
+        }
+    }
+}
+
+fn announce(link: &Link, event: Event) {
+    link.media.events_lost.fetch_add(link.events.push(event).is_err().into(), Relaxed);
+    link.control_bell.ring();
+}

@@ -1,0 +1,81 @@
+//! A disk that is full or hangs costs recordings, and no live packet.
+
+use super::*;
+use crate::state::store_down::Frozen;
+use crate::support::host::with_own_mounts;
+
+/// Packets that cannot be read as speech, so that each is captured.
+fn talk(talker: &Client, listener: &Client, rounds: usize) {
+    (0..rounds).for_each(|_| talker.talk_to(&[listener]));
+}
+
+#[test]
+fn a_full_disk_fails_each_burst_once_until_there_is_room() {
+    with_own_mounts(|| {
+        let recordings = Recordings::new();
+        fs::create_dir(&recordings.path).unwrap();
+        Process::output(tool("mount").args(["-t", "tmpfs", "-o", "size=64k", "tmpfs", &recordings.path]));
+        let node = Node::start_with(&[recordings.option(), RATE]);
+        let call = node.call("fire", json!({"record": true}));
+        let [alice, bob] = call.members(["alice", "bob"]);
+        let mut events = call.events();
+
+        alice.take_floor(&[&bob]);
+        talk(&alice, &bob, 10);
+        wait_until("the files", || recordings.files().iter().any(|file| file.extension().unwrap() == "json"));
+        let ballast = format!("{}/ballast", recordings.path);
+        fs::write(&ballast, [1; 65_536]).unwrap_err();
+        talk(&alice, &bob, 100);
+        let failed = events.find("recording.failed");
+        assert_has(&failed, json!({"leg": "alice", "reason": "full"}));
+        assert_has(&recordings.of(&failed).1, json!({"user": alice.user, "complete": false}));
+        talk(&alice, &bob, 10);
+        alice.free_floor(&[&bob]);
+        bob.burst(&[&alice]);
+        assert_has(&events.find("recording.failed"), json!({"leg": "bob", "reason": "full"}));
+
+        fs::remove_file(ballast).unwrap();
+        alice.burst(&[&bob]);
+        assert_has(&recordings.of(&events.find("recording.saved")).1, json!({"packets": 3, "complete": true}));
+        assert_eq!(["recording.failed", "recording.saved"].map(|it| node.metric("events_total", it)), [2, 1]);
+        assert_eq!(recordings.files().len(), 4);
+        drop(node);
+        Process::output(tool("umount").arg(&recordings.path));
+    });
+}
+
+#[test]
+fn a_disk_that_hangs_is_reported_while_it_does() {
+    with_own_mounts(|| {
+        let (recordings, image) = (Recordings::new(), tempfile::NamedTempFile::new().unwrap());
+        image.as_file().set_len(32 << 20).unwrap();
+        Process::output(tool("mkfs.ext4").arg("-q").arg(image.path()));
+        fs::create_dir(&recordings.path).unwrap();
+        Process::output(tool("mount").args(["-o", "loop"]).arg(image.path()).arg(&recordings.path));
+        let node = Node::start_with(&[recordings.option(), RATE]);
+        let call = node.call("fire", json!({"record": true}));
+        let [alice, bob] = call.members(["alice", "bob"]);
+        let mut events = call.events();
+
+        Process::output(tool("fsfreeze").args(["--freeze", &recordings.path]));
+        let frozen = Frozen(&recordings.path);
+        alice.take_floor(&[&bob]);
+        // More than the recorder's queue holds.
+        talk(&alice, &bob, 2500);
+        assert_has(&events.find("recording.failed"), json!({"leg": "alice", "reason": "slow"}));
+        alice.free_floor(&[&bob]);
+        assert!(node.drops("not_recorded") > 0);
+        drop(frozen);
+
+        let finished = |file: PathBuf| serde_json::from_slice::<Value>(&fs::read(file).ok()?).ok();
+        let sidecar = wait_for("what was queued to be written", || {
+            recordings.files().into_iter().filter_map(finished).find(|sidecar| sidecar["end"] == "release")
+        });
+        assert_has(&sidecar, json!({"complete": false, "packets": 7500 - node.drops("not_recorded")}));
+        bob.burst(&[&alice]);
+        assert_has(&events.find("recording.saved"), json!({"leg": "bob"}));
+        assert_eq!(node.metric("events_total", "recording.failed"), 1);
+        drop(node);
+        Process::output(tool("umount").arg(&recordings.path));
+    });
+}

@@ -1,0 +1,111 @@
+//! Transcoding, mixing and recording. GStreamer encodes and decodes, and ffprobe reads the files.
+//!
+//! A talker sends all of its speech at once, and the node plays it at its pace. So a test that is held up changes nothing.
+
+mod disks;
+mod libraries;
+mod mixing;
+mod recording;
+pub(crate) mod sound;
+mod transcoding;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use tempfile::TempDir;
+
+use crate::support::*;
+
+/// Lets a talker send all at once.
+const RATE: (&str, &str) = ("--max-talker-pps", "1000000");
+
+/// As a leg has them.
+fn amr_wb() -> Value {
+    json!({"codec": "amr-wb-octet", "payload_type": 97})
+}
+
+/// Returns when the node has read them all.
+#[track_caller]
+fn send_all(call: &Call<'_>, talker: &Client, packets: &[Vec<u8>]) {
+    let received = || call.leg(talker)["stats"]["media_packets_received"].as_u64().unwrap();
+    let expected = received() + packets.len() as u64;
+    packets.iter().for_each(|packet| talker.media.send(packet));
+    wait_until("the node to read the speech", || received() == expected);
+}
+
+/// A whole burst through the floor route, as a console's is.
+#[track_caller]
+fn say(call: &Call<'_>, talker: &Client, packets: &[Vec<u8>]) {
+    call.act("request", talker);
+    send_all(call, talker, packets);
+    call.act("release", talker);
+}
+
+#[track_caller]
+fn hear(listener: &Client, count: usize) -> Vec<Vec<u8>> {
+    (0..count).map(|_| listener.media.receive()).collect()
+}
+
+/// Sequence number, timestamp and SSRC.
+fn header(packet: &[u8]) -> (u16, u32, u32) {
+    let word = |at: usize| u32::from_be_bytes(packet[at..at + 4].try_into().unwrap());
+    (word(0) as u16, word(4), word(8))
+}
+
+/// One SSRC, no sequence number left out, and a clock that goes forward by whole frames, and by less than a test lasts.
+#[track_caller]
+fn assert_one_stream(packets: &[Vec<u8>], frame_samples: u32) {
+    for pair in packets.windows(2) {
+        let [(sequence, timestamp, ssrc), next] = [header(&pair[0]), header(&pair[1])];
+        let step = next.1.wrapping_sub(timestamp);
+        assert_eq!((next.0, next.2, step % frame_samples), (sequence.wrapping_add(1), ssrc, 0));
+        assert!((1..50 * PATIENCE.as_secs() as u32).contains(&(step / frame_samples)), "the clock leaps by {step}");
+    }
+}
+
+/// A `--record-dir` that does not exist yet.
+struct Recordings {
+    path: String,
+    _parent: TempDir,
+}
+
+impl Recordings {
+    fn new() -> Self {
+        let parent = tempfile::tempdir().unwrap();
+        Self { path: format!("{}/recordings", parent.path().display()), _parent: parent }
+    }
+
+    fn option(&self) -> (&str, &str) {
+        ("--record-dir", &self.path)
+    }
+
+    fn files(&self) -> Vec<PathBuf> {
+        let mut files: Vec<_> = fs::read_dir(&self.path).unwrap().map(|entry| entry.unwrap().path()).collect();
+        files.sort();
+        files
+    }
+
+    /// The file that an event names, and what its sidecar holds.
+    #[track_caller]
+    fn of(&self, event: &Value) -> (PathBuf, Value) {
+        let file = Path::new(&self.path).join(event["file"].as_str().unwrap());
+        let sidecar = serde_json::from_slice(&fs::read(file.with_extension("json")).unwrap()).unwrap();
+        (file, sidecar)
+    }
+}
+
+/// The codec, the sampling rate and the length in milliseconds, of a file in which it finds no fault.
+#[track_caller]
+fn ffprobe(file: &Path) -> (String, u32, u32) {
+    let options = "-v error -count_frames -of json -show_entries stream=codec_name,sample_rate:format=duration";
+    let ended = Process::run(tool("ffprobe").args(options.split(' ')).arg(file));
+    assert_eq!((ended.code, &*ended.stderr), (Some(0), ""));
+    let found: Value = serde_json::from_str(&ended.stdout).unwrap();
+    let number = |value: &Value| value.as_str().unwrap().parse::<f64>().unwrap();
+    let (stream, seconds) = (&found["streams"][0], number(&found["format"]["duration"]));
+    (
+        stream["codec_name"].as_str().unwrap().into(),
+        number(&stream["sample_rate"]) as u32,
+        (seconds * 1e3).round() as u32,
+    )
+}

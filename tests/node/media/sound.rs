@@ -1,0 +1,153 @@
+//! Sound, its way into RTP and out of it by GStreamer, and how it is judged.
+
+use std::f64::consts::TAU;
+use std::fs;
+use std::sync::OnceLock;
+
+use crate::gstreamer::launch;
+use crate::support::*;
+
+/// Of [`Sound::speech`]. It is a whole number of packets of 20, 30 and 60 ms.
+pub(super) const SPEECH_FRAMES: usize = 84;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Codec {
+    /// Octet-aligned, of payload type 97.
+    AmrWb,
+    Pcmu,
+    Pcma,
+}
+
+impl Codec {
+    fn rate_hz(self) -> usize {
+        if matches!(self, Self::AmrWb) { 16_000 } else { 8_000 }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Sound {
+    samples: Vec<i16>,
+    rate_hz: usize,
+}
+
+impl Sound {
+    /// From ffmpeg's speech synthesiser.
+    pub(super) fn speech() -> Self {
+        static SPEECH: OnceLock<Sound> = OnceLock::new();
+        let synthesise = || {
+            let file = tempfile::NamedTempFile::new().unwrap();
+            let mut ffmpeg = tool("ffmpeg");
+            ffmpeg.args(["-v", "error", "-y", "-f", "lavfi", "-i", "flite=text='Engine five go ahead':voice=slt"]);
+            Process::output(ffmpeg.args(["-ar", "16000", "-f", "s16le"]).arg(file.path()));
+            let mut speech = Self::from_bytes(&fs::read(file).unwrap(), 16_000);
+            speech.samples.resize(SPEECH_FRAMES * 320, 0);
+            speech
+        };
+        SPEECH.get_or_init(synthesise).clone()
+    }
+
+    /// Of the amplitude 8,000.
+    pub(crate) fn tone(hz: usize, frames: usize) -> Self {
+        let samples = (0..frames * 320).map(|at| (8000.0 * (TAU * (at * hz) as f64 / 16_000.0).sin()) as i16);
+        Self { samples: samples.collect(), rate_hz: 16_000 }
+    }
+
+    pub(super) fn from_bytes(bytes: &[u8], rate_hz: usize) -> Self {
+        Self { samples: bytes.as_chunks().0.iter().map(|&sample| i16::from_le_bytes(sample)).collect(), rate_hz }
+    }
+
+    /// AMR-WB has one frame in each packet, whatever `ptime_ms` says.
+    pub(crate) fn packets(&self, codec: Codec, ptime_ms: u64) -> Vec<Vec<u8>> {
+        let ptime = format!("min-ptime={0} max-ptime={0}", ptime_ms * 1_000_000);
+        let encoder = match codec {
+            Codec::AmrWb => "voamrwbenc band-mode=2 ! rtpamrpay pt=97".into(),
+            Codec::Pcmu => format!("mulawenc ! rtppcmupay {ptime}"),
+            Codec::Pcma => format!("alawenc ! rtppcmapay {ptime}"),
+        };
+        let pipeline = format!(
+            "rawaudioparse num-channels=1 sample-rate={} ! audioresample ! audio/x-raw,rate={} ! {encoder} ! rtpstreampay",
+            self.rate_hz,
+            codec.rate_hz()
+        );
+        let stream =
+            convert(&self.samples.iter().flat_map(|sample| sample.to_le_bytes()).collect::<Vec<_>>(), &pipeline);
+        let (mut rest, mut packets) = (&stream[..], Vec::new());
+        // Each is behind its length (RFC 4571).
+        while let Some((&length, later)) = rest.split_first_chunk() {
+            let packet;
+            (packet, rest) = later.split_at(u16::from_be_bytes(length).into());
+            packets.push(packet.to_vec());
+        }
+        packets
+    }
+
+    pub(crate) fn of(packets: &[Vec<u8>], codec: Codec) -> Self {
+        let decoder = match codec {
+            Codec::AmrWb => {
+                "AMR-WB,encoding-params=(string)1,octet-align=(string)1,payload=97 ! rtpstreamdepay \
+                             ! rtpamrdepay ! amrwbdec"
+            }
+            Codec::Pcmu => "PCMU,payload=0 ! rtpstreamdepay ! rtppcmudepay ! mulawdec",
+            Codec::Pcma => "PCMA,payload=8 ! rtpstreamdepay ! rtppcmadepay ! alawdec",
+        };
+        let stream = packets.iter().flat_map(|packet| [&(packet.len() as u16).to_be_bytes()[..], packet].concat());
+        let rate_hz = codec.rate_hz();
+        let pipeline = format!("application/x-rtp-stream,media=audio,clock-rate={rate_hz},encoding-name={decoder}");
+        Self::from_bytes(&convert(&stream.collect::<Vec<_>>(), &pipeline), rate_hz)
+    }
+
+    /// How many frames of 20 ms have this frequency, at no less than a quarter of a [tone's](Self::tone) amplitude.
+    pub(crate) fn frames_with(&self, hz: usize) -> usize {
+        self.amplitudes(hz).filter(|&amplitude| amplitude > 2000.0).count()
+    }
+
+    pub(super) fn amplitudes(&self, hz: usize) -> impl Iterator<Item = f64> {
+        let step = TAU * hz as f64 / self.rate_hz as f64;
+        self.samples.chunks_exact(self.rate_hz / 50).map(move |frame| {
+            let sum = |wave: fn(f64) -> f64| -> f64 {
+                frame.iter().enumerate().map(|(at, &sample)| f64::from(sample) * wave(step * at as f64)).sum()
+            };
+            2.0 * sum(f64::sin).hypot(sum(f64::cos)) / frame.len() as f64
+        })
+    }
+
+    #[track_caller]
+    pub(super) fn assert_is_the_speech(&self, what: &str) {
+        self.assert_follows(&Self::speech(), what);
+    }
+
+    /// In its loudness over frames of 20 ms, after at most 20 ms in codecs and filters.
+    #[track_caller]
+    pub(super) fn assert_follows(&self, original: &Self, what: &str) {
+        let original = original.loudness(0);
+        let best = (0..=20).map(|delay_ms| correlation(&original, &self.loudness(delay_ms))).fold(-1.0, f64::max);
+        let level = self.loudness(0).iter().sum::<f64>() / original.iter().sum::<f64>();
+        println!("{what}: a correlation of {best:.3}, at {level:.2} of the level");
+        assert_eq!(self.samples.len(), SPEECH_FRAMES * self.rate_hz / 50, "the length of {what}");
+        assert!(best >= 0.9 && (0.7..1.2).contains(&level), "{what}: {best}, at {level} of the level");
+    }
+
+    fn loudness(&self, delay_ms: usize) -> Vec<f64> {
+        let frames = self.samples[delay_ms * self.rate_hz / 1000..].chunks_exact(self.rate_hz / 50);
+        let energy = |frame: &[i16]| frame.iter().map(|&sample| f64::from(sample).powi(2)).sum::<f64>();
+        frames.map(|frame| (energy(frame) / frame.len() as f64).sqrt()).collect()
+    }
+}
+
+/// Pearson's, over as many as both have.
+fn correlation(one: &[f64], other: &[f64]) -> f64 {
+    let count = one.len().min(other.len());
+    let [one, other] = [&one[..count], &other[..count]].map(|values| {
+        let mean = values.iter().sum::<f64>() / count as f64;
+        values.iter().map(|value| value - mean).collect::<Vec<_>>()
+    });
+    let product = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f64>();
+    product(&one, &other) / (product(&one, &one) * product(&other, &other)).sqrt()
+}
+
+fn convert(input: &[u8], pipeline: &str) -> Vec<u8> {
+    let directory = tempfile::tempdir().unwrap();
+    fs::write(directory.path().join("in"), input).unwrap();
+    launch(directory.path(), &format!("filesrc location=in ! {pipeline} ! filesink location=out")).succeed();
+    fs::read(directory.path().join("out")).unwrap()
+}
