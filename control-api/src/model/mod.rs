@@ -77,8 +77,8 @@ pub(crate) struct NodeSpec {
 
 impl Spec for NodeSpec {
     const READ_ONLY: &[&str] = &[
-        "version", "boot_id", "io", "egress", "role", "store", "workers", "calls", "legs", "sessions", "bearers",
-        "revision",
+        "version", "boot_id", "io", "egress", "role", "loaded", "epoch", "store", "workers", "calls", "legs",
+        "sessions", "bearers", "revision",
     ];
 }
 
