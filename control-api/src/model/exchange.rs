@@ -273,9 +273,11 @@ impl LegSpec {
     fn floor_offer(&self, call: Option<&CallSpec>) -> FloorParameters {
         let mode = call.map(|call| call.floor.mode).unwrap_or_default();
         let ranks = !matches!(mode, Mode::CutIn | Mode::None);
+        // To its upstream, a call is the client, and asks for what any of its members may have.
+        let is_followed = self.role == Role::Upstream && call.is_some_and(CallSpec::arbitrates);
         FloorParameters {
             queueing: ranks && self.queueing && call.is_none_or(|call| call.floor.queue_depth > 0),
-            priority: (ranks && !self.receive_only).then_some(self.priority),
+            priority: (ranks && !self.receive_only).then_some(if is_followed { u8::MAX } else { self.priority }),
             no_floor_control: mode == Mode::None,
             floor_ssrc: Some(0),
             ..Default::default()

@@ -95,6 +95,7 @@ pub enum Command {
     Pause,
     Resume,
     /// Pauses too. A packet crosses between workers at most twice, so all must have answered two pauses before.
+    /// Messages across links may take more crossings, and the new process repeats those that had no answer.
     Export,
     Import(Arc<[Vec<u8>]>),
 }

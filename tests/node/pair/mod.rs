@@ -4,6 +4,7 @@ mod crew;
 mod etcd;
 mod faults;
 mod ledger;
+mod links;
 mod partitions;
 mod site;
 mod standby;

@@ -105,6 +105,25 @@ fn tshark_reads_the_track_info_that_goes_up_and_comes_down() {
 }
 
 #[test]
+fn servers_are_joined_by_offer_and_answer_over_ng() {
+    let [above, below] = [Setup::Uring; 2].map(Setup::start_with_ng);
+    let [alice] = above.call("root", json!({})).members(["alice"]);
+    let bob = below.call("leaf", steady(json!({}))).join("bob", json!({"priority": 9}));
+
+    let invitation =
+        json!({"call-id": "root", "from-tag": "leaf", "flags": ["mc-invite", "mc-role=downstream", "mc-priority=7"]});
+    let offer = above.ng().sdp("offer", invitation);
+    let flags = ["mc-join", "mc-role=upstream", "mc-floor.filter"];
+    let answer = below.ng().sdp("offer", json!({"call-id": "leaf", "from-tag": "root", "flags": flags, "sdp": offer}));
+    above.ng().sdp("answer", json!({"call-id": "root", "from-tag": "leaf", "sdp": answer}));
+
+    bob.request_at(9);
+    assert_eq!(bob.expect_grant(&[&alice]).value(field::PRIORITY)[0], 7);
+    bob.talk_to(&[&alice]);
+    assert_eq!(below.api.read("/v1/calls/leaf")["floor"]["filter"], true);
+}
+
+#[test]
 fn members_talk_on_while_the_upstream_is_dead_and_come_back_to_it() {
     let state = State::new();
     let (mut above, below) = (Node::start_with(&[state.option()]), Node::start());

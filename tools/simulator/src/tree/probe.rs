@@ -18,6 +18,7 @@ const FOR_LONG: Duration = Duration::from_secs(3600);
 impl World<'_> {
     /// With its upstream out of reach, a call has a floor of its own within seconds.
     pub(super) fn probe_apart(&mut self) -> Verdict {
+        self.run_for(MOMENT)?;
         for user in 0..self.users.len() {
             self.users[user].handset.release(self.now);
             self.rights[user] = Participant { priority: u8::MAX, ..Participant::new(format!("user{user}").into()) };
