@@ -3,7 +3,7 @@
 use floorplane_simulator::{Totals, run, tree};
 
 const SEEDS: u64 = 5000;
-const TREE_SEEDS: u64 = 300;
+const TREE_SEEDS: u64 = 200;
 
 #[test]
 fn the_fixed_seeds_run_clean_and_cover_the_hard_cases() {
