@@ -8,19 +8,19 @@ use tempfile::TempDir;
 use crate::support::host::ip;
 use crate::support::*;
 
-pub(super) const STATE: (&str, &str) = ("--state", "etcd://127.0.0.1/north");
+pub(crate) const STATE: (&str, &str) = ("--state", "etcd://127.0.0.1/north");
 /// Where clients send. Two nodes in one namespace cannot both bind it, so the standby only announces it.
 pub(super) const ADDRESS: &str = "127.0.0.2";
 const STANDBY_ADDRESS: &str = "192.0.2.100";
 
-pub(super) struct Etcd {
+pub(crate) struct Etcd {
     pub(super) process: Process,
     command: Command,
     _data: TempDir,
 }
 
 /// `options` follow, and so replace, its own.
-pub(super) fn with_etcd(options: &[&str], test: impl FnOnce(&mut Etcd) + Send) {
+pub(crate) fn with_etcd(options: &[&str], test: impl FnOnce(&mut Etcd) + Send) {
     isolated(|| {
         let (data, mut command) = (tempfile::tempdir().unwrap(), tool("etcd"));
         let url = "http://127.0.0.1:2379";
@@ -51,17 +51,14 @@ impl Etcd {
     }
 
     #[track_caller]
-    pub(super) fn ctl(&self, arguments: &str) -> String {
+    pub(crate) fn ctl(&self, arguments: &str) -> String {
         Process::output(tool("etcdctl").env("ETCDCTL_API", "3").args(arguments.split(' ')))
     }
 
     /// Drops every revision but the last.
     pub(super) fn compact(&self) {
-        self.ctl(&format!("compact --physical {}", self.revision()));
-    }
-
-    pub(super) fn revision(&self) -> u64 {
-        serde_json::from_str::<Value>(&self.ctl("get none -w json")).unwrap()["header"]["revision"].as_u64().unwrap()
+        let status: Value = serde_json::from_str(&self.ctl("get none -w json")).unwrap();
+        self.ctl(&format!("compact --physical {}", status["header"]["revision"]));
     }
 
     fn await_ready(&self) {

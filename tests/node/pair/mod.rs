@@ -1,7 +1,7 @@
 //! `--state etcd://…`: on the whole site of `tools/deploy`, and against one etcd on loopback.
 
 mod crew;
-mod etcd;
+pub(crate) mod etcd;
 mod faults;
 mod ledger;
 mod links;

@@ -35,6 +35,7 @@ fn standby_has_every_kind_of_resource_after_random_changes_and_refuses_its_own()
             standby.api.post(&format!("{last}/floor"), json!({"action": "clear_queue"})),
         ];
         refused.iter().for_each(|reply| reply.assert_problem(503, "standby", None));
+        active.api.patch("/v1/node", active.api.read("/v1/node")).expect(200);
         assert_eq!((standby.metric("packets_sent_total", ""), standby.metric("active", "")), (0, 0));
 
         active.kill();
@@ -145,5 +146,32 @@ fn standby_that_lacks_a_port_says_so_and_serves_the_rest() {
             &etcd.ctl("get --prefix --keys-only /floorplane/north/records/set-aside/"),
             &["calls/fire/legs/lost"],
         );
+    });
+}
+
+#[test]
+fn standby_binds_both_families_and_its_links_before_it_has_the_addresses_and_needs_them_all() {
+    with_etcd(&[], |_| {
+        host::ip("link add near numtxqueues 2 numrxqueues 2 up type veth peer name far");
+        host::ip("link set far up");
+        host::ip("address add 192.0.2.11/24 dev near");
+        let active = start_active(&[]);
+        let bearer = json!({"tmgi": "000002", "subchannels": [{"media": "232.0.1.2:9002"}]});
+        active.api.put("/v1/bearers/lan", bearer).expect(201);
+
+        let addresses = format!("192.0.2.100={ADDRESS},2001:db8::100");
+        let standby = Node::start_with(&[STATE, ("--media-ip", &addresses), ("--egress", "xdp")]);
+        assert_has(&standby.api.read("/v1/node"), json!({"role": "standby", "bearers": 1, "egress": "xdp"}));
+
+        host::ip("address add 192.0.2.100/24 dev near");
+        active.call("fire", json!({}));
+        await_node(&standby, json!({"role": "standby", "calls": 1}));
+        host::ip("address add 2001:db8::100/64 dev near nodad");
+        await_node(&standby, json!({"role": "active", "store": "up"}));
+        let call = standby.existing_call("fire");
+        let [alice, bob] =
+            ["alice", "bob"].map(|name| call.admit(Client::bind(name, "::1".parse().unwrap()), json!({})));
+        [&alice, &bob].iter().for_each(|client| _ = client.expect(IDLE));
+        alice.burst(&[&bob]);
     });
 }
