@@ -17,7 +17,6 @@ mod kernel;
 mod key;
 mod lab;
 mod log;
-mod media;
 mod node;
 mod overload;
 mod plan;
@@ -54,7 +53,7 @@ use crate::target::Target;
 #[command(bin_name = "cargo bench --bench lab --")]
 struct Options {
     /// The parts to run
-    #[arg(value_name = "PART", default_values = ["race", "setup", "scale", "overload", "span", "state", "junk", "media"])]
+    #[arg(value_name = "PART", default_values = ["race", "setup", "scale", "overload", "span", "state", "junk"])]
     parts: Vec<Part>,
     /// How many times each subject or condition is measured
     #[arg(long, value_name = "N", default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..=100))]
@@ -102,8 +101,6 @@ enum Part {
     State,
     /// Speech and floor requests, clear and protected, under a flood of junk and of one member's requests
     Junk,
-    /// The CPU of a transcoded, a mixed and a recorded call, beside a plain one
-    Media,
     /// Churn, contention, bad packets, kills and take-overs together, for many minutes. Only if it is named
     Soak,
 }
@@ -162,7 +159,6 @@ fn run(options: &Options) -> anyhow::Result<ExitCode> {
             Part::Span => span::run(&bench),
             Part::State => state::run(&bench, options.state),
             Part::Junk => junk::run(&bench, options.junk),
-            Part::Media => media::run(&bench),
             Part::Soak => soak::run(&bench, options.soak),
         };
         interrupt::check()?;

@@ -94,7 +94,7 @@ pub(crate) struct NodeView {
     pub(crate) egress: &'static str,
     /// `active` or `standby`.
     pub(crate) role: &'static str,
-    /// False while a standby is loading its calls.
+    /// False while a node of a pair is loading its calls, or has started without them.
     pub(crate) loaded: bool,
     /// In a pair: it grows each time a node becomes the active one.
     pub(crate) epoch: Option<u64>,

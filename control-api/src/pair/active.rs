@@ -15,7 +15,8 @@ use super::standby::next;
 use super::writer::Writer;
 use crate::StoreDown;
 use crate::control::{Control, Cork};
-use crate::store::{self, Sealed};
+use crate::registry::Reconciled;
+use crate::store::{self, BadRecord, Sealed};
 
 /// The longest that speech waits for the claim, and for the last of the other node's commits.
 const BEFORE_SERVING: Duration = Duration::from_millis(100);
@@ -65,8 +66,7 @@ impl Member {
         tracing::info!(took = ?began.elapsed(), claimed = claim.is_some() || self.term.is_some(), "active");
 
         if !is_resuming {
-            self.keeper.totals.lock().set_aside = earlier + bad.len();
-            self.set_aside = store::set_aside(bad.into_values().collect(), earlier);
+            self.put_aside(bad.into_values().collect(), earlier);
         }
         self.chores.spawn(wake_the_rest(self.control.clone()));
         if let Some(claim) = claim {
@@ -87,9 +87,11 @@ impl Member {
         self.chores.shutdown().await;
         if let Some(term) = self.term {
             let (keeper, control, release) = (self.keeper.clone(), self.control.clone(), self.access.release(term));
-            // What is still unsaved should get in ahead of the other node's claim.
+            // What is still unsaved should get in ahead of the other node's claim. It is a task of its own, since a commit
+            // must not be left half way.
+            let saved = tokio::spawn(async move { drop(keeper.close(&control).await) });
             self.chores.spawn(async move {
-                keeper.close(&control).await;
+                _ = saved.await;
                 release.await;
             });
         }
@@ -148,10 +150,10 @@ impl Member {
     async fn reconcile(&mut self) -> bool {
         match self.read_store().await {
             Ok((_, contents)) => {
-                self.set_aside.clear();
-                let basis = self.basis.take().map(|basis| basis.fingerprint);
-                let has_changed = self.control.registry().reconcile(contents.records, basis);
-                if has_changed {
+                let (basis, earlier) = (self.basis.take().map(|basis| basis.fingerprint), contents.set_aside);
+                let Reconciled { is_overruled, bad } = self.control.registry().reconcile(contents, basis);
+                self.put_aside(bad, earlier);
+                if is_overruled {
                     tracing::warn!(
                         "the other node had saved changes that this one lacked, and they hold in place of its own"
                     );
@@ -167,10 +169,17 @@ impl Member {
         }
     }
 
+    /// `earlier` have been set aside before.
+    fn put_aside(&mut self, bad: Vec<BadRecord>, earlier: usize) {
+        self.keeper.totals.lock().set_aside = earlier + bad.len();
+        self.set_aside = store::set_aside(bad, earlier);
+    }
+
     async fn take_up(&mut self, Claim { head, status }: Claim) {
         // Its holder may have used it, and clients would take lower indices for replays.
         status.loan.into_iter().for_each(|loan| self.control.registry().pass_loan(loan.block));
         self.control.registry().force_commit();
+        (self.is_empty_handed, self.control.registry().standing.is_loaded) = (false, true);
         let writer = Writer::new(self.access.clone(), self.sight.clone(), head, status.is_void(None));
         let store = Box::new(Sealed::new(writer, self.access.key.clone()));
         self.keeper.begin_with(store, self.set_aside.clone()).await;

@@ -40,6 +40,8 @@ pub(super) struct Member {
     pub(super) set_aside: Vec<Write>,
     /// It has dropped changes that it had accepted, and the active node has not been told.
     pub(super) owes_notice: bool,
+    /// It has started without etcd, and so lacks calls that the other node may have.
+    pub(super) is_empty_handed: bool,
     /// The address has come, and it has not served since.
     pub(super) is_called: bool,
     /// What follows a change of role, and must end before the next.

@@ -170,6 +170,7 @@ impl Joining {
             spent_loan: 0,
             set_aside: Vec::new(),
             owes_notice: false,
+            is_empty_handed: found.is_err(),
             is_called: true,
             chores: JoinSet::new(),
             complaint: String::new(),
@@ -183,7 +184,7 @@ impl Joining {
                 }
             }
             member.look();
-            member.control.registry().standing.is_loaded = true;
+            member.control.registry().standing.is_loaded = !member.is_empty_handed;
             if *member.has_address.borrow_and_update() {
                 member.begin_serving().await;
             }

@@ -27,7 +27,8 @@ impl Member {
             }
             // Out of etcd's reach, what it has is the best that there is.
             let must_load = sight.usable().is_some() && self.follower.is_none() && self.term.is_none();
-            self.control.registry().standing.is_loaded = !must_load;
+            self.is_empty_handed &= sight.status.is_err() || must_load;
+            self.control.registry().standing.is_loaded = !must_load && !self.is_empty_handed;
             if has_address && !must_load && (self.is_called || nobody_serves(&sight)) {
                 return;
             }

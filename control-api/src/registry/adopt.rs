@@ -17,6 +17,7 @@ use super::{CallEntry, LegEntry, MappingEntry, Registry, SessionEntry};
 use crate::model::{CallSpec, LegSpec, PackedLeg, SessionSpec};
 use crate::ports::BlockId;
 use crate::problem::{Code, Problem};
+use crate::store::BadRecord;
 
 /// A call's home is chosen by so many of its legs.
 const LEGS_FOR_A_HOME: usize = 64;
@@ -97,19 +98,20 @@ impl Registry {
         Ok(())
     }
 
-    /// `before` has each record as it is to be again.
-    pub(super) fn undo(&mut self, before: Vec<Change>) {
-        self.make_way(&before, Occasion::Undo);
-        let mut revived = Vec::new();
+    /// `before` has each record as it is to be again. Returns those that cannot be.
+    pub(super) fn undo(&mut self, before: &[Change]) -> Vec<BadRecord> {
+        self.make_way(before, Occasion::Undo);
+        let (mut revived, mut refused) = (Vec::new(), Vec::new());
         for (index, (key, record)) in before.iter().enumerate() {
             if let (Key::Call(name, Part::Itself), Some(_)) = (key, record) {
                 revived.extend((!self.calls.contains_key(name)).then(|| name.clone()));
             }
             if let Err(problem) = self.adopt(&before[index..], Occasion::Undo) {
-                tracing::error!(record = %key, cause = problem.detail(), "a change cannot be taken back");
+                refused.push(BadRecord::new(&before[index], problem.detail()));
             }
         }
         revived.iter().for_each(|call| self.revive(call));
+        refused
     }
 
     /// Whether the resource under that key can be changed into the record, and need not be made anew.

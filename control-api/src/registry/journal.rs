@@ -13,7 +13,7 @@ use super::Registry;
 use super::key::Key;
 use super::record::{Change, Record};
 use crate::problem::{Code, Problem};
-use crate::store::StoreDown;
+use crate::store::{BadRecord, StoreDown};
 
 /// What has become of a change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -236,7 +236,9 @@ impl Registry {
             before.append(&mut round.before);
         }
         before.keys().for_each(|key| journal.note(key.clone()));
-        self.undo(before.into_iter().collect());
+        for BadRecord { key, cause, .. } in self.undo(&Vec::from_iter(before)) {
+            tracing::error!(record = key, cause, "a change cannot be taken back");
+        }
     }
 
     fn rounds(&self) -> impl Iterator<Item = &Round> {

@@ -21,6 +21,7 @@ mod members;
 mod placement;
 mod precondition;
 mod proxied;
+mod reconcile;
 mod record;
 mod reports;
 mod servers;
@@ -44,8 +45,9 @@ use ledgers::Ledgers;
 use links::Links;
 pub(crate) use members::Summary;
 pub(crate) use precondition::IfMatch;
+pub(crate) use reconcile::{Fingerprint, Reconciled};
 pub(crate) use record::{Change, Record};
-pub(crate) use standing::{Fingerprint, Standing};
+pub(crate) use standing::Standing;
 
 use crate::Place;
 use crate::model::{BearerSpec, CallSpec, Codecs, MappingSpec, NodeSpec, PackedLeg, Page, SessionSpec};

@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 use super::key::Key;
 use super::ledgers::Ledgers;
 use super::wake::REVISION_LEAP;
-use super::{Change, Occasion, Record, Registry, random_boot_id};
+use super::{Occasion, Record, Registry, random_boot_id};
 use crate::StoreDown;
 use crate::problem::{Code, Problem};
 use crate::workers::Pending;
@@ -24,14 +24,6 @@ pub(crate) struct Standing {
     /// Stored records that a standby could not serve.
     pub(crate) unservable: usize,
     pub(super) serving_since: Instant,
-}
-
-/// It changes with any resource: each write takes a revision, and a deletion lowers the count.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Fingerprint {
-    last_revision: u64,
-    /// Of calls, legs, sessions and bearers. A mapping's end is too small a matter to drop calls for.
-    count: usize,
 }
 
 impl Standing {
@@ -67,13 +59,6 @@ impl Registry {
 
     pub(crate) fn has(&self, key: &Key) -> bool {
         self.record(key).is_some()
-    }
-
-    pub(crate) fn fingerprint(&self) -> Fingerprint {
-        Fingerprint {
-            last_revision: self.last_revision,
-            count: self.calls.len() + self.leg_ids.in_use() + self.bearers.len(),
-        }
     }
 }
 
@@ -116,7 +101,7 @@ impl Registry {
 
     pub(crate) fn serve(&mut self) -> Pending {
         let (serving_since, sequence_lead) = (floorplane_runtime::now(), self.sequence_lead());
-        self.standing = Standing { is_active: true, is_loaded: true, unservable: 0, serving_since, ..self.standing };
+        self.standing = Standing { is_active: true, unservable: 0, serving_since, ..self.standing };
         self.workers.tell_all(|| Command::Serve { sequence_lead })
     }
 
@@ -142,47 +127,6 @@ impl Registry {
         if let Err(problem) = self.adopt(&[(key.clone(), Some(record))], Occasion::Restart) {
             tracing::error!(record = %key, cause = problem.detail(), "a session cannot be connected again");
         }
-    }
-
-    /// For a node that has served without the other's last commits, and has now read all that is `stored`. `basis` is what
-    /// it began with. If the other has changed any resource since, the store holds and this returns true.
-    pub(crate) fn reconcile(&mut self, mut stored: Vec<Change>, basis: Option<Fingerprint>) -> bool {
-        let resources = stored.split_off(stored.partition_point(|(key, _)| matches!(key, Key::Node | Key::Ledger(_))));
-        let mut node = None;
-        for (key, record) in stored {
-            match (key, record) {
-                (Key::Ledger(fingerprint), Some(Record::Ledger(ledger))) => {
-                    self.ledgers.adopt(self.index_lead(), fingerprint, &ledger, Occasion::Follow);
-                }
-                (_, Some(Record::Node(found))) => node = Some(found),
-                _ => {}
-            }
-        }
-        let Some(node) = node else { return false };
-        self.ledgers.follow_on(node.indices);
-        self.last_revision = self.last_revision.max(node.last_revision.saturating_add(REVISION_LEAP));
-        if self.restarts <= node.restarts {
-            self.restarts = node.restarts.saturating_add(1);
-            self.serve();
-        }
-        let count = resources.iter().filter(|(_, record)| !matches!(record, Some(Record::Mapping(_)))).count();
-        if basis == Some(Fingerprint { last_revision: node.last_revision, count }) {
-            return false;
-        }
-
-        self.boot_id = if self.has_unsaved_promises() { random_boot_id() } else { node.boot_id };
-        (self.node, self.node_revision) = (node.spec, node.revision);
-        let is_gone = |key: &Key| resources.binary_search_by(|(stored, _)| stored.cmp(key)).is_err();
-        let own = self
-            .all_records()
-            .into_iter()
-            .filter(|(key, record)| record.as_ref().is_some_and(|own| own.revision().is_some()) && is_gone(key));
-        let mut changes: Vec<_> = own.map(|(key, _)| (key, None)).collect();
-        let revision = |record: &Option<Record>| record.as_ref().and_then(Record::revision);
-        changes.extend(resources.into_iter().filter(|(key, record)| revision(&self.record(key)) != revision(record)));
-        changes.sort_by(|(one, _), (other, _)| one.cmp(other));
-        self.undo(changes);
-        true
     }
 }
 

@@ -9,13 +9,18 @@ fn boot_id() -> Value {
 }
 
 #[test]
-fn standby_serves_without_etcd_and_keeps_what_it_accepts_if_it_had_missed_nothing() {
+fn standby_serves_without_etcd_and_keeps_what_it_accepts_if_it_had_missed_only_an_unmapping() {
     with_site(&[], |site| {
         let (mut crew, booted) = (Crew::join(&api(), "fire", 1), boot_id());
         crew.press_and_talk();
-        await_status("b", json!({"legs": 2}));
+        let bearer = json!({"tmgi": "00000100f110", "tunnel": "198.18.0.1:5000", "control": "232.0.0.1:9000", "subchannels": [{"media": "232.0.0.2:9002"}]});
+        api().put("/v1/bearers/cell", bearer).expect(201);
+        api().put("/v1/calls/fire/bearers/cell", json!({})).expect(201);
+        wait_until("the standby's mapping", || local_api("b").get("/v1/calls/fire/bearers/cell").status == 200);
 
-        site.run("isolate a; isolate b");
+        site.run("isolate b");
+        api().delete("/v1/calls/fire/bearers/cell").expect(204);
+        site.run("isolate a");
         assert_eq!(api().put("/v1/calls/lost", json!({})).expect(201)["durable"], false);
         await_status("b", json!({"store": "down"}));
         site.run("crash a");
@@ -28,6 +33,7 @@ fn standby_serves_without_etcd_and_keeps_what_it_accepts_if_it_had_missed_nothin
         site.run("rejoin a; rejoin b; start a");
         assert_eq!(site.await_calm(), "b");
         assert_eq!(boot_id(), serving["boot_id"]);
+        api().get("/v1/calls/fire/bearers/cell").assert_status(404);
         assert_ne!(boot_id(), booted, "the controller must learn that a call may have been lost");
         site.run("crash b");
         await_status("a", json!({"role": "active", "calls": 2}));
@@ -104,5 +110,31 @@ fn active_node_fills_a_new_etcd_and_ng_follows_the_address() {
         let mut pong = [0; 1400];
         let length = socket.recv(&mut pong).unwrap();
         assert_mentions(&String::from_utf8_lossy(&pong[..length]), &["pong", booted.as_str().unwrap()]);
+    });
+}
+
+#[test]
+fn commit_that_hangs_while_the_address_goes_and_returns_is_saved_and_an_empty_node_does_not_keep_the_address() {
+    with_site(&[], |site| {
+        site.run("stop b; isolate a; isolate b; start b");
+        assert_eq!(api().put("/v1/calls/fire", json!({})).expect(201)["durable"], false);
+        // The node tries to save what it has. That waits for the commit under way, which gives up after 3.5 s.
+        site.run("end TERM ${keepalived[a]}; end TERM ${keepalived[b]}");
+        await_status("a", json!({"role": "standby"}));
+        wait_until("that commit to fail", || {
+            site.run("ask --oauth2-bearer $token 192.0.2.11:8381/metrics; echo").contains("store_failures_total 2")
+        });
+        site.run("start_keepalived a");
+        await_status("a", json!({"role": "active"}));
+        site.run("start_keepalived b");
+
+        await_status("b", json!({"loaded": false, "store": "down"}));
+        site.run("partition a");
+        await_status("b", json!({"role": "active", "calls": 0}));
+        site.run("heal a");
+        await_status("b", json!({"role": "standby"}));
+
+        site.run("rejoin a; rejoin b");
+        await_status("b", json!({"calls": 1, "loaded": true}));
     });
 }

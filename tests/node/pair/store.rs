@@ -8,7 +8,6 @@ use super::etcd::*;
 use crate::credentials::certificate;
 use crate::protection::Srtp;
 use crate::state::{assert_same, await_saved, boot_id, everything};
-use crate::support::http::Api;
 use crate::support::node::command;
 use crate::support::*;
 
@@ -30,35 +29,6 @@ fn commits_beyond_a_transaction_and_a_request_and_a_page_are_followed_and_loaded
             assert!(legs == 0 || legs == 5200, "the standby has a part of the call: {legs} legs");
             legs == 0
         });
-    });
-}
-
-#[test]
-fn large_commit_that_a_kill_cuts_short_is_finished_by_the_next_node() {
-    with_etcd(&[], |etcd| {
-        let mut node = start_active(&[]);
-        node.api.post("/v1/batch", large_call("crowd", 2000)).expect(200);
-        let count = |directory: &str| {
-            etcd.ctl(&format!("get --prefix --keys-only /floorplane/north/{directory}")).split_whitespace().count()
-        };
-        let from = format!("--rev={}", etcd.revision() + 1);
-        let watch = Process::spawn(tool("etcdctl").env("ETCDCTL_API", "3").args([
-            "watch",
-            &from,
-            "/floorplane/north/pair/whole",
-        ]));
-
-        let api = Api::new(&node.api.url);
-        std::thread::scope(|scope| {
-            scope.spawn(|| api.try_send("DELETE", "/v1/calls/crowd", &[], b""));
-            wait_until("the deletion to be whole", || watch.stdout().contains("PUT"));
-            node.kill();
-        });
-        node.restart(&[]);
-
-        assert_has(&node.api.read("/v1/node"), json!({"calls": 0, "legs": 0}));
-        await_saved(&node);
-        assert_eq!((count("records/"), count("staged/"), node.metric("store_set_aside_records", "")), (1, 0, 0));
     });
 }
 
@@ -180,15 +150,44 @@ fn node_that_starts_without_etcd_serves_and_then_takes_its_calls_in() {
 
         let mut check = Process::spawn(&mut command("check", &[STATE]));
         node.restart(&[]);
-        assert_has(&node.api.read("/v1/node"), json!({"role": "active", "store": "down", "calls": 0}));
+        assert_has(&node.api.read("/v1/node"), json!({"role": "active", "store": "down", "loaded": false, "calls": 0}));
         assert_ne!(boot_id(&node), booted);
         assert_mentions(&check.finish().stdout, &["FAIL  state", "out of reach"]);
 
         etcd.restart();
-        await_node(&node, json!({"store": "up", "legs": 1, "boot_id": booted}));
+        await_node(&node, json!({"store": "up", "loaded": true, "legs": 1, "boot_id": booted}));
         node.existing_call("fire").add("bob", json!({}));
         srtp.send(&alice, REQUEST);
         wait_until("a grant", || srtp.try_open(&alice.floor.receive()).unwrap().kind() == GRANTED);
+    });
+}
+
+#[test]
+fn stored_records_hold_against_those_of_the_same_name_and_revision_or_are_set_aside() {
+    with_etcd(&[], |etcd| {
+        let mut node = start_active(&[]);
+        let leg = |host: u8, port: u16| json!({"user": "u", "media": format!("127.9.0.{host}:4000"), "local": {"media": format!("{ADDRESS}:{port}")}});
+        let call = node.call("fire", json!({"urgency": "emergency"}));
+        let revision = node.api.put(&call.leg_path("alice"), leg(1, 20000)).expect(201)["revision"].take();
+        let before = everything(&node.api);
+        node.api.put(&call.leg_path("beyond"), leg(2, 20060)).expect(201);
+        node.kill();
+        etcd.kill();
+
+        node.restart(&[("--ports", "20000-20031")]);
+        let (call, booted) = (node.call("fire", json!({})), boot_id(&node));
+        assert_has(
+            &node.api.put(&call.leg_path("alice"), leg(9, 20000)).expect(201),
+            json!({"revision": revision, "durable": false}),
+        );
+        etcd.restart();
+        await_saved(&node);
+
+        assert_ne!(boot_id(&node), booted);
+        assert_same(&everything(&node.api), &before);
+        node.kill_and_restart();
+        assert_same(&everything(&node.api), &before);
+        assert_eq!(node.metric("store_set_aside_records", ""), 1);
     });
 }
 
