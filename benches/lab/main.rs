@@ -8,6 +8,7 @@ mod copies;
 mod crowd;
 mod directory;
 mod exchange;
+mod failover;
 mod floor_port;
 mod garbage;
 mod interrupt;
@@ -53,7 +54,7 @@ use crate::target::Target;
 #[command(bin_name = "cargo bench --bench lab --")]
 struct Options {
     /// The parts to run
-    #[arg(value_name = "PART", default_values = ["race", "setup", "scale", "overload", "span", "state", "junk"])]
+    #[arg(value_name = "PART", default_values = ["race", "setup", "scale", "overload", "span", "state", "failover", "junk"])]
     parts: Vec<Part>,
     /// How many times each subject or condition is measured
     #[arg(long, value_name = "N", default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..=100))]
@@ -99,6 +100,8 @@ enum Part {
     Span,
     /// With a store: a restart, the gap in a take-over, and legs set up per second
     State,
+    /// A pair with etcd and keepalived: the silence at a failover, and what etcd costs
+    Failover,
     /// Speech and floor requests, clear and protected, under a flood of junk and of one member's requests
     Junk,
     /// Churn, contention, bad packets, kills and take-overs together, for many minutes. Only if it is named
@@ -158,6 +161,7 @@ fn run(options: &Options) -> anyhow::Result<ExitCode> {
             Part::Overload => overload::run(&bench),
             Part::Span => span::run(&bench),
             Part::State => state::run(&bench, options.state),
+            Part::Failover => failover::run(&bench),
             Part::Junk => junk::run(&bench, options.junk),
             Part::Soak => soak::run(&bench, options.soak),
         };
