@@ -18,6 +18,7 @@ mod kernel;
 mod key;
 mod lab;
 mod log;
+mod media;
 mod node;
 mod overload;
 mod plan;
@@ -54,7 +55,7 @@ use crate::target::Target;
 #[command(bin_name = "cargo bench --bench lab --")]
 struct Options {
     /// The parts to run
-    #[arg(value_name = "PART", default_values = ["race", "setup", "scale", "overload", "span", "state", "failover", "junk"])]
+    #[arg(value_name = "PART", default_values = ["race", "setup", "scale", "overload", "span", "state", "failover", "junk", "media"])]
     parts: Vec<Part>,
     /// How many times each subject or condition is measured
     #[arg(long, value_name = "N", default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..=100))]
@@ -104,6 +105,8 @@ enum Part {
     Failover,
     /// Speech and floor requests, clear and protected, under a flood of junk and of one member's requests
     Junk,
+    /// The CPU of a transcoded, a mixed and a recorded call, beside a plain one
+    Media,
     /// Churn, contention, bad packets, kills and take-overs together, for many minutes. Only if it is named
     Soak,
 }
@@ -163,6 +166,7 @@ fn run(options: &Options) -> anyhow::Result<ExitCode> {
             Part::State => state::run(&bench, options.state),
             Part::Failover => failover::run(&bench),
             Part::Junk => junk::run(&bench, options.junk),
+            Part::Media => media::run(&bench),
             Part::Soak => soak::run(&bench, options.soak),
         };
         interrupt::check()?;

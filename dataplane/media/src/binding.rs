@@ -84,19 +84,29 @@ impl<F> Drop for State<F> {
 }
 
 #[derive(Debug)]
-pub(crate) struct AmrDecoder(State<Decode>);
+pub(crate) struct AmrDecoder {
+    state: State<Decode>,
+    has_had_speech: bool,
+}
 
 impl AmrDecoder {
     pub(crate) fn new() -> Option<Self> {
-        State::new(&LIBRARIES.as_ref().ok()?.0).map(Self)
+        State::new(&LIBRARIES.as_ref().ok()?.0).map(|state| Self { state, has_had_speech: false })
     }
 
     pub(crate) fn decode(&mut self, frame: &AmrFrame) -> [i16; WIDE] {
         let (mut input, mut samples) = ([0; BUFFER_BYTES], [0; WIDE]);
+        // Given comfort noise or a loss first, the library makes its sound of memory that it has not initialised.
+        self.has_had_speech |= frame.is_speech();
+        if !self.has_had_speech {
+            return samples;
+        }
         input[..frame.bytes().len()].copy_from_slice(frame.bytes());
         // SAFETY: the state is ours alone. The library is told no length: it reads as much as the frame's type calls
         // for. An `AmrFrame` has a type that exists, and the buffer is longer than any. It writes 320 samples.
-        unsafe { (self.0.functions.code)(self.0.pointer.as_ptr(), input.as_mut_ptr(), samples.as_mut_ptr(), 0) };
+        unsafe {
+            (self.state.functions.code)(self.state.pointer.as_ptr(), input.as_mut_ptr(), samples.as_mut_ptr(), 0)
+        };
         samples
     }
 }

@@ -41,6 +41,10 @@ impl AmrFrame {
         &self.bytes[..self.length]
     }
 
+    pub(crate) fn is_speech(&self) -> bool {
+        self.bytes[0] & TYPE_BITS < COMFORT_NOISE
+    }
+
     pub(crate) fn is_comfort_noise(&self) -> bool {
         self.bytes[0] & TYPE_BITS == COMFORT_NOISE
     }

@@ -108,6 +108,29 @@ fn end_to_end_media_is_captured_as_it_came() {
 }
 
 #[test]
+fn a_proxy_has_both_parties_of_a_phone_call_recorded() {
+    let recordings = Recordings::new();
+    let node = Setup::Epoll.start_with(&[recordings.option(), ("--ng", "127.0.0.1:0"), RATE]);
+    let (ng, mut events) = (node.ng(), node.api.events("", None));
+    let [mut alice, mut bob] = ["alice", "bob"].map(|name| Client::bind(name, own_loopback()));
+    let keys = |party: &Client, more| {
+        merged(json!({"call-id": "phone", "from-tag": "alice", "sdp": party.phone_sdp("RTP/AVP 8")}), more)
+    };
+    bob.follow(&ng.sdp("offer", keys(&alice, json!({"flags": ["mc-record"]}))));
+    alice.follow(&ng.sdp("answer", keys(&bob, json!({"to-tag": "bob"}))));
+
+    let tone = Sound::tone(500, 15).packets(Pcma, 20);
+    [&alice, &bob].into_iter().for_each(|party| send_all(&node.existing_call("phone"), party, &tone));
+    assert!(ng.delete(json!({"call-id": "phone", "from-tag": "alice"})));
+
+    let mut saved = [(); 2].map(|()| events.find("recording.saved"));
+    saved.sort_by_key(|event| event["leg"].to_string());
+    for (event, leg) in saved.iter().zip(["alice", "bob"]) {
+        assert_has(event, json!({"leg": leg, "duration_ms": 300}));
+    }
+}
+
+#[test]
 fn a_burst_that_is_cut_by_a_take_over_or_by_sigkill_is_readable_and_announced() {
     let (state, recordings) = (State::new(), Recordings::new());
     let mut node = Node::start_with(&[state.option(), recordings.option(), RATE]);

@@ -124,3 +124,23 @@ fn the_stream_goes_on_after_a_take_over_and_a_restart() {
     assert!(after.2 == before.2 && after.0.wrapping_sub(before.0) < 3000 && after.1.wrapping_sub(before.1) < 480_000);
     assert!(Sound::of(&heard[15..], Pcmu).frames_with(500) >= 3);
 }
+
+#[test]
+fn a_console_takes_part_across_a_link_and_the_talker_there_is_recorded_by_name() {
+    let recordings = Recordings::new();
+    let node = Setup::Epoll.start_with(&[recordings.option(), RATE]);
+    let (fire, desks) = (node.call("fire", json!({})), node.call("desks", json!({"record": true})));
+    let (alice, console) = (fire.join("alice", amr_wb()), desks.join("console", json!({"codec": "pcma"})));
+    node.api.put(&desks.leg_path("up"), json!({"link": "fire"})).expect(201);
+    let mut events = desks.events();
+
+    say(&fire, &alice, &Sound::tone(500, 10).packets(AmrWb, 20));
+    assert!(Sound::of(&hear(&console, 10), Pcma).frames_with(500) >= 8);
+    let (_, sidecar) = recordings.of(&events.find("recording.saved"));
+    assert_has(&sidecar, json!({"call": "desks", "leg": "up", "user": alice.user, "duration_ms": 200}));
+
+    desks.act("request", &console);
+    events.find("floor.granted");
+    send_all(&desks, &console, &Sound::tone(900, 10).packets(Pcma, 20));
+    assert!(Sound::of(&hear(&alice, 10), AmrWb).frames_with(900) >= 8);
+}

@@ -100,6 +100,15 @@ fn a_pause_in_dtx_is_filled_with_comfort_noise() {
 }
 
 #[test]
+fn comfort_noise_before_any_speech_is_silence() {
+    let mut stage = Stage::default();
+    stage.send((1, Hears::Both), Codec::AmrWbOctet, 0, &[0xf0, 0x4c, 0xff, 0xff, 0xff, 0xff, 0xf2]);
+    stage.pass(9);
+    let frames: Vec<_> = stage.heard.iter().filter(|frame| frame.encoding == Encoding::Pcmu).collect();
+    assert!(frames.len() == 8 && frames.iter().all(|frame| frame.bytes == [0xff; 160]));
+}
+
+#[test]
 fn the_delay_that_a_stall_leaves_is_made_up_in_silence() {
     let mut stage = Stage::default();
     (0..30).for_each(|number| stage.hum((1, Hears::Both), number, 0));
