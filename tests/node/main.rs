@@ -18,6 +18,7 @@ mod events;
 mod formats;
 mod group;
 mod gstreamer;
+mod hearing;
 mod kamailio;
 mod kinds;
 mod legs;

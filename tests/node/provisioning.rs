@@ -73,7 +73,7 @@ fn putting_back_a_get_changes_nothing() {
     bmsc.assert_nothing_more();
     call.assert_nothing_more(&[&alice, &bob]);
     for (after, before) in after.iter().zip(&before) {
-        assert_eq!(after, before);
+        assert_eq!(ageless(after), ageless(before));
     }
 }
 

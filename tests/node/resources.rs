@@ -77,9 +77,10 @@ fn repeating_a_put_or_putting_back_a_get_changes_nothing() {
     for client in [&alice, &bob] {
         let (path, before) = (call.leg_path(&client.name), call.leg(client));
         let original = merged(client.addresses(), json!({"user": client.user}));
-        let stale = merged(before.clone(), json!({"revision": 999, "remote": null, "stats": {"dropped": 5}}));
+        let stale =
+            merged(before.clone(), json!({"revision": 999, "remote": null, "path": "none", "stats": {"dropped": 5}}));
         for body in [original, before.clone(), stale] {
-            assert_eq!(node.api.put(&path, body).expect(200), before);
+            assert_eq!(ageless(&node.api.put(&path, body).expect(200)), ageless(&before));
         }
     }
     let before = node.api.read(CALL);

@@ -156,7 +156,7 @@ pub(crate) struct Wish {
 }
 
 impl Spec for LegSpec {
-    const READ_ONLY: &[&str] = &["id", "remote", "stats", "revision"];
+    const READ_ONLY: &[&str] = &["id", "remote", "path", "stats", "revision"];
 
     fn defaults() -> Cow<'static, serde_json::Value> {
         static DEFAULTS: LazyLock<serde_json::Value> = LazyLock::new(|| LegSpec::default().to_json());

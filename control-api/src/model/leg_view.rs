@@ -1,5 +1,6 @@
 //! A leg as it is read: its settings, and what the node knows besides.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -24,6 +25,7 @@ pub(crate) struct LegView {
     /// Null for a link.
     local: Option<Local>,
     remote: Remote,
+    path: SpeechPath,
     stats: Stats,
     pub(crate) revision: u64,
 }
@@ -49,9 +51,19 @@ pub(super) struct Remote {
     floor: Option<SocketAddr>,
 }
 
+/// How speech reaches the client.
+#[derive(Clone, Copy, Debug, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum SpeechPath {
+    Unicast,
+    Bearer,
+    /// Nothing is sent: it is in no call, has no address, is on hold, or has stopped its media.
+    None,
+}
+
 /// Totals, seen from the node.
 #[derive(Debug, Default, Serialize, ToSchema)]
-struct Stats {
+pub(super) struct Stats {
     media_packets_received: u64,
     media_bytes_received: u64,
     media_packets_sent: u64,
@@ -66,6 +78,13 @@ struct Stats {
     jitter_us: u64,
     /// Packets and messages from the client that went no further.
     dropped: u64,
+    /// The same by reason: the three latest, and the rest as `other`.
+    #[schema(value_type = BTreeMap<String, u32>)]
+    drops: BTreeMap<&'static str, u32>,
+    /// Since the client's latest well-formed packet or keep-alive to the media or the RTCP port. Null if none has come.
+    media_heard_ms_ago: Option<u64>,
+    /// The same for the floor port. With a key, only authentic messages count.
+    floor_heard_ms_ago: Option<u64>,
     /// The client has stopped its unicast media.
     media_stopped: bool,
 }
@@ -84,6 +103,7 @@ impl LegView {
             texts: Texts::default(),
             local: None,
             remote: Remote::default(),
+            path: SpeechPath::None,
             stats: Stats::default(),
             revision,
         }
@@ -98,10 +118,32 @@ impl LegView {
         self
     }
 
-    /// Adds what the worker knows.
-    pub(crate) fn with_status(self, status: &LegStatus) -> Self {
+    /// Adds what the workers know. `on_bearer` says that the bearer which it reports carries its call.
+    pub(crate) fn with_status(self, status: &LegStatus, on_bearer: bool) -> Self {
+        Self {
+            remote: Remote::new(status),
+            path: SpeechPath::new(status, on_bearer),
+            stats: Stats::new(status),
+            ..self
+        }
+    }
+}
+
+impl SpeechPath {
+    pub(super) fn new(status: &LegStatus, on_bearer: bool) -> Self {
+        match (status.takes_media, on_bearer) {
+            (false, _) => Self::None,
+            (true, false) => Self::Unicast,
+            (true, true) => Self::Bearer,
+        }
+    }
+}
+
+impl Stats {
+    pub(super) fn new(status: &LegStatus) -> Self {
+        let ms_ago = status.heard.map(|heard| heard.map(|at| floorplane_runtime::now().since(at).as_millis() as u64));
         let (media, floor) = (Channel::Media as usize, Channel::Floor as usize);
-        let stats = Stats {
+        Self {
             media_packets_received: status.received[media].packets,
             media_bytes_received: status.received[media].bytes,
             media_packets_sent: status.sent[media].packets,
@@ -113,9 +155,11 @@ impl LegView {
             media_packets_lost: status.lost,
             jitter_us: status.jitter.as_micros() as u64,
             dropped: status.dropped,
+            drops: status.drops.by_reason().collect(),
+            media_heard_ms_ago: ms_ago[media],
+            floor_heard_ms_ago: ms_ago[floor],
             media_stopped: status.media_stopped,
-        };
-        Self { remote: Remote::new(status), stats, ..self }
+        }
     }
 }
 

@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 
 use super::exchange::Texts;
 use super::leg::Wish;
-use super::leg_view::{Local, Remote};
+use super::leg_view::{Local, Remote, SpeechPath, Stats};
 use super::secret::{KeyRequest, KeyView};
 use super::{Body, CallSpec, Codec, Exchange, KeyChange, LegSpec, Secret, Setting, Spec, check_name, parse_hex};
 use crate::problem::Problem;
@@ -81,6 +81,9 @@ pub(crate) struct SessionView {
     floor_key: Option<KeyView>,
     local: Local,
     remote: Remote,
+    path: SpeechPath,
+    /// The counts start again with each call.
+    stats: Stats,
     state: SessionState,
     /// The call that it is in.
     call: Option<Arc<str>>,
@@ -121,7 +124,7 @@ pub(crate) struct ConnectSpec {
 impl Spec for ConnectSpec {}
 
 impl Spec for SessionSpec {
-    const READ_ONLY: &[&str] = &["id", "local_sdp", "remote", "state", "call", "leg", "revision"];
+    const READ_ONLY: &[&str] = &["id", "local_sdp", "remote", "path", "stats", "state", "call", "leg", "revision"];
 }
 
 impl SessionChange {
@@ -259,6 +262,8 @@ impl SessionView {
             texts,
             local,
             remote: Remote::default(),
+            path: SpeechPath::None,
+            stats: Stats::default(),
             state: SessionState::Idle,
             call,
             leg,
@@ -266,14 +271,15 @@ impl SessionView {
         }
     }
 
-    /// Adds what the worker knows.
-    pub(crate) fn with_status(self, status: &LegStatus) -> Self {
+    /// Adds what the workers know. `on_bearer` says that the bearer which its leg reports carries the call.
+    pub(crate) fn with_status(self, status: &LegStatus, on_bearer: bool) -> Self {
         let state = match status.session.unwrap_or_default() {
             SessionStatus::Idle => SessionState::Idle,
             SessionStatus::Connecting => SessionState::Connecting,
             SessionStatus::Connected => SessionState::Connected,
             SessionStatus::Releasing => SessionState::Releasing,
         };
-        Self { remote: Remote::new(status), state, ..self }
+        let (path, stats) = (SpeechPath::new(status, on_bearer), Stats::new(status));
+        Self { remote: Remote::new(status), path, stats, state, ..self }
     }
 }

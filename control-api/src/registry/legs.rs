@@ -369,21 +369,23 @@ impl Registry {
         Ok(())
     }
 
-    fn leg_view(&mut self, call: &str, name: &str, status: Pending) -> Result<PendingLeg, Problem> {
-        let (_, call) = self.call(call)?;
+    fn leg_view(&mut self, call_name: &str, name: &str, status: Pending) -> Result<PendingLeg, Problem> {
+        let (_, call) = self.call(call_name)?;
         let (name, leg) = call.leg(name)?;
         let spec = leg.spec.unpack();
         let session = spec.session.as_ref().and_then(|name| self.sessions.get(name));
         let ssrc = session.map_or(call.ssrc, |session| session.ssrc);
         let (uses_sdp, may_grant) =
             (spec.sdp.is_some(), spec.sdp.as_ref().is_some_and(|exchange| exchange.may_grant()));
+        let bearer = spec.bearer.clone();
         let view = LegView::new(name.clone(), spec, self.ports.announced(leg.block), ssrc, leg.revision);
-        let view = status.leg().map(|status| view.with_status(&status));
+        let made_up = leg.id.made_up_ssrc(call.ssrc);
+        let (home, read_floor) = (call.worker, Command::Floor(call.id, None));
+        let on_bearer = self.carries(call_name, bearer.as_deref());
+        let view = join(status.leg(), on_bearer).map(|(status, on_bearer)| view.with_status(&status, on_bearer));
         if !uses_sdp {
             return Ok(view.boxed());
         }
-        let made_up = leg.id.made_up_ssrc(call.ssrc);
-        let (home, read_floor) = (call.worker, Command::Floor(call.id, None));
         let floor = OptionFuture::from(may_grant.then(|| self.workers.send(home, read_floor).floor()));
         Ok(join(view, floor)
             .map(move |(view, floor)| view.with_sdp(made_up, &floor.unwrap_or_default().talkers))

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use floorplane_engine::{Bearer, MAX_MAPPINGS, MappingConfig};
+use floorplane_engine::{Bearer, MAX_MAPPINGS, MappingConfig, MappingStatus};
 use floorplane_runtime::Command;
 use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, OptionFuture};
 
 use super::{CallEntry, IfMatch, Key, MappingEntry, Paging, Registry, Write, written};
 use crate::model::{Body, MappingSpec, MappingView, Page};
@@ -22,6 +22,16 @@ impl Registry {
         let command = Command::ReadMapping(call.id, self.bearer(bearer)?.bearer.id);
         let status = self.workers.send(call.worker, command);
         self.mapping_view(call_name, bearer, status)
+    }
+
+    /// Whether speech in the call goes on this bearer. A mapping on demand counts, since the next grant makes it.
+    pub(super) fn carries(&mut self, call: &str, bearer: Option<&str>) -> impl Future<Output = bool> + use<> {
+        let question = bearer.and_then(|bearer| {
+            let call = self.calls.get(call).filter(|call| call.mappings.contains_key(bearer))?;
+            Some((call.worker, Command::ReadMapping(call.id, self.bearer(bearer).ok()?.bearer.id)))
+        });
+        let status = OptionFuture::from(question.map(|(home, command)| self.workers.send(home, command).mapping()));
+        status.map(|status| status.is_some_and(|status| status != MappingStatus::Waiting))
     }
 
     pub(crate) fn list_mappings(&mut self, call: &str, paging: &Paging) -> Result<Page<PendingMapping>, Problem> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use floorplane_engine::{Farewell, LegId};
 use floorplane_runtime::Command;
 use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, join};
 
 use super::{IfMatch, Key, Learned, Paging, Registry, SessionEntry, Write, random_ssrc, written};
 use crate::model::{Body, LegSpec, Page, SessionChange, SessionSpec, SessionView};
@@ -173,10 +173,13 @@ impl Registry {
         found.ok_or_else(|| Problem::new(Code::NotFound, format!("there is no session `{name}`")))
     }
 
-    fn session_view(&self, name: &str, status: Pending) -> Result<PendingSession, Problem> {
+    fn session_view(&mut self, name: &str, status: Pending) -> Result<PendingSession, Problem> {
         let (name, session) = self.session(name)?;
         let local = (self.ports.announced(session.block), session.ssrc);
         let view = SessionView::new(name.clone(), session.spec.clone(), local, session.leg.clone(), session.revision);
-        Ok(status.leg().map(|status| view.with_status(&status)).boxed())
+        let (call, leg) = session.leg.clone().unwrap_or_default();
+        let bearer = self.calls.get(&*call).and_then(|call| call.legs.get(&*leg)?.spec.unpack().bearer);
+        let on_bearer = self.carries(&call, bearer.as_deref());
+        Ok(join(status.leg(), on_bearer).map(|(status, on_bearer)| view.with_status(&status, on_bearer)).boxed())
     }
 }

@@ -16,7 +16,7 @@ use bytes::Bytes;
 
 use crate::engine::Input;
 use crate::fanout::Job;
-use crate::{BearerId, CallId, Channel, Format, Instant, LegId, WorkerId};
+use crate::{BearerId, CallId, Channel, DropReason, Format, Instant, LegId, WorkerId};
 
 const CAPACITY: usize = 8_192;
 /// With so many waiting for room at other workers, no input is taken that would make more.
@@ -41,7 +41,7 @@ pub(crate) enum Cargo {
     /// The call has heard where the leg listens, which holds for the jobs that follow.
     Listen(LegId, Option<BearerId>),
     /// The call has dropped one of the leg's packets.
-    Dropped(LegId),
+    Dropped(LegId, DropReason),
     /// From the call at the other end of a link: media with its talker's format, or else a floor message.
     Linked {
         leg: LegId,
@@ -63,7 +63,7 @@ impl Cargo {
             Self::Job(job) => job.channel == Channel::Media,
             Self::Input { input, .. } => matches!(input, Input::Media | Input::Report),
             Self::Linked { format, .. } => format.is_some(),
-            Self::Seat(_) | Self::Listen(..) | Self::Dropped(_) => false,
+            Self::Seat(_) | Self::Listen(..) | Self::Dropped(..) => false,
         }
     }
 }

@@ -98,6 +98,11 @@ pub(crate) fn merged(mut base: Value, extra: Value) -> Value {
     }
 }
 
+/// A resource less what changes with time alone.
+pub(crate) fn ageless(resource: &Value) -> Value {
+    merged(resource.clone(), json!({"stats": {"media_heard_ms_ago": null, "floor_heard_ms_ago": null}}))
+}
+
 /// Every member of `expected` is in `actual`, which may have more.
 #[track_caller]
 pub(crate) fn assert_has(actual: &Value, expected: Value) {

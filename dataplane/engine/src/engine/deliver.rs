@@ -4,7 +4,6 @@ use floorplane_wire::RtpView;
 use floorplane_wire::mcpt::MessageView;
 
 use crate::crossing::Cargo;
-use crate::leg::Leg;
 use crate::{CallId, Channel, Crossing, Direction, DropReason, Engine, Instant, LegId, WorkerId};
 
 /// What a leg has for its call.
@@ -59,7 +58,7 @@ impl Engine {
             }
             Cargo::Seat(leg) => self.seat(call, leg),
             Cargo::Listen(leg, bearer) => self.listen(leg, bearer),
-            Cargo::Dropped(leg) => self.legs.get_mut(leg).into_iter().for_each(Leg::count_drop),
+            Cargo::Dropped(leg, reason) => self.legs.get_mut(leg).into_iter().for_each(|leg| leg.count_drop(reason)),
             Cargo::Linked { leg, format, bytes, received } => self
                 .receive_from_link(now, (call, leg), format, (&bytes, received.unwrap_or(now)))
                 .unwrap_or_else(|reason| self.counters.count_drops(reason, 1)),
@@ -72,7 +71,7 @@ impl Engine {
                 };
                 if let Err(reason) = outcome {
                     self.counters.count_drops(reason, 1);
-                    self.fanout.tell_of_drop(call, leg);
+                    self.fanout.tell_of_drop(call, leg, reason);
                 }
             }
         }

@@ -246,7 +246,7 @@ impl Engine {
 
     pub(super) fn count_drop(&mut self, leg: LegId, reason: DropReason) {
         self.counters.count_drops(reason, 1);
-        self.legs.get_mut(leg).into_iter().for_each(Leg::count_drop);
+        self.legs.get_mut(leg).into_iter().for_each(|leg| leg.count_drop(reason));
     }
 }
 

@@ -137,10 +137,10 @@ impl Fanout {
     }
 
     /// Has a leg on another worker count a drop. It is only a statistic, so it gives way as media does.
-    pub(crate) fn tell_of_drop(&mut self, call: CallId, leg: LegId) {
+    pub(crate) fn tell_of_drop(&mut self, call: CallId, leg: LegId, reason: DropReason) {
         let worker = self.groups.get(call).and_then(|group| group.abroad.as_ref()?.worker_of(leg));
         if let Some(worker) = worker.filter(|_| self.outbound.admits_media(Direction::ToLegs, false)) {
-            self.outbound.push(worker, call, Cargo::Dropped(leg));
+            self.outbound.push(worker, call, Cargo::Dropped(leg, reason));
         }
     }
 }

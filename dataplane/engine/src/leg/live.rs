@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Leg;
+use super::drops::{Drops, LiveReasons};
 use super::paths::LivePaths;
 use super::reception::Reception;
 use super::session::LiveSession;
@@ -26,21 +27,27 @@ pub(crate) struct LiveLeg {
     floor_paced_until: Instant,
     #[serde(default)]
     floods: [bool; 2],
+    #[serde(default)]
+    paced_ahead_ms: [u16; 2],
+    #[serde(default)]
+    drop_reasons: LiveReasons,
 }
 
 impl Leg {
     pub(crate) fn live(&self) -> LiveLeg {
-        let Self { sent, received, reports_sent, reports_received, dropped, media_stopped, paced_until, .. } = *self;
+        let Self { sent, received, reports_sent, reports_received, drops, media_stopped, paced_until, .. } = *self;
         LiveLeg {
             sent,
             received,
             reports_sent,
             reports_received,
-            dropped,
+            dropped: drops.total(),
+            drop_reasons: drops.live_reasons(),
             media_stopped,
             paced_until: paced_until[Channel::Media as usize],
             floor_paced_until: paced_until[Channel::Floor as usize],
             floods: self.floods,
+            paced_ahead_ms: self.paced_ahead_ms,
             paths: self.paths.live(),
             reception: self.reception.has_started().then_some(self.reception),
             expiry: self.expiry.as_ref().map(|expiry| (expiry.last_active, expiry.quiet_until)),
@@ -49,10 +56,12 @@ impl Leg {
     }
 
     pub(crate) fn go_on(&mut self, live: LiveLeg) {
-        (self.sent, self.received, self.dropped) = (live.sent, live.received, live.dropped);
+        (self.sent, self.received) = (live.sent, live.received);
+        self.drops = Drops::from_live(live.dropped, &live.drop_reasons);
         (self.reports_sent, self.reports_received) = (live.reports_sent, live.reports_received);
         (self.media_stopped, self.floods) = (live.media_stopped, live.floods);
         self.paced_until = [live.paced_until, live.floor_paced_until];
+        self.paced_ahead_ms = live.paced_ahead_ms;
         self.paths.go_on(live.paths);
         self.reception = live.reception.unwrap_or_default();
         if let Some((expiry, times)) = self.expiry.as_mut().zip(live.expiry) {

@@ -1,5 +1,6 @@
 //! A leg: the participating function's view of one client. It knows where packets go, not who may talk.
 
+mod drops;
 mod live;
 mod nat;
 mod pace;
@@ -16,6 +17,7 @@ use std::time::Duration;
 
 use floorplane_wire::{RtpView, Ssrc};
 
+pub use drops::Drops;
 pub(crate) use live::LiveLeg;
 pub(crate) use nat::Sender;
 pub(crate) use pace::{Excess, Rate};
@@ -27,7 +29,7 @@ pub use session::{Farewell, Repeats, SessionCall, SessionConfig, SessionStatus};
 pub(crate) use session::{Session, Step};
 
 use crate::time::earliest;
-use crate::{BearerId, CallId, Channel, Format, Hears, Instant, LegConfig, Protection, Traffic, Transport};
+use crate::{BearerId, CallId, Channel, DropReason, Format, Hears, Instant, LegConfig, Protection, Traffic, Transport};
 
 /// A serial number that no job has. An `Option` would take eight bytes more.
 const NEVER: u64 = u64::MAX;
@@ -47,6 +49,11 @@ pub struct LegStatus {
     pub jitter: Duration,
     /// Packets and messages from the leg that went no further.
     pub dropped: u64,
+    pub drops: Drops,
+    /// When its latest well-formed packet or keep-alive came, to the millisecond.
+    pub heard: [Option<Instant>; 2],
+    /// It is in a call, has an address, and has not been set aside by a hold or by its own wish.
+    pub takes_media: bool,
     /// The client has asked for its unicast media to stop.
     pub media_stopped: bool,
     pub session: Option<SessionStatus>,
@@ -122,7 +129,9 @@ pub(crate) struct Leg {
     floor_ssrc: Option<[u8; 4]>,
     /// How many packets of the node's own stream were not for it. Its sequence numbers leave those out.
     pub(crate) stream_lag: u16,
-    dropped: u32,
+    drops: Drops,
+    /// By channel: how far `paced_until` was ahead at the latest packet. That tells when it came, in a quarter of the room.
+    paced_ahead_ms: [u16; 2],
     pub(crate) protection: Option<Arc<Protection>>,
     expiry: Option<Box<Expiry>>,
     /// By channel: when what has been received so far would have been sent at the highest rate allowed.
@@ -157,12 +166,13 @@ impl Leg {
             expiry: None,
 
             paced_until: Default::default(),
+            paced_ahead_ms: [0; 2],
             received: Default::default(),
             sent: Default::default(),
             reports_received: 0,
             reports_sent: 0,
             reception: Reception::default(),
-            dropped: 0,
+            drops: Drops::default(),
         }
     }
 
@@ -200,7 +210,7 @@ impl Leg {
 
     /// A session starts each call with only its addresses.
     pub(crate) fn forget_last_call(&mut self) {
-        (self.received, self.sent, self.dropped, self.media_stopped) = Default::default();
+        (self.received, self.sent, self.drops, self.media_stopped) = Default::default();
         self.listening_since = NEVER;
         (self.reports_received, self.reports_sent, self.reception) = Default::default();
     }
@@ -265,8 +275,8 @@ impl Leg {
         earliest([self.expires_at(), self.session.as_ref().and_then(|session| session.deadline())])
     }
 
-    pub(crate) fn count_drop(&mut self) {
-        self.dropped = self.dropped.saturating_add(1);
+    pub(crate) fn count_drop(&mut self, reason: DropReason) {
+        self.drops.count(reason);
     }
 
     pub(crate) fn note_rtp(&mut self, rtp: &RtpView<'_>, received: Instant) {
@@ -282,7 +292,13 @@ impl Leg {
             reports_sent: self.reports_sent,
             lost: self.reception.lost(),
             jitter: self.reception.jitter(),
-            dropped: self.dropped.into(),
+            dropped: self.drops.total().into(),
+            drops: self.drops,
+            heard: [Channel::Media, Channel::Floor].map(|channel| self.heard(channel)),
+            takes_media: self.active_call().is_some()
+                && self.remote(Channel::Media).is_some()
+                && !self.hold
+                && !self.media_stopped,
             media_stopped: self.media_stopped,
             session: self.session.as_ref().map(|session| session.status()),
         }

@@ -1,4 +1,4 @@
-//! How fast a leg may send.
+//! How fast a leg may send, and when it last did.
 
 use std::num::NonZeroU32;
 use std::time::Duration;
@@ -9,6 +9,10 @@ use crate::{Channel, Instant};
 const FLOOR_SHARE: u32 = 10;
 /// A talker may be this far ahead of its rate, as after a radio link has stalled.
 const MEDIA_ALLOWANCE: Duration = Duration::from_secs(1);
+const NANOS_PER_MILLI: u64 = 1_000_000;
+
+/// A leg keeps in 16 bits how much of its allowance it has used.
+const _: () = assert!(MEDIA_ALLOWANCE.as_millis() * FLOOR_SHARE as u128 <= u16::MAX as u128);
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Rate {
@@ -37,10 +41,21 @@ impl super::Leg {
         let (paced_until, floods) = (&mut self.paced_until[channel as usize], &mut self.floods[channel as usize]);
         *floods &= *paced_until > now;
         let later = (*paced_until).max(now) + rate.interval;
-        if later > now + rate.allowance {
-            return Err(if std::mem::replace(floods, true) { Excess::Continues } else { Excess::Begins });
-        }
-        *paced_until = later;
-        Ok(())
+        let outcome = if later > now + rate.allowance {
+            Err(if std::mem::replace(floods, true) { Excess::Continues } else { Excess::Begins })
+        } else {
+            *paced_until = later;
+            Ok(())
+        };
+        let ahead_nanos = paced_until.as_nanos().saturating_sub(now.as_nanos());
+        self.paced_ahead_ms[channel as usize] = (ahead_nanos / NANOS_PER_MILLI) as u16;
+        outcome
+    }
+
+    /// When the latest packet or message was counted or refused.
+    pub(super) fn heard(&self, channel: Channel) -> Option<Instant> {
+        let paced_until = self.paced_until[channel as usize].as_nanos();
+        let ahead_nanos = u64::from(self.paced_ahead_ms[channel as usize]) * NANOS_PER_MILLI;
+        (paced_until > 0).then(|| Instant::from_nanos(paced_until.saturating_sub(ahead_nanos)))
     }
 }

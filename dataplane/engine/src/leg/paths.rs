@@ -1,6 +1,6 @@
 //! The remote ends of a leg's ports: as given, or as learned behind NAT.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 
 use serde::{Deserialize, Serialize};
 
@@ -37,10 +37,48 @@ pub(crate) struct Paths {
     nat: Option<Box<Nat>>,
     block: u32,
     media: Option<SocketAddr>,
-    floor: Option<SocketAddr>,
     rtcp: RtcpPort,
     /// Its latest report came to the media port, whatever was agreed.
     multiplexes: bool,
+    floor: PackedAddress,
+}
+
+/// An `Option<SocketAddr>` without padding or a flow label, in 23 bytes for 32. No copy of speech has to unpack one.
+#[derive(Clone, Copy, Debug, Default)]
+enum PackedAddress {
+    #[default]
+    None,
+    V4 {
+        ip: Ipv4Addr,
+        port: [u8; 2],
+    },
+    V6 {
+        ip: Ipv6Addr,
+        port: [u8; 2],
+        scope: [u8; 4],
+    },
+}
+
+impl PackedAddress {
+    fn new(address: Option<SocketAddr>) -> Self {
+        match address {
+            None => Self::None,
+            Some(SocketAddr::V4(v4)) => Self::V4 { ip: *v4.ip(), port: v4.port().to_ne_bytes() },
+            Some(SocketAddr::V6(v6)) => {
+                Self::V6 { ip: *v6.ip(), port: v6.port().to_ne_bytes(), scope: v6.scope_id().to_ne_bytes() }
+            }
+        }
+    }
+
+    fn get(self) -> Option<SocketAddr> {
+        match self {
+            Self::None => None,
+            Self::V4 { ip, port } => Some((ip, u16::from_ne_bytes(port)).into()),
+            Self::V6 { ip, port, scope } => {
+                Some(SocketAddrV6::new(ip, u16::from_ne_bytes(port), 0, u32::from_ne_bytes(scope)).into())
+            }
+        }
+    }
 }
 
 /// For a [hand-over](crate::engine::hand_over).
@@ -61,7 +99,7 @@ struct Nat {
 impl Paths {
     pub(crate) fn transport(&self) -> Transport {
         let Self { block, media, floor, rtcp, .. } = *self;
-        Transport { block, media, floor, rtcp, nat_ip: self.nat_ip() }
+        Transport { block, media, floor: floor.get(), rtcp, nat_ip: self.nat_ip() }
     }
 
     /// What was learned is kept, unless the transport has changed.
@@ -71,7 +109,7 @@ impl Paths {
             return;
         }
         (self.block, self.media, self.floor, self.rtcp, self.multiplexes) =
-            (new.block, new.media, new.floor, new.rtcp, false);
+            (new.block, new.media, PackedAddress::new(new.floor), new.rtcp, false);
         if new.nat_ip.is_some() || old.nat_ip.is_some() {
             let nat = self.nat.get_or_insert_default();
             nat.ip = new.nat_ip;
@@ -153,13 +191,13 @@ impl Paths {
     pub(crate) fn given(&self, path: Path) -> Option<SocketAddr> {
         match path {
             Path::Media => self.media,
-            Path::Floor => self.floor,
+            Path::Floor => self.floor.get(),
             Path::Rtcp => {
                 let mut address = self.media?;
                 let other = if let RtcpPort::Other(port) = self.rtcp { Some(port) } else { None };
                 address.set_port(other.or(address.port().checked_add(1))?);
                 // Some clients have floor control there, and no RTCP.
-                Some(address).filter(|&address| Some(address) != self.floor)
+                Some(address).filter(|&address| Some(address) != self.floor.get())
             }
         }
     }

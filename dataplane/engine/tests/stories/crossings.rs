@@ -98,6 +98,7 @@ fn media_from_abroad_without_the_floor_is_revoked_and_counted_on_its_leg() {
     node.speak(BOB).assert_sent(["bob: Revoke 3"]);
 
     assert_eq!((node.status(BOB).dropped, node.workers[0].counters().drops(DropReason::NoFloor)), (1, 1));
+    assert_eq!(Vec::from_iter(node.status(BOB).drops.by_reason()), [("no_floor", 1)]);
 }
 
 #[test]

@@ -155,3 +155,38 @@ fn floor_messages_are_held_to_a_tenth_of_the_rate_after_ten_seconds_worth() {
     call.send_bytes(BOB, Channel::Floor, &RECEIVER_REPORT).assert_dropped(DropReason::RtcpReport);
     call.request(BOB).assert_dropped(DropReason::RateLimit).assert_events([]);
 }
+
+#[test]
+fn leg_keeps_its_three_latest_reasons_and_sums_the_rest() {
+    let mut call = alice_talks();
+    let reasons = |call: &TestCall| Vec::from_iter(call.status(BOB).drops.by_reason());
+    assert_eq!(reasons(&call), []);
+
+    for bytes in [&[0x80][..], &RECEIVER_REPORT, &RECEIVER_REPORT, &BOB.rtp(1), &[0x80]] {
+        call.send_bytes(BOB, Channel::Media, bytes);
+    }
+    assert_eq!(reasons(&call), [("malformed", 2), ("no_floor", 1), ("rtcp_report", 2)]);
+
+    call.send_bytes(BOB, Channel::Media, &[0x80; 1500]);
+    assert_eq!(reasons(&call), [("oversized", 1), ("malformed", 2), ("no_floor", 1), ("other", 2)]);
+    assert_eq!(call.status(BOB).dropped, 6);
+}
+
+#[test]
+fn leg_is_heard_by_well_formed_packets_at_any_rate() {
+    let mut call = alice_talks();
+    let (asked, second) = (call.now(), std::time::Duration::from_secs(1));
+    assert_eq!([ALICE, BOB].map(|member| call.status(member).heard), [[None, Some(asked)], [None, None]]);
+
+    call.advance(second);
+    for _ in 0..MAX_TALKER_PPS + 5 {
+        call.speak(ALICE);
+        assert_eq!(call.status(ALICE).heard, [Some(asked + second), Some(asked)]);
+    }
+    assert_eq!(Vec::from_iter(call.status(ALICE).drops.by_reason()), [("rate_limit", 5)]);
+
+    call.advance(second);
+    call.send_bytes(ALICE, Channel::Media, &[0x80]);
+    call.send_bytes(ALICE, Channel::Floor, &[]);
+    assert_eq!(call.status(ALICE).heard, [Some(asked + second), Some(call.now())]);
+}

@@ -246,6 +246,7 @@ fn legs_keep_their_ports_flows_and_counts() {
     let alice = node.status(ALICE);
     assert_eq!((alice.received[0].packets, alice.received[0].bytes), (3, 51));
     assert_eq!((alice.lost, alice.reports_received, alice.reports_sent, alice.dropped), (1, 1, 0, 1));
+    assert_eq!(Vec::from_iter(alice.drops.by_reason()), [("other", 1)], "that version kept no reasons");
     assert_eq!(node.status(BEHIND_NAT).remote[1], Some(nat(6002)));
     node.send_from(nat(7002), Channel::Floor, &[]).assert_events(["m7 Learned Floor 198.51.100.7:7002"]);
 }

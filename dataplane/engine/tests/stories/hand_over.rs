@@ -232,6 +232,7 @@ fn leg_counts_on_from_where_it_was() {
     call.send_bytes(ALICE, Channel::Media, &ALICE.rtp(2));
     let (alice, bob) = (call.status(ALICE), call.status(BOB));
     assert_eq!((alice.received[0].packets, alice.lost, alice.dropped, bob.sent[0].packets), (3, 1, 1, 3));
+    assert_eq!(Vec::from_iter(alice.drops.by_reason()), [("unexpected", 1)]);
 }
 
 #[test]
