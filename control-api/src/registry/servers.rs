@@ -25,7 +25,7 @@ impl Registry {
                 return Err(Problem::invalid(field, "is for a client, and the leg is a server"));
             }
         }
-        if call.arbitrates() && leg.media.is_some() && leg.floor.is_none() {
+        if call.arbitrates() && is_server_without_floor(leg) {
             return Err(Problem::invalid("floor", "is required of a server, in a call with floor control"));
         }
         if leg.role == Role::Upstream { self.check_has_no_upstream(names.0, names.1, "role") } else { Ok(()) }
@@ -59,10 +59,18 @@ impl CallEntry {
         if let Some((field, why)) = obstacle.filter(|_| has_server()) {
             return conflict(field, why, "a leg is a server");
         }
+        let begins_to_arbitrate = spec.arbitrates() && !self.spec.arbitrates();
+        if begins_to_arbitrate && self.legs.values().any(|leg| is_server_without_floor(&leg.spec.unpack())) {
+            return conflict("floor.mode", "must be `none`", "a server has no `floor` address");
+        }
         let changes_protection = (spec.end_to_end != self.spec.end_to_end).then_some(("end_to_end", "must stay"));
         match spec.obstacle_to_links().or(changes_protection) {
             Some((field, why)) if self.links > 0 => conflict(field, why, "the call is linked"),
             _ => Ok(()),
         }
     }
+}
+
+fn is_server_without_floor(leg: &LegSpec) -> bool {
+    leg.role != Role::Client && leg.media.is_some() && leg.floor.is_none()
 }

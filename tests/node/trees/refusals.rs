@@ -91,3 +91,17 @@ fn some_calls_can_have_no_servers_and_no_links() {
     let request = json!({"action": "request", "leg": partner.name});
     node.api.post(&format!("{}/floor", served.path), request).assert_problem(409, "conflict", Some("leg"));
 }
+
+#[test]
+fn floor_control_does_not_begin_while_a_server_has_no_floor_address() {
+    let node = Node::start();
+    let call = node.call("fire", json!({"floor": {"mode": "none"}}));
+    let partner = json!({"user": "sip:server@example.org", "role": "upstream", "media": "127.0.0.1:4000"});
+    let single = json!({"floor": {"mode": "single"}});
+    node.api.put(&call.leg_path("partner"), partner).expect(201);
+
+    node.api.patch(&call.path, single.clone()).assert_problem(409, "conflict", Some("floor.mode"));
+
+    node.api.delete(&call.leg_path("partner")).expect(204);
+    node.api.patch(&call.path, single).expect(200);
+}

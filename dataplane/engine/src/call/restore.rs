@@ -48,7 +48,10 @@ impl Call {
             && let Some(member) = self.members.get_mut(&leg).filter(|member| member.has_floor_port)
         {
             member.rtp_ssrc = Some(ssrc);
+            // While it waited for an upstream's grant, the Floor Idle below would end its burst.
+            self.stand_alone_quietly();
             self.act(cx, FloorAction::Request { leg, priority: None });
+            self.follow(cx);
         }
         if let Some(idle) = self.idle.as_mut().filter(|_| !self.members.is_empty()) {
             idle.announced(cx.now, &self.config.timers);

@@ -239,3 +239,46 @@ fn idle_links_have_no_timer() {
     tree.advance(secs(20)).assert_silent().assert_events([]);
     assert_eq!(crossings(&tree), before);
 }
+
+#[test]
+fn quiet_call_that_is_linked_in_mid_burst_is_told_at_once_who_talks() {
+    let mut tree = TestTree::apart(Joint::Link, |_| {});
+    tree.request(ALICE);
+
+    tree.join(MIDDLE).assert_sent(["bob: Taken alice"]);
+}
+
+#[test]
+fn grant_to_one_who_was_queued_above_is_repeated_after_parting() {
+    on_both(
+        |_| {},
+        |mut tree| {
+            [ALICE, CAROL].into_iter().for_each(|member| _ = tree.request(member));
+
+            let outcome = tree.part(LEAF);
+
+            assert_eq!(outcome.to(CAROL), ["Granted"]);
+            assert_eq!(outcome.latencies, []);
+            tree.advance(secs(1)).assert_sent(["carol: Granted"]);
+        },
+    );
+}
+
+#[test]
+fn member_below_who_may_not_talk_beside_others_is_denied_unless_it_can_preempt() {
+    on_both(
+        |_| {},
+        |mut tree| {
+            tree.at(ROOT, |call| call.configure(|call| call.mode = FloorMode::MultiTalker));
+            tree.by(CAROL, |call, carol| call.set(carol, |carol| carol.multi_talker = false));
+            assert_eq!(tree.request(CAROL).to(CAROL), ["Granted"]);
+            tree.release(CAROL);
+            tree.request(ALICE);
+
+            tree.request(CAROL).assert_sent(["carol: Deny 1"]);
+
+            tree.by(CAROL, |call, carol| call.set(carol, |carol| carol.class = Class::Emergency));
+            assert_eq!(tree.request(CAROL).to(CAROL), ["Granted"]);
+        },
+    );
+}

@@ -236,6 +236,27 @@ fn restart_asks_the_upstream_for_the_state_of_the_floor() {
 }
 
 #[test]
+fn burst_goes_on_through_a_failover_unless_the_upstream_denies_it() {
+    let failed_over = || {
+        let mut call = following();
+        call.stand_by(0);
+        call.serve(0);
+        let outcome = call.speak(ALICE);
+        assert_eq!(outcome.to(ALICE), ["Granted"]);
+        assert_eq!(outcome.to(BOB), ["Taken alice", "RTP alice"]);
+        assert_eq!(outcome.to(UPSTREAM), ["Request alice", "RTP alice"]);
+        call
+    };
+
+    let mut call = failed_over();
+    grant(&mut call, ALICE).assert_silent();
+    call.speak(ALICE).assert_sent(["bob, carol, erin: RTP alice"]);
+
+    let mut call = failed_over();
+    answer(&mut call, ALICE, MessageType::Deny, &[cause(1)]).assert_sent(["alice: Revoke 4", "erin: Release"]);
+}
+
+#[test]
 fn hand_over_keeps_what_has_gone_up_and_who_talks_there() {
     let mut call = following();
     taken(&mut call, 1);

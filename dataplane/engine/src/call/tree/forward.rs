@@ -12,7 +12,7 @@ use super::track::Track;
 use crate::call::party::Party;
 use crate::call::request::Request;
 use crate::call::{Call, Context};
-use crate::{Class, DenyCause, DropReason, LegId};
+use crate::{Class, DenyCause, DropReason, FloorMode, LegId};
 
 /// A request that has gone up. Together they are the standard's passive queue.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -61,7 +61,8 @@ impl Call {
         }
         let outranks = |other: &Forwarded| other.stage != Stage::Asked || request.rank > other.request.rank;
         let is_repeat = self.forwarded_index(request.party()).is_some();
-        if self.config.filter && !is_repeat && !self.forwarded().iter().all(outranks) {
+        let is_filtered = self.config.filter && !self.forwarded().iter().all(outranks);
+        if !is_repeat && (is_filtered || self.lacks_right_to_talk_beside(&request)) {
             return self.deny(cx, &request, DenyCause::ANOTHER_HAS_PERMISSION);
         }
         if let Err(cause) = self.send_up(cx, request, self.audio_ssrc(&request), Stage::Asked) {
@@ -125,11 +126,11 @@ impl Call {
     }
 
     /// Takes out the request that the upstream would serve next.
-    pub(super) fn take_next_forwarded(&mut self) -> Option<Request> {
+    pub(super) fn take_next_forwarded(&mut self) -> Option<Forwarded> {
         let forwarded = &mut self.upstream_mut()?.forwarded;
         let waiting = forwarded.iter().enumerate().filter(|(_, entry)| entry.is_waiting());
         let (index, _) = waiting.min_by_key(|(_, entry)| Reverse(entry.request.rank))?;
-        Some(forwarded.remove(index).request)
+        Some(forwarded.remove(index))
     }
 
     /// Returns whether there was anything to repeat.
@@ -229,6 +230,14 @@ impl Call {
             ),
         };
         cx.fanout.send(cx.call, upstream, &self.message(message_type, fields), None);
+    }
+
+    /// The upstream knows only the right of our leg, and would grant it. One that can pre-empt must not be stopped here.
+    fn lacks_right_to_talk_beside(&self, request: &Request) -> bool {
+        self.mode() == FloorMode::MultiTalker
+            && !self.member(request.leg).participant.multi_talker
+            && !self.talkers.is_empty()
+            && request.rank.class == Class::Ordinary
     }
 
     /// A claim does not queue: the talker either goes on or is stopped.

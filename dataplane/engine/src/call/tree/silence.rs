@@ -6,10 +6,12 @@
 use floorplane_wire::mcpt::Field;
 use serde::{Deserialize, Serialize};
 
+use super::Upstream;
 use super::forward::{Forwarded, Stage};
 use super::track::Track;
+use crate::call::burst::Cause;
 use crate::call::{Call, Context};
-use crate::{EndReason, EventKind, FloorMode, Instant, RevokeCause};
+use crate::{EndReason, EventKind, FloorMode, Instant, LegId, RevokeCause};
 
 /// After so many without an answer, spread over [`Timers::upstream`](crate::Timers::upstream), the upstream is silent.
 pub(super) const TRIES: u8 = 6;
@@ -63,6 +65,18 @@ impl Call {
                 entry.position = u8::try_from(position).ok();
             }
         }
+        // A link's greeting has come ahead of it, and speech would be heard for a while with no Floor Taken.
+        let is_uninformed = |upstream: &&Upstream| upstream.watch.is_linked && upstream.forwarded.is_empty();
+        if let Some(upstream) = self.upstream().filter(is_uninformed) {
+            self.send_probe(cx, upstream.leg);
+        }
+    }
+
+    /// For a call that has just woken, and so has nothing under way. It decides until it [follows](Self::follow).
+    pub(in crate::call) fn stand_alone_quietly(&mut self) {
+        if let Some(upstream) = self.upstream_mut() {
+            upstream.watch.is_followed = false;
+        }
     }
 
     /// For a dormant call, which has nothing to ask for.
@@ -88,8 +102,14 @@ impl Call {
         });
         self.restart_burst_timers(cx.now);
         // Floor Idle, if it comes to that, waits until the last has been judged.
-        while let Some(request) = self.take_next_forwarded() {
-            _ = self.decide(cx, request);
+        while let Some(Forwarded { mut request, position, .. }) = self.take_next_forwarded() {
+            if position.is_some() && self.queue.is_empty() && self.has_place_for(&request) {
+                // A queued client does not ask again, and its wait is no part of the access time.
+                request.rank = self.rank(&request);
+                self.grant(cx, request, Cause::Queue);
+            } else {
+                _ = self.decide(cx, request);
+            }
         }
     }
 
@@ -117,7 +137,7 @@ impl Call {
         }
         let has_repeated = self.repeat_unanswered(cx);
         if !has_repeated || tries >= FIRST_TRY_WITH_PROBE {
-            self.send_release(cx, Field::TrackInfo(Track::probe(leg).info()));
+            self.send_probe(cx, leg);
         }
         if !has_repeated && tries == 1 {
             self.ask_positions(cx);
@@ -148,6 +168,10 @@ impl Call {
         if let Some(upstream) = self.upstream_mut().filter(|_| is_first) {
             (upstream.watch.since, upstream.watch.tries) = (now, 1);
         }
+    }
+
+    fn send_probe(&self, cx: &mut Context<'_>, upstream: LegId) {
+        self.send_release(cx, Field::TrackInfo(Track::probe(upstream).info()));
     }
 
     fn awaits_upstream(&self) -> bool {

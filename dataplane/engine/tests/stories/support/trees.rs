@@ -63,12 +63,14 @@ impl TestTree {
         let (mut outcome, mut last) = (Outcome::default(), Outcome::default());
         for (at, peer) in [(lower - 1, lower), (lower, lower - 1)] {
             let (call, name, upstream) = (&mut self.calls[at], NAMES[peer].into(), peer < at);
+            // Either way, the upper call's greeting comes too early.
             if self.joint == Joint::Link {
                 let config = LinkConfig { name, peer: (MAIN_CALL, WorkerId(peer as u16)), upstream };
                 call.engine.put_link(call.now, MAIN_CALL, server(lower).id(), config);
+                let own = call.turn();
+                outcome.extend(self.carry(at, own));
                 continue;
             }
-            // The upper server's greeting comes too early.
             last = call.put(server(peer), |LegConfig { name: own, participant: rights, .. }| {
                 (*own, rights.upstream, rights.downstream) = (name, upstream, !upstream);
                 (rights.priority, rights.class, rights.dispatcher) = (u8::MAX, Class::Emergency, true);
