@@ -92,12 +92,8 @@ impl Link {
         })
     }
 
-    /// Gives the command back if the queue is full. There is room again when a reply has come.
-    pub fn send(&self, command: Command) -> Result<(), Command> {
-        self.queue(command).map(|()| self.wake())
-    }
-
-    /// As [`Self::send`], but a worker that sleeps does not notice until [`Self::wake`].
+    /// A worker that sleeps does not notice until [`Self::wake`]. Gives the command back if the queue is full: there is
+    /// room again when a reply has come.
     pub fn queue(&self, command: Command) -> Result<(), Command> {
         self.commands.push(command)
     }

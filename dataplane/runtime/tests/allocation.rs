@@ -6,6 +6,8 @@
 mod stage;
 mod two_workers;
 mod veth;
+#[path = "../../../tests/node/support/wait.rs"]
+mod wait;
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::fs;
@@ -20,7 +22,8 @@ use floorplane_engine::{
 };
 use floorplane_runtime::{Config, Egress, Io, Runtime};
 use floorplane_wire::mcpt::{Field, MessageType::*, Purpose, TrackInfo};
-use stage::{MEMBER_IP, Member, RTP, Side, Stage, wait_for};
+use stage::{MEMBER_IP, Member, RTP, Side, Stage};
+use wait::{wait_for, wait_until};
 
 const SOON: Duration = Duration::from_millis(20);
 
@@ -262,7 +265,7 @@ fn bad_and_foreign_packets(stage: &mut Stage<'_>) {
         for (reason, socket, packet) in cases {
             let before = stage.drops(reason);
             socket.send(packet).unwrap();
-            wait_for(reason.name(), || (stage.drops(reason) > before).then_some(()));
+            wait_until(reason.name(), || stage.drops(reason) > before);
         }
     });
 }
@@ -387,7 +390,7 @@ fn buffered_speech(stage: &mut Stage<'_>) {
     stage.assert_no_allocation(|| {
         caller.expect(Granted);
         (0..30).for_each(|_| caller.speak());
-        wait_for("a full buffer", || (stage.drops(DropReason::BufferFull) > before).then_some(()));
+        wait_until("a full buffer", || stage.drops(DropReason::BufferFull) > before);
     });
 }
 

@@ -96,7 +96,8 @@ fn some_calls_can_have_no_servers_and_no_links() {
 fn floor_control_does_not_begin_while_a_server_has_no_floor_address() {
     let node = Node::start();
     let call = node.call("fire", json!({"floor": {"mode": "none"}}));
-    let partner = json!({"user": "sip:server@example.org", "role": "upstream", "media": "127.0.0.1:4000"});
+    let socket = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    let partner = json!({"user": "sip:server@example.org", "role": "upstream", "media": socket.local_addr().unwrap()});
     let single = json!({"floor": {"mode": "single"}});
     node.api.put(&call.leg_path("partner"), partner).expect(201);
 

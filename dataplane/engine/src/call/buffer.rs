@@ -10,14 +10,12 @@ use floorplane_wire::{MAX_DATAGRAM_BYTES, RtpView};
 use serde::{Deserialize, Serialize};
 
 use super::burst::Talker;
-use super::{Call, Context};
+use super::{Call, Context, reserve};
 use crate::fanout::Payload;
-use crate::{DropReason, Format, Instant, LegId};
+use crate::{DropReason, FRAME, Format, Instant, LegId};
 
 /// Those who answer within this time of the first one hear the burst from its start too.
 const FIRST_ANSWERS: Duration = Duration::from_secs(1);
-/// Each packet counts as at least one speech frame, however quickly it came.
-const FRAME: Duration = Duration::from_millis(20);
 /// A longer gap is a pause, which takes no room. AMR-WB sends comfort noise every 160 ms.
 const LONGEST_GAP: Duration = Duration::from_millis(200);
 /// Room for each frame: G.711 under SRTP, with some to spare.
@@ -58,7 +56,7 @@ impl Buffer {
             }
             Self::Open(speech) => {
                 let bytes = (length.as_millis() / FRAME.as_millis() + 1) as usize * FRAME_BYTES;
-                speech.train.reserve_exact(bytes.saturating_sub(speech.train.len()));
+                reserve(&mut speech.train, bytes);
             }
         }
     }
@@ -144,6 +142,7 @@ impl Buffer {
         }
         let last = speech.last_received.replace(received).unwrap_or(received);
         speech.span += received.since(last).min(LONGEST_GAP);
+        // Each packet counts as at least one speech frame, however quickly it came.
         speech.full |= speech.span.max(FRAME * speech.packets) >= length
             || speech.train.len() + 2 + bytes.len() > speech.train.capacity();
         if speech.full {

@@ -1,7 +1,7 @@
 //! Joining, changing and leaving (§6.3.5.2.2, §6.3.5.8.2).
 
 use super::request::{Origin, Request};
-use super::{Call, Context, Joiner, Member};
+use super::{Call, Context, Joiner, Member, reserve};
 use crate::{DequeueReason, EndReason, FloorMode, LegId, Participant};
 
 impl Call {
@@ -190,11 +190,11 @@ impl Call {
         let members = self.members.len();
         let parties = if self.has_downstream() { usize::MAX } else { members };
         let talkers = self.config.talker_limit().min(parties);
-        self.talkers.reserve_exact(talkers.saturating_sub(self.talkers.len()));
+        reserve(&mut self.talkers, talkers);
         self.recent.reserve(members);
         // Nobody waits unless another talks.
         let waiting = self.queue_limit().min(parties.saturating_sub(1));
-        self.queue.reserve_exact(waiting.saturating_sub(self.queue.len()));
+        reserve(&mut self.queue, waiting);
         self.rogues.reserve(members - self.rogues.len());
         self.reserve_for_tree();
     }

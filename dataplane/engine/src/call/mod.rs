@@ -10,6 +10,7 @@
 //!
 //! A call that follows an upstream is a non-controlling function instead. See [`tree`].
 
+mod announce;
 mod buffer;
 mod burst;
 mod dispatch;
@@ -191,4 +192,9 @@ impl Call {
     fn report(&self, cx: &mut Context<'_>, leg: Option<LegId>, kind: EventKind) {
         cx.report(leg.map(|leg| (leg, self.member(leg).name.clone())), None, kind);
     }
+}
+
+/// Makes room for `total` items, and no more.
+fn reserve<T>(items: &mut Vec<T>, total: usize) {
+    items.reserve_exact(total.saturating_sub(items.len()));
 }

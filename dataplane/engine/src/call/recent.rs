@@ -24,7 +24,7 @@ pub(super) struct Recent(Vec<LastBurst>);
 
 impl Recent {
     pub(super) fn reserve(&mut self, members: usize) {
-        self.0.reserve_exact(members.min(REMEMBERED).saturating_sub(self.0.len()));
+        super::reserve(&mut self.0, members.min(REMEMBERED));
     }
 
     pub(super) fn add(&mut self, burst: LastBurst) {

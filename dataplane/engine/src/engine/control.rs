@@ -1,11 +1,7 @@
-//! Call control's changes and questions.
+//! Call control's changes to calls and legs, and its questions about them.
 //!
 //! A leg on its call's home worker takes [`Engine::put_leg`]. One on another worker takes two steps, in
 //! this order: [`Engine::host_leg`] there, after [`Engine::put_branch`]; then [`Engine::put_member`] at home.
-
-use std::sync::Arc;
-
-use floorplane_wire::mcmc;
 
 use super::Input;
 use crate::call::{Call, Joiner};
@@ -13,8 +9,8 @@ use crate::crossing::Cargo;
 use crate::fanout::Branch;
 use crate::leg::Leg;
 use crate::{
-    Bearer, BearerId, CallConfig, CallId, Channel, EndReason, Engine, FloorAction, FloorState, Instant, LegConfig,
-    LegId, LegStatus, MappingConfig, MappingStatus, Ssrc, WorkerId,
+    BearerId, CallConfig, CallId, Channel, EndReason, Engine, FloorAction, FloorState, Instant, LegConfig, LegId,
+    LegStatus, WorkerId,
 };
 
 /// Calls.
@@ -178,39 +174,6 @@ impl Engine {
                 self.fanout.seat_abroad(call, id, worker)
             }
             self.with_call(now, call, |call, cx| call.join(cx, id, joiner, request_floor));
-        }
-    }
-}
-
-/// Bearers. A mapping is on its call's home worker.
-impl Engine {
-    /// MapGroupToBearer, or a change to the mapping, its bearers or its call's group. A call may have up
-    /// to [`MAX_MAPPINGS`](crate::MAX_MAPPINGS).
-    pub fn put_mapping(&mut self, now: Instant, call: CallId, config: MappingConfig) {
-        self.with_call(now, call, |call, cx| {
-            let ssrc = call.config().ssrc;
-            call.touch(now);
-            if call.dormant {
-                call.mappings.put_dormant(now, config, ssrc)
-            } else {
-                call.mappings.put(cx, config, ssrc)
-            }
-        });
-    }
-
-    /// UnmapGroupFromBearer. Its listeners are on unicast from the next packet.
-    pub fn remove_mapping(&mut self, now: Instant, call: CallId, bearer: BearerId) {
-        self.with_call(now, call, |call, cx| call.mappings.remove(cx, bearer));
-    }
-
-    pub fn mapping(&self, call: CallId, bearer: BearerId) -> Option<MappingStatus> {
-        self.calls.get(call)?.mappings.status(bearer)
-    }
-
-    /// Sends Application Paging on the bearer's general purpose subchannel (§10.2.3.12).
-    pub fn page(&mut self, bearer: &Bearer, group: &Arc<str>, ssrc: Ssrc) {
-        if let (Some(control), Ok(paging)) = (bearer.control, mcmc::Message::ApplicationPaging { group }.write(ssrc)) {
-            bearer.send_loose(&mut self.fanout, &mut self.counters, control, paging.as_bytes());
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The engine as its driver sees it.
 
+mod bearers;
 mod control;
 mod deliver;
 pub(crate) mod hand_over;

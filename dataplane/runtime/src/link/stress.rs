@@ -48,7 +48,8 @@ fn exchange(workers: usize, window: usize, commands: usize) {
             bell.answer();
             for (link, (sent, answered)) in links.iter().zip(&mut counts) {
                 *answered += std::iter::from_fn(|| link.poll_reply()).count();
-                while *sent < commands.min(*answered + window) && link.send(Command::Nothing).is_ok() {
+                while *sent < commands.min(*answered + window) && link.queue(Command::Nothing).is_ok() {
+                    link.wake();
                     *sent += 1;
                 }
             }

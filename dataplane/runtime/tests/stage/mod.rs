@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use floorplane_engine::{
     CallConfig, CallId, Channel, Counters, DropReason, EventKind, LegConfig, LegId, LinkConfig, MappingConfig,
@@ -13,25 +13,13 @@ use floorplane_runtime::{Block, Command, Link, Reply, Report};
 use floorplane_wire::mcpt::{Field, Message, MessageType};
 
 use crate::ALLOCATIONS;
+use crate::wait::{PATIENCE, wait_for};
 
-pub(crate) const PATIENCE: Duration = Duration::from_secs(20);
 pub(crate) const NEVER: Duration = Duration::from_secs(600);
 pub(crate) const MEMBER_IP: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 const CALL: CallId = CallId(0);
 const UPPER_CALL: CallId = CallId(1);
 pub(crate) const RTP: [u8; 16] = [0x80, 97, 0, 1, 0, 0, 0, 0, 0, 0, 0, 7, 0xf0, 0x7c, 0, 0];
-
-#[track_caller]
-pub(crate) fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
-    loop {
-        if let Some(value) = probe() {
-            return value;
-        }
-        assert!(Instant::now() < deadline, "gave up waiting for {what}");
-        std::thread::sleep(Duration::from_millis(1));
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Side {
@@ -204,7 +192,8 @@ impl<'a> Stage<'a> {
 
     fn command(&self, side: Side, command: Command) -> Reply {
         let (link, _) = self.worker(side);
-        link.send(command).unwrap();
+        link.queue(command).unwrap();
+        link.wake();
         wait_for("a reply", || link.poll_reply())
     }
 }

@@ -11,7 +11,8 @@ use floorplane_wire::mcpt::{Field, MessageType::*};
 
 use crate::SOON;
 use crate::stage::Side::{Away, Home};
-use crate::stage::{MEMBER_IP, Member, NEVER, PATIENCE, RTP, Stage, wait_for};
+use crate::stage::{MEMBER_IP, Member, NEVER, RTP, Stage};
+use crate::wait::{PATIENCE, wait_for};
 
 pub(crate) const STORIES: [fn(&mut Stage<'_>); 5] =
     [talkers_on_either_worker, a_long_burst_that_crosses, a_bearer_on_demand, a_bearer_beneath_a_relay, sessions];

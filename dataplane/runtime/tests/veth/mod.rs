@@ -5,7 +5,7 @@ use std::process::Command;
 
 use rustix::thread::{UnshareFlags, gettid, unshare_unsafe};
 
-use crate::stage::wait_for;
+use crate::wait::{wait_for, wait_until};
 
 /// Runs `start` in a new network namespace that has `node`, an address of 127.0.0.0/8. The calling thread moves
 /// to another, which has the rest of those addresses.
@@ -41,7 +41,7 @@ fn isolate() {
 }
 
 fn await_link(name: &str) {
-    wait_for(name, || ip(&format!("link show {name}")).contains("state UP").then_some(()));
+    wait_until(name, || ip(&format!("link show {name}")).contains("state UP"));
 }
 
 fn ip(arguments: &str) -> String {

@@ -27,7 +27,7 @@ use serde::{Deserialize, Serialize};
 
 use super::party::GuestId;
 use super::request::Request;
-use super::{Call, Context, Member};
+use super::{Call, Context, Member, reserve};
 use crate::{FloorMode, Format, Instant, LegId, MAX_TALKERS};
 use forward::Forwarded;
 use guests::Guest;
@@ -190,8 +190,4 @@ impl Call {
     fn followed(&self) -> Option<&Upstream> {
         self.upstream().filter(|upstream| upstream.watch.is_followed)
     }
-}
-
-fn reserve<T>(items: &mut Vec<T>, total: usize) {
-    items.reserve_exact(total.saturating_sub(items.len()));
 }
