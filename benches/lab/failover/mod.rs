@@ -39,7 +39,7 @@ pub(crate) fn run(bench: &Bench) -> anyhow::Result<Vec<Target>> {
     let probes = probes.into_iter().collect::<anyhow::Result<Vec<_>>>()?;
 
     let (mut outages, mut active) = (FAULTS.map(|_| Vec::new()), site.await_calm(LEGS)?);
-    for _ in 0..bench.rounds.div_ceil(2) {
+    for _ in 0..bench.rounds.div_ceil(3) {
         for ((_, fault, cure), outages) in FAULTS.iter().zip(&mut outages) {
             let node = NODES[active];
             outages.push(outage::measure(&mut site, &format!("{fault} {node}"), &bursts, &probes[1 - active])?);
@@ -65,6 +65,7 @@ pub(crate) fn run(bench: &Bench) -> anyhow::Result<Vec<Target>> {
             worst(&all, |it| it.ours),
             Bound::AtMost(100.0),
         ),
+        Target::new("Failover: longest gap after it, in ms", worst(&all, |it| it.later), Bound::AtMost(100.0)),
     ])
 }
 

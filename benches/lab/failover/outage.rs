@@ -15,7 +15,7 @@ const TICK: Duration = Duration::from_millis(1);
 pub(super) const PROBE_PORT: u16 = 9;
 const BEFORE: Duration = Duration::from_millis(500);
 /// Long enough for every idle call to be told, so that a gap which that causes is seen too.
-const AFTER: Duration = Duration::from_secs(6);
+const AFTER: Duration = Duration::from_secs(15);
 
 #[derive(Debug)]
 pub(super) struct Burst {

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use floorplane_runtime::Command;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout_at};
 
@@ -24,8 +23,10 @@ const BEFORE_SERVING: Duration = Duration::from_millis(100);
 const SETTLE: Duration = Duration::from_millis(500);
 /// Talkers have so long to be heard again, before their calls are told that the floor is idle.
 const GRACE: Duration = Duration::from_millis(500);
-/// So many members on each worker are told at a time, which takes it about a millisecond.
-const WAKE: (usize, Duration) = (250, Duration::from_millis(5));
+/// A worker tells one member in this time. Floor messages go before speech, and T7 repeats each twice, so at five times
+/// the pace they would take the whole of its core.
+const PER_MEMBER: Duration = Duration::from_micros(100);
+const MEMBERS_PER_STEP: usize = 100;
 
 impl Member {
     pub(super) async fn begin_serving(&mut self) {
@@ -212,15 +213,13 @@ async fn wake_the_rest(control: Arc<Control>) {
     store::in_steps(&control, unanswered.len(), |registry, index| registry.connect_again(&unanswered[index])).await;
     let mut calls = control.registry().calls_to_wake().into_iter().peekable();
     while calls.peek().is_some() {
-        let woken = {
+        let (mut members, workers) = (0, control.registry().workers.len());
+        {
             let (_cork, mut registry) = (Cork::new(&control), control.registry());
-            let mut room = WAKE.0 * registry.workers.len();
-            while let Some(call) = calls.next_if(|_| room > 0) {
-                room = room.saturating_sub(1 + registry.wake(&call));
+            while let Some(call) = calls.next_if(|_| members < MEMBERS_PER_STEP) {
+                members += 1 + registry.wake(&call);
             }
-            registry.workers.tell_all(|| Command::Nothing)
-        };
-        woken.done().await;
-        sleep(WAKE.1).await;
+        }
+        sleep(PER_MEMBER * members.div_ceil(workers) as u32).await;
     }
 }
