@@ -101,6 +101,20 @@ fn a_bad_value_is_refused_with_its_flag() {
 }
 
 #[test]
+fn a_misspelt_key_is_named_with_the_nearest_right_one() {
+    let advice = [
+        ("wrokers", "`workers`?"),
+        ("Media-IP", "`media_ip`?"),
+        ("token", "`token_file`?"),
+        ("zzz", "the keys are http,"),
+    ];
+    for (key, advice) in advice {
+        let (mut serve, _directory) = serve_from(format!("{key} = 1"));
+        Process::run(&mut serve).assert_refused(&[&format!("`{key}`"), advice]);
+    }
+}
+
+#[test]
 fn a_misspelt_variable_is_warned_of() {
     let mut serve = command("serve", &[]);
     serve.env("FLOORPLANE_WROKERS", "1");

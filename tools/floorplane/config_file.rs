@@ -3,9 +3,9 @@
 use std::ffi::OsString;
 use std::path::Path;
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{Context, anyhow, bail};
 use clap::FromArgMatches;
-use floorplane_client::read_text;
+use floorplane_client::{nearest, read_text};
 use toml::{Table, Value};
 
 use crate::options::{Options, flag_for, is_path, is_url};
@@ -18,12 +18,13 @@ pub(crate) fn read(path: &Path) -> anyhow::Result<Options> {
 
     let mut flags = Vec::new();
     for (key, value) in &table {
-        ensure!(
-            keys.contains(&key.as_str()),
-            "the key `{}` is not known; the keys are {}",
-            key.escape_debug(),
-            keys.join(", ")
-        );
+        if !keys.contains(&key.as_str()) {
+            let advice = match nearest(key, keys.iter().copied()) {
+                Some(right) => format!("did you mean `{right}`?"),
+                None => format!("the keys are {}", keys.join(", ")),
+            };
+            bail!("the key `{}` is not known; {advice}", key.escape_debug());
+        }
         let text = flag_value(key, value)?;
         let mut flag = OsString::from(flag_for(key));
         if is_path(key) && !text.is_empty() && !is_url(&text) {

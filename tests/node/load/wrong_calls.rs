@@ -43,8 +43,8 @@ fn wrong_options() {
 fn wrong_scenarios() {
     let group = |more: &str| format!("# A comment\r\n[[group]]\r\ncalls = 1\r\nmembers = 2\r\n{more}\r\n");
     for (scenario, words) in [
-        (group("mbms = 0.5"), ["line 5", "unknown key `mbms`"]),
-        ("\n\nsede = 1".into(), ["line 3", "unknown key `sede`"]),
+        (group("mbms = 0.5"), ["line 5", "unknown key `mbms`; did you mean `mbms_share`?"]),
+        ("\n\nsede = 1".into(), ["line 3", "unknown key `sede`; did you mean `seed`?"]),
         (group("seed = 1"), ["line 5", "unknown key `seed`"]),
         (group("calls = 2"), ["line 5", "duplicate key"]),
         (group("mbms_share = 50"), ["line 5", "\"5%\""]),

@@ -9,4 +9,4 @@ mod tls;
 
 pub use client::{Client, Credentials, Refusal, Request};
 pub use metrics::Metrics;
-pub use text::read_text;
+pub use text::{nearest, read_text};

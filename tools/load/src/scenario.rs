@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{anyhow, ensure};
-use floorplane_client::read_text;
+use floorplane_client::{nearest, read_text};
 use serde::Deserialize;
 
 use crate::units::{PerMinute, Share, Spread, Time, Whole};
@@ -99,7 +99,7 @@ impl Scenario {
             let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
             let line = before.matches('\n').count();
             let quoted: String = text.lines().nth(line).unwrap_or_default().trim().chars().take(80).collect();
-            let cause = error.message().replace(" field `", " key `");
+            let cause = with_nearest_key(&error.message().replace(" field `", " key `"));
             anyhow!("{}", format!("line {} (`{quoted}`): {cause}", line + 1).replace(char::is_control, " "))
         })?;
         ensure!(!scenario.groups.is_empty(), "has no [[group]], so there would be no call");
@@ -127,4 +127,17 @@ impl Scenario {
         }
         scaled
     }
+}
+
+/// serde lists every key that it expected, each in backquotes.
+fn with_nearest_key(cause: &str) -> String {
+    let advice = cause.strip_prefix("unknown key `").and_then(|rest| rest.rsplit_once("`, expected ")).and_then(
+        |(wrong, keys)| {
+            Some(format!(
+                "unknown key `{wrong}`; did you mean `{}`?",
+                nearest(wrong, keys.split('`').skip(1).step_by(2))?
+            ))
+        },
+    );
+    advice.unwrap_or_else(|| cause.into())
 }
