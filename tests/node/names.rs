@@ -1,0 +1,130 @@
+//! The names that users script against. `tests/fixtures/names.txt` lists them, and none may leave it.
+//!
+//! `ADD_NAMES=1 tests/run --test node names::` adds new ones.
+
+use std::collections::BTreeSet;
+use std::fs;
+
+use crate::pair::etcd::{STATE, with_etcd};
+use crate::support::host::ip;
+use crate::support::ng::NG;
+use crate::support::*;
+
+const SNAPSHOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/names.txt");
+
+type Names = BTreeSet<String>;
+
+fn members(object: &Value) -> impl Iterator<Item = (&String, &Value)> {
+    object.as_object().into_iter().flatten()
+}
+
+fn items(array: &Value) -> impl Iterator<Item = &Value> {
+    array.as_array().into_iter().flatten()
+}
+
+/// The fields and values below a schema, by the names that are sent. Those of the schemas themselves are no promise.
+fn add_fields(names: &mut Names, description: &Value, at: &str, schema: &Value) {
+    if let Some(pointer) = schema["$ref"].as_str() {
+        return add_fields(names, description, at, description.pointer(&pointer[1..]).unwrap());
+    }
+    names.extend(items(&schema["enum"]).filter_map(Value::as_str).map(|value| format!("value {at} {value}")));
+    for (name, field) in members(&schema["properties"]) {
+        names.insert(format!("field {at}.{name}"));
+        add_fields(names, description, &format!("{at}.{name}"), field);
+    }
+    let parts = ["allOf", "oneOf", "anyOf"].into_iter().flat_map(|kind| items(&schema[kind]));
+    parts.chain(schema.get("items")).for_each(|part| add_fields(names, description, at, part));
+}
+
+fn add_api(names: &mut Names, description: &Value) {
+    let json = |body: &Value| body["content"]["application/json"]["schema"].clone();
+    for (path, operations) in members(&description["paths"]) {
+        for (method, operation) in members(operations).filter(|(_, operation)| operation.is_object()) {
+            let route = format!("{} {path}", method.to_uppercase());
+            let query = items(&operation["parameters"]).filter(|parameter| parameter["in"] == "query");
+            names.extend(query.map(|parameter| format!("query {route} {}", parameter["name"].as_str().unwrap())));
+            names.insert(format!("route {route}"));
+            let reply = json(&operation["responses"]["200"]);
+            // A list repeats the fields of its items.
+            if reply["properties"]["next"].is_null() {
+                [json(&operation["requestBody"]), reply]
+                    .iter()
+                    .for_each(|body| add_fields(names, description, path, body));
+            }
+        }
+    }
+    add_fields(names, description, "problem", &description["components"]["schemas"]["Problem"]);
+}
+
+fn add_commands(names: &mut Names, command: &[&str]) {
+    let help = Process::output(floorplane().args(command).arg("-h"));
+    let title = [&["floorplane"], command].concat().join(" ");
+    let listed =
+        |heading| help.lines().skip_while(move |&line| line != heading).skip(1).take_while(|line| !line.is_empty());
+    for name in
+        listed("Commands:").filter(|line| !line.starts_with("   ")).filter_map(|line| line.split_whitespace().next())
+    {
+        if name != "help" {
+            names.insert(format!("command {title} {name}"));
+            add_commands(names, &[command, &[name]].concat());
+        }
+    }
+    let flags = help.lines().filter(|line| line.starts_with("      --") || line.starts_with("  -"));
+    let flags = flags.filter_map(|line| line.split([' ', '[', '=']).find(|word| word.starts_with("--")));
+    names.extend(flags.filter(|&flag| flag != "--help").map(|flag| format!("flag {title} {flag}")));
+    let variables = help.split("[env: ").skip(1).filter_map(|rest| rest.split(['=', ']']).next());
+    names.extend(variables.map(|name| format!("variable {name}")));
+}
+
+fn add_metrics(names: &mut Names, page: &str) {
+    for series in page.lines().filter(|line| !line.starts_with('#')).filter_map(|line| line.split(' ').next()) {
+        let (name, labels) = series.split_once('{').unwrap_or((series, ""));
+        names.insert(format!("metric {name}"));
+        for (label, value) in labels.trim_end_matches('}').split(',').filter_map(|pair| pair.split_once('=')) {
+            names.insert(format!("label {name} {label}"));
+            names.extend((label == "reason").then(|| format!("reason {name} {}", value.trim_matches('"'))));
+        }
+    }
+}
+
+/// One with everything that adds a metric.
+fn start_node() -> Node {
+    ip("link add near numtxqueues 2 numrxqueues 2 up type veth peer name far");
+    ip("link set far up");
+    ip("address add 192.0.2.11/24 dev near");
+    let node = Node::start_with(&[
+        STATE,
+        NG,
+        ("--media-ip", "192.0.2.11"),
+        ("--egress", "xdp"),
+        ("--webhook", "http://127.0.0.1:1/"),
+    ]);
+    std::net::UdpSocket::bind("127.0.0.1:0").unwrap().send_to(b"junk", node.ng_address()).unwrap();
+    node.ng().send("ping", json!({}));
+    node
+}
+
+#[test]
+fn no_route_field_flag_or_metric_has_gone() {
+    with_etcd(&[], |_| {
+        let (node, mut names) = (start_node(), Names::new());
+        add_api(&mut names, &node.api.read("/openapi.json"));
+        add_metrics(&mut names, &node.api.get("/metrics").text);
+        add_commands(&mut names, &[]);
+
+        let promised: Names = fs::read_to_string(SNAPSHOT).unwrap().lines().map(String::from).collect();
+        assert_eq!(
+            Vec::from_iter(promised.difference(&names)),
+            [""; 0],
+            "these names have been promised, and are gone"
+        );
+        if std::env::var_os("ADD_NAMES").is_some() {
+            return fs::write(SNAPSHOT, names.into_iter().map(|name| name + "\n").collect::<String>()).unwrap();
+        }
+        assert_eq!(
+            Vec::from_iter(names.difference(&promised)),
+            [""; 0],
+            "these names are new: ADD_NAMES=1 promises them"
+        );
+    });
+}
