@@ -14,9 +14,8 @@ pub(crate) mod sdp;
 pub(crate) mod session;
 pub(crate) mod tshark;
 pub(crate) mod veth;
+mod wait;
 mod workers;
-
-use std::time::{Duration, Instant};
 
 pub(crate) use call::Call;
 pub(crate) use client::Client;
@@ -25,9 +24,7 @@ pub(crate) use mcpt::{Message, field, indicator, kind::*};
 pub(crate) use node::{Node, Setup};
 pub(crate) use process::{Process, floorplane, tool};
 pub(crate) use serde_json::{Value, json};
-
-/// Only a failing test waits this long, so it can allow for a machine that is very busy.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(20);
+pub(crate) use wait::{PATIENCE, wait_for, wait_until};
 
 /// Makes a test of each scenario for each [`Setup`].
 ///
@@ -66,23 +63,6 @@ macro_rules! on_each_setup {
             $($more)*
         }
     };
-}
-
-#[track_caller]
-pub(crate) fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
-    loop {
-        if let Some(value) = probe() {
-            return value;
-        }
-        assert!(Instant::now() < deadline, "gave up waiting for {what}");
-        std::thread::sleep(Duration::from_millis(5));
-    }
-}
-
-#[track_caller]
-pub(crate) fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
-    wait_for(what, || holds().then_some(()));
 }
 
 /// `base` with the members of `extra` laid over it, at any depth.

@@ -51,10 +51,8 @@ impl Fanout {
         bearers: &Bearers,
         packet: (Format, &[u8]),
     ) -> Result<(), DropReason> {
-        let mut ids = [[0; 4]; 2 * MAX_SOURCES];
-        let count = ids.iter_mut().zip(spared).map(|(id, leg)| *id = leg.0.to_ne_bytes()).count();
-        let (spared, bearers) = (self.keep(ids[..count].as_flattened()), self.keep(bearers.as_bytes()));
-        self.stream(call, Target::Audience { audience, spared, bearers }, packet)
+        let target = self.sparing::<{ 2 * MAX_SOURCES }>(audience, spared, bearers);
+        self.stream(call, target, packet)
     }
 
     fn stream(&mut self, call: CallId, target: Target, (format, packet): (Format, &[u8])) -> Result<(), DropReason> {

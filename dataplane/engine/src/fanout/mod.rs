@@ -196,10 +196,8 @@ impl Fanout {
         bearers: &Bearers,
         message: &Message,
     ) {
-        let mut ids = [[0; 4]; MAX_SPARED];
-        let count = ids.iter_mut().zip(spared).map(|(id, leg)| *id = leg.0.to_ne_bytes()).count();
-        let (spared, bearers) = (self.keep(ids[..count].as_flattened()), self.keep(bearers.as_bytes()));
-        let job = self.floor_job(message, Target::Audience { audience, spared, bearers });
+        let target = self.sparing::<MAX_SPARED>(audience, spared, bearers);
+        let job = self.floor_job(message, target);
         self.push(call, job);
     }
 
@@ -279,6 +277,22 @@ impl Fanout {
             Bytes::new()
         } else {
             self.pool.store(bytes, true).unwrap_or_else(|| Bytes::copy_from_slice(bytes))
+        }
+    }
+
+    /// The audience without the first `MOST` of `spared`.
+    fn sparing<const MOST: usize>(
+        &mut self,
+        audience: Audience,
+        spared: impl Iterator<Item = LegId>,
+        bearers: &Bearers,
+    ) -> Target {
+        let mut ids = [[0; 4]; MOST];
+        let count = ids.iter_mut().zip(spared).map(|(id, leg)| *id = leg.0.to_ne_bytes()).count();
+        Target::Audience {
+            audience,
+            spared: self.keep(ids[..count].as_flattened()),
+            bearers: self.keep(bearers.as_bytes()),
         }
     }
 

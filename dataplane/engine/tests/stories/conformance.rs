@@ -1,4 +1,4 @@
-//! Keeps `docs/conformance.md` from naming a story, or a test of the reference controller, that is gone.
+//! Keeps `docs/conformance.md` from naming a story, or a test of media or of the reference controller, that is gone.
 
 use std::fs;
 use std::path::Path;
@@ -8,10 +8,14 @@ fn every_story_in_the_conformance_page_exists() {
     let engine = Path::new(env!("CARGO_MANIFEST_DIR"));
     let page = fs::read_to_string(engine.join("../../docs/conformance.md")).unwrap();
     let exists = |module: &str, story: &str| {
-        let source = fs::read_to_string(engine.join(format!("tests/stories/{module}.rs"))).unwrap_or_default();
+        let is_in = |directory: &str, root: &str| {
+            let read =
+                |name: &str| fs::read_to_string(engine.join(format!("{directory}/{name}.rs"))).unwrap_or_default();
+            read(root).contains(&format!("\nmod {module};")) && read(module).contains(&format!("#[test]\nfn {story}()"))
+        };
         let python = fs::read_to_string(engine.join(format!("../../tools/kamailio/tests/test_{module}.py")));
-        let is_run = include_str!("main.rs").contains(&format!("\nmod {module};"));
-        (is_run && source.contains(&format!("#[test]\nfn {story}()")))
+        is_in("tests/stories", "main")
+            || is_in("../../tests/node/media", "mod")
             || python.is_ok_and(|source| source.contains(&format!("def test_{story}(")))
     };
 

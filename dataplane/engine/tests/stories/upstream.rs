@@ -281,7 +281,17 @@ fn without_floor_control_only_media_passes() {
     call.request(ALICE).assert_sent(["erin: Request alice"]);
 }
 
-/// Servers that say anything at all, with references that are often in use, while the call keeps changing.
+/// As call control sees to.
+fn has_one_upstream_at_most(call: &mut TestCall) -> bool {
+    let mut count = 0;
+    for member in call.members() {
+        call.set(member, |it| count += usize::from(it.upstream));
+    }
+    count <= 1
+}
+
+/// Servers that say anything at all, with references that are often in use, while the call keeps changing and is
+/// handed over.
 #[test]
 fn babbling_servers_leave_the_call_usable() {
     without_rate_limits();
@@ -290,7 +300,7 @@ fn babbling_servers_leave_the_call_usable() {
         seed = seed.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
         (seed >> 33) % sides
     };
-    let (mut call, mut grants) = (following(), 0);
+    let (mut call, mut grants, mut hand_overs) = (following(), 0, 0);
     for step in 0..20_000 {
         let member = Member(roll(5) as u16);
         let references = [roll(3) as u32, roll(5) as u32];
@@ -321,9 +331,13 @@ fn babbling_servers_leave_the_call_usable() {
                 call.send(from, message_type, &fields[..7 + roll(5).min(1) as usize])
             }
         };
+        if step % 16 == 0 && has_one_upstream_at_most(&mut call) {
+            call.hand_over();
+            hand_overs += 1;
+        }
         grants += outcome.sent.iter().filter(|sent| sent.describe().starts_with("Granted")).count();
     }
-    assert!(grants > 500, "{grants}");
+    assert!(grants > 500 && hand_overs > 200, "{grants}, {hand_overs}");
 
     for member in (0..5).map(Member) {
         call.set(member, |it| (it.upstream, it.downstream, it.receive_only) = (false, false, false));
