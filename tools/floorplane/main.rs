@@ -4,7 +4,9 @@
 
 mod check;
 mod config_file;
+mod ctl;
 mod demo;
+mod manual;
 mod options;
 mod own_node;
 mod serve;
@@ -40,6 +42,15 @@ enum Command {
     Demo(demo::Options),
     /// Loads a node with simulated handsets, and measures delay and loss.
     Load(floorplane_load::Options),
+    /// Looks at a running node and acts on it, through its API.
+    Ctl(ctl::Options),
+    /// Prints the script that completes these commands in a shell.
+    Completions {
+        /// The shell that is to read it
+        shell: manual::Shell,
+    },
+    /// Prints the manual page, in roff.
+    Manual,
 }
 
 /// As clap has it for a wrong command line.
@@ -58,6 +69,10 @@ fn main() -> ExitCode {
         }
         code
     };
+    let printed = |outcome: std::io::Result<()>| match outcome {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => fail(error.into(), ExitCode::FAILURE),
+        _ => ExitCode::SUCCESS,
+    };
     let matches = Cli::command().get_matches();
     let (options, serves) = match Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command {
         Command::Serve(options) => (options, true),
@@ -65,6 +80,9 @@ fn main() -> ExitCode {
         Command::Demo(options) => {
             return demo::run(&options).map_or_else(|error| fail(error, ExitCode::FAILURE), |()| ExitCode::SUCCESS);
         }
+        Command::Ctl(options) => return ctl::run(options),
+        Command::Completions { shell } => return printed(manual::print_completions(shell, Cli::command())),
+        Command::Manual => return printed(manual::print_page(Cli::command())),
         Command::Load(options) => {
             let status = floorplane_load::run(&options, own_node::start_for_load);
             return status.unwrap_or_else(|error| fail(error, WRONG_OPTIONS.into()));

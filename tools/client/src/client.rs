@@ -5,7 +5,8 @@ use std::net::{IpAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{Context, bail, ensure};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use ureq::http::{self, HeaderValue, Uri, header};
@@ -13,9 +14,11 @@ use ureq::unversioned::resolver::DefaultResolver;
 use ureq::unversioned::transport::{Connector, TcpConnector};
 
 use crate::tls::Tls;
-use crate::{Metrics, read_text};
+use crate::{EventStream, Metrics, read_text};
 
 const PATIENCE: Duration = Duration::from_secs(15);
+/// A node sends a comment on a quiet stream of events every 15 s.
+const LONGEST_SILENCE: Duration = Duration::from_secs(40);
 /// Well inside the node's limits on a batch and on its reply.
 const BATCH_REQUESTS: usize = 2_000;
 const LONGEST_REPLY_BYTES: u64 = 64 << 20;
@@ -50,6 +53,14 @@ pub struct Refusal {
     detail: String,
 }
 
+/// The target could not be reached, or broke off.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("no answer from {url}: {cause}")]
+pub struct NoAnswer {
+    url: String,
+    cause: String,
+}
+
 /// Clones share their connections. It uses no proxy and follows no redirect, so the token goes only to the target.
 #[derive(Clone)]
 pub struct Client {
@@ -59,6 +70,12 @@ pub struct Client {
     authorization: Option<HeaderValue>,
 }
 
+/// An id as it stands in a path or a query.
+pub fn encode(id: &str) -> impl fmt::Display {
+    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
+    utf8_percent_encode(id, RESERVED)
+}
+
 impl Request {
     pub fn get(path: impl Into<String>) -> Self {
         Self { method: "GET", path: path.into(), body: Value::Null }
@@ -66,6 +83,10 @@ impl Request {
 
     pub fn put(path: impl Into<String>, body: Value) -> Self {
         Self { method: "PUT", path: path.into(), body }
+    }
+
+    pub fn post(path: impl Into<String>, body: Value) -> Self {
+        Self { method: "POST", path: path.into(), body }
     }
 
     pub fn patch(path: impl Into<String>, body: Value) -> Self {
@@ -166,27 +187,58 @@ impl Client {
         Ok(Metrics(String::from_utf8(self.exchange("GET", "/metrics", &[])?)?))
     }
 
+    /// The events of one call or of all, after the one with `last_id` or else from now.
+    pub fn events(&self, call: Option<&str>, last_id: Option<u64>) -> anyhow::Result<EventStream> {
+        let path = call.map_or_else(|| "/v1/events".into(), |call| format!("/v1/events?call={}", encode(call)));
+        let head = last_id.into_iter().fold(self.head("GET", &path), |head, id| head.header("last-event-id", id));
+        let endless = self.agent.configure_request(head.body(())?).timeout_global(None);
+        let endless = endless.timeout_connect(Some(PATIENCE)).timeout_per_read(Some(LONGEST_SILENCE));
+        let body = self.accept("GET", &path, self.agent.run(endless.build()))?;
+        ensure!(
+            body.mime_type() == Some("text/event-stream"),
+            "{} does not answer as a floorplane node does",
+            self.url
+        );
+        Ok(EventStream::new(body, last_id))
+    }
+
     fn exchange(&self, method: &str, path: &str, body: &[u8]) -> anyhow::Result<Vec<u8>> {
-        let mut head = http::Request::builder().method(method).uri(format!("{}{path}", self.url));
-        if let Some(authorization) = &self.authorization {
-            head = head.header(header::AUTHORIZATION, authorization);
-        }
+        let head = self.head(method, path);
         let outcome = match body {
             [] => self.agent.run(head.body(())?),
             _ => self.agent.run(head.header(header::CONTENT_TYPE, "application/json").body(body)?),
         };
-        let failed = |error: ureq::Error| {
-            let cause = error.into_io().to_string();
-            let cure = if cause.contains("certificate") { " (is --ca right for that host?)" } else { "" };
-            anyhow!("no answer from {}: {cause}{cure}", self.url)
-        };
-        let (head, mut body) = outcome.map_err(failed)?.into_parts();
-        let reply = body.with_config().limit(LONGEST_REPLY_BYTES).read_to_vec().map_err(failed)?;
+        Ok(self.read(self.accept(method, path, outcome)?)?)
+    }
+
+    fn head(&self, method: &str, path: &str) -> http::request::Builder {
+        let head = http::Request::builder().method(method).uri(format!("{}{path}", self.url));
+        self.authorization.iter().fold(head, |head, token| head.header(header::AUTHORIZATION, token))
+    }
+
+    /// The body of a success, unread.
+    fn accept(
+        &self,
+        method: &str,
+        path: &str,
+        outcome: Result<http::Response<ureq::Body>, ureq::Error>,
+    ) -> anyhow::Result<ureq::Body> {
+        let (head, body) = outcome.map_err(|error| self.no_answer(error))?.into_parts();
         if !head.status.is_success() {
-            let problem = serde_json::from_slice(&reply).unwrap_or_default();
+            let problem = serde_json::from_slice(&self.read(body)?).unwrap_or_default();
             bail!(Refusal::new(method, path, head.status.as_u16(), &problem));
         }
-        Ok(reply)
+        Ok(body)
+    }
+
+    fn read(&self, mut body: ureq::Body) -> Result<Vec<u8>, NoAnswer> {
+        body.with_config().limit(LONGEST_REPLY_BYTES).read_to_vec().map_err(|error| self.no_answer(error))
+    }
+
+    fn no_answer(&self, error: ureq::Error) -> NoAnswer {
+        let cause = error.into_io().to_string();
+        let cure = if cause.contains("certificate") { " (is --ca right for that host?)" } else { "" };
+        NoAnswer { url: self.url.clone(), cause: cause + cure }
     }
 
     fn parse<T: serde::de::DeserializeOwned>(&self, reply: &[u8]) -> anyhow::Result<T> {

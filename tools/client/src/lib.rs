@@ -3,10 +3,12 @@
 #![forbid(unsafe_code)]
 
 mod client;
+mod events;
 mod metrics;
 mod text;
 mod tls;
 
-pub use client::{Client, Credentials, Refusal, Request};
+pub use client::{Client, Credentials, NoAnswer, Refusal, Request, encode};
+pub use events::EventStream;
 pub use metrics::Metrics;
 pub use text::{nearest, read_text};

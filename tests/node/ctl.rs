@@ -1,0 +1,228 @@
+//! `floorplane ctl` against a real node.
+
+use std::fs;
+use std::process::Command;
+
+use crate::credentials::certificate;
+use crate::state::State;
+use crate::support::*;
+
+fn ctl(node: &Node, words: &[&str]) -> Command {
+    let mut command = floorplane();
+    command.args(["ctl", "--target", node.ready["url"].as_str().unwrap()]).args(words);
+    command
+}
+
+/// What it prints, with the padding of its tables taken out.
+#[track_caller]
+fn shown(node: &Node, words: &[&str]) -> String {
+    let text = Process::output(&mut ctl(node, words));
+    text.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ") + "\n").collect()
+}
+
+#[track_caller]
+fn json_of(node: &Node, words: &[&str]) -> Value {
+    serde_json::from_str(&Process::output(ctl(node, words).arg("--json"))).unwrap()
+}
+
+#[track_caller]
+fn assert_fails(command: &mut Command, code: i32, words: &[&str]) {
+    let ended = Process::run(command);
+    assert_eq!(ended.code, Some(code), "{}", ended.stderr);
+    assert_mentions(&ended.stderr, words);
+}
+
+#[test]
+fn calls_a_call_and_bearers_are_shown_as_tables_and_as_json() {
+    let node = Node::start();
+    assert_eq!(json_of(&node, &["calls"]), json!({"items": [], "next": null}));
+    let (call, bmsc) = (node.call("fire", json!({"urgency": "emergency"})), node.bearer("cell", 1, 2));
+    let [alice, bob] = call.members(["alice", "bob"]);
+    call.map(&bmsc, json!({}));
+    alice.take_floor(&[&bob]);
+    alice.talk_to(&[&bob]);
+    call.act("request", &bob);
+
+    assert_eq!(
+        Process::output(&mut ctl(&node, &["calls"])),
+        "CALL  KIND   URGENCY    MODE    QUEUED  TALKING\nfire  group  emergency  single  1       alice\n"
+    );
+    let sent = &call.leg(&bob)["stats"]["media_packets_sent"];
+    let row = format!("bob {} queued 1 unicast {} {sent} 0 0 never\n", bob.user, bob.media.address());
+    assert_mentions(&shown(&node, &["call", "fire"]), &["Talking: alice\n", "Bearers: cell (mapped)\n", &row]);
+    assert_mentions(&shown(&node, &["bearers"]), &["\ncell ", " 2\n"]);
+
+    assert_eq!(json_of(&node, &["calls"]), node.api.read("/v1/calls"));
+    assert_eq!(json_of(&node, &["bearers"]), node.api.read("/v1/bearers"));
+    assert_eq!(json_of(&node, &["leg", "fire", "bob"]), call.leg(&bob));
+    let whole = json_of(&node, &["call", "fire", "--after", "alice"]);
+    assert_has(
+        &whole,
+        json!({"call": {"id": "fire"}, "floor": {"queue": ["bob"]}, "legs": {"items": [call.leg(&bob)]}}),
+    );
+    assert_eq!(whole["bearers"][0]["state"], "mapped");
+}
+
+#[test]
+fn a_look_at_a_leg_says_why_its_member_cannot_hear() {
+    let node = Node::start();
+    let (call, bmsc) = (node.call("fire", json!({})), node.bearer("cell", 1, 1));
+    let [alice, bob] = call.members(["alice", "bob"]);
+    let says = |words: &[&str]| assert_mentions(&shown(&node, &["leg", "fire", "bob"]), words);
+    let goes = format!("goes to {} by unicast", bob.media.address());
+
+    says(&[&goes, "Nothing has come from it", "Nobody holds the floor"]);
+    call.change_leg(&bob, json!({"nat_ip": "127.0.0.77"}));
+    says(&["behind the NAT 127.0.0.77", "keep-alive"]);
+    call.change_leg(&bob, json!({"nat_ip": null, "hold": true}));
+    bob.speak();
+    node.await_drops("hold", 1);
+    says(&["Path: none", "No speech is sent to it: it is on hold", "\n1 hold speech that it sent while on hold\n"]);
+
+    call.change_leg(&bob, json!({"hold": false, "bearer": "cell"}));
+    call.act("request", &alice);
+    says(&[&goes, "no subchannel on its bearer cell", "alice holds the floor, but no speech has come from it"]);
+    call.map(&bmsc, json!({}));
+    says(&["goes on the bearer cell"]);
+    wait_until("alice's speech to show", || {
+        alice.speak();
+        shown(&node, &["leg", "fire", "alice"]).contains("It holds the floor itself, and is sending")
+    });
+
+    node.api.put(&call.leg_path("carol"), json!({"user": "carol", "invite": true})).expect(201);
+    assert_mentions(&shown(&node, &["leg", "fire", "carol"]), &["it has no address yet"]);
+}
+
+#[test]
+fn floor_actions_are_carried_out_and_a_denied_request_fails() {
+    let node = Node::start();
+    let call = node.call("fire", json!({}));
+    let [alice, ..] = call.members(["alice", "bob", "carol"]);
+    call.add("scanner", json!({"receive_only": true}));
+    call.change_leg(&alice, json!({"priority": 9}));
+    let floor = |words: &[&str]| shown(&node, &[&["floor", "fire"], words].concat());
+    let mut events = call.events();
+
+    assert_eq!(floor(&["request", "alice", "--priority", "3"]), "Talking: alice\nQueue: -\n");
+    assert_eq!(events.find("floor.granted")["priority"], 3);
+    floor(&["request", "bob"]);
+    assert_eq!(floor(&["request", "carol"]), "Talking: alice\nQueue: bob, carol\n");
+    assert_eq!(floor(&["cancel", "bob"]), "Talking: alice\nQueue: carol\n");
+    assert_eq!(floor(&["clear-queue"]), "Talking: alice\nQueue: -\n");
+    floor(&["revoke", "alice"]);
+    assert_eq!(events.find("floor.revoked")["leg"], "alice");
+    floor(&["release", "alice"]);
+    assert_eq!(json_of(&node, &["floor", "fire"]), json!({"talkers": [], "queue": []}));
+
+    assert_fails(&mut ctl(&node, &["floor", "fire", "request", "scanner"]), 1, &["denied"]);
+    assert_fails(&mut ctl(&node, &["floor", "fire", "request", "nobody"]), 1, &["`nobody`", "ctl call CALL"]);
+    assert_fails(&mut ctl(&node, &["floor", "fire", "request"]), 2, &["LEG"]);
+}
+
+#[test]
+fn a_long_list_is_read_page_by_page_and_a_closed_pipe_is_no_error() {
+    let node = Node::start();
+    let ids: Vec<_> = (0..1_002).map(|number| format!("{number:04}")).collect();
+    let puts: Vec<_> =
+        ids.iter().map(|id| json!({"method": "PUT", "path": format!("/v1/calls/{id}"), "body": {}})).collect();
+    node.api.post("/v1/batch", json!({"requests": puts})).expect(200);
+
+    let table = shown(&node, &["calls"]);
+    assert_eq!(Vec::from_iter(table.lines().skip(1).map(|line| &line[..4])), ids);
+    let list = json_of(&node, &["calls", "--limit", "1001"]);
+    assert_eq!((list["items"].as_array().unwrap().len(), &list["next"]), (1_001, &json!("1000")));
+    let part = Process::run(&mut ctl(&node, &["calls", "--after", "0997", "--limit", "2"]));
+    assert_eq!((part.code, part.stdout.lines().count()), (Some(0), 3));
+    assert_mentions(&part.stderr, &["--after '0999'"]);
+
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    let ended = ctl(&node, &["calls", "--json"]).stdout(writer).output().unwrap();
+    assert_eq!((ended.status.code(), &*ended.stderr), (Some(0), &[][..]));
+}
+
+#[test]
+fn odd_ids_reach_the_node_and_cannot_drive_the_terminal() {
+    let node = Node::start();
+    let (id, path) = ("sip:a/b?c#d %+ü\u{202e}", "/v1/calls/sip%3Aa%2Fb%3Fc%23d%20%25%2B%C3%BC%E2%80%AE");
+    let leg = json!({"user": "नमस्ते\u{200b}", "invite": true});
+    node.api.put(&format!("{path}/legs/%2E%2E?create=true"), leg.clone()).expect(201);
+
+    assert_mentions(&shown(&node, &["calls"]), &[r"sip:a/b?c#d %+ü\u{202e} group"]);
+    assert_mentions(&shown(&node, &["leg", id, ".."]), &["User: नमस्ते\\u{200b}\n"]);
+    let json = Process::output(&mut ctl(&node, &["--json", "call", id]));
+    assert!(!json.contains(['\u{202e}', '\u{200b}']), "{json}");
+    let whole: Value = serde_json::from_str(&json).unwrap();
+    assert_eq!((&whole["call"]["id"], &whole["legs"]["items"][0]["user"]), (&json!(id), &leg["user"]));
+    assert_eq!(json_of(&node, &["calls", "--after", id])["items"], json!([]));
+
+    for missing in ["\u{1b}[2J", "\u{9b}2J", "a\u{202e}"] {
+        let ended = Process::run(&mut ctl(&node, &["call", missing]));
+        assert!(
+            ended.code == Some(1) && ended.stderr.is_ascii() && !ended.stderr.contains('\u{1b}'),
+            "{}",
+            ended.stderr
+        );
+    }
+}
+
+#[test]
+fn the_feed_goes_on_through_a_take_over_and_tells_of_a_restart() {
+    isolated(|| {
+        let state = State::new();
+        let mut node = Node::start_with(&[state.option(), ("--http", "127.0.0.1:8380")]);
+        let members = node.call("fire", json!({})).members(["alice", "bob"]);
+        let act = |node: &Node, action| _ = node.existing_call("fire").act(action, &members[0]);
+        let mut feed = Process::spawn(&mut ctl(&node, &["events", "--call", "fire", "--json", "--count", "4"]));
+        wait_until("the feed to open", || feed.stderr().contains("Following"));
+
+        let other = node.call("other", json!({}));
+        other.act("request", &other.members(["carol", "dave"])[0]);
+        act(&node, "request");
+        node.take_over(&[]);
+        act(&node, "release");
+        wait_until("the burst's events", || feed.stdout().lines().count() == 3);
+        node.kill_and_restart();
+
+        let events: Vec<Value> = feed.succeed().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+        let types: Vec<_> = events.iter().map(|event| event["type"].as_str().unwrap()).collect();
+        assert_eq!(types, ["floor.granted", "floor.released", "floor.idle", "events.lost"]);
+        assert!(events.is_sorted_by(|a, b| a["id"].as_u64() < b["id"].as_u64()), "{events:?}");
+
+        act(&node, "request");
+        let kept = shown(&node, &["events", "--call", "fire", "--after", "0", "--count", "3"]);
+        assert_mentions(&kept, &["Z events.lost - -\n", "Z floor.granted fire alice priority=0\n"]);
+
+        node.kill();
+        assert_fails(&mut ctl(&node, &["events"]), 3, &["no answer from http://127.0.0.1:8380", "--target"]);
+    });
+}
+
+#[test]
+fn drain_is_set_and_undone() {
+    let node = Node::start();
+
+    assert_mentions(&shown(&node, &["drain"]), &["refuses new calls"]);
+    node.api.put("/v1/calls/fire", json!({})).assert_problem(503, "draining", None);
+    assert_eq!(json_of(&node, &["drain", "--undo"])["draining"], false);
+    node.api.put("/v1/calls/fire", json!({})).expect(201);
+}
+
+#[test]
+fn the_token_and_the_certificate_are_used_and_their_lack_is_named() {
+    let directory = tempfile::tempdir().unwrap();
+    let ([trusted, key], [foreign, _]) =
+        (certificate(directory.path(), "node"), certificate(directory.path(), "other"));
+    let token = format!("{}/token", directory.path().display());
+    fs::write(&token, "open-sesame\n").unwrap();
+    let node = Node::start_with(&[("--token-file", &token), ("--tls-cert", &trusted), ("--tls-key", &key)]);
+
+    assert_mentions(&shown(&node, &["--ca", &trusted, "calls", "--token-file", &token]), &["CALL KIND"]);
+    let feed = ["events", "--after", "0", "--count", "1", "--ca", &trusted, "--token-file", &token];
+    assert_eq!(json_of(&node, &feed)["type"], "events.lost");
+
+    assert_fails(&mut ctl(&node, &["calls", "--ca", &trusted]), 1, &["401", "--token-file"]);
+    assert_fails(&mut ctl(&node, &["calls", "--ca", &foreign, "--token-file", &token]), 3, &["--ca"]);
+    assert_fails(&mut ctl(&node, &["calls", "--token-file", &format!("{token}.absent")]), 2, &["cannot be read"]);
+    assert_fails(floorplane().args(["ctl", "calls", "--target", "node"]), 2, &["must be the URL"]);
+}

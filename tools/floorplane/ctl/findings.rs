@@ -1,0 +1,143 @@
+//! What a leg's readings mean, in plain words.
+
+use serde_json::Value;
+
+use super::output::{ago, text};
+
+/// Many NATs forget a UDP port that has been quiet for so long.
+const NAT_MEMORY_MS: u64 = 30_000;
+/// Even a silent talker sends comfort noise several times in this.
+const TALKER_PAUSE_MS: u64 = 1_000;
+
+/// Resources as the API gives them.
+pub(super) struct Scene {
+    pub(super) node: Value,
+    pub(super) call: Value,
+    pub(super) leg: Value,
+    /// The legs that hold the floor.
+    pub(super) talkers: Vec<Value>,
+}
+
+impl Scene {
+    /// Follows speech backwards: from the node to the member, and then from the talkers to the node.
+    pub(super) fn findings(&self) -> Vec<String> {
+        if self.node["role"] == "standby" {
+            return vec!["This node stands by, and sends nothing. Ask the active node of the pair.".into()];
+        }
+        if let Some(call) = self.leg["link"].as_str() {
+            return vec![format!(
+                "It is a link to the call {call}. Speech passes inside the node, and is not counted."
+            )];
+        }
+        [self.path()].into_iter().chain(self.address()).chain(self.speech()).collect()
+    }
+
+    fn path(&self) -> String {
+        let leg = &self.leg;
+        let (address, bearer) = (text(&leg["remote"]["media"]), text(&leg["bearer"]));
+        match leg["path"].as_str() {
+            Some("none") => format!("No speech is sent to it: {}.", self.why_nothing_is_sent()),
+            Some("bearer") => format!(
+                "Speech for it goes on the bearer {bearer}. If it has left that bearer's area, set its `bearer` to null."
+            ),
+            _ if leg["bearer"].is_null() => format!("Speech for it goes to {address} by unicast."),
+            _ => format!(
+                "Speech for it goes to {address} by unicast, since the call has no subchannel on its bearer {bearer}."
+            ),
+        }
+    }
+
+    fn why_nothing_is_sent(&self) -> &'static str {
+        let leg = &self.leg;
+        if leg["hold"] == true {
+            "it is on hold"
+        } else if leg["remote"]["media"].is_null() {
+            "it has no address yet, which its answer to the invitation would bring"
+        } else if leg["stats"]["media_stopped"] == true {
+            "the client has asked for its unicast media to stop"
+        } else if leg["session"].is_null() {
+            "its SDP says that it does not receive"
+        } else {
+            "its session has not taken the call, or its SDP says that it does not receive"
+        }
+    }
+
+    /// The node learns nothing from sending, so only what comes back speaks for an address.
+    fn address(&self) -> Option<String> {
+        let (leg, stats) = (&self.leg, &self.leg["stats"]);
+        if leg["path"] != "unicast" {
+            return None;
+        }
+        let (heard, port) = (&stats["media_heard_ms_ago"], text(&leg["local"]["media"]));
+        match (leg["nat_ip"].as_str(), heard.as_u64()) {
+            (Some(nat), None) => Some(format!(
+                "It is behind the NAT {nat} and has sent nothing to {port}, so its real port may be unknown. \
+                 It must send a keep-alive there."
+            )),
+            (Some(_), Some(NAT_MEMORY_MS..)) => Some(format!(
+                "It last sent to {port} {}, so its NAT may have closed the port. It must send keep-alives more often.",
+                ago(heard)
+            )),
+            (None, None) if stats["floor_heard_ms_ago"].is_null() => Some(
+                "Nothing has come from it, as is normal for one who only listens. \
+                 If it does send, its address is wrong or it needs `nat_ip`."
+                    .into(),
+            ),
+            _ => None,
+        }
+    }
+
+    fn speech(&self) -> Vec<String> {
+        let mode = &self.call["floor"]["mode"];
+        if *mode == "none" || self.call["kind"] == "relay" {
+            return vec!["The node does not control this call's floor, and passes on whatever the others send.".into()];
+        }
+        if self.talkers.is_empty() {
+            return vec!["Nobody holds the floor, so there is nothing to hear now.".into()];
+        }
+        let hears_one = *mode == "dual" && self.talkers.len() > 1 && self.leg["hears"] != "both";
+        let choice = hears_one.then(|| format!("Of the two it hears only the {} talker.", text(&self.leg["hears"])));
+        self.talkers.iter().map(|talker| self.talker(talker)).chain(choice).collect()
+    }
+
+    fn talker(&self, talker: &Value) -> String {
+        let (name, stats) = (text(&talker["id"]), &talker["stats"]);
+        let heard = &stats["media_heard_ms_ago"];
+        let state = if !talker["link"].is_null() {
+            return format!("The talker is behind the link {name}, in the call {}.", text(&talker["link"]));
+        } else if stats["media_packets_received"] == 0 {
+            "but no speech has come from it".into()
+        } else if heard.as_u64() >= Some(TALKER_PAUSE_MS) {
+            format!("but last sent to the media port {}", ago(heard))
+        } else {
+            "and is sending".into()
+        };
+        if talker["id"] == self.leg["id"] {
+            format!("It holds the floor itself, {state}. A talker does not get its own speech back.")
+        } else {
+            format!("{name} holds the floor, {state}.")
+        }
+    }
+}
+
+/// For the reasons that a client's packet can have. A later node may know more.
+pub(super) fn explain_drop(reason: &str) -> &'static str {
+    match reason {
+        "no_floor" => "speech that it sent without the floor",
+        "hold" => "speech that it sent while on hold",
+        "malformed" => "neither RTP nor a control message, or damaged",
+        "oversized" => "longer than 1,400 bytes",
+        "unknown_message" => "a control message that the node does not know",
+        "unexpected" => "sent to the wrong port, or at the wrong time",
+        "unknown_source" => "sent before it had joined, or after the call had ended",
+        "rtcp_report" => "RTCP, which a group call does not pass on; harmless",
+        "not_authorised" => "a dispatcher's request, and it is none",
+        "not_authentic" => "not under its `floor_key`: the keys differ, or it sends in clear",
+        "replayed" => "a protected message that came twice, or too late",
+        "rate_limit" => "sent faster than --max-talker-pps allows",
+        "buffer_full" => "more speech than `floor.buffer_ms` keeps",
+        "overload" => "the node had too much to send",
+        "other" => "earlier drops, whose reasons are not kept",
+        _ => "-",
+    }
+}

@@ -1,0 +1,73 @@
+//! `ctl floor`.
+
+use anyhow::ensure;
+use floorplane_client::Request;
+use serde_json::{Value, json};
+
+use super::output::text;
+use super::{Ctl, call_path};
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Options {
+    /// The call's id
+    call: String,
+    /// What to do first
+    action: Option<Action>,
+    /// The leg that it is done for
+    #[arg(required_if_eq_any = ["request", "release", "revoke", "cancel"].map(|action| ("action", action)))]
+    leg: Option<String>,
+    /// For a request [default: the leg's highest]
+    #[arg(long, value_name = "N", requires = "leg")]
+    priority: Option<u8>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+enum Action {
+    /// Asks for the floor, and fails if the leg is then neither talking nor queued
+    Request,
+    /// Gives up the floor or the place in the queue
+    Release,
+    /// Takes the floor from the leg, with the usual grace
+    Revoke,
+    /// Takes the leg out of the queue
+    Cancel,
+    /// Empties the queue
+    #[value(alias = "clear_queue")]
+    ClearQueue,
+}
+
+impl Action {
+    fn name_in_api(self) -> &'static str {
+        match self {
+            Self::Request => "request",
+            Self::Release => "release",
+            Self::Revoke => "revoke",
+            Self::Cancel => "cancel",
+            Self::ClearQueue => "clear_queue",
+        }
+    }
+}
+
+pub(super) fn run(ctl: &mut Ctl, Options { call, action, leg, priority }: &Options) -> anyhow::Result<()> {
+    let path = call_path(call) + "/floor";
+    let floor = ctl.client.send(&match action {
+        Some(action) => Request::post(path, json!({"action": action.name_in_api(), "leg": leg, "priority": priority})),
+        None => Request::get(path),
+    })?;
+    if ctl.json {
+        ctl.out.json_line(&floor)?;
+    } else {
+        ctl.out.facts(&[("Talking", text(&floor["talkers"])), ("Queue", text(&floor["queue"]))])?;
+    }
+    ensure!(
+        *action != Some(Action::Request) || standing(&floor, &json!(leg)).is_some(),
+        "the request was denied, or awaits the call's upstream; `floorplane ctl events --after 0` has the reason"
+    );
+    Ok(())
+}
+
+/// The leg's place on the floor, if it has one.
+pub(super) fn standing(floor: &Value, leg: &Value) -> Option<String> {
+    let place_in = |list: &str| floor[list].as_array()?.iter().position(|other| other == leg);
+    place_in("talkers").map(|_| "talking".into()).or_else(|| Some(format!("queued {}", place_in("queue")? + 1)))
+}

@@ -1,0 +1,55 @@
+//! `ctl leg`: one look at a member who cannot hear.
+
+use floorplane_client::{Request, encode};
+use serde_json::Value;
+
+use super::findings::{Scene, explain_drop};
+use super::output::{Columns, ago, text};
+use super::{Ctl, call_path, floor};
+
+pub(super) fn show(ctl: &mut Ctl, call: &str, id: &str) -> anyhow::Result<()> {
+    let path = call_path(call);
+    let leg_path = |id: &str| format!("{path}/legs/{}", encode(id));
+    let leg = ctl.get(&leg_path(id))?;
+    if ctl.json {
+        return Ok(ctl.out.json_line(&leg)?);
+    }
+    let floor = ctl.get(&format!("{path}/floor"))?;
+    let talkers = floor["talkers"].as_array().into_iter().flatten().map(|id| Request::get(leg_path(&text(id))));
+    // One who has left meanwhile no longer talks.
+    let talkers = ctl.client.batch(&talkers.collect::<Vec<_>>())?.into_iter().flatten().collect();
+    let scene = Scene { node: ctl.get("/v1/node")?, call: ctl.get(&path)?, talkers, leg };
+    let (leg, stats) = (&scene.leg, &scene.leg["stats"]);
+
+    ctl.out.facts(&[
+        ("Leg", text(&leg["id"])),
+        ("User", text(&leg["user"])),
+        ("Floor", floor::standing(&floor, &leg["id"]).unwrap_or_else(|| "-".into())),
+        ("Path", text(&leg["path"])),
+        ("Its RTP", format!("{} lost, {} µs of jitter", stats["media_packets_lost"], stats["jitter_us"])),
+    ])?;
+    let headings = ["PORT", "NODE", "CLIENT", "SENT", "RECEIVED", "HEARD"].map(String::from).to_vec();
+    ctl.out.line("")?;
+    ctl.out.rows(&mut Columns::default(), &[headings, port_row(leg, "media"), port_row(leg, "floor")])?;
+
+    if let Some(drops) = stats["drops"].as_object().filter(|drops| !drops.is_empty()) {
+        let headings = ["DROPPED", "REASON", "MEANING"].map(String::from).to_vec();
+        let rows = drops.iter().map(|(reason, count)| vec![text(count), reason.clone(), explain_drop(reason).into()]);
+        ctl.out.line("")?;
+        ctl.out.rows(&mut Columns::default(), &std::iter::once(headings).chain(rows).collect::<Vec<_>>())?;
+    }
+    ctl.out.line("")?;
+    Ok(scene.findings().iter().try_for_each(|finding| ctl.out.line(finding))?)
+}
+
+fn port_row(leg: &Value, port: &str) -> Vec<String> {
+    let stat = |name: &str| &leg["stats"][format!("{port}_{name}")];
+    vec![
+        port.into(),
+        text(&leg["local"][port]),
+        text(&leg["remote"][port]),
+        text(stat("packets_sent")),
+        text(stat("packets_received")),
+        ago(stat("heard_ms_ago")),
+    ]
+}

@@ -1,0 +1,125 @@
+//! `floorplane ctl`: the API from a shell.
+
+mod bearers;
+mod calls;
+mod drain;
+mod events;
+mod findings;
+mod floor;
+mod leg;
+mod list;
+mod output;
+
+use std::io;
+use std::process::ExitCode;
+
+use floorplane_client::{Client, Credentials, NoAnswer, Refusal, Request, encode};
+use serde_json::Value;
+
+use list::Paging;
+use output::Output;
+
+const FAILED: u8 = 1;
+const NO_ANSWER: u8 = 3;
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Exit status: 0 done, 1 refused or not found, 2 wrong options, 3 no answer from the node.")]
+#[command(mut_arg("token_file", |arg| arg.global(true)), mut_arg("ca", |arg| arg.global(true)))]
+pub(crate) struct Options {
+    /// The node's API
+    #[arg(long, global = true, value_name = "URL", default_value = "http://127.0.0.1:8380")]
+    target: String,
+    #[command(flatten)]
+    credentials: Credentials,
+    /// Prints the API's JSON in place of tables
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Command {
+    /// Lists the calls, and who talks in each.
+    Calls(Paging),
+    /// Shows a call with its floor, its bearers and its legs.
+    Call {
+        /// The call's id
+        call: String,
+        #[command(flatten)]
+        paging: Paging,
+    },
+    /// Shows one leg, and says what may keep its member from hearing or being heard.
+    Leg {
+        /// The call's id
+        call: String,
+        /// The leg's id
+        leg: String,
+    },
+    /// Shows who talks and who waits in a call, or acts on its floor.
+    Floor(floor::Options),
+    /// Lists the MBMS bearers.
+    Bearers(Paging),
+    /// Prints events as they happen, and resumes when the connection breaks.
+    Events(events::Options),
+    /// Makes the node refuse new calls. Those that it has go on.
+    Drain {
+        /// Takes new calls again
+        #[arg(long)]
+        undo: bool,
+    },
+}
+
+/// What each command works with.
+struct Ctl {
+    client: Client,
+    out: Output,
+    json: bool,
+}
+
+impl Ctl {
+    fn get(&self, path: &str) -> anyhow::Result<Value> {
+        self.client.send(&Request::get(path))
+    }
+}
+
+fn call_path(call: &str) -> String {
+    format!("/v1/calls/{}", encode(call))
+}
+
+pub(crate) fn run(options: Options) -> ExitCode {
+    let mut ctl = match Client::new(&options.target, &options.credentials) {
+        Ok(client) => Ctl { client, out: Output::new(), json: options.json },
+        Err(error) => {
+            output::note(&format!("error: {error:#}"));
+            return crate::WRONG_OPTIONS.into();
+        }
+    };
+    let outcome = match options.command {
+        Command::Calls(paging) => calls::list(&mut ctl, &paging),
+        Command::Call { call, paging } => calls::show(&mut ctl, &call, &paging),
+        Command::Leg { call, leg } => leg::show(&mut ctl, &call, &leg),
+        Command::Floor(options) => floor::run(&mut ctl, &options),
+        Command::Bearers(paging) => bearers::list(&mut ctl, &paging),
+        Command::Events(options) => events::follow(&mut ctl, &options),
+        Command::Drain { undo } => drain::set(&mut ctl, !undo),
+    };
+    let flushed = ctl.out.flush();
+    outcome.and_then(|()| Ok(flushed?)).map_or_else(|error| report(&error), |()| ExitCode::SUCCESS)
+}
+
+fn report(error: &anyhow::Error) -> ExitCode {
+    // The reader has what it wanted, as `head` does.
+    if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    output::note(&format!("error: {error:#}"));
+    if error.is::<NoAnswer>() {
+        output::note("Is the node running? --target takes the URL in the `ready` line of its log.");
+        return NO_ANSWER.into();
+    }
+    if error.downcast_ref::<Refusal>().is_some_and(|refusal| refusal.status == 404) {
+        output::note("`floorplane ctl calls` lists the calls, and `floorplane ctl call CALL` the legs of one.");
+    }
+    FAILED.into()
+}

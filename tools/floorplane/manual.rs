@@ -1,0 +1,58 @@
+//! The manual page and the shells' completions, both made from the definitions of the command line.
+
+use std::io::{self, Write};
+
+use clap::{Command, ValueEnum};
+use clap_mangen::Man;
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub(crate) enum Shell {
+    Bash,
+    Zsh,
+    Fish,
+}
+
+pub(crate) fn print_completions(shell: Shell, mut command: Command) -> io::Result<()> {
+    let shell = match shell {
+        Shell::Bash => clap_complete::Shell::Bash,
+        Shell::Zsh => clap_complete::Shell::Zsh,
+        Shell::Fish => clap_complete::Shell::Fish,
+    };
+    // The generator panics if it cannot write.
+    let (name, mut script) = (command.get_name().to_owned(), Vec::new());
+    clap_complete::generate(shell, &mut command, name, &mut script);
+    io::stdout().write_all(&script)
+}
+
+/// One page for all commands, where the library would make one for each.
+pub(crate) fn print_page(command: Command) -> io::Result<()> {
+    // A date would make two builds differ. Left empty without quotes, it would shift the fields behind it.
+    let (man, mut page) = (Man::new(command.clone()).date(r#""""#), Vec::new());
+    man.render_title(&mut page)?;
+    man.render_name_section(&mut page)?;
+    man.render_synopsis_section(&mut page)?;
+    man.render_options_section(&mut page)?;
+    add_subcommands(&mut page, &command, command.get_name())?;
+    // Plain troff reads only ASCII.
+    let spell = |c: char| if c.is_ascii() { c.into() } else { format!("\\[u{:04X}]", u32::from(c)) };
+    io::stdout().write_all(String::from_utf8_lossy(&page).chars().map(spell).collect::<Vec<_>>().concat().as_bytes())
+}
+
+fn add_subcommands(page: &mut Vec<u8>, parent: &Command, words: &str) -> io::Result<()> {
+    for command in parent.get_subcommands().filter(|command| !command.is_hide_set()) {
+        let words = format!("{words} {}", command.get_name());
+        let (man, mut parts) = (Man::new(command.clone().bin_name(&words).disable_help_flag(true)), Vec::new());
+        man.render_synopsis_section(&mut parts)?;
+        man.render_description_section(&mut parts)?;
+        man.render_options_section(&mut parts)?;
+        if command.get_after_help().is_some() {
+            man.render_extra_section(&mut parts)?;
+        }
+        writeln!(page, ".SH \"{}\"", words.to_uppercase())?;
+        for line in String::from_utf8_lossy(&parts).lines() {
+            writeln!(page, "{}", if line.starts_with(".SH ") { ".PP" } else { line })?;
+        }
+        add_subcommands(page, command, &words)?;
+    }
+    Ok(())
+}
