@@ -40,3 +40,8 @@ install_missing() {
         as_root systemctl --quiet disable "$server.service" || echo "$server.service may start at boot." >&2
     done
 }
+
+# Newer releases have promtool in a package of its own.
+promtool_package() {
+    if apt-cache show promtool 2>/dev/null | grep -x 'Package: promtool' >/dev/null; then echo promtool; else echo prometheus; fi
+}

@@ -18,6 +18,8 @@ const ELSEWHERE: &[(&str, &str)] = &[
     (".ci/run", ".ci/run"),
     ("tools/kamailio/", "tools/kamailio/test"),
     ("sudo tools/deploy/site", "tests/node/pair/site.rs"),
+    ("tools/deploy/build-deb", "tests/deploy/package"),
+    ("sudo apt install ./", "tests/deploy/package"),
     ("site>", "tests/node/pair/faults.rs"),
     ("floorplane load --scenario", "tests/node/load/scenarios.rs"),
     ("floorplane load --target https:", "tests/node/load/targets.rs"),

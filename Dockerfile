@@ -1,0 +1,22 @@
+# docs/installing.md tells how to run it. Docker's default seccomp profile refuses io_uring, so without another the node
+# falls back to epoll.
+FROM rust:1-bookworm AS build
+WORKDIR /source
+COPY . .
+RUN cargo build --release --locked --package floorplane && strip target/release/floorplane
+
+FROM debian:bookworm-slim
+# For HTTPS to a webhook, and for mixing and transcoding.
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends ca-certificates libopencore-amrwb0 libvo-amrwbenc0 \
+    && rm -rf /var/lib/apt/lists/* \
+    && groupadd --gid 8380 floorplane \
+    && useradd --uid 8380 --gid 8380 --home-dir /nonexistent --shell /usr/sbin/nologin floorplane \
+    && install -d -m 700 -o floorplane -g floorplane /var/lib/floorplane \
+    && install -d -m 750 -o floorplane -g floorplane /var/spool/floorplane
+COPY --from=build /source/target/release/floorplane /usr/bin/floorplane
+# By number, so that Kubernetes can see that it is not root.
+USER 8380:8380
+VOLUME /var/lib/floorplane
+ENTRYPOINT ["/usr/bin/floorplane"]
+CMD ["serve", "--state", "/var/lib/floorplane"]
