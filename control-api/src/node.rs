@@ -159,7 +159,11 @@ impl Node {
         let parts = Parts::start(&settings, &threads, None, &mut legacy_of(records, true))?;
         let (server, local) = (parts.server.clone(), settings.listen_locally()?);
         store::check_ports(&server.control.registry().ports, records)?;
-        server.control.registry().step_down();
+        // Until the workers know of it, they would announce the recordings that have been left open.
+        let silent = server.control.registry().step_down();
+        if let Some(silent) = silent {
+            threads.block_on(silent.done());
+        }
         let membership = joining.complete(state, server.control.clone(), ips)?;
         let mut node = Self::serve(settings, threads, parts, None, None)?;
         node.membership = Some(membership);

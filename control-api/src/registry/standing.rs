@@ -133,10 +133,8 @@ impl Registry {
 /// To stand by.
 impl Registry {
     /// The workers go silent, and no request changes anything.
-    pub(crate) fn step_down(&mut self) {
-        if std::mem::take(&mut self.standing.is_active) {
-            self.workers.tell_all(|| Command::StandBy);
-        }
+    pub(crate) fn step_down(&mut self) -> Option<Pending> {
+        std::mem::take(&mut self.standing.is_active).then(|| self.workers.tell_all(|| Command::StandBy))
     }
 
     /// Returns what is to be [forgotten](Self::forget), in order.

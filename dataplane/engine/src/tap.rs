@@ -54,8 +54,13 @@ impl<T> Tap<T> {
         self.busy_since.store(since.map_or(u64::MAX, Instant::as_nanos), Relaxed);
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
+    pub fn is_empty(&self) -> bool {
         self.queue.is_empty()
+    }
+
+    /// A reader that looks by the clock leaves it empty only for moments.
+    pub(crate) fn has_caught_up(&self) -> bool {
+        self.queue.len() < MOST_PACKETS / 2
     }
 
     pub(crate) fn takes_packets(&self, now: Instant) -> bool {

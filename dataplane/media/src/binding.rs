@@ -128,3 +128,33 @@ impl AmrEncoder {
         AmrFrame::split(header, speech).map(|(frame, _)| frame)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    /// All ones, all zeros and noise, in any order of frame types.
+    fn frames() -> impl Strategy<Value = Vec<AmrFrame>> {
+        let bits = prop_oneof![Just(vec![0; 60]), Just(vec![0xff; 60]), prop::collection::vec(any::<u8>(), 60)];
+        let frame = (prop_oneof![3 => 0..9_u8, 1 => Just(9), 1 => Just(15)], bits);
+        prop::collection::vec(frame.prop_map(|(kind, bits)| AmrFrame::split(kind << 3 | 4, &bits).unwrap().0), 40)
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(24_380), failure_persistence: None, cases: 16, ..Default::default() })]
+
+        /// Two decoders would differ if they read memory that is not theirs, or that they have not written.
+        #[test]
+        fn the_libraries_make_their_output_of_their_input_alone(frames in frames()) {
+            let ([mut one, mut other], mut encoder) = ([(); 2].map(|()| AmrDecoder::new().unwrap()), AmrEncoder::new().unwrap());
+            for frame in &frames {
+                let samples = one.decode(frame);
+                prop_assert_eq!(samples, other.decode(frame));
+                prop_assert_eq!(encoder.encode(samples).unwrap().bytes().len(), 33);
+            }
+        }
+    }
+}

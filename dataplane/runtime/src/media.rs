@@ -24,8 +24,8 @@ const RENDERED: usize = 1024;
 const INPUTS_PER_TURN: usize = 4096;
 const WRITE_EVERY: Duration = Duration::from_millis(20);
 const FINISHED_PER_TURN: usize = 16;
-/// A process that has been taken over closes its files within this time.
-const LEFTOVER_TRIES: (u32, Duration) = (600, Duration::from_millis(100));
+/// The first and the longest wait for another process to close its files.
+const LEFTOVER_PAUSES: [Duration; 2] = [Duration::from_millis(50), Duration::from_secs(5)];
 /// The recorder may be stuck on its disk.
 const LONGEST_STOP: Duration = Duration::from_secs(2);
 const REASONS: [DropReason; 4] =
@@ -38,9 +38,15 @@ pub(crate) struct MediaLink {
     recorder: OnceLock<Arc<Tap<ToRecorder>>>,
     /// When this is full, a frame is dropped and counted.
     pub(crate) rendered: ArrayQueue<Rendered>,
-    threads: OnceLock<Vec<Thread>>,
+    codec_thread: OnceLock<Thread>,
+    recorder_thread: OnceLock<Thread>,
+    /// Only the first worker has one.
+    leftovers_thread: OnceLock<Thread>,
     /// An event would reach its readers: no other process has taken the worker's place, or is about to.
-    pub(crate) serves: AtomicBool,
+    serves: AtomicBool,
+    /// How often it has begun to serve.
+    terms: AtomicU64,
+    stands_by: AtomicBool,
     /// The codec thread's totals: frames decoded and encoded, and drops for each of [`REASONS`].
     frames: [AtomicU64; 2],
     drops: [AtomicU64; REASONS.len()],
@@ -49,8 +55,20 @@ pub(crate) struct MediaLink {
 
 impl MediaLink {
     pub(crate) fn new() -> Self {
-        let (mixer, recorder, threads, serves, frames, drops, events_lost) = Default::default();
-        Self { mixer, recorder, rendered: ArrayQueue::new(RENDERED), threads, serves, frames, drops, events_lost }
+        Self {
+            mixer: Arc::default(),
+            recorder: OnceLock::new(),
+            rendered: ArrayQueue::new(RENDERED),
+            codec_thread: OnceLock::new(),
+            recorder_thread: OnceLock::new(),
+            leftovers_thread: OnceLock::new(),
+            serves: false.into(),
+            terms: 0.into(),
+            stands_by: false.into(),
+            frames: Default::default(),
+            drops: Default::default(),
+            events_lost: 0.into(),
+        }
     }
 
     pub(crate) fn attach_to(&self, engine: &mut Engine) {
@@ -61,8 +79,23 @@ impl MediaLink {
         self.recorder.get().is_some()
     }
 
+    /// Only a thread that has input. The other would go back to sleep, and cost a system call for every packet.
     pub(crate) fn wake(&self) {
-        self.threads.get().into_iter().flatten().for_each(Thread::unpark);
+        if !self.mixer.is_empty() {
+            unpark(&self.codec_thread);
+        }
+        if self.recorder.get().is_some_and(|tap| !tap.is_empty()) {
+            unpark(&self.recorder_thread);
+        }
+    }
+
+    pub(crate) fn set_standing(&self, paused: bool, stands_by: bool) {
+        let serves = !paused && !stands_by;
+        self.stands_by.store(stands_by, Relaxed);
+        if !self.serves.swap(serves, Relaxed) && serves {
+            self.terms.fetch_add(1, Relaxed);
+            unpark(&self.leftovers_thread);
+        }
     }
 
     pub(crate) fn add_totals_to(&self, counters: &mut Counters) {
@@ -89,34 +122,38 @@ pub(crate) struct MediaThreads {
 }
 
 impl MediaThreads {
-    pub(crate) fn start(links: Arc<[Arc<Link>]>, record_dir: Option<&Path>) -> io::Result<Self> {
+    /// Recordings get half of the `spare_descriptors`, so that the API and the store never go without.
+    pub(crate) fn start(
+        links: Arc<[Arc<Link>]>,
+        record_dir: Option<&Path>,
+        spare_descriptors: u64,
+    ) -> io::Result<Self> {
+        let descriptors = usize::try_from(spare_descriptors / 2).unwrap_or(usize::MAX).div_ceil(links.len());
         let (sender, receiver) = mpsc::channel();
         let running = (Some(sender), receiver.into());
         let this = Self { links, record_dir: record_dir.map(Into::into), stop: Arc::default(), running };
         for (number, link) in this.links.iter().enumerate() {
-            let mut threads = vec![this.spawn(format!("codec-{number}"), link, run_codecs)?];
+            _ = link.media.codec_thread.set(this.spawn(format!("codec-{number}"), link, run_codecs)?);
             if let Some(directory) = this.record_dir.clone() {
                 let tap = link.media.recorder.get_or_init(Arc::default).clone();
-                let run = move |link: &Link, stop: &AtomicBool| run_recorder(link, stop, &tap, directory);
-                threads.push(this.spawn(format!("recorder-{number}"), link, run)?);
+                let fresh = move || Recorder::new(directory.clone(), descriptors, clock::wall_time);
+                let run = move |link: &Link, stop: &AtomicBool| run_recorder(link, stop, &tap, fresh);
+                _ = link.media.recorder_thread.set(this.spawn(format!("recorder-{number}"), link, run)?);
             }
-            link.media.threads.get_or_init(|| threads);
         }
         Ok(this)
     }
 
     pub(crate) fn finish_leftovers(&self) -> io::Result<()> {
         let Some(directory) = self.record_dir.clone() else { return Ok(()) };
-        let run = move |link: &Link, stop: &AtomicBool| {
-            let (mut leftovers, (tries, pause)) = (Leftovers::find(directory), LEFTOVER_TRIES);
-            for _ in (0..tries).take_while(|_| !stop.load(Relaxed)) {
-                if link.media.serves.load(Relaxed) && !leftovers.finish(clock::now(), |event| announce(link, event)) {
-                    break;
-                }
-                thread::sleep(pause);
-            }
-        };
-        self.spawn("leftovers".into(), &self.links[0], run).map(drop)
+        let run = move |link: &Link, stop: &AtomicBool| run_leftovers(link, stop, &directory);
+        let link = &self.links[0];
+        if link.media.leftovers_thread.get().is_none() {
+            _ = link.media.leftovers_thread.set(self.spawn("leftovers".into(), link, run)?);
+            // The worker may have begun to serve before it knew the thread.
+            unpark(&link.media.leftovers_thread);
+        }
+        Ok(())
     }
 
     fn spawn(
@@ -137,7 +174,9 @@ impl MediaThreads {
 impl Drop for MediaThreads {
     fn drop(&mut self) {
         self.stop.store(true, Relaxed);
-        self.links.iter().for_each(|link| link.media.wake());
+        for media in self.links.iter().map(|link| &link.media) {
+            [&media.codec_thread, &media.recorder_thread, &media.leftovers_thread].into_iter().for_each(unpark);
+        }
         self.running.0 = None;
         _ = self.running.1.get_mut().map(|running| running.recv_timeout(LONGEST_STOP));
     }
@@ -163,8 +202,8 @@ fn run_codecs(link: &Link, stop: &AtomicBool) {
     }
 }
 
-fn run_recorder(link: &Link, stop: &AtomicBool, tap: &Tap<ToRecorder>, directory: PathBuf) {
-    let mut recorder = Recorder::new(directory, clock::wall_time);
+fn run_recorder(link: &Link, stop: &AtomicBool, tap: &Tap<ToRecorder>, fresh: impl Fn() -> Recorder) {
+    let mut recorder = fresh();
     let step = || {
         let now = clock::now();
         tap.set_busy(Some(now));
@@ -176,6 +215,10 @@ fn run_recorder(link: &Link, stop: &AtomicBool, tap: &Tap<ToRecorder>, directory
         let has_read_all = inputs.map(|input| recorder.handle(step(), input)).count() < INPUTS_PER_TURN;
         if is_last {
             return;
+        }
+        // Its bursts have been cut short, and a standby has nobody to tell. They are left to whoever serves next.
+        if has_read_all && link.media.stands_by.load(Relaxed) {
+            recorder = fresh();
         }
         recorder.flush(began, has_read_all);
         for _ in 0..FINISHED_PER_TURN {
@@ -192,6 +235,26 @@ fn run_recorder(link: &Link, stop: &AtomicBool, tap: &Tap<ToRecorder>, directory
             (false, _) => {}
         }
     }
+}
+
+/// Looks each time that the node begins to serve, which a standby may do days after its start.
+fn run_leftovers(link: &Link, stop: &AtomicBool, directory: &Path) {
+    let (media, [first_pause, longest_pause]) = (&link.media, LEFTOVER_PAUSES);
+    let (mut last_term, mut leftovers, mut pause) = (0, None, longest_pause);
+    let can_announce = || media.serves.load(Relaxed) && !stop.load(Relaxed);
+    while !stop.load(Relaxed) {
+        let term = media.terms.load(Relaxed);
+        if term != last_term && can_announce() {
+            (last_term, leftovers, pause) = (term, Some(Leftovers::find(directory.into())), first_pause);
+        }
+        leftovers.take_if(|leftovers| !leftovers.finish(clock::now(), can_announce, |event| announce(link, event)));
+        thread::park_timeout(pause);
+        pause = longest_pause.min(2 * pause);
+    }
+}
+
+fn unpark(thread: &OnceLock<Thread>) {
+    thread.get().into_iter().for_each(Thread::unpark);
 }
 
 fn announce(link: &Link, event: Event) {

@@ -134,6 +134,8 @@ pub(crate) struct Pool {
     pub(crate) sockets: Vec<Sockets>,
     /// Blocks of which another process has a port.
     pub(crate) skipped: usize,
+    /// How many the process may open beyond those that it needs.
+    pub(crate) spare_descriptors: u64,
 }
 
 impl Pool {
@@ -152,12 +154,13 @@ impl Pool {
             return Err(StartError::Descriptors { needed, limit });
         }
 
-        let floating = inheritance.floating;
+        let (spare_descriptors, floating) = (limit - needed, inheritance.floating);
         let (needed, mut inherited, mut bearers) = inheritance.into_parts();
         let mut pool = Self {
             blocks: Vec::new(),
             sockets: (0..workers).map(|_| Sockets::new(config, bearers.next())).collect::<io::Result<_>>()?,
             skipped: 0,
+            spare_descriptors,
         };
         for &ip in &config.addresses {
             let bound = bind_blocks((ip, floating), &starts, config, &mut inherited, |port| needed.contains(&port))?;

@@ -68,7 +68,10 @@ impl Runtime {
         let bell = Arc::new(Bell::new()?);
         let uplinks = (config.egress == Egress::Xdp).then(|| Uplinks::start(config, &mut warnings)).transpose()?;
         let plan = |worker| uplinks.as_ref().map(|uplinks| uplinks.plan(worker, config, &pool.blocks, paused));
-        let start = |io| Workers::start((io, paused), config, &sockets, &bell, plan).map(|workers| (workers, io));
+        let start = |io| {
+            Workers::start((io, paused), config, (&sockets, pool.spare_descriptors), &bell, plan)
+                .map(|workers| (workers, io))
+        };
         let (workers, io) = match start(config.io.unwrap_or(Io::Uring)) {
             Err(refusal @ StartError::Uring { .. }) if config.io.is_none() => {
                 warnings.push(format!("falling back to epoll, because {refusal}"));
@@ -90,7 +93,7 @@ impl Runtime {
         self.sockets.0.iter().try_for_each(|sockets| sockets.set_dscp(self.dscp))
     }
 
-    /// Sets about finishing and announcing the recordings that earlier processes have left open.
+    /// Sets about finishing and announcing the recordings that have been left open, now and whenever the workers serve again.
     pub fn finish_recordings(&self) -> std::io::Result<()> {
         self.workers.1.finish_leftovers()
     }
@@ -157,13 +160,14 @@ impl Workers {
     fn start(
         (io, paused): (Io, bool),
         config: &Config,
-        sockets: &[Arc<Sockets>],
+        (sockets, spare_descriptors): (&[Arc<Sockets>], u64),
         bell: &Arc<Bell>,
         plan: impl Fn(usize) -> Option<Plan>,
     ) -> Result<Self, StartError> {
         let links: Arc<[_]> =
             sockets.iter().map(|_| Link::new(bell.clone()).map(Arc::new)).collect::<Result<_, _>>()?;
-        let mut workers = Self(Vec::new(), MediaThreads::start(links.clone(), config.record_dir.as_deref())?);
+        let mut workers =
+            Self(Vec::new(), MediaThreads::start(links.clone(), config.record_dir.as_deref(), spare_descriptors)?);
         for (number, (&cpu, sockets)) in config.cpus.iter().zip(sockets).enumerate() {
             let link = links[number].clone();
             let (ready, started) = mpsc::channel();

@@ -70,7 +70,13 @@ impl<'a, D: Driver> Worker<'a, D> {
     }
 
     pub(crate) fn set_paused(&mut self, paused: bool) -> io::Result<()> {
+        self.link.media.set_standing(paused, self.stands_by);
         if std::mem::replace(&mut self.paused, paused) == paused { Ok(()) } else { self.driver.listen(!paused) }
+    }
+
+    fn set_stands_by(&mut self, stands_by: bool) {
+        self.link.media.set_standing(self.paused, stands_by);
+        self.stands_by = stands_by;
     }
 
     pub(crate) fn run(&mut self) -> io::Result<()> {
@@ -98,7 +104,6 @@ impl<'a, D: Driver> Worker<'a, D> {
             if self.engine.has_fed_taps() {
                 self.link.media.wake();
             }
-            self.link.media.serves.store(self.runs_timers(), Ordering::Relaxed);
             // After the send, since waking the control plane takes a system call.
             if self.pass_events() | self.finish_pausing() || replied {
                 self.link.control_bell.ring();
@@ -167,8 +172,8 @@ impl<'a, D: Driver> Worker<'a, D> {
             }
             match command {
                 Command::Resume => self.set_paused(false)?,
-                Command::StandBy => self.stands_by = true,
-                Command::Serve { .. } => self.stands_by = false,
+                Command::StandBy => self.set_stands_by(true),
+                Command::Serve { .. } => self.set_stands_by(false),
                 _ => {}
             }
             self.apply(command);

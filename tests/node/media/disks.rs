@@ -3,10 +3,19 @@
 use super::*;
 use crate::state::store_down::Frozen;
 use crate::support::host::with_own_mounts;
+use crate::support::node::command;
+use crate::support::process::without_options;
 
 /// Packets that cannot be read as speech, so that each is captured.
 fn talk(talker: &Client, listener: &Client, rounds: usize) {
     (0..rounds).for_each(|_| talker.talk_to(&[listener]));
+}
+
+fn mount_new_disk(image: &Path, recordings: &Recordings) {
+    fs::File::create(image).unwrap().set_len(32 << 20).unwrap();
+    Process::output(tool("mkfs.ext4").arg("-q").arg(image));
+    fs::create_dir(&recordings.path).unwrap();
+    Process::output(tool("mount").args(["-o", "loop"]).arg(image).arg(&recordings.path));
 }
 
 #[test]
@@ -48,10 +57,7 @@ fn a_full_disk_fails_each_burst_once_until_there_is_room() {
 fn a_disk_that_hangs_is_reported_while_it_does() {
     with_own_mounts(|| {
         let (recordings, image) = (Recordings::new(), tempfile::NamedTempFile::new().unwrap());
-        image.as_file().set_len(32 << 20).unwrap();
-        Process::output(tool("mkfs.ext4").arg("-q").arg(image.path()));
-        fs::create_dir(&recordings.path).unwrap();
-        Process::output(tool("mount").args(["-o", "loop"]).arg(image.path()).arg(&recordings.path));
+        mount_new_disk(image.path(), &recordings);
         let node = Node::start_with(&[recordings.option(), RATE]);
         let call = node.call("fire", json!({"record": true}));
         let [alice, bob] = call.members(["alice", "bob"]);
@@ -78,4 +84,52 @@ fn a_disk_that_hangs_is_reported_while_it_does() {
         drop(node);
         Process::output(tool("umount").arg(&recordings.path));
     });
+}
+
+#[test]
+fn a_recording_that_has_been_announced_survives_a_power_cut() {
+    with_own_mounts(|| {
+        let (recordings, [image, cut]) = (Recordings::new(), [(); 2].map(|()| tempfile::NamedTempFile::new().unwrap()));
+        mount_new_disk(image.path(), &recordings);
+        let node = Node::start_with(&[recordings.option()]);
+        let call = node.call("fire", json!({"record": true}));
+        let [alice, bob] = call.members(["alice", "bob"]);
+        let mut events = call.events();
+
+        alice.burst(&[&bob]);
+        let saved = events.find("recording.saved");
+        // It has what has been written to the disk, and nothing from the cache of the file system.
+        fs::copy(&image, &cut).unwrap();
+
+        drop(node);
+        Process::output(tool("umount").arg(&recordings.path));
+        Process::output(tool("mount").args(["-o", "loop"]).arg(cut.path()).arg(&recordings.path));
+        let (file, sidecar) = recordings.of(&saved);
+        assert_has(&sidecar, json!({"end": "release", "packets": 3, "complete": true}));
+        assert!(file.metadata().unwrap().len() > 3 * 46);
+        Process::output(tool("umount").arg(&recordings.path));
+    });
+}
+
+#[test]
+fn recordings_leave_descriptors_for_the_api() {
+    let recordings = Recordings::new();
+    let serve = command("serve", &[recordings.option(), ("--workers", "1"), ("--ports", "30000-30003")]);
+    let mut prlimit = without_options(tool("prlimit"));
+    prlimit.arg("--nofile=80:80").arg(serve.get_program()).args(serve.get_args());
+    let node = Node::spawn(prlimit);
+    let call = node.call("fire", json!({"record": true, "floor": {"mode": "none"}}));
+    let [alice, bob] = ["alice", "bob"].map(|name| call.add(name, json!({})));
+    let mut events = call.events();
+
+    // Six are spare, and each SSRC has a file.
+    for ssrc in 0..4_u32 {
+        let mut packet = alice.rtp(34);
+        packet[8..12].copy_from_slice(&ssrc.to_be_bytes());
+        alice.media.send(&packet);
+        bob.hear(&packet);
+    }
+
+    assert_has(&events.find("recording.failed"), json!({"leg": "alice", "reason": "limit"}));
+    assert_eq!(recordings.files().len(), 6);
 }

@@ -17,16 +17,16 @@ use tempfile::TempDir;
 use crate::support::*;
 
 /// Lets a talker send all at once.
-const RATE: (&str, &str) = ("--max-talker-pps", "1000000");
+pub(crate) const RATE: (&str, &str) = ("--max-talker-pps", "1000000");
 
 /// As a leg has them.
-fn amr_wb() -> Value {
+pub(crate) fn amr_wb() -> Value {
     json!({"codec": "amr-wb-octet", "payload_type": 97})
 }
 
 /// Returns when the node has read them all.
 #[track_caller]
-fn send_all(call: &Call<'_>, talker: &Client, packets: &[Vec<u8>]) {
+pub(crate) fn send_all(call: &Call<'_>, talker: &Client, packets: &[Vec<u8>]) {
     let received = || call.leg(talker)["stats"]["media_packets_received"].as_u64().unwrap();
     let expected = received() + packets.len() as u64;
     packets.iter().for_each(|packet| talker.media.send(packet));
@@ -35,26 +35,26 @@ fn send_all(call: &Call<'_>, talker: &Client, packets: &[Vec<u8>]) {
 
 /// A whole burst through the floor route, as a console's is.
 #[track_caller]
-fn say(call: &Call<'_>, talker: &Client, packets: &[Vec<u8>]) {
+pub(crate) fn say(call: &Call<'_>, talker: &Client, packets: &[Vec<u8>]) {
     call.act("request", talker);
     send_all(call, talker, packets);
     call.act("release", talker);
 }
 
 #[track_caller]
-fn hear(listener: &Client, count: usize) -> Vec<Vec<u8>> {
+pub(crate) fn hear(listener: &Client, count: usize) -> Vec<Vec<u8>> {
     (0..count).map(|_| listener.media.receive()).collect()
 }
 
 /// Sequence number, timestamp and SSRC.
-fn header(packet: &[u8]) -> (u16, u32, u32) {
+pub(crate) fn header(packet: &[u8]) -> (u16, u32, u32) {
     let word = |at: usize| u32::from_be_bytes(packet[at..at + 4].try_into().unwrap());
     (word(0) as u16, word(4), word(8))
 }
 
 /// One SSRC, no sequence number left out, and a clock that goes forward by whole frames, and by less than a test lasts.
 #[track_caller]
-fn assert_one_stream(packets: &[Vec<u8>], frame_samples: u32) {
+pub(crate) fn assert_one_stream(packets: &[Vec<u8>], frame_samples: u32) {
     for pair in packets.windows(2) {
         let [(sequence, timestamp, ssrc), next] = [header(&pair[0]), header(&pair[1])];
         let step = next.1.wrapping_sub(timestamp);
@@ -64,22 +64,22 @@ fn assert_one_stream(packets: &[Vec<u8>], frame_samples: u32) {
 }
 
 /// A `--record-dir` that does not exist yet.
-struct Recordings {
+pub(crate) struct Recordings {
     path: String,
     _parent: TempDir,
 }
 
 impl Recordings {
-    fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let parent = tempfile::tempdir().unwrap();
         Self { path: format!("{}/recordings", parent.path().display()), _parent: parent }
     }
 
-    fn option(&self) -> (&str, &str) {
+    pub(crate) fn option(&self) -> (&str, &str) {
         ("--record-dir", &self.path)
     }
 
-    fn files(&self) -> Vec<PathBuf> {
+    pub(crate) fn files(&self) -> Vec<PathBuf> {
         let mut files: Vec<_> = fs::read_dir(&self.path).unwrap().map(|entry| entry.unwrap().path()).collect();
         files.sort();
         files
@@ -87,7 +87,7 @@ impl Recordings {
 
     /// The file that an event names, and what its sidecar holds.
     #[track_caller]
-    fn of(&self, event: &Value) -> (PathBuf, Value) {
+    pub(crate) fn of(&self, event: &Value) -> (PathBuf, Value) {
         let file = Path::new(&self.path).join(event["file"].as_str().unwrap());
         let sidecar = serde_json::from_slice(&fs::read(file.with_extension("json")).unwrap()).unwrap();
         (file, sidecar)

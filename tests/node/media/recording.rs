@@ -89,6 +89,22 @@ fn pauses_in_dtx_keep_their_length() {
 }
 
 #[test]
+fn packets_that_are_only_recorded_never_wake_the_codec_thread() {
+    let recordings = Recordings::new();
+    let node = Node::start_with(&[recordings.option(), RATE, ("--workers", "1")]);
+    let [alice, bob] = node.call("fire", json!({"record": true})).members(["alice", "bob"]);
+
+    alice.take_floor(&[&bob]);
+    (0..100).for_each(|_| alice.talk_to(&[&bob]));
+
+    let threads = fs::read_dir(format!("/proc/{}/task", node.process.id())).unwrap();
+    let mut states = threads.filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("status")).ok());
+    let state = states.find(|state| state.starts_with("Name:\tcodec-0")).unwrap();
+    let sleeps = state.lines().find_map(|line| line.strip_prefix("voluntary_ctxt_switches:\t")).unwrap();
+    assert!(sleeps.parse::<u32>().unwrap() < 30, "it has gone to sleep {sleeps} times");
+}
+
+#[test]
 fn end_to_end_media_is_captured_as_it_came() {
     let recordings = Recordings::new();
     let node = Setup::Epoll.start_with(&[recordings.option()]);

@@ -5,6 +5,7 @@ pub(crate) mod etcd;
 mod faults;
 mod ledger;
 mod links;
+mod media;
 mod partitions;
 mod site;
 mod standby;

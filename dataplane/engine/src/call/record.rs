@@ -34,7 +34,7 @@ impl Call {
         };
         let taps = &mut cx.fanout.taps;
         let outcome = taps.recorder.as_mut().ok_or(RecordingFault::NoDirectory).and_then(|recorder| {
-            let has_caught_up = recorder.tap.is_empty();
+            let has_caught_up = recorder.tap.has_caught_up();
             let guest = guest.map(|guest| [guest.user(), guest.alias()].map(|name| recorder.keep(name)));
             recorder
                 .offer(cx.now, bytes, |packet| wrap(packet, guest))

@@ -6,7 +6,7 @@ use proptest::test_runner::RngSeed;
 
 use super::*;
 
-const CALL: CallId = CallId(1);
+const CALL: CallId = CallId(0);
 const SPEECH: &[u8] = &[0x14; 33];
 const COMFORT_NOISE: &[u8] = &[0x4c, 0, 0, 0, 0, 0x10];
 
@@ -15,6 +15,8 @@ const COMFORT_NOISE: &[u8] = &[0x4c, 0, 0, 0, 0, 0x10];
 struct Stage {
     mixers: Mixers,
     frame: u32,
+    call: u32,
+    ssrc: u32,
     heard: Vec<Rendered>,
 }
 
@@ -26,11 +28,10 @@ impl Stage {
     fn send(&mut self, (leg, role): (u32, Hears), codec: Codec, number: u32, payload: &[u8]) {
         crate::check_amr_wb().unwrap();
         let timestamp = number.wrapping_mul(codec.encoding().frame_samples() as u32);
-        let packet =
-            [&[0x80, 0][..], &(number as u16).to_be_bytes(), &timestamp.to_be_bytes(), &[0; 4], payload].concat();
+        let (call, words) = (CallId(self.call), [timestamp, self.ssrc].map(u32::to_be_bytes));
+        let packet = [&[0x80, 0][..], &(number as u16).to_be_bytes(), words.as_flattened(), payload].concat();
         let plan = Plan { members: [3; 3], mixes: true, urgent: false };
-        let speech =
-            Speech { call: CALL, leg: LegId(leg), codec, packet: packet.into(), received: self.now(), role, plan };
+        let speech = Speech { call, leg: LegId(leg), codec, packet: packet.into(), received: self.now(), role, plan };
         self.mixers.handle(self.now(), ToMixer::Speech(speech));
     }
 
@@ -126,6 +127,37 @@ fn a_thread_that_is_far_behind_lets_frames_go_and_counts_them() {
     stage.pass(40);
     assert_eq!(stage.levels(Ear::Listeners).len(), 16);
     assert_eq!(stage.mixers.counters().drops(DropReason::CodecOverload), 23);
+}
+
+#[test]
+fn a_mix_has_sixteen_places_of_which_one_leg_gets_eight() {
+    let mut stage = Stage::default();
+    let refused = |stage: &Stage| stage.mixers.counters().drops(DropReason::CodecOverload);
+    for ssrc in 0..9 {
+        stage.ssrc = ssrc;
+        stage.hum((0, Hears::Both), 0, 100);
+    }
+    assert_eq!(refused(&stage), 1);
+    (1..10).for_each(|leg| stage.hum((leg, Hears::Both), 0, 1000));
+    stage.pass(2);
+    assert_eq!(refused(&stage), 2);
+    assert_eq!([Ear::Listeners, Ear::Talker(LegId(0))].map(|ear| stage.levels(ear)), [[Some(9)], [Some(8)]]);
+
+    (0..60).for_each(|_| stage.pass(1));
+    stage.hum((9, Hears::Both), 1, 1000);
+    assert_eq!(refused(&stage), 2);
+}
+
+#[test]
+fn calls_beyond_the_limit_and_speech_too_far_ahead_are_counted() {
+    let mut stage = Stage::default();
+    (0..110).for_each(|number| stage.hum((1, Hears::Both), number, 1000));
+    for call in 1..=MOST_CALLS as u32 {
+        stage.call = call;
+        stage.hum((1, Hears::Both), 0, 1000);
+    }
+    let drops = [DropReason::OutOfTime, DropReason::CodecOverload].map(|it| stage.mixers.counters().drops(it));
+    assert_eq!((drops, stage.mixers.calls.len()), ([10, 1], MOST_CALLS));
 }
 
 proptest! {

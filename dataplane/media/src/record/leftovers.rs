@@ -1,4 +1,4 @@
-//! Recordings that a process had open when it stopped, for whatever reason. The next one finishes and announces them.
+//! Recordings that a process had open when it stopped or stood down. The next that serves finishes and announces them.
 
 use std::fs::{self, File};
 use std::io;
@@ -31,9 +31,12 @@ impl Leftovers {
         Self { names: names.take(MOST_LEFTOVERS).collect(), directory }
     }
 
-    /// Finishes those that nobody has open. Returns whether there are others.
-    pub fn finish(&mut self, now: Instant, mut announce: impl FnMut(Event)) -> bool {
+    /// Finishes those that nobody has open, for as long as it `can_announce`. Returns whether there are others.
+    pub fn finish(&mut self, now: Instant, can_announce: impl Fn() -> bool, mut announce: impl FnMut(Event)) -> bool {
         self.names.retain(|name| {
+            if !can_announce() {
+                return true;
+            }
             let open = |container: Container| {
                 let file_name = format!("{name}.{}", container.extension());
                 Some((
@@ -79,5 +82,5 @@ fn mend(directory: &Path, name: &str, (container, file): (Container, &File), sid
         sidecar.end = Some("interrupted".into());
         sidecar.write(directory, name, true)?;
     }
-    sidecar::close(directory, name)
+    sidecar::close(directory, name).map(|()| sidecar::sync_names(directory))
 }

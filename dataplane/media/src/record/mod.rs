@@ -2,10 +2,13 @@
 //!
 //! Any method may wait for the disk for as long as that likes. The worker finds out by its tap.
 
+mod allowance;
 mod container;
 mod leftovers;
 mod recording;
 mod sidecar;
+#[cfg(test)]
+mod tests;
 mod track;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -16,6 +19,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
+use allowance::Allowances;
 use floorplane_engine::{
     Burst, CallId, EndReason, Event, EventKind, Instant, LegId, MAX_TALKERS, RecordingFault, ToRecorder,
 };
@@ -29,9 +33,15 @@ const DIRECTORY_MODE: u32 = 0o750;
 const MOST_OPEN: usize = 1024;
 /// The end of a burst often overtakes its last packets.
 const STRAGGLERS: Duration = Duration::from_millis(200);
-/// A file ends after so long without a packet, which is above the standard's T1, and at this length.
+/// A file ends after so long without a packet of use, which is above the standard's T1, and at this length.
 const LONGEST_SILENCE: Duration = Duration::from_secs(5);
 const LONGEST: Duration = Duration::from_secs(3600);
+/// Without a floor, a console's burst may never end. After a failure it gets a new file so often.
+const RETRY_EVERY: Duration = Duration::from_secs(60);
+/// If so long passes between two flushes, packets may have been refused meanwhile.
+const STALL: Duration = Duration::from_secs(1);
+/// RFC 3389.
+const COMFORT_NOISE_TYPE: u8 = 13;
 
 /// Makes the directory if it is missing, and tries to write there. Returns how many bytes are free.
 pub fn check_directory(directory: &Path) -> io::Result<u64> {
@@ -69,16 +79,32 @@ struct Entry {
 #[derive(Debug)]
 pub struct Recorder {
     directory: PathBuf,
+    most_open: usize,
     wall_time: fn(Instant) -> SystemTime,
     entries: BTreeMap<Key, Entry>,
     /// Those that take no more packets.
     ending: VecDeque<Entry>,
+    allowances: Allowances,
+    last_flush: Instant,
+    /// The end of the last stall. Whether a talker has fallen silent can be told only from then on.
+    listening_since: Instant,
     events: VecDeque<Event>,
 }
 
 impl Recorder {
-    pub fn new(directory: PathBuf, wall_time: fn(Instant) -> SystemTime) -> Self {
-        Self { directory, wall_time, entries: BTreeMap::new(), ending: VecDeque::new(), events: VecDeque::new() }
+    /// It keeps no more files open than it has `descriptors` for.
+    pub fn new(directory: PathBuf, descriptors: usize, wall_time: fn(Instant) -> SystemTime) -> Self {
+        Self {
+            directory,
+            most_open: descriptors.min(MOST_OPEN),
+            wall_time,
+            entries: BTreeMap::new(),
+            ending: VecDeque::new(),
+            allowances: Allowances::default(),
+            last_flush: Instant::default(),
+            listening_since: Instant::default(),
+            events: VecDeque::new(),
+        }
     }
 
     pub fn handle(&mut self, now: Instant, input: ToRecorder) {
@@ -104,12 +130,16 @@ impl Recorder {
 
     /// Writes what has come. Bursts end only if it `has_read_all` that came before `now`.
     pub fn flush(&mut self, now: Instant, has_read_all: bool) {
+        if now.since(std::mem::replace(&mut self.last_flush, now)) > STALL {
+            self.listening_since = now;
+        }
+        self.allowances.tidy(now);
         let mut over = Vec::new();
         for (&key, entry) in &mut self.entries {
             if let Some(Err(error)) = entry.recording.as_mut().map(Recording::flush) {
                 self.events.extend(entry.fail(&self.directory, now, fault_of(&error)));
             }
-            let is_silent = now.since(entry.last_packet) > LONGEST_SILENCE;
+            let is_silent = now.since(entry.last_packet.max(self.listening_since)) > LONGEST_SILENCE;
             let is_over = entry.ended.map_or(is_silent, |(at, _)| now.since(at) > STRAGGLERS);
             over.extend((is_over && has_read_all).then_some(key));
         }
@@ -143,29 +173,38 @@ impl Recorder {
         self.entries.is_empty() && self.ending.is_empty()
     }
 
-    fn add(&mut self, burst: Burst, packet: &[u8], received: Instant, after_loss: bool) {
+    fn add(&mut self, burst: Burst, packet: &[u8], received: Instant, mut after_loss: bool) {
         let key = self.key_of(&burst, packet);
-        match self.entries.get(&key) {
+        match self.entries.get_mut(&key) {
             Some(entry) if (entry.burst.format, entry.burst.end_to_end) != (burst.format, burst.end_to_end) => {
                 self.end(key, "changed")
             }
-            Some(entry) if received.since(entry.started) >= LONGEST => self.end(key, "length"),
+            Some(entry) if received.since(entry.started) >= entry.longest() => self.end(key, "length"),
+            Some(entry) if received.since(entry.last_packet) > LONGEST_SILENCE => {
+                entry.has_failed |= after_loss;
+                self.end(key, if after_loss { "failed" } else { "silence" })
+            }
             _ => {}
         }
         if !self.entries.contains_key(&key) {
-            // A tone from before the first speech would make a capture of it all.
-            let is_tone = RtpView::parse(packet).is_ok_and(|rtp| !burst.format.is_for_codec(rtp.payload_type()));
-            if is_tone && burst.format.codec.is_some() && !burst.end_to_end {
+            // Ahead of the first speech, it would make a capture of it all.
+            if is_aside(&burst, packet) {
                 return;
             }
             self.begin(key, &burst, packet, received);
+            // Without a floor the file is the burst, and this one has lost nothing.
+            after_loss &= burst.grant.is_some();
         }
         let entry = self.entries.get_mut(&key).expect("it has just been found or begun");
-        (entry.last_packet, entry.has_failed) = (received, entry.has_failed || after_loss);
+        entry.has_failed |= after_loss;
         let when = ((self.wall_time)(received), received.since(entry.started));
-        if entry.recording.as_mut().is_some_and(|recording| recording.add(&burst, packet, when) == Fate::TooMuch) {
-            self.events.extend(entry.fail(&self.directory, received, RecordingFault::Limit));
+        match entry.recording.as_mut().map(|recording| recording.add(&burst, packet, when)) {
+            Some(Fate::Unused) => return,
+            Some(Fate::Kept(speech)) if self.allowances.spend((key.0, key.1), received, speech) => {}
+            Some(_) => self.events.extend(entry.fail(&self.directory, received, RecordingFault::Limit)),
+            None => {}
         }
+        entry.last_packet = received;
     }
 
     /// A packet without a grant joins a burst of its leg that has just ended. So does one with yet another SSRC, the
@@ -191,7 +230,7 @@ impl Recorder {
             has_failed: false,
             recording: None,
         };
-        let created = if self.entries.len() + self.ending.len() < MOST_OPEN {
+        let created = if self.has_room() {
             Recording::create(&self.directory, burst, packet, (self.wall_time)(started))
                 .map_err(|error| fault_of(&error))
         } else {
@@ -204,9 +243,15 @@ impl Recorder {
         self.entries.insert(key, entry);
     }
 
+    /// Bursts that have failed take no place, or a lasting surplus of them would keep all others out.
+    fn has_room(&self) -> bool {
+        let open = self.entries.values().chain(&self.ending).filter(|entry| entry.recording.is_some());
+        self.entries.len() + self.ending.len() < self.most_open || open.count() < self.most_open
+    }
+
     /// `end` holds unless the call has given one.
     fn end(&mut self, key: Key, end: &'static str) {
-        if let Some(mut entry) = self.entries.remove(&key) {
+        if let Some(mut entry) = self.entries.remove(&key).filter(|entry| entry.recording.is_some()) {
             entry.ended.get_or_insert((entry.last_packet, end));
             self.ending.push_back(entry);
         }
@@ -226,6 +271,10 @@ impl Drop for Recorder {
 }
 
 impl Entry {
+    fn longest(&self) -> Duration {
+        if self.recording.is_none() && self.burst.grant.is_none() { RETRY_EVERY } else { LONGEST }
+    }
+
     /// Returns the event, unless the burst has had one.
     fn fail(&mut self, directory: &Path, now: Instant, fault: RecordingFault) -> Option<Event> {
         let event = self.event(now, EventKind::RecordingFailed(fault));
@@ -237,6 +286,15 @@ impl Entry {
         let subject = self.recording.as_ref().map(|recording| recording.sidecar.file.as_str().into());
         Event { at, call: Some(self.burst.call.clone()), leg: Some(self.burst.leg.clone()), subject, kind }
     }
+}
+
+/// Whether it is a tone or comfort noise beside the speech.
+fn is_aside(burst: &Burst, packet: &[u8]) -> bool {
+    let is_aside = |payload_type| match burst.format.codec {
+        Some(_) => !burst.format.is_for_codec(payload_type),
+        None => payload_type == COMFORT_NOISE_TYPE,
+    };
+    !burst.end_to_end && RtpView::parse(packet).is_ok_and(|rtp| is_aside(rtp.payload_type()))
 }
 
 fn keys_of(call: CallId, leg: Option<LegId>) -> RangeInclusive<Key> {

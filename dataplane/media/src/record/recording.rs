@@ -49,7 +49,7 @@ impl Recording {
     pub(super) fn add(&mut self, burst: &Burst, datagram: &[u8], when: (SystemTime, Duration)) -> Fate {
         self.sidecar.raise(burst.urgency);
         let fate = self.track.add(burst, datagram, when);
-        self.counts[usize::from(fate != Fate::Kept)] += 1;
+        self.counts[usize::from(!matches!(fate, Fate::Kept(_)))] += 1;
         fate
     }
 
@@ -84,13 +84,13 @@ impl Recording {
     }
 
     pub(super) fn close(&self, directory: &Path) -> io::Result<()> {
-        sidecar::close(directory, &self.name)
+        sidecar::close(directory, &self.name).map(|()| sidecar::sync_names(directory))
     }
 
     /// What has been written stays. On a full disk the sidecar is as it was at the start, when it was not `complete`.
     pub(super) fn abandon(&mut self, directory: &Path) {
         (self.sidecar.end, self.sidecar.complete) = (Some("failed".into()), false);
         _ = self.sidecar.write(directory, &self.name, false);
-        _ = self.close(directory);
+        _ = sidecar::close(directory, &self.name);
     }
 }

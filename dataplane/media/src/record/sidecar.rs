@@ -135,6 +135,11 @@ pub(super) fn close(directory: &Path, name: &str) -> io::Result<()> {
     fs::rename(directory.join(format!("{name}{OPEN}")), directory.join(format!("{name}.json")))
 }
 
+/// Until then, a power cut can take back a file's name. Not every file system can do it.
+pub(super) fn sync_names(directory: &Path) {
+    _ = File::open(directory).and_then(|directory| directory.sync_all());
+}
+
 fn urgency_name(urgency: Urgency) -> &'static str {
     match urgency {
         Urgency::Normal => "normal",

@@ -14,6 +14,9 @@ use crate::timeline::{Slot, Timeline};
 const REORDERING: i64 = 10;
 /// In frames. Speech may run so far ahead of the time that has passed, which bounds what a talker can make us write.
 const MOST_AHEAD: i64 = 3000;
+/// In frames, and above the silence that ends a file. A talker whose clock has been slow could otherwise have an hour
+/// filled in for one packet.
+const LONGEST_PAUSE: i64 = 300;
 
 #[derive(Debug)]
 pub(super) struct Track {
@@ -28,7 +31,8 @@ pub(super) struct Track {
 /// What has become of a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Fate {
-    Kept,
+    /// It has made the speech longer by so much.
+    Kept(Duration),
     /// It cannot be read as speech, or came twice or too late.
     Unused,
     TooMuch,
@@ -84,19 +88,21 @@ impl Track {
             self.span = self.span.max(elapsed);
             return container::pcap_record(datagram, time).map_or(Fate::Unused, |record| {
                 self.bytes.extend(record);
-                Fate::Kept
+                Fate::Kept(Duration::ZERO)
             });
         };
         let format = floorplane_engine::Format { codec: Some(*codec), ..burst.format };
         let is_speech = RtpView::parse(datagram).is_ok_and(|rtp| format.is_for_codec(rtp.payload_type()));
         let Some(packet) = Packet::read(*codec, datagram).filter(|_| is_speech) else { return Fate::Unused };
         let now = (elapsed.as_millis() / FRAME.as_millis()) as i64;
-        if timeline.position() + timeline.depth() > now + MOST_AHEAD {
+        let reach = timeline.position() + timeline.depth();
+        if reach > now + MOST_AHEAD {
             return Fate::TooMuch;
         }
-        let is_kept = timeline.insert(packet, now, now + 2 * MOST_AHEAD);
+        let is_kept = timeline.insert(packet, now.min(reach + LONGEST_PAUSE), now + 2 * MOST_AHEAD);
+        let added = FRAME * (timeline.position() + timeline.depth() - reach) as u32;
         self.take_while(|timeline| timeline.has_all() || timeline.depth() > REORDERING);
-        if is_kept { Fate::Kept } else { Fate::Unused }
+        if is_kept { Fate::Kept(added) } else { Fate::Unused }
     }
 
     /// Waits no longer for what is missing.
