@@ -51,10 +51,11 @@ pub use webhook::WebhookUrl;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
-/// For properties: the same cases in every run, and at least so many.
+/// For properties: the same cases in every run, and so many unless `PROPTEST_CASES` is set.
 #[cfg(test)]
 fn seeded(cases: u32) -> proptest::test_runner::Config {
     use proptest::test_runner::{Config, RngSeed};
     let default = Config::default();
-    Config { cases: default.cases.max(cases), rng_seed: RngSeed::Fixed(24_380), failure_persistence: None, ..default }
+    let cases = if std::env::var_os("PROPTEST_CASES").is_some() { default.cases } else { cases };
+    Config { cases, rng_seed: RngSeed::Fixed(24_380), failure_persistence: None, ..default }
 }

@@ -9,6 +9,7 @@ mod floor;
 mod leg;
 mod leg_view;
 mod mapping;
+mod node;
 mod packed;
 pub(crate) mod plain;
 mod secret;
@@ -24,13 +25,13 @@ pub(crate) use floor::{Action, FloorRequest, FloorView};
 pub(crate) use leg::{LegChange, LegSpec, Role};
 pub(crate) use leg_view::LegView;
 pub(crate) use mapping::{MappingSpec, MappingView};
+pub(crate) use node::{NodeSpec, NodeView};
 pub(crate) use packed::PackedLeg;
 pub(crate) use secret::{KeyChange, Master, Secret};
 pub(crate) use session::{SessionChange, SessionSpec, SessionView};
 pub(crate) use signal::Signal;
 
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use serde::Serialize;
 
 use crate::problem::Problem;
 
@@ -65,48 +66,6 @@ impl<T> Page<T> {
     pub(crate) fn try_map<U>(self, map: impl FnMut(T) -> Result<U, Problem>) -> Result<Page<U>, Problem> {
         Ok(Page { items: self.items.into_iter().map(map).collect::<Result<_, _>>()?, next: self.next })
     }
-}
-
-/// What can be changed of the node.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
-#[serde(default)]
-pub(crate) struct NodeSpec {
-    /// New calls are refused. Those that exist go on, and can be joined.
-    pub(crate) draining: bool,
-}
-
-impl Spec for NodeSpec {
-    const READ_ONLY: &[&str] = &[
-        "version", "boot_id", "io", "egress", "role", "loaded", "epoch", "store", "workers", "calls", "legs",
-        "sessions", "bearers", "revision",
-    ];
-}
-
-#[derive(Debug, Serialize, ToSchema)]
-#[schema(as = Node)]
-pub(crate) struct NodeView {
-    pub(crate) version: &'static str,
-    /// New whenever calls were lost.
-    pub(crate) boot_id: String,
-    /// `uring` or `epoll`.
-    pub(crate) io: &'static str,
-    /// `socket` or `xdp`.
-    pub(crate) egress: &'static str,
-    /// `active` or `standby`.
-    pub(crate) role: &'static str,
-    /// False while a node of a pair is loading its calls, or has started without them.
-    pub(crate) loaded: bool,
-    /// In a pair: it grows each time a node becomes the active one.
-    pub(crate) epoch: Option<u64>,
-    /// `up`, or `down` while it cannot be written, or by a standby read. Null without `--state`.
-    pub(crate) store: Option<&'static str>,
-    pub(crate) workers: usize,
-    pub(crate) calls: usize,
-    pub(crate) legs: usize,
-    pub(crate) sessions: usize,
-    pub(crate) bearers: usize,
-    pub(crate) draining: bool,
-    pub(crate) revision: u64,
 }
 
 /// What a reply can hold, with an ETag.

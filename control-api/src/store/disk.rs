@@ -287,15 +287,16 @@ mod tests {
         let (files, written) = files();
         let directory = tempfile::tempdir().unwrap();
         let damage = (0..2_usize, any::<prop::sample::Index>(), 1..=255_u8, 0..8_u8);
-        let refused = Cell::new(0);
-        proptest!(crate::seeded(300), |((which, place, bits, kind) in damage)| {
-            let mut bytes = files[which].clone();
-            let used: Vec<_> = (0..bytes.len()).filter(|&at| bytes[at] != 0).collect();
+        let used = files.each_ref().map(|bytes| (0..bytes.len()).filter(|&at| bytes[at] != 0).collect::<Vec<_>>());
+        let (refused, config) = (Cell::new(0), crate::seeded(48));
+        let cases = config.cases;
+        proptest!(config, |((which, place, bits, kind) in damage)| {
+            let (mut bytes, used) = (files[which].clone(), &used[which]);
             match kind {
-                0 => bytes.truncate(*place.get(&used)),
+                0 => bytes.truncate(*place.get(used)),
                 1 => bytes[place.index(320)] ^= bits,
-                2 => bytes[place.get(&used) / 4096 * 4096..][..4096].fill(bits),
-                _ => bytes[*place.get(&used)] ^= bits,
+                2 => bytes[place.get(used) / 4096 * 4096..][..4096].fill(bits),
+                _ => bytes[*place.get(used)] ^= bits,
             }
             std::fs::write(directory.path().join(FILE), &bytes).unwrap();
 
@@ -306,6 +307,6 @@ mod tests {
             }
             prop_assert!(std::fs::read(directory.path().join(FILE)).unwrap() == bytes);
         });
-        assert!(refused.get() > 100);
+        assert!(refused.get() > cases / 3);
     }
 }

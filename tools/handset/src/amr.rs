@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use floorplane_wire::amr_wb::speech_bits;
 use floorplane_wire::{RtpView, Ssrc};
 
 pub const FRAME_TIME: Duration = Duration::from_millis(20);
@@ -30,11 +31,7 @@ pub fn frames(file: &[u8]) -> Result<Vec<&[u8]>, FileError> {
     let mut frames = Vec::new();
     while let Some(&header) = rest.first() {
         let offset = file.len() - rest.len();
-        let speech_bytes = match header >> 3 {
-            mode @ 0..=9 => [17, 23, 32, 36, 40, 46, 50, 58, 60, 5][usize::from(mode)],
-            14 | 15 => 0,
-            _ => return Err(FileError::BadFrame(offset)),
-        };
+        let speech_bytes = speech_bits(header >> 3).map_err(|_| FileError::BadFrame(offset))?.div_ceil(8);
         let frame;
         (frame, rest) = rest.split_at_checked(1 + speech_bytes).ok_or(FileError::Truncated(offset))?;
         frames.push(frame);

@@ -42,7 +42,7 @@ impl Requests {
         Self { run: RandomState::new().hash_one(std::process::id()), duration }
     }
 
-    pub(crate) fn prefix(&self) -> String {
+    fn prefix(&self) -> String {
         format!("load-{:016x}-", self.run)
     }
 
