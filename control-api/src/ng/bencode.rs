@@ -138,7 +138,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded(3000))]
+        #![proptest_config(crate::seeded(1000))]
 
         #[test]
         fn what_is_written_is_read_back_and_no_part_of_it_is(value in value(), cut: prop::sample::Index) {

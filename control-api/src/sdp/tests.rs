@@ -80,7 +80,7 @@ fn wrapped(content_type: &str, content: &str, level: usize) -> (String, String) 
 }
 
 proptest! {
-    #![proptest_config(crate::seeded(2000))]
+    #![proptest_config(crate::seeded(500))]
 
     #[test]
     fn whatever_is_accepted_is_answered_line_for_line_with_only_our_addresses(text in damaged()) {

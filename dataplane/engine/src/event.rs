@@ -96,6 +96,18 @@ pub enum EndReason {
     Left,
 }
 
+impl EndReason {
+    /// As events and recordings have it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Release => "release",
+            Self::Silence => "silence",
+            Self::Revoked => "revoked",
+            Self::Left => "left",
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DequeueReason {
     Withdrawn,

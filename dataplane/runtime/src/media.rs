@@ -13,7 +13,7 @@ use std::thread::{self, Thread};
 use std::time::Duration;
 
 use crossbeam_queue::ArrayQueue;
-use floorplane_engine::{Counters, DropReason, Engine, Event, Rendered, Tap, ToMixer, ToRecorder};
+use floorplane_engine::{Counters, DropReason, EndReason, Engine, Event, Rendered, Tap, ToMixer, ToRecorder};
 use floorplane_media::{Leftovers, Mixers, Recorder};
 
 use crate::start::AbortOnPanic;
@@ -212,7 +212,12 @@ fn run_recorder(link: &Link, stop: &AtomicBool, tap: &Tap<ToRecorder>, fresh: im
     loop {
         let (is_last, began) = (stop.load(Relaxed), step());
         let inputs = std::iter::from_fn(|| tap.pop()).take(INPUTS_PER_TURN);
-        let has_read_all = inputs.map(|input| recorder.handle(step(), input)).count() < INPUTS_PER_TURN;
+        // A node that has been deposed forgets its calls, to load them anew. No talker has left by that.
+        let is_forgotten = |input: &ToRecorder| {
+            matches!(input, ToRecorder::Ended { reason: EndReason::Left, .. }) && link.media.stands_by.load(Relaxed)
+        };
+        let handled = inputs.map(|input| (!is_forgotten(&input)).then(|| recorder.handle(step(), input)));
+        let has_read_all = handled.count() < INPUTS_PER_TURN;
         if is_last {
             return;
         }

@@ -10,7 +10,7 @@ const CALL: CallId = CallId(0);
 const SPEECH: &[u8] = &[0x14; 33];
 const COMFORT_NOISE: &[u8] = &[0x4c, 0, 0, 0, 0, 0x10];
 
-/// A mixed call with three members of each encoding.
+/// A mixed call with sixteen members of each encoding.
 #[derive(Default)]
 struct Stage {
     mixers: Mixers,
@@ -30,7 +30,7 @@ impl Stage {
         let timestamp = number.wrapping_mul(codec.encoding().frame_samples() as u32);
         let (call, words) = (CallId(self.call), [timestamp, self.ssrc].map(u32::to_be_bytes));
         let packet = [&[0x80, 0][..], &(number as u16).to_be_bytes(), words.as_flattened(), payload].concat();
-        let plan = Plan { members: [3; 3], mixes: true, urgent: false };
+        let plan = Plan { members: [16; 3], mixes: true, urgent: false };
         let speech = Speech { call, leg: LegId(leg), codec, packet: packet.into(), received: self.now(), role, plan };
         self.mixers.handle(self.now(), ToMixer::Speech(speech));
     }

@@ -20,9 +20,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use allowance::Allowances;
-use floorplane_engine::{
-    Burst, CallId, EndReason, Event, EventKind, Instant, LegId, MAX_TALKERS, RecordingFault, ToRecorder,
-};
+use floorplane_engine::{Burst, CallId, Event, EventKind, Instant, LegId, MAX_TALKERS, RecordingFault, ToRecorder};
 use floorplane_wire::RtpView;
 pub use leftovers::Leftovers;
 use recording::Recording;
@@ -113,15 +111,9 @@ impl Recorder {
                 self.add(burst, &packet, received, after_loss)
             }
             ToRecorder::Ended { call, leg, asked, reason, after_loss } => {
-                let end = match reason {
-                    EndReason::Release => "release",
-                    EndReason::Silence => "silence",
-                    EndReason::Revoked => "revoked",
-                    EndReason::Left => "left",
-                };
                 let is_meant = |key: &Key| asked.is_none_or(|asked| asked.as_nanos() == key.2);
                 for (_, entry) in self.entries.range_mut(keys_of(call, leg)).filter(|(key, _)| is_meant(key)) {
-                    entry.ended.get_or_insert((now, end));
+                    entry.ended.get_or_insert((now, reason.name()));
                     entry.has_failed |= after_loss;
                 }
             }

@@ -1,10 +1,10 @@
 //! The recorder's limits, in virtual time.
 
+use std::hash::{BuildHasher, RandomState};
 use std::time::UNIX_EPOCH;
 
-use floorplane_engine::{Class, Codec, FRAME, Format, Grant, Urgency};
+use floorplane_engine::{Class, Codec, EndReason, FRAME, Format, Grant, Urgency};
 use serde_json::{Value, json};
-use tempfile::TempDir;
 
 use super::*;
 
@@ -12,7 +12,7 @@ const CALL: CallId = CallId(1);
 
 struct Stage {
     recorder: Recorder,
-    directory: TempDir,
+    directory: PathBuf,
     now: Instant,
     /// Packets come with a grant that was asked for then.
     asked: Option<Instant>,
@@ -24,9 +24,11 @@ struct Stage {
 
 impl Stage {
     fn new(descriptors: usize) -> Self {
-        let (directory, now) = (tempfile::tempdir().unwrap(), Instant::default() + Duration::from_secs(100));
+        let directory = std::env::temp_dir().join(format!("floorplane-{:x}", RandomState::new().hash_one(0)));
+        fs::create_dir(&directory).unwrap();
+        let now = Instant::default() + Duration::from_secs(100);
         let wall_time = |at: Instant| UNIX_EPOCH + Duration::from_nanos(at.as_nanos());
-        let recorder = Recorder::new(directory.path().into(), descriptors, wall_time);
+        let recorder = Recorder::new(directory.clone(), descriptors, wall_time);
         Self { recorder, directory, now, asked: Some(now), after_loss: false, sequence: 0, events: Vec::new() }
     }
 
@@ -84,6 +86,12 @@ impl Stage {
     }
 }
 
+impl Drop for Stage {
+    fn drop(&mut self) {
+        _ = fs::remove_dir_all(&self.directory);
+    }
+}
+
 fn saved(duration_ms: u32) -> EventKind {
     EventKind::RecordingSaved { duration_ms: Some(duration_ms), complete: true }
 }
@@ -104,7 +112,8 @@ fn bursts_beyond_the_open_files_fail_and_keep_no_later_one_out() {
 
 #[test]
 fn without_a_floor_a_talker_who_never_stops_is_tried_again() {
-    let mut stage = Stage { asked: None, ..Stage::new(1) };
+    let mut stage = Stage::new(1);
+    stage.asked = None;
     stage.speak(1);
     for _ in 0..62 {
         stage.speak(2);
@@ -189,10 +198,10 @@ fn a_talker_who_leaps_ahead_in_burst_after_burst_is_stopped_and_others_are_not()
 fn leftovers_wait_for_their_writer_and_for_a_node_that_serves() {
     let mut stage = Stage::new(8);
     stage.speak(1);
-    let (mut leftovers, mut kinds) = (Leftovers::find(stage.directory.path().into()), Vec::new());
+    let (mut leftovers, mut kinds) = (Leftovers::find(stage.directory.clone()), Vec::new());
     let mut finish = |serves| leftovers.finish(Instant::default(), || serves, |event| kinds.push(event.kind));
     assert!(finish(true));
-    stage.recorder = Stage::new(8).recorder;
+    stage.recorder = Recorder::new(PathBuf::new(), 0, |_| UNIX_EPOCH);
     assert!(finish(false) && !finish(true));
     assert_eq!(kinds, [EventKind::RecordingSaved { duration_ms: Some(20), complete: false }]);
 }
