@@ -97,7 +97,18 @@ fn paths() -> Value {
             "Above 1000 it counts as 1000.",
         ),
         parameter("after", "query", json!({"type": "string"}), "The `next` of the page before."),
+        parameter(
+            "search",
+            "query",
+            json!({"type": "string", "maxLength": 255}),
+            "Only those whose id, `group` or `user` holds this text, in either case. A request looks at 5000, so a \
+             short or empty page may have a `next`.",
+        ),
     ];
+    let counts = parameter("counts", "query", json!({"type": "boolean"}), "Adds `leg_count`.");
+    let list_calls = with(operation("listCalls", "Lists calls by id.", None, page("Call")), paging.clone());
+    let mut call = resource("Call", "CallSpec", json!([id("call")]), None);
+    call["get"] = with(call["get"].take(), [counts.clone()]);
     let create =
         parameter("create", "query", json!({"type": "boolean"}), "Makes a missing call, which ends with its last leg.");
     let event_parameters = [
@@ -124,6 +135,7 @@ fn paths() -> Value {
         operation
     };
     json!({
+        "/": {"get": text("getStatusPage", "The status page. It holds no data, and needs no token.", "text/html")},
         "/healthz": {"get": operation("getHealth", "The process is alive. Needs no token.", None, object())},
         "/readyz": {"get": operation("getReadiness", "The node takes new calls. Needs no token.", None, object())},
         "/metrics": {"get": text("getMetrics", "Prometheus metrics.", "text/plain")},
@@ -132,9 +144,9 @@ fn paths() -> Value {
             "get": operation("getNode", "Reads the node.", None, schema("Node")),
             "patch": with(operation("patchNode", "Starts or stops draining.", Some("NodeSpec"), schema("Node")), [if_match()]),
         },
-        "/v1/node/latency": {"get": operation("getLatency", "Delays over the last minute.", None, schema("Latency"))},
-        "/v1/calls": {"get": with(operation("listCalls", "Lists calls by id.", None, page("Call")), paging.clone())},
-        "/v1/calls/{call}": resource("Call", "CallSpec", json!([id("call")]), None),
+        "/v1/node/latency": {"get": operation("getLatency", "Recent delays, and each worker's load.", None, schema("Latency"))},
+        "/v1/calls": {"get": with(list_calls, [counts])},
+        "/v1/calls/{call}": call,
         "/v1/calls/{call}/legs": {
             "parameters": [id("call")],
             "get": with(operation("listLegs", "Lists a call's legs by id.", None, page("Leg")), paging.clone()),

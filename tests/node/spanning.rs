@@ -182,3 +182,25 @@ fn a_new_call_goes_to_the_least_loaded_worker() {
 
     assert_eq!([node.samples("calls", ""), node.samples("legs", "")], [[1, 3], [21, 6]]);
 }
+
+#[test]
+fn each_worker_has_its_own_load_and_delays() {
+    let node = Setup::Epoll.start_two_workers();
+    let (quiet, _carol) = node.call_on(0, "quiet", json!({}), "carol");
+    let _dave = quiet.join_on(0, "dave", json!({}));
+    let (call, alice) = node.call_on(1, "fire", json!({}), "alice");
+    let bob = call.join_on(1, "bob", json!({}));
+
+    let latency = wait_for("a burst in the load", || {
+        alice.burst(&[&bob]);
+        let latency = node.api.read("/v1/node/latency");
+        let is_above_zero = |name: &str| latency["workers"][1]["load"][name].as_f64().unwrap() > 0.0;
+        let all = ["cpu_percent", "packets_received_per_s", "packets_sent_per_s"].into_iter().all(is_above_zero);
+        all.then_some(latency)
+    });
+
+    let none = json!({"count": 0});
+    assert_has(&latency["workers"][0], json!({"worker": 0, "calls": 1, "legs": 2, "access_us": none}));
+    assert_has(&latency["workers"][1], json!({"worker": 1, "calls": 1, "legs": 2, "access_us": latency["access_us"]}));
+    assert_ne!(latency["access_us"]["count"], 0);
+}

@@ -57,7 +57,7 @@ pub(crate) struct Options {
     /// In a pair, a second address for the API that stays with this machine, for its health check and its metrics
     #[arg(long, env = "FLOORPLANE_HTTP_LOCAL", value_name = "ADDR", value_parser = parse_address)]
     http_local: Option<SocketAddr>,
-    /// Holds the bearer token for all but the health routes; read again on SIGHUP
+    /// Holds the bearer token for all but the health routes and the status page's files; read again on SIGHUP
     #[arg(long, env = "FLOORPLANE_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
     /// The API's certificate chain in PEM, for HTTPS; read again on SIGHUP

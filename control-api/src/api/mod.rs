@@ -61,6 +61,8 @@ fn dispatch(control: &Arc<Control>, mut request: Request<'_>) -> Result<(Reply, 
     let Request { route, mut query, if_match, content_type, body, .. } = request;
     let writes = matches!(method, Method::PUT | Method::POST | Method::PATCH);
     let paging = route.is_list().then(|| query.paging()).transpose()?;
+    let reads_calls = method == Method::GET && matches!(route, Route::Calls | Route::Call(_));
+    let counts = reads_calls && query.flag("counts")? == Some(true);
     let create_call = matches!(route, Route::Leg(..)) && query.flag("create")? == Some(true);
     let ends_legs = method == Method::DELETE && matches!(route, Route::Call(_) | Route::Leg(..));
     let farewell = if ends_legs { query.farewell()? } else { Farewell::Silent };
@@ -77,7 +79,7 @@ fn dispatch(control: &Arc<Control>, mut request: Request<'_>) -> Result<(Reply, 
         if method == Method::POST && matches!(route, Route::Floor(_) | Route::Page(_)) {
             control.registry().check_active()?;
         }
-        return Ok((read_or_act(control, &route, method, paging, body)?, Receipt::Known(Fate::Saved)));
+        return Ok((read_or_act(control, &route, method, paging, counts, body)?, Receipt::Known(Fate::Saved)));
     }
     let write = if method == Method::PATCH { Write::Patch } else { Write::Put };
     let (is_bare, body) = (bare.is_some(), writes.then(|| bare.map_or_else(|| Body::parse(body), Ok)).transpose()?);
@@ -124,6 +126,7 @@ fn read_or_act(
     route: &Route,
     method: Method,
     paging: Option<Paging>,
+    counts: bool,
     body: &[u8],
 ) -> Result<Reply, Problem> {
     Ok(match (route, method, paging) {
@@ -145,8 +148,8 @@ fn read_or_act(
         }
         (Route::Node, Method::GET, _) => found(control.node(&control.registry())),
 
-        (Route::Calls, Method::GET, Some(paging)) => now(Answer::json(&control.registry().list_calls(&paging))),
-        (Route::Call(call), Method::GET, _) => found(control.registry().read_call(call)?),
+        (Route::Calls, Method::GET, Some(paging)) => now(Answer::json(&control.registry().list_calls(&paging, counts))),
+        (Route::Call(call), Method::GET, _) => found(control.registry().read_call(call, counts)?),
         (Route::Legs(call), Method::GET, Some(paging)) => list(control.registry().list_legs(call, &paging)?),
         (Route::Leg(call, leg), Method::GET, _) => resource((false, control.registry().read_leg(call, leg)?)),
         (Route::Sessions, Method::GET, Some(paging)) => list(control.registry().list_sessions(&paging)?),

@@ -134,7 +134,9 @@ impl Query {
     pub(crate) fn paging(&mut self) -> Result<Paging, Problem> {
         let limit = self.take("limit").map_or(Some(DEFAULT_PAGE), |text| text.parse().ok().filter(|&limit| limit > 0));
         let limit = limit.ok_or_else(|| Problem::invalid("limit", "must be a whole number from 1 up"))?;
-        Ok(Paging { after: self.take("after"), limit: limit.min(LONGEST_PAGE) })
+        let search = self.take("search").filter(|text| !text.is_empty());
+        search.iter().try_for_each(|text| check_name("search", text))?;
+        Ok(Paging::new(self.take("after"), limit.min(LONGEST_PAGE), search.as_deref()))
     }
 
     /// Takes what is left as the fields of a leg or a session.

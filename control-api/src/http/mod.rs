@@ -6,6 +6,7 @@ mod listener;
 mod places;
 mod sse;
 mod stall;
+mod status_page;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -84,6 +85,9 @@ async fn respond(
     head: &axum::http::request::Parts,
     body: &mut Body,
 ) -> Result<Response, Problem> {
+    if let Some(response) = status_page::serve(&head.method, head.uri.path()) {
+        return Ok(response);
+    }
     let route = Route::parse(head.uri.path());
     let place = head.extensions.get::<Arc<Place>>();
     let is_public = matches!(route, Ok(Route::Health | Route::Ready));

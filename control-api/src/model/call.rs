@@ -161,11 +161,14 @@ pub(crate) struct CallView {
     pub(crate) spec: CallSpec,
     /// It was made by `?create=true`. A PUT that creates a call takes it over, for a replay.
     pub(crate) ends_with_last_leg: bool,
+    /// Only with `?counts=true`, since it changes while the revision does not.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) leg_count: Option<usize>,
     pub(crate) revision: u64,
 }
 
 impl Spec for CallSpec {
-    const READ_ONLY: &[&str] = &["id", "revision"];
+    const READ_ONLY: &[&str] = &["id", "leg_count", "revision"];
 
     fn defaults() -> Cow<'static, serde_json::Value> {
         static DEFAULTS: LazyLock<serde_json::Value> = LazyLock::new(|| CallSpec::default().to_json());

@@ -29,6 +29,10 @@ impl PackedLeg {
         packed
     }
 
+    pub(crate) fn user(&self) -> &str {
+        &self.user
+    }
+
     pub(crate) fn unpack(&self) -> LegSpec {
         let (mut spec, zones, sdp, key): (LegSpec, [u32; 2], _, _) =
             postcard::from_bytes(&expand(&self.rest)).expect("it was packed here");

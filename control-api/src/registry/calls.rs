@@ -17,13 +17,19 @@ const FEWEST_CALLS_ALLOWED: usize = 10_000;
 const MOST_LEGS_OF_TWO_PARTIES: usize = 64;
 
 impl Registry {
-    pub(crate) fn read_call(&self, name: &str) -> Result<CallView, Problem> {
-        self.call(name).map(|(name, call)| call.view(name))
+    pub(crate) fn read_call(&self, name: &str, counts: bool) -> Result<CallView, Problem> {
+        self.call(name).map(|(name, call)| self.call_view(name, call, counts))
     }
 
-    pub(crate) fn list_calls(&self, paging: &Paging) -> Page<CallView> {
+    pub(crate) fn list_calls(&self, paging: &Paging, counts: bool) -> Page<CallView> {
         let Page { items: page, next } = paging.of(&self.calls);
-        Page { items: page.into_iter().map(|(name, call)| call.view(name)).collect(), next }
+        Page { items: page.into_iter().map(|(name, call)| self.call_view(name, call, counts)).collect(), next }
+    }
+
+    fn call_view(&self, name: &Arc<str>, call: &CallEntry, counts: bool) -> CallView {
+        let CallEntry { ends_with_last_leg, revision, .. } = *call;
+        let leg_count = counts.then(|| call.legs.len() + usize::from(self.links.up.contains_key(name)));
+        CallView { id: name.clone(), spec: call.spec.clone(), ends_with_last_leg, leg_count, revision }
     }
 
     /// Also tells whether the call is new.
@@ -55,7 +61,7 @@ impl Registry {
             }
         }
         let applied = self.send_call(&name);
-        Ok((created, self.read_call(&name)?, applied))
+        Ok((created, self.read_call(&name, false)?, applied))
     }
 
     /// `None` if there was no such call.
@@ -162,11 +168,6 @@ impl CallEntry {
     pub(super) fn branch_command(&self, name: &Arc<str>) -> Command {
         let config = Box::new(self.spec.config(name.clone(), self.ssrc));
         Command::PutBranch { call: self.id, home: WorkerId(self.worker as u16), config }
-    }
-
-    fn view(&self, name: &Arc<str>) -> CallView {
-        let Self { ends_with_last_leg, revision, .. } = *self;
-        CallView { id: name.clone(), spec: self.spec.clone(), ends_with_last_leg, revision }
     }
 }
 

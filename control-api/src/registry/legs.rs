@@ -48,7 +48,7 @@ impl Registry {
 
     pub(crate) fn list_legs(&mut self, call: &str, paging: &Paging) -> Result<Page<PendingLeg>, Problem> {
         let mut page = paging.names(&self.call(call)?.1.legs);
-        self.links.up.get(call).into_iter().for_each(|link| paging.add(&mut page, &link.name));
+        self.links.up.get(call).into_iter().for_each(|link| paging.add(&mut page, &link.name, link));
         page.try_map(|name| self.read_leg(call, &name))
     }
 

@@ -30,7 +30,7 @@ pub(crate) struct Link {
     pub(super) revision: u64,
     /// Its id as a leg.
     pub(super) name: Arc<str>,
-    user: Arc<str>,
+    pub(super) user: Arc<str>,
     upstream: Arc<str>,
 }
 

@@ -18,6 +18,7 @@ mod legs;
 mod links;
 mod mappings;
 mod members;
+mod paging;
 mod placement;
 mod precondition;
 mod proxied;
@@ -31,7 +32,6 @@ mod wake;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, RandomState};
-use std::ops::Bound;
 use std::sync::Arc;
 
 pub(crate) use adopt::Occasion;
@@ -44,13 +44,14 @@ use learned::Learned;
 use ledgers::Ledgers;
 use links::Links;
 pub(crate) use members::Summary;
+pub(crate) use paging::Paging;
 pub(crate) use precondition::IfMatch;
 pub(crate) use reconcile::{Fingerprint, Reconciled};
 pub(crate) use record::{Change, Record};
 pub(crate) use standing::Standing;
 
 use crate::Place;
-use crate::model::{BearerSpec, CallSpec, Codecs, MappingSpec, NodeSpec, PackedLeg, Page, SessionSpec};
+use crate::model::{BearerSpec, CallSpec, Codecs, MappingSpec, NodeSpec, PackedLeg, SessionSpec};
 use crate::ports::{BlockId, Ports, Runs};
 use crate::problem::{Code, Problem};
 use crate::workers::Workers;
@@ -60,13 +61,6 @@ use crate::workers::Workers;
 pub(crate) enum Write {
     Put,
     Patch,
-}
-
-/// Which part of a list is wanted.
-#[derive(Debug)]
-pub(crate) struct Paging {
-    pub(crate) after: Option<String>,
-    pub(crate) limit: usize,
 }
 
 #[derive(Debug)]
@@ -265,33 +259,6 @@ impl CallEntry {
     fn leg(&self, name: &str) -> Result<(&Arc<str>, &LegEntry), Problem> {
         let found = self.legs.get_key_value(name).map(|(name, leg)| (name, &**leg));
         found.ok_or_else(|| Problem::new(Code::NotFound, format!("the call has no leg `{name}`")))
-    }
-}
-
-impl Paging {
-    fn names<T>(&self, entries: &BTreeMap<Arc<str>, T>) -> Page<Arc<str>> {
-        let Page { items, next } = self.of(entries);
-        Page { items: items.into_iter().map(|(name, _)| name.clone()).collect(), next }
-    }
-
-    /// Puts a name that is kept apart into a page, if that is where it belongs.
-    fn add(&self, page: &mut Page<Arc<str>>, name: &Arc<str>) {
-        if self.after.as_deref().is_none_or(|after| after < &**name) {
-            page.items.insert(page.items.partition_point(|other| other < name), name.clone());
-        }
-        if page.items.len() > self.limit {
-            page.items.pop();
-            page.next = page.items.last().cloned();
-        }
-    }
-
-    /// The entries of this page, and the cursor of the next. A cursor is an id, so it outlives deletions.
-    fn of<'a, T>(&self, entries: &'a BTreeMap<Arc<str>, T>) -> Page<(&'a Arc<str>, &'a T)> {
-        let start = self.after.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
-        let mut rest = entries.range::<str, _>((start, Bound::Unbounded));
-        let page: Vec<_> = rest.by_ref().take(self.limit).collect();
-        let next = rest.next().and(page.last()).map(|(name, _)| Arc::clone(name));
-        Page { items: page, next }
     }
 }
 

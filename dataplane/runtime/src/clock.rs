@@ -21,6 +21,11 @@ pub fn wall_time(at: Instant) -> SystemTime {
     SystemTime::now() - now().since(at)
 }
 
+/// How long the calling thread has run.
+pub(crate) fn cpu_time() -> Duration {
+    Duration::from_nanos(read(ClockId::ThreadCPUTime))
+}
+
 fn read(clock: ClockId) -> u64 {
     Duration::try_from(clock_gettime(clock)).unwrap_or_default().as_nanos() as u64
 }

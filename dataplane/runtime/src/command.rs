@@ -1,6 +1,7 @@
 //! What a worker is asked to do. Every command gets one reply, in order, once it has been applied.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use floorplane_engine::{
     Bearer, BearerId, CallConfig, CallId, Channel, Counters, Engine, Farewell, FloorAction, FloorState, ImportError,
@@ -118,6 +119,8 @@ pub struct Report {
     pub counters: Counters,
     /// Likewise, if media leaves by AF_XDP.
     pub xdp: Option<XdpCounters>,
+    /// How long its thread has run.
+    pub cpu_time: Duration,
     /// Those since the last report.
     pub latencies: Latencies,
     pub calls: usize,
@@ -176,6 +179,7 @@ impl Command {
             }
             Self::Report(mut report) => {
                 report.counters = engine.counters().clone();
+                report.cpu_time = crate::clock::cpu_time();
                 (report.calls, report.legs) = engine.size();
                 std::mem::swap(&mut report.latencies, latencies);
                 return Reply::Report(report);

@@ -14,12 +14,12 @@ use std::time::Duration;
 use crossbeam_queue::ArrayQueue;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::netlink::XFRM;
-use rustix::time::{ClockId, clock_gettime};
 
 use super::next_hops::NextHops;
 use super::tables::{self, Link, Routing};
 use super::{Fallback, netlink};
 use crate::Bell;
+use crate::clock::cpu_time;
 use crate::start::AbortOnPanic;
 
 /// RTNLGRP_LINK, NEIGH, IPV4_IFADDR, IPV4_ROUTE, IPV4_RULE, IPV6_IFADDR, IPV6_ROUTE, IPV6_RULE and NEXTHOP.
@@ -128,8 +128,4 @@ fn wait<'a>(descriptors: impl IntoIterator<Item = BorrowedFd<'a>>, timeout: Dura
     let mut all: Vec<_> = descriptors.into_iter().map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
     // Waking early only means reading early.
     _ = poll(&mut all, Timespec::try_from(timeout).ok().as_ref());
-}
-
-fn cpu_time() -> Duration {
-    clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
 }

@@ -1,0 +1,85 @@
+// Asks for the token, and shows the view that the address names.
+
+import { node, setToken } from "./api.js";
+import { callView } from "./call.js";
+import { callsView } from "./calls.js";
+import { watchNode, workersView } from "./node.js";
+
+const [state, notice, signIn, field, refusal, forget] = ["state", "notice", "sign-in", "token", "refusal", "forget"].map(
+  (id) => document.getElementById(id),
+);
+const main = document.querySelector("main");
+
+/** Each ends what it names: all reading, and that of the view. */
+let visit = new AbortController();
+let view = new AbortController();
+let shown = null;
+
+/** Without an argument it only reads. A browser may forbid storage, and the token then lasts until a reload. */
+function keptToken(text) {
+  try {
+    if (text === null) sessionStorage.removeItem("token");
+    else if (text) sessionStorage.setItem("token", text);
+    return sessionStorage.getItem("token");
+  } catch {
+    return null;
+  }
+}
+
+function open(token) {
+  visit.abort();
+  visit = new AbortController();
+  setToken(token);
+  signIn.hidden = true;
+  forget.hidden = !token;
+  watchNode(visit.signal, state, notice, () => {
+    keptToken(token);
+    route();
+  });
+}
+
+function askForToken(why) {
+  visit.abort();
+  shown = null;
+  setToken(null);
+  keptToken(null);
+  for (const part of [state, notice, main]) part.replaceChildren();
+  document.title = "floorplane";
+  refusal.textContent = why;
+  [signIn.hidden, forget.hidden] = [false, true];
+  field.focus();
+}
+
+function route() {
+  if (visit.signal.aborted) return;
+  const place = new URLSearchParams(location.hash.slice(1));
+  const call = place.get("call") || null;
+  if (shown?.call !== call) {
+    view.abort();
+    view = new AbortController();
+    const signal = AbortSignal.any([visit.signal, view.signal]);
+    shown = { call, ...(call ? callView(signal, call) : { parts: [workersView(signal), callsView(signal)] }) };
+    main.replaceChildren(...shown.parts);
+    document.title = call ? `${call} · floorplane` : "floorplane";
+  }
+  shown.select?.(place.get("leg") || null);
+}
+
+node.addEventListener("unauthorized", () => {
+  if (signIn.hidden) askForToken(forget.hidden ? "" : "The node has refused that token.");
+});
+signIn.addEventListener("submit", (event) => {
+  event.preventDefault();
+  open(field.value.trim());
+  field.value = "";
+});
+forget.addEventListener("click", () => askForToken(""));
+addEventListener("hashchange", route);
+addEventListener("keydown", (event) => {
+  const search = main.querySelector("input[type=search]");
+  if (event.key !== "/" || !search || event.target === search || event.ctrlKey || event.metaKey) return;
+  event.preventDefault();
+  search.focus();
+});
+
+open(keptToken());

@@ -1,0 +1,100 @@
+// One member: all that bears on why it cannot hear, or cannot be heard.
+
+import { callPath, read, repeat } from "./api.js";
+import { ago, badge, element, link, micros, name, number, show, table } from "./dom.js";
+
+const DROPS = {
+  no_floor: "It sent speech while it did not have the floor.",
+  hold: "It sent speech while on hold.",
+  malformed: "Its packets could not be parsed. Are its two ports swapped?",
+  oversized: "Its packets were too long.",
+  unknown_message: "It sent control messages of a kind that the node does not know.",
+  unexpected: "Its packets had no meaning on that port, or in that state.",
+  rtcp_report: "RTCP reports are passed on only between two parties. This is harmless.",
+  not_authorised: "It made a dispatcher's request, and is none.",
+  rate_limit: "It sent faster than its limit.",
+  buffer_full: "It spoke for too long before anyone had answered.",
+  wrong_packing: "Its AMR-WB was not in the packing that it agreed.",
+  overload: "The worker had too much to send.",
+  stale: "Its speech had waited too long on a busy worker.",
+  not_authentic: "Its floor messages were in clear, changed, or under another key.",
+  replayed: "Its protected messages had come before.",
+  other: "Earlier drops, whose reasons are no longer kept.",
+};
+
+export const pathBadge = (leg) => (leg.link ? "link" : leg.path === "none" ? badge("none", "bad") : leg.path);
+
+export function memberView(signal, call, id) {
+  const [user, body] = [element("span.quiet"), element("div")];
+  const close = element("a.close", { href: link(call).getAttribute("href") }, "Close");
+  const refresh = async () => {
+    const [leg] = await read(signal, callPath(call, "legs", id));
+    show(user, leg && [name(leg.user), leg.alias && [" · ", name(leg.alias)]]);
+    show(body, leg ? describe(leg) : element("p.bad", "The call has no such member now."));
+  };
+  repeat(signal, refresh, (error) => show(user, error.message));
+  const head = element("div.head", element("h2", { tabindex: -1 }, "Member ", name(id)), user, close);
+  return element("section.member", head, body);
+}
+
+function describe(leg) {
+  const found = element("ul.findings", findings(leg).map(([tone, ...text]) => element(`li.${tone}`, text)));
+  if (leg.link) return found;
+  const { stats } = leg;
+  const ports = {
+    Port: (port) => port,
+    "The node sends to": (port) => leg.remote[port] ?? "–",
+    "It must send to": (port) => leg.local[port],
+    "#Last heard": (port) => ago(stats[`${port}_heard_ms_ago`]),
+    "#Packets from it": (port) => number(stats[`${port}_packets_received`]),
+    "#Packets to it": (port) => number(stats[`${port}_packets_sent`]),
+  };
+  const drops = {
+    "Dropped as": ([reason]) => element("code", reason),
+    "#Packets": ([, packets]) => number(packets),
+    Meaning: ([reason]) => DROPS[reason] ?? "",
+  };
+  const others = [
+    `Its speech: ${number(stats.media_packets_lost)} lost on the way here, jitter ${micros(stats.jitter_us)}`,
+    `Media bytes: ${number(stats.media_bytes_received)} from it, ${number(stats.media_bytes_sent)} to it`,
+    `RTCP: ${number(stats.rtcp_packets_received)} from it, ${number(stats.rtcp_packets_sent)} to it`,
+    leg.codec && `Codec: ${leg.codec}`,
+    leg.payload_type !== null && `Payload type: ${leg.payload_type}`,
+  ].filter(Boolean);
+  const dropped = Object.entries(stats.drops);
+  return [
+    found,
+    table(ports, ["media", "floor"]),
+    dropped.length > 0 && table(drops, dropped),
+    element("p.quiet", dropped.length === 0 && "Nothing from it was dropped · ", others.join(" · ")),
+  ];
+}
+
+/** Each is a tone and a sentence. The first says which way speech goes, or why it goes nowhere. */
+function findings(leg) {
+  if (leg.link) return [["good", "This is a link to the call ", link(leg.link), ", and has no ports."]];
+  const { stats } = leg;
+  const [mediaIsSilent, floorIsSilent] = [stats.media_heard_ms_ago === null, stats.floor_heard_ms_ago === null];
+  const isUnicast = leg.path === "unicast";
+  return [
+    leg.path === "none" && ["bad", `No speech is sent to it: ${whyNone(leg)}.`],
+    leg.path === "bearer" && ["good", "Speech goes on the bearer ", name(leg.bearer), ", where it reports listening."],
+    isUnicast && ["good", `Speech goes by unicast to ${leg.remote.media}.`],
+    isUnicast && leg.bearer && ["warn", "It reports the bearer ", name(leg.bearer), ", which does not carry this call."],
+    isUnicast && leg.nat_ip && mediaIsSilent &&
+      ["bad", `It may be behind ${leg.nat_ip}, and its media port has not been learned: it must send a keep-alive.`],
+    leg.remote.media && mediaIsSilent && floorIsSilent &&
+      ["warn", "Nothing has come from it. A listener may be silent, but so is one who sends from another address."],
+    isUnicast && stats.media_packets_sent === 0 && ["warn", "No speech has been sent to it yet. Has anyone else talked?"],
+    leg.hears !== "both" && ["warn", `While two talk in a dual floor, it hears only the ${leg.hears} one.`],
+    leg.receive_only && ["warn", "It may only listen."],
+  ].filter(Boolean);
+}
+
+function whyNone(leg) {
+  if (leg.hold) return "it is on hold";
+  if (leg.stats.media_stopped) return "it has asked for its unicast media to stop";
+  if (/^a=(sendonly|inactive)/m.test(leg.sdp ?? "")) return "its SDP says that it does not receive";
+  if (!leg.remote.media) return leg.invite ? "it is invited, and has not answered" : "it has no address";
+  return leg.session ? "its session has not accepted the call" : "it does not take media now";
+}

@@ -1,0 +1,41 @@
+// The system's Chromium, and a node's API, for the scripts beside this one.
+
+import assert from "node:assert/strict";
+import { existsSync } from "node:fs";
+import { delimiter, join } from "node:path";
+import { chromium } from "playwright-core";
+
+const PATIENCE_MS = 20_000;
+
+/** `faults` collects errors in the console, and requests for anything but the node at `url`, which are not sent. */
+export async function openBrowser(url, options = {}) {
+  const found = process.env.PATH.split(delimiter).map((directory) => join(directory, "chromium")).find(existsSync);
+  const executablePath = process.env.CHROMIUM ?? found;
+  assert(executablePath, "this test needs `chromium`, which is missing: tests/run installs it");
+  const args = ["--disable-gpu", "--disable-quic", "--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.*"];
+  const browser = await chromium.launch({ executablePath, args });
+  const page = await browser.newPage({ viewport: { width: 1180, height: 800 }, ...options });
+  page.setDefaultTimeout(PATIENCE_MS);
+  const faults = [];
+  page.on("console", (message) => ["error", "warning"].includes(message.type()) && faults.push(message.text()));
+  page.on("pageerror", (error) => faults.push(error.stack));
+  page.on("dialog", (dialog) => faults.push(`a dialog: ${dialog.message()}`));
+  await page.route(
+    (target) => target.origin !== url,
+    (route) => {
+      faults.push(`a request for ${route.request().url()}`);
+      return route.abort();
+    },
+  );
+  return { browser, page, faults };
+}
+
+/** Makes a function that carries out requests, each `[method, path, body]`, and returns their replies. */
+export function apiOf(url, token) {
+  return async (...list) => {
+    const body = JSON.stringify({ requests: list.map(([method, path, body]) => ({ method, path, body })) });
+    const response = await fetch(`${url}/v1/batch`, { method: "POST", headers: { Authorization: `Bearer ${token}` }, body });
+    const { responses } = await response.json();
+    return responses.map(({ status, body }) => (assert(status < 300, JSON.stringify(body)), body));
+  };
+}

@@ -1,0 +1,55 @@
+//! The status page, in headless Chromium. `tests/browser/status-page.js` holds what is done there and what must be seen.
+
+use std::io::Write;
+use std::time::Instant;
+
+use crate::support::http::Api;
+use crate::support::*;
+
+const TOKEN: &str = "open-sesame";
+
+#[test]
+fn an_operator_finds_a_call_and_follows_it_through_a_restart() {
+    let directory = tempfile::tempdir().unwrap();
+    let [token, state] = ["token", "state"].map(|name| format!("{}/{name}", directory.path().display()));
+    std::fs::write(&token, TOKEN).unwrap();
+    // The same address after the restart.
+    let http = format!("{}:18380", own_loopback());
+    let mut node = Node::start_with(&[("--token-file", &token), ("--state", &state), ("--http", &http)]);
+    let url = format!("http://{http}");
+    node.api.put("/", json!({})).assert_problem(405, "method_not_allowed", None);
+    node.api.get("/status/../v1/node").assert_problem(401, "unauthorized", None);
+    node.api = Api::with(&url, Some(TOKEN), PATIENCE);
+
+    let call = node.call("fire", json!({"group": "sip:brigade@example"}));
+    let [alice, bob] = call.members(["alice", "bob"]);
+    let _carol = call.join("carol", json!({"hold": true}));
+    alice.take_floor(&[&bob]);
+    bob.media.send(&[0xff; 3]);
+    bob.speak();
+    for number in 0..31 {
+        node.call(&format!("spare-{number:02}"), json!({}));
+    }
+    node.api.patch("/v1/node", json!({"draining": true})).expect(200);
+
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/browser/status-page.js");
+    let (input, mut to_browser) = std::io::pipe().unwrap();
+    let arguments = [script, &url, TOKEN, &bob.media.address().to_string()];
+    let mut browser = Process::spawn_reading(tool("node").args(arguments), input);
+    await_line(&mut browser, "stop the node");
+    node.kill();
+    await_line(&mut browser, "start the node");
+    node.restart(&[]);
+    writeln!(to_browser, "started").unwrap();
+    browser.succeed();
+}
+
+/// The script gives up by itself at any one step, and says what it saw. So this waits for longer.
+#[track_caller]
+fn await_line(browser: &mut Process, line: &str) {
+    let deadline = Instant::now() + 6 * PATIENCE;
+    while !browser.stdout().contains(line) {
+        assert!(browser.status().is_none() && Instant::now() < deadline, "the browser did not get to `{line}`");
+        std::thread::sleep(std::time::Duration::from_millis(5));
+    }
+}
