@@ -11,6 +11,7 @@
 #![forbid(unsafe_code)]
 
 mod api;
+mod clock;
 mod control;
 mod etcd;
 mod events;

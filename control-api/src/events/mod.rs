@@ -4,7 +4,7 @@ mod kinds;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
 use floorplane_engine::Event;
 pub(crate) use kinds::channel_name;
@@ -13,6 +13,8 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::sync::watch;
+
+use crate::clock::unix_micros;
 
 /// How far back a reader can resume.
 const KEPT: usize = 16_384;
@@ -178,10 +180,6 @@ impl Reader {
         }
         events
     }
-}
-
-fn unix_micros() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64
 }
 
 fn loss() -> Box<str> {

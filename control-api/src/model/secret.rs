@@ -6,6 +6,7 @@ use serde_json::Value;
 use utoipa::ToSchema;
 
 use super::{Body, parse_hex};
+use crate::clock::unix_millis;
 use crate::problem::{Code, Problem};
 
 /// After a change, messages under the key before are accepted for so long.
@@ -61,7 +62,7 @@ impl Secret {
     /// The key before the last change, if it is still accepted, and for how long.
     pub(crate) fn former(&self) -> Option<(&Master, std::time::Duration)> {
         let (master, until) = self.former.as_ref()?;
-        Some((master, std::time::Duration::from_millis(until.checked_sub(unix_ms())?.min(OVERLAP_MS))))
+        Some((master, std::time::Duration::from_millis(until.checked_sub(unix_millis())?.min(OVERLAP_MS))))
     }
 }
 
@@ -97,7 +98,7 @@ impl KeyChange {
             }
             (Self::Set(new), Some(old)) if new == old.current => old.clone(),
             (Self::Set(current), old) => {
-                Secret { current, former: old.map(|old| (old.current.clone(), unix_ms() + OVERLAP_MS)) }
+                Secret { current, former: old.map(|old| (old.current.clone(), unix_millis() + OVERLAP_MS)) }
             }
         };
         Ok(Some(Box::new(secret)))
@@ -140,8 +141,4 @@ fn hex(bytes: &[u8]) -> String {
         .flat_map(|byte| [byte >> 4, byte & 15])
         .filter_map(|digit| char::from_digit(digit.into(), 16))
         .collect()
-}
-
-fn unix_ms() -> u64 {
-    std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
 }

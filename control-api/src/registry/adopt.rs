@@ -257,7 +257,7 @@ impl Registry {
         if !is_new {
             leg.spec = PackedLeg::new(&spec);
         }
-        self.send_leg(&call_name, name, false, greeting)?;
+        self.send_leg((&call_name, name), &spec, false, greeting)?;
         self.recall_ports(id, block, learned);
         Ok(())
     }

@@ -93,7 +93,7 @@ impl Registry {
             applied = applied.and(self.workers.send(worker, Command::RemoveCall(call.id)));
         }
         for leg in call.legs.into_values() {
-            applied = applied.and(self.free_leg(name, &leg, farewell));
+            applied = applied.and(self.free_leg(name, &leg, &leg.spec.unpack(), farewell));
         }
         self.call_ids.give_back(call.id.0);
         self.load[call.worker] -= 1;

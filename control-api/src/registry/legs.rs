@@ -42,8 +42,9 @@ impl Registry {
             return Ok(ready(link.view()).boxed());
         }
         let (_, leg) = self.call(call)?.1.leg(name)?;
+        let spec = leg.spec.unpack();
         let status = self.workers.send(self.ports.block(leg.block).worker, Command::ReadLeg(leg.id));
-        self.leg_view(call, name, status)
+        self.leg_view((call, name), spec, status)
     }
 
     pub(crate) fn list_legs(&mut self, call: &str, paging: &Paging) -> Result<Page<PendingLeg>, Problem> {
@@ -141,9 +142,9 @@ impl Registry {
 
         let changed_call = new_call.take_if(|_| call.is_some());
         if created {
-            self.create_leg((call_name, name), change.spec, attachment, new_call)?;
-        } else if self.leg_spec((call_name, name)).as_ref() != Some(&change.spec) {
-            self.change_leg(call_name, name, change.spec, attachment)?;
+            self.create_leg((call_name, name), &change.spec, attachment, new_call)?;
+        } else {
+            self.change_leg((call_name, name), &change.spec, attachment)?;
         }
         self.calls.get_mut(call_name).into_iter().for_each(|call| call.codecs = codecs);
         // Ahead of the leg, whose request has the call's new urgency.
@@ -151,8 +152,9 @@ impl Registry {
             self.change_call(call_name, spec);
             self.send_call(&self.call(call_name).expect("the call has just been changed").0.clone())
         });
-        let status = self.send_leg(call_name, name, change.request_floor == Some(true), told.map(Greeting::Connect))?;
-        self.leg_view(call_name, name, call_applied.into_iter().fold(status, Pending::and))
+        let (request_floor, greeting) = (change.request_floor == Some(true), told.map(Greeting::Connect));
+        let status = self.send_leg((call_name, name), &change.spec, request_floor, greeting)?;
+        self.leg_view((call_name, name), change.spec, call_applied.into_iter().fold(status, Pending::and))
     }
 
     /// `None` if there was no such leg.
@@ -182,12 +184,13 @@ impl Registry {
         self.calls.get(call_name)?.legs.get(name)?;
         self.will_change(|| Key::leg(call_name, name));
         let leg = self.calls.get_mut(call_name)?.legs.remove(name)?;
-        let codec = self.codec_of(&leg.spec.unpack());
+        let spec = leg.spec.unpack();
+        let codec = self.codec_of(&spec);
         let call = self.calls.get_mut(call_name)?;
         (call.written, call.codecs) = (floorplane_runtime::now(), call.codecs.changed(codec, None));
         let (id, home) = (call.id, call.worker);
         let worker = self.ports.block(leg.block).worker;
-        let applied = self.free_leg(call_name, &leg, farewell);
+        let applied = self.free_leg(call_name, &leg, &spec, farewell);
         let rest = [
             (worker != home).then(|| self.workers.send(home, Command::RemoveMember(id, leg.id))),
             self.shrink_branch(call_name, worker),
@@ -196,14 +199,13 @@ impl Registry {
     }
 
     /// The part on the leg's own worker, for a leg that has been taken out of its call.
-    pub(super) fn free_leg(&mut self, call: &str, leg: &LegEntry, farewell: Farewell) -> Pending {
-        let spec = leg.spec.unpack();
-        self.count_report(call, &spec, -1);
+    pub(super) fn free_leg(&mut self, call: &str, leg: &LegEntry, spec: &LegSpec, farewell: Farewell) -> Pending {
+        self.count_report(call, spec, -1);
         let worker = self.ports.block(leg.block).worker;
         self.leg_ids.give_back(leg.id.0);
         self.load[worker] -= 1;
         let Some(session) = spec.session.as_ref().and_then(|name| self.sessions.get_mut(name)) else {
-            self.ports.vacate(leg.block, &spec);
+            self.ports.vacate(leg.block, spec);
             return self.workers.send(worker, Command::RemoveLeg(leg.id));
         };
         session.leg = None;
@@ -220,11 +222,11 @@ impl Registry {
         ))
     }
 
-    /// Also when nothing has changed, since a write puts off the leg's expiry.
+    /// Also when nothing has changed, since a write puts off the leg's expiry. `spec` is the leg's own.
     pub(super) fn send_leg(
         &mut self,
-        call_name: &str,
-        name: &str,
+        (call_name, name): (&str, &str),
+        spec: &LegSpec,
         request_floor: bool,
         greeting: Option<Greeting>,
     ) -> Result<Pending, Problem> {
@@ -236,14 +238,13 @@ impl Registry {
         }
         let (_, entry) = self.call(call_name)?;
         let (name, leg) = entry.leg(name)?;
-        let spec = leg.spec.unpack();
         let session = spec.session.as_ref().and_then(|name| self.sessions.get(name));
         let (client, block) = (session.map(|session| session.spec.as_leg()), *self.ports.block(leg.block));
         let (ssrc, session) = (session.map_or(entry.ssrc, |session| session.ssrc), session.map(|session| session.id));
         let (call, home, leg, name) = (entry.id, entry.worker, leg.id, name.clone());
-        let key = client.as_ref().unwrap_or(&spec).floor_key.as_deref();
+        let key = client.as_ref().unwrap_or(spec).floor_key.as_deref();
         let protection = self.protection(key, ssrc, spec.role == Role::Upstream && session.is_none());
-        let config = Box::new(spec.config(name, block.index, client.as_ref(), self.bearer_id(&spec)?, protection));
+        let config = Box::new(spec.config(name, block.index, client.as_ref(), self.bearer_id(spec)?, protection));
         let hosted = match session.zip(greeting) {
             Some((session, Greeting::Connect(told))) => {
                 Command::Connect { session, call, leg, config: config.clone(), told: Arc::new(told) }
@@ -292,7 +293,7 @@ impl Registry {
     fn create_leg(
         &mut self,
         (call_name, name): (&str, &str),
-        spec: LegSpec,
+        spec: &LegSpec,
         attachment: Attachment,
         new_call: Option<CallSpec>,
     ) -> Result<(), Problem> {
@@ -303,7 +304,7 @@ impl Registry {
         };
         let mut runs = self.calls.get(&call_name).map(|call| call.runs.clone()).unwrap_or_default();
         let (block, own) = match attachment {
-            Attachment::Own(interface, wish) => (self.ports.place(&spec, interface, wish, &workers, &mut runs)?, true),
+            Attachment::Own(interface, wish) => (self.ports.place(spec, interface, wish, &workers, &mut runs)?, true),
             Attachment::Session(block) => (block, false),
         };
         let worker = self.ports.block(block).worker;
@@ -316,7 +317,7 @@ impl Registry {
         }
         self.will_change(|| Key::leg(&call_name, name));
         let (id, revision) = (LegId(self.leg_ids.take()), self.next_revision());
-        self.insert_leg((&call_name, name), id, block, &spec, revision).runs = runs;
+        self.insert_leg((&call_name, name), id, block, spec, revision).runs = runs;
         Ok(())
     }
 
@@ -353,26 +354,35 @@ impl Registry {
         call
     }
 
-    fn change_leg(&mut self, call: &str, name: &str, spec: LegSpec, attachment: Attachment) -> Result<(), Problem> {
+    fn change_leg(
+        &mut self,
+        (call, name): (&str, &str),
+        spec: &LegSpec,
+        attachment: Attachment,
+    ) -> Result<(), Problem> {
+        let Some(old) = self.leg_spec((call, name)).filter(|old| old != spec) else { return Ok(()) };
         self.will_change(|| Key::leg(call, name));
         let leg =
             self.calls.get_mut(call).and_then(|call| call.legs.get_mut(name)).expect("the leg has just been found");
-        let old = leg.spec.unpack();
         if let Attachment::Own(interface, _) = attachment {
-            let block = self.ports.reclaim(leg.block, &old, &spec, interface)?;
-            (leg.learned, leg.block) = (leg.learned.kept(&old, &spec, block == leg.block), block);
+            let block = self.ports.reclaim(leg.block, &old, spec, interface)?;
+            (leg.learned, leg.block) = (leg.learned.kept(&old, spec, block == leg.block), block);
         }
         self.last_revision += 1;
-        (leg.spec, leg.revision) = (PackedLeg::new(&spec), self.last_revision);
+        (leg.spec, leg.revision) = (PackedLeg::new(spec), self.last_revision);
         self.count_report(call, &old, -1);
-        self.count_report(call, &spec, 1);
+        self.count_report(call, spec, 1);
         Ok(())
     }
 
-    fn leg_view(&mut self, call_name: &str, name: &str, status: Pending) -> Result<PendingLeg, Problem> {
+    fn leg_view(
+        &mut self,
+        (call_name, name): (&str, &str),
+        spec: LegSpec,
+        status: Pending,
+    ) -> Result<PendingLeg, Problem> {
         let (_, call) = self.call(call_name)?;
         let (name, leg) = call.leg(name)?;
-        let spec = leg.spec.unpack();
         let session = spec.session.as_ref().and_then(|name| self.sessions.get(name));
         let ssrc = session.map_or(call.ssrc, |session| session.ssrc);
         let (uses_sdp, may_grant) =

@@ -248,7 +248,7 @@ impl CallEntry {
             ends_with_last_leg: false,
             links: 0,
             dialog: None,
-            created_ms: wake::unix_millis(),
+            created_ms: crate::clock::unix_millis(),
             sequence: 0,
             written: floorplane_runtime::now(),
             legs: BTreeMap::new(),

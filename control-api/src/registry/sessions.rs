@@ -64,7 +64,10 @@ impl Registry {
         let (name, session) = self.session(name)?;
         let block = *self.ports.block(session.block);
         match session.leg.clone() {
-            Some((call, leg)) => self.send_leg(&call, &leg, false, None),
+            Some((call, leg)) => {
+                let spec = self.call(&call)?.1.leg(&leg)?.1.spec.unpack();
+                self.send_leg((&call, &leg), &spec, false, None)
+            }
             None => {
                 let (name, id, ssrc, spec) = (name.clone(), session.id, session.ssrc, session.spec.clone());
                 let config =

@@ -5,13 +5,14 @@
 //! not reached the disk. The leaps are counted in the node's record, so that one write moves every call.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
 use floorplane_engine::{Recollection, SEQUENCE_STEP};
 use floorplane_runtime::Command;
 
 use super::Registry;
 use super::key::Key;
+use crate::clock::unix_millis;
 
 /// A member who has missed three restarts in a row still takes the next number as newer.
 const SEQUENCE_LEAP: u16 = 7 * SEQUENCE_STEP;
@@ -78,8 +79,4 @@ impl super::CallEntry {
         let age = Duration::from_millis(unix_millis().saturating_sub(self.created_ms));
         Recollection { sequence: self.sequence.wrapping_add(lead), age }
     }
-}
-
-pub(super) fn unix_millis() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64
 }

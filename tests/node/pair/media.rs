@@ -19,7 +19,8 @@ fn standby_mixes_and_records_only_once_it_is_active_and_then_finishes_what_was_l
         await_node(&standby, json!({"legs": 2}));
         call.act("request", &alice);
         send_all(&call, &alice, &speech);
-        let before = hear(&console, 10);
+        // With the frames that conceal the want of more.
+        let before = hear(&console, 13);
         let has_all = |file: &std::path::PathBuf| file.metadata().is_ok_and(|it| it.len() == 44 + 10 * 640);
         wait_until("the speech to be in its file", || recordings.files().iter().any(has_all));
         await_saved(&active);
