@@ -59,6 +59,18 @@ pub(crate) fn description() -> Value {
     let schemas = components["schemas"].as_object_mut().into_iter().flat_map(|schemas| schemas.values_mut());
     let properties = schemas.filter_map(|schema| schema.get_mut("properties")?.as_object_mut());
     properties.flat_map(|properties| properties.values_mut()).for_each(allow_null_for_default);
+    let name = json!({"type": ["string", "null"]});
+    components["schemas"]["Event"] = json!({
+        "type": "object",
+        "description": "The data of a server-sent event, and the body that a webhook gets. Most types have further fields.",
+        "required": ["type", "time", "call", "leg"],
+        "properties": {
+            "type": {"type": "string", "enum": crate::events::TYPES},
+            "time": {"type": "string", "format": "date-time"},
+            "call": name,
+            "leg": name,
+        },
+    });
     components["securitySchemes"] = json!({"token": {"type": "http", "scheme": "bearer"}});
     json!({
         "openapi": "3.1.0",
@@ -168,7 +180,7 @@ fn paths() -> Value {
         "/v1/sessions": {"get": with(operation("listSessions", "Lists sessions by id.", None, page("Session")), paging)},
         "/v1/sessions/{session}": resource("Session", "SessionChange", json!([id("session")]), None),
         "/v1/batch": {"post": operation("batch", "Many requests, in order, each on its own.", Some("BatchBody"), schema("BatchReply"))},
-        "/v1/events": {"get": with(text("getEvents", "Server-sent events.", "text/event-stream"), event_parameters)},
+        "/v1/events": {"get": with(text("getEvents", "Server-sent events, each of which is an `Event`.", "text/event-stream"), event_parameters)},
     })
 }
 

@@ -53,7 +53,9 @@ fn add_api(names: &mut Names, description: &Value) {
             }
         }
     }
-    add_fields(names, description, "problem", &description["components"]["schemas"]["Problem"]);
+    for name in ["Problem", "Event"] {
+        add_fields(names, description, &name.to_lowercase(), &description["components"]["schemas"][name]);
+    }
 }
 
 fn add_commands(names: &mut Names, command: &[&str]) {

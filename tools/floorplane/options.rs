@@ -67,6 +67,10 @@ pub(crate) struct Options {
     #[arg(long, env = "FLOORPLANE_TLS_KEY", value_name = "FILE")]
     tls_key: Option<PathBuf>,
     /// Where to serve ng, the control protocol of rtpengine, over UDP [default: nowhere]
+    ///
+    /// Its commands are ping, offer, answer, delete and query, with call-id, from-tag, direction and received-from as rtpengine
+    /// has them. The flags mc-join, mc-invite and mc-end are for groups, mc-leg names a leg, mc-nat learns its ports, and a
+    /// pong has mc-boot-id. Any plain field of a call or a leg is a key too, such as mc-user, mc-priority and mc-urgency.
     #[arg(long, env = "FLOORPLANE_NG", value_name = "ADDR", value_parser = parse_address)]
     ng: Option<SocketAddr>,
     /// The addresses or networks that may use ng, which has no other check [default: loopback]

@@ -21,6 +21,16 @@ const KEPT: usize = 16_384;
 /// The most events that a reader is handed at once.
 const PER_READ: usize = 512;
 const LOST: &str = "events.lost";
+#[rustfmt::skip]
+pub(crate) const TYPES: &[&str] = &[
+    "floor.granted", "floor.queued", "floor.dequeued", "floor.denied", "floor.revoked", "floor.released", "floor.idle",
+    "call.inactive", "call.max_duration", "call.expired",
+    "leg.learned", "leg.expired", "leg.misbehaving", "leg.silent", "leg.recovered",
+    "session.connected", "session.refused", "session.unanswered",
+    "bearer.mapped", "bearer.unmapped", "bearer.full",
+    "recording.saved", "recording.failed",
+    LOST,
+];
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct Entry {
@@ -133,6 +143,7 @@ impl Events {
     }
 
     fn append(&self, event_type: &'static str, entry: Entry) {
+        debug_assert!(TYPES.contains(&event_type), "the API's description lacks {event_type}");
         let mut log = self.log.lock();
         if log.entries.len() == KEPT {
             log.entries.pop_front();

@@ -56,6 +56,9 @@ pub struct Options {
     #[arg(long, value_name = "N", requires = "find_max", value_parser = value_parser!(u32).range(1..=MOST_CALLS.into()))]
     pub(crate) max_calls: Option<u32>,
     /// Writes the results as JSON; with -, to standard output in place of the table
+    ///
+    /// It has copies_expected, copies_received and floor_requests; and access_us, media_us, late_entry_us and setup_us, each
+    /// with count, p50, p95, p99, p99_9 and max.
     #[arg(long, value_name = "FILE")]
     pub(crate) json: Option<PathBuf>,
     /// Writes a page with percentile curves and a timeline
