@@ -15,7 +15,7 @@ mod clock;
 mod control;
 mod etcd;
 mod events;
-#[cfg(fuzzing)]
+#[cfg(any(fuzzing, clippy))]
 pub mod fuzz;
 mod gate;
 mod hand_over;

@@ -14,7 +14,7 @@
 //! packet and written nothing, so the old one can always carry on.
 
 mod channel;
-#[cfg(fuzzing)]
+#[cfg(any(fuzzing, clippy))]
 pub(crate) mod fuzz;
 mod give;
 mod message;

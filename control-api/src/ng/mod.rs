@@ -4,7 +4,7 @@
 mod bencode;
 mod commands;
 mod encoding;
-#[cfg(fuzzing)]
+#[cfg(any(fuzzing, clippy))]
 pub(crate) mod fuzz;
 mod replies;
 mod request;

@@ -16,8 +16,9 @@ use crate::support::node::command;
 use crate::support::process::without_options;
 use crate::support::*;
 
-/// On all that the node has mapped for writing, used or not. An idle one has 140 MiB, most of it reserved.
-const CAP_BYTES: usize = 384 << 20;
+/// On all that the node has mapped for writing, used or not. An idle one has 145 MiB, most of it reserved, and the
+/// allocator takes 128 MiB at a time. This allows for two more such steps, which 1,024 full connections need.
+const CAP_BYTES: usize = 416 << 20;
 
 fn capped_at(cap_bytes: usize, options: &[(&str, &str)]) -> Node {
     let (serve, mut prlimit) = (command("serve", options), without_options(tool("prlimit")));
