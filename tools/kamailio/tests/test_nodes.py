@@ -251,17 +251,6 @@ def test_node_that_hangs_holds_up_others_only_once_and_is_given_up(pairs: Pairs)
     talks(caller, callee)
 
 
-def test_call_that_does_not_fit_moves_with_its_floor_request(pairs: Pairs) -> None:
-    """The last in this file, since the east is then avoided for a while."""
-    site = pairs.site
-    for number in range(MAX_LEGS - 1):
-        pairs.east.api(f"/calls/filler/legs/{number}?create=true", "PUT", {"user": f"sip:{number}@x", "invite": True})
-    call = site["alice"].call("bob")
-    is_heard(call, answers(site["bob"], call))
-    pairs.east.api("/calls/filler", "DELETE")
-    assert pairs.users() == [[], ["alice", "bob"]]
-
-
 def test_groups_on_two_nodes_are_regrouped_and_the_temporary_call_follows_them(pairs: Pairs) -> None:
     site = pairs.site
     carol, alice = joins(site["carol"], "chat"), joins(site["alice"], "movable")
@@ -277,3 +266,14 @@ def test_groups_on_two_nodes_are_regrouped_and_the_temporary_call_follows_them(p
     talks(bob, alice)
     talks(joins(site["dave"], "chat"), alice, bob)
     cancels_regroup(site["alice"], "incident").expect(200)
+
+
+def test_call_that_does_not_fit_moves_with_its_floor_request(pairs: Pairs) -> None:
+    """The last in this file, since the east is then avoided for a while."""
+    site = pairs.site
+    for number in range(MAX_LEGS - 1):
+        pairs.east.api(f"/calls/filler/legs/{number}?create=true", "PUT", {"user": f"sip:{number}@x", "invite": True})
+    call = site["alice"].call("bob")
+    is_heard(call, answers(site["bob"], call))
+    pairs.east.api("/calls/filler", "DELETE")
+    assert pairs.users() == [[], ["alice", "bob"]]
