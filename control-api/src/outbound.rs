@@ -2,9 +2,11 @@
 
 use std::error::Error;
 use std::sync::Arc;
+use std::time::Duration;
 
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper_util::rt::TokioIo;
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
@@ -23,13 +25,18 @@ pub(crate) struct Connection {
 }
 
 impl Connection {
+    /// One that `is_abortive` is reset when it is dropped or the process dies.
     pub(crate) async fn open(
         host: &ServerName<'static>,
         port: u16,
         tls: Option<&TlsConnector>,
+        is_abortive: bool,
     ) -> Result<Self, Failure> {
         let stream = TcpStream::connect((&*host.to_str(), port)).await?;
         stream.set_nodelay(true)?;
+        // The kernel would otherwise deliver a request that was given up, whenever a partition heals. In etcd that is a
+        // change which nobody was promised, and which would hold against those of the node that has served meanwhile.
+        SockRef::from(&stream).set_linger(is_abortive.then_some(Duration::ZERO))?;
         match tls {
             Some(tls) => Self::over(tls.connect(host.clone(), stream).await?).await,
             None => Self::over(stream).await,

@@ -172,7 +172,7 @@ impl Webhook {
         // It is put back only after a whole exchange.
         let mut connection = match Connection::reuse(self.connection.take()).await {
             Some(connection) => connection,
-            None => Connection::open(&self.url.host, self.url.port, self.tls.as_ref()).await?,
+            None => Connection::open(&self.url.host, self.url.port, self.tls.as_ref(), false).await?,
         };
         let response = connection.sender.send_request(request).await?;
         let status = response.status();

@@ -155,7 +155,7 @@ impl Client {
         let kept = self.connection.take().filter(|(of, _)| *of == turn).map(|(_, connection)| connection);
         let mut connection = match Connection::reuse(kept).await {
             Some(connection) => connection,
-            None => Connection::open(&endpoint.host, endpoint.port, tls.as_ref()).await?,
+            None => Connection::open(&endpoint.host, endpoint.port, tls.as_ref(), true).await?,
         };
         let request = Request::post(path)
             .header(header::HOST, &endpoint.authority)

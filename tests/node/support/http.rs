@@ -23,7 +23,8 @@ pub(crate) struct Response {
 
 impl Api {
     pub(crate) fn new(url: &str) -> Self {
-        Self::with(url, None, PATIENCE)
+        // The largest batches take an unoptimised node many seconds, even on a quiet machine.
+        Self::with(url, None, 4 * PATIENCE)
     }
 
     /// `patience` is for each request.
