@@ -245,7 +245,17 @@ fn a_refused_answer_or_re_offer_changes_nothing() {
     );
     proxy.ng.refused("answer", proxy.keys(&carol, Some(&alice), json!({"sdp": alice.phone_sdp(PHONE)})), &["from-tag"]);
     proxy.ng.refused("offer", proxy.keys(&alice, None, json!({"sdp": alice.sdp(""), "mc-kind": "group"})), &["kind"]);
+    // One that has been replayed, and has no leg yet.
+    node.api.put("/v1/calls/cd", json!({"kind": "private", "ends_with_last_leg": true})).expect(201);
+    for call in ["cd", "ef"] {
+        proxy.ng.refused(
+            "offer",
+            proxy.keys(&carol, None, json!({"call-id": call, "sdp": at_the_node})),
+            &["own ports"],
+        );
+    }
 
+    node.assert_holds(2, 2);
     assert_eq!(state(), before);
     for leg in before[1]["items"].as_array().unwrap() {
         assert_eq!(

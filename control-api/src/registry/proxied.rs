@@ -59,8 +59,10 @@ impl Registry {
             _ = self.put_leg(names, LegChange { ipv4, ..LegChange::to(invited) }, None, call)?;
         }
         if let Err(problem) = self.put_party(signal, (&dialog.parties[side], from), change, old, call) {
-            if is_new {
-                self.remove_leg(names.0, names.1, Farewell::Silent);
+            if !had_call {
+                self.remove_call(names.0, Farewell::Silent);
+            } else if is_new {
+                self.take_leg(names.0, names.1, Farewell::Silent);
             }
             return Err(problem);
         }
