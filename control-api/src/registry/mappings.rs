@@ -144,11 +144,6 @@ impl Registry {
         let name = self.calls.get_key_value(name)?.0.clone();
         let call = self.calls.get_mut(&name)?;
         let mut list = |call: &CallEntry, listed: bool| {
-            for (bearer, index) in
-                call.mappings.iter().filter_map(|(bearer, mapping)| Some((bearer, mapping.spec.subchannel?)))
-            {
-                self.bearers[bearer].bearer.occupancy.set_claimed(index, listed);
-            }
             for bearer in
                 call.mappings.iter().flat_map(|(mapped, mapping)| mapping.spec.announce_on.iter().chain([mapped]))
             {
@@ -160,9 +155,16 @@ impl Registry {
                 };
             }
         };
+        let claimed_before = call.claims();
         list(call, false);
         let result = edit(call);
         list(call, true);
+        // Workers read the claims at any time, so one that stays must not be given up even for a moment.
+        for (claims, claimed) in [(call.claims(), true), (claimed_before, false)] {
+            for (bearer, index) in claims {
+                self.bearers[&bearer].bearer.occupancy.set_claimed(index, claimed);
+            }
+        }
         result
     }
 
@@ -217,6 +219,11 @@ impl CallEntry {
             return Ok(());
         }
         Err(Problem::new(Code::Conflict, format!("a call can be on at most {MAX_MAPPINGS} bearers")))
+    }
+
+    /// The subchannels that its mappings name, each with its bearer.
+    fn claims(&self) -> Vec<(Arc<str>, u8)> {
+        self.mappings.iter().filter_map(|(bearer, mapping)| Some((bearer.clone(), mapping.spec.subchannel?))).collect()
     }
 
     fn mapping(&self, bearer: &str) -> Result<&MappingEntry, Problem> {
