@@ -188,3 +188,44 @@ impl Client {
 fn no_reply(within: Duration) -> Failure {
     format!("no reply within {within:?}").into()
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io::ErrorKind;
+
+    use tokio::io::AsyncReadExt;
+    use tokio::net::TcpSocket;
+
+    use super::*;
+    use crate::etcd::Operation;
+
+    /// A member that does not read stands in for a partition: most of the request waits in the client's kernel.
+    #[tokio::test]
+    async fn a_request_that_is_given_up_never_arrives() {
+        const VALUE_BYTES: usize = 32 << 10;
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.set_recv_buffer_size(1).unwrap();
+        socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let member = socket.listen(1).unwrap();
+        let url = format!("etcd://{}/north", member.local_addr().unwrap()).parse().unwrap();
+        let mut client = Cluster::new(url, None).hasty_client(Duration::from_secs(10));
+        let txn = Txn { then: vec![Operation::put("key", vec![0; VALUE_BYTES])], ..Txn::default() };
+        let has_begun = async {
+            let (stream, _) = member.accept().await.unwrap();
+            stream.peek(&mut [0]).await.unwrap();
+            stream
+        };
+
+        let mut stream = tokio::select! {
+            stream = has_begun => stream,
+            outcome = client.txn(txn) => panic!("nothing was answered, and yet: {outcome:?}"),
+        };
+        // The connection's task ends at its next turn.
+        tokio::task::yield_now().await;
+
+        let mut arrived = Vec::new();
+        let end = stream.read_to_end(&mut arrived).await.map_err(|error| error.kind());
+        assert_eq!(end, Err(ErrorKind::ConnectionReset));
+        assert!(arrived.len() < VALUE_BYTES, "{} bytes have arrived", arrived.len());
+    }
+}
