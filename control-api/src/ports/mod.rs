@@ -3,17 +3,16 @@
 //! A leg is known by its local port and remote address. So a call's first legs get a block of their
 //! own while there are enough, and others share one with legs that cannot be taken for them.
 
+mod addresses;
 mod clients;
 mod tally;
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::hash::RandomState;
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use clients::{Claim, Clients, is_own_nat};
-use floorplane_engine::Channel;
 use floorplane_runtime::Block;
 use tally::Tally;
 
@@ -109,43 +108,9 @@ impl Ports {
         self.usage(id).interface
     }
 
-    pub(crate) fn network(&self, interface: Interface) -> Arc<str> {
-        self.interfaces[interface.0].network.clone()
-    }
-
-    /// The media and floor addresses that a client is told.
-    pub(crate) fn announced(&self, id: BlockId) -> [SocketAddr; 2] {
-        let ip = self.interfaces[self.interface_of(id).0].announced;
-        [Channel::Media, Channel::Floor].map(|channel| SocketAddr::new(ip, self.block(id).port(channel)))
-    }
-
     /// How many blocks have a leg, and how many there are.
     pub(crate) fn in_use(&self) -> (usize, usize) {
         (self.blocks.iter().filter(|usage| usage.legs > 0).count(), self.blocks.len())
-    }
-
-    /// The address of ours that faces a leg. One with no address of its own yet stays on `current`.
-    pub(crate) fn interface_for(&self, leg: &LegSpec, current: Option<Interface>) -> Result<Interface, Problem> {
-        let network = leg.network.as_ref().unwrap_or(&self.interfaces[0].network);
-        let mut candidates =
-            (0..self.interfaces.len()).filter(|&at| self.interfaces[at].network == *network).peekable();
-        let Some(&first) = candidates.peek() else {
-            let known: BTreeSet<_> = self.interfaces.iter().map(|interface| &*interface.network).collect();
-            return Err(Problem::invalid("network", format_args!("must be one of this node's networks: {known:?}")));
-        };
-        let Some((field, ip)) = leg.ips().next() else {
-            return Ok(Interface(candidates.find(|&at| current == Some(Interface(at))).unwrap_or(first)));
-        };
-        candidates.find(|&at| self.interfaces[at].bound.is_ipv4() == ip.is_ipv4()).map(Interface).ok_or_else(|| {
-            let family = if ip.is_ipv4() { "IPv4" } else { "IPv6" };
-            Problem::invalid(field, format_args!("is {family}, and the network `{network}` has no such --media-ip"))
-        })
-    }
-
-    /// The address of this IP family in the leg's network.
-    pub(crate) fn interface_of_family(&self, leg: &LegSpec, ipv4: bool) -> Option<Interface> {
-        let network = leg.network.as_ref().unwrap_or(&self.interfaces[0].network);
-        self.interfaces.iter().position(|ours| ours.network == *network && ours.bound.is_ipv4() == ipv4).map(Interface)
     }
 
     /// Whether a leg that can do without its `nat_ip` may have it. One that is its own NAT shuts its host's other
@@ -154,44 +119,6 @@ impl Ports {
         let Some(interface) = self.interface_for(leg, None).ok().filter(|_| is_own_nat(leg)) else { return true };
         let blocks = || self.blocks.iter().filter(|usage| usage.interface == interface);
         2 * blocks().filter(|usage| usage.clients.own_nats > 0).count() < blocks().count()
-    }
-
-    /// The block that has this media address, announced or bound.
-    pub(crate) fn find(&self, media: SocketAddr) -> Option<BlockId> {
-        let interfaces = self.interfaces.iter().filter(|ours| [ours.announced, ours.bound].contains(&media.ip()));
-        interfaces.filter_map(|ours| self.by_address.get(&SocketAddr::new(ours.bound, media.port()))).next().copied()
-    }
-
-    /// The block of a client that has been told this media address. Of two networks with one public address, `network`.
-    pub(crate) fn find_announced(&self, media: SocketAddr, network: Option<&str>) -> Option<BlockId> {
-        let interfaces = self.interfaces.iter().filter(|ours| ours.announced == media.ip());
-        let ours = interfaces.max_by_key(|ours| Some(&*ours.network) == network)?;
-        self.by_address.get(&SocketAddr::new(ours.bound, media.port())).copied()
-    }
-
-    /// A leg that pointed at the node itself would make every packet go round for ever.
-    pub(crate) fn check_not_ours(&self, leg: &LegSpec) -> Result<(), Problem> {
-        let rtcp = leg.media.zip(leg.rtcp_port).map(|(media, port)| SocketAddr::new(media.ip(), port));
-        let given = [("media", leg.media), ("floor", leg.floor), ("rtcp_port", rtcp)];
-        given.into_iter().try_for_each(|(field, at)| at.map_or(Ok(()), |at| self.check_address_not_ours(field, at)))
-    }
-
-    pub(crate) fn check_address_not_ours(&self, field: &str, address: SocketAddr) -> Result<(), Problem> {
-        let is_ours = |ours: &MediaIp| {
-            let start = |offset| SocketAddr::new(ours.bound, address.port().wrapping_sub(offset));
-            let on_any_address = || ours.bound.is_unspecified() && ours.bound.is_ipv4() == address.is_ipv4();
-            (0..3).any(|offset| self.by_address.contains_key(&start(offset)))
-                && ([ours.bound, ours.announced].contains(&address.ip())
-                    || (on_any_address() && floorplane_runtime::host::is_local(address.ip())))
-        };
-        if self.interfaces.iter().any(is_ours) {
-            return Err(Problem::invalid(field, format_args!("is {address}, one of this node's own ports")));
-        }
-        Ok(())
-    }
-
-    pub(crate) fn media_ips(&self) -> &[MediaIp] {
-        &self.interfaces
     }
 
     /// Finds a new leg or session its block: the one wished for, or the best of the first worker that has one.
