@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use floorplane_runtime::{Bell, Command, Egress, Io, Runtime};
+use futures_util::future::join_all;
 use parking_lot::{Mutex, MutexGuard};
 use serde_json::json;
 use tokio::net::unix::pipe;
@@ -20,7 +21,7 @@ use crate::model::NodeView;
 use crate::registry::{Registry, Size};
 use crate::store::Keeper;
 use crate::webhook::Attempts;
-use crate::workers::Workers;
+use crate::workers::{Pending, Workers};
 use crate::{Settings, ng};
 
 const KEEP_HOUSE_EVERY: Duration = Duration::from_secs(1);
@@ -75,6 +76,11 @@ impl Control {
         self.registry.lock()
     }
 
+    /// For what happens only on a node that has a store.
+    pub(crate) fn keeper(&self) -> &Keeper {
+        self.keeper.as_ref().expect("the node was started with a store")
+    }
+
     pub(crate) fn node(&self, registry: &Registry) -> NodeView {
         let (Size { calls, legs, sessions, bearers }, (spec, revision)) = (registry.size(), registry.node());
         NodeView {
@@ -109,10 +115,10 @@ impl Control {
     pub(crate) async fn measure<T>(&self, read: impl FnOnce(&Measurements) -> T) -> T {
         let mut measurements = self.measurements.lock().await;
         let lost = measurements.events_lost();
-        let ask = |worker| self.registry().workers.send(worker, Command::Report(Box::default()));
-        let reports: Vec<_> = (0..measurements.workers.len()).map(ask).collect();
-        for (worker, report) in reports.into_iter().enumerate() {
-            measurements.add(worker, *report.report().await);
+        let asked = self.registry().workers.send_to_all(|| Command::Report(Box::default()));
+        // All or none are added, or a request that is given up half way could take in a loss and not publish it.
+        for (worker, report) in join_all(asked.into_iter().map(Pending::report)).await.into_iter().enumerate() {
+            measurements.add(worker, *report);
         }
         if measurements.events_lost() > lost {
             self.events.publish_loss();

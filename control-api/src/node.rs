@@ -70,7 +70,8 @@ impl Node {
         };
         let (directory, store, contents) = read_state(state, path)?;
         let parts = Parts::start(&settings, &threads, Some(store), &mut legacy_of(&contents.records, false))?;
-        threads.block_on(store::restore(&parts.server.control, parts.keeper(), state, contents))?;
+        let control = &parts.server.control;
+        threads.block_on(store::restore(control, control.keeper(), state, contents))?;
         let door = directory.listen(path).inspect_err(|error| {
             tracing::warn!(%error, "no process can take over from this one, since its socket cannot be made in --state");
         });
@@ -93,7 +94,7 @@ impl Node {
             let directory = legacy.directory.take().ok_or_else(unlocked)?;
             let store = state.store(path, &directory, state.key()?)?;
             let parts = Parts::start(&settings, &threads, Some(store), &mut legacy)?;
-            threads.block_on(succession.complete(&parts.server.control, parts.keeper(), state))?;
+            threads.block_on(succession.complete(&parts.server.control, state))?;
             Ok((directory, parts))
         };
         match attempt() {
@@ -269,10 +270,6 @@ impl Parts {
         let watchdog = Watchdog::start(runtime.links().cloned().collect())?;
         let server = Arc::new(Server::new(control, credentials));
         Ok(Self { workers: (watchdog, runtime), server, http, ng, webhook, leftovers })
-    }
-
-    fn keeper(&self) -> &Keeper {
-        self.server.control.keeper.as_ref().expect("they were started with a store")
     }
 }
 

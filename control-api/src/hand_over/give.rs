@@ -179,8 +179,7 @@ impl Giver<'_> {
         control.registry().hold_still(true);
         let limit = allowing(HELD, control.registry().unsaved_count());
         // A task of its own, since a commit must not be left half way.
-        let closed =
-            tokio::spawn(async move { control.keeper.as_ref().expect("there is a store").close(&control).await });
+        let closed = tokio::spawn(async move { control.keeper().close(&control).await });
         let store = within(limit, "closing the store", closed).await?.map_err(std::io::Error::from)?;
 
         let (changes, unsaved) = {
@@ -229,7 +228,7 @@ impl Giver<'_> {
         self.last_event = events.last_id;
         let webhook = self.control.webhook.as_ref().map(|attempts| attempts.last_id.load(Relaxed));
         let store_is_up = self.control.registry().store_is_up() == Some(true);
-        let set_aside = self.control.keeper.as_ref().map_or(0, |keeper| keeper.totals.lock().set_aside);
+        let set_aside = self.control.keeper().totals.lock().set_aside;
         self.channel.say(Message::Round(Round { stage, events, webhook, store_is_up, set_aside })).await?;
         self.channel.expect(if stage == Stage::Paused { Message::Serving } else { Message::Ready }).await
     }

@@ -19,7 +19,7 @@ use crate::StartError;
 use crate::control::Control;
 use crate::http::Server;
 use crate::registry::{Change, Key, Occasion};
-use crate::store::{self, Directory, Keeper, State};
+use crate::store::{self, Directory, State};
 use crate::workers::Pending;
 
 /// For each message. The old process has limits of its own, so this only ends the wait for one that is frozen.
@@ -130,13 +130,8 @@ fn serves(bound: SocketAddr, wanted: SocketAddr) -> bool {
 
 impl Succession {
     /// Returns once the workers are serving, and the old process knows. After an error, that one carries on.
-    pub(crate) async fn complete(
-        &mut self,
-        control: &Arc<Control>,
-        keeper: &Keeper,
-        state: &State,
-    ) -> Result<(), StartError> {
-        let (mut unsaved, mut live) = (BTreeSet::new(), Vec::new());
+    pub(crate) async fn complete(&mut self, control: &Arc<Control>, state: &State) -> Result<(), StartError> {
+        let (keeper, mut unsaved, mut live) = (control.keeper(), BTreeSet::new(), Vec::new());
         loop {
             let (changes, round) = self.receive_round(&mut unsaved, &mut live).await?;
             store::check_ports(&control.registry().ports, &changes)?;

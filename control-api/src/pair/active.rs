@@ -7,7 +7,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout_at};
 
 use super::claim::Claim;
-use super::layout::Pulse;
+use super::layout::{Pulse, Status};
 use super::member::{Member, READ_AGAIN};
 use super::scout::Sight;
 use super::standby::next;
@@ -50,15 +50,16 @@ impl Member {
             self.follower.take().map(|follower| (follower.bad, follower.set_aside)).unwrap_or_default();
         // Then the other node may have been accepting changes without etcd.
         let is_cut_off = sight.status.is_err();
-        let was_lost =
-            !bad.is_empty() || std::mem::take(&mut self.owes_notice) || is_cut_off && self.policy == StoreDown::Accept;
+        // Its own new `boot_id` takes the place of a notice.
+        let has_dropped = std::mem::take(&mut self.owes_notice);
+        let was_lost = has_dropped || !bad.is_empty() || is_cut_off && self.policy == StoreDown::Accept;
         let loan = self.loan.take().inspect(|&block| self.spent_loan = block);
         let serving = {
             let mut registry = self.control.registry();
             if is_resuming {
                 registry.resume(is_cut_off, was_lost);
             } else {
-                registry.promote(self.policy, self.keeper.due.clone(), loan, was_lost, claim.is_some());
+                registry.promote(self.policy, self.control.keeper().due.clone(), loan, was_lost, claim.is_some());
             }
             self.control.events.begin_anew();
             registry.serve()
@@ -87,10 +88,10 @@ impl Member {
         tracing::info!("standing by");
         self.chores.shutdown().await;
         if let Some(term) = self.term {
-            let (keeper, control, release) = (self.keeper.clone(), self.control.clone(), self.access.release(term));
+            let (control, release) = (self.control.clone(), self.access.release(term));
             // What is still unsaved should get in ahead of the other node's claim. It is a task of its own, since a commit
             // must not be left half way.
-            let saved = tokio::spawn(async move { drop(keeper.close(&control).await) });
+            let saved = tokio::spawn(async move { drop(control.keeper().close(&control).await) });
             self.chores.spawn(async move {
                 _ = saved.await;
                 release.await;
@@ -106,33 +107,31 @@ impl Member {
             if !self.control.registry().standing.is_active {
                 return;
             }
-            match (self.term, &sight.status) {
-                (Some(term), status) => {
-                    if pulse.is_empty() {
-                        pulse.spawn(self.access.clone().beat(term));
-                    }
-                    let Ok(status) = status else {
-                        _ = self.sight.changed().await;
-                        continue;
-                    };
-                    status.loan.into_iter().for_each(|loan| self.control.registry().keep_below_loan(loan.block));
-                    if status.behind_revision > 0 && self.access.clear_loss(status.behind_revision).await {
-                        tracing::warn!("the other node has dropped changes that it could not save, so boot_id is new");
-                        self.control.registry().renew_boot_id();
-                        self.control.events.publish_loss();
-                    }
+            if let Some(term) = self.term {
+                if pulse.is_empty() {
+                    pulse.spawn(self.access.clone().beat(term));
                 }
-                (None, _) if may_claim(&sight) => {
-                    if let Some(claim) = self.claim(&sight).await
-                        && (self.has_all(&claim) || self.reconcile().await)
-                    {
-                        self.take_up(claim).await;
-                        continue;
-                    }
+                if let Ok(status) = &sight.status {
+                    self.heed_standby(status).await;
                 }
-                (None, _) => {}
+            } else if may_claim(&sight)
+                && let Some(claim) = self.claim(&sight).await
+                && (self.has_all(&claim) || self.reconcile().await)
+            {
+                self.take_up(claim).await;
+                continue;
             }
             _ = self.sight.changed().await;
+        }
+    }
+
+    /// Acts on what the other node has left in etcd: its loan, and its notice of a loss.
+    async fn heed_standby(&self, status: &Status) {
+        status.loan.into_iter().for_each(|loan| self.control.registry().keep_below_loan(loan.block));
+        if status.behind_revision > 0 && self.access.clear_loss(status.behind_revision).await {
+            tracing::warn!("the other node has dropped changes that it could not save, so boot_id is new");
+            self.control.registry().renew_boot_id();
+            self.control.events.publish_loss();
         }
     }
 
@@ -172,7 +171,7 @@ impl Member {
 
     /// `earlier` have been set aside before.
     fn put_aside(&mut self, bad: Vec<BadRecord>, earlier: usize) {
-        self.keeper.totals.lock().set_aside = earlier + bad.len();
+        self.control.keeper().totals.lock().set_aside = earlier + bad.len();
         self.set_aside = store::set_aside(bad, earlier);
     }
 
@@ -183,7 +182,7 @@ impl Member {
         (self.is_empty_handed, self.control.registry().standing.is_loaded) = (false, true);
         let writer = Writer::new(self.access.clone(), self.sight.clone(), head, status.is_void(None));
         let store = Box::new(Sealed::new(writer, self.access.key.clone()));
-        self.keeper.begin_with(store, self.set_aside.clone()).await;
+        self.control.keeper().begin_with(store, self.set_aside.clone()).await;
         self.set_aside.clear();
         self.claimant.settle();
         (self.term, self.basis) = (Some(head), None);
@@ -212,8 +211,9 @@ async fn wake_the_rest(control: Arc<Control>) {
     let unanswered = control.registry().unanswered_sessions();
     store::in_steps(&control, unanswered.len(), |registry, index| registry.connect_again(&unanswered[index])).await;
     let mut calls = control.registry().calls_to_wake().into_iter().peekable();
+    let workers = control.registry().workers.len();
     while calls.peek().is_some() {
-        let (mut members, workers) = (0, control.registry().workers.len());
+        let mut members = 0;
         {
             let (_cork, mut registry) = (Cork::new(&control), control.registry());
             while let Some(call) = calls.next_if(|_| members < MEMBERS_PER_STEP) {

@@ -1,6 +1,6 @@
 //! The small transactions by which the two nodes settle who writes: claims, the pulse, loans and notices.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
 use super::Access;
 use super::layout::{Head, Loan, RELEASED, Status};
@@ -57,7 +57,7 @@ impl Claimant {
         let is_ours =
             |epoch: &u64| *epoch > last || newest.is_some_and(|head| (head.epoch, head.holder) == (*epoch, self.id));
         // With the time of day in it, an epoch is also newer than those of a store that has been lost.
-        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
+        let now = crate::clock::unix_millis();
         let epoch = *self.tried.insert(self.tried.filter(is_ours).unwrap_or(now.max(last.saturating_add(1))));
         let key = layout.pair("head");
         let put_head = |serial| Operation::put(&key, Head { epoch, holder: self.id, serial }.to_string());

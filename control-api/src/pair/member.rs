@@ -15,14 +15,13 @@ use super::scout::Sight;
 use super::snapshot::{self, Position};
 use crate::control::Control;
 use crate::registry::Fingerprint;
-use crate::store::{Contents, Keeper, Write};
+use crate::store::{Contents, Write};
 use crate::{StoreDown, StoreError};
 
 #[derive(Debug)]
 pub(super) struct Member {
     pub(super) access: Access,
     pub(super) control: Arc<Control>,
-    pub(super) keeper: Arc<Keeper>,
     pub(super) policy: StoreDown,
     pub(super) has_address: watch::Receiver<bool>,
     pub(super) sight: watch::Receiver<Sight>,
@@ -72,7 +71,7 @@ impl Member {
 
     pub(super) async fn leave(&mut self) {
         self.control.registry().step_down();
-        self.keeper.close(&self.control).await.let_go();
+        self.control.keeper().close(&self.control).await.let_go();
         if self.owes_notice || self.control.registry().has_unsaved_promises() {
             let unsaved_records = self.control.registry().unsaved_count();
             tracing::error!(unsaved_records, "the store has not taken the last changes");

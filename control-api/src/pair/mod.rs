@@ -156,7 +156,6 @@ impl Joining {
         });
         threads.spawn(scout::run(access.clone(), sights));
         let mut member = Member {
-            keeper: control.keeper.clone().expect("a pair has a store"),
             claimant: Claimant::new(access.clone(), RandomState::new().hash_one(0)),
             has_address: threads.block_on(async { address::follow(ips) })?,
             access,

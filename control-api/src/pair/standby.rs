@@ -68,7 +68,7 @@ impl Member {
 
     pub(super) async fn load(&mut self, position: Position, contents: Contents) {
         self.chores.shutdown().await;
-        self.keeper.hold().await.let_go();
+        self.control.keeper().hold().await.let_go();
         self.owes_notice |= self.control.registry().has_unsaved_promises();
         self.set_aside.clear();
         self.follower = Some(Follower::load(self.access.clone(), self.control.clone(), position, contents).await);
