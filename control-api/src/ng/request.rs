@@ -61,8 +61,8 @@ impl Request {
 
     /// For the metrics.
     pub(super) fn name(&self) -> &'static str {
-        let known = ["ping", "offer", "answer", "delete", "query"];
-        known.into_iter().find(|name| self.words("command").last().is_some_and(|word| word == name)).unwrap_or("other")
+        let given = self.words("command").pop().unwrap_or_default();
+        ["ping", "offer", "answer", "delete", "query"].into_iter().find(|&name| name == given).unwrap_or("other")
     }
 
     /// To answer one could start a loop between two nodes.

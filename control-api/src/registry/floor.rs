@@ -28,17 +28,14 @@ impl CallEntry {
         }
         let leg = || {
             let name = request.leg.as_deref().ok_or_else(|| Problem::invalid("leg", "is required"))?;
-            match self.legs.get(name) {
-                None => {
-                    Err(Problem::of_field(Code::NotFound, "leg", format_args!("is `{name}`, which the call lacks")))
-                }
-                Some(leg) if !leg.spec.unpack().is_connected() => {
-                    Err(Problem::of_field(Code::Conflict, "leg", "has no address yet"))
-                }
-                Some(leg) => match (leg.spec.unpack().role, action) {
-                    (Role::Client, _) | (Role::Downstream, Action::Revoke | Action::Cancel) => Ok(leg.id),
-                    _ => Err(Problem::of_field(Code::Conflict, "leg", "is a server: act at the user's own call")),
-                },
+            let lacking =
+                || Problem::of_field(Code::NotFound, "leg", format_args!("is `{name}`, which the call lacks"));
+            let leg = self.legs.get(name).ok_or_else(lacking)?;
+            let spec = leg.spec.unpack();
+            match (spec.role, action) {
+                _ if !spec.is_connected() => Err(Problem::of_field(Code::Conflict, "leg", "has no address yet")),
+                (Role::Client, _) | (Role::Downstream, Action::Revoke | Action::Cancel) => Ok(leg.id),
+                _ => Err(Problem::of_field(Code::Conflict, "leg", "is a server: act at the user's own call")),
             }
         };
         Ok(match action {

@@ -9,7 +9,6 @@ use tokio::sync::Notify;
 
 use super::key::Key;
 use super::ledgers::Ledgers;
-use super::wake::REVISION_LEAP;
 use super::{Occasion, Record, Registry, random_boot_id};
 use crate::StoreDown;
 use crate::problem::{Code, Problem};
@@ -73,8 +72,7 @@ impl Registry {
         was_lost: bool,
         can_commit: bool,
     ) {
-        self.restarts = self.restarts.saturating_add(1);
-        self.last_revision = self.last_revision.saturating_add(REVISION_LEAP);
+        self.leap(1);
         self.ledgers.begin_term(loan);
         self.start_journal(policy, due, BTreeSet::from([Key::Node]));
         if !can_commit {
@@ -90,8 +88,7 @@ impl Registry {
     /// For calls that it has served before. If it `is_cut_off`, the other node may have served them since.
     pub(crate) fn resume(&mut self, is_cut_off: bool, was_lost: bool) {
         if is_cut_off {
-            self.restarts = self.restarts.saturating_add(2);
-            self.last_revision = self.last_revision.saturating_add(2 * REVISION_LEAP);
+            self.leap(2);
             self.has_learned(Key::Node);
         }
         if was_lost {

@@ -22,12 +22,17 @@ pub(super) const REVISION_LEAP: u64 = 10_000_000;
 impl Registry {
     /// It must be saved before any call wakes. A new `boot_id` tells the controller if anything `was_lost`.
     pub(crate) fn count_restart(&mut self, was_lost: bool) {
-        self.restarts = self.restarts.saturating_add(1);
+        self.leap(1);
         self.ledgers.restart(self.index_lead());
-        self.last_revision = self.last_revision.saturating_add(REVISION_LEAP);
         if was_lost {
             self.boot_id = super::random_boot_id();
         }
+    }
+
+    /// Goes past the sequence numbers and revisions that so many processes in a row may have given out unsaved.
+    pub(super) fn leap(&mut self, restarts: u32) {
+        self.restarts = self.restarts.saturating_add(restarts);
+        self.last_revision = self.last_revision.saturating_add(u64::from(restarts) * REVISION_LEAP);
     }
 
     /// Urgent ones first.
