@@ -13,10 +13,14 @@ RUN apt-get update \
     && groupadd --gid 8380 floorplane \
     && useradd --uid 8380 --gid 8380 --home-dir /nonexistent --shell /usr/sbin/nologin floorplane \
     && install -d -m 700 -o floorplane -g floorplane /var/lib/floorplane \
-    && install -d -m 750 -o floorplane -g floorplane /var/spool/floorplane
+    && install -d -m 750 -o floorplane -g floorplane /var/spool/floorplane \
+    && mkdir /etc/floorplane \
+    && echo 'state = "/var/lib/floorplane"' >/etc/floorplane/floorplane.toml
 COPY --from=build /source/target/release/floorplane /usr/bin/floorplane
 # By number, so that Kubernetes can see that it is not root.
 USER 8380:8380
 VOLUME /var/lib/floorplane
+# A file ranks lowest, so a variable or a flag can name another store, and other flags do not lose this one.
+ENV FLOORPLANE_CONFIG=/etc/floorplane/floorplane.toml
 ENTRYPOINT ["/usr/bin/floorplane"]
-CMD ["serve", "--state", "/var/lib/floorplane"]
+CMD ["serve"]
