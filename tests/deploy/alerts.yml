@@ -64,3 +64,14 @@ tests:
         eval_time: 16m
         exp_samples: [{labels: '{alertname="FloorplaneRecordingLost"}', value: 1}]
       - {expr: *firing, eval_time: 30m, exp_samples: []}
+
+  - name: a restart sets records aside, and they stay in the store
+    interval: 5m
+    input_series:
+      - {series: 'floorplane_store_set_aside_records{instance="a"}', values: 1x2 3x80}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 10m, exp_samples: []}
+      - expr: *firing
+        eval_time: 20m
+        exp_samples: [{labels: '{alertname="FloorplaneRecordsSetAside"}', value: 1}]
+      - {expr: *firing, eval_time: 6h20m, exp_samples: []}

@@ -1,4 +1,5 @@
 # Prometheus alert rules. They expect the job `floorplane`, and on both targets of a pair the label `pair` with its name.
+# Scrape every 15 s: the shortest ranges are 2 minutes.
 groups:
   - name: floorplane
     rules:
@@ -109,12 +110,13 @@ groups:
           summary: "{{ $labels.instance }} cannot write its store"
           description: Repair the disk or etcd, and leave the node running, since a restart loses what is not saved.
 
+      # They stay in the store for good, so the gauge never returns to zero.
       - alert: FloorplaneRecordsSetAside
-        expr: floorplane_store_set_aside_records > 0
+        expr: floorplane_store_set_aside_records - min_over_time(floorplane_store_set_aside_records[6h]) > 0
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} could not restore {{ $value }} records"
-          description: Its log names each, with the cause.
+          description: Its log names the first hundred, with their causes.
 
       - alert: FloorplanePairNotOneActive
         expr: sum by (pair) (floorplane_active{pair!=""}) != 1
