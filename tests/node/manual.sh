@@ -5,7 +5,7 @@
 export PATH=$PATH:/usr/sbin:/sbin
 api=http://127.0.0.1:8380/v1
 ip link set lo up
-for directory in /var/lib /etc; do
+for directory in /var/lib /var/spool /etc; do
     mkdir -p "layers$directory"
     mount -t tmpfs layer "layers$directory"
     mkdir "layers$directory"/{upper,work}
