@@ -14,8 +14,12 @@ pub(crate) fn parse_time(text: &str) -> Result<Duration, String> {
 }
 
 pub(crate) fn parse_share(text: &str) -> Result<f64, String> {
-    let (number, whole) = text.trim().strip_suffix('%').map_or((text, 1.0), |percent| (percent, 100.0));
-    let share = number.trim().parse::<f64>().ok().map(|number| number / whole);
+    let number = |text: &str| text.trim().parse::<f64>().ok();
+    let share = match text.trim().strip_suffix('%') {
+        // A division by 100 would round a second time, and make 0.7% less than 7 in 1,000.
+        Some(percent) => number(percent).and_then(|percent| number(&format!("{percent}e-2"))),
+        None => number(text),
+    };
     share.filter(|share| (0.0..=1.0).contains(share)).ok_or_else(|| "give a share such as \"5%\" or 0.05".into())
 }
 
@@ -136,5 +140,21 @@ impl fmt::Display for Percent {
         let percent = self.0 * 100.0;
         let scale = if percent > 0.0 { 10_f64.powi(2 - percent.log10().floor() as i32) } else { 1.0 };
         f.pad(&format!("{}%", (percent * scale).round() / scale))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tally::share;
+
+    #[test]
+    fn a_loss_at_its_limit_is_not_over_it() {
+        for lost in 0..=1000 {
+            let limit = format!("{}.{}%", lost / 10, lost % 10);
+            assert_eq!(parse_share(&limit), Ok(share(lost, 1000)), "{limit}");
+        }
+        assert_eq!(parse_share(" 1e-3 % "), Ok(0.000_01));
+        assert!(["NaN%", "inf%", "101%", "-1%", "%"].iter().all(|text| parse_share(text).is_err()));
     }
 }
