@@ -119,11 +119,15 @@ impl Scenario {
         self.groups.iter().map(|group| group.calls.0).sum()
     }
 
-    /// The same mix with about so many calls. Each group keeps at least one.
+    /// The same mix with about so many calls, and no more, except that each group keeps one.
     pub(crate) fn scaled(&self, calls: u32) -> Self {
         let (factor, mut scaled) = (f64::from(calls) / f64::from(self.calls()), self.clone());
         for group in &mut scaled.groups {
             group.calls.0 = ((f64::from(group.calls.0) * factor).round() as u32).max(1);
+        }
+        for _ in calls..scaled.calls() {
+            let largest = scaled.groups.iter_mut().map(|group| &mut group.calls.0).max().expect("there is a group");
+            *largest = (*largest - 1).max(1);
         }
         scaled
     }
@@ -140,4 +144,22 @@ fn with_nearest_key(cause: &str) -> String {
         },
     );
     advice.unwrap_or_else(|| cause.into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn scaling_never_rounds_past_the_calls_asked_for() {
+        for (name, text) in SHIPPED {
+            let scenario = Scenario::parse(text).unwrap();
+            let groups = scenario.groups.len() as u32;
+            for calls in 1..300 {
+                let scaled = scenario.scaled(calls);
+                assert!(scaled.groups.iter().all(|group| group.calls.0 > 0), "{name} at {calls}");
+                assert!((calls - 1..=calls.max(groups)).contains(&scaled.calls()), "{name} at {calls}: {scaled:?}");
+            }
+        }
+    }
 }
