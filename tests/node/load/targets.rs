@@ -4,7 +4,7 @@ use rustix::process::Signal;
 
 use super::*;
 use crate::support::host::ip;
-use crate::support::process::BINARY;
+use crate::support::process::{BINARY, without_options};
 
 const BRIEFLY: &str = "--calls 2 --listeners 3 --duration 200ms";
 
@@ -23,6 +23,24 @@ fn a_signal_ends_the_run_and_removes_its_own_calls_only() {
         assert_eq!(run.json["interrupted"], true);
         assert!(run.number("copies_expected") < 3 * 2 * 50 * 15);
         assert_eq!(node.api.read("/v1/calls")["items"], json!([theirs]));
+    }
+}
+
+#[test]
+fn a_hang_up_ends_the_run_too_unless_it_is_under_nohup() {
+    let node = Node::start();
+    for (disposition, duration, code) in [("--default-signal=HUP", "15s", 129), ("--ignore-signal=HUP", "500ms", 0)] {
+        let speech = || node.metric("packets_received_total", "channel=\"media\"");
+        let (before, mut env) = (speech(), without_options(tool("env")));
+        env.args([disposition, BINARY, "load", "--target", &node.api.url, "--calls", "1", "--duration", duration]);
+        let mut load = Process::spawn(&mut env);
+        wait_until("speech", || speech() > before);
+        load.signal(Signal::HUP);
+
+        let ended = load.finish();
+        assert_eq!(ended.code, Some(code), "{}", ended.stderr);
+        assert_eq!(ended.stdout.contains("(interrupted)"), code != 0, "{}", ended.stdout);
+        assert_eq!(node.api.read("/v1/node")["calls"], 0);
     }
 }
 

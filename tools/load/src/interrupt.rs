@@ -1,10 +1,10 @@
-//! SIGINT and SIGTERM end a run in good order. A second one is no different, so that calls are always removed.
+//! SIGINT, SIGTERM and SIGHUP end a run in good order. A second one is no different, so that calls are always removed.
 
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 #[derive(Debug)]
 pub(crate) struct Interrupt(Arc<AtomicUsize>);
@@ -12,7 +12,7 @@ pub(crate) struct Interrupt(Arc<AtomicUsize>);
 impl Interrupt {
     pub(crate) fn catch() -> io::Result<Self> {
         let caught = Arc::new(AtomicUsize::new(0));
-        for signal in [SIGINT, SIGTERM] {
+        for signal in [SIGINT, SIGTERM].into_iter().chain((!ignores_hangup()).then_some(SIGHUP)) {
             signal_hook::flag::register_usize(signal, caught.clone(), signal as usize)?;
         }
         Ok(Self(caught))
@@ -22,4 +22,11 @@ impl Interrupt {
     pub(crate) fn signal(&self) -> Option<u8> {
         Some(self.0.load(Ordering::Relaxed) as u8).filter(|&signal| signal != 0)
     }
+}
+
+/// As it does under `nohup`, which a handler would undo.
+fn ignores_hangup() -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let ignored = status.lines().find_map(|line| u128::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    ignored.is_some_and(|signals| signals & 1 << (SIGHUP - 1) != 0)
 }
