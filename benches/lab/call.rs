@@ -40,7 +40,7 @@ impl Size {
 pub(crate) struct Call {
     number: usize,
     pub(crate) size: Size,
-    pub(crate) legs_by_worker: Vec<u32>,
+    pub(crate) legs_by_worker: Vec<u64>,
     talker: Sockets,
     /// Where the talker sends.
     pub(crate) local: Local,

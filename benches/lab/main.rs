@@ -35,6 +35,7 @@ mod statistics;
 mod stored;
 mod table;
 mod target;
+mod timetable;
 
 use std::path::PathBuf;
 use std::process::ExitCode;

@@ -7,6 +7,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
+use floorplane_client::Metrics;
 use serde_json::Value;
 use ureq::Agent;
 
@@ -70,28 +71,26 @@ impl<'a> Node<'a> {
     }
 
     /// How many legs each worker has, by the metrics.
-    pub(crate) fn legs_by_worker(&self) -> anyhow::Result<Vec<u32>> {
-        let page = self.api.send("/metrics", None)?;
-        let legs = |worker| count_in(&page, &format!("floorplane_legs{{worker=\"{worker}\"}}"));
-        (0..self.api.lab.subject_cpus().len()).map(legs).collect()
+    pub(crate) fn legs_by_worker(&self) -> anyhow::Result<Vec<u64>> {
+        let legs = self.metrics()?.by_label("legs", "worker");
+        let of = |worker: usize| legs.get(&worker.to_string()).copied().context("the metrics lack a worker's legs");
+        (0..self.api.lab.subject_cpus().len()).map(of).collect()
     }
 
     /// How many times this process has committed to its store.
-    pub(crate) fn commits(&self) -> anyhow::Result<u32> {
-        count_in(&self.api.send("/metrics", None)?, "floorplane_store_commit_seconds_count")
+    pub(crate) fn commits(&self) -> anyhow::Result<u64> {
+        Ok(self.metrics()?.total("store_commit_seconds_count"))
     }
 
     /// By reason, over all workers.
     pub(crate) fn drops(&self) -> anyhow::Result<BTreeMap<String, u64>> {
-        let mut drops = BTreeMap::new();
-        let page = self.api.send("/metrics", None)?;
-        for series in page.lines().filter_map(|line| line.strip_prefix("floorplane_drops_total{reason=\"")) {
-            let ((reason, _), (_, count)) =
-                series.split_once('"').zip(series.split_once(' ')).context("bad metrics")?;
-            *drops.entry(reason.into()).or_default() += count.parse::<u64>()?;
-        }
+        let drops = self.metrics()?.by_label("drops_total", "reason");
         ensure!(!drops.is_empty(), "the metrics have no floorplane_drops_total");
         Ok(drops)
+    }
+
+    fn metrics(&self) -> anyhow::Result<Metrics> {
+        self.api.send("/metrics", None).map(Metrics::from)
     }
 
     /// Carries out requests that each create something.
@@ -136,11 +135,7 @@ impl<'a> Node<'a> {
     }
 }
 
-fn count_in(metrics: &str, series: &str) -> anyhow::Result<u32> {
-    let value = metrics.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok());
-    value.with_context(|| format!("the metrics have no {series}"))
-}
-
+/// Unlike `floorplane_client`, it leaves a reply unparsed, which a million legs in batches need.
 #[derive(Debug)]
 struct Api<'a> {
     lab: &'a Lab,

@@ -1,6 +1,5 @@
 //! One spell, with abuse or without. Members keep to a timetable, and the abuse has what they leave of their core.
 
-use std::num::NonZeroU64;
 use std::time::{Duration, Instant};
 
 use floorplane_handset::amr::FRAME_TIME;
@@ -9,8 +8,9 @@ use floorplane_wire::mcpt::MessageType;
 use super::stage::{Abuse, CALLS, Stage};
 use crate::asker::Asker;
 use crate::call::Call;
+use crate::interrupt;
 use crate::lab::Lab;
-use crate::{interrupt, kernel};
+use crate::timetable::{be_punctual, every, wait_until};
 
 /// A node that has sent nothing for so long has nothing left to send.
 const QUIET: Duration = Duration::from_millis(100);
@@ -76,12 +76,10 @@ pub(super) fn run(
 fn timetable(duration: Duration) -> Vec<(Duration, usize, Action)> {
     let mut table = Vec::new();
     for call in 0..CALLS {
-        let every = |interval: Duration, end: Duration| {
-            (0..).map(move |count| interval * call / CALLS + interval * count).take_while(move |&time| time < end)
-        };
+        let spread = |interval: Duration, end| every(interval, interval * call / CALLS, end);
         let [request, release] = [MessageType::Request, MessageType::Release].map(Action::Floor);
-        let asking = every(ASKING_INTERVAL, duration - HOLD).flat_map(|at| [(at, request), (at + HOLD, release)]);
-        let talking = every(FRAME_TIME, duration).map(|at| (at, Action::Talk));
+        let asking = spread(ASKING_INTERVAL, duration - HOLD).flat_map(|at| [(at, request), (at + HOLD, release)]);
+        let talking = spread(FRAME_TIME, duration).map(|at| (at, Action::Talk));
         table.extend(asking.chain(talking).map(|(at, action)| (at, call as usize, action)));
     }
     table.sort_by_key(|&(time, ..)| time);
@@ -94,12 +92,9 @@ fn perform(
     start: Instant,
     timetable: &[(Duration, usize, Action)],
 ) -> anyhow::Result<()> {
-    // A refusal makes sends late, which the times leave out.
-    _ = kernel::run_ahead();
-    rustix::thread::set_current_timer_slack(NonZeroU64::new(1))?;
+    be_punctual()?;
     for &(time, call, action) in timetable {
-        interrupt::check()?;
-        std::thread::sleep((start + time).saturating_duration_since(Instant::now()));
+        wait_until(start + time)?;
         match action {
             Action::Talk => calls[call].send()?,
             Action::Floor(message_type) => askers[call].send(message_type)?,

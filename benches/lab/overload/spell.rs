@@ -1,6 +1,5 @@
 //! One spell on the stage. Everything is sent by a timetable, whatever the node does, and read when it is over.
 
-use std::num::NonZeroU64;
 use std::time::{Duration, Instant};
 
 use floorplane_handset::amr::FRAME_TIME;
@@ -8,7 +7,7 @@ use floorplane_wire::mcpt::MessageType;
 
 use super::stage::{ASKERS, Asking, EMERGENCY, LISTENERS, Stage};
 use crate::lab::Lab;
-use crate::{interrupt, kernel};
+use crate::timetable::{be_punctual, every, wait_until};
 
 /// A node that has sent nothing for so long has nothing left to send.
 const QUIET: Duration = Duration::from_millis(100);
@@ -75,9 +74,6 @@ pub(super) fn run(lab: &Lab, stage: &mut Stage, plan: Plan) -> anyhow::Result<Ou
 }
 
 fn timetable(stage: &Stage, Plan { calls, duration, aftermath }: Plan) -> Vec<(Duration, Action)> {
-    let every = |interval: Duration, first: Duration, end: Duration| {
-        (0..).map(move |count| first + interval * count).take_while(move |&time| time < end)
-    };
     let mut table = vec![(duration / 4, Action::Count), (duration, Action::Count)];
     table.extend(every(FRAME_TIME, Duration::ZERO, duration + aftermath).map(|time| (time, Action::Witness)));
     table.extend(every(FRAME_TIME, FRAME_TIME / 2, duration + aftermath).map(|time| (time, Action::Emergency)));
@@ -116,13 +112,10 @@ fn timetable(stage: &Stage, Plan { calls, duration, aftermath }: Plan) -> Vec<(D
 /// Returns the copies a second that were offered and that were sent, between the two counts. Both are by the
 /// clock, so a generator that falls behind is seen to offer less.
 fn perform(lab: &Lab, stage: &mut Stage, timetable: &[(Duration, Action)]) -> anyhow::Result<[f64; 2]> {
-    // A refusal makes sends late, which the delays leave out.
-    _ = kernel::run_ahead();
-    rustix::thread::set_current_timer_slack(NonZeroU64::new(1))?;
+    be_punctual()?;
     let (start, mut offered, mut counts) = (Instant::now() + FRAME_TIME, 0, Vec::new());
     for &(time, action) in timetable {
-        interrupt::check()?;
-        std::thread::sleep((start + time).saturating_duration_since(Instant::now()));
+        wait_until(start + time)?;
         offered += u64::from(match action {
             Action::Emergency => stage.emergency.send().map(|()| EMERGENCY.listeners)?,
             Action::Witness => stage.witness.send().map(|()| LISTENERS)?,

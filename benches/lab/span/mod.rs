@@ -8,12 +8,12 @@ use anyhow::{Context, ensure};
 use floorplane_handset::amr::FRAME_TIME;
 
 use self::spell::{Outcome, Pace};
-use crate::Bench;
 use crate::call::{Call, Size};
 use crate::lab::{Cores, Lab};
 use crate::node::Node;
 use crate::statistics::{median_of, percentile_of, turns};
 use crate::target::{Bound, Target};
+use crate::{Bench, table};
 
 const LARGE: Size = Size { listeners: 3000, real: 8 };
 const SMALL: Size = Size { listeners: 10, real: 2 };
@@ -52,8 +52,8 @@ fn compare_workers(bench: &Bench, packets: u32) -> anyhow::Result<()> {
             outcomes[place].push(outcome);
         }
     }
-    println!(
-        "\nTime to the last of {} copies: medians of {rounds} × {packets} packets, and losses in all\n",
+    let title = format!(
+        "Time to the last of {} copies: medians of {rounds} × {packets} packets, and losses in all",
         LARGE.listeners
     );
     let rows = outcomes.map(|outcomes| {
@@ -62,12 +62,12 @@ fn compare_workers(bench: &Bench, packets: u32) -> anyhow::Result<()> {
         let delay_us = |percent| median_of(&outcomes, |outcome| percentile_of(&outcome.delays_us, percent));
         Row { p50_us: delay_us(50), p99_us: delay_us(99), all }
     });
-    print_table(["one worker", "two workers"], &rows);
+    print_table(&title, ["one worker", "two workers"], &rows);
     Ok(())
 }
 
 /// Also returns how many legs each worker had.
-fn measure_large(bench: &Bench, workers: usize, packets: u32) -> anyhow::Result<(Outcome, Vec<u32>)> {
+fn measure_large(bench: &Bench, workers: usize, packets: u32) -> anyhow::Result<(Outcome, Vec<u64>)> {
     let lab = if workers == 2 { Lab::new(bench.cores)?.with_second_cpu() } else { Lab::new(bench.cores)? };
     let mut node = Node::start(&lab, &bench.node, &[])?;
     let mut large = set_up_large(&lab, &node)?;
@@ -88,9 +88,9 @@ fn compare_neighbours(bench: &Bench, packets: u32) -> anyhow::Result<f64> {
         outcomes[0].add(&alone);
         outcomes[1].add(&beside);
     }
-    println!(
-        "\nTime to the last of {} copies on worker 0 of two, with the call of {} silent and talking: \
-         all of {rounds} × {packets} packets\n",
+    let title = format!(
+        "Time to the last of {} copies on worker 0 of two, with the call of {} silent and talking: \
+         all of {rounds} × {packets} packets",
         SMALL.listeners, LARGE.listeners
     );
     let rows = outcomes.map(|all| Row {
@@ -98,7 +98,7 @@ fn compare_neighbours(bench: &Bench, packets: u32) -> anyhow::Result<f64> {
         p99_us: percentile_of(&all.delays_us, 99),
         all,
     });
-    print_table(["alone", "beside"], &rows);
+    print_table(&title, ["alone", "beside"], &rows);
     ensure!(rows[0].p99_us.is_finite(), "the small call lost too many packets alone to be compared");
     Ok(rows[1].p99_us / rows[0].p99_us)
 }
@@ -141,16 +141,15 @@ struct Row {
     all: Outcome,
 }
 
-/// In Markdown, for the documentation. The ratios are the second row's to the first.
-fn print_table(names: [&str; 2], rows: &[Row; 2]) {
-    println!("| Condition   | p50 delay | p99 delay | Sends late, p99 | Copies lost      |");
-    println!("| ----------- | --------: | --------: | --------------: | ---------------: |");
-    for (name, Row { p50_us, p99_us, all }) in names.iter().zip(rows) {
-        let late_us = percentile_of(&all.lateness_us, 99);
-        let lost = format!("{} of {}", all.copies_lost, all.copies_expected);
-        println!("| {name:<11} | {p50_us:>6.0} µs | {p99_us:>6.0} µs | {late_us:>12.0} µs | {lost:>16} |");
-    }
+/// The ratios are the second row's to the first.
+fn print_table(title: &str, names: [&str; 2], rows: &[Row; 2]) {
+    let conditions = names.into_iter().zip(rows).map(|(name, Row { p50_us, p99_us, all })| {
+        let [p50, p99, late] = [*p50_us, *p99_us, percentile_of(&all.lateness_us, 99)].map(|us| format!("{us:.0} µs"));
+        [name.into(), p50, p99, late, format!("{} of {}", all.copies_lost, all.copies_expected)]
+    });
     let [first, second] = rows;
-    let (p50, p99) = (second.p50_us / first.p50_us, second.p99_us / first.p99_us);
-    println!("| ratio       | {p50:>9.2} | {p99:>9.2} | {:15} | {:16} |", "", "");
+    let [p50, p99] = [second.p50_us / first.p50_us, second.p99_us / first.p99_us].map(|ratio| format!("{ratio:.2}"));
+    let ratios = ["ratio".into(), p50, p99, String::new(), String::new()];
+    let heads = ["Condition", "p50 delay", "p99 delay", "Sends late, p99", "Copies lost"];
+    table::print(title, heads, conditions.chain([ratios]));
 }

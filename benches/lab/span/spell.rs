@@ -1,14 +1,14 @@
 //! One spell of talking. The generator wakes only to send, and the listeners are read when it is over.
 
-use std::num::NonZeroU64;
 use std::time::{Duration, Instant};
 
 use anyhow::ensure;
 use floorplane_handset::amr::FRAME_TIME;
 
 use crate::call::Call;
+use crate::kernel;
 use crate::lab::Lab;
-use crate::{interrupt, kernel};
+use crate::timetable::{be_punctual, wait_until};
 
 /// A node that has sent nothing for so long has nothing left to send.
 pub(super) const QUIET: Duration = Duration::from_millis(200);
@@ -82,15 +82,11 @@ fn send(calls: &mut [(&mut Call, Pace)]) -> anyhow::Result<Vec<f64>> {
     schedule.sort();
     let mut lateness_us = Vec::with_capacity(schedule.len());
 
-    // A generator that waited for a busy worker's CPU would never send at the moments that matter.
-    // The report tells of a refusal.
-    _ = kernel::run_ahead();
-    rustix::thread::set_current_timer_slack(NonZeroU64::new(1))?;
+    be_punctual()?;
     let start = Instant::now() + FRAME_TIME;
     for (after, index) in schedule {
-        interrupt::check()?;
         let due = start + after;
-        std::thread::sleep(due.saturating_duration_since(Instant::now()));
+        wait_until(due)?;
         if index == 0 {
             lateness_us.push(due.elapsed().as_secs_f64() * 1e6);
         }

@@ -1,6 +1,6 @@
 //! The set-up's legs per second on a node with a store, beside those on a node without.
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 
 use crate::directory::Directory;
 use crate::lab::Lab;
@@ -32,7 +32,9 @@ pub(super) fn run(bench: &Bench, rounds: u32) -> anyhow::Result<()> {
                 let node = Node::start(&lab, &bench.node, &["--state", directory.path()])?;
                 let before = node.commits()?;
                 with.push(legs_per_second(&lab, &node, way, in_flight).context(name)?);
-                per_commit.push(f64::from(LEGS) / f64::from(node.commits()? - before));
+                let commits = node.commits()? - before;
+                ensure!(commits > 0, "the metrics count no commit to the store");
+                per_commit.push(f64::from(LEGS) / commits as f64);
                 syncs_us.push(lab.as_subject(|| directory.sync_us())?);
             }
             let [without, with] = [&without, &with].map(|rates| rates[round as usize]);

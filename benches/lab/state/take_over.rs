@@ -2,7 +2,6 @@
 //!
 //! Both processes are on the subject's one CPU, so the new one's loading competes with the old one's worker.
 
-use std::num::NonZeroU64;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
@@ -16,7 +15,8 @@ use crate::lab::Lab;
 use crate::statistics::{median_of, percentile_of, sorted, turns};
 use crate::stored::{Holdings, Stored};
 use crate::target::{Bound, Target};
-use crate::{Bench, interrupt, kernel, table};
+use crate::timetable::be_punctual;
+use crate::{Bench, interrupt, table};
 
 const IOS: [&str; 2] = ["uring", "epoll"];
 /// Between the talker's packets. A gap is at least this long.
@@ -156,9 +156,8 @@ fn talk_during<T: Send>(
     let ((starting, started), (working, worked)) = (mpsc::channel::<()>(), mpsc::channel::<()>());
     let talker = &mut *call;
     let talk = move || {
-        // A refusal makes sends late, which the control shows.
-        _ = kernel::run_ahead();
-        rustix::thread::set_current_timer_slack(NonZeroU64::new(1))?;
+        // If it is late nonetheless, the control shows that.
+        be_punctual()?;
         drop(starting);
         let mut due = Instant::now();
         while worked.recv_timeout(due.saturating_duration_since(Instant::now())) == Err(RecvTimeoutError::Timeout) {

@@ -6,6 +6,12 @@ use std::collections::BTreeMap;
 #[derive(Clone, Debug)]
 pub struct Metrics(pub(crate) String);
 
+impl From<String> for Metrics {
+    fn from(page: String) -> Self {
+        Self(page)
+    }
+}
+
 impl Metrics {
     /// A counter, summed over its labels.
     pub fn total(&self, name: &str) -> u64 {
