@@ -2,7 +2,6 @@
 //! time, apart from the engine, so that the two can disagree.
 
 use std::net::{IpAddr, Ipv4Addr};
-
 use std::sync::Arc;
 
 use floorplane_engine::{Bearer, CallConfig, CallKind, Class, FloorMode, LegConfig, LegId, MappingConfig, Urgency};

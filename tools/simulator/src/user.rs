@@ -12,7 +12,7 @@ use floorplane_wire::{Content, RtpView};
 use crate::dice::Dice;
 
 /// Far slower than speech. The floor does not care, and a run is that much shorter.
-pub(crate) const PACKET_INTERVAL: Duration = Duration::from_millis(250);
+const PACKET_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(Debug)]
 pub(crate) struct User {

@@ -39,6 +39,7 @@ fn a_seed_gives_the_same_trace_every_time() {
     let trace = |seed| {
         let mut lines = Vec::new();
         run(seed, Some(&mut |line| lines.push(line.to_string()))).unwrap();
+        tree::run(seed, Some(&mut |line| lines.push(line.to_string()))).unwrap();
         lines
     };
     assert_eq!(trace(7), trace(7));

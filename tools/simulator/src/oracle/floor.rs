@@ -63,11 +63,11 @@ impl Oracle {
     }
 
     /// No talker may outlast its timers.
-    pub(crate) fn check_time(&mut self, now: Instant, model: &Model) -> Verdict {
+    pub(crate) fn check_time(&self, now: Instant, model: &Model) -> Verdict {
         for (call, floor) in model.calls.iter().zip(&self.floors) {
             let timers = &call.timers;
             for &member in &floor.talkers {
-                let burst = &mut self.members[member].burst;
+                let burst = &self.members[member].burst;
                 if let Some(revoked) = burst.revoked {
                     require!(now.since(revoked) <= timers.grace, "m{member} still talks after its grace");
                 } else if call.kind != CallKind::Ambient {
