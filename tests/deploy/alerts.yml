@@ -75,3 +75,13 @@ tests:
         eval_time: 20m
         exp_samples: [{labels: '{alertname="FloorplaneRecordsSetAside"}', value: 1}]
       - {expr: *firing, eval_time: 6h20m, exp_samples: []}
+
+  - name: a new node, whose series begins at 0
+    interval: 1m
+    input_series:
+      - {series: 'floorplane_events_total{instance="a", type="recording.failed"}', values: 0x5 1x5}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 3m, exp_samples: []}
+      - expr: *firing
+        eval_time: 8m
+        exp_samples: [{labels: '{alertname="FloorplaneRecordingLost"}', value: 1}]

@@ -64,13 +64,13 @@ groups:
           summary: "{{ $labels.instance }} cannot transcode or mix"
           description: Install libopencore-amrwb0 and libvo-amrwbenc0, and reload the node.
 
-      # An event's series begins at 1, which increase() does not see.
+      # increase() does not see a failure that is already in the first sample of its series.
       - alert: FloorplaneRecordingLost
         expr: >-
           sum by (instance) (
             increase(floorplane_drops_total{reason="not_recorded"}[10m]) > 0
             or increase(floorplane_events_total{type="recording.failed"}[10m]) > 0
-            or (floorplane_events_total{type="recording.failed"} unless floorplane_events_total{type="recording.failed"} offset 10m)
+            or (floorplane_events_total{type="recording.failed"} > 0 unless floorplane_events_total{type="recording.failed"} offset 10m)
           )
         labels: {severity: critical}
         annotations:
