@@ -148,7 +148,7 @@ fn a_member_without_the_floor_is_revoked_and_reported(setup: Setup) {
 
     wait_until("the report", || {
         stuck.speak();
-        !node.samples("events_total", "leg.misbehaving").is_empty()
+        node.metric("events_total", "leg.misbehaving") > 0
     });
 
     assert_eq!(events.find("leg.misbehaving")["leg"], "stuck");

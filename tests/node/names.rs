@@ -94,16 +94,33 @@ fn start_node() -> Node {
     ip("link add near numtxqueues 2 numrxqueues 2 up type veth peer name far");
     ip("link set far up");
     ip("address add 192.0.2.11/24 dev near");
-    let node = Node::start_with(&[
+    Node::start_with(&[
         STATE,
         NG,
         ("--media-ip", "192.0.2.11"),
         ("--egress", "xdp"),
         ("--webhook", "http://127.0.0.1:1/"),
-    ]);
+    ])
+}
+
+#[test]
+fn a_counter_is_there_before_its_first_count() {
+    let node = Node::start_with(&[NG]);
+    let series = || {
+        let page = node.api.get("/metrics").text;
+        Vec::from_iter(page.lines().filter_map(|line| Some(line.rsplit_once(' ')?.0.to_owned())))
+    };
+    let at_start = series();
+
+    let [alice, bob] = node.call("fire", json!({})).members(["alice", "bob"]);
+    alice.burst(&[&bob]);
     std::net::UdpSocket::bind("127.0.0.1:0").unwrap().send_to(b"junk", node.ng_address()).unwrap();
-    node.ng().send("ping", json!({}));
-    node
+    for command in ["ping", "offer", "answer", "delete", "query", "dance"] {
+        node.ng().send(command, json!({}));
+    }
+
+    assert_eq!(node.metric("events_total", "recording.failed"), 0);
+    assert_eq!(series(), at_start);
 }
 
 #[test]

@@ -73,7 +73,9 @@ impl Events {
     /// Ids count on from the time of day in microseconds. A node raises far fewer than a million events
     /// a second, so they stay above those of any earlier process.
     pub(crate) fn new() -> Self {
-        let log = Log { entries: VecDeque::new(), last_id: unix_micros(), totals: BTreeMap::new() };
+        // Prometheus sees no increase in a series that begins at 1.
+        let totals = TYPES.iter().map(|&event_type| (event_type, 0)).collect();
+        let log = Log { entries: VecDeque::new(), last_id: unix_micros(), totals };
         Self { log: Mutex::new(log), changed: watch::Sender::new(()) }
     }
 

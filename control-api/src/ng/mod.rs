@@ -55,12 +55,28 @@ impl FromStr for Cidr {
     }
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct Totals {
     /// By command and result.
     pub(crate) requests: BTreeMap<(&'static str, &'static str), u64>,
     /// By reason.
     pub(crate) drops: BTreeMap<&'static str, u64>,
+}
+
+/// Each count is there from the start, since Prometheus sees no increase in a series that begins at 1.
+impl Default for Totals {
+    fn default() -> Self {
+        let results: [(_, &[_]); 6] = [
+            ("ping", &["pong", "error"]),
+            ("offer", &["ok", "error", "load limit", "repeated"]),
+            ("answer", &["ok", "error", "repeated"]),
+            ("delete", &["ok", "error", "repeated"]),
+            ("query", &["ok", "error"]),
+            ("other", &["error"]),
+        ];
+        let requests = results.into_iter().flat_map(|(command, all)| all.iter().map(move |&one| ((command, one), 0)));
+        Self { requests: requests.collect(), drops: [("not_allowed", 0), ("malformed", 0)].into() }
+    }
 }
 
 #[derive(Debug)]

@@ -59,7 +59,7 @@ fn up_to_1024_requests_are_under_way() {
         std::thread::scope(|scope| scope.spawn(while_the_worker_hangs).join().unwrap());
 
         probe.socket.recv(&mut [0; 1400]).expect("the reply to the ping that waited");
-        wait_until("every query to be answered", || node.samples("ng_requests_total", "command=\"query\"") == [1024]);
+        wait_until("every query to be answered", || node.metric("ng_requests_total", "command=\"query\"") == 1024);
     });
 }
 
