@@ -22,6 +22,7 @@ fn bash_completes_a_command_and_the_other_shells_have_scripts() {
     std::fs::write(&file, script("bash") + typing).unwrap();
 
     assert_eq!(Process::output(tool("bash").arg(file.path())), "drain\n");
-    assert_mentions(&script("zsh"), &["#compdef floorplane", "--undo"]);
+    assert_mentions(&script("zsh"), &["#compdef floorplane", "--undo", "]:VALUE:_files -/'"]);
+    assert!(!script("zsh").contains(":_default"), "file names would be offered for ids and addresses");
     assert_mentions(&script("fish"), &["complete -c floorplane", "-l undo"]);
 }

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use clap::{Command, ValueEnum};
+use clap::{Arg, Command, ValueEnum, ValueHint};
 use clap_mangen::Man;
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -12,7 +12,7 @@ pub(crate) enum Shell {
     Fish,
 }
 
-pub(crate) fn print_completions(shell: Shell, mut command: Command) -> io::Result<()> {
+pub(crate) fn print_completions(shell: Shell, command: Command) -> io::Result<()> {
     let shell = match shell {
         Shell::Bash => clap_complete::Shell::Bash,
         Shell::Zsh => clap_complete::Shell::Zsh,
@@ -20,8 +20,23 @@ pub(crate) fn print_completions(shell: Shell, mut command: Command) -> io::Resul
     };
     // The generator panics if it cannot write.
     let (name, mut script) = (command.get_name().to_owned(), Vec::new());
-    clap_complete::generate(shell, &mut command, name, &mut script);
+    clap_complete::generate(shell, &mut fit_for_completion(command), name, &mut script);
     io::stdout().write_all(&script)
+}
+
+fn fit_for_completion(command: Command) -> Command {
+    let fit = |mut arg: Arg| {
+        // The generator does not escape a colon in a value's name, and zsh would run what follows it.
+        if arg.get_value_names().into_iter().flatten().any(|name| name.contains(':')) {
+            arg = arg.value_name("VALUE");
+        }
+        // Without a hint, the shells offer file names for an address or an id.
+        if arg.get_action().takes_values() && arg.get_value_hint() == ValueHint::Unknown {
+            arg = arg.value_hint(ValueHint::Other);
+        }
+        arg
+    };
+    command.mut_args(fit).mut_subcommands(fit_for_completion)
 }
 
 /// One page for all commands, where the library would make one for each.

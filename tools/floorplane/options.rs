@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use clap::builder::{BoolishValueParser, PathBufValueParser, TypedValueParser};
-use clap::{ArgMatches, Args, Command, FromArgMatches, ValueEnum};
+use clap::{ArgMatches, Args, Command, FromArgMatches, ValueEnum, ValueHint};
 use floorplane_control_api::{Cidr, MediaIp, Pair, Place, Settings, State, StoreDown, WebhookUrl};
 use floorplane_runtime::{Egress, Io, host};
 use tracing_subscriber::filter::{LevelFilter, Targets};
@@ -112,7 +112,7 @@ pub(crate) struct Options {
     /// Where calls are kept across restarts. Nodes with one NODE name in etcd are a pair, and the one whose host has
     /// --media-ip is active [default: they are not kept]
     #[arg(long, env = "FLOORPLANE_STATE", value_name = "DIR|etcd://HOST:PORT,…/NODE")]
-    #[arg(value_parser = PathBufValueParser::new().try_map(parse_state))]
+    #[arg(value_parser = PathBufValueParser::new().try_map(parse_state), value_hint = ValueHint::DirPath)]
     state: Option<Place>,
     /// The certificates to trust for etcd, in PEM; it turns TLS on
     #[arg(long, env = "FLOORPLANE_ETCD_CA", value_name = "FILE")]
