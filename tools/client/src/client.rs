@@ -122,6 +122,12 @@ impl Client {
             Some((scheme @ ("http" | "https"), host)) => (scheme == "https", host.trim_matches(['[', ']'])),
             _ => bail!("--target must be the URL of a node's API, such as http://127.0.0.1:8380"),
         };
+        // The library takes a port that it cannot read for none, and the token would go to the scheme's own.
+        let has_port = |uri: &Uri| uri.authority().is_some_and(|authority| authority.as_str() != authority.host());
+        ensure!(
+            uri.as_ref().is_some_and(|uri| uri.port_u16().is_some() || !has_port(uri)),
+            "--target must have a port from 1 to 65535, or none"
+        );
         ensure!(secure || credentials.ca.is_none(), "--ca is for a --target that begins with https://");
         let token = |path: &Path| read_token(path).with_context(|| format!("--token-file {}", path.display()));
         let authorization = credentials.token_file.as_deref().map(token).transpose()?;
@@ -237,7 +243,13 @@ impl Client {
 
     fn no_answer(&self, error: ureq::Error) -> NoAnswer {
         let cause = error.into_io().to_string();
-        let cure = if cause.contains("certificate") { " (is --ca right for that host?)" } else { "" };
+        let cure = if cause.contains("certificate") {
+            " (is --ca right for that host?)"
+        } else if cause.contains("corrupt message") || cause.contains("http parse") {
+            " (a node with --tls-cert takes https://, and any other http://)"
+        } else {
+            ""
+        };
         NoAnswer { url: self.url.clone(), cause: cause + cure }
     }
 
