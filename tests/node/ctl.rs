@@ -5,6 +5,7 @@ use std::process::Command;
 
 use crate::credentials::certificate;
 use crate::state::State;
+use crate::support::client::Port;
 use crate::support::*;
 
 fn ctl(node: &Node, words: &[&str]) -> Command {
@@ -91,6 +92,43 @@ fn a_look_at_a_leg_says_why_its_member_cannot_hear() {
 
     node.api.put(&call.leg_path("carol"), json!({"user": "carol", "invite": true})).expect(201);
     assert_mentions(&shown(&node, &["leg", "fire", "carol"]), &["it has no address yet"]);
+}
+
+#[test]
+fn a_port_behind_nat_is_unknown_until_a_packet_has_come_to_that_very_port() {
+    let node = Node::start();
+    let (call, nat_ip) = (node.call("fire", json!({})), own_loopback());
+    let is_unknown = |name| shown(&node, &["leg", "fire", name]).contains("its real port may be unknown");
+
+    let alice = call.join("alice", json!({"nat_ip": nat_ip}));
+    let mut rtcp = Port::bind("alice's RTCP port".into(), nat_ip);
+    rtcp.node = (alice.media.node.ip(), alice.media.node.port() + 1).into();
+    rtcp.send(&[0x80, 201, 0, 1, 0, 0, 0, 7]);
+    node.await_drops("rtcp_report", 1);
+    assert!(is_unknown("alice"));
+    alice.double(nat_ip).media.send(&[]);
+    wait_until("her port to be learned", || !is_unknown("alice"));
+
+    call.connect(&node.session("bob", json!({"nat_ip": own_loopback()})));
+    assert!(is_unknown("bob"), "a session's NAT is that of its leg");
+}
+
+#[test]
+fn a_look_at_a_leg_tells_of_copies_that_were_not_sent_and_of_a_link() {
+    let node = Node::start();
+    let call = node.call("fire", json!({}));
+    let alice = call.join("alice", json!({"codec": "amr-wb"}));
+    let bob = call.join("bob", json!({"codec": "amr-wb-octet"}));
+    alice.take_floor(&[&bob]);
+    assert!(!shown(&node, &["leg", "fire", "bob"]).contains("has dropped"));
+    alice.media.send(&[&alice.rtp(1)[..12], &[0xf4, 0x40, 1]].concat());
+    node.await_drops("wrong_packing", 1);
+    assert_mentions(&shown(&node, &["leg", "fire", "bob"]), &["other members: 1 wrong_packing."]);
+
+    node.api.put("/v1/calls/police/legs/up?create=true", json!({"user": "hq", "invite": true})).expect(201);
+    node.api.put("/v1/calls/police/legs/patch", json!({"link": "fire"})).expect(201);
+    assert_mentions(&shown(&node, &["call", "police"]), &[" link - 0 0 0 never\n"]);
+    assert_mentions(&shown(&node, &["leg", "police", "patch"]), &["Path: link\n", "a link to the call fire"]);
 }
 
 #[test]
@@ -193,8 +231,12 @@ fn the_feed_goes_on_through_a_take_over_and_tells_of_a_restart() {
         let kept = shown(&node, &["events", "--call", "fire", "--after", "0", "--count", "3"]);
         assert_mentions(&kept, &["Z events.lost - -\n", "Z floor.granted fire alice priority=0\n"]);
 
+        let slip = Process::run(&mut ctl(&node, &["events", "--call", "fir", "--after", "0", "--count", "1"]));
+        assert_mentions(&slip.stderr, &["There is no call `fir` now"]);
+
         node.kill();
         assert_fails(&mut ctl(&node, &["events"]), 3, &["no answer from http://127.0.0.1:8380", "--target"]);
+        assert_fails(floorplane().args(["ctl", "events", "--target", "http://127.0.0.1:83800"]), 2, &["port"]);
     });
 }
 
@@ -224,5 +266,7 @@ fn the_token_and_the_certificate_are_used_and_their_lack_is_named() {
     assert_fails(&mut ctl(&node, &["calls", "--ca", &trusted]), 1, &["401", "--token-file"]);
     assert_fails(&mut ctl(&node, &["calls", "--ca", &foreign, "--token-file", &token]), 3, &["--ca"]);
     assert_fails(&mut ctl(&node, &["calls", "--token-file", &format!("{token}.absent")]), 2, &["cannot be read"]);
+    let plain = node.ready["url"].as_str().unwrap().replace("https:", "http:");
+    assert_fails(floorplane().args(["ctl", "calls", "--target", &plain]), 3, &["takes https://"]);
     assert_fails(floorplane().args(["ctl", "calls", "--target", "node"]), 2, &["must be the URL"]);
 }

@@ -3,6 +3,7 @@
 use floorplane_client::Request;
 use serde_json::Value;
 
+use super::leg::speech_path;
 use super::output::{ago, text};
 use super::{Ctl, Paging, call_path, floor};
 
@@ -60,7 +61,7 @@ fn leg_row(leg: &Value, floor: &Value) -> Vec<String> {
         text(&leg["id"]),
         text(&leg["user"]),
         floor::standing(floor, &leg["id"]).unwrap_or_else(|| "-".into()),
-        text(&leg["path"]),
+        speech_path(leg),
         text(&leg["remote"]["media"]),
         text(&stats["media_packets_sent"]),
         text(&stats["media_packets_received"]),

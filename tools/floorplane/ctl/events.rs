@@ -5,8 +5,8 @@ use std::time::Duration;
 use floorplane_client::{EventStream, NoAnswer, Refusal};
 use serde_json::Value;
 
-use super::Ctl;
 use super::output::{note, text};
+use super::{Ctl, call_path, is_not_found};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
@@ -28,6 +28,10 @@ pub(super) fn follow(ctl: &mut Ctl, options: &Options) -> anyhow::Result<()> {
     let call = options.call.as_deref();
     let mut stream = ctl.client.events(call, options.after)?;
     note(&format!("Following the events of {}", ctl.client.url()));
+    // It may yet be made, but a slip in its id would look like a quiet call.
+    if let Some(call) = call.filter(|call| ctl.get(&call_path(call)).is_err_and(|error| is_not_found(&error))) {
+        note(&format!("There is no call `{call}` now"));
+    }
     for _ in 0..options.count.unwrap_or(u64::MAX) {
         let mut event = loop {
             match stream.next() {

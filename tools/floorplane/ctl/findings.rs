@@ -1,5 +1,7 @@
 //! What a leg's readings mean, in plain words.
 
+use std::collections::BTreeMap;
+
 use serde_json::Value;
 
 use super::output::{ago, text};
@@ -8,14 +10,21 @@ use super::output::{ago, text};
 const NAT_MEMORY_MS: u64 = 30_000;
 /// Even a silent talker sends comfort noise several times in this.
 const TALKER_PAUSE_MS: u64 = 1_000;
+/// The drops that keep speech from a listener. A worker counts them for all of its legs together.
+const ON_THE_WAY_OUT: [&str; 7] =
+    ["send_failed", "send_buffer_full", "wrong_packing", "no_codec", "codec_overload", "stale", "overload"];
 
 /// Resources as the API gives them.
 pub(super) struct Scene {
     pub(super) node: Value,
     pub(super) call: Value,
     pub(super) leg: Value,
+    /// The leg's, if it has one.
+    pub(super) session: Option<Value>,
     /// The legs that hold the floor.
     pub(super) talkers: Vec<Value>,
+    /// The whole node's, by reason.
+    pub(super) drops: BTreeMap<String, u64>,
 }
 
 impl Scene {
@@ -29,7 +38,12 @@ impl Scene {
                 "It is a link to the call {call}. Speech passes inside the node, and is not counted."
             )];
         }
-        [self.path()].into_iter().chain(self.address()).chain(self.speech()).collect()
+        [self.path()].into_iter().chain(self.address()).chain(self.lost_copies()).chain(self.speech()).collect()
+    }
+
+    /// The resource that has the client's addresses, NAT and SDP.
+    fn client(&self) -> &Value {
+        self.session.as_ref().unwrap_or(&self.leg)
     }
 
     fn path(&self) -> String {
@@ -55,24 +69,30 @@ impl Scene {
             "it has no address yet, which its answer to the invitation would bring"
         } else if leg["stats"]["media_stopped"] == true {
             "the client has asked for its unicast media to stop"
-        } else if leg["session"].is_null() {
-            "its SDP says that it does not receive"
+        } else if matches!(self.client()["state"].as_str(), Some("idle" | "releasing")) {
+            "its session has not accepted the call"
         } else {
-            "its session has not taken the call, or its SDP says that it does not receive"
+            "its SDP says that it does not receive"
         }
     }
 
     /// The node learns nothing from sending, so only what comes back speaks for an address.
     fn address(&self) -> Option<String> {
-        let (leg, stats) = (&self.leg, &self.leg["stats"]);
+        let (leg, stats, client) = (&self.leg, &self.leg["stats"], self.client());
         if leg["path"] != "unicast" {
             return None;
         }
         let (heard, port) = (&stats["media_heard_ms_ago"], text(&leg["local"]["media"]));
-        match (leg["nat_ip"].as_str(), heard.as_u64()) {
-            (Some(nat), None) => Some(format!(
+        // Reports count as heard too, but on a port of their own they do not teach the media port.
+        let has_sent = if client["rtcp_mux"] == true { !heard.is_null() } else { stats["media_packets_received"] != 0 };
+        let is_known = has_sent || leg["remote"]["media"] != client["media"];
+        match (client["nat_ip"].as_str(), heard.as_u64()) {
+            (Some(nat), _) if !is_known => Some(format!(
                 "It is behind the NAT {nat} and has sent nothing to {port}, so its real port may be unknown. \
                  It must send a keep-alive there."
+            )),
+            (Some(_), None) => Some(format!(
+                "Its port was learned earlier, and nothing has come to {port} since. Its NAT may have closed it."
             )),
             (Some(_), Some(NAT_MEMORY_MS..)) => Some(format!(
                 "It last sent to {port} {}, so its NAT may have closed the port. It must send keep-alives more often.",
@@ -85,6 +105,18 @@ impl Scene {
             ),
             _ => None,
         }
+    }
+
+    fn lost_copies(&self) -> Option<String> {
+        let counted =
+            |reason: &&str| Some(format!("{} {reason}", self.drops.get(*reason).filter(|&&count| count > 0)?));
+        let counts: Vec<_> = ON_THE_WAY_OUT.iter().filter_map(counted).collect();
+        (self.leg["path"] != "none" && !counts.is_empty()).then(|| {
+            format!(
+                "The node has dropped packets on their way to this or other members: {}. That matters if it grows.",
+                counts.join(", ")
+            )
+        })
     }
 
     fn speech(&self) -> Vec<String> {

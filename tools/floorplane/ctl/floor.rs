@@ -61,7 +61,7 @@ pub(super) fn run(ctl: &mut Ctl, Options { call, action, leg, priority }: &Optio
     }
     ensure!(
         *action != Some(Action::Request) || standing(&floor, &json!(leg)).is_some(),
-        "the request was denied, or awaits the call's upstream; `floorplane ctl events --after 0` has the reason"
+        "the request was denied, or awaits the call's upstream; `floorplane ctl events --after 0 --call CALL` has the reason"
     );
     Ok(())
 }

@@ -18,14 +18,16 @@ pub(super) fn show(ctl: &mut Ctl, call: &str, id: &str) -> anyhow::Result<()> {
     let talkers = floor["talkers"].as_array().into_iter().flatten().map(|id| Request::get(leg_path(&text(id))));
     // One who has left meanwhile no longer talks.
     let talkers = ctl.client.batch(&talkers.collect::<Vec<_>>())?.into_iter().flatten().collect();
-    let scene = Scene { node: ctl.get("/v1/node")?, call: ctl.get(&path)?, talkers, leg };
+    let session = leg["session"].as_str().map(|id| ctl.get(&format!("/v1/sessions/{}", encode(id)))).transpose()?;
+    let drops = ctl.client.metrics()?.by_label("drops_total", "reason");
+    let scene = Scene { node: ctl.get("/v1/node")?, call: ctl.get(&path)?, leg, session, talkers, drops };
     let (leg, stats) = (&scene.leg, &scene.leg["stats"]);
 
     ctl.out.facts(&[
         ("Leg", text(&leg["id"])),
         ("User", text(&leg["user"])),
         ("Floor", floor::standing(&floor, &leg["id"]).unwrap_or_else(|| "-".into())),
-        ("Path", text(&leg["path"])),
+        ("Path", speech_path(leg)),
         ("Its RTP", format!("{} lost, {} µs of jitter", stats["media_packets_lost"], stats["jitter_us"])),
     ])?;
     let headings = ["PORT", "NODE", "CLIENT", "SENT", "RECEIVED", "HEARD"].map(String::from).to_vec();
@@ -40,6 +42,11 @@ pub(super) fn show(ctl: &mut Ctl, call: &str, id: &str) -> anyhow::Result<()> {
     }
     ctl.out.line("")?;
     Ok(scene.findings().iter().try_for_each(|finding| ctl.out.line(finding))?)
+}
+
+/// The API has `none` for a link too, which would read as a fault.
+pub(super) fn speech_path(leg: &Value) -> String {
+    if leg["link"].is_null() { text(&leg["path"]) } else { "link".into() }
 }
 
 fn port_row(leg: &Value, port: &str) -> Vec<String> {

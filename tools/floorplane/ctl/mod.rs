@@ -87,6 +87,10 @@ fn call_path(call: &str) -> String {
     format!("/v1/calls/{}", encode(call))
 }
 
+fn is_not_found(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<Refusal>().is_some_and(|refusal| refusal.status == 404)
+}
+
 pub(crate) fn run(options: Options) -> ExitCode {
     let mut ctl = match Client::new(&options.target, &options.credentials) {
         Ok(client) => Ctl { client, out: Output::new(), json: options.json },
@@ -95,6 +99,7 @@ pub(crate) fn run(options: Options) -> ExitCode {
             return crate::WRONG_OPTIONS.into();
         }
     };
+    let names_a_call = matches!(options.command, Command::Call { .. } | Command::Leg { .. } | Command::Floor(_));
     let outcome = match options.command {
         Command::Calls(paging) => calls::list(&mut ctl, &paging),
         Command::Call { call, paging } => calls::show(&mut ctl, &call, &paging),
@@ -105,10 +110,10 @@ pub(crate) fn run(options: Options) -> ExitCode {
         Command::Drain { undo } => drain::set(&mut ctl, !undo),
     };
     let flushed = ctl.out.flush();
-    outcome.and_then(|()| Ok(flushed?)).map_or_else(|error| report(&error), |()| ExitCode::SUCCESS)
+    outcome.and_then(|()| Ok(flushed?)).map_or_else(|error| report(&error, names_a_call), |()| ExitCode::SUCCESS)
 }
 
-fn report(error: &anyhow::Error) -> ExitCode {
+fn report(error: &anyhow::Error, names_a_call: bool) -> ExitCode {
     // The reader has what it wanted, as `head` does.
     if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
@@ -118,7 +123,7 @@ fn report(error: &anyhow::Error) -> ExitCode {
         output::note("Is the node running? --target takes the URL in the `ready` line of its log.");
         return NO_ANSWER.into();
     }
-    if error.downcast_ref::<Refusal>().is_some_and(|refusal| refusal.status == 404) {
+    if names_a_call && is_not_found(error) {
         output::note("`floorplane ctl calls` lists the calls, and `floorplane ctl call CALL` the legs of one.");
     }
     FAILED.into()
