@@ -33,8 +33,12 @@ export function show(parent, ...children) {
   while (parent.childNodes.length > fresh.length) parent.lastChild.remove();
 }
 
+/** With escapes for what is invisible, or turns the direction of the text and could break out of a `bdi`. */
+export const visible = (text) =>
+  text.replace(/^ | $|(?! )[\p{C}\p{Z}]/gu, (it) => `\\u{${it.codePointAt(0).toString(16)}}`);
+
 /** Somebody else's text, whose direction must not spill onto what follows. */
-export const name = (text) => element("bdi", text);
+export const name = (text) => element("bdi", text && visible(text));
 
 export const badge = (text, tone = "plain") => element(`span.badge.${tone}`, text);
 

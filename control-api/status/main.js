@@ -3,6 +3,7 @@
 import { node, setToken } from "./api.js";
 import { callView } from "./call.js";
 import { callsView } from "./calls.js";
+import { visible } from "./dom.js";
 import { watchNode, workersView } from "./node.js";
 
 const [state, notice, signIn, field, refusal, forget] = ["state", "notice", "sign-in", "token", "refusal", "forget"].map(
@@ -60,7 +61,7 @@ function route() {
     const signal = AbortSignal.any([visit.signal, view.signal]);
     shown = { call, ...(call ? callView(signal, call) : { parts: [workersView(signal), callsView(signal)] }) };
     main.replaceChildren(...shown.parts);
-    document.title = call ? `${call} · floorplane` : "floorplane";
+    document.title = call ? `${visible(call)} · floorplane` : "floorplane";
   }
   shown.select?.(place.get("leg") || null);
 }

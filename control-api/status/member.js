@@ -10,17 +10,19 @@ const DROPS = {
   oversized: "Its packets were too long.",
   unknown_message: "It sent control messages of a kind that the node does not know.",
   unexpected: "Its packets had no meaning on that port, or in that state.",
+  unknown_source: "Its packets came before it had joined, or after the call had ended.",
   rtcp_report: "RTCP reports are passed on only between two parties. This is harmless.",
   not_authorised: "It made a dispatcher's request, and is none.",
   rate_limit: "It sent faster than its limit.",
   buffer_full: "It spoke for too long before anyone had answered.",
-  wrong_packing: "Its AMR-WB was not in the packing that it agreed.",
   overload: "The worker had too much to send.",
-  stale: "Its speech had waited too long on a busy worker.",
   not_authentic: "Its floor messages were in clear, changed, or under another key.",
   replayed: "Its protected messages had come before.",
   other: "Earlier drops, whose reasons are no longer kept.",
 };
+
+/** Many NATs forget a UDP port that has been quiet for so long. */
+const NAT_MEMORY_MS = 30_000;
 
 export const pathBadge = (leg) => (leg.link ? "link" : leg.path === "none" ? badge("none", "bad") : leg.path);
 
@@ -28,17 +30,18 @@ export function memberView(signal, call, id) {
   const [user, body] = [element("span.quiet"), element("div")];
   const close = element("a.close", { href: link(call).getAttribute("href") }, "Close");
   const refresh = async () => {
-    const [leg] = await read(signal, callPath(call, "legs", id));
+    const [leg, { role }] = await read(signal, callPath(call, "legs", id), "/v1/node");
+    const [session] = leg?.session ? await read(signal, `/v1/sessions/${encodeURIComponent(leg.session)}`) : [];
     show(user, leg && [name(leg.user), leg.alias && [" · ", name(leg.alias)]]);
-    show(body, leg ? describe(leg) : element("p.bad", "The call has no such member now."));
+    show(body, leg ? describe(leg, findings(leg, session ?? leg, role)) : element("p.bad", "The call has no such member now."));
   };
   repeat(signal, refresh, (error) => show(user, error.message));
   const head = element("div.head", element("h2", { tabindex: -1 }, "Member ", name(id)), user, close);
   return element("section.member", head, body);
 }
 
-function describe(leg) {
-  const found = element("ul.findings", findings(leg).map(([tone, ...text]) => element(`li.${tone}`, text)));
+function describe(leg, sentences) {
+  const found = element("ul.findings", sentences.map(([tone, ...text]) => element(`li.${tone}`, text)));
   if (leg.link) return found;
   const { stats } = leg;
   const ports = {
@@ -70,19 +73,28 @@ function describe(leg) {
   ];
 }
 
-/** Each is a tone and a sentence. The first says which way speech goes, or why it goes nowhere. */
-function findings(leg) {
+/**
+ * Each is a tone and a sentence. The first says which way speech goes, or why it goes nowhere.
+ * `client` has its addresses, NAT and SDP: it is the leg's session, or else the leg.
+ */
+function findings(leg, client, role) {
+  if (role === "standby") return [["warn", "This node stands by, and sends nothing. Ask the active node of the pair."]];
   if (leg.link) return [["good", "This is a link to the call ", link(leg.link), ", and has no ports."]];
   const { stats } = leg;
   const [mediaIsSilent, floorIsSilent] = [stats.media_heard_ms_ago === null, stats.floor_heard_ms_ago === null];
   const isUnicast = leg.path === "unicast";
+  // Reports count as heard too, but on a port of their own they do not teach the media port.
+  const hasSent = client.rtcp_mux ? !mediaIsSilent : stats.media_packets_received > 0;
+  const isKnown = hasSent || leg.remote.media !== client.media;
   return [
-    leg.path === "none" && ["bad", `No speech is sent to it: ${whyNone(leg)}.`],
+    leg.path === "none" && ["bad", `No speech is sent to it: ${whyNone(leg, client)}.`],
     leg.path === "bearer" && ["good", "Speech goes on the bearer ", name(leg.bearer), ", where it reports listening."],
     isUnicast && ["good", `Speech goes by unicast to ${leg.remote.media}.`],
     isUnicast && leg.bearer && ["warn", "It reports the bearer ", name(leg.bearer), ", which does not carry this call."],
-    isUnicast && leg.nat_ip && mediaIsSilent &&
-      ["bad", `It may be behind ${leg.nat_ip}, and its media port has not been learned: it must send a keep-alive.`],
+    isUnicast && client.nat_ip && !isKnown &&
+      ["bad", `It may be behind ${client.nat_ip}, and its media port has not been learned: it must send a keep-alive.`],
+    isUnicast && client.nat_ip && isKnown && (mediaIsSilent || stats.media_heard_ms_ago >= NAT_MEMORY_MS) &&
+      ["warn", "Its media port has been quiet, so its NAT may have closed it: it must send keep-alives more often."],
     leg.remote.media && mediaIsSilent && floorIsSilent &&
       ["warn", "Nothing has come from it. A listener may be silent, but so is one who sends from another address."],
     isUnicast && stats.media_packets_sent === 0 && ["warn", "No speech has been sent to it yet. Has anyone else talked?"],
@@ -91,10 +103,10 @@ function findings(leg) {
   ].filter(Boolean);
 }
 
-function whyNone(leg) {
+function whyNone(leg, client) {
   if (leg.hold) return "it is on hold";
   if (leg.stats.media_stopped) return "it has asked for its unicast media to stop";
-  if (/^a=(sendonly|inactive)/m.test(leg.sdp ?? "")) return "its SDP says that it does not receive";
+  if (/^a=(sendonly|inactive)/m.test(client.sdp ?? "")) return "its SDP says that it does not receive";
   if (!leg.remote.media) return leg.invite ? "it is invited, and has not answered" : "it has no address";
   return leg.session ? "its session has not accepted the call" : "it does not take media now";
 }

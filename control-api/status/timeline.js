@@ -38,7 +38,8 @@ export function timelineView(signal, call) {
     if (isLoss) spans.forEach((span) => (span.end ??= span.confirmed ?? span.start));
     if (event.type in BEGINS) change(event.leg, BEGINS[event.type], at);
     if (event.type in MARKS) spans.push({ leg: event.leg, kind: MARKS[event.type], start: at, end: at });
-    events.push(event);
+    // After a restart the stream tells of its gap, and then the node of its own.
+    if (!isLoss || events.at(-1)?.type !== event.type) events.push(event);
   }
 
   function confirm({ talkers, queue }, mark) {

@@ -42,7 +42,7 @@ async function callsArePagedAndSearched() {
   await link("spare-29").waitFor();
   assert.equal(await link("fire").count(), 0);
   await page.keyboard.type("/BRIGADE");
-  await see("tr", "fire", "sip:brigade@example", /3$/);
+  await see("tr", "fire", "sip:brigade@example", /4$/);
   assert.equal(await page.locator("td a").count(), 1);
   await link("fire").press("Enter");
 }
@@ -66,11 +66,14 @@ async function aMemberIsExplained() {
   await see(".member tr", "malformed", "1");
   await link("carol").click();
   await see(".member", "No speech is sent to it: it is on hold");
+  await link("dave").click();
+  await see(".member", "may be behind 127.0.0.77");
 }
 
 async function idsAreText() {
-  const markup = `<img src=//192.0.2.1/x onerror=alert(1)>"'&amp;/?#%2F+ \u202e\u2028x`;
-  const legs = [markup, "__proto__", "."];
+  const markup = `<img src=//192.0.2.1/x onerror=alert(1)>"'&amp;/?#%2F+ \u2069\u202e\u2028x`;
+  const escaped = markup.replace("\u2069\u202e\u2028", String.raw`\u{2069}\u{202e}\u{2028}`);
+  const legs = [markup, "__proto__", ".", " "];
   const path = (leg) => `/v1/calls/../legs/${encodeURIComponent(leg)}`;
   const put = (leg, index) => ["PUT", path(leg), { user: markup, media: `${bobsAddress.split(":")[0]}:${9 + 2 * index}` }];
   await api(["PUT", "/v1/calls/..", { group: markup }], ...legs.map(put), act("..", "request", markup));
@@ -82,11 +85,13 @@ async function idsAreText() {
   await see(".events li", "granted");
   await link("__proto__").waitFor();
   for (const place of [".talkers", ".label", ".events", ".member h2"]) {
-    assert.equal(await page.locator(`${place} bdi`).first().textContent(), markup, place);
+    assert.equal(await page.locator(`${place} bdi`).first().textContent(), escaped, place);
   }
   assert.equal(await page.locator("img").count(), 0);
   await link(".").click();
   await see(".member", ":13");
+  await link(String.raw`\u{20}`).click();
+  await see(".member", ":15");
 }
 
 async function aRestartIsSurvived() {
@@ -99,6 +104,7 @@ async function aRestartIsSurvived() {
   await once(process.stdin, "data");
   await api(act("fire", "request", "alice"));
   await see(".events", /alice granted.*may be missing.*bob granted/);
+  assert.equal(await page.locator(".events li", { hasText: "may be missing" }).count(), 1);
   await see(".talkers", "alice");
   await page.locator("#notice:empty").waitFor({ state: "attached" });
   assertNoFaults(/net::ERR_/);

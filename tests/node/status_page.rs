@@ -24,6 +24,10 @@ fn an_operator_finds_a_call_and_follows_it_through_a_restart() {
     let call = node.call("fire", json!({"group": "sip:brigade@example"}));
     let [alice, bob] = call.members(["alice", "bob"]);
     let _carol = call.join("carol", json!({"hold": true}));
+    let dave = node.session("dave", json!({"nat_ip": "127.0.0.77"}));
+    call.ring(&dave, json!({}));
+    dave.acknowledge(session::ACCEPTED);
+    node.await_session(&dave, "connected");
     alice.take_floor(&[&bob]);
     bob.media.send(&[0xff; 3]);
     bob.speak();
