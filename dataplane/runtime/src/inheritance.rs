@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use socket2::Socket;
 
-use crate::pool::{BEARER_SOCKETS, Sockets};
+use crate::sockets::{BEARER_SOCKETS, Sockets};
 
 #[derive(Debug, Default)]
 pub struct Inheritance {

@@ -1,8 +1,9 @@
 //! Runs one engine on each of several pinned threads, over a pool of ports that is bound at start.
 //!
 //! The rest of the process reaches a worker only through its [`Link`]. All `unsafe` code of this
-//! crate is in the drivers, in the AF_XDP ring, in the allocator and in two functions of the port pool.
+//! crate is in the drivers, in the AF_XDP ring, in the allocator and in two functions for socket options.
 
+mod abort;
 mod clock;
 mod command;
 mod driver;
@@ -14,12 +15,15 @@ mod latency;
 mod link;
 mod media;
 mod pool;
+mod sockets;
 mod start;
+mod threads;
 #[expect(unsafe_code)]
 mod wipe;
 mod worker;
 mod xdp;
 
+pub use abort::AbortOnPanic;
 pub use clock::{Timestamps, now, wall_time};
 pub use command::{Command, Reply, Report};
 pub use driver::Io;
@@ -29,6 +33,6 @@ pub use inheritance::{Bequest, Inheritance};
 pub use latency::{Distribution, Latencies};
 pub use link::{Bell, Link};
 pub use pool::Block;
-pub use start::{AbortOnPanic, Config, Runtime};
+pub use start::{Config, Runtime};
 pub use wipe::{Wiping, wipe_freed_memory};
 pub use xdp::{Egress, XdpCounters};

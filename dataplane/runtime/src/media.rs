@@ -16,8 +16,7 @@ use crossbeam_queue::ArrayQueue;
 use floorplane_engine::{Counters, DropReason, EndReason, Engine, Event, Rendered, Tap, ToMixer, ToRecorder};
 use floorplane_media::{Leftovers, Mixers, Recorder};
 
-use crate::start::AbortOnPanic;
-use crate::{Link, clock};
+use crate::{AbortOnPanic, Link, clock};
 
 const RENDERED: usize = 1024;
 /// From a tap, before the thread's other work gets a turn.

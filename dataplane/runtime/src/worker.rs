@@ -10,7 +10,7 @@ use floorplane_engine::{Datagram, Direction, DropReason, Engine, Instant, Latenc
 
 use crate::clock::{self, Timestamps};
 use crate::driver::{Driver, Received};
-use crate::pool::Sockets;
+use crate::sockets::Sockets;
 use crate::{Command, Latencies, Link, Reply};
 
 /// So that a large batch of changes holds packets up for tens of microseconds at a time.

@@ -14,7 +14,7 @@ use rustix::io::Errno;
 use super::header::{CONTROL_BYTES, Control, NAME_BYTES, Name};
 use super::{Driver, PAYLOAD_BYTES, Received, count_send_error};
 use crate::Bell;
-use crate::pool::Sockets;
+use crate::sockets::Sockets;
 
 /// The most sockets read in one turn, and the most datagrams from each.
 const SOCKETS_PER_TURN: usize = 32;

@@ -13,7 +13,7 @@ use super::buffer_ring::{self, BufferRing};
 use super::header::{CONTROL_BYTES, Control, NAME_BYTES, Name};
 use super::{Driver, PAYLOAD_BYTES, Received, count_send_error};
 use crate::Bell;
-use crate::pool::Sockets;
+use crate::sockets::Sockets;
 
 /// Small, since the rings count against the user's limit on locked memory.
 const SUBMISSIONS: u32 = 128;

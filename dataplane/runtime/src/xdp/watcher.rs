@@ -18,9 +18,8 @@ use rustix::net::netlink::XFRM;
 use super::next_hops::NextHops;
 use super::tables::{self, Link, Routing};
 use super::{Fallback, netlink};
-use crate::Bell;
 use crate::clock::cpu_time;
-use crate::start::AbortOnPanic;
+use crate::{AbortOnPanic, Bell};
 
 /// RTNLGRP_LINK, NEIGH, IPV4_IFADDR, IPV4_ROUTE, IPV4_RULE, IPV6_IFADDR, IPV6_ROUTE, IPV6_RULE and NEXTHOP.
 const ROUTE_GROUPS: [u32; 9] = [1, 3, 5, 7, 8, 9, 11, 19, 32];

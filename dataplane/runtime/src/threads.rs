@@ -1,0 +1,125 @@
+//! The workers' threads: each is pinned, opens its driver, and runs until the node stops.
+
+use std::num::NonZeroU32;
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
+
+use floorplane_engine::WorkerId;
+use rustix::thread::{CpuSet, sched_setaffinity};
+
+use crate::driver::{Driver, Epoll, Uring};
+use crate::media::MediaThreads;
+use crate::sockets::Sockets;
+use crate::worker::Worker;
+use crate::xdp::Plan;
+use crate::{AbortOnPanic, Bell, Config, Io, Link, StartError};
+
+/// Dropping it stops the workers, and then the threads beside them.
+#[derive(Debug)]
+pub(crate) struct Workers {
+    running: Vec<(Arc<Link>, JoinHandle<()>)>,
+    pub(crate) media: MediaThreads,
+}
+
+impl Workers {
+    /// Returns once each has opened its driver.
+    pub(crate) fn start(
+        (io, paused): (Io, bool),
+        config: &Config,
+        (sockets, spare_descriptors): (&[Arc<Sockets>], u64),
+        bell: &Arc<Bell>,
+        plan: impl Fn(usize) -> Option<Plan>,
+    ) -> Result<Self, StartError> {
+        let links: Arc<[_]> =
+            sockets.iter().map(|_| Link::new(bell.clone()).map(Arc::new)).collect::<Result<_, _>>()?;
+        let media = MediaThreads::start(links.clone(), config.record_dir.as_deref(), spare_descriptors)?;
+        let mut workers = Self { running: Vec::new(), media };
+        for (number, (&cpu, sockets)) in config.cpus.iter().zip(sockets).enumerate() {
+            let link = links[number].clone();
+            let (ready, started) = mpsc::channel();
+            let thread = Thread {
+                id: WorkerId(number as u16),
+                cpu,
+                sockets: sockets.clone(),
+                links: links.clone(),
+                ready,
+                pps: config.max_talker_pps,
+                paused,
+            };
+            let xdp = plan(number);
+            let run = move || match io {
+                Io::Uring => thread.start(xdp, |sockets, bell| {
+                    Uring::new(sockets, bell).map_err(|source| StartError::Uring { source })
+                }),
+                Io::Epoll => thread.start(xdp, |sockets, bell| Ok(Epoll::new(sockets, bell)?)),
+            };
+            workers.running.push((link, std::thread::Builder::new().name(format!("worker-{number}")).spawn(run)?));
+            started.recv().expect("a worker says how its start went, or ends the process")?;
+        }
+        Ok(workers)
+    }
+
+    pub(crate) fn links(&self) -> impl ExactSizeIterator<Item = &Arc<Link>> {
+        self.running.iter().map(|(link, _)| link)
+    }
+}
+
+impl Drop for Workers {
+    fn drop(&mut self) {
+        for (link, _) in &self.running {
+            link.stop.store(true, Ordering::Relaxed);
+            link.worker_bell.ring();
+        }
+        for (_, thread) in self.running.drain(..) {
+            _ = thread.join();
+        }
+    }
+}
+
+/// What a worker's thread starts with.
+struct Thread {
+    id: WorkerId,
+    cpu: usize,
+    sockets: Arc<Sockets>,
+    links: Arc<[Arc<Link>]>,
+    ready: mpsc::Sender<Result<(), StartError>>,
+    pps: NonZeroU32,
+    paused: bool,
+}
+
+impl Thread {
+    /// Each pairing of driver and egress is a loop of its own, so plain sockets pay nothing for AF_XDP.
+    fn start<D: Driver>(self, xdp: Option<Plan>, open: impl FnOnce(Arc<Sockets>, &Bell) -> Result<D, StartError>) {
+        match xdp {
+            Some(plan) => self.run(|sockets, bell| plan.open(open(sockets, bell)?)),
+            None => self.run(open),
+        }
+    }
+
+    /// Pins first, so that the ring and the engine's memory are local to the CPU.
+    fn run<D: Driver>(self, open: impl FnOnce(Arc<Sockets>, &Bell) -> Result<D, StartError>) {
+        let _guard = AbortOnPanic;
+        let started = pin(self.cpu).and_then(|()| {
+            let driver = open(self.sockets.clone(), &self.links[usize::from(self.id.0)].worker_bell)?;
+            let mut worker = Worker::new(self.id, driver, &self.links, &self.sockets, self.pps);
+            worker.set_paused(self.paused)?;
+            Ok(worker)
+        });
+        match started {
+            Ok(mut worker) => {
+                _ = self.ready.send(Ok(()));
+                worker.run().expect("the kernel has failed a worker's wait or submit");
+            }
+            Err(error) => _ = self.ready.send(Err(error)),
+        }
+    }
+}
+
+fn pin(cpu: usize) -> Result<(), StartError> {
+    let mut set = CpuSet::new();
+    if cpu < CpuSet::MAX_CPU {
+        set.set(cpu);
+    }
+    sched_setaffinity(None, &set).map_err(|errno| StartError::Pin { cpu, source: errno.into() })
+}
