@@ -53,7 +53,10 @@ impl Leftovers {
             let Some(mut sidecar) = Sidecar::read(&self.directory, name) else { return false };
             let kind = match mend(&self.directory, name, (container, &file), &mut sidecar) {
                 Ok(()) => EventKind::RecordingSaved { duration_ms: sidecar.duration_ms, complete: sidecar.complete },
-                Err(error) => EventKind::RecordingFailed(fault_of(&error)),
+                Err(error) => {
+                    sidecar.abandon(&self.directory, name);
+                    EventKind::RecordingFailed(fault_of(&error))
+                }
             };
             // No call or leg has these ids.
             let (call, leg) = ((CallId(u32::MAX), sidecar.call.into()), (LegId(u32::MAX), sidecar.leg.into()));

@@ -87,10 +87,8 @@ impl Recording {
         sidecar::close(directory, &self.name).map(|()| sidecar::sync_names(directory))
     }
 
-    /// What has been written stays. On a full disk the sidecar is as it was at the start, when it was not `complete`.
+    /// What has been written stays.
     pub(super) fn abandon(&mut self, directory: &Path) {
-        (self.sidecar.end, self.sidecar.complete) = (Some("failed".into()), false);
-        _ = self.sidecar.write(directory, &self.name, false);
-        _ = sidecar::close(directory, &self.name);
+        self.sidecar.abandon(directory, &self.name);
     }
 }

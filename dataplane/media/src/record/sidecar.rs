@@ -128,6 +128,13 @@ impl Sidecar {
         let renamed = written.and_then(|()| fs::rename(&draft, directory.join(format!("{name}{OPEN}"))));
         renamed.inspect_err(|_| _ = fs::remove_file(&draft))
     }
+
+    /// For a recording that is announced as failed. On a full disk it stays as it was at the start: not `complete`.
+    pub(super) fn abandon(&mut self, directory: &Path, name: &str) {
+        (self.end, self.complete) = (Some("failed".into()), false);
+        _ = self.write(directory, name, false);
+        _ = close(directory, name);
+    }
 }
 
 /// Marks a recording as announced.

@@ -205,3 +205,20 @@ fn leftovers_wait_for_their_writer_and_for_a_node_that_serves() {
     assert!(finish(false) && !finish(true));
     assert_eq!(kinds, [EventKind::RecordingSaved { duration_ms: Some(20), complete: false }]);
 }
+
+#[test]
+fn a_leftover_that_a_power_cut_has_emptied_is_announced_as_failed_once() {
+    let mut stage = Stage::new(8);
+    stage.speak(1);
+    stage.recorder = Recorder::new(PathBuf::new(), 0, |_| UNIX_EPOCH);
+    let mut paths = fs::read_dir(&stage.directory).unwrap().map(|entry| entry.unwrap().path());
+    fs::write(paths.find(|path| path.extension().unwrap() == "wav").unwrap(), []).unwrap();
+
+    let mut kinds = Vec::new();
+    for _start in 0..2 {
+        Leftovers::find(stage.directory.clone()).finish(stage.now, || true, |event| kinds.push(event.kind));
+    }
+
+    assert!(matches!(kinds[..], [EventKind::RecordingFailed(RecordingFault::Io(_))]), "{kinds:?}");
+    assert_eq!(stage.sidecars(), json!([["failed", null, false]]));
+}
