@@ -3,22 +3,24 @@
 
 use super::burst::Talker;
 use super::{Call, Context};
-use crate::Hears;
 use crate::fanout::{Audience, Filter};
+use crate::{Hears, LegId};
 
 impl Call {
+    /// The holder and the one who talks over it.
+    pub(super) fn overriding_pair(&self) -> Option<[LegId; 2]> {
+        let [holder, second] = &self.talkers[..] else { return None };
+        second.overriding.then(|| [holder.leg(), second.leg()])
+    }
+
     /// Who gets a talker's media.
     pub(super) fn audience_of(&self, index: usize) -> Audience {
-        let leg = self.talkers[index].leg();
-        match &self.talkers[..] {
-            [holder, second] if second.overriding && index == 0 => {
-                Audience::of(Filter::Hearing(Hears::Overridden)).also(second.leg()).except(holder.leg())
-            }
-            [holder, second] if second.overriding => {
-                Audience::of(Filter::Hearing(Hears::Overriding)).also(holder.leg()).except(leg)
-            }
-            _ => Audience::EVERYONE.except(leg),
-        }
+        let audience = match self.overriding_pair() {
+            Some([_, second]) if index == 0 => Audience::of(Filter::Hearing(Hears::Overridden)).also(second),
+            Some([holder, _]) => Audience::of(Filter::Hearing(Hears::Overriding)).also(holder),
+            None => Audience::EVERYONE,
+        };
+        audience.except(self.talkers[index].leg())
     }
 
     /// §6.3.6.3.2.

@@ -10,10 +10,10 @@ use serde::{Deserialize, Serialize};
 
 use super::{Call, Context};
 use crate::fanout::{Audience, Coded, Filter, Payload};
-use crate::mbms::Bearers;
+use crate::mbms::{Activity, Bearers};
 use crate::{
-    Codec, DropReason, Ear, Encoding, EndReason, Format, Hears, Instant, LegId, MAX_FRAME_BYTES, Participant, Plan,
-    Rendered, Speech, ToMixer, Urgency,
+    Channel, Codec, DropReason, Ear, Encoding, EndReason, Format, Hears, Instant, LegId, MAX_FRAME_BYTES, Participant,
+    Plan, Rendered, Speech, ToMixer, Urgency,
 };
 
 const HEADER_BYTES: usize = 12;
@@ -175,9 +175,9 @@ impl Call {
         {
             return Bearers::NONE;
         }
-        let members = &self.members;
-        let bearers = frame.talkers.map(|leg| members.get(&leg?)?.participant.bearer);
-        self.mappings.carry_speech_where(cx, packet, |bearer| !bearers.contains(&Some(bearer)))
+        let theirs = frame.talkers.map(|leg| self.bearer_of(leg?));
+        let has_no_talker = |bearer| !theirs.contains(&Some(bearer));
+        self.mappings.carry_where(cx, Channel::Media, packet, Activity::Starts, has_no_talker)
     }
 
     /// A frame with nothing in it uses up its sequence number too, and gives an empty packet.
@@ -209,11 +209,5 @@ impl Call {
             _ => copy(speech),
         };
         Ok(&buffer[..HEADER_BYTES + length.ok_or(DropReason::WrongPacking)?])
-    }
-
-    /// The holder and the one who talks over it.
-    fn overriding_pair(&self) -> Option<[LegId; 2]> {
-        let [holder, second] = &self.talkers[..] else { return None };
-        second.overriding.then(|| [holder.leg(), second.leg()])
     }
 }

@@ -38,8 +38,8 @@ const TIMEOUTS_PER_TURN: usize = 256;
 ///
 /// A driver does the following in a loop, with a `now` that never goes back:
 ///
-/// 1. [`handle_datagram`](Self::handle_datagram) and [`handle_crossing`](Self::handle_crossing) for
-///    what has arrived, and [`handle_rendered`](Self::handle_rendered).
+/// 1. [`handle_datagram`](Self::handle_datagram), [`handle_rtcp_port`](Self::handle_rtcp_port),
+///    [`handle_crossing`](Self::handle_crossing) and [`handle_rendered`](Self::handle_rendered) for what has arrived.
 ///    That comes before the timers, so that a stall does not make a talker look silent.
 /// 2. Call control's changes, such as [`put_leg`](Self::put_leg), unless [`is_congested`](Self::is_congested).
 /// 3. [`handle_timeout`](Self::handle_timeout).

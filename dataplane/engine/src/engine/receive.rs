@@ -244,7 +244,7 @@ impl Engine {
         self.deliver(now, call, id, input, (bytes, received))
     }
 
-    pub(super) fn count_drop(&mut self, leg: LegId, reason: DropReason) {
+    fn count_drop(&mut self, leg: LegId, reason: DropReason) {
         self.counters.count_drops(reason, 1);
         self.legs.get_mut(leg).into_iter().for_each(|leg| leg.count_drop(reason));
     }

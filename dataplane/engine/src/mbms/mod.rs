@@ -107,26 +107,22 @@ impl Mappings {
         bytes: &[u8],
         activity: Activity,
     ) -> Bearers {
-        let mut bearers = Bearers::NONE;
-        for mapping in &mut self.0 {
-            if mapping.carry(cx, channel, bytes, activity) {
-                bearers.add(mapping, channel);
-            }
-        }
-        bearers
+        self.carry_where(cx, channel, bytes, activity, |_| true)
     }
 
     /// As [`Self::carry`], on some of the bearers.
-    pub(crate) fn carry_speech_where(
+    pub(crate) fn carry_where(
         &mut self,
         cx: &mut Context<'_>,
-        packet: &[u8],
+        channel: Channel,
+        bytes: &[u8],
+        activity: Activity,
         wanted: impl Fn(BearerId) -> bool,
     ) -> Bearers {
         let mut bearers = Bearers::NONE;
         for mapping in &mut self.0 {
-            if wanted(mapping.bearer()) && mapping.carry(cx, Channel::Media, packet, Activity::Starts) {
-                bearers.add(mapping, Channel::Media);
+            if wanted(mapping.bearer()) && mapping.carry(cx, channel, bytes, activity) {
+                bearers.add(mapping, channel);
             }
         }
         bearers
