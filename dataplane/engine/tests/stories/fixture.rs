@@ -57,10 +57,6 @@ fn place() -> Field<'static> {
     Field::Location(Location::parse(&COORDINATES).unwrap())
 }
 
-fn nat(port: u16) -> SocketAddr {
-    ([198, 51, 100, 7], port).into()
-}
-
 fn nat6(port: u16) -> SocketAddr {
     (Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 7), port).into()
 }

@@ -1,7 +1,5 @@
 //! A new engine goes on from the old one's live state, and no member can tell.
 
-use std::net::SocketAddr;
-
 use floorplane_wire::mcpt::{Location, TrackInfo};
 
 use crate::fixture::{busy_node, everyone_carries_on};
@@ -9,10 +7,6 @@ use crate::outcome::Outcome;
 use crate::support::bearers::*;
 use crate::support::sessions::*;
 use crate::support::*;
-
-fn nat(port: u16) -> SocketAddr {
-    ([198, 51, 100, 7], port).into()
-}
 
 fn alice_talks(members: u16) -> TestCall {
     let mut call = TestCall::quiet(members);

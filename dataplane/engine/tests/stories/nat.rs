@@ -1,14 +1,8 @@
 //! Learning a client's ports behind NAT, and legs that move.
 
-use std::net::SocketAddr;
-
 use floorplane_engine::{Datagram, Port};
 
 use crate::support::*;
-
-fn nat(port: u16) -> SocketAddr {
-    ([198, 51, 100, 7], port).into()
-}
 
 fn bob_is_behind_nat() -> TestCall {
     let mut call = TestCall::of(1);

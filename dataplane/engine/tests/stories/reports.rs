@@ -76,7 +76,6 @@ fn client_that_multiplexes_unasked_is_answered_in_kind() {
 #[test]
 fn rtcp_port_is_learned_behind_nat_apart_from_the_media_port() {
     let mut call = private_call();
-    let nat = |port| SocketAddr::from(([198, 51, 100, 7], port));
     call.put(BOB, |bob| bob.transport.nat_ip = Some(nat(0).ip()));
 
     call.send_to_rtcp_port(nat(6123), &[]).assert_silent();

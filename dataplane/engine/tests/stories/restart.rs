@@ -1,16 +1,10 @@
 //! Calls that come back after a crash, with only what call control had stored.
 
-use std::net::SocketAddr;
-
 use floorplane_engine::{EventKind, SEQUENCE_STEP};
 
 use crate::support::bearers::*;
 use crate::support::sessions::*;
 use crate::support::*;
-
-fn nat(port: u16) -> SocketAddr {
-    ([198, 51, 100, 7], port).into()
-}
 
 fn restarted(mut call: TestCall) -> TestCall {
     call.restart();

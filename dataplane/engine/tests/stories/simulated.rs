@@ -1,21 +1,12 @@
 //! Corners that the simulator reached first, each cut down to its few steps.
 //!
-//! One more is `straggler_from_before_a_move_does_not_lock_the_new_port_out`, among the NAT stories.
+//! Two more are `straggler_from_before_a_move_does_not_lock_the_new_port_out`, among the NAT stories, and
+//! `legacy_listener_is_told_who_goes_on_when_one_of_two_talkers_stops`, among those of legs.
 
 use crate::support::*;
 
 fn multi_talker_group() -> TestCall {
     TestCall::with(3, |call| call.mode = FloorMode::MultiTalker)
-}
-
-#[test]
-fn legacy_listener_is_told_who_goes_on_when_the_talker_that_it_knows_stops() {
-    let mut call = multi_talker_group();
-    call.set(CAROL, |carol| carol.legacy = true);
-    call.request(ALICE);
-    call.request(BOB);
-
-    assert_eq!(call.release(BOB).to(CAROL), ["Taken alice"]);
 }
 
 #[test]
@@ -94,7 +85,6 @@ fn speech_kept_without_floor_control_is_not_played_on_an_idle_floor() {
 
 #[test]
 fn straggler_does_not_lock_out_a_client_that_was_briefly_not_behind_nat() {
-    let nat = |port| std::net::SocketAddr::from(([198, 51, 100, 7], port));
     for is_handed_over in [false, true] {
         let mut call = TestCall::quiet(1);
         call.put(BOB, |bob| bob.transport.nat_ip = Some(nat(0).ip()));

@@ -61,6 +61,11 @@ pub(crate) const fn indicator(bits: u16) -> Field<'static> {
     Field::Indicator(FloorIndicator(bits))
 }
 
+/// A port of the NAT that a member may be behind.
+pub(crate) fn nat(port: u16) -> SocketAddr {
+    ([198, 51, 100, 7], port).into()
+}
+
 /// A client. Its name, addresses and SSRCs all follow from its number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Member(pub(crate) u16);
