@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from controller.nodes.api import Api, Silence
 from controller.nodes.node import Node, Unavailable
 from controller.rules.profile import Address, NodeAccess
 from stage.media_node import MediaNode, frozen
@@ -83,3 +84,11 @@ def test_request_gives_up_on_a_node_that_answers_only_reads(monkeypatch: pytest.
             node.write("PUT", "/calls/one", {})
     assert "/v1/calls/one" in asked
     assert not node.takes_calls
+
+
+@pytest.mark.parametrize("reply", ["{}", "[]", "404", "<html>"])
+def test_other_server_at_the_address_counts_as_silence(reply: str) -> None:
+    """Any other exception would end the thread that polls the node."""
+    address = Address("127.0.0.1", 8780)
+    with standing_by(address, reads=reply), pytest.raises(Silence):
+        Api(NodeAccess(address)).status()

@@ -22,6 +22,7 @@ CONNECT_S = 0.5
 REPLY_S = 1
 STREAM_SILENCE_S = 30
 """Twice the time between the node's own keep-alives."""
+NO_NODE = "something else answers at its address"
 
 
 class Silence(Exception):
@@ -45,7 +46,9 @@ class Api:
 
     def request(self, method: str, path: str, fields: Json | None = None) -> Json:
         with self._exchange(method, path, fields, {}, REPLY_S) as response:
-            reply: Json = json.loads(response.read() or "{}")
+            reply = json.loads(response.read() or "{}")
+        if not isinstance(reply, dict):
+            raise Silence(NO_NODE)
         if path != "/node":
             log.debug("%s: %s %s %s: %d", self._access.address, method, path, fields or "", response.status)
         if reply.get("code") == "standby":
@@ -60,7 +63,7 @@ class Api:
         except NodeRefusal as refusal:
             raise Silence(refusal.cause) from None
         if "boot_id" not in status:
-            raise Silence("something else answers at its address")
+            raise Silence(NO_NODE)
         if status.get("role") == "standby":
             raise Silence("it stands by")
         return status
