@@ -1,7 +1,10 @@
 """What many tests do and check."""
 
+import os
 import re
-from collections.abc import Sequence
+import signal
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from stage.media_node import MediaNode
 from stage.phone import Line, Phone
@@ -75,6 +78,19 @@ def refused(line: Line, status: int, cause: str) -> None:
 
 def nothing_left(site: Site | MediaNode, kinds: Sequence[str] = ("calls", "legs", "sessions")) -> None:
     until("an empty node", lambda: not any(map(site.api("/node").get, kinds)))
+
+
+@contextmanager
+def logs(site: Site, words: str) -> Iterator[None]:
+    """At its end, waits until the controller has logged the words since its beginning."""
+    start = len(site.log())
+    yield
+    until(f"{words!r} in the log", lambda: words in site.log()[start:])
+
+
+def restart_node(site: Site) -> None:
+    with logs(site, "has restarted"):
+        os.kill(site.node_process_id(), signal.SIGKILL)
 
 
 def users_on_node(site: Site | MediaNode) -> list[str]:

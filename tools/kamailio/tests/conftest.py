@@ -13,7 +13,7 @@ from .checks import nothing_left
 HERE = Path(__file__).parent
 OWN_PROFILE = """
 [users]
-alice = { password = "pw" }
+alice = { password = "pw", may = ["private-call", "emergency"] }
 bob = { password = "pw" }
 carol = { password = "pw" }
 

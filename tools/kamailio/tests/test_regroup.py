@@ -6,8 +6,7 @@ import pytest
 
 from stage.site import Site
 
-from .checks import answers, cancels_regroup, is_heard, joins, refused, regroups, stops, talks
-from .test_running import restart_node
+from .checks import answers, cancels_regroup, is_heard, joins, refused, regroups, restart_node, stops, talks
 
 
 def test_groups_are_joined_in_mid_burst_and_parted_again(fire: Site) -> None:

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
+from stage.media_node import frozen
 from stage.radio import EMERGENCY
 from stage.site import START, Site
-from stage.waiting import until
 
 from .checks import (
     EMERGENCY_ON,
@@ -19,21 +19,17 @@ from .checks import (
     connect,
     is_heard,
     joins,
+    logs,
     nothing_left,
     opens_session,
     refused,
+    restart_node,
     stops,
     talks,
     users_on_node,
 )
 
 HERE = Path(__file__).parent
-
-
-def restart_node(site: Site) -> None:
-    logged = len(site.log())
-    os.kill(site.node_process_id(), signal.SIGKILL)
-    until("the replay", lambda: "has restarted" in site.log()[logged:])
 
 
 def test_calls_go_on_after_the_node_has_restarted(fire: Site, police: Site) -> None:
@@ -85,16 +81,18 @@ def test_calls_end_if_the_node_comes_back_on_other_ports(
     talks(call, callee)
 
 
-def test_nothing_is_left_on_a_node_that_has_stalled(own_site: Callable[[str], Site]) -> None:
-    site = own_site("")
+def test_node_that_has_stalled_is_put_right(own_site: Callable[[str], Site]) -> None:
+    """It misses the start of a call, and the end of an emergency."""
+    site = own_site('[groups]\nfleeting = { kind = "chat", members = { alice = 1, bob = 1 }, urgency_s = 3 }')
     call, callee = connect(site["alice"], site["bob"])
-    os.kill(site.node_process_id(), signal.SIGSTOP)
-    try:
-        refused(site["carol"].call("bob"), 503, "does not answer")
-    finally:
-        os.kill(site.node_process_id(), signal.SIGCONT)
+    carol, bob = site["carol"], joins(site["bob"], "fleeting")
+    alice = joins(site["alice"], "fleeting", EMERGENCY_ON)
+    with frozen(site.node_process_id()), logs(site, "keeps its urgency for now"):
+        refused(carol.call("bob"), 503, "does not answer")
+    assert "<emergency-ind><mcpttBoolean>false" in alice.expect("INFO").body
     talks(call, callee)
-    call.hang_up()
+    for line in (call, alice, bob):
+        line.hang_up()
     nothing_left(site)
 
 

@@ -146,11 +146,13 @@ class Call(ABC):
         before = self.urgency
         if urgency == before:
             return
+        # The call comes last, so that a cancellation which fails halfway can be made again.
+        if urgency < before:
+            for party in self.parties:
+                self.node.patch(self.leg_path(party), {"class": "ordinary"})
         self.node.patch(self.path, {"urgency": urgency.name.lower()})
         self.urgency = urgency
         for party in self.parties:
-            if urgency < before:
-                self.node.patch(self.leg_path(party), {"class": "ordinary"})
             if party.dialog and party is not by:
                 party.dialog.send("INFO", encoding.urgency_notice(before, urgency))
 

@@ -1,14 +1,19 @@
 """A group's emergency or imminent peril, which outlasts its calls (TS 23.379 10.6.2.6)."""
 
+import logging
 from dataclasses import dataclass
 
 from ..rules.profile import Group
-from ..rules.request import Urgency
+from ..rules.request import Refusal, Urgency
 from ..sip.stack import Timer, after
 from .system import System
 
+log = logging.getLogger(__name__)
 
-@dataclass(frozen=True)
+RETRY_S = 1
+
+
+@dataclass
 class GroupState:
     urgency: Urgency
     timer: Timer
@@ -26,10 +31,19 @@ def record(system: System, group: Group, urgency: Urgency) -> None:
     if earlier := system.group_states.pop(group.id, None):
         earlier.timer.cancel()
     if urgency:
-        system.group_states[group.id] = GroupState(urgency, after(group.urgency_s, lambda: cancel(system, group)))
+        system.group_states[group.id] = GroupState(urgency, after(group.urgency_s, lambda: _time_out(system, group)))
 
 
 def cancel(system: System, group: Group) -> None:
-    record(system, group, Urgency.NORMAL)
+    """If the node of the group's call refuses, the state stays."""
     if call := system.group_calls.get(group.id):
         call.set_urgency(Urgency.NORMAL, None)
+    record(system, group, Urgency.NORMAL)
+
+
+def _time_out(system: System, group: Group) -> None:
+    try:
+        cancel(system, group)
+    except Refusal as refusal:
+        log.warning("%s keeps its urgency for now: %r", group.id, refusal.cause)
+        system.group_states[group.id].timer = after(RETRY_S, lambda: _time_out(system, group))
