@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from http.client import HTTPConnection
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from controller.nodes.binary import node_binary
@@ -21,7 +22,9 @@ class MediaNode:
     def __init__(self, address: Address, directory: Path, options: Sequence[str]) -> None:
         directory.mkdir()
         self.address = address
-        self.state = directory / "state"
+        # A busy disk can hold up a reply for longer than the controller waits, and calls then go to another node.
+        self._memory = TemporaryDirectory(dir="/dev/shm")
+        self.state = Path(self._memory.name) / "state"
         self.token_file = directory / "token"
         self.token_file.write_text(secrets.token_hex())
         self._options = ["--http", str(address), "--token-file", str(self.token_file), "--state", str(self.state)]

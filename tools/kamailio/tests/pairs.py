@@ -11,8 +11,9 @@ from stage.media_node import MediaNode
 from stage.site import Site
 from stage.waiting import until
 
-from .checks import users_on_node
+from .checks import logs, users_on_node
 
+MAX_LEGS = 8
 PROFILE = """
 [users]
 alice = { password = "pw", may = ["private-call", "emergency", "cancel-emergency", "regroup"] }
@@ -22,6 +23,7 @@ dave = { password = "pw" }
 
 [groups]
 chat = { kind = "chat", members = { alice = 1, bob = 1, carol = 1, dave = 1 } }
+side = { kind = "chat", members = { alice = 1, bob = 1 } }
 movable = { kind = "chat", members = { alice = 1, bob = 1 }, drain_s = 0.1 }
 crew = { members = { alice = 1, bob = 1, carol = 1 } }
 duo = { members = { alice = 1, bob = 1 } }
@@ -44,16 +46,18 @@ def system_on(nodes: dict[str, MediaNode], directory: Path, sip_port: int, setti
         site = Site(profile, directory)
         cleanup.callback(site.stop)
         site.await_ready()
-        until("contact with the nodes", lambda: all(f"node {name} answers" in site.log() for name in nodes))
+        await_contact(site)
         yield site
 
 
-@contextmanager
-def logs(site: Site, words: str) -> Iterator[None]:
-    """At its end, waits until the controller has logged the words since its beginning."""
-    start = len(site.log())
-    yield
-    until(f"{words!r} in the log", lambda: words in site.log()[start:])
+def await_contact(site: Site) -> None:
+    def all_answer() -> bool:
+        log = site.log()
+        return all(
+            log.rfind(f"node {name} answers") > log.rfind(f"node {name} does not") for name in site.profile.nodes
+        )
+
+    until("contact with the nodes", all_answer)
 
 
 @contextmanager
@@ -95,3 +99,25 @@ class Pairs:
         if self.nodes[name].api("/node")["draining"] != draining:
             with logs(self.site, f"node {name} {'is draining' if draining else 'has stopped draining'}"):
                 self.nodes[name].api("/node", "PATCH", {"draining": draining})
+
+    @contextmanager
+    def filled(self, name: str, room: int) -> Iterator[None]:
+        """Another controller's call leaves the node room for so many legs."""
+        node = self.nodes[name]
+        for number in range(MAX_LEGS - node.api("/node")["legs"] - room):
+            node.api(f"/calls/filler/legs/{number}?create=true", "PUT", {"user": f"sip:{number}@x", "invite": True})
+        yield
+        node.api("/calls/filler", "DELETE")
+
+
+@contextmanager
+def two_pairs(directory: Path, number: int) -> Iterator[Pairs]:
+    """Systems that run at the same time differ in `number`, which chooses their ports."""
+    with ExitStack() as cleanup:
+        nodes = {}
+        for index, name in enumerate(("east", "west"), 2 * number):
+            options = ["--ports", f"{31000 + 100 * index}-{31099 + 100 * index}", "--max-legs", str(MAX_LEGS)]
+            nodes[name] = MediaNode(Address("127.0.0.1", 8680 + index), directory / name, options)
+            nodes[name].start()
+            cleanup.callback(nodes[name].kill)
+        yield Pairs(cleanup.enter_context(system_on(nodes, directory, 5360 + 20 * number, "node_lost_s = 5")), nodes)

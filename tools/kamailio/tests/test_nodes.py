@@ -2,13 +2,12 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 
 from controller.nodes.node import FAILOVER_S
-from controller.rules.profile import Address
-from stage.media_node import MediaNode, frozen
+from stage.media_node import frozen
 from stage.radio import EMERGENCY
 from stage.waiting import until
 
@@ -20,6 +19,7 @@ from .checks import (
     connect,
     is_heard,
     joins,
+    logs,
     nothing_left,
     opens_session,
     refused,
@@ -28,22 +28,22 @@ from .checks import (
     talks,
     users_on_node,
 )
-from .pairs import Pairs, logs, standing_by, system_on
-
-MAX_LEGS = 8
+from .pairs import Pairs, await_contact, standing_by, two_pairs
 
 
 @pytest.fixture(scope="module")
 def running(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Pairs]:
-    directory = tmp_path_factory.mktemp("pairs")
-    with ExitStack() as cleanup:
-        nodes = {}
-        for name, port, ports in (("east", 8680, "30600-30699"), ("west", 8681, "30700-30799")):
-            options = ["--ports", ports, "--max-legs", str(MAX_LEGS)]
-            nodes[name] = MediaNode(Address("127.0.0.1", port), directory / name, options)
-            nodes[name].start()
-            cleanup.callback(nodes[name].kill)
-        yield Pairs(cleanup.enter_context(system_on(nodes, directory, 5360, "node_lost_s = 5")), nodes)
+    with two_pairs(tmp_path_factory.mktemp("pairs"), 0) as pairs:
+        yield pairs
+
+
+@pytest.fixture
+def own_pairs(tmp_path: Path) -> Iterator[Pairs]:
+    """For a test that fills a node, which the controller then avoids for a while."""
+    with two_pairs(tmp_path, 1) as pairs:
+        yield pairs
+        print(pairs.site.log())
+        assert "Traceback" not in pairs.site.log()
 
 
 @pytest.fixture
@@ -53,6 +53,7 @@ def pairs(running: Pairs) -> Iterator[Pairs]:
     start = len(site.log())
     for name in ("alice", "bob", "carol", "dave"):
         site[name]
+    await_contact(site)
     yield running
     try:
         for line in list(site.lines.values()):
@@ -214,10 +215,11 @@ def test_deletions_that_were_not_durable_are_made_again(pairs: Pairs) -> None:
     # The node cannot leave this mark of lost changes in a directory that has gone.
     (saved / "unsaved").touch()
     saved.rename(east.state)
+    logged = len(site.log())
     with logs(site, "node east has restarted"):
         east.start()
 
-    assert site.log().count("is left over") >= 3
+    assert site.log()[logged:].count("is left over") >= 3
     status = east.api("/node")
     assert status["boot_id"] != boot_id
     assert (status["calls"], status["sessions"], users_on_node(east)) == (2, 0, ["alice", "carol"])
@@ -259,7 +261,14 @@ def test_groups_on_two_nodes_are_regrouped_and_the_temporary_call_follows_them(p
 
     regroups(site["alice"], "incident", ["chat", "movable"]).expect(200)
     talks(alice, bob, carol)
-    talks(carol, alice, bob)
+    carol.radio.press()
+    is_heard(carol, alice, bob)
+    alice.reinvite(EMERGENCY_ON)
+    carol.radio.expect("Revoke")
+    carol.radio.let_go()
+    assert is_heard(alice, bob, carol).indicates(EMERGENCY)
+    stops(alice, bob, carol)
+    site["alice"].message("movable", EMERGENCY_OFF).expect(200)
 
     carol.hang_up()
     nothing_left(pairs.east)
@@ -268,12 +277,40 @@ def test_groups_on_two_nodes_are_regrouped_and_the_temporary_call_follows_them(p
     cancels_regroup(site["alice"], "incident").expect(200)
 
 
-def test_call_that_does_not_fit_moves_with_its_floor_request(pairs: Pairs) -> None:
-    """The last in this file, since the east is then avoided for a while."""
+def test_groups_on_a_draining_node_are_regrouped_on_another(pairs: Pairs) -> None:
     site = pairs.site
-    for number in range(MAX_LEGS - 1):
-        pairs.east.api(f"/calls/filler/legs/{number}?create=true", "PUT", {"user": f"sip:{number}@x", "invite": True})
-    call = site["alice"].call("bob")
-    is_heard(call, answers(site["bob"], call))
-    pairs.east.api("/calls/filler", "DELETE")
-    assert pairs.users() == [[], ["alice", "bob"]]
+    pairs.drain("west")
+    carol, alice = joins(site["carol"], "chat"), joins(site["alice"], "side")
+    pairs.drain("west", False)
+    pairs.drain("east")
+
+    regroups(site["alice"], "incident", ["chat", "side"]).expect(200)
+    talks(alice, carol)
+
+    pairs.drain("west")
+    talks(carol, alice)
+    pairs.drain("east", False)
+    nothing_left(pairs.west)
+    # The controller has finished the move once it has answered a later request.
+    talks(joins(site["bob"], "side"), alice, carol)
+    cancels_regroup(site["alice"], "incident").expect(200)
+
+
+def test_call_that_cannot_be_regrouped_at_first_is_joined_later(own_pairs: Pairs) -> None:
+    site = own_pairs.site
+    carol = joins(site["carol"], "chat")
+    regroups(site["alice"], "incident", ["chat", "side"]).expect(200)
+    with logs(site, "has joined incident"), own_pairs.filled("east", room=0):
+        alice, bob = joins(site["alice"], "side"), joins(site["bob"], "side")
+        talks(alice, bob)
+        assert site.log().count("stays apart") == 1
+    talks(carol, alice, bob)
+
+
+def test_call_that_does_not_fit_moves_with_its_floor_request(own_pairs: Pairs) -> None:
+    site = own_pairs.site
+    callee = site["bob"]
+    with own_pairs.filled("east", room=1):
+        call = site["alice"].call("bob")
+        is_heard(call, answers(callee, call))
+    assert own_pairs.users() == [[], ["alice", "bob"]]

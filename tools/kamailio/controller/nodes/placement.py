@@ -15,10 +15,10 @@ class Placement:
     """
 
     def __init__(self, nodes: Sequence[Node], near: Iterable[Node] = ()) -> None:
-        """`near` has the node of each session that the call could use."""
-        sessions = Counter(near)
+        """`near` has the node of each session or other call that the call could use."""
+        wanted = Counter(near)
         # Those that seem unfit come last and are still asked, since what we know of them is a moment old.
-        ranked = sorted(nodes, key=lambda node: (not node.takes_calls, node.drains, -sessions[node], node.load))
+        ranked = sorted(nodes, key=lambda node: (not node.takes_calls, node.drains, -wanted[node], node.load))
         self.current, *self._spare = ranked
         self._set_up: list[tuple[str, str, Json]] = []
 

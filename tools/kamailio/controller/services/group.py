@@ -178,8 +178,7 @@ class GroupCall(Call):
     def release(self, why: Refusal) -> None:
         if self.system.group_calls.get(self.group.id) is self:
             del self.system.group_calls[self.group.id]
-        if temporary := regroup.of(self.system, self.group):
-            temporary.leave(self)
+        regroup.update(self.system, self.group)
         super().release(why)
 
     def _admit(self, request: Request, dialog: Dialog | None, media: Json, urgency: Urgency) -> Party:
@@ -217,9 +216,7 @@ class GroupCall(Call):
         """The initiator is answered once there is someone to talk to."""
         if not self.connected:
             self.connected = True
-            # Not sooner: the initiator's request would hold the other groups' floor while this one's members ring.
-            if temporary := regroup.of(self.system, self.group):
-                temporary.join_if_possible(self)
+            regroup.update(self.system, self.group)
             if self.initiator and self.initiator in self.parties:
                 self._accept(self.initiator)
 
