@@ -8,6 +8,12 @@ use crate::support::ng::NG;
 
 const MOST: usize = 1024;
 
+/// A request that makes the node keep as much as one can, less its last byte.
+fn unfinished_request() -> String {
+    let (padding, body) = ("x".repeat(60_000), " ".repeat(65_535));
+    format!("PUT /v1/calls/large HTTP/1.1\r\nPadding: {padding}\r\nContent-Length: 65536\r\n\r\n{body}")
+}
+
 /// Each has had a reply.
 fn connect(node: &Node, count: usize, path: &str, headers: &str) -> Vec<Connection> {
     let maximum = getrlimit(Resource::Nofile).maximum;
@@ -42,11 +48,8 @@ pub(super) fn assert_carries_a_call(node: &Node) {
 fn there_are_up_to_1024_connections() {
     let node = capped(&[NG]);
     let mut connections = connect(&node, MOST, "/healthz", "");
-    // Each makes the node keep as much as a request can.
-    for connection in &mut connections {
-        let padding = format!("Padding: {}\r\n", "x".repeat(60_000));
-        connection.send_head("PUT /v1/calls/large", &padding, 65_536).send([b' '; 65_535]);
-    }
+    let request = unfinished_request();
+    connections.iter_mut().for_each(|connection| _ = connection.send(&request));
 
     Connection::open(&node).assert_closed();
 
@@ -57,6 +60,18 @@ fn there_are_up_to_1024_connections() {
         connection.stream().write_all(b"GET /healthz HTTP/1.1\r\n\r\n").is_ok() && connection.head().is_some()
     });
     assert_carries_a_call(&node);
+}
+
+/// Or the tests of limits would show nothing by passing under a cap.
+#[test]
+fn the_cap_ends_a_node_that_outgrows_it() {
+    let (mut node, request) = (capped_at(128 << 20, &[]), unfinished_request());
+    let address = connect(&node, 1, "/healthz", "")[0].stream().peer_addr().unwrap();
+    let fill = |_| TcpStream::connect(address).and_then(|mut to| to.write_all(request.as_bytes()).map(|()| to)).ok();
+
+    let _connections: Vec<_> = (0..MOST).map_while(fill).collect();
+
+    assert_mentions(&node.process.finish().stderr, &["memory allocation of"]);
 }
 
 #[test]

@@ -135,17 +135,3 @@ impl Connection {
         assert!(matches!(next, Ok([]) | Err(ErrorKind::ConnectionReset)), "{next:?}");
     }
 }
-
-#[test]
-fn the_cap_ends_a_node_that_outgrows_it() {
-    let cap_bytes = 128 << 20;
-    let mut node = capped_at(cap_bytes, &[]);
-    let join = |number: usize| {
-        let body = with_sdp(&long_sdp(16_000)).to_string();
-        node.api.try_send("PUT", &format!("/v1/calls/{number}/legs/a?create=true"), &[], body.as_bytes())
-    };
-
-    (0..cap_bytes / 16_000).map_while(|number| join(number).ok()).for_each(|reply| reply.assert_status(201));
-
-    assert_mentions(&node.process.finish().stderr, &["memory allocation of"]);
-}

@@ -2,8 +2,8 @@
 
 use super::*;
 
-/// The node's own counters must tell the same story. On a machine that is busy enough the node sheds speech, and
-/// then that must be all that is missing.
+/// The node's own counters must tell the same story. On a machine that is busy enough the node sheds speech, or the
+/// generator's sockets overflow, and then that must be all that is missing.
 fn play(name: &str) -> Run {
     let node = Node::start_with(&[("--ports", "20000-20399")]);
     let file = format!("{}/tools/load/scenarios/{name}.toml", env!("CARGO_MANIFEST_DIR"));
@@ -11,14 +11,16 @@ fn play(name: &str) -> Run {
     let run = Load::start_with(&arguments, &[("s.toml", &fs::read_to_string(file).unwrap())]).finish().expect(0);
 
     let drops = run.json["node"]["drops"].as_object().unwrap();
-    if !["stale", "overload"].iter().any(|reason| drops.contains_key(*reason)) {
+    let overflow = run.number("generator.socket_drops");
+    if overflow == 0 && !["stale", "overload"].iter().any(|reason| drops.contains_key(*reason)) {
         run.assert_whole();
     }
     let media = |name| node.metric(name, "channel=\"media\"");
     assert_eq!(run.number("packets_sent"), media("packets_received_total"), "{}", run.table);
     let unicast = media("packets_sent_total") - media("bearer_packets_sent_total");
     let owed = run.number("copies_received") - run.number("copies_by_bearer");
-    assert!((owed..=owed + run.number("copies_in_passing")).contains(&unicast), "{unicast} were sent:\n{}", run.table);
+    let most = owed + run.number("copies_in_passing") + overflow;
+    assert!((owed..=most).contains(&unicast), "{unicast} were sent:\n{}", run.table);
     let answers = ["granted", "queued", "denied", "unanswered"].map(|how| run.number(&format!("floor_requests_{how}")));
     assert_eq!(answers.iter().sum::<u64>(), run.number("floor_requests"));
     assert_eq!(run.number("joins"), run.number("leaves"));

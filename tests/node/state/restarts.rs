@@ -44,14 +44,14 @@ fn a_call_comes_back_idle_on_its_ports(setup: Setup) {
 fn the_number_is_newer_however_far_it_had_come_and_however_often_the_node_crashes() {
     let state = State::new();
     let mut node = Node::start_with(&[state.option()]);
-    let [alice] = node.call("fire", json!({})).members(["alice"]);
-    // Each join is answered with the next number.
-    let join = |n: usize| {
-        let body = json!({"user": "u", "media": format!("{}:9", own_loopback())});
-        json!({"method": "PUT", "path": format!("/v1/calls/fire/legs/{n}"), "body": body})
-    };
-    node.api.post("/v1/batch", json!({"requests": (0..9_000).map(join).collect::<Vec<_>>()})).expect(200);
-    alice.release();
+    let call = node.call("fire", json!({}));
+    let _consoles = ["console", "recorder"].map(|name| call.add(name, json!({"floor": null})));
+    // Each Floor Taken and each Floor Idle has the next number.
+    let actions = ["request", "release"].into_iter().cycle().take(9_000).map(|action| {
+        json!({"method": "POST", "path": "/v1/calls/fire/floor", "body": {"action": action, "leg": "console"}})
+    });
+    node.api.post("/v1/batch", json!({"requests": actions.collect::<Vec<_>>()})).expect(200);
+    let alice = call.add("alice", json!({}));
     let mut last = alice.expect(IDLE);
     assert!(last.number(field::SEQUENCE) > 9_000);
     await_saved(&node);
