@@ -32,7 +32,7 @@ pub(super) struct Outage {
     pub(super) moving: f64,
     /// From then until speech is heard, which includes the wait for the talker's next packet.
     pub(super) ours: f64,
-    /// The longest gap after that.
+    /// The longest gap after that, including one that lasts to the end.
     pub(super) later: f64,
 }
 
@@ -40,14 +40,15 @@ pub(super) struct Outage {
 pub(super) fn measure(site: &mut Site, fault: &str, bursts: &[Burst], probe: &UdpSocket) -> anyhow::Result<Outage> {
     bursts.iter().map(|burst| &burst.listener).chain([probe]).try_for_each(|socket| arrivals(socket).map(drop))?;
     let stop = AtomicBool::new(false);
-    let failed = std::thread::scope(|scope| {
+    let (failed, ended) = std::thread::scope(|scope| {
         scope.spawn(|| speak(bursts, &stop));
         std::thread::sleep(BEFORE);
         let failed = SystemTime::now();
         let outcome = site.run(fault);
         std::thread::sleep(AFTER);
+        let ended = SystemTime::now();
         stop.store(true, Relaxed);
-        outcome.map(|_| failed)
+        outcome.map(|_| (failed, ended))
     })?;
 
     let between = |from: SystemTime, to: SystemTime| to.duration_since(from).unwrap_or_default().as_secs_f64() * 1e3;
@@ -60,7 +61,8 @@ pub(super) fn measure(site: &mut Site, fault: &str, bursts: &[Burst], probe: &Ud
             before.last().zip(after.first()).context("a burst was not heard both before and after")?;
         outage.silence = outage.silence.max(between(last, first));
         outage.ours = outage.ours.max(between(moved, first));
-        outage.later = after.windows(2).map(|pair| between(pair[0], pair[1])).fold(outage.later, f64::max);
+        let gaps = after.iter().zip(after[1..].iter().chain([&ended])).map(|(&from, &to)| between(from, to));
+        outage.later = gaps.fold(outage.later, f64::max);
     }
     Ok(outage)
 }
