@@ -1,4 +1,4 @@
-//! What the fuzz targets share. Each of them is a file in `src/bin`, and `seeds` makes their first inputs.
+//! What the fuzz targets share. Each of them is a file in `targets`, and `seeds` makes their first inputs.
 
 #![forbid(unsafe_code)]
 

@@ -11,7 +11,7 @@ use libfuzzer_sys as _;
 use redb::{Database, ReadableTable, TableDefinition};
 use serde_json::{Value, json};
 
-const VECTORS: &str = include_str!("../../../dataplane/wire/tests/messages.json");
+const VECTORS: &str = include_str!("../../dataplane/wire/tests/messages.json");
 const SDP: &str = "v=0\r\no=ue 1 1 IN IP4 192.0.2.1\r\ns=-\r\nc=IN IP4 192.0.2.1\r\nt=0 0\r\n\
     m=audio 4000 RTP/AVP 99 98 0\r\nb=AS:64\r\na=rtpmap:99 AMR-WB/16000\r\na=rtpmap:98 AMR-WB/16000/1\r\n\
     a=fmtp:98 octet-align=1; mode-set=0,1\r\na=rtcp:5001 IN IP4 192.0.2.1\r\na=rtcp-mux\r\na=ssrc:1 cname:x\r\n\
