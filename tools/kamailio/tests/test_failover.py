@@ -9,6 +9,7 @@ import pytest
 
 from controller.nodes.api import Api, Silence
 from controller.nodes.node import Node, Unavailable
+from controller.nodes.watch import whole_events
 from controller.rules.profile import Address, NodeAccess
 from stage.media_node import MediaNode, frozen
 from stage.waiting import until
@@ -92,3 +93,10 @@ def test_other_server_at_the_address_counts_as_silence(reply: str) -> None:
     address = Address("127.0.0.1", 8780)
     with standing_by(address, reads=reply), pytest.raises(Silence):
         Api(NodeAccess(address)).status()
+
+
+def test_event_that_is_cut_off_leaves_no_id_to_resume_from() -> None:
+    whole, last = b'id: 7\n\nid: 8\ndata: {"type": "floor.idle"}\n\n', b'id: 9\ndata: {"type": "call.inactive"}\n\n'
+    for length in range(len(last)):
+        lines = (whole + last[:length]).splitlines(keepends=True)
+        assert list(whole_events(lines)) == [("7", None), ("8", {"type": "floor.idle"})]

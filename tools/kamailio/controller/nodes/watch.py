@@ -4,7 +4,7 @@ import json
 import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 
 from .api import Api, Json, Silence
 
@@ -12,6 +12,18 @@ log = logging.getLogger(__name__)
 
 POLL_S = 0.5
 RECONNECT_S = 0.1
+
+
+def whole_events(lines: Iterable[bytes]) -> Iterator[tuple[str | None, Json | None]]:
+    """The id and the data of each. One that is cut off is left out, id and all, so that the next stream brings it."""
+    fields: dict[str, str] = {}
+    for line in lines:
+        if line == b"\n":
+            yield fields.get("id"), json.loads(fields.get("data", "null"))
+            fields = {}
+        else:
+            name, _, value = line.decode().partition(":")
+            fields[name] = value.strip()
 
 
 def start(api: Api, on_status: Callable[[float, Json | Silence], None], on_event: Callable[[Json], None]) -> None:
@@ -40,12 +52,10 @@ def start(api: Api, on_status: Callable[[float, Json | Silence], None], on_event
                     if not last_id:
                         # With no id to resume from, the node cannot tell us what we have missed.
                         on_event({"type": "events.lost"})
-                    for line in stream:
-                        name, _, value = line.decode().partition(":")
-                        if name == "id":
-                            last_id = value.strip()
-                        elif name == "data":
-                            on_event(json.loads(value))
+                    for event_id, event in whole_events(stream):
+                        last_id = event_id or last_id
+                        if event is not None:
+                            on_event(event)
             except Silence as silence:
                 log.debug("no events from a node: %s", silence)
             time.sleep(RECONNECT_S)
