@@ -126,3 +126,11 @@ fn a_misspelt_variable_is_warned_of() {
     let warns = |line: &Value| line["level"] == "WARN" && line["message"].to_string().contains("FLOORPLANE_WROKERS");
     assert!(lines.iter().any(warns), "{log}");
 }
+
+#[test]
+fn a_refusal_keeps_its_exit_status_when_nobody_reads_it() {
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    let status = floorplane().args(["check", "--config", "/missing.toml"]).stderr(writer).status().unwrap();
+    assert_eq!(status.code(), Some(2));
+}

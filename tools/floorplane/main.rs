@@ -12,6 +12,7 @@ mod own_node;
 mod serve;
 mod supervisor;
 
+use std::io::Write;
 use std::process::ExitCode;
 
 use anyhow::anyhow;
@@ -65,7 +66,7 @@ fn main() -> ExitCode {
             let causes = error.chain().map(ToString::to_string);
             let text =
                 causes.reduce(|text, cause| if text.contains(&cause) { text } else { format!("{text}: {cause}") });
-            eprintln!("error: {}", text.unwrap_or_default());
+            _ = writeln!(std::io::stderr(), "error: {}", text.unwrap_or_default());
         }
         code
     };

@@ -1,5 +1,6 @@
 //! A node inside this process and on loopback, for the commands that bring their own.
 
+use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::RangeInclusive;
 
@@ -42,7 +43,9 @@ pub(crate) fn start_for_load(cpus: Vec<usize>) -> anyhow::Result<(Node, String)>
     let ports = (host::raise_descriptor_limit() / 3).min(1000).max(4 * cpus.len() as u64) as u16;
     let media_ip = ip.to_string().parse().expect("that is an address");
     let node = Node::start(settings(media_ip, FIRST_LOAD_PORT..=FIRST_LOAD_PORT + ports - 1, cpus, LOAD_LEGS))?;
-    node.runtime().warnings().iter().for_each(|warning| eprintln!("warning: its own node: {warning}"));
+    for warning in node.runtime().warnings() {
+        _ = writeln!(std::io::stderr(), "warning: its own node: {warning}");
+    }
     let url = node.url();
     Ok((node, url))
 }
