@@ -136,18 +136,15 @@ impl Store for Writer {
         Reader::begin(&self.access, &self.threads)?.read(each)
     }
 
-    fn get(&mut self, key: &str) -> Result<Option<Vec<u8>>, StoreError> {
+    fn seal(&mut self) -> Result<Option<Vec<u8>>, StoreError> {
         self.check_not_void()?;
         self.tidy()?;
-        if let Some(seal) = self.seal.as_ref().filter(|_| key == SEAL) {
-            return Ok(seal.clone());
+        if self.seal.is_none() {
+            let range = Range::just(&self.access.layout.record(SEAL));
+            self.seal =
+                Some(self.threads.block_on(self.client.range(&range, 1, 0))?.kvs.pop().map(|entry| entry.value));
         }
-        let range = Range::just(&self.access.layout.record(key));
-        let value = self.threads.block_on(self.client.range(&range, 1, 0))?.kvs.pop().map(|entry| entry.value);
-        if key == SEAL {
-            self.seal = Some(value.clone());
-        }
-        Ok(value)
+        Ok(self.seal.clone().flatten())
     }
 
     fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {

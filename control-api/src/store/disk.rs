@@ -12,7 +12,7 @@ use redb::{Database, ReadableTable, TableDefinition};
 
 use super::directory::Inode;
 use super::held::HeldFile;
-use super::{Directory, FORMAT, Store, StoreError, Write};
+use super::{Directory, FORMAT, SEAL, Store, StoreError, Write};
 
 const FILE: &str = "calls.redb";
 /// It is empty, so that even a full disk may have room for it.
@@ -117,10 +117,10 @@ impl Disk {
         self.open.as_ref().filter(|_| !self.is_lost).ok_or(StoreError::Empty)
     }
 
-    fn try_get(&mut self, key: &str) -> Result<Option<Vec<u8>>, StoreError> {
+    fn try_seal(&mut self) -> Result<Option<Vec<u8>>, StoreError> {
         self.in_place()?;
         let Some((database, _)) = &self.open else { return Ok(None) };
-        self.guarded(|| Ok(database.begin_read()?.open_table(RECORDS)?.get(key)?.map(|value| value.value().to_vec())))
+        self.guarded(|| Ok(database.begin_read()?.open_table(RECORDS)?.get(SEAL)?.map(|value| value.value().to_vec())))
     }
 
     fn try_commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
@@ -151,8 +151,8 @@ impl Store for Disk {
         })
     }
 
-    fn get(&mut self, key: &str) -> Result<Option<Vec<u8>>, StoreError> {
-        self.try_get(key).inspect_err(|_| self.close())
+    fn seal(&mut self) -> Result<Option<Vec<u8>>, StoreError> {
+        self.try_seal().inspect_err(|_| self.close())
     }
 
     fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {

@@ -41,8 +41,8 @@ pub(crate) trait Store: Debug + Send {
     /// Hands over every record, and changes nothing. After an error, none of them may be used.
     fn read(&mut self, each: &mut dyn FnMut(&str, &[u8])) -> Result<(), StoreError>;
 
-    /// One record. It changes nothing, and fails as a commit would if the store is not in place.
-    fn get(&mut self, key: &str) -> Result<Option<Vec<u8>>, StoreError>;
+    /// The record [`SEAL`], as it is stored. It changes nothing, and fails as a commit would if the store is not in place.
+    fn seal(&mut self) -> Result<Option<Vec<u8>>, StoreError>;
 
     /// All of the writes, in order, or none. After an error it may be either.
     fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError>;

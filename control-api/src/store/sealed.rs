@@ -133,7 +133,7 @@ impl<S: Store> Sealed<S> {
     }
 
     fn is_sealed(&mut self) -> Result<bool, StoreError> {
-        let seal = self.inner.get(SEAL)?;
+        let seal = self.seal()?;
         check(self.key.as_ref(), seal.as_deref())
     }
 
@@ -164,12 +164,8 @@ impl<S: Store> Store for Sealed<S> {
         read_unsealed(self.key.as_ref(), |each| self.inner.read(each), each).map(drop)
     }
 
-    fn get(&mut self, key: &str) -> Result<Option<Vec<u8>>, StoreError> {
-        let (is_sealed, value) = (self.is_sealed()?, self.inner.get(key)?);
-        let Some((ours, sealed)) = self.key.as_ref().filter(|_| is_sealed).zip(value.as_ref()) else {
-            return Ok(value);
-        };
-        ours.unseal(key, sealed).map(Some).ok_or_else(|| StoreError::Altered { record: key.into() })
+    fn seal(&mut self) -> Result<Option<Vec<u8>>, StoreError> {
+        self.inner.seal()
     }
 
     fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
