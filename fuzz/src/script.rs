@@ -91,6 +91,8 @@ impl Node {
                 config.end_to_end = choices.flag();
                 self.members[member].config.participant.upstream = config.kind == Relay;
                 self.put_call(call);
+                // It may be in the other call.
+                self.put_leg(member, false);
             }
             _ if choices.flag() => self.restart(choices),
             _ => self.hand_over(),
@@ -167,6 +169,11 @@ impl Node {
     }
 
     fn hand_over(&mut self) {
+        // A call has two upstreams only while its records are being adopted, and nothing is handed over then.
+        let is_upstream = |member: &Member, call| member.call == Some(call) && member.config.participant.upstream;
+        if (0..CALLS).any(|call| self.members.iter().filter(|member| is_upstream(member, call)).count() > 1) {
+            return;
+        }
         let (export, before) = (self.export(), self.readings());
         self.take_over_from(&export).expect("an engine's own export is taken");
         assert_eq!(self.readings(), before, "a hand-over changes nothing that call control can read");
