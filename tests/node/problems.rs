@@ -111,6 +111,9 @@ fn a_wrong_route_method_or_parameter_is_refused() {
     let refusal = api.delete("/v1/node");
     refusal.assert_problem(405, "method_not_allowed", None);
     assert_eq!(refusal.header("allow"), "GET, PATCH");
+    for path in ["/v1/calls?counts=true", "/v1/calls?limit=none", "/v1/node?disconnect=false"] {
+        api.delete(path).assert_problem(405, "method_not_allowed", None);
+    }
     api.get("/v1/calls?limt=3").assert_problem(400, "unknown_field", Some("limt"));
     api.patch("/v1/node", json!({"draining": "yes"})).assert_problem(400, "invalid", Some("draining"));
 }

@@ -59,6 +59,9 @@ fn refused(problem: Problem) -> (Reply, Receipt) {
 fn dispatch(control: &Arc<Control>, mut request: Request<'_>) -> Result<(Reply, Receipt), Problem> {
     let method = effective_method(&mut request)?;
     let Request { route, mut query, if_match, content_type, body, .. } = request;
+    if !route.methods().split(", ").any(|taken| taken == method) {
+        return Ok((now(not_allowed(&route, &method)), Receipt::Known(Fate::Saved)));
+    }
     let writes = matches!(method, Method::PUT | Method::POST | Method::PATCH);
     let paging = route.is_list().then(|| query.paging()).transpose()?;
     let reads_calls = method == Method::GET && matches!(route, Route::Calls | Route::Call(_));
