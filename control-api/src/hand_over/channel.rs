@@ -44,16 +44,29 @@ impl Channel {
         self.0.into_std()
     }
 
-    pub(super) async fn say(&mut self, message: Message) -> io::Result<()> {
+    pub(super) async fn say(&mut self, message: Message) -> Result<(), HandOverError> {
         self.send(message, &[], &[]).await
     }
 
+    /// If the other side has hung up, the error is the reason that it left behind, if any.
     pub(super) async fn send(
         &mut self,
         message: Message,
         payload: &[u8],
         descriptors: &[BorrowedFd<'_>],
-    ) -> io::Result<()> {
+    ) -> Result<(), HandOverError> {
+        let Err(error) = self.write(message, payload, descriptors).await else { return Ok(()) };
+        while matches!(error.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset) {
+            match self.receive().await {
+                Ok(_) => {}
+                Err(reason @ HandOverError::Other(_)) => return Err(reason),
+                Err(_) => break,
+            }
+        }
+        Err(error.into())
+    }
+
+    async fn write(&mut self, message: Message, payload: &[u8], descriptors: &[BorrowedFd<'_>]) -> io::Result<()> {
         let json = serde_json::to_vec(&message)?;
         let length = |bytes: &[u8]| u32::try_from(bytes.len()).map(u32::to_be_bytes).map_err(io::Error::other);
         let head = [&length(&json)?[..], &length(payload)?, &json].concat();
@@ -118,4 +131,29 @@ impl Channel {
 
 pub(super) fn out_of_turn() -> HandOverError {
     HandOverError::Unusable("a message is out of turn".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    async fn error_of_a_send_after(last_words: Vec<Message>) -> HandOverError {
+        let [mut ours, mut theirs] = <[_; 2]>::from(UnixStream::pair().unwrap()).map(Channel::new);
+        // It hangs up with this unread, which the kernel reports as a reset.
+        ours.say(Message::Ready).await.unwrap();
+        for message in last_words {
+            theirs.say(message).await.unwrap();
+        }
+        drop(theirs);
+        ours.say(Message::Ready).await.unwrap_err()
+    }
+
+    #[tokio::test]
+    async fn a_send_to_one_who_has_hung_up_gives_its_reason() {
+        let error = error_of_a_send_after(vec![Message::Ready, Message::Failed("no token".into())]).await;
+        assert_eq!(error.to_string(), "the other process has given up: no token");
+
+        let error = error_of_a_send_after(vec![Message::Ready]).await;
+        assert!(matches!(error, HandOverError::Gone(_)), "{error}");
+    }
 }

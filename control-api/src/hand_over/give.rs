@@ -250,7 +250,7 @@ async fn linger(
     server: &Server,
     mut channel: Channel,
     mut leftovers: UnboundedReceiver<Leftover>,
-) -> std::io::Result<()> {
+) -> Result<(), HandOverError> {
     let (mut deserted, mut has_connections) = (pin!(server.is_deserted()), true);
     let mut is_posting = server.control.webhook.is_some();
     while has_connections || is_posting || !leftovers.is_empty() {

@@ -77,7 +77,7 @@ impl Predecessor {
     pub(crate) async fn accept(self) -> Result<(Succession, Legacy), HandOverError> {
         floorplane_runtime::host::raise_descriptor_limit();
         let (mut channel, mut legacy, mut token) = (Channel::new(self.stream.try_into()?), Legacy::default(), None);
-        channel.say(Message::Accept).await.map_err(HandOverError::Abandoned)?;
+        channel.say(Message::Accept).await.map_err(of_predecessor)?;
         loop {
             let (role, mut descriptors) = match next(&mut channel).await? {
                 Received { message: Message::Descriptors(role), descriptors, .. } => (role, descriptors),
@@ -108,9 +108,13 @@ fn check(offer: &Offer, asked: u64) -> Result<(), HandOverError> {
 }
 
 async fn next(channel: &mut Channel) -> Result<Received, HandOverError> {
-    match within(PATIENCE, "the running process's next message", channel.receive()).await? {
-        Err(HandOverError::Gone(error)) => Err(HandOverError::Abandoned(error)),
-        received => received,
+    within(PATIENCE, "the running process's next message", channel.receive()).await?.map_err(of_predecessor)
+}
+
+fn of_predecessor(error: HandOverError) -> HandOverError {
+    match error {
+        HandOverError::Gone(error) => HandOverError::Abandoned(error),
+        error => error,
     }
 }
 
@@ -158,7 +162,7 @@ impl Succession {
             }
             // Before the answer, since it may be large and packets are about to wait.
             drop(changes);
-            self.channel.say(Message::Ready).await.map_err(HandOverError::Abandoned)?;
+            self.channel.say(Message::Ready).await.map_err(of_predecessor)?;
         }
     }
 
