@@ -78,6 +78,7 @@ fn a_disk_that_hangs_is_reported_while_it_does() {
             recordings.files().into_iter().filter_map(finished).find(|sidecar| sidecar["end"] == "release")
         });
         assert_has(&sidecar, json!({"complete": false, "packets": 7500 - node.drops("not_recorded")}));
+        assert!(sidecar["file"].as_str().unwrap().ends_with(".pcap"), "{sidecar}");
         bob.burst(&[&alice]);
         assert_has(&events.find("recording.saved"), json!({"leg": "bob"}));
         assert_eq!(node.metric("events_total", "recording.failed"), 1);

@@ -101,13 +101,15 @@ impl Client {
             ["media", "floor"].map(|port| leg["local"][port].as_str().unwrap().parse().unwrap());
     }
 
-    /// The next RTP packet, unlike that of any other client or time.
+    /// The next RTP packet, unlike that of any other client or time. It cannot be read as speech, whatever the port.
     pub(crate) fn rtp(&self, payload_bytes: usize) -> Vec<u8> {
         let sequence = self.sequence.get() + 1;
         self.sequence.set(sequence);
         let mut packet = [[0x80, 97], sequence.to_be_bytes()].concat();
         packet.extend([u32::from(sequence) * 320, self.ssrc].map(u32::to_be_bytes).concat());
-        packet.extend(self.media.address().port().to_be_bytes().iter().cycle().take(payload_bytes));
+        // In both packings of AMR-WB this is frame type 10, which is reserved (RFC 4867 §4.3.2).
+        let (reserved, port) = ([0x05, 0x50], self.media.address().port().to_be_bytes());
+        packet.extend(reserved.iter().chain(port.iter().cycle()).take(payload_bytes));
         packet
     }
 
