@@ -98,10 +98,8 @@ impl Site {
             let mut roles = Vec::new();
             for node in NODES {
                 let ask = format!("ask --oauth2-bearer $token ${{address[{node}]}}:8381/v1/node");
-                let reply = self.run(&format!("{ask}; echo; fitness {node}; vrrp_state {node}"))?;
-                // keepalived's own check finds that a node is back up to 2 s after watch-node does.
-                let fit = reply.strip_suffix("\n0\nMASTER").or(reply.strip_suffix("\n0\nBACKUP"));
-                let status: Value = fit.and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default();
+                let reply = self.run(&format!("is_fit {node} && {ask}; echo"))?;
+                let status: Value = serde_json::from_str(&reply).unwrap_or_default();
                 roles.extend((status["legs"] == legs && status["loaded"] == true).then(|| status["role"] == "active"));
             }
             match roles[..] {

@@ -82,7 +82,7 @@ impl Site {
             let is_whole = [&a, &b].iter().all(|node| node["loaded"] == true && node["store"] == "up")
                 && (a["role"] != b["role"] && a["epoch"] == b["epoch"] && a["boot_id"] == b["boot_id"]);
             let active = if a["role"] == "active" { "a" } else { "b" };
-            let is_fit = self.run("fitness a; fitness b") == "0\n0";
+            let is_fit = self.run("is_fit a && is_fit b; echo $?") == "0";
             (is_whole && is_fit).then_some(active)
         })
     }
