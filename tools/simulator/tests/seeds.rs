@@ -2,7 +2,8 @@
 
 use floorplane_simulator::{Totals, run, tree};
 
-const SEEDS: u64 = 5000;
+/// `tests/run` runs both builds, and the one with overflow checks is the slower by far.
+const SEEDS: u64 = if cfg!(debug_assertions) { 2000 } else { 5000 };
 const TREE_SEEDS: u64 = 200;
 
 #[test]
