@@ -4,6 +4,7 @@ mod bearers;
 mod control;
 mod deliver;
 pub(crate) mod hand_over;
+mod identify;
 mod links;
 mod receive;
 mod restore;

@@ -45,21 +45,6 @@ impl Engine {
         }
     }
 
-    /// A sender is known by its address alone. An SSRC proves nothing: anyone can copy one.
-    fn identify(&self, now: Instant, path: Path, datagram: &Datagram<'_>) -> Option<(LegId, Sender)> {
-        self.routes.find(datagram.port.block, path, datagram.from).find_map(|id| {
-            let leg = self.legs.get(id)?;
-            match leg.paths.judge(now, path, datagram.from) {
-                // With a key it can prove that its port has changed, so it need not wait.
-                Sender::Stranger => {
-                    let may_prove = path == Path::Floor && leg.protection.is_some();
-                    (may_prove && leg.paths.is_behind_nat(path, datagram.from)).then_some((id, Sender::Candidate))
-                }
-                sender => Some((id, sender)),
-            }
-        })
-    }
-
     /// What is not authentic has no effect at all, not even on the leg's rate.
     fn receive_protected(
         &mut self,

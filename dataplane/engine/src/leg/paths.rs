@@ -30,6 +30,17 @@ impl Path {
     }
 }
 
+/// How well a packet's source address matches a leg, from the weakest match to the strongest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Source {
+    /// Some port of its NAT.
+    Nat,
+    /// Its given address, which another leg on the port may have too: a private one behind another NAT, or an RTCP port.
+    Given,
+    /// Its learned address, or the given one of a leg that has no NAT. No other leg on the port has it.
+    Own,
+}
+
 /// In the order of their use.
 #[derive(Debug, Default)]
 #[repr(C)]
@@ -149,6 +160,21 @@ impl Paths {
             (None, _) => Sender::Stranger,
             (Some(given), Some(Nat { ip: Some(ip), bindings })) => bindings[path as usize].judge(now, from, given, *ip),
             (Some(given), _) => Sender::compare(given, from),
+        }
+    }
+
+    /// `None` if the packet cannot be from this leg.
+    pub(crate) fn source(&self, path: Path, from: SocketAddr) -> Option<Source> {
+        let is = |address: Option<SocketAddr>| address.is_some_and(|at| Sender::compare(at, from) == Sender::Known);
+        let learned = self.nat.as_ref().and_then(|nat| nat.bindings[path as usize].learned());
+        if is(learned) {
+            Some(Source::Own)
+        } else if learned.is_none() && is(self.given(path)) {
+            Some(if self.nat_ip().is_none() && path != Path::Rtcp { Source::Own } else { Source::Given })
+        } else {
+            // An invited client may send before the node has its addresses.
+            let may_send_early = self.media.is_none() && self.nat_ip() == Some(from.ip());
+            (may_send_early || self.is_behind_nat(path, from)).then_some(Source::Nat)
         }
     }
 

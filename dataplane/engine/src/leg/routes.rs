@@ -74,11 +74,12 @@ fn keys(transport: &Transport) -> impl Iterator<Item = (Path, (IpAddr, u16))> {
         (Some(media), RtcpPort::Other(port)) => Some((Path::Rtcp, (media.ip(), port))),
         _ => None,
     };
+    let is_invited = transport.media.is_none();
     [(Path::Media, transport.media), (Path::Floor, transport.floor)]
         .into_iter()
-        .filter_map(|(path, given)| Some((path, given?)))
+        .filter(move |(_, given)| given.is_some() || is_invited)
         .flat_map(move |(path, given)| {
-            [Some((given.ip(), given.port())), nat].into_iter().flatten().map(move |key| (path, key))
+            [given.map(|given| (given.ip(), given.port())), nat].into_iter().flatten().map(move |key| (path, key))
         })
         .chain(rtcp)
 }

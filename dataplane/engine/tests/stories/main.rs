@@ -44,6 +44,7 @@ mod reports;
 mod restart;
 mod rogue;
 mod sessions;
+mod shared_ports;
 mod simulated;
 mod standby;
 mod states;
