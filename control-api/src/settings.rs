@@ -33,6 +33,8 @@ pub struct Settings {
     /// At least one.
     pub media_ips: Vec<MediaIp>,
     pub ports: RangeInclusive<u16>,
+    /// Where further port blocks are bound when legs need them, if anywhere.
+    pub further_ports: Option<RangeInclusive<u16>>,
     /// The CPU of each worker; at least one.
     pub cpus: Vec<usize>,
     /// `None` falls back to epoll where io_uring is refused.
@@ -180,6 +182,7 @@ impl Settings {
         let config = floorplane_runtime::Config {
             addresses: self.media_ips.iter().map(|media_ip| media_ip.bound).collect(),
             ports: self.ports.clone(),
+            further_ports: self.further_ports.clone(),
             cpus: self.cpus.clone(),
             io: self.io,
             egress: self.egress,

@@ -82,7 +82,8 @@ pub(crate) struct Options {
     /// The address to bind, and the one to announce; once for each IP family and network [default: 127.0.0.1]
     #[arg(long, env = "FLOORPLANE_MEDIA_IP", value_name = "[NETWORK/]IP[=PUBLIC]", value_delimiter = ',')]
     media_ip: Option<Vec<MediaIp>>,
-    /// The port pool, at least four ports for each worker [default: 30000-30999]
+    /// The port pool, at least four ports for each worker [default: 30000-30999, and more from 29999 down to 10000
+    /// when one NAT or address has more legs than fit]
     #[arg(long, env = "FLOORPLANE_PORTS", value_name = "FIRST-LAST", value_parser = parse_ports)]
     ports: Option<RangeInclusive<u16>>,
     /// How many pinned workers to run [default: one for each usable CPU]
@@ -238,6 +239,7 @@ impl Options {
             ng_allow: options.ng_allow.unwrap_or_default(),
             webhook: options.webhook,
             media_ips: options.media_ip.unwrap_or_else(|| vec![loopback()]),
+            further_ports: options.ports.is_none().then_some(10_000..=29_999),
             ports: options.ports.unwrap_or(30_000..=30_999),
             cpus,
             io: match options.io {

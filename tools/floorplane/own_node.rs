@@ -24,6 +24,7 @@ pub(crate) fn settings(media_ip: MediaIp, ports: RangeInclusive<u16>, cpus: Vec<
         webhook: None,
         media_ips: vec![media_ip],
         ports,
+        further_ports: None,
         cpus,
         io: None,
         egress: Egress::Socket,

@@ -41,8 +41,14 @@ pub(crate) struct Exchange {
     pub(crate) terms: Terms,
     /// The implicit request of `remote` has been taken up.
     pub(crate) took_request: bool,
-    /// It shares its port with a client behind a NAT of its own IP address, for want of another.
+    /// No longer read. It stays because the stored format requires it.
     pub(crate) beside_nat: bool,
+    /// For a party of a proxied call: it is known to be behind its `nat_ip`, which otherwise is only a possibility.
+    #[serde(default)]
+    pub(crate) nat_is_certain: bool,
+    /// For a party of a proxied call: it was given its port before its address was known.
+    #[serde(default)]
+    pub(crate) was_invited: bool,
     /// It is a proxy's invitation, which is given up if no answer comes.
     pub(crate) lapses: bool,
 }
@@ -110,6 +116,8 @@ impl Exchange {
             terms: Terms::OPEN,
             took_request: false,
             beside_nat: false,
+            nat_is_certain: false,
+            was_invited: false,
             lapses: false,
         }
     }

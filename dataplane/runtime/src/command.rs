@@ -9,7 +9,7 @@ use floorplane_engine::{
     SessionConfig, Ssrc, WorkerId,
 };
 
-use crate::{Latencies, XdpCounters};
+use crate::{BlockSockets, Latencies, XdpCounters};
 
 /// Most stand for the method of the same name on [`Engine`]. Those that put or read a leg, a session or
 /// a mapping are answered with its status.
@@ -69,6 +69,9 @@ pub enum Command {
     Floor(CallId, Option<FloorAction>),
     /// Brings an empty report, which comes back filled: so the worker neither allocates nor copies much.
     Report(Box<Report>),
+
+    /// A further block, from the [`Reserve`](crate::Reserve).
+    AddBlock(Arc<BlockSockets>),
 
     /// Its reply tells that all earlier commands have been applied.
     Nothing,
@@ -195,7 +198,7 @@ impl Command {
             Self::Lull(call, recollection) => engine.lull(now, call, recollection),
             Self::StandBy => engine.stand_by(),
             Self::Serve { sequence_lead } => engine.serve(now, sequence_lead),
-            Self::Nothing | Self::Pause | Self::Resume => {}
+            Self::AddBlock(_) | Self::Nothing | Self::Pause | Self::Resume => {}
             Self::Export => return Reply::Exported(engine.export()),
             Self::Import(exports) => return Reply::Imported(engine.import(&exports)),
         }

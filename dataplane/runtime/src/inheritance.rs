@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use socket2::Socket;
 
+use crate::Reserve;
 use crate::sockets::{BEARER_SOCKETS, Sockets};
 
 #[derive(Debug, Default)]
@@ -23,27 +24,38 @@ pub struct Inheritance {
 
 /// A running node's sockets. It keeps them open.
 #[derive(Clone, Debug)]
-pub struct Bequest(pub(crate) Vec<Arc<Sockets>>);
+pub struct Bequest {
+    /// Those that each worker started with.
+    pub(crate) workers: Vec<Arc<Sockets>>,
+    /// It has those of the further blocks.
+    pub reserve: Reserve,
+}
 
 impl Inheritance {
     /// The needed ports, the pool by address, and each worker's sockets for bearers.
     pub(crate) fn into_parts(
         self,
     ) -> (BTreeSet<u16>, HashMap<SocketAddr, Socket>, impl Iterator<Item = [Socket; BEARER_SOCKETS]>) {
-        let by_address = |socket: Socket| Some((socket.local_addr().ok()?.as_socket()?, socket));
-        let pool = self.pool.into_iter().map(Socket::from).filter_map(by_address).collect();
+        let pool = by_address(self.pool).collect();
         let mut bearers = self.bearers.into_iter().map(Socket::from);
         let next = move || bearers.by_ref().take(BEARER_SOCKETS).collect::<Vec<_>>().try_into().ok();
         (self.needed_ports, pool, std::iter::from_fn(next))
     }
 }
 
+pub(crate) fn by_address(descriptors: Vec<OwnedFd>) -> impl Iterator<Item = (SocketAddr, Socket)> {
+    descriptors
+        .into_iter()
+        .map(Socket::from)
+        .filter_map(|socket| Some((socket.local_addr().ok()?.as_socket()?, socket)))
+}
+
 impl Bequest {
     pub fn pool(&self) -> Vec<BorrowedFd<'_>> {
-        self.0.iter().flat_map(|sockets| &sockets.pool).map(AsFd::as_fd).collect()
+        self.workers.iter().flat_map(|sockets| sockets.pool()).map(AsFd::as_fd).collect()
     }
 
     pub fn bearers(&self) -> Vec<BorrowedFd<'_>> {
-        self.0.iter().flat_map(|sockets| &sockets.bearers).map(AsFd::as_fd).collect()
+        self.workers.iter().flat_map(|sockets| &*sockets.bearers).map(AsFd::as_fd).collect()
     }
 }

@@ -1,4 +1,4 @@
-//! Runs one engine on each of several pinned threads, over a pool of ports that is bound at start.
+//! Runs one engine on each of several pinned threads, over ports that other threads have bound.
 //!
 //! The rest of the process reaches a worker only through its [`Link`]. All `unsafe` code of this
 //! crate is in the drivers, in the AF_XDP ring, in the allocator and in two functions for socket options.
@@ -15,6 +15,7 @@ mod latency;
 mod link;
 mod media;
 mod pool;
+mod reserve;
 mod sockets;
 mod start;
 mod threads;
@@ -33,6 +34,8 @@ pub use inheritance::{Bequest, Inheritance};
 pub use latency::{Distribution, Latencies};
 pub use link::{Bell, Link};
 pub use pool::Block;
+pub use reserve::{Reserve, ReserveError};
+pub use sockets::BlockSockets;
 pub use start::{Config, Runtime};
 pub use wipe::{Wiping, wipe_freed_memory};
 pub use xdp::{Egress, XdpCounters};

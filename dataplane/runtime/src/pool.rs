@@ -1,4 +1,4 @@
-//! The fixed pool of ports. All are bound at start, so a join makes no system call and no port can leak.
+//! The pool of ports that is bound at start, so that an ordinary join makes no system call and no port can leak.
 //!
 //! ```text
 //! a block:   P (even)   P + 1   P + 2   P + 3
@@ -13,16 +13,16 @@ use std::time::{Duration, Instant};
 use floorplane_engine::Channel;
 use socket2::Socket;
 
-use crate::fragments::Fragments;
-use crate::sockets::{
-    BEARER_SOCKETS, BlockSockets, SEND_BUFFER_BYTES, SOCKETS_PER_BLOCK, Sockets, offset, open_socket,
-};
-use crate::{Config, Inheritance, StartError};
+use crate::reserve::starts;
+use crate::sockets::{BEARER_SOCKETS, BlockSockets, SEND_BUFFER_BYTES, SOCKETS_PER_BLOCK, Sockets, offset};
+use crate::{Config, Inheritance, Reserve, StartError};
 
 /// Its ring or its two epolls, its bell, and its sockets for bearers.
 const DESCRIPTORS_PER_WORKER: usize = 3 + BEARER_SOCKETS;
 /// For the API's connections.
 const SPARE_DESCRIPTORS: usize = 64;
+/// Further blocks leave so many more for connections, or half of what there is if that is fewer.
+const CONNECTION_DESCRIPTORS: u64 = 1024;
 /// With less, twenty listeners who leave the link at once can cost the others on their port packets.
 const ADVISED_SEND_BUFFER_BYTES: usize = 4 << 20;
 /// A process that was killed holds its ports until the kernel has taken its rings down.
@@ -51,6 +51,7 @@ pub(crate) struct Pool {
     pub(crate) blocks: Vec<Block>,
     /// By worker.
     pub(crate) sockets: Vec<Sockets>,
+    pub(crate) reserve: Reserve,
     /// Blocks of which another process has a port.
     skipped: usize,
     /// How many the process may open beyond those that it needs.
@@ -60,8 +61,7 @@ pub(crate) struct Pool {
 impl Pool {
     pub(crate) fn bind(config: &Config, inheritance: Inheritance) -> Result<Self, StartError> {
         let (first, last, workers) = (*config.ports.start(), *config.ports.end(), config.cpus.len());
-        let starts = (u32::from(first).next_multiple_of(2)..).step_by(4).take_while(|port| port + 2 <= last.into());
-        let starts: Vec<u16> = starts.map(|port| port as u16).collect();
+        let starts: Vec<u16> = starts(&config.ports).collect();
         if starts.len() < workers || config.ports.len() < 4 * workers {
             return Err(StartError::PoolTooSmall { first, last, workers });
         }
@@ -75,29 +75,30 @@ impl Pool {
 
         let (spare_descriptors, floating) = (limit - needed, inheritance.floating);
         let (needed, mut inherited, mut bearers) = inheritance.into_parts();
-        let mut pool = Self {
-            blocks: Vec::new(),
-            sockets: (0..workers).map(|_| Sockets::new(config, bearers.next())).collect::<io::Result<_>>()?,
-            skipped: 0,
-            spare_descriptors,
-        };
+        let mut sockets: Vec<_> =
+            (0..workers).map(|_| Sockets::new(config, bearers.next())).collect::<io::Result<_>>()?;
+        let (mut blocks, mut skipped) = (Vec::new(), 0);
         for &ip in &config.addresses {
             let bound = bind_blocks((ip, floating), &starts, config, &mut inherited, |port| needed.contains(&port))?;
             if bound.len() < workers {
                 return Err(StartError::PortsInUse { ip, first, last, free: bound.len(), workers });
             }
-            pool.skipped += starts.len() - bound.len();
-            for ((port, sockets), worker) in bound.into_iter().zip((0..workers).cycle()) {
-                let index = pool.sockets[worker].add_block(sockets);
-                pool.blocks.push(Block { media: SocketAddr::new(ip, port), worker, index });
+            skipped += starts.len() - bound.len();
+            for ((port, block), worker) in bound.into_iter().zip((0..workers).cycle()) {
+                let index = sockets[worker].add_block(block.into());
+                blocks.push(Block { media: SocketAddr::new(ip, port), worker, index });
             }
         }
-        Ok(pool)
+        // Recordings may take half of the spare descriptors.
+        let unclaimed = if config.record_dir.is_some() { spare_descriptors / 2 } else { spare_descriptors };
+        let for_blocks = unclaimed - CONNECTION_DESCRIPTORS.min(unclaimed / 2);
+        let reserve = Reserve::new(config, floating, &blocks, inherited, for_blocks);
+        Ok(Self { blocks, sockets, reserve, skipped, spare_descriptors })
     }
 
     /// To send and to receive. The kernel reports twice what it has granted.
     pub(crate) fn socket_buffer_bytes(&self) -> (usize, usize) {
-        let socket = &self.sockets[0].pool[0];
+        let socket = self.sockets[0].get(0);
         (socket.send_buffer_size().unwrap_or(0) / 2, socket.recv_buffer_size().unwrap_or(0) / 2)
     }
 
@@ -131,20 +132,9 @@ fn bind_blocks(
     let (mut bound, mut unbound) = (Vec::new(), starts.to_vec());
     loop {
         for port in std::mem::take(&mut unbound) {
-            let mut open = |offset, dscp| {
-                let address = SocketAddr::new(ip, port + offset);
-                match inherited.remove(&address) {
-                    Some(socket) => Ok((Fragments::as_found(&socket, ip), socket)),
-                    None => {
-                        open_socket(address, dscp, floating).map(|socket| (Fragments::rule_out(&socket, ip), socket))
-                    }
-                }
-            };
-            let mut block =
-                || Ok([open(0, config.dscp_media)?, open(1, config.dscp_media)?, open(2, config.dscp_floor)?]);
-            match block() {
+            match BlockSockets::open(SocketAddr::new(ip, port), config, floating, inherited) {
                 Ok(sockets) => bound.push((port, sockets)),
-                Err::<_, io::Error>(source) => match source.kind() {
+                Err(source) => match source.kind() {
                     io::ErrorKind::AddrInUse => unbound.push(port),
                     io::ErrorKind::PermissionDenied => return Err(StartError::Port { ip, port, source }),
                     _ => return Err(StartError::Address { ip, source }),

@@ -1,8 +1,10 @@
 //! One worker's sockets: how each is opened, and which of them a port of the engine is.
 
+use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::sync::Arc;
 
 use floorplane_engine::{Channel, Port, Transmit};
 use socket2::{Domain, Socket, Type};
@@ -18,20 +20,65 @@ pub(crate) const SEND_BUFFER_BYTES: usize = 16 << 20;
 /// About 50 seconds of one talker.
 const RECEIVE_BUFFER_BYTES: usize = 1 << 20;
 
-/// For media, RTCP and floor messages.
-pub(crate) type BlockSockets = [(Fragments, Socket); SOCKETS_PER_BLOCK];
-
-/// They are numbered in this order.
+/// The sockets of one block.
 #[derive(Debug)]
+pub struct BlockSockets {
+    pub(crate) media: SocketAddr,
+    /// The index of its IP address in [`Config::addresses`].
+    pub(crate) address_index: usize,
+    /// For media, RTCP and floor messages.
+    sockets: [(Fragments, Socket); SOCKETS_PER_BLOCK],
+}
+
+impl BlockSockets {
+    /// Takes each socket from `inherited` if it is there, and binds it otherwise.
+    pub(crate) fn open(
+        media: SocketAddr,
+        config: &Config,
+        floating: bool,
+        inherited: &mut HashMap<SocketAddr, Socket>,
+    ) -> io::Result<Self> {
+        let ip = media.ip();
+        let mut open = |offset, dscp| {
+            let address = SocketAddr::new(ip, media.port() + offset);
+            match inherited.remove(&address) {
+                Some(socket) => Ok((Fragments::as_found(&socket, ip), socket)),
+                None => open_socket(address, dscp, floating).map(|socket| (Fragments::rule_out(&socket, ip), socket)),
+            }
+        };
+        let sockets = [open(0, config.dscp_media)?, open(1, config.dscp_media)?, open(2, config.dscp_floor)?];
+        let address_index = config.addresses.iter().position(|&ours| ours == ip);
+        Ok(Self { media, address_index: address_index.expect("a block is on one of the addresses"), sockets })
+    }
+
+    pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.iter().map(AsFd::as_fd)
+    }
+
+    /// How many packets each socket has dropped so far.
+    pub(crate) fn kernel_drops(&self) -> impl Iterator<Item = u32> {
+        self.iter().map(kernel_drops)
+    }
+
+    /// For sockets that have another process's values.
+    pub(crate) fn set_dscp(&self, [media, floor]: [u8; 2]) -> io::Result<()> {
+        self.iter().zip([media, media, floor]).try_for_each(|(socket, dscp)| set_dscp(socket, socket.domain()?, dscp))
+    }
+
+    fn iter(&self) -> impl Iterator<Item = &Socket> {
+        self.sockets.iter().map(|(_, socket)| socket)
+    }
+}
+
+/// They are numbered in this order. A clone shares the sockets.
+#[derive(Clone, Debug)]
 pub(crate) struct Sockets {
-    /// Block after block.
-    pub(crate) pool: Vec<Socket>,
-    /// For each of those.
-    fragments: Vec<Fragments>,
+    /// Together they are the pool.
+    blocks: Vec<Arc<BlockSockets>>,
     /// For media and floor messages to bearers, by IPv4 and then by IPv6. They only send, and have no
     /// port until they do. With sockets of their own, bearers need no media address of their IP family,
     /// and a BM-SC that is gone cannot fill a listener's send buffer.
-    pub(crate) bearers: [Socket; BEARER_SOCKETS],
+    pub(crate) bearers: Arc<[Socket; BEARER_SOCKETS]>,
 }
 
 impl Sockets {
@@ -46,51 +93,57 @@ impl Sockets {
             Some(bearers) => bearers,
             None => [open(v4, media)?, open(v4, floor)?, open(v6, media)?, open(v6, floor)?],
         };
-        Ok(Self { pool: Vec::new(), fragments: Vec::new(), bearers })
+        Ok(Self { blocks: Vec::new(), bearers: bearers.into() })
     }
 
     /// Returns what the engine knows the block as.
-    pub(crate) fn add_block(&mut self, block: BlockSockets) -> u32 {
-        let index = self.pool.len() / SOCKETS_PER_BLOCK;
-        for (fragments, socket) in block {
-            self.fragments.push(fragments);
-            self.pool.push(socket);
-        }
-        index as u32
+    pub(crate) fn add_block(&mut self, block: Arc<BlockSockets>) -> u32 {
+        self.blocks.push(block);
+        self.blocks.len() as u32 - 1
     }
 
     /// For sockets that have another process's values.
     pub(crate) fn set_dscp(&self, dscp: [u8; 2]) -> io::Result<()> {
-        let pool = (0..self.pool.len()).map(|index| Self::port_at(index).0.channel);
-        let channels = pool.chain([Channel::Media, Channel::Floor].into_iter().cycle());
-        self.all()
-            .zip(channels)
-            .try_for_each(|(socket, channel)| set_dscp(socket, socket.domain()?, dscp[channel as usize]))
+        self.blocks.iter().try_for_each(|block| block.set_dscp(dscp))?;
+        let mut bearers = self.bearers.iter().zip(dscp.into_iter().cycle());
+        bearers.try_for_each(|(socket, dscp)| set_dscp(socket, socket.domain()?, dscp))
     }
 
     /// How many packets each socket of the pool has dropped so far.
     pub(crate) fn kernel_drops(&self) -> Vec<u32> {
-        self.pool.iter().map(kernel_drops).collect()
+        self.blocks.iter().flat_map(|block| block.kernel_drops()).collect()
+    }
+
+    pub(crate) fn pool(&self) -> impl Iterator<Item = &Socket> {
+        self.blocks.iter().flat_map(|block| block.iter())
+    }
+
+    pub(crate) fn pool_len(&self) -> usize {
+        self.blocks.len() * SOCKETS_PER_BLOCK
     }
 
     pub(crate) fn all(&self) -> impl Iterator<Item = &Socket> {
-        self.pool.iter().chain(&self.bearers)
+        self.pool().chain(&*self.bearers)
     }
 
     pub(crate) fn get(&self, index: usize) -> &Socket {
-        self.pool.get(index).unwrap_or_else(|| &self.bearers[index - self.pool.len()])
+        match self.blocks.get(index / SOCKETS_PER_BLOCK) {
+            Some(block) => &block.sockets[index % SOCKETS_PER_BLOCK].1,
+            None => &self.bearers[index - self.pool_len()],
+        }
     }
 
     /// The index of the socket that sends it, which is then ready for it.
     pub(crate) fn prepare(&self, transmit: &Transmit<'_>) -> usize {
         match transmit.port {
             Port { block: Port::BEARER_BLOCK, channel } => {
-                self.pool.len() + 2 * usize::from(transmit.to.is_ipv6()) + channel as usize
+                self.pool_len() + 2 * usize::from(transmit.to.is_ipv6()) + channel as usize
             }
             Port { block, channel } => {
-                let index = block as usize * SOCKETS_PER_BLOCK + offset(channel) + usize::from(transmit.by_rtcp_port);
-                self.fragments[index].prepare(&self.pool[index], transmit.bytes.len());
-                index
+                let (block, offset) = (block as usize, offset(channel) + usize::from(transmit.by_rtcp_port));
+                let (fragments, socket) = &self.blocks[block].sockets[offset];
+                fragments.prepare(socket, transmit.bytes.len());
+                block * SOCKETS_PER_BLOCK + offset
             }
         }
     }
@@ -110,7 +163,7 @@ pub(crate) fn offset(channel: Channel) -> usize {
     }
 }
 
-pub(crate) fn open_socket(address: SocketAddr, dscp: u8, floating: bool) -> io::Result<Socket> {
+fn open_socket(address: SocketAddr, dscp: u8, floating: bool) -> io::Result<Socket> {
     let socket = new_socket(Domain::for_address(address), dscp)?;
     set_option(&socket, libc::SO_RCVBUFFORCE, RECEIVE_BUFFER_BYTES)
         .or_else(|_| socket.set_recv_buffer_size(RECEIVE_BUFFER_BYTES))?;

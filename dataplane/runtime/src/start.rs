@@ -9,13 +9,15 @@ use std::sync::Arc;
 use crate::pool::Pool;
 use crate::threads::Workers;
 use crate::xdp::Uplinks;
-use crate::{Bell, Bequest, Block, Egress, Inheritance, Io, Link, StartError};
+use crate::{Bell, Bequest, Block, Egress, Inheritance, Io, Link, Reserve, StartError};
 
 #[derive(Clone, Debug)]
 pub struct Config {
     /// The whole range of ports is bound on each.
     pub addresses: Vec<IpAddr>,
     pub ports: RangeInclusive<u16>,
+    /// Where the [`Reserve`] may bind further blocks. It must not overlap `ports`.
+    pub further_ports: Option<RangeInclusive<u16>>,
     /// The CPU of each worker. There must be at least one.
     pub cpus: Vec<usize>,
     /// `None` takes io_uring where it is allowed, and epoll elsewhere.
@@ -69,7 +71,8 @@ impl Runtime {
             }
             started => started?,
         };
-        let (sockets, dscp) = (Bequest(sockets), [config.dscp_media, config.dscp_floor]);
+        let sockets = Bequest { workers: sockets, reserve: pool.reserve };
+        let dscp = [config.dscp_media, config.dscp_floor];
         Ok(Self { workers, uplinks, sockets, dscp, blocks: pool.blocks, bell, io, socket_buffer_bytes, warnings })
     }
 
@@ -77,10 +80,16 @@ impl Runtime {
         self.sockets.clone()
     }
 
+    pub fn reserve(&self) -> &Reserve {
+        &self.sockets.reserve
+    }
+
     /// Does what had to wait until the process that left the sockets was done with them.
     pub fn settle_in(&mut self) -> std::io::Result<()> {
+        self.reserve().close_inherited();
         self.uplinks.iter_mut().try_for_each(Uplinks::await_queues)?;
-        self.sockets.0.iter().try_for_each(|sockets| sockets.set_dscp(self.dscp))
+        self.reserve().bound_after(0).iter().try_for_each(|block| block.set_dscp(self.dscp))?;
+        self.sockets.workers.iter().try_for_each(|sockets| sockets.set_dscp(self.dscp))
     }
 
     /// Sets about finishing and announcing the recordings that have been left open, now and whenever the workers serve again.
@@ -101,6 +110,7 @@ impl Runtime {
         self.uplinks.iter().flat_map(Uplinks::names)
     }
 
+    /// Those that were bound at start.
     pub fn blocks(&self) -> &[Block] {
         &self.blocks
     }

@@ -172,6 +172,10 @@ impl<'a, D: Driver> Worker<'a, D> {
             }
             match command {
                 Command::Resume => self.set_paused(false)?,
+                Command::AddBlock(ref block) => {
+                    self.kernel_drops.extend(block.kernel_drops());
+                    self.driver.add_block(block)?;
+                }
                 Command::StandBy => self.set_stands_by(true),
                 Command::Serve { .. } => self.set_stands_by(false),
                 _ => {}

@@ -84,6 +84,7 @@ fn play_every_story(io: Io, egress: Egress) {
         record_dir: Some(recordings.path().into()),
         addresses: vec![address],
         ports: 22_000..=22_007,
+        further_ports: None,
         cpus: floorplane_runtime::host::allowed_cpus().into_iter().cycle().take(WORKERS.len()).collect(),
         io: Some(io),
         egress,

@@ -13,8 +13,8 @@ use rustix::io::Errno;
 
 use super::header::{CONTROL_BYTES, Control, NAME_BYTES, Name};
 use super::{Driver, PAYLOAD_BYTES, Received, count_send_error};
-use crate::Bell;
 use crate::sockets::Sockets;
+use crate::{Bell, BlockSockets};
 
 /// The most sockets read in one turn, and the most datagrams from each.
 const SOCKETS_PER_TURN: usize = 32;
@@ -38,6 +38,8 @@ pub(crate) struct Epoll {
     bell_only: OwnedFd,
     listens: bool,
     sockets: Arc<Sockets>,
+    /// How many of the sockets the epoll has.
+    watched: usize,
     events: Vec<Event>,
     slots: Box<[Slot; BATCH]>,
     controls: Vec<Control>,
@@ -46,7 +48,7 @@ pub(crate) struct Epoll {
 impl Epoll {
     pub(crate) fn new(sockets: Arc<Sockets>, bell: &Bell) -> io::Result<Self> {
         let epoll = epoll::create(CreateFlags::CLOEXEC)?;
-        for (index, socket) in sockets.pool.iter().enumerate() {
+        for (index, socket) in sockets.pool().enumerate() {
             epoll::add(&epoll, socket, EventData::new_u64(index as u64), EventFlags::IN)?;
         }
         let bell_only = epoll::create(CreateFlags::CLOEXEC)?;
@@ -58,11 +60,23 @@ impl Epoll {
             epoll,
             bell_only,
             listens: false,
+            watched: sockets.pool_len(),
             sockets,
             events: Vec::with_capacity(SOCKETS_PER_TURN),
             slots: Box::new([slot; BATCH]),
             controls: vec![Control::EMPTY; LONGEST_SLICE],
         })
+    }
+
+    /// Adds the sockets of new blocks. If the kernel is short of memory for one, the next turn tries again.
+    fn watch_new_sockets(&mut self) {
+        while self.watched < self.sockets.pool_len() {
+            let data = EventData::new_u64(self.watched as u64);
+            if epoll::add(&self.epoll, self.sockets.get(self.watched), data, EventFlags::IN).is_err() {
+                return;
+            }
+            self.watched += 1;
+        }
     }
 
     /// Returns how many datagrams there were.
@@ -92,6 +106,7 @@ impl Epoll {
 impl Driver for Epoll {
     fn receive(&mut self, timeout: Option<Duration>, mut handle: impl FnMut(Received<'_>)) -> io::Result<bool> {
         let timeout = timeout.and_then(|timeout| Timespec::try_from(timeout.min(LONGEST_WAIT)).ok());
+        self.watch_new_sockets();
         self.events.clear();
         let epoll = if self.listens { &self.epoll } else { &self.bell_only };
         match epoll::wait(epoll, spare_capacity(&mut self.events), timeout.as_ref()) {
@@ -110,6 +125,11 @@ impl Driver for Epoll {
 
     fn listen(&mut self, on: bool) -> io::Result<()> {
         self.listens = on;
+        Ok(())
+    }
+
+    fn add_block(&mut self, block: &Arc<BlockSockets>) -> io::Result<()> {
+        Arc::make_mut(&mut self.sockets).add_block(block.clone());
         Ok(())
     }
 

@@ -10,11 +10,12 @@ mod uring;
 
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use floorplane_engine::{Counters, DropReason, Transmit};
 
-use crate::XdpCounters;
+use crate::{BlockSockets, XdpCounters};
 
 pub(crate) use epoll::Epoll;
 pub(crate) use uring::Uring;
@@ -70,6 +71,9 @@ pub(crate) trait Driver {
 
     /// It has stopped, and [`Self::receive`] has passed on all that it had taken.
     fn has_stopped(&self) -> bool;
+
+    /// Serves one more block, whose sockets are numbered after those of the others.
+    fn add_block(&mut self, block: &Arc<BlockSockets>) -> io::Result<()>;
 
     fn xdp_counters(&self) -> Option<XdpCounters> {
         None

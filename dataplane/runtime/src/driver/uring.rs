@@ -6,23 +6,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use floorplane_engine::{Counters, LONGEST_SLICE, Transmit};
-use io_uring::types::{CancelBuilder, Fixed, RecvMsgOut, SubmitArgs, Timespec};
+use io_uring::types::{CancelBuilder, Fd, Fixed, RecvMsgOut, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 
 use super::buffer_ring::{self, BufferRing};
 use super::header::{CONTROL_BYTES, Control, NAME_BYTES, Name};
 use super::{Driver, PAYLOAD_BYTES, Received, count_send_error};
-use crate::Bell;
 use crate::sockets::Sockets;
+use crate::{Bell, BlockSockets};
 
 /// Small, since the rings count against the user's limit on locked memory.
 const SUBMISSIONS: u32 = 128;
 const _: () = assert!(LONGEST_SLICE <= SUBMISSIONS as usize);
 const COMPLETIONS: u32 = 2048;
-/// The `user_data` of a send. A multishot operation has the index of its registered file.
+/// The `user_data` of a send. A multishot operation has the index of its socket, or [`BELL`].
 const SEND: u64 = u64::MAX;
 /// The `user_data` of a cancellation, which has a completion only if it fails.
 const CANCEL: u64 = u64::MAX - 1;
+/// Stands for the worker's bell among the indices of sockets.
+const BELL: u32 = u32::MAX;
 /// The size of `io_uring_recvmsg_out`, which leads each buffer.
 const OUT_BYTES: usize = 16;
 const _: () = assert!(OUT_BYTES + NAME_BYTES + CONTROL_BYTES + PAYLOAD_BYTES <= buffer_ring::BUFFER_BYTES);
@@ -34,6 +36,8 @@ pub(crate) struct Uring {
     layout: Box<libc::msghdr>,
     /// The index of the worker's bell, which is registered after the sockets.
     bell: u32,
+    /// How many sockets of the pool are registered: those that the worker started with.
+    registered: usize,
     /// Completions of receives, taken off the ring and not yet handled.
     pending: Vec<cqueue::Entry>,
     /// Files whose multishot operation has ended.
@@ -76,16 +80,17 @@ impl Uring {
         layout.msg_namelen = NAME_BYTES as _;
         layout.msg_controllen = CONTROL_BYTES as _;
         let mut unarmed = Vec::with_capacity(files.len());
-        unarmed.push(bell);
+        unarmed.push(BELL);
         let mut driver = Self {
             ring,
             buffers,
             layout,
             bell,
+            registered: sockets.pool_len(),
             // One for each buffer, one that ends each operation, and one for the bell.
             pending: Vec::with_capacity(usize::from(buffer_ring::COUNT) + files.len() + 1),
             unarmed,
-            resting: (0..sockets.pool.len() as u32).collect(),
+            resting: (0..sockets.pool_len() as u32).collect(),
             listens: false,
             cancel_failed: false,
             sockets,
@@ -96,14 +101,25 @@ impl Uring {
         Ok(driver)
     }
 
+    /// How an operation names a socket. The table of registered files cannot grow, so the sockets of further blocks go
+    /// by their descriptors.
+    fn target(&self, socket: usize) -> (Fd, squeue::Flags) {
+        match socket.checked_sub(self.sockets.pool_len()) {
+            Some(bearer) => (Fd((self.registered + bearer) as RawFd), squeue::Flags::FIXED_FILE),
+            None if socket < self.registered => (Fd(socket as RawFd), squeue::Flags::FIXED_FILE),
+            None => (Fd(self.sockets.get(socket).as_raw_fd()), squeue::Flags::empty()),
+        }
+    }
+
     /// Starts the multishot operations that are not running. Buffers must be back first, or a receive
     /// that ended for want of them would end again at once.
     fn arm(&mut self) -> io::Result<()> {
         while let Some(file) = self.unarmed.pop() {
-            let entry = if file == self.bell {
-                opcode::PollAdd::new(Fixed(file), libc::POLLIN as u32).multi(true).build()
+            let entry = if file == BELL {
+                opcode::PollAdd::new(Fixed(self.bell), libc::POLLIN as u32).multi(true).build()
             } else {
-                opcode::RecvMsgMulti::new(Fixed(file), &*self.layout, buffer_ring::GROUP).build()
+                let (socket, flags) = self.target(file as usize);
+                opcode::RecvMsgMulti::new(socket, &*self.layout, buffer_ring::GROUP).build().flags(flags)
             };
             // SAFETY: the layout and the buffers outlive the operation, which `drop` cancels.
             unsafe { self.push(&entry.user_data(file.into())) };
@@ -119,7 +135,7 @@ impl Uring {
     /// One by one, since the kernel finds a `user_data` by its hash. To cancel "any", it searches anew for each.
     fn cancel(&mut self) -> io::Result<()> {
         self.cancel_failed = false;
-        let sockets = self.sockets.pool.len() as u64;
+        let sockets = self.sockets.pool_len() as u64;
         for socket in 0..sockets {
             let entry = opcode::AsyncCancel::new(socket).build().flags(squeue::Flags::SKIP_SUCCESS);
             // SAFETY: it points to nothing.
@@ -167,7 +183,7 @@ impl Uring {
             } else if completion.user_data() == CANCEL {
                 // A receive that is not found has ended by itself.
                 self.cancel_failed |= completion.result() != -libc::ENOENT;
-            } else if completion.user_data() != u64::from(self.bell)
+            } else if completion.user_data() != u64::from(BELL)
                 || !cqueue::more(completion.flags())
                 || self.pending.is_empty()
             {
@@ -210,7 +226,7 @@ impl Driver for Uring {
                 unsafe { self.buffers.consume(id, usize::try_from(completion.result()).unwrap_or(0), read) };
             }
             if !cqueue::more(completion.flags()) {
-                if self.listens || file == self.bell { &mut self.unarmed } else { &mut self.resting }.push(file);
+                if self.listens || file == BELL { &mut self.unarmed } else { &mut self.resting }.push(file);
             }
         }
         let drained = self.unarmed.is_empty() && !self.has_deferred_work();
@@ -224,14 +240,26 @@ impl Driver for Uring {
             // A receive whose end is still to be handled is in neither list, and is armed then.
             self.unarmed.append(&mut self.resting);
         } else {
-            self.resting.extend(self.unarmed.extract_if(.., |file| *file != self.bell));
+            self.resting.extend(self.unarmed.extract_if(.., |file| *file != BELL));
             self.cancel()?;
         }
         self.arm()
     }
 
+    fn add_block(&mut self, block: &Arc<BlockSockets>) -> io::Result<()> {
+        let first = self.sockets.pool_len() as u32;
+        Arc::make_mut(&mut self.sockets).add_block(block.clone());
+        let sockets = self.sockets.pool_len();
+        // So that no list grows later, for a packet.
+        self.pending.reserve(usize::from(buffer_ring::COUNT) + sockets + 2);
+        self.unarmed.reserve(sockets + 1);
+        self.resting.reserve(sockets);
+        if self.listens { &mut self.unarmed } else { &mut self.resting }.extend(first..sockets as u32);
+        self.arm()
+    }
+
     fn has_stopped(&self) -> bool {
-        self.resting.len() == self.sockets.pool.len()
+        self.resting.len() == self.sockets.pool_len()
     }
 
     fn send<'a>(
@@ -243,7 +271,7 @@ impl Driver for Uring {
         for (index, transmit) in transmits.enumerate() {
             let name_len = self.names[index].set(transmit.to);
             let (name, bytes) = (&raw mut self.names[index], transmit.bytes);
-            let socket = Fixed(self.sockets.prepare(&transmit) as u32);
+            let (socket, flags) = self.target(self.sockets.prepare(&transmit));
             let entry = if let Some(multicast) = transmit.multicast {
                 let MulticastSend { header, vector, control } = &mut self.multicasts[index];
                 *vector = libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
@@ -258,7 +286,7 @@ impl Driver for Uring {
             };
             // SAFETY: the slice and the headers stay untouched until every send has completed below. If the
             // submit fails instead, the ring is never entered again.
-            unsafe { self.push(&entry.user_data(SEND)) };
+            unsafe { self.push(&entry.flags(flags).user_data(SEND)) };
             in_flight += 1;
         }
         while in_flight > 0 {

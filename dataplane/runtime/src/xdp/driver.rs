@@ -12,6 +12,7 @@ use super::late::LateRings;
 use super::ring::Ring;
 use super::watcher::{Inbox, Snapshot};
 use super::{Fallback, XdpCounters};
+use crate::BlockSockets;
 use crate::driver::{Driver, Received};
 
 pub(crate) struct Xdp<D> {
@@ -69,6 +70,11 @@ impl<D: Driver> Driver for Xdp<D> {
 
     fn has_stopped(&self) -> bool {
         self.sockets.has_stopped()
+    }
+
+    fn add_block(&mut self, block: &Arc<BlockSockets>) -> io::Result<()> {
+        self.sources.push((block.media, block.address_index));
+        self.sockets.add_block(block)
     }
 
     fn xdp_counters(&self) -> Option<XdpCounters> {
