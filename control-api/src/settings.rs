@@ -35,8 +35,8 @@ pub struct Settings {
     pub ports: RangeInclusive<u16>,
     /// Where further port blocks are bound when legs need them, if anywhere.
     pub further_ports: Option<RangeInclusive<u16>>,
-    /// The CPU of each worker; at least one.
-    pub cpus: Vec<usize>,
+    /// The CPUs on which each worker may run; at least one worker.
+    pub cpus: Vec<Vec<usize>>,
     /// `None` falls back to epoll where io_uring is refused.
     pub io: Option<Io>,
     pub egress: Egress,

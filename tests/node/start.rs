@@ -88,6 +88,19 @@ fn workers_are_pinned_to_the_cpus_given() {
 }
 
 #[test]
+fn fewer_workers_than_cpus_are_not_held_to_the_first_ones() {
+    let cpus_of = |status: &str| status.lines().find(|line| line.starts_with("Cpus_allowed_list:")).unwrap().to_owned();
+    // A quota of one CPU gives the same number of workers.
+    let node = Node::start_with(&[("--workers", "1")]);
+
+    let threads = std::fs::read_dir(format!("/proc/{}/task", node.process.id())).unwrap();
+    let mut statuses = threads.map(|thread| std::fs::read_to_string(thread.unwrap().path().join("status")).unwrap());
+    let worker = statuses.find(|status| status.starts_with("Name:\tworker-")).unwrap();
+
+    assert_eq!(cpus_of(&worker), cpus_of(&node.proc_file("status")));
+}
+
+#[test]
 fn it_falls_back_to_epoll_and_says_why() {
     without_io_uring(|| {
         let node = Node::start();

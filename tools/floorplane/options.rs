@@ -89,7 +89,7 @@ pub(crate) struct Options {
     /// How many pinned workers to run [default: one for each usable CPU]
     #[arg(long, env = "FLOORPLANE_WORKERS", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=MOST_WORKERS))]
     workers: Option<u16>,
-    /// The CPUs to pin them to, such as 2,4-7 [default: those of the affinity mask]
+    /// The CPUs to pin them to, one each, such as 2,4-7 [default: the affinity mask, divided among them]
     #[arg(long, env = "FLOORPLANE_CPUS", value_name = "LIST", value_delimiter = ',', value_parser = parse_cpus)]
     cpus: Option<Vec<RangeInclusive<u16>>>,
     /// How workers do I/O; auto falls back to epoll and says why [default: auto]
@@ -321,8 +321,8 @@ impl Options {
         }
     }
 
-    /// The CPU of each worker.
-    fn worker_cpus(&self, warnings: &mut Vec<String>) -> anyhow::Result<Vec<usize>> {
+    /// The CPUs on which each worker may run.
+    fn worker_cpus(&self, warnings: &mut Vec<String>) -> anyhow::Result<Vec<Vec<usize>>> {
         let allowed = host::allowed_cpus();
         let mut cpus = Vec::new();
         for cpu in self.cpus.iter().flatten().cloned().flatten().map(usize::from) {
@@ -335,7 +335,8 @@ impl Options {
         if workers > usable {
             warnings.push(format!("{workers} workers share {usable} CPUs, which adds delay: give fewer --workers"));
         }
-        Ok(if cpus.is_empty() { allowed } else { cpus }.into_iter().cycle().take(workers).collect())
+        cpus.truncate(workers);
+        Ok(host::share_cpus(if cpus.is_empty() { &allowed } else { &cpus }, workers))
     }
 }
 

@@ -13,7 +13,12 @@ use crate::options::DEFAULT_TALKER_PPS;
 const FIRST_LOAD_PORT: u16 = 28_000;
 const LOAD_LEGS: usize = 4_000_000;
 
-pub(crate) fn settings(media_ip: MediaIp, ports: RangeInclusive<u16>, cpus: Vec<usize>, max_legs: usize) -> Settings {
+pub(crate) fn settings(
+    media_ip: MediaIp,
+    ports: RangeInclusive<u16>,
+    cpus: Vec<Vec<usize>>,
+    max_legs: usize,
+) -> Settings {
     Settings {
         record_dir: None,
         http: SocketAddr::from((Ipv4Addr::LOCALHOST, 0)),
@@ -43,6 +48,7 @@ pub(crate) fn start_for_load(cpus: Vec<usize>) -> anyhow::Result<(Node, String)>
     // As many ports as `serve` has, unless the handsets would then be short of file descriptors.
     let ports = (host::raise_descriptor_limit() / 3).min(1000).max(4 * cpus.len() as u64) as u16;
     let media_ip = ip.to_string().parse().expect("that is an address");
+    let cpus = host::share_cpus(&cpus, cpus.len());
     let node = Node::start(settings(media_ip, FIRST_LOAD_PORT..=FIRST_LOAD_PORT + ports - 1, cpus, LOAD_LEGS))?;
     for warning in node.runtime().warnings() {
         _ = writeln!(std::io::stderr(), "warning: its own node: {warning}");

@@ -22,8 +22,10 @@ pub enum StartError {
          raise it (ulimit -Hn, or LimitNOFILE in systemd), or give fewer --ports"
     )]
     Descriptors { needed: u64, limit: u64 },
-    #[error("a worker cannot be pinned to CPU {cpu} ({source}): list in --cpus only CPUs that this process may use")]
-    Pin { cpu: usize, source: io::Error },
+    #[error(
+        "a worker cannot be pinned to the CPUs {cpus:?} ({source}): list in --cpus only CPUs that this process may use"
+    )]
+    Pin { cpus: Vec<usize>, source: io::Error },
     #[error("io_uring is not available ({source}): {}; or use --io epoll", uring_cure(.source))]
     Uring { source: io::Error },
     #[error(

@@ -23,6 +23,16 @@ pub fn usable_cpu_count() -> usize {
     std::thread::available_parallelism().map_or(1, NonZeroUsize::get)
 }
 
+/// Deals `cpus` out to the workers in turn, and returns each worker's share.
+///
+/// With as many workers as CPUs, each has one. With fewer, as under a container's quota, each has several, among which
+/// the kernel picks an idle one. Nodes on one host know nothing of each other, so any fixed choice would put them all
+/// on the same CPUs. Two workers of one node share a CPU only if there are more workers than CPUs.
+pub fn share_cpus(cpus: &[usize], workers: usize) -> Vec<Vec<usize>> {
+    let share = |worker| cpus.iter().copied().skip(worker % cpus.len()).step_by(workers).collect();
+    (0..workers).map(share).collect()
+}
+
 /// Raises the soft limit on file descriptors to the hard one, and returns the limit that now holds.
 pub fn raise_descriptor_limit() -> u64 {
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
@@ -90,4 +100,16 @@ pub fn bind(socket: &Socket, address: SocketAddr, floating: bool) -> io::Result<
         if address.is_ipv4() { socket.set_freebind_v4(true)? } else { socket.set_freebind_v6(true)? }
     }
     socket.bind(&address.into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn workers_have_all_cpus_between_them_and_share_one_only_if_they_must() {
+        assert_eq!(share_cpus(&[0, 1, 4, 5, 6], 2), [vec![0, 4, 6], vec![1, 5]]);
+        assert_eq!(share_cpus(&[2, 3], 2), [[2], [3]]);
+        assert_eq!(share_cpus(&[2, 3], 3), [[2], [3], [2]]);
+    }
 }

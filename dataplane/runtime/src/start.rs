@@ -18,8 +18,8 @@ pub struct Config {
     pub ports: RangeInclusive<u16>,
     /// Where the [`Reserve`] may bind further blocks. It must not overlap `ports`.
     pub further_ports: Option<RangeInclusive<u16>>,
-    /// The CPU of each worker. There must be at least one.
-    pub cpus: Vec<usize>,
+    /// The CPUs on which each worker may run. There must be at least one worker.
+    pub cpus: Vec<Vec<usize>>,
     /// `None` takes io_uring where it is allowed, and epoll elsewhere.
     pub io: Option<Io>,
     pub egress: Egress,

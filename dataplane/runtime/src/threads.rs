@@ -35,12 +35,12 @@ impl Workers {
             sockets.iter().map(|_| Link::new(bell.clone()).map(Arc::new)).collect::<Result<_, _>>()?;
         let media = MediaThreads::start(links.clone(), config.record_dir.as_deref(), spare_descriptors)?;
         let mut workers = Self { running: Vec::new(), media };
-        for (number, (&cpu, sockets)) in config.cpus.iter().zip(sockets).enumerate() {
+        for (number, (cpus, sockets)) in config.cpus.iter().zip(sockets).enumerate() {
             let link = links[number].clone();
             let (ready, started) = mpsc::channel();
             let thread = Thread {
                 id: WorkerId(number as u16),
-                cpu,
+                cpus: cpus.clone(),
                 sockets: sockets.clone(),
                 links: links.clone(),
                 ready,
@@ -80,7 +80,7 @@ impl Drop for Workers {
 /// What a worker's thread starts with.
 struct Thread {
     id: WorkerId,
-    cpu: usize,
+    cpus: Vec<usize>,
     sockets: Arc<Sockets>,
     links: Arc<[Arc<Link>]>,
     ready: mpsc::Sender<Result<(), StartError>>,
@@ -100,7 +100,7 @@ impl Thread {
     /// Pins first, so that the ring and the engine's memory are local to the CPU.
     fn run<D: Driver>(self, open: impl FnOnce(Arc<Sockets>, &Bell) -> Result<D, StartError>) {
         let _guard = AbortOnPanic;
-        let started = pin(self.cpu).and_then(|()| {
+        let started = pin(&self.cpus).and_then(|()| {
             let driver = open(self.sockets.clone(), &self.links[usize::from(self.id.0)].worker_bell)?;
             let mut worker = Worker::new(self.id, driver, &self.links, &self.sockets, self.pps);
             worker.set_paused(self.paused)?;
@@ -116,10 +116,10 @@ impl Thread {
     }
 }
 
-fn pin(cpu: usize) -> Result<(), StartError> {
+fn pin(cpus: &[usize]) -> Result<(), StartError> {
     let mut set = CpuSet::new();
-    if cpu < CpuSet::MAX_CPU {
+    for &cpu in cpus.iter().filter(|&&cpu| cpu < CpuSet::MAX_CPU) {
         set.set(cpu);
     }
-    sched_setaffinity(None, &set).map_err(|errno| StartError::Pin { cpu, source: errno.into() })
+    sched_setaffinity(None, &set).map_err(|errno| StartError::Pin { cpus: cpus.into(), source: errno.into() })
 }

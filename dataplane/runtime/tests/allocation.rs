@@ -85,7 +85,7 @@ fn play_every_story(io: Io, egress: Egress) {
         addresses: vec![address],
         ports: 22_000..=22_007,
         further_ports: None,
-        cpus: floorplane_runtime::host::allowed_cpus().into_iter().cycle().take(WORKERS.len()).collect(),
+        cpus: floorplane_runtime::host::share_cpus(&floorplane_runtime::host::allowed_cpus(), WORKERS.len()),
         io: Some(io),
         egress,
         dscp_media: 46,

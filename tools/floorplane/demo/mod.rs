@@ -84,7 +84,7 @@ fn start_node() -> anyhow::Result<(Node, RangeInclusive<u16>)> {
         if std::net::UdpSocket::bind((Ipv4Addr::LOCALHOST, first)).is_err() {
             continue;
         }
-        let cpus = host::allowed_cpus().into_iter().take(host::usable_cpu_count().min(2)).collect();
+        let cpus = host::share_cpus(&host::allowed_cpus(), host::usable_cpu_count().min(2));
         let settings = own_node::settings(loopback(), first..=first + NODE_PORTS - 1, cpus, 100);
         match Node::start(settings) {
             Err(StartError::Runtime(floorplane_runtime::StartError::PortsInUse { .. })) => {}
