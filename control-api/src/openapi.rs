@@ -1,6 +1,6 @@
 //! The API's OpenAPI 3.1 description. The schemas are derived from the types that the routes use.
 
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 use utoipa::OpenApi;
 
 use crate::api::{BatchBody, BatchReply};
@@ -59,6 +59,7 @@ pub(crate) fn description() -> Value {
     let schemas = components["schemas"].as_object_mut().into_iter().flat_map(|schemas| schemas.values_mut());
     let properties = schemas.filter_map(|schema| schema.get_mut("properties")?.as_object_mut());
     properties.flat_map(|properties| properties.values_mut()).for_each(allow_null_for_default);
+    add_request_schemas(&mut components["schemas"]);
     let name = json!({"type": ["string", "null"]});
     components["schemas"]["Event"] = json!({
         "type": "object",
@@ -86,6 +87,62 @@ pub(crate) fn description() -> Value {
     })
 }
 
+/// Adds the schema for PUT of a call, and the one for PATCH of each resource.
+fn add_request_schemas(schemas: &mut Value) {
+    let ends_with_last_leg = json!({
+        "type": ["boolean", "null"],
+        "description": "The call is deleted when its last leg is. Left out, it is kept, even by a PUT.",
+    });
+    let own = json!({"type": "object", "properties": {"ends_with_last_leg": ends_with_last_leg}});
+    schemas["CallChange"] = json!({"allOf": [schema("CallSpec"), own], "description": "A request to create a call."});
+    for (resource, whole) in [
+        ("Node", "NodeSpec"),
+        ("Call", "CallChange"),
+        ("Leg", "LegChange"),
+        ("Session", "SessionChange"),
+        ("Bearer", "BearerChange"),
+        ("Mapping", "MappingSpec"),
+    ] {
+        add_patch_schema(schemas, whole, &format!("{resource}Patch"));
+    }
+}
+
+/// Adds the schema `name`, which has the fields of `whole` without their defaults. A generated client sends each
+/// default that it knows of, and in a merge patch that would reset every field that its user did not name.
+fn add_patch_schema(schemas: &mut Value, whole: &str, name: &str) {
+    let mut fields = fields_of(schemas, &schemas[whole]);
+    for field in fields.values_mut() {
+        if let Some(field) = field.as_object_mut() {
+            field.remove("default");
+        }
+        // An object is merged too, so it needs such a schema of its own. A list is replaced whole.
+        for choice in field.get_mut("oneOf").and_then(Value::as_array_mut).into_iter().flatten() {
+            let Some(inner) = referred_name(choice).map(str::to_owned) else { continue };
+            if fields_of(schemas, choice).values().any(|field| field.get("default").is_some()) {
+                let patch = format!("{}Patch", inner.trim_end_matches("Spec"));
+                add_patch_schema(schemas, &inner, &patch);
+                choice["$ref"] = schema(&patch)["$ref"].take();
+            }
+        }
+    }
+    let description = "A field that is left out stays as it is, and null restores its default.";
+    schemas[name] = json!({"type": "object", "description": description, "properties": fields});
+}
+
+/// The properties of an object, with those of the schemas that it refers to or is composed of.
+fn fields_of(schemas: &Value, object: &Value) -> Map<String, Value> {
+    let object = referred_name(object).map_or(object, |name| &schemas[name]);
+    let mut fields = object["properties"].as_object().cloned().unwrap_or_default();
+    for part in object["allOf"].as_array().into_iter().flatten() {
+        fields.extend(fields_of(schemas, part));
+    }
+    fields
+}
+
+fn referred_name(reference: &Value) -> Option<&str> {
+    reference["$ref"].as_str()?.rsplit('/').next()
+}
+
 /// In a request, null stands for a field's default.
 fn allow_null_for_default(property: &mut Value) {
     let Some(property) = property.as_object_mut().filter(|property| property.contains_key("default")) else { return };
@@ -93,6 +150,10 @@ fn allow_null_for_default(property: &mut Value) {
         property.insert("oneOf".into(), json!([{"$ref": reference}, {"type": "null"}]));
     } else if let Some(only) = property.get_mut("type").filter(|types| types.is_string()) {
         *only = json!([only, "null"]);
+    }
+    // The fields of an object have their own defaults, and openapi-python-client drops a schema that repeats them here.
+    if property["default"].is_object() {
+        property.remove("default");
     }
 }
 
@@ -119,7 +180,7 @@ fn paths() -> Value {
     ];
     let counts = parameter("counts", "query", json!({"type": "boolean"}), "Adds `leg_count`.");
     let list_calls = with(operation("listCalls", "Lists calls by id.", None, page("Call")), paging.clone());
-    let mut call = resource("Call", "CallSpec", json!([id("call")]), None);
+    let mut call = resource("Call", "CallChange", json!([id("call")]), None);
     call["get"] = with(call["get"].take(), [counts.clone()]);
     let create =
         parameter("create", "query", json!({"type": "boolean"}), "Makes a missing call, which ends with its last leg.");
@@ -154,7 +215,7 @@ fn paths() -> Value {
         "/openapi.json": {"get": operation("getDescription", "This description.", None, object())},
         "/v1/node": {
             "get": operation("getNode", "Reads the node.", None, schema("Node")),
-            "patch": with(operation("patchNode", "Starts or stops draining.", Some("NodeSpec"), schema("Node")), [if_match()]),
+            "patch": with(operation("patchNode", "Starts or stops draining.", Some("NodePatch"), schema("Node")), [if_match()]),
         },
         "/v1/node/latency": {"get": operation("getLatency", "Recent delays, and each worker's load.", None, schema("Latency"))},
         "/v1/calls": {"get": with(list_calls, [counts])},
@@ -186,12 +247,13 @@ fn paths() -> Value {
 
 /// The five methods of a resource whose id the controller chooses.
 fn resource(name: &str, body: &str, ids: Value, on_create: Option<Value>) -> Value {
+    let patch_body = format!("{name}Patch");
     let method = |verb, summary, body| operation(&format!("{verb}{name}"), summary, body, schema(name));
     let gone = json!({"description": "It is gone."});
     let mut put = with(method("put", "Creates or replaces it.", Some(body)), on_create.into_iter().chain([if_match()]));
     put["responses"]["201"] = put["responses"]["200"].clone();
 
-    let mut patch = with(method("patch", "Changes it by a JSON merge patch.", Some(body)), [if_match()]);
+    let mut patch = with(method("patch", "Changes it by a JSON merge patch.", Some(&patch_body)), [if_match()]);
     if matches!(name, "Leg" | "Session") {
         [put, patch] = [put, patch].map(with_bare_sdp);
     }
@@ -199,6 +261,8 @@ fn resource(name: &str, body: &str, ids: Value, on_create: Option<Value>) -> Val
     let mut post = put.clone();
     post["operationId"] = format!("post{name}").into();
     post["summary"] = "As PUT, or as the method that is named.".into();
+    // It may stand for PATCH. Where it stands for PUT, the node fills in the defaults.
+    post["requestBody"] = patch["requestBody"].clone();
     post["responses"]["204"] = gone.clone();
     let named = parameter(
         "method",
