@@ -14,6 +14,7 @@ mod completions;
 mod credentials;
 mod ctl;
 mod demo;
+mod description;
 mod dispatch;
 mod emergency;
 mod events;

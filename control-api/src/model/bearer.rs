@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::secret::{KeyRequest, KeyView};
-use super::{Body, KeyChange, Secret, Spec, check_name, parse_hex};
+use super::{Body, JsonType, KeyChange, Secret, Spec, check_name, parse_hex};
 use crate::MediaIp;
 use crate::network::is_unicast;
 use crate::problem::Problem;
@@ -98,7 +98,7 @@ impl PageRequest {
 }
 
 impl Spec for BearerSpec {
-    const READ_ONLY: &[&str] = &["id", "revision"];
+    const READ_ONLY: &[(&str, JsonType)] = &[("id", JsonType::Text), ("revision", JsonType::Integer)];
 }
 
 impl BearerChange {

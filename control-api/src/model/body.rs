@@ -13,8 +13,8 @@ use crate::problem::{Code, Problem};
 
 /// The writable part of a resource. Its default must serialise every field, as null if need be.
 pub(crate) trait Spec: Serialize + DeserializeOwned + Default {
-    /// Fields that a reply has and a request may repeat, to no effect.
-    const READ_ONLY: &[&str] = &[];
+    /// Fields that a reply has and a request may repeat, to no effect. Each must be null or have its type.
+    const READ_ONLY: &[(&str, JsonType)] = &[];
 
     /// Worth keeping for a resource that is written by the thousand.
     fn defaults() -> Cow<'static, Value> {
@@ -23,6 +23,27 @@ pub(crate) trait Spec: Serialize + DeserializeOwned + Default {
 
     fn to_json(&self) -> Value {
         serde_json::to_value(self).expect("a resource is plain data")
+    }
+}
+
+/// The type of a read-only field.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum JsonType {
+    Boolean,
+    Integer,
+    Text,
+    Object,
+}
+
+impl JsonType {
+    fn check(self, field: &str, value: &Value) -> Result<(), Problem> {
+        let (fits, name) = match self {
+            Self::Boolean => (value.is_boolean(), "true or false"),
+            Self::Integer => (value.is_u64(), "a whole number from 0 up"),
+            Self::Text => (value.is_string(), "a string"),
+            Self::Object => (value.is_object(), "an object"),
+        };
+        if fits || value.is_null() { Ok(()) } else { Err(Problem::invalid(field, format_args!("must be {name}"))) }
     }
 }
 
@@ -98,8 +119,10 @@ impl Body {
     /// For an object inside a body. `prefix` leads the names of its fields in errors.
     pub(crate) fn apply_within<T: Spec>(mut self, prefix: &str, current: Option<&T>) -> Result<T, Problem> {
         // A reply may have it besides its resource's fields.
-        let is_mark = |field: &str| field == "durable" && !T::READ_ONLY.is_empty();
-        self.0.retain(|field, _| !T::READ_ONLY.contains(&field.as_str()) && !is_mark(field));
+        let mark = (!T::READ_ONLY.is_empty()).then_some(&("durable", JsonType::Boolean));
+        for &(field, json_type) in T::READ_ONLY.iter().chain(mark) {
+            json_type.check(field, &self.0.remove(field).unwrap_or_default())?;
+        }
         let mut merged = current.map_or_else(|| Value::Object(Map::new()), T::to_json);
         merge(&mut merged, self.0, &T::defaults(), prefix)?;
         // Tracking the path is slow, so it is done only to name a fault.

@@ -9,7 +9,7 @@ use floorplane_engine as engine;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Spec, check_name};
+use super::{JsonType, Spec, check_name};
 use crate::problem::{Code, Problem};
 
 const DAY_MS: u64 = 24 * 3600 * 1000;
@@ -159,7 +159,7 @@ pub(crate) struct CallView {
     pub(crate) id: Arc<str>,
     #[serde(flatten)]
     pub(crate) spec: CallSpec,
-    /// It was made by `?create=true`. A PUT that creates a call takes it over, for a replay.
+    /// It is deleted when its last leg is, as a call that `?create=true` has made is.
     pub(crate) ends_with_last_leg: bool,
     /// Only with `?counts=true`, since it changes while the revision does not.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -168,7 +168,8 @@ pub(crate) struct CallView {
 }
 
 impl Spec for CallSpec {
-    const READ_ONLY: &[&str] = &["id", "leg_count", "revision"];
+    const READ_ONLY: &[(&str, JsonType)] =
+        &[("id", JsonType::Text), ("leg_count", JsonType::Integer), ("revision", JsonType::Integer)];
 
     fn defaults() -> Cow<'static, serde_json::Value> {
         static DEFAULTS: LazyLock<serde_json::Value> = LazyLock::new(|| CallSpec::default().to_json());

@@ -12,9 +12,10 @@ use utoipa::ToSchema;
 use super::call::ABANDONED_AFTER_S;
 use super::secret::KeyRequest;
 use super::session::ConnectSpec;
-use super::{Body, Codec, Exchange, KeyChange, Remote, Secret, Spec, Terms, check_name, is_payload_type};
+use super::{Body, Codec, Exchange, JsonType, KeyChange, Remote, Secret, Spec, Terms, check_name, is_payload_type};
 use crate::network::is_unicast;
-use crate::problem::Problem;
+use crate::problem::{Code, Problem};
+use crate::sdp::Description;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -142,8 +143,7 @@ pub(crate) struct LegChange {
     pub(crate) told: Option<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 pub(crate) struct Wish {
     #[schema(value_type = Option<String>)]
     pub(crate) media: Option<SocketAddr>,
@@ -155,8 +155,22 @@ pub(crate) struct Wish {
     floor_ssrc: Option<u32>,
 }
 
+impl Spec for Wish {}
+
+impl Wish {
+    pub(super) fn take(body: &mut Body) -> Result<Option<Self>, Problem> {
+        body.take_object("local")?.flatten().map(|local| local.apply_within("local.", None)).transpose()
+    }
+}
+
 impl Spec for LegSpec {
-    const READ_ONLY: &[&str] = &["id", "remote", "path", "stats", "revision"];
+    const READ_ONLY: &[(&str, JsonType)] = &[
+        ("id", JsonType::Text),
+        ("remote", JsonType::Object),
+        ("path", JsonType::Text),
+        ("stats", JsonType::Object),
+        ("revision", JsonType::Integer),
+    ];
 
     fn defaults() -> Cow<'static, serde_json::Value> {
         static DEFAULTS: LazyLock<serde_json::Value> = LazyLock::new(|| LegSpec::default().to_json());
@@ -214,8 +228,13 @@ impl LegChange {
     pub(crate) fn parse(mut body: Body, current: Option<&LegSpec>) -> Result<Self, Problem> {
         let request_floor = body.take("request_floor")?;
         let sdp = body.has("sdp").then(|| body.take("sdp")).transpose()?;
-        let local = body.take("local")?;
-        let told = body.take("local_sdp").unwrap_or_default();
+        let local = Wish::take(&mut body)?;
+        let told: Option<String> = body.take("local_sdp")?;
+        // What the node adds can take SDP that it has passed on beyond the limit on size.
+        if told.as_deref().is_some_and(|text| Description::parse(text).is_err_and(|fault| fault.code == Code::Invalid))
+        {
+            return Err(Problem::invalid("local_sdp", "is not SDP that a node has written"));
+        }
         let connect = body.take_object("connect")?;
         let floor_key = KeyChange::take(&mut body, "floor_key")?;
         let mut spec = body.apply(current)?;

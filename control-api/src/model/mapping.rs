@@ -6,7 +6,7 @@ use floorplane_engine::MappingStatus;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Body, Spec};
+use super::{Body, JsonType, Spec};
 use crate::problem::Problem;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -53,7 +53,8 @@ pub(crate) struct MappingView {
 }
 
 impl Spec for MappingSpec {
-    const READ_ONLY: &[&str] = &["id", "state", "revision"];
+    const READ_ONLY: &[(&str, JsonType)] =
+        &[("id", JsonType::Text), ("state", JsonType::Text), ("revision", JsonType::Integer)];
 }
 
 impl MappingSpec {

@@ -31,6 +31,7 @@ pub(crate) use secret::{KeyChange, Master, Secret};
 pub(crate) use session::{SessionChange, SessionSpec, SessionView};
 pub(crate) use signal::Signal;
 
+use body::JsonType;
 use serde::Serialize;
 
 use crate::problem::Problem;

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Spec;
+use super::{JsonType, Spec};
 
 /// What can be changed of the node.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -14,9 +14,21 @@ pub(crate) struct NodeSpec {
 }
 
 impl Spec for NodeSpec {
-    const READ_ONLY: &[&str] = &[
-        "version", "boot_id", "io", "egress", "role", "loaded", "epoch", "store", "workers", "calls", "legs",
-        "sessions", "bearers", "revision",
+    const READ_ONLY: &[(&str, JsonType)] = &[
+        ("version", JsonType::Text),
+        ("boot_id", JsonType::Text),
+        ("io", JsonType::Text),
+        ("egress", JsonType::Text),
+        ("role", JsonType::Text),
+        ("loaded", JsonType::Boolean),
+        ("epoch", JsonType::Integer),
+        ("store", JsonType::Text),
+        ("workers", JsonType::Integer),
+        ("calls", JsonType::Integer),
+        ("legs", JsonType::Integer),
+        ("sessions", JsonType::Integer),
+        ("bearers", JsonType::Integer),
+        ("revision", JsonType::Integer),
     ];
 }
 

@@ -11,7 +11,9 @@ use super::exchange::Texts;
 use super::leg::Wish;
 use super::leg_view::{Local, Remote, SpeechPath, Stats};
 use super::secret::{KeyRequest, KeyView};
-use super::{Body, CallSpec, Codec, Exchange, KeyChange, LegSpec, Secret, Setting, Spec, check_name, parse_hex};
+use super::{
+    Body, CallSpec, Codec, Exchange, JsonType, KeyChange, LegSpec, Secret, Setting, Spec, check_name, parse_hex,
+};
 use crate::problem::Problem;
 
 /// The field of 255 octets holds the session's type too.
@@ -124,13 +126,23 @@ pub(crate) struct ConnectSpec {
 impl Spec for ConnectSpec {}
 
 impl Spec for SessionSpec {
-    const READ_ONLY: &[&str] = &["id", "local_sdp", "remote", "path", "stats", "state", "call", "leg", "revision"];
+    const READ_ONLY: &[(&str, JsonType)] = &[
+        ("id", JsonType::Text),
+        ("local_sdp", JsonType::Text),
+        ("remote", JsonType::Object),
+        ("path", JsonType::Text),
+        ("stats", JsonType::Object),
+        ("state", JsonType::Text),
+        ("call", JsonType::Text),
+        ("leg", JsonType::Text),
+        ("revision", JsonType::Integer),
+    ];
 }
 
 impl SessionChange {
     /// `old` is the session so far, which a PATCH also starts from.
     pub(crate) fn parse(mut body: Body, old: Option<&SessionSpec>, is_patch: bool) -> Result<Self, Problem> {
-        let local = body.take("local")?;
+        let local = Wish::take(&mut body)?;
         let sdp = body.has("sdp").then(|| body.take("sdp")).transpose()?;
         let key = KeyChange::take(&mut body, "floor_key")?;
         let (mut leg, old) = (body.apply(old.filter(|_| is_patch))?.as_leg(), old.map(SessionSpec::as_leg));

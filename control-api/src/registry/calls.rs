@@ -44,7 +44,9 @@ impl Registry {
         if_match.check(current.map(|(_, call)| call.revision))?;
         let name = current.map_or_else(|| name.into(), |(name, _)| name.clone());
         // A call that is replayed must not outlast its members.
-        let ends_with_last_leg = body.take("ends_with_last_leg").is_ok_and(|given| given == Some(true));
+        let given = body.has("ends_with_last_leg").then(|| body.take("ends_with_last_leg")).transpose()?;
+        let kept = current.is_some_and(|(_, call)| call.ends_with_last_leg);
+        let ends_with_last_leg = given.map_or(kept, Option::unwrap_or_default);
         let spec = body.apply(current.filter(|_| write == Write::Patch).map(|(_, call)| &call.spec))?.checked(&name)?;
         spec.check_media(current.map(|(_, call)| &call.spec), self.workers.record())?;
         let created = current.is_none();
@@ -53,11 +55,13 @@ impl Registry {
                 self.check_room_for_call()?;
                 self.insert_call(name.clone(), spec, self.workers_by_load()[0], ends_with_last_leg);
             }
-            Some((_, call)) if call.spec == spec => {}
+            Some((_, call)) if call.spec == spec && kept == ends_with_last_leg => {}
             Some((_, call)) => {
                 call.check_change(&spec)?;
                 call.codecs.check(call.codecs, spec.end_to_end, "end_to_end")?;
                 self.change_call(&name, spec);
+                self.calls.get_mut(&name).expect("the call has just been changed").ends_with_last_leg =
+                    ends_with_last_leg;
             }
         }
         let applied = self.send_call(&name);
