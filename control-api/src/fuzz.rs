@@ -3,7 +3,7 @@
 pub use crate::hand_over::fuzz::{hand_over_changes, hand_over_message};
 pub use crate::ng::fuzz::ng_request;
 use crate::registry::{Key, Record};
-use crate::sdp::{Description, Draft, Place, multipart};
+use crate::sdp::{Description, Draft, Place, Redacted, multipart};
 
 /// Whatever is accepted gets a reply that can be read, that names our addresses, and that the store takes back.
 pub fn sdp_body(content_type: &str, body: &str) {
@@ -11,6 +11,9 @@ pub fn sdp_body(content_type: &str, body: &str) {
     let Ok(text) = multipart::extract(content_type, body) else { return };
     assert!(body.contains(text), "what is found is a part of the body");
     let Ok(offer) = Description::parse(text) else { return };
+    let redacted = Redacted::new(text);
+    Description::parse(&redacted).unwrap_or_else(|problem| panic!("{problem:?} in {redacted:?}"));
+    assert_eq!(Redacted::new(&redacted), redacted);
     let (Ok(()), Some(format)) = (offer.require_audio(), offer.all_formats().next()) else { return };
 
     let media = ([203, 0, 113, 5], 30000).into();

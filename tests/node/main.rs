@@ -47,6 +47,7 @@ mod sdp;
 mod search;
 mod sessions;
 mod spanning;
+mod srtp;
 mod start;
 mod state;
 mod status_page;

@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 use super::call::Mode;
 use super::{CallSpec, Codec, Codecs, Kind, LegSpec, Role};
 use crate::problem::{Code, Problem};
-use crate::sdp::{Description, Draft, FloorParameters, Flow, Format, Place, multipart, refusal};
+use crate::sdp::{Description, Draft, FloorParameters, Flow, Format, Place, Redacted, multipart, refusal};
 
 /// Where the SDP that a client is sent comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -34,8 +34,8 @@ pub(crate) struct Terms {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Exchange {
     pub(crate) source: Source,
-    /// The client's latest, as it came.
-    pub(crate) remote: Option<Box<str>>,
+    /// The client's latest.
+    pub(crate) remote: Option<Redacted>,
     /// `None` until the other party has answered.
     pub(crate) local: Option<Draft>,
     pub(crate) terms: Terms,
@@ -57,7 +57,7 @@ pub(crate) struct Exchange {
 #[derive(Debug, Default, Serialize, ToSchema)]
 #[schema(as = Sdp)]
 pub(crate) struct Texts {
-    /// The client's latest offer or answer.
+    /// The client's latest offer or answer, with `*` in place of each key.
     #[serde(skip_serializing_if = "Option::is_none")]
     sdp: Option<String>,
     /// What the client is to be sent: the node's answer, or its offer if the client is invited.
@@ -65,10 +65,10 @@ pub(crate) struct Texts {
     pub(crate) local_sdp: Option<String>,
 }
 
-/// A client's SDP, as it came and as it has been read.
+/// A client's SDP, as it is kept and as it has been read. Only `description` has its keys.
 #[derive(Debug)]
 pub(crate) struct Remote {
-    pub(crate) text: Box<str>,
+    pub(crate) text: Redacted,
     pub(crate) description: Description,
 }
 
@@ -148,7 +148,11 @@ impl Remote {
     }
 
     fn parse(text: &str) -> Result<Self, Problem> {
-        Ok(Self { description: Description::parse(text)?, text: text.into() })
+        let (description, redacted) = (Description::parse(text)?, Redacted::new(text));
+        if *redacted != *text {
+            floorplane_runtime::wipe_freed_memory();
+        }
+        Ok(Self { description, text: redacted })
     }
 
     pub(crate) fn asks_for_floor(&self) -> bool {
@@ -164,6 +168,29 @@ impl Remote {
 impl LegSpec {
     pub(crate) fn remote(&self) -> Option<Remote> {
         Some(Remote::parse(self.sdp.as_ref()?.remote.as_ref()?).expect("it was read when it came"))
+    }
+
+    /// The protocol that the client has agreed to or been offered, if it does not go with the call's `end_to_end`.
+    /// Without SDP the node has only the controller's word for it.
+    pub(crate) fn protocol_at_odds_with(&self, call: &CallSpec) -> Option<&'static str> {
+        let exchange = self.sdp.as_ref()?;
+        let is_srtp = match self.remote() {
+            Some(remote) => remote.description.is_protected(),
+            None => exchange.local.as_ref()?.is_protected(),
+        };
+        // The parties of a proxied call see each other's SDP. They change to SRTP one after the other, and may key it
+        // on an RTP/AVP line (RFC 8643).
+        let agree_with_each_other = exchange.source == Source::OtherParty && call.is_private();
+        match (is_srtp, call.end_to_end) {
+            (true, false) => Some("RTP/SAVP"),
+            (false, true) if !agree_with_each_other => Some("RTP/AVP"),
+            _ => None,
+        }
+    }
+
+    /// Refuses a client whose protocol does not go with the call, and blames `field`.
+    pub(crate) fn check_protocol(&self, call: &CallSpec, field: &str) -> Result<(), Problem> {
+        self.protocol_at_odds_with(call).map_or(Ok(()), |_| Err(wrong_protocol(call, field)))
     }
 
     /// For a party of a proxied call.
@@ -389,9 +416,7 @@ fn check_served(theirs: &Description, call: Option<&CallSpec>) -> Result<(), Pro
             Err(refusal("has SRTP keys in `a=crypto`, and this node does not decrypt: keys must go from end to end"))
         }
         None if !theirs.has_floor_control() => Err(refusal("has no floor control, which Connect and Disconnect need")),
-        Some(call) if theirs.is_protected() && !call.end_to_end => {
-            conflict("has RTP/SAVP, and the call is not `end_to_end`")
-        }
+        Some(call) if theirs.is_protected() != call.end_to_end => Err(wrong_protocol(call, "sdp")),
         Some(call)
             if theirs.parameters.is_some_and(|floor| floor.no_floor_control)
                 && call.floor.mode != Mode::None
@@ -401,6 +426,15 @@ fn check_served(theirs: &Description, call: Option<&CallSpec>) -> Result<(), Pro
         }
         _ => Ok(()),
     }
+}
+
+fn wrong_protocol(call: &CallSpec, field: &str) -> Problem {
+    let detail = if call.end_to_end {
+        "has RTP/AVP, and the call is `end_to_end`, which needs RTP/SAVP"
+    } else {
+        "has RTP/SAVP, and the call is not `end_to_end`"
+    };
+    Problem::of_field(Code::Conflict, field, detail)
 }
 
 fn agree<T: Default + PartialEq>(field: &str, given: &mut T, old: T, read: T) -> Result<(), Problem> {

@@ -59,6 +59,7 @@ impl Registry {
             Some((_, call)) => {
                 call.check_change(&spec)?;
                 call.codecs.check(call.codecs, spec.end_to_end, "end_to_end")?;
+                self.check_srtp_of_members(&name, &spec, None)?;
                 self.change_call(&name, spec);
                 self.calls.get_mut(&name).expect("the call has just been changed").ends_with_last_leg =
                     ends_with_last_leg;

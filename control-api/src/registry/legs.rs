@@ -130,6 +130,7 @@ impl Registry {
         new_call.iter().try_for_each(|spec| spec.check_media(call.map(|call| &call.spec), records))?;
         let call_spec = new_call.as_ref().or(call.map(|call| &call.spec)).expect("the call exists or is to be made");
         self.check_role((call_name, name), &change.spec, call_spec)?;
+        self.check_srtp_of_leg((call_name, name), &change.spec, call_spec, old.is_none())?;
         let others = call.iter().flat_map(|call| &call.legs).filter(|(other, _)| ***other != *name);
         let parties = others.map(|(_, leg)| leg.spec.unpack()).chain(iter::once_with(|| change.spec.clone()));
         check_parties(call_spec, parties, "user")?;

@@ -8,6 +8,7 @@ mod adopt;
 mod bearers;
 mod calls;
 mod dialog;
+mod end_to_end;
 mod floor;
 mod ids;
 mod journal;

@@ -40,6 +40,7 @@ impl Registry {
         let SessionChange { spec, local, .. } =
             SessionChange::parse(body, current.map(|session| &session.spec), write == Write::Patch)?;
         let mut client = spec.as_leg();
+        self.check_srtp_of_session(name, &client)?;
         self.ports.check_not_ours(&client)?;
         let wish = local.and_then(|local| self.ports.find(local.media?));
         let present = current.map(|session| session.block).or(wish).map(|block| self.ports.interface_of(block));

@@ -130,7 +130,7 @@ impl Description {
 
     /// Its audio is SRTP.
     pub(crate) fn is_protected(&self) -> bool {
-        PROTECTED.iter().any(|name| self.has_protocol(name))
+        self.audio_line().is_some_and(is_srtp)
     }
 
     pub(crate) fn has_protocol(&self, name: &str) -> bool {
@@ -176,6 +176,10 @@ pub(super) fn served_lines(session: &Session) -> (Option<usize>, Option<usize>) 
             .all(|(text, name)| text.eq_ignore_ascii_case(name))
     };
     (first(is_speech), first(is_control))
+}
+
+pub(super) fn is_srtp(line: &Media) -> bool {
+    PROTECTED.iter().any(|name| line.proto.eq_ignore_ascii_case(name))
 }
 
 fn is_audio(line: &Media) -> bool {

@@ -5,8 +5,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 use sdp_types::{Attribute, Connection, Media, Origin, Session};
 use serde::{Deserialize, Serialize};
 
-use super::description::served_lines;
-use super::{Description, FloorParameters, Flow, Format, refusal, values};
+use super::description::{is_srtp, served_lines};
+use super::{Description, FloorParameters, Flow, Format, Redacted, refusal, values};
 use crate::model::Codec;
 use crate::problem::Problem;
 
@@ -32,8 +32,21 @@ const OF_THE_HOP: [&str; 13] = [
 
 /// SDP in which the addresses and our SSRCs are still open, and `mc_granted` means "if it has the floor".
 /// It is kept as text, which is far smaller than its parsed form.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Draft(Box<str>);
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(transparent)]
+pub(crate) struct Draft {
+    text: Redacted,
+    /// The same with the other party's keys, for the reply to the ng command that brought them. A leg at rest is
+    /// serialised, in memory too, so no later read of the leg finds them.
+    #[serde(skip)]
+    with_keys: Option<Box<str>>,
+}
+
+impl PartialEq for Draft {
+    fn eq(&self, other: &Self) -> bool {
+        self.text == other.text
+    }
+}
 
 /// What a [`Draft`] leaves open.
 #[derive(Clone, Copy, Debug)]
@@ -75,7 +88,7 @@ impl Draft {
 
     /// One party's offer, for the other. Its codecs and keys pass as they are. Without `floor`, that line is declined.
     pub(crate) fn passed_on(offer: &Description, floor: Option<FloorParameters>, replace_origin: bool) -> Self {
-        Self::from(&relayed(offer, floor, replace_origin))
+        Self::keeping_keys(&relayed(offer, floor, replace_origin))
     }
 
     /// One party's answer, for the one who made `offer`. `format` takes the place of the answer's formats.
@@ -94,18 +107,18 @@ impl Draft {
         }
         // A phone that does not know a line may leave it out.
         session.medias.extend(offer.session.medias.iter().skip(session.medias.len()).map(declined));
-        Self::from(&session)
+        Self::keeping_keys(&session)
     }
 
     /// From what a client was sent before a restart.
     pub(crate) fn restored(text: &str) -> Option<Self> {
-        Description::parse(text).ok().map(|told| Self::passed_on(&told, told.parameters, false))
+        Description::parse(text).ok().map(|told| Self::from(&relayed(&told, told.parameters, false)))
     }
 
     /// Whether one that has been stored can be used.
     pub(crate) fn check(&self) -> Result<(), Problem> {
         let session =
-            Session::parse(self.0.as_bytes()).map_err(|error| refusal(format_args!("is not SDP: {error}")))?;
+            Session::parse(self.text.as_bytes()).map_err(|error| refusal(format_args!("is not SDP: {error}")))?;
         served_lines(&session).1.iter().try_for_each(|&index| FloorParameters::read(&session.medias[index]).map(drop))
     }
 
@@ -114,6 +127,12 @@ impl Draft {
         let session = self.session();
         let mut formats = Format::all_of(&session.medias[served_lines(&session).0?]);
         formats.find(|format| format.codec == codec).map(|format| format.payload_type)
+    }
+
+    /// Its audio is SRTP.
+    pub(crate) fn is_protected(&self) -> bool {
+        let session = self.session();
+        served_lines(&session).0.is_some_and(|index| is_srtp(&session.medias[index]))
     }
 
     /// Gives one of our own its version: that of `earlier`, or the next if it differs or has `moved` to another
@@ -129,11 +148,11 @@ impl Draft {
 
     /// Whether [`Place::has_floor`] makes a difference.
     pub(crate) fn may_grant(&self) -> bool {
-        self.0.contains("mc_granted")
+        self.text.contains("mc_granted")
     }
 
     pub(crate) fn fill(&self, place: &Place) -> String {
-        let mut session = self.session();
+        let mut session = read_back(self.with_keys.as_deref().unwrap_or(&self.text));
         if session.origin.sess_id == SOME_ID {
             session.origin.sess_id = place.floor_ssrc.to_string();
         }
@@ -158,12 +177,21 @@ impl Draft {
     }
 
     fn from(session: &Session) -> Self {
-        Self(session.to_string().into())
+        Self { text: session.to_string().into(), with_keys: None }
+    }
+
+    fn keeping_keys(session: &Session) -> Self {
+        let whole = session.to_string();
+        Self { text: Redacted::new(&whole), with_keys: Some(whole.into()) }
     }
 
     fn session(&self) -> Session {
-        Session::parse(self.0.as_bytes()).expect("what the crate has written, it can read")
+        read_back(&self.text)
     }
+}
+
+fn read_back(text: &str) -> Session {
+    Session::parse(text.as_bytes()).expect("what the crate has written, it can read")
 }
 
 fn own_session() -> Session {

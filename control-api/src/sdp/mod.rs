@@ -8,6 +8,7 @@ mod draft;
 mod floor;
 mod format;
 pub(crate) mod multipart;
+mod redacted;
 #[cfg(test)]
 mod tests;
 
@@ -15,6 +16,7 @@ pub(crate) use description::{Description, Flow};
 pub(crate) use draft::{Draft, Place};
 pub(crate) use floor::FloorParameters;
 pub(crate) use format::Format;
+pub(crate) use redacted::Redacted;
 
 use crate::problem::Problem;
 

@@ -33,6 +33,10 @@ const LINES: &[&str] = &[
     "a=candidate:1 1 UDP 1 192.0.2.1 4000 typ host",
     "a=sendonly",
     "a=mid:0",
+    "a=crypto:1 AES_CM_128_HMAC_SHA1_80 inline:SECRET|2^20;inline:SECRET FEC_KEY=inline:SECRET",
+    "A=Crypto:2 F8_128_HMAC_SHA1_80 other:SECRET",
+    "a=acap:1 key-mgmt:mikey SECRET",
+    "k=base64:SECRET",
 ];
 
 fn place() -> Place {
@@ -104,6 +108,22 @@ proptest! {
     }
 
     #[test]
+    fn redacted_sdp_has_no_key(text in plausible()) {
+        prop_assert!(!Redacted::new(&text).contains("SECRET"));
+    }
+
+    #[test]
+    fn redacted_sdp_is_no_longer_means_the_same_and_stays_as_it_is(text in damaged()) {
+        let redacted = Redacted::new(&text);
+        prop_assert!(redacted.len() <= text.len());
+        prop_assert_eq!(&Redacted::new(&redacted), &redacted);
+        if let Ok(whole) = Description::parse(&text) {
+            let read = Description::parse(&redacted).unwrap();
+            prop_assert!(read.repeats(&whole) && read.has_hop_keys() == whole.has_hop_keys());
+        }
+    }
+
+    #[test]
     fn line_ends_and_spaces_change_nothing(
         text in plausible(),
         start in select(&["", "\u{feff}", "\r\n", "  "][..]),
@@ -170,4 +190,18 @@ fn slips_that_leave_no_doubt_are_passed_over() {
     let read = Description::parse(&format!("{HEAD}{audio}\r\nm=video 0 RTP/AVP\r\n\0")).unwrap();
 
     assert_eq!((read.session.medias.len(), read.formats()[0].codec), (2, Some(Codec::AmrWbOctet)));
+}
+
+#[test]
+fn keys_that_an_earlier_version_has_stored_are_dropped_when_they_are_read() {
+    let stored = serde_json::json!(format!(
+        "{HEAD}m=audio 9 RTP/SAVP 0\r\na=crypto:1 AES_CM_128_HMAC_SHA1_80 inline:SECRET\r\n"
+    ));
+
+    let draft: Draft = serde_json::from_value(stored.clone()).unwrap();
+    let remote: Redacted = serde_json::from_value(stored).unwrap();
+
+    for text in [&*draft.fill(&place()), &remote] {
+        assert!(text.ends_with("a=crypto:1 AES_CM_128_HMAC_SHA1_80 inline:*\r\n"), "{text}");
+    }
 }
