@@ -41,7 +41,16 @@ pub(crate) fn run(Resolved { settings, warnings, .. }: Resolved) -> anyhow::Resu
     }
 
     if let Some((directory, free)) = settings.record_dir.as_ref().zip(settings.check_record_dir().transpose()) {
-        report.outcome("record", free.map(|bytes| format!("{} MiB free in {}", bytes >> 20, directory.display())))?;
+        let directory = directory.display();
+        match free {
+            Ok(0) => {
+                report.line("warn", "record", format_args!("nothing can be recorded until {directory} has room"))?
+            }
+            free => report.outcome(
+                "record",
+                free.map(|bytes| format!("{} MiB free for recordings in {directory}", bytes >> 20)),
+            )?,
+        }
     }
     match floorplane_runtime::check_amr_wb() {
         Ok(()) => report.line("ok", "codecs", "AMR-WB, for transcoding and mixing")?,

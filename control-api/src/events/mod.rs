@@ -1,11 +1,13 @@
 //! The recent events, numbered, for readers that each keep their own place. A slow reader costs nothing.
 
+mod failures;
 mod kinds;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use failures::FailedBursts;
 use floorplane_engine::Event;
 pub(crate) use kinds::channel_name;
 use kinds::describe;
@@ -51,6 +53,7 @@ struct Log {
 pub(crate) struct Events {
     log: Mutex<Log>,
     changed: watch::Sender<()>,
+    failed_bursts: Mutex<FailedBursts>,
 }
 
 /// The latest events, for a process that takes over.
@@ -76,10 +79,13 @@ impl Events {
         // Prometheus sees no increase in a series that begins at 1.
         let totals = TYPES.iter().map(|&event_type| (event_type, 0)).collect();
         let log = Log { entries: VecDeque::new(), last_id: unix_micros(), totals };
-        Self { log: Mutex::new(log), changed: watch::Sender::new(()) }
+        Self { log: Mutex::new(log), changed: watch::Sender::new(()), failed_bursts: Mutex::default() }
     }
 
     pub(crate) fn publish(&self, event: &Event) {
+        if self.failed_bursts.lock().is_repeat(event) {
+            return;
+        }
         let Some((event_type, mut fields)) = describe(event.kind) else { return };
         let call = event.call.as_ref().map(|(_, name)| name.clone());
         fields["call"] = json!(call);

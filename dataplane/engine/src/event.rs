@@ -81,8 +81,12 @@ pub enum EventKind {
         duration_ms: Option<u32>,
         complete: bool,
     },
-    /// Once for a burst.
-    RecordingFailed(RecordingFault),
+    /// The worker and the recorder may both tell of one burst.
+    RecordingFailed {
+        fault: RecordingFault,
+        /// The burst's [`Grant::asked`](crate::Grant::asked), if it has a grant.
+        asked: Option<Instant>,
+    },
 }
 
 /// How a talk burst ended.

@@ -186,6 +186,8 @@ pub enum RecordingFault {
     Slow,
     /// It has as many files open as it may, or the talker sends far faster than speech.
     Limit,
+    /// What is left of the disk is kept for the store.
+    Reserve,
     /// With the system's number for the error.
     Io(i32),
 }

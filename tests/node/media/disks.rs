@@ -1,6 +1,7 @@
 //! A disk that is full or hangs costs recordings, and no live packet.
 
 use super::*;
+use crate::state::await_saved;
 use crate::state::store_down::Frozen;
 use crate::support::host::with_own_mounts;
 use crate::support::node::command;
@@ -50,6 +51,94 @@ fn a_full_disk_fails_each_burst_once_until_there_is_room() {
         assert_eq!(recordings.files().len(), 4);
         drop(node);
         Process::output(tool("umount").arg(&recordings.path));
+    });
+}
+
+#[test]
+fn a_burst_fails_once_though_the_recorder_tries_again_within_it() {
+    let recordings = Recordings::new();
+    let node = Node::start_with(&[recordings.option(), ("--workers", "1")]);
+    let call = node.call("fire", json!({"record": true}));
+    let [alice, bob] = call.members(["alice", "bob"]);
+    let mut events = call.events();
+    fs::remove_dir(&recordings.path).unwrap();
+
+    alice.take_floor(&[&bob]);
+    talk(&alice, &bob, 1);
+    assert_has(&events.find("recording.failed"), json!({"leg": "alice", "reason": "io"}));
+    // That begins a new file, as a pause of five seconds does.
+    call.change_leg(&alice, json!({"payload_type": 97}));
+    talk(&alice, &bob, 1);
+    alice.free_floor(&[&bob]);
+    bob.burst(&[&alice]);
+
+    assert_has(&events.find("recording.failed"), json!({"leg": "bob"}));
+}
+
+#[test]
+fn a_burst_fails_once_though_both_the_worker_and_the_recorder_lose_some_of_it() {
+    let recordings = Recordings::new();
+    let node = Node::start_with(&[recordings.option(), RATE, ("--workers", "1")]);
+    let call = node.call("fire", json!({"record": true}));
+    let [alice, bob] = call.members(["alice", "bob"]);
+    let mut events = call.events();
+    fs::remove_dir(&recordings.path).unwrap();
+
+    alice.take_floor(&[&bob]);
+    talk(&alice, &bob, 1);
+    assert_has(&events.find("recording.failed"), json!({"leg": "alice", "reason": "io"}));
+    // The recorder goes on when the thread that has stopped it ends.
+    let (alice, bob) = std::thread::scope(|scope| {
+        let node = &node;
+        let overrun = move || {
+            _ = crate::state::supervision::hang(node, "recorder-0");
+            while node.drops("not_recorded") == 0 {
+                talk(&alice, &bob, 200);
+            }
+            alice.free_floor(&[&bob]);
+            (alice, bob)
+        };
+        scope.spawn(overrun).join().unwrap()
+    });
+
+    wait_until("the recorder to catch up", || {
+        let before = node.drops("not_recorded");
+        bob.burst(&[&alice]);
+        node.drops("not_recorded") == before
+    });
+    assert_has(&events.find("recording.failed"), json!({"leg": "bob"}));
+}
+
+#[test]
+fn recordings_leave_room_for_a_store_on_their_disk() {
+    with_own_mounts(|| {
+        let disk = tempfile::tempdir().unwrap();
+        Process::output(tool("mount").args(["-t", "tmpfs", "-o", "size=24m", "tmpfs"]).arg(disk.path()));
+        let [state, recordings] = ["state", "recordings"].map(|name| format!("{}/{name}", disk.path().display()));
+        let node = Node::start_with(&[("--state", &state), ("--record-dir", &recordings), RATE]);
+        let call = node.call("fire", json!({"record": true}));
+        let [alice, bob] = call.members(["alice", "bob"]);
+        let mut events = call.events();
+        // Earlier recordings have left 6 MiB.
+        let free_bytes = || rustix::fs::statvfs(disk.path()).map(|disk| disk.f_bavail * disk.f_frsize).unwrap();
+        fs::write(format!("{recordings}/old.wav"), vec![1; free_bytes() as usize - (6 << 20)]).unwrap();
+
+        alice.take_floor(&[&bob]);
+        while node.metric("events_total", "recording.failed") == 0 {
+            for packet in [(); 50].map(|()| alice.rtp(1300)) {
+                alice.media.send(&packet);
+                bob.hear(&packet);
+            }
+        }
+
+        assert_has(&events.find("recording.failed"), json!({"reason": "full"}));
+        assert!(free_bytes() > 4 << 20, "{} bytes are left", free_bytes());
+        for number in 0..20 {
+            assert_eq!(node.api.put(&format!("/v1/calls/{number}"), json!({})).expect(201)["durable"], Value::Null);
+        }
+        await_saved(&node);
+        drop(node);
+        Process::output(tool("umount").arg(disk.path()));
     });
 }
 

@@ -147,6 +147,43 @@ fn a_proxy_has_both_parties_of_a_phone_call_recorded() {
 }
 
 #[test]
+fn no_speech_is_lost_when_a_party_changes_its_codec_under_one_ssrc() {
+    let recordings = Recordings::new();
+    let node = Setup::Epoll.start_with(&[recordings.option(), ("--ng", "127.0.0.1:0"), RATE]);
+    let (ng, mut events) = (node.ng(), node.api.events("", None));
+    let [mut alice, bob] = ["alice", "bob"].map(|name| Client::bind(name, own_loopback()));
+    let (amr_wb, mut sequence) = (Sound::tone(500, 1).packets(AmrWb, 20).remove(0).split_off(12), 0_u16);
+    // G.722 cannot be decoded, and the tones of payload type 101 are not speech.
+    let parts = [
+        (0, vec![0xd5; 160], 25),
+        (8, vec![0x2a; 160], 100),
+        (101, vec![1, 10, 0, 160], 3),
+        (97, amr_wb, 10),
+        (9, vec![7; 160], 5),
+    ];
+
+    for (payload_type, payload, count) in parts {
+        let audio = format!("RTP/AVP {payload_type}");
+        let keys = json!({"call-id": "phone", "from-tag": "alice", "to-tag": "bob", "flags": ["mc-record"]});
+        ng.sdp("offer", merged(keys.clone(), json!({"sdp": alice.phone_sdp(&audio)})));
+        alice.follow(&ng.sdp("answer", merged(keys, json!({"sdp": bob.phone_sdp(&audio)}))));
+        let packet = |_| {
+            sequence += 1;
+            let timestamp = u32::from(sequence) * if payload_type == 97 { 320 } else { 160 };
+            [&[0x80, payload_type][..], &sequence.to_be_bytes(), &timestamp.to_be_bytes(), &[9; 4], &payload].concat()
+        };
+        send_all(&node.existing_call("phone"), &alice, &Vec::from_iter((0..count).map(packet)));
+    }
+    assert!(ng.delete(json!({"call-id": "phone", "from-tag": "alice"})));
+
+    let mut files = [(); 4].map(|()| recordings.of(&events.find("recording.saved")));
+    files.sort_by_key(|(_, sidecar)| sidecar["started"].to_string());
+    let contents = files.each_ref().map(|(_, sidecar)| json!([sidecar["codec"], sidecar["packets"]]));
+    assert_eq!(json!(contents), json!([["pcmu", 25], ["pcma", 100], ["amr-wb-octet", 10], [null, 5]]));
+    assert_eq!([0, 1, 2].map(|index| ffprobe(&files[index].0)), [pcm(8_000, 500), pcm(8_000, 2000), pcm(16_000, 200)]);
+}
+
+#[test]
 fn a_burst_that_is_cut_by_a_take_over_or_by_sigkill_is_readable_and_announced() {
     let (state, recordings) = (State::new(), Recordings::new());
     let mut node = Node::start_with(&[state.option(), recordings.option(), RATE]);

@@ -48,7 +48,7 @@ impl Call {
             // The end of its burst has been told, and the file is as good as closed.
             Err(_) if grant.is_none() && self.config.arbitrates() => false,
             Err(fault) if !after_loss => {
-                self.report(cx, Some(leg), EventKind::RecordingFailed(fault));
+                self.report(cx, Some(leg), EventKind::RecordingFailed { fault, asked: grant.map(|grant| grant.asked) });
                 true
             }
             Err(_) => true,

@@ -4,9 +4,11 @@
 
 mod allowance;
 mod container;
+mod destination;
 mod leftovers;
 mod recording;
 mod sidecar;
+mod space;
 #[cfg(test)]
 mod tests;
 mod track;
@@ -20,6 +22,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use allowance::Allowances;
+use destination::Content;
 use floorplane_engine::{Burst, CallId, Event, EventKind, Instant, LegId, MAX_TALKERS, RecordingFault, ToRecorder};
 use floorplane_wire::RtpView;
 pub use leftovers::Leftovers;
@@ -38,10 +41,8 @@ const LONGEST: Duration = Duration::from_secs(3600);
 const RETRY_EVERY: Duration = Duration::from_secs(60);
 /// If so long passes between two flushes, packets may have been refused meanwhile.
 const STALL: Duration = Duration::from_secs(1);
-/// RFC 3389.
-const COMFORT_NOISE_TYPE: u8 = 13;
 
-/// Makes the directory if it is missing, and tries to write there. Returns how many bytes are free.
+/// Makes the directory if it is missing, and tries to write there. Returns how many bytes recordings may take.
 pub fn check_directory(directory: &Path) -> io::Result<u64> {
     DirBuilder::new().recursive(true).mode(DIRECTORY_MODE).create(directory)?;
     let probe = directory.join(format!(".{}.tmp", std::process::id()));
@@ -52,16 +53,18 @@ pub fn check_directory(directory: &Path) -> io::Result<u64> {
         }
         created => created.and_then(|_| fs::remove_file(probe))?,
     }
-    let space = rustix::fs::statvfs(directory)?;
-    Ok(space.f_bavail.saturating_mul(space.f_frsize))
+    space::spare_bytes(directory)
 }
 
 /// What tells the bursts of a leg apart: when the floor was asked for, or without a floor the SSRC.
-type Key = (CallId, LegId, u64);
+type BurstKey = (CallId, LegId, u64);
+/// A burst, and the number of the codec of one of its [files](destination).
+type Key = (BurstKey, Option<u8>);
 
 #[derive(Debug)]
 struct Entry {
     burst: Burst,
+    content: Content,
     started: Instant,
     last_packet: Instant,
     /// When that was learned, and why.
@@ -111,7 +114,7 @@ impl Recorder {
                 self.add(burst, &packet, received, after_loss)
             }
             ToRecorder::Ended { call, leg, asked, reason, after_loss } => {
-                let is_meant = |key: &Key| asked.is_none_or(|asked| asked.as_nanos() == key.2);
+                let is_meant = |key: &Key| asked.is_none_or(|asked| asked.as_nanos() == key.0.2);
                 for (_, entry) in self.entries.range_mut(keys_of(call, leg)).filter(|(key, _)| is_meant(key)) {
                     entry.ended.get_or_insert((now, reason.name()));
                     entry.has_failed |= after_loss;
@@ -127,9 +130,20 @@ impl Recorder {
         }
         self.allowances.tidy(now);
         let mut over = Vec::new();
+        // If the disk cannot be asked, a write will tell what is wrong with it.
+        let mut spare_bytes = space::spare_bytes(&self.directory).unwrap_or(u64::MAX);
         for (&key, entry) in &mut self.entries {
-            if let Some(Err(error)) = entry.recording.as_mut().map(Recording::flush) {
-                self.events.extend(entry.fail(&self.directory, now, fault_of(&error)));
+            if let Some(recording) = &mut entry.recording {
+                let written = match spare_bytes.checked_sub(recording.unwritten_bytes()) {
+                    Some(left) => {
+                        spare_bytes = left;
+                        recording.flush().map_err(|error| fault_of(&error))
+                    }
+                    None => Err(RecordingFault::Reserve),
+                };
+                if let Err(fault) = written {
+                    self.events.extend(entry.fail(&self.directory, now, fault));
+                }
             }
             let is_silent = now.since(entry.last_packet.max(self.listening_since)) > LONGEST_SILENCE;
             let is_over = entry.ended.map_or(is_silent, |(at, _)| now.since(at) > STRAGGLERS);
@@ -165,25 +179,25 @@ impl Recorder {
         self.entries.is_empty() && self.ending.is_empty()
     }
 
-    fn add(&mut self, burst: Burst, packet: &[u8], received: Instant, mut after_loss: bool) {
-        let key = self.key_of(&burst, packet);
-        match self.entries.get_mut(&key) {
-            Some(entry) if (entry.burst.format, entry.burst.end_to_end) != (burst.format, burst.end_to_end) => {
-                self.end(key, "changed")
+    fn add(&mut self, mut burst: Burst, packet: &[u8], received: Instant, mut after_loss: bool) {
+        let of = self.burst_of(&burst, packet);
+        self.end_outdated(of, &burst, received, after_loss);
+        let open: Vec<_> = self.entries.range(files_of(of)).map(|(_, entry)| entry.content).collect();
+        let Some(content) = destination::choose(&burst, packet, &open) else {
+            let recordings = self.entries.range_mut(files_of(of)).filter_map(|(_, entry)| entry.recording.as_mut());
+            if let Some(recording) = recordings.last() {
+                recording.count_unused();
             }
-            Some(entry) if received.since(entry.started) >= entry.longest() => self.end(key, "length"),
-            Some(entry) if received.since(entry.last_packet) > LONGEST_SILENCE => {
-                entry.has_failed |= after_loss;
-                self.end(key, if after_loss { "failed" } else { "silence" })
-            }
-            _ => {}
-        }
+            return;
+        };
+        let key = (of, content.codec.map(|codec| codec as u8));
         if !self.entries.contains_key(&key) {
-            // Ahead of the first speech, it would make a capture of it all.
-            if is_aside(&burst, packet) {
-                return;
-            }
-            self.begin(key, &burst, packet, received);
+            // The packet may be one that the end of its burst has overtaken.
+            let other = self.entries.range(files_of(of)).next().map(|(_, other)| (other.burst.grant, other.ended));
+            let (grant, ended) = other.unwrap_or_default();
+            burst.grant = burst.grant.or(grant);
+            let entry = self.begin(&burst, content, packet, received);
+            self.entries.insert(key, Entry { ended, ..entry });
             // Without a floor the file is the burst, and this one has lost nothing.
             after_loss &= burst.grant.is_some();
         }
@@ -192,47 +206,67 @@ impl Recorder {
         let when = ((self.wall_time)(received), received.since(entry.started));
         match entry.recording.as_mut().map(|recording| recording.add(&burst, packet, when)) {
             Some(Fate::Unused) => return,
-            Some(Fate::Kept(speech)) if self.allowances.spend((key.0, key.1), received, speech) => {}
+            Some(Fate::Kept(speech)) if self.allowances.spend((of.0, of.1), received, speech) => {}
             Some(_) => self.events.extend(entry.fail(&self.directory, received, RecordingFault::Limit)),
             None => {}
         }
         entry.last_packet = received;
     }
 
+    /// Ends those files of a burst that cannot take a packet which came at `received`.
+    fn end_outdated(&mut self, of: BurstKey, burst: &Burst, received: Instant, after_loss: bool) {
+        let mut outdated = Vec::new();
+        for (&key, entry) in self.entries.range_mut(files_of(of)) {
+            entry.has_failed |= after_loss;
+            if (entry.burst.format, entry.burst.end_to_end) != (burst.format, burst.end_to_end) {
+                outdated.push((key, "changed"));
+            } else if received.since(entry.started) >= entry.longest() {
+                outdated.push((key, "length"));
+            } else if received.since(entry.last_packet) > LONGEST_SILENCE {
+                outdated.push((key, if after_loss { "failed" } else { "silence" }));
+            }
+        }
+        outdated.into_iter().for_each(|(key, end)| self.end(key, end));
+    }
+
     /// A packet without a grant joins a burst of its leg that has just ended. So does one with yet another SSRC, the
     /// leg's latest.
-    fn key_of(&self, burst: &Burst, packet: &[u8]) -> Key {
+    fn burst_of(&self, burst: &Burst, packet: &[u8]) -> BurstKey {
         let (call, leg) = (burst.call.0, burst.leg.0);
         if let Some(grant) = burst.grant {
             return (call, leg, grant.asked.as_nanos());
         }
         let ssrc = RtpView::parse(packet).map_or(0, |rtp| rtp.ssrc().0);
         let (own, all) = ((call, leg, ssrc.into()), self.entries.range(keys_of(call, Some(leg))));
-        let is_crowded = !self.entries.contains_key(&own) && all.clone().count() >= usize::from(MAX_TALKERS);
+        let is_new = self.entries.range(files_of(own)).next().is_none();
+        let is_crowded = is_new && all.clone().count() >= usize::from(MAX_TALKERS);
         let fitting = all.filter(|(_, entry)| is_crowded || (entry.burst.grant.is_some() && entry.ended.is_some()));
-        fitting.max_by_key(|(_, entry)| entry.started).map_or(own, |(&key, _)| key)
+        fitting.max_by_key(|(_, entry)| entry.started).map_or(own, |(&(of, _), _)| of)
     }
 
-    fn begin(&mut self, key: Key, burst: &Burst, packet: &[u8], started: Instant) {
+    fn begin(&mut self, burst: &Burst, content: Content, packet: &[u8], started: Instant) -> Entry {
         let mut entry = Entry {
             burst: Burst { guest: None, ..burst.clone() },
+            content,
             started,
             last_packet: started,
             ended: None,
             has_failed: false,
             recording: None,
         };
-        let created = if self.has_room() {
-            Recording::create(&self.directory, burst, packet, (self.wall_time)(started))
-                .map_err(|error| fault_of(&error))
-        } else {
+        let created = if !self.has_room() {
             Err(RecordingFault::Limit)
+        } else if space::spare_bytes(&self.directory).is_ok_and(|spare| spare == 0) {
+            Err(RecordingFault::Reserve)
+        } else {
+            Recording::create(&self.directory, burst, content.codec, packet, (self.wall_time)(started))
+                .map_err(|error| fault_of(&error))
         };
         match created {
             Ok(recording) => entry.recording = Some(recording),
             Err(fault) => self.events.extend(entry.fail(&self.directory, started, fault)),
         }
-        self.entries.insert(key, entry);
+        entry
     }
 
     /// Bursts that have failed take no place, or a lasting surplus of them would keep all others out.
@@ -267,9 +301,10 @@ impl Entry {
         if self.recording.is_none() && self.burst.grant.is_none() { RETRY_EVERY } else { LONGEST }
     }
 
-    /// Returns the event, unless the burst has had one.
+    /// Returns the event, unless the file has had one.
     fn fail(&mut self, directory: &Path, now: Instant, fault: RecordingFault) -> Option<Event> {
-        let event = self.event(now, EventKind::RecordingFailed(fault));
+        let asked = self.burst.grant.map(|grant| grant.asked);
+        let event = self.event(now, EventKind::RecordingFailed { fault, asked });
         self.recording.take().iter_mut().for_each(|recording| recording.abandon(directory));
         (!std::mem::replace(&mut self.has_failed, true)).then_some(event)
     }
@@ -280,17 +315,12 @@ impl Entry {
     }
 }
 
-/// Whether it is a tone or comfort noise beside the speech.
-fn is_aside(burst: &Burst, packet: &[u8]) -> bool {
-    let is_aside = |payload_type| match burst.format.codec {
-        Some(_) => !burst.format.is_for_codec(payload_type),
-        None => payload_type == COMFORT_NOISE_TYPE,
-    };
-    !burst.end_to_end && RtpView::parse(packet).is_ok_and(|rtp| is_aside(rtp.payload_type()))
+fn keys_of(call: CallId, leg: Option<LegId>) -> RangeInclusive<Key> {
+    ((call, leg.unwrap_or(LegId(0)), 0), None)..=((call, leg.unwrap_or(LegId(u32::MAX)), u64::MAX), Some(u8::MAX))
 }
 
-fn keys_of(call: CallId, leg: Option<LegId>) -> RangeInclusive<Key> {
-    (call, leg.unwrap_or(LegId(0)), 0)..=(call, leg.unwrap_or(LegId(u32::MAX)), u64::MAX)
+fn files_of(burst: BurstKey) -> RangeInclusive<Key> {
+    (burst, None)..=(burst, Some(u8::MAX))
 }
 
 fn fault_of(error: &io::Error) -> RecordingFault {

@@ -7,7 +7,7 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use floorplane_engine::Burst;
+use floorplane_engine::{Burst, Codec};
 use floorplane_wire::RtpView;
 use rustix::fs::{FlockOperation, flock};
 
@@ -31,9 +31,15 @@ pub(super) struct Recording {
 
 impl Recording {
     /// The name is made of the time and of chance, and of nothing that a user or a controller has chosen.
-    pub(super) fn create(directory: &Path, burst: &Burst, first: &[u8], started: SystemTime) -> io::Result<Self> {
+    pub(super) fn create(
+        directory: &Path,
+        burst: &Burst,
+        codec: Option<Codec>,
+        first: &[u8],
+        started: SystemTime,
+    ) -> io::Result<Self> {
         let time = humantime::format_rfc3339_millis(started).to_string().replace(['-', ':'], "");
-        let (name, track) = (format!("{time}-{:012x}", RandomState::new().hash_one(0) >> 16), Track::new(burst, first));
+        let (name, track) = (format!("{time}-{:012x}", RandomState::new().hash_one(0) >> 16), Track::new(codec));
         let file_name = format!("{name}.{}", track.container().extension());
         let path = directory.join(&file_name);
         let file = File::options().write(true).create_new(true).mode(FILE_MODE).open(&path)?;
@@ -48,9 +54,18 @@ impl Recording {
 
     pub(super) fn add(&mut self, burst: &Burst, datagram: &[u8], when: (SystemTime, Duration)) -> Fate {
         self.sidecar.raise(burst.urgency);
-        let fate = self.track.add(burst, datagram, when);
+        let fate = self.track.add(datagram, when);
         self.counts[usize::from(!matches!(fate, Fate::Kept(_)))] += 1;
         fate
+    }
+
+    /// For a packet of the burst that is not speech.
+    pub(super) fn count_unused(&mut self) {
+        self.counts[1] += 1;
+    }
+
+    pub(super) fn unwritten_bytes(&self) -> u64 {
+        self.track.bytes.len() as u64
     }
 
     /// Hands the kernel all that is ready, where the death of the process does not harm it.

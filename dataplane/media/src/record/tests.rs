@@ -6,6 +6,7 @@ use std::time::UNIX_EPOCH;
 use floorplane_engine::{Class, Codec, EndReason, FRAME, Format, Grant, Urgency};
 use serde_json::{Value, json};
 
+use super::destination::COMFORT_NOISE_TYPE;
 use super::*;
 
 const CALL: CallId = CallId(1);
@@ -72,7 +73,11 @@ impl Stage {
             self.recorder.flush(self.now, true);
             while self.recorder.finish_one(self.now, || true) {}
             let events = std::iter::from_fn(|| self.recorder.poll_event());
-            self.events.extend(events.map(|event| (event.leg.unwrap().0.0, event.kind)));
+            let of_any_burst = |kind| match kind {
+                EventKind::RecordingFailed { fault, .. } => EventKind::RecordingFailed { fault, asked: None },
+                other => other,
+            };
+            self.events.extend(events.map(|event| (event.leg.unwrap().0.0, of_any_burst(event.kind))));
         }
     }
 
@@ -96,7 +101,7 @@ fn saved(duration_ms: u32) -> EventKind {
     EventKind::RecordingSaved { duration_ms: Some(duration_ms), complete: true }
 }
 
-const LIMIT: EventKind = EventKind::RecordingFailed(RecordingFault::Limit);
+const LIMIT: EventKind = EventKind::RecordingFailed { fault: RecordingFault::Limit, asked: None };
 
 #[test]
 fn bursts_beyond_the_open_files_fail_and_keep_no_later_one_out() {
@@ -145,6 +150,18 @@ fn comfort_noise_keeps_no_file_open_and_begins_none() {
     stage.speak(1);
     stage.pass(6000);
     assert_eq!(stage.events, [(1, saved(20)), (1, saved(20))]);
+}
+
+#[test]
+fn a_talker_who_changes_its_codec_with_each_packet_has_one_file_for_each() {
+    let mut stage = Stage::new(3);
+    // A-law, µ-law and G.722, which is captured.
+    for (frame, payload_type) in (0..300).zip([8, 0, 9].into_iter().cycle()) {
+        stage.send(1, payload_type, frame);
+    }
+    stage.release(1);
+    stage.pass(500);
+    assert_eq!(stage.events, [(1, saved(0)), (1, saved(298 * 20)), (1, saved(298 * 20))]);
 }
 
 #[test]
@@ -219,6 +236,6 @@ fn a_leftover_that_a_power_cut_has_emptied_is_announced_as_failed_once() {
         Leftovers::find(stage.directory.clone()).finish(stage.now, || true, |event| kinds.push(event.kind));
     }
 
-    assert!(matches!(kinds[..], [EventKind::RecordingFailed(RecordingFault::Io(_))]), "{kinds:?}");
+    assert!(matches!(kinds[..], [EventKind::RecordingFailed { fault: RecordingFault::Io(_), .. }]), "{kinds:?}");
     assert_eq!(stage.sidecars(), json!([["failed", null, false]]));
 }

@@ -2,8 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use floorplane_engine::{Burst, Codec, FRAME};
-use floorplane_wire::RtpView;
+use floorplane_engine::{Codec, FRAME};
 
 use super::container::{self, AMR_WB_MAGIC, Container};
 use crate::codec::Decoder;
@@ -39,18 +38,8 @@ pub(super) enum Fate {
 }
 
 impl Track {
-    /// If the first packet cannot be read as speech, all are captured.
-    pub(super) fn new(burst: &Burst, first: &[u8]) -> Self {
-        let guesses: &[Codec] = match (burst.format.codec, RtpView::parse(first).map(|rtp| rtp.payload_type())) {
-            _ if burst.end_to_end => &[],
-            (Some(ref given), _) => &[*given],
-            (None, Ok(0)) => &[Codec::Pcmu],
-            (None, Ok(8)) => &[Codec::Pcma],
-            // A payload's length fits its table of contents in only one of the packings, all but always.
-            (None, Ok(96..)) => &[Codec::AmrWbOctet, Codec::AmrWb],
-            _ => &[],
-        };
-        let codec = guesses.iter().copied().find(|&codec| Packet::read(codec, first).is_some());
+    /// Without a codec, its packets are captured.
+    pub(super) fn new(codec: Option<Codec>) -> Self {
         let speech = codec.map(|codec| (codec, Timeline::new(codec.encoding()), Decoder::new(codec.encoding())));
         let mut track = Self { speech, bytes: Vec::new(), span: Duration::ZERO };
         track.bytes = match track.container() {
@@ -83,7 +72,7 @@ impl Track {
     }
 
     /// `elapsed` is the time since the first packet came.
-    pub(super) fn add(&mut self, burst: &Burst, datagram: &[u8], (time, elapsed): (SystemTime, Duration)) -> Fate {
+    pub(super) fn add(&mut self, datagram: &[u8], (time, elapsed): (SystemTime, Duration)) -> Fate {
         let Some((codec, timeline, _)) = &mut self.speech else {
             self.span = self.span.max(elapsed);
             return container::pcap_record(datagram, time).map_or(Fate::Unused, |record| {
@@ -91,9 +80,7 @@ impl Track {
                 Fate::Kept(Duration::ZERO)
             });
         };
-        let format = floorplane_engine::Format { codec: Some(*codec), ..burst.format };
-        let is_speech = RtpView::parse(datagram).is_ok_and(|rtp| format.is_for_codec(rtp.payload_type()));
-        let Some(packet) = Packet::read(*codec, datagram).filter(|_| is_speech) else { return Fate::Unused };
+        let Some(packet) = Packet::read(*codec, datagram) else { return Fate::Unused };
         let now = (elapsed.as_millis() / FRAME.as_millis()) as i64;
         let reach = timeline.position() + timeline.depth();
         if reach > now + MOST_AHEAD {

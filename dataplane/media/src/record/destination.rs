@@ -1,0 +1,64 @@
+//! Which of a burst's files a packet goes to.
+//!
+//! A talker can change its codec at any packet, and the node is not always told: the parties of a proxied call agree
+//! with each other. So a burst has one file for each codec, and a capture for what cannot be decoded. A talker who goes
+//! back and forth adds to the same files, and cannot make the node open one for each packet.
+
+use floorplane_engine::{Burst, Codec};
+use floorplane_wire::RtpView;
+
+use crate::payload::Packet;
+
+/// RFC 3389.
+pub(super) const COMFORT_NOISE_TYPE: u8 = 13;
+const FIRST_DYNAMIC_TYPE: u8 = 96;
+/// A tone has 4 bytes (RFC 4733) and comfort noise seldom more than 11. The smallest frame of AMR speech has 12.
+const MIN_SPEECH_BYTES: usize = 12;
+
+/// What a file holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Content {
+    /// `None` for a capture.
+    pub(super) codec: Option<Codec>,
+    /// That of its first packet.
+    payload_type: u8,
+}
+
+/// `open` are the burst's files so far. `None` is for a tone or comfort noise that is not worth a file.
+pub(super) fn choose(burst: &Burst, packet: &[u8], open: &[Content]) -> Option<Content> {
+    let rtp = RtpView::parse(packet).ok()?;
+    let payload_type = rtp.payload_type();
+    let content = |codec| Content { codec, payload_type };
+    let readable = |codec: Codec| Packet::read(codec, packet).map(|_| content(Some(codec)));
+    if burst.end_to_end {
+        return Some(content(None));
+    }
+
+    let same_type = || open.iter().filter(|file| file.payload_type == payload_type);
+    if let Some(speech) = same_type().find_map(|file| readable(file.codec?)) {
+        return Some(speech);
+    }
+    // An unknown codec's packets stay together, even if one of them happens to look like AMR-WB.
+    if same_type().any(|file| file.codec.is_none()) {
+        return Some(content(None));
+    }
+
+    let known = match payload_type {
+        _ if burst.format.payload_type == Some(payload_type) && burst.format.codec.is_some() => burst.format.codec,
+        0 => Some(Codec::Pcmu),
+        8 => Some(Codec::Pcma),
+        _ => burst.format.codec.filter(|_| burst.format.is_for_codec(payload_type)),
+    };
+    if let Some(speech) = known.and_then(readable) {
+        return Some(speech);
+    }
+
+    let is_dynamic = payload_type >= FIRST_DYNAMIC_TYPE;
+    let is_short = rtp.payload().is_ok_and(|payload| payload.len() < MIN_SPEECH_BYTES);
+    if payload_type == COMFORT_NOISE_TYPE || (is_dynamic && is_short) {
+        return open.iter().find(|file| file.codec.is_none()).copied();
+    }
+    // A payload's length nearly always fits its table of contents in only one of the packings.
+    let guesses = if is_dynamic && known.is_none() { &[Codec::AmrWbOctet, Codec::AmrWb][..] } else { &[] };
+    guesses.iter().find_map(|&codec| readable(codec)).or(Some(content(None)))
+}
