@@ -159,7 +159,7 @@ impl Node {
         let records = joining.contents().map_or(&[][..], |contents| &contents.records);
         let parts = Parts::start(&settings, &threads, None, &mut legacy_of(records, true))?;
         let (server, local) = (parts.server.clone(), settings.listen_locally()?);
-        store::check_ports(&server.control.registry().ports, records)?;
+        store::check_ports(&mut server.control.registry().ports, records)?;
         // Until the workers know of it, they would announce the recordings that have been left open.
         let silent = server.control.registry().step_down();
         if let Some(silent) = silent {
@@ -264,6 +264,9 @@ impl Parts {
         let (keeper, (left, leftovers)) =
             (settings.state.as_ref().map(|_| Keeper::new(store)), mpsc::unbounded_channel());
         let control = Arc::new(Control::new(&runtime, settings, keeper, left));
+        let bound = [Some(http.local_addr()?), ng.as_ref().map(UdpSocket::local_addr).transpose()?];
+        let http_local = settings.pair().and_then(|pair| pair.http_local);
+        control.registry().ports.set_control_addresses(bound.into_iter().flatten().chain(http_local).collect());
         control.webhook.iter().for_each(|attempts| attempts.last_id.store(control.events.last_id(), Relaxed));
         let _context = threads.handle().enter();
         threads.spawn(control.clone().pump(runtime.bell().clone())?);

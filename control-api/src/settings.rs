@@ -75,6 +75,8 @@ pub enum StartError {
          --ports that it had, and stop any other process that holds that port or the next two. No call was changed"
     )]
     PortLacking { record: String, local: SocketAddr },
+    #[error("a stored client sends to {local}, and {source}. No call was changed")]
+    FurtherPort { local: SocketAddr, source: floorplane_runtime::ReserveError },
     #[error("--record-dir {} cannot be written ({source}): give a directory that this user may write", .directory.display())]
     RecordDir { directory: PathBuf, source: io::Error },
     #[error("--take-over has failed: {0}")]
@@ -133,7 +135,7 @@ impl Settings {
     pub fn check_state(&self, runtime: Option<&Runtime>) -> Result<(usize, Vec<String>), StartError> {
         let Some(state) = &self.state else { return Ok((0, Vec::new())) };
         let check = |Contents { records, bad, .. }: &Contents| {
-            runtime.iter().try_for_each(|runtime| store::check_ports(&self.ports_of(runtime), records))?;
+            runtime.iter().try_for_each(|runtime| store::check_ports(&mut self.ports_of(runtime), records))?;
             Ok((records.len(), bad.iter().map(|bad| format!("{:?}: {}", bad.key, bad.cause.escape_debug())).collect()))
         };
         match &state.place {
@@ -195,7 +197,7 @@ impl Settings {
     }
 
     pub(crate) fn ports_of(&self, runtime: &Runtime) -> Ports {
-        Ports::new(self.media_ips.clone(), runtime.blocks(), runtime.links().len(), runtime.socket_buffer_bytes().0)
+        Ports::new(self.media_ips.clone(), runtime)
     }
 
     pub(crate) fn webhook(&self) -> Result<Option<Webhook>, StartError> {

@@ -37,6 +37,7 @@ mod nat;
 mod ng;
 mod options;
 mod pair;
+mod ports;
 mod problems;
 mod protection;
 mod provisioning;

@@ -65,6 +65,8 @@ struct Giver<'a> {
     channel: Channel,
     /// The id of the last event that has been sent.
     last_event: u64,
+    /// How many of the further port blocks have been sent.
+    blocks_sent: usize,
 }
 
 /// Serves each process that knocks, until one has taken over. `successor` is then told its id, if that can be seen.
@@ -77,7 +79,7 @@ pub(crate) async fn await_successor(
     let control = &server.control;
     let (channel, pid) = loop {
         let Some((stream, pid)) = estate.accept().await else { continue };
-        let mut giver = Giver { control, channel: Channel::new(stream), last_event: 0 };
+        let mut giver = Giver { control, channel: Channel::new(stream), last_event: 0, blocks_sent: 0 };
         match giver.give(&estate).await {
             Ok(()) => break (giver.channel, pid),
             Err(error) => giver.carry_on(&error, pid).await,
@@ -220,6 +222,13 @@ impl Giver<'_> {
     }
 
     async fn round(&mut self, changes: &[Change], stage: Stage) -> Result<(), HandOverError> {
+        // The changes were taken before this, so each block that they name is among these or the earlier ones.
+        let blocks = self.control.registry().ports.reserve().bound_after(self.blocks_sent);
+        self.blocks_sent += blocks.len();
+        let descriptors: Vec<_> = blocks.iter().flat_map(|block| block.descriptors()).collect();
+        for some in descriptors.chunks(MOST_DESCRIPTORS) {
+            self.channel.send(Message::Descriptors(Role::Pool), &[], some).await?;
+        }
         for some in changes.chunks(CHANGES_PER_MESSAGE) {
             self.channel.send(Message::Changes, &write_changes(some), &[]).await?;
             tokio::task::yield_now().await;

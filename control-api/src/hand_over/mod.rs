@@ -10,6 +10,8 @@
 //! idle connections; the webhook's place ─────────► goes on with them
 //! ```
 //!
+//! Each round begins with the sockets of the further port blocks that have been bound since the last.
+//!
 //! Packets wait in their sockets only during the last round. Until the token is taken, the new process has sent no
 //! packet and written nothing, so the old one can always carry on.
 

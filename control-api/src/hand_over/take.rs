@@ -137,8 +137,8 @@ impl Succession {
     pub(crate) async fn complete(&mut self, control: &Arc<Control>, state: &State) -> Result<(), StartError> {
         let (keeper, mut unsaved, mut live) = (control.keeper(), BTreeSet::new(), Vec::new());
         loop {
-            let (changes, round) = self.receive_round(&mut unsaved, &mut live).await?;
-            store::check_ports(&control.registry().ports, &changes)?;
+            let (changes, round) = self.receive_round(control, &mut unsaved, &mut live).await?;
+            store::check_ports(&mut control.registry().ports, &changes)?;
             if let Some((index, problem)) = store::adopt(control, &changes, Occasion::HandOver).await.first() {
                 return Err(HandOverError::Unusable(format!("{}: {}", changes[*index].0, problem.detail())).into());
             }
@@ -191,16 +191,18 @@ impl Succession {
 
     async fn receive_round(
         &mut self,
+        control: &Control,
         unsaved: &mut BTreeSet<Key>,
         live: &mut Vec<Vec<u8>>,
     ) -> Result<(Vec<Change>, Round), HandOverError> {
         let mut changes = Vec::new();
         loop {
-            let Received { message, payload, .. } = match self.next.take() {
+            let Received { message, payload, descriptors } = match self.next.take() {
                 Some(received) => received,
                 None => next(&mut self.channel).await?,
             };
             match message {
+                Message::Descriptors(Role::Pool) => control.registry().ports.reserve().inherit(descriptors),
                 Message::Changes => changes.append(&mut read_changes(&payload)?),
                 Message::Unsaved => unsaved.extend(read_changes(&payload)?.into_iter().map(|(key, _)| key)),
                 Message::Live => live.push(payload),

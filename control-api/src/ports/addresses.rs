@@ -59,27 +59,6 @@ impl Ports {
         self.by_address.get(&SocketAddr::new(ours.bound, media.port())).copied()
     }
 
-    /// A leg that pointed at the node itself would make every packet go round for ever.
-    pub(crate) fn check_not_ours(&self, leg: &LegSpec) -> Result<(), Problem> {
-        let rtcp = leg.media.zip(leg.rtcp_port).map(|(media, port)| SocketAddr::new(media.ip(), port));
-        let given = [("media", leg.media), ("floor", leg.floor), ("rtcp_port", rtcp)];
-        given.into_iter().try_for_each(|(field, at)| at.map_or(Ok(()), |at| self.check_address_not_ours(field, at)))
-    }
-
-    pub(crate) fn check_address_not_ours(&self, field: &str, address: SocketAddr) -> Result<(), Problem> {
-        let is_ours = |ours: &MediaIp| {
-            let start = |offset| SocketAddr::new(ours.bound, address.port().wrapping_sub(offset));
-            let on_any_address = || ours.bound.is_unspecified() && ours.bound.is_ipv4() == address.is_ipv4();
-            (0..3).any(|offset| self.by_address.contains_key(&start(offset)))
-                && ([ours.bound, ours.announced].contains(&address.ip())
-                    || (on_any_address() && floorplane_runtime::host::is_local(address.ip())))
-        };
-        if self.interfaces.iter().any(is_ours) {
-            return Err(Problem::invalid(field, format_args!("is {address}, one of this node's own ports")));
-        }
-        Ok(())
-    }
-
     pub(crate) fn media_ips(&self) -> &[MediaIp] {
         &self.interfaces
     }

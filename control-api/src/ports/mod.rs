@@ -4,16 +4,28 @@
 //! own while there are enough, and others share one with legs that cannot be taken for them.
 
 mod addresses;
+mod choose;
+mod claim;
 mod clients;
+mod destinations;
+mod evidence;
+mod further;
+mod nats;
+mod ranking;
 mod tally;
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{HashMap, VecDeque};
 use std::hash::RandomState;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use clients::{Claim, Clients, is_own_nat};
-use floorplane_runtime::Block;
+pub(crate) use choose::Runs;
+use choose::{SEND_BUFFER_FOR_RUNS, Search};
+use claim::{Belief, Claim, Fit, Key};
+use clients::Clients;
+use floorplane_runtime::{Block, Command, Reserve, Runtime};
+use nats::Nats;
+use ranking::{Load, Ranking};
 use tally::Tally;
 
 use crate::MediaIp;
@@ -22,80 +34,93 @@ use crate::problem::{Code, Problem};
 
 /// For so long after a NAT leg has left, its last packets could be learned by the next from that NAT.
 const REST: Duration = Duration::from_secs(30);
-const MOST_RESTING: usize = 100_000;
+const MAX_RESTS: usize = 100_000;
 
-/// The most legs of a call that are put on one block in a row. If all of them leave the link at once,
-/// their copies still fit in a send buffer of 4 MiB.
-const LONGEST_RUN: u8 = 32;
-const SEND_BUFFER_FOR_RUNS: usize = 4 << 20;
-/// A call that has taken so many blocks goes on in runs, even while others are free.
-const MOST_OWN_BLOCKS: u8 = 8;
-
-/// The blocks that a call's latest legs have shared, one for each worker, and how many went there in a row.
-/// Copies through a few sockets cost less than through hundreds, whose state the CPU's cache cannot hold.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Runs {
-    latest: Vec<(BlockId, u8)>,
-    own_blocks: u8,
-}
+/// The [risks](risk_of) of legs, in units of one leg that has no NAT.
+const HIGH_RISK: u32 = 256;
+const MEDIUM_RISK: u32 = 32;
+const LOW_RISK: u32 = 4;
 
 /// An index into the node's blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct BlockId(u32);
 
+impl BlockId {
+    /// Its word in a set of blocks that has one bit for each.
+    fn word(self) -> usize {
+        self.0 as usize / 64
+    }
+
+    fn bit(self) -> u64 {
+        1 << (self.0 % 64)
+    }
+}
+
 /// An index into the node's media addresses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Interface(usize);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Tier {
+    /// Bound at start.
+    Pool,
+    /// Bound when a leg needed it.
+    Further,
+}
+
+impl Tier {
+    const ALL: [Self; 2] = [Self::Pool, Self::Further];
+}
 
 #[derive(Debug)]
 struct Usage {
     block: Block,
     interface: Interface,
-    legs: u32,
+    tier: Tier,
+    load: Load,
     clients: Clients,
-    /// Of blocks with equally many legs, the one that has been left alone the longest is taken.
-    last_change: u64,
 }
 
 #[derive(Debug)]
 pub(crate) struct Ports {
     interfaces: Vec<MediaIp>,
+    control_addresses: Vec<SocketAddr>,
     blocks: Vec<Usage>,
     by_address: HashMap<SocketAddr, BlockId>,
-    /// By interface and worker: the blocks, best first.
-    ranked: Vec<Vec<BTreeSet<(u32, u64, BlockId)>>>,
+    /// By interface, worker and tier.
+    rankings: Vec<Vec<[Ranking; 2]>>,
     changes: u64,
     buffers_hold_runs: bool,
     hasher: RandomState,
-    resting: Tally<(BlockId, IpAddr)>,
-    resting_since: VecDeque<(Instant, BlockId, IpAddr)>,
+    nats: Nats,
+    /// When each NAT leg has left its block, oldest first.
+    rests: VecDeque<(Instant, BlockId, Key)>,
+    reserve: Reserve,
+    /// The commands for further blocks that their workers have not been sent yet.
+    new_blocks: Vec<(usize, Command)>,
+    /// The ports on the node's own IP addresses that legs send to.
+    named_ports: Tally<u16>,
 }
 
 impl Ports {
-    pub(crate) fn new(interfaces: Vec<MediaIp>, blocks: &[Block], workers: usize, send_buffer_bytes: usize) -> Self {
+    pub(crate) fn new(interfaces: Vec<MediaIp>, runtime: &Runtime) -> Self {
         let mut ports = Self {
-            ranked: vec![vec![BTreeSet::new(); workers]; interfaces.len()],
+            rankings: vec![vec![Default::default(); runtime.links().len()]; interfaces.len()],
             interfaces,
+            control_addresses: Vec::new(),
             blocks: Vec::new(),
             by_address: HashMap::new(),
             changes: 0,
-            buffers_hold_runs: send_buffer_bytes >= SEND_BUFFER_FOR_RUNS,
+            buffers_hold_runs: runtime.socket_buffer_bytes().0 >= SEND_BUFFER_FOR_RUNS,
             hasher: RandomState::new(),
-            resting: Tally::default(),
-            resting_since: VecDeque::new(),
+            nats: Nats::default(),
+            rests: VecDeque::new(),
+            reserve: runtime.reserve().clone(),
+            new_blocks: Vec::new(),
+            named_ports: Tally::default(),
         };
-        for (id, &block) in (0..).map(BlockId).zip(blocks) {
-            let index = ports.interfaces.iter().position(|interface| interface.bound == block.media.ip());
-            let index = index.expect("the pool is bound on the media addresses");
-            ports.ranked[index][block.worker].insert((0, 0, id));
-            ports.by_address.insert(block.media, id);
-            ports.blocks.push(Usage {
-                block,
-                interface: Interface(index),
-                legs: 0,
-                clients: Clients::default(),
-                last_change: 0,
-            });
+        for &block in runtime.blocks() {
+            ports.add_block(block, Tier::Pool);
         }
         ports
     }
@@ -108,17 +133,13 @@ impl Ports {
         self.usage(id).interface
     }
 
-    /// How many blocks have a leg, and how many there are.
-    pub(crate) fn in_use(&self) -> (usize, usize) {
-        (self.blocks.iter().filter(|usage| usage.legs > 0).count(), self.blocks.len())
+    pub(crate) fn reserve(&self) -> &Reserve {
+        &self.reserve
     }
 
-    /// Whether a leg that can do without its `nat_ip` may have it. One that is its own NAT shuts its host's other
-    /// calls out of its block, so half of the blocks are kept from such.
-    pub(crate) fn can_spare_nat(&self, leg: &LegSpec) -> bool {
-        let Some(interface) = self.interface_for(leg, None).ok().filter(|_| is_own_nat(leg)) else { return true };
-        let blocks = || self.blocks.iter().filter(|usage| usage.interface == interface);
-        2 * blocks().filter(|usage| usage.clients.own_nats > 0).count() < blocks().count()
+    /// How many blocks have a leg, and how many there are.
+    pub(crate) fn in_use(&self) -> (usize, usize) {
+        (self.blocks.iter().filter(|usage| usage.load.legs > 0).count(), self.blocks.len())
     }
 
     /// Finds a new leg or session its block: the one wished for, or the best of the first worker that has one.
@@ -130,11 +151,12 @@ impl Ports {
         workers: &[usize],
         runs: &mut Runs,
     ) -> Result<BlockId, Problem> {
-        wish.filter(|&block| {
-            self.interface_of(block) == interface && self.clash(block, &Claim::new(leg, &self.hasher)).is_none()
-        })
-        .or_else(|| workers.iter().find_map(|&worker| self.choose(interface, worker, leg, runs)))
-        .ok_or_else(|| self.exhausted(interface, workers))
+        self.end_rests();
+        let claim = &Claim::new(leg, &self.hasher);
+        match wish.filter(|&block| self.interface_of(block) == interface && self.clash(block, claim).is_none()) {
+            Some(block) => Ok(block),
+            None => self.choose(Search { claim, interface, workers }, runs),
+        }
     }
 
     /// Changes the claim of one that exists. It keeps its block, unless it goes to another network or IP
@@ -157,8 +179,8 @@ impl Ports {
         };
         let block = placed.inspect_err(|_| self.claim(id, old))?;
         self.claim(block, new);
-        if let Some(ip) = old.nat_ip.filter(|&ip| (block, new.nat_ip) != (id, Some(ip))) {
-            self.rest(id, ip);
+        if (block, new.nat_ip) != (id, old.nat_ip) {
+            self.rest(id, old);
         }
         Ok(block)
     }
@@ -166,99 +188,115 @@ impl Ports {
     /// For one that has gone for good.
     pub(crate) fn vacate(&mut self, id: BlockId, leg: &LegSpec) {
         self.release(id, leg);
-        leg.nat_ip.into_iter().for_each(|ip| self.rest(id, ip));
-    }
-
-    /// The best block for a leg on one worker. Preferences give way before a join is refused.
-    fn choose(&mut self, interface: Interface, worker: usize, leg: &LegSpec, runs: &mut Runs) -> Option<BlockId> {
-        self.end_rests();
-        let claim = Claim::new(leg, &self.hasher);
-        let mut possible =
-            self.ranked[interface.0][worker].iter().map(|&(.., id)| id).filter(|&id| self.clash(id, &claim).is_none());
-        let first = possible.next()?;
-        let preferred = |&id: &BlockId| {
-            // Its address is not known yet, but is most likely to be one that the same user has already, or
-            // that of a host with many calls.
-            let clients = &self.usage(id).clients;
-            let may_clash_later = leg.media.is_none() && (clients.own_nats > 0 || clients.has_user_of(&claim));
-            !may_clash_later && leg.nat_ip.is_none_or(|ip| !self.resting.contains(&(id, ip)))
-        };
-        let best = std::iter::once(first).chain(possible).find(preferred).unwrap_or(first);
-        let by_choice = self.usage(best).legs == 0;
-        // Sharing by choice is only for a leg whose address is settled, and where it costs the others nothing.
-        let is_settled = leg.media.is_some() && leg.nat_ip.is_none();
-        if by_choice && !(is_settled && self.buffers_hold_runs && runs.own_blocks >= MOST_OWN_BLOCKS) {
-            runs.own_blocks = runs.own_blocks.saturating_add(1);
-            return Some(best);
-        }
-        // It shares with its own call if it can.
-        let run = runs
-            .latest
-            .iter()
-            .position(|&(id, _)| self.block(id).worker == worker)
-            .map(|at| runs.latest.swap_remove(at));
-        let fits = |&(id, length): &(BlockId, u8)| {
-            length < LONGEST_RUN
-                && self.interface_of(id) == interface
-                && self.clash(id, &claim).is_none()
-                && preferred(&id)
-                && !(by_choice && self.usage(id).clients.has_host_of(&claim))
-        };
-        let (id, length) = run.filter(fits).unwrap_or((best, 0));
-        runs.latest.reserve_exact(1);
-        runs.latest.push((id, length + 1));
-        Some(id)
-    }
-
-    fn exhausted(&self, interface: Interface, workers: &[usize]) -> Problem {
-        let blocks: usize = workers.iter().map(|&worker| self.ranked[interface.0][worker].len()).sum();
-        let detail = format!(
-            "each of the {blocks} port blocks that it could have has a client with this remote address or NAT IP \
-             address already: start the node with more --ports"
-        );
-        Problem::new(Code::PortsExhausted, detail)
+        self.rest(id, leg);
     }
 
     /// For a block from [`Self::place`].
     pub(crate) fn claim(&mut self, id: BlockId, leg: &LegSpec) {
-        self.blocks[id.0 as usize].clients.add(&Claim::new(leg, &self.hasher));
-        self.count(id, 1);
+        let claim = Claim::new(leg, &self.hasher);
+        self.blocks[id.0 as usize].clients.add(&claim);
+        self.own_host_ports(leg).into_iter().for_each(|port| self.named_ports.add(port));
+        self.count(id, &claim, 1);
     }
 
     pub(crate) fn release(&mut self, id: BlockId, leg: &LegSpec) {
-        self.blocks[id.0 as usize].clients.remove(&Claim::new(leg, &self.hasher));
-        self.count(id, -1);
+        let claim = Claim::new(leg, &self.hasher);
+        self.blocks[id.0 as usize].clients.remove(&claim);
+        self.own_host_ports(leg).into_iter().for_each(|port| self.named_ports.remove(port));
+        self.count(id, &claim, -1);
     }
 
-    fn rest(&mut self, id: BlockId, nat_ip: IpAddr) {
-        self.resting.add((id, nat_ip));
-        self.resting_since.push_back((Instant::now(), id, nat_ip));
+    fn add_block(&mut self, block: Block, tier: Tier) -> BlockId {
+        let id = BlockId(self.blocks.len() as u32);
+        let index = self.interfaces.iter().position(|interface| interface.bound == block.media.ip());
+        let interface = Interface(index.expect("blocks are bound on the media addresses"));
+        self.rankings[interface.0][block.worker][tier as usize].add(id);
+        self.by_address.insert(block.media, id);
+        self.blocks.push(Usage { block, interface, tier, load: Load::default(), clients: Clients::default() });
+        id
+    }
+
+    fn rest(&mut self, id: BlockId, leg: &LegSpec) {
+        // An invited leg that never answered has sent nothing.
+        let Some(ip) = leg.nat_ip.filter(|_| leg.media.is_some()) else { return };
+        let nat = claim::ip_key(ip, &self.hasher);
+        self.nats.count_rest(nat, id, 1);
+        self.change_load(id, |load| load.risk += LOW_RISK);
+        self.rests.push_back((Instant::now(), id, nat));
         self.end_rests();
     }
 
     fn end_rests(&mut self) {
-        while let Some(&(since, id, ip)) = self.resting_since.front()
-            && (since.elapsed() >= REST || self.resting_since.len() > MOST_RESTING)
+        while let Some(&(since, id, nat)) = self.rests.front()
+            && (since.elapsed() >= REST || self.rests.len() > MAX_RESTS)
         {
-            self.resting_since.pop_front();
-            self.resting.remove((id, ip));
+            self.rests.pop_front();
+            self.nats.count_rest(nat, id, -1);
+            self.change_load(id, |load| load.risk -= LOW_RISK);
         }
     }
 
-    fn count(&mut self, id: BlockId, change: i32) {
-        let usage = &mut self.blocks[id.0 as usize];
-        let ranked = &mut self.ranked[usage.interface.0][usage.block.worker];
-        ranked.remove(&(usage.legs, usage.last_change, id));
+    /// For a leg that comes (1) or goes (-1).
+    fn count(&mut self, id: BlockId, claim: &Claim, change: i32) {
+        let busy_nats = self.count_nat(id, claim, change);
         self.changes += 1;
-        (usage.legs, usage.last_change) = (usage.legs.saturating_add_signed(change), self.changes);
-        ranked.insert((usage.legs, usage.last_change, id));
+        let last_change = self.changes;
+        self.change_load(id, |load| {
+            load.legs = load.legs.saturating_add_signed(change);
+            load.unknown = load.unknown.saturating_add_signed(change * i32::from(claim.is_unknown));
+            load.busy_nats = load.busy_nats.saturating_add_signed(busy_nats);
+            load.risk = load.risk.saturating_add_signed(change * risk_of(claim) as i32);
+            load.last_change = last_change;
+        });
+    }
+
+    /// Updates the other blocks of a NAT that becomes busy or stops being so. Returns the change for this block.
+    fn count_nat(&mut self, id: BlockId, claim: &Claim, change: i32) -> i32 {
+        let Some((nat, _)) = claim.nat else { return 0 };
+        let (was_busy, was_here) = (self.nats.is_busy(nat), self.nats.is_certainly_on(nat, id));
+        self.nats.count(id, claim, change);
+        let (is_busy, is_here) = (self.nats.is_busy(nat), self.nats.is_certainly_on(nat, id));
+        if is_busy != was_busy {
+            for other in self.nats.certain_blocks(nat).into_iter().filter(|&other| other != id) {
+                self.change_load(other, |load| {
+                    load.busy_nats = load.busy_nats + u32::from(is_busy) - u32::from(was_busy)
+                });
+            }
+        }
+        i32::from(is_busy && is_here) - i32::from(was_busy && was_here)
+    }
+
+    fn change_load(&mut self, id: BlockId, edit: impl FnOnce(&mut Load)) {
+        let usage = &mut self.blocks[id.0 as usize];
+        let old = usage.load;
+        edit(&mut usage.load);
+        self.rankings[usage.interface.0][usage.block.worker][usage.tier as usize].change(id, &old, &usage.load);
     }
 
     fn usage(&self, id: BlockId) -> &Usage {
         &self.blocks[id.0 as usize]
     }
 
+    fn fit(&self, id: BlockId, claim: &Claim) -> Fit {
+        let usage = self.usage(id);
+        let is_behind_busy_nat = |(nat, belief)| belief == Belief::Certain && self.nats.is_busy(nat);
+        let may_shut_out_invited = usage.load.unknown > 0 && claim.nat.is_some_and(is_behind_busy_nat);
+        let of_invited = if may_shut_out_invited { Fit::Doubtful } else { Fit::Free };
+        usage.clients.fit(claim).max(self.nats.fit(id, claim)).max(of_invited)
+    }
+
     fn clash(&self, id: BlockId, claim: &Claim) -> Option<&'static str> {
-        self.usage(id).clients.clash(claim)
+        if let Fit::Clash(field) = self.fit(id, claim) { Some(field) } else { None }
+    }
+}
+
+/// How likely a leg is to be in the way of an invited one on its block. The NATs of earlier invited legs are the best
+/// guide to that of the next.
+fn risk_of(claim: &Claim) -> u32 {
+    match claim.nat {
+        Some((_, Belief::Certain)) if claim.was_invited => HIGH_RISK,
+        Some((_, Belief::Certain)) => MEDIUM_RISK,
+        Some((_, Belief::Possible)) if claim.was_invited => LOW_RISK,
+        _ => 0,
     }
 }

@@ -4,6 +4,7 @@
 //! through [`Registry::make_way`] first, since two resources may have swapped an id, an address or a session. Then each
 //! goes through [`Registry::adopt`]. A call that this makes is dormant, until it is [woken](super::wake).
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use floorplane_engine::{BearerId, CallId, Farewell, LegId, Ssrc};
@@ -33,6 +34,8 @@ pub(crate) enum Occasion {
 impl Registry {
     /// Removes what is gone or has been replaced, and frees what the rest holds of its neighbours.
     pub(crate) fn make_way(&mut self, changes: &[Change], occasion: Occasion) {
+        // A record whose block cannot be bound is refused when its turn comes.
+        _ = super::reopen_blocks(&mut self.ports, changes);
         let farewell = if occasion == Occasion::Undo { Farewell::Disconnect { cause: None } } else { Farewell::Silent };
         for (key, record) in changes.iter().rev() {
             if record.as_ref().is_none_or(|record| !self.is_the_same(key, record)) {
@@ -154,7 +157,8 @@ impl Registry {
     }
 
     fn adopt_bearer(&mut self, name: &Arc<str>, record: &BearerRecord) -> Result<(), Problem> {
-        let bearer = self.bearer_from(name, BearerId(record.id), &record.spec)?;
+        let mut bearer = self.bearer_from(name, BearerId(record.id), &record.spec)?;
+        self.confine_bearer(&record.spec, &mut bearer);
         self.last_bearer_id = self.last_bearer_id.max(record.id);
         self.insert_bearer(bearer, record.spec.clone(), record.revision);
         self.mappings_using(name).iter().for_each(|(call, mapped)| _ = self.send_mapping(call, mapped));
@@ -170,6 +174,7 @@ impl Registry {
             self.load[self.ports.block(block).worker] += 1;
         }
         self.ports.claim(block, &client);
+        let nat_ip = client.nat_ip;
         let session = SessionEntry {
             id: LegId(record.id),
             block,
@@ -181,7 +186,7 @@ impl Registry {
         };
         self.sessions.insert(name.clone(), Box::new(session));
         self.send_session(name)?;
-        self.recall_ports(self.id_of_session(name)?, block, record.learned);
+        self.recall_ports(self.id_of_session(name)?, block, nat_ip, record.learned);
         Ok(())
     }
 
@@ -258,7 +263,8 @@ impl Registry {
             leg.spec = PackedLeg::new(&spec);
         }
         self.send_leg((&call_name, name), &spec, false, greeting)?;
-        self.recall_ports(id, block, learned);
+        self.ports.note_learned(block, &spec, learned.media_port());
+        self.recall_ports(id, block, spec.nat_ip, learned);
         Ok(())
     }
 
@@ -276,13 +282,18 @@ impl Registry {
     fn own_block(&self, client: &mut LegSpec, local: Option<std::net::SocketAddr>) -> Result<BlockId, Problem> {
         let block = local.and_then(|local| self.ports.find_announced(local, client.network.as_deref()));
         let block = block.ok_or_else(|| Problem::invalid("local", "is not a port of the pool"))?;
-        self.ports.check_not_ours(client)?;
-        client.network = Some(self.ports.network(self.ports.interface_of(block)));
+        let interface = self.ports.interface_of(block);
+        client.nat_ip.take_if(|&mut ip| !self.ports.may_be_nat(ip, interface));
+        if let Err(problem) = self.ports.check_destinations(client, interface) {
+            tracing::warn!(user = ?client.user, cause = problem.detail(), "a stored client is sent nothing there");
+        }
+        client.network = Some(self.ports.network(interface));
         Ok(block)
     }
 
-    fn recall_ports(&mut self, id: LegId, block: BlockId, learned: Learned) {
-        for (channel, port) in learned.ports() {
+    fn recall_ports(&mut self, id: LegId, block: BlockId, nat_ip: Option<IpAddr>, learned: Learned) {
+        let may_send = |port| nat_ip.is_none_or(|ip| self.ports.may_send(block, (ip, port).into()));
+        for (channel, port) in learned.ports().filter(|&(_, port)| may_send(port)) {
             self.workers.send(self.ports.block(block).worker, Command::RecallPort(id, channel, port));
         }
     }

@@ -1,8 +1,9 @@
 //! Creating, changing and deleting bearers. Workers know a bearer only through its mappings.
 
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
-use floorplane_engine::{Bearer, BearerId};
+use floorplane_engine::{Bearer, BearerId, Delivery};
 use floorplane_runtime::Command;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, OptionFuture};
@@ -38,6 +39,7 @@ impl Registry {
         let spec = BearerChange::parse(body, old.filter(|_| write == Write::Patch))?.apply(old)?;
         let id = current.map_or(BearerId(self.last_bearer_id.wrapping_add(1)), |entry| entry.bearer.id);
         let bearer = self.bearer_from(name, id, &spec)?;
+        self.check_bearer_destinations(&spec)?;
         let created = current.is_none();
         if created && self.bearers.len() >= MOST_BEARERS {
             return Err(Problem::new(Code::Full, format!("the node holds {MOST_BEARERS} bearers, which is its limit")));
@@ -61,7 +63,6 @@ impl Registry {
 
     /// What the workers need to know of a bearer, but for its keys. One that exists keeps its subchannels' occupants.
     pub(super) fn bearer_from(&self, name: &str, id: BearerId, spec: &BearerSpec) -> Result<Bearer, Problem> {
-        spec.tunnel.iter().try_for_each(|&tunnel| self.ports.check_address_not_ours("tunnel", tunnel))?;
         let (tmgi, delivery) = (spec.tmgi()?, spec.delivery(self.ports.media_ips())?);
         let old = self.bearers.get(name).map(|old| (old.bearer.name.clone(), old.bearer.occupancy.clone()));
         let (name, occupancy) = old.unwrap_or_else(|| (name.into(), Arc::default()));
@@ -76,6 +77,30 @@ impl Registry {
             control_key: None,
             floor_key: None,
         })
+    }
+
+    /// Through a tunnel, the node sends to none of the multicast addresses itself.
+    fn check_bearer_destinations(&self, spec: &BearerSpec) -> Result<(), Problem> {
+        if let Some(tunnel) = spec.tunnel {
+            return self.ports.check_bearer_destination("tunnel", tunnel);
+        }
+        spec.control.iter().try_for_each(|&control| self.ports.check_bearer_destination("control", control))?;
+        spec.subchannels().iter().try_for_each(|subchannel| {
+            let floor = subchannel.floor.map(|(_, port)| SocketAddr::new(subchannel.media.ip(), port));
+            let mut addresses = floor.into_iter().chain([subchannel.media]);
+            addresses.try_for_each(|address| self.ports.check_bearer_destination("subchannels", address))
+        })
+    }
+
+    /// A stored bearer is restored even if it points where a new one may not. It then gets a tunnel to port 0, to which
+    /// the kernel sends nothing.
+    pub(super) fn confine_bearer(&self, spec: &BearerSpec, bearer: &mut Bearer) {
+        let Err(problem) = self.check_bearer_destinations(spec) else { return };
+        tracing::warn!(bearer = ?bearer.name, cause = problem.detail(), "nothing is sent on a stored bearer");
+        let nowhere = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
+        // The inner header needs a source of the subchannels' IP family.
+        let group = bearer.control.or(bearer.subchannels.first().map(|subchannel| subchannel.media));
+        bearer.delivery = Delivery::Tunnel { to: nowhere, source: group.unwrap_or(nowhere).ip(), ttl: 1 };
     }
 
     /// The workers learn of it when its mappings are sent again.

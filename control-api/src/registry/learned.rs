@@ -33,6 +33,10 @@ impl Learned {
         Self(CHANNELS.map(|channel| if is_kept(channel) { self.0[channel as usize] } else { 0 }))
     }
 
+    pub(super) fn media_port(self) -> Option<u16> {
+        Some(self.0[Channel::Media as usize]).filter(|&port| port != 0)
+    }
+
     pub(super) fn ports(self) -> impl Iterator<Item = (Channel, u16)> {
         CHANNELS.into_iter().zip(self.0).filter(|&(_, port)| port != 0)
     }

@@ -120,6 +120,9 @@ impl Registry {
         let old_key = old.as_ref().and_then(|old| old.floor_key.as_deref());
         change.spec.floor_key = std::mem::take(&mut change.floor_key).apply("floor_key", old_key)?;
         change.spec = change.spec.checked()?;
+        if old.is_none() {
+            self.reopen_wished(change.local.as_ref().and_then(|local| local.media));
+        }
         let call = self.calls.get(call_name);
         let block = old.as_ref().and_then(|_| Some(call?.legs.get(name)?.block));
         let attachment = self.attachment(&mut change, old.as_ref().zip(block))?;
@@ -237,15 +240,18 @@ impl Registry {
             call.written = floorplane_runtime::now();
             leg.written = call.written;
         }
+        self.send_new_blocks();
         let (_, entry) = self.call(call_name)?;
         let (name, leg) = entry.leg(name)?;
         let session = spec.session.as_ref().and_then(|name| self.sessions.get(name));
         let (client, block) = (session.map(|session| session.spec.as_leg()), *self.ports.block(leg.block));
         let (ssrc, session) = (session.map_or(entry.ssrc, |session| session.ssrc), session.map(|session| session.id));
+        let block_id = leg.block;
         let (call, home, leg, name) = (entry.id, entry.worker, leg.id, name.clone());
         let key = client.as_ref().unwrap_or(spec).floor_key.as_deref();
         let protection = self.protection(key, ssrc, spec.role == Role::Upstream && session.is_none());
-        let config = Box::new(spec.config(name, block.index, client.as_ref(), self.bearer_id(spec)?, protection));
+        let mut config = Box::new(spec.config(name, block.index, client.as_ref(), self.bearer_id(spec)?, protection));
+        self.ports.confine(block_id, &mut config.transport);
         let hosted = match session.zip(greeting) {
             Some((session, Greeting::Connect(told))) => {
                 Command::Connect { session, call, leg, config: config.clone(), told: Arc::new(told) }
@@ -278,11 +284,11 @@ impl Registry {
         if change.spec.session.is_some() {
             return self.check_session_for(&mut change.spec, current.is_none()).map(Attachment::Session);
         }
-        self.ports.check_not_ours(&change.spec)?;
         let wish = change.local.as_ref().and_then(|local| self.ports.find(local.media?));
         let present = current.map(|(_, block)| block).or(wish).map(|block| self.ports.interface_of(block));
         let wanted = || self.ports.interface_of_family(&change.spec, change.ipv4?);
         let interface = self.ports.interface_for(&change.spec, present.or_else(wanted))?;
+        self.ports.check_destinations(&change.spec, interface)?;
         if let Some((old, _)) = current {
             change.spec.follow(old, present != Some(interface));
         }
@@ -368,6 +374,7 @@ impl Registry {
         if let Attachment::Own(interface, _) = attachment {
             let block = self.ports.reclaim(leg.block, &old, spec, interface)?;
             (leg.learned, leg.block) = (leg.learned.kept(&old, spec, block == leg.block), block);
+            self.ports.note_learned(block, spec, leg.learned.media_port());
         }
         self.last_revision += 1;
         (leg.spec, leg.revision) = (PackedLeg::new(spec), self.last_revision);

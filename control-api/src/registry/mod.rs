@@ -46,6 +46,7 @@ use ledgers::Ledgers;
 use links::Links;
 pub(crate) use members::Summary;
 pub(crate) use paging::Paging;
+pub(crate) use placement::reopen_blocks;
 pub(crate) use precondition::IfMatch;
 pub(crate) use reconcile::{Fingerprint, Reconciled};
 pub(crate) use record::{Change, Record};

@@ -1,17 +1,51 @@
 //! Which worker gets a call, and which each of its legs. A leg never moves, since its ports are its worker's.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
-use floorplane_runtime::Command;
+use floorplane_runtime::{Command, ReserveError};
 
-use super::{CallEntry, Key, Registry};
+use super::{CallEntry, Change, Key, Registry};
+use crate::ports::Ports;
 use crate::workers::Pending;
 
 /// A call takes one more worker for each so many legs. Their copies take about a millisecond, which is
 /// far more than a packet needs to cross to another worker.
 const LEGS_PER_WORKER: usize = 256;
 
+/// Binds the further blocks that the records' clients send to. Returns the first that cannot be bound, if any.
+pub(crate) fn reopen_blocks(ports: &mut Ports, changes: &[Change]) -> Result<(), (SocketAddr, ReserveError)> {
+    let is_one_call = |(one, _): &Change, (other, _): &Change| matches!((one, other), (Key::Call(one, _), Key::Call(other, _)) if one == other);
+    let mut outcome = Ok(());
+    for records in changes.chunk_by(is_one_call) {
+        let locals = records.iter().filter_map(|(_, record)| record.as_ref()?.local());
+        // A call that one worker can serve stays on one.
+        let mut worker = None;
+        for local in locals.clone() {
+            if worker.is_none() && records.len() <= LEGS_PER_WORKER {
+                worker = locals.clone().find_map(|local| ports.find(local)).map(|block| ports.block(block).worker);
+            }
+            outcome = outcome.and(ports.reopen(local, worker).map_err(|error| (local, error)));
+        }
+    }
+    outcome
+}
+
 impl Registry {
+    /// Lets a leg that is replayed have the further block that it had. If that cannot be bound, it gets another.
+    pub(super) fn reopen_wished(&mut self, wish: Option<SocketAddr>) {
+        if let Some(media) = wish {
+            _ = self.ports.reopen(media, None);
+        }
+    }
+
+    /// A worker must have a block before any leg on it.
+    pub(super) fn send_new_blocks(&mut self) {
+        for (worker, command) in self.ports.take_new_blocks() {
+            self.workers.send(worker, command);
+        }
+    }
+
     /// The least loaded first.
     pub(super) fn workers_by_load(&self) -> Vec<usize> {
         let mut workers: Vec<_> = (0..self.load.len()).collect();

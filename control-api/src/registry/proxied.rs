@@ -3,7 +3,7 @@
 //! An offer moves its sender at once. All else waits for the answer, so an offer that is turned down leaves the
 //! call as it was agreed. Of several answers to one offer, the latest holds.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use floorplane_engine::Farewell;
@@ -47,6 +47,8 @@ impl Registry {
             }
         });
 
+        self.settle_nat(signal, &mut change.spec, old.as_ref())?;
+
         // The other party's leg comes first if it is new: it is sent nothing, so it can be taken back unnoticed.
         let other = dialog.parties[1 - side].clone();
         let names = (&*signal.call, &*other);
@@ -55,6 +57,12 @@ impl Registry {
             let mut invited = LegSpec::of_user(&other);
             (invited.invite, invited.network) = (true, signal.networks[1].clone());
             let ipv4 = signal.ipv4.or(offer.description.media.map(|media| media.is_ipv4()));
+            // A callee is often behind the same NAT as its caller, so the two must not get one block.
+            let is_behind_nat = change.spec.sdp.as_ref().is_some_and(|exchange| exchange.nat_is_certain);
+            let is_same_network = invited.network == change.spec.network;
+            invited.nat_ip =
+                change.spec.nat_ip.filter(|ip| is_behind_nat && is_same_network && ipv4 == Some(ip.is_ipv4()));
+            invited.with_exchange(|_, exchange| exchange.was_invited = true);
             let call = (!had_call).then(|| call.clone());
             _ = self.put_leg(names, LegChange { ipv4, ..LegChange::to(invited) }, None, call)?;
         }
@@ -108,6 +116,7 @@ impl Registry {
             (leg.payload_type, leg.codec) = format.map_or((None, None), |own| (Some(own.payload_type), own.codec));
         };
         change.spec.with_exchange(|leg, exchange| settle(leg, exchange, theirs, formats.as_ref().map(|[_, own]| own)));
+        self.settle_nat(signal, &mut change.spec, Some(&old))?;
         _ = self.put_party(signal, (&former, name), change, Some(old), call.clone())?;
         (dialog.parties[side], dialog.answered) = (name.into(), true);
         self.keep_dialog(names.0, dialog);
@@ -154,39 +163,55 @@ impl Registry {
         }
     }
 
-    /// Writes the leg of the party that has sent SDP, under its tag. The source of the SIP message is its NAT, unless
-    /// that would cost it, or those who come after it, their ports.
+    /// Writes the leg of the party that has sent SDP, under its tag.
     fn put_party(
         &mut self,
         signal: &Signal,
         (former, name): (&str, &str),
-        mut change: LegChange,
+        change: LegChange,
         mut old: Option<LegSpec>,
         call: CallSpec,
     ) -> Result<PendingLeg, Problem> {
-        let insists = signal.nat_ip()?.is_some() || signal.leg_fields.has("nat_ip");
         self.rename_leg(&signal.call, former, name)?;
         // The key of a fork that has answered is that client's own.
         old.iter_mut().filter(|old| former != name && old.is_connected()).for_each(|old| old.floor_key = None);
-        if !signal.leg_fields.has("nat_ip") {
-            let source = signal.received_from.or(change.spec.nat_ip);
-            change.spec.nat_ip = source.filter(|&ip| insists || has_family_of(&change.spec, ip));
-        }
-        let had_it = old.as_ref().is_some_and(|old| old.nat_ip == change.spec.nat_ip);
-        let nat_ip = change.spec.nat_ip.filter(|_| insists || had_it || self.ports.can_spare_nat(&change.spec));
-        let attempts = [(nat_ip, false), (None, false), (None, true)];
-        let mut attempts = attempts.into_iter().take(if insists { 1 } else { attempts.len() }).peekable();
-        loop {
-            let (nat_ip, beside_nat) = attempts.next().expect("the last attempt ends the loop");
-            let mut change = change.clone();
-            change.spec.with_exchange(|leg, exchange| (leg.nat_ip, exchange.beside_nat) = (nat_ip, beside_nat));
-            match self.put_leg((&signal.call, name), change, old.clone(), Some(call.clone())) {
-                Err(problem)
-                    if attempts.peek().is_some() && matches!(problem.code, Code::Conflict | Code::PortsExhausted) => {}
-                Err(problem) => return self.rename_leg(&signal.call, name, former).and(Err(problem)),
-                written => return written,
+        let (nat_ip, was_unanswered) = (change.spec.nat_ip, old.as_ref().is_some_and(|old| !old.is_connected()));
+        self.put_leg((&signal.call, name), change, old, Some(call)).or_else(|problem| {
+            self.rename_leg(&signal.call, name, former)?;
+            // The callee has been told its port and may send to it, although its answer is refused. While its leg
+            // has that NAT, the worker learns no port of the NAT there for another leg.
+            if problem.code == Code::Conflict && was_unanswered && nat_ip.is_some() {
+                _ = self.tell_party((&signal.call, former), |leg, _| leg.nat_ip = nat_ip);
             }
+            Err(problem)
+        })
+    }
+
+    /// The source of a party's SIP message is its `nat_ip`. Whether that is really a NAT decides which legs may share
+    /// its ports. `old` is its leg so far.
+    fn settle_nat(&self, signal: &Signal, leg: &mut LegSpec, old: Option<&LegSpec>) -> Result<(), Problem> {
+        let old = old.filter(|old| old.is_connected());
+        let is_given = signal.leg_fields.has("nat_ip");
+        let insists = signal.nat_ip()?.is_some() || is_given;
+        let media = leg.media.map(|media| SocketAddr::new(media.ip().to_canonical(), media.port()));
+        let mut bare = LegSpec::default();
+        bare.media = media;
+        bare.network = leg.network.clone();
+        let interface = self.ports.interface_for(&bare, None)?;
+        if !is_given {
+            let source = signal.received_from.or(leg.nat_ip.filter(|_| old.is_some()));
+            leg.nat_ip =
+                source.filter(|&ip| insists || (has_family_of(leg, ip) && self.ports.may_be_nat(ip, interface)));
         }
+        // A party that stays where it is keeps its claim, so that its re-INVITE cannot be refused.
+        let unmoved = old.filter(|old| (old.media, old.nat_ip) == (media, leg.nat_ip));
+        let is_certain = match unmoved.and_then(|old| old.sdp.as_ref()) {
+            _ if insists => true,
+            Some(exchange) => exchange.nat_is_certain,
+            None => media.zip(leg.nat_ip).is_some_and(|(media, source)| self.ports.is_behind(media, source, interface)),
+        };
+        leg.with_exchange(|leg, exchange| exchange.nat_is_certain = is_certain && leg.nat_ip.is_some());
+        Ok(())
     }
 
     /// Changes what a party is told and has agreed. Its addresses stay, so there is nothing to refuse.
@@ -240,7 +265,7 @@ fn party_change(
 }
 
 fn has_family_of(leg: &LegSpec, ip: IpAddr) -> bool {
-    leg.media.is_some_and(|media| media.is_ipv4() == ip.is_ipv4())
+    leg.media.is_some_and(|media| media.ip().to_canonical().is_ipv4() == ip.to_canonical().is_ipv4())
 }
 
 /// There is floor control if all have it, and media is left alone if any protects it.

@@ -76,7 +76,9 @@ impl Registry {
             }
             EventKind::Learned { channel, address, given } => {
                 let (name, leg) = call.leg_of(event)?;
-                let is_news = leg.learned.note(&leg.spec.unpack(), channel, [Some(address), given]);
+                let spec = leg.spec.unpack();
+                let is_news = leg.learned.note(&spec, channel, [Some(address), given]);
+                self.ports.note_learned(leg.block, &spec, leg.learned.media_port());
                 is_news.then(|| Key::leg(call_name, name))
             }
             EventKind::Connected => {

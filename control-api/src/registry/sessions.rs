@@ -41,17 +41,21 @@ impl Registry {
             SessionChange::parse(body, current.map(|session| &session.spec), write == Write::Patch)?;
         let mut client = spec.as_leg();
         self.check_srtp_of_session(name, &client)?;
-        self.ports.check_not_ours(&client)?;
+        let created = current.is_none();
+        if created {
+            self.reopen_wished(local.as_ref().and_then(|local| local.media));
+        }
+        let current = self.sessions.get(name);
         let wish = local.and_then(|local| self.ports.find(local.media?));
         let present = current.map(|session| session.block).or(wish).map(|block| self.ports.interface_of(block));
         let interface = self.ports.interface_for(&client, present)?;
+        self.ports.check_destinations(&client, interface)?;
         client.network = Some(self.ports.network(interface));
         if let Some(session) = current {
             client.follow(&session.spec.as_leg(), present != Some(interface));
         }
         let spec = SessionSpec::from_leg(client);
 
-        let created = current.is_none();
         match current {
             None => self.create_session(name, spec, interface, wish)?,
             Some(session) if session.spec == spec => {}
@@ -62,8 +66,9 @@ impl Registry {
     }
 
     pub(super) fn send_session(&mut self, name: &str) -> Result<Pending, Problem> {
+        self.send_new_blocks();
         let (name, session) = self.session(name)?;
-        let block = *self.ports.block(session.block);
+        let (block_id, block) = (session.block, *self.ports.block(session.block));
         match session.leg.clone() {
             Some((call, leg)) => {
                 let spec = self.call(&call)?.1.leg(&leg)?.1.spec.unpack();
@@ -71,8 +76,9 @@ impl Registry {
             }
             None => {
                 let (name, id, ssrc, spec) = (name.clone(), session.id, session.ssrc, session.spec.clone());
-                let config =
+                let mut config =
                     spec.config(name, block.index, ssrc, self.protection(spec.floor_key.as_deref(), ssrc, false));
+                self.ports.confine(block_id, &mut config.transport);
                 Ok(self.workers.send(block.worker, Command::PutSession(id, Box::new(config))))
             }
         }

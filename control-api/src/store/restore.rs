@@ -1,6 +1,7 @@
 //! Bringing the calls back from what was read.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use floorplane_runtime::Command;
 
@@ -10,10 +11,12 @@ use crate::StartError;
 use crate::control::{Control, Cork};
 use crate::ports::Ports;
 use crate::problem::Problem;
-use crate::registry::{Change, Occasion, Registry};
+use crate::registry::{Change, Occasion, Registry, reopen_blocks};
 
 /// The workers apply so many while the next are prepared, which bounds the memory that commands take.
 const PER_STEP: usize = 256;
+/// A process that was killed holds its ports until the kernel has taken its rings down.
+const WAIT_FOR_PORTS: Duration = Duration::from_secs(3);
 
 pub(crate) async fn restore(
     control: &Arc<Control>,
@@ -21,7 +24,7 @@ pub(crate) async fn restore(
     state: &State,
     Contents { records, mut bad, set_aside: earlier, is_behind }: Contents,
 ) -> Result<(), StartError> {
-    check_ports(&control.registry().ports, &records)?;
+    check_ports(&mut control.registry().ports, &records)?;
     let is_new = records.is_empty() && bad.is_empty();
     for (index, problem) in adopt(control, &records, Occasion::Restart).await {
         bad.push(BadRecord::new(&records[index], problem.detail()));
@@ -60,7 +63,16 @@ pub(crate) async fn restore(
 }
 
 /// Clients send to the ports that they were told, so a call cannot come back on others.
-pub(crate) fn check_ports(ports: &Ports, changes: &[Change]) -> Result<(), StartError> {
+pub(crate) fn check_ports(ports: &mut Ports, changes: &[Change]) -> Result<(), StartError> {
+    let began = Instant::now();
+    while let Err((local, source)) = reopen_blocks(ports, changes) {
+        if !source.is_port_in_use() {
+            return Err(StartError::FurtherPort { local, source });
+        } else if began.elapsed() >= WAIT_FOR_PORTS {
+            break;
+        }
+        std::thread::sleep(WAIT_FOR_PORTS / 100);
+    }
     let mut needed = changes.iter().filter_map(|(key, record)| Some((key, record.as_ref()?.local()?)));
     let lacking = needed.find(|&(_, local)| ports.find_announced(local, None).is_none());
     lacking.map_or(Ok(()), |(key, local)| Err(StartError::PortLacking { record: key.to_string(), local }))

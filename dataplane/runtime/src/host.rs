@@ -54,7 +54,10 @@ pub fn is_local(ip: IpAddr) -> bool {
         socket.connect((ip, 9))?;
         socket.local_addr()
     });
-    ip.is_loopback() || interface_with(ip).is_some() || source.is_ok_and(|source| source.ip() == ip)
+    // The whole subnet of an address on the loopback device is local too. IPv4 routes only from a local source, even
+    // if `ip_nonlocal_bind` has allowed the bind.
+    let can_send_from = || ip.is_ipv4() && UdpSocket::bind((ip, 0)).and_then(|socket| socket.connect((ip, 9))).is_ok();
+    ip.is_loopback() || interface_with(ip).is_some() || source.is_ok_and(|source| source.ip() == ip) || can_send_from()
 }
 
 /// The index of the network interface with this name.

@@ -34,6 +34,12 @@ pub enum ReserveError {
     Bind(#[from] io::Error),
 }
 
+impl ReserveError {
+    pub fn is_port_in_use(&self) -> bool {
+        matches!(self, Self::Bind(error) if error.kind() == io::ErrorKind::AddrInUse)
+    }
+}
+
 /// A handle on the further blocks of a node.
 #[derive(Clone, Debug)]
 pub struct Reserve(Arc<Mutex<State>>);
@@ -100,7 +106,7 @@ impl Reserve {
                 continue;
             }
             match state.bind(SocketAddr::new(ip, port), worker) {
-                Err(ReserveError::Bind(error)) if error.kind() == io::ErrorKind::AddrInUse => {}
+                Err(error) if error.is_port_in_use() => {}
                 outcome => {
                     state.searches.insert(ip, (at, None));
                     return outcome;

@@ -67,25 +67,25 @@ impl Etcd {
 }
 
 /// Its address is on loopback, so it is active from the start.
-pub(super) fn start_active(options: &[(&str, &str)]) -> Node {
+pub(crate) fn start_active(options: &[(&str, &str)]) -> Node {
     let node = Node::start_with(&[&[STATE, ("--media-ip", ADDRESS)], options].concat());
     assert_has(&node.api.read("/v1/node"), json!({"role": "active"}));
     node
 }
 
-pub(super) fn start_standby(options: &[(&str, &str)]) -> Node {
+pub(crate) fn start_standby(options: &[(&str, &str)]) -> Node {
     Node::start_with(&[&[STATE, ("--media-ip", &format!("{STANDBY_ADDRESS}={ADDRESS}"))], options].concat())
 }
 
 #[track_caller]
-pub(super) fn await_node(node: &Node, expected: Value) -> Value {
+pub(crate) fn await_node(node: &Node, expected: Value) -> Value {
     wait_for(&format!("a node with {expected}"), || {
         Some(node.api.read("/v1/node")).filter(|found| merged(found.clone(), expected.clone()) == *found)
     })
 }
 
 /// As keepalived would.
-pub(super) fn give_address(standby: &Node) {
+pub(crate) fn give_address(standby: &Node) {
     ip(&format!("address add {STANDBY_ADDRESS}/32 dev lo"));
     await_node(standby, json!({"role": "active"}));
 }

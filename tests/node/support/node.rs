@@ -16,6 +16,9 @@ use super::{Process, Value, floorplane, host, own_loopback, tool, wait_for, wait
 /// Sixteen blocks, below the ephemeral ports that the clients get.
 pub(crate) const PORTS: &str = "20000-20063";
 
+/// As an option, it leaves `--ports` out.
+pub(crate) const DEFAULT_PORTS: (&str, &str) = ("--ports", "default");
+
 /// The ways in which every test of packets is run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Setup {
@@ -63,7 +66,8 @@ pub(crate) fn command(subcommand: &str, options: &[(&str, &str)]) -> Command {
     let ours = [("--http", "127.0.0.1:0"), ("--media-ip", &ip), ("--ports", PORTS), ("--workers", "2")];
     let kept = ours.iter().filter(|(flag, _)| options.iter().all(|(given, _)| given != flag));
     let mut command = floorplane();
-    command.arg(subcommand).args(kept.chain(options).flat_map(|&(flag, value)| [flag, value]));
+    let given = options.iter().filter(|&&option| option != DEFAULT_PORTS);
+    command.arg(subcommand).args(kept.chain(given).flat_map(|&(flag, value)| [flag, value]));
     command
 }
 
@@ -78,7 +82,8 @@ fn start_unprivileged(options: &[(&str, &str)]) -> Node {
     let mut command = without_options(tool("prlimit"));
     command.args(["--nofile=1024:", "--memlock=8388608:8388608"]).arg(tool("setpriv").get_program());
     command.args([format!("--reuid={user}"), format!("--regid={user}")]).args(["--clear-groups", "--no-new-privs"]);
-    command.arg(&binary).arg("serve").args(options.iter().flat_map(|&(flag, value)| [flag, value])).current_dir("/");
+    let given = options.iter().filter(|&&option| option != DEFAULT_PORTS);
+    command.arg(&binary).arg("serve").args(given.flat_map(|&(flag, value)| [flag, value])).current_dir("/");
     let mut node = Node::spawn(command);
     node._binary = Some(directory);
     node

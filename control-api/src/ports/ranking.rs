@@ -1,0 +1,70 @@
+//! The blocks that one worker has on one address, in the orders in which legs are offered them.
+
+use std::collections::BTreeSet;
+
+use super::BlockId;
+
+/// What is on a block, as far as it decides the block's rank.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Load {
+    pub(super) legs: u32,
+    /// Invited legs that may turn out to be behind any NAT.
+    pub(super) unknown: u32,
+    /// The busy NATs that have a leg here.
+    pub(super) busy_nats: u32,
+    /// The sum of the [risks](super::risk_of) of its legs, and of those that have just left.
+    pub(super) risk: u32,
+    /// Of blocks that are otherwise equal, the one that has been left alone the longest is taken.
+    pub(super) last_change: u64,
+}
+
+impl Load {
+    /// If this is not zero, an invited leg here may well have to be refused when it answers.
+    pub(super) fn rivals(&self) -> u32 {
+        self.unknown + self.busy_nats
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Ranking {
+    by_legs: BTreeSet<(u32, u64, BlockId)>,
+    by_risk: BTreeSet<(u32, u32, u64, BlockId)>,
+    /// A bit for each block, by [word](BlockId::word).
+    words: Vec<u64>,
+}
+
+impl Ranking {
+    pub(super) fn len(&self) -> usize {
+        self.by_legs.len()
+    }
+
+    pub(super) fn add(&mut self, block: BlockId) {
+        self.words.resize(self.words.len().max(block.word() + 1), 0);
+        self.words[block.word()] |= block.bit();
+        self.change(block, &Load::default(), &Load::default());
+    }
+
+    pub(super) fn change(&mut self, block: BlockId, old: &Load, new: &Load) {
+        let by_risk = |load: &Load| (load.rivals(), load.risk + load.legs, load.last_change, block);
+        self.by_legs.remove(&(old.legs, old.last_change, block));
+        self.by_legs.insert((new.legs, new.last_change, block));
+        self.by_risk.remove(&by_risk(old));
+        self.by_risk.insert(by_risk(new));
+    }
+
+    pub(super) fn emptiest_first(&self) -> impl Iterator<Item = BlockId> {
+        self.by_legs.iter().map(|&(.., block)| block)
+    }
+
+    pub(super) fn safest_first(&self) -> impl Iterator<Item = BlockId> {
+        self.by_risk.iter().map(|&(.., block)| block)
+    }
+
+    /// All blocks but those whose bits `ruled_out` gives for their word.
+    pub(super) fn all_except(&self, ruled_out: impl Fn(usize) -> u64) -> impl Iterator<Item = BlockId> {
+        self.words.iter().enumerate().filter(|(_, bits)| **bits != 0).flat_map(move |(word, bits)| {
+            let left = std::iter::successors(Some(bits & !ruled_out(word)), |bits| Some(bits & bits.wrapping_sub(1)));
+            left.take_while(|&bits| bits != 0).map(move |bits| BlockId(word as u32 * 64 + bits.trailing_zeros()))
+        })
+    }
+}

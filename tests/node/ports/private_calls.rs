@@ -1,0 +1,140 @@
+//! Private calls by ng, in which the callee has its port before its NAT is known.
+
+use std::collections::BTreeSet;
+
+use super::*;
+use crate::support::ng::NG;
+use crate::support::node::DEFAULT_PORTS;
+
+fn plain() -> Party {
+    Party { media: (own_loopback(), 4000).into(), source: None }
+}
+
+fn start_with_blocks(blocks: u16) -> Node {
+    Node::start_with(&[NG, ("--workers", "1"), ("--ports", &format!("20000-{}", 19_999 + 4 * blocks))])
+}
+
+#[test]
+fn two_callees_behind_one_nat_get_the_two_blocks_that_there_are() {
+    let node = start_with_blocks(2);
+    let (ng, nat) = (node.ng(), own_loopback());
+
+    let calls = [1, 2].map(|number| {
+        let (call, mut caller) = (format!("call-{number}"), Client::bind("caller", own_loopback()));
+        let ports = connect(&ng, &call, [Party::at(caller.media.address()), Party::behind(nat, number)]);
+        caller.media.node = ports[0];
+        (call, caller, phone(nat, ports[1]))
+    });
+
+    // The second speaks first, so the first has learned nothing yet.
+    for (call, caller, callee) in calls.iter().rev() {
+        converse(&node, call, [caller, callee]);
+    }
+}
+
+#[test]
+fn callee_that_could_be_taken_for_another_is_refused_and_never_heard() {
+    let node = start_with_blocks(1);
+    let (ng, nat, mut caller) = (node.ng(), own_loopback(), Client::bind("caller", own_loopback()));
+    let ports = connect(&ng, "first", [Party::at(caller.media.address()), Party::behind(nat, 1)]);
+    caller.media.node = ports[0];
+    let refused = phone(nat, plain().offer(&ng, "second").unwrap());
+
+    assert_mentions(&Party::behind(nat, 2).answer(&ng, "second").unwrap_err(), &["nat_ip"]);
+
+    refused.speak();
+    node.await_drops("unknown_source", 1);
+    assert!(ng.delete(json!({"call-id": "second"})));
+    converse(&node, "first", [&caller, &phone(nat, ports[1])]);
+    refused.media.assert_empty();
+}
+
+#[test]
+fn callees_with_one_private_address_behind_different_nats_share_a_block() {
+    let node = start_with_blocks(1);
+    let ng = node.ng();
+
+    let calls = ["first", "second"].map(|call| {
+        let (nat, mut caller) = (own_loopback(), Client::bind("caller", own_loopback()));
+        let callee = Party { media: ([192, 0, 0, 4], 4000).into(), source: Some(nat) };
+        let ports = connect(&ng, call, [Party::at(caller.media.address()), callee]);
+        caller.media.node = ports[0];
+        (call, caller, phone(nat, ports[1]))
+    });
+
+    for (call, caller, callee) in &calls {
+        converse(&node, call, [caller, callee]);
+    }
+}
+
+#[test]
+fn a_thousand_calls_fit_behind_one_address() {
+    let node = Node::start_with(&[NG, DEFAULT_PORTS]);
+    let (ng, nat) = (node.ng(), own_loopback());
+    let parties = |number: u16| [Party::behind(nat, 2 * number), Party::behind(nat, 2 * number + 1)];
+
+    let ports: Vec<_> = (0..1000).map(|number| connect(&ng, &number.to_string(), parties(number))).collect();
+
+    assert_eq!(ports.as_flattened().iter().collect::<BTreeSet<_>>().len(), 2000);
+    assert!(ports[..125].as_flattened().iter().all(|port| DEFAULT_POOL.contains(&port.port())));
+    assert_eq!(node.metric("port_blocks", ""), 2000);
+    for number in (0..1000).step_by(111) {
+        converse(&node, &number.to_string(), ports[number].map(|port| phone(nat, port)).each_ref());
+    }
+}
+
+#[test]
+fn callees_behind_a_few_nats_get_further_ports_only_when_the_pool_is_full_of_them() {
+    let node = Node::start_with(&[NG, DEFAULT_PORTS]);
+    let (ng, nats) = (node.ng(), [(); 3].map(|()| own_loopback()));
+    let parties = |number: u16| [plain(), Party::behind(nats[usize::from(number % 7 % 3)], number)];
+
+    let ports: Vec<_> = (0..400).map(|number| connect(&ng, &number.to_string(), parties(number))).collect();
+
+    let is_in_pool = |port: &SocketAddr| DEFAULT_POOL.contains(&port.port());
+    assert!(ports.iter().all(|[caller, _]| is_in_pool(caller)));
+    assert_eq!(ports.iter().position(|[_, callee]| !is_in_pool(callee)), Some(250));
+}
+
+/// A host's firewall may let in nothing else.
+#[test]
+fn calls_that_need_no_further_ports_stay_in_the_default_pool() {
+    let node = Node::start_with(&[NG, DEFAULT_PORTS]);
+    let (ng, gateway, proxy, carriers) = (node.ng(), own_loopback(), own_loopback(), [(); 2].map(|()| own_loopback()));
+    let parties = |number: u16| {
+        let at_gateway = Party::at((gateway, 2000 + 4 * number).into());
+        match number % 3 {
+            0 => [(); 2].map(|()| Party { source: Some(proxy), ..plain() }),
+            1 => [Party::behind(carriers[usize::from(number % 2)], number), at_gateway],
+            _ => [at_gateway, Party::behind(own_loopback(), number)],
+        }
+    };
+
+    // More of them ring at once than there are blocks.
+    for first in [0, 400] {
+        let calls: Vec<_> = (first..first + 400).map(|number| (number.to_string(), parties(number))).collect();
+        calls.iter().for_each(|(call, [caller, _])| _ = caller.offer(&ng, call).unwrap());
+        calls.iter().for_each(|(call, [_, callee])| _ = callee.answer(&ng, call).unwrap());
+    }
+
+    assert_eq!(node.metric("port_blocks", ""), 250);
+    let mut phones = ["caller", "callee"].map(|name| Client::bind(name, gateway));
+    let ports = connect(&ng, "last", phones.each_ref().map(|phone| Party::at(phone.media.address())));
+    phones.iter_mut().zip(ports).for_each(|(phone, port)| phone.media.node = port);
+    converse(&node, "last", phones.each_ref());
+}
+
+#[test]
+fn source_that_looked_like_a_proxy_counts_as_a_nat_once_media_has_come_from_it() {
+    let node = start_with_blocks(1);
+    let (ng, nat, mut caller) = (node.ng(), own_loopback(), Client::bind("caller", own_loopback()));
+    let reachable = || Party { source: Some(nat), ..plain() };
+    let ports = connect(&ng, "first", [Party::at(caller.media.address()), reachable()]);
+    caller.media.node = ports[0];
+    let mut events = node.api.events("", None);
+
+    converse(&node, "first", [&caller, &phone(nat, ports[1])]);
+
+    while events.find("leg.learned")["leg"] != "answerer" {}
+    assert_mentions(&reachable().offer(&ng, "second").unwrap_err(), &["--ports"]);
+}
