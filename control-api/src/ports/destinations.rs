@@ -1,14 +1,18 @@
 //! Where media may not go: to the node's own ports, or to loopback from a network that is not on it.
 
 use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
 
 use floorplane_engine::{RtcpPort, Transport};
-use floorplane_runtime::host::is_local;
+use floorplane_runtime::host;
 
 use super::{BlockId, Interface, Ports};
 use crate::MediaIp;
 use crate::model::LegSpec;
 use crate::problem::Problem;
+
+/// For so long, the host's answer on whether an address is its own is used again.
+const LOCAL_ANSWER_LIFETIME: Duration = Duration::from_millis(100);
 
 impl Ports {
     /// The addresses that ng and the HTTP API are bound to.
@@ -75,6 +79,18 @@ impl Ports {
         Ok(())
     }
 
+    /// The host takes several system calls to tell, and one leg's addresses nearly always have one IP address.
+    fn is_local(&self, ip: IpAddr) -> bool {
+        match self.last_local_answer.get() {
+            Some((asked, at, answer)) if asked == ip && at.elapsed() < LOCAL_ANSWER_LIFETIME => answer,
+            _ => {
+                let answer = host::is_local(ip);
+                self.last_local_answer.set(Some((ip, Instant::now(), answer)));
+                answer
+            }
+        }
+    }
+
     fn network_is_on_loopback(&self, interface: Interface) -> bool {
         let network = &self.interfaces[interface.0].network;
         self.interfaces.iter().any(|ours| ours.network == *network && is_on_loopback(ours))
@@ -87,7 +103,7 @@ impl Ports {
             let is_wildcard = ours.bound.is_unspecified() && ours.bound.is_ipv4() == address.is_ipv4();
             (is_named || is_wildcard)
                 && (0..3).any(|offset| self.by_address.contains_key(&start(offset)))
-                && (is_named || is_local(address.ip()))
+                && (is_named || self.is_local(address.ip()))
         })
     }
 
@@ -99,7 +115,7 @@ impl Ports {
             let mut public = self.interfaces.iter().filter(|ours| ours.announced == ip).map(|ours| ours.bound);
             if bound.is_unspecified() {
                 // A socket on `::` takes IPv4 too, and any wildcard socket takes multicast that the host has joined.
-                (bound.is_ipv6() || ip.is_ipv4()) && (public.next().is_some() || ip.is_multicast() || is_local(ip))
+                (bound.is_ipv6() || ip.is_ipv4()) && (public.next().is_some() || ip.is_multicast() || self.is_local(ip))
             } else {
                 bound == ip || public.any(|private| private == bound || private.is_unspecified())
             }

@@ -14,9 +14,10 @@ mod nats;
 mod ranking;
 mod tally;
 
+use std::cell::Cell;
 use std::collections::{HashMap, VecDeque};
 use std::hash::RandomState;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 pub(crate) use choose::Runs;
@@ -85,6 +86,7 @@ struct Usage {
 pub(crate) struct Ports {
     interfaces: Vec<MediaIp>,
     control_addresses: Vec<SocketAddr>,
+    last_local_answer: Cell<Option<(IpAddr, Instant, bool)>>,
     blocks: Vec<Usage>,
     by_address: HashMap<SocketAddr, BlockId>,
     /// By interface, worker and tier.
@@ -108,6 +110,7 @@ impl Ports {
             rankings: vec![vec![Default::default(); runtime.links().len()]; interfaces.len()],
             interfaces,
             control_addresses: Vec::new(),
+            last_local_answer: Cell::new(None),
             blocks: Vec::new(),
             by_address: HashMap::new(),
             changes: 0,
