@@ -49,9 +49,13 @@ impl Ports {
     }
 
     fn choose_for_known(&mut self, search: Search<'_>) -> Result<BlockId, Problem> {
-        // A leg that can be heard at its given address does not need a block on which its ports can be learned.
-        let must_learn = search.claim.believes(Belief::Certain);
-        let (in_pool, beyond) = if must_learn { (Fit::Resting, Fit::Free) } else { (Fit::Doubtful, Fit::Doubtful) };
+        // The worst fit that it takes in the pool, and beyond it. A leg that can be heard at its given address does not
+        // need a block on which its ports can be learned.
+        let (in_pool, beyond) = match search.claim.nat {
+            Some((nat, Belief::Certain)) if self.is_beyond_pool(nat) => (Fit::Free, Fit::Free),
+            Some((_, Belief::Certain)) => (Fit::Resting, Fit::Free),
+            _ => (Fit::Doubtful, Fit::Doubtful),
+        };
         let mut fits = [Fit::Free, Fit::Resting, Fit::Doubtful].into_iter().filter(|&fit| fit <= in_pool);
         let found = fits.find_map(|fit| self.find_fit(search, Tier::Pool, fit, usize::MAX));
         match found.or_else(|| self.find_fit(search, Tier::Further, beyond, MAX_TRIES)) {
@@ -70,10 +74,11 @@ impl Ports {
             return Ok(block);
         }
         // Nothing suggests that it will clash, or there is no further block.
-        let ranked = self.rankings(search, Tier::Pool).filter_map(|ranking| {
+        let tiers = Tier::ALL.into_iter().filter(|&tier| tier == Tier::Pool || self.nats.any_is_busy());
+        let ranked = tiers.flat_map(|tier| self.rankings(search, tier)).filter_map(|ranking| {
             ranking.safest_first().take(MAX_TRIES).find(|&block| self.fit(block, search.claim) <= Fit::Resting)
         });
-        let found = ranked.min_by_key(|&block| self.usage(block).load.rivals());
+        let found = ranked.min_by_key(|&block| self.usage(block).load.danger());
         match found.or_else(|| self.find_safe(search, Tier::Further)) {
             Some(block) => Ok(block),
             None => self.grow_or_make_do(search),
@@ -111,8 +116,7 @@ impl Ports {
             if found.is_some_and(|block| self.usage(block).load.risk == 0) {
                 return found;
             }
-            safest =
-                safest.into_iter().chain(found).min_by_key(|&block| self.usage(block).load.risk / super::HIGH_RISK);
+            safest = safest.into_iter().chain(found).min_by_key(|&block| self.usage(block).load.danger());
         }
         safest
     }

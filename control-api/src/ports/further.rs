@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use floorplane_runtime::{Block, Command, ReserveError};
 
 use super::choose::Search;
+use super::claim::Key;
 use super::{BlockId, Ports, Tier};
 
 impl Ports {
@@ -27,6 +28,11 @@ impl Ports {
     /// The commands for the blocks that have been bound since the last call, each with its worker.
     pub(crate) fn take_new_blocks(&mut self) -> Vec<(usize, Command)> {
         std::mem::take(&mut self.new_blocks)
+    }
+
+    /// Whether its legs need further blocks already, so that one more costs nothing on a host with a firewall.
+    pub(super) fn is_beyond_pool(&self, nat: Key) -> bool {
+        self.nats.last_block(nat).is_some_and(|block| self.usage(block).tier == Tier::Further)
     }
 
     pub(super) fn grow(&mut self, search: Search<'_>) -> Result<BlockId, ReserveError> {

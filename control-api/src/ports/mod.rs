@@ -82,6 +82,16 @@ struct Usage {
     clients: Clients,
 }
 
+/// A NAT leg that has left its block.
+#[derive(Clone, Copy, Debug)]
+struct Rest {
+    since: Instant,
+    block: BlockId,
+    nat: Key,
+    /// The next invited leg is likely to be behind the same NAT, and can have a further block.
+    keeps_invited_away: bool,
+}
+
 #[derive(Debug)]
 pub(crate) struct Ports {
     interfaces: Vec<MediaIp>,
@@ -95,8 +105,8 @@ pub(crate) struct Ports {
     buffers_hold_runs: bool,
     hasher: RandomState,
     nats: Nats,
-    /// When each NAT leg has left its block, oldest first.
-    rests: VecDeque<(Instant, BlockId, Key)>,
+    /// Oldest first.
+    rests: VecDeque<Rest>,
     reserve: Reserve,
     /// The commands for further blocks that their workers have not been sent yet.
     new_blocks: Vec<(usize, Command)>,
@@ -223,20 +233,28 @@ impl Ports {
         // An invited leg that never answered has sent nothing.
         let Some(ip) = leg.nat_ip.filter(|_| leg.media.is_some()) else { return };
         let nat = claim::ip_key(ip, &self.hasher);
-        self.nats.count_rest(nat, id, 1);
-        self.change_load(id, |load| load.risk += LOW_RISK);
-        self.rests.push_back((Instant::now(), id, nat));
+        let keeps_invited_away = self.nats.is_busy(nat) && self.is_beyond_pool(nat);
+        let rest = Rest { since: Instant::now(), block: id, nat, keeps_invited_away };
+        self.count_rest(rest, 1);
+        self.rests.push_back(rest);
         self.end_rests();
     }
 
     fn end_rests(&mut self) {
-        while let Some(&(since, id, nat)) = self.rests.front()
-            && (since.elapsed() >= REST || self.rests.len() > MAX_RESTS)
+        while let Some(&rest) = self.rests.front()
+            && (rest.since.elapsed() >= REST || self.rests.len() > MAX_RESTS)
         {
             self.rests.pop_front();
-            self.nats.count_rest(nat, id, -1);
-            self.change_load(id, |load| load.risk -= LOW_RISK);
+            self.count_rest(rest, -1);
         }
+    }
+
+    fn count_rest(&mut self, rest: Rest, change: i32) {
+        self.nats.count_rest(rest.nat, rest.block, change);
+        self.change_load(rest.block, |load| {
+            load.risk = load.risk.saturating_add_signed(change * LOW_RISK as i32);
+            load.busy_nats = load.busy_nats.saturating_add_signed(change * i32::from(rest.keeps_invited_away));
+        });
     }
 
     /// For a leg that comes (1) or goes (-1).

@@ -100,6 +100,11 @@ impl Nats {
         self.presence(nat, block).has(Belief::Certain)
     }
 
+    /// The last of the blocks that its legs are on or have just left.
+    pub(super) fn last_block(&self, nat: Key) -> Option<BlockId> {
+        self.presence.range((nat, BlockId(0))..=(nat, BlockId(u32::MAX))).next_back().map(|(&(_, block), _)| block)
+    }
+
     pub(super) fn certain_blocks(&self, nat: Key) -> Vec<BlockId> {
         let all = self.presence.range((nat, BlockId(0))..=(nat, BlockId(u32::MAX)));
         all.filter(|(_, present)| present.has(Belief::Certain)).map(|(&(_, block), _)| block).collect()

@@ -10,7 +10,7 @@ pub(super) struct Load {
     pub(super) legs: u32,
     /// Invited legs that may turn out to be behind any NAT.
     pub(super) unknown: u32,
-    /// The busy NATs that have a leg here.
+    /// The busy NATs that have a leg here, or whose [rest](super::Rest) keeps invited legs away.
     pub(super) busy_nats: u32,
     /// The sum of the [risks](super::risk_of) of its legs, and of those that have just left.
     pub(super) risk: u32,
@@ -22,6 +22,11 @@ impl Load {
     /// If this is not zero, an invited leg here may well have to be refused when it answers.
     pub(super) fn rivals(&self) -> u32 {
         self.unknown + self.busy_nats
+    }
+
+    /// For comparing the blocks of different workers, where a small difference is no reason to pass over the first.
+    pub(super) fn danger(&self) -> (u32, u32) {
+        (self.rivals(), self.risk / super::HIGH_RISK)
     }
 }
 

@@ -129,6 +129,19 @@ fn leg_that_is_replayed_gets_the_further_port_that_it_had() {
 }
 
 #[test]
+fn port_that_a_leg_has_just_left_is_reused_only_to_stay_in_the_pool() {
+    for (count, is_reused) in [(250, true), (251, false)] {
+        let (node, nat) = (Node::start_with(&[DEFAULT_PORTS]), own_loopback());
+        let first = join_crowd(&node, nat, count).swap_remove(0)["body"].take();
+        node.api.delete("/v1/calls/group-0/legs/unit-0").expect(204);
+
+        let next = node.api.put("/v1/calls/group-0/legs/next", handset(nat, count)).expect(201);
+
+        assert_eq!(next["local"]["media"] == first["local"]["media"], is_reused);
+    }
+}
+
+#[test]
 fn ports_that_are_given_are_all_that_is_opened() {
     let node = Node::start_with(&[("--ports", "30000-30999")]);
 

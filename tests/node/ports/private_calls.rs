@@ -94,6 +94,9 @@ fn callees_behind_a_few_nats_get_further_ports_only_when_the_pool_is_full_of_the
     let is_in_pool = |port: &SocketAddr| DEFAULT_POOL.contains(&port.port());
     assert!(ports.iter().all(|[caller, _]| is_in_pool(caller)));
     assert_eq!(ports.iter().position(|[_, callee]| !is_in_pool(callee)), Some(250));
+    // The last packets of a callee who has hung up must not be taken for the next one's.
+    assert!(ng.delete(json!({"call-id": "0"})));
+    assert_ne!(connect(&ng, "again", parties(0))[1], ports[0][1]);
 }
 
 /// A host's firewall may let in nothing else.
