@@ -95,6 +95,25 @@ fn members_on_further_ports_talk_through_a_take_over_and_a_restart(setup: Setup)
 }
 
 #[test]
+fn blocks_that_are_bound_during_a_take_over_are_passed_on() {
+    let (state, nat) = (State::new(), own_loopback());
+    let mut node = Node::start_with(&[DEFAULT_PORTS, state.option()]);
+    join_crowd(&node, nat, 250);
+    node.call("fire", without_floor_control());
+    let mut members = Vec::new();
+
+    let successor = node.start_again(&[], &["--take-over"]);
+    wait_until("the take-over", || {
+        members.push(join_on_further_port(&node, &format!("member-{}", members.len()), nat));
+        members.len() > 1 && node.process.stderr().contains("handed over")
+    });
+    node.replace(successor).succeed();
+
+    members[0].talk_to(&members[1..].iter().collect::<Vec<_>>());
+    members[members.len() - 1].talk_to(&[&members[0]]);
+}
+
+#[test]
 fn members_on_further_ports_talk_after_a_failover() {
     with_etcd(&[], |_| {
         let (mut active, standby) = (start_active(&[DEFAULT_PORTS]), start_standby(&[DEFAULT_PORTS]));

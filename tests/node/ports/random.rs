@@ -50,7 +50,7 @@ fn bind(ip: IpAddr) -> UdpSocket {
 
 impl World {
     fn new(seed: u64) -> Self {
-        let ports = format!("20000-{}", 20_007 + 8 * seed);
+        let ports = format!("20000-{}", 20_007 + 8 * (seed % 6));
         let node = Node::start_with(&[NG, ("--ports", &ports)]);
         let (dice, ng, nats) = (Rand32::new(seed), node.ng(), [(); 3].map(|()| own_loopback()));
         Self { seed, dice, node, ng, nats, calls: Vec::new(), ended: Vec::new(), sent: 0 }
