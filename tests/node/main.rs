@@ -18,6 +18,7 @@ mod description;
 mod dispatch;
 mod emergency;
 mod events;
+mod floods;
 mod formats;
 mod group;
 mod gstreamer;

@@ -60,6 +60,12 @@ pub enum Class {
     Emergency,
 }
 
+impl Class {
+    pub(crate) fn is_urgent(self) -> bool {
+        self >= Self::ImminentPeril
+    }
+}
+
 /// Which of the two talkers of a dual floor a member hears.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Hears {

@@ -15,13 +15,19 @@ use std::collections::VecDeque;
 use bytes::Bytes;
 
 use crate::engine::Input;
-use crate::fanout::Job;
+use crate::fanout::{Job, Priority, Trigger};
 use crate::{BearerId, CallId, Channel, DropReason, Format, Instant, LegId, WorkerId};
 
 const CAPACITY: usize = 8_192;
-/// With so many waiting for room at other workers, no input is taken that would make more.
-const CONGESTED: usize = CAPACITY / 2;
-const MEDIA_LIMIT: usize = CAPACITY / 8;
+/// By priority: with so many crossings waiting for room at other workers, media is refused, and floor messages from the
+/// network are. Commands and timers go on for longer.
+const MEDIA_LIMITS: [usize; 3] = [1_024, 3_584, 3_584];
+const MESSAGE_LIMITS: [usize; 3] = [1_536, 2_560, 4_096];
+const INPUT_LIMIT: usize = 4_608;
+const COMMAND_LIMIT: usize = 5_120;
+const TIMER_LIMIT: usize = 6_144;
+/// The packets of media that are kept for workers that take nothing: of ordinary calls, and of urgent ones.
+const MAX_MEDIA_KEPT: [usize; 2] = [512, 768];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Direction {
@@ -40,6 +46,8 @@ pub(crate) enum Cargo {
     Seat(LegId),
     /// The call has heard where the leg listens, which holds for the jobs that follow.
     Listen(LegId, Option<BearerId>),
+    /// The call has begun or ceased to follow an urgent upstream.
+    FollowsUrgent(bool),
     /// The call has dropped one of the leg's packets.
     Dropped(LegId, DropReason),
     /// From the call at the other end of a link: media with its talker's format, or else a floor message.
@@ -63,7 +71,7 @@ impl Cargo {
             Self::Job(job) => job.channel == Channel::Media,
             Self::Input { input, .. } => matches!(input, Input::Media | Input::Report),
             Self::Linked { format, .. } => format.is_some(),
-            Self::Seat(_) | Self::Listen(..) | Self::Dropped(..) => false,
+            Self::Seat(_) | Self::Listen(..) | Self::FollowsUrgent(_) | Self::Dropped(..) => false,
         }
     }
 }
@@ -87,12 +95,21 @@ impl Outbound {
         self.0.iter().all(VecDeque::is_empty)
     }
 
-    pub(crate) fn is_congested(&self, direction: Direction) -> bool {
-        self.0[direction as usize].len() > CONGESTED
+    pub(crate) fn has_room(&self, direction: Direction, trigger: Trigger) -> bool {
+        let limit = match trigger {
+            Trigger::Input => INPUT_LIMIT,
+            Trigger::Command => COMMAND_LIMIT,
+            Trigger::Timer => TIMER_LIMIT,
+        };
+        self.0[direction as usize].len() < limit
     }
 
-    pub(crate) fn admits_media(&self, direction: Direction, urgent: bool) -> bool {
-        self.0[direction as usize].len() < if urgent { 2 * MEDIA_LIMIT } else { MEDIA_LIMIT }
+    pub(crate) fn admits_media(&self, direction: Direction, priority: Priority) -> bool {
+        self.0[direction as usize].len() < MEDIA_LIMITS[priority as usize]
+    }
+
+    pub(crate) fn admits_message(&self, direction: Direction, priority: Priority) -> bool {
+        self.0[direction as usize].len() < MESSAGE_LIMITS[priority as usize]
     }
 
     /// A worker that takes nothing holds up only what is for it. Returns how many packets of media were
@@ -106,7 +123,7 @@ impl Outbound {
         for direction in [Direction::ToLegs, Direction::ToCall] {
             let queue = &mut self.0[direction as usize];
             // A bit for each worker. Those that share one only wait a little longer.
-            let (mut full, mut kept) = (0_u128, 0);
+            let (mut full, mut media_kept) = (0_u128, 0);
             for _ in 0..queue.len() {
                 let Some((to, crossing)) = queue.pop_front() else { break };
                 let bit = 1 << (to.0 % 128);
@@ -115,11 +132,11 @@ impl Outbound {
                     continue;
                 };
                 full |= bit;
-                let most_kept = if is_urgent(crossing.0) { MEDIA_LIMIT / 4 * 3 } else { MEDIA_LIMIT / 2 };
-                if kept >= most_kept && crossing.1.is_media() {
+                let is_media = crossing.1.is_media();
+                if is_media && media_kept >= MAX_MEDIA_KEPT[usize::from(is_urgent(crossing.0))] {
                     dropped += 1;
                 } else {
-                    kept += 1;
+                    media_kept += usize::from(is_media);
                     queue.push_back((to, crossing));
                 }
             }

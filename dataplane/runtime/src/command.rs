@@ -95,7 +95,8 @@ pub enum Command {
         sequence_lead: u16,
     },
 
-    /// Stops reading sockets and running timers. It is answered once the worker has nothing left to send or to pass on.
+    /// Stops reading sockets and running timers. It is answered once the worker has nothing left to send or to pass on,
+    /// or once a [`Self::Resume`] has been queued.
     Pause,
     Resume,
     /// Pauses too. A packet crosses between workers at most twice, so all must have answered two pauses before.

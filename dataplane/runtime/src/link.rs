@@ -6,7 +6,7 @@ mod stress;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 
 use crossbeam_queue::ArrayQueue;
 use floorplane_engine::{Crossing, Event};
@@ -17,6 +17,8 @@ use crate::{Command, Reply};
 
 const COMMANDS: usize = 1024;
 const EVENTS: usize = 8192;
+/// The rest of that queue is kept for the events of urgent calls, and for those that call control must act on.
+pub(crate) const MAX_ROUTINE_EVENTS: usize = EVENTS / 4 * 3;
 const CROSSINGS: usize = 1024;
 
 /// Wakes a thread that waits on its descriptor, with one system call however often it is rung meanwhile.
@@ -63,6 +65,8 @@ impl AsRawFd for Bell {
 #[derive(Debug)]
 pub struct Link {
     pub(crate) commands: ArrayQueue<Command>,
+    /// How many of them are [`Command::Resume`]. A pause that is ahead of one has been given up.
+    pub(crate) resumes: AtomicUsize,
     /// While this is full, the worker takes no command.
     pub(crate) replies: ArrayQueue<Reply>,
     /// When this is full, an event is dropped and counted.
@@ -81,6 +85,7 @@ impl Link {
     pub(crate) fn new(control_bell: Arc<Bell>) -> io::Result<Self> {
         Ok(Self {
             commands: ArrayQueue::new(COMMANDS),
+            resumes: AtomicUsize::new(0),
             replies: ArrayQueue::new(COMMANDS),
             events: ArrayQueue::new(EVENTS),
             crossings: [ArrayQueue::new(CROSSINGS), ArrayQueue::new(CROSSINGS)],
@@ -95,7 +100,10 @@ impl Link {
     /// A worker that sleeps does not notice until [`Self::wake`]. Gives the command back if the queue is full: there is
     /// room again when a reply has come.
     pub fn queue(&self, command: Command) -> Result<(), Command> {
-        self.commands.push(command)
+        // It is counted first, so that the worker never takes one that has not been.
+        let resumes = usize::from(matches!(command, Command::Resume));
+        self.resumes.fetch_add(resumes, Ordering::Relaxed);
+        self.commands.push(command).inspect_err(|_| _ = self.resumes.fetch_sub(resumes, Ordering::Relaxed))
     }
 
     /// Does nothing unless a command is waiting.

@@ -10,6 +10,7 @@ use floorplane_engine::{Datagram, Direction, DropReason, Engine, Instant, Latenc
 
 use crate::clock::{self, Timestamps};
 use crate::driver::{Driver, Received};
+use crate::link::MAX_ROUTINE_EVENTS;
 use crate::sockets::Sockets;
 use crate::{Command, Latencies, Link, Reply};
 
@@ -20,8 +21,11 @@ const RENDERED_PER_TURN: usize = 64;
 const DIRECTIONS: [Direction; 2] = [Direction::ToLegs, Direction::ToCall];
 /// Nobody rings when another worker's full queue has room again, so it is tried this often.
 const RETRY_CROSSING: Duration = Duration::from_micros(200);
-/// Timers wait while input is still unread, since it may restart them. A flood delays them this long.
-const LONGEST_TIMER_DELAY: Duration = Duration::from_millis(20);
+/// Timers wait while input from before their time is still unread, since it may restart them. They wait no longer than this.
+const MAX_TIMER_DELAY: Duration = Duration::from_millis(20);
+/// While urgent copies wait, sending gets so many times as long as the rest of the turn has taken, up to the second limit.
+const URGENT_SENDING_SHARE: u32 = 4;
+const MAX_URGENT_SENDING: Duration = Duration::from_millis(1);
 
 pub(crate) struct Worker<'a, D> {
     driver: D,
@@ -87,20 +91,24 @@ impl<'a, D: Driver> Worker<'a, D> {
                 break;
             }
             let (before, has_read) = (clock::now(), self.runs_timers());
-            let drained = self.receive(self.timeout(before))? & self.take_crossings();
+            let had_urgent_copies = self.engine.has_urgent_copies();
+            let unread_since = self.receive(self.timeout(before))?;
+            let has_taken_crossings = self.take_crossings();
             self.take_rendered();
 
             let replied = self.run_commands()?;
             // Only what was due before the input was read, or a stall would make talkers look silent.
-            if has_read && self.runs_timers() && self.engine.next_deadline().is_some_and(|deadline| deadline <= before)
-            {
-                self.run_timers(drained);
-            } else {
-                self.timers_waiting_since = None;
+            match self.engine.next_deadline().filter(|&deadline| has_read && self.runs_timers() && deadline <= before) {
+                Some(deadline) => self.run_timers(has_taken_crossings && unread_since.is_none_or(|at| at > deadline)),
+                None => self.timers_waiting_since = None,
             }
             // Before the send, so that the other workers make their copies meanwhile.
             self.pass_crossings();
-            self.send()?;
+            if had_urgent_copies {
+                self.send_urgently(before)?;
+            } else {
+                self.send()?;
+            }
             if self.engine.has_fed_taps() {
                 self.link.media.wake();
             }
@@ -133,8 +141,10 @@ impl<'a, D: Driver> Worker<'a, D> {
         }
     }
 
-    fn receive(&mut self, timeout: Option<Duration>) -> io::Result<bool> {
-        self.driver.receive(timeout, |received: Received<'_>| {
+    /// If input is left unread, returns when the oldest of what it has read came. The rest is taken to be newer.
+    fn receive(&mut self, timeout: Option<Duration>) -> io::Result<Option<Instant>> {
+        let mut oldest = None;
+        let is_drained = self.driver.receive(timeout, |received: Received<'_>| {
             let counters = self.engine.counters_mut();
             if let Some(total) = received.kernel_drops {
                 let seen = std::mem::replace(&mut self.kernel_drops[received.socket], total);
@@ -145,13 +155,15 @@ impl<'a, D: Driver> Worker<'a, D> {
             }
             let ((port, is_rtcp_port), now) = (Sockets::port_at(received.socket), clock::now());
             let at = self.timestamps.received(now, received.wall_nanos);
+            oldest = Some(oldest.map_or(at, |oldest: Instant| oldest.min(at)));
             let datagram = Datagram { port, from: received.from, bytes: received.bytes, received: at };
             if is_rtcp_port {
                 self.engine.handle_rtcp_port(now, datagram)
             } else {
                 self.engine.handle_datagram(now, datagram)
             }
-        })
+        })?;
+        Ok((!is_drained).then(|| oldest.unwrap_or_default()))
     }
 
     fn has_command(&self) -> bool {
@@ -171,7 +183,10 @@ impl<'a, D: Driver> Worker<'a, D> {
                 break;
             }
             match command {
-                Command::Resume => self.set_paused(false)?,
+                Command::Resume => {
+                    self.link.resumes.fetch_sub(1, Ordering::Relaxed);
+                    self.set_paused(false)?;
+                }
                 Command::AddBlock(ref block) => {
                     self.kernel_drops.extend(block.kernel_drops());
                     self.driver.add_block(block)?;
@@ -197,13 +212,14 @@ impl<'a, D: Driver> Worker<'a, D> {
 
     /// Returns whether it has replied.
     fn finish_pausing(&mut self) -> bool {
-        let is_at_rest = |_: &mut Command| {
+        let is_at_rest = || {
             self.driver.has_stopped()
                 && self.engine.is_idle()
                 && !self.engine.has_crossings()
                 && self.link.crossings.iter().all(|queue| queue.is_empty())
         };
-        self.pausing.take_if(is_at_rest).map(|command| self.apply(command)).is_some()
+        let is_over = |_: &mut Command| is_at_rest() || self.link.resumes.load(Ordering::Relaxed) > 0;
+        self.pausing.take_if(is_over).map(|command| self.apply(command)).is_some()
     }
 
     fn has_crossing(&self, direction: Direction) -> bool {
@@ -244,11 +260,23 @@ impl<'a, D: Driver> Worker<'a, D> {
         });
     }
 
-    fn run_timers(&mut self, input_drained: bool) {
+    fn run_timers(&mut self, has_read_older_input: bool) {
         let now = clock::now();
-        if input_drained || now.since(*self.timers_waiting_since.get_or_insert(now)) >= LONGEST_TIMER_DELAY {
+        if has_read_older_input || now.since(*self.timers_waiting_since.get_or_insert(now)) >= MAX_TIMER_DELAY {
             self.timers_waiting_since = None;
             self.engine.handle_timeout(now);
+        }
+    }
+
+    /// With one slice for each turn, a flood of input or of commands would leave an emergency only a few copies.
+    fn send_urgently(&mut self, turn_began: Instant) -> io::Result<()> {
+        let now = clock::now();
+        let until = now + (now.since(turn_began) * URGENT_SENDING_SHARE).min(MAX_URGENT_SENDING);
+        loop {
+            self.send()?;
+            if !self.engine.has_urgent_copies() || clock::now() >= until {
+                return Ok(());
+            }
         }
     }
 
@@ -276,7 +304,8 @@ impl<'a, D: Driver> Worker<'a, D> {
         let mut any = false;
         while let Some(event) = self.engine.poll_event() {
             any = true;
-            if self.link.events.push(event).is_err() {
+            let has_room = self.link.events.len() < MAX_ROUTINE_EVENTS || !self.engine.is_routine(&event);
+            if !has_room || self.link.events.push(event).is_err() {
                 self.engine.counters_mut().events_lost += 1;
             }
         }

@@ -98,11 +98,12 @@ fn play_every_story(io: Io, egress: Egress) {
         worker.store(thread_named(&format!("worker-{number}")).expect("a worker has its name"), SeqCst);
     }
 
-    let stories: [fn(&mut Stage<'_>); 16] = [
+    let stories: [fn(&mut Stage<'_>); 17] = [
         mixed_and_recorded_speech,
         protected_messages,
         media_to_a_large_group,
         a_long_burst,
+        a_flood_of_requests,
         queueing_and_pre_emption,
         timers_running_out,
         bad_and_foreign_packets,
@@ -160,6 +161,20 @@ fn a_long_burst(stage: &mut Stage<'_>) {
             (0..50).for_each(|_| alice.speak());
             (0..50).for_each(|_| bob.hear());
         }
+    });
+}
+
+/// Announcements replace each other, and answers go out of turn.
+fn a_flood_of_requests(stage: &mut Stage<'_>) {
+    stage.call(|_| {});
+    let members = [(); 150].map(|()| stage.member(|_| {}));
+    let chief = stage.member(|leg| leg.class = Class::Emergency);
+    stage.assert_no_allocation(|| {
+        for member in &members {
+            member.send(Request, &[]);
+            member.send(Release, &[]);
+        }
+        chief.ask(Request, Granted);
     });
 }
 
@@ -238,10 +253,11 @@ fn protected_messages(stage: &mut Stage<'_>) {
         [&bytes[..], &trailer].concat()
     });
     stage.assert_no_allocation(|| {
-        for bytes in [&request[1..], &request, &request, &release] {
+        for bytes in [&request[1..], &request, &request] {
             alice.floor.send(bytes).unwrap();
         }
         bob.expect(Taken);
+        alice.floor.send(&release).unwrap();
         bob.expect(Idle);
     });
     assert_eq!([DropReason::NotAuthentic, DropReason::Replayed].map(|reason| stage.drops(reason)), [1, 1]);

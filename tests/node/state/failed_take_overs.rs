@@ -158,6 +158,26 @@ fn a_new_process_that_hangs_while_packets_wait_never_serves() {
 }
 
 #[test]
+fn a_take_over_that_a_backlog_holds_up_is_given_up_without_waiting_for_that() {
+    const MEMBERS: u32 = 2000;
+    const BURSTS: usize = 2000;
+    let mut scene = Scene::new(Setup::Uring);
+    // The controller is not held to the limits of a client, and these announcements cannot replace each other.
+    let call = scene.node.call("stadium", json!({"floor": {"mode": "multi_talker"}}));
+    crate::floods::add_crowd(&scene.node, &call, MEMBERS);
+    let act = |action| json!({"method": "POST", "path": format!("{}/floor", call.path), "body": {"action": action, "leg": "0"}});
+    let requests = Vec::from_iter((0..BURSTS).flat_map(|_| ["request", "release"].map(act)));
+    scene.node.api.post("/v1/batch", json!({"requests": requests})).expect(200);
+
+    let _new = scene.node.start_again(&[], &["--take-over"]);
+
+    scene.assert_carries_on("its start on the live state");
+    assert!(scene.node.metric("packets_sent_total", "floor") < u64::from(MEMBERS) * BURSTS as u64);
+    scene.node.api.delete("/v1/calls/stadium").expect(204);
+    scene.finish();
+}
+
+#[test]
 fn a_new_process_that_cannot_serve_says_why() {
     let mut scene = Scene::new(Setup::Uring);
     let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();

@@ -183,7 +183,7 @@ impl World<'_> {
         let Member { call, config, worker, session, .. } = self.model.members[member].clone();
         self.trace(format_args!("controller puts m{member} in c{call} on worker {worker}, session {session:?}, request_floor {request_floor}: {config:?}"));
         let input = self.oracle.expect_leg(self.now, &self.model, member, request_floor, joins);
-        if matches!(input, Input::Request(..) | Input::Join { request_floor: true }) && self.dice.percent(80) {
+        if matches!(input, Input::Request(..) | Input::Join { request_floor: true, .. }) && self.dice.percent(80) {
             self.users[member].handset.press_implicitly(self.now, u8::MAX);
         }
         self.node.put_leg(self.now, member, &self.model, request_floor, joins);

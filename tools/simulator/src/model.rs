@@ -63,7 +63,8 @@ pub(crate) enum Way {
     Upgrade,
 }
 
-pub(crate) type Rank = (Class, u8);
+/// The class, with whether that is the member's own, and then the priority.
+pub(crate) type Rank = ((Class, bool), u8);
 
 pub(crate) fn ip_of(member: usize) -> IpAddr {
     Ipv4Addr::from(0x0a00_0000 + member as u32).into()
@@ -146,13 +147,19 @@ impl Model {
         let rights = &self.members[member].config.participant;
         let priority = ask.priority.min(rights.priority);
         let class = if priority < rights.preempt_from { Class::Ordinary } else { rights.class };
-        (class.max(ask.raised_to.min(self.class_of_call(member))), priority)
+        ((class, true).max((ask.raised_to.min(self.class_of_call(member)), false)), priority)
     }
 
     /// An implicit request, made now.
     pub(crate) fn implicit(&self, member: usize, way: Way) -> Ask {
         let raised = way == Way::Upgrade || self.present(self.members[member].call).count() == 1;
         Ask { priority: u8::MAX, way, raised_to: if raised { self.class_of_call(member) } else { Class::Ordinary } }
+    }
+
+    /// Whether the request that comes with its join may pre-empt.
+    pub(crate) fn joins_urgently(&self, member: usize) -> bool {
+        let ((own, _), _) = self.rank(member, Ask::plain(u8::MAX, Way::WithJoin));
+        [self.class_of_call(member), own] == [Class::Emergency; 2]
     }
 
     fn class_of_call(&self, member: usize) -> Class {

@@ -7,7 +7,7 @@ use super::burst::Talker;
 use super::messages::add;
 use super::tree::is_probe;
 use super::{Call, Context, SEQUENCE_STEP};
-use crate::fanout::{Audience, Filter};
+use crate::fanout::{Announcement, Audience, Filter};
 use crate::mbms::{Activity, Bearers};
 use crate::{Channel, EndReason, EventKind, FloorMode, Hears, LegId};
 
@@ -70,7 +70,9 @@ impl Call {
         let talker = self.talkers[index];
         let message = self.taken_message(cx, &talker, None, None);
         let bearers = self.broadcast(cx, audience.is_broad(), &message, Activity::Starts);
-        self.announce(cx, audience, self.rogues.iter().map(|rogue| rogue.leg), &bearers, &message);
+        let is_whole_state = self.talkers.len() == 1 && audience == Audience::EVERYONE.except(talker.leg());
+        let announcement = Announcement { message: &message, audience, bearers: &bearers, is_whole_state };
+        self.announce(cx, announcement, self.rogues.iter().map(|rogue| rogue.leg));
     }
 
     /// Talkers and the queued are spared, since a client takes Floor Idle as the end of its wait (§6.2.4.9).
@@ -82,7 +84,8 @@ impl Call {
             .chain(self.queue.iter().map(|request| request.leg))
             .chain(self.queued_upstream().filter(|request| request.guest.is_none()).map(|request| request.leg))
             .chain(self.rogues.iter().map(|rogue| rogue.leg));
-        self.announce(cx, audience, spared, &bearers, &message);
+        let is_whole_state = self.talkers.is_empty() && audience == Audience::EVERYONE;
+        self.announce(cx, Announcement { message: &message, audience, bearers: &bearers, is_whole_state }, spared);
     }
 
     /// Floor Release Multi Talker, which the talker's own client waits for if it has released (§6.2.4.6.9).
@@ -95,7 +98,12 @@ impl Call {
         let message = self.message(MessageType::ReleaseMultiTalker, fields.map(Some));
         let silent = (reason == EndReason::Silence && gone.request.guest.is_none()).then(|| gone.leg());
         let bearers = self.broadcast(cx, true, &message, Activity::Continues);
-        self.announce(cx, Audience::EVERYONE, silent, &bearers, &message);
+        let audience = Audience::EVERYONE;
+        self.announce(
+            cx,
+            Announcement { message: &message, audience, bearers: &bearers, is_whole_state: false },
+            silent,
+        );
         // Those who do not get that message are told who goes on.
         if let Some(latest) = self.talkers.len().checked_sub(1)
             && (silent.is_some() || self.legacy_members > 0)
@@ -105,16 +113,16 @@ impl Call {
         }
     }
 
+    /// Tells the dispatchers of a change in the queue, here or upstream.
+    pub(super) fn announce_to_dispatchers(&self, cx: &mut Context<'_>, message: &Message, except: Option<LegId>) {
+        let dispatchers = Audience::of(Filter::Dispatchers);
+        let audience = except.map_or(dispatchers, |leg| dispatchers.except(leg));
+        self.announce(cx, Announcement { message, audience, bearers: &Bearers::NONE, is_whole_state: false }, []);
+    }
+
     /// Nothing is announced to the upstream.
-    pub(super) fn announce(
-        &self,
-        cx: &mut Context<'_>,
-        audience: Audience,
-        spared: impl IntoIterator<Item = LegId>,
-        bearers: &Bearers,
-        message: &Message,
-    ) {
-        cx.fanout.announce(cx.call, audience, self.upstream_leg().into_iter().chain(spared), bearers, message);
+    fn announce(&self, cx: &mut Context<'_>, announcement: Announcement<'_>, spared: impl IntoIterator<Item = LegId>) {
+        cx.fanout.announce(cx.call, announcement, self.upstream_leg().into_iter().chain(spared));
     }
 
     /// Sends an announcement on the call's bearers, if it is `for_all`. Nobody answers a broadcast (§10.2.3.2).

@@ -6,8 +6,6 @@ use floorplane_wire::mcpt::{CancelResult, MessageView, Purpose, UriList};
 use super::party::Party;
 use super::request::{Origin, Request};
 use super::{Call, Context};
-use crate::fanout::{Audience, Filter};
-use crate::mbms::Bearers;
 use crate::{DequeueReason, DropReason, LegId, RevokeCause};
 
 /// What call control can do on a floor.
@@ -126,9 +124,7 @@ impl Call {
     pub(super) fn tell_dispatchers(&self, cx: &mut Context<'_>, party: Party, index: Option<usize>) {
         if self.dispatchers > 0 {
             let message = self.queue_position_message(index, Some(self.identity(party)), None);
-            let dispatchers = Audience::of(Filter::Dispatchers);
-            let audience = if party.guest.is_some() { dispatchers } else { dispatchers.except(party.leg) };
-            self.announce(cx, audience, [], &Bearers::NONE, &message);
+            self.announce_to_dispatchers(cx, &message, party.guest.is_none().then_some(party.leg));
         }
     }
 

@@ -17,6 +17,7 @@ impl Call {
     ) -> Result<(), DropReason> {
         use MessageType::*;
 
+        self.admit(cx, leg, message)?;
         if self.is_upstream(leg) && self.config.arbitrates() {
             let outcome = self.handle_upstream_message(cx, leg, message);
             self.settle(cx);

@@ -2,7 +2,7 @@
 
 use super::request::{Origin, Request};
 use super::{Call, Context, Joiner, Member, reserve};
-use crate::{DequeueReason, EndReason, FloorMode, LegId, Participant};
+use crate::{Class, DequeueReason, EndReason, FloorMode, Instant, LegId, Participant};
 
 impl Call {
     pub(crate) fn join(&mut self, cx: &mut Context<'_>, leg: LegId, joiner: Joiner, request_floor: bool) {
@@ -32,11 +32,7 @@ impl Call {
             self.request(cx, *held);
         }
         self.start_ambient(cx);
-        let mut own_request = request_floor.then(|| Request::implicit(cx.now, leg, Origin::Join));
-        // The first member's request is the one that an emergency call is set up for.
-        if let Some(request) = own_request.as_mut().filter(|_| self.members.len() == 1) {
-            request.upgraded_to = self.class_of_urgency();
-        }
+        let mut own_request = request_floor.then(|| self.request_of_joiner(cx.now, leg));
         if self.talkers.is_empty()
             && !self.buffer.has_speech()
             && let Some(request) = own_request.take()
@@ -53,6 +49,19 @@ impl Call {
         if let Some(request) = own_request {
             self.request(cx, request);
         }
+    }
+
+    fn request_of_joiner(&self, now: Instant, leg: LegId) -> Request {
+        let (mut request, class_of_call) = (Request::implicit(now, leg, Origin::Join), self.class_of_urgency());
+        // A user who is in an emergency does not wait because the group's emergency call had begun already.
+        if class_of_call == Class::Emergency && self.rank(&request).class == Class::Emergency {
+            request.origin = Origin::Upgrade;
+        }
+        // The first member's request is the one that an emergency call is set up for.
+        if self.members.len() == 1 {
+            request.upgraded_to = class_of_call;
+        }
+        request
     }
 
     /// `moved` says that its floor messages go somewhere new.

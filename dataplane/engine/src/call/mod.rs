@@ -10,6 +10,7 @@
 //!
 //! A call that follows an upstream is a non-controlling function instead. See [`tree`].
 
+mod admission;
 mod announce;
 mod buffer;
 mod burst;
@@ -113,6 +114,8 @@ pub(crate) struct Call {
     tree: Option<Box<Tree>>,
     /// In a relay: the number of the last Floor Taken or Floor Idle that was for the bearers.
     relayed_sequence: Option<u16>,
+    /// What the fan-out has last been told of the urgency of the upstream.
+    follows_urgent: bool,
     /// It is being [restored](restore): it takes its settings and members, and sends and decides nothing.
     pub(crate) dormant: bool,
 }
@@ -138,6 +141,7 @@ impl Call {
             stream: Stream::default(),
             tree: None,
             relayed_sequence: None,
+            follows_urgent: false,
             dormant: false,
             config,
         }

@@ -6,8 +6,8 @@ use super::request::{Origin, Request};
 use super::{Call, Context};
 use crate::{DenyCause, DequeueReason, EventKind, FloorMode, RevokeCause};
 
-/// The classes that can pre-empt.
-const PREEMPTING_CLASSES: usize = 3;
+/// The levels that can pre-empt: three classes, of which the urgent two may also be borrowed.
+const PREEMPTING_LEVELS: usize = 5;
 
 impl Call {
     /// For a request that cannot be granted now.
@@ -47,13 +47,13 @@ impl Call {
     }
 
     /// How many talkers must be leaving for this request to get a place, if it is entitled to that.
-    /// With one talker this is the standard's rule: its class is above the holder's and above every
-    /// queued request's. With several, each request of its class or above takes a place first.
+    /// With one talker this is the standard's rule: its level is above the holder's and above every
+    /// queued request's. With several, each request of its level or above takes a place first.
     fn talkers_to_preempt(&self, request: &Request) -> Option<usize> {
-        let class = request.rank.class;
+        let level = request.rank.level();
         let others = self.queue.iter().filter(|queued| queued.party() != request.party());
-        let ahead = others.filter(|queued| queued.rank.class >= class).count();
-        let lower = self.talkers.iter().filter(|talker| talker.request.rank.class < class).count();
+        let ahead = others.filter(|queued| queued.rank.level() >= level).count();
+        let lower = self.talkers.iter().filter(|talker| talker.request.rank.level() < level).count();
         let talkers = self.talkers.len();
         let needed = match self.config.mode {
             FloorMode::MultiTalker if self.member(request.leg).participant.multi_talker => {
@@ -142,9 +142,9 @@ impl Call {
             && request.track_info().is_none_or(|track| track.queueing())
     }
 
-    /// A full queue still takes those who pre-empt: at most one of each class for each talker.
+    /// A full queue still takes those who pre-empt: at most one of each level for each talker.
     pub(super) fn queue_limit(&self) -> usize {
-        usize::from(self.config.queue_depth) + PREEMPTING_CLASSES * self.config.talker_limit()
+        usize::from(self.config.queue_depth) + PREEMPTING_LEVELS * self.config.talker_limit()
     }
 
     pub(super) fn leaving(&self) -> usize {

@@ -35,6 +35,10 @@ impl Recent {
         self.0.push(burst);
     }
 
+    pub(super) fn last_talker(&self) -> Option<LegId> {
+        self.0.last().map(|burst| burst.leg)
+    }
+
     pub(super) fn of(&mut self, leg: LegId) -> Option<&mut LastBurst> {
         self.0.iter_mut().find(|burst| burst.leg == leg)
     }

@@ -18,12 +18,15 @@ impl Call {
     ) -> Result<(), DropReason> {
         let audience = Audience::EVERYONE.except(from);
         if self.mappings.is_empty() || self.is_uplink(from) {
-            return cx.fanout.forward(cx.call, Payload::Messages, audience, &Bearers::NONE, packet);
+            cx.fanout.forward(cx.call, Payload::Messages, audience, &Bearers::NONE, packet)?;
+        } else {
+            for app in Rtcp::parse(packet.0)?.apps() {
+                let bearers = self.relay_by_bearer(cx, from, app).unwrap_or(Bearers::NONE);
+                cx.fanout.forward(cx.call, Payload::Messages, audience, &bearers, (app.as_bytes(), packet.1))?;
+            }
         }
-        for app in Rtcp::parse(packet.0)?.apps() {
-            let bearers = self.relay_by_bearer(cx, from, app).unwrap_or(Bearers::NONE);
-            cx.fanout.forward(cx.call, Payload::Messages, audience, &bearers, (app.as_bytes(), packet.1))?;
-        }
+        // Any of them may be a request or its answer.
+        self.members.keys().filter(|&&leg| leg != from).for_each(|&leg| cx.fanout.serve_early(cx.call, leg));
         Ok(())
     }
 

@@ -1,5 +1,7 @@
 //! A request for the floor, and the decision about it (§6.3.4.3.3, §6.3.5.4.4).
 
+use std::cmp::Ordering;
+
 use floorplane_wire::Ssrc;
 use floorplane_wire::mcpt::{Location, MessageView, TrackInfo};
 use serde::{Deserialize, Serialize};
@@ -15,11 +17,34 @@ pub(super) const TRACK_INFO_BYTES: usize = 94;
 /// Twice the largest known type of location.
 const LOCATION_BYTES: usize = 16;
 
-/// Orders requests: by class, then by priority.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+/// Orders requests: by level, then by priority.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Rank {
     pub(super) class: Class,
     pub(super) priority: u8,
+    /// The request has its class only from the call's urgency. A take-over works this out anew.
+    #[serde(skip)]
+    pub(super) is_borrowed: bool,
+}
+
+impl Rank {
+    /// A request pre-empts only a lower level. A member's own class is above the same class from the call's urgency,
+    /// since anyone may be the first to ask in an emergency call.
+    pub(super) fn level(self) -> (Class, bool) {
+        (self.class, !self.is_borrowed)
+    }
+}
+
+impl Ord for Rank {
+    fn cmp(&self, other: &Self) -> Ordering {
+        (self.level(), self.priority).cmp(&(other.level(), other.priority))
+    }
+}
+
+impl PartialOrd for Rank {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,7 +55,8 @@ pub(super) enum Origin {
     Console,
     /// Implicit, with the join. It never pre-empts (§6.3.5.2.2).
     Join,
-    /// Implicit, from a member. It has at least the class of the call's urgency (§6.3.4.4.12).
+    /// Implicit, from a member, and then with at least the class of the call's urgency (§6.3.4.4.12). Or from one who
+    /// joins an emergency call and has that class itself.
     Upgrade,
 }
 
@@ -123,6 +149,7 @@ impl Call {
             (request.upgraded_to, request.asked) = (queued.upgraded_to, queued.asked);
         }
         request.rank = self.rank(&request);
+        cx.fanout.serves_urgent_request |= request.rank.class.is_urgent();
         if let Some(index) = self.talker_index(request.party()) {
             self.request_again(cx, index, request);
         } else if self.is_alone() && !self.buffer.is_open() {
@@ -157,7 +184,8 @@ impl Call {
         let own = if priority >= participant.preempt_from { participant.class } else { Class::Ordinary };
         // A server may give its user less than it has itself, and never more.
         let own = request.guest.and_then(|guest| self.guest(guest)?.class).map_or(own, |stated| own.min(stated));
-        Rank { class: own.max(request.upgraded_to.min(self.class_of_urgency())), priority }
+        let borrowed = request.upgraded_to.min(self.class_of_urgency());
+        Rank { class: own.max(borrowed), priority, is_borrowed: borrowed > own }
     }
 
     pub(super) fn class_of_urgency(&self) -> Class {
@@ -173,7 +201,7 @@ impl Call {
         let Some(holder) = self.talkers.first() else { return true };
         self.talkers.len() < self.config.talker_limit()
             && match self.config.mode {
-                FloorMode::Dual => request.may_preempt() && request.rank.class > holder.request.rank.class,
+                FloorMode::Dual => request.may_preempt() && request.rank.level() > holder.request.rank.level(),
                 _ => self.member(request.leg).participant.multi_talker,
             }
     }

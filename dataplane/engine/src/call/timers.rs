@@ -131,6 +131,10 @@ impl Call {
     pub(super) fn enter_idle(&mut self, cx: &mut Context<'_>) {
         self.idle.insert(Idle::since(cx.now)).announced(cx.now, &self.config.timers);
         self.announce_idle(cx, Audience::EVERYONE, false);
+        // To the member whose burst has just ended, Floor Idle is the answer to its Floor Release.
+        if let Some(leg) = self.recent.last_talker().filter(|&leg| !self.is_upstream(leg)) {
+            cx.fanout.serve_early(cx.call, leg);
+        }
         self.report(cx, None, EventKind::Idle);
     }
 

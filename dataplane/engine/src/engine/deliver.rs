@@ -4,6 +4,7 @@ use floorplane_wire::RtpView;
 use floorplane_wire::mcpt::MessageView;
 
 use crate::crossing::Cargo;
+use crate::fanout::{Priority, Trigger};
 use crate::{CallId, Channel, Crossing, Direction, DropReason, Engine, Instant, LegId, WorkerId};
 
 /// What a leg has for its call.
@@ -45,8 +46,8 @@ impl Engine {
     /// Whether there is room for what one more crossing may lead to. If not, it should wait where it is.
     pub fn takes(&self, direction: Direction) -> bool {
         match direction {
-            Direction::ToLegs => self.fanout.has_room(),
-            Direction::ToCall => !self.fanout.is_congested(),
+            Direction::ToLegs => self.fanout.has_room_here(Trigger::Timer),
+            Direction::ToCall => self.fanout.has_room(Trigger::Command),
         }
     }
 
@@ -58,13 +59,14 @@ impl Engine {
             }
             Cargo::Seat(leg) => self.seat(call, leg),
             Cargo::Listen(leg, bearer) => self.listen(leg, bearer),
+            Cargo::FollowsUrgent(follows_urgent) => self.fanout.set_follows_urgent(call, follows_urgent),
             Cargo::Dropped(leg, reason) => self.legs.get_mut(leg).into_iter().for_each(|leg| leg.count_drop(reason)),
             Cargo::Linked { leg, format, bytes, received } => self
                 .receive_from_link(now, (call, leg), format, (&bytes, received.unwrap_or(now)))
                 .unwrap_or_else(|reason| self.counters.count_drops(reason, 1)),
             Cargo::Input { leg, input, bytes, received } => {
                 let outcome = match input {
-                    Input::Media | Input::Report if !self.fanout.admits(call, Channel::Media) => {
+                    Input::Media | Input::Report | Input::Relayed if !self.admits(call, leg, input) => {
                         Err(DropReason::Overload)
                     }
                     _ => self.give_to_call(now, call, leg, input, (&bytes, received)),
@@ -77,15 +79,22 @@ impl Engine {
         }
     }
 
-    /// Whether one more packet from the network may be given to the call.
-    pub(super) fn admits(&self, call: CallId, channel: Channel) -> bool {
+    /// Whether one more input from the network may be given to the call.
+    pub(super) fn admits(&self, call: CallId, leg: LegId, input: Input) -> bool {
         let at_home = self.fanout.branch(call).is_some_and(|branch| branch.home == self.worker);
         let outbound = &self.fanout.outbound;
-        match channel {
-            _ if at_home => self.fanout.admits(call, channel),
-            Channel::Media => outbound.admits_media(Direction::ToCall, self.fanout.is_urgent(call)),
-            // Its answer comes back to this worker's queue.
-            Channel::Floor => !outbound.is_congested(Direction::ToCall) && self.fanout.admits(call, channel),
+        match input.channel() {
+            Channel::Media if at_home => self.fanout.admits_media(call),
+            Channel::Media => outbound.admits_media(Direction::ToCall, self.fanout.priority_of(call)),
+            // The call judges a message by what it would cost.
+            Channel::Floor if at_home && input == Input::Message => true,
+            Channel::Floor if at_home => self.fanout.admits_message(call, Priority::Ordinary),
+            Channel::Floor => {
+                let has_urgent_class = self.legs.get(leg).is_some_and(|leg| leg.rights.has_urgent_class());
+                let priority = if has_urgent_class { Priority::UrgentRequest } else { self.fanout.priority_of(call) };
+                // Its answer comes back to this worker's queue.
+                outbound.admits_message(Direction::ToCall, priority) && self.fanout.admits_message(call, priority)
+            }
         }
     }
 

@@ -10,7 +10,7 @@ use floorplane_wire::mcpt::MessageView;
 
 use crate::call::Joiner;
 use crate::fanout::Link;
-use crate::{CallId, Channel, Class, Codec, DropReason, Engine, Format, Instant, LegId, Participant, WorkerId};
+use crate::{CallId, Class, Codec, DropReason, Engine, Format, Instant, LegId, Participant, WorkerId};
 
 /// One end of a link, as the call that has it sees it.
 #[derive(Clone, Debug)]
@@ -53,7 +53,7 @@ impl Engine {
         format: Option<Format>,
         packet: (&[u8], Instant),
     ) -> Result<(), DropReason> {
-        if format.is_some() && !self.fanout.admits(call, Channel::Media) {
+        if format.is_some() && !self.fanout.admits_media(call) {
             return Err(DropReason::Overload);
         }
         let outcome = self.with_call(now, call, |call, cx| {

@@ -24,9 +24,9 @@ use standby::Standby;
 use crate::call::{Call, Context};
 use crate::deadlines::Deadlines;
 use crate::event::Events;
-use crate::fanout::Fanout;
+use crate::fanout::{Fanout, Priority, Trigger};
 use crate::id::Table;
-use crate::leg::{Leg, Rate, Routes};
+use crate::leg::{Lag, Leg, Rate, Routes};
 use crate::time::{earliest, is_due};
 use crate::{CallId, Counters, Direction, Event, EventKind, Instant, LegId, Slice, WorkerId};
 
@@ -45,7 +45,8 @@ const TIMEOUTS_PER_TURN: usize = 256;
 /// 2. Call control's changes, such as [`put_leg`](Self::put_leg), unless [`is_congested`](Self::is_congested).
 /// 3. [`handle_timeout`](Self::handle_timeout).
 /// 4. [`offer_crossings`](Self::offer_crossings), and [`poll_event`](Self::poll_event) until there are none.
-/// 5. [`poll_slice`](Self::poll_slice) once, and sends the slice.
+/// 5. [`poll_slice`](Self::poll_slice) once, and sends the slice. While
+///    [`has_urgent_copies`](Self::has_urgent_copies), it may do so again.
 /// 6. If [`is_idle`](Self::is_idle), waits for input until [`next_deadline`](Self::next_deadline).
 ///
 /// Only call control's changes allocate.
@@ -62,6 +63,7 @@ pub struct Engine {
     counters: Counters,
     /// Indexed by [`Channel`](crate::Channel).
     rates: [Rate; 2],
+    lag: Lag,
     standby: Standby,
 }
 
@@ -79,6 +81,7 @@ impl Engine {
             events: Events::new(),
             counters: Counters::default(),
             rates: Rate::of_channels(max_talker_pps),
+            lag: Lag::default(),
             standby: Standby::new(),
         }
     }
@@ -86,11 +89,13 @@ impl Engine {
     /// Handles timers that have run out. If many have, some are left for the next turn.
     pub fn handle_timeout(&mut self, now: Instant) {
         for _ in 0..TIMEOUTS_PER_TURN {
-            let Some(call) = self.call_deadlines.due(now).filter(|_| !self.fanout.is_congested()) else { break };
+            let Some(call) = self.call_deadlines.due(now).filter(|_| self.fanout.has_room(Trigger::Timer)) else {
+                break;
+            };
             self.with_call(now, call, Call::handle_timeout);
         }
         for _ in 0..TIMEOUTS_PER_TURN {
-            let Some(leg) = self.leg_deadlines.due(now).filter(|_| !self.is_congested()) else { break };
+            let Some(leg) = self.leg_deadlines.due(now).filter(|_| self.has_room(Trigger::Timer)) else { break };
             self.handle_leg_timeout(now, leg);
         }
     }
@@ -108,14 +113,28 @@ impl Engine {
         self.events.pop()
     }
 
+    /// Whether an event only tells of a change on the floor of an ordinary call. A flood can raise any number of those.
+    pub fn is_routine(&self, event: &Event) -> bool {
+        use EventKind::*;
+
+        let is_ordinary = |(call, _): &(CallId, _)| self.fanout.priority_of(*call) == Priority::Ordinary;
+        matches!(event.kind, Granted { .. } | Queued { .. } | Dequeued(_) | Denied(_) | Revoked(_) | Released(_) | Idle)
+            && event.call.as_ref().is_some_and(is_ordinary)
+    }
+
     /// Nothing is waiting to be sent.
     pub fn is_idle(&self) -> bool {
         self.fanout.is_idle()
     }
 
-    /// So much is waiting to be sent that changes should wait too.
+    /// Copies of an urgent call, or for an urgent request, are waiting to be sent.
+    pub fn has_urgent_copies(&self) -> bool {
+        self.fanout.has_urgent_copies()
+    }
+
+    /// So much is waiting to be sent that changes should wait too. Input from the network alone never leads to that.
     pub fn is_congested(&self) -> bool {
-        self.fanout.is_congested() || self.fanout.outbound.is_congested(Direction::ToCall)
+        !self.has_room(Trigger::Command)
     }
 
     pub fn counters(&self) -> &Counters {
@@ -130,6 +149,12 @@ impl Engine {
     /// How many calls have their home here, and how many legs and sessions it holds.
     pub fn size(&self) -> (usize, usize) {
         (self.calls.len(), self.legs.len())
+    }
+
+    fn has_room(&self, trigger: Trigger) -> bool {
+        self.fanout.has_room(trigger)
+            && self.fanout.has_room_outside_calls(trigger)
+            && self.fanout.outbound.has_room(Direction::ToCall, trigger)
     }
 
     /// Packets do not move a leg's deadline; it is moved here, when it proves too early.
@@ -168,6 +193,10 @@ impl Engine {
         let call = self.calls.get_mut(id)?;
         let (fanout, events, counters) = (&mut self.fanout, &mut self.events, &mut self.counters);
         let output = input(call, &mut Context { now, call: id, fanout, events, counters });
+        self.fanout.serves_urgent_request = false;
+        if let Some(follows_urgent) = call.poll_follows_urgent() {
+            self.fanout.set_follows_urgent(id, follows_urgent);
+        }
         self.call_deadlines.set(id, call.deadline());
         Some(output)
     }

@@ -6,6 +6,7 @@ use floorplane_wire::mcpt::{MessageType, MessageView};
 use floorplane_wire::{App, Content, MAX_DATAGRAM_BYTES, Rtcp, mcpc};
 
 use super::Input;
+use crate::fanout::Trigger;
 use crate::leg::{Excess, Leg, Path, Sender};
 use crate::{Channel, DropReason, Engine, EventKind, Instant, LegId, Port};
 
@@ -32,6 +33,7 @@ impl Engine {
 
     fn handle_path(&mut self, now: Instant, path: Path, datagram: &Datagram<'_>) {
         self.counters.received[path.channel() as usize].add(datagram.bytes.len());
+        self.lag.note(now, datagram.received);
         let Some((id, sender)) = self.identify(now, path, datagram) else {
             return self.counters.count_drops(DropReason::UnknownSource, 1);
         };
@@ -67,8 +69,8 @@ impl Engine {
     fn pace(&mut self, now: Instant, id: LegId, channel: Channel) -> Result<(), DropReason> {
         let excess = self.legs.get_mut(id).and_then(|leg| {
             // A server has the floor messages of many users.
-            let rate = self.rates[if leg.standing.is_server() { Channel::Media } else { channel } as usize];
-            leg.pace(now, channel, rate).err()
+            let rate = self.rates[if leg.rights.is_server() { Channel::Media } else { channel } as usize];
+            leg.pace(now, &self.lag, channel, rate).err()
         });
         if excess == Some(Excess::Begins) {
             self.report_leg(now, id, EventKind::Floods(channel));
@@ -105,12 +107,13 @@ impl Engine {
             let missed_messages = channel == Channel::Floor && former != Some(datagram.from);
             let given = leg.paths.given(path);
             self.report_leg(now, id, EventKind::Learned { channel, address: datagram.from, given });
-            if let Some(call) = call.filter(|&call| missed_messages && self.admits(call, channel)) {
+            let missed = Input::Missed { asking: asks_for_floor(content) };
+            if let Some(call) = call.filter(|&call| missed_messages && self.admits(call, id, missed)) {
                 // Anything else would show that the client knows of the call.
                 if matches!(content, Content::KeepAlive) {
                     self.step_session(now, id, |session| session.handle_learned_port(now));
                 }
-                self.tell_call(now, call, id, Input::Missed { asking: asks_for_floor(content) });
+                self.tell_call(now, call, id, missed);
             }
         }
         let passes_reports =
@@ -126,7 +129,7 @@ impl Engine {
             }
             _ => {
                 // Under load a sign of life is not worth a place in a queue.
-                if let Some(call) = call.filter(|&call| self.admits(call, Channel::Media)) {
+                if let Some(call) = call.filter(|&call| self.admits(call, id, Input::KeepAlive)) {
                     self.tell_call(now, call, id, Input::KeepAlive);
                 }
                 match content {
@@ -190,7 +193,7 @@ impl Engine {
     ) -> Result<(), DropReason> {
         if self.legs.get(id).is_some_and(|leg| leg.session.is_some()) {
             match mcpc::Message::parse(app).map_err(DropReason::from) {
-                Ok(_) if self.fanout.is_congested() => return Err(DropReason::Overload),
+                Ok(_) if !self.fanout.has_room_outside_calls(Trigger::Input) => return Err(DropReason::Overload),
                 Ok(mcpc::Message::Acknowledge(reason)) => {
                     self.step_session(now, id, |session| session.handle_acknowledge(now, reason));
                     return Ok(());
@@ -206,7 +209,7 @@ impl Engine {
         let message = MessageView::parse(app)?;
         self.pass_to_call(now, id, Input::Message, app.as_bytes(), received)?;
         if message.message_type() == MessageType::UnicastMediaFlowControl
-            && let Some(leg) = self.legs.get_mut(id).filter(|leg| !leg.standing.is_server())
+            && let Some(leg) = self.legs.get_mut(id).filter(|leg| !leg.rights.is_server())
             && leg.call.and_then(|call| self.fanout.branch(call)).is_some_and(|branch| branch.arbitrates)
         {
             leg.media_stopped = message.media_flow() == Some(false);
@@ -223,7 +226,7 @@ impl Engine {
         received: Instant,
     ) -> Result<(), DropReason> {
         let call = self.legs.get(id).and_then(Leg::active_call).ok_or(DropReason::Unexpected)?;
-        if !self.admits(call, input.channel()) {
+        if !self.admits(call, id, input) {
             return Err(DropReason::Overload);
         }
         self.deliver(now, call, id, input, (bytes, received))

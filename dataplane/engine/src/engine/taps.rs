@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::fanout::Inlet;
-use crate::{Channel, DropReason, Engine, Instant, Rendered, Tap, ToMixer, ToRecorder};
+use crate::{DropReason, Engine, Instant, Rendered, Tap, ToMixer, ToRecorder};
 
 impl Engine {
     /// Without this, speech that needs a codec is dropped, and every recording fails.
@@ -18,7 +18,7 @@ impl Engine {
 
     /// For a frame from the codec thread. Its call may have ended since.
     pub fn handle_rendered(&mut self, now: Instant, frame: &Rendered) {
-        let outcome = if self.fanout.admits(frame.call, Channel::Media) {
+        let outcome = if self.fanout.admits_media(frame.call) {
             self.with_call(
                 now,
                 frame.call,

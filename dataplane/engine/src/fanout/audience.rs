@@ -45,6 +45,11 @@ impl Audience {
         matches!(self.filter, Filter::Everyone | Filter::Hearing(_))
     }
 
+    /// Whether it is only a few members, however large the call is.
+    pub(super) fn is_narrow(&self) -> bool {
+        self.filter == Filter::Dispatchers
+    }
+
     /// The call behind a link has members of every kind, and makes their messages itself.
     pub(super) fn includes_link(&self, id: LegId) -> bool {
         let passes = !matches!(self.filter, Filter::Legacy | Filter::HearingOnly(_));
@@ -54,7 +59,7 @@ impl Audience {
     pub(super) fn includes(&self, id: LegId, leg: &Leg) -> bool {
         let passes = match self.filter {
             Filter::Everyone => true,
-            Filter::Dispatchers => leg.standing.is_dispatcher() && !leg.is_legacy(),
+            Filter::Dispatchers => leg.rights.is_dispatcher() && !leg.is_legacy(),
             Filter::Legacy => leg.is_legacy(),
             Filter::Hearing(talker) => leg.hears == talker || leg.hears == Hears::Both,
             Filter::HearingOnly(talker) => leg.hears == talker,

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use hashbrown::HashMap;
-use slab::Slab;
 
-use super::job::Job;
+use super::backlog::Priority;
+use super::lanes::Places;
 use super::link::Links;
-use crate::{CallConfig, CallKind, Channel, LegId, Urgency, WorkerId};
+use super::queue::Queue;
+use crate::{CallConfig, CallKind, LegId, Urgency, WorkerId};
 
 /// What every worker that has legs of a call knows of it.
 #[derive(Clone, Debug)]
@@ -52,12 +53,15 @@ impl Abroad {
         self.workers.iter().map(|&(worker, _)| worker)
     }
 
-    pub(super) fn add(&mut self, leg: LegId, worker: WorkerId) {
+    /// Returns whether it is the first on that worker.
+    pub(super) fn add(&mut self, leg: LegId, worker: WorkerId) -> bool {
         self.legs.insert(leg, worker);
-        match self.workers.iter_mut().find(|(other, _)| *other == worker) {
-            Some((_, count)) => *count += 1,
-            None => self.workers.push((worker, 1)),
-        }
+        let Some((_, count)) = self.workers.iter_mut().find(|(other, _)| *other == worker) else {
+            self.workers.push((worker, 1));
+            return true;
+        };
+        *count += 1;
+        false
     }
 
     /// Returns whether none is left.
@@ -71,10 +75,6 @@ impl Abroad {
     }
 }
 
-/// A queue threaded through the job table, so that a call needs no room of its own for one.
-#[derive(Debug, Default)]
-struct Fifo(Option<(usize, usize)>);
-
 #[derive(Debug)]
 pub(super) struct Group {
     pub(super) branch: Branch,
@@ -83,17 +83,24 @@ pub(super) struct Group {
     /// A leg that leaves makes a hole, so that a walk in progress neither skips nor repeats anyone.
     pub(super) roster: Vec<Option<LegId>>,
     holes: Vec<usize>,
-    /// Indexed by [`Channel`].
-    waiting: [Fifo; 2],
-    pub(super) backlog: usize,
-    /// Whether the call stands in the floor lane, and in one of the media lanes.
-    pub(super) in_lane: [bool; 2],
+    pub(super) queue: Queue,
+    pub(super) places: Places,
+    /// The call follows an upstream that is an emergency or imminent peril call.
+    pub(super) follows_urgent: bool,
 }
 
 impl Group {
     pub(super) fn new(branch: Branch) -> Self {
-        let (roster, holes, waiting, in_lane) = Default::default();
-        Self { branch, abroad: None, links: None, roster, holes, waiting, backlog: 0, in_lane }
+        let (roster, holes, queue, places) = Default::default();
+        Self { branch, abroad: None, links: None, roster, holes, queue, places, follows_urgent: false }
+    }
+
+    pub(super) fn is_urgent(&self) -> bool {
+        self.branch.urgent || self.follows_urgent
+    }
+
+    pub(super) fn priority(&self) -> Priority {
+        if self.is_urgent() { Priority::UrgentCall } else { Priority::Ordinary }
     }
 
     pub(super) fn seat(&mut self, leg: LegId) -> usize {
@@ -108,39 +115,5 @@ impl Group {
     pub(super) fn unseat(&mut self, index: usize) {
         self.roster[index] = None;
         self.holes.push(index);
-    }
-
-    pub(super) fn push(&mut self, jobs: &mut Slab<Job>, job: Job) {
-        let fifo = &mut self.waiting[job.channel as usize];
-        let key = jobs.insert(job);
-        match &mut fifo.0 {
-            Some((_, last)) => jobs[std::mem::replace(last, key)].next = Some(key),
-            None => fifo.0 = Some((key, key)),
-        }
-        self.backlog += 1;
-    }
-
-    pub(super) fn pop(&mut self, jobs: &mut Slab<Job>, channel: Channel) -> Option<Job> {
-        let fifo = &mut self.waiting[channel as usize];
-        let (first, last) = fifo.0?;
-        let job = jobs.remove(first);
-        fifo.0 = job.next.map(|next| (next, last));
-        self.backlog -= 1;
-        Some(job)
-    }
-
-    pub(super) fn first(&self, channel: Channel) -> Option<usize> {
-        self.waiting[channel as usize].0.map(|(first, _)| first)
-    }
-
-    /// Floor messages go first, so that Floor Taken precedes its burst. But one that ends a burst lets
-    /// that burst's last packets out, or listeners would clip them.
-    pub(super) fn next_job(&self, jobs: &Slab<Job>) -> Option<usize> {
-        match (self.first(Channel::Floor), self.first(Channel::Media)) {
-            (Some(floor), Some(media)) if jobs[floor].follows_media && jobs[media].serial < jobs[floor].serial => {
-                Some(media)
-            }
-            (floor, media) => floor.or(media),
-        }
     }
 }

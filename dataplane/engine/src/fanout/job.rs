@@ -4,12 +4,17 @@ use std::net::SocketAddr;
 
 use bytes::Bytes;
 
-use super::{Audience, Coded, Latency, Slice};
+use super::{Audience, Coded, Latency, Priority, Slice};
 use crate::format::Variant;
 use crate::id::Table;
-use crate::leg::{Leg, Path};
+use crate::leg::{Leg, Path, Seat};
 use crate::mbms::reaches;
 use crate::{CallId, Channel, Counters, DropReason, Format, Instant, LegId, Multicast, Port};
+
+/// Looking at so many seats of a roster takes about as long as sending one copy.
+pub(super) const SEATS_PER_COPY: usize = 64;
+/// An announcement counts as at least so many copies, which bounds how many a small call can have waiting.
+const MIN_COST: u32 = 8;
 
 /// Where a datagram goes that is for no member of a call.
 #[derive(Clone, Copy, Debug)]
@@ -60,6 +65,21 @@ pub(super) enum Target {
     Address(Destination),
     /// The job's bytes are several packets for this leg, each behind its length in two bytes.
     Train(LegId),
+    /// The job has no bytes. It is an answer that only has the leg served from the jobs ahead of it.
+    Early(LegId),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    /// A floor message for one leg.
+    Answer,
+    /// A floor message for many legs, or for a bearer.
+    Announcement,
+    Media,
+}
+
+impl Kind {
+    pub(super) const ALL: [Self; 3] = [Self::Answer, Self::Announcement, Self::Media];
 }
 
 #[derive(Clone, Debug)]
@@ -68,14 +88,18 @@ pub(crate) struct Job {
     pub(super) payload: Payload,
     pub(super) bytes: Bytes,
     pub(super) target: Target,
-    /// It tells of a change of talker, so the media ahead of it goes first.
-    pub(super) follows_media: bool,
+    pub(super) priority: Priority,
+    /// It tells all that there is to know of the floor, to everyone who needs to know.
+    pub(super) is_whole_state: bool,
     pub(super) latency: Option<Latency>,
     pub(super) serial: u64,
-    /// How far it has got: an index into the roster, or for a train into its bytes.
-    pub(super) cursor: usize,
-    pub(super) copied: bool,
-    pub(super) next: Option<usize>,
+    /// How many seats the roster had when the job came. Those that are added later have no part in it.
+    pub(super) seats: u32,
+    /// The job goes round the roster from here.
+    pub(super) first_seat: u32,
+    /// How far it has got: a count of seats, or for a train an index into its bytes.
+    cursor: u32,
+    copied: bool,
 }
 
 /// Where a job finds its legs and puts its copies.
@@ -92,8 +116,8 @@ pub(super) struct Copier<'a> {
 impl Copier<'_> {
     /// A leg is seldom still in the CPU's cache from the frame before. In a loop this short, the waits for
     /// memory overlap.
-    fn fetch_legs(&self, cursor: usize) {
-        let seats = self.roster.iter().skip(cursor).take(self.slice.room());
+    fn fetch_legs(&self, from: usize) {
+        let seats = self.roster.iter().skip(from).take(self.slice.room());
         seats.flatten().filter_map(|&id| self.legs.get(id)).for_each(Leg::fetch);
     }
 }
@@ -105,12 +129,52 @@ impl Job {
             payload,
             bytes,
             target,
-            follows_media: false,
+            priority: Priority::Ordinary,
+            is_whole_state: false,
             latency: None,
             serial: 0,
+            seats: 0,
+            first_seat: 0,
             cursor: 0,
             copied: false,
-            next: None,
+        }
+    }
+
+    pub(super) fn with_latency(self, latency: Option<Latency>) -> Self {
+        Self { latency, ..self }
+    }
+
+    /// A job from another worker keeps the priority that it had there, unless it has a higher one here.
+    pub(super) fn raise_priority(&mut self, of_call: Priority, is_for_urgent_request: bool) {
+        self.priority = match self.channel {
+            Channel::Floor if is_for_urgent_request => Priority::UrgentRequest,
+            _ => self.priority.max(of_call),
+        };
+    }
+
+    pub(super) fn kind(&self) -> Kind {
+        match self.channel {
+            Channel::Media => Kind::Media,
+            Channel::Floor if self.answered_leg().is_some() => Kind::Answer,
+            Channel::Floor => Kind::Announcement,
+        }
+    }
+
+    /// The leg that it is for, if it is an answer.
+    pub(super) fn answered_leg(&self) -> Option<LegId> {
+        match self.target {
+            Target::Leg(leg) | Target::Early(leg) if self.channel == Channel::Floor => Some(leg),
+            _ => None,
+        }
+    }
+
+    /// About how many copies it needs, if it is an announcement.
+    pub(super) fn cost(&self) -> u32 {
+        match &self.target {
+            _ if self.kind() != Kind::Announcement => 0,
+            Target::Audience { audience, .. } if audience.is_narrow() => MIN_COST + self.seats / SEATS_PER_COPY as u32,
+            Target::Audience { .. } => MIN_COST.max(self.seats),
+            _ => MIN_COST,
         }
     }
 
@@ -122,8 +186,19 @@ impl Job {
         }
     }
 
-    pub(super) fn seats_done(&self) -> usize {
-        if matches!(self.target, Target::Audience { .. }) { self.cursor } else { 0 }
+    /// How many seats it has looked at, and how many are left.
+    pub(super) fn progress(&self) -> (u32, u32) {
+        if matches!(self.target, Target::Audience { .. }) { (self.cursor, self.seats - self.cursor) } else { (0, 1) }
+    }
+
+    /// The seat that a job for an audience looks at next.
+    pub(super) fn next_seat(&self) -> u32 {
+        let seat = self.first_seat + self.cursor;
+        if seat < self.seats { seat } else { seat - self.seats }
+    }
+
+    fn has_passed(&self, seat: u32) -> bool {
+        seat >= self.seats || (seat + self.seats - self.first_seat) % self.seats < self.cursor
     }
 
     /// Makes copies until the slice is full, which it must not be yet. Returns whether the job is done.
@@ -132,28 +207,28 @@ impl Job {
         match &self.target {
             Target::Leg(id) => self.copied = self.copy(copier, *id, (&self.bytes, &[]), |_| true),
             Target::Address(to) => to.copy(&self.bytes, copier.slice, copier.counters),
+            Target::Early(_) => {}
             Target::Audience { audience, spared, bearers } => {
-                let (spared, bearers) = (spared.as_chunks().0, bearers.as_chunks().0);
-                copier.fetch_legs(self.cursor);
-                while let Some(&seat) = copier.roster.get(self.cursor) {
+                copier.fetch_legs(self.next_seat() as usize);
+                while self.cursor < self.seats {
                     if copier.slice.is_full() || *copier.seats_left == 0 {
                         return false;
                     }
                     *copier.seats_left -= 1;
+                    let seat = copier.roster[self.next_seat() as usize];
                     self.cursor += 1;
                     if let Some(id) = seat {
-                        let wanted = |leg: &Leg| audience.includes(id, leg) && !spared.contains(&id.0.to_ne_bytes());
-                        self.copied |= self.copy(copier, id, (&self.bytes, bearers), wanted);
+                        self.copied |= self.copy_to_member(copier, id, audience, spared, bearers);
                     }
                 }
             }
             Target::Train(id) => {
-                while let Some((&length, rest)) = self.bytes[self.cursor..].split_first_chunk() {
+                while let Some((&length, rest)) = self.bytes[self.cursor as usize..].split_first_chunk() {
                     if copier.slice.is_full() {
                         return false;
                     }
                     let packet = &rest[..u16::from_ne_bytes(length).into()];
-                    self.cursor += 2 + packet.len();
+                    self.cursor += 2 + packet.len() as u32;
                     copier.slice.begin_packet();
                     self.copy(copier, *id, (packet, &[]), |_| true);
                 }
@@ -161,6 +236,40 @@ impl Job {
         }
         copier.slice.latencies.extend(self.latency.filter(|_| self.copied));
         true
+    }
+
+    /// Makes only the copies that are for this leg, ahead of the job's turn. The leg must have had those of all
+    /// earlier jobs, and the slice must not be full yet. Returns whether that was the whole job.
+    pub(super) fn run_for(&mut self, id: LegId, copier: &mut Copier<'_>) -> bool {
+        let leg = copier.legs.get(id).filter(|leg| leg.call == Some(copier.call));
+        match &self.target {
+            Target::Leg(other) | Target::Train(other) | Target::Early(other) => *other == id && self.run(copier),
+            // What a bearer carries is for its listeners.
+            Target::Address(_) => leg.is_some_and(Leg::listens_on_bearer) && self.run(copier),
+            Target::Audience { audience, spared, bearers } => {
+                let is_owed = |seat: &Seat| seat.since <= self.serial && !self.has_passed(seat.index() as u32);
+                let Some(seat) = leg.and_then(|leg| leg.seat).filter(is_owed) else { return false };
+                copier.slice.begin_packet();
+                self.copied |= self.copy_to_member(copier, id, audience, spared, bearers);
+                // The job passes the leg over when its turn comes.
+                if let Some(leg) = copier.legs.get_mut(id) {
+                    leg.seat = Some(Seat { since: self.serial + 1, ..seat });
+                }
+                false
+            }
+        }
+    }
+
+    fn copy_to_member(
+        &self,
+        copier: &mut Copier<'_>,
+        id: LegId,
+        audience: &Audience,
+        spared: &[u8],
+        bearers: &[u8],
+    ) -> bool {
+        let wanted = |leg: &Leg| audience.includes(id, leg) && !spared.as_chunks().0.contains(&id.0.to_ne_bytes());
+        self.copy(copier, id, (&self.bytes, bearers.as_chunks().0), wanted)
     }
 
     fn copy(

@@ -37,7 +37,7 @@ impl Fanout {
 
 impl Links {
     /// Gives a job to each link that it is for. Returns how many had no room.
-    pub(super) fn pass(&self, job: &Job, urgent: bool, outbound: &mut Outbound) -> u64 {
+    pub(super) fn pass(&self, job: &Job, outbound: &mut Outbound) -> u64 {
         let format = match job.payload {
             Payload::Messages => None,
             Payload::Rtp(format) => Some(format),
@@ -52,8 +52,8 @@ impl Links {
         let mut dropped = 0;
         for link in self.0.iter().filter(|link| job.reaches_link(link.leg)) {
             let has_room = match format {
-                Some(_) => outbound.admits_media(Direction::ToCall, urgent),
-                None => !outbound.is_congested(Direction::ToCall),
+                Some(_) => outbound.admits_media(Direction::ToCall, job.priority),
+                None => outbound.admits_message(Direction::ToCall, job.priority),
             };
             if has_room {
                 let (bytes, received) = (job.bytes.clone(), job.waiting_since());
@@ -72,7 +72,7 @@ impl Job {
             Target::Audience { audience, spared, .. } => {
                 audience.includes_link(link) && !spared.as_chunks().0.contains(&link.0.to_ne_bytes())
             }
-            Target::Address(_) | Target::Train(_) => false,
+            Target::Address(_) | Target::Train(_) | Target::Early(_) => false,
         }
     }
 }

@@ -2,11 +2,14 @@
 //! workers by passing the job on, once to each.
 
 mod audience;
+mod backlog;
 mod coded;
 mod group;
 mod job;
+mod lanes;
 mod link;
 mod pool;
+mod queue;
 mod schedule;
 mod shedding;
 mod slice;
@@ -16,19 +19,21 @@ use std::collections::VecDeque;
 use std::num::NonZeroUsize;
 
 use bytes::Bytes;
-use floorplane_wire::mcpt::{Message, MessageType};
-use slab::Slab;
+use floorplane_wire::mcpt::Message;
 
 pub(crate) use audience::{Audience, Filter};
+use backlog::MAX_LOOSE;
+pub(crate) use backlog::{Priority, Trigger};
 pub(crate) use coded::Coded;
 pub(crate) use group::Branch;
 use group::Group;
 pub(crate) use job::Payload;
-use job::Target;
 pub(crate) use job::{Destination, Job};
+use job::{Kind, Target};
+use lanes::{Lane, Lanes};
 pub(crate) use link::Link;
 use pool::Pool;
-use schedule::Lanes;
+use queue::Jobs;
 use shedding::Shedding;
 pub use slice::{LONGEST_SLICE, Latency, SLICE_COPIES, Slice, Transmit};
 pub(crate) use taps::Inlet;
@@ -40,28 +45,35 @@ use crate::leg::Seat;
 use crate::mbms::Bearers;
 use crate::{CallId, Channel, Crossing, Direction, DropReason, Format, Instant, LegId, WorkerId};
 
-const JOBS: usize = 16_384;
-/// Input is refused while fewer jobs are free. No one input, timer or command makes as many, so a
-/// floor message that has been decided on always finds room.
-const JOBS_IN_RESERVE: usize = 2_048;
-/// Ordinary media is refused while so many jobs wait, and urgent media at the second number.
-const MEDIA_JOBS: [usize; 2] = [JOBS / 2, JOBS / 4 * 3];
-/// The jobs that one call may have waiting. Its media is refused at half of this.
-const CALL_BACKLOG: usize = 2_048;
 /// The most legs that an announcement leaves out by name: a full queue, and some without the floor who send.
 const MAX_SPARED: usize = 384;
-/// The worker counts as congested at half of this.
-const LOOSE: usize = 2_048;
+
+/// A floor message for many members.
+pub(crate) struct Announcement<'a> {
+    pub(crate) message: &'a Message,
+    pub(crate) audience: Audience,
+    /// The bearers on which the same has just been sent, and whose listeners are left out.
+    pub(crate) bearers: &'a Bearers,
+    /// It tells all that there is to know of the floor, to everyone who needs to know. So it makes an earlier one
+    /// pointless that has not been sent yet.
+    pub(crate) is_whole_state: bool,
+}
 
 #[derive(Debug)]
 pub(crate) struct Fanout {
     groups: Table<CallId, Group>,
-    jobs: Slab<Job>,
+    jobs: Jobs,
     /// Messages that belong to no call, or outlive theirs. They go first.
     loose: VecDeque<(Destination, Bytes)>,
     lanes: Lanes,
-    shedding: Shedding,
-    pool: Pool,
+    /// The call in which the last slice ended.
+    interrupted: Option<(CallId, Lane)>,
+    shedding: [Shedding; 2],
+    /// Indexed by [`Channel`]. Floor messages have a pool of their own, since those that wait long would keep its
+    /// chunks from speech.
+    pools: [Pool; 2],
+    /// The input at hand concerns an urgent request, and so do the floor messages that it leads to.
+    pub(crate) serves_urgent_request: bool,
     next_serial: u64,
     /// Since [`Self::offer`] last told.
     dropped_for_links: u64,
@@ -74,11 +86,13 @@ impl Fanout {
     pub(crate) fn new() -> Self {
         Self {
             groups: Table::new(),
-            jobs: Slab::with_capacity(JOBS),
-            loose: VecDeque::with_capacity(LOOSE),
+            jobs: Jobs::new(),
+            loose: VecDeque::with_capacity(MAX_LOOSE),
             lanes: Lanes::default(),
-            shedding: Shedding::default(),
-            pool: Pool::new(),
+            interrupted: None,
+            shedding: Shedding::by_priority(),
+            pools: [Pool::new(), Pool::new()],
+            serves_urgent_request: false,
             next_serial: 0,
             dropped_for_links: 0,
             outbound: Outbound::new(),
@@ -87,11 +101,25 @@ impl Fanout {
     }
 
     pub(crate) fn put_call(&mut self, call: CallId, branch: Branch) {
-        let group = self.groups.get_or_insert_with(call, || Group::new(branch.clone()));
-        if std::mem::replace(&mut group.branch, branch).urgent != group.branch.urgent {
-            self.lanes.change_lane(call, group);
-        }
+        self.groups.get_or_insert_with(call, || Group::new(branch.clone()));
         self.lanes.reserve(self.groups.len());
+        self.change_group(call, |group| group.branch = branch);
+    }
+
+    /// Says whether the call follows an upstream that is urgent. The home passes a change on to the other workers.
+    pub(crate) fn set_follows_urgent(&mut self, call: CallId, follows_urgent: bool) {
+        self.change_group(call, |group| group.follows_urgent = follows_urgent);
+        if let Some(abroad) = self.groups.get(call).and_then(|group| group.abroad.as_ref()) {
+            abroad.workers().for_each(|worker| self.outbound.push(worker, call, Cargo::FollowsUrgent(follows_urgent)));
+        }
+    }
+
+    /// A call whose urgency has changed moves at once, since its old lanes may be slow.
+    fn change_group(&mut self, call: CallId, change: impl FnOnce(&mut Group)) {
+        if let Some(group) = self.groups.get_mut(call) {
+            change(group);
+            Kind::ALL.into_iter().for_each(|kind| self.lanes.line_up(call, group, kind));
+        }
     }
 
     pub(crate) fn branch(&self, call: CallId) -> Option<&Branch> {
@@ -101,10 +129,11 @@ impl Fanout {
     /// What the call had waiting is not sent.
     pub(crate) fn remove_call(&mut self, call: CallId) {
         let Some(mut group) = self.groups.remove(call) else { return };
-        for channel in [Channel::Media, Channel::Floor] {
-            while group.pop(&mut self.jobs, channel).is_some() {}
+        while let Some(key) = group.queue.first() {
+            group.queue.remove(&mut self.jobs, key);
         }
-        self.lanes.remove(call);
+        self.interrupted.take_if(|(other, _)| *other == call);
+        self.lanes.remove(call, &group);
     }
 
     pub(crate) fn seat(&mut self, call: CallId, leg: LegId) -> Option<Seat> {
@@ -118,14 +147,16 @@ impl Fanout {
 
     pub(crate) fn unseat(&mut self, call: CallId, seat: Seat) {
         if let Some(group) = self.groups.get_mut(call) {
-            group.unseat(seat.number.get() - 1);
+            group.unseat(seat.index());
         }
     }
 
     /// On the home worker, for a leg on another.
     pub(crate) fn seat_abroad(&mut self, call: CallId, leg: LegId, worker: WorkerId) {
         if let Some(group) = self.groups.get_mut(call) {
-            group.abroad.get_or_insert_default().add(leg, worker);
+            if group.abroad.get_or_insert_default().add(leg, worker) && group.follows_urgent {
+                self.outbound.push(worker, call, Cargo::FollowsUrgent(true));
+            }
             self.outbound.push(worker, call, Cargo::Seat(leg));
         }
     }
@@ -139,65 +170,40 @@ impl Fanout {
     /// Has a leg on another worker count a drop. It is only a statistic, so it gives way as media does.
     pub(crate) fn tell_of_drop(&mut self, call: CallId, leg: LegId, reason: DropReason) {
         let worker = self.groups.get(call).and_then(|group| group.abroad.as_ref()?.worker_of(leg));
-        if let Some(worker) = worker.filter(|_| self.outbound.admits_media(Direction::ToLegs, false)) {
+        if let Some(worker) = worker.filter(|_| self.outbound.admits_media(Direction::ToLegs, Priority::Ordinary)) {
             self.outbound.push(worker, call, Cargo::Dropped(leg, reason));
         }
-    }
-}
-
-/// Load.
-impl Fanout {
-    pub(crate) fn is_idle(&self) -> bool {
-        self.jobs.is_empty() && self.loose.is_empty()
-    }
-
-    /// Whether there is room for a job from another worker.
-    pub(crate) fn has_room(&self) -> bool {
-        self.jobs.len() <= JOBS - JOBS_IN_RESERVE
-    }
-
-    /// Whether a call must not be given anything to decide.
-    pub(crate) fn is_congested(&self) -> bool {
-        !self.has_room() || self.loose.len() > LOOSE / 2 || self.outbound.is_congested(Direction::ToLegs)
-    }
-
-    pub(crate) fn is_urgent(&self, call: CallId) -> bool {
-        self.branch(call).is_some_and(|branch| branch.urgent)
     }
 
     /// Returns how many packets were dropped. See [`Outbound::offer`].
     pub(crate) fn offer(&mut self, send: impl FnMut(WorkerId, Direction, Crossing) -> Option<Crossing>) -> u64 {
-        self.outbound.offer(|call| self.groups.get(call).is_some_and(|group| group.branch.urgent), send)
+        self.outbound.offer(|call| self.groups.get(call).is_some_and(Group::is_urgent), send)
             + std::mem::take(&mut self.dropped_for_links)
-    }
-
-    /// Whether the call may take one more packet from the network.
-    pub(crate) fn admits(&self, call: CallId, channel: Channel) -> bool {
-        let (backlog, urgent) = self.groups.get(call).map_or((0, false), |group| (group.backlog, group.branch.urgent));
-        match channel {
-            Channel::Media => backlog < CALL_BACKLOG / 2 && self.jobs.len() < MEDIA_JOBS[usize::from(urgent)],
-            Channel::Floor => backlog < CALL_BACKLOG && !self.is_congested(),
-        }
     }
 }
 
 /// Sending. `bearers` are those on which the same has just been sent, and whose listeners are left out.
 impl Fanout {
     pub(crate) fn send(&mut self, call: CallId, leg: LegId, message: &Message, latency: Option<Latency>) {
-        let job = self.floor_job(message, Target::Leg(leg));
-        self.push(call, Job { latency, ..job });
+        let job = Job::new(Payload::Messages, self.keep(message.as_bytes()), Target::Leg(leg));
+        self.push(call, job.with_latency(latency));
+    }
+
+    /// Has a leg get what is waiting for it as quickly as an answer, since its client waits for the last of that.
+    pub(crate) fn serve_early(&mut self, call: CallId, leg: LegId) {
+        self.push(call, Job::new(Payload::Messages, Bytes::new(), Target::Early(leg)));
     }
 
     pub(crate) fn announce(
         &mut self,
         call: CallId,
-        audience: Audience,
+        announcement: Announcement<'_>,
         spared: impl Iterator<Item = LegId>,
-        bearers: &Bearers,
-        message: &Message,
     ) {
+        let Announcement { message, audience, bearers, is_whole_state } = announcement;
         let target = self.sparing::<MAX_SPARED>(audience, spared, bearers);
-        let job = self.floor_job(message, target);
+        let mut job = Job::new(Payload::Messages, self.keep(message.as_bytes()), target);
+        job.is_whole_state = is_whole_state;
         self.push(call, job);
     }
 
@@ -213,20 +219,15 @@ impl Fanout {
         let channel = payload.channel();
         let bytes = self.store(call, channel, datagram)?;
         let bearers = self.keep(bearers.as_bytes());
-        let mut job = Job::new(payload, bytes, Target::Audience { audience, spared: Bytes::new(), bearers });
-        match payload {
-            Payload::Rtp(_) | Payload::Coded(..) => job.latency = Some(Latency::Forward(received)),
-            Payload::Messages => job.follows_media = true,
-            Payload::Report => {}
-        }
-        self.push_unless_behind(call, job)
+        let job = Job::new(payload, bytes, Target::Audience { audience, spared: Bytes::new(), bearers });
+        let is_speech = matches!(payload, Payload::Rtp(_) | Payload::Coded(..));
+        self.push_unless_behind(call, job.with_latency(is_speech.then_some(Latency::Forward(received))))
     }
 
     /// Workers that are behind do not cost the listeners here the packet.
     fn push_unless_behind(&mut self, call: CallId, job: Job) -> Result<(), DropReason> {
-        let reaches_all = |group: &Group| {
-            group.abroad.is_none() || self.outbound.admits_media(Direction::ToLegs, group.branch.urgent)
-        };
+        let reaches_all =
+            |group: &Group| group.abroad.is_none() || self.outbound.admits_media(Direction::ToLegs, group.priority());
         if job.channel == Channel::Floor || self.groups.get(call).is_none_or(reaches_all) {
             self.push(call, job);
             return Ok(());
@@ -240,12 +241,12 @@ impl Fanout {
         self.push(call, Job::new(payload, train, Target::Train(leg)));
     }
 
-    /// Sends to a bearer, in order with the rest of the call. A floor message follows the media ahead of it.
+    /// Sends to a bearer, in order with the rest of the call.
     pub(crate) fn send_to(&mut self, call: CallId, to: Destination, datagram: &[u8]) -> Result<(), DropReason> {
         let payload =
             if to.port.channel == Channel::Floor { Payload::Messages } else { Payload::Rtp(Format::default()) };
         let job = Job::new(payload, self.store(call, to.port.channel, datagram)?, Target::Address(to));
-        self.push_here(call, Job { follows_media: true, ..job });
+        self.push_here(call, job);
         Ok(())
     }
 
@@ -256,7 +257,7 @@ impl Fanout {
 
     /// Takes a job from the call's home worker.
     pub(crate) fn accept(&mut self, call: CallId, job: Job) -> Result<(), DropReason> {
-        if job.channel == Channel::Media && !self.admits(call, Channel::Media) {
+        if !self.admits_job(call, &job) {
             return Err(DropReason::Overload);
         }
         self.push_here(call, job);
@@ -266,7 +267,10 @@ impl Fanout {
     /// Copies a packet into the pool. Only media can be refused.
     pub(crate) fn store(&mut self, call: CallId, channel: Channel, bytes: &[u8]) -> Result<Bytes, DropReason> {
         match channel {
-            Channel::Media => self.pool.store(bytes, self.is_urgent(call)).ok_or(DropReason::Overload),
+            Channel::Media => {
+                let is_urgent = self.priority_of(call) != Priority::Ordinary;
+                self.pools[channel as usize].store(bytes, is_urgent).ok_or(DropReason::Overload)
+            }
             Channel::Floor => Ok(self.keep(bytes)),
         }
     }
@@ -276,7 +280,7 @@ impl Fanout {
         if bytes.is_empty() {
             Bytes::new()
         } else {
-            self.pool.store(bytes, true).unwrap_or_else(|| Bytes::copy_from_slice(bytes))
+            self.pools[Channel::Floor as usize].store(bytes, true).unwrap_or_else(|| Bytes::copy_from_slice(bytes))
         }
     }
 
@@ -296,21 +300,15 @@ impl Fanout {
         }
     }
 
-    fn floor_job(&mut self, message: &Message, target: Target) -> Job {
-        use MessageType::{Idle, Release, ReleaseMultiTalker, Taken};
-
-        let follows_media = matches!(message.message_type(), Idle | Taken | Release | ReleaseMultiTalker);
-        Job { follows_media, ..Job::new(Payload::Messages, self.keep(message.as_bytes()), target) }
-    }
-
-    fn push(&mut self, call: CallId, job: Job) {
+    fn push(&mut self, call: CallId, mut job: Job) {
         let Some(group) = self.groups.get(call) else { return };
+        job.raise_priority(group.priority(), self.serves_urgent_request);
         if let Some(links) = &group.links {
-            self.dropped_for_links += links.pass(&job, group.branch.urgent, &mut self.outbound);
+            self.dropped_for_links += links.pass(&job, &mut self.outbound);
         }
         if let Some(abroad) = &group.abroad {
             match job.target {
-                Target::Leg(leg) | Target::Train(leg) => {
+                Target::Leg(leg) | Target::Train(leg) | Target::Early(leg) => {
                     if let Some(worker) = abroad.worker_of(leg) {
                         return self.outbound.push(worker, call, Cargo::Job(job));
                     }
@@ -321,11 +319,14 @@ impl Fanout {
         self.push_here(call, job);
     }
 
-    fn push_here(&mut self, call: CallId, job: Job) {
+    fn push_here(&mut self, call: CallId, mut job: Job) {
         let Some(group) = self.groups.get_mut(call) else { return };
-        let channel = job.channel;
-        group.push(&mut self.jobs, Job { serial: self.next_serial, ..job });
+        job.raise_priority(group.priority(), self.serves_urgent_request);
+        job.serial = self.next_serial;
+        job.seats = group.roster.len() as u32;
         self.next_serial += 1;
-        self.lanes.line_up(call, group, channel);
+        let kind = job.kind();
+        group.queue.push(&mut self.jobs, job);
+        self.lanes.line_up(call, group, kind);
     }
 }

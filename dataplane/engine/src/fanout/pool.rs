@@ -4,7 +4,7 @@ use bytes::{Bytes, BytesMut};
 
 const CHUNK_BYTES: usize = 16 * 1024;
 const CHUNKS: usize = 256;
-/// The rest are kept for floor messages and urgent media.
+/// The rest are kept for urgent calls.
 const COMMON_CHUNKS: usize = CHUNKS / 4 * 3;
 
 /// A ring of chunks. Packets are cut from the current one, which is used again once all of them are

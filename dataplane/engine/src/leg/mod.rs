@@ -20,7 +20,7 @@ use floorplane_wire::{RtpView, Ssrc};
 pub use drops::Drops;
 pub(crate) use live::LiveLeg;
 pub(crate) use nat::Sender;
-pub(crate) use pace::{Excess, Rate};
+pub(crate) use pace::{Excess, Lag, Rate};
 use paths::Paths;
 pub(crate) use paths::{Path, Source};
 use reception::Reception;
@@ -29,7 +29,10 @@ pub use session::{Farewell, Repeats, SessionCall, SessionConfig, SessionStatus};
 pub(crate) use session::{Session, Step};
 
 use crate::time::earliest;
-use crate::{BearerId, CallId, Channel, DropReason, Format, Hears, Instant, LegConfig, Protection, Traffic, Transport};
+use crate::{
+    BearerId, CallId, Channel, DropReason, Format, Hears, Instant, LegConfig, Participant, Protection, Traffic,
+    Transport,
+};
 
 /// A serial number that no job has. An `Option` would take eight bytes more.
 const NEVER: u64 = u64::MAX;
@@ -64,26 +67,44 @@ pub struct LegStatus {
 pub(crate) struct Seat {
     /// From one, so that an `Option` takes no more room.
     pub(crate) number: NonZeroUsize,
-    /// The serial number of the first job that it may be served from.
+    /// The serial number of the first job that it may still be served from.
     pub(crate) since: u64,
 }
 
-/// Two facts in one byte.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Standing {
-    Client,
-    Dispatcher,
-    Server,
-    ServerOfDispatchers,
+impl Seat {
+    pub(crate) fn index(self) -> usize {
+        self.number.get() - 1
+    }
 }
 
-impl Standing {
+/// Three of the participant's rights, in one byte.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Rights(u8);
+
+impl Rights {
+    const DISPATCHER: u8 = 1;
+    const SERVER: u8 = 2;
+    const URGENT_CLASS: u8 = 4;
+
+    fn of(participant: &Participant) -> Self {
+        let bit = |bit, is_set| if is_set { bit } else { 0 };
+        Self(
+            bit(Self::DISPATCHER, participant.dispatcher)
+                | bit(Self::SERVER, participant.upstream || participant.downstream)
+                | bit(Self::URGENT_CLASS, participant.class.is_urgent()),
+        )
+    }
+
     pub(crate) fn is_dispatcher(self) -> bool {
-        matches!(self, Self::Dispatcher | Self::ServerOfDispatchers)
+        self.0 & Self::DISPATCHER != 0
     }
 
     pub(crate) fn is_server(self) -> bool {
-        matches!(self, Self::Server | Self::ServerOfDispatchers)
+        self.0 & Self::SERVER != 0
+    }
+
+    pub(crate) fn has_urgent_class(self) -> bool {
+        self.0 & Self::URGENT_CLASS != 0
     }
 }
 
@@ -120,7 +141,7 @@ pub(crate) struct Leg {
     /// unicast even if it names the bearer, since the client may not have been listening yet.
     listening_since: u64,
     pub(crate) name: Arc<str>,
-    pub(crate) standing: Standing,
+    pub(crate) rights: Rights,
     legacy: bool,
     pub(crate) bearer_key: bool,
     /// By channel: it has been over its rate, and not at rest since.
@@ -155,7 +176,7 @@ impl Leg {
             hold: false,
             media_stopped: false,
             hears: Hears::Both,
-            standing: Standing::Client,
+            rights: Rights::default(),
             legacy: false,
             format: Format::default(),
             bearer_key: false,
@@ -182,12 +203,7 @@ impl Leg {
         (self.call, self.name) = (Some(call), config.name.clone());
         self.hold = participant.hold || participant.send_only;
         self.hears = participant.hears;
-        self.standing = match (participant.upstream || participant.downstream, participant.dispatcher) {
-            (false, false) => Standing::Client,
-            (false, true) => Standing::Dispatcher,
-            (true, false) => Standing::Server,
-            (true, true) => Standing::ServerOfDispatchers,
-        };
+        self.rights = Rights::of(participant);
         self.legacy = participant.legacy;
         self.bearer_key = participant.bearer_key;
         self.protection.clone_from(&config.protection);
@@ -218,6 +234,10 @@ impl Leg {
     /// The call knows of this report from the job with the number `serial` on. It may be out of date.
     pub(crate) fn listen(&mut self, bearer: Option<BearerId>, serial: u64) {
         self.listening_since = if bearer == self.bearer { self.listening_since.min(serial) } else { NEVER };
+    }
+
+    pub(crate) fn listens_on_bearer(&self) -> bool {
+        self.bearer.is_some()
     }
 
     /// The bearer on which it has heard the job with this number, if that was broadcast there.

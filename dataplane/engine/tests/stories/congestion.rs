@@ -1,7 +1,9 @@
 //! More than a worker can keep up with: media is dropped and counted, and input is refused before a floor
 //! message that has been decided on could be lost.
 
-use crate::outcome::Outcome;
+use floorplane_wire::mcpt::MessageView;
+
+use crate::outcome::{Outcome, Sent};
 use crate::support::bearers::north;
 use crate::support::workers::*;
 use crate::support::*;
@@ -63,17 +65,19 @@ fn stalled_worker_costs_the_listeners_of_other_workers_nothing() {
 }
 
 #[test]
-fn floor_messages_wait_for_a_stalled_worker_and_arrive_complete_and_in_order() {
+fn floor_messages_wait_for_a_stalled_worker_and_arrive_in_order_up_to_the_last() {
     without_rate_limits();
     let mut node = TestNode::with(&[0, 0, 1, 2]);
     node.stall(1);
     let (taken, mut outcome) = flood(&mut node, ALICE);
-    assert!(node.workers[0].is_congested());
+    assert!(!node.workers[0].is_congested());
 
     outcome.extend(node.recover());
 
-    assert_eq!(outcome.bytes(BOB).len(), taken);
-    assert!([CAROL, DAVE].iter().all(|&abroad| outcome.bytes(abroad) == outcome.bytes(BOB)));
+    assert_eq!([BOB, DAVE].map(|listener| outcome.bytes(listener).len()), [taken; 2]);
+    let mut all = outcome.bytes(BOB).into_iter();
+    assert!(outcome.bytes(CAROL).iter().all(|message| all.any(|sent| sent == *message)));
+    assert_eq!(all.count(), 0);
     assert!(node.is_settled());
 }
 
@@ -103,27 +107,32 @@ fn two_workers_that_are_full_of_traffic_for_each_other_both_drain() {
     node.stall(0);
     node.stall(1);
     let asked = [BOB, DAVE].map(|abroad| until_refused(|_| node.release(abroad)).0);
-    let announced = [ALICE, CAROL].map(|at_home| flood(&mut node, at_home).0);
-    assert!(node.workers[..2].iter().all(TestCall::is_congested));
+    let last = [ALICE, CAROL].map(|at_home| flood(&mut node, at_home).1.message(at_home).sequence_number());
 
     let outcome = node.recover();
 
     assert!(node.is_settled());
-    assert_eq!([BOB, DAVE].map(|abroad| outcome.bytes(abroad).len()), [0, 1].map(|at| asked[at] + announced[at]));
+    for (at, abroad) in [BOB, DAVE].into_iter().enumerate() {
+        let numbers =
+            outcome.bytes(abroad).into_iter().map(|sent| MessageView::parse_first(sent).unwrap().sequence_number());
+        let answered = numbers.filter(|&number| number > last[at]).count();
+        // The home has refused the others, as the worker at which they came in has refused one.
+        let refused = node.status(abroad).dropped as usize - 1;
+        assert!(answered > 0 && answered + refused <= asked[at]);
+    }
 }
 
 #[test]
-fn full_worker_leaves_crossings_where_they_are_until_it_has_sent() {
+fn slow_worker_keeps_one_state_of_the_floor_and_holds_up_nothing() {
     without_rate_limits();
     let mut node = TestNode::with(&[0, 1]);
     node.workers[1].pause();
-    let (taken, _) = flood(&mut node, ALICE);
+    for _ in 0..ENDLESS / 2 {
+        assert_eq!([node.request(ALICE).drops, node.release(ALICE).drops], [[], []]);
+    }
 
-    let mut outcome = node.workers[1].resume();
-    outcome.extend(node.recover());
-
-    assert_eq!(outcome.bytes(BOB).len(), taken);
     assert!(node.is_settled());
+    node.workers[1].resume().assert_sent(["bob: Idle"]);
 }
 
 /// The first call, and as many again of two members each. From here on copies wait.
@@ -138,18 +147,24 @@ fn busy_worker(calls: u16) -> TestCall {
 }
 
 #[test]
-fn congested_worker_refuses_input_and_puts_off_timers_but_answers_all_that_it_took() {
+fn worker_refuses_input_then_commands_then_timers_and_sends_all_that_it_took() {
     let mut call = busy_worker(32);
-    let (taken, _) = until_refused(|step| call.release(Member(3 + 2 * (step % 32) as u16)));
+    call.act(FloorAction::Request { leg: ALICE.id(), priority: None });
+    let (inputs, _) = until_refused(|step| call.release(Member(3 + 2 * (step % 32) as u16)));
+    assert!((13_000..14_336).contains(&inputs));
 
-    assert_eq!(taken, 14_337);
-    assert!(call.is_congested());
-    call.request(ALICE).assert_dropped(DropReason::Overload);
-    call.advance(secs(5)).assert_events([]);
+    let commands = (0..ENDLESS).find(|_| {
+        call.act(FloorAction::Release(BOB.id()));
+        call.is_congested()
+    });
+    assert_eq!(commands.map(|commands| 2 + inputs + commands + 1), Some(25_600));
+    call.advance(secs(4));
+    assert!(call.talkers().is_empty());
 
-    assert_eq!(call.resume().sent.len(), taken);
-    assert_eq!(call.advance(Duration::ZERO).to(DAVE), ["Idle"]);
-    call.request(ALICE).assert_sent(["alice: Granted", "bob: Taken alice"]);
+    let is_state = |sent: &&Sent| sent.describe() != "Granted" && sent.describe() != "Idle";
+    // Floor Idle has replaced the Floor Taken that announced Alice.
+    assert_eq!(call.resume().sent.iter().filter(is_state).count(), inputs + commands.unwrap() + 1);
+    assert!(!call.is_congested());
 }
 
 #[test]
@@ -192,7 +207,7 @@ fn one_call_has_only_its_share_of_what_waits() {
     });
     let (messages, _) = until_refused(|step| call.release(Member(1 + (step % 63) as u16)));
 
-    assert_eq!([media, media + messages], [1_024, 2_048]);
+    assert_eq!([media, messages], [1_024, 2_048]);
     assert!(!call.is_congested());
 }
 

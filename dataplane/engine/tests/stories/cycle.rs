@@ -96,11 +96,7 @@ fn messages_in_one_datagram_are_handled_in_order() {
     let mut call = TestCall::of(2);
     let both = [ALICE.message(MessageType::Request, &[]), ALICE.message(MessageType::Release, &[])].concat();
 
-    call.send_bytes(ALICE, Channel::Floor, &both).assert_sent([
-        "alice: Granted",
-        "bob: Taken alice",
-        "alice, bob: Idle",
-    ]);
+    call.send_bytes(ALICE, Channel::Floor, &both).assert_sent(["alice: Granted", "alice, bob: Idle"]);
 }
 
 #[test]

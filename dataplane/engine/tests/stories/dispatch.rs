@@ -192,7 +192,7 @@ fn request_is_cancelled_after_the_longest_wait() {
     call.request(BOB);
 
     call.exactly_after(secs(3))
-        .assert_sent(["dave: Position 254 of bob", "bob: Cancelled"])
+        .assert_sent(["bob: Cancelled", "dave: Position 254 of bob"])
         .assert_events(["bob Dequeued(TimedOut)"]);
     call.exactly_after(secs(2)).assert_events(["carol Dequeued(TimedOut)"]);
 }

@@ -173,7 +173,7 @@ fn waiting_media_still_goes_out_when_t1_ends_the_burst() {
     call.speak(ALICE);
     call.advance(secs(4));
 
-    call.resume().assert_sent(["bob: RTP alice", "alice, bob: Idle"]);
+    call.resume().assert_sent(["alice: Idle", "bob: RTP alice", "bob: Idle"]);
 }
 
 #[test]

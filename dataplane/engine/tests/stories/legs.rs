@@ -116,7 +116,12 @@ fn legacy_leg_gets_only_release_13_fields_and_messages() {
 
     assert_eq!(field_ids(&grant, BOB), [4, 5, 8, 13, 14]);
     grant.assert_field(BOB, PLAIN).assert_field(CAROL, indicator(0x8480));
-    call.release(ALICE).assert_sent(["alice, carol: Released alice", "alice, bob, carol: Idle"]);
+    call.release(ALICE).assert_sent([
+        "alice: Released alice",
+        "alice: Idle",
+        "carol: Released alice",
+        "bob, carol: Idle",
+    ]);
 }
 
 #[test]

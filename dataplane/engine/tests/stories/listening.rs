@@ -27,7 +27,7 @@ fn listeners_get_taken_media_and_idle_once_by_the_bearer() {
         "alice: Granted",
         "north/0, bob: Taken alice",
         "north/0, bob: RTP alice",
-        "north/0, alice, bob: Idle",
+        "alice, north/0, bob: Idle",
     ]);
     assert_eq!(outcome.bytes_on("north/0"), outcome.bytes(BOB));
     assert_eq!(call.counters().copies_saved, 6);

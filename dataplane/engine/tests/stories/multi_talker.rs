@@ -62,8 +62,9 @@ fn request_beyond_the_limit_waits_for_a_free_place() {
     call.request(CAROL).assert_sent(["carol: Position 1"]);
     call.request(DAVE).assert_sent(["dave: Deny 1"]);
     call.release(ALICE).assert_sent([
-        "alice, bob, carol, dave: Released alice",
+        "carol: Released alice",
         "carol: Granted",
+        "alice, bob, dave: Released alice",
         "alice, bob, dave: Taken carol",
     ]);
     assert_eq!(call.talkers(), ["bob", "carol"]);
@@ -78,7 +79,12 @@ fn each_release_is_announced_and_idle_follows_only_the_last() {
     first.assert_sent(["alice, bob, carol, dave: Released alice"]);
     let fields = [Field::Ssrc(ALICE.header_ssrc()), Field::UserId("sip:alice@example.org"), indicator(0x8480)];
     assert_eq!(first.fields(CAROL), fields);
-    call.release(BOB).assert_sent(["alice, bob, carol, dave: Released bob", "alice, bob, carol, dave: Idle"]);
+    call.release(BOB).assert_sent([
+        "bob: Released bob",
+        "bob: Idle",
+        "alice, carol, dave: Released bob",
+        "alice, carol, dave: Idle",
+    ]);
 }
 
 #[test]

@@ -116,7 +116,7 @@ fn ordinary_call_changes_talker_while_emergency_calls_take_all_of_the_worker() {
 
     let (outcome, _) = run(&mut node, &talkers, 1);
 
-    assert_eq!(outcome.to(BOB)[1..], ["Idle", "Granted"]);
+    assert_eq!(outcome.to(BOB), ["RTP alice", "Granted"]);
 }
 
 #[test]

@@ -54,7 +54,7 @@ fn ack_that_the_server_asks_of_a_listener_comes_from_here_for_duplicates_too() {
 
     let outcome = call.send_for_ack(UPSTREAM, MessageType::Taken, &taken(7));
 
-    outcome.assert_sent(["north/0: Taken erin", "alice: Ack Taken"]);
+    outcome.assert_sent(["alice: Ack Taken", "north/0: Taken erin"]);
     outcome.assert_field(UPSTREAM, Field::Source(Source::PARTICIPATING_FUNCTION));
     assert_eq!(outcome.bytes_on("north/0"), [UPSTREAM.message(MessageType::Taken, &taken(7))]);
     call.send_for_ack(UPSTREAM, MessageType::Taken, &taken(7)).assert_sent(["alice: Ack Taken"]);
@@ -88,8 +88,11 @@ fn servers_taken_makes_a_mapping_on_demand_and_its_idle_does_not() {
     call.map_with(&north(1), on_demand);
 
     idle(&mut call, 1).assert_sent(["bob: Idle"]);
-    call.send(UPSTREAM, MessageType::Taken, &taken(2))
-        .assert_sent(["north/control: Map call0 to north/0", "north/0, bob: Taken erin"]);
+    call.send(UPSTREAM, MessageType::Taken, &taken(2)).assert_sent([
+        "bob: Taken erin",
+        "north/control: Map call0 to north/0",
+        "north/0: Taken erin",
+    ]);
 }
 
 /// Only the server knows whether the client has the floor.

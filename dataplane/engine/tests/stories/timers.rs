@@ -147,7 +147,7 @@ fn t20_repeats_a_grant_from_the_queue_and_leaves_the_end_to_t1() {
 
     call.exactly_after(secs(1)).assert_sent(["bob: Granted"]).assert_events([]);
     call.exactly_after(secs(1)).assert_sent(["bob: Granted"]);
-    call.exactly_after(secs(2)).assert_sent(["alice, bob: Idle"]);
+    call.exactly_after(secs(2)).assert_sent(["bob, alice: Idle"]);
 }
 
 #[test]

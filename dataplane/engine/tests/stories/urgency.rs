@@ -164,3 +164,35 @@ fn caller_of_an_emergency_call_is_not_preempted_by_a_lower_class() {
 
     call.request(BOB).assert_sent(["bob: Position 1"]);
 }
+
+#[test]
+fn own_class_preempts_the_same_class_that_a_talker_has_from_the_calls_urgency() {
+    for (urgency, class) in [(Urgency::Emergency, Class::Emergency), (Urgency::ImminentPeril, Class::ImminentPeril)] {
+        let mut set_up = TestCall::with(0, |call| call.urgency = urgency);
+        set_up.ask_implicitly(ALICE);
+        let mut upgraded = TestCall::of(1);
+        upgrade(&mut upgraded, ALICE, urgency);
+
+        for mut call in [set_up, upgraded] {
+            call.set(BOB, |bob| bob.class = class);
+            call.hand_over();
+
+            call.request(BOB).assert_sent(["alice: Revoke 4", "bob: Position 1"]);
+            call.release(ALICE).assert_sent(["bob: Granted", "alice: Taken bob"]);
+            call.ask_implicitly(ALICE).assert_sent(["alice: Position 1"]);
+        }
+    }
+}
+
+#[test]
+fn emergency_member_who_joins_an_emergency_call_with_a_request_preempts() {
+    let mut call = TestCall::with(0, |call| call.urgency = Urgency::Emergency);
+    call.ask_implicitly(ALICE);
+    call.join(BOB);
+
+    call.put_asking(CAROL, |carol| carol.participant.class = Class::Emergency).assert_sent([
+        "alice: Revoke 4",
+        "carol: Taken alice",
+        "carol: Position 1",
+    ]);
+}

@@ -187,8 +187,12 @@ impl Oracle {
 
     fn check_preemption(&mut self, model: &Model, call: usize, victim: usize, input: Input) -> Verdict {
         self.totals.preemptions += 1;
-        let Input::Request(member, ask) = input else {
-            return Err(crate::Violation(format!("m{victim} is pre-empted by {input:?}")));
+        let (member, ask) = match input {
+            Input::Request(member, ask) => (member, ask),
+            Input::Join { member, request_floor: true } if model.joins_urgently(member) => {
+                (member, model.implicit(member, Way::WithJoin))
+            }
+            _ => return Err(crate::Violation(format!("m{victim} is pre-empted by {input:?}"))),
         };
         let (class, lost) = (model.rank(member, ask).0, self.rank(model, victim).0);
         require!(
@@ -228,7 +232,7 @@ impl Oracle {
 fn check_limits(model: &Model, call: usize, talkers: &[usize], queue: &[usize]) -> Verdict {
     let (config, most) = (&model.calls[call], model.most_talkers(call));
     require!(talkers.len() <= most, "{talkers:?} talk at once, and {:?} allows {most}", config.mode);
-    require!(queue.len() <= usize::from(config.queue_depth) + 3 * most, "the queue {queue:?} is over its bound");
+    require!(queue.len() <= usize::from(config.queue_depth) + 5 * most, "the queue {queue:?} is over its bound");
     let all = || talkers.iter().chain(queue);
     for &member in all() {
         require!(model.may_talk(member), "m{member} talks or waits without the right to");

@@ -29,6 +29,7 @@ pub(crate) enum Input {
     Request(usize, Ask),
     Release(usize),
     Join {
+        member: usize,
         request_floor: bool,
     },
     /// Another change by the controller.
@@ -207,7 +208,7 @@ impl Oracle {
         match (leg.is_present(), joins) {
             (true, true) => {
                 seen.joining = true;
-                Input::Join { request_floor: seen.implicit.is_some() }
+                Input::Join { member, request_floor: seen.implicit.is_some() }
             }
             (true, false) if request_floor => Input::Request(member, model.implicit(member, Way::Upgrade)),
             _ => Input::Change,

@@ -17,8 +17,7 @@ use crate::call::burst::Cause;
 use crate::call::party::GuestId;
 use crate::call::request::{Origin, Request};
 use crate::call::{ANONYMOUS, Call, Context};
-use crate::fanout::{Audience, Filter};
-use crate::mbms::Bearers;
+use crate::fanout::Audience;
 use crate::{
     DenyCause, DequeueReason, DropReason, EndReason, EventKind, FloorMode, Instant, LegId, MAX_TALKERS, RevokeCause,
 };
@@ -65,8 +64,7 @@ impl Call {
                 gone.into_iter().for_each(|index| self.end_as_told(cx, index));
             }
             (QueuePositionInfo, None, _) if message.queued_user_id().is_some() => {
-                let copy = self.retracked(message, None);
-                self.announce(cx, Audience::of(Filter::Dispatchers), [], &Bearers::NONE, &copy);
+                self.announce_to_dispatchers(cx, &self.retracked(message, None), None);
             }
             (QueuedFloorRequests, Some(track), _) if message.purpose() == Some(Purpose::CANCEL_RESULT) => {
                 return self.pass_down(cx, track, message);

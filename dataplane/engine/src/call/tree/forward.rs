@@ -58,6 +58,7 @@ impl Call {
         if !request.may_preempt() && !self.talkers.is_empty() {
             // The upstream cannot be told that it came with a join.
             request.rank.class = Class::Ordinary;
+            request.rank.is_borrowed = false;
         }
         let outranks = |other: &Forwarded| other.stage != Stage::Asked || request.rank > other.request.rank;
         let is_repeat = self.forwarded_index(request.party()).is_some();

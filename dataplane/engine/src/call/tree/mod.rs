@@ -32,7 +32,7 @@ use crate::{FloorMode, Format, Instant, LegId, MAX_TALKERS};
 use forward::Forwarded;
 use guests::Guest;
 use silence::Watch;
-pub(super) use track::is_probe;
+pub(super) use track::{is_probe, stated_class};
 
 /// More than any floor of ours has talking and waiting.
 const MOST_FORWARDED: usize = 300;

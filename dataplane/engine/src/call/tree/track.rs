@@ -54,7 +54,7 @@ impl Track {
 }
 
 /// `None` for a type that another make of server has written.
-pub(super) fn stated_class(track: TrackInfo<'_>) -> Option<Class> {
+pub(in crate::call) fn stated_class(track: TrackInfo<'_>) -> Option<Class> {
     TYPES.iter().find(|(_, name)| name.as_bytes() == track.participant_type()).map(|&(class, _)| class)
 }
 

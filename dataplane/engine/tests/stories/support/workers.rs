@@ -56,6 +56,14 @@ impl TestNode {
         self.calls.insert(CallId(call), (home, config));
     }
 
+    /// For a call that has no members on other workers yet, or whose change they need not know of.
+    pub(crate) fn configure(&mut self, call: u32, edit: impl FnOnce(&mut CallConfig)) {
+        let (home, config) = self.calls.get_mut(&CallId(call)).unwrap();
+        edit(config);
+        let worker = &mut self.workers[*home];
+        worker.engine.put_call(worker.now, CallId(call), config.clone());
+    }
+
     pub(crate) fn end(&mut self, call: u32) -> Outcome {
         for worker in &mut self.workers {
             worker.engine.remove_call(worker.now, CallId(call));

@@ -1,0 +1,124 @@
+//! Which call's copies go next.
+//!
+//! A call stands in a lane for each kind of job that it has waiting, by their priority. The lanes that
+//! are not empty share the worker by weight (start-time fair queueing). So a lane that has been quiet is served at
+//! once, and a flood in one lane slows the others by no more than its share.
+//!
+//! Within a lane, a call that fills a slice goes to the back, behind those that have come meanwhile, so that it holds
+//! up a small call for one slice at most.
+
+use std::collections::VecDeque;
+
+use super::backlog::Priority;
+use super::group::Group;
+use super::job::Kind;
+use crate::CallId;
+
+/// The lanes, each with its weight. The earlier goes first when two are due together. Urgent speech has 95 % of the
+/// copies however busy the ordinary lanes are, and ordinary speech two thirds of what urgent calls leave.
+const LANES: [(Kind, Priority, u64); 7] = [
+    (Kind::Answer, Priority::UrgentRequest, 16),
+    (Kind::Answer, Priority::UrgentCall, 8),
+    (Kind::Media, Priority::UrgentCall, MAX_WEIGHT),
+    (Kind::Announcement, Priority::UrgentCall, 4),
+    (Kind::Answer, Priority::Ordinary, 1),
+    (Kind::Announcement, Priority::Ordinary, 1),
+    (Kind::Media, Priority::Ordinary, 4),
+];
+const MAX_WEIGHT: u64 = 128;
+
+/// An index into [`LANES`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Lane(usize);
+
+impl Lane {
+    /// Where a call belongs for its jobs of this kind, if it has any.
+    pub(super) fn of(group: &Group, kind: Kind) -> Option<Self> {
+        let backlog = &group.queue.backlog;
+        if backlog.total(kind) == 0 {
+            return None;
+        }
+        let has_urgent_request = backlog.count(kind, Priority::UrgentRequest) > 0;
+        let priority = if has_urgent_request { Priority::UrgentRequest } else { group.priority() };
+        LANES.iter().position(|&(other, least, _)| other == kind && least <= priority).map(Self)
+    }
+
+    pub(super) fn kind(self) -> Kind {
+        LANES[self.0].0
+    }
+
+    fn is_urgent(self) -> bool {
+        LANES[self.0].1 != Priority::Ordinary
+    }
+
+    fn all() -> impl Iterator<Item = Self> {
+        (0..LANES.len()).map(Self)
+    }
+}
+
+/// The lanes in which a call stands. It may no longer belong there, which is found out when its turn comes.
+#[derive(Debug, Default)]
+pub(super) struct Places([bool; LANES.len()]);
+
+#[derive(Debug, Default)]
+pub(super) struct Lanes {
+    waiting: [VecDeque<CallId>; LANES.len()],
+    /// When each lane is next due, on a clock that counts copies divided by their lane's weight.
+    due: [u64; LANES.len()],
+    clock: u64,
+}
+
+impl Lanes {
+    pub(super) fn reserve(&mut self, calls: usize) {
+        for lane in &mut self.waiting {
+            lane.reserve(calls - lane.len());
+        }
+    }
+
+    pub(super) fn remove(&mut self, call: CallId, group: &Group) {
+        for Lane(lane) in Lane::all().filter(|lane| group.places.0[lane.0]) {
+            self.waiting[lane].retain(|&other| other != call);
+        }
+    }
+
+    /// Puts the call at the back of the lane for its jobs of this kind, unless it has none or stands there already.
+    pub(super) fn line_up(&mut self, call: CallId, group: &mut Group, kind: Kind) {
+        if let Some(Lane(lane)) = Lane::of(group, kind)
+            && !std::mem::replace(&mut group.places.0[lane], true)
+        {
+            self.waiting[lane].push_back(call);
+        }
+    }
+
+    pub(super) fn calls_in(&self, lane: Lane) -> &VecDeque<CallId> {
+        &self.waiting[lane.0]
+    }
+
+    pub(super) fn has_urgent_calls(&self) -> bool {
+        Lane::all().any(|lane| lane.is_urgent() && !self.waiting[lane.0].is_empty())
+    }
+
+    /// The call whose turn it is. It stays at the front of its lane until [`Self::step_out`].
+    pub(super) fn next(&mut self) -> Option<(CallId, Lane)> {
+        let start = |lane: &Lane| self.due[lane.0].max(self.clock);
+        let Some(lane) = Lane::all().filter(|lane| !self.waiting[lane.0].is_empty()).min_by_key(start) else {
+            // With nothing waiting, no lane owes another anything.
+            self.due = [self.clock; LANES.len()];
+            return None;
+        };
+        self.clock = start(&lane);
+        self.waiting[lane.0].front().map(|&call| (call, lane))
+    }
+
+    pub(super) fn charge(&mut self, lane: Lane, copies: usize) {
+        self.due[lane.0] = self.clock + copies as u64 * (MAX_WEIGHT / LANES[lane.0].2);
+    }
+
+    /// Takes the call at the front out of the lane, and lines it up again if it has more.
+    pub(super) fn step_out(&mut self, lane: Lane, group: &mut Group) {
+        if let Some(call) = self.waiting[lane.0].pop_front() {
+            group.places.0[lane.0] = false;
+            self.line_up(call, group, lane.kind());
+        }
+    }
+}

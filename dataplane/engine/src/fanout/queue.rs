@@ -1,0 +1,114 @@
+//! One call's waiting jobs, in the order in which they were decided.
+//!
+//! The queue is a doubly linked list through the worker's table of jobs, so a call needs no room of its own for it.
+
+use std::ops::{Index, IndexMut};
+
+use slab::Slab;
+
+use super::backlog::{Backlog, MAX_JOBS};
+use super::job::{Job, Kind};
+
+/// A job's place in the table.
+pub(super) type Key = u32;
+
+#[derive(Debug)]
+struct Entry {
+    job: Job,
+    previous: Option<Key>,
+    next: Option<Key>,
+}
+
+/// The waiting jobs of all calls.
+#[derive(Debug)]
+pub(super) struct Jobs {
+    entries: Slab<Entry>,
+    pub(super) backlog: Backlog,
+}
+
+impl Jobs {
+    pub(super) fn new() -> Self {
+        Self { entries: Slab::with_capacity(MAX_JOBS), backlog: Backlog::default() }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    /// The job behind this one in its call's queue.
+    pub(super) fn after(&self, key: Key) -> Option<Key> {
+        self.entries[key as usize].next
+    }
+}
+
+impl Index<Key> for Jobs {
+    type Output = Job;
+
+    fn index(&self, key: Key) -> &Job {
+        &self.entries[key as usize].job
+    }
+}
+
+impl IndexMut<Key> for Jobs {
+    fn index_mut(&mut self, key: Key) -> &mut Job {
+        &mut self.entries[key as usize].job
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Queue {
+    first: Option<Key>,
+    last: Option<Key>,
+    /// The latest announcement of the floor's whole state, unless speech follows it, which needs it.
+    replaceable: Option<Key>,
+    pub(super) backlog: Backlog,
+}
+
+impl Queue {
+    pub(super) fn first(&self) -> Option<Key> {
+        self.first
+    }
+
+    pub(super) fn keys<'a>(&self, jobs: &'a Jobs) -> impl Iterator<Item = Key> + 'a {
+        std::iter::successors(self.first, |&key| jobs.after(key))
+    }
+
+    /// An announcement of the floor's whole state replaces the one before it, if that is still waiting. It begins with
+    /// the members whom that one has not reached, so that all of them hear of a floor that keeps changing.
+    pub(super) fn push(&mut self, jobs: &mut Jobs, mut job: Job) {
+        if job.is_whole_state
+            && let Some(outdated) = self.replaceable
+        {
+            job.first_seat = self.remove(jobs, outdated).next_seat();
+        }
+        self.backlog.add(&job);
+        jobs.backlog.add(&job);
+        let (kind, is_whole_state) = (job.kind(), job.is_whole_state);
+        let key = jobs.entries.insert(Entry { job, previous: self.last, next: None }) as Key;
+        match self.last.replace(key) {
+            Some(previous) => jobs.entries[previous as usize].next = Some(key),
+            None => self.first = Some(key),
+        }
+        if is_whole_state {
+            self.replaceable = Some(key);
+        } else if kind == Kind::Media {
+            self.replaceable = None;
+        }
+    }
+
+    pub(super) fn remove(&mut self, jobs: &mut Jobs, key: Key) -> Job {
+        let Entry { job, previous, next } = jobs.entries.remove(key as usize);
+        match previous {
+            Some(previous) => jobs.entries[previous as usize].next = next,
+            None => self.first = next,
+        }
+        match next {
+            Some(next) => jobs.entries[next as usize].previous = previous,
+            None => self.last = previous,
+        }
+        self.replaceable.take_if(|replaceable| *replaceable == key);
+        self.backlog.remove(&job);
+        jobs.backlog.remove(&job);
+        job
+    }
+}
