@@ -96,7 +96,7 @@ enum Part {
     Scale,
     /// Of that, only the memory
     Memory,
-    /// Floor requests and an emergency call, while a worker is offered twice what it can send
+    /// Floor requests and an emergency call, while a worker is offered more speech, floor messages and joins than it can serve
     Overload,
     /// A call of 3,000 on one worker and on two, and a call of ten beside it
     Span,

@@ -112,10 +112,19 @@ impl<'a> Node<'a> {
 
     /// Creates one leg.
     pub(crate) fn join(&self, leg: Value) -> anyhow::Result<Local> {
-        let reply: Value = serde_json::from_str(&self.api.send("/v1/batch", Some(&request::batch(&[leg])))?)?;
-        let address = |channel: &str| reply["responses"][0]["body"]["local"][channel].as_str()?.parse().ok();
-        let (media, floor) = address("media").zip(address("floor")).with_context(|| format!("a join got {reply}"))?;
-        Ok(Local { media, floor })
+        Ok(self.join_all([leg])?[0])
+    }
+
+    /// Creates as many legs as fit in one batch.
+    pub(crate) fn join_all(&self, legs: impl IntoIterator<Item = Value>) -> anyhow::Result<Vec<Local>> {
+        let legs = Vec::from_iter(legs);
+        let reply: Value = serde_json::from_str(&self.api.send("/v1/batch", Some(&request::batch(&legs)))?)?;
+        let local = |response: &Value| {
+            let address = |channel: &str| response["body"]["local"][channel].as_str()?.parse().ok();
+            let addresses = address("media").zip(address("floor"));
+            addresses.map(|(media, floor)| Local { media, floor }).with_context(|| format!("a join got {response}"))
+        };
+        (0..legs.len()).map(|index| local(&reply["responses"][index])).collect()
     }
 
     /// Sets one of the crowd's calls up and gives its talker the floor. Returns where that sends its media.

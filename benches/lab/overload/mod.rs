@@ -1,7 +1,11 @@
 //! One worker is offered twice what it can send, beside an emergency call and a stream of floor requests.
 //!
-//! Each round is a spell without the load and a spell with it. Times end at the kernel's receive timestamps.
+//! Each round is a spell without the load and a spell with it. Then come the [`mixes`]. Times end at the kernel's receive
+//! timestamps.
 
+mod flood;
+mod mixes;
+mod probes;
 mod spell;
 mod stage;
 
@@ -59,6 +63,7 @@ pub(crate) fn run(bench: &Bench) -> anyhow::Result<Vec<Target>> {
     let overload = median_of(&loaded, |outcome| outcome.offered / outcome.sent);
     targets
         .insert(0, Target::new("Overload: copies offered over those sent", overload, Bound::AtLeast(LEAST_OVERLOAD)));
+    targets.extend(mixes::run(bench, &lab, &mut node, &mut stage, capacity)?);
     Ok(targets)
 }
 

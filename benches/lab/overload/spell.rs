@@ -53,9 +53,24 @@ enum Action {
 }
 
 pub(super) fn run(lab: &Lab, stage: &mut Stage, plan: Plan) -> anyhow::Result<Outcome> {
+    run_beside(lab, stage, plan, |_| Ok(()))
+}
+
+/// `beside` runs meanwhile, and is told the time of the start.
+pub(super) fn run_beside(
+    lab: &Lab,
+    stage: &mut Stage,
+    plan: Plan,
+    beside: impl FnOnce(Instant) -> anyhow::Result<()> + Send,
+) -> anyhow::Result<Outcome> {
     let timetable = timetable(stage, plan);
     lab.settle(QUIET)?;
-    let [offered, sent] = lab.as_crowd(|| perform(lab, stage, &timetable))?;
+    let start = Instant::now() + FRAME_TIME;
+    let [offered, sent] = std::thread::scope(|scope| {
+        let beside = scope.spawn(|| beside(start));
+        let rates = lab.as_crowd(|| perform(lab, stage, start, &timetable));
+        beside.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(rates)
+    })?;
     lab.settle(QUIET)?;
 
     let mut access_us = Asking::ALL.map(|_| Vec::new());
@@ -111,9 +126,9 @@ fn timetable(stage: &Stage, Plan { calls, duration, aftermath }: Plan) -> Vec<(D
 
 /// Returns the copies a second that were offered and that were sent, between the two counts. Both are by the
 /// clock, so a generator that falls behind is seen to offer less.
-fn perform(lab: &Lab, stage: &mut Stage, timetable: &[(Duration, Action)]) -> anyhow::Result<[f64; 2]> {
+fn perform(lab: &Lab, stage: &mut Stage, start: Instant, timetable: &[(Duration, Action)]) -> anyhow::Result<[f64; 2]> {
     be_punctual()?;
-    let (start, mut offered, mut counts) = (Instant::now() + FRAME_TIME, 0, Vec::new());
+    let (mut offered, mut counts) = (0, Vec::new());
     for &(time, action) in timetable {
         wait_until(start + time)?;
         offered += u64::from(match action {

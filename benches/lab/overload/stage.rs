@@ -1,9 +1,11 @@
 //! The calls on the node under overload, and the members who ask for the floor in them.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use floorplane_wire::mcpt::MessageType;
+use serde_json::Value;
 
 use crate::asker::Asker;
 use crate::call::{ADDRESSES, Call, Size};
@@ -18,7 +20,7 @@ use crate::request::{put_leg, put_steady_call};
 pub(super) const LISTENERS: u32 = 100;
 /// Every listener is a real socket, so that every lost copy is seen.
 pub(super) const EMERGENCY: Size = Size { listeners: 50, real: 50 };
-const QUIET_CALL_LISTENERS: u32 = 9;
+pub(super) const QUIET_CALL_LISTENERS: u32 = 9;
 /// Of each kind.
 pub(super) const ASKERS: usize = 20;
 /// Calls are numbered from here, so that their members' addresses come after those of the two timed calls.
@@ -38,9 +40,8 @@ pub(super) enum Asking {
 impl Asking {
     pub(super) const ALL: [Self; 3] = [Self::InQuietCall, Self::OverTalker, Self::AfterBurst];
 
-    fn asker(self, call: u32, sockets: &Sockets, server: SocketAddr) -> anyhow::Result<(Self, Asker)> {
-        let answer = if self == Self::OverTalker { MessageType::Deny } else { MessageType::Granted };
-        Ok((self, Asker::new(FloorPort::new(call, sockets, server, None)?, answer)))
+    fn answer(self) -> MessageType {
+        if self == Self::OverTalker { MessageType::Deny } else { MessageType::Granted }
     }
 
     pub(super) fn name(self) -> &'static str {
@@ -115,7 +116,8 @@ impl Stage {
             let local = node.join(put_leg(call, talker))?;
             sockets.take_floor(call as usize, local.floor)?;
             if place < ASKERS {
-                self.askers.push(Asking::AfterBurst.asker(call, &sockets, local.floor)?);
+                let port = FloorPort::new(call, &sockets, local.floor, None)?;
+                self.askers.push((Asking::AfterBurst, Asker::new(port, Asking::AfterBurst.answer())));
             } else if has_rival {
                 self.add_asker(lab, node, Asking::OverTalker, call)?;
             }
@@ -125,15 +127,30 @@ impl Stage {
     }
 
     fn add_asker(&mut self, lab: &Lab, node: &Node<'_>, kind: Asking, call: u32) -> anyhow::Result<()> {
-        // Its media goes where a sink's does. Only its floor address is real.
-        let real = real_member(call, 1);
-        let sockets = lab.as_crowd(|| Sockets::bind(real))?;
-        let mut leg = put_leg(call, real);
-        leg["body"]["media"] = Member::sink(call * LISTENERS).media.to_string().into();
-        leg["body"]["queueing"] = false.into();
-        self.askers.push(kind.asker(call, &sockets, node.join(leg)?.floor)?);
+        self.askers.push((kind, add_member(lab, node, call, kind.answer(), |leg| leg["queueing"] = false.into())?));
         Ok(())
     }
+}
+
+/// A member whose requests are timed until this answer. Its media goes where a sink's does, and only its floor address
+/// is real.
+pub(super) fn add_member(
+    lab: &Lab,
+    node: &Node<'_>,
+    call: u32,
+    answer: MessageType,
+    edit: impl FnOnce(&mut Value),
+) -> anyhow::Result<Asker> {
+    let real = real_member(call, 1);
+    let sockets = lab.as_crowd(|| Sockets::bind(real))?;
+    let mut leg = put_leg(call, real);
+    leg["body"]["media"] = Member::sink(call * LISTENERS).media.to_string().into();
+    edit(&mut leg["body"]);
+    let server = node.join(leg)?.floor;
+    // The Floor Idle that greets it is no answer.
+    sockets.floor.set_read_timeout(Some(Duration::from_secs(10)))?;
+    sockets.floor.recv(&mut [0]).context("a member was not greeted")?;
+    Ok(Asker::new(FloorPort::new(call, &sockets, server, None)?, answer))
 }
 
 fn real_member(call: u32, place: u32) -> Member {
