@@ -279,8 +279,8 @@ impl Participant {
     }
 }
 
-/// Where a leg's packets come from and go to. On one block, no two legs may have the same address,
-/// or the same `nat_ip`.
+/// Where a leg's packets come from and go to. On one block, no two legs may send from the same address.
+/// If two have the same `nat_ip`, no port is learned for either.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Transport {
     /// The worker's port block that faces the leg.
