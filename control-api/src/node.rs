@@ -1,12 +1,12 @@
 //! A whole node: its workers, its control plane and its API.
 
-use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::net::{SocketAddr, TcpListener};
 use std::os::unix::net::UnixListener;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use floorplane_runtime::{Inheritance, Runtime};
+use floorplane_runtime::{Inheritance, RequestPort, Runtime};
 use tokio::sync::mpsc::{self, UnboundedReceiver};
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
@@ -51,7 +51,7 @@ struct Parts {
     workers: (Watchdog, Runtime),
     server: Arc<Server>,
     http: TcpListener,
-    ng: Option<UdpSocket>,
+    ng: Option<RequestPort>,
     webhook: Option<Webhook>,
     leftovers: UnboundedReceiver<Leftover>,
 }
@@ -179,20 +179,24 @@ impl Node {
     fn serve(
         settings: Settings,
         threads: Threads,
-        Parts { workers, server, http: listener, ng: ng_socket, webhook, leftovers }: Parts,
+        Parts { workers, server, http: listener, ng: mut ng_socket, webhook, leftovers }: Parts,
         state: Option<(Directory, Option<UnixListener>)>,
         succession: Option<Succession>,
     ) -> Result<Self, StartError> {
-        let (http, ng) = (listener.local_addr()?, ng_socket.as_ref().map(UdpSocket::local_addr).transpose()?);
+        let (http, ng) = (listener.local_addr()?, ng_socket.as_ref().map(RequestPort::local_addr).transpose()?);
         let (control, _context) = (server.control.clone(), threads.handle().enter());
         listener.set_nonblocking(true)?;
+        // After a take-over, the old process no longer reads the port.
+        if let Some(Err(error)) = ng_socket.as_mut().map(RequestPort::enlarge) {
+            tracing::warn!(%error, "the ng port keeps the room that it had for a burst of requests");
+        }
         let (mut hand_over, mut successor) = (None, None);
         if let Some(((directory, door), state)) = state.zip(settings.state.as_ref()) {
             let estate = Estate {
                 directory,
                 door: door.map(|door| door.set_nonblocking(true).and_then(|()| door.try_into())).transpose()?,
                 http: listener.try_clone()?,
-                ng: ng_socket.as_ref().map(UdpSocket::try_clone).transpose()?,
+                ng: ng_socket.as_ref().map(RequestPort::descriptors).transpose()?.unwrap_or_default(),
                 sockets: workers.1.bequest(),
                 options: state.options.clone(),
             };
@@ -211,7 +215,7 @@ impl Node {
             None => start_webhook(),
         }
         if let Some(socket) = ng_socket {
-            threads.spawn(ng::serve(socket.try_into()?, settings.ng_allow.clone(), control.clone()));
+            threads.spawn(ng::serve(socket, settings.ng_allow.clone(), control.clone())?);
         }
         if control.registry().node().0.draining {
             tracing::warn!("the node is still draining, and takes no new calls until PATCH /v1/node ends that");
@@ -264,7 +268,7 @@ impl Parts {
         let (keeper, (left, leftovers)) =
             (settings.state.as_ref().map(|_| Keeper::new(store)), mpsc::unbounded_channel());
         let control = Arc::new(Control::new(&runtime, settings, keeper, left));
-        let bound = [Some(http.local_addr()?), ng.as_ref().map(UdpSocket::local_addr).transpose()?];
+        let bound = [Some(http.local_addr()?), ng.as_ref().map(RequestPort::local_addr).transpose()?];
         let http_local = settings.pair().and_then(|pair| pair.http_local);
         control.registry().ports.set_control_addresses(bound.into_iter().flatten().chain(http_local).collect());
         control.webhook.iter().for_each(|attempts| attempts.last_id.store(control.events.last_id(), Relaxed));

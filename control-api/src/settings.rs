@@ -1,12 +1,12 @@
 //! What a node is started with, and the steps of a start.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
+use std::net::{IpAddr, SocketAddr, TcpListener};
 use std::num::NonZeroU32;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
-use floorplane_runtime::{Egress, Inheritance, Io, Runtime, host};
+use floorplane_runtime::{Egress, Inheritance, Io, RequestPort, Runtime, host};
 use socket2::{Domain, Socket, Type};
 
 use crate::http::{Credentials, CredentialsError};
@@ -14,7 +14,7 @@ use crate::pair::Joining;
 use crate::ports::Ports;
 use crate::store::{self, Contents, Directory, Store};
 use crate::webhook::Webhook;
-use crate::{Cidr, HandOverError, KeyFileError, MediaIp, Pair, Place, State, StoreError, WebhookUrl, ng};
+use crate::{Cidr, HandOverError, KeyFileError, MediaIp, Pair, Place, State, StoreError, WebhookUrl};
 
 /// Connections wait here during a hand-over. The kernel may allow fewer.
 const BACKLOG: i32 = 4096;
@@ -110,9 +110,11 @@ impl Settings {
         listen(address, false).map(Some).map_err(|error| refusal(error.to_string()))
     }
 
-    pub fn listen_for_ng(&self) -> Result<Option<UdpSocket>, StartError> {
+    pub fn listen_for_ng(&self) -> Result<Option<RequestPort>, StartError> {
         self.ng
-            .map(|address| ng::bind(address, self.floats(address)).map_err(|source| StartError::Ng { address, source }))
+            .map(|address| {
+                RequestPort::bind(address, self.floats(address)).map_err(|source| StartError::Ng { address, source })
+            })
             .transpose()
     }
 

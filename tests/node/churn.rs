@@ -81,7 +81,7 @@ fn listeners_who_left_the_link_cost_their_port_nothing(setup: Setup) {
         present.expect(IDLE);
         alice.take_floor(&[&present]);
 
-        // Without privileges the node cannot exceed the host's cap. Where that is too low, it owes us the cure.
+        // Without privileges the node cannot exceed the host's cap. The tests in `buffers` are for one that is too low.
         let cap = std::fs::read_to_string("/proc/sys/net/core/wmem_max").unwrap_or_default();
         let capped = cap.trim().parse().map_or(node.process.stderr().contains("wmem_max"), |cap: u32| cap < 4 << 20);
         if setup == Setup::UnprivilegedDefaults && capped {

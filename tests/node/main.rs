@@ -8,6 +8,7 @@ mod support;
 mod bad_packets;
 mod batch;
 mod broadcast;
+mod buffers;
 mod capacity;
 mod churn;
 mod completions;

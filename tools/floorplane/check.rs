@@ -34,7 +34,9 @@ pub(crate) fn run(Resolved { settings, warnings, .. }: Resolved) -> anyhow::Resu
         report.outcome("api", listener.map(|_| "the address of --http-local is free"))?;
     }
     if let Some(address) = settings.ng {
-        report.outcome("ng", settings.listen_for_ng().map(|_| format!("{address} is free")))?;
+        let room_kib = settings.listen_for_ng().map(|port| port.map_or(0, |port| port.capacity_bytes() >> 10));
+        report
+            .outcome("ng", room_kib.map(|kib| format!("{address} is free, with {kib} KiB for requests that wait")))?;
     }
     if let Some(url) = &settings.webhook {
         report.outcome("webhook", settings.check_webhook().map(|()| format!("{url}, which was not tried")))?;
@@ -73,13 +75,15 @@ pub(crate) fn run(Resolved { settings, warnings, .. }: Resolved) -> anyhow::Resu
             for interface in runtime.xdp_interfaces() {
                 report.line("ok", "egress", format_args!("AF_XDP on {interface}, with a queue for each worker"))?;
             }
-            let (send, receive) = runtime.socket_buffer_bytes();
-            report.line(
-                "ok",
-                "buffers",
-                format_args!("{} KiB to send, {} KiB to receive", send / 1024, receive / 1024),
-            )?;
-            for warning in runtime.warnings() {
+            let (buffers, shortfall) = (runtime.buffers(), runtime.buffers().shortfall());
+            match &shortfall {
+                Some(shortfall) => report.line("warn", "buffers", shortfall)?,
+                None => {
+                    let [send, receive] = [buffers.send_bytes >> 10, buffers.receive_bytes >> 10];
+                    report.line("ok", "buffers", format_args!("{send} KiB to send, {receive} KiB to receive"))?;
+                }
+            }
+            for warning in runtime.warnings().iter().filter(|&warning| Some(warning) != shortfall.as_ref()) {
                 report.line("warn", "host", warning)?;
             }
         }

@@ -1,6 +1,6 @@
 //! The side of the process that is serving.
 
-use std::net::{TcpListener, UdpSocket};
+use std::net::TcpListener;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::pin::pin;
 use std::sync::Arc;
@@ -54,7 +54,7 @@ pub(crate) struct Estate {
     /// `None` if it could not be made.
     pub(crate) door: Option<UnixListener>,
     pub(crate) http: TcpListener,
-    pub(crate) ng: Option<UdpSocket>,
+    pub(crate) ng: Vec<OwnedFd>,
     pub(crate) sockets: Bequest,
     pub(crate) options: Vec<String>,
 }

@@ -1,7 +1,7 @@
 //! The side of the new process.
 
 use std::collections::BTreeSet;
-use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::net::{SocketAddr, TcpListener};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use floorplane_runtime::{Command, Inheritance};
+use floorplane_runtime::{Command, Inheritance, RequestPort};
 use futures_util::future::try_join_all;
 
 use super::channel::{Channel, Received, out_of_turn};
@@ -39,7 +39,7 @@ pub(crate) struct Legacy {
     pub(crate) door: Option<UnixListener>,
     pub(crate) sockets: Inheritance,
     http: Option<TcpListener>,
-    ng: Option<UdpSocket>,
+    ng: Vec<OwnedFd>,
 }
 
 /// A take-over that is under way.
@@ -88,7 +88,7 @@ impl Predecessor {
                 Role::Door => legacy.door = descriptors.pop().map(Into::into),
                 Role::Token => token = descriptors.pop(),
                 Role::Http => legacy.http = descriptors.pop().map(Into::into),
-                Role::Ng => legacy.ng = descriptors.pop().map(Into::into),
+                Role::Ng => legacy.ng.append(&mut descriptors),
                 Role::Pool => legacy.sockets.pool.append(&mut descriptors),
                 Role::Bearers => legacy.sockets.bearers.append(&mut descriptors),
             }
@@ -123,8 +123,9 @@ impl Legacy {
         self.http.take().filter(|listener| listener.local_addr().is_ok_and(|bound| serves(bound, wanted)))
     }
 
-    pub(crate) fn ng_at(&mut self, wanted: SocketAddr) -> Option<UdpSocket> {
-        self.ng.take().filter(|socket| socket.local_addr().is_ok_and(|bound| serves(bound, wanted)))
+    pub(crate) fn ng_at(&mut self, wanted: SocketAddr) -> Option<RequestPort> {
+        let port = RequestPort::inherit(std::mem::take(&mut self.ng)).ok();
+        port.filter(|port| port.local_addr().is_ok_and(|bound| serves(bound, wanted)))
     }
 }
 

@@ -11,7 +11,9 @@ mod request;
 
 use std::collections::BTreeMap;
 use std::future::ready;
+use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::str::FromStr;
 use std::sync::Arc;
@@ -19,13 +21,14 @@ use std::time::Instant;
 
 use commands::Reply;
 use encoding::Encoding;
+use floorplane_runtime::RequestPort;
 use futures_util::FutureExt;
 use ipnet::IpNet;
 use parking_lot::Mutex;
 use replies::{Replies, Seen};
 use request::Request;
-use socket2::{Domain, Socket, Type};
 use tokio::net::UdpSocket;
+use tokio::net::unix::pipe;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::control::Control;
@@ -35,8 +38,6 @@ use crate::problem::{Code, Problem};
 const LONGEST_COOKIE_BYTES: usize = 255;
 /// Further requests wait in the socket.
 const MOST_UNDER_WAY: usize = 1024;
-/// Some controllers send a request only once, so a burst must fit. The kernel may allow less.
-const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
 
 /// Addresses that may use ng: a network in CIDR notation, or one address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -75,7 +76,10 @@ impl Default for Totals {
             ("other", &["error"]),
         ];
         let requests = results.into_iter().flat_map(|(command, all)| all.iter().map(move |&one| ((command, one), 0)));
-        Self { requests: requests.collect(), drops: [("not_allowed", 0), ("malformed", 0)].into() }
+        Self {
+            requests: requests.collect(),
+            drops: [("not_allowed", 0), ("malformed", 0), ("receive_buffer_full", 0)].into(),
+        }
     }
 }
 
@@ -88,38 +92,65 @@ struct Server {
     replies: Mutex<Replies>,
 }
 
-pub(crate) fn bind(address: SocketAddr, floats: bool) -> std::io::Result<std::net::UdpSocket> {
-    let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
-    socket.set_recv_buffer_size(RECEIVE_BUFFER_BYTES)?;
-    floorplane_runtime::host::bind(&socket, address, floats)?;
-    Ok(socket.into())
+/// It must be called within the runtime that is to run the future.
+pub(crate) fn serve(
+    port: RequestPort,
+    allowed: Vec<Cidr>,
+    control: Arc<Control>,
+) -> io::Result<impl Future<Output = ()>> {
+    let server = Server { socket: port.sender()?.try_into()?, allowed, control, replies: Mutex::default() };
+    // To wait on, the port's descriptor is like a pipe, and that way needs no unsafe code.
+    let readiness = pipe::Receiver::from_owned_fd_unchecked(port.as_fd().try_clone_to_owned()?)?;
+    Ok(Arc::new(server).run(port, readiness))
 }
 
-pub(crate) async fn serve(socket: UdpSocket, allowed: Vec<Cidr>, control: Arc<Control>) {
-    let server = Arc::new(Server { socket, allowed, control, replies: Mutex::default() });
-    let (places, mut buffer) = (Arc::new(Semaphore::new(MOST_UNDER_WAY)), vec![0; 1 << 16]);
-    // While the gate is closed, requests wait in the socket.
-    while let Ok(place) = places.clone().acquire_owned().await
-        && let Some(pass) = server.control.gate.enter().await
-    {
-        let received = tokio::select! {
-            biased;
-            () = server.control.gate.closing() => continue,
-            received = server.socket.recv_from(&mut buffer) => received,
-        };
-        let Ok((length, from)) = received else { continue };
-        if let Err(reason) = server.handle(&buffer[..length], from, (place, pass)) {
-            let mut totals = server.control.ng.lock();
-            let count = totals.drops.entry(reason).or_default();
-            *count += 1;
-            if count.is_power_of_two() {
-                tracing::warn!(%from, reason, count, "an ng request gets no reply; --ng-allow says who may send one");
-            }
+async fn receive(
+    port: &mut RequestPort,
+    readiness: &pipe::Receiver,
+    buffer: &mut [u8],
+) -> io::Result<(usize, SocketAddr)> {
+    loop {
+        readiness.readable().await?;
+        match readiness.try_io(|| port.receive(buffer)) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            received => return received,
         }
     }
 }
 
 impl Server {
+    async fn run(self: Arc<Self>, mut port: RequestPort, readiness: pipe::Receiver) {
+        let (places, mut buffer) = (Arc::new(Semaphore::new(MOST_UNDER_WAY)), vec![0; 1 << 16]);
+        // While the gate is closed, requests wait in the socket.
+        while let Ok(place) = places.clone().acquire_owned().await
+            && let Some(pass) = self.control.gate.enter().await
+        {
+            let received = tokio::select! {
+                biased;
+                () = self.control.gate.closing() => continue,
+                received = receive(&mut port, &readiness, &mut buffer) => received,
+            };
+            let dropped = port.take_drops();
+            if dropped > 0 && self.count_drops("receive_buffer_full", dropped) {
+                tracing::warn!(dropped, "the kernel has dropped ng requests, since too many were waiting");
+            }
+            let Ok((length, from)) = received else { continue };
+            if let Err(reason) = self.handle(&buffer[..length], from, (place, pass))
+                && self.count_drops(reason, 1)
+            {
+                tracing::warn!(%from, reason, "an ng request gets no reply; --ng-allow says who may send one");
+            }
+        }
+    }
+
+    /// Returns whether to log them, which is each time that their total has doubled.
+    fn count_drops(&self, reason: &'static str, count: u64) -> bool {
+        let mut totals = self.control.ng.lock();
+        let total = totals.drops.entry(reason).or_default();
+        let before = std::mem::replace(total, *total + count);
+        total.leading_zeros() < before.leading_zeros()
+    }
+
     /// Requests are carried out in the order of their arrival. Only the wait for the workers is a task of its own.
     fn handle(
         self: &Arc<Self>,

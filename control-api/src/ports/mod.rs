@@ -124,7 +124,7 @@ impl Ports {
             blocks: Vec::new(),
             by_address: HashMap::new(),
             changes: 0,
-            buffers_hold_runs: runtime.socket_buffer_bytes().0 >= SEND_BUFFER_FOR_RUNS,
+            buffers_hold_runs: runtime.buffers().send_bytes >= SEND_BUFFER_FOR_RUNS,
             hasher: RandomState::new(),
             nats: Nats::default(),
             rests: VecDeque::new(),

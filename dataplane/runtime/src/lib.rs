@@ -1,9 +1,10 @@
 //! Runs one engine on each of several pinned threads, over ports that other threads have bound.
 //!
 //! The rest of the process reaches a worker only through its [`Link`]. All `unsafe` code of this
-//! crate is in the drivers, in the AF_XDP ring, in the allocator and in two functions for socket options.
+//! crate is in the drivers, in the AF_XDP ring, in the allocator and in a few functions for socket options and timestamps.
 
 mod abort;
+mod buffers;
 mod clock;
 mod command;
 mod driver;
@@ -15,16 +16,19 @@ mod latency;
 mod link;
 mod media;
 mod pool;
+mod request_port;
 mod reserve;
 mod sockets;
 mod start;
 mod threads;
+mod unresolved;
 #[expect(unsafe_code)]
 mod wipe;
 mod worker;
 mod xdp;
 
 pub use abort::AbortOnPanic;
+pub use buffers::Buffers;
 pub use clock::{Timestamps, now, wall_time};
 pub use command::{Command, Reply, Report};
 pub use driver::Io;
@@ -34,6 +38,7 @@ pub use inheritance::{Bequest, Inheritance};
 pub use latency::{Distribution, Latencies};
 pub use link::{Bell, Link};
 pub use pool::Block;
+pub use request_port::RequestPort;
 pub use reserve::{Reserve, ReserveError};
 pub use sockets::BlockSockets;
 pub use start::{Config, Runtime};

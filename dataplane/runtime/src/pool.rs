@@ -14,8 +14,8 @@ use floorplane_engine::Channel;
 use socket2::Socket;
 
 use crate::reserve::starts;
-use crate::sockets::{BEARER_SOCKETS, BlockSockets, SEND_BUFFER_BYTES, SOCKETS_PER_BLOCK, Sockets, offset};
-use crate::{Config, Inheritance, Reserve, StartError};
+use crate::sockets::{BEARER_SOCKETS, BlockSockets, SOCKETS_PER_BLOCK, Sockets, offset};
+use crate::{Buffers, Config, Inheritance, Reserve, StartError};
 
 /// Its ring or its two epolls, its bell, and its sockets for bearers.
 const DESCRIPTORS_PER_WORKER: usize = 3 + BEARER_SOCKETS;
@@ -23,8 +23,6 @@ const DESCRIPTORS_PER_WORKER: usize = 3 + BEARER_SOCKETS;
 const SPARE_DESCRIPTORS: usize = 64;
 /// Further blocks leave so many more for connections, or half of what there is if that is fewer.
 const CONNECTION_DESCRIPTORS: u64 = 1024;
-/// With less, twenty listeners who leave the link at once can cost the others on their port packets.
-const ADVISED_SEND_BUFFER_BYTES: usize = 4 << 20;
 /// A process that was killed holds its ports until the kernel has taken its rings down.
 const RETRY_FOR: Duration = Duration::from_millis(400);
 /// The same for a port that a stored leg needs, and that therefore cannot be skipped.
@@ -96,10 +94,8 @@ impl Pool {
         Ok(Self { blocks, sockets, reserve, skipped, spare_descriptors })
     }
 
-    /// To send and to receive. The kernel reports twice what it has granted.
-    pub(crate) fn socket_buffer_bytes(&self) -> (usize, usize) {
-        let socket = self.sockets[0].get(0);
-        (socket.send_buffer_size().unwrap_or(0) / 2, socket.recv_buffer_size().unwrap_or(0) / 2)
+    pub(crate) fn buffers(&self) -> Buffers {
+        Buffers::of(self.sockets[0].get(0))
     }
 
     pub(crate) fn warnings(&self) -> Vec<String> {
@@ -108,14 +104,7 @@ impl Pool {
             let (skipped, all) = (self.skipped, self.skipped + self.blocks.len());
             warnings.push(format!("{skipped} of {all} port blocks are in use by other processes, and are skipped"));
         }
-        let (granted, _) = self.socket_buffer_bytes();
-        if granted < ADVISED_SEND_BUFFER_BYTES {
-            warnings.push(format!(
-                "send buffers are capped at {} KiB, so listeners who leave the link can cost others on their port \
-                 packets: run sysctl -w net.core.wmem_max={SEND_BUFFER_BYTES}, or grant CAP_NET_ADMIN",
-                granted / 1024
-            ));
-        }
+        warnings.extend(self.buffers().shortfall());
         warnings
     }
 }

@@ -10,15 +10,11 @@ use floorplane_engine::{Channel, Port, Transmit};
 use socket2::{Domain, Socket, Type};
 
 use crate::Config;
+use crate::buffers::{RECEIVE_BYTES, enlarge_receive_buffer, enlarge_send_buffer};
 use crate::fragments::Fragments;
 
 pub(crate) const SOCKETS_PER_BLOCK: usize = 3;
 pub(crate) const BEARER_SOCKETS: usize = 4;
-/// Copies for a listener that has left the link wait for ARP, up to 208 KiB of them, and are charged to
-/// the socket meanwhile. This leaves room for the others on the port when 150 have left at once.
-pub(crate) const SEND_BUFFER_BYTES: usize = 16 << 20;
-/// About 50 seconds of one talker.
-const RECEIVE_BUFFER_BYTES: usize = 1 << 20;
 
 /// The sockets of one block.
 #[derive(Debug)]
@@ -42,7 +38,11 @@ impl BlockSockets {
         let mut open = |offset, dscp| {
             let address = SocketAddr::new(ip, media.port() + offset);
             match inherited.remove(&address) {
-                Some(socket) => Ok((Fragments::as_found(&socket, ip), socket)),
+                Some(socket) => {
+                    enlarge_send_buffer(&socket)?;
+                    enlarge_receive_buffer(&socket, RECEIVE_BYTES)?;
+                    Ok((Fragments::as_found(&socket, ip), socket))
+                }
                 None => open_socket(address, dscp, floating).map(|socket| (Fragments::rule_out(&socket, ip), socket)),
             }
         };
@@ -90,7 +90,7 @@ impl Sockets {
         };
         let (v4, v6, media, floor) = (Domain::IPV4, Domain::IPV6, config.dscp_media, config.dscp_floor);
         let bearers = match inherited {
-            Some(bearers) => bearers,
+            Some(bearers) => bearers.iter().try_for_each(enlarge_send_buffer).map(|()| bearers)?,
             None => [open(v4, media)?, open(v4, floor)?, open(v6, media)?, open(v6, floor)?],
         };
         Ok(Self { blocks: Vec::new(), bearers: bearers.into() })
@@ -165,8 +165,7 @@ pub(crate) fn offset(channel: Channel) -> usize {
 
 fn open_socket(address: SocketAddr, dscp: u8, floating: bool) -> io::Result<Socket> {
     let socket = new_socket(Domain::for_address(address), dscp)?;
-    set_option(&socket, libc::SO_RCVBUFFORCE, RECEIVE_BUFFER_BYTES)
-        .or_else(|_| socket.set_recv_buffer_size(RECEIVE_BUFFER_BYTES))?;
+    enlarge_receive_buffer(&socket, RECEIVE_BYTES)?;
     set_option(&socket, libc::SO_TIMESTAMPNS, 1)?;
     set_option(&socket, libc::SO_RXQ_OVFL, 1)?;
     crate::host::bind(&socket, address, floating)?;
@@ -179,9 +178,7 @@ fn new_socket(domain: Domain, dscp: u8) -> io::Result<Socket> {
         socket.set_only_v6(true)?;
     }
     set_dscp(&socket, domain, dscp)?;
-    // With CAP_NET_ADMIN the host's caps do not apply. Without it, the kernel gives what they allow.
-    set_option(&socket, libc::SO_SNDBUFFORCE, SEND_BUFFER_BYTES)
-        .or_else(|_| socket.set_send_buffer_size(SEND_BUFFER_BYTES))?;
+    enlarge_send_buffer(&socket)?;
     Ok(socket)
 }
 
@@ -190,20 +187,25 @@ fn set_dscp(socket: &Socket, domain: Domain, dscp: u8) -> io::Result<()> {
     if domain == Domain::IPV4 { socket.set_tos_v4(class) } else { socket.set_tclass_v6(class) }
 }
 
+pub(crate) fn kernel_drops(socket: &Socket) -> u32 {
+    memory_info(socket)[libc::SK_MEMINFO_DROPS as usize]
+}
+
+/// It is indexed by the `SK_MEMINFO_` constants.
 #[expect(unsafe_code)]
-fn kernel_drops(socket: &Socket) -> u32 {
+pub(crate) fn memory_info(socket: &Socket) -> [u32; libc::SK_MEMINFO_DROPS as usize + 1] {
     let mut counts = [0_u32; libc::SK_MEMINFO_DROPS as usize + 1];
     let mut size = size_of_val(&counts) as libc::socklen_t;
     // SAFETY: the pointer and the size describe `counts`, which the kernel writes only during the call.
     unsafe {
         libc::getsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, libc::SO_MEMINFO, counts.as_mut_ptr().cast(), &mut size)
     };
-    counts[libc::SK_MEMINFO_DROPS as usize]
+    counts
 }
 
 /// For the socket-level options that socket2 has no method for.
 #[expect(unsafe_code)]
-fn set_option(socket: &Socket, name: libc::c_int, value: usize) -> io::Result<()> {
+pub(crate) fn set_option(socket: &Socket, name: libc::c_int, value: usize) -> io::Result<()> {
     let value = value as libc::c_int;
     let size = size_of_val(&value) as libc::socklen_t;
     // SAFETY: the pointer and the size describe `value`, which the kernel reads only during the call.

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use crate::pool::Pool;
 use crate::threads::Workers;
 use crate::xdp::Uplinks;
-use crate::{Bell, Bequest, Block, Egress, Inheritance, Io, Link, Reserve, StartError};
+use crate::{Bell, Bequest, Block, Buffers, Egress, Inheritance, Io, Link, Reserve, StartError};
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -40,7 +40,7 @@ pub struct Runtime {
     blocks: Vec<Block>,
     bell: Arc<Bell>,
     io: Io,
-    socket_buffer_bytes: (usize, usize),
+    buffers: Buffers,
     warnings: Vec<String>,
 }
 
@@ -55,7 +55,7 @@ impl Runtime {
         let paused = !inheritance.pool.is_empty();
         let pool = Pool::bind(config, inheritance)?;
         let mut warnings = pool.warnings();
-        let socket_buffer_bytes = pool.socket_buffer_bytes();
+        let buffers = pool.buffers();
         let sockets: Vec<_> = pool.sockets.into_iter().map(Arc::new).collect();
         let bell = Arc::new(Bell::new()?);
         let uplinks = (config.egress == Egress::Xdp).then(|| Uplinks::start(config, &mut warnings)).transpose()?;
@@ -73,7 +73,7 @@ impl Runtime {
         };
         let sockets = Bequest { workers: sockets, reserve: pool.reserve };
         let dscp = [config.dscp_media, config.dscp_floor];
-        Ok(Self { workers, uplinks, sockets, dscp, blocks: pool.blocks, bell, io, socket_buffer_bytes, warnings })
+        Ok(Self { workers, uplinks, sockets, dscp, blocks: pool.blocks, bell, io, buffers, warnings })
     }
 
     pub fn bequest(&self) -> Bequest {
@@ -125,9 +125,9 @@ impl Runtime {
         &self.bell
     }
 
-    /// What the kernel has granted each socket, to send and to receive.
-    pub fn socket_buffer_bytes(&self) -> (usize, usize) {
-        self.socket_buffer_bytes
+    /// What the kernel has granted each socket of the pool.
+    pub fn buffers(&self) -> Buffers {
+        self.buffers
     }
 
     /// What works but could work better, each with its cure.

@@ -8,18 +8,22 @@ use std::thread::JoinHandle;
 use floorplane_engine::WorkerId;
 use rustix::thread::{CpuSet, sched_setaffinity};
 
+use crate::buffers::ENOUGH_SEND_BYTES;
 use crate::driver::{Driver, Epoll, Uring};
 use crate::media::MediaThreads;
 use crate::sockets::Sockets;
+use crate::unresolved::{Guarded, NeighbourWatch, Subscription};
 use crate::worker::Worker;
 use crate::xdp::Plan;
-use crate::{AbortOnPanic, Bell, Config, Io, Link, StartError};
+use crate::{AbortOnPanic, Bell, Buffers, Config, Io, Link, StartError};
 
 /// Dropping it stops the workers, and then the threads beside them.
 #[derive(Debug)]
 pub(crate) struct Workers {
     running: Vec<(Arc<Link>, JoinHandle<()>)>,
     pub(crate) media: MediaThreads,
+    /// Only where send buffers are small.
+    neighbours: Option<NeighbourWatch>,
 }
 
 impl Workers {
@@ -34,7 +38,9 @@ impl Workers {
         let links: Arc<[_]> =
             sockets.iter().map(|_| Link::new(bell.clone()).map(Arc::new)).collect::<Result<_, _>>()?;
         let media = MediaThreads::start(links.clone(), config.record_dir.as_deref(), spare_descriptors)?;
-        let mut workers = Self { running: Vec::new(), media };
+        let is_short_of_buffers = Buffers::of(sockets[0].get(0)).send_bytes < ENOUGH_SEND_BYTES;
+        let neighbours = is_short_of_buffers.then(|| NeighbourWatch::start(sockets.len())).transpose()?;
+        let mut workers = Self { running: Vec::new(), media, neighbours };
         for (number, (cpus, sockets)) in config.cpus.iter().zip(sockets).enumerate() {
             let link = links[number].clone();
             let (ready, started) = mpsc::channel();
@@ -43,6 +49,7 @@ impl Workers {
                 cpus: cpus.clone(),
                 sockets: sockets.clone(),
                 links: links.clone(),
+                neighbours: workers.neighbours.as_ref().map(|watch| watch.subscribe(number)),
                 ready,
                 pps: config.max_talker_pps,
                 paused,
@@ -83,6 +90,7 @@ struct Thread {
     cpus: Vec<usize>,
     sockets: Arc<Sockets>,
     links: Arc<[Arc<Link>]>,
+    neighbours: Option<Subscription>,
     ready: mpsc::Sender<Result<(), StartError>>,
     pps: NonZeroU32,
     paused: bool,
@@ -90,7 +98,10 @@ struct Thread {
 
 impl Thread {
     /// Each pairing of driver and egress is a loop of its own, so plain sockets pay nothing for AF_XDP.
-    fn start<D: Driver>(self, xdp: Option<Plan>, open: impl FnOnce(Arc<Sockets>, &Bell) -> Result<D, StartError>) {
+    fn start<D: Driver>(mut self, xdp: Option<Plan>, open: impl FnOnce(Arc<Sockets>, &Bell) -> Result<D, StartError>) {
+        let neighbours = self.neighbours.take();
+        let open =
+            |sockets: Arc<Sockets>, bell: &Bell| Ok(Guarded::new(open(sockets.clone(), bell)?, sockets, neighbours));
         match xdp {
             Some(plan) => self.run(|sockets, bell| plan.open(open(sockets, bell)?)),
             None => self.run(open),

@@ -8,16 +8,16 @@ use floorplane_engine::Multicast;
 use super::Received;
 
 /// Room for a `sockaddr_in6`.
-pub(super) const NAME_BYTES: usize = 32;
+pub(crate) const NAME_BYTES: usize = 32;
 /// Room for a timestamp and a count of drops; or for an interface and a TTL.
-pub(super) const CONTROL_BYTES: usize = 64;
+pub(crate) const CONTROL_BYTES: usize = 64;
 
 const WORD: usize = size_of::<usize>();
 
 /// A `sockaddr_in` or a `sockaddr_in6`.
 #[derive(Clone, Copy, Default)]
 #[repr(C, align(4))]
-pub(super) struct Name(pub(super) [u8; NAME_BYTES]);
+pub(crate) struct Name(pub(crate) [u8; NAME_BYTES]);
 
 impl Name {
     /// Returns the length to pass with it.
@@ -44,10 +44,10 @@ impl Name {
 /// The control messages of one send.
 #[derive(Clone, Copy)]
 #[repr(C, align(8))]
-pub(super) struct Control(pub(super) [u8; CONTROL_BYTES]);
+pub(crate) struct Control(pub(crate) [u8; CONTROL_BYTES]);
 
 impl Control {
-    pub(super) const EMPTY: Self = Self([0; CONTROL_BYTES]);
+    pub(crate) const EMPTY: Self = Self([0; CONTROL_BYTES]);
 
     /// Chooses the interface, source and TTL of one packet, so that all bearers can share a socket.
     /// Returns the length to pass with it.
@@ -82,7 +82,7 @@ impl Control {
 
 impl<'a> Received<'a> {
     /// From the three parts that `recvmsg` fills.
-    pub(super) fn parse(socket: usize, name: &[u8], mut control: &[u8], bytes: &'a [u8]) -> Option<Self> {
+    pub(crate) fn parse(socket: usize, name: &[u8], mut control: &[u8], bytes: &'a [u8]) -> Option<Self> {
         let mut received = Self { socket, from: parse_name(name)?, bytes, wall_nanos: None, kernel_drops: None };
         while let Some(length) = at(control, 0).map(usize::from_ne_bytes)
             && let Some(data) = control.get(size_of::<libc::cmsghdr>()..length)

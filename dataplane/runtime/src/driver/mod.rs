@@ -4,7 +4,7 @@
 mod buffer_ring;
 #[expect(unsafe_code)]
 mod epoll;
-mod header;
+pub(crate) mod header;
 #[expect(unsafe_code)]
 mod uring;
 

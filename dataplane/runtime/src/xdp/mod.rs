@@ -27,6 +27,7 @@ use late::{LateRings, Opener};
 pub(crate) use ring::LOCKED_BYTES;
 use ring::Ring;
 use tables::Link;
+pub(crate) use tables::unresolved_neighbours;
 use watcher::{Inbox, Snapshot, Watcher};
 
 /// The kernel frees a closed socket's queue and its locked memory some tens of milliseconds later.

@@ -172,6 +172,19 @@ pub(super) fn neighbours(links: &[Link]) -> io::Result<Neighbours> {
     Ok(neighbours)
 }
 
+/// The neighbours on any link whose answer to ARP or to a neighbour solicitation the kernel is waiting for, sorted.
+pub(crate) fn unresolved_neighbours() -> io::Result<Vec<IpAddr>> {
+    let mut unresolved = Vec::new();
+    ask(None, (libc::RTM_GETNEIGH, true), &[0; NEIGHBOUR_BYTES], |message| {
+        if message.u16(8) & libc::NUD_INCOMPLETE != 0 {
+            unresolved.extend(message.attribute(NEIGHBOUR_BYTES, libc::NDA_DST).and_then(ip));
+        }
+        within_limit(unresolved.len())
+    })?;
+    unresolved.sort_unstable();
+    Ok(unresolved)
+}
+
 fn within_limit(entries: usize) -> io::Result<()> {
     if entries > MOST_ENTRIES {
         return Err(io::Error::other(format!("there are more than {MOST_ENTRIES} routes or neighbours")));
