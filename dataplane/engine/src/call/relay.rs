@@ -7,7 +7,7 @@ use floorplane_wire::{App, AppBuf, Rtcp};
 use super::{Call, Context};
 use crate::fanout::{Audience, Payload};
 use crate::mbms::{Activity, Bearers};
-use crate::{CallKind, Channel, DropReason, Instant, LegId, Participant};
+use crate::{CallKind, Channel, DropReason, Instant, LegId};
 
 impl Call {
     pub(crate) fn relay(
@@ -17,7 +17,7 @@ impl Call {
         packet: (&[u8], Instant),
     ) -> Result<(), DropReason> {
         let audience = Audience::EVERYONE.except(from);
-        if self.mappings.is_empty() || self.is_uplink(from) {
+        if self.mappings.is_empty() || self.is_client(from) {
             cx.fanout.forward(cx.call, Payload::Messages, audience, &Bearers::NONE, packet)?;
         } else {
             for app in Rtcp::parse(packet.0)?.apps() {
@@ -30,14 +30,17 @@ impl Call {
         Ok(())
     }
 
-    /// Whether a relay has the leg's packets from its client. The server has not judged those yet, so they
-    /// stay off the bearers. If no leg is named as the server, a client is known by its report that it listens.
+    /// Whether a relay may have the leg's speech from its client. The server has not judged that yet, so it stays off
+    /// the bearers. Only the speech of a leg that is known to be the server goes there.
     pub(super) fn is_uplink(&self, from: LegId) -> bool {
-        let is_client = |sender: &Participant| {
-            !sender.upstream
-                && (sender.bearer.is_some() || self.members.values().any(|member| member.participant.upstream))
-        };
-        self.config.kind == CallKind::Relay && is_client(&self.member(from).participant)
+        let faces_client = || !self.is_client(from) && self.members.keys().any(|&leg| self.is_client(leg));
+        self.config.kind == CallKind::Relay && !self.member(from).participant.upstream && !faces_client()
+    }
+
+    /// Whether the leg is known to be a relay's client: the other is named as the server, or it reports that it listens.
+    fn is_client(&self, leg: LegId) -> bool {
+        let own = &self.member(leg).participant;
+        !own.upstream && (own.bearer.is_some() || self.members.values().any(|member| member.participant.upstream))
     }
 
     /// Returns the bearers whose listeners have the message.

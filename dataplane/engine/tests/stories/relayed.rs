@@ -134,3 +134,12 @@ fn with_the_server_named_a_client_on_unicast_is_not_broadcast_either() {
     call.speak(BOB).assert_sent(["alice: RTP bob"]);
     call.speak(UPSTREAM).assert_sent(["north/0, bob: RTP alice"]);
 }
+
+#[test]
+fn speech_is_not_broadcast_while_nothing_tells_the_server_from_the_client() {
+    let (mut call, north) = (TestCall::with(2, |call| call.kind = CallKind::Relay), north(1));
+    call.map(&north);
+
+    call.speak(BOB).assert_sent(["alice: RTP bob"]);
+    call.speak(UPSTREAM).assert_sent(["bob: RTP alice"]);
+}
