@@ -55,10 +55,10 @@ impl Control {
         leftovers: UnboundedSender<Leftover>,
     ) -> Self {
         let workers = Workers::new(runtime.links());
-        let place = settings.state.as_ref().map(|state| &state.place);
         Self {
             measurements: Measurements::new(workers.len()).into(),
-            registry: Registry::new(settings.ports_of(runtime), workers, settings.max_legs, place).into(),
+            registry: Registry::new(settings.ports_of(runtime), workers, settings.max_legs, settings.state.as_ref())
+                .into(),
             events: Arc::new(Events::new()),
             ng: Mutex::default(),
             webhook: settings.webhook.is_some().then(Arc::default),

@@ -47,7 +47,7 @@ pub use ng::Cidr;
 pub use node::Node;
 pub use pair::Pair;
 pub use settings::{Settings, StartError};
-pub use store::{KeyFileError, Place, State, StoreDown, StoreError};
+pub use store::{KeyFileError, Place, Sealing, State, StoreDown, StoreError};
 pub use webhook::WebhookUrl;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");

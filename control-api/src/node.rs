@@ -92,7 +92,7 @@ impl Node {
         let mut attempt = || {
             let unlocked = || HandOverError::Unusable("it has not passed on its lock".into());
             let directory = legacy.directory.take().ok_or_else(unlocked)?;
-            let store = state.store(path, &directory, state.key()?)?;
+            let store = state.store(path, &directory, state.keys()?)?;
             let parts = Parts::start(&settings, &threads, Some(store), &mut legacy)?;
             threads.block_on(succession.complete(&parts.server.control, state))?;
             Ok((directory, parts))

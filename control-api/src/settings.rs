@@ -141,7 +141,7 @@ impl Settings {
             Ok((records.len(), bad.iter().map(|bad| format!("{:?}: {}", bad.key, bad.cause.escape_debug())).collect()))
         };
         match &state.place {
-            Place::Directory(path) if !path.exists() => state.key().map(|_| (0, Vec::new())).map_err(Into::into),
+            Place::Directory(path) if !path.exists() => state.keys().map(|_| (0, Vec::new())).map_err(Into::into),
             Place::Directory(path) => {
                 let (_directory, mut store, contents) = read_state(state, path)?;
                 store.open().map_err(|source| state.error(source))?;
@@ -216,9 +216,9 @@ impl Settings {
 
 /// Locks the directory, and reads its store.
 pub(crate) fn read_state(state: &State, path: &Path) -> Result<(Directory, Box<dyn Store>, Contents), StartError> {
-    let key = state.key()?;
+    let keys = state.keys()?;
     let directory = Directory::lock(path).map_err(|source| state.error(source))?;
-    let mut store = state.store(path, &directory, key)?;
+    let mut store = state.store(path, &directory, keys)?;
     let contents = Contents::read(&mut *store).map_err(|source| state.error(source))?;
     Ok((directory, store, contents))
 }

@@ -65,6 +65,9 @@ pub(crate) fn run(Resolved { settings, warnings, .. }: Resolved) -> anyhow::Resu
         for fault in found.iter().flat_map(|(_, bad)| bad) {
             report.line("warn", "state", format_args!("a start would set aside {fault}"))?;
         }
+        if let Some(obstacle) = state.obstacle_to_sealing() {
+            report.line("warn", "state", format_args!("it would be in clear, since {obstacle}"))?;
+        }
         report.outcome("state", found.map(|(records, _)| format!("{records} records in {}", state.place)))?;
     }
     match workers {

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail, ensure};
 use clap::builder::{BoolishValueParser, PathBufValueParser, TypedValueParser};
 use clap::{ArgMatches, Args, Command, FromArgMatches, ValueEnum, ValueHint};
-use floorplane_control_api::{Cidr, MediaIp, Pair, Place, Settings, State, StoreDown, WebhookUrl};
+use floorplane_control_api::{Cidr, MediaIp, Pair, Place, Sealing, Settings, State, StoreDown, WebhookUrl};
 use floorplane_runtime::{Egress, Io, host};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 
@@ -37,6 +37,12 @@ enum EgressChoice {
 enum StoreDownChoice {
     Accept,
     Refuse,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum SealingChoice {
+    On,
+    Off,
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -124,9 +130,13 @@ pub(crate) struct Options {
     /// That certificate's private key in PEM
     #[arg(long, env = "FLOORPLANE_ETCD_KEY", value_name = "FILE")]
     etcd_key: Option<PathBuf>,
-    /// Holds a secret of at least 32 bytes, with which the stored records are sealed [default: they are in clear]
+    /// Holds a secret of at least 32 bytes, with which the stored records are sealed. A pair needs the same on both
+    /// machines [default: for a state directory DIR, the file DIR.key, which the node makes]
     #[arg(long, env = "FLOORPLANE_STATE_KEY_FILE", value_name = "FILE")]
     state_key_file: Option<PathBuf>,
+    /// Without a --state-key-file, off keeps the records in clear, floor keys included [default: on]
+    #[arg(long, env = "FLOORPLANE_STATE_SEALING", ignore_case = true)]
+    state_sealing: Option<SealingChoice>,
     /// Takes the sockets and the calls from the process that is running on the same --state, which then exits. That
     /// one's options hold unless they are given anew, or --config names another file
     #[arg(long, env = "FLOORPLANE_TAKE_OVER", value_name = "BOOL", value_parser = BoolishValueParser::new())]
@@ -219,6 +229,10 @@ impl Options {
             options.state.is_some() || options.state_key_file.is_none(),
             "--state-key-file has no effect without --state: give both or neither"
         );
+        ensure!(
+            options.state.is_some() || options.state_sealing.is_none(),
+            "--state-sealing has no effect without --state: give both or neither"
+        );
         let cpus = options.worker_cpus(&mut warnings)?;
         match (options.ng, &options.ng_allow) {
             (None, Some(_)) => bail!("--ng-allow has no effect without --ng: give both or neither"),
@@ -262,7 +276,11 @@ impl Options {
                     Some(StoreDownChoice::Refuse) => StoreDown::Refuse,
                     Some(StoreDownChoice::Accept) | None => StoreDown::Accept,
                 },
-                key_file: options.state_key_file,
+                sealing: match (options.state_key_file, options.state_sealing) {
+                    (Some(file), _) => Sealing::KeyFile(file),
+                    (None, Some(SealingChoice::Off)) => Sealing::Off,
+                    (None, Some(SealingChoice::On) | None) => Sealing::Default,
+                },
                 options: options.flags,
             }),
         };
@@ -312,6 +330,7 @@ impl Options {
             etcd_cert: self.etcd_cert.or(file.etcd_cert),
             etcd_key: self.etcd_key.or(file.etcd_key),
             state_key_file: self.state_key_file.or(file.state_key_file),
+            state_sealing: self.state_sealing.or(file.state_sealing),
             take_over: self.take_over.or(file.take_over),
             store_down: self.store_down.or(file.store_down),
             record_dir: self.record_dir.or(file.record_dir),

@@ -15,7 +15,7 @@ use super::writer::Writer;
 use crate::StoreDown;
 use crate::control::{Control, Cork};
 use crate::registry::Reconciled;
-use crate::store::{self, BadRecord, Sealed};
+use crate::store::{self, BadRecord, Keys, Sealed};
 
 /// The longest that speech waits for the claim, and for the last of the other node's commits.
 const BEFORE_SERVING: Duration = Duration::from_millis(100);
@@ -181,7 +181,7 @@ impl Member {
         self.control.registry().force_commit();
         (self.is_empty_handed, self.control.registry().standing.is_loaded) = (false, true);
         let writer = Writer::new(self.access.clone(), self.sight.clone(), head, status.is_void(None));
-        let store = Box::new(Sealed::new(writer, self.access.key.clone()));
+        let store = Box::new(Sealed::new(writer, Keys { current: self.access.key.clone(), ..Keys::default() }));
         self.control.keeper().begin_with(store, self.set_aside.clone()).await;
         self.set_aside.clear();
         self.claimant.settle();

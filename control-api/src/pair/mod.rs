@@ -37,6 +37,7 @@ use self::snapshot::Position;
 use crate::control::Control;
 use crate::etcd::{self, Client, Cluster, EtcdUrl};
 use crate::http::{read_certificates, read_key};
+use crate::registry::Record;
 use crate::store::{Contents, SealingKey};
 use crate::threads::Threads;
 use crate::{StartError, State, StoreError, outbound};
@@ -98,7 +99,7 @@ impl Access {
             }));
         }
         let cluster = Cluster::new(pair.url.clone(), tls.map(Into::into));
-        Ok(Self { cluster, layout: Layout::new(&pair.url.node), key: state.key()? })
+        Ok(Self { cluster, layout: Layout::new(&pair.url.node), key: state.keys()?.current })
     }
 
     /// With the revision that it was read at.
@@ -135,6 +136,13 @@ impl Joining {
             Err(error @ etcd::Error::OutOfReach(_)) => Err(error),
             Err(error) => return Err(state.error(error.into())),
         };
+        if let Ok((_, contents)) = &found
+            && state.refuses_floor_keys()
+            && let Some((key, _)) =
+                contents.records.iter().find(|(_, record)| record.as_ref().is_some_and(Record::has_key))
+        {
+            return Err(state.error(StoreError::KeysInClear { record: key.to_string() }));
+        }
         Ok(Self { access, threads, found })
     }
 

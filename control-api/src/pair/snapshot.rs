@@ -86,7 +86,7 @@ impl<'a> Reader<'a> {
 pub(super) fn read(access: &Access, threads: &Handle) -> Result<(Position, Contents), StoreError> {
     let (mut reader, mut is_sealed) = (Reader::begin(access, threads)?, false);
     let contents = Contents::gather(|each| {
-        read_unsealed(access.key.as_ref(), |each| reader.read(each), each).map(|found| is_sealed = found)
+        read_unsealed(&Vec::from_iter(&access.key), |each| reader.read(each), each).map(|found| is_sealed = found)
     })?;
     Ok((Position { is_sealed, ..reader.position }, contents))
 }

@@ -37,6 +37,8 @@ impl Registry {
         if_match.check(current.map(|entry| entry.revision))?;
         let old = current.map(|entry| &entry.spec);
         let spec = BearerChange::parse(body, old.filter(|_| write == Write::Patch))?.apply(old)?;
+        self.check_key("control_key", old.and_then(|old| old.control_key.as_deref()), spec.control_key.as_deref())?;
+        self.check_key("floor_key", old.and_then(|old| old.floor_key.as_deref()), spec.floor_key.as_deref())?;
         let id = current.map_or(BearerId(self.last_bearer_id.wrapping_add(1)), |entry| entry.bearer.id);
         let bearer = self.bearer_from(name, id, &spec)?;
         self.check_bearer_destinations(&spec)?;

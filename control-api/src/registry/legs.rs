@@ -119,6 +119,7 @@ impl Registry {
     ) -> Result<PendingLeg, Problem> {
         let old_key = old.as_ref().and_then(|old| old.floor_key.as_deref());
         change.spec.floor_key = std::mem::take(&mut change.floor_key).apply("floor_key", old_key)?;
+        self.check_key("floor_key", old_key, change.spec.floor_key.as_deref())?;
         change.spec = change.spec.checked()?;
         if old.is_none() {
             self.reopen_wished(change.local.as_ref().and_then(|local| local.media));

@@ -52,11 +52,11 @@ pub(crate) use reconcile::{Fingerprint, Reconciled};
 pub(crate) use record::{Change, Record};
 pub(crate) use standing::Standing;
 
-use crate::Place;
 use crate::model::{BearerSpec, CallSpec, Codecs, MappingSpec, NodeSpec, PackedLeg, SessionSpec};
 use crate::ports::{BlockId, Ports, Runs};
 use crate::problem::{Code, Problem};
 use crate::workers::Workers;
+use crate::{Place, State};
 
 /// How a request writes a resource.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -170,6 +170,8 @@ pub(crate) struct Registry {
     /// `None` without a store, and while that is read.
     journal: Option<Journal>,
     ledgers: Ledgers,
+    /// They would be written to etcd in clear.
+    refuses_floor_keys: bool,
     holds_still: bool,
     pub(crate) standing: Standing,
     pub(crate) ports: Ports,
@@ -177,7 +179,7 @@ pub(crate) struct Registry {
 }
 
 impl Registry {
-    pub(crate) fn new(ports: Ports, workers: Workers, max_legs: usize, store: Option<&Place>) -> Self {
+    pub(crate) fn new(ports: Ports, workers: Workers, max_legs: usize, store: Option<&State>) -> Self {
         Self {
             calls: BTreeMap::new(),
             sessions: BTreeMap::new(),
@@ -194,11 +196,12 @@ impl Registry {
             boot_id: random_boot_id(),
             restarts: 0,
             journal: None,
-            ledgers: match store {
+            ledgers: match store.map(|state| &state.place) {
                 Some(Place::Etcd(_)) => Ledgers::of_pair(),
                 _ => Ledgers::new(store.is_some()),
             },
             standing: Standing::alone(),
+            refuses_floor_keys: store.is_some_and(State::refuses_floor_keys),
             holds_still: false,
             ports,
             workers,

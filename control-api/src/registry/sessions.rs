@@ -39,6 +39,8 @@ impl Registry {
         if_match.check(current.map(|session| session.revision))?;
         let SessionChange { spec, local, .. } =
             SessionChange::parse(body, current.map(|session| &session.spec), write == Write::Patch)?;
+        let old_key = current.and_then(|session| session.spec.floor_key.as_deref());
+        self.check_key("floor_key", old_key, spec.floor_key.as_deref())?;
         let mut client = spec.as_leg();
         self.check_srtp_of_session(name, &client)?;
         let created = current.is_none();

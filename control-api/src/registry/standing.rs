@@ -11,6 +11,7 @@ use super::key::Key;
 use super::ledgers::Ledgers;
 use super::{Occasion, Record, Registry, random_boot_id};
 use crate::StoreDown;
+use crate::model::Secret;
 use crate::problem::{Code, Problem};
 use crate::workers::Pending;
 
@@ -37,6 +38,16 @@ impl Registry {
     pub(crate) fn check_active(&self) -> Result<(), Problem> {
         let refusal = || Problem::new(Code::Standby, "this node stands by: use the one that has the pair's address");
         if self.standing.is_active { Ok(()) } else { Err(refusal()) }
+    }
+
+    /// Refuses a key that the store would hold in clear. One that the resource has already is no worse for being kept.
+    pub(super) fn check_key(&self, field: &str, old: Option<&Secret>, new: Option<&Secret>) -> Result<(), Problem> {
+        if self.refuses_floor_keys && new.is_some() && new != old {
+            let detail = "would be written to etcd in clear: give both nodes of the pair the same --state-key-file, or \
+                          --state-sealing off if that is meant";
+            return Err(Problem::of_field(Code::Unsupported, field, detail));
+        }
+        Ok(())
     }
 
     pub(crate) fn active_boot_id(&self) -> Option<Arc<str>> {

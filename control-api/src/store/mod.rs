@@ -10,6 +10,7 @@ mod directory;
 mod disk;
 mod held;
 mod keeper;
+mod own_key;
 mod restore;
 mod sealed;
 
@@ -22,9 +23,10 @@ pub(crate) use directory::Directory;
 pub(crate) use keeper::{Held, Keeper, Totals};
 pub(crate) use restore::{adopt, check_ports, in_steps, restore};
 pub use sealed::KeyFileError;
-pub(crate) use sealed::{SEAL, Sealed, SealingKey, read_unsealed};
+pub(crate) use sealed::{Keys, SEAL, Sealed, SealingKey, read_unsealed};
 
 use self::disk::Disk;
+use self::own_key::OwnKey;
 use crate::{Pair, StartError};
 
 /// The version of the keys and records. This version reads it and every earlier one.
@@ -68,10 +70,19 @@ pub(crate) trait Store: Debug + Send {
 pub struct State {
     pub place: Place,
     pub store_down: StoreDown,
-    /// Holds the key that records are sealed with.
-    pub key_file: Option<PathBuf>,
+    pub sealing: Sealing,
     /// The options that a process which takes over starts from, as flags.
     pub options: Vec<String>,
+}
+
+/// What the stored records are sealed with.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Sealing {
+    /// A state directory gets a key of its own. A pair cannot make one for both machines, and so takes no floor keys.
+    Default,
+    KeyFile(PathBuf),
+    /// The operator means them to be in clear.
+    Off,
 }
 
 #[derive(Clone, Debug)]
@@ -90,19 +101,43 @@ impl fmt::Display for Place {
 }
 
 impl State {
-    pub(crate) fn key(&self) -> Result<Option<SealingKey>, KeyFileError> {
-        self.key_file.as_deref().map(SealingKey::load).transpose()
+    /// It makes no file.
+    pub(crate) fn keys(&self) -> Result<Keys, KeyFileError> {
+        let own = self.own_key();
+        Ok(match &self.sealing {
+            Sealing::Off => Keys::default(),
+            Sealing::KeyFile(file) => {
+                // The store may still be sealed with the node's own key. If it is not, that file does not matter.
+                let former = own.and_then(|own| own.load().ok().flatten());
+                Keys { current: Some(SealingKey::load(file)?), former, to_make: None }
+            }
+            Sealing::Default => {
+                let current = own.as_ref().map(OwnKey::load).transpose()?.flatten();
+                Keys { to_make: own.filter(|_| current.is_none()), current, former: None }
+            }
+        })
+    }
+
+    /// Why a state directory that exists would stay in clear, though nobody has asked for that.
+    pub fn obstacle_to_sealing(&self) -> Option<String> {
+        let own = self.keys().ok()?.to_make?;
+        let cause = own.check_place().err().filter(|cause| cause.kind() != io::ErrorKind::NotFound)?;
+        Some(format!("the key {} cannot be made ({cause}): give a --state-key-file", own.file().display()))
+    }
+
+    /// Whether a floor key would reach etcd in clear, though nobody has asked for that.
+    pub(crate) fn refuses_floor_keys(&self) -> bool {
+        matches!(self.place, Place::Etcd(_)) && self.sealing == Sealing::Default
+    }
+
+    fn own_key(&self) -> Option<OwnKey> {
+        if let Place::Directory(path) = &self.place { Some(OwnKey::beside(path)) } else { None }
     }
 
     /// It touches nothing yet. The caller keeps `locked` for as long as it uses the store.
-    pub(crate) fn store(
-        &self,
-        path: &Path,
-        locked: &Directory,
-        key: Option<SealingKey>,
-    ) -> Result<Box<dyn Store>, StartError> {
+    pub(crate) fn store(&self, path: &Path, locked: &Directory, keys: Keys) -> Result<Box<dyn Store>, StartError> {
         let disk = Disk::new(path, locked).map_err(|source| self.error(source.into()))?;
-        Ok(Box::new(Sealed::new(disk, key)))
+        Ok(Box::new(Sealed::new(disk, keys)))
     }
 
     pub(crate) fn error(&self, source: StoreError) -> StartError {
@@ -133,8 +168,16 @@ pub enum StoreError {
         .file.display()
     )]
     Damaged { file: PathBuf, cause: String },
-    #[error("it is sealed: give its --state-key-file. It was left untouched")]
+    #[error(
+        "it is sealed: give its --state-key-file, or put back the key that the node made, which has the directory's \
+         name with `.key` added. It was left untouched"
+    )]
     NoKey,
+    #[error(
+        "its record {record:?} has a floor key in clear: give both nodes the same --state-key-file, made with \
+         `openssl rand -hex 32`, or give --state-sealing off if that is meant. It was left untouched"
+    )]
+    KeysInClear { record: String },
     #[error("it is sealed with another key: give the --state-key-file that it had. It was left untouched")]
     WrongKey,
     #[error(

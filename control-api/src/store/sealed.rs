@@ -1,4 +1,4 @@
-//! `--state-key-file`: a store whose values are sealed with AES-256-GCM. Their keys stay in clear.
+//! A store whose values are sealed with AES-256-GCM. Their keys stay in clear.
 //!
 //! ```text
 //! value:  nonce (12, random) │ ciphertext │ tag (16)        associated data: the record's key
@@ -16,6 +16,7 @@ use ring::digest::{SHA256, digest};
 use ring::rand::{SecureRandom, SystemRandom};
 
 use super::contents::SET_ASIDE;
+use super::own_key::OwnKey;
 use super::{Store, StoreError, Write};
 
 pub(crate) const SEAL: &str = "seal";
@@ -27,16 +28,26 @@ const MOST_KEY_BYTES: usize = 64 << 10;
 #[derive(Clone, Debug)]
 pub(crate) struct SealingKey(LessSafeKey);
 
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Keys {
+    /// The key that records are written with.
+    pub(crate) current: Option<SealingKey>,
+    /// A store that is sealed with this key is read, and then written anew with the current one.
+    pub(crate) former: Option<SealingKey>,
+    /// Where to make a current key at the first write, unless the store turns out to be sealed with another.
+    pub(crate) to_make: Option<OwnKey>,
+}
+
 /// Without a key it leaves records in clear, and refuses a store that is sealed.
 #[derive(Debug)]
 pub(crate) struct Sealed<S> {
     inner: S,
-    key: Option<SealingKey>,
+    keys: Keys,
 }
 
-/// Why `--state-key-file` gives no key.
+/// Why a file gives no key.
 #[derive(Debug, thiserror::Error)]
-#[error("--state-key-file {}: {fault}", .file.display())]
+#[error("the sealing key {} (see --state-key-file): {fault}", .file.display())]
 pub struct KeyFileError {
     file: PathBuf,
     fault: Fault,
@@ -100,15 +111,16 @@ impl SealingKey {
     }
 }
 
-/// Whether a store with this `seal` record is sealed. If it is, the key is the right one.
-fn check(key: Option<&SealingKey>, seal: Option<&[u8]>) -> Result<bool, StoreError> {
-    let Some(seal) = seal else { return Ok(false) };
-    key.ok_or(StoreError::NoKey)?.unseal(SEAL, seal).map(|_| true).ok_or(StoreError::WrongKey)
+/// The one of `keys` that a store with this `seal` record is sealed with, by its position. `None` if it is in clear.
+fn check(keys: &[&SealingKey], seal: Option<&[u8]>) -> Result<Option<usize>, StoreError> {
+    let Some(seal) = seal else { return Ok(None) };
+    let failure = if keys.is_empty() { StoreError::NoKey } else { StoreError::WrongKey };
+    keys.iter().position(|key| key.unseal(SEAL, seal).is_some()).map(Some).ok_or(failure)
 }
 
 /// `read` is as [`Store::read`]. It takes one pass, so whether the store is sealed is known, and returned, only at the end.
 pub(crate) fn read_unsealed(
-    ours: Option<&SealingKey>,
+    keys: &[&SealingKey],
     read: impl FnOnce(&mut dyn FnMut(&str, &[u8])) -> Result<(), StoreError>,
     each: &mut dyn FnMut(&str, &[u8]),
 ) -> Result<bool, StoreError> {
@@ -116,32 +128,59 @@ pub(crate) fn read_unsealed(
     read(&mut |key, value| {
         if key == SEAL {
             seal = Some(value.to_vec());
-        } else if let Some(value) = ours.and_then(|ours| ours.unseal(key, value)) {
+        } else if let Some(value) = keys.iter().find_map(|ours| ours.unseal(key, value)) {
             each(key, &value);
         } else {
             not_sealed.get_or_insert_with(|| key.to_owned());
             each(key, value);
         }
     })?;
-    let is_sealed = check(ours, seal.as_deref())?;
+    let is_sealed = check(keys, seal.as_deref())?.is_some();
     not_sealed.filter(|_| is_sealed).map_or(Ok(is_sealed), |record| Err(StoreError::Altered { record }))
 }
 
+impl Keys {
+    /// The current one first.
+    fn all(&self) -> Vec<&SealingKey> {
+        self.current.iter().chain(&self.former).collect()
+    }
+
+    /// A failure is not final, since the store may be on the same full disk.
+    fn make_missing(&mut self) -> io::Result<()> {
+        let Some(own) = &self.to_make else { return Ok(()) };
+        let file = own.file().display();
+        match own.check_place() {
+            Ok(()) => {
+                // An earlier attempt may have failed after the file was in place.
+                let found = own.load().map_err(io::Error::other)?;
+                self.current = Some(found.map_or_else(|| own.make(), Ok)?);
+                tracing::info!(%file, "the store is sealed with a new key, which no start can do without");
+            }
+            Err(cause) => {
+                tracing::warn!(%file, %cause, "no key can be made, so the store is in clear: give a --state-key-file");
+            }
+        }
+        self.to_make = None;
+        Ok(())
+    }
+}
+
 impl<S: Store> Sealed<S> {
-    pub(crate) fn new(inner: S, key: Option<SealingKey>) -> Self {
-        Self { inner, key }
+    pub(crate) fn new(inner: S, keys: Keys) -> Self {
+        Self { inner, keys }
     }
 
-    fn is_sealed(&mut self) -> Result<bool, StoreError> {
+    /// Whether it is sealed with the current key. It fails for a store that none of the keys opens.
+    fn has_current_seal(&mut self) -> Result<bool, StoreError> {
         let seal = self.seal()?;
-        check(self.key.as_ref(), seal.as_deref())
+        Ok(check(&self.keys.all(), seal.as_deref())? == Some(0))
     }
 
-    /// What a store in clear has set aside, which nobody else holds.
-    fn set_aside_in_clear(&mut self) -> Result<Vec<Write>, StoreError> {
+    /// What has been set aside in a store that is about to get the current key. Nobody else holds those records.
+    fn set_aside_before_sealing(&mut self) -> Result<Vec<Write>, StoreError> {
         let mut kept = Vec::new();
-        match self.is_sealed() {
-            Ok(false) => self.inner.read(&mut |key, value| {
+        match self.has_current_seal() {
+            Ok(false) => self.read(&mut |key, value| {
                 kept.extend(key.starts_with(SET_ASIDE).then(|| (key.into(), Some(value.into()))));
             })?,
             Ok(true) | Err(StoreError::Empty) => {}
@@ -154,14 +193,14 @@ impl<S: Store> Sealed<S> {
 impl<S: Store> Store for Sealed<S> {
     fn open(&mut self) -> Result<(), StoreError> {
         self.inner.open()?;
-        match self.is_sealed() {
+        match self.has_current_seal() {
             Ok(_) | Err(StoreError::Empty) => Ok(()),
             Err(error) => Err(error),
         }
     }
 
     fn read(&mut self, each: &mut dyn FnMut(&str, &[u8])) -> Result<(), StoreError> {
-        read_unsealed(self.key.as_ref(), |each| self.inner.read(each), each).map(drop)
+        read_unsealed(&self.keys.all(), |each| self.inner.read(each), each).map(drop)
     }
 
     fn seal(&mut self) -> Result<Option<Vec<u8>>, StoreError> {
@@ -169,7 +208,9 @@ impl<S: Store> Store for Sealed<S> {
     }
 
     fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
-        match (self.is_sealed()?, &self.key) {
+        let is_sealed = self.has_current_seal()?;
+        self.keys.make_missing()?;
+        match (is_sealed, &self.keys.current) {
             (_, None) => self.inner.commit(writes),
             (true, Some(key)) => self.inner.commit(&key.seal_all(writes)?),
             // Only a new file has no clear bytes in its free pages.
@@ -178,8 +219,9 @@ impl<S: Store> Store for Sealed<S> {
     }
 
     fn replace(&mut self, all: &[Write]) -> Result<(), StoreError> {
-        let kept = self.set_aside_in_clear()?;
-        let Some(key) = &self.key else { return self.inner.replace(all) };
+        let kept = self.set_aside_before_sealing()?;
+        self.keys.make_missing()?;
+        let Some(key) = &self.keys.current else { return self.inner.replace(all) };
         self.inner.replace(&key.seal_all(kept.iter().chain(all).chain([&(SEAL.into(), Some(Vec::new()))]))?)
     }
 

@@ -3,6 +3,7 @@
 mod crew;
 pub(crate) mod etcd;
 mod faults;
+mod keys;
 mod ledger;
 mod links;
 mod media;

@@ -7,7 +7,7 @@ use rustix::process::Signal;
 use super::etcd::*;
 use crate::credentials::certificate;
 use crate::protection::Srtp;
-use crate::state::{assert_same, await_saved, boot_id, everything};
+use crate::state::{IN_CLEAR, assert_same, await_saved, boot_id, everything};
 use crate::support::node::command;
 use crate::support::*;
 
@@ -118,7 +118,7 @@ fn pair_is_sealed_by_a_failover_and_then_needs_the_key() {
     fs::write(&file, "k".repeat(32)).unwrap();
     let key = [("--state-key-file", file.path().to_str().unwrap())];
     with_etcd(&[], |etcd| {
-        let (mut first, second) = (start_active(&[]), start_standby(&key));
+        let (mut first, second) = (start_active(&[IN_CLEAR]), start_standby(&key));
         first.call("fire", json!({})).add("alice", Srtp::new(1).field());
         let dump = || etcd.ctl("get --prefix /floorplane/");
         assert_mentions(&dump(), &["sip:alice"]);
@@ -141,7 +141,7 @@ fn pair_is_sealed_by_a_failover_and_then_needs_the_key() {
 #[test]
 fn node_that_starts_without_etcd_serves_and_then_takes_its_calls_in() {
     with_etcd(&[], |etcd| {
-        let (mut node, srtp) = (start_active(&[]), Srtp::new(1));
+        let (mut node, srtp) = (start_active(&[IN_CLEAR]), Srtp::new(1));
         let alice = srtp.join(&node.call("fire", json!({})), "alice", json!({}));
         let booted = boot_id(&node);
         node.process.signal(Signal::TERM);

@@ -3,7 +3,7 @@
 use std::fs;
 use std::net::UdpSocket;
 
-use super::{State, boot_id, everything};
+use super::{IN_CLEAR, State, boot_id, everything};
 use crate::protection::Srtp;
 use crate::support::node::command;
 use crate::support::*;
@@ -13,7 +13,7 @@ const RECORDS: redb::TableDefinition<'_, &str, &[u8]> = redb::TableDefinition::n
 /// A node that has been killed in a call.
 fn crashed() -> (State, Node, [Client; 3], Value) {
     let state = State::new();
-    let mut node = Node::start_with(&[state.option()]);
+    let mut node = Node::start_with(&[state.option(), IN_CLEAR]);
     let (members, booted) = (node.call("fire", json!({})).members(["alice", "bob", "carol"]), boot_id(&node));
     node.kill();
     (state, node, members, booted)
@@ -48,7 +48,7 @@ pub(super) fn assert_start_is_refused(state: &State, node: &Node, options: &[(&s
 #[test]
 fn a_second_process_is_locked_out() {
     let state = State::new();
-    let node = Node::start_with(&[state.option()]);
+    let node = Node::start_with(&[state.option(), IN_CLEAR]);
     let [alice, bob] = node.call("fire", json!({})).members(["alice", "bob"]);
 
     assert_start_is_refused(&state, &node, &[("--ports", "21000-21063")], &[&state.path, "another", "--take-over"]);
@@ -142,7 +142,7 @@ fn a_bad_record_is_reported_and_set_aside_and_the_rest_comes_back() {
 #[test]
 fn what_depends_on_a_bad_record_goes_with_it_but_a_listener_stays() {
     let state = State::new();
-    let mut node = Node::start_with(&[state.option()]);
+    let mut node = Node::start_with(&[state.option(), IN_CLEAR]);
     let (bmsc, fire) = (node.bearer("cell", 1, 2), node.call("fire", json!({})));
     let [alice, bob] = fire.members(["alice", "bob"]);
     fire.map(&bmsc, json!({}));
@@ -179,7 +179,7 @@ fn wrong_options_are_named() {
 fn a_leg_with_a_key_is_set_aside_if_it_is_not_known_how_far_keys_have_been_used() {
     for record in ["node".into(), format!("ledgers/{:032x}", 7)] {
         let state = State::new();
-        let mut node = Node::start_with(&[state.option()]);
+        let mut node = Node::start_with(&[state.option(), IN_CLEAR]);
         let (call, booted) = (node.call("fire", json!({})), boot_id(&node));
         let _members = (Srtp::new(1).join(&call, "alice", json!({})), call.members(["bob"]));
         node.kill();

@@ -19,7 +19,7 @@ fn format_1_opens_whole() {
         fs::create_dir(&state.path).unwrap();
         fs::copy(format!("{fixture}/calls.redb.gz"), state.file().with_extension("redb.gz")).unwrap();
         Process::output(tool("gzip").arg("-d").arg(state.file().with_extension("redb.gz")));
-        opens_whole(&fixture, state.option());
+        opens_whole(&fixture, &[state.option()]);
     });
 }
 
@@ -42,13 +42,16 @@ fn format_1_in_etcd_opens_whole() {
         };
         assert_eq!(unfinished(), [true; 2]);
 
-        opens_whole(&fixture, STATE);
+        // It holds floor keys in clear, so a pair needs a key to open it, and then seals it.
+        let key = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&key, "k".repeat(32)).unwrap();
+        opens_whole(&fixture, &[STATE, ("--state-key-file", key.path().to_str().unwrap())]);
 
         assert_eq!(unfinished(), [false; 2]);
     });
 }
 
-fn opens_whole(fixture: &str, state: (&str, &str)) {
+fn opens_whole(fixture: &str, state: &[(&str, &str)]) {
     let mut expected: serde_json::Map<_, Value> =
         serde_json::from_slice(&fs::read(format!("{fixture}/resources.json")).unwrap()).unwrap();
     let booted = expected.remove("/v1/node").unwrap()["boot_id"].take();
@@ -64,7 +67,8 @@ fn opens_whole(fixture: &str, state: (&str, &str)) {
         client.connect(&expected[&format!("/v1/calls/plain/legs/{}", client.name)]);
     }
 
-    let mut node = Node::start_with(&[state, NG, ("--media-ip", "127.0.0.1,core/::1"), ("--ports", "30000-30299")]);
+    let mut node =
+        Node::start_with(&[state, &[NG, ("--media-ip", "127.0.0.1,core/::1"), ("--ports", "30000-30299")]].concat());
 
     for _ in ["as it was", "as this version has left it"] {
         assert_same(&everything(&node.api), &expected);

@@ -4,6 +4,7 @@ mod bad_stores;
 mod failed_take_overs;
 mod fixtures;
 mod kills;
+mod own_key;
 mod restarts;
 mod sealed;
 mod speech;
@@ -20,6 +21,9 @@ use tempfile::TempDir;
 
 use crate::support::http::Api;
 use crate::support::*;
+
+/// For tests that read or change the stored records themselves.
+pub(crate) const IN_CLEAR: (&str, &str) = ("--state-sealing", "off");
 
 /// A state directory that does not exist yet, in a place where any user can make it.
 pub(crate) struct State {

@@ -4,7 +4,7 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 
 use super::bad_stores::{assert_start_is_refused, edit};
-use super::{State, assert_same, await_saved, boot_id, everything};
+use super::{IN_CLEAR, State, assert_same, await_saved, boot_id, everything};
 use crate::support::node::command;
 use crate::support::*;
 
@@ -13,14 +13,14 @@ const KEY: &str = "5f1c0de2a7b94c3e8d6f0a1b2c3d4e5f";
 const OTHER_KEY: &str = "another key, which is long enough too";
 
 /// Writes the one key file of this state, and returns its path.
-fn key_file(state: &State, contents: &str) -> String {
-    let path = format!("{}.key", state.path);
+pub(super) fn key_file(state: &State, contents: &str) -> String {
+    let path = format!("{}.secret", state.path);
     fs::write(&path, contents).unwrap();
     fs::set_permissions(&path, Permissions::from_mode(0o644)).unwrap();
     path
 }
 
-fn shows_a_user(state: &State) -> bool {
+pub(super) fn shows_a_user(state: &State) -> bool {
     let files = fs::read_dir(&state.path).unwrap().filter_map(|entry| fs::read(entry.unwrap().path()).ok());
     files.into_iter().any(|bytes| bytes.windows(12).any(|some| some == b"@example.org"))
 }
@@ -51,7 +51,7 @@ fn calls_come_back_from_a_file_that_shows_no_user() {
 #[test]
 fn a_missing_or_wrong_key_or_an_altered_record_stops_the_start() {
     let state = State::new();
-    let mut node = Node::start_with(&[state.option()]);
+    let mut node = Node::start_with(&[state.option(), IN_CLEAR]);
     node.call("fire", json!({})).members(["alice"]);
     node.kill();
     let path = key_file(&state, KEY);
@@ -74,7 +74,7 @@ fn a_missing_or_wrong_key_or_an_altered_record_stops_the_start() {
 #[test]
 fn a_store_in_clear_is_converted_with_what_it_has_set_aside() {
     let state = State::new();
-    let mut node = Node::start_with(&[state.option()]);
+    let mut node = Node::start_with(&[state.option(), IN_CLEAR]);
     node.call("fire", json!({})).members(["alice", "bob"]);
     node.kill();
     edit(&state, "calls/fire/legs/bob", |leg| format!("[{leg}]"));
@@ -98,7 +98,7 @@ fn a_store_in_clear_is_converted_with_what_it_has_set_aside() {
 #[test]
 fn a_take_over_may_bring_a_key_and_cannot_change_it() {
     let state = State::new();
-    let mut node = Node::start_with(&[state.option()]);
+    let mut node = Node::start_with(&[state.option(), IN_CLEAR]);
     let [alice, bob] = node.call("fire", json!({})).members(["alice", "bob"]);
     let path = key_file(&state, KEY);
 

@@ -1,0 +1,80 @@
+//! The sealing key that a node makes for itself: the file `DIR.key`, beside the state directory `DIR`.
+//!
+//! It lies outside the directory, so that a copy of the directory does not hold it. The package and the image put a
+//! symbolic link there, which leads to a place of their choice.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use ring::rand::{SecureRandom, SystemRandom};
+use rustix::fs::{Access, access, statfs};
+
+use super::sealed::{KeyFileError, SealingKey};
+
+/// The types of tmpfs, ramfs and overlayfs in statfs(2). Their files end with the machine's boot or with a container.
+const SHORT_LIVED_FILE_SYSTEMS: [u32; 3] = [0x0102_1994, 0x8584_58f6, 0x794c_7630];
+
+#[derive(Clone, Debug)]
+pub(crate) struct OwnKey {
+    state: PathBuf,
+    /// Where the link leads, if there is one.
+    file: PathBuf,
+}
+
+impl OwnKey {
+    pub(crate) fn beside(state: &Path) -> Self {
+        // Not by its canonical name: an operator who moves the directory and leaves a link must not lose the key.
+        let state: PathBuf = std::path::absolute(state).unwrap_or_else(|_| state.into()).components().collect();
+        let mut name = state.clone().into_os_string();
+        name.push(".key");
+        let name = PathBuf::from(name);
+        let file = fs::read_link(&name).map(|target| directory_of(&name).join(target)).unwrap_or(name);
+        Self { state, file }
+    }
+
+    pub(crate) fn file(&self) -> &Path {
+        &self.file
+    }
+
+    /// `None` if it has not been made.
+    pub(crate) fn load(&self) -> Result<Option<SealingKey>, KeyFileError> {
+        self.file.exists().then(|| SealingKey::load(&self.file)).transpose()
+    }
+
+    /// Whether a key can be made that lasts as long as the store. One that is lost would take every call with it.
+    pub(crate) fn check_place(&self) -> io::Result<()> {
+        let place = directory_of(&self.file);
+        let device = |path: &Path| fs::metadata(path).map(|metadata| metadata.dev());
+        let is_short_lived =
+            |path: &Path| statfs(path).map(|found| SHORT_LIVED_FILE_SYSTEMS.contains(&(found.f_type as u32)));
+        if device(&self.state)? != device(place)? && is_short_lived(place)? {
+            return Err(io::Error::other("the file would not last as long as the store"));
+        }
+        Ok(access(place, Access::WRITE_OK)?)
+    }
+
+    /// The key is on disk, and whole, before anything can be sealed with it. The caller holds the directory's lock.
+    pub(super) fn make(&self) -> io::Result<SealingKey> {
+        self.check_place()?;
+        let mut secret = [0; 32];
+        SystemRandom::new().fill(&mut secret).map_err(|_| io::Error::other("the kernel gives no random numbers"))?;
+        let text: String = secret.iter().map(|byte| format!("{byte:02x}")).collect();
+
+        let draft = self.file.with_extension("key-new");
+        _ = fs::remove_file(&draft);
+        let mut file = OpenOptions::new().write(true).create_new(true).mode(0o400).open(&draft)?;
+        // Unlike a rename, a link never replaces a key that has been put there meanwhile.
+        let linked =
+            writeln!(file, "{text}").and_then(|()| file.sync_all()).and_then(|()| fs::hard_link(&draft, &self.file));
+        _ = fs::remove_file(&draft);
+        linked?;
+        File::open(directory_of(&self.file))?.sync_all()?;
+        SealingKey::load(&self.file).map_err(io::Error::other)
+    }
+}
+
+fn directory_of(file: &Path) -> &Path {
+    file.parent().unwrap_or(file)
+}
