@@ -178,6 +178,8 @@ impl Member {
     async fn take_up(&mut self, Claim { head, status }: Claim) {
         // Its holder may have used it, and clients would take lower indices for replays.
         status.loan.into_iter().for_each(|loan| self.control.registry().pass_loan(loan.block));
+        // The first commit then has the reservations that a busy key needs for the next outage.
+        self.control.registry().sweep_ledgers();
         self.control.registry().force_commit();
         (self.is_empty_handed, self.control.registry().standing.is_loaded) = (false, true);
         let writer = Writer::new(self.access.clone(), self.sight.clone(), head, status.is_void(None));

@@ -68,13 +68,14 @@ impl Registry {
         let Some(((key, Some(record)), later)) = changes.split_first() else { return Ok(()) };
         let revision = match (key, record) {
             (Key::Node, Record::Node(node)) => {
-                (self.boot_id, self.restarts) = (node.boot_id.clone(), node.restarts);
+                // Spare indices may have raised the count since a change that is now taken back.
+                (self.boot_id, self.restarts) = (node.boot_id.clone(), self.restarts.max(node.restarts));
                 (self.node, self.node_revision) = (node.spec.clone(), node.revision);
-                self.ledgers.adopt_base(node.indices, occasion);
+                self.ledgers.adopt_base(node.indices, node.restarts, occasion);
                 node.last_revision
             }
             (Key::Ledger(fingerprint), Record::Ledger(ledger)) => {
-                self.ledgers.adopt(self.index_lead(), *fingerprint, ledger, occasion);
+                self.ledgers.adopt(*fingerprint, ledger, occasion);
                 return Ok(());
             }
             (Key::Bearer(name), Record::Bearer(bearer)) => self.adopt_bearer(name, bearer).map(|()| bearer.revision)?,

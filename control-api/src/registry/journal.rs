@@ -196,7 +196,7 @@ impl Registry {
         journal.open.keys.insert(Key::Node);
         let round = std::mem::replace(&mut journal.open, Round::new());
         let changes = self.changes(round.keys.iter().cloned());
-        self.ledgers.begin_commit(self.index_lead(), round.keys.iter());
+        self.ledgers.begin_commit(self.restarts, round.keys.iter());
         self.journal.as_mut()?.committing = Some(round);
         Some(changes)
     }

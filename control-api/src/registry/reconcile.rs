@@ -77,18 +77,14 @@ impl Registry {
 
     /// Goes on from beyond the other node's indices, revisions and sequence numbers. Returns the node's record.
     fn follow_numbers(&mut self, records: Vec<Change>) -> Option<Box<NodeRecord>> {
-        let mut node = None;
-        for (key, record) in records {
-            match (key, record) {
-                (Key::Ledger(fingerprint), Some(Record::Ledger(ledger))) => {
-                    self.ledgers.adopt(self.index_lead(), fingerprint, &ledger, Occasion::Follow);
-                }
-                (_, Some(Record::Node(found))) => node = Some(found),
-                _ => {}
+        let mut records = records.into_iter();
+        let Some((_, Some(Record::Node(node)))) = records.next() else { return None };
+        self.follow_indices(node.indices);
+        for change in records {
+            if let (Key::Ledger(fingerprint), Some(Record::Ledger(ledger))) = change {
+                self.ledgers.adopt(fingerprint, &ledger, Occasion::Follow);
             }
         }
-        let node = node?;
-        self.ledgers.follow_on(node.indices);
         self.last_revision = self.last_revision.max(node.last_revision.saturating_add(REVISION_LEAP));
         if self.restarts <= node.restarts {
             self.restarts = node.restarts.saturating_add(1);

@@ -158,6 +158,6 @@ impl Registry {
     }
 
     pub(crate) fn end_forgetting(&mut self) {
-        (self.ledgers, self.last_revision) = (Ledgers::of_pair(), 0);
+        (self.ledgers, self.last_revision, self.restarts) = (Ledgers::of_pair(), 0, 0);
     }
 }

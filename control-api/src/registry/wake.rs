@@ -16,14 +16,18 @@ use crate::clock::unix_millis;
 
 /// A member who has missed three restarts in a row still takes the next number as newer.
 const SEQUENCE_LEAP: u16 = 7 * SEQUENCE_STEP;
+/// Spare SRTCP indices are counted as restarts, so that every version skips them. They must not move a call's numbers.
+const _: () = assert!(SEQUENCE_LEAP.wrapping_mul(super::ledgers::SPARE as u16) == 0);
 /// Past those of changes that were not saved, so that no ETag is given twice.
 pub(super) const REVISION_LEAP: u64 = 10_000_000;
 
 impl Registry {
     /// It must be saved before any call wakes. A new `boot_id` tells the controller if anything `was_lost`.
-    pub(crate) fn count_restart(&mut self, was_lost: bool) {
+    /// `noted` is the count of the last process that could not save its own.
+    pub(crate) fn count_restart(&mut self, noted: u32, was_lost: bool) {
+        self.restarts = self.restarts.max(noted);
         self.leap(1);
-        self.ledgers.restart(self.index_lead());
+        self.ledgers.restart(self.restarts);
         if was_lost {
             self.boot_id = super::random_boot_id();
         }

@@ -17,6 +17,8 @@ pub(crate) struct Contents {
     pub(crate) set_aside: usize,
     /// The last process had accepted changes that are not among them.
     pub(super) is_behind: bool,
+    /// The count of restarts of the last process that could not commit it.
+    pub(super) noted_restarts: u32,
 }
 
 #[derive(Debug)]
@@ -36,7 +38,11 @@ impl BadRecord {
 
 impl Contents {
     pub(crate) fn read(store: &mut dyn Store) -> Result<Self, StoreError> {
-        Ok(Self { is_behind: store.is_behind(), ..Self::gather(|each| store.read(each))? })
+        Ok(Self {
+            is_behind: store.is_behind(),
+            noted_restarts: store.noted_restarts()?,
+            ..Self::gather(|each| store.read(each))?
+        })
     }
 
     pub(crate) fn parse(text: &str, value: &[u8]) -> Result<Change, BadRecord> {

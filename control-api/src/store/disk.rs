@@ -17,6 +17,8 @@ use super::{Directory, FORMAT, SEAL, Store, StoreError, Write};
 const FILE: &str = "calls.redb";
 /// It is empty, so that even a full disk may have room for it.
 const MARKER: &str = "unsaved";
+/// Likewise, with a count after it. It stands in for a restart that could not be committed.
+const RESTARTS: &str = "restarts.";
 const RECORDS: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("records");
 const FORMAT_KEY: &str = "format";
 /// It is read once, at the start, and the kernel has a cache too.
@@ -32,6 +34,8 @@ pub(crate) struct Disk {
     is_lost: bool,
     /// Whether the marker is there, once this process has made or removed it.
     is_marked: Option<bool>,
+    /// A commit of this process has made the files of [`RESTARTS`] needless, and they have been removed.
+    has_committed: bool,
     /// redb takes nothing more after an error, so this is then opened anew.
     open: Option<(Database, HeldFile)>,
 }
@@ -43,7 +47,15 @@ impl Disk {
     /// `locked` is the directory at `directory`. The caller keeps it for as long as it uses the store.
     pub(crate) fn new(directory: &Path, locked: &Directory) -> io::Result<Self> {
         let (path, locked) = (directory.join(FILE), locked.inode()?);
-        Ok(Self { directory: directory.into(), locked, path, is_lost: false, is_marked: None, open: None })
+        Ok(Self {
+            directory: directory.into(),
+            locked,
+            path,
+            is_lost: false,
+            is_marked: None,
+            has_committed: false,
+            open: None,
+        })
     }
 
     /// Another directory of the same name may be another process's.
@@ -57,6 +69,28 @@ impl Disk {
 
     fn sync_directory(&self) -> io::Result<()> {
         File::open(&self.directory)?.sync_all()
+    }
+
+    fn make_empty_file(&self, name: &str) -> io::Result<()> {
+        OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(self.directory.join(name))?;
+        self.sync_directory()
+    }
+
+    /// The counts in the names of the files of [`RESTARTS`].
+    fn noted(&self) -> io::Result<Vec<u32>> {
+        let mut counts = Vec::new();
+        for entry in std::fs::read_dir(&self.directory)? {
+            let name = entry?.file_name();
+            counts.extend(name.to_str().and_then(|name| name.strip_prefix(RESTARTS)?.parse::<u32>().ok()));
+        }
+        Ok(counts)
+    }
+
+    /// One that stays does no harm.
+    fn remove_noted_below(&self, end: u32) {
+        for count in self.noted().unwrap_or_default().into_iter().filter(|&count| count < end) {
+            _ = std::fs::remove_file(self.directory.join(format!("{RESTARTS}{count}")));
+        }
     }
 
     /// `None` if there is no file. With `verify`, every page is checked against its checksum.
@@ -156,7 +190,11 @@ impl Store for Disk {
     }
 
     fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
-        self.try_commit(writes).inspect_err(|_| self.close())
+        self.try_commit(writes).inspect_err(|_| self.close())?;
+        if !std::mem::replace(&mut self.has_committed, true) {
+            self.remove_noted_below(u32::MAX);
+        }
+        Ok(())
     }
 
     /// Under another name first, so that a file of this name is always a whole store.
@@ -187,14 +225,24 @@ impl Store for Disk {
         if self.is_marked == Some(is_behind) || self.check_directory().is_err() {
             return;
         }
-        let marker = self.directory.join(MARKER);
         if is_behind {
-            let made = OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(marker);
-            self.is_marked = made.and_then(|_| self.sync_directory()).ok().map(|()| true);
+            self.is_marked = self.make_empty_file(MARKER).ok().map(|()| true);
         } else {
-            _ = std::fs::remove_file(marker);
+            _ = std::fs::remove_file(self.directory.join(MARKER));
             self.is_marked = (!self.is_behind()).then_some(false);
         }
+    }
+
+    fn noted_restarts(&self) -> Result<u32, StoreError> {
+        Ok(self.noted()?.into_iter().max().unwrap_or(0))
+    }
+
+    fn note_restart(&mut self, restarts: u32) -> bool {
+        let is_noted = self.check_directory().is_ok() && self.make_empty_file(&format!("{RESTARTS}{restarts}")).is_ok();
+        if is_noted {
+            self.remove_noted_below(restarts);
+        }
+        is_noted
     }
 
     fn close(&mut self) {

@@ -166,6 +166,11 @@ impl Held {
         self.0.store = None;
     }
 
+    /// As [`Store::note_restart`].
+    pub(super) async fn note_restart(self, restarts: u32) -> bool {
+        self.with_store(move |store, _| store.note_restart(restarts)).await.1 == Some(true)
+    }
+
     pub(super) fn write_first(&mut self, writes: Vec<Write>) {
         self.0.first = writes;
     }

@@ -61,6 +61,16 @@ pub(crate) trait Store: Debug + Send {
     /// Leaves word of that for the next start, if it can.
     fn set_behind(&mut self, is_behind: bool);
 
+    /// The highest count that has been [noted](Self::note_restart), or zero.
+    fn noted_restarts(&self) -> Result<u32, StoreError> {
+        Ok(0)
+    }
+
+    /// Leaves the next start the count of restarts that a failed commit had. Returns whether that is durable.
+    fn note_restart(&mut self, _restarts: u32) -> bool {
+        false
+    }
+
     /// Lets another process open it.
     fn close(&mut self);
 }

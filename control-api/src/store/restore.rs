@@ -22,7 +22,7 @@ pub(crate) async fn restore(
     control: &Arc<Control>,
     keeper: &Keeper,
     state: &State,
-    Contents { records, mut bad, set_aside: earlier, is_behind }: Contents,
+    Contents { records, mut bad, set_aside: earlier, is_behind, noted_restarts }: Contents,
 ) -> Result<(), StartError> {
     check_ports(&mut control.registry().ports, &records)?;
     let is_new = records.is_empty() && bad.is_empty();
@@ -38,15 +38,20 @@ pub(crate) async fn restore(
         if is_behind {
             tracing::warn!("the last process ended with changes that it could not save, so boot_id is new");
         }
-        control.registry().count_restart(lost > 0 || is_behind);
+        control.registry().count_restart(noted_restarts, lost > 0 || is_behind);
     }
+    control.registry().take_spare_indices();
     let first = control.registry().reservations().collect();
     control.registry().start_journal(state.store_down, keeper.due.clone(), first);
     // Calls that have come back are served even if the disk is failing.
-    if let (_, Err(source)) = keeper.save(control, held).await
-        && is_new
-    {
-        return Err(state.error(source));
+    if let (held, Err(source)) = keeper.save(control, held).await {
+        if is_new {
+            return Err(state.error(source));
+        }
+        let restarts = control.registry().index_blocks();
+        if held.note_restart(restarts).await {
+            control.registry().allow_by_saved_marks();
+        }
     }
 
     let calls = control.registry().calls_to_wake();

@@ -237,6 +237,14 @@ impl<S: Store> Store for Sealed<S> {
         self.inner.set_behind(is_behind);
     }
 
+    fn noted_restarts(&self) -> Result<u32, StoreError> {
+        self.inner.noted_restarts()
+    }
+
+    fn note_restart(&mut self, restarts: u32) -> bool {
+        self.inner.note_restart(restarts)
+    }
+
     fn close(&mut self) {
         self.inner.close();
     }

@@ -43,7 +43,7 @@ pub use leg::{Drops, Farewell, LegStatus, Repeats, SessionCall, SessionConfig, S
 pub use mbms::{
     Bearer, Delivery, MAX_MAPPINGS, MAX_SUBCHANNELS, MappingConfig, MappingStatus, MappingTimers, Multicast, Occupancy,
 };
-pub use protection::{INDICES, Key, Ledger, Protection, Window};
+pub use protection::{FIRST_INDEX, INDICES, Key, Ledger, Protection, Window};
 pub use tap::{
     Burst, Ear, FRAME, Grant, MAX_FRAME_BYTES, MAX_SOURCES, Plan, RecordingFault, Rendered, Speech, Tap, ToMixer,
     ToRecorder,

@@ -2,7 +2,8 @@
 
 use super::etcd::*;
 use crate::protection::Srtp;
-use crate::state::IN_CLEAR;
+use crate::protection::outages::Pager;
+use crate::state::{IN_CLEAR, await_saved};
 use crate::support::node::command;
 use crate::support::*;
 
@@ -33,5 +34,26 @@ fn pair_without_a_key_file_refuses_floor_keys_and_does_not_start_on_stored_ones(
         node.api.patch("/v1/calls/fire/legs/alice", srtp.field()).expect(200);
         Process::run(&mut command("serve", &[STATE])).assert_refused(&["calls/fire/legs/alice", CURE[0], CURE[1]]);
         assert_mentions(&Process::run(&mut command("check", &[STATE])).stdout, &CURE);
+    });
+}
+
+#[test]
+fn key_goes_on_through_an_outage_of_etcd_and_a_failover_within_it() {
+    with_etcd(&[], |etcd| {
+        let (mut active, standby) = (start_active(&[IN_CLEAR]), start_standby(&[IN_CLEAR]));
+        wait_until("the standby's loan", || !etcd.ctl("get /floorplane/north/pair/loan").is_empty());
+        let mut pager = Pager::new(&active, "north", 1);
+        active.call("last", json!({}));
+        await_node(&standby, json!({"calls": 1}));
+
+        etcd.kill();
+        pager.page_often(&active);
+        active.kill();
+        give_address(&standby);
+        pager.page_often(&standby);
+
+        etcd.restart();
+        await_saved(&standby);
+        pager.page(&standby);
     });
 }

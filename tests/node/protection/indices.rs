@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use super::Srtp;
 use crate::state::State;
+use crate::support::host::with_own_mounts;
 use crate::support::*;
 
 /// Every message under one key. All its legs ask for one SSRC, so only the index can tell their messages apart.
@@ -50,13 +51,9 @@ fn across_new_legs_two_workers_kills_and_take_overs() {
         client
     });
 
-    // The second round takes more than the block that a key has without a record.
-    for bursts in [3, 2500, 3, 3] {
-        let began = std::time::Instant::now();
-        for count in 0..bursts {
+    for _ in 0..3 {
+        for _ in 0..3 {
             witness.burst(&alice, &bob);
-            // Reservations are renewed once a second.
-            std::thread::sleep((std::time::Duration::from_millis(2) * count).saturating_sub(began.elapsed()));
         }
         node.kill_and_restart();
         [&alice, &bob].into_iter().for_each(|client| witness.expect(client, IDLE));
@@ -95,29 +92,26 @@ fn a_key_that_nothing_holds_is_remembered_across_restarts() {
     }
 }
 
+/// It could not tell the next process which indices it has used.
 #[test]
-fn a_key_that_runs_out_while_the_store_is_down_is_mute_until_that_is_back() {
-    let (state, srtp) = (State::new(), Srtp::new(1));
-    let (directory, away) = (state.option().1, format!("{}.away", state.option().1));
-    let mut node = Node::start_with(&[state.option()]);
-    let (bearer, call) = (node.bearer("north", 1, 1), node.call("fire", json!({})));
-    node.api.patch(&bearer.path, json!({"control_key": srtp.key()})).expect(200);
-    let page = json!({"method": "POST", "path": format!("{}/page", bearer.path), "body": {"group": "fire"}});
-    let last_index = || {
-        let packet = wait_for("a message", || bearer.drain(bearer.plan.control).pop());
-        srtp.open(&packet);
-        packet[packet.len() - 8..].to_vec()
-    };
+fn a_key_of_a_process_that_can_write_nothing_is_mute_until_the_store_is_back() {
+    with_own_mounts(|| {
+        let (state, srtp) = (State::new(), Srtp::new(1));
+        let (directory, mut node) = (state.option().1, Node::start_with(&[state.option()]));
+        let call = node.call("fire", json!({}));
+        let (alice, _bob) = (srtp.join(&call, "alice", json!({})), call.join("bob", json!({})));
+        node.kill();
+        Process::output(tool("mount").args(["--bind", "-o", "ro", directory, directory]));
 
-    std::fs::rename(directory, &away).unwrap();
-    node.api.post("/v1/batch", json!({"requests": vec![&page; 8193]})).expect(200);
-    node.await_drops("no_index", 1);
-    call.map(&bearer, json!({}));
-    node.await_drops("no_index", 2);
-    let before = last_index();
+        node.restart(&[]);
+        wait_until("Floor Idle to be dropped", || node.drops("no_index") > 0);
+        alice.floor.assert_empty();
 
-    std::fs::rename(&away, directory).unwrap();
-    crate::state::await_saved(&node);
-    node.kill_and_restart();
-    assert!(last_index() > before);
+        Process::output(tool("mount").args(["-o", "remount,bind,rw", directory]));
+        crate::state::await_saved(&node);
+        srtp.send(&alice, REQUEST);
+        wait_until("a grant", || srtp.try_open(&alice.floor.receive()).unwrap().kind() == GRANTED);
+        drop(node);
+        Process::output(tool("umount").arg(directory));
+    });
 }

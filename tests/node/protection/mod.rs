@@ -4,6 +4,8 @@ mod floods;
 mod indices;
 mod keys;
 mod messages;
+pub(crate) mod outages;
+mod repeats;
 
 use std::cell::RefCell;
 use std::io::{BufRead, BufReader, Write};
@@ -32,6 +34,11 @@ fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
+/// The SRTCP index of a protected message.
+pub(crate) fn index_of(packet: &[u8]) -> u32 {
+    u32::from_be_bytes(packet[packet.len() - 8..][..4].try_into().unwrap()) & !(1 << 31)
+}
+
 impl Srtp {
     pub(crate) fn new(number: u8) -> Self {
         let parts = [0..16, 16..28, 28..32].map(|places| hex(&places.map(|at| (at * 7) ^ number).collect::<Vec<u8>>()));
@@ -41,7 +48,7 @@ impl Srtp {
         Self { parts, process: RefCell::new((child, answers)) }
     }
 
-    fn key(&self) -> Value {
+    pub(crate) fn key(&self) -> Value {
         json!({"key": self.parts[0], "salt": self.parts[1], "mki": self.parts[2]})
     }
 

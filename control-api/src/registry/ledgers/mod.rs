@@ -1,28 +1,47 @@
 //! The ledger of each SRTCP key, and the reservations that keep its indices from being used twice after a crash.
 //!
-//! A key may send below `lead + max(floor, mark) + BLOCK`, by what the store has of those three. A restart adds a block
-//! to the lead, and each key goes on from `lead + max(floor, mark)`. So a key that sends little needs no record, and a
-//! new one can send before anything has been committed.
+//! All keys move along one line of *positions*. A key may send below `lead + max(floor, mark) + BLOCK`, by what the
+//! store has of those three. A restart adds a block to the lead, and each key goes on from `lead + max(floor, mark)`.
+//! The lead is then raised by a *spare*, which leaves the keys where they are. So every key can outlast an outage of
+//! the store, a key that sends little needs no record, and a new one can send before anything has been committed.
+//!
+//! ```text
+//!    first + floor                      lead + floor
+//!          ├──────────── spare ──────────────►├─ BLOCK ─►│ the next process begins here
+//! ```
+//!
+//! The floor begins at a random position, so that nodes which know nothing of each other use different indices.
+//!
+//! An index has only 30 bits, and the spares of a thousand restarts would use them up. So the line is cut into *laps*,
+//! and a key's index is its position counted from the start of the lap in which the node was first given that key.
+//! A key without a record is of the present lap.
 
+mod entry;
 mod loan;
 
 use std::collections::BTreeMap;
+use std::hash::{BuildHasher, RandomState};
 use std::ops::Bound;
 use std::sync::Arc;
 
-use floorplane_engine::{self as engine, INDICES, Ledger, Protection, Ssrc, Window};
+use floorplane_engine::{self as engine, FIRST_INDEX, INDICES, Ledger, Protection, Ssrc};
 use serde::{Deserialize, Serialize};
 
+use self::entry::Entry;
+pub(crate) use self::entry::LedgerRecord;
 use self::loan::Lanes;
 use super::{Key, Occasion, Registry};
 use crate::model::{Master, Secret};
 
-const BLOCK: u32 = 8192;
-/// Reserved for each leg under a key, since one announcement takes an index for each.
-const PER_HOLDER: u32 = 512;
-/// And so many times what the key has used since it was last looked at.
-const PER_USE: u32 = 16;
-const MOST_RESERVED: u32 = 1 << 22;
+const BLOCK: u64 = 8192;
+/// In blocks.
+pub(super) const SPARE: u32 = 64;
+/// Keys begin in one half of their indices, which leaves each about the other half to use.
+const LAP: u64 = INDICES as u64 / 2;
+/// After so many short runs in a row, a process takes its spare only once it has lasted. Otherwise a loop of crashes
+/// would use up every key within minutes.
+const MAX_SHORT_RUNS: u32 = 8;
+const SWEEPS_OF_A_LONG_RUN: u32 = 60;
 /// So many keys that nothing holds are remembered, and up to a tenth more.
 const MOST_IDLE: usize = 100_000;
 /// Replay windows of one key, besides two for each holder.
@@ -34,8 +53,11 @@ pub(super) struct Ledgers {
     /// By the key's fingerprint.
     entries: BTreeMap<u128, Entry>,
     pub(super) base: Base,
-    /// The lead and the floor in the commit that is under way.
-    committing: (u32, u32),
+    /// The position at which a new key begins. No key that has been forgotten got further.
+    start: u64,
+    /// Those of the commit that is under way.
+    committing: Bounds,
+    sweeps: u32,
     swept: Bound<u128>,
     forget_at: usize,
     /// `None` unless the node is one of a pair.
@@ -45,76 +67,56 @@ pub(super) struct Ledgers {
 /// What holds for every key. It is part of the node's record.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Base {
-    /// No key that has been forgotten got further.
+    /// The mark of every key that has no higher one.
     floor: u32,
     /// For a process that takes over.
-    limit: u32,
+    limit: u64,
     /// In a pair, the lead in blocks. It does not follow from the number of restarts there.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     blocks: Option<u32>,
+    /// How many blocks of the lead are spare. `None` until the floor has been chosen at random.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    spare: Option<u32>,
+    #[serde(default)]
+    lap: u32,
+    /// How many processes in a row have ended within their first minute.
+    #[serde(default)]
+    short_runs: u32,
 }
 
-#[derive(Debug)]
-struct Entry {
-    ledger: Arc<Ledger>,
-    mark: u32,
-    /// The mark that the store has, and the one in the commit that is under way.
-    saved: u32,
-    committing: u32,
-    /// The ledger's `next` and `accepted` at the last sweep, and when a process that is taking over was last told.
-    swept: (u32, u32),
-    followed: (u32, u32),
+/// Turns a key's mark into positions.
+#[derive(Clone, Copy, Debug, Default)]
+struct Bounds {
+    /// The lead without its spare.
+    first: u64,
+    lead: u64,
+    floor: u32,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct LedgerRecord {
-    mark: u32,
-    windows: Vec<Window>,
-    /// These two are for a process that takes over.
-    next: u32,
-    limit: u32,
-}
-
-impl Entry {
-    fn stamp(&self) -> (u32, u32) {
-        (self.ledger.next(), self.ledger.accepted())
+impl Bounds {
+    fn spare(self) -> u64 {
+        self.lead - self.first
     }
 
-    /// Makes room ahead of need. Returns whether its mark has yet to be committed.
-    fn provide(&mut self, lead: u32, floor: u32) -> bool {
-        let (holders, next) = (Arc::strong_count(&self.ledger) - 1, self.ledger.next());
-        if holders == 0 {
-            return false;
-        }
-        self.ledger.make_room(holders + 1, MOST_WINDOWS + 2 * holders);
-        let lately = next.saturating_sub(self.swept.0).saturating_mul(PER_USE);
-        let reserve = (holders as u32).saturating_mul(PER_HOLDER).saturating_add(lately).min(MOST_RESERVED);
-        let used = next.saturating_sub(lead);
-        if used.saturating_add(reserve / 2) > self.mark.max(floor).saturating_add(BLOCK / 2) {
-            self.mark = used.saturating_add(reserve);
-        }
-        self.ledger.limit() < limit(lead, self.mark).min(INDICES)
+    /// Where a key goes on from, if another process has left it with this mark.
+    fn start(self, mark: u32) -> u64 {
+        self.first + u64::from(mark.max(self.floor))
     }
 
-    fn record(&self, most_windows: usize) -> LedgerRecord {
-        let Self { ledger, mark, .. } = self;
-        LedgerRecord {
-            mark: *mark,
-            windows: ledger.windows().take(most_windows).collect(),
-            next: ledger.next(),
-            limit: ledger.limit(),
-        }
+    fn limit(self, mark: u32) -> u64 {
+        self.lead + u64::from(mark.max(self.floor)) + BLOCK
     }
 }
 
 impl Ledgers {
     /// Without a store nothing outlives the process, so nothing need be reserved.
     pub(super) fn new(has_store: bool) -> Self {
-        let base = Base { floor: 0, limit: if has_store { 0 } else { INDICES }, blocks: None };
         Self {
             entries: BTreeMap::new(),
-            base,
-            committing: (0, 0),
+            base: Base { limit: if has_store { 0 } else { u64::MAX }, ..Base::default() },
+            start: if has_store { 0 } else { random_start() },
+            committing: Bounds::default(),
+            sweeps: 0,
             swept: Bound::Unbounded,
             forget_at: MOST_IDLE,
             lanes: None,
@@ -141,94 +143,160 @@ impl Ledgers {
         self.entries.remove(&fingerprint);
     }
 
-    pub(super) fn adopt_base(&mut self, base: Base, occasion: Occasion) {
-        self.base.floor = self.base.floor.max(base.floor);
-        self.base.blocks = self.base.blocks.max(base.blocks);
+    /// `restarts` is from the same record.
+    pub(super) fn adopt_base(&mut self, base: Base, restarts: u32, occasion: Occasion) {
+        if let Some(lanes) = &mut self.lanes {
+            lanes.knows_store = true;
+        }
+        // A change of the node's record that is taken back has not touched the indices.
+        if occasion == Occasion::Undo {
+            return;
+        }
+        let Base { floor, limit, blocks, .. } = self.base;
+        self.base = Base { floor: floor.max(base.floor), limit, blocks: blocks.max(base.blocks), ..base };
         if occasion == Occasion::HandOver {
+            self.start = self.start.max(self.bounds(restarts).start(0));
             self.allow_all(base.limit);
         }
     }
 
-    pub(super) fn adopt(&mut self, lead: u32, fingerprint: u128, record: &LedgerRecord, occasion: Occasion) {
-        // The floor may have risen past a key that is still in use, and that one goes on from where it is.
-        let entry = self.entry(fingerprint, if occasion == Occasion::HandOver { record.next } else { lead });
-        (entry.mark, entry.saved) = (entry.mark.max(record.mark), entry.saved.max(record.mark));
+    pub(super) fn adopt(&mut self, fingerprint: u128, record: &LedgerRecord, occasion: Occasion) {
+        // A key that is handed over goes on from where it is, though new ones may begin further on.
+        let start = if occasion == Occasion::HandOver { 0 } else { self.start };
+        let entry = self.entry_at(fingerprint, record.lap, start);
+        entry.lap = record.lap;
+        entry.mark = entry.mark.max(record.mark);
+        entry.saved = entry.saved.max(record.mark);
         record.windows.iter().for_each(|&window| entry.ledger.recall(window));
         if occasion == Occasion::HandOver {
-            entry.ledger.skip_to(record.next);
+            entry.skip_to_index(record.next);
             entry.ledger.allow(record.limit);
         }
     }
 
-    /// `lead` is the new one.
-    pub(super) fn restart(&mut self, lead: u32) {
+    /// `restarts` has this one counted.
+    pub(super) fn restart(&mut self, restarts: u32) {
+        self.base.spare = self.base.spare.map(|_| 0);
+        self.base.short_runs = self.base.short_runs.saturating_add(1);
+        let bounds = self.bounds(restarts);
+        self.start = bounds.start(0);
         for entry in self.entries.values_mut() {
-            entry.ledger.skip_to(lead.saturating_add(entry.mark.max(self.base.floor)));
-            entry.swept = entry.stamp();
+            entry.skip_to(bounds.start(entry.mark));
         }
     }
 
-    pub(super) fn begin_commit<'a>(&mut self, lead: u32, keys: impl Iterator<Item = &'a Key>) {
-        self.committing = (lead, self.base.floor);
+    /// For a node with a state directory, whose lead is the number of `restarts`. Returns whether it has raised that.
+    fn take_spare(&mut self, restarts: &mut u32) -> bool {
+        if self.base.spare.unwrap_or(0) > 0 || self.base.short_runs > MAX_SHORT_RUNS {
+            return false;
+        }
+        if self.base.spare.is_none() {
+            self.choose_floor(self.bounds(*restarts).first);
+        }
+        self.base.spare = Some(SPARE);
+        *restarts = restarts.saturating_add(SPARE);
+        true
+    }
+
+    /// Keys move there once it has been committed.
+    fn choose_floor(&mut self, first: u64) {
+        self.base.floor = self.base.floor.max(random_start().saturating_sub(first) as u32);
+    }
+
+    /// For a restart that the store lacks, and that the next process will learn of in another way.
+    fn allow_by_saved_marks(&mut self, restarts: u32) {
+        let bounds = self.bounds(restarts);
+        let bounds = Bounds { floor: (self.start - bounds.first) as u32, ..bounds };
+        self.allow_all(bounds.limit(0));
+        self.entries.values().for_each(|entry| entry.allow(bounds.limit(entry.saved)));
+    }
+
+    /// Returns whether a new lap has begun. Every key that is known then needs a record, which names its own lap.
+    fn update_lap(&mut self) -> bool {
+        let lap = (self.start.saturating_sub(FIRST_INDEX.into()) / LAP) as u32;
+        let is_new = lap > self.base.lap;
+        self.base.lap = self.base.lap.max(lap);
+        is_new
+    }
+
+    pub(super) fn begin_commit<'a>(&mut self, restarts: u32, keys: impl Iterator<Item = &'a Key>) {
+        self.committing = self.bounds(restarts);
         for fingerprint in keys.filter_map(Key::fingerprint) {
             self.entries.entry(fingerprint).and_modify(|entry| entry.committing = entry.mark);
         }
     }
 
     pub(super) fn has_committed<'a>(&mut self, keys: impl Iterator<Item = &'a Key>) {
-        let (lead, floor) = self.committing;
-        self.leap(lead, floor);
-        self.allow_all(limit(lead, floor));
+        let bounds = self.committing;
+        if self.lanes.is_some() {
+            self.leap(bounds);
+        } else if bounds.start(0) > self.start {
+            self.start = bounds.start(0);
+            self.entries.values_mut().for_each(|entry| entry.skip_to(bounds.start(0)));
+        }
+        self.allow_all(bounds.limit(0));
         for fingerprint in keys.filter_map(Key::fingerprint) {
             self.entries.entry(fingerprint).and_modify(|entry| {
                 entry.saved = entry.committing;
-                entry.ledger.allow(limit(lead, entry.saved));
+                entry.allow(bounds.limit(entry.saved));
             });
         }
     }
 
-    fn allow_all(&mut self, limit: u32) {
+    fn bounds(&self, restarts: u32) -> Bounds {
+        let blocks = self.base.blocks.unwrap_or(restarts);
+        let first = u64::from(blocks.saturating_sub(self.base.spare.unwrap_or(0))) * BLOCK;
+        Bounds { first, lead: u64::from(blocks) * BLOCK, floor: self.base.floor }
+    }
+
+    fn allow_all(&mut self, limit: u64) {
         if limit > self.base.limit {
             self.base.limit = limit;
-            self.entries.values().for_each(|entry| entry.ledger.allow(limit));
+            self.entries.values().for_each(|entry| entry.allow(limit));
         }
     }
 
-    fn entry(&mut self, fingerprint: u128, next: u32) -> &mut Entry {
+    fn entry(&mut self, fingerprint: u128) -> &mut Entry {
+        self.entry_at(fingerprint, self.base.lap, self.start)
+    }
+
+    /// `lap` and `start` are for a key that is new.
+    fn entry_at(&mut self, fingerprint: u128, lap: u32, start: u64) -> &mut Entry {
         self.entries.entry(fingerprint).or_insert_with(|| {
-            let ledger =
-                self.lanes.as_ref().map_or_else(|| Ledger::new(next), |lanes| lanes.ledger(next, self.base.floor));
-            ledger.allow(self.base.limit);
-            Entry {
-                swept: (ledger.next(), 0),
-                ledger: ledger.into(),
-                mark: 0,
-                saved: 0,
-                committing: 0,
-                followed: (0, 0),
+            let mut entry = Entry::new(if self.lanes.is_some() { Ledger::alternating(0) } else { Ledger::new(0) }, lap);
+            match &self.lanes {
+                Some(lanes) => lanes.place(&mut entry, start),
+                None => entry.skip_to(start),
             }
+            entry.allow(self.base.limit);
+            entry
         })
     }
 
     /// Those that have got least far go first, since every new key starts where they had got to.
-    fn forget_idle(&mut self, lead: u32, kept: usize) -> Vec<u128> {
-        let idle =
-            self.entries.iter_mut().filter_map(|(&key, entry)| Some((Arc::get_mut(&mut entry.ledger)?.next(), key)));
-        let mut idle: Vec<_> = idle.collect();
+    fn forget_idle(&mut self, bounds: Bounds, kept: usize) -> Vec<u128> {
+        // A standby's loan lies above the mark, however little of that was used. So a pair must keep the mark too.
+        let kept_mark = |entry: &Entry| if self.lanes.is_some() { entry.mark.into() } else { 0 };
+        let reach = |entry: &Entry| entry.next().saturating_sub(bounds.first).max(kept_mark(entry));
+        let idle = self.entries.iter().filter(|(_, entry)| entry.holders() == 0);
+        let mut idle: Vec<_> = idle.map(|(&fingerprint, entry)| (reach(entry), fingerprint)).collect();
+        // It pairs with the release by which a worker has let go of the ledger, after its last use of it.
+        std::sync::atomic::fence(std::sync::atomic::Ordering::Acquire);
         idle.sort_unstable();
         idle.truncate(idle.len().saturating_sub(kept));
-        for (next, fingerprint) in &idle {
-            // A standby's loan lies above the mark, however little of that was used.
-            let mark = self.entries.remove(fingerprint).filter(|_| self.lanes.is_some()).map_or(0, |entry| entry.mark);
-            self.base.floor = self.base.floor.max(next.saturating_sub(lead)).max(mark);
+        for &(reach, fingerprint) in &idle {
+            let next = self.entries.remove(&fingerprint).map_or(0, |entry| entry.next());
+            self.start = self.start.max(next);
+            self.base.floor = self.base.floor.max(reach.try_into().unwrap_or(u32::MAX));
         }
         self.forget_at = self.entries.len().max(kept) + kept / 10;
         idle.into_iter().map(|(_, fingerprint)| fingerprint).collect()
     }
 }
 
-fn limit(lead: u32, mark: u32) -> u32 {
-    lead.saturating_add(mark).saturating_add(BLOCK)
+/// Each `RandomState` has new keys, which come from the operating system.
+fn random_start() -> u64 {
+    u64::from(FIRST_INDEX) + RandomState::new().hash_one(0) % LAP
 }
 
 impl Registry {
@@ -238,11 +306,21 @@ impl Registry {
         if self.ledgers.lanes.is_some() && !self.has_served() {
             return;
         }
-        let (lead, ledgers) = (self.index_lead(), &mut self.ledgers);
+        self.ledgers.sweeps = self.ledgers.sweeps.saturating_add(1);
+        let has_lasted =
+            self.ledgers.sweeps >= SWEEPS_OF_A_LONG_RUN && std::mem::take(&mut self.ledgers.base.short_runs) > 0;
+        if self.journal.is_some() && self.take_spare_indices() || has_lasted {
+            self.has_learned(Key::Node);
+        }
+        if self.ledgers.update_lap() {
+            self.save_all_ledgers();
+        }
+
+        let (bounds, ledgers) = (self.ledgers.bounds(self.restarts), &mut self.ledgers);
         let (mut changed, from) = (Vec::new(), std::mem::replace(&mut ledgers.swept, Bound::Unbounded));
         for (count, (&fingerprint, entry)) in (1..=PER_SWEEP).zip(ledgers.entries.range_mut((from, Bound::Unbounded))) {
-            let (is_due, stamp) = (entry.provide(lead, ledgers.base.floor), entry.stamp());
-            if std::mem::replace(&mut entry.swept, stamp).1 != stamp.1 || is_due {
+            let has_moved = entry.sweep();
+            if entry.provide(bounds) || has_moved {
                 changed.push(fingerprint);
             }
             if count == PER_SWEEP {
@@ -250,25 +328,38 @@ impl Registry {
             }
         }
         if ledgers.entries.len() > ledgers.forget_at && !ledgers.is_borrowing() {
-            changed.append(&mut ledgers.forget_idle(lead, MOST_IDLE));
+            changed.append(&mut ledgers.forget_idle(bounds, MOST_IDLE));
         }
         changed.into_iter().for_each(|fingerprint| self.has_learned(Key::Ledger(fingerprint)));
     }
 
-    /// The records that must be committed after a restart before every key can send.
-    pub(crate) fn reservations(&self) -> impl Iterator<Item = Key> {
-        let marked = self.ledgers.entries.iter().filter(|(_, entry)| entry.mark > self.ledgers.base.floor);
-        marked.map(|(&fingerprint, _)| Key::Ledger(fingerprint)).chain([Key::Node])
+    /// Returns whether the node's record has changed. A pair takes its spare with each new lead.
+    pub(crate) fn take_spare_indices(&mut self) -> bool {
+        self.ledgers.lanes.is_none() && self.ledgers.take_spare(&mut self.restarts)
+    }
+
+    /// The records that must be committed after a restart before every key can send, and can outlast an outage.
+    pub(crate) fn reservations(&mut self) -> impl Iterator<Item = Key> {
+        let bounds = self.ledgers.bounds(self.restarts);
+        let marked = self.ledgers.entries.iter_mut().filter_map(move |(&fingerprint, entry)| {
+            entry.provide(bounds);
+            (entry.mark > bounds.floor).then_some(Key::Ledger(fingerprint))
+        });
+        marked.chain([Key::Node])
+    }
+
+    /// For a restart that could not be committed, once the store has noted its number.
+    pub(crate) fn allow_by_saved_marks(&mut self) {
+        self.ledgers.allow_by_saved_marks(self.restarts);
     }
 
     /// Another process has served for a moment and died, and may have used whatever was reserved.
     pub(crate) fn give_up_reservations(&mut self) {
-        let (lead, floor) = (self.index_lead(), self.ledgers.base.floor);
-        let held = self.ledgers.entries.iter_mut().filter(|(_, entry)| Arc::strong_count(&entry.ledger) > 1);
+        let bounds = self.ledgers.bounds(self.restarts);
+        let held = self.ledgers.entries.iter_mut().filter(|(_, entry)| entry.holders() > 0);
         let renew = |(&fingerprint, entry): (&u128, &mut Entry)| {
-            entry.ledger.skip_to(entry.ledger.limit());
-            entry.swept.0 = entry.ledger.next();
-            entry.provide(lead, floor).then_some(Key::Ledger(fingerprint))
+            entry.skip_to(entry.limit());
+            entry.provide(bounds).then_some(Key::Ledger(fingerprint))
         };
         held.filter_map(renew).collect::<Vec<_>>().into_iter().for_each(|key| self.has_learned(key));
     }
@@ -277,19 +368,15 @@ impl Registry {
         self.ledgers.base.blocks.unwrap_or(self.restarts)
     }
 
-    pub(super) fn index_lead(&self) -> u32 {
-        self.index_blocks().saturating_mul(BLOCK)
-    }
-
     pub(super) fn hold_key(&mut self, Master(master): &Master) -> engine::Key {
-        let (lead, floor, fingerprint) = (self.index_lead(), self.ledgers.base.floor, master.fingerprint());
-        let entry = self.ledgers.entry(fingerprint, lead.saturating_add(floor));
+        let (bounds, fingerprint) = (self.ledgers.bounds(self.restarts), master.fingerprint());
+        let entry = self.ledgers.entry(fingerprint);
         let key = engine::Key::new(master, entry.ledger.clone());
         // While records are read, the lead is still the last process's, and the marks must stay as they were.
-        if self.journal.is_some() && entry.provide(lead, floor) {
+        if self.journal.is_some() && entry.provide(bounds) {
             self.has_learned(Key::Ledger(fingerprint));
         } else {
-            entry.ledger.make_room(Arc::strong_count(&entry.ledger), MOST_WINDOWS);
+            entry.ledger.make_room(entry.holders() + 1, MOST_WINDOWS);
         }
         key
     }
@@ -305,41 +392,12 @@ impl Registry {
         let former = secret?.former().map(|(master, left)| (Box::new(self.hold_key(master)), now + left));
         Some(Arc::new(Protection { key: self.hold_key(&secret?.current), former, ssrc, upstream }))
     }
+
+    fn save_all_ledgers(&mut self) {
+        let keys: Vec<_> = self.ledgers.entries.keys().copied().map(Key::Ledger).chain([Key::Node]).collect();
+        keys.into_iter().for_each(|key| self.has_learned(key));
+    }
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_key_that_was_forgotten_goes_on_from_beyond_what_it_had_used() {
-        let mut ledgers = Ledgers::new(false);
-        (1..=5).for_each(|key| _ = ledgers.entry(key, BLOCK + 10 * key as u32));
-        let _held = ledgers.entry(1, 0).ledger.clone();
-
-        assert!(ledgers.forget_idle(BLOCK, 4).is_empty());
-        assert_eq!(ledgers.forget_idle(BLOCK, 2), [2, 3]);
-        assert_eq!(ledgers.base.floor, 30);
-    }
-
-    #[test]
-    fn nothing_is_allowed_that_a_restart_would_not_skip() {
-        let (mut ledgers, key) = (Ledgers::new(true), [Key::Ledger(1)]);
-        let ledger = ledgers.entry(1, 0).ledger.clone();
-        assert_eq!(ledger.limit(), 0);
-        for _ in 0..5 {
-            ledger.skip_to(ledger.limit());
-            ledgers.entry(1, 0).provide(0, 0);
-            let stored = ledgers.record(1).unwrap();
-            ledgers.begin_commit(0, key.iter());
-            ledgers.has_committed(key.iter());
-            assert!(ledger.limit() >= ledger.next() + BLOCK / 2);
-
-            let mut restarted = Ledgers::new(true);
-            restarted.adopt(0, 1, &stored, Occasion::Restart);
-            restarted.restart(BLOCK);
-            let after = &restarted.entry(1, 0).ledger;
-            assert_eq!((after.next(), after.limit()), (ledger.limit(), 0));
-        }
-    }
-}
+mod tests;

@@ -13,6 +13,9 @@ use crate::Ssrc;
 
 /// How many messages can be sent under one key: half of the 31 bits.
 pub const INDICES: u32 = 1 << 30;
+/// Call control begins a key at this index or above. Lower ones are left to an upstream server that counts from zero
+/// and sends with our SSRC.
+pub const FIRST_INDEX: u32 = 1 << 24;
 /// How far behind the newest a message may be.
 const WINDOW: u32 = 64;
 /// Any 64 indices in a row lie in so many runs of 32.
@@ -96,6 +99,10 @@ impl Ledger {
         self.next.load(Relaxed)
     }
 
+    pub fn step(&self) -> u32 {
+        self.step
+    }
+
     pub fn limit(&self) -> u32 {
         self.limit.load(Relaxed)
     }
@@ -107,6 +114,11 @@ impl Ledger {
 
     pub fn skip_to(&self, next: u32) {
         self.next.fetch_max(next, Relaxed);
+    }
+
+    /// Skips one index if the next is odd.
+    pub fn make_even(&self) {
+        _ = self.next.fetch_update(Relaxed, Relaxed, |next| Some(next.saturating_add(1) & !1));
     }
 
     /// Lets the indices below `limit` be used.

@@ -1,7 +1,7 @@
 //! SRTCP for floor, session and bearer messages (§13; TS 33.180 §9.4).
 //!
 //! Both ends of a hop have one key, and a client may ask us to send with its own SSRC. So the nonces are kept apart by
-//! the index too: a client counts from zero, and a server from [`INDICES`].
+//! the index too: a client stays below [`INDICES`], and a server counts from there.
 
 mod ledger;
 
@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use floorplane_wire::srtcp::{MasterKey, Protected, SessionKey, TRAILER_BYTES};
 use floorplane_wire::{MAX_DATAGRAM_BYTES, Ssrc};
-pub use ledger::{INDICES, Ledger, Window};
+pub use ledger::{FIRST_INDEX, INDICES, Ledger, Window};
 
 use crate::{DropReason, Instant};
 
@@ -89,7 +89,9 @@ impl Protection {
         // Our own messages are authentic too, and could be sent back to us.
         let is_reflected = match packet.index().checked_sub(INDICES) {
             Some(count) => !self.upstream && count < key.ledger.next(),
-            None => self.upstream && packet.ssrc() == ours && packet.index() < key.ledger.next(),
+            None => {
+                self.upstream && packet.ssrc() == ours && (FIRST_INDEX..key.ledger.next()).contains(&packet.index())
+            }
         };
         let is_newest = if is_reflected { None } else { key.ledger.accept(packet.ssrc(), packet.index()) };
         Ok(Opened { rtcp: &buffer[..length], is_newest: is_newest.ok_or(DropReason::Replayed)? })
