@@ -14,7 +14,7 @@ use serde_json::json;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
-use super::messages::{Lease, Outcome, Page, Streamed};
+use super::messages::{Lease, MemberStatus, Outcome, Page, Streamed};
 use super::{EtcdUrl, Range, Txn};
 use crate::outbound::{Connection, Failure};
 
@@ -87,6 +87,13 @@ impl Client {
     /// It may be sent more than once, so its conditions must make that harmless.
     pub(crate) async fn txn(&mut self, txn: Txn) -> Result<Outcome, Error> {
         self.call("/v3/kv/txn", txn.into_json().to_string()).await
+    }
+
+    /// Whether etcd has raised the alarm NOSPACE, under which it answers reads and refuses every write. The member
+    /// answers by itself, while a request for the list of alarms would go through the cluster's log.
+    pub(crate) async fn is_full(&mut self) -> Result<bool, Error> {
+        let status: MemberStatus = self.call("/v3/maintenance/status", "{}".into()).await?;
+        Ok(status.errors.iter().any(|error| error.contains("NOSPACE")))
     }
 
     pub(crate) async fn grant_lease(&mut self, seconds: u64) -> Result<u64, Error> {

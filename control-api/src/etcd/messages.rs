@@ -87,6 +87,14 @@ pub(super) struct Lease {
     pub(super) seconds: u64,
 }
 
+/// What a member says of itself.
+#[derive(Debug, Deserialize)]
+pub(super) struct MemberStatus {
+    /// Among them is a line for each of the cluster's alarms.
+    #[serde(default)]
+    pub(super) errors: Vec<String>,
+}
+
 /// One message of a stream. `None` stands for an error.
 #[derive(Debug, Deserialize)]
 pub(super) struct Streamed<T> {

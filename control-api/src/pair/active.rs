@@ -35,6 +35,7 @@ impl Member {
         let (sight, began) = (self.look(), Instant::now());
         let is_resuming = self.control.registry().has_served();
         let mut claim = None;
+        self.claimant.was_refused = false;
         if self.term.is_none() && !is_resuming && may_claim(&sight) {
             let deadline = (began + BEFORE_SERVING).into();
             claim = timeout_at(deadline, self.claim(&sight)).await.ok().flatten();
@@ -48,11 +49,12 @@ impl Member {
 
         let (bad, earlier) =
             self.follower.take().map(|follower| (follower.bad, follower.set_aside)).unwrap_or_default();
-        // Then the other node may have been accepting changes without etcd.
-        let is_cut_off = sight.status.is_err();
+        // Then the other node may have served, and have been accepting changes, without etcd.
+        let is_cut_off = !sight.can_write() || self.claimant.was_refused;
+        let may_have_unsaved = is_cut_off || self.term.is_none() && sight.may_lack_changes();
         // Its own new `boot_id` takes the place of a notice.
         let has_dropped = std::mem::take(&mut self.owes_notice);
-        let was_lost = has_dropped || !bad.is_empty() || is_cut_off && self.policy == StoreDown::Accept;
+        let was_lost = has_dropped || !bad.is_empty() || may_have_unsaved && self.policy == StoreDown::Accept;
         let loan = self.loan.take().inspect(|&block| self.spent_loan = block);
         let serving = {
             let mut registry = self.control.registry();
@@ -137,25 +139,31 @@ impl Member {
 
     async fn claim(&mut self, sight: &Sight) -> Option<Claim> {
         let seen = sight.status.as_ref().ok().filter(|status| status.check_format().is_ok())?;
-        let claimed = self.claimant.claim(seen, sight.newest, self.basis.and_then(|basis| basis.head)).await;
+        let claimed = self.claimant.claim(seen, sight.newest, self.basis).await;
         claimed.inspect_err(|error| self.complain(error)).ok().flatten()
     }
 
     /// Whether the registry has every commit from before the claim.
     fn has_all(&self, claim: &Claim) -> bool {
-        claim.has_missed_nothing() || self.basis.is_some_and(|basis| basis.head == Some(claim.head))
+        claim.has_missed_nothing() || self.basis == Some(claim.head)
     }
 
     /// Takes in the commits that it has missed, while its calls go on. Returns whether that has worked.
     async fn reconcile(&mut self) -> bool {
         match self.read_store().await {
             Ok((_, contents)) => {
-                let (basis, earlier) = (self.basis.take().map(|basis| basis.fingerprint), contents.set_aside);
-                let Reconciled { is_overruled, bad } = self.control.registry().reconcile(contents, basis);
+                self.basis = None;
+                let earlier = contents.set_aside;
+                // Otherwise its own may stand for changes that the other node had accepted and lost.
+                let prefers_stored_boot_id = self.is_empty_handed || self.policy == StoreDown::Refuse;
+                let Reconciled { taken_in, dropped, bad } =
+                    self.control.registry().reconcile(contents, prefers_stored_boot_id);
                 self.put_aside(bad, earlier);
-                if is_overruled {
+                if taken_in > 0 {
                     tracing::warn!(
-                        "the other node had saved changes that this one lacked, and they hold in place of its own"
+                        taken_in,
+                        dropped,
+                        "etcd had changes that this node lacked; its own hold unless they clash"
                     );
                     self.control.events.publish_loss();
                 }
@@ -178,7 +186,7 @@ impl Member {
     async fn take_up(&mut self, Claim { head, status }: Claim) {
         // Its holder may have used it, and clients would take lower indices for replays.
         status.loan.into_iter().for_each(|loan| self.control.registry().pass_loan(loan.block));
-        // The first commit then has the reservations that a busy key needs for the next outage.
+        // The first commit then has the marks of the keys that it has used without etcd.
         self.control.registry().sweep_ledgers();
         self.control.registry().force_commit();
         (self.is_empty_handed, self.control.registry().standing.is_loaded) = (false, true);

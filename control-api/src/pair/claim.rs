@@ -38,11 +38,13 @@ pub(super) struct Claimant {
     pub(super) id: u64,
     /// The epoch of a claim that may have got through.
     tried: Option<u64>,
+    /// etcd has answered the last claim with an error, as it does when it is full.
+    pub(super) was_refused: bool,
 }
 
 impl Claimant {
     pub(super) fn new(access: Access, id: u64) -> Self {
-        Self { client: access.cluster.hasty_client(PATIENCE), access, id, tried: None }
+        Self { client: access.cluster.hasty_client(PATIENCE), access, id, tried: None, was_refused: false }
     }
 
     /// `seen` is a recent status, `newest` the newest head ever seen, and `known` the one whose records this node has.
@@ -72,8 +74,9 @@ impl Claimant {
             (Compare::is_below(&key, &next_epoch.to_string()), vec![Operation::nested(mark)])
         };
         then.extend([layout.put_format(), Operation::delete(&layout.pair("pulse")), layout.get_status()]);
-        let outcome = self.client.txn(Txn { when: vec![when], then, or_else: vec![layout.get_status()] }).await?;
-        let status = layout.status(outcome.into_entries());
+        let outcome = self.client.txn(Txn { when: vec![when], then, or_else: vec![layout.get_status()] }).await;
+        self.was_refused = matches!(outcome, Err(Error::Refused(_)));
+        let status = layout.status(outcome?.into_entries());
         let head = status.head.filter(|head| (head.epoch, head.holder) == (epoch, self.id));
         Ok(head.map(|head| Claim { head, status }))
     }

@@ -14,7 +14,6 @@ use super::layout::Head;
 use super::scout::Sight;
 use super::snapshot::{self, Position};
 use crate::control::Control;
-use crate::registry::Fingerprint;
 use crate::store::{Contents, Write};
 use crate::{StoreDown, StoreError};
 
@@ -28,8 +27,8 @@ pub(super) struct Member {
     pub(super) claimant: Claimant,
     /// `None` while the registry is not following the store.
     pub(super) follower: Option<Follower>,
-    /// What the registry was loaded from, before any change of its own.
-    pub(super) basis: Option<Basis>,
+    /// The last commit that the registry has taken in, before any change of its own.
+    pub(super) basis: Option<Head>,
     /// The epoch that it has claimed and writes under, until it is deposed.
     pub(super) term: Option<Head>,
     /// The block of a loan that goes with the registry's ledgers, and the last that it has used.
@@ -47,12 +46,6 @@ pub(super) struct Member {
     pub(super) chores: JoinSet<()>,
     /// Why its last claim has failed.
     pub(super) complaint: String,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Basis {
-    pub(super) head: Option<Head>,
-    pub(super) fingerprint: Fingerprint,
 }
 
 /// After a read of the store has failed.
@@ -99,7 +92,7 @@ impl Member {
             registry.step_down();
             registry.store_has_failed();
         }
-        registry.standing.reaches_store = sight.status.is_ok();
+        registry.standing.reaches_store = sight.can_write();
         registry.standing.epoch = sight.newest.max(self.term).map(|head| head.epoch);
         sight
     }

@@ -6,7 +6,7 @@ use tokio::task::JoinSet;
 
 use super::follower::{Astray, Follower};
 use super::layout::Pulse;
-use super::member::{Basis, Member, READ_AGAIN};
+use super::member::{Member, READ_AGAIN};
 use super::scout::Sight;
 use super::snapshot::Position;
 use crate::etcd::Event;
@@ -101,7 +101,7 @@ impl Member {
     fn note_position(&mut self) {
         let Some(status) = self.follower.as_ref().map(Follower::status) else { return };
         let registry = self.control.registry();
-        self.basis = Some(Basis { head: status.head, fingerprint: registry.fingerprint() });
+        self.basis = status.head;
         let loan = status.loan.filter(|loan| loan.holder == self.claimant.id).map(|loan| loan.block);
         self.loan = loan.filter(|&block| block > self.spent_loan && registry.can_use_loan(block));
     }

@@ -166,7 +166,8 @@ impl Store for Writer {
     }
 
     fn is_in_place(&self) -> bool {
-        self.sight.borrow().status.as_ref().is_ok_and(|status| status.head == Some(self.head))
+        let sight = self.sight.borrow();
+        sight.can_write() && sight.status.as_ref().is_ok_and(|status| status.head == Some(self.head))
     }
 
     /// A pair has [its own way](super::layout) to tell of that.

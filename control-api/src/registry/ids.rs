@@ -66,6 +66,11 @@ impl Ids {
         self.in_use
     }
 
+    /// No index from here on has been used.
+    pub(super) fn end(&self) -> u32 {
+        self.slots.len() as u32
+    }
+
     fn grow(&mut self) {
         self.free.push_back(self.slots.len() as u32);
         self.slots.push(Slot { uses: 0, taken: false, queued: true });

@@ -49,6 +49,9 @@ pub(super) struct Journal {
     is_down: bool,
     /// A reply has told of a change that is still unsaved.
     has_promised: Cell<bool>,
+    /// The revision that each resource had before it was first changed while the store was down. `None` if it did not
+    /// exist. A node of a pair tells its own changes from the other's by that.
+    before_outage: BTreeMap<Key, Option<u64>>,
     /// For a process that is taking over.
     followed: Option<BTreeSet<Key>>,
     /// Wakes whoever commits.
@@ -114,7 +117,13 @@ impl Registry {
         let may_undo =
             journal.policy == StoreDown::Refuse && !journal.is_down && !journal.open.before.contains_key(&key);
         let before = may_undo.then(|| (key.clone(), self.record(&key)));
+        let is_first = journal.is_down && !journal.before_outage.contains_key(&key);
+        let before_outage = is_first.then(|| match key {
+            Key::Node => (Key::Node, Some(self.node_revision)),
+            _ => (key.clone(), self.record(&key).and_then(|record| record.revision())),
+        });
         let journal = self.journal.as_mut().expect("it was there a moment ago");
+        journal.before_outage.extend(before_outage);
         journal.open.before.extend(before);
         journal.note(key);
     }
@@ -156,6 +165,7 @@ impl Registry {
             committing: None,
             is_down: false,
             has_promised: Cell::new(false),
+            before_outage: BTreeMap::new(),
             followed: None,
             due,
         });
@@ -184,6 +194,19 @@ impl Registry {
         self.journal.as_ref().is_some_and(|journal| journal.has_promised.get())
     }
 
+    /// `None` if no request has changed it while the store was down.
+    pub(super) fn revision_before_outage(&self, key: &Key) -> Option<Option<u64>> {
+        self.journal.as_ref()?.before_outage.get(key).copied()
+    }
+
+    /// These records are now as the store has them, and no longer count as changed during the outage.
+    pub(super) fn rebase_outage(&mut self, changes: &[Change]) {
+        let Some(journal) = &mut self.journal else { return };
+        for (key, _) in changes {
+            journal.before_outage.remove(key);
+        }
+    }
+
     /// Makes sure that there is something to save.
     pub(crate) fn force_commit(&mut self) {
         self.journal.iter_mut().for_each(|journal| journal.note(Key::Node));
@@ -210,6 +233,7 @@ impl Registry {
         if saved {
             self.ledgers.has_committed(round.keys.iter());
             round.fate.send_replace(Some(Fate::Saved));
+            journal.before_outage.clear();
             *journal.has_promised.get_mut() &= !journal.open.keys.is_empty();
             if std::mem::take(&mut journal.is_down) {
                 journal.due.notify_one();

@@ -31,7 +31,7 @@ pub(crate) struct Link {
     /// Its id as a leg.
     pub(super) name: Arc<str>,
     pub(super) user: Arc<str>,
-    upstream: Arc<str>,
+    pub(super) upstream: Arc<str>,
 }
 
 #[derive(Debug, Default)]

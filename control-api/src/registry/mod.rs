@@ -48,7 +48,7 @@ pub(crate) use members::Summary;
 pub(crate) use paging::Paging;
 pub(crate) use placement::reopen_blocks;
 pub(crate) use precondition::IfMatch;
-pub(crate) use reconcile::{Fingerprint, Reconciled};
+pub(crate) use reconcile::Reconciled;
 pub(crate) use record::{Change, Record};
 pub(crate) use standing::Standing;
 

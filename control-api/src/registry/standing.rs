@@ -54,7 +54,7 @@ impl Registry {
         self.standing.is_active.then(|| self.boot_id.clone())
     }
 
-    /// Whether the active node can write it, or a standby read it. `None` without a store.
+    /// Whether the active node can write it, or a standby could. `None` without a store.
     pub(crate) fn has_use_of_store(&self) -> Option<bool> {
         match self.standing {
             Standing { is_active: true, reaches_store: true, .. } => self.store_is_up(),

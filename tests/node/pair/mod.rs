@@ -7,6 +7,7 @@ mod keys;
 mod ledger;
 mod links;
 mod media;
+mod merges;
 mod partitions;
 mod site;
 mod standby;

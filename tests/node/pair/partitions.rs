@@ -42,7 +42,7 @@ fn standby_serves_without_etcd_and_keeps_what_it_accepts_if_it_had_missed_only_a
 }
 
 #[test]
-fn durable_changes_hold_against_those_of_a_node_that_was_cut_off() {
+fn durable_changes_hold_beside_those_of_a_node_that_was_cut_off() {
     with_site(&[], |site| {
         let mut crew = Crew::join(&api(), "fire", 1);
         api().put("/v1/calls/ended", json!({})).expect(201);
@@ -57,14 +57,13 @@ fn durable_changes_hold_against_those_of_a_node_that_was_cut_off() {
         site.run("crash a");
         let serving = await_status("b", json!({"role": "active", "calls": 2}));
         crew.press_and_talk();
-        assert_eq!(api().put("/v1/calls/dropped", json!({})).expect(201)["durable"], false);
+        assert_eq!(api().put("/v1/calls/kept", json!({})).expect(201)["durable"], false);
 
         site.run("rejoin b");
         let merged = await_status("b", json!({"store": "up"}));
-        let statuses =
-            ["fire", "missed", "ended", "dropped"].map(|call| api().get(&format!("/v1/calls/{call}")).status);
-        assert_eq!(statuses, [200, 200, 404, 404]);
-        assert_ne!(merged["boot_id"], serving["boot_id"]);
+        let statuses = ["fire", "missed", "ended", "kept"].map(|call| api().get(&format!("/v1/calls/{call}")).status);
+        assert_eq!(statuses, [200, 200, 404, 200]);
+        assert_eq!(merged["boot_id"], serving["boot_id"]);
         crew.talk_until_heard();
         missed.press_and_talk();
 
@@ -81,7 +80,7 @@ fn durable_changes_hold_against_those_of_a_node_that_was_cut_off() {
         site.run("rejoin b");
         wait_until("a new boot_id", || boot_id() != merged["boot_id"]);
         assert_eq!(site.await_calm(), "a");
-        await_status("b", json!({"calls": 2}));
+        await_status("b", json!({"calls": 3}));
         crew.press_and_talk();
     });
 }
