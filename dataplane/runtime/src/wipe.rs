@@ -5,14 +5,20 @@
 use std::alloc::{GlobalAlloc, Layout};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
 static WIPES: AtomicBool = AtomicBool::new(false);
 
 #[derive(Debug)]
 pub struct Wiping<A>(pub A);
 
-/// From now on, if [`Wiping`] is the global allocator.
+/// From now on, if [`Wiping`] is the global allocator. A crash then leaves no core dump either.
 pub fn wipe_freed_memory() {
-    WIPES.store(true, Relaxed);
+    if !WIPES.swap(true, Relaxed) {
+        _ = setrlimit(Resource::Core, Rlimit { current: Some(0), ..getrlimit(Resource::Core) });
+        // The limit does not bind a dump that is piped to a program. This leaves all memory out of one (core(5)).
+        _ = std::fs::write("/proc/self/coredump_filter", "0");
+    }
 }
 
 // SAFETY: each block comes from the inner allocator, and goes back to it with the layout that it was given for.

@@ -1,5 +1,6 @@
 //! SRTCP, with libsrtp2 at the clients' end, and the guards on a leg's rate.
 
+mod dumps;
 mod floods;
 mod indices;
 mod keys;
