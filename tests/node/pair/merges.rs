@@ -75,6 +75,7 @@ fn standby_that_had_missed_changes_drops_only_what_clashes_with_them() {
         await_saved(&active);
         put(&active, "both/legs/theirs", leg(3));
         put(&active, "private/legs/theirs", leg(4));
+        put(&active, "raised/legs/l", leg(10));
         put(&active, "revived/legs/theirs", leg(5));
         put(&active, "port-theirs/legs/l?create=true", on_one_port(6));
         put(&active, "session-theirs/legs/l?create=true", json!({"session": "shared"}));

@@ -7,8 +7,8 @@
 use std::collections::{BTreeSet, HashSet};
 use std::net::{IpAddr, SocketAddr};
 
-use super::Difference;
-use crate::model::{Kind, LegSpec, Role};
+use super::{Difference, dialogs_differ};
+use crate::model::{Kind, LegSpec, Role, Spec};
 use crate::registry::key::{Key, Part};
 use crate::registry::{Record, Registry};
 
@@ -61,6 +61,9 @@ impl Registry {
     }
 
     fn locks(&self, Difference { key, local, stored, is_changed_here, .. }: &Difference) -> Locks {
+        if differs_only_in_urgency(local, stored) {
+            return Locks::default();
+        }
         let mut locks = Locks { exclusive: [key.clone()].into(), shared: BTreeSet::new() };
         for record in local.iter().chain(stored) {
             match (key, record) {
@@ -132,6 +135,17 @@ impl Sources {
         client.media.into_iter().chain(client.floor).any(is_taken)
             || client.nat_ip.is_some_and(|ip| self.hosts.contains(&(port, ip)))
     }
+}
+
+/// No leg depends on a call's urgency, so an emergency is not cancelled by a join that this node had missed.
+fn differs_only_in_urgency(local: &Option<Record>, stored: &Option<Record>) -> bool {
+    let (Some(Record::Call(local)), Some(Record::Call(stored))) = (local, stored) else { return false };
+    let [one, other] = [local, stored].map(|call| {
+        let mut fields = call.spec.to_json();
+        fields["urgency"].take();
+        (call.id, call.ssrc, fields)
+    });
+    one == other && !dialogs_differ(local, stored)
 }
 
 fn client_of(record: &Option<Record>) -> Option<(SocketAddr, LegSpec)> {

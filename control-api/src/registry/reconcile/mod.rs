@@ -9,7 +9,7 @@ mod renumber;
 use std::collections::BTreeMap;
 
 use super::key::Key;
-use super::record::NodeRecord;
+use super::record::{CallRecord, NodeRecord};
 use super::wake::REVISION_LEAP;
 use super::{Change, Occasion, Record, Registry, random_boot_id};
 use crate::store::{BadRecord, Contents};
@@ -89,8 +89,14 @@ impl Registry {
             }
         }
         let compare = |(key, [local, stored]): (Key, [Option<Record>; 2])| {
-            let before = self.revision_before_outage(&key).unwrap_or(revision(&local));
-            let (is_changed_here, is_taken_in) = (revision(&local) != before, revision(&stored) != before);
+            let touched = self.revision_before_outage(&key);
+            let before = touched.unwrap_or(revision(&local));
+            let is_changed_here = revision(&local) != before;
+            let has_other_dialog = match (&local, &stored) {
+                (Some(Record::Call(local)), Some(Record::Call(stored))) => dialogs_differ(local, stored),
+                _ => false,
+            };
+            let is_taken_in = revision(&stored) != before || has_other_dialog && touched.is_none();
             (is_changed_here || is_taken_in).then_some(Difference { key, local, stored, is_changed_here, is_taken_in })
         };
         versions.into_iter().filter_map(compare).collect()
@@ -113,6 +119,11 @@ impl Registry {
         }
         Some(node)
     }
+}
+
+/// A SIP dialog changes without a new revision of its call.
+fn dialogs_differ(one: &CallRecord, other: &CallRecord) -> bool {
+    serde_json::to_value(&one.dialog).ok() != serde_json::to_value(&other.dialog).ok()
 }
 
 fn revision(record: &Option<Record>) -> Option<u64> {
