@@ -15,14 +15,14 @@ use std::collections::VecDeque;
 use bytes::Bytes;
 
 use crate::engine::Input;
-use crate::fanout::{Job, Priority, Trigger};
+use crate::fanout::{Job, PRIORITIES, Priority, Trigger};
 use crate::{BearerId, CallId, Channel, DropReason, Format, Instant, LegId, WorkerId};
 
 const CAPACITY: usize = 8_192;
-/// By priority: with so many crossings waiting for room at other workers, media is refused, and floor messages from the
-/// network are. Commands and timers go on for longer.
-const MEDIA_LIMITS: [usize; 3] = [1_024, 3_584, 3_584];
-const MESSAGE_LIMITS: [usize; 3] = [1_536, 2_560, 4_096];
+/// With so many crossings waiting for room at other workers, ordinary and urgent media are refused, and floor messages
+/// from the network by their priority. Commands and timers go on for longer.
+const MEDIA_LIMITS: [usize; 2] = [1_024, 3_584];
+const MESSAGE_LIMITS: [usize; PRIORITIES] = [1_536, 2_048, 2_560, 4_096];
 const INPUT_LIMIT: usize = 4_608;
 const COMMAND_LIMIT: usize = 5_120;
 const TIMER_LIMIT: usize = 6_144;
@@ -105,7 +105,7 @@ impl Outbound {
     }
 
     pub(crate) fn admits_media(&self, direction: Direction, priority: Priority) -> bool {
-        self.0[direction as usize].len() < MEDIA_LIMITS[priority as usize]
+        self.0[direction as usize].len() < MEDIA_LIMITS[usize::from(priority.is_urgent())]
     }
 
     pub(crate) fn admits_message(&self, direction: Direction, priority: Priority) -> bool {

@@ -16,6 +16,9 @@ use crate::{Command, Latencies, Link, Reply};
 
 /// So that a large batch of changes holds packets up for tens of microseconds at a time.
 const COMMANDS_PER_TURN: usize = 32;
+/// Reading goes on until there is nothing left, or so many have been read. The worker can tell an emergency from a flood
+/// only by reading both, and the kernel drops what waits too long without telling them apart.
+const DATAGRAMS_PER_TURN: usize = 256;
 const CROSSINGS_PER_TURN: usize = 256;
 const RENDERED_PER_TURN: usize = 64;
 const DIRECTIONS: [Direction; 2] = [Direction::ToLegs, Direction::ToCall];
@@ -23,9 +26,18 @@ const DIRECTIONS: [Direction; 2] = [Direction::ToLegs, Direction::ToCall];
 const RETRY_CROSSING: Duration = Duration::from_micros(200);
 /// Timers wait while input from before their time is still unread, since it may restart them. They wait no longer than this.
 const MAX_TIMER_DELAY: Duration = Duration::from_millis(20);
-/// While urgent copies wait, sending gets so many times as long as the rest of the turn has taken, up to the second limit.
+/// While urgent speech waits, sending gets so many times as long as the rest of the turn has taken, up to the second limit.
 const URGENT_SENDING_SHARE: u32 = 4;
 const MAX_URGENT_SENDING: Duration = Duration::from_millis(1);
+
+/// What the driver has passed on at once.
+struct Batch {
+    count: usize,
+    /// When the oldest of those datagrams came.
+    oldest: Option<Instant>,
+    /// No more are waiting.
+    is_last: bool,
+}
 
 pub(crate) struct Worker<'a, D> {
     driver: D,
@@ -91,8 +103,9 @@ impl<'a, D: Driver> Worker<'a, D> {
                 break;
             }
             let (before, has_read) = (clock::now(), self.runs_timers());
-            let had_urgent_copies = self.engine.has_urgent_copies();
+            let had_urgent_speech = self.engine.has_urgent_speech();
             let unread_since = self.receive(self.timeout(before))?;
+            self.engine.finish_reading(before, unread_since.is_none());
             let has_taken_crossings = self.take_crossings();
             self.take_rendered();
 
@@ -104,7 +117,7 @@ impl<'a, D: Driver> Worker<'a, D> {
             }
             // Before the send, so that the other workers make their copies meanwhile.
             self.pass_crossings();
-            if had_urgent_copies {
+            if had_urgent_speech {
                 self.send_urgently(before)?;
             } else {
                 self.send()?;
@@ -141,10 +154,23 @@ impl<'a, D: Driver> Worker<'a, D> {
         }
     }
 
-    /// If input is left unread, returns when the oldest of what it has read came. The rest is taken to be newer.
-    fn receive(&mut self, timeout: Option<Duration>) -> io::Result<Option<Instant>> {
-        let mut oldest = None;
-        let is_drained = self.driver.receive(timeout, |received: Received<'_>| {
+    /// If input is left unread, returns when the oldest datagram of the last batch came. The rest is taken to be newer.
+    fn receive(&mut self, mut timeout: Option<Duration>) -> io::Result<Option<Instant>> {
+        let mut total = 0;
+        loop {
+            let Batch { count, oldest, is_last } = self.receive_batch(timeout)?;
+            total += count;
+            if is_last || count == 0 || total >= DATAGRAMS_PER_TURN {
+                return Ok((!is_last).then(|| oldest.unwrap_or_default()));
+            }
+            timeout = Some(Duration::ZERO);
+        }
+    }
+
+    fn receive_batch(&mut self, timeout: Option<Duration>) -> io::Result<Batch> {
+        let (mut count, mut oldest) = (0, None);
+        let is_last = self.driver.receive(timeout, |received: Received<'_>| {
+            count += 1;
             let counters = self.engine.counters_mut();
             if let Some(total) = received.kernel_drops {
                 let seen = std::mem::replace(&mut self.kernel_drops[received.socket], total);
@@ -163,7 +189,7 @@ impl<'a, D: Driver> Worker<'a, D> {
                 self.engine.handle_datagram(now, datagram)
             }
         })?;
-        Ok((!is_drained).then(|| oldest.unwrap_or_default()))
+        Ok(Batch { count, oldest, is_last })
     }
 
     fn has_command(&self) -> bool {
@@ -274,7 +300,7 @@ impl<'a, D: Driver> Worker<'a, D> {
         let until = now + (now.since(turn_began) * URGENT_SENDING_SHARE).min(MAX_URGENT_SENDING);
         loop {
             self.send()?;
-            if !self.engine.has_urgent_copies() || clock::now() >= until {
+            if !self.engine.has_urgent_speech() || clock::now() >= until {
                 return Ok(());
             }
         }

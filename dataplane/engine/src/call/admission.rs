@@ -5,7 +5,16 @@ use floorplane_wire::mcpt::{FloorIndicator, MessageType, MessageView};
 use super::tree::stated_class;
 use super::{Call, Context};
 use crate::fanout::{Priority, Trigger};
-use crate::{DropReason, LegId};
+use crate::{Class, DropReason, LegId};
+
+impl Context<'_> {
+    /// The input at hand concerns a request of this class. If that is urgent, so are the messages that follow.
+    pub(super) fn note_class(&mut self, class: Class) {
+        if class.is_urgent() {
+            self.fanout.input_priority = Priority::UrgentRequest;
+        }
+    }
+}
 
 impl Call {
     /// Refuses a message for whose consequences there is no room. The client repeats it.
@@ -13,17 +22,21 @@ impl Call {
         let (class, track) = (self.member(leg).participant.class, message.track_info());
         // The class of a server's leg is only the most that its users have.
         let stated = track.filter(|_| self.is_downstream(leg)).and_then(stated_class);
-        let is_urgent = stated.map_or(class, |stated| class.min(stated)).is_urgent() && !self.is_upstream(leg);
-        cx.fanout.serves_urgent_request = is_urgent;
+        if !self.is_upstream(leg) {
+            cx.note_class(stated.map_or(class, |stated| class.min(stated)));
+        }
 
         // These cost nothing, or complete what has been admitted before.
         let is_owed = match message.message_type() {
             _ if self.is_upstream(leg) => track.is_some(),
-            MessageType::Release => self.talker_index(self.sender(leg, track)).is_some(),
+            MessageType::Release => {
+                let party = self.sender(leg, track);
+                self.talker_index(party).is_some() || self.waiting().any(|request| request.party() == party)
+            }
             MessageType::Ack | MessageType::UnicastMediaFlowControl => !message.asks_ack(),
             _ => false,
         };
-        let priority = if is_urgent { Priority::UrgentRequest } else { Priority::Ordinary };
+        let priority = cx.fanout.input_priority;
         let is_admitted =
             cx.fanout.admits_message(cx.call, priority) || (is_owed && cx.fanout.has_room(Trigger::Input));
         is_admitted.then_some(()).ok_or(DropReason::Overload)

@@ -80,7 +80,7 @@ impl Call {
 
     pub(super) fn grant_as(&mut self, cx: &mut Context<'_>, request: Request, ssrc: Ssrc, cause: Cause) {
         let leg = request.leg;
-        cx.fanout.serves_urgent_request |= request.rank.class.is_urgent();
+        cx.note_class(request.rank.class);
         self.idle = None;
         self.grants = self.grants.wrapping_add(1);
         if self.member(leg).rogue {

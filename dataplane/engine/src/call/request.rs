@@ -149,7 +149,7 @@ impl Call {
             (request.upgraded_to, request.asked) = (queued.upgraded_to, queued.asked);
         }
         request.rank = self.rank(&request);
-        cx.fanout.serves_urgent_request |= request.rank.class.is_urgent();
+        cx.note_class(request.rank.class);
         if let Some(index) = self.talker_index(request.party()) {
             self.request_again(cx, index, request);
         } else if self.is_alone() && !self.buffer.is_open() {

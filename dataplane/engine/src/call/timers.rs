@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::party::Party;
 use super::{Call, Context};
 use crate::engine::REPEAT_REPORT;
-use crate::fanout::Audience;
+use crate::fanout::{Audience, Priority};
 use crate::time::{earliest, is_due};
 use crate::{DequeueReason, EventKind, Instant, Timers};
 
@@ -99,6 +99,7 @@ impl Call {
     /// Handles one timer that has run out. The engine calls again while any has.
     pub(crate) fn handle_timeout(&mut self, cx: &mut Context<'_>) {
         let now = cx.now;
+        cx.fanout.input_priority = Priority::Timer;
         if let Some(index) = self.talkers.iter().position(|talker| is_due(talker.deadline(), now)) {
             self.handle_talker_timeout(cx, index);
         } else if self.rogues.front().is_some_and(|rogue| rogue.due <= now) {

@@ -41,12 +41,12 @@ const TIMEOUTS_PER_TURN: usize = 256;
 ///
 /// 1. [`handle_datagram`](Self::handle_datagram), [`handle_rtcp_port`](Self::handle_rtcp_port),
 ///    [`handle_crossing`](Self::handle_crossing) and [`handle_rendered`](Self::handle_rendered) for what has arrived.
-///    That comes before the timers, so that a stall does not make a talker look silent.
+///    Then [`finish_reading`](Self::finish_reading). That comes before the timers, so that a stall does not make a talker look silent.
 /// 2. Call control's changes, such as [`put_leg`](Self::put_leg), unless [`is_congested`](Self::is_congested).
 /// 3. [`handle_timeout`](Self::handle_timeout).
 /// 4. [`offer_crossings`](Self::offer_crossings), and [`poll_event`](Self::poll_event) until there are none.
 /// 5. [`poll_slice`](Self::poll_slice) once, and sends the slice. While
-///    [`has_urgent_copies`](Self::has_urgent_copies), it may do so again.
+///    [`has_urgent_speech`](Self::has_urgent_speech), it may do so again.
 /// 6. If [`is_idle`](Self::is_idle), waits for input until [`next_deadline`](Self::next_deadline).
 ///
 /// Only call control's changes allocate.
@@ -86,6 +86,12 @@ impl Engine {
         }
     }
 
+    /// Says whether this turn has read all datagrams that were waiting. If turn after turn has not, calls with floor
+    /// messages waiting to be sent get no further ones, so that the reading catches up.
+    pub fn finish_reading(&mut self, now: Instant, has_read_all: bool) {
+        self.fanout.finish_reading(now, has_read_all);
+    }
+
     /// Handles timers that have run out. If many have, some are left for the next turn.
     pub fn handle_timeout(&mut self, now: Instant) {
         for _ in 0..TIMEOUTS_PER_TURN {
@@ -117,7 +123,7 @@ impl Engine {
     pub fn is_routine(&self, event: &Event) -> bool {
         use EventKind::*;
 
-        let is_ordinary = |(call, _): &(CallId, _)| self.fanout.priority_of(*call) == Priority::Ordinary;
+        let is_ordinary = |(call, _): &(CallId, _)| !self.fanout.priority_of(*call).is_urgent();
         matches!(event.kind, Granted { .. } | Queued { .. } | Dequeued(_) | Denied(_) | Revoked(_) | Released(_) | Idle)
             && event.call.as_ref().is_some_and(is_ordinary)
     }
@@ -127,9 +133,9 @@ impl Engine {
         self.fanout.is_idle()
     }
 
-    /// Copies of an urgent call, or for an urgent request, are waiting to be sent.
-    pub fn has_urgent_copies(&self) -> bool {
-        self.fanout.has_urgent_copies()
+    /// Speech of an urgent call is waiting to be sent.
+    pub fn has_urgent_speech(&self) -> bool {
+        self.fanout.has_urgent_speech()
     }
 
     /// So much is waiting to be sent that changes should wait too. Input from the network alone never leads to that.
@@ -193,7 +199,7 @@ impl Engine {
         let call = self.calls.get_mut(id)?;
         let (fanout, events, counters) = (&mut self.fanout, &mut self.events, &mut self.counters);
         let output = input(call, &mut Context { now, call: id, fanout, events, counters });
-        self.fanout.serves_urgent_request = false;
+        self.fanout.input_priority = Priority::Ordinary;
         if let Some(follows_urgent) = call.poll_follows_urgent() {
             self.fanout.set_follows_urgent(id, follows_urgent);
         }

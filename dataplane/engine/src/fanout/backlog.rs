@@ -7,37 +7,51 @@
 use super::Fanout;
 use super::group::Group;
 use super::job::{Job, Kind};
-use crate::{CallId, Direction};
+use crate::{CallId, Direction, Instant};
 
 /// The packets of media that may wait: of ordinary calls, of urgent ones, and of one call.
 const MAX_MEDIA: [usize; 2] = [8_192, 12_288];
 const MAX_MEDIA_OF_CALL: usize = 1_024;
-/// By priority: input is refused before so many floor messages wait.
-const MAX_MESSAGES: [usize; 3] = [14_336, 6_144, 2_048];
+/// By priority: input is refused before so many floor messages wait. No input has the priority of a timer.
+const MAX_MESSAGES: [usize; PRIORITIES] = [14_336, 0, 6_144, 2_048];
 const MAX_MESSAGES_OF_CALL: usize = 2_048;
+/// The same while more comes in than the worker can read. Refusing a message takes much less time than deciding it.
+const MAX_MESSAGES_OF_CALL_WHILE_BEHIND: usize = 4;
 /// A call's input is refused while its announcements need so many copies for each member, and so many more.
 const ANNOUNCED_PER_MEMBER: usize = 4;
 const ANNOUNCED_BASE: usize = 2_048;
 
 /// Floor messages of all priorities together, from which each trigger of them has to wait.
-const MESSAGES_FOR_INPUT: usize = MAX_MESSAGES[0] + MAX_MESSAGES[1] + MAX_MESSAGES[2] + 1_024;
+const MESSAGES_FOR_INPUT: usize = MAX_MESSAGES[0] + MAX_MESSAGES[2] + MAX_MESSAGES[3] + 1_024;
 const MESSAGES_FOR_COMMANDS: usize = MESSAGES_FOR_INPUT + 2_048;
 const MESSAGES_FOR_TIMERS: usize = MESSAGES_FOR_COMMANDS + 2_048;
 /// No one input, command or timer makes 2,048 jobs.
 pub(super) const MAX_JOBS: usize = MESSAGES_FOR_TIMERS + 2_048 + MAX_MEDIA[0] + MAX_MEDIA[1];
 
 /// The messages outside any call that may wait. They are sent ahead of everything else, so only a few are made at a
-/// time while urgent copies wait.
+/// time while urgent speech waits.
 pub(super) const MAX_LOOSE: usize = 2_048;
 const MAX_LOOSE_AHEAD_OF_URGENT: usize = 8;
+
+pub(crate) const PRIORITIES: usize = Priority::ALL.len();
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Priority {
     Ordinary,
+    /// The answers that a timer of an ordinary call leads to. No client repeats anything to get those.
+    Timer,
     /// Whatever an emergency or imminent peril call sends.
     UrgentCall,
     /// The messages that follow from a request of one of those classes, in any call.
     UrgentRequest,
+}
+
+impl Priority {
+    const ALL: [Self; 4] = [Self::Ordinary, Self::Timer, Self::UrgentCall, Self::UrgentRequest];
+
+    pub(crate) fn is_urgent(self) -> bool {
+        self >= Self::UrgentCall
+    }
 }
 
 /// What has come, and may lead to floor messages.
@@ -51,9 +65,9 @@ pub(crate) enum Trigger {
 /// The waiting jobs of one call or of the worker, by kind and priority.
 #[derive(Debug, Default)]
 pub(super) struct Backlog {
-    jobs: [[u32; 3]; 3],
+    jobs: [[u32; PRIORITIES]; 3],
     /// By priority: about how many copies the announcements need.
-    announced: [u32; 3],
+    announced: [u32; PRIORITIES],
 }
 
 impl Backlog {
@@ -75,6 +89,11 @@ impl Backlog {
         self.jobs[kind as usize].iter().sum::<u32>() as usize
     }
 
+    /// The highest priority among the jobs of this kind, if there are any.
+    pub(super) fn highest(&self, kind: Kind) -> Option<Priority> {
+        Priority::ALL.into_iter().rfind(|&priority| self.count(kind, priority) > 0)
+    }
+
     fn messages(&self, priority: Priority) -> usize {
         self.count(Kind::Answer, priority) + self.count(Kind::Announcement, priority)
     }
@@ -91,6 +110,10 @@ impl Group {
 impl Fanout {
     pub(crate) fn is_idle(&self) -> bool {
         self.jobs.is_empty() && self.loose.is_empty()
+    }
+
+    pub(crate) fn has_urgent_speech(&self) -> bool {
+        self.jobs.backlog.count(Kind::Media, Priority::UrgentCall) > 0
     }
 
     /// Whether this worker could take the jobs that one more input, command or timer leads to.
@@ -110,13 +133,17 @@ impl Fanout {
 
     /// Whether there is room for one more message of a session or a bearer.
     pub(crate) fn has_room_outside_calls(&self, trigger: Trigger) -> bool {
-        let limit = if self.has_urgent_copies() { MAX_LOOSE_AHEAD_OF_URGENT } else { MAX_LOOSE };
+        let limit = if self.has_urgent_speech() { MAX_LOOSE_AHEAD_OF_URGENT } else { MAX_LOOSE };
         match trigger {
             // A client's acknowledgement seldom leads to a message, and never to more than one for each Connect.
             Trigger::Input => self.loose.len() < MAX_LOOSE - 1,
             Trigger::Command => self.loose.len() <= limit / 2,
             Trigger::Timer => self.loose.len() <= limit / 4 * 3,
         }
+    }
+
+    pub(crate) fn finish_reading(&mut self, now: Instant, has_read_all: bool) {
+        if has_read_all { self.reading.caught_up() } else { self.reading.step(now) }
     }
 
     pub(crate) fn priority_of(&self, call: CallId) -> Priority {
@@ -127,18 +154,22 @@ impl Fanout {
     pub(crate) fn admits_media(&self, call: CallId) -> bool {
         self.groups.get(call).is_none_or(|group| {
             group.queue.backlog.total(Kind::Media) < MAX_MEDIA_OF_CALL
-                && self.jobs.backlog.count(Kind::Media, group.priority()) < MAX_MEDIA[group.priority() as usize]
+                && self.jobs.backlog.count(Kind::Media, group.priority()) < MAX_MEDIA[usize::from(group.is_urgent())]
         })
     }
 
     /// Whether the call may take one more floor message from the network, of at least this priority.
     ///
-    /// A call may use half of the room that is free. So however many calls are flooded, some is left for a quiet one.
+    /// A call may use half of the room that is free, and the last eighth is for calls that have nothing waiting. So
+    /// however many calls are flooded, a quiet one is served.
     pub(crate) fn admits_message(&self, call: CallId, priority: Priority) -> bool {
         let Some(group) = self.groups.get(call) else { return true };
         let priority = priority.max(group.priority());
-        let free = MAX_MESSAGES[priority as usize].saturating_sub(self.jobs.backlog.messages(priority));
-        group.queue.backlog.messages(priority) < free.div_ceil(2).min(MAX_MESSAGES_OF_CALL)
+        let (room, used) = (MAX_MESSAGES[priority as usize], self.jobs.backlog.messages(priority));
+        let limit = if self.reading.is_overload() { MAX_MESSAGES_OF_CALL_WHILE_BEHIND } else { MAX_MESSAGES_OF_CALL };
+        let share = ((room / 8 * 7).saturating_sub(used) / 2).clamp(1, limit);
+        used < room
+            && group.queue.backlog.messages(priority) < share
             && !group.has_announced(priority, 1)
             && (group.abroad.is_none() || self.outbound.admits_message(Direction::ToLegs, priority))
     }

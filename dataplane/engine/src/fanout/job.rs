@@ -145,11 +145,12 @@ impl Job {
     }
 
     /// A job from another worker keeps the priority that it had there, unless it has a higher one here.
-    pub(super) fn raise_priority(&mut self, of_call: Priority, is_for_urgent_request: bool) {
-        self.priority = match self.channel {
-            Channel::Floor if is_for_urgent_request => Priority::UrgentRequest,
-            _ => self.priority.max(of_call),
+    pub(super) fn raise_priority(&mut self, of_call: Priority, of_input: Priority) {
+        let of_input = match (self.kind(), of_input) {
+            (Kind::Media, _) | (Kind::Announcement, Priority::Timer) => Priority::Ordinary,
+            _ => of_input,
         };
+        self.priority = self.priority.max(of_call).max(of_input);
     }
 
     pub(super) fn kind(&self) -> Kind {

@@ -5,7 +5,7 @@
 //! once, and a flood in one lane slows the others by no more than its share.
 //!
 //! Within a lane, a call that fills a slice goes to the back, behind those that have come meanwhile, so that it holds
-//! up a small call for one slice at most.
+//! up a small call for one slice at most. In a lane of answers, a call goes to the back after each.
 
 use std::collections::VecDeque;
 
@@ -16,11 +16,12 @@ use crate::CallId;
 
 /// The lanes, each with its weight. The earlier goes first when two are due together. Urgent speech has 95 % of the
 /// copies however busy the ordinary lanes are, and ordinary speech two thirds of what urgent calls leave.
-const LANES: [(Kind, Priority, u64); 7] = [
+const LANES: [(Kind, Priority, u64); 8] = [
     (Kind::Answer, Priority::UrgentRequest, 16),
     (Kind::Answer, Priority::UrgentCall, 8),
     (Kind::Media, Priority::UrgentCall, MAX_WEIGHT),
     (Kind::Announcement, Priority::UrgentCall, 4),
+    (Kind::Answer, Priority::Timer, 1),
     (Kind::Answer, Priority::Ordinary, 1),
     (Kind::Announcement, Priority::Ordinary, 1),
     (Kind::Media, Priority::Ordinary, 4),
@@ -34,21 +35,12 @@ pub(super) struct Lane(usize);
 impl Lane {
     /// Where a call belongs for its jobs of this kind, if it has any.
     pub(super) fn of(group: &Group, kind: Kind) -> Option<Self> {
-        let backlog = &group.queue.backlog;
-        if backlog.total(kind) == 0 {
-            return None;
-        }
-        let has_urgent_request = backlog.count(kind, Priority::UrgentRequest) > 0;
-        let priority = if has_urgent_request { Priority::UrgentRequest } else { group.priority() };
+        let priority = group.queue.backlog.highest(kind)?.max(group.priority());
         LANES.iter().position(|&(other, least, _)| other == kind && least <= priority).map(Self)
     }
 
     pub(super) fn kind(self) -> Kind {
         LANES[self.0].0
-    }
-
-    fn is_urgent(self) -> bool {
-        LANES[self.0].1 != Priority::Ordinary
     }
 
     fn all() -> impl Iterator<Item = Self> {
@@ -92,10 +84,6 @@ impl Lanes {
 
     pub(super) fn calls_in(&self, lane: Lane) -> &VecDeque<CallId> {
         &self.waiting[lane.0]
-    }
-
-    pub(super) fn has_urgent_calls(&self) -> bool {
-        Lane::all().any(|lane| lane.is_urgent() && !self.waiting[lane.0].is_empty())
     }
 
     /// The call whose turn it is. It stays at the front of its lane until [`Self::step_out`].

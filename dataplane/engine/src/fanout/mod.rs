@@ -23,7 +23,7 @@ use floorplane_wire::mcpt::Message;
 
 pub(crate) use audience::{Audience, Filter};
 use backlog::MAX_LOOSE;
-pub(crate) use backlog::{Priority, Trigger};
+pub(crate) use backlog::{PRIORITIES, Priority, Trigger};
 pub(crate) use coded::Coded;
 pub(crate) use group::Branch;
 use group::Group;
@@ -34,7 +34,7 @@ use lanes::{Lane, Lanes};
 pub(crate) use link::Link;
 use pool::Pool;
 use queue::Jobs;
-use shedding::Shedding;
+use shedding::{Behind, Shedding};
 pub use slice::{LONGEST_SLICE, Latency, SLICE_COPIES, Slice, Transmit};
 pub(crate) use taps::Inlet;
 use taps::Taps;
@@ -69,11 +69,12 @@ pub(crate) struct Fanout {
     /// The call in which the last slice ended.
     interrupted: Option<(CallId, Lane)>,
     shedding: [Shedding; 2],
+    reading: Behind,
     /// Indexed by [`Channel`]. Floor messages have a pool of their own, since those that wait long would keep its
     /// chunks from speech.
     pools: [Pool; 2],
-    /// The input at hand concerns an urgent request, and so do the floor messages that it leads to.
-    pub(crate) serves_urgent_request: bool,
+    /// The priority of the input or timer at hand, which the floor messages that it leads to get.
+    pub(crate) input_priority: Priority,
     next_serial: u64,
     /// Since [`Self::offer`] last told.
     dropped_for_links: u64,
@@ -91,8 +92,9 @@ impl Fanout {
             lanes: Lanes::default(),
             interrupted: None,
             shedding: Shedding::by_priority(),
+            reading: Behind::of_reading(),
             pools: [Pool::new(), Pool::new()],
-            serves_urgent_request: false,
+            input_priority: Priority::Ordinary,
             next_serial: 0,
             dropped_for_links: 0,
             outbound: Outbound::new(),
@@ -268,7 +270,7 @@ impl Fanout {
     pub(crate) fn store(&mut self, call: CallId, channel: Channel, bytes: &[u8]) -> Result<Bytes, DropReason> {
         match channel {
             Channel::Media => {
-                let is_urgent = self.priority_of(call) != Priority::Ordinary;
+                let is_urgent = self.priority_of(call).is_urgent();
                 self.pools[channel as usize].store(bytes, is_urgent).ok_or(DropReason::Overload)
             }
             Channel::Floor => Ok(self.keep(bytes)),
@@ -302,7 +304,7 @@ impl Fanout {
 
     fn push(&mut self, call: CallId, mut job: Job) {
         let Some(group) = self.groups.get(call) else { return };
-        job.raise_priority(group.priority(), self.serves_urgent_request);
+        job.raise_priority(group.priority(), self.input_priority);
         if let Some(links) = &group.links {
             self.dropped_for_links += links.pass(&job, &mut self.outbound);
         }
@@ -321,7 +323,7 @@ impl Fanout {
 
     fn push_here(&mut self, call: CallId, mut job: Job) {
         let Some(group) = self.groups.get_mut(call) else { return };
-        job.raise_priority(group.priority(), self.serves_urgent_request);
+        job.raise_priority(group.priority(), self.input_priority);
         job.serial = self.next_serial;
         job.seats = group.roster.len() as u32;
         self.next_serial += 1;

@@ -20,10 +20,6 @@ const SEATS_PER_SLICE: usize = 4_096;
 const MAX_COMPARED: usize = 8;
 
 impl Fanout {
-    pub(crate) fn has_urgent_copies(&self) -> bool {
-        self.lanes.has_urgent_calls()
-    }
-
     pub(crate) fn fill(
         &mut self,
         now: Instant,
@@ -32,7 +28,7 @@ impl Fanout {
         counters: &mut Counters,
     ) {
         slice.clear();
-        self.shedding.iter_mut().for_each(|shedding| shedding.start_slice(now));
+        self.shedding.iter_mut().for_each(|shedding| shedding.sending.step(now));
         self.end_interrupted_turn();
         while !slice.is_full()
             && let Some((to, bytes)) = self.loose.pop_front()
@@ -46,23 +42,27 @@ impl Fanout {
         {
             let group = self.groups.get_mut(call).expect("a call leaves the lanes when it is removed");
             let (room, seats) = (slice.room(), seats_left);
-            let shedding = &self.shedding[group.priority() as usize];
+            let shedding = &self.shedding[usize::from(group.is_urgent())];
             while Lane::of(group, lane.kind()) == Some(lane) && !slice.is_full() && seats_left > 0 {
                 let Group { queue, roster, .. } = group;
                 let copier = &mut Copier { call, roster, legs, counters, slice, seats_left: &mut seats_left };
                 let mut turn = Turn { now, queue, jobs: &mut self.jobs, shedding, copier };
-                if lane.kind() == Kind::Answer { turn.run_answer() } else { turn.run_first() }
+                if lane.kind() == Kind::Answer {
+                    turn.run_answer();
+                    break;
+                }
+                turn.run_first();
             }
             self.lanes.charge(lane, room - slice.room() + (seats - seats_left) / SEATS_PER_COPY);
-            if Lane::of(group, lane.kind()) == Some(lane) {
+            if lane.kind() != Kind::Answer && Lane::of(group, lane.kind()) == Some(lane) {
                 self.interrupted = Some((call, lane));
             } else {
                 self.lanes.step_out(lane, group);
             }
         }
-        for priority in [Priority::Ordinary, Priority::UrgentCall] {
+        for (shedding, priority) in self.shedding.iter_mut().zip([Priority::Ordinary, Priority::UrgentCall]) {
             if self.jobs.backlog.count(Kind::Media, priority) == 0 {
-                self.shedding[priority as usize].caught_up();
+                shedding.sending.caught_up();
             }
         }
     }
@@ -105,13 +105,12 @@ impl Turn<'_, '_> {
         }
     }
 
-    /// Runs the first answer to an urgent request, or else the first answer.
+    /// Runs the first of the answers that have the highest priority.
     fn run_answer(&mut self) {
-        let only_urgent = self.queue.backlog.count(Kind::Answer, Priority::UrgentRequest) > 0;
+        let highest = self.queue.backlog.highest(Kind::Answer);
         let answer = self.queue.keys(self.jobs).find_map(|key| {
             let job = &self.jobs[key];
-            let leg = job.answered_leg().filter(|_| !only_urgent || job.priority == Priority::UrgentRequest);
-            leg.map(|leg| (key, leg))
+            job.answered_leg().filter(|_| Some(job.priority) == highest).map(|leg| (key, leg))
         });
         let (last, leg) = answer.expect("a call whose turn it is has an answer");
 

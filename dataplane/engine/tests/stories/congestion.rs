@@ -151,7 +151,7 @@ fn worker_refuses_input_then_commands_then_timers_and_sends_all_that_it_took() {
     let mut call = busy_worker(32);
     call.act(FloorAction::Request { leg: ALICE.id(), priority: None });
     let (inputs, _) = until_refused(|step| call.release(Member(3 + 2 * (step % 32) as u16)));
-    assert!((13_000..14_336).contains(&inputs));
+    assert!((11_000..14_336).contains(&inputs));
 
     let commands = (0..ENDLESS).find(|_| {
         call.act(FloorAction::Release(BOB.id()));

@@ -90,7 +90,7 @@ fn every_member_hears_of_a_floor_that_changes_faster_than_it_can_be_announced() 
 }
 
 #[test]
-fn emergency_request_in_a_flooded_call_is_answered_in_the_next_slice() {
+fn emergency_request_in_a_flooded_call_is_answered_long_before_its_turn() {
     let last = Member(4999);
     for is_upgrade in [false, true] {
         let mut node = beside(5000, Urgency::Normal, |_| {});
@@ -109,11 +109,11 @@ fn emergency_request_in_a_flooded_call_is_answered_in_the_next_slice() {
             node.request(last);
         }
 
-        let outcome = node.next_slice();
-        assert_eq!(outcome.to(ALICE), ["Granted", "Revoke 4"]);
+        assert_eq!(node.next_slice().to(ALICE), ["Granted", "Revoke 4"]);
+        // The other lanes get their shares meanwhile. An announcement would take 313 slices to reach the last member.
+        let outcome = send_slices(&mut node, SLICES_PER_FRAME / 10);
         assert_eq!(outcome.to(last), ["Taken alice", "RTP alice", "Position 1"]);
         assert_eq!(node.release(ALICE).drops, []);
-        // The urgent lane has had its share, and the others are due for theirs.
         assert_eq!(send_slices(&mut node, SLICES_PER_FRAME / 10).to(last), ["Granted"]);
     }
 }
@@ -140,9 +140,31 @@ fn commands_and_timers_have_room_when_input_has_none() {
     node.act(FloorAction::Request { leg: ALICE.id(), priority: None });
 
     assert!(!node.is_congested());
-    let events = node.advance(secs(4)).events;
-    assert!(events.iter().any(|event| event.leg.as_ref().is_some_and(|(leg, _)| *leg == ALICE.id())));
-    assert!(node.talkers().is_empty());
+    node.advance(secs(4));
+    assert_eq!(node.next_slice().to(ALICE), ["Granted", "Idle"]);
+}
+
+#[test]
+fn worker_that_cannot_keep_up_with_its_input_refuses_that_of_busy_calls() {
+    let mut node = beside(100, Urgency::Normal, |_| {});
+    let taken = |node: &mut TestCall| (0..100).filter(|&member| node.release(Member(member)).drops.is_empty()).count();
+    (0..5).for_each(|_| node.finish_reading(false));
+
+    assert_eq!(taken(&mut node), 4);
+    assert_eq!(node.request(CHIEF).drops, []);
+
+    node.finish_reading(true);
+    assert_eq!(taken(&mut node), 100);
+}
+
+#[test]
+fn request_in_the_queue_can_be_withdrawn_in_a_flooded_call() {
+    let mut node = beside(5000, Urgency::Normal, |_| {});
+    node.request(ALICE);
+    node.request(BOB);
+    assert!((2..5000).any(|member| !node.ask_position(Member(member)).drops.is_empty()));
+
+    node.release(BOB).assert_events(["bob Dequeued(Withdrawn)"]);
 }
 
 #[test]

@@ -395,6 +395,12 @@ impl TestCall {
         Outcome { sent: sent.collect(), latencies: self.slice.latencies().to_vec(), ..Outcome::default() }
     }
 
+    /// A turn of a millisecond, after which input is left unread or is not.
+    pub(crate) fn finish_reading(&mut self, has_read_all: bool) {
+        self.now = self.now + millis(1);
+        self.engine.finish_reading(self.now, has_read_all);
+    }
+
     pub(crate) fn is_congested(&self) -> bool {
         self.engine.is_congested()
     }

@@ -199,7 +199,7 @@ fn call_decides_by_itself_when_a_request_has_no_answer() {
     call.advance(6 * TRY - millis(1)).assert_events([]);
     let outcome = call.advance(millis(1));
 
-    outcome.assert_sent(["alice: Granted", "bob: Taken alice", "bob: Position 1", "carol: Taken alice"]);
+    outcome.assert_sent(["alice: Granted", "bob, carol: Taken alice", "bob: Position 1"]);
     outcome.assert_events(["erin Silent", "erin Released(Left)", "alice Granted at 0", "bob Queued 1"]);
     assert_eq!(call.speak(ALICE).to(BOB), ["RTP alice"]);
 }

@@ -230,6 +230,9 @@ impl Driver for Uring {
             }
         }
         let drained = self.unarmed.is_empty() && !self.has_deferred_work();
+        // They are armed from the end. The first to have found no buffer must be the first to get one, or under a flood
+        // some sockets would never be read.
+        self.unarmed.reverse();
         self.arm()?;
         Ok(drained)
     }
