@@ -79,7 +79,7 @@ pub(crate) fn check_batch(reply: &str, requests: usize, status: u16) -> anyhow::
 /// An item of a batch, as an HTTP request of its own.
 pub(crate) fn alone(request: &Value) -> Vec<u8> {
     let text = |key: &str| request[key].as_str().expect("every request has a method and a path");
-    http(text("method"), text("path"), &request["body"].to_string())
+    http(text("method"), text("path"), &request.get("body").map(Value::to_string).unwrap_or_default())
 }
 
 pub(crate) fn together(requests: &[Value]) -> Vec<u8> {
@@ -94,6 +94,9 @@ fn http(method: &str, path: &str, body: &str) -> Vec<u8> {
 pub(crate) fn is_whole_reply(bytes: &[u8]) -> anyhow::Result<bool> {
     let Some(head_len) = bytes.windows(4).position(|window| window == b"\r\n\r\n") else { return Ok(false) };
     let head = str::from_utf8(&bytes[..head_len])?;
+    if head.starts_with("HTTP/1.1 204 ") {
+        return Ok(true);
+    }
     let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse::<usize>().ok());
     Ok(bytes.len() >= head_len + 4 + length.with_context(|| format!("a reply has no length: {head}"))?)
 }

@@ -1,12 +1,13 @@
 //! Calls whose members press and release as fast as they are told to. Each keeps to its own rate limit.
 
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddrV4;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use etherparse::PacketBuilder;
 use floorplane_wire::mcpt::{Message, MessageType};
 use serde_json::Value;
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, Protocol, Socket, Type};
 
 use super::stage::{LISTENERS, add_member};
 use crate::asker::Asker;
@@ -14,18 +15,25 @@ use crate::crowd::ssrc;
 use crate::interrupt;
 use crate::lab::Lab;
 use crate::node::Node;
-use crate::plan::Member;
+use crate::plan::{Member, SUBJECT_IP};
 use crate::request::{put_leg, put_steady_call};
 
 const PAUSE: Duration = Duration::from_micros(200);
 
 #[derive(Debug)]
 pub(super) struct Flood {
-    /// The calls take turns. The link counts what the members are sent, and drops it.
-    members: Vec<UdpSocket>,
+    pub(super) members: Members,
     /// One more member of the first call, whose class is `emergency`.
     pub(super) chief: Asker,
-    size: u32,
+}
+
+/// They have no sockets of their own. The link counts what they are sent, and drops it.
+#[derive(Debug)]
+pub(super) struct Members {
+    raw_socket: Socket,
+    /// Each member's Floor Request and Floor Release, as IP packets. The calls take turns.
+    packets: Vec<[Vec<u8>; 2]>,
+    call_size: u32,
 }
 
 /// Who sends, and how much.
@@ -47,38 +55,32 @@ impl Flood {
     ) -> anyhow::Result<Self> {
         node.create((first..first + calls).map(|number| {
             let mut request = put_steady_call(number);
+            // So that the time to the chief's grant does not include a talker's grace.
+            request["body"]["timers_ms"]["t3"] = 0.into();
             call.as_object().into_iter().flatten().for_each(|(key, value)| request["body"][key] = value.clone());
             request
         }))?;
         let members: Vec<_> = (0..calls * size).map(|place| Member::sink(first * LISTENERS + 1 + place)).collect();
         let legs = members.iter().zip((first..first + calls).cycle()).map(|(&member, call)| put_leg(call, member));
         let locals = node.join_all(legs)?;
-        let members = lab.as_crowd(|| {
-            members.iter().zip(locals).map(|(member, local)| connect(member.floor.into(), local.floor)).collect()
-        })?;
-        let chief = add_member(lab, node, first, MessageType::Granted, |leg| leg["class"] = "emergency".into())?;
-        Ok(Self { members, chief, size })
-    }
-
-    /// The sockets are apart from the chief, who asks meanwhile.
-    pub(super) fn split(&mut self) -> (Pressers<'_>, &mut Asker) {
-        (Pressers { members: &self.members, size: self.size }, &mut self.chief)
+        let packets = members.iter().zip(locals).map(|(member, local)| {
+            [MessageType::Request, MessageType::Release].map(|kind| packet(member.floor, local.floor.port(), kind))
+        });
+        let raw = Some(Protocol::from(libc::IPPROTO_RAW));
+        let raw_socket = lab.as_crowd(|| Ok(Socket::new(Domain::IPV4, Type::RAW, raw)?))?;
+        raw_socket.connect(&SocketAddrV4::new(SUBJECT_IP, 0).into())?;
+        let chief =
+            Asker::new(add_member(lab, node, first, |leg| leg["class"] = "emergency".into())?, MessageType::Granted);
+        Ok(Self { members: Members { raw_socket, packets: packets.collect(), call_size: size }, chief })
     }
 }
 
-#[derive(Debug)]
-pub(super) struct Pressers<'a> {
-    members: &'a [UdpSocket],
-    size: u32,
-}
-
-impl Pressers<'_> {
+impl Members {
     /// Returns how many messages were sent, and how many copies it would take to announce each.
     pub(super) fn press(&self, pressing: Pressing, end: Instant) -> anyhow::Result<[u64; 2]> {
-        let pair = [MessageType::Request, MessageType::Release].map(|kind| Message::new(kind, ssrc(0)));
         let (start, mut sent) = (Instant::now(), 0);
-        let members = if matches!(pressing, Pressing::AtOnce(_)) { &self.members[..1] } else { self.members };
-        for member in members.iter().cycle() {
+        let members = if matches!(pressing, Pressing::AtOnce(_)) { &self.packets[..1] } else { &self.packets };
+        for pair in members.iter().cycle() {
             interrupt::check()?;
             match pressing {
                 Pressing::AtOnce(count) if sent >= count.into() => break,
@@ -90,20 +92,18 @@ impl Pressers<'_> {
                 }
                 Pressing::AtOnce(_) => {}
             }
-            for message in &pair {
-                member.send(message.as_bytes()).context("a member of the flood cannot send")?;
+            for packet in pair {
+                self.raw_socket.send(packet).context("a member of the flood cannot send")?;
                 sent += 1;
             }
         }
-        Ok([sent, sent * u64::from(self.size)])
+        Ok([sent, sent * u64::from(self.call_size)])
     }
 }
 
-/// A transparent socket may send from an address that its host does not have.
-fn connect(from: SocketAddr, to: SocketAddr) -> anyhow::Result<UdpSocket> {
-    let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
-    socket.set_ip_transparent_v4(true)?;
-    socket.bind(&from.into()).with_context(|| format!("{from} cannot be bound"))?;
-    socket.connect(&to.into())?;
-    Ok(socket.into())
+fn packet(from: SocketAddrV4, port: u16, message_type: MessageType) -> Vec<u8> {
+    let (mut packet, message) = (Vec::new(), Message::new(message_type, ssrc(0)));
+    let headers = PacketBuilder::ipv4(from.ip().octets(), SUBJECT_IP.octets(), 64).udp(from.port(), port);
+    headers.write(&mut packet, message.as_bytes()).expect("a floor message fits in a packet");
+    packet
 }

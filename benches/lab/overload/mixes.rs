@@ -123,13 +123,13 @@ fn load_and_probe(
         thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 
-    let (pressers, chief) = flood.split();
+    let Flood { members, chief } = flood;
     std::thread::scope(|scope| {
         let asking = scope.spawn(|| lab.as_crowd(|| probes.ask(chief, start, duration)));
         let api = scope.spawn(|| lab.as_controller(|| use_api(start, duration)));
         let joins = scope.spawn(|| if mix.has_joins { join_and_leave(node, start + duration) } else { Ok(0) });
         wait_until(start)?;
-        let [messages, copies] = lab.as_crowd(|| pressers.press(mix.pressing, start + duration))?;
+        let [messages, copies] = lab.as_crowd(|| members.press(mix.pressing, start + duration))?;
         finish(asking)?;
         totals.times.api.extend(finish(api)?);
         totals.joins += finish(joins)?;

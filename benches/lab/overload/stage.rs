@@ -1,7 +1,6 @@
 //! The calls on the node under overload, and the members who ask for the floor in them.
 
 use std::net::SocketAddr;
-use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use floorplane_wire::mcpt::MessageType;
@@ -127,30 +126,26 @@ impl Stage {
     }
 
     fn add_asker(&mut self, lab: &Lab, node: &Node<'_>, kind: Asking, call: u32) -> anyhow::Result<()> {
-        self.askers.push((kind, add_member(lab, node, call, kind.answer(), |leg| leg["queueing"] = false.into())?));
+        let port = add_member(lab, node, call, |leg| leg["queueing"] = false.into())?;
+        self.askers.push((kind, Asker::new(port, kind.answer())));
         Ok(())
     }
 }
 
-/// A member whose requests are timed until this answer. Its media goes where a sink's does, and only its floor address
+/// A member who asks for the floor. Its media goes where a sink's does, and only its floor address
 /// is real.
 pub(super) fn add_member(
     lab: &Lab,
     node: &Node<'_>,
     call: u32,
-    answer: MessageType,
     edit: impl FnOnce(&mut Value),
-) -> anyhow::Result<Asker> {
+) -> anyhow::Result<FloorPort> {
     let real = real_member(call, 1);
     let sockets = lab.as_crowd(|| Sockets::bind(real))?;
     let mut leg = put_leg(call, real);
     leg["body"]["media"] = Member::sink(call * LISTENERS).media.to_string().into();
     edit(&mut leg["body"]);
-    let server = node.join(leg)?.floor;
-    // The Floor Idle that greets it is no answer.
-    sockets.floor.set_read_timeout(Some(Duration::from_secs(10)))?;
-    sockets.floor.recv(&mut [0]).context("a member was not greeted")?;
-    Ok(Asker::new(FloorPort::new(call, &sockets, server, None)?, answer))
+    FloorPort::new(call, &sockets, node.join(leg)?.floor, None)
 }
 
 fn real_member(call: u32, place: u32) -> Member {
