@@ -73,7 +73,10 @@ pub(crate) fn run(Resolved { settings, warnings, .. }: Resolved) -> anyhow::Resu
     match workers {
         Ok(runtime) => {
             let (first, last, blocks) = (settings.ports.start(), settings.ports.end(), runtime.blocks().len());
-            report.line("ok", "ports", format_args!("{blocks} blocks in {first}-{last}"))?;
+            let further = settings.further_ports.as_ref().map_or(String::new(), |further| {
+                format!(", and more in {}-{} for a NAT that fills them", further.start(), further.end())
+            });
+            report.line("ok", "ports", format_args!("{blocks} blocks in {first}-{last}{further}"))?;
             report.line("ok", "workers", format_args!("on CPUs {:?}, by {}", settings.cpus, runtime.io().name()))?;
             for interface in runtime.xdp_interfaces() {
                 report.line("ok", "egress", format_args!("AF_XDP on {interface}, with a queue for each worker"))?;
