@@ -18,7 +18,7 @@ use crate::registry::{Fate, IfMatch, Receipt};
 const MOST_REQUESTS: usize = 10_000;
 const TOO_MANY: &str = "too many requests";
 /// So many are under way at once. Between such steps, other clients get their turn.
-const STEP: usize = 128;
+const STEP: usize = 32;
 /// A short request can ask for a long list. Past this, the rest of the batch is refused.
 const LONGEST_REPLY_BYTES: usize = 32 << 20;
 /// As long as a request's head. A query of megabytes would take fifty times its size once it is taken apart.
