@@ -55,7 +55,7 @@ impl Member {
         // Its own new `boot_id` takes the place of a notice.
         let has_dropped = std::mem::take(&mut self.owes_notice);
         let was_lost = has_dropped || !bad.is_empty() || may_have_unsaved && self.policy == StoreDown::Accept;
-        let loan = self.loan.take().inspect(|&block| self.spent_loan = block);
+        let loan = self.loan.take().inspect(|loan| self.spent_loan = loan.block);
         let serving = {
             let mut registry = self.control.registry();
             if is_resuming {

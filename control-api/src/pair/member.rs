@@ -14,6 +14,7 @@ use super::layout::Head;
 use super::scout::Sight;
 use super::snapshot::{self, Position};
 use crate::control::Control;
+use crate::registry::IndexLoan;
 use crate::store::{Contents, Write};
 use crate::{StoreDown, StoreError};
 
@@ -31,8 +32,10 @@ pub(super) struct Member {
     pub(super) basis: Option<Head>,
     /// The epoch that it has claimed and writes under, until it is deposed.
     pub(super) term: Option<Head>,
-    /// The block of a loan that goes with the registry's ledgers, and the last that it has used.
-    pub(super) loan: Option<u32>,
+    /// The loan that it has last asked for, and the same once it holds that and can use it with the registry's ledgers.
+    pub(super) asked_loan: Option<IndexLoan>,
+    pub(super) loan: Option<IndexLoan>,
+    /// The block of the last loan that it has used.
     pub(super) spent_loan: u32,
     /// The records that it could not serve, on their way to being set aside.
     pub(super) set_aside: Vec<Write>,

@@ -173,6 +173,7 @@ impl Joining {
             follower: None,
             basis: None,
             term: None,
+            asked_loan: None,
             loan: None,
             spent_loan: 0,
             set_aside: Vec::new(),

@@ -102,8 +102,9 @@ impl Member {
         let Some(status) = self.follower.as_ref().map(Follower::status) else { return };
         let registry = self.control.registry();
         self.basis = status.head;
-        let loan = status.loan.filter(|loan| loan.holder == self.claimant.id).map(|loan| loan.block);
-        self.loan = loan.filter(|&block| block > self.spent_loan && registry.can_use_loan(block));
+        let held = status.loan.filter(|loan| loan.holder == self.claimant.id).map(|loan| loan.block);
+        let loan = self.asked_loan.filter(|loan| Some(loan.block) == held);
+        self.loan = loan.filter(|&loan| loan.block > self.spent_loan && registry.can_use_loan(loan));
     }
 
     fn stop_following(&mut self, Astray(cause): Astray) {
@@ -112,7 +113,7 @@ impl Member {
     }
 
     /// Another standby's loan is taken from it once in an epoch, or two of them would never stop.
-    fn run_errand(&self, errands: &mut JoinSet<Errand>, borrowed_in: &mut Option<(u64, u32)>) {
+    fn run_errand(&mut self, errands: &mut JoinSet<Errand>, borrowed_in: &mut Option<(u64, u32)>) {
         let Some(status) = self.follower.as_ref().map(Follower::status) else { return };
         let turn = status.head.map(|head| (head.epoch, self.control.registry().index_blocks()));
         let is_new_turn = borrowed_in.zip(turn).is_none_or(|(last, now)| {
@@ -122,8 +123,9 @@ impl Member {
             errands.spawn(Errand::run(self.access.tell_of_loss(), Errand::Told));
         } else if self.loan.is_none() && is_new_turn {
             *borrowed_in = turn;
-            let block = self.control.registry().next_loan(status.loan.map(|loan| loan.block));
-            errands.spawn(Errand::run(self.claimant.borrow(block, status), Errand::Borrowed));
+            let loan = self.control.registry().next_loan(status.loan.map(|loan| loan.block));
+            self.asked_loan = Some(loan);
+            errands.spawn(Errand::run(self.claimant.borrow(loan.block, status), Errand::Borrowed));
         }
     }
 }

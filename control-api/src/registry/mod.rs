@@ -42,6 +42,7 @@ use journal::Journal;
 pub(crate) use journal::{Fate, Receipt};
 pub(crate) use key::Key;
 use learned::Learned;
+pub(crate) use ledgers::IndexLoan;
 use ledgers::Ledgers;
 use links::Links;
 pub(crate) use members::Summary;

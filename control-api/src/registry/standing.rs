@@ -8,7 +8,7 @@ use floorplane_runtime::Command;
 use tokio::sync::Notify;
 
 use super::key::Key;
-use super::ledgers::Ledgers;
+use super::ledgers::{IndexLoan, Ledgers};
 use super::{Occasion, Record, Registry, random_boot_id};
 use crate::StoreDown;
 use crate::model::Secret;
@@ -74,12 +74,12 @@ impl Registry {
 
 /// To serve.
 impl Registry {
-    /// For calls that have been loaded. `loan` is the block from which keys may send before anything is committed.
+    /// For calls that have been loaded. With a `loan`, keys may send before anything is committed.
     pub(crate) fn promote(
         &mut self,
         policy: StoreDown,
         due: Arc<Notify>,
-        loan: Option<u32>,
+        loan: Option<IndexLoan>,
         was_lost: bool,
         can_commit: bool,
     ) {

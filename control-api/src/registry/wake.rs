@@ -25,9 +25,10 @@ impl Registry {
     /// It must be saved before any call wakes. A new `boot_id` tells the controller if anything `was_lost`.
     /// `noted` is the count of the last process that could not save its own.
     pub(crate) fn count_restart(&mut self, noted: u32, was_lost: bool) {
-        self.restarts = self.restarts.max(noted);
+        let saved = self.restarts;
+        self.restarts = saved.max(noted);
         self.leap(1);
-        self.ledgers.restart(self.restarts);
+        self.ledgers.restart(saved, self.restarts);
         if was_lost {
             self.boot_id = super::random_boot_id();
         }

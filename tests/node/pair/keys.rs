@@ -57,3 +57,23 @@ fn key_goes_on_through_an_outage_of_etcd_and_a_failover_within_it() {
         pager.page(&standby);
     });
 }
+
+/// Each loan makes the active node's keys skip ahead, and a key has only 2³⁰ indices.
+#[test]
+fn standby_that_keeps_crashing_soon_costs_the_keys_of_the_active_node_little() {
+    with_etcd(&[], |etcd| {
+        let active = start_active(&[IN_CLEAR]);
+        let mut pager = Pager::new(&active, "north", 1);
+        let loan = || etcd.ctl("get --print-value-only /floorplane/north/pair/loan");
+        let block = |loan: String| loan.split_once('.').map(|(block, _)| block.parse::<u32>().unwrap());
+        let mut blocks = vec![0];
+        wait_until("a loan that costs little", || {
+            let (last, _standby) = (blocks[blocks.len() - 1], start_standby(&[IN_CLEAR]));
+            let next = wait_for("the standby's loan", || block(loan()).filter(|&block| block > last));
+            blocks.push(next);
+            assert!(blocks.len() < 30, "{blocks:?}");
+            next - last < 20
+        });
+        pager.page(&active);
+    });
+}

@@ -13,16 +13,28 @@
 //! So a standby that has missed reservations can at worst be taken for a replay. Two loans never overlap: the later begins
 //! above the earlier, marks only grow, and a standby that learns of a later loan gives its own up before any newer mark.
 //!
+//! The loan has a spare only if the lead has one. Without, both are as in the first release, whose nodes can be in a pair
+//! with this one during an upgrade.
+//!
 //! A node that has never read the store has no loan. It makes one up at a random position, as a node without a store does.
 
-use super::{BLOCK, Base, Bounds, Entry, Key, Ledgers, Registry, SPARE};
+use super::{BLOCK, Base, Bounds, Entry, Key, Ledgers, MAX_SHORT_RUNS, Registry, SPARE};
 
 /// From the lead to the loan, in blocks: one that is reserved, and one for reservations that the standby may have missed.
 const AHEAD: u32 = 2;
 /// A loan is named by a block. It has so many from there on, and a spare before it.
 const LENT: u32 = 6;
+/// Loans that are further than this from the lead have no spare. No active node is there to count them as short runs.
+const MAX_AHEAD: u32 = MAX_SHORT_RUNS * (AHEAD + LENT + 2 * SPARE);
 /// A record must fit in one of etcd's requests.
 const MOST_SAVED_WINDOWS: usize = 4096;
+
+/// Only its holder knows where it begins. The store has just the `block`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct IndexLoan {
+    first: u32,
+    pub(crate) block: u32,
+}
 
 #[derive(Debug, Default)]
 pub(super) struct Lanes {
@@ -49,9 +61,9 @@ fn borrow(entry: &mut Entry, loan: Bounds) {
     entry.allow(loan.limit(entry.saved));
 }
 
-/// The lead with which keys begin beyond the loan.
-fn lead_after(loan: u32) -> u32 {
-    loan.saturating_add(LENT + SPARE)
+/// The lead with which keys begin beyond the loan of this block.
+fn lead_after(block: u32, spare: u32) -> u32 {
+    block.saturating_add(LENT + spare)
 }
 
 impl Ledgers {
@@ -69,16 +81,17 @@ impl Ledgers {
     }
 
     /// For a standby that becomes active. If it knows the store and has no loan, no key sends before the first commit.
-    pub(in crate::registry) fn begin_term(&mut self, loan: Option<u32>) {
+    pub(in crate::registry) fn begin_term(&mut self, loan: Option<IndexLoan>) {
         let (knows_store, saved_floor) = (self.knows_store(), self.base.floor);
+        self.count_short_runs(1);
         self.pass(self.base);
-        let (block, floor) = match loan {
-            Some(block) => (block, saved_floor),
+        let (IndexLoan { first, block }, floor) = match loan {
+            Some(loan) => (loan, saved_floor),
             None if knows_store => return,
-            None => (SPARE, self.base.floor),
+            None => (IndexLoan { first: 0, block: SPARE }, self.base.floor),
         };
-        self.raise(lead_after(block));
-        let [first, last] = [block.saturating_sub(SPARE), block.saturating_add(LENT - 1)].map(u64::from);
+        self.pass_loan(block);
+        let [first, last] = [first, block.saturating_add(LENT - 1)].map(u64::from);
         let loan = Bounds { first: first * BLOCK, lead: last * BLOCK, floor };
         self.lanes = Some(Lanes { loan: Some(loan), settled: None, knows_store });
         self.entries.values_mut().for_each(|entry| borrow(entry, loan));
@@ -100,10 +113,9 @@ impl Ledgers {
     fn pass(&mut self, theirs: Base) {
         self.base.floor = self.base.floor.max(theirs.floor);
         self.base.lap = self.base.lap.max(theirs.lap);
-        self.raise(theirs.blocks.unwrap_or(0).saturating_add(1 + SPARE));
-        if self.base.spare.replace(SPARE).is_none() {
-            self.choose_floor(self.bounds(0).first);
-        }
+        let spare = self.affordable_spare();
+        self.raise(theirs.blocks.unwrap_or(0).saturating_add(1 + spare));
+        self.set_spare(spare, 0);
         self.lanes.iter_mut().for_each(|lanes| lanes.settled = None);
     }
 
@@ -111,12 +123,29 @@ impl Ledgers {
         self.lanes.as_ref().is_some_and(|lanes| lanes.knows_store)
     }
 
-    fn next_loan(&self, last: Option<u32>) -> u32 {
-        self.base.blocks.max(last.map(lead_after)).unwrap_or(0).saturating_add(AHEAD + SPARE)
+    fn next_loan(&self, last: Option<u32>) -> IndexLoan {
+        let lead = self.base.blocks.unwrap_or(0);
+        let spare = if last > Some(lead.saturating_add(MAX_AHEAD)) { 0 } else { self.spare() };
+        let first = lead.max(last.map_or(0, |block| lead_after(block, spare))).saturating_add(AHEAD);
+        IndexLoan { first, block: first.saturating_add(spare) }
     }
 
-    fn can_use_loan(&self, block: u32) -> bool {
-        Some(block.saturating_sub(SPARE)) > self.base.blocks
+    fn can_use_loan(&self, loan: IndexLoan) -> bool {
+        Some(loan.first) > self.base.blocks
+    }
+
+    /// Returns whether the base has changed.
+    fn keep_below_loan(&mut self, block: u32) -> bool {
+        let is_raised = self.raise(block.saturating_sub(AHEAD + self.spare()));
+        if is_raised {
+            self.count_short_runs(1);
+            self.set_spare(self.spare().min(self.affordable_spare()), 0);
+        }
+        is_raised
+    }
+
+    fn pass_loan(&mut self, block: u32) {
+        self.raise(lead_after(block, self.spare()));
     }
 
     /// Returns whether the lead has changed.
@@ -139,24 +168,24 @@ impl Ledgers {
 }
 
 impl Registry {
-    /// The block that a standby should borrow from, after the `last` loan.
-    pub(crate) fn next_loan(&self, last: Option<u32>) -> u32 {
+    /// What a standby should borrow, after the loan of the block `last`.
+    pub(crate) fn next_loan(&self, last: Option<u32>) -> IndexLoan {
         self.ledgers.next_loan(last)
     }
 
-    pub(crate) fn can_use_loan(&self, block: u32) -> bool {
-        self.ledgers.can_use_loan(block)
+    pub(crate) fn can_use_loan(&self, loan: IndexLoan) -> bool {
+        self.ledgers.can_use_loan(loan)
     }
 
     /// For the active node, so that it is past every earlier loan. Those may have been used while it was cut off.
     pub(crate) fn keep_below_loan(&mut self, block: u32) {
-        if self.ledgers.raise(block.saturating_sub(AHEAD + SPARE)) {
+        if self.ledgers.keep_below_loan(block) {
             self.has_learned(Key::Node);
         }
     }
 
     pub(crate) fn pass_loan(&mut self, block: u32) {
-        self.ledgers.raise(lead_after(block));
+        self.ledgers.pass_loan(block);
     }
 
     /// For a node that has served without the store. It must come before the stored ledgers are adopted.
@@ -184,19 +213,30 @@ mod tests {
     struct Stored {
         base: Base,
         mark: u32,
-        loan: Option<(u32, usize)>,
+        loan: Option<(IndexLoan, usize)>,
         epoch: u32,
+    }
+
+    impl Stored {
+        fn with_spare() -> Self {
+            Self { base: Base { spare: Some(SPARE), ..Base::default() }, ..Self::default() }
+        }
+
+        fn borrow(&mut self, holder: usize) -> IndexLoan {
+            let loan = Node::load(self, None).ledgers.next_loan(self.loan.map(|(loan, _)| loan.block));
+            self.loan.insert((loan, holder)).0
+        }
     }
 
     struct Node {
         ledgers: Ledgers,
-        loan: Option<u32>,
+        loan: Option<IndexLoan>,
         serves: bool,
         epoch: Option<u32>,
     }
 
     impl Node {
-        fn load(stored: &Stored, loan: Option<u32>) -> Self {
+        fn load(stored: &Stored, loan: Option<IndexLoan>) -> Self {
             let mut node = Self { ledgers: Ledgers::of_pair(), loan, serves: false, epoch: None };
             node.ledgers.adopt_base(stored.base, 0, Occasion::Follow);
             node.take_mark(stored);
@@ -211,7 +251,7 @@ mod tests {
 
     #[test]
     fn a_loan_and_a_lead_each_last_a_day_at_two_messages_a_second_and_follow_each_other() {
-        let mut node = Node::load(&Stored::default(), None);
+        let mut node = Node::load(&Stored::with_spare(), None);
         let ledger = node.ledgers.entry(1).ledger.clone();
         node.ledgers.begin_term(Some(node.ledgers.next_loan(None)));
         let lent = ledger.next()..ledger.limit();
@@ -242,13 +282,43 @@ mod tests {
         }
     }
 
+    #[test]
+    fn a_loan_stays_usable_when_an_active_node_of_the_first_release_has_heeded_it() {
+        let mut stored = Stored {
+            base: serde_json::from_str(r#"{"floor": 0, "limit": 0, "blocks": 9}"#).unwrap(),
+            ..Stored::default()
+        };
+        let loan = stored.borrow(0);
+        stored.base.blocks = stored.base.blocks.max(Some(loan.block - AHEAD));
+
+        assert!(Node::load(&stored, None).ledgers.can_use_loan(loan));
+    }
+
+    #[test]
+    fn a_loop_of_crashes_soon_costs_a_key_little_whether_or_not_the_node_gets_the_address() {
+        for gets_address in [false, true] {
+            let mut stored = Stored::with_spare();
+            let blocks = [(); 1000].map(|()| {
+                let loan = stored.borrow(0);
+                if gets_address {
+                    let mut node = Node::load(&stored, None);
+                    node.ledgers.begin_term(Some(loan));
+                    stored.base = node.ledgers.base;
+                }
+                loan.block
+            });
+
+            assert!(blocks[999] - blocks[20] < 1000 * (AHEAD + LENT));
+        }
+    }
+
     proptest! {
         #![proptest_config(crate::seeded(300))]
 
         /// Three processes follow, borrow, serve, claim and send in any order, however stale each one is.
         #[test]
-        fn no_order_of_failovers_uses_an_index_twice(steps in prop::collection::vec((0..3_usize, 0..8_u8), 0..120)) {
-            let mut stored = Stored { base: Base { spare: Some(SPARE), ..Base::default() }, ..Stored::default() };
+        fn no_order_of_failovers_uses_an_index_twice(steps in prop::collection::vec((0..3_usize, 0..11_u8), 0..200)) {
+            let mut stored = Stored::with_spare();
             let mut nodes = [(); 3].map(|()| Node::load(&stored, None));
             let (mut spent, mut used) = (BTreeSet::new(), Vec::<(u32, u32)>::new());
             for (who, step) in steps {
@@ -256,12 +326,12 @@ mod tests {
                 match step {
                     0 => {
                         *node = Node::load(&stored, None);
-                        let is_usable = |&(block, holder): &(u32, usize)| holder == who && !spent.contains(&block) && node.ledgers.can_use_loan(block);
+                        let is_usable = |&(loan, holder): &(IndexLoan, usize)| holder == who && !spent.contains(&loan.block) && node.ledgers.can_use_loan(loan);
                         node.loan = stored.loan.filter(is_usable).map(|loan| loan.0);
                     }
-                    1 => stored.loan = Some((Node::load(&stored, None).ledgers.next_loan(stored.loan.map(|loan| loan.0)), who)),
+                    1 => _ = stored.borrow(who),
                     2 if !node.serves => {
-                        spent.extend(node.loan);
+                        spent.extend(node.loan.map(|loan| loan.block));
                         node.ledgers.begin_term(node.loan.take());
                         node.serves = true;
                     }
@@ -277,6 +347,12 @@ mod tests {
                         (stored.base, stored.mark) = (node.ledgers.base, node.ledgers.entries[&1].mark);
                         node.ledgers.begin_commit(0, [Key::Ledger(1)].iter());
                         node.ledgers.has_committed([Key::Ledger(1)].iter());
+                    }
+                    6 if node.serves => _ = stored.loan.map(|(loan, _)| node.ledgers.keep_below_loan(loan.block)),
+                    7 if node.serves => node.ledgers.count_short_runs(MAX_SHORT_RUNS),
+                    8 if node.serves => {
+                        node.ledgers.base.short_runs = 0;
+                        node.ledgers.take_spare(&mut 0);
                     }
                     _ if node.serves => {
                         let ledger = &node.ledgers.entries[&1].ledger;

@@ -29,6 +29,7 @@ use serde::{Deserialize, Serialize};
 
 use self::entry::Entry;
 pub(crate) use self::entry::LedgerRecord;
+pub(crate) use self::loan::IndexLoan;
 use self::loan::Lanes;
 use super::{Key, Occasion, Registry};
 use crate::model::{Master, Secret};
@@ -38,10 +39,11 @@ const BLOCK: u64 = 8192;
 pub(super) const SPARE: u32 = 64;
 /// Keys begin in one half of their indices, which leaves each about the other half to use.
 const LAP: u64 = INDICES as u64 / 2;
-/// After so many short runs in a row, a process takes its spare only once it has lasted. Otherwise a loop of crashes
-/// would use up every key within minutes.
+/// After so many short runs in a row, there is no spare until a run has lasted. Otherwise a loop of crashes would use up
+/// every key within minutes. In a pair, a run ends with each failover, and with each loan that makes the keys skip ahead.
 const MAX_SHORT_RUNS: u32 = 8;
-const SWEEPS_OF_A_LONG_RUN: u32 = 60;
+/// An hour, so that a key outlasts weeks of crashes at any interval.
+const SWEEPS_OF_A_LONG_RUN: u32 = 3600;
 /// So many keys that nothing holds are remembered, and up to a tenth more.
 const MOST_IDLE: usize = 100_000;
 /// Replay windows of one key, besides two for each holder.
@@ -57,6 +59,7 @@ pub(super) struct Ledgers {
     start: u64,
     /// Those of the commit that is under way.
     committing: Bounds,
+    /// How many sweeps the present run has lasted.
     sweeps: u32,
     swept: Bound<u128>,
     forget_at: usize,
@@ -79,7 +82,7 @@ pub(super) struct Base {
     spare: Option<u32>,
     #[serde(default)]
     lap: u32,
-    /// How many processes in a row have ended within their first minute.
+    /// How many runs in a row have ended within their first hour.
     #[serde(default)]
     short_runs: u32,
 }
@@ -174,10 +177,10 @@ impl Ledgers {
         }
     }
 
-    /// `restarts` has this one counted.
-    pub(super) fn restart(&mut self, restarts: u32) {
+    /// `restarts` has this one counted. The store has the count `saved`, and lacks those that were only noted.
+    pub(super) fn restart(&mut self, saved: u32, restarts: u32) {
         self.base.spare = self.base.spare.map(|_| 0);
-        self.base.short_runs = self.base.short_runs.saturating_add(1);
+        self.count_short_runs(restarts.saturating_sub(saved).div_ceil(1 + SPARE));
         let bounds = self.bounds(restarts);
         self.start = bounds.start(0);
         for entry in self.entries.values_mut() {
@@ -185,22 +188,36 @@ impl Ledgers {
         }
     }
 
-    /// For a node with a state directory, whose lead is the number of `restarts`. Returns whether it has raised that.
+    fn count_short_runs(&mut self, count: u32) {
+        self.base.short_runs = self.base.short_runs.saturating_add(count);
+        self.sweeps = 0;
+    }
+
+    /// In blocks.
+    fn spare(&self) -> u32 {
+        self.base.spare.unwrap_or(0)
+    }
+
+    fn affordable_spare(&self) -> u32 {
+        if self.base.short_runs > MAX_SHORT_RUNS { 0 } else { SPARE }
+    }
+
+    /// Returns whether it has raised the lead. With a state directory, that is the number of `restarts`.
     fn take_spare(&mut self, restarts: &mut u32) -> bool {
-        if self.base.spare.unwrap_or(0) > 0 || self.base.short_runs > MAX_SHORT_RUNS {
+        if self.spare() >= self.affordable_spare() {
             return false;
         }
-        if self.base.spare.is_none() {
-            self.choose_floor(self.bounds(*restarts).first);
-        }
-        self.base.spare = Some(SPARE);
-        *restarts = restarts.saturating_add(SPARE);
+        let lead = self.base.blocks.as_mut().unwrap_or(restarts);
+        *lead = lead.saturating_add(SPARE);
+        self.set_spare(SPARE, *restarts);
         true
     }
 
-    /// Keys move there once it has been committed.
-    fn choose_floor(&mut self, first: u64) {
-        self.base.floor = self.base.floor.max(random_start().saturating_sub(first) as u32);
+    /// The first time, it also chooses the floor at random. Keys move there once that has been committed.
+    fn set_spare(&mut self, spare: u32, restarts: u32) {
+        if self.base.spare.replace(spare).is_none() {
+            self.base.floor = self.base.floor.max(random_start().saturating_sub(self.bounds(restarts).first) as u32);
+        }
     }
 
     /// For a restart that the store lacks, and that the next process will learn of in another way.
@@ -245,7 +262,7 @@ impl Ledgers {
 
     fn bounds(&self, restarts: u32) -> Bounds {
         let blocks = self.base.blocks.unwrap_or(restarts);
-        let first = u64::from(blocks.saturating_sub(self.base.spare.unwrap_or(0))) * BLOCK;
+        let first = u64::from(blocks.saturating_sub(self.spare())) * BLOCK;
         Bounds { first, lead: u64::from(blocks) * BLOCK, floor: self.base.floor }
     }
 
@@ -333,9 +350,9 @@ impl Registry {
         changed.into_iter().for_each(|fingerprint| self.has_learned(Key::Ledger(fingerprint)));
     }
 
-    /// Returns whether the node's record has changed. A pair takes its spare with each new lead.
+    /// Returns whether the node's record has changed.
     pub(crate) fn take_spare_indices(&mut self) -> bool {
-        self.ledgers.lanes.is_none() && self.ledgers.take_spare(&mut self.restarts)
+        self.ledgers.take_spare(&mut self.restarts)
     }
 
     /// The records that must be committed after a restart before every key can send, and can outlast an outage.

@@ -11,6 +11,8 @@ const SECONDS_OF_A_DAY: u32 = 86_400;
 struct Stored {
     base: Base,
     restarts: u32,
+    /// The count of the last restart that could not be committed.
+    noted: u32,
     records: BTreeMap<u128, LedgerRecord>,
 }
 
@@ -22,10 +24,10 @@ struct Process {
 
 impl Process {
     fn start(stored: &Stored) -> Self {
-        let (mut ledgers, mut restarts) = (Ledgers::new(true), stored.restarts + 1);
+        let (mut ledgers, mut restarts) = (Ledgers::new(true), stored.restarts.max(stored.noted) + 1);
         ledgers.adopt_base(stored.base, stored.restarts, Occasion::Restart);
         stored.records.iter().for_each(|(&key, record)| ledgers.adopt(key, record, Occasion::Restart));
-        ledgers.restart(restarts);
+        ledgers.restart(stored.restarts, restarts);
         ledgers.take_spare(&mut restarts);
         Self { ledgers, restarts, held: Vec::new() }
     }
@@ -111,10 +113,22 @@ fn a_loop_of_crashes_soon_costs_a_key_little() {
 }
 
 #[test]
+fn a_loop_of_crashes_on_a_full_disk_soon_costs_a_key_little() {
+    let mut stored = Stored::default();
+    let counts = [(); 1000].map(|()| {
+        stored.noted = Process::start(&stored).restarts;
+        stored.noted
+    });
+
+    assert!(counts[999] - counts[10] < 1000);
+}
+
+#[test]
 fn a_store_of_the_first_release_moves_its_keys_to_a_random_position_once_that_is_saved() {
     let released = || Stored {
         base: serde_json::from_str(r#"{"floor": 5, "limit": 24581}"#).unwrap(),
         restarts: 2,
+        noted: 0,
         records: [(1, serde_json::from_str(r#"{"mark": 900, "windows": [], "next": 0, "limit": 0}"#).unwrap())].into(),
     };
     let starts = [(); 3].map(|()| {
@@ -158,7 +172,7 @@ proptest! {
                 1 => process = Process::start(&stored),
                 2 => {
                     process = Process::start(&stored);
-                    stored.restarts = process.restarts;
+                    stored.noted = process.restarts;
                     process.ledgers.allow_by_saved_marks(process.restarts);
                 }
                 3 => {
