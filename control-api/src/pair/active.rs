@@ -34,6 +34,7 @@ impl Member {
         self.chores.shutdown().await;
         let (sight, began) = (self.look(), Instant::now());
         let is_resuming = self.control.registry().has_served();
+        self.is_back_without_etcd = is_resuming && sight.status.is_err();
         let mut claim = None;
         self.claimant.was_refused = false;
         if self.term.is_none() && !is_resuming && may_claim(&sight) {
@@ -120,6 +121,8 @@ impl Member {
                 && let Some(claim) = self.claim(&sight).await
                 && (self.has_all(&claim) || self.reconcile().await)
             {
+                // It may still be beating for an earlier epoch.
+                pulse.shutdown().await;
                 self.take_up(claim).await;
                 continue;
             }

@@ -45,6 +45,8 @@ pub(super) struct Member {
     pub(super) is_empty_handed: bool,
     /// The address has come, and it has not served since.
     pub(super) is_called: bool,
+    /// It has got the address back while etcd was out of reach, and has not seen etcd since.
+    pub(super) is_back_without_etcd: bool,
     /// What follows a change of role, and must end before the next.
     pub(super) chores: JoinSet<()>,
     /// Why its last claim has failed.
@@ -91,10 +93,16 @@ impl Member {
         let sight = self.sight.borrow_and_update().clone();
         let mut registry = self.control.registry();
         if self.term.take_if(|term| sight.deposes(*term)).is_some() {
-            tracing::warn!("another node has become the active one");
-            registry.step_down();
+            if self.is_back_without_etcd {
+                // It is then like a standby that has got the address without etcd: it claims an epoch, and merges.
+                tracing::warn!("another node has been the active one meanwhile");
+            } else {
+                tracing::warn!("another node has become the active one");
+                registry.step_down();
+            }
             registry.store_has_failed();
         }
+        self.is_back_without_etcd &= sight.status.is_err();
         registry.standing.reaches_store = sight.can_write();
         registry.standing.epoch = sight.newest.max(self.term).map(|head| head.epoch);
         sight

@@ -180,6 +180,7 @@ impl Joining {
             owes_notice: false,
             is_empty_handed: found.is_err(),
             is_called: true,
+            is_back_without_etcd: false,
             chores: JoinSet::new(),
             complaint: String::new(),
         };

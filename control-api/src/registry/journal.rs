@@ -38,6 +38,9 @@ struct Round {
     keys: BTreeSet<Key>,
     /// With `--store-down refuse`: each record as it was before the round.
     before: BTreeMap<Key, Option<Record>>,
+    /// The revision that each resource had before the round, or `None` if it did not exist. A node of a pair tells its own
+    /// changes from the other's by that.
+    revisions: BTreeMap<Key, Option<u64>>,
     fate: watch::Sender<Option<Fate>>,
 }
 
@@ -49,9 +52,6 @@ pub(super) struct Journal {
     is_down: bool,
     /// A reply has told of a change that is still unsaved.
     has_promised: Cell<bool>,
-    /// The revision that each resource had before it was first changed while the store was down. `None` if it did not
-    /// exist. A node of a pair tells its own changes from the other's by that.
-    before_outage: BTreeMap<Key, Option<u64>>,
     /// For a process that is taking over.
     followed: Option<BTreeSet<Key>>,
     /// Wakes whoever commits.
@@ -75,7 +75,12 @@ impl Receipt {
 
 impl Round {
     fn new() -> Self {
-        Self { keys: BTreeSet::new(), before: BTreeMap::new(), fate: watch::Sender::new(None) }
+        Self {
+            keys: BTreeSet::new(),
+            before: BTreeMap::new(),
+            revisions: BTreeMap::new(),
+            fate: watch::Sender::new(None),
+        }
     }
 }
 
@@ -117,13 +122,12 @@ impl Registry {
         let may_undo =
             journal.policy == StoreDown::Refuse && !journal.is_down && !journal.open.before.contains_key(&key);
         let before = may_undo.then(|| (key.clone(), self.record(&key)));
-        let is_first = journal.is_down && !journal.before_outage.contains_key(&key);
-        let before_outage = is_first.then(|| match key {
+        let revision = (!journal.open.revisions.contains_key(&key)).then(|| match key {
             Key::Node => (Key::Node, Some(self.node_revision)),
             _ => (key.clone(), self.record(&key).and_then(|record| record.revision())),
         });
         let journal = self.journal.as_mut().expect("it was there a moment ago");
-        journal.before_outage.extend(before_outage);
+        journal.open.revisions.extend(revision);
         journal.open.before.extend(before);
         journal.note(key);
     }
@@ -165,7 +169,6 @@ impl Registry {
             committing: None,
             is_down: false,
             has_promised: Cell::new(false),
-            before_outage: BTreeMap::new(),
             followed: None,
             due,
         });
@@ -194,16 +197,18 @@ impl Registry {
         self.journal.as_ref().is_some_and(|journal| journal.has_promised.get())
     }
 
-    /// `None` if no request has changed it while the store was down.
+    /// `None` if no request has changed it since it was last saved.
     pub(super) fn revision_before_outage(&self, key: &Key) -> Option<Option<u64>> {
-        self.journal.as_ref()?.before_outage.get(key).copied()
+        self.rounds().find_map(|round| round.revisions.get(key).copied())
     }
 
     /// These records are now as the store has them, and no longer count as changed during the outage.
     pub(super) fn rebase_outage(&mut self, changes: &[Change]) {
         let Some(journal) = &mut self.journal else { return };
-        for (key, _) in changes {
-            journal.before_outage.remove(key);
+        for round in journal.committing.iter_mut().chain([&mut journal.open]) {
+            for (key, _) in changes {
+                round.revisions.remove(key);
+            }
         }
     }
 
@@ -233,13 +238,13 @@ impl Registry {
         if saved {
             self.ledgers.has_committed(round.keys.iter());
             round.fate.send_replace(Some(Fate::Saved));
-            journal.before_outage.clear();
             *journal.has_promised.get_mut() &= !journal.open.keys.is_empty();
             if std::mem::take(&mut journal.is_down) {
                 journal.due.notify_one();
             }
         } else {
             journal.open.keys.append(&mut round.keys);
+            journal.open.revisions.append(&mut round.revisions);
         }
     }
 

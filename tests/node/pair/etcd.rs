@@ -11,7 +11,7 @@ use crate::support::*;
 pub(crate) const STATE: (&str, &str) = ("--state", "etcd://127.0.0.1/north");
 /// Where clients send. Two nodes in one namespace cannot both bind it, so the standby only announces it.
 pub(super) const ADDRESS: &str = "127.0.0.2";
-const STANDBY_ADDRESS: &str = "192.0.2.100";
+pub(super) const STANDBY_ADDRESS: &str = "192.0.2.100";
 
 pub(crate) struct Etcd {
     pub(super) process: Process,

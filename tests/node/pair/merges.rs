@@ -116,6 +116,38 @@ fn standby_that_had_missed_changes_drops_only_what_clashes_with_them() {
 }
 
 #[test]
+fn node_that_got_the_address_back_without_etcd_keeps_its_calls_although_the_other_had_served() {
+    with_etcd(&["--listen-client-urls", "http://127.0.0.1:2379,http://127.0.0.3:2379"], |etcd| {
+        let node = Node::start_with(&[
+            ("--state", "etcd://127.0.0.3/north"),
+            ("--media-ip", &format!("{STANDBY_ADDRESS}={ADDRESS}")),
+        ]);
+        give_address(&node);
+        await_saved(&node);
+        node.call("before", json!({}));
+        host::ip("route add unreachable 127.0.0.3/32 table local");
+        assert_eq!(node.api.put("/v1/calls/unsaved", json!({})).expect(201)["durable"], false);
+        node.await_log("calls go on without etcd");
+        take_address(&node);
+
+        let mut other = start_active(&[]);
+        other.call("theirs", json!({}));
+        await_saved(&other);
+        other.kill();
+        give_address(&node);
+        node.call("fire", json!({"urgency": "emergency"}));
+        host::ip("route delete unreachable 127.0.0.3/32 table local");
+
+        wait_until("the other's call", || node.api.get("/v1/calls/theirs").status == 200);
+        await_node(&node, json!({"role": "active", "store": "up"}));
+        await_saved(&node);
+        let stored = etcd.ctl("get --prefix --keys-only /floorplane/north/records/calls/");
+        let calls: Vec<_> = stored.split_whitespace().filter_map(|key| key.rsplit('/').next()).collect();
+        assert_eq!(calls, ["before", "fire", "theirs", "unsaved"]);
+    });
+}
+
+#[test]
 fn standby_knows_that_etcd_is_full_and_its_failover_has_a_new_boot_id() {
     with_etcd(&["--quota-backend-bytes", "1000000"], |etcd| {
         let (mut active, standby) = (start_active(&[]), start_standby(&[]));
