@@ -119,11 +119,11 @@ impl State {
             Sealing::KeyFile(file) => {
                 // The store may still be sealed with the node's own key. If it is not, that file does not matter.
                 let former = own.and_then(|own| own.load().ok().flatten());
-                Keys { current: Some(SealingKey::load(file)?), former, to_make: None }
+                Keys { current: Some(SealingKey::load(file)?), former, ..Keys::default() }
             }
             Sealing::Default => {
                 let current = own.as_ref().map(OwnKey::load).transpose()?.flatten();
-                Keys { to_make: own.filter(|_| current.is_none()), current, former: None }
+                Keys { to_make: own.filter(|_| current.is_none()), current, ..Keys::default() }
             }
         })
     }

@@ -9,7 +9,7 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use ring::rand::{SecureRandom, SystemRandom};
-use rustix::fs::{Access, access, statfs};
+use rustix::fs::{Access, AtFlags, CWD, StatxFlags, access, statfs, statx};
 
 use super::sealed::{KeyFileError, SealingKey};
 
@@ -25,8 +25,13 @@ pub(crate) struct OwnKey {
 
 impl OwnKey {
     pub(crate) fn beside(state: &Path) -> Self {
-        // Not by its canonical name: an operator who moves the directory and leaves a link must not lose the key.
-        let state: PathBuf = std::path::absolute(state).unwrap_or_else(|_| state.into()).components().collect();
+        // The given name comes first: an operator who moves the directory and leaves a link must not lose the key.
+        let given = Self::by_name(std::path::absolute(state).unwrap_or_else(|_| state.into()).components().collect());
+        let real = fs::canonicalize(state).ok().map(Self::by_name);
+        real.filter(|real| real.file.exists() && !given.file.exists()).unwrap_or(given)
+    }
+
+    fn by_name(state: PathBuf) -> Self {
         let mut name = state.clone().into_os_string();
         name.push(".key");
         let name = PathBuf::from(name);
@@ -49,7 +54,8 @@ impl OwnKey {
         let device = |path: &Path| fs::metadata(path).map(|metadata| metadata.dev());
         let is_short_lived =
             |path: &Path| statfs(path).map(|found| SHORT_LIVED_FILE_SYSTEMS.contains(&(found.f_type as u32)));
-        if device(&self.state)? != device(place)? && is_short_lived(place)? {
+        let is_left_behind = is_of_container(place) && !is_of_container(&self.state);
+        if device(&self.state)? != device(place)? && is_short_lived(place)? || is_left_behind {
             return Err(io::Error::other("the file would not last as long as the store"));
         }
         Ok(access(place, Access::WRITE_OK)?)
@@ -73,6 +79,18 @@ impl OwnKey {
         File::open(directory_of(&self.file))?.sync_all()?;
         SealingKey::load(&self.file).map_err(io::Error::other)
     }
+}
+
+/// Whether it is among a container's own files, which end with the container on whatever file system they are.
+fn is_of_container(path: &Path) -> bool {
+    let is_contained = ["/.dockerenv", "/run/.containerenv"].iter().any(|marker| Path::new(marker).exists())
+        || std::env::var_os("KUBERNETES_SERVICE_HOST").is_some();
+    // Before Linux 5.8 the id of every mount is zero.
+    let mount = |path: &Path| {
+        let found = statx(CWD, path, AtFlags::empty(), StatxFlags::MNT_ID).ok()?;
+        Some((found.stx_mnt_id, found.stx_dev_major, found.stx_dev_minor))
+    };
+    is_contained && mount(path) == mount(Path::new("/"))
 }
 
 fn directory_of(file: &Path) -> &Path {

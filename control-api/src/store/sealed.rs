@@ -36,6 +36,8 @@ pub(crate) struct Keys {
     pub(crate) former: Option<SealingKey>,
     /// Where to make a current key at the first write, unless the store turns out to be sealed with another.
     pub(crate) to_make: Option<OwnKey>,
+    /// The log has told that it cannot be made.
+    pub(crate) has_warned: bool,
 }
 
 /// Without a key it leaves records in clear, and refuses a store that is sealed.
@@ -145,23 +147,23 @@ impl Keys {
         self.current.iter().chain(&self.former).collect()
     }
 
-    /// A failure is not final, since the store may be on the same full disk.
-    fn make_missing(&mut self) -> io::Result<()> {
-        let Some(own) = &self.to_make else { return Ok(()) };
+    /// Without a key the calls are still saved, in clear. Each write tries again, since a full disk may have been the cause.
+    fn make_missing(&mut self) {
+        let Some(own) = &self.to_make else { return };
         let file = own.file().display();
-        match own.check_place() {
-            Ok(()) => {
-                // An earlier attempt may have failed after the file was in place.
-                let found = own.load().map_err(io::Error::other)?;
-                self.current = Some(found.map_or_else(|| own.make(), Ok)?);
+        // An earlier attempt may have failed after the file was in place.
+        match own.load().map_err(io::Error::other).and_then(|found| found.map_or_else(|| own.make(), Ok)) {
+            Ok(key) => {
                 tracing::info!(%file, "the store is sealed with a new key, which no start can do without");
+                self.current = Some(key);
+                self.to_make = None;
             }
-            Err(cause) => {
+            Err(cause) if !self.has_warned => {
                 tracing::warn!(%file, %cause, "no key can be made, so the store is in clear: give a --state-key-file");
+                self.has_warned = true;
             }
+            Err(_) => {}
         }
-        self.to_make = None;
-        Ok(())
     }
 }
 
@@ -209,7 +211,7 @@ impl<S: Store> Store for Sealed<S> {
 
     fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
         let is_sealed = self.has_current_seal()?;
-        self.keys.make_missing()?;
+        self.keys.make_missing();
         match (is_sealed, &self.keys.current) {
             (_, None) => self.inner.commit(writes),
             (true, Some(key)) => self.inner.commit(&key.seal_all(writes)?),
@@ -220,7 +222,7 @@ impl<S: Store> Store for Sealed<S> {
 
     fn replace(&mut self, all: &[Write]) -> Result<(), StoreError> {
         let kept = self.set_aside_before_sealing()?;
-        self.keys.make_missing()?;
+        self.keys.make_missing();
         let Some(key) = &self.keys.current else { return self.inner.replace(all) };
         self.inner.replace(&key.seal_all(kept.iter().chain(all).chain([&(SEAL.into(), Some(Vec::new()))]))?)
     }

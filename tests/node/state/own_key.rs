@@ -83,3 +83,48 @@ fn the_key_is_made_where_a_link_leads_but_not_where_it_would_be_lost_before_the_
         node.assert_holds(1, 1);
     });
 }
+
+#[test]
+fn a_store_is_saved_although_its_key_cannot_be_made_and_is_sealed_once_it_can() {
+    let state = State::new();
+    let obstacle = format!("{}-new", own_key(&state));
+    fs::create_dir(&obstacle).unwrap();
+    let mut node = Node::start_with(&[state.option()]);
+    node.call("fire", json!({})).members(["alice"]);
+    node.await_log("no key can be made");
+    node.kill_and_restart();
+    node.assert_holds(1, 1);
+
+    fs::remove_dir(&obstacle).unwrap();
+    node.call("other", json!({}));
+    await_saved(&node);
+    assert!(!shows_a_user(&state));
+}
+
+#[test]
+fn the_key_is_found_when_its_directory_is_named_by_a_link() {
+    let state = State::new();
+    let mut node = Node::start_with(&[state.option()]);
+    node.call("fire", json!({})).members(["alice"]);
+    node.kill();
+
+    let link = format!("{}-link", state.path);
+    symlink(&state.path, &link).unwrap();
+    node.restart(&[("--state", &link)]);
+    node.assert_holds(1, 1);
+}
+
+/// A container's own files need not be on an overlay: with ZFS or btrfs they look like any others.
+#[test]
+fn the_key_of_a_volume_is_not_made_among_the_files_of_a_container() {
+    with_own_mounts(|| {
+        let state = State::new();
+        fs::create_dir(&state.path).unwrap();
+        Process::output(tool("mount").args(["-t", "tmpfs", "tmpfs", &state.path]));
+        symlink("/state.key", own_key(&state)).unwrap();
+
+        let report = Process::output(command("check", &[state.option()]).env("KUBERNETES_SERVICE_HOST", "127.0.0.1"));
+
+        assert_mentions(&report, &["in clear", "would not last"]);
+    });
+}
