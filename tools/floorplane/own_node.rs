@@ -42,13 +42,12 @@ pub(crate) fn settings(
 }
 
 /// Returns it with its URL.
-pub(crate) fn start_for_load(cpus: Vec<usize>) -> anyhow::Result<(Node, String)> {
+pub(crate) fn start_for_load(cpus: Vec<Vec<usize>>) -> anyhow::Result<(Node, String)> {
     // Process ids have 22 bits, so each generator on the host has an address of its own in 127.0.0.0/10.
     let ip = Ipv4Addr::from_bits(127 << 24 | std::process::id());
     // As many ports as `serve` has, unless the handsets would then be short of file descriptors.
     let ports = (host::raise_descriptor_limit() / 3).min(1000).max(4 * cpus.len() as u64) as u16;
     let media_ip = ip.to_string().parse().expect("that is an address");
-    let cpus = host::share_cpus(&cpus, cpus.len());
     let node = Node::start(settings(media_ip, FIRST_LOAD_PORT..=FIRST_LOAD_PORT + ports - 1, cpus, LOAD_LEGS))?;
     for warning in node.runtime().warnings() {
         _ = writeln!(std::io::stderr(), "warning: its own node: {warning}");

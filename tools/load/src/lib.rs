@@ -49,11 +49,11 @@ use scenario::{MOST_CALLS, Scenario};
 /// A shell's status for a command that a signal has ended is this and the signal's number.
 const BY_SIGNAL: u8 = 128;
 
-/// Without a target, `start_node` is to start one on loopback with a worker on each CPU given, and return it
+/// Without a target, `start_node` is to start one on loopback with a worker on each set of CPUs given, and return it
 /// with its URL. An error means that the run could not be made, or not be finished in good order.
 pub fn run<Node>(
     options: &Options,
-    start_node: impl FnOnce(Vec<usize>) -> anyhow::Result<(Node, String)>,
+    start_node: impl FnOnce(Vec<Vec<usize>>) -> anyhow::Result<(Node, String)>,
 ) -> anyhow::Result<ExitCode> {
     let mut scenario = options.read_scenario()?;
     let duration = options.duration(&scenario)?;
@@ -69,9 +69,9 @@ pub fn run<Node>(
                 "--source-ip must be in 127.0.0.0/8, unless there is a --target"
             );
             // Each has CPUs of its own, so that neither waits for the other.
-            let workers = usable.div_ceil(2).min(cpus.len());
-            let (node, url) = start_node(cpus[..workers].to_vec())?;
-            cpus.drain(..workers.min(cpus.len() - 1));
+            let of_node = cpus.len().div_ceil(2);
+            let (node, url) = start_node(host::share_cpus(&cpus[..of_node], usable.div_ceil(2).min(of_node)))?;
+            cpus.drain(..of_node.min(cpus.len() - 1));
             (Some(node), url, (usable / 2).max(1))
         }
     };
