@@ -95,6 +95,8 @@ pub struct Speech {
     /// `Both`, unless it is one of the two talkers of a dual floor.
     pub role: Hears,
     pub plan: Plan,
+    /// It was kept for the first who answers, and comes with all such packets at once.
+    pub was_kept: bool,
 }
 
 /// Which streams a call needs.

@@ -10,7 +10,8 @@ use floorplane_wire::Ssrc;
 use crate::NARROW;
 use crate::payload::{AmrFrame, Packet, Piece};
 
-const MOST_PIECES: usize = 512;
+/// The longest `floor.buffer_ms` has 500 frames, and live speech waits behind those.
+const MOST_PIECES: usize = 640;
 /// A sequence number that is further back than this is a new start (RFC 3550 §A.1).
 const LONGEST_MISORDER: i16 = 100;
 /// In frames: a timestamp that leaps further ahead than the time that has passed, and so much more, is a new start.

@@ -144,3 +144,19 @@ fn a_console_takes_part_across_a_link_and_the_talker_there_is_recorded_by_name()
     send_all(&desks, &console, &Sound::tone(900, 10).packets(Pcma, 20));
     assert!(Sound::of(&hear(&alice, 10), AmrWb).frames_with(900) >= 8);
 }
+
+#[test]
+fn speech_that_was_kept_for_the_first_answer_reaches_a_transcoded_or_mixed_listener() {
+    let node = Setup::Epoll.start_with(&[RATE]);
+    let packets = Sound::speech().packets(AmrWb, 20);
+    for (name, mix, fields, codec) in
+        [("fire", false, json!({"codec": "pcmu"}), Pcmu), ("mixed", true, amr_wb(), AmrWb)]
+    {
+        let call = node.call(name, json!({"mix": mix, "floor": {"buffer_ms": 10_000}}));
+        say(&call, &call.join("alice", amr_wb()), &packets);
+
+        let listener = call.add("listener", fields);
+
+        Sound::of(&hear(&listener, SPEECH_FRAMES), codec).assert_is_the_speech(name);
+    }
+}

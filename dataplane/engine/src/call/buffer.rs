@@ -1,7 +1,8 @@
 //! Keeps the caller's first words for those who answer (§6.3.4.2.2).
 //!
 //! Each of the first who answer gets what was kept in one go, ahead of the live speech. RTP timestamps
-//! are untouched, so it is the client's jitter buffer that plays it at its pace.
+//! are untouched, so it is the client's jitter buffer that plays it at its pace. For a listener who is transcoded or
+//! mixed, the codec thread does that, and the live speech waits behind it.
 
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::burst::Talker;
 use super::{Call, Context, reserve};
 use crate::fanout::Payload;
-use crate::{DropReason, FRAME, Format, Instant, LegId};
+use crate::{DropReason, EndReason, FRAME, Format, Instant, LegId};
 
 /// Those who answer within this time of the first one hear the burst from its start too.
 const FIRST_ANSWERS: Duration = Duration::from_secs(1);
@@ -43,6 +44,22 @@ pub(super) struct Speech {
     /// The caller's burst, if it is over.
     ended: Option<Talker>,
     closes: Option<Instant>,
+    /// The node's stream has had the caller's speech, and must not go back to its start.
+    #[serde(skip)]
+    is_streamed: bool,
+}
+
+impl Speech {
+    /// It stops at a packet that is cut short, and gives `None` for that.
+    fn packets(&self) -> impl Iterator<Item = Option<&[u8]>> {
+        let mut rest = &self.train[..];
+        std::iter::from_fn(move || {
+            let (&length, packets) = rest.split_first_chunk()?;
+            let split = packets.split_at_checked(u16::from_ne_bytes(length).into());
+            rest = split.map_or(&[], |(_, later)| later);
+            Some(split.map(|(packet, _)| packet))
+        })
+    }
 }
 
 impl Buffer {
@@ -72,15 +89,15 @@ impl Buffer {
     /// Whether one that comes from another process can be played.
     pub(super) fn is_sound(&self, is_member: impl Fn(LegId) -> bool) -> bool {
         let Self::Open(speech) = self else { return true };
-        let mut rest = &speech.train[..];
-        while let Some((&length, packets)) = rest.split_first_chunk() {
-            let length = u16::from_ne_bytes(length).into();
-            match packets.split_at_checked(length) {
-                Some((packet, later)) if length <= MAX_DATAGRAM_BYTES && RtpView::parse(packet).is_ok() => rest = later,
-                _ => return false,
-            }
+        let is_rtp = |packet: &[u8]| packet.len() <= MAX_DATAGRAM_BYTES && RtpView::parse(packet).is_ok();
+        speech.packets().all(|packet| packet.is_some_and(is_rtp))
+            && speech.ended.is_none_or(|talker| is_member(talker.leg()))
+    }
+
+    pub(super) fn note_streamed(&mut self) {
+        if let Self::Open(speech) = self {
+            speech.is_streamed = true;
         }
-        speech.ended.is_none_or(|talker| is_member(talker.leg()))
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
@@ -175,6 +192,21 @@ impl Call {
         if ended.is_some() && arbitrates {
             self.send_floor_state(cx, leg);
         }
+        self.stream_buffer(cx, leg);
         true
+    }
+
+    /// Gives the kept speech to the codec thread, for the first joiner who hears the caller in the node's stream.
+    fn stream_buffer(&mut self, cx: &mut Context<'_>, joiner: LegId) {
+        let Buffer::Open(speech) = &self.buffer else { return };
+        let needs_stream = |&caller: &LegId| !speech.is_streamed && self.hears_in_stream(caller, joiner);
+        let Some(caller) = speech.caller.filter(needs_stream) else { return };
+        for packet in speech.packets().flatten() {
+            self.feed_mixer(cx, caller, (packet, cx.now), true);
+        }
+        if speech.ended.is_some() {
+            self.end_source(cx, caller, EndReason::Release);
+        }
+        self.buffer.note_streamed();
     }
 }

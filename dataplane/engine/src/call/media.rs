@@ -43,7 +43,8 @@ impl Call {
         }
         let payload = self.payload_of(leg);
         if matches!(payload, Payload::Coded(..)) {
-            self.feed_mixer(cx, leg, packet);
+            self.buffer.note_streamed();
+            self.feed_mixer(cx, leg, packet, false);
         }
         let is_rendered_for_all = matches!(payload, Payload::Coded(_, Coded::Source(None)));
         if is_rendered_for_all && !self.has_plain_members() {

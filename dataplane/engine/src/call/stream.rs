@@ -113,13 +113,25 @@ impl Call {
         }
     }
 
+    /// Whether the listener hears the talker in the node's stream.
+    pub(super) fn hears_in_stream(&self, talker: LegId, listener: LegId) -> bool {
+        let encodings = self.format_of(talker).encoding().zip(self.format_of(listener).encoding());
+        self.has_stream() && encodings.is_some_and(|(talker, listener)| self.plan().renders(talker, listener))
+    }
+
     /// Whether any member's codec is not known, so that it gets the talkers' own packets.
     pub(super) fn has_plain_members(&self) -> bool {
         self.stream.members.iter().sum::<u32>() as usize != self.members.len()
     }
 
     /// Tones and the like are not for a codec.
-    pub(super) fn feed_mixer(&self, cx: &mut Context<'_>, leg: LegId, (bytes, received): (&[u8], Instant)) {
+    pub(super) fn feed_mixer(
+        &self,
+        cx: &mut Context<'_>,
+        leg: LegId,
+        (bytes, received): (&[u8], Instant),
+        was_kept: bool,
+    ) {
         let format = self.format_of(leg);
         let is_speech = RtpView::parse(bytes).is_ok_and(|rtp| format.is_for_codec(rtp.payload_type()));
         let Some(codec) = format.codec.filter(|_| is_speech) else { return };
@@ -129,7 +141,7 @@ impl Call {
             _ => Hears::Both,
         };
         let (call, plan, taps) = (cx.call, self.plan(), &mut cx.fanout.taps);
-        let wrap = |packet| ToMixer::Speech(Speech { call, leg, codec, packet, received, role, plan });
+        let wrap = |packet| ToMixer::Speech(Speech { call, leg, codec, packet, received, role, plan, was_kept });
         let taken = taps.mixer.as_mut().is_some_and(|mixer| mixer.offer(cx.now, bytes, wrap));
         taps.fed |= taken;
         cx.counters.count_drops(DropReason::CodecOverload, (!taken).into());

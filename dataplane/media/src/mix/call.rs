@@ -24,7 +24,7 @@ pub(super) struct Mixer {
 
 impl Mixer {
     pub(super) fn insert(&mut self, speech: &Speech, wait: i64) -> Result<(), DropReason> {
-        let Speech { leg, codec, role, plan, .. } = *speech;
+        let Speech { leg, codec, role, plan, was_kept, .. } = *speech;
         self.plan = plan;
         let packet = Packet::read(codec, &speech.packet).ok_or(DropReason::WrongPacking)?;
         let is_its = |source: &Source| (source.leg, source.ssrc, source.codec) == (leg, packet.ssrc, codec);
@@ -41,7 +41,7 @@ impl Mixer {
             }
         };
         self.sources[index].role = role;
-        self.sources[index].insert(packet, wait).then_some(()).ok_or(DropReason::OutOfTime)
+        self.sources[index].insert(packet, wait, was_kept).then_some(()).ok_or(DropReason::OutOfTime)
     }
 
     pub(super) fn end(&mut self, leg: LegId, cut: bool) {

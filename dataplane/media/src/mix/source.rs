@@ -39,6 +39,8 @@ pub(super) struct Source {
     missed: u32,
     in_dtx: bool,
     surplus_for: u32,
+    /// The delay that speech which was kept for the first answer has brought. It is made up only in pauses.
+    kept: i64,
     /// The present frame, if it sounds, and the same at the other rate.
     sound: Option<Sound>,
     resampled: Option<Sound>,
@@ -59,16 +61,20 @@ impl Source {
             missed: u32::MAX,
             in_dtx: false,
             surplus_for: 0,
+            kept: 0,
             sound: None,
             resampled: None,
         })
     }
 
     /// A packet that begins a run is played after `wait` frames. Returns whether it was of use.
-    pub(super) fn insert(&mut self, packet: Packet, wait: i64) -> bool {
+    pub(super) fn insert(&mut self, packet: Packet, wait: i64, was_kept: bool) -> bool {
         let position = self.timeline.position();
         self.has_ended = false;
-        self.timeline.insert(packet, position + wait, position + wait + MOST_WAITING)
+        if was_kept {
+            self.kept = self.timeline.depth();
+        }
+        self.timeline.insert(packet, position + wait, position + wait + MOST_WAITING + self.kept)
     }
 
     pub(super) fn is_over(&self) -> bool {
@@ -80,8 +86,9 @@ impl Source {
         self.surplus_for = if self.timeline.depth() > SURPLUS { self.surplus_for.saturating_add(1) } else { 0 };
         (self.sound, self.resampled) = (self.next_slot().map(|slot| self.decoder.decode(&slot)), None);
         let is_quiet = |sound: &Sound| sound.samples().iter().all(|sample| sample.unsigned_abs() < QUIET);
-        let hurries = self.surplus_for > SURPLUS_FOR
-            && (self.surplus_for.is_multiple_of(HURRY_EVERY) || self.sound.as_ref().is_none_or(is_quiet));
+        let may_drop_speech =
+            self.surplus_for.is_multiple_of(HURRY_EVERY) && self.timeline.depth() >= self.kept + SURPLUS;
+        let hurries = self.surplus_for > SURPLUS_FOR && (may_drop_speech || self.sound.as_ref().is_none_or(is_quiet));
         let decoded = u64::from(self.sound.is_some());
         if hurries {
             self.sound = self.next_slot().map(|slot| self.decoder.decode(&slot));

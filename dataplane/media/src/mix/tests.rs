@@ -17,6 +17,7 @@ struct Stage {
     frame: u32,
     call: u32,
     ssrc: u32,
+    sends_kept: bool,
     heard: Vec<Rendered>,
 }
 
@@ -31,7 +32,16 @@ impl Stage {
         let (call, words) = (CallId(self.call), [timestamp, self.ssrc].map(u32::to_be_bytes));
         let packet = [&[0x80, 0][..], &(number as u16).to_be_bytes(), words.as_flattened(), payload].concat();
         let plan = Plan { members: [16; 3], mixes: true, urgent: false };
-        let speech = Speech { call, leg: LegId(leg), codec, packet: packet.into(), received: self.now(), role, plan };
+        let speech = Speech {
+            call,
+            leg: LegId(leg),
+            codec,
+            packet: packet.into(),
+            received: self.now(),
+            role,
+            plan,
+            was_kept: self.sends_kept,
+        };
         self.mixers.handle(self.now(), ToMixer::Speech(speech));
     }
 
@@ -56,6 +66,21 @@ impl Stage {
         let level = |code| (i32::from(audio_codec_algorithms::decode_alaw(code)) + 500) / 1000;
         frames.map(|frame| (frame.length > 0).then(|| level(frame.bytes[80]))).collect()
     }
+}
+
+#[test]
+fn ten_seconds_that_were_kept_are_played_whole_and_the_live_speech_after_them() {
+    let mut stage = Stage { sends_kept: true, ..Stage::default() };
+    (0..500).for_each(|number| stage.hum((1, Hears::Both), number, 1000));
+    stage.sends_kept = false;
+    for number in 500..800 {
+        stage.hum((1, Hears::Both), number, 2000);
+        stage.pass(1);
+    }
+    stage.mixers.handle(stage.now(), ToMixer::Ended { call: CALL, leg: LegId(1), cut: false });
+    (0..510).for_each(|_| stage.pass(1));
+
+    assert_eq!(stage.levels(Ear::Listeners), [[Some(1); 500].as_slice(), &[Some(2); 300]].concat());
 }
 
 #[test]
