@@ -21,12 +21,12 @@ pub(super) struct FailedBursts {
 impl FailedBursts {
     /// Whether the event tells of the failure of a burst whose failure has been told before.
     pub(super) fn is_repeat(&mut self, event: &Event) -> bool {
-        let (EventKind::RecordingFailed { asked: Some(asked), .. }, Some((call, _)), Some((leg, _))) =
+        let (EventKind::RecordingFailed { burst: Some(began), .. }, Some((call, _)), Some((leg, _))) =
             (event.kind, &event.call, &event.leg)
         else {
             return false;
         };
-        let burst = (*call, *leg, asked);
+        let burst = (*call, *leg, began);
         if !self.reported.insert(burst) {
             return true;
         }

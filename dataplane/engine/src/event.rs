@@ -84,8 +84,9 @@ pub enum EventKind {
     /// The worker and the recorder may both tell of one burst.
     RecordingFailed {
         fault: RecordingFault,
-        /// The burst's [`Grant::asked`](crate::Grant::asked), if it has a grant.
-        asked: Option<Instant>,
+        /// Tells a leg's bursts apart: [`Grant::asked`](crate::Grant::asked), or else [`Burst::since`](crate::Burst::since).
+        /// `None` for a file that an earlier process has left.
+        burst: Option<Instant>,
     },
 }
 

@@ -45,7 +45,7 @@ pub use mbms::{
 };
 pub use protection::{FIRST_INDEX, INDICES, Key, Ledger, Protection, Window};
 pub use tap::{
-    Burst, Ear, FRAME, Grant, MAX_FRAME_BYTES, MAX_SOURCES, Plan, RecordingFault, Rendered, Speech, Tap, ToMixer,
-    ToRecorder,
+    Burst, Ear, FRAME, Grant, LONGEST_SILENCE, MAX_FRAME_BYTES, MAX_SOURCES, Plan, RETRY_EVERY, RecordingFault,
+    Rendered, Speech, Tap, ToMixer, ToRecorder,
 };
 pub use time::Instant;

@@ -21,6 +21,10 @@ use crate::{CallId, Class, Encoding, EndReason, Format, Hears, Instant, LegId, U
 pub const FRAME: Duration = Duration::from_millis(20);
 /// The most streams in a mix: twice the most talkers, since the last words of one overlap the first of the next.
 pub const MAX_SOURCES: usize = 2 * crate::MAX_TALKERS as usize;
+/// A recording ends after so long without a packet of use, which is above the standard's T1.
+pub const LONGEST_SILENCE: Duration = Duration::from_secs(5);
+/// Without a floor, a console's burst may never end. After a failure it gets a new recording so often.
+pub const RETRY_EVERY: Duration = Duration::from_secs(60);
 /// A frame of G.711, which is longer than any of AMR-WB.
 pub const MAX_FRAME_BYTES: usize = 160;
 
@@ -167,6 +171,8 @@ pub struct Burst {
     pub format: Format,
     /// `None` in a call without a floor, and for packets that their Floor Release has overtaken.
     pub grant: Option<Grant>,
+    /// Without a grant, when the talker began after a [pause](LONGEST_SILENCE). It moves on [each minute](RETRY_EVERY).
+    pub since: Instant,
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -76,6 +76,26 @@ fn a_burst_fails_once_though_the_recorder_tries_again_within_it() {
 }
 
 #[test]
+fn a_talker_without_a_floor_fails_once_though_it_has_several_files() {
+    let recordings = Recordings::new();
+    let node = Node::start_with(&[recordings.option(), ("--workers", "1")]);
+    let call = node.call("fire", json!({"record": true, "floor": {"mode": "none"}}));
+    let [alice, bob] = ["alice", "bob"].map(|name| call.add(name, json!({})));
+    let mut events = call.events();
+    fs::remove_dir(&recordings.path).unwrap();
+
+    for payload_type in [0, 8] {
+        let mut packet = alice.rtp(160);
+        packet[1] = payload_type;
+        alice.media.send(&packet);
+        bob.hear(&packet);
+    }
+    talk(&bob, &alice, 1);
+
+    assert_eq!([(); 2].map(|()| events.find("recording.failed")["leg"].take()), ["alice", "bob"]);
+}
+
+#[test]
 fn a_burst_fails_once_though_both_the_worker_and_the_recorder_lose_some_of_it() {
     let recordings = Recordings::new();
     let node = Node::start_with(&[recordings.option(), RATE, ("--workers", "1")]);

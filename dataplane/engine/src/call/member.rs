@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use floorplane_wire::Ssrc;
 
-use crate::{CallConfig, CallKind, Participant};
+use crate::{CallConfig, CallKind, Instant, LONGEST_SILENCE, Participant, RETRY_EVERY};
 
 /// Stands for a user who has asked for privacy, where an identity cannot be left out.
 pub(crate) const ANONYMOUS: &str = "anonymous@anonymous.invalid";
@@ -33,6 +33,9 @@ pub(super) struct Member {
     pub(super) sent_since_revoke: bool,
     /// The recording of its present burst has lost packets, and that has been reported.
     pub(super) recording_lost: bool,
+    /// Its [`Burst::since`](crate::Burst::since), and when its last packet came for the recorder.
+    recorded_since: Instant,
+    last_recorded: Instant,
 }
 
 impl Member {
@@ -47,7 +50,18 @@ impl Member {
             rogue: false,
             sent_since_revoke: false,
             recording_lost: false,
+            recorded_since: Instant::default(),
+            last_recorded: Instant::default(),
         }
+    }
+
+    /// For each packet that is to be recorded. Returns its [`Burst::since`](crate::Burst::since).
+    pub(super) fn note_recorded(&mut self, received: Instant) -> Instant {
+        if received.since(self.last_recorded) > LONGEST_SILENCE || received.since(self.recorded_since) >= RETRY_EVERY {
+            self.recorded_since = received;
+        }
+        self.last_recorded = received;
+        self.recorded_since
     }
 
     pub(super) fn may_talk(&self, call: &CallConfig) -> bool {

@@ -12,6 +12,7 @@ impl Call {
         (bytes, received): (&[u8], Instant),
     ) {
         let Some(group) = &self.config.record else { return };
+        let since = self.members.get_mut(&leg).map_or(received, |member| member.note_recorded(received));
         let (member, talker) = (self.member(leg), self.talker_of_packet(leg, ssrc));
         let grant = talker.map(|index| self.grant_of(index));
         let guest = talker.and_then(|index| self.guest(self.talkers[index].request.guest?));
@@ -29,6 +30,7 @@ impl Call {
                 privacy: participant.privacy,
                 format: if member.is_link { self.format_of(leg) } else { participant.format },
                 grant,
+                since,
             };
             ToRecorder::Packet { burst, packet, received, after_loss }
         };
@@ -48,7 +50,11 @@ impl Call {
             // The end of its burst has been told, and the file is as good as closed.
             Err(_) if grant.is_none() && self.config.arbitrates() => false,
             Err(fault) if !after_loss => {
-                self.report(cx, Some(leg), EventKind::RecordingFailed { fault, asked: grant.map(|grant| grant.asked) });
+                self.report(
+                    cx,
+                    Some(leg),
+                    EventKind::RecordingFailed { fault, burst: Some(grant.map_or(since, |grant| grant.asked)) },
+                );
                 true
             }
             Err(_) => true,

@@ -55,7 +55,7 @@ impl Leftovers {
                 Ok(()) => EventKind::RecordingSaved { duration_ms: sidecar.duration_ms, complete: sidecar.complete },
                 Err(error) => {
                     sidecar.abandon(&self.directory, name);
-                    EventKind::RecordingFailed { fault: fault_of(&error), asked: None }
+                    EventKind::RecordingFailed { fault: fault_of(&error), burst: None }
                 }
             };
             // No call or leg has these ids.

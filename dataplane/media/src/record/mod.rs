@@ -23,7 +23,10 @@ use std::time::{Duration, SystemTime};
 
 use allowance::Allowances;
 use destination::Content;
-use floorplane_engine::{Burst, CallId, Event, EventKind, Instant, LegId, MAX_TALKERS, RecordingFault, ToRecorder};
+use floorplane_engine::{
+    Burst, CallId, Event, EventKind, Instant, LONGEST_SILENCE, LegId, MAX_TALKERS, RETRY_EVERY, RecordingFault,
+    ToRecorder,
+};
 use floorplane_wire::RtpView;
 pub use leftovers::Leftovers;
 use recording::Recording;
@@ -34,11 +37,8 @@ const DIRECTORY_MODE: u32 = 0o750;
 const MOST_OPEN: usize = 1024;
 /// The end of a burst often overtakes its last packets.
 const STRAGGLERS: Duration = Duration::from_millis(200);
-/// A file ends after so long without a packet of use, which is above the standard's T1, and at this length.
-const LONGEST_SILENCE: Duration = Duration::from_secs(5);
+/// A file ends at this length.
 const LONGEST: Duration = Duration::from_secs(3600);
-/// Without a floor, a console's burst may never end. After a failure it gets a new file so often.
-const RETRY_EVERY: Duration = Duration::from_secs(60);
 /// If so long passes between two flushes, packets may have been refused meanwhile.
 const STALL: Duration = Duration::from_secs(1);
 
@@ -203,6 +203,7 @@ impl Recorder {
         }
         let entry = self.entries.get_mut(&key).expect("it has just been found or begun");
         entry.has_failed |= after_loss;
+        entry.burst.since = burst.since;
         let when = ((self.wall_time)(received), received.since(entry.started));
         match entry.recording.as_mut().map(|recording| recording.add(&burst, packet, when)) {
             Some(Fate::Unused) => return,
@@ -303,8 +304,8 @@ impl Entry {
 
     /// Returns the event, unless the file has had one.
     fn fail(&mut self, directory: &Path, now: Instant, fault: RecordingFault) -> Option<Event> {
-        let asked = self.burst.grant.map(|grant| grant.asked);
-        let event = self.event(now, EventKind::RecordingFailed { fault, asked });
+        let burst = Some(self.burst.grant.map_or(self.burst.since, |grant| grant.asked));
+        let event = self.event(now, EventKind::RecordingFailed { fault, burst });
         self.recording.take().iter_mut().for_each(|recording| recording.abandon(directory));
         (!std::mem::replace(&mut self.has_failed, true)).then_some(event)
     }

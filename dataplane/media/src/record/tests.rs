@@ -50,6 +50,7 @@ impl Stage {
             privacy: false,
             format: Format { codec: Some(Codec::Pcma), ..Format::default() },
             grant: self.asked.map(|asked| Grant { asked, class: Class::Ordinary, priority: 0, location: ([0; 16], 0) }),
+            since: self.now,
         };
         let after_loss = self.after_loss;
         self.recorder.handle(self.now, ToRecorder::Packet { burst, packet, received: self.now, after_loss });
@@ -74,7 +75,7 @@ impl Stage {
             while self.recorder.finish_one(self.now, || true) {}
             let events = std::iter::from_fn(|| self.recorder.poll_event());
             let of_any_burst = |kind| match kind {
-                EventKind::RecordingFailed { fault, .. } => EventKind::RecordingFailed { fault, asked: None },
+                EventKind::RecordingFailed { fault, .. } => EventKind::RecordingFailed { fault, burst: None },
                 other => other,
             };
             self.events.extend(events.map(|event| (event.leg.unwrap().0.0, of_any_burst(event.kind))));
@@ -101,7 +102,7 @@ fn saved(duration_ms: u32) -> EventKind {
     EventKind::RecordingSaved { duration_ms: Some(duration_ms), complete: true }
 }
 
-const LIMIT: EventKind = EventKind::RecordingFailed { fault: RecordingFault::Limit, asked: None };
+const LIMIT: EventKind = EventKind::RecordingFailed { fault: RecordingFault::Limit, burst: None };
 
 #[test]
 fn bursts_beyond_the_open_files_fail_and_keep_no_later_one_out() {
