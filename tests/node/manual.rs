@@ -48,7 +48,9 @@ fn pages() -> Vec<String> {
     let docs = fs::read_dir(format!("{ROOT}/docs"))
         .unwrap()
         .map(|entry| format!("docs/{}", entry.unwrap().file_name().display()));
-    docs.chain(["README.md", "CHANGELOG.md", "CONTRIBUTING.md"].map(String::from)).filter(|name| name.ends_with(".md")).collect()
+    docs.chain(["README.md", "CHANGELOG.md", "CONTRIBUTING.md"].map(String::from))
+        .filter(|name| name.ends_with(".md"))
+        .collect()
 }
 
 /// `manual.sh` makes the host that the page takes for granted. It is all in namespaces, and ends with the shell.

@@ -12,7 +12,9 @@ use utoipa::ToSchema;
 use super::call::ABANDONED_AFTER_S;
 use super::secret::KeyRequest;
 use super::session::ConnectSpec;
-use super::{Body, Codec, Exchange, JsonType, KeyChange, Remote, Secret, Spec, Terms, check_name, is_payload_type};
+use super::{
+    Body, Codec, Exchange, JsonType, KeyChange, Remote, Secret, Source, Spec, Terms, check_name, is_payload_type,
+};
 use crate::network::is_unicast;
 use crate::problem::{Code, Problem};
 use crate::sdp::Description;
@@ -369,7 +371,10 @@ impl LegSpec {
             Some(port) => RtcpPort::Other(port),
             None => RtcpPort::Next,
         };
-        engine::Transport { block, media: self.media, floor: self.floor, nat_ip: self.nat_ip, rtcp }
+        // A callee has its caller's NAT only as a guide to its block, and may answer from anywhere.
+        let is_guess = |exchange: &Exchange| exchange.source == Source::OtherParty && !exchange.nat_is_certain;
+        let nat_ip = self.nat_ip.filter(|_| self.media.is_some() || !self.sdp.as_deref().is_some_and(is_guess));
+        engine::Transport { block, media: self.media, floor: self.floor, nat_ip, rtcp }
     }
 
     pub(crate) fn expiry(&self) -> Option<Duration> {

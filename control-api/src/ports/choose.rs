@@ -53,10 +53,10 @@ impl Ports {
         // need a block on which its ports can be learned.
         let (in_pool, beyond) = match search.claim.nat {
             Some((nat, Belief::Certain)) if self.is_beyond_pool(nat) => (Fit::Free, Fit::Free),
-            Some((_, Belief::Certain)) => (Fit::Resting, Fit::Free),
+            Some((_, Belief::Certain)) => (Fit::Ringing, Fit::Free),
             _ => (Fit::Doubtful, Fit::Doubtful),
         };
-        let mut fits = [Fit::Free, Fit::Resting, Fit::Doubtful].into_iter().filter(|&fit| fit <= in_pool);
+        let mut fits = [Fit::Free, Fit::Resting, Fit::Ringing, Fit::Doubtful].into_iter().filter(|&fit| fit <= in_pool);
         let found = fits.find_map(|fit| self.find_fit(search, Tier::Pool, fit, usize::MAX));
         match found.or_else(|| self.find_fit(search, Tier::Further, beyond, MAX_TRIES)) {
             Some(block) => Ok(block),
@@ -89,7 +89,7 @@ impl Ports {
     fn grow_or_make_do(&mut self, search: Search<'_>) -> Result<BlockId, Problem> {
         self.grow(search).or_else(|cause| {
             let find = |fit| Tier::ALL.into_iter().find_map(|tier| self.find_fit(search, tier, fit, usize::MAX));
-            find(Fit::Resting).or_else(|| find(Fit::Doubtful)).ok_or_else(|| self.exhausted(search, &cause))
+            find(Fit::Ringing).or_else(|| find(Fit::Doubtful)).ok_or_else(|| self.exhausted(search, &cause))
         })
     }
 

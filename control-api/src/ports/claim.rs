@@ -18,6 +18,8 @@ pub(super) enum Fit {
     Free,
     /// A leg of the same NAT has just left it, and that leg's last packets may still come.
     Resting,
+    /// An invited leg there has not answered, so a NAT's ports are learned only after a few seconds.
+    Ringing,
     /// Packets from the given addresses can be told apart, but those from other ports of a NAT perhaps cannot. The
     /// worker drops such packets.
     Doubtful,

@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 
 use super::claim::ip_key;
-use super::{BlockId, Interface, Ports};
+use super::{BlockId, Interface, Ports, UNLEARNED_RISK};
 use crate::model::LegSpec;
 
 impl Ports {
@@ -14,10 +14,7 @@ impl Ports {
             return true;
         }
         let ip = media.ip();
-        ip != source
-            && (is_inside_handset(ip)
-                || (is_private(ip) && !is_private(source))
-                || has_no_route(self.interfaces[interface.0].bound, media))
+        ip != source && (is_hidden_from(ip, source) || has_no_route(self.interfaces[interface.0].bound, media))
     }
 
     /// For a leg whose media has come from this port of its `nat_ip`.
@@ -25,9 +22,18 @@ impl Ports {
         if let Some((ip, port)) = leg.nat_ip.zip(port)
             && leg.media.is_some_and(|given| (given.ip(), given.port()) != (ip, port))
         {
-            self.nats.note_proof(ip_key(ip, &self.hasher), block);
+            let nat = ip_key(ip, &self.hasher);
+            if self.nats.is_unlearned_on(nat, block) {
+                self.change_load(block, |load| load.risk -= UNLEARNED_RISK);
+            }
+            self.nats.note_proof(nat, block);
         }
     }
+}
+
+/// Whether `ip` cannot be reached from the network that `source` is on.
+fn is_hidden_from(ip: IpAddr, source: IpAddr) -> bool {
+    is_inside_handset(ip) || (!is_private(source) && (is_private(ip) || (is_reserved(ip) && !is_reserved(source))))
 }
 
 /// RFC 1918, RFC 6598, RFC 4193 and link-local addresses.
@@ -35,6 +41,15 @@ fn is_private(ip: IpAddr) -> bool {
     match ip {
         IpAddr::V4(ip) => ip.is_private() || ip.is_link_local() || matches!(ip.octets(), [100, 64..128, ..]),
         IpAddr::V6(ip) => ip.is_unique_local() || ip.is_unicast_link_local(),
+    }
+}
+
+/// Addresses that are not routed on the Internet either: those for documentation (RFC 5737, RFC 3849) and benchmarks
+/// (RFC 2544), and 240.0.0.0/4. Labs use them as public ones, so a private address may be behind one.
+fn is_reserved(ip: IpAddr) -> bool {
+    match ip {
+        IpAddr::V4(ip) => ip.is_documentation() || matches!(ip.octets(), [198, 18 | 19, ..] | [240..=255, ..]),
+        IpAddr::V6(ip) => matches!(ip.segments(), [0x2001, 0xdb8, ..]),
     }
 }
 
@@ -49,4 +64,22 @@ fn has_no_route(from: IpAddr, to: SocketAddr) -> bool {
     socket.connect(to).is_err_and(|error| {
         matches!(error.kind(), ErrorKind::NetworkUnreachable | ErrorKind::HostUnreachable | ErrorKind::InvalidInput)
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn address_is_behind_a_source_that_is_more_public() {
+        let is_hidden = |ip: &str, source: &str| is_hidden_from(ip.parse().unwrap(), source.parse().unwrap());
+
+        for ip in ["10.0.0.1", "192.0.0.4", "192.0.2.7", "198.19.0.1", "240.0.0.1"] {
+            assert!(is_hidden(ip, "11.0.0.1"), "{ip}");
+        }
+        assert!(is_hidden("10.0.0.1", "203.0.113.1"));
+        for (ip, proxy) in [("10.0.0.1", "10.0.0.2"), ("192.0.2.7", "203.0.113.1"), ("192.0.2.7", "10.0.0.2")] {
+            assert!(!is_hidden(ip, proxy), "{ip}");
+        }
+    }
 }

@@ -41,6 +41,8 @@ const MAX_RESTS: usize = 100_000;
 const HIGH_RISK: u32 = 256;
 const MEDIUM_RISK: u32 = 32;
 const LOW_RISK: u32 = 4;
+/// This is added until media has come from a leg's NAT, since an invited leg on its block would delay that.
+const UNLEARNED_RISK: u32 = 128;
 
 /// An index into the node's blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -259,13 +261,17 @@ impl Ports {
 
     /// For a leg that comes (1) or goes (-1).
     fn count(&mut self, id: BlockId, claim: &Claim, change: i32) {
+        let is_unlearned = |nats: &Nats| claim.nat.is_some_and(|(nat, _)| nats.is_unlearned_on(nat, id));
+        let was_unlearned = is_unlearned(&self.nats);
         let busy_nats = self.count_nat(id, claim, change);
+        let unlearned = i32::from(is_unlearned(&self.nats)) - i32::from(was_unlearned);
         self.changes += 1;
         let last_change = self.changes;
         self.change_load(id, |load| {
             load.legs = load.legs.saturating_add_signed(change);
             load.unknown = load.unknown.saturating_add_signed(change * i32::from(claim.is_unknown));
             load.busy_nats = load.busy_nats.saturating_add_signed(busy_nats);
+            load.risk = load.risk.saturating_add_signed(unlearned * UNLEARNED_RISK as i32);
             load.risk = load.risk.saturating_add_signed(change * risk_of(claim) as i32);
             load.last_change = last_change;
         });
@@ -302,7 +308,13 @@ impl Ports {
         let usage = self.usage(id);
         let is_behind_busy_nat = |(nat, belief)| belief == Belief::Certain && self.nats.is_busy(nat);
         let may_shut_out_invited = usage.load.unknown > 0 && claim.nat.is_some_and(is_behind_busy_nat);
-        let of_invited = if may_shut_out_invited { Fit::Doubtful } else { Fit::Free };
+        let of_invited = if may_shut_out_invited {
+            Fit::Doubtful
+        } else if usage.load.unknown > 0 && claim.nat.is_some() && !claim.is_unknown {
+            Fit::Ringing
+        } else {
+            Fit::Free
+        };
         usage.clients.fit(claim).max(self.nats.fit(id, claim)).max(of_invited)
     }
 

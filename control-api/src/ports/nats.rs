@@ -78,7 +78,7 @@ impl Nats {
         let [free, resting, doubtful] = self.ruled_out.get(&(host, word)).copied().unwrap_or_default();
         match fit {
             Fit::Free => free,
-            Fit::Resting => resting,
+            Fit::Resting | Fit::Ringing => resting,
             Fit::Doubtful | Fit::Clash(_) => doubtful,
         }
     }
@@ -94,6 +94,12 @@ impl Nats {
     /// Whether its legs' media has shown it to be a NAT. One stray packet from a gateway with many calls does not.
     pub(super) fn is_proven(&self, nat: Key) -> bool {
         self.nats.get(&nat).is_some_and(|nat| 4 * nat.proven_blocks > nat.legs)
+    }
+
+    /// Whether a leg on the block is behind this NAT, and no media has come from there yet.
+    pub(super) fn is_unlearned_on(&self, nat: Key, block: BlockId) -> bool {
+        let present = self.presence(nat, block);
+        present.has(Belief::Certain) && !present.is_proven
     }
 
     pub(super) fn is_certainly_on(&self, nat: Key, block: BlockId) -> bool {

@@ -42,6 +42,11 @@ impl Dialog {
         self.parties.iter().position(|party| Some(&**party) == tag)
     }
 
+    /// Whether another callee may answer the first offer too.
+    pub(super) fn is_forked(&self) -> bool {
+        self.branches.len() > 1
+    }
+
     pub(super) fn note_offer(&mut self, signal: &Signal) {
         match signal.branch.as_deref() {
             // Within a dialog, the forking is over.

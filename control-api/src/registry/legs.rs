@@ -3,7 +3,7 @@
 use std::iter;
 use std::sync::Arc;
 
-use floorplane_engine::{Farewell, LegId, SessionCall, WorkerId};
+use floorplane_engine::{Farewell, LegId, SessionCall, Signalling, WorkerId};
 use floorplane_runtime::Command;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, OptionFuture, join, ready};
@@ -160,6 +160,29 @@ impl Registry {
         let (request_floor, greeting) = (change.request_floor == Some(true), told.map(Greeting::Connect));
         let status = self.send_leg((call_name, name), &change.spec, request_floor, greeting)?;
         self.leg_view((call_name, name), change.spec, call_applied.into_iter().fold(status, Pending::and))
+    }
+
+    /// [`Self::put_leg`] for a client that has been told its port, and sends to it even if its SDP is refused.
+    pub(super) fn put_signalled_leg(
+        &mut self,
+        names: (&str, &str),
+        change: LegChange,
+        old: Option<LegSpec>,
+        call_spec: CallSpec,
+    ) -> Result<PendingLeg, Problem> {
+        let ip = change.spec.nat_ip.or(change.spec.media.map(|media| media.ip())).map(|ip| ip.to_canonical());
+        let outcome = self.put_leg(names, change, old, Some(call_spec));
+        if let Some(ip) = ip.filter(|_| outcome.as_ref().is_err_and(|problem| problem.code == Code::Conflict)) {
+            self.note_signalling(names, Signalling::Refused(ip));
+        }
+        outcome
+    }
+
+    /// While another client may be sending to the leg's block, its worker is slower to learn a NAT's port there.
+    pub(super) fn note_signalling(&mut self, (call, name): (&str, &str), signalling: Signalling) {
+        if let Some(leg) = self.calls.get(call).and_then(|call| call.legs.get(name)) {
+            self.workers.send(self.ports.block(leg.block).worker, Command::NoteSignalling(leg.id, signalling));
+        }
     }
 
     /// `None` if there was no such leg.

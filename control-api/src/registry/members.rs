@@ -2,7 +2,7 @@
 //!
 //! They act as a PATCH does, so a re-INVITE keeps what has been set over HTTP since the join.
 
-use floorplane_engine::Farewell;
+use floorplane_engine::{Farewell, Signalling};
 use floorplane_runtime::Command;
 
 use super::legs::PendingLeg;
@@ -136,13 +136,21 @@ impl Registry {
             Some(answer) => change.request_floor == Some(true) && !answer.repeats(old.as_ref()),
             None => change.request_floor == Some(true) && old.is_none(),
         });
+        let is_answer = !is_invitation && source == Source::OurOffer;
         let source = Some(source).filter(|_| !is_invitation);
         let remote = remote.or_else(|| old.as_ref()?.remote());
         self.negotiate((names.0, &call), &mut change, remote, old.as_ref(), source)?;
         let without = || Problem::new(Code::Conflict, "the leg has addresses or a session in place of SDP");
         let exchange = change.spec.sdp.as_mut().ok_or_else(without)?;
         exchange.lapses = exchange.remote.is_none();
-        self.put_leg(names, change, old, Some(call))
+        if is_invitation && old.as_ref().is_some_and(LegSpec::is_connected) {
+            self.note_signalling(names, Signalling::AwaitsAnswer);
+        }
+        let leg = self.put_signalled_leg(names, change, old, call)?;
+        if is_answer {
+            self.note_signalling(names, Signalling::Answered);
+        }
+        Ok(leg)
     }
 }
 

@@ -6,7 +6,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use floorplane_engine::Farewell;
+use floorplane_engine::{Farewell, Signalling};
 
 use super::dialog::Dialog;
 use super::legs::PendingLeg;
@@ -76,6 +76,9 @@ impl Registry {
         }
         dialog.parties[side] = from.into();
         dialog.note_offer(signal);
+        if !is_new {
+            self.note_signalling(names, Signalling::AwaitsAnswer);
+        }
         self.keep_dialog(names.0, dialog);
 
         // The implicit request is for us to answer, not for the other party.
@@ -119,6 +122,8 @@ impl Registry {
         self.settle_nat(signal, &mut change.spec, Some(&old))?;
         _ = self.put_party(signal, (&former, name), change, Some(old), call.clone())?;
         (dialog.parties[side], dialog.answered) = (name.into(), true);
+        let signalling = if dialog.is_forked() { Signalling::AwaitsAnswer } else { Signalling::Answered };
+        self.note_signalling((names.0, name), signalling);
         self.keep_dialog(names.0, dialog);
 
         let format = formats.as_ref().map(|[offered, _]| offered);
@@ -175,14 +180,8 @@ impl Registry {
         self.rename_leg(&signal.call, former, name)?;
         // The key of a fork that has answered is that client's own.
         old.iter_mut().filter(|old| former != name && old.is_connected()).for_each(|old| old.floor_key = None);
-        let (nat_ip, was_unanswered) = (change.spec.nat_ip, old.as_ref().is_some_and(|old| !old.is_connected()));
-        self.put_leg((&signal.call, name), change, old, Some(call)).or_else(|problem| {
+        self.put_signalled_leg((&signal.call, name), change, old, call).or_else(|problem| {
             self.rename_leg(&signal.call, name, former)?;
-            // The callee has been told its port and may send to it, although its answer is refused. While its leg
-            // has that NAT, the worker learns no port of the NAT there for another leg.
-            if problem.code == Code::Conflict && was_unanswered && nat_ip.is_some() {
-                _ = self.tell_party((&signal.call, former), |leg, _| leg.nat_ip = nat_ip);
-            }
             Err(problem)
         })
     }

@@ -39,7 +39,7 @@ pub use floorplane_wire::srtcp::MasterKey;
 pub use floorplane_wire::{Ssrc, mcmc::Subchannel, mcmc::Tmgi, mcpc::SessionType, mcpt::DenyCause, mcpt::RevokeCause};
 pub use format::{Codec, Encoding, Format};
 pub use id::{BearerId, CallId, Channel, INDEX_BITS, LegId, Port, WorkerId};
-pub use leg::{Drops, Farewell, LegStatus, Repeats, SessionCall, SessionConfig, SessionStatus};
+pub use leg::{Drops, Farewell, LegStatus, Repeats, SessionCall, SessionConfig, SessionStatus, Signalling};
 pub use mbms::{
     Bearer, Delivery, MAX_MAPPINGS, MAX_SUBCHANNELS, MappingConfig, MappingStatus, MappingTimers, Multicast, Occupancy,
 };

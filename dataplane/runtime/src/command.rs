@@ -6,7 +6,7 @@ use std::time::Duration;
 use floorplane_engine::{
     Bearer, BearerId, CallConfig, CallId, Channel, Counters, Engine, Farewell, FloorAction, FloorState, ImportError,
     Instant, LegConfig, LegId, LegStatus, LinkConfig, MappingConfig, MappingStatus, Recollection, SessionCall,
-    SessionConfig, Ssrc, WorkerId,
+    SessionConfig, Signalling, Ssrc, WorkerId,
 };
 
 use crate::{BlockSockets, Latencies, XdpCounters};
@@ -84,6 +84,7 @@ pub enum Command {
         config: Box<LegConfig>,
         told: Arc<SessionCall>,
     },
+    NoteSignalling(LegId, Signalling),
     RecallPort(LegId, Channel, u16),
     RecallSubchannel(CallId, BearerId, u8),
     Wake(CallId, Recollection),
@@ -193,6 +194,7 @@ impl Command {
                 engine.reconnect(now, session, (call, leg), &config, told);
                 return leg_status(engine, leg);
             }
+            Self::NoteSignalling(leg, signalling) => engine.note_signalling(now, leg, signalling),
             Self::RecallPort(leg, channel, port) => engine.recall_port(now, leg, channel, port),
             Self::RecallSubchannel(call, bearer, index) => engine.recall_subchannel(now, call, bearer, index),
             Self::Wake(call, recollection) => engine.wake(now, call, recollection),

@@ -1,18 +1,23 @@
 //! A packet belongs to one leg, however many legs are behind one NAT.
 
 mod destinations;
+mod early_media;
 mod further;
 mod private_calls;
 mod random;
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use crate::support::ng::Ng;
 use crate::support::*;
 
 /// What a node binds at start if it is given no `--ports`.
 const DEFAULT_POOL: RangeInclusive<u16> = 30_000..=30_999;
+
+/// Between two packets of a phone that is waiting to be heard.
+const PACKET_TIME: Duration = Duration::from_millis(20);
 
 /// A party of a private call, as its SIP shows it.
 #[derive(Clone, Copy, Debug)]
@@ -72,8 +77,9 @@ fn phone(ip: IpAddr, node: SocketAddr) -> Client {
 #[track_caller]
 fn converse(node: &Node, call: &str, [caller, callee]: [&Client; 2]) {
     for (leg, phone) in [("caller", caller), ("answerer", callee)] {
-        phone.media.send(&[]);
         wait_until(&format!("the port of {call}'s {leg}"), || {
+            phone.media.send(&[]);
+            std::thread::sleep(PACKET_TIME);
             node.api.read(&format!("/v1/calls/{call}/legs/{leg}"))["remote"]["media"] == json!(phone.media.address())
         });
     }

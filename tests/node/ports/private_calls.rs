@@ -6,11 +6,11 @@ use super::*;
 use crate::support::ng::NG;
 use crate::support::node::DEFAULT_PORTS;
 
-fn plain() -> Party {
+pub(super) fn plain() -> Party {
     Party { media: (own_loopback(), 4000).into(), source: None }
 }
 
-fn start_with_blocks(blocks: u16) -> Node {
+pub(super) fn start_with_blocks(blocks: u16) -> Node {
     Node::start_with(&[NG, ("--workers", "1"), ("--ports", &format!("20000-{}", 19_999 + 4 * blocks))])
 }
 
@@ -80,6 +80,23 @@ fn a_thousand_calls_fit_behind_one_address() {
     assert_eq!(node.metric("port_blocks", ""), 2000);
     for number in (0..1000).step_by(111) {
         converse(&node, &number.to_string(), ports[number].map(|port| phone(nat, port)).each_ref());
+    }
+}
+
+#[test]
+fn a_thousand_calls_behind_one_address_ring_at_once() {
+    let node = Node::start_with(&[NG, DEFAULT_PORTS]);
+    let (ng, nat) = (node.ng(), own_loopback());
+    let party = |number: u16, side| (Party::behind(nat, 2 * number + side), number.to_string());
+
+    let offer = |(caller, call): (Party, String)| caller.offer(&ng, &call).unwrap();
+    let for_callees: Vec<_> = (0..1000).map(|number| offer(party(number, 0))).collect();
+    let answer = |(callee, call): (Party, String)| callee.answer(&ng, &call).unwrap();
+    let for_callers: Vec<_> = (0..1000).map(|number| answer(party(number, 1))).collect();
+
+    for number in (0..1000).step_by(333) {
+        let phones = [for_callers[number], for_callees[number]].map(|port| phone(nat, port));
+        converse(&node, &number.to_string(), phones.each_ref());
     }
 }
 

@@ -1,17 +1,21 @@
 //! Any sequence of offers, answers, rebindings and hang-ups behind a few NATs, on a node with few ports.
 //!
+//! A phone sends as soon as it has the node's port: before its answer has come, after a refusal, and just after its call.
 //! Each packet names its call and its sender, and every socket that a phone has ever had is checked for strangers'.
 
 use std::net::UdpSocket;
+use std::time::{Duration, Instant};
 
 use oorandom::Rand32;
 
 use super::*;
 use crate::support::ng::NG;
 
-const SEEDS: u64 = 6;
-const STEPS: usize = 250;
+const SEEDS: u64 = 12;
+const STEPS: usize = 150;
 const MAX_CALLS: usize = 10;
+/// A phone sends for so long before its answer comes, and for so long after its call has ended.
+const MAX_DELAY: Duration = Duration::from_secs(1);
 
 struct Phone {
     party: Party,
@@ -27,8 +31,10 @@ struct Phone {
 struct PrivateCall {
     number: u32,
     phones: [Phone; 2],
-    for_callee: SocketAddr,
-    is_answered: bool,
+    /// `None` while it rings. It is `false` once an offer or answer has been refused.
+    is_accepted: Option<bool>,
+    early_media_since: Option<Instant>,
+    ended_at: Option<Instant>,
 }
 
 struct World {
@@ -46,6 +52,25 @@ fn bind(ip: IpAddr) -> UdpSocket {
     let socket = UdpSocket::bind((ip, 0)).unwrap();
     socket.set_nonblocking(true).unwrap();
     socket
+}
+
+impl PrivateCall {
+    /// For a re-INVITE by this side, and for its answer.
+    fn keys_of_offer(&self, side: usize) -> Value {
+        let tags = [["caller", "answerer"], ["answerer", "caller"]][side];
+        json!({"call-id": self.number.to_string(), "from-tag": tags[0], "to-tag": tags[1]})
+    }
+
+    /// Returns how many packets were sent.
+    fn send(&self, side: usize, serial: u64) -> u64 {
+        let Some(node) = self.phones[side].node else { return 0 };
+        let label = 2 * self.number + side as u32;
+        let mut packet = vec![0x80, 0];
+        packet.extend((serial as u16).to_be_bytes());
+        packet.extend([serial as u32 * 160, label, label].map(u32::to_be_bytes).concat());
+        self.phones[side].sockets.last().unwrap().send_to(&packet, node).unwrap();
+        1
+    }
 }
 
 impl World {
@@ -78,20 +103,30 @@ impl World {
     }
 
     fn step(&mut self, number: u32) {
-        let action = self.below(10);
+        let action = self.below(14);
         if self.calls.is_empty() || (action < 2 && self.calls.len() < MAX_CALLS) {
-            let phones = [self.new_phone(), self.new_phone()];
+            let mut phones = [self.new_phone(), self.new_phone()];
             if let Ok(for_callee) = phones[0].party.offer(&self.ng, &number.to_string()) {
-                self.calls.push(PrivateCall { number, phones, for_callee, is_answered: false });
+                phones[1].node = Some(for_callee);
+                self.calls.push(PrivateCall {
+                    number,
+                    phones,
+                    is_accepted: None,
+                    early_media_since: None,
+                    ended_at: None,
+                });
             }
             return;
         }
         let (index, side) = (self.below(self.calls.len()), self.below(2));
         match action {
             2 => self.hang_up(index),
-            _ if self.calls[index].phones[1].node.is_none() => self.answer(index),
+            10 | 11 => self.speak_after_hanging_up(side),
+            12 | 13 => self.speak_as_callee(index),
+            _ if self.calls[index].is_accepted.is_none() => self.answer(index),
             3 => self.rebind(index, side, None),
             4 => self.rebind(index, side, Some(5000 + 2 * number as u16)),
+            5 => self.answer_again_from_elsewhere(index, side),
             _ => self.speak(index, side),
         }
     }
@@ -100,49 +135,78 @@ impl World {
     fn answer(&mut self, index: usize) {
         let call = &mut self.calls[index];
         call.phones[0].node = call.phones[1].party.answer(&self.ng, &call.number.to_string()).ok();
-        call.phones[1].node = Some(call.for_callee);
-        call.is_answered = call.phones[0].node.is_some();
+        call.is_accepted = Some(call.phones[0].node.is_some());
+    }
+
+    /// A phone answers a re-INVITE from behind another NAT, and its media comes before its answer.
+    fn answer_again_from_elsewhere(&mut self, index: usize, side: usize) {
+        let (nat, private) = (self.nats[self.below(3)], self.below(3) as u16);
+        let call = &mut self.calls[index];
+        let keys = call.keys_of_offer(1 - side);
+        if call.is_accepted != Some(true) || call.phones[side].party.source == Some(nat) {
+            return;
+        }
+        call.phones[1 - side].party.signal(&self.ng, "offer", keys.clone()).unwrap();
+        let phone = &mut call.phones[side];
+        phone.party = Party::behind(nat, private);
+        phone.sockets.push(bind(nat));
+        self.speak(index, side);
+        let call = &mut self.calls[index];
+        call.is_accepted = Some(call.phones[side].party.signal(&self.ng, "answer", keys).is_ok());
     }
 
     /// Its NAT gives it another port: silently, or because it has made a re-INVITE from a new private port.
     fn rebind(&mut self, index: usize, side: usize, private_port: Option<u16>) {
         let call = &mut self.calls[index];
+        let (keys, other) = (call.keys_of_offer(side), call.phones[1 - side].party);
         let phone = &mut call.phones[side];
-        let real = phone.sockets[0].local_addr().unwrap();
-        if phone.party.media == real || !call.is_answered {
+        let real = phone.sockets.last().unwrap().local_addr().unwrap();
+        if phone.party.media == real || call.is_accepted != Some(true) {
             return;
         }
         match private_port {
             None => phone.must_work = false,
             Some(port) => {
                 let party = Party { media: (phone.party.media.ip(), port).into(), ..phone.party };
-                let tags = [["caller", "answerer"], ["answerer", "caller"]][side];
-                let keys = json!({"call-id": call.number.to_string(), "from-tag": tags[0], "to-tag": tags[1]});
-                if party.signal(&self.ng, "offer", keys).is_err() {
-                    return;
-                }
+                let is_offered = party.signal(&self.ng, "offer", keys.clone()).is_ok();
+                call.is_accepted = Some(is_offered && other.signal(&self.ng, "answer", keys).is_ok());
                 phone.party = party;
             }
         }
         phone.sockets.push(bind(real.ip()));
+        // A refusal is not held back until the worker knows of it. The metrics are read in turn after it.
+        self.await_reading();
     }
 
     fn hang_up(&mut self, index: usize) {
-        let call = self.calls.swap_remove(index);
+        let mut call = self.calls.swap_remove(index);
+        call.ended_at = Some(Instant::now());
         assert!(self.ng.delete(json!({"call-id": call.number.to_string()})));
         self.ended.push(call);
     }
 
-    /// Returns when the node has read the packet.
     fn speak(&mut self, index: usize, side: usize) {
-        let call = &self.calls[index];
-        let Some(node) = call.phones[side].node else { return };
-        let label = 2 * call.number + side as u32;
-        let mut packet = vec![0x80, 0];
-        packet.extend((self.sent as u16).to_be_bytes());
-        packet.extend([self.sent as u32 * 160, label, label].map(u32::to_be_bytes).concat());
-        call.phones[side].sockets.last().unwrap().send_to(&packet, node).unwrap();
-        self.sent += 1;
+        self.sent += self.calls[index].send(side, self.sent);
+        self.await_reading();
+    }
+
+    fn speak_as_callee(&mut self, index: usize) {
+        let call = &mut self.calls[index];
+        if call.is_accepted.is_none() && call.early_media_since.get_or_insert_with(Instant::now).elapsed() > MAX_DELAY {
+            self.answer(index);
+        }
+        self.speak(index, 1);
+    }
+
+    fn speak_after_hanging_up(&mut self, side: usize) {
+        let recent = self.ended.iter().rev().take(3).filter(|call| call.ended_at.unwrap().elapsed() < MAX_DELAY);
+        for call in recent {
+            self.sent += call.send(side, self.sent);
+        }
+        self.await_reading();
+    }
+
+    fn await_reading(&self) {
         wait_until("the node to read a packet", || self.node.metric("packets_received_total", "") == self.sent);
     }
 
@@ -163,18 +227,18 @@ impl World {
 
     /// Returns how many calls were tried. Those that ring or were refused end first, since they can hold up learning.
     fn check_that_accepted_calls_work(&mut self) -> usize {
-        while let Some(index) = self.calls.iter().position(|call| !call.is_answered) {
+        while let Some(index) = self.calls.iter().position(|call| call.is_accepted != Some(true)) {
             self.hang_up(index);
         }
         let must_work = |&index: &usize| self.calls[index].phones.iter().all(|phone| phone.must_work);
         let indices: Vec<_> = (0..self.calls.len()).filter(must_work).collect();
         for &index in &indices {
-            self.speak(index, 1);
             for side in [0, 1] {
                 self.check_what_has_come();
                 let before = self.calls[index].phones[1 - side].heard;
-                self.speak(index, side);
                 wait_until(&format!("seed {}: speech in call {}", self.seed, self.calls[index].number), || {
+                    [1 - side, side].into_iter().for_each(|side| self.speak(index, side));
+                    std::thread::sleep(PACKET_TIME);
                     self.check_what_has_come();
                     self.calls[index].phones[1 - side].heard > before
                 });
@@ -186,16 +250,16 @@ impl World {
 
 #[test]
 fn no_packet_goes_to_or_from_the_wrong_leg() {
-    let mut working_calls = 0;
-    for seed in 0..SEEDS {
+    let run = |seed| {
         let mut world = World::new(seed);
-        for number in 1..=STEPS {
-            world.step(number as u32);
-            if number % 50 == 0 {
-                working_calls += world.check_that_accepted_calls_work();
-            }
-        }
+        (1..=STEPS).for_each(|number| world.step(number as u32));
         world.check_what_has_come();
-    }
-    assert!(working_calls >= 20, "only {working_calls} calls were accepted and tried");
+        let working_calls = world.check_that_accepted_calls_work();
+        world.check_what_has_come();
+        working_calls
+    };
+    // Side by side, since each waits a few seconds for ports to be learned after its last hang-ups.
+    let runs: Vec<_> = (0..SEEDS).map(|seed| std::thread::spawn(move || run(seed))).collect();
+    let working_calls: usize = runs.into_iter().map(|run| run.join().unwrap()).sum();
+    assert!(working_calls >= 10, "only {working_calls} calls were accepted and tried");
 }

@@ -7,7 +7,7 @@ use super::Input;
 use crate::call::{Call, Joiner};
 use crate::crossing::Cargo;
 use crate::fanout::Branch;
-use crate::leg::Leg;
+use crate::leg::{Leg, Whereabouts};
 use crate::{
     BearerId, CallConfig, CallId, Channel, EndReason, Engine, FloorAction, FloorState, Instant, LegConfig, LegId,
     LegStatus, WorkerId,
@@ -84,6 +84,7 @@ impl Engine {
         self.detach(now, id);
         if let Some(leg) = self.legs.remove(id) {
             self.routes.remove(id, &leg.paths.transport());
+            self.strays.note_removal(now, id, &leg);
             self.leg_deadlines.set(id, None);
         }
     }
@@ -105,7 +106,9 @@ impl Engine {
         let (was_member, old_floor_path) =
             (leg.call.is_some() && leg.remote(Channel::Media).is_some(), floor_path(leg));
         self.routes.remove(id, &leg.paths.transport());
+        let before = Whereabouts::of(leg);
         leg.configure(now, call, config);
+        self.strays.note_change(now, id, before, leg);
         self.routes.insert(id, &leg.paths.transport());
 
         let (moved, deadline) = (was_member && floor_path(leg) != old_floor_path, leg.deadline());

@@ -1,12 +1,19 @@
 //! Which leg a datagram is from. One that could be from either of two legs is from neither.
 
 use super::Datagram;
-use crate::leg::{Path, Sender, Source};
+use crate::leg::{Doubt, Path, Sender, Signalling, Source};
 use crate::{Engine, Instant, LegId};
 
 impl Engine {
+    /// Tells of a client that may send to the leg's ports from another address than the leg has.
+    pub fn note_signalling(&mut self, now: Instant, id: LegId, signalling: Signalling) {
+        if let Some(leg) = self.legs.get(id).filter(|leg| leg.session.is_none()) {
+            self.strays.note_signalling(now, id, leg, signalling);
+        }
+    }
+
     /// A sender is known by its address alone. An SSRC proves nothing: anyone can copy one.
-    pub(super) fn identify(&self, now: Instant, path: Path, datagram: &Datagram<'_>) -> Option<(LegId, Sender)> {
+    pub(super) fn identify(&mut self, now: Instant, path: Path, datagram: &Datagram<'_>) -> Option<(LegId, Sender)> {
         // The best match so far, with its leg unless two legs match equally well.
         let mut best: Option<(Source, Option<LegId>)> = None;
         for id in self.routes.find(datagram.port.block, path, datagram.from) {
@@ -20,15 +27,23 @@ impl Engine {
                 _ => best = Some((source, Some(id))),
             }
         }
-        let id = best?.1?;
-        let leg = self.legs.get(id)?;
-        match leg.paths.judge(now, path, datagram.from) {
-            // With a key it can prove that its port has changed, so it need not wait.
-            Sender::Stranger => {
-                let may_prove = path == Path::Floor && leg.protection.is_some();
-                (may_prove && leg.paths.is_behind_nat(path, datagram.from)).then_some((id, Sender::Candidate))
-            }
-            sender => Some((id, sender)),
+        let (source, id) = best?;
+        let id = id?;
+        let leg = self.legs.get_mut(id)?;
+        let sender = leg.paths.judge(now, path, datagram.from);
+        // With a key it can prove that a port is its own, so it need not wait.
+        if path == Path::Floor && leg.protection.is_some() && leg.paths.is_behind_nat(path, datagram.from) {
+            return Some((id, Sender::Candidate));
         }
+        let is_its_own = match sender {
+            Sender::Stranger => false,
+            _ if source == Source::Given => true,
+            _ => match self.strays.doubt(now, (id, leg), path, datagram.from) {
+                Doubt::None => true,
+                Doubt::EarlyMedia => leg.paths.outlasts_early_media(now, path, datagram.from),
+                Doubt::OtherClient => false,
+            },
+        };
+        is_its_own.then_some((id, sender))
     }
 }

@@ -26,7 +26,7 @@ use crate::deadlines::Deadlines;
 use crate::event::Events;
 use crate::fanout::{Fanout, Priority, Trigger};
 use crate::id::Table;
-use crate::leg::{Lag, Leg, Rate, Routes};
+use crate::leg::{Lag, Leg, Rate, Routes, Strays};
 use crate::time::{earliest, is_due};
 use crate::{CallId, Counters, Direction, Event, EventKind, Instant, LegId, Slice, WorkerId};
 
@@ -56,6 +56,7 @@ pub struct Engine {
     calls: Table<CallId, Call>,
     legs: Table<LegId, Leg>,
     routes: Routes,
+    strays: Strays,
     call_deadlines: Deadlines<CallId>,
     leg_deadlines: Deadlines<LegId>,
     fanout: Fanout,
@@ -75,6 +76,7 @@ impl Engine {
             calls: Table::new(),
             legs: Table::new(),
             routes: Routes::default(),
+            strays: Strays::default(),
             call_deadlines: Deadlines::new(),
             leg_deadlines: Deadlines::new(),
             fanout: Fanout::new(),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::Input;
 use crate::fanout::Destination;
-use crate::leg::{Leg, Session, Step};
+use crate::leg::{Leg, Session, Step, Whereabouts};
 use crate::protection::EMPTY_BUFFER;
 use crate::{CallId, Channel, Engine, Farewell, Instant, LegConfig, LegId, Port, SessionCall, SessionConfig};
 
@@ -14,7 +14,9 @@ impl Engine {
     pub fn put_session(&mut self, now: Instant, id: LegId, config: &SessionConfig) {
         let leg = self.legs.get_or_insert_with(id, || Leg::new(config.name.clone()));
         self.routes.remove(id, &leg.paths.transport());
+        let before = Whereabouts::of(leg);
         leg.configure_session(now, config);
+        self.strays.note_change(now, id, before, leg);
         self.routes.insert(id, &leg.paths.transport());
         self.leg_deadlines.admit(id, self.legs.len());
     }
@@ -90,6 +92,7 @@ impl Engine {
             self.leg_deadlines.set(old, None);
             self.routes.remove(old, &leg.paths.transport());
             self.routes.insert(new, &leg.paths.transport());
+            self.strays.rename(old, new, &leg);
             self.legs.get_or_insert_with(new, || leg);
             self.leg_deadlines.admit(new, self.legs.len());
         }

@@ -9,6 +9,7 @@ mod reception;
 mod rewrite;
 mod routes;
 mod session;
+mod strays;
 
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
@@ -27,6 +28,8 @@ use reception::Reception;
 pub(crate) use routes::Routes;
 pub use session::{Farewell, Repeats, SessionCall, SessionConfig, SessionStatus};
 pub(crate) use session::{Session, Step};
+pub use strays::Signalling;
+pub(crate) use strays::{Doubt, Strays, Whereabouts};
 
 use crate::time::earliest;
 use crate::{

@@ -8,10 +8,13 @@ use serde::{Deserialize, Serialize};
 use crate::Instant;
 
 /// Strangers share a NAT's address, so a learned port is given up only after this much silence.
-const RELEARN_AFTER: Duration = Duration::from_secs(30);
+pub(super) const RELEARN_AFTER: Duration = Duration::from_secs(30);
 
 /// After a change of address, packets from the old port may be under way for so long.
-const STRAGGLER_TIME: Duration = Duration::from_secs(3);
+pub(super) const STRAGGLER_TIME: Duration = Duration::from_secs(3);
+
+/// A client's media overtakes its answer by less than this. SIP has sent the answer four times by then (RFC 3261 §13.3.1.4).
+const EARLY_MEDIA_TIME: Duration = Duration::from_secs(4);
 
 /// What a source address is to a leg.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,6 +38,9 @@ pub(super) struct Binding {
     learned: Option<(SocketAddr, Instant)>,
     /// The port that had been learned when the leg's addresses were last changed, and when that was.
     former: Option<(u16, Instant)>,
+    /// A port whose packets could be another client's early media, and when the first came.
+    #[serde(skip)]
+    doubted: Option<(u16, Instant)>,
 }
 
 impl Binding {
@@ -51,6 +57,14 @@ impl Binding {
 
     pub(super) fn forget(&mut self) {
         self.learned = None;
+        self.doubted = None;
+    }
+
+    /// Notes a packet that could be early media. Returns whether its port alone has been sending for too long to be that.
+    pub(super) fn outlasts_early_media(&mut self, now: Instant, port: u16) -> bool {
+        self.doubted.take_if(|(doubted, _)| *doubted != port);
+        let (_, since) = *self.doubted.get_or_insert((port, now));
+        now.since(since) >= EARLY_MEDIA_TIME
     }
 
     pub(super) fn judge(&self, now: Instant, from: SocketAddr, given: SocketAddr, nat_ip: IpAddr) -> Sender {
@@ -70,6 +84,7 @@ impl Binding {
 
     /// For a well-formed packet that is not a stranger's.
     pub(super) fn hear(&mut self, now: Instant, from: SocketAddr, sender: Sender) {
+        self.doubted = None;
         match &mut self.learned {
             Some((_, heard)) if sender == Sender::Known => *heard = now,
             learned if sender == Sender::Candidate => *learned = Some((from, now)),

@@ -183,6 +183,10 @@ impl Paths {
         self.given(path).is_some() && self.nat_ip() == Some(from.ip()) && from.port() != 0
     }
 
+    pub(crate) fn outlasts_early_media(&mut self, now: Instant, path: Path, from: SocketAddr) -> bool {
+        self.nat.as_mut().is_some_and(|nat| nat.bindings[path as usize].outlasts_early_media(now, from.port()))
+    }
+
     /// For a well-formed packet that is not a stranger's.
     pub(crate) fn hear(&mut self, now: Instant, path: Path, from: SocketAddr, sender: Sender) {
         if let Some(nat) = &mut self.nat {

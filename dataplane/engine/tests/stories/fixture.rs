@@ -244,6 +244,8 @@ fn legs_keep_their_ports_flows_and_counts() {
     assert_eq!((alice.lost, alice.reports_received, alice.reports_sent, alice.dropped), (1, 1, 0, 1));
     assert_eq!(Vec::from_iter(alice.drops.by_reason()), [("other", 1)], "that version kept no reasons");
     assert_eq!(node.status(BEHIND_NAT).remote[1], Some(nat(6002)));
+    // Until the invited leg has answered, a new port could be its.
+    node.put(INVITED, |leg| leg.transport.media = Some(INVITED.address(Channel::Media)));
     node.send_from(nat(7002), Channel::Floor, &[]).assert_events(["m7 Learned Floor 198.51.100.7:7002"]);
 }
 

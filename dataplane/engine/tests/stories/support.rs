@@ -232,6 +232,10 @@ impl TestCall {
         self.turn()
     }
 
+    pub(crate) fn note_signalling(&mut self, member: Member, signalling: floorplane_engine::Signalling) {
+        self.engine.note_signalling(self.now, member.id(), signalling);
+    }
+
     pub(crate) fn act(&mut self, action: FloorAction) -> Outcome {
         self.engine.act(self.now, MAIN_CALL, action);
         self.turn()
