@@ -33,6 +33,7 @@ enum Calls {
     ThousandOf5,
     Emergency,
     MultiTalker,
+    TalkingEmergency,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -51,7 +52,7 @@ const fn floor(name: &'static str, calls: Calls, pressing: Pressing) -> Mix {
 const NOBODY: Pressing = Pressing::AtOnce(0);
 const FLAT_OUT: Pressing = Pressing::PerSecond(f64::MAX);
 /// The first is what the others are compared with.
-const MIXES: [Mix; 10] = [
+const MIXES: [Mix; 11] = [
     floor("Unloaded", Calls::OneOf5000, NOBODY),
     floor("One of 5,000 presses 240 times", Calls::OneOf5000, Pressing::AtOnce(480)),
     floor("A call of 5,000 presses slowly", Calls::OneOf5000, Pressing::PerSecond(3_000.0)),
@@ -59,6 +60,7 @@ const MIXES: [Mix; 10] = [
     floor("1,000 calls of 5 press", Calls::ThousandOf5, FLAT_OUT),
     floor("10 emergency calls of 500 press", Calls::Emergency, FLAT_OUT),
     floor("10 multi-talker calls of 500 press", Calls::MultiTalker, FLAT_OUT),
+    floor("4 emergency calls of 200 press over talkers", Calls::TalkingEmergency, Pressing::OverTalkers),
     Mix { has_speech: true, ..floor("Speech", Calls::TenOf500, NOBODY) },
     Mix { has_joins: true, ..floor("Joins", Calls::TenOf500, NOBODY) },
     Mix { has_speech: true, has_joins: true, ..floor("All three", Calls::TenOf500, Pressing::PerSecond(80_000.0)) },
@@ -92,6 +94,13 @@ pub(super) fn run(
         Flood::set_up(lab, node, 8000, [1000, 5], json!({}))?,
         Flood::set_up(lab, node, 9000, [10, 500], json!({"urgency": "emergency"}))?,
         Flood::set_up(lab, node, 10_000, [10, 500], json!({"floor": {"mode": "multi_talker"}}))?,
+        Flood::set_up(
+            lab,
+            node,
+            11_000,
+            [4, 200],
+            json!({"urgency": "emergency", "floor": {"mode": "multi_talker", "max_talkers": 8}}),
+        )?,
     ];
     let mut totals = MIXES.map(|_| Totals::default());
     for round in 1..=bench.rounds {

@@ -7,8 +7,8 @@
 //! Media and floor messages share each direction's queue, which is what keeps Floor Taken ahead of its
 //! burst and Floor Idle behind it. Media is refused when a queue backs up. Floor traffic never is: it
 //! waits, and the input that would make more of it is refused instead. The directions have separate
-//! queues so that two full workers cannot wait for each other: what goes to the legs makes nothing
-//! further to cross, so it can always be taken.
+//! queues so that two full workers cannot wait for each other: what goes to the legs needs no room
+//! for anything further to cross, so it can always be taken.
 
 use std::collections::VecDeque;
 
@@ -50,6 +50,11 @@ pub(crate) enum Cargo {
     FollowsUrgent(bool),
     /// The call has dropped one of the leg's packets.
     Dropped(LegId, DropReason),
+    /// A worker has more of the call's floor messages waiting than it should, so the call is to refuse such input.
+    Behind {
+        priority: Priority,
+        until: Instant,
+    },
     /// From the call at the other end of a link: media with its talker's format, or else a floor message.
     Linked {
         leg: LegId,
@@ -71,7 +76,9 @@ impl Cargo {
             Self::Job(job) => job.channel == Channel::Media,
             Self::Input { input, .. } => matches!(input, Input::Media | Input::Report),
             Self::Linked { format, .. } => format.is_some(),
-            Self::Seat(_) | Self::Listen(..) | Self::FollowsUrgent(_) | Self::Dropped(..) => false,
+            Self::Seat(_) | Self::Listen(..) | Self::FollowsUrgent(_) | Self::Dropped(..) | Self::Behind { .. } => {
+                false
+            }
         }
     }
 }
@@ -86,7 +93,7 @@ impl Outbound {
     }
 
     pub(crate) fn push(&mut self, to: WorkerId, call: CallId, cargo: Cargo) {
-        let is_input = matches!(cargo, Cargo::Input { .. } | Cargo::Linked { .. });
+        let is_input = matches!(cargo, Cargo::Input { .. } | Cargo::Linked { .. } | Cargo::Behind { .. });
         let direction = if is_input { Direction::ToCall } else { Direction::ToLegs };
         self.0[direction as usize].push_back((to, Crossing(call, cargo)));
     }

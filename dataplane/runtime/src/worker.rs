@@ -26,8 +26,7 @@ const DIRECTIONS: [Direction; 2] = [Direction::ToLegs, Direction::ToCall];
 const RETRY_CROSSING: Duration = Duration::from_micros(200);
 /// Timers wait while input from before their time is still unread, since it may restart them. They wait no longer than this.
 const MAX_TIMER_DELAY: Duration = Duration::from_millis(20);
-/// While urgent speech waits, sending gets so many times as long as the rest of the turn has taken, up to the second limit.
-const URGENT_SENDING_SHARE: u32 = 4;
+/// While urgent speech waits, sending gets as long as the rest of the turn has taken, up to this.
 const MAX_URGENT_SENDING: Duration = Duration::from_millis(1);
 
 /// What the driver has passed on at once.
@@ -105,8 +104,8 @@ impl<'a, D: Driver> Worker<'a, D> {
             let (before, has_read) = (clock::now(), self.runs_timers());
             let had_urgent_speech = self.engine.has_urgent_speech();
             let unread_since = self.receive(self.timeout(before))?;
-            self.engine.finish_reading(before, unread_since.is_none());
             let has_taken_crossings = self.take_crossings();
+            self.engine.finish_reading(before, unread_since.is_none() && has_taken_crossings);
             self.take_rendered();
 
             let replied = self.run_commands()?;
@@ -297,7 +296,7 @@ impl<'a, D: Driver> Worker<'a, D> {
     /// With one slice for each turn, a flood of input or of commands would leave an emergency only a few copies.
     fn send_urgently(&mut self, turn_began: Instant) -> io::Result<()> {
         let now = clock::now();
-        let until = now + (now.since(turn_began) * URGENT_SENDING_SHARE).min(MAX_URGENT_SENDING);
+        let until = now + now.since(turn_began).min(MAX_URGENT_SENDING);
         loop {
             self.send()?;
             if !self.engine.has_urgent_speech() || clock::now() >= until {

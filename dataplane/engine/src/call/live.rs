@@ -93,6 +93,15 @@ impl Call {
         (self.idle, self.lifetime, self.buffer) = (live.idle, live.lifetime, live.buffer);
         (self.talkers, self.queue, self.recent, self.rogues) = (live.talkers, live.queue, live.recent, live.rogues);
         (self.held_request, self.invited_requests) = (live.held_request, live.invited_requests);
+        self.restore_borrowed_classes();
+        self.buffer.resize(self.config.buffer);
+        self.reserve();
+        self.dormant = false;
+        Ok(())
+    }
+
+    /// The live state does not say which requests have their class from the call's urgency.
+    fn restore_borrowed_classes(&mut self) {
         for index in 0..self.talkers.len() {
             self.talkers[index].request.rank.is_borrowed = self.rank(&self.talkers[index].request).is_borrowed;
         }
@@ -100,9 +109,6 @@ impl Call {
             self.queue[index].rank.is_borrowed = self.rank(&self.queue[index]).is_borrowed;
         }
         self.queue.sort_by_key(|request| std::cmp::Reverse(request.rank));
-        self.buffer.resize(self.config.buffer);
-        self.reserve();
-        self.dormant = false;
-        Ok(())
+        self.restore_borrowed_classes_upstream();
     }
 }

@@ -16,6 +16,7 @@ impl Call {
         from: LegId,
         packet: (&[u8], Instant),
     ) -> Result<(), DropReason> {
+        self.admit_relayed(cx)?;
         let audience = Audience::EVERYONE.except(from);
         if self.mappings.is_empty() || self.is_client(from) {
             cx.fanout.forward(cx.call, Payload::Messages, audience, &Bearers::NONE, packet)?;
@@ -25,7 +26,7 @@ impl Call {
                 cx.fanout.forward(cx.call, Payload::Messages, audience, &bearers, (app.as_bytes(), packet.1))?;
             }
         }
-        // Any of them may be a request or its answer.
+        // A relayed message may be a request or its answer, so it must not wait as an announcement would.
         self.members.keys().filter(|&&leg| leg != from).for_each(|&leg| cx.fanout.serve_early(cx.call, leg));
         Ok(())
     }
@@ -34,7 +35,8 @@ impl Call {
     /// the bearers. Only the speech of a leg that is known to be the server goes there.
     pub(super) fn is_uplink(&self, from: LegId) -> bool {
         let faces_client = || !self.is_client(from) && self.members.keys().any(|&leg| self.is_client(leg));
-        self.config.kind == CallKind::Relay && !self.member(from).participant.upstream && !faces_client()
+        let is_server = || self.member(from).participant.upstream || faces_client();
+        self.config.kind == CallKind::Relay && !is_server()
     }
 
     /// Whether the leg is known to be a relay's client: the other is named as the server, or it reports that it listens.

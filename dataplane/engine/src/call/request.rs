@@ -68,6 +68,7 @@ pub(super) struct Request {
     pub(super) asked: u8,
     pub(super) rank: Rank,
     /// The class that a caller or an upgrade had from the call's urgency at the time. A later one does not raise it.
+    /// For the user of a server, it only says that the class which the server has stated came that way.
     pub(super) upgraded_to: Class,
     pub(super) since: Instant,
     pub(super) header_ssrc: Option<Ssrc>,
@@ -145,6 +146,7 @@ impl Call {
         // The client's T101 repeats an implicit request as a message, which must not undo the upgrade.
         if let Some(queued) = self.waiting().find(|queued| queued.party() == request.party())
             && queued.upgraded_to > request.upgraded_to
+            && request.guest.is_none()
         {
             (request.upgraded_to, request.asked) = (queued.upgraded_to, queued.asked);
         }
@@ -184,6 +186,9 @@ impl Call {
         let own = if priority >= participant.preempt_from { participant.class } else { Class::Ordinary };
         // A server may give its user less than it has itself, and never more.
         let own = request.guest.and_then(|guest| self.guest(guest)?.class).map_or(own, |stated| own.min(stated));
+        if request.guest.is_some() {
+            return Rank { class: own, priority, is_borrowed: own == request.upgraded_to && own.is_urgent() };
+        }
         let borrowed = request.upgraded_to.min(self.class_of_urgency());
         Rank { class: own.max(borrowed), priority, is_borrowed: borrowed > own }
     }

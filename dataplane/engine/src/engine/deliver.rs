@@ -55,20 +55,19 @@ impl Engine {
         self.counters.crossings += 1;
         match cargo {
             Cargo::Job(job) => {
-                self.fanout.accept(call, job).unwrap_or_else(|reason| self.counters.count_drops(reason, 1))
+                self.fanout.accept(now, call, job).unwrap_or_else(|reason| self.counters.count_drops(reason, 1))
             }
             Cargo::Seat(leg) => self.seat(call, leg),
             Cargo::Listen(leg, bearer) => self.listen(leg, bearer),
             Cargo::FollowsUrgent(follows_urgent) => self.fanout.set_follows_urgent(call, follows_urgent),
+            Cargo::Behind { priority, until } => self.fanout.suspend_input(call, priority, until),
             Cargo::Dropped(leg, reason) => self.legs.get_mut(leg).into_iter().for_each(|leg| leg.count_drop(reason)),
             Cargo::Linked { leg, format, bytes, received } => self
                 .receive_from_link(now, (call, leg), format, (&bytes, received.unwrap_or(now)))
                 .unwrap_or_else(|reason| self.counters.count_drops(reason, 1)),
             Cargo::Input { leg, input, bytes, received } => {
                 let outcome = match input {
-                    Input::Media | Input::Report | Input::Relayed if !self.admits(call, leg, input) => {
-                        Err(DropReason::Overload)
-                    }
+                    Input::Media | Input::Report if !self.fanout.admits_media(call) => Err(DropReason::Overload),
                     _ => self.give_to_call(now, call, leg, input, (&bytes, received)),
                 };
                 if let Err(reason) = outcome {
@@ -80,20 +79,21 @@ impl Engine {
     }
 
     /// Whether one more input from the network may be given to the call.
-    pub(super) fn admits(&self, call: CallId, leg: LegId, input: Input) -> bool {
+    pub(super) fn admits(&self, now: Instant, call: CallId, leg: LegId, input: Input) -> bool {
         let at_home = self.fanout.branch(call).is_some_and(|branch| branch.home == self.worker);
         let outbound = &self.fanout.outbound;
         match input.channel() {
             Channel::Media if at_home => self.fanout.admits_media(call),
             Channel::Media => outbound.admits_media(Direction::ToCall, self.fanout.priority_of(call)),
+            Channel::Floor if at_home && matches!(input, Input::Missed { .. }) => {
+                self.fanout.admits_message(now, call, Priority::Ordinary)
+            }
             // The call judges a message by what it would cost.
-            Channel::Floor if at_home && input == Input::Message => true,
-            Channel::Floor if at_home => self.fanout.admits_message(call, Priority::Ordinary),
+            Channel::Floor if at_home => true,
             Channel::Floor => {
                 let has_urgent_class = self.legs.get(leg).is_some_and(|leg| leg.rights.has_urgent_class());
                 let priority = if has_urgent_class { Priority::UrgentRequest } else { self.fanout.priority_of(call) };
-                // Its answer comes back to this worker's queue.
-                outbound.admits_message(Direction::ToCall, priority) && self.fanout.admits_message(call, priority)
+                outbound.admits_message(Direction::ToCall, priority)
             }
         }
     }

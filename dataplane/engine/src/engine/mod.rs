@@ -88,7 +88,7 @@ impl Engine {
         }
     }
 
-    /// Says whether this turn has read all datagrams that were waiting. If turn after turn has not, calls with floor
+    /// Says whether this turn has read all datagrams and crossings that were waiting. If turn after turn has not, calls with floor
     /// messages waiting to be sent get no further ones, so that the reading catches up.
     pub fn finish_reading(&mut self, now: Instant, has_read_all: bool) {
         self.fanout.finish_reading(now, has_read_all);

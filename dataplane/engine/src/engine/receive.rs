@@ -33,7 +33,7 @@ impl Engine {
 
     fn handle_path(&mut self, now: Instant, path: Path, datagram: &Datagram<'_>) {
         self.counters.received[path.channel() as usize].add(datagram.bytes.len());
-        self.lag.note(now, datagram.received);
+        self.lag.note(now, datagram.received, path);
         let Some((id, sender)) = self.identify(now, path, datagram) else {
             return self.counters.count_drops(DropReason::UnknownSource, 1);
         };
@@ -108,7 +108,7 @@ impl Engine {
             let given = leg.paths.given(path);
             self.report_leg(now, id, EventKind::Learned { channel, address: datagram.from, given });
             let missed = Input::Missed { asking: asks_for_floor(content) };
-            if let Some(call) = call.filter(|&call| missed_messages && self.admits(call, id, missed)) {
+            if let Some(call) = call.filter(|&call| missed_messages && self.admits(now, call, id, missed)) {
                 // Anything else would show that the client knows of the call.
                 if matches!(content, Content::KeepAlive) {
                     self.step_session(now, id, |session| session.handle_learned_port(now));
@@ -129,7 +129,7 @@ impl Engine {
             }
             _ => {
                 // Under load a sign of life is not worth a place in a queue.
-                if let Some(call) = call.filter(|&call| self.admits(call, id, Input::KeepAlive)) {
+                if let Some(call) = call.filter(|&call| self.admits(now, call, id, Input::KeepAlive)) {
                     self.tell_call(now, call, id, Input::KeepAlive);
                 }
                 match content {
@@ -226,7 +226,7 @@ impl Engine {
         received: Instant,
     ) -> Result<(), DropReason> {
         let call = self.legs.get(id).and_then(Leg::active_call).ok_or(DropReason::Unexpected)?;
-        if !self.admits(call, id, input) {
+        if !self.admits(now, call, id, input) {
             return Err(DropReason::Overload);
         }
         self.deliver(now, call, id, input, (bytes, received))

@@ -4,9 +4,13 @@
 //! first, then commands, then timers. So input never keeps those two from their turn, and a floor message that has been
 //! decided on always fits.
 
+use std::time::Duration;
+
 use super::Fanout;
+use super::allowance::Allowance;
 use super::group::Group;
 use super::job::{Job, Kind};
+use crate::crossing::Cargo;
 use crate::{CallId, Direction, Instant};
 
 /// The packets of media that may wait: of ordinary calls, of urgent ones, and of one call.
@@ -17,9 +21,10 @@ const MAX_MESSAGES: [usize; PRIORITIES] = [14_336, 0, 6_144, 2_048];
 const MAX_MESSAGES_OF_CALL: usize = 2_048;
 /// The same while more comes in than the worker can read. Refusing a message takes much less time than deciding it.
 const MAX_MESSAGES_OF_CALL_WHILE_BEHIND: usize = 4;
-/// A call's input is refused while its announcements need so many copies for each member, and so many more.
-const ANNOUNCED_PER_MEMBER: usize = 4;
-const ANNOUNCED_BASE: usize = 2_048;
+/// A relay has only two legs, each within its rate, and a server does not repeat all that it sends.
+const MIN_MESSAGES_OF_RELAY: usize = 32;
+/// The longest for which a worker that is behind has a call's home refuse its input.
+const MAX_SUSPENSION: Duration = Duration::from_secs(1);
 
 /// Floor messages of all priorities together, from which each trigger of them has to wait.
 const MESSAGES_FOR_INPUT: usize = MAX_MESSAGES[0] + MAX_MESSAGES[2] + MAX_MESSAGES[3] + 1_024;
@@ -100,10 +105,12 @@ impl Backlog {
 }
 
 impl Group {
-    /// Whether its announcements of this priority need `times` as many copies as its input may cause.
-    fn has_announced(&self, priority: Priority, times: usize) -> bool {
-        let limit = ANNOUNCED_PER_MEMBER * self.roster.len() + ANNOUNCED_BASE;
-        self.queue.backlog.announced[priority as usize] as usize >= times * limit
+    fn allowance(&self, now: Instant, priority: Priority) -> Allowance {
+        self.allowances.get(now, priority, self.roster.len())
+    }
+
+    fn announced(&self, priority: Priority) -> u64 {
+        self.queue.backlog.announced[priority as usize].into()
     }
 }
 
@@ -158,35 +165,59 @@ impl Fanout {
         })
     }
 
-    /// Whether the call may take one more floor message from the network, of at least this priority.
-    ///
-    /// A call may use half of the room that is free, and the last eighth is for calls that have nothing waiting. So
-    /// however many calls are flooded, a quiet one is served.
-    pub(crate) fn admits_message(&self, call: CallId, priority: Priority) -> bool {
+    /// Whether the call may take one more floor message from the network, of at least this priority. For its home.
+    pub(crate) fn admits_message(&self, now: Instant, call: CallId, priority: Priority) -> bool {
         let Some(group) = self.groups.get(call) else { return true };
         let priority = priority.max(group.priority());
-        let (room, used) = (MAX_MESSAGES[priority as usize], self.jobs.backlog.messages(priority));
         let limit = if self.reading.is_overload() { MAX_MESSAGES_OF_CALL_WHILE_BEHIND } else { MAX_MESSAGES_OF_CALL };
-        let share = ((room / 8 * 7).saturating_sub(used) / 2).clamp(1, limit);
-        used < room
-            && group.queue.backlog.messages(priority) < share
-            && !group.has_announced(priority, 1)
+        group.queue.backlog.messages(priority) < self.share(group, priority, limit)
+            && self.admits_announcement(now, call, priority)
             && (group.abroad.is_none() || self.outbound.admits_message(Direction::ToLegs, priority))
     }
 
-    /// Whether a job from the call's home worker is taken.
+    /// Whether the call's allowance covers the announcements that it has waiting.
+    pub(crate) fn admits_announcement(&self, now: Instant, call: CallId, priority: Priority) -> bool {
+        self.groups.get(call).is_none_or(|group| {
+            let priority = priority.max(group.priority());
+            group.announced(priority) < group.allowance(now, priority).left()
+        })
+    }
+
+    /// How many floor messages of this priority the call may have waiting.
     ///
-    /// The home limits a call's input by its own backlog. If this worker is much slower, it drops the surplus, since
-    /// leaving it in the queue between the two would hold up all other calls. The state of the floor is always taken:
-    /// with no speech between them, such announcements replace each other.
-    pub(super) fn admits_job(&self, call: CallId, job: &Job) -> bool {
-        let has_announced = |times| {
-            self.groups.get(call).is_some_and(|group| group.has_announced(job.priority.max(group.priority()), times))
-        };
-        match job.kind() {
-            Kind::Answer => true,
-            Kind::Announcement => job.is_whole_state || !has_announced(2),
-            Kind::Media => self.admits_media(call) && !has_announced(3),
+    /// A call may use half of the room that is free, and the last eighth is for calls that have nothing waiting. So
+    /// however many calls are flooded, a quiet one is served.
+    fn share(&self, group: &Group, priority: Priority, limit: usize) -> usize {
+        let (room, used) = (MAX_MESSAGES[priority as usize], self.jobs.backlog.messages(priority));
+        let least = if group.branch.relays { MIN_MESSAGES_OF_RELAY } else { 1 };
+        if used < room { ((room / 8 * 7).saturating_sub(used) / 2).min(limit).max(least) } else { 0 }
+    }
+
+    /// For a worker that has just taken a floor message from the call's home.
+    ///
+    /// The home judges all of a call's input by its own backlog. If this worker has more waiting than the home would
+    /// allow, it has the home refuse input for as long as the surplus is worth. To leave the messages in the queue
+    /// between the two would hold up all other calls.
+    pub(super) fn report_surplus(&mut self, now: Instant, call: CallId, priority: Priority) {
+        let Some(group) = self.groups.get(call) else { return };
+        let priority = if priority == Priority::UrgentRequest { priority } else { group.priority() };
+        let (allowance, share) = (group.allowance(now, priority), self.share(group, priority, MAX_MESSAGES_OF_CALL));
+        let messages = group.queue.backlog.messages(priority).saturating_sub(share) as u64;
+        let surplus = messages.max(group.announced(priority).saturating_sub(allowance.left()));
+        // Each report at least doubles what is left of the one before, so that there are few.
+        let suspension = allowance.time_to_refill(surplus).min(MAX_SUSPENSION);
+        if let Some(group) = self.groups.get_mut(call)
+            && suspension > 2 * group.suspended.get(priority).since(now)
+        {
+            *group.suspended.get_mut(priority) = now + suspension;
+            self.outbound.push(group.branch.home, call, Cargo::Behind { priority, until: now + suspension });
+        }
+    }
+
+    /// For the call's home, when another worker has [reported](Self::report_surplus).
+    pub(crate) fn suspend_input(&mut self, call: CallId, priority: Priority, until: Instant) {
+        if let Some(group) = self.groups.get_mut(call) {
+            group.allowances.suspend(until, priority, group.roster.len());
         }
     }
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
+use super::allowance::{Allowances, ByUrgency};
 use super::backlog::Priority;
 use super::lanes::Places;
 use super::link::Links;
@@ -85,14 +86,28 @@ pub(super) struct Group {
     holes: Vec<usize>,
     pub(super) queue: Queue,
     pub(super) places: Places,
+    pub(super) allowances: Allowances,
+    /// Away from home: until when this worker has asked the home to refuse input.
+    pub(super) suspended: ByUrgency,
     /// The call follows an upstream that is an emergency or imminent peril call.
     pub(super) follows_urgent: bool,
 }
 
 impl Group {
     pub(super) fn new(branch: Branch) -> Self {
-        let (roster, holes, queue, places) = Default::default();
-        Self { branch, abroad: None, links: None, roster, holes, queue, places, follows_urgent: false }
+        let (roster, holes, queue, places, allowances, suspended) = Default::default();
+        Self {
+            branch,
+            abroad: None,
+            links: None,
+            roster,
+            holes,
+            queue,
+            places,
+            allowances,
+            suspended,
+            follows_urgent: false,
+        }
     }
 
     pub(super) fn is_urgent(&self) -> bool {

@@ -1,6 +1,7 @@
 //! Turns "this packet, to that audience" into copies: here a slice at a time, and for legs on other
 //! workers by passing the job on, once to each.
 
+mod allowance;
 mod audience;
 mod backlog;
 mod coded;
@@ -119,7 +120,12 @@ impl Fanout {
     /// A call whose urgency has changed moves at once, since its old lanes may be slow.
     fn change_group(&mut self, call: CallId, change: impl FnOnce(&mut Group)) {
         if let Some(group) = self.groups.get_mut(call) {
+            let was_urgent = group.is_urgent();
             change(group);
+            if group.is_urgent() != was_urgent {
+                // An emergency does not pay for what was sent before it.
+                (group.allowances, group.suspended) = Default::default();
+            }
             Kind::ALL.into_iter().for_each(|kind| self.lanes.line_up(call, group, kind));
         }
     }
@@ -258,11 +264,15 @@ impl Fanout {
     }
 
     /// Takes a job from the call's home worker.
-    pub(crate) fn accept(&mut self, call: CallId, job: Job) -> Result<(), DropReason> {
-        if !self.admits_job(call, &job) {
+    pub(crate) fn accept(&mut self, now: Instant, call: CallId, job: Job) -> Result<(), DropReason> {
+        let (channel, priority) = (job.channel, job.priority);
+        if channel == Channel::Media && !self.admits_media(call) {
             return Err(DropReason::Overload);
         }
         self.push_here(call, job);
+        if channel == Channel::Floor {
+            self.report_surplus(now, call, priority);
+        }
         Ok(())
     }
 

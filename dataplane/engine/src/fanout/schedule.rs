@@ -6,7 +6,7 @@
 
 use super::backlog::Priority;
 use super::group::Group;
-use super::job::{Copier, Kind, SEATS_PER_COPY};
+use super::job::{Copier, Job, Kind, SEATS_PER_COPY};
 use super::lanes::Lane;
 use super::queue::{Jobs, Key, Queue};
 use super::shedding::Shedding;
@@ -44,14 +44,19 @@ impl Fanout {
             let (room, seats) = (slice.room(), seats_left);
             let shedding = &self.shedding[usize::from(group.is_urgent())];
             while Lane::of(group, lane.kind()) == Some(lane) && !slice.is_full() && seats_left > 0 {
-                let Group { queue, roster, .. } = group;
+                let Group { queue, roster, allowances, .. } = group;
                 let copier = &mut Copier { call, roster, legs, counters, slice, seats_left: &mut seats_left };
                 let mut turn = Turn { now, queue, jobs: &mut self.jobs, shedding, copier };
                 if lane.kind() == Kind::Answer {
                     turn.run_answer();
                     break;
                 }
-                turn.run_first();
+                if let Some(done) = turn.run_first()
+                    && lane.kind() == Kind::Media
+                    && done.kind() != Kind::Media
+                {
+                    allowances.spend(now, done.priority, roster.len(), done.cost().max(1).into());
+                }
             }
             self.lanes.charge(lane, room - slice.room() + (seats - seats_left) / SEATS_PER_COPY);
             if lane.kind() != Kind::Answer && Lane::of(group, lane.kind()) == Some(lane) {
@@ -98,11 +103,10 @@ struct Turn<'a, 'b> {
 }
 
 impl Turn<'_, '_> {
-    fn run_first(&mut self) {
+    /// Returns the job if it is done.
+    fn run_first(&mut self) -> Option<Job> {
         let key = self.queue.first().expect("a call whose turn it is has a job");
-        if self.shed(key) || self.jobs[key].run(self.copier) {
-            self.queue.remove(self.jobs, key);
-        }
+        (self.shed(key) || self.jobs[key].run(self.copier)).then(|| self.queue.remove(self.jobs, key))
     }
 
     /// Runs the first of the answers that have the highest priority.

@@ -3,6 +3,8 @@
 use std::num::NonZeroU32;
 use std::time::Duration;
 
+use super::Path;
+use crate::time::earliest;
 use crate::{Channel, Instant};
 
 /// Floor messages may come at a tenth of the rate of media.
@@ -11,8 +13,8 @@ const FLOOR_SHARE: u32 = 10;
 const MEDIA_ALLOWANCE: Duration = Duration::from_secs(1);
 /// A datagram that has waited so long in its socket shows that the worker is behind with its reading.
 const LATE: Duration = Duration::from_millis(100);
-/// The worker has caught up when it has read no such datagram for so long.
-const CAUGHT_UP_AFTER: Duration = Duration::from_secs(1);
+/// A late datagram is remembered for one to two of these.
+const LAG_WINDOW: Duration = Duration::from_secs(1);
 const NANOS_PER_MILLI: u64 = 1_000_000;
 
 /// A leg keeps in 16 bits how much of its allowance it has used.
@@ -45,21 +47,25 @@ impl Rate {
 /// read ahead of early speech.
 #[derive(Debug, Default)]
 pub(crate) struct Lag {
-    /// When the oldest late datagram came, and when the latest of them was read.
-    late: Option<(Instant, Instant)>,
+    /// When the oldest late datagram came, of those read in the current window and in the one before.
+    oldest: [Option<Instant>; 2],
+    window_began: Instant,
+    /// The earliest time from which the rate of the datagram at hand is reckoned.
+    reckoned_from: Instant,
 }
 
 impl Lag {
-    pub(crate) fn note(&mut self, now: Instant, received: Instant) {
-        self.late.take_if(|(_, read)| now.since(*read) >= CAUGHT_UP_AFTER);
-        if now.since(received) >= LATE {
-            self.late = Some((self.late.map_or(received, |(oldest, _)| oldest.min(received)), now));
+    pub(crate) fn note(&mut self, now: Instant, received: Instant, path: Path) {
+        let elapsed = now.since(self.window_began);
+        if elapsed >= LAG_WINDOW {
+            self.oldest = [None, self.oldest[0].filter(|_| elapsed < 2 * LAG_WINDOW)];
+            self.window_began = now;
         }
-    }
-
-    /// The earliest time at which what is being read now may have come.
-    fn unread_since(&self, now: Instant) -> Instant {
-        self.late.map_or(now, |(oldest, _)| oldest)
+        let is_late = now.since(received) >= LATE;
+        if is_late {
+            self.oldest[0] = earliest([self.oldest[0], Some(received)]);
+        }
+        self.reckoned_from = earliest(self.oldest).filter(|_| is_late || path == Path::Rtcp).unwrap_or(now);
     }
 }
 
@@ -68,7 +74,7 @@ impl super::Leg {
     pub(crate) fn pace(&mut self, now: Instant, lag: &Lag, channel: Channel, rate: Rate) -> Result<(), Excess> {
         let (paced_until, floods) = (&mut self.paced_until[channel as usize], &mut self.floods[channel as usize]);
         *floods &= *paced_until > now;
-        let later = (*paced_until).max(lag.unread_since(now)) + rate.interval;
+        let later = (*paced_until).max(lag.reckoned_from) + rate.interval;
         let outcome = if later > now + rate.allowance {
             Err(if std::mem::replace(floods, true) { Excess::Continues } else { Excess::Begins })
         } else {

@@ -1,8 +1,6 @@
 //! Valid floor messages, more than a worker can answer and announce: emergencies, commands and timers get through.
 
 use crate::outcome::Outcome;
-use crate::support::trees::*;
-use crate::support::workers::*;
 use crate::support::*;
 
 /// The members of the call beside the flood.
@@ -211,47 +209,4 @@ fn announcements_that_cannot_replace_each_other_are_limited_by_their_copies() {
     assert!(outcome.drops.contains(&DropReason::Overload));
     assert_eq!(node.talkers(), ["bob"]);
     assert!(node.resume().to(CAROL).len() <= 6);
-}
-
-#[test]
-fn worker_that_is_slower_than_the_calls_home_holds_up_no_emergency() {
-    without_rate_limits();
-    let mut node = TestNode::with(&[0, 0, 1]);
-    node.configure(0, |call| call.mode = FloorMode::MultiTalker);
-    node.open(1, 0);
-    node.configure(1, |call| call.urgency = Urgency::Emergency);
-    node.join(DAVE, 0, 1);
-    node.join(ERIN, 1, 1);
-    node.request(BOB);
-    node.workers[1].pause();
-    for _ in 0..12_000 {
-        node.request(ALICE);
-        node.release(ALICE);
-    }
-
-    node.request(DAVE).assert_sent(["dave: Granted"]);
-    node.speak(DAVE);
-
-    assert_eq!(node.workers[1].next_slice().to(ERIN), ["Taken dave", "RTP dave"]);
-    assert!(!node.workers[1].is_congested());
-}
-
-#[test]
-fn call_under_an_emergency_call_sends_as_an_emergency() {
-    on_both(
-        |_| {},
-        |mut tree| {
-            tree.at(ROOT, |root| root.configure(|call| call.urgency = Urgency::Emergency));
-            tree.request(ALICE);
-            let leaf = &mut tree.calls[LEAF];
-            leaf.open(1, 1000..1100, Urgency::Normal);
-            leaf.request(Member(1000));
-            leaf.pause();
-            leaf.speak(Member(1000));
-
-            tree.speak(ALICE);
-
-            assert_eq!(tree.calls[LEAF].next_slice().sent[0].describe(), "RTP alice");
-        },
-    );
 }

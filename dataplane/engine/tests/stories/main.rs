@@ -24,6 +24,8 @@ mod dual;
 mod fanout;
 mod fixture;
 mod floods;
+mod floods_across;
+mod floods_in_bursts;
 mod formats;
 mod hand_over;
 mod identity;

@@ -80,3 +80,36 @@ fn emergency_speech_outlasts_a_stall_of_a_worker_that_ordinary_speech_overloads(
 
     assert_eq!(node.next_slice().to(BOB), ["RTP alice"]);
 }
+
+/// For a minute the worker reads one port 100 ms late. Alice's packets are read at once.
+fn lagging(each_frame: impl Fn(&mut TestCall)) -> TestCall {
+    let mut call = TestCall::with(2, |call| call.kind = CallKind::Private);
+    let (port, from) = (Port { block: 0, channel: Channel::Media }, nat(9));
+    for _ in 0..120 {
+        let received = call.now();
+        for _ in 0..25 {
+            each_frame(&mut call);
+            call.advance(FRAME);
+        }
+        call.deliver(Datagram { port, from, bytes: &[], received: received + millis(400) });
+    }
+    call
+}
+
+#[test]
+fn rate_limit_holds_on_a_worker_that_stays_a_little_behind() {
+    let mut call = lagging(|_| {});
+
+    let taken = (0..40_000).filter(|_| !call.release(ALICE).drops.contains(&DropReason::RateLimit)).count();
+
+    assert!(taken < 1000, "{taken} floor messages at one instant");
+}
+
+#[test]
+fn talker_is_shown_as_heard_on_a_worker_that_stays_a_little_behind() {
+    let call = lagging(|call| _ = call.speak(ALICE));
+
+    let ago = call.now().since(call.status(ALICE).heard[0].unwrap());
+
+    assert!(ago < secs(1), "{ago:?}");
+}

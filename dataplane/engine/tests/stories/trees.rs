@@ -282,3 +282,17 @@ fn member_below_who_may_not_talk_beside_others_is_denied_unless_it_can_preempt()
         },
     );
 }
+
+#[test]
+fn own_class_preempts_one_that_a_talker_below_has_from_its_calls_urgency() {
+    on_both(
+        |call| call.urgency = Urgency::Emergency,
+        |mut tree| {
+            tree.by(DAVE, |call, dave| call.set(dave, |dave| dave.class = Class::Emergency));
+            tree.by(CAROL, TestCall::ask_implicitly);
+
+            assert_eq!(tree.by(BOB, TestCall::ask_implicitly).to(BOB), ["Position 1"]);
+            assert_eq!(tree.request(DAVE).to(CAROL), ["Revoke 4"]);
+        },
+    );
+}

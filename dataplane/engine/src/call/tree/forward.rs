@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::MOST_FORWARDED;
 use super::silence::TRIES;
-use super::track::Track;
+use super::track::{Track, borrowed_indicator};
 use crate::call::party::Party;
 use crate::call::request::Request;
 use crate::call::{Call, Context};
@@ -126,6 +126,15 @@ impl Call {
         self.forwarded().iter().filter(is_queued).map(|entry| &entry.request)
     }
 
+    pub(in crate::call) fn restore_borrowed_classes_upstream(&mut self) {
+        for index in 0..self.forwarded().len() {
+            let is_borrowed = self.forwarded()[index].open().is_some_and(|request| self.rank(request).is_borrowed);
+            if let Some(upstream) = self.upstream_mut() {
+                upstream.forwarded[index].request.rank.is_borrowed = is_borrowed;
+            }
+        }
+    }
+
     /// Takes out the request that the upstream would serve next.
     pub(super) fn take_next_forwarded(&mut self) -> Option<Forwarded> {
         let forwarded = &mut self.upstream_mut()?.forwarded;
@@ -216,7 +225,7 @@ impl Call {
         let (message_type, fields) = match stage {
             Stage::Released(_) => return self.send_release(cx, track),
             Stage::Granted => return,
-            Stage::Queued => (MessageType::QueuePositionRequest, [Some(track), None, None, None, None, None]),
+            Stage::Queued => (MessageType::QueuePositionRequest, [Some(track), None, None, None, None, None, None]),
             // The upstream has no other way to learn whom it is to announce, and under which SSRC.
             Stage::Asked | Stage::Claimed => (
                 MessageType::Request,
@@ -224,6 +233,7 @@ impl Call {
                     Some(Field::Priority(request.rank.priority)),
                     self.public_user(party).map(Field::UserId),
                     Some(track),
+                    borrowed_indicator(request.rank.class).filter(|_| request.rank.is_borrowed).map(Field::Indicator),
                     Some(Field::Ssrc(self.heard_ssrc(request.leg, *ssrc))),
                     self.alias(party).map(Field::FunctionalAlias),
                     Some(self.location(request)).filter(|&at| at != Location::NOT_PROVIDED).map(Field::Location),

@@ -4,7 +4,7 @@ use floorplane_wire::mcpt::{MessageView, TrackInfo};
 use serde::{Deserialize, Serialize};
 
 use super::MOST_FORWARDED;
-use super::track::{references, stated_class};
+use super::track::{borrowed_indicator, references, stated_class};
 use crate::call::Call;
 use crate::call::kept::Kept;
 use crate::call::party::{GuestId, Party};
@@ -68,6 +68,11 @@ impl Call {
         let from_header = request.header_ssrc.filter(|_| self.member(request.leg).participant.floor_ssrc.is_none());
         let mut request = request;
         (request.guest, request.header_ssrc) = (Some(guest), message.ssrc().or(from_header));
+        if let Some(class) =
+            class.filter(|&class| message.indicator().is_some_and(|bits| Some(bits) == borrowed_indicator(class)))
+        {
+            request.upgraded_to = class.min(self.member(request.leg).participant.class);
+        }
         Some(request)
     }
 

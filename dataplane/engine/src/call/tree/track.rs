@@ -3,7 +3,7 @@
 //! A server adds the id of the leg that a message came from, and an answer goes to the leg that its last reference
 //! names. The participant type is the operator's to define. Here it states the request's class.
 
-use floorplane_wire::mcpt::TrackInfo;
+use floorplane_wire::mcpt::{FloorIndicator, TrackInfo};
 
 use crate::call::kept::Kept;
 use crate::call::request::TRACK_INFO_BYTES;
@@ -56,6 +56,15 @@ impl Track {
 /// `None` for a type that another make of server has written.
 pub(in crate::call) fn stated_class(track: TrackInfo<'_>) -> Option<Class> {
     TYPES.iter().find(|(_, name)| name.as_bytes() == track.participant_type()).map(|&(class, _)| class)
+}
+
+/// The Floor Indicator of a forwarded request whose class is only that of its call's urgency. Others have none.
+pub(super) fn borrowed_indicator(class: Class) -> Option<FloorIndicator> {
+    match class {
+        Class::Emergency => Some(FloorIndicator::EMERGENCY),
+        Class::ImminentPeril => Some(FloorIndicator::IMMINENT_PERIL),
+        Class::Ordinary | Class::Preemptive => None,
+    }
 }
 
 pub(in crate::call) fn is_probe(track: TrackInfo<'_>) -> bool {
