@@ -1,8 +1,8 @@
 //! The search for a new leg's block.
 //!
 //! A host's firewall may let in only the pool that is bound at start. So a leg gets a further block only if the pool has
-//! none on which it would be heard. A leg whose address is not known yet gets one only if it is likely to be behind a
-//! NAT that leaves it no room in the pool.
+//! none on which it would be heard. A leg whose address is not known yet gets one only if invited legs often share
+//! a NAT, and each block of the pool has a leg whose NAT it could share.
 
 use floorplane_runtime::ReserveError;
 
@@ -68,13 +68,13 @@ impl Ports {
         if let Some(block) = self.find_safe(search, Tier::Pool) {
             return Ok(block);
         }
-        if self.nats.any_is_busy()
+        if self.nats.are_shared()
             && let Some(block) = self.find_safe(search, Tier::Further).or_else(|| self.grow(search).ok())
         {
             return Ok(block);
         }
         // Nothing suggests that it will clash, or there is no further block.
-        let tiers = Tier::ALL.into_iter().filter(|&tier| tier == Tier::Pool || self.nats.any_is_busy());
+        let tiers = Tier::ALL.into_iter().filter(|&tier| tier == Tier::Pool || self.nats.are_shared());
         let ranked = tiers.flat_map(|tier| self.rankings(search, tier)).filter_map(|ranking| {
             ranking.safest_first().take(MAX_TRIES).find(|&block| self.fit(block, search.claim) <= Fit::Resting)
         });

@@ -46,8 +46,8 @@ impl Ports {
         if self.blocks.last().is_none_or(|last| last.tier == Tier::Pool) {
             tracing::warn!(
                 first = %block.media,
-                "one NAT or address has more legs than the default ports can tell apart, so further ones are in use: \
-                 a firewall must let in UDP to them"
+                "the default ports cannot tell so many legs behind NATs or at one address apart, so further ones are in \
+                 use: a firewall must let in UDP to them"
             );
         }
         self.new_blocks.push((block.worker, command));

@@ -235,7 +235,7 @@ impl Ports {
         // An invited leg that never answered has sent nothing.
         let Some(ip) = leg.nat_ip.filter(|_| leg.media.is_some()) else { return };
         let nat = claim::ip_key(ip, &self.hasher);
-        let keeps_invited_away = self.nats.is_busy(nat) && self.is_beyond_pool(nat);
+        let keeps_invited_away = self.nats.are_shared() && self.is_beyond_pool(nat);
         let rest = Rest { since: Instant::now(), block: id, nat, keeps_invited_away };
         self.count_rest(rest, 1);
         self.rests.push_back(rest);
@@ -255,7 +255,7 @@ impl Ports {
         self.nats.count_rest(rest.nat, rest.block, change);
         self.change_load(rest.block, |load| {
             load.risk = load.risk.saturating_add_signed(change * LOW_RISK as i32);
-            load.busy_nats = load.busy_nats.saturating_add_signed(change * i32::from(rest.keeps_invited_away));
+            load.behind_nat = load.behind_nat.saturating_add_signed(change * i32::from(rest.keeps_invited_away));
         });
     }
 
@@ -263,34 +263,19 @@ impl Ports {
     fn count(&mut self, id: BlockId, claim: &Claim, change: i32) {
         let is_unlearned = |nats: &Nats| claim.nat.is_some_and(|(nat, _)| nats.is_unlearned_on(nat, id));
         let was_unlearned = is_unlearned(&self.nats);
-        let busy_nats = self.count_nat(id, claim, change);
+        self.nats.count(id, claim, change);
+        let behind_nat = change * i32::from(claim.believes(Belief::Certain));
         let unlearned = i32::from(is_unlearned(&self.nats)) - i32::from(was_unlearned);
         self.changes += 1;
         let last_change = self.changes;
         self.change_load(id, |load| {
             load.legs = load.legs.saturating_add_signed(change);
             load.unknown = load.unknown.saturating_add_signed(change * i32::from(claim.is_unknown));
-            load.busy_nats = load.busy_nats.saturating_add_signed(busy_nats);
+            load.behind_nat = load.behind_nat.saturating_add_signed(behind_nat);
             load.risk = load.risk.saturating_add_signed(unlearned * UNLEARNED_RISK as i32);
             load.risk = load.risk.saturating_add_signed(change * risk_of(claim) as i32);
             load.last_change = last_change;
         });
-    }
-
-    /// Updates the other blocks of a NAT that becomes busy or stops being so. Returns the change for this block.
-    fn count_nat(&mut self, id: BlockId, claim: &Claim, change: i32) -> i32 {
-        let Some((nat, _)) = claim.nat else { return 0 };
-        let (was_busy, was_here) = (self.nats.is_busy(nat), self.nats.is_certainly_on(nat, id));
-        self.nats.count(id, claim, change);
-        let (is_busy, is_here) = (self.nats.is_busy(nat), self.nats.is_certainly_on(nat, id));
-        if is_busy != was_busy {
-            for other in self.nats.certain_blocks(nat).into_iter().filter(|&other| other != id) {
-                self.change_load(other, |load| {
-                    load.busy_nats = load.busy_nats + u32::from(is_busy) - u32::from(was_busy)
-                });
-            }
-        }
-        i32::from(is_busy && is_here) - i32::from(was_busy && was_here)
     }
 
     fn change_load(&mut self, id: BlockId, edit: impl FnOnce(&mut Load)) {
@@ -306,8 +291,7 @@ impl Ports {
 
     fn fit(&self, id: BlockId, claim: &Claim) -> Fit {
         let usage = self.usage(id);
-        let is_behind_busy_nat = |(nat, belief)| belief == Belief::Certain && self.nats.is_busy(nat);
-        let may_shut_out_invited = usage.load.unknown > 0 && claim.nat.is_some_and(is_behind_busy_nat);
+        let may_shut_out_invited = usage.load.unknown > 0 && claim.believes(Belief::Certain) && self.nats.are_shared();
         let of_invited = if may_shut_out_invited {
             Fit::Doubtful
         } else if usage.load.unknown > 0 && claim.nat.is_some() && !claim.is_unknown {

@@ -5,10 +5,8 @@ use std::collections::{BTreeMap, HashMap};
 use super::BlockId;
 use super::claim::{BELOW_IP, Belief, Claim, Fit, Key};
 
-/// A NAT is busy from when so many invited legs are behind it. The next invited leg may well be behind it too.
-const BUSY_FROM: u32 = 16;
-/// It stays busy down to so many, because each change touches all of its blocks.
-const BUSY_DOWN_TO: u32 = 4;
+/// Once so many invited legs have turned out to be behind the NAT of another, the next may well be too.
+const COMMON_FROM: u32 = 8;
 
 /// One NAT on one block.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -27,7 +25,6 @@ struct Nat {
     /// Those that are certainly behind it and were invited.
     invited: u32,
     proven_blocks: u32,
-    is_busy: bool,
 }
 
 #[derive(Debug, Default)]
@@ -37,7 +34,8 @@ pub(super) struct Nats {
     /// By NAT and [word](BlockId::word), a bit for each block that fits worse than free, resting and doubtful. With
     /// these, a search passes over 64 of a NAT's blocks in one step.
     ruled_out: HashMap<(Key, usize), [u64; 3]>,
-    busy: usize,
+    /// The invited legs of each NAT beyond its first.
+    repeats: u32,
 }
 
 impl Presence {
@@ -83,12 +81,9 @@ impl Nats {
         }
     }
 
-    pub(super) fn any_is_busy(&self) -> bool {
-        self.busy > 0
-    }
-
-    pub(super) fn is_busy(&self, nat: Key) -> bool {
-        self.nats.get(&nat).is_some_and(|nat| nat.is_busy)
+    /// Whether it is common on this node for invited legs to share a NAT.
+    pub(super) fn are_shared(&self) -> bool {
+        self.repeats >= COMMON_FROM
     }
 
     /// Whether its legs' media has shown it to be a NAT. One stray packet from a gateway with many calls does not.
@@ -102,18 +97,9 @@ impl Nats {
         present.has(Belief::Certain) && !present.is_proven
     }
 
-    pub(super) fn is_certainly_on(&self, nat: Key, block: BlockId) -> bool {
-        self.presence(nat, block).has(Belief::Certain)
-    }
-
     /// The last of the blocks that its legs are on or have just left.
     pub(super) fn last_block(&self, nat: Key) -> Option<BlockId> {
         self.presence.range((nat, BlockId(0))..=(nat, BlockId(u32::MAX))).next_back().map(|(&(_, block), _)| block)
-    }
-
-    pub(super) fn certain_blocks(&self, nat: Key) -> Vec<BlockId> {
-        let all = self.presence.range((nat, BlockId(0))..=(nat, BlockId(u32::MAX)));
-        all.filter(|(_, present)| present.has(Belief::Certain)).map(|(&(_, block), _)| block).collect()
     }
 
     /// For a leg that comes (1) or goes (-1).
@@ -128,11 +114,10 @@ impl Nats {
         nat.legs = nat.legs.saturating_add_signed(change);
         nat.proven_blocks -= u32::from(was_proven && !present.is_proven);
         if claim.was_invited && belief == Belief::Certain {
+            self.repeats -= nat.invited.saturating_sub(1);
             nat.invited = nat.invited.saturating_add_signed(change);
+            self.repeats += nat.invited.saturating_sub(1);
         }
-        let is_busy = nat.invited >= if nat.is_busy { BUSY_DOWN_TO } else { BUSY_FROM };
-        self.busy = self.busy + usize::from(is_busy) - usize::from(nat.is_busy);
-        nat.is_busy = is_busy;
         if nat.legs == 0 {
             self.nats.remove(&key);
         }

@@ -10,8 +10,8 @@ pub(super) struct Load {
     pub(super) legs: u32,
     /// Invited legs that may turn out to be behind any NAT.
     pub(super) unknown: u32,
-    /// The busy NATs that have a leg here, or whose [rest](super::Rest) keeps invited legs away.
-    pub(super) busy_nats: u32,
+    /// Legs that are certainly behind a NAT, and [rests](super::Rest) that keep invited legs away.
+    pub(super) behind_nat: u32,
     /// The sum of the [risks](super::risk_of) of its legs, and of those that have just left.
     pub(super) risk: u32,
     /// Of blocks that are otherwise equal, the one that has been left alone the longest is taken.
@@ -19,9 +19,9 @@ pub(super) struct Load {
 }
 
 impl Load {
-    /// If this is not zero, an invited leg here may well have to be refused when it answers.
+    /// If this is not zero, an invited leg here may have to be refused when it answers.
     pub(super) fn rivals(&self) -> u32 {
-        self.unknown + self.busy_nats
+        self.unknown + self.behind_nat
     }
 
     /// For comparing the blocks of different workers, where a small difference is no reason to pass over the first.

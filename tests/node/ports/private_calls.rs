@@ -116,6 +116,23 @@ fn callees_behind_a_few_nats_get_further_ports_only_when_the_pool_is_full_of_the
     assert_ne!(connect(&ng, "again", parties(0))[1], ports[0][1]);
 }
 
+#[test]
+fn no_callee_is_refused_where_many_nats_have_a_few_parties_each() {
+    for (count, callers_too) in [(40, false), (100, true)] {
+        let node = Node::start_with(&[NG, DEFAULT_PORTS]);
+        let (ng, nats) = (node.ng(), (0..count).map(|_| own_loopback()).collect::<Vec<_>>());
+        let mut rng = oorandom::Rand32::new(count.into());
+        let mut behind_any = |number| Party::behind(nats[rng.rand_range(0..count) as usize], number);
+
+        for number in 0..600 {
+            let caller = if callers_too { behind_any(2 * number) } else { plain() };
+            connect(&ng, &number.to_string(), [caller, behind_any(2 * number + 1)]);
+        }
+
+        assert_eq!(node.metric("calls", ""), 600);
+    }
+}
+
 /// A host's firewall may let in nothing else.
 #[test]
 fn calls_that_need_no_further_ports_stay_in_the_default_pool() {
