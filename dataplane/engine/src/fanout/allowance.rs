@@ -15,6 +15,10 @@ const COPIES_BASE: u64 = 2_048;
 const REFILL_PER_MEMBER: u64 = 6;
 const REFILL_BASE: u64 = 60;
 
+/// The urgent requests of all calls on a worker share one more allowance, which is that of a call of so many. It lets
+/// them go beyond their own call's, and takes a small part of the worker however many calls use it.
+pub(super) const RESERVE_MEMBERS: usize = 4_096;
+
 /// A time for a call's urgent requests, and one for all its other floor messages.
 #[derive(Debug, Default)]
 pub(super) struct ByUrgency([Instant; 2]);

@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use super::Fanout;
-use super::allowance::Allowance;
+use super::allowance::{Allowance, RESERVE_MEMBERS};
 use super::group::Group;
 use super::job::{Job, Kind};
 use crate::crossing::Cargo;
@@ -19,8 +19,9 @@ const MAX_MEDIA_OF_CALL: usize = 1_024;
 /// By priority: input is refused before so many floor messages wait. No input has the priority of a timer.
 const MAX_MESSAGES: [usize; PRIORITIES] = [14_336, 0, 6_144, 2_048];
 const MAX_MESSAGES_OF_CALL: usize = 2_048;
-/// The same while more comes in than the worker can read. Refusing a message takes much less time than deciding it.
-const MAX_MESSAGES_OF_CALL_WHILE_BEHIND: usize = 4;
+/// The same by priority, while more comes in than the worker can read. Refusing a message takes much less time than
+/// deciding it. The messages of one urgent request must not shut out the next.
+const MAX_MESSAGES_OF_CALL_WHILE_BEHIND: [usize; PRIORITIES] = [4, 0, 4, 128];
 /// A relay has only two legs, each within its rate, and a server does not repeat all that it sends.
 const MIN_MESSAGES_OF_RELAY: usize = 32;
 /// The longest for which a worker that is behind has a call's home refuse its input.
@@ -169,9 +170,10 @@ impl Fanout {
     pub(crate) fn admits_message(&self, now: Instant, call: CallId, priority: Priority) -> bool {
         let Some(group) = self.groups.get(call) else { return true };
         let priority = priority.max(group.priority());
-        let limit = if self.reading.is_overload() { MAX_MESSAGES_OF_CALL_WHILE_BEHIND } else { MAX_MESSAGES_OF_CALL };
+        let while_behind = MAX_MESSAGES_OF_CALL_WHILE_BEHIND[priority as usize];
+        let limit = if self.reading.is_overload() { while_behind } else { MAX_MESSAGES_OF_CALL };
         group.queue.backlog.messages(priority) < self.share(group, priority, limit)
-            && self.admits_announcement(now, call, priority)
+            && (self.admits_announcement(now, call, priority) || self.reserve_admits(now, priority))
             && (group.abroad.is_none() || self.outbound.admits_message(Direction::ToLegs, priority))
     }
 
@@ -181,6 +183,11 @@ impl Fanout {
             let priority = priority.max(group.priority());
             group.announced(priority) < group.allowance(now, priority).left()
         })
+    }
+
+    fn reserve_admits(&self, now: Instant, priority: Priority) -> bool {
+        let announced = u64::from(self.jobs.backlog.announced[priority as usize]);
+        priority == Priority::UrgentRequest && announced < self.reserve.get(now, priority, RESERVE_MEMBERS).left()
     }
 
     /// How many floor messages of this priority the call may have waiting.
@@ -218,6 +225,7 @@ impl Fanout {
     pub(crate) fn suspend_input(&mut self, call: CallId, priority: Priority, until: Instant) {
         if let Some(group) = self.groups.get_mut(call) {
             group.allowances.suspend(until, priority, group.roster.len());
+            self.reserve.suspend(until, priority, RESERVE_MEMBERS);
         }
     }
 }

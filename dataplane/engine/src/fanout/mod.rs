@@ -71,6 +71,8 @@ pub(crate) struct Fanout {
     interrupted: Option<(CallId, Lane)>,
     shedding: [Shedding; 2],
     reading: Behind,
+    /// For [urgent requests](allowance::RESERVE_MEMBERS).
+    reserve: allowance::Allowances,
     /// Indexed by [`Channel`]. Floor messages have a pool of their own, since those that wait long would keep its
     /// chunks from speech.
     pools: [Pool; 2],
@@ -94,6 +96,7 @@ impl Fanout {
             interrupted: None,
             shedding: Shedding::by_priority(),
             reading: Behind::of_reading(),
+            reserve: Default::default(),
             pools: [Pool::new(), Pool::new()],
             input_priority: Priority::Ordinary,
             next_serial: 0,

@@ -4,6 +4,7 @@
 //! its queue. Only an answer may go out of turn, and its leg then first gets its own copy of every job ahead of it. So
 //! an answer waits for a few copies, however large the call is.
 
+use super::allowance::RESERVE_MEMBERS;
 use super::backlog::Priority;
 use super::group::Group;
 use super::job::{Copier, Job, Kind, SEATS_PER_COPY};
@@ -55,7 +56,11 @@ impl Fanout {
                     && lane.kind() == Kind::Media
                     && done.kind() != Kind::Media
                 {
-                    allowances.spend(now, done.priority, roster.len(), done.cost().max(1).into());
+                    let copies = done.cost().max(1).into();
+                    allowances.spend(now, done.priority, roster.len(), copies);
+                    if done.priority == Priority::UrgentRequest {
+                        self.reserve.spend(now, done.priority, RESERVE_MEMBERS, copies);
+                    }
                 }
             }
             self.lanes.charge(lane, room - slice.room() + (seats - seats_left) / SEATS_PER_COPY);

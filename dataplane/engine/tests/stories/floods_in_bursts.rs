@@ -45,6 +45,26 @@ fn ordinary_speech_outlasts_presses_in_its_own_multi_talker_call() {
     assert_eq!(own_flood(3000, Urgency::Normal, 1), (150, 0));
 }
 
+/// Each press is still being announced when the next comes, and the worker cannot keep up with its input.
+#[test]
+fn emergency_requests_are_not_refused_for_the_ones_before() {
+    let mut node = TestCall::with(200, |call| call.mode = FloorMode::MultiTalker);
+    node.set(ALICE, |alice| alice.class = Class::Emergency);
+    node.request(BOB);
+    node.pause();
+
+    for _ in 0..50 {
+        (0..5).for_each(|_| node.finish_reading(false));
+        for _ in 0..3 {
+            assert_eq!(node.request(ALICE).drops, []);
+            node.release(ALICE);
+        }
+        node.speak(BOB);
+        assert_eq!(heard(&mut node, SLICES_PER_FRAME, CAROL), 1);
+        node.advance(5 * FRAME);
+    }
+}
+
 /// A quiet call of 2,000 with one talker, beside four multi-talker calls of 200. Speech is 44 % of the worker.
 fn flood_beside(urgency: Urgency, pairs: u16) -> usize {
     let mut node = TestCall::with(2000, |call| call.urgency = urgency);
