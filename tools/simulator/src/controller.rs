@@ -20,6 +20,7 @@ use crate::world::World;
 
 const DISCONNECT: Farewell = Farewell::Disconnect { cause: None };
 const MOST_MEMBERS: usize = 7;
+const SHARED_BLOCKS: u32 = 2;
 const MODES: [FloorMode; 9] = {
     use FloorMode::*;
     [Single, Single, Single, Dual, Dual, MultiTalker, MultiTalker, CutIn, None]
@@ -122,7 +123,7 @@ impl World<'_> {
         let member = self.users.len();
         let index = (self.model.sessions.len() as u32..).find(is_free).expect("there are few legs");
         let id = LegId((member as u32) << INDEX_BITS | index);
-        let transport = Transport { block: self.dice.roll(0..2), ..Transport::default() };
+        let transport = Transport { block: self.dice.roll(0..SHARED_BLOCKS), ..Transport::default() };
         let participant = random_participant(&mut self.dice);
         let config =
             LegConfig { protection: None, name: format!("m{member}").into(), transport, participant, expiry: None };
@@ -134,7 +135,8 @@ impl World<'_> {
         match session {
             Some(session) => self.attach(member, session)?,
             None if self.dice.percent(90) => self.give_addresses(member),
-            None => {}
+            // As in the control plane, an invited leg is kept off the blocks of others, whose NAT ports it would hold up.
+            None => self.model.members[member].config.transport.block = SHARED_BLOCKS + member as u32,
         }
         if self.dice.percent(20) {
             self.model.members[member].config.participant.bearer = self.random_report();
