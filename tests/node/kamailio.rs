@@ -10,6 +10,7 @@ use std::time::Duration;
 use tempfile::TempDir;
 
 use crate::media::sound::{Codec, Sound};
+use crate::support::datagram::receive_datagram;
 use crate::support::sdp::address;
 use crate::support::*;
 
@@ -188,7 +189,7 @@ impl Agent {
     fn expect(&self, start: &str, (call, sequence, method): (&str, u32, &str)) -> String {
         let (mut buffer, marks) = ([0; 4096], [format!("Call-ID: {call}\r"), format!("CSeq: {sequence} {method}")]);
         wait_for(start, || {
-            let length = self.0.recv(&mut buffer).expect("a SIP message");
+            let length = receive_datagram(&self.0, &mut buffer).expect("a SIP message");
             let message = String::from_utf8_lossy(&buffer[..length]).into_owned();
             (message.starts_with(start) && marks.iter().all(|mark| message.contains(mark))).then_some(message)
         })

@@ -1,5 +1,6 @@
 //! ng on the wire, in the forms that controllers send, and groups by its `mc-` keys.
 
+use crate::support::datagram::receive_datagram;
 use crate::support::ng::{NG, datagram};
 use crate::support::node::command;
 use crate::support::sdp::*;
@@ -200,7 +201,7 @@ fn json_is_answered_in_json() {
     let send = |text: String| {
         let mut buffer = [0; 1401];
         ng.socket.send(format!("{cookie} {text}").as_bytes()).unwrap();
-        let length = ng.socket.recv(&mut buffer).unwrap();
+        let length = receive_datagram(&ng.socket, &mut buffer).unwrap();
         assert!(length <= 1400);
         serde_json::from_slice::<Value>(&buffer[cookie.len()..length]).unwrap()
     };
@@ -388,7 +389,7 @@ fn strangers_and_noise_get_no_reply() {
     assert_eq!(node.ng_from("127.0.0.3").send("ping", json!({}))["result"], "pong");
     assert_eq!(["not_allowed", "malformed"].map(|reason| node.metric("ng_drops_total", reason)), [1, 4]);
     stranger.socket.set_nonblocking(true).unwrap();
-    assert!(stranger.socket.recv(&mut [0; 64]).is_err());
+    assert!(receive_datagram(&stranger.socket, &mut [0; 64]).is_err());
     node.await_log("--ng-allow");
 }
 

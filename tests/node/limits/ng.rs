@@ -4,6 +4,7 @@ use rustix::net::RecvFlags;
 
 use super::*;
 use crate::state::supervision::hang;
+use crate::support::datagram::receive_datagram;
 use crate::support::ng::{NG, datagram};
 
 #[test]
@@ -26,7 +27,7 @@ fn bencode_is_nested_up_to_16_deep_and_json_127() {
         let is_answered_in_json = |depth| {
             let mut buffer = [0; 1400];
             ng.socket.send(format!("1 {}", json!({"command": "ping", "x": nested(depth)})).as_bytes()).unwrap();
-            let length = ng.socket.recv(&mut buffer).unwrap();
+            let length = receive_datagram(&ng.socket, &mut buffer).unwrap();
             serde_json::from_slice::<Value>(&buffer[2..length]).unwrap()["result"] == "pong"
         };
 
@@ -58,7 +59,7 @@ fn up_to_1024_requests_are_under_way() {
 
         std::thread::scope(|scope| scope.spawn(while_the_worker_hangs).join().unwrap());
 
-        probe.socket.recv(&mut [0; 1400]).expect("the reply to the ping that waited");
+        receive_datagram(&probe.socket, &mut [0; 1400]).expect("the reply to the ping that waited");
         wait_until("every query to be answered", || node.metric("ng_requests_total", "command=\"query\"") == 1024);
     });
 }

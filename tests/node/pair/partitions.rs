@@ -2,6 +2,7 @@
 
 use super::crew::Crew;
 use super::site::{api, await_status, local_api, status, with_site};
+use crate::support::datagram::receive_datagram;
 use crate::support::*;
 
 fn boot_id() -> Value {
@@ -107,7 +108,7 @@ fn active_node_fills_a_new_etcd_and_ng_follows_the_address() {
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         socket.send_to(ng::datagram("ping", json!({})).as_bytes(), "192.0.2.100:2223").unwrap();
         let mut pong = [0; 1400];
-        let length = socket.recv(&mut pong).unwrap();
+        let length = receive_datagram(&socket, &mut pong).unwrap();
         assert_mentions(&String::from_utf8_lossy(&pong[..length]), &["pong", booted.as_str().unwrap()]);
     });
 }

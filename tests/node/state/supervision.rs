@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, Resource, Rlimit, Signal, prlimit};
 
 use super::State;
+use crate::support::datagram::receive_datagram;
 use crate::support::node::command;
 use crate::support::*;
 
@@ -45,7 +46,7 @@ fn supervised(state: &State) -> (Node, UnixDatagram) {
 
 fn next_notice(socket: &UnixDatagram) -> Option<String> {
     let mut buffer = [0; 256];
-    socket.recv(&mut buffer).ok().map(|length| String::from_utf8_lossy(&buffer[..length]).trim().into())
+    receive_datagram(socket, &mut buffer).ok().map(|length| String::from_utf8_lossy(&buffer[..length]).trim().into())
 }
 
 #[test]

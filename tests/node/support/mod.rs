@@ -4,6 +4,7 @@ pub(crate) mod arrival;
 pub(crate) mod bearer;
 pub(crate) mod call;
 pub(crate) mod client;
+pub(crate) mod datagram;
 pub(crate) mod host;
 pub(crate) mod http;
 pub(crate) mod mcpt;

@@ -2,6 +2,7 @@
 
 use std::net::{SocketAddr, UdpSocket};
 
+use super::datagram::receive_datagram;
 use super::{Node, PATIENCE, Setup, Value, assert_mentions, host, json, merged, own_loopback};
 
 /// Any free port.
@@ -49,7 +50,7 @@ impl Ng {
     pub(crate) fn raw(&self, datagram: impl AsRef<[u8]>) -> Value {
         let (datagram, mut buffer) = (datagram.as_ref(), vec![0; 1 << 16]);
         self.socket.send(datagram).unwrap();
-        let length = self.socket.recv(&mut buffer).expect("an ng reply");
+        let length = receive_datagram(&self.socket, &mut buffer).expect("an ng reply");
         let cookie = &datagram[..=datagram.iter().position(|&byte| byte == b' ').unwrap()];
         let mut rest = str::from_utf8(buffer[..length].strip_prefix(cookie).expect("the request's cookie")).unwrap();
         let reply = decode(&mut rest);
