@@ -8,7 +8,7 @@ use anyhow::ensure;
 use floorplane_wire::mcpt::MessageType;
 use serde_json::json;
 
-use super::stage::{LISTENERS, QUIET_CALL_LISTENERS, add_member};
+use super::stage::{LISTENERS, add_member, add_quiet_listeners};
 use crate::asker::Asker;
 use crate::floor_port::FloorPort;
 use crate::lab::Lab;
@@ -51,12 +51,7 @@ impl Probes {
         calls[1]["body"]["timers_ms"]["t1"] = json!(T1.as_millis());
         node.create(calls)?;
         for call in numbers {
-            node.create(
-                Member::sinks(call, LISTENERS)
-                    .skip(1)
-                    .take(QUIET_CALL_LISTENERS as usize)
-                    .map(|sink| put_leg(call, sink)),
-            )?;
+            add_quiet_listeners(node, call)?;
         }
         Ok(Self {
             caller: Asker::new(add_member(lab, node, emergency, |_| {})?, MessageType::Granted),

@@ -19,7 +19,7 @@ use crate::request::{put_leg, put_steady_call};
 pub(super) const LISTENERS: u32 = 100;
 /// Every listener is a real socket, so that every lost copy is seen.
 pub(super) const EMERGENCY: Size = Size { listeners: 50, real: 50 };
-pub(super) const QUIET_CALL_LISTENERS: u32 = 9;
+const QUIET_CALL_LISTENERS: u32 = 9;
 /// Of each kind.
 pub(super) const ASKERS: usize = 20;
 /// Calls are numbered from here, so that their members' addresses come after those of the two timed calls.
@@ -90,12 +90,7 @@ impl Stage {
         let mut stage = Self { emergency, witness, talkers: Vec::new(), askers: Vec::new() };
         for call in (FIRST_CALL..).take(ASKERS) {
             node.create([put_steady_call(call)])?;
-            node.create(
-                Member::sinks(call, LISTENERS)
-                    .skip(1)
-                    .take(QUIET_CALL_LISTENERS as usize)
-                    .map(|sink| put_leg(call, sink)),
-            )?;
+            add_quiet_listeners(node, call)?;
             stage.add_asker(lab, node, Asking::InQuietCall, call)?;
         }
         stage.grow(lab, node, 2 * ASKERS)?;
@@ -130,6 +125,11 @@ impl Stage {
         self.askers.push((kind, Asker::new(port, kind.answer())));
         Ok(())
     }
+}
+
+pub(super) fn add_quiet_listeners(node: &Node<'_>, call: u32) -> anyhow::Result<()> {
+    let sinks = Member::sinks(call, LISTENERS).skip(1).take(QUIET_CALL_LISTENERS as usize);
+    node.create(sinks.map(|sink| put_leg(call, sink)))
 }
 
 /// A member who asks for the floor. Its media goes where a sink's does, and only its floor address

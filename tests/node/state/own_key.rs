@@ -3,9 +3,9 @@
 use std::fs;
 use std::os::unix::fs::{PermissionsExt, symlink};
 
-use super::bad_stores::{assert_start_is_refused, edit};
-use super::sealed::{key_file, shows_a_user};
-use super::{IN_CLEAR, State, assert_same, await_saved, boot_id, everything};
+use super::bad_stores::assert_start_is_refused;
+use super::sealed::{key_file, shows_a_user, start_in_clear_with_a_leg_set_aside};
+use super::{State, assert_same, await_saved, boot_id, everything};
 use crate::protection::Srtp;
 use crate::support::host::with_own_mounts;
 use crate::support::node::command;
@@ -37,11 +37,7 @@ fn a_new_store_is_sealed_with_a_key_beside_it_and_needs_that_key() {
 #[test]
 fn a_take_over_seals_a_store_in_clear_and_a_key_file_then_replaces_the_own_key() {
     let state = State::new();
-    let mut node = Node::start_with(&[state.option(), IN_CLEAR]);
-    node.call("fire", json!({})).members(["alice", "bob"]);
-    node.kill();
-    edit(&state, "calls/fire/legs/bob", |leg| format!("[{leg}]"));
-    node.restart(&[]);
+    let mut node = start_in_clear_with_a_leg_set_aside(&state);
     let (before, booted) = (everything(&node.api), boot_id(&node));
     assert!(shows_a_user(&state) && fs::metadata(own_key(&state)).is_err());
 

@@ -20,6 +20,15 @@ pub(super) fn key_file(state: &State, contents: &str) -> String {
     path
 }
 
+pub(super) fn start_in_clear_with_a_leg_set_aside(state: &State) -> Node {
+    let mut node = Node::start_with(&[state.option(), IN_CLEAR]);
+    node.call("fire", json!({})).members(["alice", "bob"]);
+    node.kill();
+    edit(state, "calls/fire/legs/bob", |leg| format!("[{leg}]"));
+    node.restart(&[]);
+    node
+}
+
 pub(super) fn shows_a_user(state: &State) -> bool {
     let files = fs::read_dir(&state.path).unwrap().filter_map(|entry| fs::read(entry.unwrap().path()).ok());
     files.into_iter().any(|bytes| bytes.windows(12).any(|some| some == b"@example.org"))
@@ -74,11 +83,7 @@ fn a_missing_or_wrong_key_or_an_altered_record_stops_the_start() {
 #[test]
 fn a_store_in_clear_is_converted_with_what_it_has_set_aside() {
     let state = State::new();
-    let mut node = Node::start_with(&[state.option(), IN_CLEAR]);
-    node.call("fire", json!({})).members(["alice", "bob"]);
-    node.kill();
-    edit(&state, "calls/fire/legs/bob", |leg| format!("[{leg}]"));
-    node.restart(&[]);
+    let mut node = start_in_clear_with_a_leg_set_aside(&state);
     let (before, booted) = (everything(&node.api), boot_id(&node));
     node.kill();
     let path = key_file(&state, KEY);
