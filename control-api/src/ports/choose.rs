@@ -19,7 +19,6 @@ const MAX_TRIES: usize = 256;
 /// The most legs of a call that are put on one block in a row. If all of them leave the link at once,
 /// their copies still fit in a send buffer of 4 MiB.
 const MAX_RUN: u8 = 32;
-pub(super) const SEND_BUFFER_FOR_RUNS: usize = 4 << 20;
 /// A call that has taken so many blocks goes on in runs, even while others are free.
 const MAX_OWN_BLOCKS: u8 = 8;
 

@@ -60,9 +60,7 @@ impl Ports {
     }
 
     pub(crate) fn may_send(&self, block: BlockId, address: SocketAddr) -> bool {
-        self.may_be_nat(address.ip(), self.interface_of(block))
-            && !self.is_control_port(address)
-            && !self.is_media_port(address)
+        self.may_be_nat(address.ip(), self.interface_of(block)) && !self.is_ours(address)
     }
 
     /// The ports on the node's own IP addresses that the leg names.
@@ -73,10 +71,14 @@ impl Ports {
 
     /// Media that went to a media port would go round for ever, and at the ng port it could be read as a command.
     pub(crate) fn check_not_ours(&self, field: &str, address: SocketAddr) -> Result<(), Problem> {
-        if self.is_control_port(address) || self.is_media_port(address) {
+        if self.is_ours(address) {
             return Err(Problem::invalid(field, format_args!("leads to {address}, one of this node's own ports")));
         }
         Ok(())
+    }
+
+    fn is_ours(&self, address: SocketAddr) -> bool {
+        self.is_control_port(address) || self.is_media_port(address)
     }
 
     /// The host takes several system calls to tell, and one leg's addresses nearly always have one IP address.

@@ -21,7 +21,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 pub(crate) use choose::Runs;
-use choose::{SEND_BUFFER_FOR_RUNS, Search};
+use choose::Search;
 use claim::{Belief, Claim, Fit, Key};
 use clients::Clients;
 use floorplane_runtime::{Block, Command, Reserve, Runtime};
@@ -126,7 +126,7 @@ impl Ports {
             blocks: Vec::new(),
             by_address: HashMap::new(),
             changes: 0,
-            buffers_hold_runs: runtime.buffers().send_bytes >= SEND_BUFFER_FOR_RUNS,
+            buffers_hold_runs: runtime.buffers().has_room_to_send(),
             hasher: RandomState::new(),
             nats: Nats::default(),
             rests: VecDeque::new(),

@@ -121,14 +121,19 @@ impl Registry {
         let key = key();
         let may_undo =
             journal.policy == StoreDown::Refuse && !journal.is_down && !journal.open.before.contains_key(&key);
-        let before = may_undo.then(|| (key.clone(), self.record(&key)));
-        let revision = (!journal.open.revisions.contains_key(&key)).then(|| match key {
-            Key::Node => (Key::Node, Some(self.node_revision)),
-            _ => (key.clone(), self.record(&key).and_then(|record| record.revision())),
-        });
+        let is_first_change = !journal.open.revisions.contains_key(&key);
+        let record = if may_undo || is_first_change { self.record(&key) } else { None };
+        let revision = match key {
+            Key::Node => Some(self.node_revision),
+            _ => record.as_ref().and_then(Record::revision),
+        };
         let journal = self.journal.as_mut().expect("it was there a moment ago");
-        journal.open.revisions.extend(revision);
-        journal.open.before.extend(before);
+        if is_first_change {
+            journal.open.revisions.insert(key.clone(), revision);
+        }
+        if may_undo {
+            journal.open.before.insert(key.clone(), record);
+        }
         journal.note(key);
     }
 

@@ -84,7 +84,7 @@ pub enum EventKind {
     /// The worker and the recorder may both tell of one burst.
     RecordingFailed {
         fault: RecordingFault,
-        /// Tells a leg's bursts apart: [`Grant::asked`](crate::Grant::asked), or else [`Burst::since`](crate::Burst::since).
+        /// When the burst [began](crate::Burst::began).
         /// `None` for a file that an earlier process has left.
         burst: Option<Instant>,
     },

@@ -175,6 +175,13 @@ pub struct Burst {
     pub since: Instant,
 }
 
+impl Burst {
+    /// The time that tells a leg's bursts apart. The worker and the recorder must name a failed burst alike.
+    pub fn began(grant: Option<Grant>, since: Instant) -> Instant {
+        grant.map_or(since, |grant| grant.asked)
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Grant {
     /// When the floor was asked for, which tells a leg's bursts apart.

@@ -13,7 +13,7 @@ use crate::sockets::set_option;
 const SEND_BYTES: usize = 16 << 20;
 /// With less, twenty listeners who leave the link at once could fill the buffer, so the node has to
 /// [watch for them](crate::unresolved).
-pub(crate) const ENOUGH_SEND_BYTES: usize = 4 << 20;
+const ENOUGH_SEND_BYTES: usize = 4 << 20;
 /// About 50 seconds of one talker.
 pub(crate) const RECEIVE_BYTES: usize = 1 << 20;
 /// For the ng port. Some controllers send a request only once, so a burst must fit.
@@ -32,10 +32,15 @@ impl Buffers {
         Self { send_bytes: granted(socket.send_buffer_size()), receive_bytes: granted(socket.recv_buffer_size()) }
     }
 
+    /// Whether listeners can share the socket, though twenty of them leave the link at once.
+    pub fn has_room_to_send(self) -> bool {
+        self.send_bytes >= ENOUGH_SEND_BYTES
+    }
+
     /// If they are too small for a media port: what that costs, and the cure.
     pub fn shortfall(self) -> Option<String> {
         let mut faults = Vec::new();
-        if self.send_bytes < ENOUGH_SEND_BYTES {
+        if !self.has_room_to_send() {
             faults.push(format!(
                 "send buffers are capped at {} KiB, so large calls cost more CPU: run sysctl -w net.core.wmem_max={SEND_BYTES}",
                 self.send_bytes >> 10

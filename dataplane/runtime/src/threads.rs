@@ -8,7 +8,6 @@ use std::thread::JoinHandle;
 use floorplane_engine::WorkerId;
 use rustix::thread::{CpuSet, sched_setaffinity};
 
-use crate::buffers::ENOUGH_SEND_BYTES;
 use crate::driver::{Driver, Epoll, Uring};
 use crate::media::MediaThreads;
 use crate::sockets::Sockets;
@@ -38,7 +37,7 @@ impl Workers {
         let links: Arc<[_]> =
             sockets.iter().map(|_| Link::new(bell.clone()).map(Arc::new)).collect::<Result<_, _>>()?;
         let media = MediaThreads::start(links.clone(), config.record_dir.as_deref(), spare_descriptors)?;
-        let is_short_of_buffers = Buffers::of(sockets[0].get(0)).send_bytes < ENOUGH_SEND_BYTES;
+        let is_short_of_buffers = !Buffers::of(sockets[0].get(0)).has_room_to_send();
         let neighbours = is_short_of_buffers.then(|| NeighbourWatch::start(sockets.len())).transpose()?;
         let mut workers = Self { running: Vec::new(), media, neighbours };
         for (number, (cpus, sockets)) in config.cpus.iter().zip(sockets).enumerate() {

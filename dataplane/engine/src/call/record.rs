@@ -53,7 +53,7 @@ impl Call {
                 self.report(
                     cx,
                     Some(leg),
-                    EventKind::RecordingFailed { fault, burst: Some(grant.map_or(since, |grant| grant.asked)) },
+                    EventKind::RecordingFailed { fault, burst: Some(Burst::began(grant, since)) },
                 );
                 true
             }

@@ -304,7 +304,7 @@ impl Entry {
 
     /// Returns the event, unless the file has had one.
     fn fail(&mut self, directory: &Path, now: Instant, fault: RecordingFault) -> Option<Event> {
-        let burst = Some(self.burst.grant.map_or(self.burst.since, |grant| grant.asked));
+        let burst = Some(Burst::began(self.burst.grant, self.burst.since));
         let event = self.event(now, EventKind::RecordingFailed { fault, burst });
         self.recording.take().iter_mut().for_each(|recording| recording.abandon(directory));
         (!std::mem::replace(&mut self.has_failed, true)).then_some(event)
