@@ -6,7 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
-use floorplane_runtime::{Bell, Command, Egress, Io, Runtime};
+use floorplane_runtime::{Egress, Io, Request, Runtime, Waker};
 use futures_util::future::join_all;
 use parking_lot::{Mutex, MutexGuard};
 use serde_json::json;
@@ -115,7 +115,7 @@ impl Control {
     pub(crate) async fn measure<T>(&self, read: impl FnOnce(&Measurements) -> T) -> T {
         let mut measurements = self.measurements.lock().await;
         let lost = measurements.events_lost();
-        let asked = self.registry().workers.send_to_all(|| Command::Report(Box::default()));
+        let asked = self.registry().workers.send_to_all(|| Request::Report(Box::default()));
         // All or none are added, or a request that is given up half way could take in a loss and not publish it.
         for (worker, report) in join_all(asked.into_iter().map(Pending::report)).await.into_iter().enumerate() {
             measurements.add(worker, *report);
@@ -136,14 +136,14 @@ impl Control {
     }
 
     /// Takes replies and events from the workers whenever one rings.
-    pub(crate) fn pump(self: Arc<Self>, bell: Arc<Bell>) -> io::Result<impl Future<Output = ()>> {
+    pub(crate) fn pump(self: Arc<Self>, bell: Arc<Waker>) -> io::Result<impl Future<Output = ()>> {
         // To wait on, an eventfd is like a pipe, and that way needs no unsafe code.
         let descriptor = pipe::Receiver::from_owned_fd_unchecked(bell.as_fd().try_clone_to_owned()?)?;
         Ok(async move {
             while descriptor.readable().await.is_ok() {
                 // Forgets the readiness without a read.
                 _ = descriptor.try_io(|| Err::<(), _>(io::ErrorKind::WouldBlock.into()));
-                bell.answer();
+                bell.reset();
                 // After a panic, which has been printed, it must go on: every reply depends on it.
                 while catch_unwind(AssertUnwindSafe(|| self.pump_once())).unwrap_or(true) {
                     tokio::task::yield_now().await;

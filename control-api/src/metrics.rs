@@ -45,7 +45,7 @@ pub(crate) fn render(control: &Control, measured: &Measurements) -> String {
         "Unicast copies not made, because the leg listens on a bearer.",
         each(|c| c.copies_saved),
     );
-    page.counter("crossings_total", "Packets and notices taken from other workers.", each(|c| c.crossings));
+    page.counter("crossings_total", "Packets and notices taken from other workers.", each(|c| c.worker_messages));
     let frames = workers().flat_map(|(worker, state)| {
         let counts = [("decoded", state.counters.frames_decoded), ("encoded", state.counters.frames_encoded)];
         counts.map(|(direction, count)| (vec![("direction", direction.into()), worker.clone()], count))

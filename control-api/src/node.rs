@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use floorplane_runtime::{Inheritance, RequestPort, Runtime};
+use floorplane_runtime::{InheritedDescriptors, RequestPort, Runtime};
 use tokio::sync::mpsc::{self, UnboundedReceiver};
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
@@ -99,7 +99,7 @@ impl Node {
         };
         match attempt() {
             Ok((directory, mut parts)) => {
-                if let Err(error) = parts.workers.1.settle_in() {
+                if let Err(error) = parts.workers.1.complete_take_over() {
                     tracing::warn!(%error, "the sockets keep the DSCP that they had, or AF_XDP is not taken up");
                 }
                 Self::serve(settings, threads, parts, Some((directory, legacy.door)), Some(succession))
@@ -197,7 +197,7 @@ impl Node {
                 door: door.map(|door| door.set_nonblocking(true).and_then(|()| door.try_into())).transpose()?,
                 http: listener.try_clone()?,
                 ng: ng_socket.as_ref().map(RequestPort::descriptors).transpose()?.unwrap_or_default(),
-                sockets: workers.1.bequest(),
+                sockets: workers.1.descriptors(),
                 options: state.options.clone(),
             };
             let (found, awaited) = oneshot::channel();
@@ -273,7 +273,7 @@ impl Parts {
         control.registry().ports.set_control_addresses(bound.into_iter().flatten().chain(http_local).collect());
         control.webhook.iter().for_each(|attempts| attempts.last_id.store(control.events.last_id(), Relaxed));
         let _context = threads.handle().enter();
-        threads.spawn(control.clone().pump(runtime.bell().clone())?);
+        threads.spawn(control.clone().pump(runtime.waker().clone())?);
         let watchdog = Watchdog::start(runtime.links().cloned().collect())?;
         let server = Arc::new(Server::new(control, credentials));
         Ok(Self { workers: (watchdog, runtime), server, http, ng, webhook, leftovers })
@@ -289,6 +289,7 @@ fn control_threads(settings: &Settings) -> std::io::Result<Threads> {
 fn legacy_of(records: &[Change], floating: bool) -> Legacy {
     let needed = records.iter().filter_map(|(_, record)| Some(record.as_ref()?.local()?.port()));
     let mut legacy = Legacy::default();
-    legacy.sockets = Inheritance { needed_ports: needed.collect(), floating, ..Inheritance::default() };
+    legacy.sockets =
+        InheritedDescriptors { needed_ports: needed.collect(), floating, ..InheritedDescriptors::default() };
     legacy
 }

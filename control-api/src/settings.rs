@@ -6,7 +6,7 @@ use std::num::NonZeroU32;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
-use floorplane_runtime::{Egress, Inheritance, Io, RequestPort, Runtime, host};
+use floorplane_runtime::{Egress, InheritedDescriptors, Io, RequestPort, Runtime, host};
 use socket2::{Domain, Socket, Type};
 
 use crate::http::{Credentials, CredentialsError};
@@ -76,7 +76,7 @@ pub enum StartError {
     )]
     PortLacking { record: String, local: SocketAddr },
     #[error("a stored client sends to {local}, and {source}. No call was changed")]
-    FurtherPort { local: SocketAddr, source: floorplane_runtime::ReserveError },
+    FurtherPort { local: SocketAddr, source: floorplane_runtime::ExtraBlockError },
     #[error("--record-dir {} cannot be written ({source}): give a directory that this user may write", .directory.display())]
     RecordDir { directory: PathBuf, source: io::Error },
     #[error("--take-over has failed: {0}")]
@@ -155,7 +155,10 @@ impl Settings {
     }
 
     pub fn start_workers(&self) -> Result<Runtime, StartError> {
-        self.start_workers_with(Inheritance { floating: self.pair().is_some(), ..Inheritance::default() })
+        self.start_workers_with(InheritedDescriptors {
+            floating: self.pair().is_some(),
+            ..InheritedDescriptors::default()
+        })
     }
 
     pub(crate) fn pair(&self) -> Option<&Pair> {
@@ -175,7 +178,7 @@ impl Settings {
         self.pair().is_some() && !address.ip().is_loopback()
     }
 
-    pub(crate) fn start_workers_with(&self, inheritance: Inheritance) -> Result<Runtime, StartError> {
+    pub(crate) fn start_workers_with(&self, inheritance: InheritedDescriptors) -> Result<Runtime, StartError> {
         for (index, one) in self.media_ips.iter().enumerate() {
             if let Some((other, cure)) =
                 self.media_ips[index + 1..].iter().find_map(|other| Some((other, one.clash(other)?)))

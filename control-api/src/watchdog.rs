@@ -24,7 +24,7 @@ impl Watchdog {
             let mut seen = vec![(None, 0); workers.len()];
             while stopped.recv_timeout(PROBE_EVERY) == Err(RecvTimeoutError::Timeout) {
                 for (number, (worker, (last, missed))) in workers.iter().zip(&mut seen).enumerate() {
-                    let pulse = worker.pulse();
+                    let pulse = worker.probe_turn_count();
                     *missed = if last.replace(pulse) == Some(pulse) { *missed + 1 } else { 0 };
                     if *missed == MOST_MISSED {
                         give_up(number);

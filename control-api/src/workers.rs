@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use floorplane_engine::{Event, FloorState, ImportError, LegStatus, MappingStatus};
-use floorplane_runtime::{Command, Link, Reply, Report};
+use floorplane_engine::{Command, Event, FloorState, ImportError, LegStatus, MappingStatus, Reply};
+use floorplane_runtime::{Link, Report, Request, Response};
 use tokio::sync::oneshot;
 
 /// A command, by its worker and its number there.
@@ -19,9 +19,9 @@ struct Channel {
     link: Arc<Link>,
     /// Commands that wait for room in the worker's queue, or behind one that waits for another worker.
     /// Requests wait for their replies, which bounds it.
-    backlog: VecDeque<(Command, Option<Ticket>)>,
+    backlog: VecDeque<(Request, Option<Ticket>)>,
     /// One for each command that has no reply yet.
-    waiters: VecDeque<oneshot::Sender<Reply>>,
+    waiters: VecDeque<oneshot::Sender<Response>>,
     replies: u64,
 }
 
@@ -36,9 +36,9 @@ pub(crate) struct Workers {
 #[derive(Debug)]
 pub(crate) struct Pending {
     /// The one whose reply is wanted.
-    first: (Ticket, oneshot::Receiver<Reply>),
+    first: (Ticket, oneshot::Receiver<Response>),
     /// Of the others, the last on each worker.
-    rest: Vec<(Ticket, oneshot::Receiver<Reply>)>,
+    rest: Vec<(Ticket, oneshot::Receiver<Response>)>,
 }
 
 impl Workers {
@@ -71,18 +71,18 @@ impl Workers {
         self.channels.iter().all(|channel| channel.link.records())
     }
 
-    pub(crate) fn send(&mut self, worker: usize, command: Command) -> Pending {
-        self.queue(worker, command, None)
+    pub(crate) fn send(&mut self, worker: usize, command: impl Into<Request>) -> Pending {
+        self.queue(worker, command.into(), None)
     }
 
     /// The worker gets the command only when the first of `earlier` has been applied. A command only ever
     /// waits for an older one, so two workers cannot wait for each other.
     pub(crate) fn send_after(&mut self, earlier: Pending, worker: usize, command: Command) -> Pending {
         let gate = Some(earlier.first.0).filter(|gate| gate.worker != worker);
-        earlier.and(self.queue(worker, command, gate))
+        earlier.and(self.queue(worker, command.into(), gate))
     }
 
-    pub(crate) fn send_to_all(&mut self, command: impl Fn() -> Command) -> Vec<Pending> {
+    pub(crate) fn send_to_all<R: Into<Request>>(&mut self, command: impl Fn() -> R) -> Vec<Pending> {
         (0..self.len()).map(|worker| self.send(worker, command())).collect()
     }
 
@@ -106,7 +106,7 @@ impl Workers {
         (0..self.len()).for_each(|worker| self.flush(worker));
     }
 
-    fn queue(&mut self, worker: usize, command: Command, gate: Option<Ticket>) -> Pending {
+    fn queue(&mut self, worker: usize, command: Request, gate: Option<Ticket>) -> Pending {
         let channel = &mut self.channels[worker];
         let (waiter, reply) = oneshot::channel();
         channel.waiters.push_back(waiter);
@@ -143,7 +143,7 @@ impl Pending {
     }
 
     pub(crate) async fn done(self) {
-        self.reply().await;
+        self.response().await;
     }
 
     pub(crate) async fn leg(self) -> LegStatus {
@@ -168,7 +168,7 @@ impl Pending {
     }
 
     pub(crate) async fn report(self) -> Box<Report> {
-        let Reply::Report(report) = self.reply().await else { unreachable!("a report comes back") };
+        let Response::Report(report) = self.response().await else { unreachable!("a report comes back") };
         report
     }
 
@@ -183,6 +183,11 @@ impl Pending {
     }
 
     async fn reply(self) -> Reply {
+        let Response::Reply(reply) = self.response().await else { unreachable!("a command gets a reply") };
+        reply
+    }
+
+    async fn response(self) -> Response {
         for (_, other) in self.rest {
             _ = other.await;
         }

@@ -23,10 +23,10 @@ pub(crate) fn address(member: usize, port: u16) -> SocketAddr {
 
 /// It runs out of indices within a long script.
 fn protection(member: usize) -> Arc<Protection> {
-    let ledger = Arc::new(Ledger::new(0));
-    ledger.allow(100);
-    let key = Key::new(&crate::packet::master_key(member as u8), ledger);
-    Arc::new(Protection { key, former: None, ssrc: SERVER, upstream: false })
+    let key_state = Arc::new(SrtcpKeyState::new(0));
+    key_state.raise_send_limit(100);
+    let key = Key::new(&crate::packet::master_key(member as u8), key_state);
+    Arc::new(Protection { key, previous: None, ssrc: SERVER, upstream: false })
 }
 
 pub(crate) fn plain_leg(member: usize) -> LegConfig {

@@ -20,7 +20,7 @@ type Connect = fn(&mut Engine, Instant, LegId, (CallId, LegId), &LegConfig, Arc<
 pub struct Node {
     pub(crate) now: Instant,
     pub(crate) engines: [Engine; 2],
-    inboxes: [[VecDeque<Crossing>; 2]; 2],
+    inboxes: [[VecDeque<WorkerMessage>; 2]; 2],
     slice: Slice,
     pub(crate) watch: Watch,
     /// Each has its home on the worker of its index.
@@ -78,11 +78,11 @@ impl Node {
             while engine.takes(direction)
                 && let Some(crossing) = self.inboxes[worker][direction as usize].pop_front()
             {
-                engine.handle_crossing(self.now, crossing);
+                engine.handle_worker_message(self.now, crossing);
             }
         }
         engine.handle_timeout(self.now);
-        engine.offer_crossings(|to, direction, crossing| {
+        engine.offer_worker_messages(|to, direction, crossing| {
             let inbox = &mut self.inboxes[usize::from(to.0)][direction as usize];
             if inbox.len() == 4 {
                 return Some(crossing);
@@ -98,7 +98,9 @@ impl Node {
     pub(crate) fn settle(&mut self) {
         for _ in 0..MOST_TURNS {
             let is_at_rest = |engine: &Engine| {
-                engine.is_idle() && !engine.has_crossings() && engine.next_deadline().is_none_or(|at| at > self.now)
+                engine.is_idle()
+                    && !engine.has_worker_messages()
+                    && engine.next_deadline().is_none_or(|at| at > self.now)
             };
             if self.engines.iter().all(is_at_rest) && self.inboxes.iter().flatten().all(VecDeque::is_empty) {
                 return;
@@ -123,7 +125,7 @@ impl Node {
 impl Node {
     pub(crate) fn put_call(&mut self, call: usize) {
         let (id, config) = &self.calls[call];
-        self.engines[1 - call].put_branch(*id, WorkerId(call as u16), config);
+        self.engines[1 - call].put_remote_call(*id, WorkerId(call as u16), config);
         self.engines[call].put_call(self.now, *id, config.clone());
     }
 
@@ -131,7 +133,7 @@ impl Node {
         self.engines.iter_mut().for_each(|engine| engine.remove_call(self.now, self.calls[call].0));
         for member in 0..MEMBERS {
             if self.members[member].call == Some(call) {
-                self.leave(member, Farewell::Disconnect { cause: None });
+                self.leave(member, CallRelease::Disconnect { cause: None });
             }
         }
         self.mappings.retain(|&(mapped, _), _| mapped != call);
@@ -177,11 +179,11 @@ impl Node {
         self.engines[home].put_member(self.now, self.calls[home].0, leg, config.clone(), request_floor);
     }
 
-    pub(crate) fn leave(&mut self, member: usize, farewell: Farewell) {
+    pub(crate) fn leave(&mut self, member: usize, release: CallRelease) {
         let Member { worker, id, session, call, .. } = &mut self.members[member];
         let Some(home) = call.take() else { return };
         match *session {
-            Some(session) => self.engines[*worker].disconnect(self.now, *id, session, farewell),
+            Some(session) => self.engines[*worker].disconnect(self.now, *id, session, release),
             None => self.engines[*worker].remove_leg(self.now, *id),
         }
         if *worker != home {
@@ -191,7 +193,7 @@ impl Node {
     }
 
     pub(crate) fn remove_session(&mut self, member: usize) {
-        self.leave(member, Farewell::Silent);
+        self.leave(member, CallRelease::Silent);
         let Member { worker, session, .. } = &mut self.members[member];
         session.take().into_iter().for_each(|id| self.engines[*worker].remove_leg(self.now, id));
     }
@@ -201,7 +203,7 @@ impl Node {
         (self.engines, self.inboxes) = (engines(), Default::default());
         self.bearers = std::array::from_fn(config::bearer);
         for (call, (id, config)) in self.calls.iter().enumerate() {
-            self.engines[1 - call].put_branch(*id, WorkerId(call as u16), config);
+            self.engines[1 - call].put_remote_call(*id, WorkerId(call as u16), config);
             self.engines[call].restore_call(self.now, *id, config.clone());
         }
         for member in 0..MEMBERS {

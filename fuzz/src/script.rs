@@ -73,7 +73,9 @@ impl Node {
                 config::change_transport(member, &mut self.members[member].config.transport, choices);
                 self.put_leg(member, false);
             }
-            24 | 25 => self.leave(member, choices.pick(&[Farewell::Disconnect { cause: None }, Farewell::Silent])),
+            24 | 25 => {
+                self.leave(member, choices.pick(&[CallRelease::Disconnect { cause: None }, CallRelease::Silent]))
+            }
             26 => self.toggle_session(member),
             27 => {
                 let (leg, priority) = (self.members[member].id, choices.maybe(Choices::byte));
@@ -164,7 +166,7 @@ impl Node {
     fn restart(&mut self, choices: &mut Choices<'_>) {
         self.restore();
         for (engine, (id, _)) in self.engines.iter_mut().zip(&self.calls) {
-            engine.wake(self.now, *id, Recollection { sequence: choices.number(), age: choices.period() });
+            engine.resume_call(self.now, *id, ResumeState { sequence: choices.number(), age: choices.period() });
         }
     }
 

@@ -13,7 +13,7 @@ use std::sync::Arc;
 pub(crate) use answer::Answer;
 use axum::http::Method;
 pub(crate) use batch::{BatchBody, BatchReply};
-use floorplane_engine::Farewell;
+use floorplane_engine::CallRelease;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use serde::Serialize;
@@ -68,7 +68,7 @@ fn dispatch(control: &Arc<Control>, mut request: Request<'_>) -> Result<(Reply, 
     let counts = reads_calls && query.flag("counts")? == Some(true);
     let create_call = matches!(route, Route::Leg(..)) && query.flag("create")? == Some(true);
     let ends_legs = method == Method::DELETE && matches!(route, Route::Call(_) | Route::Leg(..));
-    let farewell = if ends_legs { query.farewell()? } else { Farewell::Silent };
+    let farewell = if ends_legs { query.farewell()? } else { CallRelease::Silent };
     let takes_sdp = writes && matches!(route, Route::Leg(..) | Route::Session(_));
     let bare = takes_sdp && multipart::is_sdp(content_type, body);
     let bare = bare.then(|| with_bare_sdp(query.fields()?, content_type, body)).transpose()?;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use floorplane_engine::Farewell;
+use floorplane_engine::CallRelease;
 use percent_encoding::percent_decode_str;
 
 use crate::model::{Body, LegSpec, check_name};
@@ -120,14 +120,14 @@ impl Query {
     }
 
     /// What the clients of sessions are told when their legs are deleted.
-    pub(crate) fn farewell(&mut self) -> Result<Farewell, Problem> {
+    pub(crate) fn farewell(&mut self) -> Result<CallRelease, Problem> {
         if self.flag("disconnect")? == Some(false) {
-            return self.take("cause").map_or(Ok(Farewell::Silent), |_| {
+            return self.take("cause").map_or(Ok(CallRelease::Silent), |_| {
                 Err(Problem::invalid("cause", "does not go with `disconnect=false`"))
             });
         }
         let cause = self.take("cause").map(|cause| cause.parse()).transpose();
-        Ok(Farewell::Disconnect { cause: cause.map_err(|_| Problem::invalid("cause", "must be from 0 to 65535"))? })
+        Ok(CallRelease::Disconnect { cause: cause.map_err(|_| Problem::invalid("cause", "must be from 0 to 65535"))? })
     }
 
     /// A limit above the longest page gives the longest page, and `next` leads on.

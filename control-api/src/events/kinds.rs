@@ -75,7 +75,7 @@ fn describe_fault(fault: RecordingFault) -> Value {
         RecordingFault::NoDirectory => ("no_directory", "the node has no --record-dir".into()),
         RecordingFault::Slow => ("slow", "the disk does not keep up".into()),
         RecordingFault::Limit => ("limit", "too many recordings are open, or the talker sends too much".into()),
-        RecordingFault::Reserve => ("full", "the rest of the disk is kept free for the store".into()),
+        RecordingFault::LowDiskSpace => ("full", "the rest of the disk is kept free for the store".into()),
         RecordingFault::Io(number) => {
             let error = std::io::Error::from_raw_os_error(number);
             let is_full = matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge);

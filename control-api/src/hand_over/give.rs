@@ -7,7 +7,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use floorplane_runtime::{Bequest, Command};
+use floorplane_engine::Command;
+use floorplane_runtime::Descriptors;
 use futures_util::future::join_all;
 use rustix::event::{EventfdFlags, eventfd};
 use tokio::net::{UnixListener, UnixStream};
@@ -55,7 +56,7 @@ pub(crate) struct Estate {
     pub(crate) door: Option<UnixListener>,
     pub(crate) http: TcpListener,
     pub(crate) ng: Vec<OwnedFd>,
-    pub(crate) sockets: Bequest,
+    pub(crate) sockets: Descriptors,
     pub(crate) options: Vec<String>,
 }
 

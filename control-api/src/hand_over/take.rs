@@ -9,7 +9,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use floorplane_runtime::{Command, Inheritance, RequestPort};
+use floorplane_engine::Command;
+use floorplane_runtime::{InheritedDescriptors, RequestPort};
 use futures_util::future::try_join_all;
 
 use super::channel::{Channel, Received, out_of_turn};
@@ -37,7 +38,7 @@ pub struct Predecessor {
 pub(crate) struct Legacy {
     pub(crate) directory: Option<Directory>,
     pub(crate) door: Option<UnixListener>,
-    pub(crate) sockets: Inheritance,
+    pub(crate) sockets: InheritedDescriptors,
     http: Option<TcpListener>,
     ng: Vec<OwnedFd>,
 }

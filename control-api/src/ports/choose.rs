@@ -4,7 +4,7 @@
 //! none on which it would be heard. A leg whose address is not known yet gets one only if invited legs often share
 //! a NAT, and each block of the pool has a leg whose NAT it could share.
 
-use floorplane_runtime::ReserveError;
+use floorplane_runtime::ExtraBlockError;
 
 use super::claim::{Belief, Claim, Fit};
 use super::ranking::Ranking;
@@ -147,7 +147,7 @@ impl Ports {
         id
     }
 
-    fn exhausted(&self, search: Search<'_>, cause: &ReserveError) -> Problem {
+    fn exhausted(&self, search: Search<'_>, cause: &ExtraBlockError) -> Problem {
         let blocks: usize = Tier::ALL.into_iter().flat_map(|tier| self.rankings(search, tier)).map(Ranking::len).sum();
         let detail = format!(
             "each of the {blocks} port blocks that it could have has a client with this remote address or NAT IP \

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use floorplane_runtime::{Block, Command, ReserveError};
+use floorplane_runtime::{Block, ExtraBlockError, Request};
 
 use super::choose::Search;
 use super::claim::Key;
@@ -10,7 +10,7 @@ use super::{BlockId, Ports, Tier};
 
 impl Ports {
     /// Binds the block that has this media address, announced or bound, unless the node has it or may not have it.
-    pub(crate) fn reopen(&mut self, media: SocketAddr, worker: Option<usize>) -> Result<(), ReserveError> {
+    pub(crate) fn reopen(&mut self, media: SocketAddr, worker: Option<usize>) -> Result<(), ExtraBlockError> {
         let worker = worker.unwrap_or(usize::from(media.port() / 4) % self.rankings[0].len());
         for index in 0..self.interfaces.len() {
             let ours = &self.interfaces[index];
@@ -26,7 +26,7 @@ impl Ports {
     }
 
     /// The commands for the blocks that have been bound since the last call, each with its worker.
-    pub(crate) fn take_new_blocks(&mut self) -> Vec<(usize, Command)> {
+    pub(crate) fn take_new_blocks(&mut self) -> Vec<(usize, Request)> {
         std::mem::take(&mut self.new_blocks)
     }
 
@@ -35,14 +35,14 @@ impl Ports {
         self.nats.last_block(nat).is_some_and(|block| self.usage(block).tier == Tier::Further)
     }
 
-    pub(super) fn grow(&mut self, search: Search<'_>) -> Result<BlockId, ReserveError> {
+    pub(super) fn grow(&mut self, search: Search<'_>) -> Result<BlockId, ExtraBlockError> {
         // A leg on this host may name a port that its client has not bound yet. The port before P has its RTCP on P.
         let is_unnamed = |port: u16| (port - 1..=port + 2).all(|port| !self.named_ports.contains(&port));
         let bound = self.reserve.bind_next(self.interfaces[search.interface.0].bound, search.workers[0], is_unnamed)?;
         Ok(self.add_further(bound))
     }
 
-    fn add_further(&mut self, (block, command): (Block, Command)) -> BlockId {
+    fn add_further(&mut self, (block, command): (Block, Request)) -> BlockId {
         if self.blocks.last().is_none_or(|last| last.tier == Tier::Pool) {
             tracing::warn!(
                 first = %block.media,

@@ -24,7 +24,7 @@ pub(crate) use choose::Runs;
 use choose::Search;
 use claim::{Belief, Claim, Fit, Key};
 use clients::Clients;
-use floorplane_runtime::{Block, Command, Reserve, Runtime};
+use floorplane_runtime::{Block, ExtraBlocks, Request, Runtime};
 use nats::Nats;
 use ranking::{Load, Ranking};
 use tally::Tally;
@@ -109,9 +109,9 @@ pub(crate) struct Ports {
     nats: Nats,
     /// Oldest first.
     rests: VecDeque<Rest>,
-    reserve: Reserve,
+    reserve: ExtraBlocks,
     /// The commands for further blocks that their workers have not been sent yet.
-    new_blocks: Vec<(usize, Command)>,
+    new_blocks: Vec<(usize, Request)>,
     /// The ports on the node's own IP addresses that legs send to.
     named_ports: Tally<u16>,
 }
@@ -130,7 +130,7 @@ impl Ports {
             hasher: RandomState::new(),
             nats: Nats::default(),
             rests: VecDeque::new(),
-            reserve: runtime.reserve().clone(),
+            reserve: runtime.extra_blocks().clone(),
             new_blocks: Vec::new(),
             named_ports: Tally::default(),
         };
@@ -148,7 +148,7 @@ impl Ports {
         self.usage(id).interface
     }
 
-    pub(crate) fn reserve(&self) -> &Reserve {
+    pub(crate) fn reserve(&self) -> &ExtraBlocks {
         &self.reserve
     }
 

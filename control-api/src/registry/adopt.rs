@@ -7,8 +7,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use floorplane_engine::{BearerId, CallId, Farewell, LegId, Ssrc};
-use floorplane_runtime::Command;
+use floorplane_engine::{BearerId, CallId, CallRelease, Command, LegId, Ssrc};
 
 use super::key::{Key, Part};
 use super::learned::Learned;
@@ -36,7 +35,8 @@ impl Registry {
     pub(crate) fn make_way(&mut self, changes: &[Change], occasion: Occasion) {
         // A record whose block cannot be bound is refused when its turn comes.
         _ = super::reopen_blocks(&mut self.ports, changes);
-        let farewell = if occasion == Occasion::Undo { Farewell::Disconnect { cause: None } } else { Farewell::Silent };
+        let farewell =
+            if occasion == Occasion::Undo { CallRelease::Disconnect { cause: None } } else { CallRelease::Silent };
         for (key, record) in changes.iter().rev() {
             if record.as_ref().is_none_or(|record| !self.is_the_same(key, record)) {
                 match key {
@@ -295,7 +295,7 @@ impl Registry {
     fn recall_ports(&mut self, id: LegId, block: BlockId, nat_ip: Option<IpAddr>, learned: Learned) {
         let may_send = |port| nat_ip.is_none_or(|ip| self.ports.may_send(block, (ip, port).into()));
         for (channel, port) in learned.ports().filter(|&(_, port)| may_send(port)) {
-            self.workers.send(self.ports.block(block).worker, Command::RecallPort(id, channel, port));
+            self.workers.send(self.ports.block(block).worker, Command::RestorePort(id, channel, port));
         }
     }
 }

@@ -3,8 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
-use floorplane_engine::{Bearer, BearerId, Delivery};
-use floorplane_runtime::Command;
+use floorplane_engine::{Bearer, BearerId, Command, Delivery};
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, OptionFuture};
 

@@ -3,8 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use floorplane_engine::{CallId, Farewell, WorkerId};
-use floorplane_runtime::Command;
+use floorplane_engine::{CallId, CallRelease, Command, WorkerId};
 
 use super::{CallEntry, IfMatch, Key, Paging, Registry, Write, random_ssrc, written};
 use crate::model::{Body, CallSpec, CallView, Kind, LegSpec, Page};
@@ -74,14 +73,14 @@ impl Registry {
         &mut self,
         name: &str,
         if_match: IfMatch<'_>,
-        farewell: Farewell,
+        farewell: CallRelease,
     ) -> Result<Option<Pending>, Problem> {
         self.calls.get(name).iter().try_for_each(|call| if_match.check(Some(call.revision)))?;
         Ok(self.remove_call(name, farewell))
     }
 
     /// `farewell` is for its legs that have sessions.
-    pub(super) fn remove_call(&mut self, name: &str, farewell: Farewell) -> Option<Pending> {
+    pub(super) fn remove_call(&mut self, name: &str, farewell: CallRelease) -> Option<Pending> {
         let parted = self.remove_links_of(name);
         let call = self.calls.get(name)?;
         if self.journal.is_some() {
@@ -172,7 +171,7 @@ impl CallEntry {
 
     pub(super) fn branch_command(&self, name: &Arc<str>) -> Command {
         let config = Box::new(self.spec.config(name.clone(), self.ssrc));
-        Command::PutBranch { call: self.id, home: WorkerId(self.worker as u16), config }
+        Command::PutRemoteCall { call: self.id, home: WorkerId(self.worker as u16), config }
     }
 }
 

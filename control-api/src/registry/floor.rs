@@ -1,7 +1,6 @@
 //! The floor route. The floor itself is the worker's, so every read asks the worker.
 
-use floorplane_engine::FloorAction;
-use floorplane_runtime::Command;
+use floorplane_engine::{Command, FloorAction};
 
 use super::{CallEntry, Registry};
 use crate::model::{Action, FloorRequest, Role};

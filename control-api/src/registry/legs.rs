@@ -3,8 +3,7 @@
 use std::iter;
 use std::sync::Arc;
 
-use floorplane_engine::{Farewell, LegId, SessionCall, Signalling, WorkerId};
-use floorplane_runtime::Command;
+use floorplane_engine::{CallRelease, Command, LegId, SessionCall, Signalling, WorkerId};
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, OptionFuture, join, ready};
 
@@ -191,7 +190,7 @@ impl Registry {
         call: &str,
         name: &str,
         if_match: IfMatch<'_>,
-        farewell: Farewell,
+        farewell: CallRelease,
     ) -> Result<Option<Pending>, Problem> {
         if let Some(link) = self.links.named((call, name)) {
             return if_match.check(Some(link.revision)).map(|()| self.remove_link(call));
@@ -201,14 +200,14 @@ impl Registry {
         Ok(self.remove_leg(call, name, farewell))
     }
 
-    pub(super) fn remove_leg(&mut self, call_name: &str, name: &str, farewell: Farewell) -> Option<Pending> {
+    pub(super) fn remove_leg(&mut self, call_name: &str, name: &str, farewell: CallRelease) -> Option<Pending> {
         let applied = self.take_leg(call_name, name, farewell)?;
         let ends = self.calls.get(call_name).is_some_and(|call| call.ends_with_last_leg && call.legs.is_empty());
         Some(ends.then(|| self.remove_call(call_name, farewell)).flatten().into_iter().fold(applied, Pending::and))
     }
 
     /// Its call stays, even one that ends with its last leg.
-    pub(super) fn take_leg(&mut self, call_name: &str, name: &str, farewell: Farewell) -> Option<Pending> {
+    pub(super) fn take_leg(&mut self, call_name: &str, name: &str, farewell: CallRelease) -> Option<Pending> {
         self.calls.get(call_name)?.legs.get(name)?;
         self.will_change(|| Key::leg(call_name, name));
         let leg = self.calls.get_mut(call_name)?.legs.remove(name)?;
@@ -227,7 +226,7 @@ impl Registry {
     }
 
     /// The part on the leg's own worker, for a leg that has been taken out of its call.
-    pub(super) fn free_leg(&mut self, call: &str, leg: &LegEntry, spec: &LegSpec, farewell: Farewell) -> Pending {
+    pub(super) fn free_leg(&mut self, call: &str, leg: &LegEntry, spec: &LegSpec, farewell: CallRelease) -> Pending {
         self.count_report(call, spec, -1);
         let worker = self.ports.block(leg.block).worker;
         self.leg_ids.give_back(leg.id.0);
@@ -237,7 +236,7 @@ impl Registry {
             return self.workers.send(worker, Command::RemoveLeg(leg.id));
         };
         session.leg = None;
-        self.workers.send(worker, Command::Disconnect { leg: leg.id, session: session.id, farewell })
+        self.workers.send(worker, Command::Disconnect { leg: leg.id, session: session.id, release: farewell })
     }
 
     pub(super) fn check_room_for_leg(&self) -> Result<(), Problem> {
@@ -278,10 +277,10 @@ impl Registry {
         self.ports.confine(block_id, &mut config.transport);
         let hosted = match session.zip(greeting) {
             Some((session, Greeting::Connect(told))) => {
-                Command::Connect { session, call, leg, config: config.clone(), told: Arc::new(told) }
+                Command::Connect { session, call, leg, config: config.clone(), call_info: Arc::new(told) }
             }
             Some((session, Greeting::Reconnect(told))) => {
-                Command::Reconnect { session, call, leg, config: config.clone(), told: Arc::new(told) }
+                Command::Reconnect { session, call, leg, config: config.clone(), call_info: Arc::new(told) }
             }
             None if block.worker != home => Command::HostLeg { call, leg, config: config.clone() },
             None => return Ok(self.workers.send(home, Command::PutLeg { call, leg, config, request_floor })),
@@ -421,7 +420,7 @@ impl Registry {
             (spec.sdp.is_some(), spec.sdp.as_ref().is_some_and(|exchange| exchange.may_grant()));
         let bearer = spec.bearer.clone();
         let view = LegView::new(name.clone(), spec, self.ports.announced(leg.block), ssrc, leg.revision);
-        let made_up = leg.id.made_up_ssrc(call.ssrc);
+        let made_up = leg.id.generated_ssrc(call.ssrc);
         let (home, read_floor) = (call.worker, Command::Floor(call.id, None));
         let on_bearer = self.carries(call_name, bearer.as_deref());
         let view = join(status.leg(), on_bearer).map(|(status, on_bearer)| view.with_status(&status, on_bearer));

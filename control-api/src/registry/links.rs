@@ -7,8 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::iter::successors;
 use std::sync::Arc;
 
-use floorplane_engine::{LegId, LinkConfig, WorkerId};
-use floorplane_runtime::Command;
+use floorplane_engine::{Command, LegId, LinkConfig, WorkerId};
 use futures_util::FutureExt;
 use serde::{Deserialize, Serialize};
 

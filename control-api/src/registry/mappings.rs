@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use floorplane_engine::{Bearer, MAX_MAPPINGS, MappingConfig, MappingStatus};
-use floorplane_runtime::Command;
+use floorplane_engine::{Bearer, Command, MAX_MAPPINGS, MappingConfig, MappingStatus};
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, OptionFuture};
 

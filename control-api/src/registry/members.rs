@@ -2,8 +2,7 @@
 //!
 //! They act as a PATCH does, so a re-INVITE keeps what has been set over HTTP since the join.
 
-use floorplane_engine::{Farewell, Signalling};
-use floorplane_runtime::Command;
+use floorplane_engine::{CallRelease, Command, Signalling};
 
 use super::legs::PendingLeg;
 use super::{CallEntry, Key, Registry};
@@ -49,7 +48,7 @@ impl Registry {
     /// Removes the member who is named, or ends a private call. Says why, if it does neither.
     pub(crate) fn hang_up(&mut self, signal: &Signal, ends_group: bool) -> Result<Pending, &'static str> {
         const NO_CALL: &str = "there is no such call";
-        let farewell = Farewell::Disconnect { cause: None };
+        let farewell = CallRelease::Disconnect { cause: None };
         if self.calls.get(&*signal.call).is_some_and(|call| call.dialog.is_some()) {
             self.will_change(|| Key::call(&signal.call));
         }

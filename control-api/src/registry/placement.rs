@@ -3,7 +3,8 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use floorplane_runtime::{Command, ReserveError};
+use floorplane_engine::Command;
+use floorplane_runtime::ExtraBlockError;
 
 use super::{CallEntry, Change, Key, Registry};
 use crate::ports::Ports;
@@ -14,7 +15,7 @@ use crate::workers::Pending;
 const LEGS_PER_WORKER: usize = 256;
 
 /// Binds the further blocks that the records' clients send to. Returns the first that cannot be bound, if any.
-pub(crate) fn reopen_blocks(ports: &mut Ports, changes: &[Change]) -> Result<(), (SocketAddr, ReserveError)> {
+pub(crate) fn reopen_blocks(ports: &mut Ports, changes: &[Change]) -> Result<(), (SocketAddr, ExtraBlockError)> {
     let is_one_call = |(one, _): &Change, (other, _): &Change| matches!((one, other), (Key::Call(one, _), Key::Call(other, _)) if one == other);
     let mut outcome = Ok(());
     for records in changes.chunk_by(is_one_call) {

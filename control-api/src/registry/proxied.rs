@@ -6,7 +6,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use floorplane_engine::{Farewell, Signalling};
+use floorplane_engine::{CallRelease, Signalling};
 
 use super::dialog::Dialog;
 use super::legs::PendingLeg;
@@ -68,9 +68,9 @@ impl Registry {
         }
         if let Err(problem) = self.put_party(signal, (&dialog.parties[side], from), change, old, call) {
             if !had_call {
-                self.remove_call(names.0, Farewell::Silent);
+                self.remove_call(names.0, CallRelease::Silent);
             } else if is_new {
-                self.take_leg(names.0, names.1, Farewell::Silent);
+                self.take_leg(names.0, names.1, CallRelease::Silent);
             }
             return Err(problem);
         }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use floorplane_engine::{Event, EventKind, Farewell, Instant};
+use floorplane_engine::{CallRelease, Event, EventKind, Instant};
 
 use super::Registry;
 use super::key::Key;
@@ -25,7 +25,7 @@ impl Registry {
         let has_passed = |limit: Option<Duration>, since: Instant| {
             limit.is_some_and(|limit| floorplane_runtime::now().since(since.max(serving_since)) >= limit)
         };
-        let farewell = Farewell::Disconnect { cause: None };
+        let farewell = CallRelease::Disconnect { cause: None };
         match event.kind {
             // They repeat, for whichever process then serves.
             EventKind::CallExpired | EventKind::LegExpired | EventKind::Refused { .. } | EventKind::Unanswered
@@ -43,7 +43,7 @@ impl Registry {
             }
             EventKind::Refused { .. } | EventKind::Unanswered => leg
                 .map(|(name, _)| name)
-                .is_some_and(|name| self.remove_leg(call_name, name, Farewell::Silent).is_some()),
+                .is_some_and(|name| self.remove_leg(call_name, name, CallRelease::Silent).is_some()),
             _ => true,
         }
     }
@@ -61,7 +61,7 @@ impl Registry {
             return is_news.then(|| Key::Session(Arc::clone(name)));
         }
         let (id, call_name) = event.call.as_ref()?;
-        let lead = self.sequence_lead();
+        let lead = self.sequence_offset();
         let call = self.calls.get_mut(call_name).filter(|call| call.id == *id)?;
         match event.kind {
             EventKind::Sequence(number) => {

@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use floorplane_engine::{Farewell, LegId};
-use floorplane_runtime::Command;
+use floorplane_engine::{CallRelease, Command, LegId};
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, join};
 
@@ -97,13 +96,13 @@ impl Registry {
     pub(crate) fn delete_session(&mut self, name: &str, if_match: IfMatch<'_>) -> Result<Option<Pending>, Problem> {
         let Some(session) = self.sessions.get(name) else { return Ok(None) };
         if_match.check(Some(session.revision))?;
-        let left = session.leg.clone().and_then(|(call, leg)| self.remove_leg(&call, &leg, Farewell::Silent));
+        let left = session.leg.clone().and_then(|(call, leg)| self.remove_leg(&call, &leg, CallRelease::Silent));
         Ok(self.remove_session(name).into_iter().chain(left).reduce(Pending::and))
     }
 
     pub(super) fn remove_session(&mut self, name: &str) -> Option<Pending> {
         let leg = self.sessions.get(name)?.leg.clone();
-        let left = leg.and_then(|(call, leg)| self.take_leg(&call, &leg, Farewell::Silent));
+        let left = leg.and_then(|(call, leg)| self.take_leg(&call, &leg, CallRelease::Silent));
         self.will_change(|| Key::Session(name.into()));
         let session = self.sessions.remove(name)?;
         let worker = self.ports.block(session.block).worker;

@@ -3,8 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use floorplane_engine::Instant;
-use floorplane_runtime::Command;
+use floorplane_engine::{Command, Instant};
 use tokio::sync::Notify;
 
 use super::key::Key;
@@ -108,9 +107,9 @@ impl Registry {
     }
 
     pub(crate) fn serve(&mut self) -> Pending {
-        let (serving_since, sequence_lead) = (floorplane_runtime::now(), self.sequence_lead());
+        let (serving_since, sequence_offset) = (floorplane_runtime::now(), self.sequence_offset());
         self.standing = Standing { is_active: true, unservable: 0, serving_since, ..self.standing };
-        self.workers.tell_all(|| Command::Serve { sequence_lead })
+        self.workers.tell_all(|| Command::Serve { sequence_offset })
     }
 
     pub(crate) fn renew_boot_id(&mut self) {

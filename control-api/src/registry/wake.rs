@@ -7,8 +7,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use floorplane_engine::{Recollection, SEQUENCE_STEP};
-use floorplane_runtime::Command;
+use floorplane_engine::{Command, ResumeState, SEQUENCE_STEP};
 
 use super::Registry;
 use super::key::Key;
@@ -49,21 +48,21 @@ impl Registry {
     pub(crate) fn recall_subchannels(&mut self, name: &str) {
         let Some(call) = self.calls.get(name) else { return };
         for (bearer, index) in call.mappings.iter().filter_map(|(bearer, mapping)| Some((bearer, mapping.in_use?))) {
-            self.workers.send(call.worker, Command::RecallSubchannel(call.id, self.bearers[bearer].bearer.id, index));
+            self.workers.send(call.worker, Command::RestoreSubchannel(call.id, self.bearers[bearer].bearer.id, index));
         }
     }
 
     /// Returns how many legs it has.
     pub(crate) fn wake(&mut self, name: &str) -> usize {
         let Some(call) = self.calls.get(name) else { return 0 };
-        self.workers.send(call.worker, Command::Wake(call.id, call.recollection(self.sequence_lead())));
+        self.workers.send(call.worker, Command::ResumeCall(call.id, call.recollection(self.sequence_offset())));
         call.legs.len()
     }
 
     /// For a standby's call, which then wakes by itself when it is needed.
     pub(super) fn lull(&mut self, name: &str) {
         let Some(call) = self.calls.get(name) else { return };
-        self.workers.send(call.worker, Command::Lull(call.id, call.recollection(0)));
+        self.workers.send(call.worker, Command::ResumeCallOnDemand(call.id, call.recollection(0)));
     }
 
     /// For a call whose deletion is taken back.
@@ -76,17 +75,17 @@ impl Registry {
 
     /// What stands for zero, where a worker begins a call's numbers.
     pub(super) fn first_sequence(&self) -> u16 {
-        self.sequence_lead().wrapping_neg()
+        self.sequence_offset().wrapping_neg()
     }
 
-    pub(super) fn sequence_lead(&self) -> u16 {
+    pub(super) fn sequence_offset(&self) -> u16 {
         (self.restarts as u16).wrapping_mul(SEQUENCE_LEAP)
     }
 }
 
 impl super::CallEntry {
-    fn recollection(&self, lead: u16) -> Recollection {
+    fn recollection(&self, lead: u16) -> ResumeState {
         let age = Duration::from_millis(unix_millis().saturating_sub(self.created_ms));
-        Recollection { sequence: self.sequence.wrapping_add(lead), age }
+        ResumeState { sequence: self.sequence.wrapping_add(lead), age }
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use floorplane_runtime::Command;
+use floorplane_engine::Command;
 
 use super::contents::{BadRecord, set_aside};
 use super::{Contents, Keeper, State};
@@ -100,7 +100,7 @@ pub(crate) async fn in_steps(control: &Arc<Control>, count: usize, mut each: imp
         let step = {
             let (_cork, mut registry) = (Cork::new(control), control.registry());
             (start..count.min(start + PER_STEP)).for_each(|index| each(&mut registry, index));
-            registry.workers.tell_all(|| Command::Nothing)
+            registry.workers.tell_all(|| Command::Barrier)
         };
         if let Some(earlier) = applied.replace(step) {
             earlier.done().await;

@@ -108,7 +108,7 @@ pub struct Counters {
     /// Unicast copies that were not made, because their leg listens on a bearer.
     pub copies_saved: u64,
     /// Taken from other workers.
-    pub crossings: u64,
+    pub worker_messages: u64,
     /// The driver's: frames of 20 ms that were decoded and encoded for the node's own streams.
     pub frames_decoded: u64,
     pub frames_encoded: u64,

@@ -37,7 +37,7 @@ pub enum Direction {
 
 /// For the driver to carry to another worker's engine, in order within each direction.
 #[derive(Debug)]
-pub struct Crossing(pub(crate) CallId, pub(crate) Cargo);
+pub struct WorkerMessage(pub(crate) CallId, pub(crate) Cargo);
 
 #[derive(Debug)]
 pub(crate) enum Cargo {
@@ -85,7 +85,7 @@ impl Cargo {
 
 /// Crossings that the driver has not taken yet.
 #[derive(Debug)]
-pub(crate) struct Outbound([VecDeque<(WorkerId, Crossing)>; 2]);
+pub(crate) struct Outbound([VecDeque<(WorkerId, WorkerMessage)>; 2]);
 
 impl Outbound {
     pub(crate) fn new() -> Self {
@@ -95,7 +95,7 @@ impl Outbound {
     pub(crate) fn push(&mut self, to: WorkerId, call: CallId, cargo: Cargo) {
         let is_input = matches!(cargo, Cargo::Input { .. } | Cargo::Linked { .. } | Cargo::Behind { .. });
         let direction = if is_input { Direction::ToCall } else { Direction::ToLegs };
-        self.0[direction as usize].push_back((to, Crossing(call, cargo)));
+        self.0[direction as usize].push_back((to, WorkerMessage(call, cargo)));
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -124,7 +124,7 @@ impl Outbound {
     pub(crate) fn offer(
         &mut self,
         is_urgent: impl Fn(CallId) -> bool,
-        mut send: impl FnMut(WorkerId, Direction, Crossing) -> Option<Crossing>,
+        mut send: impl FnMut(WorkerId, Direction, WorkerMessage) -> Option<WorkerMessage>,
     ) -> u64 {
         let mut dropped = 0;
         for direction in [Direction::ToLegs, Direction::ToCall] {

@@ -18,7 +18,7 @@ pub struct LegId(pub u32);
 impl LegId {
     /// The audio SSRC that the leg is given if none of its own is known, in a call whose own is `call`. Call
     /// control needs it ahead of the grant, for `mc_ssrc`.
-    pub fn made_up_ssrc(self, call: Ssrc) -> Ssrc {
+    pub fn generated_ssrc(self, call: Ssrc) -> Ssrc {
         // Steps of the golden ratio stay far apart from each other and from the call's own.
         Ssrc(call.0.wrapping_add(self.0.wrapping_add(1).wrapping_mul(0x9e37_79b9)))
     }

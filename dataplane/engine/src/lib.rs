@@ -10,6 +10,7 @@
 #![forbid(unsafe_code)]
 
 mod call;
+mod command;
 mod config;
 mod counters;
 mod crossing;
@@ -25,27 +26,28 @@ mod protection;
 mod tap;
 mod time;
 
-pub use call::{FloorAction, FloorState, Recollection, SEQUENCE_STEP};
+pub use call::{FloorAction, FloorState, ResumeState, SEQUENCE_STEP};
+pub use command::{Command, Reply};
 pub use config::{
     CallConfig, CallKind, Class, FloorMode, Hears, LegConfig, MAX_BUFFER, MAX_QUEUE_DEPTH, MAX_TALKERS, Participant,
     RtcpPort, Timers, Transport, Urgency,
 };
 pub use counters::{Counters, DropReason, Traffic};
-pub use crossing::{Crossing, Direction};
+pub use crossing::{Direction, WorkerMessage};
 pub use engine::{Datagram, Engine, ImportError, LinkConfig};
 pub use event::{DequeueReason, EndReason, Event, EventKind};
-pub use fanout::{LONGEST_SLICE, Latency, SLICE_COPIES, Slice, Transmit};
+pub use fanout::{Latency, MAX_SLICE_COPIES, SLICE_COPIES, Slice, Transmit};
 pub use floorplane_wire::srtcp::MasterKey;
 pub use floorplane_wire::{Ssrc, mcmc::Subchannel, mcmc::Tmgi, mcpc::SessionType, mcpt::DenyCause, mcpt::RevokeCause};
 pub use format::{Codec, Encoding, Format};
 pub use id::{BearerId, CallId, Channel, INDEX_BITS, LegId, Port, WorkerId};
-pub use leg::{Drops, Farewell, LegStatus, Repeats, SessionCall, SessionConfig, SessionStatus, Signalling};
+pub use leg::{CallRelease, Drops, LegStatus, Repeats, SessionCall, SessionConfig, SessionStatus, Signalling};
 pub use mbms::{
     Bearer, Delivery, MAX_MAPPINGS, MAX_SUBCHANNELS, MappingConfig, MappingStatus, MappingTimers, Multicast, Occupancy,
 };
-pub use protection::{FIRST_INDEX, INDICES, Key, Ledger, Protection, Window};
+pub use protection::{FIRST_SRTCP_INDEX, Key, Protection, ReplayWindow, SRTCP_INDICES, SrtcpKeyState};
 pub use tap::{
-    Burst, Ear, FRAME, Grant, LONGEST_SILENCE, MAX_FRAME_BYTES, MAX_SOURCES, Plan, RETRY_EVERY, RecordingFault,
-    Rendered, Speech, Tap, ToMixer, ToRecorder,
+    Burst, FRAME, Grant, MAX_FRAME_BYTES, MAX_RECORDING_SILENCE, MAX_SOURCES, MixPlan, RECORDING_RETRY_INTERVAL,
+    Recipients, RecordingFault, Rendered, Speech, Tap, ToMixer, ToRecorder,
 };
 pub use time::Instant;

@@ -22,9 +22,9 @@ pub const FRAME: Duration = Duration::from_millis(20);
 /// The most streams in a mix: twice the most talkers, since the last words of one overlap the first of the next.
 pub const MAX_SOURCES: usize = 2 * crate::MAX_TALKERS as usize;
 /// A recording ends after so long without a packet of use, which is above the standard's T1.
-pub const LONGEST_SILENCE: Duration = Duration::from_secs(5);
+pub const MAX_RECORDING_SILENCE: Duration = Duration::from_secs(5);
 /// Without a floor, a console's burst may never end. After a failure it gets a new recording so often.
-pub const RETRY_EVERY: Duration = Duration::from_secs(60);
+pub const RECORDING_RETRY_INTERVAL: Duration = Duration::from_secs(60);
 /// A frame of G.711, which is longer than any of AMR-WB.
 pub const MAX_FRAME_BYTES: usize = 160;
 
@@ -98,21 +98,21 @@ pub struct Speech {
     pub received: Instant,
     /// `Both`, unless it is one of the two talkers of a dual floor.
     pub role: Hears,
-    pub plan: Plan,
+    pub plan: MixPlan,
     /// It was kept for the first who answers, and comes with all such packets at once.
-    pub was_kept: bool,
+    pub was_buffered: bool,
 }
 
 /// Which streams a call needs.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Plan {
+pub struct MixPlan {
     /// How many members have each [`Encoding`].
     pub members: [u32; Encoding::ALL.len()],
     pub mixes: bool,
     pub urgent: bool,
 }
 
-impl Plan {
+impl MixPlan {
     /// Whether such a listener hears such a talker in the node's stream, and not from the talker's own packets. An
     /// MCPTT client can tell streams apart, but a console plays only one.
     pub fn renders(&self, talker: Encoding, listener: Encoding) -> bool {
@@ -127,7 +127,7 @@ pub struct Rendered {
     /// See [`FRAME`].
     pub number: u64,
     pub encoding: Encoding,
-    pub ear: Ear,
+    pub recipients: Recipients,
     /// The legs that talk in this frame. Those that have this encoding get a frame each.
     pub talkers: [Option<LegId>; MAX_SOURCES],
     /// AMR-WB is as in a file, behind its header octet (RFC 4867 §5.3).
@@ -138,7 +138,7 @@ pub struct Rendered {
 
 /// Whom a frame is for, among the members that have its encoding.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ear {
+pub enum Recipients {
     Listeners,
     /// During an override: the listeners who have chosen this.
     Hearing(Hears),
@@ -166,12 +166,12 @@ pub struct Burst {
     pub alias: Option<Arc<str>>,
     /// For a talker behind a server or a link: its own MCPTT ID and alias, each empty if unknown. They hold the tap's
     /// memory, and must not be kept.
-    pub guest: Option<[Bytes; 2]>,
+    pub downstream_user: Option<[Bytes; 2]>,
     pub privacy: bool,
     pub format: Format,
     /// `None` in a call without a floor, and for packets that their Floor Release has overtaken.
     pub grant: Option<Grant>,
-    /// Without a grant, when the talker began after a [pause](LONGEST_SILENCE). It moves on [each minute](RETRY_EVERY).
+    /// Without a grant, when the talker began after a [pause](MAX_RECORDING_SILENCE). It moves on [each minute](RECORDING_RETRY_INTERVAL).
     pub since: Instant,
 }
 
@@ -202,7 +202,7 @@ pub enum RecordingFault {
     /// It has as many files open as it may, or the talker sends far faster than speech.
     Limit,
     /// What is left of the disk is kept for the store.
-    Reserve,
+    LowDiskSpace,
     /// With the system's number for the error.
     Io(i32),
 }

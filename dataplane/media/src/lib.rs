@@ -19,7 +19,7 @@ mod timeline;
 
 pub use binding::{MissingLibrary, check_amr_wb};
 pub use mix::Mixers;
-pub use record::{Leftovers, Recorder, check_directory};
+pub use record::{Recorder, UnfinishedRecordings, check_directory};
 
 use floorplane_engine::Encoding;
 

@@ -9,11 +9,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 
 use crossbeam_queue::ArrayQueue;
-use floorplane_engine::{Crossing, Event};
+use floorplane_engine::{Command, Event, WorkerMessage};
 use rustix::event::{EventfdFlags, eventfd};
 
 use crate::media::MediaLink;
-use crate::{Command, Reply};
+use crate::{Request, Response};
 
 const COMMANDS: usize = 1024;
 const EVENTS: usize = 8192;
@@ -23,20 +23,20 @@ const CROSSINGS: usize = 1024;
 
 /// Wakes a thread that waits on its descriptor, with one system call however often it is rung meanwhile.
 ///
-/// Wait edge-triggered: the descriptor is never read. On waking, [`answer`](Self::answer), then look at the queues.
+/// Wait edge-triggered: the descriptor is never read. On waking, [`reset`](Self::reset), then look at the queues.
 #[derive(Debug)]
-pub struct Bell {
+pub struct Waker {
     descriptor: OwnedFd,
     rung: AtomicBool,
 }
 
-impl Bell {
+impl Waker {
     pub(crate) fn new() -> io::Result<Self> {
         let descriptor = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
         Ok(Self { descriptor, rung: AtomicBool::new(false) })
     }
 
-    pub(crate) fn ring(&self) {
+    pub(crate) fn wake(&self) {
         if !self.rung.swap(true, Ordering::AcqRel) {
             // It fails only after 2^64 rings.
             _ = rustix::io::write(&self.descriptor, &1_u64.to_ne_bytes());
@@ -44,45 +44,45 @@ impl Bell {
     }
 
     /// What was queued before a ring is visible after this. What is queued later rings again.
-    pub fn answer(&self) {
+    pub fn reset(&self) {
         self.rung.swap(false, Ordering::AcqRel);
     }
 }
 
-impl AsFd for Bell {
+impl AsFd for Waker {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.descriptor.as_fd()
     }
 }
 
-impl AsRawFd for Bell {
+impl AsRawFd for Waker {
     fn as_raw_fd(&self) -> RawFd {
         self.descriptor.as_raw_fd()
     }
 }
 
-/// Commands go to the worker; replies and events come back, and ring the control plane's [`Bell`].
+/// Commands go to the worker; replies and events come back, and ring the control plane's [`Waker`].
 #[derive(Debug)]
 pub struct Link {
-    pub(crate) commands: ArrayQueue<Command>,
+    pub(crate) commands: ArrayQueue<Request>,
     /// How many of them are [`Command::Resume`]. A pause that is ahead of one has been given up.
     pub(crate) resumes: AtomicUsize,
     /// While this is full, the worker takes no command.
-    pub(crate) replies: ArrayQueue<Reply>,
+    pub(crate) replies: ArrayQueue<Response>,
     /// When this is full, an event is dropped and counted.
     pub(crate) events: ArrayQueue<Event>,
     /// By direction. While one is full, what is meant for it waits at its sender.
-    pub(crate) crossings: [ArrayQueue<Crossing>; 2],
+    pub(crate) crossings: [ArrayQueue<WorkerMessage>; 2],
     pub(crate) media: MediaLink,
-    pub(crate) worker_bell: Bell,
-    pub(crate) control_bell: Arc<Bell>,
+    pub(crate) worker_waker: Waker,
+    pub(crate) control_waker: Arc<Waker>,
     pub(crate) stop: AtomicBool,
     /// Of the worker's loop.
     pub(crate) turns: AtomicU64,
 }
 
 impl Link {
-    pub(crate) fn new(control_bell: Arc<Bell>) -> io::Result<Self> {
+    pub(crate) fn new(control_waker: Arc<Waker>) -> io::Result<Self> {
         Ok(Self {
             commands: ArrayQueue::new(COMMANDS),
             resumes: AtomicUsize::new(0),
@@ -90,8 +90,8 @@ impl Link {
             events: ArrayQueue::new(EVENTS),
             crossings: [ArrayQueue::new(CROSSINGS), ArrayQueue::new(CROSSINGS)],
             media: MediaLink::new(),
-            worker_bell: Bell::new()?,
-            control_bell,
+            worker_waker: Waker::new()?,
+            control_waker,
             stop: AtomicBool::new(false),
             turns: AtomicU64::new(0),
         })
@@ -99,21 +99,21 @@ impl Link {
 
     /// A worker that sleeps does not notice until [`Self::wake`]. Gives the command back if the queue is full: there is
     /// room again when a reply has come.
-    pub fn queue(&self, command: Command) -> Result<(), Command> {
+    pub fn queue(&self, request: Request) -> Result<(), Request> {
         // It is counted first, so that the worker never takes one that has not been.
-        let resumes = usize::from(matches!(command, Command::Resume));
+        let resumes = usize::from(matches!(request, Request::Command(Command::Resume)));
         self.resumes.fetch_add(resumes, Ordering::Relaxed);
-        self.commands.push(command).inspect_err(|_| _ = self.resumes.fetch_sub(resumes, Ordering::Relaxed))
+        self.commands.push(request).inspect_err(|_| _ = self.resumes.fetch_sub(resumes, Ordering::Relaxed))
     }
 
     /// Does nothing unless a command is waiting.
     pub fn wake(&self) {
         if !self.commands.is_empty() {
-            self.worker_bell.ring();
+            self.worker_waker.wake();
         }
     }
 
-    pub fn poll_reply(&self) -> Option<Reply> {
+    pub fn poll_reply(&self) -> Option<Response> {
         let reply = self.replies.pop()?;
         // The worker may have gone to sleep for want of room for its replies.
         self.wake();
@@ -121,9 +121,9 @@ impl Link {
     }
 
     /// A count that has changed by the next call, given a moment between the two, unless the worker hangs.
-    pub fn pulse(&self) -> u64 {
+    pub fn probe_turn_count(&self) -> u64 {
         let turns = self.turns.load(Ordering::Relaxed);
-        self.worker_bell.ring();
+        self.worker_waker.wake();
         turns
     }
 

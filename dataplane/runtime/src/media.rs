@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use crossbeam_queue::ArrayQueue;
 use floorplane_engine::{Counters, DropReason, EndReason, Engine, Event, Rendered, Tap, ToMixer, ToRecorder};
-use floorplane_media::{Leftovers, Mixers, Recorder};
+use floorplane_media::{Mixers, Recorder, UnfinishedRecordings};
 
 use crate::{AbortOnPanic, Link, clock};
 
@@ -189,7 +189,7 @@ fn run_codecs(link: &Link, stop: &AtomicBool) {
         if mixers.deadline().is_some_and(|deadline| deadline <= now) {
             mixers.render(now, |frames| {
                 let refused = frames.filter_map(|frame| media.rendered.push(frame).err()).count();
-                link.worker_bell.ring();
+                link.worker_waker.wake();
                 refused as u64
             });
         }
@@ -249,7 +249,7 @@ fn run_leftovers(link: &Link, stop: &AtomicBool, directory: &Path) {
     while !stop.load(Relaxed) {
         let term = media.terms.load(Relaxed);
         if term != last_term && can_announce() {
-            (last_term, leftovers, pause) = (term, Some(Leftovers::find(directory.into())), first_pause);
+            (last_term, leftovers, pause) = (term, Some(UnfinishedRecordings::find(directory.into())), first_pause);
         }
         leftovers.take_if(|leftovers| !leftovers.finish(clock::now(), can_announce, |event| announce(link, event)));
         thread::park_timeout(pause);
@@ -263,5 +263,5 @@ fn unpark(thread: &OnceLock<Thread>) {
 
 fn announce(link: &Link, event: Event) {
     link.media.events_lost.fetch_add(link.events.push(event).is_err().into(), Relaxed);
-    link.control_bell.ring();
+    link.control_waker.wake();
 }

@@ -13,9 +13,9 @@ use std::time::{Duration, Instant};
 use floorplane_engine::Channel;
 use socket2::Socket;
 
-use crate::reserve::starts;
+use crate::extra_blocks::starts;
 use crate::sockets::{BEARER_SOCKETS, BlockSockets, SOCKETS_PER_BLOCK, Sockets, offset};
-use crate::{Buffers, Config, Inheritance, Reserve, StartError};
+use crate::{Buffers, Config, ExtraBlocks, InheritedDescriptors, StartError};
 
 /// Its ring or its two epolls, its bell, and its sockets for bearers.
 const DESCRIPTORS_PER_WORKER: usize = 3 + BEARER_SOCKETS;
@@ -49,7 +49,7 @@ pub(crate) struct Pool {
     pub(crate) blocks: Vec<Block>,
     /// By worker.
     pub(crate) sockets: Vec<Sockets>,
-    pub(crate) reserve: Reserve,
+    pub(crate) extra_blocks: ExtraBlocks,
     /// Blocks of which another process has a port.
     skipped: usize,
     /// How many the process may open beyond those that it needs.
@@ -57,7 +57,7 @@ pub(crate) struct Pool {
 }
 
 impl Pool {
-    pub(crate) fn bind(config: &Config, inheritance: Inheritance) -> Result<Self, StartError> {
+    pub(crate) fn bind(config: &Config, inherited: InheritedDescriptors) -> Result<Self, StartError> {
         let (first, last, workers) = (*config.ports.start(), *config.ports.end(), config.cpus.len());
         let starts: Vec<u16> = starts(&config.ports).collect();
         if starts.len() < workers || config.ports.len() < 4 * workers {
@@ -71,8 +71,8 @@ impl Pool {
             return Err(StartError::Descriptors { needed, limit });
         }
 
-        let (spare_descriptors, floating) = (limit - needed, inheritance.floating);
-        let (needed, mut inherited, mut bearers) = inheritance.into_parts();
+        let (spare_descriptors, floating) = (limit - needed, inherited.floating);
+        let (needed, mut inherited, mut bearers) = inherited.into_parts();
         let mut sockets: Vec<_> =
             (0..workers).map(|_| Sockets::new(config, bearers.next())).collect::<io::Result<_>>()?;
         let (mut blocks, mut skipped) = (Vec::new(), 0);
@@ -90,8 +90,8 @@ impl Pool {
         // Recordings may take half of the spare descriptors.
         let unclaimed = if config.record_dir.is_some() { spare_descriptors / 2 } else { spare_descriptors };
         let for_blocks = unclaimed - CONNECTION_DESCRIPTORS.min(unclaimed / 2);
-        let reserve = Reserve::new(config, floating, &blocks, inherited, for_blocks);
-        Ok(Self { blocks, sockets, reserve, skipped, spare_descriptors })
+        let extra_blocks = ExtraBlocks::new(config, floating, &blocks, inherited, for_blocks);
+        Ok(Self { blocks, sockets, extra_blocks, skipped, spare_descriptors })
     }
 
     pub(crate) fn buffers(&self) -> Buffers {

@@ -9,14 +9,14 @@ use std::sync::Arc;
 use crate::pool::Pool;
 use crate::threads::Workers;
 use crate::xdp::Uplinks;
-use crate::{Bell, Bequest, Block, Buffers, Egress, Inheritance, Io, Link, Reserve, StartError};
+use crate::{Block, Buffers, Descriptors, Egress, ExtraBlocks, InheritedDescriptors, Io, Link, StartError, Waker};
 
 #[derive(Clone, Debug)]
 pub struct Config {
     /// The whole range of ports is bound on each.
     pub addresses: Vec<IpAddr>,
     pub ports: RangeInclusive<u16>,
-    /// Where the [`Reserve`] may bind further blocks. It must not overlap `ports`.
+    /// Where the [`ExtraBlocks`] may bind further blocks. It must not overlap `ports`.
     pub further_ports: Option<RangeInclusive<u16>>,
     /// The CPUs on which each worker may run. There must be at least one worker.
     pub cpus: Vec<Vec<usize>>,
@@ -35,10 +35,10 @@ pub struct Config {
 pub struct Runtime {
     workers: Workers,
     uplinks: Option<Uplinks>,
-    sockets: Bequest,
+    sockets: Descriptors,
     dscp: [u8; 2],
     blocks: Vec<Block>,
-    bell: Arc<Bell>,
+    waker: Arc<Waker>,
     io: Io,
     buffers: Buffers,
     warnings: Vec<String>,
@@ -47,21 +47,21 @@ pub struct Runtime {
 impl Runtime {
     /// Returns once every worker is receiving.
     pub fn start(config: &Config) -> Result<Self, StartError> {
-        Self::start_with(config, Inheritance::default())
+        Self::start_with(config, InheritedDescriptors::default())
     }
 
-    /// With inherited sockets, the workers wait for [`Command::Resume`](crate::Command::Resume).
-    pub fn start_with(config: &Config, inheritance: Inheritance) -> Result<Self, StartError> {
-        let paused = !inheritance.pool.is_empty();
-        let pool = Pool::bind(config, inheritance)?;
+    /// With inherited sockets, the workers wait for [`Command::Resume`](floorplane_engine::Command::Resume).
+    pub fn start_with(config: &Config, inherited: InheritedDescriptors) -> Result<Self, StartError> {
+        let paused = !inherited.pool.is_empty();
+        let pool = Pool::bind(config, inherited)?;
         let mut warnings = pool.warnings();
         let buffers = pool.buffers();
         let sockets: Vec<_> = pool.sockets.into_iter().map(Arc::new).collect();
-        let bell = Arc::new(Bell::new()?);
+        let waker = Arc::new(Waker::new()?);
         let uplinks = (config.egress == Egress::Xdp).then(|| Uplinks::start(config, &mut warnings)).transpose()?;
         let plan = |worker| uplinks.as_ref().map(|uplinks| uplinks.plan(worker, config, &pool.blocks, paused));
         let start = |io| {
-            Workers::start((io, paused), config, (&sockets, pool.spare_descriptors), &bell, plan)
+            Workers::start((io, paused), config, (&sockets, pool.spare_descriptors), &waker, plan)
                 .map(|workers| (workers, io))
         };
         let (workers, io) = match start(config.io.unwrap_or(Io::Uring)) {
@@ -71,24 +71,24 @@ impl Runtime {
             }
             started => started?,
         };
-        let sockets = Bequest { workers: sockets, reserve: pool.reserve };
+        let sockets = Descriptors { workers: sockets, extra_blocks: pool.extra_blocks };
         let dscp = [config.dscp_media, config.dscp_floor];
-        Ok(Self { workers, uplinks, sockets, dscp, blocks: pool.blocks, bell, io, buffers, warnings })
+        Ok(Self { workers, uplinks, sockets, dscp, blocks: pool.blocks, waker, io, buffers, warnings })
     }
 
-    pub fn bequest(&self) -> Bequest {
+    pub fn descriptors(&self) -> Descriptors {
         self.sockets.clone()
     }
 
-    pub fn reserve(&self) -> &Reserve {
-        &self.sockets.reserve
+    pub fn extra_blocks(&self) -> &ExtraBlocks {
+        &self.sockets.extra_blocks
     }
 
     /// Does what had to wait until the process that left the sockets was done with them.
-    pub fn settle_in(&mut self) -> std::io::Result<()> {
-        self.reserve().close_inherited();
+    pub fn complete_take_over(&mut self) -> std::io::Result<()> {
+        self.extra_blocks().close_inherited();
         self.uplinks.iter_mut().try_for_each(Uplinks::await_queues)?;
-        self.reserve().bound_after(0).iter().try_for_each(|block| block.set_dscp(self.dscp))?;
+        self.extra_blocks().bound_after(0).iter().try_for_each(|block| block.set_dscp(self.dscp))?;
         self.sockets.workers.iter().try_for_each(|sockets| sockets.set_dscp(self.dscp))
     }
 
@@ -121,8 +121,8 @@ impl Runtime {
     }
 
     /// Rung by any worker that has queued a reply or an event.
-    pub fn bell(&self) -> &Arc<Bell> {
-        &self.bell
+    pub fn waker(&self) -> &Arc<Waker> {
+        &self.waker
     }
 
     /// What the kernel has granted each socket of the pool.

@@ -14,7 +14,7 @@ use crate::sockets::Sockets;
 use crate::unresolved::{Guarded, NeighbourWatch, Subscription};
 use crate::worker::Worker;
 use crate::xdp::Plan;
-use crate::{AbortOnPanic, Bell, Buffers, Config, Io, Link, StartError};
+use crate::{AbortOnPanic, Buffers, Config, Io, Link, StartError, Waker};
 
 /// Dropping it stops the workers, and then the threads beside them.
 #[derive(Debug)]
@@ -31,11 +31,11 @@ impl Workers {
         (io, paused): (Io, bool),
         config: &Config,
         (sockets, spare_descriptors): (&[Arc<Sockets>], u64),
-        bell: &Arc<Bell>,
+        waker: &Arc<Waker>,
         plan: impl Fn(usize) -> Option<Plan>,
     ) -> Result<Self, StartError> {
         let links: Arc<[_]> =
-            sockets.iter().map(|_| Link::new(bell.clone()).map(Arc::new)).collect::<Result<_, _>>()?;
+            sockets.iter().map(|_| Link::new(waker.clone()).map(Arc::new)).collect::<Result<_, _>>()?;
         let media = MediaThreads::start(links.clone(), config.record_dir.as_deref(), spare_descriptors)?;
         let is_short_of_buffers = !Buffers::of(sockets[0].get(0)).has_room_to_send();
         let neighbours = is_short_of_buffers.then(|| NeighbourWatch::start(sockets.len())).transpose()?;
@@ -55,10 +55,10 @@ impl Workers {
             };
             let xdp = plan(number);
             let run = move || match io {
-                Io::Uring => thread.start(xdp, |sockets, bell| {
-                    Uring::new(sockets, bell).map_err(|source| StartError::Uring { source })
+                Io::Uring => thread.start(xdp, |sockets, waker| {
+                    Uring::new(sockets, waker).map_err(|source| StartError::Uring { source })
                 }),
-                Io::Epoll => thread.start(xdp, |sockets, bell| Ok(Epoll::new(sockets, bell)?)),
+                Io::Epoll => thread.start(xdp, |sockets, waker| Ok(Epoll::new(sockets, waker)?)),
             };
             workers.running.push((link, std::thread::Builder::new().name(format!("worker-{number}")).spawn(run)?));
             started.recv().expect("a worker says how its start went, or ends the process")?;
@@ -75,7 +75,7 @@ impl Drop for Workers {
     fn drop(&mut self) {
         for (link, _) in &self.running {
             link.stop.store(true, Ordering::Relaxed);
-            link.worker_bell.ring();
+            link.worker_waker.wake();
         }
         for (_, thread) in self.running.drain(..) {
             _ = thread.join();
@@ -97,21 +97,21 @@ struct Thread {
 
 impl Thread {
     /// Each pairing of driver and egress is a loop of its own, so plain sockets pay nothing for AF_XDP.
-    fn start<D: Driver>(mut self, xdp: Option<Plan>, open: impl FnOnce(Arc<Sockets>, &Bell) -> Result<D, StartError>) {
+    fn start<D: Driver>(mut self, xdp: Option<Plan>, open: impl FnOnce(Arc<Sockets>, &Waker) -> Result<D, StartError>) {
         let neighbours = self.neighbours.take();
         let open =
-            |sockets: Arc<Sockets>, bell: &Bell| Ok(Guarded::new(open(sockets.clone(), bell)?, sockets, neighbours));
+            |sockets: Arc<Sockets>, waker: &Waker| Ok(Guarded::new(open(sockets.clone(), waker)?, sockets, neighbours));
         match xdp {
-            Some(plan) => self.run(|sockets, bell| plan.open(open(sockets, bell)?)),
+            Some(plan) => self.run(|sockets, waker| plan.open(open(sockets, waker)?)),
             None => self.run(open),
         }
     }
 
     /// Pins first, so that the ring and the engine's memory are local to the CPU.
-    fn run<D: Driver>(self, open: impl FnOnce(Arc<Sockets>, &Bell) -> Result<D, StartError>) {
+    fn run<D: Driver>(self, open: impl FnOnce(Arc<Sockets>, &Waker) -> Result<D, StartError>) {
         let _guard = AbortOnPanic;
         let started = pin(&self.cpus).and_then(|()| {
-            let driver = open(self.sockets.clone(), &self.links[usize::from(self.id.0)].worker_bell)?;
+            let driver = open(self.sockets.clone(), &self.links[usize::from(self.id.0)].worker_waker)?;
             let mut worker = Worker::new(self.id, driver, &self.links, &self.sockets, self.pps);
             worker.set_paused(self.paused)?;
             Ok(worker)

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use floorplane_engine::{Datagram, Direction, DropReason, Engine, Instant, Latency, Slice, WorkerId};
+use floorplane_engine::{Command, Datagram, Direction, DropReason, Engine, Instant, Latency, Reply, Slice, WorkerId};
 
 use crate::clock::{self, Timestamps};
 use crate::driver::{Driver, Received};
 use crate::link::MAX_ROUTINE_EVENTS;
 use crate::sockets::Sockets;
-use crate::{Command, Latencies, Link, Reply};
+use crate::{Latencies, Link, Report, Request, Response};
 
 /// So that a large batch of changes holds packets up for tens of microseconds at a time.
 const COMMANDS_PER_TURN: usize = 32;
@@ -97,7 +97,7 @@ impl<'a, D: Driver> Worker<'a, D> {
     pub(crate) fn run(&mut self) -> io::Result<()> {
         for turn in 0.. {
             self.link.turns.store(turn, Ordering::Relaxed);
-            self.link.worker_bell.answer();
+            self.link.worker_waker.reset();
             if self.link.stop.load(Ordering::Relaxed) {
                 break;
             }
@@ -126,7 +126,7 @@ impl<'a, D: Driver> Worker<'a, D> {
             }
             // After the send, since waking the control plane takes a system call.
             if self.pass_events() | self.finish_pausing() || replied {
-                self.link.control_bell.ring();
+                self.link.control_waker.wake();
             }
         }
         Ok(())
@@ -149,7 +149,7 @@ impl<'a, D: Driver> Worker<'a, D> {
         } else {
             let until_deadline =
                 self.engine.next_deadline().filter(|_| self.runs_timers()).map(|deadline| deadline.since(now));
-            until_deadline.into_iter().chain(self.engine.has_crossings().then_some(RETRY_CROSSING)).min()
+            until_deadline.into_iter().chain(self.engine.has_worker_messages().then_some(RETRY_CROSSING)).min()
         }
     }
 
@@ -200,8 +200,22 @@ impl<'a, D: Driver> Worker<'a, D> {
         while count < COMMANDS_PER_TURN
             && self.has_command()
             && !self.engine.is_congested()
-            && let Some(command) = self.link.commands.pop()
+            && let Some(request) = self.link.commands.pop()
         {
+            let command = match request {
+                Request::Command(command) => command,
+                Request::AddBlock(block) => {
+                    self.kernel_drops.extend(block.kernel_drops());
+                    self.driver.add_block(&block)?;
+                    Command::Barrier
+                }
+                Request::Report(mut report) => {
+                    self.fill(&mut report);
+                    self.respond(Response::Report(report));
+                    count += 1;
+                    continue;
+                }
+            };
             if command.pauses() {
                 self.set_paused(true)?;
                 self.pausing = Some(command);
@@ -211,10 +225,6 @@ impl<'a, D: Driver> Worker<'a, D> {
                 Command::Resume => {
                     self.link.resumes.fetch_sub(1, Ordering::Relaxed);
                     self.set_paused(false)?;
-                }
-                Command::AddBlock(ref block) => {
-                    self.kernel_drops.extend(block.kernel_drops());
-                    self.driver.add_block(block)?;
                 }
                 Command::StandBy => self.set_stands_by(true),
                 Command::Serve { .. } => self.set_stands_by(false),
@@ -227,12 +237,21 @@ impl<'a, D: Driver> Worker<'a, D> {
     }
 
     fn apply(&mut self, command: Command) {
-        let mut reply = command.apply(clock::now(), &mut self.engine, &mut self.latencies);
-        if let Reply::Report(report) = &mut reply {
-            report.xdp = self.driver.xdp_counters();
-            self.link.media.add_totals_to(&mut report.counters);
-        }
-        self.link.replies.push(reply).expect("only this thread fills the reply queue, and it had room");
+        let reply: Reply = command.apply(clock::now(), &mut self.engine);
+        self.respond(Response::Reply(reply));
+    }
+
+    fn fill(&mut self, report: &mut Report) {
+        report.counters = self.engine.counters().clone();
+        self.link.media.add_totals_to(&mut report.counters);
+        report.xdp = self.driver.xdp_counters();
+        report.cpu_time = clock::cpu_time();
+        (report.calls, report.legs) = self.engine.size();
+        std::mem::swap(&mut report.latencies, &mut self.latencies);
+    }
+
+    fn respond(&self, response: Response) {
+        self.link.replies.push(response).expect("only this thread fills the reply queue, and it had room");
     }
 
     /// Returns whether it has replied.
@@ -240,7 +259,7 @@ impl<'a, D: Driver> Worker<'a, D> {
         let is_at_rest = || {
             self.driver.has_stopped()
                 && self.engine.is_idle()
-                && !self.engine.has_crossings()
+                && !self.engine.has_worker_messages()
                 && self.link.crossings.iter().all(|queue| queue.is_empty())
         };
         let is_over = |_: &mut Command| is_at_rest() || self.link.resumes.load(Ordering::Relaxed) > 0;
@@ -260,7 +279,7 @@ impl<'a, D: Driver> Worker<'a, D> {
                 else {
                     break;
                 };
-                self.engine.handle_crossing(clock::now(), crossing);
+                self.engine.handle_worker_message(clock::now(), crossing);
             }
         }
         self.link.crossings.iter().all(|queue| queue.is_empty())
@@ -279,9 +298,9 @@ impl<'a, D: Driver> Worker<'a, D> {
     }
 
     fn pass_crossings(&mut self) {
-        self.engine.offer_crossings(|worker, direction, crossing| {
+        self.engine.offer_worker_messages(|worker, direction, crossing| {
             let peer = &self.peers[usize::from(worker.0)];
-            peer.crossings[direction as usize].push(crossing).map(|()| peer.worker_bell.ring()).err()
+            peer.crossings[direction as usize].push(crossing).map(|()| peer.worker_waker.wake()).err()
         });
     }
 

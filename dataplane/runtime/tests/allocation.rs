@@ -238,13 +238,13 @@ fn timers_running_out(stage: &mut Stage<'_>) {
 }
 
 fn protected_messages(stage: &mut Stage<'_>) {
-    use floorplane_engine::{INDICES, Key, Ledger, MasterKey, Protection, Ssrc};
+    use floorplane_engine::{Key, MasterKey, Protection, SRTCP_INDICES, SrtcpKeyState, Ssrc};
     use floorplane_wire::mcpt::Message;
 
-    let (master, ledger) =
-        (MasterKey { key: [1; 16], salt: [2; 12], mki: [3; 4] }, std::sync::Arc::new(Ledger::new(0)));
-    ledger.allow(INDICES);
-    let protection = Protection { key: Key::new(&master, ledger), former: None, ssrc: Ssrc(1), upstream: false };
+    let (master, key_state) =
+        (MasterKey { key: [1; 16], salt: [2; 12], mki: [3; 4] }, std::sync::Arc::new(SrtcpKeyState::new(0)));
+    key_state.raise_send_limit(SRTCP_INDICES);
+    let protection = Protection { key: Key::new(&master, key_state), previous: None, ssrc: Ssrc(1), upstream: false };
     stage.call(|_| {});
     let (alice, bob) = (stage.protected_leg(protection), stage.member(|_| {}));
     let [request, release] = [(Request, 0), (Release, 1)].map(|(message_type, index)| {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use floorplane_engine::{
-    CallConfig, CallId, CallKind, Channel, Class, Farewell, FloorAction, FloorMode, Hears, INDEX_BITS, LegConfig,
+    CallConfig, CallId, CallKind, CallRelease, Channel, Class, FloorAction, FloorMode, Hears, INDEX_BITS, LegConfig,
     LegId, Participant, Port, Ssrc, Transport, Urgency,
 };
 use floorplane_handset::amr::{Packetiser, filler_frame};
@@ -18,7 +18,7 @@ use crate::oracle::Input;
 use crate::user::User;
 use crate::world::World;
 
-const DISCONNECT: Farewell = Farewell::Disconnect { cause: None };
+const DISCONNECT: CallRelease = CallRelease::Disconnect { cause: None };
 const MOST_MEMBERS: usize = 7;
 const SHARED_BLOCKS: u32 = 2;
 const MODES: [FloorMode; 9] = {
@@ -58,8 +58,8 @@ impl World<'_> {
         match self.dice.roll(0..115) {
             0..8 => return self.join(call),
             8..12 => {
-                let farewell = self.dice.pick(&[Farewell::Silent, DISCONNECT, DISCONNECT, DISCONNECT]);
-                return self.leave(member, farewell);
+                let release = self.dice.pick(&[CallRelease::Silent, DISCONNECT, DISCONNECT, DISCONNECT]);
+                return self.leave(member, release);
             }
             100..105 => return self.change_mapping(call),
             105..115 => return self.report_listening(member),
@@ -89,14 +89,14 @@ impl World<'_> {
         self.dice.roll(0..self.node.engines.len() as u32) as usize
     }
 
-    pub(crate) fn leave(&mut self, member: usize, farewell: Farewell) -> Verdict {
+    pub(crate) fn leave(&mut self, member: usize, release: CallRelease) -> Verdict {
         if self.model.members[member].session.is_some() {
             // A Connect that is already decided on goes out while its member is still there.
             self.send_ready()?;
         }
         self.trace(format_args!("m{member} leaves"));
         self.model.members[member].left = true;
-        self.node.remove_leg(self.now, member, &self.model, farewell);
+        self.node.remove_leg(self.now, member, &self.model, release);
         self.observe(Input::Change)
     }
 

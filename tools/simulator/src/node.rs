@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use floorplane_engine::{
-    CallId, Crossing, Direction, Engine, Event, Farewell, FloorState, Instant, LegConfig, Repeats, SessionCall, Slice,
-    WorkerId,
+    CallId, CallRelease, Direction, Engine, Event, FloorState, Instant, LegConfig, Repeats, SessionCall, Slice,
+    WorkerId, WorkerMessage,
 };
 
 use crate::dice::Dice;
@@ -26,7 +26,7 @@ pub(crate) fn told(leg: &LegConfig) -> Arc<SessionCall> {
 /// A crossing on its way to a worker.
 pub(crate) struct Carried {
     pub(crate) worker: usize,
-    pub(crate) crossing: Crossing,
+    pub(crate) crossing: WorkerMessage,
     /// The member's packet that is in it, if it is one.
     pub(crate) packet: Option<(usize, Packet)>,
 }
@@ -61,7 +61,7 @@ impl Node {
             if worker == home {
                 engine.put_call(now, id, config.clone())
             } else {
-                engine.put_branch(id, WorkerId(home as u16), config)
+                engine.put_remote_call(id, WorkerId(home as u16), config)
             }
         }
     }
@@ -79,10 +79,10 @@ impl Node {
         self.engines[home].put_member(now, call, (id, WorkerId(worker as u16)), config, request_floor);
     }
 
-    pub(crate) fn remove_leg(&mut self, now: Instant, member: usize, model: &Model, farewell: Farewell) {
+    pub(crate) fn remove_leg(&mut self, now: Instant, member: usize, model: &Model, release: CallRelease) {
         let Member { id, call, worker, session, .. } = model.members[member];
         match session {
-            Some(session) => self.engines[worker].disconnect(now, id, model.sessions[session].id, farewell),
+            Some(session) => self.engines[worker].disconnect(now, id, model.sessions[session].id, release),
             None => self.engines[worker].remove_leg(now, id),
         }
         if model.is_abroad(member) {
@@ -101,15 +101,15 @@ impl Node {
 
     /// Nothing is between the workers, or waiting to be sent.
     pub(crate) fn is_at_rest(&self) -> bool {
-        self.in_flight.is_empty() && self.engines.iter().all(|engine| engine.is_idle() && !engine.has_crossings())
+        self.in_flight.is_empty() && self.engines.iter().all(|engine| engine.is_idle() && !engine.has_worker_messages())
     }
 
     /// Puts what the engines have for each other under way. `packet` is in the last that goes to a call;
     /// returns whether there was such a one.
     pub(crate) fn take_crossings(&mut self, now: Instant, dice: &mut Dice, packet: Option<(usize, Packet)>) -> bool {
         let mut last_to_call = None;
-        for (from, engine) in self.engines.iter_mut().enumerate().filter(|(_, engine)| engine.has_crossings()) {
-            engine.offer_crossings(|to, direction, crossing| {
+        for (from, engine) in self.engines.iter_mut().enumerate().filter(|(_, engine)| engine.has_worker_messages()) {
+            engine.offer_worker_messages(|to, direction, crossing| {
                 let worker = usize::from(to.0);
                 let arrival = &mut self.last_arrival[from][worker][direction as usize];
                 *arrival = (now + dice.millis(0..self.longest_delay_millis + 1)).max(*arrival);

@@ -109,7 +109,7 @@ impl World<'_> {
     fn require_silence(&mut self, step: &str) -> Verdict {
         self.node.take_crossings(self.now, &mut self.dice, None);
         while let Some(carried) = self.node.arrive(None) {
-            self.node.engines[carried.worker].handle_crossing(self.now, carried.crossing);
+            self.node.engines[carried.worker].handle_worker_message(self.now, carried.crossing);
         }
         require!(self.node.is_at_rest(), "{step} sends {:?}", self.node.take_packets(self.now));
         let events = self.node.take_events();

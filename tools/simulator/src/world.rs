@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use floorplane_engine::{Channel, Datagram, Farewell, Instant, Port};
+use floorplane_engine::{CallRelease, Channel, Datagram, Instant, Port};
 use floorplane_wire::mcpt::MessageView;
 use floorplane_wire::{Content, mcmc};
 
@@ -118,7 +118,7 @@ impl<'a> World<'a> {
             }
         }
         for member in self.oracle.turned_down(&self.model, &events) {
-            self.leave(member, Farewell::Silent)?;
+            self.leave(member, CallRelease::Silent)?;
         }
         Ok(())
     }
@@ -211,7 +211,7 @@ impl<'a> World<'a> {
             self.trace(format_args!("call gets  {}", Shown(&packet)));
             input = self.oracle.expect(self.now, &self.model, member, &packet);
         }
-        self.node.engines[worker].handle_crossing(self.now, crossing);
+        self.node.engines[worker].handle_worker_message(self.now, crossing);
         self.observe(input)
     }
 

@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use floorplane_engine::{INDICES, Ledger, Window};
+use floorplane_engine::{ReplayWindow, SRTCP_INDICES, SrtcpKeyState};
 use serde::{Deserialize, Serialize};
 
 use super::{BLOCK, Bounds, LAP, MOST_WINDOWS};
@@ -21,7 +21,7 @@ const RECENT_SWEEPS: u64 = 64;
 
 #[derive(Debug)]
 pub(super) struct Entry {
-    pub(super) ledger: Arc<Ledger>,
+    pub(super) ledger: Arc<SrtcpKeyState>,
     pub(super) lap: u32,
     pub(super) mark: u32,
     /// The mark that the store has, and the one in the commit that is under way.
@@ -37,7 +37,7 @@ pub(super) struct Entry {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct LedgerRecord {
     pub(super) mark: u32,
-    pub(super) windows: Vec<Window>,
+    pub(super) windows: Vec<ReplayWindow>,
     /// These two are indices, for a process that takes over.
     pub(super) next: u32,
     pub(super) limit: u32,
@@ -46,7 +46,7 @@ pub(crate) struct LedgerRecord {
 }
 
 impl Entry {
-    pub(super) fn new(ledger: Ledger, lap: u32) -> Self {
+    pub(super) fn new(ledger: SrtcpKeyState, lap: u32) -> Self {
         let ledger = ledger.into();
         Self { ledger, lap, mark: 0, saved: 0, committing: 0, recent_use: 0, swept: (0, 0), followed: (0, 0) }
     }
@@ -56,11 +56,11 @@ impl Entry {
     }
 
     pub(super) fn next(&self) -> u64 {
-        self.origin() + u64::from(self.ledger.next())
+        self.origin() + u64::from(self.ledger.next_index())
     }
 
     pub(super) fn limit(&self) -> u64 {
-        self.origin() + u64::from(self.ledger.limit())
+        self.origin() + u64::from(self.ledger.send_limit())
     }
 
     /// What it skips does not count as used.
@@ -70,15 +70,15 @@ impl Entry {
 
     pub(super) fn skip_to_index(&mut self, index: u32) {
         self.ledger.skip_to(index);
-        self.swept.0 = self.ledger.next();
+        self.swept.0 = self.ledger.next_index();
     }
 
     pub(super) fn allow(&self, position: u64) {
-        self.ledger.allow(self.index(position));
+        self.ledger.raise_send_limit(self.index(position));
     }
 
     pub(super) fn stamp(&self) -> (u32, u32) {
-        (self.ledger.next(), self.ledger.accepted())
+        (self.ledger.next_index(), self.ledger.accepted_count())
     }
 
     /// Takes note of its use since the last time. Returns whether a replay window has moved.
@@ -95,7 +95,7 @@ impl Entry {
         if holders == 0 {
             return false;
         }
-        self.ledger.make_room(holders + 1, MOST_WINDOWS + 2 * holders);
+        self.ledger.reserve_windows(holders + 1, MOST_WINDOWS + 2 * holders);
         let factor = if bounds.spare() > 0 { FULL_SPARE_FACTOR } else { 1 };
         let need = holders as u64 * PER_HOLDER * u64::from(self.ledger.step()) + self.recent_use * PER_RECENT_USE;
         // A key that has used less than an eighth of the spare needs no record.
@@ -104,13 +104,13 @@ impl Entry {
             let mark = (self.next() + reserve + reserve / 7).saturating_sub(bounds.lead);
             self.mark = self.mark.max(mark.try_into().unwrap_or(u32::MAX));
         }
-        self.mark > bounds.floor && self.ledger.limit() < self.index(bounds.limit(self.mark))
+        self.mark > bounds.floor && self.ledger.send_limit() < self.index(bounds.limit(self.mark))
     }
 
     pub(super) fn record(&self, most_windows: usize) -> LedgerRecord {
         let Self { ledger, mark, lap, .. } = self;
         let windows = ledger.windows().take(most_windows).collect();
-        LedgerRecord { mark: *mark, windows, next: ledger.next(), limit: ledger.limit(), lap: *lap }
+        LedgerRecord { mark: *mark, windows, next: ledger.next_index(), limit: ledger.send_limit(), lap: *lap }
     }
 
     fn origin(&self) -> u64 {
@@ -118,6 +118,6 @@ impl Entry {
     }
 
     fn index(&self, position: u64) -> u32 {
-        position.saturating_sub(self.origin()).min(INDICES.into()) as u32
+        position.saturating_sub(self.origin()).min(SRTCP_INDICES.into()) as u32
     }
 }

@@ -254,12 +254,12 @@ mod tests {
         let mut node = Node::load(&Stored::with_spare(), None);
         let ledger = node.ledgers.entry(1).ledger.clone();
         node.ledgers.begin_term(Some(node.ledgers.next_loan(None)));
-        let lent = ledger.next()..ledger.limit();
+        let lent = ledger.next_index()..ledger.send_limit();
         node.ledgers.begin_commit(0, [].iter());
         node.ledgers.has_committed([].iter());
 
-        assert!(ledger.next() >= lent.end);
-        assert!([lent, ledger.next()..ledger.limit()].iter().all(|range| range.len() / 2 > 2 * 86_400));
+        assert!(ledger.next_index() >= lent.end);
+        assert!([lent, ledger.next_index()..ledger.send_limit()].iter().all(|range| range.len() / 2 > 2 * 86_400));
     }
 
     #[test]
@@ -268,17 +268,21 @@ mod tests {
             let mut ledgers = Ledgers::of_pair();
             ledgers.begin_term(None);
             let own = ledgers.entry(1).ledger.clone();
-            let used = own.next();
-            assert!(own.limit() > used);
+            let used = own.next_index();
+            assert!(own.send_limit() > used);
 
             ledgers.follow_on(Base { blocks: Some(lap * 65_536 + 200), spare: Some(SPARE), lap, ..Base::default() });
-            assert_eq!(ledgers.entry(2).ledger.limit(), 0);
+            assert_eq!(ledgers.entry(2).ledger.send_limit(), 0);
             let bounds = ledgers.bounds(0);
             ledgers.entry(1).provide(bounds);
             ledgers.begin_commit(0, [Key::Ledger(1)].iter());
             ledgers.has_committed([Key::Ledger(1)].iter());
 
-            assert!(own.next() >= used && own.next().is_multiple_of(2) && own.limit() > own.next() + 400_000);
+            assert!(
+                own.next_index() >= used
+                    && own.next_index().is_multiple_of(2)
+                    && own.send_limit() > own.next_index() + 400_000
+            );
         }
     }
 
@@ -356,7 +360,7 @@ mod tests {
                     }
                     _ if node.serves => {
                         let ledger = &node.ledgers.entries[&1].ledger;
-                        let (first, end) = (ledger.next(), ledger.limit());
+                        let (first, end) = (ledger.next_index(), ledger.send_limit());
                         if first < end {
                             prop_assert!(used.iter().all(|&(from, to)| from % 2 != first % 2 || to <= first || end <= from));
                             used.push((first, end));

@@ -24,7 +24,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::ops::Bound;
 use std::sync::Arc;
 
-use floorplane_engine::{self as engine, FIRST_INDEX, INDICES, Ledger, Protection, Ssrc};
+use floorplane_engine::{self as engine, FIRST_SRTCP_INDEX, Protection, SRTCP_INDICES, SrtcpKeyState, Ssrc};
 use serde::{Deserialize, Serialize};
 
 use self::entry::Entry;
@@ -38,7 +38,7 @@ const BLOCK: u64 = 8192;
 /// In blocks.
 pub(super) const SPARE: u32 = 64;
 /// Keys begin in one half of their indices, which leaves each about the other half to use.
-const LAP: u64 = INDICES as u64 / 2;
+const LAP: u64 = SRTCP_INDICES as u64 / 2;
 /// After so many short runs in a row, there is no spare until a run has lasted. Otherwise a loop of crashes would use up
 /// every key within minutes. In a pair, a run ends with each failover, and with each loan that makes the keys skip ahead.
 const MAX_SHORT_RUNS: u32 = 8;
@@ -170,10 +170,10 @@ impl Ledgers {
         entry.lap = record.lap;
         entry.mark = entry.mark.max(record.mark);
         entry.saved = entry.saved.max(record.mark);
-        record.windows.iter().for_each(|&window| entry.ledger.recall(window));
+        record.windows.iter().for_each(|&window| entry.ledger.restore_window(window));
         if occasion == Occasion::HandOver {
             entry.skip_to_index(record.next);
-            entry.ledger.allow(record.limit);
+            entry.ledger.raise_send_limit(record.limit);
         }
     }
 
@@ -230,7 +230,7 @@ impl Ledgers {
 
     /// Returns whether a new lap has begun. Every key that is known then needs a record, which names its own lap.
     fn update_lap(&mut self) -> bool {
-        let lap = (self.start.saturating_sub(FIRST_INDEX.into()) / LAP) as u32;
+        let lap = (self.start.saturating_sub(FIRST_SRTCP_INDEX.into()) / LAP) as u32;
         let is_new = lap > self.base.lap;
         self.base.lap = self.base.lap.max(lap);
         is_new
@@ -280,7 +280,10 @@ impl Ledgers {
     /// `lap` and `start` are for a key that is new.
     fn entry_at(&mut self, fingerprint: u128, lap: u32, start: u64) -> &mut Entry {
         self.entries.entry(fingerprint).or_insert_with(|| {
-            let mut entry = Entry::new(if self.lanes.is_some() { Ledger::alternating(0) } else { Ledger::new(0) }, lap);
+            let mut entry = Entry::new(
+                if self.lanes.is_some() { SrtcpKeyState::alternating(0) } else { SrtcpKeyState::new(0) },
+                lap,
+            );
             match &self.lanes {
                 Some(lanes) => lanes.place(&mut entry, start),
                 None => entry.skip_to(start),
@@ -313,7 +316,7 @@ impl Ledgers {
 
 /// Each `RandomState` has new keys, which come from the operating system.
 fn random_start() -> u64 {
-    u64::from(FIRST_INDEX) + RandomState::new().hash_one(0) % LAP
+    u64::from(FIRST_SRTCP_INDEX) + RandomState::new().hash_one(0) % LAP
 }
 
 impl Registry {
@@ -393,7 +396,7 @@ impl Registry {
         if self.journal.is_some() && entry.provide(bounds) {
             self.has_learned(Key::Ledger(fingerprint));
         } else {
-            entry.ledger.make_room(entry.holders() + 1, MOST_WINDOWS);
+            entry.ledger.reserve_windows(entry.holders() + 1, MOST_WINDOWS);
         }
         key
     }
@@ -407,7 +410,7 @@ impl Registry {
     ) -> Option<Arc<Protection>> {
         let now = floorplane_runtime::now();
         let former = secret?.former().map(|(master, left)| (Box::new(self.hold_key(master)), now + left));
-        Some(Arc::new(Protection { key: self.hold_key(&secret?.current), former, ssrc, upstream }))
+        Some(Arc::new(Protection { key: self.hold_key(&secret?.current), previous: former, ssrc, upstream }))
     }
 
     fn save_all_ledgers(&mut self) {

@@ -19,7 +19,7 @@ struct Stored {
 struct Process {
     ledgers: Ledgers,
     restarts: u32,
-    held: Vec<Arc<Ledger>>,
+    held: Vec<Arc<SrtcpKeyState>>,
 }
 
 impl Process {
@@ -32,7 +32,7 @@ impl Process {
         Self { ledgers, restarts, held: Vec::new() }
     }
 
-    fn hold(&mut self, key: u128, holders: usize) -> Arc<Ledger> {
+    fn hold(&mut self, key: u128, holders: usize) -> Arc<SrtcpKeyState> {
         let ledger = self.ledgers.entry(key).ledger.clone();
         self.held.extend(vec![ledger.clone(); holders - 1]);
         ledger
@@ -56,8 +56,8 @@ impl Process {
     }
 }
 
-fn room(ledger: &Ledger) -> u32 {
-    ledger.limit().saturating_sub(ledger.next())
+fn room(ledger: &SrtcpKeyState) -> u32 {
+    ledger.send_limit().saturating_sub(ledger.next_index())
 }
 
 #[test]
@@ -67,7 +67,7 @@ fn any_key_has_a_day_of_messages_reserved_and_a_busier_one_more() {
     let [quiet, shared, busy] = [(1, 1), (2, 100), (3, 1)].map(|(key, holders)| process.hold(key, holders));
     for _ in 0..3000 {
         process.commit(&mut stored);
-        busy.skip_to(busy.next() + 50);
+        busy.skip_to(busy.next_index() + 50);
         assert!(room(&quiet) >= 5 * SECONDS_OF_A_DAY && room(&busy) >= 5 * SECONDS_OF_A_DAY);
     }
 
@@ -89,11 +89,11 @@ fn a_store_outlasts_any_number_of_restarts_and_a_key_nine_hundred() {
         process.commit(&mut stored);
         if room(&ledger) == 0 {
             assert!(restart - born > 900, "a key has lasted {} restarts", restart - born);
-            (key, born, used) = (key + 1, restart, FIRST_INDEX);
+            (key, born, used) = (key + 1, restart, FIRST_SRTCP_INDEX);
             ledger = process.hold(key, 1);
         }
-        assert!(ledger.next() >= used && room(&ledger) > 0);
-        used = ledger.limit();
+        assert!(ledger.next_index() >= used && room(&ledger) > 0);
+        used = ledger.send_limit();
     }
     assert!(key >= 4);
 }
@@ -106,7 +106,7 @@ fn a_loop_of_crashes_soon_costs_a_key_little() {
         let ledger = process.hold(1, 1);
         process.commit(&mut stored);
         assert!(room(&ledger) > 4000);
-        ledger.next()
+        ledger.next_index()
     });
 
     assert!(positions[999] - positions[10] < 1000 * BLOCK as u32);
@@ -136,12 +136,12 @@ fn a_store_of_the_first_release_moves_its_keys_to_a_random_position_once_that_is
         let mut process = Process::start(&stored);
         let ledger = process.hold(1, 1);
         process.ledgers.allow_by_saved_marks(process.restarts);
-        assert_eq!((ledger.next(), room(&ledger)), (3 * 8192 + 900, 65 * 8192));
+        assert_eq!((ledger.next_index(), room(&ledger)), (3 * 8192 + 900, 65 * 8192));
         process.commit(&mut stored);
-        ledger.next()
+        ledger.next_index()
     });
 
-    assert!(starts.iter().all(|&start| start >= FIRST_INDEX) && starts != [starts[0]; 3]);
+    assert!(starts.iter().all(|&start| start >= FIRST_SRTCP_INDEX) && starts != [starts[0]; 3]);
 }
 
 #[test]
@@ -182,8 +182,8 @@ proptest! {
                     process.commit(&mut stored);
                 }
                 _ if room(&ledger) > 0 => {
-                    prop_assert!(ledger.next() >= used);
-                    used = ledger.limit();
+                    prop_assert!(ledger.next_index() >= used);
+                    used = ledger.send_limit();
                     ledger.skip_to(used);
                 }
                 _ => {}

@@ -244,7 +244,7 @@ impl Call {
         let own = member.participant.ssrc.or(member.rtp_ssrc).or(from_header);
         let own = if request.guest.is_some() { request.header_ssrc } else { own };
         let made_up =
-            successors(Some(request.leg.made_up_ssrc(self.config.ssrc)), |last| Some(Ssrc(last.0.wrapping_add(1))));
+            successors(Some(request.leg.generated_ssrc(self.config.ssrc)), |last| Some(Ssrc(last.0.wrapping_add(1))));
         own.into_iter()
             .chain(made_up)
             .find(|&ssrc| self.talkers.iter().all(|talker| talker.ssrc != ssrc))

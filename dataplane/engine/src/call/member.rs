@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use floorplane_wire::Ssrc;
 
-use crate::{CallConfig, CallKind, Instant, LONGEST_SILENCE, Participant, RETRY_EVERY};
+use crate::{CallConfig, CallKind, Instant, MAX_RECORDING_SILENCE, Participant, RECORDING_RETRY_INTERVAL};
 
 /// Stands for a user who has asked for privacy, where an identity cannot be left out.
 pub(crate) const ANONYMOUS: &str = "anonymous@anonymous.invalid";
@@ -57,7 +57,9 @@ impl Member {
 
     /// For each packet that is to be recorded. Returns its [`Burst::since`](crate::Burst::since).
     pub(super) fn note_recorded(&mut self, received: Instant) -> Instant {
-        if received.since(self.last_recorded) > LONGEST_SILENCE || received.since(self.recorded_since) >= RETRY_EVERY {
+        if received.since(self.last_recorded) > MAX_RECORDING_SILENCE
+            || received.since(self.recorded_since) >= RECORDING_RETRY_INTERVAL
+        {
             self.recorded_since = received;
         }
         self.last_recorded = received;

@@ -49,7 +49,7 @@ pub(crate) use member::{ANONYMOUS, Joiner};
 use party::Party;
 use recent::Recent;
 use request::Request;
-pub use restore::{Recollection, SEQUENCE_STEP};
+pub use restore::{ResumeState, SEQUENCE_STEP};
 use rogue::Rogue;
 pub(crate) use stream::Counts;
 use stream::Stream;

@@ -26,7 +26,7 @@ impl Call {
                 leg: (leg, member.name.clone()),
                 user: participant.user.clone(),
                 alias: participant.alias.clone(),
-                guest,
+                downstream_user: guest,
                 privacy: participant.privacy,
                 format: if member.is_link { self.format_of(leg) } else { participant.format },
                 grant,

@@ -15,7 +15,7 @@ pub const SEQUENCE_STEP: u16 = 1024;
 
 /// What call control knows of a call's past.
 #[derive(Clone, Copy, Debug)]
-pub struct Recollection {
+pub struct ResumeState {
     /// Members have had no Message Sequence Number beyond this one.
     pub sequence: u16,
     /// How long the call has lasted.
@@ -28,7 +28,7 @@ impl Call {
     pub(crate) fn wake(
         &mut self,
         cx: &mut Context<'_>,
-        Recollection { sequence, age }: Recollection,
+        ResumeState { sequence, age }: ResumeState,
         speaker: Option<(LegId, Ssrc)>,
     ) {
         if !std::mem::take(&mut self.dormant) {

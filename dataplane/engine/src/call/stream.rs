@@ -12,8 +12,8 @@ use super::{Call, Context};
 use crate::fanout::{Audience, Coded, Filter, Payload};
 use crate::mbms::{Activity, Bearers};
 use crate::{
-    Channel, Codec, DropReason, Ear, Encoding, EndReason, Format, Hears, Instant, LegId, MAX_FRAME_BYTES, Participant,
-    Plan, Rendered, Speech, ToMixer, Urgency,
+    Channel, Codec, DropReason, Encoding, EndReason, Format, Hears, Instant, LegId, MAX_FRAME_BYTES, MixPlan,
+    Participant, Recipients, Rendered, Speech, ToMixer, Urgency,
 };
 
 const HEADER_BYTES: usize = 12;
@@ -88,8 +88,8 @@ impl Call {
         (self.config.mix || self.stream.encodings().count() > 1) && !self.config.end_to_end
     }
 
-    fn plan(&self) -> Plan {
-        Plan { members: self.stream.members, mixes: self.config.mix, urgent: self.config.urgency != Urgency::Normal }
+    fn plan(&self) -> MixPlan {
+        MixPlan { members: self.stream.members, mixes: self.config.mix, urgent: self.config.urgency != Urgency::Normal }
     }
 
     fn stream_ssrc(&self) -> Ssrc {
@@ -130,7 +130,7 @@ impl Call {
         cx: &mut Context<'_>,
         leg: LegId,
         (bytes, received): (&[u8], Instant),
-        was_kept: bool,
+        was_buffered: bool,
     ) {
         let format = self.format_of(leg);
         let is_speech = RtpView::parse(bytes).is_ok_and(|rtp| format.is_for_codec(rtp.payload_type()));
@@ -141,7 +141,7 @@ impl Call {
             _ => Hears::Both,
         };
         let (call, plan, taps) = (cx.call, self.plan(), &mut cx.fanout.taps);
-        let wrap = |packet| ToMixer::Speech(Speech { call, leg, codec, packet, received, role, plan, was_kept });
+        let wrap = |packet| ToMixer::Speech(Speech { call, leg, codec, packet, received, role, plan, was_buffered });
         let taken = taps.mixer.as_mut().is_some_and(|mixer| mixer.offer(cx.now, bytes, wrap));
         taps.fed |= taken;
         cx.counters.count_drops(DropReason::CodecOverload, (!taken).into());
@@ -161,10 +161,10 @@ impl Call {
         let format = self.stream.format(frame.encoding);
         let packet = self.packetise(frame, format, &mut buffer)?;
         let talkers = frame.talkers.iter().flatten().copied();
-        let choice = match frame.ear {
-            Ear::Talker(leg) => return cx.fanout.stream_to_leg(cx.call, leg, (format, packet)),
-            Ear::Listeners => None,
-            Ear::Hearing(choice) => Some(choice),
+        let choice = match frame.recipients {
+            Recipients::Talker(leg) => return cx.fanout.stream_to_leg(cx.call, leg, (format, packet)),
+            Recipients::Listeners => None,
+            Recipients::Hearing(choice) => Some(choice),
         };
         // The two of a dual floor hear each other, whatever they have chosen.
         let pair = self.overriding_pair().filter(|_| choice.is_some()).into_iter().flatten();

@@ -1,7 +1,7 @@
 //! Call control's changes to calls and legs, and its questions about them.
 //!
 //! A leg on its call's home worker takes [`Engine::put_leg`]. One on another worker takes two steps, in
-//! this order: [`Engine::host_leg`] there, after [`Engine::put_branch`]; then [`Engine::put_member`] at home.
+//! this order: [`Engine::host_leg`] there, after [`Engine::put_remote_call`]; then [`Engine::put_member`] at home.
 
 use super::Input;
 use crate::call::{Call, Joiner};
@@ -17,14 +17,14 @@ use crate::{
 impl Engine {
     /// Creates a call that has its home here, or changes it. The same configuration again only puts off its expiry.
     pub fn put_call(&mut self, now: Instant, id: CallId, config: CallConfig) {
-        self.put_branch(id, self.worker, &config);
+        self.put_remote_call(id, self.worker, &config);
         self.calls.get_or_insert_with(id, || Call::new(now, config.clone()));
         self.call_deadlines.admit(id, self.calls.len());
         self.with_call(now, id, |call, cx| call.configure(cx, config));
     }
 
     /// Prepares for legs of a call whose home is another worker, or passes on a change to that call.
-    pub fn put_branch(&mut self, id: CallId, home: WorkerId, config: &CallConfig) {
+    pub fn put_remote_call(&mut self, id: CallId, home: WorkerId, config: &CallConfig) {
         self.fanout.put_call(id, Branch::new(home, config));
     }
 

@@ -5,7 +5,7 @@ use floorplane_wire::mcpt::MessageView;
 
 use crate::crossing::Cargo;
 use crate::fanout::{Priority, Trigger};
-use crate::{CallId, Channel, Crossing, Direction, DropReason, Engine, Instant, LegId, WorkerId};
+use crate::{CallId, Channel, Direction, DropReason, Engine, Instant, LegId, WorkerId, WorkerMessage};
 
 /// What a leg has for its call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,13 +33,16 @@ impl Input {
 impl Engine {
     /// Hands out what is to go to other workers. What `send` gives back, for want of room, is offered
     /// again next time, with what is behind it for that worker.
-    pub fn offer_crossings(&mut self, send: impl FnMut(WorkerId, Direction, Crossing) -> Option<Crossing>) {
+    pub fn offer_worker_messages(
+        &mut self,
+        send: impl FnMut(WorkerId, Direction, WorkerMessage) -> Option<WorkerMessage>,
+    ) {
         let dropped = self.fanout.offer(send);
         self.counters.count_drops(DropReason::Overload, dropped);
     }
 
     /// Whether crossings are still waiting to be taken.
-    pub fn has_crossings(&self) -> bool {
+    pub fn has_worker_messages(&self) -> bool {
         !self.fanout.outbound.is_empty()
     }
 
@@ -51,8 +54,8 @@ impl Engine {
         }
     }
 
-    pub fn handle_crossing(&mut self, now: Instant, Crossing(call, cargo): Crossing) {
-        self.counters.crossings += 1;
+    pub fn handle_worker_message(&mut self, now: Instant, WorkerMessage(call, cargo): WorkerMessage) {
+        self.counters.worker_messages += 1;
         match cargo {
             Cargo::Job(job) => {
                 self.fanout.accept(now, call, job).unwrap_or_else(|reason| self.counters.count_drops(reason, 1))

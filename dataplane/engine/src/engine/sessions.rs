@@ -7,7 +7,7 @@ use super::Input;
 use crate::fanout::Destination;
 use crate::leg::{Leg, Session, Step, Whereabouts};
 use crate::protection::EMPTY_BUFFER;
-use crate::{CallId, Channel, Engine, Farewell, Instant, LegConfig, LegId, Port, SessionCall, SessionConfig};
+use crate::{CallId, CallRelease, Channel, Engine, Instant, LegConfig, LegId, Port, SessionCall, SessionConfig};
 
 impl Engine {
     /// Creates a session or changes one that has no leg. [`Self::remove_leg`] ends it.
@@ -49,10 +49,10 @@ impl Engine {
     }
 
     /// Stands for [`Self::remove_leg`]: the call ends for the leg, and the session remains.
-    pub fn disconnect(&mut self, now: Instant, id: LegId, session: LegId, farewell: Farewell) {
+    pub fn disconnect(&mut self, now: Instant, id: LegId, session: LegId, release: CallRelease) {
         self.detach(now, id);
         self.rename(id, session);
-        self.step_session(now, session, |session| session.disconnect(now, farewell));
+        self.step_session(now, session, |session| session.disconnect(now, release));
     }
 
     /// Gives an input to the leg's session, if it has one, and carries out what follows.

@@ -7,12 +7,12 @@ use floorplane_wire::RtpView;
 
 use super::Input;
 use crate::id::Table;
-use crate::{CallId, Engine, Instant, LegId, Recollection, Ssrc};
+use crate::{CallId, Engine, Instant, LegId, ResumeState, Ssrc};
 
 #[derive(Debug)]
 pub(super) struct Standby {
     /// Each is a dormant call's, as it was at that time.
-    sleepers: Table<CallId, (Recollection, Instant)>,
+    sleepers: Table<CallId, (ResumeState, Instant)>,
     /// What is added to the sleepers' Message Sequence Numbers.
     lead: u16,
     /// The engine serves, and some calls still sleep.
@@ -25,7 +25,7 @@ impl Standby {
         Self { sleepers: Table::new(), lead: 0, is_waking: false, serving_since: Instant::default() }
     }
 
-    pub(super) fn forget(&mut self, id: CallId) -> Option<(Recollection, Instant)> {
+    pub(super) fn forget(&mut self, id: CallId) -> Option<(ResumeState, Instant)> {
         let sleeper = self.sleepers.remove(id);
         self.is_waking &= self.sleepers.len() > 0;
         sleeper
@@ -34,9 +34,9 @@ impl Standby {
 
 impl Engine {
     /// Leaves with a dormant call what it needs to wake by itself, once the engine [serves](Self::serve).
-    pub fn lull(&mut self, now: Instant, id: CallId, recollection: Recollection) {
+    pub fn resume_call_on_demand(&mut self, now: Instant, id: CallId, resume_state: ResumeState) {
         if self.calls.get(id).is_some_and(|call| call.dormant) {
-            *self.standby.sleepers.get_or_insert_with(id, || (recollection, now)) = (recollection, now);
+            *self.standby.sleepers.get_or_insert_with(id, || (resume_state, now)) = (resume_state, now);
         }
     }
 
@@ -69,8 +69,8 @@ impl Engine {
 
     #[cold]
     pub(super) fn rouse(&mut self, now: Instant, id: CallId, speaker: Option<(LegId, Ssrc)>) {
-        let Some((Recollection { sequence, age }, at)) = self.standby.forget(id) else { return };
+        let Some((ResumeState { sequence, age }, at)) = self.standby.forget(id) else { return };
         let (sequence, age) = (sequence.wrapping_add(self.standby.lead), age.saturating_add(now.since(at)));
-        self.with_call(now, id, |call, cx| call.wake(cx, Recollection { sequence, age }, speaker));
+        self.with_call(now, id, |call, cx| call.wake(cx, ResumeState { sequence, age }, speaker));
     }
 }

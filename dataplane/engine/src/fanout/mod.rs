@@ -36,7 +36,7 @@ pub(crate) use link::Link;
 use pool::Pool;
 use queue::Jobs;
 use shedding::{Behind, Shedding};
-pub use slice::{LONGEST_SLICE, Latency, SLICE_COPIES, Slice, Transmit};
+pub use slice::{Latency, MAX_SLICE_COPIES, SLICE_COPIES, Slice, Transmit};
 pub(crate) use taps::Inlet;
 use taps::Taps;
 
@@ -44,7 +44,7 @@ use crate::crossing::{Cargo, Outbound};
 use crate::id::Table;
 use crate::leg::Seat;
 use crate::mbms::Bearers;
-use crate::{CallId, Channel, Crossing, Direction, DropReason, Format, Instant, LegId, WorkerId};
+use crate::{CallId, Channel, Direction, DropReason, Format, Instant, LegId, WorkerId, WorkerMessage};
 
 /// The most legs that an announcement leaves out by name: a full queue, and some without the floor who send.
 const MAX_SPARED: usize = 384;
@@ -187,7 +187,10 @@ impl Fanout {
     }
 
     /// Returns how many packets were dropped. See [`Outbound::offer`].
-    pub(crate) fn offer(&mut self, send: impl FnMut(WorkerId, Direction, Crossing) -> Option<Crossing>) -> u64 {
+    pub(crate) fn offer(
+        &mut self,
+        send: impl FnMut(WorkerId, Direction, WorkerMessage) -> Option<WorkerMessage>,
+    ) -> u64 {
         self.outbound.offer(|call| self.groups.get(call).is_some_and(Group::is_urgent), send)
             + std::mem::take(&mut self.dropped_for_links)
     }

@@ -13,7 +13,7 @@ use crate::{Instant, Multicast, Port};
 /// each, that is about as long as its own copies take, and a system call for so many costs little.
 pub const SLICE_COPIES: usize = 16;
 /// For a driver whose copies cost half as much.
-pub const LONGEST_SLICE: usize = 2 * SLICE_COPIES;
+pub const MAX_SLICE_COPIES: usize = 2 * SLICE_COPIES;
 
 /// One datagram to send.
 #[derive(Clone, Copy, Debug)]
@@ -56,7 +56,7 @@ impl Default for Slice {
 
 impl Slice {
     pub fn new(most_copies: usize) -> Self {
-        assert!((1..=LONGEST_SLICE).contains(&most_copies), "drivers have room for the longest slice");
+        assert!((1..=MAX_SLICE_COPIES).contains(&most_copies), "drivers have room for the longest slice");
         Self {
             most_copies,
             // A job's bytes go in with its first copy, so there is at most one datagram for each.

@@ -26,7 +26,7 @@ use paths::Paths;
 pub(crate) use paths::{Path, Source};
 use reception::Reception;
 pub(crate) use routes::Routes;
-pub use session::{Farewell, Repeats, SessionCall, SessionConfig, SessionStatus};
+pub use session::{CallRelease, Repeats, SessionCall, SessionConfig, SessionStatus};
 pub(crate) use session::{Session, Step};
 pub use strays::Signalling;
 pub(crate) use strays::{Doubt, Strays, Whereabouts};

@@ -59,7 +59,7 @@ pub struct SessionCall {
 
 /// How a session's call ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Farewell {
+pub enum CallRelease {
     Disconnect {
         cause: Option<u16>,
     },
@@ -221,10 +221,10 @@ impl Session {
         (self.state, self.turned_down) = (live.state, live.turned_down);
     }
 
-    pub(crate) fn disconnect(&mut self, now: Instant, farewell: Farewell) -> Step {
+    pub(crate) fn disconnect(&mut self, now: Instant, release: CallRelease) -> Step {
         self.turned_down = None;
-        self.state = match (self.state.clone(), farewell) {
-            (State::Connecting { call, .. } | State::InUse(call), Farewell::Disconnect { cause }) => {
+        self.state = match (self.state.clone(), release) {
+            (State::Connecting { call, .. } | State::InUse(call), CallRelease::Disconnect { cause }) => {
                 return self.send_disconnect(now, Release { call, cause, last_sent: now, sent: 0 });
             }
             (State::Releasing(release) | State::HandingOver(release, _), _) => State::Releasing(release),

@@ -1,22 +1,22 @@
 //! SRTCP for floor, session and bearer messages (§13; TS 33.180 §9.4).
 //!
 //! Both ends of a hop have one key, and a client may ask us to send with its own SSRC. So the nonces are kept apart by
-//! the index too: a client stays below [`INDICES`], and a server counts from there.
+//! the index too: a client stays below [`SRTCP_INDICES`], and a server counts from there.
 
-mod ledger;
+mod key_state;
 
 use std::sync::Arc;
 
 use floorplane_wire::srtcp::{MasterKey, Protected, SessionKey, TRAILER_BYTES};
 use floorplane_wire::{MAX_DATAGRAM_BYTES, Ssrc};
-pub use ledger::{FIRST_INDEX, INDICES, Ledger, Window};
+pub use key_state::{FIRST_SRTCP_INDEX, ReplayWindow, SRTCP_INDICES, SrtcpKeyState};
 
 use crate::{DropReason, Instant};
 
 #[derive(Debug)]
 pub struct Key {
     cipher: SessionKey,
-    ledger: Arc<Ledger>,
+    key_state: Arc<SrtcpKeyState>,
 }
 
 /// A leg's or a session's.
@@ -24,7 +24,7 @@ pub struct Key {
 pub struct Protection {
     pub key: Key,
     /// The key before a change, and until when messages under it are accepted.
-    pub former: Option<(Box<Key>, Instant)>,
+    pub previous: Option<(Box<Key>, Instant)>,
     /// For the headers, unless the client has asked for another. It is never one that a relayed message came with.
     pub ssrc: Ssrc,
     /// The other end is the server.
@@ -44,9 +44,9 @@ pub(crate) type Buffer = [u8; MAX_DATAGRAM_BYTES + TRAILER_BYTES];
 pub(crate) const EMPTY_BUFFER: Buffer = [0; MAX_DATAGRAM_BYTES + TRAILER_BYTES];
 
 impl Key {
-    /// `ledger` must be the one ledger of this key.
-    pub fn new(master: &MasterKey, ledger: Arc<Ledger>) -> Self {
-        Self { cipher: master.session_key(), ledger }
+    /// `key_state` must be the one ledger of this key.
+    pub fn new(master: &MasterKey, key_state: Arc<SrtcpKeyState>) -> Self {
+        Self { cipher: master.session_key(), key_state }
     }
 
     /// As a server.
@@ -54,19 +54,19 @@ impl Key {
         let datagram = buffer.get_mut(..rtcp.len() + TRAILER_BYTES).ok_or(DropReason::Oversized)?;
         let (message, trailer) = datagram.split_at_mut(rtcp.len());
         message.copy_from_slice(rtcp);
-        trailer.copy_from_slice(&self.encrypt(message, INDICES)?);
+        trailer.copy_from_slice(&self.encrypt(message, SRTCP_INDICES)?);
         Ok(datagram)
     }
 
     fn encrypt(&self, rtcp: &mut [u8], first_index: u32) -> Result<[u8; TRAILER_BYTES], DropReason> {
-        Ok(self.cipher.protect(rtcp, first_index + self.ledger.take_index().ok_or(DropReason::NoIndex)?))
+        Ok(self.cipher.protect(rtcp, first_index + self.key_state.take_index().ok_or(DropReason::NoIndex)?))
     }
 }
 
 impl Protection {
     /// Protects the messages that `out` has from `start` on. After an error they are gone.
     pub(crate) fn protect(&self, out: &mut Vec<u8>, start: usize) -> Result<(), DropReason> {
-        let trailer = self.key.encrypt(&mut out[start..], if self.upstream { 0 } else { INDICES });
+        let trailer = self.key.encrypt(&mut out[start..], if self.upstream { 0 } else { SRTCP_INDICES });
         trailer.map(|trailer| out.extend_from_slice(&trailer)).inspect_err(|_| out.truncate(start))
     }
 
@@ -82,18 +82,20 @@ impl Protection {
             return Err(DropReason::Oversized);
         }
         let packet = Protected::parse(datagram).map_err(|_| DropReason::NotAuthentic)?;
-        let former = self.former.iter().filter(|(_, until)| now < *until).map(|(key, _)| &**key);
-        let mut keys = std::iter::once(&self.key).chain(former);
+        let previous = self.previous.iter().filter(|(_, until)| now < *until).map(|(key, _)| &**key);
+        let mut keys = std::iter::once(&self.key).chain(previous);
         let opened = keys.find_map(|key| Some((key, key.cipher.open(&packet, buffer).ok()?.len())));
         let (key, length) = opened.ok_or(DropReason::NotAuthentic)?;
         // Our own messages are authentic too, and could be sent back to us.
-        let is_reflected = match packet.index().checked_sub(INDICES) {
-            Some(count) => !self.upstream && count < key.ledger.next(),
+        let is_reflected = match packet.index().checked_sub(SRTCP_INDICES) {
+            Some(count) => !self.upstream && count < key.key_state.next_index(),
             None => {
-                self.upstream && packet.ssrc() == ours && (FIRST_INDEX..key.ledger.next()).contains(&packet.index())
+                self.upstream
+                    && packet.ssrc() == ours
+                    && (FIRST_SRTCP_INDEX..key.key_state.next_index()).contains(&packet.index())
             }
         };
-        let is_newest = if is_reflected { None } else { key.ledger.accept(packet.ssrc(), packet.index()) };
+        let is_newest = if is_reflected { None } else { key.key_state.accept(packet.ssrc(), packet.index()) };
         Ok(Opened { rtcp: &buffer[..length], is_newest: is_newest.ok_or(DropReason::Replayed)? })
     }
 }
@@ -105,16 +107,16 @@ mod tests {
     const RTCP: [u8; 12] = *b"\x80\xcc\0\x02\0\0\0\x07MCPT";
 
     fn key(number: u8, next: u32) -> Key {
-        let ledger = Arc::new(Ledger::new(next));
-        ledger.allow(u32::MAX);
-        Key::new(&MasterKey { key: [number; 16], salt: [0; 12], mki: [0; 4] }, ledger)
+        let key_state = Arc::new(SrtcpKeyState::new(next));
+        key_state.raise_send_limit(u32::MAX);
+        Key::new(&MasterKey { key: [number; 16], salt: [0; 12], mki: [0; 4] }, key_state)
     }
 
     #[test]
     fn the_former_key_is_accepted_until_its_time() {
-        let former = Some((Box::new(key(1, 0)), Instant::from_nanos(10)));
-        let ours = Protection { key: key(2, 0), former, ssrc: Ssrc(1), upstream: false };
-        let theirs = Protection { key: key(1, 0), former: None, ssrc: Ssrc(7), upstream: true };
+        let previous = Some((Box::new(key(1, 0)), Instant::from_nanos(10)));
+        let ours = Protection { key: key(2, 0), previous, ssrc: Ssrc(1), upstream: false };
+        let theirs = Protection { key: key(1, 0), previous: None, ssrc: Ssrc(7), upstream: true };
 
         let refusals = [9, 10].map(|nanos| {
             let mut datagram = RTCP.to_vec();
@@ -127,7 +129,7 @@ mod tests {
 
     #[test]
     fn the_last_index_is_used_and_then_nothing_is_sent() {
-        let (key, mut buffer) = (key(1, INDICES - 1), EMPTY_BUFFER);
+        let (key, mut buffer) = (key(1, SRTCP_INDICES - 1), EMPTY_BUFFER);
 
         assert_eq!(Protected::parse(key.protect(&RTCP, &mut buffer).unwrap()).unwrap().index(), (1 << 31) - 1);
         assert_eq!(key.protect(&RTCP, &mut buffer), Err(DropReason::NoIndex));

@@ -155,8 +155,8 @@ fn recalled_port_is_used_and_is_given_up_only_after_long_silence() {
     call.put(BOB, |bob| bob.transport.nat_ip = Some(nat(0).ip()));
     call.restart();
 
-    call.recall_port(BOB, Channel::Media, 6000).assert_silent().assert_events([]);
-    call.recall_port(BOB, Channel::Floor, 6002);
+    call.restore_port(BOB, Channel::Media, 6000).assert_silent().assert_events([]);
+    call.restore_port(BOB, Channel::Floor, 6002);
 
     call.wake(0).assert_sent(["alice, 198.51.100.7:6002: Idle"]);
     call.request(ALICE);
@@ -173,8 +173,8 @@ fn port_is_not_recalled_without_nat_or_for_a_channel_that_the_leg_lacks() {
     call.put(BOB, |bob| (bob.transport.nat_ip, bob.transport.floor) = (Some(nat(0).ip()), None));
     call.restart();
 
-    call.recall_port(ALICE, Channel::Floor, 6002);
-    call.recall_port(BOB, Channel::Floor, 6002);
+    call.restore_port(ALICE, Channel::Floor, 6002);
+    call.restore_port(BOB, Channel::Floor, 6002);
 
     call.wake(0).assert_sent(["alice: Idle"]);
 }
@@ -189,7 +189,7 @@ fn recalled_subchannel_is_kept_from_a_call_that_wakes_earlier() {
         call.listen(BOB, &north);
         call.restart();
 
-        call.recall_subchannel(0, &north, 0).assert_silent().assert_events([]);
+        call.restore_subchannel(0, &north, 0).assert_silent().assert_events([]);
 
         call.wake(1).assert_events(["Mapped 1 on north"]);
         call.wake(0).assert_sent(["north/control: Map call0 to north/0", "north/0, alice: Idle"]).assert_events([]);
@@ -207,9 +207,9 @@ fn subchannel_that_cannot_be_had_gives_way_to_another() {
         call.map_call(1, &north, |_| {});
         call.map_with(&north, |mapping| mapping.subchannel = named);
         call.restart();
-        call.recall_subchannel(1, &north, 0);
+        call.restore_subchannel(1, &north, 0);
 
-        call.recall_subchannel(0, &north, recalled);
+        call.restore_subchannel(0, &north, recalled);
 
         call.wake(0).assert_events([&format!("Mapped {given} on north")]);
         assert_eq!(call.mapping(1, &north), Some(MappingStatus::Mapped(0)));
@@ -224,8 +224,8 @@ fn call_that_finds_the_bearer_full_wakes_on_unicast() {
     call.map_call(1, &north, |_| {});
     call.listen(BOB, &north);
     call.restart();
-    call.recall_subchannel(1, &north, 0);
-    call.recall_subchannel(0, &north, 0);
+    call.restore_subchannel(1, &north, 0);
+    call.restore_subchannel(0, &north, 0);
 
     call.wake(0).assert_sent(["alice, bob: Idle"]).assert_events(["BearerFull on north"]);
 }

@@ -233,7 +233,7 @@ fn calls_under_a_silent_root_share_a_floor_and_come_back_to_it() {
 fn idle_links_have_no_timer() {
     let mut tree = TestTree::joined(Joint::Link, |_| {});
     tree.advance(secs(1));
-    let crossings = |tree: &TestTree| tree.calls.iter().map(|call| call.counters().crossings).sum::<u64>();
+    let crossings = |tree: &TestTree| tree.calls.iter().map(|call| call.counters().worker_messages).sum::<u64>();
     let before = crossings(&tree);
 
     tree.advance(secs(20)).assert_silent().assert_events([]);

@@ -3,8 +3,8 @@
 //! A frame is encoded once for the listeners of each encoding, and once more for each talker who hears another.
 
 use floorplane_engine::{
-    CallId, Counters, DropReason, Ear, Encoding, Hears, LegId, MAX_FRAME_BYTES, MAX_SOURCES, MAX_TALKERS, Plan,
-    Rendered, Speech,
+    CallId, Counters, DropReason, Encoding, Hears, LegId, MAX_FRAME_BYTES, MAX_SOURCES, MAX_TALKERS, MixPlan,
+    Recipients, Rendered, Speech,
 };
 
 use super::output::Output;
@@ -17,14 +17,14 @@ const OUTPUT_KEPT: u64 = 5;
 
 #[derive(Debug, Default)]
 pub(super) struct Mixer {
-    pub(super) plan: Plan,
+    pub(super) plan: MixPlan,
     sources: Vec<Source>,
     outputs: Vec<Output>,
 }
 
 impl Mixer {
     pub(super) fn insert(&mut self, speech: &Speech, wait: i64) -> Result<(), DropReason> {
-        let Speech { leg, codec, role, plan, was_kept, .. } = *speech;
+        let Speech { leg, codec, role, plan, was_buffered, .. } = *speech;
         self.plan = plan;
         let packet = Packet::read(codec, &speech.packet).ok_or(DropReason::WrongPacking)?;
         let is_its = |source: &Source| (source.leg, source.ssrc, source.codec) == (leg, packet.ssrc, codec);
@@ -41,7 +41,7 @@ impl Mixer {
             }
         };
         self.sources[index].role = role;
-        self.sources[index].insert(packet, wait, was_kept).then_some(()).ok_or(DropReason::OutOfTime)
+        self.sources[index].insert(packet, wait, was_buffered).then_some(()).ok_or(DropReason::OutOfTime)
     }
 
     pub(super) fn end(&mut self, leg: LegId, cut: bool) {
@@ -70,19 +70,19 @@ impl Mixer {
                 is_dual |= source.role != Hears::Both;
                 if !talkers.contains(&source.leg) {
                     talkers.push(source.leg);
-                    ears.extend((source.codec.encoding() == encoding).then_some(Ear::Talker(source.leg)));
+                    ears.extend((source.codec.encoding() == encoding).then_some(Recipients::Talker(source.leg)));
                 }
             }
             if is_dual {
-                ears.extend([Hears::Both, Hears::Overriding, Hears::Overridden].map(Ear::Hearing));
+                ears.extend([Hears::Both, Hears::Overriding, Hears::Overridden].map(Recipients::Hearing));
             } else if !talkers.is_empty() && plan.members[encoding as usize] as usize > ears.len() {
-                ears.push(Ear::Listeners);
+                ears.push(Recipients::Listeners);
             }
             let talkers = std::array::from_fn(|index| talkers.get(index).copied());
-            for ear in ears {
+            for recipients in ears {
                 let mut frame =
-                    Rendered { call, number, encoding, ear, talkers, bytes: [0; MAX_FRAME_BYTES], length: 0 };
-                self.fill(&mut frame, |source| is_in(source) && hears(ear, source), counters);
+                    Rendered { call, number, encoding, recipients, talkers, bytes: [0; MAX_FRAME_BYTES], length: 0 };
+                self.fill(&mut frame, |source| is_in(source) && hears(recipients, source), counters);
                 out.push(frame);
             }
         }
@@ -97,10 +97,11 @@ impl Mixer {
         }
         let Some(sum) = sum else { return };
         // Most listeners hear both of a dual floor, and their encoder goes on through it.
-        let ear = if frame.ear == Ear::Hearing(Hears::Both) { Ear::Listeners } else { frame.ear };
-        let is_its = |output: &Output| (output.encoding, output.ear) == (frame.encoding, ear);
+        let recipients =
+            if frame.recipients == Recipients::Hearing(Hears::Both) { Recipients::Listeners } else { frame.recipients };
+        let is_its = |output: &Output| (output.encoding, output.recipients) == (frame.encoding, recipients);
         if !self.outputs.iter().any(is_its) {
-            self.outputs.extend(Output::new(frame.encoding, ear));
+            self.outputs.extend(Output::new(frame.encoding, recipients));
         }
         let Some(output) = self.outputs.iter_mut().find(|output| is_its(output)) else {
             return counters.count_drops(DropReason::NoCodec, 1);
@@ -110,10 +111,10 @@ impl Mixer {
     }
 }
 
-fn hears(ear: Ear, source: &Source) -> bool {
-    match ear {
-        Ear::Listeners | Ear::Hearing(Hears::Both) => true,
-        Ear::Hearing(choice) => source.role == choice || source.role == Hears::Both,
-        Ear::Talker(leg) => source.leg != leg,
+fn hears(recipients: Recipients, source: &Source) -> bool {
+    match recipients {
+        Recipients::Listeners | Recipients::Hearing(Hears::Both) => true,
+        Recipients::Hearing(choice) => source.role == choice || source.role == Hears::Both,
+        Recipients::Talker(leg) => source.leg != leg,
     }
 }

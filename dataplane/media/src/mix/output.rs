@@ -1,6 +1,6 @@
 //! One stream out of a mix: its level and its encoder.
 
-use floorplane_engine::{Ear, Encoding, MAX_FRAME_BYTES};
+use floorplane_engine::{Encoding, MAX_FRAME_BYTES, Recipients};
 
 use crate::WIDE;
 use crate::codec::Encoder;
@@ -11,7 +11,7 @@ const RECOVERY: f32 = 1.05;
 #[derive(Debug)]
 pub(super) struct Output {
     pub(super) encoding: Encoding,
-    pub(super) ear: Ear,
+    pub(super) recipients: Recipients,
     pub(super) last_frame: u64,
     gain: f32,
     encoder: Encoder,
@@ -19,8 +19,8 @@ pub(super) struct Output {
 
 impl Output {
     /// `None` without the library.
-    pub(super) fn new(encoding: Encoding, ear: Ear) -> Option<Self> {
-        Some(Self { encoding, ear, last_frame: 0, gain: 1.0, encoder: Encoder::new(encoding)? })
+    pub(super) fn new(encoding: Encoding, recipients: Recipients) -> Option<Self> {
+        Some(Self { encoding, recipients, last_frame: 0, gain: 1.0, encoder: Encoder::new(encoding)? })
     }
 
     /// Each talker keeps its level, unless their sum would clip. Returns the frame's length.

@@ -68,10 +68,10 @@ impl Source {
     }
 
     /// A packet that begins a run is played after `wait` frames. Returns whether it was of use.
-    pub(super) fn insert(&mut self, packet: Packet, wait: i64, was_kept: bool) -> bool {
+    pub(super) fn insert(&mut self, packet: Packet, wait: i64, was_buffered: bool) -> bool {
         let position = self.timeline.position();
         self.has_ended = false;
-        if was_kept {
+        if was_buffered {
             self.kept = self.timeline.depth();
         }
         self.timeline.insert(packet, position + wait, position + wait + MOST_WAITING + self.kept)

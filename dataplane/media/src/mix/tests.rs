@@ -1,6 +1,6 @@
 //! Mixes in virtual time. They need the AMR-WB libraries.
 
-use floorplane_engine::{Codec, Ear, Encoding, Hears, LegId, Plan, Speech};
+use floorplane_engine::{Codec, Encoding, Hears, LegId, MixPlan, Recipients, Speech};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -31,7 +31,7 @@ impl Stage {
         let timestamp = number.wrapping_mul(codec.encoding().frame_samples() as u32);
         let (call, words) = (CallId(self.call), [timestamp, self.ssrc].map(u32::to_be_bytes));
         let packet = [&[0x80, 0][..], &(number as u16).to_be_bytes(), words.as_flattened(), payload].concat();
-        let plan = Plan { members: [16; 3], mixes: true, urgent: false };
+        let plan = MixPlan { members: [16; 3], mixes: true, urgent: false };
         let speech = Speech {
             call,
             leg: LegId(leg),
@@ -40,7 +40,7 @@ impl Stage {
             received: self.now(),
             role,
             plan,
-            was_kept: self.sends_kept,
+            was_buffered: self.sends_kept,
         };
         self.mixers.handle(self.now(), ToMixer::Speech(speech));
     }
@@ -61,8 +61,9 @@ impl Stage {
     }
 
     /// In thousands, for each frame of A-law. `None` is a gap.
-    fn levels(&self, ear: Ear) -> Vec<Option<i32>> {
-        let frames = self.heard.iter().filter(|frame| (frame.encoding, frame.ear) == (Encoding::Pcma, ear));
+    fn levels(&self, recipients: Recipients) -> Vec<Option<i32>> {
+        let frames =
+            self.heard.iter().filter(|frame| (frame.encoding, frame.recipients) == (Encoding::Pcma, recipients));
         let level = |code| (i32::from(audio_codec_algorithms::decode_alaw(code)) + 500) / 1000;
         frames.map(|frame| (frame.length > 0).then(|| level(frame.bytes[80]))).collect()
     }
@@ -80,7 +81,7 @@ fn ten_seconds_that_were_kept_are_played_whole_and_the_live_speech_after_them() 
     stage.mixers.handle(stage.now(), ToMixer::Ended { call: CALL, leg: LegId(1), cut: false });
     (0..510).for_each(|_| stage.pass(1));
 
-    assert_eq!(stage.levels(Ear::Listeners), [[Some(1); 500].as_slice(), &[Some(2); 300]].concat());
+    assert_eq!(stage.levels(Recipients::Listeners), [[Some(1); 500].as_slice(), &[Some(2); 300]].concat());
 }
 
 #[test]
@@ -95,10 +96,10 @@ fn each_ear_of_a_dual_floor_gets_its_own_sum_and_a_lone_talker_nothing() {
         .for_each(|leg| stage.mixers.handle(Instant::default(), ToMixer::Ended { call: CALL, leg, cut: false }));
     stage.pass(5);
 
-    assert_eq!(stage.levels(Ear::Hearing(Hears::Both)), [Some(3), Some(1)]);
-    assert_eq!(stage.levels(Ear::Hearing(Hears::Overriding)), [Some(2), None]);
-    assert_eq!(stage.levels(Ear::Talker(LegId(1))), [Some(2), None]);
-    assert_eq!(stage.levels(Ear::Talker(LegId(2))), [Some(1)]);
+    assert_eq!(stage.levels(Recipients::Hearing(Hears::Both)), [Some(3), Some(1)]);
+    assert_eq!(stage.levels(Recipients::Hearing(Hears::Overriding)), [Some(2), None]);
+    assert_eq!(stage.levels(Recipients::Talker(LegId(1))), [Some(2), None]);
+    assert_eq!(stage.levels(Recipients::Talker(LegId(2))), [Some(1)]);
     assert_eq!(stage.mixers.deadline(), None);
 }
 
@@ -107,7 +108,7 @@ fn a_lost_frame_is_concealed_and_a_talker_who_vanishes_fades_out() {
     let mut stage = Stage::default();
     [0, 2].into_iter().for_each(|number| stage.hum((1, Hears::Both), number, 8000));
     (0..60).for_each(|_| stage.pass(1));
-    assert_eq!(stage.levels(Ear::Listeners), [8, 4, 8, 4, 2, 1].map(Some));
+    assert_eq!(stage.levels(Recipients::Listeners), [8, 4, 8, 4, 2, 1].map(Some));
     assert_eq!(stage.mixers.deadline(), None);
 }
 
@@ -142,7 +143,7 @@ fn the_delay_that_a_stall_leaves_is_made_up_in_silence() {
         stage.hum((1, Hears::Both), number, if number < 190 { 0 } else { 4000 });
         stage.pass(1);
     }
-    assert_eq!(stage.levels(Ear::Listeners).last(), Some(&Some(4)));
+    assert_eq!(stage.levels(Recipients::Listeners).last(), Some(&Some(4)));
 }
 
 #[test]
@@ -150,7 +151,7 @@ fn a_thread_that_is_far_behind_lets_frames_go_and_counts_them() {
     let mut stage = Stage::default();
     (0..50).for_each(|number| stage.hum((1, Hears::Both), number, 1000));
     stage.pass(40);
-    assert_eq!(stage.levels(Ear::Listeners).len(), 16);
+    assert_eq!(stage.levels(Recipients::Listeners).len(), 16);
     assert_eq!(stage.mixers.counters().drops(DropReason::CodecOverload), 23);
 }
 
@@ -166,7 +167,10 @@ fn a_mix_has_sixteen_places_of_which_one_leg_gets_eight() {
     (1..10).for_each(|leg| stage.hum((leg, Hears::Both), 0, 1000));
     stage.pass(2);
     assert_eq!(refused(&stage), 2);
-    assert_eq!([Ear::Listeners, Ear::Talker(LegId(0))].map(|ear| stage.levels(ear)), [[Some(9)], [Some(8)]]);
+    assert_eq!(
+        [Recipients::Listeners, Recipients::Talker(LegId(0))].map(|recipients| stage.levels(recipients)),
+        [[Some(9)], [Some(8)]]
+    );
 
     (0..60).for_each(|_| stage.pass(1));
     stage.hum((9, Hears::Both), 1, 1000);

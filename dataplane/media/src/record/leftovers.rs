@@ -18,12 +18,12 @@ const MOST_LEFTOVERS: usize = 65_536;
 const AMR_WB_BYTES: u64 = 61 * 50;
 
 #[derive(Debug)]
-pub struct Leftovers {
+pub struct UnfinishedRecordings {
     directory: PathBuf,
     names: Vec<String>,
 }
 
-impl Leftovers {
+impl UnfinishedRecordings {
     /// Some may prove to belong to a process that is running.
     pub fn find(directory: PathBuf) -> Self {
         let files = fs::read_dir(&directory).into_iter().flatten().flatten();

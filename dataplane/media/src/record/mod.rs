@@ -24,11 +24,11 @@ use std::time::{Duration, SystemTime};
 use allowance::Allowances;
 use destination::Content;
 use floorplane_engine::{
-    Burst, CallId, Event, EventKind, Instant, LONGEST_SILENCE, LegId, MAX_TALKERS, RETRY_EVERY, RecordingFault,
-    ToRecorder,
+    Burst, CallId, Event, EventKind, Instant, LegId, MAX_RECORDING_SILENCE, MAX_TALKERS, RECORDING_RETRY_INTERVAL,
+    RecordingFault, ToRecorder,
 };
 use floorplane_wire::RtpView;
-pub use leftovers::Leftovers;
+pub use leftovers::UnfinishedRecordings;
 use recording::Recording;
 use track::Fate;
 
@@ -76,7 +76,7 @@ struct Entry {
 }
 
 /// Give it what the tap has, then [`flush`](Self::flush), [`finish_one`](Self::finish_one) and take its events, every
-/// few milliseconds unless it [`is_idle`](Self::is_idle). When it is dropped, what is open becomes [`Leftovers`].
+/// few milliseconds unless it [`is_idle`](Self::is_idle). When it is dropped, what is open becomes [`UnfinishedRecordings`].
 #[derive(Debug)]
 pub struct Recorder {
     directory: PathBuf,
@@ -139,13 +139,13 @@ impl Recorder {
                         spare_bytes = left;
                         recording.flush().map_err(|error| fault_of(&error))
                     }
-                    None => Err(RecordingFault::Reserve),
+                    None => Err(RecordingFault::LowDiskSpace),
                 };
                 if let Err(fault) = written {
                     self.events.extend(entry.fail(&self.directory, now, fault));
                 }
             }
-            let is_silent = now.since(entry.last_packet.max(self.listening_since)) > LONGEST_SILENCE;
+            let is_silent = now.since(entry.last_packet.max(self.listening_since)) > MAX_RECORDING_SILENCE;
             let is_over = entry.ended.map_or(is_silent, |(at, _)| now.since(at) > STRAGGLERS);
             over.extend((is_over && has_read_all).then_some(key));
         }
@@ -223,7 +223,7 @@ impl Recorder {
                 outdated.push((key, "changed"));
             } else if received.since(entry.started) >= entry.longest() {
                 outdated.push((key, "length"));
-            } else if received.since(entry.last_packet) > LONGEST_SILENCE {
+            } else if received.since(entry.last_packet) > MAX_RECORDING_SILENCE {
                 outdated.push((key, if after_loss { "failed" } else { "silence" }));
             }
         }
@@ -247,7 +247,7 @@ impl Recorder {
 
     fn begin(&mut self, burst: &Burst, content: Content, packet: &[u8], started: Instant) -> Entry {
         let mut entry = Entry {
-            burst: Burst { guest: None, ..burst.clone() },
+            burst: Burst { downstream_user: None, ..burst.clone() },
             content,
             started,
             last_packet: started,
@@ -258,7 +258,7 @@ impl Recorder {
         let created = if !self.has_room() {
             Err(RecordingFault::Limit)
         } else if space::spare_bytes(&self.directory).is_ok_and(|spare| spare == 0) {
-            Err(RecordingFault::Reserve)
+            Err(RecordingFault::LowDiskSpace)
         } else {
             Recording::create(&self.directory, burst, content.codec, packet, (self.wall_time)(started))
                 .map_err(|error| fault_of(&error))
@@ -299,7 +299,7 @@ impl Drop for Recorder {
 
 impl Entry {
     fn longest(&self) -> Duration {
-        if self.recording.is_none() && self.burst.grant.is_none() { RETRY_EVERY } else { LONGEST }
+        if self.recording.is_none() && self.burst.grant.is_none() { RECORDING_RETRY_INTERVAL } else { LONGEST }
     }
 
     /// Returns the event, unless the file has had one.

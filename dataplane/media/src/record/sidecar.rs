@@ -70,7 +70,7 @@ impl Sidecar {
             Codec::Pcmu => "pcmu",
             Codec::Pcma => "pcma",
         });
-        let [user, alias] = match &burst.guest {
+        let [user, alias] = match &burst.downstream_user {
             Some(names) => {
                 names.each_ref().map(|name| (!name.is_empty()).then(|| String::from_utf8_lossy(name).into()))
             }

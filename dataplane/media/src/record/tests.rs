@@ -46,7 +46,7 @@ impl Stage {
             leg: (LegId(leg), leg.to_string().into()),
             user: "user".into(),
             alias: None,
-            guest: None,
+            downstream_user: None,
             privacy: false,
             format: Format { codec: Some(Codec::Pcma), ..Format::default() },
             grant: self.asked.map(|asked| Grant { asked, class: Class::Ordinary, priority: 0, location: ([0; 16], 0) }),
@@ -216,7 +216,7 @@ fn a_talker_who_leaps_ahead_in_burst_after_burst_is_stopped_and_others_are_not()
 fn leftovers_wait_for_their_writer_and_for_a_node_that_serves() {
     let mut stage = Stage::new(8);
     stage.speak(1);
-    let (mut leftovers, mut kinds) = (Leftovers::find(stage.directory.clone()), Vec::new());
+    let (mut leftovers, mut kinds) = (UnfinishedRecordings::find(stage.directory.clone()), Vec::new());
     let mut finish = |serves| leftovers.finish(Instant::default(), || serves, |event| kinds.push(event.kind));
     assert!(finish(true));
     stage.recorder = Recorder::new(PathBuf::new(), 0, |_| UNIX_EPOCH);
@@ -234,7 +234,7 @@ fn a_leftover_that_a_power_cut_has_emptied_is_announced_as_failed_once() {
 
     let mut kinds = Vec::new();
     for _start in 0..2 {
-        Leftovers::find(stage.directory.clone()).finish(stage.now, || true, |event| kinds.push(event.kind));
+        UnfinishedRecordings::find(stage.directory.clone()).finish(stage.now, || true, |event| kinds.push(event.kind));
     }
 
     assert!(matches!(kinds[..], [EventKind::RecordingFailed { fault: RecordingFault::Io(_), .. }]), "{kinds:?}");

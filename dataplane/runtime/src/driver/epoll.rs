@@ -5,7 +5,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use floorplane_engine::{Counters, LONGEST_SLICE, Transmit};
+use floorplane_engine::{Counters, MAX_SLICE_COPIES, Transmit};
 use rustix::buffer::spare_capacity;
 use rustix::event::Timespec;
 use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
@@ -14,7 +14,7 @@ use rustix::io::Errno;
 use super::header::{CONTROL_BYTES, Control, NAME_BYTES, Name};
 use super::{Driver, PAYLOAD_BYTES, Received, count_send_error};
 use crate::sockets::Sockets;
-use crate::{Bell, BlockSockets};
+use crate::{BlockSockets, Waker};
 
 /// The most sockets read in one turn, and the most datagrams from each.
 const SOCKETS_PER_TURN: usize = 32;
@@ -46,14 +46,14 @@ pub(crate) struct Epoll {
 }
 
 impl Epoll {
-    pub(crate) fn new(sockets: Arc<Sockets>, bell: &Bell) -> io::Result<Self> {
+    pub(crate) fn new(sockets: Arc<Sockets>, waker: &Waker) -> io::Result<Self> {
         let epoll = epoll::create(CreateFlags::CLOEXEC)?;
         for (index, socket) in sockets.pool().enumerate() {
             epoll::add(&epoll, socket, EventData::new_u64(index as u64), EventFlags::IN)?;
         }
         let bell_only = epoll::create(CreateFlags::CLOEXEC)?;
         for epoll in [&epoll, &bell_only] {
-            epoll::add(epoll, bell, EventData::new_u64(BELL), EventFlags::IN | EventFlags::ET)?;
+            epoll::add(epoll, waker, EventData::new_u64(BELL), EventFlags::IN | EventFlags::ET)?;
         }
         let slot = Slot { control: [0; CONTROL_BYTES], name: Name::default(), payload: [0; PAYLOAD_BYTES] };
         Ok(Self {
@@ -64,7 +64,7 @@ impl Epoll {
             sockets,
             events: Vec::with_capacity(SOCKETS_PER_TURN),
             slots: Box::new([slot; BATCH]),
-            controls: vec![Control::EMPTY; LONGEST_SLICE],
+            controls: vec![Control::EMPTY; MAX_SLICE_COPIES],
         })
     }
 
@@ -142,9 +142,9 @@ impl Driver for Epoll {
         transmits: impl Iterator<Item = Transmit<'a>> + Clone,
         counters: &mut Counters,
     ) -> io::Result<()> {
-        let (mut vectors, mut headers) = blank::<LONGEST_SLICE>();
-        let mut names = [Name::default(); LONGEST_SLICE];
-        let mut sockets = [0; LONGEST_SLICE];
+        let (mut vectors, mut headers) = blank::<MAX_SLICE_COPIES>();
+        let mut names = [Name::default(); MAX_SLICE_COPIES];
+        let mut sockets = [0; MAX_SLICE_COPIES];
         let mut controls = self.controls.iter_mut();
         let parts = vectors.iter_mut().zip(&mut headers).zip(names.iter_mut().zip(&mut sockets));
         let (mut next, mut end) = (0, 0);

@@ -5,7 +5,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use floorplane_engine::{Counters, LONGEST_SLICE, Transmit};
+use floorplane_engine::{Counters, MAX_SLICE_COPIES, Transmit};
 use io_uring::types::{CancelBuilder, Fd, Fixed, RecvMsgOut, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 
@@ -13,11 +13,11 @@ use super::buffer_ring::{self, BufferRing};
 use super::header::{CONTROL_BYTES, Control, NAME_BYTES, Name};
 use super::{Driver, PAYLOAD_BYTES, Received, count_send_error};
 use crate::sockets::Sockets;
-use crate::{Bell, BlockSockets};
+use crate::{BlockSockets, Waker};
 
 /// Small, since the rings count against the user's limit on locked memory.
 const SUBMISSIONS: u32 = 128;
-const _: () = assert!(LONGEST_SLICE <= SUBMISSIONS as usize);
+const _: () = assert!(MAX_SLICE_COPIES <= SUBMISSIONS as usize);
 const COMPLETIONS: u32 = 2048;
 /// The `user_data` of a send. A multishot operation has the index of its socket, or [`BELL`].
 const SEND: u64 = u64::MAX;
@@ -35,7 +35,7 @@ pub(crate) struct Uring {
     /// Tells the kernel how to divide a buffer. Boxed, because receives hold its address.
     layout: Box<libc::msghdr>,
     /// The index of the worker's bell, which is registered after the sockets.
-    bell: u32,
+    waker: u32,
     /// How many sockets of the pool are registered: those that the worker started with.
     registered: usize,
     /// Completions of receives, taken off the ring and not yet handled.
@@ -48,7 +48,7 @@ pub(crate) struct Uring {
     /// A receive may have outlived its cancellation.
     cancel_failed: bool,
     sockets: Arc<Sockets>,
-    names: [Name; LONGEST_SLICE],
+    names: [Name; MAX_SLICE_COPIES],
     multicasts: Vec<MulticastSend>,
 }
 
@@ -62,7 +62,7 @@ struct MulticastSend {
 
 impl Uring {
     /// Must be called on the thread that will use it.
-    pub(crate) fn new(sockets: Arc<Sockets>, bell: &Bell) -> io::Result<Self> {
+    pub(crate) fn new(sockets: Arc<Sockets>, waker: &Waker) -> io::Result<Self> {
         let ring = IoUring::builder()
             .setup_single_issuer()
             .setup_defer_taskrun()
@@ -70,13 +70,13 @@ impl Uring {
             .setup_submit_all()
             .setup_cqsize(COMPLETIONS)
             .build(SUBMISSIONS)?;
-        let files: Vec<RawFd> = sockets.all().map(AsRawFd::as_raw_fd).chain([bell.as_raw_fd()]).collect();
+        let files: Vec<RawFd> = sockets.all().map(AsRawFd::as_raw_fd).chain([waker.as_raw_fd()]).collect();
         ring.submitter().register_files(&files)?;
         // SAFETY: nothing can fail before the buffers are in `Self`, whose `drop` unregisters them.
         let buffers = unsafe { BufferRing::register(&ring.submitter()) }?;
         // SAFETY: it is integers and pointers, for which zero is valid.
         let blank: MulticastSend = unsafe { std::mem::zeroed() };
-        let (mut layout, bell) = (Box::new(blank.header), files.len() as u32 - 1);
+        let (mut layout, waker) = (Box::new(blank.header), files.len() as u32 - 1);
         layout.msg_namelen = NAME_BYTES as _;
         layout.msg_controllen = CONTROL_BYTES as _;
         let mut unarmed = Vec::with_capacity(files.len());
@@ -85,7 +85,7 @@ impl Uring {
             ring,
             buffers,
             layout,
-            bell,
+            waker,
             registered: sockets.pool_len(),
             // One for each buffer, one that ends each operation, and one for the bell.
             pending: Vec::with_capacity(usize::from(buffer_ring::COUNT) + files.len() + 1),
@@ -94,8 +94,8 @@ impl Uring {
             listens: false,
             cancel_failed: false,
             sockets,
-            multicasts: vec![blank; LONGEST_SLICE],
-            names: [Name::default(); LONGEST_SLICE],
+            multicasts: vec![blank; MAX_SLICE_COPIES],
+            names: [Name::default(); MAX_SLICE_COPIES],
         };
         driver.arm()?;
         Ok(driver)
@@ -116,7 +116,7 @@ impl Uring {
     fn arm(&mut self) -> io::Result<()> {
         while let Some(file) = self.unarmed.pop() {
             let entry = if file == BELL {
-                opcode::PollAdd::new(Fixed(self.bell), libc::POLLIN as u32).multi(true).build()
+                opcode::PollAdd::new(Fixed(self.waker), libc::POLLIN as u32).multi(true).build()
             } else {
                 let (socket, flags) = self.target(file as usize);
                 opcode::RecvMsgMulti::new(socket, &*self.layout, buffer_ring::GROUP).build().flags(flags)

@@ -6,15 +6,17 @@ use std::thread;
 
 use rustix::event::{Timespec, epoll};
 
-use super::{Bell, COMMANDS, Link};
-use crate::{Command, Reply};
+use super::{COMMANDS, Link, Waker};
+use floorplane_engine::{Command, Reply};
+
+use crate::Response;
 
 const PATIENCE: Timespec = Timespec { tv_sec: 20, tv_nsec: 0 };
 
 /// Returns a function that sleeps until the bell rings, edge-triggered as its users do.
-fn sleeper(bell: &Bell) -> impl Fn() + use<> {
+fn sleeper(waker: &Waker) -> impl Fn() + use<> {
     let poll = epoll::create(epoll::CreateFlags::CLOEXEC).unwrap();
-    epoll::add(&poll, bell, epoll::EventData::new_u64(0), epoll::EventFlags::IN | epoll::EventFlags::ET).unwrap();
+    epoll::add(&poll, waker, epoll::EventData::new_u64(0), epoll::EventFlags::IN | epoll::EventFlags::ET).unwrap();
     move || {
         let woken = || epoll::wait(&poll, &mut [MaybeUninit::uninit()], Some(&PATIENCE)).map(|(ready, _)| ready.len());
         assert_eq!(rustix::io::retry_on_intr(woken), Ok(1), "a wake-up is lost");
@@ -23,15 +25,15 @@ fn sleeper(bell: &Bell) -> impl Fn() + use<> {
 
 /// The order of the worker's loop: answer, look, sleep, work, ring.
 fn work(link: &Link, mut left: usize) {
-    let (sleep, has_command) = (sleeper(&link.worker_bell), || !link.commands.is_empty() && !link.replies.is_full());
+    let (sleep, has_command) = (sleeper(&link.worker_waker), || !link.commands.is_empty() && !link.replies.is_full());
     while left > 0 {
-        link.worker_bell.answer();
+        link.worker_waker.reset();
         if !has_command() {
             sleep();
         }
         while has_command() && link.commands.pop().is_some() {
-            link.replies.push(Reply::Done).unwrap();
-            link.control_bell.ring();
+            link.replies.push(Response::Reply(Reply::Done)).unwrap();
+            link.control_waker.wake();
             left -= 1;
         }
     }
@@ -39,16 +41,16 @@ fn work(link: &Link, mut left: usize) {
 
 /// Each worker has up to `window` commands under way, and all ring one bell.
 fn exchange(workers: usize, window: usize, commands: usize) {
-    let bell = Arc::new(Bell::new().unwrap());
-    let links: Vec<_> = (0..workers).map(|_| Link::new(bell.clone()).unwrap()).collect();
-    let (sleep, mut counts) = (sleeper(&bell), vec![(0, 0); workers]);
+    let waker = Arc::new(Waker::new().unwrap());
+    let links: Vec<_> = (0..workers).map(|_| Link::new(waker.clone()).unwrap()).collect();
+    let (sleep, mut counts) = (sleeper(&waker), vec![(0, 0); workers]);
     thread::scope(|scope| {
         links.iter().for_each(|link| _ = scope.spawn(move || work(link, commands)));
         loop {
-            bell.answer();
+            waker.reset();
             for (link, (sent, answered)) in links.iter().zip(&mut counts) {
                 *answered += std::iter::from_fn(|| link.poll_reply()).count();
-                while *sent < commands.min(*answered + window) && link.queue(Command::Nothing).is_ok() {
+                while *sent < commands.min(*answered + window) && link.queue(Command::Barrier.into()).is_ok() {
                     link.wake();
                     *sent += 1;
                 }

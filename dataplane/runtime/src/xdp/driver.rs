@@ -30,7 +30,7 @@ pub(crate) struct Xdp<D> {
 
 impl<D: Driver> Driver for Xdp<D> {
     /// As many as one kick sends.
-    const SLICE_COPIES: usize = floorplane_engine::LONGEST_SLICE;
+    const SLICE_COPIES: usize = floorplane_engine::MAX_SLICE_COPIES;
 
     fn receive(&mut self, timeout: Option<Duration>, handle: impl FnMut(Received<'_>)) -> io::Result<bool> {
         self.sockets.receive(timeout, handle)

@@ -12,7 +12,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use floorplane_engine::LONGEST_SLICE;
+use floorplane_engine::MAX_SLICE_COPIES;
 use rustix::io::Errno;
 use rustix::mm::{MapFlags, ProtFlags, mmap, mmap_anonymous, munmap};
 use rustix::net::xdp::{
@@ -31,7 +31,7 @@ pub(crate) const LOCKED_BYTES: usize = FRAMES * FRAME_BYTES;
 /// The kernel skips a descriptor with this address, and counts it as invalid.
 const NO_FRAME: u64 = LOCKED_BYTES as u64;
 /// A kick sends 32 frames at most, and stops at each that the device drops.
-const MOST_KICKS: usize = LONGEST_SLICE + 1;
+const MOST_KICKS: usize = MAX_SLICE_COPIES + 1;
 
 pub(super) struct Ring {
     socket: OwnedFd,
@@ -82,7 +82,7 @@ impl Ring {
         let transmit = Queue::map(&socket, XDP_PGOFF_TX_RING, offsets.tx)?;
         let completions = Queue::map(&socket, XDP_UMEM_PGOFF_COMPLETION_RING, offsets.cr)?;
         rustix::net::bind(&socket, &SocketAddrXdp::new(SocketAddrXdpFlags::XDP_COPY, link, queue))?;
-        let (free, pushed) = ((0..FRAMES).collect(), Vec::with_capacity(LONGEST_SLICE));
+        let (free, pushed) = ((0..FRAMES).collect(), Vec::with_capacity(MAX_SLICE_COPIES));
         Ok(Self { socket, transmit, completions, memory, free, is_lent: [false; FRAMES], pushed, produced: 0 })
     }
 
@@ -278,7 +278,7 @@ mod tests {
         _ = std::fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1");
         ip("link add near up type veth peer name far");
         let mut ring = Ring::open(crate::host::interface_named("near").unwrap(), 0).unwrap();
-        assert_eq!(send(&mut ring, LONGEST_SLICE), (LONGEST_SLICE, 0), "without a carrier");
+        assert_eq!(send(&mut ring, MAX_SLICE_COPIES), (MAX_SLICE_COPIES, 0), "without a carrier");
         ip("link set far up");
 
         // More than one kick sends, so it ends early as it does when the device is busy. And no frame may leak.

@@ -19,7 +19,7 @@ use super::next_hops::NextHops;
 use super::tables::{self, Link, Routing};
 use super::{Fallback, netlink};
 use crate::clock::cpu_time;
-use crate::{AbortOnPanic, Bell};
+use crate::{AbortOnPanic, Waker};
 
 /// RTNLGRP_LINK, NEIGH, IPV4_IFADDR, IPV4_ROUTE, IPV4_RULE, IPV6_IFADDR, IPV6_ROUTE, IPV6_RULE and NEXTHOP.
 const ROUTE_GROUPS: [u32; 9] = [1, 3, 5, 7, 8, 9, 11, 19, 32];
@@ -40,7 +40,7 @@ pub(super) type Inbox = Arc<ArrayQueue<Snapshot>>;
 pub(super) struct Watcher {
     /// What a worker starts with.
     pub(super) first: Snapshot,
-    stop: Arc<(AtomicBool, Bell)>,
+    stop: Arc<(AtomicBool, Waker)>,
     thread: Option<JoinHandle<()>>,
 }
 
@@ -58,7 +58,7 @@ impl Watcher {
             .refresh()
             .or_else(|error| if error.kind() == io::ErrorKind::Interrupted { Ok(()) } else { Err(error) })?;
         let first = reader.lent[0].clone();
-        let stop = Arc::new((AtomicBool::new(false), Bell::new()?));
+        let stop = Arc::new((AtomicBool::new(false), Waker::new()?));
         let theirs = stop.clone();
         let thread = std::thread::Builder::new().name("next-hops".into()).spawn(move || reader.run(&theirs))?;
         Ok(Self { first, stop, thread: Some(thread) })
@@ -68,7 +68,7 @@ impl Watcher {
 impl Drop for Watcher {
     fn drop(&mut self) {
         self.stop.0.store(true, Ordering::SeqCst);
-        self.stop.1.ring();
+        self.stop.1.wake();
         _ = self.thread.take().map(JoinHandle::join);
     }
 }
@@ -83,13 +83,13 @@ struct Reader {
 }
 
 impl Reader {
-    fn run(&mut self, (stop, bell): &(AtomicBool, Bell)) {
+    fn run(&mut self, (stop, waker): &(AtomicBool, Waker)) {
         let _guard = AbortOnPanic;
         let mut cost = Duration::ZERO;
         loop {
             let pause = |(least, factor): (Duration, u32)| least.max(cost * factor);
-            wait([bell.as_fd()], pause(SHORTEST_PAUSE));
-            wait(self.notices.iter().map(AsFd::as_fd).chain([bell.as_fd()]), pause(LONGEST_PAUSE));
+            wait([waker.as_fd()], pause(SHORTEST_PAUSE));
+            wait(self.notices.iter().map(AsFd::as_fd).chain([waker.as_fd()]), pause(LONGEST_PAUSE));
             if stop.load(Ordering::SeqCst) {
                 return;
             }

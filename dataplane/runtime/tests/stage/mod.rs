@@ -6,10 +6,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use floorplane_engine::{
-    CallConfig, CallId, Channel, Counters, DropReason, EventKind, LegConfig, LegId, LinkConfig, MappingConfig,
+    CallConfig, CallId, Channel, Command, Counters, DropReason, EventKind, LegConfig, LegId, LinkConfig, MappingConfig,
     Participant, SessionCall, SessionConfig, Ssrc, Transport, WorkerId,
 };
-use floorplane_runtime::{Block, Command, Link, Reply, Report};
+use floorplane_runtime::{Block, Link, Report, Request, Response};
 use floorplane_wire::mcpt::{Field, Message, MessageType};
 
 use crate::ALLOCATIONS;
@@ -63,7 +63,7 @@ impl<'a> Stage<'a> {
         adjust(&mut config);
         self.allocations_before_set_up = ALLOCATIONS.load(SeqCst);
         let (home, config) = (WorkerId(self.block.worker as u16), Box::new(config));
-        self.command(Side::Away, Command::PutBranch { call: CALL, home, config: config.clone() });
+        self.command(Side::Away, Command::PutRemoteCall { call: CALL, home, config: config.clone() });
         self.command(Side::Home, Command::PutCall(CALL, config));
     }
 
@@ -104,7 +104,10 @@ impl<'a> Stage<'a> {
         let (name, transport) = (config.name.clone(), config.transport);
         let own = SessionConfig { protection: None, name, transport, ssrc: Ssrc(2), floor_ssrc: None };
         self.command(side, Command::PutSession(session, Box::new(own)));
-        self.command(side, Command::Connect { session, call: CALL, leg, config: config.clone(), told: Arc::new(told) });
+        self.command(
+            side,
+            Command::Connect { session, call: CALL, leg, config: config.clone(), call_info: Arc::new(told) },
+        );
         self.admit(side, leg, config);
         self.settle();
         member
@@ -155,7 +158,9 @@ impl<'a> Stage<'a> {
     }
 
     pub(crate) fn report(&self, side: Side) -> Box<Report> {
-        let Reply::Report(report) = self.command(side, Command::Report(Box::default())) else { panic!("not a report") };
+        let Response::Report(report) = self.command(side, Request::Report(Box::default())) else {
+            panic!("not a report")
+        };
         report
     }
 
@@ -190,9 +195,9 @@ impl<'a> Stage<'a> {
         if side == Side::Home { (self.link, self.block) } else { self.away }
     }
 
-    fn command(&self, side: Side, command: Command) -> Reply {
+    fn command(&self, side: Side, command: impl Into<Request>) -> Response {
         let (link, _) = self.worker(side);
-        link.queue(command).unwrap();
+        link.queue(command.into()).unwrap();
         link.wake();
         wait_for("a reply", || link.poll_reply())
     }

@@ -26,7 +26,7 @@ const DISCONNECT: u8 = 1;
 fn talkers_on_either_worker(stage: &mut Stage<'_>) {
     stage.call(|call| call.ask_acks = true);
     let [at_home, away] = [Home, Away].map(|side| [(); 100].map(|()| stage.member_on(side, |_| {})));
-    let before = stage.counters(Away).crossings;
+    let before = stage.counters(Away).worker_messages;
     stage.assert_no_allocation(|| {
         for (talker, next) in [(&at_home[0], &away[0]), (&away[0], &at_home[0])] {
             talker.ask(Request, Granted);
@@ -42,7 +42,7 @@ fn talkers_on_either_worker(stage: &mut Stage<'_>) {
             next.ask(Release, Idle);
         }
     });
-    assert!(stage.counters(Away).crossings >= before + 100);
+    assert!(stage.counters(Away).worker_messages >= before + 100);
 }
 
 /// Enough packets for every pooled buffer to be used again, on either side.

@@ -7,8 +7,8 @@ use std::num::NonZeroU32;
 use std::time::Duration;
 
 use floorplane_engine::{
-    CallConfig, CallId, Channel, Class, Crossing, Datagram, Engine, EventKind, FloorMode, FloorState, Instant,
-    LegConfig, LegId, LinkConfig, MAX_TALKERS, Participant, RevokeCause, Slice, Ssrc, Transport, WorkerId,
+    CallConfig, CallId, Channel, Class, Datagram, Engine, EventKind, FloorMode, FloorState, Instant, LegConfig, LegId,
+    LinkConfig, MAX_TALKERS, Participant, RevokeCause, Slice, Ssrc, Transport, WorkerId, WorkerMessage,
 };
 use floorplane_wire::Content;
 use floorplane_wire::mcpt::MessageView;
@@ -49,7 +49,7 @@ pub(super) struct World<'a> {
     pub(super) users: Vec<User>,
     pub(super) rights: Vec<Participant>,
     pub(super) engines: Vec<Engine>,
-    pub(super) crossings: VecDeque<(Instant, usize, Crossing)>,
+    pub(super) crossings: VecDeque<(Instant, usize, WorkerMessage)>,
     pub(super) trunks: Network,
     /// It loses nothing, so that what goes wrong is between the calls.
     access: Network,
@@ -235,7 +235,7 @@ impl World<'_> {
         while self.crossings.front().is_some_and(|(at, ..)| *at <= now)
             && let Some((_, engine, crossing)) = self.crossings.pop_front()
         {
-            self.engines[engine].handle_crossing(now, crossing);
+            self.engines[engine].handle_worker_message(now, crossing);
         }
         for user in 0..self.users.len() {
             self.users[user].act(now);
@@ -263,7 +263,7 @@ impl World<'_> {
     pub(super) fn drive(&mut self, index: usize) {
         let (now, mut slice) = (self.now, Slice::default());
         self.engines[index].handle_timeout(now);
-        self.engines[index].offer_crossings(|to, _, crossing| {
+        self.engines[index].offer_worker_messages(|to, _, crossing| {
             self.crossings.push_back((now + CROSSING, to.0.into(), crossing));
             None
         });

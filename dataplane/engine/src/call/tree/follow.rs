@@ -229,7 +229,7 @@ impl Call {
         let mut request = Request::implicit(since, leg, Origin::Console);
         request.guest = Some(guest);
         request.set_location(named.location);
-        self.grant_as(cx, request, named.ssrc.unwrap_or(leg.made_up_ssrc(self.config.ssrc)), Cause::Request);
+        self.grant_as(cx, request, named.ssrc.unwrap_or(leg.generated_ssrc(self.config.ssrc)), Cause::Request);
     }
 
     fn end_as_told(&mut self, cx: &mut Context<'_>, index: usize) {

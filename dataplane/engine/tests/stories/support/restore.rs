@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use floorplane_engine::{
-    Bearer, BearerId, CallId, ImportError, MappingConfig, Occupancy, Recollection, SessionCall, SessionConfig, WorkerId,
+    Bearer, BearerId, CallId, ImportError, MappingConfig, Occupancy, ResumeState, SessionCall, SessionConfig, WorkerId,
 };
 
 use super::bearers::changed;
@@ -64,13 +64,13 @@ impl TestCall {
         self.turn().assert_silent().assert_events([]);
     }
 
-    pub(crate) fn recall_port(&mut self, member: Member, channel: Channel, port: u16) -> Outcome {
-        self.engine.recall_port(self.now, member.id(), channel, port);
+    pub(crate) fn restore_port(&mut self, member: Member, channel: Channel, port: u16) -> Outcome {
+        self.engine.restore_port(self.now, member.id(), channel, port);
         self.turn()
     }
 
-    pub(crate) fn recall_subchannel(&mut self, call: u32, bearer: &Bearer, subchannel: u8) -> Outcome {
-        self.engine.recall_subchannel(self.now, CallId(call), bearer.id, subchannel);
+    pub(crate) fn restore_subchannel(&mut self, call: u32, bearer: &Bearer, subchannel: u8) -> Outcome {
+        self.engine.restore_subchannel(self.now, CallId(call), bearer.id, subchannel);
         self.turn()
     }
 
@@ -79,14 +79,14 @@ impl TestCall {
     }
 
     pub(crate) fn wake_with(&mut self, call: u32, sequence: u16, age: Duration) -> Outcome {
-        self.engine.wake(self.now, CallId(call), Recollection { sequence, age });
+        self.engine.resume_call(self.now, CallId(call), ResumeState { sequence, age });
         self.turn()
     }
 
     /// As a standby has it, with the first call's last number.
     pub(crate) fn stand_by(&mut self, sequence: u16) {
         self.restart();
-        self.engine.lull(self.now, MAIN_CALL, Recollection { sequence, age: Duration::ZERO });
+        self.engine.resume_call_on_demand(self.now, MAIN_CALL, ResumeState { sequence, age: Duration::ZERO });
     }
 
     pub(crate) fn serve(&mut self, lead: u16) -> Outcome {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use floorplane_engine::{CallId, Farewell, LegConfig, LegId, SessionCall, SessionConfig, SessionType, WorkerId};
+use floorplane_engine::{CallId, CallRelease, LegConfig, LegId, SessionCall, SessionConfig, SessionType, WorkerId};
 pub(crate) use floorplane_engine::{Repeats, SessionStatus};
 use floorplane_wire::mcpc::{Message, ReasonCode};
 
@@ -62,13 +62,13 @@ impl TestCall {
     }
 
     pub(crate) fn disconnect(&mut self, member: Member, cause: Option<u16>) -> Outcome {
-        self.engine.disconnect(self.now, member.id(), member.session_id(), Farewell::Disconnect { cause });
+        self.engine.disconnect(self.now, member.id(), member.session_id(), CallRelease::Disconnect { cause });
         self.records.set_call_of(member, None);
         self.turn()
     }
 
     pub(crate) fn leave_by_sip(&mut self, member: Member) -> Outcome {
-        self.engine.disconnect(self.now, member.id(), member.session_id(), Farewell::Silent);
+        self.engine.disconnect(self.now, member.id(), member.session_id(), CallRelease::Silent);
         self.records.set_call_of(member, None);
         self.turn()
     }

@@ -143,14 +143,14 @@ impl TestTree {
             outcome.extend(own);
             let mut crossings = Vec::new();
             for call in &mut self.calls {
-                call.engine.offer_crossings(|to, _, crossing| {
+                call.engine.offer_worker_messages(|to, _, crossing| {
                     crossings.push((usize::from(to.0), crossing));
                     None
                 });
             }
             for (to, crossing) in crossings {
                 let call = &mut self.calls[to];
-                call.engine.handle_crossing(call.now, crossing);
+                call.engine.handle_worker_message(call.now, crossing);
                 waiting.push_back((to, call.turn()));
             }
         }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use floorplane_engine::{CallId, Crossing, Direction, INDEX_BITS, LegConfig, LegId, LegStatus, WorkerId};
+use floorplane_engine::{CallId, Direction, INDEX_BITS, LegConfig, LegId, LegStatus, WorkerId, WorkerMessage};
 
 use super::{CallConfig, Channel, Duration, Member, SERVER, TestCall};
 use crate::outcome::Outcome;
@@ -24,7 +24,7 @@ struct Place {
 /// Each step ends when nothing more can cross. Workers are known by their index.
 pub(crate) struct TestNode {
     pub(crate) workers: Vec<TestCall>,
-    inboxes: Vec<[VecDeque<Crossing>; 2]>,
+    inboxes: Vec<[VecDeque<WorkerMessage>; 2]>,
     stalled: Vec<bool>,
     calls: BTreeMap<CallId, (usize, CallConfig)>,
     places: BTreeMap<Member, Place>,
@@ -90,7 +90,7 @@ impl TestNode {
         if worker == home {
             host.engine.put_leg(now, *call, *id, leg.clone(), false);
         } else {
-            host.engine.put_branch(*call, WorkerId(*home as u16), config);
+            host.engine.put_remote_call(*call, WorkerId(*home as u16), config);
             host.engine.host_leg(now, *call, *id, leg);
             self.workers[*home].engine.put_member(now, *call, (*id, WorkerId(*worker as u16)), leg.clone(), false);
         }
@@ -156,12 +156,12 @@ impl TestNode {
 
     /// How many crossings each worker has taken.
     pub(crate) fn crossings(&self) -> [u64; 3] {
-        [0, 1, 2].map(|worker| self.workers[worker].counters().crossings)
+        [0, 1, 2].map(|worker| self.workers[worker].counters().worker_messages)
     }
 
     pub(crate) fn is_settled(&self) -> bool {
         self.inboxes.iter().flatten().all(VecDeque::is_empty)
-            && self.workers.iter().all(|worker| !worker.engine.has_crossings() && !worker.is_congested())
+            && self.workers.iter().all(|worker| !worker.engine.has_worker_messages() && !worker.is_congested())
     }
 
     fn carry(&mut self) -> Outcome {
@@ -174,11 +174,11 @@ impl TestNode {
                         && worker.engine.takes(direction)
                         && let Some(crossing) = self.inboxes[index][direction as usize].pop_front()
                     {
-                        worker.engine.handle_crossing(worker.now, crossing);
+                        worker.engine.handle_worker_message(worker.now, crossing);
                         moved = true;
                     }
                 }
-                worker.engine.offer_crossings(|to, direction, crossing| {
+                worker.engine.offer_worker_messages(|to, direction, crossing| {
                     let inbox = &mut self.inboxes[usize::from(to.0)][direction as usize];
                     if inbox.len() == QUEUE {
                         return Some(crossing);

@@ -1,22 +1,19 @@
 //! What a worker is asked to do. Every command gets one reply, in order, once it has been applied.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use floorplane_engine::{
-    Bearer, BearerId, CallConfig, CallId, Channel, Counters, Engine, Farewell, FloorAction, FloorState, ImportError,
-    Instant, LegConfig, LegId, LegStatus, LinkConfig, MappingConfig, MappingStatus, Recollection, SessionCall,
-    SessionConfig, Signalling, Ssrc, WorkerId,
+use crate::{
+    Bearer, BearerId, CallConfig, CallId, CallRelease, Channel, Engine, FloorAction, FloorState, ImportError, Instant,
+    LegConfig, LegId, LegStatus, LinkConfig, MappingConfig, MappingStatus, ResumeState, SessionCall, SessionConfig,
+    Signalling, Ssrc, WorkerId,
 };
-
-use crate::{BlockSockets, Latencies, XdpCounters};
 
 /// Most stand for the method of the same name on [`Engine`]. Those that put or read a leg, a session or
 /// a mapping are answered with its status.
 #[derive(Debug)]
 pub enum Command {
     PutCall(CallId, Box<CallConfig>),
-    PutBranch {
+    PutRemoteCall {
         call: CallId,
         home: WorkerId,
         config: Box<CallConfig>,
@@ -50,12 +47,12 @@ pub enum Command {
         call: CallId,
         leg: LegId,
         config: Box<LegConfig>,
-        told: Arc<SessionCall>,
+        call_info: Arc<SessionCall>,
     },
     Disconnect {
         leg: LegId,
         session: LegId,
-        farewell: Farewell,
+        release: CallRelease,
     },
     PutMapping(CallId, Box<MappingConfig>),
     RemoveMapping(CallId, BearerId),
@@ -67,14 +64,9 @@ pub enum Command {
     },
     /// Acts if there is an action. Answered with [`Reply::Floor`].
     Floor(CallId, Option<FloorAction>),
-    /// Brings an empty report, which comes back filled: so the worker neither allocates nor copies much.
-    Report(Box<Report>),
-
-    /// A further block, from the [`Reserve`](crate::Reserve).
-    AddBlock(Arc<BlockSockets>),
 
     /// Its reply tells that all earlier commands have been applied.
-    Nothing,
+    Barrier,
 
     RestoreCall(CallId, Box<CallConfig>),
     Reconnect {
@@ -82,18 +74,18 @@ pub enum Command {
         call: CallId,
         leg: LegId,
         config: Box<LegConfig>,
-        told: Arc<SessionCall>,
+        call_info: Arc<SessionCall>,
     },
     NoteSignalling(LegId, Signalling),
-    RecallPort(LegId, Channel, u16),
-    RecallSubchannel(CallId, BearerId, u8),
-    Wake(CallId, Recollection),
+    RestorePort(LegId, Channel, u16),
+    RestoreSubchannel(CallId, BearerId, u8),
+    ResumeCall(CallId, ResumeState),
 
-    Lull(CallId, Recollection),
+    ResumeCallOnDemand(CallId, ResumeState),
     /// The worker discards what it receives and what it would send, and runs no timers, until [`Self::Serve`].
     StandBy,
     Serve {
-        sequence_lead: u16,
+        sequence_offset: u16,
     },
 
     /// Stops reading sockets and running timers. It is answered once the worker has nothing left to send or to pass on,
@@ -112,39 +104,22 @@ pub enum Reply {
     Leg(LegStatus),
     Mapping(MappingStatus),
     Floor(FloorState),
-    Report(Box<Report>),
     Exported(Vec<u8>),
     Imported(Result<(), ImportError>),
 }
 
-/// A worker's measurements.
-#[derive(Debug, Default)]
-pub struct Report {
-    /// Totals since the start.
-    pub counters: Counters,
-    /// Likewise, if media leaves by AF_XDP.
-    pub xdp: Option<XdpCounters>,
-    /// How long its thread has run.
-    pub cpu_time: Duration,
-    /// Those since the last report.
-    pub latencies: Latencies,
-    pub calls: usize,
-    /// With the sessions that have none.
-    pub legs: usize,
-}
-
 impl Command {
-    pub(crate) fn pauses(&self) -> bool {
+    pub fn pauses(&self) -> bool {
         matches!(self, Self::Pause | Self::Export)
     }
 
-    pub(crate) fn apply(self, now: Instant, engine: &mut Engine, latencies: &mut Latencies) -> Reply {
+    pub fn apply(self, now: Instant, engine: &mut Engine) -> Reply {
         let leg_status = |engine: &Engine, leg| Reply::Leg(engine.leg(leg).unwrap_or_default());
         let mapping_status =
             |engine: &Engine, call, bearer| Reply::Mapping(engine.mapping(call, bearer).unwrap_or_default());
         match self {
             Self::PutCall(call, config) => engine.put_call(now, call, *config),
-            Self::PutBranch { call, home, config } => engine.put_branch(call, home, &config),
+            Self::PutRemoteCall { call, home, config } => engine.put_remote_call(call, home, &config),
             Self::RemoveCall(call) => engine.remove_call(now, call),
             Self::PutLeg { call, leg, config, request_floor } => {
                 engine.put_leg(now, call, leg, *config, request_floor);
@@ -165,11 +140,11 @@ impl Command {
                 engine.put_session(now, session, &config);
                 return leg_status(engine, session);
             }
-            Self::Connect { session, call, leg, config, told } => {
-                engine.connect(now, session, (call, leg), &config, told);
+            Self::Connect { session, call, leg, config, call_info } => {
+                engine.connect(now, session, (call, leg), &config, call_info);
                 return leg_status(engine, leg);
             }
-            Self::Disconnect { leg, session, farewell } => engine.disconnect(now, leg, session, farewell),
+            Self::Disconnect { leg, session, release } => engine.disconnect(now, leg, session, release),
             Self::PutMapping(call, config) => {
                 let bearer = config.bearer.id;
                 engine.put_mapping(now, call, *config);
@@ -179,29 +154,24 @@ impl Command {
             Self::ReadMapping(call, bearer) => return mapping_status(engine, call, bearer),
             Self::Page { bearer, group, ssrc } => engine.page(&bearer, &group, ssrc),
             Self::Floor(call, action) => {
-                action.into_iter().for_each(|action| engine.act(now, call, action));
+                if let Some(action) = action {
+                    engine.act(now, call, action);
+                }
                 return Reply::Floor(engine.floor(call).unwrap_or_default());
             }
-            Self::Report(mut report) => {
-                report.counters = engine.counters().clone();
-                report.cpu_time = crate::clock::cpu_time();
-                (report.calls, report.legs) = engine.size();
-                std::mem::swap(&mut report.latencies, latencies);
-                return Reply::Report(report);
-            }
             Self::RestoreCall(call, config) => engine.restore_call(now, call, *config),
-            Self::Reconnect { session, call, leg, config, told } => {
-                engine.reconnect(now, session, (call, leg), &config, told);
+            Self::Reconnect { session, call, leg, config, call_info } => {
+                engine.reconnect(now, session, (call, leg), &config, call_info);
                 return leg_status(engine, leg);
             }
             Self::NoteSignalling(leg, signalling) => engine.note_signalling(now, leg, signalling),
-            Self::RecallPort(leg, channel, port) => engine.recall_port(now, leg, channel, port),
-            Self::RecallSubchannel(call, bearer, index) => engine.recall_subchannel(now, call, bearer, index),
-            Self::Wake(call, recollection) => engine.wake(now, call, recollection),
-            Self::Lull(call, recollection) => engine.lull(now, call, recollection),
+            Self::RestorePort(leg, channel, port) => engine.restore_port(now, leg, channel, port),
+            Self::RestoreSubchannel(call, bearer, index) => engine.restore_subchannel(now, call, bearer, index),
+            Self::ResumeCall(call, resume_state) => engine.resume_call(now, call, resume_state),
+            Self::ResumeCallOnDemand(call, resume_state) => engine.resume_call_on_demand(now, call, resume_state),
             Self::StandBy => engine.stand_by(),
-            Self::Serve { sequence_lead } => engine.serve(now, sequence_lead),
-            Self::AddBlock(_) | Self::Nothing | Self::Pause | Self::Resume => {}
+            Self::Serve { sequence_offset } => engine.serve(now, sequence_offset),
+            Self::Barrier | Self::Pause | Self::Resume => {}
             Self::Export => return Reply::Exported(engine.export()),
             Self::Import(exports) => return Reply::Imported(engine.import(&exports)),
         }

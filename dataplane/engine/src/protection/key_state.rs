@@ -12,10 +12,10 @@ use serde::{Deserialize, Serialize};
 use crate::Ssrc;
 
 /// How many messages can be sent under one key: half of the 31 bits.
-pub const INDICES: u32 = 1 << 30;
+pub const SRTCP_INDICES: u32 = 1 << 30;
 /// Call control begins a key at this index or above. Lower ones are left to an upstream server that counts from zero
 /// and sends with our SSRC.
-pub const FIRST_INDEX: u32 = 1 << 24;
+pub const FIRST_SRTCP_INDEX: u32 = 1 << 24;
 /// How far behind the newest a message may be.
 const WINDOW: u32 = 64;
 /// Any 64 indices in a row lie in so many runs of 32.
@@ -25,7 +25,7 @@ const FIRST_SLOTS: usize = 4;
 const TAKEN: u64 = 1 << 32;
 
 #[derive(Debug)]
-pub struct Ledger {
+pub struct SrtcpKeyState {
     /// One counter for all of our SSRCs.
     next: AtomicU32,
     step: u32,
@@ -39,7 +39,7 @@ pub struct Ledger {
 
 /// What has been accepted from one SSRC.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Window {
+pub struct ReplayWindow {
     ssrc: u32,
     words: [u64; WORDS],
 }
@@ -83,8 +83,8 @@ impl Slots {
 }
 
 /// For call control.
-impl Ledger {
-    /// Nothing is sent until it is [allowed](Self::allow).
+impl SrtcpKeyState {
+    /// Nothing is sent until it is [allowed](Self::raise_send_limit).
     pub fn new(next: u32) -> Self {
         let (limit, accepted, claims) = Default::default();
         Self { next: next.into(), step: 1, limit, accepted, claims, slots: Slots::new(FIRST_SLOTS) }
@@ -95,7 +95,7 @@ impl Ledger {
         Self { step: 2, ..Self::new(next) }
     }
 
-    pub fn next(&self) -> u32 {
+    pub fn next_index(&self) -> u32 {
         self.next.load(Relaxed)
     }
 
@@ -103,12 +103,12 @@ impl Ledger {
         self.step
     }
 
-    pub fn limit(&self) -> u32 {
+    pub fn send_limit(&self) -> u32 {
         self.limit.load(Relaxed)
     }
 
     /// It changes whenever a [window](Self::windows) does.
-    pub fn accepted(&self) -> u32 {
+    pub fn accepted_count(&self) -> u32 {
         self.accepted.load(Relaxed)
     }
 
@@ -122,35 +122,35 @@ impl Ledger {
     }
 
     /// Lets the indices below `limit` be used.
-    pub fn allow(&self, limit: u32) {
-        self.limit.fetch_max(limit.min(INDICES), Relaxed);
+    pub fn raise_send_limit(&self, limit: u32) {
+        self.limit.fetch_max(limit.min(SRTCP_INDICES), Relaxed);
     }
 
     /// Has room for `further` SSRCs besides those that it knows, but grows no more once it has room for `most`.
-    pub fn make_room(&self, further: usize, most: usize) {
+    pub fn reserve_windows(&self, further: usize, most: usize) {
         while self.slots.len() < (self.claims.load(Relaxed) as usize + further).min(most) {
             let (last, count) = (self.slots.chain().last().unwrap_or(&self.slots), self.slots.len());
             last.more.get_or_init(|| Box::new(Slots::new(count)));
         }
     }
 
-    pub fn windows(&self) -> impl Iterator<Item = Window> {
+    pub fn windows(&self) -> impl Iterator<Item = ReplayWindow> {
         let slots = self.slots.iter().map(|slot| (slot.ssrc.load(Relaxed), slot.words()));
-        slots.filter(|&(ssrc, _)| ssrc != 0).map(|(ssrc, words)| Window { ssrc: ssrc as u32, words })
+        slots.filter(|&(ssrc, _)| ssrc != 0).map(|(ssrc, words)| ReplayWindow { ssrc: ssrc as u32, words })
     }
 
     /// For a window that another process had.
-    pub fn recall(&self, window: Window) {
-        self.make_room(1, usize::MAX);
+    pub fn restore_window(&self, window: ReplayWindow) {
+        self.reserve_windows(1, usize::MAX);
         let words = self.slot(Ssrc(window.ssrc)).words.iter().zip(window.words);
         words.for_each(|(ours, theirs)| _ = ours.fetch_max(theirs, Relaxed));
     }
 }
 
 /// For workers.
-impl Ledger {
+impl SrtcpKeyState {
     pub(super) fn take_index(&self) -> Option<u32> {
-        let limit = self.limit();
+        let limit = self.send_limit();
         self.next.fetch_update(Relaxed, Relaxed, |next| (next < limit).then(|| next + self.step)).ok()
     }
 
@@ -192,35 +192,35 @@ mod tests {
 
     #[test]
     fn each_index_within_the_window_is_accepted_once() {
-        let ledger = Ledger::new(0);
-        let verdicts = [0, 0, 140, 77, 77, 76, 141, 140, 78, 77].map(|index| ledger.accept(Ssrc(0), index));
+        let key_state = SrtcpKeyState::new(0);
+        let verdicts = [0, 0, 140, 77, 77, 76, 141, 140, 78, 77].map(|index| key_state.accept(Ssrc(0), index));
 
         let (newest, late) = (Some(true), Some(false));
         assert_eq!(verdicts, [newest, None, newest, late, None, None, newest, None, late, None]);
-        assert_eq!(ledger.accept(Ssrc(1), 0), newest);
+        assert_eq!(key_state.accept(Ssrc(1), 0), newest);
     }
 
     #[test]
     fn beyond_its_room_the_oldest_ssrc_is_forgotten() {
-        let ledger = Ledger::new(0);
+        let key_state = SrtcpKeyState::new(0);
         for ssrc in 0..=8 {
-            assert_eq!(ledger.windows().count(), ssrc as usize);
-            ledger.make_room(1, 8);
-            ledger.accept(Ssrc(ssrc), 5);
+            assert_eq!(key_state.windows().count(), ssrc as usize);
+            key_state.reserve_windows(1, 8);
+            key_state.accept(Ssrc(ssrc), 5);
         }
 
-        assert_eq!(ledger.windows().map(|window| window.ssrc).collect::<Vec<_>>(), [8, 1, 2, 3, 4, 5, 6, 7]);
+        assert_eq!(key_state.windows().map(|window| window.ssrc).collect::<Vec<_>>(), [8, 1, 2, 3, 4, 5, 6, 7]);
     }
 
     #[test]
     fn threads_neither_send_nor_accept_an_index_twice() {
         const COUNT: u32 = 100_000;
-        let ledger = Ledger::new(0);
-        ledger.allow(COUNT);
-        ledger.accept(Ssrc(7), 0);
+        let key_state = SrtcpKeyState::new(0);
+        key_state.raise_send_limit(COUNT);
+        key_state.accept(Ssrc(7), 0);
         let work = || {
-            let sent: Vec<_> = std::iter::from_fn(|| ledger.take_index()).collect();
-            (sent, (1..COUNT).filter(|&index| ledger.accept(Ssrc(7), index).is_some()).collect::<Vec<_>>())
+            let sent: Vec<_> = std::iter::from_fn(|| key_state.take_index()).collect();
+            (sent, (1..COUNT).filter(|&index| key_state.accept(Ssrc(7), index).is_some()).collect::<Vec<_>>())
         };
 
         let [one, other] =

@@ -7,16 +7,16 @@ use std::sync::Arc;
 
 use socket2::Socket;
 
-use crate::Reserve;
+use crate::ExtraBlocks;
 use crate::sockets::{BEARER_SOCKETS, Sockets};
 
 #[derive(Debug, Default)]
-pub struct Inheritance {
+pub struct InheritedDescriptors {
     /// Media ports that stored legs have. A start waits longer for those to be free.
     pub needed_ports: BTreeSet<u16>,
     /// Those of a process that is still serving. With any, the workers start paused.
     pub pool: Vec<OwnedFd>,
-    /// In the order of [`Bequest::bearers`]. They are kept so that a BM-SC goes on seeing the same source ports.
+    /// In the order of [`Descriptors::bearers`]. They are kept so that a BM-SC goes on seeing the same source ports.
     pub bearers: Vec<OwnedFd>,
     /// The addresses move between machines, and another may have them now.
     pub floating: bool,
@@ -24,14 +24,14 @@ pub struct Inheritance {
 
 /// A running node's sockets. It keeps them open.
 #[derive(Clone, Debug)]
-pub struct Bequest {
+pub struct Descriptors {
     /// Those that each worker started with.
     pub(crate) workers: Vec<Arc<Sockets>>,
     /// It has those of the further blocks.
-    pub reserve: Reserve,
+    pub extra_blocks: ExtraBlocks,
 }
 
-impl Inheritance {
+impl InheritedDescriptors {
     /// The needed ports, the pool by address, and each worker's sockets for bearers.
     pub(crate) fn into_parts(
         self,
@@ -50,7 +50,7 @@ pub(crate) fn by_address(descriptors: Vec<OwnedFd>) -> impl Iterator<Item = (Soc
         .filter_map(|socket| Some((socket.local_addr().ok()?.as_socket()?, socket)))
 }
 
-impl Bequest {
+impl Descriptors {
     pub fn pool(&self) -> Vec<BorrowedFd<'_>> {
         self.workers.iter().flat_map(|sockets| sockets.pool()).map(AsFd::as_fd).collect()
     }

@@ -13,14 +13,14 @@ use std::time::{Duration, Instant};
 use socket2::Socket;
 
 use crate::sockets::{BlockSockets, SOCKETS_PER_BLOCK};
-use crate::{Block, Command, Config};
+use crate::{Block, Config, Request};
 
 /// After every port has been found in use, requests are refused for so long without another search.
 const SEARCH_AGAIN_AFTER: Duration = Duration::from_secs(1);
 
 /// Why no further block can be bound, and what to change.
 #[derive(Debug, thiserror::Error)]
-pub enum ReserveError {
+pub enum ExtraBlockError {
     #[error("the node opens no ports beyond its --ports: give it more, or leave the option out")]
     Fixed,
     #[error("the ports {first}-{last} are all in use too: start the node with larger --ports")]
@@ -34,7 +34,7 @@ pub enum ReserveError {
     Bind(#[from] io::Error),
 }
 
-impl ReserveError {
+impl ExtraBlockError {
     pub fn is_port_in_use(&self) -> bool {
         matches!(self, Self::Bind(error) if error.kind() == io::ErrorKind::AddrInUse)
     }
@@ -42,7 +42,7 @@ impl ReserveError {
 
 /// A handle on the further blocks of a node.
 #[derive(Clone, Debug)]
-pub struct Reserve(Arc<Mutex<State>>);
+pub struct ExtraBlocks(Arc<Mutex<State>>);
 
 #[derive(Debug)]
 struct State {
@@ -60,7 +60,7 @@ struct State {
     blocks_by_worker: Vec<u32>,
 }
 
-impl Reserve {
+impl ExtraBlocks {
     /// `descriptors` is how many the further blocks may take.
     pub(crate) fn new(
         config: &Config,
@@ -89,13 +89,13 @@ impl Reserve {
         ip: IpAddr,
         worker: usize,
         allowed: impl Fn(u16) -> bool,
-    ) -> Result<(Block, Command), ReserveError> {
+    ) -> Result<(Block, Request), ExtraBlockError> {
         let mut state = self.state();
         let range = state.range()?;
         if state.candidates.is_empty() {
             state.candidates = candidates(&range, ephemeral_ports());
         }
-        let exhausted = ReserveError::Exhausted { first: *range.start(), last: *range.end() };
+        let exhausted = ExtraBlockError::Exhausted { first: *range.start(), last: *range.end() };
         let (start, failed) = state.searches.get(&ip).copied().unwrap_or_default();
         if failed.is_some_and(|failed| failed.elapsed() < SEARCH_AGAIN_AFTER) {
             return Err(exhausted);
@@ -118,7 +118,7 @@ impl Reserve {
     }
 
     /// The same for the block that a stored leg has. `None` if no further block can have that media port.
-    pub fn bind_at(&self, media: SocketAddr, worker: usize) -> Option<Result<(Block, Command), ReserveError>> {
+    pub fn bind_at(&self, media: SocketAddr, worker: usize) -> Option<Result<(Block, Request), ExtraBlockError>> {
         let mut state = self.state();
         let is_candidate = starts(&state.range().ok()?).any(|port| port == media.port());
         is_candidate.then(|| state.bind(media, worker))
@@ -131,7 +131,7 @@ impl Reserve {
 
     /// Keeps sockets of the previous process for [`Self::bind_at`].
     pub fn inherit(&self, descriptors: Vec<std::os::fd::OwnedFd>) {
-        self.state().inherited.extend(crate::inheritance::by_address(descriptors));
+        self.state().inherited.extend(crate::inherited::by_address(descriptors));
     }
 
     /// Closes the sockets of the previous process that no leg has asked for.
@@ -145,19 +145,19 @@ impl Reserve {
 }
 
 impl State {
-    fn range(&self) -> Result<RangeInclusive<u16>, ReserveError> {
-        self.config.further_ports.clone().ok_or(ReserveError::Fixed)
+    fn range(&self) -> Result<RangeInclusive<u16>, ExtraBlockError> {
+        self.config.further_ports.clone().ok_or(ExtraBlockError::Fixed)
     }
 
-    fn bind(&mut self, media: SocketAddr, worker: usize) -> Result<(Block, Command), ReserveError> {
+    fn bind(&mut self, media: SocketAddr, worker: usize) -> Result<(Block, Request), ExtraBlockError> {
         if self.bound.len() >= self.max_blocks {
-            return Err(ReserveError::Descriptors { blocks: self.max_blocks });
+            return Err(ExtraBlockError::Descriptors { blocks: self.max_blocks });
         }
         let sockets = Arc::new(BlockSockets::open(media, &self.config, self.floating, &mut self.inherited)?);
         self.bound.push(sockets.clone());
         let index = self.blocks_by_worker[worker];
         self.blocks_by_worker[worker] += 1;
-        Ok((Block { media, worker, index }, Command::AddBlock(sockets)))
+        Ok((Block { media, worker, index }, Request::AddBlock(sockets)))
     }
 }
 

@@ -1,0 +1,46 @@
+//! What the control plane puts in a worker's queue. Every request gets one response, in order.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use floorplane_engine::{Command, Counters, Reply};
+
+use crate::{BlockSockets, Latencies, XdpCounters};
+
+/// An engine command, or one of the two things that only the runtime can do.
+#[derive(Debug)]
+pub enum Request {
+    Command(Command),
+    /// Carries an empty report, which comes back filled, so that the worker does not have to allocate one.
+    Report(Box<Report>),
+    /// Starts receiving on a block that [`ExtraBlocks`](crate::ExtraBlocks) has bound. The response is [`Reply::Done`].
+    AddBlock(Arc<BlockSockets>),
+}
+
+impl From<Command> for Request {
+    fn from(command: Command) -> Self {
+        Self::Command(command)
+    }
+}
+
+#[derive(Debug)]
+pub enum Response {
+    Reply(Reply),
+    Report(Box<Report>),
+}
+
+/// A worker's measurements.
+#[derive(Debug, Default)]
+pub struct Report {
+    /// Totals since the start.
+    pub counters: Counters,
+    /// Likewise, if media leaves by AF_XDP.
+    pub xdp: Option<XdpCounters>,
+    /// How long its thread has run.
+    pub cpu_time: Duration,
+    /// Those since the last report.
+    pub latencies: Latencies,
+    pub calls: usize,
+    /// With the sessions that have none.
+    pub legs: usize,
+}
