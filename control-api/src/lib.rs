@@ -13,7 +13,6 @@
 mod api;
 mod clock;
 mod control;
-mod etcd;
 mod events;
 #[cfg(any(fuzzing, clippy))]
 pub mod fuzz;
@@ -27,7 +26,6 @@ mod network;
 mod ng;
 mod node;
 mod openapi;
-mod outbound;
 mod pair;
 mod ports;
 mod problem;
@@ -40,14 +38,12 @@ mod watchdog;
 mod webhook;
 mod workers;
 
-pub use etcd::EtcdUrl;
+pub use floorplane_store::{EtcdUrl, KeyFileError, Pair, Place, Sealing, StoreDown, StoreError, StoreSettings};
 pub use hand_over::{HandOverError, Predecessor};
 pub use network::MediaIp;
 pub use ng::Cidr;
 pub use node::Node;
-pub use pair::Pair;
 pub use settings::{Settings, StartError};
-pub use store::{KeyFileError, Place, Sealing, State, StoreDown, StoreError};
 pub use webhook::WebhookUrl;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");

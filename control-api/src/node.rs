@@ -21,7 +21,7 @@ use crate::store::{self, Directory, Keeper, Store};
 use crate::threads::Threads;
 use crate::watchdog::Watchdog;
 use crate::webhook::Webhook;
-use crate::{HandOverError, Pair, Place, Predecessor, Settings, StartError, State, ng};
+use crate::{HandOverError, Pair, Place, Predecessor, Settings, StartError, StoreSettings, ng};
 
 /// Changes are made one at a time, so a second thread only takes over HTTP and JSON. Without a CPU to spare
 /// for it, handing requests between the two costs more than that.
@@ -84,7 +84,7 @@ impl Node {
     ///
     /// If the settings have no state directory.
     pub fn take_over(settings: Settings, predecessor: Predecessor) -> Result<Self, StartError> {
-        let Some(state @ State { place: Place::Directory(path), .. }) = &settings.state else {
+        let Some(state @ StoreSettings { place: Place::Directory(path), .. }) = &settings.state else {
             panic!("a predecessor is found by its state directory")
         };
         let threads = control_threads(&settings)?;
@@ -92,7 +92,8 @@ impl Node {
         let mut attempt = || {
             let unlocked = || HandOverError::Unusable("it has not passed on its lock".into());
             let directory = legacy.directory.take().ok_or_else(unlocked)?;
-            let store = state.store(path, &directory, state.keys()?)?;
+            let store =
+                state.store(path, &directory, state.keys()?).map_err(|source| StartError::of_store(state, source))?;
             let parts = Parts::start(&settings, &threads, Some(store), &mut legacy)?;
             threads.block_on(succession.complete(&parts.server.control, state))?;
             Ok((directory, parts))
@@ -154,7 +155,7 @@ impl Node {
         }
     }
 
-    fn join_pair(settings: Settings, threads: Threads, state: &State, pair: &Pair) -> Result<Self, StartError> {
+    fn join_pair(settings: Settings, threads: Threads, state: &StoreSettings, pair: &Pair) -> Result<Self, StartError> {
         let (ips, joining) = (settings.floating_ips()?, Joining::begin(state, pair)?);
         let records = joining.contents().map_or(&[][..], |contents| &contents.records);
         let parts = Parts::start(&settings, &threads, None, &mut legacy_of(records, true))?;

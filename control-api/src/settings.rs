@@ -7,14 +7,15 @@ use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
 use floorplane_runtime::{Egress, InheritedDescriptors, Io, RequestPort, Runtime, host};
+use floorplane_store::credentials::CredentialsError;
 use socket2::{Domain, Socket, Type};
 
-use crate::http::{Credentials, CredentialsError};
+use crate::http::Credentials;
 use crate::pair::Joining;
 use crate::ports::Ports;
 use crate::store::{self, Contents, Directory, Store};
 use crate::webhook::Webhook;
-use crate::{Cidr, HandOverError, KeyFileError, MediaIp, Pair, Place, State, StoreError, WebhookUrl};
+use crate::{Cidr, HandOverError, KeyFileError, MediaIp, Pair, Place, StoreError, StoreSettings, WebhookUrl};
 
 /// Connections wait here during a hand-over. The kernel may allow fewer.
 const BACKLOG: i32 = 4096;
@@ -45,7 +46,7 @@ pub struct Settings {
     pub max_legs: usize,
     pub max_talker_pps: NonZeroU32,
     pub record_dir: Option<PathBuf>,
-    pub state: Option<State>,
+    pub state: Option<StoreSettings>,
 }
 
 /// Why a node cannot start, and what to change.
@@ -92,6 +93,12 @@ pub enum StartError {
 }
 
 /// The steps of a start, each on its own, so that they can be tried without serving anything.
+impl StartError {
+    pub(crate) fn of_store(settings: &StoreSettings, source: StoreError) -> Self {
+        Self::State { place: settings.place.to_string(), source }
+    }
+}
+
 impl Settings {
     pub fn check_credentials(&self) -> Result<(), StartError> {
         self.credentials().map(drop)
@@ -144,12 +151,12 @@ impl Settings {
             Place::Directory(path) if !path.exists() => state.keys().map(|_| (0, Vec::new())).map_err(Into::into),
             Place::Directory(path) => {
                 let (_directory, mut store, contents) = read_state(state, path)?;
-                store.open().map_err(|source| state.error(source))?;
+                store.open().map_err(|source| StartError::of_store(state, source))?;
                 check(&contents)
             }
             Place::Etcd(pair) => {
                 self.floating_ips()?;
-                check(Joining::begin(state, pair)?.contents().map_err(|source| state.error(source))?)
+                check(Joining::begin(state, pair)?.contents().map_err(|source| StartError::of_store(state, source))?)
             }
         }
     }
@@ -218,11 +225,14 @@ impl Settings {
 }
 
 /// Locks the directory, and reads its store.
-pub(crate) fn read_state(state: &State, path: &Path) -> Result<(Directory, Box<dyn Store>, Contents), StartError> {
+pub(crate) fn read_state(
+    state: &StoreSettings,
+    path: &Path,
+) -> Result<(Directory, Box<dyn Store>, Contents), StartError> {
     let keys = state.keys()?;
-    let directory = Directory::lock(path).map_err(|source| state.error(source))?;
-    let mut store = state.store(path, &directory, keys)?;
-    let contents = Contents::read(&mut *store).map_err(|source| state.error(source))?;
+    let directory = Directory::lock(path).map_err(|source| StartError::of_store(state, source))?;
+    let mut store = state.store(path, &directory, keys).map_err(|source| StartError::of_store(state, source))?;
+    let contents = Contents::read(&mut *store).map_err(|source| StartError::of_store(state, source))?;
     Ok((directory, store, contents))
 }
 

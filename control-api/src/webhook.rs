@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use axum::http::{Request, StatusCode, Uri, header};
+use floorplane_store::outbound::{self, Connection, Failure};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Body;
 use tokio_rustls::TlsConnector;
@@ -16,7 +17,6 @@ use tokio_rustls::rustls::pki_types::ServerName;
 
 use crate::control::Control;
 use crate::hand_over::Leftover;
-use crate::outbound::{self, Connection, Failure};
 
 /// For one attempt, from the look-up of the name to the status of the reply.
 const TIMEOUT: Duration = Duration::from_secs(5);

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail, ensure};
 use clap::builder::{BoolishValueParser, PathBufValueParser, TypedValueParser};
 use clap::{ArgMatches, Args, Command, FromArgMatches, ValueEnum, ValueHint};
-use floorplane_control_api::{Cidr, MediaIp, Pair, Place, Sealing, Settings, State, StoreDown, WebhookUrl};
+use floorplane_control_api::{Cidr, MediaIp, Pair, Place, Sealing, Settings, StoreDown, StoreSettings, WebhookUrl};
 use floorplane_runtime::{Egress, Io, host};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 
@@ -270,7 +270,7 @@ impl Options {
             max_legs: options.max_legs.unwrap_or(1_000_000) as usize,
             max_talker_pps: options.max_talker_pps.unwrap_or(DEFAULT_TALKER_PPS),
             record_dir: options.record_dir,
-            state: options.state.map(|place| State {
+            state: options.state.map(|place| StoreSettings {
                 place,
                 store_down: match options.store_down {
                     Some(StoreDownChoice::Refuse) => StoreDown::Refuse,

@@ -20,7 +20,7 @@ use crate::StartError;
 use crate::control::Control;
 use crate::http::Server;
 use crate::registry::{Change, Key, Occasion};
-use crate::store::{self, Directory, State};
+use crate::store::{self, Directory, StoreSettings};
 use crate::workers::Pending;
 
 /// For each message. The old process has limits of its own, so this only ends the wait for one that is frozen.
@@ -136,7 +136,7 @@ fn serves(bound: SocketAddr, wanted: SocketAddr) -> bool {
 
 impl Succession {
     /// Returns once the workers are serving, and the old process knows. After an error, that one carries on.
-    pub(crate) async fn complete(&mut self, control: &Arc<Control>, state: &State) -> Result<(), StartError> {
+    pub(crate) async fn complete(&mut self, control: &Arc<Control>, state: &StoreSettings) -> Result<(), StartError> {
         let (keeper, mut unsaved, mut live) = (control.keeper(), BTreeSet::new(), Vec::new());
         loop {
             let (changes, round) = self.receive_round(control, &mut unsaved, &mut live).await?;
@@ -153,7 +153,9 @@ impl Succession {
                 Stage::Held => {
                     let opened = keeper.hold().await.open().await;
                     // A disk that is failing the old process is no reason to keep that one.
-                    opened.or_else(|source| if round.store_is_up { Err(state.error(source)) } else { Ok(()) })?;
+                    opened.or_else(|source| {
+                        if round.store_is_up { Err(StartError::of_store(state, source)) } else { Ok(()) }
+                    })?;
                 }
                 Stage::Paused => {
                     unsaved.extend(changes.into_iter().map(|(key, _)| key));

@@ -1,30 +1,18 @@
 //! The bearer token and the TLS certificate, read from their files.
 
 use std::fmt;
-use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use floorplane_store::credentials::{CredentialsError, read, read_certificates, read_key};
 use ring::digest::{Digest, SHA256, digest};
 use subtle::ConstantTimeEq;
 use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::{ServerConfig, crypto};
 
-use crate::model::Body;
 use crate::problem::{Code, Problem};
 
-const LONGEST_FILE_BYTES: u64 = 1 << 20;
 const LONGEST_TOKEN_BYTES: usize = 4096;
-
-#[derive(Debug, thiserror::Error)]
-#[error("{option} {}: {cause}", .path.display())]
-pub struct CredentialsError {
-    option: &'static str,
-    path: PathBuf,
-    cause: String,
-}
 
 pub(crate) struct Credentials {
     /// Digests are compared, so that the time of a check tells nothing of the token, not even its length.
@@ -68,24 +56,6 @@ impl Credentials {
     }
 }
 
-fn read<T>(
-    option: &'static str,
-    path: &Path,
-    parse: impl FnOnce(&[u8]) -> Result<T, String>,
-) -> Result<T, CredentialsError> {
-    let mut bytes = Vec::new();
-    std::fs::File::open(path)
-        .and_then(|file| file.take(LONGEST_FILE_BYTES).read_to_end(&mut bytes))
-        .map_err(|error| format!("cannot be read: {error}"))
-        .and_then(|_| match bytes[..] {
-            [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, ..] | [_, 0, ..] => {
-                Err("is UTF-16 or binary: save it as UTF-8".into())
-            }
-            _ => parse(Body::without_mark(&bytes)),
-        })
-        .map_err(|cause| CredentialsError { option, path: path.into(), cause })
-}
-
 fn parse_token(bytes: &[u8]) -> Result<Digest, String> {
     match bytes.trim_ascii() {
         [] => Err("is empty: put a token in it, for example from `openssl rand -hex 32`".into()),
@@ -104,25 +74,5 @@ fn load_tls(chain: &Path, key: &Path) -> Result<Arc<ServerConfig>, CredentialsEr
             .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
             .map(Arc::new)
             .map_err(|error| format!("cannot be used with --tls-cert: {error}"))
-    })
-}
-
-pub(crate) fn read_certificates(
-    option: &'static str,
-    path: &Path,
-) -> Result<Vec<CertificateDer<'static>>, CredentialsError> {
-    read(option, path, |pem| match CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>() {
-        Ok(chain) if chain.is_empty() => Err("holds no certificate in PEM".into()),
-        chain => chain.map_err(|error| format!("is not valid PEM: {error}")),
-    })
-}
-
-pub(crate) fn read_key<T>(
-    option: &'static str,
-    path: &Path,
-    apply: impl FnOnce(PrivateKeyDer<'static>) -> Result<T, String>,
-) -> Result<T, CredentialsError> {
-    read(option, path, |pem| {
-        apply(PrivateKeyDer::from_pem_slice(pem).map_err(|_| "holds no unencrypted private key in PEM")?)
     })
 }

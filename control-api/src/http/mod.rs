@@ -17,7 +17,7 @@ use axum::extract::State;
 use axum::http::uri::Authority;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-pub(crate) use credentials::{Credentials, CredentialsError, read_certificates, read_key};
+pub(crate) use credentials::Credentials;
 use futures_util::FutureExt;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 pub(crate) use listener::serve;

@@ -3,19 +3,20 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use floorplane_store::pair::claim::Claim;
+use floorplane_store::pair::layout::{Pulse, Status};
+use floorplane_store::pair::scout::Sight;
+use floorplane_store::pair::writer::Writer;
+use floorplane_store::{Keys, Sealed};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout_at};
 
-use super::claim::Claim;
-use super::layout::{Pulse, Status};
 use super::member::{Member, READ_AGAIN};
-use super::scout::Sight;
 use super::standby::next;
-use super::writer::Writer;
 use crate::StoreDown;
 use crate::control::{Control, Cork};
 use crate::registry::Reconciled;
-use crate::store::{self, BadRecord, Keys, Sealed};
+use crate::store::{self, BadRecord};
 
 /// The longest that speech waits for the claim, and for the last of the other node's commits.
 const BEFORE_SERVING: Duration = Duration::from_millis(100);

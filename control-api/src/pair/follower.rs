@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Access;
-use super::layout::{Name, Status};
-use super::scout::Sight;
-use super::snapshot::Position;
+use floorplane_store::etcd::{Event, Watch};
+use floorplane_store::pair::access::Access;
+use floorplane_store::pair::layout::{Name, Status};
+use floorplane_store::pair::scout::Sight;
+use floorplane_store::pair::snapshot::Position;
+
 use crate::control::Control;
-use crate::etcd::{Event, Watch};
 use crate::registry::{Change, Key, Occasion};
 use crate::store::{self, BadRecord, Contents, SET_ASIDE};
 

@@ -3,16 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use floorplane_store::pair::access::Access;
+use floorplane_store::pair::claim::Claimant;
+use floorplane_store::pair::layout::Head;
+use floorplane_store::pair::scout::Sight;
+use floorplane_store::pair::snapshot::{self, Position};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
-use super::Access;
-use super::claim::Claimant;
 use super::follower::Follower;
-use super::layout::Head;
-use super::scout::Sight;
-use super::snapshot::{self, Position};
 use crate::control::Control;
 use crate::registry::IndexLoan;
 use crate::store::{Contents, Write};
@@ -56,6 +56,13 @@ pub(super) struct Member {
 /// After a read of the store has failed.
 pub(super) const READ_AGAIN: Duration = Duration::from_secs(1);
 
+/// It blocks.
+pub(super) fn read_contents(access: &Access, threads: &Handle) -> Result<(Position, Contents), StoreError> {
+    let mut position = None;
+    let contents = Contents::gather(|each| snapshot::read(access, threads, each).map(|found| position = Some(found)))?;
+    Ok((position.expect("the read has succeeded"), contents))
+}
+
 impl Member {
     pub(super) async fn run(&mut self) {
         loop {
@@ -83,7 +90,7 @@ impl Member {
     pub(super) fn read_store(&self) -> impl Future<Output = Result<(Position, Contents), StoreError>> + use<> {
         let (access, threads) = (self.access.clone(), Handle::current());
         async move {
-            let read = tokio::task::spawn_blocking(move || snapshot::read(&access, &threads)).await;
+            let read = tokio::task::spawn_blocking(move || read_contents(&access, &threads)).await;
             read.unwrap_or_else(|error| Err(StoreError::Etcd(error.to_string())))
         }
     }

@@ -10,62 +10,33 @@
 
 mod active;
 mod address;
-mod claim;
 mod follower;
-mod layout;
 mod member;
-mod scout;
-mod snapshot;
 mod standby;
-mod writer;
 
 use std::hash::{BuildHasher, RandomState};
-use std::net::{IpAddr, SocketAddr};
-use std::path::PathBuf;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use floorplane_store::etcd;
+use floorplane_store::pair::access::{Access, TlsError};
+use floorplane_store::pair::claim::Claimant;
+use floorplane_store::pair::scout::{self, Sight};
+use floorplane_store::pair::snapshot::Position;
 use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 
-use self::claim::Claimant;
-use self::layout::{Layout, Status};
-use self::member::Member;
-use self::scout::Sight;
-use self::snapshot::Position;
+use self::member::{Member, read_contents};
 use crate::control::Control;
-use crate::etcd::{self, Client, Cluster, EtcdUrl};
-use crate::http::{read_certificates, read_key};
 use crate::registry::Record;
-use crate::store::{Contents, SealingKey};
+use crate::store::Contents;
 use crate::threads::Threads;
-use crate::{StartError, State, StoreError, outbound};
+use crate::{Pair, StartError, StoreError, StoreSettings};
 
-/// A start waits so long for etcd. Meanwhile the other node, which may have the calls, gets the address.
-const FIRST_CONTACT: Duration = Duration::from_secs(5);
 /// For the last commit and the release, when the node stops.
 const LAST_WORDS: Duration = Duration::from_secs(5);
-
-/// `--state etcd://…`, with what belongs to it.
-#[derive(Clone, Debug)]
-pub struct Pair {
-    pub url: EtcdUrl,
-    /// With either of these two, etcd is reached by TLS.
-    pub ca: Option<PathBuf>,
-    /// The client's certificate chain and its key.
-    pub identity: Option<(PathBuf, PathBuf)>,
-    /// A second address for the API, which stays with this machine.
-    pub http_local: Option<SocketAddr>,
-}
-
-/// All that it takes to read and write one pair's keys.
-#[derive(Clone, Debug)]
-struct Access {
-    cluster: Arc<Cluster>,
-    layout: Layout,
-    key: Option<SealingKey>,
-}
 
 /// A node that has asked etcd for its calls, and has no workers yet.
 #[derive(Debug)]
@@ -82,66 +53,27 @@ pub(crate) struct Membership {
     _threads: Threads,
 }
 
-impl Access {
-    fn new(state: &State, pair: &Pair) -> Result<Self, StartError> {
-        let mut tls = None;
-        if pair.ca.is_some() || pair.identity.is_some() {
-            let roots = pair.ca.as_deref().map(|path| read_certificates("--etcd-ca", path)).transpose()?;
-            let distrust = || state.error(StoreError::Etcd("there is no certificate to trust: give --etcd-ca".into()));
-            let builder = outbound::trusting(roots).ok_or_else(distrust)?;
-            tls = Some(Arc::new(match &pair.identity {
-                None => builder.with_no_client_auth(),
-                Some((chain, key)) => {
-                    let chain = read_certificates("--etcd-cert", chain)?;
-                    let unfit = |error| format!("cannot be used with --etcd-cert: {error}");
-                    read_key("--etcd-key", key, |key| builder.with_client_auth_cert(chain, key).map_err(unfit))?
-                }
-            }));
-        }
-        let cluster = Cluster::new(pair.url.clone(), tls.map(Into::into));
-        Ok(Self { cluster, layout: Layout::new(&pair.url.node), key: state.keys()?.current })
-    }
-
-    /// With the revision that it was read at.
-    async fn status(&self, client: &mut Client) -> Result<(u64, Status), etcd::Error> {
-        let page = client.range(&self.layout.directory("pair"), 100, 0).await?;
-        Ok((page.header.revision, self.layout.status(page.kvs)))
-    }
-
-    async fn first_contact(&self) -> Result<(), etcd::Error> {
-        let (mut client, began) = (self.cluster.client(claim::PATIENCE), Instant::now());
-        loop {
-            match self.status(&mut client).await {
-                Err(etcd::Error::OutOfReach(_)) if began.elapsed() < FIRST_CONTACT => {
-                    tokio::time::sleep(claim::PATIENCE / 4).await
-                }
-                outcome => return outcome.map(drop),
-            }
-        }
-    }
-}
-
-impl From<etcd::Error> for StoreError {
-    fn from(error: etcd::Error) -> Self {
-        Self::Etcd(error.to_string())
-    }
-}
-
 impl Joining {
     /// It changes nothing in etcd. Only one that is out of reach is no error.
-    pub(crate) fn begin(state: &State, pair: &Pair) -> Result<Self, StartError> {
-        let (access, threads) = (Access::new(state, pair)?, Threads::start("etcd", 1)?);
+    pub(crate) fn begin(state: &StoreSettings, pair: &Pair) -> Result<Self, StartError> {
+        let access = Access::new(pair, state.keys()?.current).map_err(|error| match error {
+            TlsError::Credentials(error) => error.into(),
+            TlsError::NoTrust => StartError::of_store(state, StoreError::Etcd(error.to_string())),
+        })?;
+        let threads = Threads::start("etcd", 1)?;
         let found = match threads.block_on(access.first_contact()) {
-            Ok(()) => Ok(snapshot::read(&access, threads.handle()).map_err(|source| state.error(source))?),
+            Ok(()) => {
+                Ok(read_contents(&access, threads.handle()).map_err(|source| StartError::of_store(state, source))?)
+            }
             Err(error @ etcd::Error::OutOfReach(_)) => Err(error),
-            Err(error) => return Err(state.error(error.into())),
+            Err(error) => return Err(StartError::of_store(state, error.into())),
         };
         if let Ok((_, contents)) = &found
             && state.refuses_floor_keys()
             && let Some((key, _)) =
                 contents.records.iter().find(|(_, record)| record.as_ref().is_some_and(Record::has_key))
         {
-            return Err(state.error(StoreError::KeysInClear { record: key.to_string() }));
+            return Err(StartError::of_store(state, StoreError::KeysInClear { record: key.to_string() }));
         }
         Ok(Self { access, threads, found })
     }
@@ -153,7 +85,7 @@ impl Joining {
     /// Returns once the node stands by, or serves if this host has `ips`.
     pub(crate) fn complete(
         self,
-        state: &State,
+        state: &StoreSettings,
         control: Arc<Control>,
         ips: Vec<IpAddr>,
     ) -> Result<Membership, StartError> {

@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
+use floorplane_store::etcd::Event;
+use floorplane_store::pair::layout::Pulse;
+use floorplane_store::pair::scout::Sight;
+use floorplane_store::pair::snapshot::Position;
 use tokio::task::JoinSet;
 
 use super::follower::{Astray, Follower};
-use super::layout::Pulse;
 use super::member::{Member, READ_AGAIN};
-use super::scout::Sight;
-use super::snapshot::Position;
-use crate::etcd::Event;
 use crate::store::Contents;
 
 /// A node that was deposed and still has the address serves again if nobody else has shown to have it for so long.

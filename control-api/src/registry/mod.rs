@@ -57,7 +57,7 @@ use crate::model::{BearerSpec, CallSpec, Codecs, MappingSpec, NodeSpec, PackedLe
 use crate::ports::{BlockId, Ports, Runs};
 use crate::problem::{Code, Problem};
 use crate::workers::Workers;
-use crate::{Place, State};
+use crate::{Place, StoreSettings};
 
 /// How a request writes a resource.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -180,7 +180,7 @@ pub(crate) struct Registry {
 }
 
 impl Registry {
-    pub(crate) fn new(ports: Ports, workers: Workers, max_legs: usize, store: Option<&State>) -> Self {
+    pub(crate) fn new(ports: Ports, workers: Workers, max_legs: usize, store: Option<&StoreSettings>) -> Self {
         Self {
             calls: BTreeMap::new(),
             sessions: BTreeMap::new(),
@@ -202,7 +202,7 @@ impl Registry {
                 _ => Ledgers::new(store.is_some()),
             },
             standing: Standing::alone(),
-            refuses_floor_keys: store.is_some_and(State::refuses_floor_keys),
+            refuses_floor_keys: store.is_some_and(StoreSettings::refuses_floor_keys),
             holds_still: false,
             ports,
             workers,

@@ -1,10 +1,8 @@
 //! What a store holds, read and checked.
 
-use super::{Store, StoreError, Write};
+use super::{SET_ASIDE, Store, StoreError, Write};
 use crate::registry::{Change, Key, Record};
 
-/// Records that could not be restored are moved below this, where they are kept and never read.
-pub(crate) const SET_ASIDE: &str = "set-aside/";
 /// Of more bad records than this, only the number is logged.
 const MOST_LOGGED: usize = 100;
 

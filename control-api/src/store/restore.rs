@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use floorplane_engine::Command;
 
 use super::contents::{BadRecord, set_aside};
-use super::{Contents, Keeper, State};
+use super::{Contents, Keeper, StoreSettings};
 use crate::StartError;
 use crate::control::{Control, Cork};
 use crate::ports::Ports;
@@ -21,7 +21,7 @@ const WAIT_FOR_PORTS: Duration = Duration::from_secs(3);
 pub(crate) async fn restore(
     control: &Arc<Control>,
     keeper: &Keeper,
-    state: &State,
+    state: &StoreSettings,
     Contents { records, mut bad, set_aside: earlier, is_behind, noted_restarts }: Contents,
 ) -> Result<(), StartError> {
     check_ports(&mut control.registry().ports, &records)?;
@@ -46,7 +46,7 @@ pub(crate) async fn restore(
     // Calls that have come back are served even if the disk is failing.
     if let (held, Err(source)) = keeper.save(control, held).await {
         if is_new {
-            return Err(state.error(source));
+            return Err(StartError::of_store(state, source));
         }
         let restarts = control.registry().index_blocks();
         if held.note_restart(restarts).await {

@@ -6,63 +6,68 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
 
+/// etcd's own limit is 128 (`--max-txn-ops`). The rest is for the keys that go with each transaction.
+pub const MOST_OPERATIONS: usize = 120;
+/// A third of etcd's own limit (`--max-request-bytes`), so that the largest record still fits on top.
+pub const MOST_BYTES: usize = 512 << 10;
+
 /// The keys from `from` up to, but without, `to`.
 #[derive(Clone, Debug)]
-pub(crate) struct Range {
-    pub(crate) from: Vec<u8>,
+pub struct Range {
+    pub from: Vec<u8>,
     to: Vec<u8>,
 }
 
 /// A condition of a transaction. One on a value is false if the key is missing.
 #[derive(Debug)]
-pub(crate) struct Compare(Value);
+pub struct Compare(Value);
 
 #[derive(Debug)]
-pub(crate) struct Operation(Value);
+pub struct Operation(Value);
 
 /// If all conditions hold it carries out `then`, and otherwise `or_else`, as one revision.
 #[derive(Debug, Default)]
-pub(crate) struct Txn {
-    pub(crate) when: Vec<Compare>,
-    pub(crate) then: Vec<Operation>,
-    pub(crate) or_else: Vec<Operation>,
+pub struct Txn {
+    pub when: Vec<Compare>,
+    pub then: Vec<Operation>,
+    pub or_else: Vec<Operation>,
 }
 
 /// A key with its value.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
-pub(crate) struct Entry {
+pub struct Entry {
     #[serde(deserialize_with = "bytes")]
-    pub(crate) key: Vec<u8>,
+    pub key: Vec<u8>,
     #[serde(deserialize_with = "bytes")]
-    pub(crate) value: Vec<u8>,
+    pub value: Vec<u8>,
     /// The revision that last wrote it.
     #[serde(deserialize_with = "number")]
-    pub(crate) mod_revision: u64,
+    pub mod_revision: u64,
     /// How often it has been written.
     #[serde(deserialize_with = "number")]
-    pub(crate) version: u64,
+    pub version: u64,
 }
 
 #[derive(Debug, Deserialize)]
-pub(crate) struct Header {
+pub struct Header {
     #[serde(deserialize_with = "number")]
-    pub(crate) revision: u64,
+    pub revision: u64,
 }
 
 #[derive(Debug, Deserialize)]
-pub(crate) struct Page {
-    pub(crate) header: Header,
+pub struct Page {
+    pub header: Header,
     #[serde(default)]
-    pub(crate) kvs: Vec<Entry>,
+    pub kvs: Vec<Entry>,
     #[serde(default)]
-    pub(crate) more: bool,
+    pub more: bool,
 }
 
 #[derive(Debug, Deserialize)]
-pub(crate) struct Outcome {
+pub struct Outcome {
     #[serde(default)]
-    pub(crate) succeeded: bool,
+    pub succeeded: bool,
     #[serde(default)]
     responses: Vec<Response>,
 }
@@ -103,11 +108,11 @@ pub(super) struct Streamed<T> {
 
 impl Range {
     /// The keys that begin with `directory`, which ends with a slash.
-    pub(crate) fn below(directory: &str) -> Self {
+    pub fn below(directory: &str) -> Self {
         Self { from: directory.into(), to: format!("{}0", directory.trim_end_matches('/')).into() }
     }
 
-    pub(crate) fn just(key: &str) -> Self {
+    pub fn just(key: &str) -> Self {
         Self { from: key.into(), to: format!("{key}\0").into() }
     }
 
@@ -117,20 +122,20 @@ impl Range {
 }
 
 impl Compare {
-    pub(crate) fn is(key: &str, value: &str) -> Self {
+    pub fn is(key: &str, value: &str) -> Self {
         Self::value(key, "EQUAL", value)
     }
 
-    pub(crate) fn is_above(key: &str, value: &str) -> Self {
+    pub fn is_above(key: &str, value: &str) -> Self {
         Self::value(key, "GREATER", value)
     }
 
-    pub(crate) fn is_below(key: &str, value: &str) -> Self {
+    pub fn is_below(key: &str, value: &str) -> Self {
         Self::value(key, "LESS", value)
     }
 
     /// Zero stands for a key that is missing.
-    pub(crate) fn was_written_at(key: &str, revision: u64) -> Self {
+    pub fn was_written_at(key: &str, revision: u64) -> Self {
         Self(json!({"key": STANDARD.encode(key), "target": "MOD", "mod_revision": revision.to_string()}))
     }
 
@@ -140,30 +145,30 @@ impl Compare {
 }
 
 impl Operation {
-    pub(crate) fn put(key: &str, value: impl AsRef<[u8]>) -> Self {
+    pub fn put(key: &str, value: impl AsRef<[u8]>) -> Self {
         Self(json!({"request_put": {"key": STANDARD.encode(key), "value": STANDARD.encode(value)}}))
     }
 
     /// The key goes when the lease runs out.
-    pub(crate) fn put_leased(key: &str, value: &str, lease: u64) -> Self {
+    pub fn put_leased(key: &str, value: &str, lease: u64) -> Self {
         let mut put = Self::put(key, value);
         put.0["request_put"]["lease"] = lease.to_string().into();
         put
     }
 
-    pub(crate) fn delete(key: &str) -> Self {
+    pub fn delete(key: &str) -> Self {
         Self(json!({"request_delete_range": {"key": STANDARD.encode(key)}}))
     }
 
-    pub(crate) fn delete_all(range: &Range) -> Self {
+    pub fn delete_all(range: &Range) -> Self {
         Self(json!({"request_delete_range": range.to_json()}))
     }
 
-    pub(crate) fn get_all(range: &Range) -> Self {
+    pub fn get_all(range: &Range) -> Self {
         Self(json!({"request_range": range.to_json()}))
     }
 
-    pub(crate) fn nested(txn: Txn) -> Self {
+    pub fn nested(txn: Txn) -> Self {
         Self(json!({"request_txn": txn.into_json()}))
     }
 }
@@ -182,7 +187,7 @@ impl Txn {
 
 impl Outcome {
     /// What its reads have found.
-    pub(crate) fn into_entries(self) -> impl Iterator<Item = Entry> {
+    pub fn into_entries(self) -> impl Iterator<Item = Entry> {
         self.responses.into_iter().filter_map(|response| response.response_range).flat_map(|found| found.kvs)
     }
 }

@@ -10,19 +10,20 @@ use std::time::Duration;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
-use super::Access;
+use super::access::Access;
 use super::layout::{Head, Whole, encode_part};
 use super::scout::Sight;
 use super::snapshot::Reader;
-use crate::StoreError;
+use crate::error::StoreError;
 use crate::etcd::{Client, Compare, MOST_BYTES, MOST_OPERATIONS, Operation, Range, Txn};
-use crate::store::{SEAL, Store, Write};
+use crate::format::SEAL;
+use crate::store::{Store, Write};
 
 /// A member sends a write to a leader that has died, and waits. The next member may know the new one.
 const PATIENCE: Duration = Duration::from_millis(500);
 
 #[derive(Debug)]
-pub(super) struct Writer {
+pub struct Writer {
     access: Access,
     threads: Handle,
     client: Client,
@@ -39,7 +40,7 @@ pub(super) struct Writer {
 
 impl Writer {
     /// `head` is the one that its claim has written.
-    pub(super) fn new(access: Access, sight: watch::Receiver<Sight>, head: Head, is_void: bool) -> Self {
+    pub fn new(access: Access, sight: watch::Receiver<Sight>, head: Head, is_void: bool) -> Self {
         let (threads, client) = (Handle::current(), access.cluster.client(PATIENCE));
         Self { access, threads, client, sight, head, last_serial: head.serial, is_void, is_tidy: false, seal: None }
     }

@@ -6,26 +6,25 @@ use serde_json::json;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use super::client::LONGEST_REPLY_BYTES;
-use super::messages::Streamed;
-use super::{Client, Entry, Range};
+use super::client::{Client, LONGEST_REPLY_BYTES};
+use super::messages::{Entry, Range, Streamed};
 
 /// Beyond so many messages that have not been taken, the rest wait in etcd.
 const WAITING: usize = 256;
 
 /// Dropping it ends it.
 #[derive(Debug)]
-pub(crate) struct Watch {
+pub struct Watch {
     lines: mpsc::Receiver<Vec<u8>>,
     _task: JoinSet<Option<()>>,
 }
 
 #[derive(Debug, Deserialize)]
-pub(crate) struct Event {
+pub struct Event {
     /// Only a deletion has one.
     #[serde(rename = "type")]
     kind: Option<String>,
-    pub(crate) kv: Entry,
+    pub kv: Entry,
 }
 
 #[derive(Deserialize)]
@@ -38,13 +37,13 @@ struct Message {
 }
 
 impl Event {
-    pub(crate) fn is_deletion(&self) -> bool {
+    pub fn is_deletion(&self) -> bool {
         self.kind.as_deref() == Some("DELETE")
     }
 }
 
 impl Watch {
-    pub(crate) fn after(client: Client, range: &Range, revision: u64) -> Self {
+    pub fn after(client: Client, range: &Range, revision: u64) -> Self {
         let mut request = range.to_json();
         request["start_revision"] = (revision + 1).to_string().into();
         let (request, (sender, lines)) = (json!({"create_request": request}).to_string(), mpsc::channel(WAITING));
@@ -66,7 +65,7 @@ impl Watch {
     }
 
     /// The events of whole revisions, in order. `None` once it has ended, for whatever reason.
-    pub(crate) async fn next(&mut self) -> Option<Vec<Event>> {
+    pub async fn next(&mut self) -> Option<Vec<Event>> {
         let message: Streamed<Message> = serde_json::from_slice(&self.lines.recv().await?).ok()?;
         message.result.filter(|message| !message.canceled).map(|message| message.events)
     }

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::directory::Inode;
+use crate::directory::Inode;
 
 #[derive(Debug)]
 enum Step {
@@ -31,10 +31,10 @@ struct Inner {
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct HeldFile(Arc<Mutex<Inner>>);
+pub(crate) struct HeldFile(Arc<Mutex<Inner>>);
 
 impl HeldFile {
-    pub(super) fn open(path: &Path) -> io::Result<Self> {
+    pub(crate) fn open(path: &Path) -> io::Result<Self> {
         let file = File::open(path)?;
         let inner = Inner { path: path.into(), length: file.metadata()?.len(), file, held: Some(Vec::new()) };
         Ok(Self(Arc::new(inner.into())))
@@ -42,7 +42,7 @@ impl HeldFile {
 
     /// Carries out what was held, in its order, so that a crash meanwhile is one that redb allows for. After an
     /// error, nothing more reaches the file.
-    pub(super) fn release(&self) -> io::Result<()> {
+    pub(crate) fn release(&self) -> io::Result<()> {
         let inner = &mut *self.0.lock();
         inner.check_in_place()?;
         let Some(steps) = &inner.held else { return Ok(()) };
@@ -54,7 +54,7 @@ impl HeldFile {
         Ok(())
     }
 
-    pub(super) fn check_in_place(&self) -> io::Result<()> {
+    pub(crate) fn check_in_place(&self) -> io::Result<()> {
         self.0.lock().check_in_place()
     }
 
@@ -138,7 +138,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::seeded(300))]
+        #![proptest_config(crate::seeded::config(300))]
 
         #[test]
         fn it_reads_as_written_and_the_file_changes_only_on_release(

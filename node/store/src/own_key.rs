@@ -11,20 +11,20 @@ use std::path::{Path, PathBuf};
 use ring::rand::{SecureRandom, SystemRandom};
 use rustix::fs::{Access, AtFlags, CWD, StatxFlags, access, statfs, statx};
 
-use super::sealed::{KeyFileError, SealingKey};
+use crate::sealing_key::{KeyFileError, SealingKey};
 
 /// The types of tmpfs, ramfs and overlayfs in statfs(2). Their files end with the machine's boot or with a container.
 const SHORT_LIVED_FILE_SYSTEMS: [u32; 3] = [0x0102_1994, 0x8584_58f6, 0x794c_7630];
 
 #[derive(Clone, Debug)]
-pub(crate) struct OwnKey {
+pub struct OwnKey {
     state: PathBuf,
     /// Where the link leads, if there is one.
     file: PathBuf,
 }
 
 impl OwnKey {
-    pub(crate) fn beside(state: &Path) -> Self {
+    pub fn beside(state: &Path) -> Self {
         // The given name comes first: an operator who moves the directory and leaves a link must not lose the key.
         let given = Self::by_name(std::path::absolute(state).unwrap_or_else(|_| state.into()).components().collect());
         let real = fs::canonicalize(state).ok().map(Self::by_name);
@@ -39,17 +39,17 @@ impl OwnKey {
         Self { state, file }
     }
 
-    pub(crate) fn file(&self) -> &Path {
+    pub fn file(&self) -> &Path {
         &self.file
     }
 
     /// `None` if it has not been made.
-    pub(crate) fn load(&self) -> Result<Option<SealingKey>, KeyFileError> {
+    pub fn load(&self) -> Result<Option<SealingKey>, KeyFileError> {
         self.file.exists().then(|| SealingKey::load(&self.file)).transpose()
     }
 
     /// Whether a key can be made that lasts as long as the store. One that is lost would take every call with it.
-    pub(crate) fn check_place(&self) -> io::Result<()> {
+    pub fn check_place(&self) -> io::Result<()> {
         let place = directory_of(&self.file);
         let device = |path: &Path| fs::metadata(path).map(|metadata| metadata.dev());
         let is_short_lived =
@@ -62,7 +62,7 @@ impl OwnKey {
     }
 
     /// The key is on disk, and whole, before anything can be sealed with it. The caller holds the directory's lock.
-    pub(super) fn make(&self) -> io::Result<SealingKey> {
+    pub(crate) fn make(&self) -> io::Result<SealingKey> {
         self.check_place()?;
         let mut secret = [0; 32];
         SystemRandom::new().fill(&mut secret).map_err(|_| io::Error::other("the kernel gives no random numbers"))?;

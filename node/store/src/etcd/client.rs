@@ -5,17 +5,18 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use axum::http::{Request, Response, header};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
+use hyper::{Request, Response, header};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
-use super::messages::{Lease, MemberStatus, Outcome, Page, Streamed};
-use super::{EtcdUrl, Range, Txn};
+use super::messages::{Lease, MemberStatus, Outcome, Page, Range, Streamed, Txn};
+use super::url::EtcdUrl;
+use crate::error::StoreError;
 use crate::outbound::{Connection, Failure};
 
 /// A page of the largest records, or the news that a million have been deleted.
@@ -23,7 +24,7 @@ pub(super) const LONGEST_REPLY_BYTES: usize = 1 << 30;
 /// A request that is waited for gets twice as long each time, in case etcd is only slow.
 const ATTEMPTS: u32 = 3;
 
-pub(crate) struct Cluster {
+pub struct Cluster {
     url: EtcdUrl,
     tls: Option<TlsConnector>,
     /// Counts the members that have been given up. All clients use the next, so one finds a good member for all.
@@ -32,7 +33,7 @@ pub(crate) struct Cluster {
 
 /// It has one connection, and so one request at a time.
 #[derive(Debug)]
-pub(crate) struct Client {
+pub struct Client {
     cluster: Arc<Cluster>,
     connection: Option<(usize, Connection)>,
     attempts: u32,
@@ -41,11 +42,17 @@ pub(crate) struct Client {
 
 /// After either, a transaction may or may not have been carried out.
 #[derive(Clone, Debug, thiserror::Error)]
-pub(crate) enum Error {
+pub enum Error {
     #[error("etcd is out of reach ({0})")]
     OutOfReach(String),
     #[error("etcd cannot be used ({0})")]
     Refused(String),
+}
+
+impl From<Error> for StoreError {
+    fn from(error: Error) -> Self {
+        Self::Etcd(error.to_string())
+    }
 }
 
 #[derive(Deserialize)]
@@ -55,17 +62,17 @@ struct Complaint {
 }
 
 impl Cluster {
-    pub(crate) fn new(url: EtcdUrl, tls: Option<TlsConnector>) -> Arc<Self> {
+    pub fn new(url: EtcdUrl, tls: Option<TlsConnector>) -> Arc<Self> {
         Arc::new(Self { url, tls, turn: AtomicUsize::new(0) })
     }
 
     /// A client that tries every member. `patience` is for the first.
-    pub(crate) fn client(self: &Arc<Self>, patience: Duration) -> Client {
+    pub fn client(self: &Arc<Self>, patience: Duration) -> Client {
         Client { attempts: ATTEMPTS.max(self.url.endpoints.len() as u32), ..self.hasty_client(patience) }
     }
 
     /// One that tries each request once.
-    pub(crate) fn hasty_client(self: &Arc<Self>, patience: Duration) -> Client {
+    pub fn hasty_client(self: &Arc<Self>, patience: Duration) -> Client {
         Client { cluster: self.clone(), connection: None, attempts: 1, patience }
     }
 }
@@ -78,30 +85,30 @@ impl fmt::Debug for Cluster {
 
 impl Client {
     /// Up to `limit` entries, as they were at `revision`. Zero stands for the newest.
-    pub(crate) async fn range(&mut self, range: &Range, limit: usize, revision: u64) -> Result<Page, Error> {
+    pub async fn range(&mut self, range: &Range, limit: usize, revision: u64) -> Result<Page, Error> {
         let mut request = range.to_json();
         (request["limit"], request["revision"]) = (limit.to_string().into(), revision.to_string().into());
         self.call("/v3/kv/range", request.to_string()).await
     }
 
     /// It may be sent more than once, so its conditions must make that harmless.
-    pub(crate) async fn txn(&mut self, txn: Txn) -> Result<Outcome, Error> {
+    pub async fn txn(&mut self, txn: Txn) -> Result<Outcome, Error> {
         self.call("/v3/kv/txn", txn.into_json().to_string()).await
     }
 
     /// Whether etcd has raised the alarm NOSPACE, under which it answers reads and refuses every write. The member
     /// answers by itself, while a request for the list of alarms would go through the cluster's log.
-    pub(crate) async fn is_full(&mut self) -> Result<bool, Error> {
+    pub async fn is_full(&mut self) -> Result<bool, Error> {
         let status: MemberStatus = self.call("/v3/maintenance/status", "{}".into()).await?;
         Ok(status.errors.iter().any(|error| error.contains("NOSPACE")))
     }
 
-    pub(crate) async fn grant_lease(&mut self, seconds: u64) -> Result<u64, Error> {
+    pub async fn grant_lease(&mut self, seconds: u64) -> Result<u64, Error> {
         self.call("/v3/lease/grant", json!({"TTL": seconds}).to_string()).await.map(|lease: Lease| lease.id)
     }
 
     /// Returns whether the lease was still there.
-    pub(crate) async fn renew_lease(&mut self, id: u64) -> Result<bool, Error> {
+    pub async fn renew_lease(&mut self, id: u64) -> Result<bool, Error> {
         let reply: Streamed<Lease> =
             self.call("/v3/lease/keepalive", json!({"ID": id.to_string()}).to_string()).await?;
         Ok(reply.result.is_some_and(|lease| lease.seconds > 0))

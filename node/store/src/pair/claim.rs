@@ -2,11 +2,10 @@
 
 use std::time::Duration;
 
-use super::Access;
+use super::access::{Access, PATIENCE};
 use super::layout::{Head, Loan, RELEASED, Status};
 use crate::etcd::{Client, Compare, Error, Operation, Txn};
 
-pub(super) const PATIENCE: Duration = Duration::from_millis(400);
 /// The shortest lease that etcd grants with its default timers.
 const PULSE_SECONDS: u64 = 2;
 const BEAT_EVERY: Duration = Duration::from_millis(500);
@@ -17,39 +16,39 @@ const SOMETHING_MISSED: u64 = 2;
 
 /// An epoch that this process has claimed.
 #[derive(Clone, Debug)]
-pub(super) struct Claim {
-    pub(super) head: Head,
+pub struct Claim {
+    pub head: Head,
     /// As the claim has left it.
-    pub(super) status: Status,
+    pub status: Status,
 }
 
 impl Claim {
     /// Whether the store was as the claimant knew it, or void.
-    pub(super) fn has_missed_nothing(&self) -> bool {
+    pub fn has_missed_nothing(&self) -> bool {
         self.head.serial == NOTHING_MISSED
     }
 }
 
 /// One process, which may try for an epoch several times.
 #[derive(Debug)]
-pub(super) struct Claimant {
+pub struct Claimant {
     access: Access,
     client: Client,
-    pub(super) id: u64,
+    pub id: u64,
     /// The epoch of a claim that may have got through.
     tried: Option<u64>,
     /// etcd has answered the last claim with an error, as it does when it is full.
-    pub(super) was_refused: bool,
+    pub was_refused: bool,
 }
 
 impl Claimant {
-    pub(super) fn new(access: Access, id: u64) -> Self {
+    pub fn new(access: Access, id: u64) -> Self {
         Self { client: access.cluster.hasty_client(PATIENCE), access, id, tried: None, was_refused: false }
     }
 
     /// `seen` is a recent status, `newest` the newest head ever seen, and `known` the one whose records this node has.
     /// `None` if another node has claimed since. It can be given up at any time, and tried again.
-    pub(super) async fn claim(
+    pub async fn claim(
         &mut self,
         seen: &Status,
         newest: Option<Head>,
@@ -59,7 +58,7 @@ impl Claimant {
         let is_ours =
             |epoch: &u64| *epoch > last || newest.is_some_and(|head| (head.epoch, head.holder) == (*epoch, self.id));
         // With the time of day in it, an epoch is also newer than those of a store that has been lost.
-        let now = crate::clock::unix_millis();
+        let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
         let epoch = *self.tried.insert(self.tried.filter(is_ours).unwrap_or(now.max(last.saturating_add(1))));
         let key = layout.pair("head");
         let put_head = |serial| Operation::put(&key, Head { epoch, holder: self.id, serial }.to_string());
@@ -82,12 +81,12 @@ impl Claimant {
     }
 
     /// The claim has been taken up, so the next is for a new epoch.
-    pub(super) fn settle(&mut self) {
+    pub fn settle(&mut self) {
         self.tried = None;
     }
 
     /// The watch tells whether it has worked.
-    pub(super) fn borrow(&self, block: u32, seen: &Status) -> impl Future<Output = bool> + use<> {
+    pub fn borrow(&self, block: u32, seen: &Status) -> impl Future<Output = bool> + use<> {
         let key = self.access.layout.pair("loan");
         let then = vec![Operation::put(&key, Loan { block, holder: self.id }.to_string())];
         self.access.attempt(vec![Compare::was_written_at(&key, seen.loan_revision)], then)
@@ -96,7 +95,7 @@ impl Claimant {
 
 impl Access {
     /// Shows that the node has the address, for as long as this is polled.
-    pub(super) async fn beat(self, term: Head) {
+    pub async fn beat(self, term: Head) {
         let (mut client, mut lease) = (self.cluster.hasty_client(PATIENCE), None);
         loop {
             match lease {
@@ -114,15 +113,15 @@ impl Access {
     }
 
     /// Tells a node that has the address that it need not wait for the pulse to end.
-    pub(super) fn release(&self, term: Head) -> impl Future<Output = bool> + use<> {
+    pub fn release(&self, term: Head) -> impl Future<Output = bool> + use<> {
         self.attempt(self.layout.fence(term, u64::MAX), vec![Operation::put(&self.layout.pair("pulse"), RELEASED)])
     }
 
-    pub(super) fn tell_of_loss(&self) -> impl Future<Output = bool> + use<> {
+    pub fn tell_of_loss(&self) -> impl Future<Output = bool> + use<> {
         self.attempt(Vec::new(), vec![Operation::put(&self.layout.pair("behind"), "1")])
     }
 
-    pub(super) fn clear_loss(&self, revision: u64) -> impl Future<Output = bool> + use<> {
+    pub fn clear_loss(&self, revision: u64) -> impl Future<Output = bool> + use<> {
         let key = self.layout.pair("behind");
         self.attempt(vec![Compare::was_written_at(&key, revision)], vec![Operation::delete(&key)])
     }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 
-use super::Access;
+use super::access::Access;
 use super::layout::{Head, Pulse, Status};
 use crate::etcd::Error;
 
@@ -20,18 +20,18 @@ const CATCHING_UP: Duration = Duration::from_secs(5);
 
 /// What the last look has found.
 #[derive(Clone, Debug)]
-pub(super) struct Sight {
-    pub(super) status: Result<Status, Error>,
-    pub(super) revision: u64,
-    pub(super) asked: Instant,
+pub struct Sight {
+    pub status: Result<Status, Error>,
+    pub revision: u64,
+    pub asked: Instant,
     /// Since when etcd has been in reach, or out of it.
-    pub(super) since: Instant,
+    pub since: Instant,
     /// It has been so ever since the start.
-    pub(super) is_first: bool,
+    pub is_first: bool,
     /// The newest head that any look has found.
-    pub(super) newest: Option<Head>,
+    pub newest: Option<Head>,
     /// When an active node last showed that it has the address.
-    pub(super) last_pulse: Instant,
+    pub last_pulse: Instant,
     /// etcd has exceeded its quota.
     is_full: bool,
     /// When the active node last seemed unable to write, and the newest head at that time.
@@ -41,7 +41,7 @@ pub(super) struct Sight {
 }
 
 impl Sight {
-    pub(super) fn new(status: Result<Status, Error>, revision: u64) -> Self {
+    pub fn new(status: Result<Status, Error>, revision: u64) -> Self {
         let expects_pulse = status.as_ref().is_ok_and(|status| status.pulse == Pulse::Beating);
         let (now, newest) = (Instant::now(), status.as_ref().ok().and_then(|status| status.head));
         Self {
@@ -59,20 +59,20 @@ impl Sight {
     }
 
     /// Whether the active node may have accepted changes that it has not been able to save.
-    pub(super) fn may_lack_changes(&self) -> bool {
+    pub fn may_lack_changes(&self) -> bool {
         self.last_outage.is_some()
     }
 
-    pub(super) fn can_write(&self) -> bool {
+    pub fn can_write(&self) -> bool {
         self.status.is_ok() && !self.is_full
     }
 
     /// `None` if etcd is out of reach or void.
-    pub(super) fn usable(&self) -> Option<&Status> {
+    pub fn usable(&self) -> Option<&Status> {
         self.status.as_ref().ok().filter(|status| !status.is_void(self.newest))
     }
 
-    pub(super) fn deposes(&self, term: Head) -> bool {
+    pub fn deposes(&self, term: Head) -> bool {
         self.newest.is_some_and(|newest| newest > term && !newest.is_of_term(term))
     }
 
@@ -123,7 +123,7 @@ impl Sight {
     }
 }
 
-pub(super) async fn run(access: Access, sight: watch::Sender<Sight>) {
+pub async fn run(access: Access, sight: watch::Sender<Sight>) {
     let (mut client, mut failures) = (access.cluster.hasty_client(PATIENCE), 0_u32);
     loop {
         let asked = Instant::now();

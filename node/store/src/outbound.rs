@@ -15,18 +15,18 @@ use tokio_rustls::rustls::client::WantsClientCert;
 use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName};
 use tokio_rustls::rustls::{ClientConfig, ConfigBuilder, RootCertStore, crypto};
 
-pub(crate) type Failure = Box<dyn Error + Send + Sync>;
+pub type Failure = Box<dyn Error + Send + Sync>;
 
 /// Dropping it closes it.
 #[derive(Debug)]
-pub(crate) struct Connection {
-    pub(crate) sender: SendRequest<String>,
+pub struct Connection {
+    pub sender: SendRequest<String>,
     _task: JoinSet<()>,
 }
 
 impl Connection {
     /// One that `is_abortive` is reset when it is dropped or the process dies.
-    pub(crate) async fn open(
+    pub async fn open(
         host: &ServerName<'static>,
         port: u16,
         tls: Option<&TlsConnector>,
@@ -44,7 +44,7 @@ impl Connection {
     }
 
     /// `None` if the other side has closed it.
-    pub(crate) async fn reuse(kept: Option<Self>) -> Option<Self> {
+    pub async fn reuse(kept: Option<Self>) -> Option<Self> {
         let mut kept = kept?;
         kept.sender.ready().await.is_ok().then_some(kept)
     }
@@ -61,9 +61,7 @@ impl Connection {
 
 /// Without `roots`, the host's are trusted. `None` if that leaves none.
 #[expect(deprecated, reason = "ring has no post-quantum key exchange, but needs only a C compiler to build")]
-pub(crate) fn trusting(
-    roots: Option<Vec<CertificateDer<'static>>>,
-) -> Option<ConfigBuilder<ClientConfig, WantsClientCert>> {
+pub fn trusting(roots: Option<Vec<CertificateDer<'static>>>) -> Option<ConfigBuilder<ClientConfig, WantsClientCert>> {
     let mut store = RootCertStore::empty();
     let (added, _) =
         store.add_parsable_certificates(roots.unwrap_or_else(|| rustls_native_certs::load_native_certs().certs));

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use axum::http::uri::Authority;
+use hyper::http::uri::Authority;
 use tokio_rustls::rustls::pki_types::ServerName;
 
 const CLIENT_PORT: u16 = 2379;
@@ -13,7 +13,7 @@ const MOST_ENDPOINTS: usize = 9;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct EtcdUrl {
     pub(super) endpoints: Vec<Endpoint>,
-    pub(crate) node: String,
+    pub node: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

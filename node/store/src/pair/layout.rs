@@ -1,4 +1,4 @@
-//! A pair's keys in etcd. **Every later version must read these**; `format` is that of [the store](crate::store).
+//! A pair's keys in etcd. **Every later version must read these**; `format` is that of [the store](crate::FORMAT).
 //!
 //! ```text
 //! /floorplane/NODE/records/KEY    a record
@@ -14,42 +14,43 @@
 
 use std::fmt;
 
-use crate::StoreError;
+use crate::error::StoreError;
 use crate::etcd::{Compare, Entry, Operation, Range};
-use crate::store::{FORMAT, Write};
+use crate::format::FORMAT;
+use crate::store::Write;
 
-pub(super) const RELEASED: &str = "released";
+pub const RELEASED: &str = "released";
 /// In `whole`, after the number: the staged parts are all that the store holds.
 const ALL: &str = " all";
 
 #[derive(Clone, Debug)]
-pub(super) struct Layout {
+pub struct Layout {
     root: String,
 }
 
 /// The last write. As text it sorts in the same way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Head {
-    pub(super) epoch: u64,
+pub struct Head {
+    pub epoch: u64,
     /// The process that has claimed the epoch.
-    pub(super) holder: u64,
-    pub(super) serial: u64,
+    pub holder: u64,
+    pub serial: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Loan {
-    pub(super) block: u32,
-    pub(super) holder: u64,
+pub struct Loan {
+    pub block: u32,
+    pub holder: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Whole {
-    pub(super) parts: usize,
-    pub(super) replaces_all: bool,
+pub struct Whole {
+    pub parts: usize,
+    pub replaces_all: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Pulse {
+pub enum Pulse {
     #[default]
     Absent,
     Beating,
@@ -58,61 +59,62 @@ pub(super) enum Pulse {
 
 /// The keys below `pair/`.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Status {
+pub struct Status {
     format: u32,
-    pub(super) head: Option<Head>,
+    pub head: Option<Head>,
     /// How often the head has been written.
-    pub(super) head_version: u64,
-    pub(super) whole: Option<Whole>,
+    pub head_version: u64,
+    pub whole: Option<Whole>,
     is_void: bool,
-    pub(super) pulse: Pulse,
-    pub(super) loan: Option<Loan>,
+    pub pulse: Pulse,
+    pub loan: Option<Loan>,
     /// The revisions that last wrote these keys, or zero.
-    pub(super) head_revision: u64,
-    pub(super) loan_revision: u64,
-    pub(super) behind_revision: u64,
+    pub head_revision: u64,
+    pub loan_revision: u64,
+    pub behind_revision: u64,
 }
 
 /// A key, by its directory.
-pub(super) enum Name<'a> {
+#[derive(Debug)]
+pub enum Name<'a> {
     Record(&'a str),
     Staged(usize),
     Pair(&'a str),
 }
 
 impl Layout {
-    pub(super) fn new(node: &str) -> Self {
+    pub fn new(node: &str) -> Self {
         Self { root: format!("/floorplane/{node}/") }
     }
 
-    pub(super) fn everything(&self) -> Range {
+    pub fn everything(&self) -> Range {
         Range::below(&self.root)
     }
 
-    pub(super) fn directory(&self, name: &str) -> Range {
+    pub fn directory(&self, name: &str) -> Range {
         Range::below(&format!("{}{name}/", self.root))
     }
 
-    pub(super) fn pair(&self, name: &str) -> String {
+    pub fn pair(&self, name: &str) -> String {
         format!("{}pair/{name}", self.root)
     }
 
-    pub(super) fn staged(&self, number: usize) -> String {
+    pub fn staged(&self, number: usize) -> String {
         format!("{}staged/{number:08}", self.root)
     }
 
-    pub(super) fn record(&self, key: &str) -> String {
+    pub fn record(&self, key: &str) -> String {
         format!("{}records/{key}", self.root)
     }
 
-    pub(super) fn write(&self, (key, value): &Write) -> Operation {
+    pub fn write(&self, (key, value): &Write) -> Operation {
         match value {
             Some(value) => Operation::put(&self.record(key), value),
             None => Operation::delete(&self.record(key)),
         }
     }
 
-    pub(super) fn name<'a>(&self, entry: &'a Entry) -> Option<Name<'a>> {
+    pub fn name<'a>(&self, entry: &'a Entry) -> Option<Name<'a>> {
         match str::from_utf8(&entry.key).ok()?.strip_prefix(&self.root)?.split_once('/')? {
             ("records", key) => Some(Name::Record(key)),
             ("staged", number) => number.parse().ok().map(Name::Staged),
@@ -122,26 +124,26 @@ impl Layout {
     }
 
     /// Holds while the head is in the same epoch as `from`, no further back, and short of the serial `before`.
-    pub(super) fn fence(&self, from: Head, before: u64) -> Vec<Compare> {
+    pub fn fence(&self, from: Head, before: u64) -> Vec<Compare> {
         let (key, at) = (self.pair("head"), |serial| Head { serial, ..from }.to_string());
         vec![Compare::is_above(&key, &at(from.serial - 1)), Compare::is_below(&key, &at(before))]
     }
 
     /// Empties the store, and marks it as that.
-    pub(super) fn make_void(&self) -> Vec<Operation> {
+    pub fn make_void(&self) -> Vec<Operation> {
         let [records, staged] = ["records", "staged"].map(|name| Operation::delete_all(&self.directory(name)));
         vec![records, staged, Operation::delete(&self.pair("whole")), Operation::put(&self.pair("void"), "1")]
     }
 
-    pub(super) fn put_format(&self) -> Operation {
+    pub fn put_format(&self) -> Operation {
         Operation::put(&self.pair("format"), FORMAT.to_string())
     }
 
-    pub(super) fn get_status(&self) -> Operation {
+    pub fn get_status(&self) -> Operation {
         Operation::get_all(&self.directory("pair"))
     }
 
-    pub(super) fn status(&self, entries: impl IntoIterator<Item = Entry>) -> Status {
+    pub fn status(&self, entries: impl IntoIterator<Item = Entry>) -> Status {
         let mut status = Status::default();
         for entry in entries {
             if let Some(Name::Pair(name)) = self.name(&entry) {
@@ -154,7 +156,7 @@ impl Layout {
 
 impl Status {
     /// `None` is a deletion.
-    pub(super) fn note(&mut self, name: &str, entry: Option<&Entry>) {
+    pub fn note(&mut self, name: &str, entry: Option<&Entry>) {
         let text = entry.and_then(|entry| str::from_utf8(&entry.value).ok());
         let (revision, version) = entry.map_or((0, 0), |entry| (entry.mod_revision, entry.version));
         match name {
@@ -174,19 +176,19 @@ impl Status {
         }
     }
 
-    pub(super) fn check_format(&self) -> Result<(), StoreError> {
+    pub fn check_format(&self) -> Result<(), StoreError> {
         if self.format > FORMAT { Err(StoreError::Newer(self.format)) } else { Ok(()) }
     }
 
     /// Whether it has nothing to load: it is new, or has lost a head as new as `known`.
-    pub(super) fn is_void(&self, known: Option<Head>) -> bool {
+    pub fn is_void(&self, known: Option<Head>) -> bool {
         self.is_void || self.head.is_none() || self.head < known
     }
 }
 
 impl Head {
     /// Whether both are of one node's time as the active one.
-    pub(super) fn is_of_term(self, other: Self) -> bool {
+    pub fn is_of_term(self, other: Self) -> bool {
         (self.epoch, self.holder) == (other.epoch, other.holder)
     }
 
@@ -222,7 +224,7 @@ impl Whole {
     }
 
     /// The writes of the commit. `part` gives each staged value.
-    pub(super) fn writes(self, mut part: impl FnMut(usize) -> Option<Vec<u8>>) -> Result<Vec<Write>, StoreError> {
+    pub fn writes(self, mut part: impl FnMut(usize) -> Option<Vec<u8>>) -> Result<Vec<Write>, StoreError> {
         let mut writes = Vec::new();
         for number in 0..self.parts {
             let read = part(number).and_then(|bytes| postcard::from_bytes::<Vec<Write>>(&bytes).ok());
@@ -240,6 +242,6 @@ impl fmt::Display for Whole {
     }
 }
 
-pub(super) fn encode_part(writes: &[&Write]) -> Vec<u8> {
+pub fn encode_part(writes: &[&Write]) -> Vec<u8> {
     postcard::to_allocvec(writes).expect("they are plain data")
 }

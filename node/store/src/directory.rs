@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use rustix::fs::{FlockOperation, flock};
 use rustix::io::Errno;
 
-use super::StoreError;
+use crate::error::StoreError;
 
 const DOOR: &str = "take-over.sock";
 /// A process that was killed holds the lock until the kernel has taken it down.
@@ -19,11 +19,11 @@ const RETRY_FOR: Duration = Duration::from_secs(1);
 
 /// The lock is on the directory itself. It goes with the descriptor, so it passes to a new process without a gap.
 #[derive(Debug)]
-pub(crate) struct Directory(File);
+pub struct Directory(File);
 
 /// Tells a file or a directory from another of the same name, for as long as it is held open.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Inode(u64, u64);
+pub(crate) struct Inode(u64, u64);
 
 impl From<Metadata> for Inode {
     fn from(metadata: Metadata) -> Self {
@@ -33,7 +33,7 @@ impl From<Metadata> for Inode {
 
 impl Directory {
     /// Makes it if it is missing.
-    pub(crate) fn lock(path: &Path) -> Result<Self, StoreError> {
+    pub fn lock(path: &Path) -> Result<Self, StoreError> {
         if !path.exists() {
             DirBuilder::new().recursive(true).mode(0o700).create(path)?;
             _ = File::open(path.join("..")).and_then(|parent| parent.sync_all());
@@ -50,7 +50,7 @@ impl Directory {
     }
 
     /// Opens the door on which a new process knocks to take over.
-    pub(crate) fn listen(&self, path: &Path) -> io::Result<UnixListener> {
+    pub fn listen(&self, path: &Path) -> io::Result<UnixListener> {
         let door = self.door(path);
         _ = std::fs::remove_file(&door);
         let listener = UnixListener::bind(&door)?;
@@ -58,11 +58,11 @@ impl Directory {
         Ok(listener)
     }
 
-    pub(crate) fn knock(path: &Path) -> io::Result<UnixStream> {
+    pub fn knock(path: &Path) -> io::Result<UnixStream> {
         UnixStream::connect(Self::open(path)?.door(path))
     }
 
-    pub(super) fn inode(&self) -> io::Result<Inode> {
+    pub(crate) fn inode(&self) -> io::Result<Inode> {
         self.0.metadata().map(Inode::from)
     }
 

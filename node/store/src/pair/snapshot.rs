@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use tokio::runtime::Handle;
 
-use super::Access;
+use super::access::Access;
 use super::layout::{Name, Status};
-use crate::StoreError;
+use crate::error::StoreError;
 use crate::etcd::{Client, Entry};
-use crate::store::{Contents, Write, read_unsealed};
+use crate::sealed::read_unsealed;
+use crate::store::Write;
 
 const PATIENCE: Duration = Duration::from_secs(5);
 const RECORDS_PER_PAGE: usize = 5000;
@@ -17,25 +18,26 @@ const PARTS_PER_PAGE: usize = 8;
 
 /// Where a watch goes on from.
 #[derive(Debug)]
-pub(super) struct Position {
-    pub(super) revision: u64,
-    pub(super) status: Status,
+pub struct Position {
+    pub revision: u64,
+    pub status: Status,
     /// The parts of a commit that is not whole yet.
-    pub(super) staged: BTreeMap<usize, Vec<u8>>,
-    pub(super) is_sealed: bool,
+    pub staged: BTreeMap<usize, Vec<u8>>,
+    pub is_sealed: bool,
 }
 
 /// Each method blocks.
-pub(super) struct Reader<'a> {
+#[derive(Debug)]
+pub struct Reader<'a> {
     access: &'a Access,
     threads: &'a Handle,
     client: Client,
-    pub(super) position: Position,
+    pub position: Position,
 }
 
 impl<'a> Reader<'a> {
     /// Fixes the revision, and reads all but the records.
-    pub(super) fn begin(access: &'a Access, threads: &'a Handle) -> Result<Self, StoreError> {
+    pub fn begin(access: &'a Access, threads: &'a Handle) -> Result<Self, StoreError> {
         let mut client = access.cluster.client(PATIENCE);
         let (revision, status) = threads.block_on(access.status(&mut client))?;
         status.check_format()?;
@@ -51,13 +53,13 @@ impl<'a> Reader<'a> {
     }
 
     /// Those of a commit that is whole, and not yet among the records.
-    pub(super) fn staged_writes(&mut self) -> Result<Vec<Write>, StoreError> {
+    pub fn staged_writes(&mut self) -> Result<Vec<Write>, StoreError> {
         let Position { status, staged, .. } = &mut self.position;
         status.whole.map_or(Ok(Vec::new()), |whole| whole.writes(|number| staged.remove(&number)))
     }
 
     /// As [`Store::read`](crate::store::Store::read).
-    pub(super) fn read(&mut self, each: &mut dyn FnMut(&str, &[u8])) -> Result<(), StoreError> {
+    pub fn read(&mut self, each: &mut dyn FnMut(&str, &[u8])) -> Result<(), StoreError> {
         let (layout, newer) = (&self.access.layout, BTreeMap::from_iter(self.staged_writes()?));
         if !self.position.status.whole.is_some_and(|whole| whole.replaces_all) {
             self.page_through("records", RECORDS_PER_PAGE, |entry| match layout.name(&entry) {
@@ -82,11 +84,9 @@ impl<'a> Reader<'a> {
     }
 }
 
-/// It blocks.
-pub(super) fn read(access: &Access, threads: &Handle) -> Result<(Position, Contents), StoreError> {
-    let (mut reader, mut is_sealed) = (Reader::begin(access, threads)?, false);
-    let contents = Contents::gather(|each| {
-        read_unsealed(&Vec::from_iter(&access.key), |each| reader.read(each), each).map(|found| is_sealed = found)
-    })?;
-    Ok((Position { is_sealed, ..reader.position }, contents))
+/// Hands `each` every record, unsealed. It blocks.
+pub fn read(access: &Access, threads: &Handle, each: &mut dyn FnMut(&str, &[u8])) -> Result<Position, StoreError> {
+    let mut reader = Reader::begin(access, threads)?;
+    let is_sealed = read_unsealed(&Vec::from_iter(&access.key), |each| reader.read(each), each)?;
+    Ok(Position { is_sealed, ..reader.position })
 }

@@ -10,9 +10,11 @@ use std::sync::Once;
 
 use redb::{Database, ReadableTable, TableDefinition};
 
-use super::directory::Inode;
-use super::held::HeldFile;
-use super::{Directory, FORMAT, SEAL, Store, StoreError, Write};
+use crate::directory::{Directory, Inode};
+use crate::error::StoreError;
+use crate::format::{FORMAT, SEAL};
+use crate::held::HeldFile;
+use crate::store::{Store, Write};
 
 const FILE: &str = "calls.redb";
 /// It is empty, so that even a full disk may have room for it.
@@ -336,7 +338,7 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let damage = (0..2_usize, any::<prop::sample::Index>(), 1..=255_u8, 0..8_u8);
         let used = files.each_ref().map(|bytes| (0..bytes.len()).filter(|&at| bytes[at] != 0).collect::<Vec<_>>());
-        let (refused, config) = (Cell::new(0), crate::seeded(48));
+        let (refused, config) = (Cell::new(0), crate::seeded::config(48));
         let cases = config.cases;
         proptest!(config, |((which, place, bits, kind) in damage)| {
             let (mut bytes, used) = (files[which].clone(), &used[which]);

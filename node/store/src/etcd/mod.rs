@@ -1,0 +1,11 @@
+//! A client of etcd 3.4 and later, by its JSON gateway. It knows nothing of calls.
+
+mod client;
+mod messages;
+mod url;
+mod watch;
+
+pub use client::{Client, Cluster, Error};
+pub use messages::{Compare, Entry, MOST_BYTES, MOST_OPERATIONS, Operation, Range, Txn};
+pub use url::EtcdUrl;
+pub use watch::{Event, Watch};
