@@ -17,12 +17,12 @@ use crate::events::Events;
 use crate::gate::Gate;
 use crate::hand_over::Leftover;
 use crate::measurements::Measurements;
-use crate::model::NodeView;
 use crate::registry::{Registry, Size};
 use crate::store::Keeper;
 use crate::webhook::Attempts;
 use crate::workers::{Pending, Workers};
 use crate::{Settings, ng};
+use floorplane_model::NodeView;
 
 const KEEP_HOUSE_EVERY: Duration = Duration::from_secs(1);
 /// From each worker, before requests get a turn at the registry.

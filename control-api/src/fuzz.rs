@@ -3,7 +3,7 @@
 pub use crate::hand_over::fuzz::{hand_over_changes, hand_over_message};
 pub use crate::ng::fuzz::ng_request;
 use crate::registry::{Key, Record};
-use crate::sdp::{Description, Draft, Place, Redacted, multipart};
+use floorplane_model::sdp::{Description, Draft, Place, Redacted, multipart};
 
 /// Whatever is accepted gets a reply that can be read, that names our addresses, and that the store takes back.
 pub fn sdp_body(content_type: &str, body: &str) {

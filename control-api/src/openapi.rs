@@ -5,11 +5,11 @@ use utoipa::OpenApi;
 
 use crate::api::{BatchBody, BatchReply};
 use crate::measurements::LatencyView;
-use crate::model::{
+use floorplane_model::Problem;
+use floorplane_model::{
     BearerChange, BearerView, CallSpec, CallView, FloorRequest, FloorView, LegChange, LegView, MappingSpec,
     MappingView, NodeSpec, NodeView, PageRequest, SessionChange, SessionView,
 };
-use crate::problem::Problem;
 
 const WITHOUT_CONTROLS: &str = r"^[^\x00-\x1f\x7f-\x9f]+$";
 

@@ -58,6 +58,7 @@ enum Command {
 const WRONG_OPTIONS: u8 = 2;
 
 fn main() -> ExitCode {
+    floorplane_model::on_key_read(floorplane_runtime::wipe_freed_memory);
     let fail = |error: anyhow::Error, code| {
         let broken_pipe =
             error.downcast_ref::<std::io::Error>().is_some_and(|e| e.kind() == std::io::ErrorKind::BrokenPipe);

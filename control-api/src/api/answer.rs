@@ -3,8 +3,8 @@
 use axum::http::StatusCode;
 use serde::Serialize;
 
-use crate::problem::Problem;
 use crate::registry::Fate;
+use floorplane_model::Problem;
 
 #[derive(Debug)]
 pub(crate) struct Answer {

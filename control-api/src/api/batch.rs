@@ -11,9 +11,9 @@ use utoipa::ToSchema;
 
 use super::{Answer, LONGEST_BODY_BYTES, Query, Reply, Request, Route};
 use crate::control::{Control, Cork};
-use crate::model::Body;
-use crate::problem::{Code, Problem};
 use crate::registry::{Fate, IfMatch, Receipt};
+use floorplane_model::Body;
+use floorplane_model::{Code, Problem};
 
 const MOST_REQUESTS: usize = 10_000;
 const TOO_MANY: &str = "too many requests";

@@ -21,11 +21,11 @@ use serde_json::json;
 pub(crate) use target::{Query, Route};
 
 use crate::control::Control;
-use crate::model::{Body, FloorView, Page, Resource};
-use crate::problem::{Code, Problem};
 use crate::registry::{Fate, IfMatch, Paging, Receipt, Write};
-use crate::sdp::multipart;
 use crate::workers::Pending;
+use floorplane_model::sdp::multipart;
+use floorplane_model::{Body, FloorView, Page, Resource};
+use floorplane_model::{Code, Problem};
 
 /// Forty times the largest leg.
 pub(crate) const LONGEST_BODY_BYTES: usize = 64 << 10;

@@ -5,9 +5,9 @@ use std::collections::BTreeSet;
 use floorplane_engine::CallRelease;
 use percent_encoding::percent_decode_str;
 
-use crate::model::{Body, LegSpec, check_name};
-use crate::problem::{Code, Problem};
 use crate::registry::Paging;
+use floorplane_model::{Body, LegSpec, check_name};
+use floorplane_model::{Code, Problem};
 
 const DEFAULT_PAGE: usize = 100;
 const LONGEST_PAGE: usize = 1000;

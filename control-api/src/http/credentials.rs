@@ -10,7 +10,7 @@ use subtle::ConstantTimeEq;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::{ServerConfig, crypto};
 
-use crate::problem::{Code, Problem};
+use floorplane_model::{Code, Problem};
 
 const LONGEST_TOKEN_BYTES: usize = 4096;
 

@@ -28,8 +28,8 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use crate::api::{self, Answer, LONGEST_BATCH_BYTES, LONGEST_BODY_BYTES, Query, Request, Route};
 use crate::control::{Control, Cork};
 use crate::gate::Pass;
-use crate::problem::{Code, Problem};
 use crate::registry::IfMatch;
+use floorplane_model::{Code, Problem};
 
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 /// A connection that is closed with input unread is reset, and the client may never see why. So up to

@@ -12,8 +12,8 @@ use futures_util::{StreamExt, stream};
 
 use crate::api::Query;
 use crate::control::Control;
-use crate::model::check_name;
-use crate::problem::Problem;
+use floorplane_model::Problem;
+use floorplane_model::check_name;
 
 /// How soon a reader should come back when its stream ends in a hand-over.
 const RETRY_AFTER: Duration = Duration::from_millis(100);

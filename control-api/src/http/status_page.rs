@@ -4,7 +4,7 @@ use axum::http::{Method, header};
 use axum::response::{IntoResponse, Response};
 
 use crate::api::Answer;
-use crate::problem::{Code, Problem};
+use floorplane_model::{Code, Problem};
 
 /// Nothing comes from elsewhere, and the browser refuses to make markup or code from a string.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \

@@ -9,9 +9,10 @@ use super::bencode::Value;
 use super::encoding::Encoding;
 use super::request::{Command, Request};
 use crate::control::Control;
-use crate::model::{LegView, Signal};
-use crate::problem::{Code, Problem};
+use crate::ng::Signal;
 use crate::registry::{Fate, Registry, Summary};
+use floorplane_model::LegView;
+use floorplane_model::{Code, Problem};
 
 /// With the longest cookie, a reply without SDP then fits in 1,400 bytes, and so is never fragmented.
 const LONGEST_BYTES: usize = 1400 - super::LONGEST_COOKIE_BYTES - 1;

@@ -8,6 +8,7 @@ mod encoding;
 pub(crate) mod fuzz;
 mod replies;
 mod request;
+mod signal;
 
 use std::collections::BTreeMap;
 use std::future::ready;
@@ -27,13 +28,14 @@ use ipnet::IpNet;
 use parking_lot::Mutex;
 use replies::{Replies, Seen};
 use request::Request;
+pub(crate) use signal::Signal;
 use tokio::net::UdpSocket;
 use tokio::net::unix::pipe;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::control::Control;
 use crate::gate::Pass;
-use crate::problem::{Code, Problem};
+use floorplane_model::{Code, Problem};
 
 const LONGEST_COOKIE_BYTES: usize = 255;
 /// Further requests wait in the socket.

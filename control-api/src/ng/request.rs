@@ -6,9 +6,10 @@ use std::net::IpAddr;
 
 use super::bencode::Value;
 use super::encoding::Encoding;
-use crate::model::plain::{is_call_field, is_leg_field, parse_flag};
-use crate::model::{CallSpec, LegSpec, Signal, check_name};
-use crate::problem::{Code, Problem};
+use crate::ng::Signal;
+use floorplane_model::plain::{is_call_field, is_leg_field, parse_flag};
+use floorplane_model::{CallSpec, LegSpec, check_name};
+use floorplane_model::{Code, Problem};
 
 /// Our own keys that are no field of a call or a leg.
 const OWN: [&str; 5] = ["mc-join", "mc-invite", "mc-end", "mc-nat", "mc-leg"];
@@ -132,7 +133,7 @@ impl Request {
         }
         let source =
             self.texts("received-from").pop().and_then(|ip| ip.trim_matches(['[', ']']).parse::<IpAddr>().ok());
-        signal.received_from = source.map(|ip| ip.to_canonical()).filter(|&ip| crate::network::is_unicast(ip));
+        signal.received_from = source.map(|ip| ip.to_canonical()).filter(|&ip| floorplane_model::is_unicast(ip));
         signal.nat = self.flag("mc-nat")?;
         let direction = self.texts("direction");
         for (network, (key, by_direction)) in

@@ -8,8 +8,8 @@ use floorplane_engine::Channel;
 
 use super::{BlockId, Interface, Ports};
 use crate::MediaIp;
-use crate::model::LegSpec;
-use crate::problem::Problem;
+use floorplane_model::LegSpec;
+use floorplane_model::Problem;
 
 impl Ports {
     pub(crate) fn network(&self, interface: Interface) -> Arc<str> {

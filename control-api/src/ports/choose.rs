@@ -9,7 +9,7 @@ use floorplane_runtime::ExtraBlockError;
 use super::claim::{Belief, Claim, Fit};
 use super::ranking::Ranking;
 use super::{BlockId, Interface, Ports, Tier};
-use crate::problem::{Code, Problem};
+use floorplane_model::{Code, Problem};
 
 /// So many blocks are tried in the order of their rank. After those, a search goes by the bits of the leg's NAT.
 const RANKED_TRIES: usize = 8;

@@ -3,7 +3,7 @@
 use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, SocketAddr};
 
-use crate::model::{LegSpec, Source};
+use floorplane_model::{LegSpec, Source};
 
 /// An address in 64 bits: 46 of a hash of its IP address, 2 for its use, and 16 for its port. So those of one
 /// IP address are adjacent. Should two hashes be equal, a leg only goes to another block than it might have.

@@ -8,8 +8,8 @@ use floorplane_runtime::host;
 
 use super::{BlockId, Interface, Ports};
 use crate::MediaIp;
-use crate::model::LegSpec;
-use crate::problem::Problem;
+use floorplane_model::LegSpec;
+use floorplane_model::Problem;
 
 /// For so long, the host's answer on whether an address is its own is used again.
 const LOCAL_ANSWER_LIFETIME: Duration = Duration::from_millis(100);

@@ -1,11 +1,10 @@
 //! Whether the source of a party's SIP is a NAT that its media comes through, or only a proxy or the party's own host.
 
-use std::io::ErrorKind;
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr};
 
 use super::claim::ip_key;
 use super::{BlockId, Interface, Ports, UNLEARNED_RISK};
-use crate::model::LegSpec;
+use floorplane_model::{Host, LegSpec};
 
 impl Ports {
     /// Whether a leg whose SIP came from `source` cannot be heard at its given address `media`.
@@ -14,7 +13,9 @@ impl Ports {
             return true;
         }
         let ip = media.ip();
-        ip != source && (is_hidden_from(ip, source) || has_no_route(self.interfaces[interface.0].bound, media))
+        ip != source
+            && (is_hidden_from(ip, source)
+                || !crate::host::SystemHost.has_route(self.interfaces[interface.0].bound, media))
     }
 
     /// For a leg whose media has come from this port of its `nat_ip`.
@@ -56,14 +57,6 @@ fn is_reserved(ip: IpAddr) -> bool {
 /// 464XLAT's addresses, which are on no link (RFC 7335).
 fn is_inside_handset(ip: IpAddr) -> bool {
     matches!(ip, IpAddr::V4(ip) if matches!(ip.octets(), [192, 0, 0, 0..8]))
-}
-
-/// No packet is sent to find out.
-fn has_no_route(from: IpAddr, to: SocketAddr) -> bool {
-    let Ok(socket) = UdpSocket::bind((from, 0)) else { return false };
-    socket.connect(to).is_err_and(|error| {
-        matches!(error.kind(), ErrorKind::NetworkUnreachable | ErrorKind::HostUnreachable | ErrorKind::InvalidInput)
-    })
 }
 
 #[cfg(test)]

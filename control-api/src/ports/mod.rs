@@ -30,8 +30,8 @@ use ranking::{Load, Ranking};
 use tally::Tally;
 
 use crate::MediaIp;
-use crate::model::LegSpec;
-use crate::problem::{Code, Problem};
+use floorplane_model::LegSpec;
+use floorplane_model::{Code, Problem};
 
 /// For so long after a NAT leg has left, its last packets could be learned by the next from that NAT.
 const REST: Duration = Duration::from_secs(30);

@@ -9,15 +9,15 @@ use std::sync::Arc;
 
 use floorplane_engine::{BearerId, CallId, CallRelease, Command, LegId, Ssrc};
 
-use super::key::{Key, Part};
-use super::learned::Learned;
 use super::legs::Greeting;
-use super::record::{BearerRecord, CallRecord, Change, LegRecord, MappingRecord, Record, SessionRecord};
 use super::{CallEntry, LegEntry, MappingEntry, Registry, SessionEntry};
-use crate::model::{CallSpec, LegSpec, PackedLeg, SessionSpec};
 use crate::ports::BlockId;
-use crate::problem::{Code, Problem};
 use crate::store::BadRecord;
+use floorplane_model::LearnedPorts as Learned;
+use floorplane_model::{BearerRecord, CallRecord, Change, LegRecord, MappingRecord, Record, SessionRecord};
+use floorplane_model::{CallSpec, LegSpec, PackedLeg, SessionSpec};
+use floorplane_model::{Code, Problem};
+use floorplane_model::{Key, Part};
 
 /// A call's home is chosen by so many of its legs.
 const LEGS_FOR_A_HOME: usize = 64;
@@ -41,7 +41,7 @@ impl Registry {
             if record.as_ref().is_none_or(|record| !self.is_the_same(key, record)) {
                 match key {
                     Key::Node => {}
-                    Key::Ledger(fingerprint) => self.ledgers.remove(*fingerprint),
+                    Key::SrtcpKey(fingerprint) => self.ledgers.remove(*fingerprint),
                     Key::Bearer(name) => _ = self.remove_bearer(name),
                     Key::Session(name) => _ = self.remove_session(name),
                     Key::Call(call, Part::Itself) => _ = self.remove_call(call, farewell),
@@ -74,7 +74,7 @@ impl Registry {
                 self.ledgers.adopt_base(node.indices, node.restarts, occasion);
                 node.last_revision
             }
-            (Key::Ledger(fingerprint), Record::Ledger(ledger)) => {
+            (Key::SrtcpKey(fingerprint), Record::SrtcpKey(ledger)) => {
                 self.ledgers.adopt(*fingerprint, ledger, occasion);
                 return Ok(());
             }
@@ -198,7 +198,10 @@ impl Registry {
             self.load[worker] += 1;
             let call = CallEntry::new(id, worker, ssrc, record.spec.clone());
             self.calls.insert(name.clone(), Box::new(call));
-            self.workers.send(worker, Command::RestoreCall(id, Box::new(record.spec.config(name.clone(), ssrc))));
+            self.workers.send(
+                worker,
+                Command::RestoreCall(id, Box::new(record.spec.config(name.clone(), ssrc, &crate::host::SystemHost))),
+            );
         }
         let call = self.calls.get_mut(name).expect("the call exists by now");
         (call.revision, call.created_ms, call.sequence) = (record.revision, record.created_ms, record.sequence);
@@ -264,7 +267,7 @@ impl Registry {
             leg.spec = PackedLeg::new(&spec);
         }
         self.send_leg((&call_name, name), &spec, false, greeting)?;
-        self.ports.note_learned(block, &spec, learned.media_port());
+        self.ports.note_learned(block, &spec, learned.port(floorplane_engine::Channel::Media));
         self.recall_ports(id, block, spec.nat_ip, learned);
         Ok(())
     }

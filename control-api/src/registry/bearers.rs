@@ -8,9 +8,9 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, OptionFuture};
 
 use super::{BearerEntry, IfMatch, Key, Paging, Registry, Write, random_ssrc, written};
-use crate::model::{BearerChange, BearerSpec, BearerView, Body, LegSpec, PackedLeg, Page, PageRequest};
-use crate::problem::{Code, Problem};
 use crate::workers::Pending;
+use floorplane_model::{BearerChange, BearerSpec, BearerView, Body, LegSpec, PackedLeg, Page, PageRequest};
+use floorplane_model::{Code, Problem};
 
 const MOST_BEARERS: usize = 10_000;
 
@@ -64,7 +64,7 @@ impl Registry {
 
     /// What the workers need to know of a bearer, but for its keys. One that exists keeps its subchannels' occupants.
     pub(super) fn bearer_from(&self, name: &str, id: BearerId, spec: &BearerSpec) -> Result<Bearer, Problem> {
-        let (tmgi, delivery) = (spec.tmgi()?, spec.delivery(self.ports.media_ips())?);
+        let (tmgi, delivery) = (spec.tmgi()?, spec.delivery(self.ports.media_ips(), &crate::host::SystemHost)?);
         let old = self.bearers.get(name).map(|old| (old.bearer.name.clone(), old.bearer.occupancy.clone()));
         let (name, occupancy) = old.unwrap_or_else(|| (name.into(), Arc::default()));
         Ok(Bearer {

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use floorplane_engine::{CallId, CallRelease, Command, WorkerId};
 
 use super::{CallEntry, IfMatch, Key, Paging, Registry, Write, random_ssrc, written};
-use crate::model::{Body, CallSpec, CallView, Kind, LegSpec, Page};
-use crate::problem::{Code, Problem};
 use crate::workers::Pending;
+use floorplane_model::{Body, CallSpec, CallView, Kind, LegSpec, Page};
+use floorplane_model::{Code, Problem};
 
 /// A node holds as many calls as legs, and at least this many.
 const FEWEST_CALLS_ALLOWED: usize = 10_000;
@@ -47,7 +47,7 @@ impl Registry {
         let kept = current.is_some_and(|(_, call)| call.ends_with_last_leg);
         let ends_with_last_leg = given.map_or(kept, Option::unwrap_or_default);
         let spec = body.apply(current.filter(|_| write == Write::Patch).map(|(_, call)| &call.spec))?.checked(&name)?;
-        spec.check_media(current.map(|(_, call)| &call.spec), self.workers.record())?;
+        spec.check_media(current.map(|(_, call)| &call.spec), self.workers.record(), &crate::host::SystemHost)?;
         let created = current.is_none();
         match current {
             None => {
@@ -57,7 +57,7 @@ impl Registry {
             Some((_, call)) if call.spec == spec && kept == ends_with_last_leg => {}
             Some((_, call)) => {
                 call.check_change(&spec)?;
-                call.codecs.check(call.codecs, spec.end_to_end, "end_to_end")?;
+                call.codecs.check(call.codecs, spec.end_to_end, "end_to_end", &crate::host::SystemHost)?;
                 self.check_srtp_of_members(&name, &spec, None)?;
                 self.change_call(&name, spec);
                 self.calls.get_mut(&name).expect("the call has just been changed").ends_with_last_leg =
@@ -145,7 +145,7 @@ impl Registry {
     pub(super) fn send_call(&mut self, name: &Arc<str>) -> Pending {
         let call = self.calls.get_mut(name).expect("only a call that exists is sent");
         call.written = floorplane_runtime::now();
-        let config = Box::new(call.spec.config(name.clone(), call.ssrc));
+        let config = Box::new(call.spec.config(name.clone(), call.ssrc, &crate::host::SystemHost));
         let branches: Vec<_> =
             call.branches.iter().map(|&(worker, _)| self.workers.send(worker, call.branch_command(name))).collect();
         let applied =
@@ -170,7 +170,7 @@ impl CallEntry {
     }
 
     pub(super) fn branch_command(&self, name: &Arc<str>) -> Command {
-        let config = Box::new(self.spec.config(name.clone(), self.ssrc));
+        let config = Box::new(self.spec.config(name.clone(), self.ssrc, &crate::host::SystemHost));
         Command::PutRemoteCall { call: self.id, home: WorkerId(self.worker as u16), config }
     }
 }

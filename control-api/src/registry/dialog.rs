@@ -1,53 +1,37 @@
 //! Who the two parties of a proxied call are, while the proxy tries one callee after another or several at once.
 
-use std::sync::Arc;
+use floorplane_model::Dialog;
 
-use serde::{Deserialize, Serialize};
-
-use crate::model::Signal;
+use crate::ng::Signal;
 
 /// Forks beyond so many are not told apart.
 const MOST_BRANCHES: usize = 32;
 
-/// It is part of its call's [record](super::record).
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Dialog {
-    /// The names of the caller's and the callee's legs: their tags, once they are known.
-    pub(super) parties: [Arc<str>; 2],
-    pub(super) answered: bool,
-    /// The call's floor mode is `none` only because of the parties' SDP.
-    pub(super) lacks_floor: bool,
-    /// The forks of the first offer that have not failed, if the proxy names them.
-    branches: Vec<Box<str>>,
-    /// Those that have. A proxy may say so more than once.
-    failed: Vec<Box<str>>,
+pub(super) trait DialogRules {
+    fn new(caller: &str, callee: Option<&str>) -> Self;
+    fn with_answer(self, answered: bool) -> Self;
+    fn is_forked(&self) -> bool;
+    fn note_offer(&mut self, signal: &Signal);
+    fn ends_with(&mut self, signal: &Signal) -> Result<(), &'static str>;
 }
 
-impl Dialog {
-    pub(super) fn new(caller: &str, callee: Option<&str>) -> Self {
+impl DialogRules for Dialog {
+    fn new(caller: &str, callee: Option<&str>) -> Self {
         let callee = callee.unwrap_or(if caller == "callee" { "called" } else { "callee" });
         let parties = [caller.into(), callee.into()];
         Self { parties, answered: false, lacks_floor: false, branches: Vec::new(), failed: Vec::new() }
     }
 
-    pub(super) fn with_answer(self, answered: bool) -> Self {
+    fn with_answer(self, answered: bool) -> Self {
         Self { answered, ..self }
     }
 
-    pub(super) fn has_party(&self, name: &str) -> bool {
-        self.side_of(Some(name)).is_some()
-    }
-
-    pub(super) fn side_of(&self, tag: Option<&str>) -> Option<usize> {
-        self.parties.iter().position(|party| Some(&**party) == tag)
-    }
-
     /// Whether another callee may answer the first offer too.
-    pub(super) fn is_forked(&self) -> bool {
+    fn is_forked(&self) -> bool {
         self.branches.len() > 1
     }
 
-    pub(super) fn note_offer(&mut self, signal: &Signal) {
+    fn note_offer(&mut self, signal: &Signal) {
         match signal.branch.as_deref() {
             // Within a dialog, the forking is over.
             _ if signal.to_tag.is_some() => self.branches.clear(),
@@ -62,7 +46,7 @@ impl Dialog {
     }
 
     /// Whether a `delete` is for the call, and not for a fork that has lost or failed.
-    pub(super) fn ends_with(&mut self, signal: &Signal) -> Result<(), &'static str> {
+    fn ends_with(&mut self, signal: &Signal) -> Result<(), &'static str> {
         const OTHER_BRANCH: &str = "the call goes on by another branch";
         let tags = [&signal.from_tag, &signal.to_tag].map(Option::as_deref);
         let (given, known) = (tags.iter().flatten().count(), tags.iter().filter_map(|&tag| self.side_of(tag)).count());

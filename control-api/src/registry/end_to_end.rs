@@ -5,8 +5,8 @@
 //! negotiated. This file checks the other ways to a mismatch: a change of the call, and a session.
 
 use super::Registry;
-use crate::model::{CallSpec, LegSpec};
-use crate::problem::{Code, Problem};
+use floorplane_model::{CallSpec, LegSpec};
+use floorplane_model::{Code, Problem};
 
 impl Registry {
     /// For a call that is to change to `spec`. The leg `rewritten` is changed in the same step, and checked on its own.

@@ -3,9 +3,9 @@
 use floorplane_engine::{Command, FloorAction};
 
 use super::{CallEntry, Registry};
-use crate::model::{Action, FloorRequest, Role};
-use crate::problem::{Code, Problem};
 use crate::workers::Pending;
+use floorplane_model::{Action, FloorRequest, Role};
+use floorplane_model::{Code, Problem};
 
 impl Registry {
     /// Reads the floor, after acting on it if there is a request.

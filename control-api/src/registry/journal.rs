@@ -10,10 +10,10 @@ use std::sync::Arc;
 use tokio::sync::{Notify, watch};
 
 use super::Registry;
-use super::key::Key;
-use super::record::{Change, Record};
-use crate::problem::{Code, Problem};
 use crate::store::{BadRecord, StoreDown};
+use floorplane_model::Key;
+use floorplane_model::{Change, Record};
+use floorplane_model::{Code, Problem};
 
 /// What has become of a change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

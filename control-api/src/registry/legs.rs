@@ -9,13 +9,13 @@ use futures_util::future::{BoxFuture, OptionFuture, join, ready};
 
 use super::calls::check_parties;
 use super::{CallEntry, IfMatch, Key, Learned, LegEntry, Paging, Registry, Write, written};
-use crate::model::{
-    Body, CallSpec, Codec, LegChange, LegSpec, LegView, PackedLeg, Page, Remote, Role, Setting, Source,
-};
 use crate::ports::{BlockId, Interface};
-use crate::problem::{Code, Problem};
-use crate::sdp::Draft;
 use crate::workers::Pending;
+use floorplane_model::sdp::Draft;
+use floorplane_model::{
+    Body, CallSpec, Codec, LegChange, LegSpec, LegView, Negotiation, PackedLeg, Page, Remote, Role, Source,
+};
+use floorplane_model::{Code, Problem};
 
 /// A leg, once its worker has told its part.
 pub(crate) type PendingLeg = BoxFuture<'static, LegView>;
@@ -38,7 +38,7 @@ enum Attachment {
 impl Registry {
     pub(crate) fn read_leg(&mut self, call: &str, name: &str) -> Result<PendingLeg, Problem> {
         if let Some(link) = self.links.named((call, name)) {
-            return Ok(ready(link.view()).boxed());
+            return Ok(ready(super::links::view_of(link)).boxed());
         }
         let (_, leg) = self.call(call)?.1.leg(name)?;
         let spec = leg.spec.unpack();
@@ -71,7 +71,7 @@ impl Registry {
         let patched = old.as_ref().filter(|_| write == Write::Patch);
         let mut change = LegChange::parse(body, patched)?;
         let remote = change.spec.remote_after(change.sdp.take(), patched)?;
-        let is_replay = change.told.is_some();
+        let is_replay = change.local_sdp.is_some();
         let protected = remote.as_ref().is_some_and(|remote| remote.description.is_protected());
         let new_call =
             call.is_none().then(|| CallSpec::group_call(protected).checked(&call_name.into())).transpose()?;
@@ -102,8 +102,16 @@ impl Registry {
         let codecs = self.calls.get(call_name).map(|call| call.codecs).unwrap_or_default();
         let codecs = codecs.changed(old.and_then(|old| self.codec_of(old)), None);
         let requests_floor = change.request_floor == Some(true);
-        let told = change.told.as_deref().filter(|_| old.is_none()).and_then(Draft::restored);
-        let setting = Setting { call: Some(call), codecs, old, told: told.as_ref(), source, requests_floor };
+        let told = change.local_sdp.as_deref().filter(|_| old.is_none()).and_then(Draft::restored);
+        let setting = Negotiation {
+            host: &crate::host::SystemHost,
+            call: Some(call),
+            codecs,
+            old,
+            restored: told.as_ref(),
+            source,
+            requests_floor,
+        };
         change.spec.negotiate(remote, setting)
     }
 
@@ -117,7 +125,8 @@ impl Registry {
         call_spec: Option<CallSpec>,
     ) -> Result<PendingLeg, Problem> {
         let old_key = old.as_ref().and_then(|old| old.floor_key.as_deref());
-        change.spec.floor_key = std::mem::take(&mut change.floor_key).apply("floor_key", old_key)?;
+        change.spec.floor_key =
+            std::mem::take(&mut change.floor_key).apply("floor_key", old_key, crate::clock::unix_millis())?;
         self.check_key("floor_key", old_key, change.spec.floor_key.as_deref())?;
         change.spec = change.spec.checked()?;
         if old.is_none() {
@@ -130,7 +139,9 @@ impl Registry {
         let mut new_call = call_spec.filter(|spec| call.is_none_or(|call| call.spec != *spec));
         call.zip(new_call.as_ref()).into_iter().try_for_each(|(call, spec)| call.check_change(spec))?;
         let records = self.workers.record();
-        new_call.iter().try_for_each(|spec| spec.check_media(call.map(|call| &call.spec), records))?;
+        new_call
+            .iter()
+            .try_for_each(|spec| spec.check_media(call.map(|call| &call.spec), records, &crate::host::SystemHost))?;
         let call_spec = new_call.as_ref().or(call.map(|call| &call.spec)).expect("the call exists or is to be made");
         self.check_role((call_name, name), &change.spec, call_spec)?;
         self.check_srtp_of_leg((call_name, name), &change.spec, call_spec, old.is_none())?;
@@ -139,7 +150,7 @@ impl Registry {
         check_parties(call_spec, parties, "user")?;
         let before = call.map(|call| call.codecs).unwrap_or_default();
         let codecs = before.changed(old.as_ref().and_then(|old| self.codec_of(old)), self.codec_of(&change.spec));
-        codecs.check(before, call_spec.end_to_end, "codec")?;
+        codecs.check(before, call_spec.end_to_end, "codec", &crate::host::SystemHost)?;
         let (created, unnamed_call) = (old.is_none(), CallSpec::default());
         // Connect goes only to a new leg, so what has become of the call since is no reason to refuse a change.
         let told = change.spec.session_call(if created { call_spec } else { &unnamed_call })?.filter(|_| created);
@@ -396,8 +407,9 @@ impl Registry {
             self.calls.get_mut(call).and_then(|call| call.legs.get_mut(name)).expect("the leg has just been found");
         if let Attachment::Own(interface, _) = attachment {
             let block = self.ports.reclaim(leg.block, &old, spec, interface)?;
-            (leg.learned, leg.block) = (leg.learned.kept(&old, spec, block == leg.block), block);
-            self.ports.note_learned(block, spec, leg.learned.media_port());
+            (leg.learned, leg.block) =
+                (if block == leg.block { leg.learned.kept(&old, spec) } else { Learned::default() }, block);
+            self.ports.note_learned(block, spec, leg.learned.port(floorplane_engine::Channel::Media));
         }
         self.last_revision += 1;
         (leg.spec, leg.revision) = (PackedLeg::new(spec), self.last_revision);
@@ -423,7 +435,8 @@ impl Registry {
         let made_up = leg.id.generated_ssrc(call.ssrc);
         let (home, read_floor) = (call.worker, Command::Floor(call.id, None));
         let on_bearer = self.carries(call_name, bearer.as_deref());
-        let view = join(status.leg(), on_bearer).map(|(status, on_bearer)| view.with_status(&status, on_bearer));
+        let view = join(status.leg(), on_bearer)
+            .map(|(status, on_bearer)| view.with_status(&status, on_bearer, floorplane_runtime::now()));
         if !uses_sdp {
             return Ok(view.boxed());
         }

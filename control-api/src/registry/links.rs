@@ -9,29 +9,19 @@ use std::sync::Arc;
 
 use floorplane_engine::{Command, LegId, LinkConfig, WorkerId};
 use futures_util::FutureExt;
-use serde::{Deserialize, Serialize};
 
 use super::legs::PendingLeg;
 use super::{CallEntry, IfMatch, Key, Registry, Write};
-use crate::model::{Body, Codec, LegChange, LegSpec, LegView, check_name};
-use crate::problem::{Code, Problem};
 use crate::workers::Pending;
+use floorplane_model::{Body, Codec, LegChange, LegView};
+use floorplane_model::{Code, Problem};
 
 /// Each of them gets its own crossing of every packet.
 const MOST_CALLS_UNDER_ONE: usize = 64;
 /// From any call to the one that decides.
 const MOST_LINKS_IN_A_ROW: usize = 4;
 
-/// It is stored as it is.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Link {
-    pub(super) id: u32,
-    pub(super) revision: u64,
-    /// Its id as a leg.
-    pub(super) name: Arc<str>,
-    pub(super) user: Arc<str>,
-    pub(super) upstream: Arc<str>,
-}
+pub(super) use floorplane_model::LinkRecord as Link;
 
 #[derive(Debug, Default)]
 pub(super) struct Links {
@@ -41,19 +31,8 @@ pub(super) struct Links {
     down: BTreeMap<Arc<str>, BTreeSet<Arc<str>>>,
 }
 
-impl Link {
-    /// For one that has been stored.
-    pub(super) fn checked(self) -> Result<Self, Problem> {
-        check_name("name", &self.name).and(check_name("user", &self.user)).map(|()| self)
-    }
-
-    fn spec(&self) -> LegSpec {
-        LegSpec::of_link(self.upstream.clone(), self.user.clone())
-    }
-
-    pub(super) fn view(&self) -> LegView {
-        LegView::of_link(self.name.clone(), self.spec(), self.revision)
-    }
+pub(super) fn view_of(link: &Link) -> LegView {
+    LegView::of_link(link.name.clone(), link.spec(), link.revision)
 }
 
 impl Links {
@@ -91,7 +70,7 @@ impl Registry {
         let [upstream, user] = LegChange::parse(body, patched.as_ref())?.into_link()?.ok_or_else(is_fixed)?;
         let stays = old.as_ref().filter(|old| old.upstream == upstream);
         if let Some(old) = stays.filter(|old| old.user == user) {
-            let view = old.view();
+            let view = view_of(old);
             return Ok((false, self.send_link(&call_name).done().map(|()| view).boxed()));
         }
         if old.is_none() {
@@ -106,7 +85,7 @@ impl Registry {
         self.will_change(|| Key::Link(call_name.clone()));
         let id = stays.map_or_else(|| self.leg_ids.take(), |old| old.id);
         let link = Link { id, revision: self.next_revision(), name: name.into(), user, upstream };
-        let view = link.view();
+        let view = view_of(&link);
         self.insert_link(&call_name, link);
         let applied = parted.into_iter().fold(self.send_link(&call_name), Pending::and);
         Ok((old.is_none(), applied.done().map(|()| view).boxed()))
@@ -179,7 +158,12 @@ impl Registry {
             if let Some((field, why)) = call.spec.obstacle_to_links() {
                 return conflict(&format!("cannot join these calls: the `{field}` of each {why}"));
             }
-            call.codecs.changed(None, call.codec_of_link()).check(call.codecs, call.spec.end_to_end, "link")?;
+            call.codecs.changed(None, call.codec_of_link()).check(
+                call.codecs,
+                call.spec.end_to_end,
+                "link",
+                &crate::host::SystemHost,
+            )?;
         }
         Ok(())
     }

@@ -7,9 +7,9 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, OptionFuture};
 
 use super::{CallEntry, IfMatch, Key, MappingEntry, Paging, Registry, Write, written};
-use crate::model::{Body, MappingSpec, MappingView, Page};
-use crate::problem::{Code, Problem};
 use crate::workers::Pending;
+use floorplane_model::{Body, MappingSpec, MappingView, Page};
+use floorplane_model::{Code, Problem};
 
 /// A mapping, once its worker has told its part.
 type PendingMapping = BoxFuture<'static, MappingView>;

@@ -4,11 +4,13 @@
 
 use floorplane_engine::{CallRelease, Command, Signalling};
 
+use super::dialog::DialogRules;
 use super::legs::PendingLeg;
 use super::{CallEntry, Key, Registry};
-use crate::model::{CallSpec, Kind, LegChange, LegSpec, Remote, Signal, Source};
-use crate::problem::{Code, Problem};
+use crate::ng::Signal;
 use crate::workers::Pending;
+use floorplane_model::{CallSpec, Kind, LegChange, LegSpec, Remote, Source};
+use floorplane_model::{Code, Problem};
 
 /// What a query finds.
 pub(crate) struct Summary {

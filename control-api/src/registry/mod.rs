@@ -12,8 +12,6 @@ mod end_to_end;
 mod floor;
 mod ids;
 mod journal;
-mod key;
-mod learned;
 mod ledgers;
 mod legs;
 mod links;
@@ -21,7 +19,6 @@ mod mappings;
 mod members;
 mod paging;
 mod placement;
-mod precondition;
 mod proxied;
 mod reconcile;
 mod record;
@@ -37,27 +34,25 @@ use std::sync::Arc;
 
 pub(crate) use adopt::Occasion;
 use floorplane_engine::{Bearer, CallId, Instant, LegId, Ssrc};
+use floorplane_model::LearnedPorts as Learned;
+pub(crate) use floorplane_model::{Change, IfMatch, Key, Record};
 use ids::Ids;
 use journal::Journal;
 pub(crate) use journal::{Fate, Receipt};
-pub(crate) use key::Key;
-use learned::Learned;
 pub(crate) use ledgers::IndexLoan;
 use ledgers::Ledgers;
 use links::Links;
 pub(crate) use members::Summary;
 pub(crate) use paging::Paging;
 pub(crate) use placement::reopen_blocks;
-pub(crate) use precondition::IfMatch;
 pub(crate) use reconcile::Reconciled;
-pub(crate) use record::{Change, Record};
 pub(crate) use standing::Standing;
 
-use crate::model::{BearerSpec, CallSpec, Codecs, MappingSpec, NodeSpec, PackedLeg, SessionSpec};
 use crate::ports::{BlockId, Ports, Runs};
-use crate::problem::{Code, Problem};
 use crate::workers::Workers;
 use crate::{Place, StoreSettings};
+use floorplane_model::{BearerSpec, CallSpec, Codecs, MappingSpec, NodeSpec, PackedLeg, SessionSpec};
+use floorplane_model::{Code, Problem};
 
 /// How a request writes a resource.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,7 +77,7 @@ struct CallEntry {
     /// How many links it is an end of.
     links: u8,
     /// For a private call through a SIP proxy.
-    dialog: Option<Box<dialog::Dialog>>,
+    dialog: Option<Box<floorplane_model::Dialog>>,
     /// Since the Unix epoch.
     created_ms: u64,
     /// The last Message Sequence Number that its worker has reported, less the [leaps](wake) of all restarts.

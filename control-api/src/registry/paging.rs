@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::links::Link;
 use super::{BearerEntry, CallEntry, LegEntry, MappingEntry, SessionEntry};
-use crate::model::Page;
+use floorplane_model::Page;
 
 /// By one request. The registry is held meanwhile, so a search of a million must let changes through.
 const MOST_LOOKED_AT: usize = 5000;

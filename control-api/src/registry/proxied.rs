@@ -8,12 +8,14 @@ use std::sync::Arc;
 
 use floorplane_engine::{CallRelease, Signalling};
 
-use super::dialog::Dialog;
+use super::dialog::DialogRules;
 use super::legs::PendingLeg;
 use super::{Key, Registry};
-use crate::model::{CallSpec, Exchange, LegChange, LegSpec, Mode, Remote, Signal, Terms};
-use crate::problem::{Code, Problem};
-use crate::sdp::{Description, Draft, FloorParameters, Format};
+use crate::ng::Signal;
+use floorplane_model::Dialog;
+use floorplane_model::sdp::{Description, Draft, FloorParameters, Format};
+use floorplane_model::{CallSpec, Exchange, LegChange, LegSpec, Mode, Remote, Terms};
+use floorplane_model::{Code, Problem};
 
 impl Registry {
     /// The other party's leg has the offer for it in `local_sdp`.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use floorplane_engine::{CallRelease, Event, EventKind, Instant};
 
 use super::Registry;
-use super::key::Key;
+use floorplane_model::Key;
 
 impl Registry {
     /// Carries out what an event calls for. Returns whether it still holds, since a change may have been on its way.
@@ -57,7 +57,7 @@ impl Registry {
     fn remember(&mut self, event: &Event) -> Option<Key> {
         if let (EventKind::Learned { channel, address, given }, Some(name)) = (event.kind, &event.subject) {
             let session = self.sessions.get_mut(name)?;
-            let is_news = session.learned.note(&session.spec.as_leg(), channel, [Some(address), given]);
+            let is_news = session.learned.note(&session.spec.as_leg(), channel, address, given);
             return is_news.then(|| Key::Session(Arc::clone(name)));
         }
         let (id, call_name) = event.call.as_ref()?;
@@ -77,8 +77,8 @@ impl Registry {
             EventKind::Learned { channel, address, given } => {
                 let (name, leg) = call.leg_of(event)?;
                 let spec = leg.spec.unpack();
-                let is_news = leg.learned.note(&spec, channel, [Some(address), given]);
-                self.ports.note_learned(leg.block, &spec, leg.learned.media_port());
+                let is_news = leg.learned.note(&spec, channel, address, given);
+                self.ports.note_learned(leg.block, &spec, leg.learned.port(floorplane_engine::Channel::Media));
                 is_news.then(|| Key::leg(call_name, name))
             }
             EventKind::Connected => {

@@ -1,8 +1,8 @@
 //! Which calls can have other servers among their legs.
 
 use super::{CallEntry, Registry};
-use crate::model::{CallSpec, Kind, LegSpec, Role};
-use crate::problem::{Code, Problem};
+use floorplane_model::{CallSpec, Kind, LegSpec, Role};
+use floorplane_model::{Code, Problem};
 
 impl Registry {
     /// For a leg of a call that is or will be as `call` says.

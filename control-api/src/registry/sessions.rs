@@ -7,10 +7,10 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, join};
 
 use super::{IfMatch, Key, Learned, Paging, Registry, SessionEntry, Write, random_ssrc, written};
-use crate::model::{Body, LegSpec, Page, SessionChange, SessionSpec, SessionView};
 use crate::ports::{BlockId, Interface, Runs};
-use crate::problem::{Code, Problem};
 use crate::workers::Pending;
+use floorplane_model::{Body, LegSpec, Page, SessionChange, SessionSpec, SessionView};
+use floorplane_model::{Code, Problem};
 
 /// A session, once its worker has told its part.
 pub(crate) type PendingSession = BoxFuture<'static, SessionView>;
@@ -36,8 +36,13 @@ impl Registry {
     ) -> Result<(bool, PendingSession), Problem> {
         let current = written(self.session(name), write)?.map(|(_, session)| session);
         if_match.check(current.map(|session| session.revision))?;
-        let SessionChange { spec, local, .. } =
-            SessionChange::parse(body, current.map(|session| &session.spec), write == Write::Patch)?;
+        let SessionChange { spec, local, .. } = SessionChange::parse(
+            body,
+            current.map(|session| &session.spec),
+            write == Write::Patch,
+            &crate::host::SystemHost,
+            crate::clock::unix_millis(),
+        )?;
         let old_key = current.and_then(|session| session.spec.floor_key.as_deref());
         self.check_key("floor_key", old_key, spec.floor_key.as_deref())?;
         let mut client = spec.as_leg();
@@ -172,7 +177,8 @@ impl Registry {
         }
         let (old, new) = (session.spec.as_leg(), spec.as_leg());
         let block = self.ports.reclaim(session.block, &old, &new, interface)?;
-        (session.learned, session.block) = (session.learned.kept(&old, &new, block == session.block), block);
+        (session.learned, session.block) =
+            (if block == session.block { session.learned.kept(&old, &new) } else { Learned::default() }, block);
         leg.into_iter().for_each(|leg| leg.block = session.block);
         self.last_revision += 1;
         (session.spec, session.revision) = (spec, self.last_revision);
@@ -191,6 +197,8 @@ impl Registry {
         let (call, leg) = session.leg.clone().unwrap_or_default();
         let bearer = self.calls.get(&*call).and_then(|call| call.legs.get(&*leg)?.spec.unpack().bearer);
         let on_bearer = self.carries(&call, bearer.as_deref());
-        Ok(join(status.leg(), on_bearer).map(|(status, on_bearer)| view.with_status(&status, on_bearer)).boxed())
+        Ok(join(status.leg(), on_bearer)
+            .map(|(status, on_bearer)| view.with_status(&status, on_bearer, floorplane_runtime::now()))
+            .boxed())
     }
 }

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use floorplane_engine::{Command, Instant};
 use tokio::sync::Notify;
 
-use super::key::Key;
 use super::ledgers::{IndexLoan, Ledgers};
 use super::{Occasion, Record, Registry, random_boot_id};
 use crate::StoreDown;
-use crate::model::Secret;
-use crate::problem::{Code, Problem};
 use crate::workers::Pending;
+use floorplane_model::Key;
+use floorplane_model::Secret;
+use floorplane_model::{Code, Problem};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Standing {

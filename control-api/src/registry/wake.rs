@@ -10,8 +10,8 @@ use std::time::Duration;
 use floorplane_engine::{Command, ResumeState, SEQUENCE_STEP};
 
 use super::Registry;
-use super::key::Key;
 use crate::clock::unix_millis;
+use floorplane_model::Key;
 
 /// A member who has missed three restarts in a row still takes the next number as newer.
 const SEQUENCE_LEAP: u16 = 7 * SEQUENCE_STEP;

@@ -70,7 +70,7 @@ impl Contents {
         })?;
         contents.records.sort_by(|(one, _), (other, _)| one.cmp(other));
         let has_node = matches!(contents.records.first(), Some((Key::Node, _)));
-        if !has_node || contents.bad.iter().any(|bad| matches!(Key::parse(&bad.key), Some(Key::Ledger(_)))) {
+        if !has_node || contents.bad.iter().any(|bad| matches!(Key::parse(&bad.key), Some(Key::SrtcpKey(_)))) {
             contents.refuse_keys();
         }
         Ok(contents)

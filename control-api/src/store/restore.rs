@@ -10,8 +10,8 @@ use super::{Contents, Keeper, StoreSettings};
 use crate::StartError;
 use crate::control::{Control, Cork};
 use crate::ports::Ports;
-use crate::problem::Problem;
 use crate::registry::{Change, Occasion, Registry, reopen_blocks};
+use floorplane_model::Problem;
 
 /// The workers apply so many while the next are prepared, which bounds the memory that commands take.
 const PER_STEP: usize = 256;

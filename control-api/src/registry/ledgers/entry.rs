@@ -4,8 +4,7 @@
 
 use std::sync::Arc;
 
-use floorplane_engine::{ReplayWindow, SRTCP_INDICES, SrtcpKeyState};
-use serde::{Deserialize, Serialize};
+use floorplane_engine::{SRTCP_INDICES, SrtcpKeyState};
 
 use super::{BLOCK, Bounds, LAP, MOST_WINDOWS};
 
@@ -34,16 +33,7 @@ pub(super) struct Entry {
     pub(super) followed: (u32, u32),
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
-pub(crate) struct LedgerRecord {
-    pub(super) mark: u32,
-    pub(super) windows: Vec<ReplayWindow>,
-    /// These two are indices, for a process that takes over.
-    pub(super) next: u32,
-    pub(super) limit: u32,
-    #[serde(default)]
-    pub(super) lap: u32,
-}
+pub(crate) use floorplane_model::SrtcpKeyRecord as LedgerRecord;
 
 impl Entry {
     pub(super) fn new(ledger: SrtcpKeyState, lap: u32) -> Self {
@@ -110,7 +100,7 @@ impl Entry {
     pub(super) fn record(&self, most_windows: usize) -> LedgerRecord {
         let Self { ledger, mark, lap, .. } = self;
         let windows = ledger.windows().take(most_windows).collect();
-        LedgerRecord { mark: *mark, windows, next: ledger.next_index(), limit: ledger.send_limit(), lap: *lap }
+        LedgerRecord { reserved: *mark, windows, next: ledger.next_index(), limit: ledger.send_limit(), segment: *lap }
     }
 
     fn origin(&self) -> u64 {

@@ -82,13 +82,13 @@ impl Ledgers {
 
     /// For a standby that becomes active. If it knows the store and has no loan, no key sends before the first commit.
     pub(in crate::registry) fn begin_term(&mut self, loan: Option<IndexLoan>) {
-        let (knows_store, saved_floor) = (self.knows_store(), self.base.floor);
+        let (knows_store, saved_floor) = (self.knows_store(), self.base.min_reserved);
         self.count_short_runs(1);
         self.pass(self.base);
         let (IndexLoan { first, block }, floor) = match loan {
             Some(loan) => (loan, saved_floor),
             None if knows_store => return,
-            None => (IndexLoan { first: 0, block: SPARE }, self.base.floor),
+            None => (IndexLoan { first: 0, block: SPARE }, self.base.min_reserved),
         };
         self.pass_loan(block);
         let [first, last] = [first, block.saturating_add(LENT - 1)].map(u64::from);
@@ -102,8 +102,8 @@ impl Ledgers {
         if !self.knows_store() {
             // Its keys go on from the indices that they have reached, which their marks will say. Other keys must
             // not get the loan that it has made up, since they may have used those indices.
-            self.base = Base { blocks: self.base.blocks, limit: 0, ..theirs };
-            self.entries.values_mut().for_each(|entry| (entry.lap, entry.mark) = (theirs.lap, 0));
+            self.base = Base { blocks: self.base.blocks, send_limit: 0, ..theirs };
+            self.entries.values_mut().for_each(|entry| (entry.lap, entry.mark) = (theirs.segment, 0));
             self.lanes = Some(Lanes { knows_store: true, ..Lanes::default() });
         }
         self.pass(theirs);
@@ -111,8 +111,8 @@ impl Ledgers {
 
     /// Goes on from beyond all that another process had reserved.
     fn pass(&mut self, theirs: Base) {
-        self.base.floor = self.base.floor.max(theirs.floor);
-        self.base.lap = self.base.lap.max(theirs.lap);
+        self.base.min_reserved = self.base.min_reserved.max(theirs.min_reserved);
+        self.base.segment = self.base.segment.max(theirs.segment);
         let spare = self.affordable_spare();
         self.raise(theirs.blocks.unwrap_or(0).saturating_add(1 + spare));
         self.set_spare(spare, 0);
@@ -190,9 +190,9 @@ impl Registry {
 
     /// For a node that has served without the store. It must come before the stored ledgers are adopted.
     pub(in crate::registry) fn follow_indices(&mut self, theirs: Base) {
-        let lap = self.ledgers.base.lap;
+        let lap = self.ledgers.base.segment;
         self.ledgers.follow_on(theirs);
-        if lap != theirs.lap {
+        if lap != theirs.segment {
             self.save_all_ledgers();
         }
     }
@@ -244,7 +244,7 @@ mod tests {
         }
 
         fn take_mark(&mut self, stored: &Stored) {
-            let record = LedgerRecord { mark: stored.mark, ..LedgerRecord::default() };
+            let record = LedgerRecord { reserved: stored.mark, ..LedgerRecord::default() };
             self.ledgers.adopt(1, &record, Occasion::Follow);
         }
     }
@@ -271,12 +271,17 @@ mod tests {
             let used = own.next_index();
             assert!(own.send_limit() > used);
 
-            ledgers.follow_on(Base { blocks: Some(lap * 65_536 + 200), spare: Some(SPARE), lap, ..Base::default() });
+            ledgers.follow_on(Base {
+                blocks: Some(lap * 65_536 + 200),
+                spare: Some(SPARE),
+                segment: lap,
+                ..Base::default()
+            });
             assert_eq!(ledgers.entry(2).ledger.send_limit(), 0);
             let bounds = ledgers.bounds(0);
             ledgers.entry(1).provide(bounds);
-            ledgers.begin_commit(0, [Key::Ledger(1)].iter());
-            ledgers.has_committed([Key::Ledger(1)].iter());
+            ledgers.begin_commit(0, [Key::SrtcpKey(1)].iter());
+            ledgers.has_committed([Key::SrtcpKey(1)].iter());
 
             assert!(
                 own.next_index() >= used
@@ -349,8 +354,8 @@ mod tests {
                         let (bounds, _held) = (node.ledgers.bounds(0), node.ledgers.entries[&1].ledger.clone());
                         node.ledgers.entry(1).provide(bounds);
                         (stored.base, stored.mark) = (node.ledgers.base, node.ledgers.entries[&1].mark);
-                        node.ledgers.begin_commit(0, [Key::Ledger(1)].iter());
-                        node.ledgers.has_committed([Key::Ledger(1)].iter());
+                        node.ledgers.begin_commit(0, [Key::SrtcpKey(1)].iter());
+                        node.ledgers.has_committed([Key::SrtcpKey(1)].iter());
                     }
                     6 if node.serves => _ = stored.loan.map(|(loan, _)| node.ledgers.keep_below_loan(loan.block)),
                     7 if node.serves => node.ledgers.count_short_runs(MAX_SHORT_RUNS),

@@ -25,14 +25,13 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use floorplane_engine::{self as engine, FIRST_SRTCP_INDEX, Protection, SRTCP_INDICES, SrtcpKeyState, Ssrc};
-use serde::{Deserialize, Serialize};
 
 use self::entry::Entry;
 pub(crate) use self::entry::LedgerRecord;
 pub(crate) use self::loan::IndexLoan;
 use self::loan::Lanes;
 use super::{Key, Occasion, Registry};
-use crate::model::{Master, Secret};
+use floorplane_model::{Master, Secret};
 
 const BLOCK: u64 = 8192;
 /// In blocks.
@@ -67,25 +66,7 @@ pub(super) struct Ledgers {
     lanes: Option<Lanes>,
 }
 
-/// What holds for every key. It is part of the node's record.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Base {
-    /// The mark of every key that has no higher one.
-    floor: u32,
-    /// For a process that takes over.
-    limit: u64,
-    /// In a pair, the lead in blocks. It does not follow from the number of restarts there.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    blocks: Option<u32>,
-    /// How many blocks of the lead are spare. `None` until the floor has been chosen at random.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    spare: Option<u32>,
-    #[serde(default)]
-    lap: u32,
-    /// How many runs in a row have ended within their first hour.
-    #[serde(default)]
-    short_runs: u32,
-}
+pub(super) use floorplane_model::IndexBase as Base;
 
 /// Turns a key's mark into positions.
 #[derive(Clone, Copy, Debug, Default)]
@@ -116,7 +97,7 @@ impl Ledgers {
     pub(super) fn new(has_store: bool) -> Self {
         Self {
             entries: BTreeMap::new(),
-            base: Base { limit: if has_store { 0 } else { u64::MAX }, ..Base::default() },
+            base: Base { send_limit: if has_store { 0 } else { u64::MAX }, ..Base::default() },
             start: if has_store { 0 } else { random_start() },
             committing: Bounds::default(),
             sweeps: 0,
@@ -138,7 +119,7 @@ impl Ledgers {
     pub(super) fn followed(&mut self) -> impl Iterator<Item = Key> {
         self.entries.iter_mut().filter_map(|(&fingerprint, entry)| {
             let stamp = entry.stamp();
-            (std::mem::replace(&mut entry.followed, stamp) != stamp).then_some(Key::Ledger(fingerprint))
+            (std::mem::replace(&mut entry.followed, stamp) != stamp).then_some(Key::SrtcpKey(fingerprint))
         })
     }
 
@@ -155,21 +136,26 @@ impl Ledgers {
         if occasion == Occasion::Undo {
             return;
         }
-        let Base { floor, limit, blocks, .. } = self.base;
-        self.base = Base { floor: floor.max(base.floor), limit, blocks: blocks.max(base.blocks), ..base };
+        let Base { min_reserved: floor, send_limit: limit, blocks, .. } = self.base;
+        self.base = Base {
+            min_reserved: floor.max(base.min_reserved),
+            send_limit: limit,
+            blocks: blocks.max(base.blocks),
+            ..base
+        };
         if occasion == Occasion::HandOver {
             self.start = self.start.max(self.bounds(restarts).start(0));
-            self.allow_all(base.limit);
+            self.allow_all(base.send_limit);
         }
     }
 
     pub(super) fn adopt(&mut self, fingerprint: u128, record: &LedgerRecord, occasion: Occasion) {
         // A key that is handed over goes on from where it is, though new ones may begin further on.
         let start = if occasion == Occasion::HandOver { 0 } else { self.start };
-        let entry = self.entry_at(fingerprint, record.lap, start);
-        entry.lap = record.lap;
-        entry.mark = entry.mark.max(record.mark);
-        entry.saved = entry.saved.max(record.mark);
+        let entry = self.entry_at(fingerprint, record.segment, start);
+        entry.lap = record.segment;
+        entry.mark = entry.mark.max(record.reserved);
+        entry.saved = entry.saved.max(record.reserved);
         record.windows.iter().for_each(|&window| entry.ledger.restore_window(window));
         if occasion == Occasion::HandOver {
             entry.skip_to_index(record.next);
@@ -216,7 +202,8 @@ impl Ledgers {
     /// The first time, it also chooses the floor at random. Keys move there once that has been committed.
     fn set_spare(&mut self, spare: u32, restarts: u32) {
         if self.base.spare.replace(spare).is_none() {
-            self.base.floor = self.base.floor.max(random_start().saturating_sub(self.bounds(restarts).first) as u32);
+            self.base.min_reserved =
+                self.base.min_reserved.max(random_start().saturating_sub(self.bounds(restarts).first) as u32);
         }
     }
 
@@ -231,8 +218,8 @@ impl Ledgers {
     /// Returns whether a new lap has begun. Every key that is known then needs a record, which names its own lap.
     fn update_lap(&mut self) -> bool {
         let lap = (self.start.saturating_sub(FIRST_SRTCP_INDEX.into()) / LAP) as u32;
-        let is_new = lap > self.base.lap;
-        self.base.lap = self.base.lap.max(lap);
+        let is_new = lap > self.base.segment;
+        self.base.segment = self.base.segment.max(lap);
         is_new
     }
 
@@ -263,18 +250,18 @@ impl Ledgers {
     fn bounds(&self, restarts: u32) -> Bounds {
         let blocks = self.base.blocks.unwrap_or(restarts);
         let first = u64::from(blocks.saturating_sub(self.spare())) * BLOCK;
-        Bounds { first, lead: u64::from(blocks) * BLOCK, floor: self.base.floor }
+        Bounds { first, lead: u64::from(blocks) * BLOCK, floor: self.base.min_reserved }
     }
 
     fn allow_all(&mut self, limit: u64) {
-        if limit > self.base.limit {
-            self.base.limit = limit;
+        if limit > self.base.send_limit {
+            self.base.send_limit = limit;
             self.entries.values().for_each(|entry| entry.allow(limit));
         }
     }
 
     fn entry(&mut self, fingerprint: u128) -> &mut Entry {
-        self.entry_at(fingerprint, self.base.lap, self.start)
+        self.entry_at(fingerprint, self.base.segment, self.start)
     }
 
     /// `lap` and `start` are for a key that is new.
@@ -288,7 +275,7 @@ impl Ledgers {
                 Some(lanes) => lanes.place(&mut entry, start),
                 None => entry.skip_to(start),
             }
-            entry.allow(self.base.limit);
+            entry.allow(self.base.send_limit);
             entry
         })
     }
@@ -307,7 +294,7 @@ impl Ledgers {
         for &(reach, fingerprint) in &idle {
             let next = self.entries.remove(&fingerprint).map_or(0, |entry| entry.next());
             self.start = self.start.max(next);
-            self.base.floor = self.base.floor.max(reach.try_into().unwrap_or(u32::MAX));
+            self.base.min_reserved = self.base.min_reserved.max(reach.try_into().unwrap_or(u32::MAX));
         }
         self.forget_at = self.entries.len().max(kept) + kept / 10;
         idle.into_iter().map(|(_, fingerprint)| fingerprint).collect()
@@ -350,7 +337,7 @@ impl Registry {
         if ledgers.entries.len() > ledgers.forget_at && !ledgers.is_borrowing() {
             changed.append(&mut ledgers.forget_idle(bounds, MOST_IDLE));
         }
-        changed.into_iter().for_each(|fingerprint| self.has_learned(Key::Ledger(fingerprint)));
+        changed.into_iter().for_each(|fingerprint| self.has_learned(Key::SrtcpKey(fingerprint)));
     }
 
     /// Returns whether the node's record has changed.
@@ -363,7 +350,7 @@ impl Registry {
         let bounds = self.ledgers.bounds(self.restarts);
         let marked = self.ledgers.entries.iter_mut().filter_map(move |(&fingerprint, entry)| {
             entry.provide(bounds);
-            (entry.mark > bounds.floor).then_some(Key::Ledger(fingerprint))
+            (entry.mark > bounds.floor).then_some(Key::SrtcpKey(fingerprint))
         });
         marked.chain([Key::Node])
     }
@@ -379,7 +366,7 @@ impl Registry {
         let held = self.ledgers.entries.iter_mut().filter(|(_, entry)| entry.holders() > 0);
         let renew = |(&fingerprint, entry): (&u128, &mut Entry)| {
             entry.skip_to(entry.limit());
-            entry.provide(bounds).then_some(Key::Ledger(fingerprint))
+            entry.provide(bounds).then_some(Key::SrtcpKey(fingerprint))
         };
         held.filter_map(renew).collect::<Vec<_>>().into_iter().for_each(|key| self.has_learned(key));
     }
@@ -394,7 +381,7 @@ impl Registry {
         let key = engine::Key::new(master, entry.ledger.clone());
         // While records are read, the lead is still the last process's, and the marks must stay as they were.
         if self.journal.is_some() && entry.provide(bounds) {
-            self.has_learned(Key::Ledger(fingerprint));
+            self.has_learned(Key::SrtcpKey(fingerprint));
         } else {
             entry.ledger.reserve_windows(entry.holders() + 1, MOST_WINDOWS);
         }
@@ -409,12 +396,14 @@ impl Registry {
         upstream: bool,
     ) -> Option<Arc<Protection>> {
         let now = floorplane_runtime::now();
-        let former = secret?.former().map(|(master, left)| (Box::new(self.hold_key(master)), now + left));
+        let former = secret?
+            .former(crate::clock::unix_millis())
+            .map(|(master, left)| (Box::new(self.hold_key(master)), now + left));
         Some(Arc::new(Protection { key: self.hold_key(&secret?.current), previous: former, ssrc, upstream }))
     }
 
     fn save_all_ledgers(&mut self) {
-        let keys: Vec<_> = self.ledgers.entries.keys().copied().map(Key::Ledger).chain([Key::Node]).collect();
+        let keys: Vec<_> = self.ledgers.entries.keys().copied().map(Key::SrtcpKey).chain([Key::Node]).collect();
         keys.into_iter().for_each(|key| self.has_learned(key));
     }
 }

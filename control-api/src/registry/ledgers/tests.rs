@@ -46,7 +46,7 @@ impl Process {
             entry.sweep();
             if entry.provide(bounds) || is_new_lap {
                 stored.records.insert(key, entry.record(0));
-                due.push(Key::Ledger(key));
+                due.push(Key::SrtcpKey(key));
             }
         }
         stored.base = self.ledgers.base;

@@ -8,9 +8,9 @@ use std::collections::{BTreeSet, HashSet};
 use std::net::{IpAddr, SocketAddr};
 
 use super::{Difference, dialogs_differ};
-use crate::model::{Kind, LegSpec, Role, Spec};
-use crate::registry::key::{Key, Part};
 use crate::registry::{Record, Registry};
+use floorplane_model::{Key, Part};
+use floorplane_model::{Kind, LegSpec, Role, Spec};
 
 #[derive(Debug, Default)]
 struct Locks {

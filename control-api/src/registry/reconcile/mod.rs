@@ -8,11 +8,11 @@ mod renumber;
 
 use std::collections::BTreeMap;
 
-use super::key::Key;
-use super::record::{CallRecord, NodeRecord};
 use super::wake::REVISION_LEAP;
 use super::{Change, Occasion, Record, Registry, random_boot_id};
 use crate::store::{BadRecord, Contents};
+use floorplane_model::Key;
+use floorplane_model::{CallRecord, NodeRecord};
 
 #[derive(Debug, Default)]
 pub(crate) struct Reconciled {
@@ -44,7 +44,7 @@ impl Registry {
         prefers_stored_boot_id: bool,
     ) -> Reconciled {
         let resources =
-            records.split_off(records.partition_point(|(key, _)| matches!(key, Key::Node | Key::Ledger(_))));
+            records.split_off(records.partition_point(|(key, _)| matches!(key, Key::Node | Key::SrtcpKey(_))));
         let node = self.follow_numbers(records);
         if node.is_none() && resources.is_empty() {
             return Reconciled { bad, ..Reconciled::default() };
@@ -108,7 +108,7 @@ impl Registry {
         let Some((_, Some(Record::Node(node)))) = records.next() else { return None };
         self.follow_indices(node.indices);
         for change in records {
-            if let (Key::Ledger(fingerprint), Some(Record::Ledger(ledger))) = change {
+            if let (Key::SrtcpKey(fingerprint), Some(Record::SrtcpKey(ledger))) = change {
                 self.ledgers.adopt(fingerprint, &ledger, Occasion::Follow);
             }
         }
@@ -127,5 +127,5 @@ fn dialogs_differ(one: &CallRecord, other: &CallRecord) -> bool {
 }
 
 fn revision(record: &Option<Record>) -> Option<u64> {
-    record.as_ref().and_then(Record::revision)
+    record.as_ref().filter(|record| !matches!(record, Record::Node(_))).and_then(Record::revision)
 }

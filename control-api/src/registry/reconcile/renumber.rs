@@ -8,8 +8,8 @@ use std::collections::{BTreeSet, HashSet};
 use floorplane_engine::INDEX_BITS;
 
 use super::Difference;
-use crate::registry::key::{Key, Part};
 use crate::registry::{Record, Registry};
+use floorplane_model::{Key, Part};
 
 /// The ids of one kind.
 #[derive(Debug, Default)]
@@ -64,7 +64,7 @@ fn id_of(record: &mut Option<Record>) -> Option<(usize, &mut u32)> {
         Record::Session(session) => Some((LEGS, &mut session.id)),
         Record::Leg(leg) => Some((LEGS, &mut leg.id)),
         Record::Link(link) => Some((LEGS, &mut link.id)),
-        Record::Node(_) | Record::Ledger(_) | Record::Mapping(_) => None,
+        Record::Node(_) | Record::SrtcpKey(_) | Record::Mapping(_) => None,
     }
 }
 

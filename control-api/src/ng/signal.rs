@@ -1,0 +1,64 @@
+//! What a SIP proxy tells of one message, in the terms of the model.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use floorplane_model::Problem;
+use floorplane_model::{Body, Remote};
+
+#[derive(Debug, Default)]
+pub(crate) struct Signal {
+    pub(crate) call: String,
+    /// In an offer and its answer, the tag of the party that made the offer.
+    pub(crate) from_tag: Option<String>,
+    pub(crate) to_tag: Option<String>,
+    /// Names a leg in place of the tags.
+    pub(crate) leg: Option<String>,
+    /// Which of the proxy's forks it belongs to.
+    pub(crate) branch: Option<String>,
+    pub(crate) sdp: Option<String>,
+    /// The source of the SIP message.
+    pub(crate) received_from: Option<IpAddr>,
+    /// The client is to be taken as behind `received_from`, or else refused.
+    pub(crate) nat: bool,
+    /// The networks that face the sender and the receiver of the message.
+    pub(crate) networks: [Option<Arc<str>>; 2],
+    /// Whether the receiver is to be offered IPv4, or IPv6.
+    pub(crate) ipv4: Option<bool>,
+    /// The protocol that the receiver's audio is to have.
+    pub(crate) protocol: Option<String>,
+    pub(crate) replace_origin: bool,
+    pub(crate) call_fields: Body,
+    pub(crate) leg_fields: Body,
+}
+
+impl Signal {
+    pub(crate) fn sender(&self) -> Result<&str, Problem> {
+        self.from_tag.as_deref().ok_or_else(|| Problem::invalid("from-tag", "is required"))
+    }
+
+    /// The leg that a command for a group is about.
+    pub(crate) fn member(&self) -> Result<&str, Problem> {
+        self.leg.as_deref().map_or_else(|| self.sender(), Ok)
+    }
+
+    /// The address that the flag `mc-nat` puts the sender behind.
+    pub(crate) fn nat_ip(&self) -> Result<Option<IpAddr>, Problem> {
+        let missing = || Problem::invalid("received-from", "is required with the flag mc-nat");
+        self.nat.then(|| self.received_from.ok_or_else(missing)).transpose()
+    }
+
+    pub(crate) fn remote(&self) -> Result<Remote, Problem> {
+        let remote = Remote::from_body(self.sdp.as_deref().ok_or_else(|| Problem::invalid("sdp", "is required"))?)?;
+        match &self.protocol {
+            Some(protocol)
+                if remote.description.require_audio().is_ok() && !remote.description.has_protocol(protocol) =>
+            {
+                let detail =
+                    format_args!("is {protocol} and the SDP's is not: this node does not convert between them");
+                Err(Problem::invalid("transport-protocol", detail))
+            }
+            _ => Ok(remote),
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! From a request's JSON to a typed value, with an error that names the field.
+//!
+//! PUT is a merge patch (RFC 7386) of the defaults, and PATCH one of the resource. A null stands for
+//! the default in both.
+
+use std::borrow::Cow;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
+
+use crate::problem::{Code, Problem};
+
+/// The writable part of a resource. Its default must serialise every field, as null if need be.
+pub trait Spec: Serialize + DeserializeOwned + Default {
+    /// Fields that a reply has and a request may repeat, to no effect. Each must be null or have its type.
+    const READ_ONLY: &[(&str, JsonType)] = &[];
+
+    /// Worth keeping for a resource that is written by the thousand.
+    fn defaults() -> Cow<'static, Value> {
+        Cow::Owned(Self::default().to_json())
+    }
+
+    fn to_json(&self) -> Value {
+        serde_json::to_value(self).expect("a resource is plain data")
+    }
+}
+
+/// The type of a read-only field.
+#[derive(Clone, Copy, Debug)]
+pub enum JsonType {
+    Boolean,
+    Integer,
+    Text,
+    Object,
+}
+
+impl JsonType {
+    fn check(self, field: &str, value: &Value) -> Result<(), Problem> {
+        let (fits, name) = match self {
+            Self::Boolean => (value.is_boolean(), "true or false"),
+            Self::Integer => (value.is_u64(), "a whole number from 0 up"),
+            Self::Text => (value.is_string(), "a string"),
+            Self::Object => (value.is_object(), "an object"),
+        };
+        if fits || value.is_null() { Ok(()) } else { Err(Problem::invalid(field, format_args!("must be {name}"))) }
+    }
+}
+
+/// A JSON object.
+#[derive(Clone, Debug, Default)]
+pub struct Body(Map<String, Value>);
+
+impl Body {
+    /// No body at all is an empty object.
+    pub fn parse(bytes: &[u8]) -> Result<Self, Problem> {
+        let bytes = Self::without_mark(bytes);
+        if bytes.trim_ascii().is_empty() {
+            return Ok(Self(Map::new()));
+        }
+        match serde_json::from_slice(bytes) {
+            Ok(Value::Object(fields)) => Ok(Self(fields)),
+            Ok(_) => Err(Problem::new(Code::Malformed, "the body must be a JSON object")),
+            Err(error) => Err(Problem::new(Code::Malformed, format!("the body is not JSON in UTF-8: {error}"))),
+        }
+    }
+
+    /// Some editors put a byte order mark at the start of a file.
+    pub fn without_mark(bytes: &[u8]) -> &[u8] {
+        bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn has(&self, field: &str) -> bool {
+        self.0.contains_key(field)
+    }
+
+    /// It has the field, and not as null.
+    pub fn sets(&self, field: &str) -> bool {
+        self.0.get(field).is_some_and(|value| !value.is_null())
+    }
+
+    /// A dot in `field` leads into an object.
+    pub fn set(&mut self, field: &str, value: Value) {
+        match field.split_once('.') {
+            None => _ = self.0.insert(field.into(), value),
+            Some((object, field)) => {
+                let mut inner = self.0.get(object).and_then(Value::as_object).cloned().unwrap_or_default();
+                inner.insert(field.into(), value);
+                self.0.insert(object.into(), inner.into());
+            }
+        }
+    }
+
+    /// Takes out a field that is not part of the resource.
+    pub fn take<T: DeserializeOwned>(&mut self, field: &str) -> Result<Option<T>, Problem> {
+        let value = self.0.remove(field).unwrap_or_default();
+        serde_json::from_value(value).map_err(|error| Problem::invalid(field, format_args!("is not valid: {error}")))
+    }
+
+    /// Takes out an object that is read on its own. `Some(None)` is a null.
+    pub fn take_object(&mut self, field: &str) -> Result<Option<Option<Self>>, Problem> {
+        match self.0.remove(field) {
+            None => Ok(None),
+            Some(Value::Null) => Ok(Some(None)),
+            Some(Value::Object(fields)) => Ok(Some(Some(Self(fields)))),
+            Some(_) => Err(Problem::invalid(field, "must be an object")),
+        }
+    }
+
+    /// `current` is the resource for a PATCH, and `None` for a PUT.
+    pub fn apply<T: Spec>(self, current: Option<&T>) -> Result<T, Problem> {
+        self.apply_within("", current)
+    }
+
+    /// For an object inside a body. `prefix` leads the names of its fields in errors.
+    pub fn apply_within<T: Spec>(mut self, prefix: &str, current: Option<&T>) -> Result<T, Problem> {
+        // A reply may have it besides its resource's fields.
+        let mark = (!T::READ_ONLY.is_empty()).then_some(&("durable", JsonType::Boolean));
+        for &(field, json_type) in T::READ_ONLY.iter().chain(mark) {
+            json_type.check(field, &self.0.remove(field).unwrap_or_default())?;
+        }
+        let mut merged = current.map_or_else(|| Value::Object(Map::new()), T::to_json);
+        merge(&mut merged, self.0, &T::defaults(), prefix)?;
+        // Tracking the path is slow, so it is done only to name a fault.
+        if let Ok(spec) = T::deserialize(&merged) {
+            return Ok(spec);
+        }
+        serde_path_to_error::deserialize(merged).map_err(|error| {
+            let (field, cause) = (format!("{prefix}{}", error.path()), error.inner().to_string());
+            // Inside a list, which is replaced whole and so is not looked into by the merge.
+            if cause.starts_with("unknown field") {
+                return Problem::of_field(Code::UnknownField, &field, "is not a known field");
+            }
+            Problem::invalid(&field, format_args!("is not valid: {cause}"))
+        })
+    }
+}
+
+fn merge(target: &mut Value, patch: Map<String, Value>, defaults: &Value, prefix: &str) -> Result<(), Problem> {
+    for (name, value) in patch {
+        let path = || format!("{prefix}{name}");
+        match (defaults.get(&name), value) {
+            (None, _) => return Err(Problem::of_field(Code::UnknownField, &path(), "is not a known field")),
+            (Some(default), Value::Null) => target[&name] = default.clone(),
+            (Some(default @ Value::Object(_)), Value::Object(inner)) => {
+                if target[&name].is_null() {
+                    target[&name] = default.clone();
+                }
+                merge(&mut target[&name], inner, default, &format!("{prefix}{name}."))?;
+            }
+            (Some(Value::Object(_)), _) => return Err(Problem::invalid(&path(), "must be an object")),
+            (Some(Value::Array(_)), Value::Array(items)) if items.iter().all(Value::is_object) => {
+                target[&name] = items.into()
+            }
+            (Some(Value::Array(_)), _) => return Err(Problem::invalid(&path(), "must be a list of objects")),
+            (Some(_), Value::Object(_) | Value::Array(_)) => {
+                return Err(Problem::invalid(&path(), "must be a plain value"));
+            }
+            (Some(_), value) => target[&name] = value,
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,91 @@
+//! The codec that a client has agreed, and which codecs can be in one call.
+
+use std::fmt::Display;
+
+use floorplane_engine as engine;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::host::Host;
+use crate::problem::{Code, Problem};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum Codec {
+    /// Bandwidth-efficient packing.
+    AmrWb,
+    /// Octet-aligned packing.
+    AmrWbOctet,
+    Pcmu,
+    Pcma,
+}
+
+impl Codec {
+    pub(crate) const ALL: [Self; 4] = [Self::AmrWb, Self::AmrWbOctet, Self::Pcmu, Self::Pcma];
+
+    fn name(self) -> &'static str {
+        ["amr-wb", "amr-wb-octet", "pcmu", "pcma"][self as usize]
+    }
+
+    pub fn is_amr_wb(self) -> bool {
+        matches!(self, Self::AmrWb | Self::AmrWbOctet)
+    }
+
+    /// They differ at most in their packing.
+    fn is_like(self, other: Self) -> bool {
+        self == other || (self.is_amr_wb() && other.is_amr_wb())
+    }
+}
+
+impl From<Codec> for engine::Codec {
+    fn from(codec: Codec) -> Self {
+        [Self::AmrWb, Self::AmrWbOctet, Self::Pcmu, Self::Pcma][codec as usize]
+    }
+}
+
+/// With the marker bit, 64 to 95 would be taken for RTCP (RFC 5761 §4).
+pub(crate) fn is_payload_type(number: u8) -> bool {
+    matches!(number, 0..=63 | 96..=127)
+}
+
+/// How many of a call's legs have each codec.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Codecs([u32; Codec::ALL.len()]);
+
+impl Codecs {
+    /// After a leg has changed its codec. A leg that comes or goes changes from or to none.
+    pub fn changed(mut self, old: Option<Codec>, new: Option<Codec>) -> Self {
+        old.into_iter().for_each(|codec| self.0[codec as usize] -= 1);
+        new.into_iter().for_each(|codec| self.0[codec as usize] += 1);
+        self
+    }
+
+    /// Whether a leg with this codec and the others would understand each other without transcoding.
+    pub fn all_are_like(self, codec: Codec) -> bool {
+        self.present().all(|other| other.is_like(codec))
+    }
+
+    /// Whether every leg could understand every other. `field` is blamed if not. What the call had `before` needs no
+    /// library, so that one which has come back from a store without them can still be changed.
+    pub fn check(self, before: Self, end_to_end: bool, field: &str, host: &dyn Host) -> Result<(), Problem> {
+        let refusal = |code, (one, other): (Codec, Codec), cause: &dyn Display| {
+            let (one, other) = (one.name(), other.name());
+            Err(Problem::of_field(code, field, format_args!("would put `{one}` and `{other}` in one call, {cause}")))
+        };
+        let mut pairs = self.present().flat_map(|one| self.present().map(move |other| (one, other)));
+        if end_to_end && let Some(pair) = pairs.find(|(one, other)| one != other) {
+            return refusal(Code::Conflict, pair, &"and `end_to_end` media cannot be read or adapted");
+        }
+        let is_new = |codec| !before.present().any(|old| old.is_like(codec));
+        match pairs.find(|&(one, other)| is_new(other) && !one.is_like(other)).map(|pair| (pair, host.check_amr_wb())) {
+            Some((pair, Err(missing))) => {
+                refusal(Code::Unsupported, pair, &format_args!("but to transcode, {missing}"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn present(self) -> impl Iterator<Item = Codec> {
+        Codec::ALL.into_iter().filter(move |&codec| self.0[codec as usize] > 0)
+    }
+}

@@ -1,0 +1,340 @@
+//! A leg.
+
+use std::borrow::Cow;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use floorplane_engine::{self as engine, RtcpPort, Ssrc};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::body::{JsonType, Spec};
+use crate::call::{ABANDONED_AFTER_S, CallSpec};
+use crate::codec::{Codec, is_payload_type};
+use crate::connect::ConnectSpec;
+use crate::exchange::{Exchange, Source, Terms};
+use crate::name::check_name;
+use crate::network::is_unicast;
+use crate::problem::Problem;
+use crate::secret::Secret;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+enum Class {
+    Ordinary,
+    Preemptive,
+    ImminentPeril,
+    Emergency,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+enum Hears {
+    Both,
+    Overriding,
+    Overridden,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    Client,
+    /// The controlling server, which decides in this call's place.
+    Upstream,
+    /// A server with many users behind it. The leg's rights are the most that they have.
+    Downstream,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+pub struct LegSpec {
+    /// The MCPTT ID. Required without a session. One user may have several legs.
+    pub user: Arc<str>,
+    /// The functional alias.
+    alias: Option<Arc<str>>,
+    /// The client's RTP address. Required without `sdp`, `invite` or a session.
+    #[schema(value_type = Option<String>, example = "192.0.2.1:4000")]
+    pub media: Option<SocketAddr>,
+    /// The client's floor control address. Without it the leg gets media only.
+    #[schema(value_type = Option<String>, example = "192.0.2.1:4002")]
+    pub floor: Option<SocketAddr>,
+    /// The node makes an offer, and the answer or the addresses come later.
+    pub invite: bool,
+    /// Requests and replies have it as `sdp` and `local_sdp`.
+    #[serde(skip)]
+    pub sdp: Option<Box<Exchange>>,
+    /// A pre-established session, in place of addresses.
+    pub session: Option<Arc<str>>,
+    /// What the session's Connect says.
+    pub connect: Option<Box<ConnectSpec>>,
+    /// The bearer on which it reports hearing this call. Null is unicast.
+    pub bearer: Option<Arc<str>>,
+    /// It holds that bearer's `floor_key`. If the bearer has one and the leg does not, floor messages stay on unicast.
+    bearer_key: bool,
+    #[serde(skip)]
+    pub floor_key: Option<Box<Secret>>,
+    /// Which of the node's networks faces the client. By default the first.
+    pub network: Option<Arc<str>>,
+    /// The client may be behind this IP address, and its ports are learned from its packets.
+    #[schema(value_type = Option<String>)]
+    pub nat_ip: Option<IpAddr>,
+    /// The client's RTCP port, if that is not the one after its media port.
+    #[schema(minimum = 1, maximum = 65535)]
+    pub rtcp_port: Option<u16>,
+    /// RTCP shares the media port.
+    pub rtcp_mux: bool,
+    /// That of its speech. It is adapted between legs for which it is known and differs.
+    #[schema(maximum = 127)]
+    pub payload_type: Option<u8>,
+    /// AMR-WB is repacked between legs for which it is known and differs.
+    pub codec: Option<Codec>,
+    /// Its audio SSRC.
+    #[schema(format = Int64, maximum = 4294967295_u32)]
+    pub(crate) ssrc: Option<u32>,
+    /// Its `mc_floor_ssrc`.
+    #[schema(format = Int64, maximum = 4294967295_u32)]
+    pub(crate) floor_ssrc: Option<u32>,
+    /// The highest floor priority that it may use.
+    #[schema(maximum = 255)]
+    pub(crate) priority: u8,
+    pub(crate) queueing: bool,
+    class: Class,
+    /// Its requests have its class from this priority up.
+    #[schema(maximum = 255)]
+    preempt_from: u8,
+    pub receive_only: bool,
+    /// It may cancel others' requests and revoke a talker, and is told of the queue.
+    dispatcher: bool,
+    privacy: bool,
+    hide_location: bool,
+    /// In a multi-talker call, whether it may start to talk while others do.
+    multi_talker: bool,
+    hears: Hears,
+    /// No media to or from it.
+    pub(crate) hold: bool,
+    /// It is sent only Release 13 messages and fields.
+    legacy: bool,
+    pub role: Role,
+    /// A call on this node that is to be the upstream of this one, in place of addresses.
+    pub link: Option<Arc<str>>,
+    /// The leg is deleted so long after its last packet or change. Null or 0 is never.
+    expires_s: Option<u32>,
+}
+
+impl Spec for LegSpec {
+    const READ_ONLY: &[(&str, JsonType)] = &[
+        ("id", JsonType::Text),
+        ("remote", JsonType::Object),
+        ("path", JsonType::Text),
+        ("stats", JsonType::Object),
+        ("revision", JsonType::Integer),
+    ];
+
+    fn defaults() -> Cow<'static, serde_json::Value> {
+        static DEFAULTS: LazyLock<serde_json::Value> = LazyLock::new(|| LegSpec::default().to_json());
+        Cow::Borrowed(&DEFAULTS)
+    }
+}
+
+impl Default for LegSpec {
+    fn default() -> Self {
+        Self {
+            user: Arc::default(),
+            alias: None,
+            media: None,
+            floor: None,
+            invite: false,
+            sdp: None,
+            session: None,
+            connect: None,
+            bearer: None,
+            bearer_key: false,
+            floor_key: None,
+            network: None,
+            nat_ip: None,
+            rtcp_port: None,
+            rtcp_mux: false,
+            payload_type: None,
+            codec: None,
+            ssrc: None,
+            floor_ssrc: None,
+            priority: 0,
+            queueing: true,
+            class: Class::Ordinary,
+            preempt_from: 0,
+            receive_only: false,
+            dispatcher: false,
+            privacy: false,
+            hide_location: false,
+            multi_talker: true,
+            hears: Hears::Both,
+            hold: false,
+            legacy: false,
+            role: Role::Client,
+            link: None,
+            expires_s: None,
+        }
+    }
+}
+
+impl LegSpec {
+    pub fn of_user(user: &str) -> Self {
+        Self { user: user.into(), ..Self::default() }
+    }
+
+    pub fn of_link(upstream: Arc<str>, user: Arc<str>) -> Self {
+        Self { user, role: Role::Upstream, link: Some(upstream), ..Self::default() }
+    }
+
+    pub fn checked(mut self) -> Result<Self, Problem> {
+        self.alias.iter().try_for_each(|alias| check_name("alias", alias))?;
+        if self.payload_type.is_some_and(|payload_type| !is_payload_type(payload_type)) {
+            return Err(Problem::invalid("payload_type", "must be from 0 to 63, or from 96 to 127"));
+        }
+        if self.session.is_some() {
+            let others = [
+                ("invite", self.invite),
+                ("floor_key", self.floor_key.is_some()),
+                ("network", self.network.is_some()),
+                ("rtcp_port", self.rtcp_port.is_some()),
+                ("rtcp_mux", self.rtcp_mux),
+            ];
+            let others = others.into_iter().filter_map(|(field, is_set)| is_set.then_some(field));
+            return match self.ips().map(|(field, _)| field).chain(others).next() {
+                Some(field) => Err(Problem::invalid(field, "belongs to the session: change it there")),
+                None => Ok(self),
+            };
+        }
+        if self.connect.is_some() {
+            return Err(Problem::invalid("connect", "needs a `session`"));
+        }
+        if self.user.is_empty() {
+            return Err(Problem::invalid("user", "is required"));
+        }
+        check_name("user", &self.user)?;
+        if self.media.is_none() && ((!self.invite && self.sdp.is_none()) || self.floor.is_some()) {
+            return Err(Problem::invalid(
+                "media",
+                "is required, unless there is `sdp`, or `invite` is set and both addresses come later",
+            ));
+        }
+        if self.rtcp_port == Some(0) {
+            return Err(Problem::invalid("rtcp_port", "must not be 0"));
+        }
+        // A dual-stack controller may have seen an IPv4 client as ::ffff:a.b.c.d.
+        self.nat_ip = self.nat_ip.map(|ip| ip.to_canonical());
+        for (field, address) in [("media", &mut self.media), ("floor", &mut self.floor)] {
+            let Some(address) = address else { continue };
+            address.set_ip(address.ip().to_canonical());
+            if address.port() == 0 {
+                return Err(Problem::invalid(field, "must have a port other than 0"));
+            }
+        }
+        for (field, ip) in self.ips() {
+            if !is_unicast(ip) {
+                return Err(Problem::invalid(field, format_args!("must be a unicast address, and {ip} is not")));
+            }
+            if self.ips().next().is_some_and(|(_, first)| first.is_ipv4() != ip.is_ipv4()) {
+                return Err(Problem::invalid(field, "must be of the same IP family as `media`"));
+            }
+        }
+        Ok(self)
+    }
+
+    /// The client's IP addresses, each with its field.
+    pub fn ips(&self) -> impl Iterator<Item = (&'static str, IpAddr)> + use<> {
+        let ip = |address: Option<SocketAddr>| address.map(|address| address.ip());
+        [("media", ip(self.media)), ("floor", ip(self.floor)), ("nat_ip", self.nat_ip)]
+            .into_iter()
+            .filter_map(|(field, ip)| Some((field, ip?)))
+    }
+
+    /// What the client of the leg's session is told about `call`. Returns `None` if the leg has no session.
+    pub fn session_call(&self, call: &CallSpec) -> Result<Option<engine::SessionCall>, Problem> {
+        let connect = || self.connect.as_deref().cloned().unwrap_or_default();
+        self.session.as_ref().map(|_| connect().session_call(call)).transpose()
+    }
+
+    /// It is a member of its call, and not only invited.
+    pub fn is_connected(&self) -> bool {
+        self.media.is_some() || self.session.is_some()
+    }
+
+    pub fn has_floor_port(&self) -> bool {
+        self.floor.is_some() || self.session.is_some()
+    }
+
+    pub(crate) fn transport(&self, block: u32) -> engine::Transport {
+        let rtcp = match self.rtcp_port {
+            port if self.rtcp_mux || port.is_some_and(|port| self.media.is_some_and(|media| media.port() == port)) => {
+                RtcpPort::Multiplexed
+            }
+            Some(port) => RtcpPort::Other(port),
+            None => RtcpPort::Next,
+        };
+        // A callee has its caller's NAT only as a guide to its block, and may answer from anywhere.
+        let is_guess = |exchange: &Exchange| exchange.source == Source::OtherParty && !exchange.nat_is_certain;
+        let nat_ip = self.nat_ip.filter(|_| self.media.is_some() || !self.sdp.as_deref().is_some_and(is_guess));
+        engine::Transport { block, media: self.media, floor: self.floor, nat_ip, rtcp }
+    }
+
+    pub fn expiry(&self) -> Option<Duration> {
+        let lapses = self.sdp.as_ref().is_some_and(|exchange| exchange.lapses);
+        self.expires_s
+            .or(lapses.then_some(ABANDONED_AFTER_S))
+            .filter(|&seconds| seconds > 0)
+            .map(|seconds| Duration::from_secs(seconds.into()))
+    }
+
+    /// `session` is the leg's session as a leg, if it has one.
+    pub fn config(
+        &self,
+        name: Arc<str>,
+        block: u32,
+        session: Option<&Self>,
+        bearer: Option<engine::BearerId>,
+        protection: Option<Arc<engine::Protection>>,
+    ) -> engine::LegConfig {
+        let client = session.unwrap_or(self);
+        let terms = client.sdp.as_ref().map_or(Terms::OPEN, |exchange| exchange.terms);
+        let participant = engine::Participant {
+            user: self.user.clone(),
+            alias: self.alias.clone(),
+            ssrc: self.ssrc.or(client.ssrc).map(Ssrc),
+            floor_ssrc: self.floor_ssrc.or(client.floor_ssrc).map(Ssrc),
+            format: engine::Format {
+                payload_type: self.payload_type.or(client.payload_type),
+                codec: self.codec.or(client.codec).map(Into::into),
+                sends_as: terms.sends_as,
+            },
+            bearer,
+            bearer_key: self.bearer_key,
+            priority: self.priority.min(terms.priority),
+            queueing: self.queueing && terms.queueing,
+            class: match self.class {
+                Class::Ordinary => engine::Class::Ordinary,
+                Class::Preemptive => engine::Class::Preemptive,
+                Class::ImminentPeril => engine::Class::ImminentPeril,
+                Class::Emergency => engine::Class::Emergency,
+            },
+            preempt_from: self.preempt_from,
+            receive_only: self.receive_only || !terms.flow.sends,
+            send_only: !terms.flow.receives,
+            dispatcher: self.dispatcher,
+            privacy: self.privacy,
+            hide_location: self.hide_location,
+            multi_talker: self.multi_talker,
+            hears: match self.hears {
+                Hears::Both => engine::Hears::Both,
+                Hears::Overriding => engine::Hears::Overriding,
+                Hears::Overridden => engine::Hears::Overridden,
+            },
+            hold: self.hold,
+            legacy: self.legacy,
+            upstream: self.role == Role::Upstream,
+            downstream: self.role == Role::Downstream,
+        };
+        engine::LegConfig { name, transport: client.transport(block), participant, expiry: self.expiry(), protection }
+    }
+}

@@ -1,0 +1,117 @@
+//! A request to create or change a leg.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::body::{Body, Spec};
+use crate::leg::{LegSpec, Role};
+use crate::name::check_name;
+use crate::problem::{Code, Problem};
+use crate::sdp::Description;
+use crate::secret::{KeyChange, KeyRequest};
+
+/// A request to create or change a leg.
+#[derive(Clone, Debug, ToSchema)]
+pub struct LegChange {
+    #[serde(flatten)]
+    pub spec: LegSpec,
+    /// The client's offer, or its answer if it was invited, in place of addresses.
+    #[schema(value_type = Option<String>)]
+    pub sdp: Option<Option<String>>,
+    /// An implicit floor request: carried out when it comes with a new leg or in a PATCH, and never stored.
+    /// By default, as a new leg's offer has it.
+    pub request_floor: Option<bool>,
+    /// For a new leg, the ports that it should get if they can be had.
+    pub local: Option<PreferredPorts>,
+    #[schema(value_type = Option<KeyRequest>, required = false)]
+    pub floor_key: KeyChange,
+    /// For a new leg without an address: whether to give it IPv4 or IPv6, if its network has both.
+    #[serde(skip)]
+    pub ipv4: Option<bool>,
+    /// The `local_sdp` of a leg that has been read from a node. So its offer has been answered before.
+    #[serde(skip)]
+    pub local_sdp: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+#[schema(as = Wish)]
+pub struct PreferredPorts {
+    #[schema(value_type = Option<String>)]
+    pub media: Option<SocketAddr>,
+    /// It follows from `media`.
+    #[schema(value_type = Option<String>)]
+    floor: Option<SocketAddr>,
+    /// The node chooses its own.
+    #[schema(format = Int64)]
+    floor_ssrc: Option<u32>,
+}
+
+impl Spec for PreferredPorts {}
+
+impl PreferredPorts {
+    pub(crate) fn take(body: &mut Body) -> Result<Option<Self>, Problem> {
+        body.take_object("local")?.flatten().map(|local| local.apply_within("local.", None)).transpose()
+    }
+}
+
+impl LegChange {
+    pub fn to(spec: LegSpec) -> Self {
+        Self {
+            spec,
+            sdp: None,
+            request_floor: None,
+            local: None,
+            floor_key: KeyChange::Keep,
+            ipv4: None,
+            local_sdp: None,
+        }
+    }
+
+    /// `current` is the leg for a PATCH. The result is [checked](LegSpec::checked) once its SDP has been read.
+    pub fn parse(mut body: Body, current: Option<&LegSpec>) -> Result<Self, Problem> {
+        let request_floor = body.take("request_floor")?;
+        let sdp = body.has("sdp").then(|| body.take("sdp")).transpose()?;
+        let local = PreferredPorts::take(&mut body)?;
+        let local_sdp: Option<String> = body.take("local_sdp")?;
+        // What the node adds can take SDP that it has passed on beyond the limit on size.
+        if local_sdp
+            .as_deref()
+            .is_some_and(|text| Description::parse(text).is_err_and(|fault| fault.code == Code::Invalid))
+        {
+            return Err(Problem::invalid("local_sdp", "is not SDP that a node has written"));
+        }
+        let connect = body.take_object("connect")?;
+        let floor_key = KeyChange::take(&mut body, "floor_key")?;
+        let mut spec = body.apply(current)?;
+        if let Some(connect) = connect {
+            let apply = |body: Body| body.apply_within("connect.", spec.connect.as_deref()).map(Box::new);
+            spec.connect = connect.map(apply).transpose()?;
+        }
+        spec.sdp = current.and_then(|current| current.sdp.clone());
+        Ok(Self { spec, sdp, request_floor, local, floor_key, ipv4: None, local_sdp })
+    }
+
+    /// The call that it links to and its `user`, if it is a link.
+    pub fn into_link(self) -> Result<Option<[Arc<str>; 2]>, Problem> {
+        let Self { mut spec, sdp, request_floor, local, floor_key, .. } = self;
+        let Some(upstream) = spec.link.clone() else { return Ok(None) };
+        let user = if spec.user.is_empty() { upstream.clone() } else { spec.user.clone() };
+        check_name("link", &upstream).and(check_name("user", &user))?;
+        (spec.user, spec.role) = (user.clone(), if spec.role == Role::Client { Role::Upstream } else { spec.role });
+        let (given, bare) = (spec.to_json(), LegSpec::of_link(upstream.clone(), user.clone()).to_json());
+        let fields = given.as_object().into_iter().flatten().map(|(field, value)| (&**field, bare[field] != *value));
+        let others = [
+            ("sdp", sdp.flatten().is_some()),
+            ("request_floor", request_floor == Some(true)),
+            ("local", local.is_some()),
+            ("floor_key", floor_key.replace("floor_key", None)?.is_some()),
+        ];
+        match fields.chain(others).find(|(_, is_set)| *is_set) {
+            Some((field, _)) => Err(Problem::invalid(field, "does not go with `link`")),
+            None => Ok(Some([upstream, user])),
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! The resources as users see them, the checks that need nothing but a request, and the records that are stored.
+//!
+//! This crate has no I/O and no clock. The time of day is an argument, and facts about the machine come from a [`Host`].
+
+#![forbid(unsafe_code)]
+
+mod bearer;
+mod body;
+mod call;
+mod codec;
+mod connect;
+mod dialog;
+mod exchange;
+mod floor;
+mod host;
+mod key;
+mod learned;
+mod leg;
+mod leg_change;
+mod leg_view;
+mod mapping;
+mod name;
+mod negotiation;
+mod network;
+mod node;
+mod packed;
+mod page;
+pub mod plain;
+mod precondition;
+mod problem;
+mod record;
+mod resource;
+pub mod sdp;
+mod secret;
+#[cfg(test)]
+mod seeded;
+mod session;
+
+pub use bearer::{BearerChange, BearerSpec, BearerView, PageRequest};
+pub use body::{Body, Spec};
+pub use call::{CallSpec, CallView, Kind, Mode};
+pub use codec::{Codec, Codecs};
+pub use dialog::Dialog;
+pub use exchange::{Exchange, Remote, Source, Terms};
+pub use floor::{Action, FloorRequest, FloorView};
+pub use host::Host;
+pub use key::{Key, Part};
+pub use learned::LearnedPorts;
+pub use leg::{LegSpec, Role};
+pub use leg_change::{LegChange, PreferredPorts};
+pub use leg_view::LegView;
+pub use mapping::{MappingSpec, MappingView};
+pub use name::check_name;
+pub use negotiation::Negotiation;
+pub use network::{MediaIp, is_unicast};
+pub use node::{NodeSpec, NodeView};
+pub use packed::PackedLeg;
+pub use page::Page;
+pub use precondition::IfMatch;
+pub use problem::{Code, Problem};
+pub use record::{
+    BearerRecord, CallRecord, Change, IndexBase, LegRecord, LinkRecord, MappingRecord, NodeRecord, Record,
+    SessionRecord, SrtcpKeyRecord,
+};
+pub use resource::Resource;
+pub use secret::{KeyChange, Master, Secret, on_key_read};
+pub use session::{SessionChange, SessionSpec, SessionView};

@@ -1,0 +1,326 @@
+//! Each resource as it is stored and passed to a process that takes over: one JSON object, whose `spec` has those
+//! fields of the API that differ from their defaults.
+//!
+//! **Every later version must read these.** A field is never renamed, and a new one has a default. If an older version
+//! would do harm by overlooking a new field, the store's `FORMAT` is raised.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use floorplane_engine::ReplayWindow;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::bearer::BearerSpec;
+use crate::body::Spec;
+use crate::call::CallSpec;
+use crate::dialog::Dialog;
+use crate::exchange::Exchange;
+use crate::key::{Key, Part};
+use crate::learned::LearnedPorts;
+use crate::leg::LegSpec;
+use crate::mapping::MappingSpec;
+use crate::name::check_name;
+use crate::node::NodeSpec;
+use crate::packed::PackedLeg;
+use crate::problem::Problem;
+use crate::secret::Secret;
+use crate::session::SessionSpec;
+
+/// The new record of a resource, or `None` if the resource is deleted.
+pub type Change = (Key, Option<Record>);
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[serde(untagged)]
+pub enum Record {
+    Node(Box<NodeRecord>),
+    SrtcpKey(SrtcpKeyRecord),
+    Bearer(Box<BearerRecord>),
+    Session(Box<SessionRecord>),
+    Call(Box<CallRecord>),
+    Leg(LegRecord),
+    Mapping(MappingRecord),
+    Link(Box<LinkRecord>),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NodeRecord {
+    pub boot_id: Arc<str>,
+    /// How often the calls have been restored from the store.
+    pub restarts: u32,
+    pub last_revision: u64,
+    pub revision: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub indices: IndexBase,
+    #[serde(serialize_with = "sparse")]
+    pub spec: NodeSpec,
+}
+
+/// The part of the reservation of SRTCP indices that all keys share. `floorplane_state` explains the arithmetic.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct IndexBase {
+    /// The reservation of every key that has no higher one in a record of its own.
+    #[serde(rename = "floor")]
+    pub min_reserved: u32,
+    /// The position up to which every key may send. Only a process that takes over reads it.
+    #[serde(rename = "limit")]
+    pub send_limit: u64,
+    /// In a pair, the restart offset in blocks. Elsewhere that offset is the number of restarts.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub blocks: Option<u32>,
+    /// How many blocks of the restart offset are spare. It is `None` until `min_reserved` has been chosen at random.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub spare: Option<u32>,
+    /// The segment of positions in which new keys begin.
+    #[serde(default, rename = "lap")]
+    pub segment: u32,
+    /// How many runs of the node in a row have ended within their first hour.
+    #[serde(default)]
+    pub short_runs: u32,
+}
+
+/// How far one SRTCP key has been used.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct SrtcpKeyRecord {
+    #[serde(rename = "mark")]
+    pub reserved: u32,
+    pub windows: Vec<ReplayWindow>,
+    /// The next index, and the index up to which the key may send. Only a process that takes over reads these two.
+    pub next: u32,
+    pub limit: u32,
+    #[serde(default, rename = "lap")]
+    pub segment: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct BearerRecord {
+    pub id: u32,
+    pub revision: u64,
+    #[serde(serialize_with = "sparse")]
+    pub spec: BearerSpec,
+    #[serde(default, skip_serializing_if = "is_default")]
+    control_key: Option<Box<Secret>>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    floor_key: Option<Box<Secret>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SessionRecord {
+    pub id: u32,
+    pub revision: u64,
+    pub ssrc: u32,
+    /// The node's media address, as the client was told it.
+    pub local: SocketAddr,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub learned: LearnedPorts,
+    #[serde(serialize_with = "sparse")]
+    pub spec: SessionSpec,
+    #[serde(default, skip_serializing_if = "is_default")]
+    sdp: Option<Box<Exchange>>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    floor_key: Option<Box<Secret>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CallRecord {
+    pub id: u32,
+    pub revision: u64,
+    pub ssrc: u32,
+    /// When the call was created, in milliseconds since the Unix epoch.
+    pub created_ms: u64,
+    /// The last Message Sequence Number that the call's worker has reported, minus the offset that restarts have added.
+    pub sequence: u16,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub ends_with_last_leg: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub dialog: Option<Box<Dialog>>,
+    #[serde(serialize_with = "sparse")]
+    pub spec: CallSpec,
+    /// The call's home worker. It is not stored, because the next process may have another number of workers.
+    #[serde(skip)]
+    pub home: Option<usize>,
+}
+
+/// The spec stays packed, because millions of these records may be in memory at once.
+#[derive(Clone, Debug, PartialEq)]
+pub struct LegRecord {
+    pub id: u32,
+    pub revision: u64,
+    /// The node's media address, as the client was told it. It is `None` for a leg that uses its session's ports.
+    pub local: Option<SocketAddr>,
+    pub learned: LearnedPorts,
+    /// The client of the leg's session has accepted the Connect.
+    pub accepted: bool,
+    pub spec: PackedLeg,
+}
+
+#[derive(Serialize, Deserialize)]
+struct UnpackedLeg {
+    id: u32,
+    revision: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    local: Option<SocketAddr>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    learned: LearnedPorts,
+    #[serde(default, skip_serializing_if = "is_default")]
+    accepted: bool,
+    #[serde(serialize_with = "sparse")]
+    spec: LegSpec,
+    #[serde(default, skip_serializing_if = "is_default")]
+    sdp: Option<Box<Exchange>>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    floor_key: Option<Box<Secret>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct MappingRecord {
+    pub revision: u64,
+    /// The subchannel that the call's worker has last reported.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub in_use: Option<u8>,
+    #[serde(serialize_with = "sparse")]
+    pub spec: MappingSpec,
+}
+
+/// A link from a call to its upstream call on the same node. Users see it as a leg of the lower call.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct LinkRecord {
+    pub id: u32,
+    pub revision: u64,
+    /// The link's id as a leg.
+    pub name: Arc<str>,
+    pub user: Arc<str>,
+    pub upstream: Arc<str>,
+}
+
+impl BearerRecord {
+    pub fn new(id: u32, revision: u64, spec: BearerSpec) -> Self {
+        Self { id, revision, control_key: spec.control_key.clone(), floor_key: spec.floor_key.clone(), spec }
+    }
+}
+
+impl SessionRecord {
+    pub fn new(id: u32, revision: u64, ssrc: u32, local: SocketAddr, client: LegSpec) -> Self {
+        let (sdp, floor_key) = (client.sdp.clone(), client.floor_key.clone());
+        let spec = SessionSpec::from_leg(client);
+        Self { id, revision, ssrc, local, learned: LearnedPorts::default(), spec, sdp, floor_key }
+    }
+}
+
+impl LinkRecord {
+    pub fn spec(&self) -> LegSpec {
+        LegSpec::of_link(self.upstream.clone(), self.user.clone())
+    }
+}
+
+impl Record {
+    pub fn write(&self, out: &mut Vec<u8>) {
+        serde_json::to_writer(out, self).expect("a record is plain data");
+    }
+
+    /// Reads a record and checks it as a request would be checked, because the rest of the node relies on those checks.
+    pub fn read(key: &Key, json: &[u8]) -> Result<Self, String> {
+        fn parse<'a, T: Deserialize<'a>>(json: &'a [u8]) -> Result<T, String> {
+            serde_json::from_slice(json).map_err(|error| error.to_string())
+        }
+        let cause = |problem: Problem| problem.detail().to_owned();
+        Ok(match key {
+            Key::Node => Self::Node(parse(json)?),
+            Key::SrtcpKey(_) => Self::SrtcpKey(parse(json)?),
+            Key::Bearer(_) => {
+                let mut bearer: BearerRecord = parse(json)?;
+                bearer.spec.control_key.clone_from(&bearer.control_key);
+                bearer.spec.floor_key.clone_from(&bearer.floor_key);
+                Self::Bearer(BearerRecord { spec: bearer.spec.checked().map_err(cause)?, ..bearer }.into())
+            }
+            Key::Session(_) => {
+                let mut session: Box<SessionRecord> = parse(json)?;
+                let client = checked(session.spec.as_leg(), session.sdp.clone(), session.floor_key.clone());
+                session.spec = SessionSpec::from_leg(client.map_err(cause)?);
+                Self::Session(session)
+            }
+            Key::Call(name, Part::Itself) => {
+                let call: CallRecord = parse(json)?;
+                Self::Call(CallRecord { spec: call.spec.checked(name).map_err(cause)?, ..call }.into())
+            }
+            Key::Call(_, Part::Leg(_)) => Self::Leg(parse(json)?),
+            Key::Call(_, Part::Mapping(_)) => Self::Mapping(parse(json)?),
+            Key::Link(_) => {
+                let link: Box<LinkRecord> = parse(json)?;
+                check_name("name", &link.name).and(check_name("user", &link.user)).map_err(cause)?;
+                Self::Link(link)
+            }
+        })
+    }
+
+    /// The revision of the resource. An SRTCP key is no resource, and has none.
+    pub fn revision(&self) -> Option<u64> {
+        match self {
+            Self::SrtcpKey(_) => None,
+            Self::Node(node) => Some(node.revision),
+            Self::Bearer(bearer) => Some(bearer.revision),
+            Self::Session(session) => Some(session.revision),
+            Self::Call(call) => Some(call.revision),
+            Self::Leg(leg) => Some(leg.revision),
+            Self::Mapping(mapping) => Some(mapping.revision),
+            Self::Link(link) => Some(link.revision),
+        }
+    }
+
+    /// Whether the record holds an SRTCP master key.
+    pub fn has_key(&self) -> bool {
+        match self {
+            Self::Bearer(bearer) => bearer.control_key.is_some() || bearer.floor_key.is_some(),
+            Self::Session(session) => session.floor_key.is_some(),
+            Self::Leg(leg) => leg.spec.unpack().floor_key.is_some(),
+            _ => false,
+        }
+    }
+
+    /// The media address that the record's client sends to, unless it uses a session's.
+    pub fn local(&self) -> Option<SocketAddr> {
+        match self {
+            Self::Session(session) => Some(session.local),
+            Self::Leg(leg) => leg.local,
+            _ => None,
+        }
+    }
+}
+
+impl Serialize for LegRecord {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let Self { id, revision, local, learned, accepted, .. } = *self;
+        let mut spec = self.spec.unpack();
+        let (sdp, floor_key) = (spec.sdp.take(), spec.floor_key.take());
+        UnpackedLeg { id, revision, local, learned, accepted, spec, sdp, floor_key }.serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for LegRecord {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let UnpackedLeg { id, revision, local, learned, accepted, spec, sdp, floor_key } =
+            UnpackedLeg::deserialize(deserializer)?;
+        let spec = checked(spec, sdp, floor_key).map_err(|problem| serde::de::Error::custom(problem.detail()))?;
+        Ok(Self { id, revision, local, learned, accepted, spec: PackedLeg::new(&spec) })
+    }
+}
+
+/// Puts the fields that are stored beside a client's spec back into it, and checks the whole.
+fn checked(mut spec: LegSpec, sdp: Option<Box<Exchange>>, floor_key: Option<Box<Secret>>) -> Result<LegSpec, Problem> {
+    if let Some(exchange) = &sdp {
+        exchange.check()?;
+    }
+    spec.sdp = sdp;
+    spec.floor_key = floor_key;
+    spec.checked()
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+/// Writes only the fields that differ from their defaults.
+fn sparse<T: Spec, S: Serializer>(spec: &T, serializer: S) -> Result<S::Ok, S::Error> {
+    let (fields, defaults) = (spec.to_json(), T::defaults());
+    let fields = fields.as_object().expect("a spec is an object").iter();
+    serializer.collect_map(fields.filter(|&(name, value)| defaults.get(name) != Some(value)))
+}

@@ -1,0 +1,274 @@
+//! The SDP that a client is sent: our own offer or answer, or the other party's with us in its place.
+
+use std::net::{Ipv4Addr, SocketAddr};
+
+use sdp_types::{Attribute, Connection, Media, Origin, Session};
+use serde::{Deserialize, Serialize};
+
+use super::attributes::{refusal, values};
+use super::description::{Description, Flow, is_srtp, served_lines};
+use super::floor::FloorParameters;
+use super::format::Format;
+use super::redacted::Redacted;
+use crate::codec::Codec;
+use crate::problem::Problem;
+
+/// Stands for a port and a session id until [`Draft::fill`].
+const SOME_PORT: u16 = 9;
+const SOME_ID: &str = "-";
+/// They tell of the way to the other party, which ends at this node. So does every `ice-` attribute.
+const OF_THE_HOP: [&str; 13] = [
+    "rtcp",
+    "rtcp-mux-only",
+    "candidate",
+    "remote-candidates",
+    "end-of-candidates",
+    "altc",
+    "source-filter",
+    "fingerprint",
+    "setup",
+    "connection",
+    "tls-id",
+    "group",
+    "bundle-only",
+];
+
+/// SDP in which the addresses and our SSRCs are still open, and `mc_granted` means "if it has the floor".
+/// It is kept as text, which is far smaller than its parsed form.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Draft {
+    text: Redacted,
+    /// The same with the other party's keys, for the reply to the ng command that brought them. A leg at rest is
+    /// serialised, in memory too, so no later read of the leg finds them.
+    #[serde(skip)]
+    with_keys: Option<Box<str>>,
+}
+
+impl PartialEq for Draft {
+    fn eq(&self, other: &Self) -> bool {
+        self.text == other.text
+    }
+}
+
+/// What a [`Draft`] leaves open.
+#[derive(Clone, Copy, Debug)]
+pub struct Place {
+    pub media: SocketAddr,
+    pub floor_port: u16,
+    pub floor_ssrc: u32,
+    /// The one that Floor Granted gives the client.
+    pub audio_ssrc: u32,
+    pub has_floor: bool,
+}
+
+impl Draft {
+    pub fn offer(formats: &[Format], protected: bool, rtcp_mux: bool, floor: FloorParameters) -> Self {
+        let protocol = if protected { "RTP/SAVP" } else { "RTP/AVP" };
+        let mut session = own_session();
+        session.medias = vec![audio_line(protocol, formats, rtcp_mux, Flow::BOTH_WAYS), control_line(floor)];
+        Self::from(&session)
+    }
+
+    /// It has the offer's lines in their order, with those that we do not serve declined (RFC 3264 §6).
+    pub fn answer(offer: &Description, format: &Format, floor: FloorParameters) -> Self {
+        let mut session = own_session();
+        session.times.clone_from(&offer.session.times);
+        for (index, offered) in offer.session.medias.iter().enumerate() {
+            let mut line = if Some(index) == offer.audio {
+                let protocol = offered.proto.to_ascii_uppercase();
+                audio_line(&protocol, std::slice::from_ref(format), offer.rtcp_mux, offer.flow.reversed())
+            } else if Some(index) == offer.control {
+                control_line(floor)
+            } else {
+                declined(offered)
+            };
+            line.attributes.extend(mid(offered));
+            session.medias.push(line);
+        }
+        Self::from(&session)
+    }
+
+    /// One party's offer, for the other. Its codecs and keys pass as they are. Without `floor`, that line is declined.
+    pub fn passed_on(offer: &Description, floor: Option<FloorParameters>, replace_origin: bool) -> Self {
+        Self::keeping_keys(&relayed(offer, floor, replace_origin))
+    }
+
+    /// One party's answer, for the one who made `offer`. `format` takes the place of the answer's formats.
+    pub fn passed_back(
+        (answer, offer): (&Description, &Description),
+        floor: Option<FloorParameters>,
+        format: Option<&Format>,
+        replace_origin: bool,
+    ) -> Self {
+        let mut session = relayed(answer, floor, replace_origin);
+        if let Some((index, format)) = answer.audio.zip(format) {
+            let line = &mut session.medias[index];
+            line.fmt = format.payload_type.to_string();
+            line.attributes.retain(|attribute| !is_named(attribute, &["rtpmap", "fmtp", "rtcp-fb"]));
+            line.attributes.splice(..0, format.attributes());
+        }
+        // A phone that does not know a line may leave it out.
+        session.medias.extend(offer.session.medias.iter().skip(session.medias.len()).map(declined));
+        Self::keeping_keys(&session)
+    }
+
+    /// From what a client was sent before a restart.
+    pub fn restored(text: &str) -> Option<Self> {
+        Description::parse(text).ok().map(|told| Self::from(&relayed(&told, told.parameters, false)))
+    }
+
+    /// Whether one that has been stored can be used.
+    pub fn check(&self) -> Result<(), Problem> {
+        let session =
+            Session::parse(self.text.as_bytes()).map_err(|error| refusal(format_args!("is not SDP: {error}")))?;
+        served_lines(&session).1.iter().try_for_each(|&index| FloorParameters::read(&session.medias[index]).map(drop))
+    }
+
+    /// The first number that it has for this codec.
+    pub fn payload_type_of(&self, codec: Option<Codec>) -> Option<u8> {
+        let session = self.session();
+        let mut formats = Format::all_of(&session.medias[served_lines(&session).0?]);
+        formats.find(|format| format.codec == codec).map(|format| format.payload_type)
+    }
+
+    /// Its audio is SRTP.
+    pub fn is_protected(&self) -> bool {
+        let session = self.session();
+        served_lines(&session).0.is_some_and(|index| is_srtp(&session.medias[index]))
+    }
+
+    /// Gives one of our own its version: that of `earlier`, or the next if it differs or has `moved` to another
+    /// address (RFC 3264 §8).
+    pub fn following(self, earlier: &Self, moved: bool) -> Self {
+        let (mut session, before) = (self.session(), earlier.session());
+        session.origin.clone_from(&before.origin);
+        if moved || session != before {
+            session.origin.sess_version = session.origin.sess_version.wrapping_add(1);
+        }
+        Self::from(&session)
+    }
+
+    /// Whether [`Place::has_floor`] makes a difference.
+    pub fn may_grant(&self) -> bool {
+        self.text.contains("mc_granted")
+    }
+
+    pub fn fill(&self, place: &Place) -> String {
+        let mut session = read_back(self.with_keys.as_deref().unwrap_or(&self.text));
+        if session.origin.sess_id == SOME_ID {
+            session.origin.sess_id = place.floor_ssrc.to_string();
+        }
+        if session.origin.try_parse_unicast_ip_address().is_ok_and(|ip| ip.is_unspecified()) {
+            session.origin.set_unicast_ip_address(place.media.ip());
+        }
+        session.connection = Some(Connection::from_ip_addr(place.media.ip()));
+        let (audio, control) = served_lines(&session);
+        if let Some(index) = audio {
+            session.medias[index].port = place.media.port();
+        }
+        if let Some(line) = control.map(|index| &mut session.medias[index]) {
+            let mut floor = FloorParameters::read(line).expect("a draft's parameters are our own");
+            floor.granted &= place.has_floor;
+            floor.ssrc = floor.ssrc.and(Some(place.audio_ssrc));
+            floor.floor_ssrc = floor.floor_ssrc.and(Some(place.floor_ssrc));
+            line.port = place.floor_port;
+            line.attributes.retain(|attribute| !is_named(attribute, &["fmtp"]));
+            line.attributes.splice(..0, floor.attribute());
+        }
+        session.to_string()
+    }
+
+    fn from(session: &Session) -> Self {
+        Self { text: session.to_string().into(), with_keys: None }
+    }
+
+    fn keeping_keys(session: &Session) -> Self {
+        let whole = session.to_string();
+        Self { text: Redacted::new(&whole), with_keys: Some(whole.into()) }
+    }
+
+    fn session(&self) -> Session {
+        read_back(&self.text)
+    }
+}
+
+fn read_back(text: &str) -> Session {
+    Session::parse(text.as_bytes()).expect("what the crate has written, it can read")
+}
+
+fn own_session() -> Session {
+    Session::new(Origin::with_ip_addr(SOME_ID, 1, Ipv4Addr::UNSPECIFIED), "-")
+}
+
+fn relayed(theirs: &Description, floor: Option<FloorParameters>, replace_origin: bool) -> Session {
+    let passes = |attribute: &Attribute| {
+        let is_ice = attribute.attribute.get(..4).is_some_and(|start| start.eq_ignore_ascii_case("ice-"));
+        !is_ice && !is_named(attribute, &OF_THE_HOP) && Flow::of(attribute).is_none()
+    };
+    let mut session = theirs.session.clone();
+    if replace_origin {
+        session.origin.set_unicast_ip_address(Ipv4Addr::UNSPECIFIED);
+    }
+    if session.session_name.is_empty() {
+        session.session_name = "-".into();
+    }
+    session.connection = None;
+    session.attributes.retain(passes);
+    for (index, line) in session.medias.iter_mut().enumerate() {
+        if Some(index) == theirs.audio {
+            (line.port, line.num_ports, line.connections) = (SOME_PORT, None, Vec::new());
+            line.attributes.retain(passes);
+            line.attributes.push(Attribute::new(theirs.flow.name()));
+        } else {
+            let mid = mid(line);
+            *line = floor.filter(|_| Some(index) == theirs.control).map_or_else(|| declined(line), control_line);
+            line.attributes.extend(mid);
+        }
+    }
+    session
+}
+
+fn audio_line(protocol: &str, formats: &[Format], rtcp_mux: bool, flow: Flow) -> Media {
+    let numbers: Vec<_> = formats.iter().map(|format| format.payload_type.to_string()).collect();
+    let mut line = bare_line("audio", SOME_PORT, protocol, &numbers.join(" "));
+    line.media_title = Some("speech".into());
+    line.attributes.extend(formats.iter().flat_map(Format::attributes));
+    line.attributes.extend(rtcp_mux.then(|| Attribute::new("rtcp-mux")));
+    line.attributes.push(Attribute::new(flow.name()));
+    line
+}
+
+fn control_line(floor: FloorParameters) -> Media {
+    let mut line = bare_line("application", SOME_PORT, "udp", "MCPTT");
+    line.attributes.extend(floor.attribute());
+    line
+}
+
+fn declined(line: &Media) -> Media {
+    bare_line(&line.media, 0, &line.proto, &line.fmt)
+}
+
+fn bare_line(media: &str, port: u16, protocol: &str, formats: &str) -> Media {
+    Media {
+        media: media.into(),
+        port,
+        num_ports: None,
+        proto: protocol.into(),
+        fmt: formats.into(),
+        media_title: None,
+        connections: Vec::new(),
+        bandwidths: Vec::new(),
+        key: None,
+        attributes: Vec::new(),
+    }
+}
+
+/// A line's name, which its answer must repeat (RFC 5888 §9.1).
+fn mid(line: &Media) -> Option<Attribute> {
+    values(&line.attributes, "mid").next().map(|mid| Attribute::with_value("mid", mid))
+}
+
+fn is_named(attribute: &Attribute, names: &[&str]) -> bool {
+    names.iter().any(|name| attribute.attribute.eq_ignore_ascii_case(name))
+}

@@ -1,0 +1,21 @@
+//! SDP (RFC 8866) with the floor control line of TS 24.380 clause 14: reading a client's, and writing ours.
+//!
+//! A [`Description`] is what a client sent. A [`Draft`] is what it is told, less the ports and SSRCs, which are
+//! known only once its leg has a place. Nothing here knows of calls or legs.
+
+mod attributes;
+mod description;
+mod draft;
+mod floor;
+mod format;
+pub mod multipart;
+mod redacted;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use attributes::refusal;
+pub use description::{Description, Flow};
+pub use draft::{Draft, Place};
+pub use floor::FloorParameters;
+pub use format::Format;
+pub use redacted::Redacted;

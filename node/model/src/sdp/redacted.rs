@@ -1,0 +1,62 @@
+//! SDP with its key material taken out. The node keeps SDP only in this form, so no reply or record can hold a client's
+//! SRTP keys. It never needs them, since it does not decrypt media.
+
+use std::ops::Deref;
+
+use serde::{Deserialize, Serialize};
+
+/// What follows one of these on its line is secret: an SDES key (RFC 4568), a key management message (RFC 4567), or an
+/// ICE password (RFC 8839). They are found anywhere on a line, since `a=acap` (RFC 5939) and vendors' attributes wrap
+/// them. `inline:` is tried first, so that an `a=crypto` line keeps its tag and its suite.
+const MARKERS: [&str; 5] = ["inline:", "crypto:", "key-mgmt:", "mikey:", "ice-pwd:"];
+/// The types of line that have a fixed grammar without keys, and that could not be read any more if they were cut.
+const FIXED_LINES: &[u8] = b"vocmtbrz";
+/// One character, so that the text never grows beyond the limit that it was checked against.
+const PLACEHOLDER: char = '*';
+
+/// It is redacted when it is read from a store too, since earlier versions stored the keys.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "String")]
+pub struct Redacted(Box<str>);
+
+impl Redacted {
+    pub fn new(text: &str) -> Self {
+        let mut redacted = String::with_capacity(text.len());
+        for line in text.split_inclusive(['\n', '\r']) {
+            let content = line.trim_ascii_end();
+            match start_of_secret(content).filter(|&start| start < content.len()) {
+                Some(start) => {
+                    redacted.push_str(&content[..start]);
+                    redacted.push(PLACEHOLDER);
+                    redacted.push_str(&line[content.len()..]);
+                }
+                None => redacted.push_str(line),
+            }
+        }
+        Self(redacted.into())
+    }
+}
+
+impl From<String> for Redacted {
+    fn from(text: String) -> Self {
+        Self::new(&text)
+    }
+}
+
+impl Deref for Redacted {
+    type Target = str;
+
+    fn deref(&self) -> &str {
+        &self.0
+    }
+}
+
+fn start_of_secret(line: &str) -> Option<usize> {
+    let line = line.to_ascii_lowercase();
+    match line.trim_ascii_start().as_bytes() {
+        // RFC 8866 §5.12.
+        [b'k', b'=', ..] => line.find('=').map(|at| at + 1),
+        [kind, b'=', ..] if FIXED_LINES.contains(kind) => None,
+        _ => MARKERS.iter().find_map(|marker| Some(line.find(marker)? + marker.len())),
+    }
+}

@@ -1,0 +1,231 @@
+//! A pre-established session.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use floorplane_engine::{self as engine, LegStatus, SessionStatus, Ssrc};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::body::{Body, JsonType, Spec};
+use crate::codec::{Codec, Codecs};
+use crate::exchange::{Exchange, Texts};
+use crate::host::Host;
+use crate::leg::LegSpec;
+use crate::leg_change::PreferredPorts;
+use crate::leg_view::{Local, Remote, SpeechPath, Stats};
+use crate::negotiation::Negotiation;
+use crate::problem::Problem;
+use crate::secret::{KeyChange, KeyRequest, KeyView, Secret};
+
+/// The fields are a leg's.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+pub struct SessionSpec {
+    /// Required.
+    pub user: Arc<str>,
+    /// Required without `sdp` or `invite`, as is `floor`.
+    #[schema(value_type = Option<String>)]
+    pub media: Option<SocketAddr>,
+    #[schema(value_type = Option<String>)]
+    floor: Option<SocketAddr>,
+    invite: bool,
+    #[serde(skip)]
+    sdp: Option<Box<Exchange>>,
+    pub network: Option<Arc<str>>,
+    #[schema(value_type = Option<String>)]
+    nat_ip: Option<IpAddr>,
+    #[schema(minimum = 1, maximum = 65535)]
+    rtcp_port: Option<u16>,
+    rtcp_mux: bool,
+    #[schema(maximum = 127)]
+    payload_type: Option<u8>,
+    pub codec: Option<Codec>,
+    #[schema(format = Int64, maximum = 4294967295_u32)]
+    ssrc: Option<u32>,
+    #[schema(format = Int64, maximum = 4294967295_u32)]
+    floor_ssrc: Option<u32>,
+    #[serde(skip)]
+    pub floor_key: Option<Box<Secret>>,
+}
+
+/// A request to create or change a session.
+#[derive(Debug, Serialize, ToSchema)]
+pub struct SessionChange {
+    #[serde(flatten)]
+    pub spec: SessionSpec,
+    /// The client's offer, or its answer if it was invited, in place of addresses.
+    sdp: Option<String>,
+    /// For a new session, the ports that it should get if they can be had.
+    pub local: Option<PreferredPorts>,
+    #[schema(value_type = Option<KeyRequest>)]
+    floor_key: Option<()>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+enum SessionState {
+    Idle,
+    Connecting,
+    Connected,
+    Releasing,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+#[schema(as = Session)]
+pub struct SessionView {
+    id: Arc<str>,
+    #[serde(flatten)]
+    spec: SessionSpec,
+    #[serde(flatten)]
+    pub texts: Texts,
+    floor_key: Option<KeyView>,
+    local: Local,
+    remote: Remote,
+    path: SpeechPath,
+    /// The counts start again with each call.
+    stats: Stats,
+    state: SessionState,
+    /// The call that it is in.
+    call: Option<Arc<str>>,
+    leg: Option<Arc<str>>,
+    pub(crate) revision: u64,
+}
+
+impl Spec for SessionSpec {
+    const READ_ONLY: &[(&str, JsonType)] = &[
+        ("id", JsonType::Text),
+        ("local_sdp", JsonType::Text),
+        ("remote", JsonType::Object),
+        ("path", JsonType::Text),
+        ("stats", JsonType::Object),
+        ("state", JsonType::Text),
+        ("call", JsonType::Text),
+        ("leg", JsonType::Text),
+        ("revision", JsonType::Integer),
+    ];
+}
+
+impl SessionChange {
+    /// `old` is the session so far, which a PATCH also starts from.
+    pub fn parse(
+        mut body: Body,
+        old: Option<&SessionSpec>,
+        is_patch: bool,
+        host: &dyn Host,
+        unix_ms: u64,
+    ) -> Result<Self, Problem> {
+        let local = PreferredPorts::take(&mut body)?;
+        let sdp = body.has("sdp").then(|| body.take("sdp")).transpose()?;
+        let key = KeyChange::take(&mut body, "floor_key")?;
+        let (mut leg, old) = (body.apply(old.filter(|_| is_patch))?.as_leg(), old.map(SessionSpec::as_leg));
+        leg.floor_key = key.apply("floor_key", old.as_ref().and_then(|old| old.floor_key.as_deref()), unix_ms)?;
+        let remote = leg.remote_after(sdp, old.as_ref().filter(|_| is_patch))?;
+        let context = Negotiation {
+            host,
+            call: None,
+            codecs: Codecs::default(),
+            old: old.as_ref(),
+            restored: None,
+            source: None,
+            requests_floor: false,
+        };
+        leg.negotiate(remote, context)?;
+        let leg = leg.checked()?;
+        if leg.media.is_some() && leg.floor.is_none() {
+            return Err(Problem::invalid("floor", "is required, since Connect and Disconnect go there"));
+        }
+        Ok(Self { spec: SessionSpec::from_leg(leg), sdp: None, local, floor_key: None })
+    }
+}
+
+impl SessionSpec {
+    /// A leg with the same client, for the rules that the two share.
+    pub fn as_leg(&self) -> LegSpec {
+        let mut leg = LegSpec::default();
+        (leg.user, leg.network, leg.invite) = (self.user.clone(), self.network.clone(), self.invite);
+        (leg.media, leg.floor, leg.nat_ip) = (self.media, self.floor, self.nat_ip);
+        (leg.rtcp_port, leg.rtcp_mux, leg.payload_type, leg.codec) =
+            (self.rtcp_port, self.rtcp_mux, self.payload_type, self.codec);
+        (leg.ssrc, leg.floor_ssrc, leg.sdp) = (self.ssrc, self.floor_ssrc, self.sdp.clone());
+        leg.floor_key.clone_from(&self.floor_key);
+        leg
+    }
+
+    pub fn from_leg(leg: LegSpec) -> Self {
+        let LegSpec { user, media, floor, invite, sdp, network, nat_ip, rtcp_port, rtcp_mux, .. } = leg;
+        let LegSpec { payload_type, codec, ssrc, floor_ssrc, floor_key, .. } = leg;
+        Self {
+            user,
+            media,
+            floor,
+            invite,
+            sdp,
+            network,
+            nat_ip,
+            rtcp_port,
+            rtcp_mux,
+            payload_type,
+            codec,
+            ssrc,
+            floor_ssrc,
+            floor_key,
+        }
+    }
+
+    pub fn config(
+        &self,
+        name: Arc<str>,
+        block: u32,
+        ssrc: Ssrc,
+        protection: Option<Arc<engine::Protection>>,
+    ) -> engine::SessionConfig {
+        engine::SessionConfig {
+            name,
+            transport: self.as_leg().transport(block),
+            ssrc,
+            floor_ssrc: self.floor_ssrc.map(Ssrc),
+            protection,
+        }
+    }
+}
+
+impl SessionView {
+    /// All that the control plane knows. `leg` holds the names of its call and its leg.
+    pub fn new(
+        id: Arc<str>,
+        spec: SessionSpec,
+        local: ([SocketAddr; 2], Ssrc),
+        leg: Option<(Arc<str>, Arc<str>)>,
+        revision: u64,
+    ) -> Self {
+        let (local, (call, leg)) = (Local::new(local.0, local.1), leg.unzip());
+        let texts = spec.sdp.as_ref().map(|exchange| exchange.texts(&local.place())).unwrap_or_default();
+        Self {
+            id,
+            floor_key: Secret::view(&spec.floor_key),
+            spec,
+            texts,
+            local,
+            remote: Remote::default(),
+            path: SpeechPath::None,
+            stats: Stats::default(),
+            state: SessionState::Idle,
+            call,
+            leg,
+            revision,
+        }
+    }
+
+    /// Adds what the workers know. `on_bearer` says that the bearer which its leg reports carries the call.
+    pub fn with_status(self, status: &LegStatus, on_bearer: bool, now: engine::Instant) -> Self {
+        let state = match status.session.unwrap_or_default() {
+            SessionStatus::Idle => SessionState::Idle,
+            SessionStatus::Connecting => SessionState::Connecting,
+            SessionStatus::Connected => SessionState::Connected,
+            SessionStatus::Releasing => SessionState::Releasing,
+        };
+        let (path, stats) = (SpeechPath::new(status, on_bearer), Stats::new(status, now));
+        Self { remote: Remote::new(status), path, stats, state, ..self }
+    }
+}
