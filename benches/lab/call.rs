@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, ensure};
-use floorplane_wire::{MAX_DATAGRAM_BYTES, RtpView};
+use floorplane_wire::RtpView;
 
 use crate::crowd::{SAMPLES_PER_FRAME, Sockets, speech};
 use crate::floor_port::FloorPort;
@@ -14,8 +14,6 @@ use crate::node::{Local, Node};
 use crate::plan::Member;
 use crate::request::{put_keyed_leg, put_leg, put_steady_call};
 
-/// Room for all copies of the longest spell, at about 1 KiB each. Only what is queued is allocated.
-pub(crate) const BACKLOG_BYTES: i32 = 64 << 20;
 /// Each call has so many addresses to itself.
 pub(crate) const ADDRESSES: u32 = 4096;
 
@@ -67,7 +65,7 @@ impl Call {
         let (sinks, probes) = (size.sinks(number), || size.probes(number));
         let sockets = lab.as_crowd(|| probes().map(Sockets::bind).collect::<anyhow::Result<Vec<_>>>())?;
         for probe in &sockets {
-            kernel::stamp_and_hold(&probe.media, BACKLOG_BYTES).context("a listener's socket cannot be set up")?;
+            kernel::stamp_and_hold(&probe.media).context("a listener's socket cannot be set up")?;
         }
         let talker_sockets = lab.as_crowd(|| Sockets::bind(talker))?;
 
@@ -127,12 +125,11 @@ impl Call {
         let (call, sends) = (self.number, std::mem::take(&mut self.sends));
         let first_frame = self.frames_sent - sends.len() as u32;
         let mut heard = Heard { delays_us: vec![0.0; sends.len()], missed: 0, longest_gap: Duration::ZERO };
-        let mut buffer = [0; MAX_DATAGRAM_BYTES];
         for probe in &self.probes {
             let mut delays_us = vec![f64::INFINITY; sends.len()];
             let (mut next_frame, mut last_arrived) = (first_frame, None);
-            while let Some((copy, arrived)) = kernel::receive(&probe.media, &mut buffer)? {
-                let frame = RtpView::parse(copy)?.timestamp() / SAMPLES_PER_FRAME;
+            while let Some((copy, arrived)) = kernel::receive(&probe.media) {
+                let frame = RtpView::parse(&copy)?.timestamp() / SAMPLES_PER_FRAME;
                 let was_sent = frame < self.frames_sent && copy == speech(call, frame);
                 ensure!(was_sent, "a listener of call {call} got what its talker did not send");
                 ensure!(frame >= next_frame, "a listener of call {call} got a packet twice, late or out of order");

@@ -7,7 +7,7 @@ use anyhow::ensure;
 
 use crate::crowd::Crowd;
 use crate::lab::Lab;
-use crate::process::Process;
+use floorplane_test_kit::process::Process;
 
 /// A subject need not send a call's last listener last, so copies may follow those that were waited for.
 pub(crate) const QUIET: Duration = Duration::from_millis(40);
@@ -29,11 +29,11 @@ pub(crate) fn measure(
     duration: Duration,
 ) -> anyhow::Result<Sample> {
     // The subject is idle at both readings, so the time and the frames belong to the same packets.
-    let (frames_before, time_before) = (lab.settle(QUIET)?, process.run_time()?);
+    let (frames_before, time_before) = (lab.settle(QUIET)?, process.cpu_time()?);
     let heard = crowd.talk(lab, ingress, duration)?;
     let arrived = lab.settle(QUIET)? - frames_before;
     process.check_running()?;
-    let cpu = process.run_time()?.since(&time_before)?;
+    let cpu = process.cpu_time()?.since(&time_before)?;
 
     let expected = heard.packets_sent * u64::from(crowd.shape().listeners);
     ensure!(arrived <= expected, "{arrived} frames crossed the link, but only {expected} copies were due");

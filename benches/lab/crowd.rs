@@ -1,5 +1,6 @@
 //! The talkers, and the two listeners of each call that are real sockets.
 
+use floorplane_test_kit::wait::join;
 use std::io::ErrorKind;
 use std::mem::MaybeUninit;
 use std::net::{SocketAddr, UdpSocket};
@@ -114,7 +115,7 @@ impl Crowd {
                 let listener = scope.spawn(|| self.listen(packets, &sending_ended));
                 let sends = self.send(ingress, packets);
                 sending_ended.get_or_init(Instant::now);
-                Ok((sends?, listener.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?))
+                Ok((sends?, join(listener)?))
             })
         })?;
         self.frames_sent += (packets / self.talkers.len()) as u32;

@@ -4,11 +4,11 @@ use std::net::{SocketAddr, UdpSocket};
 use std::time::SystemTime;
 
 use anyhow::Context;
+use floorplane_test_kit::arrival::drain;
 use floorplane_wire::MAX_DATAGRAM_BYTES;
 use floorplane_wire::mcpt::{Message, MessageType, MessageView};
 use floorplane_wire::srtcp::{Protected, SessionKey};
 
-use crate::call::BACKLOG_BYTES;
 use crate::crowd::{Sockets, ssrc};
 use crate::kernel;
 use crate::key::Key;
@@ -29,10 +29,10 @@ impl FloorPort {
     /// What the socket has had until now is discarded.
     pub(crate) fn new(call: u32, sockets: &Sockets, server: SocketAddr, key: Option<Key>) -> anyhow::Result<Self> {
         let socket = sockets.floor.try_clone()?;
-        kernel::stamp_and_hold(&socket, BACKLOG_BYTES).context("a member's socket cannot be set up")?;
+        kernel::stamp_and_hold(&socket).context("a member's socket cannot be set up")?;
         let key = key.map(|key| key.master().session_key());
         let port = Self { call, socket, server, key, last_key: None, next_index: 0 };
-        port.discard()?;
+        port.discard();
         Ok(port)
     }
 
@@ -62,15 +62,15 @@ impl FloorPort {
 
     /// When the next message of this type arrived, if one is waiting. Those before it are checked and passed over.
     pub(crate) fn receive(&self, wanted: MessageType) -> anyhow::Result<Option<SystemTime>> {
-        let [mut buffer, mut opened] = [[0; MAX_DATAGRAM_BYTES]; 2];
-        while let Some((datagram, arrived)) = kernel::receive(&self.socket, &mut buffer)? {
+        let mut opened = [0; MAX_DATAGRAM_BYTES];
+        while let Some((datagram, arrived)) = kernel::receive(&self.socket) {
             let mut type_under = |key: &SessionKey| {
-                let message = key.open(&Protected::parse(datagram)?, &mut opened)?;
+                let message = key.open(&Protected::parse(&datagram)?, &mut opened)?;
                 MessageView::parse_first(message).map(|message| message.message_type())
             };
             let message_type = match &self.key {
                 Some(key) => type_under(key).or_else(|error| self.last_key.as_ref().map_or(Err(error), type_under)),
-                None => MessageView::parse_first(datagram).map(|message| message.message_type()),
+                None => MessageView::parse_first(&datagram).map(|message| message.message_type()),
             };
             if message_type.with_context(|| format!("a member of call {} cannot read a message", self.call))? == wanted
             {
@@ -80,8 +80,7 @@ impl FloorPort {
         Ok(None)
     }
 
-    pub(crate) fn discard(&self) -> anyhow::Result<()> {
-        while kernel::receive(&self.socket, &mut [0; MAX_DATAGRAM_BYTES])?.is_some() {}
-        Ok(())
+    pub(crate) fn discard(&self) {
+        drain(&self.socket);
     }
 }

@@ -4,44 +4,24 @@
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
-/// Has the kernel stamp each datagram as it arrives, and hold `backlog_bytes` whatever the host's cap.
-pub(crate) fn stamp_and_hold(socket: &UdpSocket, backlog_bytes: libc::c_int) -> io::Result<()> {
-    for (name, value) in [(libc::SO_TIMESTAMPNS, 1), (libc::SO_RCVBUFFORCE, backlog_bytes)] {
-        let size = size_of_val(&value) as libc::socklen_t;
-        // SAFETY: the pointer and the size describe `value`, which the kernel reads only during the call.
-        check(unsafe {
-            libc::setsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, name, (&raw const value).cast(), size)
-        })?;
-    }
-    Ok(())
+use floorplane_test_kit::arrival;
+
+/// Room for all copies of the longest interval, at about 1 KiB each. The kernel allocates only what is queued.
+const BACKLOG_BYTES: usize = 64 << 20;
+
+/// Has the kernel timestamp each datagram as it arrives, and queue far more of them than the host's limit allows.
+/// So a socket can be read after a measurement, and reading it takes no CPU during one.
+pub(crate) fn stamp_and_hold(socket: &UdpSocket) -> io::Result<()> {
+    arrival::watch(socket);
+    Ok(rustix::net::sockopt::set_socket_recv_buffer_size_force(socket, BACKLOG_BYTES)?)
 }
 
-/// The one control message that a socket of [`stamp_and_hold`] gets.
-#[repr(C)]
-struct Stamp {
-    header: libc::cmsghdr,
-    time: libc::timespec,
-}
-
-/// The next datagram that is waiting, and when it arrived.
-pub(crate) fn receive<'a>(socket: &UdpSocket, buffer: &'a mut [u8]) -> io::Result<Option<(&'a [u8], SystemTime)>> {
-    // SAFETY: both hold only integers and raw pointers, for which zero is a value.
-    let (mut message, mut stamp): (libc::msghdr, Stamp) = unsafe { std::mem::zeroed() };
-    let mut data = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
-    (message.msg_iov, message.msg_iovlen) = (&raw mut data, 1);
-    (message.msg_control, message.msg_controllen) = ((&raw mut stamp).cast(), size_of::<Stamp>() as _);
-    // SAFETY: the message points to `data`, `buffer` and `stamp` with their sizes, and all outlive the call.
-    let len = match check(unsafe { libc::recvmsg(socket.as_raw_fd(), &raw mut message, libc::MSG_DONTWAIT) }) {
-        Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(None),
-        outcome => outcome? as usize,
-    };
-    if (stamp.header.cmsg_level, stamp.header.cmsg_type) != (libc::SOL_SOCKET, libc::SCM_TIMESTAMPNS) {
-        return Err(io::Error::other("a datagram came without a timestamp"));
-    }
-    let since_epoch = Duration::new(stamp.time.tv_sec as u64, stamp.time.tv_nsec as u32);
-    Ok(Some((&buffer[..len], SystemTime::UNIX_EPOCH + since_epoch)))
+/// The next datagram that is waiting on a socket set up by [`stamp_and_hold`], and when it arrived.
+pub(crate) fn receive(socket: &UdpSocket) -> Option<(Vec<u8>, SystemTime)> {
+    let arrival = arrival::try_receive(socket)?;
+    Some((arrival.bytes, arrival.time.expect("the socket has timestamps turned on")))
 }
 
 /// The control message of [`send_train`].
@@ -65,7 +45,8 @@ pub(crate) fn send_train(socket: &UdpSocket, datagrams: &[u8], count: usize, to:
     (message.msg_control, message.msg_controllen) = ((&raw mut segment).cast(), size_of::<Segment>() as _);
     // SAFETY: the message points to `to`, `data`, `datagrams` and `segment` with their sizes. All outlive the call,
     // which only reads them.
-    check(unsafe { libc::sendmsg(socket.as_raw_fd(), &raw const message, 0) }).map(drop)
+    let sent = unsafe { libc::sendmsg(socket.as_raw_fd(), &raw const message, 0) };
+    if sent < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
 }
 
 /// Lets this thread, and no other, run ahead of all ordinary threads.
@@ -78,8 +59,4 @@ pub(crate) fn run_ahead() -> io::Result<()> {
         0 => Ok(()),
         errno => Err(io::Error::from_raw_os_error(errno)),
     }
-}
-
-fn check<T: Default + PartialOrd>(result: T) -> io::Result<T> {
-    if result < T::default() { Err(io::Error::last_os_error()) } else { Ok(result) }
 }

@@ -4,6 +4,7 @@
 
 mod asker;
 mod call;
+mod compare;
 mod copies;
 mod crowd;
 mod directory;
@@ -22,7 +23,6 @@ mod media;
 mod node;
 mod overload;
 mod plan;
-mod process;
 mod race;
 mod request;
 mod rtpengine;
@@ -37,11 +37,12 @@ mod table;
 mod target;
 mod timetable;
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use clap::{Parser, ValueEnum};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
@@ -67,6 +68,9 @@ struct Options {
     /// The floorplane binary that is measured and judged [default: the one built with the lab]
     #[arg(long, value_name = "PATH", value_parser = |path: &str| std::fs::canonicalize(path))]
     node: Option<PathBuf>,
+    /// Another floorplane binary, which `race` and `compare` measure beside it but do not judge; may be repeated
+    #[arg(long, value_name = "PATH", value_parser = |path: &str| std::fs::canonicalize(path))]
+    binary: Vec<PathBuf>,
     /// Cargo adds this to every benchmark's arguments.
     #[arg(long = "bench", hide = true)]
     _bench: bool,
@@ -110,6 +114,8 @@ enum Part {
     Media,
     /// Churn, contention, bad packets, kills and take-overs together, for many minutes. Only if it is named
     Soak,
+    /// Legs set up per second and bytes for each leg, as ratios to those of --binary. It runs only if it is named
+    Compare,
 }
 
 /// What every part is given.
@@ -118,6 +124,8 @@ struct Bench {
     cores: Cores,
     /// The floorplane binary.
     node: PathBuf,
+    /// The binaries given by `--binary`.
+    other_nodes: Vec<PathBuf>,
     rounds: u32,
     duration: Duration,
 }
@@ -136,7 +144,10 @@ fn run(options: &Options) -> anyhow::Result<ExitCode> {
         "the lab makes network namespaces, which needs root: run it as root, or only `cargo bench --bench engine`"
     );
     if options.parts.contains(&Part::Race) {
-        options.race.check()?;
+        options.race.check(&options.binary)?;
+    }
+    if options.parts.contains(&Part::Compare) {
+        ensure!(!options.binary.is_empty(), "compare needs another build: name it with --binary");
     }
     if options.parts.contains(&Part::Setup) {
         rtpengine::program()?;
@@ -148,6 +159,7 @@ fn run(options: &Options) -> anyhow::Result<ExitCode> {
     let bench = Bench {
         cores: Cores::choose()?,
         node: options.node.clone().unwrap_or_else(|| env!("CARGO_BIN_EXE_floorplane").into()),
+        other_nodes: options.binary.clone(),
         rounds: options.rounds,
         duration: Duration::from_secs(options.seconds),
     };
@@ -157,7 +169,7 @@ fn run(options: &Options) -> anyhow::Result<ExitCode> {
     let (mut targets, mut failures) = (Vec::new(), Vec::new());
     for part in &options.parts {
         let start = Instant::now();
-        let outcome = match part {
+        let measure = || match part {
             Part::Race => race::run(&bench, &options.race),
             Part::Setup => setup::run(&bench, &options.setup),
             Part::Scale => scale::run(&bench, options.scale),
@@ -169,7 +181,10 @@ fn run(options: &Options) -> anyhow::Result<ExitCode> {
             Part::Junk => junk::run(&bench, options.junk),
             Part::Media => media::run(&bench),
             Part::Soak => soak::run(&bench, options.soak),
+            Part::Compare => compare::run(&bench, options.scale),
         };
+        // The test kit reports a failure by a panic, whose message has been printed by now.
+        let outcome = catch_unwind(AssertUnwindSafe(measure)).unwrap_or_else(|_| Err(anyhow!("see the message above")));
         interrupt::check()?;
         // A part that fails does not take the others' results with it.
         match outcome {

@@ -77,7 +77,7 @@ pub(crate) fn run(bench: &Bench) -> anyhow::Result<Vec<Target>> {
 }
 
 fn measure(bench: &Bench, condition: Condition) -> anyhow::Result<Sample> {
-    let (lab, directory) = (Lab::new(bench.cores)?, tempfile::tempdir()?);
+    let (lab, directory) = (Lab::new(bench.cores), tempfile::tempdir()?);
     let record_dir = ["--record-dir", directory.path().to_str().context("the temporary directory is not UTF-8")?];
     let mut node = Node::start(&lab, &bench.node, if condition.record { &record_dir } else { &[] })?;
     let mut talkers = Vec::new();
@@ -85,11 +85,11 @@ fn measure(bench: &Bench, condition: Condition) -> anyhow::Result<Sample> {
         talkers.extend(set_up(&lab, &node, call, condition)?);
     }
     let warm_up = talk(&lab, &talkers, condition, 0, WARM_UP)?;
-    let (frames_before, time_before) = (lab.settle(TAIL)?, node.process.run_time()?);
+    let (frames_before, time_before) = (lab.settle(TAIL)?, node.process.cpu_time()?);
     let frames = talk(&lab, &talkers, condition, warm_up, bench.duration)?;
     let arrived = lab.settle(TAIL)? - frames_before;
     node.process.check_running()?;
-    let cpu = node.process.run_time()?.since(&time_before)?;
+    let cpu = node.process.cpu_time()?.since(&time_before)?;
 
     let others = LISTENERS + condition.talkers - 1;
     let copies_per_frame = if condition.mix { others + 1 } else { others * condition.talkers };

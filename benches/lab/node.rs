@@ -4,26 +4,26 @@ use std::collections::BTreeMap;
 use std::net::{SocketAddr, TcpStream};
 use std::path::Path;
 use std::process::{Command, Stdio};
-use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use floorplane_client::Metrics;
+use floorplane_test_kit::http::Api;
 use serde_json::Value;
-use ureq::Agent;
 
 use crate::crowd::Crowd;
 use crate::exchange::Lane;
 use crate::interrupt;
 use crate::lab::Lab;
 use crate::plan::SUBJECT_IP;
-use crate::process::Process;
 use crate::request::{self, HTTP, REQUESTS_PER_BATCH, put_leg, put_steady_call};
+use floorplane_test_kit::process::Process;
 
 /// A node with one worker on each of the subject's CPUs, and otherwise its defaults.
 #[derive(Debug)]
 pub(crate) struct Node<'a> {
     pub(crate) process: Process,
-    api: Api<'a>,
+    lab: &'a Lab,
+    api: Api,
 }
 
 /// Where a member sends.
@@ -51,17 +51,16 @@ impl<'a> Node<'a> {
         }
         command.args(["--workers", &cpus.len().to_string(), "--cpus", &cpus.join(",")]);
         command.arg("--media-ip").arg(SUBJECT_IP.to_string());
-        let process = Process::spawn(lab, &mut command)?;
-        let config = Agent::config_builder().proxy(None).timeout_global(Some(Duration::from_secs(60)));
-        Ok(Self { process, api: Api { lab, agent: config.build().into() } })
+        let process = lab.spawn(&mut command)?;
+        Ok(Self { process, lab, api: Api::new(&format!("http://{HTTP}")) })
     }
 
     pub(crate) fn wait_until_ready(&mut self) -> anyhow::Result<()> {
-        self.process.wait_until_ready(|_| self.api.send("/readyz", None).is_ok())
+        self.process.wait_until_ready(|_| self.lab.as_controller(|| self.api.try_text("GET", "/readyz", "")).is_ok())
     }
 
     pub(crate) fn status(&self) -> anyhow::Result<Value> {
-        Ok(serde_json::from_str(&self.api.send("/v1/node", None)?)?)
+        Ok(serde_json::from_str(&self.get("/v1/node")?)?)
     }
 
     pub(crate) fn check_holds(&self, calls: u32, legs: u32) -> anyhow::Result<()> {
@@ -74,7 +73,7 @@ impl<'a> Node<'a> {
     pub(crate) fn legs_by_worker(&self) -> anyhow::Result<Vec<u64>> {
         let legs = self.metrics()?.by_label("legs", "worker");
         let of = |worker: usize| legs.get(&worker.to_string()).copied().context("the metrics lack a worker's legs");
-        (0..self.api.lab.subject_cpus().len()).map(of).collect()
+        (0..self.lab.subject_cpus().len()).map(of).collect()
     }
 
     /// How many times this process has committed to its store.
@@ -90,7 +89,7 @@ impl<'a> Node<'a> {
     }
 
     fn metrics(&self) -> anyhow::Result<Metrics> {
-        self.api.send("/metrics", None).map(Metrics::from)
+        self.get("/metrics").map(Metrics::from)
     }
 
     /// Carries out requests that each create something.
@@ -106,7 +105,7 @@ impl<'a> Node<'a> {
             if batch.is_empty() {
                 return Ok(());
             }
-            request::check_batch(&self.api.send("/v1/batch", Some(&request::batch(&batch)))?, batch.len(), status)?;
+            request::check_batch(&self.post_batch(&batch)?, batch.len(), status)?;
         }
     }
 
@@ -118,7 +117,7 @@ impl<'a> Node<'a> {
     /// Creates as many legs as fit in one batch.
     pub(crate) fn join_all(&self, legs: impl IntoIterator<Item = Value>) -> anyhow::Result<Vec<Local>> {
         let legs = Vec::from_iter(legs);
-        let reply: Value = serde_json::from_str(&self.api.send("/v1/batch", Some(&request::batch(&legs)))?)?;
+        let reply: Value = serde_json::from_str(&self.post_batch(&legs)?)?;
         let local = |response: &Value| {
             let address = |channel: &str| response["body"]["local"][channel].as_str()?.parse().ok();
             let addresses = address("media").zip(address("floor"));
@@ -138,29 +137,17 @@ impl<'a> Node<'a> {
 
     /// A connection of its own, for requests that are timed.
     pub(crate) fn lane(&self, requests: Vec<Vec<u8>>) -> anyhow::Result<Lane> {
-        let stream = self.api.lab.as_controller(|| Ok(TcpStream::connect(HTTP)?))?;
+        let stream = self.lab.as_controller(|| Ok(TcpStream::connect(HTTP)?))?;
         stream.set_nodelay(true)?;
         Lane::new(stream.into(), requests, request::is_whole_reply)
     }
-}
 
-/// Unlike `floorplane_client`, it leaves a reply unparsed, which a million legs in batches need.
-#[derive(Debug)]
-struct Api<'a> {
-    lab: &'a Lab,
-    agent: Agent,
-}
+    fn get(&self, path: &str) -> anyhow::Result<String> {
+        self.lab.as_controller(|| self.api.try_text("GET", path, ""))
+    }
 
-impl Api<'_> {
-    /// A POST if there is a body, and otherwise a GET.
-    fn send(&self, path: &str, body: Option<&str>) -> anyhow::Result<String> {
-        let url = format!("http://{HTTP}{path}");
-        self.lab.as_controller(|| {
-            let response = match body {
-                Some(body) => self.agent.post(&url).content_type("application/json").send(body),
-                None => self.agent.get(&url).call(),
-            };
-            response.and_then(|mut response| response.body_mut().read_to_string()).context(url)
-        })
+    fn post_batch(&self, requests: &[Value]) -> anyhow::Result<String> {
+        let body = request::batch(requests);
+        self.lab.as_controller(|| self.api.try_text("POST", "/v1/batch", &body))
     }
 }

@@ -10,13 +10,13 @@ use anyhow::{Context, ensure};
 use crate::exchange::Lane;
 use crate::lab::Lab;
 use crate::plan::{Member, SUBJECT_IP};
-use crate::process::{self, Process};
+use floorplane_test_kit::process::{Process, find_program};
 
 /// On the loopback of the subject's namespace.
 const NG: &str = "127.0.0.1:2223";
 
 pub(crate) fn program() -> anyhow::Result<PathBuf> {
-    process::find("rtpengine", "rtpengine-daemon")
+    find_program("rtpengine").context("`rtpengine` is not on PATH: install rtpengine-daemon")
 }
 
 /// With one thread for packets and commands, as it has one CPU, and without its kernel module.
@@ -25,7 +25,7 @@ pub(crate) fn start(lab: &Lab) -> anyhow::Result<Process> {
     command.args(["--config-file=none", "--foreground", "--log-stderr", "--log-level=3", "--table=-1"]);
     command.args(["--num-threads=1", "--port-min=5000", "--port-max=65000"]);
     command.args([format!("--interface={SUBJECT_IP}"), format!("--listen-ng={NG}")]);
-    let mut process = Process::spawn(lab, &mut command)?;
+    let mut process = lab.spawn(&mut command)?;
     let socket = connect(lab)?;
     socket.set_read_timeout(Some(Duration::from_millis(100)))?;
     process

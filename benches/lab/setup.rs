@@ -9,11 +9,11 @@ use crate::exchange::{self, Exchanged, Lane};
 use crate::lab::Lab;
 use crate::node::Node;
 use crate::plan::Member;
-use crate::process::Process;
 use crate::request::{self, REQUESTS_PER_BATCH, put_group};
 use crate::statistics::{median_of, ratio, sorted, turns};
 use crate::target::{Bound, Target};
 use crate::{Bench, rtpengine, table};
+use floorplane_test_kit::process::Process;
 
 /// rtpengine takes two file descriptors for each leg.
 pub(crate) const CALLS: u32 = 32;
@@ -43,6 +43,13 @@ const WAYS: [(Way, &str, Option<f64>); 3] = [
     (Way::Single, "floorplane, single requests", Some(5.0)),
     (Way::Ng, "rtpengine, ng", None),
     (Way::Batch, "floorplane, /v1/batch", Some(40.0)),
+];
+
+/// The loads under which other parts measure floorplane alone: a name, the way, and how many requests are in flight.
+pub(crate) const JOIN_LOADS: [(&str, Way, u32); 3] = [
+    ("Single, 1 in flight", Way::Single, 1),
+    ("Single, 8 in flight", Way::Single, 8),
+    ("Batches, 1 in flight", Way::Batch, 1),
 ];
 
 #[derive(Clone, Copy, Debug)]
@@ -85,7 +92,7 @@ pub(crate) fn run(bench: &Bench, load: &Load) -> anyhow::Result<Vec<Target>> {
 }
 
 fn measure(bench: &Bench, way: Way, in_flight: u32) -> anyhow::Result<Sample> {
-    let lab = Lab::new(bench.cores)?;
+    let lab = Lab::new(bench.cores);
     if way == Way::Ng {
         let process = rtpengine::start(&lab)?;
         let group =
@@ -96,10 +103,12 @@ fn measure(bench: &Bench, way: Way, in_flight: u32) -> anyhow::Result<Sample> {
         return Ok(sample);
     }
 
-    let node = Node::start(&lab, &bench.node, &[])?;
-    let (sample, replies) = time(&lab, &node.process, &lanes(&node, way, in_flight)?)?;
-    check(&node, way, &replies)?;
-    Ok(sample)
+    measure_node(&lab, &Node::start(&lab, &bench.node, &[])?, way, in_flight)
+}
+
+/// Sets all calls up on an empty node.
+pub(crate) fn legs_per_second(lab: &Lab, node: &Node<'_>, way: Way, in_flight: u32) -> anyhow::Result<f64> {
+    Ok(measure_node(lab, node, way, in_flight)?.legs_per_second)
 }
 
 /// The calls of each lane. A call's requests depend on each other, so they share one.
@@ -107,8 +116,7 @@ fn shares(in_flight: u32) -> impl Iterator<Item = impl Iterator<Item = u32>> {
     (0..in_flight).map(move |lane| (lane..CALLS).step_by(in_flight as usize))
 }
 
-/// The requests that set all calls up on a node.
-pub(crate) fn lanes(node: &Node<'_>, way: Way, in_flight: u32) -> anyhow::Result<Vec<Lane>> {
+fn measure_node(lab: &Lab, node: &Node<'_>, way: Way, in_flight: u32) -> anyhow::Result<Sample> {
     let lanes = shares(in_flight).map(|calls| {
         let requests: Vec<_> = calls.flat_map(|call| put_group(call, CALL_SIZE)).collect();
         node.lane(match way {
@@ -116,24 +124,21 @@ pub(crate) fn lanes(node: &Node<'_>, way: Way, in_flight: u32) -> anyhow::Result
             _ => requests.iter().map(request::alone).collect(),
         })
     });
-    lanes.collect()
-}
-
-/// Whether the requests of [`lanes`] were all carried out.
-pub(crate) fn check(node: &Node<'_>, way: Way, replies: &[Vec<u8>]) -> anyhow::Result<()> {
-    for reply in replies {
+    let (sample, replies) = time(lab, &node.process, &lanes.collect::<Result<Vec<_>, _>>()?)?;
+    for reply in &replies {
         request::body_of(reply, if way == Way::Batch { 200 } else { 201 })?;
     }
-    node.check_holds(CALLS, LEGS)
+    node.check_holds(CALLS, LEGS)?;
+    Ok(sample)
 }
 
 fn time(lab: &Lab, process: &Process, lanes: &[Lane]) -> anyhow::Result<(Sample, Vec<Vec<u8>>)> {
     std::thread::sleep(PAUSE);
-    let before = process.run_time()?;
+    let before = process.cpu_time()?;
     let Exchanged { elapsed, replies } = exchange::run(lab, lanes)?;
     // A thread's count is brought up to date when it leaves its CPU.
     std::thread::sleep(Duration::from_millis(10));
-    let cpu = process.run_time()?.since(&before)?;
+    let cpu = process.cpu_time()?.since(&before)?;
     let legs = f64::from(LEGS);
     Ok((
         Sample { legs_per_second: legs / elapsed.as_secs_f64(), cpu_per_leg_us: cpu.as_secs_f64() * 1e6 / legs },

@@ -41,9 +41,9 @@ impl<'a> Stored<'a> {
     ) -> anyhow::Result<Self> {
         let mut new = Self::spawn(bench, lab, state, &[options, &["--take-over"]].concat())?;
         let old = &mut self.node.process;
-        let has_exited = |_: &_| !matches!(old.exit_status(), Ok(None));
+        let has_exited = |_: &_| old.status().is_some();
         new.node.process.wait_until_ready(has_exited).context("the new process")?;
-        let status = old.exit_status()?.context("the old process still runs")?;
+        let status = old.status().context("the old process still runs")?;
         ensure!(status.success(), "the old process has failed ({status})");
         Ok(std::mem::replace(self, new))
     }

@@ -38,7 +38,7 @@ impl Receiver {
                 IpAddr::V6(group) => socket.join_multicast_v6(&group, index),
             }
             .unwrap();
-            socket.set_read_timeout(Some(PATIENCE)).unwrap();
+            socket.set_read_timeout(Some(TIMEOUT)).unwrap();
             let socket = socket.into();
             arrival::watch(&socket);
             socket

@@ -28,8 +28,7 @@ fn capped(subcommand: &str, options: &[(&str, &str)]) -> Command {
 
 /// All that `send` sends has to wait in the node's sockets.
 fn while_stalled(node: &Node, send: impl FnOnce()) {
-    node.process.signal(Signal::STOP);
-    wait_until("the node to stop", || node.proc_file("status").contains("State:\tT"));
+    node.process.freeze();
     send();
     node.process.signal(Signal::CONT);
 }

@@ -15,7 +15,7 @@ fn a_thousand_joins_and_leaves_leak_nothing(setup: Setup) {
     let [alice, bob] = call.members(["alice", "bob"]);
     alice.take_floor(&[&bob]);
     let gauges = || ["calls", "legs", "port_blocks", "port_blocks_in_use"].map(|name| node.metric(name, ""));
-    let (gauges_before, descriptors_before) = (gauges(), node.descriptors());
+    let (gauges_before, descriptors_before) = (gauges(), node.process.descriptors());
 
     for round in 0..1000 {
         // One NAT address for all: a leg that left anything behind on its port would soon use up the pool.
@@ -37,7 +37,7 @@ fn a_thousand_joins_and_leaves_leak_nothing(setup: Setup) {
     }
 
     assert_eq!(gauges(), gauges_before);
-    wait_until("the descriptors to be as few as before", || node.descriptors() <= descriptors_before);
+    wait_until("the descriptors to be as few as before", || node.process.descriptors() <= descriptors_before);
     assert_has(&node.api.read("/v1/node"), json!({"calls": 1, "legs": 2}));
     call.assert_floor(&["alice"], &[]);
     let copies = node.metric("packets_sent_total", "channel=\"media\"");
@@ -110,5 +110,5 @@ fn listeners_who_left_the_link_cost_their_port_nothing(setup: Setup) {
 
 fn largest_send_backlog_bytes(node: &Node) -> u64 {
     let backlog = |line: &str| u64::from_str_radix(line.split_whitespace().nth(4)?.split(':').next()?, 16).ok();
-    node.proc_file("net/udp").lines().filter_map(backlog).max().unwrap()
+    node.process.proc_file("net/udp").lines().filter_map(backlog).max().unwrap()
 }

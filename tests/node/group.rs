@@ -240,7 +240,7 @@ fn a_stalled_node_does_not_take_its_talker_for_silent(setup: Setup) {
         alice.speak()
     };
     let spoken: Vec<_> = (0..90).map(speak_a_frame).collect();
-    assert_mentions(&node.proc_file("status"), &["T (stopped)"]);
+    assert_mentions(&node.process.proc_file("status"), &["T (stopped)"]);
     node.process.signal(Signal::CONT);
 
     // Speech that is so late may be shed, but what is spoken from now on must arrive.

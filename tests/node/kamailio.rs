@@ -10,7 +10,7 @@ use std::time::Duration;
 use tempfile::TempDir;
 
 use crate::media::sound::{Codec, Sound};
-use crate::support::datagram::receive_datagram;
+use crate::support::arrival::receive_datagram;
 use crate::support::sdp::address;
 use crate::support::*;
 
@@ -149,7 +149,7 @@ impl Agent {
     fn bind(port: u16) -> Self {
         let socket = UdpSocket::bind(("127.0.0.1", port)).unwrap();
         socket.connect(PROXY).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         Self(socket)
     }
 

@@ -1,6 +1,6 @@
 //! ng on the wire, in the forms that controllers send, and groups by its `mc-` keys.
 
-use crate::support::datagram::receive_datagram;
+use crate::support::arrival::receive_datagram;
 use crate::support::ng::{NG, datagram};
 use crate::support::node::command;
 use crate::support::sdp::*;

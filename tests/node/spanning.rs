@@ -140,7 +140,7 @@ fn a_spread_call_leaks_nothing(setup: Setup) {
     with_many_sockets(|| {
         let node = setup.start_two_workers();
         let gauges = || BTreeMap::from(["calls", "legs", "port_blocks_in_use"].map(|id| (id, node.samples(id, ""))));
-        let (empty, descriptors) = (gauges(), node.descriptors());
+        let (empty, descriptors) = (gauges(), node.process.descriptors());
 
         for home in [0, 1, 0] {
             let (call, alice) = node.call_on(home, "fire", json!({}), "alice");
@@ -168,7 +168,7 @@ fn a_spread_call_leaks_nothing(setup: Setup) {
             }
             assert_eq!(gauges(), empty);
         }
-        wait_until("the descriptors to be as few as before", || node.descriptors() <= descriptors + 1);
+        wait_until("the descriptors to be as few as before", || node.process.descriptors() <= descriptors + 1);
     });
 }
 

@@ -60,10 +60,10 @@ fn the_defaults_work_without_privileges() {
         assert_has(&node.ready, json!({"url": "http://127.0.0.1:8380", "media": "127.0.0.1", "ports": "30000-30999"}));
         let workers = std::thread::available_parallelism().unwrap().get();
         assert_has(&node.api.read("/v1/node"), json!({"io": "uring", "egress": "socket", "workers": workers}));
-        let status = node.proc_file("status");
+        let status = node.process.proc_file("status");
         assert!(status.contains("CapEff:\t0000000000000000") && !status.contains("Uid:\t0\t"), "{status}");
         let limit = |name: &str| {
-            let limits = node.proc_file("limits");
+            let limits = node.process.proc_file("limits");
             let values = limits.lines().find_map(|line| line.strip_prefix(name)).unwrap();
             values.split_whitespace().take(2).map(|value| value.parse().unwrap()).collect::<Vec<u64>>()
         };
@@ -79,9 +79,7 @@ fn workers_are_pinned_to_the_cpus_given() {
     let cpu = (0..rustix::thread::CpuSet::MAX_CPU).rfind(|&cpu| allowed.is_set(cpu)).unwrap();
     let node = Node::start_with(&[("--cpus", &cpu.to_string()), ("--workers", "1")]);
 
-    let threads = std::fs::read_dir(format!("/proc/{}/task", node.process.id())).unwrap();
-    let statuses = threads.map(|thread| std::fs::read_to_string(thread.unwrap().path().join("status")).unwrap());
-    let workers: Vec<_> = statuses.filter(|status| status.starts_with("Name:\tworker-")).collect();
+    let workers = node.process.thread_statuses("worker-");
 
     assert_eq!(workers.len(), 1);
     assert_mentions(&workers[0], &[&format!("Cpus_allowed_list:\t{cpu}\n")]);
@@ -93,11 +91,9 @@ fn fewer_workers_than_cpus_are_not_held_to_the_first_ones() {
     // A quota of one CPU gives the same number of workers.
     let node = Node::start_with(&[("--workers", "1")]);
 
-    let threads = std::fs::read_dir(format!("/proc/{}/task", node.process.id())).unwrap();
-    let mut statuses = threads.map(|thread| std::fs::read_to_string(thread.unwrap().path().join("status")).unwrap());
-    let worker = statuses.find(|status| status.starts_with("Name:\tworker-")).unwrap();
+    let worker = node.process.thread_statuses("worker-").remove(0);
 
-    assert_eq!(cpus_of(&worker), cpus_of(&node.proc_file("status")));
+    assert_eq!(cpus_of(&worker), cpus_of(&node.process.proc_file("status")));
 }
 
 #[test]

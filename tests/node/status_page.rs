@@ -19,7 +19,7 @@ fn an_operator_finds_a_call_and_follows_it_through_a_restart() {
     let url = format!("http://{http}");
     node.api.put("/", json!({})).assert_problem(405, "method_not_allowed", None);
     node.api.get("/status/../v1/node").assert_problem(401, "unauthorized", None);
-    node.api = Api::with(&url, Some(TOKEN), PATIENCE);
+    node.api = Api::with(&url, Some(TOKEN), TIMEOUT);
 
     let call = node.call("fire", json!({"group": "sip:brigade@example"}));
     let [alice, bob] = call.members(["alice", "bob"]);
@@ -51,7 +51,7 @@ fn an_operator_finds_a_call_and_follows_it_through_a_restart() {
 /// The script gives up by itself at any one step, and says what it saw. So this waits for longer.
 #[track_caller]
 fn await_line(browser: &mut Process, line: &str) {
-    let deadline = Instant::now() + 6 * PATIENCE;
+    let deadline = Instant::now() + 6 * TIMEOUT;
     while !browser.stdout().contains(line) {
         assert!(browser.status().is_none() && Instant::now() < deadline, "the browser did not get to `{line}`");
         std::thread::sleep(std::time::Duration::from_millis(5));

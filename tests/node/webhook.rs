@@ -36,7 +36,7 @@ impl Receiver {
         self.connection.take_if(|connection| connection.fill_buf().expect("a request").is_empty());
         let connection = self.connection.get_or_insert_with(|| {
             let (stream, _) = wait_for("a connection", || self.listener.accept().ok());
-            stream.set_read_timeout(Some(PATIENCE)).unwrap();
+            stream.set_read_timeout(Some(TIMEOUT)).unwrap();
             BufReader::new(stream)
         });
         let lines = connection.lines().map(Result::unwrap).take_while(|line| !line.is_empty());

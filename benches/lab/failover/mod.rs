@@ -1,29 +1,30 @@
 //! A pair on the site of `tools/deploy`: the silence at a failover, and what etcd costs.
 
 mod outage;
-mod site;
 
-use std::net::UdpSocket;
-use std::time::Instant;
+use std::net::{IpAddr, Ipv4Addr, UdpSocket};
+use std::time::{Duration, Instant};
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
+use floorplane_test_kit::site::{HANDSETS_IP, NODES, Site, local_api, other, pair_api, status};
+use floorplane_test_kit::wait::poll;
 use serde_json::{Value, json};
 
 use self::outage::{Burst, Outage, PROBE_PORT};
-use self::site::{HANDSETS, NODES, Site};
-use crate::call::BACKLOG_BYTES;
+use crate::directory::Directory;
 use crate::key::Key;
 use crate::plan::Member;
-use crate::request::{REQUESTS_PER_BATCH, put_call, put_keyed_leg, put_steady_call};
+use crate::request::{self, REQUESTS_PER_BATCH, put_call, put_keyed_leg, put_steady_call};
 use crate::statistics::{median_of, percentile_of, sorted};
 use crate::target::{Bound, Target};
-use crate::{Bench, kernel, table};
+use crate::{Bench, interrupt, kernel, table};
 
 const CALLS: u32 = 1000;
 const CALL_SIZE: u32 = 100;
 const LEGS: u32 = CALLS * CALL_SIZE;
 const TALKING: u32 = 10;
 const SINGLE_JOINS: u32 = 1000;
+const TIMEOUT: Duration = Duration::from_secs(120);
 /// What it stands for, and the site's commands for the fault and for its cure.
 const FAULTS: [(&str, &str, &str); 3] = [
     ("Its cable is pulled", "cut", "mend"),
@@ -32,19 +33,25 @@ const FAULTS: [(&str, &str, &str); 3] = [
 ];
 
 pub(crate) fn run(bench: &Bench) -> anyhow::Result<Vec<Target>> {
-    let mut site = Site::start(bench)?;
+    let data = Directory::new()?;
+    let mut command = Site::command(&bench.node);
+    // Each node has one worker, on the subject's CPU.
+    command.env("SITE_DATA", data.path()).args(["--cpus", &bench.cores.subject.to_string()]);
+    let mut site = Site::start(&mut command, TIMEOUT);
     let bursts = (0..TALKING).map(|call| start_burst(&mut site, call)).collect::<anyhow::Result<Vec<_>>>()?;
     fill(&mut site)?;
-    let probes = NODES.map(|node| site.on(Some(node), || stamped(("0.0.0.0", PROBE_PORT))));
-    let probes = probes.into_iter().collect::<anyhow::Result<Vec<_>>>()?;
+    let [probe_a, probe_b] =
+        NODES.map(|node| site.namespace(Some(node)).enter(|| stamped((Ipv4Addr::UNSPECIFIED.into(), PROBE_PORT))));
+    let probes = [probe_a?, probe_b?];
 
-    let (mut outages, mut active) = (FAULTS.map(|_| Vec::new()), site.await_calm(LEGS)?);
+    let mut outages = FAULTS.map(|_| Vec::new());
+    let mut active = await_all_legs(&mut site)?;
     for _ in 0..bench.rounds.div_ceil(3) {
         for ((_, fault, cure), outages) in FAULTS.iter().zip(&mut outages) {
-            let node = NODES[active];
-            outages.push(outage::measure(&mut site, &format!("{fault} {node}"), &bursts, &probes[1 - active])?);
-            site.run(&format!("{cure} {node}"))?;
-            active = site.await_calm(LEGS)?;
+            let standby_probe = &probes[usize::from(active == NODES[0])];
+            outages.push(outage::measure(&mut site, &format!("{fault} {active}"), &bursts, standby_probe)?);
+            site.run(&format!("{cure} {active}"));
+            active = await_all_legs(&mut site)?;
         }
     }
 
@@ -69,9 +76,37 @@ pub(crate) fn run(bench: &Bench) -> anyhow::Result<Vec<Target>> {
     ])
 }
 
-fn stamped(address: (&str, u16)) -> anyhow::Result<UdpSocket> {
+/// Waits until the pair is healthy and both nodes have all legs. Returns the name of the active node.
+fn await_all_legs(site: &mut Site) -> anyhow::Result<&'static str> {
+    interrupt::check()?;
+    let active = site.await_healthy();
+    let have_all = || NODES.iter().all(|node| status(&local_api(node))["legs"] == LEGS).then_some(active);
+    site.namespace(None).enter(|| poll(TIMEOUT, have_all)).context("a node of the pair does not have all legs")
+}
+
+/// Sends each batch to the pair, and checks that all of its requests have durably created something. Returns how long
+/// each batch took, with the reply if the batch had only one request.
+fn create(
+    site: &mut Site,
+    batches: impl Iterator<Item = Vec<Value>> + Send,
+) -> anyhow::Result<Vec<(Duration, String)>> {
+    let api = pair_api(TIMEOUT);
+    let send = |requests: Vec<Value>| {
+        interrupt::check()?;
+        let body = request::batch(&requests);
+        let began = Instant::now();
+        let reply = api.try_text("POST", "/v1/batch", &body)?;
+        let took = began.elapsed();
+        request::check_batch(&reply, requests.len(), 201)?;
+        ensure!(!reply.contains("\"durable\":false"), "a change was not durable");
+        Ok((took, if requests.len() == 1 { reply } else { String::new() }))
+    };
+    site.namespace(None).enter(|| batches.map(send).collect())
+}
+
+fn stamped(address: (IpAddr, u16)) -> anyhow::Result<UdpSocket> {
     let socket = UdpSocket::bind(address)?;
-    kernel::stamp_and_hold(&socket, BACKLOG_BYTES)?;
+    kernel::stamp_and_hold(&socket)?;
     Ok(socket)
 }
 
@@ -82,7 +117,8 @@ fn put_sink(call: u32, member: Member) -> Value {
 
 /// A call whose first member has the floor, and whose last is a real socket.
 fn start_burst(site: &mut Site, call: u32) -> anyhow::Result<Burst> {
-    let [talker, listener] = site.on(None, || Ok([stamped((HANDSETS, 0))?, stamped((HANDSETS, 0))?]))?;
+    let [talker, listener] =
+        site.namespace(None).enter(|| anyhow::Ok([stamped((HANDSETS_IP, 0))?, stamped((HANDSETS_IP, 0))?]))?;
     let put = |name: &str, socket: &UdpSocket, floor: Member| {
         let body = json!({"user": name, "media": socket.local_addr()?, "floor": floor.floor, "request_floor": name == "talker"});
         anyhow::Ok(json!({"method": "PUT", "path": format!("/v1/calls/group-{call}/legs/{name}"), "body": body}))
@@ -97,7 +133,7 @@ fn start_burst(site: &mut Site, call: u32) -> anyhow::Result<Burst> {
             .chain([put("listener", &listener, members[1])?])
             .collect(),
     ];
-    let reply: Value = serde_json::from_str(&site.batches(batches.into_iter(), 201)?[1].1)?;
+    let reply: Value = serde_json::from_str(&create(site, batches.into_iter())?[1].1)?;
     let node = reply["responses"][0]["body"]["local"]["media"].as_str().context("the talker has no port")?.parse()?;
     Ok(Burst { talker, node, listener })
 }
@@ -106,28 +142,27 @@ fn start_burst(site: &mut Site, call: u32) -> anyhow::Result<Burst> {
 fn fill(site: &mut Site) -> anyhow::Result<()> {
     let mut legs =
         (TALKING..CALLS).flat_map(|call| Member::sinks(call, CALL_SIZE).map(move |member| put_sink(call, member)));
-    site.batches([(TALKING..CALLS).map(put_call).collect()].into_iter(), 201)?;
+    create(site, [(TALKING..CALLS).map(put_call).collect()].into_iter())?;
     let singles: Vec<_> = legs.by_ref().take(SINGLE_JOINS as usize).collect();
     let batches = std::iter::from_fn(|| {
         Some(legs.by_ref().take(REQUESTS_PER_BATCH).collect::<Vec<_>>()).filter(|batch| !batch.is_empty())
     });
-    let batches = site.batches(batches, 201)?;
+    let batches = create(site, batches)?;
     let batched = f64::from(LEGS - TALKING * CALL_SIZE - SINGLE_JOINS)
         / batches.iter().map(|(took, _)| took.as_secs_f64()).sum::<f64>();
-    let singles: Vec<_> = site
-        .batches(singles.into_iter().map(|leg| vec![leg]), 201)?
+    let singles: Vec<_> = create(site, singles.into_iter().map(|leg| vec![leg]))?
         .iter()
         .map(|(took, _)| took.as_secs_f64() * 1e3)
         .collect();
 
-    let standby = NODES[1 - site.await_calm(LEGS)?];
-    site.run(&format!("stop {standby}"))?;
+    let standby = other(await_all_legs(site)?);
+    site.run(&format!("stop {standby}"));
     let began = Instant::now();
-    site.run(&format!("start {standby}"))?;
-    site.await_calm(LEGS)?;
+    site.run(&format!("start {standby}"));
+    await_all_legs(site)?;
     let loading = began.elapsed();
     let mut per_leg = |command: &str| {
-        let bytes: f64 = site.run(command)?.parse()?;
+        let bytes: f64 = site.run(command).parse()?;
         anyhow::Ok(format!("{:.0} bytes", bytes / f64::from(LEGS)))
     };
     let etcd = |name: &str| format!("ask ${{address[e1]}}:2379/metrics | awk '$1 == \"{name}\" {{ print $2 }}'");

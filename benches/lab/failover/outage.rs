@@ -1,12 +1,14 @@
 //! One failover under speech, timed by the kernel's receive timestamps.
 
 use std::net::{SocketAddr, UdpSocket};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Context;
+use floorplane_test_kit::arrival::drain;
+use floorplane_test_kit::site::{PAIR_IP, Site};
 
-use super::site::{ADDRESS, Site};
 use crate::kernel;
 
 const FRAME: Duration = Duration::from_millis(20);
@@ -38,24 +40,28 @@ pub(super) struct Outage {
 
 /// `probe` is on the machine that is to get the address.
 pub(super) fn measure(site: &mut Site, fault: &str, bursts: &[Burst], probe: &UdpSocket) -> anyhow::Result<Outage> {
-    bursts.iter().map(|burst| &burst.listener).chain([probe]).try_for_each(|socket| arrivals(socket).map(drop))?;
+    for socket in bursts.iter().map(|burst| &burst.listener).chain([probe]) {
+        drain(socket);
+    }
     let stop = AtomicBool::new(false);
     let (failed, ended) = std::thread::scope(|scope| {
         scope.spawn(|| speak(bursts, &stop));
         std::thread::sleep(BEFORE);
         let failed = SystemTime::now();
-        let outcome = site.run(fault);
+        let outcome = catch_unwind(AssertUnwindSafe(|| site.run(fault)));
         std::thread::sleep(AFTER);
         let ended = SystemTime::now();
         stop.store(true, Relaxed);
-        outcome.map(|_| (failed, ended))
-    })?;
+        // A failure is passed on only now, because the scope waits for the talkers to stop.
+        outcome.unwrap_or_else(|panic| resume_unwind(panic));
+        (failed, ended)
+    });
 
     let between = |from: SystemTime, to: SystemTime| to.duration_since(from).unwrap_or_default().as_secs_f64() * 1e3;
-    let moved = *arrivals(probe)?.first().context("the address has not moved")?;
+    let moved = *arrivals(probe).first().context("the address has not moved")?;
     let mut outage = Outage { silence: 0.0, moving: between(failed, moved), ours: 0.0, later: 0.0 };
     for burst in bursts {
-        let heard = arrivals(&burst.listener)?;
+        let heard = arrivals(&burst.listener);
         let (before, after) = heard.split_at(heard.partition_point(|&at| at < moved));
         let (&last, &first) =
             before.last().zip(after.first()).context("a burst was not heard both before and after")?;
@@ -74,7 +80,7 @@ fn speak(bursts: &[Burst], stop: &AtomicBool) {
     for tick in (0..).take_while(|_| !stop.load(Relaxed)) {
         std::thread::sleep((TICK * tick as u32).saturating_sub(began.elapsed()));
         // While the address is nobody's, a send may fail.
-        _ = bursts[0].talker.send_to(&[0], (ADDRESS, PROBE_PORT));
+        _ = bursts[0].talker.send_to(&[0], (PAIR_IP, PROBE_PORT));
         for (call, burst) in bursts.iter().enumerate().filter(|(call, _)| call * ticks / bursts.len() == tick % ticks) {
             let (frame, mut packet) = ((tick / ticks) as u32, [0; 45]);
             let header = [0x8061 << 16 | frame & 0xffff, frame * 320, 1 + call as u32].map(u32::to_be_bytes);
@@ -84,10 +90,6 @@ fn speak(bursts: &[Burst], stop: &AtomicBool) {
     }
 }
 
-fn arrivals(socket: &UdpSocket) -> anyhow::Result<Vec<SystemTime>> {
-    let mut times = Vec::new();
-    while let Some((_, at)) = kernel::receive(socket, &mut [0; 64])? {
-        times.push(at);
-    }
-    Ok(times)
+fn arrivals(socket: &UdpSocket) -> Vec<SystemTime> {
+    std::iter::from_fn(|| kernel::receive(socket)).map(|(_, time)| time).collect()
 }

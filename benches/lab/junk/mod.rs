@@ -41,7 +41,7 @@ struct Side<'a> {
 }
 
 pub(crate) fn run(bench: &Bench, Rate { junk_per_packet }: Rate) -> anyhow::Result<Vec<Target>> {
-    let labs = [Lab::new(bench.cores)?, Lab::new(bench.cores)?];
+    let labs = [Lab::new(bench.cores), Lab::new(bench.cores)];
     let set_up = |place: usize| {
         let (lab, is_protected) = (&labs[place], place == 1);
         let node = Node::start(lab, &bench.node, &[])?;

@@ -1,5 +1,6 @@
 //! One spell, with abuse or without. Members keep to a timetable, and the abuse has what they leave of their core.
 
+use floorplane_test_kit::wait::join;
 use std::time::{Duration, Instant};
 
 use floorplane_handset::amr::FRAME_TIME;
@@ -55,7 +56,7 @@ pub(super) fn run(
         std::thread::scope(|scope| {
             let members = scope.spawn(|| perform(calls, askers, start, &timetable));
             let rates = junk_per_second.map_or(Ok([0.0; 2]), |rate| flood(abuse, rate, start + duration));
-            members.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(rates)
+            join(members).and(rates)
         })
     })?;
     let frames = lab.settle(QUIET)? - frames_before;
@@ -68,7 +69,7 @@ pub(super) fn run(
         outcome.delays_us.extend(heard.delays_us);
         outcome.access_us.extend(asker.collect()?);
     }
-    abuse.pest.discard()?;
+    abuse.pest.discard();
     Ok(outcome)
 }
 

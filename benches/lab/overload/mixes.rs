@@ -1,6 +1,6 @@
 //! Mixes of floor messages, speech and joins, of at least ten times what the worker can serve.
 
-use std::thread::ScopedJoinHandle;
+use floorplane_test_kit::wait::join;
 use std::time::{Duration, Instant};
 
 use serde_json::json;
@@ -128,10 +128,6 @@ fn load_and_probe(
     (start, duration): (Instant, Duration),
     totals: &mut Totals,
 ) -> anyhow::Result<()> {
-    fn finish<T>(thread: ScopedJoinHandle<'_, T>) -> T {
-        thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-    }
-
     let Flood { members, chief } = flood;
     std::thread::scope(|scope| {
         let asking = scope.spawn(|| lab.as_crowd(|| probes.ask(chief, start, duration)));
@@ -139,9 +135,9 @@ fn load_and_probe(
         let joins = scope.spawn(|| if mix.has_joins { join_and_leave(node, start + duration) } else { Ok(0) });
         wait_until(start)?;
         let [messages, copies] = lab.as_crowd(|| members.press(mix.pressing, start + duration))?;
-        finish(asking)?;
-        totals.times.api.extend(finish(api)?);
-        totals.joins += finish(joins)?;
+        join(asking)?;
+        totals.times.api.extend(join(api)?);
+        totals.joins += join(joins)?;
         totals.messages += messages;
         totals.offered += copies as f64 / duration.as_secs_f64();
         Ok(())

@@ -35,7 +35,7 @@ const MOST_SLOWDOWN: f64 = 10.0;
 const LONGEST_RECOVERY_S: f64 = 1.0;
 
 pub(crate) fn run(bench: &Bench) -> anyhow::Result<Vec<Target>> {
-    let lab = Lab::new(bench.cores)?;
+    let lab = Lab::new(bench.cores);
     let mut node = Node::start(&lab, &bench.node, &[])?;
     let mut stage = Stage::set_up(&lab, &node)?;
     let mut capacity = find_capacity(&lab, &node, &mut stage)?;

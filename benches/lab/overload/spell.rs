@@ -1,5 +1,6 @@
 //! One spell on the stage. Everything is sent by a timetable, whatever the node does, and read when it is over.
 
+use floorplane_test_kit::wait::join;
 use std::time::{Duration, Instant};
 
 use floorplane_handset::amr::FRAME_TIME;
@@ -69,7 +70,7 @@ pub(super) fn run_beside(
     let [offered, sent] = std::thread::scope(|scope| {
         let beside = scope.spawn(|| beside(start));
         let rates = lab.as_crowd(|| perform(lab, stage, start, &timetable));
-        beside.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(rates)
+        join(beside).and(rates)
     })?;
     lab.settle(QUIET)?;
 

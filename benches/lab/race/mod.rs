@@ -41,9 +41,6 @@ pub(crate) struct Field {
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     #[arg(default_value = "relay,uring,gstreamer,rtpengine,xdp,xdp-relay")]
     subjects: Vec<Kind>,
-    /// Another floorplane binary, which runs beside each floorplane subject and is not judged; may be repeated
-    #[arg(long, value_name = "PATH", value_parser = |path: &str| std::fs::canonicalize(path))]
-    binary: Vec<PathBuf>,
     /// Draws each subject's CPU per copy and p99 delay
     #[arg(long, value_name = "FILE.svg")]
     chart: Option<PathBuf>,
@@ -115,7 +112,7 @@ impl Entrant {
 
 impl Field {
     /// Finds what is missing before any time is spent.
-    pub(crate) fn check(&self) -> anyhow::Result<()> {
+    pub(crate) fn check(&self, other_binaries: &[PathBuf]) -> anyhow::Result<()> {
         if self.subjects.contains(&Kind::Rtpengine) {
             rtpengine::program()?;
         }
@@ -123,26 +120,30 @@ impl Field {
             Gstreamer::check()?;
         }
         let has_floorplane = self.subjects.iter().any(|kind| kind.is_floorplane());
-        ensure!(self.binary.is_empty() || has_floorplane, "--binary needs uring, epoll or xdp among the --subjects");
+        ensure!(other_binaries.is_empty() || has_floorplane, "--binary needs uring, epoll or xdp among the --subjects");
         if let Some(directory) = self.chart.as_deref().and_then(Path::parent) {
             ensure!(directory == Path::new("") || directory.is_dir(), "--chart: {directory:?} is not a directory");
         }
         Ok(())
     }
 
-    fn entrants(&self) -> Vec<Entrant> {
-        let of_kind = |&kind: &Kind| {
-            let others = self.binary.iter().filter(move |_| kind.is_floorplane()).cloned().map(Some);
-            [None].into_iter().chain(others).map(move |other_binary| Entrant { kind, other_binary, samples: vec![] })
-        };
-        self.subjects.iter().flat_map(of_kind).collect()
+    fn entrants(&self, other_binaries: &[PathBuf]) -> Vec<Entrant> {
+        let mut entrants = Vec::new();
+        for &kind in &self.subjects {
+            let entrant = |other_binary| Entrant { kind, other_binary, samples: Vec::new() };
+            entrants.push(entrant(None));
+            if kind.is_floorplane() {
+                entrants.extend(other_binaries.iter().map(|binary| entrant(Some(binary.clone()))));
+            }
+        }
+        entrants
     }
 }
 
 pub(crate) fn run(bench: &Bench, field: &Field) -> anyhow::Result<Vec<Target>> {
     let mut results = Vec::new();
     for shape in field.shape.map_or(vec![LARGE_CALLS, SMALL_CALLS], |shape| vec![shape]) {
-        let mut entrants = field.entrants();
+        let mut entrants = field.entrants(&bench.other_nodes);
         for round in 0..bench.rounds {
             for place in turns(round, entrants.len()) {
                 let name = entrants[place].name();
@@ -162,7 +163,7 @@ pub(crate) fn run(bench: &Bench, field: &Field) -> anyhow::Result<Vec<Target>> {
 }
 
 fn measure(bench: &Bench, entrant: &Entrant, shape: Shape) -> anyhow::Result<Sample> {
-    let lab = Lab::new(bench.cores)?;
+    let lab = Lab::new(bench.cores);
     let mut crowd = Crowd::new(&lab, shape)?;
     let subject = entrant.kind.subject(entrant.other_binary.as_ref().unwrap_or(&bench.node));
     let Running { mut process, ingress } = subject.start(&lab, &crowd)?;

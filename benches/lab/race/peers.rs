@@ -4,11 +4,12 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, ensure};
+use floorplane_test_kit::process::find_program;
 
 use super::subject::{Running, Subject, fixed_ingress};
 use crate::crowd::Crowd;
 use crate::lab::Lab;
-use crate::{exchange, process, rtpengine};
+use crate::{exchange, rtpengine};
 
 #[derive(Debug)]
 pub(super) struct Rtpengine;
@@ -31,7 +32,7 @@ pub(super) struct Gstreamer;
 
 impl Gstreamer {
     pub(super) fn program() -> anyhow::Result<PathBuf> {
-        process::find("gst-launch-1.0", "gstreamer1.0-tools")
+        find_program("gst-launch-1.0").context("`gst-launch-1.0` is not on PATH: install gstreamer1.0-tools")
     }
 
     /// It also brings GStreamer's list of plug-ins up to date, which the first start would otherwise do.

@@ -8,7 +8,7 @@ use crate::crowd::Crowd;
 use crate::lab::Lab;
 use crate::node::Node;
 use crate::plan::{SUBJECT_IP, Shape};
-use crate::process::Process;
+use floorplane_test_kit::process::Process;
 
 const FIRST_PORT: u16 = 30000;
 
@@ -28,8 +28,11 @@ impl Running {
     /// Starts a subject that has no control interface, but is told to take each call at its [`fixed_ingress`].
     pub(crate) fn on_fixed_ports(lab: &Lab, command: &mut Command, shape: Shape) -> anyhow::Result<Self> {
         let ingress: Vec<_> = (0..shape.calls).map(fixed_ingress).collect();
-        let mut process = Process::spawn(lab, command)?;
-        process.wait_until_ready(|process| process.has_bound(ingress.iter().map(SocketAddr::port)))?;
+        let mut process = lab.spawn(command)?;
+        process.wait_until_ready(|process| {
+            let sockets = process.proc_file("net/udp");
+            ingress.iter().all(|address| sockets.contains(&format!(":{:04X} ", address.port())))
+        })?;
         Ok(Self { process, ingress })
     }
 }

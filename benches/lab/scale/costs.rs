@@ -31,14 +31,14 @@ const MOST_IDLE_PERCENT: f64 = 0.1;
 const COSTS: [&str; 3] = ["copy", "join", "floor request and release"];
 
 pub(super) fn run(bench: &Bench, Size { legs }: Size) -> anyhow::Result<Vec<Target>> {
-    let labs = [Lab::new(bench.cores)?, Lab::new(bench.cores)?];
+    let labs = [Lab::new(bench.cores), Lab::new(bench.cores)];
     let mut sides = [Side::set_up(bench, &labs[0], FEW_LEGS)?, Side::set_up(bench, &labs[1], legs)?];
     for round in 0..bench.rounds {
         for place in turns(round, 2) {
-            let (start, before) = (Instant::now(), sides[1 - place].node.process.run_time()?);
+            let (start, before) = (Instant::now(), sides[1 - place].node.process.cpu_time()?);
             let costs_us = sides[place].take_turn(bench.duration / 2)?;
             let waiting = &mut sides[1 - place];
-            waiting.idle_cpu += waiting.node.process.run_time()?.since(&before)?;
+            waiting.idle_cpu += waiting.node.process.cpu_time()?.since(&before)?;
             waiting.idle_for += start.elapsed();
             let legs = sides[place].calls * CALL_SIZE;
             eprintln!("  round {} of {}: {legs} legs: {costs_us:.2?} µs", round + 1, bench.rounds);
@@ -148,10 +148,10 @@ impl<'a> Side<'a> {
 
     /// The node's CPU for each of the `count` things that `work` has it do.
     fn cost_us<T>(&self, count: u32, work: impl FnOnce() -> anyhow::Result<T>) -> anyhow::Result<(f64, T)> {
-        let before = self.node.process.run_time()?;
+        let before = self.node.process.cpu_time()?;
         let outcome = work()?;
         self.lab.settle(QUIET)?;
-        Ok((self.node.process.run_time()?.since(&before)?.as_secs_f64() * 1e6 / f64::from(count), outcome))
+        Ok((self.node.process.cpu_time()?.since(&before)?.as_secs_f64() * 1e6 / f64::from(count), outcome))
     }
 
     /// A silent call, far from the last. The stride is a prime above their number, so each comes once in a cycle.

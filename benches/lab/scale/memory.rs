@@ -15,7 +15,9 @@ const LOADS: [(u32, Option<f64>); 3] = [(CALL_SIZE, Some(1024.0)), (10, None), (
 pub(crate) fn run(bench: &Bench, Size { legs }: Size) -> anyhow::Result<Vec<Target>> {
     let (mut targets, mut rows) = (Vec::new(), Vec::new());
     for (size, most) in LOADS {
-        let [empty, full] = measure(bench, legs / size, size).with_context(|| format!("calls of {size}"))?;
+        let lab = Lab::new(bench.cores);
+        let node = Node::start(&lab, &bench.node, &["--max-legs", &legs.to_string()])?;
+        let [empty, full] = fill(&node, legs / size, size).with_context(|| format!("calls of {size}"))?;
         let bytes_per_leg = (full.saturating_sub(empty) as f64 / f64::from(legs)).ceil();
         eprintln!("  calls of {size}: {bytes_per_leg} bytes for each leg");
         let mib = |bytes| format!("{:.1} MiB", bytes as f64 / f64::from(1 << 20));
@@ -28,10 +30,9 @@ pub(crate) fn run(bench: &Bench, Size { legs }: Size) -> anyhow::Result<Vec<Targ
     Ok(targets)
 }
 
-/// On a new node, whose allocator has no freed memory to use again.
-fn measure(bench: &Bench, calls: u32, size: u32) -> anyhow::Result<[u64; 2]> {
-    let lab = Lab::new(bench.cores)?;
-    let node = Node::start(&lab, &bench.node, &["--max-legs", &(calls * size).to_string()])?;
+/// Creates calls of this size, and returns the node's resident bytes before and after. The node must be new, so that
+/// its allocator has no freed memory to reuse.
+pub(crate) fn fill(node: &Node<'_>, calls: u32, size: u32) -> anyhow::Result<[u64; 2]> {
     let empty = node.process.resident_bytes()?;
     node.create((0..calls).flat_map(|call| put_group(call, size)))?;
     node.check_holds(calls, calls * size)?;

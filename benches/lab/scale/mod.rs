@@ -17,7 +17,7 @@ const FEW_LEGS: u32 = 10_000;
 pub(crate) struct Size {
     /// How many legs the large node has, in whole thousands
     #[arg(long, value_name = "N", default_value_t = 1_000_000, value_parser = thousands)]
-    legs: u32,
+    pub(crate) legs: u32,
 }
 
 fn thousands(text: &str) -> Result<u32, &'static str> {

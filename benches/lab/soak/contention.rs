@@ -71,7 +71,7 @@ impl Contention {
                 outages.wait_for_life();
                 self.calls[call].iter_mut().try_for_each(|member| member.send(MessageType::Release))?;
                 std::thread::sleep(AFTERMATH);
-                self.calls[call].iter().try_for_each(FloorPort::discard)?;
+                self.calls[call].iter().for_each(FloorPort::discard);
             }
             std::thread::sleep(PAUSE);
         }

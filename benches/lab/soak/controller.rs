@@ -4,8 +4,8 @@ use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
+use floorplane_test_kit::http::Api;
 use serde_json::Value;
-use ureq::Agent;
 
 use super::outages::{Life, Outages};
 use crate::interrupt;
@@ -28,7 +28,7 @@ pub(super) enum Request {
 /// It must be used in the subject's namespace.
 #[derive(Debug)]
 pub(super) struct Controller {
-    agent: Agent,
+    api: Api,
     /// The one in which the agent made its connection.
     life: Option<Life>,
     ng: UdpSocket,
@@ -41,7 +41,7 @@ impl Controller {
     pub(super) fn new(lab: &Lab) -> anyhow::Result<Self> {
         let ng = lab.as_controller(|| Ok(UdpSocket::bind("127.0.0.1:0")?))?;
         ng.set_read_timeout(Some(Duration::from_millis(50)))?;
-        Ok(Self { agent: agent(), life: None, ng, sent: 0, repeated: 0, failed: 0 })
+        Ok(Self { api: new_client(), life: None, ng, sent: 0, repeated: 0, failed: 0 })
     }
 
     /// A failure is printed and counted, so that one does not cost the rest of a long run.
@@ -50,7 +50,7 @@ impl Controller {
             interrupt::check()?;
             let life = outages.wait_for_life();
             if self.life.replace(life) != Some(life) {
-                self.agent = agent();
+                self.api = new_client();
             }
             self.sent += 1;
             let outcome = match request {
@@ -72,23 +72,16 @@ impl Controller {
 
     fn alone(&self, item: &Value) -> anyhow::Result<()> {
         let text = |key: &str| item[key].as_str().expect("every request has a method and a path");
-        self.http(text("method"), text("path"), item.get("body").map(Value::to_string).unwrap_or_default()).map(drop)
+        let body = item.get("body").map(Value::to_string).unwrap_or_default();
+        self.api.try_text(text("method"), text("path"), &body).map(drop)
     }
 
     fn together(&self, items: &[Value]) -> anyhow::Result<()> {
-        let reply: Value = serde_json::from_str(&self.http("POST", "/v1/batch", request::batch(items))?)?;
+        let reply: Value = serde_json::from_str(&self.api.try_text("POST", "/v1/batch", &request::batch(items))?)?;
         for response in (0..items.len()).map(|index| &reply["responses"][index]) {
             ensure!(matches!(response["status"].as_u64(), Some(200..300)), "an item was answered with {response}");
         }
         Ok(())
-    }
-
-    fn http(&self, method: &str, path: &str, body: String) -> anyhow::Result<String> {
-        let request = ureq::http::Request::builder().method(method).uri(format!("http://{HTTP}{path}"));
-        let mut response = self.agent.run(request.header("content-type", "application/json").body(body)?)?;
-        let body = response.body_mut().read_to_string()?;
-        ensure!(response.status().is_success(), "it was answered with {}: {body}", response.status());
-        Ok(body)
     }
 
     fn by_ng(&self, command: &Value, is_hopeless: impl Fn() -> bool) -> anyhow::Result<()> {
@@ -106,6 +99,6 @@ impl Controller {
     }
 }
 
-fn agent() -> Agent {
-    Agent::config_builder().proxy(None).http_status_as_error(false).timeout_global(Some(LONGEST_REPLY)).build().into()
+fn new_client() -> Api {
+    Api::with(&format!("http://{HTTP}"), None, LONGEST_REPLY)
 }

@@ -13,6 +13,7 @@ mod usage;
 
 use anyhow::Context;
 use clap::Args;
+use floorplane_test_kit::wait::join;
 
 use self::side::{Report, Side, Upset};
 use crate::directory::Directory;
@@ -34,7 +35,7 @@ pub(crate) struct Length {
 }
 
 pub(crate) fn run(bench: &Bench, Length { minutes }: Length) -> anyhow::Result<Vec<Target>> {
-    let labs = [Lab::new(bench.cores)?.with_second_cpu(), Lab::new(bench.cores)?.with_second_cpu()];
+    let labs = [Lab::new(bench.cores).with_second_cpu(), Lab::new(bench.cores).with_second_cpu()];
     let directories = [Directory::new()?, Directory::new()?];
     let set_up = |place: usize| Side::set_up(bench, &labs[place], &directories[place]);
     let (mut lasting, mut restarted) = (set_up(0)?, set_up(1)?);
@@ -43,7 +44,7 @@ pub(crate) fn run(bench: &Bench, Length { minutes }: Length) -> anyhow::Result<V
             let (one, other) = std::thread::scope(|scope| {
                 let lasting = scope.spawn(|| lasting.spell(None));
                 let restarted = restarted.spell(upset);
-                (lasting.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), restarted)
+                (join(lasting), restarted)
             });
             lasting = one.with_context(|| format!("minute {minute}, the node that is {}", NODES[0]))?;
             restarted = other.with_context(|| format!("minute {minute}, the node that is {}, {upset:?}", NODES[1]))?;

@@ -1,5 +1,6 @@
 //! When a node was dead, so that its clients can tell a failure that a kill excuses from one that it does not.
 
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
@@ -15,9 +16,9 @@ impl Outages {
     /// It ends even if `work` fails, so that nobody waits for ever.
     pub(super) fn during<T>(&self, work: impl FnOnce() -> T) -> T {
         self.0.fetch_add(1, Ordering::SeqCst);
-        let outcome = work();
+        let outcome = catch_unwind(AssertUnwindSafe(work));
         self.0.fetch_add(1, Ordering::SeqCst);
-        outcome
+        outcome.unwrap_or_else(|panic| resume_unwind(panic))
     }
 
     /// `None` during an outage.

@@ -1,5 +1,6 @@
 //! One node under the soak, from one process to the next, and all of its clients.
 
+use floorplane_test_kit::wait::join;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
@@ -92,7 +93,7 @@ impl<'a> Side<'a> {
                 None => {}
             }
             for client in clients {
-                client.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+                join(client)?;
             }
             anyhow::Ok(stored)
         })?;

@@ -121,7 +121,7 @@ impl Talker {
         self.sent_before_kill.get_or_insert(self.sent);
         let Some(life) = outages.life() else { return Ok(()) };
         if std::mem::replace(&mut self.asked_in, life) != life {
-            self.port.discard()?;
+            self.port.discard();
             self.port.send(MessageType::Request)?;
         } else if self.port.receive(MessageType::Granted)?.is_some() {
             self.granted_in = life;

@@ -1,9 +1,9 @@
 //! What a node takes of the machine, and whether that grows.
 
 use crate::directory::Directory;
-use crate::process::Process;
 use crate::statistics::{median_of, sorted};
 use crate::target::{Bound, Target};
+use floorplane_test_kit::process::Process;
 
 const MIB: f64 = (1 << 20) as f64;
 /// The last third's median, over the middle third's.
@@ -23,7 +23,7 @@ impl Usage {
     pub(super) fn of(process: &Process, directory: &Directory) -> anyhow::Result<Self> {
         Ok(Self {
             resident_mib: process.resident_bytes()? as f64 / MIB,
-            descriptors: process.descriptors()? as f64,
+            descriptors: process.descriptors() as f64,
             store_mib: directory.bytes_on_disk()? as f64 / MIB,
         })
     }

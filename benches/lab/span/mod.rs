@@ -68,7 +68,7 @@ fn compare_workers(bench: &Bench, packets: u32) -> anyhow::Result<()> {
 
 /// Also returns how many legs each worker had.
 fn measure_large(bench: &Bench, workers: usize, packets: u32) -> anyhow::Result<(Outcome, Vec<u64>)> {
-    let lab = if workers == 2 { Lab::new(bench.cores)?.with_second_cpu() } else { Lab::new(bench.cores)? };
+    let lab = if workers == 2 { Lab::new(bench.cores).with_second_cpu() } else { Lab::new(bench.cores) };
     let mut node = Node::start(&lab, &bench.node, &[])?;
     let mut large = set_up_large(&lab, &node)?;
     spell::talk(&lab, &mut [(&mut large, Pace::steady(WARM_UP_PACKETS))])?;
@@ -105,7 +105,7 @@ fn compare_neighbours(bench: &Bench, packets: u32) -> anyhow::Result<f64> {
 
 /// Alone and beside the large call, on one node.
 fn measure_small(bench: &Bench, round: u32, packets: u32) -> anyhow::Result<[Outcome; 2]> {
-    let lab = Lab::new(bench.cores)?.with_second_cpu();
+    let lab = Lab::new(bench.cores).with_second_cpu();
     let mut node = Node::start(&lab, &bench.node, &[])?;
     // A node's first call goes to worker 0, whose CPU is never the generator's.
     let mut small = Call::set_up(&lab, &node, 1, SMALL, "normal")?;

@@ -5,24 +5,17 @@ use anyhow::{Context, ensure};
 use crate::directory::Directory;
 use crate::lab::Lab;
 use crate::node::Node;
-use crate::setup::{self, CALL_SIZE, CALLS, LEGS, PAUSE, Way};
+use crate::setup::{CALL_SIZE, CALLS, JOIN_LOADS, LEGS, legs_per_second};
 use crate::statistics::{median_of, ratio, sorted, turns};
-use crate::{Bench, exchange, table};
-
-/// Each way, and how many requests it has in flight.
-const LOADS: [(&str, Way, u32); 3] = [
-    ("Single, 1 in flight", Way::Single, 1),
-    ("Single, 8 in flight", Way::Single, 8),
-    ("Batches, 1 in flight", Way::Batch, 1),
-];
+use crate::{Bench, table};
 
 pub(super) fn run(bench: &Bench, rounds: u32) -> anyhow::Result<()> {
     let (mut rows, mut syncs_us) = (Vec::new(), Vec::new());
-    for (name, way, in_flight) in LOADS {
+    for (name, way, in_flight) in JOIN_LOADS {
         let [mut without, mut with, mut per_commit] = [const { Vec::new() }; 3];
         for round in 0..rounds {
             for place in turns(round, 2) {
-                let lab = Lab::new(bench.cores)?;
+                let lab = Lab::new(bench.cores);
                 if place == 0 {
                     let node = Node::start(&lab, &bench.node, &[])?;
                     without.push(legs_per_second(&lab, &node, way, in_flight).context(name)?);
@@ -54,12 +47,4 @@ pub(super) fn run(bench: &Bench, rounds: u32) -> anyhow::Result<()> {
     let (least, most) = (all[0], all[all.len() - 1]);
     println!("\nThe disk takes {median:.0} µs for a write of 4 KiB and its fdatasync ({least:.0}–{most:.0} by turn).");
     Ok(())
-}
-
-fn legs_per_second(lab: &Lab, node: &Node<'_>, way: Way, in_flight: u32) -> anyhow::Result<f64> {
-    let lanes = setup::lanes(node, way, in_flight)?;
-    std::thread::sleep(PAUSE);
-    let exchanged = exchange::run(lab, &lanes)?;
-    setup::check(node, way, &exchanged.replies)?;
-    Ok(f64::from(LEGS) / exchanged.elapsed.as_secs_f64())
 }

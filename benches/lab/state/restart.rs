@@ -3,25 +3,24 @@
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, ensure};
-use floorplane_wire::MAX_DATAGRAM_BYTES;
+use floorplane_test_kit::arrival::drain;
 use floorplane_wire::mcpt::{Message, MessageType, MessageView};
 use serde_json::Value;
 
 use super::{CALL_SIZE, put_silent_group, put_steady_group};
-use crate::call::BACKLOG_BYTES;
 use crate::copies::QUIET;
 use crate::crowd::{Sockets, speech, ssrc};
 use crate::directory::Directory;
 use crate::lab::Lab;
 use crate::node::{Local, Node};
 use crate::plan::Member;
-use crate::process::Process;
 use crate::request::{self, REQUESTS_PER_BATCH, put_leg};
 use crate::setup::PAUSE;
 use crate::statistics::{median_of, ratio, sorted, turns};
 use crate::stored::Stored;
 use crate::target::{Bound, Target};
-use crate::{Bench, exchange, kernel, table};
+use crate::{Bench, exchange, interrupt, kernel, table};
+use floorplane_test_kit::process::Process;
 
 /// How often the talker repeats its Floor Request, and then sends speech.
 const TICK: Duration = Duration::from_millis(2);
@@ -40,7 +39,7 @@ pub(super) fn run(bench: &Bench, calls: u32, rounds: u32) -> anyhow::Result<Targ
     let others = (0..calls).filter(|&call| call != last).flat_map(put_silent_group);
     let batches = into_batches(others.chain(put_steady_group(last, members)));
 
-    let (lab, directory) = (Lab::new(bench.cores)?, Directory::new()?);
+    let (lab, directory) = (Lab::new(bench.cores), Directory::new()?);
     let mut stored = Stored::spawn(bench, &lab, &directory, &OPTIONS)?;
     stored.node.wait_until_ready()?;
     set_up(&lab, &stored.node, &batches, calls)?;
@@ -53,14 +52,14 @@ pub(super) fn run(bench: &Bench, calls: u32, rounds: u32) -> anyhow::Result<Targ
         for place in turns(round, 2) {
             lab.settle(QUIET)?;
             if place == 0 {
-                let lab = Lab::new(bench.cores)?;
+                let lab = Lab::new(bench.cores);
                 let elapsed = set_up(&lab, &Node::start(&lab, &bench.node, &[])?, &batches, calls)?;
                 batches_ms.push(elapsed.as_secs_f64() * 1e3);
                 continue;
             }
             std::thread::sleep(PAUSE);
             drop(stored);
-            pair.forget()?;
+            pair.forget();
             let start = SystemTime::now();
             stored = Stored::spawn(bench, &lab, &directory, &OPTIONS)?;
             let heard_at = lab.as_crowd(|| pair.talk_until_heard(&mut stored.node.process))?;
@@ -127,30 +126,28 @@ impl Pair {
     fn new(lab: &Lab, call: u32, [talker, listener]: [Member; 2], server: Local) -> anyhow::Result<Self> {
         let (talker, listener) = lab.as_crowd(|| Ok((Sockets::bind(talker)?, Sockets::bind(listener)?)))?;
         for socket in [&talker.floor, &listener.media] {
-            kernel::stamp_and_hold(socket, BACKLOG_BYTES).context("a member's socket cannot be set up")?;
+            kernel::stamp_and_hold(socket).context("a member's socket cannot be set up")?;
         }
         Ok(Self { call: call as usize, talker, listener, server })
     }
 
     /// Discards what the last process sent, so that it cannot pass for the next one's.
-    fn forget(&self) -> anyhow::Result<()> {
-        for socket in [&self.talker.floor, &self.listener.media] {
-            while kernel::receive(socket, &mut [0; MAX_DATAGRAM_BYTES])?.is_some() {}
-        }
-        Ok(())
+    fn forget(&self) {
+        drain(&self.talker.floor);
+        drain(&self.listener.media);
     }
 
     /// Presses until the floor is granted, and then talks. Returns when the listener's first packet arrived.
     fn talk_until_heard(&self, process: &mut Process) -> anyhow::Result<SystemTime> {
         let (start, press) = (Instant::now(), Message::new(MessageType::Request, ssrc(self.call)));
-        let mut buffer = [0; MAX_DATAGRAM_BYTES];
         let (mut is_granted, mut frames_sent) = (false, 0);
         loop {
+            interrupt::check()?;
             process.check_running()?;
-            while let Some((message, _)) = kernel::receive(&self.talker.floor, &mut buffer)? {
-                is_granted |= MessageView::parse_first(message)?.message_type() == MessageType::Granted;
+            while let Some((message, _)) = kernel::receive(&self.talker.floor) {
+                is_granted |= MessageView::parse_first(&message)?.message_type() == MessageType::Granted;
             }
-            if let Some((copy, arrived)) = kernel::receive(&self.listener.media, &mut buffer)? {
+            if let Some((copy, arrived)) = kernel::receive(&self.listener.media) {
                 let was_sent = (0..frames_sent).any(|frame| copy == speech(self.call, frame));
                 ensure!(was_sent, "the listener got what the talker did not send");
                 return Ok(arrived);

@@ -2,6 +2,7 @@
 //!
 //! Both processes are on the subject's one CPU, so the new one's loading competes with the old one's worker.
 
+use floorplane_test_kit::wait::join;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
@@ -41,7 +42,7 @@ struct Sample {
 /// Only [`FEW_CALLS`] have targets.
 pub(super) fn run(bench: &Bench, calls: u32, rounds: u32) -> anyhow::Result<Vec<Target>> {
     let legs = calls * CALL_SIZE;
-    let labs = [Lab::new(bench.cores)?, Lab::new(bench.cores)?];
+    let labs = [Lab::new(bench.cores), Lab::new(bench.cores)];
     let directories = [Directory::new()?, Directory::new()?];
     let set_up = |place: usize| Side::set_up(bench, &labs[place], &directories[place], IOS[place], calls);
     let mut sides = [set_up(0)?, set_up(1)?];
@@ -178,7 +179,7 @@ fn talk_during<T: Send>(
     let outcome = std::thread::scope(|scope| {
         let talking = scope.spawn(|| lab.as_crowd(talk));
         let outcome = lab.as_controller(work);
-        talking.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(outcome)
+        join(talking).and(outcome)
     })?;
     lab.settle(QUIET)?;
     Ok((outcome, call.collect()?))

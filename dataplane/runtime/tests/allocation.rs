@@ -5,9 +5,6 @@
 
 mod stage;
 mod two_workers;
-mod veth;
-#[path = "../../../tests/node/support/wait.rs"]
-mod wait;
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::fs;
@@ -21,9 +18,11 @@ use floorplane_engine::{
     Ssrc,
 };
 use floorplane_runtime::{Config, Egress, Io, Runtime};
+use floorplane_test_kit::host::isolated;
+use floorplane_test_kit::veth::Veth;
+use floorplane_test_kit::wait::{wait_for, wait_until};
 use floorplane_wire::mcpt::{Field, MessageType::*, Purpose, TrackInfo};
 use stage::{MEMBER_IP, Member, RTP, Side, Stage};
-use wait::{wait_for, wait_until};
 
 const SOON: Duration = Duration::from_millis(20);
 
@@ -67,7 +66,7 @@ fn packets_allocate_nothing_on_epoll() {
 
 #[test]
 fn packets_allocate_nothing_by_af_xdp() {
-    std::thread::spawn(|| play_every_story(Io::Uring, Egress::Xdp)).join().unwrap();
+    isolated(|| play_every_story(Io::Uring, Egress::Xdp));
 }
 
 fn play_every_story(io: Io, egress: Egress) {
@@ -93,7 +92,8 @@ fn play_every_story(io: Io, egress: Egress) {
         max_talker_pps: 1_000_000.try_into().unwrap(),
     };
     let start = || Runtime::start(&config).unwrap();
-    let runtime = if egress == Egress::Xdp { veth::start_across(address, start) } else { start() };
+    let runtime =
+        if egress == Egress::Xdp { Veth::with_loopback_addresses(&[address]).near.enter(start) } else { start() };
     for (number, worker) in WORKERS.iter().enumerate() {
         worker.store(thread_named(&format!("worker-{number}")).expect("a worker has its name"), SeqCst);
     }

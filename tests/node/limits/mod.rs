@@ -72,8 +72,8 @@ struct Connection(BufReader<TcpStream>);
 impl Connection {
     fn open(node: &Node) -> Self {
         let stream = TcpStream::connect(node.api.url.split_once("://").unwrap().1).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        stream.set_write_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
+        stream.set_write_timeout(Some(TIMEOUT)).unwrap();
         stream.set_nodelay(true).unwrap();
         socket2::SockRef::from(&stream).set_recv_buffer_size(64 << 10).unwrap();
         Self(BufReader::new(stream))
@@ -125,7 +125,7 @@ impl Connection {
     fn assert_waits(&mut self) {
         self.stream().set_read_timeout(Some(Duration::from_millis(300))).unwrap();
         assert_eq!(self.0.fill_buf().map_err(|error| error.kind()), Err(ErrorKind::WouldBlock));
-        self.stream().set_read_timeout(Some(PATIENCE)).unwrap();
+        self.stream().set_read_timeout(Some(TIMEOUT)).unwrap();
     }
 
     /// The end comes next.

@@ -4,7 +4,7 @@ use rustix::net::RecvFlags;
 
 use super::*;
 use crate::state::supervision::hang;
-use crate::support::datagram::receive_datagram;
+use crate::support::arrival::receive_datagram;
 use crate::support::ng::{NG, datagram};
 
 #[test]

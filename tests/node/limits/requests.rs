@@ -35,7 +35,7 @@ fn a_body_has_up_to_64_kib_whether_or_not_its_length_is_announced() {
 fn a_body_takes_no_more_memory_for_coming_in_padded_chunks() {
     with_node(&[], |node| {
         let resident_kib = || -> usize {
-            let status = node.proc_file("status");
+            let status = node.process.proc_file("status");
             status
                 .lines()
                 .find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse().ok())

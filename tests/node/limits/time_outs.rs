@@ -26,13 +26,13 @@ fn assert_ends_after(limit: Duration, earliest: Instant, wait: impl FnOnce()) {
 
 fn patient(node: &Node) -> Connection {
     let connection = Connection::open(node);
-    connection.stream().set_read_timeout(Some(IDLE_CONNECTION + PATIENCE)).unwrap();
+    connection.stream().set_read_timeout(Some(IDLE_CONNECTION + TIMEOUT)).unwrap();
     connection
 }
 
 /// Waits without reading. A socket that has been closed answers more input with a reset.
 fn await_reset(connection: &Connection) {
-    let deadline = Instant::now() + WRITE + PATIENCE;
+    let deadline = Instant::now() + WRITE + TIMEOUT;
     while connection.stream().write(b"\n").is_ok() && Instant::now() < deadline {
         std::thread::sleep(Duration::from_millis(100));
     }

@@ -14,11 +14,7 @@ const STALL: Duration = Duration::from_millis(300);
 const STALL_SEEN_MICROS: u64 = 275_000;
 
 fn stall(process: &Process, meanwhile: impl FnOnce()) {
-    process.signal(Signal::STOP);
-    wait_until("every thread to stop", || {
-        let mut threads = fs::read_dir(format!("/proc/{}/task", process.id())).unwrap();
-        threads.all(|thread| fs::read_to_string(thread.unwrap().path().join("stat")).unwrap().contains(") T "))
-    });
+    process.freeze();
     meanwhile();
     std::thread::sleep(STALL);
     process.signal(Signal::CONT);
@@ -112,7 +108,7 @@ fn a_copy_that_comes_late_and_twice_is_reordered_and_duplicated_but_not_lost() {
         let node = Node::start();
         let raw = || Socket::new(Domain::IPV4, Type::RAW, Some(Protocol::UDP)).unwrap();
         let (mut tap, sender) = (raw(), raw());
-        tap.set_read_timeout(Some(PATIENCE)).unwrap();
+        tap.set_read_timeout(Some(TIMEOUT)).unwrap();
         sender.bind(&SocketAddr::new(node.ip(), 0).into()).unwrap();
         // Only the node marks its packets, so the test's own get through.
         let tenth = format!("-p udp -m length --length {SPEECH_BYTES} -m u32 --u32 28&0xffff=10&&0&0xff0000=0xb80000");

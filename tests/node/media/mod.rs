@@ -59,7 +59,7 @@ pub(crate) fn assert_one_stream(packets: &[Vec<u8>], frame_samples: u32) {
         let [(sequence, timestamp, ssrc), next] = [header(&pair[0]), header(&pair[1])];
         let step = next.1.wrapping_sub(timestamp);
         assert_eq!((next.0, next.2, step % frame_samples), (sequence.wrapping_add(1), ssrc, 0));
-        assert!((1..50 * PATIENCE.as_secs() as u32).contains(&(step / frame_samples)), "the clock leaps by {step}");
+        assert!((1..50 * TIMEOUT.as_secs() as u32).contains(&(step / frame_samples)), "the clock leaps by {step}");
     }
 }
 

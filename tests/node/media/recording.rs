@@ -97,9 +97,7 @@ fn packets_that_are_only_recorded_never_wake_the_codec_thread() {
     alice.take_floor(&[&bob]);
     (0..100).for_each(|_| alice.talk_to(&[&bob]));
 
-    let threads = fs::read_dir(format!("/proc/{}/task", node.process.id())).unwrap();
-    let mut states = threads.filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("status")).ok());
-    let state = states.find(|state| state.starts_with("Name:\tcodec-0")).unwrap();
+    let state = &node.process.thread_statuses("codec-0")[0];
     let sleeps = state.lines().find_map(|line| line.strip_prefix("voluntary_ctxt_switches:\t")).unwrap();
     assert!(sleeps.parse::<u32>().unwrap() < 30, "it has gone to sleep {sleeps} times");
 }

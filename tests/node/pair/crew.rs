@@ -3,9 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use rustix::net::{RecvFlags, recv};
-
-use super::site::HANDSETS;
+use super::site::HANDSETS_IP;
 use crate::protection::Srtp;
 use crate::support::client::Port;
 use crate::support::http::Api;
@@ -24,10 +22,7 @@ pub(super) struct Crew {
 }
 
 fn waiting(port: &Port) -> impl Iterator<Item = Vec<u8>> {
-    std::iter::from_fn(|| {
-        let mut buffer = [0; 2048];
-        recv(&port.socket, &mut buffer, RecvFlags::DONTWAIT).ok().map(|(length, _)| buffer[..length].to_vec())
-    })
+    arrival::drain(&port.socket).into_iter()
 }
 
 impl Crew {
@@ -36,7 +31,7 @@ impl Crew {
         let (path, srtp) = (format!("/v1/calls/{call}"), Srtp::new(key));
         api.put(&path, json!({"urgency": "emergency", "timers_ms": {"t1": 120_000, "t2": 120_000}})).expect(201);
         let [talker, listener] = ["talker", "listener"].map(|name| {
-            let mut client = Client::bind(name, HANDSETS);
+            let mut client = Client::bind(name, HANDSETS_IP);
             let leg = merged(merged(client.addresses(), srtp.field()), json!({"user": client.user, "floor_ssrc": 7}));
             client.connect(&api.put(&format!("{path}/legs/{name}"), leg).expect(201));
             client

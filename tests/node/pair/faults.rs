@@ -54,7 +54,7 @@ impl Drill<'_> {
             ledger.await_durable_changes();
             std::thread::sleep(Duration::from_millis(300).saturating_sub(began.elapsed()));
         });
-        self.active = self.site.await_calm();
+        self.active = self.site.await_healthy();
         assert_eq!(senders, [self.active], "after `{cure}`");
     }
 }

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use super::site::api;
+use super::site::{api, pair_api};
 use crate::support::http::Api;
 use crate::support::*;
 
@@ -34,8 +34,8 @@ impl Ledger {
         let (stop, durable) = (Arc::new(AtomicBool::new(false)), Arc::new(AtomicUsize::new(0)));
         let (is_stopped, count) = (stop.clone(), durable.clone());
         let thread = std::thread::spawn(move || {
-            let (api, mut promises) =
-                (Api::with(&api().url, Some(super::site::TOKEN), Duration::from_millis(500)), Promises::new());
+            let api = pair_api(Duration::from_millis(500));
+            let mut promises = Promises::new();
             for id in (0..).take_while(|_| !is_stopped.load(Relaxed)) {
                 std::thread::sleep(Duration::from_millis(20));
                 let leg = json!({"user": "u", "media": format!("198.18.{}.{}:4000", id / 200, 1 + id % 200)});

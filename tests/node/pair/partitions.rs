@@ -2,7 +2,7 @@
 
 use super::crew::Crew;
 use super::site::{api, await_status, local_api, status, with_site};
-use crate::support::datagram::receive_datagram;
+use crate::support::arrival::receive_datagram;
 use crate::support::*;
 
 fn boot_id() -> Value {
@@ -32,7 +32,7 @@ fn standby_serves_without_etcd_and_keeps_what_it_accepts_if_it_had_missed_only_a
         new.press_and_talk();
 
         site.run("rejoin a; rejoin b; start a");
-        assert_eq!(site.await_calm(), "b");
+        assert_eq!(site.await_healthy(), "b");
         assert_eq!(boot_id(), serving["boot_id"]);
         api().get("/v1/calls/fire/bearers/cell").assert_status(404);
         assert_ne!(boot_id(), booted, "the controller must learn that a call may have been lost");
@@ -70,7 +70,7 @@ fn durable_changes_hold_beside_those_of_a_node_that_was_cut_off() {
 
         // The active node accepts a change that it cannot save, and then loses the address.
         site.run("start a");
-        site.await_calm();
+        site.await_healthy();
         site.run("isolate b");
         await_status("b", json!({"store": "down"}));
         assert_eq!(api().put("/v1/calls/dropped", json!({})).expect(201)["durable"], false);
@@ -80,7 +80,7 @@ fn durable_changes_hold_beside_those_of_a_node_that_was_cut_off() {
 
         site.run("rejoin b");
         wait_until("a new boot_id", || boot_id() != merged["boot_id"]);
-        assert_eq!(site.await_calm(), "a");
+        assert_eq!(site.await_healthy(), "a");
         await_status("b", json!({"calls": 3}));
         crew.press_and_talk();
     });
@@ -98,14 +98,14 @@ fn active_node_fills_a_new_etcd_and_ng_follows_the_address() {
         site.run("start e1; start e2; start e3");
         wait_until("a change to be taken", || api().put("/v1/calls/later", json!({})).status == 201);
         await_status("b", json!({"calls": 2, "legs": 2, "loaded": true}));
-        site.await_calm();
+        site.await_healthy();
 
         // The burst goes on without a new request.
         site.run("crash a");
         crew.talk_until_heard();
         crew.press_and_talk();
         let socket = std::net::UdpSocket::bind("192.0.2.1:0").unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         socket.send_to(ng::datagram("ping", json!({})).as_bytes(), "192.0.2.100:2223").unwrap();
         let mut pong = [0; 1400];
         let length = receive_datagram(&socket, &mut pong).unwrap();

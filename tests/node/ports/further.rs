@@ -55,7 +55,7 @@ fn without_floor_control() -> Value {
 #[test]
 fn two_thousand_legs_fit_behind_one_nat() {
     let node = Node::start_with(&[DEFAULT_PORTS]);
-    let (idle_descriptors, nat) = (node.descriptors(), own_loopback());
+    let (idle_descriptors, nat) = (node.process.descriptors(), own_loopback());
     let _other_program = UdpSocket::bind((node.ip(), 29_997)).unwrap();
     let on_this_host = json!({"user": "sip:console@example.org", "media": SocketAddr::new(node.ip(), 29_992)});
     node.api.put("/v1/calls/group-0/legs/console?create=true", on_this_host).expect(201);
@@ -181,5 +181,5 @@ fn limit_on_descriptors_refuses_a_join_and_leaves_room_for_connections() {
     assert!(port_of(&replies[250]) < *DEFAULT_POOL.start());
     assert_has(&replies[399], json!({"status": 503, "body": {"code": "ports_exhausted"}}));
     assert_mentions(replies[399]["body"]["detail"].as_str().unwrap(), &["file descriptors", "LimitNOFILE"]);
-    assert!(node.descriptors() < 1024 - 64);
+    assert!(node.process.descriptors() < 1024 - 64);
 }

@@ -13,7 +13,10 @@ fn a_process_that_has_been_given_a_key_dumps_no_memory() {
 
     Srtp::new(1).join(&node.call("fire", json!({})), "alice", json!({}));
 
-    let limits = node.proc_file("limits");
+    let limits = node.process.proc_file("limits");
     let core = limits.lines().find_map(|line| line.strip_prefix("Max core file size")).unwrap();
-    assert_eq!((core.split_whitespace().next(), node.proc_file("coredump_filter").trim()), (Some("0"), "00000000"));
+    assert_eq!(
+        (core.split_whitespace().next(), node.process.proc_file("coredump_filter").trim()),
+        (Some("0"), "00000000")
+    );
 }

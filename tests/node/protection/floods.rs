@@ -42,7 +42,7 @@ fn junk_and_a_flooding_member_cost_the_others_nothing() {
 
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            while !done.load(Relaxed) && began.elapsed() < PATIENCE {
+            while !done.load(Relaxed) && began.elapsed() < TIMEOUT {
                 floods.iter().for_each(|(socket, to, bytes)| _ = socket.send_to(bytes, to));
                 // So that a worker which is kept waiting by other tests still finds it all in its sockets.
                 std::thread::sleep(Duration::from_micros(500));

@@ -120,7 +120,7 @@ fn has_on_the_heap(node: &Node, bytes: &[u8]) -> bool {
         let (start, end) = line.split(' ').next().unwrap().split_once('-').unwrap();
         [start, end].map(|address| u64::from_str_radix(address, 16).unwrap() / 4096)
     };
-    let maps = node.proc_file("maps");
+    let maps = node.process.proc_file("maps");
     let writable = maps.lines().filter(|line| line.contains(" rw-p ")).map(pages_of);
     writable.filter(|[start, end]| end - start > 8192).any(|[start, end]| {
         let (mut entries, mut page) = (vec![0; 8 * (end - start) as usize], [0; 4096]);

@@ -98,8 +98,7 @@ fn a_pool_that_lacks_a_stored_port_stops_the_start() {
     alice.floor.assert_empty();
     let starting = node.start_again(&[("--ports", "19000-20099")], &[]);
     // It tries the port for longer than it would one that nobody needs.
-    let descriptors = format!("/proc/{}/fd", starting.id());
-    wait_until("the other ports to be bound", || fs::read_dir(&descriptors).unwrap().count() > 800);
+    wait_until("the other ports to be bound", || starting.descriptors() > 800);
     std::thread::sleep(std::time::Duration::from_millis(600));
     drop(holder);
     node.replace(starting);

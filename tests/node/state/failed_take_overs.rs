@@ -37,7 +37,7 @@ impl Interloper {
         let (new, _) = wait_for("the new process", || listener.accept().ok());
         fs::rename(&aside, &door).unwrap();
         let old = UnixStream::connect(&door).unwrap();
-        old.set_read_timeout(Some(PATIENCE)).unwrap();
+        old.set_read_timeout(Some(TIMEOUT)).unwrap();
         let (mut from, mut to) = (new.try_clone().unwrap(), old.try_clone().unwrap());
         std::thread::spawn(move || {
             _ = std::io::copy(&mut from, &mut to);
@@ -288,7 +288,7 @@ fn a_leg_that_changes_its_network_between_two_rounds_gets_that_ones_ports() {
 
     alice.take_floor(&[]);
     alice.talk_to(&[]);
-    bob.set_read_timeout(Some(PATIENCE)).unwrap();
+    bob.set_read_timeout(Some(TIMEOUT)).unwrap();
     assert_eq!(bob.peek_from(&mut [0; 1500]).unwrap().1.ip(), core);
 }
 
@@ -302,14 +302,12 @@ fn indices_that_a_new_process_used_before_it_died_are_not_used_again() {
     let last_round = interloper.pass_until("paused");
 
     // The old process never hears that the new one has begun to serve.
-    node.process.signal(Signal::STOP);
-    wait_until("the old process to stop", || node.proc_file("status").contains("(stopped)"));
+    node.process.freeze();
     interloper.new.shutdown(Shutdown::Read).unwrap();
     interloper.new.write_all(&last_round).unwrap();
     srtp.send(&alice, REQUEST);
     srtp.expect(&alice, GRANTED);
-    interloper.process.signal(Signal::KILL);
-    interloper.process.finish();
+    interloper.process.kill();
     node.process.signal(Signal::CONT);
     node.await_log("carries on");
     super::await_saved(&node);

@@ -59,8 +59,8 @@ fn opens_whole(fixture: &str, state: &[(&str, &str)]) {
         let mut client = Client::bind(name, [127, 0, 0, 1].into());
         [client.media.socket, client.floor.socket] =
             [port, port + 2].map(|port| std::net::UdpSocket::bind(("127.0.0.1", port)).unwrap());
-        client.floor.socket.set_read_timeout(Some(PATIENCE)).unwrap();
-        client.media.socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        client.floor.socket.set_read_timeout(Some(TIMEOUT)).unwrap();
+        client.media.socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         client
     });
     for client in [&mut chief, &mut engine] {

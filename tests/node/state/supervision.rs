@@ -1,6 +1,5 @@
 //! A node that cannot serve does not look alive, to its supervisor or to anyone.
 
-use std::fs;
 use std::os::unix::net::UnixDatagram;
 use std::os::unix::process::ExitStatusExt;
 use std::time::{Duration, Instant};
@@ -8,16 +7,15 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, Resource, Rlimit, Signal, prlimit};
 
 use super::State;
-use crate::support::datagram::receive_datagram;
+use crate::support::arrival::receive_datagram;
 use crate::support::node::command;
 use crate::support::*;
 
 /// Stops one thread of the node, as a debugger would. The result tells whether that thread has ended.
 #[expect(unsafe_code)]
 pub(crate) fn hang(node: &Node, thread: &str) -> impl FnMut() -> bool + use<> {
-    let tasks = fs::read_dir(format!("/proc/{}/task", node.process.id())).unwrap().map(|task| task.unwrap().path());
-    let task = tasks.filter(|task| fs::read_to_string(task.join("comm")).is_ok_and(|name| name.trim() == thread));
-    let id: i32 = task.map(|task| task.file_name().unwrap().to_str().unwrap().parse().unwrap()).min().unwrap();
+    let task = node.process.thread_files("comm").filter(|(_, name)| name.trim() == thread);
+    let id: i32 = task.map(|(task, _)| task.file_name().unwrap().to_str().unwrap().parse().unwrap()).min().unwrap();
     for request in [libc::PTRACE_SEIZE, libc::PTRACE_INTERRUPT] {
         // SAFETY: neither request takes a pointer.
         let result = unsafe { libc::ptrace(request, id, 0_usize, 0_usize) };
@@ -36,7 +34,7 @@ pub(crate) fn hang(node: &Node, thread: &str) -> impl FnMut() -> bool + use<> {
 fn supervised(state: &State) -> (Node, UnixDatagram) {
     let path = format!("{}.notify", state.path);
     let socket = UnixDatagram::bind(&path).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
     // With no CPU to spare, the control plane has one thread.
     let workers = std::thread::available_parallelism().unwrap().get().min(16).to_string();
     let mut serve = command("serve", &[state.option(), ("--workers", &workers)]);
@@ -107,8 +105,8 @@ fn the_watchdog_is_not_fed_while_the_control_plane_hangs() {
 
     systemd.set_read_timeout(Some(Duration::from_millis(2500))).unwrap();
     let began = Instant::now();
-    while next_notice(&systemd).is_some() && began.elapsed() < PATIENCE / 2 {}
-    let starved = began.elapsed() < PATIENCE / 2;
+    while next_notice(&systemd).is_some() && began.elapsed() < TIMEOUT / 2 {}
+    let starved = began.elapsed() < TIMEOUT / 2;
     node.process.signal(Signal::KILL);
     wait_until("the thread to end", has_ended);
     assert!(starved);

@@ -164,7 +164,7 @@ fn connections_that_are_idle_or_in_mid_request_go_on() {
     let mut node = Node::start_with(&[state.option()]);
     let [mut fresh, mut idle, mut halfway] = [(); 3].map(|()| {
         let stream = TcpStream::connect(node.api.url.trim_start_matches("http://")).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         BufReader::new(stream)
     });
     halfway.get_mut().write_all(&REQUEST[..10]).unwrap();

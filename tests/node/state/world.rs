@@ -38,7 +38,7 @@ impl World {
     }
 
     /// Sends one request or a batch. An error is for one that got no reply, after which [`Self::check`] is due.
-    pub(crate) fn step(&mut self, api: &Api) -> Result<(), String> {
+    pub(crate) fn step(&mut self, api: &Api) -> anyhow::Result<()> {
         let count = if self.roll(4) == 0 { 2 + self.roll(8) } else { 1 };
         let mut requests = Vec::new();
         for _ in 0..count {

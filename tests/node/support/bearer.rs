@@ -7,7 +7,7 @@ use std::net::{IpAddr, SocketAddr, UdpSocket};
 use etherparse::{NetSlice, SlicedPacket, TransportSlice};
 
 use super::tshark::Packet;
-use super::{Call, Client, Message, Node, PATIENCE, TAKEN, Value, field, json, merged, own_loopback};
+use super::{Call, Client, Message, Node, TAKEN, TIMEOUT, Value, field, json, merged, own_loopback};
 
 const MAP: u8 = 0;
 const UNMAP: u8 = 1;
@@ -76,7 +76,7 @@ impl Node {
     #[track_caller]
     pub(crate) fn tunnel(&self, name: &str, ip: IpAddr, plan: Plan, settings: Value) -> Bmsc {
         let (socket, path) = (UdpSocket::bind((ip, 0)).unwrap(), format!("/v1/bearers/{name}"));
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         let body = merged(plan.body(), json!({"tunnel": socket.local_addr().unwrap()}));
         self.api.put(&path, merged(body, settings)).expect(201);
         Bmsc { name: name.into(), path, plan, socket, log: RefCell::default(), unread: RefCell::default() }
@@ -116,7 +116,7 @@ impl Bmsc {
 
     #[track_caller]
     pub(crate) fn next(&self, to: SocketAddr) -> Vec<u8> {
-        let deadline = std::time::Instant::now() + PATIENCE;
+        let deadline = std::time::Instant::now() + TIMEOUT;
         loop {
             if let Some(payload) = self.unread.borrow_mut().entry(to).or_default().pop_front() {
                 return payload;

@@ -1,11 +1,13 @@
 //! A client with two real sockets. It does only what its test says, and expects packets in strict order.
 
 use std::cell::{Cell, RefCell};
-use std::io::ErrorKind;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 
+use rustix::net::RecvFlags;
+
+use super::arrival::Arrival;
 use super::tshark::Packet;
-use super::{GRANTED, IDLE, Message, PATIENCE, POSITION, RELEASE, REQUEST, TAKEN, Value, field, host, json};
+use super::{GRANTED, IDLE, Message, POSITION, RELEASE, REQUEST, TAKEN, TIMEOUT, Value, arrival, field, host, json};
 
 pub(crate) struct Client {
     /// The id of its leg.
@@ -28,7 +30,7 @@ pub(crate) struct Port {
 impl Port {
     pub(crate) fn bind(label: String, ip: IpAddr) -> Self {
         let socket = UdpSocket::bind((ip, 0)).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         Self { socket, node: SocketAddr::new(ip, 0), log: RefCell::default(), label }
     }
 
@@ -44,26 +46,19 @@ impl Port {
     /// A NAT lets in only what comes from the port that the client sends to, so that is checked too.
     #[track_caller]
     pub(crate) fn receive(&self) -> Vec<u8> {
-        let mut buffer = [0; 2048];
-        let (length, from) = loop {
-            match self.socket.recv_from(&mut buffer) {
-                Ok(received) => break received,
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => panic!("nothing came to {}: {error}", self.label),
-            }
+        let Ok(Arrival { bytes, from, .. }) = arrival::receive_with(&self.socket, RecvFlags::empty()) else {
+            panic!("nothing came to {}", self.label)
         };
         assert_eq!(from, self.node, "the source of a packet to {}", self.label);
-        self.log.borrow_mut().push(Packet::now(from, self.address(), &buffer[..length]));
-        buffer[..length].to_vec()
+        self.log.borrow_mut().push(Packet::now(from, self.address(), &bytes));
+        bytes
     }
 
     /// This proves something only after a later packet or a counter has shown that the node is done.
     #[track_caller]
     pub(crate) fn assert_empty(&self) {
-        let mut buffer = [0; 2048];
-        let flags = rustix::net::RecvFlags::DONTWAIT;
-        if let Ok((length, _)) = rustix::net::recv(&self.socket, &mut buffer, flags) {
-            panic!("{} got {:02x?}", self.label, &buffer[..length]);
+        if let Some(arrival) = arrival::try_receive(&self.socket) {
+            panic!("{} got {:02x?}", self.label, arrival.bytes);
         }
     }
 

@@ -1,12 +1,8 @@
 //! What the tests share: a node in a process of its own, clients on real sockets, and the judges.
 
-pub(crate) mod arrival;
 pub(crate) mod bearer;
 pub(crate) mod call;
 pub(crate) mod client;
-pub(crate) mod datagram;
-pub(crate) mod host;
-pub(crate) mod http;
 pub(crate) mod mcpt;
 pub(crate) mod ng;
 pub(crate) mod node;
@@ -14,18 +10,17 @@ pub(crate) mod process;
 pub(crate) mod sdp;
 pub(crate) mod session;
 pub(crate) mod tshark;
-pub(crate) mod veth;
-mod wait;
 mod workers;
 
 pub(crate) use call::Call;
 pub(crate) use client::Client;
+pub(crate) use floorplane_test_kit::wait::{TIMEOUT, wait_for, wait_until};
+pub(crate) use floorplane_test_kit::{arrival, assert_mentions, host, http, veth};
 pub(crate) use host::{isolated, own_loopback};
 pub(crate) use mcpt::{Message, field, indicator, kind::*};
 pub(crate) use node::{Node, Setup};
 pub(crate) use process::{Process, floorplane, tool};
 pub(crate) use serde_json::{Value, json};
-pub(crate) use wait::{PATIENCE, wait_for, wait_until};
 
 /// Makes a test of each scenario for each [`Setup`].
 ///
@@ -88,11 +83,4 @@ pub(crate) fn ageless(resource: &Value) -> Value {
 #[track_caller]
 pub(crate) fn assert_has(actual: &Value, expected: Value) {
     assert!(merged(actual.clone(), expected.clone()) == *actual, "expected {expected}\nwithin {actual}");
-}
-
-#[track_caller]
-pub(crate) fn assert_mentions(text: &str, words: &[&str]) {
-    for word in words {
-        assert!(text.contains(word), "`{word}` is missing from:\n{text}");
-    }
 }

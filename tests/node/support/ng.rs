@@ -2,8 +2,8 @@
 
 use std::net::{SocketAddr, UdpSocket};
 
-use super::datagram::receive_datagram;
-use super::{Node, PATIENCE, Setup, Value, assert_mentions, host, json, merged, own_loopback};
+use super::arrival::receive_datagram;
+use super::{Node, Setup, TIMEOUT, Value, assert_mentions, host, json, merged, own_loopback};
 
 /// Any free port.
 pub(crate) const NG: (&str, &str) = ("--ng", "127.0.0.1:0");
@@ -32,7 +32,7 @@ impl Node {
     pub(crate) fn ng_from(&self, ip: &str) -> Ng {
         let socket = UdpSocket::bind((ip, 0)).unwrap();
         socket.connect(self.ng_address()).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         Ng { socket }
     }
 

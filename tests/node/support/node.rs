@@ -1,11 +1,10 @@
 //! `floorplane serve` in a process of its own.
 
-use std::fs::{self, Permissions};
+use std::fs::Permissions;
 use std::net::{IpAddr, Ipv4Addr};
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-use rustix::process::Signal;
 use tempfile::TempDir;
 
 use super::http::Api;
@@ -141,8 +140,7 @@ impl Node {
     }
 
     pub(crate) fn kill(&mut self) {
-        self.process.signal(Signal::KILL);
-        self.process.finish();
+        self.process.kill();
     }
 
     /// For one that has ended. `options` replace its own.
@@ -213,15 +211,6 @@ impl Node {
     pub(crate) fn await_drops(&self, reason: &str, count: u64) {
         wait_until(&format!("{count} drops as {reason}"), || self.drops(reason) >= count);
         assert_eq!(self.drops(reason), count, "drops as {reason}");
-    }
-
-    /// A file of its directory in /proc.
-    pub(crate) fn proc_file(&self, name: &str) -> String {
-        fs::read_to_string(format!("/proc/{}/{name}", self.process.id())).unwrap()
-    }
-
-    pub(crate) fn descriptors(&self) -> usize {
-        fs::read_dir(format!("/proc/{}/fd", self.process.id())).unwrap().count()
     }
 }
 

@@ -36,7 +36,7 @@ fn tshark_and_the_kernel_accept_every_frame() {
 /// The kernel's own count, by IPv4 and by IPv6.
 fn datagrams_sent_by_sockets(node: &Node) -> [u64; 2] {
     let count = |file, label, column| {
-        let table = node.proc_file(file);
+        let table = node.process.proc_file(file);
         let row = table.lines().rfind(|line| line.starts_with(label)).unwrap();
         row.split_whitespace().nth(column).unwrap().parse().unwrap()
     };
@@ -89,8 +89,7 @@ fn media_stays_between_taken_and_idle(io: &str) {
         let (capture, before) = (lab.capture(), lab.count("xdp"));
 
         let while_stopped = |act: &mut dyn FnMut()| {
-            lab.node.process.signal(Signal::STOP);
-            wait_until("the node to stop", || lab.node.proc_file("status").contains("T (stopped)"));
+            lab.node.process.freeze();
             act();
             lab.node.process.signal(Signal::CONT);
         };

@@ -15,7 +15,7 @@ pub(super) const OPTIONS: [(&str, &str); 4] =
 
 /// Runs `test` in the node's namespace. The node is host 1 on 10.77.0.0/24 and fd77::/64, and the router is host 2.
 pub(super) fn with_network(test: impl FnOnce(&Veth) + Send) {
-    let veth = isolated(Veth::new);
+    let veth = isolated(Veth::from_here);
     let far = &veth.far.name;
     veth.far.ip(&format!(
         "address add 10.77.0.2/24 dev {far}

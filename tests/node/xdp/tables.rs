@@ -150,7 +150,7 @@ fn a_change_whose_notice_was_lost_is_followed() {
         lab.node.process.signal(Signal::STOP);
         let flood = (0..5000).map(|number| format!("route add blackhole 10.99.{}.{}\n", number / 250, number % 250));
         lab.veth.near.ip(&(flood.collect::<String>() + OTHER_ROUTES));
-        let sockets = lab.node.proc_file("net/netlink");
+        let sockets = lab.node.process.proc_file("net/netlink");
         assert!(sockets.lines().skip(1).any(|row| row.split_whitespace().nth(8) != Some("0")), "no drops: {sockets}");
         lab.node.process.signal(Signal::CONT);
 

@@ -10,10 +10,10 @@ use floorplane_engine::{
     Participant, SessionCall, SessionConfig, Ssrc, Transport, WorkerId,
 };
 use floorplane_runtime::{Block, Link, Report, Request, Response};
+use floorplane_test_kit::wait::{TIMEOUT, wait_for};
 use floorplane_wire::mcpt::{Field, Message, MessageType};
 
 use crate::ALLOCATIONS;
-use crate::wait::{PATIENCE, wait_for};
 
 pub(crate) const NEVER: Duration = Duration::from_secs(600);
 pub(crate) const MEMBER_IP: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
@@ -214,7 +214,7 @@ impl Member {
         let [media, floor] = [Channel::Media, Channel::Floor].map(|channel| {
             let socket = UdpSocket::bind((ip, 0)).unwrap();
             socket.connect(SocketAddr::new(block.media.ip(), block.port(channel))).unwrap();
-            socket.set_read_timeout(Some(PATIENCE)).unwrap();
+            socket.set_read_timeout(Some(TIMEOUT)).unwrap();
             socket
         });
         Self { user: String::new(), media, floor }

@@ -7,12 +7,12 @@ use floorplane_engine::{
     Bearer, BearerId, CallKind, Delivery, EventKind, MappingConfig, MappingTimers, Repeats, SessionCall, Subchannel,
     Tmgi,
 };
+use floorplane_test_kit::wait::{TIMEOUT, wait_for};
 use floorplane_wire::mcpt::{Field, MessageType::*};
 
 use crate::SOON;
 use crate::stage::Side::{Away, Home};
 use crate::stage::{MEMBER_IP, Member, NEVER, RTP, Stage};
-use crate::wait::{PATIENCE, wait_for};
 
 pub(crate) const STORIES: [fn(&mut Stage<'_>); 5] =
     [talkers_on_either_worker, a_long_burst_that_crosses, a_bearer_on_demand, a_bearer_beneath_a_relay, sessions];
@@ -65,7 +65,7 @@ impl Bmsc {
     /// Maps the call on demand.
     fn new(stage: &Stage<'_>, group: IpAddr, source: IpAddr, timers: MappingTimers) -> Self {
         let socket = UdpSocket::bind((MEMBER_IP, 0)).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         let bearer = Arc::new(Bearer {
             control_key: None,
             floor_key: None,

@@ -1,122 +1,139 @@
-//! The control API, as a controller sees it.
+//! A client of the control API.
+//!
+//! Unlike `floorplane_client`, it can send any bytes with any headers, and it returns a reply's status, headers and
+//! text unparsed. Tests need that to check errors, and the lab needs it to keep JSON parsing out of its timings.
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
+use anyhow::{Context, ensure};
+use serde_json::Value;
 use ureq::http::{HeaderMap, Request};
 
-use super::{PATIENCE, Value};
+use crate::wait::TIMEOUT;
 
-pub(crate) struct Api {
-    pub(crate) url: String,
+#[derive(Debug)]
+pub struct Api {
+    pub url: String,
     agent: ureq::Agent,
     authorization: Option<String>,
 }
 
-pub(crate) struct Response {
-    pub(crate) status: u16,
-    pub(crate) text: String,
+#[derive(Debug)]
+pub struct Response {
+    pub status: u16,
+    pub text: String,
     headers: HeaderMap,
     request: String,
 }
 
 impl Api {
-    pub(crate) fn new(url: &str) -> Self {
-        // The largest batches take an unoptimised node many seconds, even on a quiet machine.
-        Self::with(url, None, 4 * PATIENCE)
+    pub fn new(url: &str) -> Self {
+        // A debug build of the node needs many seconds for the largest batches, even on a quiet machine.
+        Self::with(url, None, 4 * TIMEOUT)
     }
 
-    /// `patience` is for each request.
-    pub(crate) fn with(url: &str, token: Option<&str>, patience: Duration) -> Self {
+    /// `timeout` applies to each request.
+    pub fn with(url: &str, token: Option<&str>, timeout: Duration) -> Self {
         let authorization = token.map(|token| format!("Bearer {token}"));
         let config = ureq::Agent::config_builder().http_status_as_error(false).proxy(None);
-        Self { url: url.into(), agent: config.timeout_global(Some(patience)).build().into(), authorization }
+        Self { url: url.into(), agent: config.timeout_global(Some(timeout)).build().into(), authorization }
     }
 
     #[track_caller]
-    pub(crate) fn send(&self, method: &str, path: &str, headers: &[(&str, &str)], body: &[u8]) -> Response {
-        self.try_send(method, path, headers, body).unwrap_or_else(|error| panic!("{error}"))
+    pub fn send(&self, method: &str, path: &str, headers: &[(&str, &str)], body: &[u8]) -> Response {
+        self.try_send(method, path, headers, body).unwrap_or_else(|error| panic!("{error:#}"))
     }
 
-    /// An error is for a request that got no whole reply.
-    pub(crate) fn try_send(
+    /// Returns an error only if no complete reply came. A reply with any status is `Ok`.
+    pub fn try_send(
         &self,
         method: &str,
         path: &str,
         headers: &[(&str, &str)],
         body: &[u8],
-    ) -> Result<Response, String> {
-        let start = Request::builder().method(method).uri(format!("{}{path}", self.url));
-        let start = self.authorization.iter().fold(start, |start, value| start.header("Authorization", value));
-        let head = headers.iter().fold(start, |head, &(name, value)| head.header(name, value));
+    ) -> anyhow::Result<Response> {
+        let mut head = Request::builder().method(method).uri(format!("{}{path}", self.url));
+        if let Some(authorization) = &self.authorization {
+            head = head.header("Authorization", authorization);
+        }
+        for &(name, value) in headers {
+            head = head.header(name, value);
+        }
         let outcome = match method {
             "GET" | "DELETE" => self.agent.run(head.body(()).unwrap()),
             _ if headers.iter().any(|(name, _)| *name == "Content-Type") => self.agent.run(head.body(body).unwrap()),
             _ => self.agent.run(head.header("Content-Type", "application/json").body(body).unwrap()),
         };
         let request = format!("{method} {path} {:.200}", String::from_utf8_lossy(body));
-        let failed = |error: ureq::Error| format!("{request}: {error}");
-        let (head, mut body) = outcome.map_err(failed)?.into_parts();
-        let text = body.with_config().read_to_string().map_err(failed)?;
+        let (head, mut body) = outcome.with_context(|| request.clone())?.into_parts();
+        let text = body.with_config().read_to_string().with_context(|| request.clone())?;
         Ok(Response { status: head.status.as_u16(), text, headers: head.headers, request })
     }
 
-    pub(crate) fn get(&self, path: &str) -> Response {
+    /// Returns the text of the reply. A status other than 2xx is an error.
+    pub fn try_text(&self, method: &str, path: &str, body: &str) -> anyhow::Result<String> {
+        let Response { status, text, request, .. } = self.try_send(method, path, &[], body.as_bytes())?;
+        ensure!((200..300).contains(&status), "{request} was answered with {status}: {text:.600}");
+        Ok(text)
+    }
+
+    pub fn get(&self, path: &str) -> Response {
         self.send("GET", path, &[], b"")
     }
 
-    pub(crate) fn delete(&self, path: &str) -> Response {
+    pub fn delete(&self, path: &str) -> Response {
         self.send("DELETE", path, &[], b"")
     }
 
-    pub(crate) fn put(&self, path: &str, body: Value) -> Response {
+    pub fn put(&self, path: &str, body: Value) -> Response {
         self.send("PUT", path, &[], body.to_string().as_bytes())
     }
 
-    pub(crate) fn patch(&self, path: &str, body: Value) -> Response {
+    pub fn patch(&self, path: &str, body: Value) -> Response {
         self.send("PATCH", path, &[], body.to_string().as_bytes())
     }
 
-    pub(crate) fn post(&self, path: &str, body: Value) -> Response {
+    pub fn post(&self, path: &str, body: Value) -> Response {
         self.send("POST", path, &[], body.to_string().as_bytes())
     }
 
-    /// The JSON of something that must exist.
+    /// Gets a resource that must exist, and returns its JSON.
     #[track_caller]
-    pub(crate) fn read(&self, path: &str) -> Value {
+    pub fn read(&self, path: &str) -> Value {
         self.get(path).expect(200)
     }
 
-    /// Returns once the stream is open, so no later event is missed.
-    pub(crate) fn events(&self, query: &str, last_id: Option<u64>) -> Events {
+    /// Opens the stream of events. It returns once the node has answered, so no later event is missed.
+    pub fn events(&self, query: &str, last_id: Option<u64>) -> Events {
         let mut stream = TcpStream::connect(self.url.trim_start_matches("http://")).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         let resume = last_id.map(|id| format!("Last-Event-ID: {id}\r\n")).unwrap_or_default();
-        // HTTP/1.0 has no chunks to take apart.
+        // With HTTP/1.0 the node does not use chunked encoding, so the body can be read line by line.
         stream.write_all(format!("GET /v1/events{query} HTTP/1.0\r\n{resume}\r\n").as_bytes()).unwrap();
         let mut reader = BufReader::new(stream);
         let head: Vec<_> = (&mut reader).lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
-        super::assert_mentions(&head.join("\n"), &[" 200 ", "text/event-stream"]);
+        crate::assert_mentions(&head.join("\n"), &[" 200 ", "text/event-stream"]);
         Events { reader, last_id: 0 }
     }
 }
 
 impl Response {
     #[track_caller]
-    pub(crate) fn assert_status(&self, status: u16) {
+    pub fn assert_status(&self, status: u16) {
         assert_eq!(self.status, status, "{} was answered with {:.600}", self.request, self.text);
     }
 
-    /// Checks the status, and returns the JSON; null for no body.
+    /// Checks the status, and returns the body as JSON, or null if it is empty.
     #[track_caller]
-    pub(crate) fn expect(&self, status: u16) -> Value {
+    pub fn expect(&self, status: u16) -> Value {
         self.assert_status(status);
         if self.text.is_empty() { Value::Null } else { serde_json::from_str(&self.text).unwrap() }
     }
 
     #[track_caller]
-    pub(crate) fn assert_problem(&self, status: u16, code: &str, field: Option<&str>) {
+    pub fn assert_problem(&self, status: u16, code: &str, field: Option<&str>) {
         let problem = self.expect(status);
         assert_eq!(self.header("content-type"), "application/problem+json");
         let found = (problem["code"].as_str(), problem["field"].as_str());
@@ -124,21 +141,25 @@ impl Response {
         assert!(problem["detail"].as_str().is_some_and(|detail| !detail.is_empty()), "no detail in {problem}");
     }
 
-    pub(crate) fn header(&self, name: &str) -> &str {
+    pub fn header(&self, name: &str) -> &str {
         self.headers.get(name).map_or("", |value| value.to_str().unwrap())
     }
 }
 
-pub(crate) struct Events {
+#[derive(Debug)]
+pub struct Events {
     reader: BufReader<TcpStream>,
-    pub(crate) last_id: u64,
+    pub last_id: u64,
 }
 
 impl Events {
-    /// Also checks that ids rise.
+    /// Waits for the next event, and checks that its id is higher than the previous one.
     #[track_caller]
-    pub(crate) fn next(&mut self) -> Value {
-        let (mut id, mut data, deadline) = (None, None, Instant::now() + PATIENCE);
+    #[expect(clippy::should_implement_trait, reason = "a missing event fails the test, and does not end a loop")]
+    pub fn next(&mut self) -> Value {
+        let deadline = Instant::now() + TIMEOUT;
+        let mut id = None;
+        let mut data = None;
         loop {
             let mut line = String::new();
             let read = self.reader.read_line(&mut line);
@@ -156,8 +177,8 @@ impl Events {
         data.unwrap()
     }
 
-    /// Reads a stream that has no more events to its end. Returns the id from which to resume.
-    pub(crate) fn end(self) -> u64 {
+    /// Reads until the node closes the stream, and checks that no more events come. Returns the id from which to resume.
+    pub fn end(self) -> u64 {
         let lines: Vec<_> = self.reader.lines().map(Result::unwrap).collect();
         assert!(lines.iter().all(|line| !line.starts_with("data")), "{lines:?}");
         lines.iter().find_map(|line| line.strip_prefix("id:")?.trim().parse().ok()).expect("a last id")
@@ -165,8 +186,8 @@ impl Events {
 
     /// Skips to the next event of this type.
     #[track_caller]
-    pub(crate) fn find(&mut self, event_type: &str) -> Value {
-        let deadline = Instant::now() + PATIENCE;
+    pub fn find(&mut self, event_type: &str) -> Value {
+        let deadline = Instant::now() + TIMEOUT;
         loop {
             let event = self.next();
             if event["type"] == event_type {
