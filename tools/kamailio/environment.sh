@@ -6,7 +6,8 @@ venv=$here/../../target/controller-venv
 python=$venv/bin/python
 export PYTHONPATH=$here PYTHONPYCACHEPREFIX=$venv/pycache
 
-# Installs a requirements file into the venv, unless it is there as it stands. Further arguments go to pip.
+# Installs a requirements file into the venv, unless that version of it is already installed. Further arguments go to
+# pip.
 install_python() {
     cmp -s "$here/$1" "$venv/$1" && return
     echo "Installing $1 into target/controller-venv" >&2
@@ -33,7 +34,7 @@ install_debian() {
 }
 
 # Installs what the demo and the tests need.
-install_stage() {
+install_harness() {
     install_debian \
         'iproute2=command -v ip' \
         'kamailio=command -v kamailio' \

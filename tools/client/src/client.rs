@@ -16,35 +16,35 @@ use ureq::unversioned::transport::{Connector, TcpConnector};
 use crate::tls::Tls;
 use crate::{EventStream, Metrics, read_text};
 
-const PATIENCE: Duration = Duration::from_secs(15);
-/// A node sends a comment on a quiet stream of events every 15 s.
-const LONGEST_SILENCE: Duration = Duration::from_secs(40);
-/// Well inside the node's limits on a batch and on its reply.
+const TIMEOUT: Duration = Duration::from_secs(15);
+/// How long an event stream may be silent. A node sends a keep-alive comment on a quiet stream every 15 s.
+const STREAM_TIMEOUT: Duration = Duration::from_secs(40);
+/// The requests in one batch. This keeps both the batch and its reply well within the node's limits.
 const BATCH_REQUESTS: usize = 2_000;
-const LONGEST_REPLY_BYTES: u64 = 64 << 20;
+const MAX_REPLY_BYTES: u64 = 64 << 20;
 
-/// What a command needs to be let in by its target.
+/// The options with which a command authenticates to a node, and verifies the node's certificate.
 #[derive(Clone, Debug, Default, clap::Args)]
 pub struct Credentials {
-    /// Holds the target's bearer token
+    /// The file with the target's bearer token
     #[arg(long, value_name = "FILE")]
     pub token_file: Option<PathBuf>,
-    /// Certificates in PEM that vouch for an https target, or its own [default: the system's]
+    /// The CA certificates for an https target, or its own certificate, in PEM [default: the system's]
     #[arg(long, value_name = "FILE")]
     pub ca: Option<PathBuf>,
 }
 
-/// As it stands in a batch.
+/// One API request. It serialises as an item of a batch.
 #[derive(Clone, Debug, Serialize)]
 pub struct Request {
     pub method: &'static str,
-    /// Percent-encoded, and perhaps with a query.
+    /// The path is percent-encoded, and may have a query.
     pub path: String,
     #[serde(skip_serializing_if = "Value::is_null")]
     pub body: Value,
 }
 
-/// An answer that is not a success.
+/// A reply whose status is not a success.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{request} was answered with {status}: {detail}")]
 pub struct Refusal {
@@ -53,7 +53,7 @@ pub struct Refusal {
     detail: String,
 }
 
-/// The target could not be reached, or broke off.
+/// The target could not be reached, or the connection failed before the whole reply came.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("no answer from {url}: {cause}")]
 pub struct NoAnswer {
@@ -61,7 +61,9 @@ pub struct NoAnswer {
     cause: String,
 }
 
-/// Clones share their connections. It uses no proxy and follows no redirect, so the token goes only to the target.
+/// A client of one node. Clones share their connections.
+///
+/// It uses no proxy and follows no redirect, so the token goes only to the target.
 #[derive(Clone)]
 pub struct Client {
     agent: ureq::Agent,
@@ -70,7 +72,7 @@ pub struct Client {
     authorization: Option<HeaderValue>,
 }
 
-/// An id as it stands in a path or a query.
+/// Percent-encodes an id for a path or a query.
 pub fn encode(id: &str) -> impl fmt::Display {
     const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
     utf8_percent_encode(id, RESERVED)
@@ -101,8 +103,8 @@ impl Request {
 impl Refusal {
     fn new(method: &str, path: &str, status: u16, problem: &Value) -> Self {
         let detail = problem["detail"].as_str().unwrap_or("that is not how a floorplane node answers");
-        let cure = if status == 401 { " (give it by --token-file)" } else { "" };
-        let detail = detail.replace(char::is_control, " ") + cure;
+        let hint = if status == 401 { " (give it by --token-file)" } else { "" };
+        let detail = detail.replace(char::is_control, " ") + hint;
         Self { status, request: format!("{method} {path}"), detail }
     }
 }
@@ -122,7 +124,7 @@ impl Client {
             Some((scheme @ ("http" | "https"), host)) => (scheme == "https", host.trim_matches(['[', ']'])),
             _ => bail!("--target must be the URL of a node's API, such as http://127.0.0.1:8380"),
         };
-        // The library takes a port that it cannot read for none, and the token would go to the scheme's own.
+        // The `http` crate treats an invalid port as a missing one, which would send the token to port 80 or 443.
         let has_port = |uri: &Uri| uri.authority().is_some_and(|authority| authority.as_str() != authority.host());
         ensure!(
             uri.as_ref().is_some_and(|uri| uri.port_u16().is_some() || !has_port(uri)),
@@ -133,8 +135,9 @@ impl Client {
         let authorization = credentials.token_file.as_deref().map(token).transpose()?;
 
         let config = ureq::Agent::config_builder().proxy(None).max_redirects(0).http_status_as_error(false);
-        let config = config.timeout_global(Some(PATIENCE)).build();
-        let (tcp, resolver) = (().chain(TcpConnector::default()), DefaultResolver::default());
+        let config = config.timeout_global(Some(TIMEOUT)).build();
+        let tcp = ().chain(TcpConnector::default());
+        let resolver = DefaultResolver::default();
         let agent = if secure {
             ureq::Agent::with_parts(config, tcp.chain(Tls::new(host, credentials.ca.as_deref())?), resolver)
         } else {
@@ -152,14 +155,14 @@ impl Client {
         (self.host.as_str(), 0).to_socket_addrs().into_iter().flatten().map(|address| address.ip())
     }
 
-    /// The reply's JSON, or null if it has no body. An answer other than a success is a [`Refusal`].
+    /// Sends a request, and returns the reply's JSON, or null if it has no body. A failed request is a [`Refusal`].
     pub fn send(&self, Request { method, path, body }: &Request) -> anyhow::Result<Value> {
         let body = if body.is_null() { Vec::new() } else { serde_json::to_vec(body)? };
         let reply = self.exchange(method, path, &body)?;
         if reply.is_empty() { Ok(Value::Null) } else { self.parse(&reply) }
     }
 
-    /// Has any number of requests carried out in order, and returns the outcome of each.
+    /// Sends any number of requests in batches, in order, and returns the outcome of each.
     pub fn batch(&self, requests: &[Request]) -> anyhow::Result<Vec<Result<Value, Refusal>>> {
         #[derive(Serialize)]
         struct Batch<'a> {
@@ -193,12 +196,15 @@ impl Client {
         Ok(Metrics(String::from_utf8(self.exchange("GET", "/metrics", &[])?)?))
     }
 
-    /// The events of one call or of all, after the one with `last_id` or else from now.
+    /// Streams the events of one call, or of all calls. The stream begins after the event `last_id`, or else now.
     pub fn events(&self, call: Option<&str>, last_id: Option<u64>) -> anyhow::Result<EventStream> {
         let path = call.map_or_else(|| "/v1/events".into(), |call| format!("/v1/events?call={}", encode(call)));
-        let head = last_id.into_iter().fold(self.head("GET", &path), |head, id| head.header("last-event-id", id));
+        let mut head = self.head("GET", &path);
+        if let Some(id) = last_id {
+            head = head.header("last-event-id", id);
+        }
         let endless = self.agent.configure_request(head.body(())?).timeout_global(None);
-        let endless = endless.timeout_connect(Some(PATIENCE)).timeout_per_read(Some(LONGEST_SILENCE));
+        let endless = endless.timeout_connect(Some(TIMEOUT)).timeout_per_read(Some(STREAM_TIMEOUT));
         let body = self.accept("GET", &path, self.agent.run(endless.build()))?;
         ensure!(
             body.mime_type() == Some("text/event-stream"),
@@ -219,10 +225,13 @@ impl Client {
 
     fn head(&self, method: &str, path: &str) -> http::request::Builder {
         let head = http::Request::builder().method(method).uri(format!("{}{path}", self.url));
-        self.authorization.iter().fold(head, |head, token| head.header(header::AUTHORIZATION, token))
+        match &self.authorization {
+            Some(token) => head.header(header::AUTHORIZATION, token),
+            None => head,
+        }
     }
 
-    /// The body of a success, unread.
+    /// Returns the unread body of a successful reply, and turns any other outcome into an error.
     fn accept(
         &self,
         method: &str,
@@ -238,19 +247,19 @@ impl Client {
     }
 
     fn read(&self, mut body: ureq::Body) -> Result<Vec<u8>, NoAnswer> {
-        body.with_config().limit(LONGEST_REPLY_BYTES).read_to_vec().map_err(|error| self.no_answer(error))
+        body.with_config().limit(MAX_REPLY_BYTES).read_to_vec().map_err(|error| self.no_answer(error))
     }
 
     fn no_answer(&self, error: ureq::Error) -> NoAnswer {
         let cause = error.into_io().to_string();
-        let cure = if cause.contains("certificate") {
+        let hint = if cause.contains("certificate") {
             " (is --ca right for that host?)"
         } else if cause.contains("corrupt message") || cause.contains("http parse") {
             " (a node with --tls-cert takes https://, and any other http://)"
         } else {
             ""
         };
-        NoAnswer { url: self.url.clone(), cause: cause + cure }
+        NoAnswer { url: self.url.clone(), cause: cause + hint }
     }
 
     fn parse<T: serde::de::DeserializeOwned>(&self, reply: &[u8]) -> anyhow::Result<T> {

@@ -5,10 +5,10 @@ use std::io::{BufRead, BufReader, Read};
 
 use serde_json::{Map, Value};
 
-/// Far above any event's.
-const LONGEST_LINE_BYTES: u64 = 1 << 20;
+/// A bound on memory. No event comes near this size.
+const MAX_LINE_BYTES: u64 = 1 << 20;
 
-/// It ends when its connection does, for whatever reason. [`Self::last_id`] is then the place to resume from.
+/// An iterator over events. It ends when the connection does, and the caller can resume from [`Self::last_id`].
 pub struct EventStream {
     lines: BufReader<ureq::BodyReader<'static>>,
     last_id: Option<u64>,
@@ -19,7 +19,7 @@ impl EventStream {
         Self { lines: BufReader::new(body.into_reader()), last_id }
     }
 
-    /// That of the latest event, or a later one that the node has given in parting.
+    /// The id of the latest event, or a later id that the node sent before it closed the stream.
     pub fn last_id(&self) -> Option<u64> {
         self.last_id
     }
@@ -28,12 +28,12 @@ impl EventStream {
 impl Iterator for EventStream {
     type Item = Map<String, Value>;
 
-    /// An id counts only once its event is whole, so one that is cut off comes again.
+    /// `last_id` advances only once an event is complete, so an event that is cut off comes again after resuming.
     fn next(&mut self) -> Option<Self::Item> {
         let (mut id, mut event) = (None, None);
         loop {
             let mut line = String::new();
-            self.lines.by_ref().take(LONGEST_LINE_BYTES).read_line(&mut line).ok()?;
+            self.lines.by_ref().take(MAX_LINE_BYTES).read_line(&mut line).ok()?;
             let line = line.strip_suffix('\n')?.trim_end();
             match line.split_once(':') {
                 Some(("id", number)) => id = number.trim().parse().ok(),

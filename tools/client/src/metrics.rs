@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-/// One scrape. Names are given without `floorplane_`.
+/// One scrape of `/metrics`. The methods take a metric's name without the prefix `floorplane_`.
 #[derive(Clone, Debug)]
 pub struct Metrics(pub(crate) String);
 

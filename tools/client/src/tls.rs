@@ -1,5 +1,7 @@
-//! HTTPS. ureq's own would refuse the self-signed certificate that `openssl req -x509` makes, since that calls
-//! itself an authority, and many a node has just such a one.
+//! HTTPS for the client.
+//!
+//! Many nodes have a self-signed certificate from `openssl req -x509`. Such a certificate is marked as a CA, and ureq's
+//! own TLS refuses a CA certificate as a server's.
 
 use std::io::{Read, Write};
 use std::path::Path;
@@ -55,7 +57,7 @@ fn read_certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>
     Ok(certificates)
 }
 
-/// The usual checks, except that a certificate which is itself trusted needs no chain.
+/// Verifies a server's certificate as usual, except that a certificate in `trusted` needs no chain.
 #[derive(Debug)]
 struct Verifier {
     chains: Arc<WebPkiServerVerifier>,
@@ -72,7 +74,7 @@ impl ServerCertVerifier for Verifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         match self.chains.verify_server_cert(own, chain, name, ocsp, now) {
-            // The dates are checked first, and have errors of their own.
+            // An expired certificate fails earlier with another error, so this arm does not accept it.
             Err(Error::InvalidCertificate(CertificateError::UnknownIssuer | CertificateError::Other(_)))
                 if self.trusted.iter().any(|trusted| trusted == own) =>
             {
@@ -108,7 +110,7 @@ impl ServerCertVerifier for Verifier {
 impl<Tcp: Transport> Connector<Tcp> for Tls {
     type Out = Stream;
 
-    /// The handshake comes with the first request, and under its timeout.
+    /// rustls does the handshake during the first request, so that request's timeout covers it.
     fn connect(&self, details: &ConnectionDetails<'_>, tcp: Option<Tcp>) -> Result<Option<Stream>, ureq::Error> {
         let Some(tcp) = tcp else { return Ok(None) };
         let client = ClientConnection::new(self.config.clone(), self.name.clone()).map_err(std::io::Error::other)?;

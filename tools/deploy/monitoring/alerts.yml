@@ -16,7 +16,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} has a new boot_id"
-          description: It may have lost calls. See that the controller has replayed them.
+          description: It may have lost calls. Check that the controller has replayed them.
 
       - alert: FloorplaneOverloaded
         expr: sum by (instance, reason) (increase(floorplane_drops_total{reason=~"stale|overload|receive_buffer_full|codec_overload"}[5m])) > 0
@@ -33,7 +33,7 @@ groups:
           summary: "The kernel of {{ $labels.instance }} refuses copies as {{ $labels.reason }}"
           description: Look at its routes, its firewall and net.core.wmem_max.
 
-      # TS 22.179 allows 300 ms for the whole way, most of which the radio needs.
+      # TS 22.179 allows 300 ms from end to end, and the radio link needs most of that.
       - alert: FloorplaneSlowFloor
         expr: histogram_quantile(0.99, rate(floorplane_floor_access_seconds_bucket[5m])) > 0.02
         for: 10m
@@ -48,7 +48,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} delays speech by more than a frame"
-          description: Its workers are busy, or share their CPUs. Speech is shed at 60 ms.
+          description: Its workers are busy, or share their CPUs. Under overload, speech is dropped once it is 60 ms old.
 
       - alert: FloorplaneKeyWithoutIndex
         expr: sum by (instance) (increase(floorplane_drops_total{reason="no_index"}[5m])) > 0
@@ -75,7 +75,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} has failed to record speech"
-          description: Look at the space, the rights and the speed of its record_dir.
+          description: Check the free space, the permissions and the speed of its record_dir.
 
       - alert: FloorplaneWebhookFails
         expr: sum by (instance) (rate(floorplane_webhook_attempts_total{result=~"failed|refused"}[2m])) > 0
@@ -90,7 +90,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} has lost events"
-          description: Its control plane fell behind the workers. Leave it a CPU without a worker.
+          description: Its control plane fell behind the workers. Run fewer workers, so that one CPU is free for the control plane.
 
       - alert: FloorplaneStillDraining
         expr: floorplane_draining == 1
@@ -110,7 +110,7 @@ groups:
           summary: "{{ $labels.instance }} cannot write its store"
           description: Repair the disk or etcd, and leave the node running, since a restart loses what is not saved.
 
-      # They stay in the store for good, so the gauge never returns to zero.
+      # Quarantined records stay in the store, so the gauge never returns to zero. The alert looks for a rise.
       - alert: FloorplaneRecordsSetAside
         expr: floorplane_store_set_aside_records - min_over_time(floorplane_store_set_aside_records[6h]) > 0
         labels: {severity: warning}
@@ -140,4 +140,4 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "A failover to {{ $labels.instance }} would set {{ $value }} records aside"
-          description: Its log has the cause, which is most often other ports or an older version.
+          description: Its log has the cause, which is most often different --ports or an older version.

@@ -18,7 +18,7 @@ from .nodes.binary import node_binary
 from .nodes.node import Node
 from .rules import profile_file
 from .rules.profile import NodeAccess, Profile
-from .rules.toml_table import Mistake
+from .rules.toml_table import ConfigError
 from .services.switchboard import Switchboard
 from .sip import stack
 
@@ -40,7 +40,8 @@ class Child:
         self.start()
 
     def start(self) -> None:
-        # In a session of its own, Ctrl-C does not reach it before the calls are released. It ends if we are killed.
+        # The child has its own session, so that Ctrl-C does not stop it before the calls are released. The parent-death
+        # signal ends it if this process is killed.
         command = ["setpriv", "--pdeathsig", "TERM", *self._command]
         self._process = subprocess.Popen(command, env=self._environment, start_new_session=True)
         self.started = time.monotonic()
@@ -67,8 +68,8 @@ def main() -> None:
     logging.basicConfig(level=logging.DEBUG if arguments.verbose else logging.INFO, format="%(asctime)s %(message)s")
     try:
         profile = profile_file.load(arguments.profile)
-    except Mistake as mistake:
-        sys.exit(str(mistake))
+    except ConfigError as error:
+        sys.exit(str(error))
     if profile.nodes and arguments.node_options:
         parser.error(f"{arguments.node_options[0]} is for a node, and none is started for a profile with [nodes]")
     if arguments.check:
@@ -100,7 +101,8 @@ def serve(profile: Profile, profile_path: Path, node_options: list[str]) -> None
         switchboard = Switchboard(profile, nodes)
 
         def ready() -> bool:
-            # Others' nodes are only asked once: one that is away must not keep the rest from use.
+            # An external node need only have been polled once, since one that is down must not keep the others from
+            # being used.
             return all(node.answers if own_node else node.polled for node in nodes) and answers_sip(profile)
 
         while not (stopping.is_set() or ready()):
@@ -126,7 +128,7 @@ def node_addresses(profile: Profile) -> str:
 
 
 def check_addresses(profile: Profile) -> None:
-    """Otherwise we might take another program for the one that we started."""
+    """Checks that the addresses are free, so that another program is not mistaken for one that we start."""
     kinds = {"sip": socket.SOCK_DGRAM, "services": socket.SOCK_DGRAM}
     if not profile.nodes:
         kinds["node"] = socket.SOCK_STREAM
@@ -150,7 +152,8 @@ def start_kamailio(profile: Profile, profile_path: Path, directory: str) -> Chil
         sys.exit("Kamailio was not found. Install kamailio and kamailio-python3-modules.")
     command = [binary, "-DD", "-f", str(HERE / "kamailio.cfg"), "-l", f"udp:{profile.sip}", "-Y", directory]
     command += ["-A", f'EDGE_SCRIPT="{HERE / "edge.py"}"', "-A", f"UNREACHABLE_MS={profile.unreachable_s * 1000:.0f}"]
-    # Kamailio embeds the system's Python, which would take its library from any other that is first on the PATH.
+    # Kamailio embeds the system's Python. That would load the standard library of whichever Python is first on the
+    # PATH.
     environment = {"PATH": SYSTEM_PATH, "PYTHONPATH": str(HERE.parent), "PYTHONDONTWRITEBYTECODE": "1"}
     return Child("Kamailio", command, environment | {"CONTROLLER_PROFILE": str(profile_path.absolute())})
 

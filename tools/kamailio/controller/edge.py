@@ -1,6 +1,6 @@
-"""Kamailio's routing (KEMI): the registrar, authentication, and the way to and from the services.
+"""Kamailio's routing (KEMI): the registrar, authentication, and relaying to and from the services.
 
-A client or a partner can reach only the services, and only under an identity that is asserted here.
+A client or a partner can reach only the services, and only with an identity that this script has asserted.
 """
 
 import os
@@ -14,7 +14,7 @@ from controller.rules.profile import Address, Profile
 from controller.sip.message import IN_DIALOG, warning
 
 MAX_MESSAGE_BYTES = 7000
-"""sippy reads 8,192 bytes of a datagram, and we add headers."""
+"""sippy reads only 8,192 bytes of a datagram, and the message must leave room for the headers that we add."""
 SIP_PORT = 5060
 ONE_CONTACT = 4
 USER_MUST_MATCH = 1
@@ -52,7 +52,7 @@ class Edge:
         return 1
 
     def ksr_reply_route(self, _message: object) -> int:
-        """A response outside a transaction would go wherever its Via says."""
+        """Drops responses that belong to no transaction, which Kamailio would forward to any address in Via."""
         if _source() != self._profile.services and KSR.tm.t_check_trans() < 0:
             KSR.set_drop()
         return 1
@@ -64,7 +64,8 @@ class Edge:
         source = _source()
         in_dialog = KSR.siputils.has_totag() > 0
         if in_dialog and KSR.rr.loose_route() < 0:
-            # Only the ACK of a failure comes without our route. It ends its transaction here.
+            # The only valid in-dialog request without our Route is the ACK of a failure response, which ends its
+            # transaction here.
             if KSR.is_ACK():
                 KSR.tm.t_check_trans()
             else:
@@ -88,7 +89,9 @@ class Edge:
                 self._to_services()
 
     def _register(self, source: Address) -> None:
-        """Calls go to the host that registered. A Contact could send them anywhere, in the caller's name."""
+        """Routes the user's calls to the REGISTER's source host. Trusting the Contact's host would let a user direct
+        other people's calls anywhere.
+        """
         port = KSR.pv.get("$sel(contact.uri.port)") or SIP_PORT
         KSR.pv.sets("$avp(received)", f"sip:{source.host}:{port}")
         if KSR.registrar.save("location", ONE_CONTACT) > 0:
@@ -107,7 +110,7 @@ class Edge:
         _relay()
 
     def _identify(self, source: Address) -> str | None:
-        """The sender's MCPTT ID. Without one, the request has been challenged or refused."""
+        """Returns the sender's MCPTT ID, or None after challenging or refusing the request."""
         caller = f"{KSR.pv.get('$fU')}@{str(KSR.pv.get('$fd')).lower()}"
         if partner := self._partners.get(source):
             name, _, domain = caller.partition("@")
@@ -115,7 +118,7 @@ class Edge:
                 return caller
             _refuse(403, "Forbidden", "a partner may only make calls, and only for its own users")
             return None
-        # An unknown user is treated as one with another password, so that names cannot be probed.
+        # An unknown user is treated like a wrong password, so that nobody can find out which names exist.
         user = self._profile.users.get(caller)
         password = user.password if user else secrets.token_hex()
         result = KSR.auth.pv_auth_check(self._profile.domain, password, 0, USER_MUST_MATCH)

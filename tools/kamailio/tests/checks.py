@@ -1,4 +1,4 @@
-"""What many tests do and check."""
+"""Steps and checks that many tests share."""
 
 import os
 import re
@@ -6,12 +6,12 @@ import signal
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from stage.media_node import MediaNode
-from stage.phone import Line, Phone
-from stage.radio import GRANTED_PARTY, Control
-from stage.sipp import Sip
-from stage.site import Site
-from stage.waiting import until
+from harness.media_node import MediaNode
+from harness.phone import Line, Phone
+from harness.radio import GRANTED_PARTY, Control
+from harness.sipp import Sip
+from harness.site import Site
+from harness.waiting import until
 
 EMERGENCY_ON = {"emergency-ind": "<mcpttBoolean>true</mcpttBoolean>"}
 EMERGENCY_OFF = {"emergency-ind": "<mcpttBoolean>false</mcpttBoolean>"}
@@ -19,7 +19,7 @@ NO_REQUEST = "mc_queueing;mc_priority=9"
 
 
 def connect(caller: Phone, callee: Phone) -> tuple[Line, Line]:
-    """A private call with the floor idle."""
+    """Sets up a private call whose floor is idle."""
     call = caller.call(callee.id, floor=NO_REQUEST)
     return call, answers(callee, call)
 
@@ -52,7 +52,7 @@ def is_heard(talker: Line, *listeners: Line, not_by: Sequence[Line] = ()) -> Con
 
 
 def talks(talker: Line, *listeners: Line, not_by: Sequence[Line] = ()) -> Control:
-    """A whole burst, from Floor Request to Floor Idle."""
+    """Checks a whole talk burst, from Floor Request to Floor Idle."""
     talker.radio.press()
     granted = is_heard(talker, *listeners, not_by=not_by)
     stops(talker, *listeners)
@@ -82,7 +82,7 @@ def nothing_left(site: Site | MediaNode, kinds: Sequence[str] = ("calls", "legs"
 
 @contextmanager
 def logs(site: Site, words: str) -> Iterator[None]:
-    """At its end, waits until the controller has logged the words since its beginning."""
+    """On leaving the block, waits until the controller has logged the words since the block was entered."""
     start = len(site.log())
     yield
     until(f"{words!r} in the log", lambda: words in site.log()[start:])

@@ -1,4 +1,4 @@
-"""Two systems run for all the tests, which take turns on them."""
+"""Two systems are started once, and all the tests use them one after another."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from stage.site import Site
+from harness.site import Site
 
 from .checks import nothing_left
 

@@ -1,4 +1,4 @@
-"""A system on nodes of its own, each of which stands for a pair."""
+"""A system with external nodes, each of which stands in for a pair."""
 
 import threading
 from collections.abc import Iterator
@@ -7,9 +7,9 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 from controller.rules.profile import Address
-from stage.media_node import MediaNode
-from stage.site import Site
-from stage.waiting import until
+from harness.media_node import MediaNode
+from harness.site import Site
+from harness.waiting import until
 
 from .checks import logs, users_on_node
 
@@ -62,9 +62,9 @@ def await_contact(site: Site) -> None:
 
 @contextmanager
 def standing_by(address: Address, reads: str | None = None) -> Iterator[list[str]]:
-    """Answers as the machine of a pair does that has the address and is not active yet. Yields the paths asked for.
+    """Answers like a standby that has the virtual address but is not active yet. Yields the requested paths.
 
-    With `reads`, that is the reply to every GET.
+    If `reads` is given, it is the reply to every GET.
     """
     asked: list[str] = []
 
@@ -92,7 +92,7 @@ class Pairs:
         self.east, self.west = nodes["east"], nodes["west"]
 
     def users(self) -> list[list[str]]:
-        """Who has a leg in the east, and who in the west."""
+        """The users who have a leg on the node "east", and those on "west"."""
         return [users_on_node(self.east), users_on_node(self.west)]
 
     def drain(self, name: str, draining: bool = True) -> None:
@@ -102,7 +102,7 @@ class Pairs:
 
     @contextmanager
     def filled(self, name: str, room: int) -> Iterator[None]:
-        """Another controller's call leaves the node room for so many legs."""
+        """Fills a node with another controller's call, until it has room for only `room` more legs."""
         node = self.nodes[name]
         for number in range(MAX_LEGS - node.api("/node")["legs"] - room):
             node.api(f"/calls/filler/legs/{number}?create=true", "PUT", {"user": f"sip:{number}@x", "invite": True})

@@ -6,20 +6,20 @@ from collections.abc import Callable, Iterator
 
 import pytest
 
-from stage.phone import content
-from stage.radio import Radio
-from stage.site import Site
-from stage.waiting import PATIENCE_S
+from harness.phone import content
+from harness.radio import Radio
+from harness.site import Site
+from harness.waiting import TIMEOUT_S
 
 from .checks import NO_REQUEST, answers, converse, refused, talks
 
 
 @pytest.fixture
 def outsider() -> Iterator[socket.socket]:
-    """A sender without a password."""
+    """A sender that has no password."""
     with socket.socket(type=socket.SOCK_DGRAM) as udp:
         udp.bind(("127.0.0.1", 0))
-        udp.settimeout(PATIENCE_S)
+        udp.settimeout(TIMEOUT_S)
         yield udp
 
 
@@ -70,7 +70,7 @@ def test_what_a_partner_may_not_do(own_site: Callable[[str], Site]) -> None:
     types, body = content("v=0", {"session-type": "pre-established"})
     with socket.socket(type=socket.SOCK_DGRAM) as partner:
         partner.bind(("127.0.0.1", 5262))
-        partner.settimeout(PATIENCE_S)
+        partner.settimeout(TIMEOUT_S)
         for number, (method, user, cause) in enumerate(
             [
                 ("INVITE", "alice@own.example", "only for its own users"),

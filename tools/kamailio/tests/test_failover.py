@@ -7,12 +7,12 @@ from pathlib import Path
 
 import pytest
 
-from controller.nodes.api import Api, Silence
+from controller.nodes.api import Api, NoAnswer
 from controller.nodes.node import Node, Unavailable
 from controller.nodes.watch import whole_events
 from controller.rules.profile import Address, NodeAccess
-from stage.media_node import MediaNode, frozen
-from stage.waiting import until
+from harness.media_node import MediaNode, frozen
+from harness.waiting import until
 
 from .checks import NO_REQUEST, connect, is_heard, opens_session
 from .pairs import standing_by, system_on
@@ -48,7 +48,7 @@ def test_events_come_again_after_a_machine_has_vanished(tmp_path: Path) -> None:
         with machine(node):
             [call] = node.api("/calls")["items"]
             node.api(f"/calls/{call['id']}", "PATCH", {"timers_ms": {"t4": 100}})
-            # Only an event can end it. Left to its own timeout, the old stream would outlast our patience.
+            # Only an event can end the call. The old event stream's own timeout is longer than this test waits.
             assert "hang time" in caller.expect("BYE").header("Reason")
 
 
@@ -89,9 +89,9 @@ def test_request_gives_up_on_a_node_that_answers_only_reads(monkeypatch: pytest.
 
 @pytest.mark.parametrize("reply", ["{}", "[]", "404", "<html>"])
 def test_other_server_at_the_address_counts_as_silence(reply: str) -> None:
-    """Any other exception would end the thread that polls the node."""
+    """The error must be a NoAnswer, since any other exception would end the thread that polls the node."""
     address = Address("127.0.0.1", 8780)
-    with standing_by(address, reads=reply), pytest.raises(Silence):
+    with standing_by(address, reads=reply), pytest.raises(NoAnswer):
         Api(NodeAccess(address)).status()
 
 

@@ -4,8 +4,8 @@ import socket
 
 import pytest
 
-from stage.sipp import Sip
-from stage.site import Site
+from harness.sipp import Sip
+from harness.site import Site
 
 from .checks import answers, converse, follows, history, nothing_left, refused, users_on_node
 

@@ -4,9 +4,9 @@ import re
 
 import pytest
 
-from stage.phone import Line
-from stage.radio import BROADCAST, PRIORITY
-from stage.site import Site
+from harness.phone import Line
+from harness.radio import BROADCAST, PRIORITY
+from harness.site import Site
 
 from .checks import (
     NO_REQUEST,

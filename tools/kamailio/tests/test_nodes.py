@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 from controller.nodes.node import FAILOVER_S
-from stage.media_node import frozen
-from stage.radio import EMERGENCY
-from stage.waiting import until
+from harness.media_node import frozen
+from harness.radio import EMERGENCY
+from harness.waiting import until
 
 from .checks import (
     EMERGENCY_OFF,
@@ -82,7 +82,7 @@ def test_calls_spread_and_a_group_stays_together(pairs: Pairs) -> None:
 def test_draining_splits_no_group_and_its_next_call_goes_elsewhere(pairs: Pairs) -> None:
     site = pairs.site
     alice = joins(site["alice"], "chat")
-    # Without waiting for a poll, so the controller most likely learns of it from a refusal.
+    # Do not wait for a poll, so that the controller most likely learns of the draining from a refusal.
     pairs.west.api("/node", "PATCH", {"draining": True})
     private = connect(site["carol"], site["dave"])
     assert pairs.users() == [["alice", "carol", "dave"], []]
@@ -212,7 +212,8 @@ def test_deletions_that_were_not_durable_are_made_again(pairs: Pairs) -> None:
         line.hang_up()
     carol = joins(site["carol"], "chat")
     east.kill()
-    # The node cannot leave this mark of lost changes in a directory that has gone.
+    # This file tells the node that changes were lost. The node could not create it itself, since its directory was
+    # gone.
     (saved / "unsaved").touch()
     saved.rename(east.state)
     logged = len(site.log())
@@ -238,7 +239,7 @@ def test_node_that_hangs_holds_up_others_only_once_and_is_given_up(pairs: Pairs)
     alice = joins(site["alice"], "chat")
     caller, callee = connect(site["carol"], site["dave"])
     with frozen(pairs.east.process_id):
-        # The east has less load, and is not known to hang.
+        # The node "east" has less load, and the controller does not yet know that it hangs.
         second = connect(site["dave"], site["carol"])
         refused(site["bob"].call("chat"), 503, "does not answer")
         asked = time.monotonic()

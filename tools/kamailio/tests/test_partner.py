@@ -1,9 +1,9 @@
-"""Two systems, each with its Kamailio and its node. The caller's arbitrates."""
+"""Two systems, each with its own Kamailio and node. The caller's node controls the floor."""
 
 import pytest
 
-from stage.radio import EMERGENCY
-from stage.site import Site
+from harness.radio import EMERGENCY
+from harness.site import Site
 
 from .checks import (
     EMERGENCY_ON,

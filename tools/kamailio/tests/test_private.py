@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import pytest
 
-from stage.phone import content
-from stage.radio import ALIAS, EMERGENCY
-from stage.site import Site
+from harness.phone import content
+from harness.radio import ALIAS, EMERGENCY
+from harness.site import Site
 
 from .checks import (
     EMERGENCY_OFF,

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from controller.rules import profile_file, token_file
-from controller.rules.toml_table import Mistake
-from stage.site import START
+from controller.rules.toml_table import ConfigError
+from harness.site import START
 
 TEXT = """\
 [system]
@@ -80,9 +80,9 @@ def test_saved_form_reads_the_same(saved: bytes) -> None:
     ],
 )
 def test_mistake_is_named_with_its_line(right: str, wrong: str, line: int, words: str, line_end: str) -> None:
-    with pytest.raises(Mistake, match=re.escape(words)) as mistake:
+    with pytest.raises(ConfigError, match=re.escape(words)) as error:
         profile_file.parse(TEXT.replace(right, wrong).replace("\n", line_end).encode("utf-8-sig"))
-    assert re.search(rf"\bline {line}\b", str(mistake.value))
+    assert re.search(rf"\bline {line}\b", str(error.value))
 
 
 @pytest.mark.parametrize("saved", [b"s3cret", b"s3cret\r\n", b"\xef\xbb\xbf\n s3cret \n\n"])
@@ -94,9 +94,9 @@ def test_token_reads_the_same_as_people_save_it(tmp_path: Path, saved: bytes) ->
 @pytest.mark.parametrize("saved", [b"\n", b"s3cret\nmore", "s3cret".encode("utf-16")])
 def test_bad_token_is_refused_and_not_shown(tmp_path: Path, saved: bytes) -> None:
     (tmp_path / "token").write_bytes(saved)
-    with pytest.raises(Mistake, match=r"line 19: nodes\.a\.token_file .* just the token") as mistake:
+    with pytest.raises(ConfigError, match=r"line 19: nodes\.a\.token_file .* just the token") as error:
         profile_file.parse(f'{TEXT}{NODE}token_file = "token"'.encode(), tmp_path)
-    assert "s3cret" not in str(mistake.value)
+    assert "s3cret" not in str(error.value)
 
 
 def test_node_options_are_refused_beside_nodes(tmp_path: Path) -> None:

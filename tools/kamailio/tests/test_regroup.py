@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import pytest
 
-from stage.site import Site
+from harness.site import Site
 
 from .checks import answers, cancels_regroup, is_heard, joins, refused, regroups, restart_node, stops, talks
 

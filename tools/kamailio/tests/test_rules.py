@@ -1,4 +1,4 @@
-"""The decisions alone, with no SIP and no node."""
+"""The rules alone, with no SIP and no node."""
 
 import itertools
 from dataclasses import replace

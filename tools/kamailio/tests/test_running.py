@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from stage.media_node import frozen
-from stage.radio import EMERGENCY
-from stage.site import START, Site
+from harness.media_node import frozen
+from harness.radio import EMERGENCY
+from harness.site import START, Site
 
 from .checks import (
     EMERGENCY_ON,
@@ -82,7 +82,7 @@ def test_calls_end_if_the_node_comes_back_on_other_ports(
 
 
 def test_node_that_has_stalled_is_put_right(own_site: Callable[[str], Site]) -> None:
-    """It misses the start of a call, and the end of an emergency."""
+    """The node misses the start of a call, and the end of an emergency."""
     site = own_site('[groups]\nfleeting = { kind = "chat", members = { alice = 1, bob = 1 }, urgency_s = 3 }')
     call, callee = connect(site["alice"], site["bob"])
     carol, bob = site["carol"], joins(site["bob"], "fleeting")
@@ -127,7 +127,7 @@ def test_address_in_use_is_named(fire: Site) -> None:
 
 
 def test_demo() -> None:
-    isolated = ["unshare", "--net", "sh", "-c", 'ip link set lo up && exec "$0" -m stage.demo', sys.executable]
+    isolated = ["unshare", "--net", "sh", "-c", 'ip link set lo up && exec "$0" -m harness.demo', sys.executable]
     output = subprocess.run(isolated, stdout=subprocess.PIPE, text=True, timeout=120, check=True).stdout
     steps = iter(" ".join(line.split()) for line in output.splitlines())
     for step in (

@@ -2,7 +2,7 @@
 
 import pytest
 
-from stage.site import Site
+from harness.site import Site
 
 from .checks import (
     answers,

@@ -2,8 +2,8 @@
 
 import pytest
 
-from stage.radio import EMERGENCY, IMMINENT_PERIL
-from stage.site import Site
+from harness.radio import EMERGENCY, IMMINENT_PERIL
+from harness.site import Site
 
 from .checks import EMERGENCY_OFF, EMERGENCY_ON, answers, is_heard, joins, nothing_left, refused, stops, talks
 

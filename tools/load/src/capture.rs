@@ -1,4 +1,4 @@
-//! A pcap file of datagrams, written from the handsets' side so that it needs no privilege.
+//! A pcap file of the handsets' datagrams. The handsets write it themselves, so capturing needs no privilege.
 
 use std::fs::File;
 use std::io::{BufWriter, Write};
@@ -9,12 +9,13 @@ use anyhow::bail;
 use etherparse::{EtherType, Ethernet2Header, PacketBuilder};
 use pcap_file::pcap::{PcapPacket, PcapWriter};
 
-/// Locally administered, and so no device's. Whoever replays the file puts the next hop's in.
+/// These are locally administered addresses, which no device has. Whoever replays the file must replace the destination
+/// with the next hop's address.
 const SOURCE_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
 const DESTINATION_MAC: [u8; 6] = [2, 0, 0, 0, 0, 2];
 const TTL: u8 = 64;
 
-/// After an error it writes no more, and [`finish`](Self::finish) returns that error.
+/// Writes a pcap file. After an error it writes no more, and [`finish`](Self::finish) returns that error.
 #[derive(Debug)]
 pub struct Capture(anyhow::Result<PcapWriter<BufWriter<File>>>);
 
@@ -35,7 +36,7 @@ impl Capture {
         });
     }
 
-    /// For an IPv4 packet that was broadcast.
+    /// Records a whole IPv4 packet, such as one from a bearer's tunnel.
     pub fn record_packet(&mut self, packet: &[u8]) {
         let header = Ethernet2Header { source: SOURCE_MAC, destination: DESTINATION_MAC, ether_type: EtherType::IPV4 };
         self.write(|frame| Ok(frame.write_all(&[&header.to_bytes()[..], packet].concat())?));
@@ -46,7 +47,8 @@ impl Capture {
     }
 
     fn write(&mut self, build: impl FnOnce(&mut Vec<u8>) -> anyhow::Result<()>) {
-        let (Ok(writer), mut frame) = (&mut self.0, Vec::new()) else { return };
+        let Ok(writer) = &mut self.0 else { return };
+        let mut frame = Vec::new();
         let written = build(&mut frame).and_then(|()| {
             let time = SystemTime::now().duration_since(UNIX_EPOCH)?;
             Ok(writer.write_packet(&PcapPacket::new(time, frame.len() as u32, &frame[..])?)?)

@@ -1,4 +1,4 @@
-//! `--export`: a run in the form in which another packet generator can play it again.
+//! `--export`: saves a run so that another packet generator can replay it.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -9,7 +9,7 @@ use serde_json::json;
 
 use crate::Capture;
 
-/// The most that a node takes in one batch.
+/// The most requests that a node accepts in one batch.
 const BATCH_REQUESTS: usize = 10_000;
 const SETUP: &str = "setup";
 const TEARDOWN: &str = "teardown";
@@ -25,7 +25,7 @@ pub(crate) struct Export {
 impl Export {
     pub(crate) fn create(directory: &Path) -> anyhow::Result<Self> {
         let create = || {
-            // Files of an earlier export would be taken for a part of this one.
+            // Remove the files of an earlier export, which would look like part of this one.
             for name in [SETUP, TEARDOWN] {
                 let earlier = (0..).map(|index| batch_path(directory, name, index));
                 earlier.take_while(|path| path.exists()).try_for_each(fs::remove_file)?;

@@ -1,11 +1,11 @@
-//! Checks of the files that a command is to write, so that a slip does not come to light after the run.
+//! Checks a command's output files before it runs, so that a mistake in a name does not waste the run.
 
 use std::fs::{self, OpenOptions};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 
-/// Refuses two options, given by name, that mean one file.
+/// Fails if two of the options name the same file. Each option comes with its name, for the message.
 pub fn refuse_overwriting(options: &[(&str, &Option<PathBuf>)]) -> anyhow::Result<()> {
     let real = |path: &Path| {
         let whole = std::path::absolute(path).unwrap_or_else(|_| path.into());
@@ -21,10 +21,11 @@ pub fn refuse_overwriting(options: &[(&str, &Option<PathBuf>)]) -> anyhow::Resul
     Ok(())
 }
 
-/// Leaves the file as it is, so that a run which cannot start does not cost the results of the last.
+/// Checks that the file can be written. The file is not changed, so a run that then fails to start does not destroy the
+/// previous results.
 pub(crate) fn check_writable(option: &str, path: &Path) -> anyhow::Result<()> {
     let tried = match fs::metadata(path) {
-        // Opening and closing a pipe would end its reader.
+        // Do not open a pipe: closing it again would give its reader an end of file.
         Ok(found) if !found.is_file() && !found.is_dir() => Ok(()),
         Ok(_) => OpenOptions::new().append(true).open(path).map(drop),
         Err(_) => fs::File::create_new(path).and_then(|_| fs::remove_file(path)),

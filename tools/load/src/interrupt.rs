@@ -1,4 +1,5 @@
-//! SIGINT, SIGTERM and SIGHUP end a run in good order. A second one is no different, so that calls are always removed.
+//! SIGINT, SIGTERM and SIGHUP end a run cleanly. A second signal does not force an exit, so the run's calls are always
+//! removed.
 
 use std::io;
 use std::sync::Arc;
@@ -12,7 +13,8 @@ pub(crate) struct Interrupt(Arc<AtomicUsize>);
 impl Interrupt {
     pub(crate) fn catch() -> io::Result<Self> {
         let caught = Arc::new(AtomicUsize::new(0));
-        for signal in [SIGINT, SIGTERM].into_iter().chain((!ignores_hangup()).then_some(SIGHUP)) {
+        let signals: &[_] = if ignores_hangup() { &[SIGINT, SIGTERM] } else { &[SIGINT, SIGTERM, SIGHUP] };
+        for &signal in signals {
             signal_hook::flag::register_usize(signal, caught.clone(), signal as usize)?;
         }
         Ok(Self(caught))
@@ -24,7 +26,7 @@ impl Interrupt {
     }
 }
 
-/// As it does under `nohup`, which a handler would undo.
+/// Whether the process ignores SIGHUP, as it does under `nohup`. Installing a handler would undo that.
 fn ignores_hangup() -> bool {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let ignored = status.lines().find_map(|line| u128::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());

@@ -1,4 +1,4 @@
-//! `floorplane load`: simulated handsets that load a node, and measure it as their users would feel it.
+//! `floorplane load`: simulated handsets that load a node, and measure the delay and loss that users would see.
 //!
 //! ```text
 //! scenario ─► plan ─► provision ─HTTP─► node ◄─UDP─► sockets ◄─► shard (one for each thread)
@@ -44,13 +44,15 @@ use interrupt::Interrupt;
 use progress::say;
 use report::Report;
 use run::Bench;
-use scenario::{MOST_CALLS, Scenario};
+use scenario::{MAX_CALLS, Scenario};
 
-/// A shell's status for a command that a signal has ended is this and the signal's number.
+/// By the shell's convention, a command that a signal has ended exits with this number plus the signal's.
 const BY_SIGNAL: u8 = 128;
 
-/// Without a target, `start_node` is to start one on loopback with a worker on each set of CPUs given, and return it
-/// with its URL. An error means that the run could not be made, or not be finished in good order.
+/// Runs `floorplane load`. An error means that the run could not be set up, or could not be cleaned up.
+///
+/// If the options have no target, `start_node` must start a node on loopback, with one worker for each of the given
+/// sets of CPUs, and return that node and its URL.
 pub fn run<Node>(
     options: &Options,
     start_node: impl FnOnce(Vec<Vec<usize>>) -> anyhow::Result<(Node, String)>,
@@ -60,7 +62,8 @@ pub fn run<Node>(
     check_files(options)?;
     let interrupt = Interrupt::catch().context("signals cannot be caught")?;
 
-    let (mut cpus, usable) = (host::allowed_cpus(), host::usable_cpu_count());
+    let mut cpus = host::allowed_cpus();
+    let usable = host::usable_cpu_count();
     let (_node, url, threads) = match &options.target {
         Some(url) => (None, url.clone(), usable),
         None => {
@@ -68,7 +71,7 @@ pub fn run<Node>(
                 options.source_ip.is_none_or(|source| source.is_loopback() && source.ip(0).is_ipv4()),
                 "--source-ip must be in 127.0.0.0/8, unless there is a --target"
             );
-            // Each has CPUs of its own, so that neither waits for the other.
+            // The node and the generator get separate CPUs, so that neither waits for the other.
             let of_node = cpus.len().div_ceil(2);
             let (node, url) = start_node(host::share_cpus(&cpus[..of_node], usable.div_ceil(2).min(of_node)))?;
             cpus.drain(..of_node.min(cpus.len() - 1));
@@ -76,20 +79,19 @@ pub fn run<Node>(
         }
     };
     let client = Client::new(&url, &options.credentials)?;
-    let (node, source) = run::meet(&client, options.source_ip)?;
+    let (node, source) = run::discover(&client, options.source_ip)?;
     let threads = if options.export.is_some() { 1 } else { options.threads.map_or(threads, usize::from) };
-    let (seed, keep_log) = (options.seed(&scenario), options.hdr_log.is_some());
+    let seed = options.seed(&scenario);
+    let keep_log = options.hdr_log.is_some();
     let bench = Bench { client, node, source, threads, cpus, duration, seed, keep_log, interrupt };
 
     let export = options.export.as_deref().map(|directory| begin_export(directory, &bench, &mut scenario));
     let status = measure(options, &bench, &scenario, export.transpose()?);
-    match (bench.interrupt.signal(), status) {
-        (None, status) => status,
-        (Some(signal), status) => {
-            status.err().into_iter().for_each(|error| say(format_args!("{error:#}")));
-            Ok((BY_SIGNAL + signal).into())
-        }
+    let Some(signal) = bench.interrupt.signal() else { return status };
+    if let Err(error) = status {
+        say(format_args!("{error:#}"));
     }
+    Ok((BY_SIGNAL + signal).into())
 }
 
 fn check_files(options: &Options) -> anyhow::Result<()> {
@@ -101,7 +103,7 @@ fn check_files(options: &Options) -> anyhow::Result<()> {
             "{option} needs a name: only --json takes - for standard output"
         );
     }
-    // First, since the other files may be meant to go in it.
+    // Create the export's directory first, since the other output files may be in it.
     if let Some(directory) = &options.export {
         std::fs::create_dir_all(directory).with_context(|| format!("--export {}", directory.display()))?;
     }
@@ -111,7 +113,12 @@ fn check_files(options: &Options) -> anyhow::Result<()> {
     let read =
         [("--scenario", &options.scenario), ("--token-file", &credentials.token_file), ("--ca", &credentials.ca)];
     refuse_overwriting(&[read, written].concat())?;
-    written.iter().try_for_each(|(option, path)| path.iter().try_for_each(|path| files::check_writable(option, path)))
+    for (option, path) in written {
+        if let Some(path) = path {
+            files::check_writable(option, path)?;
+        }
+    }
+    Ok(())
 }
 
 fn begin_export(directory: &Path, bench: &Bench, scenario: &mut Scenario) -> anyhow::Result<Export> {
@@ -129,16 +136,17 @@ fn begin_export(directory: &Path, bench: &Bench, scenario: &mut Scenario) -> any
 fn measure(options: &Options, bench: &Bench, scenario: &Scenario, export: Option<Export>) -> anyhow::Result<ExitCode> {
     let thresholds = options.thresholds();
     let (outcome, search) = if options.find_max {
-        let (outcome, search) = search::find_max(bench, scenario, thresholds, options.max_calls.unwrap_or(MOST_CALLS))?;
+        let (outcome, search) = search::find_max(bench, scenario, thresholds, options.max_calls.unwrap_or(MAX_CALLS))?;
         (outcome, Some(search))
     } else {
         (bench.run(scenario, export)?, None)
     };
     let verdict = thresholds.judge(&outcome);
-    let (name, own_node) = (scenario.name.as_deref(), options.target.is_none());
+    let name = scenario.name.as_deref();
+    let own_node = options.target.is_none();
     let report = Report { name, own_node, bench, outcome: &outcome, thresholds, verdict: &verdict, search };
 
-    // Each is written whatever became of the others.
+    // Write every output, even if another one fails.
     let save = |option: &str, path: Option<&Path>, content: &dyn Fn() -> anyhow::Result<Vec<u8>>| {
         let Some(path) = path else { return Ok(()) };
         content()
@@ -157,13 +165,14 @@ fn measure(options: &Options, bench: &Bench, scenario: &Scenario, export: Option
             _ => Ok(()),
         },
     ];
-    match outcome.aftermath.and(written.into_iter().collect()) {
-        ended if verdict.missed.is_empty() => ended.map(|()| ExitCode::SUCCESS),
-        ended => {
-            ended.err().into_iter().for_each(|error| say(format_args!("error: {error:#}")));
-            Ok(ExitCode::FAILURE)
-        }
+    let finished = outcome.cleanup.and(written.into_iter().collect());
+    if verdict.missed.is_empty() {
+        return finished.map(|()| ExitCode::SUCCESS);
     }
+    if let Err(error) = finished {
+        say(format_args!("error: {error:#}"));
+    }
+    Ok(ExitCode::FAILURE)
 }
 
 fn is_stdout(path: &Path) -> bool {

@@ -8,7 +8,7 @@ use clap::value_parser;
 use floorplane_client::Credentials;
 use floorplane_handset::amr::FRAME_TIME;
 
-use crate::scenario::{MOST_CALLS, MOST_MEMBERS, Scenario};
+use crate::scenario::{MAX_CALLS, MAX_MEMBERS, Scenario};
 use crate::source::Source;
 use crate::units::{parse_share, parse_time};
 use crate::verdict::Thresholds;
@@ -26,10 +26,10 @@ pub struct Options {
     #[arg(long, value_name = "IP|CIDR", value_parser = Source::parse)]
     pub(crate) source_ip: Option<Source>,
     /// How many calls, each with a talker from start to end
-    #[arg(long, value_name = "N", default_value_t = 10, value_parser = value_parser!(u32).range(1..=MOST_CALLS.into()))]
+    #[arg(long, value_name = "N", default_value_t = 10, value_parser = value_parser!(u32).range(1..=MAX_CALLS.into()))]
     calls: u32,
-    /// How many listen in each call
-    #[arg(long, value_name = "N", default_value_t = 10, value_parser = value_parser!(u32).range(1..MOST_MEMBERS.into()))]
+    /// How many members listen in each call
+    #[arg(long, value_name = "N", default_value_t = 10, value_parser = value_parser!(u32).range(1..MAX_MEMBERS.into()))]
     listeners: u32,
     /// A scenario file, or one of busy-city, stadium-incident and request-storm
     #[arg(long, value_name = "FILE.toml", conflicts_with_all = ["calls", "listeners"])]
@@ -37,7 +37,7 @@ pub struct Options {
     /// How long to run [default: the scenario's, or 30s; with --find-max, 10s]
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     duration: Option<Duration>,
-    /// Decides the scenario's sizes, presses and churn [default: the scenario's, or 1]
+    /// The seed for the scenario's call sizes, presses and churn [default: the scenario's, or 1]
     #[arg(long, value_name = "N", conflicts_with_all = ["calls", "listeners"], requires = "scenario")]
     seed: Option<u64>,
     /// Threads for the handsets [default: one for each usable CPU, or half of them beside a node of its own]
@@ -52,8 +52,8 @@ pub struct Options {
     /// Searches for the most calls within the thresholds, which are then 0 and 20ms unless given
     #[arg(long)]
     pub(crate) find_max: bool,
-    /// The search goes no higher
-    #[arg(long, value_name = "N", requires = "find_max", value_parser = value_parser!(u32).range(1..=MOST_CALLS.into()))]
+    /// The most calls that --find-max tries
+    #[arg(long, value_name = "N", requires = "find_max", value_parser = value_parser!(u32).range(1..=MAX_CALLS.into()))]
     pub(crate) max_calls: Option<u32>,
     /// Writes the results as JSON; with -, to standard output in place of the table
     ///

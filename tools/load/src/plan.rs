@@ -1,4 +1,4 @@
-//! A scenario with its dice thrown: each call's size and kind, and the thread that plays it.
+//! Turns a scenario into a plan: draws each call's size and kind, and assigns the call to a thread.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -10,16 +10,19 @@ use floorplane_handset::amr::FRAME_TIME;
 use crate::scenario::{Group, Scenario};
 use crate::units::Grouped;
 
-const MOST_SEATS: usize = 4_000_000;
-/// A seat that is being left is out of use for up to so long.
+const MAX_SLOTS: usize = 4_000_000;
+/// The longest time for which a slot is unusable while its member leaves.
 const TURNOVER_MINUTES: f64 = 3.0 / 60.0;
-/// Talkers who never stop press one after another, at this pace for each leg and within a second. Otherwise
-/// the run would begin with a storm that the scenario did not ask for.
+/// Members who talk throughout the run press one after another, over a period of this much for each leg, up to
+/// [`MAX_RAMP`]. Otherwise the run would begin with a storm of requests that the scenario did not ask for.
 const RAMP_PER_LEG: Duration = Duration::from_micros(50);
-const LONGEST_RAMP: Duration = Duration::from_secs(1);
+const MAX_RAMP: Duration = Duration::from_secs(1);
 
-/// A seat is an address at which a handset can be. A call's are its first members', spare ones for those
-/// who enter late, and one for its cell if it has a bearer.
+/// The plan of one call.
+///
+/// A *slot* is a pair of addresses that one handset at a time can use. A call has consecutive slots: one for each
+/// initial member, some spare ones for members who join later, and one for the end of its bearer's tunnel (its *cell*)
+/// if it has a bearer.
 #[derive(Clone, Debug)]
 pub(crate) struct CallPlan {
     pub(crate) number: u32,
@@ -27,76 +30,83 @@ pub(crate) struct CallPlan {
     pub(crate) emergency: bool,
     pub(crate) members: usize,
     spares: usize,
-    first_seat: usize,
-    /// Where in each 20 ms its packets are due.
+    first_slot: usize,
+    /// The offset within each 20 ms at which the call's packets are due.
     pub(crate) phase: Duration,
     pub(crate) ramp: Duration,
     pub(crate) seed: u64,
 }
 
-/// The calls of one thread. Seats are numbered within it.
+/// The calls of one thread. Each thread numbers its slots from 0.
 #[derive(Debug, Default)]
-pub(crate) struct Part {
+pub(crate) struct ThreadPlan {
     pub(crate) calls: Vec<CallPlan>,
-    pub(crate) seats: usize,
+    pub(crate) slots: usize,
 }
 
 impl CallPlan {
     pub(crate) fn handsets(&self) -> Range<usize> {
-        self.first_seat..self.first_seat + self.members + self.spares
+        self.first_slot..self.first_slot + self.members + self.spares
     }
 
     pub(crate) fn first_members(&self) -> Range<usize> {
-        self.first_seat..self.first_seat + self.members
+        self.first_slot..self.first_slot + self.members
     }
 
     pub(crate) fn cell(&self) -> Option<usize> {
         (self.group.mbms_share.0 > 0.0).then_some(self.handsets().end)
     }
 
-    pub(crate) fn is_on_bearer(&self, seat: usize) -> bool {
-        is_among(self.group.mbms_share.0, seat - self.first_seat)
+    pub(crate) fn is_on_bearer(&self, slot: usize) -> bool {
+        is_in_share(self.group.mbms_share.0, slot - self.first_slot)
     }
 
-    fn seats(&self) -> usize {
+    fn slots(&self) -> usize {
         self.handsets().len() + usize::from(self.cell().is_some())
     }
 }
 
-/// Picks a share of a row evenly, so that a small row has its share too.
-fn is_among(share: f64, index: usize) -> bool {
+/// Whether the item at `index` is one of the given share of all items. The chosen items are evenly spaced, so that even
+/// a short list has its share.
+fn is_in_share(share: f64, index: usize) -> bool {
     (share * (index + 1) as f64).round() > (share * index as f64).round()
 }
 
-/// The calls are the same for any number of threads.
-pub(crate) fn deal(scenario: &Scenario, seed: u64, duration: Duration, threads: usize) -> anyhow::Result<Vec<Part>> {
-    let (mut dice, total) = (Rng::with_seed(seed), scenario.calls());
+/// Plans the calls, and distributes them over the threads. The calls are the same for any number of threads.
+pub(crate) fn plan_threads(
+    scenario: &Scenario,
+    seed: u64,
+    duration: Duration,
+    threads: usize,
+) -> anyhow::Result<Vec<ThreadPlan>> {
+    let mut rng = Rng::with_seed(seed);
+    let total = scenario.calls();
     let groups = scenario.groups.iter().flat_map(|group| (0..group.calls.0 as usize).map(move |index| (group, index)));
     let plan = |(number, (&group, index)): (u32, (&Group, usize))| CallPlan {
         number,
         group,
-        emergency: is_among(group.emergency_share.0, index),
-        members: dice.u32(group.members.0.0..=group.members.1.0) as usize,
+        emergency: is_in_share(group.emergency_share.0, index),
+        members: rng.u32(group.members.0.0..=group.members.1.0) as usize,
         spares: match group.churn_per_minute.0 {
             0.0 => 0,
             rate => 4 + (rate * TURNOVER_MINUTES) as usize,
         },
-        first_seat: 0,
+        first_slot: 0,
         phase: FRAME_TIME * number / total,
         ramp: Duration::ZERO,
-        seed: dice.u64(..),
+        seed: rng.u64(..),
     };
     let calls: Vec<_> = (0..).zip(groups).map(plan).collect();
-    let seats: usize = calls.iter().map(CallPlan::seats).sum();
-    ensure!(seats <= MOST_SEATS, "one generator plays at most {} handsets", Grouped(MOST_SEATS as u64));
+    let slots: usize = calls.iter().map(CallPlan::slots).sum();
+    ensure!(slots <= MAX_SLOTS, "one generator plays at most {} handsets", Grouped(MAX_SLOTS as u64));
 
-    // A short run must still have them all talking at once for most of its time.
-    let ramp = LONGEST_RAMP.min(RAMP_PER_LEG * seats as u32).min(duration / 10);
-    let mut parts: Vec<_> = calls.iter().take(threads).map(|_| Part::default()).collect();
+    // In a short run, shorten the ramp, so that all talkers still talk together for most of the run.
+    let ramp = MAX_RAMP.min(RAMP_PER_LEG * slots as u32).min(duration / 10);
+    let mut parts: Vec<_> = calls.iter().take(threads).map(|_| ThreadPlan::default()).collect();
     for call in calls {
-        let part = parts.iter_mut().min_by_key(|part| part.seats).expect("there is a call and a thread");
-        let call = CallPlan { first_seat: part.seats, ramp: ramp * call.number / total, ..call };
-        part.seats += call.seats();
+        let part = parts.iter_mut().min_by_key(|part| part.slots).expect("there is a call and a thread");
+        let call = CallPlan { first_slot: part.slots, ramp: ramp * call.number / total, ..call };
+        part.slots += call.slots();
         part.calls.push(call);
     }
     Ok(parts)

@@ -9,9 +9,9 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use crate::tally::{Count, Delay, Tally};
 use crate::units::{Grouped, Micros};
 
-const MOST_LINES: u32 = 20;
+const MAX_LINES: u32 = 20;
 
-/// A closed pipe is no reason to stop a run, or to leave its calls behind.
+/// Prints a line on standard error. It ignores errors, since a closed pipe must not stop the run or its clean-up.
 pub(crate) fn say(line: impl Display) {
     _ = writeln!(io::stderr(), "{line}");
 }
@@ -21,7 +21,7 @@ pub(crate) struct Progress {
     bar: Option<ProgressBar>,
     period: Duration,
     shown: Duration,
-    /// Since then.
+    /// What has been counted since the last line was shown.
     recent: Tally,
 }
 
@@ -32,19 +32,22 @@ impl Progress {
                 ProgressStyle::with_template("{bar:12} {wide_msg}").expect("the template is constant and valid");
             ProgressBar::new(duration.as_millis() as u64).with_style(style).with_finish(ProgressFinish::AndClear)
         });
-        let seconds = if bar.is_some() { 1 } else { (duration / MOST_LINES).as_secs().max(1) };
+        let seconds = if bar.is_some() { 1 } else { (duration / MAX_LINES).as_secs().max(1) };
         Self { bar, period: Duration::from_secs(seconds), shown: Duration::ZERO, recent: Tally::default() }
     }
 
-    /// `latest` is of the interval that ends at `elapsed`, and `total` of the run so far.
+    /// `latest` is the tally of the interval that ends at `elapsed`, and `total` is that of the run so far.
     pub(crate) fn update(&mut self, elapsed: Duration, latest: &Tally, total: &Tally) {
         self.recent.add(latest);
-        self.bar.iter().for_each(|bar| bar.set_position(elapsed.as_millis() as u64));
+        if let Some(bar) = &self.bar {
+            bar.set_position(elapsed.as_millis() as u64);
+        }
         if elapsed < self.shown + self.period {
             return;
         }
-        let (recent, since) = (std::mem::take(&mut self.recent), std::mem::replace(&mut self.shown, elapsed));
-        // Later copies may still be on their way.
+        let recent = std::mem::take(&mut self.recent);
+        let since = std::mem::replace(&mut self.shown, elapsed);
+        // Skip the last two intervals, whose copies may still be on their way.
         let settled = total.copies.values().rev().skip(2);
         let line = format!(
             "{:>4} s  {:>9} copies/s  p99 {:>7}  {} missing  {} requests",

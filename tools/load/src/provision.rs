@@ -1,11 +1,10 @@
-//! The generator as a call controller: its calls on the node, from their set-up to their removal.
+//! The generator's role as a call controller: creating its calls on the node, and removing them.
 
-use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::mpsc::{Receiver, Sender};
 use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use floorplane_client::{Client, Request};
 use floorplane_handset::Instant;
 use floorplane_runtime::now;
@@ -17,20 +16,20 @@ use crate::sockets::{Channel, Sockets};
 
 /// A press with this priority pre-empts.
 pub(crate) const PREEMPTING: u8 = 1;
-/// The port of a bearer's speech, inside its tunnel.
+/// The destination port of a bearer's speech, inside its tunnel.
 pub(crate) const BEARER_MEDIA_PORT: u16 = 31_992;
-/// From the range that RFC 5771 keeps for documentation. Nothing is sent there: it is only inside the tunnel.
+/// Multicast addresses from the ranges for documentation (RFC 5771). They appear only inside the tunnel.
 const BEARER_IPS: [&str; 2] = ["233.252.0.2", "[ff3e::db8:0:2]"];
-/// So that T2 cuts no burst short.
-const LONGEST_BURST_MS: u64 = 86_400_000;
-/// The calls of a generator that was killed go by themselves, this long after its run would have ended.
+/// The calls' T2. It is a day, so that it never ends a burst.
+const MAX_BURST_MS: u64 = 86_400_000;
+/// If the generator is killed, its calls expire once they have been idle for the run's duration plus this time.
 const EXPIRY: Duration = Duration::from_secs(600);
-const MOST_ORDERS_AT_ONCE: usize = 500;
+const MAX_CHURN_BATCH: usize = 500;
 
 /// The node's media and floor addresses for one leg.
 pub(crate) type Ports = [SocketAddr; 2];
 
-/// Makes the requests of one run. Its ids begin with 64 random bits, so that they are nobody else's.
+/// Builds the API requests of one run. The run's ids begin with 64 random bits, so that they collide with no others.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Requests {
     pub(crate) run: u64,
@@ -38,19 +37,20 @@ pub(crate) struct Requests {
 }
 
 impl Requests {
-    pub(crate) fn new(duration: Duration) -> Self {
-        Self { run: RandomState::new().hash_one(std::process::id()), duration }
+    pub(crate) fn new(duration: Duration) -> anyhow::Result<Self> {
+        let run = getrandom::u64().map_err(|error| anyhow!("the kernel gives no random numbers: {error}"))?;
+        Ok(Self { run, duration })
     }
 
     fn prefix(&self) -> String {
         format!("load-{:016x}-", self.run)
     }
 
-    /// What comes before the call's legs.
+    /// The requests that create a call, and its bearer and mapping if it has them.
     fn call(&self, call: &CallPlan, sockets: &Sockets) -> Vec<Request> {
         let mut body = json!({
             "urgency": if call.emergency { "emergency" } else { "normal" },
-            "timers_ms": {"t2": LONGEST_BURST_MS},
+            "timers_ms": {"t2": MAX_BURST_MS},
             "idle_expiry_s": (self.duration + EXPIRY).as_secs(),
         });
         if let Some(depth) = call.group.queue_depth {
@@ -72,25 +72,26 @@ impl Requests {
         requests
     }
 
-    pub(crate) fn join(&self, call: &CallPlan, sockets: &Sockets, seat: usize) -> Request {
+    pub(crate) fn join(&self, call: &CallPlan, sockets: &Sockets, slot: usize) -> Request {
         let mut leg = json!({
-            "user": format!("sip:{}.{seat}@load.invalid", call.number),
-            "media": sockets.address(seat, Channel::Media),
-            "floor": sockets.address(seat, Channel::Floor),
-            "ssrc": ssrc(seat).0,
+            "user": format!("sip:{}.{slot}@load.invalid", call.number),
+            "media": sockets.address(slot, Channel::Media),
+            "floor": sockets.address(slot, Channel::Floor),
+            "ssrc": ssrc(slot).0,
         });
         if call.group.preempt_share() > 0.0 {
-            (leg["class"], leg["priority"]) = ("preemptive".into(), PREEMPTING.into());
+            leg["class"] = "preemptive".into();
+            leg["priority"] = PREEMPTING.into();
             leg["preempt_from"] = PREEMPTING.into();
         }
-        if call.is_on_bearer(seat) {
+        if call.is_on_bearer(slot) {
             leg["bearer"] = self.id(call).into();
         }
-        Request::put(self.leg_path(call, seat), leg)
+        Request::put(self.leg_path(call, slot), leg)
     }
 
-    pub(crate) fn leave(&self, call: &CallPlan, seat: usize) -> Request {
-        Request::delete(self.leg_path(call, seat))
+    pub(crate) fn leave(&self, call: &CallPlan, slot: usize) -> Request {
+        Request::delete(self.leg_path(call, slot))
     }
 
     fn id(&self, call: &CallPlan) -> String {
@@ -105,36 +106,39 @@ impl Requests {
         format!("/v1/bearers/{}", self.id(call))
     }
 
-    fn leg_path(&self, call: &CallPlan, seat: usize) -> String {
-        format!("{}/legs/{seat}", self.call_path(call))
+    fn leg_path(&self, call: &CallPlan, slot: usize) -> String {
+        format!("{}/legs/{slot}", self.call_path(call))
     }
 }
 
-pub(crate) fn ssrc(seat: usize) -> Ssrc {
-    Ssrc(0x1000_0000 + seat as u32)
+pub(crate) fn ssrc(slot: usize) -> Ssrc {
+    Ssrc(0x1000_0000 + slot as u32)
 }
 
-/// What a run has put on the node, or may have. It is removed on a drop too, so also after an error or a panic.
+/// Creates a run's resources on the node, and remembers how to remove them.
+///
+/// Dropping it removes them too, so nothing is left behind after an error or a panic.
 #[derive(Debug)]
-pub(crate) struct Tenancy<'a> {
+pub(crate) struct Provisioner<'a> {
     client: &'a Client,
     requests: Requests,
     removals: Vec<Request>,
 }
 
-impl<'a> Tenancy<'a> {
+impl<'a> Provisioner<'a> {
     pub(crate) fn new(client: &'a Client, requests: Requests) -> Self {
         Self { client, requests, removals: Vec::new() }
     }
 
-    /// The address that the node announces for media, which it tells only to a leg.
+    /// Finds the node's media address. The API gives that only in a leg's `local`, so this creates a temporary leg.
     pub(crate) fn probe(&mut self, source: Option<IpAddr>) -> anyhow::Result<IpAddr> {
         let call = format!("/v1/calls/{}probe", self.requests.prefix());
         self.removals.push(Request::delete(&call));
         self.client.send(&Request::put(&call, json!({"idle_expiry_s": EXPIRY.as_secs()})))?;
         let mut leg = json!({"user": "sip:probe@load.invalid", "receive_only": true});
         match source {
-            // Its address picks the IP family. With no floor port and no talker, nothing is sent there.
+            // The leg's address selects the IP family. The node sends nothing there, since the leg has no floor port
+            // and the call has no talker.
             Some(ip) => leg["media"] = json!(SocketAddr::new(ip, 9)),
             None => leg["invite"] = true.into(),
         }
@@ -143,18 +147,20 @@ impl<'a> Tenancy<'a> {
         Ok(ports(&reply)?[0].ip())
     }
 
-    /// Sets a call up with its first members. Returns their ports, the time that it took, and the
-    /// requests that would do the same again on the same ports.
+    /// Creates a call with its initial members. Returns their ports on the node, the time that this took, and the
+    /// requests that would create the call again on the same ports.
     pub(crate) fn set_up(
         &mut self,
         call: &CallPlan,
         sockets: &Sockets,
     ) -> anyhow::Result<(Vec<Ports>, Duration, Vec<Request>)> {
         self.removals.push(Request::delete(self.requests.call_path(call)));
-        self.removals.extend(call.cell().map(|_| Request::delete(self.requests.bearer_path(call))));
+        if call.cell().is_some() {
+            self.removals.push(Request::delete(self.requests.bearer_path(call)));
+        }
         let mut batch = self.requests.call(call, sockets);
         let first_leg = batch.len();
-        batch.extend(call.first_members().map(|seat| self.requests.join(call, sockets, seat)));
+        batch.extend(call.first_members().map(|slot| self.requests.join(call, sockets, slot)));
 
         let asked = now();
         let replies: Vec<Value> = self.client.batch(&batch)?.into_iter().collect::<Result<_, _>>()?;
@@ -173,14 +179,14 @@ impl<'a> Tenancy<'a> {
     pub(crate) fn remove(&mut self) -> anyhow::Result<()> {
         let removals = std::mem::take(&mut self.removals);
         let attempt = || anyhow::Ok(self.client.batch(&removals)?.into_iter().try_for_each(|reply| reply.map(drop))?);
-        // The first may meet a connection that the node has just closed.
+        // Try twice, since the first attempt may use a connection that the node has just closed.
         attempt().or_else(|_| attempt()).with_context(|| {
             format!("calls and bearers whose ids begin with {} may be left on the node", self.requests.prefix())
         })
     }
 }
 
-impl Drop for Tenancy<'_> {
+impl Drop for Provisioner<'_> {
     fn drop(&mut self) {
         if let Err(error) = self.remove() {
             crate::progress::say(format_args!("warning: {error:#}"));
@@ -193,31 +199,37 @@ fn ports(leg: &Value) -> anyhow::Result<Ports> {
     address("media").zip(address("floor")).map(Ports::from).context("the node's reply names no ports for a leg")
 }
 
-/// A seat's join or leave in mid-run.
-pub(crate) type Order = (usize, Request);
+/// A slot, and the request for its join or leave during the run.
+pub(crate) type ChurnRequest = (usize, Request);
 
 #[derive(Debug)]
-pub(crate) struct Confirmation {
-    pub(crate) seat: usize,
+pub(crate) struct ChurnReply {
+    pub(crate) slot: usize,
     pub(crate) at: Instant,
-    /// A join's has ports.
+    /// The ports are `Some` for a join and `None` for a leave.
     pub(crate) outcome: Result<Option<Ports>, String>,
 }
 
-/// Carries orders out until their sender is gone, so that no packet waits for HTTP.
-pub(crate) fn serve_orders(client: &Client, orders: &Receiver<Order>, confirmations: &Sender<Confirmation>) {
-    while let Ok(first) = orders.recv() {
-        let waiting = std::iter::once(first).chain(orders.try_iter()).take(MOST_ORDERS_AT_ONCE);
-        let (seats, requests): (Vec<_>, Vec<_>) = waiting.unzip();
-        let (replies, at) = (client.batch(&requests), now());
-        for (index, seat) in seats.into_iter().enumerate() {
+/// Sends joins and leaves to the node, until the shard drops its sender. This runs on its own thread, so that no packet
+/// waits for HTTP.
+pub(crate) fn send_churn_requests(
+    client: &Client,
+    churn_requests: &Receiver<ChurnRequest>,
+    churn_replies: &Sender<ChurnReply>,
+) {
+    while let Ok(first) = churn_requests.recv() {
+        let waiting = std::iter::once(first).chain(churn_requests.try_iter()).take(MAX_CHURN_BATCH);
+        let (slots, batch): (Vec<_>, Vec<_>) = waiting.unzip();
+        let replies = client.batch(&batch);
+        let at = now();
+        for (index, slot) in slots.into_iter().enumerate() {
             let outcome = match replies.as_ref().map(|replies| &replies[index]) {
                 Ok(Ok(Value::Null)) => Ok(None),
                 Ok(Ok(leg)) => ports(leg).map(Some).map_err(|error| error.to_string()),
                 Ok(Err(refusal)) => Err(refusal.to_string()),
                 Err(error) => Err(error.to_string()),
             };
-            if confirmations.send(Confirmation { seat, at, outcome }).is_err() {
+            if churn_replies.send(ChurnReply { slot, at, outcome }).is_err() {
                 return;
             }
         }

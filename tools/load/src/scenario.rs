@@ -1,4 +1,4 @@
-//! What the handsets are to do: the scenario file.
+//! The scenario file, which says what the handsets do.
 
 use std::path::Path;
 use std::time::Duration;
@@ -7,13 +7,13 @@ use anyhow::{anyhow, ensure};
 use floorplane_client::{nearest, read_text};
 use serde::Deserialize;
 
-use crate::units::{PerMinute, Share, Spread, Time, Whole};
+use crate::units::{Integer, PerMinute, Share, Spread, Time};
 
-pub(crate) const MOST_CALLS: u32 = 1_000_000;
-pub(crate) const MOST_MEMBERS: u32 = 1_000_000;
-const USUAL_BURST: Spread<Time> = Spread(Time(Duration::from_secs(2)), Time(Duration::from_secs(6)));
+pub(crate) const MAX_CALLS: u32 = 1_000_000;
+pub(crate) const MAX_MEMBERS: u32 = 1_000_000;
+const DEFAULT_BURST: Spread<Time> = Spread(Time(Duration::from_secs(2)), Time(Duration::from_secs(6)));
 
-const SHIPPED: [(&str, &str); 3] = [
+const BUILT_IN: [(&str, &str); 3] = [
     ("busy-city", include_str!("../scenarios/busy-city.toml")),
     ("stadium-incident", include_str!("../scenarios/stadium-incident.toml")),
     ("request-storm", include_str!("../scenarios/request-storm.toml")),
@@ -33,16 +33,16 @@ pub(crate) struct Scenario {
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Group {
-    pub(crate) calls: Whole<1, MOST_CALLS>,
-    pub(crate) members: Spread<Whole<2, MOST_MEMBERS>>,
-    /// Without it, one member talks throughout.
+    pub(crate) calls: Integer<1, MAX_CALLS>,
+    pub(crate) members: Spread<Integer<2, MAX_MEMBERS>>,
+    /// If this is `None`, one member talks throughout the run.
     pub(crate) presses_per_minute: Option<PerMinute>,
     burst: Option<Spread<Time>>,
-    together: Option<Whole<1, 10_000>>,
+    together: Option<Integer<1, 10_000>>,
     preempt_share: Option<Share>,
     #[serde(default)]
     pub(crate) starts_at: Share,
-    pub(crate) queue_depth: Option<Whole<0, 253>>,
+    pub(crate) queue_depth: Option<Integer<0, 253>>,
     #[serde(default)]
     pub(crate) emergency_share: Share,
     #[serde(default)]
@@ -53,7 +53,7 @@ pub(crate) struct Group {
 
 impl Group {
     pub(crate) fn burst(&self) -> Spread<Time> {
-        self.burst.unwrap_or(USUAL_BURST)
+        self.burst.unwrap_or(DEFAULT_BURST)
     }
 
     pub(crate) fn together(&self) -> u32 {
@@ -66,11 +66,11 @@ impl Group {
 }
 
 impl Scenario {
-    /// Every call has a talker from start to end.
+    /// The scenario of `--calls` and `--listeners`, in which every call has one talker from start to end.
     pub(crate) fn steady(calls: u32, listeners: u32) -> Self {
         let group = Group {
-            calls: Whole(calls),
-            members: Spread(Whole(listeners + 1), Whole(listeners + 1)),
+            calls: Integer(calls),
+            members: Spread(Integer(listeners + 1), Integer(listeners + 1)),
             presses_per_minute: None,
             burst: None,
             together: None,
@@ -84,14 +84,14 @@ impl Scenario {
         Self { groups: vec![group], ..Self::default() }
     }
 
-    /// A file, or else the name of a scenario that is built in.
+    /// Reads the file at `path`, or the built-in scenario of that name if there is no such file.
     pub(crate) fn read(path: &Path) -> anyhow::Result<Self> {
         if path.exists() {
             return Self::parse(&read_text(path)?);
         }
-        let shipped = SHIPPED.iter().find(|(name, _)| path == Path::new(name));
-        let names = SHIPPED.map(|(name, _)| name).join(", ");
-        Self::parse(shipped.ok_or_else(|| anyhow!("is neither a file nor one of {names}"))?.1)
+        let built_in = BUILT_IN.iter().find(|(name, _)| path == Path::new(name));
+        let names = BUILT_IN.map(|(name, _)| name).join(", ");
+        Self::parse(built_in.ok_or_else(|| anyhow!("is neither a file nor one of {names}"))?.1)
     }
 
     fn parse(text: &str) -> anyhow::Result<Self> {
@@ -111,7 +111,7 @@ impl Scenario {
             );
         }
         let calls: u64 = scenario.groups.iter().map(|group| u64::from(group.calls.0)).sum();
-        ensure!(calls <= MOST_CALLS.into(), "has more than {MOST_CALLS} calls");
+        ensure!(calls <= MAX_CALLS.into(), "has more than {MAX_CALLS} calls");
         Ok(scenario)
     }
 
@@ -119,9 +119,11 @@ impl Scenario {
         self.groups.iter().map(|group| group.calls.0).sum()
     }
 
-    /// The same mix with about so many calls, and no more, except that each group keeps one.
+    /// Scales all groups by one factor, to about `calls` in total. The total exceeds `calls` only because each group
+    /// keeps at least one call.
     pub(crate) fn scaled(&self, calls: u32) -> Self {
-        let (factor, mut scaled) = (f64::from(calls) / f64::from(self.calls()), self.clone());
+        let factor = f64::from(calls) / f64::from(self.calls());
+        let mut scaled = self.clone();
         for group in &mut scaled.groups {
             group.calls.0 = ((f64::from(group.calls.0) * factor).round() as u32).max(1);
         }
@@ -133,7 +135,7 @@ impl Scenario {
     }
 }
 
-/// serde lists every key that it expected, each in backquotes.
+/// Rewrites serde's message about an unknown key, which lists all valid keys in backquotes, to suggest the nearest one.
 fn with_nearest_key(cause: &str) -> String {
     let advice = cause.strip_prefix("unknown key `").and_then(|rest| rest.rsplit_once("`, expected ")).and_then(
         |(wrong, keys)| {
@@ -152,7 +154,7 @@ mod tests {
 
     #[test]
     fn scaling_never_rounds_past_the_calls_asked_for() {
-        for (name, text) in SHIPPED {
+        for (name, text) in BUILT_IN {
             let scenario = Scenario::parse(text).unwrap();
             let groups = scenario.groups.len() as u32;
             for calls in 1..300 {

@@ -9,7 +9,7 @@ use crate::tally::{Count, Delay};
 use crate::units::Grouped;
 use crate::verdict::{Thresholds, Verdict};
 
-/// The search ends when the gap is this part of the load that passed, or one call.
+/// The search ends when the gap between passing and failing is one call, or at most the passing load divided by this.
 const PRECISION: u32 = 20;
 
 /// What kept the load from being higher.
@@ -31,28 +31,30 @@ pub(crate) struct Step {
     pub(crate) copies_lost: u64,
     pub(crate) media_p99_us: u64,
     pub(crate) passed: bool,
-    /// Why not.
+    /// Why the step failed. It is empty if the step passed.
     pub(crate) cause: String,
 }
 
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct Search {
-    /// The most that passed; 0 if none did.
+    /// The most calls that passed, or 0 if no step passed.
     pub(crate) calls: u64,
     pub(crate) limit: Limit,
     pub(crate) steps: Vec<Step>,
 }
 
-/// Also returns the run of the highest load that passed, or else the last.
+/// Runs the search. The [`Outcome`] is that of the highest load that passed, or of the last run if none passed.
 pub(crate) fn find_max(
     bench: &Bench,
     scenario: &Scenario,
     thresholds: Thresholds,
-    most_calls: u32,
+    max_calls: u32,
 ) -> anyhow::Result<(Outcome, Search)> {
     let mut search = Search { calls: 0, limit: Limit::MaxCalls, steps: Vec::new() };
-    let (mut passed, mut failed, mut shown) = (0, None, None::<Outcome>);
-    let mut next = Some(scenario.calls().min(most_calls));
+    let mut passed = 0;
+    let mut failed = None;
+    let mut shown = None::<Outcome>;
+    let mut next = Some(scenario.calls().min(max_calls));
     while let Some(calls) = next {
         let scaled = scenario.scaled(calls);
         let run = bench.run(&scaled, None);
@@ -60,23 +62,25 @@ pub(crate) fn find_max(
             Ok(outcome) => Step::judge(bench, outcome, &thresholds.judge(outcome)),
             Err(error) => (Step::refused(scaled.calls(), error), Limit::Setup),
         };
-        let stop = bench.interrupt.signal().is_some() || run.as_ref().is_ok_and(|run| run.aftermath.is_err());
+        let stop = bench.interrupt.signal().is_some() || run.as_ref().is_ok_and(|run| run.cleanup.is_err());
         say(format_args!("  {}", if step.passed { "passed".into() } else { format!("failed: {}", step.cause) }));
         match (run, &mut shown) {
             (Err(error), None) => return Err(error),
             (Ok(outcome), _) if step.passed || passed == 0 => shown = Some(outcome),
-            (Ok(outcome), Some(shown)) => shown.aftermath = outcome.aftermath,
+            (Ok(outcome), Some(shown)) => shown.cleanup = outcome.cleanup,
             _ => {}
         }
         if step.passed {
-            (passed, search.calls) = (calls, step.calls);
+            passed = calls;
+            search.calls = step.calls;
         } else {
-            (failed, search.limit) = (Some(calls), limit);
+            failed = Some(calls);
+            search.limit = limit;
         }
         search.steps.push(step);
-        // Each group keeps a call, so there is no lower load than this.
+        // Each group keeps at least one call, so a load of one call per group cannot be lowered.
         let lowest = passed == 0 && scaled.calls() as usize == scenario.groups.len();
-        next = next_load(passed, failed, most_calls).filter(|_| !stop && !lowest);
+        next = next_load(passed, failed, max_calls).filter(|_| !stop && !lowest);
     }
     if bench.interrupt.signal().is_some() {
         search.limit = Limit::Interrupt;
@@ -84,9 +88,9 @@ pub(crate) fn find_max(
     Ok((shown.expect("the first run is kept, or its error returned"), search))
 }
 
-fn next_load(passed: u32, failed: Option<u32>, most_calls: u32) -> Option<u32> {
+fn next_load(passed: u32, failed: Option<u32>, max_calls: u32) -> Option<u32> {
     match failed {
-        None => (passed < most_calls).then(|| (2 * passed).min(most_calls)),
+        None => (passed < max_calls).then(|| (2 * passed).min(max_calls)),
         Some(failed) => (failed - passed > (passed / PRECISION).max(1)).then(|| passed.midpoint(failed)),
     }
 }
@@ -140,10 +144,18 @@ mod tests {
     #[test]
     fn the_search_ends_within_a_twentieth_of_the_capacity() {
         for (first, capacity) in [1, 10, 700].into_iter().flat_map(|first| (0..1200).map(move |most| (first, most))) {
-            let (mut passed, mut failed, mut next, mut runs) = (0, None, Some(first), 0);
+            let mut passed = 0;
+            let mut failed = None;
+            let mut next = Some(first);
+            let mut runs = 0;
             while let Some(calls) = next {
-                (passed, failed) = if calls <= capacity { (calls, failed) } else { (passed, Some(calls)) };
-                (next, runs) = (next_load(passed, failed, 1000), runs + 1);
+                if calls <= capacity {
+                    passed = calls;
+                } else {
+                    failed = Some(calls);
+                }
+                next = next_load(passed, failed, 1000);
+                runs += 1;
             }
             let best = capacity.min(1000);
             assert!((best - best / 20..=best).contains(&passed) && runs <= 16, "{passed} of {capacity} in {runs}");

@@ -1,8 +1,9 @@
 //! The handsets' sockets.
 //!
-//! A node places legs by their remote addresses, so each seat has addresses of its own, as a real handset has.
-//! Given many IP addresses, seats share a *lane*: one socket for media and one for floor control, on which the
-//! destination address tells them apart, and from which one `recvmmsg` reads for many. Given one, a lane has one seat.
+//! A node assigns ports to legs by their remote addresses, so each slot has its own addresses, as a real handset has.
+//! Sockets come in pairs, one for media and one for floor control. With many source IP addresses, many slots share a
+//! pair: a packet's destination address identifies its slot, and one `recvmmsg` reads for all of them. With a single IP
+//! address, each slot needs its own pair.
 
 use std::collections::HashSet;
 use std::fs;
@@ -28,10 +29,10 @@ use crate::source::{Source, unspecified};
 
 const BATCH: usize = 32;
 const BUFFER_BYTES: usize = 4 << 20;
-/// What the kernel charges for half a second of one listener's speech.
-const SEAT_BYTES: usize = 25 * 1024;
-const MOST_SEATS_IN_LANE: usize = 256;
-/// For the API's connections and the files of results.
+/// The receive buffer space that half a second of speech for one listener takes.
+const BUFFER_BYTES_PER_SLOT: usize = 25 * 1024;
+const MAX_SLOTS_PER_PAIR: usize = 256;
+/// File descriptors to leave for the API's connections and the output files.
 const SPARE_DESCRIPTORS: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,18 +44,18 @@ pub(crate) enum Channel {
 #[derive(Debug)]
 pub(crate) struct Sockets {
     source: Source,
-    /// The source's index for seat 0.
+    /// The index within `source` of slot 0's address.
     offset: usize,
-    seats: usize,
-    seats_in_lane: usize,
-    /// By channel, each socket with its port.
-    lanes: Vec<[(Socket, u16); 2]>,
+    slots: usize,
+    slots_per_pair: usize,
+    /// Each pair is indexed by [`Channel`], and holds each socket with its port.
+    pairs: Vec<[(Socket, u16); 2]>,
     epolls: [OwnedFd; 2],
 }
 
 #[derive(Debug)]
 pub(crate) struct Datagram<'a> {
-    pub(crate) seat: usize,
+    pub(crate) slot: usize,
     pub(crate) from: SocketAddr,
     pub(crate) bytes: &'a [u8],
     /// The kernel's timestamp, since the Unix epoch.
@@ -62,51 +63,51 @@ pub(crate) struct Datagram<'a> {
 }
 
 impl Sockets {
-    /// Opens the sockets of each thread, given how many seats each has.
-    pub(crate) fn open(source: Source, seats: &[usize]) -> anyhow::Result<Vec<Self>> {
+    /// Opens the sockets of each thread, given how many slots each has.
+    pub(crate) fn open(source: Source, slots: &[usize]) -> anyhow::Result<Vec<Self>> {
         let limit = host::raise_descriptor_limit();
         let granted = open_socket(source)?.0.recv_buffer_size()?;
-        let seats_in_lane = (granted / SEAT_BYTES).clamp(1, MOST_SEATS_IN_LANE).min(source.count());
-        let own: usize = seats.iter().map(|seats| 2 * seats.div_ceil(seats_in_lane) + 3).sum();
+        let slots_per_pair = (granted / BUFFER_BYTES_PER_SLOT).clamp(1, MAX_SLOTS_PER_PAIR).min(source.count());
+        let own: usize = slots.iter().map(|slots| 2 * slots.div_ceil(slots_per_pair) + 3).sum();
         let needed = own + SPARE_DESCRIPTORS + fs::read_dir("/proc/self/fd").map_or(0, Iterator::count);
-        let fewer = if source.count() == 1 { "give --source-ip a network" } else { "raise net.core.rmem_max" };
+        let hint = if source.count() == 1 { "give --source-ip a network" } else { "raise net.core.rmem_max" };
         ensure!(
             needed as u64 <= limit,
-            "these handsets need {needed} file descriptors, and the limit is {limit}: raise it (`ulimit -n`), or {fewer}"
+            "these handsets need {needed} file descriptors, and the limit is {limit}: raise it (`ulimit -n`), or {hint}"
         );
 
-        let open = |offset: &mut usize, seats: usize| {
+        let open = |offset: &mut usize, slots: usize| {
             let epolls = [epoll::create(CreateFlags::CLOEXEC)?, epoll::create(CreateFlags::CLOEXEC)?];
-            let mut lanes = Vec::new();
-            for lane in 0..seats.div_ceil(seats_in_lane) {
-                lanes.push([open_socket(source)?, open_socket(source)?]);
-                for (epoll, (socket, _)) in epolls.iter().zip(&lanes[lane]) {
-                    epoll::add(epoll, socket, EventData::new_u64(lane as u64), EventFlags::IN)?;
+            let mut pairs = Vec::new();
+            for pair in 0..slots.div_ceil(slots_per_pair) {
+                pairs.push([open_socket(source)?, open_socket(source)?]);
+                for (epoll, (socket, _)) in epolls.iter().zip(&pairs[pair]) {
+                    epoll::add(epoll, socket, EventData::new_u64(pair as u64), EventFlags::IN)?;
                 }
             }
-            let offset = std::mem::replace(offset, *offset + seats);
-            io::Result::Ok(Self { source, offset, seats, seats_in_lane, lanes, epolls })
+            let offset = std::mem::replace(offset, *offset + slots);
+            io::Result::Ok(Self { source, offset, slots, slots_per_pair, pairs, epolls })
         };
-        let opened: io::Result<_> = seats.iter().scan(0, |offset, &seats| Some(open(offset, seats))).collect();
-        opened.with_context(|| format!("there is no socket or port for another handset ({fewer})"))
+        let opened: io::Result<_> = slots.iter().scan(0, |offset, &slots| Some(open(offset, slots))).collect();
+        opened.with_context(|| format!("there is no socket or port for another handset ({hint})"))
     }
 
-    pub(crate) fn address(&self, seat: usize, channel: Channel) -> SocketAddr {
-        SocketAddr::new(self.source.ip(self.offset + seat), self.lanes[seat / self.seats_in_lane][channel as usize].1)
+    pub(crate) fn address(&self, slot: usize, channel: Channel) -> SocketAddr {
+        SocketAddr::new(self.source.ip(self.offset + slot), self.pairs[slot / self.slots_per_pair][channel as usize].1)
     }
 
-    /// How long speech is left in the sockets, so that each read is worth its system call. It has the kernel's
-    /// timestamp, and so loses nothing by waiting.
-    pub(crate) fn sweep_period(&self) -> Duration {
-        Duration::from_millis(if self.seats_in_lane < BATCH / 4 { 100 } else { 20 })
+    /// How often to read the media sockets. Letting packets collect makes each system call read many. It does not
+    /// distort the delays, which are measured with the kernel's timestamps.
+    pub(crate) fn media_read_period(&self) -> Duration {
+        Duration::from_millis(if self.slots_per_pair < BATCH / 4 { 100 } else { 20 })
     }
 
-    pub(crate) fn send(&self, seat: usize, channel: Channel, to: SocketAddr, bytes: &[u8]) -> io::Result<()> {
-        let socket = self.lanes[seat / self.seats_in_lane][channel as usize].0.as_raw_fd();
+    pub(crate) fn send(&self, slot: usize, channel: Channel, to: SocketAddr, bytes: &[u8]) -> io::Result<()> {
+        let socket = self.pairs[slot / self.slots_per_pair][channel as usize].0.as_raw_fd();
         let to = SockaddrStorage::from(to);
         let send = |source| sendmsg(socket, &[IoSlice::new(bytes)], &[source], MsgFlags::empty(), Some(&to));
         let (v4, v6);
-        send(match self.address(seat, channel).ip() {
+        send(match self.address(slot, channel).ip() {
             IpAddr::V4(ip) => {
                 let ipi_spec_dst = in_addr { s_addr: ip.to_bits().to_be() };
                 v4 = in_pktinfo { ipi_ifindex: 0, ipi_spec_dst, ipi_addr: in_addr { s_addr: 0 } };
@@ -120,17 +121,17 @@ impl Sockets {
         Ok(())
     }
 
-    /// Sleeps until a floor message comes. Nobody sleeps on the media sockets, since on one host the node
-    /// would pay for each waking.
+    /// Sleeps until a floor message comes, or for `timeout`. It does not wait on the media sockets, because a node on
+    /// the same host would then spend its own CPU time on waking this thread for each packet.
     pub(crate) fn wait(&self, timeout: Duration) {
         let mut floor = [PollFd::new(&self.epolls[Channel::Floor as usize], PollFlags::IN)];
         // A signal only makes the sleep shorter.
         _ = poll(&mut floor, Timespec::try_from(timeout).ok().as_ref());
     }
 
-    /// The datagrams that the kernel has dropped at these sockets, because they were not read in time.
+    /// Counts the datagrams that the kernel has dropped at these sockets because they were not read in time.
     pub(crate) fn overflow(all: &[Self]) -> io::Result<u64> {
-        let sockets = all.iter().flat_map(|sockets| &sockets.lanes).flatten();
+        let sockets = all.iter().flat_map(|sockets| &sockets.pairs).flatten();
         let inodes = sockets.map(|(socket, _)| Ok(rustix::fs::fstat(socket)?.st_ino.to_string()));
         let inodes: HashSet<_> = inodes.collect::<io::Result<_>>()?;
         let family = if all.iter().all(|sockets| sockets.source.ip(0).is_ipv4()) { "" } else { "6" };
@@ -142,10 +143,11 @@ impl Sockets {
         Ok(table.lines().filter_map(drops).sum())
     }
 
-    fn seat(&self, lane: usize, ip: IpAddr) -> Option<usize> {
-        let (first, count) = (lane * self.seats_in_lane, self.source.count());
+    fn slot(&self, pair: usize, ip: IpAddr) -> Option<usize> {
+        let first = pair * self.slots_per_pair;
+        let count = self.source.count();
         let place = (self.source.index(ip)? + count - (self.offset + first) % count) % count;
-        (place < self.seats_in_lane && first + place < self.seats).then_some(first + place)
+        (place < self.slots_per_pair && first + place < self.slots).then_some(first + place)
     }
 }
 
@@ -158,11 +160,11 @@ fn open_socket(source: Source) -> io::Result<(Socket, u16)> {
     } else {
         setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?;
         socket.set_only_v6(true)?;
-        // IPv6 does not otherwise send from an address that is ours only by a route.
+        // Without this, IPv6 refuses a source address that is local only through a route.
         socket.set_freebind_v6(true)?;
     }
     if source.is_loopback() {
-        // Before Linux 5.7 this needs a privilege. What comes to other addresses is then read and thrown away.
+        // Before Linux 5.7 this needs a privilege. If it fails, packets for other addresses are read and discarded.
         _ = socket.bind_device(Some(b"lo"));
     }
     setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
@@ -177,7 +179,7 @@ fn open_socket(source: Source) -> io::Result<(Socket, u16)> {
 pub(crate) struct Reader<'a> {
     sockets: &'a Sockets,
     channel: Channel,
-    /// The lanes that have something to read.
+    /// The socket pairs whose socket for this channel is readable.
     ready: Vec<Event>,
     headers: MultiHeaders<SockaddrStorage>,
     buffers: Box<[[u8; MAX_PACKET_BYTES]; BATCH]>,
@@ -188,8 +190,9 @@ impl<'a> Reader<'a> {
         Self {
             sockets,
             channel,
-            ready: Vec::with_capacity(sockets.lanes.len()),
-            // A header keeps the lengths of its last datagram, so all must come with the same control messages.
+            ready: Vec::with_capacity(sockets.pairs.len()),
+            // nix reuses a header's lengths from its last datagram, so all datagrams must have the same control
+            // messages.
             headers: MultiHeaders::preallocate(BATCH, Some(nix::cmsg_space!(timespec, in6_pktinfo))),
             buffers: Box::new([[0; MAX_PACKET_BYTES]; BATCH]),
         }
@@ -199,24 +202,29 @@ impl<'a> Reader<'a> {
         self.ready.is_empty()
     }
 
-    /// Begins a round of the lanes that have something to read, unless one is under way.
-    pub(crate) fn look(&mut self) {
+    /// Asks epoll which sockets are readable, unless some from the last time are still to be read.
+    pub(crate) fn poll_ready(&mut self) {
         if self.is_done() {
             let epoll = &self.sockets.epolls[self.channel as usize];
-            // What a signal keeps from this round is in the next.
+            // If a signal interrupts the wait, the next call finds the same sockets.
             _ = epoll::wait(epoll, spare_capacity(&mut self.ready), Some(&Timespec::default()));
         }
     }
 
     pub(crate) fn read(&mut self, mut handle: impl FnMut(Datagram<'_>)) {
-        let Some(lane) = self.ready.last().map(|event| event.data.u64() as usize) else { return };
-        let socket = self.sockets.lanes[lane][self.channel as usize].0.as_raw_fd();
+        let Some(pair) = self.ready.last().map(|event| event.data.u64() as usize) else { return };
+        let socket = self.sockets.pairs[pair][self.channel as usize].0.as_raw_fd();
         let mut slices = self.buffers.each_mut().map(|buffer| [IoSliceMut::new(buffer)]);
         let mut count = 0;
-        for message in recvmmsg(socket, &mut self.headers, &mut slices, MsgFlags::empty(), None).into_iter().flatten() {
+        let Ok(messages) = recvmmsg(socket, &mut self.headers, &mut slices, MsgFlags::empty(), None) else {
+            self.ready.pop();
+            return;
+        };
+        for message in messages {
             count += 1;
             let (mut to, mut wall_nanos) = (None, None);
-            for control in message.cmsgs().into_iter().flatten() {
+            let Ok(controls) = message.cmsgs() else { continue };
+            for control in controls {
                 match control {
                     ControlMessageOwned::ScmTimestampns(at) => wall_nanos = Some(Duration::from(at).as_nanos() as u64),
                     ControlMessageOwned::Ipv4PacketInfo(info) => {
@@ -229,8 +237,8 @@ impl<'a> Reader<'a> {
             let from = message.address.as_ref().and_then(|from| {
                 from.as_sockaddr_in().map(|&v4| v4.into()).or_else(|| from.as_sockaddr_in6().map(|&v6| v6.into()))
             });
-            if let Some((seat, from)) = to.and_then(|to| self.sockets.seat(lane, to)).zip(from) {
-                handle(Datagram { seat, from, bytes: message.iovs().next().unwrap_or_default(), wall_nanos });
+            if let Some((slot, from)) = to.and_then(|to| self.sockets.slot(pair, to)).zip(from) {
+                handle(Datagram { slot, from, bytes: message.iovs().next().unwrap_or_default(), wall_nanos });
             }
         }
         if count < BATCH {

@@ -6,10 +6,10 @@ use anyhow::{Context, ensure};
 use floorplane_runtime::host;
 use ipnet::IpNet;
 
-/// Linux takes all of 127.0.0.0/8 for its own. The generator's own node is in the quarter before this.
+/// All of 127.0.0.0/8 is local on Linux. The handsets use its second quarter, and the generator's own node the first.
 const LOOPBACK: &str = "127.64.0.0/10";
 
-/// A row of addresses, which handsets take in turn.
+/// A range of consecutive addresses, which are assigned to the slots in turn.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Source {
     first: IpAddr,
@@ -32,7 +32,7 @@ impl Source {
         Ok(source)
     }
 
-    /// Where the host's routes would send from to the node's media address. No packet is sent to find out.
+    /// The source address that the host's routes choose for the node's media address. No packet is sent to find it.
     pub(crate) fn facing(node: IpAddr) -> anyhow::Result<Self> {
         if node.is_ipv4() && node.is_loopback() {
             return Self::parse(LOOPBACK).map_err(anyhow::Error::msg);
@@ -42,12 +42,12 @@ impl Source {
         Ok(Self { first: socket.local_addr()?.ip(), count: 1 })
     }
 
-    /// Speech sent to addresses that are not ours would flood someone else.
-    pub(crate) fn check_ours(&self, seats: usize) -> anyhow::Result<()> {
-        let needed = if self.ip(self.count - 1).is_loopback() && self.is_loopback() { 0 } else { seats };
+    /// Checks that the addresses belong to this host, since the node would otherwise flood another host with speech.
+    pub(crate) fn check_ours(&self, slots: usize) -> anyhow::Result<()> {
+        let needed = if self.ip(self.count - 1).is_loopback() && self.is_loopback() { 0 } else { slots };
         let routed = local_ipv6_routes();
-        for ip in (0..needed.min(self.count)).map(|seat| self.ip(seat)) {
-            // A bind would prove nothing where `ip_nonlocal_bind` is set.
+        for ip in (0..needed.min(self.count)).map(|slot| self.ip(slot)) {
+            // Binding the address would not be a test, since any bind succeeds where `ip_nonlocal_bind` is set.
             ensure!(
                 routed.iter().any(|net| net.contains(&ip)) || host::is_local(ip),
                 "--source-ip: {ip} is not an address of this host; `ip route add local CIDR dev lo` gives it a network"
@@ -74,7 +74,8 @@ impl Source {
     }
 }
 
-/// The kernel does not pick such an address as a source, which is how one of IPv4 is recognised.
+/// The IPv6 networks that a `local` route gives this host. `host::is_local` misses them, because it relies on the
+/// kernel choosing the address as a source, which the kernel does for such routes only in IPv4.
 fn local_ipv6_routes() -> Vec<IpNet> {
     const RTF_LOCAL: u32 = 1 << 31;
     let route = |line: &str| {

@@ -5,7 +5,7 @@ use std::ops::{Index, IndexMut};
 
 use floorplane_runtime::Distribution;
 
-/// An enum, with each variant's name in the JSON.
+/// Defines an enum, together with each variant's name in the JSON results.
 macro_rules! named {
     ($kind:ident { $($(#[$doc:meta])* $variant:ident = $name:literal,)* }) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,9 +29,9 @@ named!(Count {
     Received = "copies_received",
     Duplicated = "copies_duplicated",
     Reordered = "copies_reordered",
-    /// To a handset that was joining or leaving, and so was owed none.
+    /// Copies that reached a handset while it was joining or leaving, and so expected none.
     InPassing = "copies_in_passing",
-    /// Those of the received that listeners had from a bearer.
+    /// The received copies that came by a bearer.
     ByBearer = "copies_by_bearer",
     Strays = "strays",
     Requests = "floor_requests",
@@ -61,7 +61,7 @@ named!(Delay {
     Join = "join_us",
     EmergencyAccess = "emergency.access_us",
     EmergencyMedia = "emergency.media_us",
-    /// From when a packet or a press was due until the generator came to it.
+    /// The time from when a packet or a press was due until the generator sent it.
     Lateness = "generator.lateness_us",
 });
 
@@ -75,7 +75,7 @@ pub(crate) struct Copies {
 pub(crate) struct Tally {
     counts: [u64; Count::ALL.len()],
     delays: [Distribution; Delay::ALL.len()],
-    /// By the interval in which they were due, so that a late copy does not look lost.
+    /// Copies by the interval in which they were due, not received, so that a late copy does not look lost.
     pub(crate) copies: BTreeMap<u32, Copies>,
 }
 
@@ -98,7 +98,7 @@ impl Tally {
         self[Count::EmergencyExpected].saturating_sub(self[Count::EmergencyReceived])
     }
 
-    /// In microseconds; zero if nothing was timed.
+    /// A quantile of a delay, in microseconds. It is zero if the delay has no samples.
     pub(crate) fn quantile(&self, delay: Delay, quantile: f64) -> u64 {
         self[delay].micros.value_at_quantile(quantile)
     }

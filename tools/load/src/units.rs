@@ -6,24 +6,24 @@ use std::time::Duration;
 use serde::de::{Deserialize, Deserializer, Error};
 use toml::Value;
 
-const LONGEST_TIME: Duration = Duration::from_secs(12 * 3600);
+const MAX_TIME: Duration = Duration::from_secs(12 * 3600);
 
 pub(crate) fn parse_time(text: &str) -> Result<Duration, String> {
-    let time = humantime::parse_duration(text.trim()).ok().filter(|time| !time.is_zero() && *time <= LONGEST_TIME);
+    let time = humantime::parse_duration(text.trim()).ok().filter(|time| !time.is_zero() && *time <= MAX_TIME);
     time.ok_or_else(|| "give a time with its unit, above zero and up to 12h, such as \"30s\" or \"500ms\"".into())
 }
 
 pub(crate) fn parse_share(text: &str) -> Result<f64, String> {
     let number = |text: &str| text.trim().parse::<f64>().ok();
     let share = match text.trim().strip_suffix('%') {
-        // A division by 100 would round a second time, and make 0.7% less than 7 in 1,000.
+        // Parse with an exponent. Dividing by 100 would round a second time, and make 0.7% less than 7 in 1,000.
         Some(percent) => number(percent).and_then(|percent| number(&format!("{percent}e-2"))),
         None => number(text),
     };
     share.filter(|share| (0.0..=1.0).contains(share)).ok_or_else(|| "give a share such as \"5%\" or 0.05".into())
 }
 
-/// A value of a scenario. Its errors are made while it is read, so that they have its line.
+/// A value in a scenario file. It is validated while it is deserialised, so that an error has the line number.
 pub(crate) trait Unit: Copy + PartialOrd {
     fn read(value: &Value) -> Result<Self, String>;
 }
@@ -38,9 +38,9 @@ pub(crate) struct Share(pub(crate) f64);
 pub(crate) struct PerMinute(pub(crate) f64);
 
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
-pub(crate) struct Whole<const LEAST: u32, const MOST: u32>(pub(crate) u32);
+pub(crate) struct Integer<const MIN: u32, const MAX: u32>(pub(crate) u32);
 
-/// One value, or `[LEAST, MOST]` to draw from evenly.
+/// One value, or a range `[least, most]` from which values are drawn uniformly.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Spread<T>(pub(crate) T, pub(crate) T);
 
@@ -63,14 +63,14 @@ impl Unit for PerMinute {
     }
 }
 
-impl<const LEAST: u32, const MOST: u32> Unit for Whole<LEAST, MOST> {
+impl<const MIN: u32, const MAX: u32> Unit for Integer<MIN, MAX> {
     fn read(value: &Value) -> Result<Self, String> {
-        let whole = value.as_integer().filter(|whole| (LEAST.into()..=MOST.into()).contains(whole));
-        whole.map(|whole| Self(whole as u32)).ok_or_else(|| format!("give a whole number from {LEAST} to {MOST}"))
+        let whole = value.as_integer().filter(|whole| (MIN.into()..=MAX.into()).contains(whole));
+        whole.map(|whole| Self(whole as u32)).ok_or_else(|| format!("give a whole number from {MIN} to {MAX}"))
     }
 }
 
-/// What is not a number is in no range.
+/// Returns NaN for a value that is not a number, which then fails every range check.
 fn number(value: &Value) -> f64 {
     value.as_float().or(value.as_integer().map(|whole| whole as f64)).unwrap_or(f64::NAN)
 }
@@ -89,7 +89,7 @@ deserialize_units! {
     [] Time;
     [] Share;
     [] PerMinute;
-    [const LEAST: u32, const MOST: u32] Whole<LEAST, MOST>;
+    [const MIN: u32, const MAX: u32] Integer<MIN, MAX>;
     [T: Unit] Spread<T>;
 }
 
@@ -104,7 +104,7 @@ impl<T: Unit> Spread<T> {
     }
 }
 
-/// A count with its thousands set apart.
+/// Displays a count with thousands separators.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Grouped(pub(crate) u64);
 
@@ -114,7 +114,7 @@ impl fmt::Display for Grouped {
     }
 }
 
-/// A delay in microseconds, to three figures.
+/// Displays a delay, given in microseconds, to three significant figures.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Micros(pub(crate) u64);
 
@@ -131,7 +131,7 @@ impl fmt::Display for Micros {
     }
 }
 
-/// A share. One that is not zero never reads as zero.
+/// Displays a share as a percentage with three significant figures, so that a tiny share never shows as zero.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Percent(pub(crate) f64);
 

@@ -1,4 +1,4 @@
-//! Whether a run kept to its thresholds, and whether the generator was in the way.
+//! Judges whether a run kept to its thresholds, and whether the generator itself limited the results.
 
 use std::time::Duration;
 
@@ -6,7 +6,7 @@ use crate::run::Outcome;
 use crate::tally::{Count, Delay, share};
 use crate::units::{Grouped, Micros, Percent};
 
-/// Lateness below these is the ordinary cost of waking a thread.
+/// Lateness below these values is the ordinary cost of waking a thread, and is not reported.
 const NOTABLE_P99_MICROS: u64 = 1_000;
 const NOTABLE_MAX_MICROS: u64 = 100_000;
 
@@ -30,7 +30,8 @@ impl Thresholds {
     }
 
     pub(crate) fn judge(&self, outcome: &Outcome) -> Verdict {
-        let (total, mut missed) = (&outcome.record.total, Vec::new());
+        let total = &outcome.record.total;
+        let mut missed = Vec::new();
         if self.are_given() && total[Count::Received] == 0 {
             missed.push("no speech arrived, so nothing shows that the thresholds hold".into());
         }
@@ -67,7 +68,8 @@ impl Thresholds {
     }
 
     fn blame_generator(&self, outcome: &Outcome) -> Vec<String> {
-        let (total, mut findings) = (&outcome.record.total, Vec::new());
+        let total = &outcome.record.total;
+        let mut findings = Vec::new();
         if outcome.overflow > 0 {
             findings.push(format!("its sockets overflowed, and dropped {} packets", Grouped(outcome.overflow)));
         }
@@ -78,9 +80,10 @@ impl Thresholds {
             let delay = total.quantile(Delay::Media, quantile).max(total.quantile(Delay::Access, quantile));
             (total.quantile(Delay::Lateness, quantile), delay)
         };
-        let ((late, delay), (latest, longest)) = (levels(0.99), levels(1.0));
-        let tipped = self.p99_micros().is_some_and(|limit| delay > limit && delay.saturating_sub(late) <= limit);
-        if tipped || (late > NOTABLE_P99_MICROS && late > delay / 2) {
+        let (late, delay) = levels(0.99);
+        let (latest, longest) = levels(1.0);
+        let explains_miss = self.p99_micros().is_some_and(|limit| delay > limit && delay.saturating_sub(late) <= limit);
+        if explains_miss || (late > NOTABLE_P99_MICROS && late > delay / 2) {
             findings.push(format!(
                 "it sent {} late at p99, which is part of the {} measured",
                 Micros(late),

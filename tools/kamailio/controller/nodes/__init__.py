@@ -1,1 +1,1 @@
-"""The media nodes. A pair is one node here: an address that falls silent for a moment at a failover."""
+"""The media nodes. A pair counts as one node, which briefly does not answer during a failover."""

@@ -1,4 +1,4 @@
-"""One try at a request to a node's HTTP API (docs/api.md). Any thread may make one."""
+"""Requests to a node's HTTP API (docs/api.md), without retries. Any thread may make them."""
 
 import json
 import logging
@@ -12,21 +12,21 @@ from urllib.parse import quote
 from ..rules import token_file
 from ..rules.profile import NodeAccess
 from ..rules.request import Refusal
-from ..rules.toml_table import Mistake
+from ..rules.toml_table import ConfigError
 
 log = logging.getLogger(__name__)
 
 Json = dict[str, Any]
 CONNECT_S = 0.5
-"""Less than the second after which TCP would repeat a SYN that went to a machine that has died."""
+"""This is shorter than the second that TCP waits to repeat a SYN, so that a retry reaches the standby sooner."""
 REPLY_S = 1
-STREAM_SILENCE_S = 30
-"""Twice the time between the node's own keep-alives."""
+STREAM_TIMEOUT_S = 30
+"""Twice the interval of the keep-alives that the node sends on an event stream."""
 NO_NODE = "something else answers at its address"
 
 
-class Silence(Exception):
-    """The node is away, or does not serve us. The request may have been carried out all the same."""
+class NoAnswer(Exception):
+    """The node did not answer, or is not able to serve us. It may still have carried out the request."""
 
 
 class NodeRefusal(Refusal):
@@ -37,7 +37,7 @@ class NodeRefusal(Refusal):
 
 
 class Api:
-    """Paths are below /v1."""
+    """A client of one node's API. Paths are relative to /v1."""
 
     def __init__(self, access: NodeAccess) -> None:
         self._access = access
@@ -48,11 +48,11 @@ class Api:
         with self._exchange(method, path, fields, {}, REPLY_S) as response:
             reply = json.loads(response.read() or "{}")
         if not isinstance(reply, dict):
-            raise Silence(NO_NODE)
+            raise NoAnswer(NO_NODE)
         if path != "/node":
             log.debug("%s: %s %s %s: %d", self._access.address, method, path, fields or "", response.status)
         if reply.get("code") == "standby":
-            raise Silence("it stands by")
+            raise NoAnswer("it stands by")
         if response.status >= 400:
             raise NodeRefusal(response.status, reply)
         return reply
@@ -61,15 +61,15 @@ class Api:
         try:
             status = self.request("GET", "/node")
         except NodeRefusal as refusal:
-            raise Silence(refusal.cause) from None
+            raise NoAnswer(refusal.cause) from None
         if "boot_id" not in status:
-            raise Silence(NO_NODE)
+            raise NoAnswer(NO_NODE)
         if status.get("role") == "standby":
-            raise Silence("it stands by")
+            raise NoAnswer("it stands by")
         return status
 
     def ids(self, path: str) -> list[str]:
-        """Of everything in a list."""
+        """Returns the id of every item in a list, from all its pages."""
         page = self.request("GET", f"{path}?limit=1000")
         items = page["items"]
         while page["next"]:
@@ -80,9 +80,9 @@ class Api:
     @contextmanager
     def event_stream(self, last_id: str | None) -> Iterator[HTTPResponse]:
         resume = {"Last-Event-ID": last_id} if last_id else {}
-        with self._exchange("GET", "/events", None, resume, STREAM_SILENCE_S) as response:
+        with self._exchange("GET", "/events", None, resume, STREAM_TIMEOUT_S) as response:
             if response.status != 200:
-                raise Silence(f"it answers {response.status}")
+                raise NoAnswer(f"it answers {response.status}")
             yield response
 
     @contextmanager
@@ -101,20 +101,24 @@ class Api:
                 response = connection.getresponse()
                 if response.status == 401:
                     self._read_token()
-                    raise Silence("it refuses the token" if self._token else "it needs a token_file")
+                    raise NoAnswer("it refuses the token" if self._token else "it needs a token_file")
                 yield response
         except (OSError, HTTPException, ValueError) as error:
-            raise Silence(str(error) or type(error).__name__) from error
+            raise NoAnswer(str(error) or type(error).__name__) from error
 
     def _read_token(self) -> None:
-        """Also after a refusal, so that a token can be changed while calls go on."""
+        """Reads the token file. This is repeated after each 401, so that the token can be changed without a restart."""
         if self._access.token_file:
-            with suppress(Mistake):
+            with suppress(ConfigError):
                 self._token = token_file.read(self._access.token_file)
 
 
 def _probe_when_idle(connection: socket.socket) -> None:
-    """A machine that dies closes nothing. The one that takes its address answers a probe with a reset."""
+    """Turns on TCP keep-alives.
+
+    A machine that dies does not close its connections. The machine that takes its address answers a keep-alive with a
+    reset, which does.
+    """
     connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
     for option, value in ((socket.TCP_KEEPIDLE, 1), (socket.TCP_KEEPINTVL, 1), (socket.TCP_KEEPCNT, 2)):
         connection.setsockopt(socket.IPPROTO_TCP, option, value)

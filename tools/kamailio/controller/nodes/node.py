@@ -1,4 +1,4 @@
-"""One node as the services see it: requests that outlast a failover, and what is known of its health."""
+"""One node as the services see it: requests that are retried through a failover, and the node's known health."""
 
 import logging
 import math
@@ -9,50 +9,55 @@ from functools import partial
 from ..rules.profile import NodeAccess
 from ..rules.request import Refusal
 from . import watch
-from .api import REPLY_S, Api, Json, NodeRefusal, Silence
+from .api import REPLY_S, Api, Json, NoAnswer, NodeRefusal
 from .record import Record
 
 log = logging.getLogger(__name__)
 
 FAILOVER_S = 3
-"""Requests wait for a node until it has been silent for so long. They hold up every call, so later ones do not."""
+"""Requests wait for a silent node until it has been silent this long. After that they fail at once, because a waiting
+request blocks the SIP of every call.
+"""
 RETRY_S = 0.05
 SETTLE_S = 1
-"""The time that a node which wakes is given to work off the requests that we had given up."""
-REST_PER_WAIT = 4
-"""Polls are passed over for so many times as long as a failed catching up has held us."""
+"""After a stall, a node gets this long to finish the requests on which we have timed out."""
+BACKOFF_FACTOR = 4
+"""After a failed resynchronisation, polls are ignored for this many times as long as the attempt blocked us."""
 FULL_S = 5
-"""A node does not say when it has room again, so it is tried after this time."""
+"""A node does not say when it has room again, so a full node is tried again after this time."""
 
 
 class Unavailable(Refusal):
-    """This node cannot do it now, though another might."""
+    """This node cannot carry out the request now, but another node might."""
 
     def __init__(self, cause: str) -> None:
         super().__init__(503, cause)
 
 
 class Node:
-    """Paths are below /v1. A request that fails raises the refusal to pass on to the client.
+    """One node. Paths are relative to /v1. A request that fails raises the refusal to pass on to the client.
 
-    `hand_over` runs an action on the owner's thread, later. The owner sets the `on_` callbacks, which run that way.
+    `schedule` queues an action to run on the owner's thread. The owner sets the `on_` callbacks, which are run through
+    it.
     """
 
     def __init__(
-        self, name: str, access: NodeAccess, id_prefix: str, hand_over: Callable[[Callable[[], None]], None]
+        self, name: str, access: NodeAccess, id_prefix: str, schedule: Callable[[Callable[[], None]], None]
     ) -> None:
         self.on_event: Callable[[Json], None] = lambda _: None
         self.on_lost: Callable[[str], None] = lambda _: None
-        """The path of a resource that could not be replayed."""
+        """Called with the path of each resource that could not be replayed."""
         self.on_poll: Callable[[], None] = lambda: None
         self.name = name
         self.polled = False
         self._api = Api(access)
         self._record = Record(self._api, id_prefix)
-        self._hand_over = hand_over
+        self._schedule = schedule
         self._boot_id: str | None = None
         self._known_at = -math.inf
-        """When we last learned of a change in it. Polls can wait long for our thread, and are then out of date."""
+        """When we last saw the node's state change. A poll that was sent before this time is out of date, and is
+        ignored.
+        """
         self._silent_since: float | None = time.monotonic()
         self._draining_since: float | None = None
         self._settled_at = self._full_until = -math.inf
@@ -60,8 +65,8 @@ class Node:
     def start(self) -> None:
         watch.start(
             self._api,
-            lambda asked, status: self._hand_over(partial(self._on_status, asked, status)),
-            lambda event: self._hand_over(partial(self.on_event, event)),
+            lambda asked, status: self._schedule(partial(self._on_status, asked, status)),
+            lambda event: self._schedule(partial(self.on_event, event)),
         )
 
     @property
@@ -86,38 +91,41 @@ class Node:
 
     @property
     def load(self) -> int:
-        """Our calls, legs and sessions on it."""
+        """How many calls, legs and sessions this controller has on the node."""
         return len(self._record.written)
 
     def get(self, path: str) -> Json:
-        return self._request("GET", path, None, patient=True)
+        return self._request("GET", path, None, retry=True)
 
-    def write(self, method: str, path: str, fields: Json, *, patient: bool = True) -> Json:
-        """Unless it is `patient`, it does not wait for a failover."""
-        resource = self._record.written[path] = self._request(method, path, fields, patient=patient)
+    def write(self, method: str, path: str, fields: Json, *, retry: bool = True) -> Json:
+        """Creates or changes a resource. Unless `retry` is set, it fails at once if the node does not answer."""
+        resource = self._record.written[path] = self._request(method, path, fields, retry=retry)
         return resource
 
     def delete(self, path: str) -> None:
-        """Never fails, since a call must be able to end while the node is away. It is tried again later."""
+        """Never fails, since a call must be able to end while the node is down. A failed deletion is retried later."""
         self._record.written.pop(path, None)
         try:
-            self._request("DELETE", path, None, patient=False)
+            self._request("DELETE", path, None, retry=False)
         except Refusal:
             self._record.in_doubt.add(path)
 
-    def _request(self, method: str, path: str, fields: Json | None, *, patient: bool) -> Json:
-        """Each of our requests can be repeated: a PATCH sets values, and a second floor request is as one."""
-        # Fixed here, since a node that answers reads and not writes seems to come back before each try.
+    def _request(self, method: str, path: str, fields: Json | None, *, retry: bool) -> Json:
+        """Retries while the node is silent. That is safe, since PATCH sets absolute values and a repeated floor request
+        has no effect.
+        """
+        # Fix the start of the silence now. A node that answers reads but not writes would seem to recover before each
+        # try, and the loop would never end.
         since = time.monotonic() - self.silent_s
         unanswered = False
         try:
-            while self.answers or (patient and _seconds_since(since) < FAILOVER_S):
+            while self.answers or (retry and _seconds_since(since) < FAILOVER_S):
                 try:
                     return self._try(method, path, fields)
-                except Silence as silence:
+                except NoAnswer as silence:
                     unanswered = True
-                    self._fall_silent(since, silence)
-                if patient:
+                    self._note_silence(since, silence)
+                if retry:
                     time.sleep(RETRY_S)
         except NodeRefusal as refusal:
             if refusal.code in ("full", "ports_exhausted", "store_down"):
@@ -135,50 +143,54 @@ class Node:
 
     def _try(self, method: str, path: str, fields: Json | None) -> Json:
         if not self.answers:
-            self._catch_up(self._api.status())
+            self._resynchronise(self._api.status())
         try:
             return self._api.request(method, path, fields)
         except NodeRefusal as refusal:
-            # It may have lost its calls since the last poll.
+            # The node may have restarted and lost its calls since the last poll.
             if refusal.code != "not_found" or (status := self._api.status())["boot_id"] == self._boot_id:
                 raise
-        self._catch_up(status)
+        self._resynchronise(status)
         return self._api.request(method, path, fields)
 
-    def _on_status(self, asked: float, status: Json | Silence) -> None:
+    def _on_status(self, asked: float, status: Json | NoAnswer) -> None:
         if asked > self._known_at:
-            if isinstance(status, Silence):
-                self._fall_silent(asked, status)
+            if isinstance(status, NoAnswer):
+                self._note_silence(asked, status)
             else:
                 began = time.monotonic()
                 try:
-                    self._catch_up(status)
-                except (Silence, NodeRefusal) as failure:
-                    self._fall_silent(began, failure)
-                    # One that answers polls and hangs on writes would otherwise hold our thread all the time.
-                    self._known_at += REST_PER_WAIT * min(_seconds_since(began), REPLY_S)
+                    self._resynchronise(status)
+                except (NoAnswer, NodeRefusal) as failure:
+                    self._note_silence(began, failure)
+                    # Without this pause, a node that answers polls but hangs on writes would block our thread all the
+                    # time.
+                    self._known_at += BACKOFF_FACTOR * min(_seconds_since(began), REPLY_S)
         self.polled = True
         self.on_poll()
 
-    def _fall_silent(self, since: float, why: Exception) -> None:
+    def _note_silence(self, since: float, why: Exception) -> None:
         if self.answers or not self.polled:
             log.warning("%s does not answer: %s", self.name, why)
             self._silent_since = since
         self._known_at = time.monotonic()
 
-    def _catch_up(self, status: Json) -> None:
-        """Nothing else is asked of a node that was away until this has succeeded."""
+    def _resynchronise(self, status: Json) -> None:
+        """Brings the node in line with what we have written. After a silence, no other request is sent until this
+        succeeds.
+        """
         was_away = not self.answers or status["boot_id"] != self._boot_id
         if status["boot_id"] != self._boot_id:
             for path in self._record.replay():
-                self._hand_over(partial(self.on_lost, path))
+                self._schedule(partial(self.on_lost, path))
             if self._boot_id:
                 log.warning("%s has restarted; replayed %d calls, legs and sessions", self.name, self.load)
             self._boot_id = status["boot_id"]
-        settled = self._record.settle()
+        settled = self._record.repair()
         if was_away:
             log.info("%s answers", self.name)
-            self._silent_since, self._known_at = None, time.monotonic()
+            self._silent_since = None
+            self._known_at = time.monotonic()
             self._settled_at = self._known_at + SETTLE_S
         elif settled and time.monotonic() > self._settled_at:
             self._record.in_doubt.clear()

@@ -8,22 +8,26 @@ from .node import Node, Unavailable
 
 
 class Placement:
-    """Stands for the node that has one call or session.
+    """The node of one call or session.
 
-    While that is being set up, it goes on to the next node if one fails it. The owner must `pin` it before a client
-    learns of any port. From then on every request goes to that node, whatever becomes of it.
+    While the call is being set up, a request that its node cannot serve moves the whole call to the next node. The
+    owner must call `pin` before any client is told a port. From then on every request goes to that node, even if it
+    fails.
     """
 
     def __init__(self, nodes: Sequence[Node], near: Iterable[Node] = ()) -> None:
-        """`near` has the node of each session or other call that the call could use."""
+        """`near` has the node of each session or other call that this call could use. Nodes that appear more often are
+        preferred.
+        """
         wanted = Counter(near)
-        # Those that seem unfit come last and are still asked, since what we know of them is a moment old.
+        # Nodes that seem not to take calls come last, but are still tried, since that knowledge may be out of date.
         ranked = sorted(nodes, key=lambda node: (not node.takes_calls, node.drains, -wanted[node], node.load))
         self.current, *self._spare = ranked
         self._set_up: list[tuple[str, str, Json]] = []
 
     def pin(self) -> None:
-        self._spare, self._set_up = [], []
+        self._spare = []
+        self._set_up = []
 
     def get(self, path: str) -> Json:
         return self.current.get(path)
@@ -44,11 +48,11 @@ class Placement:
         earlier: list[tuple[str, str, Json]] = []
         failures = []
         while True:
-            patient = not any(node.takes_calls for node in self._spare)
+            retry = not any(node.takes_calls for node in self._spare)
             try:
                 for step in earlier:
-                    self.current.write(*step, patient=patient)
-                resource = self.current.write(method, path, fields, patient=patient)
+                    self.current.write(*step, retry=retry)
+                resource = self.current.write(method, path, fields, retry=retry)
             except Unavailable as failure:
                 failures.append(failure)
                 if not self._spare:

@@ -1,11 +1,11 @@
-"""What a node should have, and how a node that differs is put right."""
+"""The resources that a node should have, and how to restore them on a node that differs."""
 
 import logging
 from collections.abc import Iterator
 from contextlib import suppress
 from urllib.parse import quote
 
-from .api import Api, Json, NodeRefusal, Silence
+from .api import Api, Json, NoAnswer, NodeRefusal
 
 log = logging.getLogger(__name__)
 
@@ -15,39 +15,44 @@ class Record:
         self._api = api
         self._id_prefix = id_prefix
         self.written: dict[str, Json] = {}
-        """Each resource as the node last returned it, oldest first: all that a replay needs."""
+        """Each resource by its path, as the node last returned it, oldest first. That is all that a replay needs."""
         self.in_doubt: set[str] = set()
-        """The paths of changes that got no reply. A node that has stalled carries those out when it wakes."""
+        """The paths of changes that got no reply. A node that has stalled may still carry those out when it resumes."""
 
-    def settle(self) -> bool:
-        """Makes each resource that is in doubt as it should be, and says whether the node let it."""
+    def repair(self) -> bool:
+        """Deletes or rewrites each resource that is in doubt. Returns False if the node refused because its store is
+        down.
+        """
         for path in self.in_doubt - self.written.keys():
             if not self._restore("DELETE", path):
                 return False
         return all(self._restore("PUT", path) for path in self.in_doubt & self.written.keys())
 
     def replay(self) -> Iterator[str]:
-        """For a node with a new `boot_id`. Yields the path of each resource that cannot be had again."""
-        # First, since they may hold the ports or the session that a replayed leg needs.
-        for path in self._strays():
+        """Recreates every resource on a node with a new `boot_id`. Yields the path of each one that was refused or got
+        other ports.
+        """
+        # Delete leftovers first, since they may hold the ports or the session that a replayed leg needs.
+        for path in self._leftovers():
             log.info("%s is left over, and is deleted", path)
             self.in_doubt.add(path)
             self._restore("DELETE", path)
         for path, before in self.written.items():
             try:
-                # What was read can be PUT back, and `local` then asks for the ports that the client already sends to.
+                # The node accepts its own reply as a PUT. The `local` in it asks for the ports that the client already
+                # sends to.
                 self.written[path] = self._api.request("PUT", path, before)
             except NodeRefusal as refusal:
                 if refusal.code == "store_down":
-                    raise Silence(refusal.cause) from None
+                    raise NoAnswer(refusal.cause) from None
                 log.warning("%s could not be replayed: %s", path, refusal.cause)
                 yield path
             else:
                 if _ports(self.written[path]) != _ports(before):
                     yield path
 
-    def _strays(self) -> list[str]:
-        """What a deletion that was not durable, or an earlier controller, has left. Others' calls are not ours."""
+    def _leftovers(self) -> list[str]:
+        """Our resources that are left on the node by a deletion that was not durable, or by an earlier run."""
         paths = []
         for kind in ("/calls", "/sessions"):
             paths += [_below(kind, name) for name in self._api.ids(kind) if name.startswith(self._id_prefix)]

@@ -1,4 +1,4 @@
-"""The two threads that watch a node, so that the controller's own thread need not wait for one that is away."""
+"""Two threads that poll a node and read its events, so that the main thread need not wait for a node that is down."""
 
 import json
 import logging
@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 
-from .api import Api, Json, Silence
+from .api import Api, Json, NoAnswer
 
 log = logging.getLogger(__name__)
 
@@ -15,7 +15,9 @@ RECONNECT_S = 0.1
 
 
 def whole_events(lines: Iterable[bytes]) -> Iterator[tuple[str | None, Json | None]]:
-    """The id and the data of each. One that is cut off is left out, id and all, so that the next stream brings it."""
+    """Yields the id and the data of each event. An event that is cut off is not yielded, so it comes again on the next
+    stream.
+    """
     fields: dict[str, str] = {}
     for line in lines:
         if line == b"\n":
@@ -26,8 +28,8 @@ def whole_events(lines: Iterable[bytes]) -> Iterator[tuple[str | None, Json | No
             fields[name] = value.strip()
 
 
-def start(api: Api, on_status: Callable[[float, Json | Silence], None], on_event: Callable[[Json], None]) -> None:
-    """The callbacks run on those threads. `on_status` gets the time at which the node was asked."""
+def start(api: Api, on_status: Callable[[float, Json | NoAnswer], None], on_event: Callable[[Json], None]) -> None:
+    """Starts both threads, on which the callbacks run. `on_status` also gets the time at which the node was asked."""
     stream_opened = threading.Event()
 
     def poll() -> None:
@@ -36,11 +38,11 @@ def start(api: Api, on_status: Callable[[float, Json | Silence], None], on_event
             asked = time.monotonic()
             try:
                 on_status(asked, api.status())
-            except Silence as silence:
+            except NoAnswer as silence:
                 on_status(asked, silence)
                 time.sleep(RECONNECT_S)
             else:
-                # A restart breaks the stream, so a new one is a reason to ask at once.
+                # A restart of the node breaks the event stream, so poll at once whenever a new stream opens.
                 stream_opened.wait(POLL_S)
 
     def read_events() -> None:
@@ -56,7 +58,7 @@ def start(api: Api, on_status: Callable[[float, Json | Silence], None], on_event
                         last_id = event_id or last_id
                         if event is not None:
                             on_event(event)
-            except Silence as silence:
+            except NoAnswer as silence:
                 log.debug("no events from a node: %s", silence)
             time.sleep(RECONNECT_S)
 

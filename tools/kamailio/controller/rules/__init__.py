@@ -1,1 +1,1 @@
-"""The decisions: who may, and who is next. Nothing here knows of SIP, the node or a clock."""
+"""Decisions on what a user may do, and whom to ring next. This package uses no SIP, node or clock."""

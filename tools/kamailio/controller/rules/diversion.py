@@ -16,7 +16,7 @@ def begin(request: Request, callee: str) -> History:
 
 
 def forward(profile: Profile, caller: str, history: History, reason: Reason) -> History | None:
-    """None if the user does not forward for that reason."""
+    """Returns None if the user does not forward calls for that reason."""
     user = profile.users.get(history[-1].target)
     condition = "immediate" if reason is Reason.IMMEDIATE else "no-answer"
     if not (user and Right.FORWARD in user.may and user.forward_when == condition and user.forward_to):
@@ -31,7 +31,7 @@ def deflect(profile: Profile, caller: str, history: History, target: str, *, rin
 
 
 def follow_partner(profile: Profile, caller: str, history: History, reported: History) -> History:
-    """The partner has authorised its own user's diversion. Our limits hold all the same."""
+    """Accepts a partner's redirect. The partner has checked its own user's rights, but our limits still apply."""
     if reported[: len(history)] != history or not any(hop.reason for hop in reported[len(history) :]):
         raise Refusal(502, "the partner redirected the call without its history")
     return _checked(profile, caller, reported)

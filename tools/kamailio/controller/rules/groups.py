@@ -39,7 +39,7 @@ def ad_hoc(profile: Profile, request: Request, name: str) -> Group:
 
 
 def enlarged(profile: Profile, group: Group, request: Request, targets: Iterable[str]) -> Group:
-    """The group with more members, whom its initiator must be allowed to call. An alias adds all its users."""
+    """Returns the group with more members, whom its initiator must be allowed to call. An alias adds all its users."""
     members = dict(group.members)
     for target in targets:
         if profile.at_partner(target):
@@ -69,9 +69,10 @@ def check_may_regroup(profile: Profile, user: str) -> None:
 
 
 def to_regroup(profile: Profile, request: Request, regrouped: Collection[str]) -> list[Group]:
-    """The groups that a request lists. Its target is the name of their temporary group."""
+    """Checks and returns the groups that a regroup request lists. The request's target names the temporary group."""
     check_may_regroup(profile, request.caller)
-    name, listed = request.target, dict.fromkeys(request.listed)
+    name = request.target
+    listed = dict.fromkeys(request.listed)
     if domain_of(name) != profile.domain or any(
         name in names for names in (profile.users, profile.aliases, profile.groups)
     ):

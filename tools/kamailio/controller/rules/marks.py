@@ -1,4 +1,8 @@
-"""A call marked as forwarded or transferred skips checks, so the mark counts only if the server asked for it."""
+"""Verifies a client's claim that its call results from a forwarding or a transfer.
+
+Such a claim, called a mark, lets the call skip the checks of rights. So it is accepted only if the server has told that
+client to make the call.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -19,7 +23,7 @@ class Marks:
         self._expected: dict[tuple[str, str], _Mark] = {}
 
     def expect(self, caller: str, target: str, history: History, transferred_by: str | None, now: float) -> None:
-        """The caller is about to be told to call the target. That holds for one call, within `mark_s`."""
+        """Notes that the caller is being told to call the target. It may do so once, within `mark_s`."""
         self._expected = {key: mark for key, mark in self._expected.items() if now < mark.until}
         self._expected[caller, target] = _Mark(history, transferred_by, now + self._profile.mark_s)
 
@@ -27,7 +31,7 @@ class Marks:
         self._expected.pop((caller, target), None)
 
     def verify(self, request: Request, now: float) -> Request:
-        """Returns the request with the server's own record in place of what the client says of it."""
+        """Returns the request with the server's own record of its history, in place of the client's."""
         if not request.marked:
             return request.unmarked()
         if request.service is Service.PRIVATE:

@@ -18,7 +18,7 @@ def users_of(profile: Profile, target: str, caller: str) -> tuple[str, ...]:
 
 
 def check_alias(profile: Profile, request: Request) -> None:
-    """The caller must have the alias active that it uses. A partner vouches for its own."""
+    """Checks that the caller has the alias active that it uses. A partner is trusted for aliases in its own domain."""
     if request.alias is None:
         return
     if profile.at_partner(request.caller):
@@ -30,7 +30,9 @@ def check_alias(profile: Profile, request: Request) -> None:
 
 
 def callee(profile: Profile, request: Request) -> str:
-    """Whom a private call rings first. A mark must have been through `Marks.verify`, for it waives the checks."""
+    """The user whom a private call rings first. Pass the request through `Marks.verify` before, since a mark skips the
+    checks.
+    """
     if profile.at_partner(request.caller) and domain_of(request.target) != profile.domain:
         raise Refusal(403, "calls are not carried from one partner to another")
     user = users_of(profile, request.target, request.caller)[0]
@@ -42,7 +44,9 @@ def callee(profile: Profile, request: Request) -> str:
 
 
 def first_to_answer(profile: Profile, request: Request) -> list[str]:
-    """Everyone to ring. Those whom the caller may not reach are left out, as long as someone remains."""
+    """The users to ring. Those whom the caller may not call are left out, and the call is refused only if nobody
+    remains.
+    """
     _require_local(profile, request, Right.FIRST_TO_ANSWER)
     targets = request.listed or (request.target,)
     if len(targets) > profile.max_listed:
@@ -75,7 +79,9 @@ def sole_target(profile: Profile, request: Request) -> str:
 
 
 def transfer_target(profile: Profile, transferor: str, transferee: str, target: str) -> str:
-    """Whom the transferee is asked to call (10.7.6.2.1). A partner has checked its own user."""
+    """The user whom the transferee is asked to call (10.7.6.2.1). A partner has already checked the rights of its own
+    user.
+    """
     if user := profile.users.get(transferor):
         user.require(Right.TRANSFER)
         if not includes(user.transfers_to, target):

@@ -39,12 +39,12 @@ class NodeAccess:
     token_file: Path | None = None
 
 
-Circle = tuple[str, ...] | None
-"""The users and aliases that something is limited to. None is anyone."""
+AllowList = tuple[str, ...] | None
+"""The users and aliases that a permission is limited to. None allows anyone."""
 
 
-def includes(circle: Circle, *names: str | None) -> bool:
-    return circle is None or any(name in circle for name in names)
+def includes(allowed: AllowList, *names: str | None) -> bool:
+    return allowed is None or any(name in allowed for name in names)
 
 
 @dataclass(frozen=True)
@@ -52,9 +52,9 @@ class User:
     id: str
     password: str
     may: tuple[Right, ...]
-    calls: Circle
-    takes_from: Circle
-    transfers_to: Circle
+    calls: AllowList
+    takes_from: AllowList
+    transfers_to: AllowList
     answers_automatically: bool
     no_answer_s: float
     forward_when: str
@@ -69,9 +69,9 @@ class User:
 @dataclass(frozen=True)
 class Alias:
     users: tuple[str, ...]
-    """Those who have it active, in order of preference."""
-    calls: Circle
-    takes_from: Circle
+    """The users who have the alias active, in order of preference."""
+    calls: AllowList
+    takes_from: AllowList
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class Profile:
     sip: Address
     services: Address
     node: Address
-    """Of the node that the controller starts itself, if `nodes` is empty."""
+    """The API address of the node that the controller starts itself, if `nodes` is empty."""
     nodes: dict[str, NodeAccess]
     node_lost_s: float
     max_forwardings: int
@@ -114,7 +114,7 @@ class Profile:
 
     @property
     def id_prefix(self) -> str:
-        """Tells this system's calls and sessions from others on the same node."""
+        """The prefix that distinguishes this system's calls and sessions from others on the same node."""
         return f"{self.domain}:"
 
     def at_partner(self, name: str) -> bool:

@@ -5,9 +5,9 @@ from ipaddress import IPv4Address
 from pathlib import Path
 
 from . import token_file
-from .profile import Address, Alias, Circle, Group, NodeAccess, Profile, Right, User
+from .profile import Address, Alias, AllowList, Group, NodeAccess, Profile, Right, User
 from .request import Urgency, domain_of
-from .toml_table import Mistake, Table
+from .toml_table import ConfigError, Table
 
 NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
 DOMAIN = re.compile(r"[a-z0-9][a-z0-9.-]{0,127}")
@@ -18,13 +18,13 @@ def load(path: Path) -> Profile:
     try:
         return parse(path.read_bytes(), path.parent)
     except OSError as error:
-        raise Mistake(f"{path}: {error.strerror}") from None
-    except Mistake as mistake:
-        raise Mistake(f"{path}: {mistake}") from None
+        raise ConfigError(f"{path}: {error.strerror}") from None
+    except ConfigError as error:
+        raise ConfigError(f"{path}: {error}") from None
 
 
 def parse(data: bytes, directory: Path = Path()) -> Profile:
-    """The names of other files start from `directory`."""
+    """Relative paths in the profile start from `directory`."""
     file = Table.parse(data)
     system, users, aliases, groups, partners = map(file.table, ("system", "users", "aliases", "groups", "partners"))
     nodes = file.table("nodes")
@@ -62,7 +62,7 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
 
 
 class _Reader:
-    """Knows every name in the file, so that one table can refer to another."""
+    """Reads users, aliases and groups. It collects all names first, so that one table can refer to another."""
 
     def __init__(self, domain: str, partners: set[str], users: Table, aliases: Table, groups: Table) -> None:
         self._domain = domain
@@ -91,9 +91,9 @@ class _Reader:
             id=self.id(name),
             password=table.get("password", str),
             may=tuple(map(Right, table.choices("may", list(Right), [Right.PRIVATE_CALL]))),
-            calls=self._circle(table, "calls"),
-            takes_from=self._circle(table, "takes_from"),
-            transfers_to=self._circle(table, "transfers_to"),
+            calls=self._allow_list(table, "calls"),
+            takes_from=self._allow_list(table, "takes_from"),
+            transfers_to=self._allow_list(table, "transfers_to"),
             answers_automatically=table.choice("answer", "manual", "auto") == "auto",
             no_answer_s=table.seconds("no_answer_s", 30, 120),
             forward_when=forward_when,
@@ -108,8 +108,8 @@ class _Reader:
     def alias(self, table: Table) -> Alias:
         alias = Alias(
             users=tuple(self._user(table, "users", name) for name in table.texts("users")),
-            calls=self._circle(table, "calls"),
-            takes_from=self._circle(table, "takes_from"),
+            calls=self._allow_list(table, "calls"),
+            takes_from=self._allow_list(table, "takes_from"),
         )
         table.finish()
         return alias
@@ -132,7 +132,7 @@ class _Reader:
         table.finish()
         return group
 
-    def _circle(self, table: Table, key: str) -> Circle:
+    def _allow_list(self, table: Table, key: str) -> AllowList:
         targets = tuple(self._target(table, key, name) for name in table.texts(key))
         return targets if key in table else None
 
@@ -161,8 +161,8 @@ def _nodes(tables: Table, directory: Path) -> dict[str, NodeAccess]:
         if token_name:
             try:
                 token_file.read(directory / token_name)
-            except Mistake as mistake:
-                table.fail("token_file", f"names {mistake}")
+            except ConfigError as error:
+                table.fail("token_file", f"names {error}")
         elif not IPv4Address(address.host).is_loopback:
             table.fail("token_file", "is missing, and a node off loopback needs a token")
         nodes[name] = NodeAccess(address, directory / token_name if token_name else None)

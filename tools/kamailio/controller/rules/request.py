@@ -8,7 +8,7 @@ from enum import Enum, IntEnum, StrEnum
 
 
 class Refusal(Exception):
-    """Why a request fails or a call ends. The status is the SIP response that says it best."""
+    """Why a request fails or a call ends. `status` is the SIP response code that fits the cause best."""
 
     def __init__(self, status: int, cause: str) -> None:
         super().__init__(cause)
@@ -27,7 +27,7 @@ class Service(StrEnum):
 
 
 class Urgency(IntEnum):
-    """The names are the node's, and a higher one outranks a lower."""
+    """The names match the node's `urgency`. A higher value outranks a lower one."""
 
     NORMAL = 0
     IMMINENT_PERIL = 1
@@ -35,7 +35,7 @@ class Urgency(IntEnum):
 
 
 class Reason(Enum):
-    """Why a call went on to someone else. The values are the causes of RFC 4458."""
+    """Why a call was diverted to someone else. The values are the causes of RFC 4458."""
 
     IMMEDIATE = 302
     NO_ANSWER = 408
@@ -46,7 +46,9 @@ class Reason(Enum):
 
 @dataclass(frozen=True)
 class Hop:
-    """One target of a call. The one that was dialled has no reason, and nor has the user that an alias stood for."""
+    """One target in a call's history. `reason` is None for the dialled target, and for the user that an alias resolved
+    to.
+    """
 
     target: str
     reason: Reason | None = None
@@ -63,12 +65,12 @@ class Request:
     alias: str | None = None
     """The functional alias that the caller uses."""
     listed: tuple[str, ...] = ()
-    """Whom a first-to-answer or ad hoc call is for, or the groups to regroup."""
+    """The users of a first-to-answer or ad hoc call, or the groups to regroup."""
     raises: Urgency = Urgency.NORMAL
     cancels: frozenset[Urgency] = frozenset()
     broadcast: bool = False
     caller_is_heard: bool = False
-    """In ambient listening: the caller is the one listened to."""
+    """In ambient listening, whether the caller is the one who is listened to."""
     manual_answer: bool = False
     history: History = ()
     transferred_by: str | None = None

@@ -1,4 +1,4 @@
-"""Typed reading of TOML, in which every mistake is named with its line."""
+"""Typed reading of TOML. Every error gives the line that caused it."""
 
 import bisect
 import codecs
@@ -12,8 +12,8 @@ T = TypeVar("T")
 KIND_NAMES = {str: "text in quotes", bool: "true or false", int: "a whole number", list: "a list", dict: "a table"}
 
 
-class Mistake(Exception):
-    """Something wrong in a file, in words for the one who wrote it."""
+class ConfigError(Exception):
+    """An error in a configuration file. The message is meant for the file's author."""
 
 
 class Table:
@@ -31,14 +31,16 @@ class Table:
             return cls(tomllib.loads(text), text.split("\n"))
         except UnicodeDecodeError as error:
             line = error.object.count(b"\n", 0, error.start) + 1
-            raise Mistake(f"line {line}: this is not UTF-8; save the file as that") from None
+            raise ConfigError(f"line {line}: this is not UTF-8; save the file as that") from None
         except tomllib.TOMLDecodeError as error:
             problem, _, place = str(error).rpartition(" (at ")
             found = re.match(r"line (\d+)", place)
             line = int(found[1]) if found else text.rstrip().count("\n") + 1
-            # The characters that TOML refuses are often ones that cannot be seen, or told from quotes.
+            # Name any character that is not ASCII, since it may be invisible or look like a quote.
             odd = [ascii(c) for c in text.split("\n")[line - 1] if not c.isascii()]
-            raise Mistake(f"line {line}: not TOML: {problem}" + (f"; the line has {odd[0]}" if odd else "")) from None
+            raise ConfigError(
+                f"line {line}: not TOML: {problem}" + (f"; the line has {odd[0]}" if odd else "")
+            ) from None
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)
@@ -87,7 +89,7 @@ class Table:
         return [self._among(key, value, choices) for value in self.texts(key, default)]
 
     def finish(self) -> None:
-        """Refuses the keys that nobody has asked for."""
+        """Refuses any key that has not been read, since it is not a known setting."""
         for key in self._values:
             if key not in self._asked_for:
                 close = difflib.get_close_matches(key.lower(), self._asked_for, 1)
@@ -96,7 +98,7 @@ class Table:
     def fail(self, key: str, problem: str) -> NoReturn:
         path = (*self._path, key)
         line = self._line_of(path if key in self._values else self._path)
-        raise Mistake(f"line {line}: {'.'.join(path)} {problem}")
+        raise ConfigError(f"line {line}: {'.'.join(path)} {problem}")
 
     def _among(self, key: str, value: str, choices: Collection[str]) -> str:
         if value not in choices:
@@ -104,7 +106,9 @@ class Table:
         return value
 
     def _line_of(self, path: tuple[str, ...]) -> int:
-        """tomllib keeps no positions, so this looks for the shortest beginning of the file that has the key."""
+        """Finds a key's line. tomllib keeps no positions, so this looks for the shortest prefix of the file that has
+        the key.
+        """
 
         def defined_by(line: int) -> bool:
             for end in range(line, len(self._lines) + 1):

@@ -8,7 +8,7 @@ TO_CANCEL = {Urgency.EMERGENCY: Right.CANCEL_EMERGENCY, Urgency.IMMINENT_PERIL: 
 
 
 def after(profile: Profile, request: Request, present: Urgency, group: Group | None) -> Urgency:
-    """The urgency once the request is carried out. A partner has checked its own user."""
+    """Checks the caller's rights, and returns the urgency after the request. A partner has checked its own user."""
     user = profile.users.get(request.caller)
     if present in request.cancels:
         if user:

@@ -1,1 +1,1 @@
-"""The procedures of TS 23.379. Each asks the rules, then tells the node and the clients."""
+"""The procedures of TS 23.379. Each checks the rules, and then updates the node and signals the clients."""

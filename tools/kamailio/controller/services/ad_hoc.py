@@ -26,7 +26,7 @@ class AdHocCall(GroupCall):
             added = alias.users if (alias := self.profile.aliases.get(target)) else (target,)
         transaction.reply(202, Message({"Refer-Sub": "false"}))
         for member in added:
-            self.stay_out.discard(member)
+            self.excluded.discard(member)
             self.bring_in(member)
         if target not in self.group.members and (removed := self.party_of(target)):
             self.drop(removed, Refusal(200, "removed from the group"))

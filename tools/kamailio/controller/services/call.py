@@ -32,20 +32,22 @@ log = logging.getLogger(__name__)
 
 P = ParamSpec("P")
 PARTNER_NO_ANSWER_S = 150
-"""Longer than any user's own time, so that the partner's timer runs out first."""
+"""This exceeds the longest `no_answer_s`, so that the partner's own timer runs out first."""
 
 
 @dataclass(eq=False)
 class Party:
     user: str
     leg: str
-    """Its id on the node."""
+    """The id of the party's leg on the node."""
     dialog: Dialog | None
-    """None on a pre-established session."""
+    """None if the party is in the call through a pre-established session."""
     invited: bool = False
-    """We have called it, and it has not answered yet."""
+    """Whether we have called the party and it has not answered yet."""
     asked: Request | None = None
-    """Its own request, if it made that from a session on another node, so that we had to call it."""
+    """The party's own request to join, if it came from a session on another node, so that we had to call the party
+    back.
+    """
     ringing: bool = False
     timer: Timer | None = None
 
@@ -53,7 +55,9 @@ class Party:
 class Call(ABC):
     group: Group | None = None
     arbitrates = True
-    """False without floor control, and where a partner's node has it."""
+    """Whether our node controls the floor. It does not in a call without floor control, or in one that a partner
+    controls.
+    """
 
     def __init__(
         self, system: System, request: Request, urgency: Urgency, settings: Json, near: Iterable[Node] = ()
@@ -99,7 +103,7 @@ class Call(ABC):
         transaction.reply(200, bodies.compose({}, {}, self.answer_for(party)))
 
     def on_event(self, event: Json) -> None:
-        """The node only reports these timers. Ending the call is up to us."""
+        """Releases the call when one of its timers runs out. The node only reports that, and does not end calls."""
         if event["type"] == "call.inactive" and self.connected:
             self.release(Refusal(408, "the hang time ran out"))
         elif event["type"] == "call.max_duration":
@@ -117,7 +121,7 @@ class Call(ABC):
         return party, leg
 
     def invite(self, user: str, request: Request, fields: Json, *, expected: bool = False) -> Party:
-        """A user who has asked for the call has `expected` it, and need not answer by hand."""
+        """Rings a user. `expected` means that the user asked for this call itself, and so need not answer by hand."""
         dialog = Dialog(self.system.stack)
         party, leg = self.add(user, dialog, fields | {"invite": True})
         self.node.pin()
@@ -132,12 +136,12 @@ class Call(ABC):
         return party
 
     def answer_for(self, party: Party) -> str:
-        """Read at the last moment, since it says whether the floor has been granted."""
+        """The SDP answer for a party. Read it just before sending, since it says whether the floor has been granted."""
         self.node.pin()
         return str(self.node.get(self.leg_path(party))["local_sdp"])
 
     def apply_urgency(self, party: Party, request: Request, urgency: Urgency) -> None:
-        """The call is raised first, so that the request of the party who raised it pre-empts the talker."""
+        """Sets the call's urgency first, so that the floor request of the party who raised it pre-empts the talker."""
         self.set_urgency(urgency, party)
         if self.arbitrates and urgency and request.raises == urgency:
             self.node.patch(self.leg_path(party), {"class": urgency.name.lower(), "request_floor": True})
@@ -146,7 +150,7 @@ class Call(ABC):
         before = self.urgency
         if urgency == before:
             return
-        # The call comes last, so that a cancellation which fails halfway can be made again.
+        # Change the call after its legs, so that a cancellation that fails halfway can be repeated.
         if urgency < before:
             for party in self.parties:
                 self.node.patch(self.leg_path(party), {"class": "ordinary"})
@@ -161,7 +165,7 @@ class Call(ABC):
         self.on_leave(party)
 
     def drop(self, party: Party, why: Refusal) -> None:
-        """The leg goes first, so a party that hears of the end is sent nothing after it."""
+        """Removes a party. Its leg is deleted before its dialog ends, so that it gets no media after the BYE."""
         self.parties.remove(party)
         self.node.delete(self.leg_path(party))
         if party.timer:
@@ -177,7 +181,7 @@ class Call(ABC):
             self.node.delete(self.path)
 
     def guarded(self, step: Callable[P, None]) -> Callable[P, None]:
-        """A step that fails releases the call, so that no leg is left behind and everyone is told why."""
+        """Wraps a step so that its failure releases the call. That leaves no leg behind, and tells every party why."""
 
         def run(*arguments: P.args, **named: P.kwargs) -> None:
             try:

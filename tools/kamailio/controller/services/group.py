@@ -38,7 +38,7 @@ class GroupCall(Call):
     group: Group
 
     def __init__(self, system: System, request: Request, group: Group) -> None:
-        # A client may say "no emergency" in every INVITE. That cancels nothing.
+        # Some clients set the emergency indicator to false in every INVITE. That must not cancel the group's emergency.
         request = replace(request, cancels=frozenset())
         urgency = urgency_rules.after(system.profile, request, group_state.urgency_of(system, group), group)
         settings = {
@@ -53,10 +53,12 @@ class GroupCall(Call):
         super().__init__(system, request, urgency, settings, near)
         self.group = group
         self.initiator: Party | None = None
-        self.stay_out: set[str] = set()
+        self.excluded: set[str] = set()
         """Members who have left or declined, and whom late entry must not call again."""
-        self.spared_for: str | None = None
-        """What last kept the call from being ended for its node's draining."""
+        self.drain_blocker: str | None = None
+        """Why the call could not be ended for its node's draining at the last try. It keeps the log from repeating
+        that.
+        """
         system.group_calls[group.id] = self
 
     def start(self, dialog: Dialog | None, media: Json) -> None:
@@ -69,7 +71,7 @@ class GroupCall(Call):
             else:
                 for member in self.group.members:
                     self.bring_in(member)
-                self._release_if_deserted()
+                self._release_if_too_few()
         except Exception as error:
             raise self.abandon(error) from None
 
@@ -85,19 +87,19 @@ class GroupCall(Call):
         try:
             self._accept(party)
         except Refusal as refusal:
-            # A node that is away for a while must not cost the others their call.
+            # Drop only the new party. A short outage of the node must not end the call for the others.
             self.drop(party, refusal)
-            self._release_if_deserted()
+            self._release_if_too_few()
         else:
             self.guarded(self._connect)()
 
     def bring_in(self, user: str) -> None:
         """Calls a member who is not in the call: at its start, or later when the member registers."""
-        if self.group.chat or user not in self.group.members or user in self.stay_out or self.party_of(user):
+        if self.group.chat or user not in self.group.members or user in self.excluded or self.party_of(user):
             return
         session = self.system.sessions.get(user)
         try:
-            if session and session.node is self.node.current and not session.place():
+            if session and session.node is self.node.current and not session.current_call():
                 self.node.pin()
                 # A leg that names a session makes the node send Connect, and report the outcome as an event.
                 connect = {"inviting_user": f"sip:{self.request.caller}"}
@@ -126,21 +128,21 @@ class GroupCall(Call):
 
     def on_failure(self, party: Party, response: Message) -> None:
         if response.status == 603:
-            self.stay_out.add(party.user)
+            self.excluded.add(party.user)
         self.on_no_answer(party)
 
     def on_no_answer(self, party: Party) -> None:
         if party is self.initiator:
             self.on_leave(party)
         else:
-            self._release_if_deserted()
+            self._release_if_too_few()
 
     def on_leave(self, party: Party) -> None:
-        self.stay_out.add(party.user)
+        self.excluded.add(party.user)
         if party is self.initiator and self.request.broadcast:
             self.release(Refusal(200, "the broadcast is over"))
         else:
-            self._release_if_deserted()
+            self._release_if_too_few()
 
     def on_event(self, event: Json) -> None:
         party = next((party for party in self.parties if party.leg == event.get("leg")), None)
@@ -150,14 +152,18 @@ class GroupCall(Call):
                 self._connect()
             case "session.refused" | "session.unanswered" if party:
                 self.drop(party, Refusal(480, "the session did not connect"))
-                self._release_if_deserted()
+                self._release_if_too_few()
             case "floor.released" if self.request.broadcast:
                 self.release(Refusal(200, "the broadcast is over"))
             case _:
                 super().on_event(event)
 
     def on_events_lost(self) -> None:
-        """The outcome of a Connect is reported only once. The timers' events come again."""
+        """Reads the state of each session that awaits its answer to Connect.
+
+        That answer is reported in only one event, which may be lost. The timers' events are repeated, and need no
+        check.
+        """
         for party in [party for party in self.parties if party.invited and not party.dialog]:
             session = self.system.sessions.get(party.user)
             if not session or party not in self.parties:
@@ -203,7 +209,9 @@ class GroupCall(Call):
         return party
 
     def _ask_for_floor(self, party: Party, request: Request) -> None:
-        """What `_admit` does at once for others, since an invited leg is no member until it has answered."""
+        """Requests the floor for a party that we called back. `_admit` could not, since an invited leg is not yet a
+        member.
+        """
         if self.urgency and request.raises == self.urgency:
             self.apply_urgency(party, request, self.urgency)
         elif party is self.initiator and not self.group.chat:
@@ -213,7 +221,7 @@ class GroupCall(Call):
         return {"priority": self.group.members[user], "receive_only": user in self.group.receive_only}
 
     def _connect(self) -> None:
-        """The initiator is answered once there is someone to talk to."""
+        """Answers the initiator, now that there is someone to talk to."""
         if not self.connected:
             self.connected = True
             regroup.update(self.system, self.group)
@@ -225,7 +233,7 @@ class GroupCall(Call):
             info = {"mcptt-calling-group-id": f"sip:{self.group.id}"}
             party.dialog.accept(bodies.compose({}, info, self.answer_for(party)))
 
-    def _release_if_deserted(self) -> None:
+    def _release_if_too_few(self) -> None:
         unwanted = all(party.invited and not party.asked for party in self.parties)
         if unwanted or len(self.parties) < (1 if self.group.chat else 2):
             self.release(Refusal(480, "nobody else is in the call"))

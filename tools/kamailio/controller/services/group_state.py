@@ -25,7 +25,7 @@ def urgency_of(system: System, group: Group) -> Urgency:
 
 
 def record(system: System, group: Group, urgency: Urgency) -> None:
-    """The state times out `urgency_s` after it began."""
+    """Sets the group's urgency, which times out `urgency_s` after it began."""
     if urgency == urgency_of(system, group):
         return
     if earlier := system.group_states.pop(group.id, None):
@@ -35,7 +35,7 @@ def record(system: System, group: Group, urgency: Urgency) -> None:
 
 
 def cancel(system: System, group: Group) -> None:
-    """If the node of the group's call refuses, the state stays."""
+    """Cancels the group's urgency. If the node of the group's call refuses the change, the urgency stays."""
     if call := system.group_calls.get(group.id):
         call.set_urgency(Urgency.NORMAL, None)
     record(system, group, Urgency.NORMAL)

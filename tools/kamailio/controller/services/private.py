@@ -80,7 +80,8 @@ class PrivateCall(TwoPartyCall):
             self.caller_dialog.progress(181, Message(encoding.diversion_notice(history)))
             self._ring(history)
             return
-        # The caller places the next call itself. So does a partner, whose node must know who is in the call.
+        # Redirect, so that the caller places the next call itself. A partner is always redirected, because its node
+        # must know who is in the call.
         target = history[-1].target
         if user:
             self.system.marks.expect(user.id, target, history, self.request.transferred_by, time.monotonic())

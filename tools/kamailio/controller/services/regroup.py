@@ -1,10 +1,10 @@
 """Regrouping (TS 23.379 10.9.1.4): several groups share one floor, under a temporary group.
 
 Each group keeps its own call, with its members' dialogs and ports. While any of them has one, the temporary group has
-a call without members, which decides for all:
+a call without members, which controls the floor for all:
 
     a call on the same node   PUT a leg with `link`
-    a call on another node    PUT a `downstream` leg above and an `upstream` leg below, each with the other's ports
+    a call on another node    PUT an `upstream` leg in it and a `downstream` leg in the temporary call
 """
 
 import logging
@@ -27,11 +27,11 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 SERVER: Json = {"codec": "amr-wb", "payload_type": 97}
-"""Each node adapts its own members' speech to this."""
+"""The format of speech between two nodes. Each node converts its own members' speech to and from it."""
 ALL_RIGHTS: Json = {"priority": 255, "class": "emergency", "dispatcher": True}
-"""The members' own legs limit them."""
+"""The rights of a downstream leg. They restrict nothing, since each member's own leg has its real rights."""
 REVIEW_S = 1
-"""Nodes fill up, drain and come back without any call starting or ending."""
+"""How often a regroup checks its nodes, which may fill up, drain or come back while no call starts or ends."""
 
 
 def create(system: System, request: Request) -> None:
@@ -52,7 +52,7 @@ def cancel(system: System, request: Request) -> None:
 
 
 def update(system: System, group: Group) -> None:
-    """For when the group's call has been connected, or has ended."""
+    """Updates the regroup that the group is in. Call it when the group's call has been connected or has ended."""
     for regroup in system.regroups.values():
         if group in regroup.groups:
             regroup.update()
@@ -67,7 +67,7 @@ class Regroup:
         self._node: Node | None = None
         self._path = ""
         self._legs: dict[GroupCall, list[tuple[Node, str]]] = {}
-        """For each call that has joined: the legs that join it, the lower first."""
+        """For each call that has joined, the legs that connect it to the temporary call. Its own leg comes first."""
         self._apart: set[GroupCall] = set()
         """The calls that could not be joined at the last try."""
         try:
@@ -79,18 +79,21 @@ class Regroup:
         self._timer = after(REVIEW_S, self._review)
 
     def update(self) -> None:
-        """Never fails: a group is better off with a floor of its own for a while than without its call."""
+        """Joins new calls and detaches ended ones. It never fails: a call that cannot be joined keeps its own floor for
+        now.
+        """
         calls = self._calls()
         for ended in self._legs.keys() - calls:
-            self._part(ended)
+            self._detach(ended)
         if self._node and self._should_leave(self._node):
             self._close()
-        were_apart, self._apart = self._apart, set()
+        were_apart = self._apart
+        self._apart = set()
         for call in [call for call in calls if call not in self._legs]:
             try:
                 self._join(call)
             except Refusal as refusal:
-                self._part(call)
+                self._detach(call)
                 self._apart.add(call)
                 if call not in were_apart:
                     log.warning("%s stays apart from %s: %r", call.id, self._name, refusal.cause)
@@ -112,35 +115,41 @@ class Regroup:
         self.update()
 
     def _calls(self) -> list["GroupCall"]:
-        """Those that should share the floor. A broadcast stays among its own group's members.
+        """The calls that should share the floor. A broadcast is left out, since it stays within its own group.
 
-        Until a call is connected, its initiator's request would hold the others' floor while its members ring.
+        A call that is not yet connected is left out too. Its initiator would hold the shared floor while its members
+        ring.
         """
         calls = (self._system.group_calls.get(group.id) for group in self.groups)
         return [call for call in calls if call and call.connected and not call.request.broadcast]
 
-    def _homes(self) -> list[Node]:
+    def _call_nodes(self) -> list[Node]:
         return [call.node.current for call in self._calls()]
 
     def _should_leave(self, node: Node) -> bool:
-        """The temporary call stays with the others, so that it keeps no node from draining and is lost with none.
+        """Whether the temporary call should move away from this node.
 
-        A node that takes no new call cannot be followed. Then any other will do.
+        It should be on a node that has one of the groups' calls. Elsewhere it would keep a node from draining, and be
+        lost with that node. If the groups' nodes take no new calls, it moves only if its own node takes none either.
         """
-        homes = self._homes()
-        if node in homes:
+        call_nodes = self._call_nodes()
+        if node in call_nodes:
             return False
-        return not homes or any(other.takes_calls for other in (homes if node.takes_calls else self._system.nodes))
+        return not call_nodes or any(
+            other.takes_calls for other in (call_nodes if node.takes_calls else self._system.nodes)
+        )
 
     def _join(self, call: "GroupCall") -> None:
         call.node.pin()
-        below, path = call.node.current, f"{call.path}/legs/regroup"
+        below = call.node.current
+        path = f"{call.path}/legs/regroup"
         above = self._node or self._open()
         legs = self._legs[call] = [(below, path)]
         if above is below:
             below.write("PUT", path, {"link": self._path.removeprefix("/calls/")})
             return
-        upper_path, server = f"{self._path}/legs/{call.id}", SERVER | {"user": f"sip:{self._name}"}
+        upper_path = f"{self._path}/legs/{call.id}"
+        server = SERVER | {"user": f"sip:{self._name}"}
         legs.append((above, upper_path))
         upper = above.write("PUT", upper_path, server | ALL_RIGHTS | {"role": "downstream", "invite": True})
         lower = below.write("PUT", path, server | {"role": "upstream"} | _ports(upper))
@@ -150,18 +159,18 @@ class Regroup:
         first = self.groups[0]
         self._path = f"/calls/{self._system.profile.id_prefix}regroup-{secrets.token_hex(6)}"
         floor = {"mode": first.floor_mode, "max_talkers": first.max_talkers}
-        placement = Placement(self._system.nodes, self._homes())
+        placement = Placement(self._system.nodes, self._call_nodes())
         placement.put(self._path, {"group": f"sip:{self._name}", "floor": floor, "timers_ms": {"t4": 0}})
         self._node = placement.current
         return self._node
 
-    def _part(self, call: "GroupCall") -> None:
+    def _detach(self, call: "GroupCall") -> None:
         for node, path in self._legs.pop(call, ()):
             node.delete(path)
 
     def _close(self) -> None:
         for call in list(self._legs):
-            self._part(call)
+            self._detach(call)
         if self._node:
             self._node.delete(self._path)
         self._node = None

@@ -33,8 +33,8 @@ class Session:
         dialog.on_end = lambda: self.end(Refusal(200, "the client has ended the session"))
         dialog.accept(bodies.compose({}, {}, session["local_sdp"]))
 
-    def place(self) -> tuple[group.GroupCall, Party] | None:
-        """The call that the session is in."""
+    def current_call(self) -> tuple[group.GroupCall, Party] | None:
+        """The call that the session is in, and its party there."""
         for call in self._system.group_calls.values():
             party = call.party_of(self.user)
             if party and not party.dialog:
@@ -42,7 +42,7 @@ class Session:
         return None
 
     def end(self, why: Refusal) -> None:
-        # Deleted first, the session takes its leg along, and no Disconnect goes to a client that has left.
+        # Delete the session first. That also deletes its leg, without sending Disconnect to a client that has left.
         self.node.delete(self.path)
         del self._system.sessions[self.user]
         self._leave_call()
@@ -59,7 +59,7 @@ class Session:
         if encoding.asks_to_remove(message):
             self._leave_call()
             self._leave_other_node(encoding.named_in(message, "Refer-To"))
-        elif self.place():
+        elif self.current_call():
             raise Refusal(486, "the session is in a call already")
         else:
             request = encoding.read(message, self.user, encoding.named_in(message, "Refer-To"))
@@ -69,12 +69,12 @@ class Session:
         transaction.reply(202, Message({"Refer-Sub": "false"}))
 
     def _leave_call(self) -> None:
-        if place := self.place():
-            call, party = place
+        if current := self.current_call():
+            call, party = current
             call.leave(party)
 
     def _leave_other_node(self, target: str) -> None:
-        """A call that was entered from here is left from here, though it has a dialog of its own."""
+        """Leaves a call that the user joined from this session, but that is on another node and has its own dialog."""
         call = self._system.group_calls.get(target)
         if call and (party := call.party_of(self.user)) and party.asked:
             call.leave(party)

@@ -1,4 +1,4 @@
-"""Hands each new request, and each event of a node, to its service."""
+"""Routes each new SIP request, and each event of a node, to its service."""
 
 import secrets
 import time
@@ -46,7 +46,8 @@ class Switchboard:
             session.end(why)
 
     def _on_invite(self, dialog: Dialog, invite: Message) -> None:
-        system, profile = self._system, self._profile
+        system = self._system
+        profile = self._profile
         request = system.marks.verify(encoding.read_request(invite), time.monotonic())
         offer = bodies.sdp(invite)
         if request.service is Service.SESSION:
@@ -85,7 +86,7 @@ class Switchboard:
 
     def _check_caller(self, request: Request) -> None:
         private.check_alias(self._profile, request)
-        # The profile's groups have one call each, so only the others need a limit.
+        # A group in the profile has only one call at a time, so the limit applies only to other calls.
         if self._is_group(request.target) and request.service is not Service.FIRST_TO_ANSWER:
             return
         own = (call for call in self._system.calls.values() if call.request.caller == request.caller)
@@ -99,7 +100,8 @@ class Switchboard:
     def _on_other(self, transaction: Transaction) -> None:
         message = transaction.message
         if message.method == "REGISTER":
-            # Kamailio's copy of a registration, for late entry.
+            # Kamailio sends us a copy of each registration, so that we can invite the user to running calls (late
+            # entry).
             transaction.reply(200)
             for call in list(self._system.group_calls.values()):
                 call.bring_in(encoding.named_in(message, "P-Asserted-Identity"))
@@ -116,7 +118,7 @@ class Switchboard:
             transaction.reply(200)
 
     def _pass_call_back(self, request: Request, kind: str, transaction: Transaction) -> None:
-        """10.7.4. The request or its cancellation goes to the other client, which keeps track of them."""
+        """Passes a call-back request or its cancellation to the other client, which keeps track of them (10.7.4)."""
         private.check_alias(self._profile, request)
         user = private.sole_target(self._profile, replace(request, service=Service.PRIVATE))
         info = {"request-type": kind, "mcptt-calling-user-id": f"sip:{request.caller}"}
@@ -140,7 +142,7 @@ class Switchboard:
 
     def _on_event(self, node: Node, event: Json) -> None:
         call = self._system.calls.get(event.get("call", ""))
-        # A node that failed the call while it was being set up may still have a copy.
+        # Check the node, because one from which the call moved away during its set-up may still have a copy of it.
         if call and call.node.current is node:
             call.guarded(call.on_event)(event)
         elif event["type"] == "events.lost":

@@ -1,4 +1,4 @@
-"""What the services share."""
+"""The state that the services share."""
 
 from __future__ import annotations
 
@@ -26,14 +26,14 @@ class System:
     stack: Stack
     marks: Marks
     calls: dict[str, Call] = field(default_factory=dict)
-    """By their id on their node."""
+    """All calls, by their id on their node."""
     group_calls: dict[str, GroupCall] = field(default_factory=dict)
-    """By group."""
+    """The running group calls, by group."""
     group_states: dict[str, GroupState] = field(default_factory=dict)
-    """By group, for those in an emergency or in imminent peril."""
+    """The groups that are in an emergency or in imminent peril, by group."""
     regroups: dict[str, Regroup] = field(default_factory=dict)
-    """By the name of the temporary group."""
+    """The regroups, by the name of their temporary group."""
     sessions: dict[str, Session] = field(default_factory=dict)
-    """By user."""
+    """The pre-established sessions, by user."""
     transfers: dict[str, Transfer] = field(default_factory=dict)
-    """By the user who is being transferred."""
+    """The transfers in progress, by the user who is being transferred."""

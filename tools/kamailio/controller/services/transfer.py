@@ -18,7 +18,7 @@ PARTNER_REPORT_S = 300
 
 
 class Transfer:
-    """Lasts from the transferor's REFER until it is told the outcome. The old call may end sooner."""
+    """One transfer, from the REFER until the transferor is told the outcome. The old call may end sooner."""
 
     def __init__(self, system: System, transferor: Party, transferee: Party, target: str) -> None:
         self._system = system
@@ -34,7 +34,8 @@ class Transfer:
         if earlier := system.transfers.get(transferee.user):
             if earlier._transferee is transferee or not earlier._at_partner():
                 raise Refusal(491, f"{transferee.user} is being transferred already")
-            # A partner cannot report on a call that has ended, and knows best whether its user is free.
+            # The earlier transfer was in another call, on which the partner can no longer report. Give that one up, and
+            # let the partner decide whether its user is free.
             earlier.finish(408, "the partner did not report")
         refer.reply(202)
         transfer = system.transfers[transferee.user] = cls(system, transferor, transferee, target)
@@ -42,7 +43,7 @@ class Transfer:
 
     @staticmethod
     def carried_out_by(system: System, request: Request) -> "Transfer | None":
-        """The transfer that a call with a verified mark belongs to. It now waits for that call's outcome."""
+        """Returns the transfer that a call with a verified mark carries out, and stops that transfer's timer."""
         transfer = system.transfers.get(request.caller)
         if not transfer or request.transferred_by != transfer._transferor.user or transfer._at_partner():
             return None
@@ -51,7 +52,7 @@ class Transfer:
 
     @staticmethod
     def on_notify(system: System, party: Party, notify: Transaction) -> None:
-        """We see our own user's new call, so only a partner's report counts."""
+        """Handles a transferee's NOTIFY. Only a partner's counts, since we see our own user's new call directly."""
         status = encoding.read_transfer_status(notify.message)
         notify.reply(200)
         transfer = system.transfers.get(party.user)

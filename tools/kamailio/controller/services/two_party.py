@@ -85,7 +85,7 @@ class TwoPartyCall(Call):
 
 
 class FirstToAnswerCall(TwoPartyCall):
-    """An invited leg has ports but is no member, so those who lose the race never get media."""
+    """Rings all callees at once. An invited leg is not yet a member, so only the first to answer gets media."""
 
     def start(self, callees: list[str]) -> None:
         for callee in callees:
@@ -93,7 +93,9 @@ class FirstToAnswerCall(TwoPartyCall):
 
 
 class AmbientCall(TwoPartyCall):
-    """10.14. The node grants its `talker` the floor unasked, and never lets the other party talk."""
+    """Ambient listening (10.14). The node grants `talker` the floor without a request, and never lets the other party
+    talk.
+    """
 
     kind = "ambient"
 

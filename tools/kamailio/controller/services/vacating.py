@@ -1,4 +1,4 @@
-"""Ends what would otherwise stay for ever on a node that is lost or draining. Its clients then start anew elsewhere."""
+"""Ends calls and sessions on a node that is lost or draining, so that their clients start again on another node."""
 
 import logging
 from contextlib import suppress
@@ -12,11 +12,11 @@ from .system import System
 log = logging.getLogger(__name__)
 
 SESSIONS_PER_POLL = 20
-"""Each client answers with an INVITE, and those should not all come at once."""
+"""Each client reacts by opening a new session, and those INVITEs should not all come at once."""
 
 
 def vacate(system: System, node: Node) -> None:
-    # With nowhere else to go, a call is best left alone: its media may well be flowing.
+    # If no other node takes calls, leave the calls alone, since their media may still be flowing.
     if node.takes_calls or not any(other.takes_calls for other in system.nodes):
         return
     sessions = (session for session in system.sessions.values() if session.node is node)
@@ -42,7 +42,7 @@ def _may_end(call: GroupCall, node: Node) -> bool:
     if call.group.drain_s is None or node.draining_s < call.group.drain_s:
         return False
     reason = "its urgency" if call.urgency else "a burst" if node.get(f"{call.path}/floor")["talkers"] else None
-    if reason and reason != call.spared_for:
+    if reason and reason != call.drain_blocker:
         log.info("%s: the draining of %s waits for the end of %s", call.id, node.name, reason)
-    call.spared_for = reason
+    call.drain_blocker = reason
     return not reason

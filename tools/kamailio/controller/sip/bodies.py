@@ -26,7 +26,9 @@ def has_floor_control(offer: str) -> bool:
 
 
 def info(message: Message) -> dict[str, str]:
-    """The text in each element of mcptt-info by its name, however it is wrapped or prefixed."""
+    """The text of each element of mcptt-info, by the element's name without its namespace, and without any wrapping
+    element.
+    """
     return {_name(element): "".join(element.itertext()).strip() for element in _elements(message, INFO)}
 
 

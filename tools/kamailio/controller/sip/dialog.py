@@ -29,7 +29,7 @@ from .stack import (
 def listen(
     profile: Profile, on_invite: Callable[["Dialog", Message], None], on_other: Callable[[Transaction], None]
 ) -> Stack:
-    """Hands over each request that is outside a dialog. A handler refuses by raising."""
+    """Passes each request that is outside a dialog to a handler. A handler refuses a request by raising a Refusal."""
 
     def on_request(request: Any, transaction: Any) -> Any:
         if request.getHFBody("to").getTag() or request.countHFs(IN_DIALOG.lower()):
@@ -47,15 +47,15 @@ def listen(
 
 
 class Dialog:
-    """Its owner sets the `on_` callbacks. None of them is called once the dialog has ended."""
+    """One SIP dialog. Its owner sets the `on_` callbacks, and none of them is called once the dialog has ended."""
 
     def __init__(self, stack: Stack) -> None:
         self.on_response: Callable[[Message], None] = lambda _: None
-        """Each response to our INVITE."""
+        """Called with each response to our INVITE."""
         self.on_request: Callable[[Transaction], None] = lambda request: request.reply(405)
-        """A re-INVITE, REFER, NOTIFY or INFO."""
+        """Called with each re-INVITE, REFER, NOTIFY or INFO."""
         self.on_end: Callable[[], None] = lambda: None
-        """The other side has sent BYE or CANCEL, or no ACK."""
+        """Called when the other side has sent BYE or CANCEL, or has failed to send an ACK."""
         self.agent = _Agent(stack, self)
         self._stack = stack
         self._owes_response = True
@@ -81,7 +81,9 @@ class Dialog:
             self._tell(CCEvents.CCEventFail((status, phrase(status))), message)
 
     def end(self, why: Refusal) -> None:
-        """By an error response, a CANCEL or a BYE, whichever fits. sippy sends BYE if an answer crosses the CANCEL."""
+        """Ends the dialog with an error response, a CANCEL or a BYE, as its state requires. sippy sends BYE if an
+        answer crosses the CANCEL.
+        """
         self.reject(why.status, Message(warning(why.cause) if self._owes_response else reason(why)))
 
     def send(self, method: str, message: Message, on_status: Callable[[int], None] = lambda _: None) -> None:
@@ -94,7 +96,7 @@ class Dialog:
             self._ack_timer.cancel()
 
     def handle_event(self, event: Any, cause: Any) -> None:
-        """What sippy has made of the message `cause`."""
+        """Handles an event from sippy. `cause` is the SIP message that led to it."""
         if self._ended:
             return
         match event:
@@ -149,7 +151,7 @@ class _Invite(CCEvents.CCEventTry):
 
 
 class _Agent(UA):
-    """sippy's user agent, less the decisions that it would take by itself."""
+    """sippy's user agent, changed so that it leaves all decisions to the dialog's owner."""
 
     def __init__(self, stack: Stack, dialog: Dialog) -> None:
         super().__init__(stack.config, self._on_event, nh_address=tuple(stack.profile.sip))
@@ -164,10 +166,11 @@ class _Agent(UA):
             if method not in ("INVITE", "BYE", "OPTIONS") or (method == "INVITE" and not request.getBody()):
                 self._stack.transaction(request).serve(self._dialog.on_request)
                 return KEEP_TRANSACTION
-            # It would also answer an unchanged offer unseen, though that may come with an emergency.
+            # sippy would also answer an unchanged offer without telling us, though that re-INVITE may raise an
+            # emergency.
             self.rSDP = None
             if method == "BYE":
-                # Ahead of the 200, which then means that the client is sent nothing more.
+                # Remove the leg before sippy sends the 200, so that the client gets no media after that response.
                 self._dialog.handle_end()
         self._latest = request
         return super().recvRequest(request, transaction)

@@ -1,4 +1,4 @@
-"""How a request is written in SIP, in both directions. docs/call-services.md has the same as tables."""
+"""Reads and writes the SIP encoding of each service. docs/call-services.md describes it in tables."""
 
 import re
 
@@ -27,13 +27,13 @@ def asserting(user: str) -> dict[str, str]:
 
 
 def answering_user(response: Message, called: str) -> str:
-    """Who has answered at a partner, where we may have called an alias. A partner speaks only for its own users."""
+    """The user who answered at a partner, where we may have called an alias. A user of another domain is ignored."""
     user = named_in(response, "P-Asserted-Identity") if "p-asserted-identity" in response.headers else called
     return user if domain_of(user) == domain_of(called) else called
 
 
 def read_request(message: Message) -> Request:
-    """A request outside a dialog. Kamailio has authenticated the identity that it asserts."""
+    """Reads a request that is outside a dialog. Kamailio has authenticated the identity in P-Asserted-Identity."""
     if "," in message.headers.get("p-asserted-identity", ""):
         raise Refusal(400, "more than one identity is asserted")
     target = identity(bodies.info(message).get("mcptt-request-uri", message.uri), "the request")
@@ -102,7 +102,7 @@ def read_history(message: Message) -> History:
 
 
 def history_info(history: History) -> dict[str, str]:
-    """RFC 7044, with the causes of RFC 4458."""
+    """The History-Info header (RFC 7044), with the causes of RFC 4458."""
     entries = []
     for depth, hop in enumerate(history):
         cause = f";cause={hop.reason.value}" if hop.reason else ""
@@ -111,7 +111,7 @@ def history_info(history: History) -> dict[str, str]:
 
 
 def diversion_notice(history: History) -> dict[str, str]:
-    """The headers of the 181 or 302 that tells the caller."""
+    """The headers of the 181 or 302 that tells the caller of a diversion."""
     reason = next(hop.reason for hop in reversed(history) if hop.reason)
     words = reason.name.lower().replace("_", " ")
     return history_info(history) | warning(f"forwarded to {history[-1].target}: {words}")
@@ -134,6 +134,6 @@ def read_transfer_status(notify: Message) -> int:
 
 
 def transfer_status(status: int, phrase: str, cause: str | None = None) -> Message:
-    """The NOTIFY of RFC 3515."""
+    """The NOTIFY that reports a transfer's progress (RFC 3515)."""
     headers = {"Event": "refer", "Subscription-State": "active" if status < 200 else "terminated;reason=noresource"}
     return Message(headers | (warning(cause) if cause else {}), "message/sipfrag", f"SIP/2.0 {status} {phrase}\r\n")

@@ -1,11 +1,11 @@
-"""A SIP message, as far as the services care."""
+"""The parts of a SIP message that the services use."""
 
 from dataclasses import dataclass, field
 
 from ..rules.request import Refusal
 
 IN_DIALOG = "X-In-Dialog"
-"""Kamailio adds this header where it has asked for no password, since the request claims to be in a dialog."""
+"""Kamailio adds this header to a request that claims to be in a dialog, which it therefore has not authenticated."""
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Message:
 
 
 def quoted(text: str) -> str:
-    """A cause may repeat what a client has sent, and must not break out of its header."""
+    """Quotes text for a header. It may come from a client, so characters that could end the quotes are replaced."""
     return '"' + "".join(c if " " <= c <= "~" and c not in '"\\' else "'" for c in text[:200]) + '"'
 
 
@@ -29,5 +29,5 @@ def warning(cause: str) -> dict[str, str]:
 
 
 def reason(refusal: Refusal) -> dict[str, str]:
-    """What a BYE or a CANCEL has in place of a warning (RFC 3326)."""
+    """The header with which a BYE or a CANCEL gives its cause (RFC 3326)."""
     return {"Reason": f"SIP;cause={refusal.status};text={quoted(refusal.cause)}"}

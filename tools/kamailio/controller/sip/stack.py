@@ -53,9 +53,13 @@ PHRASES = {
     603: "Decline",
 }
 NOT_PLAIN_TEXT = re.compile(rb"[^\t\r\n -~]|\r(?!\n)")
-"""sippy counts Content-Length in characters, and ends lines where Kamailio does not. We read only ASCII anyway."""
+"""Bytes to replace before sippy parses a message. sippy counts Content-Length in characters, and treats more characters
+as line ends than Kamailio does. The services need only ASCII.
+"""
 END_OF_HEADERS = re.compile(rb"\r?\n(\r\n?|\n)")
-"""As Kamailio sees it. sippy would read on, and take what follows for headers that Kamailio has checked."""
+"""The end of the headers as Kamailio finds it. sippy would read on, and treat the start of the body as headers that
+Kamailio had checked.
+"""
 KEEP_TRANSACTION = (None, None, None)
 """What a request handler returns to sippy when it sends the response itself."""
 
@@ -82,7 +86,7 @@ def run(seconds: float) -> None:
 
 
 def as_refusal(error: Exception) -> Refusal:
-    """A fault in the controller fails one request or call, and is logged."""
+    """Turns any exception into a refusal, so that a bug is logged and fails only one request or call."""
     if isinstance(error, Refusal):
         return error
     log.error("internal error", exc_info=error)
@@ -103,7 +107,7 @@ class Transaction:
             self._reply(status, message or Message())
 
     def serve(self, handler: Callable[["Transaction"], None]) -> None:
-        """If the handler raises a refusal, that is the response."""
+        """Runs the handler, and sends any refusal that it raises as the response."""
         try:
             handler(self)
         except Exception as error:
@@ -130,7 +134,7 @@ class Stack:
         return Transaction(received(request), reply)
 
     def send_message(self, sender: str, target: str, message: Message, on_status: Callable[[int], None]) -> None:
-        """A MESSAGE outside any dialog."""
+        """Sends a MESSAGE outside any dialog."""
         request = SipRequest(
             method="MESSAGE",
             ruri=SipURL(f"sip:{target}"),
@@ -168,7 +172,7 @@ def body_of(message: Message) -> Any:
 
 
 class _Header(SipGenericHF):
-    """Keeps the name as it is spelled."""
+    """A header whose name sippy sends as we spelled it."""
 
     def __init__(self, value: str, name: str) -> None:
         super().__init__(value, name)
@@ -182,7 +186,7 @@ class _Header(SipGenericHF):
 
 
 class _OneThread(Udp_server_opts):
-    """More threads would reorder the messages."""
+    """Makes sippy use one UDP thread, since several would reorder the messages."""
 
     nworkers = 1
 
@@ -195,13 +199,13 @@ class _Manager(SipTransactionManager):
         super().__init__(config, on_request)
 
     def handleIncoming(self, data: bytes, source: Any, server: Any, time: Any) -> None:
-        # Only Kamailio may assert an identity.
+        # Ignore messages from anyone but Kamailio, since we trust the identity that they assert.
         if source.address == self._edge:
             data = END_OF_HEADERS.sub(b"\r\n\r\n", data, count=1)
             super().handleIncoming(NOT_PLAIN_TEXT.sub(b"?", data), source, server, time)
 
     def transmitData(self, server: Any, data: str, _address: Any, *rest: Any, **named: Any) -> None:
-        # Left to itself, sippy sends the ACK of a 302 to the Contact in it.
+        # Send everything to Kamailio. sippy would otherwise send the ACK of a 302 to the Contact in that response.
         super().transmitData(server, data, self._edge, *rest, **named)
 
 

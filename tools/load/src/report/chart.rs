@@ -22,18 +22,18 @@ pub(super) mod colour {
 pub(super) struct Line {
     pub(super) label: &'static str,
     pub(super) colour: RGBColor,
-    /// `None` is a gap.
+    /// `None` is a gap in the line.
     pub(super) points: Vec<Option<(f64, f64)>>,
 }
 
 pub(super) struct Axis {
     pub(super) range: std::ops::Range<f64>,
-    /// At most so many.
+    /// The most labels to put on the axis.
     pub(super) marks: usize,
     pub(super) label: fn(f64) -> String,
 }
 
-/// The chart, under its legend.
+/// Returns the HTML for a legend, followed by the chart.
 pub(super) fn draw(x: Axis, y: Axis, lines: &[Line]) -> anyhow::Result<String> {
     let lines = lines.iter().filter(|line| line.points.iter().any(Option::is_some));
     let mut svg = String::new();

@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use super::chart::{self, Axis, Line, colour::*};
 use super::{ABOUT_BUDGETS, HEADINGS, Report, Tone};
-use crate::record::{Levels, Moment};
+use crate::record::{IntervalSummary, Percentiles};
 use crate::search::Search;
 use crate::tally::{Copies, Delay};
 use crate::units::{Grouped, Micros};
@@ -14,7 +14,8 @@ const POINTS_PER_NINE: u32 = 40;
 
 impl Report<'_> {
     pub(crate) fn html(&self) -> anyhow::Result<String> {
-        let (title, started) = (escape(self.title()), humantime::format_rfc3339_seconds(self.outcome.record.started));
+        let title = escape(self.title());
+        let started = humantime::format_rfc3339_seconds(self.outcome.record.started);
         let mut page = format!(
             "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
              <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
@@ -41,17 +42,19 @@ impl Report<'_> {
         if let Some(search) = &self.search {
             section(
                 "The search",
-                "The rest of this page is of the highest load that passed, or else the last.",
+                "The rest of this page shows the highest load that passed, or the last load if none passed.",
                 steps(search),
             )?;
         }
-        let note = format!("Each counts from when the press, packet or join was due. {ABOUT_BUDGETS}");
+        let note = format!("Each delay counts from when the press, packet or join was due. {ABOUT_BUDGETS}");
         section("Delays", &note, table(&HEADINGS, &self.rows()))?;
         section("Percentiles", "Each curve ends where its samples do.", self.percentiles()?)?;
         let interval = humantime::format_duration(self.outcome.record.interval);
-        let note = format!("In steps of {interval}. A peak that the generator's lateness shares is not the node's.");
+        let note = format!(
+            "In steps of {interval}. A peak that also shows in the generator's lateness was not caused by the node."
+        );
         section("Delay over time", &note, self.delay_over_time()?)?;
-        section("Copies a second", "By when they were due.", self.copies_over_time()?)?;
+        section("Copies a second", "Copies count at the time when they were due.", self.copies_over_time()?)?;
         Ok(page + "</html>\n")
     }
 
@@ -82,17 +85,17 @@ impl Report<'_> {
     }
 
     fn delay_over_time(&self) -> anyhow::Result<String> {
-        let line = |label, colour, of: fn(&Moment) -> Levels, level: usize| {
+        let line = |label, colour, of: fn(&IntervalSummary) -> Percentiles, level: usize| {
             let points = self.times().zip(&self.outcome.record.timeline);
-            let points = points.map(|(time, moment)| of(moment).map(|levels| (time, decades(levels[level]))));
+            let points = points.map(|(time, summary)| of(summary).map(|levels| (time, decades(levels[level]))));
             Line { label, colour, points: points.collect() }
         };
         let lines = [
-            line("generator's lateness, max", GREY, |moment| moment.lateness, 2),
-            line("floor answer, max", ORANGE, |moment| moment.answer, 2),
-            line("speech, max", SKY, |moment| moment.media, 2),
-            line("speech, p99", BLUE, |moment| moment.media, 1),
-            line("speech, p50", GREEN, |moment| moment.media, 0),
+            line("generator's lateness, max", GREY, |summary| summary.lateness, 2),
+            line("floor answer, max", ORANGE, |summary| summary.answer, 2),
+            line("speech, max", SKY, |summary| summary.media, 2),
+            line("speech, p99", BLUE, |summary| summary.media, 1),
+            line("speech, p50", GREEN, |summary| summary.media, 0),
         ];
         chart::draw(self.time_axis(), delay_axis(&lines), &lines)
     }
@@ -134,7 +137,7 @@ fn points(lines: &[Line]) -> impl Iterator<Item = (f64, f64)> {
     lines.iter().flat_map(|line| line.points.iter().flatten().copied())
 }
 
-/// Logarithmic, in whole decades.
+/// A logarithmic axis that spans whole decades.
 fn delay_axis(lines: &[Line]) -> Axis {
     let (least, most) = points(lines).fold((2.0_f64, 3.0_f64), |(least, most), (_, y)| (least.min(y), most.max(y)));
     let range = least.floor()..most.ceil();
@@ -160,7 +163,7 @@ fn table(headings: &[&str], rows: &[Vec<String>]) -> String {
     format!("<div class=\"wide\"><table>\n<tr>{head}</tr>\n{body}</table></div>")
 }
 
-/// For text between tags.
+/// Escapes text for use between HTML tags. The result is not safe inside an attribute.
 fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }

@@ -1,14 +1,16 @@
-//! The results for scripts. A name, once shipped, stays.
+//! The results as JSON. Scripts rely on the names, so a released name never changes.
 
 use serde_json::{Value, json};
 
 use super::{QUANTILES, Report};
-use crate::record::Levels;
+use crate::record::Percentiles;
 use crate::tally::{Count, Delay, share};
 
 impl Report<'_> {
     pub(crate) fn json(&self) -> Value {
-        let (outcome, total, node) = (self.outcome, self.total(), &self.bench.node);
+        let outcome = self.outcome;
+        let total = self.total();
+        let node = &self.bench.node;
         let mut json = json!({
             "scenario": self.name,
             "seed": self.bench.seed,
@@ -59,24 +61,24 @@ impl Report<'_> {
 
     fn timeline(&self) -> Value {
         let record = &self.outcome.record;
-        let levels = |levels: Levels| levels.map(|[p50, p99, max]| json!({"p50": p50, "p99": p99, "max": max}));
-        let moments = (0..).zip(&record.timeline).map(|(number, moment)| {
+        let levels = |levels: Percentiles| levels.map(|[p50, p99, max]| json!({"p50": p50, "p99": p99, "max": max}));
+        let summaries = (0..).zip(&record.timeline).map(|(number, summary)| {
             let copies = record.total.copies.get(&number).copied().unwrap_or_default();
             json!({
                 "start_s": (record.interval * number).as_millis() as f64 / 1e3,
                 "copies_expected": copies.expected,
                 "copies_received": copies.received,
-                "floor_requests": moment.requests,
-                "media_us": levels(moment.media),
-                "answer_us": levels(moment.answer),
-                "lateness_us": levels(moment.lateness),
+                "floor_requests": summary.requests,
+                "media_us": levels(summary.media),
+                "answer_us": levels(summary.answer),
+                "lateness_us": levels(summary.lateness),
             })
         });
-        moments.collect()
+        summaries.collect()
     }
 }
 
-/// A name with dots is a path.
+/// Returns the place for a name in the JSON. Dots in the name lead into nested objects.
 fn place<'a>(json: &'a mut Value, name: &str) -> &'a mut Value {
     name.split('.').fold(json, |object, key| &mut object[key])
 }

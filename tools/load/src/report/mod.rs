@@ -1,4 +1,4 @@
-//! The results, in words and rows that the table and the page share.
+//! The parts of the results that the text and HTML reports share.
 
 mod chart;
 mod html;
@@ -11,7 +11,7 @@ use crate::tally::{Count, Delay, Tally, share};
 use crate::units::{Grouped, Micros, Percent};
 use crate::verdict::{Thresholds, Verdict};
 
-/// Each with its name in the JSON.
+/// The reported quantiles, each with its name in the JSON.
 const QUANTILES: [(&str, f64); 5] = [("p50", 0.5), ("p95", 0.95), ("p99", 0.99), ("p99_9", 0.999), ("max", 1.0)];
 const HEADINGS: [&str; 9] = ["", "count", "p50", "p95", "p99", "p99.9", "max", "TS 22.179 budget", "used"];
 const ABOUT_BUDGETS: &str = "The budgets are end to end: the radio link, the codec and SIP must fit in them too.";
@@ -34,7 +34,7 @@ const ROWS: [(Delay, &str, Option<Budget>); 9] = [
 
 #[derive(Debug)]
 pub(crate) struct Report<'a> {
-    /// The scenario's.
+    /// The scenario's name.
     pub(crate) name: Option<&'a str>,
     pub(crate) own_node: bool,
     pub(crate) bench: &'a Bench,
@@ -76,10 +76,11 @@ impl Report<'_> {
         ROWS.into_iter().filter(|&(delay, ..)| !total[delay].micros.is_empty()).map(row).collect()
     }
 
-    /// What was run, and against what.
+    /// Labelled lines that describe the load, the node and the generator.
     fn setting(&self) -> Vec<(&'static str, String)> {
-        let (outcome, node) = (self.outcome, &self.bench.node);
-        let said = |field: &str| node[field].as_str().map_or_else(|| node[field].to_string(), String::from);
+        let outcome = self.outcome;
+        let node = &self.bench.node;
+        let field_text = |field: &str| node[field].as_str().map_or_else(|| node[field].to_string(), String::from);
         let place = if self.own_node { "the generator's own" } else { self.bench.client.url() };
         let load = format!(
             "{} handsets, calls: {}, for {}{}, seed {}",
@@ -89,7 +90,7 @@ impl Report<'_> {
             if outcome.interrupted { " (interrupted)" } else { "" },
             self.bench.seed,
         );
-        let [version, workers, io, egress] = ["version", "workers", "io", "egress"].map(said);
+        let [version, workers, io, egress] = ["version", "workers", "io", "egress"].map(field_text);
         vec![
             ("Load", load),
             ("Node", format!("{place}; version {version}, workers: {workers}, I/O: {io}, egress: {egress}")),
@@ -158,15 +159,23 @@ impl Report<'_> {
             let limits: Vec<_> = loss.into_iter().chain(p99).collect();
             findings.push((Tone::Good, format!("The thresholds held: {}.", limits.join(", "))));
         }
-        let own = self.verdict.generator.iter().map(|how| format!("The generator itself was the limit: {how}."));
-        let refusal = self.outcome.first_refusal.iter().map(|cause| format!("A join or leave failed: {cause}."));
-        let silence = (self.total()[Count::Requests] > 0 && self.total()[Delay::Answer].micros.is_empty())
-            .then(|| "No floor request was answered. Can UDP pass both ways between this host and the node?".into());
-        let lost = Some(self.total().lost()).filter(|&lost| lost > 0 && self.thresholds.loss.is_none()).map(|lost| {
-            let lost = Percent(share(lost, self.total()[Count::Expected]));
-            format!("{lost} of the copies never came, and are in no percentile. Only --max-loss fails a run for that.")
-        });
-        findings.extend(own.chain(refusal).chain(silence).chain(lost).map(|warning| (Tone::Warning, warning)));
+        let mut warn = |warning: String| findings.push((Tone::Warning, warning));
+        for how in &self.verdict.generator {
+            warn(format!("The generator itself was the limit: {how}."));
+        }
+        if let Some(cause) = &self.outcome.first_refusal {
+            warn(format!("A join or leave failed: {cause}."));
+        }
+        let total = self.total();
+        if total[Count::Requests] > 0 && total[Delay::Answer].micros.is_empty() {
+            warn("No floor request was answered. Can UDP pass both ways between this host and the node?".into());
+        }
+        if total.lost() > 0 && self.thresholds.loss.is_none() {
+            let lost = Percent(share(total.lost(), total[Count::Expected]));
+            warn(format!(
+                "{lost} of the copies never came, and are in no percentile. Only --max-loss fails a run for that."
+            ));
+        }
         findings
     }
 }

@@ -22,7 +22,8 @@ impl Report<'_> {
             labelled(self.counts()).collect(),
             self.findings().into_iter().map(|(_, finding)| finding).collect(),
         ];
-        // A scenario's name and a node's words must not steer the terminal.
+        // Remove control characters, so that text from a scenario or a node cannot send escape sequences to the
+        // terminal.
         let clean = |line: &String| line.trim_end().replace(char::is_control, " ") + "\n";
         let paragraphs = paragraphs.iter().filter(|lines| !lines.is_empty());
         paragraphs.flat_map(|lines| ["\n".into()].into_iter().chain(lines.iter().map(clean))).collect()

@@ -1,13 +1,13 @@
-//! What a talker writes in place of speech, so that each copy tells its listener all about itself.
+//! The data that a talker sends instead of speech. It tells a listener which packet a copy is, and when it was due.
 
 use floorplane_handset::{Instant, amr};
 use floorplane_wire::RtpView;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Stamp {
-    /// Differs between runs, and between the calls of a run.
+    /// Identifies the call. It differs between runs, and between the calls of a run.
     pub(super) call: u32,
-    /// Counts the call's packets, whoever talks.
+    /// The packet's number within the call, counting the packets of all talkers.
     pub(super) serial: u32,
     pub(super) talker: u32,
     pub(super) burst: u32,
@@ -16,7 +16,8 @@ pub(super) struct Stamp {
 
 impl Stamp {
     pub(super) fn frame(self) -> [u8; 33] {
-        let (mut frame, due) = (amr::filler_frame(self.serial), self.due.as_nanos());
+        let mut frame = amr::filler_frame(self.serial);
+        let due = self.due.as_nanos();
         let words = [self.call, self.talker, self.burst, (due >> 32) as u32, due as u32];
         frame[5..].chunks_exact_mut(4).zip(words).for_each(|(place, word)| place.copy_from_slice(&word.to_be_bytes()));
         frame

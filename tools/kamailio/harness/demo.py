@@ -10,7 +10,7 @@ from .sipp import Sip
 from .site import Site
 
 PROFILE = Path(__file__).resolve().parents[1] / "profile.toml"
-TELLING_HEADERS = ("History-Info", "Warning", "Refer-To", "Referred-By", "Reason")
+SHOWN_HEADERS = ("History-Info", "Warning", "Refer-To", "Referred-By", "Reason")
 
 
 def show(line: Line, arrow: str, plane: str, text: str) -> None:
@@ -18,7 +18,7 @@ def show(line: Line, arrow: str, plane: str, text: str) -> None:
 
 
 def show_sip(line: Line, message: Sip) -> None:
-    # The first try of each request only fetches the challenge to authenticate.
+    # Hide the first try of an INVITE, which only fetches the authentication challenge.
     challenged = message.header("CSeq") in ("1 INVITE", "1 ACK") and not line.invitation.text
     if challenged or message.kind in ("100", "ACK"):
         return
@@ -26,7 +26,7 @@ def show_sip(line: Line, message: Sip) -> None:
     if not message.kind.isdigit() and (message.received or message.kind != "INVITE"):
         text = f"{message.kind} {message.body.strip() if message.kind == 'NOTIFY' else ''}"
     show(line, "<-" if message.received else "->", "SIP", text.strip())
-    for name in TELLING_HEADERS:
+    for name in SHOWN_HEADERS:
         if value := message.header(name):
             print(f"{'':21}{name}: {value}")
 

@@ -1,4 +1,4 @@
-"""The media side of a handset: RTP, floor control and session control (TS 24.380), as far as the stage needs them."""
+"""The media side of a handset: as much of RTP, floor control and session control (TS 24.380) as the tests need."""
 
 import re
 import secrets
@@ -61,7 +61,7 @@ class Radio:
         self._send_control(b"MCPC", ACKNOWLEDGE, bytes([REASON_CODE, 2, 0, 0 if accept else 1]))
 
     def speak(self) -> list[bytes]:
-        """Sends a few packets that are like no others, and returns their payloads."""
+        """Sends a few packets with random payloads, and returns those payloads."""
         payloads = [secrets.token_bytes(33) for _ in range(3)]
         for payload in payloads:
             self._sequence += 1
@@ -70,7 +70,7 @@ class Radio:
         return payloads
 
     def expect(self, name: str) -> Control:
-        """The next control message of that name. Those before it are passed over."""
+        """Waits for the next control message of that name, and discards those before it."""
 
         def found() -> Control | None:
             self._receive()
@@ -90,7 +90,7 @@ class Radio:
         return self.take()[1]
 
     def take(self) -> tuple[list[Control], list[bytes]]:
-        """All that has arrived and has not been looked at."""
+        """Returns and forgets the control messages and the speech that have arrived and have not yet been read."""
         self._receive()
         arrived = self._controls, self._heard
         self._controls, self._heard = [], []

@@ -62,7 +62,7 @@ class Sipp:
         self._cues.sendto("\r\n".join([*lines, "", content]).encode(), self.address)
 
     def news(self) -> Iterator[Sip]:
-        """The messages since the last time, without cues and retransmissions."""
+        """Yields the messages in SIPp's trace since the last call, except our commands to it and retransmissions."""
         self._unread += self._trace.read()
         while (record := RECORD.search(self._unread)) and len(self._unread) >= (end := record.end() + int(record[2])):
             message = Sip(self._unread[record.end() : end].decode(), record[1] == b"received")

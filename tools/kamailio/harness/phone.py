@@ -13,7 +13,7 @@ Info = dict[str, str]
 
 
 class Line:
-    """One dialog or lone request of a handset, with a radio of its own."""
+    """One dialog, or one request outside a dialog, of a handset. It has its own media sockets."""
 
     def __init__(self, phone: "Phone", call_id: str) -> None:
         self.phone = phone
@@ -27,7 +27,7 @@ class Line:
         self._cseq = 2
 
     def expect(self, kind: int | str) -> Sip:
-        """Takes the first request of that method, or response of that status. Any other failure is an error."""
+        """Waits for a request of that method or a response of that status. Any other error response fails the test."""
 
         def found() -> Sip | None:
             for message in self.inbox:
@@ -68,7 +68,7 @@ class Line:
         self.phone.sipp.cue(step, self.call_id, cseq, {}, headers or {}, body)
 
     def receive(self, message: Sip) -> None:
-        """Does what a client does unasked."""
+        """Stores a message, and reacts as a client does automatically, for example with an ACK."""
         cseq, method = message.header("CSeq").split()
         if message.kind in ("100", "401", "407") or (message.kind, method) == ("200", "CANCEL"):
             return
@@ -100,7 +100,7 @@ class Phone:
         self.login = self.name
         self.password = password
         self.unanswered: list[Line] = []
-        """Lines that someone else has opened, and that have not been looked at."""
+        """Incoming dialogs and requests that the test has not yet taken with `incoming`."""
         self._lines = lines
 
     def uri(self, name: str) -> str:

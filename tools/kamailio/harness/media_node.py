@@ -1,4 +1,4 @@
-"""A node that runs apart from the controller. It stands for a pair: killed and started again, it has failed over."""
+"""A node that the test runs itself. It stands in for a pair: killing and restarting it looks like a failover."""
 
 import json
 import os
@@ -22,7 +22,8 @@ class MediaNode:
     def __init__(self, address: Address, directory: Path, options: Sequence[str]) -> None:
         directory.mkdir()
         self.address = address
-        # A busy disk can hold up a reply for longer than the controller waits, and calls then go to another node.
+        # Keep the store in memory. A busy disk could delay a reply beyond the controller's timeout, which would move
+        # calls to another node.
         self._memory = TemporaryDirectory(dir="/dev/shm")
         self.state = Path(self._memory.name) / "state"
         self.token_file = directory / "token"
@@ -31,7 +32,7 @@ class MediaNode:
         self._options += ["--workers", "1", *options]
 
     def start(self, within: Sequence[str] = ()) -> None:
-        """`within` is a command that runs it."""
+        """`within` is a command prefix to run the node under, such as one that makes a network namespace."""
         command = [*within, "setpriv", "--pdeathsig", "KILL", node_binary(), "serve", *self._options]
         self._process = subprocess.Popen(command)
 
@@ -59,7 +60,7 @@ class MediaNode:
 
     def api(self, path: str, method: str = "GET", fields: dict[str, Any] | None = None) -> Any:
         headers = {"Authorization": f"Bearer {self.token_file.read_text()}", "Content-Type": "application/json"}
-        with closing(HTTPConnection(*self.address, timeout=waiting.PATIENCE_S)) as connection:
+        with closing(HTTPConnection(*self.address, timeout=waiting.TIMEOUT_S)) as connection:
             connection.request(method, f"/v1{path}", None if fields is None else json.dumps(fields), headers)
             return json.loads(connection.getresponse().read() or "{}")
 

@@ -20,7 +20,7 @@ START = Path(__file__).resolve().parents[1] / "start"
 
 class Site:
     def __init__(self, profile: Path, directory: Path, ports: str | None = None) -> None:
-        """`ports` are for its own node. A profile with [nodes] has none."""
+        """`ports` is the port range of the node that the controller starts. Leave it out for a profile with [nodes]."""
         self.profile = profile_file.load(profile)
         self.lines: dict[str, Line] = {}
         self.on_message: Callable[[Line, Sip], None] = lambda _line, _message: None
@@ -35,7 +35,7 @@ class Site:
             command = ["setpriv", "--pdeathsig", "TERM", str(START), str(profile)]
             command += ["--workers", "1", "--ports", ports] if ports else []
             self._process = subprocess.Popen(command, stdout=log, stderr=log)
-        waiting.chores.append(self._deliver)
+        waiting.background_tasks.append(self._deliver)
 
     def await_ready(self) -> None:
         waiting.until("the controller", lambda: " ready: " in self.log() or self._process.poll() is not None, 60)
@@ -68,7 +68,7 @@ class Site:
             phone.unanswered.clear()
 
     def api(self, path: str) -> Any:
-        with closing(HTTPConnection(*self.profile.node, timeout=waiting.PATIENCE_S)) as connection:
+        with closing(HTTPConnection(*self.profile.node, timeout=waiting.TIMEOUT_S)) as connection:
             connection.request("GET", f"/v1{path}")
             return json.load(connection.getresponse())
 
@@ -86,13 +86,13 @@ class Site:
         self._process.terminate()
 
     def exit_status(self) -> int:
-        return self._process.wait(waiting.PATIENCE_S)
+        return self._process.wait(waiting.TIMEOUT_S)
 
     def stop(self) -> None:
         self.interrupt()
         self.exit_status()
         self._deliver()
-        waiting.chores.remove(self._deliver)
+        waiting.background_tasks.remove(self._deliver)
         self._sipp.stop()
 
     def _deliver(self) -> None:

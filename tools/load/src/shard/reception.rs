@@ -1,4 +1,4 @@
-//! Which of its call's packets one listener is owed, and which it has heard.
+//! Tracks which of its call's packets one listener expects, and which it has received.
 
 use std::ops::Range;
 
@@ -7,16 +7,16 @@ pub(super) enum Heard {
     InOrder,
     Reordered,
     Duplicate,
-    /// So far behind that it cannot be told from a duplicate. It is not counted as received.
+    /// The packet is too old to be told from a duplicate, and does not count as received.
     TooOld,
-    NotOwed,
+    NotExpected,
 }
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Ear {
-    /// By serial, its own packets among them.
-    owed: Range<u32>,
-    /// How many of those it has heard or sent.
+pub(super) struct Reception {
+    /// The serial numbers that the listener expects. The range includes those of packets that it sent itself.
+    expected: Range<u32>,
+    /// How many packets in that range the listener has received or sent.
     settled: u32,
     /// One more than the highest serial heard.
     next: u32,
@@ -24,26 +24,26 @@ pub(super) struct Ear {
     recent: u128,
 }
 
-impl Ear {
+impl Reception {
     pub(super) fn open(first: u32) -> Self {
-        Self { owed: first..u32::MAX, settled: 0, next: first, recent: 0 }
+        Self { expected: first..u32::MAX, settled: 0, next: first, recent: 0 }
     }
 
     pub(super) fn close(&mut self, end: u32) {
-        self.owed.end = end;
+        self.expected.end = end;
     }
 
-    pub(super) fn spoke(&mut self) {
+    pub(super) fn note_sent(&mut self) {
         self.settled += 1;
     }
 
     pub(super) fn has_heard_all(&self) -> bool {
-        self.settled as usize >= self.owed.len()
+        self.settled as usize >= self.expected.len()
     }
 
     pub(super) fn hear(&mut self, serial: u32) -> Heard {
-        if !self.owed.contains(&serial) {
-            return Heard::NotOwed;
+        if !self.expected.contains(&serial) {
+            return Heard::NotExpected;
         }
         let heard = if serial >= self.next {
             self.recent = self.recent.checked_shl(serial + 1 - self.next).unwrap_or(0) | 1;
@@ -69,22 +69,22 @@ mod tests {
 
     #[test]
     fn a_copy_counts_once_however_it_comes() {
-        let mut ear = Ear::open(10);
+        let mut reception = Reception::open(10);
         assert_eq!(
-            [9, 10, 12, 11, 11, 12, 10].map(|serial| ear.hear(serial)),
-            [NotOwed, InOrder, InOrder, Reordered, Duplicate, Duplicate, Duplicate]
+            [9, 10, 12, 11, 11, 12, 10].map(|serial| reception.hear(serial)),
+            [NotExpected, InOrder, InOrder, Reordered, Duplicate, Duplicate, Duplicate]
         );
-        assert_eq!([500, 373, 372, 12].map(|serial| ear.hear(serial)), [InOrder, Reordered, TooOld, TooOld]);
+        assert_eq!([500, 373, 372, 12].map(|serial| reception.hear(serial)), [InOrder, Reordered, TooOld, TooOld]);
     }
 
     #[test]
     fn a_leaver_waits_for_what_others_said_before_it_left() {
-        let mut ear = Ear::open(0);
-        ear.spoke();
-        ear.close(3);
-        assert_eq!([2, 3].map(|serial| ear.hear(serial)), [InOrder, NotOwed]);
-        assert!(!ear.has_heard_all());
-        ear.hear(1);
-        assert!(ear.has_heard_all());
+        let mut reception = Reception::open(0);
+        reception.note_sent();
+        reception.close(3);
+        assert_eq!([2, 3].map(|serial| reception.hear(serial)), [InOrder, NotExpected]);
+        assert!(!reception.has_heard_all());
+        reception.hear(1);
+        assert!(reception.has_heard_all());
     }
 }
