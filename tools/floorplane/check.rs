@@ -1,4 +1,4 @@
-//! `floorplane check`: takes each step of a start on its own, so that one run finds several faults.
+//! `floorplane check`: tries each step of a start separately, so that one run can report several faults.
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -62,8 +62,10 @@ pub(crate) fn run(Resolved { settings, warnings, .. }: Resolved) -> anyhow::Resu
     let workers = settings.start_workers();
     if let Some(state) = &settings.state {
         let found = settings.check_state(workers.as_ref().ok());
-        for fault in found.iter().flat_map(|(_, bad)| bad) {
-            report.line("warn", "state", format_args!("a start would set aside {fault}"))?;
+        if let Ok((_, faults)) = &found {
+            for fault in faults {
+                report.line("warn", "state", format_args!("a start would set aside {fault}"))?;
+            }
         }
         if let Some(obstacle) = state.obstacle_to_sealing() {
             report.line("warn", "state", format_args!("it would be in clear, since {obstacle}"))?;
@@ -72,7 +74,8 @@ pub(crate) fn run(Resolved { settings, warnings, .. }: Resolved) -> anyhow::Resu
     }
     match workers {
         Ok(runtime) => {
-            let (first, last, blocks) = (settings.ports.start(), settings.ports.end(), runtime.blocks().len());
+            let (first, last) = (settings.ports.start(), settings.ports.end());
+            let blocks = runtime.blocks().len();
             let further = settings.further_ports.as_ref().map_or(String::new(), |further| {
                 format!(", and more in {}-{} for a NAT that fills them", further.start(), further.end())
             });
@@ -81,7 +84,8 @@ pub(crate) fn run(Resolved { settings, warnings, .. }: Resolved) -> anyhow::Resu
             for interface in runtime.xdp_interfaces() {
                 report.line("ok", "egress", format_args!("AF_XDP on {interface}, with a queue for each worker"))?;
             }
-            let (buffers, shortfall) = (runtime.buffers(), runtime.buffers().shortfall());
+            let buffers = runtime.buffers();
+            let shortfall = buffers.shortfall();
             match &shortfall {
                 Some(shortfall) => report.line("warn", "buffers", shortfall)?,
                 None => {

@@ -1,4 +1,4 @@
-//! The TOML file. Each key is read as its flag would be, so the two cannot disagree.
+//! The configuration file. Each key is turned into its flag and parsed by clap, so the file accepts the same values.
 
 use std::ffi::OsString;
 use std::path::Path;
@@ -28,12 +28,12 @@ pub(crate) fn read(path: &Path) -> anyhow::Result<Options> {
         let text = flag_value(key, value)?;
         let mut flag = OsString::from(flag_for(key));
         if is_path(key) && !text.is_empty() && !is_url(&text) {
-            // So that the file means the same wherever the node is started from.
+            // Paths are relative to the file, so that its meaning does not depend on the working directory.
             flag.push(path.parent().unwrap_or(path).join(&text));
         } else {
             flag.push(&text);
         }
-        // One by one, so that an error can name the key.
+        // Parse each flag alone first, so that an error can name its key.
         command
             .clone()
             .try_get_matches_from([&flag])

@@ -21,7 +21,7 @@ use floorplane_control_api::{Predecessor, StartError};
 
 use options::Options;
 
-/// Calls and legs are many small blocks, made on one thread and often freed on another.
+/// mimalloc suits calls and legs, which are many small allocations, often freed on another thread than made them.
 #[global_allocator]
 static ALLOCATOR: floorplane_runtime::Wiping<mimalloc::MiMalloc> = floorplane_runtime::Wiping(mimalloc::MiMalloc);
 
@@ -37,7 +37,7 @@ struct Cli {
 enum Command {
     /// Runs the node until SIGTERM or SIGINT.
     Serve(Options),
-    /// Checks the options of `serve` and this host, and names each cure.
+    /// Checks the options of `serve` and this host, and says how to fix each problem.
     Check(Options),
     /// Starts a node and a few handsets, and plays a group call.
     Demo(demo::Options),
@@ -47,14 +47,14 @@ enum Command {
     Ctl(ctl::Options),
     /// Prints the script that completes these commands in a shell.
     Completions {
-        /// The shell that is to read it
+        /// The shell for which to print the script
         shell: manual::Shell,
     },
     /// Prints the manual page, in roff.
     Manual,
 }
 
-/// As clap has it for a wrong command line.
+/// The exit status for wrong options. It is the one that clap uses.
 const WRONG_OPTIONS: u8 = 2;
 
 fn main() -> ExitCode {
@@ -98,7 +98,8 @@ fn main() -> ExitCode {
     }
 }
 
-/// `serve`, or else `check`. The outer error is one in the options.
+/// Runs `serve` if `serves` is set, or else `check`. The outer error means wrong options, and the inner one a failed
+/// start.
 fn run(options: Options, serves: bool) -> anyhow::Result<anyhow::Result<()>> {
     Ok(match options.to_take_over()? {
         None if serves => serve::run(options.resolve()?, None),

@@ -1,5 +1,5 @@
-//! The options of `serve` and `check`: from flags, then the environment, then the process that is taken over, then the
-//! configuration file.
+//! The options of `serve` and `check`. In order of precedence they come from flags, the environment, the process that
+//! is taken over, and the configuration file.
 
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU32;
@@ -15,9 +15,9 @@ use tracing_subscriber::filter::{LevelFilter, Targets};
 
 use crate::config_file;
 
-const MOST_WORKERS: i64 = 1024;
+const MAX_WORKERS: i64 = 1024;
 /// A leg's id has 24 bits for its index.
-const MOST_LEGS: i64 = 16_000_000;
+const MAX_LEGS: i64 = 16_000_000;
 const ENVIRONMENT_PREFIX: &str = "FLOORPLANE_";
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -51,8 +51,9 @@ pub(crate) enum LogFormat {
     Json,
 }
 
-/// None has a default here, since the file may still supply it.
-#[derive(Debug, Args)]
+/// No option has a default in clap, since that would hide a value from the file. [`Options::resolve`] adds the
+/// defaults.
+#[derive(Debug, Default, Args)]
 pub(crate) struct Options {
     /// A TOML file with any of these options as keys, such as media_ip
     #[arg(long, env = "FLOORPLANE_CONFIG", value_name = "FILE")]
@@ -63,7 +64,7 @@ pub(crate) struct Options {
     /// In a pair, a second address for the API that stays with this machine, for its health check and its metrics
     #[arg(long, env = "FLOORPLANE_HTTP_LOCAL", value_name = "ADDR", value_parser = parse_address)]
     http_local: Option<SocketAddr>,
-    /// Holds the bearer token for all but the health routes and the status page's files; read again on SIGHUP
+    /// The file with the bearer token, which all but the health routes and the status page need; read again on SIGHUP
     #[arg(long, env = "FLOORPLANE_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
     /// The API's certificate chain in PEM, for HTTPS; read again on SIGHUP
@@ -74,12 +75,13 @@ pub(crate) struct Options {
     tls_key: Option<PathBuf>,
     /// Where to serve ng, the control protocol of rtpengine, over UDP [default: nowhere]
     ///
-    /// Its commands are ping, offer, answer, delete and query, with call-id, from-tag, direction and received-from as rtpengine
-    /// has them. The flags mc-join, mc-invite and mc-end are for groups, mc-leg names a leg, mc-nat learns its ports, and a
-    /// pong has mc-boot-id. Any plain field of a call or a leg is a key too, such as mc-user, mc-priority and mc-urgency.
+    /// Its commands are ping, offer, answer, delete and query, with call-id, from-tag, direction and received-from as
+    /// in rtpengine. The flags mc-join, mc-invite and mc-end are for groups, mc-leg names a leg, and mc-nat makes the
+    /// node learn a leg's ports. The reply to ping has mc-boot-id. Any scalar field of a call or a leg is a key too,
+    /// such as mc-user, mc-priority and mc-urgency.
     #[arg(long, env = "FLOORPLANE_NG", value_name = "ADDR", value_parser = parse_address)]
     ng: Option<SocketAddr>,
-    /// The addresses or networks that may use ng, which has no other check [default: loopback]
+    /// The addresses or networks that may use ng, which has no other authentication [default: loopback]
     #[arg(long, env = "FLOORPLANE_NG_ALLOW", value_name = "CIDR", value_delimiter = ',')]
     ng_allow: Option<Vec<Cidr>>,
     /// Where to post each event
@@ -93,15 +95,15 @@ pub(crate) struct Options {
     #[arg(long, env = "FLOORPLANE_PORTS", value_name = "FIRST-LAST", value_parser = parse_ports)]
     ports: Option<RangeInclusive<u16>>,
     /// How many pinned workers to run [default: one for each usable CPU]
-    #[arg(long, env = "FLOORPLANE_WORKERS", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=MOST_WORKERS))]
+    #[arg(long, env = "FLOORPLANE_WORKERS", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=MAX_WORKERS))]
     workers: Option<u16>,
-    /// The CPUs to pin them to, one each, such as 2,4-7 [default: the affinity mask, divided among them]
+    /// The CPUs to pin the workers to, one each, such as 2,4-7 [default: the affinity mask, divided among them]
     #[arg(long, env = "FLOORPLANE_CPUS", value_name = "LIST", value_delimiter = ',', value_parser = parse_cpus)]
     cpus: Option<Vec<RangeInclusive<u16>>>,
-    /// How workers do I/O; auto falls back to epoll and says why [default: auto]
+    /// How workers do I/O; auto tries io_uring, and falls back to epoll with a warning [default: auto]
     #[arg(long, env = "FLOORPLANE_IO", ignore_case = true)]
     io: Option<IoChoice>,
-    /// How unicast media leaves; xdp is faster, needs privileges, and bypasses netfilter and qdiscs [default: socket]
+    /// How unicast media is sent; xdp is faster, needs privileges, and bypasses netfilter and qdiscs [default: socket]
     #[arg(long, env = "FLOORPLANE_EGRESS", ignore_case = true)]
     egress: Option<EgressChoice>,
     /// The DSCP of media [default: 46]
@@ -111,13 +113,13 @@ pub(crate) struct Options {
     #[arg(long, env = "FLOORPLANE_DSCP_FLOOR", value_name = "N", value_parser = clap::value_parser!(u8).range(..64))]
     dscp_floor: Option<u8>,
     /// The most legs that the node holds [default: 1000000]
-    #[arg(long, env = "FLOORPLANE_MAX_LEGS", value_name = "N", value_parser = clap::value_parser!(u32).range(1..=MOST_LEGS))]
+    #[arg(long, env = "FLOORPLANE_MAX_LEGS", value_name = "N", value_parser = clap::value_parser!(u32).range(1..=MAX_LEGS))]
     max_legs: Option<u32>,
-    /// A talker's packets beyond so many a second are dropped and counted [default: 500]
+    /// The most packets a second that a talker may send; further ones are dropped and counted [default: 500]
     #[arg(long, env = "FLOORPLANE_MAX_TALKER_PPS", value_name = "N")]
     max_talker_pps: Option<NonZeroU32>,
-    /// Where calls are kept across restarts. Nodes with one NODE name in etcd are a pair, and the one whose host has
-    /// --media-ip is active [default: they are not kept]
+    /// Where calls are kept across restarts. Two nodes with the same NODE name in etcd are a pair, and the one whose
+    /// host has --media-ip is active [default: calls are not kept]
     #[arg(long, env = "FLOORPLANE_STATE", value_name = "DIR|etcd://HOST:PORT,…/NODE")]
     #[arg(value_parser = PathBufValueParser::new().try_map(parse_state), value_hint = ValueHint::DirPath)]
     state: Option<Place>,
@@ -127,25 +129,26 @@ pub(crate) struct Options {
     /// The certificate chain to show to etcd, in PEM; it turns TLS on
     #[arg(long, env = "FLOORPLANE_ETCD_CERT", value_name = "FILE")]
     etcd_cert: Option<PathBuf>,
-    /// That certificate's private key in PEM
+    /// The private key of --etcd-cert, in PEM
     #[arg(long, env = "FLOORPLANE_ETCD_KEY", value_name = "FILE")]
     etcd_key: Option<PathBuf>,
-    /// Holds a secret of at least 32 bytes, with which the stored records are sealed. A pair needs the same on both
-    /// machines [default: for a state directory DIR, the file DIR.key, which the node makes]
+    /// The file with a secret of at least 32 bytes that encrypts the stored records. A pair needs the same secret on
+    /// both machines [default: for a state directory DIR, the file DIR.key, which the node creates]
     #[arg(long, env = "FLOORPLANE_STATE_KEY_FILE", value_name = "FILE")]
     state_key_file: Option<PathBuf>,
-    /// Without a --state-key-file, off keeps the records in clear, floor keys included [default: on]
+    /// Without a --state-key-file, off keeps the records unencrypted, floor keys included [default: on]
     #[arg(long, env = "FLOORPLANE_STATE_SEALING", ignore_case = true)]
     state_sealing: Option<SealingChoice>,
-    /// Takes the sockets and the calls from the process that is running on the same --state, which then exits. That
-    /// one's options hold unless they are given anew, or --config names another file
+    /// Takes over the sockets and the calls of the process that is running on the same --state, which then exits. Its
+    /// options are inherited, except those that are given again, and unless --config names another file
     #[arg(long, env = "FLOORPLANE_TAKE_OVER", value_name = "BOOL", value_parser = BoolishValueParser::new())]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
     take_over: Option<bool>,
-    /// While the store cannot be written: carry changes out and mark them, or answer 503 [default: accept]
+    /// While the store cannot be written, accept carries changes out and marks them as not durable, and refuse answers
+    /// 503 [default: accept]
     #[arg(long, env = "FLOORPLANE_STORE_DOWN", ignore_case = true)]
     store_down: Option<StoreDownChoice>,
-    /// The directory for the talk bursts of calls that have `record` [default: that field is refused]
+    /// The directory for the recordings of calls that have `record` [default: that field is refused]
     #[arg(long, env = "FLOORPLANE_RECORD_DIR", value_name = "DIR")]
     record_dir: Option<PathBuf>,
     /// A level, or levels by module as in warn,floorplane_control_api=debug [default: info]
@@ -154,12 +157,15 @@ pub(crate) struct Options {
     /// The form of the log on standard error [default: text]
     #[arg(long, env = "FLOORPLANE_LOG_FORMAT", ignore_case = true)]
     log_format: Option<LogFormat>,
-    /// Those that are not from the file, as flags that mean the same in any directory.
+    /// The options that are not from the file, as flags with absolute paths. A process that takes over inherits them.
     #[arg(skip)]
     flags: Vec<String>,
+    /// The flags and environment variables of this process.
+    #[arg(skip)]
+    given: ArgMatches,
 }
 
-/// Every option with its value.
+/// The options, checked and with their defaults filled in.
 #[derive(Debug)]
 pub(crate) struct Resolved {
     pub(crate) settings: Settings,
@@ -169,24 +175,27 @@ pub(crate) struct Resolved {
 }
 
 impl Options {
-    /// A parser of flags alone.
+    /// A parser for these options that ignores the environment.
     pub(crate) fn parser() -> Command {
         Self::augment_args(Command::new("serve").no_binary_name(true)).mut_args(|option| option.env(None))
     }
 
-    /// `matches` are those that it was made from.
+    /// Adds the values from the configuration file. `matches` must be those from which `self` was parsed.
     pub(crate) fn complete(mut self, matches: &ArgMatches) -> anyhow::Result<Self> {
         for key in Self::parser().get_arguments().map(|option| option.get_id().as_str()) {
-            let values = matches.get_raw(key).into_iter().flatten().filter(|_| !["state", "take_over"].contains(&key));
+            let Some(values) = matches.get_raw(key).filter(|_| !["state", "take_over"].contains(&key)) else {
+                continue;
+            };
             for value in values {
                 let value = if is_path(key) { std::path::absolute(value)?.into() } else { value.to_owned() };
                 self.flags.push(format!("{}{}", flag_for(key), value.display()));
             }
         }
-        self.with_file()
+        self.given = matches.clone();
+        self.merge(None)
     }
 
-    /// The state directory of the process that is to be taken over, if one is.
+    /// With `--take-over`, the state directory of the process to take over.
     pub(crate) fn to_take_over(&self) -> anyhow::Result<Option<&Path>> {
         match &self.state {
             _ if self.take_over != Some(true) => Ok(None),
@@ -196,30 +205,39 @@ impl Options {
         }
     }
 
-    /// `theirs` are the flags of the process that is taken over. Another configuration file is the way to do without
-    /// them.
+    /// Adds `theirs`, the flags of the process that is taken over, except those that were given to this process too.
+    ///
+    /// Nothing is inherited if `--config` names another file than that process had.
     pub(crate) fn inherit(mut self, theirs: &[String]) -> anyhow::Result<Self> {
         let their_file = theirs.iter().find_map(|flag| flag.strip_prefix(&flag_for("config"))).map(Path::new);
         if self.config.as_deref().is_some_and(|ours| their_file.is_none_or(|theirs| !is_same_file(ours, theirs))) {
             return Ok(self);
         }
-        let mut flags = std::mem::take(&mut self.flags);
-        let is_left_out = |flag: &&String| flags.iter().all(|own| subject(own) != subject(flag));
+        let is_left_out = |flag: &&String| self.flags.iter().all(|own| option_group(own) != option_group(flag));
         let kept: Vec<_> = theirs.iter().filter(is_left_out).cloned().collect();
-        let inherited = Self::parser().try_get_matches_from(&kept).and_then(|matches| Self::from_arg_matches(&matches));
+        let inherited = Self::parser().try_get_matches_from(&kept);
         let inherited = inherited.context("this version cannot take the options of the running process")?;
-        flags.extend(kept);
-        // They come first, since none of them has been given anew, and `self` may have values from the file.
-        Self { flags, ..inherited }.or(self).with_file()
+        self.flags.extend(kept);
+        self.config = self.config.or_else(|| their_file.map(PathBuf::from));
+        self.merge(Some(&inherited))
     }
 
-    fn with_file(self) -> anyhow::Result<Self> {
-        let Some(path) = self.config.clone() else { return Ok(self) };
-        Ok(self.or(config_file::read(&path).with_context(|| format!("--config {}", path.display()))?))
+    /// Reads the configuration file, overrides its values with the inherited ones, and those with this process's own.
+    fn merge(self, inherited: Option<&ArgMatches>) -> anyhow::Result<Self> {
+        let mut merged = match &self.config {
+            Some(path) => config_file::read(path).with_context(|| format!("--config {}", path.display()))?,
+            None => Self::default(),
+        };
+        if let Some(inherited) = inherited {
+            merged.update_from_arg_matches(inherited)?;
+        }
+        merged.update_from_arg_matches(&self.given)?;
+        Ok(Self { flags: self.flags, given: self.given, ..merged })
     }
 
     pub(crate) fn resolve(self) -> anyhow::Result<Resolved> {
-        let (mut options, mut warnings) = (self, check_environment());
+        let mut options = self;
+        let mut warnings = check_environment();
         options.complete_pair()?;
         ensure!(
             options.state.is_some() || options.store_down.is_none(),
@@ -299,52 +317,17 @@ impl Options {
             self.etcd_cert.is_some() == self.etcd_key.is_some(),
             "--etcd-cert and --etcd-key go together: give both or neither"
         );
-        (pair.ca, pair.http_local) = (self.etcd_ca.take(), self.http_local);
+        pair.ca = self.etcd_ca.take();
+        pair.http_local = self.http_local;
         pair.identity = self.etcd_cert.take().zip(self.etcd_key.take());
         Ok(())
-    }
-
-    fn or(self, file: Self) -> Self {
-        Self {
-            config: self.config.or(file.config),
-            http: self.http.or(file.http),
-            http_local: self.http_local.or(file.http_local),
-            token_file: self.token_file.or(file.token_file),
-            tls_cert: self.tls_cert.or(file.tls_cert),
-            tls_key: self.tls_key.or(file.tls_key),
-            ng: self.ng.or(file.ng),
-            ng_allow: self.ng_allow.or(file.ng_allow),
-            webhook: self.webhook.or(file.webhook),
-            media_ip: self.media_ip.or(file.media_ip),
-            ports: self.ports.or(file.ports),
-            workers: self.workers.or(file.workers),
-            cpus: self.cpus.or(file.cpus),
-            io: self.io.or(file.io),
-            egress: self.egress.or(file.egress),
-            dscp_media: self.dscp_media.or(file.dscp_media),
-            dscp_floor: self.dscp_floor.or(file.dscp_floor),
-            max_legs: self.max_legs.or(file.max_legs),
-            max_talker_pps: self.max_talker_pps.or(file.max_talker_pps),
-            state: self.state.or(file.state),
-            etcd_ca: self.etcd_ca.or(file.etcd_ca),
-            etcd_cert: self.etcd_cert.or(file.etcd_cert),
-            etcd_key: self.etcd_key.or(file.etcd_key),
-            state_key_file: self.state_key_file.or(file.state_key_file),
-            state_sealing: self.state_sealing.or(file.state_sealing),
-            take_over: self.take_over.or(file.take_over),
-            store_down: self.store_down.or(file.store_down),
-            record_dir: self.record_dir.or(file.record_dir),
-            flags: self.flags,
-            log: self.log.or(file.log),
-            log_format: self.log_format.or(file.log_format),
-        }
     }
 
     /// The CPUs on which each worker may run.
     fn worker_cpus(&self, warnings: &mut Vec<String>) -> anyhow::Result<Vec<Vec<usize>>> {
         let allowed = host::allowed_cpus();
         let mut cpus = Vec::new();
-        for cpu in self.cpus.iter().flatten().cloned().flatten().map(usize::from) {
+        for cpu in self.cpus.clone().unwrap_or_default().into_iter().flatten().map(usize::from) {
             ensure!(allowed.contains(&cpu), "--cpus names CPU {cpu}, but this process may use only {allowed:?}");
             ensure!(!cpus.contains(&cpu), "--cpus names CPU {cpu} twice");
             cpus.push(cpu);
@@ -365,7 +348,8 @@ pub(crate) fn loopback() -> MediaIp {
     "127.0.0.1".parse().expect("that is an address")
 }
 
-/// An unknown variable is only warned of, since Kubernetes sets some for a service of this name.
+/// Warns of unknown `FLOORPLANE_` variables. They are not an error, since Kubernetes sets some for a service of this
+/// name.
 fn check_environment() -> Vec<String> {
     let known = Options::augment_args(Command::new("serve"));
     let mut warnings = Vec::new();
@@ -387,13 +371,14 @@ pub(crate) fn is_path(key: &str) -> bool {
         || matches!(key, "config" | "state")
 }
 
-/// To be followed by the value.
+/// The flag for a key, up to and including the `=` before its value.
 pub(crate) fn flag_for(key: &str) -> String {
     format!("--{}=", key.replace('_', "-"))
 }
 
-/// What a flag decides. The number of workers and their CPUs only make sense together.
-fn subject(flag: &str) -> &str {
+/// The name by which a flag replaces an inherited one. `--workers` and `--cpus` depend on each other, so they count as
+/// one.
+fn option_group(flag: &str) -> &str {
     match flag.split_once('=').map_or(flag, |(name, _)| name) {
         "--cpus" => "--workers",
         name => name,
@@ -405,7 +390,7 @@ fn is_same_file(one: &Path, other: &Path) -> bool {
 }
 
 pub(crate) fn is_url(text: &str) -> bool {
-    // A slip in one must not make a directory of it.
+    // A mistyped etcd URL must give an error, and not be taken for a directory's name.
     text.contains("://") || text.starts_with("etcd:")
 }
 
@@ -435,7 +420,7 @@ fn parse_range(text: &str) -> Option<RangeInclusive<u16>> {
     Some(first.trim().parse().ok()?..=last.trim().parse().ok()?).filter(|range| !range.is_empty())
 }
 
-/// A misspelt level would be taken for the name of a module, and turn the log off.
+/// Checks each part first, because tracing would take a misspelt level for a module's name, and log nothing.
 fn parse_log_filter(text: &str) -> Result<Targets, String> {
     let is_directive =
         |part: &str| part.contains('=') || part.starts_with("floorplane") || part.parse::<LevelFilter>().is_ok();

@@ -1,4 +1,4 @@
-//! A node inside this process and on loopback, for the commands that bring their own.
+//! A node that runs inside this process on loopback, for `demo` and for `load` without a target.
 
 use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -9,7 +9,8 @@ use floorplane_runtime::{Egress, host};
 
 use crate::options::DEFAULT_TALKER_PPS;
 
-/// Clear of the default pool, of the demo's ports and of the ephemeral range.
+/// The load generator's node uses ports from here, which avoids the default pool, the demo's ports and the ephemeral
+/// range.
 const FIRST_LOAD_PORT: u16 = 28_000;
 const LOAD_LEGS: usize = 4_000_000;
 
@@ -41,11 +42,11 @@ pub(crate) fn settings(
     }
 }
 
-/// Returns it with its URL.
+/// Starts the load generator's own node, and returns it with its URL.
 pub(crate) fn start_for_load(cpus: Vec<Vec<usize>>) -> anyhow::Result<(Node, String)> {
     // Process ids have 22 bits, so each generator on the host has an address of its own in 127.0.0.0/10.
     let ip = Ipv4Addr::from_bits(127 << 24 | std::process::id());
-    // As many ports as `serve` has, unless the handsets would then be short of file descriptors.
+    // Use as many ports as `serve` does, unless that would leave the handsets too few file descriptors.
     let ports = (host::raise_descriptor_limit() / 3).min(1000).max(4 * cpus.len() as u64) as u16;
     let media_ip = ip.to_string().parse().expect("that is an address");
     let node = Node::start(settings(media_ip, FIRST_LOAD_PORT..=FIRST_LOAD_PORT + ports - 1, cpus, LOAD_LEGS))?;

@@ -1,14 +1,16 @@
-//! What systemd is told (sd_notify(3)). Without `NOTIFY_SOCKET`, nothing.
+//! Notifications to systemd (sd_notify(3)). Without `NOTIFY_SOCKET`, none are sent.
 
 use std::time::Duration;
 
 use floorplane_control_api::Node;
 use sd_notify::{NotifyState, notify};
 
-/// A process that takes over is not told the watchdog's interval, so this does not depend on being told.
+/// The longest interval between pings of the watchdog. systemd does not tell its own interval to a process that takes
+/// over, so the node pings even when it has not been told one.
 const PING_EVERY: Duration = Duration::from_secs(1);
 
-/// From now on the watchdog is fed for as long as the control plane answers. Workers are watched by the node itself.
+/// Tells systemd that the node is ready, and then pings its watchdog for as long as the control plane responds. The
+/// node has its own watchdog for the workers.
 pub(crate) fn ready(node: &Node) {
     if std::env::var_os("NOTIFY_SOCKET").is_none() {
         return;
@@ -16,8 +18,8 @@ pub(crate) fn ready(node: &Node) {
     if let Err(error) = notify(&[NotifyState::MainPid(std::process::id()), NotifyState::Ready]) {
         tracing::warn!(%error, "NOTIFY_SOCKET cannot be told that the node is ready");
     }
-    let (is_serving, pause) =
-        (node.probe(), sd_notify::watchdog_enabled().map_or(PING_EVERY, |limit| PING_EVERY.min(limit / 3)));
+    let is_serving = node.probe();
+    let pause = sd_notify::watchdog_enabled().map_or(PING_EVERY, |limit| PING_EVERY.min(limit / 3));
     let feed = move || {
         while is_serving() {
             _ = notify(&[NotifyState::Watchdog]);
@@ -29,9 +31,12 @@ pub(crate) fn ready(node: &Node) {
     }
 }
 
-/// So that the end of this process is not taken for the end of the service.
+/// Tells systemd the id of the process that has taken over, so that it does not treat our exit as the end of the
+/// service.
 pub(crate) fn handed_over(to: Option<u32>) {
-    to.into_iter().for_each(|pid| _ = notify(&[NotifyState::MainPid(pid)]));
+    if let Some(pid) = to {
+        _ = notify(&[NotifyState::MainPid(pid)]);
+    }
 }
 
 pub(crate) fn stopping() {

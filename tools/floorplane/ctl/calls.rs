@@ -4,7 +4,7 @@ use floorplane_client::Request;
 use serde_json::Value;
 
 use super::leg::speech_path;
-use super::output::{ago, text};
+use super::output::{ago, items, text};
 use super::{Ctl, Paging, call_path, floor};
 
 pub(super) fn list(ctl: &mut Ctl, paging: &Paging) -> anyhow::Result<()> {
@@ -29,16 +29,18 @@ pub(super) fn list(ctl: &mut Ctl, paging: &Paging) -> anyhow::Result<()> {
 
 pub(super) fn show(ctl: &mut Ctl, id: &str, paging: &Paging) -> anyhow::Result<()> {
     let path = call_path(id);
-    let (call, floor) = (ctl.get(&path)?, ctl.get(&format!("{path}/floor"))?);
+    let call = ctl.get(&path)?;
+    let floor = ctl.get(&format!("{path}/floor"))?;
     // A call's mappings fit in one page.
-    let (mappings, legs) = (&ctl.get(&format!("{path}/bearers"))?["items"], format!("{path}/legs"));
+    let mappings = &ctl.get(&format!("{path}/bearers"))?["items"];
+    let legs = format!("{path}/legs");
     if ctl.json {
         ctl.out.json_part(&format!(r#"{{"call":{call},"floor":{floor},"bearers":{mappings},"legs":"#))?;
         ctl.print_json_list(&legs, paging)?;
         return Ok(ctl.out.line("}")?);
     }
-    let mappings = mappings.as_array().into_iter().flatten();
-    let bearers = mappings.map(|mapping| format!("{} ({})", text(&mapping["id"]), text(&mapping["state"])));
+    let bearers =
+        items(mappings).iter().map(|mapping| format!("{} ({})", text(&mapping["id"]), text(&mapping["state"])));
     ctl.out.facts(&[
         ("Call", text(&call["id"])),
         ("Group", text(&call["group"])),
@@ -60,7 +62,7 @@ fn leg_row(leg: &Value, floor: &Value) -> Vec<String> {
     vec![
         text(&leg["id"]),
         text(&leg["user"]),
-        floor::standing(floor, &leg["id"]).unwrap_or_else(|| "-".into()),
+        floor::floor_status(floor, &leg["id"]).unwrap_or_else(|| "-".into()),
         speech_path(leg),
         text(&leg["remote"]["media"]),
         text(&stats["media_packets_sent"]),

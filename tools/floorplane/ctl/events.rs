@@ -1,4 +1,4 @@
-//! `ctl events`: a feed that outlasts restarts, take-overs and failovers.
+//! `ctl events`: prints events, and reconnects after restarts, take-overs and failovers.
 
 use std::time::Duration;
 
@@ -9,17 +9,17 @@ use super::output::{note, text};
 use super::{Ctl, call_path, is_not_found};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+const MAX_PAUSE: Duration = Duration::from_secs(2);
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
-    /// Only those of this call
+    /// Prints only the events of this call
     #[arg(long, value_name = "CALL", allow_hyphen_values = true)]
     call: Option<String>,
     /// Begins after the event with this id; 0 gives all that the node has kept [default: from now]
     #[arg(long, value_name = "ID")]
     after: Option<u64>,
-    /// Ends after so many [default: never]
+    /// Ends after this many events [default: never]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     count: Option<u64>,
 }
@@ -28,7 +28,7 @@ pub(super) fn follow(ctl: &mut Ctl, options: &Options) -> anyhow::Result<()> {
     let call = options.call.as_deref();
     let mut stream = ctl.client.events(call, options.after)?;
     note(&format!("Following the events of {}", ctl.client.url()));
-    // It may yet be made, but a slip in its id would look like a quiet call.
+    // The call may be created later, so this is no error. But a mistyped id would otherwise look like a quiet call.
     if let Some(call) = call.filter(|call| ctl.get(&call_path(call)).is_err_and(|error| is_not_found(&error))) {
         note(&format!("There is no call `{call}` now"));
     }
@@ -50,7 +50,7 @@ pub(super) fn follow(ctl: &mut Ctl, options: &Options) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// It goes on trying for as long as the node is away or busy.
+/// Opens the stream again. It keeps trying for as long as the node does not answer, or answers with a server error.
 fn resume(ctl: &Ctl, call: Option<&str>, last_id: Option<u64>) -> anyhow::Result<EventStream> {
     note("The feed has broken off; trying again");
     let mut pause = FIRST_PAUSE;
@@ -65,7 +65,7 @@ fn resume(ctl: &Ctl, call: Option<&str>, last_id: Option<u64>) -> anyhow::Result
             Err(error) if error.downcast_ref::<Refusal>().is_some_and(|refusal| refusal.status >= 500) => {}
             Err(error) => return Err(error),
         }
-        pause = (pause * 2).min(LONGEST_PAUSE);
+        pause = (pause * 2).min(MAX_PAUSE);
     }
 }
 

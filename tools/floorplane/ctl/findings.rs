@@ -1,4 +1,4 @@
-//! What a leg's readings mean, in plain words.
+//! Explains from a leg's state and counters why its member may not hear.
 
 use std::collections::BTreeMap;
 
@@ -6,28 +6,28 @@ use serde_json::Value;
 
 use super::output::{ago, text};
 
-/// Many NATs forget a UDP port that has been quiet for so long.
-const NAT_MEMORY_MS: u64 = 30_000;
-/// Even a silent talker sends comfort noise several times in this.
+/// Many NATs forget a UDP mapping that has been idle for this long.
+const NAT_TIMEOUT_MS: u64 = 30_000;
+/// A talker who has sent nothing for this long has stopped sending. Even silence gives comfort noise more often.
 const TALKER_PAUSE_MS: u64 = 1_000;
-/// The drops that keep speech from a listener. A worker counts them for all of its legs together.
-const ON_THE_WAY_OUT: [&str; 7] =
+/// The drop reasons that keep speech from a listener. They are counted for each worker, and not for each leg.
+const OUTBOUND_DROPS: [&str; 7] =
     ["send_failed", "send_buffer_full", "wrong_packing", "no_codec", "codec_overload", "stale", "overload"];
 
-/// Resources as the API gives them.
-pub(super) struct Scene {
+/// The resources that the findings are based on, as the API returns them.
+pub(super) struct LegState {
     pub(super) node: Value,
     pub(super) call: Value,
     pub(super) leg: Value,
-    /// The leg's, if it has one.
+    /// The leg's session, if it has one.
     pub(super) session: Option<Value>,
     /// The legs that hold the floor.
     pub(super) talkers: Vec<Value>,
-    /// The whole node's, by reason.
+    /// The drops of the whole node, by reason.
     pub(super) drops: BTreeMap<String, u64>,
 }
 
-impl Scene {
+impl LegState {
     /// Follows speech backwards: from the node to the member, and then from the talkers to the node.
     pub(super) fn findings(&self) -> Vec<String> {
         if self.node["role"] == "standby" {
@@ -38,7 +38,15 @@ impl Scene {
                 "It is a link to the call {call}. Speech passes inside the node, and is not counted."
             )];
         }
-        [self.path()].into_iter().chain(self.address()).chain(self.lost_copies()).chain(self.speech()).collect()
+        let mut findings = vec![self.path()];
+        if let Some(finding) = self.address() {
+            findings.push(finding);
+        }
+        if let Some(finding) = self.lost_copies() {
+            findings.push(finding);
+        }
+        findings.extend(self.speech());
+        findings
     }
 
     /// The resource that has the client's addresses, NAT and SDP.
@@ -48,7 +56,8 @@ impl Scene {
 
     fn path(&self) -> String {
         let leg = &self.leg;
-        let (address, bearer) = (text(&leg["remote"]["media"]), text(&leg["bearer"]));
+        let address = text(&leg["remote"]["media"]);
+        let bearer = text(&leg["bearer"]);
         match leg["path"].as_str() {
             Some("none") => format!("No speech is sent to it: {}.", self.why_nothing_is_sent()),
             Some("bearer") => format!(
@@ -76,14 +85,19 @@ impl Scene {
         }
     }
 
-    /// The node learns nothing from sending, so only what comes back speaks for an address.
+    /// Judges whether the leg's address is right. Only packets from the client can show that, since sending gives no
+    /// feedback.
     fn address(&self) -> Option<String> {
-        let (leg, stats, client) = (&self.leg, &self.leg["stats"], self.client());
+        let leg = &self.leg;
+        let stats = &leg["stats"];
+        let client = self.client();
         if leg["path"] != "unicast" {
             return None;
         }
-        let (heard, port) = (&stats["media_heard_ms_ago"], text(&leg["local"]["media"]));
-        // Reports count as heard too, but on a port of their own they do not teach the media port.
+        let heard = &stats["media_heard_ms_ago"];
+        let port = text(&leg["local"]["media"]);
+        // RTCP reports also count as heard. But unless they are multiplexed, the node does not learn the media port
+        // from them.
         let has_sent = if client["rtcp_mux"] == true { !heard.is_null() } else { stats["media_packets_received"] != 0 };
         let is_known = has_sent || leg["remote"]["media"] != client["media"];
         match (client["nat_ip"].as_str(), heard.as_u64()) {
@@ -94,7 +108,7 @@ impl Scene {
             (Some(_), None) => Some(format!(
                 "Its port was learned earlier, and nothing has come to {port} since. Its NAT may have closed it."
             )),
-            (Some(_), Some(NAT_MEMORY_MS..)) => Some(format!(
+            (Some(_), Some(NAT_TIMEOUT_MS..)) => Some(format!(
                 "It last sent to {port} {}, so its NAT may have closed the port. It must send keep-alives more often.",
                 ago(heard)
             )),
@@ -110,7 +124,7 @@ impl Scene {
     fn lost_copies(&self) -> Option<String> {
         let counted =
             |reason: &&str| Some(format!("{} {reason}", self.drops.get(*reason).filter(|&&count| count > 0)?));
-        let counts: Vec<_> = ON_THE_WAY_OUT.iter().filter_map(counted).collect();
+        let counts: Vec<_> = OUTBOUND_DROPS.iter().filter_map(counted).collect();
         (self.leg["path"] != "none" && !counts.is_empty()).then(|| {
             format!(
                 "The node has dropped packets on their way to this or other members: {}. That matters if it grows.",
@@ -127,13 +141,16 @@ impl Scene {
         if self.talkers.is_empty() {
             return vec!["Nobody holds the floor, so there is nothing to hear now.".into()];
         }
-        let hears_one = *mode == "dual" && self.talkers.len() > 1 && self.leg["hears"] != "both";
-        let choice = hears_one.then(|| format!("Of the two it hears only the {} talker.", text(&self.leg["hears"])));
-        self.talkers.iter().map(|talker| self.talker(talker)).chain(choice).collect()
+        let mut findings: Vec<_> = self.talkers.iter().map(|talker| self.talker(talker)).collect();
+        if *mode == "dual" && self.talkers.len() > 1 && self.leg["hears"] != "both" {
+            findings.push(format!("Of the two it hears only the {} talker.", text(&self.leg["hears"])));
+        }
+        findings
     }
 
     fn talker(&self, talker: &Value) -> String {
-        let (name, stats) = (text(&talker["id"]), &talker["stats"]);
+        let name = text(&talker["id"]);
+        let stats = &talker["stats"];
         let heard = &stats["media_heard_ms_ago"];
         let state = if !talker["link"].is_null() {
             return format!("The talker is behind the link {name}, in the call {}.", text(&talker["link"]));
@@ -152,7 +169,7 @@ impl Scene {
     }
 }
 
-/// For the reasons that a client's packet can have. A later node may know more.
+/// Explains a reason for dropping a client's packet. A newer node may give reasons that are not known here.
 pub(super) fn explain_drop(reason: &str) -> &'static str {
     match reason {
         "no_floor" => "speech that it sent without the floor",

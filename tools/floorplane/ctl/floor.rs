@@ -11,12 +11,12 @@ use super::{Ctl, call_path};
 pub(super) struct Options {
     /// The call's id
     call: String,
-    /// What to do first
+    /// An action to carry out before the floor is shown
     action: Option<Action>,
-    /// The leg that it is done for
+    /// The leg that the action is for
     #[arg(required_if_eq_any = ["request", "release", "revoke", "cancel"].map(|action| ("action", action)))]
     leg: Option<String>,
-    /// For a request [default: the leg's highest]
+    /// The priority of a request [default: the leg's highest]
     #[arg(long, value_name = "N", requires = "leg")]
     priority: Option<u8>,
 }
@@ -27,7 +27,7 @@ enum Action {
     Request,
     /// Gives up the floor or the place in the queue
     Release,
-    /// Takes the floor from the leg, with the usual grace
+    /// Takes the floor from the leg, with the usual grace period
     Revoke,
     /// Takes the leg out of the queue
     Cancel,
@@ -60,14 +60,14 @@ pub(super) fn run(ctl: &mut Ctl, Options { call, action, leg, priority }: &Optio
         ctl.out.facts(&[("Talking", text(&floor["talkers"])), ("Queue", text(&floor["queue"]))])?;
     }
     ensure!(
-        *action != Some(Action::Request) || standing(&floor, &json!(leg)).is_some(),
+        *action != Some(Action::Request) || floor_status(&floor, &json!(leg)).is_some(),
         "the request was denied, or awaits the call's upstream; `floorplane ctl events --after 0 --call CALL` has the reason"
     );
     Ok(())
 }
 
-/// The leg's place on the floor, if it has one.
-pub(super) fn standing(floor: &Value, leg: &Value) -> Option<String> {
+/// Says whether the leg is talking, or its position in the queue. `None` if it is neither.
+pub(super) fn floor_status(floor: &Value, leg: &Value) -> Option<String> {
     let place_in = |list: &str| floor[list].as_array()?.iter().position(|other| other == leg);
     place_in("talkers").map(|_| "talking".into()).or_else(|| Some(format!("queued {}", place_in("queue")? + 1)))
 }

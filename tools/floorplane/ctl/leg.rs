@@ -1,10 +1,10 @@
-//! `ctl leg`: one look at a member who cannot hear.
+//! `ctl leg`: shows one leg, to find out why its member cannot hear.
 
 use floorplane_client::{Request, encode};
 use serde_json::Value;
 
-use super::findings::{Scene, explain_drop};
-use super::output::{Columns, ago, text};
+use super::findings::{LegState, explain_drop};
+use super::output::{Columns, ago, items, text};
 use super::{Ctl, call_path, floor};
 
 pub(super) fn show(ctl: &mut Ctl, call: &str, id: &str) -> anyhow::Result<()> {
@@ -15,18 +15,19 @@ pub(super) fn show(ctl: &mut Ctl, call: &str, id: &str) -> anyhow::Result<()> {
         return Ok(ctl.out.json_line(&leg)?);
     }
     let floor = ctl.get(&format!("{path}/floor"))?;
-    let talkers = floor["talkers"].as_array().into_iter().flatten().map(|id| Request::get(leg_path(&text(id))));
-    // One who has left meanwhile no longer talks.
+    let talkers = items(&floor["talkers"]).iter().map(|id| Request::get(leg_path(&text(id))));
+    // Ignore talkers whose legs have been deleted since the floor was read.
     let talkers = ctl.client.batch(&talkers.collect::<Vec<_>>())?.into_iter().flatten().collect();
     let session = leg["session"].as_str().map(|id| ctl.get(&format!("/v1/sessions/{}", encode(id)))).transpose()?;
     let drops = ctl.client.metrics()?.by_label("drops_total", "reason");
-    let scene = Scene { node: ctl.get("/v1/node")?, call: ctl.get(&path)?, leg, session, talkers, drops };
-    let (leg, stats) = (&scene.leg, &scene.leg["stats"]);
+    let state = LegState { node: ctl.get("/v1/node")?, call: ctl.get(&path)?, leg, session, talkers, drops };
+    let leg = &state.leg;
+    let stats = &leg["stats"];
 
     ctl.out.facts(&[
         ("Leg", text(&leg["id"])),
         ("User", text(&leg["user"])),
-        ("Floor", floor::standing(&floor, &leg["id"]).unwrap_or_else(|| "-".into())),
+        ("Floor", floor::floor_status(&floor, &leg["id"]).unwrap_or_else(|| "-".into())),
         ("Path", speech_path(leg)),
         ("Its RTP", format!("{} lost, {} µs of jitter", stats["media_packets_lost"], stats["jitter_us"])),
     ])?;
@@ -41,10 +42,10 @@ pub(super) fn show(ctl: &mut Ctl, call: &str, id: &str) -> anyhow::Result<()> {
         ctl.out.rows(&mut Columns::default(), &std::iter::once(headings).chain(rows).collect::<Vec<_>>())?;
     }
     ctl.out.line("")?;
-    Ok(scene.findings().iter().try_for_each(|finding| ctl.out.line(finding))?)
+    Ok(state.findings().iter().try_for_each(|finding| ctl.out.line(finding))?)
 }
 
-/// The API has `none` for a link too, which would read as a fault.
+/// The leg's `path`, or "link" for a link. The API gives `none` for a link, which would look like a fault.
 pub(super) fn speech_path(leg: &Value) -> String {
     if leg["link"].is_null() { text(&leg["path"]) } else { "link".into() }
 }

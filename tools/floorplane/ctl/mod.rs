@@ -62,7 +62,7 @@ enum Command {
     Bearers(Paging),
     /// Prints events as they happen, and resumes when the connection breaks.
     Events(events::Options),
-    /// Makes the node refuse new calls. Those that it has go on.
+    /// Makes the node refuse new calls. Existing calls continue.
     Drain {
         /// Takes new calls again
         #[arg(long)]
@@ -70,7 +70,7 @@ enum Command {
     },
 }
 
-/// What each command works with.
+/// The client and the output that every command uses.
 struct Ctl {
     client: Client,
     out: Output,
@@ -114,7 +114,7 @@ pub(crate) fn run(options: Options) -> ExitCode {
 }
 
 fn report(error: &anyhow::Error, names_a_call: bool) -> ExitCode {
-    // The reader has what it wanted, as `head` does.
+    // A closed pipe means that the reader, such as `head`, wants no more. That is not an error.
     if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }

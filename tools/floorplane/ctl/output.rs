@@ -1,16 +1,16 @@
-//! Lines, tables and JSON. All that is printed passes through here, so no id can drive a terminal.
+//! Prints lines, tables and JSON. All output passes through here and is escaped, so an id cannot control the terminal.
 
 use std::io::{self, BufWriter, StdoutLock, Write};
 
 use serde_json::Value;
 use unicode_width::UnicodeWidthStr;
 
-/// A longer cell pushes on the rest of its own row, and leaves the others readable.
-const WIDEST_COLUMN: usize = 60;
+/// A longer cell shifts the rest of its own row, instead of widening the column for all rows.
+const MAX_COLUMN_WIDTH: usize = 60;
 
 pub(super) struct Output(BufWriter<StdoutLock<'static>>);
 
-/// The widths of a table's columns. They grow as its pages come, so that a long list is never held whole.
+/// The widths of a table's columns. They grow from page to page, so that a long list need not be held in memory.
 #[derive(Default)]
 pub(super) struct Columns(Vec<usize>);
 
@@ -28,7 +28,7 @@ impl Output {
         for row in &rows {
             widths.resize(widths.len().max(row.len()), 0);
             for (width, cell) in widths.iter_mut().zip(row) {
-                *width = cell.width().clamp(*width, WIDEST_COLUMN);
+                *width = cell.width().clamp(*width, MAX_COLUMN_WIDTH);
             }
         }
         for row in rows {
@@ -39,7 +39,7 @@ impl Output {
         Ok(())
     }
 
-    /// Each value beside its name.
+    /// Prints a two-column table of names and values.
     pub(super) fn facts(&mut self, facts: &[(&str, String)]) -> io::Result<()> {
         let rows: Vec<_> = facts.iter().map(|(name, value)| vec![format!("{name}:"), value.clone()]).collect();
         self.rows(&mut Columns::default(), &rows)
@@ -50,7 +50,8 @@ impl Output {
         self.line("")
     }
 
-    /// For compact JSON, in which whatever needs an escape is inside a string.
+    /// Prints part of a JSON text. The JSON must be compact, so that any character that needs an escape is inside a
+    /// string.
     pub(super) fn json_part(&mut self, json: &str) -> io::Result<()> {
         let escape = |character: char| {
             character.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")).collect::<Vec<_>>().concat()
@@ -63,12 +64,12 @@ impl Output {
     }
 }
 
-/// On standard error, where a script that reads the output does not see it.
+/// Prints a note on standard error, where a script that reads the output does not see it.
 pub(super) fn note(text: &str) {
     _ = writeln!(io::stderr(), "{}", printable(text));
 }
 
-/// A value as a cell shows it, with `-` for nothing.
+/// Formats a JSON value for a table's cell. Null and an empty array become `-`.
 pub(super) fn text(value: &Value) -> String {
     match value {
         Value::String(text) => text.clone(),
@@ -78,7 +79,12 @@ pub(super) fn text(value: &Value) -> String {
     }
 }
 
-/// For a number of milliseconds that is null if the thing has never happened.
+/// The items of a JSON array, or none if the value is not an array.
+pub(super) fn items(value: &Value) -> &[Value] {
+    value.as_array().map_or(&[], Vec::as_slice)
+}
+
+/// Formats a time in the past, given in milliseconds. Null means that it never happened.
 pub(super) fn ago(millis: &Value) -> String {
     match millis.as_u64() {
         None => "never".into(),
@@ -101,11 +107,13 @@ fn escaped(text: &str, escape: impl Fn(char) -> String) -> String {
     safe
 }
 
-/// Not a control character, nor one that is invisible or turns the direction of the text.
+/// Whether a character is safe to print: it is not a control character, is visible, and does not change the text's
+/// direction.
 fn is_plain(character: char) -> bool {
     if character.is_ascii() {
         return !character.is_ascii_control();
     }
-    // The standard library knows which those are. Behind a letter, it lets accents and vowel signs pass.
+    // `escape_debug` escapes exactly the unsafe characters. It would also escape a leading accent or vowel sign, so put
+    // a letter first.
     String::from_iter(['a', character]).escape_debug().count() == 2
 }

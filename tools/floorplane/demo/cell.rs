@@ -1,4 +1,4 @@
-//! Stands for the BM-SC and its cell: takes the node's MB2-U tunnel, and opens the packets in it.
+//! Simulates the BM-SC and its cell: receives the node's MB2-U tunnel, and unwraps the packets in it.
 
 use std::net::{Ipv4Addr, UdpSocket};
 use std::ops::RangeInclusive;
@@ -7,12 +7,12 @@ use anyhow::Context;
 use etherparse::{SlicedPacket, TransportSlice};
 use serde_json::{Value, json};
 
-/// From the range that RFC 5771 keeps for documentation. Nothing is sent there: it is only inside the tunnel.
+/// Multicast addresses from the range for documentation (RFC 5771). They appear only inside the tunnel.
 const CONTROL: (&str, u16) = ("233.252.0.1", 31_990);
 const MEDIA: (&str, u16) = ("233.252.0.2", 31_992);
 const FLOOR_PORT: u16 = 31_994;
 
-/// What a broadcast packet is, by where it goes.
+/// The payload of a packet on the bearer, classified by its destination port.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Broadcast<'a> {
     Control(&'a [u8]),

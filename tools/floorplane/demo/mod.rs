@@ -4,7 +4,7 @@ mod cell;
 mod narrator;
 mod radio;
 mod report;
-mod stage;
+mod runner;
 mod story;
 
 use std::fs::File;
@@ -19,16 +19,16 @@ use floorplane_handset::amr;
 use floorplane_load::{Capture, refuse_overwriting};
 use floorplane_runtime::host;
 
-use stage::Stage;
+use runner::Runner;
 
 use crate::options::loopback;
 use crate::own_node;
 
-/// Some twenty minutes at the highest bit rate. The demo plays in real time.
-const LONGEST_FILE_BYTES: usize = 4 << 20;
+/// About twenty minutes of speech at the highest bit rate, which the demo would play in real time.
+const MAX_FILE_BYTES: usize = 4 << 20;
 const FILLER_FRAMES: u32 = 60;
 const NODE_PORTS: u16 = 32;
-/// Clear of the default pool, of the ephemeral range, and of ports that Wireshark takes for another protocol.
+/// These avoid the default pool, the ephemeral range, and ports that Wireshark would decode as another protocol.
 const PORTS: RangeInclusive<u16> = 31_000..=31_999;
 
 #[derive(Debug, clap::Args)]
@@ -52,33 +52,34 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<()> {
     };
     let speech = amr::frames(&file)?;
     refuse_overwriting(&[("--play", &options.play), ("--save", &options.save), ("--pcap", &options.pcap)])?;
-    // Now, so that a bad path does not come to light after the whole call.
+    // Create the files now, so that a bad path is reported before the call and not after it.
     let create = |option, path: &Path| File::create(path).with_context(|| named(option, path));
     let save = options.save.as_deref().map(|path| create("--save", path)).transpose()?;
     let capture = options.pcap.as_deref().map(|path| create("--pcap", path).map(Capture::new)).transpose()?;
 
     let (node, spare_ports) = start_node()?;
-    let mut stage = Stage::new(&node, spare_ports, capture)?;
-    story::play(&mut stage, &speech)?;
-    let heard = [amr::MAGIC, &stage.radio(story::LISTENER).first_burst].concat();
+    let mut runner = Runner::new(&node, spare_ports, capture)?;
+    story::play(&mut runner, &speech)?;
+    let heard = [amr::MAGIC, &runner.radio(story::LISTENER).first_burst].concat();
     if let Some(mut save) = save {
         save.write_all(&heard).context("--save")?;
     }
-    report::print(&stage)?;
-    stage.finish()?;
+    report::print(&runner)?;
+    runner.finish()?;
     ensure!(heard == file, "the listener did not hear the first burst as it was sent");
     Ok(())
 }
 
 fn read_speech(path: &Path) -> anyhow::Result<Vec<u8>> {
     let mut file = Vec::new();
-    File::open(path)?.take(LONGEST_FILE_BYTES as u64 + 1).read_to_end(&mut file)?;
-    ensure!(file.len() <= LONGEST_FILE_BYTES, "it is larger than {LONGEST_FILE_BYTES} bytes");
+    File::open(path)?.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut file)?;
+    ensure!(file.len() <= MAX_FILE_BYTES, "it is larger than {MAX_FILE_BYTES} bytes");
     amr::frames(&file)?;
     Ok(file)
 }
 
-/// Also returns ports for the handsets. Other demos may be running, so it looks for a free range.
+/// Starts a node on the first free range of ports, since other demos may be running. Also returns ports for the
+/// handsets.
 fn start_node() -> anyhow::Result<(Node, RangeInclusive<u16>)> {
     for first in PORTS.step_by(2 * usize::from(NODE_PORTS)).filter(|first| PORTS.contains(&(first + 2 * NODE_PORTS))) {
         if std::net::UdpSocket::bind((Ipv4Addr::LOCALHOST, first)).is_err() {

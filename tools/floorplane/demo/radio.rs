@@ -1,4 +1,4 @@
-//! A simulated handset with real sockets and a user who has something to say.
+//! A simulated handset with real sockets, and the speech that its user will send.
 
 use std::collections::{HashSet, VecDeque};
 use std::io;
@@ -27,14 +27,14 @@ pub(super) struct Radio {
     packetiser: Packetiser,
     /// Frames that are still to be sent.
     speech: VecDeque<Vec<u8>>,
-    /// When the next of them is due, once the burst has begun.
+    /// When the next frame is due, once the burst has begun.
     next_frame: Option<Instant>,
-    /// When the button was pressed, until the first answer.
+    /// When the button was pressed. It is cleared by the first answer.
     pub(super) pressed_at: Option<Instant>,
-    /// When it held the floor. The last may still be open.
+    /// The start and the end of each time that it held the floor. The last burst may have no end yet.
     pub(super) bursts: Vec<(Instant, Option<Instant>)>,
     pub(super) on_bearer: bool,
-    /// By SSRC and sequence number, since a packet may come by both ways around a switch.
+    /// The packets that it has heard, by SSRC and sequence number. One may come twice during a switch to the bearer.
     pub(super) heard: HashSet<(Ssrc, u16)>,
     first_talker: Option<Ssrc>,
     /// The frames that it heard from the first talker.
@@ -80,16 +80,18 @@ impl Radio {
     }
 
     pub(super) fn press(&mut self, now: Instant, speech: Vec<Vec<u8>>) {
-        (self.speech, self.next_frame, self.pressed_at) = (speech.into(), None, Some(now));
+        self.speech = speech.into();
+        self.next_frame = None;
+        self.pressed_at = Some(now);
         self.handset.press(now, 0);
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
         let frame = self.next_frame.filter(|_| self.handset.state() == State::Talking);
-        frame.into_iter().chain(self.handset.deadline()).min()
+        [frame, self.handset.deadline()].into_iter().flatten().min()
     }
 
-    /// Whether the last frame has had its time, so that the user lets go.
+    /// Whether the last frame's 20 ms have passed, so that the user releases the button.
     pub(super) fn has_finished(&self, now: Instant) -> bool {
         self.handset.state() == State::Talking && self.speech.is_empty() && self.next_frame.is_none_or(|due| due <= now)
     }
@@ -103,7 +105,7 @@ impl Radio {
         Some(self.packetiser.packet(self.handset.audio_ssrc(), &frame, first))
     }
 
-    /// Returns whether the packet was news: not a duplicate, nor its own come back on the bearer.
+    /// Returns whether the packet was new, and neither a duplicate nor the radio's own packet back from the bearer.
     pub(super) fn hear(&mut self, now: Instant, packet: &floorplane_wire::RtpView<'_>) -> bool {
         if packet.ssrc() == self.handset.audio_ssrc() || !self.heard.insert((packet.ssrc(), packet.sequence())) {
             return false;

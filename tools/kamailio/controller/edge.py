@@ -89,8 +89,9 @@ class Edge:
                 self._to_services()
 
     def _register(self, source: Address) -> None:
-        """Routes the user's calls to the REGISTER's source host. Trusting the Contact's host would let a user direct
-        other people's calls anywhere.
+        """Routes the user's calls to the REGISTER's source host.
+
+        Trusting the Contact's host would let a user direct other people's calls anywhere.
         """
         port = KSR.pv.get("$sel(contact.uri.port)") or SIP_PORT
         KSR.pv.sets("$avp(received)", f"sip:{source.host}:{port}")

@@ -117,7 +117,7 @@ def _probe_when_idle(connection: socket.socket) -> None:
     """Turns on TCP keep-alives.
 
     A machine that dies does not close its connections. The machine that takes its address answers a keep-alive with a
-    reset, which does.
+    reset, which ends the connection.
     """
     connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
     for option, value in ((socket.TCP_KEEPIDLE, 1), (socket.TCP_KEEPINTVL, 1), (socket.TCP_KEEPCNT, 2)):

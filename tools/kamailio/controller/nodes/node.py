@@ -15,8 +15,9 @@ from .record import Record
 log = logging.getLogger(__name__)
 
 FAILOVER_S = 3
-"""Requests wait for a silent node until it has been silent this long. After that they fail at once, because a waiting
-request blocks the SIP of every call.
+"""Requests wait for a silent node until it has been silent this long.
+
+After that they fail at once, because a waiting request blocks the SIP of every call.
 """
 RETRY_S = 0.05
 SETTLE_S = 1
@@ -55,8 +56,9 @@ class Node:
         self._schedule = schedule
         self._boot_id: str | None = None
         self._known_at = -math.inf
-        """When we last saw the node's state change. A poll that was sent before this time is out of date, and is
-        ignored.
+        """When we last saw the node's state change.
+
+        A poll that was sent before this time is out of date, and is ignored.
         """
         self._silent_since: float | None = time.monotonic()
         self._draining_since: float | None = None
@@ -111,8 +113,9 @@ class Node:
             self._record.in_doubt.add(path)
 
     def _request(self, method: str, path: str, fields: Json | None, *, retry: bool) -> Json:
-        """Retries while the node is silent. That is safe, since PATCH sets absolute values and a repeated floor request
-        has no effect.
+        """Retries while the node is silent.
+
+        That is safe, since PATCH sets absolute values and a repeated floor request has no effect.
         """
         # Fix the start of the silence now. A node that answers reads but not writes would seem to recover before each
         # try, and the loop would never end.
@@ -176,8 +179,9 @@ class Node:
         self._known_at = time.monotonic()
 
     def _resynchronise(self, status: Json) -> None:
-        """Brings the node in line with what we have written. After a silence, no other request is sent until this
-        succeeds.
+        """Brings the node in line with what we have written.
+
+        After a silence, no other request is sent until this succeeds.
         """
         was_away = not self.answers or status["boot_id"] != self._boot_id
         if status["boot_id"] != self._boot_id:

@@ -16,8 +16,9 @@ class Placement:
     """
 
     def __init__(self, nodes: Sequence[Node], near: Iterable[Node] = ()) -> None:
-        """`near` has the node of each session or other call that this call could use. Nodes that appear more often are
-        preferred.
+        """`near` has the node of each session or other call that this call could use.
+
+        Nodes that appear more often are preferred.
         """
         wanted = Counter(near)
         # Nodes that seem not to take calls come last, but are still tried, since that knowledge may be out of date.

@@ -20,8 +20,9 @@ class Record:
         """The paths of changes that got no reply. A node that has stalled may still carry those out when it resumes."""
 
     def repair(self) -> bool:
-        """Deletes or rewrites each resource that is in doubt. Returns False if the node refused because its store is
-        down.
+        """Deletes or rewrites each resource that is in doubt.
+
+        Returns False if the node refused because its store is down.
         """
         for path in self.in_doubt - self.written.keys():
             if not self._restore("DELETE", path):
@@ -29,8 +30,9 @@ class Record:
         return all(self._restore("PUT", path) for path in self.in_doubt & self.written.keys())
 
     def replay(self) -> Iterator[str]:
-        """Recreates every resource on a node with a new `boot_id`. Yields the path of each one that was refused or got
-        other ports.
+        """Recreates every resource on a node with a new `boot_id`.
+
+        Yields the path of each one that was refused or got other ports.
         """
         # Delete leftovers first, since they may hold the ports or the session that a replayed leg needs.
         for path in self._leftovers():

@@ -15,8 +15,9 @@ RECONNECT_S = 0.1
 
 
 def whole_events(lines: Iterable[bytes]) -> Iterator[tuple[str | None, Json | None]]:
-    """Yields the id and the data of each event. An event that is cut off is not yielded, so it comes again on the next
-    stream.
+    """Yields the id and the data of each event.
+
+    An event that is cut off is not yielded, so it comes again on the next stream.
     """
     fields: dict[str, str] = {}
     for line in lines:

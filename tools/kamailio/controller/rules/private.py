@@ -30,8 +30,9 @@ def check_alias(profile: Profile, request: Request) -> None:
 
 
 def callee(profile: Profile, request: Request) -> str:
-    """The user whom a private call rings first. Pass the request through `Marks.verify` before, since a mark skips the
-    checks.
+    """The user whom a private call rings first.
+
+    Pass the request through `Marks.verify` before, since a mark skips the checks.
     """
     if profile.at_partner(request.caller) and domain_of(request.target) != profile.domain:
         raise Refusal(403, "calls are not carried from one partner to another")
@@ -44,8 +45,9 @@ def callee(profile: Profile, request: Request) -> str:
 
 
 def first_to_answer(profile: Profile, request: Request) -> list[str]:
-    """The users to ring. Those whom the caller may not call are left out, and the call is refused only if nobody
-    remains.
+    """The users to ring.
+
+    Those whom the caller may not call are left out, and the call is refused only if nobody remains.
     """
     _require_local(profile, request, Right.FIRST_TO_ANSWER)
     targets = request.listed or (request.target,)
@@ -79,8 +81,9 @@ def sole_target(profile: Profile, request: Request) -> str:
 
 
 def transfer_target(profile: Profile, transferor: str, transferee: str, target: str) -> str:
-    """The user whom the transferee is asked to call (10.7.6.2.1). A partner has already checked the rights of its own
-    user.
+    """The user whom the transferee is asked to call (10.7.6.2.1).
+
+    A partner has already checked the rights of its own user.
     """
     if user := profile.users.get(transferor):
         user.require(Right.TRANSFER)

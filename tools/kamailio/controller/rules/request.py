@@ -46,8 +46,9 @@ class Reason(Enum):
 
 @dataclass(frozen=True)
 class Hop:
-    """One target in a call's history. `reason` is None for the dialled target, and for the user that an alias resolved
-    to.
+    """One target in a call's history.
+
+    `reason` is None for the dialled target, and for the user that an alias resolved to.
     """
 
     target: str

@@ -106,8 +106,9 @@ class Table:
         return value
 
     def _line_of(self, path: tuple[str, ...]) -> int:
-        """Finds a key's line. tomllib keeps no positions, so this looks for the shortest prefix of the file that has
-        the key.
+        """Finds a key's line.
+
+        tomllib keeps no positions, so this looks for the shortest prefix of the file that has the key.
         """
 
         def defined_by(line: int) -> bool:

@@ -45,9 +45,7 @@ class Party:
     invited: bool = False
     """Whether we have called the party and it has not answered yet."""
     asked: Request | None = None
-    """The party's own request to join, if it came from a session on another node, so that we had to call the party
-    back.
-    """
+    """The party's request to join, if it came from a session on another node and we had to call it back."""
     ringing: bool = False
     timer: Timer | None = None
 
@@ -55,8 +53,9 @@ class Party:
 class Call(ABC):
     group: Group | None = None
     arbitrates = True
-    """Whether our node controls the floor. It does not in a call without floor control, or in one that a partner
-    controls.
+    """Whether our node controls the floor.
+
+    It does not in a call without floor control, or in one that a partner controls.
     """
 
     def __init__(

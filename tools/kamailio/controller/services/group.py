@@ -56,8 +56,9 @@ class GroupCall(Call):
         self.excluded: set[str] = set()
         """Members who have left or declined, and whom late entry must not call again."""
         self.drain_blocker: str | None = None
-        """Why the call could not be ended for its node's draining at the last try. It keeps the log from repeating
-        that.
+        """Why the call could not be ended for its node's draining at the last try.
+
+        It keeps the log from repeating that.
         """
         system.group_calls[group.id] = self
 
@@ -209,8 +210,9 @@ class GroupCall(Call):
         return party
 
     def _ask_for_floor(self, party: Party, request: Request) -> None:
-        """Requests the floor for a party that we called back. `_admit` could not, since an invited leg is not yet a
-        member.
+        """Requests the floor for a party that we called back.
+
+        `_admit` could not, since an invited leg is not yet a member.
         """
         if self.urgency and request.raises == self.urgency:
             self.apply_urgency(party, request, self.urgency)

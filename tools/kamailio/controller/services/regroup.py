@@ -79,8 +79,9 @@ class Regroup:
         self._timer = after(REVIEW_S, self._review)
 
     def update(self) -> None:
-        """Joins new calls and detaches ended ones. It never fails: a call that cannot be joined keeps its own floor for
-        now.
+        """Joins new calls and detaches ended ones.
+
+        It never fails: a call that cannot be joined keeps its own floor for now.
         """
         calls = self._calls()
         for ended in self._legs.keys() - calls:

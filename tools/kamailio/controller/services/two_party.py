@@ -93,8 +93,9 @@ class FirstToAnswerCall(TwoPartyCall):
 
 
 class AmbientCall(TwoPartyCall):
-    """Ambient listening (10.14). The node grants `talker` the floor without a request, and never lets the other party
-    talk.
+    """Ambient listening (10.14).
+
+    The node grants `talker` the floor without a request, and never lets the other party talk.
     """
 
     kind = "ambient"

@@ -26,9 +26,7 @@ def has_floor_control(offer: str) -> bool:
 
 
 def info(message: Message) -> dict[str, str]:
-    """The text of each element of mcptt-info, by the element's name without its namespace, and without any wrapping
-    element.
-    """
+    """The text of each element of mcptt-info by its name, ignoring namespaces and any wrapping element."""
     return {_name(element): "".join(element.itertext()).strip() for element in _elements(message, INFO)}
 
 

@@ -81,8 +81,9 @@ class Dialog:
             self._tell(CCEvents.CCEventFail((status, phrase(status))), message)
 
     def end(self, why: Refusal) -> None:
-        """Ends the dialog with an error response, a CANCEL or a BYE, as its state requires. sippy sends BYE if an
-        answer crosses the CANCEL.
+        """Ends the dialog with an error response, a CANCEL or a BYE, as its state requires.
+
+        sippy sends BYE if an answer crosses the CANCEL.
         """
         self.reject(why.status, Message(warning(why.cause) if self._owes_response else reason(why)))
 

@@ -53,12 +53,15 @@ PHRASES = {
     603: "Decline",
 }
 NOT_PLAIN_TEXT = re.compile(rb"[^\t\r\n -~]|\r(?!\n)")
-"""Bytes to replace before sippy parses a message. sippy counts Content-Length in characters, and treats more characters
-as line ends than Kamailio does. The services need only ASCII.
+"""Bytes to replace before sippy parses a message.
+
+sippy counts Content-Length in characters, and treats more characters as line ends than Kamailio does. The services need
+only ASCII.
 """
 END_OF_HEADERS = re.compile(rb"\r?\n(\r\n?|\n)")
-"""The end of the headers as Kamailio finds it. sippy would read on, and treat the start of the body as headers that
-Kamailio had checked.
+"""The end of the headers as Kamailio finds it.
+
+sippy would read on, and treat the start of the body as headers that Kamailio had checked.
 """
 KEEP_TRANSACTION = (None, None, None)
 """What a request handler returns to sippy when it sends the response itself."""

@@ -1,4 +1,4 @@
-//! Runs the radios against the node, and takes the times.
+//! Runs the radios against the node, and measures the delays.
 
 use std::collections::HashMap;
 use std::io::{self, Write};
@@ -21,15 +21,15 @@ use super::narrator::Narrator;
 use super::radio::{Line, Radio};
 
 const CALL: &str = "/v1/calls/fireground";
-/// With no packet for so long, what the story waits for is not going to happen.
-const PATIENCE: Duration = Duration::from_secs(10);
+/// The demo fails if no packet comes for this long while it waits for something.
+const TIMEOUT: Duration = Duration::from_secs(10);
 
-pub(super) struct Stage<'a> {
+pub(super) struct Runner<'a> {
     node: &'a Node,
     pub(super) api: Client,
     narrator: Narrator,
     cell: Cell,
-    /// The handsets have heard Map Group To Bearer.
+    /// Whether the handsets have received Map Group To Bearer.
     mapped: bool,
     ports: RangeInclusive<u16>,
     capture: Option<Capture>,
@@ -45,7 +45,7 @@ pub(super) struct Stage<'a> {
     pub(super) join: Distribution,
 }
 
-impl<'a> Stage<'a> {
+impl<'a> Runner<'a> {
     pub(super) fn new(node: &'a Node, ports: RangeInclusive<u16>, capture: Option<Capture>) -> anyhow::Result<Self> {
         Ok(Self {
             node,
@@ -75,7 +75,9 @@ impl<'a> Stage<'a> {
 
     pub(super) fn create_call(&mut self, call: &Value) -> anyhow::Result<()> {
         let runtime = self.node.runtime();
-        let (workers, io, url) = (runtime.links().len(), runtime.io().name(), self.node.url());
+        let workers = runtime.links().len();
+        let io = runtime.io().name();
+        let url = self.node.url();
         writeln!(io::stdout(), "A node is running at {url} (workers: {workers}, I/O: {io}). A group call begins.\n")?;
         self.put(CALL, call).map(drop)
     }
@@ -83,7 +85,8 @@ impl<'a> Stage<'a> {
     pub(super) fn join(&mut self, name: &'static str, mut leg: Value) -> anyhow::Result<()> {
         let mut radio = Radio::new(name, Ssrc(0x5eed_0001 + self.radios.len() as u32), &self.ports)?;
         leg["user"] = json!(format!("sip:{name}@fire.example"));
-        (leg["media"], leg["floor"]) = (json!(radio.media.local), json!(radio.floor.local));
+        leg["media"] = json!(radio.media.local);
+        leg["floor"] = json!(radio.floor.local);
         let asked = self.now();
         let reply = self.put(&format!("{CALL}/legs/{name}"), &leg)?;
         self.join.record(self.now().since(asked));
@@ -96,12 +99,12 @@ impl<'a> Stage<'a> {
         )?)
     }
 
-    /// Maps the call to a bearer. When the handsets have heard of that, they report listening there.
+    /// Maps the call to a bearer. Once the handsets have received the Map, it sets their legs' `bearer`.
     pub(super) fn move_to_bearer(&mut self) -> anyhow::Result<()> {
         self.put("/v1/bearers/cell-1", &self.cell.bearer()?)?;
         self.put(&format!("{CALL}/bearers/cell-1"), &json!({}))?;
         self.narrator.tell("", "the call is mapped to an MBMS bearer")?;
-        let give_up = self.now() + PATIENCE;
+        let give_up = self.now() + TIMEOUT;
         while !self.mapped {
             ensure!(self.now() < give_up, "no Map Group To Bearer came");
             self.step(give_up)?;
@@ -116,7 +119,8 @@ impl<'a> Stage<'a> {
 
     pub(super) fn press(&mut self, name: &str, speech: Vec<Vec<u8>>, story: &str) -> anyhow::Result<()> {
         self.narrator.tell(name, story)?;
-        let (index, now) = (self.index(name), self.now());
+        let index = self.index(name);
+        let now = self.now();
         self.radios[index].press(now, speech);
         self.speak(index)
     }
@@ -131,8 +135,8 @@ impl<'a> Stage<'a> {
 
     pub(super) fn run_until_state(&mut self, name: &str, state: State) -> anyhow::Result<()> {
         while self.radio(name).handset.state() != state {
-            ensure!(self.now().since(self.last_packet) < PATIENCE, "{name} waited in vain for the state {state:?}");
-            self.step(self.last_packet + PATIENCE)?;
+            ensure!(self.now().since(self.last_packet) < TIMEOUT, "{name} waited in vain for the state {state:?}");
+            self.step(self.last_packet + TIMEOUT)?;
         }
         Ok(())
     }
@@ -175,7 +179,9 @@ impl<'a> Stage<'a> {
     fn listen_to_cell(&mut self) -> anyhow::Result<()> {
         let mut buffer = [0; mb2u::MAX_PACKET_BYTES];
         while let Some(packet) = self.cell.receive(&mut buffer) {
-            self.capture.iter_mut().for_each(|capture| capture.record_packet(packet));
+            if let Some(capture) = &mut self.capture {
+                capture.record_packet(packet);
+            }
             let broadcast = Broadcast::open(packet)?;
             for index in 0..self.radios.len() {
                 match broadcast {
@@ -193,7 +199,8 @@ impl<'a> Stage<'a> {
     }
 
     fn hear_message(&mut self, index: usize, datagram: &[u8]) -> anyhow::Result<()> {
-        let (now, message) = (self.now(), MessageView::parse_first(datagram)?);
+        let now = self.now();
+        let message = MessageView::parse_first(datagram)?;
         self.last_packet = now;
         let radio = &mut self.radios[index];
         radio.handset.handle_message(now, &message);
@@ -207,14 +214,17 @@ impl<'a> Stage<'a> {
                 _ => {}
             }
             let waited = radio.pressed_at.take().map(|pressed| now.since(pressed));
-            waited.iter().for_each(|&waited| self.answer.record(waited));
+            if let Some(waited) = waited {
+                self.answer.record(waited);
+            }
             self.narrator.tell_notice(radio.name, notice, waited)?;
         }
         Ok(())
     }
 
     fn hear_media(&mut self, index: usize, datagram: &[u8]) -> anyhow::Result<()> {
-        let (now, packet) = (self.now(), RtpView::parse(datagram)?);
+        let now = self.now();
+        let packet = RtpView::parse(datagram)?;
         self.last_packet = now;
         let sent = self.sent.get(&(packet.ssrc(), packet.sequence())).context("a packet came that nobody sent")?;
         if self.radios[index].hear(now, &packet) {
@@ -256,5 +266,7 @@ impl<'a> Stage<'a> {
 
 fn record(capture: &mut Option<Capture>, line: &Line, outgoing: bool, payload: &[u8]) {
     let (from, to) = if outgoing { (line.local, line.node) } else { (line.node, line.local) };
-    capture.iter_mut().for_each(|capture| capture.record(from, to, payload));
+    if let Some(capture) = capture {
+        capture.record(from, to, payload);
+    }
 }
