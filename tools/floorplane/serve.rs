@@ -44,8 +44,11 @@ pub(crate) fn run(
     for warning in warnings.iter().chain(runtime.warnings()) {
         tracing::warn!("{warning}");
     }
-    let (version, io, workers) = (env!("CARGO_PKG_VERSION"), runtime.io().name(), runtime.links().len());
-    let (egress, ng) = (runtime.egress().name(), node.ng().map(tracing::field::display));
+    let version = env!("CARGO_PKG_VERSION");
+    let io = runtime.io().name();
+    let workers = runtime.links().len();
+    let egress = runtime.egress().name();
+    let ng = node.ng().map(tracing::field::display);
     tracing::info!(version, url = node.url(), ng, media = media.join(","), ports, workers, io, egress, "ready");
     supervisor::ready(&node);
 

@@ -152,7 +152,7 @@ impl Client {
 
     /// The addresses of the URL's host.
     pub fn ips(&self) -> impl Iterator<Item = IpAddr> {
-        (self.host.as_str(), 0).to_socket_addrs().into_iter().flatten().map(|address| address.ip())
+        (self.host.as_str(), 0).to_socket_addrs().unwrap_or_default().map(|address| address.ip())
     }
 
     /// Sends a request, and returns the reply's JSON, or null if it has no body. A failed request is a [`Refusal`].

@@ -30,7 +30,8 @@ impl Iterator for EventStream {
 
     /// `last_id` advances only once an event is complete, so an event that is cut off comes again after resuming.
     fn next(&mut self) -> Option<Self::Item> {
-        let (mut id, mut event) = (None, None);
+        let mut id = None;
+        let mut event = None;
         loop {
             let mut line = String::new();
             self.lines.by_ref().take(MAX_LINE_BYTES).read_line(&mut line).ok()?;

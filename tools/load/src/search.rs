@@ -132,7 +132,8 @@ impl Search {
             Limit::MaxCalls => "That is --max-calls, so the node may take more.",
             Limit::Interrupt => "The search was interrupted, so the node may take more.",
         };
-        let (calls, copies) = (Grouped(best.calls), Grouped(best.copies_per_s));
+        let calls = Grouped(best.calls);
+        let copies = Grouped(best.copies_per_s);
         format!("The most calls within the thresholds: {calls}, at {copies} copies a second. {beyond}")
     }
 }

@@ -222,7 +222,8 @@ impl<'a> Reader<'a> {
         };
         for message in messages {
             count += 1;
-            let (mut to, mut wall_nanos) = (None, None);
+            let mut to = None;
+            let mut wall_nanos = None;
             let Ok(controls) = message.cmsgs() else { continue };
             for control in controls {
                 match control {

@@ -41,7 +41,8 @@ impl Thresholds {
             (total[Count::ChurnFailed], total[Count::Joins] + total[Count::Leaves], "joins and leaves failed"),
         ] {
             if let Some(limit) = self.loss.filter(|&limit| share(part, whole) > limit) {
-                let (found, limit) = (Percent(share(part, whole)), Percent(limit));
+                let found = Percent(share(part, whole));
+                let limit = Percent(limit);
                 missed.push(format!(
                     "{} of {} {what}: {found}, over --max-loss {limit}",
                     Grouped(part),
