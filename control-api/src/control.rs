@@ -1,7 +1,7 @@
 //! The control plane's shared state, and the two tasks that keep it in step with the workers.
 
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd as Leftover};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +15,6 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use crate::events::Events;
 use crate::gate::Gate;
-use crate::hand_over::Leftover;
 use crate::measurements::Measurements;
 use crate::registry::{Registry, Size};
 use crate::store::Keeper;

@@ -1,8 +1,8 @@
 //! The readers of this crate, for the targets in `fuzz/`. Each function panics if an invariant is broken.
 
-pub use crate::hand_over::fuzz::{hand_over_changes, hand_over_message};
 pub use crate::ng::fuzz::ng_request;
 use crate::registry::{Key, Record};
+pub use crate::take_over::fuzz::{hand_over_changes, hand_over_message};
 use floorplane_model::sdp::{Description, Draft, Place, Redacted, multipart};
 
 /// Whatever is accepted gets a reply that can be read, that names our addresses, and that the store takes back.

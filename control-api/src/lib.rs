@@ -5,7 +5,7 @@
 //! http ─► api (routes, also for a batch) ─┬► model (checks), sdp ─► registry (state, ports) ─► workers
 //! ng (a SIP proxy's commands) ────────────┘
 //! http, webhook ◄─ events, metrics ◄──────── pump ◄────────────────────────────────────────── workers
-//! store, hand_over, pair ◄─ records ─► registry
+//! store, take_over, pair ◄─ records ─► registry
 //! ```
 
 #![forbid(unsafe_code)]
@@ -17,7 +17,6 @@ mod events;
 #[cfg(any(fuzzing, clippy))]
 pub mod fuzz;
 mod gate;
-mod hand_over;
 mod host;
 mod http;
 mod measurements;
@@ -30,6 +29,7 @@ mod ports;
 mod registry;
 mod settings;
 mod store;
+mod take_over;
 mod threads;
 mod watchdog;
 mod webhook;
@@ -37,10 +37,10 @@ mod workers;
 
 pub use floorplane_model::MediaIp;
 pub use floorplane_store::{EtcdUrl, KeyFileError, Pair, Place, Sealing, StoreDown, StoreError, StoreSettings};
-pub use hand_over::{HandOverError, Predecessor};
 pub use ng::Cidr;
 pub use node::Node;
 pub use settings::{Settings, StartError};
+pub use take_over::{Predecessor, TakeOverError};
 pub use webhook::WebhookUrl;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -1,33 +1,38 @@
 //! A whole node: its workers, its control plane and its API.
 
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixListener;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use floorplane_runtime::{InheritedDescriptors, RequestPort, Runtime};
+use floorplane_store::{Directory, Pair, Place, Store, StoreSettings};
+use tokio::net::TcpListener;
 use tokio::sync::mpsc::{self, UnboundedReceiver};
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
 use crate::control::Control;
-use crate::hand_over::{self, Estate, Leftover, Legacy, Succession};
 use crate::http::{self, Server};
+use crate::ng;
 use crate::pair::{Joining, Membership};
 use crate::registry::Change;
-use crate::settings::read_state;
-use crate::store::{self, Directory, Keeper, Store};
+use crate::settings::{Settings, StartError, read_state};
+use crate::store::{self, Keeper};
+use crate::take_over::{
+    Clients, Inherited, Predecessor, Resources, TakeOver, TakeOverError, TakeOverListener, WebhookProgress,
+};
 use crate::threads::Threads;
 use crate::watchdog::Watchdog;
 use crate::webhook::Webhook;
-use crate::{HandOverError, Pair, Place, Predecessor, Settings, StartError, StoreSettings, ng};
 
 /// Changes are made one at a time, so a second thread only takes over HTTP and JSON. Without a CPU to spare
 /// for it, handing requests between the two costs more than that.
-const MOST_CONTROL_THREADS: usize = 2;
+const MAX_CONTROL_THREADS: usize = 2;
 /// For the last commit, when the node stops.
-const LAST_COMMIT: Duration = Duration::from_secs(5);
+const LAST_COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A running node. Dropping it stops it.
 #[derive(Debug)]
@@ -40,20 +45,29 @@ pub struct Node {
     settings: Settings,
     http: SocketAddr,
     ng: Option<SocketAddr>,
-    /// With a state directory: the wait for a process that takes over.
-    hand_over: Option<JoinHandle<()>>,
+    /// The task that waits for a process that takes over. `None` without a state directory.
+    take_over_listener: Option<JoinHandle<()>>,
+    /// Yields the id of the process that has taken over.
     successor: Option<oneshot::Receiver<Option<u32>>>,
     membership: Option<Membership>,
 }
 
-/// A node whose workers run, and that takes no request yet.
-struct Parts {
-    workers: (Watchdog, Runtime),
+/// A node whose workers run and whose sockets are open, but that takes no request yet.
+///
+/// Every step of a start that can fail is done in making it. A process that takes over can therefore no longer fail once
+/// it has told the old process to exit.
+struct Prepared {
+    watchdog: Watchdog,
+    runtime: Runtime,
     server: Arc<Server>,
     http: TcpListener,
-    ng: Option<RequestPort>,
+    http_address: SocketAddr,
+    ng: Option<ng::Listener>,
+    ng_address: Option<SocketAddr>,
     webhook: Option<Webhook>,
-    leftovers: UnboundedReceiver<Leftover>,
+    idle_connections: UnboundedReceiver<OwnedFd>,
+    /// What a process that takes over from this one is given. `None` without a state directory.
+    resources: Option<Resources>,
 }
 
 impl Node {
@@ -61,24 +75,26 @@ impl Node {
     pub fn start(settings: Settings) -> Result<Self, StartError> {
         let threads = control_threads(&settings)?;
         let Some(state) = &settings.state else {
-            let parts = Parts::start(&settings, &threads, None, &mut Legacy::default())?;
-            return Self::serve(settings, threads, parts, None, None);
+            let prepared = Prepared::new(&settings, &threads, None, &mut Inherited::default())?;
+            return Ok(Self::serve(settings, threads, prepared, None));
         };
         let path = match &state.place {
             Place::Directory(path) => path,
             Place::Etcd(pair) => return Self::join_pair(settings.clone(), threads, state, pair),
         };
         let (directory, store, contents) = read_state(state, path)?;
-        let parts = Parts::start(&settings, &threads, Some(store), &mut legacy_of(&contents.records, false))?;
-        let control = &parts.server.control;
+        let mut prepared =
+            Prepared::new(&settings, &threads, Some(store), &mut ports_needed_by(&contents.records, false))?;
+        let control = &prepared.server.control;
         threads.block_on(store::restore(control, control.keeper(), state, contents))?;
-        let door = directory.listen(path).inspect_err(|error| {
+        let socket = directory.listen(path).inspect_err(|error| {
             tracing::warn!(%error, "no process can take over from this one, since its socket cannot be made in --state");
         });
-        Self::serve(settings, threads, parts, Some((directory, door.ok())), None)
+        prepared.allow_take_over(&threads, state, directory, socket.ok())?;
+        Ok(Self::serve(settings, threads, prepared, None))
     }
 
-    /// Returns once it serves in the other's place. After an error, the other carries on.
+    /// Returns once this process serves in its predecessor's place. After an error, the predecessor carries on.
     ///
     /// # Panics
     ///
@@ -88,25 +104,27 @@ impl Node {
             panic!("a predecessor is found by its state directory")
         };
         let threads = control_threads(&settings)?;
-        let (mut succession, mut legacy) = threads.block_on(predecessor.accept())?;
+        let (mut take_over, mut inherited) = threads.block_on(predecessor.accept())?;
         let mut attempt = || {
-            let unlocked = || HandOverError::Unusable("it has not passed on its lock".into());
-            let directory = legacy.directory.take().ok_or_else(unlocked)?;
+            let unlocked = || TakeOverError::Unusable("it has not passed on its lock".into());
+            let directory = inherited.directory.take().ok_or_else(unlocked)?;
             let store =
                 state.store(path, &directory, state.keys()?).map_err(|source| StartError::of_store(state, source))?;
-            let parts = Parts::start(&settings, &threads, Some(store), &mut legacy)?;
-            threads.block_on(succession.complete(&parts.server.control, state))?;
-            Ok((directory, parts))
+            let mut prepared = Prepared::new(&settings, &threads, Some(store), &mut inherited)?;
+            prepared.allow_take_over(&threads, state, directory, inherited.socket.take())?;
+            match threads.block_on(take_over.complete(&prepared.server.control, state.store_down)) {
+                Ok(()) => Ok(prepared),
+                Err(TakeOverError::Store(source)) => Err(StartError::of_store(state, source)),
+                Err(error) => Err(error.into()),
+            }
         };
         match attempt() {
-            Ok((directory, mut parts)) => {
-                if let Err(error) = parts.workers.1.complete_take_over() {
-                    tracing::warn!(%error, "the sockets keep the DSCP that they had, or AF_XDP is not taken up");
-                }
-                Self::serve(settings, threads, parts, Some((directory, legacy.door)), Some(succession))
+            Ok(mut prepared) => {
+                prepared.complete_take_over(take_over.last_posted_id());
+                Ok(Self::serve(settings, threads, prepared, Some(take_over)))
             }
             Err(error) => {
-                threads.block_on(succession.give_up(&error));
+                threads.block_on(take_over.give_up(error.to_string()));
                 Err(error)
             }
         }
@@ -132,102 +150,112 @@ impl Node {
         Ok(())
     }
 
-    /// Has `then` called once another process serves in its place, with that one's id if it can be seen from here.
-    /// The node should then be dropped.
+    /// Calls `then` once another process has taken over, with that process's id if it is visible in this PID namespace.
+    /// The caller should then drop the node.
     pub fn when_handed_over(&mut self, then: impl FnOnce(Option<u32>) + Send + 'static) {
         if let Some(successor) = self.successor.take() {
             self.threads.spawn(async { successor.await.map(then) });
         }
     }
 
-    /// A function that returns when the control plane has answered it, and tells whether the node is still serving.
+    /// Makes a function that waits for an answer from the control plane, and returns whether the node is still serving.
     pub fn probe(&self) -> impl Fn() -> bool + Send + use<> {
-        let (threads, control) = (self.threads.handle().clone(), Arc::downgrade(&self.server.control));
+        let threads = self.threads.handle().clone();
+        let control = Arc::downgrade(&self.server.control);
         move || {
-            let (control, (answer, answered)) = (control.clone(), oneshot::channel());
+            let control = control.clone();
+            let (answer, answered) = oneshot::channel();
             threads.spawn(async move {
-                control.upgrade().map(|control| {
+                if let Some(control) = control.upgrade() {
                     drop(control.registry());
-                    answer.send(!control.gate.is_handed_over())
-                })
+                    _ = answer.send(!control.gate.is_handed_over());
+                }
             });
             answered.blocking_recv().unwrap_or(false)
         }
     }
 
     fn join_pair(settings: Settings, threads: Threads, state: &StoreSettings, pair: &Pair) -> Result<Self, StartError> {
-        let (ips, joining) = (settings.floating_ips()?, Joining::begin(state, pair)?);
+        let ips = settings.floating_ips()?;
+        let joining = Joining::begin(state, pair)?;
         let records = joining.contents().map_or(&[][..], |contents| &contents.records);
-        let parts = Parts::start(&settings, &threads, None, &mut legacy_of(records, true))?;
-        let (server, local) = (parts.server.clone(), settings.listen_locally()?);
+        let prepared = Prepared::new(&settings, &threads, None, &mut ports_needed_by(records, true))?;
+        let server = prepared.server.clone();
+        let local = settings.listen_locally()?.map(|listener| register(&threads, listener)).transpose()?;
         store::check_ports(&mut server.control.registry().ports, records)?;
-        // Until the workers know of it, they would announce the recordings that have been left open.
+        // The workers must be silent first. Otherwise a standby would announce the recordings that have been left open.
         let silent = server.control.registry().step_down();
         if let Some(silent) = silent {
             threads.block_on(silent.done());
         }
         let membership = joining.complete(state, server.control.clone(), ips)?;
-        let mut node = Self::serve(settings, threads, parts, None, None)?;
+        let mut node = Self::serve(settings, threads, prepared, None);
         node.membership = Some(membership);
         if let Some(listener) = local {
-            let _context = node.threads.enter();
-            listener.set_nonblocking(true)?;
-            tokio::spawn(http::serve(listener.try_into()?, server));
+            node.threads.spawn(http::serve(listener, server));
         }
         Ok(node)
     }
 
-    fn serve(
-        settings: Settings,
-        threads: Threads,
-        Parts { workers, server, http: listener, ng: mut ng_socket, webhook, leftovers }: Parts,
-        state: Option<(Directory, Option<UnixListener>)>,
-        succession: Option<Succession>,
-    ) -> Result<Self, StartError> {
-        let (http, ng) = (listener.local_addr()?, ng_socket.as_ref().map(RequestPort::local_addr).transpose()?);
-        let (control, _context) = (server.control.clone(), threads.handle().enter());
-        listener.set_nonblocking(true)?;
-        // After a take-over, the old process no longer reads the port.
-        if let Some(Err(error)) = ng_socket.as_mut().map(RequestPort::enlarge) {
-            tracing::warn!(%error, "the ng port keeps the room that it had for a burst of requests");
-        }
-        let (mut hand_over, mut successor) = (None, None);
-        if let Some(((directory, door), state)) = state.zip(settings.state.as_ref()) {
-            let estate = Estate {
-                directory,
-                door: door.map(|door| door.set_nonblocking(true).and_then(|()| door.try_into())).transpose()?,
-                http: listener.try_clone()?,
-                ng: ng_socket.as_ref().map(RequestPort::descriptors).transpose()?.unwrap_or_default(),
-                sockets: workers.1.descriptors(),
-                options: state.options.clone(),
-            };
-            let (found, awaited) = oneshot::channel();
-            hand_over = Some(threads.spawn(hand_over::await_successor(server.clone(), estate, leftovers, found)));
-            successor = Some(awaited);
-        }
+    /// Starts the tasks that take requests, commit changes and post events.
+    fn serve(settings: Settings, threads: Threads, prepared: Prepared, take_over: Option<TakeOver>) -> Self {
+        let Prepared { watchdog, runtime, server, .. } = prepared;
+        let control = server.control.clone();
         if let Some(keeper) = control.keeper.clone() {
             threads.spawn(keeper.run(control.clone()));
         }
-        let posting =
-            webhook.zip(control.webhook.clone()).map(|(webhook, attempts)| webhook.run(control.clone(), attempts));
-        let start_webhook = || drop(posting.map(tokio::spawn));
-        match succession {
-            Some(succession) => server.spawn(succession.collect(server.clone(), start_webhook)),
-            None => start_webhook(),
+
+        let (start_webhook, webhook_may_start) = oneshot::channel();
+        let webhook = prepared.webhook.zip(control.webhook.clone()).map(|(webhook, attempts)| {
+            let control = control.clone();
+            let last_id = attempts.last_id.clone();
+            let task = threads.spawn(async move {
+                if let Ok(last_id) = webhook_may_start.await {
+                    attempts.last_id.store(last_id, Relaxed);
+                    webhook.run(control, attempts).await;
+                }
+            });
+            WebhookProgress { last_id, task }
+        });
+        if let Some(take_over) = take_over {
+            let _context = threads.enter();
+            let adopter = server.clone();
+            let serve = move |connection| _ = adopter.adopt(connection);
+            server.spawn(take_over.receive_clients(serve, |last_id| _ = start_webhook.send(last_id)));
+        } else if let Some(webhook) = &webhook {
+            _ = start_webhook.send(webhook.last_id.load(Relaxed));
         }
-        if let Some(socket) = ng_socket {
-            threads.spawn(ng::serve(socket, settings.ng_allow.clone(), control.clone())?);
+
+        let (taken_over, successor) = oneshot::channel();
+        let take_over_listener = prepared.resources.map(|resources| {
+            let server = server.clone();
+            let all_closed = Box::pin(async move { server.is_deserted().await });
+            let clients = Clients { idle_connections: prepared.idle_connections, all_closed, webhook };
+            threads.spawn(TakeOverListener { control: control.clone(), resources, clients }.run(taken_over))
+        });
+
+        if let Some(listener) = prepared.ng {
+            threads.spawn(listener.run());
         }
         if control.registry().node().0.draining {
             tracing::warn!("the node is still draining, and takes no new calls until PATCH /v1/node ends that");
         }
-        if let Err(error) = workers.1.finish_recordings() {
+        if let Err(error) = runtime.finish_recordings() {
             tracing::warn!(%error, "recordings that were left open stay so until the next start");
         }
         threads.spawn(control.keep_house());
-        threads.spawn(http::serve(listener.try_into()?, server.clone()));
-        drop(_context);
-        Ok(Self { threads, workers: Some(workers), server, settings, http, ng, hand_over, successor, membership: None })
+        threads.spawn(http::serve(prepared.http, server.clone()));
+        Self {
+            threads,
+            workers: Some((watchdog, runtime)),
+            server,
+            settings,
+            http: prepared.http_address,
+            ng: prepared.ng_address,
+            take_over_listener,
+            successor: Some(successor),
+            membership: None,
+        }
     }
 }
 
@@ -235,62 +263,125 @@ impl Drop for Node {
     fn drop(&mut self) {
         self.membership = None;
         let control = self.server.control.clone();
-        let Some((keeper, hand_over)) = control.keeper.clone().zip(self.hand_over.take()) else { return };
-        // This also waits for the end of a hand-over that has come as far as the store.
-        let last_commit = async { keeper.close(&control).await.let_go() };
-        let is_stuck = self.threads.block_on(async { tokio::time::timeout(LAST_COMMIT, last_commit).await }).is_err();
+        let Some(take_over_listener) = self.take_over_listener.take() else { return };
+        // If a take-over has already closed the store, this also waits for that take-over to end.
+        let last_commit = async { control.keeper().close(&control).await.let_go() };
+        let is_stuck =
+            self.threads.block_on(async { tokio::time::timeout(LAST_COMMIT_TIMEOUT, last_commit).await }).is_err();
         let is_down = control.registry().store_is_up() == Some(false);
         if is_stuck || is_down && !control.gate.is_handed_over() {
             let unsaved_records = control.registry().unsaved_count();
             tracing::error!(unsaved_records, "the store has not taken the last changes");
         }
         if control.gate.is_handed_over() {
-            // The new process is waiting for their AF_XDP queues.
+            // The workers stop first, because the new process is waiting for their AF_XDP queues.
             self.workers = None;
-            _ = self.threads.block_on(hand_over);
+            _ = self.threads.block_on(take_over_listener);
         }
     }
 }
 
-impl Parts {
-    fn start(
+impl Prepared {
+    fn new(
         settings: &Settings,
         threads: &Threads,
         store: Option<Box<dyn Store>>,
-        legacy: &mut Legacy,
+        inherited: &mut Inherited,
     ) -> Result<Self, StartError> {
-        let (credentials, webhook) = (settings.credentials()?, settings.webhook()?);
+        let credentials = settings.credentials()?;
+        let webhook = settings.webhook()?;
         settings.check_record_dir()?;
-        let runtime = settings.start_workers_with(std::mem::take(&mut legacy.sockets))?;
-        let http = legacy.http_at(settings.http).map_or_else(|| settings.listen(), Ok)?;
-        let ng = settings.ng.and_then(|address| legacy.ng_at(address));
+        let runtime = settings.start_workers_with(std::mem::take(&mut inherited.media))?;
+        let http = inherited.http_at(settings.http).map_or_else(|| settings.listen(), Ok)?;
+        let http_address = http.local_addr()?;
+        let ng = settings.ng.and_then(|address| inherited.ng_at(address));
         let ng = if ng.is_some() { ng } else { settings.listen_for_ng()? };
+        let ng_address = ng.as_ref().map(RequestPort::local_addr).transpose()?;
 
-        let (keeper, (left, leftovers)) =
-            (settings.state.as_ref().map(|_| Keeper::new(store)), mpsc::unbounded_channel());
-        let control = Arc::new(Control::new(&runtime, settings, keeper, left));
-        let bound = [Some(http.local_addr()?), ng.as_ref().map(RequestPort::local_addr).transpose()?];
+        let keeper = settings.state.as_ref().map(|_| Keeper::new(store));
+        let (idle_sender, idle_connections) = mpsc::unbounded_channel();
+        let control = Arc::new(Control::new(&runtime, settings, keeper, idle_sender));
         let http_local = settings.pair().and_then(|pair| pair.http_local);
-        control.registry().ports.set_control_addresses(bound.into_iter().flatten().chain(http_local).collect());
-        control.webhook.iter().for_each(|attempts| attempts.last_id.store(control.events.last_id(), Relaxed));
-        let _context = threads.handle().enter();
+        let addresses = [Some(http_address), ng_address, http_local];
+        control.registry().ports.set_control_addresses(addresses.into_iter().flatten().collect());
+        if let Some(attempts) = &control.webhook {
+            attempts.last_id.store(control.events.last_id(), Relaxed);
+        }
+
+        let _context = threads.enter();
         threads.spawn(control.clone().pump(runtime.waker().clone())?);
-        let watchdog = Watchdog::start(runtime.links().cloned().collect())?;
-        let server = Arc::new(Server::new(control, credentials));
-        Ok(Self { workers: (watchdog, runtime), server, http, ng, webhook, leftovers })
+        Ok(Self {
+            watchdog: Watchdog::start(runtime.links().cloned().collect())?,
+            runtime,
+            http: register(threads, http)?,
+            http_address,
+            ng: ng.map(|port| ng::Listener::new(port, settings.ng_allow.clone(), control.clone())).transpose()?,
+            ng_address,
+            server: Arc::new(Server::new(control.clone(), credentials, control.leftovers.clone())),
+            webhook,
+            idle_connections,
+            resources: None,
+        })
     }
+
+    /// Collects what a later process needs to take over from this one.
+    fn allow_take_over(
+        &mut self,
+        threads: &Threads,
+        state: &StoreSettings,
+        directory: Directory,
+        socket: Option<UnixListener>,
+    ) -> std::io::Result<()> {
+        let _context = threads.enter();
+        self.resources = Some(Resources {
+            directory,
+            socket: socket.map(|socket| socket.set_nonblocking(true).and_then(|()| socket.try_into())).transpose()?,
+            http: socket2::SockRef::from(&self.http).try_clone()?.into(),
+            ng: self.ng.as_ref().map(|ng| ng.port.descriptors()).transpose()?.unwrap_or_default(),
+            media: self.runtime.descriptors(),
+            options: state.options.clone(),
+        });
+        Ok(())
+    }
+
+    /// Does what had to wait until the old process no longer used the sockets. The node can serve even if this fails.
+    fn complete_take_over(&mut self, last_posted_id: u64) {
+        if let Some(attempts) = &self.server.control.webhook {
+            attempts.last_id.store(last_posted_id, Relaxed);
+        }
+        if let Err(error) = self.runtime.complete_take_over() {
+            tracing::warn!(%error, "the sockets keep the DSCP that they had, or AF_XDP is not taken up");
+        }
+        let (Some(ng), Some(resources)) = (&mut self.ng, &mut self.resources) else { return };
+        if let Err(error) = ng.port.enlarge() {
+            tracing::warn!(%error, "the ng port keeps the room that it had for a burst of requests");
+        }
+        // Enlarging the port may have added sockets to it.
+        match ng.port.descriptors() {
+            Ok(descriptors) => resources.ng = descriptors,
+            Err(error) => tracing::warn!(%error, "ng requests that wait during the next take-over may be lost"),
+        }
+    }
+}
+
+/// Registers a listener with the Tokio runtime. No connection is accepted yet.
+fn register(threads: &Threads, listener: std::net::TcpListener) -> std::io::Result<TcpListener> {
+    let _context = threads.enter();
+    listener.set_nonblocking(true)?;
+    listener.try_into()
 }
 
 fn control_threads(settings: &Settings) -> std::io::Result<Threads> {
     let spare_cpus = floorplane_runtime::host::allowed_cpus().len().saturating_sub(settings.cpus.len());
-    Threads::start("control", spare_cpus.clamp(1, MOST_CONTROL_THREADS))
+    Threads::start("control", spare_cpus.clamp(1, MAX_CONTROL_THREADS))
 }
 
-/// What the workers must know of the stored calls before they bind.
-fn legacy_of(records: &[Change], floating: bool) -> Legacy {
+/// Tells the workers, before they bind, which ports the stored calls use.
+fn ports_needed_by(records: &[Change], floating: bool) -> Inherited {
     let needed = records.iter().filter_map(|(_, record)| Some(record.as_ref()?.local()?.port()));
-    let mut legacy = Legacy::default();
-    legacy.sockets =
-        InheritedDescriptors { needed_ports: needed.collect(), floating, ..InheritedDescriptors::default() };
-    legacy
+    Inherited::only(InheritedDescriptors {
+        needed_ports: needed.collect(),
+        floating,
+        ..InheritedDescriptors::default()
+    })
 }

@@ -8,16 +8,19 @@ use std::path::{Path, PathBuf};
 
 use floorplane_runtime::{Egress, InheritedDescriptors, Io, RequestPort, Runtime, host};
 use floorplane_store::credentials::CredentialsError;
+use floorplane_store::{KeyFileError, Pair, Place, StoreError, StoreSettings};
 use socket2::{Domain, Socket, Type};
 
 use crate::http::Credentials;
+use crate::ng::Cidr;
 use crate::pair::Joining;
 use crate::ports::Ports;
 use crate::store::{self, Contents, Directory, Store};
-use crate::webhook::Webhook;
-use crate::{Cidr, HandOverError, KeyFileError, MediaIp, Pair, Place, StoreError, StoreSettings, WebhookUrl};
+use crate::take_over::TakeOverError;
+use crate::webhook::{Webhook, WebhookUrl};
+use floorplane_model::MediaIp;
 
-/// Connections wait here during a hand-over. The kernel may allow fewer.
+/// Connections wait here during a take-over. The kernel may allow fewer.
 const BACKLOG: i32 = 4096;
 
 /// The options of `floorplane serve`, read and with their defaults filled in.
@@ -28,10 +31,10 @@ pub struct Settings {
     /// The certificate chain and its key.
     pub tls: Option<(PathBuf, PathBuf)>,
     pub ng: Option<SocketAddr>,
-    /// If empty, loopback.
+    /// The addresses that may use ng. If it is empty, only loopback may.
     pub ng_allow: Vec<Cidr>,
     pub webhook: Option<WebhookUrl>,
-    /// At least one.
+    /// There must be at least one.
     pub media_ips: Vec<MediaIp>,
     pub ports: RangeInclusive<u16>,
     /// Where further port blocks are bound when legs need them, if anywhere.
@@ -81,7 +84,7 @@ pub enum StartError {
     #[error("--record-dir {} cannot be written ({source}): give a directory that this user may write", .directory.display())]
     RecordDir { directory: PathBuf, source: io::Error },
     #[error("--take-over has failed: {0}")]
-    HandOver(#[from] HandOverError),
+    TakeOver(#[from] TakeOverError),
     #[error(transparent)]
     KeyFile(#[from] KeyFileError),
     #[error(transparent)]
@@ -92,13 +95,13 @@ pub enum StartError {
     Control(#[from] io::Error),
 }
 
-/// The steps of a start, each on its own, so that they can be tried without serving anything.
 impl StartError {
     pub(crate) fn of_store(settings: &StoreSettings, source: StoreError) -> Self {
         Self::State { place: settings.place.to_string(), source }
     }
 }
 
+/// The steps of a start, each on its own, so that they can be tried without serving anything.
 impl Settings {
     pub fn check_credentials(&self) -> Result<(), StartError> {
         self.credentials().map(drop)
@@ -134,17 +137,19 @@ impl Settings {
         self.record_dir.as_ref().map(check).transpose()
     }
 
-    /// It sends nothing.
+    /// Checks that a client for the webhook can be set up. It sends nothing.
     pub fn check_webhook(&self) -> Result<(), StartError> {
         self.webhook().map(drop)
     }
 
-    /// Reads the store and changes nothing. Returns how many records it has, and each bad one with its fault. With
-    /// `runtime`, its ports must be those that the records need.
+    /// Reads the store and changes nothing. Returns how many records it has, and each bad one with its fault. If
+    /// `runtime` is given, it must have the ports that the records need.
     pub fn check_state(&self, runtime: Option<&Runtime>) -> Result<(usize, Vec<String>), StartError> {
         let Some(state) = &self.state else { return Ok((0, Vec::new())) };
         let check = |Contents { records, bad, .. }: &Contents| {
-            runtime.iter().try_for_each(|runtime| store::check_ports(&mut self.ports_of(runtime), records))?;
+            if let Some(runtime) = runtime {
+                store::check_ports(&mut self.ports_of(runtime), records)?;
+            }
             Ok((records.len(), bad.iter().map(|bad| format!("{:?}: {}", bad.key, bad.cause.escape_debug())).collect()))
         };
         match &state.place {
@@ -180,17 +185,18 @@ impl Settings {
         }
     }
 
-    /// The API may also be on a floating address of its own, in a network that has no media.
+    /// Whether keepalived may move this address, so that it must be bound even while this host does not have it. The
+    /// API may have a floating address of its own, in a network that has no media.
     fn floats(&self, address: SocketAddr) -> bool {
         self.pair().is_some() && !address.ip().is_loopback()
     }
 
-    pub(crate) fn start_workers_with(&self, inheritance: InheritedDescriptors) -> Result<Runtime, StartError> {
+    pub(crate) fn start_workers_with(&self, inherited: InheritedDescriptors) -> Result<Runtime, StartError> {
         for (index, one) in self.media_ips.iter().enumerate() {
-            if let Some((other, cure)) =
+            if let Some((other, advice)) =
                 self.media_ips[index + 1..].iter().find_map(|other| Some((other, one.clash(other)?)))
             {
-                return Err(StartError::MediaIps(one.to_string(), other.to_string(), cure));
+                return Err(StartError::MediaIps(one.to_string(), other.to_string(), advice));
             }
         }
         let config = floorplane_runtime::Config {
@@ -205,7 +211,7 @@ impl Settings {
             max_talker_pps: self.max_talker_pps,
             record_dir: self.record_dir.clone(),
         };
-        Ok(Runtime::start_with(&config, inheritance)?)
+        Ok(Runtime::start_with(&config, inherited)?)
     }
 
     pub(crate) fn ports_of(&self, runtime: &Runtime) -> Ports {

@@ -16,7 +16,6 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::pki_types::ServerName;
 
 use crate::control::Control;
-use crate::hand_over::Leftover;
 
 /// For one attempt, from the look-up of the name to the status of the reply.
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -45,7 +44,7 @@ pub(crate) struct Attempts {
     refused: AtomicU64,
     failed: AtomicU64,
     /// The id of the last event that is done with.
-    pub(crate) last_id: AtomicU64,
+    pub(crate) last_id: Arc<AtomicU64>,
 }
 
 pub(crate) struct Webhook {
@@ -111,19 +110,18 @@ impl Webhook {
     /// Posts the events after [`Attempts::last_id`], until the node is handed over.
     pub(crate) async fn run(mut self, control: Arc<Control>, attempts: Arc<Attempts>) {
         let mut reader = control.events.reader(None, Some(attempts.last_id.load(Ordering::Relaxed)));
-        'posting: loop {
+        loop {
             let events = tokio::select! {
                 events = reader.next() => events,
                 () = control.gate.handed_over() => break,
             };
             for (id, json) in events {
                 if !self.deliver((id, &json), &attempts, &control).await {
-                    break 'posting;
+                    return;
                 }
                 attempts.last_id.store(id, Ordering::Relaxed);
             }
         }
-        _ = control.leftovers.send(Leftover::Webhook(attempts.last_id.load(Ordering::Relaxed)));
     }
 
     /// Returns whether the event is done with, which it is not if the node is handed over first.

@@ -21,18 +21,28 @@ pub(crate) fn run(
     }
     // A limit on the size of files must fail the store's write, and not the process.
     signal_hook::flag::register(SIGXFSZ, Default::default()).context("signals cannot be caught")?;
-    let catch_signals = || Signals::new([SIGTERM, SIGINT, SIGHUP]).context("signals cannot be caught");
+    // This opens descriptors and so can fail, which nothing may once a take-over has told the old process to exit.
+    let mut signals = Signals::new([0; 0]).context("signals cannot be caught")?;
+    let catch_signals = || {
+        for signal in [SIGTERM, SIGINT, SIGHUP] {
+            signals.add_signal(signal).expect("a handler can be installed for each of these signals");
+        }
+    };
 
     let media: Vec<_> = settings.media_ips.iter().map(ToString::to_string).collect();
     let ports = format!("{}-{}", settings.ports.start(), settings.ports.end());
     let has_files = settings.token_file.is_some() || settings.tls.is_some();
-    let (mut signals, mut node) = match predecessor {
-        // Before the start, so that a signal during it is not fatal.
-        None => (catch_signals()?, Node::start(settings)?),
-        // Here it should be: this process would otherwise take the calls and then stop.
+    let mut node = match predecessor {
+        // A signal during an ordinary start is held until the node runs.
+        None => {
+            catch_signals();
+            Node::start(settings)?
+        }
+        // A signal during a take-over ends this process at once. Otherwise it would take the calls and then stop.
         Some(predecessor) => {
             let node = Node::take_over(settings, predecessor)?;
-            (catch_signals()?, node)
+            catch_signals();
+            node
         }
     };
     let waiting = signals.handle();

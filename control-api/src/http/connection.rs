@@ -27,7 +27,6 @@ use super::Server;
 use super::places::Place;
 use super::stall::Impatient;
 use crate::gate::Pass;
-use crate::hand_over::Leftover;
 
 /// For the head of a request, so also for a connection that is idle between two.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
@@ -112,7 +111,7 @@ async fn converse(
 }
 
 async fn pass_on(server: &Server, Lent { unread, stream }: Lent<impl Stream>) -> io::Result<()> {
-    let leave = |connection| _ = server.control.leftovers.send(Leftover::Connection(connection));
+    let leave = |connection| _ = server.idle_connections.send(connection);
     let mut stream = match if unread.is_empty() { stream.into_descriptor() } else { Err(stream) } {
         Ok(descriptor) => return descriptor.map(leave),
         Err(stream) => stream,

@@ -9,6 +9,7 @@ mod stall;
 mod status_page;
 
 use std::net::IpAddr;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -23,6 +24,7 @@ use http_body_util::{BodyExt, LengthLimitError, Limited};
 pub(crate) use listener::serve;
 use parking_lot::RwLock;
 use places::{Place, Places};
+use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::api::{self, Answer, LONGEST_BATCH_BYTES, LONGEST_BODY_BYTES, Query, Request, Route};
@@ -42,6 +44,8 @@ const TURNS: usize = 8;
 pub(crate) struct Server {
     pub(crate) control: Arc<Control>,
     pub(crate) credentials: RwLock<Credentials>,
+    /// Takes each connection that another process is to go on with.
+    idle_connections: UnboundedSender<OwnedFd>,
     places: Places,
     batch_turns: Arc<Semaphore>,
     list_turns: Arc<Semaphore>,
@@ -60,9 +64,20 @@ impl AsRef<[u8]> for Outgoing {
 }
 
 impl Server {
-    pub(crate) fn new(control: Arc<Control>, credentials: Credentials) -> Self {
+    pub(crate) fn new(
+        control: Arc<Control>,
+        credentials: Credentials,
+        idle_connections: UnboundedSender<OwnedFd>,
+    ) -> Self {
         let [batch_turns, list_turns] = [TURNS; 2].map(Semaphore::new).map(Arc::new);
-        Self { control, credentials: credentials.into(), places: Places::new(), batch_turns, list_turns }
+        Self {
+            control,
+            credentials: credentials.into(),
+            idle_connections,
+            places: Places::new(),
+            batch_turns,
+            list_turns,
+        }
     }
 }
 

@@ -94,16 +94,26 @@ struct Server {
     replies: Mutex<Replies>,
 }
 
-/// It must be called within the runtime that is to run the future.
-pub(crate) fn serve(
-    port: RequestPort,
-    allowed: Vec<Cidr>,
-    control: Arc<Control>,
-) -> io::Result<impl Future<Output = ()>> {
-    let server = Server { socket: port.sender()?.try_into()?, allowed, control, replies: Mutex::default() };
-    // To wait on, the port's descriptor is like a pipe, and that way needs no unsafe code.
-    let readiness = pipe::Receiver::from_owned_fd_unchecked(port.as_fd().try_clone_to_owned()?)?;
-    Ok(Arc::new(server).run(port, readiness))
+/// The ng port, ready to be served. It reads no request until it is [run](Self::run).
+#[derive(Debug)]
+pub(crate) struct Listener {
+    pub(crate) port: RequestPort,
+    readiness: pipe::Receiver,
+    server: Arc<Server>,
+}
+
+impl Listener {
+    /// It must be called within the Tokio runtime that is to run it.
+    pub(crate) fn new(port: RequestPort, allowed: Vec<Cidr>, control: Arc<Control>) -> io::Result<Self> {
+        let server = Server { socket: port.sender()?.try_into()?, allowed, control, replies: Mutex::default() };
+        // Tokio's type for pipes can wait for any descriptor to become readable, and needs no unsafe code.
+        let readiness = pipe::Receiver::from_owned_fd_unchecked(port.as_fd().try_clone_to_owned()?)?;
+        Ok(Self { port, readiness, server: Arc::new(server) })
+    }
+
+    pub(crate) async fn run(self) {
+        self.server.run(self.port, self.readiness).await;
+    }
 }
 
 async fn receive(

@@ -10,6 +10,6 @@ mod keeper;
 mod restore;
 
 pub(crate) use contents::{BadRecord, Contents, set_aside};
-pub(crate) use floorplane_store::{Directory, FORMAT, SET_ASIDE, Store, StoreDown, StoreError, StoreSettings, Write};
+pub(crate) use floorplane_store::{Directory, SET_ASIDE, Store, StoreDown, StoreError, StoreSettings, Write};
 pub(crate) use keeper::{Held, Keeper, Totals};
 pub(crate) use restore::{adopt, check_ports, in_steps, restore};

@@ -17,6 +17,8 @@ use super::speech::Speech;
 use crate::protection::Srtp;
 use crate::support::*;
 
+mod after_the_token;
+
 on_each_setup!(without_xdp: the_old_process_keeps_the_call_wherever_the_new_one_is_killed);
 
 /// Stands between the two processes, and can hold back what the old one says.
@@ -27,7 +29,19 @@ struct Interloper {
 }
 
 impl Interloper {
+    /// Passes on the bytes that the new process says.
     fn start(state: &State, node: &Node) -> Self {
+        let this = Self::connect(state, node);
+        let (mut from, mut to) = (this.new.try_clone().unwrap(), this.old.try_clone().unwrap());
+        std::thread::spawn(move || {
+            _ = std::io::copy(&mut from, &mut to);
+            to.shutdown(Shutdown::Write)
+        });
+        this
+    }
+
+    /// Passes nothing on by itself.
+    fn connect(state: &State, node: &Node) -> Self {
         let (door, aside) = (format!("{}/take-over.sock", state.path), format!("{}/aside", state.path));
         fs::rename(&door, &aside).unwrap();
         let listener = UnixListener::bind(&door).unwrap();
@@ -38,39 +52,35 @@ impl Interloper {
         fs::rename(&aside, &door).unwrap();
         let old = UnixStream::connect(&door).unwrap();
         old.set_read_timeout(Some(TIMEOUT)).unwrap();
-        let (mut from, mut to) = (new.try_clone().unwrap(), old.try_clone().unwrap());
-        std::thread::spawn(move || {
-            _ = std::io::copy(&mut from, &mut to);
-            to.shutdown(Shutdown::Write)
-        });
         Self { old, new, process }
     }
 
-    /// Passes everything on up to the bytes that have these words, and returns those.
     fn pass_until(&self, words: &str) -> Vec<u8> {
-        loop {
-            let (mut bytes, mut space) = (vec![0; 1 << 20], [MaybeUninit::uninit(); 2048]);
-            let mut control = RecvAncillaryBuffer::new(&mut space);
-            let into = &mut [IoSliceMut::new(&mut bytes)];
-            let length = rustix::net::recvmsg(&self.old, into, &mut control, RecvFlags::CMSG_CLOEXEC).unwrap().bytes;
-            assert!(length > 0, "the old process has not said {words}");
-            bytes.truncate(length);
-            if String::from_utf8_lossy(&bytes).contains(words) {
-                return bytes;
-            }
-            let rights = control.drain().filter_map(|message| match message {
-                RecvAncillaryMessage::ScmRights(rights) => Some(rights),
-                _ => None,
-            });
-            let (rights, mut space): (Vec<_>, _) = (rights.flatten().collect(), [MaybeUninit::uninit(); 2048]);
-            let (rights, mut control): (Vec<_>, _) =
-                (rights.iter().map(AsFd::as_fd).collect(), SendAncillaryBuffer::new(&mut space));
-            assert!(rights.is_empty() || control.push(SendAncillaryMessage::ScmRights(&rights)));
-            assert_eq!(
-                rustix::net::sendmsg(&self.new, &[IoSlice::new(&bytes)], &mut control, SendFlags::empty()),
-                Ok(length)
-            );
+        pass_until(&self.old, &self.new, words)
+    }
+}
+
+/// Passes everything on up to the bytes that have these words, and returns those.
+fn pass_until(from: &UnixStream, to: &UnixStream, words: &str) -> Vec<u8> {
+    loop {
+        let (mut bytes, mut space) = (vec![0; 1 << 20], [MaybeUninit::uninit(); 2048]);
+        let mut control = RecvAncillaryBuffer::new(&mut space);
+        let into = &mut [IoSliceMut::new(&mut bytes)];
+        let length = rustix::net::recvmsg(from, into, &mut control, RecvFlags::CMSG_CLOEXEC).unwrap().bytes;
+        assert!(length > 0, "the process has not said {words}");
+        bytes.truncate(length);
+        if String::from_utf8_lossy(&bytes).contains(words) {
+            return bytes;
         }
+        let rights = control.drain().filter_map(|message| match message {
+            RecvAncillaryMessage::ScmRights(rights) => Some(rights),
+            _ => None,
+        });
+        let (rights, mut space): (Vec<_>, _) = (rights.flatten().collect(), [MaybeUninit::uninit(); 2048]);
+        let (rights, mut control): (Vec<_>, _) =
+            (rights.iter().map(AsFd::as_fd).collect(), SendAncillaryBuffer::new(&mut space));
+        assert!(rights.is_empty() || control.push(SendAncillaryMessage::ScmRights(&rights)));
+        assert_eq!(rustix::net::sendmsg(to, &[IoSlice::new(&bytes)], &mut control, SendFlags::empty()), Ok(length));
     }
 }
 

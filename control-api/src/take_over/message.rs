@@ -1,35 +1,37 @@
-//! What the two processes say to each other.
+//! The messages between the two processes.
 //!
 //! **Every later version must read these.** Nothing is renamed, and a new field has a default. Where an older version
 //! would do harm by overlooking something, [`FORMAT`] goes up.
 
 use serde::{Deserialize, Serialize};
 
-use super::HandOverError;
+use super::error::TakeOverError;
 use crate::events::Excerpt;
 use crate::registry::{Change, Key, Record};
 
-/// Of these messages and of the workers' live state. This version reads it and every earlier one.
+/// The version of these messages and of the workers' live state. This version reads it and every earlier one.
 pub(super) const FORMAT: u32 = 1;
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Message {
     Offer(Offer),
+    /// It may come with a pidfd of the new process.
     Accept,
     Descriptors(Role),
-    /// The payload has a line for each: its key, and unless it is gone, a tab and its record.
+    /// The payload has a line for each change: the key, and unless the record was deleted, a tab and the record.
     Changes,
     /// The payload has a line for each key whose latest change the store lacks.
     Unsaved,
     /// The payload is one worker's live state.
     Live,
-    /// Ends a round. The changes since the last lead from one consistent state to another.
+    /// Ends a round. The changes since the previous round lead from one consistent state to another.
     Round(Round),
     Ready,
     Serving,
-    /// With its descriptor.
+    /// It comes with the descriptor of an API connection.
     Connection,
+    /// The old process posts no more events. This is the id of the last one that it is done with.
     Webhook(u64),
     Failed(String),
 }
@@ -43,11 +45,13 @@ pub(super) struct Offer {
     pub(super) options: Vec<String>,
 }
 
+/// What the descriptors of a message are for.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Role {
     Directory,
-    Door,
+    #[serde(rename = "door")]
+    TakeOverSocket,
     Token,
     Http,
     Ng,
@@ -58,12 +62,14 @@ pub(super) enum Role {
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Round {
     pub(super) stage: Stage,
-    /// Those since the last round.
+    /// The events since the previous round.
     pub(super) events: Excerpt,
+    /// The id of the last event that the webhook is done with. `None` without a webhook.
     pub(super) webhook: Option<u64>,
     pub(super) store_is_up: bool,
-    /// How many records the store has set aside.
-    pub(super) set_aside: usize,
+    /// How many records the store holds in quarantine, because they could not be restored.
+    #[serde(rename = "set_aside")]
+    pub(super) quarantined: usize,
 }
 
 /// What the old process is doing.
@@ -90,11 +96,11 @@ pub(super) fn write_changes(changes: &[Change]) -> Vec<u8> {
     lines
 }
 
-pub(super) fn read_changes(lines: &[u8]) -> Result<Vec<Change>, HandOverError> {
-    let text = str::from_utf8(lines).map_err(|error| HandOverError::Unusable(error.to_string()))?;
+pub(super) fn read_changes(lines: &[u8]) -> Result<Vec<Change>, TakeOverError> {
+    let text = str::from_utf8(lines).map_err(|error| TakeOverError::Unusable(error.to_string()))?;
     let read = |line: &str| {
         let (text, json) = line.split_once('\t').map_or((line, None), |(key, json)| (key, Some(json)));
-        let unusable = |cause: String| HandOverError::Unusable(format!("{text:?}: {cause}"));
+        let unusable = |cause: String| TakeOverError::Unusable(format!("{text:?}: {cause}"));
         let key = Key::parse(text).ok_or_else(|| unusable("it names no resource".into()))?;
         let record = json.map(|json| Record::read(&key, json.as_bytes())).transpose().map_err(unusable)?;
         Ok((key, record))

@@ -1,4 +1,4 @@
-//! See [`crate::fuzz`].
+//! The checks that the fuzzer runs on take-over messages.
 
 use super::message::{Message, read_changes, write_changes};
 
@@ -9,7 +9,7 @@ pub fn hand_over_message(json: &[u8]) {
     assert_eq!(rewritten(once.as_bytes()).expect("what is written can be read"), once);
 }
 
-/// Likewise for the payload of [`Message::Changes`].
+/// A payload of [`Message::Changes`] that is read can be written and read again.
 pub fn hand_over_changes(lines: &[u8]) {
     let rewritten = |lines: &[u8]| read_changes(lines).map(|changes| write_changes(&changes));
     let Ok(once) = rewritten(lines) else { return };

@@ -13,16 +13,16 @@ use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::net::UnixStream;
 
-use super::HandOverError;
+use super::error::TakeOverError;
 use super::message::Message;
 
-/// In one message. The kernel takes 253.
-pub(super) const MOST_DESCRIPTORS: usize = 250;
-const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(MOST_DESCRIPTORS));
-/// So that live state goes in one write. The kernel may allow less.
+/// The limit for one message. The kernel allows 253.
+pub(super) const MAX_DESCRIPTORS: usize = 250;
+const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(MAX_DESCRIPTORS));
+/// Large enough for a worker's live state to go in one write. The kernel may allow less.
 const SEND_BUFFER_BYTES: usize = 8 << 20;
-/// No more memory than this is taken on the word of a length.
-const MOST_RESERVED_BYTES: usize = 64 << 20;
+/// A length field reserves no more memory than this before its bytes have arrived.
+const MAX_RESERVED_BYTES: usize = 64 << 20;
 
 #[derive(Debug)]
 pub(super) struct Channel(UnixStream);
@@ -44,22 +44,32 @@ impl Channel {
         self.0.into_std()
     }
 
-    pub(super) async fn say(&mut self, message: Message) -> Result<(), HandOverError> {
-        self.send(message, &[], &[]).await
+    /// A second handle, by which the socket can be shut down while a receive is waiting.
+    pub(super) fn duplicate_socket(&self) -> io::Result<socket2::Socket> {
+        socket2::SockRef::from(&self.0).try_clone()
     }
 
-    /// If the other side has hung up, the error is the reason that it left behind, if any.
-    pub(super) async fn send(
+    pub(super) async fn send(&mut self, message: Message) -> Result<(), TakeOverError> {
+        self.send_with(message, &[], &[]).await
+    }
+
+    /// Like [`Self::send`], but a failure leaves the other side's messages unread.
+    pub(super) async fn send_unchecked(&mut self, message: Message) -> io::Result<()> {
+        self.write(message, &[], &[]).await
+    }
+
+    /// If the other side has hung up after sending [`Message::Failed`], the error has the reason from that message.
+    pub(super) async fn send_with(
         &mut self,
         message: Message,
         payload: &[u8],
         descriptors: &[BorrowedFd<'_>],
-    ) -> Result<(), HandOverError> {
+    ) -> Result<(), TakeOverError> {
         let Err(error) = self.write(message, payload, descriptors).await else { return Ok(()) };
         while matches!(error.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset) {
             match self.receive().await {
                 Ok(_) => {}
-                Err(reason @ HandOverError::Other(_)) => return Err(reason),
+                Err(reason @ TakeOverError::PeerFailed(_)) => return Err(reason),
                 Err(_) => break,
             }
         }
@@ -82,8 +92,9 @@ impl Channel {
     }
 
     /// The other side's [`Message::Failed`] is an error.
-    pub(super) async fn receive(&mut self) -> Result<Received, HandOverError> {
-        let (mut lengths, mut descriptors) = ([[0; 4]; 2], Vec::new());
+    pub(super) async fn receive(&mut self) -> Result<Received, TakeOverError> {
+        let mut lengths = [[0; 4]; 2];
+        let mut descriptors = Vec::new();
         let with_descriptors = || {
             let mut space = [MaybeUninit::uninit(); CONTROL_BYTES];
             let mut control = RecvAncillaryBuffer::new(&mut space);
@@ -98,28 +109,30 @@ impl Channel {
         };
         let received = self.0.async_io(Interest::READABLE, with_descriptors).await?;
         if received.flags.contains(ReturnFlags::CTRUNC) {
-            return Err(HandOverError::Unusable(
+            return Err(TakeOverError::Unusable(
                 "its sockets are more than the limit on file descriptors allows".into(),
             ));
         }
         self.0.read_exact(&mut lengths.as_flattened_mut()[received.bytes..]).await?;
-        let (json, payload) = (self.read(lengths[0]).await?, self.read(lengths[1]).await?);
-        match serde_json::from_slice(&json).map_err(|error| HandOverError::Unusable(error.to_string()))? {
-            Message::Failed(cause) => Err(HandOverError::Other(cause)),
+        let json = self.read(lengths[0]).await?;
+        let payload = self.read(lengths[1]).await?;
+        match serde_json::from_slice(&json).map_err(|error| TakeOverError::Unusable(error.to_string()))? {
+            Message::Failed(cause) => Err(TakeOverError::PeerFailed(cause)),
             message => Ok(Received { message, payload, descriptors }),
         }
     }
 
-    /// For a message that has no content.
-    pub(super) async fn expect(&mut self, expected: Message) -> Result<(), HandOverError> {
-        let message = self.receive().await?.message;
-        if std::mem::discriminant(&message) == std::mem::discriminant(&expected) { Ok(()) } else { Err(out_of_turn()) }
+    /// Fails unless the next message is of the same kind as `expected`.
+    pub(super) async fn expect(&mut self, expected: Message) -> Result<Received, TakeOverError> {
+        let received = self.receive().await?;
+        let is_expected = std::mem::discriminant(&received.message) == std::mem::discriminant(&expected);
+        if is_expected { Ok(received) } else { Err(TakeOverError::unexpected_message()) }
     }
 
     async fn read(&mut self, length: [u8; 4]) -> io::Result<Vec<u8>> {
         let length = u32::from_be_bytes(length) as usize;
-        let (mut bytes, mut rest) =
-            (Vec::with_capacity(length.min(MOST_RESERVED_BYTES)), (&mut self.0).take(length as u64));
+        let mut bytes = Vec::with_capacity(length.min(MAX_RESERVED_BYTES));
+        let mut rest = (&mut self.0).take(length as u64);
         while bytes.len() < length {
             if rest.read_buf(&mut bytes).await? == 0 {
                 return Err(io::ErrorKind::UnexpectedEof.into());
@@ -129,23 +142,19 @@ impl Channel {
     }
 }
 
-pub(super) fn out_of_turn() -> HandOverError {
-    HandOverError::Unusable("a message is out of turn".into())
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    async fn error_of_a_send_after(last_words: Vec<Message>) -> HandOverError {
+    async fn error_of_a_send_after(last_messages: Vec<Message>) -> TakeOverError {
         let [mut ours, mut theirs] = <[_; 2]>::from(UnixStream::pair().unwrap()).map(Channel::new);
         // It hangs up with this unread, which the kernel reports as a reset.
-        ours.say(Message::Ready).await.unwrap();
-        for message in last_words {
-            theirs.say(message).await.unwrap();
+        ours.send(Message::Ready).await.unwrap();
+        for message in last_messages {
+            theirs.send(message).await.unwrap();
         }
         drop(theirs);
-        ours.say(Message::Ready).await.unwrap_err()
+        ours.send(Message::Ready).await.unwrap_err()
     }
 
     #[tokio::test]
@@ -154,6 +163,6 @@ mod tests {
         assert_eq!(error.to_string(), "the other process has given up: no token");
 
         let error = error_of_a_send_after(vec![Message::Ready]).await;
-        assert!(matches!(error, HandOverError::Gone(_)), "{error}");
+        assert!(matches!(error, TakeOverError::Io(_)), "{error}");
     }
 }
