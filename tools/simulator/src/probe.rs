@@ -13,7 +13,7 @@ use crate::{Totals, Verdict, Violation, require};
 /// Ample for a full queue of users who each talk their longest, or are granted and stay silent.
 const TIME_TO_REST: Duration = Duration::from_secs(120);
 /// Longer than a NAT port is kept in silence, and than any of a client's timers.
-const MAX_RECORDING_SILENCE: Duration = Duration::from_secs(31);
+const LONG_SILENCE: Duration = Duration::from_secs(31);
 /// Two trips over the healed network and between workers, and some more.
 const ROUND_TRIP: Duration = Duration::from_millis(80);
 
@@ -103,7 +103,7 @@ impl World<'_> {
     fn run_to_rest(&mut self) -> Verdict {
         let give_up = self.now + TIME_TO_REST;
         loop {
-            self.run_for(MAX_RECORDING_SILENCE)?;
+            self.run_for(LONG_SILENCE)?;
             let floors_idle =
                 (0..self.model.calls.len()).all(|call| self.node.floor(call, &self.model).talkers.is_empty());
             let present = (0..self.users.len()).filter(|&member| self.model.members[member].is_present());

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use crossbeam_queue::ArrayQueue;
 
-use super::RECORDING_RETRY_INTERVAL;
+use super::RETRY_INTERVAL;
 use super::ring::Ring;
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
@@ -52,7 +52,7 @@ impl Opener {
     pub(super) fn start(links: Vec<u32>, workers: Vec<Arc<LateRings>>) -> io::Result<Self> {
         let (stop, stopped) = mpsc::channel();
         let run = move || {
-            let mut pause = RECORDING_RETRY_INTERVAL;
+            let mut pause = RETRY_INTERVAL;
             while workers.iter().any(|late| late.wanted.load(Relaxed))
                 && stopped.recv_timeout(pause) == Err(RecvTimeoutError::Timeout)
             {

@@ -32,7 +32,7 @@ use watcher::{Inbox, Snapshot, Watcher};
 
 /// The kernel frees a closed socket's queue and its locked memory some tens of milliseconds later.
 const RETRY_FOR: Duration = Duration::from_secs(2);
-const RECORDING_RETRY_INTERVAL: Duration = Duration::from_millis(10);
+const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 
 /// How unicast media leaves.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -184,7 +184,7 @@ impl Plan {
                 Ok(ring) => return Ok(ring),
                 Err(error) if !matches!(error.raw_os_error(), Some(libc::EBUSY | libc::ENOBUFS)) => break error,
                 Err(error) if self.takes_over || Instant::now() >= give_up => break error,
-                Err(_) => std::thread::sleep(RECORDING_RETRY_INTERVAL),
+                Err(_) => std::thread::sleep(RETRY_INTERVAL),
             }
         };
         let link = link.name.clone();
