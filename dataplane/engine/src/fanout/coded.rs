@@ -5,7 +5,7 @@ use super::{Audience, Fanout, Job, Payload};
 use crate::format::Variant;
 use crate::leg::Leg;
 use crate::mbms::Bearers;
-use crate::{CallId, Channel, DropReason, Encoding, Format, LegId, MAX_SOURCES};
+use crate::{CallId, Channel, DropReason, Encoding, Format, LegId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Coded {
@@ -51,7 +51,7 @@ impl Fanout {
         bearers: &Bearers,
         packet: (Format, &[u8]),
     ) -> Result<(), DropReason> {
-        let target = self.sparing::<{ 2 * MAX_SOURCES }>(audience, spared, bearers);
+        let target = self.sparing(audience, spared, bearers);
         self.stream(call, target, packet)
     }
 

@@ -52,15 +52,33 @@ impl Payload {
     }
 }
 
+/// The members of an audience whom a job leaves out: some legs by id, and the listeners of the bearers that have
+/// already carried the packet.
+///
+/// A worker reserves room for tens of thousands of jobs, so both lists share one buffer to keep a job small.
+#[derive(Clone, Debug)]
+pub(super) struct Exclusions {
+    /// The ids of the legs and then those of the bearers, four bytes each.
+    pub(super) ids: Bytes,
+    pub(super) leg_count: u16,
+}
+
+impl Exclusions {
+    pub(super) fn has_leg(&self, leg: LegId) -> bool {
+        self.ids.as_chunks().0[..self.leg_count.into()].contains(&leg.0.to_ne_bytes())
+    }
+
+    fn bearers(&self) -> &[[u8; 4]] {
+        &self.ids.as_chunks().0[self.leg_count.into()..]
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(super) enum Target {
     Leg(LegId),
-    /// `spared` holds the ids, four bytes each, of further legs to leave out, and `bearers` those of the
-    /// bearers whose listeners have the packet already.
     Audience {
         audience: Audience,
-        spared: Bytes,
-        bearers: Bytes,
+        exclusions: Exclusions,
     },
     Address(Destination),
     /// The job's bytes are several packets for this leg, each behind its length in two bytes.
@@ -209,7 +227,7 @@ impl Job {
             Target::Leg(id) => self.copied = self.copy(copier, *id, (&self.bytes, &[]), |_| true),
             Target::Address(to) => to.copy(&self.bytes, copier.slice, copier.counters),
             Target::Early(_) => {}
-            Target::Audience { audience, spared, bearers } => {
+            Target::Audience { audience, exclusions } => {
                 copier.fetch_legs(self.next_seat() as usize);
                 while self.cursor < self.seats {
                     if copier.slice.is_full() || *copier.seats_left == 0 {
@@ -219,7 +237,7 @@ impl Job {
                     let seat = copier.roster[self.next_seat() as usize];
                     self.cursor += 1;
                     if let Some(id) = seat {
-                        self.copied |= self.copy_to_member(copier, id, audience, spared, bearers);
+                        self.copied |= self.copy_to_member(copier, id, audience, exclusions);
                     }
                 }
             }
@@ -247,11 +265,11 @@ impl Job {
             Target::Leg(other) | Target::Train(other) | Target::Early(other) => *other == id && self.run(copier),
             // What a bearer carries is for its listeners.
             Target::Address(_) => leg.is_some_and(Leg::listens_on_bearer) && self.run(copier),
-            Target::Audience { audience, spared, bearers } => {
+            Target::Audience { audience, exclusions } => {
                 let is_owed = |seat: &Seat| seat.since <= self.serial && !self.has_passed(seat.index() as u32);
                 let Some(seat) = leg.and_then(|leg| leg.seat).filter(is_owed) else { return false };
                 copier.slice.begin_packet();
-                self.copied |= self.copy_to_member(copier, id, audience, spared, bearers);
+                self.copied |= self.copy_to_member(copier, id, audience, exclusions);
                 // The job passes the leg over when its turn comes.
                 if let Some(leg) = copier.legs.get_mut(id) {
                     leg.seat = Some(Seat { since: self.serial + 1, ..seat });
@@ -261,16 +279,9 @@ impl Job {
         }
     }
 
-    fn copy_to_member(
-        &self,
-        copier: &mut Copier<'_>,
-        id: LegId,
-        audience: &Audience,
-        spared: &[u8],
-        bearers: &[u8],
-    ) -> bool {
-        let wanted = |leg: &Leg| audience.includes(id, leg) && !spared.as_chunks().0.contains(&id.0.to_ne_bytes());
-        self.copy(copier, id, (&self.bytes, bearers.as_chunks().0), wanted)
+    fn copy_to_member(&self, copier: &mut Copier<'_>, id: LegId, audience: &Audience, exclusions: &Exclusions) -> bool {
+        let wanted = |leg: &Leg| audience.includes(id, leg) && !exclusions.has_leg(id);
+        self.copy(copier, id, (&self.bytes, exclusions.bearers()), wanted)
     }
 
     fn copy(

@@ -69,9 +69,7 @@ impl Job {
     fn reaches_link(&self, link: LegId) -> bool {
         match &self.target {
             Target::Leg(leg) => *leg == link,
-            Target::Audience { audience, spared, .. } => {
-                audience.includes_link(link) && !spared.as_chunks().0.contains(&link.0.to_ne_bytes())
-            }
+            Target::Audience { audience, exclusions } => audience.includes_link(link) && !exclusions.has_leg(link),
             Target::Address(_) | Target::Train(_) | Target::Early(_) => false,
         }
     }

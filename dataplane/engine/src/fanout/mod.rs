@@ -21,6 +21,7 @@ use std::num::NonZeroUsize;
 
 use bytes::Bytes;
 use floorplane_wire::mcpt::Message;
+use tinyvec::ArrayVec;
 
 pub(crate) use audience::{Audience, Filter};
 use backlog::MAX_LOOSE;
@@ -30,7 +31,7 @@ pub(crate) use group::Branch;
 use group::Group;
 pub(crate) use job::Payload;
 pub(crate) use job::{Destination, Job};
-use job::{Kind, Target};
+use job::{Exclusions, Kind, Target};
 use lanes::{Lane, Lanes};
 pub(crate) use link::Link;
 use pool::Pool;
@@ -44,7 +45,7 @@ use crate::crossing::{Cargo, Outbound};
 use crate::id::Table;
 use crate::leg::Seat;
 use crate::mbms::Bearers;
-use crate::{CallId, Channel, Direction, DropReason, Format, Instant, LegId, WorkerId, WorkerMessage};
+use crate::{CallId, Channel, Direction, DropReason, Format, Instant, LegId, MAX_MAPPINGS, WorkerId, WorkerMessage};
 
 /// The most legs that an announcement leaves out by name: a full queue, and some without the floor who send.
 const MAX_SPARED: usize = 384;
@@ -215,7 +216,7 @@ impl Fanout {
         spared: impl Iterator<Item = LegId>,
     ) {
         let Announcement { message, audience, bearers, is_whole_state } = announcement;
-        let target = self.sparing::<MAX_SPARED>(audience, spared, bearers);
+        let target = self.sparing(audience, spared, bearers);
         let mut job = Job::new(Payload::Messages, self.keep(message.as_bytes()), target);
         job.is_whole_state = is_whole_state;
         self.push(call, job);
@@ -232,8 +233,8 @@ impl Fanout {
     ) -> Result<(), DropReason> {
         let channel = payload.channel();
         let bytes = self.store(call, channel, datagram)?;
-        let bearers = self.keep(bearers.as_bytes());
-        let job = Job::new(payload, bytes, Target::Audience { audience, spared: Bytes::new(), bearers });
+        let exclusions = Exclusions { ids: self.keep(bearers.as_bytes()), leg_count: 0 };
+        let job = Job::new(payload, bytes, Target::Audience { audience, exclusions });
         let is_speech = matches!(payload, Payload::Rtp(_) | Payload::Coded(..));
         self.push_unless_behind(call, job.with_latency(is_speech.then_some(Latency::Forward(received))))
     }
@@ -302,20 +303,13 @@ impl Fanout {
         }
     }
 
-    /// The audience without the first `MOST` of `spared`.
-    fn sparing<const MOST: usize>(
-        &mut self,
-        audience: Audience,
-        spared: impl Iterator<Item = LegId>,
-        bearers: &Bearers,
-    ) -> Target {
-        let mut ids = [[0; 4]; MOST];
-        let count = ids.iter_mut().zip(spared).map(|(id, leg)| *id = leg.0.to_ne_bytes()).count();
-        Target::Audience {
-            audience,
-            spared: self.keep(ids[..count].as_flattened()),
-            bearers: self.keep(bearers.as_bytes()),
-        }
+    /// Makes the target for an audience without the first `MAX_SPARED` of `spared` and the listeners of `bearers`.
+    fn sparing(&mut self, audience: Audience, spared: impl Iterator<Item = LegId>, bearers: &Bearers) -> Target {
+        let mut ids = ArrayVec::<[[u8; 4]; MAX_SPARED + MAX_MAPPINGS]>::new();
+        ids.extend(spared.take(MAX_SPARED).map(|leg| leg.0.to_ne_bytes()));
+        let leg_count = ids.len() as u16;
+        ids.extend(bearers.as_bytes().as_chunks().0.iter().copied());
+        Target::Audience { audience, exclusions: Exclusions { ids: self.keep(ids.as_flattened()), leg_count } }
     }
 
     fn push(&mut self, call: CallId, mut job: Job) {

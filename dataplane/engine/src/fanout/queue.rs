@@ -2,6 +2,7 @@
 //!
 //! The queue is a doubly linked list through the worker's table of jobs, so a call needs no room of its own for it.
 
+use std::num::NonZeroU32;
 use std::ops::{Index, IndexMut};
 
 use slab::Slab;
@@ -9,8 +10,19 @@ use slab::Slab;
 use super::backlog::{Backlog, MAX_JOBS};
 use super::job::{Job, Kind};
 
-/// A job's place in the table.
-pub(super) type Key = u32;
+/// A job's index in the table, plus one so that an `Option` of it takes no more room.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Key(NonZeroU32);
+
+impl Key {
+    fn new(index: usize) -> Self {
+        Self(NonZeroU32::MIN.saturating_add(index as u32))
+    }
+
+    fn index(self) -> usize {
+        self.0.get() as usize - 1
+    }
+}
 
 #[derive(Debug)]
 struct Entry {
@@ -37,7 +49,7 @@ impl Jobs {
 
     /// The job behind this one in its call's queue.
     pub(super) fn after(&self, key: Key) -> Option<Key> {
-        self.entries[key as usize].next
+        self.entries[key.index()].next
     }
 }
 
@@ -45,13 +57,13 @@ impl Index<Key> for Jobs {
     type Output = Job;
 
     fn index(&self, key: Key) -> &Job {
-        &self.entries[key as usize].job
+        &self.entries[key.index()].job
     }
 }
 
 impl IndexMut<Key> for Jobs {
     fn index_mut(&mut self, key: Key) -> &mut Job {
-        &mut self.entries[key as usize].job
+        &mut self.entries[key.index()].job
     }
 }
 
@@ -84,9 +96,9 @@ impl Queue {
         self.backlog.add(&job);
         jobs.backlog.add(&job);
         let (kind, is_whole_state) = (job.kind(), job.is_whole_state);
-        let key = jobs.entries.insert(Entry { job, previous: self.last, next: None }) as Key;
+        let key = Key::new(jobs.entries.insert(Entry { job, previous: self.last, next: None }));
         match self.last.replace(key) {
-            Some(previous) => jobs.entries[previous as usize].next = Some(key),
+            Some(previous) => jobs.entries[previous.index()].next = Some(key),
             None => self.first = Some(key),
         }
         if is_whole_state {
@@ -97,18 +109,29 @@ impl Queue {
     }
 
     pub(super) fn remove(&mut self, jobs: &mut Jobs, key: Key) -> Job {
-        let Entry { job, previous, next } = jobs.entries.remove(key as usize);
+        let Entry { job, previous, next } = jobs.entries.remove(key.index());
         match previous {
-            Some(previous) => jobs.entries[previous as usize].next = next,
+            Some(previous) => jobs.entries[previous.index()].next = next,
             None => self.first = next,
         }
         match next {
-            Some(next) => jobs.entries[next as usize].previous = previous,
+            Some(next) => jobs.entries[next.index()].previous = previous,
             None => self.last = previous,
         }
         self.replaceable.take_if(|replaceable| *replaceable == key);
         self.backlog.remove(&job);
         jobs.backlog.remove(&job);
         job
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each worker reserves the whole table when it starts, which counts against a limit on the process's memory.
+    #[test]
+    fn the_table_of_jobs_stays_small() {
+        assert!(size_of::<Entry>() <= 160, "an entry takes {} bytes", size_of::<Entry>());
     }
 }
