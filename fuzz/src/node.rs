@@ -1,27 +1,28 @@
-//! Two engines with their driver, and what call control has asked of them.
+//! A node of two simulated workers, and what call control has asked of it.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use floorplane_engine::*;
+use floorplane_simulator::placement::{self, Commands, LegPlacement};
+use floorplane_simulator::worker::{SimulatedWorker, exports};
 
 use crate::config::{self, BEARERS, CALLS, MEMBERS, SERVER};
 use crate::watch::Watch;
 
-/// Far more than one step can make work for.
-const MOST_TURNS: usize = 10_000;
-const MOST_DEADLINES_IN_A_WAIT: usize = 50;
-
-/// [`Engine::connect`] or [`Engine::reconnect`].
-type Connect = fn(&mut Engine, Instant, LegId, (CallId, LegId), &LegConfig, Arc<SessionCall>);
+const WORKERS: usize = 2;
+/// Slices and queues are short, so that a script of a few packets leaves work waiting and fills a queue.
+const COPIES_PER_SLICE: usize = 2;
+const QUEUE_CAPACITY: usize = 4;
+/// Far more turns than the work of one script can need.
+const MAX_TURNS: usize = 100_000;
+const MAX_DEADLINES_IN_A_WAIT: usize = 50;
 
 #[derive(Debug)]
 pub struct Node {
     pub(crate) now: Instant,
-    pub(crate) engines: [Engine; 2],
-    inboxes: [[VecDeque<WorkerMessage>; 2]; 2],
-    slice: Slice,
+    pub(crate) workers: [SimulatedWorker; WORKERS],
     pub(crate) watch: Watch,
     /// Each has its home on the worker of its index.
     pub(crate) calls: [(CallId, CallConfig); CALLS],
@@ -42,19 +43,21 @@ pub(crate) struct Member {
     pub(crate) sequence: u16,
 }
 
-fn engines() -> [Engine; 2] {
-    [0, 1].map(|worker| Engine::new(WorkerId(worker), 500.try_into().expect("it is not zero")))
+fn paused_workers() -> [SimulatedWorker; WORKERS] {
+    std::array::from_fn(|id| {
+        let mut worker = SimulatedWorker::new(id, 500.try_into().expect("it is not zero"), COPIES_PER_SLICE);
+        worker.queues.outbox_capacity = Some(QUEUE_CAPACITY);
+        worker
+    })
 }
 
-/// The driver.
+/// Running the workers.
 impl Node {
     /// Two group calls without members.
     pub(crate) fn new() -> Self {
         let mut node = Self {
             now: Instant::from_nanos(1_000_000_000),
-            engines: engines(),
-            inboxes: Default::default(),
-            slice: Slice::default(),
+            workers: paused_workers(),
             watch: Watch::default(),
             calls: [0, 1].map(|call| (CallId(call), CallConfig::new(format!("c{call}").into(), SERVER))),
             members: std::array::from_fn(|member| Member {
@@ -68,56 +71,82 @@ impl Node {
             bearers: std::array::from_fn(config::bearer),
             mappings: BTreeMap::new(),
         };
+        node.resume();
         (0..CALLS).for_each(|call| node.put_call(call));
         node
     }
 
+    /// Gives a worker one turn, after moving to its inbox the messages that fit there.
     pub(crate) fn turn(&mut self, worker: usize) {
-        let engine = &mut self.engines[worker];
-        for direction in [Direction::ToLegs, Direction::ToCall] {
-            while engine.takes(direction)
-                && let Some(crossing) = self.inboxes[worker][direction as usize].pop_front()
-            {
-                engine.handle_worker_message(self.now, crossing);
+        for sender in 0..WORKERS {
+            for (to, direction, message) in std::mem::take(&mut self.workers[sender].queues.outbox) {
+                let inbox = &mut self.workers[usize::from(to.0)].queues.inbox[direction as usize];
+                if inbox.len() < QUEUE_CAPACITY {
+                    inbox.push_back(message);
+                } else {
+                    self.workers[sender].queues.outbox.push((to, direction, message));
+                }
             }
         }
-        engine.handle_timeout(self.now);
-        engine.offer_worker_messages(|to, direction, crossing| {
-            let inbox = &mut self.inboxes[usize::from(to.0)][direction as usize];
-            if inbox.len() == 4 {
-                return Some(crossing);
-            }
-            inbox.push_back(crossing);
-            None
-        });
-        while engine.poll_event().is_some() {}
-        engine.poll_slice(self.now, &mut self.slice);
-        self.slice.transmits().for_each(|transmit| self.watch.check(&self.members, &transmit));
+        let worker = &mut self.workers[worker];
+        worker.turn(self.now);
+        worker.queues.events.clear();
+        for sent in worker.queues.sent.drain(..) {
+            self.watch.check(&self.members, &sent);
+        }
     }
 
+    /// Runs the workers until they have nothing left to do at the present time.
     pub(crate) fn settle(&mut self) {
-        for _ in 0..MOST_TURNS {
-            let is_at_rest = |engine: &Engine| {
+        for _ in 0..MAX_TURNS {
+            let is_at_rest = |worker: &SimulatedWorker| {
+                let (engine, queues) = (worker.engine(), &worker.queues);
                 engine.is_idle()
                     && !engine.has_worker_messages()
                     && engine.next_deadline().is_none_or(|at| at > self.now)
+                    && queues.received.is_empty()
+                    && queues.outbox.is_empty()
+                    && queues.inbox.iter().all(|inbox| inbox.is_empty())
             };
-            if self.engines.iter().all(is_at_rest) && self.inboxes.iter().flatten().all(VecDeque::is_empty) {
+            if self.workers.iter().all(is_at_rest) {
                 return;
             }
-            (0..2).for_each(|worker| self.turn(worker));
+            (0..WORKERS).for_each(|worker| self.turn(worker));
         }
-        panic!("the engines should come to rest while no time passes");
+        panic!("the workers should come to rest while no time passes");
     }
 
-    /// The end of a long wait passes as a stall.
+    /// Lets time pass from deadline to deadline. After many of those, the rest passes at once, as in a stall.
     pub(crate) fn wait(&mut self, duration: Duration) {
         let end = self.now + duration;
-        for _ in 0..MOST_DEADLINES_IN_A_WAIT {
+        for _ in 0..MAX_DEADLINES_IN_A_WAIT {
             self.settle();
-            self.now = self.engines.iter().filter_map(Engine::next_deadline).fold(end, Instant::min);
+            self.now = self.workers.iter().filter_map(|worker| worker.engine().next_deadline()).fold(end, Instant::min);
         }
         self.now = end;
+    }
+
+    /// Sends a command and waits for its reply. The other worker runs only if this one cannot reply at once.
+    pub(crate) fn command(&mut self, worker: usize, command: Command) -> Reply {
+        self.workers[worker].queues.commands.push_back(command);
+        for _ in 0..MAX_TURNS {
+            self.turn(worker);
+            if let Some(reply) = self.workers[worker].queues.replies.pop_front() {
+                return reply;
+            }
+            self.turn(1 - worker);
+        }
+        panic!("a command should get its reply");
+    }
+
+    pub(crate) fn command_all(&mut self, command: impl Fn() -> Command) -> [Reply; WORKERS] {
+        std::array::from_fn(|worker| self.command(worker, command()))
+    }
+
+    fn apply(&mut self, commands: Commands) {
+        for (worker, command) in commands {
+            self.command(worker, command);
+        }
     }
 }
 
@@ -125,12 +154,12 @@ impl Node {
 impl Node {
     pub(crate) fn put_call(&mut self, call: usize) {
         let (id, config) = &self.calls[call];
-        self.engines[1 - call].put_remote_call(*id, WorkerId(call as u16), config);
-        self.engines[call].put_call(self.now, *id, config.clone());
+        self.apply(placement::put_call(*id, call, WORKERS, config));
     }
 
     pub(crate) fn remove_call(&mut self, call: usize) {
-        self.engines.iter_mut().for_each(|engine| engine.remove_call(self.now, self.calls[call].0));
+        let id = self.calls[call].0;
+        self.command_all(|| Command::RemoveCall(id));
         for member in 0..MEMBERS {
             if self.members[member].call == Some(call) {
                 self.leave(member, CallRelease::Disconnect { cause: None });
@@ -151,80 +180,84 @@ impl Node {
             ssrc: SERVER,
             floor_ssrc,
         };
-        self.engines[worker].put_session(self.now, id, &session);
+        self.command(worker, Command::PutSession(id, Box::new(session)));
+    }
+
+    /// Returns `None` for a member that is in no call.
+    fn placement(&self, member: usize) -> Option<LegPlacement> {
+        let Member { worker, id, session, call, .. } = self.members[member];
+        call.map(|home| LegPlacement { call: self.calls[home].0, home, leg: id, worker, session })
     }
 
     pub(crate) fn put_leg(&mut self, member: usize, request_floor: bool) {
-        let Member { worker, id, call: Some(home), ref config, .. } = self.members[member] else { return };
-        if worker == home {
-            self.engines[home].put_leg(self.now, self.calls[home].0, id, config.clone(), request_floor);
-        } else {
-            self.engines[worker].host_leg(self.now, self.calls[home].0, id, config);
-            self.put_member(member, request_floor);
+        if let Some(placement) = self.placement(member) {
+            self.apply(placement.put(&self.members[member].config, request_floor));
         }
     }
 
-    pub(crate) fn join(&mut self, member: usize, request_floor: bool, connect: Connect) {
-        let Member { worker, id, session: Some(session), call: Some(home), ref config, .. } = self.members[member]
-        else {
-            return self.put_leg(member, request_floor);
-        };
-        connect(&mut self.engines[worker], self.now, session, (self.calls[home].0, id), config, config::session_call());
-        self.put_member(member, request_floor);
-    }
-
-    fn put_member(&mut self, member: usize, request_floor: bool) {
-        let Member { worker, id, call: Some(home), ref config, .. } = self.members[member] else { return };
-        let leg = (id, WorkerId(worker as u16));
-        self.engines[home].put_member(self.now, self.calls[home].0, leg, config.clone(), request_floor);
+    pub(crate) fn join(&mut self, member: usize, request_floor: bool) {
+        if let Some(placement) = self.placement(member) {
+            self.apply(placement.join(&self.members[member].config, config::session_call(), request_floor));
+        }
     }
 
     pub(crate) fn leave(&mut self, member: usize, release: CallRelease) {
-        let Member { worker, id, session, call, .. } = &mut self.members[member];
-        let Some(home) = call.take() else { return };
-        match *session {
-            Some(session) => self.engines[*worker].disconnect(self.now, *id, session, release),
-            None => self.engines[*worker].remove_leg(self.now, *id),
-        }
-        if *worker != home {
-            self.engines[home].remove_member(self.now, self.calls[home].0, *id);
-        }
-        id.0 = id.0.wrapping_add(1 << INDEX_BITS);
+        let Some(placement) = self.placement(member) else { return };
+        self.apply(placement.remove(release));
+        let member = &mut self.members[member];
+        member.call = None;
+        member.id.0 = member.id.0.wrapping_add(1 << INDEX_BITS);
     }
 
     pub(crate) fn remove_session(&mut self, member: usize) {
         self.leave(member, CallRelease::Silent);
-        let Member { worker, session, .. } = &mut self.members[member];
-        session.take().into_iter().for_each(|id| self.engines[*worker].remove_leg(self.now, id));
+        if let Some(session) = self.members[member].session.take() {
+            self.command(self.members[member].worker, Command::RemoveLeg(session));
+        }
     }
 
-    /// New engines get all that has been asked for. Their calls are dormant.
+    /// Starts new workers and gives them everything that call control has asked for. They stay paused, and their calls
+    /// are still being restored.
     pub(crate) fn restore(&mut self) {
-        (self.engines, self.inboxes) = (engines(), Default::default());
+        self.workers = paused_workers();
         self.bearers = std::array::from_fn(config::bearer);
-        for (call, (id, config)) in self.calls.iter().enumerate() {
-            self.engines[1 - call].put_remote_call(*id, WorkerId(call as u16), config);
-            self.engines[call].restore_call(self.now, *id, config.clone());
+        for (call, (id, config)) in self.calls.clone().iter().enumerate() {
+            self.apply(placement::restore_call(*id, call, WORKERS, config));
         }
         for member in 0..MEMBERS {
             self.put_session(member);
-            self.join(member, false, Engine::reconnect);
+            if let Some(placement) = self.placement(member) {
+                self.apply(placement.restore(&self.members[member].config, config::session_call()));
+            }
         }
-        for (&(call, bearer), mapping) in &mut self.mappings {
-            (mapping.bearer, mapping.announce_on) = (self.bearers[bearer].clone(), self.bearers[bearer].clone());
-            self.engines[call].put_mapping(self.now, self.calls[call].0, mapping.clone());
+        for (&(_, bearer), mapping) in &mut self.mappings {
+            mapping.bearer = self.bearers[bearer].clone();
+            mapping.announce_on = self.bearers[bearer].clone();
+        }
+        for ((call, _), mapping) in self.mappings.clone() {
+            self.command(call, Command::PutMapping(self.calls[call].0, Box::new(mapping)));
         }
         self.settle();
     }
 
+    /// Pauses the workers and returns their live state.
     pub fn export(&mut self) -> Vec<u8> {
         self.settle();
-        self.engines.iter().flat_map(Engine::export).collect()
+        exports(self.command_all(|| Command::Export)).concat()
     }
 
+    /// The workers stay paused, so that no timer changes the imported state before [`Self::resume`].
     pub fn take_over_from(&mut self, export: &[u8]) -> Result<(), ImportError> {
         self.restore();
-        self.engines.iter_mut().try_for_each(|engine| engine.import(&[export.into()]))
+        for reply in self.command_all(|| Command::Import([export.into()].into())) {
+            let Reply::Imported(outcome) = reply else { panic!("an import is answered with {reply:?}") };
+            outcome?;
+        }
+        Ok(())
+    }
+
+    pub fn resume(&mut self) {
+        self.command_all(|| Command::Resume);
     }
 
     /// Removes everything, and checks that nothing is left.
@@ -232,7 +265,8 @@ impl Node {
         (0..CALLS).for_each(|call| self.remove_call(call));
         (0..MEMBERS).for_each(|member| self.remove_session(member));
         self.settle();
-        assert!(self.engines.iter().all(|engine| engine.size() == (0, 0) && engine.next_deadline().is_none()));
+        let mut engines = self.workers.iter().map(SimulatedWorker::engine);
+        assert!(engines.all(|engine| engine.size() == (0, 0) && engine.next_deadline().is_none()));
         assert!(self.bearers.iter().all(|bearer| !bearer.occupancy.is_in_use(0)), "a subchannel is left in use");
     }
 }

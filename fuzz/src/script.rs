@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use floorplane_engine::*;
+use floorplane_simulator::worker::OwnedDatagram;
 
 use crate::config::{self, BEARERS, CALLS, MEMBERS, SERVER};
 use crate::node::Member;
@@ -67,7 +68,7 @@ impl Node {
                     return self.put_leg(member, choices.flag());
                 }
                 self.members[member].call = Some(call);
-                self.join(member, choices.flag(), Engine::connect);
+                self.join(member, choices.flag());
             }
             24 if self.members[member].session.is_none() => {
                 config::change_transport(member, &mut self.members[member].config.transport, choices);
@@ -82,7 +83,7 @@ impl Node {
                 use FloorAction::*;
                 let action =
                     choices.pick(&[Request { leg, priority }, Release(leg), Revoke(leg), Cancel(leg), ClearQueue]);
-                self.engines[call].act(self.now, self.calls[call].0, action);
+                self.command(call, Command::Floor(self.calls[call].0, Some(action)));
             }
             28 | 29 => self.map(call, choices),
             30 => {
@@ -117,14 +118,10 @@ impl Node {
             let trailer = key.protect(&mut bytes, self.watch.index);
             bytes.extend(trailer);
         }
-        let datagram = Datagram { port, from, bytes: &bytes, received: self.now };
-        for _ in 0..if way == 15 { 64 } else { 1 } {
-            if way == 14 && channel == Channel::Media {
-                self.engines[worker].handle_rtcp_port(self.now, datagram);
-            } else {
-                self.engines[worker].handle_datagram(self.now, datagram);
-            }
-        }
+        let is_rtcp_port = way == 14 && channel == Channel::Media;
+        let datagram = OwnedDatagram { port, is_rtcp_port, remote: from, bytes: bytes.into() };
+        let copies = if way == 15 { 64 } else { 1 };
+        self.workers[worker].queues.received.extend(std::iter::repeat_n(datagram, copies));
     }
 
     fn toggle_session(&mut self, member: usize) {
@@ -140,9 +137,10 @@ impl Node {
     }
 
     fn map(&mut self, call: usize, choices: &mut Choices<'_>) {
-        let (index, (id, config)) = (choices.below(BEARERS), &self.calls[call]);
-        let (engine, bearer) = (&mut self.engines[call], self.bearers[index].clone());
-        match choices.below(4) {
+        let index = choices.below(BEARERS);
+        let (id, config) = self.calls[call].clone();
+        let bearer = self.bearers[index].clone();
+        let command = match choices.below(4) {
             0 | 1 => {
                 let mapping = MappingConfig {
                     announce_on: bearer.clone(),
@@ -153,20 +151,23 @@ impl Node {
                     timers: MappingTimers { conversation: choices.period(), ..Default::default() },
                 };
                 self.mappings.insert((call, index), mapping.clone());
-                engine.put_mapping(self.now, *id, mapping);
+                Command::PutMapping(id, Box::new(mapping))
             }
             2 => {
                 self.mappings.remove(&(call, index));
-                engine.remove_mapping(self.now, *id, bearer.id);
+                Command::RemoveMapping(id, bearer.id)
             }
-            _ => engine.page(&bearer, &config.name, SERVER),
-        }
+            _ => Command::Page { bearer, group: config.name, ssrc: SERVER },
+        };
+        self.command(call, command);
     }
 
     fn restart(&mut self, choices: &mut Choices<'_>) {
         self.restore();
-        for (engine, (id, _)) in self.engines.iter_mut().zip(&self.calls) {
-            engine.resume_call(self.now, *id, ResumeState { sequence: choices.number(), age: choices.period() });
+        self.resume();
+        for call in 0..CALLS {
+            let state = ResumeState { sequence: choices.number(), age: choices.period() };
+            self.command(call, Command::ResumeCall(self.calls[call].0, state));
         }
     }
 
@@ -179,17 +180,21 @@ impl Node {
         let (export, before) = (self.export(), self.readings());
         self.take_over_from(&export).expect("an engine's own export is taken");
         assert_eq!(self.readings(), before, "a hand-over changes nothing that call control can read");
+        self.resume();
     }
 
     fn readings(&self) -> Vec<String> {
-        let floors = self.engines.iter().zip(&self.calls).map(|(engine, (id, _))| format!("{:?}", engine.floor(*id)));
-        let legs = self.members.iter().map(|member| format!("{:?}", self.engines[member.worker].leg(member.id)));
+        let floors =
+            self.workers.iter().zip(&self.calls).map(|(worker, (id, _))| format!("{:?}", worker.engine().floor(*id)));
+        let legs =
+            self.members.iter().map(|member| format!("{:?}", self.workers[member.worker].engine().leg(member.id)));
         floors.chain(legs).collect()
     }
 
     fn check_floors(&self) {
         for (call, (id, config)) in self.calls.iter().enumerate() {
-            let FloorState { talkers, queue } = self.engines[call].floor(*id).expect("the call is at its home");
+            let FloorState { talkers, queue } =
+                self.workers[call].engine().floor(*id).expect("the call is at its home");
             assert!(config.arbitrates() || talkers.is_empty(), "{talkers:?} hold a floor where there is none");
             let places: Vec<_> = talkers.iter().chain(&queue).collect();
             for (index, &name) in places.iter().enumerate() {

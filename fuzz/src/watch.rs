@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use floorplane_engine::{Channel, Port, Transmit};
+use floorplane_engine::{Channel, Port};
+use floorplane_simulator::worker::OwnedDatagram;
 use floorplane_wire::srtcp::Protected;
 use floorplane_wire::{Content, MAX_DATAGRAM_BYTES, Rtcp, mb2u};
 
@@ -18,8 +19,8 @@ pub(crate) struct Watch {
 }
 
 impl Watch {
-    pub(crate) fn check(&mut self, members: &[Member], transmit: &Transmit<'_>) {
-        let &Transmit { port, to, bytes, .. } = transmit;
+    pub(crate) fn check(&mut self, members: &[Member], sent: &OwnedDatagram) {
+        let OwnedDatagram { port, remote: to, bytes, .. } = sent;
         if port.block == Port::BEARER_BLOCK {
             return assert!(bytes.len() <= mb2u::MAX_PACKET_BYTES);
         }

@@ -20,6 +20,7 @@ fn live_state(mut choices: Choices<'_>) {
     let script = choices.bytes(length.into());
     let mut node = Node::after(script);
     if node.take_over_from(choices.0).is_ok() {
+        node.resume();
         node.play(script);
         node.close();
     }

@@ -109,10 +109,7 @@ pub enum Reply {
 }
 
 impl Command {
-    pub fn pauses(&self) -> bool {
-        matches!(self, Self::Pause | Self::Export)
-    }
-
+    /// Applies the command to an engine. Pausing and standing by also need the [`Worker`](crate::Worker) around it.
     pub fn apply(self, now: Instant, engine: &mut Engine) -> Reply {
         let leg_status = |engine: &Engine, leg| Reply::Leg(engine.leg(leg).unwrap_or_default());
         let mapping_status =

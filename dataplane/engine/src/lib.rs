@@ -25,6 +25,7 @@ mod mbms;
 mod protection;
 mod tap;
 mod time;
+mod worker;
 
 pub use call::{FloorAction, FloorState, ResumeState, SEQUENCE_STEP};
 pub use command::{Command, Reply};
@@ -51,3 +52,4 @@ pub use tap::{
     Recipients, RecordingFault, Rendered, Speech, Tap, ToMixer, ToRecorder,
 };
 pub use time::Instant;
+pub use worker::{Mode, ReceiveBatch, Worker, WorkerIo};

@@ -13,7 +13,7 @@ use std::thread::{self, Thread};
 use std::time::Duration;
 
 use crossbeam_queue::ArrayQueue;
-use floorplane_engine::{Counters, DropReason, EndReason, Engine, Event, Rendered, Tap, ToMixer, ToRecorder};
+use floorplane_engine::{Counters, DropReason, EndReason, Engine, Event, Mode, Rendered, Tap, ToMixer, ToRecorder};
 use floorplane_media::{Mixers, Recorder, UnfinishedRecordings};
 
 use crate::{AbortOnPanic, Link, clock};
@@ -88,9 +88,9 @@ impl MediaLink {
         }
     }
 
-    pub(crate) fn set_standing(&self, paused: bool, stands_by: bool) {
-        let serves = !paused && !stands_by;
-        self.stands_by.store(stands_by, Relaxed);
+    pub(crate) fn set_mode(&self, mode: Mode) {
+        let serves = mode.serves();
+        self.stands_by.store(mode.stands_by, Relaxed);
         if !self.serves.swap(serves, Relaxed) && serves {
             self.terms.fetch_add(1, Relaxed);
             unpark(&self.leftovers_thread);

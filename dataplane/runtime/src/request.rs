@@ -24,6 +24,7 @@ impl From<Command> for Request {
 }
 
 #[derive(Debug)]
+#[expect(clippy::large_enum_variant, reason = "a box would make the worker allocate for every reply")]
 pub enum Response {
     Reply(Reply),
     Report(Box<Report>),

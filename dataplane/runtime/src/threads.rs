@@ -12,7 +12,7 @@ use crate::driver::{Driver, Epoll, Uring};
 use crate::media::MediaThreads;
 use crate::sockets::Sockets;
 use crate::unresolved::{Guarded, NeighbourWatch, Subscription};
-use crate::worker::Worker;
+use crate::worker::WorkerLoop;
 use crate::xdp::Plan;
 use crate::{AbortOnPanic, Buffers, Config, Io, Link, StartError, Waker};
 
@@ -112,9 +112,7 @@ impl Thread {
         let _guard = AbortOnPanic;
         let started = pin(&self.cpus).and_then(|()| {
             let driver = open(self.sockets.clone(), &self.links[usize::from(self.id.0)].worker_waker)?;
-            let mut worker = Worker::new(self.id, driver, &self.links, &self.sockets, self.pps);
-            worker.set_paused(self.paused)?;
-            Ok(worker)
+            Ok(WorkerLoop::new(self.id, driver, &self.links, &self.sockets, self.pps, self.paused)?)
         });
         match started {
             Ok(mut worker) => {

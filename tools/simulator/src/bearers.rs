@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use floorplane_engine::{
-    Bearer, BearerId, CallId, Delivery, MappingConfig, MappingTimers, Multicast, Subchannel, Tmgi,
+    Bearer, BearerId, CallId, Command, Delivery, MappingConfig, MappingTimers, Multicast, Subchannel, Tmgi,
 };
 
 use crate::Verdict;
@@ -64,7 +64,7 @@ impl World<'_> {
         let home = self.model.homes[call];
         if mapped && self.dice.percent(60) {
             self.trace(format_args!("controller unmaps c{call} from {}", bearer.name));
-            self.node.engines[home].remove_mapping(self.now, CallId(call as u32), bearer.id);
+            self.node.command(self.now, home, Command::RemoveMapping(CallId(call as u32), bearer.id));
             return self.observe(Input::Change);
         }
         // Map is rare here, since its repeats would be most of a run.
@@ -81,7 +81,7 @@ impl World<'_> {
         ));
         let config = MappingConfig { bearer, announce_on, group, subchannel, on_demand, timers };
         self.model.mappings.push((call, config.clone()));
-        self.node.engines[home].put_mapping(self.now, CallId(call as u32), config);
+        self.node.command(self.now, home, Command::PutMapping(CallId(call as u32), Box::new(config)));
         self.observe(Input::Change)
     }
 

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use floorplane_engine::{
-    CallConfig, CallId, CallKind, CallRelease, Channel, Class, FloorAction, FloorMode, Hears, INDEX_BITS, LegConfig,
-    LegId, Participant, Port, Ssrc, Transport, Urgency,
+    CallConfig, CallId, CallKind, CallRelease, Channel, Class, Command, FloorAction, FloorMode, Hears, INDEX_BITS,
+    LegConfig, LegId, Participant, Port, Ssrc, Transport, Urgency,
 };
 use floorplane_handset::amr::{Packetiser, filler_frame};
 
@@ -14,7 +14,9 @@ use crate::Verdict;
 use crate::dice::Dice;
 use crate::model::{Ask, Member, Way, ip_of, session_ip};
 use crate::network::Packet;
+use crate::node::call_info;
 use crate::oracle::Input;
+use crate::placement;
 use crate::user::User;
 use crate::world::World;
 
@@ -29,6 +31,7 @@ const URGENCIES: [Urgency; 4] = [Urgency::Normal, Urgency::Normal, Urgency::Immi
 
 impl World<'_> {
     pub(crate) fn set_up(&mut self) -> Verdict {
+        self.node.command_all(self.now, || Command::Resume);
         self.make_bearers();
         self.make_sessions();
         for call in 0..self.dice.pick(&[1, 1, 2]) {
@@ -86,7 +89,7 @@ impl World<'_> {
     }
 
     pub(crate) fn random_worker(&mut self) -> usize {
-        self.dice.roll(0..self.node.engines.len() as u32) as usize
+        self.dice.roll(0..self.node.workers.len() as u32) as usize
     }
 
     pub(crate) fn leave(&mut self, member: usize, release: CallRelease) -> Verdict {
@@ -96,14 +99,14 @@ impl World<'_> {
         }
         self.trace(format_args!("m{member} leaves"));
         self.model.members[member].left = true;
-        self.node.remove_leg(self.now, member, &self.model, release);
+        self.node.apply(self.now, self.model.placement(member).remove(release));
         self.observe(Input::Change)
     }
 
     pub(crate) fn act(&mut self, member: usize, action: FloorAction) -> Verdict {
         self.trace(format_args!("floor route, for m{member}: {action:?}"));
         let call = self.model.members[member].call;
-        self.node.engines[self.model.homes[call]].act(self.now, CallId(call as u32), action);
+        self.node.command(self.now, self.model.homes[call], Command::Floor(CallId(call as u32), Some(action)));
         self.observe(match action {
             FloorAction::Request { priority, .. } => {
                 Input::Request(member, Ask::plain(priority.unwrap_or(u8::MAX), Way::Explicit))
@@ -188,7 +191,13 @@ impl World<'_> {
         if matches!(input, Input::Request(..) | Input::Join { request_floor: true, .. }) && self.dice.percent(80) {
             self.users[member].handset.press_implicitly(self.now, u8::MAX);
         }
-        self.node.put_leg(self.now, member, &self.model, request_floor, joins);
+        let placement = self.model.placement(member);
+        let commands = if joins {
+            placement.join(&config, call_info(&config), request_floor)
+        } else {
+            placement.put(&config, request_floor)
+        };
+        self.node.apply(self.now, commands);
         self.observe(input)?;
         if session.is_some() {
             self.send_ready()?;
@@ -218,7 +227,7 @@ impl World<'_> {
         let config = self.model.calls[call].clone();
         let home = self.model.homes[call];
         self.trace(format_args!("controller puts on worker {home}: {config:?}"));
-        self.node.put_call(self.now, call, &self.model);
+        self.node.apply(self.now, placement::put_call(CallId(call as u32), home, self.node.workers.len(), &config));
         self.observe(Input::Change)
     }
 

@@ -14,11 +14,13 @@ mod model;
 mod network;
 mod node;
 mod oracle;
+pub mod placement;
 mod probe;
 mod sessions;
 mod take_over;
 pub mod tree;
 mod user;
+pub mod worker;
 mod world;
 
 use std::fmt;

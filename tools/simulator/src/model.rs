@@ -4,7 +4,11 @@
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
-use floorplane_engine::{Bearer, CallConfig, CallKind, Class, FloorMode, LegConfig, LegId, MappingConfig, Urgency};
+use floorplane_engine::{
+    Bearer, CallConfig, CallId, CallKind, Class, FloorMode, LegConfig, LegId, MappingConfig, Urgency,
+};
+
+use crate::placement::LegPlacement;
 
 /// One join. A member who leaves and comes back is another, with another IP address.
 #[derive(Clone, Debug)]
@@ -104,6 +108,12 @@ impl Model {
     /// The bearer on which it reports listening.
     pub(crate) fn bearer_of(&self, member: usize) -> Option<usize> {
         self.members[member].config.participant.bearer.map(|bearer| bearer.0 as usize)
+    }
+
+    pub(crate) fn placement(&self, member: usize) -> LegPlacement {
+        let Member { id, call, worker, session, .. } = self.members[member];
+        let session = session.map(|session| self.sessions[session].id);
+        LegPlacement { call: CallId(call as u32), home: self.homes[call], leg: id, worker, session }
     }
 
     pub(crate) fn is_abroad(&self, member: usize) -> bool {

@@ -8,6 +8,7 @@ use std::time::Duration;
 use floorplane_engine::{Instant, Port};
 
 use crate::dice::Dice;
+use crate::worker::OwnedDatagram;
 
 /// No packet is under way for longer.
 pub(crate) const LONGEST_DELAY: Duration = Duration::from_secs(3);
@@ -22,6 +23,16 @@ pub(crate) struct Packet {
     /// The handset's end.
     pub(crate) remote: SocketAddr,
     pub(crate) bytes: Rc<[u8]>,
+}
+
+impl Packet {
+    pub(crate) fn from_worker(worker: usize, sent: OwnedDatagram) -> Self {
+        Self { to_node: false, member: None, worker, port: sent.port, remote: sent.remote, bytes: sent.bytes }
+    }
+
+    pub(crate) fn datagram(&self) -> OwnedDatagram {
+        OwnedDatagram { port: self.port, is_rtcp_port: false, remote: self.remote, bytes: self.bytes.clone() }
+    }
 }
 
 #[derive(Debug, Default)]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use floorplane_engine::{CallId, CallKind, CallRelease, FloorAction, SessionStatus};
+use floorplane_engine::{CallId, CallKind, CallRelease, Command, FloorAction, SessionStatus};
 use floorplane_handset::{Notice, State};
 
 use crate::network::LONGEST_DELAY;
@@ -82,18 +82,18 @@ impl World<'_> {
         }
         self.run_for(LONGEST_DELAY)?;
         for session in &self.model.sessions {
-            let engine = &mut self.node.engines[session.worker];
+            let engine = self.node.workers[session.worker].engine();
             let status = engine.leg(session.id).and_then(|status| status.session);
             require!(status == Some(SessionStatus::Idle), "a session with no call is {status:?}");
-            engine.remove_leg(self.now, session.id);
+            self.node.command(self.now, session.worker, Command::RemoveLeg(session.id));
         }
-        for engine in &mut self.node.engines {
-            (0..self.model.calls.len()).for_each(|call| engine.remove_call(self.now, CallId(call as u32)));
+        for call in 0..self.model.calls.len() {
+            self.node.command_all(self.now, || Command::RemoveCall(CallId(call as u32)));
         }
         self.node.take_events().iter().try_for_each(|event| self.oracle.check_subchannels(event))?;
         self.send_waiting()?;
         self.oracle.check_nothing_is_mapped()?;
-        for engine in &self.node.engines {
+        for engine in self.node.engines() {
             let left = (engine.size(), engine.next_deadline(), engine.is_idle());
             require!(left == ((0, 0), None, true), "state is left behind: {left:?}");
         }

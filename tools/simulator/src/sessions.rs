@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use floorplane_engine::{LegId, SessionConfig, Ssrc, Transport};
+use floorplane_engine::{Command, LegId, SessionConfig, Ssrc, Transport};
 use floorplane_wire::Rtcp;
 use floorplane_wire::mcpc::{Message, ReasonCode};
 
@@ -38,7 +38,7 @@ impl World<'_> {
     pub(crate) fn make_sessions(&mut self) {
         for session in 0..self.dice.roll(0..3) {
             let (id, worker) = (LegId(session), self.random_worker());
-            self.node.engines[worker].put_session(self.now, id, &session_config(session as usize));
+            self.node.command(self.now, worker, Command::PutSession(id, Box::new(session_config(session as usize))));
             self.model.sessions.push(Session { id, worker, member: None });
         }
     }

@@ -2,31 +2,33 @@
 
 use std::sync::Arc;
 
-use floorplane_engine::{Bearer, CallId, WorkerId};
+use floorplane_engine::{Bearer, CallId, Command, Reply};
 
-use crate::model::Member;
-use crate::node::{Node, told};
+use crate::node::{Node, call_info};
+use crate::placement;
 use crate::sessions::session_config;
+use crate::worker::exports;
 use crate::world::World;
-use crate::{Verdict, Violation, require};
+use crate::{Verdict, require};
 
 impl World<'_> {
     pub(crate) fn take_over(&mut self) -> Verdict {
         self.send_waiting()?;
         require!(self.node.is_at_rest(), "the workers do not drain");
-        let exports: Vec<_> = self.node.engines.iter().map(|engine| engine.export()).collect();
+        let exports = exports(self.node.command_all(self.now, || Command::Export));
         let before = self.readings();
 
         self.node = Node::new(&mut self.dice);
         self.move_to_new_workers(exports.len());
         self.renew_bearers();
-        let (workers, homes) = (self.node.engines.len(), self.model.homes.clone());
+        let (workers, homes) = (self.node.workers.len(), self.model.homes.clone());
         self.trace(format_args!("a process of {workers} workers takes over, with the calls on {homes:?}"));
         self.restore();
         self.require_silence("restoring")?;
-        for engine in &mut self.node.engines {
-            engine.import(&exports).map_err(|error| Violation(format!("the live state is refused: {error}")))?;
+        for reply in self.node.command_all(self.now, || Command::Import(exports.clone())) {
+            require!(matches!(reply, Reply::Imported(Ok(()))), "the live state is refused: {reply:?}");
         }
+        self.node.command_all(self.now, || Command::Resume);
         self.oracle.totals.take_overs += 1;
         for (before, after) in before.iter().zip(self.readings()) {
             require!(*before == after, "a take-over turns {before} into {after}");
@@ -36,7 +38,8 @@ impl World<'_> {
 
     /// All that the controller can read. Clients recover from some losses, such as a queue's, within the rules.
     fn readings(&self) -> Vec<String> {
-        let (model, engines) = (&self.model, &self.node.engines);
+        let model = &self.model;
+        let engines: Vec<_> = self.node.engines().collect();
         let floors = (0..model.calls.len()).map(|call| format!("c{call}'s {:?}", self.node.floor(call, model)));
         let members = model.members.iter().filter(|member| !member.left).map(|member| (member.worker, member.id));
         let legs = members.chain(model.sessions.iter().map(|session| (session.worker, session.id)));
@@ -82,36 +85,33 @@ impl World<'_> {
 
     /// Puts in all that the controller has asked for.
     fn restore(&mut self) {
-        let (now, model, node) = (self.now, &self.model, &mut self.node);
+        let Self { now, ref model, ref mut node, .. } = *self;
         for (index, session) in model.sessions.iter().enumerate() {
-            node.engines[session.worker].put_session(now, session.id, &session_config(index));
+            node.command(now, session.worker, Command::PutSession(session.id, Box::new(session_config(index))));
         }
         for (call, config) in model.calls.iter().enumerate() {
-            node.engines[model.homes[call]].restore_call(now, CallId(call as u32), config.clone());
-            node.put_call(now, call, model);
+            node.apply(
+                now,
+                placement::restore_call(CallId(call as u32), model.homes[call], node.workers.len(), config),
+            );
         }
         for (index, member) in model.members.iter().enumerate().filter(|(_, member)| !member.left) {
-            let &Member { id, call, worker, ref config, .. } = member;
-            let Some(session) = member.session else {
-                node.put_leg(now, index, model, false, true);
-                continue;
-            };
-            let (home, call) = (model.homes[call], CallId(call as u32));
-            node.engines[worker].reconnect(now, model.sessions[session].id, (call, id), config, told(config));
-            node.engines[home].put_member(now, call, (id, WorkerId(worker as u16)), config.clone(), false);
+            node.apply(now, model.placement(index).restore(&member.config, call_info(&member.config)));
         }
         for (call, mapping) in &model.mappings {
-            node.engines[model.homes[*call]].put_mapping(now, CallId(*call as u32), mapping.clone());
+            node.command(now, model.homes[*call], Command::PutMapping(CallId(*call as u32), Box::new(mapping.clone())));
         }
     }
 
-    /// Crossings pass, since legs get their seats by them.
+    /// Checks that nothing has been sent or reported. Messages between workers are allowed, because they are how a leg
+    /// on another worker gets its slot in the roster.
     fn require_silence(&mut self, step: &str) -> Verdict {
-        self.node.take_crossings(self.now, &mut self.dice, None);
-        while let Some(carried) = self.node.arrive(None) {
-            self.node.engines[carried.worker].handle_worker_message(self.now, carried.crossing);
+        self.node.launch_messages(self.now, &mut self.dice, None);
+        while let Some(arrived) = self.node.arrive(None) {
+            self.node.deliver(self.now, arrived);
         }
-        require!(self.node.is_at_rest(), "{step} sends {:?}", self.node.take_packets(self.now));
+        let packets = self.node.take_packets();
+        require!(packets.is_empty() && self.node.is_at_rest(), "{step} sends {packets:?}");
         let events = self.node.take_events();
         require!(events.is_empty(), "{step} raises {events:?}");
         Ok(())

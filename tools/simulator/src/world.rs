@@ -3,14 +3,14 @@
 use std::fmt;
 use std::time::Duration;
 
-use floorplane_engine::{CallRelease, Channel, Datagram, Instant, Port};
+use floorplane_engine::{CallRelease, Channel, Instant, Port};
 use floorplane_wire::mcpt::MessageView;
 use floorplane_wire::{Content, mcmc};
 
 use crate::dice::Dice;
 use crate::model::Model;
 use crate::network::{Network, Packet};
-use crate::node::{Carried, Node};
+use crate::node::{InFlight, Node};
 use crate::oracle::{Input, Oracle};
 use crate::sessions::session_message;
 use crate::user::{User, tag_of};
@@ -101,7 +101,7 @@ impl<'a> World<'a> {
 
     /// To be called after every input to an engine.
     pub(crate) fn observe(&mut self, input: Input) -> Verdict {
-        self.node.take_crossings(self.now, &mut self.dice, None);
+        self.node.launch_messages(self.now, &mut self.dice, None);
         let events = self.node.take_events();
         for event in &events {
             let (call, leg) = (event.call.as_ref().map(|call| &*call.1), event.leg.as_ref().map(|leg| &*leg.1));
@@ -117,6 +117,8 @@ impl<'a> World<'a> {
                 self.oracle.check_floor(self.now, &self.model, call, &floor, input, &events)?;
             }
         }
+        // The same turn has sent a slice, which was decided before these members were turned down.
+        self.check_sent()?;
         for member in self.oracle.turned_down(&self.model, &events) {
             self.leave(member, CallRelease::Silent)?;
         }
@@ -126,8 +128,8 @@ impl<'a> World<'a> {
     /// Lets all that is between the workers arrive, with no time passing, and sends what follows.
     pub(crate) fn send_waiting(&mut self) -> Verdict {
         self.send_ready()?;
-        while let Some(carried) = self.node.arrive(None) {
-            self.worker_receives(carried)?;
+        while let Some(arrived) = self.node.arrive(None) {
+            self.worker_receives(arrived)?;
             self.send_ready()?;
         }
         Ok(())
@@ -135,7 +137,17 @@ impl<'a> World<'a> {
 
     /// Has the engines send all that they have waiting.
     pub(crate) fn send_ready(&mut self) -> Verdict {
-        for mut packet in self.node.take_packets(self.now) {
+        self.node.finish_sending(self.now);
+        self.check_sent()?;
+        if self.oracle.awaits_output() && self.node.is_at_rest() {
+            self.oracle.check_all_sent(&self.model)?;
+        }
+        Ok(())
+    }
+
+    /// Shows the oracle the packets that the workers have sent, and puts them on the network.
+    fn check_sent(&mut self) -> Verdict {
+        for mut packet in self.node.take_packets() {
             packet.member = self.model.member_at(packet.remote.ip());
             if packet.port.block == Port::BEARER_BLOCK {
                 self.broadcast(&packet)?;
@@ -145,11 +157,7 @@ impl<'a> World<'a> {
             self.oracle.check_sent(&self.model, &packet)?;
             self.network.send(self.now, packet, &mut self.dice);
         }
-        if self.oracle.awaits_output() && self.node.is_at_rest() {
-            self.oracle.check_all_sent(&self.model)
-        } else {
-            Ok(())
-        }
+        Ok(())
     }
 
     fn active_users(&self) -> impl Iterator<Item = usize> {
@@ -161,16 +169,16 @@ impl<'a> World<'a> {
         while let Some(packet) = self.network.arrive(self.now) {
             if packet.to_node { self.node_receives(&packet)? } else { self.user_receives(&packet) }
         }
-        while let Some(carried) = self.node.arrive(Some(self.now)) {
-            self.worker_receives(carried)?;
+        while let Some(arrived) = self.node.arrive(Some(self.now)) {
+            self.worker_receives(arrived)?;
         }
-        for worker in 0..self.node.engines.len() {
+        for worker in 0..self.node.workers.len() {
             for turn in 0.. {
-                if self.node.engines[worker].next_deadline().is_none_or(|deadline| deadline > self.now) {
+                if self.node.workers[worker].engine().next_deadline().is_none_or(|deadline| deadline > self.now) {
                     break;
                 }
                 require!(turn < MOST_TIMEOUTS, "the engine's deadline stays in the past");
-                self.node.engines[worker].handle_timeout(self.now);
+                self.node.workers[worker].turn(self.now);
                 self.observe(Input::Other)?;
             }
         }
@@ -195,23 +203,26 @@ impl<'a> World<'a> {
             Some(member) if abroad.is_none() => self.oracle.expect(self.now, &self.model, member, packet),
             _ => Input::Other,
         };
-        let datagram = Datagram { port: packet.port, from: packet.remote, bytes: &packet.bytes, received: self.now };
-        self.node.engines[packet.worker].handle_datagram(self.now, datagram);
+        let worker = &mut self.node.workers[packet.worker];
+        worker.queues.received.push_back(packet.datagram());
+        worker.turn_on_input(self.now);
         if let Some(member) = abroad {
-            let crossed = self.node.take_crossings(self.now, &mut self.dice, Some((member, packet.clone())));
+            let crossed = self.node.launch_messages(self.now, &mut self.dice, Some((member, packet.clone())));
             require!(crossed, "m{member}'s packet does not cross to its call");
         }
         self.observe(input)?;
         if for_session { self.send_ready() } else { Ok(()) }
     }
 
-    fn worker_receives(&mut self, Carried { worker, crossing, packet }: Carried) -> Verdict {
+    fn worker_receives(&mut self, mut arrived: InFlight) -> Verdict {
         let mut input = Input::Other;
-        if let Some((member, packet)) = packet.filter(|(member, _)| self.model.members[*member].is_present()) {
+        if let Some((member, packet)) =
+            arrived.packet.take().filter(|(member, _)| self.model.members[*member].is_present())
+        {
             self.trace(format_args!("call gets  {}", Shown(&packet)));
             input = self.oracle.expect(self.now, &self.model, member, &packet);
         }
-        self.node.engines[worker].handle_worker_message(self.now, crossing);
+        self.node.deliver(self.now, arrived);
         self.observe(input)
     }
 

@@ -37,17 +37,8 @@ const TIMEOUTS_PER_TURN: usize = 256;
 
 /// One worker's calls and legs.
 ///
-/// A driver does the following in a loop, with a `now` that never goes back:
-///
-/// 1. [`handle_datagram`](Self::handle_datagram), [`handle_rtcp_port`](Self::handle_rtcp_port),
-///    [`handle_worker_message`](Self::handle_worker_message) and [`handle_rendered`](Self::handle_rendered) for what has arrived.
-///    Then [`finish_reading`](Self::finish_reading). That comes before the timers, so that a stall does not make a talker look silent.
-/// 2. Call control's changes, such as [`put_leg`](Self::put_leg), unless [`is_congested`](Self::is_congested).
-/// 3. [`handle_timeout`](Self::handle_timeout).
-/// 4. [`offer_worker_messages`](Self::offer_worker_messages), and [`poll_event`](Self::poll_event) until there are none.
-/// 5. [`poll_slice`](Self::poll_slice) once, and sends the slice. While
-///    [`has_urgent_speech`](Self::has_urgent_speech), it may do so again.
-/// 6. If [`is_idle`](Self::is_idle), waits for input until [`next_deadline`](Self::next_deadline).
+/// Every input comes with the time, which must never go back. [`Worker`](crate::Worker) calls the methods in the right
+/// order, and a [`Command`](crate::Command) stands for each change that call control can make.
 ///
 /// Only call control's changes allocate.
 #[derive(Debug)]

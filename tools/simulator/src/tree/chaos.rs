@@ -1,11 +1,11 @@
 //! What happens to a tree at random.
 
-use std::num::NonZeroU32;
 use std::time::Duration;
 
-use floorplane_engine::{CallId, Engine, FloorMode, WorkerId};
+use floorplane_engine::{CallId, Command, FloorMode, Reply};
 
-use super::world::World;
+use super::world::{World, new_workers};
+use crate::worker::exports;
 use crate::{Verdict, require};
 
 const STEPS: u32 = 60;
@@ -56,12 +56,12 @@ impl World<'_> {
     fn take_over(&mut self) -> Verdict {
         self.note(format_args!("take-over"));
         self.totals.take_overs += 1;
-        (0..self.engines.len()).for_each(|engine| self.drive(engine));
+        (0..self.workers.len()).for_each(|worker| self.drive(worker));
         self.crossings.clear();
-        let exports: Vec<_> = self.engines.iter().map(Engine::export).collect();
-        self.engines = (0..exports.len()).map(|index| Engine::new(WorkerId(index as u16), NonZeroU32::MAX)).collect();
-        for (call, group) in self.groups.iter().enumerate() {
-            self.engines[group.engine].restore_call(self.now, CallId(call as u32), group.config.clone());
+        let exports = exports(self.command_all(|| Command::Export));
+        self.workers = new_workers(exports.len());
+        for call in 0..self.groups.len() {
+            self.command(call, Command::RestoreCall(CallId(call as u32), Box::new(self.groups[call].config.clone())));
         }
         (0..self.users.len()).for_each(|user| self.put_user(user));
         for call in 1..self.groups.len() {
@@ -69,11 +69,14 @@ impl World<'_> {
                 self.join(call);
             }
         }
-        for (engine, export) in self.engines.iter_mut().zip(&exports) {
-            let outcome = engine.import(&exports);
-            require!(outcome.is_ok(), "the live state is refused: {outcome:?}");
-            require!(engine.export() == *export && engine.is_idle(), "a new engine does not go on as the old one was");
+        for reply in self.command_all(|| Command::Import(exports.clone())) {
+            require!(matches!(reply, Reply::Imported(Ok(()))), "the live state is refused: {reply:?}");
         }
+        for (worker, export) in self.workers.iter().zip(&*exports) {
+            let is_silent = worker.engine().is_idle() && worker.queues.sent.is_empty();
+            require!(worker.engine().export() == *export && is_silent, "a new worker differs from the old one");
+        }
+        self.command_all(|| Command::Resume);
         Ok(())
     }
 }

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::time::Duration;
 
-use floorplane_engine::{CallId, Class, Engine, FloorMode, Instant, Participant};
+use floorplane_engine::{CallId, Class, Command, Engine, FloorMode, Instant, Participant};
 use floorplane_handset::State;
 
 use super::Totals;
@@ -90,11 +90,11 @@ impl World<'_> {
     pub(super) fn tear_down(mut self) -> Result<Totals, Violation> {
         (1..self.groups.len()).for_each(|call| self.part(call));
         (0..self.users.len()).for_each(|user| self.remove_user(user));
-        for (call, group) in self.groups.iter().enumerate() {
-            self.engines[group.engine].remove_call(self.now, CallId(call as u32));
+        for call in 0..self.groups.len() {
+            self.command(call, Command::RemoveCall(CallId(call as u32)));
         }
         let is_empty = |engine: &Engine| engine.size() == (0, 0) && engine.next_deadline().is_none();
-        require!(self.engines.iter().all(is_empty), "something is left");
+        require!(self.workers.iter().all(|worker| is_empty(worker.engine())), "something is left");
         Ok(self.totals)
     }
 

@@ -7,8 +7,9 @@ use std::num::NonZeroU32;
 use std::time::Duration;
 
 use floorplane_engine::{
-    CallConfig, CallId, Channel, Class, Datagram, Engine, EventKind, FloorMode, FloorState, Instant, LegConfig, LegId,
-    LinkConfig, MAX_TALKERS, Participant, RevokeCause, Slice, Ssrc, Transport, WorkerId, WorkerMessage,
+    CallConfig, CallId, Channel, Class, Command, Direction, EventKind, FloorMode, FloorState, Instant, LegConfig,
+    LegId, LinkConfig, MAX_TALKERS, Participant, Reply, RevokeCause, SLICE_COPIES, Ssrc, Transport, WorkerId,
+    WorkerMessage,
 };
 use floorplane_wire::Content;
 use floorplane_wire::mcpt::MessageView;
@@ -17,6 +18,7 @@ use super::Totals;
 use crate::dice::Dice;
 use crate::network::{Network, Packet};
 use crate::user::{User, tag_of};
+use crate::worker::{OwnedDatagram, SimulatedWorker};
 use crate::{Verdict, require};
 
 const USERS_PER_CALL: usize = 2;
@@ -30,7 +32,7 @@ const CROSSING: Duration = Duration::from_millis(2);
 
 pub(super) struct Group {
     pub(super) config: CallConfig,
-    pub(super) engine: usize,
+    pub(super) worker: usize,
     /// The call above it. The first has none.
     pub(super) upstream: usize,
     pub(super) is_link: bool,
@@ -48,8 +50,8 @@ pub(super) struct World<'a> {
     has_had_several: bool,
     pub(super) users: Vec<User>,
     pub(super) rights: Vec<Participant>,
-    pub(super) engines: Vec<Engine>,
-    pub(super) crossings: VecDeque<(Instant, usize, WorkerMessage)>,
+    pub(super) workers: Vec<SimulatedWorker>,
+    pub(super) crossings: VecDeque<(Instant, usize, Direction, WorkerMessage)>,
     pub(super) trunks: Network,
     /// It loses nothing, so that what goes wrong is between the calls.
     access: Network,
@@ -66,6 +68,10 @@ pub(super) struct World<'a> {
 
 fn ip(what: u8, which: usize) -> IpAddr {
     [10, what, 0, which as u8].into()
+}
+
+pub(super) fn new_workers(count: usize) -> Vec<SimulatedWorker> {
+    (0..count).map(|id| SimulatedWorker::new(id, NonZeroU32::MAX, SLICE_COPIES)).collect()
 }
 
 fn leg(name: String, ip: IpAddr, participant: Participant) -> LegConfig {
@@ -87,7 +93,7 @@ pub(super) fn call_of(user: usize) -> usize {
 impl<'a> World<'a> {
     pub(super) fn new(seed: u64, trace: Option<&'a mut dyn FnMut(fmt::Arguments<'_>)>) -> Self {
         let mut dice = Dice::new(seed);
-        let (calls, engines) = (dice.roll(2..6), dice.roll(1..4));
+        let (calls, workers) = (dice.roll(2..6), dice.roll(1..4));
         let groups = (0..calls).map(|call| {
             let mut config = CallConfig::new(format!("call{call}").into(), Ssrc(0x5e00 + call));
             config.mode = dice.pick(&[FloorMode::Single, FloorMode::Single, FloorMode::MultiTalker, FloorMode::CutIn]);
@@ -95,7 +101,7 @@ impl<'a> World<'a> {
             config.timers.stop_talking = Duration::from_secs(8);
             Group {
                 config,
-                engine: dice.roll(0..engines) as usize,
+                worker: dice.roll(0..workers) as usize,
                 upstream: dice.roll(0..call.max(1)) as usize,
                 is_link: dice.percent(30),
                 is_joined: false,
@@ -120,7 +126,7 @@ impl<'a> World<'a> {
             users: users.map(|user| User::new(user, Ssrc(0xa000 + user as u32), ip(USER, user))).collect(),
             has_had_several: groups.iter().any(|group| group.config.mode == FloorMode::MultiTalker),
             groups,
-            engines: (0..engines).map(|engine| Engine::new(WorkerId(engine as u16), NonZeroU32::MAX)).collect(),
+            workers: new_workers(workers as usize),
             crossings: VecDeque::new(),
             trunks: Network::bad(&mut dice),
             access: Network::default(),
@@ -133,6 +139,7 @@ impl<'a> World<'a> {
             trace,
         };
         world.users.iter_mut().for_each(|user| user.ports = PORTS);
+        world.command_all(|| Command::Resume);
         (0..world.groups.len()).for_each(|call| world.put_call(call));
         (0..world.users.len()).for_each(|user| world.put_user(user));
         (1..world.groups.len()).for_each(|call| world.join(call));
@@ -144,24 +151,33 @@ impl<'a> World<'a> {
         self.trace.iter_mut().for_each(|trace| trace(format_args!("{millis:>7} {line}")));
     }
 
+    /// Sends a command to the worker that has a call and all of its legs.
+    pub(super) fn command(&mut self, call: usize, command: Command) {
+        let reply = self.workers[self.groups[call].worker].command(self.now, command);
+        reply.expect("a simulated call is too small to congest its worker");
+    }
+
+    pub(super) fn command_all(&mut self, command: impl Fn() -> Command) -> Vec<Reply> {
+        let replies = self.workers.iter_mut().map(|worker| worker.command(self.now, command()));
+        replies.map(|reply| reply.expect("a worker that has sent everything replies at once")).collect()
+    }
+
     pub(super) fn put_call(&mut self, call: usize) {
-        let Group { engine, config, .. } = &self.groups[call];
-        self.engines[*engine].put_call(self.now, CallId(call as u32), config.clone());
+        self.command(call, Command::PutCall(CallId(call as u32), Box::new(self.groups[call].config.clone())));
     }
 
     pub(super) fn put_user(&mut self, user: usize) {
-        let (call, config) = (call_of(user), leg(format!("user{user}"), ip(USER, user), self.rights[user].clone()));
-        self.engines[self.groups[call].engine].put_leg(
-            self.now,
-            CallId(call as u32),
-            LegId(user as u32),
-            config,
-            false,
-        );
+        let config = leg(format!("user{user}"), ip(USER, user), self.rights[user].clone());
+        self.put_leg(call_of(user), LegId(user as u32), config);
     }
 
     pub(super) fn remove_user(&mut self, user: usize) {
-        self.engines[self.groups[call_of(user)].engine].remove_leg(self.now, LegId(user as u32));
+        self.command(call_of(user), Command::RemoveLeg(LegId(user as u32)));
+    }
+
+    fn put_leg(&mut self, call: usize, leg: LegId, config: LegConfig) {
+        let config = Box::new(config);
+        self.command(call, Command::PutLeg { call: CallId(call as u32), leg, config, request_floor: false });
     }
 
     /// Puts a call under its upstream.
@@ -170,11 +186,12 @@ impl<'a> World<'a> {
         self.note(format_args!("call{lower} joins call{upper}; link: {is_link}"));
         self.groups[lower].is_joined = true;
         for ((call, peer), id) in [(upper, lower), (lower, upper)].into_iter().zip(ends(lower, is_link)) {
-            let (engine, name, upstream) = (self.groups[call].engine, format!("call{peer}"), peer == upper);
+            let name = format!("call{peer}");
+            let upstream = peer == upper;
             if is_link {
-                let peer = (CallId(peer as u32), WorkerId(self.groups[peer].engine as u16));
+                let peer = (CallId(peer as u32), WorkerId(self.groups[peer].worker as u16));
                 let config = LinkConfig { name: name.into(), peer, upstream };
-                self.engines[engine].put_link(self.now, CallId(call as u32), id, config);
+                self.command(call, Command::PutLink(CallId(call as u32), id, Box::new(config)));
                 continue;
             }
             let server = Participant {
@@ -186,7 +203,7 @@ impl<'a> World<'a> {
                 ..Participant::new("server".into())
             };
             let config = leg(name, ip(if upstream { UPPER_END } else { LOWER_END }, lower), server);
-            self.engines[engine].put_leg(self.now, CallId(call as u32), id, config, false);
+            self.put_leg(call, id, config);
         }
     }
 
@@ -195,17 +212,15 @@ impl<'a> World<'a> {
         self.note(format_args!("call{lower} parts from call{upper}"));
         (self.groups[lower].is_joined, self.groups[lower].is_silent) = (false, false);
         for (call, id) in [upper, lower].into_iter().zip(ends(lower, is_link)) {
-            let engine = &mut self.engines[self.groups[call].engine];
-            if is_link {
-                engine.remove_member(self.now, CallId(call as u32), id)
-            } else {
-                engine.remove_leg(self.now, id)
-            }
+            self.command(
+                call,
+                if is_link { Command::RemoveMember(CallId(call as u32), id) } else { Command::RemoveLeg(id) },
+            );
         }
     }
 
     pub(super) fn floor(&self, call: usize) -> FloorState {
-        self.engines[self.groups[call].engine].floor(CallId(call as u32)).unwrap_or_default()
+        self.workers[self.groups[call].worker].engine().floor(CallId(call as u32)).unwrap_or_default()
     }
 }
 
@@ -215,9 +230,9 @@ impl World<'_> {
         let until = self.now + duration;
         loop {
             self.turn()?;
-            let engines = self.engines.iter().filter_map(Engine::next_deadline);
+            let workers = self.workers.iter().filter_map(|worker| worker.engine().next_deadline());
             let arrivals = [self.trunks.next_arrival(), self.access.next_arrival()].into_iter().flatten();
-            let all = engines.chain(arrivals).chain(self.users.iter().filter_map(User::deadline));
+            let all = workers.chain(arrivals).chain(self.users.iter().filter_map(User::deadline));
             let Some(next) = all.chain(self.crossings.front().map(|(at, ..)| *at)).min().filter(|&at| at <= until)
             else {
                 self.now = until;
@@ -233,9 +248,9 @@ impl World<'_> {
             self.deliver(&packet)?;
         }
         while self.crossings.front().is_some_and(|(at, ..)| *at <= now)
-            && let Some((_, engine, crossing)) = self.crossings.pop_front()
+            && let Some((_, worker, direction, message)) = self.crossings.pop_front()
         {
-            self.engines[engine].handle_worker_message(now, crossing);
+            self.workers[worker].queues.inbox[direction as usize].push_back(message);
         }
         for user in 0..self.users.len() {
             self.users[user].act(now);
@@ -243,13 +258,13 @@ impl World<'_> {
                 if let Ok(Content::Rtp(rtp)) = Content::parse(&bytes) {
                     self.heard.insert(tag_of(&rtp), BTreeSet::new());
                 }
-                let (worker, remote) = (self.groups[call_of(user)].engine, self.users[user].address(channel));
+                let (worker, remote) = (self.groups[call_of(user)].worker, self.users[user].address(channel));
                 let port = floorplane_engine::Port { block: 0, channel };
                 let packet = Packet { to_node: true, member: Some(user), worker, port, remote, bytes: bytes.into() };
                 self.access.send(now, packet, &mut self.dice);
             }
         }
-        (0..self.engines.len()).for_each(|engine| self.drive(engine));
+        (0..self.workers.len()).for_each(|worker| self.drive(worker));
         for call in 0..self.groups.len() {
             let (talkers, Group { config, is_joined, is_silent, .. }) = (self.floor(call).talkers, &self.groups[call]);
             // Where several may talk, one whose end has not been heard of may stand beside the next.
@@ -261,13 +276,17 @@ impl World<'_> {
     }
 
     pub(super) fn drive(&mut self, index: usize) {
-        let (now, mut slice) = (self.now, Slice::default());
-        self.engines[index].handle_timeout(now);
-        self.engines[index].offer_worker_messages(|to, _, crossing| {
-            self.crossings.push_back((now + CROSSING, to.0.into(), crossing));
-            None
-        });
-        while let Some(event) = self.engines[index].poll_event() {
+        let now = self.now;
+        let worker = &mut self.workers[index];
+        worker.turn(now);
+        while !worker.engine().is_idle() {
+            worker.turn(now);
+        }
+        for (to, direction, message) in worker.queues.outbox.drain(..) {
+            self.crossings.push_back((now + CROSSING, to.0.into(), direction, message));
+        }
+        let sent = std::mem::take(&mut worker.queues.sent);
+        for event in std::mem::take(&mut worker.queues.events) {
             let (call, leg) =
                 (event.call.map_or(0, |(call, _)| call.0 as usize), event.leg.map(|(leg, _)| leg.0 as usize));
             self.note(format_args!("call{call} leg {leg:?}: {:?}", event.kind));
@@ -282,22 +301,20 @@ impl World<'_> {
                 _ => {}
             }
         }
-        while !self.engines[index].is_idle() {
-            self.engines[index].poll_slice(now, &mut slice);
-            for copy in slice.transmits() {
-                let IpAddr::V4(to) = copy.to.ip() else { continue };
-                let (what, which, port, bytes) = (to.octets()[1], to.octets()[3].into(), copy.port, copy.bytes.into());
-                if what == USER {
-                    let packet =
-                        Packet { to_node: false, member: Some(which), worker: 0, port, remote: copy.to, bytes };
-                    self.access.send(now, packet, &mut self.dice);
-                } else if self.groups[which].cut_until <= now {
-                    let (call, from) =
-                        if what == UPPER_END { (self.groups[which].upstream, LOWER_END) } else { (which, UPPER_END) };
-                    let (worker, remote) = (self.groups[call].engine, SocketAddr::new(ip(from, which), copy.to.port()));
-                    let packet = Packet { to_node: true, member: None, worker, port, remote, bytes };
-                    self.trunks.send(now, packet, &mut self.dice);
-                }
+        for OwnedDatagram { port, remote: to, bytes, .. } in sent {
+            let IpAddr::V4(ip_to) = to.ip() else { continue };
+            let [_, what, _, which] = ip_to.octets();
+            let which = usize::from(which);
+            if what == USER {
+                let packet = Packet { to_node: false, member: Some(which), worker: 0, port, remote: to, bytes };
+                self.access.send(now, packet, &mut self.dice);
+            } else if self.groups[which].cut_until <= now {
+                let (call, from) =
+                    if what == UPPER_END { (self.groups[which].upstream, LOWER_END) } else { (which, UPPER_END) };
+                let worker = self.groups[call].worker;
+                let remote = SocketAddr::new(ip(from, which), to.port());
+                let packet = Packet { to_node: true, member: None, worker, port, remote, bytes };
+                self.trunks.send(now, packet, &mut self.dice);
             }
         }
     }
@@ -314,7 +331,7 @@ impl World<'_> {
         }
         if to_node {
             self.doubled.extend(tag.filter(|&tag| member.is_none() && !self.carried.insert((from, tag))));
-            self.engines[worker].handle_datagram(self.now, Datagram { port, from, bytes, received: self.now });
+            self.workers[worker].queues.received.push_back(packet.datagram());
         } else if let Some(user) = member {
             if let Some(tag @ (talker, _)) = tag {
                 require!(talker != user, "user{user} hears itself");
