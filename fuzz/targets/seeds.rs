@@ -34,9 +34,7 @@ fn main() -> Result<(), Box<dyn Error>> {
 fn packets() -> Result<Seeds, Box<dyn Error>> {
     let mut seeds = Seeds::new();
     for vector in serde_json::from_str::<Vec<Value>>(VECTORS)? {
-        let hex = vector["hex"].as_str().ok_or("a vector has no hex")?;
-        let bytes = (0..hex.len()).step_by(2).map(|at| u8::from_str_radix(&hex[at..at + 2], 16));
-        let bytes = bytes.collect::<Result<Vec<_>, _>>()?;
+        let bytes = hex::decode(vector["hex"].as_str().ok_or("a vector has no hex")?)?;
         seeds.extend(["mcpt", "mcpc", "mcmc", "srtcp"].map(|target| (target, bytes.clone())));
     }
     for speech in [[0xf4, 0xc0, 1, 2, 3, 4, 0], [0xf0, 0x4c, 1, 2, 3, 4, 5]] {

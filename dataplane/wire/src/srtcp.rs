@@ -9,8 +9,8 @@
 use std::fmt;
 
 use aes::Aes128;
-use aes::cipher::BlockCipherEncrypt;
-use aes_gcm::{AeadInOut, Aes128Gcm, KeyInit};
+use aes::cipher::{BlockCipherEncrypt, KeyInit};
+use ring::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, Tag, UnboundKey};
 use zeroize::{Zeroize, Zeroizing};
 
 use crate::rtcp::is_rtcp_type;
@@ -36,7 +36,7 @@ pub struct MasterKey {
 
 /// What is derived from a master key. Likewise.
 pub struct SessionKey {
-    cipher: Aes128Gcm,
+    cipher: LessSafeKey,
     salt: Zeroizing<[u8; 12]>,
     mki: [u8; 4],
 }
@@ -55,7 +55,8 @@ impl MasterKey {
     pub fn session_key(&self) -> SessionKey {
         let mut salt = Zeroizing::new([0; 12]);
         salt.copy_from_slice(&self.derive(SALT_LABEL)[..12]);
-        SessionKey { cipher: Aes128Gcm::new((&*self.derive(KEY_LABEL)).into()), salt, mki: self.mki }
+        let key = UnboundKey::new(&AES_128_GCM, &*self.derive(KEY_LABEL)).expect("a derived key has 16 bytes");
+        SessionKey { cipher: LessSafeKey::new(key), salt, mki: self.mki }
     }
 
     /// Tells keys apart, whatever their MKI, and tells nothing of them.
@@ -113,9 +114,9 @@ impl SessionKey {
         assert!(index < ENCRYPTED, "an SRTCP index has 31 bits");
         let (clear, rest) = rtcp.split_first_chunk_mut().expect("RTCP begins with a header and an SSRC");
         let (nonce, associated) = self.inputs(clear, index);
-        let tag = self.cipher.encrypt_inout_detached((&nonce).into(), &associated, rest.into());
+        let tag = self.cipher.seal_in_place_separate_tag(nonce, Aad::from(associated), rest);
         let mut trailer = [0; TRAILER_BYTES];
-        trailer[..16].copy_from_slice(&tag.expect("a datagram is not too long for GCM"));
+        trailer[..16].copy_from_slice(tag.expect("a datagram is not too long for GCM").as_ref());
         trailer[16..20].copy_from_slice(&associated[CLEAR_BYTES..]);
         trailer[20..].copy_from_slice(&self.mki);
         trailer
@@ -134,19 +135,20 @@ impl SessionKey {
         rest.copy_from_slice(packet.encrypted);
         let (nonce, associated) = self.inputs(&packet.clear, packet.index);
         let opened =
-            self.cipher.decrypt_inout_detached((&nonce).into(), &associated, rest.into(), (&packet.tag).into());
-        opened.map(|()| &*rtcp).map_err(|_| Discard::NotAuthentic)
+            self.cipher.open_in_place_separate_tag(nonce, Aad::from(associated), Tag::from(packet.tag), rest, 0..);
+        opened.map_err(|_| Discard::NotAuthentic)?;
+        Ok(rtcp)
     }
 
     /// The nonce and the associated data (RFC 7714 §9.1, §9.2).
-    fn inputs(&self, clear: &[u8; CLEAR_BYTES], index: u32) -> ([u8; 12], [u8; 12]) {
+    fn inputs(&self, clear: &[u8; CLEAR_BYTES], index: u32) -> (Nonce, [u8; 12]) {
         let (mut nonce, mut associated) = ([0; 12], [0; 12]);
         nonce[2..6].copy_from_slice(&clear[4..]);
         nonce[8..].copy_from_slice(&index.to_be_bytes());
         nonce.iter_mut().zip(self.salt.iter()).for_each(|(byte, salt)| *byte ^= salt);
         associated[..CLEAR_BYTES].copy_from_slice(clear);
         associated[CLEAR_BYTES..].copy_from_slice(&(ENCRYPTED | index).to_be_bytes());
-        (nonce, associated)
+        (Nonce::assume_unique_for_key(nonce), associated)
     }
 }
 

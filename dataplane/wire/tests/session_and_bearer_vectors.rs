@@ -12,10 +12,6 @@ fn vectors(wanted: impl Fn(&Value) -> bool) -> Vec<Value> {
     serde_json::from_str::<Vec<Value>>(include_str!("messages.json")).unwrap().into_iter().filter(wanted).collect()
 }
 
-fn unhex(text: &str) -> Vec<u8> {
-    (0..text.len()).step_by(2).map(|i| u8::from_str_radix(&text[i..i + 2], 16).unwrap()).collect()
-}
-
 fn values(listed: &Value, id: u8) -> impl Iterator<Item = &Value> {
     listed["fields"].as_array().unwrap().iter().filter(move |field| field["id"] == id).map(|field| &field["value"])
 }
@@ -36,7 +32,7 @@ fn every_mcpc_vector_is_read_and_written() {
             session_type: SessionType(number(&identity["session_type"]) as u8),
             uri: identity["uri"].as_str().unwrap(),
         });
-        let key_message = text(192).map(unhex);
+        let key_message = text(192).map(|text| hex::decode(text).unwrap());
         let expected = match listed["message"].as_str().unwrap() {
             "connect" => mcpc::Message::Connect(Connect {
                 session: session.unwrap(),
@@ -54,7 +50,7 @@ fn every_mcpc_vector_is_read_and_written() {
             }
             _ => mcpc::Message::Acknowledge(ReasonCode(number(field(6).unwrap()) as u16)),
         };
-        let bytes = unhex(vector["hex"].as_str().unwrap());
+        let bytes = hex::decode(vector["hex"].as_str().unwrap()).unwrap();
         let app = Rtcp::parse(&bytes).unwrap().apps().next().unwrap();
         assert_eq!(mcpc::Message::parse(app), Ok(expected), "{}", vector["name"]);
         assert_eq!(expected.write(Ssrc(number(&listed["ssrc"]))).unwrap().as_bytes(), bytes, "{}", vector["name"]);
@@ -104,7 +100,7 @@ fn every_mcmc_vector_is_read_and_written() {
                 monitoring: field(3).map(|state| state == 1),
             },
         };
-        let bytes = unhex(vector["hex"].as_str().unwrap());
+        let bytes = hex::decode(vector["hex"].as_str().unwrap()).unwrap();
         assert_eq!(mcmc::Message::parse(&bytes), Ok(expected), "{}", vector["name"]);
         if vector["use"] == "encode_and_decode" {
             let ssrc = Ssrc(listed["ssrc"].as_u64().unwrap_or(0) as u32);
@@ -122,6 +118,9 @@ fn the_mb2u_vector_is_written_byte_for_byte() {
     idle.push(Field::Indicator(FloorIndicator::NORMAL)).unwrap();
 
     let (source, to, buffer) = (address("source").ip(), address("destination"), &mut [0; mb2u::MAX_PACKET_BYTES]);
-    assert_eq!(mb2u::packet(source, to, 64, idle.as_bytes(), buffer).unwrap(), unhex(vector["hex"].as_str().unwrap()));
+    assert_eq!(
+        mb2u::packet(source, to, 64, idle.as_bytes(), buffer).unwrap(),
+        hex::decode(vector["hex"].as_str().unwrap()).unwrap()
+    );
     assert_eq!(mb2u::packet(source, to, 64, &[0; 1500], buffer), Err(TooLong));
 }

@@ -6,10 +6,6 @@ use floorplane_wire::{Discard, MAX_DATAGRAM_BYTES, Ssrc};
 const FLOOR_IDLE: &str = "85cc00045e4f00014d435054080200010d028000";
 const PROTECTED: &str = "85cc00045e4f00018893d717f057587146402fd74d80479c9c7df442a4139dbe15d8fb9b8000000120000001";
 
-fn bytes(hex: &str) -> Vec<u8> {
-    (0..hex.len()).step_by(2).map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap()).collect()
-}
-
 fn master_key() -> MasterKey {
     MasterKey {
         key: std::array::from_fn(|at| at as u8),
@@ -24,24 +20,24 @@ fn open(datagram: &[u8]) -> Result<Vec<u8>, Discard> {
 
 #[test]
 fn the_vector_is_written_and_read() {
-    let (mut packet, expected) = (bytes(FLOOR_IDLE), bytes(PROTECTED));
+    let (mut packet, expected) = (hex::decode(FLOOR_IDLE).unwrap(), hex::decode(PROTECTED).unwrap());
 
     let trailer = master_key().session_key().protect(&mut packet, 1);
 
     assert_eq!([packet, trailer.into()].concat(), expected);
-    assert_eq!(open(&expected), Ok(bytes(FLOOR_IDLE)));
+    assert_eq!(open(&expected), Ok(hex::decode(FLOOR_IDLE).unwrap()));
     assert_eq!(Protected::parse(&expected).map(|packet| (packet.ssrc(), packet.index())), Ok((Ssrc(0x5e4f_0001), 1)));
 }
 
 #[test]
 fn no_changed_bit_and_no_part_of_it_is_read() {
-    let good = bytes(PROTECTED);
+    let good = hex::decode(PROTECTED).unwrap();
     for bit in 0..8 * good.len() {
         let mut changed = good.clone();
         changed[bit / 8] ^= 1 << (bit % 8);
         assert!(open(&changed).is_err() && open(&good[..bit / 8]).is_err(), "bit {bit}");
     }
-    assert_eq!(open(&bytes(FLOOR_IDLE)), Err(Discard::NotAuthentic));
+    assert_eq!(open(&hex::decode(FLOOR_IDLE).unwrap()), Err(Discard::NotAuthentic));
 }
 
 #[test]

@@ -12,11 +12,6 @@ fn mcpt_vectors() -> Vec<Value> {
     vectors
 }
 
-fn unhex(text: &Value) -> Vec<u8> {
-    let text = text.as_str().unwrap();
-    (0..text.len()).step_by(2).map(|i| u8::from_str_radix(&text[i..i + 2], 16).unwrap()).collect()
-}
-
 fn location_json(location: Location) -> Value {
     let bytes = location.as_bytes();
     let number = |part: &[u8]| part.iter().fold(0_u32, |n, &b| n << 8 | u32::from(b));
@@ -83,7 +78,7 @@ fn expected_field(listed: &Value) -> Option<(u8, Value)> {
 #[test]
 fn every_vector_decodes_to_its_listed_values() {
     for vector in mcpt_vectors() {
-        let (name, bytes) = (&vector["name"], unhex(&vector["hex"]));
+        let (name, bytes) = (&vector["name"], hex::decode(vector["hex"].as_str().unwrap()).unwrap());
         let apps: Vec<_> = Rtcp::parse(&bytes).unwrap().apps().collect();
         let listed = vector["decoded"].as_array().unwrap();
         assert_eq!(apps.len(), listed.len(), "{name}");
@@ -106,7 +101,7 @@ fn every_vector_decodes_to_its_listed_values() {
 #[test]
 fn every_vector_for_encoders_is_written_byte_for_byte() {
     for vector in mcpt_vectors().into_iter().filter(|v| v["use"] == "encode_and_decode") {
-        let bytes = unhex(&vector["hex"]);
+        let bytes = hex::decode(vector["hex"].as_str().unwrap()).unwrap();
         let mut written = Vec::new();
         for app in Rtcp::parse(&bytes).unwrap().apps() {
             let view = MessageView::parse(app).unwrap();

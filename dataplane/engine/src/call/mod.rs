@@ -17,7 +17,6 @@ mod burst;
 mod dispatch;
 mod dual;
 mod input;
-mod kept;
 mod live;
 mod media;
 mod member;

@@ -5,9 +5,9 @@ use std::cmp::Ordering;
 use floorplane_wire::Ssrc;
 use floorplane_wire::mcpt::{Location, MessageView, TrackInfo};
 use serde::{Deserialize, Serialize};
+use tinyvec::ArrayVec;
 
 use super::burst::Cause;
-use super::kept::Kept;
 use super::party::{GuestId, Party};
 use super::{Call, Context};
 use crate::{Class, DenyCause, EndReason, EventKind, FloorMode, Instant, LegId, RevokeCause, Urgency};
@@ -72,9 +72,9 @@ pub(super) struct Request {
     pub(super) upgraded_to: Class,
     pub(super) since: Instant,
     pub(super) header_ssrc: Option<Ssrc>,
-    track: Kept<TRACK_INFO_BYTES>,
+    track: ArrayVec<[u8; TRACK_INFO_BYTES]>,
     track_has_short_length: bool,
-    location: Kept<LOCATION_BYTES>,
+    location: ArrayVec<[u8; LOCATION_BYTES]>,
     /// The user behind the leg, if that is a server.
     #[serde(default)]
     pub(super) guest: Option<GuestId>,
@@ -91,9 +91,9 @@ impl Request {
             upgraded_to: Class::Ordinary,
             since: now,
             header_ssrc: None,
-            track: Kept::NOTHING,
+            track: ArrayVec::new(),
             track_has_short_length: false,
-            location: Kept::NOTHING,
+            location: ArrayVec::new(),
             guest: None,
         }
     }
@@ -104,7 +104,7 @@ impl Request {
         let mut request = Self {
             asked: message.priority().unwrap_or(0),
             header_ssrc: Some(message.header_ssrc()),
-            track: Kept::new(track.map_or(&[], |track| track.as_bytes()))?,
+            track: ArrayVec::try_from(track.map_or(&[][..], |track| track.as_bytes())).ok()?,
             track_has_short_length: track.is_some_and(|track| track.has_short_length()),
             ..Self::implicit(now, leg, Origin::Message(received))
         };
@@ -117,15 +117,15 @@ impl Request {
     }
 
     pub(super) fn set_location(&mut self, location: Option<Location<'_>>) {
-        self.location = location.and_then(|location| Kept::new(location.as_bytes())).unwrap_or(Kept::NOTHING);
+        self.location = location.and_then(|location| ArrayVec::try_from(location.as_bytes()).ok()).unwrap_or_default();
     }
 
     pub(super) fn track_info(&self) -> Option<TrackInfo<'_>> {
-        TrackInfo::parse(self.track.get(), self.track_has_short_length)
+        TrackInfo::parse(&self.track, self.track_has_short_length)
     }
 
     pub(super) fn location(&self) -> Option<Location<'_>> {
-        Location::parse(self.location.get())
+        Location::parse(&self.location)
     }
 
     pub(super) fn may_preempt(&self) -> bool {

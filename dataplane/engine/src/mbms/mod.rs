@@ -11,6 +11,7 @@ pub use bearer::{Bearer, Delivery, MAX_SUBCHANNELS, Multicast, Occupancy};
 pub(crate) use mapping::LiveMapping;
 use mapping::Mapping;
 pub use mapping::{MappingConfig, MappingStatus, MappingTimers};
+use tinyvec::ArrayVec;
 
 use crate::call::Context;
 use crate::time::{earliest, is_due};
@@ -21,27 +22,22 @@ pub const MAX_MAPPINGS: usize = 32;
 
 /// The bearers on which a packet has been sent.
 #[derive(Debug)]
-pub(crate) struct Bearers {
-    ids: [[u8; 4]; MAX_MAPPINGS],
-    len: usize,
-}
+pub(crate) struct Bearers(ArrayVec<[[u8; 4]; MAX_MAPPINGS]>);
 
 impl Bearers {
-    pub(crate) const NONE: Self = Self { ids: [[0; 4]; MAX_MAPPINGS], len: 0 };
+    pub(crate) const NONE: Self = Self(ArrayVec::from_array_empty([[0; 4]; MAX_MAPPINGS]));
 
     pub(crate) fn as_bytes(&self) -> &[u8] {
-        self.ids[..self.len].as_flattened()
+        self.0.as_flattened()
     }
 
     pub(crate) fn reach(&self, bearer: BearerId, has_key: bool) -> bool {
-        reaches(&self.ids[..self.len], bearer, has_key)
+        reaches(&self.0, bearer, has_key)
     }
 
     fn add(&mut self, mapping: &Mapping, channel: Channel) {
-        if let Some(id) = self.ids.get_mut(self.len) {
-            *id = (mapping.bearer().0 | if mapping.protects(channel) { PROTECTED } else { 0 }).to_ne_bytes();
-            self.len += 1;
-        }
+        let id = mapping.bearer().0 | if mapping.protects(channel) { PROTECTED } else { 0 };
+        _ = self.0.try_push(id.to_ne_bytes());
     }
 }
 

@@ -188,9 +188,7 @@ pub(crate) fn everyone_carries_on(node: &mut TestCall) -> Outcome {
 }
 
 fn fixture() -> Vec<u8> {
-    let digits: Vec<_> =
-        include_str!("../fixtures/live-1.hex").chars().filter_map(|digit| digit.to_digit(16)).collect();
-    digits.chunks(2).map(|pair| (pair[0] << 4 | pair[1]) as u8).collect()
+    hex::decode(include_str!("../fixtures/live-1.hex").split_whitespace().collect::<String>()).unwrap()
 }
 
 fn upgraded() -> TestCall {

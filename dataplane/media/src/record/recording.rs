@@ -1,7 +1,6 @@
 //! One burst's two files, while they are written.
 
 use std::fs::{self, File};
-use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Write};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
@@ -39,7 +38,10 @@ impl Recording {
         started: SystemTime,
     ) -> io::Result<Self> {
         let time = humantime::format_rfc3339_millis(started).to_string().replace(['-', ':'], "");
-        let (name, track) = (format!("{time}-{:012x}", RandomState::new().hash_one(0) >> 16), Track::new(codec));
+        let mut random = [0; 6];
+        getrandom::fill(&mut random).map_err(io::Error::other)?;
+        let name = format!("{time}-{}", hex::encode(random));
+        let track = Track::new(codec);
         let file_name = format!("{name}.{}", track.container().extension());
         let path = directory.join(&file_name);
         let file = File::options().write(true).create_new(true).mode(FILE_MODE).open(&path)?;

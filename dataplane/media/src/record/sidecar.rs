@@ -167,6 +167,6 @@ impl Location {
             }
             _ => (None, None),
         };
-        Some(Self { r#type, value: value.iter().map(|octet| format!("{octet:02x}")).collect(), latitude, longitude })
+        Some(Self { r#type, value: hex::encode(value), latitude, longitude })
     }
 }

@@ -1,6 +1,5 @@
 //! The recorder's limits, in virtual time.
 
-use std::hash::{BuildHasher, RandomState};
 use std::time::UNIX_EPOCH;
 
 use floorplane_engine::{Class, Codec, EndReason, FRAME, Format, Grant, Urgency};
@@ -14,6 +13,7 @@ const CALL: CallId = CallId(1);
 struct Stage {
     recorder: Recorder,
     directory: PathBuf,
+    _temporary: tempfile::TempDir,
     now: Instant,
     /// Packets come with a grant that was asked for then.
     asked: Option<Instant>,
@@ -25,12 +25,21 @@ struct Stage {
 
 impl Stage {
     fn new(descriptors: usize) -> Self {
-        let directory = std::env::temp_dir().join(format!("floorplane-{:x}", RandomState::new().hash_one(0)));
-        fs::create_dir(&directory).unwrap();
+        let temporary = tempfile::tempdir().unwrap();
+        let directory = temporary.path().to_owned();
         let now = Instant::default() + Duration::from_secs(100);
         let wall_time = |at: Instant| UNIX_EPOCH + Duration::from_nanos(at.as_nanos());
         let recorder = Recorder::new(directory.clone(), descriptors, wall_time);
-        Self { recorder, directory, now, asked: Some(now), after_loss: false, sequence: 0, events: Vec::new() }
+        Self {
+            recorder,
+            directory,
+            _temporary: temporary,
+            now,
+            asked: Some(now),
+            after_loss: false,
+            sequence: 0,
+            events: Vec::new(),
+        }
     }
 
     /// 20 ms of A-law, or of another payload type, for the frame with this number.
@@ -89,12 +98,6 @@ impl Stage {
         paths.sort();
         let read = |path| serde_json::from_slice::<Value>(&fs::read(path).unwrap()).unwrap();
         paths.iter().map(read).map(|it| json!([it["end"], it["duration_ms"], it["complete"]])).collect()
-    }
-}
-
-impl Drop for Stage {
-    fn drop(&mut self) {
-        _ = fs::remove_dir_all(&self.directory);
     }
 }
 

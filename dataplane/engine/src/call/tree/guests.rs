@@ -2,11 +2,11 @@
 
 use floorplane_wire::mcpt::{MessageView, TrackInfo};
 use serde::{Deserialize, Serialize};
+use tinyvec::ArrayVec;
 
 use super::MOST_FORWARDED;
 use super::track::{borrowed_indicator, references, stated_class};
 use crate::call::Call;
-use crate::call::kept::Kept;
 use crate::call::party::{GuestId, Party};
 use crate::call::request::Request;
 use crate::{Class, LegId, MAX_TALKERS};
@@ -15,15 +15,16 @@ const MOST_GUESTS: usize = MOST_FORWARDED + MAX_TALKERS as usize + 1;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(in crate::call) struct Guest {
-    user: Kept<255>,
-    alias: Kept<255>,
+    user: ArrayVec<[u8; 255]>,
+    alias: ArrayVec<[u8; 255]>,
     /// What its own server has found it entitled to.
     pub(in crate::call) class: Option<Class>,
 }
 
 impl Guest {
     pub(super) fn new(user: Option<&str>, alias: Option<&str>, class: Option<Class>) -> Self {
-        let keep = |text: Option<&str>| text.and_then(|text| Kept::new(text.as_bytes())).unwrap_or(Kept::NOTHING);
+        let keep =
+            |text: Option<&str>| text.and_then(|text| ArrayVec::try_from(text.as_bytes()).ok()).unwrap_or_default();
         Self { user: keep(user), alias: keep(alias), class }
     }
 
@@ -36,8 +37,8 @@ impl Guest {
     }
 }
 
-fn text(kept: &Kept<255>) -> Option<&str> {
-    str::from_utf8(kept.get()).ok().filter(|text| !text.is_empty())
+fn text(kept: &ArrayVec<[u8; 255]>) -> Option<&str> {
+    str::from_utf8(kept).ok().filter(|text| !text.is_empty())
 }
 
 impl Call {

@@ -4,8 +4,8 @@
 //! names. The participant type is the operator's to define. Here it states the request's class.
 
 use floorplane_wire::mcpt::{FloorIndicator, TrackInfo};
+use tinyvec::ArrayVec;
 
-use crate::call::kept::Kept;
 use crate::call::request::TRACK_INFO_BYTES;
 use crate::{Class, LegId};
 
@@ -20,7 +20,7 @@ const TYPES: [(Class, &str); 4] = [
 const PROBE: &str = "server";
 
 /// A Track Info of our making.
-pub(super) struct Track(Kept<TRACK_INFO_BYTES>);
+pub(super) struct Track(ArrayVec<[u8; TRACK_INFO_BYTES]>);
 
 impl Track {
     /// For a message from `leg` that had `below`. `None` if it has come through too many servers, as in a loop.
@@ -42,14 +42,20 @@ impl Track {
     }
 
     pub(super) fn info(&self) -> TrackInfo<'_> {
-        TrackInfo::parse(self.0.get(), false).expect("it has been made with a reference")
+        TrackInfo::parse(&self.0, false).expect("it has been made with a reference")
     }
 
     fn new(queueing: bool, participant_type: &[u8], references: impl IntoIterator<Item = u32>) -> Option<Self> {
         let length = participant_type.len();
-        let head = Kept::new(&[queueing.into(), length as u8])?.followed_by(participant_type)?;
-        let padded = head.followed_by(&[0; 3][..length.next_multiple_of(4) - length])?;
-        references.into_iter().try_fold(padded, |kept, reference| kept.followed_by(&reference.to_be_bytes())).map(Self)
+        let padding = std::iter::repeat_n(0, length.next_multiple_of(4) - length);
+        let head = [queueing.into(), length as u8].into_iter().chain(participant_type.iter().copied()).chain(padding);
+        let mut bytes = ArrayVec::new();
+        for byte in head.chain(references.into_iter().flat_map(u32::to_be_bytes)) {
+            if bytes.try_push(byte).is_some() {
+                return None;
+            }
+        }
+        Some(Self(bytes))
     }
 }
 
