@@ -10,7 +10,7 @@ use crate::events::channel_name;
 use crate::measurements::Measurements;
 use crate::store::Totals;
 
-/// The last is the budget for access time in TS 22.179.
+/// The last bucket is the budget for access time in TS 22.179.
 const BUCKETS_MICROS: [u64; 14] =
     [10, 25, 50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 20_000, 50_000, 100_000, 300_000];
 
@@ -128,7 +128,8 @@ pub(crate) fn render(control: &Control, measured: &Measurements) -> String {
 impl Families {
     fn counter(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (Labels, u64)>) {
         let metrics = samples.into_iter().map(|(labels, value)| {
-            let (mut metric, mut counter) = (labelled(labels), Counter::default());
+            let mut metric = labelled(labels);
+            let mut counter = Counter::default();
             counter.set_value(value as f64);
             metric.set_counter(counter);
             metric
@@ -138,7 +139,8 @@ impl Families {
 
     fn gauge(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (Labels, usize)>) {
         let metrics = samples.into_iter().map(|(labels, value)| {
-            let (mut metric, mut gauge) = (labelled(labels), Gauge::default());
+            let mut metric = labelled(labels);
+            let mut gauge = Gauge::default();
             gauge.set_value(value as f64);
             metric.set_gauge(gauge);
             metric
@@ -154,7 +156,8 @@ impl Families {
             bucket.set_cumulative_count(distribution.micros.count_between(0, micros - 1));
             bucket
         });
-        let (mut metric, mut histogram) = (Metric::default(), Histogram::default());
+        let mut metric = Metric::default();
+        let mut histogram = Histogram::default();
         histogram.set_bucket(buckets.into());
         histogram.set_sample_count(distribution.micros.len());
         histogram.set_sample_sum(distribution.sum.as_secs_f64());

@@ -229,7 +229,7 @@ impl Node {
         let (taken_over, successor) = oneshot::channel();
         let take_over_listener = prepared.resources.map(|resources| {
             let server = server.clone();
-            let all_closed = Box::pin(async move { server.is_deserted().await });
+            let all_closed = Box::pin(async move { server.all_closed().await });
             let clients = Clients { idle_connections: prepared.idle_connections, all_closed, webhook };
             threads.spawn(TakeOverListener { control: control.clone(), resources, clients }.run(taken_over))
         });

@@ -1,15 +1,14 @@
 //! The API's OpenAPI 3.1 description. The schemas are derived from the types that the routes use.
 
+use floorplane_model::{
+    BearerChange, BearerView, CallSpec, CallView, FloorRequest, FloorView, LegChange, LegView, MappingSpec,
+    MappingView, NodeSpec, NodeView, PageRequest, Problem, SessionChange, SessionView,
+};
 use serde_json::{Map, Value, json};
 use utoipa::OpenApi;
 
 use crate::api::{BatchBody, BatchReply};
 use crate::measurements::LatencyView;
-use floorplane_model::Problem;
-use floorplane_model::{
-    BearerChange, BearerView, CallSpec, CallView, FloorRequest, FloorView, LegChange, LegView, MappingSpec,
-    MappingView, NodeSpec, NodeView, PageRequest, SessionChange, SessionView,
-};
 
 const WITHOUT_CONTROLS: &str = r"^[^\x00-\x1f\x7f-\x9f]+$";
 
@@ -78,7 +77,7 @@ pub(crate) fn description() -> Value {
         "info": {
             "title": "floorplane",
             "description": "Control of an MCPTT media and floor-control node.",
-            "version": crate::VERSION,
+            "version": env!("CARGO_PKG_VERSION"),
             "license": {"name": "Apache-2.0", "identifier": "Apache-2.0"},
         },
         "security": [{"token": []}, {}],
@@ -255,13 +254,14 @@ fn resource(name: &str, body: &str, ids: Value, on_create: Option<Value>) -> Val
 
     let mut patch = with(method("patch", "Changes it by a JSON merge patch.", Some(&patch_body)), [if_match()]);
     if matches!(name, "Leg" | "Session") {
-        [put, patch] = [put, patch].map(with_bare_sdp);
+        put = with_bare_sdp(put);
+        patch = with_bare_sdp(patch);
     }
 
     let mut post = put.clone();
     post["operationId"] = format!("post{name}").into();
     post["summary"] = "As PUT, or as the method that is named.".into();
-    // It may stand for PATCH. Where it stands for PUT, the node fills in the defaults.
+    // A POST may stand for a PATCH, so its schema has no defaults. If it stands for a PUT, the node fills them in.
     post["requestBody"] = patch["requestBody"].clone();
     post["responses"]["204"] = gone.clone();
     let named = parameter(
@@ -271,7 +271,7 @@ fn resource(name: &str, body: &str, ids: Value, on_create: Option<Value>) -> Val
         "The method meant.",
     );
 
-    let farewell = [
+    let release = [
         parameter("disconnect", "query", json!({"type": "boolean"}), "False sends sessions no Disconnect."),
         parameter(
             "cause",
@@ -280,8 +280,8 @@ fn resource(name: &str, body: &str, ids: Value, on_create: Option<Value>) -> Val
             "The Reason Cause of Disconnect.",
         ),
     ];
-    let farewell = farewell.into_iter().filter(|_| matches!(name, "Call" | "Leg"));
-    let mut delete = with(method("delete", "Deletes it, if it exists.", None), farewell.chain([if_match()]));
+    let release = release.into_iter().filter(|_| matches!(name, "Call" | "Leg"));
+    let mut delete = with(method("delete", "Deletes it, if it exists.", None), release.chain([if_match()]));
     delete["responses"] = json!({"204": gone, "default": delete["responses"]["default"]});
     json!({
         "parameters": ids,
@@ -293,7 +293,7 @@ fn resource(name: &str, body: &str, ids: Value, on_create: Option<Value>) -> Val
     })
 }
 
-/// The body may be SDP, and then the reply is too.
+/// Lets the body of the operation be SDP, in which case its reply is SDP too.
 fn with_bare_sdp(mut operation: Value) -> Value {
     let text = json!({"schema": {"type": "string"}});
     for media_type in ["application/sdp", "multipart/mixed"] {
@@ -331,8 +331,8 @@ fn with(mut operation: Value, parameters: impl IntoIterator<Item = Value>) -> Va
     operation
 }
 
-fn parameter(name: &str, place: &str, schema: Value, description: &str) -> Value {
-    json!({"name": name, "in": place, "schema": schema, "description": description})
+fn parameter(name: &str, location: &str, schema: Value, description: &str) -> Value {
+    json!({"name": name, "in": location, "schema": schema, "description": description})
 }
 
 fn if_match() -> Value {

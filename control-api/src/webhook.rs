@@ -1,56 +1,56 @@
 //! Posts each event to the controller, in order, and again until it has been taken.
 //!
-//! It is one more reader of the event log. So that log is its queue, and a slow receiver costs a call nothing.
+//! The webhook reads the event log as an event stream does. It needs no queue of its own, and a slow receiver cannot
+//! delay a call.
 
+use std::error::Error;
 use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use axum::http::{Request, StatusCode, Uri, header};
-use floorplane_store::outbound::{self, Connection, Failure};
+use floorplane_store::outbound;
+use http::{Request, StatusCode, Uri, header};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Body;
-use tokio_rustls::TlsConnector;
+use hyper_rustls::HttpsConnector;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::client::legacy::{Client, ResponseFuture};
+use hyper_util::rt::TokioExecutor;
+use tokio::time::timeout;
 use tokio_rustls::rustls::pki_types::ServerName;
 
 use crate::control::Control;
 
 /// For one attempt, from the look-up of the name to the status of the reply.
 const TIMEOUT: Duration = Duration::from_secs(5);
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(5);
-/// A reply's status is all that counts. After a longer or slower body the connection is not used again.
-const LONGEST_REPLY_BYTES: usize = 64 << 10;
+const MIN_RETRY_DELAY: Duration = Duration::from_millis(100);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(5);
+/// Only a reply's status matters. Its body is read to keep the connection, unless it is longer or slower than this.
+const MAX_REPLY_BYTES: usize = 64 << 10;
 const BODY_TIMEOUT: Duration = Duration::from_millis(100);
-/// These find fault with the event itself. To repeat it would hold up all later ones for good.
+/// These statuses blame the event itself. Repeating that event would hold up all later ones for ever.
 const REFUSALS: [StatusCode; 3] =
     [StatusCode::BAD_REQUEST, StatusCode::PAYLOAD_TOO_LARGE, StatusCode::UNPROCESSABLE_ENTITY];
 
 /// Where events are posted. It is displayed without its path, which may hold a secret.
 #[derive(Clone, PartialEq, Eq)]
-pub struct WebhookUrl {
-    secure: bool,
-    authority: String,
-    host: ServerName<'static>,
-    port: u16,
-    target: String,
-}
+pub struct WebhookUrl(Uri);
 
 #[derive(Debug, Default)]
 pub(crate) struct Attempts {
     delivered: AtomicU64,
     refused: AtomicU64,
     failed: AtomicU64,
-    /// The id of the last event that is done with.
+    /// The id of the last event that needs no further post.
     pub(crate) last_id: Arc<AtomicU64>,
 }
 
 pub(crate) struct Webhook {
     url: WebhookUrl,
-    tls: Option<TlsConnector>,
-    connection: Option<Connection>,
+    /// A client with or without TLS. The two have different types.
+    send: Box<dyn Fn(Request<String>) -> ResponseFuture + Send + Sync>,
 }
 
 impl FromStr for WebhookUrl {
@@ -59,30 +59,21 @@ impl FromStr for WebhookUrl {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         const FORM: &str = "give a URL such as http://127.0.0.1:8080/events";
         let uri: Uri = text.trim().parse().map_err(|_| FORM)?;
-        let (secure, authority) = match (uri.scheme_str(), uri.authority()) {
-            (Some(scheme @ ("http" | "https")), Some(authority)) => (scheme == "https", authority),
-            _ => return Err(FORM),
-        };
-        let port = match authority.as_str().strip_prefix(authority.host()) {
-            _ if authority.as_str().contains('@') => {
-                return Err("a user and password are not supported: put a secret in the path or the query");
-            }
-            Some("") => Some(if secure { 443 } else { 80 }),
-            _ => authority.port_u16().filter(|&port| port > 0),
-        };
-        Ok(Self {
-            secure,
-            authority: authority.to_string(),
-            host: authority.host().trim_matches(['[', ']']).to_owned().try_into().map_err(|_| FORM)?,
-            port: port.ok_or("the port must be from 1 to 65535")?,
-            target: uri.query().map_or_else(|| uri.path().into(), |query| format!("{}?{query}", uri.path())),
-        })
+        let (Some("http" | "https"), Some(authority)) = (uri.scheme_str(), uri.authority()) else { return Err(FORM) };
+        if authority.as_str().contains('@') {
+            return Err("a user and password are not supported: put a secret in the path or the query");
+        }
+        ServerName::try_from(authority.host().trim_matches(['[', ']'])).map_err(|_| FORM)?;
+        if authority.as_str() != authority.host() && authority.port_u16().unwrap_or(0) == 0 {
+            return Err("the port must be from 1 to 65535");
+        }
+        Ok(Self(uri))
     }
 }
 
 impl fmt::Display for WebhookUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}://{}", if self.secure { "https" } else { "http" }, self.authority)
+        write!(f, "{}://{}", self.0.scheme_str().unwrap_or_default(), self.0.authority().map_or("", |it| it.as_str()))
     }
 }
 
@@ -100,15 +91,25 @@ impl Attempts {
 }
 
 impl Webhook {
-    /// `None` for HTTPS on a host that trusts nobody.
+    /// `None` for HTTPS on a host that has no root certificates.
     pub(crate) fn new(url: &WebhookUrl) -> Option<Self> {
-        let tls =
-            if url.secure { Some(Arc::new(outbound::trusting(None)?.with_no_client_auth()).into()) } else { None };
-        Some(Self { url: url.clone(), tls, connection: None })
+        let mut tcp = HttpConnector::new();
+        tcp.set_nodelay(true);
+        tcp.enforce_http(false);
+        let mut builder = Client::builder(TokioExecutor::new());
+        builder.http1_title_case_headers(true).pool_max_idle_per_host(1).pool_idle_timeout(None);
+        let url = url.clone();
+        if url.0.scheme_str() == Some("https") {
+            let client = builder.build(HttpsConnector::from((tcp, outbound::trusting(None)?.with_no_client_auth())));
+            Some(Self { url, send: Box::new(move |request| client.request(request)) })
+        } else {
+            let client = builder.build(tcp);
+            Some(Self { url, send: Box::new(move |request| client.request(request)) })
+        }
     }
 
     /// Posts the events after [`Attempts::last_id`], until the node is handed over.
-    pub(crate) async fn run(mut self, control: Arc<Control>, attempts: Arc<Attempts>) {
+    pub(crate) async fn run(self, control: Arc<Control>, attempts: Arc<Attempts>) {
         let mut reader = control.events.reader(None, Some(attempts.last_id.load(Ordering::Relaxed)));
         loop {
             let events = tokio::select! {
@@ -124,18 +125,19 @@ impl Webhook {
         }
     }
 
-    /// Returns whether the event is done with, which it is not if the node is handed over first.
-    async fn deliver(&mut self, event: (u64, &str), attempts: &Attempts, control: &Control) -> bool {
+    /// Posts one event until it is accepted or refused. Returns false if another process takes over before that.
+    async fn deliver(&self, event: (u64, &str), attempts: &Attempts, control: &Control) -> bool {
         let count = |counter: &AtomicU64| counter.fetch_add(1, Ordering::Relaxed) + 1;
-        let (gate, mut pause) = (&control.gate, None);
+        let gate = &control.gate;
+        let mut delay = None;
         while !gate.is_handed_over() {
-            // What a node saw before it stood by is out of date, and the active one tells of the loss.
+            // A node that has become the standby drops its events. They are out of date, and the active node reports a loss.
             let Some(boot_id) = control.registry().active_boot_id() else { return true };
-            let outcome = tokio::time::timeout(TIMEOUT, self.post(event, &boot_id)).await;
+            let outcome = timeout(TIMEOUT, self.post(event, &boot_id)).await;
             let cause = match outcome.unwrap_or_else(|_| Err(format!("no reply within {TIMEOUT:?}").into())) {
                 Ok(status) if status.is_success() => {
                     count(&attempts.delivered);
-                    if pause.is_some() {
+                    if delay.is_some() {
                         tracing::info!(url = %self.url, "the webhook takes events again");
                     }
                     return true;
@@ -147,40 +149,38 @@ impl Webhook {
                     return true;
                 }
                 Ok(status) => status.to_string(),
-                Err(error) => error.to_string(),
+                Err(error) => with_causes(&*error),
             };
             count(&attempts.failed);
-            if pause.is_none() {
+            if delay.is_none() {
                 tracing::warn!(url = %self.url, cause, "the webhook fails, and events wait for it");
             }
-            let next = pause.map_or(FIRST_PAUSE, |pause| LONGEST_PAUSE.min(2 * pause));
-            _ = tokio::time::timeout(*pause.insert(next), gate.handed_over()).await;
+            let next = delay.map_or(MIN_RETRY_DELAY, |delay| MAX_RETRY_DELAY.min(2 * delay));
+            _ = timeout(*delay.insert(next), gate.handed_over()).await;
         }
         false
     }
 
-    async fn post(&mut self, (id, json): (u64, &str), boot_id: &str) -> Result<StatusCode, Failure> {
-        let request = Request::post(&self.url.target)
-            .header(header::HOST, &self.url.authority)
-            .header(header::USER_AGENT, format!("floorplane/{}", crate::VERSION))
+    async fn post(&self, (id, json): (u64, &str), boot_id: &str) -> Result<StatusCode, outbound::Failure> {
+        let request = Request::post(&self.url.0)
+            .header(header::USER_AGENT, concat!("floorplane/", env!("CARGO_PKG_VERSION")))
             .header(header::CONTENT_TYPE, "application/json")
             .header("floorplane-event-id", id)
             .header("floorplane-boot-id", boot_id)
             .body(json.to_owned())?;
-        // It is put back only after a whole exchange.
-        let mut connection = match Connection::reuse(self.connection.take()).await {
-            Some(connection) => connection,
-            None => Connection::open(&self.url.host, self.url.port, self.tls.as_ref(), false).await?,
-        };
-        let response = connection.sender.send_request(request).await?;
+        let response = (self.send)(request).await?;
         let status = response.status();
-        // Any other body lasts as long as its connection, which a careless receiver keeps open.
-        let has_end =
-            response.size_hint().exact().is_some() || response.headers().contains_key(header::TRANSFER_ENCODING);
-        let body = Limited::new(response.into_body(), LONGEST_REPLY_BYTES).collect();
-        if has_end && matches!(tokio::time::timeout(BODY_TIMEOUT, body).await, Ok(Ok(_))) {
-            self.connection = Some(connection);
+        // Any other body ends only with its connection, which a careless receiver keeps open.
+        if response.size_hint().exact().is_some() || response.headers().contains_key(header::TRANSFER_ENCODING) {
+            _ = timeout(BODY_TIMEOUT, Limited::new(response.into_body(), MAX_REPLY_BYTES).collect()).await;
         }
+        // This lets the client put the connection back in its pool, so that the next post does not open another.
+        tokio::task::yield_now().await;
         Ok(status)
     }
+}
+
+fn with_causes(error: &(dyn Error + 'static)) -> String {
+    let chain = std::iter::successors(Some(error), |&error| error.source());
+    chain.map(ToString::to_string).collect::<Vec<_>>().join(": ")
 }

@@ -2,8 +2,8 @@
 
 const PATIENCE_MS = 5000;
 const REFRESH_MS = 1000;
-/** The node sends a comment every 15 s. */
-const LONGEST_SILENCE_MS = 35_000;
+/** The node sends a comment every 15 s, so a stream that is silent for this long has broken. */
+const MAX_SILENCE_MS = 35_000;
 
 /** Raises `unauthorized` when the node wants a token, and `moved` when streams may lead to a process that is gone. */
 export const node = new EventTarget();
@@ -18,7 +18,7 @@ export function setToken(text) {
 /** The node's time, which is that of its events, whatever this computer's clock says. */
 export const now = () => Date.now() + clockAheadMs;
 
-/** A `Date` header is up to a second behind, so the highest reading is the best, until one of the clocks is set. */
+/** A `Date` header is up to a second behind, so the largest offset seen is kept, unless one of the clocks has been set. */
 function readClock(response) {
   const ahead = Date.parse(response.headers.get("Date")) - Date.now();
   if (ahead > clockAheadMs || ahead < clockAheadMs - 3000) clockAheadMs = ahead;
@@ -61,7 +61,7 @@ export function sleep(ms, signal) {
   });
 }
 
-/** Runs `refresh` until the signal. It rests four times as long as it worked, up to 10 s, so a busy node is asked less. */
+/** Repeats `refresh` until the signal aborts. Each pause is four times as long as the run, up to 10 s, to spare a busy node. */
 export async function repeat(signal, refresh, failed) {
   while (!signal.aborted) {
     const start = performance.now();
@@ -95,7 +95,7 @@ export async function follow(signal, call, take) {
       const reader = body.pipeThrough(new TextDecoderStream()).getReader();
       for (let rest = "", piece; !(piece = await reader.read()).done; ) {
         clearTimeout(watch);
-        watch = setTimeout(giveUp, LONGEST_SILENCE_MS);
+        watch = setTimeout(giveUp, MAX_SILENCE_MS);
         const blocks = (rest + piece.value).split("\n\n");
         rest = blocks.pop();
         const events = [];
@@ -106,7 +106,7 @@ export async function follow(signal, call, take) {
         take(events);
       }
     } catch {
-      // The header tells that the node is away, and the node tells what has been missed meanwhile.
+      // The error needs no report here: the page's header shows that the node is away, and the node reports lost events.
     }
     clearTimeout(watch);
     giveUp();

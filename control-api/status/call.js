@@ -7,7 +7,7 @@ import { listView } from "./list.js";
 import { memberView, pathBadge } from "./member.js";
 import { timelineView } from "./timeline.js";
 
-const MOST_QUEUED_SHOWN = 12;
+const MAX_QUEUED_SHOWN = 12;
 
 /** `select` opens one member's details, or with null closes them. */
 export function callView(signal, id) {
@@ -62,8 +62,8 @@ function describe(call) {
 
 function describeFloor(call, { talkers, queue }) {
   const legs = (kind, ids) => {
-    const more = ids.length > MOST_QUEUED_SHOWN && element("span.quiet", `and ${ids.length - MOST_QUEUED_SHOWN} more`);
-    const items = ids.slice(0, MOST_QUEUED_SHOWN).map((leg) => element("li", link(call, leg)));
+    const more = ids.length > MAX_QUEUED_SHOWN && element("span.quiet", `and ${ids.length - MAX_QUEUED_SHOWN} more`);
+    const items = ids.slice(0, MAX_QUEUED_SHOWN).map((leg) => element("li", link(call, leg)));
     return element("dd", ids.length > 0 ? [element(kind, items), more] : element("span.quiet", "nobody"));
   };
   return [element("dt", "Talking"), legs("ul.talkers", talkers), element("dt", "Queue"), legs("ol.queue", queue)];

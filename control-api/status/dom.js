@@ -1,4 +1,4 @@
-// Elements and words. A string only ever becomes a text node, so no id can be taken for markup.
+// Builds elements and formats text. A string only ever becomes a text node, so no id can be taken for markup.
 
 /** `element("td.number", {title: "…"}, …children)`. Children may be nested, and null or false ones are left out. */
 export function element(kind, ...children) {
@@ -33,7 +33,7 @@ export function show(parent, ...children) {
   while (parent.childNodes.length > fresh.length) parent.lastChild.remove();
 }
 
-/** With escapes for what is invisible, or turns the direction of the text and could break out of a `bdi`. */
+/** Escapes characters that are invisible, and those that change the direction of text and could break out of a `bdi`. */
 export const visible = (text) =>
   text.replace(/^ | $|(?! )[\p{C}\p{Z}]/gu, (it) => `\\u{${it.codePointAt(0).toString(16)}}`);
 
@@ -42,15 +42,15 @@ export const name = (text) => element("bdi", text && visible(text));
 
 export const badge = (text, tone = "plain") => element(`span.badge.${tone}`, text);
 
-/** To a call, or to one of its members. */
+/** A link to a call, or to one of its members. */
 export function link(call, leg) {
-  const place = new URLSearchParams(leg === undefined ? { call } : { call, leg });
-  return element("a", { href: `#${place}` }, name(leg ?? call));
+  const fragment = new URLSearchParams(leg === undefined ? { call } : { call, leg });
+  return element("a", { href: `#${fragment}` }, name(leg ?? call));
 }
 
 export const section = (title, ...children) => element("section", element("h2", title), children);
 
-/** `columns` maps each heading to what makes its cell. A heading that starts with # is that of numbers. */
+/** `columns` maps each heading to the function that makes its cell. A heading that starts with # marks a column of numbers. */
 export function table(columns, items) {
   const cells = (tag, content) =>
     Object.entries(columns).map(([heading, make]) =>

@@ -1,4 +1,4 @@
-// A list of the API, with a search and one page at a time. The node searches, so its length does not matter here.
+// A list of the API, with a search and one page at a time. The node searches, so the list may be of any length.
 
 import { read, repeat } from "./api.js";
 import { element, show, table } from "./dom.js";
@@ -18,7 +18,7 @@ export function listView(signal, { path, query = {}, noun, hint, columns }) {
   let reading = new AbortController();
   let typing;
 
-  /** The node looks at only so many for each request, so a page of matches can take several. */
+  /** The node searches a limited number of items for each request, so a page of matches can take several. */
   async function readPage(signal) {
     const items = [];
     let after = starts.at(-1);
@@ -36,7 +36,7 @@ export function listView(signal, { path, query = {}, noun, hint, columns }) {
     const none = element("p.quiet", search.value.trim() ? `No ${noun} match.` : `No ${noun}.`);
     show(body, page.items.length > 0 ? table(columns, page.items) : none);
     show(status, `Page ${starts.length}`);
-    // A button that is disabled in earnest would lose the keyboard's place.
+    // A button with the `disabled` attribute would lose the keyboard focus.
     previous.ariaDisabled = starts.length === 1;
     next.ariaDisabled = page.next === null;
   }

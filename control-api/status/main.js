@@ -11,12 +11,12 @@ const [state, notice, signIn, field, refusal, forget] = ["state", "notice", "sig
 );
 const main = document.querySelector("main");
 
-/** Each ends what it names: all reading, and that of the view. */
+/** The first of these aborts all reading from the node, and the second only that of the current view. */
 let visit = new AbortController();
 let view = new AbortController();
 let shown = null;
 
-/** Without an argument it only reads. A browser may forbid storage, and the token then lasts until a reload. */
+/** Stores the token, or without an argument reads it. If the browser forbids storage, the token lasts until a reload. */
 function keptToken(text) {
   try {
     if (text === null) sessionStorage.removeItem("token");
@@ -53,8 +53,8 @@ function askForToken(why) {
 
 function route() {
   if (visit.signal.aborted) return;
-  const place = new URLSearchParams(location.hash.slice(1));
-  const call = place.get("call") || null;
+  const fragment = new URLSearchParams(location.hash.slice(1));
+  const call = fragment.get("call") || null;
   if (shown?.call !== call) {
     view.abort();
     view = new AbortController();
@@ -63,7 +63,7 @@ function route() {
     main.replaceChildren(...shown.parts);
     document.title = call ? `${visible(call)} · floorplane` : "floorplane";
   }
-  shown.select?.(place.get("leg") || null);
+  shown.select?.(fragment.get("leg") || null);
 }
 
 node.addEventListener("unauthorized", () => {

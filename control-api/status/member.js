@@ -1,4 +1,4 @@
-// One member: all that bears on why it cannot hear, or cannot be heard.
+// One member: everything that may explain why it cannot hear, or cannot be heard.
 
 import { callPath, read, repeat } from "./api.js";
 import { ago, badge, element, link, micros, name, number, show, table } from "./dom.js";
@@ -21,7 +21,7 @@ const DROPS = {
   other: "Earlier drops, whose reasons are no longer kept.",
 };
 
-/** Many NATs forget a UDP port that has been quiet for so long. */
+/** Many NATs forget a UDP port that has been quiet for this long. */
 const NAT_MEMORY_MS = 30_000;
 
 export const pathBadge = (leg) => (leg.link ? "link" : leg.path === "none" ? badge("none", "bad") : leg.path);
@@ -83,7 +83,7 @@ function findings(leg, client, role) {
   const { stats } = leg;
   const [mediaIsSilent, floorIsSilent] = [stats.media_heard_ms_ago === null, stats.floor_heard_ms_ago === null];
   const isUnicast = leg.path === "unicast";
-  // Reports count as heard too, but on a port of their own they do not teach the media port.
+  // RTCP reports also count as hearing from the client, but if they have a port of their own they do not reveal its media port.
   const hasSent = client.rtcp_mux ? !mediaIsSilent : stats.media_packets_received > 0;
   const isKnown = hasSent || leg.remote.media !== client.media;
   return [

@@ -5,16 +5,16 @@ import { element, link, name, show, words } from "./dom.js";
 
 const WINDOW_MS = 60_000;
 const DRAW_EVERY_MS = 250;
-const MOST_LANES = 10;
-const MOST_SPANS = 600;
-const MOST_EVENTS = 100;
+const MAX_LANES = 10;
+const MAX_SPANS = 600;
+const MAX_EVENTS = 100;
 
-/** What each event begins. Any of them ends what its member did before, except a denial or a revoke. */
+/** The kind of span that each event begins. Each also ends its member's previous span, except a denial or a revoke. */
 const BEGINS = { "floor.granted": "talk", "floor.queued": "wait", "floor.released": null, "floor.dequeued": null };
 const MARKS = { "floor.denied": "denied", "floor.revoked": "revoked" };
 const LEGEND = { talk: "talking", wait: "queued", denied: "denied", revoked: "revoked" };
 
-/** The stream may begin in mid-burst, or have gaps. So `confirm` takes the floor as read, and the `mark` from before that. */
+/** The stream may begin in mid-burst or have gaps. `confirm` corrects it with a floor read from the API and a `mark` taken before that read. */
 export function timelineView(signal, call) {
   const chart = element("div.chart", { role: "img", "aria-label": "The last minute of the floor, as the events list it" });
   const log = element("ol.events", { tabindex: 0, "aria-label": "Events, the latest first" });
@@ -38,7 +38,7 @@ export function timelineView(signal, call) {
     if (isLoss) spans.forEach((span) => (span.end ??= span.confirmed ?? span.start));
     if (event.type in BEGINS) change(event.leg, BEGINS[event.type], at);
     if (event.type in MARKS) spans.push({ leg: event.leg, kind: MARKS[event.type], start: at, end: at });
-    // After a restart the stream tells of its gap, and then the node of its own.
+    // A restart is reported as a loss twice: once by the stream and once by the node.
     if (!isLoss || events.at(-1)?.type !== event.type) events.push(event);
   }
 
@@ -52,8 +52,8 @@ export function timelineView(signal, call) {
 
   follow(signal, call, (fresh) => {
     fresh.forEach(take);
-    events = events.slice(-MOST_EVENTS);
-    const surplus = spans.length - MOST_SPANS;
+    events = events.slice(-MAX_EVENTS);
+    const surplus = spans.length - MAX_SPANS;
     spans = spans.filter((span, index) => !span.end || (index >= surplus && span.end > now() - WINDOW_MS));
     show(log, events.length > 0 ? events.toReversed().map(describe) : element("li.quiet", "No events yet."));
   });
@@ -87,9 +87,9 @@ function lanes(spans, time) {
   ];
   const note = (text) => [element("span"), element("span.quiet", text)];
   return [
-    ...wanted.slice(0, MOST_LANES).sort().flatMap(lane),
+    ...wanted.slice(0, MAX_LANES).sort().flatMap(lane),
     ...(wanted.length === 0 ? note("Nobody has asked for the floor in the last minute.") : []),
-    ...(wanted.length > MOST_LANES ? note(`and ${wanted.length - MOST_LANES} more`) : []),
+    ...(wanted.length > MAX_LANES ? note(`and ${wanted.length - MAX_LANES} more`) : []),
   ];
 }
 

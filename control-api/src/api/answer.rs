@@ -1,31 +1,36 @@
-//! A response, apart from HTTP, so that a batch can hold it too.
+//! The outcome of a request. It is independent of the connection, so that a batch can hold it too.
 
-use axum::http::StatusCode;
+use floorplane_model::Problem;
+use http::StatusCode;
 use serde::Serialize;
+use tokio::sync::SemaphorePermit;
 
 use crate::registry::Fate;
-use floorplane_model::Problem;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Answer {
     pub(crate) status: StatusCode,
     pub(crate) content_type: &'static str,
+    /// They are sent before `body`. A batch's reply is kept in chunks, so that it is never copied as a whole.
+    pub(crate) leading_chunks: Vec<String>,
     pub(crate) body: String,
+    /// It counts a large reply against a limit until that has been sent.
+    pub(crate) permit: Option<SemaphorePermit<'static>>,
     /// For the `ETag` header.
     pub(crate) revision: Option<u64>,
     /// For the `Allow` header.
     pub(crate) allow: Option<&'static str>,
-    /// The change holds, and the store does not have it yet.
+    /// The change is in effect, but the store does not have it yet.
     pub(crate) unsaved: bool,
 }
 
 impl Answer {
     pub(crate) fn text(content_type: &'static str, body: String) -> Self {
-        Self { status: StatusCode::OK, content_type, body, revision: None, allow: None, unsaved: false }
+        Self { status: StatusCode::OK, content_type, body, ..Self::default() }
     }
 
     pub(crate) fn json(body: &impl Serialize) -> Self {
-        // Room for a leg.
+        // This is enough for a typical leg.
         let mut json = Vec::with_capacity(1024);
         serde_json::to_writer(&mut json, body).expect("a resource is plain data");
         Self::text("application/json", String::from_utf8(json).expect("JSON is UTF-8"))
@@ -45,7 +50,7 @@ impl Answer {
         Self { status, revision: Some(revision), ..self }
     }
 
-    /// For the answer to a change, once it is known what has become of that.
+    /// Marks the answer to a change that the store lacks, or replaces it if the change has been undone.
     pub(crate) fn after(mut self, fate: Fate) -> Self {
         if let Some(problem) = fate.refusal() {
             return problem.into();
@@ -58,7 +63,7 @@ impl Answer {
     }
 
     pub(crate) fn no_content() -> Self {
-        Self { status: StatusCode::NO_CONTENT, ..Self::text("", String::new()) }
+        Self { status: StatusCode::NO_CONTENT, ..Self::default() }
     }
 }
 

@@ -3,26 +3,32 @@
 use std::fmt::{self, Write};
 use std::sync::Arc;
 
+use floorplane_model::{Body, Code, Problem};
 use futures_util::FutureExt;
 use serde::de::{Error, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
+use tokio::sync::{Semaphore, SemaphorePermit};
 use utoipa::ToSchema;
 
 use super::{Answer, LONGEST_BODY_BYTES, Query, Reply, Request, Route};
 use crate::control::{Control, Cork};
 use crate::registry::{Fate, IfMatch, Receipt};
-use floorplane_model::Body;
-use floorplane_model::{Code, Problem};
 
-const MOST_REQUESTS: usize = 10_000;
+const MAX_REQUESTS: usize = 10_000;
 const TOO_MANY: &str = "too many requests";
-/// So many are under way at once. Between such steps, other clients get their turn.
-const STEP: usize = 32;
-/// A short request can ask for a long list. Past this, the rest of the batch is refused.
-const LONGEST_REPLY_BYTES: usize = 32 << 20;
-/// As long as a request's head. A query of megabytes would take fifty times its size once it is taken apart.
-const LONGEST_PATH_BYTES: usize = 64 << 10;
+/// This many requests are started before their replies are awaited. Other clients are served during that wait.
+const MAX_IN_FLIGHT: usize = 32;
+/// A short request can ask for a long list. Once the reply is over this size, the rest of the batch is refused.
+const MAX_REPLY_BYTES: usize = 32 << 20;
+/// A batch whose reply has grown beyond this goes on only with a permit from [`LARGE_REPLIES`].
+const LARGE_REPLY_BYTES: usize = 4 << 20;
+/// It bounds the memory that the replies of all batches take. One permit lets a batch finish, so none waits for ever.
+static LARGE_REPLIES: Semaphore = Semaphore::const_new(2);
+/// Short responses are joined into chunks of about this size. A longer response is a chunk of its own.
+const CHUNK_BYTES: usize = 32 << 10;
+/// The same limit as for a request's head. A query can take fifty times its size once it is parsed.
+const MAX_PATH_BYTES: usize = 64 << 10;
 
 #[derive(Debug, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -42,31 +48,21 @@ struct BatchRequest {
     body: Option<Box<RawValue>>,
 }
 
+// This type and the next only describe the reply in OpenAPI. `Progress::finish` writes it.
 #[derive(Debug, ToSchema)]
+#[expect(dead_code)]
 pub(crate) struct BatchReply {
     responses: Vec<BatchResponse>,
 }
 
 #[derive(Debug, ToSchema)]
+#[expect(dead_code)]
 struct BatchResponse {
     status: u16,
     #[schema(value_type = Option<Object>)]
     body: String,
     /// Only if it is false: the change holds, and the store does not have it yet.
     durable: Option<bool>,
-}
-
-/// As JSON. The bodies are JSON already, and serde would parse each again.
-impl fmt::Display for BatchReply {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(r#"{"responses":["#)?;
-        for (index, BatchResponse { status, body, durable }) in self.responses.iter().enumerate() {
-            let (comma, body) = (if index == 0 { "" } else { "," }, if body.is_empty() { "null" } else { body });
-            let mark = if *durable == Some(false) { r#","durable":false"# } else { "" };
-            write!(f, r#"{comma}{{"status":{status},"body":{body}{mark}}}"#)?;
-        }
-        f.write_str("]}")
-    }
 }
 
 /// Stops reading at the limit, since sixteen megabytes can hold millions of entries.
@@ -81,48 +77,66 @@ fn up_to_limit<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Box<Raw
         }
 
         fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Self::Value, A::Error> {
-            let requests = std::iter::from_fn(|| list.next_element().transpose()).take(MOST_REQUESTS + 1);
+            let requests = std::iter::from_fn(|| list.next_element().transpose()).take(MAX_REQUESTS + 1);
             let requests: Self::Value = requests.collect::<Result<_, _>>()?;
-            if requests.len() > MOST_REQUESTS { Err(A::Error::custom(TOO_MANY)) } else { Ok(requests) }
+            if requests.len() > MAX_REQUESTS { Err(A::Error::custom(TOO_MANY)) } else { Ok(requests) }
         }
     }
 
     deserializer.deserialize_seq(Requests)
 }
 
-/// The responses so far, and the requests that have been made and not yet answered.
+/// The responses so far, and the requests that have been started and not yet answered.
 #[derive(Default)]
 struct Progress {
     /// The store is waited for only at the end, so that one commit can serve all.
     answers: Vec<(Answer, Receipt)>,
+    /// The size of their bodies.
     bytes: usize,
-    under_way: Vec<(Reply, Receipt)>,
-    cork: Option<Cork>,
+    in_flight: Vec<(Reply, Receipt)>,
+    deferred_wake: Option<Cork>,
+    permit: Option<SemaphorePermit<'static>>,
 }
 
 impl Progress {
-    async fn catch_up(&mut self) {
-        self.cork = None;
-        for (reply, receipt) in self.under_way.drain(..) {
+    async fn await_in_flight(&mut self) {
+        self.deferred_wake = None;
+        for (reply, receipt) in self.in_flight.drain(..) {
             let answer = reply.await;
             self.bytes += answer.body.len();
             self.answers.push((answer, receipt));
         }
+        if self.bytes > LARGE_REPLY_BYTES && self.permit.is_none() {
+            self.permit = LARGE_REPLIES.acquire().await.ok();
+        }
         tokio::task::yield_now().await;
     }
 
+    /// Writes the reply. The bodies are JSON already, and each is freed or moved as soon as it is part of the reply.
     async fn finish(mut self) -> Answer {
-        self.catch_up().await;
-        let mut responses = Vec::with_capacity(self.answers.len());
-        for (answer, receipt) in self.answers {
+        self.await_in_flight().await;
+        let mut leading_chunks = Vec::new();
+        let mut chunk = String::from(r#"{"responses":["#);
+        let mut fate = Fate::Saved;
+        for (index, (answer, receipt)) in self.answers.into_iter().enumerate() {
             let Answer { status, body, unsaved, .. } = answer.after(receipt.fate().await);
-            responses.push(BatchResponse { status: status.as_u16(), body, durable: unsaved.then_some(false) });
+            _ = write!(chunk, r#"{}{{"status":{},"body":"#, if index == 0 { "" } else { "," }, status.as_str());
+            if chunk.len() + body.len() > CHUNK_BYTES {
+                leading_chunks.push(std::mem::take(&mut chunk));
+            }
+            if body.len() > CHUNK_BYTES {
+                leading_chunks.push(body);
+            } else {
+                chunk.push_str(if body.is_empty() { "null" } else { &body });
+            }
+            if unsaved {
+                chunk.push_str(r#","durable":false"#);
+                fate = Fate::Unsaved;
+            }
+            chunk.push('}');
         }
-        let fate =
-            if responses.iter().any(|response| response.durable.is_some()) { Fate::Unsaved } else { Fate::Saved };
-        let mut json = String::with_capacity(self.bytes + 32 * (responses.len() + 1));
-        _ = write!(json, "{}", BatchReply { responses });
-        Answer::text("application/json", json).after(fate)
+        chunk.push_str("]}");
+        Answer { leading_chunks, permit: self.permit, ..Answer::text("application/json", chunk) }.after(fate)
     }
 }
 
@@ -132,15 +146,15 @@ pub(super) fn execute(control: Arc<Control>, body: &[u8]) -> Result<Reply, Probl
         let mut progress = Progress::default();
         for request in requests {
             let request = BatchRequest::parse(&request);
-            // Workers contend for a bearer's subchannels, so there the order must be that of the replies.
-            // And a list may be long, so the size so far must be known.
+            // Calls on different workers compete for a bearer's subchannels, so such a request waits for the earlier ones.
+            // So does a list, which may be long, so that the size of the reply is known before it is added.
             let waits = |route: &Route| route.is_list() || matches!(route, Route::Mapping(..) | Route::Bearer(_));
-            if progress.under_way.len() == STEP || request.as_ref().is_ok_and(|(_, route)| waits(route)) {
-                progress.catch_up().await;
+            if progress.in_flight.len() == MAX_IN_FLIGHT || request.as_ref().is_ok_and(|(_, route)| waits(route)) {
+                progress.await_in_flight().await;
             }
-            progress.cork.get_or_insert_with(|| Cork::new(&control));
+            progress.deferred_wake.get_or_insert_with(|| Cork::new(&control));
             let reply = request.and_then(|(request, route)| request.start(&control, route, progress.bytes));
-            progress.under_way.push(reply.unwrap_or_else(super::refused));
+            progress.in_flight.push(reply.unwrap_or_else(super::refused));
         }
         progress.finish().await
     };
@@ -150,8 +164,8 @@ pub(super) fn execute(control: Arc<Control>, body: &[u8]) -> Result<Reply, Probl
 impl BatchRequest {
     fn parse(json: &RawValue) -> Result<(Self, Route), Problem> {
         let request: Self = parse(json.get().as_bytes(), "path")?;
-        if request.path.len() > LONGEST_PATH_BYTES {
-            return Err(Problem::of_field(Code::TooLarge, "path", format_args!("is over {LONGEST_PATH_BYTES} bytes")));
+        if request.path.len() > MAX_PATH_BYTES {
+            return Err(Problem::of_field(Code::TooLarge, "path", format_args!("is over {MAX_PATH_BYTES} bytes")));
         }
         match Route::parse(request.path.split_once('?').map_or(&request.path, |(path, _)| path))? {
             Route::Batch | Route::Events | Route::Metrics => {
@@ -173,19 +187,19 @@ impl BatchRequest {
         if body.len() > LONGEST_BODY_BYTES {
             return Err(Problem::of_field(Code::TooLarge, "body", format_args!("is over {LONGEST_BODY_BYTES} bytes")));
         }
-        if reply_bytes > LONGEST_REPLY_BYTES {
+        if reply_bytes > MAX_REPLY_BYTES {
             return Err(Problem::new(
                 Code::TooLarge,
-                format!("the batch's reply is over {LONGEST_REPLY_BYTES} bytes already"),
+                format!("the batch's reply is over {MAX_REPLY_BYTES} bytes already"),
             ));
         }
         super::dispatch(control, Request { method, route, query, if_match: IfMatch(None), content_type: "", body })
     }
 }
 
-/// `main_field` is blamed for what serde does not place, such as its absence.
+/// A refusal names `main_field` if serde cannot tell which field is at fault.
 fn parse<T: serde::de::DeserializeOwned>(json: &[u8], main_field: &str) -> Result<T, Problem> {
-    // Finding the fault's place takes a second pass.
+    // Tracking the path to each field is slow, so that is done in a second pass, and only if the first has failed.
     if json.trim_ascii_start().starts_with(b"{")
         && let Ok(parsed) = serde_json::from_slice(json)
     {
@@ -197,12 +211,13 @@ fn parse<T: serde::de::DeserializeOwned>(json: &[u8], main_field: &str) -> Resul
         return Err(Problem::new(Code::Malformed, "a batch, and each of its requests, must be a JSON object"));
     }
     serde_path_to_error::deserialize(whole).map_err(|error| {
-        let (path, cause) = (error.path().to_string(), error.inner().to_string());
+        let path = error.path().to_string();
+        let cause = error.inner().to_string();
         let missing = cause.strip_prefix("missing field `").and_then(|rest| rest.split('`').next());
         match missing {
             Some(field) => Problem::invalid(field, "is required"),
             None if cause.starts_with(TOO_MANY) => {
-                Problem::of_field(Code::TooLarge, "requests", format_args!("has more than {MOST_REQUESTS} entries"))
+                Problem::of_field(Code::TooLarge, "requests", format_args!("has more than {MAX_REQUESTS} entries"))
             }
             None if cause.starts_with("unknown field") => {
                 Problem::of_field(Code::UnknownField, &path, "is not a known field")

@@ -11,11 +11,11 @@ use std::future::ready;
 use std::sync::Arc;
 
 pub(crate) use answer::Answer;
-use axum::http::Method;
 pub(crate) use batch::{BatchBody, BatchReply};
 use floorplane_engine::CallRelease;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use http::Method;
 use serde::Serialize;
 use serde_json::json;
 pub(crate) use target::{Query, Route};

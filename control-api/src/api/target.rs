@@ -3,14 +3,13 @@
 use std::collections::BTreeSet;
 
 use floorplane_engine::CallRelease;
+use floorplane_model::{Body, Code, LegSpec, Problem, check_name};
 use percent_encoding::percent_decode_str;
 
 use crate::registry::Paging;
-use floorplane_model::{Body, LegSpec, check_name};
-use floorplane_model::{Code, Problem};
 
-const DEFAULT_PAGE: usize = 100;
-const LONGEST_PAGE: usize = 1000;
+const DEFAULT_PAGE_ITEMS: usize = 100;
+const MAX_PAGE_ITEMS: usize = 1000;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Route {
@@ -42,7 +41,9 @@ impl Route {
             let id = decode(field, text)?;
             check_name(field, &id).map(|()| id)
         };
-        Ok(match path.split('/').take(8).collect::<Vec<_>>()[..] {
+        let mut segments = Vec::with_capacity(8);
+        segments.extend(path.split('/').take(8));
+        Ok(match segments[..] {
             ["", "healthz"] => Self::Health,
             ["", "readyz"] => Self::Ready,
             ["", "metrics"] => Self::Metrics,
@@ -76,7 +77,12 @@ impl Route {
         matches!(self, Self::Calls | Self::Legs(_) | Self::Mappings(_) | Self::Bearers | Self::Sessions)
     }
 
-    /// One whose id the controller chooses.
+    /// Whether it is a health check, which needs no token and is answered however many connections there are.
+    pub(crate) fn is_probe(&self) -> bool {
+        matches!(self, Self::Health | Self::Ready)
+    }
+
+    /// Whether it names a resource whose id the controller chooses.
     pub(crate) fn is_resource(&self) -> bool {
         matches!(self, Self::Call(_) | Self::Leg(..) | Self::Mapping(..) | Self::Bearer(_) | Self::Session(_))
     }
@@ -130,18 +136,22 @@ impl Query {
         Ok(CallRelease::Disconnect { cause: cause.map_err(|_| Problem::invalid("cause", "must be from 0 to 65535"))? })
     }
 
-    /// A limit above the longest page gives the longest page, and `next` leads on.
+    /// A `limit` above the maximum is not an error. The client gets a full page, and `next` leads to the rest.
     pub(crate) fn paging(&mut self) -> Result<Paging, Problem> {
-        let limit = self.take("limit").map_or(Some(DEFAULT_PAGE), |text| text.parse().ok().filter(|&limit| limit > 0));
+        let limit =
+            self.take("limit").map_or(Some(DEFAULT_PAGE_ITEMS), |text| text.parse().ok().filter(|&limit| limit > 0));
         let limit = limit.ok_or_else(|| Problem::invalid("limit", "must be a whole number from 1 up"))?;
         let search = self.take("search").filter(|text| !text.is_empty());
-        search.iter().try_for_each(|text| check_name("search", text))?;
-        Ok(Paging::new(self.take("after"), limit.min(LONGEST_PAGE), search.as_deref()))
+        if let Some(text) = &search {
+            check_name("search", text)?;
+        }
+        Ok(Paging::new(self.take("after"), limit.min(MAX_PAGE_ITEMS), search.as_deref()))
     }
 
     /// Takes what is left as the fields of a leg or a session.
     pub(crate) fn fields(&mut self) -> Result<Body, Problem> {
-        let (mut body, mut seen) = (Body::default(), BTreeSet::new());
+        let mut body = Body::default();
+        let mut seen = BTreeSet::new();
         for (name, value) in self.0.drain(..) {
             if name == "sdp" || !seen.insert(name.clone()) {
                 return Err(Problem::invalid(&name, "is given twice"));
@@ -163,6 +173,9 @@ impl Query {
 }
 
 fn decode(field: &str, text: &str) -> Result<String, Problem> {
+    if !text.contains('%') {
+        return Ok(text.into());
+    }
     let whole_escape =
         |rest: &str| rest.as_bytes().first_chunk::<2>().is_some_and(|hex| hex.iter().all(u8::is_ascii_hexdigit));
     let decoded = percent_decode_str(text).decode_utf8().ok().filter(|_| text.split('%').skip(1).all(whole_escape));

@@ -1,54 +1,50 @@
 //! One connection, which can stop between two requests and go on in another process.
 //!
-//! To close an idle connection would race with its client's next request. So it is handed over as it is. One with TLS
-//! cannot be: this process then relays it, and the new one closes it after its next reply.
+//! Closing an idle connection would race with its client's next request, so the connection is passed on as it is. One
+//! with TLS cannot be passed on. This process then relays it, and the new one closes it after its next reply.
 
 use std::io::{self, IoSlice};
 use std::os::fd::OwnedFd;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use axum::Router;
-use axum::body::Bytes;
-use axum::http::{Request, Version, header};
 use futures_util::TryFutureExt;
-use hyper::body::Incoming;
-use hyper::service::{Service, service_fn};
+use http::{Request, Version, header};
+use hyper::body::{Bytes, Incoming};
+use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
+use tokio::time::timeout;
+use tokio_io_timeout::TimeoutWriter;
 use tokio_rustls::server::TlsStream;
 
-use super::Server;
-use super::places::Place;
-use super::stall::Impatient;
+use super::request::Client;
+use super::server::Server;
+use super::sse;
 use crate::gate::Pass;
 
-/// For the head of a request, so also for a connection that is idle between two.
+/// The time for the head of a request to arrive, which includes the time that the connection is idle before it.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
-/// For a relayed connection to begin its request, since it keeps the old process from ending.
+/// A client that has stopped reading would otherwise keep its connection and its reply for ever.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
+/// The time for the closing message of TLS to be written.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
+/// The time for a relayed connection to begin its request. It is short because the old process cannot exit meanwhile.
 const RELAY_IDLE_TIMEOUT: Duration = Duration::from_secs(3);
-const LONGEST_HEAD_BYTES: usize = 64 << 10;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kept {
-    Alive,
-    /// Another process relays it, and is waiting to end.
-    ForOneRequest,
-}
+const MAX_HEAD_BYTES: usize = 64 << 10;
 
 pub(super) trait Stream: AsyncRead + AsyncWrite + Unpin + Send + Sized {
-    /// Gives itself back if another process could not go on with it.
+    /// Returns the stream as the error if another process could not go on with it.
     fn into_descriptor(self) -> Result<io::Result<OwnedFd>, Self> {
         Err(self)
     }
 }
 
-impl Stream for TlsStream<TcpStream> {}
+impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for TlsStream<S> {}
 
 impl Stream for UnixStream {}
 
@@ -58,69 +54,71 @@ impl Stream for TcpStream {
     }
 }
 
-pub(super) async fn serve(server: Arc<Server>, place: Arc<Place>, stream: impl Stream, kept: Kept) {
-    let mut lent = Lent { unread: Bytes::new(), stream: Impatient::new(stream) };
-    while let Some(pass) = server.control.gate.enter().await {
-        if !converse(&server, &place, &mut lent, pass, kept).await {
-            _ = lent.stream.shutdown().await;
+pub(super) fn with_write_timeout<S: AsyncWrite>(stream: S) -> TimeoutWriter<S> {
+    let mut stream = TimeoutWriter::new(stream);
+    stream.set_timeout(Some(WRITE_TIMEOUT));
+    stream
+}
+
+pub(super) async fn serve(client: Client, mut stream: impl Stream) {
+    let mut unread = Bytes::new();
+    while let Some(pass) = client.server.control.gate.enter().await {
+        if !serve_requests(&client, &mut stream, &mut unread, pass).await {
+            _ = timeout(SHUTDOWN_TIMEOUT, stream.shutdown()).await;
             return;
         }
     }
-    if let Err(error) = pass_on(&server, lent).await {
-        tracing::debug!(%error, "an API connection ended in the hand-over");
+    if let Err(error) = pass_on(&client.server, stream, unread).await {
+        tracing::debug!(%error, "an API connection ended in the take-over");
     }
 }
 
-/// Returns whether the gate has stopped it, and its client may send another request.
-async fn converse(
-    server: &Arc<Server>,
-    place: &Arc<Place>,
-    lent: &mut Lent<impl Stream>,
-    pass: Pass,
-    kept: Kept,
-) -> bool {
-    let router = TowerToHyperService::new(Router::new().fallback(super::handle).with_state(server.clone()));
-    let (lease, is_last) = (Arc::downgrade(&pass), &AtomicBool::new(false));
-    let service = service_fn(|mut request: Request<Incoming>| {
+/// Serves requests until the connection ends or a take-over holds requests back. Returns whether the client may send
+/// another request. `unread` has the bytes that have been read from the stream and belong to the next request.
+async fn serve_requests(client: &Client, stream: &mut impl Stream, unread: &mut Bytes, pass: Pass) -> bool {
+    let weak_pass = Arc::downgrade(&pass);
+    let is_last_request = &AtomicBool::new(false);
+    let service = service_fn(|request: Request<Incoming>| {
         let asks_to_close = request.headers().get(header::CONNECTION).is_some_and(|value| value == "close");
-        is_last.store(asks_to_close || request.version() == Version::HTTP_10, Relaxed);
-        lease.upgrade().into_iter().for_each(|pass| _ = request.extensions_mut().insert(pass));
-        request.extensions_mut().insert(place.clone());
-        router.call(request).inspect_ok(|response| _ = is_last.fetch_or(super::sse::is_stream(response), Relaxed))
+        is_last_request.store(asks_to_close || request.version() == Version::HTTP_10, Relaxed);
+        let response = client.handle(request, weak_pass.upgrade());
+        response.inspect_ok(|response| _ = is_last_request.fetch_or(sse::is_stream(response), Relaxed))
     });
+    let stream = Borrowed { unread: std::mem::take(unread), stream: pin!(with_write_timeout(stream)) };
     let mut http = hyper::server::conn::http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT);
-    http.max_header_size(LONGEST_HEAD_BYTES).max_buf_size(LONGEST_HEAD_BYTES);
-    let mut connection = http.keep_alive(kept == Kept::Alive).serve_connection(TokioIo::new(&mut *lent), service);
+    http.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).keep_alive(client.keep_alive);
+    http.max_header_size(MAX_HEAD_BYTES).max_buf_size(MAX_HEAD_BYTES);
+    let mut connection = http.serve_connection(TokioIo::new(stream), service);
     tokio::select! {
         biased;
         ended = &mut connection => {
             ended.unwrap_or_else(|error| tracing::debug!(%error, "an API connection ended"));
             return false;
         }
-        () = server.control.gate.closing() => {}
+        () = client.server.control.gate.closing() => {}
     }
-    // The reply to a request that is under way tells its client that the connection ends.
+    // If a request is in flight, its reply will tell the client that the connection ends.
     let is_busy = Arc::strong_count(&pass) > 1;
     Pin::new(&mut connection).graceful_shutdown();
     drop(pass);
-    let goes_on = (&mut connection).await.is_ok() && !is_busy && !is_last.load(Relaxed);
-    let taken = connection.into_parts().read_buf;
-    lent.unread = [taken, lent.unread.clone()].concat().into();
+    let goes_on = (&mut connection).await.is_ok() && !is_busy && !is_last_request.load(Relaxed);
+    let parts = connection.into_parts();
+    *unread = [parts.read_buf, parts.io.into_inner().unread].concat().into();
     goes_on
 }
 
-async fn pass_on(server: &Server, Lent { unread, stream }: Lent<impl Stream>) -> io::Result<()> {
-    let leave = |connection| _ = server.idle_connections.send(connection);
+/// Gives the connection to the process that has taken over, or else relays one more request to that process.
+async fn pass_on(server: &Server, stream: impl Stream, unread: Bytes) -> io::Result<()> {
+    let send = |connection| _ = server.idle_connections.send(connection);
     let mut stream = match if unread.is_empty() { stream.into_descriptor() } else { Err(stream) } {
-        Ok(descriptor) => return descriptor.map(leave),
+        Ok(descriptor) => return descriptor.map(send),
         Err(stream) => stream,
     };
     let (mut ours, theirs) = UnixStream::pair()?;
-    leave(theirs.into_std()?.into());
+    send(theirs.into_std()?.into());
     let mut begun = Vec::from(unread);
     if begun.is_empty() {
-        tokio::time::timeout(RELAY_IDLE_TIMEOUT, stream.read_buf(&mut begun)).await.unwrap_or(Ok(0))?;
+        timeout(RELAY_IDLE_TIMEOUT, stream.read_buf(&mut begun)).await.unwrap_or(Ok(0))?;
     }
     if !begun.is_empty() {
         relay(&begun, &mut stream, &mut ours).await?;
@@ -128,10 +126,10 @@ async fn pass_on(server: &Server, Lent { unread, stream }: Lent<impl Stream>) ->
     stream.shutdown().await
 }
 
-/// Ends with the reply, whether or not the client closes its side.
+/// `begun` is the start of the request. It returns when the reply has ended, whether or not the client closes its side.
 async fn relay(begun: &[u8], client: &mut impl Stream, successor: &mut UnixStream) -> io::Result<()> {
-    let ((from_client, mut to_client), (mut from_successor, mut to_successor)) =
-        (tokio::io::split(client), successor.split());
+    let (from_client, mut to_client) = tokio::io::split(client);
+    let (mut from_successor, mut to_successor) = successor.split();
     let request = async {
         // A request may be refused before all of it is read, and that reply must still get through.
         _ = tokio::io::copy(&mut begun.chain(from_client), &mut to_successor).await;
@@ -144,13 +142,13 @@ async fn relay(begun: &[u8], client: &mut impl Stream, successor: &mut UnixStrea
     }
 }
 
-/// A stream that hyper cannot shut down, behind what was read from it too early.
-struct Lent<S> {
+/// A stream that stays open when hyper shuts it down, so that it can be used again. Reads yield `unread` first.
+struct Borrowed<S> {
     unread: Bytes,
     stream: S,
 }
 
-impl<S: Stream> AsyncRead for Lent<S> {
+impl<S: AsyncRead + Unpin> AsyncRead for Borrowed<S> {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         if self.unread.is_empty() {
             return Pin::new(&mut self.stream).poll_read(cx, buffer);
@@ -161,7 +159,7 @@ impl<S: Stream> AsyncRead for Lent<S> {
     }
 }
 
-impl<S: Stream> AsyncWrite for Lent<S> {
+impl<S: AsyncWrite + Unpin> AsyncWrite for Borrowed<S> {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.stream).poll_write(cx, bytes)
     }

@@ -4,15 +4,14 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use floorplane_model::{Code, Problem};
 use floorplane_store::credentials::{CredentialsError, read, read_certificates, read_key};
 use ring::digest::{Digest, SHA256, digest};
 use subtle::ConstantTimeEq;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::{ServerConfig, crypto};
 
-use floorplane_model::{Code, Problem};
-
-const LONGEST_TOKEN_BYTES: usize = 4096;
+const MAX_TOKEN_BYTES: usize = 4096;
 
 pub(crate) struct Credentials {
     /// Digests are compared, so that the time of a check tells nothing of the token, not even its length.
@@ -59,7 +58,7 @@ impl Credentials {
 fn parse_token(bytes: &[u8]) -> Result<Digest, String> {
     match bytes.trim_ascii() {
         [] => Err("is empty: put a token in it, for example from `openssl rand -hex 32`".into()),
-        token if token.len() > LONGEST_TOKEN_BYTES => Err(format!("holds more than {LONGEST_TOKEN_BYTES} bytes")),
+        token if token.len() > MAX_TOKEN_BYTES => Err(format!("holds more than {MAX_TOKEN_BYTES} bytes")),
         token if token.iter().all(u8::is_ascii_graphic) => Ok(digest(&SHA256, token)),
         _ => Err("must hold just the token: one line of ASCII, without spaces".into()),
     }

@@ -7,90 +7,88 @@ use std::time::Duration;
 use socket2::{SockRef, Socket};
 use tokio::net::{TcpListener, TcpStream, UnixStream};
 
-use super::Server;
-use super::connection::{self, Kept};
-use super::places::Place;
+use super::connection;
+use super::request::Client;
+use super::server::Server;
 
-/// The kernel would otherwise take megabytes for a client that does not read, and show a slow one's progress late.
-const MOST_UNSENT_BYTES: u32 = 128 << 10;
+/// The kernel would otherwise buffer megabytes for a client that does not read, and report a slow one's progress late.
+const MAX_UNSENT_BYTES: u32 = 128 << 10;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-/// After a failed accept, which most likely means that there are no descriptors left.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
+/// The whole life of a connection that is only for a health check.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
+/// The pause after a failed accept, which most likely means that there are no descriptors left.
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(200);
 
-/// While the gate is closed, connections wait in the listener's backlog.
+/// While a take-over holds requests back, new connections wait in the listener's backlog.
 pub(crate) async fn serve(listener: TcpListener, server: Arc<Server>) {
     let gate = &server.control.gate;
     while let Some(_pass) = gate.enter().await {
-        let accept = async {
-            loop {
-                match listener.accept().await {
-                    Ok((stream, _)) => server.admit(|place| open(server.clone(), place, stream)),
-                    Err(error) => {
-                        tracing::warn!(%error, "the API cannot accept a connection");
-                        tokio::time::sleep(ACCEPT_PAUSE).await;
-                    }
-                }
-            }
-        };
         tokio::select! {
             biased;
             () = gate.closing() => {}
-            () = accept => {}
+            () = accept_all(&listener, &server) => {}
+        }
+    }
+}
+
+async fn accept_all(listener: &TcpListener, server: &Arc<Server>) {
+    loop {
+        match listener.accept().await {
+            Ok((stream, _)) => server.admit(|client| open(client, stream)),
+            Err(error) => {
+                tracing::warn!(%error, "the API cannot accept a connection");
+                tokio::time::sleep(ACCEPT_RETRY_DELAY).await;
+            }
+        }
+        // The next connection may evict this one, so this one first gets the chance to have its request read.
+        if server.slots.is_full() {
+            tokio::task::yield_now().await;
         }
     }
 }
 
 impl Server {
-    /// Goes on with a connection of the process that has handed over.
+    /// Goes on with a connection of the process that this one has taken over from.
     pub(crate) fn adopt(self: &Arc<Self>, connection: OwnedFd) -> std::io::Result<()> {
-        let (server, socket) = (self.clone(), Socket::from(connection));
+        let socket = Socket::from(connection);
         if socket.local_addr()?.is_unix() {
+            // The old process relays this connection, and can exit only when it is closed.
             let stream = UnixStream::from_std(socket.into())?;
-            self.admit(|place| connection::serve(server, place, stream, Kept::ForOneRequest));
+            self.admit(|client| connection::serve(Client { keep_alive: false, ..client }, stream));
         } else if self.credentials.read().tls().is_none() {
             let stream = TcpStream::from_std(socket.into())?;
-            self.admit(|place| connection::serve(server, place, stream, Kept::Alive));
+            self.admit(|client| connection::serve(client, stream));
         }
         Ok(())
     }
 
-    /// Ends when there is no connection left.
-    pub(crate) async fn is_deserted(&self) {
-        self.places.all_free().await;
-    }
-
-    /// It counts as a connection.
-    pub(crate) fn spawn(&self, connection: impl Future<Output = ()> + Send + 'static) {
-        if let Some(place) = self.places.take(true) {
-            tokio::spawn(async move {
-                connection.await;
-                drop(place);
-            });
-        }
-    }
-
-    /// A connection for which there is no place is closed.
-    fn admit<F: Future<Output = ()> + Send + 'static>(&self, serve: impl FnOnce(Arc<Place>) -> F) {
+    /// Finds a slot for a new connection, and serves it in a task of its own.
+    fn admit<F: Future<Output = ()> + Send + 'static>(self: &Arc<Self>, serve: impl FnOnce(Client) -> F) {
         let needs_token = self.credentials.read().has_token();
-        let Some(place) = self.places.take(!needs_token) else { return };
-        let connection = serve(place.clone());
+        let slot = self.slots.take(!needs_token);
+        let is_probe = slot.is_none();
+        let Some(slot) = slot.or_else(|| self.probe_slots.take(false)) else { return };
+        let connection = serve(Client { server: self.clone(), slot: slot.clone(), is_probe, keep_alive: !is_probe });
         tokio::spawn(async move {
             tokio::select! {
                 biased;
-                () = place.displaced() => tracing::debug!("an API connection without the token has made room"),
                 () = connection => {}
+                () = slot.evicted() => tracing::debug!("an API connection without the token has made room"),
+                () = tokio::time::sleep(PROBE_TIMEOUT), if is_probe => {}
             }
         });
     }
 }
 
-async fn open(server: Arc<Server>, place: Arc<Place>, stream: TcpStream) {
+async fn open(client: Client, stream: TcpStream) {
     _ = stream.set_nodelay(true);
-    _ = SockRef::from(&stream).set_tcp_notsent_lowat(MOST_UNSENT_BYTES);
-    let tls = server.credentials.read().tls();
-    let Some(tls) = tls else { return connection::serve(server, place, stream, Kept::Alive).await };
+    _ = SockRef::from(&stream).set_tcp_notsent_lowat(MAX_UNSENT_BYTES);
+    let tls = client.server.credentials.read().tls();
+    let Some(tls) = tls else { return connection::serve(client, stream).await };
+    // TLS has a buffer of its own, so a write to it can succeed while the socket takes nothing. The timeout goes below it.
+    let stream = Box::pin(connection::with_write_timeout(stream));
     match tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(stream)).await {
-        Ok(Ok(stream)) => connection::serve(server, place, stream, Kept::Alive).await,
+        Ok(Ok(stream)) => connection::serve(client, stream).await,
         Ok(Err(error)) => tracing::debug!(%error, "a TLS handshake failed"),
         Err(_) => tracing::debug!("a TLS handshake timed out"),
     }

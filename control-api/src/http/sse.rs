@@ -1,25 +1,26 @@
 //! The event stream, as server-sent events.
 
-use std::convert::Infallible;
 use std::future::ready;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::http::header;
-use axum::response::sse::{Event, KeepAlive, Sse};
-use axum::response::{IntoResponse, Response};
+use floorplane_model::{Problem, check_name};
 use futures_util::{StreamExt, stream};
+use http::{HeaderValue, header};
+use hyper::body::Bytes;
 
+use super::response::{Response, streamed_body};
 use crate::api::Query;
 use crate::control::Control;
-use floorplane_model::Problem;
-use floorplane_model::check_name;
 
-/// How soon a reader should come back when its stream ends in a hand-over.
-const RETRY_AFTER: Duration = Duration::from_millis(100);
+const CONTENT_TYPE: &str = "text/event-stream";
+/// How soon a reader should come back when its stream ends in a take-over.
+const RETRY_AFTER_MILLIS: u32 = 100;
+/// A quiet stream gets an empty comment this often, so that both ends notice a connection that has broken.
+const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(15);
 
 pub(super) fn is_stream(response: &Response) -> bool {
-    response.headers().get(header::CONTENT_TYPE).is_some_and(|name| name == "text/event-stream")
+    response.headers().get(header::CONTENT_TYPE).is_some_and(|name| name == CONTENT_TYPE)
 }
 
 pub(super) fn stream(
@@ -28,27 +29,30 @@ pub(super) fn stream(
     last_event_id: Option<&str>,
 ) -> Result<Response, Problem> {
     let call = query.take("call");
-    call.iter().try_for_each(|call| check_name("call", call))?;
+    if let Some(call) = &call {
+        check_name("call", call)?;
+    }
     query.finish()?;
     let last_id = last_event_id.filter(|id| !id.is_empty()).map(str::parse).transpose();
     let last_id = last_id.map_err(|_| Problem::invalid("Last-Event-ID", "must be the id of an event"))?;
 
-    let reading = Some((control.events.reader(call, last_id), control.clone()));
-    let batches = stream::unfold(reading, async |reading| {
-        let (mut reader, control) = reading?;
-        let numbered = |id: u64| Event::default().id(id.to_string());
-        tokio::select! {
+    let events = stream::unfold(Some((control.events.reader(call, last_id), control.clone())), async |state| {
+        let (mut reader, control) = state?;
+        let text: String = tokio::select! {
             biased;
-            events = reader.next() => {
-                let events = events.into_iter().map(|(id, json)| numbered(id).data(json)).collect();
-                Some((events, Some((reader, control))))
+            events = reader.next() => events.iter().map(|(id, json)| format!("id: {id}\ndata: {json}\n\n")).collect(),
+            () = control.gate.handed_over() => {
+                // An id without data is not an event. It tells even a reader that has had no event where to resume.
+                return Some((format!("id: {}\nretry: {RETRY_AFTER_MILLIS}\n\n", reader.last_id()), None));
             }
-            // An id without data is no event, and gives even a reader that has had none a place to resume from.
-            () = control.gate.handed_over() => Some((vec![numbered(reader.last_id()).retry(RETRY_AFTER)], None)),
-        }
+            () = tokio::time::sleep(KEEP_ALIVE_INTERVAL) => ":\n\n".into(),
+        };
+        Some((text, Some((reader, control))))
     });
-    let events = batches.flat_map(stream::iter);
     // Some clients and proxies show nothing of a response until its body has begun.
-    let events = stream::once(ready(Event::default().comment("floorplane"))).chain(events);
-    Ok(Sse::new(events.map(Ok::<_, Infallible>)).keep_alive(KeepAlive::new()).into_response())
+    let greeting = stream::once(ready(String::from(": floorplane\n\n")));
+    let mut response = Response::new(streamed_body(greeting.chain(events).map(Bytes::from)));
+    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(CONTENT_TYPE));
+    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-cache"));
+    Ok(response)
 }

@@ -1,12 +1,12 @@
 //! The files of the status page. They hold no data, so they need no token: the page asks for it, and reads the API.
 
-use axum::http::{Method, header};
-use axum::response::{IntoResponse, Response};
-
-use crate::api::Answer;
 use floorplane_model::{Code, Problem};
+use http::{HeaderValue, Method, header};
 
-/// Nothing comes from elsewhere, and the browser refuses to make markup or code from a string.
+use super::response::{self, Response};
+use crate::api::Answer;
+
+/// With this policy the browser loads nothing from another origin, and refuses to make markup or code from a string.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
                       base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
                       require-trusted-types-for 'script'; trusted-types 'none'";
@@ -43,7 +43,7 @@ pub(super) fn serve(method: &Method, path: &str) -> Option<Response> {
     let &(_, content_type, text) = FILES.iter().find(|(own, ..)| *own == path)?;
     if !matches!(*method, Method::GET | Method::HEAD) {
         let problem = Problem::new(Code::MethodNotAllowed, format!("the status page takes GET, not {method}"));
-        return Some(Answer { allow: Some("GET"), ..problem.into() }.into_response());
+        return Some(response::from_answer(Answer { allow: Some("GET"), ..problem.into() }, None));
     }
     let headers = [
         (header::CONTENT_TYPE, content_type),
@@ -52,5 +52,7 @@ pub(super) fn serve(method: &Method, path: &str) -> Option<Response> {
         // After an upgrade, the files must all be of the new version.
         (header::CACHE_CONTROL, "no-cache"),
     ];
-    Some((headers, text).into_response())
+    let mut response = Response::new(response::whole_body(text));
+    response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    Some(response)
 }

@@ -1,7 +1,7 @@
 //! Bencode as controllers write it: a dictionary's keys may be in any order, and repeated.
 
-/// Requests go three deep.
-const DEEPEST: usize = 16;
+/// Real requests are nested at most three levels deep.
+const MAX_DEPTH: usize = 16;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Value {
@@ -19,14 +19,14 @@ pub(super) enum Error {
     Number,
     #[error("a value or a key begins with `{}`", .0.escape_ascii())]
     Unexpected(u8),
-    #[error("it is nested more than {DEEPEST} deep")]
+    #[error("it is nested more than {MAX_DEPTH} deep")]
     TooDeep,
     #[error("something follows its end")]
     Trailing,
 }
 
 impl Value {
-    /// With its keys in order, as strict readers want them.
+    /// Sorts the keys, as strict readers require.
     pub(super) fn dictionary<K: Into<Vec<u8>>>(entries: impl IntoIterator<Item = (K, Self)>) -> Self {
         let mut entries: Vec<_> = entries.into_iter().map(|(key, value)| (key.into(), value)).collect();
         entries.sort_by(|(one, _), (other, _)| one.cmp(other));
@@ -35,7 +35,7 @@ impl Value {
 
     /// A line end may follow, as it does from a shell.
     pub(super) fn parse(mut bytes: &[u8]) -> Result<Self, Error> {
-        let value = Self::read(&mut bytes, DEEPEST)?;
+        let value = Self::read(&mut bytes, MAX_DEPTH)?;
         if bytes.trim_ascii().is_empty() { Ok(value) } else { Err(Error::Trailing) }
     }
 
@@ -72,7 +72,8 @@ impl Value {
             return read_number(rest, b'e').map(Self::Integer);
         }
         let depth = depth.checked_sub(1).ok_or(Error::TooDeep)?;
-        let (mut items, mut entries) = (Vec::new(), Vec::new());
+        let mut items = Vec::new();
+        let mut entries = Vec::new();
         while rest.first() != Some(&b'e') {
             match kind {
                 b'l' => items.push(Self::read(rest, depth)?),
@@ -160,7 +161,7 @@ mod tests {
         fn nesting_is_limited(levels in prop_oneof![vec(any::<bool>(), 0..40), vec(any::<bool>(), 1000..2000)]) {
             let opening: String = levels.iter().map(|&list| if list { "l" } else { "d1:k" }).collect();
             let outcome = Value::parse(format!("{opening}i0e{}", "e".repeat(levels.len())).as_bytes());
-            prop_assert_eq!(outcome.err(), (levels.len() > DEEPEST).then_some(Error::TooDeep));
+            prop_assert_eq!(outcome.err(), (levels.len() > MAX_DEPTH).then_some(Error::TooDeep));
         }
 
         #[test]

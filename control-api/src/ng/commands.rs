@@ -7,15 +7,15 @@ use futures_util::future::{BoxFuture, join_all};
 
 use super::bencode::Value;
 use super::encoding::Encoding;
-use super::request::{Command, Request};
+use super::request::{Command, MAX_COOKIE_BYTES, Request};
+use super::signal::Signal;
 use crate::control::Control;
-use crate::ng::Signal;
 use crate::registry::{Fate, Registry, Summary};
 use floorplane_model::LegView;
 use floorplane_model::{Code, Problem};
 
 /// With the longest cookie, a reply without SDP then fits in 1,400 bytes, and so is never fragmented.
-const LONGEST_BYTES: usize = 1400 - super::LONGEST_COOKIE_BYTES - 1;
+const LONGEST_BYTES: usize = 1400 - MAX_COOKIE_BYTES - 1;
 /// JSON's escapes can double it.
 const LONGEST_REASON_BYTES: usize = 500;
 /// Kamailio and OpenSIPS try another node on exactly these words.

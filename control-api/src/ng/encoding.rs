@@ -34,7 +34,8 @@ impl Encoding {
     }
 }
 
-/// Numbers and flags are read from text anyway. A key that is null is left out. The parser limits the depth.
+/// Numbers and booleans become text, which every option accepts. A key whose value is null is left out. The recursion is
+/// bounded, because the JSON parser limits the depth.
 fn from_json(json: Json) -> Value {
     match json {
         Json::Null => "".into(),

@@ -1,9 +1,10 @@
-//! See [`crate::fuzz`].
+//! The checks that the fuzzer runs on ng requests.
 
 use super::bencode::Value;
-use super::{Encoding, Request};
+use super::encoding::Encoding;
+use super::request::Request;
 
-/// All that is read of a request before it meets the registry. Its dictionary can be written and read again.
+/// Parses a request as the server does, and checks that its dictionary can be written and read again.
 pub fn ng_request(body: &[u8]) {
     if let Ok(value) = Value::parse(body) {
         let written = Encoding::Bencode.write(&value);

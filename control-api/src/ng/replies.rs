@@ -1,6 +1,6 @@
 //! The latest replies, so that a request which is sent again is answered again and not carried out again.
 //!
-//! Cookies are not unique among hosts or across restarts, so a request is known by its source and all of its bytes.
+//! Cookies are not unique among hosts or across restarts, so a request is identified by its source and all of its bytes.
 
 use std::collections::{HashMap, VecDeque};
 use std::hash::{BuildHasher, RandomState};
@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 
 /// Proxies give up after five seconds by default.
 const KEPT_FOR: Duration = Duration::from_secs(30);
-const MOST_BYTES: usize = 16 << 20;
-/// What an entry costs besides its reply.
+const MAX_BYTES: usize = 16 << 20;
+/// The memory that an entry takes besides its reply.
 const ENTRY_BYTES: usize = 128;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -19,9 +19,9 @@ pub(super) struct Key(u64);
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Seen {
-    /// It is under way from now on.
+    /// The request is new, and has now been noted as in flight.
     Never(Key),
-    UnderWay,
+    InFlight,
     Answered(Arc<[u8]>),
 }
 
@@ -29,7 +29,7 @@ pub(super) enum Seen {
 pub(super) struct Replies {
     hasher: RandomState,
     by_request: HashMap<Key, Option<Arc<[u8]>>>,
-    /// Those that have been answered, the oldest first, with their cost.
+    /// The requests that have been answered, the oldest first, each with the memory that it takes.
     by_age: VecDeque<(Instant, Key, usize)>,
     bytes: usize,
 }
@@ -37,7 +37,7 @@ pub(super) struct Replies {
 impl Replies {
     pub(super) fn look_up(&mut self, now: Instant, from: SocketAddr, request: &[u8]) -> Seen {
         while let Some(&(since, key, bytes)) = self.by_age.front()
-            && (now.duration_since(since) >= KEPT_FOR || self.bytes > MOST_BYTES)
+            && (now.duration_since(since) >= KEPT_FOR || self.bytes > MAX_BYTES)
         {
             self.by_age.pop_front();
             self.by_request.remove(&key);
@@ -45,7 +45,7 @@ impl Replies {
         }
         let key = Key(self.hasher.hash_one((from, request)));
         match self.by_request.get(&key) {
-            Some(reply) => reply.clone().map_or(Seen::UnderWay, Seen::Answered),
+            Some(reply) => reply.clone().map_or(Seen::InFlight, Seen::Answered),
             None => {
                 self.by_request.insert(key, None);
                 Seen::Never(key)
@@ -69,7 +69,7 @@ mod tests {
 
     fn answer(replies: &mut Replies, now: Instant, request: &[u8], reply: &[u8]) {
         let Seen::Never(key) = replies.look_up(now, FROM, request) else { panic!("the request is new") };
-        assert_eq!(replies.look_up(now, FROM, request), Seen::UnderWay);
+        assert_eq!(replies.look_up(now, FROM, request), Seen::InFlight);
         replies.keep(now, key, reply.into());
     }
 
@@ -87,7 +87,7 @@ mod tests {
     fn the_oldest_make_room() {
         let (mut replies, now) = (Replies::default(), Instant::now());
         for number in 0..4 {
-            answer(&mut replies, now, &[number], &vec![0; MOST_BYTES / 4 - ENTRY_BYTES]);
+            answer(&mut replies, now, &[number], &vec![0; MAX_BYTES / 4 - ENTRY_BYTES]);
         }
         assert!(matches!(replies.look_up(now, FROM, &[0]), Seen::Answered(_)));
 

@@ -4,18 +4,19 @@
 
 use std::net::IpAddr;
 
+use floorplane_model::plain::{is_call_field, is_leg_field, parse_flag};
+use floorplane_model::{CallSpec, Code, LegSpec, Problem, check_name};
+
 use super::bencode::Value;
 use super::encoding::Encoding;
-use crate::ng::Signal;
-use floorplane_model::plain::{is_call_field, is_leg_field, parse_flag};
-use floorplane_model::{CallSpec, LegSpec, check_name};
-use floorplane_model::{Code, Problem};
+use super::signal::Signal;
 
-/// Our own keys that are no field of a call or a leg.
-const OWN: [&str; 5] = ["mc-join", "mc-invite", "mc-end", "mc-nat", "mc-leg"];
+pub(super) const MAX_COOKIE_BYTES: usize = 255;
+/// The keys with our prefix that do not set a field of a call or a leg.
+const OWN_KEYS: [&str; 5] = ["mc-join", "mc-invite", "mc-end", "mc-nat", "mc-leg"];
 const OFF: &[&str] = &["off", "no", "none", "disable", "disabled", "false", "0"];
-/// Options for what this node cannot do, each with the values that ask for nothing.
-const BEYOND_US: [(&str, &[&str], &str); 8] = [
+/// The options for features that this node lacks. Each has the values that leave the feature off, and the reason to give.
+const UNSUPPORTED: [(&str, &[&str], &str); 8] = [
     ("ICE", &["remove", "default"], "this node has no ICE: use ICE=remove"),
     ("ICE-lite", OFF, "this node has no ICE"),
     ("DTLS", OFF, "this node has no DTLS"),
@@ -37,7 +38,7 @@ pub(super) enum Command {
     Query,
 }
 
-/// Its keys and flags in their order, in lower case and with hyphens. A flag has no value.
+/// A request's keys and flags in their order, in lower case and with hyphens. A flag has no value.
 #[derive(Debug)]
 pub(super) struct Request(Vec<(String, Option<Value>)>);
 
@@ -51,7 +52,7 @@ impl Request {
         };
         let mut options = Vec::new();
         for (key, value) in entries {
-            match (normal(&key), value) {
+            match (normalize(&key), value) {
                 (key, Value::List(flags)) if key == "flags" => options.extend(flags.iter().filter_map(read_flag)),
                 (key, flag @ Value::Bytes(_)) if key == "flags" => options.extend(read_flag(&flag)),
                 (key, value) => options.push((key, Some(value))),
@@ -60,18 +61,18 @@ impl Request {
         Ok(Self(options))
     }
 
-    /// For the metrics.
+    /// The name of its command, or "other" if that is unknown.
     pub(super) fn name(&self) -> &'static str {
         let given = self.words("command").pop().unwrap_or_default();
         ["ping", "offer", "answer", "delete", "query"].into_iter().find(|&name| name == given).unwrap_or("other")
     }
 
-    /// To answer one could start a loop between two nodes.
+    /// Whether the datagram is itself a reply. Answering that could start a loop between two nodes.
     pub(super) fn is_reply(&self) -> bool {
         self.value("result").is_some() && self.value("command").is_none()
     }
 
-    /// The controller would try another node if told so.
+    /// Whether the controller understands the result `load limit`, and then tries another node.
     pub(super) fn supports_load_limit(&self) -> bool {
         self.words("supports").iter().any(|word| word == "load-limit")
     }
@@ -104,18 +105,20 @@ impl Request {
         }
         let name = |key| self.text(key)?.map(|name| check_name(key, &name).map(|()| name)).transpose();
         signal.call = name("call-id")?.ok_or_else(|| Problem::invalid("call-id", "is required"))?;
-        (signal.from_tag, signal.to_tag, signal.leg) = (name("from-tag")?, name("to-tag")?, name("mc-leg")?);
+        signal.from_tag = name("from-tag")?;
+        signal.to_tag = name("to-tag")?;
+        signal.leg = name("mc-leg")?;
         signal.branch = name("via-branch").unwrap_or_default();
-        // A script gives all commands the same flags, and a call must end whatever they are.
+        // A proxy's script often gives every command the same flags. A delete or a query must work whatever those are.
         if !matches!(command, Command::Delete { .. } | Command::Query) {
-            self.check_possible()?;
+            self.check_supported()?;
             self.read_media(&mut signal)?;
         }
         Ok((command, signal))
     }
 
     fn read_fields(&self, signal: &mut Signal) -> Result<(), Problem> {
-        for (key, value) in self.0.iter().filter(|(key, _)| !OWN.contains(&&**key)) {
+        for (key, value) in self.0.iter().filter(|(key, _)| !OWN_KEYS.contains(&&**key)) {
             let Some(field) = key.strip_prefix("mc-").map(|field| field.replace('-', "_")) else { continue };
             let text = value.as_ref().map(|value| text(key, value)).transpose()?;
             match &*field {
@@ -157,14 +160,14 @@ impl Request {
         Ok(())
     }
 
-    fn check_possible(&self) -> Result<(), Problem> {
-        for (option, harmless, reason) in BEYOND_US {
-            let name = normal(option.as_bytes());
+    fn check_supported(&self) -> Result<(), Problem> {
+        for (option, harmless, reason) in UNSUPPORTED {
+            let name = normalize(option.as_bytes());
             let asks = |(key, value): &(String, Option<Value>)| match (key.strip_prefix(&name), value) {
                 (Some(""), Some(Value::List(items))) => !items.is_empty(),
                 (Some(""), Some(Value::Dictionary(entries))) => !entries.is_empty(),
                 (Some(""), Some(value)) => {
-                    !text(key, value).is_ok_and(|text| harmless.contains(&&*normal(text.as_bytes())))
+                    !text(key, value).is_ok_and(|text| harmless.contains(&&*normalize(text.as_bytes())))
                 }
                 (Some(""), None) => true,
                 // Such as `codec-transcode-PCMA`.
@@ -178,12 +181,12 @@ impl Request {
         Ok(())
     }
 
-    /// Of a key that is repeated, the last counts.
+    /// If a key is repeated, its last value counts.
     fn value(&self, key: &str) -> Option<&Value> {
         self.0.iter().rev().filter(|(other, _)| other == key).find_map(|(_, value)| value.as_ref())
     }
 
-    /// Empty text is as good as none.
+    /// Empty text counts as absent.
     fn text(&self, key: &str) -> Result<Option<String>, Problem> {
         Ok(self.value(key).map(|value| text(key, value)).transpose()?.filter(|text| !text.is_empty()))
     }
@@ -198,7 +201,7 @@ impl Request {
     }
 
     fn words(&self, key: &str) -> Vec<String> {
-        self.texts(key).iter().map(|text| normal(text.as_bytes())).collect()
+        self.texts(key).iter().map(|text| normalize(text.as_bytes())).collect()
     }
 
     fn flag(&self, key: &str) -> Result<bool, Problem> {
@@ -215,10 +218,10 @@ impl Request {
 fn read_flag(flag: &Value) -> Option<(String, Option<Value>)> {
     let Value::Bytes(flag) = flag else { return None };
     let mut parts = flag.splitn(2, |&byte| byte == b'=');
-    Some((normal(parts.next()?), parts.next().map(|value| Value::Bytes(value.into()))))
+    Some((normalize(parts.next()?), parts.next().map(|value| Value::Bytes(value.into()))))
 }
 
-fn normal(key: &[u8]) -> String {
+fn normalize(key: &[u8]) -> String {
     String::from_utf8_lossy(key).to_ascii_lowercase().replace([' ', '_'], "-")
 }
 

@@ -9,13 +9,13 @@ use crate::support::ng::NG;
 const MOST: usize = 1024;
 
 /// A request that makes the node keep as much as one can, less its last byte.
-fn unfinished_request() -> String {
+pub(super) fn unfinished_request() -> String {
     let (padding, body) = ("x".repeat(60_000), " ".repeat(65_535));
     format!("PUT /v1/calls/large HTTP/1.1\r\nPadding: {padding}\r\nContent-Length: 65536\r\n\r\n{body}")
 }
 
 /// Each has had a reply.
-fn connect(node: &Node, count: usize, path: &str, headers: &str) -> Vec<Connection> {
+pub(super) fn connect(node: &Node, count: usize, path: &str, headers: &str) -> Vec<Connection> {
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
     let open = |_| {
@@ -26,7 +26,7 @@ fn connect(node: &Node, count: usize, path: &str, headers: &str) -> Vec<Connecti
     (0..count).map(open).collect()
 }
 
-fn token_file(token: &str) -> tempfile::NamedTempFile {
+pub(super) fn token_file(token: &str) -> tempfile::NamedTempFile {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, token).unwrap();
     file

@@ -4,6 +4,8 @@ mod batches;
 mod connections;
 mod ng;
 mod packets;
+mod probes;
+mod reply_memory;
 mod requests;
 mod resources;
 mod time_outs;

@@ -1,0 +1,191 @@
+//! Receives ng requests, and sends their replies.
+
+use std::future::ready;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsFd;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::str::FromStr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use floorplane_model::{Code, Problem};
+use floorplane_runtime::RequestPort;
+use futures_util::FutureExt;
+use ipnet::IpNet;
+use parking_lot::Mutex;
+use tokio::net::UdpSocket;
+use tokio::net::unix::pipe;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::commands::{self, Reply};
+use super::encoding::Encoding;
+use super::replies::{Replies, Seen};
+use super::request::{MAX_COOKIE_BYTES, Request};
+use crate::control::Control;
+use crate::gate::Pass;
+
+/// While this many requests await their replies, further ones wait in the socket.
+const MAX_IN_FLIGHT: usize = 1024;
+
+/// Addresses that may use ng: a network in CIDR notation, or one address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Cidr(IpNet);
+
+impl FromStr for Cidr {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let one = || text.trim().parse::<IpAddr>().map(|ip| ip.to_canonical().into());
+        text.trim()
+            .parse()
+            .or_else(|_| one())
+            .map(Self)
+            .map_err(|_| "give an address or a network, such as 10.0.0.0/24")
+    }
+}
+
+#[derive(Debug)]
+struct Server {
+    socket: UdpSocket,
+    /// If it is empty, only loopback is allowed.
+    allowed: Vec<Cidr>,
+    control: Arc<Control>,
+    replies: Mutex<Replies>,
+}
+
+/// The ng port, ready to be served. It reads no request until it is [run](Self::run).
+#[derive(Debug)]
+pub(crate) struct Listener {
+    pub(crate) port: RequestPort,
+    readiness: pipe::Receiver,
+    server: Arc<Server>,
+}
+
+impl Listener {
+    /// It must be called within the Tokio runtime that is to run it.
+    pub(crate) fn new(port: RequestPort, allowed: Vec<Cidr>, control: Arc<Control>) -> io::Result<Self> {
+        let server = Server { socket: port.sender()?.try_into()?, allowed, control, replies: Mutex::default() };
+        // Tokio's type for pipes can wait for any descriptor to become readable, and needs no unsafe code.
+        let readiness = pipe::Receiver::from_owned_fd_unchecked(port.as_fd().try_clone_to_owned()?)?;
+        Ok(Self { port, readiness, server: Arc::new(server) })
+    }
+
+    pub(crate) async fn run(self) {
+        self.server.run(self.port, self.readiness).await;
+    }
+}
+
+async fn receive(
+    port: &mut RequestPort,
+    readiness: &pipe::Receiver,
+    buffer: &mut [u8],
+) -> io::Result<(usize, SocketAddr)> {
+    loop {
+        readiness.readable().await?;
+        match readiness.try_io(|| port.receive(buffer)) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            received => return received,
+        }
+    }
+}
+
+impl Server {
+    async fn run(self: Arc<Self>, mut port: RequestPort, readiness: pipe::Receiver) {
+        let permits = Arc::new(Semaphore::new(MAX_IN_FLIGHT));
+        let mut buffer = vec![0; 1 << 16];
+        // While a take-over holds requests back, they wait in the socket.
+        while let Ok(permit) = permits.clone().acquire_owned().await
+            && let Some(pass) = self.control.gate.enter().await
+        {
+            let received = tokio::select! {
+                biased;
+                () = self.control.gate.closing() => continue,
+                received = receive(&mut port, &readiness, &mut buffer) => received,
+            };
+            let dropped = port.take_drops();
+            if dropped > 0 && self.count_drops("receive_buffer_full", dropped) {
+                tracing::warn!(dropped, "the kernel has dropped ng requests, since too many were waiting");
+            }
+            let Ok((length, from)) = received else { continue };
+            if let Err(reason) = self.handle(&buffer[..length], from, (permit, pass))
+                && self.count_drops(reason, 1)
+            {
+                tracing::warn!(%from, reason, "an ng request gets no reply; --ng-allow says who may send one");
+            }
+        }
+    }
+
+    /// Returns whether to log them, which is each time that their total has doubled.
+    fn count_drops(&self, reason: &'static str, count: u64) -> bool {
+        let mut totals = self.control.ng.lock();
+        let total = totals.drops.entry(reason).or_default();
+        let before = std::mem::replace(total, *total + count);
+        total.leading_zeros() < before.leading_zeros()
+    }
+
+    /// Carries a request out at once, so that requests take effect in their order. The wait for the workers is a task of
+    /// its own, which holds `guards`. The error is the reason why the datagram gets no reply.
+    fn handle(
+        self: &Arc<Self>,
+        datagram: &[u8],
+        from: SocketAddr,
+        guards: (OwnedSemaphorePermit, Pass),
+    ) -> Result<(), &'static str> {
+        let ip = from.ip().to_canonical();
+        let is_allowed = if self.allowed.is_empty() {
+            ip.is_loopback()
+        } else {
+            self.allowed.iter().any(|Cidr(network)| network.contains(&ip))
+        };
+        if !is_allowed {
+            return Err("not_allowed");
+        }
+        let space = datagram.iter().take(MAX_COOKIE_BYTES + 1).position(|&byte| byte == b' ');
+        let (cookie, body) = datagram.split_at(space.filter(|&at| at > 0).ok_or("malformed")? + 1);
+        let encoding = Encoding::of(body);
+        let request = Request::parse(encoding, body);
+        if request.as_ref().is_ok_and(Request::is_reply) {
+            return Err("malformed");
+        }
+        let command = request.as_ref().map_or("other", Request::name);
+        let changes = matches!(command, "offer" | "answer" | "delete");
+        let key = match changes.then(|| self.replies.lock().look_up(Instant::now(), from, datagram)) {
+            None => None,
+            Some(Seen::Never(key)) => Some(key),
+            Some(seen) => {
+                self.count(command, "repeated");
+                if let Seen::Answered(reply) = seen {
+                    _ = self.socket.try_send_to(&reply, from);
+                }
+                return Ok(());
+            }
+        };
+
+        // The panic hook has logged a panic by now. It fails this request, and must not stop the others.
+        let panicked = |_| Problem::new(Code::Internal, "the node has failed at this request: see its log");
+        let execute = |request| catch_unwind(AssertUnwindSafe(|| commands::execute(&self.control, &request)));
+        let reply = request.and_then(|request| execute(request).map_err(panicked));
+        let reply = reply.unwrap_or_else(|problem| ready(Reply::refusal(&problem)).boxed());
+        let server = self.clone();
+        let cookie = cookie.to_vec();
+        tokio::spawn(async move {
+            let reply = AssertUnwindSafe(reply).catch_unwind().await;
+            let reply = reply.unwrap_or_else(|panic| Reply::refusal(&panicked(panic)));
+            server.count(command, reply.result);
+            let datagram: Arc<[u8]> = [cookie, reply.into_bytes(encoding)].concat().into();
+            if let Some(key) = key {
+                server.replies.lock().keep(Instant::now(), key, datagram.clone());
+            }
+            if let Err(error) = server.socket.send_to(&datagram, from).await {
+                tracing::debug!(%error, %from, "an ng reply cannot be sent");
+            }
+            drop(guards);
+        });
+        Ok(())
+    }
+
+    fn count(&self, command: &'static str, result: &'static str) {
+        *self.control.ng.lock().requests.entry((command, result)).or_default() += 1;
+    }
+}
