@@ -1,4 +1,4 @@
-//! What the protocol costs without the kernel: parsing, a floor cycle and fan-out, in virtual time.
+//! Measures what the protocol costs without the kernel: parsing, a floor cycle and fan-out, in virtual time.
 //!
 //! `cargo bench --bench engine`
 
@@ -25,8 +25,8 @@ const TALKER_URI: &str = "sip:unit-0000@mcptt.example.org";
 /// The node's defaults: the talker rate limit, and the port blocks in the pool.
 const MAX_TALKER_PPS: NonZeroU32 = NonZeroU32::new(500).unwrap();
 const BLOCKS: u32 = 250;
-/// T2. A few seconds of benchmark are days of virtual speech.
-const LONGEST_BURST: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+/// T2 is set very high, because a few seconds of benchmark are days of virtual speech.
+const MAX_BURST: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 
 /// One group call on one engine, driven as a worker drives it.
 struct Group {
@@ -43,7 +43,7 @@ impl Group {
             now: Instant::default(),
         };
         let mut call = CallConfig::new("sip:group@mcptt.example.org".into(), Ssrc(1));
-        call.timers.stop_talking = LONGEST_BURST;
+        call.timers.stop_talking = MAX_BURST;
         group.engine.put_call(group.now, CALL, call);
         for member in 0..=listeners {
             let name: Arc<str> = format!("sip:unit-{member:04}@mcptt.example.org").into();
@@ -62,7 +62,7 @@ impl Group {
         group
     }
 
-    /// One frame time later, the talker's datagram arrives. `sent` sees all that follows from it.
+    /// Advances time by one frame and delivers a datagram from the talker. `sent` is given every copy that results.
     fn step(&mut self, channel: Channel, bytes: &[u8], sent: impl FnMut(Transmit<'_>)) {
         self.now = self.now + FRAME_TIME;
         let port = Port { block: TALKER % BLOCKS, channel };
@@ -84,7 +84,7 @@ impl Group {
         }
     }
 
-    /// Sends a floor message, and tells who was sent what, in the order of the members.
+    /// Sends a floor message, and returns which message each member was sent, in the order of the members.
     fn answers(&mut self, message: &Message) -> Vec<(SocketAddr, MessageType)> {
         let mut answers = Vec::new();
         self.step(Channel::Floor, message.as_bytes(), |transmit| {
@@ -95,7 +95,7 @@ impl Group {
         answers
     }
 
-    /// A timer or a limit that struck during the run would have made the rest of it cheap.
+    /// Checks that no timer or limit dropped packets during the run, which would have made it look cheaper than it is.
     fn assert_nothing_dropped(&self) {
         for &reason in DropReason::ALL {
             assert_eq!(self.engine.counters().drops(reason), 0, "packets were dropped as {}", reason.name());
@@ -149,14 +149,14 @@ fn parsing(criterion: &mut Criterion) {
         let parse = |bytes| MessageView::parse_first(bytes).expect("what we write can be read");
         assert_eq!(parse(message.as_bytes()).message_type(), message_type);
         assert_eq!(parse(message.as_bytes()).fields().collect::<Vec<_>>(), fields);
-        // A view decodes a field only when asked, so all are asked for.
+        // A view decodes a field only when it is read, so the benchmark reads them all.
         benches.bench_function(name, |bencher| {
             bencher.iter(|| parse(black_box(message.as_bytes())).fields().for_each(|field| _ = black_box(field)));
         });
     }
 }
 
-/// Request, Granted and Taken; then Release and Idle.
+/// Measures one floor cycle: Floor Request, Granted and Taken, and then Floor Release and Idle.
 fn floor_cycle(criterion: &mut Criterion) {
     let mut benches = criterion.benchmark_group("floor_cycle");
     let request = message(MessageType::Request, &[Field::Priority(0)]);
@@ -170,7 +170,7 @@ fn floor_cycle(criterion: &mut Criterion) {
             });
         });
 
-        // Checked after the run, which shows that the last cycle was as whole as the first.
+        // This is checked after the run, to show that the last cycle did as much work as the first.
         let everyone = |talker_gets, listeners_get| -> Vec<_> {
             let gets = |member| if member == TALKER { talker_gets } else { listeners_get };
             (0..=listeners).map(|member| (address(member, Channel::Floor), gets(member))).collect()
@@ -181,7 +181,7 @@ fn floor_cycle(criterion: &mut Criterion) {
     }
 }
 
-/// One packet of speech to every listener. The throughput is in copies.
+/// Measures sending one packet of speech to every listener. The throughput is in copies.
 fn fan_out(criterion: &mut Criterion) {
     let mut benches = criterion.benchmark_group("fan_out");
     let packet = speech();
@@ -193,7 +193,7 @@ fn fan_out(criterion: &mut Criterion) {
             bencher.iter(|| group.step(Channel::Media, black_box(&packet), consume));
         });
 
-        // Checked after the run, which shows that the talker kept the floor throughout.
+        // This is checked after the run, to show that the talker kept the floor throughout.
         let mut reached = Vec::new();
         group.step(Channel::Media, &packet, |transmit| {
             assert_eq!(transmit.bytes, packet);

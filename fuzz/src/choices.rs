@@ -1,4 +1,5 @@
-//! The fuzzer's input, read as a run of decisions. Past its end they are all zero, which is the plainest choice.
+//! Reads the fuzzer's input as a sequence of decisions. Past the end of the input every decision is zero, which is the
+//! plainest choice.
 
 use std::time::Duration;
 
@@ -14,7 +15,7 @@ impl<'a> Choices<'a> {
         u16::from_be_bytes([self.byte(), self.byte()])
     }
 
-    /// Or all that is left.
+    /// Takes `count` bytes, or all that are left if there are fewer.
     pub fn bytes(&mut self, count: usize) -> &'a [u8] {
         self.0.split_off(..count.min(self.0.len())).unwrap_or_default()
     }

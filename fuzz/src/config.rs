@@ -1,4 +1,5 @@
-//! What call control may ask for. Each function changes one thing, within what the engine takes as checked.
+//! The settings that call control may give. Each function changes one thing, and keeps to values that the engine
+//! assumes to be valid.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -21,7 +22,7 @@ pub(crate) fn address(member: usize, port: u16) -> SocketAddr {
     (IpAddr::from([192, 0, 2, member as u8]), port).into()
 }
 
-/// It runs out of indices within a long script.
+/// The key's send limit is low, so that it runs out of indices within a long script.
 fn protection(member: usize) -> Arc<Protection> {
     let key_state = Arc::new(SrtcpKeyState::new(0));
     key_state.raise_send_limit(100);
@@ -123,7 +124,7 @@ pub(crate) fn change_rights(leg: &mut LegConfig, choices: &mut Choices<'_>) {
     }
 }
 
-/// The first is behind a tunnel. Each has one subchannel, for which the calls compete.
+/// The first bearer is behind a tunnel. Each has one subchannel, for which the calls compete.
 pub(crate) fn bearer(index: usize) -> Arc<Bearer> {
     let group = |port| SocketAddr::from(([232, 0, 0, index as u8], port));
     let tunnel = Delivery::Tunnel { to: ([198, 51, 100, 1], 5000).into(), source: [198, 51, 100, 2].into(), ttl: 9 };

@@ -1,13 +1,14 @@
-//! What the fuzz targets share. Each of them is a file in `targets`, and `seeds` makes their first inputs.
+//! Code that the fuzz targets share. Each target is a file in `targets`, and the `seeds` program writes their first
+//! inputs.
 
 #![forbid(unsafe_code)]
 
 mod choices;
 mod config;
 mod node;
+mod output_check;
 mod packet;
 mod script;
-mod watch;
 
 pub use choices::Choices;
 pub use node::Node;

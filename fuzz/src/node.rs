@@ -9,7 +9,7 @@ use floorplane_simulator::placement::{self, Commands, LegPlacement};
 use floorplane_simulator::worker::{SimulatedWorker, exports};
 
 use crate::config::{self, BEARERS, CALLS, MEMBERS, SERVER};
-use crate::watch::Watch;
+use crate::output_check::OutputCheck;
 
 const WORKERS: usize = 2;
 /// Slices and queues are short, so that a script of a few packets leaves work waiting and fills a queue.
@@ -23,12 +23,12 @@ const MAX_DEADLINES_IN_A_WAIT: usize = 50;
 pub struct Node {
     pub(crate) now: Instant,
     pub(crate) workers: [SimulatedWorker; WORKERS],
-    pub(crate) watch: Watch,
-    /// Each has its home on the worker of its index.
+    pub(crate) output_check: OutputCheck,
+    /// A call's index here is also the index of its home worker.
     pub(crate) calls: [(CallId, CallConfig); CALLS],
     pub(crate) members: [Member; MEMBERS],
     pub(crate) bearers: [Arc<Bearer>; BEARERS],
-    /// By call and bearer.
+    /// The mappings, by the indices of their call and bearer.
     pub(crate) mappings: BTreeMap<(usize, usize), MappingConfig>,
 }
 
@@ -39,7 +39,7 @@ pub(crate) struct Member {
     pub(crate) session: Option<LegId>,
     pub(crate) call: Option<usize>,
     pub(crate) config: LegConfig,
-    /// Of its last RTP packet.
+    /// The sequence number of the member's last RTP packet.
     pub(crate) sequence: u16,
 }
 
@@ -53,12 +53,12 @@ fn paused_workers() -> [SimulatedWorker; WORKERS] {
 
 /// Running the workers.
 impl Node {
-    /// Two group calls without members.
+    /// Makes a node with two group calls that have no members.
     pub(crate) fn new() -> Self {
         let mut node = Self {
             now: Instant::from_nanos(1_000_000_000),
             workers: paused_workers(),
-            watch: Watch::default(),
+            output_check: OutputCheck::default(),
             calls: [0, 1].map(|call| (CallId(call), CallConfig::new(format!("c{call}").into(), SERVER))),
             members: std::array::from_fn(|member| Member {
                 worker: usize::from(member % 3 == 2),
@@ -92,7 +92,7 @@ impl Node {
         worker.turn(self.now);
         worker.queues.events.clear();
         for sent in worker.queues.sent.drain(..) {
-            self.watch.check(&self.members, &sent);
+            self.output_check.check(&self.members, &sent);
         }
     }
 
@@ -150,7 +150,7 @@ impl Node {
     }
 }
 
-/// Call control.
+/// The actions of call control.
 impl Node {
     pub(crate) fn put_call(&mut self, call: usize) {
         let (id, config) = &self.calls[call];
@@ -172,7 +172,8 @@ impl Node {
 
     pub(crate) fn put_session(&mut self, member: usize) {
         let Member { worker, session: Some(id), ref config, .. } = self.members[member] else { return };
-        let (name, floor_ssrc) = (config.name.clone(), config.participant.floor_ssrc);
+        let name = config.name.clone();
+        let floor_ssrc = config.participant.floor_ssrc;
         let session = SessionConfig {
             protection: config.protection.clone(),
             name,

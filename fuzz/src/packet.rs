@@ -1,4 +1,4 @@
-//! What a client may send: any bytes, or a packet that is framed well enough to get to its call.
+//! The packets that a client may send: arbitrary bytes, or a packet that is well-formed enough to reach its call.
 
 use floorplane_wire::Ssrc;
 use floorplane_wire::mcpc::{self, ReasonCode};
@@ -10,7 +10,7 @@ use floorplane_wire::srtcp::MasterKey;
 use crate::Choices;
 use crate::config::{MEMBERS, user};
 
-/// Number 0 is that of the vectors.
+/// Key number 0 is the one in the SRTCP test vector.
 pub fn master_key(number: u8) -> MasterKey {
     MasterKey {
         key: std::array::from_fn(|at| at as u8 ^ number),
@@ -27,10 +27,11 @@ pub(crate) fn noise(choices: &mut Choices<'_>) -> Vec<u8> {
 }
 
 pub(crate) fn media(member: usize, sequence: u16, choices: &mut Choices<'_>) -> Vec<u8> {
-    // Comfort noise in both packings of AMR-WB, and what is neither.
+    // Comfort noise in both packings of AMR-WB, and two payloads that are in neither.
     let payloads: [&[u8]; 4] = [&[0xf4, 0xc0, 0, 0, 0, 0, 0], &[0xf0, 0x4c, 0, 0, 0, 0, 0], &[1; 1388], &[]];
     let head = [0x80, choices.pick(&[99, 0x80 | 99, 98, 97, 0])];
-    let (timestamp, ssrc) = (320 * u32::from(sequence), member as u32 ^ choices.pick(&[0, 0, 0, 1]));
+    let timestamp = 320 * u32::from(sequence);
+    let ssrc = member as u32 ^ choices.pick(&[0, 0, 0, 1]);
     [&head[..], &sequence.to_be_bytes(), &timestamp.to_be_bytes(), &ssrc.to_be_bytes(), choices.pick(&payloads)]
         .concat()
 }
@@ -55,7 +56,8 @@ pub(crate) fn floor_message(member: usize, choices: &mut Choices<'_>) -> Vec<u8>
         message.ask_ack();
     }
     for _ in 0..choices.below(4) {
-        let (other, mut list) = (user(choices.below(MEMBERS)), ListBuf::default());
+        let other = user(choices.below(MEMBERS));
+        let mut list = ListBuf::default();
         let track = [1, 0, 0, 0, 0, choices.below(MEMBERS) as u8, 0, 0, 0, choices.below(MEMBERS) as u8];
         let field = match choices.below(15) {
             0 => Field::Priority(choices.byte()),
@@ -77,8 +79,10 @@ pub(crate) fn floor_message(member: usize, choices: &mut Choices<'_>) -> Vec<u8>
     }
     let mut bytes = message.as_bytes().to_vec();
     if choices.below(4) == 3 {
-        let (id, length) = (choices.below(32) as u8, choices.byte());
-        let (end, given) = (bytes.len() + 2 + usize::from(length), choices.below(16).min(length.into()));
+        let id = choices.below(32) as u8;
+        let length = choices.byte();
+        let end = bytes.len() + 2 + usize::from(length);
+        let given = choices.below(16).min(length.into());
         bytes.extend([id, length].iter().chain(choices.bytes(given)));
         bytes.resize(end.next_multiple_of(4), 0);
         bytes[3] = (bytes.len() / 4 - 1) as u8;

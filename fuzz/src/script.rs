@@ -1,4 +1,4 @@
-//! Plays the fuzzer's input on a node, as commands, packets and time.
+//! Plays the fuzzer's input on a node as a script of commands, packets and waits.
 
 use std::time::Duration;
 
@@ -9,11 +9,12 @@ use crate::config::{self, BEARERS, CALLS, MEMBERS, SERVER};
 use crate::node::Member;
 use crate::{Choices, Node, packet};
 
-/// Ids are used again after 256 removals.
-const MOST_STEPS: usize = 250;
+/// The limit is below 256, because an id is reused after that many removals.
+const MAX_STEPS: usize = 250;
 
 impl Node {
-    /// It starts with three members in the first call, one of them away from its home.
+    /// Plays a script on a new node. The node starts with three members in the first call, one of them not on the
+    /// call's home worker.
     pub fn after(script: &[u8]) -> Self {
         let mut node = Self::new();
         for member in 0..3 {
@@ -26,11 +27,11 @@ impl Node {
 
     pub fn play(&mut self, script: &[u8]) {
         let choices = &mut Choices(script);
-        for _ in 0..MOST_STEPS {
+        for _ in 0..MAX_STEPS {
             if choices.0.is_empty() {
                 break;
             }
-            // The high bits leave work under way, so that the next step finds it.
+            // The high bits of the step may leave work unfinished, so that the next step meets it.
             let step = choices.byte();
             self.step(step % 32, choices);
             match step / 32 {
@@ -45,7 +46,8 @@ impl Node {
 
     fn step(&mut self, step: u8, choices: &mut Choices<'_>) {
         let whom = usize::from(choices.byte());
-        let (member, call) = (whom % MEMBERS, whom / MEMBERS % CALLS);
+        let member = whom % MEMBERS;
+        let call = whom / MEMBERS % CALLS;
         match step {
             0..=7 => self.send(member, Channel::Floor, packet::floor_message(member, choices), choices),
             8..=11 => {
@@ -79,7 +81,8 @@ impl Node {
             }
             26 => self.toggle_session(member),
             27 => {
-                let (leg, priority) = (self.members[member].id, choices.maybe(Choices::byte));
+                let leg = self.members[member].id;
+                let priority = choices.maybe(Choices::byte);
                 use FloorAction::*;
                 let action =
                     choices.pick(&[Request { leg, priority }, Release(leg), Revoke(leg), Cancel(leg), ClearQueue]);
@@ -94,11 +97,11 @@ impl Node {
                 config.end_to_end = choices.flag();
                 self.members[member].config.participant.upstream = config.kind == Relay;
                 self.put_call(call);
-                // It may be in the other call.
+                // The member may be in the other call, which must also learn of the change.
                 self.put_leg(member, false);
             }
             _ if choices.flag() => self.restart(choices),
-            _ => self.hand_over(),
+            _ => self.take_over(),
         }
     }
 
@@ -106,16 +109,17 @@ impl Node {
         let Member { worker, ref config, .. } = self.members[member];
         let given = if channel == Channel::Media { config.transport.media } else { config.transport.floor };
         let mut from = given.unwrap_or(config::address(member, 4000));
-        let (way, port) = (choices.below(16), Port { block: config.transport.block, channel });
+        let way = choices.below(16);
+        let port = Port { block: config.transport.block, channel };
         match way {
             12 => from = config::address(MEMBERS, from.port()),
             13 | 14 => from.set_port(from.port() + 1),
             _ => {}
         }
         if config.protection.is_some() && channel == Channel::Floor && bytes.len() >= 8 && way != 11 {
-            self.watch.index += 1;
+            self.output_check.index += 1;
             let key = crate::packet::master_key(member as u8).session_key();
-            let trailer = key.protect(&mut bytes, self.watch.index);
+            let trailer = key.protect(&mut bytes, self.output_check.index);
             bytes.extend(trailer);
         }
         let is_rtcp_port = way == 14 && channel == Channel::Media;
@@ -171,15 +175,15 @@ impl Node {
         }
     }
 
-    fn hand_over(&mut self) {
-        // A call has two upstreams only while its records are being adopted, and nothing is handed over then.
+    fn take_over(&mut self) {
+        // A call has two upstreams only while its stored records are being applied, and no take-over happens then.
         let is_upstream = |member: &Member, call| member.call == Some(call) && member.config.participant.upstream;
         if (0..CALLS).any(|call| self.members.iter().filter(|member| is_upstream(member, call)).count() > 1) {
             return;
         }
         let (export, before) = (self.export(), self.readings());
         self.take_over_from(&export).expect("an engine's own export is taken");
-        assert_eq!(self.readings(), before, "a hand-over changes nothing that call control can read");
+        assert_eq!(self.readings(), before, "a take-over changes nothing that call control can read");
         self.resume();
     }
 

@@ -1,4 +1,4 @@
-//! An ng request after its cookie, in bencode or JSON.
+//! Fuzzes the body of an ng request, which follows its cookie and is in bencode or JSON.
 
 #![no_main]
 

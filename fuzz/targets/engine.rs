@@ -1,4 +1,4 @@
-//! Any commands, packets and time on two engines.
+//! Fuzzes two workers with arbitrary commands, packets and waits.
 
 #![no_main]
 

@@ -1,4 +1,5 @@
-//! All that a new process reads from the old one. The first byte says which part it is.
+//! Fuzzes everything that a new process reads from the old one in a take-over. The first byte of the input selects the
+//! part.
 
 #![no_main]
 
@@ -14,7 +15,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     }
 });
 
-/// A script that sets the node up and that it plays again afterwards, and then the state.
+/// The input is a script and then a live state. The script sets the node up, and is played again after the state has
+/// been imported.
 fn live_state(mut choices: Choices<'_>) {
     let length = choices.byte();
     let script = choices.bytes(length.into());

@@ -1,4 +1,4 @@
-//! Messages of a bearer. What is read can be written, and reads back the same.
+//! Fuzzes bearer control messages. Whatever is parsed can be written, and parses to the same again.
 
 #![no_main]
 

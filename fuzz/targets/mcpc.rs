@@ -1,4 +1,4 @@
-//! Messages of a pre-established session. What is read can be written, and reads back the same.
+//! Fuzzes the messages of a pre-established session. Whatever is parsed can be written, and parses to the same again.
 
 #![no_main]
 

@@ -1,4 +1,4 @@
-//! Floor control messages. What is read can be written, and reads back the same.
+//! Fuzzes floor control messages. Whatever is parsed can be written, and parses to the same again.
 
 #![no_main]
 

@@ -1,4 +1,4 @@
-//! A line with a content type, and a body that is SDP or has it as a part.
+//! Fuzzes SIP bodies. The input is a line with a content type, and then a body that is SDP or has an SDP part.
 
 #![no_main]
 

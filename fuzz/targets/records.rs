@@ -1,4 +1,4 @@
-//! A key of the store, a tab, and its record.
+//! Fuzzes stored records. The input is a key of the store, a tab, and the record.
 
 #![no_main]
 

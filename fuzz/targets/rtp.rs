@@ -1,4 +1,4 @@
-//! A datagram on a media port, and its speech in the other packing of AMR-WB.
+//! Fuzzes datagrams on a media port, and the conversion of their speech to the other AMR-WB packing.
 
 #![no_main]
 
@@ -11,7 +11,9 @@ libfuzzer_sys::fuzz_target!(|datagram: &[u8]| {
     let Ok(Content::Rtp(rtp)) = contents.0 else { return };
 
     let second = u8::from(rtp.marker()) << 7 | rtp.payload_type();
-    let (sequence, timestamp, ssrc) = (rtp.sequence(), rtp.timestamp(), rtp.ssrc().0);
+    let sequence = rtp.sequence();
+    let timestamp = rtp.timestamp();
+    let ssrc = rtp.ssrc().0;
     let header = [&[second][..], &sequence.to_be_bytes(), &timestamp.to_be_bytes(), &ssrc.to_be_bytes()].concat();
     assert_eq!(header, datagram[1..12]);
     assert!(datagram[12..].ends_with(rtp.body()));
@@ -22,7 +24,8 @@ libfuzzer_sys::fuzz_target!(|datagram: &[u8]| {
     there_and_back(payload, Packing::OctetAligned, Packing::BandwidthEfficient);
 });
 
-/// Only padding bits may be lost, so the second way there is the same as the first.
+/// Repacks a payload and converts it back. Only padding bits may be lost, so repacking the result again gives the same
+/// bytes as the first time.
 fn there_and_back(payload: &[u8], from: Packing, to: Packing) {
     let repacked = |payload: &[u8], from, room| {
         let mut out = vec![0xff; room];

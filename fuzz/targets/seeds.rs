@@ -96,7 +96,7 @@ fn hand_over_messages() -> Seeds {
     messages.map(|message| ("hand_over", format!("\0{message}").into())).into()
 }
 
-/// Random ones, the same in every run, and the live state that each leads to.
+/// Pseudo-random scripts, which are the same in every run, and the live state that each leads to.
 fn scripts() -> Seeds {
     let byte = |place: (u8, u8)| {
         let mut hasher = DefaultHasher::new();

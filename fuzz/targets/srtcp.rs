@@ -1,4 +1,4 @@
-//! A datagram as SRTCP that has arrived, and as RTCP to protect.
+//! Fuzzes SRTCP. The input is used both as a protected datagram to open and as RTCP to protect.
 
 #![no_main]
 

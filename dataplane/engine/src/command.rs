@@ -1,4 +1,4 @@
-//! What a worker is asked to do. Every command gets one reply, in order, once it has been applied.
+//! The commands that call control sends to a worker. Each gets one reply, in order, once it has been applied.
 
 use std::sync::Arc;
 
@@ -8,8 +8,8 @@ use crate::{
     Signalling, Ssrc, WorkerId,
 };
 
-/// Most stand for the method of the same name on [`Engine`]. Those that put or read a leg, a session or
-/// a mapping are answered with its status.
+/// Most commands call the [`Engine`] method of the same name. Those that put or read a leg, a session or a mapping are
+/// answered with its status.
 #[derive(Debug)]
 pub enum Command {
     PutCall(CallId, Box<CallConfig>),
@@ -62,10 +62,10 @@ pub enum Command {
         group: Arc<str>,
         ssrc: Ssrc,
     },
-    /// Acts if there is an action. Answered with [`Reply::Floor`].
+    /// Carries out the action, if there is one, and replies with the state of the floor.
     Floor(CallId, Option<FloorAction>),
 
-    /// Its reply tells that all earlier commands have been applied.
+    /// Does nothing. Its reply shows that all earlier commands have been applied.
     Barrier,
 
     RestoreCall(CallId, Box<CallConfig>),
@@ -88,12 +88,15 @@ pub enum Command {
         sequence_offset: u16,
     },
 
-    /// Stops reading sockets and running timers. It is answered once the worker has nothing left to send or to pass on,
-    /// or once a [`Self::Resume`] has been queued.
+    /// Stops reading sockets and running timers until [`Self::Resume`]. The reply comes once the worker has nothing
+    /// left to send or to pass on, or once a [`Self::Resume`] has been queued.
     Pause,
     Resume,
-    /// Pauses too. A packet crosses between workers at most twice, so all must have answered two pauses before.
-    /// Messages across links may take more crossings, and the new process repeats those that had no answer.
+    /// Pauses the worker and replies with its live state.
+    ///
+    /// A packet passes between workers at most twice, so every worker must first have answered two rounds of
+    /// [`Self::Pause`]. Messages over links between calls may need more passes, and the new process repeats those that
+    /// got no answer.
     Export,
     Import(Arc<[Vec<u8>]>),
 }

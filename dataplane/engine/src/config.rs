@@ -1,4 +1,4 @@
-//! What call control decides about calls and legs. The engine takes these values as checked.
+//! The settings that call control gives to calls and legs. The engine assumes that they have been validated.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -9,11 +9,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::{BearerId, Format, Protection};
 
-/// The most simultaneous talkers. Their identities share a field of 255 octets.
+/// The most simultaneous talkers. The list of their identities must fit in a field of 255 octets.
 pub const MAX_TALKERS: u8 = 8;
 /// Queue positions from 254 up have other meanings (§8.2.3.5).
 pub const MAX_QUEUE_DEPTH: u8 = 253;
-/// The most speech that is kept for those who have not answered yet.
+/// The most speech that can be buffered for members who have not answered yet.
 pub const MAX_BUFFER: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -23,7 +23,7 @@ pub enum CallKind {
     Private,
     /// Only [`CallConfig::talker`] may talk.
     Broadcast,
-    /// [`CallConfig::talker`] is granted the floor unasked, and keeps it without limit.
+    /// [`CallConfig::talker`] is granted the floor without asking, and keeps it with no time limit.
     Ambient,
     /// Media and control messages are passed between the legs, and nothing is decided (§6.4.2).
     Relay,
@@ -46,11 +46,11 @@ pub enum FloorMode {
     MultiTalker,
     /// Any request takes the floor at once.
     CutIn,
-    /// No floor control: everyone is relayed.
+    /// There is no floor control, and everyone's media is forwarded.
     None,
 }
 
-/// A request pre-empts only a strictly lower class.
+/// The class of a floor request. A request can pre-empt only a strictly lower class.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Class {
     #[default]
@@ -78,33 +78,33 @@ pub enum Hears {
 /// The timers and counters of §11. The defaults are the standard's, except for T7 and C7.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Timers {
-    /// T1.
+    /// T1: a talker who sends nothing for this long loses the floor.
     pub end_of_media: Duration,
-    /// T2.
+    /// T2: a talker is revoked after talking for this long.
     pub stop_talking: Duration,
-    /// T3.
+    /// T3: how long a revoked talker may go on sending.
     pub grace: Duration,
-    /// T4.
+    /// T4: call control is told when the floor has been idle for this long.
     pub inactivity: Option<Duration>,
-    /// T7.
+    /// T7: the interval at which Floor Idle is repeated.
     pub repeat_idle: Duration,
     /// C7: how many Floor Idle messages are sent in all.
     pub idle_count: u8,
-    /// T8.
+    /// T8: the interval at which Floor Revoke is repeated.
     pub repeat_revoke: Duration,
     /// T11: T1 for an overriding talker.
     pub overriding_end_of_media: Duration,
     /// T12: T2 for an overriding talker.
     pub overriding_stop_talking: Duration,
-    /// T20.
+    /// T20: the interval at which Floor Granted is repeated.
     pub repeat_granted: Duration,
     /// C20: how many Floor Granted messages are sent in all.
     pub granted_count: u8,
-    /// The longest wait in the queue.
+    /// A request is cancelled after waiting this long in the queue.
     pub queued: Option<Duration>,
-    /// An upstream that has not answered for so long is silent.
+    /// An upstream that has not answered for this long counts as silent.
     pub upstream: Duration,
-    /// Call control is told when the call has lasted so long.
+    /// Call control is told when the call has lasted this long.
     pub max_duration: Option<Duration>,
 }
 
@@ -132,7 +132,7 @@ impl Default for Timers {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct CallConfig {
-    /// How events name the call.
+    /// The name of the call in events.
     pub name: Arc<str>,
     /// Our own SSRC in the headers of this call's floor messages.
     pub ssrc: Ssrc,
@@ -141,14 +141,15 @@ pub struct CallConfig {
     /// The name of the leg that talks in a broadcast or ambient call.
     pub talker: Option<Arc<str>>,
     pub mode: FloorMode,
-    /// For [`FloorMode::MultiTalker`]: 1 to [`MAX_TALKERS`].
+    /// How many may talk at once in [`FloorMode::MultiTalker`], from 1 to [`MAX_TALKERS`].
     pub max_talkers: u8,
-    /// 0 turns queueing off.
+    /// How many requests may be queued. Zero turns queueing off.
     pub queue_depth: u8,
     pub ask_acks: bool,
-    /// While a request is on its way upstream, those that do not outrank it are denied here.
+    /// While a request waits for the upstream's answer, other requests that do not outrank it are denied locally.
     pub filter: bool,
-    /// How much of the caller's speech is kept until someone answers. Zero holds the grant back instead.
+    /// How much of the caller's speech is buffered until someone answers. With zero, the caller's grant is held back
+    /// instead.
     pub buffer: Duration,
     pub timers: Timers,
     pub idle_expiry: Option<Duration>,
@@ -156,7 +157,7 @@ pub struct CallConfig {
     pub end_to_end: bool,
     /// The members whose codec is known hear all talkers in one stream.
     pub mix: bool,
-    /// Bursts are recorded, under this group ID.
+    /// If set, bursts are recorded under this group ID.
     pub record: Option<Arc<str>>,
 }
 
@@ -183,7 +184,7 @@ impl CallConfig {
         }
     }
 
-    /// Whether there is a floor to decide about.
+    /// Whether the call has floor control.
     pub fn arbitrates(&self) -> bool {
         self.kind != CallKind::Relay && self.mode != FloorMode::None
     }
@@ -198,7 +199,8 @@ impl CallConfig {
         }
     }
 
-    /// In a group, every member would get every other's reports, about speech that is not its own.
+    /// Whether RTCP reports are forwarded. In a group call they are not, because every member would get every other
+    /// member's reports about speech that is not its own.
     pub(crate) fn passes_reports(&self) -> bool {
         matches!(self.kind, CallKind::Private | CallKind::Ambient | CallKind::Relay)
     }
@@ -208,7 +210,7 @@ impl CallConfig {
     }
 }
 
-/// Who is at the far end of a leg, and with what rights.
+/// The user or server at the far end of a leg, and its rights.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Participant {
     /// The MCPTT ID, of at most 255 bytes.
@@ -217,35 +219,35 @@ pub struct Participant {
     pub alias: Option<Arc<str>>,
     /// The audio SSRC, if it was signalled.
     pub ssrc: Option<Ssrc>,
-    /// `mc_floor_ssrc`: what it wants in the headers that it receives.
+    /// The participant's `mc_floor_ssrc`: the SSRC that it wants in the headers of the floor messages that it receives.
     pub floor_ssrc: Option<Ssrc>,
     pub format: Format,
-    /// The highest floor priority that it may use.
+    /// The highest floor priority that the participant may use.
     pub priority: u8,
     pub queueing: bool,
-    /// The class of its requests from `preempt_from` up.
+    /// The class of the participant's requests whose priority is at least `preempt_from`.
     pub class: Class,
     pub preempt_from: u8,
     pub receive_only: bool,
-    /// No media goes to it, as when it has put the call on hold by SDP.
+    /// No media is sent to the participant, as when it has put the call on hold by SDP.
     pub send_only: bool,
     pub dispatcher: bool,
     pub privacy: bool,
     pub hide_location: bool,
-    /// Whether it may start to talk while others do.
+    /// Whether the participant may start to talk while others are talking.
     pub multi_talker: bool,
     pub hears: Hears,
-    /// No media goes to it or is taken from it.
+    /// No media is sent to the participant or accepted from it.
     pub hold: bool,
-    /// It understands only Release 13.
+    /// The client understands only Release 13.
     pub legacy: bool,
-    /// The bearer on which it reports hearing this call.
+    /// The bearer on which the client reports hearing this call.
     pub bearer: Option<BearerId>,
-    /// It holds that bearer's key for floor messages.
+    /// The client has the key for the floor messages on that bearer.
     pub bearer_key: bool,
-    /// It is the controlling server. A call has at most one.
+    /// The participant is the controlling server. A call has at most one.
     pub upstream: bool,
-    /// It is a server with many users behind it, and its rights are the most that they have.
+    /// The participant is a server with many users behind it. Its rights are the upper limit of theirs.
     pub downstream: bool,
 }
 
@@ -279,27 +281,27 @@ impl Participant {
     }
 }
 
-/// Where a leg's packets come from and go to. On one block, no two legs may send from the same address.
-/// If two have the same `nat_ip`, no port is learned for either.
+/// The addresses of a leg. No two legs on one block may send from the same address. If two have the same `nat_ip`, no
+/// port is learned for either.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Transport {
-    /// The worker's port block that faces the leg.
+    /// The index of the worker's port block that the leg uses.
     pub block: u32,
-    /// Without it the leg is only invited, and not yet a member of its call.
+    /// The client's media address. Without it the leg is only invited, and is not yet a member of its call.
     pub media: Option<SocketAddr>,
-    /// Without it the leg gets no floor messages.
+    /// The client's floor control address. Without it the leg gets no floor messages.
     pub floor: Option<SocketAddr>,
     /// The IP address from which the leg's real ports may be learned.
     pub nat_ip: Option<IpAddr>,
     pub rtcp: RtcpPort,
 }
 
-/// Where a client has its RTCP, on the IP address of its media.
+/// The client's RTCP port, which is on the same IP address as its media.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum RtcpPort {
     #[default]
     Next,
-    /// RFC 3605.
+    /// A port that was signalled explicitly (RFC 3605).
     Other(u16),
     /// On the media port, at both ends (RFC 5761).
     Multiplexed,
@@ -307,11 +309,11 @@ pub enum RtcpPort {
 
 #[derive(Clone, Debug)]
 pub struct LegConfig {
-    /// How events and the floor's state name the leg.
+    /// The name of the leg in events and in the floor state.
     pub name: Arc<str>,
     pub transport: Transport,
     pub participant: Participant,
-    /// Call control is told when so long has passed since the leg's last packet or change.
+    /// Call control is told when this long has passed since the leg's last packet or change.
     pub expiry: Option<Duration>,
     pub protection: Option<Arc<Protection>>,
 }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 macro_rules! drop_reasons {
     ($($(#[$doc:meta])* $variant:ident = $name:literal,)*) => {
-        /// Why a packet, a message or a copy went no further.
+        /// Why a packet, a message or a copy was dropped.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         #[non_exhaustive]
         pub enum DropReason {
@@ -15,7 +15,7 @@ macro_rules! drop_reasons {
         impl DropReason {
             pub const ALL: &[Self] = &[$(Self::$variant),*];
 
-            /// Its label in the metrics.
+            /// The reason's label in the metrics.
             pub fn name(self) -> &'static str {
                 match self {
                     $(Self::$variant => $name,)*
@@ -39,38 +39,39 @@ drop_reasons! {
     /// Media from a member who may not send now.
     NoFloor = "no_floor",
     Hold = "hold",
-    /// A dispatcher's request from a member who is none.
+    /// A request that only a dispatcher may make, from a member who is not one.
     NotAuthorised = "not_authorised",
     RateLimit = "rate_limit",
-    /// Speech beyond what is kept for those who have not answered.
+    /// The caller's speech did not fit in the buffer for members who have not answered.
     BufferFull = "buffer_full",
-    /// A copy that needed the other AMR-WB packing, of a packet that was not in the packing agreed.
+    /// A packet could not be converted to the other AMR-WB packing, because it was not in the packing that its talker
+    /// negotiated.
     WrongPacking = "wrong_packing",
     /// Too much is waiting to be sent.
     Overload = "overload",
     /// Speech that had waited too long on a worker which cannot keep up.
     Stale = "stale",
-    /// The driver's: the socket's send buffer was full.
+    /// The socket's send buffer was full.
     SendBufferFull = "send_buffer_full",
-    /// The driver's: the kernel refused a copy for another reason, such as having no route.
+    /// The kernel refused a copy for another reason, such as having no route.
     SendFailed = "send_failed",
-    /// The driver's: the kernel dropped a packet because the socket's receive buffer was full.
+    /// The kernel dropped a packet because the socket's receive buffer was full.
     ReceiveBufferFull = "receive_buffer_full",
-    /// From a protected leg: in clear, changed, or under another key.
+    /// A message from a leg with SRTCP was unencrypted, altered, or under another key.
     NotAuthentic = "not_authentic",
-    /// Authentic, but it has come before, is too old to tell, or is one of ours.
+    /// An authentic message had been received before, was too old to check, or was one that this node had sent.
     Replayed = "replayed",
-    /// A message to be protected, for which no SRTCP index is left or reserved.
+    /// A message could not be protected, because its key has no SRTCP index left or reserved.
     NoIndex = "no_index",
     /// Speech that the codec thread had no time or no room for.
     CodecOverload = "codec_overload",
-    /// The driver's: speech for a codec that came twice, after its turn, or too far ahead of it.
+    /// Speech for a codec arrived twice, too late to be played, or too far ahead.
     OutOfTime = "out_of_time",
-    /// The driver's: speech that needs a codec library which is not installed.
+    /// Speech needed a codec library that is not installed.
     NoCodec = "no_codec",
     /// A packet that was forwarded, but is missing from its recording.
     NotRecorded = "not_recorded",
-    /// The driver's: it came to a node that stands by.
+    /// The packet came to the standby node of a pair.
     Standby = "standby",
 }
 
@@ -101,15 +102,15 @@ impl Traffic {
 #[derive(Clone, Debug, Default)]
 pub struct Counters {
     pub received: [Traffic; 2],
-    /// Handed to the driver. Those that it could not send are also among the drops.
+    /// Copies that were given to the driver. Those that it could not send are also counted as drops.
     pub sent: [Traffic; 2],
     /// The part of `sent` that went to bearers.
     pub sent_to_bearers: [Traffic; 2],
     /// Unicast copies that were not made, because their leg listens on a bearer.
     pub copies_saved: u64,
-    /// Taken from other workers.
+    /// Messages that were received from other workers.
     pub worker_messages: u64,
-    /// The driver's: frames of 20 ms that were decoded and encoded for the node's own streams.
+    /// How many frames of 20 ms the codec thread has decoded and encoded. The runtime fills these in.
     pub frames_decoded: u64,
     pub frames_encoded: u64,
     /// Events that found their queue full.

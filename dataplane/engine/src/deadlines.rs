@@ -1,7 +1,7 @@
-//! The one next deadline of each call or leg, earliest first.
+//! A priority queue with one deadline for each call or leg.
 //!
-//! A binary heap that knows where each entry is. The standard library's cannot move an entry, and
-//! the stale ones that it would collect have no bound.
+//! It is a binary heap that also tracks the position of each entry. The standard library's heap cannot move an entry,
+//! so it would collect an unbounded number of stale ones.
 
 use crate::Instant;
 use crate::id::Id;
@@ -17,8 +17,8 @@ impl<I: Id> Deadlines<I> {
         Self { heap: Vec::new(), positions: Vec::new() }
     }
 
-    /// Makes room for `id`, one of `total`, so that [`Self::set`] does not allocate. One that will never
-    /// have a deadline needs none.
+    /// Reserves room for `id` among `total` ids, so that [`Self::set`] does not allocate. This may be skipped for an id
+    /// that will never have a deadline.
     pub(crate) fn admit(&mut self, id: I, total: usize) {
         if self.positions.len() <= id.index() {
             self.positions.resize(id.index() + 1, None);
@@ -30,7 +30,7 @@ impl<I: Id> Deadlines<I> {
         self.heap.first().copied()
     }
 
-    /// The first, if its time has come.
+    /// The id with the earliest deadline, if that deadline has come.
     pub(crate) fn due(&self, now: Instant) -> Option<I> {
         self.first().filter(|&(deadline, _)| deadline <= now).map(|(_, id)| id)
     }

@@ -1,4 +1,4 @@
-//! What call control is told.
+//! The events that the engine reports to call control.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -6,17 +6,17 @@ use std::sync::Arc;
 
 use crate::{CallId, Channel, Counters, DenyCause, Instant, LegId, RecordingFault, RevokeCause};
 
-/// Well above what one turn of a worker's loop can raise, after which it takes them all.
+/// The worker takes all events at the end of each turn, and one turn raises far fewer than this.
 const CAPACITY: usize = 8192;
 
-/// An event carries names as well as ids, since an id may be in other use by the time it is read.
+/// An event carries names as well as ids, because an id may have been reused by the time the event is read.
 #[derive(Clone, Debug)]
 pub struct Event {
     pub at: Instant,
     /// `None` for a session that has no leg.
     pub call: Option<(CallId, Arc<str>)>,
     pub leg: Option<(LegId, Arc<str>)>,
-    /// The name of the bearer that it is about, of the leg's session, or of a recording's file.
+    /// The name of the bearer that the event is about, of the leg's session, or of a recording's file.
     pub subject: Option<Arc<str>>,
     pub kind: EventKind,
 }
@@ -33,40 +33,42 @@ pub enum EventKind {
     Dequeued(DequeueReason),
     Denied(DenyCause),
     Revoked(RevokeCause),
-    /// A talk burst ended, in whatever way.
+    /// A talk burst has ended.
     Released(EndReason),
     Idle,
-    /// T4 ran out. It repeats for as long as the floor stays idle.
+    /// T4 has expired. The event repeats for as long as the floor stays idle.
     Inactive,
     MaxDuration,
-    /// Repeats every second until the call is removed or used.
+    /// The call has been unused for its idle expiry. The event repeats every second until the call is removed or used.
     CallExpired,
     /// The Message Sequence Number has reached a multiple of [`SEQUENCE_STEP`](crate::SEQUENCE_STEP).
     Sequence(u16),
-    /// `address` stands in for `given`, which call control may have changed since.
+    /// A port has been learned behind a NAT. `address` replaces the signalled address `given`, which call control may
+    /// have changed since.
     Learned {
         channel: Channel,
         address: SocketAddr,
         given: Option<SocketAddr>,
     },
-    /// Repeats every second until the leg is removed or used.
+    /// The leg has been silent for its expiry time. The event repeats every second until the leg is removed or used.
     LegExpired,
-    /// Media without the floor goes on after three Floor Revoke messages.
+    /// The leg is still sending media without the floor after three Floor Revoke messages.
     Misbehaving,
     /// The leg has begun to send faster than it may.
     Floods(Channel),
-    /// The upstream does not answer, so the call decides by itself.
+    /// The upstream does not answer, so the call now decides the floor itself.
     Silent,
-    /// It answers again, and decides again.
+    /// The upstream answers again, and the call follows it again.
     Recovered,
     /// A session's client has accepted the call.
     Connected,
-    /// It has refused, with this Reason Code. Nothing passes any more, and this repeats every second until the
-    /// leg is removed.
+    /// A session's client has refused the call with this Reason Code. No more packets pass, and the event repeats every
+    /// second until the leg is removed.
     Refused {
         reason: u16,
     },
-    /// It has answered no Connect. Likewise.
+    /// A session's client has not answered any Connect. No more packets pass, and the event repeats every second until
+    /// the leg is removed.
     Unanswered,
     Mapped {
         subchannel: u8,
@@ -76,12 +78,12 @@ pub enum EventKind {
     },
     /// No subchannel is free. The call stays on unicast until one is.
     BearerFull,
-    /// The driver's: a burst's file is finished. It is not `complete` if a process stopped in the middle of it.
+    /// The recorder has finished a burst's file. It is not `complete` if a process stopped in the middle of the burst.
     RecordingSaved {
         duration_ms: Option<u32>,
         complete: bool,
     },
-    /// The worker and the recorder may both tell of one burst.
+    /// A burst is not recorded in full. The worker and the recorder may both report this for the same burst.
     RecordingFailed {
         fault: RecordingFault,
         /// When the burst [began](crate::Burst::began).
@@ -94,15 +96,15 @@ pub enum EventKind {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EndReason {
     Release,
-    /// T1 or T11 ran out.
+    /// The talker went quiet, and T1 or T11 expired.
     Silence,
-    /// It was revoked, and its grace, if any, is over.
+    /// The talker was revoked, and any grace period is over.
     Revoked,
     Left,
 }
 
 impl EndReason {
-    /// As events and recordings have it.
+    /// The name that events and recordings use for this reason.
     pub fn name(self) -> &'static str {
         match self {
             Self::Release => "release",
@@ -140,7 +142,7 @@ impl Events {
     pub(crate) fn pop(&mut self) -> Option<Event> {
         let event = self.0.pop_front();
         if self.0.is_empty() {
-            // Rewinds the ring, so that the same few cache lines are used again.
+            // This resets the ring buffer to its start, so that the same few cache lines are used again.
             self.0.clear();
         }
         event

@@ -1,4 +1,4 @@
-//! What a client has agreed for its speech, and how a packet is adapted for one that has agreed otherwise.
+//! The speech format that a client has negotiated, and how a packet is adapted for a listener with a different one.
 
 use floorplane_wire::amr_wb::{self, Packing};
 use floorplane_wire::{Discard, MAX_DATAGRAM_BYTES, RtpView};
@@ -8,14 +8,14 @@ const MARKER_BIT: u8 = 0x80;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Codec {
-    /// Bandwidth-efficient.
+    /// AMR-WB in bandwidth-efficient packing.
     AmrWb,
     AmrWbOctet,
     Pcmu,
     Pcma,
 }
 
-/// A codec, whatever its packing. From one to another, speech has to be decoded.
+/// A codec without regard to its packing. Converting between two encodings needs transcoding.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Encoding {
     AmrWb,
@@ -26,7 +26,7 @@ pub enum Encoding {
 impl Encoding {
     pub const ALL: [Self; 3] = [Self::AmrWb, Self::Pcmu, Self::Pcma];
 
-    /// In 20 ms. The RTP clock counts them.
+    /// The number of samples in 20 ms, which is also the step of the RTP timestamp.
     pub const fn frame_samples(self) -> usize {
         if matches!(self, Self::AmrWb) { 320 } else { 160 }
     }
@@ -50,13 +50,14 @@ impl Codec {
     }
 }
 
-/// Each part is adapted only where it is known of both the talker and the listener.
+/// A client's payload type and codec. Each of the two is adapted only if it is known for both the talker and the
+/// listener.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Format {
     pub payload_type: Option<u8>,
     pub codec: Option<Codec>,
-    /// Another number under which it may send its speech: that of an offer which it has answered with a number of its
-    /// own (RFC 3264 §6.1).
+    /// A second payload type with which the client may send speech. It is the one from our offer, if the client
+    /// answered with a number of its own (RFC 3264 §6.1).
     pub sends_as: Option<u8>,
 }
 
@@ -65,7 +66,8 @@ impl Format {
         self.codec.map(Codec::encoding)
     }
 
-    /// Whether a packet of this payload type may be given to a decoder. G.711 has numbers of its own (RFC 3551 §6).
+    /// Whether a packet with this payload type may be given to the decoder. G.711 has static payload types (RFC 3551
+    /// §6).
     pub fn is_for_codec(self, payload_type: u8) -> bool {
         match (self.payload_type, self.codec) {
             (None, Some(Codec::Pcmu)) => payload_type == 0,
@@ -74,12 +76,12 @@ impl Format {
         }
     }
 
-    /// Whether a packet of this payload type is speech, and not a tone or comfort noise beside it.
+    /// Whether a packet with this payload type is speech, and not a tone or comfort noise.
     pub(crate) fn is_speech(self, payload_type: u8) -> bool {
         self.payload_type.is_none_or(|own| own == payload_type) || self.sends_as == Some(payload_type)
     }
 
-    /// What a listener needs done to an RTP packet from a talker of this format.
+    /// Returns the changes that `listener` needs to an RTP packet from a talker with this format.
     pub(crate) fn variant_for(self, listener: Self, packet: &[u8]) -> Variant {
         if self == listener && self.sends_as.is_none() {
             return Variant::default();
@@ -95,7 +97,8 @@ impl Format {
     }
 }
 
-/// The default is the packet as it came. A talker's SSRC, sequence number and timestamp never change.
+/// The changes that are made to a packet for one listener. The default is no change. A talker's SSRC, sequence number
+/// and timestamp are never changed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Variant {
     payload_type: Option<u8>,
@@ -104,7 +107,7 @@ pub(crate) struct Variant {
 }
 
 impl Variant {
-    /// For the node's own stream: with a sequence number that is less by so much.
+    /// Also lowers the sequence number by `lag`. This is only for the node's own stream.
     pub(crate) fn lagging(self, lag: u16) -> Self {
         Self { lag, ..self }
     }

@@ -1,30 +1,30 @@
-//! The small numbers by which things are known, and the table that they index.
+//! The ids of calls, legs, bearers and workers, and the table that is indexed by them.
 
 use floorplane_wire::Ssrc;
 use serde::{Deserialize, Serialize};
 
-/// The low bits of a call's or a leg's id are an index, which should be kept dense and may be used
-/// again. The rest should then differ, so that nothing under way between workers is taken for the new one's.
+/// The low bits of a call's or leg's id are an index into tables. Indices should be kept dense, and may be reused. The
+/// high bits must then differ, so that a worker message for the old owner is not applied to the new one.
 pub const INDEX_BITS: u32 = 24;
 
-/// A call, node-wide. See [`INDEX_BITS`].
+/// Identifies a call within the node. See [`INDEX_BITS`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct CallId(pub u32);
 
-/// A leg, or a pre-established session that has none, node-wide. See [`INDEX_BITS`].
+/// Identifies a leg within the node, or a pre-established session that is in no call. See [`INDEX_BITS`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct LegId(pub u32);
 
 impl LegId {
-    /// The audio SSRC that the leg is given if none of its own is known, in a call whose own is `call`. Call
-    /// control needs it ahead of the grant, for `mc_ssrc`.
+    /// The audio SSRC that the leg is given if its own is not known, in a call whose SSRC is `call`. Call control needs
+    /// it before the grant, for `mc_ssrc`.
     pub fn generated_ssrc(self, call: Ssrc) -> Ssrc {
-        // Steps of the golden ratio stay far apart from each other and from the call's own.
+        // Multiples of the golden ratio keep the SSRCs of different legs far from each other and from the call's.
         Ssrc(call.0.wrapping_add(self.0.wrapping_add(1).wrapping_mul(0x9e37_79b9)))
     }
 }
 
-/// A bearer, node-wide. These are never used again.
+/// Identifies a bearer within the node. Bearer ids are never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct BearerId(pub u32);
 
@@ -66,7 +66,7 @@ impl Id for LegId {
     }
 }
 
-/// The id shares a cache line with the value's first fields.
+/// `repr(C)` puts the id in the same cache line as the value's first fields.
 #[derive(Debug)]
 #[repr(C)]
 struct Slot<I, T> {
@@ -74,7 +74,7 @@ struct Slot<I, T> {
     value: T,
 }
 
-/// Values by id. They are boxed, because the ids of other workers leave holes.
+/// A map from ids to values. The values are boxed, because the indices of other workers' ids leave holes in the vector.
 #[derive(Debug)]
 pub(crate) struct Table<I, T> {
     slots: Vec<Option<Box<Slot<I, T>>>>,

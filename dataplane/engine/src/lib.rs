@@ -1,11 +1,11 @@
-//! Floor control and media fan-out for one worker. It knows no socket, thread or clock.
+//! Floor control and media fan-out for one worker, without any socket, thread or clock.
 //!
-//! The split is the standard's. A *call* is the controlling function: the floor, its queue and its
-//! timers. A *leg* is the participating function: addresses and counters. A call never touches a
-//! leg; it names an audience, and the *fan-out* makes the copies, on whichever workers the
-//! legs are. See [`Engine`] for how to drive it.
+//! The parts follow the standard. A *call* is the controlling function, with the floor, its queue and its timers. A
+//! *leg* is the participating function, with addresses and counters. A call never touches a leg. It names an audience,
+//! and the *fan-out* makes the copies on whichever workers the legs are. The worker that decides a call's floor is the
+//! call's *home*. *Call control* is whatever sends the [`Command`]s and reads the [`Event`]s.
 //!
-//! A bare clause number refers to 3GPP TS 24.380.
+//! [`Worker`] drives an [`Engine`]. A bare clause number refers to 3GPP TS 24.380.
 
 #![forbid(unsafe_code)]
 
@@ -13,7 +13,6 @@ mod call;
 mod command;
 mod config;
 mod counters;
-mod crossing;
 mod deadlines;
 mod engine;
 mod event;
@@ -26,6 +25,7 @@ mod protection;
 mod tap;
 mod time;
 mod worker;
+mod worker_message;
 
 pub use call::{FloorAction, FloorState, ResumeState, SEQUENCE_STEP};
 pub use command::{Command, Reply};
@@ -34,7 +34,6 @@ pub use config::{
     RtcpPort, Timers, Transport, Urgency,
 };
 pub use counters::{Counters, DropReason, Traffic};
-pub use crossing::{Direction, WorkerMessage};
 pub use engine::{Datagram, Engine, ImportError, LinkConfig};
 pub use event::{DequeueReason, EndReason, Event, EventKind};
 pub use fanout::{Latency, MAX_SLICE_COPIES, SLICE_COPIES, Slice, Transmit};
@@ -53,3 +52,4 @@ pub use tap::{
 };
 pub use time::Instant;
 pub use worker::{Mode, ReceiveBatch, Worker, WorkerIo};
+pub use worker_message::{Direction, WorkerMessage};

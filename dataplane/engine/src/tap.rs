@@ -1,12 +1,12 @@
-//! What passes between a call and the threads that do what a worker must not: run codecs, and write to a disk.
+//! A tap is a queue from a worker to a thread that does what a worker must not: run codecs, or write to a disk.
 //!
 //! ```text
-//! call ── a talker's packets ──► codec thread ── a frame for each ear ──► call ──► fan-out
+//! call ── a talker's packets ──► codec thread ── encoded frames ──► call ──► fan-out
 //!      └─ a talker's packets ──► recorder
 //! ```
 //!
-//! Each packet comes with all that its reader must know. So nothing is set up or torn down, a full queue costs only
-//! what it refuses, and a new process goes on from the next packet.
+//! Each packet comes with everything that its reader needs to know. Nothing has to be set up or torn down, a full queue
+//! loses only the packets that it refuses, and a new process continues from the next packet.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -17,28 +17,29 @@ use crossbeam_queue::ArrayQueue;
 
 use crate::{CallId, Class, Encoding, EndReason, Format, Hears, Instant, LegId, Urgency};
 
-/// The time of one frame of the node's own streams. Frames are numbered from the zero of the clock.
+/// The duration of one frame of the node's own streams. Frames are numbered from the zero of the clock.
 pub const FRAME: Duration = Duration::from_millis(20);
-/// The most streams in a mix: twice the most talkers, since the last words of one overlap the first of the next.
+/// The most streams in a mix. It is twice the most talkers, because the last words of one talker overlap the first
+/// words of the next.
 pub const MAX_SOURCES: usize = 2 * crate::MAX_TALKERS as usize;
-/// A recording ends after so long without a packet of use, which is above the standard's T1.
+/// A recording ends after this long without a usable packet. That is longer than the standard's T1.
 pub const MAX_RECORDING_SILENCE: Duration = Duration::from_secs(5);
-/// Without a floor, a console's burst may never end. After a failure it gets a new recording so often.
+/// Without floor control, a console's burst may never end. If its recording fails, a new one is tried at this interval.
 pub const RECORDING_RETRY_INTERVAL: Duration = Duration::from_secs(60);
-/// A frame of G.711, which is longer than any of AMR-WB.
+/// The size of a G.711 frame, which is longer than any AMR-WB frame.
 pub const MAX_FRAME_BYTES: usize = 160;
 
 const CAPACITY: usize = 4096;
-/// The rest is kept for the ends of bursts.
-const MOST_PACKETS: usize = CAPACITY / 4 * 3;
-/// A reader that has been at one step for so long is given no packets.
-const LONGEST_STEP: Duration = Duration::from_secs(5);
+/// Packets may fill this much of the queue. The rest is kept for the ends of bursts.
+const MAX_PACKETS: usize = CAPACITY / 4 * 3;
+/// A reader that has been busy with one step for this long counts as stuck, and is given no more packets.
+const STEP_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A bounded queue from one worker to one other thread. It never waits or locks.
 #[derive(Debug)]
 pub struct Tap<T> {
     queue: ArrayQueue<T>,
-    /// In nanoseconds.
+    /// When the reader began its current step, in nanoseconds. It is `u64::MAX` between steps.
     busy_since: AtomicU64,
 }
 
@@ -53,7 +54,7 @@ impl<T> Tap<T> {
         self.queue.pop()
     }
 
-    /// For a reader that may hang: when it began the step that it is at. `None` between steps.
+    /// Lets a reader that may hang say when it began its current step. It passes `None` between steps.
     pub fn set_busy(&self, since: Option<Instant>) {
         self.busy_since.store(since.map_or(u64::MAX, Instant::as_nanos), Relaxed);
     }
@@ -62,16 +63,17 @@ impl<T> Tap<T> {
         self.queue.is_empty()
     }
 
-    /// A reader that looks by the clock leaves it empty only for moments.
+    /// Whether the queue is at most half as full as it may be. A reader that polls on a timer seldom leaves it
+    /// completely empty.
     pub(crate) fn has_caught_up(&self) -> bool {
-        self.queue.len() < MOST_PACKETS / 2
+        self.queue.len() < MAX_PACKETS / 2
     }
 
     pub(crate) fn takes_packets(&self, now: Instant) -> bool {
-        self.queue.len() < MOST_PACKETS && now.since(Instant::from_nanos(self.busy_since.load(Relaxed))) < LONGEST_STEP
+        self.queue.len() < MAX_PACKETS && now.since(Instant::from_nanos(self.busy_since.load(Relaxed))) < STEP_TIMEOUT
     }
 
-    /// Returns whether there was room.
+    /// Queues an item, and returns whether there was room.
     pub(crate) fn push(&self, item: T) -> bool {
         self.queue.push(item).is_ok()
     }
@@ -80,7 +82,7 @@ impl<T> Tap<T> {
 #[derive(Debug)]
 pub enum ToMixer {
     Speech(Speech),
-    /// The leg's burst is over. If it was `cut` short, what it has sent ahead is not played.
+    /// The leg's burst is over. If it was `cut` off, speech that is still in the jitter buffer is not played.
     Ended {
         call: CallId,
         leg: LegId,
@@ -88,7 +90,7 @@ pub enum ToMixer {
     },
 }
 
-/// A talker's RTP packet, of the payload type of its codec.
+/// A talker's RTP packet, whose payload type is that of the talker's codec.
 #[derive(Debug)]
 pub struct Speech {
     pub call: CallId,
@@ -96,10 +98,10 @@ pub struct Speech {
     pub codec: crate::Codec,
     pub packet: Bytes,
     pub received: Instant,
-    /// `Both`, unless it is one of the two talkers of a dual floor.
+    /// Which of the two talkers of a dual floor this is. It is `Both` in any other case.
     pub role: Hears,
     pub plan: MixPlan,
-    /// It was kept for the first who answers, and comes with all such packets at once.
+    /// The packet was buffered before anyone answered, and it arrives together with all other such packets.
     pub was_buffered: bool,
 }
 
@@ -113,8 +115,9 @@ pub struct MixPlan {
 }
 
 impl MixPlan {
-    /// Whether such a listener hears such a talker in the node's stream, and not from the talker's own packets. An
-    /// MCPTT client can tell streams apart, but a console plays only one.
+    /// Whether a listener with the one encoding hears a talker with the other through the node's stream, instead of
+    /// getting the talker's own packets. An MCPTT client can tell several streams apart, but a G.711 console plays only
+    /// one.
     pub fn renders(&self, talker: Encoding, listener: Encoding) -> bool {
         self.mixes || (talker, listener) != (Encoding::AmrWb, Encoding::AmrWb)
     }
@@ -124,23 +127,24 @@ impl MixPlan {
 #[derive(Clone, Debug)]
 pub struct Rendered {
     pub call: CallId,
-    /// See [`FRAME`].
+    /// The frame's number on the clock. See [`FRAME`].
     pub number: u64,
     pub encoding: Encoding,
     pub recipients: Recipients,
-    /// The legs that talk in this frame. Those that have this encoding get a frame each.
+    /// The legs that talk in this frame. Each of them that has this encoding gets a separate frame, without its own
+    /// voice.
     pub talkers: [Option<LegId>; MAX_SOURCES],
-    /// AMR-WB is as in a file, behind its header octet (RFC 4867 §5.3).
+    /// The encoded speech. AMR-WB is in its file format, with a header octet first (RFC 4867 §5.3).
     pub bytes: [u8; MAX_FRAME_BYTES],
-    /// Zero if there is nothing for this ear to hear.
+    /// The length of the speech in `bytes`. It is zero if the recipients have nothing to hear.
     pub length: usize,
 }
 
-/// Whom a frame is for, among the members that have its encoding.
+/// Which of the members with a frame's encoding the frame is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Recipients {
     Listeners,
-    /// During an override: the listeners who have chosen this.
+    /// While two talk in a dual floor, the listeners who have this `hears` setting.
     Hearing(Hears),
     Talker(LegId),
 }
@@ -148,13 +152,15 @@ pub enum Recipients {
 #[derive(Debug)]
 #[expect(clippy::large_enum_variant, reason = "a box would be an allocation for each packet")]
 pub enum ToRecorder {
-    /// `after_loss` says that earlier packets of the burst were refused, which has been reported.
+    /// A packet to record. `after_loss` says that earlier packets of the burst were refused, which has already been
+    /// reported.
     Packet { burst: Burst, packet: Bytes, received: Instant, after_loss: bool },
-    /// With no `leg`, the whole call has ended; with no `asked`, every burst of the leg.
+    /// A burst has ended. If `leg` is `None`, the whole call has ended. If `asked` is `None`, every burst of the leg
+    /// has.
     Ended { call: CallId, leg: Option<LegId>, asked: Option<Instant>, reason: EndReason, after_loss: bool },
 }
 
-/// Who talks in which call.
+/// Describes a talk burst to the recorder: who talks, and in which call.
 #[derive(Clone, Debug)]
 pub struct Burst {
     pub call: (CallId, Arc<str>),
@@ -164,19 +170,21 @@ pub struct Burst {
     pub leg: (LegId, Arc<str>),
     pub user: Arc<str>,
     pub alias: Option<Arc<str>>,
-    /// For a talker behind a server or a link: its own MCPTT ID and alias, each empty if unknown. They hold the tap's
-    /// memory, and must not be kept.
-    pub downstream_user: Option<[Bytes; 2]>,
+    /// The MCPTT ID and alias of a talker behind a server or a link. Each is empty if unknown. They hold memory of the
+    /// tap's pool, so the reader must not keep them.
+    pub external_user: Option<[Bytes; 2]>,
     pub privacy: bool,
     pub format: Format,
-    /// `None` in a call without a floor, and for packets that their Floor Release has overtaken.
+    /// `None` in a call without floor control, and for packets that arrive after their Floor Release.
     pub grant: Option<Grant>,
-    /// Without a grant, when the talker began after a [pause](MAX_RECORDING_SILENCE). It moves on [each minute](RECORDING_RETRY_INTERVAL).
+    /// Identifies a burst that has no grant: the time when the talker began after a [pause](MAX_RECORDING_SILENCE). It
+    /// is renewed [each minute](RECORDING_RETRY_INTERVAL).
     pub since: Instant,
 }
 
 impl Burst {
-    /// The time that tells a leg's bursts apart. The worker and the recorder must name a failed burst alike.
+    /// The time that tells a leg's bursts apart. The worker and the recorder both use it, so that they name a failed
+    /// burst in the same way.
     pub fn began(grant: Option<Grant>, since: Instant) -> Instant {
         grant.map_or(since, |grant| grant.asked)
     }
@@ -195,14 +203,14 @@ pub struct Grant {
 /// Why a burst is not recorded in full.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RecordingFault {
-    /// The call has come back from a store, to a node that has nowhere to record.
+    /// The call was restored from the store on a node that has no directory for recordings.
     NoDirectory,
     /// The recorder is too far behind.
     Slow,
-    /// It has as many files open as it may, or the talker sends far faster than speech.
+    /// The recorder has as many files open as it may, or the talker sends far faster than real time.
     Limit,
     /// What is left of the disk is kept for the store.
     LowDiskSpace,
-    /// With the system's number for the error.
+    /// A write failed, with this error number from the system.
     Io(i32),
 }

@@ -1,14 +1,14 @@
-//! Time as plain data.
+//! The engine's type for time, which is a plain number that the driver passes in.
 
 use std::ops::Add;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-/// A point on the driver's monotonic clock. Unlike the standard library's, it can be made from a
-/// kernel timestamp or by a simulator.
+/// A point on the driver's monotonic clock. Unlike the standard library's `Instant`, it can be made from a kernel
+/// timestamp or by a simulator.
 ///
-/// A `NonZeroU64` would make timers smaller, but Rust 1.95 then miscompiles `earliest` under
+/// A `NonZeroU64` would make an `Option<Instant>` smaller, but Rust 1.95 then miscompiles `earliest` under
 /// optimisation: a set of timers that are all stopped comes out as due.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Instant(u64);
@@ -26,7 +26,7 @@ impl Instant {
         Self(self.0.checked_next_multiple_of(tick.as_nanos() as u64).unwrap_or(self.0))
     }
 
-    /// Zero if `earlier` is not earlier.
+    /// The time since `earlier`, or zero if `earlier` is in fact later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))
     }

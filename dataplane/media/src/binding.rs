@@ -1,4 +1,5 @@
-//! opencore-amrwb and vo-amrwbenc, loaded when they are first needed. Without them, all else works.
+//! Bindings to opencore-amrwb and vo-amrwbenc, which are loaded when they are first needed. Everything but AMR-WB
+//! transcoding works without them.
 
 use std::ffi::{c_int, c_void};
 use std::ptr::NonNull;
@@ -11,7 +12,7 @@ use crate::payload::AmrFrame;
 
 const DECODER: &str = "libopencore-amrwb.so.0";
 const ENCODER: &str = "libvo-amrwbenc.so.0";
-/// 12.65 kbit/s, which every AMR-WB client has.
+/// The mode for 12.65 kbit/s, which every AMR-WB client supports.
 const MODE: c_int = 2;
 /// Well above the longest frame, of 61 octets.
 const BUFFER_BYTES: usize = 128;
@@ -34,7 +35,7 @@ static LIBRARIES: LazyLock<Result<Libraries, MissingLibrary>> = LazyLock::new(||
 #[error("{0} cannot be loaded: install the packages libopencore-amrwb0 and libvo-amrwbenc0, and start the node anew")]
 pub struct MissingLibrary(&'static str);
 
-/// The answer stays the same for as long as the process lasts.
+/// Checks that the libraries can be loaded. The result stays the same for the life of the process.
 pub fn check_amr_wb() -> Result<(), MissingLibrary> {
     LIBRARIES.as_ref().map(drop).map_err(|missing| *missing)
 }
@@ -55,14 +56,16 @@ unsafe fn load<F: Copy>(file: &'static str, [init, code, exit]: [&str; 3]) -> Re
     // pointers are kept together with the library.
     let loaded = unsafe {
         Library::new(file).and_then(|library| {
-            let (init, code, exit) = (*library.get(init)?, *library.get(code)?, *library.get(exit)?);
+            let init = *library.get(init)?;
+            let code = *library.get(code)?;
+            let exit = *library.get(exit)?;
             Ok(Functions { init, code, exit, _library: library })
         })
     };
     loaded.map_err(|_| MissingLibrary(file))
 }
 
-/// One stream's memory in a library.
+/// The state that a library keeps for one stream.
 #[derive(Debug)]
 struct State<F: 'static> {
     pointer: NonNull<c_void>,
@@ -96,7 +99,8 @@ impl AmrDecoder {
 
     pub(crate) fn decode(&mut self, frame: &AmrFrame) -> [i16; WIDE] {
         let (mut input, mut samples) = ([0; BUFFER_BYTES], [0; WIDE]);
-        // Given comfort noise or a loss first, the library makes its sound of memory that it has not initialised.
+        // If its first frame is comfort noise or a loss, the library produces sound from memory that it has not
+        // initialised.
         self.has_had_speech |= frame.is_speech();
         if !self.has_had_speech {
             return samples;
@@ -119,9 +123,10 @@ impl AmrEncoder {
         State::new(&LIBRARIES.as_ref().ok()?.1).map(Self)
     }
 
-    /// Without DTX, so that a stream has a packet for every frame.
+    /// Encodes one frame. DTX is off, so that a stream has a packet for every frame.
     pub(crate) fn encode(&mut self, mut samples: [i16; WIDE]) -> Option<AmrFrame> {
-        let (mut out, state) = ([0; BUFFER_BYTES], self.0.pointer.as_ptr());
+        let mut out = [0; BUFFER_BYTES];
+        let state = self.0.pointer.as_ptr();
         // SAFETY: the state is ours alone. It reads 320 samples, which it may also change, and writes one frame.
         let length = unsafe { (self.0.functions.code)(state, MODE, samples.as_mut_ptr(), out.as_mut_ptr(), 0) };
         let (&header, speech) = out.get(..usize::try_from(length).ok()?)?.split_first()?;
@@ -136,7 +141,7 @@ mod tests {
 
     use super::*;
 
-    /// All ones, all zeros and noise, in any order of frame types.
+    /// Generates frames of any type, whose bits are all ones, all zeros or random.
     fn frames() -> impl Strategy<Value = Vec<AmrFrame>> {
         let bits = prop_oneof![Just(vec![0; 60]), Just(vec![0xff; 60]), prop::collection::vec(any::<u8>(), 60)];
         let frame = (prop_oneof![3 => 0..9_u8, 1 => Just(9), 1 => Just(15)], bits);
@@ -144,17 +149,19 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(24_380), failure_persistence: None, cases: 16, ..Default::default() })]
+            #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(24_380), failure_persistence: None, cases: 16, ..Default::default() })]
 
-        /// Two decoders would differ if they read memory that is not theirs, or that they have not written.
-        #[test]
-        fn the_libraries_make_their_output_of_their_input_alone(frames in frames()) {
-            let ([mut one, mut other], mut encoder) = ([(); 2].map(|()| AmrDecoder::new().unwrap()), AmrEncoder::new().unwrap());
-            for frame in &frames {
-                let samples = one.decode(frame);
-                prop_assert_eq!(samples, other.decode(frame));
-                prop_assert_eq!(encoder.encode(samples).unwrap().bytes().len(), 33);
+            /// Two decoders would give different output if they read memory that is not theirs or that they have not
+            /// initialised.
+            #[test]
+            fn the_libraries_make_their_output_of_their_input_alone(frames in frames()) {
+    let [mut one, mut other] = [(); 2].map(|()| AmrDecoder::new().unwrap());
+    let mut encoder = AmrEncoder::new().unwrap();
+                for frame in &frames {
+                    let samples = one.decode(frame);
+                    prop_assert_eq!(samples, other.decode(frame));
+                    prop_assert_eq!(encoder.encode(samples).unwrap().bytes().len(), 33);
+                }
             }
         }
-    }
 }

@@ -1,4 +1,4 @@
-//! From a frame's codes to its samples, with what is missing concealed, and back.
+//! Decodes frames to samples, concealing what is missing, and encodes samples to frames.
 
 use audio_codec_algorithms::{decode_alaw, decode_ulaw, encode_alaw, encode_ulaw};
 use floorplane_engine::{Encoding, MAX_FRAME_BYTES};
@@ -26,12 +26,12 @@ impl Sound {
 #[derive(Debug)]
 pub(crate) enum Decoder {
     AmrWb(AmrDecoder),
-    /// With the frame before.
+    /// The function that expands a code, and the previous frame for concealing a loss.
     G711(fn(u8) -> i16, Box<[i16; NARROW]>),
 }
 
 impl Decoder {
-    /// `None` without the library.
+    /// Returns `None` if the codec's library is not installed.
     pub(crate) fn new(encoding: Encoding) -> Option<Self> {
         match encoding {
             Encoding::AmrWb => AmrDecoder::new().map(Self::AmrWb),
@@ -44,7 +44,7 @@ impl Decoder {
         match (self, slot) {
             (Self::AmrWb(decoder), Slot::AmrWb(frame)) => Sound::Wide(decoder.decode(frame)),
             (Self::G711(expand, last), Slot::G711(codes)) => {
-                // The frame before stands in at half its level, so a long gap fades out.
+                // A missing sample is replaced by the previous frame's at half its level, so a long gap fades out.
                 last.iter_mut().zip(codes).for_each(|(sample, code)| *sample = code.map_or(*sample / 2, *expand));
                 Sound::Narrow(**last)
             }
@@ -60,7 +60,7 @@ pub(crate) enum Encoder {
 }
 
 impl Encoder {
-    /// `None` without the library.
+    /// Returns `None` if the codec's library is not installed.
     pub(crate) fn new(encoding: Encoding) -> Option<Self> {
         match encoding {
             Encoding::AmrWb => AmrEncoder::new().map(Self::AmrWb),
@@ -69,7 +69,7 @@ impl Encoder {
         }
     }
 
-    /// G.711 takes only the first half of `samples`. Returns the frame's length.
+    /// Encodes a frame and returns its length. G.711 uses only the first half of `samples`.
     pub(crate) fn encode(&mut self, samples: [i16; WIDE], out: &mut [u8; MAX_FRAME_BYTES]) -> usize {
         match self {
             Self::AmrWb(encoder) => encoder.encode(samples).map_or(0, |frame| {

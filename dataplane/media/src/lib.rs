@@ -1,10 +1,10 @@
-//! What is done with speech besides forwarding it: transcoding, mixing and recording.
+//! Transcoding, mixing and recording of speech.
 //!
-//! All of it is too slow for a worker. [`Mixers`] and [`Recorder`] are each driven by a thread of their own, with what
-//! the engine puts in its taps. Neither reads a clock.
+//! All of this is too slow for a worker. [`Mixers`] and [`Recorder`] each run on their own thread, and take their input
+//! from the engine's taps. Neither reads a clock.
 //!
 //! ```text
-//! RTP ─► payload (checks) ─► timeline (order, gaps) ─► decoder ─┬► mix ─► encoder ─► a frame for each ear
+//! RTP ─► payload (checks) ─► timeline (order, gaps) ─► decoder ─┬► mix ─► encoder ─► frames for the listeners
 //!                                                               └► record ─► a file for each burst
 //! ```
 
@@ -23,6 +23,6 @@ pub use record::{Recorder, UnfinishedRecordings, check_directory};
 
 use floorplane_engine::Encoding;
 
-/// The samples in a frame, at 16 kHz and at 8 kHz.
+/// The number of samples in a frame, at 16 kHz and at 8 kHz.
 const WIDE: usize = Encoding::AmrWb.frame_samples();
 const NARROW: usize = Encoding::Pcmu.frame_samples();

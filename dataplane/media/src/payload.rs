@@ -6,32 +6,35 @@ use floorplane_wire::{MAX_DATAGRAM_BYTES, RtpView, Ssrc};
 
 use crate::{NARROW, WIDE};
 
-/// 240 ms, the `maxptime` of IMS speech. A packet could otherwise list half a minute of empty frames.
-const MOST_FRAMES: usize = 12;
-const LONGEST_FRAME_BYTES: usize = 61;
+/// The most frames in a packet: 240 ms, which is the `maxptime` of IMS speech. Without a limit, one packet could list
+/// half a minute of empty frames.
+const MAX_FRAMES: usize = 12;
+const MAX_AMR_FRAME_BYTES: usize = 61;
 const MORE_BIT: u8 = 0x80;
 const QUALITY_BIT: u8 = 0x04;
 const TYPE_BITS: u8 = 0x78;
 const COMFORT_NOISE: u8 = 9 << 3;
 
-/// A frame as a file has it (RFC 4867 §5.3). Its type exists, and it has all the bits of that type.
+/// An AMR-WB frame in the file format (RFC 4867 §5.3). Its type is known to exist, and it has all the bits of that
+/// type.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct AmrFrame {
-    bytes: [u8; LONGEST_FRAME_BYTES],
+    bytes: [u8; MAX_AMR_FRAME_BYTES],
     length: usize,
 }
 
 impl AmrFrame {
-    /// A decoder conceals the loss, or goes on with its comfort noise.
-    pub(crate) const NO_DATA: Self = Self { bytes: [TYPE_BITS | QUALITY_BIT; LONGEST_FRAME_BYTES], length: 1 };
+    /// The frame for "no data", on which a decoder conceals a loss or continues its comfort noise.
+    pub(crate) const NO_DATA: Self = Self { bytes: [TYPE_BITS | QUALITY_BIT; MAX_AMR_FRAME_BYTES], length: 1 };
 
-    /// Takes the speech of the frame with this header, and returns what follows. A frame that is marked as damaged
-    /// counts as lost, since the library does not look at the mark.
+    /// Reads the frame with this header from the start of `speech`, and also returns the bytes after it. A frame that
+    /// is marked as damaged counts as lost, because the library ignores that mark.
     pub(crate) fn split(header: u8, speech: &[u8]) -> Option<(Self, &[u8])> {
         let (own, rest) = speech.split_at_checked(amr_wb::speech_bits((header & TYPE_BITS) >> 3).ok()?.div_ceil(8))?;
         let mut frame = Self::NO_DATA;
         if header & QUALITY_BIT != 0 && !own.is_empty() {
-            (frame.bytes[0], frame.length) = (header & (TYPE_BITS | QUALITY_BIT), 1 + own.len());
+            frame.bytes[0] = header & (TYPE_BITS | QUALITY_BIT);
+            frame.length = 1 + own.len();
             frame.bytes[1..frame.length].copy_from_slice(own);
         }
         Some((frame, rest))
@@ -50,7 +53,7 @@ impl AmrFrame {
     }
 }
 
-/// At most one frame's time of speech.
+/// A piece of speech that lasts at most one frame.
 #[derive(Clone, Debug)]
 pub(crate) enum Piece {
     AmrWb(AmrFrame),
@@ -91,10 +94,10 @@ impl Packet {
     }
 }
 
-/// RFC 4867 §4.4. A payload with anything left over is refused (§4.5.1).
+/// Splits an octet-aligned payload into frames (RFC 4867 §4.4). A payload with bytes left over is refused (§4.5.1).
 fn aligned_frames(payload: &[u8]) -> Option<Vec<Piece>> {
     let (_mode_request, rest) = payload.split_first()?;
-    let last = rest.iter().take(MOST_FRAMES).position(|entry| entry & MORE_BIT == 0)?;
+    let last = rest.iter().take(MAX_FRAMES).position(|entry| entry & MORE_BIT == 0)?;
     let (table, mut speech) = rest.split_at(last + 1);
     let mut pieces = Vec::with_capacity(table.len());
     for &header in table {
@@ -117,8 +120,8 @@ mod tests {
         assert_eq!(count(&[&[0xf0, 0x14], &[1; 31]]), None);
         assert_eq!(count(&[&[0xf0, 0x14], &[1; 33]]), None);
         assert_eq!(count(&[&[0xf0, 10 << 3 | 4], &[1; 5]]), None);
-        assert_eq!(count(&[&[0xf0], &[0xfc; MOST_FRAMES - 1], &[0x7c]]), Some(MOST_FRAMES));
-        assert_eq!(count(&[&[0xf0], &[0xfc; MOST_FRAMES], &[0x7c]]), None);
+        assert_eq!(count(&[&[0xf0], &[0xfc; MAX_FRAMES - 1], &[0x7c]]), Some(MAX_FRAMES));
+        assert_eq!(count(&[&[0xf0], &[0xfc; MAX_FRAMES], &[0x7c]]), None);
         assert_eq!(AmrFrame::split(0x10, &[1; 32]), Some((AmrFrame::NO_DATA, &[][..])));
     }
 }

@@ -1,4 +1,5 @@
-//! Between 8 kHz and 16 kHz, through one low-pass filter: flat to 3.4 kHz, and shut from 4 kHz. It delays by 4 ms.
+//! Resamples between 8 kHz and 16 kHz with one low-pass filter. The filter is flat up to 3.4 kHz, blocks from 4 kHz,
+//! and delays by 4 ms.
 
 use std::f64::consts::PI;
 use std::sync::LazyLock;
@@ -6,12 +7,12 @@ use std::sync::LazyLock;
 use crate::{NARROW, WIDE};
 
 const TAPS: usize = 128;
-/// Where half of the amplitude is left, as a part of 16 kHz.
+/// The frequency at which half of the amplitude is left, as a fraction of 16 kHz.
 const CUT_OFF: f64 = 3_660.0 / 16_000.0;
-/// The taps' fixed point. Their magnitudes add up to less than 4, so a sum fits in 32 bits.
+/// The fractional bits of the taps. Their magnitudes add up to less than 4, so a sum fits in 32 bits.
 const FRACTION_BITS: u32 = 14;
 
-/// A sinc under a Blackman window. It is symmetric.
+/// The filter's taps: a sinc under a Blackman window, which is symmetric.
 static FILTER: LazyLock<[i16; TAPS]> = LazyLock::new(|| {
     std::array::from_fn(|index| {
         let offset = index as f64 - (TAPS - 1) as f64 / 2.0;
@@ -21,16 +22,17 @@ static FILTER: LazyLock<[i16; TAPS]> = LazyLock::new(|| {
     })
 });
 
-/// Upwards, every other sample is a zero, so each output needs only the odd taps or the even ones.
+/// The odd and the even taps. When upsampling, every second input sample is zero, so each output needs only one of the
+/// two sets.
 static PHASES: LazyLock<[[i16; TAPS / 2]; 2]> =
     LazyLock::new(|| [1, 0].map(|phase| std::array::from_fn(|index| FILTER[2 * index + phase])));
 
-/// The end of the frame before, and the present one.
+/// Holds the end of the previous frame, followed by the current frame.
 #[derive(Debug)]
 pub(crate) struct Resampler([i16; TAPS + WIDE]);
 
 impl Resampler {
-    /// It is for one direction only.
+    /// One resampler must be used in only one direction.
     pub(crate) fn new() -> Self {
         Self([0; TAPS + WIDE])
     }
@@ -41,8 +43,9 @@ impl Resampler {
     }
 
     pub(crate) fn up(&mut self, frame: &[i16; NARROW]) -> [i16; WIDE] {
-        let (samples, phases) = (&self.slide(frame)[TAPS / 2 + 1..], &*PHASES);
-        // One bit less makes up for the zeros.
+        let samples = &self.slide(frame)[TAPS / 2 + 1..];
+        let phases = &*PHASES;
+        // Shifting by one bit less doubles the level, which makes up for the inserted zeros.
         std::array::from_fn(|index| convolve(&samples[index / 2..], &phases[index % 2], FRACTION_BITS - 1))
     }
 
@@ -68,7 +71,7 @@ mod tests {
         std::array::from_fn(|at| (LOUD * (2.0 * PI * hz * (frame * N + at) as f64 / (50 * N) as f64).sin()) as i16)
     }
 
-    /// Of that frequency in a frame, against the tone that went in.
+    /// The level of this frequency in a frame, relative to the tone that went in.
     fn decibels(frame: &[i16], hz: f64) -> f64 {
         let step = 2.0 * PI * hz / (50 * frame.len()) as f64;
         let sum = |wave: fn(f64) -> f64| -> f64 {

@@ -1,6 +1,7 @@
-//! One talker's speech, put in order by its timestamps and taken out 20 ms at a time, whatever its packets held.
+//! A jitter buffer. It orders one talker's speech by timestamp, and gives it out 20 ms at a time, whatever length its
+//! packets had.
 //!
-//! Places are counted in samples. The *cursor* is the start of the next frame to be taken.
+//! Positions are counted in samples. The *cursor* is the start of the next frame to be taken.
 
 use std::collections::VecDeque;
 
@@ -10,14 +11,14 @@ use floorplane_wire::Ssrc;
 use crate::NARROW;
 use crate::payload::{AmrFrame, Packet, Piece};
 
-/// The longest `floor.buffer_ms` has 500 frames, and live speech waits behind those.
-const MOST_PIECES: usize = 640;
-/// A sequence number that is further back than this is a new start (RFC 3550 §A.1).
-const LONGEST_MISORDER: i16 = 100;
-/// In frames: a timestamp that leaps further ahead than the time that has passed, and so much more, is a new start.
-const LONGEST_LEAP: i64 = 25;
+/// The longest `floor.buffer_ms` is 500 frames, and live speech must be able to wait behind those.
+const MAX_PIECES: usize = 640;
+/// A sequence number that is further back than this starts a new stream (RFC 3550 §A.1).
+const MAX_MISORDER: i16 = 100;
+/// A timestamp that jumps ahead of real time by more than this many frames starts a new stream.
+const MAX_TIMESTAMP_JUMP: i64 = 25;
 
-/// What there is for one frame.
+/// The data that is available for one frame.
 #[derive(Debug, PartialEq)]
 #[expect(clippy::large_enum_variant, reason = "it is passed on at once")]
 pub(crate) enum Slot {
@@ -25,9 +26,9 @@ pub(crate) enum Slot {
     G711([Option<u8>; NARROW]),
 }
 
-/// The newest packet, by which the others are placed.
+/// The newest packet, relative to which the others are positioned.
 #[derive(Clone, Copy, Debug)]
-struct Mark {
+struct NewestPacket {
     ssrc: Ssrc,
     sequence: u16,
     timestamp: u32,
@@ -37,12 +38,12 @@ struct Mark {
 #[derive(Debug)]
 pub(crate) struct Timeline {
     encoding: Encoding,
-    /// By place, and without overlaps.
+    /// The pieces of speech, sorted by position and without overlaps.
     pieces: VecDeque<(i64, Piece)>,
     cursor: i64,
-    /// Of the last piece that there has been.
+    /// The position at which the latest piece so far ends.
     end: i64,
-    newest: Option<Mark>,
+    newest: Option<NewestPacket>,
 }
 
 impl Timeline {
@@ -55,12 +56,12 @@ impl Timeline {
         self.cursor / self.frame()
     }
 
-    /// How many frames are left, with the gaps between them.
+    /// How many frames are left to take, including the gaps between them.
     pub(crate) fn depth(&self) -> i64 {
         ((self.end - self.cursor).max(0) + self.frame() - 1) / self.frame()
     }
 
-    /// Whether there is anything for the next frame.
+    /// Whether there is any data for the next frame.
     pub(crate) fn has_some(&self) -> bool {
         self.pieces.front().is_some_and(|(place, _)| *place < self.cursor + self.frame())
     }
@@ -71,29 +72,33 @@ impl Timeline {
         next.try_fold(self.cursor, joined).is_some_and(|reached| reached >= self.cursor + self.frame())
     }
 
-    /// A packet that starts a stream, or whose timestamp cannot be believed, goes to the frame `start`, or behind
-    /// what is there. So does the newest if its turn has passed, and those that follow keep that delay.
+    /// Adds a packet, and returns whether any of it was usable. Speech for the frames from `limit` on is refused.
     ///
-    /// Returns whether any of it was of use. Nothing is taken for the frames from `limit` on.
+    /// A packet that starts a stream, or whose timestamp is implausible, is put at the frame `start`, or after the
+    /// existing speech if that ends later. So is the newest packet if it is too late to be played, and the packets
+    /// after it keep that delay.
     pub(crate) fn insert(&mut self, packet: Packet, start: i64, limit: i64) -> bool {
         let Packet { ssrc, sequence, timestamp, pieces } = packet;
-        let (frame, samples) = (self.frame(), pieces.iter().map(Piece::samples).sum::<i64>());
+        let frame = self.frame();
+        let samples = pieces.iter().map(Piece::samples).sum::<i64>();
         let fresh = (start * frame).max(self.end).max(self.cursor);
         let by_timestamp = self.newest.filter(|newest| newest.ssrc == ssrc).map(|newest| {
             let place = newest.place + i64::from(timestamp.wrapping_sub(newest.timestamp).cast_signed());
-            // A frame of AMR-WB cannot be split.
+            // An AMR-WB frame cannot be split, so its position is rounded to a whole frame.
             let place =
                 if self.encoding == Encoding::AmrWb { (place + frame / 2).div_euclid(frame) * frame } else { place };
-            (place, (-LONGEST_MISORDER..=0).contains(&sequence.wrapping_sub(newest.sequence).cast_signed()))
+            (place, (-MAX_MISORDER..=0).contains(&sequence.wrapping_sub(newest.sequence).cast_signed()))
         });
         let is_credible = |place: i64| {
-            place + samples > self.end && place.max(self.end) >= self.cursor && place <= fresh + LONGEST_LEAP * frame
+            place + samples > self.end
+                && place.max(self.end) >= self.cursor
+                && place <= fresh + MAX_TIMESTAMP_JUMP * frame
         };
         let mut place = match by_timestamp {
             Some((place, true)) if place < self.end => place,
             other => {
                 let place = other.map(|(place, _)| place).filter(|&place| is_credible(place)).unwrap_or(fresh);
-                self.newest = Some(Mark { ssrc, sequence, timestamp, place });
+                self.newest = Some(NewestPacket { ssrc, sequence, timestamp, place });
                 place
             }
         };
@@ -107,7 +112,8 @@ impl Timeline {
     }
 
     pub(crate) fn take(&mut self) -> Slot {
-        let (from, until) = (self.cursor, self.cursor + self.frame());
+        let from = self.cursor;
+        let until = self.cursor + self.frame();
         let (mut amr_wb, mut g711) = (AmrFrame::NO_DATA, [None; NARROW]);
         for (place, piece) in self.pieces.iter().take_while(|(place, _)| *place < until) {
             match piece {
@@ -129,7 +135,7 @@ impl Timeline {
         let until = place + piece.samples();
         let index = self.pieces.partition_point(|(other, piece)| other + piece.samples() <= place);
         let is_free = self.pieces.get(index).is_none_or(|(next, _)| until <= *next);
-        let fits = is_free && until > self.cursor && self.pieces.len() < MOST_PIECES;
+        let fits = is_free && until > self.cursor && self.pieces.len() < MAX_PIECES;
         if fits {
             self.pieces.insert(index, (place, piece));
             self.end = self.end.max(until);
@@ -146,13 +152,13 @@ impl Timeline {
 mod tests {
     use super::*;
 
-    /// Its samples all have the value of its sequence number.
+    /// Makes a packet whose samples all have the value of its sequence number.
     fn packet(sequence: u16, timestamp: u32, samples: usize) -> Packet {
         let pieces = vec![sequence as u8; samples].chunks(NARROW).map(|codes| Piece::G711(codes.into())).collect();
         Packet { ssrc: Ssrc(1), sequence, timestamp, pieces }
     }
 
-    /// The first and the last sample of each frame that is left, with 0 for none.
+    /// Takes the remaining frames, and returns the first and the last sample of each. A missing sample is 0.
     fn rest(timeline: &mut Timeline) -> Vec<[u8; 2]> {
         let ends = |slot| match slot {
             Slot::G711(codes) => [codes[0], codes[NARROW - 1]].map(Option::unwrap_or_default),
@@ -181,7 +187,7 @@ mod tests {
     }
 
     #[test]
-    fn a_leap_of_the_talkers_clock_leaves_no_gap_and_nothing_passes_the_limit() {
+    fn a_jump_of_the_talkers_clock_leaves_no_gap_and_nothing_passes_the_limit() {
         let mut timeline = Timeline::new(Encoding::Pcmu);
         let taken =
             [(1, 0), (2, 9_000_000), (3, 77), (4, 237)].map(|(n, at)| timeline.insert(packet(n, at, 160), 0, 3));

@@ -1,6 +1,7 @@
-//! What a panic does to a thread that the node cannot do without.
+//! Aborts the process when a thread that the node depends on panics.
 
-/// A node with a dead worker would look alive and carry nothing. Better that its supervisor sees it end.
+/// A guard that aborts the process if its thread panics. A node with a dead worker would look alive but carry no calls,
+/// so it is better that its supervisor sees it exit.
 #[derive(Debug)]
 pub struct AbortOnPanic;
 

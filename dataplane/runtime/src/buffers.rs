@@ -1,6 +1,7 @@
 //! The sizes of socket buffers: what the node asks for, and what the host grants.
 //!
-//! Sizes are those of `net.core.rmem_max` and `wmem_max`. The kernel doubles them for its own bookkeeping.
+//! Sizes are given as in `net.core.rmem_max` and `wmem_max`. The kernel doubles them internally for its own
+//! bookkeeping.
 
 use std::io;
 
@@ -8,15 +9,15 @@ use socket2::Socket;
 
 use crate::sockets::set_option;
 
-/// Copies for a listener that has left the link wait for ARP, up to 208 KiB of them, and are charged to
-/// the socket meanwhile. This leaves room for the others on the port when 150 have left at once.
+/// Copies for a listener that has left the link wait for ARP, and up to 208 KiB of them count against the socket's
+/// buffer meanwhile. This size leaves room for the other listeners on the port even if 150 leave at once.
 const SEND_BYTES: usize = 16 << 20;
-/// With less, twenty listeners who leave the link at once could fill the buffer, so the node has to
-/// [watch for them](crate::unresolved).
+/// With a smaller buffer, twenty listeners that leave the link at once could fill it, so the node has to [watch for
+/// them](crate::unresolved).
 const ENOUGH_SEND_BYTES: usize = 4 << 20;
-/// About 50 seconds of one talker.
+/// This holds about 50 seconds of one talker's packets.
 pub(crate) const RECEIVE_BYTES: usize = 1 << 20;
-/// For the ng port. Some controllers send a request only once, so a burst must fit.
+/// The receive buffer of the ng port. Some controllers send a request only once, so a whole burst of requests must fit.
 pub(crate) const REQUEST_BYTES: usize = 4 << 20;
 
 /// What the kernel has granted a socket.
@@ -32,12 +33,13 @@ impl Buffers {
         Self { send_bytes: granted(socket.send_buffer_size()), receive_bytes: granted(socket.recv_buffer_size()) }
     }
 
-    /// Whether listeners can share the socket, though twenty of them leave the link at once.
+    /// Whether the send buffer is large enough for listeners to share the socket even if twenty of them leave the link
+    /// at once.
     pub fn has_room_to_send(self) -> bool {
         self.send_bytes >= ENOUGH_SEND_BYTES
     }
 
-    /// If they are too small for a media port: what that costs, and the cure.
+    /// Returns a warning, with its remedy, if the buffers are too small for a media port.
     pub fn shortfall(self) -> Option<String> {
         let mut faults = Vec::new();
         if !self.has_room_to_send() {
@@ -57,8 +59,8 @@ impl Buffers {
     }
 }
 
-/// With `CAP_NET_ADMIN` the host's cap does not apply. Without it, the kernel gives what the cap allows. A socket from
-/// another process keeps a full buffer, and otherwise gets what the host allows by now.
+/// Asks for a full send buffer. With `CAP_NET_ADMIN` the host's limit does not apply, and without it the kernel grants
+/// what the limit allows. An inherited socket that already has a full buffer keeps it.
 pub(crate) fn enlarge_send_buffer(socket: &Socket) -> io::Result<()> {
     if Buffers::of(socket).send_bytes >= SEND_BYTES {
         return Ok(());
@@ -66,7 +68,7 @@ pub(crate) fn enlarge_send_buffer(socket: &Socket) -> io::Result<()> {
     set_option(socket, libc::SO_SNDBUFFORCE, SEND_BYTES).or_else(|_| socket.set_send_buffer_size(SEND_BYTES))
 }
 
-/// As [`enlarge_send_buffer`].
+/// Like [`enlarge_send_buffer`], for the receive buffer.
 pub(crate) fn enlarge_receive_buffer(socket: &Socket, bytes: usize) -> io::Result<()> {
     if Buffers::of(socket).receive_bytes >= bytes {
         return Ok(());

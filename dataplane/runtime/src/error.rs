@@ -1,4 +1,4 @@
-//! Why a node cannot start, and what to change.
+//! The reasons why a node cannot start. Each message says what to change.
 
 use std::io;
 use std::net::IpAddr;
@@ -26,16 +26,16 @@ pub enum StartError {
         "a worker cannot be pinned to the CPUs {cpus:?} ({source}): list in --cpus only CPUs that this process may use"
     )]
     Pin { cpus: Vec<usize>, source: io::Error },
-    #[error("io_uring is not available ({source}): {}; or use --io epoll", uring_cure(.source))]
+    #[error("io_uring is not available ({source}): {}; or use --io epoll", uring_remedy(.source))]
     Uring { source: io::Error },
     #[error(
         "--egress xdp needs a --media-ip on an Ethernet card or a veth that is in no bridge, bond or VRF, \
          and {ip} is not: give such an address, or use --egress socket"
     )]
     XdpAddress { ip: IpAddr },
-    #[error("--egress xdp cannot read the routes and IPsec policies ({source}): {}", xdp_cure(.source))]
+    #[error("--egress xdp cannot read the routes and IPsec policies ({source}): {}", xdp_remedy(.source))]
     XdpTables { source: io::Error },
-    #[error("--egress xdp cannot open an AF_XDP socket on {link} ({source}): {}", xdp_cure(.source))]
+    #[error("--egress xdp cannot open an AF_XDP socket on {link} ({source}): {}", xdp_remedy(.source))]
     Xdp { link: String, source: io::Error },
     #[error(
         "--egress xdp needs a transmit queue for each of {workers} workers, and {link} has {queues}: \
@@ -57,7 +57,7 @@ pub enum StartError {
     Worker(#[from] io::Error),
 }
 
-fn xdp_cure(error: &io::Error) -> &'static str {
+fn xdp_remedy(error: &io::Error) -> &'static str {
     match error.raw_os_error() {
         Some(libc::EPERM | libc::EACCES) => {
             "grant CAP_NET_RAW and CAP_NET_ADMIN (AmbientCapabilities in systemd, --cap-add in Docker), \
@@ -71,7 +71,7 @@ fn xdp_cure(error: &io::Error) -> &'static str {
     }
 }
 
-fn uring_cure(error: &io::Error) -> &'static str {
+fn uring_remedy(error: &io::Error) -> &'static str {
     match error.raw_os_error() {
         Some(libc::EPERM | libc::EACCES | libc::ENOSYS) => {
             "allow it in the container's seccomp profile and in the sysctl kernel.io_uring_disabled"

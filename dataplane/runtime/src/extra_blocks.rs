@@ -1,7 +1,7 @@
 //! Port blocks beyond the pool, which are bound only when a leg needs one.
 //!
-//! The control plane binds a block here, on its own thread, and sends it to a worker as a command. A block stays bound
-//! until the process ends. The next process keeps only those that its legs use.
+//! The control plane binds a block here, on its own thread, and sends it to a worker as a request. A block stays bound
+//! until the process exits. The next process keeps only the blocks that its legs use.
 
 use std::collections::HashMap;
 use std::io;
@@ -15,10 +15,10 @@ use socket2::Socket;
 use crate::sockets::{BlockSockets, SOCKETS_PER_BLOCK};
 use crate::{Block, Config, Request};
 
-/// After every port has been found in use, requests are refused for so long without another search.
+/// After a search has found every port in use, requests are refused for this long without another search.
 const SEARCH_AGAIN_AFTER: Duration = Duration::from_secs(1);
 
-/// Why no further block can be bound, and what to change.
+/// The reasons why an extra block cannot be bound. Each message says what to change.
 #[derive(Debug, thiserror::Error)]
 pub enum ExtraBlockError {
     #[error("the node opens no ports beyond its --ports: give it more, or leave the option out")]
@@ -40,7 +40,7 @@ impl ExtraBlockError {
     }
 }
 
-/// A handle on the further blocks of a node.
+/// A shared handle on the extra blocks of a node.
 #[derive(Clone, Debug)]
 pub struct ExtraBlocks(Arc<Mutex<State>>);
 
@@ -48,20 +48,20 @@ pub struct ExtraBlocks(Arc<Mutex<State>>);
 struct State {
     config: Config,
     floating: bool,
-    /// The media ports to try, in order. Filled at the first search.
+    /// The media ports to try, in order. The list is filled at the first search.
     candidates: Vec<u16>,
-    /// By address: where the next search begins, and when one last found nothing.
+    /// For each IP address, where the next search starts and when a search last found nothing.
     searches: HashMap<IpAddr, (usize, Option<Instant>)>,
-    /// What the previous process has passed on, and no leg has asked for yet.
+    /// Sockets from the previous process that no leg has asked for yet.
     inherited: HashMap<SocketAddr, Socket>,
-    /// In the order in which they were bound.
+    /// The blocks in the order in which they were bound.
     bound: Vec<Arc<BlockSockets>>,
     max_blocks: usize,
     blocks_by_worker: Vec<u32>,
 }
 
 impl ExtraBlocks {
-    /// `descriptors` is how many the further blocks may take.
+    /// `descriptors` is how many file descriptors the extra blocks may use.
     pub(crate) fn new(
         config: &Config,
         floating: bool,
@@ -82,8 +82,8 @@ impl ExtraBlocks {
         })))
     }
 
-    /// Binds the next free block on `ip` whose media port is `allowed`. The worker must get the commands of its blocks
-    /// in order, and each before any leg on that block.
+    /// Binds the next free block on `ip` whose media port is `allowed`. A worker must get the requests for its blocks
+    /// in the order in which they were bound, and each before any leg on that block.
     pub fn bind_next(
         &self,
         ip: IpAddr,
@@ -117,7 +117,7 @@ impl ExtraBlocks {
         Err(exhausted)
     }
 
-    /// The same for the block that a stored leg has. `None` if no further block can have that media port.
+    /// Binds the block that a stored leg uses. Returns `None` if an extra block cannot have that media port.
     pub fn bind_at(&self, media: SocketAddr, worker: usize) -> Option<Result<(Block, Request), ExtraBlockError>> {
         let mut state = self.state();
         let is_candidate = starts(&state.range().ok()?).any(|port| port == media.port());
@@ -163,19 +163,21 @@ impl State {
 
 /// The media port of each block that fits in the range.
 pub(crate) fn starts(range: &RangeInclusive<u16>) -> impl Iterator<Item = u16> + use<> {
-    let (first, last) = (u32::from(*range.start()), u32::from(*range.end()));
+    let first = u32::from(*range.start());
+    let last = u32::from(*range.end());
     (first.next_multiple_of(2)..).step_by(4).take_while(move |port| port + 2 <= last).map(|port| port as u16)
 }
 
-/// The ports that the kernel gives to sockets which ask for none. Linux's default, if the setting cannot be read.
+/// The range from which the kernel picks a port for a socket that asks for none. If the setting cannot be read, this is
+/// Linux's default.
 fn ephemeral_ports() -> RangeInclusive<u16> {
     let text = std::fs::read_to_string("/proc/sys/net/ipv4/ip_local_port_range").unwrap_or_default();
     let mut ends = text.split_whitespace().filter_map(|word| word.parse().ok());
     ends.next().zip(ends.next()).map_or(32_768..=60_999, |(first, last)| first..=last)
 }
 
-/// From the top down. Blocks in the kernel's ephemeral range come last, since any program may be given one of their
-/// ports while the node restarts.
+/// The media ports to try, from the highest down. Blocks in the kernel's ephemeral range come last, because any program
+/// may be given one of their ports while the node restarts.
 fn candidates(range: &RangeInclusive<u16>, ephemeral: RangeInclusive<u16>) -> Vec<u16> {
     let mut ports: Vec<_> = starts(range).collect();
     ports.sort_by_key(|&port| ((port..=port + 2).any(|port| ephemeral.contains(&port)), std::cmp::Reverse(port)));

@@ -1,7 +1,8 @@
-//! Saves the kernel from numbering datagrams that no link would ever fragment.
+//! Avoids the cost of IPv4 fragment identifications for datagrams that are too short to be fragmented.
 //!
-//! An IPv4 datagram that may be fragmented needs an identification, and drawing one from the kernel's shared
-//! table is about 5 % of a send. So a socket rules fragments out until it first has a longer datagram.
+//! An IPv4 datagram that may be fragmented needs an identification, and taking one from the kernel's shared table is
+//! about 5 % of the cost of a send. A socket therefore forbids fragmentation until it first has a longer datagram to
+//! send.
 
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -9,21 +10,22 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use rustix::net::sockopt::{Ipv4PathMtuDiscovery, ip_mtu_discover, set_ip_mtu_discover};
 use socket2::Socket;
 
-/// 20 ms of G.711 under SRTP. The kernel never takes a path's MTU to be below 552.
+/// Enough for 20 ms of G.711 under SRTP. The kernel never assumes a path MTU below 552.
 const SHORT_BYTES: usize = 200;
 
-/// Whether they are ruled out.
+/// Whether fragmentation is forbidden on a socket.
 #[derive(Debug)]
 pub(crate) struct Fragments(AtomicBool);
 
 impl Fragments {
-    /// A host that has turned path MTU discovery off keeps its way.
+    /// Forbids fragmentation, unless the host has changed the default for path MTU discovery.
     pub(crate) fn rule_out(socket: &Socket, ip: IpAddr) -> Self {
         let is_usual = ip.is_ipv4() && ip_mtu_discover(socket) == Ok(Ipv4PathMtuDiscovery::WANT);
         Self((is_usual && set_ip_mtu_discover(socket, Ipv4PathMtuDiscovery::DO).is_ok()).into())
     }
 
-    /// For a socket that another process still sends on, and so must find as it left it.
+    /// Reads the setting of an inherited socket without changing it, because the old process is still sending on that
+    /// socket.
     pub(crate) fn as_found(socket: &Socket, ip: IpAddr) -> Self {
         Self((ip.is_ipv4() && ip_mtu_discover(socket) == Ok(Ipv4PathMtuDiscovery::DO)).into())
     }

@@ -1,4 +1,4 @@
-//! What the host allows this process.
+//! Queries about the host: its CPUs, limits, addresses and interfaces.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
@@ -23,11 +23,12 @@ pub fn usable_cpu_count() -> usize {
     std::thread::available_parallelism().map_or(1, NonZeroUsize::get)
 }
 
-/// Deals `cpus` out to the workers in turn, and returns each worker's share.
+/// Distributes `cpus` among the workers in turn, and returns each worker's share.
 ///
-/// With as many workers as CPUs, each has one. With fewer, as under a container's quota, each has several, among which
-/// the kernel picks an idle one. Nodes on one host know nothing of each other, so any fixed choice would put them all
-/// on the same CPUs. Two workers of one node share a CPU only if there are more workers than CPUs.
+/// With as many workers as CPUs, each worker has one. With fewer workers, as under a container's quota, each has
+/// several, and the kernel picks an idle one. A fixed choice would put all the nodes on one host on the same CPUs,
+/// because they know nothing of each other. Two workers of one node share a CPU only if there are more workers than
+/// CPUs.
 pub fn share_cpus(cpus: &[usize], workers: usize) -> Vec<Vec<usize>> {
     let share = |worker| cpus.iter().copied().skip(worker % cpus.len()).step_by(workers).collect();
     (0..workers).map(share).collect()
@@ -36,7 +37,7 @@ pub fn share_cpus(cpus: &[usize], workers: usize) -> Vec<Vec<usize>> {
 /// Raises the soft limit on file descriptors to the hard one, and returns the limit that now holds.
 pub fn raise_descriptor_limit() -> u64 {
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
-    // If that is refused, the old limit may still be enough.
+    // If raising the limit is refused, the old one may still be enough.
     _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
     getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
 }
@@ -48,14 +49,15 @@ pub fn locked_memory_limit() -> Option<u64> {
 
 /// Whether a packet to `ip` would stay on this host. No packet is sent to find out.
 pub fn is_local(ip: IpAddr) -> bool {
-    // A local route can make an address ours without an interface. The kernel then picks it as the source.
+    // A local route can make an address local without putting it on an interface. The kernel then picks that address as
+    // the source too.
     let unspecified = if ip.is_ipv4() { IpAddr::from([0_u8; 4]) } else { IpAddr::from([0_u8; 16]) };
     let source = UdpSocket::bind((unspecified, 0)).and_then(|socket| {
         socket.connect((ip, 9))?;
         socket.local_addr()
     });
-    // The whole subnet of an address on the loopback device is local too. IPv4 routes only from a local source, even
-    // if `ip_nonlocal_bind` has allowed the bind.
+    // The whole subnet of an address on the loopback device is local too. IPv4 can connect only from a local source,
+    // even if `ip_nonlocal_bind` has allowed the bind.
     let can_send_from = || ip.is_ipv4() && UdpSocket::bind((ip, 0)).and_then(|socket| socket.connect((ip, 9))).is_ok();
     ip.is_loopback() || interface_with(ip).is_some() || source.is_ok_and(|source| source.ip() == ip) || can_send_from()
 }
@@ -72,7 +74,8 @@ pub fn interface_with(ip: IpAddr) -> Option<u32> {
     interfaces.iter().find(|interface| interface.ip() == ip || (ip.is_loopback() && interface.is_loopback()))?.index
 }
 
-/// The same, or else the interface on whose subnet the address lies: a floating one will come there.
+/// The interface that has this address, or else the one on whose subnet it lies, which is where a floating address will
+/// appear.
 pub fn interface_for(ip: IpAddr) -> Option<u32> {
     let is_on = |subnet: &IfAddr| match (subnet, ip) {
         (IfAddr::V4(subnet), IpAddr::V4(ip)) => subnet.ip & subnet.netmask == ip & subnet.netmask,
@@ -88,7 +91,7 @@ pub fn has_addresses(ips: &[IpAddr]) -> io::Result<bool> {
     Ok(ips.iter().all(|&ip| ip.is_loopback() || interfaces.iter().any(|interface| interface.ip() == ip)))
 }
 
-/// A socket that does not block, and gets a datagram whenever the host gains or loses an address.
+/// Opens a non-blocking socket that gets a datagram whenever the host gains or loses an address.
 pub fn address_notices() -> io::Result<OwnedFd> {
     let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
     let socket = rustix::net::socket_with(AddressFamily::NETLINK, SocketType::RAW, flags, None)?;
@@ -97,7 +100,7 @@ pub fn address_notices() -> io::Result<OwnedFd> {
     Ok(socket)
 }
 
-/// A `floating` address need not be this host's yet.
+/// Binds a socket. A `floating` address may be bound before this host has it.
 pub fn bind(socket: &Socket, address: SocketAddr, floating: bool) -> io::Result<()> {
     if floating {
         if address.is_ipv4() { socket.set_freebind_v4(true)? } else { socket.set_freebind_v6(true)? }

@@ -1,4 +1,5 @@
-//! What one process leaves to the next: its sockets after a hand-over, and otherwise the need for its ports.
+//! What one process passes to the next: its sockets in a take-over, and otherwise only the list of ports that its legs
+//! need.
 
 use std::collections::{BTreeSet, HashMap};
 use std::net::SocketAddr;
@@ -12,27 +13,28 @@ use crate::sockets::{BEARER_SOCKETS, Sockets};
 
 #[derive(Debug, Default)]
 pub struct InheritedDescriptors {
-    /// Media ports that stored legs have. A start waits longer for those to be free.
+    /// The media ports that stored legs use. At start, the node waits longer for these to become free.
     pub needed_ports: BTreeSet<u16>,
-    /// Those of a process that is still serving. With any, the workers start paused.
+    /// The pool's sockets, from a process that is still serving. If there are any, the workers start paused.
     pub pool: Vec<OwnedFd>,
-    /// In the order of [`Descriptors::bearers`]. They are kept so that a BM-SC goes on seeing the same source ports.
+    /// The sockets that send to bearers, in the order of [`Descriptors::bearers`]. They are passed on so that a BM-SC
+    /// keeps seeing the same source ports.
     pub bearers: Vec<OwnedFd>,
-    /// The addresses move between machines, and another may have them now.
+    /// The media addresses move between machines, and another machine may have them now.
     pub floating: bool,
 }
 
-/// A running node's sockets. It keeps them open.
+/// The sockets of a running node, for passing to the next process. They stay open while this exists.
 #[derive(Clone, Debug)]
 pub struct Descriptors {
-    /// Those that each worker started with.
+    /// The sockets that each worker started with.
     pub(crate) workers: Vec<Arc<Sockets>>,
-    /// It has those of the further blocks.
+    /// The sockets of the blocks that were bound later.
     pub extra_blocks: ExtraBlocks,
 }
 
 impl InheritedDescriptors {
-    /// The needed ports, the pool by address, and each worker's sockets for bearers.
+    /// Returns the needed ports, the pool's sockets by address, and each worker's sockets for bearers.
     pub(crate) fn into_parts(
         self,
     ) -> (BTreeSet<u16>, HashMap<SocketAddr, Socket>, impl Iterator<Item = [Socket; BEARER_SOCKETS]>) {

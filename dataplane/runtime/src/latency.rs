@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use hdrhistogram::Histogram;
 
-const LONGEST_MICROS: u64 = 60_000_000;
+const MAX_MICROS: u64 = 60_000_000;
 
 /// Delays in microseconds, to within 1 %. Recording never allocates.
 #[derive(Clone, Debug)]
@@ -15,7 +15,7 @@ pub struct Distribution {
 
 impl Default for Distribution {
     fn default() -> Self {
-        let micros = Histogram::new_with_bounds(1, LONGEST_MICROS, 2).expect("the bounds are constant and valid");
+        let micros = Histogram::new_with_bounds(1, MAX_MICROS, 2).expect("the bounds are constant and valid");
         Self { micros, sum: Duration::ZERO }
     }
 }

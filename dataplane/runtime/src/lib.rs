@@ -1,7 +1,7 @@
-//! Runs one engine on each of several pinned threads, over ports that other threads have bound.
+//! Runs the engine's workers on pinned threads, with real sockets.
 //!
-//! The rest of the process reaches a worker only through its [`Link`]. All `unsafe` code of this
-//! crate is in the drivers, in the AF_XDP ring, in the allocator and in a few functions for socket options and timestamps.
+//! The rest of the process reaches a worker only through its [`Link`]. The `unsafe` code of this crate is in the
+//! drivers, the AF_XDP ring, the allocator, and a few functions for socket options and timestamps.
 
 mod abort;
 mod buffers;

@@ -17,35 +17,39 @@ use crate::{Request, Response};
 
 const COMMANDS: usize = 1024;
 const EVENTS: usize = 8192;
-/// The rest of that queue is kept for the events of urgent calls, and for those that call control must act on.
+/// Routine floor events may fill this much of the event queue. The rest is kept for the events of urgent calls, and for
+/// those that call control must act on.
 pub(crate) const MAX_ROUTINE_EVENTS: usize = EVENTS / 4 * 3;
-const CROSSINGS: usize = 1024;
+const WORKER_MESSAGES: usize = 1024;
 
-/// Wakes a thread that waits on its descriptor, with one system call however often it is rung meanwhile.
+/// Wakes a thread that waits on its descriptor. It makes one system call, however often it is woken before the thread
+/// resets it.
 ///
-/// Wait edge-triggered: the descriptor is never read. On waking, [`reset`](Self::reset), then look at the queues.
+/// The descriptor is never read, so the thread must wait edge-triggered. After waking, it calls [`reset`](Self::reset)
+/// and then checks its queues.
 #[derive(Debug)]
 pub struct Waker {
     descriptor: OwnedFd,
-    rung: AtomicBool,
+    is_pending: AtomicBool,
 }
 
 impl Waker {
     pub(crate) fn new() -> io::Result<Self> {
         let descriptor = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
-        Ok(Self { descriptor, rung: AtomicBool::new(false) })
+        Ok(Self { descriptor, is_pending: AtomicBool::new(false) })
     }
 
     pub(crate) fn wake(&self) {
-        if !self.rung.swap(true, Ordering::AcqRel) {
-            // It fails only after 2^64 rings.
+        if !self.is_pending.swap(true, Ordering::AcqRel) {
+            // This write can fail only after 2^64 wake-ups.
             _ = rustix::io::write(&self.descriptor, &1_u64.to_ne_bytes());
         }
     }
 
-    /// What was queued before a ring is visible after this. What is queued later rings again.
+    /// Everything that was queued before a wake-up is visible after this call. Anything queued later causes a new
+    /// wake-up.
     pub fn reset(&self) {
-        self.rung.swap(false, Ordering::AcqRel);
+        self.is_pending.swap(false, Ordering::AcqRel);
     }
 }
 
@@ -61,23 +65,25 @@ impl AsRawFd for Waker {
     }
 }
 
-/// Commands go to the worker; replies and events come back, and ring the control plane's [`Waker`].
+/// The queues of one worker. Requests go to the worker. Responses and events come back, and wake the control plane's
+/// [`Waker`].
 #[derive(Debug)]
 pub struct Link {
     pub(crate) commands: ArrayQueue<Request>,
-    /// How many of them are [`Command::Resume`]. A pause that is ahead of one has been given up.
+    /// How many of the queued commands are [`Command::Resume`]. A pause that is ahead of one in the queue has been
+    /// given up.
     pub(crate) resumes: AtomicUsize,
     /// While this is full, the worker takes no command.
     pub(crate) replies: ArrayQueue<Response>,
     /// When this is full, an event is dropped and counted.
     pub(crate) events: ArrayQueue<Event>,
-    /// By direction. While one is full, what is meant for it waits at its sender.
-    pub(crate) crossings: [ArrayQueue<WorkerMessage>; 2],
+    /// Messages from other workers, indexed by direction. While a queue is full, messages for it wait at their senders.
+    pub(crate) worker_messages: [ArrayQueue<WorkerMessage>; 2],
     pub(crate) media: MediaLink,
     pub(crate) worker_waker: Waker,
     pub(crate) control_waker: Arc<Waker>,
     pub(crate) stop: AtomicBool,
-    /// Of the worker's loop.
+    /// How many turns the worker's loop has made.
     pub(crate) turns: AtomicU64,
 }
 
@@ -88,7 +94,7 @@ impl Link {
             resumes: AtomicUsize::new(0),
             replies: ArrayQueue::new(COMMANDS),
             events: ArrayQueue::new(EVENTS),
-            crossings: [ArrayQueue::new(CROSSINGS), ArrayQueue::new(CROSSINGS)],
+            worker_messages: [ArrayQueue::new(WORKER_MESSAGES), ArrayQueue::new(WORKER_MESSAGES)],
             media: MediaLink::new(),
             worker_waker: Waker::new()?,
             control_waker,
@@ -97,16 +103,16 @@ impl Link {
         })
     }
 
-    /// A worker that sleeps does not notice until [`Self::wake`]. Gives the command back if the queue is full: there is
-    /// room again when a reply has come.
+    /// Queues a request. A sleeping worker does not notice it until [`Self::wake`]. If the queue is full, the request
+    /// is given back, and there will be room once a response has arrived.
     pub fn queue(&self, request: Request) -> Result<(), Request> {
-        // It is counted first, so that the worker never takes one that has not been.
+        // A resume is counted before it is queued, so that the worker never takes one that has not been counted.
         let resumes = usize::from(matches!(request, Request::Command(Command::Resume)));
         self.resumes.fetch_add(resumes, Ordering::Relaxed);
         self.commands.push(request).inspect_err(|_| _ = self.resumes.fetch_sub(resumes, Ordering::Relaxed))
     }
 
-    /// Does nothing unless a command is waiting.
+    /// Wakes the worker if a request is waiting.
     pub fn wake(&self) {
         if !self.commands.is_empty() {
             self.worker_waker.wake();
@@ -115,12 +121,13 @@ impl Link {
 
     pub fn poll_reply(&self) -> Option<Response> {
         let reply = self.replies.pop()?;
-        // The worker may have gone to sleep for want of room for its replies.
+        // The worker may have gone to sleep because its reply queue was full.
         self.wake();
         Some(reply)
     }
 
-    /// A count that has changed by the next call, given a moment between the two, unless the worker hangs.
+    /// Returns the worker's count of turns, and wakes it. Unless the worker hangs, the count is different a moment
+    /// later.
     pub fn probe_turn_count(&self) -> u64 {
         let turns = self.turns.load(Ordering::Relaxed);
         self.worker_waker.wake();

@@ -1,7 +1,7 @@
-//! The threads beside each worker: one for its calls' codecs, and one for their recordings. They are not pinned.
+//! The unpinned threads beside each worker: one runs the codecs of its calls, and one writes their recordings.
 //!
-//! A thread that has work looks at its tap by the clock. Only one that has none is woken, so a packet costs its worker
-//! no system call.
+//! A thread that has work polls its tap on a timer. Only an idle thread has to be woken, so a packet normally costs its
+//! worker no system call.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -19,14 +19,14 @@ use floorplane_media::{Mixers, Recorder, UnfinishedRecordings};
 use crate::{AbortOnPanic, Link, clock};
 
 const RENDERED: usize = 1024;
-/// From a tap, before the thread's other work gets a turn.
+/// How many inputs a thread takes from its tap before it does its other work.
 const INPUTS_PER_TURN: usize = 4096;
 const WRITE_EVERY: Duration = Duration::from_millis(20);
 const FINISHED_PER_TURN: usize = 16;
-/// The first and the longest wait for another process to close its files.
-const LEFTOVER_PAUSES: [Duration; 2] = [Duration::from_millis(50), Duration::from_secs(5)];
-/// The recorder may be stuck on its disk.
-const LONGEST_STOP: Duration = Duration::from_secs(2);
+/// The first and the longest pause between checks for another process having closed its recordings.
+const UNFINISHED_PAUSES: [Duration; 2] = [Duration::from_millis(50), Duration::from_secs(5)];
+/// How long shutdown waits for the threads. It is limited because the recorder may be stuck on its disk.
+const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 const REASONS: [DropReason; 4] =
     [DropReason::CodecOverload, DropReason::OutOfTime, DropReason::NoCodec, DropReason::WrongPacking];
 
@@ -35,16 +35,16 @@ const REASONS: [DropReason; 4] =
 pub(crate) struct MediaLink {
     mixer: Arc<Tap<ToMixer>>,
     recorder: OnceLock<Arc<Tap<ToRecorder>>>,
-    /// When this is full, a frame is dropped and counted.
+    /// Frames from the codec thread. When this is full, a frame is dropped and counted.
     pub(crate) rendered: ArrayQueue<Rendered>,
     codec_thread: OnceLock<Thread>,
     recorder_thread: OnceLock<Thread>,
-    /// Only the first worker has one.
-    leftovers_thread: OnceLock<Thread>,
-    /// An event would reach its readers: no other process has taken the worker's place, or is about to.
+    /// The thread that finishes the recordings of earlier processes. Only the first worker has one.
+    unfinished_thread: OnceLock<Thread>,
+    /// The worker is neither paused nor standing by, so an event would reach its readers.
     serves: AtomicBool,
-    /// How often it has begun to serve.
-    terms: AtomicU64,
+    /// How many times the worker has started to serve.
+    serve_count: AtomicU64,
     stands_by: AtomicBool,
     /// The codec thread's totals: frames decoded and encoded, and drops for each of [`REASONS`].
     frames: [AtomicU64; 2],
@@ -60,9 +60,9 @@ impl MediaLink {
             rendered: ArrayQueue::new(RENDERED),
             codec_thread: OnceLock::new(),
             recorder_thread: OnceLock::new(),
-            leftovers_thread: OnceLock::new(),
+            unfinished_thread: OnceLock::new(),
             serves: false.into(),
-            terms: 0.into(),
+            serve_count: 0.into(),
             stands_by: false.into(),
             frames: Default::default(),
             drops: Default::default(),
@@ -78,7 +78,8 @@ impl MediaLink {
         self.recorder.get().is_some()
     }
 
-    /// Only a thread that has input. The other would go back to sleep, and cost a system call for every packet.
+    /// Wakes only the threads that have input. An idle one would go straight back to sleep, which would cost a system
+    /// call for every packet.
     pub(crate) fn wake(&self) {
         if !self.mixer.is_empty() {
             unpark(&self.codec_thread);
@@ -92,8 +93,8 @@ impl MediaLink {
         let serves = mode.serves();
         self.stands_by.store(mode.stands_by, Relaxed);
         if !self.serves.swap(serves, Relaxed) && serves {
-            self.terms.fetch_add(1, Relaxed);
-            unpark(&self.leftovers_thread);
+            self.serve_count.fetch_add(1, Relaxed);
+            unpark(&self.unfinished_thread);
         }
     }
 
@@ -110,18 +111,19 @@ impl MediaLink {
     }
 }
 
-/// Dropping it stops them. The workers should have stopped by then, so that the recordings have their last packets.
+/// Dropping this stops the threads. The workers should be stopped first, so that the recordings get their last packets.
 #[derive(Debug)]
 pub(crate) struct MediaThreads {
     links: Arc<[Arc<Link>]>,
     record_dir: Option<PathBuf>,
     stop: Arc<AtomicBool>,
-    /// Nothing is sent on it. Each thread holds a sender until it ends.
+    /// A channel on which nothing is sent. Each thread holds a sender, so the receiver is disconnected when all have
+    /// ended.
     running: (Option<Sender<()>>, std::sync::Mutex<Receiver<()>>),
 }
 
 impl MediaThreads {
-    /// Recordings get half of the `spare_descriptors`, so that the API and the store never go without.
+    /// Recordings may use half of the `spare_descriptors`, so that the API and the store always have some.
     pub(crate) fn start(
         links: Arc<[Arc<Link>]>,
         record_dir: Option<&Path>,
@@ -143,14 +145,14 @@ impl MediaThreads {
         Ok(this)
     }
 
-    pub(crate) fn finish_leftovers(&self) -> io::Result<()> {
+    pub(crate) fn finish_recordings(&self) -> io::Result<()> {
         let Some(directory) = self.record_dir.clone() else { return Ok(()) };
-        let run = move |link: &Link, stop: &AtomicBool| run_leftovers(link, stop, &directory);
+        let run = move |link: &Link, stop: &AtomicBool| run_unfinished(link, stop, &directory);
         let link = &self.links[0];
-        if link.media.leftovers_thread.get().is_none() {
-            _ = link.media.leftovers_thread.set(self.spawn("leftovers".into(), link, run)?);
-            // The worker may have begun to serve before it knew the thread.
-            unpark(&link.media.leftovers_thread);
+        if link.media.unfinished_thread.get().is_none() {
+            _ = link.media.unfinished_thread.set(self.spawn("unfinished".into(), link, run)?);
+            // The worker may have started to serve before this thread was registered, and so may not have woken it.
+            unpark(&link.media.unfinished_thread);
         }
         Ok(())
     }
@@ -161,7 +163,9 @@ impl MediaThreads {
         link: &Arc<Link>,
         run: impl FnOnce(&Link, &AtomicBool) + Send + 'static,
     ) -> io::Result<Thread> {
-        let (link, stop, running) = (link.clone(), self.stop.clone(), self.running.0.clone());
+        let link = link.clone();
+        let stop = self.stop.clone();
+        let running = self.running.0.clone();
         let spawned = thread::Builder::new().name(name).spawn(move || {
             let _guards = (AbortOnPanic, running);
             run(&link, &stop);
@@ -174,10 +178,12 @@ impl Drop for MediaThreads {
     fn drop(&mut self) {
         self.stop.store(true, Relaxed);
         for media in self.links.iter().map(|link| &link.media) {
-            [&media.codec_thread, &media.recorder_thread, &media.leftovers_thread].into_iter().for_each(unpark);
+            for thread in [&media.codec_thread, &media.recorder_thread, &media.unfinished_thread] {
+                unpark(thread);
+            }
         }
         self.running.0 = None;
-        _ = self.running.1.get_mut().map(|running| running.recv_timeout(LONGEST_STOP));
+        _ = self.running.1.get_mut().map(|running| running.recv_timeout(STOP_TIMEOUT));
     }
 }
 
@@ -211,16 +217,24 @@ fn run_recorder(link: &Link, stop: &AtomicBool, tap: &Tap<ToRecorder>, fresh: im
     loop {
         let (is_last, began) = (stop.load(Relaxed), step());
         let inputs = std::iter::from_fn(|| tap.pop()).take(INPUTS_PER_TURN);
-        // A node that has been deposed forgets its calls, to load them anew. No talker has left by that.
+        // A node that has become the standby removes its calls in order to load them again. That does not mean that
+        // their talkers have left.
         let is_forgotten = |input: &ToRecorder| {
             matches!(input, ToRecorder::Ended { reason: EndReason::Left, .. }) && link.media.stands_by.load(Relaxed)
         };
-        let handled = inputs.map(|input| (!is_forgotten(&input)).then(|| recorder.handle(step(), input)));
-        let has_read_all = handled.count() < INPUTS_PER_TURN;
+        let mut count = 0;
+        for input in inputs {
+            count += 1;
+            if !is_forgotten(&input) {
+                recorder.handle(step(), input);
+            }
+        }
+        let has_read_all = count < INPUTS_PER_TURN;
         if is_last {
             return;
         }
-        // Its bursts have been cut short, and a standby has nobody to tell. They are left to whoever serves next.
+        // The bursts were cut off when the node became the standby, which cannot announce them. Their files are left
+        // for the node that serves next.
         if has_read_all && link.media.stands_by.load(Relaxed) {
             recorder = fresh();
         }
@@ -241,24 +255,28 @@ fn run_recorder(link: &Link, stop: &AtomicBool, tap: &Tap<ToRecorder>, fresh: im
     }
 }
 
-/// Looks each time that the node begins to serve, which a standby may do days after its start.
-fn run_leftovers(link: &Link, stop: &AtomicBool, directory: &Path) {
-    let (media, [first_pause, longest_pause]) = (&link.media, LEFTOVER_PAUSES);
-    let (mut last_term, mut leftovers, mut pause) = (0, None, longest_pause);
+/// Looks for unfinished recordings each time the node starts to serve, which a standby may do days after it started.
+fn run_unfinished(link: &Link, stop: &AtomicBool, directory: &Path) {
+    let (media, [first_pause, max_pause]) = (&link.media, UNFINISHED_PAUSES);
+    let (mut last_serve_count, mut unfinished, mut pause) = (0, None, max_pause);
     let can_announce = || media.serves.load(Relaxed) && !stop.load(Relaxed);
     while !stop.load(Relaxed) {
-        let term = media.terms.load(Relaxed);
-        if term != last_term && can_announce() {
-            (last_term, leftovers, pause) = (term, Some(UnfinishedRecordings::find(directory.into())), first_pause);
+        let serve_count = media.serve_count.load(Relaxed);
+        if serve_count != last_serve_count && can_announce() {
+            last_serve_count = serve_count;
+            unfinished = Some(UnfinishedRecordings::find(directory.into()));
+            pause = first_pause;
         }
-        leftovers.take_if(|leftovers| !leftovers.finish(clock::now(), can_announce, |event| announce(link, event)));
+        unfinished.take_if(|unfinished| !unfinished.finish(clock::now(), can_announce, |event| announce(link, event)));
         thread::park_timeout(pause);
-        pause = longest_pause.min(2 * pause);
+        pause = max_pause.min(2 * pause);
     }
 }
 
 fn unpark(thread: &OnceLock<Thread>) {
-    thread.get().into_iter().for_each(Thread::unpark);
+    if let Some(thread) = thread.get() {
+        thread.unpark();
+    }
 }
 
 fn announce(link: &Link, event: Event) {

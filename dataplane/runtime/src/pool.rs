@@ -17,15 +17,16 @@ use crate::extra_blocks::starts;
 use crate::sockets::{BEARER_SOCKETS, BlockSockets, SOCKETS_PER_BLOCK, Sockets, offset};
 use crate::{Buffers, Config, ExtraBlocks, InheritedDescriptors, StartError};
 
-/// Its ring or its two epolls, its bell, and its sockets for bearers.
+/// Each worker needs its ring or its two epolls, its waker, and its sockets for bearers.
 const DESCRIPTORS_PER_WORKER: usize = 3 + BEARER_SOCKETS;
-/// For the API's connections.
+/// The least number of descriptors that must be left for the API's connections.
 const SPARE_DESCRIPTORS: usize = 64;
-/// Further blocks leave so many more for connections, or half of what there is if that is fewer.
+/// Extra blocks leave this many descriptors for connections, or half of the spare ones if that is fewer.
 const CONNECTION_DESCRIPTORS: u64 = 1024;
-/// A process that was killed holds its ports until the kernel has taken its rings down.
+/// How long a port that is in use is tried again. A process that was killed holds its ports until the kernel has torn
+/// down its rings.
 const RETRY_FOR: Duration = Duration::from_millis(400);
-/// The same for a port that a stored leg needs, and that therefore cannot be skipped.
+/// How long a port is tried again if a stored leg needs it, so that it cannot simply be skipped.
 const RETRY_NEEDED_FOR: Duration = Duration::from_secs(3);
 
 /// Adjacent ports on one address, which one worker serves.
@@ -34,7 +35,7 @@ pub struct Block {
     /// The media port. Its IP address is one of [`Config::addresses`].
     pub media: SocketAddr,
     pub worker: usize,
-    /// What the worker's engine knows it as.
+    /// The number by which the worker's engine knows the block.
     pub index: u32,
 }
 
@@ -47,18 +48,20 @@ impl Block {
 #[derive(Debug)]
 pub(crate) struct Pool {
     pub(crate) blocks: Vec<Block>,
-    /// By worker.
+    /// The sockets of each worker.
     pub(crate) sockets: Vec<Sockets>,
     pub(crate) extra_blocks: ExtraBlocks,
-    /// Blocks of which another process has a port.
+    /// How many blocks were skipped because another process has one of their ports.
     skipped: usize,
-    /// How many the process may open beyond those that it needs.
+    /// How many descriptors the process may open beyond those that it needs.
     pub(crate) spare_descriptors: u64,
 }
 
 impl Pool {
     pub(crate) fn bind(config: &Config, inherited: InheritedDescriptors) -> Result<Self, StartError> {
-        let (first, last, workers) = (*config.ports.start(), *config.ports.end(), config.cpus.len());
+        let first = *config.ports.start();
+        let last = *config.ports.end();
+        let workers = config.cpus.len();
         let starts: Vec<u16> = starts(&config.ports).collect();
         if starts.len() < workers || config.ports.len() < 4 * workers {
             return Err(StartError::PoolTooSmall { first, last, workers });
@@ -101,7 +104,8 @@ impl Pool {
     pub(crate) fn warnings(&self) -> Vec<String> {
         let mut warnings = Vec::new();
         if self.skipped > 0 {
-            let (skipped, all) = (self.skipped, self.skipped + self.blocks.len());
+            let skipped = self.skipped;
+            let all = self.skipped + self.blocks.len();
             warnings.push(format!("{skipped} of {all} port blocks are in use by other processes, and are skipped"));
         }
         warnings.extend(self.buffers().shortfall());
@@ -109,7 +113,8 @@ impl Pool {
     }
 }
 
-/// Each with its media port. Those of which another process holds a port are left out.
+/// Binds the blocks on one IP address, and returns each with its media port. Blocks of which another process holds a
+/// port are left out.
 fn bind_blocks(
     (ip, floating): (IpAddr, bool),
     starts: &[u16],
@@ -130,8 +135,8 @@ fn bind_blocks(
                 },
             }
         }
-        let patience = if unbound.iter().any(|&port| is_needed(port)) { RETRY_NEEDED_FOR } else { RETRY_FOR };
-        if unbound.is_empty() || began.elapsed() >= patience {
+        let timeout = if unbound.iter().any(|&port| is_needed(port)) { RETRY_NEEDED_FOR } else { RETRY_FOR };
+        if unbound.is_empty() || began.elapsed() >= timeout {
             bound.sort_by_key(|&(port, _)| port);
             return Ok(bound);
         }

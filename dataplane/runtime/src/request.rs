@@ -35,13 +35,13 @@ pub enum Response {
 pub struct Report {
     /// Totals since the start.
     pub counters: Counters,
-    /// Likewise, if media leaves by AF_XDP.
+    /// Totals since the start, if media is sent by AF_XDP.
     pub xdp: Option<XdpCounters>,
-    /// How long its thread has run.
+    /// The CPU time that the worker's thread has used.
     pub cpu_time: Duration,
-    /// Those since the last report.
+    /// The latencies that were measured since the last report.
     pub latencies: Latencies,
     pub calls: usize,
-    /// With the sessions that have none.
+    /// This includes the sessions that are in no call.
     pub legs: usize,
 }

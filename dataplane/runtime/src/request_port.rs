@@ -1,8 +1,9 @@
 //! A UDP port that can hold a burst of requests, whatever `net.core.rmem_max` is.
 //!
-//! That setting caps one socket. Where the cap is too low, the port gets several sockets (`SO_REUSEPORT`), among which the
-//! kernel deals the datagrams out at random. Reading the one with the oldest timestamp restores their order. Unlike a queue
-//! in the process, the sockets also take requests while the process is stalled or is being taken over.
+//! That setting limits each socket. Where it is too low, the port gets several sockets (`SO_REUSEPORT`), and the kernel
+//! distributes datagrams among them at random. Reading from the socket with the oldest timestamp restores their order.
+//! Unlike a queue inside the process, the sockets also accept requests while the process is stalled or is being taken
+//! over.
 
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
@@ -18,22 +19,22 @@ use crate::driver::Received;
 use crate::driver::header::{CONTROL_BYTES, Control, NAME_BYTES, Name};
 use crate::sockets::{kernel_drops, set_option};
 
-/// Linux's long-standing cap needs 20.
+/// Linux's long-standing default limit needs 20 sockets.
 const MAX_SOCKETS: usize = 32;
 
-/// Its descriptor is readable while a datagram waits.
+/// The port's descriptor is readable while a datagram is waiting on any of its sockets.
 #[derive(Debug)]
 pub struct RequestPort {
-    /// Each with the number of its drops that have been told. There is at least one.
+    /// Each socket, with the kernel's count of its drops when that was last read. There is at least one.
     sockets: Vec<(UdpSocket, u32)>,
     epoll: OwnedFd,
-    untold_drops: u64,
+    unreported_drops: u64,
 }
 
 impl RequestPort {
-    /// A `floating` address need not be this host's yet.
+    /// Binds the port. A `floating` address may be bound before this host has it.
     pub fn bind(address: SocketAddr, floating: bool) -> io::Result<Self> {
-        // It does not share its port until it has it, so the bind fails if another process is there.
+        // The first socket is bound without `SO_REUSEPORT`, so that the bind fails if another process has the port.
         let first = new_socket(address)?;
         crate::host::bind(&first, address, floating)?;
         let mut port = Self::inherit(vec![first.into()])?;
@@ -41,23 +42,24 @@ impl RequestPort {
         Ok(port)
     }
 
-    /// From another process's [`Self::descriptors`], of which there must be at least one.
+    /// Takes over the sockets from another process's [`Self::descriptors`]. There must be at least one.
     pub fn inherit(descriptors: Vec<OwnedFd>) -> io::Result<Self> {
         if descriptors.is_empty() {
             return Err(io::ErrorKind::NotFound.into());
         }
-        let mut port = Self { sockets: Vec::new(), epoll: epoll::create(CreateFlags::CLOEXEC)?, untold_drops: 0 };
+        let mut port = Self { sockets: Vec::new(), epoll: epoll::create(CreateFlags::CLOEXEC)?, unreported_drops: 0 };
         descriptors.into_iter().try_for_each(|descriptor| port.add(descriptor.into()))?;
         Ok(port)
     }
 
-    /// Gets the room that a burst needs. It must wait until no other process reads the port, since that one would not
-    /// know of the further sockets.
+    /// Enlarges the buffers, and adds sockets until a burst fits. This must not be called while another process reads
+    /// the port, because that process would not know of the new sockets.
     pub fn enlarge(&mut self) -> io::Result<()> {
         for (socket, _) in &self.sockets {
             buffers::enlarge_receive_buffer(&SockRef::from(socket), REQUEST_BYTES)?;
         }
-        let (address, first) = (self.local_addr()?, self.first().try_clone().map(Socket::from)?);
+        let address = self.local_addr()?;
+        let first = self.first().try_clone().map(Socket::from)?;
         let needed = REQUEST_BYTES.div_ceil(Buffers::of(&first).receive_bytes.max(1)).min(MAX_SOCKETS);
         if self.sockets.len() >= needed {
             return Ok(());
@@ -69,24 +71,24 @@ impl RequestPort {
             crate::host::bind(&socket, address, true)?;
             self.add(socket)?;
         }
-        deal_at_random(&first, needed as u32)
+        distribute_at_random(&first, needed as u32)
     }
 
     pub fn local_addr(&self) -> io::Result<SocketAddr> {
         self.first().local_addr()
     }
 
-    /// The room for requests that wait.
+    /// The total size of the sockets' receive buffers.
     pub fn capacity_bytes(&self) -> usize {
         self.sockets.iter().map(|(socket, _)| Buffers::of(&SockRef::from(socket)).receive_bytes).sum()
     }
 
-    /// For a process that takes over.
+    /// Duplicates the sockets for a process that takes over.
     pub fn descriptors(&self) -> io::Result<Vec<OwnedFd>> {
         self.sockets.iter().map(|(socket, _)| socket.try_clone().map(OwnedFd::from)).collect()
     }
 
-    /// A socket for the replies.
+    /// Returns a socket from which to send the replies.
     pub fn sender(&self) -> io::Result<UdpSocket> {
         self.first().try_clone()
     }
@@ -95,12 +97,12 @@ impl RequestPort {
     pub fn receive(&mut self, buffer: &mut [u8]) -> io::Result<(usize, SocketAddr)> {
         loop {
             let index = if self.sockets.len() == 1 { 0 } else { self.oldest()? };
-            let (socket, told) = &mut self.sockets[index];
+            let (socket, last_seen) = &mut self.sockets[index];
             let received = socket.recv_from(buffer);
-            // A socket drops only while it is full, so this read follows each of its drops.
+            // A socket drops datagrams only while it is full, so every drop is followed by a read and is seen here.
             let total = kernel_drops(&SockRef::from(&*socket));
-            self.untold_drops += u64::from(total.wrapping_sub(std::mem::replace(told, total)));
-            // A datagram with a bad checksum vanishes when it is read, and other sockets may hold more.
+            self.unreported_drops += u64::from(total.wrapping_sub(std::mem::replace(last_seen, total)));
+            // A datagram with a bad checksum disappears when it is read, but other sockets may still hold datagrams.
             let has_vanished = received.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock);
             if !has_vanished || self.sockets.len() == 1 {
                 return received;
@@ -110,7 +112,7 @@ impl RequestPort {
 
     /// How many datagrams the kernel has dropped since the last call.
     pub fn take_drops(&mut self) -> u64 {
-        std::mem::take(&mut self.untold_drops)
+        std::mem::take(&mut self.unreported_drops)
     }
 
     fn first(&self) -> &UdpSocket {
@@ -127,8 +129,9 @@ impl RequestPort {
 
     /// The index of the socket whose next datagram came first.
     fn oldest(&self) -> io::Result<usize> {
-        // One look can miss a datagram and yet find a later one, so this looks until it finds nothing new.
-        let (mut ready, mut known) = (Vec::with_capacity(self.sockets.len()), 0);
+        // One poll can miss a datagram and yet see a later one, so poll again until no new socket is ready.
+        let mut ready = Vec::with_capacity(self.sockets.len());
+        let mut known = 0;
         loop {
             ready.clear();
             epoll::wait(&self.epoll, spare_capacity(&mut ready), Some(&Timespec::default()))?;
@@ -154,9 +157,10 @@ fn new_socket(address: SocketAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
-/// The kernel's own choice goes by the sender's address, which would put all of one proxy's requests in one socket.
+/// Makes the kernel pick a socket at random for each datagram. By default it picks by the sender's address, which would
+/// put all of one proxy's requests in one socket.
 #[expect(unsafe_code)]
-fn deal_at_random(socket: &Socket, sockets: u32) -> io::Result<()> {
+fn distribute_at_random(socket: &Socket, sockets: u32) -> io::Result<()> {
     let step = |code: u32, k| libc::sock_filter { code: code as u16, jt: 0, jf: 0, k };
     let mut steps = [
         step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, (libc::SKF_AD_OFF + libc::SKF_AD_RANDOM) as u32),
@@ -164,22 +168,27 @@ fn deal_at_random(socket: &Socket, sockets: u32) -> io::Result<()> {
         step(libc::BPF_RET | libc::BPF_A, 0),
     ];
     let program = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
-    let (name, size) = (libc::SO_ATTACH_REUSEPORT_CBPF, size_of_val(&program) as libc::socklen_t);
-    // SAFETY: the pointer and the size describe `program`. It and `steps` outlive the call, in which the kernel copies them.
+    let name = libc::SO_ATTACH_REUSEPORT_CBPF;
+    let size = size_of_val(&program) as libc::socklen_t;
+    // SAFETY: the pointer and the size describe `program`. It and `steps` outlive the call, in which the kernel copies
+    // them.
     let result =
         unsafe { libc::setsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, name, (&raw const program).cast(), size) };
     if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
-/// The kernel's timestamp of the socket's next datagram, which stays there.
+/// Peeks at the kernel's timestamp of the socket's next datagram.
 #[expect(unsafe_code)]
 fn next_arrival(socket: &UdpSocket) -> Option<u64> {
     let (mut name, mut control) = (Name::default(), Control::EMPTY);
     // SAFETY: it is integers and pointers, for which zero is valid.
     let mut header: libc::msghdr = unsafe { std::mem::zeroed() };
-    (header.msg_name, header.msg_namelen) = ((&raw mut name).cast(), NAME_BYTES as _);
-    (header.msg_control, header.msg_controllen) = ((&raw mut control).cast(), CONTROL_BYTES as _);
-    // SAFETY: the header points to `name` and `control` with their sizes, and the kernel writes them only during the call.
+    header.msg_name = (&raw mut name).cast();
+    header.msg_namelen = NAME_BYTES as _;
+    header.msg_control = (&raw mut control).cast();
+    header.msg_controllen = CONTROL_BYTES as _;
+    // SAFETY: the header points to `name` and `control` with their sizes, and the kernel writes them only during the
+    // call.
     if unsafe { libc::recvmsg(socket.as_raw_fd(), &mut header, libc::MSG_PEEK) } < 0 {
         return None;
     }

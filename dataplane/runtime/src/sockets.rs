@@ -1,4 +1,4 @@
-//! One worker's sockets: how each is opened, and which of them a port of the engine is.
+//! One worker's sockets: how they are opened, and how the engine's ports map to them.
 
 use std::collections::HashMap;
 use std::io;
@@ -20,9 +20,9 @@ pub(crate) const BEARER_SOCKETS: usize = 4;
 #[derive(Debug)]
 pub struct BlockSockets {
     pub(crate) media: SocketAddr,
-    /// The index of its IP address in [`Config::addresses`].
+    /// The index of the block's IP address in [`Config::addresses`].
     pub(crate) address_index: usize,
-    /// For media, RTCP and floor messages.
+    /// The sockets for media, RTCP and floor messages, in that order.
     sockets: [(Fragments, Socket); SOCKETS_PER_BLOCK],
 }
 
@@ -60,7 +60,7 @@ impl BlockSockets {
         self.iter().map(kernel_drops)
     }
 
-    /// For sockets that have another process's values.
+    /// Sets our DSCP values on inherited sockets, which still have those of the previous process.
     pub(crate) fn set_dscp(&self, [media, floor]: [u8; 2]) -> io::Result<()> {
         self.iter().zip([media, media, floor]).try_for_each(|(socket, dscp)| set_dscp(socket, socket.domain()?, dscp))
     }
@@ -70,25 +70,29 @@ impl BlockSockets {
     }
 }
 
-/// They are numbered in this order. A clone shares the sockets.
+/// A worker's sockets. They are numbered with the blocks' sockets first and the bearers' after them. A clone shares the
+/// sockets.
 #[derive(Clone, Debug)]
 pub(crate) struct Sockets {
-    /// Together they are the pool.
+    /// The worker's port blocks, which together are its part of the pool.
     blocks: Vec<Arc<BlockSockets>>,
-    /// For media and floor messages to bearers, by IPv4 and then by IPv6. They only send, and have no
-    /// port until they do. With sockets of their own, bearers need no media address of their IP family,
-    /// and a BM-SC that is gone cannot fill a listener's send buffer.
+    /// The sockets that send media and floor messages to bearers, for IPv4 and then for IPv6. They never receive, and
+    /// get a port at their first send. Because bearers have their own sockets, they need no media address of their IP
+    /// family, and an unreachable BM-SC cannot fill a send buffer that listeners share.
     pub(crate) bearers: Arc<[Socket; BEARER_SOCKETS]>,
 }
 
 impl Sockets {
     pub(crate) fn new(config: &Config, inherited: Option<[Socket; BEARER_SOCKETS]>) -> io::Result<Self> {
         let open = |domain, dscp| {
-            // On a host without IPv6, what is sent to such an address fails and is counted.
+            // On a host without IPv6 an IPv4 socket stands in, so that sends to IPv6 addresses fail and are counted.
             let socket = new_socket(domain, dscp).or_else(|_| new_socket(Domain::IPV4, dscp))?;
             socket.set_recv_buffer_size(0).map(|()| socket)
         };
-        let (v4, v6, media, floor) = (Domain::IPV4, Domain::IPV6, config.dscp_media, config.dscp_floor);
+        let v4 = Domain::IPV4;
+        let v6 = Domain::IPV6;
+        let media = config.dscp_media;
+        let floor = config.dscp_floor;
         let bearers = match inherited {
             Some(bearers) => bearers.iter().try_for_each(enlarge_send_buffer).map(|()| bearers)?,
             None => [open(v4, media)?, open(v4, floor)?, open(v6, media)?, open(v6, floor)?],
@@ -96,13 +100,13 @@ impl Sockets {
         Ok(Self { blocks: Vec::new(), bearers: bearers.into() })
     }
 
-    /// Returns what the engine knows the block as.
+    /// Adds a block, and returns the number by which the engine knows it.
     pub(crate) fn add_block(&mut self, block: Arc<BlockSockets>) -> u32 {
         self.blocks.push(block);
         self.blocks.len() as u32 - 1
     }
 
-    /// For sockets that have another process's values.
+    /// Sets our DSCP values on inherited sockets, which still have those of the previous process.
     pub(crate) fn set_dscp(&self, dscp: [u8; 2]) -> io::Result<()> {
         self.blocks.iter().try_for_each(|block| block.set_dscp(dscp))?;
         let mut bearers = self.bearers.iter().zip(dscp.into_iter().cycle());
@@ -133,14 +137,16 @@ impl Sockets {
         }
     }
 
-    /// The index of the socket that sends it, which is then ready for it.
+    /// Returns the index of the socket that must send this datagram, after allowing fragmentation on it if the datagram
+    /// is long.
     pub(crate) fn prepare(&self, transmit: &Transmit<'_>) -> usize {
         match transmit.port {
             Port { block: Port::BEARER_BLOCK, channel } => {
                 self.pool_len() + 2 * usize::from(transmit.to.is_ipv6()) + channel as usize
             }
             Port { block, channel } => {
-                let (block, offset) = (block as usize, offset(channel) + usize::from(transmit.by_rtcp_port));
+                let block = block as usize;
+                let offset = offset(channel) + usize::from(transmit.by_rtcp_port);
                 let (fragments, socket) = &self.blocks[block].sockets[offset];
                 fragments.prepare(socket, transmit.bytes.len());
                 block * SOCKETS_PER_BLOCK + offset
@@ -148,14 +154,14 @@ impl Sockets {
         }
     }
 
-    /// Also tells whether it is the RTCP port that follows that media port.
+    /// Returns the engine's port for a socket, and whether the socket is the RTCP port that follows that media port.
     pub(crate) fn port_at(index: usize) -> (Port, bool) {
         let channel = [Channel::Media, Channel::Media, Channel::Floor][index % SOCKETS_PER_BLOCK];
         (Port { block: (index / SOCKETS_PER_BLOCK) as u32, channel }, index % SOCKETS_PER_BLOCK == 1)
     }
 }
 
-/// From the media port of its block.
+/// The distance of a channel's port from the media port of its block.
 pub(crate) fn offset(channel: Channel) -> usize {
     match channel {
         Channel::Media => 0,
@@ -191,7 +197,7 @@ pub(crate) fn kernel_drops(socket: &Socket) -> u32 {
     memory_info(socket)[libc::SK_MEMINFO_DROPS as usize]
 }
 
-/// It is indexed by the `SK_MEMINFO_` constants.
+/// The kernel's memory statistics for a socket, indexed by the `SK_MEMINFO_` constants.
 #[expect(unsafe_code)]
 pub(crate) fn memory_info(socket: &Socket) -> [u32; libc::SK_MEMINFO_DROPS as usize + 1] {
     let mut counts = [0_u32; libc::SK_MEMINFO_DROPS as usize + 1];
@@ -203,7 +209,7 @@ pub(crate) fn memory_info(socket: &Socket) -> [u32; libc::SK_MEMINFO_DROPS as us
     counts
 }
 
-/// For the socket-level options that socket2 has no method for.
+/// Sets a socket-level option for which socket2 has no method.
 #[expect(unsafe_code)]
 pub(crate) fn set_option(socket: &Socket, name: libc::c_int, value: usize) -> io::Result<()> {
     let value = value as libc::c_int;

@@ -1,4 +1,4 @@
-//! The runtime as the rest of the process holds it, and the order in which its parts start.
+//! The handle by which the rest of the process holds the runtime, and the order in which the runtime's parts start.
 
 use std::net::IpAddr;
 use std::num::NonZeroU32;
@@ -13,10 +13,10 @@ use crate::{Block, Buffers, Descriptors, Egress, ExtraBlocks, InheritedDescripto
 
 #[derive(Clone, Debug)]
 pub struct Config {
-    /// The whole range of ports is bound on each.
+    /// The whole range of ports is bound on each of these addresses.
     pub addresses: Vec<IpAddr>,
     pub ports: RangeInclusive<u16>,
-    /// Where the [`ExtraBlocks`] may bind further blocks. It must not overlap `ports`.
+    /// The range in which [`ExtraBlocks`] may bind more blocks. It must not overlap `ports`.
     pub further_ports: Option<RangeInclusive<u16>>,
     /// The CPUs on which each worker may run. There must be at least one worker.
     pub cpus: Vec<Vec<usize>>,
@@ -26,7 +26,7 @@ pub struct Config {
     pub dscp_media: u8,
     pub dscp_floor: u8,
     pub max_talker_pps: NonZeroU32,
-    /// It must exist.
+    /// The directory for recordings, which must exist.
     pub record_dir: Option<PathBuf>,
 }
 
@@ -84,17 +84,20 @@ impl Runtime {
         &self.sockets.extra_blocks
     }
 
-    /// Does what had to wait until the process that left the sockets was done with them.
+    /// Does the work that had to wait until the previous process had stopped using the sockets.
     pub fn complete_take_over(&mut self) -> std::io::Result<()> {
         self.extra_blocks().close_inherited();
-        self.uplinks.iter_mut().try_for_each(Uplinks::await_queues)?;
+        if let Some(uplinks) = &mut self.uplinks {
+            uplinks.await_queues()?;
+        }
         self.extra_blocks().bound_after(0).iter().try_for_each(|block| block.set_dscp(self.dscp))?;
         self.sockets.workers.iter().try_for_each(|sockets| sockets.set_dscp(self.dscp))
     }
 
-    /// Sets about finishing and announcing the recordings that have been left open, now and whenever the workers serve again.
+    /// Starts a thread that finishes and announces recordings which were left open. It looks for them now and whenever
+    /// the workers start to serve again.
     pub fn finish_recordings(&self) -> std::io::Result<()> {
-        self.workers.media.finish_leftovers()
+        self.workers.media.finish_recordings()
     }
 
     pub fn io(&self) -> Io {
@@ -110,17 +113,17 @@ impl Runtime {
         self.uplinks.iter().flat_map(Uplinks::names)
     }
 
-    /// Those that were bound at start.
+    /// The blocks that were bound at start.
     pub fn blocks(&self) -> &[Block] {
         &self.blocks
     }
 
-    /// One for each worker.
+    /// The link of each worker.
     pub fn links(&self) -> impl ExactSizeIterator<Item = &Arc<Link>> {
         self.workers.links()
     }
 
-    /// Rung by any worker that has queued a reply or an event.
+    /// The waker that any worker wakes when it has queued a response or an event.
     pub fn waker(&self) -> &Arc<Waker> {
         &self.waker
     }
@@ -130,7 +133,7 @@ impl Runtime {
         self.buffers
     }
 
-    /// What works but could work better, each with its cure.
+    /// Warnings about settings that work but could work better, each with its remedy.
     pub fn warnings(&self) -> &[String] {
         &self.warnings
     }

@@ -16,17 +16,17 @@ use crate::worker::WorkerLoop;
 use crate::xdp::Plan;
 use crate::{AbortOnPanic, Buffers, Config, Io, Link, StartError, Waker};
 
-/// Dropping it stops the workers, and then the threads beside them.
+/// Dropping this stops the workers, and then the threads beside them.
 #[derive(Debug)]
 pub(crate) struct Workers {
     running: Vec<(Arc<Link>, JoinHandle<()>)>,
     pub(crate) media: MediaThreads,
-    /// Only where send buffers are small.
+    /// The watch for unresolved neighbours, which runs only on hosts with small send buffers.
     neighbours: Option<NeighbourWatch>,
 }
 
 impl Workers {
-    /// Returns once each has opened its driver.
+    /// Starts the workers, and returns once each has opened its driver.
     pub(crate) fn start(
         (io, paused): (Io, bool),
         config: &Config,
@@ -96,7 +96,7 @@ struct Thread {
 }
 
 impl Thread {
-    /// Each pairing of driver and egress is a loop of its own, so plain sockets pay nothing for AF_XDP.
+    /// Each combination of driver and egress is compiled as its own loop, so plain sockets pay nothing for AF_XDP.
     fn start<D: Driver>(mut self, xdp: Option<Plan>, open: impl FnOnce(Arc<Sockets>, &Waker) -> Result<D, StartError>) {
         let neighbours = self.neighbours.take();
         let open =
@@ -107,7 +107,7 @@ impl Thread {
         }
     }
 
-    /// Pins first, so that the ring and the engine's memory are local to the CPU.
+    /// The thread is pinned first, so that the ring and the engine's memory are allocated close to its CPU.
     fn run<D: Driver>(self, open: impl FnOnce(Arc<Sockets>, &Waker) -> Result<D, StartError>) {
         let _guard = AbortOnPanic;
         let started = pin(&self.cpus).and_then(|()| {

@@ -1,12 +1,12 @@
-//! Keeps listeners who have left the link from filling a small send buffer that others share.
+//! Keeps listeners that have left the link from filling a small send buffer that others share.
 //!
-//! While the kernel waits for a neighbour to answer ARP, it queues that neighbour's packets for three seconds and
-//! charges them to the socket. With Linux's long-standing 208 KiB, four such listeners silence all others on their port.
-//! So a thread reads which neighbours the kernel is waiting for, and a worker drops a copy for one of those if the
-//! socket's buffer is a quarter full. Every other copy is sent as usual.
+//! While the kernel waits for a neighbour to answer ARP, it queues that neighbour's packets for three seconds, and they
+//! count against the socket's buffer. With Linux's long-standing default of 208 KiB, four such listeners silence all
+//! others on their port. A thread therefore reads which neighbours the kernel is waiting for, and a worker drops a copy
+//! for one of those if the socket's buffer is a quarter full. Every other copy is sent as usual.
 //!
 //! A neighbour that the kernel has given up on is not in that list. Its next copy is sent, which makes the kernel ask
-//! again, so a listener who comes back is found as soon as it would be otherwise.
+//! again, so a listener that comes back is found as quickly as it would be without this module.
 
 use std::cell::Cell;
 use std::io;
@@ -27,17 +27,18 @@ use crate::{AbortOnPanic, BlockSockets, xdp};
 
 /// The kernel sends no notice when it begins to wait for a neighbour, so its table is read this often while workers send.
 const READ_EVERY: Duration = Duration::from_millis(20);
-/// A large table is read less often: the pause is at least so many times the CPU time of a reading.
+/// A large table is read less often: the pause is at least this many times the CPU time that reading it took.
 const PAUSE_FACTOR: u32 = 10;
-/// Unresolved neighbours get one part in so many of a send buffer. The rest is for those that are not known yet.
+/// Copies for unresolved neighbours may fill a send buffer up to its size divided by this. The rest is for neighbours
+/// that have left but are not in the list yet.
 const SHARE: u32 = 4;
 
-/// Sorted.
+/// A sorted list of IP addresses.
 type Addresses = Arc<[IpAddr]>;
 
 #[derive(Debug)]
 struct Shared {
-    /// By worker: the newest list, until the worker takes it.
+    /// For each worker, the newest list until that worker takes it.
     inboxes: Vec<ArrayQueue<Addresses>>,
     /// A worker has sent something since the last reading.
     has_sent: AtomicBool,
@@ -59,7 +60,8 @@ pub(crate) struct Subscription {
     unresolved: Option<Addresses>,
 }
 
-/// A driver that leaves out the copies which would crowd others out. Without a subscription it passes all on.
+/// A driver that drops copies for unresolved neighbours when they would fill the buffer. Without a subscription it
+/// passes every copy on.
 pub(crate) struct Guarded<D> {
     driver: D,
     sockets: Arc<Sockets>,
@@ -89,7 +91,8 @@ impl Drop for NeighbourWatch {
 
 fn watch(shared: &Shared) {
     let _guard = AbortOnPanic;
-    // Every list that a worker may hold, so that it is this thread that frees them. The last is the newest.
+    // This keeps a reference to every list that a worker may hold, so that this thread frees them and no worker does.
+    // The last is the newest.
     let mut published: Vec<Addresses> = Vec::new();
     while !shared.stop.load(Relaxed) {
         if !shared.has_sent.swap(false, Relaxed) {
@@ -97,7 +100,8 @@ fn watch(shared: &Shared) {
             continue;
         }
         let before = cpu_time();
-        // A reading fails if the table changes meanwhile. The last list then holds until the next reading.
+        // Reading fails if the table changes in the meantime. The previous list then stays in use until the next
+        // reading.
         if let Ok(unresolved) = xdp::unresolved_neighbours()
             && published.last().is_none_or(|newest| **newest != *unresolved)
         {
@@ -130,7 +134,8 @@ impl<D: Driver> Driver for Guarded<D> {
         if let Some(newest) = subscription.shared.inboxes[subscription.worker].pop() {
             subscription.unresolved = Some(newest);
         }
-        let (unresolved, dropped) = (subscription.unresolved.as_deref().unwrap_or_default(), Cell::new(0));
+        let unresolved = subscription.unresolved.as_deref().unwrap_or_default();
+        let dropped = Cell::new(0);
         let admits = |transmit: &Transmit<'_>| {
             if unresolved.binary_search(&transmit.to.ip()).is_err() {
                 return true;

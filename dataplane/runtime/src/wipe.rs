@@ -1,6 +1,7 @@
-//! An allocator that clears what is freed, once the process has been given a key.
+//! An allocator that zeroes freed memory, once the process has been given a key.
 //!
-//! A key passes through buffers that are not ours: those of HTTP, TLS, JSON and the store. This reaches them all.
+//! A key passes through the buffers of libraries for HTTP, TLS, JSON and the store. Clearing memory in the allocator
+//! covers all of them.
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -12,11 +13,12 @@ static WIPES: AtomicBool = AtomicBool::new(false);
 #[derive(Debug)]
 pub struct Wiping<A>(pub A);
 
-/// From now on, if [`Wiping`] is the global allocator. A crash then leaves no core dump either.
+/// Starts zeroing freed memory, if [`Wiping`] is the global allocator. It also turns core dumps off.
 pub fn wipe_freed_memory() {
     if !WIPES.swap(true, Relaxed) {
         _ = setrlimit(Resource::Core, Rlimit { current: Some(0), ..getrlimit(Resource::Core) });
-        // The limit does not bind a dump that is piped to a program. This leaves all memory out of one (core(5)).
+        // The limit does not apply to a dump that is piped to a program. This setting leaves all memory out of such a
+        // dump (core(5)).
         _ = std::fs::write("/proc/self/coredump_filter", "0");
     }
 }
@@ -24,12 +26,12 @@ pub fn wipe_freed_memory() {
 // SAFETY: each block comes from the inner allocator, and goes back to it with the layout that it was given for.
 unsafe impl<A: GlobalAlloc> GlobalAlloc for Wiping<A> {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: passed on to the caller.
+        // SAFETY: the caller upholds the contract of `GlobalAlloc`.
         unsafe { self.0.alloc(layout) }
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: passed on to the caller.
+        // SAFETY: the caller upholds the contract of `GlobalAlloc`.
         unsafe { self.0.alloc_zeroed(layout) }
     }
 
@@ -37,16 +39,16 @@ unsafe impl<A: GlobalAlloc> GlobalAlloc for Wiping<A> {
         if WIPES.load(Relaxed) {
             // SAFETY: the caller owns the block, which is this long.
             unsafe { block.write_bytes(0, layout.size()) };
-            // Or the compiler could leave out a write that nothing reads.
+            // Without this, the compiler could remove a write that nothing reads.
             std::hint::black_box(block);
         }
-        // SAFETY: passed on to the caller.
+        // SAFETY: the caller upholds the contract of `GlobalAlloc`.
         unsafe { self.0.dealloc(block, layout) }
     }
 
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
         if !WIPES.load(Relaxed) {
-            // SAFETY: passed on to the caller.
+            // SAFETY: the caller upholds the contract of `GlobalAlloc`.
             return unsafe { self.0.realloc(block, layout, new_size) };
         }
         // SAFETY: the caller vouches for the new size with this alignment. Two live blocks do not overlap, and both
@@ -68,13 +70,13 @@ mod tests {
 
     use super::*;
 
-    /// Lets a block be read after it is freed.
+    /// An allocator that never frees, so that a test can read a block after it was given back.
     struct Leaking;
 
     // SAFETY: its blocks are the system's, and are never reused.
     unsafe impl GlobalAlloc for Leaking {
         unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-            // SAFETY: passed on to the caller.
+            // SAFETY: the caller upholds the contract of `GlobalAlloc`.
             unsafe { System.alloc(layout) }
         }
 
@@ -83,7 +85,9 @@ mod tests {
 
     #[test]
     fn a_block_that_is_moved_or_freed_is_cleared() {
-        let (allocator, small, large) = (Wiping(Leaking), Layout::new::<u64>(), Layout::new::<[u64; 2]>());
+        let allocator = Wiping(Leaking);
+        let small = Layout::new::<u64>();
+        let large = Layout::new::<[u64; 2]>();
         wipe_freed_memory();
         // SAFETY: each block is used within its layout, and lasts until it is given back to the system.
         unsafe {

@@ -187,11 +187,11 @@ impl<D: Driver> WorkerIo for SocketIo<'_, D> {
     }
 
     fn has_worker_message(&self, direction: Direction) -> bool {
-        !self.link.crossings[direction as usize].is_empty()
+        !self.link.worker_messages[direction as usize].is_empty()
     }
 
     fn take_worker_message(&mut self, direction: Direction) -> Option<WorkerMessage> {
-        self.link.crossings[direction as usize].pop()
+        self.link.worker_messages[direction as usize].pop()
     }
 
     fn send_worker_message(
@@ -201,7 +201,7 @@ impl<D: Driver> WorkerIo for SocketIo<'_, D> {
         message: WorkerMessage,
     ) -> Option<WorkerMessage> {
         let peer = &self.peers[usize::from(to.0)];
-        let refused = peer.crossings[direction as usize].push(message).err();
+        let refused = peer.worker_messages[direction as usize].push(message).err();
         if refused.is_none() {
             peer.worker_waker.wake();
         }

@@ -18,7 +18,7 @@ const REQUEST_BITS: usize = 4;
 const ENTRY_BITS: usize = 6;
 
 impl Packing {
-    /// Where the next part begins, if one ends at this bit.
+    /// The bit at which the next part starts, if the previous one ends at `end`.
     fn next(self, end: usize) -> usize {
         if self == Self::OctetAligned { end.next_multiple_of(8) } else { end }
     }
@@ -28,7 +28,8 @@ impl Packing {
     }
 }
 
-/// Writes `payload`, which has the packing `from`, to `out` in the other one. Returns its length there.
+/// Converts `payload` from the packing `from` to the other packing, and writes it to `out`. Returns the length that was
+/// written.
 pub fn repack(payload: &[u8], from: Packing, out: &mut [u8]) -> Result<usize, Discard> {
     let mut parts = Parts { payload, from, read: 0, out, written: 0 };
     parts.carry(REQUEST_BITS)?;
@@ -39,14 +40,16 @@ pub fn repack(payload: &[u8], from: Packing, out: &mut [u8]) -> Result<usize, Di
         parts.carry(speech_bits(octet_at(payload, entry) >> 3 & 0x0f)?)?;
         entry = from.next(entry + ENTRY_BITS);
     }
-    // §4.5.1. It is also how a packet in the wrong packing shows.
+    // A payload with bytes left over must be discarded (RFC 4867 §4.5.1). This check also catches a packet in the wrong
+    // packing.
     if parts.read.div_ceil(8) != payload.len() {
         return Err(Discard::BadFrames);
     }
     Ok(parts.written.div_ceil(8))
 }
 
-/// TS 26.201 table 2: nine modes, comfort noise, and the marks for a lost frame and for none.
+/// The number of speech bits in a frame of this type (TS 26.201 table 2). The types are nine modes, comfort noise,
+/// "speech lost" and "no data".
 pub fn speech_bits(frame_type: u8) -> Result<usize, Discard> {
     match frame_type {
         0..=9 => Ok([132, 177, 253, 285, 317, 365, 397, 461, 477, 40][usize::from(frame_type)]),
@@ -55,7 +58,7 @@ pub fn speech_bits(frame_type: u8) -> Result<usize, Discard> {
     }
 }
 
-/// The positions are in bits.
+/// The state of one conversion. `read` and `written` are positions in bits.
 struct Parts<'a> {
     payload: &'a [u8],
     from: Packing,
@@ -65,7 +68,7 @@ struct Parts<'a> {
 }
 
 impl Parts<'_> {
-    /// Copies the next part, and tells where it began.
+    /// Copies the next part, and returns the bit of the input at which it started.
     fn carry(&mut self, bits: usize) -> Result<usize, Discard> {
         let start = self.read;
         if start + bits > 8 * self.payload.len() || self.written + bits > 8 * self.out.len() {
@@ -82,12 +85,13 @@ impl Parts<'_> {
             }
             self.written += count;
         }
-        (self.read, self.written) = (self.from.next(start + bits), self.from.other().next(self.written));
+        self.read = self.from.next(start + bits);
+        self.written = self.from.other().next(self.written);
         Ok(start)
     }
 }
 
-/// The eight bits from this one on, with zeros past the end.
+/// The eight bits that start at `bit`. Bits past the end are zero.
 fn octet_at(bytes: &[u8], bit: usize) -> u8 {
     let byte = |index| bytes.get(index).copied().unwrap_or(0);
     (u16::from_be_bytes([byte(bit / 8), byte(bit / 8 + 1)]) << (bit % 8) >> 8) as u8

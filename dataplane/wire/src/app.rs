@@ -1,9 +1,9 @@
-//! What the control protocols share: an APP packet that holds fields (§8.1.2, §8.1.3).
+//! The format that the control protocols share: an RTCP APP packet that holds fields (§8.1.2, §8.1.3).
 
 use crate::rtcp::{APP, APP_HEADER_BYTES};
 use crate::{Discard, MAX_DATAGRAM_BYTES, Ssrc};
 
-/// In the subtype: the sender asks for an acknowledgement.
+/// The bit of the subtype by which the sender asks for an acknowledgement.
 pub(crate) const ACK_BIT: u8 = 0x10;
 /// From this ID up, a field's length takes two octets.
 const FIRST_LONG_ID: u8 = 192;
@@ -45,18 +45,18 @@ impl AppBuf {
         self.bytes[0] |= ACK_BIT;
     }
 
-    /// For the one message that has no SSRC word. Nothing can be added after this.
+    /// Removes the SSRC word, which a Bearer Announcement does not have. No field can be added after this.
     pub(crate) fn remove_ssrc(&mut self) {
         self.bytes.copy_within(8..self.len, 4);
         self.set_len(self.len - 4);
     }
 
-    /// Appends a field whose value is `head` and then `tail`. One that does not fit changes nothing.
+    /// Appends a field whose value is `head` followed by `tail`. If it does not fit, the message is unchanged.
     pub(crate) fn put(&mut self, id: u8, head: &[u8], tail: &[u8]) -> Result<(), TooLong> {
         self.put_with_length(id, head.len() + tail.len(), head, tail)
     }
 
-    /// The bytes past `len` are still zero, which makes the padding.
+    /// Appends a field with an explicit length. No padding is written, because the bytes past `len` are still zero.
     pub(crate) fn put_with_length(&mut self, id: u8, length: usize, head: &[u8], tail: &[u8]) -> Result<(), TooLong> {
         let length = u16::try_from(length).map_err(|_| TooLong)?.to_be_bytes();
         let length = match &length {
@@ -101,7 +101,7 @@ impl<'a> FieldHeader<'a> {
         Ok(Self { id, length: length.into(), body, header_bytes: bytes.len() - body.len() })
     }
 
-    /// The value, and what follows its padding.
+    /// Returns the field's value, and the bytes after its padding.
     pub(crate) fn split(&self) -> Result<(&'a [u8], &'a [u8]), Discard> {
         let value = self.body.get(..self.length).ok_or(Discard::Truncated)?;
         let end = (self.header_bytes + self.length).next_multiple_of(4) - self.header_bytes;
@@ -109,7 +109,7 @@ impl<'a> FieldHeader<'a> {
     }
 }
 
-/// Fields that are known to be whole.
+/// A sequence of fields, all of which are known to be complete.
 #[derive(Clone, Copy)]
 pub(crate) struct Fields<'a>(&'a [u8]);
 

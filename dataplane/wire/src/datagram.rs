@@ -8,14 +8,14 @@ const STUN_COOKIE: [u8; 4] = [0x21, 0x12, 0xa4, 0x42];
 /// What a datagram holds.
 #[derive(Clone, Copy, Debug)]
 pub enum Content<'a> {
-    /// Sent only to hold a NAT binding open (RFC 6263): empty, STUN, or RTP without a payload.
+    /// A packet that only keeps a NAT binding open (RFC 6263): an empty datagram, STUN, or RTP without a payload.
     KeepAlive,
     Rtp(RtpView<'a>),
     Rtcp(Rtcp<'a>),
 }
 
 impl<'a> Content<'a> {
-    /// For what may be SRTP or SRTCP.
+    /// Like [`Self::parse`], for a datagram that may be SRTP or SRTCP.
     pub fn parse_protected(datagram: &'a [u8]) -> Result<Self, Discard> {
         match datagram {
             [_, second, ..] if is_rtcp_type(*second) && !is_stun(datagram) => {

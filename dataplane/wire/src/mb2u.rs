@@ -7,10 +7,10 @@ use etherparse::PacketBuilder;
 
 use crate::{MAX_DATAGRAM_BYTES, TooLong};
 
-/// The largest datagram under SRTCP, behind an IPv6 and a UDP header.
+/// The size of the largest SRTCP datagram plus an IPv6 and a UDP header.
 pub const MAX_PACKET_BYTES: usize = MAX_DATAGRAM_BYTES + crate::srtcp::TRAILER_BYTES + 48;
 
-/// Writes an IP packet with a UDP datagram, from the port that it goes to. If the two addresses are of
+/// Writes an IP packet with a UDP datagram whose source port equals its destination port. If the two addresses are of
 /// different families, the source is the unspecified address.
 pub fn packet<'a>(
     source: IpAddr,

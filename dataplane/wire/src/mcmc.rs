@@ -6,7 +6,7 @@ use crate::app::Fields;
 use crate::{AppBuf, Discard, Rtcp, Ssrc, TooLong};
 
 const NAME: [u8; 4] = *b"MCMC";
-/// Early in Release 13 the protocol had this name, and the group was field 3.
+/// Early in Release 13 the protocol had this name, and the group was in field 3.
 const EARLY_NAME: [u8; 4] = *b"MCCP";
 const EARLY_GROUP: u8 = 3;
 
@@ -20,7 +20,7 @@ const ANNOUNCEMENT: u8 = 3;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tmgi {
     pub service_id: [u8; 3],
-    /// Left out where it is the serving network's.
+    /// The PLMN is omitted if it is that of the serving network.
     pub plmn: Option<[u8; 3]>,
 }
 
@@ -38,18 +38,18 @@ pub struct Subchannel {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Message<'a> {
-    /// §8.4.4.
+    /// Tells clients which subchannel carries a group (§8.4.4).
     MapGroupToBearer { group: &'a str, tmgi: Tmgi, subchannel: Subchannel },
-    /// §8.4.5.
+    /// Tells clients that a group has left its subchannel (§8.4.5).
     UnmapGroupToBearer { group: &'a str },
-    /// §8.4.6.
+    /// Pages the clients of a group (§8.4.6).
     ApplicationPaging { group: &'a str },
-    /// §8.4.7. Alternatives beyond these are not read.
+    /// Tells clients about a bearer (§8.4.7). At most seven alternative TMGIs are read.
     BearerAnnouncement { tmgi: Tmgi, alternatives: [Option<Tmgi>; 7], monitoring: Option<bool> },
 }
 
 impl Tmgi {
-    /// Three octets, or six.
+    /// Parses a TMGI of three octets, or of six with a PLMN.
     pub fn parse(value: &[u8]) -> Option<Self> {
         let (&service_id, plmn) = value.split_first_chunk()?;
         Some(Self { service_id, plmn: if plmn.is_empty() { None } else { Some(plmn.try_into().ok()?) } })
@@ -82,7 +82,7 @@ impl Subchannel {
         Some(Self { media: SocketAddr::new(ip, media_port), media_line: lines >> 4, floor })
     }
 
-    /// A port takes 32 bits.
+    /// Each port takes 32 bits on the wire.
     fn write(&self, out: &mut AppBuf) -> Result<(), TooLong> {
         let (floor_line, floor_port) = self.floor.unwrap_or_default();
         let mut head =
@@ -144,7 +144,9 @@ impl<'a> Message<'a> {
             Self::BearerAnnouncement { tmgi, alternatives, monitoring } => {
                 let mut out = AppBuf::new(NAME, ANNOUNCEMENT, ssrc);
                 std::iter::once(tmgi).chain(alternatives.iter().flatten()).try_for_each(|tmgi| tmgi.write(&mut out))?;
-                monitoring.iter().try_for_each(|&active| out.put(MONITORING_STATE, &[active.into()], &[]))?;
+                if let Some(active) = *monitoring {
+                    out.put(MONITORING_STATE, &[active.into()], &[])?;
+                }
                 out.remove_ssrc();
                 Ok(out)
             }

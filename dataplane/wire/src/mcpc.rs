@@ -16,7 +16,7 @@ const REASON_CAUSE: u8 = 7;
 const INVITED_USER: u8 = 8;
 const KEY_MESSAGE: u8 = 192;
 
-/// §8.3.3.3.
+/// The kind of call that a session is connected to (§8.3.3.3).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct SessionType(pub u8);
 
@@ -31,7 +31,7 @@ impl SessionType {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct SessionIdentity<'a> {
     pub session_type: SessionType,
-    /// At most 254 octets.
+    /// The URI of the call, which has at most 254 octets.
     pub uri: &'a str,
 }
 
@@ -42,7 +42,7 @@ pub struct ReasonCode(pub u16);
 impl ReasonCode {
     pub const ACCEPTED: Self = Self(0);
 
-    /// The Reason Cause of the Disconnect that follows a refusal, where there is one for it.
+    /// The Reason Cause for the Disconnect that follows this refusal, if the standard defines one.
     pub fn cause(self) -> Option<u16> {
         match self.0 {
             1 => Some(0),
@@ -52,7 +52,7 @@ impl ReasonCode {
     }
 }
 
-/// §8.3.4.
+/// Tells a session's client that it is in a call (§8.3.4).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Connect<'a> {
     pub session: SessionIdentity<'a>,
@@ -60,7 +60,7 @@ pub struct Connect<'a> {
     /// The numbers of the audio and the control m-line.
     pub media_streams: Option<[u8; 2]>,
     pub warning: Option<&'a str>,
-    /// The Answer State.
+    /// The Answer State field: whether the call is confirmed.
     pub confirmed: Option<bool>,
     pub inviting_user: Option<&'a str>,
     pub invited_user: Option<&'a str>,
@@ -71,12 +71,12 @@ pub struct Connect<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Message<'a> {
     Connect(Connect<'a>),
-    /// §8.3.5.
+    /// Tells a session's client that its call has ended (§8.3.5).
     Disconnect {
         session: SessionIdentity<'a>,
         cause: Option<u16>,
     },
-    /// §8.3.6. It does not say what it answers.
+    /// A client's answer to Connect or Disconnect (§8.3.6). It does not say which message it answers.
     Acknowledge(ReasonCode),
 }
 

@@ -32,12 +32,13 @@ impl<'a> Rtcp<'a> {
         }
     }
 
-    /// For what may be SRTCP, of which only the first eight octets are in clear (RFC 3711 §3.4).
+    /// Like [`Self::parse`], for a datagram that may be SRTCP, of which only the first eight octets are unencrypted
+    /// (RFC 3711 §3.4).
     pub fn parse_protected(datagram: &'a [u8]) -> Result<Self, Discard> {
         split_packet(datagram).map(|_| Self(datagram))
     }
 
-    /// Whether a client could take a part of it for a floor, session or bearer message.
+    /// Whether the datagram has a packet that a client could take for a floor, session or bearer message.
     pub fn has_control_message(self) -> bool {
         self.apps().any(|app| app.name.starts_with(b"MC"))
     }
@@ -55,7 +56,7 @@ impl<'a> Rtcp<'a> {
 }
 
 impl<'a> App<'a> {
-    /// Whether it asks for an acknowledgement.
+    /// Whether the message asks for an acknowledgement.
     pub fn asks_ack(&self) -> bool {
         self.subtype & crate::app::ACK_BIT != 0
     }

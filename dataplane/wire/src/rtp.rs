@@ -10,7 +10,7 @@ pub struct RtpView<'a> {
 }
 
 impl<'a> RtpView<'a> {
-    /// Checks everything that SRTP leaves in clear.
+    /// Checks the parts of the packet that SRTP leaves unencrypted.
     pub fn parse(datagram: &'a [u8]) -> Result<Self, Discard> {
         let (header, rest) = datagram.split_first_chunk::<12>().ok_or(Discard::Truncated)?;
         if header[0] >> 6 != 2 {
@@ -53,7 +53,7 @@ impl<'a> RtpView<'a> {
         self.body
     }
 
-    /// The payload of a clear packet, without its padding.
+    /// The payload of an unencrypted packet, without its padding.
     pub fn payload(&self) -> Result<&'a [u8], Discard> {
         if self.header[0] & 0x20 == 0 {
             return Ok(self.body);
@@ -62,7 +62,7 @@ impl<'a> RtpView<'a> {
     }
 }
 
-/// The last octet counts the padding, itself included.
+/// Removes padding, whose last octet is the number of padding octets including itself.
 pub(crate) fn strip_padding(body: &[u8]) -> Result<&[u8], Discard> {
     match body.last().map(|&count| usize::from(count)) {
         Some(count) if (1..=body.len()).contains(&count) => Ok(&body[..body.len() - count]),

@@ -4,7 +4,8 @@
 //! | RTCP header, SSRC: 8 | the rest, encrypted | tag: 16 | E and index: 4 | MKI: 4 |
 //! ```
 //!
-//! The caller must never protect with one index twice, and must refuse those that it has had.
+//! The caller must never protect two messages with the same index, and must refuse an index that it has already
+//! received.
 
 use std::fmt;
 
@@ -17,16 +18,16 @@ use crate::rtcp::is_rtcp_type;
 use crate::{Discard, MAX_DATAGRAM_BYTES, Ssrc};
 
 const CLEAR_BYTES: usize = 8;
-/// What protection adds.
+/// How many bytes SRTCP adds to a message.
 pub const TRAILER_BYTES: usize = 24;
 const ENCRYPTED: u32 = 1 << 31;
 
-/// Labels of the key derivation (RFC 3711 §4.3.2). The last is our own.
+/// The labels for key derivation (RFC 3711 §4.3.2). The label for the fingerprint is our own.
 const KEY_LABEL: u8 = 3;
 const SALT_LABEL: u8 = 5;
 const FINGERPRINT_LABEL: u8 = 0xf0;
 
-/// Only its MKI is ever shown, and it is wiped when dropped.
+/// An SRTCP master key. Its `Debug` output shows only the MKI, and it is zeroed when dropped.
 #[derive(Clone, PartialEq, Eq)]
 pub struct MasterKey {
     pub key: [u8; 16],
@@ -34,7 +35,8 @@ pub struct MasterKey {
     pub mki: [u8; 4],
 }
 
-/// What is derived from a master key. Likewise.
+/// The cipher and salt that are derived from a master key. Its `Debug` output shows only the MKI. The cipher's key
+/// schedule is not zeroed on drop, so a process that needs that must use an allocator that clears freed memory.
 pub struct SessionKey {
     cipher: LessSafeKey,
     salt: Zeroizing<[u8; 12]>,
@@ -59,12 +61,12 @@ impl MasterKey {
         SessionKey { cipher: LessSafeKey::new(key), salt, mki: self.mki }
     }
 
-    /// Tells keys apart, whatever their MKI, and tells nothing of them.
+    /// A value that identifies the key and salt, whatever the MKI, without revealing anything about them.
     pub fn fingerprint(&self) -> u128 {
         u128::from_be_bytes(*self.derive(FINGERPRINT_LABEL))
     }
 
-    /// The first block of the AES-CM key stream, with a derivation rate of zero.
+    /// Derives a value as the first block of the AES-CM key stream, with a key derivation rate of zero.
     fn derive(&self, label: u8) -> Zeroizing<[u8; 16]> {
         let mut block = Zeroizing::new([0; 16]);
         block[..12].copy_from_slice(&self.salt);
@@ -82,7 +84,7 @@ impl Drop for MasterKey {
 }
 
 impl<'a> Protected<'a> {
-    /// One that is only authenticated, and not encrypted, is refused.
+    /// A datagram that is only authenticated, and not encrypted, is refused.
     pub fn parse(datagram: &'a [u8]) -> Result<Self, Discard> {
         let (&clear, rest) = datagram.split_first_chunk::<CLEAR_BYTES>().ok_or(Discard::Truncated)?;
         if clear[0] >> 6 != 2 || !is_rtcp_type(clear[1]) {
@@ -105,11 +107,11 @@ impl<'a> Protected<'a> {
 }
 
 impl SessionKey {
-    /// Encrypts RTCP in place, and returns what must follow it.
+    /// Encrypts RTCP in place, and returns the trailer that must be appended to it.
     ///
     /// # Panics
     ///
-    /// If it is shorter than a header with its SSRC, or the index has more than 31 bits.
+    /// If `rtcp` is shorter than a header with its SSRC, or if the index has more than 31 bits.
     pub fn protect(&self, rtcp: &mut [u8], index: u32) -> [u8; TRAILER_BYTES] {
         assert!(index < ENCRYPTED, "an SRTCP index has 31 bits");
         let (clear, rest) = rtcp.split_first_chunk_mut().expect("RTCP begins with a header and an SSRC");
@@ -122,7 +124,8 @@ impl SessionKey {
         trailer
     }
 
-    /// Returns the RTCP, whose framing is still to be checked.
+    /// Authenticates and decrypts a packet into `buffer`. The framing of the RTCP that is returned has not been
+    /// checked.
     pub fn open<'a>(
         &self,
         packet: &Protected<'_>,

@@ -1,4 +1,4 @@
-//! Repacking, against a packer that works on a list of bits.
+//! Tests repacking against a simple packer that works on a list of bits.
 
 use floorplane_wire::amr_wb::{Packing, repack};
 use proptest::prelude::*;
@@ -7,7 +7,7 @@ use proptest::test_runner::RngSeed;
 const BITS: [usize; 16] = [132, 177, 253, 285, 317, 365, 397, 461, 477, 40, 0, 0, 0, 0, 0, 0];
 const PACKINGS: [Packing; 2] = [Packing::BandwidthEfficient, Packing::OctetAligned];
 
-/// Its type, its quality and more bits than it needs.
+/// A frame's type, its quality bit, and more speech bits than any type needs.
 type Frame = (u8, bool, Vec<bool>);
 
 fn pack(packing: Packing, request: u8, frames: &[Frame]) -> Vec<u8> {
@@ -36,7 +36,8 @@ proptest! {
     #[test]
     fn every_bit_is_kept(request in 0..16_u8, frames in prop::collection::vec(frame(), 1..6)) {
         for (from, to) in PACKINGS.into_iter().zip(PACKINGS.into_iter().rev()) {
-            let (payload, mut out) = (pack(from, request, &frames), [0xff; 400]);
+let payload = pack(from, request, &frames);
+let mut out = [0xff; 400];
             let length = repack(&payload, from, &mut out).unwrap();
 
             prop_assert_eq!(&out[..length], pack(to, request, &frames));

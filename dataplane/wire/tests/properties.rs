@@ -12,7 +12,7 @@ fn config() -> ProptestConfig {
     ProptestConfig { cases, rng_seed: RngSeed::Fixed(24_380), failure_persistence: None, ..default }
 }
 
-/// Reads all there is to read. What is accepted must survive being written and read again.
+/// Gives a datagram to every parser. Whatever is accepted must be unchanged after being written and parsed again.
 fn read_everything(datagram: &[u8]) {
     if let Ok(message) = mcmc::Message::parse(datagram) {
         assert_eq!(mcmc::Message::parse(message.write(Ssrc(1)).unwrap().as_bytes()), Ok(message));
@@ -36,7 +36,7 @@ fn read_everything(datagram: &[u8]) {
     }
 }
 
-/// Fields with plausible IDs and small octets, so that counts and lengths often add up.
+/// Generates fields with plausible IDs and small octets, so that their counts and lengths are often consistent.
 fn raw_field() -> impl Strategy<Value = Vec<u8>> {
     let id = prop_oneof![8 => 0..27_u8, 4 => 0..4_u8, 1 => 100..118_u8, 1 => any::<u8>()];
     let octet = prop_oneof![4 => 0..7_u8, 1 => any::<u8>()];
@@ -117,7 +117,7 @@ proptest! {
         ];
         let fields: Vec<_> = order.into_iter().map(|index| fields[index]).collect();
         let mut message = Message::new(MessageType::Taken, Ssrc(ssrc));
-        fields.iter().for_each(|&field| message.push(field).unwrap());
+for &field in fields.iter() { message.push(field).unwrap(); }
 
         let view = MessageView::parse_first(message.as_bytes()).unwrap();
         prop_assert_eq!(view.header_ssrc(), Ssrc(ssrc));

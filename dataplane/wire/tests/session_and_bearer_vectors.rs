@@ -1,4 +1,4 @@
-//! Every MCPC, MCMC and MB2-U vector of `messages.json`. Each message is made from the listed values alone.
+//! Tests every MCPC, MCMC and MB2-U vector of `messages.json`. Each message is built from the listed values alone.
 
 use std::net::SocketAddr;
 
@@ -117,7 +117,9 @@ fn the_mb2u_vector_is_written_byte_for_byte() {
     idle.push(Field::SequenceNumber(1)).unwrap();
     idle.push(Field::Indicator(FloorIndicator::NORMAL)).unwrap();
 
-    let (source, to, buffer) = (address("source").ip(), address("destination"), &mut [0; mb2u::MAX_PACKET_BYTES]);
+    let source = address("source").ip();
+    let to = address("destination");
+    let buffer = &mut [0; mb2u::MAX_PACKET_BYTES];
     assert_eq!(
         mb2u::packet(source, to, 64, idle.as_bytes(), buffer).unwrap(),
         hex::decode(vector["hex"].as_str().unwrap()).unwrap()

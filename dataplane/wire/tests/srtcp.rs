@@ -1,4 +1,4 @@
-//! SRTCP, against a packet that libsrtp has read.
+//! Tests SRTCP against a packet that libsrtp has accepted.
 
 use floorplane_wire::srtcp::{MasterKey, Protected};
 use floorplane_wire::{Discard, MAX_DATAGRAM_BYTES, Ssrc};
@@ -20,7 +20,8 @@ fn open(datagram: &[u8]) -> Result<Vec<u8>, Discard> {
 
 #[test]
 fn the_vector_is_written_and_read() {
-    let (mut packet, expected) = (hex::decode(FLOOR_IDLE).unwrap(), hex::decode(PROTECTED).unwrap());
+    let mut packet = hex::decode(FLOOR_IDLE).unwrap();
+    let expected = hex::decode(PROTECTED).unwrap();
 
     let trailer = master_key().session_key().protect(&mut packet, 1);
 

@@ -1,4 +1,4 @@
-//! Every MCPT vector of `messages.json`, which was checked with tshark, read and written.
+//! Reads and writes every MCPT vector of `messages.json`, which was checked with tshark.
 
 use floorplane_wire::mcpt::*;
 use floorplane_wire::{Discard, Rtcp, Ssrc};
@@ -60,7 +60,7 @@ fn field_json(field: Field) -> Value {
     }
 }
 
-/// What a tolerant reader makes of a listed field.
+/// The ID and value that our tolerant parser should report for a listed field.
 fn expected_field(listed: &Value) -> Option<(u8, Value)> {
     let value = listed["value"].clone();
     match listed["id"].as_u64().unwrap() {
@@ -78,7 +78,8 @@ fn expected_field(listed: &Value) -> Option<(u8, Value)> {
 #[test]
 fn every_vector_decodes_to_its_listed_values() {
     for vector in mcpt_vectors() {
-        let (name, bytes) = (&vector["name"], hex::decode(vector["hex"].as_str().unwrap()).unwrap());
+        let name = &vector["name"];
+        let bytes = hex::decode(vector["hex"].as_str().unwrap()).unwrap();
         let apps: Vec<_> = Rtcp::parse(&bytes).unwrap().apps().collect();
         let listed = vector["decoded"].as_array().unwrap();
         assert_eq!(apps.len(), listed.len(), "{name}");

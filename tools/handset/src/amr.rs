@@ -6,7 +6,7 @@ use floorplane_wire::amr_wb::speech_bits;
 use floorplane_wire::{RtpView, Ssrc};
 
 pub const FRAME_TIME: Duration = Duration::from_millis(20);
-/// What a file begins with.
+/// The bytes at the start of an AMR-WB file.
 pub const MAGIC: &[u8] = b"#!AMR-WB\n";
 
 const PAYLOAD_TYPE: u8 = 97;
@@ -39,7 +39,7 @@ pub fn frames(file: &[u8]) -> Result<Vec<&[u8]>, FileError> {
     if frames.is_empty() { Err(FileError::Empty) } else { Ok(frames) }
 }
 
-/// A frame of the size of speech at 12.65 kbit/s, which holds only its number.
+/// A frame that has the size of speech at 12.65 kbit/s, but holds only its number.
 pub fn filler_frame(number: u32) -> [u8; 33] {
     let mut frame = [0; 33];
     frame[0] = 2 << 3 | 0x04;
@@ -65,7 +65,7 @@ impl Packetiser {
         self.sequence = self.sequence.wrapping_add(1);
         self.timestamp = self.timestamp.wrapping_add(SAMPLES_PER_FRAME);
         let start = [0x80, u8::from(first) << 7 | PAYLOAD_TYPE];
-        // A file's frame header is also the table of contents of a packet with that one frame.
+        // The frame header of the file format is the same as the table of contents of a packet with one frame.
         [
             &start[..],
             &self.sequence.to_be_bytes(),

@@ -34,7 +34,11 @@ impl Display {
             self.clear();
             match listed {
                 Some(list) => self.talkers.extend(list.iter()),
-                None => self.talkers.extend(message.ssrc()),
+                None => {
+                    if let Some(ssrc) = message.ssrc() {
+                        self.talkers.push(ssrc);
+                    }
+                }
             }
         }
     }

@@ -11,26 +11,27 @@ use floorplane_wire::mcpt::{
 use crate::Instant;
 use crate::display::{Display, is_second_stream};
 
-/// T100, T101 and T104: between the sendings of Floor Release, Floor Request and Floor Queue Position Request.
+/// T100, T101 and T104: the interval at which Floor Release, Floor Request and Floor Queue Position Request are
+/// repeated.
 const REPEAT: Duration = Duration::from_secs(1);
-/// C100, C101 and C104.
+/// C100, C101 and C104: how many times each of those messages is sent.
 const SENDINGS: u8 = 3;
-/// T103: with no media for so long, the other party's burst is taken to be over.
+/// T103: after this long without media, the other party's burst is taken to be over.
 const END_OF_MEDIA: Duration = Duration::from_secs(4);
 /// T132: how long a grant waits for the user to press.
 const QUEUED_GRANT: Duration = Duration::from_secs(2);
-/// A queued user asks for the position this often, which also finds out that a request is gone.
+/// A queued user asks for its position at this interval, which also reveals if its request has been dropped.
 const ASK_POSITION: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
-    /// "Has no permission".
+    /// The standard's "has no permission" state.
     Listening,
     Requesting,
     Queued,
-    /// Granted while the button was not pressed.
+    /// The floor has been granted while the button was not pressed.
     Offered,
-    /// "Has permission".
+    /// The standard's "has permission" state.
     Talking,
     Releasing,
 }
@@ -62,7 +63,7 @@ pub struct Handset {
     state: State,
     /// The priority to ask for, while the button is down.
     pressed: Option<u8>,
-    /// The present state's timer, and how often its message has been sent.
+    /// When the current state's timer expires, and how many times the state's message has been sent.
     timer: Option<(Instant, u8)>,
     end_of_media: Option<Instant>,
     display: Display,
@@ -89,12 +90,12 @@ impl Handset {
         self.state
     }
 
-    /// The SSRC for its media: the one that its latest Floor Granted named.
+    /// The SSRC to send media with, which is the one in the latest Floor Granted.
     pub fn audio_ssrc(&self) -> Ssrc {
         self.audio_ssrc
     }
 
-    /// The audio SSRCs of those who it has been told are talking.
+    /// The audio SSRCs of the talkers that the handset has been told about.
     pub fn talkers(&self) -> impl Iterator<Item = Ssrc> {
         self.display.talkers()
     }
@@ -109,9 +110,11 @@ impl Handset {
         }
     }
 
-    /// The call's set-up carried the request. If nothing answers it, a Floor Request follows.
+    /// The user has pressed, and the call's set-up carried the request. If nothing answers it, a Floor Request is sent.
     pub fn press_implicitly(&mut self, now: Instant, priority: u8) {
-        (self.pressed, self.state, self.timer) = (Some(priority), State::Requesting, Some((now + REPEAT, 1)));
+        self.pressed = Some(priority);
+        self.state = State::Requesting;
+        self.timer = Some((now + REPEAT, 1));
     }
 
     /// The user lets go of the button.
@@ -168,9 +171,11 @@ impl Handset {
                 self.notices.push_back(Notice::Revoked(RevokeCause(cause)));
                 self.release(now);
             }
-            // With a queued user's ID it is a dispatcher's copy, about someone else.
+            // A message with a queued user's ID is a dispatcher's copy, and is about someone else.
             MessageType::QueuePositionInfo if message.queued_user_id().is_none() => {
-                message.queue_info().into_iter().for_each(|info| self.handle_position(now, info.position));
+                if let Some(info) = message.queue_info() {
+                    self.handle_position(now, info.position);
+                }
             }
             MessageType::QueuedFloorRequests if waiting && message.purpose() == Some(Purpose::CANCEL_NOTIFICATION) => {
                 self.give_up(Notice::Cancelled);
@@ -208,7 +213,7 @@ impl Handset {
         self.notices.pop_front()
     }
 
-    /// One that reaches a client which has released is ignored (§6.2.4.6.8).
+    /// A Floor Granted that arrives after the client has released is ignored (§6.2.4.6.8).
     fn handle_granted(&mut self, now: Instant, message: &MessageView<'_>) {
         if self.state == State::Releasing {
             return;
@@ -217,7 +222,10 @@ impl Handset {
         match self.state {
             State::Talking | State::Offered => {}
             _ if self.pressed.is_some() => self.start_talking(),
-            _ => (self.state, self.timer) = (State::Offered, Some((now + QUEUED_GRANT, 0))),
+            _ => {
+                self.state = State::Offered;
+                self.timer = Some((now + QUEUED_GRANT, 0));
+            }
         }
     }
 
@@ -227,7 +235,8 @@ impl Handset {
             _ if position == QueueInfo::NOT_QUEUED => {}
             State::Listening if self.pressed.is_none() => self.enter_sending(now, State::Releasing),
             State::Listening | State::Requesting | State::Queued => {
-                (self.state, self.timer) = (State::Queued, Some((now + ASK_POSITION, 0)));
+                self.state = State::Queued;
+                self.timer = Some((now + ASK_POSITION, 0));
                 self.notices.push_back(Notice::Queued { position });
             }
             _ => {}
@@ -235,12 +244,14 @@ impl Handset {
     }
 
     fn start_talking(&mut self) {
-        (self.state, self.timer) = (State::Talking, None);
+        self.state = State::Talking;
+        self.timer = None;
         self.notices.push_back(Notice::Granted);
     }
 
     fn listen(&mut self) {
-        (self.state, self.timer) = (State::Listening, None);
+        self.state = State::Listening;
+        self.timer = None;
     }
 
     fn give_up(&mut self, notice: Notice) {
@@ -265,7 +276,9 @@ impl Handset {
 
     fn send(&mut self, message_type: MessageType, fields: &[Field<'_>]) {
         let mut message = Message::new(message_type, self.own_ssrc);
-        fields.iter().for_each(|&field| message.push(field).expect("a few numbers fit in a message"));
+        for &field in fields.iter() {
+            message.push(field).expect("a few numbers fit in a message");
+        }
         self.messages.push_back(message);
     }
 }

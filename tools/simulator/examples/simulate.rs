@@ -1,5 +1,5 @@
-//! `simulate SEED` runs one seed and prints its trace. `simulate FIRST..END` runs many, on every CPU. With `tree`
-//! ahead of either, they are seeds of several calls that share a floor.
+//! `simulate SEED` runs one seed and prints its trace. `simulate FIRST..END` runs a range of seeds on every CPU. Put
+//! `tree` before either argument to simulate several calls that share a floor.
 
 use std::fmt::{Arguments, Debug};
 use std::io::Write;
@@ -9,8 +9,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use floorplane_simulator::{Violation, run, tree};
 
-/// After so many failures the rest are not run.
-const MOST_FAILURES: u64 = 20;
+/// After this many failures the remaining seeds are not run.
+const MAX_FAILURES: u64 = 20;
 
 type Run<T> = fn(u64, Option<&mut dyn FnMut(Arguments<'_>)>) -> Result<T, Violation>;
 
@@ -33,7 +33,7 @@ fn simulate<T: AddAssign + Debug + Default + Send>(run: Run<T>, argument: &str) 
 }
 
 fn replay<T: Debug>(run: Run<T>, seed: u64) -> bool {
-    // A reader such as `head` may stop early.
+    // Write errors are ignored, because a reader such as `head` may close the pipe early.
     let mut print = |line: Arguments<'_>| _ = writeln!(std::io::stdout(), "{line}");
     let outcome = run(seed, Some(&mut print));
     match &outcome {
@@ -44,11 +44,12 @@ fn replay<T: Debug>(run: Run<T>, seed: u64) -> bool {
 }
 
 fn sweep<T: AddAssign + Debug + Default + Send>(run: Run<T>, seeds: Range<u64>) -> bool {
-    let (next, failures) = (AtomicU64::new(seeds.start), AtomicU64::new(0));
+    let next = AtomicU64::new(seeds.start);
+    let failures = AtomicU64::new(0);
     let work = || {
         let (mut totals, mut count) = (T::default(), 0_u64);
         let take = || Some(next.fetch_add(1, Ordering::Relaxed)).filter(|seed| seeds.contains(seed));
-        while failures.load(Ordering::Relaxed) < MOST_FAILURES
+        while failures.load(Ordering::Relaxed) < MAX_FAILURES
             && let Some(seed) = take()
         {
             count += 1;

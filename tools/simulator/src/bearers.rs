@@ -1,4 +1,4 @@
-//! Bearers: what the controller does with them, and the cells that broadcast what they are sent.
+//! What the controller does with bearers, and the simulated cells that broadcast the packets sent to them.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -17,21 +17,22 @@ const BEARERS: u8 = 2;
 /// The last octet of the general purpose subchannel's address.
 const CONTROL: u8 = 255;
 const TUNNEL: ([u8; 4], u16) = ([192, 0, 2, 9], 5000);
-/// An IPv4 and a UDP header.
+/// The size of an IPv4 header and a UDP header.
 const INNER_HEADER_BYTES: usize = 28;
 
 fn address(bearer: u8, subchannel: u8) -> SocketAddr {
     ([232, 0, bearer, subchannel], 9000).into()
 }
 
-/// The bearer and the subchannel of a multicast address.
+/// Returns the indices of the bearer and the subchannel that a multicast address stands for.
 pub(crate) fn place_of(address: SocketAddr) -> (usize, usize) {
     let IpAddr::V4(ip) = address.ip() else { unreachable!("the simulator has only IPv4") };
     (ip.octets()[2].into(), ip.octets()[3].into())
 }
 
 impl World<'_> {
-    /// One by a tunnel and one by multicast, with so few subchannels that calls contend for them.
+    /// Makes one bearer behind a tunnel and one with plain multicast. They have so few subchannels that calls compete
+    /// for them.
     pub(crate) fn make_bearers(&mut self) {
         for id in 0..BEARERS {
             let subchannel =
@@ -47,14 +48,15 @@ impl World<'_> {
                     _ => Delivery::Multicast(Multicast { interface: 1, ttl: 8, source: None }),
                 },
                 control: Some(address(id, CONTROL)),
-                subchannels: (0..self.dice.roll(1..3)).map(subchannel).collect(),
+                subchannels: (0..self.rng.range(1..3)).map(subchannel).collect(),
                 occupancy: Arc::default(),
             }));
         }
     }
 
     pub(crate) fn change_mapping(&mut self, call: usize) -> Verdict {
-        let (bearer, announce_on) = (self.dice.pick(&self.model.bearers), self.dice.pick(&self.model.bearers));
+        let bearer = self.rng.pick(&self.model.bearers);
+        let announce_on = self.rng.pick(&self.model.bearers);
         let mapped = self
             .model
             .mappings
@@ -62,19 +64,20 @@ impl World<'_> {
             .count()
             > 0;
         let home = self.model.homes[call];
-        if mapped && self.dice.percent(60) {
+        if mapped && self.rng.percent(60) {
             self.trace(format_args!("controller unmaps c{call} from {}", bearer.name));
             self.node.command(self.now, home, Command::RemoveMapping(CallId(call as u32), bearer.id));
             return self.observe(Input::Change);
         }
-        // Map is rare here, since its repeats would be most of a run.
+        // Map is repeated only rarely, because its repeats would otherwise be most of a run's packets.
         let timers = MappingTimers {
-            conversation: self.dice.millis(300..5000),
+            conversation: self.rng.millis(300..5000),
             repeat_map: Duration::from_secs(10),
             ..Default::default()
         };
-        let subchannel = self.dice.percent(25).then(|| self.dice.roll(0..bearer.subchannels.len() as u32) as u8);
-        let (group, on_demand) = (self.model.calls[call].name.clone(), self.dice.percent(50));
+        let subchannel = self.rng.percent(25).then(|| self.rng.range(0..bearer.subchannels.len() as u32) as u8);
+        let group = self.model.calls[call].name.clone();
+        let on_demand = self.rng.percent(50);
         self.trace(format_args!(
             "controller maps c{call} to {}, subchannel {subchannel:?}, on demand {on_demand}",
             bearer.name
@@ -86,10 +89,11 @@ impl World<'_> {
     }
 
     pub(crate) fn random_report(&mut self) -> Option<BearerId> {
-        self.dice.percent(70).then(|| BearerId(self.dice.roll(0..BEARERS.into())))
+        self.rng.percent(70).then(|| BearerId(self.rng.range(0..BEARERS.into())))
     }
 
-    /// With copies waiting and crossings under way, unlike other changes to a member.
+    /// Changes the bearer on which a member listens. Unlike other changes to a member, this is made while copies and
+    /// worker messages are still waiting.
     pub(crate) fn report_listening(&mut self, member: usize) -> Verdict {
         self.model.members[member].config.participant.bearer = self.random_report();
         self.put_leg(member, false, false)
@@ -101,11 +105,12 @@ impl World<'_> {
             let (header, payload) =
                 sent.bytes.split_first_chunk::<INNER_HEADER_BYTES>().expect("a tunnel carries IP packets");
             let [.., a, b, c, d, _, _, high, low, _, _, _, _] = *header;
-            (packet.remote, packet.bytes) = (([a, b, c, d], u16::from_be_bytes([high, low])).into(), payload.into());
+            packet.remote = ([a, b, c, d], u16::from_be_bytes([high, low])).into();
+            packet.bytes = payload.into();
         }
         self.trace(format_args!("node casts {}", Shown(&packet)));
         for member in self.oracle.check_broadcast(&self.model, &packet)? {
-            self.network.send(self.now, Packet { member: Some(member), ..packet.clone() }, &mut self.dice);
+            self.network.send(self.now, Packet { member: Some(member), ..packet.clone() }, &mut self.rng);
         }
         Ok(())
     }

@@ -1,21 +1,22 @@
-//! Real engines, with delay between them, and simulated handsets on a network that loses, delays, duplicates and reorders,
-//! under a controller that changes things at random. Now and then new engines take over. One seed decides everything.
+//! A deterministic simulator. It runs real workers, with delay between them, and simulated handsets on a network that
+//! loses, delays, duplicates and reorders packets. A controller changes calls at random, and now and then new workers
+//! take over. One seed decides everything.
 //!
-//! A run has three parts: chaos; a healed network on which everything must come to rest; and probes,
-//! in which every request must have an outcome and every handset must agree about who talks. The
-//! oracle judges every input and every packet along the way.
+//! A run has three parts. In the first, *chaos*, all of that happens. In the second the network is healed, and
+//! everything must come to rest. In the third, *probes* check that every request has an outcome and that all handsets
+//! agree about who talks. Throughout, an *oracle* checks every input and every packet against the rules.
 
 #![forbid(unsafe_code)]
 
 mod bearers;
 mod controller;
-mod dice;
 mod model;
 mod network;
 mod node;
 mod oracle;
 pub mod placement;
 mod probe;
+mod rng;
 mod sessions;
 mod take_over;
 pub mod tree;
@@ -27,7 +28,7 @@ use std::fmt;
 
 pub use oracle::Totals;
 
-/// A promise that the engine has broken.
+/// A rule that the engine has broken.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Violation(String);
 
@@ -39,7 +40,7 @@ impl fmt::Display for Violation {
 
 type Verdict = Result<(), Violation>;
 
-/// Like `assert!`, but the seed and its trace are still there to be printed.
+/// Like `assert!`, but returns an error, so that the seed and its trace can still be printed.
 macro_rules! require {
     ($condition:expr, $($message:tt)*) => {
         let holds: bool = $condition;

@@ -1,5 +1,5 @@
-//! What the controller has asked for, and the rules that follow from it. They are stated here a second
-//! time, apart from the engine, so that the two can disagree.
+//! What the controller has asked for, and the floor rules that follow from it. The rules are deliberately written again
+//! here, independently of the engine, so that a mistake in either shows up as a disagreement.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
@@ -10,10 +10,10 @@ use floorplane_engine::{
 
 use crate::placement::LegPlacement;
 
-/// One join. A member who leaves and comes back is another, with another IP address.
+/// One membership of a call. A user who leaves and comes back is a new member with a new IP address.
 #[derive(Clone, Debug)]
 pub(crate) struct Member {
-    /// Ids are used again as soon as they are free, as the control plane does.
+    /// The index in an id is reused as soon as it is free, as in the control plane.
     pub(crate) id: LegId,
     pub(crate) call: usize,
     pub(crate) config: LegConfig,
@@ -22,35 +22,35 @@ pub(crate) struct Member {
     pub(crate) session: Option<usize>,
 }
 
-/// A pre-established session. Its members all have its one IP address.
+/// A pre-established session. All the members that use it in turn have its IP address.
 #[derive(Clone, Debug)]
 pub(crate) struct Session {
     pub(crate) id: LegId,
     pub(crate) worker: usize,
-    /// Its latest member, who may have left.
+    /// The latest member that has used the session. It may have left.
     pub(crate) member: Option<usize>,
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Model {
     pub(crate) calls: Vec<CallConfig>,
-    /// Everyone who has ever joined. The index is how the simulator knows a member.
+    /// Every member that has ever joined. The simulator refers to a member by its index here.
     pub(crate) members: Vec<Member>,
     /// The home worker of each call.
     pub(crate) homes: Vec<usize>,
     pub(crate) sessions: Vec<Session>,
-    /// Each has its index for its id.
+    /// A bearer's id is its index here.
     pub(crate) bearers: Vec<Arc<Bearer>>,
-    /// Each with its call.
+    /// Each mapping with the index of its call.
     pub(crate) mappings: Vec<(usize, MappingConfig)>,
 }
 
-/// A request as it reached the engine.
+/// A floor request as it reached the engine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Ask {
     pub(crate) priority: u8,
     pub(crate) way: Way,
-    /// The class that it had from the call's urgency when it was made.
+    /// The class that the request inherited from the call's urgency when it was made.
     pub(crate) raised_to: Class,
 }
 
@@ -67,7 +67,7 @@ pub(crate) enum Way {
     Upgrade,
 }
 
-/// The class, with whether that is the member's own, and then the priority.
+/// Orders requests by class, then by whether the class is the member's own, and then by priority.
 pub(crate) type Rank = ((Class, bool), u8);
 
 pub(crate) fn ip_of(member: usize) -> IpAddr {
@@ -84,7 +84,7 @@ pub(crate) fn session_at(ip: IpAddr) -> Option<usize> {
 }
 
 impl Member {
-    /// It has joined with an address, and has not left.
+    /// Whether the member has joined with an address and has not left.
     pub(crate) fn is_present(&self) -> bool {
         !self.left && self.config.transport.media.is_some()
     }
@@ -105,7 +105,7 @@ impl Model {
         }
     }
 
-    /// The bearer on which it reports listening.
+    /// The bearer on which the member reports listening.
     pub(crate) fn bearer_of(&self, member: usize) -> Option<usize> {
         self.members[member].config.participant.bearer.map(|bearer| bearer.0 as usize)
     }
@@ -116,7 +116,7 @@ impl Model {
         LegPlacement { call: CallId(call as u32), home: self.homes[call], leg: id, worker, session }
     }
 
-    pub(crate) fn is_abroad(&self, member: usize) -> bool {
+    pub(crate) fn is_remote(&self, member: usize) -> bool {
         self.members[member].worker != self.homes[self.members[member].call]
     }
 
@@ -137,7 +137,7 @@ impl Model {
         self.calls[call].kind != CallKind::Relay && self.calls[call].mode != FloorMode::None
     }
 
-    pub(crate) fn most_talkers(&self, call: usize) -> usize {
+    pub(crate) fn max_talkers(&self, call: usize) -> usize {
         match self.calls[call].mode {
             _ if !self.has_floor_control(call) => 0,
             FloorMode::MultiTalker => self.calls[call].max_talkers.into(),
@@ -147,7 +147,8 @@ impl Model {
     }
 
     pub(crate) fn may_talk(&self, member: usize) -> bool {
-        let (call, leg) = (self.call_of(member), &self.members[member].config);
+        let call = self.call_of(member);
+        let leg = &self.members[member].config;
         let chosen =
             !matches!(call.kind, CallKind::Broadcast | CallKind::Ambient) || call.talker == Some(leg.name.clone());
         self.members[member].is_present() && chosen && !leg.participant.receive_only && !leg.participant.hold
@@ -160,13 +161,13 @@ impl Model {
         ((class, true).max((ask.raised_to.min(self.class_of_call(member)), false)), priority)
     }
 
-    /// An implicit request, made now.
+    /// Describes an implicit request that the member makes now.
     pub(crate) fn implicit(&self, member: usize, way: Way) -> Ask {
         let raised = way == Way::Upgrade || self.present(self.members[member].call).count() == 1;
         Ask { priority: u8::MAX, way, raised_to: if raised { self.class_of_call(member) } else { Class::Ordinary } }
     }
 
-    /// Whether the request that comes with its join may pre-empt.
+    /// Whether the request that comes with the member's join may pre-empt.
     pub(crate) fn joins_urgently(&self, member: usize) -> bool {
         let ((own, _), _) = self.rank(member, Ask::plain(u8::MAX, Way::WithJoin));
         [self.class_of_call(member), own] == [Class::Emergency; 2]

@@ -7,20 +7,20 @@ use std::time::Duration;
 
 use floorplane_engine::{Instant, Port};
 
-use crate::dice::Dice;
+use crate::rng::Rng;
 use crate::worker::OwnedDatagram;
 
-/// No packet is under way for longer.
-pub(crate) const LONGEST_DELAY: Duration = Duration::from_secs(3);
+/// No packet is in flight for longer than this.
+pub(crate) const MAX_DELAY: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Debug)]
 pub(crate) struct Packet {
     pub(crate) to_node: bool,
-    /// The member whose handset sends it, or whom it is meant for.
+    /// The member whose handset sends the packet, or for whom it is meant.
     pub(crate) member: Option<usize>,
     pub(crate) worker: usize,
     pub(crate) port: Port,
-    /// The handset's end.
+    /// The address of the handset.
     pub(crate) remote: SocketAddr,
     pub(crate) bytes: Rc<[u8]>,
 }
@@ -39,40 +39,37 @@ impl Packet {
 pub(crate) struct Network {
     loss_percent: u32,
     duplicate_percent: u32,
-    /// Packets that are held up far longer than the rest.
-    stray_percent: u32,
+    /// The share of packets that are delayed far longer than the rest.
+    delayed_percent: u32,
     jitter_millis: u32,
     in_flight: BTreeMap<(Instant, u64), Packet>,
     sent: u64,
 }
 
 impl Network {
-    pub(crate) fn bad(dice: &mut Dice) -> Self {
+    pub(crate) fn bad(rng: &mut Rng) -> Self {
         Self {
-            loss_percent: dice.pick(&[0, 2, 10, 30]),
-            duplicate_percent: dice.pick(&[0, 5, 20]),
-            stray_percent: dice.pick(&[0, 1, 5]),
-            jitter_millis: dice.pick(&[0, 20, 300]),
+            loss_percent: rng.pick(&[0, 2, 10, 30]),
+            duplicate_percent: rng.pick(&[0, 5, 20]),
+            delayed_percent: rng.pick(&[0, 1, 5]),
+            jitter_millis: rng.pick(&[0, 20, 300]),
             ..Self::default()
         }
     }
 
-    /// What is in flight still arrives.
+    /// Stops losing, duplicating and delaying packets. Those in flight still arrive.
     pub(crate) fn heal(&mut self) {
         *self = Self { in_flight: std::mem::take(&mut self.in_flight), sent: self.sent, ..Self::default() };
     }
 
-    pub(crate) fn send(&mut self, now: Instant, packet: Packet, dice: &mut Dice) {
+    pub(crate) fn send(&mut self, now: Instant, packet: Packet, rng: &mut Rng) {
         let copies =
-            if dice.percent(self.loss_percent) { 0 } else { 1 + u32::from(dice.percent(self.duplicate_percent)) };
+            if rng.percent(self.loss_percent) { 0 } else { 1 + u32::from(rng.percent(self.duplicate_percent)) };
         for _ in 0..copies {
-            let longest = if dice.percent(self.stray_percent) {
-                LONGEST_DELAY.as_millis() as u32
-            } else {
-                6 + self.jitter_millis
-            };
+            let max_delay =
+                if rng.percent(self.delayed_percent) { MAX_DELAY.as_millis() as u32 } else { 6 + self.jitter_millis };
             self.sent += 1;
-            self.in_flight.insert((now + dice.millis(5..longest), self.sent), packet.clone());
+            self.in_flight.insert((now + rng.millis(5..max_delay), self.sent), packet.clone());
         }
     }
 

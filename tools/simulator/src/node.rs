@@ -10,10 +10,10 @@ use floorplane_engine::{
     SessionCall, WorkerMessage,
 };
 
-use crate::dice::Dice;
 use crate::model::Model;
 use crate::network::Packet;
 use crate::placement::Commands;
+use crate::rng::Rng;
 use crate::worker::SimulatedWorker;
 
 const MAX_WORKERS: usize = 3;
@@ -45,15 +45,15 @@ pub(crate) struct Node {
 
 impl Node {
     /// The workers are paused until they get [`Command::Resume`].
-    pub(crate) fn new(dice: &mut Dice) -> Self {
-        let workers = dice.pick(&[1, 2, 2, MAX_WORKERS]);
+    pub(crate) fn new(rng: &mut Rng) -> Self {
+        let workers = rng.pick(&[1, 2, 2, MAX_WORKERS]);
         // A turn sends one slice. With short slices, the copies of several inputs meet in the engine's queues, as they
         // do in a large call.
-        let slice_copies = dice.pick(&[1, 1, 2, SLICE_COPIES]);
+        let slice_copies = rng.pick(&[1, 1, 2, SLICE_COPIES]);
         Self {
             workers: (0..workers).map(|id| SimulatedWorker::new(id, NonZeroU32::MAX, slice_copies)).collect(),
             // These delays are far longer than real ones, so that much happens while a message is in flight.
-            max_delay_millis: dice.pick(&[0, 3, 25]),
+            max_delay_millis: rng.pick(&[0, 3, 25]),
             in_flight: BTreeMap::new(),
             sent: 0,
             last_arrival: Default::default(),
@@ -95,13 +95,13 @@ impl Node {
 
     /// Puts the messages that the workers have sent each other in flight. The last one that goes to a call is marked as
     /// carrying `packet`. Returns whether there was such a message.
-    pub(crate) fn launch_messages(&mut self, now: Instant, dice: &mut Dice, packet: Option<(usize, Packet)>) -> bool {
+    pub(crate) fn launch_messages(&mut self, now: Instant, rng: &mut Rng, packet: Option<(usize, Packet)>) -> bool {
         let mut last_to_call = None;
         for (from, sender) in self.workers.iter_mut().enumerate() {
             for (to, direction, message) in sender.queues.outbox.drain(..) {
                 let worker = usize::from(to.0);
                 let arrival = &mut self.last_arrival[from][worker][direction as usize];
-                *arrival = (now + dice.millis(0..self.max_delay_millis + 1)).max(*arrival);
+                *arrival = (now + rng.millis(0..self.max_delay_millis + 1)).max(*arrival);
                 self.sent += 1;
                 self.in_flight.insert((*arrival, self.sent), InFlight { worker, direction, message, packet: None });
                 if direction == Direction::ToCall {

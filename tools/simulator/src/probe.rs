@@ -1,42 +1,44 @@
-//! The end of a run, on a healed network.
+//! The last parts of a run: healing the network, probing the floor, and removing everything.
 
 use std::time::Duration;
 
 use floorplane_engine::{CallId, CallKind, CallRelease, Command, FloorAction, SessionStatus};
 use floorplane_handset::{Notice, State};
 
-use crate::network::LONGEST_DELAY;
+use crate::network::MAX_DELAY;
 use crate::oracle::Input;
 use crate::world::World;
 use crate::{Totals, Verdict, Violation, require};
 
-/// Ample for a full queue of users who each talk their longest, or are granted and stay silent.
+/// Enough time for a full queue of users who each talk as long as they can, or who are granted and stay silent.
 const TIME_TO_REST: Duration = Duration::from_secs(120);
-/// Longer than a NAT port is kept in silence, and than any of a client's timers.
+/// Longer than a silent NAT port is kept, and longer than any of a client's timers.
 const LONG_SILENCE: Duration = Duration::from_secs(31);
-/// Two trips over the healed network and between workers, and some more.
+/// Enough for a round trip over the healed network and between workers.
 const ROUND_TRIP: Duration = Duration::from_millis(80);
 
 impl World<'_> {
-    /// With nobody pressing any more, the node and every handset must come to rest by themselves.
+    /// Heals the network. With nobody pressing any more, the node and every handset must come to rest by themselves.
     pub(crate) fn heal(&mut self) -> Verdict {
         self.trace(format_args!("the network heals"));
         self.network.heal();
         for user in &mut self.users {
-            (user.out_of_coverage_until, user.sends_until) = (self.now, self.now);
+            user.out_of_coverage_until = self.now;
+            user.sends_until = self.now;
         }
-        self.run_for(LONGEST_DELAY)?;
-        // An Acknowledge does not say what it answers, so a stray one can hide the loss of a Connect.
+        self.run_for(MAX_DELAY)?;
+        // An Acknowledge does not say what it answers, so a delayed one can hide the loss of a Connect. Such clients
+        // are put in their calls here.
         self.users.iter_mut().for_each(|user| user.in_call = true);
-        // Twice, since a NAT port that was learned wrongly must first have been silent for long.
+        // This is done twice, because a wrongly learned NAT port is replaced only after a long silence.
         for _ in 0..2 {
             for member in self.handsets() {
                 self.users[member].keep_alive();
-                self.wake(member);
+                self.run_user(member);
             }
             self.run_to_rest()?;
         }
-        // An ambient talker keeps the floor however silent it is, so that one is the controller's to end.
+        // An ambient talker keeps the floor however long it is silent, so the controller must end its burst.
         for member in (0..self.model.calls.len()).flat_map(|call| self.model.present(call)).collect::<Vec<_>>() {
             if self.model.call_of(member).kind == CallKind::Ambient {
                 self.act(member, FloorAction::Release(self.model.members[member].id))?;
@@ -50,15 +52,15 @@ impl World<'_> {
         let handsets = self.handsets();
         let talker = handsets.iter().copied().filter(|&member| self.model.may_talk(member)).collect::<Vec<_>>();
         if !talker.is_empty() {
-            let talker = self.dice.pick(&talker);
+            let talker = self.rng.pick(&talker);
             self.probe_agreement(talker, &handsets)?;
         }
 
         self.trace(format_args!("everyone presses at once"));
         for &member in &handsets {
-            let priority = self.dice.roll(0..4) as u8;
+            let priority = self.rng.range(0..4) as u8;
             self.users[member].press(self.now, priority, Duration::from_millis(100));
-            self.wake(member);
+            self.run_user(member);
         }
         self.run_to_rest()?;
         for member in handsets {
@@ -73,14 +75,14 @@ impl World<'_> {
         self.require_rest()
     }
 
-    /// When everything has been removed, nothing may be left.
+    /// Removes everything, and checks that no state is left behind.
     pub(crate) fn tear_down(mut self) -> Result<Totals, Violation> {
         for member in 0..self.users.len() {
             if !self.model.members[member].left {
                 self.leave(member, CallRelease::Disconnect { cause: None })?;
             }
         }
-        self.run_for(LONGEST_DELAY)?;
+        self.run_for(MAX_DELAY)?;
         for session in &self.model.sessions {
             let engine = self.node.workers[session.worker].engine();
             let status = engine.leg(session.id).and_then(|status| status.session);
@@ -118,10 +120,11 @@ impl World<'_> {
     fn probe_agreement(&mut self, talker: usize, handsets: &[usize]) -> Verdict {
         self.trace(format_args!("m{talker} talks alone"));
         self.users[talker].press(self.now, 0, 2 * ROUND_TRIP);
-        self.wake(talker);
+        self.run_user(talker);
         self.run_for(ROUND_TRIP)?;
         let call = self.model.members[talker].call;
-        let (state, ssrc) = (self.users[talker].handset.state(), self.users[talker].handset.audio_ssrc());
+        let state = self.users[talker].handset.state();
+        let ssrc = self.users[talker].handset.audio_ssrc();
         require!(state == State::Talking, "m{talker} asked for an idle floor, and is {state:?}");
         for &member in handsets.iter().filter(|&&member| member != talker && self.model.members[member].call == call) {
             let shown: Vec<_> = self.users[member].handset.talkers().collect();
@@ -137,7 +140,8 @@ impl World<'_> {
             let floor = self.node.floor(self.model.members[member].call, &self.model);
             require!(floor.talkers.is_empty() && floor.queue.is_empty(), "the floor does not come to rest: {floor:?}");
             let handset = &self.users[member].handset;
-            let (state, shown) = (handset.state(), handset.talkers().count());
+            let state = handset.state();
+            let shown = handset.talkers().count();
             require!(
                 state == State::Listening && shown == 0,
                 "on an idle floor m{member} is {state:?}, and shows {shown} talkers"

@@ -1,4 +1,5 @@
-//! A new process takes over from the old one. The oracle is not told, so whatever is lost on the way breaks a rule.
+//! Simulates a take-over by a new process. The oracle is not told of it, so any state that is lost breaks one of its
+//! rules.
 
 use std::sync::Arc;
 
@@ -18,10 +19,11 @@ impl World<'_> {
         let exports = exports(self.node.command_all(self.now, || Command::Export));
         let before = self.readings();
 
-        self.node = Node::new(&mut self.dice);
+        self.node = Node::new(&mut self.rng);
         self.move_to_new_workers(exports.len());
         self.renew_bearers();
-        let (workers, homes) = (self.node.workers.len(), self.model.homes.clone());
+        let workers = self.node.workers.len();
+        let homes = self.model.homes.clone();
         self.trace(format_args!("a process of {workers} workers takes over, with the calls on {homes:?}"));
         self.restore();
         self.require_silence("restoring")?;
@@ -36,7 +38,8 @@ impl World<'_> {
         self.require_silence("importing")
     }
 
-    /// All that the controller can read. Clients recover from some losses, such as a queue's, within the rules.
+    /// Everything that the controller can read. It is compared before and after, because clients recover from some
+    /// losses, such as that of a queue, without breaking a rule.
     fn readings(&self) -> Vec<String> {
         let model = &self.model;
         let engines: Vec<_> = self.node.engines().collect();
@@ -53,20 +56,21 @@ impl World<'_> {
             .collect()
     }
 
-    /// The ports of one old worker stay together, and a call may have any home.
+    /// Assigns everything to the new workers. The ports of one old worker stay together, and a call may get any home.
     fn move_to_new_workers(&mut self, old_workers: usize) {
-        let heirs: Vec<_> = (0..old_workers).map(|_| self.random_worker()).collect();
+        let successors: Vec<_> = (0..old_workers).map(|_| self.random_worker()).collect();
         let members = self.model.members.iter_mut().map(|member| &mut member.worker);
         let sessions = self.model.sessions.iter_mut().map(|session| &mut session.worker);
         let packets = self.network.in_flight().map(|packet| &mut packet.worker);
-        members.chain(sessions).chain(packets).for_each(|worker| *worker = heirs[*worker]);
+        members.chain(sessions).chain(packets).for_each(|worker| *worker = successors[*worker]);
         self.model.homes = (0..self.model.calls.len()).map(|_| self.random_worker()).collect();
     }
 
-    /// The processes share no memory, so every subchannel starts free.
+    /// Makes new bearers, because two processes share no memory and every subchannel starts free.
     fn renew_bearers(&mut self) {
         for bearer in &mut self.model.bearers {
-            let (name, subchannels) = (bearer.name.clone(), bearer.subchannels.clone());
+            let name = bearer.name.clone();
+            let subchannels = bearer.subchannels.clone();
             *bearer = Arc::new(Bearer {
                 control_key: None,
                 floor_key: None,
@@ -83,7 +87,7 @@ impl World<'_> {
         }
     }
 
-    /// Puts in all that the controller has asked for.
+    /// Gives the new workers everything that the controller has asked for.
     fn restore(&mut self) {
         let Self { now, ref model, ref mut node, .. } = *self;
         for (index, session) in model.sessions.iter().enumerate() {
@@ -106,7 +110,7 @@ impl World<'_> {
     /// Checks that nothing has been sent or reported. Messages between workers are allowed, because they are how a leg
     /// on another worker gets its slot in the roster.
     fn require_silence(&mut self, step: &str) -> Verdict {
-        self.node.launch_messages(self.now, &mut self.dice, None);
+        self.node.launch_messages(self.now, &mut self.rng, None);
         while let Some(arrived) = self.node.arrive(None) {
             self.node.deliver(self.now, arrived);
         }

@@ -1,4 +1,4 @@
-//! A handset and the person who holds it.
+//! A handset and the person who uses it.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -9,36 +9,38 @@ use floorplane_handset::{Handset, Notice, State};
 use floorplane_wire::mcpt::{Field, ListBuf, Message, MessageType, MessageView, Purpose};
 use floorplane_wire::{Content, RtpView};
 
-use crate::dice::Dice;
+use crate::rng::Rng;
 
-/// Far slower than speech. The floor does not care, and a run is that much shorter.
+/// Packets are sent far less often than real speech. Floor control does not depend on the rate, and runs are much
+/// shorter.
 const PACKET_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(Debug)]
 pub(crate) struct User {
     member: usize,
     ip: IpAddr,
-    /// On a pre-established session, it knows nothing of the call until Connect has come.
+    /// `false` for a user on a pre-established session that has not received Connect yet.
     pub(crate) in_call: bool,
     pub(crate) handset: Handset,
-    /// The ports that its packets come from, which behind NAT are not those that were signalled.
+    /// The ports that the user's packets come from. Behind a NAT they differ from the signalled ones.
     pub(crate) ports: [u16; 2],
     packetiser: Packetiser,
     packets: u32,
-    /// How long it will talk, once it may.
-    has_to_say: Duration,
+    /// How long the user will talk once it is granted the floor.
+    talk_duration: Duration,
     stops_at: Option<Instant>,
     next_packet: Option<Instant>,
-    /// Until then it sends whether it may or not: a faulty handset, or a console without floor messages.
+    /// Until this time the user sends media whether or not it may, like a faulty handset or a console without floor
+    /// control.
     pub(crate) sends_until: Instant,
-    /// Until then nothing gets to it or from it.
+    /// Until this time no packet gets to the user or from it.
     pub(crate) out_of_coverage_until: Instant,
-    /// What it was told since its last press.
+    /// What the handset has told the user since the last press.
     pub(crate) notices: Vec<Notice>,
     pub(crate) outbox: Vec<(Channel, Vec<u8>)>,
 }
 
-/// Tells one RTP packet from every other in a run: its sender, and the sender's count.
+/// Returns the tag that makes an RTP packet unique in a run: its sender, and that sender's count of packets.
 pub(crate) fn tag_of(packet: &RtpView<'_>) -> (usize, u32) {
     let number = u32::from_be_bytes(*packet.body()[2..].first_chunk().expect("a filler frame holds a number"));
     ((number >> 16) as usize, number & 0xffff)
@@ -54,7 +56,7 @@ impl User {
             ports: [0, 0],
             packetiser: Packetiser::default(),
             packets: 0,
-            has_to_say: Duration::from_secs(1),
+            talk_duration: Duration::from_secs(1),
             stops_at: None,
             next_packet: None,
             sends_until: Instant::default(),
@@ -69,7 +71,7 @@ impl User {
     }
 
     pub(crate) fn press(&mut self, now: Instant, priority: u8, talk_for: Duration) {
-        self.has_to_say = talk_for;
+        self.talk_duration = talk_for;
         self.notices.clear();
         self.handset.press(now, priority);
     }
@@ -78,23 +80,25 @@ impl User {
         self.outbox.extend([(Channel::Media, Vec::new()), (Channel::Floor, Vec::new())]);
     }
 
-    /// One of the messages that the handset's own machine never sends. `other` is a user in its call.
-    pub(crate) fn send_odd_message(&mut self, other: &str, dice: &mut Dice) {
+    /// Sends a message that the handset's state machine never sends by itself. `other` is a user in the same call.
+    pub(crate) fn send_odd_message(&mut self, other: &str, rng: &mut Rng) {
         let mut list = ListBuf::default();
         let cancel = Field::Purpose(Purpose::CANCEL_REQUEST);
-        let (message_type, fields) = match dice.roll(0..5) {
+        let (message_type, fields) = match rng.range(0..5) {
             0 => (MessageType::QueuedFloorRequests, vec![cancel]),
             1 => (
                 MessageType::QueuedFloorRequests,
                 vec![cancel, Field::QueuedUsers(list.uris([other]).expect("one fits"))],
             ),
             2 => (MessageType::RevokeRequest, vec![Field::RevokeUserId(other)]),
-            3 => (MessageType::UnicastMediaFlowControl, vec![Field::MediaFlow(dice.percent(60))]),
+            3 => (MessageType::UnicastMediaFlowControl, vec![Field::MediaFlow(rng.percent(60))]),
             _ => (MessageType::QueuePositionRequest, vec![]),
         };
         let mut message = Message::new(message_type, self.handset.audio_ssrc());
-        fields.into_iter().for_each(|field| message.push(field).expect("a short field fits"));
-        if dice.percent(30) {
+        for field in fields {
+            message.push(field).expect("a short field fits");
+        }
+        if rng.percent(30) {
             message.ask_ack();
         }
         self.outbox.push((Channel::Floor, message.as_bytes().into()));
@@ -103,10 +107,14 @@ impl User {
     pub(crate) fn receive(&mut self, now: Instant, bytes: &[u8]) {
         match Content::parse(bytes) {
             _ if !self.in_call => {}
-            // Its own, back on a bearer.
+            // The user's own speech has come back on a bearer.
             Ok(Content::Rtp(packet)) if tag_of(&packet).0 == self.member => {}
             Ok(Content::Rtp(_)) => self.handset.handle_media(now),
-            _ => MessageView::parse_first(bytes).iter().for_each(|message| self.handset.handle_message(now, message)),
+            _ => {
+                if let Ok(message) = &MessageView::parse_first(bytes) {
+                    self.handset.handle_message(now, message);
+                }
+            }
         }
     }
 
@@ -119,7 +127,7 @@ impl User {
         self.handset.handle_timeout(now);
         if self.handset.state() != State::Talking {
             self.stops_at = None;
-        } else if *self.stops_at.get_or_insert(now + self.has_to_say) <= now {
+        } else if *self.stops_at.get_or_insert(now + self.talk_duration) <= now {
             self.stops_at = None;
             self.handset.release(now);
         }

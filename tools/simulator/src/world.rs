@@ -1,4 +1,4 @@
-//! Moves time on from one thing to the next, and shows the oracle all that the engine takes and gives.
+//! Advances time from one thing that is due to the next, and shows the oracle every input and output of the workers.
 
 use std::fmt;
 use std::time::Duration;
@@ -7,27 +7,27 @@ use floorplane_engine::{CallRelease, Channel, Instant, Port};
 use floorplane_wire::mcpt::MessageView;
 use floorplane_wire::{Content, mcmc};
 
-use crate::dice::Dice;
 use crate::model::Model;
 use crate::network::{Network, Packet};
 use crate::node::{InFlight, Node};
 use crate::oracle::{Input, Oracle};
+use crate::rng::Rng;
 use crate::sessions::session_message;
 use crate::user::{User, tag_of};
 use crate::{Verdict, require};
 
 const CHAOS: Duration = Duration::from_secs(15);
-/// Of the steps of the chaos. That is about four in a run.
+/// The share of random steps that are take-overs, which gives about four in a run.
 const TAKE_OVER_PERCENT: u32 = 3;
-/// At one instant. More means that the engine has a deadline which handling does not move.
-const MOST_TIMEOUTS: usize = 1000;
+/// The most turns that timers may need at one instant. More means that the engine has a deadline that it never clears.
+const MAX_TIMEOUTS: usize = 1000;
 
 pub(crate) struct World<'a> {
     pub(crate) now: Instant,
-    pub(crate) dice: Dice,
+    pub(crate) rng: Rng,
     pub(crate) node: Node,
     pub(crate) model: Model,
-    /// One for each of the model's members.
+    /// One user for each of the model's members.
     pub(crate) users: Vec<User>,
     pub(crate) network: Network,
     pub(crate) oracle: Oracle,
@@ -36,12 +36,12 @@ pub(crate) struct World<'a> {
 
 impl<'a> World<'a> {
     pub(crate) fn new(seed: u64, trace: Option<&'a mut dyn FnMut(fmt::Arguments<'_>)>) -> Self {
-        let mut dice = Dice::new(seed);
+        let mut rng = Rng::new(seed);
         Self {
             now: Instant::default() + Duration::from_secs(1),
-            network: Network::bad(&mut dice),
-            node: Node::new(&mut dice),
-            dice,
+            network: Network::bad(&mut rng),
+            node: Node::new(&mut rng),
+            rng,
             model: Model::default(),
             users: Vec::new(),
             oracle: Oracle::default(),
@@ -57,14 +57,15 @@ impl<'a> World<'a> {
 
     pub(crate) fn chaos(&mut self) -> Verdict {
         self.set_up()?;
-        let (end, longest_pause) = (self.now + CHAOS, self.dice.pick(&[200, 600]));
+        let end = self.now + CHAOS;
+        let max_pause = self.rng.pick(&[200, 600]);
         while self.now < end {
-            // Often no pause at all, so that several inputs meet in the engine's queues.
-            if self.dice.percent(75) {
-                let pause = self.dice.millis(1..longest_pause);
+            // Often there is no pause at all, so that the work of several inputs meets in the engine's queues.
+            if self.rng.percent(75) {
+                let pause = self.rng.millis(1..max_pause);
                 self.run_for(pause)?;
             }
-            if self.dice.percent(TAKE_OVER_PERCENT) { self.take_over()? } else { self.do_something()? }
+            if self.rng.percent(TAKE_OVER_PERCENT) { self.take_over()? } else { self.do_something()? }
         }
         Ok(())
     }
@@ -85,7 +86,7 @@ impl<'a> World<'a> {
     }
 
     /// Lets a user do what is due, and puts its packets on the network.
-    pub(crate) fn wake(&mut self, member: usize) {
+    pub(crate) fn run_user(&mut self, member: usize) {
         let user = &mut self.users[member];
         user.act(self.now);
         let leg = &self.model.members[member];
@@ -94,23 +95,24 @@ impl<'a> World<'a> {
                 let port = Port { block: leg.config.transport.block, channel };
                 let (remote, bytes) = (user.address(channel), bytes.into());
                 let packet = Packet { to_node: true, member: Some(member), worker: leg.worker, port, remote, bytes };
-                self.network.send(self.now, packet, &mut self.dice);
+                self.network.send(self.now, packet, &mut self.rng);
             }
         }
     }
 
-    /// To be called after every input to an engine.
+    /// Shows the oracle what an input has caused. This must be called after every input to a worker.
     pub(crate) fn observe(&mut self, input: Input) -> Verdict {
-        self.node.launch_messages(self.now, &mut self.dice, None);
+        self.node.launch_messages(self.now, &mut self.rng, None);
         let events = self.node.take_events();
         for event in &events {
-            let (call, leg) = (event.call.as_ref().map(|call| &*call.1), event.leg.as_ref().map(|leg| &*leg.1));
+            let call = event.call.as_ref().map(|call| &*call.1);
+            let leg = event.leg.as_ref().map(|leg| &*leg.1);
             let names = [call, leg, event.subject.as_deref()].map(Option::unwrap_or_default);
             self.trace(format_args!("event {} {} {} {:?}", names[0], names[1], names[2], event.kind));
             self.oracle.check_subchannels(event)?;
         }
-        // The floor is read again only when it may have changed, which makes a run several times quicker.
-        // The probes compare it once more.
+        // The floor is read again only when it may have changed, which makes a run several times quicker. The probes
+        // check it once more at the end.
         if !events.is_empty() || !matches!(input, Input::Other) {
             for call in 0..self.model.calls.len() {
                 let floor = self.node.floor(call, &self.model);
@@ -125,7 +127,7 @@ impl<'a> World<'a> {
         Ok(())
     }
 
-    /// Lets all that is between the workers arrive, with no time passing, and sends what follows.
+    /// Delivers all messages between workers without letting time pass, and sends all copies.
     pub(crate) fn send_waiting(&mut self) -> Verdict {
         self.send_ready()?;
         while let Some(arrived) = self.node.arrive(None) {
@@ -135,7 +137,7 @@ impl<'a> World<'a> {
         Ok(())
     }
 
-    /// Has the engines send all that they have waiting.
+    /// Lets the workers send all the copies that they have waiting.
     pub(crate) fn send_ready(&mut self) -> Verdict {
         self.node.finish_sending(self.now);
         self.check_sent()?;
@@ -155,7 +157,7 @@ impl<'a> World<'a> {
             }
             self.trace(format_args!("node sends {}", Shown(&packet)));
             self.oracle.check_sent(&self.model, &packet)?;
-            self.network.send(self.now, packet, &mut self.dice);
+            self.network.send(self.now, packet, &mut self.rng);
         }
         Ok(())
     }
@@ -177,14 +179,14 @@ impl<'a> World<'a> {
                 if self.node.workers[worker].engine().next_deadline().is_none_or(|deadline| deadline > self.now) {
                     break;
                 }
-                require!(turn < MOST_TIMEOUTS, "the engine's deadline stays in the past");
+                require!(turn < MAX_TIMEOUTS, "the engine's deadline stays in the past");
                 self.node.workers[worker].turn(self.now);
                 self.observe(Input::Other)?;
             }
         }
         for member in 0..self.users.len() {
             if self.users[member].deadline().is_some_and(|deadline| deadline <= self.now) {
-                self.wake(member);
+                self.run_user(member);
             }
         }
         Ok(())
@@ -192,23 +194,24 @@ impl<'a> World<'a> {
 
     pub(crate) fn node_receives(&mut self, packet: &Packet) -> Verdict {
         self.trace(format_args!("node gets  {}", Shown(packet)));
-        // These change who gets the copies that are waiting, which would be hard to judge.
+        // These messages change who gets the copies that are waiting. That would be hard to check, so those copies are
+        // sent first.
         let for_session = session_message(packet).is_some();
         if for_session || MessageView::parse_first(&packet.bytes).is_ok_and(|message| message.media_flow().is_some()) {
             self.send_waiting()?;
         }
         let sender = self.oracle.sender_of(self.now, &self.model, packet).filter(|_| !for_session);
-        let abroad = sender.filter(|&member| self.model.is_abroad(member));
+        let remote_sender = sender.filter(|&member| self.model.is_remote(member));
         let input = match sender {
-            Some(member) if abroad.is_none() => self.oracle.expect(self.now, &self.model, member, packet),
+            Some(member) if remote_sender.is_none() => self.oracle.expect(self.now, &self.model, member, packet),
             _ => Input::Other,
         };
         let worker = &mut self.node.workers[packet.worker];
         worker.queues.received.push_back(packet.datagram());
         worker.turn_on_input(self.now);
-        if let Some(member) = abroad {
-            let crossed = self.node.launch_messages(self.now, &mut self.dice, Some((member, packet.clone())));
-            require!(crossed, "m{member}'s packet does not cross to its call");
+        if let Some(member) = remote_sender {
+            let was_passed_on = self.node.launch_messages(self.now, &mut self.rng, Some((member, packet.clone())));
+            require!(was_passed_on, "m{member}'s packet is not passed to its call's home worker");
         }
         self.observe(input)?;
         if for_session { self.send_ready() } else { Ok(()) }
@@ -238,19 +241,21 @@ impl<'a> World<'a> {
             if packet.port.channel == Channel::Floor {
                 let state = user.handset.state();
                 self.trace(format_args!("user gets  {}; now {state:?}", Shown(packet)));
-                self.wake(member);
+                self.run_user(member);
             }
         }
     }
 }
 
-/// A packet, for the trace.
+/// Formats a packet for the trace.
 pub(crate) struct Shown<'a>(pub(crate) &'a Packet);
 
 impl fmt::Display for Shown<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Packet { member, remote, bytes, .. } = self.0;
-        member.iter().try_for_each(|member| write!(f, "m{member} "))?;
+        if let Some(member) = member {
+            write!(f, "m{member} ")?;
+        }
         write!(f, "{remote} ")?;
         if let Some(message) = session_message(self.0) {
             return write!(f, "{message:?}");

@@ -1,8 +1,8 @@
-//! The quick fixed set of seeds. `examples/simulate.rs` runs more, and replays one.
+//! Runs a fixed set of seeds quickly. `examples/simulate.rs` runs more, and replays a single one.
 
 use floorplane_simulator::{Totals, run, tree};
 
-/// `tests/run` runs both builds, and the one with overflow checks is the slower by far.
+/// `tests/run` runs both builds. The debug build has overflow checks and is far slower, so it gets fewer seeds.
 const SEEDS: u64 = if cfg!(debug_assertions) { 2000 } else { 5000 };
 const TREE_SEEDS: u64 = 200;
 
@@ -14,9 +14,9 @@ fn the_fixed_seeds_run_clean_and_cover_the_hard_cases() {
             panic!("seed {seed}: {violation}\nreplay: cargo run -p floorplane-simulator --example simulate -- {seed}")
         });
     }
-    let Totals { grants, queued, preemptions, overlaps, copies_by_bearer, copies_abroad, connects, take_overs, .. } =
+    let Totals { grants, queued, preemptions, overlaps, copies_by_bearer, remote_copies, connects, take_overs, .. } =
         totals;
-    let counts = [grants, queued, preemptions, overlaps, copies_by_bearer, copies_abroad, connects, take_overs];
+    let counts = [grants, queued, preemptions, overlaps, copies_by_bearer, remote_copies, connects, take_overs];
     assert!(counts.iter().all(|&count| count > SEEDS / 2), "{totals:?}");
 }
 

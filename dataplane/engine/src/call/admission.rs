@@ -1,4 +1,5 @@
-//! A call on a worker that is behind: which floor messages it still takes, and how urgent its copies are.
+//! Admission control: which floor messages a call still accepts while its worker is overloaded, and how urgent the
+//! resulting copies are.
 
 use floorplane_wire::mcpt::{FloorIndicator, MessageType, MessageView};
 
@@ -8,7 +9,8 @@ use crate::fanout::{Priority, Trigger};
 use crate::{Class, DropReason, FloorMode, LegId};
 
 impl Context<'_> {
-    /// The input at hand concerns a request of this class. If that is urgent, so are the messages that follow.
+    /// Notes the class of the request that the current input is about. If the class is urgent, the messages that the
+    /// input causes are sent urgently too.
     pub(super) fn note_class(&mut self, class: Class) {
         if class.is_urgent() {
             self.fanout.input_priority = Priority::UrgentRequest;
@@ -25,7 +27,7 @@ fn refuse_unless(is_admitted: bool) -> Result<(), DropReason> {
 }
 
 impl Call {
-    /// Refuses a message for whose consequences there is no room. The client repeats it.
+    /// Refuses a floor message if there is no room for the messages that it would cause. The client's timer repeats it.
     pub(super) fn admit(
         &mut self,
         cx: &mut Context<'_>,
@@ -35,12 +37,14 @@ impl Call {
         if self.is_upstream(leg) {
             return self.admit_from_upstream(cx, message);
         }
-        let (class, track) = (self.member(leg).participant.class, message.track_info());
-        // The class of a server's leg is only the most that its users have.
+        let class = self.member(leg).participant.class;
+        let track = message.track_info();
+        // The class of a server's leg is only an upper limit. The server states each user's own class in Track Info.
         let stated = track.filter(|_| self.is_downstream(leg)).and_then(stated_class);
         cx.note_class(stated.map_or(class, |stated| class.min(stated)));
 
-        // These cost nothing, or complete what has been admitted before.
+        // These messages are accepted even beyond the call's share, because they cause no reply or they end a request
+        // that was admitted earlier.
         let is_owed = || match message.message_type() {
             MessageType::Release => {
                 let party = self.sender(leg, track);
@@ -52,14 +56,16 @@ impl Call {
         refuse_unless(cx.admits_message() || (is_owed() && cx.fanout.has_room(Trigger::Input)))
     }
 
-    /// A relay's messages are all for one user, whose class is that of either leg.
+    /// All messages in a relay concern one user, so they get the higher class of the two legs.
     pub(super) fn admit_relayed(&self, cx: &mut Context<'_>) -> Result<(), DropReason> {
         self.members.values().for_each(|member| cx.note_class(member.participant.class));
         refuse_unless(cx.admits_message())
     }
 
-    /// The upstream does not repeat what it has decided. Its answers are for requests that have been admitted, and
-    /// the states of a floor with one talker replace each other, so only its other announcements can pile up.
+    /// Admits most messages from the upstream, because it does not repeat its decisions.
+    ///
+    /// Its answers belong to requests that were already admitted, and on a single-talker floor each Floor Taken or
+    /// Floor Idle replaces the previous one. Only its other announcements can pile up, so only those are limited.
     fn admit_from_upstream(&mut self, cx: &mut Context<'_>, message: &MessageView<'_>) -> Result<(), DropReason> {
         let is_whole_state = matches!(message.message_type(), MessageType::Taken | MessageType::Idle)
             && self.mode() != FloorMode::MultiTalker;
@@ -68,12 +74,13 @@ impl Call {
                 || is_whole_state
                 || cx.fanout.admits_announcement(cx.now, cx.call, Priority::Ordinary));
         if !is_admitted {
-            self.doubt_upstream();
+            self.request_upstream_state();
         }
         refuse_unless(is_admitted)
     }
 
-    /// Whether the call follows an upstream that is urgent, if that has changed since this was last asked.
+    /// Returns whether the call follows an emergency or imminent peril upstream, or `None` if that has not changed
+    /// since the last poll.
     pub(crate) fn poll_follows_urgent(&mut self) -> Option<bool> {
         let follows_urgent = self.upstream_indicator().is_some_and(|bits| {
             bits.contains(FloorIndicator::EMERGENCY) || bits.contains(FloorIndicator::IMMINENT_PERIL)

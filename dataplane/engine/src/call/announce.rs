@@ -1,4 +1,4 @@
-//! The state of the floor, told to one member or to all: Floor Taken, Floor Idle and Floor Release Multi Talker.
+//! The messages that tell members the state of the floor: Floor Taken, Floor Idle and Floor Release Multi Talker.
 
 use floorplane_wire::AppBuf;
 use floorplane_wire::mcpt::{Field, FloorIndicator, ListBuf, Location, Message, MessageType, TrackInfo};
@@ -12,14 +12,14 @@ use crate::mbms::{Activity, Bearers};
 use crate::{Channel, EndReason, EventKind, FloorMode, Hears, LegId};
 
 impl Call {
-    /// Floor Idle or Floor Taken, whichever is true, to one member who does not talk.
+    /// Sends Floor Idle or Floor Taken, whichever describes the floor, to one member who is not talking.
     pub(super) fn send_floor_state(&mut self, cx: &mut Context<'_>, leg: LegId) {
         self.send_tracked_floor_state(cx, leg, None);
     }
 
     pub(super) fn send_tracked_floor_state(&mut self, cx: &mut Context<'_>, leg: LegId, track: Option<TrackInfo<'_>>) {
         match self.talkers[..] {
-            // The upstream has not said yet what follows the last burst.
+            // A burst has ended, but the upstream has not yet said whether the floor is idle or someone else has it.
             [] if self.idle.is_none() && self.follows() => {}
             [] => {
                 let message = self.idle_message(cx, false, track);
@@ -51,14 +51,15 @@ impl Call {
         cx.fanout.send(cx.call, leg, &message, None);
     }
 
-    /// Tells a talker whom it talks beside, if anyone.
+    /// Sends a talker Floor Taken for the other talkers, if there are any.
     pub(super) fn send_other_talkers(&mut self, cx: &mut Context<'_>, leg: LegId) {
         if let Some(&other) = self.talkers.iter().rfind(|talker| talker.leg() != leg) {
             self.send_taken(cx, leg, &other, None);
         }
     }
 
-    /// Tells one member of a dual floor that one of the two streams is not for it, or is over.
+    /// Sends Floor Idle for one stream of a dual floor, which has ended or which this member does not hear. A queued
+    /// member is skipped, because it would leave the queue.
     pub(super) fn send_stream_idle(&mut self, cx: &mut Context<'_>, leg: LegId, overriding: bool) {
         if self.queue_index(leg).is_none() {
             let message = self.idle_message(cx, overriding, None);
@@ -72,23 +73,24 @@ impl Call {
         let bearers = self.broadcast(cx, audience.is_broad(), &message, Activity::Starts);
         let is_whole_state = self.talkers.len() == 1 && audience == Audience::EVERYONE.except(talker.leg());
         let announcement = Announcement { message: &message, audience, bearers: &bearers, is_whole_state };
-        self.announce(cx, announcement, self.rogues.iter().map(|rogue| rogue.leg));
+        self.announce(cx, announcement, self.unpermitted_senders.iter().map(|sender| sender.leg));
     }
 
-    /// Talkers and the queued are spared, since a client takes Floor Idle as the end of its wait (§6.2.4.9).
+    /// Talkers and queued members are excluded, because a client takes Floor Idle as the end of its wait (§6.2.4.9).
     pub(super) fn announce_idle(&mut self, cx: &mut Context<'_>, audience: Audience, overriding: bool) {
         let message = self.idle_message(cx, overriding, None);
-        // A bearer can spare nobody.
+        // A broadcast cannot exclude anyone, so it is used only when nobody is talking.
         let bearers = self.broadcast(cx, self.talkers.is_empty(), &message, Activity::Continues);
-        let spared = (self.talkers.iter().map(Talker::leg))
+        let excluded = (self.talkers.iter().map(Talker::leg))
             .chain(self.queue.iter().map(|request| request.leg))
-            .chain(self.queued_upstream().filter(|request| request.guest.is_none()).map(|request| request.leg))
-            .chain(self.rogues.iter().map(|rogue| rogue.leg));
+            .chain(self.queued_upstream().filter(|request| request.external_user.is_none()).map(|request| request.leg))
+            .chain(self.unpermitted_senders.iter().map(|sender| sender.leg));
         let is_whole_state = self.talkers.is_empty() && audience == Audience::EVERYONE;
-        self.announce(cx, Announcement { message: &message, audience, bearers: &bearers, is_whole_state }, spared);
+        self.announce(cx, Announcement { message: &message, audience, bearers: &bearers, is_whole_state }, excluded);
     }
 
-    /// Floor Release Multi Talker, which the talker's own client waits for if it has released (§6.2.4.6.9).
+    /// Sends Floor Release Multi Talker to everyone. That includes a talker who has released, whose client waits for it
+    /// (§6.2.4.6.9).
     pub(super) fn announce_talker_gone(&mut self, cx: &mut Context<'_>, gone: &Talker, reason: EndReason) {
         let fields = [
             Field::Ssrc(gone.ssrc),
@@ -96,7 +98,7 @@ impl Call {
             Field::Indicator(self.indicator(false)),
         ];
         let message = self.message(MessageType::ReleaseMultiTalker, fields.map(Some));
-        let silent = (reason == EndReason::Silence && gone.request.guest.is_none()).then(|| gone.leg());
+        let silent = (reason == EndReason::Silence && gone.request.external_user.is_none()).then(|| gone.leg());
         let bearers = self.broadcast(cx, true, &message, Activity::Continues);
         let audience = Audience::EVERYONE;
         self.announce(
@@ -104,7 +106,8 @@ impl Call {
             Announcement { message: &message, audience, bearers: &bearers, is_whole_state: false },
             silent,
         );
-        // Those who do not get that message are told who goes on.
+        // Legacy clients and a talker who timed out do not get that message, so they get Floor Taken for a remaining
+        // talker.
         if let Some(latest) = self.talkers.len().checked_sub(1)
             && (silent.is_some() || self.legacy_members > 0)
         {
@@ -113,19 +116,25 @@ impl Call {
         }
     }
 
-    /// Tells the dispatchers of a change in the queue, here or upstream.
+    /// Tells the dispatchers about a change in this call's queue or in the upstream's.
     pub(super) fn announce_to_dispatchers(&self, cx: &mut Context<'_>, message: &Message, except: Option<LegId>) {
         let dispatchers = Audience::of(Filter::Dispatchers);
         let audience = except.map_or(dispatchers, |leg| dispatchers.except(leg));
         self.announce(cx, Announcement { message, audience, bearers: &Bearers::NONE, is_whole_state: false }, []);
     }
 
-    /// Nothing is announced to the upstream.
-    fn announce(&self, cx: &mut Context<'_>, announcement: Announcement<'_>, spared: impl IntoIterator<Item = LegId>) {
-        cx.fanout.announce(cx.call, announcement, self.upstream_leg().into_iter().chain(spared));
+    /// Sends an announcement to its audience. The upstream is always excluded.
+    fn announce(
+        &self,
+        cx: &mut Context<'_>,
+        announcement: Announcement<'_>,
+        excluded: impl IntoIterator<Item = LegId>,
+    ) {
+        cx.fanout.announce(cx.call, announcement, self.upstream_leg().into_iter().chain(excluded));
     }
 
-    /// Sends an announcement on the call's bearers, if it is `for_all`. Nobody answers a broadcast (§10.2.3.2).
+    /// Sends an announcement on the call's bearers if it is meant for all members. The ack bit is cleared, because
+    /// clients do not answer a broadcast (§10.2.3.2).
     fn broadcast(&mut self, cx: &mut Context<'_>, for_all: bool, message: &Message, activity: Activity) -> Bearers {
         if !for_all || self.mappings.is_empty() {
             return Bearers::NONE;
@@ -148,9 +157,11 @@ impl Call {
         track: Option<TrackInfo<'_>>,
     ) -> Message {
         let sequence = self.next_sequence(cx, track);
-        let (user, indicator) = (self.public_user(talker.party()), self.indicator(talker.overriding));
+        let user = self.public_user(talker.party());
+        let indicator = self.indicator(talker.overriding);
         let is_one_way = self.is_ambient() || indicator.contains(FloorIndicator::BROADCAST);
-        // A server knows its own talker by the SSRC of the grant.
+        // A downstream server recognises its own talker by the SSRC of the grant, so it gets that and not the SSRC of
+        // the mixed stream.
         let ssrc = if to == Some(talker.leg()) { talker.ssrc } else { self.heard_ssrc(talker.leg(), talker.ssrc) };
         let mut message = self.message(
             MessageType::Taken,
@@ -171,7 +182,8 @@ impl Call {
         message
     }
 
-    /// Receivers disagree about the layout of the SSRC list, so it is last: a misreading costs nothing else.
+    /// Adds the lists of a multi-talker Floor Taken. Receivers disagree about the layout of the SSRC list, so it goes
+    /// last, where misreading it cannot damage another field.
     fn add_talker_lists(&self, message: &mut Message) {
         let parties = || self.talkers.iter().map(Talker::party);
         let locations = || self.talkers.iter().map(|talker| self.location(&talker.request));
@@ -190,7 +202,9 @@ impl Call {
         );
     }
 
-    /// The answer to a server's probe takes no number. On a quiet floor, those would run out of the members' sight.
+    /// Takes the next Message Sequence Number. The answer to a server's probe reuses the current one. Members do not
+    /// see those answers, so on a quiet floor the number would otherwise advance so far that they took the next
+    /// announcement for an old one.
     fn next_sequence(&mut self, cx: &mut Context<'_>, track: Option<TrackInfo<'_>>) -> Field<'static> {
         if self.has_downstream() && track.is_some_and(is_probe) {
             return Field::SequenceNumber(self.sequence);

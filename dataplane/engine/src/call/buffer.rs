@@ -1,8 +1,8 @@
-//! Keeps the caller's first words for those who answer (§6.3.4.2.2).
+//! Buffers the caller's first words until someone answers (§6.3.4.2.2).
 //!
-//! Each of the first who answer gets what was kept in one go, ahead of the live speech. RTP timestamps
-//! are untouched, so it is the client's jitter buffer that plays it at its pace. For a listener who is transcoded or
-//! mixed, the codec thread does that, and the live speech waits behind it.
+//! Each of the first members to answer is sent the whole buffer at once, ahead of the live speech. RTP timestamps are
+//! unchanged, so the client's jitter buffer plays it at the right speed. For a listener whose audio is transcoded or
+//! mixed, the codec thread paces it instead, and the live speech waits behind it.
 
 use std::time::Duration;
 
@@ -15,44 +15,46 @@ use super::{Call, Context, reserve};
 use crate::fanout::Payload;
 use crate::{DropReason, EndReason, FRAME, Format, Instant, LegId};
 
-/// Those who answer within this time of the first one hear the burst from its start too.
-const FIRST_ANSWERS: Duration = Duration::from_secs(1);
-/// A longer gap is a pause, which takes no room. AMR-WB sends comfort noise every 160 ms.
-const LONGEST_GAP: Duration = Duration::from_millis(200);
-/// Room for each frame: G.711 under SRTP, with some to spare.
+/// Members who answer within this time of the first one also hear the burst from its start.
+const FIRST_ANSWERS_WINDOW: Duration = Duration::from_secs(1);
+/// A gap between packets counts as at most this much of the buffer's length, so that a pause does not use it up. AMR-WB
+/// sends comfort noise every 160 ms.
+const MAX_GAP: Duration = Duration::from_millis(200);
+/// The bytes reserved for each frame: enough for G.711 under SRTP, with some to spare.
 const FRAME_BYTES: usize = 256;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) enum Buffer {
-    /// Nobody has answered, and nothing is to be kept.
+    /// Nobody has answered yet, and the call is configured not to buffer.
     #[default]
     Off,
     Open(Box<Speech>),
-    /// The set-up is over, for good.
+    /// Call set-up is over, and the buffer is never used again.
     Closed,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Speech {
     caller: Option<LegId>,
-    /// Packets, each behind its length in two bytes.
-    train: Vec<u8>,
+    /// The buffered packets, each preceded by its length in two bytes.
+    batch: Vec<u8>,
     packets: u32,
     span: Duration,
     last_received: Option<Instant>,
     full: bool,
-    /// The caller's burst, if it is over.
+    /// The caller's talk burst, if it has already ended.
     ended: Option<Talker>,
     closes: Option<Instant>,
-    /// The node's stream has had the caller's speech, and must not go back to its start.
+    /// The caller's speech has already gone into the node's mixed stream, so it must not be fed in again from the
+    /// start.
     #[serde(skip)]
     is_streamed: bool,
 }
 
 impl Speech {
-    /// It stops at a packet that is cut short, and gives `None` for that.
+    /// Iterates over the buffered packets. A truncated packet gives `None` and ends the iteration.
     fn packets(&self) -> impl Iterator<Item = Option<&[u8]>> {
-        let mut rest = &self.train[..];
+        let mut rest = &self.batch[..];
         std::iter::from_fn(move || {
             let (&length, packets) = rest.split_first_chunk()?;
             let split = packets.split_at_checked(u16::from_ne_bytes(length).into());
@@ -73,7 +75,7 @@ impl Buffer {
             }
             Self::Open(speech) => {
                 let bytes = (length.as_millis() / FRAME.as_millis() + 1) as usize * FRAME_BYTES;
-                reserve(&mut speech.train, bytes);
+                reserve(&mut speech.batch, bytes);
             }
         }
     }
@@ -86,8 +88,8 @@ impl Buffer {
         matches!(self, Self::Open(speech) if speech.packets > 0)
     }
 
-    /// Whether one that comes from another process can be played.
-    pub(super) fn is_sound(&self, is_member: impl Fn(LegId) -> bool) -> bool {
+    /// Checks that a buffer which was imported from another process can be played.
+    pub(super) fn is_consistent(&self, is_member: impl Fn(LegId) -> bool) -> bool {
         let Self::Open(speech) = self else { return true };
         let is_rtp = |packet: &[u8]| packet.len() <= MAX_DATAGRAM_BYTES && RtpView::parse(packet).is_ok();
         speech.packets().all(|packet| packet.is_some_and(is_rtp))
@@ -106,7 +108,7 @@ impl Buffer {
 
     pub(super) fn answered(&mut self, now: Instant) {
         match self {
-            Self::Open(speech) if speech.packets > 0 => _ = speech.closes.get_or_insert(now + FIRST_ANSWERS),
+            Self::Open(speech) if speech.packets > 0 => _ = speech.closes.get_or_insert(now + FIRST_ANSWERS_WINDOW),
             _ => self.close(),
         }
     }
@@ -115,7 +117,7 @@ impl Buffer {
         *self = Self::Closed;
     }
 
-    /// Once someone else talks, the caller's first words are old news.
+    /// Notes a grant. If it is for someone other than the caller, the buffered speech is out of date and is dropped.
     pub(super) fn granted(&mut self, leg: LegId) {
         match self {
             Self::Open(speech) if speech.caller.is_none_or(|caller| caller == leg) => speech.ended = None,
@@ -130,7 +132,7 @@ impl Buffer {
         }
     }
 
-    /// The words of a caller who has left are not played to anyone.
+    /// Drops the buffered speech if its caller has left.
     pub(super) fn forget(&mut self, leg: LegId) {
         if let Self::Open(speech) = self
             && (speech.caller == Some(leg) || speech.ended.is_some_and(|talker| talker.leg() == leg))
@@ -141,12 +143,12 @@ impl Buffer {
 
     pub(super) fn empty(&mut self) {
         if let Self::Open(speech) = self {
-            speech.train.clear();
-            **speech = Speech { train: std::mem::take(&mut speech.train), closes: speech.closes, ..Speech::default() };
+            speech.batch.clear();
+            **speech = Speech { batch: std::mem::take(&mut speech.batch), closes: speech.closes, ..Speech::default() };
         }
     }
 
-    /// It is the start that is kept: when the buffer is full, later packets are not.
+    /// Buffers a packet. When the buffer is full, later packets are refused, so that the start of the burst is kept.
     pub(super) fn keep(
         &mut self,
         leg: LegId,
@@ -158,29 +160,30 @@ impl Buffer {
             return Ok(());
         }
         let last = speech.last_received.replace(received).unwrap_or(received);
-        speech.span += received.since(last).min(LONGEST_GAP);
+        speech.span += received.since(last).min(MAX_GAP);
         // Each packet counts as at least one speech frame, however quickly it came.
         speech.full |= speech.span.max(FRAME * speech.packets) >= length
-            || speech.train.len() + 2 + bytes.len() > speech.train.capacity();
+            || speech.batch.len() + 2 + bytes.len() > speech.batch.capacity();
         if speech.full {
             return Err(DropReason::BufferFull);
         }
         speech.packets += 1;
-        speech.train.extend_from_slice(&(bytes.len() as u16).to_ne_bytes());
-        speech.train.extend_from_slice(bytes);
+        speech.batch.extend_from_slice(&(bytes.len() as u16).to_ne_bytes());
+        speech.batch.extend_from_slice(bytes);
         Ok(())
     }
 }
 
 impl Call {
-    /// Plays the kept speech to a joiner, inside the floor messages that belong around it.
-    /// Returns whether there was any.
+    /// Sends the buffered speech to a member who has just joined, with Floor Taken before it and the current floor
+    /// state after it. Returns whether there was any speech.
     pub(super) fn replay_buffer(&mut self, cx: &mut Context<'_>, leg: LegId) -> bool {
         let Buffer::Open(speech) = &self.buffer else { return false };
         if speech.packets == 0 {
             return false;
         }
-        let (train, ended) = (Bytes::copy_from_slice(&speech.train), speech.ended);
+        let batch = Bytes::copy_from_slice(&speech.batch);
+        let ended = speech.ended;
         let payload = speech.caller.map_or(Payload::Rtp(Format::default()), |caller| self.payload_of(caller));
         let arbitrates = self.config.arbitrates();
         match ended {
@@ -188,7 +191,7 @@ impl Call {
             None if arbitrates => self.send_floor_state(cx, leg),
             _ => {}
         }
-        cx.fanout.replay(cx.call, leg, train, payload);
+        cx.fanout.replay(cx.call, leg, batch, payload);
         if ended.is_some() && arbitrates {
             self.send_floor_state(cx, leg);
         }
@@ -196,7 +199,8 @@ impl Call {
         true
     }
 
-    /// Gives the kept speech to the codec thread, for the first joiner who hears the caller in the node's stream.
+    /// Gives the buffered speech to the codec thread, once, when the first member joins who hears the caller through
+    /// the node's stream.
     fn stream_buffer(&mut self, cx: &mut Context<'_>, joiner: LegId) {
         let Buffer::Open(speech) = &self.buffer else { return };
         let needs_stream = |&caller: &LegId| !speech.is_streamed && self.hears_in_stream(caller, joiner);

@@ -1,4 +1,4 @@
-//! A talk burst from its grant to its end (§6.3.4.4, §6.3.4.5).
+//! The life of a talk burst, from its grant to its end (§6.3.4.4, §6.3.4.5).
 
 use std::iter::successors;
 
@@ -21,30 +21,31 @@ pub(super) enum Cause {
     Queue,
 }
 
-/// A member who may send.
+/// A party that holds the floor.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Talker {
     pub(super) request: Request,
-    /// The audio SSRC that was announced for it.
+    /// The audio SSRC that Floor Granted and Floor Taken announced for this talker.
     pub(super) ssrc: Ssrc,
-    /// It is the second talker of a dual floor.
+    /// This is the second talker of a dual floor.
     pub(super) overriding: bool,
-    /// T1 or T11.
+    /// When T1 (T11 for an overriding talker) expires, which means that the talker has gone quiet.
     end_of_media: Option<Instant>,
-    /// T2 or T12. It starts with the first packet.
+    /// When T2 (T12 for an overriding talker) expires, which means that the burst is too long. The timer starts with
+    /// the first packet.
     pub(super) stop_talking: Option<Instant>,
-    /// T20 and C20.
+    /// T20 and C20, which repeat Floor Granted until media arrives.
     repeat_granted: Option<Repeat>,
     revoked: Option<Revoked>,
 }
 
-/// "Pending Floor Revoke".
+/// The "Pending Floor Revoke" state of one talker.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 struct Revoked {
     cause: RevokeCause,
-    /// T3.
+    /// When T3 expires, which ends the burst.
     grace: Instant,
-    /// T8.
+    /// When T8 expires, which repeats Floor Revoke.
     repeat: Instant,
 }
 
@@ -61,8 +62,9 @@ impl Talker {
         self.revoked.is_some()
     }
 
-    /// Whether one that comes from another process can go on. Nothing would stop T2 or T20 of a revoked one.
-    pub(super) fn is_sound(&self) -> bool {
+    /// Checks a talker that was imported from another process. A revoked talker must not have T2 or T20 running,
+    /// because nothing would stop them.
+    pub(super) fn is_consistent(&self) -> bool {
         !self.is_revoked() || (self.stop_talking.is_none() && self.repeat_granted.is_none())
     }
 
@@ -73,7 +75,7 @@ impl Talker {
 }
 
 impl Call {
-    /// §6.3.4.4.2.
+    /// Grants the floor (§6.3.4.4.2).
     pub(super) fn grant(&mut self, cx: &mut Context<'_>, request: Request, cause: Cause) {
         self.grant_as(cx, request, self.audio_ssrc(&request), cause);
     }
@@ -83,14 +85,16 @@ impl Call {
         cx.note_class(request.rank.class);
         self.idle = None;
         self.grants = self.grants.wrapping_add(1);
-        if self.member(leg).rogue {
-            // It was spared the announcements of those who it is about to talk beside.
+        if self.member(leg).sends_unpermitted {
+            // While it sent without permission it was excluded from announcements, so it does not know of the other
+            // talkers.
             self.send_other_talkers(cx, leg);
         }
-        self.pardon(leg);
+        self.clear_unpermitted(leg);
         self.buffer.granted(leg);
 
-        // Nothing else would recover a lost Floor Granted where the client is not repeating a request.
+        // A client that is not repeating its request cannot recover from a lost Floor Granted, so the server repeats
+        // the grant.
         let unprompted = (self.is_ambient() && !self.follows()) || (cause == Cause::Queue && self.can_queue(&request));
         let timers = &self.config.timers;
         self.talkers.push(Talker {
@@ -120,7 +124,7 @@ impl Call {
         self.report(cx, Some(leg), EventKind::Granted { priority: request.rank.priority });
     }
 
-    /// The listened-to party of an ambient call gets the floor without asking.
+    /// Grants the floor to the listened-to party of an ambient call, which does not ask for it.
     pub(super) fn start_ambient(&mut self, cx: &mut Context<'_>) {
         if self.is_ambient()
             && self.talkers.is_empty()
@@ -132,7 +136,7 @@ impl Call {
         }
     }
 
-    /// A packet of the talker's has arrived (§6.3.4.4.5, §6.3.4.5.3).
+    /// Restarts the talker's timers when one of its packets has arrived (§6.3.4.4.5, §6.3.4.5.3).
     pub(super) fn talker_heard(&mut self, now: Instant, index: usize) {
         self.restart_end_of_media(now, index);
         let limit = self.burst_limit(index).filter(|_| !self.follows());
@@ -150,7 +154,8 @@ impl Call {
         self.upstream_burst_limit().or((!self.is_ambient()).then_some(limit))
     }
 
-    /// §6.3.4.5.2. Media still flows during the grace, so that the last words are not clipped.
+    /// Revokes the floor (§6.3.4.5.2). Media still flows during the grace period, so that the last words are not
+    /// clipped.
     pub(super) fn revoke(&mut self, cx: &mut Context<'_>, index: usize, cause: RevokeCause) {
         if self.mode() == FloorMode::CutIn {
             return self.cut_off(cx, index, cause);
@@ -160,14 +165,16 @@ impl Call {
         if talker.is_revoked() {
             return;
         }
-        (talker.end_of_media, talker.stop_talking, talker.repeat_granted) = (None, None, None);
+        talker.end_of_media = None;
+        talker.stop_talking = None;
+        talker.repeat_granted = None;
         talker.revoked = Some(Revoked { cause, grace: cx.now + timers.grace, repeat: cx.now + timers.repeat_revoke });
         let party = talker.party();
         self.send_revoke(cx, party, cause);
         self.report(cx, Some(party.leg), EventKind::Revoked(cause));
     }
 
-    /// Revokes with no grace. The caller settles the floor.
+    /// Revokes the floor with no grace period. [`Self::settle`] must be called afterwards.
     pub(super) fn cut_off(&mut self, cx: &mut Context<'_>, index: usize, cause: RevokeCause) {
         let talker = &self.talkers[index];
         if !talker.is_revoked() {
@@ -177,7 +184,7 @@ impl Call {
         self.end_burst(cx, index, EndReason::Revoked);
     }
 
-    /// Stops the talker's media, and tells who goes on. The caller settles the floor.
+    /// Ends a burst and tells the members about any remaining talkers. [`Self::settle`] must be called afterwards.
     pub(super) fn end_burst(&mut self, cx: &mut Context<'_>, index: usize, reason: EndReason) {
         let talker = self.talkers.remove(index);
         let leg = talker.leg();
@@ -203,7 +210,7 @@ impl Call {
         } else if is_due(talker.end_of_media, cx.now) {
             self.end_burst(cx, index, EndReason::Silence);
         } else if is_due(talker.stop_talking, cx.now) && talker.overriding {
-            // §6.3.6.3.4 gives no grace.
+            // An overriding talker gets no grace period (§6.3.6.3.4).
             self.cut_off(cx, index, RevokeCause::BURST_TOO_LONG);
         } else if is_due(talker.stop_talking, cx.now) {
             self.revoke(cx, index, RevokeCause::BURST_TOO_LONG);
@@ -217,7 +224,8 @@ impl Call {
         }
     }
 
-    /// For a call that has become ambient or begun to follow an upstream, or ceased to: the limits on a burst stop, or start.
+    /// Restarts T1 and T2 of every talker. They apply differently once a call becomes or stops being ambient, or starts
+    /// or stops following an upstream.
     pub(super) fn restart_burst_timers(&mut self, now: Instant) {
         for index in 0..self.talkers.len() {
             self.talkers[index].stop_talking = None;
@@ -229,7 +237,8 @@ impl Call {
         self.config.kind == CallKind::Ambient
     }
 
-    /// An ambient microphone may well be silent for long, so T1 does not run there. The upstream times its own.
+    /// Restarts T1. It does not run in an ambient call, whose microphone may be silent for a long time, or for talkers
+    /// behind the upstream, which times them itself.
     fn restart_end_of_media(&mut self, now: Instant, index: usize) {
         let timers = &self.config.timers;
         let limit = if self.talkers[index].overriding { timers.overriding_end_of_media } else { timers.end_of_media };
@@ -237,16 +246,17 @@ impl Call {
         self.talkers[index].end_of_media = is_timed.then(|| now + limit);
     }
 
-    /// Media is never rewritten, so the SSRC to announce is the one that the talker will most likely use.
+    /// Chooses the SSRC to announce for a new talker. Media is never rewritten, so this is the SSRC that the talker
+    /// will most likely send with, unless another talker has it.
     pub(super) fn audio_ssrc(&self, request: &Request) -> Ssrc {
         let member = self.member(request.leg);
         let from_header = request.header_ssrc.filter(|_| member.participant.floor_ssrc.is_none());
         let own = member.participant.ssrc.or(member.rtp_ssrc).or(from_header);
-        let own = if request.guest.is_some() { request.header_ssrc } else { own };
-        let made_up =
+        let own = if request.external_user.is_some() { request.header_ssrc } else { own };
+        let generated =
             successors(Some(request.leg.generated_ssrc(self.config.ssrc)), |last| Some(Ssrc(last.0.wrapping_add(1))));
         own.into_iter()
-            .chain(made_up)
+            .chain(generated)
             .find(|&ssrc| self.talkers.iter().all(|talker| talker.ssrc != ssrc))
             .expect("there are fewer talkers than SSRCs")
     }

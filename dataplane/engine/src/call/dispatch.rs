@@ -1,5 +1,5 @@
-//! Acting on the requests and bursts of others: by a dispatcher's message, or by call control
-//! (§6.3.4.4.13, §6.3.4.4.16; TS 23.379 §10.9.1.3.4).
+//! Actions on other members' requests and bursts, by a dispatcher's message or by call control (§6.3.4.4.13,
+//! §6.3.4.4.16; TS 23.379 §10.9.1.3.4).
 
 use floorplane_wire::mcpt::{CancelResult, MessageView, Purpose, UriList};
 
@@ -11,12 +11,12 @@ use crate::{DequeueReason, DropReason, LegId, RevokeCause};
 /// What call control can do on a floor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FloorAction {
-    /// As a Floor Request from the leg. Without a priority it has the leg's highest.
+    /// Acts like a Floor Request from the leg. Without a priority, the request has the highest that the leg may use.
     Request {
         leg: LegId,
         priority: Option<u8>,
     },
-    /// As a Floor Release from the leg.
+    /// Acts like a Floor Release from the leg.
     Release(LegId),
     /// Revokes the leg, if it talks.
     Revoke(LegId),
@@ -28,10 +28,11 @@ pub enum FloorAction {
 impl Call {
     pub(crate) fn act(&mut self, cx: &mut Context<'_>, action: FloorAction) {
         self.touch(cx.now);
-        // A server speaks for its users, and call control cannot.
+        // Call control cannot request or release for a server's leg, because it does not know which of the server's
+        // users is meant.
         let is_member = |leg| self.has_member(leg) && !self.is_upstream(leg) && !self.is_downstream(leg);
         match action {
-            _ if self.dormant => return,
+            _ if self.restoring => return,
             _ if !self.config.arbitrates() => {}
             FloorAction::Request { leg, priority } if is_member(leg) => {
                 let mut request = Request::implicit(cx.now, leg, Origin::Console);
@@ -87,7 +88,8 @@ impl Call {
         Ok(())
     }
 
-    /// The SSRC, where given, picks one of a user's devices.
+    /// Handles a dispatcher's Floor Revoke Request. If the message has an SSRC, only that device of the user is
+    /// revoked.
     pub(super) fn handle_revoke_request(
         &mut self,
         cx: &mut Context<'_>,
@@ -113,22 +115,23 @@ impl Call {
         outcome
     }
 
-    /// Takes a request out of the queue and tells its party. The caller settles the floor.
+    /// Removes a request from the queue and notifies its party. [`Self::settle`] must be called afterwards.
     pub(super) fn cancel(&mut self, cx: &mut Context<'_>, party: Party, reason: DequeueReason, by: Option<LegId>) {
         if let Some(request) = self.dequeue(cx, party, reason) {
             self.send_cancel_notification(cx, &request, by.map(|by| self.identity(by.into())));
         }
     }
 
-    /// Dispatchers follow the queue by Floor Queue Position Info messages that name the queued user.
+    /// Tells the dispatchers a party's new position in the queue, with a Floor Queue Position Info that names the
+    /// queued user.
     pub(super) fn tell_dispatchers(&self, cx: &mut Context<'_>, party: Party, index: Option<usize>) {
         if self.dispatchers > 0 {
             let message = self.queue_position_message(index, Some(self.identity(party)), None);
-            self.announce_to_dispatchers(cx, &message, party.guest.is_none().then_some(party.leg));
+            self.announce_to_dispatchers(cx, &message, party.external_user.is_none().then_some(party.leg));
         }
     }
 
-    /// Without a list, everyone.
+    /// Cancels the queued requests of the listed users, or of everyone if there is no list.
     fn cancel_users(&mut self, cx: &mut Context<'_>, users: Option<UriList<'_>>, by: Option<LegId>) {
         while let Some(party) = self.last_waiting(|request| {
             users.is_none_or(|users| users.iter().any(|user| self.is_user(request.party(), user)))

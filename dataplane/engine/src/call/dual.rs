@@ -1,5 +1,7 @@
-//! Dual floor: a higher class talks over the holder (§6.3.6). The holder is the first talker, and the
-//! overriding talker the second. They hear each other; for the rest, each leg says whom it hears.
+//! Dual floor, in which a request of a higher class talks over the floor holder (§6.3.6).
+//!
+//! The holder is the first talker and the overriding talker is the second. These two hear each other. Every other leg
+//! is configured to hear one of them or both.
 
 use super::burst::Talker;
 use super::{Call, Context};
@@ -7,13 +9,13 @@ use crate::fanout::{Audience, Filter};
 use crate::{Hears, LegId};
 
 impl Call {
-    /// The holder and the one who talks over it.
+    /// The legs of the holder and of the overriding talker, if both are talking.
     pub(super) fn overriding_pair(&self) -> Option<[LegId; 2]> {
         let [holder, second] = &self.talkers[..] else { return None };
         second.overriding.then(|| [holder.leg(), second.leg()])
     }
 
-    /// Who gets a talker's media.
+    /// The members who get this talker's media.
     pub(super) fn audience_of(&self, index: usize) -> Audience {
         let audience = match self.overriding_pair() {
             Some([_, second]) if index == 0 => Audience::of(Filter::Hearing(Hears::Overridden)).also(second),
@@ -23,18 +25,19 @@ impl Call {
         audience.except(self.talkers[index].leg())
     }
 
-    /// §6.3.6.3.2.
+    /// Announces that a second talker has begun to talk over the holder (§6.3.6.3.2).
     pub(super) fn announce_override(&mut self, cx: &mut Context<'_>) {
         let losing_holder = Audience::of(Filter::HearingOnly(Hears::Overriding));
         self.announce_idle(cx, losing_holder, false);
         self.announce_taken(cx, 1, self.audience_of(1));
     }
 
-    /// One of the two has stopped, and the other is now an ordinary holder (§6.3.6.3.6, §6.3.6.3.9).
+    /// Announces that one of the two talkers has stopped, which makes the other an ordinary holder (§6.3.6.3.6,
+    /// §6.3.6.3.9).
     ///
-    /// Floor Taken goes to everyone, where the standard sends it only to those who did not hear the
-    /// remaining talker. That ends the repeats of the one who released, and informs the queued, who are
-    /// spared every Floor Idle.
+    /// The standard sends Floor Taken only to members who did not hear the remaining talker. We send it to everyone.
+    /// That stops the talker who released from repeating Floor Release, and it informs queued members, who never get
+    /// Floor Idle.
     pub(super) fn end_override(&mut self, cx: &mut Context<'_>, gone: &Talker) {
         let stream = if gone.overriding { Hears::Overriding } else { Hears::Overridden };
         let remaining = self.talkers[0].leg();

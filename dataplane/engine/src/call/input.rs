@@ -1,4 +1,5 @@
-//! Floor messages from a member (§6.3.5.3 to §6.3.5.7). One that the state has no entry for changes nothing.
+//! Handles floor messages from members (§6.3.5.3 to §6.3.5.7). A message that has no meaning in the current state
+//! changes nothing.
 
 use floorplane_wire::mcpt::{MessageType, MessageView, Source, TrackInfo};
 
@@ -40,15 +41,15 @@ impl Call {
             QueuePositionRequest => return self.handle_queue_position_request(cx, party, track),
             QueuedFloorRequests => return self.handle_cancel_request(cx, leg, message),
             RevokeRequest => return self.handle_revoke_request(cx, leg, message),
-            // No state waits for an ack, and the flow of media is the leg's concern.
+            // No state waits for a Floor Ack, and the leg handles Unicast Media Flow Control itself.
             Ack | UnicastMediaFlowControl => {}
             _ => return Err(DropReason::Unexpected),
         }
         Ok(())
     }
 
-    /// Floor Release ends a burst, withdraws a request, or is a repeat whose answer was lost.
-    /// One from call control has no time at which it was `received`.
+    /// Handles Floor Release, which ends a burst, withdraws a request, or repeats a release whose answer was lost.
+    /// `received` is `None` when call control releases for the member.
     pub(super) fn release(
         &mut self,
         cx: &mut Context<'_>,
@@ -65,7 +66,7 @@ impl Call {
             }
         } else {
             self.held_request.take_if(|held| held.leg == leg);
-            self.pardon(leg);
+            self.clear_unpermitted(leg);
             self.dequeue(cx, party, DequeueReason::Withdrawn);
             self.send_tracked_floor_state(cx, leg, track);
         }
@@ -80,12 +81,12 @@ impl Call {
         received: Instant,
     ) -> Result<(), DropReason> {
         let revoked = self.talker_index(party).is_some_and(|index| self.talkers[index].is_revoked());
-        if revoked || self.member(party.leg).rogue {
+        if revoked || self.member(party.leg).sends_unpermitted {
             return Err(DropReason::Unexpected);
         }
         let mut request = Request::from_message(cx.now, party.leg, message, received).ok_or(DropReason::Oversized)?;
-        if let Some(guest) = party.guest {
-            request = self.receive_guest(guest, request, message).ok_or(DropReason::Overload)?;
+        if let Some(external_user) = party.external_user {
+            request = self.assign_to_external_user(external_user, request, message).ok_or(DropReason::Overload)?;
         }
         self.request(cx, request);
         Ok(())
@@ -98,13 +99,15 @@ impl Call {
         track: Option<TrackInfo<'_>>,
     ) -> Result<(), DropReason> {
         match self.talker_index(party) {
-            // Its server has missed the grant.
-            Some(index) if party.guest.is_some() && !self.talkers[index].is_revoked() => {
+            // A downstream server asks about a user who already has the floor, so it has missed the Floor Granted.
+            Some(index) if party.external_user.is_some() && !self.talkers[index].is_revoked() => {
                 self.send_granted(cx, index, None)
             }
             Some(_) => return Err(DropReason::Unexpected),
             None if self.forward_position_request(cx, party) => {}
-            None if self.talkers.is_empty() || self.member(party.leg).rogue => return Err(DropReason::Unexpected),
+            None if self.talkers.is_empty() || self.member(party.leg).sends_unpermitted => {
+                return Err(DropReason::Unexpected);
+            }
             None => {
                 let message = self.queue_position_message(self.queue_index(party), None, track);
                 cx.fanout.send(cx.call, party.leg, &message, None);

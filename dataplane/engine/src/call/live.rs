@@ -1,4 +1,5 @@
-//! What packets and time have made of a call, for a [hand-over](crate::engine::hand_over).
+//! The live state of a call: what packets and timers have changed, which a [take-over](crate::engine::take_over) must
+//! carry to the new process.
 
 use std::collections::{BTreeSet, VecDeque};
 
@@ -10,9 +11,9 @@ use super::buffer::Buffer;
 use super::burst::Talker;
 use super::recent::Recent;
 use super::request::Request;
-use super::rogue::Rogue;
 use super::timers::{Idle, Lifetime};
 use super::tree::Tree;
+use super::unpermitted::UnpermittedSender;
 use crate::mbms::LiveMapping;
 use crate::{LegId, MAX_TALKERS};
 
@@ -28,8 +29,8 @@ pub(crate) struct LiveCall {
     held_request: Option<Box<Request>>,
     invited_requests: Vec<LegId>,
     recent: Recent,
-    rogues: VecDeque<Rogue>,
-    /// The members who have sent media: with their SSRC, and whether they have since a Floor Revoke.
+    unpermitted_senders: VecDeque<UnpermittedSender>,
+    /// Each member who has sent media, with its SSRC and whether it has sent since its last Floor Revoke.
     senders: Vec<(LegId, Ssrc, bool)>,
     buffer: Buffer,
     mappings: Vec<LiveMapping>,
@@ -52,7 +53,7 @@ impl Call {
             held_request: self.held_request.clone(),
             invited_requests: self.invited_requests.clone(),
             recent: self.recent.clone(),
-            rogues: self.rogues.clone(),
+            unpermitted_senders: self.unpermitted_senders.clone(),
             senders: senders.collect(),
             buffer: self.buffer.clone(),
             mappings: self.mappings.live(),
@@ -60,55 +61,67 @@ impl Call {
         }
     }
 
-    /// For a dormant call. It sends nothing: to its members, nothing has happened.
-    pub(crate) fn go_on(&mut self, live: LiveCall) -> Result<(), &'static str> {
+    /// Checks the live state and gives it to a call that is being restored. Nothing is sent, because for the members
+    /// nothing has happened.
+    pub(crate) fn import(&mut self, live: LiveCall) -> Result<(), &'static str> {
         let mut on_the_floor = BTreeSet::new();
         let waiting = || live.queue.iter().chain(live.held_request.as_deref());
         let requests = || live.talkers.iter().map(|talker| &talker.request).chain(waiting());
         if !requests().all(|request| self.has_member(request.leg) && on_the_floor.insert(request.party())) {
             return Err("a talker or a request is of no member");
         }
-        if !self.go_on_in_tree(live.tree, requests()) {
+        if !self.import_tree(live.tree, requests()) {
             return Err("a floor does not fit its servers");
         }
-        // The queue may be over its limit, if it was filled under a mode with more talkers.
-        if !self.dormant
+        // The length of the queue is not checked. It may be over its limit if it was filled in a mode with more
+        // talkers.
+        if !self.restoring
             || live.talkers.len() > if self.follows() { MAX_TALKERS.into() } else { self.config.talker_limit() }
             || (self.follows() && !live.queue.is_empty())
-            || !live.talkers.iter().all(Talker::is_sound)
-            || !live.buffer.is_sound(|leg| self.has_member(leg))
+            || !live.talkers.iter().all(Talker::is_consistent)
+            || !live.buffer.is_consistent(|leg| self.has_member(leg))
         {
             return Err("a floor does not fit its call");
         }
-        for rogue in &live.rogues {
-            let member = self.members.get_mut(&rogue.leg).filter(|member| !member.rogue);
-            member.ok_or("one who sends without the floor is no member")?.rogue = true;
+        for sender in &live.unpermitted_senders {
+            let member = self.members.get_mut(&sender.leg).filter(|member| !member.sends_unpermitted);
+            member.ok_or("one who sends without the floor is no member")?.sends_unpermitted = true;
         }
         for (leg, ssrc, sent_since_revoke) in live.senders {
             let member = self.members.get_mut(&leg).ok_or("one who has sent media is no member")?;
-            (member.rtp_ssrc, member.sent_since_revoke) = (Some(ssrc), sent_since_revoke);
+            member.rtp_ssrc = Some(ssrc);
+            member.sent_since_revoke = sent_since_revoke;
         }
-        self.mappings.go_on(&live.mappings)?;
-        (self.sequence, self.relayed_sequence, self.grants) = (live.sequence, live.relayed_sequence, live.grants);
-        (self.idle, self.lifetime, self.buffer) = (live.idle, live.lifetime, live.buffer);
-        (self.talkers, self.queue, self.recent, self.rogues) = (live.talkers, live.queue, live.recent, live.rogues);
-        (self.held_request, self.invited_requests) = (live.held_request, live.invited_requests);
-        self.restore_borrowed_classes();
+        self.mappings.import(&live.mappings)?;
+        self.sequence = live.sequence;
+        self.relayed_sequence = live.relayed_sequence;
+        self.grants = live.grants;
+        self.idle = live.idle;
+        self.lifetime = live.lifetime;
+        self.buffer = live.buffer;
+        self.talkers = live.talkers;
+        self.queue = live.queue;
+        self.recent = live.recent;
+        self.unpermitted_senders = live.unpermitted_senders;
+        self.held_request = live.held_request;
+        self.invited_requests = live.invited_requests;
+        self.restore_inherited_classes();
         self.buffer.resize(self.config.buffer);
         self.reserve();
-        self.dormant = false;
+        self.restoring = false;
         Ok(())
     }
 
-    /// The live state does not say which requests have their class from the call's urgency.
-    fn restore_borrowed_classes(&mut self) {
+    /// Works out again which requests have inherited their class from the call's urgency, because the live state does
+    /// not record that.
+    fn restore_inherited_classes(&mut self) {
         for index in 0..self.talkers.len() {
-            self.talkers[index].request.rank.is_borrowed = self.rank(&self.talkers[index].request).is_borrowed;
+            self.talkers[index].request.rank.is_inherited = self.rank(&self.talkers[index].request).is_inherited;
         }
         for index in 0..self.queue.len() {
-            self.queue[index].rank.is_borrowed = self.rank(&self.queue[index]).is_borrowed;
+            self.queue[index].rank.is_inherited = self.rank(&self.queue[index]).is_inherited;
         }
         self.queue.sort_by_key(|request| std::cmp::Reverse(request.rank));
-        self.restore_borrowed_classes_upstream();
+        self.restore_inherited_classes_upstream();
     }
 }

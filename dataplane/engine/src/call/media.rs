@@ -1,4 +1,4 @@
-//! RTP from a member: forwarded if it holds the floor, and never otherwise.
+//! Handles RTP from a member, which is forwarded only if the member may talk.
 
 use std::time::Duration;
 
@@ -9,9 +9,9 @@ use crate::fanout::{Audience, Coded, Payload};
 use crate::mbms::{Activity, Bearers};
 use crate::{Channel, DropReason, Format, Instant, LegId};
 
-/// Media and control use different ports, so the end of a burst often overtakes its last packets.
-/// For so long, those are dropped without a Floor Revoke.
-const STRAGGLER_TIME: Duration = Duration::from_millis(200);
+/// Media and floor messages use different ports, so a Floor Release often overtakes the last packets of its burst.
+/// Packets that arrive within this time after the end are dropped without a Floor Revoke.
+const LATE_PACKET_TIME: Duration = Duration::from_millis(200);
 
 impl Call {
     pub(crate) fn handle_media(
@@ -58,7 +58,7 @@ impl Call {
         cx.fanout.forward(cx.call, payload, audience, &bearers, packet)
     }
 
-    /// Reports need no floor, and go on during a hold (RFC 3264 §5.1).
+    /// Forwards an RTCP report. Reports do not need the floor, and they continue during a hold (RFC 3264 §5.1).
     pub(crate) fn pass_report(
         &self,
         cx: &mut Context<'_>,
@@ -68,7 +68,8 @@ impl Call {
         cx.fanout.forward(cx.call, Payload::Report, Audience::EVERYONE.except(leg), &Bearers::NONE, packet)
     }
 
-    /// As far as its packets may be adapted. SRTP authenticates the header too.
+    /// The format of the leg's packets, for adapting them to each listener. With end-to-end SRTP the format is left
+    /// unknown, because SRTP authenticates the header too and nothing may be changed.
     pub(super) fn format_of(&self, leg: LegId) -> Format {
         match (self.members.get(&leg).filter(|_| !self.config.end_to_end), &self.tree) {
             (Some(member), Some(tree)) if member.is_link => tree.linked_format,
@@ -76,12 +77,16 @@ impl Call {
         }
     }
 
-    /// A link's packets each come with their own.
+    /// Notes the format of the packet that a link has just delivered. Each of a link's packets may have a different
+    /// one.
     pub(crate) fn note_linked_format(&mut self, format: Format) {
-        self.tree.iter_mut().for_each(|tree| tree.linked_format = format);
+        if let Some(tree) = &mut self.tree {
+            tree.linked_format = format;
+        }
     }
 
-    /// A sender is known by its leg. The SSRC only tells apart several talkers behind one server.
+    /// Finds the talker that sent a packet. The leg identifies the sender, and the SSRC only tells apart several
+    /// talkers behind one server.
     pub(super) fn talker_of_packet(&self, leg: LegId, ssrc: Ssrc) -> Option<usize> {
         let of_leg = || self.talkers.iter().enumerate().filter(|(_, talker)| talker.leg() == leg);
         of_leg().find(|(_, talker)| talker.ssrc == ssrc).or_else(|| of_leg().next()).map(|(index, _)| index)
@@ -94,21 +99,21 @@ impl Call {
             return member.may_talk(&self.config).then(|| Audience::EVERYONE.except(leg));
         }
 
-        // It reached this machine before the Floor Release did, and only our reading put it second.
+        // The packet reached this machine before the Floor Release did, and we only read the two in the other order.
         if let Some((released, audience)) = last_burst.and_then(|burst| burst.released)
             && received < released
         {
             return Some(audience);
         }
-        let straggler = last_burst.is_some_and(|burst| received.since(burst.ended) < STRAGGLER_TIME);
+        let is_late = last_burst.is_some_and(|burst| received.since(burst.ended) < LATE_PACKET_TIME);
         if self.is_downstream(leg) {
-            // It polices its own users (§6.3.5.3.8), so this was sent with the floor.
-            return last_burst.and_then(|burst| burst.released).filter(|_| straggler).map(|(_, audience)| audience);
+            // A downstream server polices its own users (§6.3.5.3.8), so a late packet from it was sent with the floor.
+            return last_burst.and_then(|burst| burst.released).filter(|_| is_late).map(|(_, audience)| audience);
         }
         // On an idle floor, only the last talker is told to stop (§6.3.5.3.8).
         let contested = !self.talkers.is_empty() || last_burst.is_some_and(|burst| burst.grants == self.grants);
-        if member.rogue || (member.has_floor_port && contested && !straggler) {
-            self.rogue_heard(cx, leg);
+        if member.sends_unpermitted || (member.has_floor_port && contested && !is_late) {
+            self.note_unpermitted_media(cx, leg);
         }
         None
     }

@@ -6,16 +6,16 @@ use floorplane_wire::Ssrc;
 
 use crate::{CallConfig, CallKind, Instant, MAX_RECORDING_SILENCE, Participant, RECORDING_RETRY_INTERVAL};
 
-/// Stands for a user who has asked for privacy, where an identity cannot be left out.
+/// Replaces the identity of a user who has asked for privacy, in fields that cannot be left out.
 pub(crate) const ANONYMOUS: &str = "anonymous@anonymous.invalid";
 
-/// A leg as it is introduced to its call.
+/// What a call is told about a leg that joins it or changes.
 #[derive(Debug)]
 pub(crate) struct Joiner {
     pub(crate) name: Arc<str>,
     pub(crate) participant: Participant,
     pub(crate) has_floor_port: bool,
-    /// It is a call on this node, and has no leg.
+    /// The member is another call on this node, and has no leg.
     pub(crate) is_link: bool,
 }
 
@@ -25,15 +25,15 @@ pub(super) struct Member {
     pub(super) participant: Participant,
     pub(super) has_floor_port: bool,
     pub(super) is_link: bool,
-    /// The SSRC of its latest RTP packet.
+    /// The SSRC of the member's latest RTP packet.
     pub(super) rtp_ssrc: Option<Ssrc>,
-    /// It is among the call's rogues.
-    pub(super) rogue: bool,
-    /// As a rogue, it has sent media since its latest Floor Revoke.
+    /// The member is in the call's list of [senders without permission](super::unpermitted).
+    pub(super) sends_unpermitted: bool,
+    /// The member has sent media without permission since its latest Floor Revoke.
     pub(super) sent_since_revoke: bool,
-    /// The recording of its present burst has lost packets, and that has been reported.
+    /// The recording of the member's current burst has lost packets, and the loss has been reported.
     pub(super) recording_lost: bool,
-    /// Its [`Burst::since`](crate::Burst::since), and when its last packet came for the recorder.
+    /// The member's [`Burst::since`](crate::Burst::since). The next field is when its last packet was recorded.
     recorded_since: Instant,
     last_recorded: Instant,
 }
@@ -47,7 +47,7 @@ impl Member {
             has_floor_port,
             is_link,
             rtp_ssrc: None,
-            rogue: false,
+            sends_unpermitted: false,
             sent_since_revoke: false,
             recording_lost: false,
             recorded_since: Instant::default(),
@@ -55,7 +55,7 @@ impl Member {
         }
     }
 
-    /// For each packet that is to be recorded. Returns its [`Burst::since`](crate::Burst::since).
+    /// Notes a packet that is about to be recorded, and returns the [`Burst::since`](crate::Burst::since) for it.
     pub(super) fn note_recorded(&mut self, received: Instant) -> Instant {
         if received.since(self.last_recorded) > MAX_RECORDING_SILENCE
             || received.since(self.recorded_since) >= RECORDING_RETRY_INTERVAL

@@ -1,4 +1,4 @@
-//! Joining, changing and leaving (§6.3.5.2.2, §6.3.5.8.2).
+//! Members joining, changing and leaving (§6.3.5.2.2, §6.3.5.8.2).
 
 use super::request::{Origin, Request};
 use super::{Call, Context, Joiner, Member, reserve};
@@ -9,7 +9,8 @@ impl Call {
         self.touch(cx.now);
         let request_floor =
             self.invited_requests.extract_if(.., |invited| *invited == leg).count() > 0 || request_floor;
-        // A server that is new here has numbers of its own.
+        // If the new member is a relay's server, its Message Sequence Numbers are unrelated to those of the previous
+        // one.
         self.relayed_sequence = None;
         self.dispatchers += usize::from(joiner.participant.dispatcher);
         self.legacy_members += usize::from(joiner.participant.legacy);
@@ -17,7 +18,7 @@ impl Call {
         self.members.insert(leg, Box::new(Member::new(joiner)));
         self.add_server(cx.now, leg);
         self.reserve();
-        if self.dormant {
+        if self.restoring {
             return self.follow_quietly();
         }
         let request_floor = request_floor && !self.is_downstream(leg);
@@ -39,9 +40,10 @@ impl Call {
         {
             self.request(cx, request);
         }
-        // A grant has just told everyone, and a held request must not be answered with Floor Idle.
+        // The joiner needs the floor state unless a grant has just announced it to everyone. A held request must not be
+        // answered with Floor Idle either.
         if self.grants == grants && self.held_request.is_none() && !self.is_upstream(leg) {
-            self.welcome(cx, leg);
+            self.send_late_entry(cx, leg);
         }
         if !self.is_alone() {
             self.buffer.answered(cx.now);
@@ -52,19 +54,21 @@ impl Call {
     }
 
     fn request_of_joiner(&self, now: Instant, leg: LegId) -> Request {
-        let (mut request, class_of_call) = (Request::implicit(now, leg, Origin::Join), self.class_of_urgency());
-        // A user who is in an emergency does not wait because the group's emergency call had begun already.
+        let mut request = Request::implicit(now, leg, Origin::Join);
+        let class_of_call = self.class_of_urgency();
+        // A user who is in an emergency may pre-empt on joining, even though the group's emergency call had already
+        // begun.
         if class_of_call == Class::Emergency && self.rank(&request).class == Class::Emergency {
             request.origin = Origin::Upgrade;
         }
-        // The first member's request is the one that an emergency call is set up for.
+        // An emergency call is set up for its first member, so that member's request inherits the call's class.
         if self.members.len() == 1 {
             request.upgraded_to = class_of_call;
         }
         request
     }
 
-    /// `moved` says that its floor messages go somewhere new.
+    /// Changes a member. `moved` says that its floor messages now go to a new address.
     pub(crate) fn update(
         &mut self,
         cx: &mut Context<'_>,
@@ -81,12 +85,13 @@ impl Call {
             return self.join(cx, leg, joiner, request_floor);
         }
         let old = std::mem::replace(&mut member.participant, joiner.participant);
-        (member.name, member.has_floor_port) = (joiner.name, joiner.has_floor_port);
+        member.name = joiner.name;
+        member.has_floor_port = joiner.has_floor_port;
         let new = &member.participant;
         self.stream.change_member(Some(&old), Some(new));
         self.dispatchers = self.dispatchers + usize::from(new.dispatcher) - usize::from(old.dispatcher);
         self.legacy_members = self.legacy_members + usize::from(new.legacy) - usize::from(old.legacy);
-        if self.dormant {
+        if self.restoring {
             return;
         }
         let hears_another = new.hears != old.hears && self.config.mode == FloorMode::Dual && self.talkers.len() > 1;
@@ -104,7 +109,8 @@ impl Call {
         }
     }
 
-    /// For a leg that has no address, or no longer has one.
+    /// Notes a leg that has no address yet or no longer has one. It is not a member, and its implicit request waits
+    /// until it is.
     pub(crate) fn invite(&mut self, cx: &mut Context<'_>, leg: LegId, request_floor: bool) {
         self.leave(cx, leg);
         if request_floor && !self.invited_requests.contains(&leg) {
@@ -112,7 +118,7 @@ impl Call {
         }
     }
 
-    /// For a leg that is removed.
+    /// Forgets a leg that has been removed, whether it was a member or only invited.
     pub(crate) fn forget(&mut self, cx: &mut Context<'_>, leg: LegId) {
         self.invited_requests.retain(|&invited| invited != leg);
         self.leave(cx, leg);
@@ -124,9 +130,9 @@ impl Call {
             return;
         }
         self.held_request.take_if(|held| held.leg == leg);
-        self.pardon(leg);
+        self.clear_unpermitted(leg);
         if self.is_upstream(leg) {
-            self.stand_alone(cx);
+            self.decide_locally(cx);
         }
         while let Some(party) = self.last_waiting(|request| request.leg == leg) {
             self.dequeue(cx, party, DequeueReason::Left);
@@ -147,22 +153,22 @@ impl Call {
         if member.participant.upstream {
             self.promote_upstream(cx);
         }
-        if !self.dormant {
+        if !self.restoring {
             self.settle(cx);
         }
     }
 
-    /// Repeats what a member has missed because its messages went to another address. One that is
-    /// `asking` for the floor is about to be answered, and needs to hear only of another's burst.
+    /// Repeats the messages that a member has missed because they went to another address. A member that is `asking`
+    /// for the floor is about to get an answer, so it is told only about other talkers.
     pub(crate) fn bring_up_to_date(&mut self, cx: &mut Context<'_>, leg: LegId, asking: bool) {
-        // It may have sent only because it never heard of the floor.
-        self.pardon(leg);
+        // The member may have been sending without permission only because it never got the floor messages.
+        self.clear_unpermitted(leg);
         self.relayed_sequence = None;
         if !self.config.arbitrates() {
             return;
         }
         if self.is_upstream(leg) {
-            return self.doubt_upstream();
+            return self.request_upstream_state();
         }
         match self.talker_index(leg) {
             Some(index) => {
@@ -182,8 +188,8 @@ impl Call {
         }
     }
 
-    /// Late entry: what was kept for it, and the state of the floor.
-    fn welcome(&mut self, cx: &mut Context<'_>, leg: LegId) {
+    /// Sends a new member any buffered speech and the state of the floor.
+    fn send_late_entry(&mut self, cx: &mut Context<'_>, leg: LegId) {
         if !self.replay_buffer(cx, leg) && self.config.arbitrates() {
             self.send_floor_state(cx, leg);
         }
@@ -194,17 +200,17 @@ impl Call {
         }
     }
 
-    /// Takes the memory that packets can make the call need, so that they never allocate.
+    /// Reserves all the memory that packets can make the call need, so that handling a packet never allocates.
     pub(super) fn reserve(&mut self) {
         let members = self.members.len();
         let parties = if self.has_downstream() { usize::MAX } else { members };
         let talkers = self.config.talker_limit().min(parties);
         reserve(&mut self.talkers, talkers);
         self.recent.reserve(members);
-        // Nobody waits unless another talks.
+        // A party waits only while another talks, so at least one party is not in the queue.
         let waiting = self.queue_limit().min(parties.saturating_sub(1));
         reserve(&mut self.queue, waiting);
-        self.rogues.reserve(members - self.rogues.len());
+        self.unpermitted_senders.reserve(members - self.unpermitted_senders.len());
         self.reserve_for_tree();
     }
 }

@@ -1,4 +1,4 @@
-//! The server's answers to one party (§8.2), and what all of its messages have in common.
+//! Builds the server's answers to one party (§8.2), and the parts that all floor messages share.
 
 use floorplane_wire::mcpt::{
     CancelResult, Field, FloorIndicator, ListBuf, Location, Message, MessageType, Purpose, QueueInfo, RejectCause,
@@ -22,7 +22,8 @@ impl Call {
     pub(super) fn send_granted(&self, cx: &mut Context<'_>, index: usize, latency: Option<Latency>) {
         let talker = &self.talkers[index];
         let left = talker.stop_talking.map(|due| due.since(cx.now)).or(self.burst_limit(index));
-        // Clients may stop themselves at the duration, so neither "no limit" nor "almost over" is sent as 0.
+        // A client may stop talking when the duration is over, so neither "no limit" nor "almost over" may be sent as
+        // 0.
         let seconds = left.and_then(|left| u16::try_from(left.as_millis().div_ceil(1000)).ok()).unwrap_or(u16::MAX);
         let mut message = self.message(
             MessageType::Granted,
@@ -65,7 +66,8 @@ impl Call {
         cx.fanout.send(cx.call, leg, &self.message(MessageType::Ack, fields), None);
     }
 
-    /// One who waits without queueing, having pre-empted, is told nothing until it is granted.
+    /// Sends Floor Queue Position Info. A party that cannot queue, and waits only because it has pre-empted, is told
+    /// nothing until it is granted.
     pub(super) fn send_queue_position(&self, cx: &mut Context<'_>, index: usize) {
         let request = &self.queue[index];
         if self.can_queue(request) {
@@ -105,7 +107,8 @@ impl Call {
         self.message(MessageType::QueuePositionInfo, fields)
     }
 
-    /// A client that knows no cancel notification leaves the queue on Floor Deny.
+    /// Tells a party that its queued request has been cancelled. A client that does not support the notification gets
+    /// Floor Deny, which also takes it out of the queue.
     pub(super) fn send_cancel_notification(&self, cx: &mut Context<'_>, request: &Request, by: Option<&str>) {
         if self.member(request.leg).participant.legacy || !self.can_queue(request) {
             return self.send_deny(cx, request, DenyCause::OTHER);
@@ -164,9 +167,11 @@ impl Call {
         message
     }
 
-    /// The type bits describe the call, not the talker. Bit G marks the second stream of a dual floor.
+    /// Builds the Floor Indicator. Its type bits describe the call and not the talker. Bit G marks the second stream of
+    /// a dual floor.
     pub(super) fn indicator(&self, overriding: bool) -> FloorIndicator {
-        let (config, upstream) = (&self.config, self.upstream_indicator());
+        let config = &self.config;
+        let upstream = self.upstream_indicator();
         let above = |bit| upstream.is_some_and(|bits| bits.contains(bit));
         let broadcast = config.kind == CallKind::Broadcast || above(FloorIndicator::BROADCAST);
         let emergency = config.urgency == Urgency::Emergency || above(FloorIndicator::EMERGENCY);
@@ -185,8 +190,8 @@ impl Call {
         .fold(FloorIndicator::default(), |bits, (bit, _)| bits | bit)
     }
 
-    /// Older clients drop a Floor Deny, Revoke or Queue Position Info that has the indicator, so there it
-    /// is sent only when it says something out of the ordinary.
+    /// Older clients drop a Floor Deny, Floor Revoke or Floor Queue Position Info that has a Floor Indicator. These
+    /// messages therefore carry it only when the call is not a plain one.
     fn special_indicator(&self, overriding: bool) -> Option<Field<'static>> {
         let bits = self.indicator(overriding);
         let special = bits.without(FloorIndicator::NORMAL | FloorIndicator::QUEUEING);

@@ -1,14 +1,14 @@
-//! A call: the controlling function's floor control server (§6.3).
+//! A call, which is the floor control server of the controlling function (§6.3).
 //!
-//! The general machine of §6.3.4 is held as data: the floor is idle when there is no [`Talker`], and
-//! "pending revoke" belongs to each talker, which is what lets the other floor modes share it. A member's
-//! state in §6.3.5 follows from that, except for one who sends without the floor ([`rogue`]).
+//! The state machine of §6.3.4 is held as data. The floor is idle when there is no [`Talker`], and each talker has its
+//! own "pending revoke" state, so all floor modes can share the code. A member's state in §6.3.5 follows from this
+//! data, except for a member who sends without the floor, which [`unpermitted`] handles.
 //!
 //! After every input, [`Call::settle`] has made these true:
-//! - there are no more talkers than the mode allows, and nobody both talks and is queued;
-//! - the queue is in order of rank, then age, and is empty if nobody talks.
+//! - There are no more talkers than the mode allows, and nobody both talks and is queued.
+//! - The queue is ordered by rank and then by age, and it is empty if nobody talks.
 //!
-//! A call that follows an upstream is a non-controlling function instead. See [`tree`].
+//! A call that follows an upstream server is a non-controlling function instead. See [`tree`].
 
 mod admission;
 mod announce;
@@ -30,10 +30,10 @@ mod record;
 mod relay;
 mod request;
 mod restore;
-mod rogue;
 mod stream;
 mod timers;
 mod tree;
+mod unpermitted;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -49,25 +49,25 @@ use party::Party;
 use recent::Recent;
 use request::Request;
 pub use restore::{ResumeState, SEQUENCE_STEP};
-use rogue::Rogue;
 pub(crate) use stream::Counts;
 use stream::Stream;
 use timers::{Idle, Lifetime};
 use tree::Tree;
+use unpermitted::UnpermittedSender;
 
 use crate::event::Events;
 use crate::fanout::Fanout;
 use crate::mbms::Mappings;
 use crate::{BearerId, CallConfig, CallId, Counters, Event, EventKind, Instant, LegId};
 
-/// Who talks, in the order of their grants, and who waits, by the names of their legs.
+/// The names of the legs that talk, in the order of their grants, and of those that are queued.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct FloorState {
     pub talkers: Vec<Arc<str>>,
     pub queue: Vec<Arc<str>>,
 }
 
-/// The time of one input, and where its outputs go.
+/// What a call needs to handle one input: the current time, and the places where its output goes.
 pub(crate) struct Context<'a> {
     pub(crate) now: Instant,
     pub(crate) call: CallId,
@@ -78,7 +78,7 @@ pub(crate) struct Context<'a> {
 
 impl Context<'_> {
     pub(crate) fn report(&mut self, leg: Option<(LegId, Arc<str>)>, subject: Option<Arc<str>>, kind: EventKind) {
-        let call = self.fanout.branch(self.call).map(|branch| (self.call, branch.name.clone()));
+        let call = self.fanout.summary(self.call).map(|summary| (self.call, summary.name.clone()));
         self.events.push(Event { at: self.now, call, leg, subject, kind }, self.counters);
     }
 }
@@ -89,34 +89,35 @@ pub(crate) struct Call {
     members: BTreeMap<LegId, Box<Member>>,
     dispatchers: usize,
     legacy_members: usize,
-    /// In the order of their grants.
+    /// The parties that hold the floor, in the order of their grants.
     talkers: Vec<Talker>,
     recent: Recent,
     queue: Vec<Request>,
-    /// In the order in which their T8 runs out.
-    rogues: VecDeque<Rogue>,
+    /// The members who send media without the floor, in the order in which their T8 expires.
+    unpermitted_senders: VecDeque<UnpermittedSender>,
     /// An implicit request that waits for a second member.
     held_request: Option<Box<Request>>,
     /// Invited legs whose implicit request waits for their addresses.
     invited_requests: Vec<LegId>,
-    /// Present while the floor is idle.
+    /// The timers of the idle floor. `None` while someone talks.
     idle: Option<Idle>,
-    /// The last Message Sequence Number: one counter for all members, as MBMS needs.
+    /// The last Message Sequence Number. All members share one counter, because a broadcast on a bearer has one number
+    /// for all.
     sequence: u16,
-    /// How many grants there have been. It wraps.
+    /// How many grants there have been. The count wraps.
     grants: u32,
     buffer: Buffer,
     lifetime: Lifetime,
     pub(crate) mappings: Mappings,
     pub(crate) stream: Stream,
-    /// Present while a member is a server.
+    /// The state for sharing the floor with other servers. `None` unless a member is a server.
     tree: Option<Box<Tree>>,
-    /// In a relay: the number of the last Floor Taken or Floor Idle that was for the bearers.
+    /// In a relay, the sequence number of the last Floor Taken or Floor Idle that was sent on the bearers.
     relayed_sequence: Option<u16>,
-    /// What the fan-out has last been told of the urgency of the upstream.
+    /// Whether the upstream was urgent when the fan-out was last told.
     follows_urgent: bool,
-    /// It is being [restored](restore): it takes its settings and members, and sends and decides nothing.
-    pub(crate) dormant: bool,
+    /// The call is being [restored](restore). It accepts its settings and members, but it sends and decides nothing.
+    pub(crate) restoring: bool,
 }
 
 impl Call {
@@ -128,7 +129,7 @@ impl Call {
             talkers: Vec::new(),
             recent: Recent::default(),
             queue: Vec::new(),
-            rogues: VecDeque::new(),
+            unpermitted_senders: VecDeque::new(),
             held_request: None,
             invited_requests: Vec::new(),
             idle: config.arbitrates().then(|| Idle::since(now)),
@@ -141,7 +142,7 @@ impl Call {
             tree: None,
             relayed_sequence: None,
             follows_urgent: false,
-            dormant: false,
+            restoring: false,
             config,
         }
     }
@@ -168,8 +169,8 @@ impl Call {
         }
     }
 
-    /// Gives free places to the queue, and with nobody to talk makes the floor idle. There is no
-    /// Floor Idle between two talkers, since it would take clients out of the queue (§6.3.4.3.2).
+    /// Grants queued requests while there is room for more talkers, and makes the floor idle if nobody talks. No Floor
+    /// Idle is sent between two talkers, because it would take clients out of the queue (§6.3.4.3.2).
     fn settle(&mut self, cx: &mut Context<'_>) {
         self.serve_queue(cx);
         self.deny_those_who_cannot_queue(cx);
@@ -182,7 +183,7 @@ impl Call {
         self.members.get(&leg).expect("whoever talks, waits or is heard from is a member")
     }
 
-    /// Nobody would hear a talker.
+    /// Whether a talker would have nobody to hear it.
     fn is_alone(&self) -> bool {
         self.members.len() < 2 && !self.has_downstream()
     }

@@ -1,4 +1,5 @@
-//! The queue of requests, and pre-emption, which is a place at its front and a talker revoked (§6.3.4.4.7).
+//! The queue of floor requests. A request that pre-empts goes to the front of the queue, and a talker is revoked for it
+//! (§6.3.4.4.7).
 
 use super::burst::Cause;
 use super::party::Party;
@@ -6,11 +7,12 @@ use super::request::{Origin, Request};
 use super::{Call, Context};
 use crate::{DenyCause, DequeueReason, EventKind, FloorMode, RevokeCause};
 
-/// The levels that can pre-empt: three classes, of which the urgent two may also be borrowed.
+/// How many [levels](super::request::Rank::level) can pre-empt: three classes, of which the two urgent ones can also be
+/// inherited from the call.
 const PREEMPTING_LEVELS: usize = 5;
 
 impl Call {
-    /// For a request that cannot be granted now.
+    /// Queues a request that cannot be granted now, pre-empting for it if it may, or else denies it.
     pub(super) fn enqueue(&mut self, cx: &mut Context<'_>, mut request: Request) {
         let old_index = self.queue_index(request.party());
         let unchanged = old_index.filter(|&index| self.queue[index].rank == request.rank);
@@ -30,7 +32,8 @@ impl Call {
             match (self.can_queue(&request), full) {
                 (true, false) => {}
                 (true, true) => return self.deny(cx, &request, DenyCause::QUEUE_FULL),
-                // A joiner has been sent Floor Taken, which is its answer (§6.3.5.2.2).
+                // A joining member has just been sent Floor Taken, which is the answer to its implicit request
+                // (§6.3.5.2.2).
                 (false, _) if request.origin == Origin::Join => {
                     return self.report(cx, Some(request.leg), EventKind::Denied(DenyCause::ANOTHER_HAS_PERMISSION));
                 }
@@ -46,9 +49,10 @@ impl Call {
         self.report(cx, Some(request.leg), EventKind::Queued { position: index + 1 });
     }
 
-    /// How many talkers must be leaving for this request to get a place, if it is entitled to that.
-    /// With one talker this is the standard's rule: its level is above the holder's and above every
-    /// queued request's. With several, each request of its level or above takes a place first.
+    /// Returns how many talkers must stop for this request to be granted, or `None` if it may not pre-empt.
+    ///
+    /// With one talker this is the standard's rule: the request's level must be above the holder's and above that of
+    /// every queued request. With several talkers, queued requests of the same level or higher are served first.
     fn talkers_to_preempt(&self, request: &Request) -> Option<usize> {
         let level = request.rank.level();
         let others = self.queue.iter().filter(|queued| queued.party() != request.party());
@@ -60,14 +64,15 @@ impl Call {
                 (talkers + ahead + 1).saturating_sub(self.config.talker_limit()).max(1)
             }
             _ if ahead > 0 => return None,
-            // It must outclass the talker who stays, to talk over that one.
+            // To talk over the remaining talker of a dual floor, the request must be above that talker too.
             FloorMode::Dual if lower == talkers => 1,
             _ => talkers,
         };
         (request.may_preempt() && needed <= lower).then_some(needed)
     }
 
-    /// Revokes the lowest talkers, the latest granted first, until `count` are leaving.
+    /// Revokes talkers until `count` of them are being revoked. The lowest rank goes first, and among equals the latest
+    /// to be granted.
     fn preempt(&mut self, cx: &mut Context<'_>, count: usize) {
         for _ in self.leaving()..count {
             let staying = self.talkers.iter().enumerate().rev().filter(|(_, talker)| !talker.is_revoked());
@@ -77,14 +82,15 @@ impl Call {
         }
     }
 
-    /// Grants every queued request that has a place.
+    /// Grants queued requests for as long as the floor has room for them.
     pub(super) fn serve_queue(&mut self, cx: &mut Context<'_>) {
         while let Some(request) = self.take_next_in_queue() {
             self.grant(cx, request, Cause::Queue);
         }
     }
 
-    /// The request to grant now, if any. One that has no place lets its equals pass, but no lower rank.
+    /// Takes the queued request that can be granted now, if any. A request that cannot be granted may be passed by one
+    /// of equal rank, but not by a lower one.
     fn take_next_in_queue(&mut self) -> Option<Request> {
         let top = self.queue.first()?.rank;
         let mut equals = self.queue.iter().take_while(|queued| queued.rank == top);
@@ -92,7 +98,8 @@ impl Call {
         Some(self.queue.remove(index))
     }
 
-    /// A member without queueing waits only while a talker is leaving for it.
+    /// Denies requests from members without queueing. Such a member may wait only while a talker is being revoked for
+    /// it.
     pub(super) fn deny_those_who_cannot_queue(&mut self, cx: &mut Context<'_>) {
         let leaving = self.leaving();
         while let Some(index) = (leaving..self.queue.len()).find(|&index| !self.can_queue(&self.queue[index])) {
@@ -107,7 +114,7 @@ impl Call {
         self.tell_dispatchers(cx, request.party(), None);
     }
 
-    /// Takes the request of a party who does not talk out of the queue, here or upstream, without telling the party.
+    /// Removes a party's request from this call's queue or from the upstream's. The party is not notified.
     pub(super) fn dequeue(&mut self, cx: &mut Context<'_>, party: Party, reason: DequeueReason) -> Option<Request> {
         let request = match self.queue_index(party) {
             Some(index) => {
@@ -126,12 +133,12 @@ impl Call {
         self.queue.iter().position(|queued| queued.party() == party)
     }
 
-    /// The requests that wait, here or upstream.
+    /// The requests that wait in this call's queue or for the upstream.
     pub(super) fn waiting(&self) -> impl Iterator<Item = &Request> {
         self.queue.iter().chain(self.waiting_upstream())
     }
 
-    /// The last of those that wait and are `wanted`.
+    /// The party of the last waiting request that `wanted` accepts.
     pub(super) fn last_waiting(&self, wanted: impl Fn(&Request) -> bool) -> Option<Party> {
         self.waiting().filter(|request| wanted(request)).last().map(Request::party)
     }
@@ -142,7 +149,8 @@ impl Call {
             && request.track_info().is_none_or(|track| track.queueing())
     }
 
-    /// A full queue still takes those who pre-empt: at most one of each level for each talker.
+    /// The most requests that can wait. A full queue still accepts pre-empting requests, at most one of each level for
+    /// each talker.
     pub(super) fn queue_limit(&self) -> usize {
         usize::from(self.config.queue_depth) + PREEMPTING_LEVELS * self.config.talker_limit()
     }

@@ -1,35 +1,36 @@
-//! How the latest bursts ended, by which their talkers' stray packets are judged.
+//! Remembers how the latest bursts ended, to decide what to do with packets that arrive after the end.
 
 use serde::{Deserialize, Serialize};
 
 use crate::fanout::Audience;
 use crate::{Instant, LegId, MAX_TALKERS};
 
-/// All who talked together, and as many before them. Packets of an older burst are taken for a rogue's.
-const REMEMBERED: usize = 2 * MAX_TALKERS as usize;
+/// Enough for all simultaneous talkers and as many before them. A packet of an older burst counts as sent without
+/// permission.
+const MAX_RECENT_BURSTS: usize = 2 * MAX_TALKERS as usize;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct LastBurst {
     pub(super) leg: LegId,
     pub(super) ended: Instant,
-    /// When its Floor Release was received, and who heard it until then.
+    /// When the burst's Floor Release was received, and the audience that the burst had until then.
     pub(super) released: Option<(Instant, Audience)>,
-    /// The call's count of grants at the time.
+    /// The call's count of grants when the burst ended.
     pub(super) grants: u32,
 }
 
-/// One for each member at most, the oldest first.
+/// The latest bursts, oldest first, with at most one for each member.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Recent(Vec<LastBurst>);
 
 impl Recent {
     pub(super) fn reserve(&mut self, members: usize) {
-        super::reserve(&mut self.0, members.min(REMEMBERED));
+        super::reserve(&mut self.0, members.min(MAX_RECENT_BURSTS));
     }
 
     pub(super) fn add(&mut self, burst: LastBurst) {
         self.forget(burst.leg);
-        if self.0.len() == REMEMBERED {
+        if self.0.len() == MAX_RECENT_BURSTS {
             self.0.remove(0);
         }
         self.0.push(burst);

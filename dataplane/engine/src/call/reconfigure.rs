@@ -1,8 +1,8 @@
-//! Changes to a call or to a member's rights in mid-burst. The standard has no procedure for them.
+//! Applies changes to a call or to a member's rights while someone talks. The standard has no procedure for this.
 //!
-//! The rule here is that a change holds from its reply on: whoever may no longer talk is revoked with
-//! no grace, and whoever may no longer wait is denied. A new class reorders the queue, but pre-empts
-//! nobody until its member asks again.
+//! Our rule is that a change takes effect at once. A talker who may no longer talk is revoked with no grace period, and
+//! a request that may no longer wait is denied. A new class reorders the queue, but it pre-empts nobody until its
+//! member asks again.
 
 use super::{Call, Context};
 use crate::{CallConfig, DenyCause, RevokeCause};
@@ -10,7 +10,7 @@ use crate::{CallConfig, DenyCause, RevokeCause};
 impl Call {
     pub(crate) fn configure(&mut self, cx: &mut Context<'_>, config: CallConfig) {
         self.touch(cx.now);
-        if self.dormant {
+        if self.restoring {
             self.config = config;
             return self.follow_quietly();
         }
@@ -19,10 +19,10 @@ impl Call {
             return;
         }
         if !config.arbitrates() {
-            self.stand_alone(cx);
+            self.decide_locally(cx);
         }
-        // While the old mode still says how the others are told. Two talkers mean something else in
-        // each mode, so only one is carried from one to another.
+        // Surplus talkers are cut off before the mode changes, so that the old mode decides how that is announced. Two
+        // talkers mean something different in each mode, so only one talker survives a change of mode.
         let limit = if config.mode == self.config.mode { config.talker_limit() } else { config.talker_limit().min(1) };
         while self.talkers.len() > limit && !self.follows() {
             let talkers = self.talkers.iter().enumerate().rev();
@@ -36,7 +36,7 @@ impl Call {
         let old = std::mem::replace(&mut self.config, config);
         self.reserve();
         if old.arbitrates() != self.config.arbitrates() {
-            // It could not be played inside the floor messages that now belong around it.
+            // Buffered speech is dropped, because the floor messages around its replay would no longer match it.
             self.buffer.empty();
             self.follow(cx);
         }
@@ -56,7 +56,7 @@ impl Call {
         }
     }
 
-    /// Holds the talkers and the queue to the rights that members have now.
+    /// Applies the members' current rights to the talkers and to the queue.
     pub(super) fn apply_rights(&mut self, cx: &mut Context<'_>) {
         for index in (0..self.queue.len()).rev() {
             if self.member(self.queue[index].leg).may_talk(&self.config) {
@@ -66,7 +66,9 @@ impl Call {
             }
         }
         while let Some(party) = self.last_waiting(|request| !self.member(request.leg).may_talk(&self.config)) {
-            self.withdraw(cx, party).iter().for_each(|request| self.deny(cx, request, DenyCause::RECEIVE_ONLY));
+            if let Some(request) = &self.withdraw(cx, party) {
+                self.deny(cx, request, DenyCause::RECEIVE_ONLY);
+            }
         }
         self.queue.sort_by_key(|request| std::cmp::Reverse(request.rank));
         for index in (0..self.talkers.len()).rev() {
@@ -81,13 +83,14 @@ impl Call {
         self.settle(cx);
     }
 
-    /// The last word to clients is Floor Idle, so that none is left waiting for an answer.
+    /// Turns floor control off. Queued requests are denied and Floor Idle is sent, so that no client is left waiting
+    /// for an answer.
     fn end_floor_control(&mut self, cx: &mut Context<'_>) {
         while let Some(last) = self.queue.len().checked_sub(1) {
             self.deny_queued(cx, last, DenyCause::OTHER);
         }
-        while let Some(rogue) = self.rogues.pop_front() {
-            self.pardon(rogue.leg);
+        while let Some(sender) = self.unpermitted_senders.pop_front() {
+            self.clear_unpermitted(sender.leg);
         }
         self.held_request = None;
         self.settle(cx);

@@ -1,10 +1,11 @@
-//! Recording: each packet that is forwarded goes to the recorder too, if that has room.
+//! Recording. Each packet that is forwarded is also given to the recorder, if its queue has room.
 
 use super::{Call, Context};
 use crate::{Burst, DropReason, EndReason, EventKind, Grant, Instant, LegId, RecordingFault, Ssrc, ToRecorder};
 
 impl Call {
-    /// The first packet of a burst that cannot be taken is reported from here, since the recorder may be stuck.
+    /// Gives a packet to the recorder. The first packet of a burst that does not fit is reported from here, because the
+    /// recorder itself may be stuck.
     pub(super) fn record(
         &mut self,
         cx: &mut Context<'_>,
@@ -13,11 +14,13 @@ impl Call {
     ) {
         let Some(group) = &self.config.record else { return };
         let since = self.members.get_mut(&leg).map_or(received, |member| member.note_recorded(received));
-        let (member, talker) = (self.member(leg), self.talker_of_packet(leg, ssrc));
+        let member = self.member(leg);
+        let talker = self.talker_of_packet(leg, ssrc);
         let grant = talker.map(|index| self.grant_of(index));
-        let guest = talker.and_then(|index| self.guest(self.talkers[index].request.guest?));
-        let (after_loss, participant) = (member.recording_lost, &member.participant);
-        let wrap = |packet, guest| {
+        let external_user = talker.and_then(|index| self.external_user(self.talkers[index].request.external_user?));
+        let after_loss = member.recording_lost;
+        let participant = &member.participant;
+        let wrap = |packet, external_user| {
             let burst = Burst {
                 call: (cx.call, self.config.name.clone()),
                 group: group.clone(),
@@ -26,7 +29,7 @@ impl Call {
                 leg: (leg, member.name.clone()),
                 user: participant.user.clone(),
                 alias: participant.alias.clone(),
-                downstream_user: guest,
+                external_user,
                 privacy: participant.privacy,
                 format: if member.is_link { self.format_of(leg) } else { participant.format },
                 grant,
@@ -37,17 +40,19 @@ impl Call {
         let taps = &mut cx.fanout.taps;
         let outcome = taps.recorder.as_mut().ok_or(RecordingFault::NoDirectory).and_then(|recorder| {
             let has_caught_up = recorder.tap.has_caught_up();
-            let guest = guest.map(|guest| [guest.user(), guest.alias()].map(|name| recorder.keep(name)));
+            let external_user = external_user
+                .map(|external_user| [external_user.user(), external_user.alias()].map(|name| recorder.keep(name)));
             recorder
-                .offer(cx.now, bytes, |packet| wrap(packet, guest))
+                .offer(cx.now, bytes, |packet| wrap(packet, external_user))
                 .then_some(has_caught_up)
                 .ok_or(RecordingFault::Slow)
         });
         taps.fed |= outcome.is_ok();
         let is_lost = match outcome {
-            // Without a floor no burst ends, and the next loss would never be reported.
+            // Without floor control a burst never ends, so the flag is cleared once the recorder has caught up.
+            // Otherwise the next loss would never be reported.
             Ok(has_caught_up) => after_loss && (self.config.arbitrates() || !has_caught_up),
-            // The end of its burst has been told, and the file is as good as closed.
+            // This packet arrived after the end of its burst, whose file is about to be closed anyway.
             Err(_) if grant.is_none() && self.config.arbitrates() => false,
             Err(fault) if !after_loss => {
                 self.report(
@@ -60,10 +65,12 @@ impl Call {
             Err(_) => true,
         };
         cx.counters.count_drops(DropReason::NotRecorded, outcome.is_err().into());
-        self.members.get_mut(&leg).into_iter().for_each(|member| member.recording_lost = is_lost);
+        if let Some(member) = self.members.get_mut(&leg) {
+            member.recording_lost = is_lost;
+        }
     }
 
-    /// See [`ToRecorder::Ended`]. If it is lost, the recorder finds out by the silence.
+    /// Sends [`ToRecorder::Ended`]. If the queue is full, the recorder notices the end from the silence instead.
     pub(crate) fn end_recording(
         &mut self,
         cx: &mut Context<'_>,

@@ -1,5 +1,5 @@
-//! A participating function: control messages pass between the two legs unread (§6.4.2), except those
-//! that can go on a bearer (§10.2.3.2).
+//! A relay call, which is a participating function. Control messages pass between its two legs unchanged (§6.4.2),
+//! except that announcements may go on a bearer (§10.2.3.2).
 
 use floorplane_wire::mcpt::{Field, Message, MessageType, MessageView, Source};
 use floorplane_wire::{App, AppBuf, Rtcp};
@@ -26,26 +26,28 @@ impl Call {
                 cx.fanout.forward(cx.call, Payload::Messages, audience, &bearers, (app.as_bytes(), packet.1))?;
             }
         }
-        // A relayed message may be a request or its answer, so it must not wait as an announcement would.
+        // A relayed message may be a request or its answer, so it is sent with the priority of an answer and not that
+        // of an announcement.
         self.members.keys().filter(|&&leg| leg != from).for_each(|&leg| cx.fanout.serve_early(cx.call, leg));
         Ok(())
     }
 
-    /// Whether a relay may have the leg's speech from its client. The server has not judged that yet, so it stays off
-    /// the bearers. Only the speech of a leg that is known to be the server goes there.
+    /// Whether this is a relay and the leg's speech may be from the client. Such speech must stay off the bearers,
+    /// because the server has not yet decided whether the client has the floor.
     pub(super) fn is_uplink(&self, from: LegId) -> bool {
         let faces_client = || !self.is_client(from) && self.members.keys().any(|&leg| self.is_client(leg));
         let is_server = || self.member(from).participant.upstream || faces_client();
         self.config.kind == CallKind::Relay && !is_server()
     }
 
-    /// Whether the leg is known to be a relay's client: the other is named as the server, or it reports that it listens.
+    /// Whether the leg is known to be the client of a relay. That is so if the other leg is marked as the upstream, or
+    /// if this leg reports listening on a bearer.
     fn is_client(&self, leg: LegId) -> bool {
         let own = &self.member(leg).participant;
         !own.upstream && (own.bearer.is_some() || self.members.values().any(|member| member.participant.upstream))
     }
 
-    /// Returns the bearers whose listeners have the message.
+    /// Sends a relayed announcement on the bearers. Returns the bearers whose listeners now have the message.
     fn relay_by_bearer(&mut self, cx: &mut Context<'_>, from: LegId, app: App<'_>) -> Option<Bearers> {
         let message = MessageView::parse(app).ok()?;
         let activity = match message.message_type() {
@@ -62,7 +64,7 @@ impl Call {
             let plain = AppBuf::unacknowledged(app.as_bytes()).ok()?;
             self.mappings.carry(cx, Channel::Floor, plain.as_bytes(), activity)
         };
-        // Nobody answers a broadcast, so the ack that the server asked of its client comes from here.
+        // Clients do not answer a broadcast, so the relay sends the Floor Ack that the server asked for.
         let mut clients = self.members.iter().filter(|(leg, _)| **leg != from).map(|(_, member)| &member.participant);
         if app.asks_ack()
             && clients.any(|client| {

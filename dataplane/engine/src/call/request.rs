@@ -1,4 +1,4 @@
-//! A request for the floor, and the decision about it (§6.3.4.3.3, §6.3.5.4.4).
+//! Floor requests, and the decision to grant, queue or deny them (§6.3.4.3.3, §6.3.5.4.4).
 
 use std::cmp::Ordering;
 
@@ -8,30 +8,31 @@ use serde::{Deserialize, Serialize};
 use tinyvec::ArrayVec;
 
 use super::burst::Cause;
-use super::party::{GuestId, Party};
+use super::party::{ExternalUserId, Party};
 use super::{Call, Context};
 use crate::{Class, DenyCause, EndReason, EventKind, FloorMode, Instant, LegId, RevokeCause, Urgency};
 
 /// Room for a participant type of 64 characters and seven servers in the path.
 pub(super) const TRACK_INFO_BYTES: usize = 94;
-/// Twice the largest known type of location.
+/// Twice the size of the largest known type of location.
 const LOCATION_BYTES: usize = 16;
 
-/// Orders requests: by level, then by priority.
+/// The order of requests: first by [level](Self::level), then by priority.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Rank {
     pub(super) class: Class,
     pub(super) priority: u8,
-    /// The request has its class only from the call's urgency. A take-over works this out anew.
+    /// The request has its class only because the call is urgent. This is not exported, and is worked out again after a
+    /// take-over.
     #[serde(skip)]
-    pub(super) is_borrowed: bool,
+    pub(super) is_inherited: bool,
 }
 
 impl Rank {
-    /// A request pre-empts only a lower level. A member's own class is above the same class from the call's urgency,
-    /// since anyone may be the first to ask in an emergency call.
+    /// A request can pre-empt only a lower level. A member's own class ranks above the same class inherited from the
+    /// call, because in an emergency call anyone may happen to ask first.
     pub(super) fn level(self) -> (Class, bool) {
-        (self.class, !self.is_borrowed)
+        (self.class, !self.is_inherited)
     }
 }
 
@@ -49,14 +50,14 @@ impl PartialOrd for Rank {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Origin {
-    /// A Floor Request, received at this time.
+    /// A Floor Request that was received at this time.
     Message(Instant),
-    /// Call control acts for the member.
+    /// Call control has made the request for the member.
     Console,
-    /// Implicit, with the join. It never pre-empts (§6.3.5.2.2).
+    /// An implicit request that came with the member's join. It never pre-empts (§6.3.5.2.2).
     Join,
-    /// Implicit, from a member, and then with at least the class of the call's urgency (§6.3.4.4.12). Or from one who
-    /// joins an emergency call and has that class itself.
+    /// An implicit request that may pre-empt. It comes from an existing member and has at least the class of the call's
+    /// urgency (§6.3.4.4.12), or from a user with the emergency class who joins an emergency call.
     Upgrade,
 }
 
@@ -64,24 +65,24 @@ pub(super) enum Origin {
 pub(super) struct Request {
     pub(super) leg: LegId,
     pub(super) origin: Origin,
-    /// The priority asked for, before the member's limit.
+    /// The priority that was asked for, before it is limited to the member's maximum.
     pub(super) asked: u8,
     pub(super) rank: Rank,
-    /// The class that a caller or an upgrade had from the call's urgency at the time. A later one does not raise it.
-    /// For the user of a server, it only says that the class which the server has stated came that way.
+    /// The class that the request inherited from the call's urgency when it was made. A later rise in urgency does not
+    /// raise it. For a user behind a server, this only records that the class stated by the server was inherited.
     pub(super) upgraded_to: Class,
     pub(super) since: Instant,
     pub(super) header_ssrc: Option<Ssrc>,
     track: ArrayVec<[u8; TRACK_INFO_BYTES]>,
     track_has_short_length: bool,
     location: ArrayVec<[u8; LOCATION_BYTES]>,
-    /// The user behind the leg, if that is a server.
+    /// The user who made the request, if the leg is a server.
     #[serde(default)]
-    pub(super) guest: Option<GuestId>,
+    pub(super) external_user: Option<ExternalUserId>,
 }
 
 impl Request {
-    /// A request that no message brought has the member's highest priority.
+    /// Makes a request that did not come as a Floor Request. It asks for the member's highest priority.
     pub(super) fn implicit(now: Instant, leg: LegId, origin: Origin) -> Self {
         Self {
             leg,
@@ -94,11 +95,11 @@ impl Request {
             track: ArrayVec::new(),
             track_has_short_length: false,
             location: ArrayVec::new(),
-            guest: None,
+            external_user: None,
         }
     }
 
-    /// `None` if its Track Info is too long to keep, since no answer could find its way without it.
+    /// Returns `None` if the Track Info is too long to keep, because an answer could not be routed back without it.
     pub(super) fn from_message(now: Instant, leg: LegId, message: &MessageView<'_>, received: Instant) -> Option<Self> {
         let track = message.track_info();
         let mut request = Self {
@@ -113,7 +114,7 @@ impl Request {
     }
 
     pub(super) fn party(&self) -> Party {
-        Party { leg: self.leg, guest: self.guest }
+        Party { leg: self.leg, external_user: self.external_user }
     }
 
     pub(super) fn set_location(&mut self, location: Option<Location<'_>>) {
@@ -140,15 +141,17 @@ impl Call {
         }
     }
 
-    /// The standard's conditions overlap. The first that matches here decides. Returns whether the talkers or the
-    /// queue may have changed, in which case the caller settles the floor.
+    /// Decides a request. The standard's conditions overlap, so the first one that matches here wins. Returns whether
+    /// the talkers or the queue may have changed, in which case [`Self::settle`] must be called.
     pub(super) fn decide(&mut self, cx: &mut Context<'_>, mut request: Request) -> bool {
-        // The client's T101 repeats an implicit request as a message, which must not undo the upgrade.
+        // When its T101 expires, a client repeats an implicit request as a Floor Request. That repeat must keep the
+        // class that the implicit request inherited.
         if let Some(queued) = self.waiting().find(|queued| queued.party() == request.party())
             && queued.upgraded_to > request.upgraded_to
-            && request.guest.is_none()
+            && request.external_user.is_none()
         {
-            (request.upgraded_to, request.asked) = (queued.upgraded_to, queued.asked);
+            request.upgraded_to = queued.upgraded_to;
+            request.asked = queued.asked;
         }
         request.rank = self.rank(&request);
         cx.note_class(request.rank.class);
@@ -179,18 +182,22 @@ impl Call {
         }
     }
 
-    /// A client's emergency bit raises nothing: classes come from call control (§4.1.1.4).
+    /// Ranks a request. The emergency bit in a client's message is ignored, because classes come from call control
+    /// (§4.1.1.4).
     pub(super) fn rank(&self, request: &Request) -> Rank {
         let participant = &self.member(request.leg).participant;
         let priority = request.asked.min(participant.priority);
         let own = if priority >= participant.preempt_from { participant.class } else { Class::Ordinary };
-        // A server may give its user less than it has itself, and never more.
-        let own = request.guest.and_then(|guest| self.guest(guest)?.class).map_or(own, |stated| own.min(stated));
-        if request.guest.is_some() {
-            return Rank { class: own, priority, is_borrowed: own == request.upgraded_to && own.is_urgent() };
+        // A server may give its user a lower class than its own leg has, but never a higher one.
+        let own = request
+            .external_user
+            .and_then(|external_user| self.external_user(external_user)?.class)
+            .map_or(own, |stated| own.min(stated));
+        if request.external_user.is_some() {
+            return Rank { class: own, priority, is_inherited: own == request.upgraded_to && own.is_urgent() };
         }
-        let borrowed = request.upgraded_to.min(self.class_of_urgency());
-        Rank { class: own.max(borrowed), priority, is_borrowed: borrowed > own }
+        let inherited = request.upgraded_to.min(self.class_of_urgency());
+        Rank { class: own.max(inherited), priority, is_inherited: inherited > own }
     }
 
     pub(super) fn class_of_urgency(&self) -> Class {
@@ -201,7 +208,7 @@ impl Call {
         }
     }
 
-    /// Whether it could start to talk without anyone stopping.
+    /// Whether the request could be granted without stopping any talker.
     pub(super) fn has_place_for(&self, request: &Request) -> bool {
         let Some(holder) = self.talkers.first() else { return true };
         self.talkers.len() < self.config.talker_limit()
@@ -216,10 +223,11 @@ impl Call {
         self.report(cx, Some(request.leg), EventKind::Denied(cause));
     }
 
-    /// The holder has missed its Floor Granted (§6.3.4.4.8), or raises its own burst to an emergency.
+    /// Handles a request from a party that already talks. It has missed its Floor Granted (§6.3.4.4.8), or it is
+    /// upgrading its burst to an emergency.
     fn request_again(&mut self, cx: &mut Context<'_>, index: usize, request: Request) {
         let talker = &mut self.talkers[index];
-        let is_upgrade = request.origin == Origin::Upgrade || request.guest.is_some();
+        let is_upgrade = request.origin == Origin::Upgrade || request.external_user.is_some();
         let raised = is_upgrade && request.rank > talker.request.rank;
         if !talker.is_revoked() {
             if raised {
@@ -229,14 +237,16 @@ impl Call {
             }
             self.send_granted(cx, index, None);
         } else if request.origin == Origin::Upgrade {
-            // Nobody repeats an implicit request, so it cannot be dropped as a message would be.
+            // A revoked talker's Floor Request is dropped and repeated by the client. An implicit request may never be
+            // repeated, so it is handled now.
             self.end_burst(cx, index, EndReason::Revoked);
             self.request(cx, request);
             self.settle(cx);
         }
     }
 
-    /// An implicit request waits for someone to hear it, and so does the Floor Request that repeats it.
+    /// Handles a request from the only member. An implicit request is held until a second member joins, and a Floor
+    /// Request is denied unless it repeats the held one.
     fn request_alone(&mut self, cx: &mut Context<'_>, request: Request) {
         if matches!(request.origin, Origin::Join | Origin::Upgrade) {
             self.held_request = Some(Box::new(request));

@@ -1,8 +1,8 @@
-//! Transcoding and mixing (TS 23.379 10.9.1.3.1a): talkers' packets go to a codec thread, and its frames come back as
-//! the node's own stream.
+//! Transcoding and mixing (TS 23.379 §10.9.1.3.1a). Talkers' packets go to a codec thread, and its frames come back to
+//! be sent as the node's own RTP stream.
 //!
-//! The stream has one SSRC. Its timestamps follow the clock and not any talker's, so they run on from burst to burst,
-//! and in a new process too.
+//! That stream has one SSRC. Its timestamps follow the node's clock and not a talker's, so they continue across bursts
+//! and across a take-over.
 
 use floorplane_wire::amr_wb::{self, Packing};
 use floorplane_wire::{RtpView, Ssrc};
@@ -18,20 +18,21 @@ use crate::{
 
 const HEADER_BYTES: usize = 12;
 const NO_MODE_REQUEST: u8 = 0xf0;
-/// For members whose payload type is not known. It is the one that the node offers.
+/// The payload type for AMR-WB members whose own is not known. It is the one that the node offers in SDP.
 const USUAL_AMR_WB_TYPE: u8 = 97;
 
 #[derive(Debug, Default)]
 pub(crate) struct Stream {
     /// How many members have each encoding.
     members: [u32; Encoding::ALL.len()],
-    /// That of an AMR-WB member, and if possible of one on a bearer, where all get the same packet.
+    /// The format of an AMR-WB member. A member on a bearer is preferred, because all listeners there get the same
+    /// packet.
     amr_wb: Format,
     from_bearer: bool,
     pub(crate) counts: Counts,
 }
 
-/// For each encoding: the number of the last frame sent, and its sequence number.
+/// For each encoding, the number of the last frame that was sent and its RTP sequence number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Counts([Option<Count>; Encoding::ALL.len()]);
 
@@ -43,15 +44,20 @@ struct Count {
 }
 
 impl Stream {
-    /// A member that joins or leaves changes from or to none.
+    /// Updates the counts of encodings. `old` is `None` for a member that joins, and `new` for one that leaves.
     pub(super) fn change_member(&mut self, old: Option<&Participant>, new: Option<&Participant>) {
         let encoding = |member: Option<&Participant>| member?.format.encoding();
-        encoding(old).into_iter().for_each(|encoding| self.members[encoding as usize] -= 1);
-        encoding(new).into_iter().for_each(|encoding| self.members[encoding as usize] += 1);
+        if let Some(encoding) = encoding(old) {
+            self.members[encoding as usize] -= 1;
+        }
+        if let Some(encoding) = encoding(new) {
+            self.members[encoding as usize] += 1;
+        }
         if let Some(new) = new.filter(|_| encoding(new) == Some(Encoding::AmrWb))
             && (new.bearer.is_some() || !self.from_bearer)
         {
-            (self.amr_wb, self.from_bearer) = (new.format, new.bearer.is_some());
+            self.amr_wb = new.format;
+            self.from_bearer = new.bearer.is_some();
         }
     }
 
@@ -70,7 +76,8 @@ impl Stream {
         Format { payload_type: Some(payload_type), codec: Some(codec), sends_as: None }
     }
 
-    /// The first sequence number is the frame's own, so after a restart the numbers have leapt forward.
+    /// Returns the RTP sequence number for a frame. The first one is the frame's own number, so that after a restart
+    /// the sequence continues ahead of where it was.
     fn count(&mut self, encoding: Encoding, frame: u32) -> Count {
         let first = Count { frame, sequence: frame as u16, follows_pause: true };
         let count = self.counts.0[encoding as usize].get_or_insert(first);
@@ -96,7 +103,7 @@ impl Call {
         Ssrc(!self.config.ssrc.0)
     }
 
-    /// What the leg's own packets are to the fan-out.
+    /// Describes the leg's own packets to the fan-out, which needs to know who gets them unchanged.
     pub(super) fn payload_of(&self, leg: LegId) -> Payload {
         let format = self.format_of(leg);
         match format.encoding().filter(|_| self.has_stream()) {
@@ -105,7 +112,8 @@ impl Call {
         }
     }
 
-    /// The SSRC under which MCPTT clients hear a talker who sends under its `own`.
+    /// The SSRC that MCPTT clients see for a talker who sends with the SSRC `own`. It differs if they hear the talker
+    /// through the node's stream.
     pub(super) fn heard_ssrc(&self, leg: LegId, own: Ssrc) -> Ssrc {
         match self.payload_of(leg) {
             Payload::Coded(_, Coded::Source(None)) => self.stream_ssrc(),
@@ -119,12 +127,12 @@ impl Call {
         self.has_stream() && encodings.is_some_and(|(talker, listener)| self.plan().renders(talker, listener))
     }
 
-    /// Whether any member's codec is not known, so that it gets the talkers' own packets.
+    /// Whether the codec of any member is unknown. Such a member always gets the talkers' own packets.
     pub(super) fn has_plain_members(&self) -> bool {
         self.stream.members.iter().sum::<u32>() as usize != self.members.len()
     }
 
-    /// Tones and the like are not for a codec.
+    /// Gives a talker's packet to the codec thread. Packets that are not speech, such as tones, are left out.
     pub(super) fn feed_mixer(
         &self,
         cx: &mut Context<'_>,
@@ -140,14 +148,17 @@ impl Call {
             (Some(_), Some(_)) => Hears::Overriding,
             _ => Hears::Both,
         };
-        let (call, plan, taps) = (cx.call, self.plan(), &mut cx.fanout.taps);
+        let call = cx.call;
+        let plan = self.plan();
+        let taps = &mut cx.fanout.taps;
         let wrap = |packet| ToMixer::Speech(Speech { call, leg, codec, packet, received, role, plan, was_buffered });
         let taken = taps.mixer.as_mut().is_some_and(|mixer| mixer.offer(cx.now, bytes, wrap));
         taps.fed |= taken;
         cx.counters.count_drops(DropReason::CodecOverload, (!taken).into());
     }
 
-    /// If this is lost, the mixer finds out by the silence. So it does if others go on talking behind the same server.
+    /// Tells the mixer that a leg has stopped talking. If the queue is full, or if other users behind the same server
+    /// go on talking, the mixer notices the end from the silence instead.
     pub(super) fn end_source(&self, cx: &mut Context<'_>, leg: LegId, reason: EndReason) {
         let is_over = || self.has_stream() && self.talkers.iter().all(|talker| talker.leg() != leg);
         if let Some(mixer) = cx.fanout.taps.mixer.as_ref().filter(|_| is_over()) {
@@ -166,7 +177,7 @@ impl Call {
             Recipients::Listeners => None,
             Recipients::Hearing(choice) => Some(choice),
         };
-        // The two of a dual floor hear each other, whatever they have chosen.
+        // The two talkers of a dual floor hear each other, whatever their `hears` setting says.
         let pair = self.overriding_pair().filter(|_| choice.is_some()).into_iter().flatten();
         let is_whole = choice.is_none_or(|choice| choice == Hears::Both);
         for leg in pair.clone().filter(|&leg| is_whole && !frame.talkers.contains(&Some(leg))) {
@@ -178,7 +189,8 @@ impl Call {
         cx.fanout.stream_to_all(cx.call, (audience, talkers.chain(pair)), &bearers, (format, packet))
     }
 
-    /// A bearer has one encoding. One on which a talker would hear itself is passed over, for unicast.
+    /// Sends a frame on the bearers, which carry only one encoding. A bearer on which a talker listens is skipped so
+    /// that the talker does not hear itself, and its other listeners get unicast.
     fn stream_on_bearers(&mut self, cx: &mut Context<'_>, frame: &Rendered, packet: &[u8]) -> Bearers {
         let talkers = || frame.talkers.iter().flatten().filter_map(|leg| Some((*leg, self.members.get(leg)?)));
         if self.mappings.is_empty()
@@ -192,14 +204,15 @@ impl Call {
         self.mappings.carry_where(cx, Channel::Media, packet, Activity::Starts, has_no_talker)
     }
 
-    /// A frame with nothing in it uses up its sequence number too, and gives an empty packet.
+    /// Writes a frame as an RTP packet. An empty frame gives an empty packet, but still uses up a sequence number.
     fn packetise<'a>(
         &mut self,
         frame: &Rendered,
         format: Format,
         buffer: &'a mut [u8; HEADER_BYTES + MAX_FRAME_BYTES],
     ) -> Result<&'a [u8], DropReason> {
-        let (count, ssrc) = (self.stream.count(frame.encoding, frame.number as u32), self.stream_ssrc());
+        let count = self.stream.count(frame.encoding, frame.number as u32);
+        let ssrc = self.stream_ssrc();
         let speech = frame.bytes.get(..frame.length).ok_or(DropReason::Oversized)?;
         if speech.is_empty() {
             return Ok(&[]);
@@ -210,7 +223,8 @@ impl Call {
         header[2..4].copy_from_slice(&count.sequence.to_be_bytes());
         header[4..].copy_from_slice([timestamp, ssrc.0].map(u32::to_be_bytes).as_flattened());
 
-        // A file's frame header is also the table of contents of an octet-aligned packet with that one frame.
+        // The frame header of the AMR-WB file format is the same as the table of contents of an octet-aligned packet
+        // with one frame.
         let mut aligned = [NO_MODE_REQUEST; 1 + MAX_FRAME_BYTES];
         aligned[1..=speech.len()].copy_from_slice(speech);
         let mut copy =

@@ -6,17 +6,17 @@ use serde::{Deserialize, Serialize};
 
 use super::party::Party;
 use super::{Call, Context};
-use crate::engine::REPEAT_REPORT;
+use crate::engine::REPORT_INTERVAL;
 use crate::fanout::{Audience, Priority};
 use crate::time::{earliest, is_due};
 use crate::{DequeueReason, EventKind, Instant, Timers};
 
-/// T4 runs in every idle call, for as long as it lasts. So long ones run out together, on a coarse tick, and
-/// thousands of quiet groups wake their worker twice a second.
+/// T4 runs for as long as a call is idle. A T4 of at least this length is rounded up to a coarse tick, so that
+/// thousands of idle calls wake their worker only twice a second.
 const LONG_HANG_TIME: Duration = Duration::from_secs(20);
 const HANG_TICK: Duration = Duration::from_millis(500);
 
-/// A message that is sent again, up to a count that includes its first sending (§11).
+/// The timer and counter of a message that is repeated. The limit on the count includes the first transmission (§11).
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Repeat {
     pub(super) due: Instant,
@@ -28,7 +28,7 @@ impl Repeat {
         Self { due: now, sent: 0 }.next(now, interval, limit)
     }
 
-    /// Counts one more sending. `None` if that was the last.
+    /// Counts one more transmission. Returns `None` if that was the last.
     pub(super) fn next(self, now: Instant, interval: Duration, limit: u8) -> Option<Self> {
         let sent = self.sent.saturating_add(1);
         (sent < limit).then(|| Self { due: now + interval, sent })
@@ -37,9 +37,9 @@ impl Repeat {
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Idle {
-    /// T4 runs from here.
+    /// When T4 was last started.
     inactive_since: Instant,
-    /// T7 and C7.
+    /// T7 and C7, which repeat Floor Idle.
     repeat: Option<Repeat>,
 }
 
@@ -53,16 +53,17 @@ impl Idle {
     }
 }
 
-/// These are kept as starting times, so that a changed limit applies to the time that has passed.
+/// The times from which the call's maximum duration and idle expiry are measured. They are kept as start times and not
+/// as deadlines, so that a changed limit takes into account the time that has already passed.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Lifetime {
     created: Instant,
-    /// How long the call had lasted by then, before a restart.
+    /// How long the call had already lasted at `created`. This is zero unless the call was restored.
     age: Duration,
-    /// The longest duration that has been reported. A new limit is reported anew.
+    /// The maximum duration that has been reported as reached. If the limit is changed, the new one is reported too.
     reported_duration: Option<Duration>,
     last_active: Instant,
-    /// Expiry has been reported, and is not reported again before this.
+    /// After the expiry has been reported, it is not reported again before this time.
     quiet_until: Instant,
 }
 
@@ -73,18 +74,18 @@ impl Lifetime {
 }
 
 impl Call {
-    /// A packet or a change has come.
+    /// Notes that a packet or a change has arrived, which postpones the call's idle expiry.
     pub(crate) fn touch(&mut self, now: Instant) {
         self.lifetime.last_active = now;
     }
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
-        if self.dormant {
+        if self.restoring {
             return None;
         }
         earliest([
             earliest(self.talkers.iter().map(|talker| talker.deadline())),
-            self.rogues.front().map(|rogue| rogue.due),
+            self.unpermitted_senders.front().map(|sender| sender.due),
             self.longest_waiting().map(|(due, _)| due),
             self.upstream_deadline(),
             self.idle_repeat_due(),
@@ -96,14 +97,14 @@ impl Call {
         ])
     }
 
-    /// Handles one timer that has run out. The engine calls again while any has.
+    /// Handles one expired timer. The engine calls this again for as long as the call's deadline is in the past.
     pub(crate) fn handle_timeout(&mut self, cx: &mut Context<'_>) {
         let now = cx.now;
         cx.fanout.input_priority = Priority::Timer;
         if let Some(index) = self.talkers.iter().position(|talker| is_due(talker.deadline(), now)) {
             self.handle_talker_timeout(cx, index);
-        } else if self.rogues.front().is_some_and(|rogue| rogue.due <= now) {
-            self.handle_rogue_timeout(cx);
+        } else if self.unpermitted_senders.front().is_some_and(|sender| sender.due <= now) {
+            self.handle_unpermitted_timeout(cx);
         } else if let Some((_, party)) = self.longest_waiting().filter(|&(due, _)| due <= now) {
             self.cancel(cx, party, DequeueReason::TimedOut, None);
         } else if is_due(self.upstream_deadline(), now) {
@@ -112,13 +113,15 @@ impl Call {
             self.repeat_idle(cx);
         } else if is_due(self.inactivity_due(), now) {
             // Whether that ends the call is call control's decision (§6.3.4.3.5).
-            self.idle.iter_mut().for_each(|idle| idle.inactive_since = now);
+            if let Some(idle) = &mut self.idle {
+                idle.inactive_since = now;
+            }
             self.report(cx, None, EventKind::Inactive);
         } else if is_due(self.max_duration_due(), now) {
             self.lifetime.reported_duration = self.config.timers.max_duration;
             self.report(cx, None, EventKind::MaxDuration);
         } else if is_due(self.expiry_due(), now) {
-            self.lifetime.quiet_until = now + REPEAT_REPORT;
+            self.lifetime.quiet_until = now + REPORT_INTERVAL;
             self.report(cx, None, EventKind::CallExpired);
         } else if is_due(self.buffer.deadline(), now) {
             self.buffer.close();
@@ -128,18 +131,19 @@ impl Call {
         self.settle(cx);
     }
 
-    /// §6.3.4.3.2.
+    /// Makes the floor idle (§6.3.4.3.2).
     pub(super) fn enter_idle(&mut self, cx: &mut Context<'_>) {
         self.idle.insert(Idle::since(cx.now)).announced(cx.now, &self.config.timers);
         self.announce_idle(cx, Audience::EVERYONE, false);
-        // To the member whose burst has just ended, Floor Idle is the answer to its Floor Release.
+        // For the member whose burst has just ended, Floor Idle is the answer to its Floor Release, so that member gets
+        // it first.
         if let Some(leg) = self.recent.last_talker().filter(|&leg| !self.is_upstream(leg)) {
             cx.fanout.serve_early(cx.call, leg);
         }
         self.report(cx, None, EventKind::Idle);
     }
 
-    /// §6.3.4.3.4.
+    /// Repeats Floor Idle when T7 expires (§6.3.4.3.4).
     fn repeat_idle(&mut self, cx: &mut Context<'_>) {
         let timers = &self.config.timers;
         if let Some(idle) = &mut self.idle {
@@ -150,7 +154,7 @@ impl Call {
 
     fn longest_waiting(&self) -> Option<(Instant, Party)> {
         let limit = self.config.timers.queued?;
-        // Those for whom a talker is leaving have their place, and wait only for the grace to end.
+        // Requests for which a talker is being revoked do not time out. They wait only for the grace period to end.
         self.queue.iter().skip(self.leaving()).map(|request| (request.since + limit, request.party())).min()
     }
 

@@ -1,13 +1,14 @@
-//! From a leg to its call and back: directly where both are on this worker, and otherwise by a crossing.
+//! Passes input from a leg to its call: directly if both are on this worker, and otherwise as a message to the call's
+//! home worker.
 
 use floorplane_wire::RtpView;
 use floorplane_wire::mcpt::MessageView;
 
-use crate::crossing::Cargo;
 use crate::fanout::{Priority, Trigger};
+use crate::worker_message::MessageBody;
 use crate::{CallId, Channel, Direction, DropReason, Engine, Instant, LegId, WorkerId, WorkerMessage};
 
-/// What a leg has for its call.
+/// The kinds of input that a leg passes to its call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Input {
     Media,
@@ -18,7 +19,7 @@ pub(crate) enum Input {
     /// Control messages for a relay to pass on.
     Relayed,
     KeepAlive,
-    /// The leg has not been getting its floor messages. If it is `asking`, its Floor Request follows.
+    /// The leg has missed floor messages. If it is `asking`, a Floor Request from it comes next.
     Missed {
         asking: bool,
     },
@@ -31,8 +32,8 @@ impl Input {
 }
 
 impl Engine {
-    /// Hands out what is to go to other workers. What `send` gives back, for want of room, is offered
-    /// again next time, with what is behind it for that worker.
+    /// Gives `send` the messages for other workers. A message that `send` gives back for lack of room is offered again
+    /// next time, and later messages for the same worker wait behind it.
     pub fn offer_worker_messages(
         &mut self,
         send: impl FnMut(WorkerId, Direction, WorkerMessage) -> Option<WorkerMessage>,
@@ -41,12 +42,13 @@ impl Engine {
         self.counters.count_drops(DropReason::Overload, dropped);
     }
 
-    /// Whether crossings are still waiting to be taken.
+    /// Whether any messages for other workers are waiting to be taken.
     pub fn has_worker_messages(&self) -> bool {
         !self.fanout.outbound.is_empty()
     }
 
-    /// Whether there is room for what one more crossing may lead to. If not, it should wait where it is.
+    /// Whether there is room for the work that one more message from another worker may cause. If not, the message
+    /// should stay in its queue.
     pub fn takes(&self, direction: Direction) -> bool {
         match direction {
             Direction::ToLegs => self.fanout.has_room_here(Trigger::Timer),
@@ -54,21 +56,25 @@ impl Engine {
         }
     }
 
-    pub fn handle_worker_message(&mut self, now: Instant, WorkerMessage(call, cargo): WorkerMessage) {
+    pub fn handle_worker_message(&mut self, now: Instant, WorkerMessage(call, body): WorkerMessage) {
         self.counters.worker_messages += 1;
-        match cargo {
-            Cargo::Job(job) => {
+        match body {
+            MessageBody::Job(job) => {
                 self.fanout.accept(now, call, job).unwrap_or_else(|reason| self.counters.count_drops(reason, 1))
             }
-            Cargo::Seat(leg) => self.seat(call, leg),
-            Cargo::Listen(leg, bearer) => self.listen(leg, bearer),
-            Cargo::FollowsUrgent(follows_urgent) => self.fanout.set_follows_urgent(call, follows_urgent),
-            Cargo::Behind { priority, until } => self.fanout.suspend_input(call, priority, until),
-            Cargo::Dropped(leg, reason) => self.legs.get_mut(leg).into_iter().for_each(|leg| leg.count_drop(reason)),
-            Cargo::Linked { leg, format, bytes, received } => self
+            MessageBody::AddToRoster(leg) => self.add_to_roster(call, leg),
+            MessageBody::Listen(leg, bearer) => self.listen(leg, bearer),
+            MessageBody::FollowsUrgent(follows_urgent) => self.fanout.set_follows_urgent(call, follows_urgent),
+            MessageBody::Behind { priority, until } => self.fanout.suspend_input(call, priority, until),
+            MessageBody::Dropped(leg, reason) => {
+                if let Some(leg) = self.legs.get_mut(leg) {
+                    leg.count_drop(reason);
+                }
+            }
+            MessageBody::Linked { leg, format, bytes, received } => self
                 .receive_from_link(now, (call, leg), format, (&bytes, received.unwrap_or(now)))
                 .unwrap_or_else(|reason| self.counters.count_drops(reason, 1)),
-            Cargo::Input { leg, input, bytes, received } => {
+            MessageBody::Input { leg, input, bytes, received } => {
                 let outcome = match input {
                     Input::Media | Input::Report if !self.fanout.admits_media(call) => Err(DropReason::Overload),
                     _ => self.give_to_call(now, call, leg, input, (&bytes, received)),
@@ -83,7 +89,7 @@ impl Engine {
 
     /// Whether one more input from the network may be given to the call.
     pub(super) fn admits(&self, now: Instant, call: CallId, leg: LegId, input: Input) -> bool {
-        let at_home = self.fanout.branch(call).is_some_and(|branch| branch.home == self.worker);
+        let at_home = self.fanout.summary(call).is_some_and(|summary| summary.home == self.worker);
         let outbound = &self.fanout.outbound;
         match input.channel() {
             Channel::Media if at_home => self.fanout.admits_media(call),
@@ -91,7 +97,8 @@ impl Engine {
             Channel::Floor if at_home && matches!(input, Input::Missed { .. }) => {
                 self.fanout.admits_message(now, call, Priority::Ordinary)
             }
-            // The call judges a message by what it would cost.
+            // The call itself decides whether to admit a floor message, because only it knows what the message would
+            // cost.
             Channel::Floor if at_home => true,
             Channel::Floor => {
                 let has_urgent_class = self.legs.get(leg).is_some_and(|leg| leg.rights.has_urgent_class());
@@ -101,7 +108,7 @@ impl Engine {
         }
     }
 
-    /// For an input that is not a packet.
+    /// Gives the call an input that has no packet.
     pub(super) fn tell_call(&mut self, now: Instant, call: CallId, leg: LegId, input: Input) {
         _ = self.deliver(now, call, leg, input, (&[], now));
     }
@@ -114,12 +121,12 @@ impl Engine {
         input: Input,
         (bytes, received): (&[u8], Instant),
     ) -> Result<(), DropReason> {
-        let home = self.fanout.branch(call).ok_or(DropReason::UnknownSource)?.home;
+        let home = self.fanout.summary(call).ok_or(DropReason::UnknownSource)?.home;
         if home == self.worker {
             return self.give_to_call(now, call, leg, input, (bytes, received));
         }
         let bytes = self.fanout.store(call, input.channel(), bytes)?;
-        self.fanout.outbound.push(home, call, Cargo::Input { leg, input, bytes, received });
+        self.fanout.outbound.push(home, call, MessageBody::Input { leg, input, bytes, received });
         Ok(())
     }
 
@@ -131,17 +138,17 @@ impl Engine {
         input: Input,
         packet: (&[u8], Instant),
     ) -> Result<(), DropReason> {
-        if self.standby.is_waking && !self.rouse_by(now, call, leg, input, packet.0) {
+        if self.standby.resumes_on_demand && !self.resume_for_input(now, call, leg, input, packet.0) {
             return Ok(());
         }
         let outcome = self.with_call(now, call, |call, cx| {
             call.touch(now);
             match input {
-                Input::KeepAlive | Input::Missed { .. } if call.dormant => {}
-                _ if call.dormant => return Err(DropReason::Unexpected),
+                Input::KeepAlive | Input::Missed { .. } if call.restoring => {}
+                _ if call.restoring => return Err(DropReason::Unexpected),
                 Input::Media => return call.handle_media(cx, leg, RtpView::parse(packet.0)?.ssrc(), packet),
                 Input::KeepAlive => {}
-                // It has left while this crossed, or has not quite joined.
+                // The leg has left while this input was between workers, or it has not finished joining.
                 Input::Missed { .. } if !call.has_member(leg) => {}
                 _ if !call.has_member(leg) => return Err(DropReason::UnknownSource),
                 Input::Message => return call.handle_message(cx, leg, &MessageView::parse_first(packet.0)?, packet.1),

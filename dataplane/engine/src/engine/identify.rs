@@ -1,18 +1,18 @@
-//! Which leg a datagram is from. One that could be from either of two legs is from neither.
+//! Finds the leg that a datagram is from. A datagram that could be from either of two legs is dropped.
 
 use super::Datagram;
-use crate::leg::{Doubt, Path, Sender, Signalling, Source};
+use crate::leg::{Ambiguity, Path, Sender, Signalling, Source};
 use crate::{Engine, Instant, LegId};
 
 impl Engine {
-    /// Tells of a client that may send to the leg's ports from another address than the leg has.
+    /// Notes that the leg's client may send to its ports from an address other than the one that the leg has.
     pub fn note_signalling(&mut self, now: Instant, id: LegId, signalling: Signalling) {
         if let Some(leg) = self.legs.get(id).filter(|leg| leg.session.is_none()) {
-            self.strays.note_signalling(now, id, leg, signalling);
+            self.other_senders.note_signalling(now, id, leg, signalling);
         }
     }
 
-    /// A sender is known by its address alone. An SSRC proves nothing: anyone can copy one.
+    /// Identifies the sender by its address alone. An SSRC proves nothing, because anyone can copy one.
     pub(super) fn identify(&mut self, now: Instant, path: Path, datagram: &Datagram<'_>) -> Option<(LegId, Sender)> {
         // The best match so far, with its leg unless two legs match equally well.
         let mut best: Option<(Source, Option<LegId>)> = None;
@@ -31,17 +31,18 @@ impl Engine {
         let id = id?;
         let leg = self.legs.get_mut(id)?;
         let sender = leg.paths.judge(now, path, datagram.from);
-        // With a key it can prove that a port is its own, so it need not wait.
+        // A leg with an SRTCP key proves by its message that a port is its own, so the checks for other clients are
+        // skipped.
         if path == Path::Floor && leg.protection.is_some() && leg.paths.is_behind_nat(path, datagram.from) {
             return Some((id, Sender::Candidate));
         }
         let is_its_own = match sender {
             Sender::Stranger => false,
             _ if source == Source::Given => true,
-            _ => match self.strays.doubt(now, (id, leg), path, datagram.from) {
-                Doubt::None => true,
-                Doubt::EarlyMedia => leg.paths.outlasts_early_media(now, path, datagram.from),
-                Doubt::OtherClient => false,
+            _ => match self.other_senders.ambiguity(now, (id, leg), path, datagram.from) {
+                Ambiguity::None => true,
+                Ambiguity::EarlyMedia => leg.paths.outlasts_early_media(now, path, datagram.from),
+                Ambiguity::OtherClient => false,
             },
         };
         is_its_own.then_some((id, sender))

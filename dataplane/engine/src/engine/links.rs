@@ -1,7 +1,7 @@
-//! Regrouping: a call on this node as the upstream of another (TS 23.379 §10.9.1.4).
+//! Regrouping, in which one call on this node is the upstream of another (TS 23.379 §10.9.1.4).
 //!
-//! A link is a member of both calls under one id, and they speak to each other as two servers would.
-//! [`Engine::put_link`] makes each end, the upstream call's first. [`Engine::remove_member`] takes one out.
+//! A link is a member of both calls under the same id, and the calls exchange messages over it as two servers would.
+//! [`Engine::put_link`] creates each end, the upstream call's first, and [`Engine::remove_member`] removes one.
 
 use std::sync::Arc;
 
@@ -15,23 +15,24 @@ use crate::{CallId, Class, Codec, DropReason, Engine, Format, Instant, LegId, Pa
 /// One end of a link, as the call that has it sees it.
 #[derive(Clone, Debug)]
 pub struct LinkConfig {
-    /// How events and the floor's state name it.
+    /// The name of the link in events and in the floor state.
     pub name: Arc<str>,
-    /// The other call, and its home.
+    /// The other call and its home worker.
     pub peer: (CallId, WorkerId),
-    /// The other call is the one that decides.
+    /// The other call decides the floor.
     pub upstream: bool,
 }
 
 impl Engine {
-    /// On the call's home worker. The same link again changes nothing.
+    /// Creates one end of a link, on the call's home worker. Repeating the command changes nothing.
     pub fn put_link(&mut self, now: Instant, call: CallId, id: LegId, config: LinkConfig) {
         if self.calls.get(call).is_none_or(|call| call.has_member(id)) {
             return;
         }
         let LinkConfig { name, peer: (peer, home), upstream } = config;
         self.fanout.put_link(call, Link { leg: id, call: peer, home });
-        // Both calls have one controller, so members keep all the rights that it has given them.
+        // Both calls have the same controller, so the link gets every right and does not limit those of the members
+        // behind it.
         let participant = Participant {
             format: Format { codec: Some(Codec::AmrWb), ..Format::default() },
             priority: u8::MAX,
@@ -45,7 +46,8 @@ impl Engine {
         self.with_call(now, call, |call, cx| call.join(cx, id, joiner, false));
     }
 
-    /// Media has its talker's `format`, and a floor message none.
+    /// Handles a packet from the other end of a link. Media comes with its talker's `format`, and a floor message with
+    /// none.
     pub(super) fn receive_from_link(
         &mut self,
         now: Instant,
@@ -57,8 +59,8 @@ impl Engine {
             return Err(DropReason::Overload);
         }
         let outcome = self.with_call(now, call, |call, cx| {
-            // The two ends do not come and go at one instant.
-            if call.dormant || !call.has_member(leg) {
+            // The two ends of a link are not created or removed at the same instant, so this is not counted as a drop.
+            if call.restoring || !call.has_member(leg) {
                 return Ok(());
             }
             call.touch(now);

@@ -1,37 +1,38 @@
-//! The engine as its driver sees it.
+//! The [`Engine`] type, whose methods are grouped by topic in the modules below.
 
 mod bearers;
 mod control;
 mod deliver;
-pub(crate) mod hand_over;
 mod identify;
 mod links;
 mod receive;
 mod restore;
 mod sessions;
 mod standby;
+pub(crate) mod take_over;
 mod taps;
 
 use std::num::NonZeroU32;
 use std::time::Duration;
 
 pub(crate) use deliver::Input;
-pub use hand_over::ImportError;
 pub use links::LinkConfig;
 pub use receive::Datagram;
 use standby::Standby;
+pub use take_over::ImportError;
 
 use crate::call::{Call, Context};
 use crate::deadlines::Deadlines;
 use crate::event::Events;
 use crate::fanout::{Fanout, Priority, Trigger};
 use crate::id::Table;
-use crate::leg::{Lag, Leg, Rate, Routes, Strays};
+use crate::leg::{Lag, Leg, OtherSenders, Rate, Routes};
 use crate::time::{earliest, is_due};
 use crate::{CallId, Counters, Direction, Event, EventKind, Instant, LegId, Slice, WorkerId};
 
-/// What call control must act on is reported this often until it does, so that a lost event leaks nothing.
-pub(crate) const REPEAT_REPORT: Duration = Duration::from_secs(1);
+/// An event that call control must act on is repeated at this interval until it does, so that a lost event cannot leak
+/// a call or a leg.
+pub(crate) const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 /// The most calls and legs whose timers are handled at once, so that packets get their turn.
 const TIMEOUTS_PER_TURN: usize = 256;
 
@@ -47,27 +48,28 @@ pub struct Engine {
     calls: Table<CallId, Call>,
     legs: Table<LegId, Leg>,
     routes: Routes,
-    strays: Strays,
+    other_senders: OtherSenders,
     call_deadlines: Deadlines<CallId>,
     leg_deadlines: Deadlines<LegId>,
     fanout: Fanout,
     events: Events,
     counters: Counters,
-    /// Indexed by [`Channel`](crate::Channel).
+    /// The rate limits for one leg, indexed by [`Channel`](crate::Channel).
     rates: [Rate; 2],
     lag: Lag,
     standby: Standby,
 }
 
 impl Engine {
-    /// Media from one leg beyond `max_talker_pps` packets a second is dropped, and so are floor messages beyond a tenth of that.
+    /// Media from one leg beyond `max_talker_pps` packets a second is dropped, and so are floor messages beyond a tenth
+    /// of that.
     pub fn new(worker: WorkerId, max_talker_pps: NonZeroU32) -> Self {
         Self {
             worker,
             calls: Table::new(),
             legs: Table::new(),
             routes: Routes::default(),
-            strays: Strays::default(),
+            other_senders: OtherSenders::default(),
             call_deadlines: Deadlines::new(),
             leg_deadlines: Deadlines::new(),
             fanout: Fanout::new(),
@@ -79,8 +81,8 @@ impl Engine {
         }
     }
 
-    /// Says whether this turn has read all datagrams and crossings that were waiting. If turn after turn has not, calls with floor
-    /// messages waiting to be sent get no further ones, so that the reading catches up.
+    /// Tells the engine whether this turn has read all waiting datagrams and worker messages. If several turns in a row
+    /// have not, calls that already have floor messages to send refuse further ones, so that reading can catch up.
     pub fn finish_reading(&mut self, now: Instant, has_read_all: bool) {
         self.fanout.finish_reading(now, has_read_all);
     }
@@ -112,7 +114,8 @@ impl Engine {
         self.events.pop()
     }
 
-    /// Whether an event only tells of a change on the floor of an ordinary call. A flood can raise any number of those.
+    /// Whether an event only reports a change on the floor of an ordinary call. A flood of requests can cause any
+    /// number of these, so they are the first to be dropped.
     pub fn is_routine(&self, event: &Event) -> bool {
         use EventKind::*;
 
@@ -121,17 +124,17 @@ impl Engine {
             && event.call.as_ref().is_some_and(is_ordinary)
     }
 
-    /// Nothing is waiting to be sent.
+    /// Whether no copies are waiting to be sent.
     pub fn is_idle(&self) -> bool {
         self.fanout.is_idle()
     }
 
-    /// Speech of an urgent call is waiting to be sent.
+    /// Whether speech of an urgent call is waiting to be sent.
     pub fn has_urgent_speech(&self) -> bool {
         self.fanout.has_urgent_speech()
     }
 
-    /// So much is waiting to be sent that changes should wait too. Input from the network alone never leads to that.
+    /// Whether so much is waiting to be sent that commands should wait. Input from the network alone never causes that.
     pub fn is_congested(&self) -> bool {
         !self.has_room(Trigger::Command)
     }
@@ -140,7 +143,7 @@ impl Engine {
         &self.counters
     }
 
-    /// For the driver to count what it drops itself.
+    /// Lets the driver count the packets that it drops itself.
     pub fn counters_mut(&mut self) -> &mut Counters {
         &mut self.counters
     }
@@ -156,13 +159,14 @@ impl Engine {
             && self.fanout.outbound.has_room(Direction::ToCall, trigger)
     }
 
-    /// Packets do not move a leg's deadline; it is moved here, when it proves too early.
+    /// Handles a leg's timers. To keep packets cheap they do not move the leg's deadline, so this may find that nothing
+    /// is due yet and only set a later one.
     fn handle_leg_timeout(&mut self, now: Instant, id: LegId) {
         let Some(leg) = self.legs.get_mut(id) else { return self.leg_deadlines.set(id, None) };
         leg.touch(self.standby.serving_since);
         let session_due = leg.session.as_ref().is_some_and(|session| is_due(session.deadline(), now));
         if is_due(leg.expires_at(), now) {
-            leg.report_expiry_again_at(now + REPEAT_REPORT);
+            leg.report_expiry_again_at(now + REPORT_INTERVAL);
             self.report_leg(now, id, EventKind::LegExpired);
         }
         if session_due {
@@ -173,24 +177,27 @@ impl Engine {
 
     fn report_leg(&mut self, now: Instant, id: LegId, kind: EventKind) {
         let Some(leg) = self.legs.get(id) else { return };
-        let call = leg.call.and_then(|call| Some((call, self.fanout.branch(call)?.name.clone())));
+        let call = leg.call.and_then(|call| Some((call, self.fanout.summary(call)?.name.clone())));
         let subject = leg.session.as_ref().map(|session| session.name.clone());
         let event = Event { at: now, leg: call.as_ref().map(|_| (id, leg.name.clone())), call, subject, kind };
         self.events.push(event, &mut self.counters);
     }
 
-    /// Every input to a call goes through here, which keeps its deadline true.
+    /// Runs `input` on a call. Every input to a call goes through here, so that the call's deadline is always updated
+    /// afterwards.
     fn with_call<T>(
         &mut self,
         now: Instant,
         id: CallId,
         input: impl FnOnce(&mut Call, &mut Context<'_>) -> T,
     ) -> Option<T> {
-        if self.standby.is_waking {
-            self.rouse(now, id, None);
+        if self.standby.resumes_on_demand {
+            self.resume_if_waiting(now, id, None);
         }
         let call = self.calls.get_mut(id)?;
-        let (fanout, events, counters) = (&mut self.fanout, &mut self.events, &mut self.counters);
+        let fanout = &mut self.fanout;
+        let events = &mut self.events;
+        let counters = &mut self.counters;
         let output = input(call, &mut Context { now, call: id, fanout, events, counters });
         self.fanout.input_priority = Priority::Ordinary;
         if let Some(follows_urgent) = call.poll_follows_urgent() {

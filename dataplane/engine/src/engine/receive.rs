@@ -1,4 +1,4 @@
-//! The leg's part in the way of a datagram: find the leg, check the packet, and pass it to the call.
+//! Receives a datagram: finds its leg, checks the packet, and passes it to the call.
 
 use std::net::SocketAddr;
 
@@ -15,7 +15,7 @@ use crate::{Channel, DropReason, Engine, EventKind, Instant, LegId, Port};
 pub struct Datagram<'a> {
     pub port: Port,
     pub from: SocketAddr,
-    /// The driver may cut it short, as long as it stays longer than the largest that is accepted.
+    /// The driver may truncate an oversized datagram, as long as it stays longer than the largest accepted size.
     pub bytes: &'a [u8],
     /// When the kernel received it.
     pub received: Instant,
@@ -26,7 +26,7 @@ impl Engine {
         self.handle_path(now, datagram.port.channel.into(), &datagram);
     }
 
-    /// For a datagram on the RTCP port that follows the media port `datagram.port`.
+    /// Handles a datagram on the RTCP port that follows the media port `datagram.port`.
     pub fn handle_rtcp_port(&mut self, now: Instant, datagram: Datagram<'_>) {
         self.handle_path(now, Path::Rtcp, &datagram);
     }
@@ -47,7 +47,8 @@ impl Engine {
         }
     }
 
-    /// What is not authentic has no effect at all, not even on the leg's rate.
+    /// Handles a datagram on a floor port that uses SRTCP. One that is not authentic has no effect, and does not even
+    /// count against the leg's rate limit.
     fn receive_protected(
         &mut self,
         now: Instant,
@@ -61,14 +62,14 @@ impl Engine {
         let (protection, ours) = leg.protection.as_ref().zip(leg.header_ssrc()).expect("the leg is protected");
         let mut buffer = [0; MAX_DATAGRAM_BYTES];
         let opened = protection.open(now, datagram.bytes, ours, &mut buffer)?;
-        // A straggler must not take the port back.
+        // Only the newest message may change the learned port. A delayed one from the old port must not change it back.
         let sender = if sender == Sender::Candidate && !opened.is_newest { Sender::Stranger } else { sender };
         self.receive(now, (id, sender), Path::Floor, &Datagram { bytes: opened.rtcp, ..*datagram })
     }
 
     fn pace(&mut self, now: Instant, id: LegId, channel: Channel) -> Result<(), DropReason> {
         let excess = self.legs.get_mut(id).and_then(|leg| {
-            // A server has the floor messages of many users.
+            // A server sends the floor messages of many users, so it gets the higher rate of media.
             let rate = self.rates[if leg.rights.is_server() { Channel::Media } else { channel } as usize];
             leg.pace(now, &self.lag, channel, rate).err()
         });
@@ -85,7 +86,8 @@ impl Engine {
         path: Path,
         datagram: &Datagram<'_>,
     ) -> Result<(), DropReason> {
-        let (channel, content) = (path.channel(), self.check(id, path, datagram)?);
+        let channel = path.channel();
+        let content = self.check(id, path, datagram)?;
         let paced = self.pace(now, id, channel);
         let leg = self.legs.get_mut(id).expect("the leg has just been found");
         match (content, channel) {
@@ -99,17 +101,19 @@ impl Engine {
             leg.note_rtp(rtp, datagram.received);
         }
         leg.touch(now);
-        let (call, former) = (leg.active_call(), leg.paths.remote(path));
-        // Each change of port is an event and an answer, so those are held to the rate too.
+        let call = leg.active_call();
+        let previous = leg.paths.remote(path);
+        // Each change of port causes an event and an answer, so a leg that is over its rate cannot change its port.
         let sender = if sender == Sender::Candidate && paced.is_err() { Sender::Stranger } else { sender };
         leg.paths.hear(now, path, datagram.from, sender);
         if sender == Sender::Candidate && path != Path::Rtcp {
-            let missed_messages = channel == Channel::Floor && former != Some(datagram.from);
+            let missed_messages = channel == Channel::Floor && previous != Some(datagram.from);
             let given = leg.paths.given(path);
             self.report_leg(now, id, EventKind::Learned { channel, address: datagram.from, given });
             let missed = Input::Missed { asking: asks_for_floor(content) };
             if let Some(call) = call.filter(|&call| missed_messages && self.admits(now, call, id, missed)) {
-                // Anything else would show that the client knows of the call.
+                // Only a keep-alive makes Connect be repeated. Any other packet shows that the client already knows of
+                // the call.
                 if matches!(content, Content::KeepAlive) {
                     self.step_session(now, id, |session| session.handle_learned_port(now));
                 }
@@ -117,7 +121,7 @@ impl Engine {
             }
         }
         let passes_reports =
-            || call.and_then(|call| self.fanout.branch(call)).is_some_and(|branch| branch.passes_reports);
+            || call.and_then(|call| self.fanout.summary(call)).is_some_and(|summary| summary.passes_reports);
         match (content, channel) {
             _ if paced.is_err() => paced,
             (Content::Rtp(_), _) => self.pass_to_call(now, id, Input::Media, datagram.bytes, datagram.received),
@@ -128,7 +132,7 @@ impl Engine {
                 self.pass_to_call(now, id, Input::Report, datagram.bytes, datagram.received)
             }
             _ => {
-                // Under load a sign of life is not worth a place in a queue.
+                // The call is told that the leg is alive, unless the worker is too busy to queue that.
                 if let Some(call) = call.filter(|&call| self.admits(now, call, id, Input::KeepAlive)) {
                     self.tell_call(now, call, id, Input::KeepAlive);
                 }
@@ -141,15 +145,15 @@ impl Engine {
         }
     }
 
-    /// Only what passes here counts as a sign of life, or teaches a port.
+    /// Parses and checks a datagram. Only one that passes counts as a sign of life or lets a NAT port be learned.
     fn check<'a>(&self, id: LegId, path: Path, datagram: &Datagram<'a>) -> Result<Content<'a>, DropReason> {
         let call = self.legs.get(id).and_then(|leg| leg.call);
-        // A leg whose call has just ended is as good as gone.
-        let branch = call.map(|call| self.fanout.branch(call).ok_or(DropReason::UnknownSource)).transpose()?;
+        // A leg whose call has just ended is about to be removed, and is treated as unknown.
+        let summary = call.map(|call| self.fanout.summary(call).ok_or(DropReason::UnknownSource)).transpose()?;
         if datagram.bytes.len() > MAX_DATAGRAM_BYTES {
             return Err(DropReason::Oversized);
         }
-        let in_clear = branch.is_some_and(|branch| !branch.end_to_end);
+        let in_clear = summary.is_some_and(|summary| !summary.end_to_end);
         let parse = if in_clear || path == Path::Floor { Content::parse } else { Content::parse_protected };
         match parse(datagram.bytes)? {
             Content::Rtp(_) if path != Path::Media => Err(DropReason::Unexpected),
@@ -166,8 +170,8 @@ impl Engine {
         datagram: &Datagram<'_>,
     ) -> Result<(), DropReason> {
         let leg = self.legs.get(id).expect("the leg has just been found");
-        let relayed = leg.call.and_then(|call| self.fanout.branch(call)).is_some_and(|branch| branch.relays);
-        // The datagram has paid for its first message.
+        let relayed = leg.call.and_then(|call| self.fanout.summary(call)).is_some_and(|summary| summary.relays);
+        // Each message counts against the rate limit. The first one was already counted with the datagram.
         if relayed && leg.session.is_none() {
             rtcp.apps().skip(1).try_for_each(|_| self.pace(now, id, Channel::Floor))?;
             return self.pass_to_call(now, id, Input::Relayed, datagram.bytes, datagram.received);
@@ -210,7 +214,7 @@ impl Engine {
         self.pass_to_call(now, id, Input::Message, app.as_bytes(), received)?;
         if message.message_type() == MessageType::UnicastMediaFlowControl
             && let Some(leg) = self.legs.get_mut(id).filter(|leg| !leg.rights.is_server())
-            && leg.call.and_then(|call| self.fanout.branch(call)).is_some_and(|branch| branch.arbitrates)
+            && leg.call.and_then(|call| self.fanout.summary(call)).is_some_and(|summary| summary.arbitrates)
         {
             leg.media_stopped = message.media_flow() == Some(false);
         }
@@ -234,7 +238,9 @@ impl Engine {
 
     fn count_drop(&mut self, leg: LegId, reason: DropReason) {
         self.counters.count_drops(reason, 1);
-        self.legs.get_mut(leg).into_iter().for_each(|leg| leg.count_drop(reason));
+        if let Some(leg) = self.legs.get_mut(leg) {
+            leg.count_drop(reason);
+        }
     }
 }
 

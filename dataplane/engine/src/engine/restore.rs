@@ -1,33 +1,36 @@
-//! Calls that another process has had.
+//! Restores calls that another process has served.
 //!
-//! [`Engine::restore_call`] makes one dormant. Its legs and mappings are then put in as ever, and nothing is sent.
-//! It ends with [`Engine::resume_call`] after a restart, with [`Engine::import`] in a hand-over, and by itself in a
-//! [standby](super::standby).
+//! [`Engine::restore_call`] creates a call in the restoring state. Its legs and mappings are then added as usual, but
+//! nothing is sent. The state ends with [`Engine::resume_call`] after a restart, with [`Engine::import`] in a
+//! take-over, and on demand in a [standby](super::standby).
 
 use crate::call::Call;
 use crate::{BearerId, CallConfig, CallId, Channel, Engine, Instant, LegId, ResumeState};
 
 impl Engine {
-    /// Stands for the first [`Self::put_call`].
+    /// Creates a call in the restoring state. This replaces the first [`Self::put_call`].
     pub fn restore_call(&mut self, now: Instant, id: CallId, config: CallConfig) {
-        self.calls.get_or_insert_with(id, || Call::new(now, config.clone())).dormant = true;
+        self.calls.get_or_insert_with(id, || Call::new(now, config.clone())).restoring = true;
         self.put_call(now, id, config);
     }
 
     /// Gives a leg or a session a port that it had learned behind its NAT.
     pub fn restore_port(&mut self, now: Instant, id: LegId, channel: Channel, port: u16) {
-        self.legs.get_mut(id).into_iter().for_each(|leg| leg.paths.recall(now, channel.into(), port));
-    }
-
-    /// Gives a dormant call the subchannel that it had. Do that for all before any wakes, and takes a free one.
-    pub fn restore_subchannel(&mut self, now: Instant, call: CallId, bearer: BearerId, subchannel: u8) {
-        if let Some(call) = self.calls.get_mut(call).filter(|call| call.dormant) {
-            call.mappings.recall(now, bearer, subchannel);
+        if let Some(leg) = self.legs.get_mut(id) {
+            leg.paths.restore(now, channel.into(), port);
         }
     }
 
-    /// The floor is idle, and the members are told.
+    /// Gives a call that is being restored the subchannel that it had before. Do this for all calls before any resumes,
+    /// because a resumed call takes any free subchannel.
+    pub fn restore_subchannel(&mut self, now: Instant, call: CallId, bearer: BearerId, subchannel: u8) {
+        if let Some(call) = self.calls.get_mut(call).filter(|call| call.restoring) {
+            call.mappings.restore(now, bearer, subchannel);
+        }
+    }
+
+    /// Ends the restoring state. The floor is idle, and Floor Idle is sent to the members.
     pub fn resume_call(&mut self, now: Instant, id: CallId, resume_state: ResumeState) {
-        self.with_call(now, id, |call, cx| call.wake(cx, resume_state, None));
+        self.with_call(now, id, |call, cx| call.resume(cx, resume_state, None));
     }
 }

@@ -1,11 +1,11 @@
-//! Pre-established sessions. A session is a leg that outlives its calls: it has an id of its own
-//! between them, and goes by the id of its leg during one.
+//! Pre-established sessions. A session is a leg that outlives its calls. It is stored under its own id between calls,
+//! and under the id of its leg during a call.
 
 use std::sync::Arc;
 
 use super::Input;
 use crate::fanout::Destination;
-use crate::leg::{Leg, Session, Step, Whereabouts};
+use crate::leg::{ClientAddress, Leg, Session, Step};
 use crate::protection::EMPTY_BUFFER;
 use crate::{CallId, CallRelease, Channel, Engine, Instant, LegConfig, LegId, Port, SessionCall, SessionConfig};
 
@@ -14,48 +14,48 @@ impl Engine {
     pub fn put_session(&mut self, now: Instant, id: LegId, config: &SessionConfig) {
         let leg = self.legs.get_or_insert_with(id, || Leg::new(config.name.clone()));
         self.routes.remove(id, &leg.paths.transport());
-        let before = Whereabouts::of(leg);
+        let before = ClientAddress::of(leg);
         leg.configure_session(now, config);
-        self.strays.note_change(now, id, before, leg);
+        self.other_senders.note_change(now, id, before, leg);
         self.routes.insert(id, &leg.paths.transport());
         self.leg_deadlines.admit(id, self.legs.len());
     }
 
-    /// Makes the session a leg of `call`, and sends Connect. It stands for the first [`Self::host_leg`],
-    /// so [`Self::put_member`] follows. `config` has the session's transport.
+    /// Makes the session a leg of `call` and sends Connect. This replaces the first [`Self::host_leg`], so
+    /// [`Self::put_member`] must follow. `config` must have the session's transport.
     pub fn connect(
         &mut self,
         now: Instant,
         session: LegId,
         (call, id): (CallId, LegId),
         config: &LegConfig,
-        told: Arc<SessionCall>,
+        call_info: Arc<SessionCall>,
     ) {
         self.attach(now, session, (call, id), config);
-        self.step_session(now, id, |session| session.connect(now, told));
+        self.step_session(now, id, |session| session.connect(now, call_info));
     }
 
-    /// As [`Self::connect`], without a word to the client: it accepted the call before a restart.
+    /// Like [`Self::connect`], but sends nothing, because the client accepted the call before a restart.
     pub fn reconnect(
         &mut self,
         now: Instant,
         session: LegId,
         (call, id): (CallId, LegId),
         config: &LegConfig,
-        told: Arc<SessionCall>,
+        call_info: Arc<SessionCall>,
     ) {
         self.attach(now, session, (call, id), config);
-        self.step_session(now, id, |session| session.reconnect(told));
+        self.step_session(now, id, |session| session.reconnect(call_info));
     }
 
-    /// Stands for [`Self::remove_leg`]: the call ends for the leg, and the session remains.
+    /// Ends the call for a leg and keeps its session. This replaces [`Self::remove_leg`].
     pub fn disconnect(&mut self, now: Instant, id: LegId, session: LegId, release: CallRelease) {
         self.detach(now, id);
         self.rename(id, session);
         self.step_session(now, session, |session| session.disconnect(now, release));
     }
 
-    /// Gives an input to the leg's session, if it has one, and carries out what follows.
+    /// Gives an input to the leg's session, if it has one, and sends the message and the event that result.
     pub(super) fn step_session(&mut self, now: Instant, id: LegId, input: impl FnOnce(&mut Session) -> Step) {
         let Some(leg) = self.legs.get_mut(id) else { return };
         let Some(step) = leg.session.as_deref_mut().map(input) else { return };
@@ -66,7 +66,7 @@ impl Engine {
             {
                 Ok(datagram) => {
                     leg.sent[Channel::Floor as usize].add(datagram.len());
-                    self.fanout.send_loose(Destination { port, to, multicast: None }, datagram);
+                    self.fanout.send_standalone(Destination { port, to, multicast: None }, datagram);
                 }
                 Err(reason) => self.counters.count_drops(reason, 1),
             }
@@ -82,17 +82,19 @@ impl Engine {
 
     fn attach(&mut self, now: Instant, session: LegId, (call, id): (CallId, LegId), config: &LegConfig) {
         self.rename(session, id);
-        self.legs.get_mut(id).into_iter().for_each(Leg::forget_last_call);
+        if let Some(leg) = self.legs.get_mut(id) {
+            leg.forget_last_call();
+        }
         self.configure_leg(now, call, id, config);
     }
 
-    /// Whatever is still under way for the old id then finds no leg.
+    /// Moves a leg to a new id. Jobs and worker messages that still have the old id then find no leg.
     fn rename(&mut self, old: LegId, new: LegId) {
         if let Some(leg) = self.legs.remove(old) {
             self.leg_deadlines.set(old, None);
             self.routes.remove(old, &leg.paths.transport());
             self.routes.insert(new, &leg.paths.transport());
-            self.strays.rename(old, new, &leg);
+            self.other_senders.rename(old, new, &leg);
             self.legs.get_or_insert_with(new, || leg);
             self.leg_deadlines.admit(new, self.legs.len());
         }

@@ -1,7 +1,7 @@
-//! The calls of a standby, which must all be served at once when it becomes active.
+//! The calls of a standby node, all of which must be served as soon as it becomes active.
 //!
-//! To tell 100,000 members that their floor is idle would keep speech waiting for half a second. So each call sleeps on
-//! until it is needed: by a member's speech or message, or by call control, which wakes the quiet ones at leisure.
+//! Sending Floor Idle to 100,000 members at once would delay speech by half a second. Each call therefore stays in the
+//! restoring state until a member sends speech or a message, or until call control resumes it, which it does gradually.
 
 use floorplane_wire::RtpView;
 
@@ -11,66 +11,80 @@ use crate::{CallId, Engine, Instant, LegId, ResumeState, Ssrc};
 
 #[derive(Debug)]
 pub(super) struct Standby {
-    /// Each is a dormant call's, as it was at that time.
-    sleepers: Table<CallId, (ResumeState, Instant)>,
-    /// What is added to the sleepers' Message Sequence Numbers.
-    lead: u16,
-    /// The engine serves, and some calls still sleep.
-    pub(super) is_waking: bool,
+    /// The calls that resume on demand. Each has its state, and the time at which that state was given.
+    waiting: Table<CallId, (ResumeState, Instant)>,
+    /// The amount that is added to a call's stored Message Sequence Number when it resumes.
+    sequence_offset: u16,
+    /// The engine is serving, and some calls have not resumed yet.
+    pub(super) resumes_on_demand: bool,
     pub(super) serving_since: Instant,
 }
 
 impl Standby {
     pub(super) fn new() -> Self {
-        Self { sleepers: Table::new(), lead: 0, is_waking: false, serving_since: Instant::default() }
+        Self { waiting: Table::new(), sequence_offset: 0, resumes_on_demand: false, serving_since: Instant::default() }
     }
 
     pub(super) fn forget(&mut self, id: CallId) -> Option<(ResumeState, Instant)> {
-        let sleeper = self.sleepers.remove(id);
-        self.is_waking &= self.sleepers.len() > 0;
-        sleeper
+        let waiting = self.waiting.remove(id);
+        self.resumes_on_demand &= self.waiting.len() > 0;
+        waiting
     }
 }
 
 impl Engine {
-    /// Leaves with a dormant call what it needs to wake by itself, once the engine [serves](Self::serve).
+    /// Gives a call that is being restored the state from which it resumes when it is first needed, once the engine
+    /// [serves](Self::serve).
     pub fn resume_call_on_demand(&mut self, now: Instant, id: CallId, resume_state: ResumeState) {
-        if self.calls.get(id).is_some_and(|call| call.dormant) {
-            *self.standby.sleepers.get_or_insert_with(id, || (resume_state, now)) = (resume_state, now);
+        if self.calls.get(id).is_some_and(|call| call.restoring) {
+            *self.standby.waiting.get_or_insert_with(id, || (resume_state, now)) = (resume_state, now);
         }
     }
 
-    /// Calls that sleep stay asleep, whatever is done to them.
+    /// Stops resuming calls on demand. They stay in the restoring state, whatever commands they get.
     pub fn stand_by(&mut self) {
-        self.standby.is_waking = false;
+        self.standby.resumes_on_demand = false;
     }
 
-    /// Sleeping calls wake as they are needed, with their numbers `lead` ahead. Those of other calls leap by as much as
-    /// `lead` has changed. No leg expires for a silence from before now.
-    pub fn serve(&mut self, now: Instant, lead: u16) {
-        let leap = lead.wrapping_sub(std::mem::replace(&mut self.standby.lead, lead));
-        if leap != 0 && self.standby.sleepers.len() < self.calls.len() {
-            self.calls.values_mut().for_each(|call| call.leap(leap));
+    /// Starts resuming calls on demand, with `sequence_offset` added to their Message Sequence Numbers. Calls that have
+    /// already resumed skip ahead by the change in the offset. Silence from before now does not count towards a leg's
+    /// expiry.
+    pub fn serve(&mut self, now: Instant, sequence_offset: u16) {
+        let change =
+            sequence_offset.wrapping_sub(std::mem::replace(&mut self.standby.sequence_offset, sequence_offset));
+        if change != 0 && self.standby.waiting.len() < self.calls.len() {
+            self.calls.values_mut().for_each(|call| call.skip_ahead(change));
         }
-        (self.standby.is_waking, self.standby.serving_since) = (self.standby.sleepers.len() > 0, now);
+        self.standby.resumes_on_demand = self.standby.waiting.len() > 0;
+        self.standby.serving_since = now;
     }
 
-    /// Returns whether the call is to have the input. A sign of life wakes nothing, since it could come just ahead of
-    /// the talker's next packet.
+    /// Resumes a call if this input is speech. Returns whether the input should be given to the call.
+    ///
+    /// A keep-alive does not resume a call. It could arrive just before the talker's next packet, and the Floor Idle
+    /// would then end the burst.
     #[cold]
-    pub(super) fn rouse_by(&mut self, now: Instant, id: CallId, leg: LegId, input: Input, bytes: &[u8]) -> bool {
+    pub(super) fn resume_for_input(
+        &mut self,
+        now: Instant,
+        id: CallId,
+        leg: LegId,
+        input: Input,
+        bytes: &[u8],
+    ) -> bool {
         match input {
-            Input::KeepAlive | Input::Missed { .. } => return self.standby.sleepers.get(id).is_none(),
-            Input::Media => self.rouse(now, id, RtpView::parse(bytes).ok().map(|rtp| (leg, rtp.ssrc()))),
+            Input::KeepAlive | Input::Missed { .. } => return self.standby.waiting.get(id).is_none(),
+            Input::Media => self.resume_if_waiting(now, id, RtpView::parse(bytes).ok().map(|rtp| (leg, rtp.ssrc()))),
             _ => {}
         }
         true
     }
 
     #[cold]
-    pub(super) fn rouse(&mut self, now: Instant, id: CallId, speaker: Option<(LegId, Ssrc)>) {
+    pub(super) fn resume_if_waiting(&mut self, now: Instant, id: CallId, speaker: Option<(LegId, Ssrc)>) {
         let Some((ResumeState { sequence, age }, at)) = self.standby.forget(id) else { return };
-        let (sequence, age) = (sequence.wrapping_add(self.standby.lead), age.saturating_add(now.since(at)));
-        self.with_call(now, id, |call, cx| call.wake(cx, ResumeState { sequence, age }, speaker));
+        let sequence = sequence.wrapping_add(self.standby.sequence_offset);
+        let age = age.saturating_add(now.since(at));
+        self.with_call(now, id, |call, cx| call.resume(cx, ResumeState { sequence, age }, speaker));
     }
 }

@@ -1,25 +1,27 @@
-//! How much floor traffic a call may have, counted in the copies that it needs.
+//! Limits the floor traffic of each call with a token bucket, the *allowance*, which is counted in copies.
 //!
-//! A call's speech waits for the floor messages ahead of it, so those are sent at the priority of speech. Without a
-//! limit on their rate, members who press during a burst would take what other calls' speech needs.
+//! A call's speech must wait for the floor messages ahead of it, so those are sent at the priority of speech. Without a
+//! limit, members who keep pressing during a burst would use up the capacity that other calls need for their speech.
 
 use std::time::Duration;
 
 use super::Priority;
 use crate::Instant;
 
-/// A call's allowance is so many copies for each member, and so many more.
+/// A call's full allowance is this many copies for each member, plus the base below.
 const COPIES_PER_MEMBER: u64 = 4;
 const COPIES_BASE: u64 = 2_048;
-/// It gets so many back each second, which in a large call is an eighth of what one talker's speech needs.
+/// The allowance refills by this many copies a second for each member, plus the base below. In a large call that is an
+/// eighth of what one talker's speech needs.
 const REFILL_PER_MEMBER: u64 = 6;
 const REFILL_BASE: u64 = 60;
 
-/// The urgent requests of all calls on a worker share one more allowance, which is that of a call of so many. It lets
-/// them go beyond their own call's, and takes a small part of the worker however many calls use it.
+/// The urgent requests of all calls on a worker share a reserve, which is the allowance of a call with this many
+/// members. It lets them exceed their own call's allowance, and takes only a small part of the worker however many
+/// calls use it.
 pub(super) const RESERVE_MEMBERS: usize = 4_096;
 
-/// A time for a call's urgent requests, and one for all its other floor messages.
+/// One time for a call's urgent requests, and one for all of its other floor messages.
 #[derive(Debug, Default)]
 pub(super) struct ByUrgency([Instant; 2]);
 
@@ -33,11 +35,11 @@ impl ByUrgency {
     }
 }
 
-/// The times at which a call has its whole allowance again. Urgent requests have one of their own.
+/// The times at which a call's allowances will be full again. Urgent requests have an allowance of their own.
 #[derive(Debug, Default)]
 pub(super) struct Allowances(ByUrgency);
 
-/// One of those, for a call with so many members on this worker.
+/// One allowance at the current time, for a call with `members` legs on this worker.
 pub(super) struct Allowance {
     members: u64,
     now: Instant,
@@ -49,13 +51,13 @@ impl Allowances {
         Allowance { members: members as u64, now, whole_at: self.0.get(priority).max(now) }
     }
 
-    /// Takes the copies of messages that have held up speech. What is beyond the allowance is forgiven.
+    /// Charges for the copies of floor messages that have delayed speech. The allowance does not go below zero.
     pub(super) fn spend(&mut self, now: Instant, priority: Priority, members: usize, copies: u64) {
         let allowance = self.get(now, priority, members);
         *self.0.get_mut(priority) = allowance.whole_at + allowance.time_to_refill(copies.min(allowance.left()));
     }
 
-    /// Leaves nothing of the allowance until then.
+    /// Keeps the allowance empty until the given time.
     pub(super) fn suspend(&mut self, until: Instant, priority: Priority, members: usize) {
         let allowance = self.get(until, priority, members);
         *self.0.get_mut(priority) = allowance.whole_at.max(until + allowance.time_to_refill(allowance.whole()));

@@ -1,11 +1,11 @@
-//! Whom a call means to reach, said without knowing where its legs are.
+//! Describes which members a packet is for, without saying where their legs are.
 
 use serde::{Deserialize, Serialize};
 
 use crate::leg::Leg;
 use crate::{Hears, LegId};
 
-/// The members of a call who pass a filter, with one left out and one put in.
+/// The members of a call who pass a filter. One further leg can be excluded, and one can be included.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Audience {
     filter: Filter,
@@ -17,11 +17,11 @@ pub(crate) struct Audience {
 pub(crate) enum Filter {
     Everyone,
     Dispatchers,
-    /// Those who know only Release 13.
+    /// Clients that understand only Release 13.
     Legacy,
-    /// In a dual floor, those who hear this talker, alone or with the other.
+    /// In a dual floor, the members who hear this talker, alone or together with the other.
     Hearing(Hears),
-    /// In a dual floor, those who hear this talker alone.
+    /// In a dual floor, the members who hear only this talker.
     HearingOnly(Hears),
 }
 
@@ -40,17 +40,19 @@ impl Audience {
         Self { also: Some(leg), ..self }
     }
 
-    /// Whether a broadcast may stand in for it. On a bearer, those who hear one talker of two hear both.
+    /// Whether the packet may be broadcast on a bearer instead. In a dual floor, listeners on a bearer hear both
+    /// talkers, whichever they have chosen.
     pub(crate) fn is_broad(&self) -> bool {
         matches!(self.filter, Filter::Everyone | Filter::Hearing(_))
     }
 
-    /// Whether it is only a few members, however large the call is.
+    /// Whether the audience is only a few members, however large the call is.
     pub(super) fn is_narrow(&self) -> bool {
         self.filter == Filter::Dispatchers
     }
 
-    /// The call behind a link has members of every kind, and makes their messages itself.
+    /// Whether the audience includes a link. The linked call has members of every kind, and builds the special messages
+    /// for them itself.
     pub(super) fn includes_link(&self, id: LegId) -> bool {
         let passes = !matches!(self.filter, Filter::Legacy | Filter::HearingOnly(_));
         (passes || self.also == Some(id)) && self.except != Some(id)

@@ -1,8 +1,8 @@
-//! How much is waiting to be sent, and whether there is room for more.
+//! Counts what is waiting to be sent, and decides whether there is room for more.
 //!
-//! Each priority has room of its own, so ordinary calls cannot fill what an emergency needs. Network input is refused
-//! first, then commands, then timers. So input never keeps those two from their turn, and a floor message that has been
-//! decided on always fits.
+//! Each priority has its own room, so ordinary calls cannot use up what an emergency needs. As the backlog grows,
+//! network input is refused first, then commands wait, and then timers. Input therefore never starves commands or
+//! timers, and a floor message that has been decided on always fits.
 
 use std::time::Duration;
 
@@ -10,45 +10,50 @@ use super::Fanout;
 use super::allowance::{Allowance, RESERVE_MEMBERS};
 use super::group::Group;
 use super::job::{Job, Kind};
-use crate::crossing::Cargo;
+use crate::worker_message::MessageBody;
 use crate::{CallId, Direction, Instant};
 
-/// The packets of media that may wait: of ordinary calls, of urgent ones, and of one call.
+/// How many media packets may wait, for ordinary calls and for urgent ones. The next limit is for a single call.
 const MAX_MEDIA: [usize; 2] = [8_192, 12_288];
 const MAX_MEDIA_OF_CALL: usize = 1_024;
-/// By priority: input is refused before so many floor messages wait. No input has the priority of a timer.
+/// How many floor messages of each priority may wait before input is refused. The entry for timers is zero, because no
+/// input has that priority.
 const MAX_MESSAGES: [usize; PRIORITIES] = [14_336, 0, 6_144, 2_048];
 const MAX_MESSAGES_OF_CALL: usize = 2_048;
-/// The same by priority, while more comes in than the worker can read. Refusing a message takes much less time than
-/// deciding it. The messages of one urgent request must not shut out the next.
+/// How many floor messages of each priority one call may have waiting while input arrives faster than the worker reads
+/// it. The limits are low because refusing a message takes much less time than deciding it. Urgent requests get more,
+/// so that the messages of one do not shut out the next.
 const MAX_MESSAGES_OF_CALL_WHILE_BEHIND: [usize; PRIORITIES] = [4, 0, 4, 128];
-/// A relay has only two legs, each within its rate, and a server does not repeat all that it sends.
+/// A relay may always have this many messages waiting. It has only two rate-limited legs, and its server does not
+/// repeat everything that it sends.
 const MIN_MESSAGES_OF_RELAY: usize = 32;
-/// The longest for which a worker that is behind has a call's home refuse its input.
+/// The longest time for which an overloaded worker makes a call's home worker refuse the call's input.
 const MAX_SUSPENSION: Duration = Duration::from_secs(1);
 
-/// Floor messages of all priorities together, from which each trigger of them has to wait.
+/// With this many floor messages of all priorities waiting, input is refused. At the next two limits, commands and
+/// timers wait.
 const MESSAGES_FOR_INPUT: usize = MAX_MESSAGES[0] + MAX_MESSAGES[2] + MAX_MESSAGES[3] + 1_024;
 const MESSAGES_FOR_COMMANDS: usize = MESSAGES_FOR_INPUT + 2_048;
 const MESSAGES_FOR_TIMERS: usize = MESSAGES_FOR_COMMANDS + 2_048;
-/// No one input, command or timer makes 2,048 jobs.
+/// The size of the table of jobs. The margin of 2,048 is more than any single input, command or timer can add.
 pub(super) const MAX_JOBS: usize = MESSAGES_FOR_TIMERS + 2_048 + MAX_MEDIA[0] + MAX_MEDIA[1];
 
-/// The messages outside any call that may wait. They are sent ahead of everything else, so only a few are made at a
-/// time while urgent speech waits.
-pub(super) const MAX_LOOSE: usize = 2_048;
-const MAX_LOOSE_AHEAD_OF_URGENT: usize = 8;
+/// How many messages that belong to no call may wait. They are sent before everything else, so only a few are allowed
+/// while urgent speech is waiting.
+pub(super) const MAX_STANDALONE: usize = 2_048;
+const MAX_STANDALONE_AHEAD_OF_URGENT: usize = 8;
 
 pub(crate) const PRIORITIES: usize = Priority::ALL.len();
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Priority {
     Ordinary,
-    /// The answers that a timer of an ordinary call leads to. No client repeats anything to get those.
+    /// The answers that a timer of an ordinary call causes. They rank above other answers, because no client will
+    /// repeat a message to get them again.
     Timer,
-    /// Whatever an emergency or imminent peril call sends.
+    /// Everything that an emergency or imminent peril call sends.
     UrgentCall,
-    /// The messages that follow from a request of one of those classes, in any call.
+    /// The messages that an emergency or imminent peril request causes, in any call.
     UrgentRequest,
 }
 
@@ -60,7 +65,7 @@ impl Priority {
     }
 }
 
-/// What has come, and may lead to floor messages.
+/// The kind of input that is about to cause floor messages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Trigger {
     Input,
@@ -72,7 +77,7 @@ pub(crate) enum Trigger {
 #[derive(Debug, Default)]
 pub(super) struct Backlog {
     jobs: [[u32; PRIORITIES]; 3],
-    /// By priority: about how many copies the announcements need.
+    /// For each priority, roughly how many copies the waiting announcements need.
     announced: [u32; PRIORITIES],
 }
 
@@ -117,7 +122,7 @@ impl Group {
 
 impl Fanout {
     pub(crate) fn is_idle(&self) -> bool {
-        self.jobs.is_empty() && self.loose.is_empty()
+        self.jobs.is_empty() && self.standalone.is_empty()
     }
 
     pub(crate) fn has_urgent_speech(&self) -> bool {
@@ -134,19 +139,19 @@ impl Fanout {
         self.jobs.backlog.total(Kind::Answer) + self.jobs.backlog.total(Kind::Announcement) < limit
     }
 
-    /// The same, and for the jobs that go to other workers too.
+    /// Like [`Self::has_room_here`], but also checks the room for jobs that go to other workers.
     pub(crate) fn has_room(&self, trigger: Trigger) -> bool {
         self.has_room_here(trigger) && self.outbound.has_room(Direction::ToLegs, trigger)
     }
 
     /// Whether there is room for one more message of a session or a bearer.
     pub(crate) fn has_room_outside_calls(&self, trigger: Trigger) -> bool {
-        let limit = if self.has_urgent_speech() { MAX_LOOSE_AHEAD_OF_URGENT } else { MAX_LOOSE };
+        let limit = if self.has_urgent_speech() { MAX_STANDALONE_AHEAD_OF_URGENT } else { MAX_STANDALONE };
         match trigger {
             // A client's acknowledgement seldom leads to a message, and never to more than one for each Connect.
-            Trigger::Input => self.loose.len() < MAX_LOOSE - 1,
-            Trigger::Command => self.loose.len() <= limit / 2,
-            Trigger::Timer => self.loose.len() <= limit / 4 * 3,
+            Trigger::Input => self.standalone.len() < MAX_STANDALONE - 1,
+            Trigger::Command => self.standalone.len() <= limit / 2,
+            Trigger::Timer => self.standalone.len() <= limit / 4 * 3,
         }
     }
 
@@ -166,7 +171,7 @@ impl Fanout {
         })
     }
 
-    /// Whether the call may take one more floor message from the network, of at least this priority. For its home.
+    /// Whether the call's home worker may accept one more floor message from the network, with at least this priority.
     pub(crate) fn admits_message(&self, now: Instant, call: CallId, priority: Priority) -> bool {
         let Some(group) = self.groups.get(call) else { return true };
         let priority = priority.max(group.priority());
@@ -174,7 +179,7 @@ impl Fanout {
         let limit = if self.reading.is_overload() { while_behind } else { MAX_MESSAGES_OF_CALL };
         group.queue.backlog.messages(priority) < self.share(group, priority, limit)
             && (self.admits_announcement(now, call, priority) || self.reserve_admits(now, priority))
-            && (group.abroad.is_none() || self.outbound.admits_message(Direction::ToLegs, priority))
+            && (group.remote_members.is_none() || self.outbound.admits_message(Direction::ToLegs, priority))
     }
 
     /// Whether the call's allowance covers the announcements that it has waiting.
@@ -192,36 +197,38 @@ impl Fanout {
 
     /// How many floor messages of this priority the call may have waiting.
     ///
-    /// A call may use half of the room that is free, and the last eighth is for calls that have nothing waiting. So
-    /// however many calls are flooded, a quiet one is served.
+    /// A call may use half of the room that is free, and the last eighth is kept for calls that have nothing waiting. A
+    /// quiet call is therefore served however many others are flooded.
     fn share(&self, group: &Group, priority: Priority, limit: usize) -> usize {
-        let (room, used) = (MAX_MESSAGES[priority as usize], self.jobs.backlog.messages(priority));
-        let least = if group.branch.relays { MIN_MESSAGES_OF_RELAY } else { 1 };
+        let room = MAX_MESSAGES[priority as usize];
+        let used = self.jobs.backlog.messages(priority);
+        let least = if group.summary.relays { MIN_MESSAGES_OF_RELAY } else { 1 };
         if used < room { ((room / 8 * 7).saturating_sub(used) / 2).min(limit).max(least) } else { 0 }
     }
 
-    /// For a worker that has just taken a floor message from the call's home.
+    /// Asks the call's home worker to slow down, if this worker has too many of the call's floor messages waiting.
     ///
-    /// The home judges all of a call's input by its own backlog. If this worker has more waiting than the home would
-    /// allow, it has the home refuse input for as long as the surplus is worth. To leave the messages in the queue
-    /// between the two would hold up all other calls.
+    /// The home worker admits a call's input by its own backlog alone. If this worker has more waiting than the home
+    /// would allow, the home is told to refuse input for as long as the allowance needs to cover the surplus. Leaving
+    /// the messages in the queue between the two workers would delay all other calls.
     pub(super) fn report_surplus(&mut self, now: Instant, call: CallId, priority: Priority) {
         let Some(group) = self.groups.get(call) else { return };
         let priority = if priority == Priority::UrgentRequest { priority } else { group.priority() };
-        let (allowance, share) = (group.allowance(now, priority), self.share(group, priority, MAX_MESSAGES_OF_CALL));
+        let allowance = group.allowance(now, priority);
+        let share = self.share(group, priority, MAX_MESSAGES_OF_CALL);
         let messages = group.queue.backlog.messages(priority).saturating_sub(share) as u64;
         let surplus = messages.max(group.announced(priority).saturating_sub(allowance.left()));
-        // Each report at least doubles what is left of the one before, so that there are few.
+        // To keep reports few, a new one is sent only if it at least doubles the remaining suspension.
         let suspension = allowance.time_to_refill(surplus).min(MAX_SUSPENSION);
         if let Some(group) = self.groups.get_mut(call)
             && suspension > 2 * group.suspended.get(priority).since(now)
         {
             *group.suspended.get_mut(priority) = now + suspension;
-            self.outbound.push(group.branch.home, call, Cargo::Behind { priority, until: now + suspension });
+            self.outbound.push(group.summary.home, call, MessageBody::Behind { priority, until: now + suspension });
         }
     }
 
-    /// For the call's home, when another worker has [reported](Self::report_surplus).
+    /// Makes the call's home worker refuse input, after another worker has [reported a surplus](Self::report_surplus).
     pub(crate) fn suspend_input(&mut self, call: CallId, priority: Priority, until: Instant) {
         if let Some(group) = self.groups.get_mut(call) {
             group.allowances.suspend(until, priority, group.roster.len());

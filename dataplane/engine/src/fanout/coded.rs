@@ -13,14 +13,16 @@ pub(crate) enum Coded {
     Source(Option<Encoding>),
     /// A packet of the node's stream, for the legs with its encoding.
     Stream,
-    /// Stands for such a packet, where there is nothing to hear.
+    /// Marks a packet of the node's stream that is not sent because there is nothing to hear.
     Gap,
 }
 
 impl Coded {
-    /// `None` if it is not sent to the leg. `is_meant` says that the leg is of the audience.
+    /// Returns the form of the packet for this leg, or `None` if the leg does not get it. `is_meant` says that the leg
+    /// is in the audience.
     pub(super) fn variant_for(self, format: Format, leg: &mut Leg, is_meant: bool, packet: &[u8]) -> Option<Variant> {
-        let (variant, listens) = (format.variant_for(leg.format, packet), !leg.hold && !leg.media_stopped);
+        let variant = format.variant_for(leg.format, packet);
+        let listens = !leg.hold && !leg.media_stopped;
         match (self, leg.format.encoding()) {
             (Self::Source(passes), own) => (listens && (own.is_none() || own == passes)).then_some(variant),
             (_, own) if own != format.encoding() || !is_meant => None,
@@ -34,7 +36,7 @@ impl Coded {
 }
 
 impl Fanout {
-    /// Sends a packet of the node's stream. An empty one is a gap.
+    /// Sends one leg a packet of the node's stream. An empty packet stands for a [gap](Coded::Gap).
     pub(crate) fn stream_to_leg(
         &mut self,
         call: CallId,
@@ -47,11 +49,11 @@ impl Fanout {
     pub(crate) fn stream_to_all(
         &mut self,
         call: CallId,
-        (audience, spared): (Audience, impl Iterator<Item = LegId>),
+        (audience, excluded): (Audience, impl Iterator<Item = LegId>),
         bearers: &Bearers,
         packet: (Format, &[u8]),
     ) -> Result<(), DropReason> {
-        let target = self.sparing(audience, spared, bearers);
+        let target = self.audience_without(audience, excluded, bearers);
         self.stream(call, target, packet)
     }
 

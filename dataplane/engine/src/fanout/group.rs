@@ -6,14 +6,14 @@ use hashbrown::HashMap;
 
 use super::allowance::{Allowances, ByUrgency};
 use super::backlog::Priority;
-use super::lanes::Places;
+use super::lanes::QueuedLanes;
 use super::link::Links;
 use super::queue::Queue;
 use crate::{CallConfig, CallKind, LegId, Urgency, WorkerId};
 
-/// What every worker that has legs of a call knows of it.
+/// The facts about a call that each worker with legs of that call needs.
 #[derive(Clone, Debug)]
-pub(crate) struct Branch {
+pub(crate) struct CallSummary {
     pub(crate) name: Arc<str>,
     pub(crate) home: WorkerId,
     pub(crate) urgent: bool,
@@ -23,7 +23,7 @@ pub(crate) struct Branch {
     pub(crate) end_to_end: bool,
 }
 
-impl Branch {
+impl CallSummary {
     pub(crate) fn new(home: WorkerId, config: &CallConfig) -> Self {
         Self {
             name: config.name.clone(),
@@ -37,15 +37,15 @@ impl Branch {
     }
 }
 
-/// On a call's home worker: its members on other workers.
+/// The members of a call whose legs are on other workers. Only the call's home worker keeps this.
 #[derive(Debug, Default)]
-pub(super) struct Abroad {
+pub(super) struct RemoteMembers {
     legs: HashMap<LegId, WorkerId>,
-    /// How many each worker has.
+    /// How many of the legs each worker has.
     workers: Vec<(WorkerId, usize)>,
 }
 
-impl Abroad {
+impl RemoteMembers {
     pub(super) fn worker_of(&self, leg: LegId) -> Option<WorkerId> {
         self.legs.get(&leg).copied()
     }
@@ -54,7 +54,7 @@ impl Abroad {
         self.workers.iter().map(|&(worker, _)| worker)
     }
 
-    /// Returns whether it is the first on that worker.
+    /// Returns whether this is the call's first leg on that worker.
     pub(super) fn add(&mut self, leg: LegId, worker: WorkerId) -> bool {
         self.legs.insert(leg, worker);
         let Some((_, count)) = self.workers.iter_mut().find(|(other, _)| *other == worker) else {
@@ -65,7 +65,7 @@ impl Abroad {
         false
     }
 
-    /// Returns whether none is left.
+    /// Returns whether the call has no legs left on other workers.
     pub(super) fn remove(&mut self, leg: LegId) -> bool {
         let worker = self.legs.remove(&leg);
         self.workers.retain_mut(|(other, count)| {
@@ -78,32 +78,33 @@ impl Abroad {
 
 #[derive(Debug)]
 pub(super) struct Group {
-    pub(super) branch: Branch,
-    pub(super) abroad: Option<Box<Abroad>>,
+    pub(super) summary: CallSummary,
+    pub(super) remote_members: Option<Box<RemoteMembers>>,
     pub(super) links: Option<Box<Links>>,
-    /// A leg that leaves makes a hole, so that a walk in progress neither skips nor repeats anyone.
+    /// The call's legs on this worker. A leg that leaves makes a hole, so that a job that is part-way through the list
+    /// neither skips nor repeats anyone.
     pub(super) roster: Vec<Option<LegId>>,
     holes: Vec<usize>,
     pub(super) queue: Queue,
-    pub(super) places: Places,
+    pub(super) queued_lanes: QueuedLanes,
     pub(super) allowances: Allowances,
-    /// Away from home: until when this worker has asked the home to refuse input.
+    /// On a worker other than the home, the times until which it has asked the home to refuse the call's input.
     pub(super) suspended: ByUrgency,
     /// The call follows an upstream that is an emergency or imminent peril call.
     pub(super) follows_urgent: bool,
 }
 
 impl Group {
-    pub(super) fn new(branch: Branch) -> Self {
-        let (roster, holes, queue, places, allowances, suspended) = Default::default();
+    pub(super) fn new(summary: CallSummary) -> Self {
+        let (roster, holes, queue, queued_lanes, allowances, suspended) = Default::default();
         Self {
-            branch,
-            abroad: None,
+            summary,
+            remote_members: None,
             links: None,
             roster,
             holes,
             queue,
-            places,
+            queued_lanes,
             allowances,
             suspended,
             follows_urgent: false,
@@ -111,14 +112,14 @@ impl Group {
     }
 
     pub(super) fn is_urgent(&self) -> bool {
-        self.branch.urgent || self.follows_urgent
+        self.summary.urgent || self.follows_urgent
     }
 
     pub(super) fn priority(&self) -> Priority {
         if self.is_urgent() { Priority::UrgentCall } else { Priority::Ordinary }
     }
 
-    pub(super) fn seat(&mut self, leg: LegId) -> usize {
+    pub(super) fn add_to_roster(&mut self, leg: LegId) -> usize {
         let index = self.holes.pop().unwrap_or_else(|| {
             self.roster.push(None);
             self.roster.len() - 1
@@ -127,7 +128,7 @@ impl Group {
         index
     }
 
-    pub(super) fn unseat(&mut self, index: usize) {
+    pub(super) fn remove_from_roster(&mut self, index: usize) {
         self.roster[index] = None;
         self.holes.push(index);
     }

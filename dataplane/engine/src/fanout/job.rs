@@ -1,4 +1,4 @@
-//! One packet on its way to one leg or to many. A job can stop after any copy and go on later.
+//! A job is one packet that must be copied to one leg or to many. It can stop after any copy and continue later.
 
 use std::net::SocketAddr;
 
@@ -7,16 +7,16 @@ use bytes::Bytes;
 use super::{Audience, Coded, Latency, Priority, Slice};
 use crate::format::Variant;
 use crate::id::Table;
-use crate::leg::{Leg, Path, Seat};
+use crate::leg::{Leg, Path, RosterSlot};
 use crate::mbms::reaches;
 use crate::{CallId, Channel, Counters, DropReason, Format, Instant, LegId, Multicast, Port};
 
-/// Looking at so many seats of a roster takes about as long as sending one copy.
-pub(super) const SEATS_PER_COPY: usize = 64;
-/// An announcement counts as at least so many copies, which bounds how many a small call can have waiting.
+/// Checking this many slots of a roster takes about as long as sending one copy.
+pub(super) const SLOTS_PER_COPY: usize = 64;
+/// An announcement counts as at least this many copies, which limits how many a small call can have waiting.
 const MIN_COST: u32 = 8;
 
-/// Where a datagram goes that is for no member of a call.
+/// The local port and the remote address of a datagram.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Destination {
     pub(crate) port: Port,
@@ -35,10 +35,10 @@ impl Destination {
     }
 }
 
-/// What a job's bytes are, which decides what form of them each leg gets, and on which port.
+/// The kind of packet in a job. It decides the port that is used, and how the packet is adapted for each leg.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Payload {
-    /// With its talker's format.
+    /// Speech, with the format of its talker.
     Rtp(Format),
     Coded(Format, Coded),
     Report,
@@ -81,9 +81,10 @@ pub(super) enum Target {
         exclusions: Exclusions,
     },
     Address(Destination),
-    /// The job's bytes are several packets for this leg, each behind its length in two bytes.
-    Train(LegId),
-    /// The job has no bytes. It is an answer that only has the leg served from the jobs ahead of it.
+    /// The job's bytes are several buffered packets for this leg, each preceded by its length in two bytes.
+    ReplayBatch(LegId),
+    /// The job has no bytes. It is scheduled as an answer only so that the leg gets its copies of the jobs ahead of it
+    /// early.
     Early(LegId),
 }
 
@@ -107,15 +108,16 @@ pub(crate) struct Job {
     pub(super) bytes: Bytes,
     pub(super) target: Target,
     pub(super) priority: Priority,
-    /// It tells all that there is to know of the floor, to everyone who needs to know.
+    /// The job announces the complete state of the floor, and so replaces an earlier announcement that is still
+    /// waiting.
     pub(super) is_whole_state: bool,
     pub(super) latency: Option<Latency>,
     pub(super) serial: u64,
-    /// How many seats the roster had when the job came. Those that are added later have no part in it.
-    pub(super) seats: u32,
-    /// The job goes round the roster from here.
-    pub(super) first_seat: u32,
-    /// How far it has got: a count of seats, or for a train an index into its bytes.
+    /// How many slots the roster had when the job was queued. Slots that are added later get no copy.
+    pub(super) slots: u32,
+    /// The slot at which the job starts. It wraps around the end of the roster.
+    pub(super) first_slot: u32,
+    /// How far the job has got: a count of slots, or for a replay batch an offset into its bytes.
     cursor: u32,
     copied: bool,
 }
@@ -127,16 +129,17 @@ pub(super) struct Copier<'a> {
     pub(super) legs: &'a mut Table<LegId, Leg>,
     pub(super) counters: &'a mut Counters,
     pub(super) slice: &'a mut Slice,
-    /// How many more seats this slice may look at. It bounds a walk that finds nobody to send to.
-    pub(super) seats_left: &'a mut usize,
+    /// How many more roster slots may be checked for this slice. This bounds the time spent on a job that finds nobody
+    /// to send to.
+    pub(super) slots_left: &'a mut usize,
 }
 
 impl Copier<'_> {
-    /// A leg is seldom still in the CPU's cache from the frame before. In a loop this short, the waits for
-    /// memory overlap.
+    /// Loads the next legs into the CPU's cache, where they seldom remain from the previous frame. In a loop this
+    /// short, the waits for memory overlap.
     fn fetch_legs(&self, from: usize) {
-        let seats = self.roster.iter().skip(from).take(self.slice.room());
-        seats.flatten().filter_map(|&id| self.legs.get(id)).for_each(Leg::fetch);
+        let slots = self.roster.iter().skip(from).take(self.slice.room());
+        slots.flatten().filter_map(|&id| self.legs.get(id)).for_each(Leg::fetch);
     }
 }
 
@@ -151,8 +154,8 @@ impl Job {
             is_whole_state: false,
             latency: None,
             serial: 0,
-            seats: 0,
-            first_seat: 0,
+            slots: 0,
+            first_slot: 0,
             cursor: 0,
             copied: false,
         }
@@ -162,7 +165,8 @@ impl Job {
         Self { latency, ..self }
     }
 
-    /// A job from another worker keeps the priority that it had there, unless it has a higher one here.
+    /// Raises the job's priority to that of its call or of the input that caused it. A job from another worker keeps at
+    /// least the priority that it had there.
     pub(super) fn raise_priority(&mut self, of_call: Priority, of_input: Priority) {
         let of_input = match (self.kind(), of_input) {
             (Kind::Media, _) | (Kind::Announcement, Priority::Timer) => Priority::Ordinary,
@@ -179,7 +183,7 @@ impl Job {
         }
     }
 
-    /// The leg that it is for, if it is an answer.
+    /// The leg that the job is for, if the job is an answer.
     pub(super) fn answered_leg(&self) -> Option<LegId> {
         match self.target {
             Target::Leg(leg) | Target::Early(leg) if self.channel == Channel::Floor => Some(leg),
@@ -187,17 +191,17 @@ impl Job {
         }
     }
 
-    /// About how many copies it needs, if it is an announcement.
+    /// Roughly how many copies the job needs if it is an announcement, and otherwise zero.
     pub(super) fn cost(&self) -> u32 {
         match &self.target {
             _ if self.kind() != Kind::Announcement => 0,
-            Target::Audience { audience, .. } if audience.is_narrow() => MIN_COST + self.seats / SEATS_PER_COPY as u32,
-            Target::Audience { .. } => MIN_COST.max(self.seats),
+            Target::Audience { audience, .. } if audience.is_narrow() => MIN_COST + self.slots / SLOTS_PER_COPY as u32,
+            Target::Audience { .. } => MIN_COST.max(self.slots),
             _ => MIN_COST,
         }
     }
 
-    /// When its packet was received, if that is live speech of which no copy has been made.
+    /// When the job's packet was received, if it is live speech of which no copy has been made yet.
     pub(super) fn waiting_since(&self) -> Option<Instant> {
         match self.latency {
             Some(Latency::Forward(received)) if self.cursor == 0 => Some(received),
@@ -205,22 +209,23 @@ impl Job {
         }
     }
 
-    /// How many seats it has looked at, and how many are left.
+    /// How many slots the job has checked, and how many are left.
     pub(super) fn progress(&self) -> (u32, u32) {
-        if matches!(self.target, Target::Audience { .. }) { (self.cursor, self.seats - self.cursor) } else { (0, 1) }
+        if matches!(self.target, Target::Audience { .. }) { (self.cursor, self.slots - self.cursor) } else { (0, 1) }
     }
 
-    /// The seat that a job for an audience looks at next.
-    pub(super) fn next_seat(&self) -> u32 {
-        let seat = self.first_seat + self.cursor;
-        if seat < self.seats { seat } else { seat - self.seats }
+    /// The roster slot that a job for an audience checks next.
+    pub(super) fn next_slot(&self) -> u32 {
+        let slot = self.first_slot + self.cursor;
+        if slot < self.slots { slot } else { slot - self.slots }
     }
 
-    fn has_passed(&self, seat: u32) -> bool {
-        seat >= self.seats || (seat + self.seats - self.first_seat) % self.seats < self.cursor
+    fn has_passed(&self, slot: u32) -> bool {
+        slot >= self.slots || (slot + self.slots - self.first_slot) % self.slots < self.cursor
     }
 
-    /// Makes copies until the slice is full, which it must not be yet. Returns whether the job is done.
+    /// Makes copies until the job is done or the slice is full, and returns whether the job is done. The slice must
+    /// have room for at least one copy.
     pub(super) fn run(&mut self, copier: &mut Copier<'_>) -> bool {
         copier.slice.begin_packet();
         match &self.target {
@@ -228,20 +233,20 @@ impl Job {
             Target::Address(to) => to.copy(&self.bytes, copier.slice, copier.counters),
             Target::Early(_) => {}
             Target::Audience { audience, exclusions } => {
-                copier.fetch_legs(self.next_seat() as usize);
-                while self.cursor < self.seats {
-                    if copier.slice.is_full() || *copier.seats_left == 0 {
+                copier.fetch_legs(self.next_slot() as usize);
+                while self.cursor < self.slots {
+                    if copier.slice.is_full() || *copier.slots_left == 0 {
                         return false;
                     }
-                    *copier.seats_left -= 1;
-                    let seat = copier.roster[self.next_seat() as usize];
+                    *copier.slots_left -= 1;
+                    let slot = copier.roster[self.next_slot() as usize];
                     self.cursor += 1;
-                    if let Some(id) = seat {
+                    if let Some(id) = slot {
                         self.copied |= self.copy_to_member(copier, id, audience, exclusions);
                     }
                 }
             }
-            Target::Train(id) => {
+            Target::ReplayBatch(id) => {
                 while let Some((&length, rest)) = self.bytes[self.cursor as usize..].split_first_chunk() {
                     if copier.slice.is_full() {
                         return false;
@@ -253,26 +258,30 @@ impl Job {
                 }
             }
         }
-        copier.slice.latencies.extend(self.latency.filter(|_| self.copied));
+        if self.copied
+            && let Some(latency) = self.latency
+        {
+            copier.slice.latencies.push(latency);
+        }
         true
     }
 
-    /// Makes only the copies that are for this leg, ahead of the job's turn. The leg must have had those of all
-    /// earlier jobs, and the slice must not be full yet. Returns whether that was the whole job.
+    /// Makes only this leg's copies, before the job's turn has come. Returns whether that completed the job. The leg
+    /// must already have had its copies of all earlier jobs, and the slice must have room.
     pub(super) fn run_for(&mut self, id: LegId, copier: &mut Copier<'_>) -> bool {
         let leg = copier.legs.get(id).filter(|leg| leg.call == Some(copier.call));
         match &self.target {
-            Target::Leg(other) | Target::Train(other) | Target::Early(other) => *other == id && self.run(copier),
-            // What a bearer carries is for its listeners.
+            Target::Leg(other) | Target::ReplayBatch(other) | Target::Early(other) => *other == id && self.run(copier),
+            // A packet for a bearer counts as this leg's copy if the leg listens on a bearer.
             Target::Address(_) => leg.is_some_and(Leg::listens_on_bearer) && self.run(copier),
             Target::Audience { audience, exclusions } => {
-                let is_owed = |seat: &Seat| seat.since <= self.serial && !self.has_passed(seat.index() as u32);
-                let Some(seat) = leg.and_then(|leg| leg.seat).filter(is_owed) else { return false };
+                let is_owed = |slot: &RosterSlot| slot.since <= self.serial && !self.has_passed(slot.index() as u32);
+                let Some(slot) = leg.and_then(|leg| leg.slot).filter(is_owed) else { return false };
                 copier.slice.begin_packet();
                 self.copied |= self.copy_to_member(copier, id, audience, exclusions);
-                // The job passes the leg over when its turn comes.
+                // This makes the job skip the leg when its own turn comes.
                 if let Some(leg) = copier.legs.get_mut(id) {
-                    leg.seat = Some(Seat { since: self.serial + 1, ..seat });
+                    leg.slot = Some(RosterSlot { since: self.serial + 1, ..slot });
                 }
                 false
             }
@@ -292,9 +301,9 @@ impl Job {
         wanted: impl Fn(&Leg) -> bool,
     ) -> bool {
         let Some(leg) = copier.legs.get_mut(id) else { return false };
-        // A leg that came after the job, perhaps under a used id, has no part in it.
+        // A leg that joined after the job was queued gets no copy, even if it reuses the id of a leg that would have.
         let was_there =
-            leg.active_call() == Some(copier.call) && leg.seat.is_some_and(|seat| seat.since <= self.serial);
+            leg.active_call() == Some(copier.call) && leg.slot.is_some_and(|slot| slot.since <= self.serial);
         let (path, variant) = match self.payload {
             Payload::Rtp(_) if leg.hold || leg.media_stopped => return false,
             Payload::Rtp(talker) => (Path::Media, talker.variant_for(leg.format, bytes)),
@@ -307,8 +316,8 @@ impl Job {
             Payload::Messages => (Path::Floor, Variant::default()),
         };
         let Some(to) = leg.paths.remote(path).filter(|_| was_there && wanted(leg)) else { return false };
-        // A bearer has speech as its talker sent it, and floor messages with fields that a legacy client
-        // would drop them for.
+        // The bearer's copy does not do for every listener. It has speech in the talker's format, and floor messages
+        // with fields that make a legacy client drop them.
         let on_bearer = leg.bearer_for(self.serial).is_some_and(|bearer| reaches(bearers, bearer, leg.bearer_key));
         if on_bearer && variant == Variant::default() && (path == Path::Media || !leg.is_legacy()) {
             copier.counters.copies_saved += 1;

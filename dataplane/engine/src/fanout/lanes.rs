@@ -1,11 +1,11 @@
-//! Which call's copies go next.
+//! Chooses the call whose copies are sent next.
 //!
-//! A call stands in a lane for each kind of job that it has waiting, by their priority. The lanes that
-//! are not empty share the worker by weight (start-time fair queueing). So a lane that has been quiet is served at
-//! once, and a flood in one lane slows the others by no more than its share.
+//! There is a queue of calls, a *lane*, for each kind and priority of job. A call is in one lane for each kind of job
+//! that it has waiting. Lanes that are not empty share the worker by weight (start-time fair queueing). A lane that has
+//! been quiet is therefore served at once, and a flood in one lane slows the others by no more than its share.
 //!
-//! Within a lane, a call that fills a slice goes to the back, behind those that have come meanwhile, so that it holds
-//! up a small call for one slice at most. In a lane of answers, a call goes to the back after each.
+//! Within a lane, a call that fills a slice goes to the back, so that a large call delays a small one by at most one
+//! slice. In a lane of answers, a call goes to the back after each answer.
 
 use std::collections::VecDeque;
 
@@ -14,8 +14,9 @@ use super::group::Group;
 use super::job::Kind;
 use crate::CallId;
 
-/// The lanes, each with its weight. The earlier goes first when two are due together. Urgent speech has 95 % of the
-/// copies however busy the ordinary lanes are, and ordinary speech two thirds of what urgent calls leave.
+/// The lanes and their weights. If two lanes are due together, the earlier in this list goes first. Urgent speech gets
+/// 95 % of the copies however busy the ordinary lanes are, and ordinary speech gets two thirds of what urgent calls
+/// leave.
 const LANES: [(Kind, Priority, u64); 8] = [
     (Kind::Answer, Priority::UrgentRequest, 16),
     (Kind::Answer, Priority::UrgentCall, 8),
@@ -33,7 +34,7 @@ const MAX_WEIGHT: u64 = 128;
 pub(super) struct Lane(usize);
 
 impl Lane {
-    /// Where a call belongs for its jobs of this kind, if it has any.
+    /// The lane in which a call belongs for its jobs of this kind, if it has any.
     pub(super) fn of(group: &Group, kind: Kind) -> Option<Self> {
         let priority = group.queue.backlog.highest(kind)?.max(group.priority());
         LANES.iter().position(|&(other, least, _)| other == kind && least <= priority).map(Self)
@@ -48,9 +49,10 @@ impl Lane {
     }
 }
 
-/// The lanes in which a call stands. It may no longer belong there, which is found out when its turn comes.
+/// The lanes in which a call is queued. It may no longer belong in one of them, which is noticed when its turn there
+/// comes.
 #[derive(Debug, Default)]
-pub(super) struct Places([bool; LANES.len()]);
+pub(super) struct QueuedLanes([bool; LANES.len()]);
 
 #[derive(Debug, Default)]
 pub(super) struct Lanes {
@@ -68,15 +70,16 @@ impl Lanes {
     }
 
     pub(super) fn remove(&mut self, call: CallId, group: &Group) {
-        for Lane(lane) in Lane::all().filter(|lane| group.places.0[lane.0]) {
+        for Lane(lane) in Lane::all().filter(|lane| group.queued_lanes.0[lane.0]) {
             self.waiting[lane].retain(|&other| other != call);
         }
     }
 
-    /// Puts the call at the back of the lane for its jobs of this kind, unless it has none or stands there already.
-    pub(super) fn line_up(&mut self, call: CallId, group: &mut Group, kind: Kind) {
+    /// Puts the call at the back of the lane for its jobs of this kind, unless it has no such jobs or is already in
+    /// that lane.
+    pub(super) fn enqueue(&mut self, call: CallId, group: &mut Group, kind: Kind) {
         if let Some(Lane(lane)) = Lane::of(group, kind)
-            && !std::mem::replace(&mut group.places.0[lane], true)
+            && !std::mem::replace(&mut group.queued_lanes.0[lane], true)
         {
             self.waiting[lane].push_back(call);
         }
@@ -86,11 +89,11 @@ impl Lanes {
         &self.waiting[lane.0]
     }
 
-    /// The call whose turn it is. It stays at the front of its lane until [`Self::step_out`].
+    /// Returns the call whose turn it is. It stays at the front of its lane until [`Self::finish_turn`].
     pub(super) fn next(&mut self) -> Option<(CallId, Lane)> {
         let start = |lane: &Lane| self.due[lane.0].max(self.clock);
         let Some(lane) = Lane::all().filter(|lane| !self.waiting[lane.0].is_empty()).min_by_key(start) else {
-            // With nothing waiting, no lane owes another anything.
+            // Nothing is waiting, so what each lane has used so far is forgotten.
             self.due = [self.clock; LANES.len()];
             return None;
         };
@@ -102,11 +105,11 @@ impl Lanes {
         self.due[lane.0] = self.clock + copies as u64 * (MAX_WEIGHT / LANES[lane.0].2);
     }
 
-    /// Takes the call at the front out of the lane, and lines it up again if it has more.
-    pub(super) fn step_out(&mut self, lane: Lane, group: &mut Group) {
+    /// Takes the call at the front out of the lane, and queues it again if it has more jobs of that kind.
+    pub(super) fn finish_turn(&mut self, lane: Lane, group: &mut Group) {
         if let Some(call) = self.waiting[lane.0].pop_front() {
-            group.places.0[lane.0] = false;
-            self.line_up(call, group, lane.kind());
+            group.queued_lanes.0[lane.0] = false;
+            self.enqueue(call, group, lane.kind());
         }
     }
 }

@@ -1,12 +1,13 @@
-//! A member that is another call on this node. It has no leg: what is for it crosses to that call's home worker, as
-//! input from the member with the same id there.
+//! A link is a member that is another call on this node. It has no leg. Packets for it become worker messages to the
+//! other call's home worker, where they arrive as input from the member with the same id.
 //!
-//! That is so on one worker too, which keeps one call's decisions from running inside another's. A link may lose
-//! messages as a network does, so where queues are full it drops them, and two workers never wait for each other.
+//! That is so even if both calls are on one worker, which keeps one call's decisions from running inside another's.
+//! Like a network, a link may lose messages. It drops them when a queue is full, so that two workers never wait for
+//! each other.
 
 use super::job::Target;
 use super::{Coded, Fanout, Job, Payload};
-use crate::crossing::{Cargo, Outbound};
+use crate::worker_message::{MessageBody, Outbound};
 use crate::{CallId, Direction, Encoding, LegId, WorkerId};
 
 #[derive(Clone, Copy, Debug)]
@@ -16,14 +17,16 @@ pub(crate) struct Link {
     pub(crate) home: WorkerId,
 }
 
-/// Behind one pointer, since few calls have any.
+/// A call's links. The list is boxed in its group, because few calls have any.
 #[derive(Debug, Default)]
 pub(super) struct Links(Vec<Link>);
 
 impl Fanout {
     pub(crate) fn put_link(&mut self, call: CallId, link: Link) {
         self.remove_link(call, link.leg);
-        self.groups.get_mut(call).into_iter().for_each(|group| group.links.get_or_insert_default().0.push(link));
+        if let Some(group) = self.groups.get_mut(call) {
+            group.links.get_or_insert_default().0.push(link);
+        }
     }
 
     pub(crate) fn remove_link(&mut self, call: CallId, leg: LegId) {
@@ -36,12 +39,12 @@ impl Fanout {
 }
 
 impl Links {
-    /// Gives a job to each link that it is for. Returns how many had no room.
+    /// Passes a job's packet to each link in its audience. Returns how many were dropped for lack of room.
     pub(super) fn pass(&self, job: &Job, outbound: &mut Outbound) -> u64 {
         let format = match job.payload {
             Payload::Messages => None,
             Payload::Rtp(format) => Some(format),
-            // As to a leg that has agreed on AMR-WB.
+            // A link gets the same packets as a leg that has negotiated AMR-WB.
             Payload::Coded(format, Coded::Source(Some(Encoding::AmrWb)) | Coded::Stream)
                 if format.encoding() == Some(Encoding::AmrWb) =>
             {
@@ -56,8 +59,9 @@ impl Links {
                 None => outbound.admits_message(Direction::ToCall, job.priority),
             };
             if has_room {
-                let (bytes, received) = (job.bytes.clone(), job.waiting_since());
-                outbound.push(link.home, link.call, Cargo::Linked { leg: link.leg, format, bytes, received });
+                let bytes = job.bytes.clone();
+                let received = job.waiting_since();
+                outbound.push(link.home, link.call, MessageBody::Linked { leg: link.leg, format, bytes, received });
             }
             dropped += u64::from(!has_room);
         }
@@ -70,7 +74,7 @@ impl Job {
         match &self.target {
             Target::Leg(leg) => *leg == link,
             Target::Audience { audience, exclusions } => audience.includes_link(link) && !exclusions.has_leg(link),
-            Target::Address(_) | Target::Train(_) | Target::Early(_) => false,
+            Target::Address(_) | Target::ReplayBatch(_) | Target::Early(_) => false,
         }
     }
 }

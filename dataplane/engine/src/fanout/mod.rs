@@ -1,5 +1,5 @@
-//! Turns "this packet, to that audience" into copies: here a slice at a time, and for legs on other
-//! workers by passing the job on, once to each.
+//! The fan-out turns a packet and its audience into copies. Copies for legs on this worker are made one slice at a
+//! time. For legs on other workers, the job is passed once to each of those workers.
 
 mod allowance;
 mod audience;
@@ -24,10 +24,10 @@ use floorplane_wire::mcpt::Message;
 use tinyvec::ArrayVec;
 
 pub(crate) use audience::{Audience, Filter};
-use backlog::MAX_LOOSE;
+use backlog::MAX_STANDALONE;
 pub(crate) use backlog::{PRIORITIES, Priority, Trigger};
 pub(crate) use coded::Coded;
-pub(crate) use group::Branch;
+pub(crate) use group::CallSummary;
 use group::Group;
 pub(crate) use job::Payload;
 pub(crate) use job::{Destination, Job};
@@ -41,23 +41,24 @@ pub use slice::{Latency, MAX_SLICE_COPIES, SLICE_COPIES, Slice, Transmit};
 pub(crate) use taps::Inlet;
 use taps::Taps;
 
-use crate::crossing::{Cargo, Outbound};
 use crate::id::Table;
-use crate::leg::Seat;
+use crate::leg::RosterSlot;
 use crate::mbms::Bearers;
+use crate::worker_message::{MessageBody, Outbound};
 use crate::{CallId, Channel, Direction, DropReason, Format, Instant, LegId, MAX_MAPPINGS, WorkerId, WorkerMessage};
 
-/// The most legs that an announcement leaves out by name: a full queue, and some without the floor who send.
-const MAX_SPARED: usize = 384;
+/// The most legs that an announcement can exclude by id. That covers a full queue and some members who send without the
+/// floor.
+const MAX_EXCLUDED: usize = 384;
 
 /// A floor message for many members.
 pub(crate) struct Announcement<'a> {
     pub(crate) message: &'a Message,
     pub(crate) audience: Audience,
-    /// The bearers on which the same has just been sent, and whose listeners are left out.
+    /// The bearers on which the same message has just been sent. Their listeners get no unicast copy.
     pub(crate) bearers: &'a Bearers,
-    /// It tells all that there is to know of the floor, to everyone who needs to know. So it makes an earlier one
-    /// pointless that has not been sent yet.
+    /// The message gives the complete state of the floor to everyone who needs it, so it replaces an earlier one that
+    /// has not been sent yet.
     pub(crate) is_whole_state: bool,
 }
 
@@ -65,34 +66,34 @@ pub(crate) struct Announcement<'a> {
 pub(crate) struct Fanout {
     groups: Table<CallId, Group>,
     jobs: Jobs,
-    /// Messages that belong to no call, or outlive theirs. They go first.
-    loose: VecDeque<(Destination, Bytes)>,
+    /// Messages that belong to no call, or whose call has ended. They are sent before any job.
+    standalone: VecDeque<(Destination, Bytes)>,
     lanes: Lanes,
     /// The call in which the last slice ended.
     interrupted: Option<(CallId, Lane)>,
     shedding: [Shedding; 2],
     reading: Behind,
-    /// For [urgent requests](allowance::RESERVE_MEMBERS).
+    /// The [allowance](allowance::RESERVE_MEMBERS) that the urgent requests of all calls share.
     reserve: allowance::Allowances,
-    /// Indexed by [`Channel`]. Floor messages have a pool of their own, since those that wait long would keep its
-    /// chunks from speech.
+    /// The memory for waiting packets, indexed by [`Channel`]. Floor messages have their own pool, because they can
+    /// wait a long time and would keep chunks that speech needs.
     pools: [Pool; 2],
-    /// The priority of the input or timer at hand, which the floor messages that it leads to get.
+    /// The priority of the input or timer that is being handled. The floor messages that it causes get this priority.
     pub(crate) input_priority: Priority,
     next_serial: u64,
-    /// Since [`Self::offer`] last told.
+    /// How many packets for links have been dropped since the last [`Self::offer`].
     dropped_for_links: u64,
     pub(crate) outbound: Outbound,
     pub(crate) taps: Taps,
 }
 
-/// Calls and their legs.
+/// Adding and removing calls and their legs.
 impl Fanout {
     pub(crate) fn new() -> Self {
         Self {
             groups: Table::new(),
             jobs: Jobs::new(),
-            loose: VecDeque::with_capacity(MAX_LOOSE),
+            standalone: VecDeque::with_capacity(MAX_STANDALONE),
             lanes: Lanes::default(),
             interrupted: None,
             shedding: Shedding::by_priority(),
@@ -107,38 +108,43 @@ impl Fanout {
         }
     }
 
-    pub(crate) fn put_call(&mut self, call: CallId, branch: Branch) {
-        self.groups.get_or_insert_with(call, || Group::new(branch.clone()));
+    pub(crate) fn put_call(&mut self, call: CallId, summary: CallSummary) {
+        self.groups.get_or_insert_with(call, || Group::new(summary.clone()));
         self.lanes.reserve(self.groups.len());
-        self.change_group(call, |group| group.branch = branch);
+        self.change_group(call, |group| group.summary = summary);
     }
 
-    /// Says whether the call follows an upstream that is urgent. The home passes a change on to the other workers.
+    /// Notes whether the call follows an urgent upstream. The home worker passes the change on to the call's other
+    /// workers.
     pub(crate) fn set_follows_urgent(&mut self, call: CallId, follows_urgent: bool) {
         self.change_group(call, |group| group.follows_urgent = follows_urgent);
-        if let Some(abroad) = self.groups.get(call).and_then(|group| group.abroad.as_ref()) {
-            abroad.workers().for_each(|worker| self.outbound.push(worker, call, Cargo::FollowsUrgent(follows_urgent)));
+        if let Some(remote_members) = self.groups.get(call).and_then(|group| group.remote_members.as_ref()) {
+            remote_members
+                .workers()
+                .for_each(|worker| self.outbound.push(worker, call, MessageBody::FollowsUrgent(follows_urgent)));
         }
     }
 
-    /// A call whose urgency has changed moves at once, since its old lanes may be slow.
+    /// Applies a change to a call. If its urgency has changed, it is queued in its new lanes at once, because its old
+    /// ones may be slow.
     fn change_group(&mut self, call: CallId, change: impl FnOnce(&mut Group)) {
         if let Some(group) = self.groups.get_mut(call) {
             let was_urgent = group.is_urgent();
             change(group);
             if group.is_urgent() != was_urgent {
-                // An emergency does not pay for what was sent before it.
-                (group.allowances, group.suspended) = Default::default();
+                // The allowance starts full again, so that an emergency is not limited by what the call sent before it.
+                group.allowances = Default::default();
+                group.suspended = Default::default();
             }
-            Kind::ALL.into_iter().for_each(|kind| self.lanes.line_up(call, group, kind));
+            Kind::ALL.into_iter().for_each(|kind| self.lanes.enqueue(call, group, kind));
         }
     }
 
-    pub(crate) fn branch(&self, call: CallId) -> Option<&Branch> {
-        self.groups.get(call).map(|group| &group.branch)
+    pub(crate) fn summary(&self, call: CallId) -> Option<&CallSummary> {
+        self.groups.get(call).map(|group| &group.summary)
     }
 
-    /// What the call had waiting is not sent.
+    /// Removes a call. Its waiting jobs are dropped.
     pub(crate) fn remove_call(&mut self, call: CallId) {
         let Some(mut group) = self.groups.remove(call) else { return };
         while let Some(key) = group.queue.first() {
@@ -148,46 +154,48 @@ impl Fanout {
         self.lanes.remove(call, &group);
     }
 
-    pub(crate) fn seat(&mut self, call: CallId, leg: LegId) -> Option<Seat> {
-        let index = self.groups.get_mut(call)?.seat(leg);
-        Some(Seat { number: NonZeroUsize::MIN.saturating_add(index), since: self.next_serial })
+    pub(crate) fn add_to_roster(&mut self, call: CallId, leg: LegId) -> Option<RosterSlot> {
+        let index = self.groups.get_mut(call)?.add_to_roster(leg);
+        Some(RosterSlot { number: NonZeroUsize::MIN.saturating_add(index), since: self.next_serial })
     }
 
     pub(crate) fn next_serial(&self) -> u64 {
         self.next_serial
     }
 
-    pub(crate) fn unseat(&mut self, call: CallId, seat: Seat) {
+    pub(crate) fn remove_from_roster(&mut self, call: CallId, slot: RosterSlot) {
         if let Some(group) = self.groups.get_mut(call) {
-            group.unseat(seat.index());
+            group.remove_from_roster(slot.index());
         }
     }
 
-    /// On the home worker, for a leg on another.
-    pub(crate) fn seat_abroad(&mut self, call: CallId, leg: LegId, worker: WorkerId) {
+    /// On the call's home worker, adds a member whose leg is on another worker.
+    pub(crate) fn add_remote_member(&mut self, call: CallId, leg: LegId, worker: WorkerId) {
         if let Some(group) = self.groups.get_mut(call) {
-            if group.abroad.get_or_insert_default().add(leg, worker) && group.follows_urgent {
-                self.outbound.push(worker, call, Cargo::FollowsUrgent(true));
+            if group.remote_members.get_or_insert_default().add(leg, worker) && group.follows_urgent {
+                self.outbound.push(worker, call, MessageBody::FollowsUrgent(true));
             }
-            self.outbound.push(worker, call, Cargo::Seat(leg));
+            self.outbound.push(worker, call, MessageBody::AddToRoster(leg));
         }
     }
 
-    pub(crate) fn unseat_abroad(&mut self, call: CallId, leg: LegId) {
+    pub(crate) fn remove_remote_member(&mut self, call: CallId, leg: LegId) {
         if let Some(group) = self.groups.get_mut(call) {
-            group.abroad.take_if(|abroad| abroad.remove(leg));
+            group.remote_members.take_if(|remote_members| remote_members.remove(leg));
         }
     }
 
-    /// Has a leg on another worker count a drop. It is only a statistic, so it gives way as media does.
+    /// Tells another worker to count a drop on one of its legs. This is only a statistic, so it is skipped when the
+    /// queue has no room for media.
     pub(crate) fn tell_of_drop(&mut self, call: CallId, leg: LegId, reason: DropReason) {
-        let worker = self.groups.get(call).and_then(|group| group.abroad.as_ref()?.worker_of(leg));
+        let worker = self.groups.get(call).and_then(|group| group.remote_members.as_ref()?.worker_of(leg));
         if let Some(worker) = worker.filter(|_| self.outbound.admits_media(Direction::ToLegs, Priority::Ordinary)) {
-            self.outbound.push(worker, call, Cargo::Dropped(leg, reason));
+            self.outbound.push(worker, call, MessageBody::Dropped(leg, reason));
         }
     }
 
-    /// Returns how many packets were dropped. See [`Outbound::offer`].
+    /// Offers the messages for other workers to `send`, and returns how many packets were dropped. See
+    /// [`Outbound::offer`].
     pub(crate) fn offer(
         &mut self,
         send: impl FnMut(WorkerId, Direction, WorkerMessage) -> Option<WorkerMessage>,
@@ -197,14 +205,16 @@ impl Fanout {
     }
 }
 
-/// Sending. `bearers` are those on which the same has just been sent, and whose listeners are left out.
+/// Queueing packets. A `bearers` argument lists the bearers on which the packet has just been sent, whose listeners get
+/// no unicast copy.
 impl Fanout {
     pub(crate) fn send(&mut self, call: CallId, leg: LegId, message: &Message, latency: Option<Latency>) {
         let job = Job::new(Payload::Messages, self.keep(message.as_bytes()), Target::Leg(leg));
         self.push(call, job.with_latency(latency));
     }
 
-    /// Has a leg get what is waiting for it as quickly as an answer, since its client waits for the last of that.
+    /// Sends a leg everything that is waiting for it with the priority of an answer, because its client is waiting for
+    /// the last of those messages.
     pub(crate) fn serve_early(&mut self, call: CallId, leg: LegId) {
         self.push(call, Job::new(Payload::Messages, Bytes::new(), Target::Early(leg)));
     }
@@ -213,10 +223,10 @@ impl Fanout {
         &mut self,
         call: CallId,
         announcement: Announcement<'_>,
-        spared: impl Iterator<Item = LegId>,
+        excluded: impl Iterator<Item = LegId>,
     ) {
         let Announcement { message, audience, bearers, is_whole_state } = announcement;
-        let target = self.sparing(audience, spared, bearers);
+        let target = self.audience_without(audience, excluded, bearers);
         let mut job = Job::new(Payload::Messages, self.keep(message.as_bytes()), target);
         job.is_whole_state = is_whole_state;
         self.push(call, job);
@@ -239,10 +249,12 @@ impl Fanout {
         self.push_unless_behind(call, job.with_latency(is_speech.then_some(Latency::Forward(received))))
     }
 
-    /// Workers that are behind do not cost the listeners here the packet.
+    /// Queues a job. If the queue to other workers has no room for media, only the legs on this worker get the packet,
+    /// and the drop is reported.
     fn push_unless_behind(&mut self, call: CallId, job: Job) -> Result<(), DropReason> {
-        let reaches_all =
-            |group: &Group| group.abroad.is_none() || self.outbound.admits_media(Direction::ToLegs, group.priority());
+        let reaches_all = |group: &Group| {
+            group.remote_members.is_none() || self.outbound.admits_media(Direction::ToLegs, group.priority())
+        };
         if job.channel == Channel::Floor || self.groups.get(call).is_none_or(reaches_all) {
             self.push(call, job);
             return Ok(());
@@ -251,9 +263,9 @@ impl Fanout {
         Err(DropReason::Overload)
     }
 
-    /// Sends kept media to one leg, ahead of whatever is forwarded after it.
-    pub(crate) fn replay(&mut self, call: CallId, leg: LegId, train: Bytes, payload: Payload) {
-        self.push(call, Job::new(payload, train, Target::Train(leg)));
+    /// Sends buffered media to one leg, ahead of whatever is forwarded later.
+    pub(crate) fn replay(&mut self, call: CallId, leg: LegId, batch: Bytes, payload: Payload) {
+        self.push(call, Job::new(payload, batch, Target::ReplayBatch(leg)));
     }
 
     /// Sends to a bearer, in order with the rest of the call.
@@ -265,9 +277,9 @@ impl Fanout {
         Ok(())
     }
 
-    pub(crate) fn send_loose(&mut self, to: Destination, message: &[u8]) {
+    pub(crate) fn send_standalone(&mut self, to: Destination, message: &[u8]) {
         let bytes = self.keep(message);
-        self.loose.push_back((to, bytes));
+        self.standalone.push_back((to, bytes));
     }
 
     /// Takes a job from the call's home worker.
@@ -294,7 +306,8 @@ impl Fanout {
         }
     }
 
-    /// With the pool used up, an allocation is a smaller harm than a lost floor message.
+    /// Copies a floor message into the pool. If the pool is full this allocates, which does less harm than losing the
+    /// message.
     fn keep(&mut self, bytes: &[u8]) -> Bytes {
         if bytes.is_empty() {
             Bytes::new()
@@ -303,10 +316,15 @@ impl Fanout {
         }
     }
 
-    /// Makes the target for an audience without the first `MAX_SPARED` of `spared` and the listeners of `bearers`.
-    fn sparing(&mut self, audience: Audience, spared: impl Iterator<Item = LegId>, bearers: &Bearers) -> Target {
-        let mut ids = ArrayVec::<[[u8; 4]; MAX_SPARED + MAX_MAPPINGS]>::new();
-        ids.extend(spared.take(MAX_SPARED).map(|leg| leg.0.to_ne_bytes()));
+    /// Makes the target for an audience without the first `MAX_EXCLUDED` of `excluded` and the listeners of `bearers`.
+    fn audience_without(
+        &mut self,
+        audience: Audience,
+        excluded: impl Iterator<Item = LegId>,
+        bearers: &Bearers,
+    ) -> Target {
+        let mut ids = ArrayVec::<[[u8; 4]; MAX_EXCLUDED + MAX_MAPPINGS]>::new();
+        ids.extend(excluded.take(MAX_EXCLUDED).map(|leg| leg.0.to_ne_bytes()));
         let leg_count = ids.len() as u16;
         ids.extend(bearers.as_bytes().as_chunks().0.iter().copied());
         Target::Audience { audience, exclusions: Exclusions { ids: self.keep(ids.as_flattened()), leg_count } }
@@ -318,14 +336,16 @@ impl Fanout {
         if let Some(links) = &group.links {
             self.dropped_for_links += links.pass(&job, &mut self.outbound);
         }
-        if let Some(abroad) = &group.abroad {
+        if let Some(remote_members) = &group.remote_members {
             match job.target {
-                Target::Leg(leg) | Target::Train(leg) | Target::Early(leg) => {
-                    if let Some(worker) = abroad.worker_of(leg) {
-                        return self.outbound.push(worker, call, Cargo::Job(job));
+                Target::Leg(leg) | Target::ReplayBatch(leg) | Target::Early(leg) => {
+                    if let Some(worker) = remote_members.worker_of(leg) {
+                        return self.outbound.push(worker, call, MessageBody::Job(job));
                     }
                 }
-                _ => abroad.workers().for_each(|worker| self.outbound.push(worker, call, Cargo::Job(job.clone()))),
+                _ => remote_members
+                    .workers()
+                    .for_each(|worker| self.outbound.push(worker, call, MessageBody::Job(job.clone()))),
             }
         }
         self.push_here(call, job);
@@ -335,10 +355,10 @@ impl Fanout {
         let Some(group) = self.groups.get_mut(call) else { return };
         job.raise_priority(group.priority(), self.input_priority);
         job.serial = self.next_serial;
-        job.seats = group.roster.len() as u32;
+        job.slots = group.roster.len() as u32;
         self.next_serial += 1;
         let kind = job.kind();
         group.queue.push(&mut self.jobs, job);
-        self.lanes.line_up(call, group, kind);
+        self.lanes.enqueue(call, group, kind);
     }
 }

@@ -1,14 +1,15 @@
-//! Memory for packets that wait to be copied out, taken once at start.
+//! Memory for packets that are waiting to be copied. It is allocated once, at start.
 
 use bytes::{Bytes, BytesMut};
 
 const CHUNK_BYTES: usize = 16 * 1024;
 const CHUNKS: usize = 256;
-/// The rest are kept for urgent calls.
+/// How many chunks any call may use. The rest are kept for urgent calls.
 const COMMON_CHUNKS: usize = CHUNKS / 4 * 3;
 
-/// A ring of chunks. Packets are cut from the current one, which is used again once all of them are
-/// dropped. So a worker that keeps up stays in one warm chunk, and a packet may outlive its worker's turn.
+/// A ring of chunks. Packets are cut from the current chunk, and a chunk is reused once all of its packets have been
+/// dropped. A worker that keeps up therefore stays in one chunk that is in the CPU's cache, and a packet can still
+/// outlive the turn that received it.
 #[derive(Debug)]
 pub(super) struct Pool {
     chunks: Vec<BytesMut>,
@@ -26,7 +27,7 @@ impl Pool {
         Self { chunks: (0..CHUNKS).map(chunk).collect(), current: 0 }
     }
 
-    /// `None` if every chunk that it may have is in use.
+    /// Copies `bytes` into the pool. Returns `None` if every chunk that the caller may use is full.
     pub(super) fn store(&mut self, bytes: &[u8], privileged: bool) -> Option<Bytes> {
         let reserve = COMMON_CHUNKS..if privileged { CHUNKS } else { COMMON_CHUNKS };
         let mut chunks = (self.current..COMMON_CHUNKS).chain(0..self.current).chain(reserve);

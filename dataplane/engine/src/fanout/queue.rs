@@ -71,7 +71,8 @@ impl IndexMut<Key> for Jobs {
 pub(super) struct Queue {
     first: Option<Key>,
     last: Option<Key>,
-    /// The latest announcement of the floor's whole state, unless speech follows it, which needs it.
+    /// The latest announcement of the floor's whole state, which the next one may replace. Once speech is queued behind
+    /// it, it must be sent, because listeners need it to know who is talking.
     replaceable: Option<Key>,
     pub(super) backlog: Backlog,
 }
@@ -85,13 +86,14 @@ impl Queue {
         std::iter::successors(self.first, |&key| jobs.after(key))
     }
 
-    /// An announcement of the floor's whole state replaces the one before it, if that is still waiting. It begins with
-    /// the members whom that one has not reached, so that all of them hear of a floor that keeps changing.
+    /// Adds a job. An announcement of the floor's whole state replaces the previous one if that is still waiting. It
+    /// starts with the members that the previous one had not reached, so that all members are reached even if the floor
+    /// keeps changing.
     pub(super) fn push(&mut self, jobs: &mut Jobs, mut job: Job) {
         if job.is_whole_state
             && let Some(outdated) = self.replaceable
         {
-            job.first_seat = self.remove(jobs, outdated).next_seat();
+            job.first_slot = self.remove(jobs, outdated).next_slot();
         }
         self.backlog.add(&job);
         jobs.backlog.add(&job);

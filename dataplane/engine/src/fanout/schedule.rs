@@ -1,13 +1,13 @@
-//! Filling a slice: whose jobs run, and in what order.
+//! Fills a slice, by choosing which jobs run and in what order.
 //!
-//! Each leg gets its packets in the order in which the call decided them. A call's jobs therefore run from the front of
-//! its queue. Only an answer may go out of turn, and its leg then first gets its own copy of every job ahead of it. So
-//! an answer waits for a few copies, however large the call is.
+//! Each leg gets its packets in the order in which the call decided them, so a call's jobs run from the front of its
+//! queue. Only an answer may go out of turn, and its leg first gets its own copy of every job ahead of it. An answer
+//! therefore waits for only a few copies, however large the call is.
 
 use super::allowance::RESERVE_MEMBERS;
 use super::backlog::Priority;
 use super::group::Group;
-use super::job::{Copier, Job, Kind, SEATS_PER_COPY};
+use super::job::{Copier, Job, Kind, SLOTS_PER_COPY};
 use super::lanes::Lane;
 use super::queue::{Jobs, Key, Queue};
 use super::shedding::Shedding;
@@ -16,8 +16,8 @@ use crate::id::Table;
 use crate::leg::Leg;
 use crate::{CallId, Counters, DropReason, Instant, LegId};
 
-const SEATS_PER_SLICE: usize = 4_096;
-/// In a longer lane, calls just take turns.
+const SLOTS_PER_SLICE: usize = 4_096;
+/// The progress of calls is compared only in a lane with at most this many. In a longer lane they simply take turns.
 const MAX_COMPARED: usize = 8;
 
 impl Fanout {
@@ -32,21 +32,21 @@ impl Fanout {
         self.shedding.iter_mut().for_each(|shedding| shedding.sending.step(now));
         self.end_interrupted_turn();
         while !slice.is_full()
-            && let Some((to, bytes)) = self.loose.pop_front()
+            && let Some((to, bytes)) = self.standalone.pop_front()
         {
             to.copy(&bytes, slice, counters);
         }
-        let mut seats_left = SEATS_PER_SLICE;
+        let mut slots_left = SLOTS_PER_SLICE;
         while !slice.is_full()
-            && seats_left > 0
+            && slots_left > 0
             && let Some((call, lane)) = self.lanes.next()
         {
             let group = self.groups.get_mut(call).expect("a call leaves the lanes when it is removed");
-            let (room, seats) = (slice.room(), seats_left);
+            let (room, slots) = (slice.room(), slots_left);
             let shedding = &self.shedding[usize::from(group.is_urgent())];
-            while Lane::of(group, lane.kind()) == Some(lane) && !slice.is_full() && seats_left > 0 {
+            while Lane::of(group, lane.kind()) == Some(lane) && !slice.is_full() && slots_left > 0 {
                 let Group { queue, roster, allowances, .. } = group;
-                let copier = &mut Copier { call, roster, legs, counters, slice, seats_left: &mut seats_left };
+                let copier = &mut Copier { call, roster, legs, counters, slice, slots_left: &mut slots_left };
                 let mut turn = Turn { now, queue, jobs: &mut self.jobs, shedding, copier };
                 if lane.kind() == Kind::Answer {
                     turn.run_answer();
@@ -63,11 +63,11 @@ impl Fanout {
                     }
                 }
             }
-            self.lanes.charge(lane, room - slice.room() + (seats - seats_left) / SEATS_PER_COPY);
+            self.lanes.charge(lane, room - slice.room() + (slots - slots_left) / SLOTS_PER_COPY);
             if lane.kind() != Kind::Answer && Lane::of(group, lane.kind()) == Some(lane) {
                 self.interrupted = Some((call, lane));
             } else {
-                self.lanes.step_out(lane, group);
+                self.lanes.finish_turn(lane, group);
             }
         }
         for (shedding, priority) in self.shedding.iter_mut().zip([Priority::Ordinary, Priority::UrgentCall]) {
@@ -77,17 +77,19 @@ impl Fanout {
         }
     }
 
-    /// The call in which the last slice ended goes to the back of its lane only now, behind those that have come since.
+    /// Moves the call in which the last slice ended to the back of its lane. That is put off until now so that it goes
+    /// behind the calls that have arrived since.
     fn end_interrupted_turn(&mut self) {
         if let Some((call, lane)) = self.interrupted.take()
             && !(lane.kind() == Kind::Media && self.is_nearest_its_end(call, lane))
             && let Some(group) = self.groups.get_mut(call)
         {
-            self.lanes.step_out(lane, group);
+            self.lanes.finish_turn(lane, group);
         }
     }
 
-    /// A call that is nearer the end of its packet than all others in its lane goes on: with turns, each would end late.
+    /// Whether the call has fewer copies of its packet left to make than every other call in its lane. Such a call
+    /// keeps its turn, because taking turns would make all of them finish late.
     fn is_nearest_its_end(&self, call: CallId, lane: Lane) -> bool {
         let progress = |call| Some(self.jobs[self.groups.get(call)?.queue.first()?].progress());
         let calls = self.lanes.calls_in(lane);
@@ -98,7 +100,7 @@ impl Fanout {
     }
 }
 
-/// One call's turn at the slice, which is not full yet.
+/// One call's turn at filling the slice, which still has room.
 struct Turn<'a, 'b> {
     now: Instant,
     queue: &'a mut Queue,
@@ -108,7 +110,7 @@ struct Turn<'a, 'b> {
 }
 
 impl Turn<'_, '_> {
-    /// Returns the job if it is done.
+    /// Runs the job at the front of the queue, and returns it if it is done.
     fn run_first(&mut self) -> Option<Job> {
         let key = self.queue.first().expect("a call whose turn it is has a job");
         (self.shed(key) || self.jobs[key].run(self.copier)).then(|| self.queue.remove(self.jobs, key))
@@ -126,7 +128,7 @@ impl Turn<'_, '_> {
         let mut next = self.queue.first();
         while let Some(key) = next.filter(|_| !self.copier.slice.is_full()) {
             next = self.jobs.after(key).filter(|_| key != last);
-            *self.copier.seats_left = self.copier.seats_left.saturating_sub(1);
+            *self.copier.slots_left = self.copier.slots_left.saturating_sub(1);
             if self.shed(key) || self.jobs[key].run_for(leg, self.copier) {
                 self.queue.remove(self.jobs, key);
             }

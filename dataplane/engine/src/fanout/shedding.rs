@@ -1,30 +1,32 @@
-//! When the worker has more to do than it can: which speech is too old to send, and whether it keeps up with its input.
+//! Detects overload: decides which speech is too old to send, and whether the worker keeps up with its input.
 //!
-//! Age alone is no reason: after a stall, a worker with time to spare delivers everything a little late.
-//! So nothing is shed until the worker has been working for a while without catching up. Ordinary and urgent speech are
-//! judged apart, so that an overload by the one is no reason to shed the other.
+//! Age alone is no reason to drop speech. After a stall, a worker with spare capacity delivers everything a little
+//! late. Speech is therefore dropped only once the worker has been busy for a while without catching up. Ordinary and
+//! urgent speech are tracked separately, so that an overload of one does not drop the other.
 
 use std::time::Duration;
 
 use crate::Instant;
 
 const TIME_TO_SEND: Duration = Duration::from_millis(200);
-/// It is short, since a request in an emergency call waits for the reading too.
+/// How long reading may be behind before it counts as overload. This is short, because requests in emergency calls wait
+/// for the reading too.
 const TIME_TO_READ: Duration = Duration::from_millis(4);
-/// Three frames, which a jitter buffer still takes.
-const OLDEST_ORDINARY: Duration = Duration::from_millis(60);
-/// The whole mouth-to-ear budget of TS 22.179. Urgent media goes first, so it grows old only if it is
-/// itself more than the worker can send.
-const OLDEST_URGENT: Duration = Duration::from_millis(300);
+/// In an overload, ordinary speech that is older than this is dropped. It is three frames, which a jitter buffer can
+/// still absorb.
+const MAX_ORDINARY_AGE: Duration = Duration::from_millis(60);
+/// The same limit for urgent speech is the whole mouth-to-ear budget of TS 22.179. Urgent speech is sent first, so it
+/// gets this old only if it alone is more than the worker can send.
+const MAX_URGENT_AGE: Duration = Duration::from_millis(300);
 
-/// For how long the worker has been at one kind of work without getting to the end of it.
+/// Measures how long the worker has been doing one kind of work without catching up.
 #[derive(Debug)]
 pub(super) struct Behind {
-    /// So long is an overload.
+    /// Being behind for this long counts as overload.
     limit: Duration,
-    /// A longer time between two steps was a stall, and counts only as this much.
-    longest_step: Duration,
-    /// When the last step was taken, if it left something waiting.
+    /// A longer gap between two steps is a stall of the thread, and counts as only this much.
+    max_step: Duration,
+    /// When the last step was taken, if it left work waiting.
     last_step: Option<Instant>,
     behind_for: Duration,
 }
@@ -34,13 +36,13 @@ impl Behind {
         Self::new(TIME_TO_READ, Duration::from_millis(1))
     }
 
-    fn new(limit: Duration, longest_step: Duration) -> Self {
-        Self { limit, longest_step, last_step: None, behind_for: Duration::ZERO }
+    fn new(limit: Duration, max_step: Duration) -> Self {
+        Self { limit, max_step, last_step: None, behind_for: Duration::ZERO }
     }
 
     pub(super) fn step(&mut self, now: Instant) {
         if let Some(last) = self.last_step.replace(now) {
-            self.behind_for += now.since(last).min(self.longest_step);
+            self.behind_for += now.since(last).min(self.max_step);
         }
     }
 
@@ -61,10 +63,10 @@ pub(super) struct Shedding {
 }
 
 impl Shedding {
-    /// For ordinary calls and for urgent ones.
+    /// Returns the states for ordinary calls and for urgent ones.
     pub(super) fn by_priority() -> [Self; 2] {
         let sending = || Behind::new(TIME_TO_SEND, Duration::from_millis(5));
-        [OLDEST_ORDINARY, OLDEST_URGENT].map(|oldest| Self { oldest, sending: sending() })
+        [MAX_ORDINARY_AGE, MAX_URGENT_AGE].map(|oldest| Self { oldest, sending: sending() })
     }
 
     pub(super) fn is_stale(&self, now: Instant, received: Instant) -> bool {

@@ -1,4 +1,4 @@
-//! One batch of copies for the driver to send.
+//! A slice is one batch of copies for the driver to send.
 
 use std::net::SocketAddr;
 use std::ops::Range;
@@ -9,25 +9,27 @@ use super::Destination;
 use crate::format::Variant;
 use crate::{Instant, Multicast, Port};
 
-/// The most copies in a slice, which is how long a small call can be kept waiting. At a few microseconds
-/// each, that is about as long as its own copies take, and a system call for so many costs little.
+/// The number of copies in a slice, which limits how long a large call can delay a small one. At a few microseconds a
+/// copy, that is about as long as the small call's own copies take, and the system call is still a small part of the
+/// cost.
 pub const SLICE_COPIES: usize = 16;
-/// For a driver whose copies cost half as much.
+/// The size of a slice for AF_XDP, whose copies cost half as much.
 pub const MAX_SLICE_COPIES: usize = 2 * SLICE_COPIES;
 
 /// One datagram to send.
 #[derive(Clone, Copy, Debug)]
 pub struct Transmit<'a> {
     pub port: Port,
-    /// It leaves by the RTCP port that follows that media port.
+    /// The datagram is sent from the RTCP port that follows the media port `port`.
     pub by_rtcp_port: bool,
     pub to: SocketAddr,
-    /// Only from a port of [`Port::BEARER_BLOCK`].
+    /// This is set only for a port of [`Port::BEARER_BLOCK`].
     pub multicast: Option<Multicast>,
     pub bytes: &'a [u8],
 }
 
-/// A delay that ends when the slice has been sent. Each holds the time at which its cause was received.
+/// A delay to measure, which ends when the slice has been sent. Each variant holds the time at which the packet that
+/// caused it was received.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Latency {
     /// From a Floor Request to the Floor Granted that answers it at once.
@@ -36,14 +38,14 @@ pub enum Latency {
     Forward(Instant),
 }
 
-/// Copies in the order in which they must leave. The driver keeps one and has it filled again and again.
+/// Copies in the order in which they must be sent. A worker keeps one slice and refills it in every turn.
 #[derive(Debug)]
 pub struct Slice {
-    most_copies: usize,
+    max_copies: usize,
     pub(super) bytes: Vec<u8>,
-    /// Each with whether it leaves by the RTCP port.
+    /// For each copy: its destination, whether it is sent from the RTCP port, and its range in `bytes`.
     copies: Vec<(Destination, bool, Range<usize>)>,
-    /// Where the forms of the packet at hand are, so that each is made once.
+    /// The ranges in `bytes` of the variants of the current packet, so that each variant is written only once.
     variants: Vec<(Variant, Range<usize>)>,
     pub(super) latencies: Vec<Latency>,
 }
@@ -55,15 +57,15 @@ impl Default for Slice {
 }
 
 impl Slice {
-    pub fn new(most_copies: usize) -> Self {
-        assert!((1..=MAX_SLICE_COPIES).contains(&most_copies), "drivers have room for the longest slice");
+    pub fn new(max_copies: usize) -> Self {
+        assert!((1..=MAX_SLICE_COPIES).contains(&max_copies), "drivers have room for the longest slice");
         Self {
-            most_copies,
-            // A job's bytes go in with its first copy, so there is at most one datagram for each.
-            bytes: Vec::with_capacity(most_copies * MAX_PACKET_BYTES),
-            copies: Vec::with_capacity(most_copies),
-            variants: Vec::with_capacity(most_copies),
-            latencies: Vec::with_capacity(2 * most_copies),
+            max_copies,
+            // Bytes are added only for a copy, so there is at most one datagram for each copy.
+            bytes: Vec::with_capacity(max_copies * MAX_PACKET_BYTES),
+            copies: Vec::with_capacity(max_copies),
+            variants: Vec::with_capacity(max_copies),
+            latencies: Vec::with_capacity(2 * max_copies),
         }
     }
 
@@ -86,11 +88,11 @@ impl Slice {
     }
 
     pub(super) fn room(&self) -> usize {
-        self.most_copies - self.copies.len()
+        self.max_copies - self.copies.len()
     }
 
     pub(super) fn is_full(&self) -> bool {
-        self.copies.len() == self.most_copies || self.latencies.len() == self.latencies.capacity()
+        self.copies.len() == self.max_copies || self.latencies.len() == self.latencies.capacity()
     }
 
     pub(super) fn clear(&mut self) {
@@ -99,7 +101,7 @@ impl Slice {
         self.latencies.clear();
     }
 
-    /// Has `write` append a datagram, and tells where it is.
+    /// Lets `write` append a datagram, and returns its range.
     pub(super) fn append(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> Range<usize> {
         let start = self.bytes.len();
         write(&mut self.bytes);
@@ -110,14 +112,15 @@ impl Slice {
         self.variants.clear();
     }
 
-    /// Where that variant of the packet at hand is. It is empty if it cannot be made.
+    /// Returns the range of this variant of the current packet, writing it first if needed. The range is empty if the
+    /// variant cannot be made.
     pub(super) fn share(&mut self, variant: Variant, packet: &[u8]) -> Range<usize> {
         if let Some((_, datagram)) = self.variants.iter().find(|(made, _)| *made == variant) {
             return datagram.clone();
         }
         let datagram = self.append(|out| variant.write(packet, out));
-        // Failures fill no slice, so there can be more of them than it has copies.
-        if self.variants.len() < self.most_copies {
+        // A variant that fails adds no copy, so without this check the list could outgrow its capacity.
+        if self.variants.len() < self.max_copies {
             self.variants.push((variant, datagram.clone()));
         }
         datagram

@@ -11,11 +11,11 @@ use crate::{Instant, Tap, ToMixer, ToRecorder};
 pub(crate) struct Taps {
     pub(crate) mixer: Option<Inlet<ToMixer>>,
     pub(crate) recorder: Option<Inlet<ToRecorder>>,
-    /// Something has been queued since the driver last asked.
+    /// Something has been put in a tap since the worker last checked.
     pub(crate) fed: bool,
 }
 
-/// It has a pool of its own, so that a reader that hangs holds no memory that live packets need.
+/// The writing end of a tap. It has its own pool, so that a reader that hangs holds no memory that live packets need.
 #[derive(Debug)]
 pub(crate) struct Inlet<T> {
     pub(crate) tap: Arc<Tap<T>>,
@@ -27,12 +27,12 @@ impl<T> Inlet<T> {
         Self { tap, pool: Pool::new() }
     }
 
-    /// Empty if there is no room.
+    /// Copies a name into the pool. Returns empty bytes if there is no name or no room.
     pub(crate) fn keep(&mut self, text: Option<&str>) -> Bytes {
         text.and_then(|text| self.pool.store(text.as_bytes(), true)).unwrap_or_default()
     }
 
-    /// Returns whether there was room.
+    /// Copies a packet and queues it. Returns whether there was room.
     pub(crate) fn offer(&mut self, now: Instant, packet: &[u8], wrap: impl FnOnce(Bytes) -> T) -> bool {
         self.tap.takes_packets(now) && self.pool.store(packet, true).is_some_and(|bytes| self.tap.push(wrap(bytes)))
     }

@@ -1,4 +1,4 @@
-//! Why a leg's packets went no further, in the sixteen bytes that a leg has for it.
+//! Counts a leg's dropped packets by reason, in sixteen bytes.
 
 use std::borrow::Cow;
 
@@ -6,26 +6,28 @@ use crate::DropReason;
 
 const REASONS_KEPT: usize = 3;
 const COUNT_BITS: u32 = 24;
-const HIGHEST_COUNT: u32 = (1 << COUNT_BITS) - 1;
+const MAX_COUNT: u32 = (1 << COUNT_BITS) - 1;
 
-/// A total, and the part of it for each of the latest reasons. Those are what someone who looks into a fault needs.
+/// The total of a leg's drops, and the counts for the three most recent reasons. The recent ones matter most to someone
+/// who is looking into a fault.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Drops {
     total: u32,
-    /// The latest first.
+    /// The most recent reason is first.
     latest: [Tally; REASONS_KEPT],
 }
 
-/// A reason's number above its count. It is unused while that is zero.
+/// The number of a reason in the high byte, and its count below that. A count of zero marks an unused entry.
 #[derive(Clone, Copy, Debug, Default)]
 struct Tally(u32);
 
-/// For a [hand-over](crate::engine::hand_over): by name, since another version may number the reasons otherwise.
+/// The counts as a [take-over](crate::engine::take_over) carries them. Reasons go by name, because another version may
+/// number them differently.
 pub(super) type LiveReasons = Vec<(Cow<'static, str>, u32)>;
 
 impl Tally {
     fn new(reason: DropReason, count: u32) -> Self {
-        Self(((reason as u32) << COUNT_BITS) | count.min(HIGHEST_COUNT))
+        Self(((reason as u32) << COUNT_BITS) | count.min(MAX_COUNT))
     }
 
     fn reason(self) -> DropReason {
@@ -33,12 +35,12 @@ impl Tally {
     }
 
     fn count(self) -> u32 {
-        self.0 & HIGHEST_COUNT
+        self.0 & MAX_COUNT
     }
 }
 
 impl Drops {
-    /// Counts by the reasons' names, with the rest of the total as `other`. None is zero.
+    /// The non-zero counts by the name of their reason. The rest of the total is listed as `other`.
     pub fn by_reason(self) -> impl Iterator<Item = (&'static str, u32)> {
         let other = self.named().fold(self.total, |rest, (_, count)| rest.saturating_sub(count));
         self.named().chain((other > 0).then_some(("other", other)))

@@ -1,4 +1,5 @@
-//! What packets and time have made of a leg, for a [hand-over](crate::engine::hand_over).
+//! The live state of a leg: what packets and timers have changed, which a [take-over](crate::engine::take_over) must
+//! carry to the new process.
 
 use serde::{Deserialize, Serialize};
 
@@ -20,7 +21,7 @@ pub(crate) struct LiveLeg {
     paced_until: Instant,
     paths: LivePaths,
     reception: Option<Reception>,
-    /// When it was last active, and until when its expiry is not reported again.
+    /// When the leg was last active, and the time before which its expiry is not reported again.
     expiry: Option<(Instant, Instant)>,
     session: Option<LiveSession>,
     #[serde(default)]
@@ -55,20 +56,23 @@ impl Leg {
         }
     }
 
-    pub(crate) fn go_on(&mut self, live: LiveLeg) {
-        (self.sent, self.received) = (live.sent, live.received);
+    pub(crate) fn import(&mut self, live: LiveLeg) {
+        self.sent = live.sent;
+        self.received = live.received;
         self.drops = Drops::from_live(live.dropped, &live.drop_reasons);
-        (self.reports_sent, self.reports_received) = (live.reports_sent, live.reports_received);
-        (self.media_stopped, self.floods) = (live.media_stopped, live.floods);
+        self.reports_sent = live.reports_sent;
+        self.reports_received = live.reports_received;
+        self.media_stopped = live.media_stopped;
+        self.floods = live.floods;
         self.paced_until = [live.paced_until, live.floor_paced_until];
         self.paced_ahead_ms = live.paced_ahead_ms;
-        self.paths.go_on(live.paths);
+        self.paths.import(live.paths);
         self.reception = live.reception.unwrap_or_default();
         if let Some((expiry, times)) = self.expiry.as_mut().zip(live.expiry) {
             (expiry.last_active, expiry.quiet_until) = times;
         }
         if let Some((session, live)) = self.session.as_mut().zip(live.session) {
-            session.go_on(live);
+            session.import(live);
         }
     }
 }

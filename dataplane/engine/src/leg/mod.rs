@@ -3,13 +3,13 @@
 mod drops;
 mod live;
 mod nat;
+mod other_senders;
 mod pace;
 mod paths;
 mod reception;
 mod rewrite;
 mod routes;
 mod session;
-mod strays;
 
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
@@ -21,6 +21,8 @@ use floorplane_wire::{RtpView, Ssrc};
 pub use drops::Drops;
 pub(crate) use live::LiveLeg;
 pub(crate) use nat::Sender;
+pub use other_senders::Signalling;
+pub(crate) use other_senders::{Ambiguity, ClientAddress, OtherSenders};
 pub(crate) use pace::{Excess, Lag, Rate};
 use paths::Paths;
 pub(crate) use paths::{Path, Source};
@@ -28,8 +30,6 @@ use reception::Reception;
 pub(crate) use routes::Routes;
 pub use session::{CallRelease, Repeats, SessionCall, SessionConfig, SessionStatus};
 pub(crate) use session::{Session, Step};
-pub use strays::Signalling;
-pub(crate) use strays::{Doubt, Strays, Whereabouts};
 
 use crate::time::earliest;
 use crate::{
@@ -43,38 +43,38 @@ const NEVER: u64 = u64::MAX;
 /// What only the worker knows about a leg. The arrays are indexed by [`Channel`].
 #[derive(Clone, Copy, Debug, Default)]
 pub struct LegStatus {
-    /// Where packets are sent now.
+    /// The addresses to which packets are sent now, which may have been learned behind a NAT.
     pub remote: [Option<SocketAddr>; 2],
     pub received: [Traffic; 2],
     pub sent: [Traffic; 2],
-    /// RTCP reports, which are not among the media.
+    /// RTCP reports are counted apart from media.
     pub reports_received: u32,
     pub reports_sent: u32,
-    /// Of its RTP, on the way here.
+    /// How many of the leg's RTP packets were lost on the way to this node.
     pub lost: u32,
     pub jitter: Duration,
-    /// Packets and messages from the leg that went no further.
+    /// How many of the leg's packets and messages this node has dropped.
     pub dropped: u64,
     pub drops: Drops,
-    /// When its latest well-formed packet or keep-alive came, to the millisecond.
+    /// When the leg's latest well-formed packet or keep-alive arrived, to the millisecond.
     pub heard: [Option<Instant>; 2],
-    /// It is in a call, has an address, and has not been set aside by a hold or by its own wish.
+    /// The leg is in a call and has an address, and it is neither on hold nor has it asked for media to stop.
     pub takes_media: bool,
     /// The client has asked for its unicast media to stop.
     pub media_stopped: bool,
     pub session: Option<SessionStatus>,
 }
 
-/// A leg's place in its call's fan-out.
+/// A leg's slot in the roster of its call's fan-out.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Seat {
-    /// From one, so that an `Option` takes no more room.
+pub(crate) struct RosterSlot {
+    /// The index plus one, so that an `Option<RosterSlot>` takes no more room.
     pub(crate) number: NonZeroUsize,
-    /// The serial number of the first job that it may still be served from.
+    /// The serial number of the first job from which the leg may still get a copy.
     pub(crate) since: u64,
 }
 
-impl Seat {
+impl RosterSlot {
     pub(crate) fn index(self) -> usize {
         self.number.get() - 1
     }
@@ -115,23 +115,24 @@ impl Rights {
 struct Expiry {
     after: Duration,
     last_active: Instant,
-    /// It has been reported, and is not reported again before this.
+    /// After the expiry has been reported, it is not reported again before this time.
     quiet_until: Instant,
 }
 
-/// With its id, a leg fills the allocator's size class of 320 bytes. What few legs need goes in a box.
+/// A leg and its id together fill the allocator's size class of 320 bytes. Fields that few legs need are boxed to keep
+/// it so.
 const _: () = assert!(size_of::<(crate::LegId, Leg)>() <= 320);
 
-/// What a copy of speech needs comes first, so that it takes few cache lines.
+/// The fields that are needed to copy speech come first, so that a copy touches few cache lines.
 #[derive(Debug)]
 #[repr(C)]
 pub(crate) struct Leg {
     /// `None` for a session between calls.
     pub(crate) call: Option<CallId>,
     pub(crate) session: Option<Box<Session>>,
-    /// `None` while it is only invited.
-    pub(crate) seat: Option<Seat>,
-    /// The bearer on which it reports listening.
+    /// `None` while the leg is only invited.
+    pub(crate) slot: Option<RosterSlot>,
+    /// The bearer on which the client reports listening.
     bearer: Option<BearerId>,
     pub(crate) hold: bool,
     pub(crate) media_stopped: bool,
@@ -140,25 +141,28 @@ pub(crate) struct Leg {
     pub(crate) sent: [Traffic; 2],
     pub(crate) paths: Paths,
 
-    /// The serial number of the first job that was broadcast after the report. An older one is sent by
-    /// unicast even if it names the bearer, since the client may not have been listening yet.
+    /// The serial number of the first job after the client reported listening on its bearer. An older job is sent by
+    /// unicast even if it also went on that bearer, because the client may not have been listening yet.
     listening_since: u64,
     pub(crate) name: Arc<str>,
     pub(crate) rights: Rights,
     legacy: bool,
     pub(crate) bearer_key: bool,
-    /// By channel: it has been over its rate, and not at rest since.
+    /// For each channel, whether the leg has exceeded its rate and has not slowed down since.
     floods: [bool; 2],
-    /// As on the wire, which needs no alignment.
+    /// The client's `mc_floor_ssrc`, kept as bytes so that it needs no alignment padding.
     floor_ssrc: Option<[u8; 4]>,
-    /// How many packets of the node's own stream were not for it. Its sequence numbers leave those out.
+    /// How many packets of the node's own stream were not sent to this leg. Its sequence numbers are lowered by this,
+    /// so that it sees no gaps.
     pub(crate) stream_lag: u16,
     drops: Drops,
-    /// By channel: how far `paced_until` was ahead at the latest packet. That tells when it came, in a quarter of the room.
+    /// For each channel, how far `paced_until` was in the future when the latest packet came. This gives the packet's
+    /// arrival time in a quarter of the room that an `Instant` takes.
     paced_ahead_ms: [u16; 2],
     pub(crate) protection: Option<Arc<Protection>>,
     expiry: Option<Box<Expiry>>,
-    /// By channel: when what has been received so far would have been sent at the highest rate allowed.
+    /// For each channel, the time at which a sender at the highest allowed rate would have finished sending all that
+    /// has been received.
     paced_until: [Instant; 2],
     pub(crate) received: [Traffic; 2],
     pub(crate) reports_received: u32,
@@ -173,7 +177,7 @@ impl Leg {
             session: None,
             name,
             paths: Paths::default(),
-            seat: None,
+            slot: None,
             bearer: None,
             listening_since: NEVER,
             hold: false,
@@ -203,7 +207,8 @@ impl Leg {
     pub(crate) fn configure(&mut self, now: Instant, call: CallId, config: &LegConfig) {
         let participant = &config.participant;
         self.set_transport(now, config.transport, participant.floor_ssrc);
-        (self.call, self.name) = (Some(call), config.name.clone());
+        self.call = Some(call);
+        self.name = config.name.clone();
         self.hold = participant.hold || participant.send_only;
         self.hears = participant.hears;
         self.rights = Rights::of(participant);
@@ -212,7 +217,8 @@ impl Leg {
         self.protection.clone_from(&config.protection);
         self.format = participant.format;
         if std::mem::replace(&mut self.bearer, participant.bearer) != participant.bearer {
-            (self.listening_since, self.stream_lag) = (NEVER, 0);
+            self.listening_since = NEVER;
+            self.stream_lag = 0;
         }
         match config.expiry {
             Some(after) => self.expiry.get_or_insert_default().after = after,
@@ -227,14 +233,21 @@ impl Leg {
         self.protection.clone_from(&config.protection);
     }
 
-    /// A session starts each call with only its addresses.
+    /// Resets the counters and settings of the previous call, so that a session starts each call with only its
+    /// addresses.
     pub(crate) fn forget_last_call(&mut self) {
-        (self.received, self.sent, self.drops, self.media_stopped) = Default::default();
+        self.received = Default::default();
+        self.sent = Default::default();
+        self.drops = Default::default();
+        self.media_stopped = Default::default();
         self.listening_since = NEVER;
-        (self.reports_received, self.reports_sent, self.reception) = Default::default();
+        self.reports_received = Default::default();
+        self.reports_sent = Default::default();
+        self.reception = Default::default();
     }
 
-    /// The call knows of this report from the job with the number `serial` on. It may be out of date.
+    /// Notes that the call knows, from the job with number `serial` on, that the client listens on `bearer`. The report
+    /// is ignored if the client has since named another bearer.
     pub(crate) fn listen(&mut self, bearer: Option<BearerId>, serial: u64) {
         self.listening_since = if bearer == self.bearer { self.listening_since.min(serial) } else { NEVER };
     }
@@ -243,21 +256,22 @@ impl Leg {
         self.bearer.is_some()
     }
 
-    /// The bearer on which it has heard the job with this number, if that was broadcast there.
+    /// The bearer on which the client was listening when the job with this number was made.
     pub(crate) fn bearer_for(&self, serial: u64) -> Option<BearerId> {
         self.bearer.filter(|_| self.listening_since <= serial)
     }
 
-    /// One that listens on a bearer keeps to the numbers there, so that it can change over at any packet.
+    /// Notes that a packet of the node's stream was not sent to this leg. A leg on a bearer keeps the bearer's sequence
+    /// numbers, so that it can switch between unicast and broadcast at any packet.
     pub(crate) fn skip_stream_packet(&mut self) {
         self.stream_lag = self.stream_lag.wrapping_add(self.bearer.is_none().into());
     }
 
-    /// Reads what a copy needs, only to have it in the cache.
+    /// Reads the fields that a copy needs, only to load them into the CPU's cache.
     pub(crate) fn fetch(&self) {
-        let is_seated = self.call.is_some() & self.seat.is_some() & self.session.is_none();
+        let is_in_roster = self.call.is_some() & self.slot.is_some() & self.session.is_none();
         std::hint::black_box((
-            is_seated,
+            is_in_roster,
             self.hold,
             self.sent[0].packets,
             self.paths.block(),
@@ -265,7 +279,7 @@ impl Leg {
         ));
     }
 
-    /// The call whose packets pass now.
+    /// The leg's call, unless its session is in a state in which no packets pass.
     pub(crate) fn active_call(&self) -> Option<CallId> {
         self.call.filter(|_| self.session.as_ref().is_none_or(|session| session.is_in_use()))
     }
@@ -283,7 +297,9 @@ impl Leg {
     }
 
     pub(crate) fn touch(&mut self, now: Instant) {
-        self.expiry.iter_mut().for_each(|expiry| expiry.last_active = expiry.last_active.max(now));
+        if let Some(expiry) = &mut self.expiry {
+            expiry.last_active = expiry.last_active.max(now);
+        }
     }
 
     pub(crate) fn expires_at(&self) -> Option<Instant> {
@@ -291,7 +307,9 @@ impl Leg {
     }
 
     pub(crate) fn report_expiry_again_at(&mut self, at: Instant) {
-        self.expiry.iter_mut().for_each(|expiry| expiry.quiet_until = at);
+        if let Some(expiry) = &mut self.expiry {
+            expiry.quiet_until = at;
+        }
     }
 
     pub(crate) fn deadline(&self) -> Option<Instant> {

@@ -1,4 +1,4 @@
-//! How fast a leg may send, and when it last did.
+//! The rate limit on a leg's packets. The same state also tells when the leg last sent one.
 
 use std::num::NonZeroU32;
 use std::time::Duration;
@@ -9,15 +9,15 @@ use crate::{Channel, Instant};
 
 /// Floor messages may come at a tenth of the rate of media.
 const FLOOR_SHARE: u32 = 10;
-/// A talker may be this far ahead of its rate, as after a radio link has stalled.
+/// A talker may send this much media in one go, as it does after its radio link has stalled.
 const MEDIA_ALLOWANCE: Duration = Duration::from_secs(1);
-/// A datagram that has waited so long in its socket shows that the worker is behind with its reading.
+/// A datagram that has waited this long in its socket shows that the worker is behind with its reading.
 const LATE: Duration = Duration::from_millis(100);
-/// A late datagram is remembered for one to two of these.
+/// A late datagram is remembered for between one and two of these windows.
 const LAG_WINDOW: Duration = Duration::from_secs(1);
 const NANOS_PER_MILLI: u64 = 1_000_000;
 
-/// A leg keeps in 16 bits how much of its allowance it has used.
+/// A leg stores how much of its allowance it has used in 16 bits of milliseconds, so the allowance must fit in those.
 const _: () = assert!(MEDIA_ALLOWANCE.as_millis() * FLOOR_SHARE as u128 <= u16::MAX as u128);
 
 #[derive(Clone, Copy, Debug)]
@@ -28,29 +28,30 @@ pub(crate) struct Rate {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Excess {
-    /// The first since the leg has last been at rest.
+    /// This is the first excess packet since the leg was last below its rate.
     Begins,
     Continues,
 }
 
 impl Rate {
-    /// Indexed by [`Channel`].
+    /// Returns the rates of media and of floor messages, indexed by [`Channel`].
     pub(crate) fn of_channels(max_talker_pps: NonZeroU32) -> [Self; 2] {
         let interval = Duration::from_secs(1) / max_talker_pps.get();
         [1, FLOOR_SHARE].map(|share| Self { interval: interval * share, allowance: MEDIA_ALLOWANCE * share })
     }
 }
 
-/// How far behind the worker is with its reading. What it reads at once after a stall was sent over a long time.
+/// How far the worker is behind with its reading. Packets that it reads in one go after a stall were sent over a long
+/// time, and must not count as a flood.
 ///
-/// A datagram's own timestamp would not do for its rate: a leg's ports have separate queues, so a late report may be
-/// read ahead of early speech.
+/// Each datagram's own timestamp cannot be used for that. A leg's ports have separate socket queues, so a recent report
+/// may be read before older speech.
 #[derive(Debug, Default)]
 pub(crate) struct Lag {
-    /// When the oldest late datagram came, of those read in the current window and in the one before.
+    /// The arrival time of the oldest late datagram, in the current window and in the previous one.
     oldest: [Option<Instant>; 2],
     window_began: Instant,
-    /// The earliest time from which the rate of the datagram at hand is reckoned.
+    /// The earliest time at which the rate limit may assume that the current datagram was sent.
     reckoned_from: Instant,
 }
 
@@ -70,9 +71,10 @@ impl Lag {
 }
 
 impl super::Leg {
-    /// Counts one more packet or message, if that keeps the leg to its rate.
+    /// Counts one more packet or message, or refuses it if the leg is over its rate.
     pub(crate) fn pace(&mut self, now: Instant, lag: &Lag, channel: Channel, rate: Rate) -> Result<(), Excess> {
-        let (paced_until, floods) = (&mut self.paced_until[channel as usize], &mut self.floods[channel as usize]);
+        let paced_until = &mut self.paced_until[channel as usize];
+        let floods = &mut self.floods[channel as usize];
         *floods &= *paced_until > now;
         let later = (*paced_until).max(lag.reckoned_from) + rate.interval;
         let outcome = if later > now + rate.allowance {
@@ -86,7 +88,7 @@ impl super::Leg {
         outcome
     }
 
-    /// When the latest packet or message was counted or refused.
+    /// When the latest packet or message arrived, whether or not the rate limit refused it.
     pub(super) fn heard(&self, channel: Channel) -> Option<Instant> {
         let paced_until = self.paced_until[channel as usize].as_nanos();
         let ahead_nanos = u64::from(self.paced_ahead_ms[channel as usize]) * NANOS_PER_MILLI;

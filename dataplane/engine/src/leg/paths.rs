@@ -1,4 +1,4 @@
-//! The remote ends of a leg's ports: as given, or as learned behind NAT.
+//! The remote addresses of a leg's ports, as given by signalling or as learned behind a NAT.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 
@@ -33,15 +33,17 @@ impl Path {
 /// How well a packet's source address matches a leg, from the weakest match to the strongest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Source {
-    /// Some port of its NAT.
+    /// The packet comes from some port of the leg's NAT.
     Nat,
-    /// Its given address, which another leg on the port may have too: a private one behind another NAT, or an RTCP port.
+    /// The packet comes from the leg's signalled address, but another leg on the port may have the same one. That
+    /// happens with private addresses behind different NATs, and with RTCP ports.
     Given,
-    /// Its learned address, or the given one of a leg that has no NAT. No other leg on the port has it.
+    /// The packet comes from the leg's learned address, or from the signalled address of a leg without NAT. No other
+    /// leg on the port has that address.
     Own,
 }
 
-/// In the order of their use.
+/// The fields are laid out in the order in which a copy reads them.
 #[derive(Debug, Default)]
 #[repr(C)]
 pub(crate) struct Paths {
@@ -49,12 +51,13 @@ pub(crate) struct Paths {
     block: u32,
     media: Option<SocketAddr>,
     rtcp: RtcpPort,
-    /// Its latest report came to the media port, whatever was agreed.
+    /// The leg's latest RTCP report came to the media port, whatever was negotiated.
     multiplexes: bool,
     floor: PackedAddress,
 }
 
-/// An `Option<SocketAddr>` without padding or a flow label, in 23 bytes for 32. No copy of speech has to unpack one.
+/// An `Option<SocketAddr>` in 23 bytes instead of 32, without padding or a flow label. It is used only for the floor
+/// address, so copies of speech never unpack one.
 #[derive(Clone, Copy, Debug, Default)]
 enum PackedAddress {
     #[default]
@@ -92,7 +95,7 @@ impl PackedAddress {
     }
 }
 
-/// For a [hand-over](crate::engine::hand_over).
+/// The part of [`Paths`] that a [take-over](crate::engine::take_over) carries.
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct LivePaths {
     multiplexes: bool,
@@ -101,7 +104,7 @@ pub(super) struct LivePaths {
 
 #[derive(Debug, Default)]
 struct Nat {
-    /// `None` for a leg that is no longer behind NAT. Its former ports are kept, in case it soon is again.
+    /// `None` for a leg that is no longer behind a NAT. Its previous ports are kept in case it soon is again.
     ip: Option<IpAddr>,
     /// Indexed by [`Path`].
     bindings: [Binding; 3],
@@ -113,14 +116,18 @@ impl Paths {
         Transport { block, media, floor: floor.get(), rtcp, nat_ip: self.nat_ip() }
     }
 
-    /// What was learned is kept, unless the transport has changed.
+    /// Sets the signalled addresses. A learned port is kept unless the address that it replaces, the block or the NAT
+    /// has changed.
     pub(super) fn set(&mut self, now: Instant, new: Transport) {
         let old = self.transport();
         if old == new {
             return;
         }
-        (self.block, self.media, self.floor, self.rtcp, self.multiplexes) =
-            (new.block, new.media, PackedAddress::new(new.floor), new.rtcp, false);
+        self.block = new.block;
+        self.media = new.media;
+        self.floor = PackedAddress::new(new.floor);
+        self.rtcp = new.rtcp;
+        self.multiplexes = false;
         if new.nat_ip.is_some() || old.nat_ip.is_some() {
             let nat = self.nat.get_or_insert_default();
             nat.ip = new.nat_ip;
@@ -163,7 +170,7 @@ impl Paths {
         }
     }
 
-    /// `None` if the packet cannot be from this leg.
+    /// How well the packet's source matches this leg. `None` if the packet cannot be from it.
     pub(crate) fn source(&self, path: Path, from: SocketAddr) -> Option<Source> {
         let is = |address: Option<SocketAddr>| address.is_some_and(|at| Sender::compare(at, from) == Sender::Known);
         let learned = self.nat.as_ref().and_then(|nat| nat.bindings[path as usize].learned());
@@ -178,7 +185,7 @@ impl Paths {
         }
     }
 
-    /// Whether it comes from any port of the leg's NAT.
+    /// Whether `from` is any port on the IP address of the leg's NAT.
     pub(crate) fn is_behind_nat(&self, path: Path, from: SocketAddr) -> bool {
         self.given(path).is_some() && self.nat_ip() == Some(from.ip()) && from.port() != 0
     }
@@ -187,15 +194,16 @@ impl Paths {
         self.nat.as_mut().is_some_and(|nat| nat.bindings[path as usize].outlasts_early_media(now, from.port()))
     }
 
-    /// For a well-formed packet that is not a stranger's.
+    /// Notes a well-formed packet, which refreshes the learned port or sets a new one.
     pub(crate) fn hear(&mut self, now: Instant, path: Path, from: SocketAddr, sender: Sender) {
         if let Some(nat) = &mut self.nat {
             nat.bindings[path as usize].hear(now, from, sender);
         }
     }
 
-    /// For a port that was learned before a restart. It counts as just heard from, so no stranger takes it meanwhile.
-    pub(crate) fn recall(&mut self, now: Instant, path: Path, port: u16) {
+    /// Restores a port that was learned before a restart. It counts as just heard from, so that another client behind
+    /// the same NAT cannot replace it right away.
+    pub(crate) fn restore(&mut self, now: Instant, path: Path, port: u16) {
         if let Some(ip) = self.nat_ip()
             && self.given(path).is_some()
         {
@@ -207,7 +215,7 @@ impl Paths {
         LivePaths { multiplexes: self.multiplexes, bindings: self.nat.as_ref().map(|nat| Box::new(nat.bindings)) }
     }
 
-    pub(super) fn go_on(&mut self, live: LivePaths) {
+    pub(super) fn import(&mut self, live: LivePaths) {
         self.multiplexes = live.multiplexes;
         if let Some(bindings) = live.bindings {
             let nat = self.nat.get_or_insert_default();
@@ -226,7 +234,7 @@ impl Paths {
                 let mut address = self.media?;
                 let other = if let RtcpPort::Other(port) = self.rtcp { Some(port) } else { None };
                 address.set_port(other.or(address.port().checked_add(1))?);
-                // Some clients have floor control there, and no RTCP.
+                // Some clients put floor control on that port, and have no RTCP.
                 Some(address).filter(|&address| Some(address) != self.floor.get())
             }
         }

@@ -1,4 +1,4 @@
-//! Loss and jitter of the RTP that a leg sends, after RFC 3550 §6.4.1. Both run on from burst to burst.
+//! Measures the loss and jitter of the RTP that a leg sends, as in RFC 3550 §6.4.1. Both accumulate across bursts.
 
 use std::time::Duration;
 
@@ -7,26 +7,26 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Codec, Format, Instant};
 
-/// A larger step in the sequence numbers, forward or back, is taken for a new start.
-const LONGEST_DROPOUT: i16 = 3_000;
-const LONGEST_MISORDER: i16 = 100;
-/// After a longer silence a client may have stopped its clock, or have begun anew.
+/// A larger step forward or back in the sequence numbers is taken for the start of a new stream.
+const MAX_DROPOUT: i16 = 3_000;
+const MAX_MISORDER: i16 = 100;
+/// After a longer silence, a client may have stopped its RTP clock or started a new stream.
 const PAUSE: Duration = Duration::from_secs(1);
 const FIRST_DYNAMIC_TYPE: u8 = 96;
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Reception {
     started: bool,
-    /// Of the latest packet in sequence.
+    /// This field and the next four describe the latest packet that arrived in order.
     ssrc: u32,
     sequence: u16,
     payload_type: u8,
     timestamp: u32,
     arrived: Instant,
-    /// Which of the packets before it have not come, the nearest in the lowest bit.
+    /// One bit for each of the 32 packets before the latest that has not arrived. The lowest bit is the nearest.
     missing: u32,
     lost: u32,
-    /// Times 16, so that the smoothing loses nothing.
+    /// The jitter multiplied by 16, so that the smoothing loses no precision.
     jitter_micros: u32,
 }
 
@@ -44,16 +44,17 @@ impl Reception {
     }
 
     pub(super) fn note(&mut self, rtp: &RtpView<'_>, arrived: Instant, format: Format) {
-        let (step, silence) = (rtp.sequence().wrapping_sub(self.sequence).cast_signed(), arrived.since(self.arrived));
-        let longest_step = if rtp.marker() && silence > PAUSE { LONGEST_MISORDER } else { LONGEST_DROPOUT };
+        let step = rtp.sequence().wrapping_sub(self.sequence).cast_signed();
+        let silence = arrived.since(self.arrived);
+        let max_step = if rtp.marker() && silence > PAUSE { MAX_MISORDER } else { MAX_DROPOUT };
         let same_stream = std::mem::replace(&mut self.started, true) && self.ssrc == rtp.ssrc().0;
-        if same_stream && (-LONGEST_MISORDER..=0).contains(&step) && silence <= PAUSE {
+        if same_stream && (-MAX_MISORDER..=0).contains(&step) && silence <= PAUSE {
             let late = (1_u64.unbounded_shl(step.unsigned_abs().into()) >> 1) as u32;
             self.lost = self.lost.saturating_sub((self.missing & late != 0).into());
             self.missing &= !late;
             return;
         }
-        if same_stream && (1..=longest_step).contains(&step) {
+        if same_stream && (1..=max_step).contains(&step) {
             let skipped = u32::from(step.cast_unsigned()) - 1;
             self.lost = self.lost.saturating_add(skipped);
             self.missing = self.missing.unbounded_shl(skipped + 1) | !u32::MAX.unbounded_shl(skipped);
@@ -63,8 +64,11 @@ impl Reception {
         } else {
             self.missing = 0;
         }
-        (self.ssrc, self.sequence, self.payload_type) = (rtp.ssrc().0, rtp.sequence(), rtp.payload_type());
-        (self.timestamp, self.arrived) = (rtp.timestamp(), arrived);
+        self.ssrc = rtp.ssrc().0;
+        self.sequence = rtp.sequence();
+        self.payload_type = rtp.payload_type();
+        self.timestamp = rtp.timestamp();
+        self.arrived = arrived;
     }
 
     fn add_jitter(&mut self, rtp: &RtpView<'_>, taken: Duration, format: Format) {
@@ -75,7 +79,8 @@ impl Reception {
         };
         let ticks = rtp.timestamp().wrapping_sub(self.timestamp);
         let meant = Duration::from_micros(u64::from(ticks) * 1000 / ticks_per_milli);
-        // The packets of a tone share a timestamp, and a jump in it is no delay.
+        // The packets of a tone share one timestamp, and a large jump in the timestamp is not a delay, so neither
+        // counts as jitter.
         if ticks > 0 && meant <= PAUSE {
             self.jitter_micros =
                 self.jitter_micros - self.jitter_micros / 16 + taken.abs_diff(meant).as_micros() as u32;

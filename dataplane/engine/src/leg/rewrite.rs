@@ -1,4 +1,5 @@
-//! A leg's own form of a control message: its `mc_floor_ssrc`, nothing that Release 13 lacks, and its protection.
+//! Adapts a control message for one leg: sets its `mc_floor_ssrc`, removes what a Release 13 client does not know, and
+//! applies SRTCP.
 
 use floorplane_wire::mcpt::{Field, FloorIndicator, Message, MessageType, MessageView};
 use floorplane_wire::{Rtcp, Ssrc};
@@ -19,16 +20,18 @@ impl Leg {
         !self.legacy && self.floor_ssrc.is_none() && self.protection.is_none()
     }
 
-    /// `None` if messages keep the SSRC that they have.
+    /// The SSRC for the headers of messages to this leg. `None` if they keep the SSRC that they have.
     pub(crate) fn header_ssrc(&self) -> Option<Ssrc> {
         self.floor_ssrc
             .map(|bytes| Ssrc(u32::from_be_bytes(bytes)))
             .or(self.protection.as_ref().map(|protection| protection.ssrc))
     }
 
-    /// Appends this leg's form of `datagram` to `out`. That may be nothing.
+    /// Appends this leg's form of `datagram` to `out`. Nothing is appended if the leg would understand none of its
+    /// messages.
     pub(crate) fn rewrite(&self, datagram: &[u8], out: &mut Vec<u8>) -> Result<(), DropReason> {
-        let (first, end) = (out.len(), out.len() + floorplane_wire::MAX_DATAGRAM_BYTES);
+        let first = out.len();
+        let end = out.len() + floorplane_wire::MAX_DATAGRAM_BYTES;
         let mut append = |message: &[u8]| {
             let start = out.len();
             if start + message.len() <= end {
@@ -40,7 +43,11 @@ impl Leg {
         };
         for app in Rtcp::parse(datagram).into_iter().flat_map(Rtcp::apps) {
             match MessageView::parse(app) {
-                Ok(view) if self.legacy => release_13(&view).iter().for_each(|message| append(message.as_bytes())),
+                Ok(view) if self.legacy => {
+                    if let Some(message) = &release_13(&view) {
+                        append(message.as_bytes());
+                    }
+                }
                 _ => append(app.as_bytes()),
             }
         }
@@ -51,7 +58,7 @@ impl Leg {
     }
 }
 
-/// Early clients drop a message for a field that they do not expect.
+/// Rewrites a message for a Release 13 client, which drops any message that has a field it does not expect.
 fn release_13(view: &MessageView<'_>) -> Option<Message> {
     use MessageType::*;
 
@@ -63,7 +70,7 @@ fn release_13(view: &MessageView<'_>) -> Option<Message> {
     if view.asks_ack() {
         message.ask_ack();
     }
-    // They also read the talker's identity without looking whether it is there.
+    // These clients also read the talker's identity without checking that the field is present.
     if message_type == Taken && view.granted_party().is_none() {
         message.push(Field::GrantedParty(ANONYMOUS)).ok()?;
     }

@@ -8,21 +8,22 @@ use hashbrown::{DefaultHashBuilder, HashTable};
 use super::Path;
 use crate::{LegId, RtcpPort, Transport};
 
-/// Stands for every port of a NAT's address, so that learning one changes no table.
+/// The port under which a NAT's IP address is entered. It matches every port, so learning a port changes no table.
 const ANY_PORT: u16 = 0;
 
-/// It holds only hashes of addresses, since the legs have the addresses themselves.
+/// The tables hold only hashes of addresses. The caller compares the full address with the leg's own.
 #[derive(Debug, Default)]
 pub(crate) struct Routes {
-    /// A table for each local port, so that growing one is a short pause however many legs there are.
+    /// Each local port has its own table, so that growing one takes little time however many legs the worker has.
     tables: Vec<[HashTable<(u32, LegId)>; 3]>,
     hasher: DefaultHashBuilder,
 }
 
 impl Routes {
-    /// The legs whose packet it may be. Nearly always, that is one at most.
+    /// The legs that a packet may be from. There is nearly always at most one.
     pub(crate) fn find(&self, block: u32, path: Path, from: SocketAddr) -> impl Iterator<Item = LegId> {
-        // RTCP nearly always comes from the port after the media's, so only other ports have entries of their own.
+        // RTCP nearly always comes from the media port plus one, so it is looked up in the media table. Only other RTCP
+        // ports have their own entries.
         let keys = match path {
             Path::Rtcp => [
                 Some((Path::Media, from.port().wrapping_sub(1))),
@@ -63,7 +64,7 @@ impl Routes {
     }
 }
 
-/// The table takes bits from both ends of a hash.
+/// Repeats a 32-bit hash, because the hash table uses both the highest and the lowest bits of a 64-bit one.
 fn widen(hash: u32) -> u64 {
     u64::from(hash) << 32 | u64::from(hash)
 }

@@ -1,5 +1,5 @@
-//! A pre-established session at the participating function (§9.3.2): ports that serve call after call,
-//! with Connect and Disconnect in place of SIP.
+//! The state machine of a pre-established session at the participating function (§9.3.2). The session's ports serve one
+//! call after another, with Connect and Disconnect messages in place of SIP.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,17 +8,17 @@ use floorplane_wire::mcpc::{self, Connect, ReasonCode, SessionIdentity, SessionT
 use floorplane_wire::{AppBuf, Ssrc, TooLong};
 use serde::{Deserialize, Serialize};
 
-use crate::engine::REPEAT_REPORT;
+use crate::engine::REPORT_INTERVAL;
 use crate::time::{earliest, is_due};
 use crate::{EventKind, Instant, Protection, Transport};
 
-/// An Acknowledge does not say what it answers. So a new call waits for the answer to the last call's
-/// Disconnect, but no longer than this from its sending.
-const HAND_OVER: Duration = Duration::from_millis(250);
+/// An Acknowledge does not say which message it answers. A new call therefore waits for the answer to the previous
+/// call's Disconnect, for at most this long after it was sent.
+const DISCONNECT_ACK_TIMEOUT: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Debug)]
 pub struct SessionConfig {
-    /// How events name the session.
+    /// The name of the session in events.
     pub name: Arc<str>,
     pub transport: Transport,
     /// Our own SSRC.
@@ -28,11 +28,11 @@ pub struct SessionConfig {
     pub protection: Option<Arc<Protection>>,
 }
 
-/// A message that is sent until it is acknowledged: T55 and C55, or T56 and C56.
+/// How a message is repeated until it is acknowledged: T55 and C55 for Connect, or T56 and C56 for Disconnect.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Repeats {
     pub interval: Duration,
-    /// How many are sent in all.
+    /// How many times the message is sent, including the first.
     pub count: u8,
 }
 
@@ -63,7 +63,7 @@ pub enum CallRelease {
     Disconnect {
         cause: Option<u16>,
     },
-    /// The client knows: it has left by SIP.
+    /// No Disconnect is sent, because the client has left by SIP.
     Silent,
 }
 
@@ -77,7 +77,7 @@ pub enum SessionStatus {
 }
 
 impl SessionCall {
-    /// Call control must have seen this succeed.
+    /// Builds the Connect message. Call control must check that this succeeds before it connects a session.
     pub fn connect_message(&self, ssrc: Ssrc) -> Result<AppBuf, TooLong> {
         let connect = Connect {
             session: self.identity(),
@@ -108,7 +108,7 @@ struct Release {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 enum State {
     NotInUse,
-    /// `late` says that the client may have missed floor messages from before it knew of the call.
+    /// `late` says that the client may have ignored floor messages that arrived before it knew of the call.
     Connecting {
         call: Arc<SessionCall>,
         due: Instant,
@@ -117,25 +117,26 @@ enum State {
     },
     InUse(Arc<SessionCall>),
     Releasing(Release),
-    /// Releasing, with the next call waiting.
-    HandingOver(Release, Arc<SessionCall>),
+    /// The previous call is being released, and the next call is waiting for that.
+    #[serde(rename = "HandingOver")]
+    ReleasingWithNextCall(Release, Arc<SessionCall>),
 }
 
-/// Why a client is not in its leg's call.
+/// Why a session's client has not joined the call that it was sent Connect for.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 enum TurnedDown {
     Refused { reason: u16 },
     Unanswered,
 }
 
-/// For a [hand-over](crate::engine::hand_over).
+/// The part of a [`Session`] that a [take-over](crate::engine::take_over) carries.
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct LiveSession {
     state: State,
     turned_down: Option<(TurnedDown, Instant)>,
 }
 
-/// What an input leads to.
+/// What the engine must do after an input to a session.
 #[derive(Debug, Default)]
 pub(crate) struct Step {
     pub(crate) message: Option<AppBuf>,
@@ -151,7 +152,8 @@ pub(crate) struct Session {
     /// The SSRC for the headers: the client's `mc_floor_ssrc`, or our own.
     pub(crate) header_ssrc: Ssrc,
     state: State,
-    /// The client is not in its leg's call. That is reported again at this time, until the leg is removed.
+    /// Set if the client has refused the call or never answered, with the time at which that is next reported. Reports
+    /// continue until the leg is removed.
     turned_down: Option<(TurnedDown, Instant)>,
 }
 
@@ -174,7 +176,7 @@ impl Session {
     pub(crate) fn status(&self) -> SessionStatus {
         match self.state {
             State::NotInUse => SessionStatus::Idle,
-            State::Connecting { .. } | State::HandingOver(..) => SessionStatus::Connecting,
+            State::Connecting { .. } | State::ReleasingWithNextCall(..) => SessionStatus::Connecting,
             State::InUse(_) => SessionStatus::Connected,
             State::Releasing(_) => SessionStatus::Releasing,
         }
@@ -189,25 +191,25 @@ impl Session {
             State::NotInUse | State::InUse(_) => None,
             State::Connecting { due, .. } => Some(*due),
             State::Releasing(release) => Some(release.last_sent + release.call.disconnect.interval),
-            State::HandingOver(release, _) => Some(release.last_sent + HAND_OVER),
+            State::ReleasingWithNextCall(release, _) => Some(release.last_sent + DISCONNECT_ACK_TIMEOUT),
         }
     }
 
     pub(crate) fn connect(&mut self, now: Instant, call: Arc<SessionCall>) -> Step {
         let State::Releasing(release) = self.state.clone() else { return self.send_connect(now, call, 0, false) };
-        // By now an answer would have come, so the Disconnect may have been lost.
-        let step = if now.since(release.last_sent) >= HAND_OVER {
+        // An answer would have arrived by now, so the Disconnect may have been lost and is sent again.
+        let step = if now.since(release.last_sent) >= DISCONNECT_ACK_TIMEOUT {
             self.send_disconnect(now, release)
         } else {
             Step::default()
         };
         if let State::Releasing(release) = self.state.clone() {
-            self.state = State::HandingOver(release, call);
+            self.state = State::ReleasingWithNextCall(release, call);
         }
         step
     }
 
-    /// The client accepted this call before a restart.
+    /// Restores a call that the client accepted before a restart.
     pub(crate) fn reconnect(&mut self, call: Arc<SessionCall>) -> Step {
         self.state = State::InUse(call);
         Step::default()
@@ -217,8 +219,9 @@ impl Session {
         LiveSession { state: self.state.clone(), turned_down: self.turned_down }
     }
 
-    pub(super) fn go_on(&mut self, live: LiveSession) {
-        (self.state, self.turned_down) = (live.state, live.turned_down);
+    pub(super) fn import(&mut self, live: LiveSession) {
+        self.state = live.state;
+        self.turned_down = live.turned_down;
     }
 
     pub(crate) fn disconnect(&mut self, now: Instant, release: CallRelease) -> Step {
@@ -227,13 +230,14 @@ impl Session {
             (State::Connecting { call, .. } | State::InUse(call), CallRelease::Disconnect { cause }) => {
                 return self.send_disconnect(now, Release { call, cause, last_sent: now, sent: 0 });
             }
-            (State::Releasing(release) | State::HandingOver(release, _), _) => State::Releasing(release),
+            (State::Releasing(release) | State::ReleasingWithNextCall(release, _), _) => State::Releasing(release),
             _ => State::NotInUse,
         };
         Step::default()
     }
 
-    /// The client's floor port has been learned, so a Connect that has no answer went nowhere.
+    /// Sends Connect again when the client's floor port has been learned, because the earlier one went to the wrong
+    /// port.
     pub(crate) fn handle_learned_port(&mut self, now: Instant) -> Step {
         match self.state.clone() {
             State::Connecting { call, sent, late, .. } => self.send_connect(now, call, sent.saturating_sub(1), late),
@@ -241,7 +245,7 @@ impl Session {
         }
     }
 
-    /// Clients acknowledge duplicates too, so one may come in any state.
+    /// Handles an Acknowledge. Clients also acknowledge duplicates, so one may arrive in any state.
     pub(crate) fn handle_acknowledge(&mut self, now: Instant, reason: ReasonCode) -> Step {
         match self.state.clone() {
             State::Connecting { call, late, .. } if reason == ReasonCode::ACCEPTED => {
@@ -252,7 +256,7 @@ impl Session {
                 let step = self.send_disconnect(now, Release { call, cause: reason.cause(), last_sent: now, sent: 0 });
                 Step { event: self.turn_down(now, TurnedDown::Refused { reason: reason.0 }), ..step }
             }
-            State::HandingOver(_, call) => Step { catch_up: true, ..self.send_connect(now, call, 0, false) },
+            State::ReleasingWithNextCall(_, call) => Step { catch_up: true, ..self.send_connect(now, call, 0, false) },
             State::Releasing(_) => self.stop(),
             _ => Step::default(),
         }
@@ -271,7 +275,7 @@ impl Session {
                 self.send_disconnect(now, release)
             }
             State::Releasing(_) => self.stop(),
-            State::HandingOver(_, call) => Step { catch_up: true, ..self.send_connect(now, call, 0, true) },
+            State::ReleasingWithNextCall(_, call) => Step { catch_up: true, ..self.send_connect(now, call, 0, true) },
             State::NotInUse | State::InUse(_) => Step::default(),
         }
     }
@@ -282,7 +286,7 @@ impl Session {
     }
 
     fn turn_down(&mut self, now: Instant, why: TurnedDown) -> Option<EventKind> {
-        self.turned_down = Some((why, now + REPEAT_REPORT));
+        self.turned_down = Some((why, now + REPORT_INTERVAL));
         Some(match why {
             TurnedDown::Refused { reason } => EventKind::Refused { reason },
             TurnedDown::Unanswered => EventKind::Unanswered,

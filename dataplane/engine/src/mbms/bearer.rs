@@ -15,7 +15,7 @@ pub const MAX_SUBCHANNELS: usize = 256;
 
 const FREE: u8 = 0;
 const IN_USE: u8 = 1;
-/// Its call is being unmapped, so it is about to be free.
+/// The subchannel's call is being unmapped, so it is about to be free.
 const CLEARING: u8 = 2;
 
 /// How a multicast packet leaves the host.
@@ -24,13 +24,13 @@ pub struct Multicast {
     /// The interface's index.
     pub interface: u32,
     pub ttl: u8,
-    /// One of the host's addresses. Without it, the interface's.
+    /// The source address, which must be one of the host's. Without it, the interface's address is used.
     pub source: Option<IpAddr>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Delivery {
-    /// By MB2-U to a BM-SC. `source` and `ttl` go in the inner header.
+    /// Packets are tunnelled to a BM-SC by MB2-U. `source` and `ttl` go in the inner IP header.
     Tunnel {
         to: SocketAddr,
         source: IpAddr,
@@ -39,38 +39,40 @@ pub enum Delivery {
     Multicast(Multicast),
 }
 
-/// All of its multicast addresses are of one IP family.
+/// An MBMS bearer. All of its multicast addresses must be of one IP family.
 #[derive(Debug)]
 pub struct Bearer {
     pub id: BearerId,
     pub name: Arc<str>,
     pub tmgi: Tmgi,
     pub delivery: Delivery,
-    /// The general purpose subchannel.
+    /// The address of the general purpose subchannel.
     pub control: Option<SocketAddr>,
-    /// At most [`MAX_SUBCHANNELS`].
+    /// There are at most [`MAX_SUBCHANNELS`].
     pub subchannels: Vec<Subchannel>,
-    /// The same one for as long as the bearer exists, whatever else changes.
+    /// When a bearer is changed, the new `Bearer` must share this with the old one.
     pub occupancy: Arc<Occupancy>,
-    /// For Map, Unmap and paging: the MSCCK.
+    /// The MSCCK, which protects Map, Unmap and paging messages.
     pub control_key: Option<Box<Key>>,
-    /// For floor messages: the MuSiK.
+    /// The MuSiK, which protects floor messages.
     pub floor_key: Option<Box<Key>>,
 }
 
-/// What goes over a bearer.
+/// The kind of packet that is sent on a bearer, which decides the key that protects it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Load {
     Call(Channel),
     Control,
 }
 
-/// The calls on a bearer have their homes on different workers, and one may need a subchannel at the
-/// moment of a grant. So each takes its own by compare-and-swap, and no worker waits for another.
+/// Which subchannels of a bearer are in use.
+///
+/// The calls on one bearer may have different home workers, and a call may need a subchannel at the moment of a grant.
+/// Each call therefore takes its subchannel by compare-and-swap, and no worker waits for another.
 #[derive(Debug)]
 pub struct Occupancy {
     states: [AtomicU8; MAX_SUBCHANNELS],
-    /// How many mappings name each. Those that take any leave these alone.
+    /// For each subchannel, how many mappings ask for it by number. Mappings that accept any subchannel avoid these.
     claims: [AtomicU32; MAX_SUBCHANNELS],
 }
 
@@ -84,7 +86,7 @@ impl Default for Occupancy {
 }
 
 impl Occupancy {
-    /// The states guard no other memory, so no ordering is needed.
+    /// Takes a subchannel if it is free. The states guard no other memory, so relaxed ordering is enough.
     pub(super) fn take(&self, index: usize) -> bool {
         self.states[index].compare_exchange(FREE, IN_USE, Ordering::Relaxed, Ordering::Relaxed).is_ok()
     }
@@ -93,7 +95,7 @@ impl Occupancy {
         self.states[index].load(Ordering::Relaxed) == IN_USE
     }
 
-    /// For call control, when a mapping that names the subchannel comes or goes.
+    /// Call control calls this when it adds or removes a mapping that asks for this subchannel by number.
     pub fn set_claimed(&self, index: u8, claimed: bool) {
         let claims = &self.claims[usize::from(index)];
         if claimed {
@@ -107,7 +109,7 @@ impl Occupancy {
         self.claims[index].load(Ordering::Relaxed) > 0
     }
 
-    /// For its holder only, as are the next two.
+    /// Only the mapping that holds the subchannel may call this method and the next two.
     pub(super) fn keep(&self, index: usize) {
         self.states[index].store(IN_USE, Ordering::Relaxed);
     }
@@ -122,15 +124,16 @@ impl Occupancy {
 }
 
 impl Bearer {
-    /// Sends a control message that belongs to no call, or outlives its own.
-    pub(crate) fn send_loose(&self, fanout: &mut Fanout, counters: &mut Counters, to: SocketAddr, message: &[u8]) {
+    /// Sends a control message that belongs to no call, or that must still go out after its call has ended.
+    pub(crate) fn send_standalone(&self, fanout: &mut Fanout, counters: &mut Counters, to: SocketAddr, message: &[u8]) {
         _ = self.wrap(Load::Control, to, message, counters, |to, datagram| {
-            fanout.send_loose(to, datagram);
+            fanout.send_standalone(to, datagram);
             Ok(())
         });
     }
 
-    /// Has `send` send the datagram by which `payload` reaches the multicast address `to`.
+    /// Protects and tunnels `payload` as this bearer requires, and gives `send` the datagram that takes it to the
+    /// multicast address `to`.
     pub(super) fn wrap(
         &self,
         load: Load,

@@ -1,4 +1,4 @@
-//! One call on one bearer: taking a subchannel, announcing it, and giving it up (§10.2.3).
+//! The mapping of one call to one bearer: taking a subchannel, announcing it, and giving it up (§10.2.3).
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,18 +12,18 @@ use crate::call::Context;
 use crate::time::{earliest, is_due};
 use crate::{BearerId, Channel, EventKind, Instant, Ssrc};
 
-/// How often a call that found no subchannel looks again.
-const RETRY: Duration = Duration::from_millis(100);
+/// A call that found no free subchannel tries again at this interval.
+const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MappingTimers {
-    /// T15: a mapping on demand ends after so long without a packet.
+    /// T15: an on-demand mapping ends after this long without a packet.
     pub conversation: Duration,
-    /// T16.
+    /// T16: the interval at which Map Group To Bearer is repeated.
     pub repeat_map: Duration,
-    /// T17.
+    /// T17: the interval at which Unmap Group To Bearer is repeated.
     pub repeat_unmap: Duration,
-    /// C17: how often Unmap is sent again.
+    /// C17: how many times Unmap Group To Bearer is repeated.
     pub unmap_repeats: u8,
 }
 
@@ -37,20 +37,20 @@ impl Default for MappingTimers {
 #[derive(Clone, Debug)]
 pub struct MappingConfig {
     pub bearer: Arc<Bearer>,
-    /// Map goes out on this one's general purpose subchannel.
+    /// The bearer on whose general purpose subchannel Map Group To Bearer is sent.
     pub announce_on: Arc<Bearer>,
     /// The MCPTT group ID, of at most 255 bytes.
     pub group: Arc<str>,
-    /// Without it, any that is free.
+    /// The subchannel to use. `None` takes any that is free.
     pub subchannel: Option<u8>,
-    /// Mapped at a grant and unmapped at T15, instead of always.
+    /// The call is mapped when someone is granted the floor and unmapped when T15 expires, instead of staying mapped.
     pub on_demand: bool,
     pub timers: MappingTimers,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum MappingStatus {
-    /// On demand, and nobody talks.
+    /// The mapping is on demand, and nobody has talked lately.
     #[default]
     Unmapped,
     /// No subchannel is free, so the call is on unicast.
@@ -83,13 +83,13 @@ pub(super) struct Mapping {
     config: MappingConfig,
     ssrc: Ssrc,
     state: State,
-    /// T15 runs from here.
+    /// When T15 was last started.
     last_packet: Instant,
-    /// Call control has removed it.
+    /// Call control has removed the mapping, which remains only to repeat Unmap.
     leaving: bool,
 }
 
-/// For a [hand-over](crate::engine::hand_over).
+/// The part of a [`Mapping`] that a [take-over](crate::engine::take_over) carries.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct LiveMapping {
     pub(super) bearer: BearerId,
@@ -97,20 +97,20 @@ pub(crate) struct LiveMapping {
     last_packet: Instant,
 }
 
-/// In a dormant call.
+/// Restoring a mapping, and carrying it through a take-over.
 impl Mapping {
-    pub(super) fn dormant(now: Instant, config: MappingConfig, ssrc: Ssrc) -> Self {
+    pub(super) fn restoring(now: Instant, config: MappingConfig, ssrc: Ssrc) -> Self {
         Self { config, ssrc, state: State::Unmapped, last_packet: now, leaving: false }
     }
 
-    /// Takes the subchannel that its listeners are on, if it can.
-    pub(super) fn recall(&mut self, now: Instant, index: u8) {
+    /// Takes the subchannel that the mapping had before a restart, and that its listeners are still on, if it is free.
+    pub(super) fn restore(&mut self, now: Instant, index: u8) {
         if !self.is_mapped() && self.config.subchannel.is_none_or(|wanted| wanted == index) && self.take(index) {
             self.state = State::Mapped { index, repeat: now };
         }
     }
 
-    pub(super) fn wake(&mut self, cx: &mut Context<'_>) {
+    pub(super) fn resume(&mut self, cx: &mut Context<'_>) {
         self.last_packet = cx.now;
         match self.state {
             State::Mapped { index, .. } => self.send_map(cx, index),
@@ -119,7 +119,8 @@ impl Mapping {
         }
     }
 
-    /// `None` for one that call control has removed. Its first Unmap has gone out, and the repeats are given up.
+    /// Returns `None` for a mapping that call control has removed. Its first Unmap has been sent, and the repeats are
+    /// given up.
     pub(super) fn live(&self) -> Option<LiveMapping> {
         (!self.leaving).then_some(LiveMapping {
             bearer: self.bearer(),
@@ -128,8 +129,8 @@ impl Mapping {
         })
     }
 
-    /// Returns whether its subchannel, if any, could be had.
-    pub(super) fn go_on(&mut self, live: &LiveMapping) -> bool {
+    /// Imports the live state. Returns `false` if the mapping's subchannel is not available.
+    pub(super) fn import(&mut self, live: &LiveMapping) -> bool {
         self.free();
         if let State::Mapped { index, .. } | State::Unmapping { index, .. } = live.state
             && !self.take(index)
@@ -139,7 +140,8 @@ impl Mapping {
         if let State::Unmapping { index, .. } = live.state {
             self.config.bearer.occupancy.clear(index.into());
         }
-        (self.state, self.last_packet) = (live.state, live.last_packet);
+        self.state = live.state;
+        self.last_packet = live.last_packet;
         true
     }
 
@@ -151,7 +153,7 @@ impl Mapping {
 
 impl Mapping {
     pub(super) fn new(cx: &mut Context<'_>, config: MappingConfig, ssrc: Ssrc) -> Self {
-        let mut mapping = Self::dormant(cx.now, config, ssrc);
+        let mut mapping = Self::restoring(cx.now, config, ssrc);
         if !mapping.config.on_demand {
             mapping.map(cx);
         }
@@ -166,7 +168,8 @@ impl Mapping {
         matches!(self.state, State::Mapped { .. })
     }
 
-    /// Whether it is being removed from what clients take for this bearer.
+    /// Whether this mapping is being removed from a bearer with the same TMGI, which clients cannot tell apart from
+    /// `bearer`.
     pub(super) fn is_leaving(&self, bearer: &Bearer) -> bool {
         self.leaving && self.config.bearer.tmgi == bearer.tmgi
     }
@@ -183,7 +186,8 @@ impl Mapping {
         }
     }
 
-    /// If what clients were told of the subchannel no longer holds, it is unmapped and mapped anew.
+    /// Applies a new configuration. If that changes what clients were told about the subchannel, the call is unmapped
+    /// and mapped again.
     pub(super) fn configure(&mut self, cx: &mut Context<'_>, config: MappingConfig) {
         let was_mapped = self.is_mapped();
         if let State::Mapped { index, .. } | State::Unmapping { index, .. } = self.state {
@@ -196,7 +200,8 @@ impl Mapping {
                 self.free();
             }
         }
-        (self.config, self.leaving) = (config, false);
+        self.config = config;
+        self.leaving = false;
         if was_mapped || !self.config.on_demand {
             self.map(cx);
         }
@@ -207,12 +212,13 @@ impl Mapping {
         self.unmap(cx);
     }
 
-    /// The call's own queue goes with it, so the one Unmap is sent apart from that.
+    /// Ends the mapping together with its call. The call's queue is dropped, so a single Unmap is sent outside that
+    /// queue.
     pub(super) fn end(mut self, cx: &mut Context<'_>) {
         if let State::Mapped { index, .. } | State::Unmapping { index, .. } = self.state
             && let Ok(unmap) = self.unmap_message().write(self.ssrc)
         {
-            self.config.bearer.send_loose(
+            self.config.bearer.send_standalone(
                 cx.fanout,
                 cx.counters,
                 self.subchannel(index).floor_address(),
@@ -225,7 +231,8 @@ impl Mapping {
         self.free();
     }
 
-    /// Returns whether the packet went on the bearer.
+    /// Sends a packet on the bearer, mapping the call first if the packet starts a conversation. Returns whether it was
+    /// sent.
     pub(super) fn carry(&mut self, cx: &mut Context<'_>, channel: Channel, bytes: &[u8], activity: Activity) -> bool {
         self.last_packet = cx.now;
         if activity == Activity::Starts
@@ -243,7 +250,7 @@ impl Mapping {
             .is_ok()
     }
 
-    /// Whether only those with the bearer's key can read what it carries.
+    /// Whether packets on this channel are encrypted, so that only clients with the bearer's key can read them.
     pub(super) fn protects(&self, channel: Channel) -> bool {
         channel == Channel::Floor && self.config.bearer.floor_key.is_some()
     }
@@ -282,10 +289,10 @@ impl Mapping {
             self.send_map(cx, index);
             return self.report(cx, EventKind::Mapped { subchannel: index });
         }
-        // One that is about to be free is worth the short wait, and no news.
+        // A subchannel that is being unmapped will soon be free, so the bearer is not reported as full for that.
         let full = candidates.all(|index| occupancy.is_in_use(index));
         let reported = matches!(self.state, State::Waiting { reported: true, .. });
-        self.state = State::Waiting { retry: cx.now + RETRY, reported: reported || full };
+        self.state = State::Waiting { retry: cx.now + RETRY_INTERVAL, reported: reported || full };
         if full && !reported {
             self.report(cx, EventKind::BearerFull);
         }
@@ -310,7 +317,8 @@ impl Mapping {
         self.state = State::Unmapped;
     }
 
-    /// Again and again, for those who come into the bearer's area (§10.2.3.7).
+    /// Sends Map Group To Bearer. It is repeated for as long as the call is mapped, for clients that enter the bearer's
+    /// area (§10.2.3.7).
     fn send_map(&mut self, cx: &mut Context<'_>, index: u8) {
         self.state = State::Mapped { index, repeat: cx.now + self.config.timers.repeat_map };
         let MappingConfig { bearer, announce_on, group, .. } = &self.config;
@@ -330,7 +338,7 @@ impl Mapping {
 
     fn send(&self, cx: &mut Context<'_>, on: &Bearer, to: std::net::SocketAddr, message: mcmc::Message<'_>) {
         let message = message.write(self.ssrc).expect("a group ID fits in its field");
-        // It fails only for want of an SRTCP index, which is counted, and it is repeated.
+        // This fails only if no SRTCP index is left. The drop is counted, and the message is repeated later.
         _ = on.wrap(Load::Control, to, message.as_bytes(), cx.counters, |to, datagram| {
             cx.fanout.send_to(cx.call, to, datagram)
         });

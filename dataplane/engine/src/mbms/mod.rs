@@ -1,8 +1,8 @@
-//! MBMS: one copy on a broadcast bearer, in place of one for each member who listens there (§10).
+//! MBMS, which sends one copy on a broadcast bearer instead of one to each member who listens there (§10).
 //!
-//! Each packet is sent on the call's bearers first, and its unicast job then names those bearers. A leg
-//! is left out of a job only if its bearer is named, so whatever changes and whenever, each packet
-//! reaches each leg by one way or the other.
+//! Each packet is sent on the call's bearers first, and its unicast job then lists those bearers. A leg is left out of
+//! the job only if its bearer is listed. Whenever a mapping or a listener changes, each packet therefore still reaches
+//! each leg one way or the other.
 
 mod bearer;
 mod mapping;
@@ -41,10 +41,10 @@ impl Bearers {
     }
 }
 
-/// Marks the id of a bearer on which the packet was protected.
+/// This bit is set in a bearer's id if the packet was encrypted on that bearer.
 const PROTECTED: u32 = 1 << 31;
 
-/// Whether a listener on `bearer` has read a packet that went on the bearers with these `ids`.
+/// Whether a listener on `bearer` can read a packet that was sent on the bearers with these `ids`.
 pub(crate) fn reaches(ids: &[[u8; 4]], bearer: BearerId, has_key: bool) -> bool {
     let ignored = if has_key { PROTECTED } else { 0 };
     ids.iter().any(|&id| u32::from_ne_bytes(id) & !ignored == bearer.0)
@@ -53,7 +53,7 @@ pub(crate) fn reaches(ids: &[[u8; 4]], bearer: BearerId, has_key: bool) -> bool 
 /// What a packet means for a mapping that is made on demand.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Activity {
-    /// Someone talks: the call is mapped if it is not.
+    /// Someone is talking, so the call is mapped if it is not already.
     Starts,
     Continues,
 }
@@ -71,7 +71,8 @@ impl Mappings {
         match self.on(config.bearer.id) {
             Some(mapping) => mapping.configure(cx, config),
             None => {
-                // The bearer has been deleted and made again, and a further Unmap would undo the new Map.
+                // If the bearer has been deleted and created again, the old mapping must stop repeating Unmap, which
+                // would undo the new Map.
                 self.0
                     .extract_if(.., |mapping| mapping.is_leaving(&config.bearer))
                     .for_each(|mut mapping| mapping.free());
@@ -80,13 +81,13 @@ impl Mappings {
         }
     }
 
-    /// It lingers while Unmap is repeated.
+    /// Unmaps the call from a bearer. The mapping stays in the list while Unmap is repeated.
     pub(crate) fn remove(&mut self, cx: &mut Context<'_>, bearer: BearerId) {
         self.0.iter_mut().filter(|mapping| mapping.bearer() == bearer).for_each(|mapping| mapping.leave(cx));
         self.0.retain(|mapping| !mapping.is_gone());
     }
 
-    /// The call is over (§10.2.3.11).
+    /// Ends all mappings, because the call is over (§10.2.3.11).
     pub(crate) fn end(&mut self, cx: &mut Context<'_>) {
         self.0.drain(..).for_each(|mapping| mapping.end(cx));
     }
@@ -106,7 +107,7 @@ impl Mappings {
         self.carry_where(cx, channel, bytes, activity, |_| true)
     }
 
-    /// As [`Self::carry`], on some of the bearers.
+    /// Like [`Self::carry`], but only on the bearers that `wanted` accepts.
     pub(crate) fn carry_where(
         &mut self,
         cx: &mut Context<'_>,
@@ -145,27 +146,29 @@ impl Mappings {
     }
 }
 
-/// In a dormant call.
+/// Restoring mappings, and carrying them through a take-over.
 impl Mappings {
-    pub(crate) fn put_dormant(&mut self, now: Instant, config: MappingConfig, ssrc: Ssrc) {
+    pub(crate) fn put_restoring(&mut self, now: Instant, config: MappingConfig, ssrc: Ssrc) {
         self.0.extract_if(.., |mapping| mapping.bearer() == config.bearer.id).for_each(|mut mapping| mapping.free());
-        self.0.push(Mapping::dormant(now, config, ssrc));
+        self.0.push(Mapping::restoring(now, config, ssrc));
     }
 
-    pub(crate) fn recall(&mut self, now: Instant, bearer: BearerId, subchannel: u8) {
-        self.on(bearer).into_iter().for_each(|mapping| mapping.recall(now, subchannel));
+    pub(crate) fn restore(&mut self, now: Instant, bearer: BearerId, subchannel: u8) {
+        if let Some(mapping) = self.on(bearer) {
+            mapping.restore(now, subchannel);
+        }
     }
 
-    pub(crate) fn wake(&mut self, cx: &mut Context<'_>) {
-        self.0.iter_mut().for_each(|mapping| mapping.wake(cx));
+    pub(crate) fn resume(&mut self, cx: &mut Context<'_>) {
+        self.0.iter_mut().for_each(|mapping| mapping.resume(cx));
     }
 
     pub(crate) fn live(&self) -> Vec<LiveMapping> {
         self.0.iter().filter_map(Mapping::live).collect()
     }
 
-    pub(crate) fn go_on(&mut self, live: &[LiveMapping]) -> Result<(), &'static str> {
-        let fits = live.iter().all(|live| self.on(live.bearer).is_some_and(|mapping| mapping.go_on(live)));
+    pub(crate) fn import(&mut self, live: &[LiveMapping]) -> Result<(), &'static str> {
+        let fits = live.iter().all(|live| self.on(live.bearer).is_some_and(|mapping| mapping.import(live)));
         (fits && live.len() == self.0.len()).then_some(()).ok_or("a mapping does not fit its bearer")
     }
 

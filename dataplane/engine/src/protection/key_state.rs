@@ -191,7 +191,8 @@ impl SrtcpKeyState {
     /// Returns `None` if the message must be refused, and otherwise whether it is the newest from that SSRC.
     pub(super) fn accept(&self, ssrc: Ssrc, index: u32) -> Option<bool> {
         let slot = self.slot(ssrc)?;
-        let (run, bit) = (u64::from(index / 32), 1 << (index % 32));
+        let run = u64::from(index / 32);
+        let bit = 1 << (index % 32);
         let latest = slot.words().into_iter().max().unwrap_or(0);
         let newest = 32 * (latest >> 32) + u64::from((latest as u32).checked_ilog2().unwrap_or(0));
         if u64::from(index) + u64::from(WINDOW) <= newest {

@@ -1,7 +1,7 @@
 //! SRTCP for floor, session and bearer messages (§13; TS 33.180 §9.4).
 //!
-//! Both ends of a hop have one key, and a client may ask us to send with its own SSRC. So the nonces are kept apart by
-//! the index too: a client stays below [`SRTCP_INDICES`], and a server counts from there.
+//! Both ends of a hop use the same key, and a client may ask us to send with its own SSRC. To keep nonces unique, the
+//! two ends use different indices: a client stays below [`SRTCP_INDICES`], and a server counts up from there.
 
 mod key_state;
 
@@ -19,23 +19,24 @@ pub struct Key {
     key_state: Arc<SrtcpKeyState>,
 }
 
-/// A leg's or a session's.
+/// The SRTCP keys and settings of a leg or a session.
 #[derive(Debug)]
 pub struct Protection {
     pub key: Key,
-    /// The key before a change, and until when messages under it are accepted.
+    /// The key that was in use before a change of key, and the time until which messages under it are still accepted.
     pub previous: Option<(Box<Key>, Instant)>,
-    /// For the headers, unless the client has asked for another. It is never one that a relayed message came with.
+    /// The SSRC for the headers of protected messages, unless the client has asked for another. A relayed message gets
+    /// it too, in place of its own.
     pub ssrc: Ssrc,
-    /// The other end is the server.
+    /// The far end is our upstream server, so we send with the lower half of the indices.
     pub upstream: bool,
 }
 
-/// An authentic datagram, in clear.
+/// A datagram that has been authenticated and decrypted.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Opened<'a> {
     pub(crate) rtcp: &'a [u8],
-    /// No later one has come from its SSRC.
+    /// No message with a later index has been accepted from the same SSRC.
     pub(crate) is_newest: bool,
 }
 
@@ -44,12 +45,12 @@ pub(crate) type Buffer = [u8; MAX_DATAGRAM_BYTES + TRAILER_BYTES];
 pub(crate) const EMPTY_BUFFER: Buffer = [0; MAX_DATAGRAM_BYTES + TRAILER_BYTES];
 
 impl Key {
-    /// `key_state` must be the one ledger of this key.
+    /// Every `Key` that is made from the same master key must share one `key_state`.
     pub fn new(master: &MasterKey, key_state: Arc<SrtcpKeyState>) -> Self {
         Self { cipher: master.session_key(), key_state }
     }
 
-    /// As a server.
+    /// Protects a message with an index from the server's range.
     pub(crate) fn protect<'a>(&self, rtcp: &[u8], buffer: &'a mut Buffer) -> Result<&'a [u8], DropReason> {
         let datagram = buffer.get_mut(..rtcp.len() + TRAILER_BYTES).ok_or(DropReason::Oversized)?;
         let (message, trailer) = datagram.split_at_mut(rtcp.len());
@@ -64,13 +65,13 @@ impl Key {
 }
 
 impl Protection {
-    /// Protects the messages that `out` has from `start` on. After an error they are gone.
+    /// Protects, in place, the messages in `out` from `start` on. After an error they are removed from `out`.
     pub(crate) fn protect(&self, out: &mut Vec<u8>, start: usize) -> Result<(), DropReason> {
         let trailer = self.key.encrypt(&mut out[start..], if self.upstream { 0 } else { SRTCP_INDICES });
         trailer.map(|trailer| out.extend_from_slice(&trailer)).inspect_err(|_| out.truncate(start))
     }
 
-    /// `ours` is the SSRC that we send with.
+    /// Authenticates and decrypts a datagram, and refuses replays. `ours` is the SSRC that we send with.
     pub(crate) fn open<'a>(
         &self,
         now: Instant,
@@ -82,11 +83,12 @@ impl Protection {
             return Err(DropReason::Oversized);
         }
         let packet = Protected::parse(datagram).map_err(|_| DropReason::NotAuthentic)?;
-        let previous = self.previous.iter().filter(|(_, until)| now < *until).map(|(key, _)| &**key);
+        let previous = self.previous.as_ref().filter(|(_, until)| now < *until).map(|(key, _)| &**key);
         let mut keys = std::iter::once(&self.key).chain(previous);
         let opened = keys.find_map(|key| Some((key, key.cipher.open(&packet, buffer).ok()?.len())));
         let (key, length) = opened.ok_or(DropReason::NotAuthentic)?;
-        // Our own messages are authentic too, and could be sent back to us.
+        // Our own messages are authentic too, so an attacker could send them back to us. They are recognised by their
+        // index.
         let is_reflected = match packet.index().checked_sub(SRTCP_INDICES) {
             Some(count) => !self.upstream && count < key.key_state.next_index(),
             None => {
@@ -113,7 +115,7 @@ mod tests {
     }
 
     #[test]
-    fn the_former_key_is_accepted_until_its_time() {
+    fn the_previous_key_is_accepted_until_its_time() {
         let previous = Some((Box::new(key(1, 0)), Instant::from_nanos(10)));
         let ours = Protection { key: key(2, 0), previous, ssrc: Ssrc(1), upstream: false };
         let theirs = Protection { key: key(1, 0), previous: None, ssrc: Ssrc(7), upstream: true };
@@ -129,7 +131,8 @@ mod tests {
 
     #[test]
     fn the_last_index_is_used_and_then_nothing_is_sent() {
-        let (key, mut buffer) = (key(1, SRTCP_INDICES - 1), EMPTY_BUFFER);
+        let key = key(1, SRTCP_INDICES - 1);
+        let mut buffer = EMPTY_BUFFER;
 
         assert_eq!(Protected::parse(key.protect(&RTCP, &mut buffer).unwrap()).unwrap().index(), (1 << 31) - 1);
         assert_eq!(key.protect(&RTCP, &mut buffer), Err(DropReason::NoIndex));

@@ -4,7 +4,7 @@ use floorplane_wire::mcpt::{Source, TrackInfo};
 
 use crate::support::*;
 
-/// With queueing, the participant type "fire" and two references.
+/// The value of a Track Info field with queueing, the participant type "fire" and two references.
 const ROUTE: [u8; 14] = [1, 4, b'f', b'i', b'r', b'e', 0, 0, 0, 7, 0, 0, 0, 9];
 
 fn track(value: &[u8]) -> Field<'_> {

@@ -1,8 +1,8 @@
-//! The caller talks before anyone has answered, and its first words are kept (§6.3.4.2.2).
+//! The caller talks before anyone has answered, and its first words are buffered (§6.3.4.2.2).
 
 use crate::support::*;
 
-/// Alice has called and said so many frames, with room for ten. Returns them too.
+/// Makes a call in which Alice has sent this many frames into a buffer with room for ten. Also returns her packets.
 fn alice_has_said(frames: u16) -> (TestCall, Vec<Vec<u8>>) {
     let mut call = TestCall::with(0, |call| call.buffer = 10 * FRAME);
     call.ask_implicitly(ALICE).assert_sent(["alice: Granted"]);

@@ -1,4 +1,4 @@
-//! Changes of mode and of rights in mid-burst. Each holds at once, and leaves no client waiting.
+//! Changes of mode and of rights in mid-burst. Each takes effect at once, and leaves no client waiting.
 
 use crate::support::*;
 

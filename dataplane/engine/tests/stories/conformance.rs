@@ -1,4 +1,5 @@
-//! Keeps `docs/conformance.md` from naming a story, or a test of media or of the reference controller, that is gone.
+//! Checks that every story, media test and test of the reference controller that `docs/conformance.md` names still
+//! exists.
 
 use std::fs;
 use std::path::Path;

@@ -12,7 +12,7 @@ use crate::support::*;
 const ENDLESS: usize = 50_000;
 const PACKET_TIME: Duration = Duration::from_micros(1_000_000 / MAX_TALKER_PPS as u64);
 
-/// Repeats a step until it is refused. Returns how many were taken, and all that they led to.
+/// Repeats a step until it is refused. Returns how many steps were accepted, and everything that they caused.
 #[track_caller]
 fn until_refused(mut step: impl FnMut(usize) -> Outcome) -> (usize, Outcome) {
     let mut all = Outcome::default();
@@ -26,7 +26,7 @@ fn until_refused(mut step: impl FnMut(usize) -> Outcome) -> (usize, Outcome) {
     panic!("what waits should have a bound");
 }
 
-/// Takes and releases the floor by turns, so that each step is announced to everyone.
+/// Requests and releases the floor alternately, so that each step is announced to everyone.
 fn flood(node: &mut TestNode, talker: Member) -> (usize, Outcome) {
     until_refused(|step| if step % 2 == 0 { node.request(talker) } else { node.release(talker) })
 }
@@ -82,7 +82,7 @@ fn floor_messages_wait_for_a_stalled_worker_and_arrive_in_order_up_to_the_last()
 }
 
 #[test]
-fn stalled_home_has_media_dropped_abroad_and_still_gets_the_release() {
+fn stalled_home_has_media_dropped_on_the_other_worker_and_still_gets_the_release() {
     let mut node = TestNode::with(&[0, 1]);
     node.request(BOB);
     node.stall(0);
@@ -106,18 +106,18 @@ fn two_workers_that_are_full_of_traffic_for_each_other_both_drain() {
     node.join(DAVE, 0, 1);
     node.stall(0);
     node.stall(1);
-    let asked = [BOB, DAVE].map(|abroad| until_refused(|_| node.release(abroad)).0);
+    let asked = [BOB, DAVE].map(|remote| until_refused(|_| node.release(remote)).0);
     let last = [ALICE, CAROL].map(|at_home| flood(&mut node, at_home).1.message(at_home).sequence_number());
 
     let outcome = node.recover();
 
     assert!(node.is_settled());
-    for (at, abroad) in [BOB, DAVE].into_iter().enumerate() {
+    for (at, remote) in [BOB, DAVE].into_iter().enumerate() {
         let numbers =
-            outcome.bytes(abroad).into_iter().map(|sent| MessageView::parse_first(sent).unwrap().sequence_number());
+            outcome.bytes(remote).into_iter().map(|sent| MessageView::parse_first(sent).unwrap().sequence_number());
         let answered = numbers.filter(|&number| number > last[at]).count();
-        // The home has refused the others, as the worker at which they came in has refused one.
-        let refused = node.status(abroad).dropped as usize - 1;
+        // The leg's own worker has refused one message, and the call's home worker has refused the others.
+        let refused = node.status(remote).dropped as usize - 1;
         assert!(answered > 0 && answered + refused <= asked[at]);
     }
 }
@@ -135,7 +135,7 @@ fn slow_worker_keeps_one_state_of_the_floor_and_holds_up_nothing() {
     node.workers[1].resume().assert_sent(["bob: Idle"]);
 }
 
-/// The first call, and as many again of two members each. From here on copies wait.
+/// Makes the first call and `calls` further calls of two members each. From then on copies wait instead of being sent.
 fn busy_worker(calls: u16) -> TestCall {
     let mut call = TestCall::quiet(2);
     for number in 1..=calls {
@@ -234,7 +234,8 @@ fn events_that_nobody_takes_are_counted_as_lost_and_the_floor_goes_on() {
         call.request(BOB).assert_sent(["bob: Deny 5"]);
     }
 
-    let (kept, lost) = (call.take_events(true).events.len(), call.counters().events_lost as usize);
+    let kept = call.take_events(true).events.len();
+    let lost = call.counters().events_lost as usize;
 
     assert!(lost > 0);
     assert_eq!(kept + lost, ENDLESS);

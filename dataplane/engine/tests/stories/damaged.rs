@@ -1,4 +1,4 @@
-//! A damaged export is refused, or else leads to an engine that runs. Neither panics.
+//! A damaged export must either be refused or give an engine that works. It must never cause a panic.
 
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
@@ -20,7 +20,7 @@ const VALUES: &[&[u8]] = &[
     &[0xcf, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff],
 ];
 
-/// Where the nils, booleans and numbers are. Changing one of those often leaves an export well-formed.
+/// Finds the nils, booleans and numbers in an export. Changing one of those often leaves the export well-formed.
 fn scalars(export: &[u8]) -> Vec<std::ops::Range<usize>> {
     let (mut found, mut at) = (Vec::new(), 0);
     while let Some(&marker) = export.get(at) {
@@ -31,13 +31,15 @@ fn scalars(export: &[u8]) -> Vec<std::ops::Range<usize>> {
             0xdc => (false, 2),
             _ => (false, 0),
         };
-        found.extend(is_scalar.then_some(at..at + 1 + more));
+        if is_scalar {
+            found.push(at..at + 1 + more);
+        }
         at += 1 + more;
     }
     found
 }
 
-/// Whatever the state was, the first call comes to serve new members.
+/// Checks that the export is refused, or that the first call can serve new members whatever state it was given.
 fn assert_is_refused_or_runs(mut node: TestCall, export: &[u8]) {
     if node.take_over_from(export).is_ok() {
         everyone_carries_on(&mut node);
@@ -96,7 +98,8 @@ fn no_value_overflows_a_count_or_leaves_a_revoked_talker_with_a_timer_that_never
     };
     let export = revoked_after_loss().export();
     for (at, value) in scalars(&export).iter().flat_map(|at| VALUES.iter().map(move |value| (at, value))) {
-        let (mut call, damaged) = (revoked_after_loss(), [&export[..at.start], value, &export[at.end..]].concat());
+        let mut call = revoked_after_loss();
+        let damaged = [&export[..at.start], value, &export[at.end..]].concat();
         if call.take_over_from(&damaged).is_ok() {
             call.send_bytes(ALICE, Channel::Media, &ALICE.rtp(2));
             call.speak(BOB);

@@ -6,7 +6,7 @@ use floorplane_wire::mcpt::{ListBuf, Purpose};
 use crate::outcome::Outcome;
 use crate::support::*;
 
-/// Alice talks, and Dave is a dispatcher.
+/// Makes a call in which Alice talks and Dave is a dispatcher.
 fn dispatched_call() -> TestCall {
     let mut call = TestCall::with(4, |call| call.timers.end_of_media = secs(60));
     call.set(DAVE, |dave| dave.dispatcher = true);
@@ -21,7 +21,7 @@ fn bob_and_carol_wait() -> TestCall {
     call
 }
 
-/// With no users, the message has no list.
+/// Sends a cancel request. If `users` is empty, the message has no list.
 pub(crate) fn cancel(call: &mut TestCall, sender: Member, users: &[&str]) -> Outcome {
     let mut list = ListBuf::default();
     let mut fields = vec![Field::Purpose(Purpose::CANCEL_REQUEST)];

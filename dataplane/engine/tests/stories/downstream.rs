@@ -23,7 +23,8 @@ fn track_of(user: u32) -> Vec<u8> {
 }
 
 fn ask(call: &mut TestCall, user: u32, participant_type: &str, priority: u8) -> Outcome {
-    let (track, name) = (track(true, participant_type, &[user]), Field::UserId(USERS[user as usize % 3]));
+    let track = track(true, participant_type, &[user]);
+    let name = Field::UserId(USERS[user as usize % 3]);
     call.send(
         PARTNER,
         MessageType::Request,
@@ -71,7 +72,9 @@ fn server_gives_its_users_no_more_than_its_own_rights() {
 #[test]
 fn participant_type_of_another_make_has_the_class_of_the_leg() {
     let mut call = with_partner(|partner| {
-        (partner.priority, partner.class, partner.preempt_from) = (255, Class::Preemptive, 100);
+        partner.priority = 255;
+        partner.class = Class::Preemptive;
+        partner.preempt_from = 100;
     });
     call.request(BOB);
 
@@ -125,7 +128,7 @@ fn users_of_one_server_are_not_alone_and_can_fill_the_longest_queue() {
     ask(&mut call, 0, "member", 0).assert_sent(["erin: Granted"]);
     (1..=253).for_each(|user| _ = ask(&mut call, user, "member", 0));
     ask(&mut call, 254, "member", 0).assert_sent(["erin: Deny 7"]);
-    call.hand_over();
+    call.take_over();
 
     release(&mut call, 0).assert_field(PARTNER, tracked(&track_of(1)));
     ask(&mut call, 254, "member", 0).assert_sent(["erin: Position 253"]);

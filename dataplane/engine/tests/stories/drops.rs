@@ -30,7 +30,9 @@ fn stranger_who_copies_the_talkers_packets_is_not_heard() {
 fn malformed_media_is_dropped() {
     let mut call = alice_talks();
     let starting_with = |first| [&[first][..], &ALICE.rtp(1)[1..]].concat();
-    let (version_1, missing_csrcs, too_much_padding) = (starting_with(0x40), starting_with(0x8f), starting_with(0xa0));
+    let version_1 = starting_with(0x40);
+    let missing_csrcs = starting_with(0x8f);
+    let too_much_padding = starting_with(0xa0);
 
     for bytes in [&ALICE.rtp(1)[..11], &version_1, &missing_csrcs, &too_much_padding] {
         call.send_bytes(ALICE, Channel::Media, bytes).assert_dropped(DropReason::Malformed);
@@ -175,7 +177,8 @@ fn leg_keeps_its_three_latest_reasons_and_sums_the_rest() {
 #[test]
 fn leg_is_heard_by_well_formed_packets_at_any_rate() {
     let mut call = alice_talks();
-    let (asked, second) = (call.now(), std::time::Duration::from_secs(1));
+    let asked = call.now();
+    let second = std::time::Duration::from_secs(1);
     assert_eq!([ALICE, BOB].map(|member| call.status(member).heard), [[None, Some(asked)], [None, None]]);
 
     call.advance(second);

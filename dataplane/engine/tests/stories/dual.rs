@@ -6,8 +6,10 @@ use crate::support::*;
 fn alice_holds() -> TestCall {
     let mut call = TestCall::with(5, |call| {
         call.mode = FloorMode::Dual;
-        (call.timers.overriding_end_of_media, call.timers.overriding_stop_talking) = (secs(2), secs(10));
-        (call.timers.end_of_media, call.timers.stop_talking) = (secs(20), secs(60));
+        call.timers.overriding_end_of_media = secs(2);
+        call.timers.overriding_stop_talking = secs(10);
+        call.timers.end_of_media = secs(20);
+        call.timers.stop_talking = secs(60);
     });
     call.set(BOB, |bob| bob.class = Class::Preemptive);
     call.set(DAVE, |dave| dave.hears = Hears::Overriding);

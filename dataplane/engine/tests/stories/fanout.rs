@@ -5,13 +5,13 @@ use floorplane_engine::SLICE_COPIES;
 use crate::outcome::Outcome;
 use crate::support::*;
 
-/// Several slices for each packet, the last of them not full.
+/// A call of this size needs several slices for each packet, and the last of them is not full.
 const LARGE: u16 = 4 * SLICE_COPIES as u16 + 3;
 /// The talker and the listener of a small call beside the large one.
 const NEIGHBOURS: [Member; 2] = [Member(LARGE), Member(LARGE + 1)];
 const LATECOMER: Member = Member(LARGE + 2);
 
-/// Alice holds the floor of a large call, and from here on copies wait.
+/// Makes a large call in which Alice holds the floor. From then on copies wait instead of being sent.
 fn large_call_beside(urgency: Urgency) -> TestCall {
     let mut call = TestCall::of(LARGE);
     call.open(1, LARGE..LARGE + 2, urgency);
@@ -21,7 +21,7 @@ fn large_call_beside(urgency: Urgency) -> TestCall {
     call
 }
 
-/// How many copies left before the member's first.
+/// How many copies were sent before the member's first.
 fn copies_ahead_of(member: Member, outcome: &Outcome) -> usize {
     outcome.sent.iter().position(|sent| sent.to == member.name()).unwrap()
 }
@@ -90,11 +90,15 @@ fn equal_calls_end_one_after_the_other_and_a_small_one_behind_them_does_not_wait
     }
 
     node.pause();
-    [first, second].into_iter().for_each(|talker| _ = node.speak(talker));
+    for talker in [first, second] {
+        node.speak(talker);
+    }
     assert_eq!(copies_ahead_of(Member(199), &node.resume()), 98);
 
     node.pause();
-    [first, second, ALICE].into_iter().for_each(|talker| _ = node.speak(talker));
+    for talker in [first, second, ALICE] {
+        node.speak(talker);
+    }
     assert_eq!(copies_ahead_of(BOB, &node.resume()), 2 * SLICE_COPIES);
 }
 
@@ -151,7 +155,7 @@ fn taken_comes_before_a_bursts_first_packet_and_idle_after_its_last() {
 }
 
 #[test]
-fn hand_over_keeps_each_burst_behind_its_own_taken() {
+fn change_of_talker_keeps_each_burst_behind_its_own_taken() {
     let mut call = large_call_beside(Urgency::Normal);
     call.request(BOB);
     call.speak(ALICE);

@@ -1,8 +1,9 @@
-//! The format of the live state, held fixed by `fixtures/live-1.hex`.
+//! Keeps the format of the live state fixed, by means of `fixtures/live-1.hex`.
 //!
-//! That file is the export of [`busy_node`] by the first version that had a hand-over. It has every type and variant
-//! that can occur in the live state. **Every later version must read it, and it is never regenerated**: if a story
-//! here fails, a running node cannot be upgraded. What a later version adds to the format gets a file of its own.
+//! That file is the export of [`busy_node`] by the first version that supported a take-over. It has every type and
+//! variant that can occur in the live state. **Every later version must read it, and it is never regenerated**: if a
+//! story here fails, a running node cannot be upgraded. Whatever a later version adds to the format gets a file of its
+//! own.
 
 use std::net::{Ipv6Addr, SocketAddr};
 
@@ -18,11 +19,11 @@ use crate::support::*;
 const ROUTE: [u8; 10] = [1, 4, b'f', b'i', b'r', b'e', 0, 0, 0, 7];
 const COORDINATES: [u8; 7] = [6, 1, 2, 3, 4, 5, 6];
 const REPORT: [u8; 8] = [0x80, 201, 0, 1, 0, 0, 0, 7];
-/// From the first steps of the calls to the export.
+/// The time from the first steps of the calls to the export.
 const AGE: Duration = millis(1100);
 
 // Call 0, in which Alice is pre-empted and the others up to Erin wait.
-const ROGUE: Member = Member(5);
+const UNPERMITTED: Member = Member(5);
 const INVITED: Member = Member(6);
 const BEHIND_NAT: Member = Member(7);
 const ON_IPV6: Member = Member(8);
@@ -42,7 +43,7 @@ const NOT_IN_USE: Member = Member(50);
 const CONNECTING: Member = Member(51);
 const IN_USE: Member = Member(52);
 const RELEASING: Member = Member(53);
-const HANDING_OVER: Member = Member(54);
+const AWAITS_NEXT_CALL: Member = Member(54);
 const REFUSED: Member = Member(55);
 const UNANSWERED: Member = Member(56);
 // Call 6, whose talker has been granted from the queue.
@@ -61,7 +62,7 @@ fn nat6(port: u16) -> SocketAddr {
     (Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 7), port).into()
 }
 
-/// Its calls, legs and mappings are those that the fixture is for, so they must stay as they are.
+/// Builds the node that the fixture was exported from. Its calls, legs and mappings must stay as they are.
 pub(crate) fn busy_node() -> TestCall {
     let mut node = TestCall::with(1, |call| call.timers.inactivity = None);
     node.open_with(1, 10..14, |call| call.mode = FloorMode::Dual);
@@ -80,7 +81,7 @@ pub(crate) fn busy_node() -> TestCall {
     node
 }
 
-/// For the states that only time leads to.
+/// Starts the calls and sessions early, so that they reach the states that need time to pass.
 fn start_calls_and_sessions(node: &mut TestCall) {
     let south = south(1);
     node.open_with(2, 20..21, |call| call.buffer = secs(1));
@@ -102,7 +103,7 @@ fn start_calls_and_sessions(node: &mut TestCall) {
 
 fn fill_the_first_call(node: &mut TestCall) {
     node.send_bytes(ALICE, Channel::Media, &REPORT);
-    node.join(ROGUE);
+    node.join(UNPERMITTED);
     node.send(ALICE, MessageType::Request, &[route(), place()]);
     for sequence in [1, 4] {
         node.send_bytes(ALICE, Channel::Media, &ALICE.rtp(sequence));
@@ -114,8 +115,8 @@ fn fill_the_first_call(node: &mut TestCall) {
     node.act(FloorAction::Request { leg: DAVE.id(), priority: None });
     node.join(ERIN);
     node.ask_implicitly(ERIN);
-    node.speak(ROGUE);
-    node.speak(ROGUE);
+    node.speak(UNPERMITTED);
+    node.speak(UNPERMITTED);
     node.put_asking(INVITED, |leg| leg.transport.media = None);
 
     node.put(BEHIND_NAT, |leg| leg.transport.nat_ip = Some(nat(0).ip()));
@@ -150,20 +151,23 @@ fn fill_the_relay(node: &mut TestCall) {
 
 fn fill_the_sessions(node: &mut TestCall) {
     node.connect_with(CONNECTING, 5, false, |told| {
-        (told.group, told.warning) = (Some("sip:fire@example.org".into()), Some("busy group".into()));
-        (told.inviting_user, told.invited_user) = (Some("sip:a@example.org".into()), Some("sip:b@example.org".into()));
-        (told.confirmed, told.key_message) = (Some(true), Some(vec![7, 200]));
+        told.group = Some("sip:fire@example.org".into());
+        told.warning = Some("busy group".into());
+        told.inviting_user = Some("sip:a@example.org".into());
+        told.invited_user = Some("sip:b@example.org".into());
+        told.confirmed = Some(true);
+        told.key_message = Some(vec![7, 200]);
     });
-    for member in [IN_USE, RELEASING, HANDING_OVER, REFUSED] {
+    for member in [IN_USE, RELEASING, AWAITS_NEXT_CALL, REFUSED] {
         node.connect(member, 5);
         node.acknowledge(member, if member == REFUSED { BUSY } else { ACCEPTED });
     }
     node.disconnect(RELEASING, Some(5));
-    node.disconnect(HANDING_OVER, None);
-    node.connect(HANDING_OVER, 5);
+    node.disconnect(AWAITS_NEXT_CALL, None);
+    node.connect(AWAITS_NEXT_CALL, 5);
 }
 
-/// Sets every part of a [`busy_node`] to work.
+/// Exercises every part of a [`busy_node`].
 pub(crate) fn everyone_carries_on(node: &mut TestCall) -> Outcome {
     let mut outcome = Outcome::default();
     for sequence in [2, 5, 6] {
@@ -210,7 +214,7 @@ fn fixture_has_every_variant() {
 }
 
 #[test]
-fn revoked_talker_its_queue_and_a_rogue_go_on() {
+fn revoked_talker_its_queue_and_an_unpermitted_sender_go_on() {
     let mut node = upgraded();
     node.put(INVITED, |leg| leg.transport.media = Some(INVITED.address(Channel::Media))).assert_events(["m6 Queued 5"]);
     assert_eq!(node.talkers(), ["alice"]);
@@ -218,7 +222,7 @@ fn revoked_talker_its_queue_and_a_rogue_go_on() {
 
     let outcome = node.advance(secs(1));
 
-    assert_eq!([outcome.to(ALICE), outcome.to(ROGUE)], [["Revoke 4"], ["Revoke 3"]]);
+    assert_eq!([outcome.to(ALICE), outcome.to(UNPERMITTED)], [["Revoke 4"], ["Revoke 3"]]);
     outcome.assert_field(ALICE, route());
     assert!(node.advance(secs(2) - millis(1)).to(ERIN).is_empty());
     assert_eq!(node.advance(millis(1)).to(ERIN), ["Granted"]);
@@ -242,7 +246,7 @@ fn legs_keep_their_ports_flows_and_counts() {
     assert_eq!((alice.lost, alice.reports_received, alice.reports_sent, alice.dropped), (1, 1, 0, 1));
     assert_eq!(Vec::from_iter(alice.drops.by_reason()), [("other", 1)], "that version kept no reasons");
     assert_eq!(node.status(BEHIND_NAT).remote[1], Some(nat(6002)));
-    // Until the invited leg has answered, a new port could be its.
+    // Until the invited leg has answered, a new NAT port could belong to it and would not be learned.
     node.put(INVITED, |leg| leg.transport.media = Some(INVITED.address(Channel::Media)));
     node.send_from(nat(7002), Channel::Floor, &[]).assert_events(["m7 Learned Floor 198.51.100.7:7002"]);
 }
@@ -254,7 +258,8 @@ fn dual_floor_goes_on_and_knows_who_heard_its_earlier_talkers() {
     node.speak(HOLDER).assert_sent(["m10, m11, m13: RTP m12"]);
     node.speak(OVERRIDING).assert_sent(["m10, m12: RTP m13"]);
 
-    let (from, bytes) = (WAS_OVERRIDDEN.address(Channel::Media), &WAS_OVERRIDDEN.rtp(1));
+    let from = WAS_OVERRIDDEN.address(Channel::Media);
+    let bytes = &WAS_OVERRIDDEN.rtp(1);
     let received = floorplane_engine::Instant::from_nanos(node.now().as_nanos() - 1);
     node.deliver(Datagram { port: Port { block: 0, channel: Channel::Media }, from, bytes, received })
         .assert_sent(["m11, m12, m13: RTP m10"]);
@@ -290,7 +295,7 @@ fn mappings_go_on() {
 fn sessions_and_timers_go_on() {
     let mut node = upgraded();
 
-    assert_eq!(node.advance(millis(250)).to(HANDING_OVER), ["Connect call5", "Idle"]);
+    assert_eq!(node.advance(millis(250)).to(AWAITS_NEXT_CALL), ["Connect call5", "Idle"]);
     node.advance(millis(450)).assert_events(["m8 LegExpired"]);
     let outcome = node.advance(millis(300));
     outcome.assert_events(["m56 Unanswered on m56's", "m55 Refused 1 on m55's"]);

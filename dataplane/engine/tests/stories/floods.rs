@@ -1,21 +1,23 @@
-//! Valid floor messages, more than a worker can answer and announce: emergencies, commands and timers get through.
+//! More valid floor messages arrive than a worker can answer and announce. Emergencies, commands and timers must still
+//! get through.
 
 use crate::outcome::Outcome;
 use crate::support::*;
 
 /// The members of the call beside the flood.
 const CHIEF: Member = Member(6000);
-const CREW: Member = Member(6001);
-/// A worker sends so many slices in a frame, which is 320,000 copies a second.
+const LISTENER: Member = Member(6001);
+/// A worker sends this many slices in the time of one frame, which is 320,000 copies a second.
 const SLICES_PER_FRAME: usize = 400;
 
-/// A group call of so many, beside a call of two. From here on copies wait.
+/// Makes a group call with this many members, beside a call of two. From then on copies wait instead of being sent.
 fn beside(members: u16, urgency: Urgency, edit: impl FnOnce(&mut CallConfig)) -> TestCall {
     let mut node = TestCall::with(members, |call| {
-        (call.timers.inactivity, call.timers.idle_count) = (None, 1);
+        call.timers.inactivity = None;
+        call.timers.idle_count = 1;
         edit(call);
     });
-    node.open(99, CHIEF.0..CREW.0 + 1, urgency);
+    node.open(99, CHIEF.0..LISTENER.0 + 1, urgency);
     node.pause();
     node
 }
@@ -35,7 +37,7 @@ fn send_slices(node: &mut TestCall, slices: usize) -> Outcome {
     outcome
 }
 
-/// Ten calls of 500 whose members have all pressed and released until they were refused.
+/// Makes ten calls of 500 members, who have all pressed and released until they were refused.
 fn flooded(urgency_of_flood: Urgency, urgency_beside: Urgency) -> TestCall {
     let mut node = beside(2, urgency_beside, |_| {});
     for number in 1..=10 {
@@ -59,7 +61,7 @@ fn emergency_speech_goes_ahead_of_a_large_calls_announcements() {
     press_and_release(&mut node, ALICE, 240);
     node.speak(CHIEF);
 
-    assert_eq!(node.next_slice().to(CREW), ["RTP m6000"]);
+    assert_eq!(node.next_slice().to(LISTENER), ["RTP m6000"]);
 }
 
 #[test]
@@ -108,7 +110,8 @@ fn emergency_request_in_a_flooded_call_is_answered_long_before_its_turn() {
         }
 
         assert_eq!(node.next_slice().to(ALICE), ["Granted", "Revoke 4"]);
-        // The other lanes get their shares meanwhile. An announcement would take 313 slices to reach the last member.
+        // The other lanes get their shares in the meantime. An announcement would take 313 slices to reach the last
+        // member.
         let outcome = send_slices(&mut node, SLICES_PER_FRAME / 10);
         assert_eq!(outcome.to(last), ["Taken alice", "RTP alice", "Position 1"]);
         assert_eq!(node.release(ALICE).drops, []);
@@ -119,7 +122,7 @@ fn emergency_request_in_a_flooded_call_is_answered_long_before_its_turn() {
 #[test]
 fn quiet_call_is_answered_and_heard_beside_a_flood() {
     use Urgency::{Emergency, Normal};
-    // Calls of one urgency take turns, so one of them waits for a slice of each of the others.
+    // Calls of the same urgency take turns, so one of them waits for a slice of each of the others.
     for (flood, quiet, slices) in [(Normal, Emergency, 1), (Normal, Normal, 30), (Emergency, Emergency, 30)] {
         let mut node = flooded(flood, quiet);
 
@@ -128,7 +131,7 @@ fn quiet_call_is_answered_and_heard_beside_a_flood() {
 
         let outcome = send_slices(&mut node, slices);
         assert_eq!(outcome.to(CHIEF), ["Granted"], "{flood:?}, {quiet:?}");
-        assert_eq!(outcome.to(CREW), ["Taken m6000", "RTP m6000"], "{flood:?}, {quiet:?}");
+        assert_eq!(outcome.to(LISTENER), ["Taken m6000", "RTP m6000"], "{flood:?}, {quiet:?}");
     }
 }
 
@@ -167,7 +170,8 @@ fn request_in_the_queue_can_be_withdrawn_in_a_flooded_call() {
 
 #[test]
 fn talker_is_told_first_that_its_burst_has_ended() {
-    let (mut node, last) = (beside(5000, Urgency::Normal, |_| {}), Member(4999));
+    let mut node = beside(5000, Urgency::Normal, |_| {});
+    let last = Member(4999);
     node.request(last);
     node.resume();
     node.pause();

@@ -88,7 +88,7 @@ fn busy_follower_takes_the_upstreams_floor_idle() {
 }
 
 #[test]
-fn release_of_a_pre_empted_talker_away_from_home_is_taken() {
+fn release_of_a_pre_empted_talker_on_another_worker_is_taken() {
     let mut node = TestNode::with(&[0, 1, 1]);
     node.put(ALICE, |alice| alice.participant.class = Class::Emergency);
     node.request(BOB);
@@ -121,13 +121,13 @@ fn slow_worker_has_the_home_refuse_input_and_its_members_miss_nothing() {
     outcome.extend(node.request(DAVE));
     outcome.extend(node.release(BOB));
 
-    let (at_home, away) = (outcome.to(ERIN), outcome.to(CAROL));
-    assert_eq!(away, at_home);
-    assert_eq!(away[away.len() - 2..], ["Taken dave", "Released bob"]);
+    let (at_home, remote) = (outcome.to(ERIN), outcome.to(CAROL));
+    assert_eq!(remote, at_home);
+    assert_eq!(remote[remote.len() - 2..], ["Taken dave", "Released bob"]);
 }
 
 #[test]
-fn ordinary_users_of_a_server_away_from_home_hold_up_no_emergency() {
+fn ordinary_users_of_a_server_on_another_worker_hold_up_no_emergency() {
     without_rate_limits();
     let mut node = TestNode::with(&[0, 1]);
     node.put(BOB, |server| (server.participant.downstream, server.participant.class) = (true, Class::Emergency));

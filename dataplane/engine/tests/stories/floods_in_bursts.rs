@@ -1,12 +1,13 @@
-//! Members press while another talks. The talker's speech waits for what they cause, and must not be lost for it.
+//! Members keep pressing while someone talks. The talker's speech waits for the messages that they cause, but it must
+//! not be lost because of them.
 
 use crate::outcome::Outcome;
 use crate::support::*;
 
-/// 320,000 copies a second, as in `floods.rs`.
+/// This gives 320,000 copies a second, as in `floods.rs`.
 const SLICES_PER_FRAME: usize = 400;
 
-/// How many packets of speech the listener gets in so many slices.
+/// How many packets of speech the listener gets in this many slices.
 fn heard(node: &mut TestCall, slices: usize, listener: Member) -> usize {
     let address = listener.name();
     let of_slice =
@@ -65,14 +66,16 @@ fn emergency_requests_are_not_refused_for_the_ones_before() {
     }
 }
 
-/// A quiet call of 2,000 with one talker, beside four multi-talker calls of 200. Speech is 44 % of the worker.
+/// Runs a quiet call of 2,000 members with one talker beside four multi-talker calls of 200. Speech uses 44 % of the
+/// worker.
 fn flood_beside(urgency: Urgency, pairs: u16) -> usize {
     let mut node = TestCall::with(2000, |call| call.urgency = urgency);
     node.request(BOB);
     let firsts = [3000, 3200, 3400, 3600];
     for first in firsts {
         node.open_with(first.into(), first..first + 200, |call| {
-            (call.mode, call.urgency) = (FloorMode::MultiTalker, urgency)
+            call.mode = FloorMode::MultiTalker;
+            call.urgency = urgency;
         });
         node.request(Member(first));
     }

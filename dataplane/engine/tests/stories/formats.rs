@@ -5,7 +5,7 @@ use floorplane_engine::{Codec, Format};
 use crate::support::bearers::*;
 use crate::support::*;
 
-/// A frame of comfort noise and a mark for no frame, with a request for mode 2.
+/// A payload with a request for mode 2, a frame of comfort noise, and a "no data" frame.
 const ALIGNED: [u8; 8] = [0x20, 0xcc, 0x7c, 0x12, 0x34, 0x56, 0x78, 0x9a];
 const EFFICIENT: [u8; 7] = [0x2c, 0xdf, 0x12, 0x34, 0x56, 0x78, 0x9a];
 
@@ -13,7 +13,7 @@ fn format(payload_type: u8, codec: Codec) -> Format {
     Format { payload_type: Some(payload_type), codec: Some(codec), sends_as: None }
 }
 
-/// With the marker bit.
+/// Makes an RTP packet with the marker bit set.
 fn packet(payload_type: u8, payload: &[u8]) -> Vec<u8> {
     [&[0x80, 0x80 | payload_type], &ALICE.rtp(7)[2..12], payload].concat()
 }
@@ -29,7 +29,8 @@ fn call_of(formats: &[Format]) -> TestCall {
 
 #[test]
 fn each_listener_gets_its_own_variant() {
-    let (octet, unknown) = (Codec::AmrWbOctet, Format::default());
+    let octet = Codec::AmrWbOctet;
+    let unknown = Format::default();
     let mut call =
         call_of(&[format(97, octet), format(99, octet), format(97, Codec::AmrWb), format(100, Codec::AmrWb), unknown]);
 
@@ -118,7 +119,8 @@ fn kept_speech_is_adapted_for_the_one_who_answers() {
 #[test]
 fn listener_on_a_bearer_gets_by_unicast_what_it_could_not_use_there() {
     let same = format(97, Codec::AmrWbOctet);
-    let (mut call, north) = (call_of(&[same, same, format(99, Codec::AmrWb)]), north(1));
+    let mut call = call_of(&[same, same, format(99, Codec::AmrWb)]);
+    let north = north(1);
     call.map(&north);
     call.listen(BOB, &north);
     call.listen(CAROL, &north);

@@ -2,7 +2,7 @@
 
 use crate::support::*;
 
-/// A call in which only Alice may talk.
+/// Makes a call in which only Alice may talk.
 fn one_way(kind: CallKind, members: u16) -> TestCall {
     TestCall::with(members, |call| (call.kind, call.talker) = (kind, Some("alice".into())))
 }

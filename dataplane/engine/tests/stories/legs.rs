@@ -13,7 +13,7 @@ fn field_ids(outcome: &Outcome, member: Member) -> Vec<u8> {
     outcome.fields(member).iter().map(Field::id).collect()
 }
 
-/// Bob is Alice's second device, and Dave is a dispatcher.
+/// Makes a call in which Bob is Alice's second device and Dave is a dispatcher.
 fn alice_has_two_devices(mode: FloorMode) -> TestCall {
     let mut call = TestCall::with(4, |call| call.mode = mode);
     call.set(BOB, |device| device.user = "sip:alice@example.org".into());

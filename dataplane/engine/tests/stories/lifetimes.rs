@@ -2,10 +2,11 @@
 
 use crate::support::*;
 
-/// A call that raises no event and repeats no message of its own accord.
+/// Makes a call that raises no event and repeats no message by itself.
 fn quiet_call(edit: impl FnOnce(&mut CallConfig)) -> TestCall {
     TestCall::with(2, |call| {
-        (call.timers.inactivity, call.timers.idle_count) = (None, 1);
+        call.timers.inactivity = None;
+        call.timers.idle_count = 1;
         edit(call);
     })
 }

@@ -1,4 +1,4 @@
-//! Which way each packet takes to each member: by a bearer, or by unicast (§6.4.2).
+//! Whether each packet reaches each member by a bearer or by unicast (§6.4.2).
 
 use floorplane_engine::SLICE_COPIES;
 
@@ -148,7 +148,9 @@ fn everyone_is_on_unicast_from_the_first_unmap() {
 #[test]
 fn listener_who_falls_back_in_mid_fan_out_gets_the_copies_that_still_wait() {
     let members = 2 * SLICE_COPIES as u16 + 3;
-    let (mut call, north, last) = (TestCall::quiet(members), north(1), Member(members - 1));
+    let mut call = TestCall::quiet(members);
+    let north = north(1);
+    let last = Member(members - 1);
     call.map(&north);
     call.listen(last, &north);
     call.request(ALICE);
@@ -195,7 +197,7 @@ fn switching_and_remapping_while_copies_wait_loses_no_packet() {
     }
 
     heard.retain(|bytes| bytes.ends_with(b"alice"));
-    // Around a switch a packet may come both ways, and the client drops the second.
+    // Around a switch, a packet may arrive both by bearer and by unicast, and the client drops the second.
     heard.dedup();
     assert_eq!(heard, (1..=180).map(|sequence| ALICE.rtp(sequence)).collect::<Vec<_>>());
 }

@@ -1,7 +1,7 @@
-//! Stories in virtual time: the real engine, driven with real packets.
+//! Stories are tests that drive the real engine with real packets in virtual time.
 //!
-//! [`support`] plays the driver, call control and the clients. Each step returns an [`outcome::Outcome`],
-//! which holds everything that the step made the engine send and report.
+//! [`support`] plays the driver, call control and the clients. Each step returns an [`outcome::Outcome`], which holds
+//! everything that the step made the engine send and report.
 //!
 //! A bare clause number refers to 3GPP TS 24.380.
 
@@ -13,7 +13,6 @@ mod buffer;
 mod changes;
 mod conformance;
 mod congestion;
-mod crossings;
 mod cut_in;
 mod cycle;
 mod damaged;
@@ -27,7 +26,6 @@ mod floods;
 mod floods_across;
 mod floods_in_bursts;
 mod formats;
-mod hand_over;
 mod identity;
 mod implicit;
 mod kinds;
@@ -44,6 +42,7 @@ mod overload;
 mod preemption;
 mod queue;
 mod relayed;
+mod remote_legs;
 mod reports;
 mod restart;
 mod rogue;
@@ -54,6 +53,7 @@ mod stalls;
 mod standby;
 mod states;
 mod successive;
+mod take_over;
 mod timers;
 mod trees;
 mod upstream;

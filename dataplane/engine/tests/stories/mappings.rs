@@ -96,7 +96,8 @@ fn removed_mapping_stops_map_and_repeats_unmap_as_t17_and_c17_say() {
     for repeats in [0, 1, 5] {
         let (mut call, north) = (TestCall::quiet(2), north(1));
         call.map_with(&north, |mapping| {
-            (mapping.timers.repeat_unmap, mapping.timers.unmap_repeats) = (secs(1), repeats)
+            mapping.timers.repeat_unmap = secs(1);
+            mapping.timers.unmap_repeats = repeats;
         });
 
         call.unmap(&north).assert_sent([UNMAP]).assert_events(["Unmapped 0 on north"]);
@@ -139,18 +140,23 @@ fn waiting_copies_keep_map_ahead_of_taken_and_unmap_behind_the_last_packet() {
     call.unmap(&north);
     call.speak(ALICE);
 
-    let (taken, speech) = ("north/0: Taken alice", "north/0: RTP alice");
+    let taken = "north/0: Taken alice";
+    let speech = "north/0: RTP alice";
     call.resume().assert_sent(["alice: Granted", MAP, taken, speech, speech, UNMAP, "bob: RTP alice"]);
 }
 
 #[test]
 fn map_goes_out_on_the_announcing_bearer_and_names_the_carrying_one() {
-    let (mut call, north, south) = (TestCall::quiet(2), north(2), south(0));
+    let mut call = TestCall::quiet(2);
+    let north = north(2);
+    let south = south(0);
 
     let outcome = call.map_with(&north, |mapping| (mapping.announce_on, mapping.subchannel) = (south.clone(), Some(1)));
 
     outcome.assert_sent(["south/control: Map call0 to north/1"]);
-    let (group, tmgi, subchannel) = ("sip:call0@example.org", north.tmgi, north.subchannels[1]);
+    let group = "sip:call0@example.org";
+    let tmgi = north.tmgi;
+    let subchannel = north.subchannels[1];
     let map = &outcome.sent[0];
     assert_eq!(mcmc::Message::parse(&map.bytes), Ok(mcmc::Message::MapGroupToBearer { group, tmgi, subchannel }));
     assert_eq!((map.delivery, &map.bytes[4..8]), (Some(south.delivery), &SERVER.0.to_be_bytes()[..]));
@@ -159,7 +165,9 @@ fn map_goes_out_on_the_announcing_bearer_and_names_the_carrying_one() {
 
 #[test]
 fn call_on_two_bearers_sends_once_on_each_and_leaves_them_one_by_one() {
-    let (mut call, north, south) = (TestCall::quiet(4), north(1), south(1));
+    let mut call = TestCall::quiet(4);
+    let north = north(1);
+    let south = south(1);
     for (member, bearer) in [(BOB, &north), (CAROL, &south)] {
         call.map(bearer);
         call.listen(member, bearer);
@@ -252,7 +260,9 @@ fn call_whose_subchannel_is_taken_off_the_bearer_moves_to_another() {
 
 #[test]
 fn new_tunnel_is_used_from_the_next_packet_and_clients_are_told_nothing() {
-    let (mut call, north, elsewhere) = (TestCall::quiet(2), north(1), south(0).delivery);
+    let mut call = TestCall::quiet(2);
+    let north = north(1);
+    let elsewhere = south(0).delivery;
     call.map(&north);
     call.request(ALICE);
 
@@ -287,7 +297,8 @@ fn paging_goes_once_on_the_general_purpose_subchannel() {
 #[test]
 fn tunnel_and_multicast_carry_the_same_packets_in_both_ip_families() {
     let multicast = Delivery::Multicast(Multicast { interface: 3, ttl: 5, source: None });
-    let (to, source) = (([192, 0, 2, 7], 5000).into(), "2001:db8::1".parse().unwrap());
+    let to = ([192, 0, 2, 7], 5000).into();
+    let source = "2001:db8::1".parse().unwrap();
     let ipv6 = changed(&north(1), move_to_ipv6);
     for north in [
         north(1),

@@ -4,7 +4,7 @@ use floorplane_wire::mcpt::{ListBuf, Location};
 
 use crate::support::*;
 
-/// Four members, of whom two may talk at once.
+/// Makes a call of four members, of whom two may talk at once.
 fn group() -> TestCall {
     TestCall::with(4, |call| call.mode = FloorMode::MultiTalker)
 }

@@ -89,7 +89,7 @@ fn learned_port_outlasts_a_change_of_rights_but_not_of_addresses() {
 }
 
 #[test]
-fn straggler_from_before_a_move_does_not_lock_the_new_port_out() {
+fn late_packet_from_before_a_move_does_not_lock_the_new_port_out() {
     let mut call = bob_is_behind_nat();
     call.send_from(nat(6000), Channel::Media, &[]);
     call.put(BOB, |bob| bob.transport.media = Some(([10, 9, 9, 9], 4000).into()));
@@ -133,7 +133,8 @@ fn leg_is_known_and_served_only_on_its_own_ports() {
     call.put(BOB, |bob| bob.transport.block = 3);
     call.request(BOB).assert_dropped(DropReason::UnknownSource);
 
-    let (port, from) = (Port { block: 3, channel: Channel::Floor }, BOB.address(Channel::Floor));
+    let port = Port { block: 3, channel: Channel::Floor };
+    let from = BOB.address(Channel::Floor);
     let bytes = &BOB.message(MessageType::Request, &[]);
     let grant = call.deliver(Datagram { port, from, bytes, received: call.now() });
 

@@ -8,7 +8,7 @@ use crate::outcome::Outcome;
 use crate::support::*;
 
 const MEMBERS: u16 = 40;
-/// The members who act. The last ones are reached only after several slices.
+/// The members who act. The last of them are so far down the roster that they are reached only after several slices.
 const ACTORS: [Member; 5] = [ALICE, BOB, Member(20), Member(MEMBERS - 2), Member(MEMBERS - 1)];
 
 #[derive(Clone, Copy, Debug)]
@@ -73,11 +73,13 @@ proptest! {
         mode in prop::sample::select(&[FloorMode::Single, FloorMode::Dual, FloorMode::MultiTalker, FloorMode::CutIn][..]),
         steps in steps(),
     ) {
-        let ((prompt, members), (late, _)) = (play(mode, &steps, true), play(mode, &steps, false));
+let (prompt, members) = play(mode, &steps, true);
+let (late, _) = play(mode, &steps, false);
         prop_assert_eq!(&late.drops, &prompt.drops);
 
         for member in (0..members).map(Member) {
-            let (all, descriptions) = (prompt.bytes(member), prompt.to(member));
+let all = prompt.bytes(member);
+let descriptions = prompt.to(member);
             let mut got = late.bytes(member).into_iter().peekable();
             for (index, packet) in all.iter().enumerate() {
                 if got.next_if_eq(packet).is_none() {

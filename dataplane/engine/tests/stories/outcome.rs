@@ -16,7 +16,7 @@ pub(crate) struct Sent {
     pub(crate) to: String,
     pub(crate) port: Port,
     pub(crate) bytes: Vec<u8>,
-    /// How it reached a bearer. `bytes` are then what is broadcast.
+    /// How the packet reached a bearer, if it went to one. `bytes` are then the bytes that are broadcast.
     pub(crate) delivery: Option<Delivery>,
 }
 
@@ -29,7 +29,7 @@ pub(crate) struct Outcome {
 }
 
 impl Outcome {
-    /// Exactly these packets went out, in this order.
+    /// Asserts that exactly these packets were sent, in this order.
     #[track_caller]
     pub(crate) fn assert_sent<const N: usize>(&self, expected: [&str; N]) -> &Self {
         let mut lines: Vec<(Vec<&str>, String)> = Vec::new();
@@ -50,14 +50,14 @@ impl Outcome {
         self.assert_sent([])
     }
 
-    /// Nothing went out, and one drop was counted for this reason.
+    /// Asserts that nothing was sent, and that one drop was counted for this reason.
     #[track_caller]
     pub(crate) fn assert_dropped(&self, reason: DropReason) -> &Self {
         assert_eq!(self.drops, [reason]);
         self.assert_silent()
     }
 
-    /// Exactly these events were raised, in this order.
+    /// Asserts that exactly these events were raised, in this order.
     #[track_caller]
     pub(crate) fn assert_events<const N: usize>(&self, expected: [&str; N]) -> &Self {
         assert_eq!(self.events.iter().map(describe_event).collect::<Vec<_>>(), expected);
@@ -100,7 +100,7 @@ impl Outcome {
         self.message(member).fields().find(|field| field.id() == id)
     }
 
-    /// The member's last floor message has this field with this value.
+    /// Asserts that the member's last floor message has this field with this value.
     #[track_caller]
     pub(crate) fn assert_field(&self, member: Member, field: Field<'_>) -> &Self {
         assert_eq!(self.field(member, field.id()), Some(field));

@@ -1,4 +1,4 @@
-//! A worker that is offered more speech than it can copy sheds the oldest, and ordinary calls' first.
+//! A worker that is offered more speech than it can copy drops the oldest, starting with that of ordinary calls.
 
 use floorplane_engine::Latency;
 
@@ -8,7 +8,7 @@ use crate::support::*;
 /// With a slice each millisecond, the worker makes 320 copies in a frame: two calls' worth.
 const LISTENERS: u16 = 160;
 
-/// Calls that each have a talker. From here on copies wait for [`run`].
+/// Makes calls that each have a talker. From then on copies are sent only by [`run`].
 fn talking(urgencies: &[Urgency]) -> (TestCall, Vec<Member>) {
     let mut node = TestCall::quiet(2);
     let mut talkers = Vec::new();

@@ -2,7 +2,7 @@
 
 use crate::support::*;
 
-/// Alice talks, and everyone may use priorities up to 9.
+/// Makes a call in which Alice talks and everyone may use priorities up to 9.
 fn busy_call(queue_depth: u8) -> TestCall {
     let mut call = TestCall::with(5, |call| call.queue_depth = queue_depth);
     for member in [BOB, CAROL, DAVE, ERIN] {

@@ -11,7 +11,8 @@ use crate::support::*;
 const UPSTREAM: Member = ALICE;
 
 fn mapped_relay() -> TestCall {
-    let (mut call, north) = (TestCall::with(2, |call| call.kind = CallKind::Relay), north(1));
+    let mut call = TestCall::with(2, |call| call.kind = CallKind::Relay);
+    let north = north(1);
     call.map(&north);
     call.listen(BOB, &north);
     call
@@ -65,7 +66,8 @@ fn ack_from_here_echoes_track_info() {
     let mut call = mapped_relay();
     let mut idle = UPSTREAM.message(MessageType::Idle, &[Field::SequenceNumber(1)]);
     idle.extend([11, 6, 1, 0, 0, 0, 0, 42]);
-    (idle[0], idle[3]) = (idle[0] | 0x10, idle[3] + 2);
+    idle[0] |= 0x10;
+    idle[3] += 2;
     let track = MessageView::parse_first(&idle).unwrap().track_info().unwrap();
 
     call.send_bytes(UPSTREAM, Channel::Floor, &idle).assert_field(UPSTREAM, Field::TrackInfo(track));
@@ -127,7 +129,8 @@ fn session_is_relayed_only_while_in_use_and_keeps_its_acknowledge_to_itself() {
 
 #[test]
 fn with_the_server_named_a_client_on_unicast_is_not_broadcast_either() {
-    let (mut call, north) = (TestCall::with(2, |call| call.kind = CallKind::Relay), north(1));
+    let mut call = TestCall::with(2, |call| call.kind = CallKind::Relay);
+    let north = north(1);
     call.set(UPSTREAM, |server| server.upstream = true);
     call.map(&north);
 
@@ -137,7 +140,8 @@ fn with_the_server_named_a_client_on_unicast_is_not_broadcast_either() {
 
 #[test]
 fn speech_is_not_broadcast_while_nothing_tells_the_server_from_the_client() {
-    let (mut call, north) = (TestCall::with(2, |call| call.kind = CallKind::Relay), north(1));
+    let mut call = TestCall::with(2, |call| call.kind = CallKind::Relay);
+    let north = north(1);
     call.map(&north);
 
     call.speak(BOB).assert_sent(["alice: RTP bob"]);

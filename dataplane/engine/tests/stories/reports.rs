@@ -26,7 +26,8 @@ fn report_needs_no_floor_and_is_not_speech() {
     let outcome = call.send_to_rtcp_port(port_of(ALICE, 4001), &REPORT);
 
     assert_eq!(outcome.assert_sent([BOBS_NEXT_PORT]).assert_events([]).sent[0].bytes, REPORT);
-    let (alice, bob) = (call.status(ALICE), call.status(BOB));
+    let alice = call.status(ALICE);
+    let bob = call.status(BOB);
     assert_eq!(
         (alice.reports_received, bob.reports_sent, alice.received[0].packets, bob.sent[0].packets),
         (1, 1, 0, 0)
@@ -102,7 +103,8 @@ fn neither_speech_nor_floor_messages_pass_as_reports() {
 
 #[test]
 fn protected_report_passes_only_in_an_end_to_end_call() {
-    let (mut call, protected) = (private_call(), [&REPORT[..], &[0x17; 26]].concat());
+    let mut call = private_call();
+    let protected = [&REPORT[..], &[0x17; 26]].concat();
     call.send_to_rtcp_port(port_of(ALICE, 4001), &protected).assert_dropped(DropReason::Malformed);
 
     call.configure(|call| call.end_to_end = true);

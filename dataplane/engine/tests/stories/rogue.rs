@@ -4,7 +4,8 @@ use floorplane_engine::{Datagram, Port};
 
 use crate::support::*;
 
-/// Alice holds the floor for as long as the story takes, and Bob has been told once to stop.
+/// Makes a call in which Alice holds the floor for the whole story, and Bob has been revoked once for sending without
+/// it.
 fn bob_talks_over_alice() -> TestCall {
     let mut call = TestCall::with(3, |call| call.timers.end_of_media = secs(60));
     call.request(ALICE);
@@ -35,7 +36,7 @@ fn media_on_an_idle_floor_is_dropped_without_a_word() {
 }
 
 #[test]
-fn stragglers_are_forgiven_for_200_ms() {
+fn late_packets_cause_no_revoke_for_200_ms() {
     let mut call = TestCall::of(2);
     call.request(ALICE);
     call.release(ALICE);
@@ -47,7 +48,7 @@ fn stragglers_are_forgiven_for_200_ms() {
 }
 
 #[test]
-fn stragglers_are_forgiven_after_a_hand_over_too() {
+fn late_packets_cause_no_revoke_after_a_take_over_either() {
     let mut call = TestCall::of(2);
     call.request(ALICE);
     call.request(BOB);
@@ -64,7 +65,8 @@ fn packet_that_reached_the_host_before_the_release_is_still_forwarded() {
     call.advance(millis(1));
     call.release(ALICE);
 
-    let (port, from) = (Port { block: 0, channel: Channel::Media }, ALICE.address(Channel::Media));
+    let port = Port { block: 0, channel: Channel::Media };
+    let from = ALICE.address(Channel::Media);
     call.deliver(Datagram { port, from, bytes: &ALICE.rtp(1), received }).assert_sent(["bob: RTP alice"]);
 }
 

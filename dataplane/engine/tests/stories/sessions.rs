@@ -11,7 +11,7 @@ use crate::support::*;
 const CONNECT: &str = "carol: Connect call0";
 const DISCONNECT: &str = "carol: Disconnect call0";
 
-/// Each state is reached through those before it.
+/// Brings Carol's session into a state by going through the states before it.
 fn session_in(state: SessionStatus) -> TestCall {
     let mut call = TestCall::quiet(2);
     call.establish(CAROL).assert_silent().assert_events([]);
@@ -50,9 +50,11 @@ fn callee_gets_connect_ahead_of_the_floors_state_and_of_speech() {
     let mut call = session_in(SessionStatus::Idle);
     call.request(ALICE);
     call.pause();
-    let (group, inviting_user) = (Some("sip:fire@example.org"), Some("sip:alice@example.org"));
+    let group = Some("sip:fire@example.org");
+    let inviting_user = Some("sip:alice@example.org");
     call.connect_with(CAROL, 0, false, |told| {
-        (told.group, told.inviting_user) = (group.map(Into::into), inviting_user.map(Into::into));
+        told.group = group.map(Into::into);
+        told.inviting_user = inviting_user.map(Into::into);
         told.key_message = Some(vec![7; 300]);
     });
     call.speak(ALICE);
@@ -71,7 +73,8 @@ fn caller_gets_connect_ahead_of_the_grant_for_its_implicit_request() {
     let mut call = session_in(SessionStatus::Idle);
 
     let outcome = call.connect_with(CAROL, 0, true, |told| {
-        (told.confirmed, told.warning) = (Some(false), Some("busy group".into()));
+        told.confirmed = Some(false);
+        told.warning = Some("busy group".into());
     });
 
     outcome.assert_sent([CONNECT, "carol: Granted", "alice, bob: Taken carol"]);
@@ -93,7 +96,8 @@ fn acceptance_stops_t55_and_is_reported_once() {
 fn refusal_is_answered_by_disconnect_with_the_matching_cause() {
     for state in [SessionStatus::Connecting, SessionStatus::Connected] {
         for (reason, cause) in [(1, " cause 0"), (2, ""), (3, " cause 1"), (4, " cause 2"), (5, " cause 3"), (99, "")] {
-            let (mut call, disconnect) = (session_in(state), format!("{DISCONNECT}{cause}"));
+            let mut call = session_in(state);
+            let disconnect = format!("{DISCONNECT}{cause}");
 
             let outcome = call.acknowledge(CAROL, reason);
 
@@ -127,7 +131,8 @@ fn client_that_answers_a_repeated_connect_is_told_the_floors_state_again() {
 
 #[test]
 fn release_stops_t55_and_t56_sends_disconnect_three_times() {
-    let (mut call, disconnect) = (session_in(SessionStatus::Connecting), "carol: Disconnect call0 cause 5");
+    let mut call = session_in(SessionStatus::Connecting);
+    let disconnect = "carol: Disconnect call0 cause 5";
     call.advance(secs(1));
 
     call.disconnect(CAROL, Some(5)).assert_sent([disconnect]);

@@ -32,7 +32,9 @@ fn quiet_leg_does_not_take_the_port_of_an_invited_one_behind_its_nat() {
     call.advance(secs(3));
     call.send_from(nat(6000), Channel::Media, &[]);
     call.put(CAROL, |carol| {
-        (carol.transport.media, carol.transport.floor, carol.transport.nat_ip) = (None, None, Some(nat(0).ip()));
+        carol.transport.media = None;
+        carol.transport.floor = None;
+        carol.transport.nat_ip = Some(nat(0).ip());
     });
     call.advance(secs(31));
 
@@ -82,7 +84,7 @@ fn leg_that_rings_for_long_holds_up_a_port_for_4_s() {
     invite(&mut call, CAROL);
     call.put(BOB, |bob| bob.transport.nat_ip = Some(nat(0).ip()));
 
-    // Of two ports, one is a stranger's.
+    // Only one of the two ports can be the leg's own.
     for port in [6000, 7000, 6000, 6000] {
         call.send_from(nat(port), Channel::Media, &[]).assert_dropped(DropReason::UnknownSource);
         call.advance(secs(2));

@@ -1,7 +1,7 @@
-//! Corners that the simulator reached first, each cut down to its few steps.
+//! Edge cases that the simulator found first, each reduced to a few steps.
 //!
-//! Two more are `straggler_from_before_a_move_does_not_lock_the_new_port_out`, among the NAT stories, and
-//! `legacy_listener_is_told_who_goes_on_when_one_of_two_talkers_stops`, among those of legs.
+//! Two more are `late_packet_from_before_a_move_does_not_lock_the_new_port_out` in `nat.rs`, and
+//! `legacy_listener_is_told_who_goes_on_when_one_of_two_talkers_stops` in `legs.rs`.
 
 use crate::support::*;
 
@@ -84,14 +84,14 @@ fn speech_kept_without_floor_control_is_not_played_on_an_idle_floor() {
 }
 
 #[test]
-fn straggler_does_not_lock_out_a_client_that_was_briefly_not_behind_nat() {
-    for is_handed_over in [false, true] {
+fn late_packet_does_not_lock_out_a_client_that_was_briefly_not_behind_nat() {
+    for is_taken_over in [false, true] {
         let mut call = TestCall::quiet(1);
         call.put(BOB, |bob| bob.transport.nat_ip = Some(nat(0).ip()));
         call.send_from(nat(6002), Channel::Floor, &[]);
         call.put(BOB, |bob| bob.transport.nat_ip = None);
-        if is_handed_over {
-            call.hand_over();
+        if is_taken_over {
+            call.take_over();
         }
         call.send_from(nat(6002), Channel::Floor, &[]).assert_dropped(DropReason::UnknownSource);
         call.put(BOB, |bob| bob.transport.nat_ip = Some(nat(0).ip()));

@@ -1,4 +1,4 @@
-//! The node has stood still, and now reads all that has come meanwhile.
+//! The node has stalled, and now reads everything that arrived in the meantime.
 
 use floorplane_engine::{Datagram, Instant, Port};
 
@@ -8,7 +8,8 @@ use crate::support::*;
 const STALL: Duration = secs(15);
 const REPORT: [u8; 8] = [0x80, 201, 0, 1, 0, 0, 0, 7];
 
-/// Alice has the floor, and the node has just come back. Returns when it stopped too.
+/// Makes a call in which Alice has the floor and the node has just come out of a stall. Also returns when the stall
+/// began.
 fn stalled() -> (TestCall, Instant) {
     let mut call = TestCall::with(2, |call| call.kind = CallKind::Private);
     call.request(ALICE);
@@ -18,7 +19,8 @@ fn stalled() -> (TestCall, Instant) {
 }
 
 fn read_speech(call: &mut TestCall, stopped: Instant, packets: std::ops::Range<u16>, interval: Duration) -> Outcome {
-    let (port, from) = (Port { block: 0, channel: Channel::Media }, ALICE.address(Channel::Media));
+    let port = Port { block: 0, channel: Channel::Media };
+    let from = ALICE.address(Channel::Media);
     let mut outcome = Outcome::default();
     for sequence in packets {
         let received = stopped + interval * sequence.into();
@@ -32,7 +34,7 @@ fn talker_who_kept_to_its_rate_loses_nothing() {
     let (mut call, stopped) = stalled();
 
     let mut outcome = read_speech(&mut call, stopped, 0..32, FRAME);
-    // The RTCP port has a queue of its own, so a late report is read ahead of most of the speech.
+    // The RTCP port has its own queue, so a recent report is read before most of the speech.
     outcome.extend(call.send_to_rtcp_port((ALICE.address(Channel::Media).ip(), 4001).into(), &REPORT));
     outcome.extend(read_speech(&mut call, stopped, 32..750, FRAME));
 
@@ -84,7 +86,8 @@ fn emergency_speech_outlasts_a_stall_of_a_worker_that_ordinary_speech_overloads(
 /// For a minute the worker reads one port 100 ms late. Alice's packets are read at once.
 fn lagging(each_frame: impl Fn(&mut TestCall)) -> TestCall {
     let mut call = TestCall::with(2, |call| call.kind = CallKind::Private);
-    let (port, from) = (Port { block: 0, channel: Channel::Media }, nat(9));
+    let port = Port { block: 0, channel: Channel::Media };
+    let from = nat(9);
     for _ in 0..120 {
         let received = call.now();
         for _ in 0..25 {

@@ -1,4 +1,4 @@
-//! Calls that sleep in a standby, and wake as they are needed once it serves.
+//! Calls that stay in the restoring state on a standby, and resume on demand once it serves.
 
 use floorplane_engine::LegConfig;
 
@@ -11,7 +11,7 @@ fn serving(mut call: TestCall) -> TestCall {
 }
 
 #[test]
-fn sleeping_call_takes_no_packet_before_the_engine_serves() {
+fn restoring_call_takes_no_packet_before_the_engine_serves() {
     let mut call = TestCall::of(2);
     call.stand_by(0);
 
@@ -46,7 +46,7 @@ fn speech_wins_no_floor_for_a_console_or_for_one_who_may_not_talk() {
 }
 
 #[test]
-fn request_or_join_wakes_the_call_and_is_carried_out() {
+fn request_or_join_resumes_the_call_and_is_carried_out() {
     let mut call = serving(TestCall::of(2));
     call.request(BOB);
     assert_eq!(call.talkers(), ["bob"]);
@@ -57,7 +57,7 @@ fn request_or_join_wakes_the_call_and_is_carried_out() {
 }
 
 #[test]
-fn numbers_of_a_call_that_is_awake_leap_with_the_lead() {
+fn numbers_of_a_resumed_call_skip_ahead_with_the_offset() {
     let mut call = serving(TestCall::of(2));
     call.speak(ALICE);
 

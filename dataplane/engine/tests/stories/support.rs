@@ -1,4 +1,5 @@
-//! Only this module and its parts touch the [`Engine`]. They drive it in the order that its documentation gives.
+//! Only this module and its submodules touch the [`Engine`]. They call its methods directly, so that a story can stop
+//! between any two steps of a worker's turn.
 
 pub(crate) mod bearers;
 pub(crate) mod restore;
@@ -33,7 +34,8 @@ pub(crate) const ERIN: Member = Member(4);
 
 thread_local!(static RATE: std::cell::Cell<u32> = const { std::cell::Cell::new(MAX_TALKER_PPS) });
 
-/// For the engines of this story, in which one member stands for the many that it would take.
+/// Turns the rate limits off for this story's engines, so that one member can stand for the many that a flood would
+/// need.
 pub(crate) fn without_rate_limits() {
     RATE.set(u32::MAX);
 }
@@ -46,8 +48,8 @@ pub(crate) const FRAME: Duration = millis(20);
 pub(crate) const PLAIN: Field<'static> = indicator(0x8400);
 
 const MAIN_CALL: CallId = CallId(0);
-/// At one instant. More means that the engine has a deadline which handling does not move.
-const MOST_TIMEOUTS: usize = 10_000;
+/// The most timeouts at one instant. More means that the engine has a deadline that it never clears.
+const MAX_TIMEOUTS: usize = 10_000;
 
 pub(crate) const fn secs(seconds: u64) -> Duration {
     Duration::from_secs(seconds)
@@ -110,7 +112,8 @@ impl Member {
     }
 
     fn leg(self) -> LegConfig {
-        let (media, floor) = (Some(self.address(Channel::Media)), Some(self.address(Channel::Floor)));
+        let media = Some(self.address(Channel::Media));
+        let floor = Some(self.address(Channel::Floor));
         LegConfig {
             protection: None,
             name: self.name().into(),
@@ -135,7 +138,7 @@ pub(crate) struct TestCall {
     takes_events: bool,
 }
 
-/// Call control.
+/// The actions of call control.
 impl TestCall {
     /// A plain group call of the first `members` members.
     pub(crate) fn of(members: u16) -> Self {
@@ -271,7 +274,7 @@ impl TestCall {
     }
 }
 
-/// The clients.
+/// The actions of the clients.
 impl TestCall {
     pub(crate) fn request(&mut self, member: Member) -> Outcome {
         self.send(member, MessageType::Request, &[])
@@ -299,7 +302,7 @@ impl TestCall {
         self.send_bytes(member, Channel::Floor, &bytes)
     }
 
-    /// One RTP packet.
+    /// Sends one RTP packet from the member.
     pub(crate) fn speak(&mut self, member: Member) -> Outcome {
         self.rtp_sequence = self.rtp_sequence.wrapping_add(1);
         self.send_bytes(member, Channel::Media, &member.rtp(self.rtp_sequence))
@@ -344,7 +347,7 @@ impl TestCall {
     }
 }
 
-/// The driver and its clock.
+/// Running the engine and moving its clock.
 impl TestCall {
     pub(crate) fn now(&self) -> Instant {
         self.now
@@ -356,7 +359,7 @@ impl TestCall {
         let (mut outcome, mut turns) = (Outcome::default(), 0);
         while let Some(deadline) = self.engine.next_deadline().filter(|&deadline| deadline <= until) {
             turns = if deadline > self.now { 0 } else { turns + 1 };
-            assert!(turns < MOST_TIMEOUTS, "the engine's deadline stays in the past");
+            assert!(turns < MAX_TIMEOUTS, "the engine's deadline stays in the past");
             self.now = self.now.max(deadline);
             self.engine.handle_timeout(self.now);
             outcome.extend(self.turn());
@@ -376,7 +379,7 @@ impl TestCall {
         self.advance(tick)
     }
 
-    /// From here on copies wait, as behind a busy socket, for [`Self::next_slice`] or [`Self::resume`].
+    /// From now on copies wait, as they would behind a busy socket, until [`Self::next_slice`] or [`Self::resume`].
     pub(crate) fn pause(&mut self) {
         self.paused = true;
     }
@@ -399,7 +402,7 @@ impl TestCall {
         Outcome { sent: sent.collect(), latencies: self.slice.latencies().to_vec(), ..Outcome::default() }
     }
 
-    /// A turn of a millisecond, after which input is left unread or is not.
+    /// Ends a turn of one millisecond, which has or has not read all input.
     pub(crate) fn finish_reading(&mut self, has_read_all: bool) {
         self.now = self.now + millis(1);
         self.engine.finish_reading(self.now, has_read_all);

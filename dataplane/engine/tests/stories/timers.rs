@@ -170,8 +170,10 @@ fn t20_stops_at_a_revoke() {
 fn counters_are_totals() {
     for count in [1, 5] {
         let mut call = TestCall::with(2, |call| {
-            (call.timers.repeat_granted, call.timers.granted_count) = (millis(100), count);
-            (call.timers.repeat_idle, call.timers.idle_count) = (millis(100), count);
+            call.timers.repeat_granted = millis(100);
+            call.timers.granted_count = count;
+            call.timers.repeat_idle = millis(100);
+            call.timers.idle_count = count;
         });
         call.request(ALICE);
         call.request(BOB);

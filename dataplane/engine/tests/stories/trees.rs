@@ -7,7 +7,7 @@ use crate::outcome::Outcome;
 use crate::support::trees::*;
 use crate::support::*;
 
-/// What Alice, Bob, Carol, Dave and Erin were each sent. The order between calls is nobody's concern.
+/// Asserts what Alice, Bob, Carol, Dave and Erin were each sent. The order between different calls does not matter.
 #[track_caller]
 fn assert_each(outcome: &Outcome, expected: [&str; 5]) {
     assert_eq!([ALICE, BOB, CAROL, DAVE, ERIN].map(|member| outcome.to(member).join(", ")), expected);
@@ -45,7 +45,8 @@ fn queue_is_one_across_the_calls() {
             assert_eq!(tree.calls[LEAF].queue(), ["dave", "carol"]);
 
             for (talker, next) in [(ALICE, DAVE), (DAVE, CAROL), (CAROL, ERIN), (ERIN, BOB)] {
-                let (outcome, taken) = (tree.release(talker), format!("Taken {}", next.name()));
+                let outcome = tree.release(talker);
+                let taken = format!("Taken {}", next.name());
                 assert_each(&outcome, [0, 1, 2, 3, 4].map(|at| if Member(at) == next { "Granted" } else { &taken }));
             }
         },
@@ -118,7 +119,8 @@ fn several_talk_at_once_if_the_root_allows_it() {
             tree.request(BOB).assert_sent(["bob: Position 1"]);
             assert_each(&tree.speak(DAVE), ["RTP dave", "RTP dave", "RTP dave", "", "RTP dave"]);
 
-            let (after, granted) = ("Released carol, Taken bob", "Released carol, Granted");
+            let after = "Released carol, Taken bob";
+            let granted = "Released carol, Granted";
             assert_each(&tree.release(CAROL), [after, granted, after, after, after]);
             assert_eq!(tree.calls[LEAF].talkers(), ["middle", "dave", "middle"]);
         },
@@ -202,7 +204,9 @@ fn parting_in_mid_burst_leaves_each_call_its_own_talker_and_queue() {
     on_both(
         |_| {},
         |mut tree| {
-            [CAROL, ERIN, DAVE].into_iter().for_each(|member| _ = tree.request(member));
+            for member in [CAROL, ERIN, DAVE] {
+                tree.request(member);
+            }
 
             assert_each(&tree.part(LEAF), ["Taken erin", "Taken erin", "", "Position 1", "Granted"]);
             tree.speak(CAROL).assert_sent(["dave: RTP carol"]);
@@ -233,11 +237,11 @@ fn calls_under_a_silent_root_share_a_floor_and_come_back_to_it() {
 fn idle_links_have_no_timer() {
     let mut tree = TestTree::joined(Joint::Link, |_| {});
     tree.advance(secs(1));
-    let crossings = |tree: &TestTree| tree.calls.iter().map(|call| call.counters().worker_messages).sum::<u64>();
-    let before = crossings(&tree);
+    let worker_messages = |tree: &TestTree| tree.calls.iter().map(|call| call.counters().worker_messages).sum::<u64>();
+    let before = worker_messages(&tree);
 
     tree.advance(secs(20)).assert_silent().assert_events([]);
-    assert_eq!(crossings(&tree), before);
+    assert_eq!(worker_messages(&tree), before);
 }
 
 #[test]
@@ -253,7 +257,9 @@ fn grant_to_one_who_was_queued_above_is_repeated_after_parting() {
     on_both(
         |_| {},
         |mut tree| {
-            [ALICE, CAROL].into_iter().for_each(|member| _ = tree.request(member));
+            for member in [ALICE, CAROL] {
+                tree.request(member);
+            }
 
             let outcome = tree.part(LEAF);
 

@@ -1,4 +1,4 @@
-//! The non-controlling function (§6.5), with the story in the part of its upstream.
+//! The non-controlling function (§6.5). The story plays the part of its upstream.
 
 use floorplane_wire::mcpt::{QueueInfo, RejectCause, Source};
 
@@ -47,7 +47,8 @@ fn request_goes_up_with_track_info_and_its_grant_comes_down_without() {
     call.set(BOB, |bob| (bob.priority, bob.class) = (5, Class::Emergency));
 
     let outcome = call.request_at(BOB, 9);
-    let (user, track) = (Field::UserId("sip:bob@example.org"), track(true, "emergency", &[BOB.id().0]));
+    let user = Field::UserId("sip:bob@example.org");
+    let track = track(true, "emergency", &[BOB.id().0]);
     assert_eq!(outcome.fields(UPSTREAM), [Field::Priority(5), user, tracked(&track), Field::Ssrc(BOB.header_ssrc())]);
     outcome.assert_sent(["erin: Request bob"]).assert_events([]);
 
@@ -90,7 +91,9 @@ fn announcements_are_made_once_with_our_own_numbers() {
 #[test]
 fn deny_position_and_revoke_reach_only_their_member() {
     let mut call = following();
-    [ALICE, BOB, CAROL].into_iter().for_each(|member| _ = call.request(member));
+    for member in [ALICE, BOB, CAROL] {
+        call.request(member);
+    }
     grant(&mut call, ALICE);
 
     queue(&mut call, BOB, 4).assert_sent(["bob: Position 4"]).assert_events(["bob Queued 4"]);
@@ -230,7 +233,7 @@ fn restart_asks_the_upstream_for_the_state_of_the_floor() {
     let mut call = following();
     call.restart();
 
-    call.wake(0).assert_sent(["alice, bob, carol: Idle"]);
+    call.resume_call(0).assert_sent(["alice, bob, carol: Idle"]);
     call.exactly_after(TRY).assert_sent(["erin: Release"]);
     call.request(ALICE).assert_sent(["erin: Request alice"]);
 }
@@ -257,13 +260,13 @@ fn burst_goes_on_through_a_failover_unless_the_upstream_denies_it() {
 }
 
 #[test]
-fn hand_over_keeps_what_has_gone_up_and_who_talks_there() {
+fn take_over_keeps_forwarded_requests_and_upstream_talkers() {
     let mut call = following();
     taken(&mut call, 1);
     call.request(BOB);
     queue(&mut call, BOB, 1);
 
-    call.hand_over();
+    call.take_over();
 
     call.join(DAVE).assert_sent(["dave: Taken far"]);
     grant(&mut call, BOB).assert_sent(["bob: Granted", "alice, carol, dave: Taken bob"]);
@@ -281,7 +284,7 @@ fn without_floor_control_only_media_passes() {
     call.request(ALICE).assert_sent(["erin: Request alice"]);
 }
 
-/// As call control sees to.
+/// Call control makes sure of this, so the story must too.
 fn has_one_upstream_at_most(call: &mut TestCall) -> bool {
     let mut count = 0;
     for member in call.members() {
@@ -290,8 +293,8 @@ fn has_one_upstream_at_most(call: &mut TestCall) -> bool {
     count <= 1
 }
 
-/// Servers that say anything at all, with references that are often in use, while the call keeps changing and is
-/// handed over.
+/// Servers send arbitrary messages, often with references that are in use, while the call keeps changing and being
+/// taken over.
 #[test]
 fn babbling_servers_leave_the_call_usable() {
     without_rate_limits();
@@ -300,7 +303,7 @@ fn babbling_servers_leave_the_call_usable() {
         seed = seed.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
         (seed >> 33) % sides
     };
-    let (mut call, mut grants, mut hand_overs) = (following(), 0, 0);
+    let (mut call, mut grants, mut take_overs) = (following(), 0, 0);
     for step in 0..20_000 {
         let member = Member(roll(5) as u16);
         let references = [roll(3) as u32, roll(5) as u32];
@@ -332,12 +335,12 @@ fn babbling_servers_leave_the_call_usable() {
             }
         };
         if step % 16 == 0 && has_one_upstream_at_most(&mut call) {
-            call.hand_over();
-            hand_overs += 1;
+            call.take_over();
+            take_overs += 1;
         }
         grants += outcome.sent.iter().filter(|sent| sent.describe().starts_with("Granted")).count();
     }
-    assert!(grants > 500 && hand_overs > 200, "{grants}, {hand_overs}");
+    assert!(grants > 500 && take_overs > 200, "{grants}, {take_overs}");
 
     for member in (0..5).map(Member) {
         call.set(member, |it| (it.upstream, it.downstream, it.receive_only) = (false, false, false));

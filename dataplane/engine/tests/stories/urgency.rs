@@ -175,7 +175,7 @@ fn own_class_preempts_the_same_class_that_a_talker_has_from_the_calls_urgency() 
 
         for mut call in [set_up, upgraded] {
             call.set(BOB, |bob| bob.class = class);
-            call.hand_over();
+            call.take_over();
 
             call.request(BOB).assert_sent(["alice: Revoke 4", "bob: Position 1"]);
             call.release(ALICE).assert_sent(["bob: Granted", "alice: Taken bob"]);

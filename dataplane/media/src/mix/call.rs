@@ -1,4 +1,4 @@
-//! One call's mix: who hears whom. Transcoding is the mix of one talker.
+//! Mixes one call, and decides who hears whom. Transcoding is simply a mix of one talker.
 //!
 //! A frame is encoded once for the listeners of each encoding, and once more for each talker who hears another.
 
@@ -12,7 +12,7 @@ use super::source::Source;
 use crate::WIDE;
 use crate::payload::Packet;
 
-/// An encoder that has not been used for so many frames is freed.
+/// An encoder that has not been used for this many frames is freed.
 const OUTPUT_KEPT: u64 = 5;
 
 #[derive(Debug, Default)]
@@ -31,7 +31,7 @@ impl Mixer {
         let index = match self.sources.iter().position(is_its) {
             Some(index) => index,
             None => {
-                // Another server may bring several talkers, but no leg can take all places.
+                // A server's leg may carry several talkers, but one leg must not take all the sources of the mix.
                 let of_leg = self.sources.iter().filter(|source| source.leg == leg).count();
                 if self.sources.len() == MAX_SOURCES || of_leg == usize::from(MAX_TALKERS) {
                     return Err(DropReason::CodecOverload);
@@ -49,7 +49,7 @@ impl Mixer {
         self.sources.iter_mut().filter(|source| source.leg == leg).for_each(|source| source.has_ended = true);
     }
 
-    /// Returns whether any talker is left.
+    /// Removes the sources that have ended, and returns whether any is left.
     pub(super) fn tidy(&mut self) -> bool {
         self.sources.retain(|source| !source.is_over());
         !self.sources.is_empty()
@@ -65,21 +65,23 @@ impl Mixer {
         let plan = self.plan;
         for encoding in Encoding::ALL.into_iter().filter(|&encoding| plan.members[encoding as usize] > 0) {
             let is_in = |source: &Source| source.sounds() && plan.renders(source.codec.encoding(), encoding);
-            let (mut talkers, mut ears, mut is_dual) = (Vec::new(), Vec::new(), false);
+            let (mut talkers, mut all_recipients, mut is_dual) = (Vec::new(), Vec::new(), false);
             for source in self.sources.iter().filter(|source| is_in(source)) {
                 is_dual |= source.role != Hears::Both;
                 if !talkers.contains(&source.leg) {
                     talkers.push(source.leg);
-                    ears.extend((source.codec.encoding() == encoding).then_some(Recipients::Talker(source.leg)));
+                    if source.codec.encoding() == encoding {
+                        all_recipients.push(Recipients::Talker(source.leg));
+                    }
                 }
             }
             if is_dual {
-                ears.extend([Hears::Both, Hears::Overriding, Hears::Overridden].map(Recipients::Hearing));
-            } else if !talkers.is_empty() && plan.members[encoding as usize] as usize > ears.len() {
-                ears.push(Recipients::Listeners);
+                all_recipients.extend([Hears::Both, Hears::Overriding, Hears::Overridden].map(Recipients::Hearing));
+            } else if !talkers.is_empty() && plan.members[encoding as usize] as usize > all_recipients.len() {
+                all_recipients.push(Recipients::Listeners);
             }
             let talkers = std::array::from_fn(|index| talkers.get(index).copied());
-            for recipients in ears {
+            for recipients in all_recipients {
                 let mut frame =
                     Rendered { call, number, encoding, recipients, talkers, bytes: [0; MAX_FRAME_BYTES], length: 0 };
                 self.fill(&mut frame, |source| is_in(source) && hears(recipients, source), counters);
@@ -96,17 +98,21 @@ impl Mixer {
             sum.zip(source.samples_for(frame.encoding)).for_each(|(sum, &sample)| *sum += i32::from(sample));
         }
         let Some(sum) = sum else { return };
-        // Most listeners hear both of a dual floor, and their encoder goes on through it.
+        // Listeners who hear both talkers of a dual floor keep the encoder that they had before and after it, so that
+        // their audio is continuous.
         let recipients =
             if frame.recipients == Recipients::Hearing(Hears::Both) { Recipients::Listeners } else { frame.recipients };
         let is_its = |output: &Output| (output.encoding, output.recipients) == (frame.encoding, recipients);
-        if !self.outputs.iter().any(is_its) {
-            self.outputs.extend(Output::new(frame.encoding, recipients));
+        if !self.outputs.iter().any(is_its)
+            && let Some(output) = Output::new(frame.encoding, recipients)
+        {
+            self.outputs.push(output);
         }
         let Some(output) = self.outputs.iter_mut().find(|output| is_its(output)) else {
             return counters.count_drops(DropReason::NoCodec, 1);
         };
-        (output.last_frame, frame.length) = (frame.number, output.encode(&sum, &mut frame.bytes));
+        output.last_frame = frame.number;
+        frame.length = output.encode(&sum, &mut frame.bytes);
         counters.frames_encoded += 1;
     }
 }

@@ -1,4 +1,4 @@
-//! The mixes of one worker's calls, which all move on together every 20 ms.
+//! The mixes of one worker's calls, which all advance together every 20 ms.
 
 mod call;
 mod output;
@@ -12,13 +12,16 @@ use std::time::Duration;
 use call::Mixer;
 use floorplane_engine::{CallId, Counters, DropReason, FRAME, Instant, Rendered, ToMixer};
 
-const MOST_CALLS: usize = 4096;
-/// The jitter buffer: a talker's first packet is played at the first frame that is due so long after it came.
+const MAX_CALLS: usize = 4096;
+/// The delay of the jitter buffer. A talker's first packet is played in the first frame that is due at least this long
+/// after it arrived.
 const DELAY: Duration = Duration::from_millis(40);
-/// A thread that is so far behind lets frames go: first those of ordinary calls, then those of urgent ones.
-const LATEST: [Duration; 2] = [Duration::from_millis(300), Duration::from_millis(600)];
+/// If the thread is this far behind, it skips frames. The first limit is for ordinary calls and the second for urgent
+/// ones.
+const MAX_LATENESS: [Duration; 2] = [Duration::from_millis(300), Duration::from_millis(600)];
 
-/// Give it all that the tap has, and then have it [`render`](Self::render) if its [`deadline`](Self::deadline) has come.
+/// The mixers of one worker. Give it everything in the tap, and then call [`render`](Self::render) if its
+/// [`deadline`](Self::deadline) has come.
 #[derive(Debug, Default)]
 pub struct Mixers {
     calls: BTreeMap<CallId, Mixer>,
@@ -34,14 +37,16 @@ impl Mixers {
             self.next = self.next.max(frame_at(now));
         }
         match input {
-            ToMixer::Speech(speech) if self.calls.len() < MOST_CALLS || self.calls.contains_key(&speech.call) => {
+            ToMixer::Speech(speech) if self.calls.len() < MAX_CALLS || self.calls.contains_key(&speech.call) => {
                 let wait = frame_at(speech.received + DELAY).saturating_sub(self.next).cast_signed();
                 let outcome = self.calls.entry(speech.call).or_default().insert(&speech, wait);
                 outcome.unwrap_or_else(|reason| self.counters.count_drops(reason, 1));
             }
             ToMixer::Speech(_) => self.counters.count_drops(DropReason::CodecOverload, 1),
             ToMixer::Ended { call, leg, cut } => {
-                self.calls.get_mut(&call).into_iter().for_each(|call| call.end(leg, cut))
+                if let Some(call) = self.calls.get_mut(&call) {
+                    call.end(leg, cut);
+                }
             }
         }
     }
@@ -51,14 +56,14 @@ impl Mixers {
         (!self.calls.is_empty()).then(|| Instant::from_nanos(self.next * FRAME.as_nanos() as u64))
     }
 
-    /// Makes the next frame of every call, the urgent ones first. `send` takes those of one call, and returns how many
-    /// it had no room for.
+    /// Makes the next frame of every call, urgent calls first. `send` takes the frames of one call, and returns how
+    /// many it had no room for.
     pub fn render(&mut self, now: Instant, mut send: impl FnMut(std::vec::Drain<'_, Rendered>) -> u64) {
         let lateness = self.deadline().map_or(Duration::ZERO, |deadline| now.since(deadline));
         self.calls.retain(|_, mixer| mixer.tidy());
         for urgent in [true, false] {
             for (&call, mixer) in self.calls.iter_mut().filter(|(_, mixer)| mixer.plan.urgent == urgent) {
-                if lateness > LATEST[usize::from(urgent)] {
+                if lateness > MAX_LATENESS[usize::from(urgent)] {
                     mixer.shed(&mut self.counters);
                     continue;
                 }
@@ -71,13 +76,13 @@ impl Mixers {
         self.next += 1;
     }
 
-    /// Since the start.
+    /// The totals since the start.
     pub fn counters(&self) -> &Counters {
         &self.counters
     }
 }
 
-/// The first that is due at that time or later.
+/// The number of the first frame that is due at `time` or later.
 fn frame_at(time: Instant) -> u64 {
     time.as_nanos().div_ceil(FRAME.as_nanos() as u64)
 }

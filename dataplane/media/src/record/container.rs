@@ -1,4 +1,4 @@
-//! The three kinds of file. Each can be read whenever its writer stops.
+//! The three file formats for recordings. A file of each can be read even if its writer stopped at any point.
 
 use std::fs::File;
 use std::io::{self, BufReader, Read};
@@ -12,19 +12,19 @@ use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 use crate::payload::AmrFrame;
 
 pub(super) const WAV_HEADER_BYTES: u64 = 44;
-/// RFC 4867 §5.1.
+/// The start of an AMR-WB file (RFC 4867 §5.1).
 pub(super) const AMR_WB_MAGIC: &[u8] = b"#!AMR-WB\n";
-/// A call knows no addresses, so a capture has these, which are for documentation (RFC 5737).
+/// A call does not know its legs' addresses, so a capture uses these, which are reserved for documentation (RFC 5737).
 const ADDRESSES: [[u8; 4]; 2] = [[192, 0, 2, 1], [192, 0, 2, 2]];
 const RTP_PORT: u16 = 5004;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Container {
-    /// Decoded speech. Every player has it, and its length is exact, which that of AMR-WB with DTX is not.
+    /// Decoded speech. Every player can read it, and its duration is exact, unlike that of AMR-WB with DTX.
     Wav,
-    /// For want of the decoder.
+    /// AMR-WB frames, used when the decoder is not installed.
     AmrWb,
-    /// What cannot be decoded.
+    /// A packet capture, for media that cannot be decoded.
     Pcap,
 }
 
@@ -40,14 +40,14 @@ impl Container {
     }
 }
 
-/// For 16-bit PCM in one channel.
+/// Builds the header of a WAV file with one channel of 16-bit PCM.
 pub(super) fn wav_header(rate_hz: u32, data_bytes: u32) -> Vec<u8> {
     let [riff, data] = [data_bytes.saturating_add(36), data_bytes].map(u32::to_le_bytes);
     let format = [16, 0x0001_0001, rate_hz, 2 * rate_hz, 0x0010_0002].map(u32::to_le_bytes);
     [b"RIFF", &riff[..], b"WAVEfmt ", format.as_flattened(), b"data", &data].concat()
 }
 
-/// The sampling rate in such a header, if it is one of ours.
+/// Reads the sampling rate from a WAV header, and fails unless it is a header that we write.
 pub(super) fn wav_rate_hz(mut file: &File) -> io::Result<u32> {
     let mut header = [0; WAV_HEADER_BYTES as usize];
     file.read_exact(&mut header)?;
@@ -55,13 +55,14 @@ pub(super) fn wav_rate_hz(mut file: &File) -> io::Result<u32> {
     rate.ok_or(io::ErrorKind::InvalidData.into())
 }
 
-/// Of an AMR-WB file, as far as its frames are whole.
-pub(super) fn amr_wb_duration_ms(file: &File, most_bytes: u64) -> io::Result<u32> {
+/// The duration of the complete frames in an AMR-WB file.
+pub(super) fn amr_wb_duration_ms(file: &File, max_bytes: u64) -> io::Result<u32> {
     let (mut bytes, mut frames) = (Vec::new(), 0);
-    BufReader::new(file).take(most_bytes).read_to_end(&mut bytes)?;
+    BufReader::new(file).take(max_bytes).read_to_end(&mut bytes)?;
     let mut rest = bytes.strip_prefix(AMR_WB_MAGIC).unwrap_or_default();
     while let Some((_, later)) = rest.split_first().and_then(|(&header, speech)| AmrFrame::split(header, speech)) {
-        (rest, frames) = (later, frames + 1);
+        rest = later;
+        frames += 1;
     }
     Ok((FRAME * frames).as_millis() as u32)
 }
@@ -70,7 +71,7 @@ pub(super) fn pcap_header() -> Vec<u8> {
     pcap_writer().into_inner()
 }
 
-/// It is made in memory, so that each write to the file holds whole records.
+/// Builds a capture record in memory, so that each write to the file holds only whole records.
 pub(super) fn pcap_record(datagram: &[u8], time: SystemTime) -> Option<Vec<u8>> {
     let (mut packet, mut writer) = (Vec::new(), pcap_writer());
     PacketBuilder::ipv4(ADDRESSES[0], ADDRESSES[1], 64).udp(RTP_PORT, RTP_PORT).write(&mut packet, datagram).ok()?;

@@ -1,30 +1,31 @@
-//! Which of a burst's files a packet goes to.
+//! Chooses which of a burst's files a packet goes to.
 //!
-//! A talker can change its codec at any packet, and the node is not always told: the parties of a proxied call agree
-//! with each other. So a burst has one file for each codec, and a capture for what cannot be decoded. A talker who goes
-//! back and forth adds to the same files, and cannot make the node open one for each packet.
+//! A talker can change its codec at any packet, and the node is not always told, because the parties of a proxied call
+//! negotiate with each other. A burst therefore has one file for each codec, and a capture for what cannot be decoded.
+//! A talker who switches back and forth adds to the same files, and cannot make the node open one for each packet.
 
 use floorplane_engine::{Burst, Codec};
 use floorplane_wire::RtpView;
 
 use crate::payload::Packet;
 
-/// RFC 3389.
+/// The payload type of comfort noise (RFC 3389).
 pub(super) const COMFORT_NOISE_TYPE: u8 = 13;
 const FIRST_DYNAMIC_TYPE: u8 = 96;
 /// A tone has 4 bytes (RFC 4733) and comfort noise seldom more than 11. The smallest frame of AMR speech has 12.
 const MIN_SPEECH_BYTES: usize = 12;
 
-/// What a file holds.
+/// The kind of media that one file of a burst holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Content {
-    /// `None` for a capture.
+    /// `None` for a packet capture.
     pub(super) codec: Option<Codec>,
-    /// That of its first packet.
+    /// The payload type of the file's first packet.
     payload_type: u8,
 }
 
-/// `open` are the burst's files so far. `None` is for a tone or comfort noise that is not worth a file.
+/// Chooses the file for a packet. `open` lists the files that the burst has so far. Returns `None` for a tone or
+/// comfort noise, which does not get a file of its own.
 pub(super) fn choose(burst: &Burst, packet: &[u8], open: &[Content]) -> Option<Content> {
     let rtp = RtpView::parse(packet).ok()?;
     let payload_type = rtp.payload_type();
@@ -58,7 +59,7 @@ pub(super) fn choose(burst: &Burst, packet: &[u8], open: &[Content]) -> Option<C
     if payload_type == COMFORT_NOISE_TYPE || (is_dynamic && is_short) {
         return open.iter().find(|file| file.codec.is_none()).copied();
     }
-    // A payload's length nearly always fits its table of contents in only one of the packings.
+    // Guess the packing. A payload's length nearly always matches its table of contents in only one of the two.
     let guesses = if is_dynamic && known.is_none() { &[Codec::AmrWbOctet, Codec::AmrWb][..] } else { &[] };
     guesses.iter().find_map(|&codec| readable(codec)).or(Some(content(None)))
 }

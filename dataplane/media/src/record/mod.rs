@@ -1,17 +1,17 @@
-//! A file for each burst of one worker's calls, and a [sidecar] that says whose it is.
+//! The recorder writes a file for each burst of one worker's calls, and a [sidecar] file that says who talked.
 //!
-//! Any method may wait for the disk for as long as that likes. The worker finds out by its tap.
+//! Any method may block on the disk for an unlimited time. The worker notices that through its tap.
 
 mod allowance;
 mod container;
 mod destination;
-mod leftovers;
 mod recording;
 mod sidecar;
 mod space;
 #[cfg(test)]
 mod tests;
 mod track;
+mod unfinished;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::fs::{self, DirBuilder};
@@ -28,26 +28,27 @@ use floorplane_engine::{
     RecordingFault, ToRecorder,
 };
 use floorplane_wire::RtpView;
-pub use leftovers::UnfinishedRecordings;
 use recording::Recording;
-use track::Fate;
+use track::Outcome;
+pub use unfinished::UnfinishedRecordings;
 
 const FILE_MODE: u32 = 0o640;
 const DIRECTORY_MODE: u32 = 0o750;
-const MOST_OPEN: usize = 1024;
-/// The end of a burst often overtakes its last packets.
-const STRAGGLERS: Duration = Duration::from_millis(200);
-/// A file ends at this length.
-const LONGEST: Duration = Duration::from_secs(3600);
-/// If so long passes between two flushes, packets may have been refused meanwhile.
+const MAX_OPEN: usize = 1024;
+/// A file stays open for this long after its burst has ended, because the end often overtakes the last packets.
+const LATE_PACKET_TIME: Duration = Duration::from_millis(200);
+/// A file ends when it reaches this duration.
+const MAX_FILE_DURATION: Duration = Duration::from_secs(3600);
+/// If this long passes between two flushes, the tap may have refused packets in the meantime.
 const STALL: Duration = Duration::from_secs(1);
 
-/// Makes the directory if it is missing, and tries to write there. Returns how many bytes recordings may take.
+/// Creates the directory if it is missing, and checks that it can be written. Returns how many bytes recordings may
+/// use.
 pub fn check_directory(directory: &Path) -> io::Result<u64> {
     DirBuilder::new().recursive(true).mode(DIRECTORY_MODE).create(directory)?;
     let probe = directory.join(format!(".{}.tmp", std::process::id()));
     match fs::File::create(&probe) {
-        // Calls must come back even so.
+        // A full disk must not stop the node from starting and restoring its calls.
         Err(error) if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => {
             return Ok(0);
         }
@@ -56,9 +57,10 @@ pub fn check_directory(directory: &Path) -> io::Result<u64> {
     space::spare_bytes(directory)
 }
 
-/// What tells the bursts of a leg apart: when the floor was asked for, or without a floor the SSRC.
+/// Identifies a burst. The number is the time at which the floor was requested, or the SSRC in a call without floor
+/// control.
 type BurstKey = (CallId, LegId, u64);
-/// A burst, and the number of the codec of one of its [files](destination).
+/// Identifies one of a burst's [files](destination), by the burst and the number of the file's codec.
 type Key = (BurstKey, Option<u8>);
 
 #[derive(Debug)]
@@ -67,37 +69,41 @@ struct Entry {
     content: Content,
     started: Instant,
     last_packet: Instant,
-    /// When that was learned, and why.
+    /// When the recorder learned that the burst had ended, and the reason.
     ended: Option<(Instant, &'static str)>,
-    /// `recording.failed` has been given for it.
+    /// `recording.failed` has been reported for this burst.
     has_failed: bool,
-    /// `None` after an error. The entry stays, so that the rest of the burst makes no more.
+    /// `None` after an error. The entry stays, so that the rest of the burst causes no further errors.
     recording: Option<Recording>,
 }
 
-/// Give it what the tap has, then [`flush`](Self::flush), [`finish_one`](Self::finish_one) and take its events, every
-/// few milliseconds unless it [`is_idle`](Self::is_idle). When it is dropped, what is open becomes [`UnfinishedRecordings`].
+/// Records the bursts of one worker.
+///
+/// Unless it [`is_idle`](Self::is_idle), do the following every few milliseconds: give it everything in the tap, call
+/// [`flush`](Self::flush) and [`finish_one`](Self::finish_one), and take its events. Files that are open when it is
+/// dropped become [`UnfinishedRecordings`].
 #[derive(Debug)]
 pub struct Recorder {
     directory: PathBuf,
-    most_open: usize,
+    max_open: usize,
     wall_time: fn(Instant) -> SystemTime,
     entries: BTreeMap<Key, Entry>,
-    /// Those that take no more packets.
+    /// Recordings that take no more packets and are waiting to be finished.
     ending: VecDeque<Entry>,
     allowances: Allowances,
     last_flush: Instant,
-    /// The end of the last stall. Whether a talker has fallen silent can be told only from then on.
+    /// When the last stall ended. A talker's silence is measured only from then on, because packets may have been
+    /// refused during the stall.
     listening_since: Instant,
     events: VecDeque<Event>,
 }
 
 impl Recorder {
-    /// It keeps no more files open than it has `descriptors` for.
+    /// The recorder keeps at most `descriptors` files open.
     pub fn new(directory: PathBuf, descriptors: usize, wall_time: fn(Instant) -> SystemTime) -> Self {
         Self {
             directory,
-            most_open: descriptors.min(MOST_OPEN),
+            max_open: descriptors.min(MAX_OPEN),
             wall_time,
             entries: BTreeMap::new(),
             ending: VecDeque::new(),
@@ -123,14 +129,15 @@ impl Recorder {
         }
     }
 
-    /// Writes what has come. Bursts end only if it `has_read_all` that came before `now`.
+    /// Writes the speech that has arrived. Bursts are ended only if `has_read_all` says that the tap has no more input
+    /// from before `now`.
     pub fn flush(&mut self, now: Instant, has_read_all: bool) {
         if now.since(std::mem::replace(&mut self.last_flush, now)) > STALL {
             self.listening_since = now;
         }
         self.allowances.tidy(now);
         let mut over = Vec::new();
-        // If the disk cannot be asked, a write will tell what is wrong with it.
+        // If the free space cannot be read, go ahead, and let the write report what is wrong.
         let mut spare_bytes = space::spare_bytes(&self.directory).unwrap_or(u64::MAX);
         for (&key, entry) in &mut self.entries {
             if let Some(recording) = &mut entry.recording {
@@ -141,21 +148,30 @@ impl Recorder {
                     }
                     None => Err(RecordingFault::LowDiskSpace),
                 };
-                if let Err(fault) = written {
-                    self.events.extend(entry.fail(&self.directory, now, fault));
+                if let Err(fault) = written
+                    && let Some(event) = entry.fail(&self.directory, now, fault)
+                {
+                    self.events.push_back(event);
                 }
             }
             let is_silent = now.since(entry.last_packet.max(self.listening_since)) > MAX_RECORDING_SILENCE;
-            let is_over = entry.ended.map_or(is_silent, |(at, _)| now.since(at) > STRAGGLERS);
-            over.extend((is_over && has_read_all).then_some(key));
+            let is_over = entry.ended.map_or(is_silent, |(at, _)| now.since(at) > LATE_PACKET_TIME);
+            if is_over && has_read_all {
+                over.push(key);
+            }
         }
-        over.into_iter().for_each(|key| self.end(key, "silence"));
+        for key in over {
+            self.end(key, "silence");
+        }
     }
 
-    /// Finishes a recording that has ended, if there is one. If `can_announce` then denies it, that is left for later,
-    /// or for the next process. Returns whether one has been finished.
+    /// Finishes one recording that has ended, and returns whether it did. If `can_announce` has become false by then,
+    /// the announcement is left for later or for the next process.
     pub fn finish_one(&mut self, now: Instant, can_announce: impl Fn() -> bool) -> bool {
-        let Some(mut entry) = can_announce().then(|| self.ending.pop_front()).flatten() else { return false };
+        if !can_announce() {
+            return false;
+        }
+        let Some(mut entry) = self.ending.pop_front() else { return false };
         let Some(recording) = &mut entry.recording else { return true };
         let finished = recording.finish(&self.directory, entry.ended.map_or("", |(_, end)| end), !entry.has_failed);
         if finished.is_ok() && !can_announce() {
@@ -167,7 +183,9 @@ impl Recorder {
             Ok(()) => (!entry.has_failed).then(|| entry.event(now, saved)),
             Err(error) => entry.fail(&self.directory, now, fault_of(&error)),
         };
-        self.events.extend(event);
+        if let Some(event) = event {
+            self.events.push_back(event);
+        }
         true
     }
 
@@ -192,13 +210,14 @@ impl Recorder {
         };
         let key = (of, content.codec.map(|codec| codec as u8));
         if !self.entries.contains_key(&key) {
-            // The packet may be one that the end of its burst has overtaken.
+            // The packet may have arrived after the end of its burst, so the new file takes the grant and the end from
+            // the burst's other files.
             let other = self.entries.range(files_of(of)).next().map(|(_, other)| (other.burst.grant, other.ended));
             let (grant, ended) = other.unwrap_or_default();
             burst.grant = burst.grant.or(grant);
             let entry = self.begin(&burst, content, packet, received);
             self.entries.insert(key, Entry { ended, ..entry });
-            // Without a floor the file is the burst, and this one has lost nothing.
+            // Without floor control each file is its own burst, and this new one has lost nothing.
             after_loss &= burst.grant.is_some();
         }
         let entry = self.entries.get_mut(&key).expect("it has just been found or begun");
@@ -206,48 +225,55 @@ impl Recorder {
         entry.burst.since = burst.since;
         let when = ((self.wall_time)(received), received.since(entry.started));
         match entry.recording.as_mut().map(|recording| recording.add(&burst, packet, when)) {
-            Some(Fate::Unused) => return,
-            Some(Fate::Kept(speech)) if self.allowances.spend((of.0, of.1), received, speech) => {}
-            Some(_) => self.events.extend(entry.fail(&self.directory, received, RecordingFault::Limit)),
+            Some(Outcome::Unused) => return,
+            Some(Outcome::Kept(speech)) if self.allowances.spend((of.0, of.1), received, speech) => {}
+            Some(_) => {
+                if let Some(event) = entry.fail(&self.directory, received, RecordingFault::Limit) {
+                    self.events.push_back(event);
+                }
+            }
             None => {}
         }
         entry.last_packet = received;
     }
 
-    /// Ends those files of a burst that cannot take a packet which came at `received`.
+    /// Ends the files of a burst that cannot take a packet which arrived at `received`.
     fn end_outdated(&mut self, of: BurstKey, burst: &Burst, received: Instant, after_loss: bool) {
         let mut outdated = Vec::new();
         for (&key, entry) in self.entries.range_mut(files_of(of)) {
             entry.has_failed |= after_loss;
             if (entry.burst.format, entry.burst.end_to_end) != (burst.format, burst.end_to_end) {
                 outdated.push((key, "changed"));
-            } else if received.since(entry.started) >= entry.longest() {
+            } else if received.since(entry.started) >= entry.max_duration() {
                 outdated.push((key, "length"));
             } else if received.since(entry.last_packet) > MAX_RECORDING_SILENCE {
                 outdated.push((key, if after_loss { "failed" } else { "silence" }));
             }
         }
-        outdated.into_iter().for_each(|(key, end)| self.end(key, end));
+        for (key, end) in outdated {
+            self.end(key, end);
+        }
     }
 
-    /// A packet without a grant joins a burst of its leg that has just ended. So does one with yet another SSRC, the
-    /// leg's latest.
+    /// Finds the burst that a packet belongs to. A packet without a grant joins a burst of its leg that has just ended.
+    /// If the leg already has too many files open, a packet with a new SSRC joins the latest one.
     fn burst_of(&self, burst: &Burst, packet: &[u8]) -> BurstKey {
         let (call, leg) = (burst.call.0, burst.leg.0);
         if let Some(grant) = burst.grant {
             return (call, leg, grant.asked.as_nanos());
         }
         let ssrc = RtpView::parse(packet).map_or(0, |rtp| rtp.ssrc().0);
-        let (own, all) = ((call, leg, ssrc.into()), self.entries.range(keys_of(call, Some(leg))));
+        let own = (call, leg, ssrc.into());
+        let all = self.entries.range(keys_of(call, Some(leg)));
         let is_new = self.entries.range(files_of(own)).next().is_none();
-        let is_crowded = is_new && all.clone().count() >= usize::from(MAX_TALKERS);
-        let fitting = all.filter(|(_, entry)| is_crowded || (entry.burst.grant.is_some() && entry.ended.is_some()));
+        let has_too_many = is_new && all.clone().count() >= usize::from(MAX_TALKERS);
+        let fitting = all.filter(|(_, entry)| has_too_many || (entry.burst.grant.is_some() && entry.ended.is_some()));
         fitting.max_by_key(|(_, entry)| entry.started).map_or(own, |(&(of, _), _)| of)
     }
 
     fn begin(&mut self, burst: &Burst, content: Content, packet: &[u8], started: Instant) -> Entry {
         let mut entry = Entry {
-            burst: Burst { downstream_user: None, ..burst.clone() },
+            burst: Burst { external_user: None, ..burst.clone() },
             content,
             started,
             last_packet: started,
@@ -265,18 +291,23 @@ impl Recorder {
         };
         match created {
             Ok(recording) => entry.recording = Some(recording),
-            Err(fault) => self.events.extend(entry.fail(&self.directory, started, fault)),
+            Err(fault) => {
+                if let Some(event) = entry.fail(&self.directory, started, fault) {
+                    self.events.push_back(event);
+                }
+            }
         }
         entry
     }
 
-    /// Bursts that have failed take no place, or a lasting surplus of them would keep all others out.
+    /// Whether another file may be opened. Failed bursts do not count, or a lasting excess of them would keep all
+    /// others out.
     fn has_room(&self) -> bool {
         let open = self.entries.values().chain(&self.ending).filter(|entry| entry.recording.is_some());
-        self.entries.len() + self.ending.len() < self.most_open || open.count() < self.most_open
+        self.entries.len() + self.ending.len() < self.max_open || open.count() < self.max_open
     }
 
-    /// `end` holds unless the call has given one.
+    /// Stops adding to a file. `end` is the reason, unless the call has already given one.
     fn end(&mut self, key: Key, end: &'static str) {
         if let Some(mut entry) = self.entries.remove(&key).filter(|entry| entry.recording.is_some()) {
             entry.ended.get_or_insert((entry.last_packet, end));
@@ -298,15 +329,21 @@ impl Drop for Recorder {
 }
 
 impl Entry {
-    fn longest(&self) -> Duration {
-        if self.recording.is_none() && self.burst.grant.is_none() { RECORDING_RETRY_INTERVAL } else { LONGEST }
+    fn max_duration(&self) -> Duration {
+        if self.recording.is_none() && self.burst.grant.is_none() {
+            RECORDING_RETRY_INTERVAL
+        } else {
+            MAX_FILE_DURATION
+        }
     }
 
-    /// Returns the event, unless the file has had one.
+    /// Gives up the recording. Returns the event to report, unless the failure has been reported already.
     fn fail(&mut self, directory: &Path, now: Instant, fault: RecordingFault) -> Option<Event> {
         let burst = Some(Burst::began(self.burst.grant, self.burst.since));
         let event = self.event(now, EventKind::RecordingFailed { fault, burst });
-        self.recording.take().iter_mut().for_each(|recording| recording.abandon(directory));
+        if let Some(mut recording) = self.recording.take() {
+            recording.abandon(directory);
+        }
         (!std::mem::replace(&mut self.has_failed, true)).then_some(event)
     }
 

@@ -1,4 +1,4 @@
-//! One burst's two files, while they are written.
+//! The media file and the sidecar of one burst, while they are being written.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -13,23 +13,23 @@ use rustix::fs::{FlockOperation, flock};
 use super::FILE_MODE;
 use super::container::{Container, WAV_HEADER_BYTES};
 use super::sidecar::{self, Sidecar};
-use super::track::{Fate, Track};
+use super::track::{Outcome, Track};
 
 #[derive(Debug)]
 pub(super) struct Recording {
-    /// Of both files, without their extensions.
+    /// The name of both files, without their extensions.
     name: String,
-    /// It is locked, which tells other processes that it is not a leftover.
+    /// The file is locked, which tells other processes that its writer is still running.
     file: File,
     written_bytes: u64,
     track: Track,
     pub(super) sidecar: Sidecar,
-    /// How many packets have been kept, and how many not.
+    /// How many packets have been recorded, and how many were unusable.
     counts: [u64; 2],
 }
 
 impl Recording {
-    /// The name is made of the time and of chance, and of nothing that a user or a controller has chosen.
+    /// The file's name consists of the time and a random number, and of nothing that a user or a controller has chosen.
     pub(super) fn create(
         directory: &Path,
         burst: &Burst,
@@ -45,7 +45,7 @@ impl Recording {
         let file_name = format!("{name}.{}", track.container().extension());
         let path = directory.join(&file_name);
         let file = File::options().write(true).create_new(true).mode(FILE_MODE).open(&path)?;
-        // A file system that has no locks can still be recorded to.
+        // A failure to lock is ignored, so that a file system without locks can still be used.
         _ = flock(&file, FlockOperation::NonBlockingLockExclusive);
         let ssrc = RtpView::parse(first).map_or(0, |rtp| rtp.ssrc().0);
         let sidecar = Sidecar::new(file_name, burst, (track.codec().or(burst.format.codec), ssrc), started);
@@ -54,14 +54,14 @@ impl Recording {
         begun.map(|()| recording).inspect_err(|_| _ = fs::remove_file(path))
     }
 
-    pub(super) fn add(&mut self, burst: &Burst, datagram: &[u8], when: (SystemTime, Duration)) -> Fate {
+    pub(super) fn add(&mut self, burst: &Burst, datagram: &[u8], when: (SystemTime, Duration)) -> Outcome {
         self.sidecar.raise(burst.urgency);
-        let fate = self.track.add(datagram, when);
-        self.counts[usize::from(!matches!(fate, Fate::Kept(_)))] += 1;
-        fate
+        let outcome = self.track.add(datagram, when);
+        self.counts[usize::from(!matches!(outcome, Outcome::Kept(_)))] += 1;
+        outcome
     }
 
-    /// For a packet of the burst that is not speech.
+    /// Counts a packet of the burst that is not speech.
     pub(super) fn count_unused(&mut self) {
         self.counts[1] += 1;
     }
@@ -70,7 +70,7 @@ impl Recording {
         self.track.bytes.len() as u64
     }
 
-    /// Hands the kernel all that is ready, where the death of the process does not harm it.
+    /// Writes all bytes that are ready. Once the kernel has them, they survive a crash of the process.
     pub(super) fn flush(&mut self) -> io::Result<()> {
         if self.track.bytes.is_empty() {
             return Ok(());
@@ -89,12 +89,13 @@ impl Recording {
         self.flush()
     }
 
-    /// Puts both files on the disk.
+    /// Completes both files and syncs them to the disk.
     pub(super) fn finish(&mut self, directory: &Path, end: &str, complete: bool) -> io::Result<()> {
         self.flush_all()?;
         self.file.sync_data()?;
         let sidecar = &mut self.sidecar;
-        (sidecar.end, sidecar.complete) = (Some(end.into()), complete);
+        sidecar.end = Some(end.into());
+        sidecar.complete = complete;
         [sidecar.packets, sidecar.packets_unused] = self.counts.map(Some);
         sidecar.duration_ms = Some(self.track.duration().as_millis() as u32);
         sidecar.write(directory, &self.name, true)
@@ -104,7 +105,7 @@ impl Recording {
         sidecar::close(directory, &self.name).map(|()| sidecar::sync_names(directory))
     }
 
-    /// What has been written stays.
+    /// Marks the recording as failed. What has been written so far is kept.
     pub(super) fn abandon(&mut self, directory: &Path) {
         self.sidecar.abandon(directory, &self.name);
     }

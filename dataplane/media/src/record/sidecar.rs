@@ -15,8 +15,8 @@ use super::FILE_MODE;
 
 const FORMAT: u32 = 1;
 pub(super) const OPEN: &str = ".open.json";
-/// Five names of 255 bytes, escaped, are far less.
-const LONGEST_BYTES: u64 = 64 * 1024;
+/// The most bytes that are read from a sidecar. Its five names of up to 255 bytes take far less, even when escaped.
+const MAX_BYTES: u64 = 64 * 1024;
 const COORDINATES: u8 = 6;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -44,11 +44,11 @@ pub(super) struct Sidecar {
     pub(super) complete: bool,
 }
 
-/// TS 24.380 §8.2.3.21.
+/// The talker's location (TS 24.380 §8.2.3.21).
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 struct Location {
     r#type: u8,
-    /// In hex.
+    /// The location's bytes in hex.
     value: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     latitude: Option<f64>,
@@ -70,7 +70,7 @@ impl Sidecar {
             Codec::Pcmu => "pcmu",
             Codec::Pcma => "pcma",
         });
-        let [user, alias] = match &burst.downstream_user {
+        let [user, alias] = match &burst.external_user {
             Some(names) => {
                 names.each_ref().map(|name| (!name.is_empty()).then(|| String::from_utf8_lossy(name).into()))
             }
@@ -101,22 +101,22 @@ impl Sidecar {
         }
     }
 
-    /// Keeps the highest that the call has had during the burst.
+    /// Keeps the highest urgency that the call has had during the burst.
     pub(super) fn raise(&mut self, urgency: Urgency) {
         if urgency == Urgency::Emergency || (urgency == Urgency::ImminentPeril && self.urgency == "normal") {
             urgency_name(urgency).clone_into(&mut self.urgency);
         }
     }
 
-    /// `None` also for one of a later format.
+    /// Returns `None` if the sidecar cannot be read or has a later format.
     pub(super) fn read(directory: &Path, name: &str) -> Option<Self> {
         let file = File::open(directory.join(format!("{name}{OPEN}"))).ok()?;
-        serde_json::from_reader(io::BufReader::new(file.take(LONGEST_BYTES)))
+        serde_json::from_reader(io::BufReader::new(file.take(MAX_BYTES)))
             .ok()
             .filter(|read: &Self| read.format <= FORMAT)
     }
 
-    /// By way of another name, so that no crash leaves half of it.
+    /// Writes to a temporary file and renames it, so that a crash never leaves half a sidecar.
     pub(super) fn write(&self, directory: &Path, name: &str, sync: bool) -> io::Result<()> {
         let draft = directory.join(format!("{name}.tmp"));
         let written = File::options().write(true).create(true).truncate(true).mode(FILE_MODE).open(&draft).and_then(
@@ -129,9 +129,11 @@ impl Sidecar {
         renamed.inspect_err(|_| _ = fs::remove_file(&draft))
     }
 
-    /// For a recording that is announced as failed. On a full disk it stays as it was at the start: not `complete`.
+    /// Marks the recording as failed and announced. If the disk is full the sidecar keeps its first contents, which
+    /// also say that it is not `complete`.
     pub(super) fn abandon(&mut self, directory: &Path, name: &str) {
-        (self.end, self.complete) = (Some("failed".into()), false);
+        self.end = Some("failed".into());
+        self.complete = false;
         _ = self.write(directory, name, false);
         _ = close(directory, name);
     }
@@ -142,7 +144,8 @@ pub(super) fn close(directory: &Path, name: &str) -> io::Result<()> {
     fs::rename(directory.join(format!("{name}{OPEN}")), directory.join(format!("{name}.json")))
 }
 
-/// Until then, a power cut can take back a file's name. Not every file system can do it.
+/// Syncs the directory, without which a power cut could undo a rename. Errors are ignored, because not every file
+/// system supports this.
 pub(super) fn sync_names(directory: &Path) {
     _ = File::open(directory).and_then(|directory| directory.sync_all());
 }
@@ -156,7 +159,7 @@ fn urgency_name(urgency: Urgency) -> &'static str {
 }
 
 impl Location {
-    /// Coordinates are taken as in TS 23.032 §6.1: latitude with a sign bit, longitude in two's complement.
+    /// Coordinates are read as in TS 23.032 §6.1: latitude with a sign bit, and longitude in two's complement.
     fn read(field: &[u8]) -> Option<Self> {
         let (&r#type, value) = field.split_first().filter(|(_, value)| !value.is_empty())?;
         let (latitude, longitude) = match (r#type, value) {

@@ -1,4 +1,4 @@
-//! From a burst's packets to the bytes of its file.
+//! Turns a burst's packets into the bytes of its file.
 
 use std::time::{Duration, SystemTime};
 
@@ -9,36 +9,36 @@ use crate::codec::Decoder;
 use crate::payload::Packet;
 use crate::timeline::{Slot, Timeline};
 
-/// A gap is given up as lost once so many frames have come from it on.
+/// A missing packet counts as lost once this many frames are waiting from the gap on.
 const REORDERING: i64 = 10;
-/// In frames. Speech may run so far ahead of the time that has passed, which bounds what a talker can make us write.
-const MOST_AHEAD: i64 = 3000;
-/// In frames, and above the silence that ends a file. A talker whose clock has been slow could otherwise have an hour
-/// filled in for one packet.
-const LONGEST_PAUSE: i64 = 300;
+/// How many frames speech may run ahead of real time. This limits how much a talker can make us write.
+const MAX_AHEAD: i64 = 3000;
+/// The longest pause, in frames, that is filled with silence. It is longer than the silence that ends a file. Without
+/// it, one packet from a talker with a slow clock could make us fill in an hour.
+const MAX_PAUSE: i64 = 300;
 
 #[derive(Debug)]
 pub(super) struct Track {
-    /// `None` for a capture.
+    /// `None` for a packet capture.
     speech: Option<(Codec, Timeline, Option<Decoder>)>,
-    /// For the file, and not written yet.
+    /// Bytes for the file that have not been written yet.
     pub(super) bytes: Vec<u8>,
-    /// Of a capture.
+    /// The time from the first packet of a capture to its last.
     span: Duration,
 }
 
-/// What has become of a packet.
+/// The result of adding a packet to a track.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Fate {
-    /// It has made the speech longer by so much.
+pub(super) enum Outcome {
+    /// The packet was recorded, and made the speech longer by this much.
     Kept(Duration),
-    /// It cannot be read as speech, or came twice or too late.
+    /// The packet cannot be read as speech, or it arrived twice or too late.
     Unused,
     TooMuch,
 }
 
 impl Track {
-    /// Without a codec, its packets are captured.
+    /// Without a codec, the track is a packet capture.
     pub(super) fn new(codec: Option<Codec>) -> Self {
         let speech = codec.map(|codec| (codec, Timeline::new(codec.encoding()), Decoder::new(codec.encoding())));
         let mut track = Self { speech, bytes: Vec::new(), span: Duration::ZERO };
@@ -72,27 +72,27 @@ impl Track {
     }
 
     /// `elapsed` is the time since the first packet came.
-    pub(super) fn add(&mut self, datagram: &[u8], (time, elapsed): (SystemTime, Duration)) -> Fate {
+    pub(super) fn add(&mut self, datagram: &[u8], (time, elapsed): (SystemTime, Duration)) -> Outcome {
         let Some((codec, timeline, _)) = &mut self.speech else {
             self.span = self.span.max(elapsed);
-            return container::pcap_record(datagram, time).map_or(Fate::Unused, |record| {
+            return container::pcap_record(datagram, time).map_or(Outcome::Unused, |record| {
                 self.bytes.extend(record);
-                Fate::Kept(Duration::ZERO)
+                Outcome::Kept(Duration::ZERO)
             });
         };
-        let Some(packet) = Packet::read(*codec, datagram) else { return Fate::Unused };
+        let Some(packet) = Packet::read(*codec, datagram) else { return Outcome::Unused };
         let now = (elapsed.as_millis() / FRAME.as_millis()) as i64;
         let reach = timeline.position() + timeline.depth();
-        if reach > now + MOST_AHEAD {
-            return Fate::TooMuch;
+        if reach > now + MAX_AHEAD {
+            return Outcome::TooMuch;
         }
-        let is_kept = timeline.insert(packet, now.min(reach + LONGEST_PAUSE), now + 2 * MOST_AHEAD);
+        let is_kept = timeline.insert(packet, now.min(reach + MAX_PAUSE), now + 2 * MAX_AHEAD);
         let added = FRAME * (timeline.position() + timeline.depth() - reach) as u32;
         self.take_while(|timeline| timeline.has_all() || timeline.depth() > REORDERING);
-        if is_kept { Fate::Kept(added) } else { Fate::Unused }
+        if is_kept { Outcome::Kept(added) } else { Outcome::Unused }
     }
 
-    /// Waits no longer for what is missing.
+    /// Writes out all remaining speech, without waiting any longer for missing packets.
     pub(super) fn end(&mut self) {
         self.take_while(|timeline| timeline.depth() > 0);
     }

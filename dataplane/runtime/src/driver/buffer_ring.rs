@@ -1,10 +1,10 @@
-//! The buffers that the kernel receives into, and the ring by which it is given them.
+//! The buffers that the kernel receives datagrams into, and the ring through which it is given them.
 //!
 //! ```text
 //! one allocation:   | COUNT ring entries | buffer 0 | buffer 1 | ... |
 //! ```
 //!
-//! A buffer is the kernel's from the moment that its entry is published until a completion names it.
+//! A buffer belongs to the kernel from the moment its entry is published until a completion names it.
 
 use std::alloc::{Layout, alloc_zeroed, dealloc, handle_alloc_error};
 use std::io;
@@ -13,13 +13,13 @@ use std::ptr::NonNull;
 use io_uring::Submitter;
 use io_uring::types::BufRingEntry;
 
-/// It also bounds how many datagrams one turn of the loop takes in.
+/// The number of buffers, which also limits how many datagrams one call to receive can return.
 pub(super) const COUNT: u16 = 256;
 pub(super) const GROUP: u16 = 0;
 pub(super) const BUFFER_BYTES: usize = 1600;
 
 const RING_BYTES: usize = COUNT as usize * size_of::<BufRingEntry>();
-/// The kernel wants the ring on a page boundary. This is one for every page size in use.
+/// The ring must start on a page boundary. An alignment of 64 KiB satisfies every page size in use.
 const LAYOUT: Layout = match Layout::from_size_align(RING_BYTES + COUNT as usize * BUFFER_BYTES, 1 << 16) {
     Ok(layout) => layout,
     Err(_) => panic!("the alignment is a power of two"),
@@ -44,11 +44,11 @@ impl BufferRing {
         Ok(ring)
     }
 
-    /// Lends out what the kernel has put in a buffer, and then gives the buffer back to it.
+    /// Calls `read` with the contents of a buffer, and then gives the buffer back to the kernel.
     ///
     /// # Safety
     ///
-    /// `id` must come from a completion on this ring, and each completion may be used once.
+    /// `id` must come from a completion on this ring, and each completion may be used only once.
     pub(super) unsafe fn consume(&mut self, id: u16, len: usize, read: impl FnOnce(&[u8])) {
         // SAFETY: the range is within one initialised buffer, which the completion has made ours.
         read(unsafe { std::slice::from_raw_parts(self.buffer(id), len.min(BUFFER_BYTES)) });

@@ -1,4 +1,4 @@
-//! The driver for where io_uring is refused: epoll, `recvmmsg` and `sendmmsg`.
+//! The driver for hosts that do not allow io_uring. It uses epoll, `recvmmsg` and `sendmmsg`.
 
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -16,14 +16,14 @@ use super::{Driver, PAYLOAD_BYTES, Received, count_send_error};
 use crate::sockets::Sockets;
 use crate::{BlockSockets, Waker};
 
-/// The most sockets read in one turn, and the most datagrams from each.
+/// The most sockets that are read in one turn, and the most datagrams that are read from each.
 const SOCKETS_PER_TURN: usize = 32;
 const BATCH: usize = 8;
-const BELL: u64 = u64::MAX;
+const WAKER: u64 = u64::MAX;
 /// Longer waits would need `epoll_pwait2`, which older kernels and sandboxes lack.
-const LONGEST_WAIT: Duration = Duration::from_secs(3600);
+const MAX_WAIT: Duration = Duration::from_secs(3600);
 
-/// Where one datagram is received.
+/// The buffers for receiving one datagram.
 #[derive(Clone, Copy)]
 #[repr(C, align(8))]
 struct Slot {
@@ -34,11 +34,11 @@ struct Slot {
 
 pub(crate) struct Epoll {
     epoll: OwnedFd,
-    /// It has only the bell, and is waited on while the driver does not listen.
-    bell_only: OwnedFd,
+    /// An epoll that has only the waker. The driver waits on it while it is not listening to the sockets.
+    waker_only: OwnedFd,
     listens: bool,
     sockets: Arc<Sockets>,
-    /// How many of the sockets the epoll has.
+    /// How many of the sockets have been added to the epoll.
     watched: usize,
     events: Vec<Event>,
     slots: Box<[Slot; BATCH]>,
@@ -51,14 +51,14 @@ impl Epoll {
         for (index, socket) in sockets.pool().enumerate() {
             epoll::add(&epoll, socket, EventData::new_u64(index as u64), EventFlags::IN)?;
         }
-        let bell_only = epoll::create(CreateFlags::CLOEXEC)?;
-        for epoll in [&epoll, &bell_only] {
-            epoll::add(epoll, waker, EventData::new_u64(BELL), EventFlags::IN | EventFlags::ET)?;
+        let waker_only = epoll::create(CreateFlags::CLOEXEC)?;
+        for epoll in [&epoll, &waker_only] {
+            epoll::add(epoll, waker, EventData::new_u64(WAKER), EventFlags::IN | EventFlags::ET)?;
         }
         let slot = Slot { control: [0; CONTROL_BYTES], name: Name::default(), payload: [0; PAYLOAD_BYTES] };
         Ok(Self {
             epoll,
-            bell_only,
+            waker_only,
             listens: false,
             watched: sockets.pool_len(),
             sockets,
@@ -79,25 +79,30 @@ impl Epoll {
         }
     }
 
-    /// Returns how many datagrams there were.
+    /// Reads a batch of datagrams from one socket, and returns how many there were.
     fn read(&mut self, socket: usize, handle: &mut impl FnMut(Received<'_>)) -> usize {
         let (mut vectors, mut headers) = blank::<BATCH>();
         for ((slot, vector), header) in self.slots.iter_mut().zip(&mut vectors).zip(&mut headers) {
             *vector = libc::iovec { iov_base: slot.payload.as_mut_ptr().cast(), iov_len: PAYLOAD_BYTES };
             let header = &mut header.msg_hdr;
-            (header.msg_iov, header.msg_iovlen) = (vector, 1);
-            (header.msg_name, header.msg_namelen) = ((&raw mut slot.name).cast(), NAME_BYTES as _);
-            (header.msg_control, header.msg_controllen) = (slot.control.as_mut_ptr().cast(), CONTROL_BYTES as _);
+            header.msg_iov = vector;
+            header.msg_iovlen = 1;
+            header.msg_name = (&raw mut slot.name).cast();
+            header.msg_namelen = NAME_BYTES as _;
+            header.msg_control = slot.control.as_mut_ptr().cast();
+            header.msg_controllen = CONTROL_BYTES as _;
         }
         let descriptor = self.sockets.get(socket).as_raw_fd();
         // SAFETY: each header points into a slot of its own, with that slot's sizes, and all outlive the call.
         let count = unsafe { libc::recvmmsg(descriptor, headers.as_mut_ptr(), BATCH as _, 0, std::ptr::null_mut()) };
-        // An error here is about one packet, such as a bad checksum. The socket is as good as before.
+        // An error here concerns one packet, such as one with a bad checksum, and the socket remains usable.
         let count = usize::try_from(count).unwrap_or(0);
         for (slot, header) in self.slots.iter().zip(&headers).take(count) {
             let control = &slot.control[..header.msg_hdr.msg_controllen as _];
             let payload = &slot.payload[..header.msg_len as usize];
-            Received::parse(socket, &slot.name.0, control, payload).into_iter().for_each(&mut *handle);
+            if let Some(received) = Received::parse(socket, &slot.name.0, control, payload) {
+                handle(received);
+            }
         }
         count
     }
@@ -105,10 +110,10 @@ impl Epoll {
 
 impl Driver for Epoll {
     fn receive(&mut self, timeout: Option<Duration>, mut handle: impl FnMut(Received<'_>)) -> io::Result<bool> {
-        let timeout = timeout.and_then(|timeout| Timespec::try_from(timeout.min(LONGEST_WAIT)).ok());
+        let timeout = timeout.and_then(|timeout| Timespec::try_from(timeout.min(MAX_WAIT)).ok());
         self.watch_new_sockets();
         self.events.clear();
-        let epoll = if self.listens { &self.epoll } else { &self.bell_only };
+        let epoll = if self.listens { &self.epoll } else { &self.waker_only };
         match epoll::wait(epoll, spare_capacity(&mut self.events), timeout.as_ref()) {
             Err(Errno::INTR) => return Ok(false),
             result => result?,
@@ -116,7 +121,7 @@ impl Driver for Epoll {
         let mut drained = self.events.len() < SOCKETS_PER_TURN;
         for index in 0..self.events.len() {
             let source = self.events[index].data.u64();
-            if source != BELL {
+            if source != WAKER {
                 drained &= self.read(source as usize, &mut handle) < BATCH;
             }
         }
@@ -154,13 +159,15 @@ impl Driver for Epoll {
             *vector =
                 libc::iovec { iov_base: transmit.bytes.as_ptr().cast_mut().cast(), iov_len: transmit.bytes.len() };
             let header = &mut header.msg_hdr;
-            (header.msg_iov, header.msg_iovlen) = (vector, 1);
-            (header.msg_namelen, header.msg_name) = (name.set(transmit.to), std::ptr::from_mut(name).cast());
+            header.msg_iov = vector;
+            header.msg_iovlen = 1;
+            header.msg_namelen = name.set(transmit.to);
+            header.msg_name = std::ptr::from_mut(name).cast();
             if let Some((multicast, control)) =
                 transmit.multicast.and_then(|multicast| Some((multicast, controls.next()?)))
             {
-                (header.msg_controllen, header.msg_control) =
-                    (control.set(transmit.to, multicast) as _, std::ptr::from_mut(control).cast());
+                header.msg_controllen = control.set(transmit.to, multicast) as _;
+                header.msg_control = std::ptr::from_mut(control).cast();
             }
         }
 
@@ -171,7 +178,8 @@ impl Driver for Epoll {
             // SAFETY: `run` headers follow `next`. They point into the slice and the arrays above,
             // which outlive the call and which the kernel only reads.
             let sent = unsafe { libc::sendmmsg(descriptor, headers[next..].as_mut_ptr(), run as _, 0) };
-            // An error is reported only for the first of a run, so the next call starts at the one that failed.
+            // `sendmmsg` reports an error only if its first message fails. After a partial send, the next call
+            // therefore starts at the message that failed.
             next += usize::try_from(sent).unwrap_or_else(|_| {
                 count_send_error(io::Error::last_os_error().raw_os_error().unwrap_or(0), counters);
                 1

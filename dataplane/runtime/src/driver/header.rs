@@ -9,7 +9,7 @@ use super::Received;
 
 /// Room for a `sockaddr_in6`.
 pub(crate) const NAME_BYTES: usize = 32;
-/// Room for a timestamp and a count of drops; or for an interface and a TTL.
+/// Room for a timestamp and a count of drops when receiving, or for an interface and a TTL when sending.
 pub(crate) const CONTROL_BYTES: usize = 64;
 
 const WORD: usize = size_of::<usize>();
@@ -20,7 +20,7 @@ const WORD: usize = size_of::<usize>();
 pub(crate) struct Name(pub(crate) [u8; NAME_BYTES]);
 
 impl Name {
-    /// Returns the length to pass with it.
+    /// Stores an address, and returns the length to pass to the kernel with it.
     pub(super) fn set(&mut self, address: SocketAddr) -> libc::socklen_t {
         let bytes = &mut self.0;
         *bytes = [0; NAME_BYTES];
@@ -49,11 +49,12 @@ pub(crate) struct Control(pub(crate) [u8; CONTROL_BYTES]);
 impl Control {
     pub(crate) const EMPTY: Self = Self([0; CONTROL_BYTES]);
 
-    /// Chooses the interface, source and TTL of one packet, so that all bearers can share a socket.
-    /// Returns the length to pass with it.
+    /// Sets the interface, source and TTL for one packet, so that all bearers can share a socket. Returns the length to
+    /// pass to the kernel.
     pub(super) fn set(&mut self, to: SocketAddr, multicast: Multicast) -> usize {
         *self = Self::EMPTY;
-        let (interface, ttl) = (multicast.interface.to_ne_bytes(), i32::from(multicast.ttl).to_ne_bytes());
+        let interface = multicast.interface.to_ne_bytes();
+        let ttl = i32::from(multicast.ttl).to_ne_bytes();
         let (v4, v6) = match multicast.source {
             Some(IpAddr::V4(source)) => (source.octets(), [0; 16]),
             Some(IpAddr::V6(source)) => ([0; 4], source.octets()),
@@ -81,7 +82,7 @@ impl Control {
 }
 
 impl<'a> Received<'a> {
-    /// From the three parts that `recvmsg` fills.
+    /// Builds the datagram from the three parts that `recvmsg` fills: the name, the control messages and the payload.
     pub(crate) fn parse(socket: usize, name: &[u8], mut control: &[u8], bytes: &'a [u8]) -> Option<Self> {
         let mut received = Self { socket, from: parse_name(name)?, bytes, wall_nanos: None, kernel_drops: None };
         while let Some(length) = at(control, 0).map(usize::from_ne_bytes)

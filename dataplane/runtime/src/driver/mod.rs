@@ -1,4 +1,5 @@
-//! The two ways of moving datagrams. They know sockets and nothing of what is in the packets.
+//! The two drivers that move datagrams, io_uring and epoll. They know about sockets, and nothing about what is in the
+//! packets.
 
 #[expect(unsafe_code)]
 mod buffer_ring;
@@ -20,7 +21,7 @@ use crate::{BlockSockets, XdpCounters};
 pub(crate) use epoll::Epoll;
 pub(crate) use uring::Uring;
 
-/// One byte more than is accepted, so that a datagram which was cut short is seen to be oversized.
+/// One byte more than the largest accepted datagram, so that a truncated datagram is recognised as oversized.
 const PAYLOAD_BYTES: usize = floorplane_wire::MAX_DATAGRAM_BYTES + floorplane_wire::srtcp::TRAILER_BYTES + 1;
 
 /// Which driver the workers use.
@@ -39,7 +40,7 @@ impl Io {
     }
 }
 
-/// A datagram, in the driver's memory.
+/// A received datagram, still in the driver's memory.
 pub(crate) struct Received<'a> {
     /// An index into the worker's sockets.
     pub(crate) socket: usize,
@@ -47,32 +48,33 @@ pub(crate) struct Received<'a> {
     pub(crate) bytes: &'a [u8],
     /// The kernel's timestamp, since the Unix epoch.
     pub(crate) wall_nanos: Option<u64>,
-    /// How many packets the socket has dropped in all, if any.
+    /// The total number of packets that the socket has dropped, if it has dropped any.
     pub(crate) kernel_drops: Option<u32>,
 }
 
 pub(crate) trait Driver {
     const SLICE_COPIES: usize = floorplane_engine::SLICE_COPIES;
 
-    /// Waits for a datagram, the worker's bell or the timeout, and passes on a bounded batch of what has
-    /// arrived. Returns whether that was all.
+    /// Waits for a datagram, the worker's waker or the timeout, and gives `handle` a bounded batch of datagrams.
+    /// Returns whether no more are waiting.
     fn receive(&mut self, timeout: Option<Duration>, handle: impl FnMut(Received<'_>)) -> io::Result<bool>;
 
-    /// Hands the copies, a slice at most, to the kernel in order. One that would have to wait is dropped and
-    /// counted, since a later one could overtake it.
+    /// Gives the kernel at most one slice of copies, in order. A copy that would have to wait is dropped and counted,
+    /// because a later one could overtake it.
     fn send<'a>(
         &mut self,
         transmits: impl Iterator<Item = Transmit<'a>> + Clone,
         counters: &mut Counters,
     ) -> io::Result<()>;
 
-    /// Starts or stops taking datagrams from the sockets, where they wait meanwhile. A new driver takes none.
+    /// Starts or stops taking datagrams from the sockets. While the driver is stopped they wait in the sockets. A new
+    /// driver is stopped.
     fn listen(&mut self, on: bool) -> io::Result<()>;
 
-    /// It has stopped, and [`Self::receive`] has passed on all that it had taken.
+    /// Whether the driver has stopped listening and [`Self::receive`] has passed on every datagram that it had taken.
     fn has_stopped(&self) -> bool;
 
-    /// Serves one more block, whose sockets are numbered after those of the others.
+    /// Adds a block. Its sockets are numbered after those of the existing blocks.
     fn add_block(&mut self, block: &Arc<BlockSockets>) -> io::Result<()>;
 
     fn xdp_counters(&self) -> Option<XdpCounters> {

@@ -15,44 +15,44 @@ use super::{Driver, PAYLOAD_BYTES, Received, count_send_error};
 use crate::sockets::Sockets;
 use crate::{BlockSockets, Waker};
 
-/// Small, since the rings count against the user's limit on locked memory.
+/// The submission queue is small, because the rings count against the user's limit on locked memory.
 const SUBMISSIONS: u32 = 128;
 const _: () = assert!(MAX_SLICE_COPIES <= SUBMISSIONS as usize);
 const COMPLETIONS: u32 = 2048;
-/// The `user_data` of a send. A multishot operation has the index of its socket, or [`BELL`].
+/// The `user_data` of a send. That of a multishot operation is the index of its socket, or [`WAKER`].
 const SEND: u64 = u64::MAX;
 /// The `user_data` of a cancellation, which has a completion only if it fails.
 const CANCEL: u64 = u64::MAX - 1;
-/// Stands for the worker's bell among the indices of sockets.
-const BELL: u32 = u32::MAX;
-/// The size of `io_uring_recvmsg_out`, which leads each buffer.
+/// Stands for the worker's waker where the index of a socket is expected.
+const WAKER: u32 = u32::MAX;
+/// The size of `io_uring_recvmsg_out`, which is at the start of each buffer.
 const OUT_BYTES: usize = 16;
 const _: () = assert!(OUT_BYTES + NAME_BYTES + CONTROL_BYTES + PAYLOAD_BYTES <= buffer_ring::BUFFER_BYTES);
 
 pub(crate) struct Uring {
     ring: IoUring,
     buffers: BufferRing,
-    /// Tells the kernel how to divide a buffer. Boxed, because receives hold its address.
+    /// Tells the kernel how to divide each buffer. It is boxed because running receives hold its address.
     layout: Box<libc::msghdr>,
-    /// The index of the worker's bell, which is registered after the sockets.
+    /// The index of the worker's waker among the registered files. It comes after the sockets.
     waker: u32,
-    /// How many sockets of the pool are registered: those that the worker started with.
+    /// How many of the pool's sockets are registered files. These are the ones that the worker started with.
     registered: usize,
     /// Completions of receives, taken off the ring and not yet handled.
     pending: Vec<cqueue::Entry>,
-    /// Files whose multishot operation has ended.
+    /// The files whose multishot operation has ended and must be started again.
     unarmed: Vec<u32>,
-    /// The same for sockets, while the driver does not listen.
-    resting: Vec<u32>,
+    /// The sockets whose receive has ended while the driver is not listening.
+    stopped: Vec<u32>,
     listens: bool,
-    /// A receive may have outlived its cancellation.
+    /// A cancellation has failed, so a receive may still be running.
     cancel_failed: bool,
     sockets: Arc<Sockets>,
     names: [Name; MAX_SLICE_COPIES],
     multicasts: Vec<MulticastSend>,
 }
 
-/// What a send with control messages points to.
+/// The structures that a send with control messages points to.
 #[derive(Clone, Copy)]
 struct MulticastSend {
     header: libc::msghdr,
@@ -61,7 +61,7 @@ struct MulticastSend {
 }
 
 impl Uring {
-    /// Must be called on the thread that will use it.
+    /// This must be called on the thread that will use the driver.
     pub(crate) fn new(sockets: Arc<Sockets>, waker: &Waker) -> io::Result<Self> {
         let ring = IoUring::builder()
             .setup_single_issuer()
@@ -76,21 +76,22 @@ impl Uring {
         let buffers = unsafe { BufferRing::register(&ring.submitter()) }?;
         // SAFETY: it is integers and pointers, for which zero is valid.
         let blank: MulticastSend = unsafe { std::mem::zeroed() };
-        let (mut layout, waker) = (Box::new(blank.header), files.len() as u32 - 1);
+        let mut layout = Box::new(blank.header);
+        let waker = files.len() as u32 - 1;
         layout.msg_namelen = NAME_BYTES as _;
         layout.msg_controllen = CONTROL_BYTES as _;
         let mut unarmed = Vec::with_capacity(files.len());
-        unarmed.push(BELL);
+        unarmed.push(WAKER);
         let mut driver = Self {
             ring,
             buffers,
             layout,
             waker,
             registered: sockets.pool_len(),
-            // One for each buffer, one that ends each operation, and one for the bell.
+            // There can be one completion for each buffer, one that ends each operation, and one for the waker.
             pending: Vec::with_capacity(usize::from(buffer_ring::COUNT) + files.len() + 1),
             unarmed,
-            resting: (0..sockets.pool_len() as u32).collect(),
+            stopped: (0..sockets.pool_len() as u32).collect(),
             listens: false,
             cancel_failed: false,
             sockets,
@@ -101,8 +102,8 @@ impl Uring {
         Ok(driver)
     }
 
-    /// How an operation names a socket. The table of registered files cannot grow, so the sockets of further blocks go
-    /// by their descriptors.
+    /// Returns how an operation must name a socket. The table of registered files cannot grow, so the sockets of extra
+    /// blocks are named by their descriptors.
     fn target(&self, socket: usize) -> (Fd, squeue::Flags) {
         match socket.checked_sub(self.sockets.pool_len()) {
             Some(bearer) => (Fd((self.registered + bearer) as RawFd), squeue::Flags::FIXED_FILE),
@@ -111,11 +112,11 @@ impl Uring {
         }
     }
 
-    /// Starts the multishot operations that are not running. Buffers must be back first, or a receive
-    /// that ended for want of them would end again at once.
+    /// Starts the multishot operations that are not running. The buffers must have been returned first, or a receive
+    /// that ended for lack of buffers would end again at once.
     fn arm(&mut self) -> io::Result<()> {
         while let Some(file) = self.unarmed.pop() {
-            let entry = if file == BELL {
+            let entry = if file == WAKER {
                 opcode::PollAdd::new(Fixed(self.waker), libc::POLLIN as u32).multi(true).build()
             } else {
                 let (socket, flags) = self.target(file as usize);
@@ -130,15 +131,16 @@ impl Uring {
         Ok(())
     }
 
-    /// Each receive ends with a completion, behind those of its datagrams.
+    /// Cancels every receive. Each then ends with a completion that comes after those of its datagrams.
     ///
-    /// One by one, since the kernel finds a `user_data` by its hash. To cancel "any", it searches anew for each.
+    /// They are cancelled one by one, because the kernel finds a `user_data` by its hash. Cancelling "any" makes it
+    /// search from the start for each one.
     fn cancel(&mut self) -> io::Result<()> {
         self.cancel_failed = false;
         let sockets = self.sockets.pool_len() as u64;
         for socket in 0..sockets {
             let entry = opcode::AsyncCancel::new(socket).build().flags(squeue::Flags::SKIP_SUCCESS);
-            // SAFETY: it points to nothing.
+            // SAFETY: a cancellation points to no memory.
             unsafe { self.push(&entry.user_data(CANCEL)) };
             if socket + 1 == sockets || self.ring.submission().is_full() {
                 self.enter(0, None)?;
@@ -152,7 +154,7 @@ impl Uring {
     ///
     /// What the entry points to must stay valid until the entry completes.
     unsafe fn push(&mut self, entry: &squeue::Entry) {
-        // SAFETY: passed on to the caller.
+        // SAFETY: the caller guarantees that the memory stays valid.
         unsafe { self.ring.submission().push(entry) }.expect("the queue is submitted before it is full");
     }
 
@@ -160,7 +162,7 @@ impl Uring {
     fn enter(&mut self, want: usize, timeout: Option<Duration>) -> io::Result<()> {
         let timeout = timeout.map(Timespec::from);
         let args = timeout.as_ref().map_or(SubmitArgs::new(), |timeout| SubmitArgs::new().timespec(timeout));
-        // Or an idle worker shows as a CPU that waits for a disk.
+        // Without this flag, the kernel accounts an idle worker as waiting for a disk.
         let flags = if self.ring.params().is_feature_no_iowait() { EnterFlags::NO_IOWAIT } else { EnterFlags::empty() };
         loop {
             match self.ring.submitter().submit_with_args_and_flags(want, &args, flags) {
@@ -181,9 +183,9 @@ impl Uring {
                     send_failed(-completion.result());
                 }
             } else if completion.user_data() == CANCEL {
-                // A receive that is not found has ended by itself.
+                // A receive that is not found has already ended, which is not a failure.
                 self.cancel_failed |= completion.result() != -libc::ENOENT;
-            } else if completion.user_data() != u64::from(BELL)
+            } else if completion.user_data() != u64::from(WAKER)
                 || !cqueue::more(completion.flags())
                 || self.pending.is_empty()
             {
@@ -193,7 +195,7 @@ impl Uring {
         sends
     }
 
-    /// Whether the kernel holds input that only a system call would bring out.
+    /// Whether the kernel has completions that it will post only during a system call.
     fn has_deferred_work(&mut self) -> bool {
         let queue = self.ring.submission();
         queue.taskrun() || queue.cq_overflow()
@@ -226,12 +228,12 @@ impl Driver for Uring {
                 unsafe { self.buffers.consume(id, usize::try_from(completion.result()).unwrap_or(0), read) };
             }
             if !cqueue::more(completion.flags()) {
-                if self.listens || file == BELL { &mut self.unarmed } else { &mut self.resting }.push(file);
+                if self.listens || file == WAKER { &mut self.unarmed } else { &mut self.stopped }.push(file);
             }
         }
         let drained = self.unarmed.is_empty() && !self.has_deferred_work();
-        // They are armed from the end. The first to have found no buffer must be the first to get one, or under a flood
-        // some sockets would never be read.
+        // `arm` takes files from the end of the list. The first socket that found no buffer must be the first to get
+        // one, or under a flood some sockets would never be read.
         self.unarmed.reverse();
         self.arm()?;
         Ok(drained)
@@ -240,10 +242,11 @@ impl Driver for Uring {
     fn listen(&mut self, on: bool) -> io::Result<()> {
         self.listens = on;
         if on {
-            // A receive whose end is still to be handled is in neither list, and is armed then.
-            self.unarmed.append(&mut self.resting);
+            // A receive whose final completion has not been handled yet is in neither list. It is started again when
+            // that completion is handled.
+            self.unarmed.append(&mut self.stopped);
         } else {
-            self.resting.extend(self.unarmed.extract_if(.., |file| *file != BELL));
+            self.stopped.extend(self.unarmed.extract_if(.., |file| *file != WAKER));
             self.cancel()?;
         }
         self.arm()
@@ -253,16 +256,16 @@ impl Driver for Uring {
         let first = self.sockets.pool_len() as u32;
         Arc::make_mut(&mut self.sockets).add_block(block.clone());
         let sockets = self.sockets.pool_len();
-        // So that no list grows later, for a packet.
+        // Reserve now, so that handling a packet never makes a list grow.
         self.pending.reserve(usize::from(buffer_ring::COUNT) + sockets + 2);
         self.unarmed.reserve(sockets + 1);
-        self.resting.reserve(sockets);
-        if self.listens { &mut self.unarmed } else { &mut self.resting }.extend(first..sockets as u32);
+        self.stopped.reserve(sockets);
+        if self.listens { &mut self.unarmed } else { &mut self.stopped }.extend(first..sockets as u32);
         self.arm()
     }
 
     fn has_stopped(&self) -> bool {
-        self.resting.len() == self.sockets.pool_len()
+        self.stopped.len() == self.sockets.pool_len()
     }
 
     fn send<'a>(
@@ -273,15 +276,18 @@ impl Driver for Uring {
         let mut in_flight = 0;
         for (index, transmit) in transmits.enumerate() {
             let name_len = self.names[index].set(transmit.to);
-            let (name, bytes) = (&raw mut self.names[index], transmit.bytes);
+            let name = &raw mut self.names[index];
+            let bytes = transmit.bytes;
             let (socket, flags) = self.target(self.sockets.prepare(&transmit));
             let entry = if let Some(multicast) = transmit.multicast {
                 let MulticastSend { header, vector, control } = &mut self.multicasts[index];
                 *vector = libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
-                (header.msg_iov, header.msg_iovlen, header.msg_name, header.msg_namelen) =
-                    (vector, 1, name.cast(), name_len);
-                (header.msg_controllen, header.msg_control) =
-                    (control.set(transmit.to, multicast) as _, std::ptr::from_mut(control).cast());
+                header.msg_iov = vector;
+                header.msg_iovlen = 1;
+                header.msg_name = name.cast();
+                header.msg_namelen = name_len;
+                header.msg_controllen = control.set(transmit.to, multicast) as _;
+                header.msg_control = std::ptr::from_mut(control).cast();
                 opcode::SendMsg::new(socket, header).flags(libc::MSG_DONTWAIT as u32).build()
             } else {
                 let send = opcode::Send::new(socket, bytes.as_ptr(), bytes.len() as u32);
@@ -293,7 +299,7 @@ impl Driver for Uring {
             in_flight += 1;
         }
         while in_flight > 0 {
-            // Sends that may not wait complete within the submit, so this does not sleep.
+            // Sends with `MSG_DONTWAIT` complete during the submit, so this does not sleep.
             self.enter(1, None)?;
             in_flight -= self.reap(|errno| count_send_error(errno, counters));
         }
@@ -302,7 +308,8 @@ impl Driver for Uring {
 }
 
 impl Drop for Uring {
-    /// A ring that is merely closed lets go of its buffers and sockets some time later.
+    /// Cancels and unregisters everything, because a ring that is merely closed releases its buffers and sockets only
+    /// some time later.
     fn drop(&mut self) {
         let submitter = self.ring.submitter();
         _ = submitter.register_sync_cancel(Some(Duration::from_secs(1).into()), CancelBuilder::any());

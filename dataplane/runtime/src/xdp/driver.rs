@@ -1,4 +1,4 @@
-//! Stands in front of a socket driver, and takes from each slice the copies that can go by AF_XDP.
+//! A driver that wraps a socket driver, and sends by AF_XDP those copies of each slice that can go that way.
 
 use std::io;
 use std::net::SocketAddr;
@@ -17,10 +17,10 @@ use crate::driver::{Driver, Received};
 
 pub(crate) struct Xdp<D> {
     pub(super) sockets: D,
-    /// One for each link, or none while the process that has handed over still holds the queues.
+    /// One ring for each link. The list is empty while the previous process still holds the device's queues.
     pub(super) rings: Vec<Ring>,
     pub(super) late_rings: Arc<LateRings>,
-    /// By block: its media port, and the index of its address.
+    /// For each block, its media address and the index of its IP address.
     pub(super) sources: Vec<(SocketAddr, usize)>,
     pub(super) dscp: u8,
     pub(super) next_hops: Snapshot,
@@ -29,15 +29,15 @@ pub(crate) struct Xdp<D> {
 }
 
 impl<D: Driver> Driver for Xdp<D> {
-    /// As many as one kick sends.
+    /// A slice has as many copies as one system call sends.
     const SLICE_COPIES: usize = floorplane_engine::MAX_SLICE_COPIES;
 
     fn receive(&mut self, timeout: Option<Duration>, handle: impl FnMut(Received<'_>)) -> io::Result<bool> {
         self.sockets.receive(timeout, handle)
     }
 
-    /// Copies that go the same way form a run, which has left before the next begins. So floor messages and media
-    /// keep their order, and a slice of media costs one system call.
+    /// Consecutive copies that go the same way form a run, and each run has been sent before the next starts. Floor
+    /// messages and media therefore keep their order, and a slice of media costs one system call.
     fn send<'a>(
         &mut self,
         transmits: impl Iterator<Item = Transmit<'a>> + Clone,
@@ -57,7 +57,8 @@ impl<D: Driver> Driver for Xdp<D> {
             let next = self.push(&transmit, &mut payload);
             if next != ring {
                 self.finish(ring, transmits.clone().skip(start), end - start, counters)?;
-                (ring, start) = (next, end);
+                ring = next;
+                start = end;
             }
             end += 1;
         }
@@ -83,7 +84,8 @@ impl<D: Driver> Driver for Xdp<D> {
 }
 
 impl<D: Driver> Xdp<D> {
-    /// Returns the ring that the copy is now in, if any. `payload` is that of the copy before.
+    /// Puts a copy in a ring if it can go by AF_XDP, and returns the index of that ring. `payload` caches the checksum
+    /// of the previous copy's payload.
     fn push<'a>(&mut self, transmit: &Transmit<'a>, payload: &mut Payload<'a>) -> Option<usize> {
         if transmit.port.channel != Channel::Media || transmit.port.block == Port::BEARER_BLOCK {
             return None;
@@ -91,7 +93,8 @@ impl<D: Driver> Xdp<D> {
         if !std::ptr::eq(payload.bytes, transmit.bytes) {
             *payload = Payload::new(transmit.bytes);
         }
-        let ((mut from, address), to) = (self.sources[transmit.port.block as usize], transmit.to);
+        let (mut from, address) = self.sources[transmit.port.block as usize];
+        let to = transmit.to;
         from.set_port(from.port() + u16::from(transmit.by_rtcp_port));
         let is_routable = from.is_ipv4() == to.is_ipv4() && to.port() != 0;
         let hop = if is_routable { self.next_hops[address].find(to.ip()) } else { Err(Fallback::Route) };
@@ -112,7 +115,7 @@ impl<D: Driver> Xdp<D> {
         None
     }
 
-    /// Sends a run: the first `length` of `transmits`. What its ring does not send goes by socket.
+    /// Sends a run, which is the first `length` of `transmits`. Copies that its ring does not send go by socket.
     fn finish<'a>(
         &mut self,
         ring: Option<usize>,

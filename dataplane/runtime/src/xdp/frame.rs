@@ -12,7 +12,7 @@ const UDP: u8 = 17;
 /// With this flag, the identification may be zero (RFC 6864 §4.1).
 const DONT_FRAGMENT: u16 = 0x4000;
 
-/// A datagram's payload with its share of the checksum, which is the same for every copy.
+/// A datagram's payload with its part of the checksum, which is the same for every copy.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Payload<'a> {
     pub(super) bytes: &'a [u8],
@@ -24,13 +24,13 @@ impl<'a> Payload<'a> {
         Self { bytes, sum: sum(bytes) }
     }
 
-    /// The size of the IP packet that carries it.
+    /// The size of the IP packet that carries the payload.
     pub(super) fn packet_bytes(&self, to: SocketAddr) -> usize {
         (if to.is_ipv4() { IPV4_BYTES } else { IPV6_BYTES }) + UDP_BYTES + self.bytes.len()
     }
 }
 
-/// Fills `frame`, which has exactly the size needed. Both addresses are of one family.
+/// Writes a frame into `frame`, which has exactly the size needed. Both addresses must be of the same IP family.
 pub(super) fn write(frame: &mut [u8], hop: &Hop, (from, to): (SocketAddr, SocketAddr), dscp: u8, payload: Payload<'_>) {
     let udp_bytes = (UDP_BYTES + payload.bytes.len()) as u16;
     let mut out = Writer(frame);
@@ -38,7 +38,8 @@ pub(super) fn write(frame: &mut [u8], hop: &Hop, (from, to): (SocketAddr, Socket
     let addresses = match (from.ip(), to.ip()) {
         (IpAddr::V4(from), IpAddr::V4(to)) => {
             let addresses = u64::from(from.to_bits()) + u64::from(to.to_bits());
-            let (first, length) = (0x4500 | u16::from(dscp) << 2, IPV4_BYTES as u16 + udp_bytes);
+            let first = 0x4500 | u16::from(dscp) << 2;
+            let length = IPV4_BYTES as u16 + udp_bytes;
             let limit = u16::from_be_bytes([hop.hop_limit, UDP]);
             let check = checksum(addresses + [first, length, DONT_FRAGMENT, limit].map(u64::from).iter().sum::<u64>());
             out.put_words([libc::ETH_P_IP as u16, first, length, 0, DONT_FRAGMENT, limit, check]);
@@ -47,7 +48,8 @@ pub(super) fn write(frame: &mut [u8], hop: &Hop, (from, to): (SocketAddr, Socket
             addresses
         }
         (IpAddr::V6(from), IpAddr::V6(to)) => {
-            let (first, limit) = (0x6000 | u16::from(dscp) << 6, u16::from_be_bytes([UDP, hop.hop_limit]));
+            let first = 0x6000 | u16::from(dscp) << 6;
+            let limit = u16::from_be_bytes([UDP, hop.hop_limit]);
             out.put_words([libc::ETH_P_IPV6 as u16, first, 0, udp_bytes, limit]);
             out.put(&from.octets());
             out.put(&to.octets());
@@ -55,7 +57,8 @@ pub(super) fn write(frame: &mut [u8], hop: &Hop, (from, to): (SocketAddr, Socket
         }
         _ => unreachable!("a next hop is found only within the source's family"),
     };
-    // The length counts twice: in the pseudo-header and in the header. Zero would mean "no checksum" (RFC 768).
+    // The length is summed twice, for the pseudo-header and for the UDP header. A checksum of zero would mean "no
+    // checksum", so it is sent as all ones (RFC 768).
     let words = [from.port(), to.port(), udp_bytes, udp_bytes, UDP.into()];
     let check = checksum(addresses + payload.sum + words.map(u64::from).iter().sum::<u64>());
     out.put_words([from.port(), to.port(), udp_bytes, if check == 0 { u16::MAX } else { check }]);

@@ -1,6 +1,6 @@
-//! Rings that can be opened only once the process that has handed over lets go of the device's queues.
+//! Opens AF_XDP rings after a take-over, once the previous process has released the device's queues.
 //!
-//! Opening one takes milliseconds, so a thread of its own does it. The worker sends by socket meanwhile.
+//! Opening a ring takes milliseconds, so a separate thread does it. The worker sends by socket in the meantime.
 
 use std::fmt;
 use std::io;
@@ -15,9 +15,9 @@ use crossbeam_queue::ArrayQueue;
 use super::RETRY_INTERVAL;
 use super::ring::Ring;
 
-const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+const MAX_PAUSE: Duration = Duration::from_secs(1);
 
-/// One worker's.
+/// The place where one worker asks for its rings and later collects them.
 pub(super) struct LateRings {
     wanted: AtomicBool,
     opened: ArrayQueue<Vec<Ring>>,
@@ -43,7 +43,7 @@ impl fmt::Debug for LateRings {
     }
 }
 
-/// Dropping it stops the thread.
+/// The thread that opens the rings. Dropping this stops the thread.
 #[derive(Debug)]
 pub(super) struct Opener(Option<(mpsc::Sender<()>, JoinHandle<()>)>);
 
@@ -62,7 +62,7 @@ impl Opener {
                         late.wanted.store(false, Relaxed);
                     }
                 }
-                pause = LONGEST_PAUSE.min(pause * 3 / 2);
+                pause = MAX_PAUSE.min(pause * 3 / 2);
             }
         };
         Ok(Self(Some((stop, std::thread::Builder::new().name("xdp-queues".into()).spawn(run)?))))

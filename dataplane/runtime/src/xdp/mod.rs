@@ -1,4 +1,4 @@
-//! Unicast media by AF_XDP. A copy goes that way only if it is certain what the kernel would have done with it.
+//! Sends unicast media by AF_XDP. A copy goes that way only if it is certain what the kernel would have done with it.
 //!
 //! ```text
 //! kernel ─netlink─► watcher's thread: tables ► next hops ─inbox─► worker: driver ► frame ► ring
@@ -30,11 +30,12 @@ use tables::Link;
 pub(crate) use tables::unresolved_neighbours;
 use watcher::{Inbox, Snapshot, Watcher};
 
-/// The kernel frees a closed socket's queue and its locked memory some tens of milliseconds later.
+/// How long opening a ring is tried again. The kernel frees a closed socket's queue and its locked memory only after
+/// some tens of milliseconds.
 const RETRY_FOR: Duration = Duration::from_secs(2);
 const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 
-/// How unicast media leaves.
+/// How unicast media is sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Egress {
     #[default]
@@ -51,7 +52,7 @@ impl Egress {
     }
 }
 
-/// Why a copy went by socket. In the order of [`FALLBACK_NAMES`].
+/// Why a copy was sent by socket instead of AF_XDP. The variants are in the order of [`FALLBACK_NAMES`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Fallback {
     Route,
@@ -67,16 +68,16 @@ enum Fallback {
 const FALLBACK_NAMES: [&str; Fallback::Queue as usize + 1] =
     ["route", "policy", "link", "neighbour", "mtu", "busy", "tables", "queue"];
 
-/// Which way one worker's copies of unicast media have gone.
+/// How one worker's copies of unicast media were sent.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct XdpCounters {
-    /// By AF_XDP. Those that the device refused are also among the drops.
+    /// Copies that were sent by AF_XDP. Those that the device refused are also counted as drops.
     pub sent: u64,
     fallbacks: [u64; FALLBACK_NAMES.len()],
 }
 
 impl XdpCounters {
-    /// Those that went by socket, under the name of each reason.
+    /// The counts of copies that were sent by socket, each with the name of the reason.
     pub fn fallbacks(self) -> impl Iterator<Item = (&'static str, u64)> {
         FALLBACK_NAMES.into_iter().zip(self.fallbacks)
     }
@@ -117,7 +118,7 @@ impl Uplinks {
         Ok(Self { links, inboxes, watcher, late_rings, opener: None })
     }
 
-    /// Opens the rings that the workers have started without, as soon as that can be done.
+    /// Starts opening the rings that the workers could not open at start, as soon as the queues are free.
     pub(crate) fn await_queues(&mut self) -> io::Result<()> {
         self.opener = Some(Opener::start(self.links.iter().map(|link| link.index).collect(), self.late_rings.clone())?);
         Ok(())
@@ -146,7 +147,7 @@ impl Uplinks {
     }
 }
 
-/// What one worker needs to open its rings. Its number is also that of its queue on each link.
+/// What one worker needs to open its rings. On each link, a worker uses the queue with its own number.
 pub(crate) struct Plan {
     worker: usize,
     workers: usize,
@@ -156,7 +157,7 @@ pub(crate) struct Plan {
     next_hops: Snapshot,
     inbox: Inbox,
     late_rings: Arc<LateRings>,
-    /// The process that is still serving may hold the queues, and the locked memory for them.
+    /// This process is taking over, so the old one may still hold the queues and the locked memory for them.
     takes_over: bool,
 }
 
@@ -174,9 +175,12 @@ impl Plan {
     }
 
     fn open_ring(&self, link: &Link) -> Result<Ring, StartError> {
-        let (queue, workers, give_up) = (self.worker, self.workers, Instant::now() + RETRY_FOR);
+        let queue = self.worker;
+        let workers = self.workers;
+        let give_up = Instant::now() + RETRY_FOR;
         let source = loop {
-            // A link with more queues to receive than to send would let it bind, and send nothing.
+            // On a link with more receive queues than transmit queues, the bind would succeed but nothing would be
+            // sent.
             if queue as u32 >= link.queues {
                 break io::Error::from_raw_os_error(libc::EINVAL);
             }

@@ -1,4 +1,4 @@
-//! Asks the kernel for its tables, and hears when they change (netlink(7)).
+//! Reads the kernel's tables, and listens for changes to them (netlink(7)).
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -12,21 +12,21 @@ use rustix::net::{AddressFamily, Protocol, RecvFlags, SendFlags, SocketFlags, So
 const HEADER_BYTES: usize = 16;
 /// Twice the most that the kernel puts in one datagram of a dump.
 const DATAGRAM_BYTES: usize = 64 << 10;
-const PATIENCE: Duration = Duration::from_secs(1);
-/// The rest of an attribute's type are flags.
+const TIMEOUT: Duration = Duration::from_secs(1);
+/// The bits of an attribute's type field that are not flags.
 const TYPE_MASK: u16 = 0x3fff;
 
-/// A socket that is in the multicast groups of this mask.
+/// Opens a netlink socket that is a member of the multicast groups in the mask `groups`.
 pub(super) fn open(protocol: Option<Protocol>, groups: u32) -> io::Result<OwnedFd> {
     let socket = rustix::net::socket_with(AddressFamily::NETLINK, SocketType::RAW, SocketFlags::CLOEXEC, protocol)?;
     rustix::net::bind(&socket, &SocketAddrNetlink::new(0, groups))?;
-    set_socket_timeout(&socket, Timeout::Recv, Some(PATIENCE))?;
+    set_socket_timeout(&socket, Timeout::Recv, Some(TIMEOUT))?;
     Ok(socket)
 }
 
-/// Throws away the notices that have come, and the news that some were lost.
+/// Discards all notifications that have arrived, including the error that says some were lost.
 pub(super) fn drain(socket: &OwnedFd) {
-    // More than a socket holds, so that only a stream without end is cut short.
+    // The limit is more than a socket can hold, so it only matters if notifications keep arriving.
     for _ in 0..10_000 {
         if rustix::net::recv(socket, &mut [0; 1], RecvFlags::DONTWAIT).is_err_and(|errno| errno != Errno::NOBUFS) {
             return;
@@ -34,9 +34,9 @@ pub(super) fn drain(socket: &OwnedFd) {
     }
 }
 
-/// Sends a request for one object, or with `dump` for all, and hands each to `read`.
+/// Sends a request for one object, or with `dump` for all, and gives each object to `read`.
 ///
-/// Each request has a socket of its own, so that one which is given up leaves nothing behind for the next.
+/// Each request has its own socket, so that an abandoned request leaves no replies behind for the next.
 pub(super) fn ask(
     protocol: Option<Protocol>,
     (kind, dump): (u16, bool),
@@ -73,7 +73,7 @@ pub(super) fn ask(
     }
 }
 
-/// A message's body or an attribute's value. What lies beyond its end reads as zero.
+/// The body of a message or the value of an attribute. Reads beyond its end give zero.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Fields<'a>(pub(super) &'a [u8]);
 
@@ -102,7 +102,8 @@ impl<'a> Fields<'a> {
     pub(super) fn attributes(self, at: usize) -> impl Iterator<Item = (u16, Fields<'a>)> {
         let mut rest = self.0.get(at..).unwrap_or_default();
         std::iter::from_fn(move || {
-            let (length, kind) = (usize::from(Fields(rest).u16(0)), Fields(rest).u16(2));
+            let length = usize::from(Fields(rest).u16(0));
+            let kind = Fields(rest).u16(2);
             let value = rest.get(4..length)?;
             rest = rest.get(length.next_multiple_of(4)..).unwrap_or_default();
             Some((kind & TYPE_MASK, Fields(value)))

@@ -1,4 +1,4 @@
-//! The kernel's tables boiled down to one sorted list for each source address, so that a copy costs one search.
+//! Reduces the kernel's tables to one sorted list for each source address, so that a copy needs only one binary search.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
@@ -9,25 +9,25 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use super::Fallback;
 use super::tables::{Exit, Link, Neighbours, Prefix, Routing, number};
 
-/// What a frame needs to know of its way.
+/// What is needed to build a frame for one destination.
 #[derive(Clone, Debug)]
 pub(super) struct Hop {
     /// An index into the links that have rings.
     pub(super) link: usize,
-    /// The destination's and then the source's.
+    /// The MAC addresses of the destination and of the source, in that order.
     pub(super) macs: [[u8; 6]; 2],
     pub(super) hop_limit: u8,
     pub(super) mtu: usize,
-    /// Set while the neighbour is stale and no copy has gone to it by socket yet.
+    /// This is true while the neighbour is stale and no copy has been sent to it by socket yet.
     unchecked: Option<Arc<AtomicBool>>,
 }
 
 type Way = Result<Hop, Fallback>;
 
-/// The way to every address, from one source.
+/// The next hop to every address, from one source address.
 #[derive(Debug)]
 pub(super) struct NextHops {
-    /// Sorted, and the first is zero. Each way holds from its start to the next.
+    /// The first address of each range, sorted and starting with zero. A range ends where the next one starts.
     starts: Vec<u128>,
     ways: Vec<Way>,
 }
@@ -38,7 +38,7 @@ impl NextHops {
     }
 
     pub(super) fn new(source: IpAddr, mut routing: Routing, links: &[Link], neighbours: &Neighbours) -> Self {
-        // An address that has moved to another host must not be used behind the kernel's back.
+        // If the source address has moved to another host, the kernel would not send from it, so we must not either.
         if !routing.local.iter().any(|prefix| prefix.contains(source)) {
             return Self::none(Fallback::Route);
         }
@@ -48,7 +48,8 @@ impl NextHops {
         let way = |exit: Exit, next_hop: Option<IpAddr>| {
             let position = links.iter().position(|link| link.index == exit.link && link.is_plain && link.is_up);
             let position = position.ok_or(Fallback::Link)?;
-            let (link, key) = (&links[position], (exit.link, next_hop.ok_or(Fallback::Neighbour)?));
+            let link = &links[position];
+            let key = (exit.link, next_hop.ok_or(Fallback::Neighbour)?);
             Ok(Hop {
                 link: position,
                 macs: [neighbours.get(&key).ok_or(Fallback::Neighbour)?.mac, link.mac],
@@ -58,12 +59,12 @@ impl NextHops {
             })
         };
 
-        // Narrower prefixes are laid over wider ones. Of the routes for one prefix, the lowest metric counts.
+        // Narrower prefixes are written over wider ones. Among the routes for one prefix, the lowest metric wins.
         let mut exits = Ranges::new(None);
         routing.routes.sort_by_key(|route| (Reverse(route.to.last - route.to.first), route.to.first, route.metric));
-        for rivals in routing.routes.chunk_by(|one, other| one.to == other.to) {
-            let is_tie = rivals.get(1).is_some_and(|second| second.metric == rivals[0].metric);
-            exits.set(rivals[0].to, rivals[0].exit.filter(|_| !is_tie));
+        for same_prefix in routing.routes.chunk_by(|one, other| one.to == other.to) {
+            let is_tie = same_prefix.get(1).is_some_and(|second| second.metric == same_prefix[0].metric);
+            exits.set(same_prefix[0].to, same_prefix[0].exit.filter(|_| !is_tie));
         }
         let by_gateway = |exit: Option<Exit>| exit.map_or(Err(Fallback::Route), |exit| way(exit, exit.gateway));
         let mut ways = Ranges(exits.0.iter().map(|(&start, &exit)| (start, by_gateway(exit))).collect());
@@ -86,7 +87,8 @@ impl NextHops {
         let to = number(to);
         let hop =
             self.ways[self.starts.partition_point(|&start| start <= to) - 1].as_ref().map_err(|&reason| reason)?;
-        // The kernel sees none of our frames. One copy by socket makes it probe, and so notice a new MAC address.
+        // The kernel does not see our frames, so it would never probe a stale neighbour. Sending one copy by socket
+        // makes it probe, and so notice a new MAC address.
         match &hop.unchecked {
             Some(unchecked) if unchecked.load(Relaxed) && unchecked.swap(false, Relaxed) => Err(Fallback::Neighbour),
             _ => Ok(hop),
@@ -94,14 +96,15 @@ impl NextHops {
     }
 }
 
-/// Unspecified, mapped, link-local, multicast and broadcast addresses, for which a route is not the whole story.
+/// The unspecified, mapped, link-local, multicast and broadcast addresses, which the kernel does not send to by the
+/// routing table alone.
 fn not_routed(source: IpAddr) -> Vec<Prefix> {
     let v4 = |first, length| Prefix::new(Ipv4Addr::new(first, 0, 0, 0).into(), length);
     let v6 = |first, length| Prefix::new(Ipv6Addr::new(first, 0, 0, 0, 0, 0, 0, 0).into(), length);
     if source.is_ipv4() { vec![v4(0, 8), v4(224, 3)] } else { vec![v6(0, 80), v6(0xfe80, 10), v6(0xff00, 8)] }
 }
 
-/// A value for every address, kept by the start of each range.
+/// A map with a value for every address. It stores only the first address of each range.
 struct Ranges<T>(BTreeMap<u128, T>);
 
 impl<T: Clone> Ranges<T> {

@@ -4,8 +4,9 @@
 //! free frames ─push─► transmit ring ─kick─► the device ─► completion ring ─► free frames
 //! ```
 //!
-//! A frame is the kernel's from its push until it completes or is taken back. In copy mode the kernel reads the
-//! transmit ring only inside a kick, so what a kick has left there can be taken back, and never leaves late.
+//! A *kick* is the system call that makes the kernel send. A frame belongs to the kernel from its push until it
+//! completes or is taken back. In copy mode the kernel reads the transmit ring only during a kick, so frames that a
+//! kick has left there can be taken back, and are never sent late.
 
 use std::ffi::c_void;
 use std::io;
@@ -21,27 +22,28 @@ use rustix::net::xdp::{
 };
 use rustix::net::{AddressFamily, SendFlags, SocketFlags, SocketType, sockopt};
 
-/// How many can wait in the device. Each of the two rings has as many entries.
+/// How many frames can be waiting in the device. Each of the two rings has this many entries.
 const FRAMES: usize = 512;
-/// The least that the kernel allows, and more than the largest datagram with its headers.
+/// The smallest size that the kernel allows. It is more than the largest datagram with its headers.
 const FRAME_BYTES: usize = 2048;
-/// Frames begin at four different places in their chunks, or all would compete for the same few sets of the cache.
+/// Frames start at four different offsets in their chunks. Otherwise all of them would compete for the same few sets of
+/// the CPU's cache.
 const SKEW_BYTES: usize = 128;
 pub(crate) const LOCKED_BYTES: usize = FRAMES * FRAME_BYTES;
 /// The kernel skips a descriptor with this address, and counts it as invalid.
 const NO_FRAME: u64 = LOCKED_BYTES as u64;
-/// A kick sends 32 frames at most, and stops at each that the device drops.
-const MOST_KICKS: usize = MAX_SLICE_COPIES + 1;
+/// A kick sends at most 32 frames, and it stops at each frame that the device drops, so a slice may need this many.
+const MAX_KICKS: usize = MAX_SLICE_COPIES + 1;
 
 pub(super) struct Ring {
     socket: OwnedFd,
     transmit: Queue<XdpDesc>,
     completions: Queue<u64>,
     memory: Mapping,
-    /// The frame that came back last is used first, while it is still in the cache.
+    /// The free frames. The one that was freed last is used first, while it is still in the CPU's cache.
     free: Vec<usize>,
     is_lent: [bool; FRAMES],
-    /// Those pushed since the last flush.
+    /// The frames that have been pushed since the last flush.
     pushed: Vec<usize>,
     /// The transmit ring's index after the last flush.
     produced: u32,
@@ -50,12 +52,12 @@ pub(super) struct Ring {
 // SAFETY: its pointers lead into mappings that it owns, and none of them is tied to the thread that made it.
 unsafe impl Send for Ring {}
 
-/// What became of the frames of one flush, apart from those that left.
+/// The frames of one flush that were not sent.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Flushed {
-    /// By the device.
+    /// How many the device dropped.
     pub(super) dropped: usize,
-    /// So many of the last were taken back.
+    /// How many were taken back. These are always the last ones that were pushed.
     pub(super) unsent: usize,
 }
 
@@ -76,17 +78,19 @@ impl Ring {
         sockopt::set_xdp_umem_fill_ring_size(&socket, 1)?;
         sockopt::set_xdp_umem_completion_ring_size(&socket, FRAMES as u32)?;
         sockopt::set_xdp_tx_ring_size(&socket, FRAMES as u32)?;
-        // So that the frames are the limit. With less, the rest go by socket sooner.
+        // The send buffer should hold all frames. If this fails, copies only fall back to the socket sooner.
         _ = sockopt::set_socket_send_buffer_size_force(&socket, LOCKED_BYTES);
         let offsets = sockopt::xdp_mmap_offsets(&socket)?;
         let transmit = Queue::map(&socket, XDP_PGOFF_TX_RING, offsets.tx)?;
         let completions = Queue::map(&socket, XDP_UMEM_PGOFF_COMPLETION_RING, offsets.cr)?;
         rustix::net::bind(&socket, &SocketAddrXdp::new(SocketAddrXdpFlags::XDP_COPY, link, queue))?;
-        let (free, pushed) = ((0..FRAMES).collect(), Vec::with_capacity(MAX_SLICE_COPIES));
+        let free = (0..FRAMES).collect();
+        let pushed = Vec::with_capacity(MAX_SLICE_COPIES);
         Ok(Self { socket, transmit, completions, memory, free, is_lent: [false; FRAMES], pushed, produced: 0 })
     }
 
-    /// Has `write` fill a frame of this size, unless there is no room. At most a slice goes between two flushes.
+    /// Lets `write` fill a frame of this size, and returns `false` if there is no room. At most one slice may be pushed
+    /// between two flushes.
     pub(super) fn push(&mut self, bytes: usize, write: impl FnOnce(&mut [u8])) -> bool {
         if bytes > FRAME_BYTES - 3 * SKEW_BYTES || self.pushed.is_empty() && !self.prepare() {
             return false;
@@ -101,12 +105,12 @@ impl Ring {
         true
     }
 
-    /// When this returns, each frame that was pushed is with the device or will never be.
+    /// Sends the frames that were pushed. When this returns, each is either with the device or will never be sent.
     pub(super) fn flush(&mut self) -> Flushed {
         let mut flushed = Flushed::default();
         let end = self.produced.wrapping_add(self.pushed.len() as u32);
         self.transmit.producer().store(end, Ordering::Release);
-        for _ in 0..MOST_KICKS {
+        for _ in 0..MAX_KICKS {
             match self.kick() {
                 Err(Errno::BUSY) => flushed.dropped += 1,
                 _ => break,
@@ -131,11 +135,12 @@ impl Ring {
             next = next.wrapping_add(1);
         }
         self.completions.consumer().store(end, Ordering::Release);
-        self.skip_void()
+        self.skip_invalid()
     }
 
-    /// Some kernels skip only one void descriptor for each kick. Returns whether none is left.
-    fn skip_void(&self) -> bool {
+    /// Makes the kernel skip the descriptors that were invalidated, and returns whether none is left. Some kernels skip
+    /// only one in each kick.
+    fn skip_invalid(&self) -> bool {
         for _ in 0..=self.waiting() {
             if self.waiting() == 0 || self.kick().is_err() {
                 break;
@@ -144,14 +149,15 @@ impl Ring {
         self.waiting() == 0
     }
 
-    /// Voids the descriptors that a kick has left. Returns how many there were.
+    /// Invalidates the descriptors that a kick has left in the ring, and returns how many there were.
     fn take_back(&mut self) -> usize {
         let (pushed, at_most) = (self.pushed.len(), self.waiting());
         (pushed - at_most..pushed).for_each(|position| self.describe(position, NO_FRAME, 0));
-        // Some kernels do not publish how far a kick got that ended early. The count of those they now skip tells.
+        // Some kernels do not publish how far a kick got if it ended early. The number of invalid descriptors that they
+        // skip now tells how many were really unsent.
         let skipped = |ring: &Self| sockopt::xdp_statistics(&ring.socket).map(|counts| counts.tx_invalid_descs);
         let before = skipped(self);
-        let is_empty = self.skip_void();
+        let is_empty = self.skip_invalid();
         let unsent = match (before, skipped(self)) {
             (Ok(before), Ok(after)) if is_empty => at_most.min((after - before) as usize),
             _ => at_most,
@@ -160,7 +166,7 @@ impl Ring {
         unsent
     }
 
-    /// Some kernels complete a void descriptor too, so this may be no frame.
+    /// Marks a frame as free. Some kernels also complete an invalid descriptor, so `frame` may be out of range.
     fn release(&mut self, frame: usize) {
         if self.is_lent.get_mut(frame).is_some_and(std::mem::take) {
             self.free.push(frame);
@@ -183,7 +189,7 @@ impl Ring {
     }
 }
 
-/// One of the socket's rings: two indices that only rise, and [`FRAMES`] entries.
+/// One of the socket's rings, with two indices that only increase and [`FRAMES`] entries.
 struct Queue<T> {
     mapping: Mapping,
     offsets: XdpRingOffset,
@@ -221,14 +227,16 @@ struct Mapping {
 }
 
 impl Mapping {
-    /// Of a socket at an offset, or else of zeroed memory.
+    /// Maps a socket's ring at the given offset, or zeroed memory if `of` is `None`.
     fn new(bytes: usize, of: Option<(&OwnedFd, u64)>) -> io::Result<Self> {
-        let (anywhere, access) = (std::ptr::null_mut(), ProtFlags::READ | ProtFlags::WRITE);
+        let anywhere = std::ptr::null_mut();
+        let access = ProtFlags::READ | ProtFlags::WRITE;
         // SAFETY: the kernel chooses the address, so no memory that is in use is replaced.
         let start = unsafe {
             match of {
                 Some((socket, at)) => mmap(anywhere, bytes, access, MapFlags::SHARED | MapFlags::POPULATE, socket, at),
-                // Shared, so that a fork cannot part our pages from those that the kernel has pinned.
+                // The mapping is shared, so that a fork's copy-on-write cannot separate our pages from those that the
+                // kernel has pinned.
                 None => mmap_anonymous(anywhere, bytes, access, MapFlags::SHARED),
             }
         }?;
@@ -257,14 +265,14 @@ mod tests {
         String::from_utf8(output.stdout).unwrap()
     }
 
-    /// The frames that have crossed the link.
+    /// How many frames have arrived at the far end of the link.
     fn arrived() -> usize {
         let table = std::fs::read_to_string("/proc/thread-self/net/dev").unwrap();
         let row = table.lines().find_map(|line| line.trim_start().strip_prefix("far:")).unwrap();
         row.split_whitespace().nth(1).unwrap().parse().unwrap()
     }
 
-    /// Returns how many were dropped, and how many taken back.
+    /// Sends frames, and returns how many were dropped and how many were taken back.
     fn send(ring: &mut Ring, frames: usize) -> (usize, usize) {
         assert!((0..frames).all(|_| ring.push(60, |frame| frame.fill(2))));
         let Flushed { dropped, unsent } = ring.flush();
@@ -272,16 +280,17 @@ mod tests {
     }
 
     fn every_frame_is_accounted_for() {
-        // SAFETY: only the network namespace is left. The descriptor table stays shared.
+        // SAFETY: only the network namespace is unshared. The descriptor table stays shared.
         unsafe { unshare_unsafe(UnshareFlags::NEWNET) }.expect("this test needs root: use tests/run");
-        // So that the kernel sends nothing of its own.
+        // Turn IPv6 off, so that the kernel sends no frames of its own.
         _ = std::fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1");
         ip("link add near up type veth peer name far");
         let mut ring = Ring::open(crate::host::interface_named("near").unwrap(), 0).unwrap();
         assert_eq!(send(&mut ring, MAX_SLICE_COPIES), (MAX_SLICE_COPIES, 0), "without a carrier");
         ip("link set far up");
 
-        // More than one kick sends, so it ends early as it does when the device is busy. And no frame may leak.
+        // Forty frames are more than one kick sends, so the kick ends early as it does when the device is busy. The
+        // many rounds show that no frame leaks.
         for round in 1..=FRAMES / 4 {
             assert_eq!((send(&mut ring, 40), arrived()), ((0, 8), round * 32));
         }

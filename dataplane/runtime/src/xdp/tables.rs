@@ -1,4 +1,4 @@
-//! The kernel's links, routes, rules, neighbours and IPsec policies, as far as they decide the way of a datagram.
+//! Reads the kernel's links, routes, rules, neighbours and IPsec policies, as far as they decide where a datagram goes.
 
 use std::collections::HashMap;
 use std::io;
@@ -8,15 +8,15 @@ use rustix::net::netlink::XFRM;
 
 use super::netlink::{Fields, ask};
 
-/// Of routes, and of neighbours. With more, the tables count as unreadable.
-const MOST_ENTRIES: usize = 65_536;
+/// The most routes, and the most neighbours, that are read. With more, the tables count as unreadable.
+const MAX_ENTRIES: usize = 65_536;
 
 // The sizes of ifinfomsg, rtmsg (and fib_rule_hdr) and ndmsg, after which the attributes begin.
 const LINK_BYTES: usize = 16;
 const ROUTE_BYTES: usize = 12;
 const NEIGHBOUR_BYTES: usize = 12;
 
-// From linux/rtnetlink.h, if_link.h, ipv6.h, fib_rules.h and xfrm.h, where libc lacks them.
+// Constants from linux/rtnetlink.h, if_link.h, ipv6.h, fib_rules.h and xfrm.h that the libc crate lacks.
 const RTA_VIA: u16 = 18;
 const RTA_PREF: u16 = 20;
 const RTA_PAD: u16 = 24;
@@ -42,14 +42,15 @@ const XFRM_MSG_GETDEFAULT: u16 = 0x28;
 const XFRM_POLICY_OUT: u8 = 1;
 const XFRM_USERPOLICY_BLOCK: u8 = 1;
 
-/// A range of addresses, each [as a number](number).
+/// A range of addresses, each converted to a [`number`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Prefix {
     pub(super) first: u128,
     pub(super) last: u128,
 }
 
-/// An IPv4 address takes the high bits, so that prefixes of either family are worked out alike.
+/// Converts an address to a number. An IPv4 address goes in the high bits, so that prefixes of both families are
+/// computed in the same way.
 pub(super) fn number(ip: IpAddr) -> u128 {
     match ip {
         IpAddr::V4(ip) => u128::from(ip.to_bits()) << 96,
@@ -69,7 +70,7 @@ impl Prefix {
         (self.first..=self.last).contains(&number(ip))
     }
 
-    /// The kernel leaves the address out if the length is zero.
+    /// Reads a prefix. The kernel omits the address if the length is zero.
     fn read(address: Option<Fields<'_>>, length: u8) -> Self {
         address.and_then(ip).map_or(Self::ALL, |ip| Self::new(ip, length))
     }
@@ -83,12 +84,12 @@ fn ip(Fields(bytes): Fields<'_>) -> Option<IpAddr> {
 pub(super) struct Link {
     pub(super) index: u32,
     pub(super) name: String,
-    /// An Ethernet card or a veth, and not part of a bridge, a bond or a VRF.
+    /// The link is an Ethernet card or a veth, and is not part of a bridge, a bond or a VRF.
     pub(super) is_plain: bool,
     pub(super) is_up: bool,
     pub(super) mac: [u8; 6],
     pub(super) queues: u32,
-    /// By IPv4 and by IPv6.
+    /// The MTU for IPv4 and for IPv6. The hop limits are in the same order.
     pub(super) mtu: [u32; 2],
     pub(super) hop_limit: [u8; 2],
 }
@@ -139,7 +140,7 @@ pub(super) struct Route {
 pub(super) struct Exit {
     pub(super) link: u32,
     pub(super) gateway: Option<IpAddr>,
-    /// These two replace the link's.
+    /// If they are set, the route's MTU and hop limit replace those of the link.
     pub(super) mtu: Option<u32>,
     pub(super) hop_limit: Option<u8>,
 }
@@ -147,11 +148,11 @@ pub(super) struct Exit {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Neighbour {
     pub(super) mac: [u8; 6],
-    /// The kernel will check it again, but only once it has a packet of its own for it.
+    /// The kernel will verify the address again, but only when it has a packet of its own to send there.
     pub(super) is_stale: bool,
 }
 
-/// By link and address. Only those whose MAC address the kernel itself would use.
+/// The neighbours by link and IP address. Only those whose MAC address the kernel itself would use are included.
 pub(super) type Neighbours = HashMap<(u32, IpAddr), Neighbour>;
 
 pub(super) fn neighbours(links: &[Link]) -> io::Result<Neighbours> {
@@ -172,12 +173,15 @@ pub(super) fn neighbours(links: &[Link]) -> io::Result<Neighbours> {
     Ok(neighbours)
 }
 
-/// The neighbours on any link whose answer to ARP or to a neighbour solicitation the kernel is waiting for, sorted.
+/// Returns the sorted addresses of the neighbours, on any link, for which the kernel is waiting for an answer to ARP or
+/// to a neighbour solicitation.
 pub(crate) fn unresolved_neighbours() -> io::Result<Vec<IpAddr>> {
     let mut unresolved = Vec::new();
     ask(None, (libc::RTM_GETNEIGH, true), &[0; NEIGHBOUR_BYTES], |message| {
-        if message.u16(8) & libc::NUD_INCOMPLETE != 0 {
-            unresolved.extend(message.attribute(NEIGHBOUR_BYTES, libc::NDA_DST).and_then(ip));
+        if message.u16(8) & libc::NUD_INCOMPLETE != 0
+            && let Some(ip) = message.attribute(NEIGHBOUR_BYTES, libc::NDA_DST).and_then(ip)
+        {
+            unresolved.push(ip);
         }
         within_limit(unresolved.len())
     })?;
@@ -186,8 +190,8 @@ pub(crate) fn unresolved_neighbours() -> io::Result<Vec<IpAddr>> {
 }
 
 fn within_limit(entries: usize) -> io::Result<()> {
-    if entries > MOST_ENTRIES {
-        return Err(io::Error::other(format!("there are more than {MOST_ENTRIES} routes or neighbours")));
+    if entries > MAX_ENTRIES {
+        return Err(io::Error::other(format!("there are more than {MAX_ENTRIES} routes or neighbours")));
     }
     Ok(())
 }
@@ -198,10 +202,10 @@ pub(super) struct Routing {
     pub(super) routes: Vec<Route>,
     /// This host's own addresses.
     pub(super) local: Vec<Prefix>,
-    /// Where something else may come before `routes`: a broadcast address, a route by DSCP or by source,
-    /// or what ICMP has taught the kernel of a path's MTU or gateway.
+    /// Destinations for which something may override `routes`: a broadcast address, a route by DSCP or by source, or a
+    /// path MTU or gateway that the kernel has learned from ICMP.
     pub(super) special: Vec<Prefix>,
-    /// Where a routing rule or an IPsec policy may apply.
+    /// Destinations to which a routing rule or an IPsec policy may apply.
     pub(super) policies: Vec<Prefix>,
 }
 
@@ -216,7 +220,8 @@ impl Routing {
         })?;
         routing.read_rules(source)?;
         routing.read_ipsec(source)?;
-        // Our frames say "don't fragment", as a socket's do unless this is set.
+        // Our frames always have "don't fragment" set. A socket's do too, unless this sysctl is on, in which case we
+        // must use the socket.
         if source.is_ipv4() && ipv4_setting("ip_no_pmtu_disc").is_some_and(|mode| mode != 0) {
             routing.policies.push(Prefix::ALL);
         }
@@ -226,7 +231,8 @@ impl Routing {
     fn add_route(&mut self, message: Fields<'_>) {
         let [_, length, source_length, tos, table, _, _, kind] = message.bytes(0);
         let attribute = |kind| message.attribute(ROUTE_BYTES, kind);
-        let (to, flags) = (Prefix::read(attribute(libc::RTA_DST), length), message.u32(8));
+        let to = Prefix::read(attribute(libc::RTA_DST), length);
+        let flags = message.u32(8);
         match table {
             libc::RT_TABLE_LOCAL if kind == libc::RTN_LOCAL => self.local.push(to),
             libc::RT_TABLE_LOCAL => self.special.push(to),
@@ -242,7 +248,8 @@ impl Routing {
         }
     }
 
-    /// Any rule ahead of the one for the main table may take a datagram elsewhere. Only its addresses are looked at.
+    /// Reads the routing rules. Any rule before the one for the main table may send a datagram elsewhere. Only a rule's
+    /// addresses are checked, and its other selectors are assumed to match.
     fn read_rules(&mut self, source: IpAddr) -> io::Result<()> {
         let (mut has_rules, mut at_main) = (false, false);
         let outcome = ask(None, (libc::RTM_GETRULE, true), &[0; ROUTE_BYTES], |message| {
@@ -275,7 +282,7 @@ impl Routing {
 
     fn read_ipsec(&mut self, source: IpAddr) -> io::Result<()> {
         let policies = ask(Some(XFRM), (XFRM_MSG_GETPOLICY, true), &[], |policy| {
-            // An xfrm_userpolicy_info, which begins with the selector's destination and source.
+            // The message is an xfrm_userpolicy_info, which starts with the selector's destination and source.
             let prefix = |at, length_at| {
                 let ip = if source.is_ipv4() { policy.bytes::<4>(at).into() } else { policy.bytes::<16>(at).into() };
                 Prefix::new(ip, policy.u8(length_at))
@@ -289,7 +296,9 @@ impl Routing {
             Ok(())
         });
         let default = ask(Some(XFRM), (XFRM_MSG_GETDEFAULT, false), &[0; 4], |verdicts| {
-            self.policies.extend((verdicts.u8(2) == XFRM_USERPOLICY_BLOCK).then_some(Prefix::ALL));
+            if verdicts.u8(2) == XFRM_USERPOLICY_BLOCK {
+                self.policies.push(Prefix::ALL);
+            }
             Ok(())
         });
         unless_absent(policies.and(unless_absent(default, libc::EINVAL)), libc::EPROTONOSUPPORT)
@@ -310,7 +319,7 @@ impl Exit {
                     exit.mtu = value.attribute(0, RTAX_MTU).map(|mtu| mtu.u32(0));
                     exit.hop_limit = value.attribute(0, RTAX_HOPLIMIT).map(|limit| limit.u32(0) as u8);
                 }
-                // It has expired, and is not yet removed.
+                // The route has expired, but the kernel has not removed it yet.
                 libc::RTA_CACHEINFO if (value.u32(8) as i32) < 0 => return None,
                 libc::RTA_DST | libc::RTA_PRIORITY | libc::RTA_PREFSRC | libc::RTA_FLOW | libc::RTA_CACHEINFO => {}
                 libc::RTA_TABLE | RTA_PREF | RTA_PAD | RTA_NH_ID => {}
@@ -325,7 +334,8 @@ fn family(ip: IpAddr) -> u8 {
     (if ip.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 }) as u8
 }
 
-/// A kernel that lacks a feature, and says so with `errno`, has nothing in its table.
+/// Treats the error `errno` as success. A kernel that lacks a feature says so with that error, and has nothing in that
+/// table.
 fn unless_absent(outcome: io::Result<()>, errno: i32) -> io::Result<()> {
     outcome.or_else(|error| if error.raw_os_error() == Some(errno) { Ok(()) } else { Err(error) })
 }

@@ -1,7 +1,7 @@
-//! The thread that keeps the workers' next hops current.
+//! The thread that keeps the workers' next hops up to date.
 //!
-//! A notice from the kernel only says that it is time to read the tables again, whole. So notices that were lost
-//! do no harm, and nor do the changes that the kernel makes without one, such as removing a dead link's routes.
+//! A notification from the kernel only triggers a new reading of all tables. Lost notifications therefore do no harm,
+//! and nor do changes that the kernel makes without one, such as removing the routes of a dead link.
 
 use std::io;
 use std::net::IpAddr;
@@ -21,24 +21,27 @@ use super::{Fallback, netlink};
 use crate::clock::cpu_time;
 use crate::{AbortOnPanic, Waker};
 
-/// RTNLGRP_LINK, NEIGH, IPV4_IFADDR, IPV4_ROUTE, IPV4_RULE, IPV6_IFADDR, IPV6_ROUTE, IPV6_RULE and NEXTHOP.
+/// The netlink multicast groups RTNLGRP_LINK, NEIGH, IPV4_IFADDR, IPV4_ROUTE, IPV4_RULE, IPV6_IFADDR, IPV6_ROUTE,
+/// IPV6_RULE and NEXTHOP.
 const ROUTE_GROUPS: [u32; 9] = [1, 3, 5, 7, 8, 9, 11, 19, 32];
-/// XFRMNLGRP_POLICY.
+/// The netlink multicast group XFRMNLGRP_POLICY.
 const IPSEC_GROUPS: [u32; 1] = [4];
-/// Between two readings: at least this, and so many times the CPU time of the last.
-const SHORTEST_PAUSE: (Duration, u32) = (Duration::from_millis(5), 4);
-/// Path MTUs, redirects and sysctls change with no notice.
-const LONGEST_PAUSE: (Duration, u32) = (Duration::from_secs(1), 500);
+/// The least time between two readings: this duration, or this many times the CPU time of the last reading if that is
+/// longer.
+const MIN_PAUSE: (Duration, u32) = (Duration::from_millis(5), 4);
+/// The longest time between two readings, given in the same way. Path MTUs, redirects and sysctls change without any
+/// notification.
+const MAX_PAUSE: (Duration, u32) = (Duration::from_secs(1), 500);
 
-/// By media address.
+/// The next hops from each media address.
 pub(super) type Snapshot = Arc<[NextHops]>;
 /// Holds the newest snapshot until its worker takes it.
 pub(super) type Inbox = Arc<ArrayQueue<Snapshot>>;
 
-/// Dropping it stops the thread.
+/// A handle on the thread. Dropping it stops the thread.
 #[derive(Debug)]
 pub(super) struct Watcher {
-    /// What a worker starts with.
+    /// The snapshot that workers start with.
     pub(super) first: Snapshot,
     stop: Arc<(AtomicBool, Waker)>,
     thread: Option<JoinHandle<()>>,
@@ -53,7 +56,7 @@ impl Watcher {
             socket => notices.push(socket?),
         }
         let mut reader = Reader { sources, links, inboxes, notices, lent: Vec::new() };
-        // An interrupted reading is followed by a notice.
+        // A reading is interrupted only by a change, whose notification causes another reading.
         reader
             .refresh()
             .or_else(|error| if error.kind() == io::ErrorKind::Interrupted { Ok(()) } else { Err(error) })?;
@@ -78,7 +81,7 @@ struct Reader {
     links: Vec<u32>,
     inboxes: Vec<Inbox>,
     notices: Vec<OwnedFd>,
-    /// Every snapshot that a worker may hold, so that it is this thread that frees them.
+    /// A reference to every snapshot that a worker may hold, so that this thread frees them and no worker does.
     lent: Vec<Snapshot>,
 }
 
@@ -87,14 +90,14 @@ impl Reader {
         let _guard = AbortOnPanic;
         let mut cost = Duration::ZERO;
         loop {
-            let pause = |(least, factor): (Duration, u32)| least.max(cost * factor);
-            wait([waker.as_fd()], pause(SHORTEST_PAUSE));
-            wait(self.notices.iter().map(AsFd::as_fd).chain([waker.as_fd()]), pause(LONGEST_PAUSE));
+            let pause = |(min, factor): (Duration, u32)| min.max(cost * factor);
+            wait([waker.as_fd()], pause(MIN_PAUSE));
+            wait(self.notices.iter().map(AsFd::as_fd).chain([waker.as_fd()]), pause(MAX_PAUSE));
             if stop.load(Ordering::SeqCst) {
                 return;
             }
             let before = cpu_time();
-            // A failure shows in the metrics, as copies that go by socket.
+            // A failure shows in the metrics as copies that are sent by socket.
             _ = self.refresh();
             cost = cpu_time() - before;
         }
@@ -115,7 +118,7 @@ impl Reader {
     }
 
     fn read(&self) -> io::Result<Snapshot> {
-        // One that has gone is down.
+        // A link that no longer exists counts as down.
         let links: Vec<_> = self.links.iter().map(|&index| Link::read(index).unwrap_or_default()).collect();
         let neighbours = tables::neighbours(&links)?;
         let next_hops = |&source| Ok(NextHops::new(source, Routing::read(source)?, &links, &neighbours));
@@ -125,6 +128,6 @@ impl Reader {
 
 fn wait<'a>(descriptors: impl IntoIterator<Item = BorrowedFd<'a>>, timeout: Duration) {
     let mut all: Vec<_> = descriptors.into_iter().map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
-    // Waking early only means reading early.
+    // An error only ends the wait early, which makes the tables be read early.
     _ = poll(&mut all, Timespec::try_from(timeout).ok().as_ref());
 }

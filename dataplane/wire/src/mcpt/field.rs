@@ -78,7 +78,7 @@ impl Field<'_> {
     }
 }
 
-/// A field whose extent is known and whose value has not been read.
+/// A field whose boundaries are known, but whose value has not been parsed.
 #[derive(Clone, Copy)]
 pub(super) struct RawField<'a> {
     pub(super) id: u8,
@@ -87,7 +87,7 @@ pub(super) struct RawField<'a> {
 }
 
 impl<'a> RawField<'a> {
-    /// The first field of `bytes`, and what follows its padding.
+    /// Returns the first field of `bytes`, and the bytes after its padding.
     pub(super) fn split(bytes: &'a [u8]) -> Result<(Self, &'a [u8]), Discard> {
         let mut header = FieldHeader::parse(bytes)?;
         let id = current_id(header.id);
@@ -120,7 +120,7 @@ impl<'a> RawField<'a> {
             9 => Field::QueuedUserId(text()?),
             10 => Field::Source(Source(number()?)),
             TRACK_INFO => Field::TrackInfo(TrackInfo::parse(value, self.short_length)?),
-            // Some clients leave the ack bit in.
+            // Some clients leave the ack bit set in this field.
             12 => Field::MessageType(MessageType::from_number(pair()?[0] & (ACK_BIT - 1))?),
             13 => Field::Indicator(FloorIndicator(number()?)),
             14 => match *value {
@@ -143,7 +143,7 @@ impl<'a> RawField<'a> {
     }
 }
 
-/// Maps the IDs in use before V13.3.0, which skip 107, to today's.
+/// Maps the field IDs from before V13.3.0, which skip 107, to the current ones.
 fn current_id(id: u8) -> u8 {
     match id {
         102..=106 => id - 102,

@@ -3,7 +3,7 @@
 use super::{Location, TooLong};
 use crate::Ssrc;
 
-/// MCPTT IDs or functional aliases, each behind its length (§8.2.3.17).
+/// A list of MCPTT IDs or functional aliases, each preceded by its length (§8.2.3.17).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct UriList<'a>(pub(super) &'a [u8]);
 
@@ -34,7 +34,7 @@ impl<'a> UriList<'a> {
 }
 
 impl<'a> SsrcList<'a> {
-    /// Implementations put one spare octet after the count, or two. The length tells which.
+    /// Some implementations put one spare octet after the count, and some put two. The length of the field tells which.
     pub(super) fn parse(value: &'a [u8]) -> Option<Self> {
         let start = value.len().checked_sub(usize::from(*value.first()?) * 4)?;
         matches!(start, 2 | 3).then(|| Self(value[start..].as_chunks().0))
@@ -92,7 +92,7 @@ impl ListBuf {
         Ok(SsrcList(self.bytes[1..self.len].as_chunks().0))
     }
 
-    /// A location of unknown type would make the rest unreadable, so it goes in as not provided.
+    /// A location of unknown type would make the rest of the list unreadable, so it is written as "not provided".
     pub fn locations<'l>(
         &mut self,
         locations: impl IntoIterator<Item = Location<'l>>,

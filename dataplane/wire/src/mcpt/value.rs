@@ -26,15 +26,15 @@ impl RevokeCause {
     pub const OTHER: Self = Self(255);
 }
 
-/// A [`DenyCause`] or a [`RevokeCause`], by the message that it is in (§8.2.3.4).
+/// A [`DenyCause`] or a [`RevokeCause`], depending on the message that it is in (§8.2.3.4).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RejectCause<'a> {
     pub cause: u16,
-    /// Free text. Kept as bytes, so that a bad encoding does not cost the cause.
+    /// Free text. It is kept as bytes, so that the cause can be read even if the text is badly encoded.
     pub phrase: &'a [u8],
 }
 
-/// A place in the queue; the head is 1 (§8.2.3.5).
+/// A position in the queue, where the head is 1, and the request's priority (§8.2.3.5).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct QueueInfo {
     pub position: u8,
@@ -114,8 +114,8 @@ impl BitOr for FloorIndicator {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct TrackInfo<'a> {
     value: &'a [u8],
-    /// The length octet counts only the queueing octet and the references, as some senders read the
-    /// clause. Kept so that the field is echoed as it came.
+    /// The field's length octet counted only the queueing octet and the references, which is how some senders read the
+    /// standard. This is remembered so that the field can be echoed unchanged.
     short_length: bool,
 }
 
@@ -127,7 +127,7 @@ impl<'a> TrackInfo<'a> {
         whole.then_some(Self { value, short_length })
     }
 
-    /// The octets ahead of the references.
+    /// How many octets come before the references.
     pub(super) fn prefix_bytes(value: &[u8]) -> Option<usize> {
         Some(2 + usize::from(*value.get(1)?).next_multiple_of(4))
     }
@@ -161,14 +161,14 @@ pub struct Location<'a>(&'a [u8]);
 impl<'a> Location<'a> {
     pub const NOT_PROVIDED: Location<'static> = Location(&[0]);
 
-    /// A known type must have its own size; an unknown one may have any.
+    /// A location of a known type must have the size of that type. One of an unknown type may have any size.
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let (&location_type, value) = bytes.split_first()?;
         Self::value_bytes(location_type).is_none_or(|size| size == value.len()).then_some(Self(bytes))
     }
 
     pub(super) fn value_bytes(location_type: u8) -> Option<usize> {
-        // Not provided, ECGI, tracking area, PLMN, MBMS service area, MBSFN area, coordinates.
+        // The types are: not provided, ECGI, tracking area, PLMN, MBMS service area, MBSFN area, and coordinates.
         [0, 7, 5, 3, 2, 1, 6].get(usize::from(location_type)).copied()
     }
 

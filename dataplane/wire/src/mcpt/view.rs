@@ -9,7 +9,7 @@ use crate::{App, Discard, Rtcp, Ssrc};
 
 const QUEUED_USERS: u8 = 22;
 
-/// A floor control message of a known type, with whole fields and those that it cannot do without.
+/// A floor control message of a known type. Its fields are complete, and the ones that it needs are present.
 #[derive(Clone, Copy, Debug)]
 pub struct MessageView<'a> {
     message_type: MessageType,
@@ -39,7 +39,7 @@ impl<'a> MessageView<'a> {
             (field, rest) = RawField::split(rest)?;
             match field.read() {
                 Some(field) => missing &= !(1 << field.id()),
-                // Without its list a cancel request means everyone, so a broken list cannot be skipped.
+                // A cancel request without a list cancels everyone, so a malformed list must not simply be skipped.
                 None if field.id == QUEUED_USERS => return Err(Discard::MissingField),
                 None => {}
             }
@@ -109,8 +109,8 @@ impl<'a> MessageView<'a> {
     }
 }
 
-/// The fields without which a message has no meaning. Senders must include more, but early releases,
-/// off-network and multi-talker forms leave those out.
+/// The IDs of the fields without which a message has no meaning. The standard requires more, but early releases and the
+/// off-network and multi-talker forms omit those.
 fn required_ids(message_type: MessageType) -> &'static [u8] {
     match message_type {
         MessageType::Taken | MessageType::Idle => &[8],

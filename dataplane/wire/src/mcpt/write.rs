@@ -51,7 +51,7 @@ impl Message {
             Field::Indicator(bits) => put(&bits.0.to_be_bytes(), &[]),
             Field::Ssrc(ssrc) => put(&ssrc.0.to_be_bytes(), &[0, 0]),
             Field::GrantedUsers(list) | Field::FunctionalAliases(list) | Field::QueuedUsers(list) => put(list.0, &[]),
-            // One spare octet: the only layout in use that follows §8.1.3 and keeps the SSRCs aligned.
+            // Write one spare octet. Of the layouts in use, only this one follows §8.1.3 and keeps the SSRCs aligned.
             Field::Ssrcs(list) => put(&[list.0.len() as u8, 0], list.0.as_flattened()),
             Field::Location(location) => put(location.as_bytes(), &[]),
             Field::Locations(list) => put(list.0, &[]),

@@ -1,4 +1,4 @@
-//! What is broadcast: only on a subchannel that was announced for its call, and that no other call has.
+//! Checks broadcasts. A packet may go only on a subchannel that was announced for its call and that no other call has.
 
 use std::collections::BTreeMap;
 
@@ -14,10 +14,11 @@ use crate::user::tag_of;
 use crate::{Verdict, Violation, require};
 
 #[derive(Debug, Default)]
-pub(super) struct Air {
-    /// By the events: the call that has each bearer's subchannel.
+pub(super) struct Broadcasts {
+    /// The call that holds each subchannel of each bearer, according to the events.
     holders: BTreeMap<(usize, usize), usize>,
-    /// By Map and Unmap: the subchannel of each call on each bearer, and its last sequence number there.
+    /// The subchannel of each call on each bearer according to Map and Unmap, and the last sequence number that was
+    /// broadcast there.
     announced: BTreeMap<(usize, usize), (usize, Option<u16>)>,
 }
 
@@ -31,11 +32,11 @@ impl Oracle {
         let call = call.0 as usize;
         match event.kind {
             EventKind::Mapped { subchannel } => {
-                let holder = self.air.holders.insert((index_in(bearer), subchannel.into()), call);
+                let holder = self.broadcasts.holders.insert((index_in(bearer), subchannel.into()), call);
                 require!(holder.is_none(), "c{call} takes subchannel {subchannel} of {bearer} from {holder:?}");
             }
             EventKind::Unmapped { subchannel } => {
-                let holder = self.air.holders.remove(&(index_in(bearer), subchannel.into()));
+                let holder = self.broadcasts.holders.remove(&(index_in(bearer), subchannel.into()));
                 require!(
                     holder == Some(call),
                     "c{call} gives up subchannel {subchannel} of {bearer}, which {holder:?} has"
@@ -48,37 +49,39 @@ impl Oracle {
 
     pub(crate) fn check_nothing_is_mapped(&self) -> Verdict {
         require!(
-            self.air.holders.is_empty() && self.air.announced.is_empty(),
+            self.broadcasts.holders.is_empty() && self.broadcasts.announced.is_empty(),
             "mappings outlive their calls: {:?}",
-            self.air
+            self.broadcasts
         );
         Ok(())
     }
 
-    /// Returns the members who are listening for the packet.
+    /// Checks a broadcast packet, and returns the members who are listening for it.
     pub(crate) fn check_broadcast(&mut self, model: &Model, packet: &Packet) -> Result<Vec<usize>, Violation> {
         let (bearer, subchannel) = place_of(packet.remote);
         match mcmc::Message::parse(&packet.bytes) {
             Ok(mcmc::Message::MapGroupToBearer { group, subchannel, .. }) => {
                 let (bearer, subchannel) = place_of(subchannel.media);
-                let (known, _) = *self.air.announced.entry((index_in(group), bearer)).or_insert((subchannel, None));
+                let (known, _) =
+                    *self.broadcasts.announced.entry((index_in(group), bearer)).or_insert((subchannel, None));
                 require!(known == subchannel, "{group} changes its subchannel without Unmap");
                 return Ok(Vec::new());
             }
             Ok(mcmc::Message::UnmapGroupToBearer { group }) => {
-                self.air.announced.remove(&(index_in(group), bearer));
+                self.broadcasts.announced.remove(&(index_in(group), bearer));
                 return Ok(Vec::new());
             }
             _ => {}
         }
         let on_it = |&call: &usize| {
             model.homes[call] == packet.worker
-                && self.air.announced.get(&(call, bearer)).is_some_and(|at| at.0 == subchannel)
+                && self.broadcasts.announced.get(&(call, bearer)).is_some_and(|at| at.0 == subchannel)
         };
         let Some(call) = (0..model.calls.len()).find(on_it) else {
             return Err(Violation(format!("a packet goes to {}, which no Map has announced", packet.remote)));
         };
-        // One that has just switched counts as listening both ways, as a real client does.
+        // A member that has just switched counts as listening on both its old and its new bearer, as a real client
+        // does.
         let listeners: Vec<_> =
             model.present(call).filter(|&member| self.members[member].bearers & 1 << bearer != 0).collect();
         match packet.port.channel {
@@ -93,13 +96,14 @@ impl Oracle {
             tag_of(&RtpView::parse(&packet.bytes).map_err(|error| Violation(format!("media is damaged: {error}")))?);
         require!(self.accepted.get(&tag) == Some(&packet.bytes), "{tag:?} is broadcast, from one without the floor");
         for &member in listeners {
-            // The latest, since the network may have duplicated one from before the member listened.
-            if let Some(owed) = self
-                .owed
+            // Take the latest match, because the network may have duplicated a packet from before the member began to
+            // listen.
+            if let Some(expected) = self
+                .expected
                 .iter_mut()
-                .rfind(|owed| owed.member == member && !owed.broadcast && owed.bytes == packet.bytes)
+                .rfind(|expected| expected.member == member && !expected.broadcast && expected.bytes == packet.bytes)
             {
-                owed.broadcast = true;
+                expected.broadcast = true;
                 self.totals.copies_by_bearer += 1;
             }
         }
@@ -121,7 +125,8 @@ impl Oracle {
         if model.calls[key.0].kind == CallKind::Relay {
             return Ok(());
         }
-        if let (Some(sequence), Some((_, last))) = (message.sequence_number(), self.air.announced.get_mut(&key)) {
+        if let (Some(sequence), Some((_, last))) = (message.sequence_number(), self.broadcasts.announced.get_mut(&key))
+        {
             require!(
                 last.replace(sequence).is_none_or(|last| sequence > last),
                 "the sequence number {sequence} is broadcast late"

@@ -1,4 +1,4 @@
-//! Who talks and who waits: the limits, the order, pre-emption and the timers.
+//! Checks who talks and who waits: the limits, the order of the queue, pre-emption and the timers.
 
 use floorplane_engine::{CallKind, Event, EventKind, FloorMode, FloorState, Instant, RevokeCause};
 
@@ -6,7 +6,7 @@ use super::{Floor, Input, Oracle};
 use crate::model::{Ask, Model, Rank, Way};
 use crate::{Verdict, require};
 
-/// The times by which a talker's timers must run.
+/// The times from which a talker's timers run.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Burst {
     pub(super) last_heard: Instant,
@@ -15,7 +15,7 @@ pub(super) struct Burst {
 }
 
 impl Oracle {
-    /// Judges the step from the floor as it was to `state`.
+    /// Checks the change from the previous state of the floor to `state`.
     pub(crate) fn check_floor(
         &mut self,
         now: Instant,
@@ -62,7 +62,7 @@ impl Oracle {
         Ok(())
     }
 
-    /// No talker may outlast its timers.
+    /// Checks that no talker has outlasted its timers.
     pub(crate) fn check_time(&self, now: Instant, model: &Model) -> Verdict {
         for (call, floor) in model.calls.iter().zip(&self.floors) {
             let timers = &call.timers;
@@ -84,7 +84,7 @@ impl Oracle {
         Ok(())
     }
 
-    /// A request that repeats a queued upgrade is that upgrade still.
+    /// A Floor Request that repeats a queued upgrade still counts as that upgrade.
     fn with_standing_upgrade(&self, input: Input, before: &Floor) -> Input {
         let Input::Request(member, ask) = input else { return input };
         match self.members[member].ask.filter(|_| before.queue.iter().any(|queued| queued.0 == member)) {
@@ -97,7 +97,7 @@ impl Oracle {
         model.rank(member, self.members[member].ask.expect("whoever talks or waits has asked"))
     }
 
-    /// Works out by which request each member talks or waits. Nobody may do so without one.
+    /// Tracks the request by which each member talks or waits, and checks that nobody does so without one.
     fn follow_requests(
         &mut self,
         model: &Model,
@@ -129,7 +129,7 @@ impl Oracle {
             }
         }
         match input {
-            // A holder's implicit request can raise its burst, and has no event.
+            // An implicit request from a talker can raise the class of its burst, and no event reports that.
             Input::Request(member, ask)
                 if ask.way == Way::Upgrade && before.talkers.contains(&member) && events.is_empty() =>
             {
@@ -146,7 +146,7 @@ impl Oracle {
         Ok(())
     }
 
-    /// The events alone must be enough to know who talks.
+    /// Tracks bursts by their events, and checks that the events alone tell who talks.
     fn follow_bursts(
         &mut self,
         now: Instant,
@@ -165,7 +165,9 @@ impl Oracle {
                     self.totals.overlaps += u64::from(!by_events.is_empty());
                     by_events.push(member);
                     seen.burst = Burst { last_heard: now, first_heard: None, revoked: None };
-                    (seen.unsent_grants, seen.just_granted, seen.ssrc) = (seen.unsent_grants + 1, true, None);
+                    seen.unsent_grants += 1;
+                    seen.just_granted = true;
+                    seen.ssrc = None;
                 }
                 EventKind::Revoked(_) => seen.burst.revoked = Some(now),
                 EventKind::Released(_) => {
@@ -179,7 +181,8 @@ impl Oracle {
         if std::mem::replace(&mut self.kinds[call], model.calls[call].kind) != model.calls[call].kind {
             for &member in talkers {
                 let burst = &mut self.members[member].burst;
-                (burst.last_heard, burst.first_heard) = (now, None);
+                burst.last_heard = now;
+                burst.first_heard = None;
             }
         }
         Ok(())
@@ -194,7 +197,8 @@ impl Oracle {
             }
             _ => return Err(crate::Violation(format!("m{victim} is pre-empted by {input:?}"))),
         };
-        let (class, lost) = (model.rank(member, ask).0, self.rank(model, victim).0);
+        let class = model.rank(member, ask).0;
+        let lost = self.rank(model, victim).0;
         require!(
             class > lost || model.calls[call].mode == FloorMode::CutIn,
             "{class:?} m{member} pre-empts {lost:?} m{victim}"
@@ -213,7 +217,7 @@ impl Oracle {
         let Some(&(head, rank)) = after.queue.first() else { return Ok(()) };
         require!(!after.talkers.is_empty(), "m{head} waits for an idle floor");
         let place_is_free =
-            model.calls[call].mode == FloorMode::MultiTalker && after.talkers.len() < model.most_talkers(call);
+            model.calls[call].mode == FloorMode::MultiTalker && after.talkers.len() < model.max_talkers(call);
         require!(
             !place_is_free || !model.members[head].config.participant.multi_talker,
             "m{head} waits for a free place"
@@ -230,9 +234,10 @@ impl Oracle {
 }
 
 fn check_limits(model: &Model, call: usize, talkers: &[usize], queue: &[usize]) -> Verdict {
-    let (config, most) = (&model.calls[call], model.most_talkers(call));
-    require!(talkers.len() <= most, "{talkers:?} talk at once, and {:?} allows {most}", config.mode);
-    require!(queue.len() <= usize::from(config.queue_depth) + 5 * most, "the queue {queue:?} is over its bound");
+    let config = &model.calls[call];
+    let max = model.max_talkers(call);
+    require!(talkers.len() <= max, "{talkers:?} talk at once, and {:?} allows {max}", config.mode);
+    require!(queue.len() <= usize::from(config.queue_depth) + 5 * max, "the queue {queue:?} is over its bound");
     let all = || talkers.iter().chain(queue);
     for &member in all() {
         require!(model.may_talk(member), "m{member} talks or waits without the right to");
@@ -241,7 +246,7 @@ fn check_limits(model: &Model, call: usize, talkers: &[usize], queue: &[usize]) 
     Ok(())
 }
 
-/// By rank, then by age: nobody overtakes an equal.
+/// Checks that the queue is ordered by rank and then by age, so that nobody overtakes a request of equal rank.
 fn check_order(before: &Floor, after: &Floor, someone_asked: bool) -> Verdict {
     let old_place = |entry| before.queue.iter().position(|&old| old == entry);
     for pair in after.queue.windows(2) {
@@ -265,7 +270,8 @@ fn check_nobody_passed_over(
 ) -> Verdict {
     let old_place = |entry| before.queue.iter().position(|&old| old == entry);
     for &waiting in &after.queue {
-        // Where there are several places, an equal may pass one who cannot use the free one.
+        // With several talkers, a request may pass an older one of equal rank that is not allowed to talk beside
+        // others.
         let older = model.calls[call].mode == FloorMode::Single
             && old_place(waiting).zip(old_place(granted)).is_some_and(|(waiting, granted)| waiting < granted);
         let passed = old_place(waiting).is_some() && (waiting.1 > granted.1 || (waiting.1 == granted.1 && older));

@@ -1,10 +1,11 @@
-//! Speech: from those who may send, to exactly those who should hear it, unchanged and in order.
+//! Checks speech. It must come from members who may send, and reach exactly those who should hear it, unchanged and in
+//! order.
 
 use floorplane_engine::{FloorMode, Hears, Instant};
 use floorplane_wire::RtpView;
 
 use super::messages::knows_one_talker;
-use super::{Oracle, Owed};
+use super::{ExpectedCopy, Oracle};
 use crate::model::Model;
 use crate::network::Packet;
 use crate::user::tag_of;
@@ -25,25 +26,26 @@ impl Oracle {
             return;
         }
         let burst = &mut self.members[sender].burst;
-        (burst.last_heard, burst.first_heard) = (now, burst.first_heard.or(Some(now)));
+        burst.last_heard = now;
+        burst.first_heard = burst.first_heard.or(Some(now));
         self.accepted.insert(tag, packet.bytes.clone());
         let listeners = model.present(call).filter(|&member| {
             let muted = model.members[member].config.participant.hold || self.members[member].media_stopped;
             member != sender && !muted && self.hears(model, member, sender)
         });
-        let owed: Vec<_> = listeners
-            .map(|member| Owed {
+        let expected: Vec<_> = listeners
+            .map(|member| ExpectedCopy {
                 member,
                 bytes: packet.bytes.clone(),
                 broadcast: false,
-                optional: self.is_dormant(model, member),
+                optional: self.is_outside_call(model, member),
             })
             .collect();
-        self.owed.extend(owed);
+        self.expected.extend(expected);
         self.awaits_output = true;
     }
 
-    /// In a dual floor the two talkers hear each other, and the rest whom they are set to.
+    /// In a dual floor the two talkers hear each other, and everyone else hears the talkers that their setting names.
     pub(super) fn hears(&self, model: &Model, listener: usize, talker: usize) -> bool {
         let talkers = &self.floors[model.members[listener].call].talkers;
         let dual =
@@ -61,18 +63,21 @@ impl Oracle {
             tag_of(&RtpView::parse(&packet.bytes).map_err(|error| Violation(format!("media is damaged: {error}")))?);
         let sender = tag.0;
         require!(sender != member, "m{member} is sent its own media");
-        self.totals.copies_abroad += u64::from(model.is_abroad(member));
-        // Those that need not come by unicast may be stepped over, and no others.
-        let stops =
-            |owed: &Owed| owed.member == member && !owed.broadcast && (!owed.optional || owed.bytes == packet.bytes);
-        let in_turn = self.owed.iter().position(stops).filter(|&next| self.owed[next].bytes == packet.bytes);
-        let on_bearer_too =
-            self.owed.iter().any(|owed| owed.member == member && owed.broadcast && owed.bytes == packet.bytes);
+        self.totals.remote_copies += u64::from(model.is_remote(member));
+        // A copy may be skipped only if it did not have to come by unicast.
+        let stops = |expected: &ExpectedCopy| {
+            expected.member == member && !expected.broadcast && (!expected.optional || expected.bytes == packet.bytes)
+        };
+        let in_turn = self.expected.iter().position(stops).filter(|&next| self.expected[next].bytes == packet.bytes);
+        let on_bearer_too = self
+            .expected
+            .iter()
+            .any(|expected| expected.member == member && expected.broadcast && expected.bytes == packet.bytes);
         let kept = self.members[member].joining
             && !model.call_of(member).buffer.is_zero()
             && self.accepted.get(&tag) == Some(&packet.bytes);
         match in_turn {
-            Some(next) => drop(self.owed.remove(next)),
+            Some(next) => drop(self.expected.remove(next)),
             None if kept => {}
             None => {
                 require!(
@@ -85,15 +90,17 @@ impl Oracle {
                 );
             }
         }
-        let (seen, from) = (&self.members[member], &self.members[sender]);
+        let seen = &self.members[member];
+        let from = &self.members[sender];
         let talks = self.floors[model.members[member].call].talkers.contains(&member) || seen.just_talked;
-        // A Floor Granted goes ahead of waiting media, so with a new one the old SSRC is forgotten here.
+        // A Floor Granted overtakes waiting media, so just after a new grant the SSRC of that media is no longer known
+        // here.
         let ssrc_is_known = model.members[sender].has_floor_port()
             && model.members[sender].session.is_none()
             && from.ssrc.is_some()
             && !from.just_granted
             && !knows_one_talker(model, member);
-        // Its bearer may be ahead of its unicast, or behind.
+        // A listener on a bearer is not checked, because its broadcasts may be ahead of its unicast or behind it.
         if self.is_kept_informed(model, member) && !talks && seen.bearers == 0 && !seen.just_switched {
             let announced = seen.told.talkers().any(|ssrc| !ssrc_is_known || Some(ssrc) == from.ssrc);
             require!(announced, "m{member} is sent {tag:?} without having been told that m{sender} talks");
@@ -103,7 +110,11 @@ impl Oracle {
 
     pub(super) fn check_no_copy_is_missing(&mut self, model: &Model) -> Verdict {
         let in_call = |member: usize| model.members[member].is_present() && !self.members[member].turned_down;
-        let missing = self.owed.drain(..).find(|owed| in_call(owed.member) && !owed.broadcast && !owed.optional);
-        missing.map_or(Ok(()), |owed| Err(Violation(format!("m{} was not sent a talker's packet", owed.member))))
+        let missing = self
+            .expected
+            .drain(..)
+            .find(|expected| in_call(expected.member) && !expected.broadcast && !expected.optional);
+        missing
+            .map_or(Ok(()), |expected| Err(Violation(format!("m{} was not sent a talker's packet", expected.member))))
     }
 }

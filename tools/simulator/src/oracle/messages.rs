@@ -1,4 +1,4 @@
-//! Floor messages: what each may hold, and that together they tell every member the truth.
+//! Checks floor messages: what each may contain, and that together they give every member the true state of the floor.
 
 use floorplane_engine::{CallKind, FloorMode, Instant, RevokeCause};
 use floorplane_wire::mcpt::{FloorIndicator, MessageType, MessageView};
@@ -20,7 +20,8 @@ impl Oracle {
         self.totals.floor_messages += 1;
         let message = MessageView::parse_first(&packet.bytes)
             .map_err(|error| Violation(format!("a message is damaged: {error}")))?;
-        let (call, rights) = (model.call_of(member), &model.members[member].config.participant);
+        let call = model.call_of(member);
+        let rights = &model.members[member].config.participant;
         require!(
             !rights.legacy || message.fields().all(|field| field.id() <= 14),
             "legacy m{member} is sent a later field"
@@ -41,19 +42,21 @@ impl Oracle {
                 last.is_none_or(|last| sequence > last),
                 "m{member} is sent the sequence number {sequence} after {last:?}"
             );
-            seen.rogue = false;
+            seen.sends_unpermitted = false;
         }
-        let (talks, is_queued) = (floor.talkers.contains(&member), floor.queue.iter().any(|queued| queued.0 == member));
+        let talks = floor.talkers.contains(&member);
+        let is_queued = floor.queue.iter().any(|queued| queued.0 == member);
         match message.message_type() {
             MessageType::Granted => {
                 require!(talks || seen.just_talked, "m{member} is sent Floor Granted without having the floor");
-                (seen.unsent_grants, seen.ssrc, seen.rogue) =
-                    (seen.unsent_grants.saturating_sub(1), message.ssrc(), false);
+                seen.unsent_grants = seen.unsent_grants.saturating_sub(1);
+                seen.ssrc = message.ssrc();
+                seen.sends_unpermitted = false;
             }
             MessageType::Revoke
                 if message.reject_cause().is_some_and(|reject| reject.cause == RevokeCause::NO_PERMISSION.0) =>
             {
-                seen.rogue = true;
+                seen.sends_unpermitted = true;
             }
             MessageType::Idle if message.indicator().is_none_or(|bits| !bits.contains(FloorIndicator::DUAL_FLOOR)) => {
                 require!(
@@ -69,7 +72,7 @@ impl Oracle {
         Ok(())
     }
 
-    /// With no loss, every listener would know exactly whom it hears.
+    /// Checks that, if no message were lost, every listener would know exactly whom it hears.
     pub(super) fn check_everyone_is_told(&mut self, model: &Model) -> Verdict {
         for (call, floor) in self.floors.iter().enumerate() {
             let ssrcs: Vec<_> = floor.talkers.iter().filter_map(|&talker| self.members[talker].ssrc).collect();
@@ -78,14 +81,14 @@ impl Oracle {
                 "talkers share an SSRC"
             );
             for member in model.present(call) {
-                let asleep = self.is_dormant(model, member) || self.members[member].just_switched;
+                let may_miss_messages = self.is_outside_call(model, member) || self.members[member].just_switched;
                 let seen = &mut self.members[member];
                 let several = matches!(model.calls[call].mode, FloorMode::Dual | FloorMode::MultiTalker);
                 seen.unsure &= !floor.talkers.is_empty() || seen.told.talkers().count() > 0;
-                seen.unsure |= several && seen.bearers != 0 && model.is_abroad(member);
+                seen.unsure |= several && seen.bearers != 0 && model.is_remote(member);
                 let unsent = std::mem::take(&mut seen.unsent_grants);
                 require!(
-                    unsent == 0 || asleep || !model.members[member].has_floor_port(),
+                    unsent == 0 || may_miss_messages || !model.members[member].has_floor_port(),
                     "m{member} was not sent its Floor Granted"
                 );
                 if floor.talkers.contains(&member) || !self.is_kept_informed(model, member) {
@@ -94,7 +97,8 @@ impl Oracle {
                 let heard: Vec<_> = floor.talkers.iter().filter(|&&talker| self.hears(model, member, talker)).collect();
                 let told: Vec<_> = self.members[member].told.talkers().collect();
                 let named = |talker: &&usize| self.members[**talker].ssrc.is_none_or(|ssrc| told.contains(&ssrc));
-                // The queued are spared the Floor Idle that would take the holder off their display.
+                // Queued members get no Floor Idle, so in a dual floor they may still show a holder whom they no longer
+                // hear.
                 let may_know_more = model.calls[call].mode == FloorMode::Dual && heard.len() < floor.talkers.len();
                 let right = if knows_one_talker(model, member) && !heard.is_empty() {
                     told.len() == 1 && heard.iter().any(named)
@@ -111,9 +115,9 @@ impl Oracle {
         let leg = &model.members[member];
         leg.has_floor_port()
             && model.has_floor_control(leg.call)
-            && !self.members[member].rogue
+            && !self.members[member].sends_unpermitted
             && !self.members[member].unsure
-            && !self.is_dormant(model, member)
+            && !self.is_outside_call(model, member)
     }
 }
 

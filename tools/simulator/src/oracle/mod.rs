@@ -1,4 +1,5 @@
-//! Judges the engine from outside: by its inputs, its packets, its events and the floor that it reports.
+//! The oracle checks the engine from outside, by its inputs, its packets, its events and the floor state that it
+//! reports.
 
 mod bearers;
 mod floor;
@@ -18,7 +19,7 @@ use floorplane_wire::Content;
 use floorplane_wire::mcpt::{MessageType, MessageView};
 
 use crate::model::{Ask, Model, Rank, Way};
-use crate::network::{LONGEST_DELAY, Packet};
+use crate::network::{MAX_DELAY, Packet};
 use crate::{Verdict, require};
 
 const RELEARN_AFTER: Duration = Duration::from_secs(30);
@@ -32,24 +33,24 @@ pub(crate) enum Input {
         member: usize,
         request_floor: bool,
     },
-    /// Another change by the controller.
+    /// Any other change by the controller.
     Change,
     Other,
 }
 
-/// How much has happened, to show that runs are not empty.
+/// Counts of what has happened, to show that the runs cover the hard cases.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Totals {
     pub grants: u64,
     pub queued: u64,
     pub preemptions: u64,
-    /// Grants made while another was talking.
+    /// Grants that were made while someone else was talking.
     pub overlaps: u64,
     pub floor_messages: u64,
     pub media_copies: u64,
-    /// Copies for which a broadcast stood in.
+    /// Copies that a broadcast has replaced.
     pub copies_by_bearer: u64,
-    pub copies_abroad: u64,
+    pub remote_copies: u64,
     pub connects: u64,
     pub take_overs: u64,
 }
@@ -63,7 +64,7 @@ impl AddAssign for Totals {
         self.floor_messages += other.floor_messages;
         self.media_copies += other.media_copies;
         self.copies_by_bearer += other.copies_by_bearer;
-        self.copies_abroad += other.copies_abroad;
+        self.remote_copies += other.remote_copies;
         self.connects += other.connects;
         self.take_overs += other.take_overs;
     }
@@ -75,68 +76,71 @@ struct Floor {
     queue: Vec<(usize, Rank)>,
 }
 
-/// What is known of one member.
+/// What the oracle knows of one member.
 #[derive(Debug)]
 struct Seen {
     transport: Transport,
-    /// By channel: its address behind NAT, and when that was last heard from.
+    /// For each channel, the member's address behind its NAT, and when a packet last came from it.
     learned: [Option<(SocketAddr, Instant)>; 2],
-    /// By channel: the address that it had when it last moved, and when that was.
-    former: [Option<(SocketAddr, Instant)>; 2],
-    /// The request that it talks or waits by.
+    /// For each channel, the address that the member had before it last moved, and when it moved.
+    previous: [Option<(SocketAddr, Instant)>; 2],
+    /// The request by which the member talks or waits.
     ask: Option<Ask>,
     /// An implicit request that has not been decided yet.
     implicit: Option<Ask>,
     burst: floor::Burst,
-    /// Grants that no Floor Granted has been sent for yet.
+    /// How many of the member's grants have not had their Floor Granted yet.
     unsent_grants: u32,
-    /// The SSRC in its latest Floor Granted.
+    /// The SSRC in the member's latest Floor Granted.
     ssrc: Option<Ssrc>,
     sequence: Option<u16>,
-    /// Gets every message, in order, so it shows what the member has been told.
+    /// A handset that gets every message for the member, in order, and so shows what the member has been told.
     told: Handset,
-    /// It has sent without the floor, and has been told nothing since.
-    rogue: bool,
+    /// The member has been revoked for sending without the floor, and has been told nothing since.
+    sends_unpermitted: bool,
     media_stopped: bool,
-    /// It has just joined, and may be sent speech that was kept for it.
+    /// The member has just joined, and may be sent buffered speech.
     joining: bool,
-    /// Its burst has begun or ended, or it has been queued, since the engine last had nothing to send.
+    /// These three say whether the member's burst has begun, its burst has ended, or it has been queued, since the
+    /// workers last had nothing to send.
     just_granted: bool,
     just_talked: bool,
     just_queued: bool,
-    /// Since then it has been on these bearers, a bit for each; and its way has changed, or its session has woken.
+    /// One bit for each bearer that the member has listened on since then. The next field says that it has changed
+    /// bearer, or that its session has just been sent Connect.
     bearers: u8,
     just_switched: bool,
-    /// Messages with no sequence number may have overtaken others on its two ways. Floor Idle sets it right.
+    /// A message without a sequence number may have overtaken another, one by broadcast and one by unicast. The
+    /// member's display is then not checked until the floor is idle.
     unsure: bool,
-    /// How many Connect and Disconnect messages were sent for it.
+    /// How many Connect and how many Disconnect messages have been sent for the member.
     session_messages: [u8; 2],
-    /// Its session's client has refused the call, or never answered.
+    /// The client of the member's session has refused the call or never answered.
     turned_down: bool,
 }
 
 /// A copy that a member should get.
 #[derive(Debug)]
-struct Owed {
+struct ExpectedCopy {
     member: usize,
     bytes: Rc<[u8]>,
-    /// It has gone out on the member's bearer.
+    /// The packet has been broadcast on the member's bearer.
     broadcast: bool,
-    /// The member's session may not be ready for it.
+    /// The copy need not be sent, because the member's session may not be ready for it.
     optional: bool,
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Oracle {
     floors: Vec<Floor>,
-    /// The kind of each call when its floor was last judged.
+    /// The kind of each call when its floor was last checked.
     kinds: Vec<CallKind>,
     members: Vec<Seen>,
-    /// Media from those who may send, by its tag.
+    /// The media packets from members who may send, by their [tag](crate::user::tag_of).
     accepted: BTreeMap<(usize, u32), Rc<[u8]>>,
-    /// In order.
-    owed: Vec<Owed>,
-    air: bearers::Air,
+    /// The copies that are still to be sent, in order.
+    expected: Vec<ExpectedCopy>,
+    broadcasts: bearers::Broadcasts,
     awaits_output: bool,
     pub(crate) totals: Totals,
 }
@@ -151,7 +155,7 @@ impl Oracle {
         self.members.push(Seen {
             transport: Transport::default(),
             learned: [None; 2],
-            former: [None; 2],
+            previous: [None; 2],
             ask: None,
             implicit: None,
             burst: floor::Burst::default(),
@@ -159,7 +163,7 @@ impl Oracle {
             ssrc: None,
             sequence: None,
             told: Handset::new(Ssrc(0)),
-            rogue: false,
+            sends_unpermitted: false,
             media_stopped: false,
             joining: false,
             just_granted: false,
@@ -173,12 +177,12 @@ impl Oracle {
         });
     }
 
-    /// Something has happened since the engine's output was last judged.
+    /// Whether anything has happened since the workers' output was last checked as a whole.
     pub(crate) fn awaits_output(&self) -> bool {
         self.awaits_output
     }
 
-    /// The controller is about to put a leg.
+    /// Called just before the controller puts a leg. Returns what that means for the floor.
     pub(crate) fn expect_leg(
         &mut self,
         now: Instant,
@@ -187,21 +191,24 @@ impl Oracle {
         request_floor: bool,
         joins: bool,
     ) -> Input {
-        let (seen, leg) = (&mut self.members[member], &model.members[member]);
+        let seen = &mut self.members[member];
+        let leg = &model.members[member];
         if seen.transport.floor.is_none() || !leg.has_floor_port() {
-            (seen.told, seen.rogue) = (Handset::new(Ssrc(0)), false);
+            seen.told = Handset::new(Ssrc(0));
+            seen.sends_unpermitted = false;
         }
         let bearer = model.bearer_of(member).map_or(0, |bearer| 1 << bearer);
         seen.just_switched |= seen.bearers != bearer;
         seen.bearers |= bearer;
         if seen.transport != leg.config.transport {
-            let (old, new) = (std::mem::replace(&mut seen.transport, leg.config.transport), leg.config.transport);
+            let old = std::mem::replace(&mut seen.transport, leg.config.transport);
+            let new = leg.config.transport;
             for (channel, same) in [old.media == new.media, old.floor == new.floor].into_iter().enumerate() {
-                seen.former[channel] = seen.learned[channel].map(|(at, _)| (at, now)).or(seen.former[channel]);
+                seen.previous[channel] = seen.learned[channel].map(|(at, _)| (at, now)).or(seen.previous[channel]);
                 seen.learned[channel].take_if(|_| !same || old.nat_ip != new.nat_ip);
             }
         }
-        // One that was made before the member had an address counts from its join.
+        // A request that was made before the member had an address counts as made with its join.
         if request_floor || (joins && seen.implicit.is_some()) {
             seen.implicit = Some(model.implicit(member, if joins { Way::WithJoin } else { Way::Upgrade }));
         }
@@ -215,10 +222,10 @@ impl Oracle {
         }
     }
 
-    /// A leg's worker is about to get a packet. Returns the member from whom the call should get it.
+    /// Called just before a leg's worker gets a packet. Returns the member from whom the call should get it.
     pub(crate) fn sender_of(&mut self, now: Instant, model: &Model, packet: &Packet) -> Option<usize> {
         let member = model.member_at(packet.remote.ip()).filter(|&member| model.members[member].is_present())?;
-        if !self.accepts(now, member, packet) || self.is_dormant(model, member) {
+        if !self.accepts(now, member, packet) || self.is_outside_call(model, member) {
             return None;
         }
         let flowing = MessageView::parse_first(&packet.bytes).ok().and_then(|message| message.media_flow());
@@ -228,7 +235,7 @@ impl Oracle {
         Some(member)
     }
 
-    /// A call is about to get a member's packet.
+    /// Called just before a call gets a member's packet. Returns what that means for the floor.
     pub(crate) fn expect(&mut self, now: Instant, model: &Model, member: usize, packet: &Packet) -> Input {
         let channel = packet.port.channel;
         if channel == Channel::Media {
@@ -248,7 +255,7 @@ impl Oracle {
         }
     }
 
-    /// Judges one packet that the engine sends.
+    /// Checks one packet that a worker has sent.
     pub(crate) fn check_sent(&mut self, model: &Model, packet: &Packet) -> Verdict {
         if let Some(message) = crate::sessions::session_message(packet) {
             return self.check_session_message(model, message);
@@ -256,7 +263,7 @@ impl Oracle {
         let Some(member) = packet.member.filter(|&member| model.members[member].is_present()) else {
             return Err(crate::Violation(format!("a packet goes to {}, who has left or never joined", packet.remote)));
         };
-        require!(!self.is_dormant(model, member), "m{member} is sent a packet of the call ahead of its Connect");
+        require!(!self.is_outside_call(model, member), "m{member} is sent a packet of the call ahead of its Connect");
         let transport = model.members[member].config.transport;
         let given = [transport.media, transport.floor][packet.port.channel as usize];
         let learned = self.members[member].learned[packet.port.channel as usize].map(|(at, _)| at);
@@ -269,21 +276,25 @@ impl Oracle {
         }
     }
 
-    /// The engine has nothing more to send.
+    /// Called when the workers have nothing more to send. Checks that nothing is missing.
     pub(crate) fn check_all_sent(&mut self, model: &Model) -> Verdict {
         self.awaits_output = false;
         self.check_no_copy_is_missing(model)?;
         self.check_everyone_is_told(model)?;
         for (member, seen) in self.members.iter_mut().enumerate() {
-            (seen.joining, seen.just_granted, seen.just_talked, seen.just_queued, seen.just_switched) =
-                Default::default();
+            seen.joining = Default::default();
+            seen.just_granted = Default::default();
+            seen.just_talked = Default::default();
+            seen.just_queued = Default::default();
+            seen.just_switched = Default::default();
             seen.bearers = model.bearer_of(member).map_or(0, |bearer| 1 << bearer);
         }
         Ok(())
     }
 
-    /// Behind NAT, a member's port is the first that is seen. Another takes its place only when it has
-    /// long been silent, or was seen only in stragglers from before a move.
+    /// Whether the node should accept a packet from this address. Behind a NAT, the member's port is the first one
+    /// seen. Another replaces it only after a long silence, or if it was seen only in delayed packets from before a
+    /// move.
     fn accepts(&mut self, now: Instant, member: usize, packet: &Packet) -> bool {
         let seen = &mut self.members[member];
         let channel = packet.port.channel as usize;
@@ -292,9 +303,9 @@ impl Oracle {
             return packet.remote == given;
         }
         let accepted = seen.learned[channel].is_none_or(|(at, heard)| {
-            let straggled =
-                seen.former[channel].is_some_and(|(old, moved)| old == at && heard.since(moved) < LONGEST_DELAY);
-            at == packet.remote || straggled || now.since(heard) >= RELEARN_AFTER
+            let was_only_delayed =
+                seen.previous[channel].is_some_and(|(old, moved)| old == at && heard.since(moved) < MAX_DELAY);
+            at == packet.remote || was_only_delayed || now.since(heard) >= RELEARN_AFTER
         });
         if accepted {
             seen.learned[channel] = Some((packet.remote, now));

@@ -1,4 +1,4 @@
-//! Connect and Disconnect: each at its time, and no more often than its counter allows.
+//! Checks that Connect and Disconnect are sent in the right order, and no more often than their counters allow.
 
 use floorplane_engine::{Event, EventKind};
 use floorplane_wire::mcpc::Message;
@@ -9,13 +9,15 @@ use crate::node::REPEATS;
 use crate::{Verdict, Violation, require};
 
 impl Oracle {
-    /// Its session's client has not been sent Connect, or has turned it down, so nothing of the call may pass.
-    pub(super) fn is_dormant(&self, model: &Model, member: usize) -> bool {
+    /// Whether no packets of the call may pass, because the member's session has not been sent Connect or has turned it
+    /// down.
+    pub(super) fn is_outside_call(&self, model: &Model, member: usize) -> bool {
         let seen = &self.members[member];
         model.members[member].session.is_some() && (seen.session_messages[0] == 0 || seen.turned_down)
     }
 
-    /// Returns the members whom call control should now remove.
+    /// Notes the sessions that have refused or not answered, and returns their members, which call control should now
+    /// remove.
     pub(crate) fn turned_down(&mut self, model: &Model, events: &[Event]) -> Vec<usize> {
         let refusals =
             events.iter().filter(|event| matches!(event.kind, EventKind::Refused { .. } | EventKind::Unanswered));
@@ -41,7 +43,7 @@ impl Oracle {
             self.awaits_output = true;
         } else {
             require!(*connects > 0, "m{member} is sent Disconnect without a Connect");
-            // A next call that is waiting may bring one more.
+            // One more Disconnect than the counter allows may be sent if the session's next call is waiting.
             *disconnects += 1;
             let session = model.members[member].session.map(|session| &model.sessions[session]);
             let superseded = session.is_some_and(|session| session.member != Some(member));

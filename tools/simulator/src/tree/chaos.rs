@@ -1,4 +1,4 @@
-//! What happens to a tree at random.
+//! The random actions in the first part of a tree's run.
 
 use std::time::Duration;
 
@@ -13,10 +13,10 @@ const STEPS: u32 = 60;
 impl World<'_> {
     pub(super) fn chaos(&mut self) -> Verdict {
         for _ in 0..STEPS {
-            let user = self.dice.roll(0..self.users.len() as u32) as usize;
-            let call = self.dice.roll(1..self.groups.len() as u32) as usize;
-            match self.dice.roll(0..24) {
-                0 => self.groups[call].cut_until = self.now + self.dice.millis(0..6000),
+            let user = self.rng.range(0..self.users.len() as u32) as usize;
+            let call = self.rng.range(1..self.groups.len() as u32) as usize;
+            match self.rng.range(0..24) {
+                0 => self.groups[call].cut_until = self.now + self.rng.millis(0..6000),
                 1 | 2 if !self.groups[call].is_joined => self.join(call),
                 1 => {
                     self.totals.partings_in_mid_burst += u64::from(!self.floor(call).talkers.is_empty());
@@ -32,32 +32,34 @@ impl World<'_> {
                     self.put_user(user);
                 }
                 6 => {
-                    self.groups[call - 1].config.mode = self.dice.pick(&[FloorMode::Single, FloorMode::CutIn]);
+                    self.groups[call - 1].config.mode = self.rng.pick(&[FloorMode::Single, FloorMode::CutIn]);
                     self.put_call(call - 1);
                 }
                 7 => {
-                    let other = format!("user{}", self.dice.roll(0..self.users.len() as u32));
-                    self.users[user].send_odd_message(&other, &mut self.dice);
+                    let other = format!("user{}", self.rng.range(0..self.users.len() as u32));
+                    self.users[user].send_odd_message(&other, &mut self.rng);
                 }
-                8 => self.users[user].sends_until = self.now + self.dice.millis(0..3000),
+                8 => self.users[user].sends_until = self.now + self.rng.millis(0..3000),
                 9..=11 => self.users[user].handset.release(self.now),
                 _ => {
-                    let (priority, length) = (self.dice.pick(&[0, 5, 5, 200]), self.dice.millis(0..10_000));
+                    let priority = self.rng.pick(&[0, 5, 5, 200]);
+                    let length = self.rng.millis(0..10_000);
                     self.users[user].press(self.now, priority, length);
                 }
             }
-            let pause = self.dice.pick(&[0, 5, 50, 500, 1500]);
+            let pause = self.rng.pick(&[0, 5, 50, 500, 1500]);
             self.run_for(Duration::from_millis(pause))?;
         }
         Ok(())
     }
 
-    /// New engines go on from the live state. What is crossing a link is lost, as it may be in life.
+    /// Replaces the workers with new ones that continue from the live state. Messages in flight over a link are lost,
+    /// as they may be in a real take-over.
     fn take_over(&mut self) -> Verdict {
         self.note(format_args!("take-over"));
         self.totals.take_overs += 1;
         (0..self.workers.len()).for_each(|worker| self.drive(worker));
-        self.crossings.clear();
+        self.worker_messages.clear();
         let exports = exports(self.command_all(|| Command::Export));
         self.workers = new_workers(exports.len());
         for call in 0..self.groups.len() {

@@ -1,7 +1,8 @@
-//! One floor across several calls, each joined to the next by a bad network or by a link.
+//! Simulates one floor across several calls, each joined to its upstream by a bad network or by a link.
 //!
-//! In the chaos, users talk while the ways between the calls lose packets, are cut, and are taken away and made again.
-//! Then every way is cut, and each call must serve its own users. Then all heal, and must be one floor again.
+//! First, users talk while the connections between calls lose packets, are cut, and are removed and made again. Then
+//! every network connection is cut, and each call must serve its own users. Finally all connections heal, and the calls
+//! must share one floor again.
 
 mod chaos;
 mod probe;
@@ -12,16 +13,16 @@ use std::ops::AddAssign;
 
 use crate::Violation;
 
-/// What the runs have been through.
+/// Counts of what has happened, to show that the runs cover the hard cases.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Totals {
     pub grants: u64,
     pub preemptions: u64,
     pub silences: u64,
-    /// Of a call from its upstream, while someone talked in it.
+    /// How often a call was separated from its upstream while someone was talking in it.
     pub partings_in_mid_burst: u64,
     pub take_overs: u64,
-    /// Heard in another call than their talker's.
+    /// Packets that were heard in a call other than their talker's.
     pub copies_across: u64,
 }
 

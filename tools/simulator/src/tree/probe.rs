@@ -1,4 +1,4 @@
-//! What must hold after the chaos.
+//! The checks that a tree must pass after its random part.
 
 use std::cmp::Reverse;
 use std::time::Duration;
@@ -10,25 +10,28 @@ use super::Totals;
 use super::world::{World, call_of};
 use crate::{Verdict, Violation, require};
 
-/// Longer than a stray packet, a T1 for each stale request that it may leave, and the probes that follow.
+/// Long enough for a delayed packet to arrive, for T1 to end each stale grant that it causes, and for the probes after
+/// that.
 const TO_REST: Duration = Duration::from_secs(60);
 const MOMENT: Duration = Duration::from_millis(200);
 const FOR_LONG: Duration = Duration::from_secs(3600);
 
 impl World<'_> {
-    /// With its upstream out of reach, a call has a floor of its own within seconds.
+    /// Checks that a call whose upstream is out of reach decides its own floor within seconds, and follows again when
+    /// the upstream is back.
     pub(super) fn probe_apart(&mut self) -> Verdict {
         self.run_for(MOMENT)?;
         for user in 0..self.users.len() {
             self.users[user].handset.release(self.now);
             self.rights[user] = Participant { priority: u8::MAX, ..Participant::new(format!("user{user}").into()) };
-            // This also undoes a stop of its unicast media.
+            // Removing and adding the user also undoes any stop of its unicast media.
             self.remove_user(user);
             self.put_user(user);
         }
         for call in 0..self.groups.len() {
             let group = &mut self.groups[call];
-            (group.config.mode, group.config.timers.stop_talking) = (FloorMode::Single, FOR_LONG);
+            group.config.mode = FloorMode::Single;
+            group.config.timers.stop_talking = FOR_LONG;
             self.put_call(call);
             if call > 0 && !self.groups[call].is_joined {
                 self.join(call);
@@ -58,11 +61,11 @@ impl World<'_> {
         self.come_to_rest()
     }
 
-    /// Everyone asks, and is served in the order of rank and age. One pre-empts.
+    /// Checks that when everyone asks, they are granted in order of rank and age, and that an emergency pre-empts.
     pub(super) fn probe_together(&mut self) -> Verdict {
-        let mut users: Vec<_> = (0..self.users.len()).map(|user| (self.dice.roll(0..1000), user)).collect();
+        let mut users: Vec<_> = (0..self.users.len()).map(|user| (self.rng.range(0..1000), user)).collect();
         users.sort_unstable();
-        let mut asked: Vec<_> = users.iter().map(|&(_, user)| (self.dice.roll(0..3) as u8, user)).collect();
+        let mut asked: Vec<_> = users.iter().map(|&(_, user)| (self.rng.range(0..3) as u8, user)).collect();
         let (_, urgent) = asked.pop().expect("there are users");
         self.rights[urgent].class = Class::Emergency;
         self.put_user(urgent);
@@ -107,7 +110,7 @@ impl World<'_> {
         self.run_for(Duration::from_millis(600))?;
         let packets: Vec<_> = self.heard.keys().copied().collect();
         self.run_for(MOMENT)?;
-        // The first may have been under way before.
+        // The first packet is skipped, because it may have been in flight before the check began.
         let whole = packets.iter().skip(1).all(|tag| tag.0 == talker && self.heard[tag].len() == self.users.len() - 1);
         require!(packets.len() > 1 && whole, "not everyone hears user{talker}, and only that one: {:?}", self.heard);
         let ssrc = self.users[talker].handset.audio_ssrc();

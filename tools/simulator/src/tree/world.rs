@@ -1,4 +1,4 @@
-//! The calls of a tree, their users, and what carries packets between them.
+//! The calls of a tree, their users, and the networks that carry packets between them.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::fmt;
@@ -15,49 +15,49 @@ use floorplane_wire::Content;
 use floorplane_wire::mcpt::MessageView;
 
 use super::Totals;
-use crate::dice::Dice;
 use crate::network::{Network, Packet};
+use crate::rng::Rng;
 use crate::user::{User, tag_of};
 use crate::worker::{OwnedDatagram, SimulatedWorker};
 use crate::{Verdict, require};
 
 const USERS_PER_CALL: usize = 2;
 const PORTS: [u16; 2] = [4000, 4002];
-/// The second octet of an address says what it is, and the last one which.
+/// The second octet of an IP address says what kind of host it is, and the last octet says which one.
 const USER: u8 = 1;
 const UPPER_END: u8 = 2;
 const LOWER_END: u8 = 3;
-/// Between two workers.
-const CROSSING: Duration = Duration::from_millis(2);
+/// The delay of a message between two workers.
+const WORKER_MESSAGE_DELAY: Duration = Duration::from_millis(2);
 
 pub(super) struct Group {
     pub(super) config: CallConfig,
     pub(super) worker: usize,
-    /// The call above it. The first has none.
+    /// The index of the call above this one. The first call has none, and ignores this.
     pub(super) upstream: usize,
     pub(super) is_link: bool,
     pub(super) is_joined: bool,
-    /// Until then nothing passes between it and its upstream, unless they are linked.
+    /// Until this time, no packets pass over the network between the call and its upstream. A link is never cut.
     pub(super) cut_until: Instant,
     pub(super) is_silent: bool,
 }
 
 pub(super) struct World<'a> {
     pub(super) now: Instant,
-    pub(super) dice: Dice,
+    pub(super) rng: Rng,
     pub(super) groups: Vec<Group>,
-    /// Some call began as a multi-talker one.
+    /// At least one call started in multi-talker mode.
     has_had_several: bool,
     pub(super) users: Vec<User>,
     pub(super) rights: Vec<Participant>,
     pub(super) workers: Vec<SimulatedWorker>,
-    pub(super) crossings: VecDeque<(Instant, usize, Direction, WorkerMessage)>,
+    pub(super) worker_messages: VecDeque<(Instant, usize, Direction, WorkerMessage)>,
     pub(super) trunks: Network,
-    /// It loses nothing, so that what goes wrong is between the calls.
+    /// The network between users and their calls. It loses nothing, so that any fault lies between the calls.
     access: Network,
-    /// By packet: who has heard it.
+    /// For each packet, the users who have heard it.
     pub(super) heard: BTreeMap<(usize, u32), BTreeSet<usize>>,
-    /// The packets that have come to each end of a trunk, and those that the network has brought twice.
+    /// The packets that have arrived at each end of a trunk. The next field has those that the network delivered twice.
     carried: BTreeSet<(SocketAddr, (usize, u32))>,
     doubled: BTreeSet<(usize, u32)>,
     /// The users who have been granted the floor, in order.
@@ -80,7 +80,7 @@ fn leg(name: String, ip: IpAddr, participant: Participant) -> LegConfig {
     LegConfig { name: name.into(), transport, participant, expiry: None, protection: None }
 }
 
-/// The ids of the way from a call to its upstream, in the upper call and in the lower.
+/// The leg ids of the connection between a call and its upstream: the one in the upper call, and the one in the lower.
 fn ends(call: usize, is_link: bool) -> [LegId; 2] {
     [100, if is_link { 100 } else { 200 }].map(|base| LegId(base + call as u32))
 }
@@ -89,21 +89,22 @@ pub(super) fn call_of(user: usize) -> usize {
     user / USERS_PER_CALL
 }
 
-/// Call control.
+/// The actions of call control.
 impl<'a> World<'a> {
     pub(super) fn new(seed: u64, trace: Option<&'a mut dyn FnMut(fmt::Arguments<'_>)>) -> Self {
-        let mut dice = Dice::new(seed);
-        let (calls, workers) = (dice.roll(2..6), dice.roll(1..4));
+        let mut rng = Rng::new(seed);
+        let (calls, workers) = (rng.range(2..6), rng.range(1..4));
         let groups = (0..calls).map(|call| {
             let mut config = CallConfig::new(format!("call{call}").into(), Ssrc(0x5e00 + call));
-            config.mode = dice.pick(&[FloorMode::Single, FloorMode::Single, FloorMode::MultiTalker, FloorMode::CutIn]);
-            (config.filter, config.ask_acks) = (dice.percent(20), dice.percent(20));
+            config.mode = rng.pick(&[FloorMode::Single, FloorMode::Single, FloorMode::MultiTalker, FloorMode::CutIn]);
+            config.filter = rng.percent(20);
+            config.ask_acks = rng.percent(20);
             config.timers.stop_talking = Duration::from_secs(8);
             Group {
                 config,
-                worker: dice.roll(0..workers) as usize,
-                upstream: dice.roll(0..call.max(1)) as usize,
-                is_link: dice.percent(30),
+                worker: rng.range(0..workers) as usize,
+                upstream: rng.range(0..call.max(1)) as usize,
+                is_link: rng.percent(30),
                 is_joined: false,
                 cut_until: Instant::default(),
                 is_silent: false,
@@ -113,11 +114,11 @@ impl<'a> World<'a> {
         let users = 0..groups.len() * USERS_PER_CALL;
         let rights = users.clone().map(|user| Participant {
             priority: u8::MAX,
-            class: dice.pick(&[Class::Ordinary, Class::Preemptive, Class::Emergency]),
+            class: rng.pick(&[Class::Ordinary, Class::Preemptive, Class::Emergency]),
             preempt_from: 200,
-            queueing: dice.percent(80),
-            dispatcher: dice.percent(20),
-            privacy: dice.percent(10),
+            queueing: rng.percent(80),
+            dispatcher: rng.percent(20),
+            privacy: rng.percent(10),
             ..Participant::new(format!("user{user}").into())
         });
         let mut world = Self {
@@ -127,10 +128,10 @@ impl<'a> World<'a> {
             has_had_several: groups.iter().any(|group| group.config.mode == FloorMode::MultiTalker),
             groups,
             workers: new_workers(workers as usize),
-            crossings: VecDeque::new(),
-            trunks: Network::bad(&mut dice),
+            worker_messages: VecDeque::new(),
+            trunks: Network::bad(&mut rng),
             access: Network::default(),
-            dice,
+            rng,
             heard: BTreeMap::new(),
             carried: BTreeSet::new(),
             doubled: BTreeSet::new(),
@@ -148,7 +149,9 @@ impl<'a> World<'a> {
 
     pub(super) fn note(&mut self, line: fmt::Arguments<'_>) {
         let millis = self.now.as_nanos() / 1_000_000;
-        self.trace.iter_mut().for_each(|trace| trace(format_args!("{millis:>7} {line}")));
+        if let Some(trace) = &mut self.trace {
+            trace(format_args!("{millis:>7} {line}"));
+        }
     }
 
     /// Sends a command to the worker that has a call and all of its legs.
@@ -210,7 +213,8 @@ impl<'a> World<'a> {
     pub(super) fn part(&mut self, lower: usize) {
         let Group { upstream: upper, is_link, .. } = self.groups[lower];
         self.note(format_args!("call{lower} parts from call{upper}"));
-        (self.groups[lower].is_joined, self.groups[lower].is_silent) = (false, false);
+        self.groups[lower].is_joined = false;
+        self.groups[lower].is_silent = false;
         for (call, id) in [upper, lower].into_iter().zip(ends(lower, is_link)) {
             self.command(
                 call,
@@ -224,7 +228,7 @@ impl<'a> World<'a> {
     }
 }
 
-/// The way of packets.
+/// Moving time and packets.
 impl World<'_> {
     pub(super) fn run_for(&mut self, duration: Duration) -> Verdict {
         let until = self.now + duration;
@@ -233,7 +237,8 @@ impl World<'_> {
             let workers = self.workers.iter().filter_map(|worker| worker.engine().next_deadline());
             let arrivals = [self.trunks.next_arrival(), self.access.next_arrival()].into_iter().flatten();
             let all = workers.chain(arrivals).chain(self.users.iter().filter_map(User::deadline));
-            let Some(next) = all.chain(self.crossings.front().map(|(at, ..)| *at)).min().filter(|&at| at <= until)
+            let Some(next) =
+                all.chain(self.worker_messages.front().map(|(at, ..)| *at)).min().filter(|&at| at <= until)
             else {
                 self.now = until;
                 return Ok(());
@@ -247,8 +252,8 @@ impl World<'_> {
         while let Some(packet) = self.trunks.arrive(now).or_else(|| self.access.arrive(now)) {
             self.deliver(&packet)?;
         }
-        while self.crossings.front().is_some_and(|(at, ..)| *at <= now)
-            && let Some((_, worker, direction, message)) = self.crossings.pop_front()
+        while self.worker_messages.front().is_some_and(|(at, ..)| *at <= now)
+            && let Some((_, worker, direction, message)) = self.worker_messages.pop_front()
         {
             self.workers[worker].queues.inbox[direction as usize].push_back(message);
         }
@@ -258,16 +263,18 @@ impl World<'_> {
                 if let Ok(Content::Rtp(rtp)) = Content::parse(&bytes) {
                     self.heard.insert(tag_of(&rtp), BTreeSet::new());
                 }
-                let (worker, remote) = (self.groups[call_of(user)].worker, self.users[user].address(channel));
+                let worker = self.groups[call_of(user)].worker;
+                let remote = self.users[user].address(channel);
                 let port = floorplane_engine::Port { block: 0, channel };
                 let packet = Packet { to_node: true, member: Some(user), worker, port, remote, bytes: bytes.into() };
-                self.access.send(now, packet, &mut self.dice);
+                self.access.send(now, packet, &mut self.rng);
             }
         }
         (0..self.workers.len()).for_each(|worker| self.drive(worker));
         for call in 0..self.groups.len() {
-            let (talkers, Group { config, is_joined, is_silent, .. }) = (self.floor(call).talkers, &self.groups[call]);
-            // Where several may talk, one whose end has not been heard of may stand beside the next.
+            let talkers = self.floor(call).talkers;
+            let Group { config, is_joined, is_silent, .. } = &self.groups[call];
+            // With several talkers, one whose end has not been announced yet may be listed beside the next.
             let is_told = *is_joined && !is_silent && self.has_had_several;
             let limit = if is_told { MAX_TALKERS.into() } else { config.talker_limit() };
             require!(talkers.len() <= limit, "call{call} has the talkers {talkers:?}");
@@ -283,19 +290,24 @@ impl World<'_> {
             worker.turn(now);
         }
         for (to, direction, message) in worker.queues.outbox.drain(..) {
-            self.crossings.push_back((now + CROSSING, to.0.into(), direction, message));
+            self.worker_messages.push_back((now + WORKER_MESSAGE_DELAY, to.0.into(), direction, message));
         }
         let sent = std::mem::take(&mut worker.queues.sent);
         for event in std::mem::take(&mut worker.queues.events) {
-            let (call, leg) =
-                (event.call.map_or(0, |(call, _)| call.0 as usize), event.leg.map(|(leg, _)| leg.0 as usize));
+            let call = event.call.map_or(0, |(call, _)| call.0 as usize);
+            let leg = event.leg.map(|(leg, _)| leg.0 as usize);
             self.note(format_args!("call{call} leg {leg:?}: {:?}", event.kind));
             let user = leg.filter(|&leg| leg < self.users.len());
             match event.kind {
-                EventKind::Granted { .. } => self.granted.extend(user),
+                EventKind::Granted { .. } => {
+                    if let Some(user) = user {
+                        self.granted.push(user);
+                    }
+                }
                 EventKind::Revoked(RevokeCause::PRE_EMPTED) => self.totals.preemptions += u64::from(user.is_some()),
                 EventKind::Silent => {
-                    (self.groups[call].is_silent, self.totals.silences) = (true, self.totals.silences + 1)
+                    self.groups[call].is_silent = true;
+                    self.totals.silences += 1;
                 }
                 EventKind::Recovered => self.groups[call].is_silent = false,
                 _ => {}
@@ -307,14 +319,14 @@ impl World<'_> {
             let which = usize::from(which);
             if what == USER {
                 let packet = Packet { to_node: false, member: Some(which), worker: 0, port, remote: to, bytes };
-                self.access.send(now, packet, &mut self.dice);
+                self.access.send(now, packet, &mut self.rng);
             } else if self.groups[which].cut_until <= now {
                 let (call, from) =
                     if what == UPPER_END { (self.groups[which].upstream, LOWER_END) } else { (which, UPPER_END) };
                 let worker = self.groups[call].worker;
                 let remote = SocketAddr::new(ip(from, which), to.port());
                 let packet = Packet { to_node: true, member: None, worker, port, remote, bytes };
-                self.trunks.send(now, packet, &mut self.dice);
+                self.trunks.send(now, packet, &mut self.rng);
             }
         }
     }
@@ -330,7 +342,12 @@ impl World<'_> {
             self.note(format_args!("{} {from}: {message:?}", if to_node { "from" } else { "to" }));
         }
         if to_node {
-            self.doubled.extend(tag.filter(|&tag| member.is_none() && !self.carried.insert((from, tag))));
+            if let Some(tag) = tag
+                && member.is_none()
+                && !self.carried.insert((from, tag))
+            {
+                self.doubled.insert(tag);
+            }
             self.workers[worker].queues.received.push_back(packet.datagram());
         } else if let Some(user) = member {
             if let Some(tag @ (talker, _)) = tag {

@@ -1,7 +1,9 @@
-//! What comes down: answers for one party, and the state of the floor for all (§6.5.4.6 to §6.5.4.11).
+//! Handles messages from the upstream: answers for one party, and the state of the floor for everyone (§6.5.4.6 to
+//! §6.5.4.11).
 //!
-//! Floor Taken and Floor Idle are not passed on. They make our talkers the upstream's, and each change of those is
-//! announced as in any call. So one that is repeated changes nothing, and one that is lost is made good by the next.
+//! Floor Taken and Floor Idle are not passed on. They update our list of talkers to match the upstream's, and each
+//! change to that list is announced as in any call. A repeated message therefore changes nothing, and a lost one is
+//! made up for by the next.
 
 use std::time::Duration;
 
@@ -10,11 +12,11 @@ use floorplane_wire::mcpt::{
     Field, FloorIndicator, Location, MessageType, MessageView, Purpose, QueueInfo, Source, TrackInfo,
 };
 
+use super::external_users::ExternalUser;
 use super::forward::Stage;
-use super::guests::Guest;
 use super::track::{Track, references};
 use crate::call::burst::Cause;
-use crate::call::party::GuestId;
+use crate::call::party::ExternalUserId;
 use crate::call::request::{Origin, Request};
 use crate::call::{ANONYMOUS, Call, Context};
 use crate::fanout::Audience;
@@ -22,12 +24,12 @@ use crate::{
     DenyCause, DequeueReason, DropReason, EndReason, EventKind, FloorMode, Instant, LegId, MAX_TALKERS, RevokeCause,
 };
 
-/// An announcement that is up to so many behind the latest, and within so long of it, has been overtaken. Any other
-/// that seems old is from an upstream that has started anew.
+/// An announcement counts as reordered if its number is at most this far behind the latest one and it arrives soon
+/// after it. Any other announcement with an old number is from an upstream that has restarted.
 const OVERTAKEN_BY: u16 = 256;
 const OVERTAKEN_WITHIN: Duration = Duration::from_secs(3);
 
-/// A talker as the upstream names it.
+/// A talker as a Floor Taken from the upstream describes it.
 #[derive(Clone, Copy)]
 struct Named<'a> {
     ssrc: Option<Ssrc>,
@@ -45,7 +47,8 @@ impl Call {
     ) -> Result<(), DropReason> {
         use MessageType::*;
 
-        let (message_type, track) = (message.message_type(), message.track_info());
+        let message_type = message.message_type();
+        let track = message.track_info();
         if matches!(message_type, Request | Release | QueuePositionRequest | RevokeRequest | UnicastMediaFlowControl) {
             return Err(DropReason::Unexpected);
         }
@@ -61,16 +64,19 @@ impl Call {
             (Taken | Idle, ..) => self.follow_announcement(cx, leg, message),
             (ReleaseMultiTalker, ..) => {
                 let gone = self.talkers.iter().position(|talker| Some(talker.ssrc) == message.ssrc());
-                gone.into_iter().for_each(|index| self.end_as_told(cx, index));
+                if let Some(index) = gone {
+                    self.end_burst_for_upstream(cx, index);
+                }
             }
             (QueuePositionInfo, None, _) if message.queued_user_id().is_some() => {
-                self.announce_to_dispatchers(cx, &self.retracked(message, None), None);
+                self.announce_to_dispatchers(cx, &self.with_track_info(message, None), None);
             }
             (QueuedFloorRequests, Some(track), _) if message.purpose() == Some(Purpose::CANCEL_RESULT) => {
                 return self.pass_down(cx, track, message);
             }
             (_, _, Some(index)) => self.follow_answer(cx, index, message),
-            // For one who has left, or asked before a restart. Everyone else would wait for the upstream's T1.
+            // This is for a party that has left, or that asked before a restart. Without a release, everyone else would
+            // have to wait for the upstream's T1.
             (Granted | Revoke, Some(track), None) => self.send_release(cx, Field::TrackInfo(track)),
             (Ack, ..) => {}
             _ => return Err(DropReason::Unexpected),
@@ -78,22 +84,23 @@ impl Call {
         Ok(())
     }
 
-    /// Who gets the upstream's media. It has judged that, so no lost Floor Taken costs the members any speech.
+    /// Returns the audience for media from the upstream. The upstream has already checked the talker, so its media is
+    /// forwarded even if its Floor Taken was lost.
     pub(in crate::call) fn audience_of_upstream(&mut self, cx: &mut Context<'_>, leg: LegId) -> Option<Audience> {
         self.hear_upstream(cx, false);
         if !self.follows() || self.has_claim() {
             return None;
         }
         if self.talkers.iter().all(|talker| talker.leg() != leg) {
-            self.doubt_upstream();
+            self.request_upstream_state();
         }
         Some(Audience::EVERYONE.except(leg))
     }
 
-    /// The forwarded request that a message with this Track Info is about.
+    /// Finds the forwarded request that a message with this Track Info answers.
     pub(super) fn answered_index(&self, track: TrackInfo<'_>) -> Option<usize> {
         self.forwarded().iter().position(|entry| {
-            let below = entry.request.track_info().filter(|_| entry.request.guest.is_some());
+            let below = entry.request.track_info().filter(|_| entry.request.external_user.is_some());
             references(below).chain([entry.request.leg.0]).eq(track.references())
         })
     }
@@ -102,7 +109,8 @@ impl Call {
         use MessageType::*;
 
         let entry = self.forwarded()[index];
-        let (request, cause) = (entry.request, message.reject_cause().map(|reject| reject.cause));
+        let request = entry.request;
+        let cause = message.reject_cause().map(|reject| reject.cause);
         let talker = entry.open().and_then(|request| self.talker_index(request.party()));
         let info = message.queue_info().unwrap_or(QueueInfo { position: QueueInfo::NOT_QUEUED, priority: 0 });
         match (message.message_type(), entry.stage, talker) {
@@ -124,7 +132,7 @@ impl Call {
                 self.send_cancel_notification(cx, &request, message.user_id());
                 self.report(cx, Some(request.leg), EventKind::Dequeued(DequeueReason::Cancelled));
             }
-            // Its Floor Granted was lost, and its burst is over before it began.
+            // The Floor Granted for this request was lost, and the upstream is already revoking it.
             (Revoke, ..) => {
                 self.withdraw(cx, request.party());
                 self.deny(cx, &request, DenyCause::ANOTHER_HAS_PERMISSION);
@@ -136,8 +144,10 @@ impl Call {
     fn follow_position(&mut self, cx: &mut Context<'_>, index: usize, info: QueueInfo) {
         let Some(upstream) = self.upstream_mut() else { return };
         let entry = &mut upstream.forwarded[index];
-        let (before, has_asked) = (entry.position.replace(info.position), std::mem::take(&mut entry.has_asked));
-        let (request, stage) = (entry.request, std::mem::replace(&mut entry.stage, Stage::Queued));
+        let before = entry.position.replace(info.position);
+        let has_asked = std::mem::take(&mut entry.has_asked);
+        let request = entry.request;
+        let stage = std::mem::replace(&mut entry.stage, Stage::Queued);
         if has_asked || before != Some(info.position) {
             cx.fanout.send(cx.call, request.leg, &self.queue_info_message(info, None, request.track_info()), None);
         }
@@ -151,15 +161,18 @@ impl Call {
         let Some(upstream) = self.upstream_mut() else { return };
         upstream.duration = message.duration();
         let entry = &mut upstream.forwarded[index];
-        (entry.stage, entry.ssrc) = (Stage::Granted, message.ssrc().unwrap_or(entry.ssrc));
-        let (mut request, ssrc, was_queued) = (entry.request, entry.ssrc, entry.position.is_some());
+        entry.stage = Stage::Granted;
+        entry.ssrc = message.ssrc().unwrap_or(entry.ssrc);
+        let mut request = entry.request;
+        let ssrc = entry.ssrc;
+        let was_queued = entry.position.is_some();
         request.rank.priority = message.priority().unwrap_or(request.rank.priority);
 
         let is_beside = self.mode() == FloorMode::MultiTalker || is_second_stream(message);
         for index in (0..self.talkers.len()).rev() {
             let talker = &self.talkers[index];
             if talker.party() != request.party() && (!is_beside || talker.ssrc == ssrc) {
-                self.end_as_told(cx, index);
+                self.end_burst_for_upstream(cx, index);
             }
         }
         match self.talker_index(request.party()) {
@@ -183,8 +196,9 @@ impl Call {
         }
         self.note_indicator(message);
         if self.has_claim() {
-            // It is asked for again once the claim has been answered.
-            return self.doubt_upstream();
+            // The announcement is ignored for now, and the floor state is requested again once the claim has been
+            // answered.
+            return self.request_upstream_state();
         }
         let count = match message.message_type() {
             MessageType::Idle => 0,
@@ -193,7 +207,7 @@ impl Call {
         let talkers = || (0..count).map(|index| named(message, index));
         for index in (0..self.talkers.len()).rev() {
             if !talkers().any(|named| self.is_named(index, named)) {
-                self.end_as_told(cx, index);
+                self.end_burst_for_upstream(cx, index);
             }
         }
         for named in talkers() {
@@ -211,41 +225,51 @@ impl Call {
         }
     }
 
-    /// An idle floor has no queue: the upstream has lost ours, or its grants have been lost.
+    /// Sends the queued requests again after a Floor Idle. An idle floor has no queue, so the upstream has lost them or
+    /// its grants were lost.
     fn ask_again(&mut self, cx: &mut Context<'_>) {
         while let Some(index) = self.forwarded().iter().position(|entry| entry.stage == Stage::Queued) {
             self.expect_answer(cx.now);
-            self.upstream_mut().into_iter().for_each(|upstream| upstream.forwarded[index].stage = Stage::Asked);
+            if let Some(upstream) = self.upstream_mut() {
+                upstream.forwarded[index].stage = Stage::Asked;
+            }
             self.send_forwarded(cx, index);
         }
     }
 
     fn add_remote_talker(&mut self, cx: &mut Context<'_>, leg: LegId, named: Named<'_>) {
-        let guest = Guest::new(named.user.filter(|&user| user != ANONYMOUS), named.alias, None);
+        let external_user = ExternalUser::new(named.user.filter(|&user| user != ANONYMOUS), named.alias, None);
         let has_room = self.talkers.len() < MAX_TALKERS.into();
-        let Some(guest) = self.seat_guest(GuestId::STRANGER, guest).filter(|_| has_room) else { return };
-        // The recorder tells the bursts of a leg apart by this time, and one message may bring several.
+        let Some(external_user) =
+            self.register_external_user(ExternalUserId::UNREGISTERED, external_user).filter(|_| has_room)
+        else {
+            return;
+        };
+        // The recorder tells the bursts of a leg apart by this time, and one message may start several bursts, so each
+        // gets a different one.
         let since = cx.now + Duration::from_nanos(self.talkers.len() as u64);
         let mut request = Request::implicit(since, leg, Origin::Console);
-        request.guest = Some(guest);
+        request.external_user = Some(external_user);
         request.set_location(named.location);
         self.grant_as(cx, request, named.ssrc.unwrap_or(leg.generated_ssrc(self.config.ssrc)), Cause::Request);
     }
 
-    fn end_as_told(&mut self, cx: &mut Context<'_>, index: usize) {
+    fn end_burst_for_upstream(&mut self, cx: &mut Context<'_>, index: usize) {
         if self.is_claimed(index) {
             return self.cut_off(cx, index, RevokeCause::PRE_EMPTED);
         }
         let talker = &self.talkers[index];
-        let reason = match () {
-            () if self.is_upstream(talker.leg()) => EndReason::Release,
-            () if talker.is_revoked() => EndReason::Revoked,
-            () => EndReason::Silence,
+        let reason = if self.is_upstream(talker.leg()) {
+            EndReason::Release
+        } else if talker.is_revoked() {
+            EndReason::Revoked
+        } else {
+            EndReason::Silence
         };
         self.end_burst(cx, index, reason);
     }
 
-    /// The upstream may hide a name that is known here.
+    /// Whether `named` describes this talker. The upstream may make a name anonymous that we know.
     fn is_named(&self, index: usize, named: Named<'_>) -> bool {
         let talker = &self.talkers[index];
         named.ssrc.is_none_or(|ssrc| ssrc == talker.ssrc)
@@ -274,11 +298,15 @@ impl Call {
 
     fn note_indicator(&mut self, message: &MessageView<'_>) {
         let bits = message.indicator().unwrap_or(FloorIndicator::NORMAL).without(FloorIndicator::DUAL_FLOOR);
-        self.upstream_mut().into_iter().for_each(|upstream| upstream.indicator = Some(bits.0));
+        if let Some(upstream) = self.upstream_mut() {
+            upstream.indicator = Some(bits.0);
+        }
     }
 
     fn drop_forwarded(&mut self, index: usize) {
-        self.upstream_mut().into_iter().for_each(|upstream| _ = upstream.forwarded.remove(index));
+        if let Some(upstream) = self.upstream_mut() {
+            upstream.forwarded.remove(index);
+        }
     }
 
     fn pass_down(
@@ -289,7 +317,7 @@ impl Call {
     ) -> Result<(), DropReason> {
         let is_below = |(leg, _): &(LegId, _)| self.has_member(*leg) && !self.is_upstream(*leg);
         let (leg, rest) = Track::down(track).filter(is_below).ok_or(DropReason::Unexpected)?;
-        cx.fanout.send(cx.call, leg, &self.retracked(message, rest), None);
+        cx.fanout.send(cx.call, leg, &self.with_track_info(message, rest), None);
         Ok(())
     }
 }
@@ -298,11 +326,14 @@ fn is_second_stream(message: &MessageView<'_>) -> bool {
     message.indicator().is_some_and(|bits| bits.contains(FloorIndicator::DUAL_FLOOR))
 }
 
-/// One of the talkers of a Floor Taken. Its plain fields are the latest's, and a list may be missing for its length.
+/// Reads one talker from a Floor Taken. The plain fields describe the latest talker. A list may be missing if it was
+/// too long for its field.
 fn named<'a>(message: &MessageView<'a>, index: usize) -> Named<'a> {
     let ssrc = message.ssrcs().and_then(|ssrcs| ssrcs.iter().nth(index)).or(message.ssrc());
     if ssrc == message.ssrc() {
-        let (user, alias, location) = (message.granted_party(), message.functional_alias(), message.location());
+        let user = message.granted_party();
+        let alias = message.functional_alias();
+        let location = message.location();
         return Named { ssrc, user, alias, location };
     }
     Named {

@@ -1,4 +1,4 @@
-//! What goes up: requests and releases, which are repeated until the upstream has answered (§6.5.4.2, §6.5.4.3).
+//! Sends requests and releases to the upstream, and repeats them until it answers (§6.5.4.2, §6.5.4.3).
 
 use std::cmp::Reverse;
 
@@ -6,39 +6,40 @@ use floorplane_wire::Ssrc;
 use floorplane_wire::mcpt::{Field, Location, Message, MessageType, MessageView};
 use serde::{Deserialize, Serialize};
 
-use super::MOST_FORWARDED;
-use super::silence::TRIES;
-use super::track::{Track, borrowed_indicator};
+use super::MAX_FORWARDED;
+use super::silence::MAX_TRIES;
+use super::track::{Track, inherited_class_indicator};
 use crate::call::party::Party;
 use crate::call::request::Request;
 use crate::call::{Call, Context};
 use crate::{Class, DenyCause, DropReason, FloorMode, LegId};
 
-/// A request that has gone up. Together they are the standard's passive queue.
+/// A request that has been sent to the upstream. The list of these is the standard's passive floor request queue.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Forwarded {
     pub(super) request: Request,
     pub(super) ssrc: Ssrc,
     pub(super) stage: Stage,
-    /// The position in the queue that its party has last been told.
+    /// The queue position that the party was last told.
     pub(super) position: Option<u8>,
-    /// Its party waits to be told its position, even if that is the same.
+    /// The party has asked for its position, so it is told even if the position has not changed.
     pub(super) has_asked: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Stage {
     Asked,
-    /// Its party had the floor when this call began to follow, and talks on until the upstream has answered.
+    /// The party already had the floor when this call began to follow the upstream. It goes on talking until the
+    /// upstream answers.
     Claimed,
     Queued,
     Granted,
-    /// So many Floor Release messages have been sent. Its party may have left.
+    /// Floor Release has been sent this many times. The party may have left the call.
     Released(u8),
 }
 
 impl Forwarded {
-    /// Its request, unless that is over.
+    /// The request, unless it has been released.
     pub(super) fn open(&self) -> Option<&Request> {
         (!matches!(self.stage, Stage::Released(_))).then_some(&self.request)
     }
@@ -53,12 +54,13 @@ impl Forwarded {
 }
 
 impl Call {
-    /// In place of the decision about a request.
+    /// Sends a request to the upstream instead of deciding it here.
     pub(in crate::call) fn forward(&mut self, cx: &mut Context<'_>, mut request: Request) {
         if !request.may_preempt() && !self.talkers.is_empty() {
-            // The upstream cannot be told that it came with a join.
+            // A request that came with a join must not pre-empt. The upstream cannot be told that, so the request is
+            // sent with the ordinary class.
             request.rank.class = Class::Ordinary;
-            request.rank.is_borrowed = false;
+            request.rank.is_inherited = false;
         }
         let outranks = |other: &Forwarded| other.stage != Stage::Asked || request.rank > other.request.rank;
         let is_repeat = self.forwarded_index(request.party()).is_some();
@@ -71,14 +73,16 @@ impl Call {
         }
     }
 
-    /// Asks the upstream for the floor that a talker has already, if there is one that decides.
+    /// If the call follows an upstream, asks it for the floor on behalf of a party that is already talking.
     pub(in crate::call) fn claim(&mut self, cx: &mut Context<'_>, index: usize) {
         let talker = self.talkers[index];
-        // One that cannot go up is heard only here, until the upstream names another.
-        _ = self.follows().then(|| self.send_up(cx, talker.request, talker.ssrc, Stage::Claimed));
+        // If the request cannot be sent, the talker is heard only in this call, until the upstream announces another.
+        if self.follows() {
+            _ = self.send_up(cx, talker.request, talker.ssrc, Stage::Claimed);
+        }
     }
 
-    /// Tells the upstream that the party neither talks nor waits. Returns its request, if it was waiting.
+    /// Sends the upstream a Floor Release for the party. Returns the party's request if it was waiting.
     pub(in crate::call) fn withdraw(&mut self, cx: &mut Context<'_>, party: Party) -> Option<Request> {
         let index = self.forwarded_index(party)?;
         self.expect_answer(cx.now);
@@ -89,7 +93,7 @@ impl Call {
         waiting
     }
 
-    /// Returns whether the party waits for the upstream, which will answer.
+    /// Asks the upstream for a party's queue position. Returns `false` if the party is not waiting for the upstream.
     pub(in crate::call) fn forward_position_request(&mut self, cx: &mut Context<'_>, party: Party) -> bool {
         let index = self.forwarded_index(party).filter(|&index| self.forwarded()[index].is_waiting());
         let Some((index, upstream)) = index.zip(self.upstream_mut()) else { return false };
@@ -98,7 +102,7 @@ impl Call {
         true
     }
 
-    /// For a dispatcher's message, about a queue or a talker that the upstream has.
+    /// Forwards a dispatcher's message to the upstream, which has the queue and the talkers.
     pub(in crate::call) fn forward_message(
         &self,
         cx: &mut Context<'_>,
@@ -107,7 +111,7 @@ impl Call {
     ) -> Result<(), DropReason> {
         let track = Track::up(from, message.track_info(), Class::Ordinary, false).ok_or(DropReason::Oversized)?;
         let upstream = self.upstream_leg().ok_or(DropReason::Unexpected)?;
-        cx.fanout.send(cx.call, upstream, &self.retracked(message, Some(track)), None);
+        cx.fanout.send(cx.call, upstream, &self.with_track_info(message, Some(track)), None);
         Ok(())
     }
 
@@ -115,27 +119,27 @@ impl Call {
         self.forwarded().iter().filter_map(Forwarded::open)
     }
 
-    /// The requests that wait for an answer or in the upstream's queue.
+    /// The requests that wait for the upstream's answer or in its queue.
     pub(in crate::call) fn waiting_upstream(&self) -> impl Iterator<Item = &Request> {
         self.forwarded().iter().filter(|entry| entry.is_waiting()).map(|entry| &entry.request)
     }
 
-    /// Those of them that have been told a position.
+    /// The waiting requests for which the upstream has given a queue position.
     pub(in crate::call) fn queued_upstream(&self) -> impl Iterator<Item = &Request> {
         let is_queued = |entry: &&Forwarded| entry.is_waiting() && entry.position.is_some();
         self.forwarded().iter().filter(is_queued).map(|entry| &entry.request)
     }
 
-    pub(in crate::call) fn restore_borrowed_classes_upstream(&mut self) {
+    pub(in crate::call) fn restore_inherited_classes_upstream(&mut self) {
         for index in 0..self.forwarded().len() {
-            let is_borrowed = self.forwarded()[index].open().is_some_and(|request| self.rank(request).is_borrowed);
+            let is_inherited = self.forwarded()[index].open().is_some_and(|request| self.rank(request).is_inherited);
             if let Some(upstream) = self.upstream_mut() {
-                upstream.forwarded[index].request.rank.is_borrowed = is_borrowed;
+                upstream.forwarded[index].request.rank.is_inherited = is_inherited;
             }
         }
     }
 
-    /// Takes out the request that the upstream would serve next.
+    /// Removes and returns the waiting request that the upstream would serve next.
     pub(super) fn take_next_forwarded(&mut self) -> Option<Forwarded> {
         let forwarded = &mut self.upstream_mut()?.forwarded;
         let waiting = forwarded.iter().enumerate().filter(|(_, entry)| entry.is_waiting());
@@ -143,24 +147,31 @@ impl Call {
         Some(forwarded.remove(index))
     }
 
-    /// Returns whether there was anything to repeat.
+    /// Repeats every request and release that has no answer yet. Returns whether there was any.
     pub(super) fn repeat_unanswered(&mut self, cx: &mut Context<'_>) -> bool {
         let Some(upstream) = self.upstream_mut() else { return false };
         upstream.forwarded.retain_mut(|entry| match &mut entry.stage {
             Stage::Released(sent) => {
                 *sent = sent.saturating_add(1);
-                *sent <= TRIES
+                *sent <= MAX_TRIES
             }
             _ => true,
         });
-        let unanswered = (0..self.forwarded().len()).filter(|&index| self.forwarded()[index].is_unanswered());
-        unanswered.map(|index| self.send_forwarded(cx, index)).count() > 0
+        let mut has_repeated = false;
+        for index in 0..self.forwarded().len() {
+            if self.forwarded()[index].is_unanswered() {
+                self.send_forwarded(cx, index);
+                has_repeated = true;
+            }
+        }
+        has_repeated
     }
 
-    /// Finds out about requests that are gone, or have moved up. A server below does so for its own.
+    /// Asks for the position of each queued request, to learn whether it has moved up or been dropped. Downstream
+    /// servers do this for their own users.
     pub(super) fn ask_positions(&self, cx: &mut Context<'_>) {
         for (index, entry) in self.forwarded().iter().enumerate() {
-            if entry.stage == Stage::Queued && entry.request.guest.is_none() {
+            if entry.stage == Stage::Queued && entry.request.external_user.is_none() {
                 self.send_forwarded(cx, index);
             }
         }
@@ -170,16 +181,19 @@ impl Call {
         self.upstream().map_or(&[], |upstream| &upstream.forwarded)
     }
 
-    /// The upstream answers a Floor Release of one who has no request with the state of the floor (§6.3.5.4.5).
+    /// Sends a Floor Release. If its party has no request, the upstream answers with the state of the floor
+    /// (§6.3.5.4.5).
     pub(super) fn send_release(&self, cx: &mut Context<'_>, track: Field<'_>) {
         let mut message = Message::new(MessageType::Release, self.config.ssrc);
         message.ask_ack();
         _ = message.push(track);
-        self.upstream_leg().into_iter().for_each(|upstream| cx.fanout.send(cx.call, upstream, &message, None));
+        if let Some(upstream) = self.upstream_leg() {
+            cx.fanout.send(cx.call, upstream, &message, None);
+        }
     }
 
-    /// The message as ours, with another Track Info or none.
-    pub(super) fn retracked(&self, message: &MessageView<'_>, track: Option<Track>) -> Message {
+    /// Copies a message with our SSRC in its header, and with its Track Info replaced or removed.
+    pub(super) fn with_track_info(&self, message: &MessageView<'_>, track: Option<Track>) -> Message {
         let mut copy = Message::new(message.message_type(), self.config.ssrc);
         let others = message.fields().filter(|field| !matches!(field, Field::TrackInfo(_)));
         for field in others.chain(track.as_ref().map(|track| Field::TrackInfo(track.info()))) {
@@ -188,7 +202,7 @@ impl Call {
         copy
     }
 
-    /// Notes a request in place of its party's earlier one, and sends it.
+    /// Records a request, replacing any earlier one of the same party, and sends it to the upstream.
     pub(super) fn send_up(
         &mut self,
         cx: &mut Context<'_>,
@@ -207,8 +221,9 @@ impl Call {
             entry.position = old.position.filter(|_| old.is_waiting());
             place = old.open().filter(|old| old.rank == request.rank).map(|_| index);
         }
-        if forwarded.len() >= forwarded.capacity().min(MOST_FORWARDED) {
-            // The upstream finds out about that one by its T1, or when it grants it.
+        if forwarded.len() >= forwarded.capacity().min(MAX_FORWARDED) {
+            // Make room by giving up an unanswered release. The upstream notices that party's absence by T1, or when it
+            // grants the request.
             forwarded.remove(forwarded.iter().position(|entry| entry.open().is_none()).ok_or(DenyCause::QUEUE_FULL)?);
         }
         let index = place.unwrap_or(usize::MAX).min(forwarded.len());
@@ -217,23 +232,27 @@ impl Call {
         Ok(())
     }
 
-    /// Sends what its stage calls for.
+    /// Sends the message that the request's stage needs: Floor Request, Floor Queue Position Request or Floor Release.
     pub(super) fn send_forwarded(&self, cx: &mut Context<'_>, index: usize) {
         let Forwarded { request, ssrc, stage, .. } = &self.forwarded()[index];
         let (Some(upstream), Some(track)) = (self.upstream_leg(), self.track_of(request, *stage)) else { return };
-        let (party, track) = (request.party(), Field::TrackInfo(track.info()));
+        let party = request.party();
+        let track = Field::TrackInfo(track.info());
         let (message_type, fields) = match stage {
             Stage::Released(_) => return self.send_release(cx, track),
             Stage::Granted => return,
             Stage::Queued => (MessageType::QueuePositionRequest, [Some(track), None, None, None, None, None, None]),
-            // The upstream has no other way to learn whom it is to announce, and under which SSRC.
+            // The request carries the user's identity and SSRC, because the upstream has no other way to learn what to
+            // announce.
             Stage::Asked | Stage::Claimed => (
                 MessageType::Request,
                 [
                     Some(Field::Priority(request.rank.priority)),
                     self.public_user(party).map(Field::UserId),
                     Some(track),
-                    borrowed_indicator(request.rank.class).filter(|_| request.rank.is_borrowed).map(Field::Indicator),
+                    inherited_class_indicator(request.rank.class)
+                        .filter(|_| request.rank.is_inherited)
+                        .map(Field::Indicator),
                     Some(Field::Ssrc(self.heard_ssrc(request.leg, *ssrc))),
                     self.alias(party).map(Field::FunctionalAlias),
                     Some(self.location(request)).filter(|&at| at != Location::NOT_PROVIDED).map(Field::Location),
@@ -243,7 +262,8 @@ impl Call {
         cx.fanout.send(cx.call, upstream, &self.message(message_type, fields), None);
     }
 
-    /// The upstream knows only the right of our leg, and would grant it. One that can pre-empt must not be stopped here.
+    /// Whether a request must be denied here because its member may not talk beside others. The upstream knows only the
+    /// rights of our leg and would grant it. A request that can pre-empt is always forwarded.
     fn lacks_right_to_talk_beside(&self, request: &Request) -> bool {
         self.mode() == FloorMode::MultiTalker
             && !self.member(request.leg).participant.multi_talker
@@ -251,10 +271,16 @@ impl Call {
             && request.rank.class == Class::Ordinary
     }
 
-    /// A claim does not queue: the talker either goes on or is stopped.
+    /// Builds the Track Info for a request. A claim is sent without queueing, because its talker must either go on or
+    /// be stopped.
     fn track_of(&self, request: &Request, stage: Stage) -> Option<Track> {
         let queueing = matches!(stage, Stage::Asked | Stage::Queued) && self.can_queue(request);
-        Track::up(request.leg, request.track_info().filter(|_| request.guest.is_some()), request.rank.class, queueing)
+        Track::up(
+            request.leg,
+            request.track_info().filter(|_| request.external_user.is_some()),
+            request.rank.class,
+            queueing,
+        )
     }
 
     fn forwarded_index(&self, party: Party) -> Option<usize> {

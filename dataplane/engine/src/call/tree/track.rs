@@ -1,7 +1,8 @@
-//! Track Info on its way up and down (§6.5.4, §8.2.3.13).
+//! Builds and reads the Track Info of messages between servers (§6.5.4, §8.2.3.13).
 //!
-//! A server adds the id of the leg that a message came from, and an answer goes to the leg that its last reference
-//! names. The participant type is the operator's to define. Here it states the request's class.
+//! On the way up, each server appends the id of the leg that the message came from. On the way down, an answer goes to
+//! the leg that its last reference names. The standard lets the operator define the participant type, and we use it to
+//! state the request's class.
 
 use floorplane_wire::mcpt::{FloorIndicator, TrackInfo};
 use tinyvec::ArrayVec;
@@ -9,32 +10,35 @@ use tinyvec::ArrayVec;
 use crate::call::request::TRACK_INFO_BYTES;
 use crate::{Class, LegId};
 
-/// None is a multiple of four long: Wireshark would take the first reference for padding.
+/// The participant type for each class. No name has a length that is a multiple of four, because Wireshark would then
+/// take the first reference for padding.
 const TYPES: [(Class, &str); 4] = [
     (Class::Ordinary, "member"),
     (Class::Preemptive, "preemptive"),
     (Class::ImminentPeril, "imminent_peril"),
     (Class::Emergency, "emergency"),
 ];
-/// The type of a message that a server sends for itself, to learn the state of the floor.
+/// The participant type of a probe, which a server sends for itself to learn the state of the floor.
 const PROBE: &str = "server";
 
-/// A Track Info of our making.
+/// The value of a Track Info field that this node has built.
 pub(super) struct Track(ArrayVec<[u8; TRACK_INFO_BYTES]>);
 
 impl Track {
-    /// For a message from `leg` that had `below`. `None` if it has come through too many servers, as in a loop.
+    /// Builds the Track Info for forwarding a message that came from `leg` with the Track Info `below`. Returns `None`
+    /// if it has passed through too many servers, as it would in a loop.
     pub(super) fn up(leg: LegId, below: Option<TrackInfo<'_>>, class: Class, queueing: bool) -> Option<Self> {
         let references = below.into_iter().flat_map(|below| below.references());
         Self::new(queueing, TYPES[class as usize].1.as_bytes(), references.chain([leg.0]))
     }
 
-    /// Its reference is the upstream's own leg, which no user has.
+    /// Builds the Track Info of a probe. Its reference is the upstream's own leg, so it cannot be mistaken for a
+    /// user's.
     pub(super) fn probe(upstream: LegId) -> Self {
         Self::new(false, PROBE.as_bytes(), [upstream.0]).expect("one reference fits")
     }
 
-    /// The leg that an answer is for, and what is left for the servers behind that.
+    /// Returns the leg that an answer is for, and the Track Info that remains for the servers behind that leg.
     pub(super) fn down(track: TrackInfo<'_>) -> Option<(LegId, Option<Self>)> {
         let below = track.references().count().checked_sub(1)?;
         let rest = Self::new(track.queueing(), track.participant_type(), track.references().take(below))?;
@@ -59,13 +63,14 @@ impl Track {
     }
 }
 
-/// `None` for a type that another make of server has written.
+/// The class that the participant type states. `None` for a type that we do not define, such as another vendor's.
 pub(in crate::call) fn stated_class(track: TrackInfo<'_>) -> Option<Class> {
     TYPES.iter().find(|(_, name)| name.as_bytes() == track.participant_type()).map(|&(class, _)| class)
 }
 
-/// The Floor Indicator of a forwarded request whose class is only that of its call's urgency. Others have none.
-pub(super) fn borrowed_indicator(class: Class) -> Option<FloorIndicator> {
+/// The Floor Indicator that marks a forwarded request whose class is only inherited from its call's urgency. Other
+/// requests have no indicator.
+pub(super) fn inherited_class_indicator(class: Class) -> Option<FloorIndicator> {
     match class {
         Class::Emergency => Some(FloorIndicator::EMERGENCY),
         Class::ImminentPeril => Some(FloorIndicator::IMMINENT_PERIL),

@@ -1,7 +1,7 @@
-//! Bearers, and the BM-SC that takes packets out of their tunnels.
+//! Test bearers, and a BM-SC that takes packets out of their tunnels.
 //!
-//! The last three octets of a multicast address say which bearer it is on, whether it is a group's
-//! subchannel, and which.
+//! The last three octets of a multicast address give the bearer, whether the subchannel is a group's, and the
+//! subchannel's index.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
@@ -46,7 +46,9 @@ fn bearer(number: u8, subchannels: u8) -> Arc<Bearer> {
 
 /// The same bearer after a change by call control.
 pub(crate) fn changed(bearer: &Bearer, edit: impl FnOnce(&mut Bearer)) -> Arc<Bearer> {
-    let (name, subchannels, occupancy) = (bearer.name.clone(), bearer.subchannels.clone(), bearer.occupancy.clone());
+    let name = bearer.name.clone();
+    let subchannels = bearer.subchannels.clone();
+    let occupancy = bearer.occupancy.clone();
     let mut bearer = Bearer { control_key: None, floor_key: None, name, subchannels, occupancy, ..*bearer };
     edit(&mut bearer);
     Arc::new(bearer)
@@ -59,9 +61,10 @@ pub(crate) fn move_to_ipv6(bearer: &mut Bearer) {
     }
 }
 
-/// Mapped at a grant, and with T16 out of the way.
+/// Makes a mapping on demand, with T16 so long that Map is not repeated during a story.
 pub(crate) fn on_demand(mapping: &mut MappingConfig) {
-    (mapping.on_demand, mapping.timers.repeat_map) = (true, secs(3600));
+    mapping.on_demand = true;
+    mapping.timers.repeat_map = secs(3600);
 }
 
 fn octets(ip: IpAddr) -> Vec<u8> {
@@ -71,7 +74,7 @@ fn octets(ip: IpAddr) -> Vec<u8> {
     }
 }
 
-/// An address whose port is not the usual one for `channel` stands as it is.
+/// Names a subchannel. An address whose port is not the usual one for `channel` is printed as it is.
 pub(crate) fn name(address: SocketAddr, channel: Channel) -> String {
     match (&octets(address.ip())[..], address.port(), channel) {
         (&[.., bearer, 0, 1], CONTROL_PORT, Channel::Floor) => format!("{}/control", NAMES[usize::from(bearer)]),
@@ -83,7 +86,7 @@ pub(crate) fn name(address: SocketAddr, channel: Channel) -> String {
     }
 }
 
-/// What goes on the air for a datagram to a bearer.
+/// Returns what is broadcast for a datagram that was sent to a bearer.
 pub(super) fn broadcast(copy: Transmit<'_>) -> Sent {
     let (delivery, to, payload) = match copy.multicast {
         Some(multicast) => (Delivery::Multicast(multicast), copy.to, copy.bytes),

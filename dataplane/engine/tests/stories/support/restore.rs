@@ -1,4 +1,4 @@
-//! A new engine in place of the old one: after a crash, or in a hand-over.
+//! Replaces the engine with a new one, as after a crash or in a take-over.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use crate::outcome::Outcome;
 #[derive(Default)]
 pub(super) struct Records {
     pub(super) other_calls: BTreeMap<CallId, CallConfig>,
-    /// Each with the call that it is in.
+    /// Each member's session, with the call that it is in.
     pub(super) sessions: BTreeMap<Member, (SessionConfig, Option<Arc<SessionCall>>)>,
     pub(super) mappings: BTreeMap<(CallId, BearerId), MappingConfig>,
 }
@@ -25,7 +25,7 @@ impl Records {
         self.sessions.entry(member).and_modify(|session| session.1 = told);
     }
 
-    /// The processes share no memory, so every subchannel starts free.
+    /// Makes new bearers, because two processes share no memory and every subchannel starts free.
     fn renew_bearers(&mut self) {
         let mut occupancies = BTreeMap::<_, Arc<Occupancy>>::new();
         for mapping in self.mappings.values_mut() {
@@ -36,7 +36,8 @@ impl Records {
 }
 
 impl TestCall {
-    /// A new engine gets all that call control has asked for, without a packet or an event. Its calls are dormant.
+    /// Gives a new engine everything that call control has asked for, and checks that this causes no packet or event.
+    /// Its calls are left in the restoring state.
     #[track_caller]
     pub(crate) fn restart(&mut self) {
         self.engine = Self::empty(WorkerId(0)).engine;
@@ -74,27 +75,27 @@ impl TestCall {
         self.turn()
     }
 
-    pub(crate) fn wake(&mut self, call: u32) -> Outcome {
-        self.wake_with(call, 0, Duration::ZERO)
+    pub(crate) fn resume_call(&mut self, call: u32) -> Outcome {
+        self.resume_with(call, 0, Duration::ZERO)
     }
 
-    pub(crate) fn wake_with(&mut self, call: u32, sequence: u16, age: Duration) -> Outcome {
+    pub(crate) fn resume_with(&mut self, call: u32, sequence: u16, age: Duration) -> Outcome {
         self.engine.resume_call(self.now, CallId(call), ResumeState { sequence, age });
         self.turn()
     }
 
-    /// As a standby has it, with the first call's last number.
+    /// Restores the engine as a standby, with `sequence` as the first call's last Message Sequence Number.
     pub(crate) fn stand_by(&mut self, sequence: u16) {
         self.restart();
         self.engine.resume_call_on_demand(self.now, MAIN_CALL, ResumeState { sequence, age: Duration::ZERO });
     }
 
-    pub(crate) fn serve(&mut self, lead: u16) -> Outcome {
-        self.engine.serve(self.now, lead);
+    pub(crate) fn serve(&mut self, sequence_offset: u16) -> Outcome {
+        self.engine.serve(self.now, sequence_offset);
         self.turn()
     }
 
-    /// No timer runs meanwhile.
+    /// Lets time pass without running any timer.
     pub(crate) fn idle_for(&mut self, duration: Duration) {
         self.now = self.now + duration;
     }
@@ -103,7 +104,7 @@ impl TestCall {
         self.engine.export()
     }
 
-    /// A new engine goes on from an export, without a packet or an event.
+    /// Makes a new engine continue from an export, and checks that this causes no packet or event.
     #[track_caller]
     pub(crate) fn take_over_from(&mut self, export: &[u8]) -> Result<(), ImportError> {
         self.restart();
@@ -113,7 +114,7 @@ impl TestCall {
     }
 
     #[track_caller]
-    pub(crate) fn hand_over(&mut self) {
+    pub(crate) fn take_over(&mut self) {
         let export = self.export();
         self.take_over_from(&export).unwrap();
         assert_eq!(self.export(), export, "the new engine should have all that it was given");

@@ -25,11 +25,12 @@ impl TestCall {
         self.establish_with(member, |_| {})
     }
 
-    /// `edit` shapes the session, and the leg that it becomes in each call.
+    /// `edit` changes the configuration of the session, and of the leg that it becomes in each call.
     pub(crate) fn establish_with(&mut self, member: Member, edit: impl FnOnce(&mut LegConfig)) -> Outcome {
         let mut leg = member.leg();
         edit(&mut leg);
-        let (name, floor_ssrc) = (format!("{}'s", member.name()).into(), leg.participant.floor_ssrc);
+        let name = format!("{}'s", member.name()).into();
+        let floor_ssrc = leg.participant.floor_ssrc;
         let config = SessionConfig { protection: None, name, transport: leg.transport, ssrc: SESSION_SSRC, floor_ssrc };
         self.engine.put_session(self.now, member.session_id(), &config);
         self.records.sessions.insert(member, (config, None));

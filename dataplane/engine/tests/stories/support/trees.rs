@@ -9,7 +9,7 @@ pub(crate) const ROOT: usize = 0;
 pub(crate) const MIDDLE: usize = 1;
 pub(crate) const LEAF: usize = 2;
 const NAMES: [&str; 3] = ["root", "middle", "leaf"];
-/// From Alice on: the call that each member is in.
+/// The call that each member is in, starting with Alice.
 const HOMES: [usize; 5] = [ROOT, MIDDLE, LEAF, LEAF, ROOT];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,19 +18,22 @@ pub(crate) enum Joint {
     Link,
 }
 
-/// An outcome has only what clients are sent. Each step ends when nothing more passes between the calls.
+/// The three calls. An outcome has only the packets for clients, and each step runs until nothing more passes between
+/// the calls.
 pub(crate) struct TestTree {
     pub(crate) calls: Vec<TestCall>,
     joint: Joint,
-    /// Nothing passes over the network to this call, or from it.
+    /// The call that is cut off from the network, if any.
     pub(crate) cut_off: Option<usize>,
     /// How many packets of media have gone from one server to another.
     pub(crate) media_between: usize,
 }
 
-/// Plays a story with servers, and with links.
+/// Plays a story twice: with the calls on separate servers, and with links between them.
 pub(crate) fn on_both(edit: fn(&mut CallConfig), story: impl Fn(TestTree)) {
-    [Joint::Network, Joint::Link].into_iter().for_each(|joint| story(TestTree::joined(joint, edit)));
+    for joint in [Joint::Network, Joint::Link] {
+        story(TestTree::joined(joint, edit));
+    }
 }
 
 /// How a call is known to its neighbours over the network.
@@ -60,10 +63,13 @@ impl TestTree {
 
     /// Puts a call under the one before it.
     pub(crate) fn join(&mut self, lower: usize) -> Outcome {
-        let (mut outcome, mut last) = (Outcome::default(), Outcome::default());
+        let mut outcome = Outcome::default();
+        let mut last = Outcome::default();
         for (at, peer) in [(lower - 1, lower), (lower, lower - 1)] {
-            let (call, name, upstream) = (&mut self.calls[at], NAMES[peer].into(), peer < at);
-            // Either way, the upper call's greeting comes too early.
+            let call = &mut self.calls[at];
+            let name = NAMES[peer].into();
+            let upstream = peer < at;
+            // With either kind of connection, the upper call sends its floor state before the lower call has its end.
             if self.joint == Joint::Link {
                 let config = LinkConfig { name, peer: (MAIN_CALL, WorkerId(peer as u16)), upstream };
                 call.engine.put_link(call.now, MAIN_CALL, server(lower).id(), config);
@@ -72,8 +78,12 @@ impl TestTree {
                 continue;
             }
             last = call.put(server(peer), |LegConfig { name: own, participant: rights, .. }| {
-                (*own, rights.upstream, rights.downstream) = (name, upstream, !upstream);
-                (rights.priority, rights.class, rights.dispatcher) = (u8::MAX, Class::Emergency, true);
+                *own = name;
+                rights.upstream = upstream;
+                rights.downstream = !upstream;
+                rights.priority = u8::MAX;
+                rights.class = Class::Emergency;
+                rights.dispatcher = true;
             });
         }
         outcome.extend(self.carry(lower, last));
@@ -90,11 +100,13 @@ impl TestTree {
             (at, call.turn())
         });
         let mut outcome = Outcome::default();
-        ends.into_iter().for_each(|(at, own)| outcome.extend(self.carry(at, own)));
+        for (at, own) in ends {
+            outcome.extend(self.carry(at, own));
+        }
         outcome
     }
 
-    /// Does something at the member's own call.
+    /// Runs a step on the call that the member is in.
     pub(crate) fn by(&mut self, member: Member, step: impl FnOnce(&mut TestCall, Member) -> Outcome) -> Outcome {
         self.at(HOMES[usize::from(member.0)], |call| step(call, member))
     }
@@ -116,7 +128,7 @@ impl TestTree {
         self.by(member, TestCall::speak)
     }
 
-    /// A frame at a time, so that the calls' clocks stay together.
+    /// Lets time pass one frame at a time, so that the clocks of the calls stay together.
     pub(crate) fn advance(&mut self, duration: Duration) -> Outcome {
         let mut outcome = Outcome::default();
         for _ in 0..duration.as_millis() / FRAME.as_millis() {
@@ -127,7 +139,8 @@ impl TestTree {
     }
 
     fn carry(&mut self, at: usize, own: Outcome) -> Outcome {
-        let (mut outcome, mut waiting) = (Outcome::default(), std::collections::VecDeque::from([(at, own)]));
+        let mut outcome = Outcome::default();
+        let mut waiting = std::collections::VecDeque::from([(at, own)]);
         while let Some((from, mut own)) = waiting.pop_front() {
             for sent in std::mem::take(&mut own.sent) {
                 match (0..3).find(|&call| server(call).name() == sent.to) {
@@ -141,16 +154,16 @@ impl TestTree {
                 }
             }
             outcome.extend(own);
-            let mut crossings = Vec::new();
+            let mut worker_messages = Vec::new();
             for call in &mut self.calls {
-                call.engine.offer_worker_messages(|to, _, crossing| {
-                    crossings.push((usize::from(to.0), crossing));
+                call.engine.offer_worker_messages(|to, _, message| {
+                    worker_messages.push((usize::from(to.0), message));
                     None
                 });
             }
-            for (to, crossing) in crossings {
+            for (to, message) in worker_messages {
                 let call = &mut self.calls[to];
-                call.engine.handle_worker_message(call.now, crossing);
+                call.engine.handle_worker_message(call.now, message);
                 waiting.push_back((to, call.turn()));
             }
         }
@@ -158,7 +171,7 @@ impl TestTree {
     }
 }
 
-/// A Track Info's value.
+/// Builds the value of a Track Info field.
 pub(crate) fn track(queueing: bool, participant_type: &str, references: &[u32]) -> Vec<u8> {
     let mut value = [&[queueing.into(), participant_type.len() as u8], participant_type.as_bytes()].concat();
     value.resize(2 + participant_type.len().next_multiple_of(4), 0);

@@ -9,7 +9,7 @@ use crate::outcome::Outcome;
 
 const QUEUE: usize = 32;
 
-/// The number of a call or leg that takes over the index of `number`.
+/// The id of a later call or leg that reuses the index of `number`.
 pub(crate) const fn successor(number: u32) -> u32 {
     number + (1 << INDEX_BITS)
 }
@@ -21,7 +21,8 @@ struct Place {
     leg: LegConfig,
 }
 
-/// Each step ends when nothing more can cross. Workers are known by their index.
+/// A node with several workers, which are known by their indices. Each step runs until no more messages can pass
+/// between them.
 pub(crate) struct TestNode {
     pub(crate) workers: Vec<TestCall>,
     inboxes: Vec<[VecDeque<WorkerMessage>; 2]>,
@@ -30,9 +31,10 @@ pub(crate) struct TestNode {
     places: BTreeMap<Member, Place>,
 }
 
-/// Call control.
+/// The actions of call control.
 impl TestNode {
-    /// Three workers, and call 0 at home on the first. Its members, from Alice on, are on the workers given.
+    /// Makes three workers, with the first as the home of call 0. Its members, starting with Alice, are on the workers
+    /// in `places`.
     pub(crate) fn with(places: &[usize]) -> Self {
         let mut node = Self {
             workers: (0..3).map(|worker| TestCall::empty(WorkerId(worker))).collect(),
@@ -56,7 +58,8 @@ impl TestNode {
         self.calls.insert(CallId(call), (home, config));
     }
 
-    /// For a call that has no members on other workers yet, or whose change they need not know of.
+    /// Changes a call on its home worker only. This is enough if it has no members on other workers, or if they need
+    /// not know of the change.
     pub(crate) fn configure(&mut self, call: u32, edit: impl FnOnce(&mut CallConfig)) {
         let (home, config) = self.calls.get_mut(&CallId(call)).unwrap();
         edit(config);
@@ -99,7 +102,8 @@ impl TestNode {
 
     pub(crate) fn leave(&mut self, member: Member) -> Outcome {
         let Place { worker, call, id, .. } = self.places.remove(&member).unwrap();
-        let (now, home) = (self.workers[worker].now, self.calls[&call].0);
+        let now = self.workers[worker].now;
+        let home = self.calls[&call].0;
         self.workers[worker].engine.remove_leg(now, id);
         if worker != home {
             self.workers[home].engine.remove_member(now, call, id);
@@ -113,7 +117,7 @@ impl TestNode {
     }
 }
 
-/// The clients.
+/// The actions of the clients.
 impl TestNode {
     pub(crate) fn request(&mut self, member: Member) -> Outcome {
         self.step(member, TestCall::request)
@@ -134,9 +138,9 @@ impl TestNode {
     }
 }
 
-/// The drivers.
+/// Running the workers.
 impl TestNode {
-    /// What the timers send crosses only at the end.
+    /// Lets time pass. Messages that the timers cause for other workers are delivered only at the end.
     pub(crate) fn advance(&mut self, duration: Duration) -> Outcome {
         let mut outcome = Outcome::default();
         self.workers.iter_mut().for_each(|worker| outcome.extend(worker.advance(duration)));
@@ -144,7 +148,7 @@ impl TestNode {
         outcome
     }
 
-    /// The worker takes no crossings until [`Self::recover`].
+    /// Makes the worker take no messages from other workers until [`Self::recover`].
     pub(crate) fn stall(&mut self, worker: usize) {
         self.stalled[worker] = true;
     }
@@ -154,8 +158,8 @@ impl TestNode {
         self.carry()
     }
 
-    /// How many crossings each worker has taken.
-    pub(crate) fn crossings(&self) -> [u64; 3] {
+    /// How many messages each worker has taken from the others.
+    pub(crate) fn worker_messages(&self) -> [u64; 3] {
         [0, 1, 2].map(|worker| self.workers[worker].counters().worker_messages)
     }
 
@@ -172,18 +176,18 @@ impl TestNode {
                 for direction in [Direction::ToLegs, Direction::ToCall] {
                     while !self.stalled[index]
                         && worker.engine.takes(direction)
-                        && let Some(crossing) = self.inboxes[index][direction as usize].pop_front()
+                        && let Some(message) = self.inboxes[index][direction as usize].pop_front()
                     {
-                        worker.engine.handle_worker_message(worker.now, crossing);
+                        worker.engine.handle_worker_message(worker.now, message);
                         moved = true;
                     }
                 }
-                worker.engine.offer_worker_messages(|to, direction, crossing| {
+                worker.engine.offer_worker_messages(|to, direction, message| {
                     let inbox = &mut self.inboxes[usize::from(to.0)][direction as usize];
                     if inbox.len() == QUEUE {
-                        return Some(crossing);
+                        return Some(message);
                     }
-                    inbox.push_back(crossing);
+                    inbox.push_back(message);
                     moved = true;
                     None
                 });

@@ -1,14 +1,15 @@
-//! What passes between the workers of a call whose legs are not all on its home worker.
+//! Messages between workers, for a call whose legs are not all on its home worker.
 //!
 //! ```text
 //! a leg's worker ── to the call: its packets ──► home ── to the legs: one job for all of them ──► each worker
 //! ```
 //!
-//! Media and floor messages share each direction's queue, which is what keeps Floor Taken ahead of its
-//! burst and Floor Idle behind it. Media is refused when a queue backs up. Floor traffic never is: it
-//! waits, and the input that would make more of it is refused instead. The directions have separate
-//! queues so that two full workers cannot wait for each other: what goes to the legs needs no room
-//! for anything further to cross, so it can always be taken.
+//! In each direction, media and floor messages share one queue. That keeps Floor Taken ahead of its burst and Floor
+//! Idle behind it. When a queue backs up, media is dropped. Floor messages wait instead, and input that would cause
+//! more of them is refused.
+//!
+//! The two directions have separate queues so that two full workers cannot deadlock. A message towards the legs needs
+//! no room for further messages, so it can always be taken.
 
 use std::collections::VecDeque;
 
@@ -19,14 +20,14 @@ use crate::fanout::{Job, PRIORITIES, Priority, Trigger};
 use crate::{BearerId, CallId, Channel, DropReason, Format, Instant, LegId, WorkerId};
 
 const CAPACITY: usize = 8_192;
-/// With so many crossings waiting for room at other workers, ordinary and urgent media are refused, and floor messages
-/// from the network by their priority. Commands and timers go on for longer.
+/// Limits on the messages that wait for room at other workers. At these counts, new media is refused (ordinary, then
+/// urgent), and so are floor messages from the network (by priority). Commands and timers have higher limits.
 const MEDIA_LIMITS: [usize; 2] = [1_024, 3_584];
 const MESSAGE_LIMITS: [usize; PRIORITIES] = [1_536, 2_048, 2_560, 4_096];
 const INPUT_LIMIT: usize = 4_608;
 const COMMAND_LIMIT: usize = 5_120;
 const TIMER_LIMIT: usize = 6_144;
-/// The packets of media that are kept for workers that take nothing: of ordinary calls, and of urgent ones.
+/// How many media packets are kept waiting for workers whose queues are full, for ordinary calls and for urgent ones.
 const MAX_MEDIA_KEPT: [usize; 2] = [512, 768];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,27 +36,28 @@ pub enum Direction {
     ToCall,
 }
 
-/// For the driver to carry to another worker's engine, in order within each direction.
+/// A message that the driver must carry to another worker's engine. Messages in the same direction must stay in order.
 #[derive(Debug)]
-pub struct WorkerMessage(pub(crate) CallId, pub(crate) Cargo);
+pub struct WorkerMessage(pub(crate) CallId, pub(crate) MessageBody);
 
 #[derive(Debug)]
-pub(crate) enum Cargo {
+pub(crate) enum MessageBody {
     Job(Job),
-    /// The call has taken the leg in, so it is served from the jobs that follow.
-    Seat(LegId),
-    /// The call has heard where the leg listens, which holds for the jobs that follow.
+    /// The call has accepted the leg as a member, so the leg gets copies from the jobs that follow.
+    AddToRoster(LegId),
+    /// The call has learned which bearer the leg listens on. This applies to the jobs that follow.
     Listen(LegId, Option<BearerId>),
-    /// The call has begun or ceased to follow an urgent upstream.
+    /// The call has started or stopped following an urgent upstream.
     FollowsUrgent(bool),
     /// The call has dropped one of the leg's packets.
     Dropped(LegId, DropReason),
-    /// A worker has more of the call's floor messages waiting than it should, so the call is to refuse such input.
+    /// The sending worker has too many of the call's floor messages waiting, so the call must refuse such input for a
+    /// while.
     Behind {
         priority: Priority,
         until: Instant,
     },
-    /// From the call at the other end of a link: media with its talker's format, or else a floor message.
+    /// A packet from the call at the other end of a link. Media has its talker's format, and a floor message has none.
     Linked {
         leg: LegId,
         format: Option<Format>,
@@ -70,20 +72,22 @@ pub(crate) enum Cargo {
     },
 }
 
-impl Cargo {
+impl MessageBody {
     fn is_media(&self) -> bool {
         match self {
             Self::Job(job) => job.channel == Channel::Media,
             Self::Input { input, .. } => matches!(input, Input::Media | Input::Report),
             Self::Linked { format, .. } => format.is_some(),
-            Self::Seat(_) | Self::Listen(..) | Self::FollowsUrgent(_) | Self::Dropped(..) | Self::Behind { .. } => {
-                false
-            }
+            Self::AddToRoster(_)
+            | Self::Listen(..)
+            | Self::FollowsUrgent(_)
+            | Self::Dropped(..)
+            | Self::Behind { .. } => false,
         }
     }
 }
 
-/// Crossings that the driver has not taken yet.
+/// The messages for other workers that the driver has not taken yet, by direction.
 #[derive(Debug)]
 pub(crate) struct Outbound([VecDeque<(WorkerId, WorkerMessage)>; 2]);
 
@@ -92,10 +96,11 @@ impl Outbound {
         Self([VecDeque::with_capacity(CAPACITY), VecDeque::with_capacity(CAPACITY)])
     }
 
-    pub(crate) fn push(&mut self, to: WorkerId, call: CallId, cargo: Cargo) {
-        let is_input = matches!(cargo, Cargo::Input { .. } | Cargo::Linked { .. } | Cargo::Behind { .. });
+    pub(crate) fn push(&mut self, to: WorkerId, call: CallId, body: MessageBody) {
+        let is_input =
+            matches!(body, MessageBody::Input { .. } | MessageBody::Linked { .. } | MessageBody::Behind { .. });
         let direction = if is_input { Direction::ToCall } else { Direction::ToLegs };
-        self.0[direction as usize].push_back((to, WorkerMessage(call, cargo)));
+        self.0[direction as usize].push_back((to, WorkerMessage(call, body)));
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -119,8 +124,8 @@ impl Outbound {
         self.0[direction as usize].len() < MESSAGE_LIMITS[priority as usize]
     }
 
-    /// A worker that takes nothing holds up only what is for it. Returns how many packets of media were
-    /// dropped so that they do not crowd out those for the others.
+    /// Offers each waiting message to `send`. A worker whose queue is full delays only the messages that are for it.
+    /// Returns how many media packets were dropped to keep room for the other workers' messages.
     pub(crate) fn offer(
         &mut self,
         is_urgent: impl Fn(CallId) -> bool,
@@ -129,26 +134,26 @@ impl Outbound {
         let mut dropped = 0;
         for direction in [Direction::ToLegs, Direction::ToCall] {
             let queue = &mut self.0[direction as usize];
-            // A bit for each worker. Those that share one only wait a little longer.
+            // `full` has a bit for each worker that has refused a message. Workers that share a bit only wait a little
+            // longer.
             let (mut full, mut media_kept) = (0_u128, 0);
             for _ in 0..queue.len() {
-                let Some((to, crossing)) = queue.pop_front() else { break };
+                let Some((to, message)) = queue.pop_front() else { break };
                 let bit = 1 << (to.0 % 128);
-                let Some(crossing) = (if full & bit == 0 { send(to, direction, crossing) } else { Some(crossing) })
-                else {
+                let Some(message) = (if full & bit == 0 { send(to, direction, message) } else { Some(message) }) else {
                     continue;
                 };
                 full |= bit;
-                let is_media = crossing.1.is_media();
-                if is_media && media_kept >= MAX_MEDIA_KEPT[usize::from(is_urgent(crossing.0))] {
+                let is_media = message.1.is_media();
+                if is_media && media_kept >= MAX_MEDIA_KEPT[usize::from(is_urgent(message.0))] {
                     dropped += 1;
                 } else {
                     media_kept += usize::from(is_media);
-                    queue.push_back((to, crossing));
+                    queue.push_back((to, message));
                 }
             }
             if queue.is_empty() {
-                // Rewinds the ring, so that the same few cache lines are used again.
+                // This resets the ring buffer to its start, so that the same few cache lines are used again.
                 queue.clear();
             }
         }

@@ -1,4 +1,5 @@
-//! Recordings that a process had open when it stopped or stood down. The next that serves finishes and announces them.
+//! Recordings that a process had open when it stopped or became the standby. The next process that serves finishes and
+//! announces them.
 
 use std::fs::{self, File};
 use std::io;
@@ -10,11 +11,11 @@ use rustix::fs::{FlockOperation, flock};
 
 use super::container::{self, Container, WAV_HEADER_BYTES};
 use super::sidecar::{self, OPEN, Sidecar};
-use super::{LONGEST, fault_of};
+use super::{MAX_FILE_DURATION, fault_of};
 
-/// The rest wait for the next start.
-const MOST_LEFTOVERS: usize = 65_536;
-/// Of AMR-WB at its highest rate, for each second.
+/// The most recordings that are finished at once. The rest wait for the next start.
+const MAX_UNFINISHED: usize = 65_536;
+/// The bytes in one second of AMR-WB at its highest rate.
 const AMR_WB_BYTES: u64 = 61 * 50;
 
 #[derive(Debug)]
@@ -24,14 +25,15 @@ pub struct UnfinishedRecordings {
 }
 
 impl UnfinishedRecordings {
-    /// Some may prove to belong to a process that is running.
+    /// Lists the recordings that are marked as open. Some of them may belong to a process that is still running.
     pub fn find(directory: PathBuf) -> Self {
         let files = fs::read_dir(&directory).into_iter().flatten().flatten();
         let names = files.filter_map(|file| Some(file.file_name().to_str()?.strip_suffix(OPEN)?.to_owned()));
-        Self { names: names.take(MOST_LEFTOVERS).collect(), directory }
+        Self { names: names.take(MAX_UNFINISHED).collect(), directory }
     }
 
-    /// Finishes those that nobody has open, for as long as it `can_announce`. Returns whether there are others.
+    /// Finishes the recordings that no process has open, for as long as `can_announce` allows. Returns whether any are
+    /// left.
     pub fn finish(&mut self, now: Instant, can_announce: impl Fn() -> bool, mut announce: impl FnMut(Event)) -> bool {
         self.names.retain(|name| {
             if !can_announce() {
@@ -49,17 +51,18 @@ impl UnfinishedRecordings {
             if flock(&file, FlockOperation::NonBlockingLockExclusive).is_err() {
                 return true;
             }
-            // Its writer may have closed it meanwhile.
+            // The writer may have finished the recording since it was listed.
             let Some(mut sidecar) = Sidecar::read(&self.directory, name) else { return false };
-            let kind = match mend(&self.directory, name, (container, &file), &mut sidecar) {
+            let kind = match repair(&self.directory, name, (container, &file), &mut sidecar) {
                 Ok(()) => EventKind::RecordingSaved { duration_ms: sidecar.duration_ms, complete: sidecar.complete },
                 Err(error) => {
                     sidecar.abandon(&self.directory, name);
                     EventKind::RecordingFailed { fault: fault_of(&error), burst: None }
                 }
             };
-            // No call or leg has these ids.
-            let (call, leg) = ((CallId(u32::MAX), sidecar.call.into()), (LegId(u32::MAX), sidecar.leg.into()));
+            // The event needs ids, so it gets some that no call or leg has.
+            let call = (CallId(u32::MAX), sidecar.call.into());
+            let leg = (LegId(u32::MAX), sidecar.leg.into());
             announce(Event { at: now, call: Some(call), leg: Some(leg), subject: Some(file_name.into()), kind });
             false
         });
@@ -67,18 +70,25 @@ impl UnfinishedRecordings {
     }
 }
 
-fn mend(directory: &Path, name: &str, (container, file): (Container, &File), sidecar: &mut Sidecar) -> io::Result<()> {
-    // With an end, only the announcement is missing.
+fn repair(
+    directory: &Path,
+    name: &str,
+    (container, file): (Container, &File),
+    sidecar: &mut Sidecar,
+) -> io::Result<()> {
+    // If the sidecar already has an end, the file is finished and only the announcement is missing.
     if sidecar.end.is_none() {
         sidecar.duration_ms = match container {
             Container::Wav => {
                 let data_bytes = file.metadata()?.len().saturating_sub(WAV_HEADER_BYTES) & !1;
                 let rate_hz = container::wav_rate_hz(file)?;
-                // The header is one write behind, if the process died between the two.
+                // The header is out of date if the process died between writing the samples and updating it.
                 file.write_all_at(&container::wav_header(rate_hz, data_bytes as u32), 0)?;
                 Some((data_bytes * 500 / u64::from(rate_hz)) as u32)
             }
-            Container::AmrWb => Some(container::amr_wb_duration_ms(file, 2 * LONGEST.as_secs() * AMR_WB_BYTES)?),
+            Container::AmrWb => {
+                Some(container::amr_wb_duration_ms(file, 2 * MAX_FILE_DURATION.as_secs() * AMR_WB_BYTES)?)
+            }
             Container::Pcap => None,
         };
         file.sync_data()?;

@@ -1,4 +1,4 @@
-//! A new engine goes on from the old one's live state, and no member can tell.
+//! A new engine continues from the old one's live state, and no member can tell the difference.
 
 use floorplane_wire::mcpt::{Location, TrackInfo};
 
@@ -19,7 +19,7 @@ fn talker_goes_on_and_so_do_the_sequence_numbers() {
     let mut call = TestCall::quiet(3);
     let taken = call.request(ALICE).message(BOB).sequence_number().unwrap();
 
-    call.hand_over();
+    call.take_over();
 
     call.speak(ALICE).assert_sent(["bob, carol: RTP alice"]);
     call.release(ALICE).assert_sent(["alice, bob, carol: Idle"]).assert_field(BOB, Field::SequenceNumber(taken + 1));
@@ -33,7 +33,7 @@ fn queue_keeps_its_order_and_each_requests_track_info_and_location() {
     call.send(CAROL, MessageType::Request, &[route, place]);
     call.request(BOB);
 
-    call.hand_over();
+    call.take_over();
 
     assert_eq!(call.queue(), ["carol", "bob"]);
     call.release(ALICE)
@@ -52,7 +52,7 @@ fn queue_that_was_filled_under_a_mode_with_more_talkers_is_taken_whole() {
     }
     call.configure(|call| call.mode = FloorMode::Single);
 
-    call.hand_over();
+    call.take_over();
 
     assert_eq!(call.queue(), ["m5", "m6", "m7", "m8", "erin"]);
 }
@@ -63,7 +63,7 @@ fn t1_runs_from_the_last_packet_before() {
     call.speak(ALICE);
     call.advance(secs(3));
 
-    call.hand_over();
+    call.take_over();
 
     call.exactly_after(secs(1)).assert_events(["alice Released(Silence)", "Idle"]);
 }
@@ -73,7 +73,7 @@ fn t2_runs_from_the_first_packet_before() {
     let mut call = alice_talks(2);
     call.talk_for(ALICE, secs(28));
 
-    call.hand_over();
+    call.take_over();
 
     call.exactly_after(secs(2)).assert_sent(["alice: Revoke 2"]);
 }
@@ -85,7 +85,7 @@ fn pending_revoke_keeps_its_cause_t8_and_t3() {
     call.request(BOB);
     call.advance(millis(1500));
 
-    call.hand_over();
+    call.take_over();
 
     call.speak(ALICE).assert_sent(["bob: RTP alice"]);
     call.exactly_after(millis(500)).assert_sent(["alice: Revoke 4"]);
@@ -99,7 +99,7 @@ fn t7_and_t4_run_on() {
     call.release(ALICE);
     call.advance(millis(1500));
 
-    call.hand_over();
+    call.take_over();
 
     call.exactly_after(millis(500)).assert_sent(["alice, bob: Idle"]);
     call.exactly_after(secs(28)).assert_silent().assert_events(["Inactive"]);
@@ -124,33 +124,33 @@ fn lifetimes_of_the_call_and_its_legs_run_on() {
     call.put(BOB, |bob| bob.expiry = Some(millis(11_500)));
     call.advance(secs(9));
 
-    call.hand_over();
+    call.take_over();
     call.exactly_after(secs(1)).assert_events(["MaxDuration"]);
-    call.hand_over();
+    call.take_over();
     call.exactly_after(millis(1500)).assert_events(["bob LegExpired"]);
-    call.hand_over();
+    call.take_over();
     call.exactly_after(millis(500)).assert_events(["CallExpired"]);
-    call.hand_over();
+    call.take_over();
     call.exactly_after(millis(500)).assert_events(["bob LegExpired"]);
 }
 
 #[test]
-fn rogue_is_revoked_on_time_and_reported_after_its_third_revoke() {
+fn unpermitted_sender_is_revoked_on_time_and_reported_after_its_third_revoke() {
     let mut call = alice_talks(2);
     call.talk_for(BOB, millis(2500));
 
-    call.hand_over();
+    call.take_over();
 
     call.exactly_after(millis(500)).assert_sent(["bob: Revoke 3"]).assert_events(["bob Misbehaving"]);
     call.request(BOB).assert_dropped(DropReason::Unexpected);
 }
 
 #[test]
-fn last_talkers_stragglers_are_forgiven_and_its_later_packets_are_not() {
+fn last_talker_is_revoked_for_going_on_but_not_for_late_packets() {
     let mut call = alice_talks(2);
     call.release(ALICE);
 
-    call.hand_over();
+    call.take_over();
 
     call.speak(ALICE).assert_dropped(DropReason::NoFloor);
     call.advance(secs(1));
@@ -163,7 +163,7 @@ fn ssrc_of_a_members_earlier_speech_is_announced_for_its_next_burst() {
     call.speak(ALICE);
     call.release(ALICE);
 
-    call.hand_over();
+    call.take_over();
 
     call.request(ALICE).assert_field(BOB, Field::Ssrc(ALICE.rtp_ssrc()));
 }
@@ -174,7 +174,7 @@ fn first_words_from_both_engines_are_played_to_the_one_who_answers() {
     call.ask_implicitly(ALICE);
     call.speak(ALICE);
 
-    call.hand_over();
+    call.take_over();
 
     assert_eq!(call.speak(ALICE).drops, []);
     assert_eq!(call.join(BOB).bytes(BOB)[1..], [ALICE.rtp(1), ALICE.rtp(2)]);
@@ -185,7 +185,7 @@ fn held_request_is_granted_when_a_second_member_joins() {
     let mut call = TestCall::quiet(0);
     call.ask_implicitly(ALICE);
 
-    call.hand_over();
+    call.take_over();
 
     call.join(BOB).assert_sent(["alice: Granted", "bob: Taken alice"]);
 }
@@ -195,7 +195,7 @@ fn invited_legs_request_is_granted_when_it_has_an_address() {
     let mut call = TestCall::quiet(1);
     call.put_asking(BOB, |bob| bob.transport.media = None);
 
-    call.hand_over();
+    call.take_over();
 
     call.put(BOB, |bob| bob.transport.media = Some(BOB.address(Channel::Media)))
         .assert_sent(["bob: Granted", "alice: Taken bob"]);
@@ -206,7 +206,7 @@ fn stopped_media_flow_stays_stopped() {
     let mut call = alice_talks(3);
     call.send(BOB, MessageType::UnicastMediaFlowControl, &[Field::MediaFlow(false)]);
 
-    call.hand_over();
+    call.take_over();
 
     call.speak(ALICE).assert_sent(["carol: RTP alice"]);
 }
@@ -220,11 +220,12 @@ fn leg_counts_on_from_where_it_was() {
     call.ask_position(ALICE).assert_dropped(DropReason::Unexpected);
     let before = [ALICE, BOB].map(|member| format!("{:?}", call.status(member)));
 
-    call.hand_over();
+    call.take_over();
 
     assert_eq!([ALICE, BOB].map(|member| format!("{:?}", call.status(member))), before);
     call.send_bytes(ALICE, Channel::Media, &ALICE.rtp(2));
-    let (alice, bob) = (call.status(ALICE), call.status(BOB));
+    let alice = call.status(ALICE);
+    let bob = call.status(BOB);
     assert_eq!((alice.received[0].packets, alice.lost, alice.dropped, bob.sent[0].packets), (3, 1, 1, 3));
     assert_eq!(Vec::from_iter(alice.drops.by_reason()), [("unexpected", 1)]);
 }
@@ -234,7 +235,7 @@ fn talker_that_is_over_its_rate_gets_no_new_allowance() {
     let mut call = alice_talks(2);
     (0..MAX_TALKER_PPS).for_each(|_| _ = call.speak(ALICE));
 
-    call.hand_over();
+    call.take_over();
 
     call.speak(ALICE).assert_dropped(DropReason::RateLimit);
 }
@@ -246,7 +247,7 @@ fn learned_port_is_kept_with_the_time_that_it_has_been_silent() {
     call.send_from(nat(6002), Channel::Floor, &[]);
     call.advance(secs(29));
 
-    call.hand_over();
+    call.take_over();
 
     call.request(ALICE).assert_sent(["alice: Granted", "198.51.100.7:6002: Taken alice"]);
     call.send_from(nat(7002), Channel::Floor, &[]).assert_dropped(DropReason::UnknownSource);
@@ -261,7 +262,7 @@ fn connecting_session_keeps_t55_and_c55() {
     call.connect(CAROL, 0);
     call.advance(secs(3));
 
-    call.hand_over();
+    call.take_over();
 
     call.exactly_after(secs(1)).assert_sent(["carol: Connect call0"]);
     call.exactly_after(secs(2)).assert_silent().assert_events(["carol Unanswered on carol's"]);
@@ -275,7 +276,7 @@ fn releasing_session_keeps_its_cause_t56_and_c56() {
     call.disconnect(CAROL, Some(5));
     call.advance(secs(3));
 
-    call.hand_over();
+    call.take_over();
 
     call.exactly_after(secs(1)).assert_sent(["carol: Disconnect call0 cause 5"]);
     call.advance(secs(60)).assert_silent();
@@ -291,7 +292,7 @@ fn mapping_keeps_its_subchannel_its_listeners_and_t16() {
     call.request(ALICE);
     call.advance(millis(200));
 
-    call.hand_over();
+    call.take_over();
 
     call.speak(ALICE).assert_sent(["north/1, carol: RTP alice"]);
     call.exactly_after(millis(300)).assert_sent(["north/control: Map call0 to north/1"]).assert_events([]);
@@ -307,9 +308,9 @@ fn t15_and_t17_run_on_and_the_subchannel_is_held_until_the_last_unmap() {
     call.map_call(1, &north, |_| {}).assert_events(["BearerFull on north"]);
     call.advance(secs(29));
 
-    call.hand_over();
+    call.take_over();
     call.exactly_after(secs(1)).assert_sent(["north/0: Unmap call0"]).assert_events(["Unmapped 0 on north"]);
-    call.hand_over();
+    call.take_over();
 
     let unmap = "north/0: Unmap call0";
     call.advance(millis(700)).assert_sent([unmap, unmap, unmap, "north/control: Map call1 to north/0"]);
@@ -322,7 +323,7 @@ fn mapping_that_is_being_removed_is_left_behind() {
     call.listen(BOB, &north);
     call.unmap(&north);
 
-    call.hand_over();
+    call.take_over();
 
     assert_eq!(call.mapping(0, &north), None);
     call.speak(ALICE).assert_sent(["bob: RTP alice"]);
@@ -346,13 +347,13 @@ fn export_that_lacks_a_leg_or_a_mapping_or_names_a_stranger_is_refused() {
 }
 
 #[test]
-fn busy_node_sends_and_reports_the_same_as_one_that_was_not_handed_over() {
-    let (mut handed_over, mut undisturbed) = (busy_node(), busy_node());
+fn busy_node_sends_and_reports_the_same_as_one_that_was_not_taken_over() {
+    let (mut taken_over, mut undisturbed) = (busy_node(), busy_node());
 
-    handed_over.hand_over();
+    taken_over.take_over();
 
     // Only the order in which different members and calls are served may differ.
-    let [ours, theirs] = [&mut handed_over, &mut undisturbed].map(|node| {
+    let [ours, theirs] = [&mut taken_over, &mut undisturbed].map(|node| {
         let mut outcome = everyone_carries_on(node);
         outcome.sent.sort_by_key(|sent| sent.to.clone());
         outcome.events.sort_by_key(|event| (event.call.clone(), event.leg.clone()));
@@ -361,5 +362,5 @@ fn busy_node_sends_and_reports_the_same_as_one_that_was_not_handed_over() {
     });
     assert_eq!(ours.iter().zip(&theirs).find(|(ours, theirs)| ours != theirs), None);
     assert_eq!(ours.len(), theirs.len());
-    assert_eq!(handed_over.export(), undisturbed.export());
+    assert_eq!(taken_over.export(), undisturbed.export());
 }

@@ -1,10 +1,13 @@
-//! The live state: what call control does not know, and a new process needs to go on in mid-burst.
+//! Exports and imports the live state, which is what call control does not know and a new process needs to continue in
+//! mid-burst.
 //!
-//! It is a run of MessagePack values, one for each call and leg, under the ids that call control has given them. So
-//! it does not depend on which worker has what. Times are those of the monotonic clock, which both processes share.
+//! The export is a sequence of MessagePack values, one for each call and leg, under the ids that call control gave
+//! them. It therefore does not depend on which worker has what. Times are on the monotonic clock, which both processes
+//! share.
 //!
-//! **Every later version must read it.** A struct is written as the list of its fields. So in any type of this crate
-//! that derives `Serialize`, a new field goes last and has `#[serde(default)]`, and no variant is renamed.
+//! **Every later version must be able to read it.** A struct is written as the list of its fields, and an enum by the
+//! name of its variant. So in any type of this crate that derives `Serialize`, a new field goes last and has
+//! `#[serde(default)]`, and a variant keeps its serialised name.
 
 use std::fmt;
 
@@ -20,19 +23,20 @@ enum Entry {
     Call(CallId, LiveCall),
     #[serde(rename = "l")]
     Leg(LegId, LiveLeg),
-    /// These are only for calls and legs that have had the node's own stream.
+    /// This variant and the next are written only for calls and legs that have used the node's mixed or transcoded
+    /// stream.
     #[serde(rename = "s")]
     Stream(CallId, Counts),
     #[serde(rename = "g")]
     StreamLag(LegId, u16),
 }
 
-/// The engine is of no use after one.
+/// The live state could not be imported. The engine must not be used after this error.
 #[derive(Debug)]
 pub struct ImportError(String);
 
 impl Engine {
-    /// Nothing may be waiting to be sent or to cross, here or on any other worker.
+    /// Returns the live state. No copies or worker messages may be waiting, on this worker or on any other.
     pub fn export(&self) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(128 * self.calls.len() + 64 * self.legs.len());
         let calls = self.calls.iter().map(|(id, call)| Entry::Call(id, call.live()));
@@ -47,7 +51,8 @@ impl Engine {
         bytes
     }
 
-    /// Takes what concerns it from the exports of all the old engines. Every call that it has must be among them.
+    /// Imports the state of this engine's calls and legs from the exports of all old engines. Each of its calls and
+    /// legs must be in one of them.
     pub fn import(&mut self, exports: &[Vec<u8>]) -> Result<(), ImportError> {
         let (mut calls, mut legs) = (0, 0);
         for mut rest in exports.iter().map(Vec::as_slice) {
@@ -56,20 +61,26 @@ impl Engine {
                 match entry.map_err(|error| ImportError(error.to_string()))? {
                     Entry::Call(id, live) => {
                         let Some(call) = self.calls.get_mut(id) else { continue };
-                        call.go_on(live).map_err(|cause| ImportError(cause.into()))?;
+                        call.import(live).map_err(|cause| ImportError(cause.into()))?;
                         self.call_deadlines.set(id, call.deadline());
                         calls += 1;
                     }
                     Entry::Leg(id, live) => {
                         let Some(leg) = self.legs.get_mut(id) else { continue };
-                        leg.go_on(live);
+                        leg.import(live);
                         self.leg_deadlines.set(id, leg.deadline());
                         legs += 1;
                     }
                     Entry::Stream(id, counts) => {
-                        self.calls.get_mut(id).into_iter().for_each(|call| call.stream.counts = counts)
+                        if let Some(call) = self.calls.get_mut(id) {
+                            call.stream.counts = counts;
+                        }
                     }
-                    Entry::StreamLag(id, lag) => self.legs.get_mut(id).into_iter().for_each(|leg| leg.stream_lag = lag),
+                    Entry::StreamLag(id, lag) => {
+                        if let Some(leg) = self.legs.get_mut(id) {
+                            leg.stream_lag = lag;
+                        }
+                    }
                 }
             }
         }

@@ -1,4 +1,4 @@
-//! What must hold of every datagram that leaves.
+//! Checks every datagram that the workers send.
 
 use std::collections::BTreeSet;
 
@@ -11,21 +11,22 @@ use crate::config::address;
 use crate::node::Member;
 
 #[derive(Debug, Default)]
-pub(crate) struct Watch {
+pub(crate) struct OutputCheck {
     /// The last SRTCP index that a member has sent with.
     pub(crate) index: u32,
-    /// Those that each member has been sent.
+    /// Each SRTCP index that the node has used, with the member that it was sent to.
     used: BTreeSet<(usize, u32)>,
 }
 
-impl Watch {
+impl OutputCheck {
     pub(crate) fn check(&mut self, members: &[Member], sent: &OwnedDatagram) {
         let OwnedDatagram { port, remote: to, bytes, .. } = sent;
         if port.block == Port::BEARER_BLOCK {
             return assert!(bytes.len() <= mb2u::MAX_PACKET_BYTES);
         }
         let member = (0..members.len()).find(|&member| address(member, 0).ip() == to.ip());
-        let (member, mut buffer) = (member.expect("nothing goes to a stranger"), [0; MAX_DATAGRAM_BYTES]);
+        let member = member.expect("nothing goes to a stranger");
+        let mut buffer = [0; MAX_DATAGRAM_BYTES];
         let bytes = if port.channel == Channel::Floor && members[member].config.protection.is_some() {
             let packet = Protected::parse(bytes).expect("a protected leg gets nothing in clear");
             assert!(self.used.insert((member, packet.index())), "an index is used twice");

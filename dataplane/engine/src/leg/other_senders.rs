@@ -1,7 +1,7 @@
-//! Who else may be sending to a port block, besides its legs from their known addresses.
+//! Tracks the clients that may be sending to a port block although no leg there has their address.
 //!
-//! A leg behind a NAT would learn any port of that NAT. So it must not learn one while the packet could be from a client
-//! whose answer is on its way, from one whose address was refused, or from one that has just left.
+//! A leg behind a NAT would learn any port of that NAT as its own. It must not do so while the packet could be from a
+//! client whose SDP answer is still on its way, whose address was refused, or that has just left.
 
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
@@ -10,72 +10,75 @@ use std::time::Duration;
 
 use hashbrown::HashSet;
 
-use super::nat::{RELEARN_AFTER, STRAGGLER_TIME};
+use super::nat::{LATE_PACKET_TIME, RELEARN_AFTER};
 use super::{Leg, Path};
 use crate::{Instant, LegId, Transport};
 
-/// The node is not told of an offer that is turned down. SIP gives up a transaction after this time (RFC 3261, 64 × T1).
+/// An offer is assumed to be dead after this time, because the node is not told when one is rejected. SIP gives up a
+/// transaction after 64 × T1 (RFC 3261).
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(32);
-/// A block remembers so many of the clients that have left it.
+/// How many departed clients each block remembers.
 const MAX_DEPARTURES: usize = 64;
 
 /// What call control knows about a leg's client beyond the leg's addresses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Signalling {
-    /// An answer may come for the leg, from any address.
+    /// An offer has been sent, and the answer may name any address.
     AwaitsAnswer,
     Answered,
-    /// The client has not been allowed to move to this address, and may send from there for as long as the leg exists.
+    /// The client was refused a move to this address. It may still send from there for as long as the leg exists.
     Refused(IpAddr),
 }
 
-/// Whether a packet could be from another client than a leg's own.
+/// Whether a packet from a new NAT port could be from a client other than the leg's own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Doubt {
+pub(crate) enum Ambiguity {
     None,
-    /// It could be media that has overtaken an answer. If so, that answer comes soon.
+    /// The packet could be another client's media that has arrived before its SDP answer. If so, that answer will come
+    /// soon.
     EarlyMedia,
     OtherClient,
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Strays {
-    blocks: Vec<BlockStrays>,
+pub(crate) struct OtherSenders {
+    blocks: Vec<BlockSenders>,
 }
 
 #[derive(Debug, Default)]
-struct BlockStrays {
+struct BlockSenders {
     /// The legs that have neither an address nor a NAT.
     invited: HashSet<LegId>,
-    /// The legs that have addresses and await an answer, and since when.
+    /// The legs that have addresses and are waiting for an SDP answer, with the time of the offer.
     offered: Vec<(LegId, Instant)>,
-    /// The address is `None` for a leg that has been refused more than one.
+    /// The legs that were refused a move, with the address. It is `None`, meaning any, for a leg that was refused
+    /// several.
     refused: Vec<(LegId, Option<IpAddr>)>,
-    /// Oldest first.
+    /// The clients that have recently left this block or changed address, oldest first.
     departures: VecDeque<Departure>,
 }
 
-/// Where a leg's client is at one moment.
+/// A snapshot of the address from which a leg's client sends.
 #[derive(Clone, Debug)]
-pub(crate) struct Whereabouts {
+pub(crate) struct ClientAddress {
     name: Arc<str>,
     block: u32,
     media: Option<SocketAddr>,
-    /// Its packets come from here. `None` if they may come from anywhere.
+    /// The IP address that its packets come from. `None` if they may come from anywhere.
     ip: Option<IpAddr>,
-    /// Indexed by [`Path`]. Zero is not known.
+    /// The client's ports, indexed by [`Path`]. Zero means unknown.
     ports: [u16; 3],
 }
 
 #[derive(Debug)]
 struct Departure {
     at: Instant,
-    from: Whereabouts,
-    /// The leg, if it has only moved.
+    from: ClientAddress,
+    /// The client's leg, if the leg still exists and has only moved.
     leg: Option<LegId>,
 }
 
-impl Whereabouts {
+impl ClientAddress {
     pub(crate) fn of(leg: &Leg) -> Self {
         let Transport { block, media, nat_ip, .. } = leg.paths.transport();
         let ip = nat_ip.or(media.map(|media| media.ip()));
@@ -91,32 +94,33 @@ impl Departure {
         if is_same_leg || self.from.ip.is_some_and(|ip| ip != from.ip()) {
             return false;
         }
-        // A client that calls again from the same address has the same port, and must not wait long.
+        // A client that calls again from the same address has the same port as before, so it waits only the shorter
+        // time.
         let is_its_port = self.from.ports[path as usize] == from.port() && !has_same_address;
-        now.since(self.at) < if is_its_port { RELEARN_AFTER } else { STRAGGLER_TIME }
+        now.since(self.at) < if is_its_port { RELEARN_AFTER } else { LATE_PACKET_TIME }
     }
 }
 
-impl Strays {
-    /// For a packet from a new port of the leg's NAT.
-    pub(crate) fn doubt(&self, now: Instant, (id, leg): (LegId, &Leg), path: Path, from: SocketAddr) -> Doubt {
-        let Some(block) = self.blocks.get(leg.paths.block() as usize) else { return Doubt::None };
+impl OtherSenders {
+    /// Checks whether a packet from a new port of the leg's NAT could be from another client.
+    pub(crate) fn ambiguity(&self, now: Instant, (id, leg): (LegId, &Leg), path: Path, from: SocketAddr) -> Ambiguity {
+        let Some(block) = self.blocks.get(leg.paths.block() as usize) else { return Ambiguity::None };
         if block.refused.iter().any(|&(other, ip)| other != id && ip.is_none_or(|ip| ip == from.ip()))
             || block.departures.iter().any(|departure| departure.could_have_sent(now, (id, leg), path, from))
         {
-            Doubt::OtherClient
+            Ambiguity::OtherClient
         } else if !block.invited.is_empty()
             || block.offered.iter().any(|&(other, since)| other != id && now.since(since) < ANSWER_TIMEOUT)
         {
-            Doubt::EarlyMedia
+            Ambiguity::EarlyMedia
         } else {
-            Doubt::None
+            Ambiguity::None
         }
     }
 
-    /// For a leg that has been created or changed.
-    pub(crate) fn note_change(&mut self, now: Instant, id: LegId, before: Whereabouts, leg: &Leg) {
-        let after = Whereabouts::of(leg);
+    /// Notes that a leg has been created or changed.
+    pub(crate) fn note_change(&mut self, now: Instant, id: LegId, before: ClientAddress, leg: &Leg) {
+        let after = ClientAddress::of(leg);
         let old_block = self.block(before.block);
         old_block.invited.remove(&id);
         if before.block != after.block {
@@ -131,14 +135,15 @@ impl Strays {
     }
 
     pub(crate) fn note_removal(&mut self, now: Instant, id: LegId, leg: &Leg) {
-        let from = Whereabouts::of(leg);
+        let from = ClientAddress::of(leg);
         let block = self.block(from.block);
         block.invited.remove(&id);
         block.end_signalling(now, id, &from);
         block.depart(Departure { at: now, from, leg: None });
     }
 
-    /// For a session that joins or leaves a call. Sessions have no [`Signalling`].
+    /// Follows the change of id when a session joins or leaves a call. Only `invited` needs that, because sessions have
+    /// no [`Signalling`].
     pub(crate) fn rename(&mut self, old: LegId, new: LegId, leg: &Leg) {
         let invited = &mut self.block(leg.paths.block()).invited;
         if invited.remove(&old) {
@@ -161,7 +166,7 @@ impl Strays {
         }
     }
 
-    fn block(&mut self, index: u32) -> &mut BlockStrays {
+    fn block(&mut self, index: u32) -> &mut BlockSenders {
         let index = index as usize;
         if self.blocks.len() <= index {
             self.blocks.resize_with(index + 1, Default::default);
@@ -170,14 +175,15 @@ impl Strays {
     }
 }
 
-impl BlockStrays {
-    /// A client that was awaited or refused departs with its leg.
-    fn end_signalling(&mut self, now: Instant, id: LegId, leg: &Whereabouts) {
+impl BlockSenders {
+    /// Turns a leg's pending offer or refused move into a departure, because that client may go on sending for a while
+    /// after the leg has left the block.
+    fn end_signalling(&mut self, now: Instant, id: LegId, leg: &ClientAddress) {
         let offered = self.offered.extract_if(.., |(other, _)| *other == id).last();
         let awaited = offered.filter(|&(_, since)| now.since(since) < ANSWER_TIMEOUT).map(|_| None);
         let refused = self.refused.extract_if(.., |(other, _)| *other == id).last().map(|(_, ip)| ip);
         if let Some(ip) = awaited.or(refused) {
-            self.depart(Departure { at: now, from: Whereabouts { ip, ports: [0; 3], ..leg.clone() }, leg: None });
+            self.depart(Departure { at: now, from: ClientAddress { ip, ports: [0; 3], ..leg.clone() }, leg: None });
         }
     }
 

@@ -1,32 +1,32 @@
-//! Calls whose legs are on several workers. A member is abroad if its worker is not the call's home.
+//! Calls whose legs are on several workers. A member is *remote* if its worker is not the call's home.
 
 use crate::support::bearers::*;
 use crate::support::workers::*;
 use crate::support::*;
 
 #[test]
-fn packet_crosses_once_to_each_worker_however_many_listen_there() {
+fn packet_is_passed_once_to_each_worker_however_many_listen_there() {
     let mut node = TestNode::with(&[0, 0, 1, 1, 1, 2, 2]);
     node.request(ALICE);
-    let [home, first, second] = node.crossings();
+    let [home, first, second] = node.worker_messages();
 
     let outcome = node.speak(ALICE);
 
-    assert_eq!(node.crossings(), [home, first + 1, second + 1]);
+    assert_eq!(node.worker_messages(), [home, first + 1, second + 1]);
     outcome.assert_sent(["bob, carol, dave, erin, m5, m6: RTP alice"]);
     assert!(outcome.sent.iter().all(|sent| sent.bytes == ALICE.rtp(1)));
 }
 
 #[test]
-fn nothing_crosses_to_a_worker_whose_last_member_has_left() {
+fn nothing_is_passed_to_a_worker_whose_last_member_has_left() {
     let mut node = TestNode::with(&[0, 0, 1]);
     node.leave(CAROL);
-    let before = node.crossings();
+    let before = node.worker_messages();
 
     node.request(ALICE).assert_sent(["alice: Granted", "bob: Taken alice"]);
     node.speak(ALICE);
 
-    assert_eq!(node.crossings(), before);
+    assert_eq!(node.worker_messages(), before);
 }
 
 #[test]
@@ -50,7 +50,7 @@ fn bursts_that_arrive_together_each_stay_between_their_own_announcements() {
 }
 
 #[test]
-fn late_joiner_abroad_starts_with_taken_and_gets_nothing_that_was_under_way() {
+fn remote_late_joiner_starts_with_taken_and_gets_nothing_that_was_under_way() {
     let mut node = TestNode::with(&[0, 1]);
     node.stall(1);
     node.request(ALICE);
@@ -66,7 +66,7 @@ fn late_joiner_abroad_starts_with_taken_and_gets_nothing_that_was_under_way() {
 }
 
 #[test]
-fn talker_abroad_is_heard_everywhere_but_not_by_itself() {
+fn remote_talker_is_heard_everywhere_but_not_by_itself() {
     let mut node = TestNode::with(&[0, 1, 1, 2]);
 
     let outcome = node.request(BOB);
@@ -77,7 +77,7 @@ fn talker_abroad_is_heard_everywhere_but_not_by_itself() {
 }
 
 #[test]
-fn release_from_abroad_does_not_overtake_the_last_packets() {
+fn remote_release_does_not_overtake_the_last_packets() {
     let mut node = TestNode::with(&[0, 1, 2]);
     node.request(BOB);
     node.stall(0);
@@ -91,7 +91,7 @@ fn release_from_abroad_does_not_overtake_the_last_packets() {
 }
 
 #[test]
-fn media_from_abroad_without_the_floor_is_revoked_and_counted_on_its_leg() {
+fn remote_media_without_the_floor_is_revoked_and_counted_on_its_leg() {
     let mut node = TestNode::with(&[0, 1, 1]);
     node.request(ALICE);
 
@@ -102,7 +102,7 @@ fn media_from_abroad_without_the_floor_is_revoked_and_counted_on_its_leg() {
 }
 
 #[test]
-fn talker_abroad_who_leaves_frees_the_floor() {
+fn remote_talker_who_leaves_frees_the_floor() {
     let mut node = TestNode::with(&[0, 1, 1]);
     node.request(BOB);
 
@@ -110,7 +110,7 @@ fn talker_abroad_who_leaves_frees_the_floor() {
 }
 
 #[test]
-fn member_abroad_who_moves_is_told_the_state_again() {
+fn remote_member_who_moves_is_told_the_state_again() {
     let mut node = TestNode::with(&[0, 1]);
     node.request(ALICE);
 
@@ -118,8 +118,9 @@ fn member_abroad_who_moves_is_told_the_state_again() {
 }
 
 #[test]
-fn listener_abroad_is_served_by_the_bearer_from_home_and_can_fall_back() {
-    let (mut node, north) = (TestNode::with(&[0, 1, 1]), north(1));
+fn remote_listener_is_served_by_the_bearer_from_home_and_can_fall_back() {
+    let mut node = TestNode::with(&[0, 1, 1]);
+    let north = north(1);
     node.workers[0].map(&north);
     node.put(BOB, |bob| bob.participant.bearer = Some(north.id));
     node.request(ALICE);
@@ -130,7 +131,7 @@ fn listener_abroad_is_served_by_the_bearer_from_home_and_can_fall_back() {
 }
 
 #[test]
-fn leg_with_a_used_index_gets_nothing_that_was_crossing_to_the_former() {
+fn leg_with_a_used_index_gets_nothing_that_was_on_its_way_to_the_previous_one() {
     let mut node = TestNode::with(&[0, 1]);
     node.stall(1);
     node.request(ALICE);
@@ -146,7 +147,7 @@ fn leg_with_a_used_index_gets_nothing_that_was_crossing_to_the_former() {
 }
 
 #[test]
-fn request_that_was_crossing_is_not_granted_to_the_next_leg_with_its_index() {
+fn request_that_was_between_workers_is_not_granted_to_the_next_leg_with_its_index() {
     let mut node = TestNode::with(&[0, 1, 1]);
     node.stall(0);
     node.request(BOB);
@@ -158,7 +159,7 @@ fn request_that_was_crossing_is_not_granted_to_the_next_leg_with_its_index() {
 }
 
 #[test]
-fn call_with_a_used_index_gets_nothing_that_was_crossing_either_way() {
+fn call_with_a_used_index_gets_nothing_that_was_between_workers_either_way() {
     let mut node = TestNode::with(&[0, 1]);
     node.stall(0);
     node.stall(1);
