@@ -59,7 +59,7 @@ pub(crate) struct TakeOver {
 
 impl Predecessor {
     pub fn find(directory: &Path) -> Result<Self, TakeOverError> {
-        let stream = Directory::knock(directory).map_err(TakeOverError::NoPredecessor)?;
+        let stream = Directory::connect(directory).map_err(TakeOverError::NoPredecessor)?;
         stream.set_nonblocking(true)?;
         tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
             let mut channel = Channel::new(stream.try_into()?);

@@ -13,9 +13,9 @@ use rustix::io::Errno;
 
 use crate::error::StoreError;
 
-const DOOR: &str = "take-over.sock";
+const TAKE_OVER_SOCKET: &str = "take-over.sock";
 /// A process that was killed holds the lock until the kernel has taken it down.
-const RETRY_FOR: Duration = Duration::from_secs(1);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The lock is on the directory itself. It goes with the descriptor, so it passes to a new process without a gap.
 #[derive(Debug)]
@@ -32,34 +32,35 @@ impl From<Metadata> for Inode {
 }
 
 impl Directory {
-    /// Makes it if it is missing.
+    /// Locks the directory, and makes it first if it is missing.
     pub fn lock(path: &Path) -> Result<Self, StoreError> {
         if !path.exists() {
             DirBuilder::new().recursive(true).mode(0o700).create(path)?;
             _ = File::open(path.join("..")).and_then(|parent| parent.sync_all());
         }
-        let (directory, began) = (Self::open(path)?, Instant::now());
+        let directory = Self::open(path)?;
+        let began = Instant::now();
         loop {
             match flock(&directory.0, FlockOperation::NonBlockingLockExclusive) {
                 Ok(()) => return Ok(directory),
-                Err(Errno::WOULDBLOCK) if began.elapsed() < RETRY_FOR => std::thread::sleep(RETRY_FOR / 100),
+                Err(Errno::WOULDBLOCK) if began.elapsed() < LOCK_TIMEOUT => std::thread::sleep(LOCK_TIMEOUT / 100),
                 Err(Errno::WOULDBLOCK) => return Err(StoreError::Locked),
                 Err(errno) => return Err(StoreError::Io(errno.into())),
             }
         }
     }
 
-    /// Opens the door on which a new process knocks to take over.
+    /// Makes the socket to which a new process connects to take over.
     pub fn listen(&self, path: &Path) -> io::Result<UnixListener> {
-        let door = self.door(path);
-        _ = std::fs::remove_file(&door);
-        let listener = UnixListener::bind(&door)?;
-        std::fs::set_permissions(&door, Permissions::from_mode(0o600))?;
+        let socket = self.socket_path(path);
+        _ = std::fs::remove_file(&socket);
+        let listener = UnixListener::bind(&socket)?;
+        std::fs::set_permissions(&socket, Permissions::from_mode(0o600))?;
         Ok(listener)
     }
 
-    pub fn knock(path: &Path) -> io::Result<UnixStream> {
-        UnixStream::connect(Self::open(path)?.door(path))
+    pub fn connect(path: &Path) -> io::Result<UnixStream> {
+        UnixStream::connect(Self::open(path)?.socket_path(path))
     }
 
     pub(crate) fn inode(&self) -> io::Result<Inode> {
@@ -71,10 +72,10 @@ impl Directory {
         if directory.metadata()?.is_dir() { Ok(Self(directory)) } else { Err(Errno::NOTDIR.into()) }
     }
 
-    /// A socket's address has room for only 107 bytes.
-    fn door(&self, path: &Path) -> PathBuf {
-        let plain = Some(path.join(DOOR)).filter(|door| door.as_os_str().len() < 108);
-        plain.unwrap_or_else(|| format!("/proc/self/fd/{}/{DOOR}", self.0.as_raw_fd()).into())
+    /// A socket's address has room for only 107 bytes, so a longer path is reached through the directory's descriptor.
+    fn socket_path(&self, path: &Path) -> PathBuf {
+        let plain = Some(path.join(TAKE_OVER_SOCKET)).filter(|socket| socket.as_os_str().len() < 108);
+        plain.unwrap_or_else(|| format!("/proc/self/fd/{}/{TAKE_OVER_SOCKET}", self.0.as_raw_fd()).into())
     }
 }
 

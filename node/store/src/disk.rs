@@ -1,6 +1,7 @@
 //! The store on this host: one redb file with one table.
 
 use std::cell::Cell;
+use std::cmp::Ordering;
 use std::fs::{File, OpenOptions};
 use std::io;
 use std::os::unix::fs::OpenOptionsExt;
@@ -8,22 +9,23 @@ use std::panic::{self, AssertUnwindSafe};
 use std::path::{Path, PathBuf};
 use std::sync::Once;
 
-use redb::{Database, ReadableTable, TableDefinition};
+use redb::{Database, ReadableTable, ReadableTableMetadata, TableDefinition};
 
+use crate::deferred_file::DeferredFile;
 use crate::directory::{Directory, Inode};
 use crate::error::StoreError;
 use crate::format::{FORMAT, SEAL};
-use crate::held::HeldFile;
+use crate::reserve::{Reserve, is_disk_full};
 use crate::store::{Store, Write};
 
 const FILE: &str = "calls.redb";
-/// It is empty, so that even a full disk may have room for it.
+/// This file says that the store lacks changes. It is empty, so that even a full disk may have room for it.
 const MARKER: &str = "unsaved";
-/// Likewise, with a count after it. It stands in for a restart that could not be committed.
+/// An empty file with this name and a count of restarts records a restart that could not be committed.
 const RESTARTS: &str = "restarts.";
 const RECORDS: TableDefinition<'_, &str, &[u8]> = TableDefinition::new("records");
 const FORMAT_KEY: &str = "format";
-/// It is read once, at the start, and the kernel has a cache too.
+/// redb's cache is small, because the store is read only at the start, and the kernel has a cache too.
 const CACHE_BYTES: usize = 16 << 20;
 
 #[derive(Debug)]
@@ -32,35 +34,39 @@ pub(crate) struct Disk {
     /// The directory whose lock this process holds.
     locked: Inode,
     path: PathBuf,
-    /// Whatever is at `path` lacks earlier commits, so no later one may be added to it.
+    /// The file at `path` is missing or lacks earlier commits, so no commit may be added until it has been replaced.
     is_lost: bool,
-    /// Whether the marker is there, once this process has made or removed it.
+    /// Whether [`MARKER`] exists. `None` until this process has made or removed it.
     is_marked: Option<bool>,
     /// A commit of this process has made the files of [`RESTARTS`] needless, and they have been removed.
     has_committed: bool,
-    /// redb takes nothing more after an error, so this is then opened anew.
-    open: Option<(Database, HeldFile)>,
+    reserve: Reserve,
+    /// Records may have been deleted since the file was last compacted.
+    may_have_free_pages: bool,
+    /// redb refuses all work after an error, so the database is then closed and opened again.
+    open: Option<(Database, DeferredFile)>,
 }
 
-/// redb's own, boxed for its size.
+/// An error of redb. It is boxed because it is large.
 struct Failure(Box<redb::Error>);
 
 impl Disk {
     /// `locked` is the directory at `directory`. The caller keeps it for as long as it uses the store.
     pub(crate) fn new(directory: &Path, locked: &Directory) -> io::Result<Self> {
-        let (path, locked) = (directory.join(FILE), locked.inode()?);
         Ok(Self {
             directory: directory.into(),
-            locked,
-            path,
+            locked: locked.inode()?,
+            path: directory.join(FILE),
             is_lost: false,
             is_marked: None,
             has_committed: false,
+            reserve: Reserve::new(directory),
+            may_have_free_pages: true,
             open: None,
         })
     }
 
-    /// Another directory of the same name may be another process's.
+    /// Fails if the path no longer leads to the locked directory. Another process may be using the one that is there now.
     fn check_directory(&self) -> Result<(), StoreError> {
         match std::fs::metadata(&self.directory).map(Inode::from) {
             Ok(named) if named == self.locked => Ok(()),
@@ -88,7 +94,7 @@ impl Disk {
         Ok(counts)
     }
 
-    /// One that stays does no harm.
+    /// Errors are ignored, since a file with an old count does no harm.
     fn remove_noted_below(&self, end: u32) {
         for count in self.noted().unwrap_or_default().into_iter().filter(|&count| count < end) {
             _ = std::fs::remove_file(self.directory.join(format!("{RESTARTS}{count}")));
@@ -96,9 +102,9 @@ impl Disk {
     }
 
     /// `None` if there is no file. With `verify`, every page is checked against its checksum.
-    fn database(&mut self, verify: bool) -> Result<Option<&(Database, HeldFile)>, StoreError> {
+    fn database(&mut self, verify: bool) -> Result<Option<&(Database, DeferredFile)>, StoreError> {
         if self.open.is_none() {
-            let file = match HeldFile::open(&self.path) {
+            let file = match DeferredFile::open(&self.path) {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
                 file => file?,
             };
@@ -122,10 +128,10 @@ impl Disk {
     fn create(&self, path: &Path, all: &[Write]) -> Result<(), StoreError> {
         let file = OpenOptions::new().read(true).write(true).create(true).truncate(true).mode(0o600).open(path)?;
         let format = (FORMAT_KEY.into(), Some(FORMAT.to_string().into()));
-        self.guarded(|| write(&builder().create_file(file)?, all.iter().chain([&format])))
+        self.guarded(|| write(&builder().create_file(file)?, all.iter().chain([&format])).map(drop))
     }
 
-    /// redb meets some kinds of damage with a panic.
+    /// Runs `work`, and translates redb's errors. That includes the panics with which redb reacts to some kinds of damage.
     fn guarded<T>(&self, work: impl FnOnce() -> Result<T, Failure>) -> Result<T, StoreError> {
         let outcome = quietly(work).ok_or_else(|| self.damaged("its pages do not fit together".into()))?;
         outcome.map_err(|Failure(error)| match *error {
@@ -141,7 +147,7 @@ impl Disk {
     }
 
     /// The database, if it is still the one that a start would find.
-    fn in_place(&mut self) -> Result<&(Database, HeldFile), StoreError> {
+    fn in_place(&mut self) -> Result<&(Database, DeferredFile), StoreError> {
         self.check_directory()?;
         if !self.is_lost {
             self.is_lost = match self.database(false)?.map(|(_, file)| file.check_in_place()) {
@@ -160,8 +166,65 @@ impl Disk {
     }
 
     fn try_commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
-        self.in_place()?.1.release()?;
-        self.open.iter().try_for_each(|(database, _)| self.guarded(|| write(database, writes)))
+        self.fill_reserve()?;
+        self.in_place()?.1.apply_deferred()?;
+        let Some((database, _)) = &self.open else { return Err(StoreError::Empty) };
+        self.guarded(|| write(database, writes)).map(drop)
+    }
+
+    /// Returns the size that the reserve should have, which it may lack.
+    fn fill_reserve(&mut self) -> Result<u64, StoreError> {
+        let size = Reserve::size_for(self.in_place()?.1.allocated_bytes()?);
+        self.reserve.resize(size);
+        Ok(size)
+    }
+
+    /// Tries again a commit that has failed with `disk_full`, now with the help of the reserve.
+    ///
+    /// Half of the reserve is only for commits that leave fewer records. Compaction may use the other half, and so may a
+    /// commit that keeps their number, since `--store-down refuse` allows no deletion until such a commit has succeeded.
+    fn commit_on_full_disk(&mut self, writes: &[Write], disk_full: io::Error) -> Result<(), StoreError> {
+        self.close_database();
+        let half = self.fill_reserve()? / 2;
+        if std::mem::take(&mut self.may_have_free_pages) {
+            // Without this, redb may choose a hole for a new page while pages that are on the disk are free.
+            self.reserve.resize(half);
+            _ = self.compact();
+            return self.commit(writes);
+        }
+
+        // The database has just been opened, so this commit is deferred. If it is refused, it has taken no space.
+        let Some((database, file)) = &self.open else { return Err(StoreError::Empty) };
+        // In the order of their keys, deletions empty one page after another, and so few pages are copied at once.
+        let mut sorted = Vec::from_iter(writes);
+        sorted.sort_by_key(|(key, _)| key);
+        let usable = match self.guarded(|| write(database, sorted))? {
+            Ordering::Less => self.reserve.bytes(),
+            Ordering::Equal => self.reserve.bytes().saturating_sub(half),
+            Ordering::Greater => 0,
+        };
+        let needed = file.needed_bytes();
+        if needed > usable {
+            return Err(disk_full.into());
+        }
+        // The file system needs some blocks of its own for the new pages, so all that may be used is given up.
+        if needed > 0 {
+            self.reserve.resize(self.reserve.bytes() - usable);
+        }
+        Ok(file.apply_deferred()?)
+    }
+
+    /// Moves the records to the start of the file, and shortens that. redb does so in ordinary commits.
+    fn compact(&mut self) -> Result<(), StoreError> {
+        let Some((mut database, file)) = self.open.take() else { return Ok(()) };
+        self.guarded(move || {
+            file.apply_deferred()?;
+            Ok(database.compact().map(drop)?)
+        })
+    }
+
+    fn close_database(&mut self) {
+        quietly(|| self.open = None);
     }
 }
 
@@ -188,24 +251,31 @@ impl Store for Disk {
     }
 
     fn seal(&mut self) -> Result<Option<Vec<u8>>, StoreError> {
-        self.try_seal().inspect_err(|_| self.close())
+        self.try_seal().inspect_err(|_| self.close_database())
     }
 
     fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
-        self.try_commit(writes).inspect_err(|_| self.close())?;
+        let outcome = match self.try_commit(writes) {
+            Err(StoreError::Io(error)) if is_disk_full(&error) => self.commit_on_full_disk(writes, error),
+            outcome => outcome,
+        };
+        outcome.inspect_err(|_| self.close_database())?;
+        self.may_have_free_pages |= writes.iter().any(|(_, value)| value.is_none());
         if !std::mem::replace(&mut self.has_committed, true) {
             self.remove_noted_below(u32::MAX);
         }
         Ok(())
     }
 
-    /// Under another name first, so that a file of this name is always a whole store.
+    /// The new file is written under another name and then renamed, so that [`FILE`] is always a whole store.
     fn replace(&mut self, all: &[Write]) -> Result<(), StoreError> {
         self.check_directory()?;
+        // Both files must fit on the disk for a moment. The next commit fills the reserve again.
+        self.reserve.resize(0);
         let new = self.path.with_extension("new");
         let renamed = self.create(&new, all).and_then(|()| Ok(std::fs::rename(&new, &self.path)?));
         renamed.inspect_err(|_| _ = std::fs::remove_file(&new))?;
-        self.close();
+        self.close_database();
         // Until the name is on disk, a loss of power would bring the old file back.
         self.is_lost = true;
         self.sync_directory()?;
@@ -248,7 +318,9 @@ impl Store for Disk {
     }
 
     fn close(&mut self) {
-        quietly(|| self.open = None);
+        self.close_database();
+        // A process that takes over needs the space for its own reserve.
+        self.reserve.resize(0);
     }
 }
 
@@ -266,27 +338,31 @@ impl<E: Into<redb::Error>> From<E> for Failure {
 
 fn builder() -> redb::Builder {
     let mut builder = redb::Builder::new();
-    // The format that later versions of redb read.
+    // Later versions of redb read only this format.
     builder.create_with_file_format_v3(true).set_cache_size(CACHE_BYTES);
     builder
 }
 
-fn write<'a>(database: &Database, writes: impl IntoIterator<Item = &'a Write>) -> Result<(), Failure> {
+/// Commits the writes. Returns how the number of records compares with that before.
+fn write<'a>(database: &Database, writes: impl IntoIterator<Item = &'a Write>) -> Result<Ordering, Failure> {
     let mut transaction = database.begin_write()?;
-    // Or damage to the last commit would be taken for a crash in the middle of it, and that commit silently dropped.
+    // Otherwise redb would take damage to the last commit for a crash during it, and silently drop that commit.
     transaction.set_two_phase_commit(true);
     let mut table = transaction.open_table(RECORDS)?;
+    let records_before = table.len()?;
     for (key, value) in writes {
         match value {
             Some(value) => drop(table.insert(key.as_str(), value.as_slice())?),
             None => drop(table.remove(key.as_str())?),
         }
     }
+    let change = table.len()?.cmp(&records_before);
     drop(table);
-    Ok(transaction.commit()?)
+    transaction.commit()?;
+    Ok(change)
 }
 
-/// `None` after a panic, which is not printed.
+/// Runs `work`. If that panics, it returns `None` and prints nothing.
 fn quietly<T>(work: impl FnOnce() -> T) -> Option<T> {
     thread_local!(static QUIET: Cell<bool> = const { Cell::new(false) });
     static HOOK: Once = Once::new();
@@ -340,13 +416,13 @@ mod tests {
         let used = files.each_ref().map(|bytes| (0..bytes.len()).filter(|&at| bytes[at] != 0).collect::<Vec<_>>());
         let (refused, config) = (Cell::new(0), crate::seeded::config(48));
         let cases = config.cases;
-        proptest!(config, |((which, place, bits, kind) in damage)| {
+        proptest!(config, |((which, position, bits, kind) in damage)| {
             let (mut bytes, used) = (files[which].clone(), &used[which]);
             match kind {
-                0 => bytes.truncate(*place.get(used)),
-                1 => bytes[place.index(320)] ^= bits,
-                2 => bytes[place.get(used) / 4096 * 4096..][..4096].fill(bits),
-                _ => bytes[*place.get(used)] ^= bits,
+                0 => bytes.truncate(*position.get(used)),
+                1 => bytes[position.index(320)] ^= bits,
+                2 => bytes[position.get(used) / 4096 * 4096..][..4096].fill(bits),
+                _ => bytes[*position.get(used)] ^= bits,
             }
             std::fs::write(directory.path().join(FILE), &bytes).unwrap();
 

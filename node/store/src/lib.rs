@@ -8,15 +8,16 @@
 #![forbid(unsafe_code)]
 
 pub mod credentials;
+mod deferred_file;
 mod directory;
 mod disk;
 mod error;
 pub mod etcd;
 mod format;
-mod held;
 pub mod outbound;
 mod own_key;
 pub mod pair;
+mod reserve;
 mod sealed;
 mod sealing_key;
 #[cfg(test)]

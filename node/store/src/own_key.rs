@@ -19,7 +19,7 @@ const SHORT_LIVED_FILE_SYSTEMS: [u32; 3] = [0x0102_1994, 0x8584_58f6, 0x794c_763
 #[derive(Clone, Debug)]
 pub struct OwnKey {
     state: PathBuf,
-    /// Where the link leads, if there is one.
+    /// The key's file. If `DIR.key` is a symbolic link, this is its target.
     file: PathBuf,
 }
 
@@ -43,38 +43,39 @@ impl OwnKey {
         &self.file
     }
 
-    /// `None` if it has not been made.
+    /// `None` if the key has not been made.
     pub fn load(&self) -> Result<Option<SealingKey>, KeyFileError> {
         self.file.exists().then(|| SealingKey::load(&self.file)).transpose()
     }
 
-    /// Whether a key can be made that lasts as long as the store. One that is lost would take every call with it.
-    pub fn check_place(&self) -> io::Result<()> {
-        let place = directory_of(&self.file);
+    /// Checks that a key can be made here, and would last as long as the store. Losing the key would lose every call.
+    pub fn check_location(&self) -> io::Result<()> {
+        let directory = directory_of(&self.file);
         let device = |path: &Path| fs::metadata(path).map(|metadata| metadata.dev());
         let is_short_lived =
             |path: &Path| statfs(path).map(|found| SHORT_LIVED_FILE_SYSTEMS.contains(&(found.f_type as u32)));
-        let is_left_behind = is_of_container(place) && !is_of_container(&self.state);
-        if device(&self.state)? != device(place)? && is_short_lived(place)? || is_left_behind {
+        let is_left_behind = is_of_container(directory) && !is_of_container(&self.state);
+        if device(&self.state)? != device(directory)? && is_short_lived(directory)? || is_left_behind {
             return Err(io::Error::other("the file would not last as long as the store"));
         }
-        Ok(access(place, Access::WRITE_OK)?)
+        Ok(access(directory, Access::WRITE_OK)?)
     }
 
-    /// The key is on disk, and whole, before anything can be sealed with it. The caller holds the directory's lock.
+    /// Makes a new key, and returns once all of it is on disk. The caller holds the directory's lock.
     pub(crate) fn make(&self) -> io::Result<SealingKey> {
-        self.check_place()?;
+        self.check_location()?;
         let mut secret = [0; 32];
         SystemRandom::new().fill(&mut secret).map_err(|_| io::Error::other("the kernel gives no random numbers"))?;
-        let text: String = secret.iter().map(|byte| format!("{byte:02x}")).collect();
+        let text = hex::encode(secret);
 
-        let draft = self.file.with_extension("key-new");
-        _ = fs::remove_file(&draft);
-        let mut file = OpenOptions::new().write(true).create_new(true).mode(0o400).open(&draft)?;
+        let temporary = self.file.with_extension("key-new");
+        _ = fs::remove_file(&temporary);
+        let mut file = OpenOptions::new().write(true).create_new(true).mode(0o400).open(&temporary)?;
         // Unlike a rename, a link never replaces a key that has been put there meanwhile.
-        let linked =
-            writeln!(file, "{text}").and_then(|()| file.sync_all()).and_then(|()| fs::hard_link(&draft, &self.file));
-        _ = fs::remove_file(&draft);
+        let linked = writeln!(file, "{text}")
+            .and_then(|()| file.sync_all())
+            .and_then(|()| fs::hard_link(&temporary, &self.file));
+        _ = fs::remove_file(&temporary);
         linked?;
         File::open(directory_of(&self.file))?.sync_all()?;
         SealingKey::load(&self.file).map_err(io::Error::other)

@@ -20,10 +20,10 @@ pub struct Keys {
     /// The key that records are written with.
     pub current: Option<SealingKey>,
     /// A store that is sealed with this key is read, and then written anew with the current one.
-    pub former: Option<SealingKey>,
+    pub previous: Option<SealingKey>,
     /// Where to make a current key at the first write, unless the store turns out to be sealed with another.
     pub to_make: Option<OwnKey>,
-    /// The log has told that it cannot be made.
+    /// Whether the failure to make that key has been logged.
     pub has_warned: bool,
 }
 
@@ -34,20 +34,22 @@ pub struct Sealed<S> {
     keys: Keys,
 }
 
-/// The one of `keys` that a store with this `seal` record is sealed with, by its position. `None` if it is in clear.
-fn check(keys: &[&SealingKey], seal: Option<&[u8]>) -> Result<Option<usize>, StoreError> {
+/// Finds the index of the key that opens a store with this `seal` record. `None` if the store is in clear.
+fn find_key(keys: &[&SealingKey], seal: Option<&[u8]>) -> Result<Option<usize>, StoreError> {
     let Some(seal) = seal else { return Ok(None) };
     let failure = if keys.is_empty() { StoreError::NoKey } else { StoreError::WrongKey };
     keys.iter().position(|key| key.unseal(SEAL, seal).is_some()).map(Some).ok_or(failure)
 }
 
-/// `read` is as [`Store::read`]. It takes one pass, so whether the store is sealed is known, and returned, only at the end.
+/// Passes the records that `read` yields to `each`, unsealed, and returns whether the store is sealed. The `seal` record
+/// may come last, so a wrong key is reported only at the end, and the caller must then discard what it was given.
 pub fn read_unsealed(
     keys: &[&SealingKey],
     read: impl FnOnce(&mut dyn FnMut(&str, &[u8])) -> Result<(), StoreError>,
     each: &mut dyn FnMut(&str, &[u8]),
 ) -> Result<bool, StoreError> {
-    let (mut seal, mut not_sealed) = (None, None);
+    let mut seal = None;
+    let mut not_sealed = None;
     read(&mut |key, value| {
         if key == SEAL {
             seal = Some(value.to_vec());
@@ -58,14 +60,14 @@ pub fn read_unsealed(
             each(key, value);
         }
     })?;
-    let is_sealed = check(keys, seal.as_deref())?.is_some();
+    let is_sealed = find_key(keys, seal.as_deref())?.is_some();
     not_sealed.filter(|_| is_sealed).map_or(Ok(is_sealed), |record| Err(StoreError::Altered { record }))
 }
 
 impl Keys {
-    /// The current one first.
+    /// Lists the keys, the current one first.
     fn all(&self) -> Vec<&SealingKey> {
-        self.current.iter().chain(&self.former).collect()
+        self.current.iter().chain(&self.previous).collect()
     }
 
     /// Without a key the calls are still saved, in clear. Each write tries again, since a full disk may have been the cause.
@@ -96,15 +98,18 @@ impl<S: Store> Sealed<S> {
     /// Whether it is sealed with the current key. It fails for a store that none of the keys opens.
     fn has_current_seal(&mut self) -> Result<bool, StoreError> {
         let seal = self.seal()?;
-        Ok(check(&self.keys.all(), seal.as_deref())? == Some(0))
+        Ok(find_key(&self.keys.all(), seal.as_deref())? == Some(0))
     }
 
-    /// What has been set aside in a store that is about to get the current key. Nobody else holds those records.
-    fn set_aside_before_sealing(&mut self) -> Result<Vec<Write>, StoreError> {
+    /// The quarantined records of a store that is about to be sealed with the current key. They are not in memory, so the
+    /// caller of `replace` cannot supply them.
+    fn quarantined_before_sealing(&mut self) -> Result<Vec<Write>, StoreError> {
         let mut kept = Vec::new();
         match self.has_current_seal() {
             Ok(false) => self.read(&mut |key, value| {
-                kept.extend(key.starts_with(SET_ASIDE).then(|| (key.into(), Some(value.into()))));
+                if key.starts_with(SET_ASIDE) {
+                    kept.push((key.into(), Some(value.into())));
+                }
             })?,
             Ok(true) | Err(StoreError::Empty) => {}
             Err(error) => return Err(error),
@@ -136,13 +141,13 @@ impl<S: Store> Store for Sealed<S> {
         match (is_sealed, &self.keys.current) {
             (_, None) => self.inner.commit(writes),
             (true, Some(key)) => self.inner.commit(&key.seal_all(writes)?),
-            // Only a new file has no clear bytes in its free pages.
+            // The store must be replaced, since the free pages of the old file would keep records in clear.
             (false, Some(_)) => Err(StoreError::Empty),
         }
     }
 
     fn replace(&mut self, all: &[Write]) -> Result<(), StoreError> {
-        let kept = self.set_aside_before_sealing()?;
+        let kept = self.quarantined_before_sealing()?;
         self.keys.make_missing();
         let Some(key) = &self.keys.current else { return self.inner.replace(all) };
         self.inner.replace(&key.seal_all(kept.iter().chain(all).chain([&(SEAL.into(), Some(Vec::new()))]))?)

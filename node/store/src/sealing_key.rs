@@ -10,9 +10,9 @@ use ring::rand::{SecureRandom, SystemRandom};
 
 use crate::store::Write;
 
-const FEWEST_KEY_BYTES: usize = 32;
-/// Or a device such as `/dev/urandom` would be read for ever.
-const MOST_KEY_BYTES: usize = 64 << 10;
+const MIN_KEY_BYTES: usize = 32;
+/// Without this limit, a device such as `/dev/urandom` would be read for ever.
+const MAX_KEY_BYTES: usize = 64 << 10;
 
 /// ring's `Debug` shows only the algorithm.
 #[derive(Clone, Debug)]
@@ -30,9 +30,9 @@ pub struct KeyFileError {
 enum Fault {
     #[error("it cannot be read ({0})")]
     Unreadable(#[from] io::Error),
-    #[error("it has {0} bytes, and a key needs at least {FEWEST_KEY_BYTES}: make one with `openssl rand -hex 32`")]
+    #[error("it has {0} bytes, and a key needs at least {MIN_KEY_BYTES}: make one with `openssl rand -hex 32`")]
     Short(usize),
-    #[error("it has over {MOST_KEY_BYTES} bytes, which is too many for a key")]
+    #[error("it has over {MAX_KEY_BYTES} bytes, which is too many for a key")]
     Long,
 }
 
@@ -40,7 +40,7 @@ impl SealingKey {
     pub fn load(file: &Path) -> Result<Self, KeyFileError> {
         let read = || {
             let mut contents = Vec::new();
-            File::open(file)?.take(MOST_KEY_BYTES as u64 + 1).read_to_end(&mut contents)?;
+            File::open(file)?.take(MAX_KEY_BYTES as u64 + 1).read_to_end(&mut contents)?;
             Self::derive(&contents)
         };
         read().map_err(|fault| KeyFileError { file: file.into(), fault })
@@ -48,10 +48,10 @@ impl SealingKey {
 
     fn derive(contents: &[u8]) -> Result<Self, Fault> {
         let secret = contents.strip_prefix("\u{feff}".as_bytes()).unwrap_or(contents).trim_ascii();
-        if contents.len() > MOST_KEY_BYTES {
+        if contents.len() > MAX_KEY_BYTES {
             return Err(Fault::Long);
         }
-        if secret.len() < FEWEST_KEY_BYTES {
+        if secret.len() < MIN_KEY_BYTES {
             return Err(Fault::Short(secret.len()));
         }
         let key = UnboundKey::new(&AES_256_GCM, digest(&SHA256, secret).as_ref()).expect("both have 256 bits");

@@ -56,8 +56,8 @@ impl StoreSettings {
             Sealing::Off => Keys::default(),
             Sealing::KeyFile(file) => {
                 // The store may still be sealed with the node's own key. If it is not, that file does not matter.
-                let former = own.and_then(|own| own.load().ok().flatten());
-                Keys { current: Some(SealingKey::load(file)?), former, ..Keys::default() }
+                let previous = own.and_then(|own| own.load().ok().flatten());
+                Keys { current: Some(SealingKey::load(file)?), previous, ..Keys::default() }
             }
             Sealing::Default => {
                 let current = own.as_ref().map(OwnKey::load).transpose()?.flatten();
@@ -69,7 +69,7 @@ impl StoreSettings {
     /// Why a state directory that exists would stay in clear, though nobody has asked for that.
     pub fn obstacle_to_sealing(&self) -> Option<String> {
         let own = self.keys().ok()?.to_make?;
-        let cause = own.check_place().err().filter(|cause| cause.kind() != io::ErrorKind::NotFound)?;
+        let cause = own.check_location().err().filter(|cause| cause.kind() != io::ErrorKind::NotFound)?;
         Some(format!("the key {} cannot be made ({cause}): give a --state-key-file", own.file().display()))
     }
 

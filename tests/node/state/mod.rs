@@ -3,6 +3,7 @@
 mod bad_stores;
 mod failed_take_overs;
 mod fixtures;
+mod full_store;
 mod kills;
 mod own_key;
 mod restarts;
