@@ -20,7 +20,8 @@ install_missing() {
     echo "Installing ${missing[*]}" >&2
     local apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=120)
     as_root "${apt[@]}" update
-    # Some are servers, and promtool comes with one. While this policy exists, no package starts its service.
+    # Some of the packages are servers; promtool, for one, comes with Prometheus. While this policy file exists,
+    # installing a package does not start its service.
     local policy=/usr/sbin/policy-rc.d server new_servers=()
     for server in prometheus kamailio etcd keepalived; do
         if [[ " ${missing[*]} " =~ \ $server(-server)?\  ]] && ! PATH=$PATH:/usr/sbin command -v "$server" >/dev/null; then
@@ -34,14 +35,14 @@ install_missing() {
         fi
         as_root "${apt[@]}" install --yes --no-install-recommends "${missing[@]}"
     )
-    # Nor should it start at the next boot.
+    # The newly installed servers must not start at the next boot either.
     command -v systemctl >/dev/null || return 0
     for server in "${new_servers[@]}"; do
         as_root systemctl --quiet disable "$server.service" || echo "$server.service may start at boot." >&2
     done
 }
 
-# Newer releases have promtool in a package of its own.
+# Newer Debian releases have promtool in a package of its own.
 promtool_package() {
     if apt-cache show promtool 2>/dev/null | grep -x 'Package: promtool' >/dev/null; then echo promtool; else echo prometheus; fi
 }

@@ -1,11 +1,12 @@
-//! One call on a node: its talker, who holds the floor, and the listeners that get each packet last.
+//! One call on a node, with a talker who holds the floor. The listeners that are served last have real sockets, so the
+//! lab can time the last copy of each packet.
 
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, ensure};
 use floorplane_wire::RtpView;
 
-use crate::crowd::{SAMPLES_PER_FRAME, Sockets, speech};
+use crate::clients::{SAMPLES_PER_FRAME, Sockets, speech};
 use crate::floor_port::FloorPort;
 use crate::kernel;
 use crate::key::Key;
@@ -14,23 +15,24 @@ use crate::node::{Local, Node};
 use crate::plan::Member;
 use crate::request::{put_keyed_leg, put_leg, put_steady_call};
 
-/// Each call has so many addresses to itself.
+/// The number of member addresses that are reserved for each call.
 pub(crate) const ADDRESSES: u32 = 4096;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Size {
     pub(crate) listeners: u32,
-    /// How many of them, the last to join, are real sockets. A worker serves its legs in the order of joining.
+    /// How many of the listeners have real sockets. These join last, because a worker serves its legs in the order in
+    /// which they joined.
     pub(crate) real: u32,
 }
 
 impl Size {
     fn sinks(self, call: u32) -> impl Iterator<Item = Member> {
-        (0..self.listeners - self.real).map(move |place| Member::sink(call * ADDRESSES + place))
+        (0..self.listeners - self.real).map(move |index| Member::sink(call * ADDRESSES + index))
     }
 
     fn probes(self, call: u32) -> impl Iterator<Item = Member> {
-        (1..=self.real).map(move |place| Member::real(call * ADDRESSES + place))
+        (1..=self.real).map(move |index| Member::real(call * ADDRESSES + index))
     }
 }
 
@@ -40,34 +42,36 @@ pub(crate) struct Call {
     pub(crate) size: Size,
     pub(crate) legs_by_worker: Vec<u64>,
     talker: Sockets,
-    /// Where the talker sends.
+    /// The node's ports for the talker.
     pub(crate) local: Local,
     probes: Vec<Sockets>,
-    /// The stream goes on from one spell of talking to the next.
+    /// Counts all frames so far, so that the RTP stream continues from one interval to the next.
     frames_sent: u32,
     /// When each packet since the last [`Self::collect`] was sent.
     sends: Vec<SystemTime>,
 }
 
-/// What the real listeners got in one spell.
+/// What the listeners with real sockets received in one interval.
 #[derive(Debug)]
-pub(crate) struct Heard {
-    /// From each send to its last copy. It is infinite if one is missing, so that a loss flatters no percentile.
+pub(crate) struct Received {
+    /// For each packet, the time from its send to its last copy. The time is infinite if a copy is missing, so that a
+    /// loss cannot improve a percentile.
     pub(crate) delays_us: Vec<f64>,
     pub(crate) missed: u64,
-    /// Between two arrivals at one listener.
+    /// The longest time between two arrivals at one listener.
     pub(crate) longest_gap: Duration,
 }
 
 impl Call {
     pub(crate) fn set_up(lab: &Lab, node: &Node<'_>, number: u32, size: Size, urgency: &str) -> anyhow::Result<Self> {
         let talker = talker_of(number);
-        let (sinks, probes) = (size.sinks(number), || size.probes(number));
-        let sockets = lab.as_crowd(|| probes().map(Sockets::bind).collect::<anyhow::Result<Vec<_>>>())?;
+        let sinks = size.sinks(number);
+        let probes = || size.probes(number);
+        let sockets = lab.as_client(|| probes().map(Sockets::bind).collect::<anyhow::Result<Vec<_>>>())?;
         for probe in &sockets {
-            kernel::stamp_and_hold(&probe.media).context("a listener's socket cannot be set up")?;
+            kernel::timestamp_and_buffer(&probe.media).context("a listener's socket cannot be set up")?;
         }
-        let talker_sockets = lab.as_crowd(|| Sockets::bind(talker))?;
+        let talker_sockets = lab.as_client(|| Sockets::bind(talker))?;
 
         let mut call = put_steady_call(number);
         call["body"]["urgency"] = urgency.into();
@@ -104,7 +108,8 @@ impl Call {
         node.carry_out(members.map(|member| put_keyed_leg(call, member, Some(Key::of(member)))), 200)
     }
 
-    /// There must be only one, since it counts the talker's SRTCP indices.
+    /// The talker's floor control socket. Call this only once for each call, because the result counts the talker's
+    /// SRTCP indices.
     pub(crate) fn talker_port(&self, is_protected: bool) -> anyhow::Result<FloorPort> {
         let call = self.number as u32;
         FloorPort::new(call, &self.talker, self.local.floor, is_protected.then(|| Key::of(talker_of(call))))
@@ -113,21 +118,23 @@ impl Call {
     pub(crate) fn send(&mut self) -> anyhow::Result<()> {
         let packet = speech(self.number, self.frames_sent);
         self.frames_sent += 1;
-        // The kernel's stamps are by the wall clock.
+        // The kernel's receive timestamps use the wall clock, so the send time must too.
         let now = SystemTime::now();
         self.talker.media.send_to(&packet, self.local.media).context("a talker cannot send")?;
         self.sends.push(now);
         Ok(())
     }
 
-    /// Reads the copies that have queued since the last time.
-    pub(crate) fn collect(&mut self) -> anyhow::Result<Heard> {
-        let (call, sends) = (self.number, std::mem::take(&mut self.sends));
+    /// Reads the copies that have been queued on the listeners' sockets since the previous call of this method.
+    pub(crate) fn collect(&mut self) -> anyhow::Result<Received> {
+        let call = self.number;
+        let sends = std::mem::take(&mut self.sends);
         let first_frame = self.frames_sent - sends.len() as u32;
-        let mut heard = Heard { delays_us: vec![0.0; sends.len()], missed: 0, longest_gap: Duration::ZERO };
+        let mut heard = Received { delays_us: vec![0.0; sends.len()], missed: 0, longest_gap: Duration::ZERO };
         for probe in &self.probes {
             let mut delays_us = vec![f64::INFINITY; sends.len()];
-            let (mut next_frame, mut last_arrived) = (first_frame, None);
+            let mut next_frame = first_frame;
+            let mut last_arrived = None;
             while let Some((copy, arrived)) = kernel::receive(&probe.media) {
                 let frame = RtpView::parse(&copy)?.timestamp() / SAMPLES_PER_FRAME;
                 let was_sent = frame < self.frames_sent && copy == speech(call, frame);
@@ -153,7 +160,7 @@ fn talker_of(call: u32) -> Member {
     Member::real(call * ADDRESSES)
 }
 
-/// One more member for a call, with addresses that none of its own has.
-pub(crate) fn guest(call: u32, place: u32) -> Member {
-    Member::real((call + 1) * ADDRESSES - 1 - place)
+/// An additional member for a call. Its addresses differ from those of the call's talker and listeners.
+pub(crate) fn extra_member(call: u32, index: u32) -> Member {
+    Member::real((call + 1) * ADDRESSES - 1 - index)
 }

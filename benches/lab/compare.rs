@@ -12,7 +12,7 @@ use crate::lab::Lab;
 use crate::node::Node;
 use crate::scale::{Size, memory};
 use crate::setup::{self, CALL_SIZE, CALLS};
-use crate::statistics::{median_of, sorted, turns};
+use crate::statistics::{median_of, round_order, sorted};
 use crate::target::Target;
 use crate::{Bench, table};
 
@@ -26,8 +26,8 @@ pub(crate) fn run(bench: &Bench, Size { legs }: Size) -> anyhow::Result<Vec<Targ
 
         let mut rows = Vec::new();
         for has_store in [false, true] {
-            for (name, way, in_flight) in setup::JOIN_LOADS {
-                let measure = |lab: &Lab, node: &Node<'_>| setup::legs_per_second(lab, node, way, in_flight);
+            for (name, method, in_flight) in setup::JOIN_LOADS {
+                let measure = |lab: &Lab, node: &Node<'_>| setup::legs_per_second(lab, node, method, in_flight);
                 rows.push(compare(bench, binaries, bench.rounds, name, has_store, &[], measure)?);
             }
         }
@@ -64,7 +64,7 @@ fn compare(
     let mut samples = Vec::new();
     for round in 0..rounds {
         let mut sample = [0.0; 2];
-        for index in turns(round, binaries.len()) {
+        for index in round_order(round, binaries.len()) {
             let lab = Lab::new(bench.cores);
             let directory = has_store.then(Directory::new).transpose()?;
             let mut options = options.to_vec();
@@ -88,5 +88,5 @@ fn compare(
 }
 
 fn print_table(title: &str, rows: Vec<[String; 5]>) {
-    table::print(title, ["Load", "This build", "The other", "This / other", "Range of that ratio"], rows);
+    table::print(title, ["Load", "This build", "Other build", "This / other", "Range of that ratio"], rows);
 }

@@ -1,15 +1,16 @@
-//! What one spell of the crowd's talking costs a subject.
+//! Measures the server's CPU time for each copy, and the delay of the copies, during one interval of speech.
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::ensure;
 
-use crate::crowd::Crowd;
+use crate::clients::Clients;
 use crate::lab::Lab;
 use floorplane_test_kit::process::Process;
 
-/// A subject need not send a call's last listener last, so copies may follow those that were waited for.
+/// How long the link must be quiet before its frames are counted. A server may serve its listeners in any order, so
+/// more copies can follow those that the real listeners have waited for.
 pub(crate) const QUIET: Duration = Duration::from_millis(40);
 
 #[derive(Clone, Copy, Debug)]
@@ -23,19 +24,20 @@ pub(crate) struct Sample {
 
 pub(crate) fn measure(
     lab: &Lab,
-    crowd: &mut Crowd,
+    clients: &mut Clients,
     process: &mut Process,
     ingress: &[SocketAddr],
     duration: Duration,
 ) -> anyhow::Result<Sample> {
-    // The subject is idle at both readings, so the time and the frames belong to the same packets.
-    let (frames_before, time_before) = (lab.settle(QUIET)?, process.cpu_time()?);
-    let heard = crowd.talk(lab, ingress, duration)?;
-    let arrived = lab.settle(QUIET)? - frames_before;
+    // The server is idle at both readings, so the CPU time and the frame count cover the same packets.
+    let frames_before = lab.wait_until_quiet(QUIET)?;
+    let time_before = process.cpu_time()?;
+    let heard = clients.talk(lab, ingress, duration)?;
+    let arrived = lab.wait_until_quiet(QUIET)? - frames_before;
     process.check_running()?;
     let cpu = process.cpu_time()?.since(&time_before)?;
 
-    let expected = heard.packets_sent * u64::from(crowd.shape().listeners);
+    let expected = heard.packets_sent * u64::from(clients.shape().listeners);
     ensure!(arrived <= expected, "{arrived} frames crossed the link, but only {expected} copies were due");
     ensure!(!heard.delays.micros.is_empty(), "no packet reached both of its real listeners");
     let delay_us = |quantile| heard.delays.micros.value_at_quantile(quantile) as f64;

@@ -1,4 +1,4 @@
-//! A state directory on a real disk, and what that disk costs.
+//! A state directory on a real disk, with measurements of its size and of the disk's speed.
 
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::time::Instant;
@@ -9,11 +9,12 @@ use tempfile::TempDir;
 use crate::interrupt;
 use crate::statistics::median_of;
 
-/// The system's temporary directory is often in memory, where a commit costs nothing.
+/// The directories are made under Cargo's target directory. The system's temporary directory is often in memory, where
+/// a commit costs nothing.
 const PARENT: &str = env!("CARGO_TARGET_TMPDIR");
 const SYNCS: u8 = 50;
 
-/// Removed when dropped.
+/// A temporary directory, which is removed when the value is dropped.
 #[derive(Debug)]
 pub(crate) struct Directory(TempDir);
 
@@ -30,7 +31,7 @@ impl Directory {
         self.0.path().to_str().expect("the parent is a string, and the name is ASCII")
     }
 
-    /// By the blocks that its files have, since a file may have holes.
+    /// Counts the blocks that the files occupy. Their lengths would overstate that, because a file may have holes.
     pub(crate) fn bytes_on_disk(&self) -> anyhow::Result<u64> {
         std::fs::read_dir(&self.0)?.map(|entry| Ok(entry?.metadata()?.blocks() * 512)).sum()
     }
@@ -45,7 +46,7 @@ impl Directory {
             file.sync_data()?;
             Ok(start.elapsed())
         };
-        // The first also allocates the block, and so writes the file system's journal.
+        // The first write is left out. It also allocates the block, and so writes to the file system's journal.
         let times = (0..=SYNCS).map(write).collect::<anyhow::Result<Vec<_>>>()?;
         Ok(median_of(&times[1..], |time| time.as_secs_f64() * 1e6))
     }

@@ -1,7 +1,7 @@
-//! Timed requests, with as little of the client in the time as can be.
+//! Sends requests and times them, with as little of the client's own work in the time as possible.
 //!
-//! The requests are built beforehand and the replies are checked afterwards. In between, one thread on a CPU of
-//! its own only writes, polls and reads. It never sleeps, so no time goes into waking it.
+//! The requests are built beforehand and the replies are checked afterwards. In between, one thread on a CPU of its own
+//! only writes, polls and reads. It never sleeps, so no time goes into waking it.
 
 use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
@@ -14,26 +14,26 @@ use rustix::net::sockopt::{Timeout, set_socket_timeout};
 use crate::interrupt;
 use crate::lab::Lab;
 
-const LONGEST_SILENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Says whether the bytes so far are a whole reply.
+/// A function that says whether the bytes received so far are a complete reply.
 type Framing = fn(&[u8]) -> anyhow::Result<bool>;
 
 /// A connected socket that has one request in flight at a time.
 #[derive(Debug)]
-pub(crate) struct Lane {
+pub(crate) struct Connection {
     socket: OwnedFd,
     requests: Vec<Vec<u8>>,
-    is_whole: Framing,
+    is_complete: Framing,
 }
 
-impl Lane {
-    pub(crate) fn new(socket: OwnedFd, requests: Vec<Vec<u8>>, is_whole: Framing) -> anyhow::Result<Self> {
-        set_socket_timeout(&socket, Timeout::Send, Some(LONGEST_SILENCE))?;
-        Ok(Self { socket, requests, is_whole })
+impl Connection {
+    pub(crate) fn new(socket: OwnedFd, requests: Vec<Vec<u8>>, is_complete: Framing) -> anyhow::Result<Self> {
+        set_socket_timeout(&socket, Timeout::Send, Some(TIMEOUT))?;
+        Ok(Self { socket, requests, is_complete })
     }
 
-    /// Returns whether there was such a request.
+    /// Sends the request with this index. Returns `false` if the connection has no such request.
     fn send(&self, index: usize) -> anyhow::Result<bool> {
         let Some(mut rest) = self.requests.get(index).map(Vec::as_slice) else { return Ok(false) };
         while !rest.is_empty() {
@@ -45,38 +45,43 @@ impl Lane {
 
 #[derive(Debug)]
 pub(crate) struct Exchanged {
-    /// From the first request to the last reply.
+    /// The time from the first request to the last reply.
     pub(crate) elapsed: Duration,
-    /// Lane after lane, each in the order of its requests.
+    /// The replies of the first connection in the order of its requests, then those of the second, and so on.
     pub(crate) replies: Vec<Vec<u8>>,
 }
 
-pub(crate) fn run(lab: &Lab, lanes: &[Lane]) -> anyhow::Result<Exchanged> {
+pub(crate) fn run(lab: &Lab, connections: &[Connection]) -> anyhow::Result<Exchanged> {
     lab.as_controller(|| {
-        let mut replies: Vec<_> = lanes.iter().map(|lane| vec![Vec::new(); lane.requests.len()]).collect();
-        let mut answered = vec![0; lanes.len()];
-        let mut polled: Vec<_> = lanes.iter().map(|lane| PollFd::new(&lane.socket, PollFlags::IN)).collect();
+        let mut replies: Vec<_> =
+            connections.iter().map(|connection| vec![Vec::new(); connection.requests.len()]).collect();
+        let mut answered = vec![0; connections.len()];
+        let mut polled: Vec<_> =
+            connections.iter().map(|connection| PollFd::new(&connection.socket, PollFlags::IN)).collect();
         let mut buffer = vec![0; 1 << 20];
 
         let start = Instant::now();
-        let (mut in_flight, mut last_heard) = (0, start);
-        for lane in lanes {
-            in_flight += usize::from(lane.send(0)?);
+        let mut in_flight = 0;
+        let mut last_heard = start;
+        for connection in connections {
+            in_flight += usize::from(connection.send(0)?);
         }
         while in_flight > 0 {
             interrupt::check()?;
             if matches!(poll(&mut polled, Some(&Timespec::default())), Ok(0) | Err(Errno::INTR)) {
-                ensure!(last_heard.elapsed() < LONGEST_SILENCE, "no reply came for {LONGEST_SILENCE:?}");
+                ensure!(last_heard.elapsed() < TIMEOUT, "no reply came for {TIMEOUT:?}");
                 continue;
             }
-            for (place, lane) in lanes.iter().enumerate().filter(|&(place, _)| !polled[place].revents().is_empty()) {
-                let len = rustix::io::read(&lane.socket, &mut buffer[..]).context("a reply cannot be read")?;
+            for (index, connection) in
+                connections.iter().enumerate().filter(|&(index, _)| !polled[index].revents().is_empty())
+            {
+                let len = rustix::io::read(&connection.socket, &mut buffer[..]).context("a reply cannot be read")?;
                 ensure!(len > 0, "the connection was closed");
-                let reply = replies[place].get_mut(answered[place]).context("there are more replies than requests")?;
+                let reply = replies[index].get_mut(answered[index]).context("there are more replies than requests")?;
                 reply.extend_from_slice(&buffer[..len]);
-                if (lane.is_whole)(reply)? {
-                    answered[place] += 1;
-                    in_flight -= usize::from(!lane.send(answered[place])?);
+                if (connection.is_complete)(reply)? {
+                    answered[index] += 1;
+                    in_flight -= usize::from(!connection.send(answered[index])?);
                 }
             }
             last_heard = Instant::now();

@@ -1,4 +1,4 @@
-//! A member's end of floor control, in clear or by SRTCP.
+//! A member's floor control socket. Its messages are in clear, or protected by SRTCP.
 
 use std::net::{SocketAddr, UdpSocket};
 use std::time::SystemTime;
@@ -9,7 +9,7 @@ use floorplane_wire::MAX_DATAGRAM_BYTES;
 use floorplane_wire::mcpt::{Message, MessageType, MessageView};
 use floorplane_wire::srtcp::{Protected, SessionKey};
 
-use crate::crowd::{Sockets, ssrc};
+use crate::clients::{Sockets, ssrc};
 use crate::kernel;
 use crate::key::Key;
 
@@ -19,17 +19,17 @@ pub(crate) struct FloorPort {
     pub(crate) socket: UdpSocket,
     pub(crate) server: SocketAddr,
     key: Option<SessionKey>,
-    /// Messages may still be on their way under it.
+    /// The key before the latest change. Messages under it may still be on their way.
     last_key: Option<SessionKey>,
-    /// It goes on from one key to the next, so that a key can be used again.
+    /// The next SRTCP index. It is not reset when the key changes, so an earlier key can safely be used again.
     next_index: u32,
 }
 
 impl FloorPort {
-    /// What the socket has had until now is discarded.
+    /// Discards whatever the socket has received so far.
     pub(crate) fn new(call: u32, sockets: &Sockets, server: SocketAddr, key: Option<Key>) -> anyhow::Result<Self> {
         let socket = sockets.floor.try_clone()?;
-        kernel::stamp_and_hold(&socket).context("a member's socket cannot be set up")?;
+        kernel::timestamp_and_buffer(&socket).context("a member's socket cannot be set up")?;
         let key = key.map(|key| key.master().session_key());
         let port = Self { call, socket, server, key, last_key: None, next_index: 0 };
         port.discard();
@@ -40,7 +40,7 @@ impl FloorPort {
         self.last_key = self.key.replace(key.master().session_key());
     }
 
-    /// The next datagram that it would send.
+    /// Builds the member's next message, without sending it.
     pub(crate) fn write(&mut self, message_type: MessageType) -> Vec<u8> {
         let mut datagram = Message::new(message_type, ssrc(self.call as usize)).as_bytes().to_vec();
         if let Some(key) = &self.key {
@@ -60,7 +60,8 @@ impl FloorPort {
         self.socket.send_to(datagram, self.server).map(drop).context("a floor message cannot be sent")
     }
 
-    /// When the next message of this type arrived, if one is waiting. Those before it are checked and passed over.
+    /// Returns the arrival time of the next waiting message of this type, if there is one. Messages of other types
+    /// before it are checked and skipped.
     pub(crate) fn receive(&self, wanted: MessageType) -> anyhow::Result<Option<SystemTime>> {
         let mut opened = [0; MAX_DATAGRAM_BYTES];
         while let Some((datagram, arrived)) = kernel::receive(&self.socket) {

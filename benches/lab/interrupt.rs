@@ -1,4 +1,4 @@
-//! Turns a signal into an error, so that namespaces and processes are removed on the way out.
+//! Turns a signal into an error, so that processes and temporary directories are removed before the lab exits.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock};
@@ -15,7 +15,7 @@ pub(crate) fn catch() -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Every loop that may run for long calls this.
+/// Returns an error if a signal has arrived. Every loop that may run for long calls this.
 pub(crate) fn check() -> anyhow::Result<()> {
     ensure!(!INTERRUPTED.load(Ordering::Relaxed), "interrupted");
     Ok(())

@@ -1,4 +1,4 @@
-//! A node's log, read as it is written.
+//! Reads a node's log while it is written, and notes when each line appeared.
 
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
@@ -11,9 +11,9 @@ use serde_json::Value;
 
 use crate::lab::Lab;
 
-/// What the node must be started with.
+/// The options that the node must be started with.
 pub(crate) const OPTIONS: [&str; 4] = ["--log", "info", "--log-format", "json"];
-const LONGEST_SILENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Debug)]
 pub(crate) struct Log {
@@ -23,15 +23,17 @@ pub(crate) struct Log {
 
 #[derive(Debug)]
 pub(crate) struct Line {
-    /// By the wall clock, as the kernel's receive timestamps are.
+    /// When the line was read. It uses the wall clock, as the kernel's receive timestamps do.
     pub(crate) read_at: SystemTime,
     fields: Value,
 }
 
 impl Log {
-    /// Also returns the node's standard error. Warnings and errors go on to the lab's own.
+    /// Returns the reader, and the pipe to use as the node's standard error. Warnings and errors are copied to the
+    /// lab's own standard error.
     pub(crate) fn open(lab: &Lab) -> anyhow::Result<(Self, Stdio)> {
-        let ((reader, writer), (sender, lines)) = (std::io::pipe()?, mpsc::channel());
+        let (reader, writer) = std::io::pipe()?;
+        let (sender, lines) = mpsc::channel();
         let read = move || {
             let mut faults = 0;
             for text in BufReader::new(reader).lines().map_while(Result::ok) {
@@ -47,19 +49,19 @@ impl Log {
             }
             faults
         };
-        // The thread inherits a CPU that is not the node's, and ends with the node.
+        // The thread inherits the clients' CPU, so it takes no time from the node. It ends when the node does.
         let reader = lab.as_controller(|| Ok(std::thread::spawn(read)))?;
         Ok((Self { lines, reader }, writer.into()))
     }
 
-    /// Waits for the node to end. Counts its errors, and the lines that are not JSON, such as a panic's.
+    /// Waits for the node to end. Returns the number of its errors, and of lines that are not JSON, such as a panic's.
     pub(crate) fn faults(self) -> u64 {
         self.reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 
-    /// The next line with this message.
+    /// Waits for the next line that has this message.
     pub(crate) fn wait_for(&self, message: &str) -> anyhow::Result<Line> {
-        let mut lines = std::iter::from_fn(|| self.lines.recv_timeout(LONGEST_SILENCE).ok());
+        let mut lines = std::iter::from_fn(|| self.lines.recv_timeout(TIMEOUT).ok());
         lines.find(|line| line.fields["message"] == message).with_context(|| format!("it did not log `{message}`"))
     }
 }

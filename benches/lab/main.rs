@@ -1,12 +1,13 @@
-//! The real binary against its targets, in two network namespaces: `cargo bench --bench lab`, as root.
+//! Measures the real binary against its performance targets, in two network namespaces. Run it as root with `cargo
+//! bench --bench lab`.
 //!
-//! A *part* is one experiment with its table and its targets; a new one is a variant of [`Part`].
+//! A *part* is one experiment, with its own table and targets. To add one, add a variant to [`Part`]. The *server* is
+//! the program that is being measured: floorplane, or another program that it is compared with.
 
-mod asker;
 mod call;
+mod clients;
 mod compare;
 mod copies;
-mod crowd;
 mod directory;
 mod exchange;
 mod failover;
@@ -25,6 +26,7 @@ mod overload;
 mod plan;
 mod race;
 mod request;
+mod requester;
 mod rtpengine;
 mod scale;
 mod setup;
@@ -42,9 +44,8 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{anyhow, ensure};
 use clap::{Parser, ValueEnum};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::lab::Cores;
 use crate::target::Target;
@@ -59,16 +60,16 @@ struct Options {
     /// The parts to run
     #[arg(value_name = "PART", default_values = ["race", "setup", "scale", "overload", "span", "state", "failover", "junk", "media"])]
     parts: Vec<Part>,
-    /// How many times each subject or condition is measured
+    /// How many times each server or condition is measured
     #[arg(long, value_name = "N", default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..=100))]
     rounds: u32,
-    /// How long a subject's turn in the race lasts. The other parts' turns are in proportion
+    /// How long each server is measured in one round of the race. The other parts' intervals are in proportion
     #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u64).range(1..=60))]
     seconds: u64,
-    /// The floorplane binary that is measured and judged [default: the one built with the lab]
+    /// The floorplane binary that is measured against the targets [default: the one built with the lab]
     #[arg(long, value_name = "PATH", value_parser = |path: &str| std::fs::canonicalize(path))]
     node: Option<PathBuf>,
-    /// Another floorplane binary, which `race` and `compare` measure beside it but do not judge; may be repeated
+    /// Another floorplane binary, which `race` and `compare` also measure, without targets; may be repeated
     #[arg(long, value_name = "PATH", value_parser = |path: &str| std::fs::canonicalize(path))]
     binary: Vec<PathBuf>,
     /// Cargo adds this to every benchmark's arguments.
@@ -77,13 +78,13 @@ struct Options {
     #[command(flatten)]
     relay: race::relay::Role,
     #[command(flatten)]
-    race: race::Field,
+    race: race::RaceOptions,
     #[command(flatten)]
     setup: setup::Load,
     #[command(flatten)]
     scale: scale::Size,
     #[command(flatten)]
-    state: state::Stock,
+    state: state::StateOptions,
     #[command(flatten)]
     junk: junk::Rate,
     #[command(flatten)]
@@ -98,9 +99,9 @@ enum Part {
     Setup,
     /// A million legs: their memory, and what they add to the cost of a copy, a join and a floor request
     Scale,
-    /// Of that, only the memory
+    /// Only the memory measurements of `scale`
     Memory,
-    /// Floor requests and an emergency call, while a worker is offered more speech, floor messages and joins than it can serve
+    /// Floor requests and an emergency call, while a worker is overloaded with speech, floor messages and joins
     Overload,
     /// A call of 3,000 on one worker and on two, and a call of ten beside it
     Span,
@@ -112,13 +113,13 @@ enum Part {
     Junk,
     /// The CPU of a transcoded, a mixed and a recorded call, beside a plain one
     Media,
-    /// Churn, contention, bad packets, kills and take-overs together, for many minutes. Only if it is named
+    /// Churn, contention, bad packets, kills and take-overs together, for many minutes. It runs only if it is named
     Soak,
     /// Legs set up per second and bytes for each leg, as ratios to those of --binary. It runs only if it is named
     Compare,
 }
 
-/// What every part is given.
+/// The settings that every part is given.
 #[derive(Debug)]
 struct Bench {
     cores: Cores,
@@ -132,7 +133,7 @@ struct Bench {
 
 fn main() -> ExitCode {
     let options = Options::parse();
-    options.relay.play().and_then(|()| run(&options)).unwrap_or_else(|error| {
+    options.relay.run_if_relay().and_then(|()| run(&options)).unwrap_or_else(|error| {
         eprintln!("error: {error:#}");
         ExitCode::from(2)
     })
@@ -153,9 +154,8 @@ fn run(options: &Options) -> anyhow::Result<ExitCode> {
         rtpengine::program()?;
     }
     interrupt::catch()?;
-    // The subjects inherit it. rtpengine takes two for each leg.
-    let most = getrlimit(Resource::Nofile).maximum;
-    setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).context("file descriptors are limited")?;
+    // The servers inherit this limit. rtpengine needs two descriptors for each leg.
+    floorplane_runtime::host::raise_descriptor_limit();
     let bench = Bench {
         cores: Cores::choose()?,
         node: options.node.clone().unwrap_or_else(|| env!("CARGO_BIN_EXE_floorplane").into()),
@@ -166,7 +166,8 @@ fn run(options: &Options) -> anyhow::Result<ExitCode> {
     print_machine(bench.cores);
     println!("floorplane is {}.", bench.node.display());
 
-    let (mut targets, mut failures) = (Vec::new(), Vec::new());
+    let mut targets = Vec::new();
+    let mut failures = Vec::new();
     for part in &options.parts {
         let start = Instant::now();
         let measure = || match part {
@@ -186,7 +187,7 @@ fn run(options: &Options) -> anyhow::Result<ExitCode> {
         // The test kit reports a failure by a panic, whose message has been printed by now.
         let outcome = catch_unwind(AssertUnwindSafe(measure)).unwrap_or_else(|_| Err(anyhow!("see the message above")));
         interrupt::check()?;
-        // A part that fails does not take the others' results with it.
+        // If one part fails, the other parts still run and their results are still printed.
         match outcome {
             Ok(more) => targets.extend(more),
             Err(error) => failures.push(format!("{part:?} could not be measured: {error:#}")),
@@ -203,12 +204,12 @@ fn print_machine(cores: Cores) {
     let model = cpuinfo.lines().find_map(|line| Some(line.strip_prefix("model name")?.split_once(':')?.1.trim()));
     let system = rustix::system::uname();
     println!(
-        "Machine: {} ({}), Linux {}. Subject on CPU {}, talkers and listeners on CPU {}.",
+        "Machine: {} ({}), Linux {}. Server on CPU {}, talkers and listeners on CPU {}.",
         model.unwrap_or("unnamed CPU"),
         system.machine().to_string_lossy(),
         system.release().to_string_lossy(),
-        cores.subject,
-        cores.crowd,
+        cores.server,
+        cores.clients,
     );
     if cfg!(debug_assertions) {
         println!("The lab is a debug build, and the bare relays with it: its times say little about a release.");

@@ -1,4 +1,4 @@
-//! The `floorplane` binary in the lab, driven through its control API as a controller would.
+//! Runs the `floorplane` binary in the lab, and drives it through its control API as a controller would.
 
 use std::collections::BTreeMap;
 use std::net::{SocketAddr, TcpStream};
@@ -10,15 +10,15 @@ use floorplane_client::Metrics;
 use floorplane_test_kit::http::Api;
 use serde_json::Value;
 
-use crate::crowd::Crowd;
-use crate::exchange::Lane;
+use crate::clients::Clients;
+use crate::exchange::Connection;
 use crate::interrupt;
 use crate::lab::Lab;
-use crate::plan::SUBJECT_IP;
+use crate::plan::SERVER_IP;
 use crate::request::{self, HTTP, REQUESTS_PER_BATCH, put_leg, put_steady_call};
 use floorplane_test_kit::process::Process;
 
-/// A node with one worker on each of the subject's CPUs, and otherwise its defaults.
+/// A node with one worker on each of the server's CPUs. Its other settings are the defaults.
 #[derive(Debug)]
 pub(crate) struct Node<'a> {
     pub(crate) process: Process,
@@ -26,7 +26,7 @@ pub(crate) struct Node<'a> {
     api: Api,
 }
 
-/// Where a member sends.
+/// The node's ports for one member.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Local {
     pub(crate) media: SocketAddr,
@@ -34,23 +34,23 @@ pub(crate) struct Local {
 }
 
 impl<'a> Node<'a> {
-    /// It runs on io_uring, unless `options` has `--io`.
+    /// Starts a node and waits until it is ready. It runs on io_uring, unless `options` has `--io`.
     pub(crate) fn start(lab: &'a Lab, binary: &Path, options: &[&str]) -> anyhow::Result<Self> {
         let mut node = Self::spawn(lab, binary, &[&["--log", "warn"], options].concat(), Stdio::inherit())?;
         node.wait_until_ready()?;
         Ok(node)
     }
 
-    /// As [`Self::start`], but it returns before the node is ready.
+    /// Like [`Self::start`], but returns without waiting for the node to be ready.
     pub(crate) fn spawn(lab: &'a Lab, binary: &Path, options: &[&str], log: Stdio) -> anyhow::Result<Self> {
-        let cpus: Vec<_> = lab.subject_cpus().iter().map(usize::to_string).collect();
+        let cpus: Vec<_> = lab.server_cpus().iter().map(usize::to_string).collect();
         let mut command = Command::new(binary);
         command.args(["serve", "--http", HTTP]).args(options).stderr(log);
         if !options.contains(&"--io") {
             command.args(["--io", "uring"]);
         }
         command.args(["--workers", &cpus.len().to_string(), "--cpus", &cpus.join(",")]);
-        command.arg("--media-ip").arg(SUBJECT_IP.to_string());
+        command.arg("--media-ip").arg(SERVER_IP.to_string());
         let process = lab.spawn(&mut command)?;
         Ok(Self { process, lab, api: Api::new(&format!("http://{HTTP}")) })
     }
@@ -73,7 +73,7 @@ impl<'a> Node<'a> {
     pub(crate) fn legs_by_worker(&self) -> anyhow::Result<Vec<u64>> {
         let legs = self.metrics()?.by_label("legs", "worker");
         let of = |worker: usize| legs.get(&worker.to_string()).copied().context("the metrics lack a worker's legs");
-        (0..self.lab.subject_cpus().len()).map(of).collect()
+        (0..self.lab.server_cpus().len()).map(of).collect()
     }
 
     /// How many times this process has committed to its store.
@@ -81,7 +81,7 @@ impl<'a> Node<'a> {
         Ok(self.metrics()?.total("store_commit_seconds_count"))
     }
 
-    /// By reason, over all workers.
+    /// The number of dropped packets for each reason, summed over all workers.
     pub(crate) fn drops(&self) -> anyhow::Result<BTreeMap<String, u64>> {
         let drops = self.metrics()?.by_label("drops_total", "reason");
         ensure!(!drops.is_empty(), "the metrics have no floorplane_drops_total");
@@ -114,7 +114,7 @@ impl<'a> Node<'a> {
         Ok(self.join_all([leg])?[0])
     }
 
-    /// Creates as many legs as fit in one batch.
+    /// Creates the legs by one batch request, and returns the node's ports for each.
     pub(crate) fn join_all(&self, legs: impl IntoIterator<Item = Value>) -> anyhow::Result<Vec<Local>> {
         let legs = Vec::from_iter(legs);
         let reply: Value = serde_json::from_str(&self.post_batch(&legs)?)?;
@@ -126,20 +126,20 @@ impl<'a> Node<'a> {
         (0..legs.len()).map(|index| local(&reply["responses"][index])).collect()
     }
 
-    /// Sets one of the crowd's calls up and gives its talker the floor. Returns where that sends its media.
-    pub(crate) fn host(&self, crowd: &Crowd, call: u32) -> anyhow::Result<SocketAddr> {
+    /// Sets up one of the clients' calls, and gives its talker the floor. Returns the address for the talker's media.
+    pub(crate) fn host(&self, clients: &Clients, call: u32) -> anyhow::Result<SocketAddr> {
         self.create([put_steady_call(call)])?;
-        let local = self.join(put_leg(call, crowd.shape().talker(call)))?;
-        self.create(crowd.shape().listeners_of(call).map(|member| put_leg(call, member)))?;
-        crowd.take_floor(call as usize, local.floor)?;
+        let local = self.join(put_leg(call, clients.shape().talker(call)))?;
+        self.create(clients.shape().listeners_of(call).map(|member| put_leg(call, member)))?;
+        clients.take_floor(call as usize, local.floor)?;
         Ok(local.media)
     }
 
-    /// A connection of its own, for requests that are timed.
-    pub(crate) fn lane(&self, requests: Vec<Vec<u8>>) -> anyhow::Result<Lane> {
+    /// Opens a separate connection to the API for requests that are to be timed.
+    pub(crate) fn connection(&self, requests: Vec<Vec<u8>>) -> anyhow::Result<Connection> {
         let stream = self.lab.as_controller(|| Ok(TcpStream::connect(HTTP)?))?;
         stream.set_nodelay(true)?;
-        Lane::new(stream.into(), requests, request::is_whole_reply)
+        Connection::new(stream.into(), requests, request::is_complete_reply)
     }
 
     fn get(&self, path: &str) -> anyhow::Result<String> {

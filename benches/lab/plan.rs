@@ -1,13 +1,13 @@
-//! Who has which address. All of them exist only inside the lab.
+//! The address plan of the lab. These addresses exist only inside its namespaces.
 
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::str::FromStr;
 
-pub(crate) const SUBJECT_IP: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 1);
-/// Every address in this /16 is local to the crowd's namespace, so sockets can be bound to it.
+pub(crate) const SERVER_IP: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 1);
+/// Every address in this /16 is local to the clients' namespace, so sockets can be bound to it.
 pub(crate) const REAL_NETWORK: Ipv4Addr = Ipv4Addr::new(10, 1, 0, 0);
-/// Frames for this /9 cross the link, and are counted and dropped.
+/// Frames for this /9 cross the link, and are then counted and dropped. A member with such an address is a *sink*.
 pub(crate) const SINK_NETWORK: Ipv4Addr = Ipv4Addr::new(10, 128, 0, 0);
 
 /// One handset, with an IP address of its own.
@@ -23,17 +23,17 @@ impl Member {
         Self::at(SINK_NETWORK, number)
     }
 
-    /// The members of one of many calls of this size.
+    /// The sinks of one call, where all calls have this size.
     pub(crate) fn sinks(call: u32, size: u32) -> impl Iterator<Item = Self> {
         (call * size..(call + 1) * size).map(Self::sink)
     }
 
-    /// A member whose sockets can be bound in the crowd's namespace.
+    /// A member whose sockets can be bound in the clients' namespace.
     pub(crate) fn real(number: u32) -> Self {
         Self::at(REAL_NETWORK, number)
     }
 
-    /// No other member has it.
+    /// A number that identifies the member.
     pub(crate) fn number(self) -> u32 {
         self.media.ip().to_bits() & 0x00ff_ffff
     }
@@ -44,7 +44,7 @@ impl Member {
     }
 }
 
-/// So many calls, each of one talker and so many listeners. Written as `10x100`.
+/// A number of calls, each with one talker and the same number of listeners. It is written as `10x100`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Shape {
     pub(crate) calls: u32,
@@ -56,15 +56,15 @@ impl Shape {
         Member::real(3 * call)
     }
 
-    /// The first and the last listener, which are real sockets.
+    /// The first and the last listener of a call, which have real sockets.
     pub(crate) fn probes(self, call: u32) -> [Member; 2] {
-        [1, 2].map(|place| Member::real(3 * call + place))
+        [1, 2].map(|index| Member::real(3 * call + index))
     }
 
-    /// In the order in which a subject is told of them.
+    /// The listeners of a call, in the order in which they are added to the server.
     pub(crate) fn listeners_of(self, call: u32) -> impl Iterator<Item = Member> {
         let [first, last] = self.probes(call);
-        let between = (2..self.listeners).map(move |place| Member::sink(call * self.listeners + place));
+        let between = (2..self.listeners).map(move |index| Member::sink(call * self.listeners + index));
         [first].into_iter().chain(between).chain([last])
     }
 }
@@ -83,7 +83,7 @@ impl FromStr for Shape {
             Some(Self { calls: calls.parse().ok()?, listeners: listeners.parse().ok()? })
         };
         let shape = text.split_once('x').and_then(parse).ok_or("give calls and listeners, such as 10x100")?;
-        // Two listeners are real sockets, and the bare relay's ring holds a whole fan-out.
+        // A call needs its two real listeners, and the bare relay's submission queue must hold a whole fan-out.
         let fits = (1..=1000).contains(&shape.calls) && (2..=4096).contains(&shape.listeners);
         fits.then_some(shape).ok_or("give 1 to 1000 calls, of 2 to 4096 listeners")
     }

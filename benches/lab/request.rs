@@ -1,4 +1,4 @@
-//! What a controller asks of floorplane: as items of a batch, and as bytes on a connection.
+//! Builds floorplane's API requests, both as items of a batch and as raw HTTP, and checks the replies.
 
 use anyhow::{Context, ensure};
 use serde_json::{Value, json};
@@ -6,33 +6,33 @@ use serde_json::{Value, json};
 use crate::key::Key;
 use crate::plan::Member;
 
-/// On the loopback of the subject's namespace.
+/// The API's address, on loopback in the server's namespace.
 pub(crate) const HTTP: &str = "127.0.0.1:8380";
 pub(crate) const REQUESTS_PER_BATCH: usize = 1000;
-/// Beyond the longest measurement that can be asked for.
+/// A timer value that is longer than any measurement.
 pub(crate) const NEVER_MS: u64 = 86_400_000;
 
-/// A group call with every default.
+/// A request for a group call with the default settings.
 pub(crate) fn put_call(call: u32) -> Value {
     json!({ "method": "PUT", "path": format!("/v1/calls/group-{call}"), "body": {} })
 }
 
-/// A call whose timers send nothing, so that every frame on the link has a known cause: its talker keeps the
-/// floor, even in silence, and Floor Idle is not repeated.
+/// A request for a call whose timers cause no messages, so that every frame on the link has a known cause. Its talker
+/// keeps the floor even in silence, and Floor Idle is not repeated.
 pub(crate) fn put_steady_call(call: u32) -> Value {
     let mut request = put_call(call);
     request["body"] = json!({ "timers_ms": { "t1": NEVER_MS, "t2": NEVER_MS }, "counters": { "c7": 1 } });
     request
 }
 
-/// Its user id has 32 bytes.
+/// A request for a member's leg, with a user id of 32 bytes.
 pub(crate) fn put_leg(call: u32, member: Member) -> Value {
     let user = format!("sip:unit-{:08}@mc.example.org", member.number());
     let body = json!({ "user": user, "media": member.media, "floor": member.floor });
     json!({ "method": "PUT", "path": leg_path(call, member), "body": body })
 }
 
-/// With its floor messages protected, if there is a key.
+/// Like [`put_leg`]. If there is a key, the leg's floor messages are protected.
 pub(crate) fn put_keyed_leg(call: u32, member: Member, key: Option<Key>) -> Value {
     let mut request = put_leg(call, member);
     if let Some(key) = key {
@@ -53,7 +53,7 @@ pub(crate) fn leg_path(call: u32, member: Member) -> String {
     format!("/v1/calls/group-{call}/legs/unit-{}", member.number())
 }
 
-/// A default call, and so many members that have no sockets.
+/// The requests for a default call with `size` members that have no sockets.
 pub(crate) fn put_group(call: u32, size: u32) -> impl Iterator<Item = Value> {
     [put_call(call)].into_iter().chain(Member::sinks(call, size).map(move |member| put_leg(call, member)))
 }
@@ -63,7 +63,8 @@ pub(crate) fn batch(requests: &[Value]) -> String {
     format!(r#"{{"requests":[{}]}}"#, requests.iter().map(Value::to_string).collect::<Vec<_>>().join(","))
 }
 
-/// Parses the reply only if something is wrong, since that takes longer than the node needs to make it.
+/// Checks that every request of a batch got this status. The reply is parsed only if something is wrong, because
+/// parsing it takes longer than the node needs to produce it.
 pub(crate) fn check_batch(reply: &str, requests: usize, status: u16) -> anyhow::Result<()> {
     if reply.matches(&format!(r#""status":{status}"#)).count() == requests {
         return Ok(());
@@ -76,7 +77,7 @@ pub(crate) fn check_batch(reply: &str, requests: usize, status: u16) -> anyhow::
     Ok(())
 }
 
-/// An item of a batch, as an HTTP request of its own.
+/// Turns an item of a batch into an HTTP request of its own.
 pub(crate) fn alone(request: &Value) -> Vec<u8> {
     let text = |key: &str| request[key].as_str().expect("every request has a method and a path");
     http(text("method"), text("path"), &request.get("body").map(Value::to_string).unwrap_or_default())
@@ -91,7 +92,7 @@ fn http(method: &str, path: &str, body: &str) -> Vec<u8> {
     format!("{method} {path} HTTP/1.1\r\n{headers}\r\n\r\n{body}").into()
 }
 
-pub(crate) fn is_whole_reply(bytes: &[u8]) -> anyhow::Result<bool> {
+pub(crate) fn is_complete_reply(bytes: &[u8]) -> anyhow::Result<bool> {
     let Some(head_len) = bytes.windows(4).position(|window| window == b"\r\n\r\n") else { return Ok(false) };
     let head = str::from_utf8(&bytes[..head_len])?;
     if head.starts_with("HTTP/1.1 204 ") {
@@ -101,7 +102,7 @@ pub(crate) fn is_whole_reply(bytes: &[u8]) -> anyhow::Result<bool> {
     Ok(bytes.len() >= head_len + 4 + length.with_context(|| format!("a reply has no length: {head}"))?)
 }
 
-/// The body of a reply that must have this status.
+/// Checks the status of an HTTP reply, and returns its body.
 pub(crate) fn body_of(reply: &[u8], status: u16) -> anyhow::Result<&str> {
     let reply = str::from_utf8(reply)?;
     ensure!(reply.starts_with(&format!("HTTP/1.1 {status} ")), "a request was answered with {reply}");

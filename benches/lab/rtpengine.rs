@@ -1,4 +1,4 @@
-//! rtpengine in user space, driven over ng. A group call is one publisher and its subscribers.
+//! Runs rtpengine in user space, and drives it over ng. A group call is one publisher and its subscribers.
 
 use std::net::{SocketAddr, UdpSocket};
 use std::path::PathBuf;
@@ -7,24 +7,24 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 
-use crate::exchange::Lane;
+use crate::exchange::Connection;
 use crate::lab::Lab;
-use crate::plan::{Member, SUBJECT_IP};
+use crate::plan::{Member, SERVER_IP};
 use floorplane_test_kit::process::{Process, find_program};
 
-/// On the loopback of the subject's namespace.
+/// The ng address, on loopback in the server's namespace.
 const NG: &str = "127.0.0.1:2223";
 
 pub(crate) fn program() -> anyhow::Result<PathBuf> {
     find_program("rtpengine").context("`rtpengine` is not on PATH: install rtpengine-daemon")
 }
 
-/// With one thread for packets and commands, as it has one CPU, and without its kernel module.
+/// Starts rtpengine without its kernel module. It has one CPU, so it gets one thread for packets and commands.
 pub(crate) fn start(lab: &Lab) -> anyhow::Result<Process> {
     let mut command = Command::new(program()?);
     command.args(["--config-file=none", "--foreground", "--log-stderr", "--log-level=3", "--table=-1"]);
     command.args(["--num-threads=1", "--port-min=5000", "--port-max=65000"]);
-    command.args([format!("--interface={SUBJECT_IP}"), format!("--listen-ng={NG}")]);
+    command.args([format!("--interface={SERVER_IP}"), format!("--listen-ng={NG}")]);
     let mut process = lab.spawn(&mut command)?;
     let socket = connect(lab)?;
     socket.set_read_timeout(Some(Duration::from_millis(100)))?;
@@ -33,13 +33,13 @@ pub(crate) fn start(lab: &Lab) -> anyhow::Result<Process> {
     Ok(process)
 }
 
-pub(crate) fn lane(lab: &Lab, commands: Vec<Vec<u8>>) -> anyhow::Result<Lane> {
-    Lane::new(connect(lab)?.into(), commands, |_| Ok(true))
+pub(crate) fn connection(lab: &Lab, commands: Vec<Vec<u8>>) -> anyhow::Result<Connection> {
+    Connection::new(connect(lab)?.into(), commands, |_| Ok(true))
 }
 
 fn connect(lab: &Lab) -> anyhow::Result<UdpSocket> {
     lab.as_controller(|| {
-        // Its media ports are on another address.
+        // This cannot take one of rtpengine's media ports, because those are on another address.
         let socket = UdpSocket::bind("127.0.0.1:0")?;
         socket.connect(NG)?;
         Ok(socket)
@@ -50,12 +50,12 @@ fn connect(lab: &Lab) -> anyhow::Result<UdpSocket> {
 pub(crate) fn group(call: u32, talker: Member, listeners: impl Iterator<Item = Member>) -> Vec<Vec<u8>> {
     let tag = |member: Member| format!("unit-{}", member.number());
     let call = entry("call-id", &format!("group-{call}")) + &entry("from-tag", &tag(talker));
-    // The cookie must be new, or the reply comes from a cache.
+    // Each command needs a new cookie. Otherwise rtpengine answers it from its cache of replies.
     let command = |member: Member, name: &str, rest: String| {
         let cookie = format!("{}-{}", member.number(), name.replace(' ', "-"));
         format!("{cookie} d{}{call}{rest}e", entry("command", name)).into_bytes()
     };
-    // Without this, it accepts only codecs that it could transcode.
+    // Without the `codec` key, rtpengine accepts only codecs that it could transcode.
     let mut commands = vec![command(talker, "publish", sdp(talker, "sendonly") + "5:codecd6:acceptl3:anyee")];
     for listener in listeners {
         let to = entry("to-tag", &tag(listener));
@@ -66,12 +66,13 @@ pub(crate) fn group(call: u32, talker: Member, listeners: impl Iterator<Item = M
 }
 
 fn sdp(member: Member, direction: &str) -> String {
-    let (ip, port) = (member.media.ip(), member.media.port());
+    let ip = member.media.ip();
+    let port = member.media.port();
     let session = format!("v=0\r\no=- 1 1 IN IP4 {ip}\r\ns=-\r\nc=IN IP4 {ip}\r\nt=0 0\r\n");
     entry("sdp", &format!("{session}m=audio {port} RTP/AVP 96\r\na=rtpmap:96 AMR-WB/16000\r\na={direction}\r\n"))
 }
 
-/// Of a bencoded dictionary.
+/// Encodes one entry of a bencoded dictionary.
 fn entry(key: &str, value: &str) -> String {
     format!("{}:{key}{}:{value}", key.len(), value.len())
 }
@@ -82,9 +83,9 @@ pub(crate) fn check(reply: &[u8]) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Where the talker sends, by the reply to its command.
+/// Takes the address for the talker's media from the reply to its `publish` command.
 pub(crate) fn ingress(reply: &[u8]) -> anyhow::Result<SocketAddr> {
     let reply = String::from_utf8_lossy(reply);
     let port = reply.lines().find_map(|line| line.strip_prefix("m=audio ")?.split(' ').next()?.parse::<u16>().ok());
-    Ok((SUBJECT_IP, port.with_context(|| format!("there is no port in {reply}"))?).into())
+    Ok((SERVER_IP, port.with_context(|| format!("there is no port in {reply}"))?).into())
 }

@@ -1,4 +1,4 @@
-//! Medians and quantiles, from every value and not from a histogram.
+//! Medians and percentiles, computed from all values and not from a histogram.
 
 pub(crate) fn sorted<T>(samples: &[T], value: impl Fn(&T) -> f64) -> Vec<f64> {
     let mut values: Vec<_> = samples.iter().map(value).collect();
@@ -14,7 +14,8 @@ pub(crate) fn median_of<T>(samples: &[T], value: impl Fn(&T) -> f64) -> f64 {
     median(&sorted(samples, value))
 }
 
-/// The median of each round's own ratio. The machine's speed drifts less within a round than between rounds.
+/// Divides the two samples of each round, and returns the median of those ratios. The machine's speed drifts less
+/// within a round than between rounds.
 pub(crate) fn ratio<T>(over: &[T], under: &[T], value: impl Fn(&T) -> f64) -> f64 {
     median_of(&over.iter().zip(under).collect::<Vec<_>>(), |(over, under)| value(over) / value(under))
 }
@@ -23,12 +24,12 @@ pub(crate) fn percentile_of(values: &[f64], percent: usize) -> f64 {
     percentile(&sorted(values, |&value| value), percent)
 }
 
-/// What never came has an infinite time.
+/// Counts the packets or answers that never arrived, which have an infinite time.
 pub(crate) fn missing(times: &[f64]) -> u64 {
     times.iter().filter(|time| time.is_infinite()).count() as u64
 }
 
-/// For a table, and only of those that came.
+/// Formats the p50 and p99 for a table. Packets or answers that never arrived are left out.
 pub(crate) fn p50_and_p99(times_us: &[f64]) -> String {
     match times_us.iter().copied().filter(|time| time.is_finite()).collect::<Vec<_>>() {
         came if came.is_empty() => "none came".into(),
@@ -36,13 +37,13 @@ pub(crate) fn p50_and_p99(times_us: &[f64]) -> String {
     }
 }
 
-/// Who goes when in a round. Every other round runs backwards, so that a drift in the machine favours nobody,
-/// and neighbours stay neighbours.
-pub(crate) fn turns(round: u32, subjects: usize) -> impl Iterator<Item = usize> {
-    (0..subjects).map(move |turn| if round.is_multiple_of(2) { turn } else { subjects - 1 - turn })
+/// The order in which `count` conditions are measured in a round. Every second round runs backwards, so that a drift in
+/// the machine's speed favours none of them, while neighbours are still measured close together.
+pub(crate) fn round_order(round: u32, servers: usize) -> impl Iterator<Item = usize> {
+    (0..servers).map(move |turn| if round.is_multiple_of(2) { turn } else { servers - 1 - turn })
 }
 
-/// By nearest rank.
+/// Uses the nearest-rank method.
 fn percentile(sorted: &[f64], percent: usize) -> f64 {
     sorted[(sorted.len() * percent).div_ceil(100) - 1]
 }

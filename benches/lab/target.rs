@@ -1,4 +1,4 @@
-//! A measured value beside what it should be.
+//! A performance target, with the value that was measured for it.
 
 use std::fmt;
 
@@ -33,7 +33,7 @@ impl Target {
         Self { what: what.into(), measured, bound }
     }
 
-    /// There must be none of `what`.
+    /// A target that is met only if `count` is zero.
     pub(crate) fn none(what: impl Into<String>, count: u64) -> Self {
         Self::new(what, count as f64, Bound::AtMost(0.0))
     }

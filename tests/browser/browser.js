@@ -1,13 +1,13 @@
-// The system's Chromium, and a node's API, for the scripts beside this one.
+// Starts the system's Chromium and sends requests to a node's API, for the other scripts in this directory.
 
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { delimiter, join } from "node:path";
 import { chromium } from "playwright-core";
 
-const PATIENCE_MS = 20_000;
+const TIMEOUT_MS = 20_000;
 
-/** `faults` collects errors in the console, and requests for anything but the node at `url`, which are not sent. */
+/** `faults` collects errors in the console, and requests to any host but the node at `url`. Those are blocked. */
 export async function openBrowser(url, options = {}) {
   const found = process.env.PATH.split(delimiter).map((directory) => join(directory, "chromium")).find(existsSync);
   const executablePath = process.env.CHROMIUM ?? found;
@@ -15,7 +15,7 @@ export async function openBrowser(url, options = {}) {
   const args = ["--disable-gpu", "--disable-quic", "--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.*"];
   const browser = await chromium.launch({ executablePath, args });
   const page = await browser.newPage({ viewport: { width: 1180, height: 800 }, ...options });
-  page.setDefaultTimeout(PATIENCE_MS);
+  page.setDefaultTimeout(TIMEOUT_MS);
   const faults = [];
   page.on("console", (message) => ["error", "warning"].includes(message.type()) && faults.push(message.text()));
   page.on("pageerror", (error) => faults.push(error.stack));

@@ -1,4 +1,4 @@
-// Times the status page on a node that this fills with 100,000 legs in one call, and 10,000 other calls.
+// Fills a node with one call of 100,000 legs and 10,000 other calls, and times the status page on it.
 //
 //     node tests/browser/scale.js URL
 

@@ -1,4 +1,5 @@
-// An operator's visit to the status page. tests/node/status_page.rs sets the scene, and restarts the node when told to.
+// An operator's visit to the status page. tests/node/status_page.rs creates the calls, and restarts the node when
+// this script asks it to.
 //
 //     node status-page.js URL TOKEN BOB'S-MEDIA-ADDRESS
 
@@ -18,7 +19,7 @@ const see = (selector, ...texts) =>
 const link = (name) => page.locator("td").getByRole("link", { name, exact: true });
 const act = (call, action, leg) => ["POST", `/v1/calls/${encodeURIComponent(call)}/floor`, { action, leg }];
 
-/** The browser itself reports each request that fails, so those that were meant to are taken out. */
+/** The browser reports each failed request as a console error, so the expected failures are removed from the list. */
 function assertNoFaults(except = /^$/) {
   assert.deepEqual(faults.splice(0).filter((fault) => !except.test(fault)), []);
 }

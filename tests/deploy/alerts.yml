@@ -1,4 +1,4 @@
-# Cases for `promtool test rules`. Each looks at all alerts that fire, so none may fire beside the expected ones.
+# Cases for `promtool test rules`. Each case checks all alerts, so any unexpected alert fails it.
 rule_files: [../../tools/deploy/monitoring/alerts.yml]
 
 tests:

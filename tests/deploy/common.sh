@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Sourced by the parts of tests/deploy/run, each of which is the first process of its namespaces.
+# Sourced by the parts of tests/deploy/run, each of which is the first process in its own namespaces.
 set -euo pipefail
 (($$ == 1)) || { echo "This is a part of tests/deploy/run: run that." >&2 && exit 2; }
 here=$(dirname "$(realpath "$0")")
@@ -11,7 +11,7 @@ mount -t tmpfs scratch /dev/shm
 export TMPDIR=/dev/shm
 cd /dev/shm
 
-# The command that fails may have had its output sent to a log.
+# The output of a failed command may have been redirected to a log, so the logs are printed too.
 exec 3>&2
 fail() {
     echo "FAILED: $*" >&3
@@ -31,7 +31,7 @@ await() {
     done
 }
 
-# One member on 127.0.0.1:2379, which elects itself quickly.
+# Starts one etcd member on 127.0.0.1:2379, with short timers so that it elects itself quickly.
 start_etcd() {
     local client=http://127.0.0.1:2379 peer=http://127.0.0.1:2380
     ETCD_UNSUPPORTED_ARCH=arm64 etcd --data-dir etcd --heartbeat-interval 20 --election-timeout 200 \

@@ -1,4 +1,4 @@
-"""Holds each metric, label and label value of the rules and the dashboard to pages of /metrics.
+"""Checks that each metric, label and label value in the rules and the dashboard occurs in pages of /metrics.
 
     names.py ALERTS DASHBOARD PAGE… >RULES
 
@@ -13,12 +13,12 @@ from pathlib import Path
 
 import yaml
 
-# Prometheus adds these, with values of the operator's.
+# Prometheus adds these labels, and the operator chooses their values.
 TARGET_LABELS = {"job", "instance", "pair"}
 SELECTOR = re.compile(r'\b([a-zA-Z_]\w*)(?:\{((?:[^}"]|"[^"]*")*)\})?')
 MATCHER = re.compile(r'(\w+)\s*(=~|!~|!=|=)\s*"([^"]*)"')
 GROUPING = re.compile(r"\b(?:by|without|on|ignoring)\s*\(([^)]*)\)")
-# Functions, aggregations and ranges, which look like selectors.
+# Functions, aggregations and ranges must be recognised, because they look like metric selectors.
 NO_SELECTOR = re.compile(r"\b\w+\s*\(|\[[^]]*\]|\b(?:and|or|unless|offset|bool)\b")
 TEMPLATE = re.compile(r"\{\{\s*(?:\$labels\.)?(\w+)\s*\}\}")
 

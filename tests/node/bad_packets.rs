@@ -1,4 +1,4 @@
-//! Packets that go no further, and the measurements that tell of them.
+//! Packets that the node drops, and the metrics that count packets and delays.
 
 use std::io::Write;
 
@@ -25,11 +25,11 @@ fn bad_packets_are_counted_by_reason(setup: Setup) {
 
     let cases = [
         ("malformed", &alice.media, alice.rtp(34)[..7].to_vec()),
-        // Version 1; then more contributing sources than there is room for.
+        // The first of these has RTP version 1. The second announces more contributing sources than it has room for.
         ("malformed", &alice.media, altered(alice.rtp(34), 0, 0x40)),
         ("malformed", &alice.media, altered(alice.rtp(34), 0, 0x8f)),
         ("malformed", &alice.floor, release[..10].to_vec()),
-        // A field that runs past the end of its message.
+        // This message has a field that runs past its end.
         ("malformed", &alice.floor, altered(release.clone(), 13, 200)),
         ("oversized", &alice.media, alice.rtp(1401 - 12)),
         ("oversized", &alice.media, alice.rtp(60_000)),
@@ -73,7 +73,7 @@ fn random_packets_do_not_disturb_a_burst(setup: Setup) {
         for _ in 0..25 {
             let noise: Vec<_> = (0..random()).map(|_| random()).collect();
             broken.media.send(&noise);
-            // A true header, so that the noise gets as far as the fields.
+            // The message starts out valid, so that the noise reaches the parser of the fields.
             let mut message = Message::encode(random() % 32, broken.ssrc, &[(random() % 26, &noise)]);
             let at = usize::from(random()) % message.len();
             message[at] = random();

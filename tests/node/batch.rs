@@ -1,4 +1,4 @@
-//! Many requests in one.
+//! `POST /v1/batch`, which carries many requests in one.
 
 use crate::resources::invited;
 use crate::support::*;

@@ -1,4 +1,4 @@
-//! What goes out on a bearer, judged by the kernel and by tshark.
+//! The packets that the node sends on a bearer, as the kernel and tshark read them.
 
 use std::fs::File;
 use std::io::Write;
@@ -19,7 +19,8 @@ on_each_setup!(
     a_tunnel_has_the_dscp_of_what_it_carries,
 );
 
-/// Sockets for the general purpose subchannel and the first other one, which hear only one device.
+/// Multicast sockets for a bearer's general purpose subchannel and its first media subchannel. They receive from one
+/// device only.
 struct Receiver {
     control: UdpSocket,
     media: UdpSocket,
@@ -54,7 +55,7 @@ impl Receiver {
     }
 }
 
-/// Gives a device the addresses `host` in the networks 10.77.`network`.0/24 and fd77:`network`::/64.
+/// Gives a device the host number `host` in the networks 10.77.`network`.0/24 and fd77:`network`::/64, and sets it up.
 fn bring_up(device: &str, network: usize, host: u8) {
     ip(&format!("address add 10.77.{network}.{host}/24 dev {device}"));
     ip(&format!("address add fd77:{network}::{host}/64 dev {device} nodad"));
@@ -69,11 +70,11 @@ fn address(ipv6: bool, network: usize, host: u8) -> IpAddr {
     if ipv6 { format!("fd77:{network}::{host}") } else { format!("10.77.{network}.{host}") }.parse().unwrap()
 }
 
-/// What is written to the file comes in on the device `air`.
+/// Creates the TUN device `air`. Packets that are written to the returned file arrive on that device.
 #[expect(unsafe_code)]
 fn tun() -> File {
     let file = File::options().read(true).write(true).open("/dev/net/tun").expect("this test needs /dev/net/tun");
-    // SAFETY: all zeros is an `ifreq`, and it outlives the call that reads and fills it.
+    // SAFETY: all zeros is a valid `ifreq`, and it outlives the call that reads and fills it.
     let result = unsafe {
         let mut request: libc::ifreq = std::mem::zeroed();
         request.ifr_name[..3].copy_from_slice(&b"air".map(|byte| byte as libc::c_char));
@@ -90,7 +91,8 @@ fn the_kernel_accepts_what_comes_through_the_tunnel(setup: Setup) {
         let call = node.call("fire", json!({}));
         let [alice, bob] = call.members(["alice", "bob"]);
         for (outer, ipv6) in [("127.0.0.1", false), ("127.0.0.1", true), ("::1", false), ("::1", true)] {
-            let (plan, source) = (Plan::new(1, ipv6, 1), address(ipv6, 1, 1));
+            let plan = Plan::new(1, ipv6, 1);
+            let source = address(ipv6, 1, 1);
             let (tun, radio) = isolated(|| {
                 let tun = tun();
                 bring_up("air", 1, 2);
@@ -102,7 +104,7 @@ fn the_kernel_accepts_what_comes_through_the_tunnel(setup: Setup) {
                 let mut packet = bmsc.next_packet();
                 let checksum = if ipv6 { 46 } else { 26 };
                 assert_ne!(packet[checksum..][..2], [0, 0], "the kernel would not check this");
-                // A damaged copy goes first. If the kernel let that pass, it would be no judge.
+                // A damaged copy is written first. The kernel must drop it, which shows that it does verify checksums.
                 for _ in 0..2 {
                     *packet.last_mut().unwrap() ^= 1;
                     (&tun).write_all(&packet).unwrap();
@@ -117,7 +119,7 @@ fn the_kernel_accepts_what_comes_through_the_tunnel(setup: Setup) {
             call.report_listening(&bob, &bmsc);
             alice.take_floor(&[]);
             assert_eq!(Message::decode(&pass_on(&radio.floor)).text(field::GRANTED_PARTY), alice.user);
-            // Odd and even lengths, up to the longest packet that a talker may send.
+            // The lengths are odd and even, up to the longest packet that a talker may send.
             for payload_bytes in [1, 2, 33, 34, 61, 1387, 1388] {
                 let packet = alice.rtp(payload_bytes);
                 alice.media.send(&packet);
@@ -163,7 +165,8 @@ fn multicast_leaves_by_the_chosen_interface_with_its_ttl(setup: Setup) {
         }
 
         for ipv6 in [false, true] {
-            // Two bearers at once with the same multicast addresses, each given as (link, host, TTL, settings).
+            // Each case has two bearers with the same multicast addresses. A bearer is given as (link, host, TTL,
+            // settings).
             let by_name = [(0, 1, 5, json!({})), (1, 1, 200, json!({"interface": "near1"}))];
             let second = json!({"interface": address(ipv6, 2, 1), "source": address(ipv6, 2, 9)});
             let by_address = [(0, 1, 1, json!({"interface": "near0"})), (1, 9, 9, second)];
@@ -200,7 +203,7 @@ fn multicast_leaves_by_the_chosen_interface_with_its_ttl(setup: Setup) {
     });
 }
 
-/// Such as the address that keepalived moves between a pair.
+/// The address that keepalived moves between the nodes of a pair is such an address.
 #[test]
 fn a_second_address_in_an_interfaces_subnet_can_be_the_source() {
     isolated(|| {
@@ -231,7 +234,7 @@ fn a_tunnel_has_the_dscp_of_what_it_carries(setup: Setup) {
         alice.speak();
 
         for bmsc in tunnels {
-            // Map, Taken and speech.
+            // The three packets are Map Group To Bearer, Floor Taken and speech.
             assert_eq!([(); 3].map(|()| arrival::receive(&bmsc.socket).dscp), [40, 40, 46].map(Some), "{}", bmsc.name);
         }
     });
@@ -240,8 +243,10 @@ fn a_tunnel_has_the_dscp_of_what_it_carries(setup: Setup) {
 #[test]
 fn tshark_reads_the_tunnel_and_a_session() {
     let node = Node::start();
-    let (call, bmsc) = (node.call("fire", json!({})), node.bearer("cell", 1, 1));
-    let ([alice], bob) = (call.members(["alice"]), node.session("bob", json!({})));
+    let call = node.call("fire", json!({}));
+    let bmsc = node.bearer("cell", 1, 1);
+    let [alice] = call.members(["alice"]);
+    let bob = node.session("bob", json!({}));
     call.connect(&bob);
     call.map(&bmsc, json!({}));
     alice.broadcast(&[&bob], &[(&bmsc, 0)]);
@@ -252,7 +257,8 @@ fn tshark_reads_the_tunnel_and_a_session() {
     bmsc.expect_unmap("fire", 0);
     bob.expect_disconnect("fire", None);
 
-    let (tunnel, [media, floor]) = (bmsc.socket.local_addr().unwrap(), bmsc.plan.subchannels[0]);
+    let tunnel = bmsc.socket.local_addr().unwrap();
+    let [media, floor] = bmsc.plan.subchannels[0];
     let ports =
         [(tunnel, "ip"), (bmsc.plan.control, "rtcp"), (media, "rtp"), (floor, "rtcp"), (bob.floor.node, "rtcp")];
     let rules = ports.map(|(address, protocol): (SocketAddr, _)| format!("udp.port=={},{protocol}", address.port()));

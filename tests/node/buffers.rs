@@ -1,4 +1,4 @@
-//! A node on a host that grants only Linux's long-standing socket buffers of 208 KiB.
+//! A node on a host that grants only Linux's traditional socket buffers of 208 KiB.
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -26,7 +26,7 @@ fn capped(subcommand: &str, options: &[(&str, &str)]) -> Command {
     command
 }
 
-/// All that `send` sends has to wait in the node's sockets.
+/// Freezes the node while `send` runs, so that all of those packets have to wait in the node's sockets.
 fn while_stalled(node: &Node, send: impl FnOnce()) {
     node.process.freeze();
     send();
@@ -53,7 +53,7 @@ fn a_thousand_simultaneous_offers_are_answered_in_their_order_also_after_a_take_
         let legs = node.api.read("/v1/calls/fire/legs?limit=1000");
         assert!(legs["items"].as_array().unwrap().is_sorted_by_key(|leg| leg["revision"].as_u64()));
         assert_eq!(node.metric("ng_drops_total", ""), 0);
-        // Its sockets share the port only with each other.
+        // The node's ng sockets share their port with each other, but another process must not be able to join them.
         Process::run(&mut capped("serve", &[("--ng", "127.0.0.1:2223")])).assert_refused(&["--ng", "cannot be bound"]);
     });
 }
@@ -61,7 +61,8 @@ fn a_thousand_simultaneous_offers_are_answered_in_their_order_also_after_a_take_
 #[test]
 fn ng_requests_that_the_kernel_drops_are_counted() {
     for node in [Node::spawn(capped("serve", &[NG])), Node::start_with(&[NG])] {
-        let (proxy, ping) = (node.ng(), datagram("ping", json!({"padding": "x".repeat(30_000)})));
+        let proxy = node.ng();
+        let ping = datagram("ping", json!({"padding": "x".repeat(30_000)}));
 
         while_stalled(&node, || (0..600).for_each(|_| _ = proxy.socket.send(ping.as_bytes()).unwrap()));
 
@@ -72,7 +73,7 @@ fn ng_requests_that_the_kernel_drops_are_counted() {
 }
 
 #[test]
-fn check_warns_of_small_buffers_and_names_the_cure() {
+fn check_warns_of_small_buffers_and_says_what_to_change() {
     let report = Process::output(&mut capped("check", &[NG]));
 
     let line = report.lines().find(|line| line.contains(" buffers  ")).unwrap();
@@ -83,7 +84,8 @@ fn check_warns_of_small_buffers_and_names_the_cure() {
 
 #[test]
 fn a_take_over_gets_the_buffers_that_the_host_allows_by_then() {
-    let (state, ip) = (State::new(), own_loopback().to_string());
+    let state = State::new();
+    let ip = own_loopback().to_string();
     let options = [state.option(), ("--media-ip", &ip)];
     let mut node = Node::spawn(capped("serve", &options));
     let listing = || Process::output(tool("ss").args(["-Huamn", "src", &ip]));
@@ -108,17 +110,12 @@ fn eight_seconds_of_a_talker_outlast_a_stall() {
 
 fn listeners_who_left_the_link_cost_their_port_nothing(io: &str) {
     isolated(|| {
-        let near = rustix::thread::gettid().as_raw_nonzero();
-        let [alice, present, returning] = isolated(|| {
-            ip(&format!("link add far type veth peer name near netns {near}"));
-            ["10.77.0.2", "10.77.0.3"].iter().for_each(|address| _ = ip(&format!("address add {address}/24 dev far")));
-            ip("link set far up");
-            [("alice", 2), ("present", 2), ("returning", 3)]
-                .map(|(name, host)| Client::bind(name, [10, 77, 0, host].into()))
-        });
-        ip("address add 10.77.0.1/24 dev near");
-        ip("link set near up");
-        wait_until("the link", || ip("link show near").contains("state UP"));
+        let veth = veth::Veth::to_new_namespace();
+        veth.near.ip("address add 10.77.0.1/24 dev near");
+        veth.far.ip("address add 10.77.0.2/24 dev far\naddress add 10.77.0.3/24 dev far");
+        let [alice, present, returning] = [("alice", 2), ("present", 2), ("returning", 3)]
+            .map(|(name, host)| veth.far.enter(|| Client::bind(name, [10, 77, 0, host].into())));
+
         let one_port = [("--io", io), ("--media-ip", "10.77.0.1"), ("--workers", "1"), ("--ports", "20000-20003")];
         let node = Node::spawn(capped("serve", &one_port));
         let call = node.call("fire", json!({}));
@@ -128,14 +125,14 @@ fn listeners_who_left_the_link_cost_their_port_nothing(io: &str) {
             let body = json!({"user": format!("sip:{host}@example.org"), "media": format!("10.77.0.{host}:4000")});
             node.api.put(&call.leg_path(&format!("gone-{host}")), body).expect(201);
         }
-        // Last, so that their copies come after the others'.
+        // These two join last, so that their copies are sent after those for the missing listeners.
         let [present, returning] = [present, returning].map(|client| call.admit(client, json!({})));
         present.expect(IDLE);
         alice.take_floor(&[&present]);
 
-        // At the pace of speech. The copies of 13 packets would fill the buffer.
+        // The packets are sent at the pace of speech. The copies of 13 packets would fill the send buffer.
         for number in 0..50 {
-            // The kernel has to ask for this one again, while the buffer is crowded.
+            // The kernel has to resolve this listener's address again, while the send buffer is nearly full.
             if number == 25 {
                 ip("neighbour delete 10.77.0.3 dev near");
             }

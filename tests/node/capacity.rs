@@ -1,4 +1,4 @@
-//! A node that takes no more.
+//! A node that refuses new calls or legs, because it is draining or has no free ports.
 
 use crate::resources::invited;
 use crate::support::*;
@@ -54,7 +54,8 @@ fn ports_run_out_only_for_one_address_or_one_nat() {
         let put = |number: u8| node.api.put(&call.leg_path(&format!("{name}-{number}")), body.clone());
         assert_ne!(put(1).expect(201)["local"], put(2).expect(201)["local"]);
         put(3).assert_problem(503, "ports_exhausted", None);
-        // A port that rests is used again before a join is refused.
+        // A port that was just freed is normally left unused for a while, but the node reuses it rather than refuse a
+        // join.
         node.api.delete(&call.leg_path(&format!("{name}-1"))).expect(204);
         put(3).expect(201);
     }

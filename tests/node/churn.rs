@@ -1,4 +1,4 @@
-//! Members come and go, and not all of them say so.
+//! Members that join and leave, including some that vanish without being removed.
 
 use std::thread::sleep;
 use std::time::Duration;
@@ -15,10 +15,12 @@ fn a_thousand_joins_and_leaves_leak_nothing(setup: Setup) {
     let [alice, bob] = call.members(["alice", "bob"]);
     alice.take_floor(&[&bob]);
     let gauges = || ["calls", "legs", "port_blocks", "port_blocks_in_use"].map(|name| node.metric(name, ""));
-    let (gauges_before, descriptors_before) = (gauges(), node.process.descriptors());
+    let gauges_before = gauges();
+    let descriptors_before = node.process.descriptors();
 
     for round in 0..1000 {
-        // One NAT address for all: a leg that left anything behind on its port would soon use up the pool.
+        // Half of the visitors share one NAT address. If a leg left anything behind on its port, they would soon use up
+        // the pool.
         let settings = if round % 2 == 0 { json!({"nat_ip": "127.0.0.2"}) } else { json!({}) };
         let visitor = call.add(&format!("visitor-{round}"), settings);
         visitor.expect_taken_by(&alice);
@@ -47,20 +49,15 @@ fn a_thousand_joins_and_leaves_leak_nothing(setup: Setup) {
     assert_eq!(gauges(), [0, 0, gauges_before[2], 0]);
 }
 
-/// Copies for a neighbour that does not answer ARP wait in the kernel, charged to the socket that sent them.
+/// Copies for a neighbour that does not answer ARP wait in the kernel, and count against the send buffer of the socket
+/// that sent them.
 fn listeners_who_left_the_link_cost_their_port_nothing(setup: Setup) {
     isolated(|| {
-        let near = rustix::thread::gettid().as_raw_nonzero();
-        let [alice, present] = isolated(|| {
-            ip(&format!("link add far type veth peer name near netns {near}"));
-            ip("address add 10.77.0.2/24 dev far");
-            ip("link set far up");
-            // The sockets keep this namespace alive.
-            ["alice", "present"].map(|name| Client::bind(name, [10, 77, 0, 2].into()))
-        });
-        ip("address add 10.77.0.1/24 dev near");
-        ip("link set near up");
-        wait_until("the link", || ip("link show near").contains("state UP"));
+        let veth = veth::Veth::to_new_namespace();
+        veth.near.ip("address add 10.77.0.1/24 dev near");
+        veth.far.ip("address add 10.77.0.2/24 dev far");
+        let [alice, present] =
+            veth.far.enter(|| ["alice", "present"].map(|name| Client::bind(name, [10, 77, 0, 2].into())));
 
         let node = setup.start_with(&[("--media-ip", "10.77.0.1")]);
         let call = node.call("fire", json!({}));
@@ -75,19 +72,20 @@ fn listeners_who_left_the_link_cost_their_port_nothing(setup: Setup) {
             assert!(port.is_null() || port == leg["local"], "all are on one port");
             port = leg["local"].clone();
         }
-        // Last, so that its copy comes after theirs.
+        // This member joins last, so that its copy is sent after those for the missing listeners.
         let present = call.admit(present, json!({"local": port}));
         assert_eq!(call.leg(&present)["local"], port);
         present.expect(IDLE);
         alice.take_floor(&[&present]);
 
-        // Without privileges the node cannot exceed the host's cap. The tests in `buffers` are for one that is too low.
+        // Without privileges the node cannot exceed the host's limit on buffers. The tests in `buffers` cover a limit
+        // that is too low.
         let cap = std::fs::read_to_string("/proc/sys/net/core/wmem_max").unwrap_or_default();
         let capped = cap.trim().parse().map_or(node.process.stderr().contains("wmem_max"), |cap: u32| cap < 4 << 20);
         if setup == Setup::UnprivilegedDefaults && capped {
             return assert_mentions(&node.process.stderr(), &["sysctl -w net.core.wmem_max="]);
         }
-        // Twice what fills each neighbour's queue, at a rate that a talker may have.
+        // This sends twice as much as each neighbour's queue holds, at a rate that a talker is allowed.
         let mut backlog_bytes = 0;
         for number in 0..200 {
             let packet = alice.rtp(1200);

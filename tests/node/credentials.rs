@@ -28,7 +28,7 @@ pub(crate) fn certificate(directory: &Path, name: &str) -> [String; 2] {
     [certificate, key]
 }
 
-/// The status of a request by curl, or `None` if it got none.
+/// Makes a request with curl, and returns its status, or `None` if no reply came.
 fn curl(url: &str, trusted: &str, token: &str) -> Option<u16> {
     let mut curl = tool("curl");
     curl.args(["-q", "--silent", "--noproxy", "*", "--output", "/dev/null", "--write-out", "%{http_code}"]);
@@ -112,7 +112,7 @@ fn https_is_served_and_sighup_changes_the_certificate() {
     wait_until("the new certificate", || curl(url, &second[0], "secret") == Some(200));
     assert_eq!(curl(url, &first[0], "secret"), None);
 
-    // Half of a renewal: a certificate without its key.
+    // A renewal is half done: the certificate has been replaced, but its key has not.
     fs::copy(&first[0], &live[0]).unwrap();
     node.process.signal(Signal::HUP);
     node.await_log("--tls-key");

@@ -14,7 +14,7 @@ fn ctl(node: &Node, words: &[&str]) -> Command {
     command
 }
 
-/// What it prints, with the padding of its tables taken out.
+/// Runs `floorplane ctl`, and returns its output with the padding of tables reduced to single spaces.
 #[track_caller]
 fn shown(node: &Node, words: &[&str]) -> String {
     let text = Process::output(&mut ctl(node, words));
@@ -37,7 +37,8 @@ fn assert_fails(command: &mut Command, code: i32, words: &[&str]) {
 fn calls_a_call_and_bearers_are_shown_as_tables_and_as_json() {
     let node = Node::start();
     assert_eq!(json_of(&node, &["calls"]), json!({"items": [], "next": null}));
-    let (call, bmsc) = (node.call("fire", json!({"urgency": "emergency"})), node.bearer("cell", 1, 2));
+    let call = node.call("fire", json!({"urgency": "emergency"}));
+    let bmsc = node.bearer("cell", 1, 2);
     let [alice, bob] = call.members(["alice", "bob"]);
     call.map(&bmsc, json!({}));
     alice.take_floor(&[&bob]);
@@ -67,7 +68,8 @@ fn calls_a_call_and_bearers_are_shown_as_tables_and_as_json() {
 #[test]
 fn a_look_at_a_leg_says_why_its_member_cannot_hear() {
     let node = Node::start();
-    let (call, bmsc) = (node.call("fire", json!({})), node.bearer("cell", 1, 1));
+    let call = node.call("fire", json!({}));
+    let bmsc = node.bearer("cell", 1, 1);
     let [alice, bob] = call.members(["alice", "bob"]);
     let says = |words: &[&str]| assert_mentions(&shown(&node, &["leg", "fire", "bob"]), words);
     let goes = format!("goes to {} by unicast", bob.media.address());
@@ -97,7 +99,8 @@ fn a_look_at_a_leg_says_why_its_member_cannot_hear() {
 #[test]
 fn a_port_behind_nat_is_unknown_until_a_packet_has_come_to_that_very_port() {
     let node = Node::start();
-    let (call, nat_ip) = (node.call("fire", json!({})), own_loopback());
+    let call = node.call("fire", json!({}));
+    let nat_ip = own_loopback();
     let is_unknown = |name| shown(&node, &["leg", "fire", name]).contains("its real port may be unknown");
 
     let alice = call.join("alice", json!({"nat_ip": nat_ip}));
@@ -182,7 +185,8 @@ fn a_long_list_is_read_page_by_page_and_a_closed_pipe_is_no_error() {
 #[test]
 fn odd_ids_reach_the_node_and_cannot_drive_the_terminal() {
     let node = Node::start();
-    let (id, path) = ("sip:a/b?c#d %+ü\u{202e}", "/v1/calls/sip%3Aa%2Fb%3Fc%23d%20%25%2B%C3%BC%E2%80%AE");
+    let id = "sip:a/b?c#d %+ü\u{202e}";
+    let path = "/v1/calls/sip%3Aa%2Fb%3Fc%23d%20%25%2B%C3%BC%E2%80%AE";
     let leg = json!({"user": "नमस्ते\u{200b}", "invite": true});
     node.api.put(&format!("{path}/legs/%2E%2E?create=true"), leg.clone()).expect(201);
 
@@ -253,8 +257,8 @@ fn drain_is_set_and_undone() {
 #[test]
 fn the_token_and_the_certificate_are_used_and_their_lack_is_named() {
     let directory = tempfile::tempdir().unwrap();
-    let ([trusted, key], [foreign, _]) =
-        (certificate(directory.path(), "node"), certificate(directory.path(), "other"));
+    let [trusted, key] = certificate(directory.path(), "node");
+    let [foreign, _] = certificate(directory.path(), "other");
     let token = format!("{}/token", directory.path().display());
     fs::write(&token, "open-sesame\n").unwrap();
     let node = Node::start_with(&[("--token-file", &token), ("--tls-cert", &trusted), ("--tls-key", &key)]);

@@ -27,7 +27,7 @@ fn speech_comes_back_the_same_and_tshark_names_every_message() {
 
     assert_eq!(ended.code, Some(0), "{}", ended.stderr);
     assert_eq!(fs::read(file("out.awb")).unwrap(), speech);
-    // With no hints, as a newcomer would open it.
+    // tshark is given no decoding rules, because a new user would open the file without any.
     let rows = tshark::read_file(&file("out.pcap"), &[]);
     assert!(rows.iter().all(|row| row.get("malformed").is_empty()), "{rows:#?}");
     let names: Vec<_> = rows.iter().filter(|row| row.get("app") == "MCPT").map(|row| row.name()).collect();

@@ -1,10 +1,12 @@
-//! The node holds to `/openapi.json`, and a client that is generated from it does no harm.
+//! The node behaves as `/openapi.json` says, and a client that is generated from that description changes nothing by
+//! accident.
 
 use serde_json::Map;
 
 use crate::support::*;
 
-/// One of each resource, with the path that the description has for it. Their fields are not at their defaults.
+/// Creates one resource of each kind, with some fields away from their defaults. Returns each one's route in the
+/// description, and its actual path.
 fn resources(node: &Node) -> Vec<(&'static str, &'static str)> {
     let ip = own_loopback();
     let client =
@@ -33,7 +35,7 @@ fn resources(node: &Node) -> Vec<(&'static str, &'static str)> {
     all.into_iter().map(|(route, path, _)| (route, path)).chain([("/v1/node", "/v1/node")]).collect()
 }
 
-/// A schema and all that it refers to or is composed of.
+/// Lists a schema, and every schema that it refers to or is composed of.
 fn parts<'a>(description: &'a Value, schema: &'a Value) -> Vec<&'a Value> {
     let schema = schema["$ref"].as_str().map_or(schema, |pointer| description.pointer(&pointer[1..]).unwrap());
     let inner = ["allOf", "oneOf"].into_iter().filter_map(|kind| schema[kind].as_array()).flatten();
@@ -48,7 +50,7 @@ fn json_schema(body: &Value) -> &Value {
     &body["content"]["application/json"]["schema"]
 }
 
-/// What a generated client sends when its user makes each object and sets no field.
+/// The body that a generated client sends when its user creates each nested object and sets no field.
 fn defaults(description: &Value, schema: &Value) -> Value {
     let mut body = json!({});
     for (name, field) in fields(description, schema) {
@@ -63,7 +65,7 @@ fn defaults(description: &Value, schema: &Value) -> Value {
     body
 }
 
-/// Values of each JSON type that the field does not have.
+/// A sample value of each JSON type that the field does not accept.
 fn wrong_values(description: &Value, field: &Value) -> Vec<Value> {
     let types: String = parts(description, field).iter().map(|part| part["type"].to_string()).collect();
     let samples = [
@@ -82,7 +84,8 @@ fn a_patch_by_a_generated_client_changes_only_what_its_user_has_set() {
     let node = Node::start();
     let description = node.api.read("/openapi.json");
     for (route, path) in resources(&node) {
-        let (operations, before) = (&description["paths"][route], node.api.read(path));
+        let operations = &description["paths"][route];
+        let before = node.api.read(path);
         for method in ["patch", "post"].into_iter().filter(|method| operations[method].is_object()) {
             let schema = json_schema(&operations[method]["requestBody"]);
 

@@ -1,4 +1,4 @@
-//! Dispatchers, by their messages and by the floor route.
+//! What a dispatcher can do, by floor messages and by the API's floor route.
 
 use crate::support::*;
 
@@ -16,7 +16,7 @@ fn expect_cancelled(client: &Client) {
     assert_eq!(client.expect(QUEUED_REQUESTS).number(field::PURPOSE), 2);
 }
 
-/// Passes over news of the queue.
+/// Waits for the result of a cancel request, skipping any Floor Queue Position Info before it.
 #[track_caller]
 fn cancel_result(client: &Client) -> u16 {
     let result = wait_for("the result", || Some(client.next_message()).filter(|message| message.kind() != POSITION));

@@ -27,7 +27,8 @@ fn an_upgrade_to_emergency_pre_empts_and_can_be_cancelled(setup: Setup) {
     bob.release();
 
     assert_eq!(carol.expect(IDLE).number(field::INDICATOR), indicator::NORMAL | indicator::QUEUEING);
-    let (read, bits) = (tshark::read(&[&alice, &bob, &carol]), indicator::EMERGENCY | indicator::QUEUEING);
+    let read = tshark::read(&[&alice, &bob, &carol]);
+    let bits = indicator::EMERGENCY | indicator::QUEUEING;
     read.assert_got(&alice, "Floor Revoke", json!({"revoke_cause": 4, "indicator": bits}));
     read.assert_got(&bob, "Floor Granted", json!({"indicator": bits}));
     read.assert_got(&carol, "Floor Taken", json!({"party": bob.user, "indicator": bits}));
@@ -41,7 +42,7 @@ fn only_a_higher_class_pre_empts(setup: Setup) {
     let chief = call.join("chief", json!({"class": "preemptive", "priority": 9, "preempt_from": 5, "queueing": false}));
     alice.take_floor(&[&boaster, &chief]);
 
-    // Neither a high number nor the client's own emergency bit raises its class.
+    // A request's class comes from the leg. Neither a high priority nor the emergency bit in the message raises it.
     boaster.send(REQUEST, &[(field::PRIORITY, &[255, 0]), (field::INDICATOR, &indicator::EMERGENCY.to_be_bytes())]);
     boaster.expect_cause(DENY, 1);
     chief.request_at(4);
@@ -64,13 +65,14 @@ fn an_implicit_request_waits_for_a_second_member(setup: Setup) {
     let bob = call.add("bob", json!({}));
     caller.expect_grant(&[&bob]);
     caller.talk_to(&[&bob]);
-    // One who joins a burst with a request waits, whatever its class.
+    // An implicit request from a member who joins during a burst is queued, whatever the member's class.
     let late = call.add("late", json!({"class": "emergency", "request_floor": true}));
     wait_until("its place in the queue", || late.next_message().kind() == POSITION);
 
     call.assert_floor(&["caller"], &["late"]);
     call.assert_nothing_more(&[&caller, &bob]);
-    let (read, bits) = (tshark::read(&[&caller, &bob, &late]), indicator::IMMINENT_PERIL | indicator::QUEUEING);
+    let read = tshark::read(&[&caller, &bob, &late]);
+    let bits = indicator::IMMINENT_PERIL | indicator::QUEUEING;
     assert_eq!([read.names(&caller), read.names(&bob)], [["Floor Granted"], ["Floor Taken"]]);
     read.assert_got(&caller, "Floor Granted", json!({"indicator": bits, "ssrc": 77}));
     read.assert_got(&late, "Floor Queue Position Info", json!({"indicator": bits, "position": 1}));

@@ -11,7 +11,8 @@ fn next_few<const N: usize>(events: &mut Events) -> [String; N] {
     })
 }
 
-/// Has the talker `console` of the call `fire` cause three events to a round, and more in all than the node keeps.
+/// Makes the talker `console` of the call `fire` release and request the floor many times. Each round causes three
+/// events, and the total is more than the node keeps.
 pub(crate) fn flood(node: &Node) {
     let act = |action| json!({"method": "POST", "path": "/v1/calls/fire/floor", "body": {"action": action, "leg": "console"}});
     let requests: Vec<_> = ["release", "request"].map(act).into_iter().cycle().take(2000).collect();
@@ -58,8 +59,10 @@ fn the_floor_is_told_as_it_happens() {
 fn a_reader_can_filter_and_resume() {
     let node = Node::start();
     let [fire, police] = ["fire", "police"].map(|id| node.call(id, json!({})));
-    let ([alice, bob], [carol, dave]) = (fire.members(["alice", "bob"]), police.members(["carol", "dave"]));
-    let (mut all, mut filtered) = (node.api.events("", None), police.events());
+    let [alice, bob] = fire.members(["alice", "bob"]);
+    let [carol, dave] = police.members(["carol", "dave"]);
+    let mut all = node.api.events("", None);
+    let mut filtered = police.events();
 
     alice.take_floor(&[&bob]);
     assert_eq!(all.find("floor.granted")["call"], "fire");

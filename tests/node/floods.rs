@@ -1,4 +1,4 @@
-//! More valid floor messages than a worker can announce, and a node that has stood still.
+//! A node that gets more valid floor messages than it can announce, and a node that has been stalled.
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
@@ -10,7 +10,7 @@ use crate::support::*;
 on_each_setup!(without_xdp: an_emergency_request_does_not_wait_behind_outdated_announcements);
 
 /// Adds members that have no sockets.
-pub(crate) fn add_crowd(node: &Node, call: &Call<'_>, members: u32) {
+pub(crate) fn add_members_without_sockets(node: &Node, call: &Call<'_>, members: u32) {
     let leg = |number: u32| {
         let ip = Ipv4Addr::from_bits(0x7fff_0001 + number);
         let body = json!({"user": format!("sip:{number}@example.org"), "media": format!("{ip}:9"), "floor": format!("{ip}:11")});
@@ -23,23 +23,25 @@ pub(crate) fn add_crowd(node: &Node, call: &Call<'_>, members: u32) {
 fn an_emergency_request_does_not_wait_behind_outdated_announcements(setup: Setup) {
     let node = setup.start_with(&[("--workers", "1")]);
     let call = node.call("stadium", json!({}));
-    let pest = call.join("pest", json!({}));
-    add_crowd(&node, &call, 500);
-    let (chief, listener) = (call.join("chief", json!({"class": "emergency"})), call.join("listener", json!({})));
+    let flooder = call.join("flooder", json!({}));
+    add_members_without_sockets(&node, &call, 500);
+    let chief = call.join("chief", json!({"class": "emergency"}));
+    let listener = call.join("listener", json!({}));
 
     node.process.signal(Signal::STOP);
     for _ in 0..100 {
-        pest.request();
-        pest.release();
+        flooder.request();
+        flooder.release();
     }
     node.process.signal(Signal::CONT);
-    wait_until("the flood to be read", || call.leg(&pest)["stats"]["floor_packets_received"] == 200);
+    wait_until("the flood to be read", || call.leg(&flooder)["stats"]["floor_packets_received"] == 200);
     chief.request();
 
     let until = |client: &Client, is_last: &dyn Fn(&Message) -> bool| {
         std::iter::repeat_with(|| client.next_message()).take_while(|message| !is_last(message)).count()
     };
-    // The flood is read in batches, and a few members hear of the floor after each.
+    // The node reads the flood in batches, and after each batch it may announce the floor to a few members. So a few
+    // outdated messages are allowed.
     assert!(until(&chief, &|message| message.kind() == GRANTED) < 10);
     assert!(
         until(&listener, &|message| message.kind() == TAKEN && message.text(field::GRANTED_PARTY) == chief.user) < 10

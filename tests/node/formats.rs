@@ -1,4 +1,5 @@
-//! Unequal clients. GStreamer judges the octet-aligned packing, and tshark the bandwidth-efficient one.
+//! Clients with different payload formats. GStreamer checks the octet-aligned packing, and tshark the
+//! bandwidth-efficient one.
 
 use std::fs;
 
@@ -7,7 +8,8 @@ use crate::support::*;
 
 on_each_setup!(speech_is_repacked_each_way_and_keeps_its_bits);
 
-/// A frame of 12.65 kbit/s from a file, bandwidth-efficient: no mode request, its entry, and its 253 bits.
+/// Converts a stored frame of 12.65 kbit/s to a bandwidth-efficient payload: no mode request, the frame's
+/// table-of-contents entry, and its 253 bits.
 fn efficient(frame: &[u8]) -> Vec<u8> {
     let bits: String = frame.iter().map(|octet| format!("{octet:08b}")).collect();
     let bits = format!("1111{}{}0", &bits[..6], &bits[8..8 + 253]);
@@ -15,7 +17,8 @@ fn efficient(frame: &[u8]) -> Vec<u8> {
 }
 
 fn speech_is_repacked_each_way_and_keeps_its_bits(setup: Setup) {
-    let (node, directory) = (setup.start(), tempfile::tempdir().unwrap());
+    let node = setup.start();
+    let directory = tempfile::tempdir().unwrap();
     let call = node.call("fire", json!({}));
     let ip = call.ip;
     let alice =
@@ -32,8 +35,8 @@ fn speech_is_repacked_each_way_and_keeps_its_bits(setup: Setup) {
     alice.free_floor(&[&bob]);
 
     let capture = tshark::capture(&bob.media.log.borrow());
-    let mut judge = tool("tshark");
-    judge.args([
+    let mut decoder = tool("tshark");
+    decoder.args([
         "-n",
         "-T",
         "fields",
@@ -42,12 +45,12 @@ fn speech_is_repacked_each_way_and_keeps_its_bits(setup: Setup) {
         "-d",
         &format!("udp.port=={},rtp", bob.media.node.port()),
     ]);
-    judge
+    decoder
         .args(["-o", "amr.encoding.version:RFC 3267 BW-efficient", "-o", "amr.mode:Wideband AMR", "-r"])
         .arg(capture.path());
     let fields = ["rtp.p_type", "amr.wb.cmr", "amr.toc.f", "amr.wb.toc.ft", "amr.toc.q", "_ws.expert"];
-    judge.args(fields.iter().flat_map(|field| ["-e", field]));
-    let table = Process::output(&mut judge).replace("True", "1").replace("False", "0");
+    decoder.args(fields.iter().flat_map(|field| ["-e", field]));
+    let table = Process::output(&mut decoder).replace("True", "1").replace("False", "0");
     assert_eq!(table.lines().map(str::trim).collect::<Vec<_>>(), ["110\t15\t0\t2\t1"; FRAMES]);
 
     let mut listener = listen(directory.path(), ip);

@@ -34,9 +34,10 @@ fn speech_reaches_every_other_member(setup: Setup) {
     let late = call.add("late", json!({}));
     let taken = late.expect_taken_by(&alice);
     alice.talk_to(&[&bob, &late]);
-    // The marker, a contributing source, an extension and padding all pass as they are.
+    // The marker bit, a contributing source, a header extension and padding are all forwarded unchanged.
     let mut adorned = alice.rtp(0);
-    (adorned[0], adorned[1]) = (0xb1, 0xe1);
+    adorned[0] = 0xb1;
+    adorned[1] = 0xe1;
     adorned.extend([1, 2, 3, 4, 0xbe, 0xde, 0, 1, 0x10, 7, 0, 0, 9, 9, 0, 2]);
     alice.media.send(&adorned);
     bob.hear(&adorned);
@@ -67,7 +68,7 @@ fn the_queue_is_served_by_rank_then_age(setup: Setup) {
 
     first.request();
     first.expect_position(1);
-    // More than it may use.
+    // Both of the next requests ask for a higher priority than the member may use.
     second.request_at(200);
     second.expect_position(2);
     senior.request_at(200);
@@ -80,7 +81,7 @@ fn the_queue_is_served_by_rank_then_age(setup: Setup) {
     hasty.expect_position(254);
     call.assert_floor(&["alice"], &["senior", "first", "second"]);
 
-    // No Floor Idle comes between two talkers.
+    // When a queued request is granted, no Floor Idle is sent between the two talkers.
     alice.release();
     senior.expect_grant(&[&alice, &fourth, &hasty]);
     senior.talk_to(&[&alice, &first, &second, &fourth, &hasty]);
@@ -119,7 +120,8 @@ fn two_members_with_one_ssrc_are_told_apart(setup: Setup) {
     let node = setup.start();
     let call = node.call("fire", json!({}));
     let [mut alice, mut bob] = ["alice", "bob"].map(|name| call.join(name, json!({"ssrc": 7})));
-    (alice.ssrc, bob.ssrc) = (7, 7);
+    alice.ssrc = 7;
+    bob.ssrc = 7;
     let [carol] = call.members(["carol"]);
     alice.take_floor(&[&bob, &carol]);
     alice.talk_to(&[&bob, &carol]);
@@ -166,13 +168,13 @@ fn a_talker_who_vanishes_loses_the_floor(setup: Setup) {
     alice.take_floor(&[&bob, &carol]);
     bob.request();
     bob.expect_position(1);
-    // Only now, so that T1 cannot run out before the queue stands. Her last packet starts it anew.
+    // T1 is shortened only now, so that it cannot run out before Bob is queued. Alice's last packet restarts it.
     call.change(json!({"timers_ms": {"t1": 1000}}));
     let last_words = alice.speak();
     bob.hear(&last_words);
     carol.hear(&last_words);
 
-    // From here on, the node's packets to her draw ICMP errors.
+    // From here on, the node's packets to Alice cause ICMP errors.
     drop(alice);
 
     bob.expect_grant(&[&carol]);
@@ -213,11 +215,11 @@ fn a_burst_that_is_too_long_is_revoked(setup: Setup) {
 
     alice.expect_cause(REVOKE, 2);
 
-    // The grace period keeps the last words.
+    // Speech is still forwarded during the grace period, so the talker's last words are not cut off.
     alice.talk_to(&[&bob]);
     alice.free_floor(&[&bob]);
 
-    // One who does not let go is cut off by T3.
+    // A talker who does not release the floor after Floor Revoke loses it when T3 runs out.
     call.change(json!({"timers_ms": {"t3": 100}}));
     alice.take_floor(&[&bob]);
     bob.hear(&alice.speak());
@@ -243,7 +245,7 @@ fn a_stalled_node_does_not_take_its_talker_for_silent(setup: Setup) {
     assert_mentions(&node.process.proc_file("status"), &["T (stopped)"]);
     node.process.signal(Signal::CONT);
 
-    // Speech that is so late may be shed, but what is spoken from now on must arrive.
+    // The node may drop the speech that waited during the stall, but new speech must arrive.
     let fresh = alice.speak();
     loop {
         let heard = bob.media.receive();
@@ -282,7 +284,7 @@ fn a_large_group_hears_every_packet_in_order(setup: Setup) {
     let node = setup.start();
     let call = node.call("fire", json!({}));
     let [alice] = call.members(["alice"]);
-    // More than one slice of a fan-out. Their sockets would strain a login shell's limit on descriptors.
+    // The call is larger than one slice of a fan-out. Its sockets could exceed a login shell's limit on descriptors.
     floorplane_runtime::host::raise_descriptor_limit();
     let listeners: Vec<_> = (0..150).map(|number| call.join(&format!("unit-{number}"), json!({}))).collect();
     let listeners: Vec<_> = listeners.iter().collect();

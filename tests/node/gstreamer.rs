@@ -1,4 +1,4 @@
-//! Real speech, from another project's encoder to another project's depacketiser.
+//! Real speech, encoded by GStreamer, sent through the node, and depacketised by GStreamer again.
 
 use std::fs;
 use std::net::{IpAddr, SocketAddr};
@@ -9,10 +9,10 @@ use crate::support::*;
 on_each_setup!(every_frame_arrives_intact);
 
 pub(crate) const FRAMES: usize = 50;
-/// At 12.65 kbit/s, with the frame's header.
+/// The size of a stored frame at 12.65 kbit/s, including its header.
 pub(crate) const FRAME_BYTES: usize = 33;
 
-/// The start of a pipeline. Noise makes every frame differ.
+/// The start of a pipeline that produces AMR-WB frames. It encodes noise, so that every frame differs.
 pub(crate) fn encoder() -> String {
     format!(
         "audiotestsrc wave=pink-noise num-buffers={FRAMES} samplesperbuffer=320 \
@@ -24,9 +24,10 @@ pub(crate) fn launch(directory: &Path, pipeline: &str) -> Process {
     Process::spawn(tool("gst-launch-1.0").args(pipeline.split(' ')).current_dir(directory).env("LC_ALL", "C"))
 }
 
-/// Sends octet-aligned speech of payload type 97 to its end, and writes its frames to the file `spoken`.
+/// Sends all of the speech, octet-aligned and with payload type 97. Also writes its frames to the file `spoken`.
 pub(crate) fn talk(directory: &Path, (ip, own_port): (IpAddr, u16), to: SocketAddr) {
-    let (host, port) = (to.ip(), to.port());
+    let host = to.ip();
+    let port = to.port();
     let talker = format!(
         "{} ! tee name=frames ! queue ! filesink location=spoken frames. ! queue ! rtpamrpay pt=97 \
          ! udpsink host={host} port={port} bind-address={ip} bind-port={own_port}",
@@ -35,7 +36,8 @@ pub(crate) fn talk(directory: &Path, (ip, own_port): (IpAddr, u16), to: SocketAd
     launch(directory, &talker).succeed();
 }
 
-/// Takes octet-aligned speech of payload type 97 on port 21004, and writes its frames to the file `heard`.
+/// Starts a listener for octet-aligned speech with payload type 97 on port 21004. It writes the frames to the file
+/// `heard`.
 pub(crate) fn listen(directory: &Path, ip: IpAddr) -> Process {
     let caps = "application/x-rtp,media=audio,clock-rate=16000,encoding-name=AMR-WB,\
                 encoding-params=(string)1,octet-align=(string)1,payload=97";
@@ -49,9 +51,11 @@ pub(crate) fn listen(directory: &Path, ip: IpAddr) -> Process {
 }
 
 fn every_frame_arrives_intact(setup: Setup) {
-    let (node, directory) = (setup.start(), tempfile::tempdir().unwrap());
+    let node = setup.start();
+    let directory = tempfile::tempdir().unwrap();
     let call = node.call("fire", json!({}));
-    // GStreamer has the media ports, and the test does the floor control. The address is this test's alone.
+    // GStreamer binds the media ports, and the test does the floor control. Fixed ports are safe, because no other test
+    // uses this address.
     let ip = call.ip;
     let alice = call.join("alice", json!({"media": format!("{ip}:21000")}));
     let bob = call.join("bob", json!({"media": format!("{ip}:21004")}));

@@ -1,4 +1,4 @@
-//! What a leg and a session tell of why a member cannot hear.
+//! The fields of a leg and of a session that help to find out why a member cannot hear.
 
 use std::time::Instant;
 
@@ -14,7 +14,7 @@ fn a_leg_tells_when_it_was_heard_and_why_its_packets_were_dropped() {
     assert_eq!(stats()["drops"], json!({}));
 
     let started = Instant::now();
-    // The first is dropped by his own worker, and the others by the call's.
+    // Bob's own worker drops the first packet, and the call's home worker drops the other two.
     bob.media.send(&[0x80]);
     bob.speak();
     bob.speak();
@@ -31,8 +31,10 @@ fn a_leg_tells_when_it_was_heard_and_why_its_packets_were_dropped() {
 #[test]
 fn the_path_follows_holds_addresses_and_mappings() {
     let node = Node::start();
-    let (call, rival) = (node.call("fire", json!({})), node.call("police", json!({})));
-    let (alice, bmsc) = (call.join("alice", json!({})), node.bearer("cell", 1, 1));
+    let call = node.call("fire", json!({}));
+    let rival = node.call("police", json!({}));
+    let alice = call.join("alice", json!({}));
+    let bmsc = node.bearer("cell", 1, 1);
     let path = |change| call.change_leg(&alice, change)["path"].take();
 
     assert_eq!(path(json!({"hold": true})), "none");
@@ -55,7 +57,8 @@ fn the_path_follows_holds_addresses_and_mappings() {
 #[test]
 fn a_session_tells_the_same_and_takes_it_back() {
     let node = Node::start();
-    let (call, alice) = (node.call("fire", json!({})), node.session("alice", json!({})));
+    let call = node.call("fire", json!({}));
+    let alice = node.session("alice", json!({}));
     let session = || node.api.read(&alice.session_path());
     assert_has(&session(), json!({"path": "none", "stats": {"floor_heard_ms_ago": null}}));
 

@@ -1,4 +1,4 @@
-//! The routes in `tools/kamailio`, as they are, between real SIP clients and the node.
+//! The Kamailio scripts in `tools/kamailio`, unchanged, between real SIP clients and the node.
 
 use std::cell::{Cell, RefCell};
 use std::f64::consts::TAU;
@@ -18,11 +18,12 @@ const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 const PROXY: &str = "127.0.0.1:5060";
 const RATE_HZ: usize = 8000;
 
-/// A node where the routes expect one, and Kamailio with one of them. They need a network namespace.
+/// Starts a node on the ports that the scripts expect, and Kamailio with one of the scripts. The caller must be in a
+/// network namespace of its own.
 fn start(route: &str) -> (Node, Process, TempDir) {
     let node = Node::start_with(&[("--http", "127.0.0.1:8380"), ("--ng", "127.0.0.1:2223")]);
     let directory = tempfile::tempdir().unwrap();
-    // In a namespace of their own, its many processes all end with the first.
+    // Kamailio forks many processes. In a PID namespace, they all end when the first one does.
     let mut command = tool("unshare");
     command.args(["--pid", "--kill-child"]).arg(tool("kamailio").get_program());
     command.args(["-DD", "-E", "-f", &format!("{ROOT}/tools/kamailio/{route}"), "-Y"]).arg(directory.path());
@@ -43,7 +44,7 @@ fn start(route: &str) -> (Node, Process, TempDir) {
     (node, kamailio, directory)
 }
 
-/// A member's SIP dialog. SIPp runs once for each request, and the test has the member's media ports.
+/// A member's SIP dialog. SIPp runs once for each request, and the test itself holds the member's media ports.
 struct Dialog {
     name: &'static str,
     /// The `To` header and the request URI.
@@ -57,10 +58,11 @@ impl Dialog {
         Self { name, peer: peer.into(), sequence: Cell::new(0) }
     }
 
-    /// Returns the 200 OK.
+    /// Runs one of SIPp's scenarios, and returns the 200 OK.
     fn send(&self, scenario: &str, content_type: &str, content: &str) -> String {
-        let (trace, name, [to, target]) =
-            (tempfile::NamedTempFile::new().unwrap(), self.name, self.peer.borrow().clone());
+        let trace = tempfile::NamedTempFile::new().unwrap();
+        let name = self.name;
+        let [to, target] = self.peer.borrow().clone();
         self.sequence.set(self.sequence.get() + 1);
         let mut sipp = tool("sipp");
         sipp.args([PROXY, "-sf", &format!("{ROOT}/tests/sipp/{scenario}.xml"), "-cid_str", &format!("{name}-call")]);
@@ -104,7 +106,8 @@ fn members_join_talk_move_and_leave(route: &str) {
         client
     });
     node.assert_holds(1, 3);
-    // The group was made with the standard's timers, which repeat Floor Idle and would end a slow test's burst.
+    // The script created the group with the standard's timers, which would repeat Floor Idle and end the burst of a
+    // slow test.
     node.api.patch("/v1/calls/fire", json!({"counters": {"c7": 1}, "timers_ms": {"t1": 120_000}})).expect(200);
 
     alice.request();
@@ -142,7 +145,8 @@ fn a_chat_group_runs_over_http() {
     isolated(|| members_join_talk_move_and_leave("group-http.cfg"));
 }
 
-/// Either end of a call through the proxy, for what a scenario of SIPp's would be long for.
+/// A minimal SIP user agent for either end of a call through the proxy. It covers cases that would need long SIPp
+/// scenarios.
 struct Agent(UdpSocket);
 
 impl Agent {
@@ -158,7 +162,7 @@ impl Agent {
         self.0.send(format!("{head}{content_type}Content-Length: {}\r\n\r\n{sdp}", sdp.len()).as_bytes()).unwrap();
     }
 
-    /// Each agent's tag is its port. The sequence number also names the transaction.
+    /// Sends a request. Each agent uses its port as its tag, and the sequence number also identifies the transaction.
     fn request(&self, (call, sequence, method): (&str, u32, &str), to: &Self, in_dialog: bool, sdp: &str) {
         let [from, to] = [self, to].map(|agent| agent.0.local_addr().unwrap());
         let dialog = format!(";tag={}\r\nRoute: <sip:{PROXY};lr>", to.port());
@@ -185,9 +189,11 @@ impl Agent {
         );
     }
 
-    /// Skips retransmissions, and all else that does not begin so or is of another transaction.
+    /// Waits for a message of this transaction that begins with `start`. Other messages, such as retransmissions, are
+    /// skipped.
     fn expect(&self, start: &str, (call, sequence, method): (&str, u32, &str)) -> String {
-        let (mut buffer, marks) = ([0; 4096], [format!("Call-ID: {call}\r"), format!("CSeq: {sequence} {method}")]);
+        let mut buffer = [0; 4096];
+        let marks = [format!("Call-ID: {call}\r"), format!("CSeq: {sequence} {method}")];
         wait_for(start, || {
             let length = receive_datagram(&self.0, &mut buffer).expect("a SIP message");
             let message = String::from_utf8_lossy(&buffer[..length]).into_owned();
@@ -195,7 +201,7 @@ impl Agent {
         })
     }
 
-    /// A whole transaction. Returns the request and the response as they arrive.
+    /// Runs a whole transaction. Returns the request and the response, as they arrived after passing the proxy.
     fn ask(
         &self,
         other: &Self,
@@ -239,14 +245,14 @@ fn a_stock_script_follows_busy_late_offers_and_the_callees_requests() {
     });
 }
 
-/// A phone that answers by itself, plays a tone, and writes what it hears to a file.
+/// Starts a softphone that answers by itself, plays a tone, and writes what it hears to a file.
 fn baresip(directory: &Path, (name, port): (&str, u16), tone_hz: usize, commands: &[&str]) -> Process {
     fs::create_dir(directory).unwrap();
     let samples = (0..60 * RATE_HZ).map(|at| (8000.0 * (TAU * (at * tone_hz) as f64 / RATE_HZ as f64).sin()) as i16);
     let sound: Vec<u8> = samples.flat_map(i16::to_le_bytes).collect();
     let numbers =
         |numbers: &[usize]| numbers.iter().flat_map(|&number| (number as u32).to_le_bytes()).collect::<Vec<_>>();
-    // PCM in one channel, of 2 bytes and 16 bits.
+    // The WAV format chunk says: PCM, one channel, and 2 bytes or 16 bits for each sample.
     let format = numbers(&[16, 0x1_0001, RATE_HZ, 2 * RATE_HZ, 0x10_0002]);
     let wav =
         [b"RIFF", &numbers(&[36 + sound.len()])[..], b"WAVEfmt ", &format, b"data", &numbers(&[sound.len()]), &sound];
@@ -267,7 +273,7 @@ fn baresip(directory: &Path, (name, port): (&str, u16), tone_hz: usize, commands
     phone
 }
 
-/// What a phone has decoded so far.
+/// The samples that a phone has decoded so far.
 fn heard(directory: &Path) -> Vec<f64> {
     let mut files = fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path());
     let wav = files.find(|path| path.to_string_lossy().ends_with("-dec.wav")).map(|path| fs::read(path).unwrap());
@@ -322,7 +328,7 @@ fn two_phones_hear_each_others_tone_through_a_stock_script() {
         let mut alice = baresip(&at_alice, ("alice", 5070), 400, &["-e", "/dial sip:bob@127.0.0.1:5072"]);
 
         for (directory, own_hz, other_hz) in [(&at_alice, 400, 1000), (&at_bob, 1000, 400)] {
-            // A phone on a busy machine sends silence when it is late.
+            // On a busy machine a phone sends silence when it is late, so not every frame has the tone.
             let is_tone = |frame: &&[f64]| (7800.0..8200.0).contains(&amplitude(frame, other_hz));
             wait_until("a second of the other's tone", || {
                 heard(directory).chunks_exact(160).filter(is_tone).count() >= 50

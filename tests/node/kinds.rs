@@ -1,4 +1,4 @@
-//! The kinds of call, each as tshark reads it.
+//! The kinds of call. tshark checks the messages of each.
 
 use crate::support::*;
 
@@ -34,7 +34,8 @@ fn private_with_floor_control(setup: Setup) {
 fn private_without_floor_control(setup: Setup) {
     let node = setup.start();
     let call = node.call("private", json!({"kind": "private", "floor": {"mode": "none"}}));
-    let (alice, bob) = (call.add("alice", json!({})), call.add("bob", json!({"floor": null})));
+    let alice = call.add("alice", json!({}));
+    let bob = call.add("bob", json!({"floor": null}));
 
     for _ in 0..3 {
         let packets = [alice.speak(), bob.speak()];
@@ -66,7 +67,8 @@ fn broadcast(setup: Setup) {
     chief.free_floor(&[&bob, &carol]);
 
     call.assert_nothing_more(&[&chief, &bob, &carol]);
-    let (read, bits) = (tshark::read(&[&chief, &bob, &carol]), indicator::BROADCAST | indicator::QUEUEING);
+    let read = tshark::read(&[&chief, &bob, &carol]);
+    let bits = indicator::BROADCAST | indicator::QUEUEING;
     read.assert_got(&chief, "Floor Granted", json!({"indicator": bits}));
     read.assert_got(&bob, "Floor Taken", json!({"party": chief.user, "may_request": 0, "indicator": bits}));
     read.assert_got(&carol, "Floor Deny", json!({"deny_cause": 5, "indicator": bits}));
@@ -82,7 +84,7 @@ fn ambient_listening(setup: Setup) {
     radio.talk_to(&[&console]);
     console.request();
     console.expect_cause(DENY, 5);
-    // A timer that starts later and runs longer shows that T2 would have run out by now.
+    // A timer of another call starts later and runs longer. When it expires, this call's T2 would have expired too.
     let mut events = node.api.events("?call=clock", None);
     node.call("clock", json!({"timers_ms": {"max_duration": 100}}));
     events.find("call.max_duration");
@@ -97,9 +99,10 @@ fn ambient_listening(setup: Setup) {
     read.assert_got(&console, "Floor Deny", json!({"deny_cause": 5}));
 }
 
-/// The relay is a participating function, and a second node is the controlling one behind it.
+/// The relay acts as a participating function, and a second node behind it is the controlling function.
 fn relay(setup: Setup) {
-    let (node, other_ip) = (setup.start(), own_loopback().to_string());
+    let node = setup.start();
+    let other_ip = own_loopback().to_string();
     let controlling = Node::start_with(&[("--media-ip", &other_ip)]);
     let group = controlling.call("fire", json!({"timers_ms": {"t2": 45_000}}));
     let [bob] = group.members(["bob"]);
@@ -118,7 +121,8 @@ fn relay(setup: Setup) {
     relay.assert_floor(&[], &[]);
     relay.assert_nothing_more(&[&alice]);
     node.api.put(&relay.leg_path("third"), crate::resources::invited()).assert_problem(409, "conflict", None);
-    let (read, controlling_ssrc) = (tshark::read(&[&alice, &bob]), &group.leg(&bob)["local"]["floor_ssrc"]);
+    let read = tshark::read(&[&alice, &bob]);
+    let controlling_ssrc = &group.leg(&bob)["local"]["floor_ssrc"];
     assert_eq!(read.names(&alice), ["Floor Idle", "Floor Granted", "Floor Idle", "Floor Taken", "Floor Idle"]);
     read.assert_got(&alice, "Floor Granted", json!({"duration": 45, "header_ssrc": controlling_ssrc}));
     read.assert_got(&bob, "Floor Taken", json!({"party": alice.user, "ssrc": alice.ssrc}));

@@ -1,4 +1,4 @@
-//! What can be set for one leg.
+//! The settings of a single leg.
 
 use crate::support::*;
 
@@ -10,7 +10,7 @@ on_each_setup!(
     rights_hold_for_each_device_and_from_the_reply_on,
 );
 
-/// An MBMS service area.
+/// A Location field that holds an MBMS service area.
 const LOCATION: (u8, &[u8]) = (field::LOCATION, &[4, 0x12, 0x34]);
 const ALIAS: &str = "sip:incident-command@example.org";
 
@@ -30,7 +30,8 @@ fn a_legacy_leg_gets_only_release_13(setup: Setup) {
     alice.talk_to(&[&bob, &old]);
     old.request();
     messages.push(old.expect_position(1));
-    // It knows neither a cancel notification nor Floor Release Multi Talker.
+    // A Release 13 client knows neither a cancel notification nor Floor Release Multi Talker, so it gets older messages
+    // in their place.
     call.act("cancel", &old);
     messages.push(old.expect(DENY));
     call.act("release", &alice);
@@ -89,7 +90,8 @@ fn acks_and_the_floor_ssrc(setup: Setup) {
     alice.expect(ACK);
     alice.expect(IDLE);
 
-    let (read, ours) = (tshark::read(&[&alice, &bob]), &call.leg(&bob)["local"]["floor_ssrc"]);
+    let read = tshark::read(&[&alice, &bob]);
+    let ours = &call.leg(&bob)["local"]["floor_ssrc"];
     read.assert_got(&alice, "Floor Granted", json!({"subtype": GRANTED | ASK_ACK, "header_ssrc": 4242, "ssrc": 77}));
     read.assert_got(&alice, "Floor Ack", json!({"subtype": ACK, "source": 2, "acknowledged": RELEASE}));
     read.assert_got(&bob, "Floor Taken", json!({"subtype": TAKEN | ASK_ACK, "header_ssrc": ours}));
@@ -112,7 +114,7 @@ fn media_is_stopped_by_the_client_or_by_hold(setup: Setup) {
     alice.talk_to(&[&bob, &dave]);
     call.change_leg(&carol, json!({"hold": false}));
     alice.talk_to(&[&bob, &carol, &dave]);
-    // A talker that cannot be heard must not keep the floor from the others.
+    // A talker on hold cannot be heard, so it must not keep the floor from the others.
     call.change_leg(&alice, json!({"hold": true}));
     alice.expect_cause(REVOKE, 3);
     for client in [&alice, &bob, &carol, &dave] {

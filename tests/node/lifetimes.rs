@@ -1,4 +1,4 @@
-//! What ends by itself, and what only tells the controller.
+//! Timers that remove a call or a leg, and timers that only raise an event for the controller.
 
 use crate::support::*;
 
@@ -16,7 +16,7 @@ fn silence_and_age_are_reported_but_end_no_call(setup: Setup) {
     let [alice, bob] = call.members(["alice", "bob"]);
 
     assert_eq!(events.find("call.max_duration")["call"], "fire");
-    // The hang timer starts again for as long as the controller keeps the call.
+    // T4 restarts each time it expires, for as long as the controller keeps the call.
     for _ in 0..2 {
         assert_eq!(events.find("call.inactive")["call"], "fire");
     }
@@ -49,7 +49,7 @@ fn a_silent_leg_expires_and_one_with_keep_alives_does_not(setup: Setup) {
     let mut events = call.events();
     gone.take_floor(&[&alive, &bob]);
 
-    // In this order, so that the first would expire first.
+    // `alive` gets its expiry first, so without its keep-alives it would expire before `gone` does.
     for client in [&alive, &gone] {
         call.change_leg(client, json!({"expires_s": 2}));
     }

@@ -1,6 +1,6 @@
-//! The real binary over real sockets, with other people's tools as judges.
+//! Tests of the real binary over real sockets. Independent tools, such as tshark and GStreamer, check its output.
 //!
-//! Tests that make a network namespace or change user need root. `tests/run` installs the judges.
+//! Tests that make a network namespace or change user need root. `tests/run` installs the tools.
 
 #[macro_use]
 mod support;

@@ -1,4 +1,4 @@
-//! The commands and files in the README and in `docs/`, run as they stand.
+//! Runs the commands and reads the example files in the README and in `docs/`, exactly as they are written there.
 
 use std::fs;
 use std::path::Path;
@@ -8,7 +8,7 @@ use crate::support::*;
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
-/// The commands that take too long here or need another host, each with what runs it.
+/// The commands that take too long here or need another host, each with the file that tests it instead.
 const ELSEWHERE: &[(&str, &str)] = &[
     ("cargo run --release -- demo", "tests/node/demo.rs"),
     ("cargo install", "tests/install"),
@@ -26,7 +26,7 @@ const ELSEWHERE: &[(&str, &str)] = &[
     ("tcpreplay-edit", "tests/node/load/export.rs"),
 ];
 
-/// Each block of this language on the page.
+/// The contents of each code block on the page that is marked with this language.
 fn blocks(page: &str, language: &str) -> Vec<String> {
     let text = fs::read_to_string(format!("{ROOT}/{page}")).unwrap();
     let fenced = text.split("\n```").skip(1).step_by(2);
@@ -53,7 +53,7 @@ fn pages() -> Vec<String> {
         .collect()
 }
 
-/// `manual.sh` makes the host that the page takes for granted. It is all in namespaces, and ends with the shell.
+/// `manual.sh` sets up the host that each page assumes. Everything runs in namespaces, and ends with the shell.
 #[test]
 fn every_command_works() {
     let run = |page: &str| {
@@ -71,7 +71,7 @@ fn every_command_works() {
     assert!(ELSEWHERE.iter().all(|(_, file)| Path::new(ROOT).join(file).exists()));
 }
 
-/// The README's, which other pages go on from.
+/// The README's commands for a first call, which other pages build on.
 fn first_call() -> String {
     blocks("README.md", "sh").into_iter().find(|block| block.contains("curl")).unwrap()
 }

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# The host that the manual's examples take for granted. manual.rs sources it in namespaces of its own.
+# Sets up the host that the manual's examples assume. manual.rs sources it in namespaces of its own.
 # shellcheck disable=SC2034,SC2317
 
 export PATH=$PATH:/usr/sbin:/sbin
@@ -27,7 +27,7 @@ serve() {
     done
 }
 
-# What would run for long is cut short.
+# Runs a command of the manual. A node is started in the background, and a load run is shortened.
 floorplane() {
     local words=" ${*:2} "
     case $1 in
@@ -51,7 +51,7 @@ prepare() {
         echo secret >token
         ip address add 10.0.0.5 dev lo
         serve --http 10.0.0.5:8380 --media-ip 10.0.0.5 --token-file token
-        # Here one host is the generator's and the node's, so the route between them is not needed.
+        # Here the generator and the node share a host, so the manual's command for a route between them is skipped.
         ip() { [[ $* == *via* ]] || command ip "$@"; }
         ;;
     docs/trees.md)

@@ -1,4 +1,4 @@
-//! Calls are mapped to bearers, and unmapped.
+//! Mapping calls to bearers, and unmapping them.
 
 use crate::support::*;
 
@@ -12,16 +12,18 @@ on_each_setup!(
 );
 
 fn always_lasts_until_it_is_deleted(setup: Setup) {
-    let (node, group) = (setup.start(), "sip:fire@example.org");
+    let node = setup.start();
+    let group = "sip:fire@example.org";
     let timers = json!({"group": group, "timers_ms": {"t15": 10, "t16": 20, "t17": 20}, "counters": {"c17": 3}});
-    let (call, bmsc) = (node.call("fire", timers), node.bearer("cell", 1, 2));
+    let call = node.call("fire", timers);
+    let bmsc = node.bearer("cell", 1, 2);
     let [alice, bob] = call.members(["alice", "bob"]);
     let mut events = call.events();
 
     assert_has(&call.map(&bmsc, json!({"subchannel": 1})), json!({"subchannel": 1, "when": "always"}));
 
     assert_has(&events.next(), json!({"type": "bearer.mapped", "call": "fire", "bearer": "cell", "subchannel": 1}));
-    // For late arrivals, and long after T15.
+    // Map Group To Bearer is repeated for clients that arrive late, even long after T15.
     (0..4).for_each(|_| bmsc.expect_map(group, 1));
     call.report_listening(&bob, &bmsc);
     alice.broadcast(&[], &[(&bmsc, 1)]);
@@ -36,7 +38,7 @@ fn always_lasts_until_it_is_deleted(setup: Setup) {
     bmsc.drain(bmsc.plan.control);
     (0..3).for_each(|_| bmsc.expect_unmap(group, 1));
     alice.burst(&[&bob]);
-    // Only a subchannel that has been freed can go to another call, so no Unmap follows this Map.
+    // A subchannel goes to another call only after its last Unmap, so no Unmap may follow this Map.
     node.call("police", json!({})).map(&bmsc, json!({"subchannel": 1}));
     bmsc.expect_map("police", 1);
     bmsc.assert_nothing_more();
@@ -45,14 +47,15 @@ fn always_lasts_until_it_is_deleted(setup: Setup) {
 fn on_demand_maps_at_a_grant_and_unmaps_at_t15(setup: Setup) {
     let node = setup.start();
     let call = node.call("fire", json!({"timers_ms": {"t17": 10}, "counters": {"c17": 2}}));
-    let ([alice, bob], bmsc) = (call.members(["alice", "bob"]), node.bearer("cell", 1, 1));
+    let [alice, bob] = call.members(["alice", "bob"]);
+    let bmsc = node.bearer("cell", 1, 1);
     let mut events = call.events();
     assert_eq!(call.map(&bmsc, json!({"when": "on_demand"}))["state"], "unmapped");
     call.report_listening(&bob, &bmsc);
     bmsc.assert_nothing_more();
 
     for _ in 0..2 {
-        // The second burst keeps the mapping of the first.
+        // The second burst reuses the mapping of the first.
         alice.broadcast(&[], &[(&bmsc, 0)]);
         alice.broadcast(&[], &[(&bmsc, 0)]);
         bmsc.expect_map("fire", 0);
@@ -61,7 +64,7 @@ fn on_demand_maps_at_a_grant_and_unmaps_at_t15(setup: Setup) {
         bob.media.assert_empty();
         bmsc.assert_nothing_more();
 
-        // T15 is short only now, so that a slow machine cannot end the conversation early.
+        // T15 is shortened only now, so that it cannot run out between the bursts on a slow machine.
         call.change(json!({"timers_ms": {"t15": 50}}));
 
         (0..3).for_each(|_| bmsc.expect_unmap("fire", 0));
@@ -87,11 +90,11 @@ fn one_call_is_on_several_bearers_and_announced_on_one(setup: Setup) {
     for (client, bearer) in [(&bob, &north), (&carol, &south), (&dave, &elsewhere)] {
         call.report_listening(client, bearer);
     }
-    // The call is not on the bearer that Dave hears.
+    // Dave listens to a bearer that the call is not mapped to, so he stays on unicast.
     alice.broadcast(&[&dave], &[(&north, 0), (&south, 1)]);
     call.assert_nothing_more(&[&bob, &carol, &dave]);
 
-    // One Unmap on each, however many C17 asks for.
+    // Deleting the call sends one Unmap on each bearer, however many repeats C17 asks for.
     call.change(json!({"timers_ms": {"t17": 10}, "counters": {"c17": 3}}));
     node.api.delete(&call.path).expect(204);
     north.expect_unmap("fire", 0);
@@ -140,7 +143,8 @@ fn without_a_free_subchannel_a_call_stays_on_unicast(setup: Setup) {
         holder.map(&bmsc, json!({}));
         bmsc.expect_map("police", 0);
         let (call, alice) = node.call_on(1, "fire", json!({}), "alice");
-        let ([bob], mut events) = (call.members(["bob"]), call.events());
+        let [bob] = call.members(["bob"]);
+        let mut events = call.events();
 
         call.map(&bmsc, json!({"when": when}));
         call.report_listening(&bob, &bmsc);
@@ -166,9 +170,10 @@ fn without_a_free_subchannel_a_call_stays_on_unicast(setup: Setup) {
 fn a_bearer_and_a_session_work_beneath_a_relay(setup: Setup) {
     for worker in [0, 1] {
         let node = setup.start_two_workers();
-        let (relay, bmsc) = (node.call("fire", json!({"kind": "relay"})), node.bearer("cell", 1, 1));
-        let server = node.on_worker(0, |wish| relay.add("server", wish));
-        let alice = node.on_worker(worker, |wish| node.session("alice", wish));
+        let relay = node.call("fire", json!({"kind": "relay"}));
+        let bmsc = node.bearer("cell", 1, 1);
+        let server = node.on_worker(0, |preferred| relay.add("server", preferred));
+        let alice = node.on_worker(worker, |preferred| node.session("alice", preferred));
         let announce = |subtype, number: u8| {
             server.send(subtype, &[(field::GRANTED_PARTY, server.user.as_bytes()), (field::SEQUENCE, &[0, number])]);
         };
@@ -177,7 +182,7 @@ fn a_bearer_and_a_session_work_beneath_a_relay(setup: Setup) {
         alice.expect_connect("fire");
         alice.acknowledge(session::ACCEPTED);
         node.await_session(&alice, "connected");
-        // The Acknowledge is for this node, so the server gets the request first.
+        // The relay consumes the Acknowledge itself, so the first message that the server gets is the request.
         alice.request();
         server.expect(REQUEST);
         announce(TAKEN, 1);
@@ -187,7 +192,8 @@ fn a_bearer_and_a_session_work_beneath_a_relay(setup: Setup) {
         relay.map(&bmsc, json!({}));
         bmsc.expect_map("fire", 0);
         relay.report_listening(&alice, &bmsc);
-        // A repeat goes on the bearer no more, but each is acknowledged for the client.
+        // A repeated message is not sent on the bearer again, but the relay acknowledges each one on the client's
+        // behalf.
         for _ in 0..2 {
             announce(TAKEN | ASK_ACK, 2);
             assert_eq!(server.expect(ACK).number(field::SOURCE), 1);

@@ -1,4 +1,4 @@
-//! The floor modes, each as tshark reads it.
+//! The floor modes. tshark checks the messages of each.
 
 use crate::support::*;
 
@@ -72,7 +72,8 @@ fn multi_talker(setup: Setup) {
     everyone.iter().for_each(|client| _ = client.expect(IDLE));
 
     call.assert_nothing_more(&everyone);
-    let (read, bits) = (tshark::read(&everyone), indicator::NORMAL | indicator::QUEUEING | indicator::MULTI_TALKER);
+    let read = tshark::read(&everyone);
+    let bits = indicator::NORMAL | indicator::QUEUEING | indicator::MULTI_TALKER;
     read.assert_got(&bob, "Floor Granted", json!({"indicator": bits, "ssrc": bob.ssrc}));
     read.assert_got(&solo, "Floor Taken", json!({"indicator": bits, "user": format!("{},{}", alice.user, bob.user)}));
     read.assert_got(
@@ -91,7 +92,7 @@ fn audio_cut_in(setup: Setup) {
     chief.expect_grant(&[&bob, &carol]);
     chief.talk_to(&[&bob, &carol]);
 
-    // Rank does not count, and there is no grace.
+    // Bob cuts in although his rank is lower, and the previous talker gets no grace period.
     bob.request();
     chief.expect_cause(REVOKE, 4);
     bob.expect_grant(&[&chief, &carol]);

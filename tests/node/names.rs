@@ -1,4 +1,4 @@
-//! The names that users script against. `tests/fixtures/names.txt` lists them, and none may leave it.
+//! The names that users rely on in their scripts. `tests/fixtures/names.txt` lists them, and none may be removed.
 //!
 //! `ADD_NAMES=1 tests/run --test node names::` adds new ones.
 
@@ -14,15 +14,16 @@ const SNAPSHOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/name
 
 type Names = BTreeSet<String>;
 
-fn members(object: &Value) -> impl Iterator<Item = (&String, &Value)> {
-    object.as_object().into_iter().flatten()
+fn members(object: &Value) -> Vec<(&String, &Value)> {
+    object.as_object().map(|members| members.iter().collect()).unwrap_or_default()
 }
 
 fn items(array: &Value) -> impl Iterator<Item = &Value> {
-    array.as_array().into_iter().flatten()
+    array.as_array().map(Vec::as_slice).unwrap_or_default().iter()
 }
 
-/// The fields and values below a schema, by the names that are sent. Those of the schemas themselves are no promise.
+/// Adds the JSON fields and enum values within a schema. The names of the schemas themselves are left out, because they
+/// may change.
 fn add_fields(names: &mut Names, description: &Value, at: &str, schema: &Value) {
     if let Some(pointer) = schema["$ref"].as_str() {
         return add_fields(names, description, at, description.pointer(&pointer[1..]).unwrap());
@@ -33,19 +34,22 @@ fn add_fields(names: &mut Names, description: &Value, at: &str, schema: &Value) 
         add_fields(names, description, &format!("{at}.{name}"), field);
     }
     let parts = ["allOf", "oneOf", "anyOf"].into_iter().flat_map(|kind| items(&schema[kind]));
-    parts.chain(schema.get("items")).for_each(|part| add_fields(names, description, at, part));
+    parts.for_each(|part| add_fields(names, description, at, part));
+    if let Some(item) = schema.get("items") {
+        add_fields(names, description, at, item);
+    }
 }
 
 fn add_api(names: &mut Names, description: &Value) {
     let json = |body: &Value| body["content"]["application/json"]["schema"].clone();
     for (path, operations) in members(&description["paths"]) {
-        for (method, operation) in members(operations).filter(|(_, operation)| operation.is_object()) {
+        for (method, operation) in members(operations).into_iter().filter(|(_, operation)| operation.is_object()) {
             let route = format!("{} {path}", method.to_uppercase());
             let query = items(&operation["parameters"]).filter(|parameter| parameter["in"] == "query");
             names.extend(query.map(|parameter| format!("query {route} {}", parameter["name"].as_str().unwrap())));
             names.insert(format!("route {route}"));
             let reply = json(&operation["responses"]["200"]);
-            // A list repeats the fields of its items.
+            // Lists are skipped, because their items have the same fields as the single resources.
             if reply["properties"]["next"].is_null() {
                 [json(&operation["requestBody"]), reply]
                     .iter()
@@ -84,12 +88,14 @@ fn add_metrics(names: &mut Names, page: &str) {
         names.insert(format!("metric {name}"));
         for (label, value) in labels.trim_end_matches('}').split(',').filter_map(|pair| pair.split_once('=')) {
             names.insert(format!("label {name} {label}"));
-            names.extend((label == "reason").then(|| format!("reason {name} {}", value.trim_matches('"'))));
+            if label == "reason" {
+                names.insert(format!("reason {name} {}", value.trim_matches('"')));
+            }
         }
     }
 }
 
-/// One with everything that adds a metric.
+/// Starts a node with every option that adds a metric.
 fn start_node() -> Node {
     ip("link add near numtxqueues 2 numrxqueues 2 up type veth peer name far");
     ip("link set far up");
@@ -126,24 +132,25 @@ fn a_counter_is_there_before_its_first_count() {
 #[test]
 fn no_route_field_flag_or_metric_has_gone() {
     with_etcd(&[], |_| {
-        let (node, mut names) = (start_node(), Names::new());
+        let node = start_node();
+        let mut names = Names::new();
         add_api(&mut names, &node.api.read("/openapi.json"));
         add_metrics(&mut names, &node.api.get("/metrics").text);
         add_commands(&mut names, &[]);
 
-        let promised: Names = fs::read_to_string(SNAPSHOT).unwrap().lines().map(String::from).collect();
+        let listed: Names = fs::read_to_string(SNAPSHOT).unwrap().lines().map(String::from).collect();
         assert_eq!(
-            Vec::from_iter(promised.difference(&names)),
+            Vec::from_iter(listed.difference(&names)),
             [""; 0],
-            "these names have been promised, and are gone"
+            "these names are listed in the fixture, and are gone"
         );
         if std::env::var_os("ADD_NAMES").is_some() {
             return fs::write(SNAPSHOT, names.into_iter().map(|name| name + "\n").collect::<String>()).unwrap();
         }
         assert_eq!(
-            Vec::from_iter(names.difference(&promised)),
+            Vec::from_iter(names.difference(&listed)),
             [""; 0],
-            "these names are new: ADD_NAMES=1 promises them"
+            "these names are new: ADD_NAMES=1 adds them to the fixture"
         );
     });
 }

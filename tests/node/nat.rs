@@ -1,4 +1,4 @@
-//! Members whose real ports are not those that they signalled.
+//! Members behind a NAT, whose real ports differ from the ones that they signalled.
 
 use crate::support::*;
 
@@ -9,17 +9,19 @@ on_each_setup!(
     members_behind_one_nat_are_kept_apart,
 );
 
-/// A binding request without attributes.
+/// A STUN binding request without attributes.
 const STUN: [u8; 20] = [0, 1, 0, 0, 0x21, 0x12, 0xa4, 0x42, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12];
 
-/// The sockets at the addresses that the member signals, and those at its NAT.
+/// Joins a member behind a NAT. Returns a client at the addresses that it signalled, and one at its real addresses on
+/// the NAT.
 fn join_behind(call: &Call<'_>, name: &str, nat_ip: std::net::IpAddr) -> (Client, Client) {
     let signalled = call.join(name, json!({"nat_ip": nat_ip}));
     let real = signalled.double(nat_ip);
     (signalled, real)
 }
 
-/// Sends keep-alives, and reads the Floor Idle that it missed at its other address.
+/// Sends keep-alives until the node has learned both ports. Then reads the Floor Idle that the node repeats to the new
+/// address.
 fn open_pinholes(call: &Call<'_>, real: &Client) {
     real.media.send(&[]);
     real.floor.send(&STUN);
@@ -61,7 +63,7 @@ fn each_port_is_learned_from_its_own_first_good_packet(setup: Setup) {
 
     real.take_floor(&[&alice]);
     assert_eq!(call.leg(&real)["remote"], json!({"media": signalled.media.address(), "floor": real.floor.address()}));
-    // The packet that teaches the port is heard as well.
+    // The packet from which the node learns the port is forwarded too.
     real.talk_to(&[&alice]);
     assert_eq!(call.leg(&real)["remote"], real.addresses());
     real.free_floor(&[&alice]);
@@ -71,7 +73,8 @@ fn each_port_is_learned_from_its_own_first_good_packet(setup: Setup) {
 fn a_learned_port_is_not_given_to_a_neighbour(setup: Setup) {
     let node = setup.start();
     let call = node.call("fire", json!({}));
-    let ([alice], nat_ip) = (call.members(["alice"]), own_loopback());
+    let [alice] = call.members(["alice"]);
+    let nat_ip = own_loopback();
     let (signalled, real) = join_behind(&call, "bob", nat_ip);
     open_pinholes(&call, &real);
 
@@ -84,7 +87,7 @@ fn a_learned_port_is_not_given_to_a_neighbour(setup: Setup) {
     assert_eq!(repeated["remote"], real.addresses());
     alice.burst(&[&real]);
 
-    // New addresses from the controller open the leg to learning again.
+    // When the controller gives the leg new addresses, the node learns its ports again.
     let moved = signalled.double(call.ip);
     assert_eq!(call.change_leg(&real, moved.addresses())["remote"], moved.addresses());
     open_pinholes(&call, &neighbour);
@@ -94,10 +97,11 @@ fn a_learned_port_is_not_given_to_a_neighbour(setup: Setup) {
 
 fn members_behind_one_nat_are_kept_apart(setup: Setup) {
     let node = setup.start();
-    let (call, nat_ip) = (node.call("fire", json!({})), own_loopback());
+    let call = node.call("fire", json!({}));
+    let nat_ip = own_loopback();
     let (first, alice) = join_behind(&call, "alice", nat_ip);
-    let wish = json!({"nat_ip": nat_ip, "local": call.leg(&first)["local"]});
-    let second = call.join("bob", wish);
+    let preferred = json!({"nat_ip": nat_ip, "local": call.leg(&first)["local"]});
+    let second = call.join("bob", preferred);
     let bob = second.double(nat_ip);
     assert_ne!(alice.media.node, bob.media.node);
 

@@ -1,4 +1,4 @@
-//! ng on the wire, in the forms that controllers send, and groups by its `mc-` keys.
+//! The ng protocol as real proxies send it, and group calls that are set up by its `mc-` keys.
 
 use crate::support::arrival::receive_datagram;
 use crate::support::ng::{NG, datagram};
@@ -8,7 +8,7 @@ use crate::support::*;
 
 on_each_setup!(members_join_are_called_talk_and_leave);
 
-/// The offer in the captures below.
+/// The SDP offer that is used in the captured requests below.
 const CAPTURED: &str = "v=0\r\no=ue 1 1 IN IP4 127.0.0.1\r\ns=-\r\nc=IN IP4 127.0.0.1\r\nt=0 0\r\n\
                         m=audio 15500 RTP/AVP 99\r\ni=speech\r\na=rtpmap:99 AMR-WB/16000\r\n\
                         a=fmtp:99 mode-change-capability=2;max-red=0\r\nm=application 15502 udp MCPTT\r\n\
@@ -23,7 +23,8 @@ pub(crate) fn join(client: &Client, keys: Value) -> Value {
 
 fn members_join_are_called_talk_and_leave(setup: Setup) {
     let node = setup.start_with_ng();
-    let (ng, ip) = (node.ng(), own_loopback());
+    let ng = node.ng();
+    let ip = own_loopback();
     let [mut alice, mut bob] = ["alice", "bob"].map(|name| Client::bind(name, ip));
     let steady = json!({"mc-counters.c7": 1, "mc-timers-ms.t1": "120000", "mc-priority": "3", "mc-dispatcher": 1});
 
@@ -58,8 +59,10 @@ fn members_join_are_called_talk_and_leave(setup: Setup) {
 #[test]
 fn a_re_invite_keeps_what_was_set_since_and_may_raise_an_emergency() {
     let node = Node::start_with(&[NG]);
-    let (ng, call) = (node.ng(), node.call("fire", json!({"timers_ms": {"t3": 0}})));
-    let ([bob], mut alice) = (call.members(["bob"]), Client::bind("alice", call.ip));
+    let ng = node.ng();
+    let call = node.call("fire", json!({"timers_ms": {"t3": 0}}));
+    let [bob] = call.members(["bob"]);
+    let mut alice = Client::bind("alice", call.ip);
     let behind_nat = json!({"mc-nat": 1, "received-from": ["IP4", "127.0.0.7"]});
     alice.follow(&ng.sdp("offer", join(&alice, behind_nat)));
     alice.expect(IDLE);
@@ -84,7 +87,8 @@ fn a_re_invite_keeps_what_was_set_since_and_may_raise_an_emergency() {
 fn kamailios_forms_are_understood() {
     isolated(|| {
         let node = Node::start_with(&[NG]);
-        let (ng, boot_id) = (node.ng(), node.api.read("/v1/node")["boot_id"].take());
+        let ng = node.ng();
+        let boot_id = node.api.read("/v1/node")["boot_id"].take();
         let send = |text: &str| ng.raw(text.replace("<SDP>", CAPTURED));
         let ids = "7:call-id10:alice-call13:received-froml3:IP49:127.0.0.1e8:from-tag9:alice-tag";
         let answer = CAPTURED.replace("1550", "1560");
@@ -124,7 +128,8 @@ fn kamailios_forms_are_understood() {
     });
 }
 
-/// As its source has them: it has not been run here. From 3.6 on, its `delete` has no `from-tag`.
+/// These requests follow OpenSIPS's source code; OpenSIPS itself has not been run against the node. From version 3.6
+/// on, its `delete` has no `from-tag`.
 #[test]
 fn opensips_forms_are_understood() {
     isolated(|| {
@@ -197,7 +202,9 @@ fn rtpengine_client_drives_a_group_and_a_private_call() {
 #[test]
 fn json_is_answered_in_json() {
     let node = Node::start_with(&[NG]);
-    let (ng, alice, cookie) = (node.ng(), Client::bind("alice", own_loopback()), "c".repeat(255));
+    let ng = node.ng();
+    let alice = Client::bind("alice", own_loopback());
+    let cookie = "c".repeat(255);
     let send = |text: String| {
         let mut buffer = [0; 1401];
         ng.socket.send(format!("{cookie} {text}").as_bytes()).unwrap();
@@ -220,7 +227,8 @@ fn json_is_answered_in_json() {
 #[test]
 fn sdp_is_found_in_a_multipart_body() {
     let node = Node::start_with(&[NG]);
-    let (ng, alice) = (node.ng(), Client::bind("alice", own_loopback()));
+    let ng = node.ng();
+    let alice = Client::bind("alice", own_loopback());
     let body = format!("A preamble\r\n--b\r\nContent-Type: application/sdp\r\n\r\n{}--b--", alice.sdp(""));
 
     let answer = ng.sdp("offer", join(&alice, json!({"sdp": body})));
@@ -232,7 +240,8 @@ fn sdp_is_found_in_a_multipart_body() {
 #[test]
 fn one_who_answers_with_a_number_of_its_own_is_heard_under_either() {
     let node = Node::start_with(&[NG]);
-    let (ng, call) = (node.ng(), node.call("fire", json!({"floor": {"mode": "none"}})));
+    let ng = node.ng();
+    let call = node.call("fire", json!({"floor": {"mode": "none"}}));
     let alice = call.add("alice", json!({"payload_type": 110, "codec": "amr-wb"}));
     let [bob, carol] = ["bob", "carol"].map(|name| {
         let mut client = Client::bind(name, call.ip);
@@ -274,7 +283,8 @@ fn a_group_that_is_replayed_keeps_its_origin_and_ends_with_its_last_leg() {
 #[test]
 fn a_retransmission_is_answered_again_and_not_carried_out_again() {
     let node = Node::start_with(&[NG]);
-    let (ng, alice) = (node.ng(), Client::bind("alice", own_loopback()));
+    let ng = node.ng();
+    let alice = Client::bind("alice", own_loopback());
     let offer = datagram("offer", join(&alice, json!({})));
     let leave = datagram("delete", json!({"call-id": "fire", "from-tag": "alice"}));
     let first = ng.raw(&offer);
@@ -282,7 +292,7 @@ fn a_retransmission_is_answered_again_and_not_carried_out_again() {
 
     assert_eq!(ng.raw(&offer), first);
     node.assert_holds(0, 0);
-    // Another proxy may have the same cookie, and so may another request.
+    // The same cookie from another proxy, or with another request, is not a retransmission.
     assert_eq!(node.ng().raw(&offer)["result"], "ok");
     assert_eq!(ng.raw(&leave), json!({"result": "ok"}));
     node.assert_holds(1, 1);
@@ -294,7 +304,8 @@ fn a_retransmission_is_answered_again_and_not_carried_out_again() {
 #[test]
 fn what_cannot_be_done_is_refused_with_a_reason_and_changes_nothing() {
     let node = Node::start_with(&[NG]);
-    let (ng, alice) = (node.ng(), Client::bind("alice", own_loopback()));
+    let ng = node.ng();
+    let alice = Client::bind("alice", own_loopback());
     let cases = [
         (json!({"ICE": "force"}), "ICE"),
         (json!({"DTLS": "passive"}), "DTLS"),
@@ -344,13 +355,14 @@ fn what_cannot_be_done_is_refused_with_a_reason_and_changes_nothing() {
 #[test]
 fn only_a_call_that_is_not_here_is_sent_to_another_node() {
     let node = Node::start_with(&[NG, ("--max-legs", "2")]);
-    let (ng, ip) = (node.ng(), own_loopback());
+    let ng = node.ng();
+    let ip = own_loopback();
     let [alice, bob, carol] = ["alice", "bob", "carol"].map(|name| Client::bind(name, ip));
     let kamailio = || json!({"supports": ["load limit"]});
     let private = |keys| merged(join(&carol, json!({"call-id": "private", "flags": []})), keys);
     ng.sdp("offer", join(&alice, kamailio()));
 
-    // There is room for only one of its two legs.
+    // The node has room for only one of the private call's two legs.
     assert_eq!(ng.send("offer", private(kamailio()))["result"], "load limit");
     assert_eq!(ng.send("offer", private(json!({})))["error-reason"], "Parallel session limit reached");
     node.assert_holds(1, 1);
@@ -378,7 +390,8 @@ fn a_query_fits_in_a_datagram_however_long_the_names() {
 #[test]
 fn strangers_and_noise_get_no_reply() {
     let node = Node::start_with(&[NG, ("--ng-allow", "127.0.1.0/24,127.0.0.3")]);
-    let (stranger, proxy) = (node.ng_from("127.0.0.1"), node.ng_from("127.0.1.9"));
+    let stranger = node.ng_from("127.0.0.1");
+    let proxy = node.ng_from("127.0.1.9");
 
     stranger.socket.send(b"1 d7:command4:pinge").unwrap();
     for noise in [&b""[..], b"d7:command4:pinge", b" d7:command4:pinge", b"1 d6:result4:ponge"] {

@@ -8,7 +8,7 @@ use tempfile::TempDir;
 use crate::support::node::command;
 use crate::support::*;
 
-/// `serve` with no options but this file.
+/// A `serve` command whose only option is a configuration file with this text.
 fn serve_from(text: impl AsRef<[u8]>) -> (Command, TempDir) {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("floorplane.toml");

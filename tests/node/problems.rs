@@ -1,8 +1,9 @@
-//! Refused requests: each says why, and changes nothing.
+//! Refused requests. Each reply says why, and the request changes nothing.
 
 use crate::support::*;
 
-/// Sends each body to the resource that exists and to one that does not, and finds all as it was.
+/// Sends each faulty body to a resource that exists and to one that does not. Checks the error, and that nothing has
+/// changed.
 pub(crate) fn assert_refused(node: &Node, [present, absent]: [&str; 2], base: &Value, cases: &[(Value, &str, &str)]) {
     let state = || [present, "/v1/node"].map(|path| node.api.read(path));
     let before = state();
@@ -40,13 +41,13 @@ fn a_bad_call_is_refused_with_its_field() {
         (json!({"counters": {"c56": 0}}), "invalid", "counters.c56"),
     ];
 
-    // The good field beside the bad one must not be applied.
+    // Each body also has a valid change of `urgency`, which must not be applied either.
     assert_refused(&node, ["/v1/calls/fire", "/v1/calls/new"], &json!({"urgency": "emergency"}), &cases);
 }
 
 #[test]
 fn a_bad_leg_is_refused_with_its_field() {
-    // If a check failed, the node would send to these addresses. From here it cannot.
+    // If a check were missing, the node would send to these addresses. In a namespace of its own it cannot reach them.
     isolated(|| {
         let node = Node::start();
         let call = node.call("fire", json!({}));

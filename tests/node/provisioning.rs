@@ -11,7 +11,9 @@ const MAPPING: &str = "/v1/calls/fire/bearers/cell";
 #[test]
 fn they_follow_the_conventions() {
     let node = Node::start();
-    let (api, _call, bmsc) = (&node.api, node.call("fire", json!({})), node.bearer("other", 2, 1));
+    let api = &node.api;
+    let _call = node.call("fire", json!({}));
+    let bmsc = node.bearer("other", 2, 1);
     let bearer = merged(Plan::new(1, false, 2).body(), json!({"tunnel": bmsc.socket.local_addr().unwrap()}));
     let resources = [
         (BEARER, bearer, json!({"ttl": 9})),
@@ -57,7 +59,9 @@ fn they_follow_the_conventions() {
 #[test]
 fn putting_back_a_get_changes_nothing() {
     let node = Node::start();
-    let (call, bmsc, bob) = (node.call("fire", json!({})), node.bearer("cell", 1, 2), node.session("bob", json!({})));
+    let call = node.call("fire", json!({}));
+    let bmsc = node.bearer("cell", 1, 2);
+    let bob = node.session("bob", json!({}));
     let [alice] = call.members(["alice"]);
     call.connect(&bob);
     call.map(&bmsc, json!({"subchannel": 0}));
@@ -80,8 +84,10 @@ fn putting_back_a_get_changes_nothing() {
 #[test]
 fn a_mapping_that_is_put_back_still_takes_any_free_subchannel() {
     let node = Node::start();
-    let (call, police) = (node.call("fire", json!({})), node.call("police", json!({})));
-    let ([alice, bob], bmsc) = (call.members(["alice", "bob"]), node.bearer("cell", 1, 2));
+    let call = node.call("fire", json!({}));
+    let police = node.call("police", json!({}));
+    let [alice, bob] = call.members(["alice", "bob"]);
+    let bmsc = node.bearer("cell", 1, 2);
     call.map(&bmsc, json!({"when": "on_demand"}));
     alice.burst(&[&bob]);
     bmsc.expect_map("fire", 0);
@@ -101,7 +107,8 @@ fn a_mapping_that_is_put_back_still_takes_any_free_subchannel() {
 #[test]
 fn a_call_follows_a_change_of_its_bearer() {
     let node = Node::start();
-    let (call, mut bmsc) = (node.call("fire", json!({})), node.bearer("cell", 1, 1));
+    let call = node.call("fire", json!({}));
+    let mut bmsc = node.bearer("cell", 1, 1);
     let [alice, bob] = call.members(["alice", "bob"]);
     call.map(&bmsc, json!({}));
     bmsc.expect_map("fire", 0);
@@ -119,7 +126,7 @@ fn a_call_follows_a_change_of_its_bearer() {
 
 #[test]
 fn a_bad_bearer_is_refused_with_its_field() {
-    // If a check failed, the node could send to these addresses. From here it cannot.
+    // If a check were missing, the node would send to these addresses. In a namespace of its own it cannot reach them.
     isolated(|| {
         let node = Node::start();
         let base = merged(Plan::new(1, false, 1).body(), json!({"interface": "lo"}));
@@ -167,8 +174,9 @@ fn a_bad_bearer_is_refused_with_its_field() {
 #[test]
 fn a_bad_mapping_or_page_is_refused() {
     let node = Node::start();
-    let (call, police, bmsc) =
-        (node.call("fire", json!({})), node.call("police", json!({})), node.bearer("cell", 1, 2));
+    let call = node.call("fire", json!({}));
+    let police = node.call("police", json!({}));
+    let bmsc = node.bearer("cell", 1, 2);
     let _mute = node.tunnel("mute", own_loopback(), Plan::new(2, false, 1), json!({"control": null}));
     call.map(&bmsc, json!({"subchannel": 1}));
     bmsc.expect_map("fire", 1);
@@ -200,7 +208,8 @@ fn a_bad_mapping_or_page_is_refused() {
 fn a_bad_session_or_connect_is_refused_with_its_field() {
     isolated(|| {
         let node = Node::start();
-        let (call, bob) = (node.call("fire", json!({})), node.session("bob", json!({})));
+        let call = node.call("fire", json!({}));
+        let bob = node.session("bob", json!({}));
         let cases = [
             (json!({"user": null}), "invalid", "user"),
             (json!({"media": "232.0.0.1:4000"}), "invalid", "media"),
@@ -233,8 +242,9 @@ fn a_bad_session_or_connect_is_refused_with_its_field() {
 #[test]
 fn a_subchannel_that_one_call_names_is_kept_from_the_others() {
     let node = Node::start();
-    let (fire, police, bmsc) =
-        (node.call("fire", json!({})), node.call("police", json!({})), node.bearer("cell", 1, 2));
+    let fire = node.call("fire", json!({}));
+    let police = node.call("police", json!({}));
+    let bmsc = node.bearer("cell", 1, 2);
     fire.map(&bmsc, json!({"subchannel": 0, "when": "on_demand"}));
     assert_eq!(police.map(&bmsc, json!({}))["subchannel"], 1);
 
@@ -267,7 +277,8 @@ fn a_batch_hands_a_subchannel_from_one_worker_to_another_in_order() {
 #[test]
 fn a_report_of_listening_lapses_with_its_bearer_under_a_new_revision() {
     let node = Node::start();
-    let (call, bmsc) = (node.call("fire", json!({})), node.bearer("cell", 1, 1));
+    let call = node.call("fire", json!({}));
+    let bmsc = node.bearer("cell", 1, 1);
     let path = call.leg_path("alice");
     let before = node.api.put(&path, merged(invited(), json!({"bearer": "cell"}))).expect(201);
 
@@ -280,7 +291,8 @@ fn a_report_of_listening_lapses_with_its_bearer_under_a_new_revision() {
 #[test]
 fn a_leg_on_a_session_stays_writable_whatever_becomes_of_the_session_uri() {
     let node = Node::start();
-    let (call, bob) = (node.call("fire", json!({})), node.session("bob", json!({})));
+    let call = node.call("fire", json!({}));
+    let bob = node.session("bob", json!({}));
     call.connect(&bob);
     call.change(json!({"session_uri": "s".repeat(255)}));
 

@@ -1,4 +1,4 @@
-//! Private calls by ng, as a proxy script that was written for rtpengine makes them.
+//! Private calls by ng, set up in the way that a proxy script written for rtpengine does.
 
 use crate::support::ng::{NG, Ng};
 use crate::support::sdp::*;
@@ -9,7 +9,7 @@ on_each_setup!(two_mcptt_clients_get_floor_control, two_phones_behind_nat_are_re
 const PHONE: &str = "RTP/AVP 111 0 101\r\nb=AS:80\r\na=rtpmap:111 opus/48000/2\r\na=fmtp:111 useinbandfec=1\r\n\
                      a=rtpmap:101 telephone-event/8000\r\na=fmtp:101 0-15\r\na=ptime:20";
 
-/// One call's commands. Its parties' names are their tags.
+/// Sends the ng commands of one call. The parties' names are used as their SIP tags.
 struct Proxy {
     ng: Ng,
     keys: Value,
@@ -35,7 +35,7 @@ impl Proxy {
         self.ng.sdp("answer", self.keys(from, Some(to), json!({"sdp": sdp})))
     }
 
-    /// Returns what the callee and the caller are sent.
+    /// Sends an offer and an answer. Returns the rewritten SDP for the callee and for the caller.
     #[track_caller]
     fn connect(&self, caller: &mut Client, callee: &mut Client, [offer, answer]: [String; 2]) -> [String; 2] {
         let sent = [self.offer(caller, None, &offer), self.answer(caller, callee, &answer)];
@@ -69,7 +69,8 @@ fn converse(one: &Client, other: &Client) {
 
 fn two_mcptt_clients_get_floor_control(setup: Setup) {
     let node = setup.start_with_ng();
-    let (proxy, [mut alice, mut bob]) = (Proxy::new(&node, "ab"), clients(["alice", "bob"]));
+    let proxy = Proxy::new(&node, "ab");
+    let [mut alice, mut bob] = clients(["alice", "bob"]);
     let sdps = [alice.sdp("mc_queueing;mc_granted;mc_implicit_request"), bob.sdp("mc_queueing")];
 
     let sent = proxy.connect(&mut alice, &mut bob, sdps.clone());
@@ -78,9 +79,9 @@ fn two_mcptt_clients_get_floor_control(setup: Setup) {
     assert_eq!(floor_parameters(&sent[0]), "mc_queueing");
     assert_eq!(floor_parameters(&sent[1]), format!("mc_queueing;mc_granted;mc_implicit_request;mc_ssrc={ssrc}"));
     assert_has(&node.api.read("/v1/calls/ab"), json!({"kind": "private", "idle_expiry_s": 3600}));
-    // A retransmitted INVITE or 200 OK comes under a new cookie.
+    // When an INVITE or a 200 OK is retransmitted, the proxy repeats the command with a new cookie.
     assert_eq!(proxy.connect(&mut alice, &mut bob, sdps), sent);
-    // An offer to go without floor control, which is turned down.
+    // Bob offers to go on without floor control. The offer is never answered, so it must change nothing.
     proxy.offer(&bob, Some(&alice), &bob.phone_sdp(AMR_WB));
     alice.talk_to(&[&bob]);
     bob.request();
@@ -95,7 +96,8 @@ fn two_mcptt_clients_get_floor_control(setup: Setup) {
 
 fn two_phones_behind_nat_are_relayed_untouched(setup: Setup) {
     let node = setup.start_with_ng();
-    let (proxy, [mut alice, mut bob]) = (Proxy::new(&node, "ab"), clients(["alice", "bob"]));
+    let proxy = Proxy::new(&node, "ab");
+    let [mut alice, mut bob] = clients(["alice", "bob"]);
     let nats = [own_loopback(), own_loopback()];
     let keys = |phone: &Client, nat: usize| {
         let ice = "a=rtcp:9 IN IP4 0.0.0.0\r\na=ice-ufrag:x\r\na=candidate:1 1 UDP 1 127.0.0.9 9 typ host";
@@ -108,11 +110,13 @@ fn two_phones_behind_nat_are_relayed_untouched(setup: Setup) {
 
     for (phone, sdp) in [(&mut bob, offer), (&mut alice, answer)] {
         phone.follow(&sdp);
-        let (ip, port) = (node.ip(), phone.media.node.port());
+        let ip = node.ip();
+        let port = phone.media.node.port();
         let head = format!("v=0\r\no=- 1 1 IN IP4 {ip}\r\ns=-\r\nc=IN IP4 {ip}\r\nt=0 0\r\n");
         assert_eq!(sdp, format!("{head}m=audio {port} {PHONE}\r\na=sendrecv\r\nm=video 0 RTP/AVP 96\r\n"));
     }
-    let (alice, bob) = (alice.double(nats[0]), bob.double(nats[1]));
+    let alice = alice.double(nats[0]);
+    let bob = bob.double(nats[1]);
     bob.media.send(&[]);
     wait_until("the callee's port", || {
         node.api.read("/v1/calls/ab/legs/bob")["remote"]["media"] == json!(bob.media.address())
@@ -137,7 +141,7 @@ fn either_party_can_move_and_hold() {
     assert_eq!([address(&offer, "audio"), address(&answer, "audio")], [alice.media.node, bob.media.node]);
     converse(&alice, &bob);
 
-    // A hold that is turned down has no effect.
+    // An offer to hold has no effect until it is answered.
     assert_mentions(&proxy.offer(&alice, Some(&bob), &with(&alice, "sendonly")), &["a=sendonly"]);
     converse(&alice, &bob);
     assert_mentions(&proxy.answer(&alice, &bob, &with(&bob, "recvonly")), &["a=recvonly"]);
@@ -156,7 +160,8 @@ fn either_party_can_move_and_hold() {
 #[test]
 fn the_latest_fork_to_answer_gets_the_call_and_the_others_cannot_end_it() {
     let node = Node::start_with(&[NG]);
-    let (proxy, [mut alice, mut desk, mut mobile]) = (Proxy::new(&node, "ab"), clients(["alice", "desk", "mobile"]));
+    let proxy = Proxy::new(&node, "ab");
+    let [mut alice, mut desk, mut mobile] = clients(["alice", "desk", "mobile"]);
     let sdp = alice.phone_sdp(PHONE);
     let offers = ["1", "2", "3"]
         .map(|branch| proxy.ng.sdp("offer", proxy.keys(&alice, None, json!({"sdp": sdp, "via-branch": branch}))));
@@ -178,7 +183,7 @@ fn the_latest_fork_to_answer_gets_the_call_and_the_others_cannot_end_it() {
     }
     converse(&alice, &mobile);
     assert_eq!(node.api.read("/v1/calls/ab/legs/mobile")["user"], "mobile");
-    // The desk had won after all, by a 200 OK without SDP.
+    // The desk phone had won the call after all, by a 200 OK without SDP, and now sends a re-INVITE.
     proxy.offer(&desk, Some(&alice), &desk.phone_sdp(PHONE));
     converse(&alice, &desk);
     proxy.ng.refused("offer", proxy.keys(&mobile, None, json!({"sdp": sdp})), &["from-tag"]);
@@ -202,7 +207,8 @@ fn a_delete_with_either_tag_or_none_leaves_nothing_whether_answered_or_not() {
         node.assert_holds(0, 0);
     }
 
-    let ([alice], mut events) = (clients(["alice"]), node.api.events("", None));
+    let [alice] = clients(["alice"]);
+    let mut events = node.api.events("", None);
     proxy.ng.sdp("offer", proxy.keys(&alice, None, json!({"sdp": alice.sdp(""), "mc-idle-expiry-s": 1})));
     events.find("call.expired");
     node.assert_holds(0, 0);
@@ -212,7 +218,8 @@ fn a_delete_with_either_tag_or_none_leaves_nothing_whether_answered_or_not() {
 fn a_recorder_joins_and_leaves_a_call_that_goes_on() {
     let node = Node::start_with(&[NG]);
     let proxy = Proxy::new(&node, "ab");
-    let ([mut alice, mut bob], [mut recorder]) = (clients(["alice", "bob"]), clients(["recorder"]));
+    let [mut alice, mut bob] = clients(["alice", "bob"]);
+    let [mut recorder] = clients(["recorder"]);
     let sdps = [&alice, &bob].map(|phone| phone.phone_sdp("RTP/AVP 0"));
     proxy.connect(&mut alice, &mut bob, sdps);
 
@@ -230,11 +237,12 @@ fn a_refused_answer_or_re_offer_changes_nothing() {
     let node = Node::start_with(&[NG]);
     let proxy = Proxy::new(&node, "ab");
     let [alice, bob] = proxy.phones(["alice", "bob"]);
-    let ([carol], state) =
-        (clients(["carol"]), || ["/v1/calls/ab", "/v1/calls/ab/legs"].map(|path| node.api.read(path)));
+    let [carol] = clients(["carol"]);
+    let state = || ["/v1/calls/ab", "/v1/calls/ab/legs"].map(|path| node.api.read(path));
     let before = state();
 
-    let (fax, mut at_the_node) = (bob.phone_sdp("udptl t38").replace("audio", "image"), carol.phone_sdp(PHONE));
+    let fax = bob.phone_sdp("udptl t38").replace("audio", "image");
+    let mut at_the_node = carol.phone_sdp(PHONE);
     at_the_node = at_the_node.replace(&carol.media.address().ip().to_string(), &node.ip().to_string());
     at_the_node = at_the_node.replace(&format!("audio {}", carol.media.address().port()), "audio 20000");
     proxy.ng.refused("offer", proxy.keys(&bob, Some(&alice), json!({"sdp": fax})), &["m=audio"]);
@@ -245,7 +253,7 @@ fn a_refused_answer_or_re_offer_changes_nothing() {
     );
     proxy.ng.refused("answer", proxy.keys(&carol, Some(&alice), json!({"sdp": alice.phone_sdp(PHONE)})), &["from-tag"]);
     proxy.ng.refused("offer", proxy.keys(&alice, None, json!({"sdp": alice.sdp(""), "mc-kind": "group"})), &["kind"]);
-    // One that has been replayed, and has no leg yet.
+    // This call has been recreated by the controller, and has no leg yet. A refused offer must not delete it.
     node.api.put("/v1/calls/cd", json!({"kind": "private", "ends_with_last_leg": true})).expect(201);
     for call in ["cd", "ef"] {
         proxy.ng.refused(
@@ -269,7 +277,8 @@ fn a_refused_answer_or_re_offer_changes_nothing() {
 #[test]
 fn floor_control_needs_both_parties_and_can_come_later() {
     let node = Node::start_with(&[NG]);
-    let (proxy, [mut alice, mut bob]) = (Proxy::new(&node, "ab"), clients(["alice", "bob"]));
+    let proxy = Proxy::new(&node, "ab");
+    let [mut alice, mut bob] = clients(["alice", "bob"]);
     let sdps = [alice.sdp("mc_implicit_request"), bob.phone_sdp(AMR_WB)];
 
     let [_, answer] = proxy.connect(&mut alice, &mut bob, sdps);
@@ -297,7 +306,8 @@ fn floor_control_needs_both_parties_and_can_come_later() {
 fn mcptt_clients_keep_their_own_payload_types_unless_media_is_protected() {
     let node = Node::start_with(&[NG]);
     for (protocol, told, heard) in [("RTP/AVP", "97", 99), ("RTP/SAVP", "99", 97)] {
-        let (proxy, [mut alice, mut bob]) = (Proxy::new(&node, told), clients(["alice", "bob"]));
+        let proxy = Proxy::new(&node, told);
+        let [mut alice, mut bob] = clients(["alice", "bob"]);
         let audio = |number| format!("{protocol} {number}\r\na=rtpmap:{number} AMR-WB/16000\r\na=key-mgmt:mikey AQ==");
         let sdps = [alice.sdp_with(&audio(97), "mc_implicit_request"), bob.sdp_with(&audio(99), "")];
 
@@ -316,7 +326,8 @@ fn mcptt_clients_keep_their_own_payload_types_unless_media_is_protected() {
 fn direction_picks_the_networks_and_the_callee_may_have_the_other_ip_family() {
     isolated(|| {
         let node = Node::start_with(&[NG, ("--media-ip", "core/127.0.0.2,access/127.0.0.3,core/::1")]);
-        let (mut proxy, [mut alice]) = (Proxy::new(&node, "ab"), clients(["alice"]));
+        let mut proxy = Proxy::new(&node, "ab");
+        let [mut alice] = clients(["alice"]);
         let mut bob = Client::bind("bob", "::1".parse().unwrap());
         let keys =
             json!({"direction": ["access", "core"], "address family": "IP6", "received-from": ["IP4", "127.0.0.1"]});
@@ -324,7 +335,7 @@ fn direction_picks_the_networks_and_the_callee_may_have_the_other_ip_family() {
         let sdps = [alice.phone_sdp(PHONE), bob.phone_sdp(PHONE)];
 
         proxy.connect(&mut alice, &mut bob, sdps);
-        // Scripts seldom turn the direction round for the callee's own offers.
+        // Proxy scripts seldom reverse `direction` for the callee's own offers, so the legs must keep their networks.
         proxy.offer(&bob, Some(&alice), &bob.phone_sdp(PHONE));
 
         assert_eq!([&alice, &bob].map(|phone| phone.media.node.ip().to_string()), ["127.0.0.3", "::1"]);
@@ -336,7 +347,8 @@ fn direction_picks_the_networks_and_the_callee_may_have_the_other_ip_family() {
 fn far_more_calls_than_ports_can_come_from_one_address() {
     let node = Node::start_with(&[NG]);
     let host = own_loopback();
-    // From a PBX that has the media itself, and through a proxy in front of phones that have their own.
+    // Some calls come from a PBX that handles the media itself. Others come through a proxy, from phones with their own
+    // media addresses.
     let calls: Vec<_> = (0..60)
         .map(|number| {
             let mut proxy = Proxy::new(&node, &number.to_string());
@@ -358,7 +370,8 @@ fn far_more_calls_than_ports_can_come_from_one_address() {
 #[test]
 fn a_party_keeps_its_nat_when_a_callee_turns_out_to_have_that_address() {
     let node = Node::start_with(&[NG, ("--workers", "1"), ("--ports", "20000-20003")]);
-    let (proxy, [mut alice, mut bob]) = (Proxy::new(&node, "ab"), clients(["alice", "bob"]));
+    let proxy = Proxy::new(&node, "ab");
+    let [mut alice, mut bob] = clients(["alice", "bob"]);
     let nat = bob.media.address().ip();
     let behind_nat = json!({"sdp": alice.phone_sdp(PHONE), "received-from": ["IP4", nat]});
 

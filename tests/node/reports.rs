@@ -1,4 +1,4 @@
-//! RTCP reports through the real ports, and loss in a leg's `stats`.
+//! RTCP reports that pass through the node's ports, and the loss and jitter in a leg's `stats`.
 
 use crate::support::client::Port;
 use crate::support::*;
@@ -29,7 +29,7 @@ fn reports_pass_between_two_parties(setup: Setup) {
         stats,
         json!({"rtcp_packets_received": 1, "rtcp_packets_sent": 1, "media_packets_received": 6, "media_packets_lost": 2}),
     );
-    // The packets were not 20 ms apart.
+    // The packets were not sent 20 ms apart, so there must be some jitter.
     assert!(stats["jitter_us"].as_u64() > Some(0), "{stats}");
     assert_eq!(node.metric("drops_total", ""), 0);
 }

@@ -5,7 +5,7 @@ use crate::support::*;
 const CALL: &str = "/v1/calls/fire";
 const LEG: &str = "/v1/calls/fire/legs/alice";
 
-/// A leg that needs no socket.
+/// The settings of an invited leg, which needs no sockets.
 pub(crate) fn invited() -> Value {
     json!({"user": "sip:alice@example.org", "invite": true})
 }
@@ -75,7 +75,8 @@ fn repeating_a_put_or_putting_back_a_get_changes_nothing() {
     }
 
     for client in [&alice, &bob] {
-        let (path, before) = (call.leg_path(&client.name), call.leg(client));
+        let path = call.leg_path(&client.name);
+        let before = call.leg(client);
         let original = merged(client.addresses(), json!({"user": client.user}));
         let stale =
             merged(before.clone(), json!({"revision": 999, "remote": null, "path": "none", "stats": {"dropped": 5}}));
@@ -139,7 +140,7 @@ fn post_stands_for_put_patch_and_delete() {
     let patched = api.post(&format!("{LEG}?method=PATCH"), json!({"hold": true})).expect(200);
     assert_has(&patched, json!({"priority": 3, "hold": true}));
     api.post(&format!("{LEG}?method=TRACE"), json!({})).assert_problem(400, "invalid", Some("method"));
-    // A link that someone follows must not delete anything.
+    // `method` is refused in a GET, so that following a link cannot delete anything.
     api.get(&format!("{LEG}?method=DELETE")).expect(400);
     assert_eq!(api.read(LEG), patched);
 
@@ -180,7 +181,9 @@ fn lists_come_in_pages() {
     }
 
     for list in [&legs, "/v1/calls"] {
-        let (mut seen, mut sizes, mut after) = (Vec::new(), Vec::new(), String::new());
+        let mut seen = Vec::new();
+        let mut sizes = Vec::new();
+        let mut after = String::new();
         for _ in 0..ids.len() {
             let page = api.read(&format!("{list}?limit=3{after}"));
             let items = page["items"].as_array().unwrap();
@@ -188,7 +191,7 @@ fn lists_come_in_pages() {
             seen.extend(items.iter().map(|item| item["id"].as_str().unwrap().to_owned()));
             let Some(next) = page["next"].as_str() else { break };
             after = format!("&after={}", encoded(next));
-            // The cursor outlives the item that it came from.
+            // The cursor must still work after the item that it names has been deleted.
             api.delete(&format!("{list}/{}", encoded(seen.last().unwrap()))).expect(204);
         }
         assert_eq!((&seen, &sizes[..]), (&ids, &[3, 3, 1][..]));
@@ -211,7 +214,7 @@ fn create_makes_a_call_that_ends_with_its_last_leg() {
     api.delete(&format!("{CALL}/legs/bob")).expect(204);
     api.get(CALL).expect(404);
 
-    // One that the controller made stays.
+    // A call that the controller created explicitly stays when its last leg is removed.
     api.put(CALL, json!({})).expect(201);
     api.put(&format!("{LEG}?create=true"), invited()).expect(201);
     api.delete(LEG).expect(204);
@@ -219,19 +222,19 @@ fn create_makes_a_call_that_ends_with_its_last_leg() {
 }
 
 #[test]
-fn local_is_a_wish() {
+fn local_is_only_a_preference() {
     let node = Node::start();
-    let wish = |call: &str, port: u16| {
+    let preferred = |call: &str, port: u16| {
         let body = merged(invited(), json!({"local": {"media": format!("{}:{port}", node.ip())}}));
         let leg = node.api.put(&format!("/v1/calls/{call}/legs/alice?create=true"), body);
         assert!(matches!(leg.status, 200 | 201), "{}", leg.text);
         leg.expect(leg.status)["local"]["media"].as_str().unwrap().parse::<std::net::SocketAddr>().unwrap().port()
     };
 
-    // On either worker.
-    assert_eq!([wish("a", 20_040), wish("b", 20_044), wish("c", 20_052)], [20_040, 20_044, 20_052]);
-    assert_eq!(wish("a", 20_048), 20_040, "a leg that exists keeps its ports");
-    assert!((20_000..20_064).contains(&wish("d", 25_000)), "a wish that cannot be met refuses nothing");
+    // These ports belong to different workers.
+    assert_eq!([preferred("a", 20_040), preferred("b", 20_044), preferred("c", 20_052)], [20_040, 20_044, 20_052]);
+    assert_eq!(preferred("a", 20_048), 20_040, "a leg that exists keeps its ports");
+    assert!((20_000..20_064).contains(&preferred("d", 25_000)), "a preference that cannot be met refuses nothing");
 }
 
 #[test]

@@ -47,7 +47,9 @@ fn an_answer_has_the_offers_lines_in_their_order() {
     let leg = node.api.put(&call.leg_path("ue"), json!({"user": "ue", "sdp": offer, "priority": 5})).expect(201);
 
     let answer = leg["local_sdp"].as_str().unwrap();
-    let (ip, port, id) = (node.ip(), address(answer, "audio").port(), &leg["local"]["floor_ssrc"]);
+    let ip = node.ip();
+    let port = address(answer, "audio").port();
+    let id = &leg["local"]["floor_ssrc"];
     let expected = format!(
         "v=0\r\no=- {id} 1 IN IP4 {ip}\r\ns=-\r\nc=IN IP4 {ip}\r\nt=0 0\r\nm=video 0 RTP/AVP 96\r\n\
          m=application {} udp MCPTT\r\na=fmtp:MCPTT mc_queueing;mc_priority=5\r\n\
@@ -132,7 +134,8 @@ fn an_implicit_request_is_granted_in_the_answer_and_made_only_once() {
 fn a_re_invite_moves_the_talker_and_changes_nothing_of_ours() {
     let node = Node::start();
     let call = node.call("fire", json!({}));
-    let ([bob], mut alice) = (call.members(["bob"]), Client::bind("alice", call.ip));
+    let [bob] = call.members(["bob"]);
+    let mut alice = Client::bind("alice", call.ip);
     let offer = alice.sdp("mc_queueing");
     let answer = call.offer(&mut alice, &offer, json!({}));
     alice.expect(IDLE);
@@ -145,7 +148,7 @@ fn a_re_invite_moves_the_talker_and_changes_nothing_of_ours() {
     moved.talk_to(&[&bob]);
     alice.speak();
     node.await_drops("unknown_source", 1);
-    // What was read can be put back with another offer, and addresses end the use of SDP.
+    // A leg that was read can be put back with another offer. Giving it plain addresses ends its use of SDP.
     let back = node.api.put(&call.leg_path("alice"), merged(call.leg(&alice), json!({"sdp": offer}))).expect(200);
     assert_eq!(back["remote"], alice.addresses());
     assert_has(&call.change_leg(&alice, moved.addresses()), json!({"remote": moved.addresses()}));
@@ -156,7 +159,8 @@ fn a_re_invite_moves_the_talker_and_changes_nothing_of_ours() {
 fn a_member_on_hold_gets_no_media_until_it_resumes() {
     let node = Node::start();
     let call = node.call("fire", json!({}));
-    let ([bob, carol], mut alice) = (call.members(["bob", "carol"]), Client::bind("alice", call.ip));
+    let [bob, carol] = call.members(["bob", "carol"]);
+    let mut alice = Client::bind("alice", call.ip);
     let offer = alice.sdp("");
     let mut last = call.offer(&mut alice, &offer, json!({}));
     alice.expect(IDLE);
@@ -189,7 +193,8 @@ fn ipv6_is_answered_in_ipv6() {
     isolated(|| {
         let node = Node::start_with(&[("--media-ip", "127.0.0.1,::1")]);
         let call = node.call("fire", json!({}));
-        let ([bob], mut alice) = (call.members(["bob"]), Client::bind("alice", "::1".parse().unwrap()));
+        let [bob] = call.members(["bob"]);
+        let mut alice = Client::bind("alice", "::1".parse().unwrap());
         let offer = alice.sdp("");
 
         let answer = call.offer(&mut alice, &offer, json!({}));
@@ -291,7 +296,8 @@ fn an_offer_that_cannot_be_served_gets_the_reason_and_changes_nothing() {
     let node = Node::start();
     let call = node.call("fire", json!({}));
     let [mut alice, bob] = ["alice", "bob"].map(|name| Client::bind(name, call.ip));
-    let (offer, ip) = (alice.sdp(""), call.ip.to_string());
+    let offer = alice.sdp("");
+    let ip = call.ip.to_string();
     call.join("carol", json!({"codec": "amr-wb"}));
     call.offer(&mut alice, &offer, json!({}));
     alice.expect(IDLE);
@@ -327,7 +333,8 @@ fn an_offer_that_cannot_be_served_gets_the_reason_and_changes_nothing() {
 fn a_session_is_set_up_by_sdp_and_its_calls_keep_to_it() {
     let node = Node::start();
     let call = node.call("fire", json!({}));
-    let ([bob], mut alice) = (call.members(["bob"]), Client::bind("alice", call.ip));
+    let [bob] = call.members(["bob"]);
+    let mut alice = Client::bind("alice", call.ip);
     let put = |sdp: String| {
         let path = format!("{}?user={}", alice.session_path(), alice.user);
         node.api.send("PUT", &path, &[("Content-Type", "application/sdp")], sdp.as_bytes())
@@ -365,7 +372,8 @@ fn legs_are_replayed_onto_their_ports_after_a_restart() {
         client.expect(IDLE);
         client
     });
-    let (legs, boot_id) = ([&bob, &alice].map(|client| call.leg(client)), node.api.read("/v1/node")["boot_id"].take());
+    let legs = [&bob, &alice].map(|client| call.leg(client));
+    let boot_id = node.api.read("/v1/node")["boot_id"].take();
 
     node.kill_and_restart();
     assert_ne!(node.api.read("/v1/node")["boot_id"], boot_id);
@@ -375,7 +383,7 @@ fn legs_are_replayed_onto_their_ports_after_a_restart() {
         assert_eq!(again["local"]["media"], leg["local"]["media"]);
     }
 
-    // An offer that is replayed asks for nothing anew.
+    // Replaying a stored offer does not repeat its implicit floor request.
     alice.expect(IDLE);
     bob.expect(IDLE);
     alice.burst(&[&bob]);

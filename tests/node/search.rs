@@ -1,4 +1,4 @@
-//! Searches in lists, and the count of a call's legs.
+//! The `search` parameter of lists, and the count of a call's legs.
 
 use crate::support::*;
 

@@ -15,11 +15,14 @@ on_each_setup!(
 );
 
 fn caller_and_callee_are_connected_and_disconnected(setup: Setup) {
-    let (node, uri, group) = (setup.start_two_workers(), "sip:7@mcptt.example.org", "sip:fire@example.org");
+    let node = setup.start_two_workers();
+    let uri = "sip:7@mcptt.example.org";
+    let group = "sip:fire@example.org";
     let [caller, callee] =
-        [(0, "caller"), (1, "callee")].map(|(on, id)| node.on_worker(on, |wish| node.session(id, wish)));
+        [(0, "caller"), (1, "callee")].map(|(on, id)| node.on_worker(on, |preferred| node.session(id, preferred)));
     let call = node.call("fire", json!({"session_uri": uri, "group": group}));
-    let (mut events, identity) = (call.events(), identity(uri));
+    let mut events = call.events();
+    let identity = identity(uri);
     let common = [(1, &identity[..]), (3, group.as_bytes())];
 
     call.ring(&callee, json!({"connect": {"inviting_user": caller.user}}));
@@ -27,8 +30,8 @@ fn caller_and_callee_are_connected_and_disconnected(setup: Setup) {
     callee.acknowledge(ACCEPTED);
     assert_has(&events.find("session.connected"), json!({"call": "fire", "leg": "callee", "session": "callee"}));
     callee.expect(IDLE);
-    let told = json!({"answer_state": "confirmed", "warning": "111 too few", "invited_user": callee.user});
-    call.ring(&caller, json!({"connect": told, "request_floor": true}));
+    let connect_fields = json!({"answer_state": "confirmed", "warning": "111 too few", "invited_user": callee.user});
+    call.ring(&caller, json!({"connect": connect_fields, "request_floor": true}));
     let own = [(2, &b"111 too few"[..]), (4, &[0, 1]), (8, callee.user.as_bytes())];
     caller.next_mcpc().assert_is(CONNECT, &[&common[..], &own].concat());
     caller.acknowledge(ACCEPTED);
@@ -53,10 +56,12 @@ fn caller_and_callee_are_connected_and_disconnected(setup: Setup) {
 
 fn a_private_call_has_its_key_message_and_no_group(setup: Setup) {
     let node = setup.start();
-    let (call, bob) = (node.call("talk", json!({"kind": "private"})), node.session("bob", json!({"floor_ssrc": 77})));
-    let told = json!({"inviting_user": "sip:a@b", "answer_state": "unconfirmed", "key_message": "c3".repeat(301)});
+    let call = node.call("talk", json!({"kind": "private"}));
+    let bob = node.session("bob", json!({"floor_ssrc": 77}));
+    let connect_fields =
+        json!({"inviting_user": "sip:a@b", "answer_state": "unconfirmed", "key_message": "c3".repeat(301)});
 
-    call.ring(&bob, json!({"connect": told}));
+    call.ring(&bob, json!({"connect": connect_fields}));
 
     let connect = bob.next_mcpc();
     connect.assert_is(CONNECT, &[(1, b"\x01talk"), (4, &[0, 0]), (5, b"sip:a@b"), (192, &[0xc3; 301])]);
@@ -67,9 +72,10 @@ fn a_private_call_has_its_key_message_and_no_group(setup: Setup) {
 
 fn connect_and_disconnect_are_repeated_up_to_their_limits(setup: Setup) {
     let node = setup.start_two_workers();
-    let bob = node.on_worker(1, |wish| node.session("bob", wish));
+    let bob = node.on_worker(1, |preferred| node.session("bob", preferred));
     let (call, alice) = node.call_on(0, "fire", json!({"timers_ms": {"t55": 20, "t56": 20}}), "alice");
-    let ([carol], mut events) = (call.members(["carol"]), call.events());
+    let [carol] = call.members(["carol"]);
+    let mut events = call.events();
     let sent = || {
         let all = arrival::drain(&bob.floor.socket);
         let mcpc = all.iter().filter(|bytes| &bytes[8..12] == b"MCPC");
@@ -80,7 +86,7 @@ fn connect_and_disconnect_are_repeated_up_to_their_limits(setup: Setup) {
 
     assert_has(&events.find("session.unanswered"), json!({"call": "fire", "leg": "bob", "session": "bob"}));
     assert_eq!(sent(), [CONNECT; 3]);
-    // The session is not in use, so it gets nothing of the call, and no Disconnect.
+    // The session never accepted, so it gets none of the call's traffic, and no Disconnect.
     alice.burst(&[&carol]);
     call.remove(&bob);
     node.await_session(&bob, "idle");
@@ -93,7 +99,7 @@ fn connect_and_disconnect_are_repeated_up_to_their_limits(setup: Setup) {
     node.await_session(&bob, "idle");
     assert_eq!(sent(), [DISCONNECT; 4]);
 
-    // An answer to a repeat ends the repeats.
+    // An Acknowledge of a repeated message stops the repeats.
     call.change(json!({"timers_ms": {"t55": 100, "t56": 100}, "counters": {"c55": 255, "c56": 255}}));
     call.ring(&bob, json!({}));
     let mut connects = 0;
@@ -115,10 +121,12 @@ fn connect_and_disconnect_are_repeated_up_to_their_limits(setup: Setup) {
 
 fn a_refusal_is_answered_with_disconnect(setup: Setup) {
     let node = setup.start();
-    let (call, bob) = (node.call("fire", json!({})), node.session("bob", json!({})));
-    let ([alice, carol], mut events) = (call.members(["alice", "carol"]), call.events());
+    let call = node.call("fire", json!({}));
+    let bob = node.session("bob", json!({}));
+    let [alice, carol] = call.members(["alice", "carol"]);
+    let mut events = call.events();
 
-    // Each Reason Code with the Reason Cause that matches it. "Not accepted" has none.
+    // Each case is a Reason Code and the Reason Cause that matches it. "Not accepted" has no matching cause.
     for (code, cause) in [(1, Some(0)), (2, None), (3, Some(1)), (4, Some(2)), (5, Some(3))] {
         call.ring(&bob, json!({}));
         bob.expect_connect("fire");
@@ -139,8 +147,9 @@ fn a_refusal_is_answered_with_disconnect(setup: Setup) {
 
 fn one_session_serves_call_after_call_on_either_worker(setup: Setup) {
     let node = setup.start_two_workers();
-    let bob = node.on_worker(1, |wish| node.session("bob", wish));
-    let (local, other) = (node.api.read(&bob.session_path())["local"].clone(), node.call("other", json!({})));
+    let bob = node.on_worker(1, |preferred| node.session("bob", preferred));
+    let local = node.api.read(&bob.session_path())["local"].clone();
+    let other = node.call("other", json!({}));
 
     for (home, id) in [(0, "first"), (1, "second"), (0, "third"), (1, "fourth")] {
         let (call, alice) = node.call_on(home, id, json!({}), "alice");
@@ -151,13 +160,13 @@ fn one_session_serves_call_after_call_on_either_worker(setup: Setup) {
             refusal.assert_problem(409, "conflict", Some("session"));
             assert_mentions(&refusal.text, &[id]);
         }
-        // Neither of these sends Connect again.
+        // Putting the same leg again must not send another Connect.
         node.api.put(&call.leg_path("bob"), json!({"user": bob.user, "session": "bob"})).expect(200);
         node.api.put(&call.leg_path("bob"), call.leg(&bob)).expect(200);
         alice.burst(&[&bob]);
         bob.burst(&[&alice]);
 
-        // In mid-burst.
+        // Bob is removed while he holds the floor.
         bob.take_floor(&[&alice]);
         call.remove(&bob);
         bob.expect_disconnect(id, None);
@@ -178,7 +187,7 @@ fn one_session_serves_call_after_call_on_either_worker(setup: Setup) {
 
 fn the_next_call_may_come_before_the_last_is_acknowledged(setup: Setup) {
     let node = setup.start_two_workers();
-    let bob = node.on_worker(0, |wish| node.session("bob", wish));
+    let bob = node.on_worker(0, |preferred| node.session("bob", preferred));
     let [(first, _alice), (second, carol)] =
         [(0, "first"), (1, "second")].map(|(home, id)| node.call_on(home, id, json!({}), "member"));
     first.connect(&bob);
@@ -187,7 +196,7 @@ fn the_next_call_may_come_before_the_last_is_acknowledged(setup: Setup) {
     first.remove(&bob);
     second.ring(&bob, json!({}));
 
-    // The answer to Disconnect is lost.
+    // Bob does not acknowledge the Disconnect, as if his answer had been lost.
     let next = || bob.next_mcpc();
     next().assert_is(DISCONNECT, &[(1, &identity("first"))]);
     let connect = std::iter::repeat_with(next).find(|message| message.subtype != DISCONNECT).unwrap();
@@ -200,11 +209,13 @@ fn the_next_call_may_come_before_the_last_is_acknowledged(setup: Setup) {
 }
 
 fn what_is_learned_behind_nat_lasts_across_calls(setup: Setup) {
-    let (node, nat_ip) = (setup.start_two_workers(), own_loopback());
+    let node = setup.start_two_workers();
+    let nat_ip = own_loopback();
     let signalled = node.session("bob", json!({"nat_ip": nat_ip}));
-    let (real, mut events) = (signalled.double(nat_ip), node.api.events("", None));
+    let real = signalled.double(nat_ip);
+    let mut events = node.api.events("", None);
 
-    // Keep-alives, before any call.
+    // The node learns the ports from keep-alives, before the session is in any call.
     real.media.send(&[]);
     real.floor.send(&[]);
     for _ in ["media", "floor"] {
@@ -229,7 +240,7 @@ fn what_is_learned_behind_nat_lasts_across_calls(setup: Setup) {
 
 fn the_controller_chooses_how_a_call_ends(setup: Setup) {
     let node = setup.start_two_workers();
-    let bob = node.on_worker(1, |wish| node.session("bob", wish));
+    let bob = node.on_worker(1, |preferred| node.session("bob", preferred));
     let start = || {
         let (call, alice) = node.call_on(0, "fire", json!({}), "alice");
         call.connect(&bob);
@@ -251,7 +262,7 @@ fn the_controller_chooses_how_a_call_ends(setup: Setup) {
         }
     }
 
-    // A session that is released takes its leg with it, and the floor.
+    // Deleting a session also removes its leg, which frees the floor.
     let (call, alice) = start();
     bob.take_floor(&[&alice]);
     node.api.delete(&bob.session_path()).expect(204);

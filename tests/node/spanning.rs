@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::{Mutex, PoisonError};
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::process::{Resource, getrlimit};
 
 use crate::support::*;
 
@@ -13,7 +13,7 @@ on_each_setup!(
     a_spread_call_leaks_nothing,
 );
 
-/// Each request must be answered with `status`. Returns the bodies.
+/// Sends a batch, checks that each request got `status`, and returns the bodies of the responses.
 #[track_caller]
 fn batch(node: &Node, requests: impl Iterator<Item = Value>, status: u16) -> Vec<Value> {
     let reply = node.api.post("/v1/batch", json!({"requests": requests.collect::<Vec<_>>()})).expect(200);
@@ -38,13 +38,13 @@ fn join_many(node: &Node, call: &Call<'_>, numbers: std::ops::Range<usize>) -> V
     clients
 }
 
-/// One test at a time may have thousands of sockets.
+/// Runs a test that needs thousands of sockets. Only one such test runs at a time.
 fn with_many_sockets(test: impl FnOnce()) {
     static TURN: Mutex<()> = Mutex::new(());
     let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
     let maximum = getrlimit(Resource::Nofile).maximum;
     assert!(maximum.is_none_or(|files| files >= 8192), "this test needs `ulimit -Hn` to be at least 8192");
-    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
+    floorplane_runtime::host::raise_descriptor_limit();
     test();
 }
 
@@ -60,17 +60,18 @@ fn three_thousand_listeners_get_every_packet_in_order(setup: Setup) {
         }
         let legs = node.samples("legs", "");
         assert!(legs.iter().sum::<u64>() == 3001 && legs.iter().all(|&legs| legs > 1200), "{legs:?}");
-        let abroad = call.join_on(1, "abroad", json!({}));
+        let remote = call.join_on(1, "remote", json!({}));
         for listener in &listeners {
             arrival::watch(&listener.media.socket);
             arrival::watch(&listener.floor.socket);
         }
 
-        // A packet from the other worker crosses to the home, and back again for the listeners there.
-        for (talker, other, crossings_each) in [(&at_home, &abroad, 1), (&abroad, &at_home, 2)] {
-            let crossings_before = node.metric("crossings_total", "");
+        // A packet from the other worker takes two messages between workers: one to the home worker, and one back for
+        // the listeners there.
+        for (talker, other, messages_each) in [(&at_home, &remote, 1), (&remote, &at_home, 2)] {
+            let messages_before = node.metric("crossings_total", "");
             talker.take_floor(&[]);
-            // At once, while Floor Taken is still on its way to most.
+            // The talker speaks at once, while Floor Taken is still being sent to most listeners.
             let first = talker.speak();
             for listener in &listeners {
                 let [taken, speech] = [&listener.floor, &listener.media].map(|port| {
@@ -92,8 +93,9 @@ fn three_thousand_listeners_get_every_packet_in_order(setup: Setup) {
             }
             talker.free_floor(&listeners.iter().chain([other]).collect::<Vec<_>>());
 
-            let (crossings, least) = (node.metric("crossings_total", "") - crossings_before, crossings_each * PACKETS);
-            assert!((least..least + 12).contains(&crossings), "{crossings} crossings");
+            let messages = node.metric("crossings_total", "") - messages_before;
+            let least = messages_each * PACKETS;
+            assert!((least..least + 12).contains(&messages), "{messages} messages between workers");
         }
 
         let copies = node.samples("packets_sent_total", "channel=\"media\"");
@@ -125,12 +127,12 @@ fn the_floor_is_contested_across_workers(setup: Setup) {
     chief.request();
     alice.expect_cause(REVOKE, 4);
     call.remove(&alice);
-    // It may have been told its place meanwhile.
+    // The chief may have been told its position in the queue before the grant.
     let answer = std::iter::repeat_with(|| chief.next_message().kind()).find(|&kind| kind != POSITION);
     assert_eq!(answer, Some(GRANTED));
     bob.expect_taken_by(&chief);
 
-    // Now the home has no leg of the call.
+    // Now none of the call's legs is on its home worker.
     chief.talk_to(&[&bob]);
     chief.free_floor(&[&bob]);
     call.assert_nothing_more(&[&bob, &chief]);
@@ -140,27 +142,29 @@ fn a_spread_call_leaks_nothing(setup: Setup) {
     with_many_sockets(|| {
         let node = setup.start_two_workers();
         let gauges = || BTreeMap::from(["calls", "legs", "port_blocks_in_use"].map(|id| (id, node.samples(id, ""))));
-        let (empty, descriptors) = (gauges(), node.process.descriptors());
+        let empty = gauges();
+        let descriptors = node.process.descriptors();
 
         for home in [0, 1, 0] {
             let (call, alice) = node.call_on(home, "fire", json!({}), "alice");
             let [bob] = call.members(["bob"]);
             let small = gauges();
             for leaves in [true, false] {
-                let crowd = join_many(&node, &call, 0..400);
+                let members = join_many(&node, &call, 0..400);
                 assert!(node.samples("legs", "").iter().all(|&legs| legs > 0), "the call has spread");
-                alice.burst(&crowd.iter().chain([&bob]).collect::<Vec<_>>());
+                alice.burst(&members.iter().chain([&bob]).collect::<Vec<_>>());
                 if leaves {
                     let leave = |client: &Client| json!({"method": "DELETE", "path": call.leg_path(&client.name)});
-                    batch(&node, crowd.iter().map(leave), 204);
+                    batch(&node, members.iter().map(leave), 204);
                     assert_eq!(gauges(), small);
                     let totals = || ["packets_sent_total", "crossings_total"].map(|name| node.metric(name, ""));
-                    let [sent, crossings] = totals();
+                    let [sent, messages] = totals();
                     alice.burst(&[&bob]);
-                    // Granted, Taken, three packets and two Idles, and nothing for a worker that has no legs.
-                    assert_eq!(totals(), [sent + 7, crossings]);
+                    // The seven packets are Floor Granted, Floor Taken, three of speech and two Floor Idles. Nothing is
+                    // passed to the worker that has no legs any more.
+                    assert_eq!(totals(), [sent + 7, messages]);
                 } else {
-                    // With speech under way.
+                    // The call is deleted while speech is being forwarded.
                     alice.take_floor(&[]);
                     (0..5).for_each(|_| _ = alice.speak());
                     node.api.delete(&call.path).expect(204);

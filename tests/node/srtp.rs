@@ -1,4 +1,4 @@
-//! SRTP between the clients: their keys stay theirs, and no member of a protected call is in clear.
+//! SRTP between the clients. The node does not reveal their keys, and lets no member of a protected call use plain RTP.
 
 use crate::state::{State, await_saved};
 use crate::support::ng::NG;
@@ -8,7 +8,7 @@ use crate::support::*;
 const SRTP: &str = "RTP/SAVP 97\r\na=rtpmap:97 AMR-WB/16000";
 const SECRET: &str = "c2VjcmV0IG1hc3RlciBrZXk";
 
-/// Each way in which SDP can hold a key.
+/// One SDP line for each way in which SDP can carry a key.
 fn key_lines(party: &str) -> [String; 5] {
     [
         "k=base64:",
@@ -29,7 +29,7 @@ fn assert_no_key(text: &str) {
     assert!(!text.contains(SECRET), "there is a key in {text}");
 }
 
-/// It is read without its keys, and putting that back changes nothing.
+/// Checks that reading the resource shows no keys, and that putting back what was read changes nothing.
 #[track_caller]
 fn assert_is_read_without_keys(node: &Node, path: &str) {
     let read = node.api.read(path);
@@ -95,9 +95,11 @@ fn the_keys_of_members_and_sessions_are_not_read_back() {
 #[test]
 fn a_member_in_clear_cannot_join_a_protected_group_or_turn_to_clear_in_it() {
     let node = Node::start_with(&[NG]);
-    let (call, ng) = (node.call("fire", json!({"end_to_end": true})), node.ng());
+    let call = node.call("fire", json!({"end_to_end": true}));
+    let ng = node.ng();
     let [mut alice, bob] = ["alice", "bob"].map(|name| Client::bind(name, call.ip));
-    let (protected, clear) = (alice.sdp_with(SRTP, ""), json!({"user": bob.user, "sdp": bob.sdp("")}));
+    let protected = alice.sdp_with(SRTP, "");
+    let clear = json!({"user": bob.user, "sdp": bob.sdp("")});
     call.offer(&mut alice, &protected, json!({}));
     let refused = |response: http::Response| response.assert_problem(409, "conflict", Some("sdp"));
 
@@ -105,7 +107,7 @@ fn a_member_in_clear_cannot_join_a_protected_group_or_turn_to_clear_in_it() {
     refused(node.api.patch(&call.leg_path("alice"), json!({"sdp": alice.sdp("")})));
     let join = json!({"call-id": "fire", "from-tag": "bob", "flags": ["mc-join"], "sdp": bob.sdp("")});
     ng.refused("offer", join.clone(), &["RTP/AVP", "end_to_end"]);
-    // Nor can it take the protection from the others.
+    // The joining member cannot turn off the protection of the others either.
     ng.refused("offer", merged(join, json!({"mc-end-to-end": "false"})), &["end_to_end", "alice"]);
     node.assert_holds(1, 1);
 

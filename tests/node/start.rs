@@ -1,4 +1,4 @@
-//! Starting, failing to start, stopping, and `check`.
+//! Starting and stopping the node, the errors of a failed start, and `floorplane check`.
 
 use std::net::{TcpListener, UdpSocket};
 
@@ -15,7 +15,8 @@ fn a_restart_right_after_sigkill_gets_its_ports(setup: Setup) {
     let mut node = setup.start();
     let call = node.call("fire", json!({}));
     let mut clients = call.members(["alice", "bob"]);
-    let (blocks, legs) = (node.metric("port_blocks", ""), clients.each_ref().map(|client| call.leg(client)));
+    let blocks = node.metric("port_blocks", "");
+    let legs = clients.each_ref().map(|client| call.leg(client));
 
     for _ in 0..3 {
         let boot_id = node.api.read("/v1/node")["boot_id"].clone();
@@ -26,7 +27,7 @@ fn a_restart_right_after_sigkill_gets_its_ports(setup: Setup) {
 
         assert_eq!(node.metric("port_blocks", ""), blocks);
         assert_ne!(node.api.read("/v1/node")["boot_id"], boot_id);
-        // The controller replays the call, and the clients go on with the ports that they know.
+        // The controller recreates the call, and the clients keep using the ports that they know.
         let call = node.call("fire", json!({}));
         for (client, leg) in clients.iter_mut().zip(&legs) {
             let replayed = node.api.put(&call.leg_path(&client.name), leg.clone()).expect(201);
@@ -43,7 +44,7 @@ fn sigterm_and_sigint_end_it_with_0(setup: Setup) {
         let call = node.call("fire", json!({}));
         let [alice, bob] = call.members(["alice", "bob"]);
         alice.take_floor(&[&bob]);
-        // A reader that never hangs up must not keep the node from stopping.
+        // A reader of events that never disconnects must not keep the node from stopping.
         let _events = call.events();
 
         node.process.signal(signal);
@@ -88,7 +89,7 @@ fn workers_are_pinned_to_the_cpus_given() {
 #[test]
 fn fewer_workers_than_cpus_are_not_held_to_the_first_ones() {
     let cpus_of = |status: &str| status.lines().find(|line| line.starts_with("Cpus_allowed_list:")).unwrap().to_owned();
-    // A quota of one CPU gives the same number of workers.
+    // A CPU quota of one also results in a single worker.
     let node = Node::start_with(&[("--workers", "1")]);
 
     let worker = node.process.thread_statuses("worker-").remove(0);
@@ -134,7 +135,7 @@ fn ports_that_others_hold_are_skipped() {
 }
 
 #[test]
-fn a_failed_start_and_check_both_name_the_cure() {
+fn a_failed_start_and_check_both_say_what_to_change() {
     isolated(|| {
         let _http = TcpListener::bind("127.0.0.1:9000").unwrap();
         let _port = UdpSocket::bind("127.0.0.1:20000").unwrap();
@@ -149,18 +150,18 @@ fn a_failed_start_and_check_both_name_the_cure() {
             (&[("--cpus", "1000")], &["--cpus", "may use only"]),
             (&[("--token-file", "/nonexistent/token")], &["--token-file /nonexistent/token"]),
         ];
-        for (options, cure) in cases {
-            Process::run(&mut command("serve", options)).assert_refused(cure);
+        for (options, advice) in cases {
+            Process::run(&mut command("serve", options)).assert_refused(advice);
 
             let checked = Process::run(&mut command("check", options));
             checked.assert_refused(&[]);
-            assert_mentions(&(checked.stdout + &checked.stderr), cure);
+            assert_mentions(&(checked.stdout + &checked.stderr), advice);
         }
     });
 }
 
 #[test]
-fn a_pool_beyond_the_hard_limit_on_descriptors_names_the_cure() {
+fn a_pool_beyond_the_hard_limit_on_descriptors_says_what_to_change() {
     let mut limited = without_options(tool("prlimit"));
     limited.args(["--nofile=200:200", BINARY]).args(command("serve", &[("--ports", "20000-20999")]).get_args());
 

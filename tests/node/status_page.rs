@@ -1,7 +1,8 @@
-//! The status page, in headless Chromium. `tests/browser/status-page.js` holds what is done there and what must be seen.
+//! The status page, in headless Chromium. `tests/browser/status-page.js` has the steps in the browser and their checks.
 
 use std::io::Write;
-use std::time::Instant;
+
+use floorplane_test_kit::wait::poll;
 
 use crate::support::http::Api;
 use crate::support::*;
@@ -13,7 +14,7 @@ fn an_operator_finds_a_call_and_follows_it_through_a_restart() {
     let directory = tempfile::tempdir().unwrap();
     let [token, state] = ["token", "state"].map(|name| format!("{}/{name}", directory.path().display()));
     std::fs::write(&token, TOKEN).unwrap();
-    // The same address after the restart.
+    // The port is fixed, so that the page finds the node again after the restart.
     let http = format!("{}:18380", own_loopback());
     let mut node = Node::start_with(&[("--token-file", &token), ("--state", &state), ("--http", &http)]);
     let url = format!("http://{http}");
@@ -48,12 +49,10 @@ fn an_operator_finds_a_call_and_follows_it_through_a_restart() {
     browser.succeed();
 }
 
-/// The script gives up by itself at any one step, and says what it saw. So this waits for longer.
+/// Waits for a line of the script's output. The script has its own time-out for each step and then reports what it saw,
+/// so this waits longer than that.
 #[track_caller]
 fn await_line(browser: &mut Process, line: &str) {
-    let deadline = Instant::now() + 6 * TIMEOUT;
-    while !browser.stdout().contains(line) {
-        assert!(browser.status().is_none() && Instant::now() < deadline, "the browser did not get to `{line}`");
-        std::thread::sleep(std::time::Duration::from_millis(5));
-    }
+    poll(6 * TIMEOUT, || (browser.stdout().contains(line) || browser.status().is_some()).then_some(()));
+    assert!(browser.stdout().contains(line), "the browser did not get to `{line}`");
 }

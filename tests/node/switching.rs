@@ -1,4 +1,4 @@
-//! Listeners move between unicast and a bearer while someone talks.
+//! Listeners move between unicast and a bearer during a talk burst.
 
 use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicU16, Ordering::SeqCst};
@@ -12,70 +12,74 @@ on_each_setup!(
     unmapping_and_deleting_the_bearer_in_mid_burst_lose_nothing,
 );
 
-/// A call on a bearer, with its home and its talker on the first worker.
-struct Scene<'a> {
+/// A call that is mapped to a bearer. Its home and its talker are on the first worker.
+struct Fixture<'a> {
     call: Call<'a>,
     bmsc: Bmsc,
     talker: Client,
     listener: Client,
-    /// Always on unicast. It is served just after the listener, so it shows how far the node has come.
-    witness: Client,
+    /// A member that stays on unicast. It is served just after the listener, so its packets show how far the node has
+    /// got.
+    reference: Client,
 }
 
-/// Sequence numbers.
+/// How far the burst has got, in RTP sequence numbers.
 #[derive(Default)]
 struct Progress {
-    /// No later packet has been sent.
+    /// The talker has sent no packet after this one.
     spoken: AtomicU16,
-    /// The node is done with all up to this one.
+    /// The node has forwarded all packets up to this one.
     heard: AtomicU16,
 }
 
 impl Progress {
-    /// Waits for packets that were sent after now, and returns their numbers.
+    /// Waits until some packets that are sent after this moment have been forwarded, and returns their numbers.
     fn let_some_pass(&self) -> RangeInclusive<u16> {
         let first = self.spoken.load(SeqCst) + 1;
         first..=wait_for("more speech", || Some(self.heard.load(SeqCst)).filter(|&heard| heard > first))
     }
 }
 
-/// The sequence numbers that came each way.
+/// The sequence numbers that arrived by unicast and on the bearer, and all that were sent.
 struct Paths {
     unicast: Vec<u16>,
     bearer: Vec<u16>,
     all: RangeInclusive<u16>,
 }
 
-impl<'a> Scene<'a> {
+impl<'a> Fixture<'a> {
     fn new(node: &'a Node, listener_worker: usize) -> Self {
         let (call, talker) = node.call_on(0, "fire", json!({}), "talker");
-        let [listener, witness] = ["listener", "witness"].map(|name| call.join_on(listener_worker, name, json!({})));
+        let [listener, reference] =
+            ["listener", "reference"].map(|name| call.join_on(listener_worker, name, json!({})));
         let bmsc = node.bearer("cell", 1, 1);
         call.map(&bmsc, json!({}));
         bmsc.expect_map("fire", 0);
-        Self { call, bmsc, talker, listener, witness }
+        Self { call, bmsc, talker, listener, reference }
     }
 
-    /// The talker talks for as long as `controller` runs, a few packets ahead of what has arrived.
+    /// Has the talker talk while `controller` runs. The talker stays only a few packets ahead of what has arrived.
     fn talk_during<T: Send>(&self, controller: impl FnOnce(&Progress) -> T + Send) -> (T, Paths) {
-        let (progress, mut unicast, mut bearer) = (Progress::default(), Vec::new(), Vec::new());
+        let progress = Progress::default();
+        let mut unicast = Vec::new();
+        let mut bearer = Vec::new();
         let number = |packet: &Vec<u8>| u16::from_be_bytes([packet[2], packet[3]]);
         let outcome = std::thread::scope(|scope| {
             let controller = scope.spawn(|| controller(&progress));
             while !controller.is_finished() {
                 assert!(progress.spoken.fetch_add(4, SeqCst) < 65_000, "the sequence numbers are used up");
                 for packet in [(); 4].map(|()| self.talker.speak()) {
-                    self.witness.hear(&packet);
+                    self.reference.hear(&packet);
                     progress.heard.store(number(&packet), SeqCst);
                 }
                 unicast.extend(arrival::drain(&self.listener.media.socket).iter().map(number));
                 bearer.extend(self.bmsc.drain(self.bmsc.plan.subchannels[0][0]).iter().map(number));
-                // Leaves the controller some of the machine.
+                // The pause leaves some CPU time for the controller's thread.
                 std::thread::sleep(std::time::Duration::from_micros(200));
             }
             controller.join().unwrap()
         });
-        self.talker.free_floor(&[&self.witness]);
+        self.talker.free_floor(&[&self.reference]);
         unicast.extend(arrival::drain(&self.listener.media.socket).iter().map(number));
         bearer.extend(self.bmsc.drain(self.bmsc.plan.subchannels[0][0]).iter().map(number));
         for path in [&unicast, &bearer] {
@@ -102,44 +106,46 @@ fn assert_not_on(path: &[u16], numbers: &RangeInclusive<u16>) {
 fn a_reporting_member_gets_everything_once(setup: Setup) {
     for worker in [0, 1] {
         let node = setup.start_two_workers();
-        let Scene { call, bmsc, talker, listener, witness } = &Scene::new(&node, worker);
-        // Map alone changes nothing.
-        talker.broadcast(&[listener, witness], &[(bmsc, 0)]);
+        let Fixture { call, bmsc, talker, listener, reference } = &Fixture::new(&node, worker);
+        // Until a member reports that it listens to the bearer, it stays on unicast.
+        talker.broadcast(&[listener, reference], &[(bmsc, 0)]);
 
         call.report_listening(listener, bmsc);
-        talker.broadcast(&[witness], &[(bmsc, 0)]);
+        talker.broadcast(&[reference], &[(bmsc, 0)]);
 
-        call.assert_nothing_more(&[talker, listener, witness]);
+        call.assert_nothing_more(&[talker, listener, reference]);
         assert_eq!(node.metric("copies_saved_total", ""), 5);
         assert_eq!(node.metric("bearer_packets_sent_total", "channel=\"media\""), 6);
-        // What is for the listener alone stays on unicast, and its own speech goes on the bearer like anyone's.
-        listener.take_floor(&[talker, witness]);
+        // Messages for the listener alone stay on unicast, and its own speech goes on the bearer like anyone else's.
+        listener.take_floor(&[talker, reference]);
         bmsc.expect_taken_by(0, listener);
         let packet = listener.speak();
         bmsc.hear(0, &packet);
-        witness.hear(&packet);
+        reference.hear(&packet);
         talker.hear(&packet);
         listener.release();
-        for client in [talker, witness] {
+        for client in [talker, reference] {
             client.expect(IDLE);
         }
         bmsc.expect(0, IDLE);
         bmsc.assert_nothing_more();
-        call.assert_nothing_more(&[talker, listener, witness]);
+        call.assert_nothing_more(&[talker, listener, reference]);
     }
 }
 
 fn fifty_moves_in_one_burst_lose_nothing(setup: Setup) {
     for worker in [0, 1] {
         let node = setup.start_two_workers();
-        let scene = Scene::new(&node, worker);
-        let (api, leg) = (&node.api, scene.call.leg_path("listener"));
-        scene.talker.take_floor(&[&scene.listener, &scene.witness]);
+        let fixture = Fixture::new(&node, worker);
+        let api = &node.api;
+        let leg = fixture.call.leg_path("listener");
+        fixture.talker.take_floor(&[&fixture.listener, &fixture.reference]);
 
-        let (stays, mut paths) = scene.talk_during(|progress| {
+        let (stays, mut paths) = fixture.talk_during(|progress| {
             [(); 50].map(|()| {
                 progress.let_some_pass();
-                // A client tunes in before it reports so, and stays until the report that it has left is answered.
+                // A client tunes in to the bearer before it reports that. It stays tuned in until its report of leaving
+                // has been answered.
                 let tuned_in = progress.heard.load(SeqCst) + 1;
                 api.patch(&leg, json!({"bearer": "cell"})).expect(200);
                 let reported = progress.let_some_pass();
@@ -153,10 +159,10 @@ fn fifty_moves_in_one_burst_lose_nothing(setup: Setup) {
         paths.assert_none_missing();
         for (_, reported) in &stays {
             assert_not_on(&paths.unicast, reported);
-            // On falling back it is told how the floor stands.
-            scene.listener.expect_taken_by(&scene.talker);
+            // Each time the listener falls back to unicast, it is told who has the floor.
+            fixture.listener.expect_taken_by(&fixture.talker);
         }
-        scene.listener.expect(IDLE);
+        fixture.listener.expect(IDLE);
         assert_eq!(node.metric("drops_total", ""), 0);
     }
 }
@@ -164,12 +170,13 @@ fn fifty_moves_in_one_burst_lose_nothing(setup: Setup) {
 fn unmapping_and_deleting_the_bearer_in_mid_burst_lose_nothing(setup: Setup) {
     for worker in [0, 1] {
         let node = setup.start_two_workers();
-        let scene = Scene::new(&node, worker);
-        let (api, mapping) = (&node.api, scene.call.mapping_path(&scene.bmsc));
-        scene.call.report_listening(&scene.listener, &scene.bmsc);
-        scene.talker.take_floor(&[&scene.witness]);
+        let fixture = Fixture::new(&node, worker);
+        let api = &node.api;
+        let mapping = fixture.call.mapping_path(&fixture.bmsc);
+        fixture.call.report_listening(&fixture.listener, &fixture.bmsc);
+        fixture.talker.take_floor(&[&fixture.reference]);
 
-        let (rounds, paths) = scene.talk_during(|progress| {
+        let (rounds, paths) = fixture.talk_during(|progress| {
             let rounds = (0..10).map(|round| {
                 let mapped = progress.let_some_pass();
                 api.delete(if round < 9 { &mapping } else { "/v1/bearers/cell" }).expect(204);
@@ -185,9 +192,9 @@ fn unmapping_and_deleting_the_bearer_in_mid_burst_lose_nothing(setup: Setup) {
             assert_not_on(&paths.unicast, mapped);
             assert_not_on(&paths.bearer, unmapped);
         }
-        // It may have been told of the talker again, on falling back.
-        let last = std::iter::repeat_with(|| scene.listener.next_message().kind()).find(|&kind| kind != TAKEN);
+        // The listener may have been sent Floor Taken again when it fell back to unicast.
+        let last = std::iter::repeat_with(|| fixture.listener.next_message().kind()).find(|&kind| kind != TAKEN);
         assert_eq!(last, Some(IDLE));
-        assert_eq!(scene.call.leg(&scene.listener)["bearer"], Value::Null);
+        assert_eq!(fixture.call.leg(&fixture.listener)["bearer"], Value::Null);
     }
 }

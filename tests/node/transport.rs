@@ -1,4 +1,4 @@
-//! Addresses, networks and markings.
+//! IP addresses and families, named networks, and DSCP markings.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
@@ -81,7 +81,7 @@ fn the_public_address_is_announced_and_the_private_one_bound(setup: Setup) {
         let mut client = call.add(name, json!({}));
         for port in [&mut client.media, &mut client.floor] {
             assert_eq!(port.node.ip(), public);
-            // What the NAT in front of the node would do.
+            // The client does the translation that a NAT in front of the node would do.
             port.node.set_ip(private);
         }
         client.expect(IDLE);
@@ -132,7 +132,7 @@ fn legs_move_in_mid_burst(setup: Setup) {
     moved_alice.talk_to(&[&moved_bob]);
 
     call.assert_floor(&["alice"], &[]);
-    // Each is told again how the floor stands, since a message may have gone to the old address.
+    // Each member that has moved is told the floor's state again, because a message may have gone to its old address.
     moved_alice.expect_grant(&[&moved_bob]);
     moved_alice.free_floor(&[&moved_bob]);
     for old in [&alice.media, &alice.floor, &bob.media, &bob.floor] {
@@ -182,9 +182,10 @@ fn a_leg_at_one_of_our_own_ports_is_refused(setup: Setup) {
     let node = setup.start_with(&[("--media-ip", &format!("{private}={public}"))]);
     let call = node.call("fire", json!({}));
     let alice = call.add("alice", json!({}));
-    let (before, first) = (call.leg(&alice)["revision"].clone(), alice.media.node.port());
+    let before = call.leg(&alice)["revision"].clone();
+    let first = alice.media.node.port();
 
-    // Media, RTCP and floor ports, of this block and of the next.
+    // These are the media, RTCP and floor ports of Alice's block, and the media port of the next block.
     for ours in [private, public].into_iter().flat_map(|ip| [0, 1, 2, 4].map(|up| SocketAddr::new(ip, first + up))) {
         for field in ["media", "floor"] {
             let body = merged(alice.addresses(), json!({"user": "sip:loop@example.org", field: ours}));

@@ -1,4 +1,4 @@
-//! Events posted to a controller.
+//! Events that the node posts to a controller's webhook.
 
 use std::collections::HashMap;
 use std::io::{BufRead, BufReader, Read, Write};
@@ -7,14 +7,14 @@ use std::net::{TcpListener, TcpStream};
 use crate::support::node::command;
 use crate::support::*;
 
-/// A receiver that answers only when its test says.
+/// A webhook receiver that answers only when the test tells it to.
 struct Receiver {
     listener: TcpListener,
     connection: Option<BufReader<TcpStream>>,
 }
 
 struct Post {
-    /// By their names in lower case. The request's first line is under "".
+    /// The headers by their names in lower case. The request line is stored under the empty name.
     headers: HashMap<String, String>,
     event: Value,
 }
@@ -32,7 +32,7 @@ impl Receiver {
     }
 
     fn next(&mut self) -> Post {
-        // The node gives up a connection on which it has waited too long.
+        // The node closes a connection when it has waited too long for a reply, and opens a new one.
         self.connection.take_if(|connection| connection.fill_buf().expect("a request").is_empty());
         let connection = self.connection.get_or_insert_with(|| {
             let (stream, _) = wait_for("a connection", || self.listener.accept().ok());
@@ -69,7 +69,7 @@ fn each_event_is_posted_in_order_until_it_is_taken() {
     alice.burst(&[&bob]);
 
     let first = receiver.next();
-    // The call goes on while the receiver has not answered.
+    // The call is not held up while the receiver has not answered.
     bob.burst(&[&alice]);
     receiver.reply(503);
     assert_eq!(receiver.next().event, first.event);
@@ -178,7 +178,7 @@ fn no_event_is_lost_or_posted_twice_in_a_take_over() {
     let first = receiver.next();
 
     let mut old = node.replace(node.start_again(&[], &["--take-over"]));
-    wait_until("the hand-over", || old.stderr().contains("stopping"));
+    wait_until("the take-over", || old.stderr().contains("stopping"));
     bob.take_floor(&[&alice]);
     receiver.reply(200);
     old.succeed();

@@ -5,7 +5,7 @@ const { Client } = require('rtpengine-client');
 
 async function main([host, port, commands]) {
   const client = new Client({ timeout: 15000, localAddress: '127.0.0.1' });
-  // Raised for a reply that it cannot read, and for one that it has not asked for.
+  // The library raises this for a reply that it cannot parse, and for one that it did not ask for.
   client.on('error', fail);
   const replies = [];
   for (const [name, options] of JSON.parse(commands)) {

@@ -1,4 +1,4 @@
-//! A pair on the site of `tools/deploy`: the silence at a failover, and what etcd costs.
+//! Measures a pair of nodes on the site of `tools/deploy`: the silence during a failover, and the cost of etcd.
 
 mod outage;
 
@@ -25,7 +25,7 @@ const LEGS: u32 = CALLS * CALL_SIZE;
 const TALKING: u32 = 10;
 const SINGLE_JOINS: u32 = 1000;
 const TIMEOUT: Duration = Duration::from_secs(120);
-/// What it stands for, and the site's commands for the fault and for its cure.
+/// Each fault has a description, the site's command that causes it, and the command that repairs it.
 const FAULTS: [(&str, &str, &str); 3] = [
     ("Its cable is pulled", "cut", "mend"),
     ("Its process is killed", "crash", "start"),
@@ -35,8 +35,8 @@ const FAULTS: [(&str, &str, &str); 3] = [
 pub(crate) fn run(bench: &Bench) -> anyhow::Result<Vec<Target>> {
     let data = Directory::new()?;
     let mut command = Site::command(&bench.node);
-    // Each node has one worker, on the subject's CPU.
-    command.env("SITE_DATA", data.path()).args(["--cpus", &bench.cores.subject.to_string()]);
+    // Each node has one worker, on the server's CPU.
+    command.env("SITE_DATA", data.path()).args(["--cpus", &bench.cores.server.to_string()]);
     let mut site = Site::start(&mut command, TIMEOUT);
     let bursts = (0..TALKING).map(|call| start_burst(&mut site, call)).collect::<anyhow::Result<Vec<_>>>()?;
     fill(&mut site)?;
@@ -47,10 +47,10 @@ pub(crate) fn run(bench: &Bench) -> anyhow::Result<Vec<Target>> {
     let mut outages = FAULTS.map(|_| Vec::new());
     let mut active = await_all_legs(&mut site)?;
     for _ in 0..bench.rounds.div_ceil(3) {
-        for ((_, fault, cure), outages) in FAULTS.iter().zip(&mut outages) {
+        for ((_, fault, repair), outages) in FAULTS.iter().zip(&mut outages) {
             let standby_probe = &probes[usize::from(active == NODES[0])];
             outages.push(outage::measure(&mut site, &format!("{fault} {active}"), &bursts, standby_probe)?);
-            site.run(&format!("{cure} {active}"));
+            site.run(&format!("{repair} {active}"));
             active = await_all_legs(&mut site)?;
         }
     }
@@ -59,20 +59,26 @@ pub(crate) fn run(bench: &Bench) -> anyhow::Result<Vec<Target>> {
     let rows = FAULTS.iter().zip(&outages).map(|((name, ..), outages)| {
         let cell =
             |value: fn(&Outage) -> f64| format!("{:.0} ({:.0})", median_of(outages, value), worst(outages, value));
-        [name.to_string(), cell(|it| it.silence), cell(|it| it.moving), cell(|it| it.ours), cell(|it| it.later)]
+        [
+            name.to_string(),
+            cell(|it| it.silence),
+            cell(|it| it.address_move),
+            cell(|it| it.resuming),
+            cell(|it| it.later_gap),
+        ]
     });
-    let heads =
+    let headings =
         ["The active machine", "Silence", "keepalived alone", "From the address to speech", "Longest gap after"];
-    table::print(&format!("A failover with {LEGS} legs: ms, median (worst)"), heads, rows);
+    table::print(&format!("A failover with {LEGS} legs: ms, median (worst)"), headings, rows);
     let all = outages.concat();
     Ok(vec![
         Target::new("Failover: worst silence, in ms", worst(&all, |it| it.silence), Bound::Below(1000.0)),
         Target::new(
             "Failover: worst time from the address to speech, in ms",
-            worst(&all, |it| it.ours),
+            worst(&all, |it| it.resuming),
             Bound::AtMost(100.0),
         ),
-        Target::new("Failover: longest gap after it, in ms", worst(&all, |it| it.later), Bound::AtMost(100.0)),
+        Target::new("Failover: longest gap after it, in ms", worst(&all, |it| it.later_gap), Bound::AtMost(100.0)),
     ])
 }
 
@@ -106,16 +112,16 @@ fn create(
 
 fn stamped(address: (IpAddr, u16)) -> anyhow::Result<UdpSocket> {
     let socket = UdpSocket::bind(address)?;
-    kernel::stamp_and_hold(&socket)?;
+    kernel::timestamp_and_buffer(&socket)?;
     Ok(socket)
 }
 
-/// Each has a key of its own, as clients do.
+/// A request for a leg without sockets. Each leg has its own key, as real clients do.
 fn put_sink(call: u32, member: Member) -> Value {
     put_keyed_leg(call, member, Some(Key::of(member)))
 }
 
-/// A call whose first member has the floor, and whose last is a real socket.
+/// Sets up a call whose first member has the floor, and whose last member is a listener with a real socket.
 fn start_burst(site: &mut Site, call: u32) -> anyhow::Result<Burst> {
     let [talker, listener] =
         site.namespace(None).enter(|| anyhow::Ok([stamped((HANDSETS_IP, 0))?, stamped((HANDSETS_IP, 0))?]))?;
@@ -138,7 +144,7 @@ fn start_burst(site: &mut Site, call: u32) -> anyhow::Result<Burst> {
     Ok(Burst { talker, node, listener })
 }
 
-/// Makes the idle calls, and prints what that has cost.
+/// Creates the idle calls, and prints how much time and memory they took.
 fn fill(site: &mut Site) -> anyhow::Result<()> {
     let mut legs =
         (TALKING..CALLS).flat_map(|call| Member::sinks(call, CALL_SIZE).map(move |member| put_sink(call, member)));
@@ -174,7 +180,7 @@ fn fill(site: &mut Site) -> anyhow::Result<()> {
         ("Joins in batches of 1,000", format!("{batched:.0} a second")),
         ("A standby's start", format!("{loading:.1?}")),
         (
-            "Its memory for each leg",
+            "A standby's memory for each leg",
             per_leg(&format!("awk '$1 == \"VmRSS:\" {{ print $2 * 1024 }}' /proc/${{process[{standby}]}}/status"))?,
         ),
         ("etcd's file for each leg, before compaction", per_leg(&etcd("etcd_mvcc_db_total_size_in_bytes"))?),

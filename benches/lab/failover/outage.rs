@@ -1,4 +1,4 @@
-//! One failover under speech, timed by the kernel's receive timestamps.
+//! Times one failover during speech, by the kernel's receive timestamps.
 
 use std::net::{SocketAddr, UdpSocket};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
@@ -12,11 +12,12 @@ use floorplane_test_kit::site::{PAIR_IP, Site};
 use crate::kernel;
 
 const FRAME: Duration = Duration::from_millis(20);
-/// A probe goes to the pair's address at each tick, and each talker's packet at one of a frame's ticks.
+/// At every tick a probe is sent to the pair's address. Each talker sends at one of the ticks of each frame.
 const TICK: Duration = Duration::from_millis(1);
 pub(super) const PROBE_PORT: u16 = 9;
 const BEFORE: Duration = Duration::from_millis(500);
-/// Long enough for every idle call to be told, so that a gap which that causes is seen too.
+/// How long speech goes on after the fault. The new active node sends Floor Idle to every idle call within this time,
+/// so a gap which that work causes is measured too.
 const AFTER: Duration = Duration::from_secs(15);
 
 #[derive(Debug)]
@@ -26,19 +27,19 @@ pub(super) struct Burst {
     pub(super) listener: UdpSocket,
 }
 
-/// In milliseconds. Each is that of the worst call.
+/// The times of one failover, in milliseconds. Each is the value of the worst call.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Outage {
     pub(super) silence: f64,
-    /// From the fault until the first probe reaches the other machine.
-    pub(super) moving: f64,
-    /// From then until speech is heard, which includes the wait for the talker's next packet.
-    pub(super) ours: f64,
-    /// The longest gap after that, including one that lasts to the end.
-    pub(super) later: f64,
+    /// The time from the fault until the first probe reaches the other machine.
+    pub(super) address_move: f64,
+    /// The time from that probe until speech is heard again. It includes the wait for the talker's next packet.
+    pub(super) resuming: f64,
+    /// The longest gap after speech has resumed. A gap that lasts until the end of the measurement counts too.
+    pub(super) later_gap: f64,
 }
 
-/// `probe` is on the machine that is to get the address.
+/// Runs the site's command `fault` during speech. `probe` is a socket on the machine that will get the pair's address.
 pub(super) fn measure(site: &mut Site, fault: &str, bursts: &[Burst], probe: &UdpSocket) -> anyhow::Result<Outage> {
     for socket in bursts.iter().map(|burst| &burst.listener).chain([probe]) {
         drain(socket);
@@ -59,30 +60,33 @@ pub(super) fn measure(site: &mut Site, fault: &str, bursts: &[Burst], probe: &Ud
 
     let between = |from: SystemTime, to: SystemTime| to.duration_since(from).unwrap_or_default().as_secs_f64() * 1e3;
     let moved = *arrivals(probe).first().context("the address has not moved")?;
-    let mut outage = Outage { silence: 0.0, moving: between(failed, moved), ours: 0.0, later: 0.0 };
+    let mut outage = Outage { silence: 0.0, address_move: between(failed, moved), resuming: 0.0, later_gap: 0.0 };
     for burst in bursts {
         let heard = arrivals(&burst.listener);
         let (before, after) = heard.split_at(heard.partition_point(|&at| at < moved));
         let (&last, &first) =
             before.last().zip(after.first()).context("a burst was not heard both before and after")?;
         outage.silence = outage.silence.max(between(last, first));
-        outage.ours = outage.ours.max(between(moved, first));
+        outage.resuming = outage.resuming.max(between(moved, first));
         let gaps = after.iter().zip(after[1..].iter().chain([&ended])).map(|(&from, &to)| between(from, to));
-        outage.later = gaps.fold(outage.later, f64::max);
+        outage.later_gap = gaps.fold(outage.later_gap, f64::max);
     }
     Ok(outage)
 }
 
 fn speak(bursts: &[Burst], stop: &AtomicBool) {
-    // The site shares this CPU. Without the privilege the figures are only worse.
-    _ = kernel::run_ahead();
-    let (began, ticks) = (Instant::now(), (FRAME.as_micros() / TICK.as_micros()) as usize);
+    // The site's processes share this CPU. If real-time priority is refused, the figures can only get worse, so the
+    // error is ignored.
+    _ = kernel::set_realtime_priority();
+    let began = Instant::now();
+    let ticks = (FRAME.as_micros() / TICK.as_micros()) as usize;
     for tick in (0..).take_while(|_| !stop.load(Relaxed)) {
         std::thread::sleep((TICK * tick as u32).saturating_sub(began.elapsed()));
-        // While the address is nobody's, a send may fail.
+        // A send may fail while neither machine has the address.
         _ = bursts[0].talker.send_to(&[0], (PAIR_IP, PROBE_PORT));
         for (call, burst) in bursts.iter().enumerate().filter(|(call, _)| call * ticks / bursts.len() == tick % ticks) {
-            let (frame, mut packet) = ((tick / ticks) as u32, [0; 45]);
+            let frame = (tick / ticks) as u32;
+            let mut packet = [0; 45];
             let header = [0x8061 << 16 | frame & 0xffff, frame * 320, 1 + call as u32].map(u32::to_be_bytes);
             packet[..12].copy_from_slice(header.as_flattened());
             _ = burst.talker.send_to(&packet, burst.node);

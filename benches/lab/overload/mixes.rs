@@ -1,15 +1,15 @@
-//! Mixes of floor messages, speech and joins, of at least ten times what the worker can serve.
+//! Offers one worker mixes of floor messages, speech and joins, each at least ten times what it can serve.
 
 use floorplane_test_kit::wait::join;
 use std::time::{Duration, Instant};
 
 use serde_json::json;
 
-use super::flood::{Flood, Pressing};
+use super::fixture::Fixture;
+use super::flood::{Flood, RequestRate};
+use super::interval::{self, Plan};
 use super::probes::{Probes, Times, use_api};
-use super::spell::{self, Plan};
-use super::stage::Stage;
-use super::{MOST_SLOWDOWN, calls_for};
+use super::{MAX_SLOWDOWN, calls_for};
 use crate::lab::Lab;
 use crate::node::Node;
 use crate::request::put_group;
@@ -18,14 +18,14 @@ use crate::target::{Bound, Target};
 use crate::timetable::wait_until;
 use crate::{Bench, table};
 
-/// The speech that is offered, over the most that the worker has been seen to send.
+/// How much speech is offered, as a multiple of the highest rate that the worker has been seen to send.
 const SPEECH_OVERLOAD: f64 = 10.0;
-/// A time within this meets its target, however short it is without the load.
+/// A time below this always meets its target, however short the same time is without load.
 const ALWAYS_ENOUGH_US: f64 = 10_000.0;
-/// The call that is made and ended again and again, and its size.
+/// The number and the size of the call that is repeatedly created and deleted to produce joins.
 const JOINED: [u32; 2] = [3000, 1000];
 
-/// An index into the floods.
+/// Which flood a mix uses. The values are indices into the array of floods in [`run`].
 #[derive(Clone, Copy, Debug)]
 enum Calls {
     OneOf5000,
@@ -40,40 +40,44 @@ enum Calls {
 struct Mix {
     name: &'static str,
     calls: Calls,
-    pressing: Pressing,
+    request_rate: RequestRate,
     has_speech: bool,
     has_joins: bool,
 }
 
-const fn floor(name: &'static str, calls: Calls, pressing: Pressing) -> Mix {
-    Mix { name, calls, pressing, has_speech: false, has_joins: false }
+const fn floor(name: &'static str, calls: Calls, request_rate: RequestRate) -> Mix {
+    Mix { name, calls, request_rate, has_speech: false, has_joins: false }
 }
 
-const NOBODY: Pressing = Pressing::AtOnce(0);
-const FLAT_OUT: Pressing = Pressing::PerSecond(f64::MAX);
-/// The first is what the others are compared with.
+const NO_REQUESTS: RequestRate = RequestRate::AtOnce(0);
+const MAX_RATE: RequestRate = RequestRate::PerSecond(f64::MAX);
+/// The first mix has no load, and is the baseline for the others.
 const MIXES: [Mix; 11] = [
-    floor("Unloaded", Calls::OneOf5000, NOBODY),
-    floor("One of 5,000 presses 240 times", Calls::OneOf5000, Pressing::AtOnce(480)),
-    floor("A call of 5,000 presses slowly", Calls::OneOf5000, Pressing::PerSecond(3_000.0)),
-    floor("10 calls of 500 press", Calls::TenOf500, FLAT_OUT),
-    floor("1,000 calls of 5 press", Calls::ThousandOf5, FLAT_OUT),
-    floor("10 emergency calls of 500 press", Calls::Emergency, FLAT_OUT),
-    floor("10 multi-talker calls of 500 press", Calls::MultiTalker, FLAT_OUT),
-    floor("4 emergency calls of 200 press over talkers", Calls::TalkingEmergency, Pressing::OverTalkers),
-    Mix { has_speech: true, ..floor("Speech", Calls::TenOf500, NOBODY) },
-    Mix { has_joins: true, ..floor("Joins", Calls::TenOf500, NOBODY) },
-    Mix { has_speech: true, has_joins: true, ..floor("All three", Calls::TenOf500, Pressing::PerSecond(80_000.0)) },
+    floor("Unloaded", Calls::OneOf5000, NO_REQUESTS),
+    floor("One member of 5,000 presses 240 times", Calls::OneOf5000, RequestRate::AtOnce(480)),
+    floor("A call of 5,000 presses slowly", Calls::OneOf5000, RequestRate::PerSecond(3_000.0)),
+    floor("10 calls of 500 press", Calls::TenOf500, MAX_RATE),
+    floor("1,000 calls of 5 press", Calls::ThousandOf5, MAX_RATE),
+    floor("10 emergency calls of 500 press", Calls::Emergency, MAX_RATE),
+    floor("10 multi-talker calls of 500 press", Calls::MultiTalker, MAX_RATE),
+    floor("4 emergency calls of 200 press over talkers", Calls::TalkingEmergency, RequestRate::OverTalkers),
+    Mix { has_speech: true, ..floor("Speech", Calls::TenOf500, NO_REQUESTS) },
+    Mix { has_joins: true, ..floor("Joins", Calls::TenOf500, NO_REQUESTS) },
+    Mix {
+        has_speech: true,
+        has_joins: true,
+        ..floor("Speech, joins and floor messages", Calls::TenOf500, RequestRate::PerSecond(80_000.0))
+    },
 ];
 
-/// Over all rounds of one mix.
+/// The totals of all rounds of one mix.
 #[derive(Debug, Default)]
 struct Totals {
     times: Times,
     emergency_lost: u64,
     messages: u64,
     joins: u64,
-    /// Each round adds its copies a second.
+    /// This and the next field are sums of each round's copies per second.
     offered: f64,
     sent: f64,
 }
@@ -82,11 +86,12 @@ pub(super) fn run(
     bench: &Bench,
     lab: &Lab,
     node: &mut Node<'_>,
-    stage: &mut Stage,
+    fixture: &mut Fixture,
     capacity: f64,
 ) -> anyhow::Result<Vec<Target>> {
-    let (talking, duration) = (calls_for(SPEECH_OVERLOAD * capacity), bench.duration);
-    stage.grow(lab, node, talking)?;
+    let talking = calls_for(SPEECH_OVERLOAD * capacity);
+    let duration = bench.duration;
+    fixture.grow(lab, node, talking)?;
     let mut probes = Probes::set_up(lab, node)?;
     let mut floods = [
         Flood::set_up(lab, node, 6000, [1, 5000], json!({}))?,
@@ -106,18 +111,19 @@ pub(super) fn run(
     for round in 1..=bench.rounds {
         eprintln!("  round {round} of {} with {} mixes", bench.rounds, MIXES.len());
         for (mix, totals) in MIXES.iter().zip(&mut totals) {
-            let plan = Plan { calls: if mix.has_speech { talking } else { 0 }, duration, aftermath: Duration::ZERO };
+            let plan =
+                Plan { calls: if mix.has_speech { talking } else { 0 }, duration, trailing_time: Duration::ZERO };
             let flood = &mut floods[mix.calls as usize];
             let beside = |start| load_and_probe(lab, node, (mix, flood), &mut probes, (start, duration), totals);
-            let outcome = spell::run_beside(lab, stage, plan, beside)?;
-            probes.collect(&mut flood.chief, &mut totals.times)?;
+            let outcome = interval::run_beside(lab, fixture, plan, beside)?;
+            probes.collect(&mut flood.emergency_member, &mut totals.times)?;
             totals.emergency_lost += outcome.emergency_lost;
             totals.offered += outcome.offered;
             totals.sent += outcome.sent;
             node.process.check_running()?;
         }
     }
-    Ok(judge(&totals, bench.rounds, duration))
+    Ok(check_targets(&totals, bench.rounds, duration))
 }
 
 fn load_and_probe(
@@ -128,13 +134,13 @@ fn load_and_probe(
     (start, duration): (Instant, Duration),
     totals: &mut Totals,
 ) -> anyhow::Result<()> {
-    let Flood { members, chief } = flood;
+    let Flood { members, emergency_member } = flood;
     std::thread::scope(|scope| {
-        let asking = scope.spawn(|| lab.as_crowd(|| probes.ask(chief, start, duration)));
+        let asking = scope.spawn(|| lab.as_client(|| probes.ask(emergency_member, start, duration)));
         let api = scope.spawn(|| lab.as_controller(|| use_api(start, duration)));
         let joins = scope.spawn(|| if mix.has_joins { join_and_leave(node, start + duration) } else { Ok(0) });
         wait_until(start)?;
-        let [messages, copies] = lab.as_crowd(|| members.press(mix.pressing, start + duration))?;
+        let [messages, copies] = lab.as_client(|| members.send_requests(mix.request_rate, start + duration))?;
         join(asking)?;
         totals.times.api.extend(join(api)?);
         totals.joins += join(joins)?;
@@ -144,9 +150,10 @@ fn load_and_probe(
     })
 }
 
-/// Fills a call by batches and ends it, as fast as the node answers. Returns how many legs have joined.
+/// Repeatedly fills a call by batches and deletes it, as fast as the node answers. Returns how many legs have joined.
 fn join_and_leave(node: &Node<'_>, end: Instant) -> anyhow::Result<u64> {
-    let ([call, size], mut joins) = (JOINED, 0);
+    let [call, size] = JOINED;
+    let mut joins = 0;
     while Instant::now() < end {
         node.create(put_group(call, size))?;
         node.carry_out([json!({"method": "DELETE", "path": format!("/v1/calls/group-{call}")})], 204)?;
@@ -155,7 +162,7 @@ fn join_and_leave(node: &Node<'_>, end: Instant) -> anyhow::Result<u64> {
     Ok(joins)
 }
 
-fn judge(totals: &[Totals], rounds: u32, duration: Duration) -> Vec<Target> {
+fn check_targets(totals: &[Totals], rounds: u32, duration: Duration) -> Vec<Target> {
     const TIMED: [&str; 4] =
         ["emergency access", "emergency access in the flooded call", "a timer's lateness", "an API request"];
     let times = |totals: &'_ Totals| -> [Vec<f64>; 4] {
@@ -182,9 +189,9 @@ fn judge(totals: &[Totals], rounds: u32, duration: Duration) -> Vec<Target> {
         Target::none("Mixes: emergency requests and timers without an answer", unanswered),
     ];
     for (index, name) in TIMED.into_iter().enumerate() {
-        let allowed = (MOST_SLOWDOWN * p99s(&totals[0])[index]).max(ALWAYS_ENOUGH_US);
+        let allowed = (MAX_SLOWDOWN * p99s(&totals[0])[index]).max(ALWAYS_ENOUGH_US);
         let worst = totals.iter().map(|mix| p99s(mix)[index]).fold(0.0, f64::max);
-        let what = format!("Mixes: the worst p99 of {name}, over ten times its unloaded value or 10 ms");
+        let what = format!("Mixes: the worst p99 of {name}, relative to ten times its unloaded value or 10 ms");
         targets.push(Target::new(what, worst / allowed, Bound::AtMost(1.0)));
     }
     targets

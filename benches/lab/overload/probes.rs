@@ -1,4 +1,5 @@
-//! What is timed under each mix, besides the emergency call's speech: emergency access, a timer, and the API.
+//! The measurements that are taken under each mix, besides the emergency call's speech: the time to an emergency grant,
+//! the lateness of a timer, and the time of API requests.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -8,18 +9,19 @@ use anyhow::ensure;
 use floorplane_wire::mcpt::MessageType;
 use serde_json::json;
 
-use super::stage::{LISTENERS, add_member, add_quiet_listeners};
-use crate::asker::Asker;
+use super::fixture::{LISTENERS, add_member, add_quiet_listeners};
 use crate::floor_port::FloorPort;
 use crate::lab::Lab;
 use crate::node::Node;
 use crate::plan::Member;
 use crate::request::{self, HTTP, delete_leg, put_leg, put_steady_call};
-use crate::timetable::{be_punctual, every, wait_until};
+use crate::requester::Requester;
+use crate::timetable::{every, prepare_for_exact_timing, wait_until};
 
-/// The first of the probes' three calls.
+/// The number of the first of the three calls that the probes use.
 const FIRST_CALL: u32 = 5000;
-/// It is no multiple of the frame time, and a request and its release in each keep to the limit on a leg's rate.
+/// The time between one member's requests. It is not a multiple of the frame time, and it is long enough for a request
+/// and a release to stay within a leg's rate limit.
 const INTERVAL: Duration = Duration::from_micros(41_300);
 const HOLD: Duration = Duration::from_millis(12);
 const T1: Duration = Duration::from_millis(10);
@@ -27,14 +29,14 @@ const API_INTERVAL: Duration = Duration::from_micros(13_700);
 
 #[derive(Debug)]
 pub(super) struct Probes {
-    /// In a quiet emergency call.
-    caller: Asker,
-    /// In a quiet ordinary call. It takes the floor and is silent, so T1 ends its burst. Its class is `emergency`, so that
-    /// its Floor Granted comes at once and shows when T1 began.
+    /// A member of a quiet emergency call.
+    caller: Requester,
+    /// A member of a quiet ordinary call. It takes the floor and sends no speech, so T1 ends its burst. Its class is
+    /// `emergency`, so its Floor Granted is sent at once and shows when T1 started.
     silent: FloorPort,
 }
 
-/// In microseconds.
+/// The measured times, in microseconds.
 #[derive(Debug, Default)]
 pub(super) struct Times {
     pub(super) in_emergency_call: Vec<f64>,
@@ -45,7 +47,7 @@ pub(super) struct Times {
 
 impl Probes {
     pub(super) fn set_up(lab: &Lab, node: &Node<'_>) -> anyhow::Result<Self> {
-        let numbers @ [emergency, timed, _] = [0, 1, 2].map(|place| FIRST_CALL + place);
+        let numbers @ [emergency, timed, _] = [0, 1, 2].map(|index| FIRST_CALL + index);
         let mut calls = numbers.map(put_steady_call);
         calls[0]["body"]["urgency"] = "emergency".into();
         calls[1]["body"]["timers_ms"]["t1"] = json!(T1.as_millis());
@@ -54,31 +56,36 @@ impl Probes {
             add_quiet_listeners(node, call)?;
         }
         Ok(Self {
-            caller: Asker::new(add_member(lab, node, emergency, |_| {})?, MessageType::Granted),
+            caller: Requester::new(add_member(lab, node, emergency, |_| {})?, MessageType::Granted),
             silent: add_member(lab, node, timed, |leg| leg["class"] = "emergency".into())?,
         })
     }
 
-    /// For the crowd's namespace.
-    pub(super) fn ask(&mut self, chief: &mut Asker, start: Instant, duration: Duration) -> anyhow::Result<()> {
-        be_punctual()?;
+    /// Sends the probes' floor requests by a timetable. It must run in the clients' namespace.
+    pub(super) fn ask(
+        &mut self,
+        emergency_member: &mut Requester,
+        start: Instant,
+        duration: Duration,
+    ) -> anyhow::Result<()> {
+        prepare_for_exact_timing()?;
         for time in every(INTERVAL, Duration::ZERO, duration - INTERVAL) {
             wait_until(start + time)?;
             self.silent.send(MessageType::Request)?;
-            for (third, asker) in (1..).zip([&mut self.caller, &mut *chief]) {
+            for (third, requester) in (1..).zip([&mut self.caller, &mut *emergency_member]) {
                 wait_until(start + time + INTERVAL * third / 3)?;
-                asker.send(MessageType::Request)?;
+                requester.send(MessageType::Request)?;
                 wait_until(start + time + INTERVAL * third / 3 + HOLD)?;
-                asker.send(MessageType::Release)?;
+                requester.send(MessageType::Release)?;
             }
         }
         Ok(())
     }
 
-    /// Adds the answers that have come.
-    pub(super) fn collect(&mut self, chief: &mut Asker, times: &mut Times) -> anyhow::Result<()> {
+    /// Reads the answers that have arrived, and adds their times to `times`.
+    pub(super) fn collect(&mut self, emergency_member: &mut Requester, times: &mut Times) -> anyhow::Result<()> {
         times.in_emergency_call.extend(self.caller.collect()?);
-        times.in_flooded_call.extend(chief.collect()?);
+        times.in_flooded_call.extend(emergency_member.collect()?);
         while let Some(granted) = self.silent.receive(MessageType::Granted)? {
             let burst = self.silent.receive(MessageType::Idle)?.and_then(|idle| idle.duration_since(granted).ok());
             times
@@ -89,24 +96,27 @@ impl Probes {
     }
 }
 
-/// Times a join, its leave and the metrics by turns. For the controller's namespace.
+/// Times a join, its leave and a request for the metrics, in rotation. It must run in the server's namespace.
 pub(super) fn use_api(start: Instant, duration: Duration) -> anyhow::Result<Vec<f64>> {
-    be_punctual()?;
-    let (call, mut stream, mut times_us) = (FIRST_CALL + 2, TcpStream::connect(HTTP)?, Vec::new());
+    prepare_for_exact_timing()?;
+    let call = FIRST_CALL + 2;
+    let mut stream = TcpStream::connect(HTTP)?;
+    let mut times_us = Vec::new();
     stream.set_nodelay(true)?;
     stream.set_read_timeout(Some(Duration::from_secs(60)))?;
     let member = Member::sink(call * LISTENERS);
     let metrics = json!({"method": "GET", "path": "/metrics"});
     let requests = [(put_leg(call, member), 201), (delete_leg(call, member), 204), (metrics, 200)]
         .map(|(request, status)| (request::alone(&request), status));
-    let (mut reply, mut buffer) = (Vec::new(), vec![0; 1 << 16]);
+    let mut reply = Vec::new();
+    let mut buffer = vec![0; 1 << 16];
     for time in every(3 * API_INTERVAL, Duration::ZERO, duration - 3 * API_INTERVAL) {
         for (step, (request, status)) in (0..).zip(&requests) {
             wait_until(start + time + API_INTERVAL * step)?;
             let asked = Instant::now();
             stream.write_all(request)?;
             reply.clear();
-            while !request::is_whole_reply(&reply)? {
+            while !request::is_complete_reply(&reply)? {
                 let length = stream.read(&mut buffer)?;
                 ensure!(length > 0, "the node has closed a connection");
                 reply.extend_from_slice(&buffer[..length]);

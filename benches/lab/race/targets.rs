@@ -1,7 +1,7 @@
-//! What floorplane must achieve in the race. Each target is a ratio between two subjects.
+//! What floorplane must achieve in the race. Each target is a ratio between two servers.
 
 use super::Kind::{self, Gstreamer, Relay, Rtpengine, Uring, Xdp, XdpRelay};
-use super::{Entrant, LARGE_CALLS, SMALL_CALLS};
+use super::{Candidate, LARGE_CALLS, SMALL_CALLS};
 use crate::copies::Sample;
 use crate::plan::Shape;
 use crate::statistics::ratio;
@@ -30,14 +30,15 @@ const TARGETS: [(Shape, Figure, Kind, Kind, Bound); 14] = [
     (SMALL_CALLS, CPU, Xdp, Gstreamer, Below(1.0)),
 ];
 
-pub(super) fn judge(shape: Shape, entrants: &[Entrant]) -> Vec<Target> {
-    let find = |kind| entrants.iter().find(|entrant| entrant.kind == kind && entrant.other_binary.is_none());
+pub(super) fn check_targets(shape: Shape, candidates: &[Candidate]) -> Vec<Target> {
+    let find = |kind| candidates.iter().find(|candidate| candidate.kind == kind && candidate.other_binary.is_none());
     let ratios = TARGETS.into_iter().filter(|target| target.0 == shape).filter_map(|target| {
         let (_, (name, figure), own, other, bound) = target;
-        let what = format!("Race, {shape}: {name} of {}, over {}'s", own.name(), other.name());
+        let what = format!("Race, {shape}: {name} of {}, relative to {}'s", own.name(), other.name());
         Some(Target::new(what, ratio(&find(own)?.samples, &find(other)?.samples, figure), bound))
     });
-    // A peer's losses count too: it was then beyond what it can do, and its figures are not those of this load.
-    let lost = entrants.iter().flat_map(|entrant| &entrant.samples).map(|sample| sample.copies_lost).sum();
-    ratios.chain([Target::none(format!("Race, {shape}: copies lost by all subjects"), lost)]).collect()
+    // The other programs' losses count too. A program that loses copies is overloaded, and its figures do not describe
+    // this load.
+    let lost = candidates.iter().flat_map(|candidate| &candidate.samples).map(|sample| sample.copies_lost).sum();
+    ratios.chain([Target::none(format!("Race, {shape}: copies lost by all servers"), lost)]).collect()
 }

@@ -1,4 +1,4 @@
-//! The resident memory of a leg, with its share of the call.
+//! Measures the resident memory for each leg, including the leg's share of its call.
 
 use anyhow::Context;
 
@@ -9,12 +9,14 @@ use crate::request::put_group;
 use crate::target::{Bound, Target};
 use crate::{Bench, table};
 
-/// Legs in each call, and the most bytes for each. In a small call, the call's own memory is much of it.
+/// The number of legs in each call, and the target for the bytes per leg if there is one. Small calls have no target,
+/// because the call's own memory dominates there.
 const LOADS: [(u32, Option<f64>); 3] = [(CALL_SIZE, Some(1024.0)), (10, None), (2, None)];
 
 pub(crate) fn run(bench: &Bench, Size { legs }: Size) -> anyhow::Result<Vec<Target>> {
-    let (mut targets, mut rows) = (Vec::new(), Vec::new());
-    for (size, most) in LOADS {
+    let mut targets = Vec::new();
+    let mut rows = Vec::new();
+    for (size, max_bytes) in LOADS {
         let lab = Lab::new(bench.cores);
         let node = Node::start(&lab, &bench.node, &["--max-legs", &legs.to_string()])?;
         let [empty, full] = fill(&node, legs / size, size).with_context(|| format!("calls of {size}"))?;
@@ -23,7 +25,9 @@ pub(crate) fn run(bench: &Bench, Size { legs }: Size) -> anyhow::Result<Vec<Targ
         let mib = |bytes| format!("{:.1} MiB", bytes as f64 / f64::from(1 << 20));
         rows.push([format!("{} of {size}", legs / size), mib(empty), mib(full), format!("{bytes_per_leg} B")]);
         let what = format!("Scale: bytes for each of {legs} legs, in calls of {size}");
-        targets.extend(most.map(|most| Target::new(what, bytes_per_leg, Bound::AtMost(most))));
+        if let Some(max_bytes) = max_bytes {
+            targets.push(Target::new(what, bytes_per_leg, Bound::AtMost(max_bytes)));
+        }
     }
     let title = format!("{legs} legs with user ids of 32 bytes on one node, through /v1/batch");
     table::print(&title, ["Calls", "Resident, empty", "Resident, full", "Growth per leg"], rows);

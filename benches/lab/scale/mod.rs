@@ -1,4 +1,4 @@
-//! A node with a million legs: what they take, and what they add to the cost of everything else.
+//! Measures a node with a million legs: their memory, and what they add to the cost of other operations.
 
 mod costs;
 pub(crate) mod memory;
@@ -8,7 +8,7 @@ use clap::Args;
 use crate::Bench;
 use crate::target::Target;
 
-/// The size of call that is judged.
+/// The call size to which the targets apply.
 const CALL_SIZE: u32 = 100;
 const FEW_LEGS: u32 = 10_000;
 
@@ -21,7 +21,7 @@ pub(crate) struct Size {
 }
 
 fn thousands(text: &str) -> Result<u32, &'static str> {
-    // Each call has a member in the lab's real network, which is a /16.
+    // Each call needs one address in the lab's real network. That is a /16, which limits the number of calls.
     let fits = |legs: &u32| (FEW_LEGS..=5_000_000).contains(legs) && legs.is_multiple_of(1000);
     text.parse().ok().filter(fits).ok_or("give a multiple of 1000, from 10000 to 5000000")
 }

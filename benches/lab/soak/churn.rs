@@ -1,4 +1,4 @@
-//! Many episodes at once, and what the node must hold as a result.
+//! Runs many episodes at once, and counts the resources that the node must hold as a result.
 
 use std::time::{Duration, Instant};
 
@@ -15,11 +15,11 @@ const INTERVAL: Duration = Duration::from_millis(25);
 #[derive(Debug)]
 pub(super) struct Churn {
     pub(super) controller: Controller,
-    /// What is left of each episode that is under way.
+    /// The remaining steps of each episode that is under way.
     episodes: Vec<std::vec::IntoIter<(Request, Counts)>>,
     begun: u32,
     pub(super) counts: Counts,
-    /// Its seed is fixed, so that every node gets the same requests.
+    /// The seed is fixed, so that every node gets the same requests.
     random: Rand32,
 }
 
@@ -34,33 +34,33 @@ impl Churn {
         })
     }
 
-    /// Takes the next step of one episode after another, at random. It catches up after a wait, until `end`.
+    /// Until `end`, takes the next step of a randomly chosen episode at regular intervals. After a delay it catches up.
     pub(super) fn run_until(&mut self, end: Instant, outages: &Outages) -> anyhow::Result<()> {
         let mut due = Instant::now();
         while due.max(Instant::now()) < end {
             std::thread::sleep(due.saturating_duration_since(Instant::now()));
             due += INTERVAL;
-            let place = self.random.rand_range(0..EPISODES_AT_ONCE) as usize;
-            if !self.step(place, outages)? {
-                self.episodes[place] = episode::steps(self.begun).into_iter();
+            let index = self.random.rand_range(0..EPISODES_AT_ONCE) as usize;
+            if !self.step(index, outages)? {
+                self.episodes[index] = episode::steps(self.begun).into_iter();
                 self.begun += 1;
             }
         }
         Ok(())
     }
 
-    /// Plays every episode to its end, which leaves nothing.
+    /// Runs every episode to its end, after which none of their resources is left.
     pub(super) fn finish(&mut self, outages: &Outages) -> anyhow::Result<()> {
-        for place in 0..self.episodes.len() {
-            while self.step(place, outages)? {}
+        for index in 0..self.episodes.len() {
+            while self.step(index, outages)? {}
         }
         assert_eq!(self.counts, Counts::default(), "an episode deletes all that it has made");
         Ok(())
     }
 
-    /// Returns whether the episode had one left.
-    fn step(&mut self, place: usize, outages: &Outages) -> anyhow::Result<bool> {
-        let Some((request, added)) = self.episodes[place].next() else { return Ok(false) };
+    /// Takes the next step of one episode. Returns `false` if the episode had already ended.
+    fn step(&mut self, index: usize, outages: &Outages) -> anyhow::Result<bool> {
+        let Some((request, added)) = self.episodes[index].next() else { return Ok(false) };
         self.controller.carry_out(&request, outages)?;
         self.counts.iter_mut().zip(added).for_each(|(count, added)| *count += added);
         Ok(true)

@@ -1,4 +1,5 @@
-//! Calls in which all members press at once. Each must be granted the floor in its turn, and never two together.
+//! Calls in which all members request the floor at once, which is called a contest here. Each member must be granted
+//! the floor in its turn, and never two together.
 
 use std::time::{Duration, Instant};
 
@@ -6,10 +7,10 @@ use floorplane_wire::mcpt::MessageType;
 use serde_json::json;
 
 use super::controller::{Controller, Request};
-use super::outages::{Life, Outages};
+use super::outages::{Outages, Uptime};
 use super::steady;
-use crate::call::guest;
-use crate::crowd::Sockets;
+use crate::call::extra_member;
+use crate::clients::Sockets;
 use crate::floor_port::FloorPort;
 use crate::interrupt;
 use crate::key::Key;
@@ -19,17 +20,17 @@ use crate::request::{leg_path, patch, put_call, put_keyed_leg};
 
 const CALLS: u32 = 3;
 const MEMBERS: u32 = 4;
-/// The first members of each call. They take turns at changing their keys, among so many each.
+/// How many members of each call are protected. They change their keys in rotation, each among [`KEYS_EACH`] keys.
 const PROTECTED: u32 = 2;
 const KEYS_EACH: u32 = 4;
-/// A prime, so that the changes reach every call.
+/// This is a prime, so that the changes of key reach every call.
 const CONTESTS_PER_CHANGE: u32 = 23;
-/// Between contests. It keeps each member well below the limit on its floor messages.
+/// The pause between contests, which keeps each member well below its rate limit for floor messages.
 const PAUSE: Duration = Duration::from_millis(30);
 const POLL: Duration = Duration::from_millis(2);
-const LONGEST_CONTEST: Duration = Duration::from_secs(5);
-/// For the answers to a contest that was broken off.
-const AFTERMATH: Duration = Duration::from_secs(1);
+const CONTEST_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long to wait for late answers after a contest has failed.
+const TRAILING_TIME: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub(super) struct Contention {
@@ -43,13 +44,13 @@ impl Contention {
     pub(super) fn set_up(lab: &Lab, node: &Node<'_>) -> anyhow::Result<Self> {
         let set_up = |call| {
             let mut request = put_call(call);
-            // A repeated Floor Granted could pass for that of the next contest.
+            // Floor Granted is not repeated, because a repeat could be mistaken for a grant in the next contest.
             request["body"] = json!({ "counters": { "c20": 1 } });
             node.create([request])?;
-            let join = |place| {
-                let member = guest(call, place);
-                let (sockets, key) =
-                    (lab.as_crowd(|| Sockets::bind(member))?, (place < PROTECTED).then(|| Key::of(member)));
+            let join = |index| {
+                let member = extra_member(call, index);
+                let sockets = lab.as_client(|| Sockets::bind(member))?;
+                let key = (index < PROTECTED).then(|| Key::of(member));
                 FloorPort::new(call, &sockets, node.join(put_keyed_leg(call, member, key))?.floor, key)
             };
             (0..MEMBERS).map(join).collect()
@@ -62,15 +63,15 @@ impl Contention {
         while Instant::now() < end {
             self.contests += 1;
             let call = (self.contests % CALLS) as usize;
-            let life = outages.wait_for_life();
-            if let Some(fault) = self.contest(call, life, outages)? {
-                if !outages.has_ended(life) {
+            let uptime = outages.wait_until_up();
+            if let Some(fault) = self.contest(call, uptime, outages)? {
+                if !outages.has_ended(uptime) {
                     eprintln!("  contest {} failed: {fault}", self.contests);
                     self.failed += 1;
                 }
-                outages.wait_for_life();
+                outages.wait_until_up();
                 self.calls[call].iter_mut().try_for_each(|member| member.send(MessageType::Release))?;
-                std::thread::sleep(AFTERMATH);
+                std::thread::sleep(TRAILING_TIME);
                 self.calls[call].iter().for_each(FloorPort::discard);
             }
             std::thread::sleep(PAUSE);
@@ -78,27 +79,30 @@ impl Contention {
         Ok(())
     }
 
-    /// Nobody repeats a request. Returns what went wrong.
-    fn contest(&mut self, call: usize, life: Life, outages: &Outages) -> anyhow::Result<Option<String>> {
-        let mut waiting: Vec<_> = (0..MEMBERS).map(|place| ((self.contests + place) % MEMBERS) as usize).collect();
-        waiting.iter().try_for_each(|&place| self.calls[call][place].send(MessageType::Request))?;
+    /// Runs one contest, in which no request is repeated. Returns a description of what went wrong, if anything did.
+    fn contest(&mut self, call: usize, uptime: Uptime, outages: &Outages) -> anyhow::Result<Option<String>> {
+        let mut waiting: Vec<_> = (0..MEMBERS).map(|index| ((self.contests + index) % MEMBERS) as usize).collect();
+        waiting.iter().try_for_each(|&index| self.calls[call][index].send(MessageType::Request))?;
         if self.contests.is_multiple_of(CONTESTS_PER_CHANGE) {
             self.change_key(call, outages)?;
         }
-        let (start, members) = (Instant::now(), &mut self.calls[call]);
+        let start = Instant::now();
+        let members = &mut self.calls[call];
         while !waiting.is_empty() {
             interrupt::check()?;
             std::thread::sleep(POLL);
             let mut granted = Vec::new();
-            for &place in &waiting {
-                granted.extend(members[place].receive(MessageType::Granted)?.map(|_| place));
+            for &index in &waiting {
+                if members[index].receive(MessageType::Granted)?.is_some() {
+                    granted.push(index);
+                }
             }
             match granted[..] {
-                [] if start.elapsed() < LONGEST_CONTEST && !outages.has_ended(life) => {}
+                [] if start.elapsed() < CONTEST_TIMEOUT && !outages.has_ended(uptime) => {}
                 [] => return Ok(Some(format!("members {waiting:?} were not granted the floor"))),
                 [talker] => {
                     members[talker].send(MessageType::Release)?;
-                    waiting.retain(|&place| place != talker);
+                    waiting.retain(|&index| index != talker);
                 }
                 _ => return Ok(Some(format!("members {granted:?} were granted the floor together"))),
             }
@@ -106,11 +110,11 @@ impl Contention {
         Ok(None)
     }
 
-    /// While the member's request is under way or in the queue.
+    /// Changes one member's key while its request is on its way or in the queue.
     fn change_key(&mut self, call: usize, outages: &Outages) -> anyhow::Result<()> {
         let changes = self.contests / CONTESTS_PER_CHANGE / CALLS;
         let port = &mut self.calls[call][(changes % PROTECTED) as usize];
-        let member = guest(port.call, changes % PROTECTED);
+        let member = extra_member(port.call, changes % PROTECTED);
         let key = Key::nth_of(member, ((changes / PROTECTED + 1) % KEYS_EACH) as u8);
         let request = patch(&leg_path(port.call, member), json!({ "floor_key": key.to_json() }));
         self.controller.carry_out(&Request::Http(request), outages)?;

@@ -1,6 +1,6 @@
-//! Churn, contention, bad packets, kills and take-overs together, at a moderate load and for a long time.
+//! Runs churn, contention, bad packets, kills and take-overs together, at a moderate load and for a long time.
 //!
-//! A restart would hide a leak, so two nodes get the same clients, and only one of them is ever restarted.
+//! A restart would hide a leak, so two nodes get the same load, and only one of them is ever restarted.
 
 mod churn;
 mod contention;
@@ -15,21 +15,28 @@ use anyhow::Context;
 use clap::Args;
 use floorplane_test_kit::wait::join;
 
-use self::side::{Report, Side, Upset};
+use self::side::{Disruption, Report, SoakedNode};
 use crate::directory::Directory;
 use crate::lab::Lab;
 use crate::target::Target;
 use crate::{Bench, table};
 
 const NODES: [&str; 2] = ["never restarted", "restarted"];
-/// The spells of each minute, for the node that is restarted.
-const MINUTE: [Option<Upset>; 6] =
-    [Some(Upset::TakeOver), Some(Upset::Kill), Some(Upset::TakeOver), None, Some(Upset::TakeOver), None];
+/// What happens to the restarted node in each of the six intervals of a minute.
+const MINUTE: [Option<Disruption>; 6] = [
+    Some(Disruption::TakeOver),
+    Some(Disruption::Kill),
+    Some(Disruption::TakeOver),
+    None,
+    Some(Disruption::TakeOver),
+    None,
+];
 
 #[derive(Clone, Copy, Debug, Args)]
 #[command(next_help_heading = "Soak")]
 pub(crate) struct Length {
-    /// How long the soak lasts. Under ten, the nodes are judged while their memory still fills
+    /// How long the soak lasts. In the first ten minutes the nodes' memory still grows, so a shorter soak may miss its
+    /// targets
     #[arg(long, value_name = "N", default_value_t = 15, value_parser = clap::value_parser!(u32).range(1..=1440))]
     minutes: u32,
 }
@@ -37,22 +44,24 @@ pub(crate) struct Length {
 pub(crate) fn run(bench: &Bench, Length { minutes }: Length) -> anyhow::Result<Vec<Target>> {
     let labs = [Lab::new(bench.cores).with_second_cpu(), Lab::new(bench.cores).with_second_cpu()];
     let directories = [Directory::new()?, Directory::new()?];
-    let set_up = |place: usize| Side::set_up(bench, &labs[place], &directories[place]);
-    let (mut lasting, mut restarted) = (set_up(0)?, set_up(1)?);
+    let set_up = |index: usize| SoakedNode::set_up(bench, &labs[index], &directories[index]);
+    let mut never_restarted = set_up(0)?;
+    let mut restarted = set_up(1)?;
     for minute in 1..=minutes {
-        for upset in MINUTE {
+        for disruption in MINUTE {
             let (one, other) = std::thread::scope(|scope| {
-                let lasting = scope.spawn(|| lasting.spell(None));
-                let restarted = restarted.spell(upset);
-                (join(lasting), restarted)
+                let never_restarted = scope.spawn(|| never_restarted.run_interval(None));
+                let restarted = restarted.run_interval(disruption);
+                (join(never_restarted), restarted)
             });
-            lasting = one.with_context(|| format!("minute {minute}, the node that is {}", NODES[0]))?;
-            restarted = other.with_context(|| format!("minute {minute}, the node that is {}, {upset:?}", NODES[1]))?;
+            never_restarted = one.with_context(|| format!("minute {minute}, the node that is {}", NODES[0]))?;
+            restarted =
+                other.with_context(|| format!("minute {minute}, the node that is {}, {disruption:?}", NODES[1]))?;
         }
         eprintln!("  minute {minute} of {minutes}");
     }
 
-    let reports = [lasting.finish()?, restarted.finish()?];
+    let reports = [never_restarted.finish()?, restarted.finish()?];
     print_work(&reports, minutes);
     print_usage(&reports);
     Ok(targets(&reports))
@@ -60,13 +69,14 @@ pub(crate) fn run(bench: &Bench, Length { minutes }: Length) -> anyhow::Result<V
 
 fn print_work(reports: &[Report; 2], minutes: u32) {
     let row = |name: &str, count: &dyn Fn(&Report) -> u64| {
-        let [lasting, restarted] = reports.each_ref().map(|report| count(report).to_string());
-        [name.into(), lasting, restarted]
+        let [never_restarted, restarted] = reports.each_ref().map(|report| count(report).to_string());
+        [name.into(), never_restarted, restarted]
     };
-    let upsets = |report: &Report, kind| report.upsets.iter().filter(|&&upset| upset == kind).count() as u64;
+    let disruptions =
+        |report: &Report, kind| report.disruptions.iter().filter(|&&disruption| disruption == kind).count() as u64;
     let rows = [
-        row("Kills", &|report| upsets(report, Upset::Kill)),
-        row("Take-overs", &|report| upsets(report, Upset::TakeOver)),
+        row("Kills", &|report| disruptions(report, Disruption::Kill)),
+        row("Take-overs", &|report| disruptions(report, Disruption::TakeOver)),
         row("Requests by HTTP, batch and ng", &|report| report.requests),
         row("Of those, cut off by a kill", &|report| report.requests_repeated),
         row("Contests for a floor", &|report| report.contests),
@@ -77,12 +87,13 @@ fn print_work(reports: &[Report; 2], minutes: u32) {
 }
 
 fn print_usage(reports: &[Report; 2]) {
-    let [lasting, restarted] = reports.each_ref().map(|report| report.usage.chunks(MINUTE.len()).map(usage::cells));
+    let [never_restarted, restarted] =
+        reports.each_ref().map(|report| report.usage.chunks(MINUTE.len()).map(usage::cells));
     let rows = (1_u32..)
-        .zip(lasting.zip(restarted))
+        .zip(never_restarted.zip(restarted))
         .map(|(minute, ([a, b, c], [d, e, f]))| [minute.to_string(), a, b, c, d, e, f]);
-    let heads = ["Minute", "Never restarted: RSS", "Descriptors", "Store", "Restarted: RSS", "Descriptors", "Store"];
-    table::print(&format!("Medians of {} samples a minute, and the most descriptors", MINUTE.len()), heads, rows);
+    let headings = ["Minute", "Never restarted: RSS", "Descriptors", "Store", "Restarted: RSS", "Descriptors", "Store"];
+    table::print(&format!("Medians of {} samples a minute, and the most descriptors", MINUTE.len()), headings, rows);
 }
 
 fn targets(reports: &[Report; 2]) -> Vec<Target> {

@@ -1,4 +1,4 @@
-//! What a node takes of the machine, and whether that grows.
+//! Samples a node's memory, descriptors and disk space, and checks that they do not grow.
 
 use crate::directory::Directory;
 use crate::statistics::{median_of, sorted};
@@ -6,11 +6,12 @@ use crate::target::{Bound, Target};
 use floorplane_test_kit::process::Process;
 
 const MIB: f64 = (1 << 20) as f64;
-/// The last third's median, over the middle third's.
-const MOST_MEMORY_GROWTH: f64 = 1.05;
-const MOST_STORE_GROWTH: f64 = 1.1;
-/// The clients' connections come and go. One descriptor left by each take-over between two kills would be more.
-const MOST_DESCRIPTOR_SPREAD: f64 = 2.0;
+/// This limit and the next apply to the median of the soak's last third, divided by the median of its middle third.
+const MAX_MEMORY_GROWTH: f64 = 1.05;
+const MAX_STORE_GROWTH: f64 = 1.1;
+/// The number of descriptors varies a little, as the clients' connections come and go. If each take-over between two
+/// kills leaked one descriptor, the spread would exceed this.
+const MAX_DESCRIPTOR_SPREAD: f64 = 2.0;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Usage {
@@ -29,7 +30,7 @@ impl Usage {
     }
 }
 
-/// The medians of memory and of the store, and the most descriptors.
+/// The table cells for the median memory, the highest number of descriptors, and the median size of the store.
 pub(super) fn cells(samples: &[Usage]) -> [String; 3] {
     [
         format!("{:.1} MiB", median_of(samples, |usage| usage.resident_mib)),
@@ -38,19 +39,20 @@ pub(super) fn cells(samples: &[Usage]) -> [String; 3] {
     ]
 }
 
-/// The first third is left out, since the node's bounded memories of events, replies and keys fill in it.
+/// The first third of the soak is left out, because the node's bounded caches of events, replies and keys are still
+/// filling then.
 pub(super) fn targets(node: &str, samples: &[Usage]) -> [Target; 3] {
     let warm = &samples[samples.len() / 3..];
     let (middle, last) = warm.split_at(warm.len() / 2);
     let growth = |name: &str, value: fn(&Usage) -> f64, most| {
-        let what = format!("Soak, {node}: {name} in the last third, over the middle third");
+        let what = format!("Soak, {node}: {name} in the last third, relative to the middle third");
         Target::new(what, median_of(last, value) / median_of(middle, value), Bound::AtMost(most))
     };
     let descriptors = sorted(warm, |usage| usage.descriptors);
-    let what = format!("Soak, {node}: most descriptors less fewest, in both thirds");
+    let what = format!("Soak, {node}: spread of the descriptors in the last two thirds");
     [
-        growth("memory", |usage| usage.resident_mib, MOST_MEMORY_GROWTH),
-        growth("the store", |usage| usage.store_mib, MOST_STORE_GROWTH),
-        Target::new(what, descriptors[warm.len() - 1] - descriptors[0], Bound::AtMost(MOST_DESCRIPTOR_SPREAD)),
+        growth("memory", |usage| usage.resident_mib, MAX_MEMORY_GROWTH),
+        growth("the store", |usage| usage.store_mib, MAX_STORE_GROWTH),
+        Target::new(what, descriptors[warm.len() - 1] - descriptors[0], Bound::AtMost(MAX_DESCRIPTOR_SPREAD)),
     ]
 }

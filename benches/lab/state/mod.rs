@@ -1,4 +1,5 @@
-//! A node with a store: how soon it is back after a kill, what a take-over does to speech, and what joins pay.
+//! Measures a node with a store: the time to restart after a kill, the gap in speech during a take-over, and the rate
+//! of joins.
 
 mod joins;
 mod restart;
@@ -14,20 +15,20 @@ use crate::request::{put_leg, put_steady_call};
 use crate::target::Target;
 
 const CALL_SIZE: u32 = 100;
-/// The take-over is judged with so many.
+/// The number of calls to which the take-over's target applies.
 const FEW_CALLS: u32 = 100;
 
 #[derive(Clone, Copy, Debug, Args)]
 #[command(next_help_heading = "State")]
-pub(crate) struct Stock {
+pub(crate) struct StateOptions {
     /// How many calls of 100 the large node has
     #[arg(long, value_name = "N", default_value_t = 1000)]
     #[arg(value_parser = clap::value_parser!(u32).range(i64::from(FEW_CALLS)..=5000))]
     stored_calls: u32,
 }
 
-pub(crate) fn run(bench: &Bench, Stock { stored_calls }: Stock) -> anyhow::Result<Vec<Target>> {
-    // The longer a turn takes, the fewer rounds it gets.
+pub(crate) fn run(bench: &Bench, StateOptions { stored_calls }: StateOptions) -> anyhow::Result<Vec<Target>> {
+    // The slower measurements get fewer rounds.
     let [half, third] = [2, 3].map(|share| bench.rounds.div_ceil(share));
     let mut targets = vec![restart::run(bench, stored_calls, half).context("the restart")?];
     targets.extend(take_over::run(bench, FEW_CALLS, bench.rounds).context("the take-over")?);
@@ -38,12 +39,12 @@ pub(crate) fn run(bench: &Bench, Stock { stored_calls }: Stock) -> anyhow::Resul
     Ok(targets)
 }
 
-/// It is steady, so that no repeat of Floor Idle to a whole node falls into a measurement.
+/// The requests for a call that does not repeat Floor Idle. On a large node, those repeats would disturb a measurement.
 fn put_steady_group(call: u32, members: impl Iterator<Item = Member>) -> impl Iterator<Item = Value> {
     [put_steady_call(call)].into_iter().chain(members.map(move |member| put_leg(call, member)))
 }
 
-/// A call whose members have no sockets.
+/// The requests for a call whose members have no sockets.
 fn put_silent_group(call: u32) -> impl Iterator<Item = Value> {
     put_steady_group(call, Member::sinks(call, CALL_SIZE))
 }

@@ -1,6 +1,6 @@
-//! What a listener hears of a take-over, beside an equally long spell without one.
+//! Measures the gap in speech during a take-over, and in an equally long control interval without one.
 //!
-//! Both processes are on the subject's one CPU, so the new one's loading competes with the old one's worker.
+//! Both processes run on the server's one CPU, so the new process's loading competes with the old process's worker.
 
 use floorplane_test_kit::wait::join;
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -9,25 +9,26 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, ensure};
 
 use super::{CALL_SIZE, FEW_CALLS, put_silent_group};
-use crate::call::{Call, Heard, Size};
+use crate::call::{Call, Received, Size};
 use crate::copies::QUIET;
 use crate::directory::Directory;
 use crate::lab::Lab;
-use crate::statistics::{median_of, percentile_of, sorted, turns};
-use crate::stored::{Holdings, Stored};
+use crate::statistics::{median_of, percentile_of, round_order, sorted};
+use crate::stored::{Contents, Stored};
 use crate::target::{Bound, Target};
-use crate::timetable::be_punctual;
+use crate::timetable::prepare_for_exact_timing;
 use crate::{Bench, interrupt, table};
 
 const IOS: [&str; 2] = ["uring", "epoll"];
-/// Between the talker's packets. A gap is at least this long.
+/// The time between the talker's packets. No gap can be shorter than this.
 const INTERVAL: Duration = Duration::from_millis(1);
-/// At this pace, a call of 100 would be a load of its own.
+/// The talking call is small, because at this packet rate a call of 100 would itself load the node.
 const TALKING: Size = Size { listeners: 1, real: 1 };
-/// The talker talks for so long before and after, so that a gap at either end has arrivals on both sides.
+/// The talker also talks for this long before and after a take-over, so that a gap at either end lies between two
+/// arrivals.
 const MARGIN: Duration = Duration::from_millis(50);
-/// One frame of speech.
-const LONGEST_GAP_MS: f64 = 20.0;
+/// The target is a gap shorter than one frame of speech.
+const MAX_GAP_MS: f64 = 20.0;
 
 #[derive(Clone, Copy, Debug)]
 struct Sample {
@@ -39,21 +40,21 @@ struct Sample {
     whole_ms: f64,
 }
 
-/// Only [`FEW_CALLS`] have targets.
+/// Measures take-overs of a node with this many calls. There are targets only if that is [`FEW_CALLS`].
 pub(super) fn run(bench: &Bench, calls: u32, rounds: u32) -> anyhow::Result<Vec<Target>> {
     let legs = calls * CALL_SIZE;
     let labs = [Lab::new(bench.cores), Lab::new(bench.cores)];
     let directories = [Directory::new()?, Directory::new()?];
-    let set_up = |place: usize| Side::set_up(bench, &labs[place], &directories[place], IOS[place], calls);
+    let set_up = |index: usize| Side::set_up(bench, &labs[index], &directories[index], IOS[index], calls);
     let mut sides = [set_up(0)?, set_up(1)?];
     let mut samples = IOS.map(|_| Vec::new());
     for round in 0..rounds {
-        for place in turns(round, IOS.len()) {
-            let io = IOS[place];
-            let sample = sides[place].take_turn(bench).with_context(|| format!("--io {io}"))?;
+        for index in round_order(round, IOS.len()) {
+            let io = IOS[index];
+            let sample = sides[index].measure_round(bench).with_context(|| format!("--io {io}"))?;
             let Sample { gap_ms, control_gap_ms, .. } = sample;
             eprintln!("  round {} of {rounds}: {io}: gap {gap_ms:.1} ms, control {control_gap_ms:.1} ms", round + 1);
-            samples[place].push(sample);
+            samples[index].push(sample);
         }
     }
 
@@ -75,19 +76,19 @@ pub(super) fn run(bench: &Bench, calls: u32, rounds: u32) -> anyhow::Result<Vec<
     table::print(&title, ["What", "uring, median", "uring, worst", "epoll, median", "epoll, worst"], rows);
     let targets = IOS.iter().zip(&samples).map(|(io, own)| {
         let what = format!("State: ms of the worst gap in a take-over of {legs} legs, on {io}");
-        Target::new(what, worst(own, |sample| sample.gap_ms), Bound::Below(LONGEST_GAP_MS))
+        Target::new(what, worst(own, |sample| sample.gap_ms), Bound::Below(MAX_GAP_MS))
     });
     Ok(targets.filter(|_| calls == FEW_CALLS).collect())
 }
 
-/// A node whose talker has held the floor since its first process.
+/// A node in which the talker has held the floor since the first process started.
 #[derive(Debug)]
 struct Side<'a> {
     lab: &'a Lab,
     directory: &'a Directory,
     io: &'static str,
     stored: Stored<'a>,
-    holdings: Holdings,
+    contents: Contents,
     call: Call,
 }
 
@@ -104,19 +105,19 @@ impl<'a> Side<'a> {
         stored.node.create((1..=calls).flat_map(put_silent_group))?;
         let call = Call::set_up(lab, &stored.node, 0, TALKING, "normal")?;
         stored.node.check_holds(calls + 1, calls * CALL_SIZE + 1 + TALKING.listeners)?;
-        lab.settle(QUIET)?;
-        Ok(Self { lab, directory, io, holdings: stored.holdings()?, stored, call })
+        lab.wait_until_quiet(QUIET)?;
+        Ok(Self { lab, directory, io, contents: stored.contents()?, stored, call })
     }
 
-    /// The control comes second, since only then is its length known.
-    fn take_turn(&mut self, bench: &Bench) -> anyhow::Result<Sample> {
+    /// Measures one take-over, and then a control interval of the same length.
+    fn measure_round(&mut self, bench: &Bench) -> anyhow::Result<Sample> {
         let lab = self.lab;
         let ((old, whole), heard) = talk_during(lab, &mut self.call, || {
             let start = Instant::now();
             Ok((self.stored.take_over(bench, lab, self.directory, &options(self.io))?, start.elapsed()))
         })?;
         let handed_over = old.log.wait_for("handed over")?;
-        self.stored.check_has(&self.holdings)?;
+        self.stored.check_has(&self.contents)?;
         self.check_complete(&heard).context("in a take-over")?;
 
         let ((), control) = talk_during(lab, &mut self.call, || {
@@ -134,7 +135,7 @@ impl<'a> Side<'a> {
         })
     }
 
-    fn check_complete(&self, Heard { missed, delays_us, .. }: &Heard) -> anyhow::Result<()> {
+    fn check_complete(&self, Received { missed, delays_us, .. }: &Received) -> anyhow::Result<()> {
         let mut drops = self.stored.node.drops()?;
         drops.retain(|_, count| *count > 0);
         ensure!(*missed == 0, "{missed} of {} packets were lost; the new process dropped {drops:?}", delays_us.len());
@@ -142,23 +143,24 @@ impl<'a> Side<'a> {
     }
 }
 
-/// The limit is far above the talker's pace, since the packets that have waited are read all at once.
+/// The rate limit is far above the talker's rate, because the new process reads all waiting packets at once.
 fn options(io: &str) -> [&str; 4] {
     ["--io", io, "--max-talker-pps", "50000"]
 }
 
-/// The talker sends by a timetable for as long as `work` takes, and the listener is read afterwards.
+/// Has the talker send at a fixed rate while `work` runs, and reads the listener's socket afterwards.
 fn talk_during<T: Send>(
     lab: &Lab,
     call: &mut Call,
     work: impl FnOnce() -> anyhow::Result<T> + Send,
-) -> anyhow::Result<(T, Heard)> {
-    // Each signal is the drop of a sender, so it is given on every way out.
-    let ((starting, started), (working, worked)) = (mpsc::channel::<()>(), mpsc::channel::<()>());
+) -> anyhow::Result<(T, Received)> {
+    // Each thread signals the other by dropping a channel's sender, so the signal is also given when a thread fails.
+    let (starting, started) = mpsc::channel::<()>();
+    let (working, worked) = mpsc::channel::<()>();
     let talker = &mut *call;
     let talk = move || {
-        // If it is late nonetheless, the control shows that.
-        be_punctual()?;
+        // If this thread wakes late despite its priority, the control interval shows that too.
+        prepare_for_exact_timing()?;
         drop(starting);
         let mut due = Instant::now();
         while worked.recv_timeout(due.saturating_duration_since(Instant::now())) == Err(RecvTimeoutError::Timeout) {
@@ -177,10 +179,10 @@ fn talk_during<T: Send>(
         outcome
     };
     let outcome = std::thread::scope(|scope| {
-        let talking = scope.spawn(|| lab.as_crowd(talk));
+        let talking = scope.spawn(|| lab.as_client(talk));
         let outcome = lab.as_controller(work);
         join(talking).and(outcome)
     })?;
-    lab.settle(QUIET)?;
+    lab.wait_until_quiet(QUIET)?;
     Ok((outcome, call.collect()?))
 }

@@ -1,9 +1,9 @@
-//! Workers allocate nothing while packets flow.
+//! Checks that workers allocate nothing while packets flow.
 //!
-//! Each story sets its call up by commands, which may allocate, and is then played by packets and timers alone.
-//! There is no warm-up: the very first packet counts.
+//! Each story sets up its call by commands, which may allocate. The rest of the story is driven only by packets and
+//! timers. There is no warm-up, so even the first packet must not allocate.
 
-mod stage;
+mod fixture;
 mod two_workers;
 
 use std::alloc::{GlobalAlloc, Layout, System};
@@ -13,6 +13,7 @@ use std::sync::atomic::{AtomicI32, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
+use fixture::{Fixture, MEMBER_IP, Member, RTP, Side};
 use floorplane_engine::{
     CallKind, Channel, Class, Codec, DequeueReason, DropReason, EndReason, EventKind, FloorMode, Hears, RevokeCause,
     Ssrc,
@@ -22,7 +23,6 @@ use floorplane_test_kit::host::isolated;
 use floorplane_test_kit::veth::Veth;
 use floorplane_test_kit::wait::{wait_for, wait_until};
 use floorplane_wire::mcpt::{Field, MessageType::*, Purpose, TrackInfo};
-use stage::{MEMBER_IP, Member, RTP, Side, Stage};
 
 const SOON: Duration = Duration::from_millis(20);
 
@@ -70,7 +70,7 @@ fn packets_allocate_nothing_by_af_xdp() {
 }
 
 fn play_every_story(io: Io, egress: Egress) {
-    // Workers are found by name, so only one runtime may run at a time.
+    // The allocator recognises workers by their thread names, so only one runtime may run at a time.
     static TURN: Mutex<()> = Mutex::new(());
     let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
     wait_for("earlier workers to be gone", || {
@@ -98,7 +98,7 @@ fn play_every_story(io: Io, egress: Egress) {
         worker.store(thread_named(&format!("worker-{number}")).expect("a worker has its name"), SeqCst);
     }
 
-    let stories: [fn(&mut Stage<'_>); 17] = [
+    let stories: [fn(&mut Fixture<'_>); 17] = [
         mixed_and_recorded_speech,
         protected_messages,
         media_to_a_large_group,
@@ -119,13 +119,13 @@ fn play_every_story(io: Io, egress: Egress) {
     ];
     let workers: Vec<_> = runtime.links().map(|link| &**link).zip(runtime.blocks().iter().copied()).collect();
     for (number, story) in two_workers::STORIES.into_iter().chain(stories).enumerate() {
-        let mut stage = Stage::new(workers[number % 2], workers[(number + 1) % 2]);
-        story(&mut stage);
-        stage.clear();
+        let mut fixture = Fixture::new(workers[number % 2], workers[(number + 1) % 2]);
+        story(&mut fixture);
+        fixture.clear();
     }
     if egress == Egress::Xdp {
-        let stage = Stage::new(workers[0], workers[1]);
-        for xdp in [Side::Home, Side::Away].map(|side| stage.report(side).xdp.unwrap()) {
+        let fixture = Fixture::new(workers[0], workers[1]);
+        for xdp in [Side::Home, Side::Away].map(|side| fixture.report(side).xdp.unwrap()) {
             assert!(xdp.sent > 0 && xdp.fallbacks().all(|(_, count)| count == 0), "{xdp:?}");
         }
     }
@@ -138,10 +138,10 @@ fn thread_named(name: &str) -> Option<i32> {
     found?.file_name().to_str()?.parse().ok()
 }
 
-fn media_to_a_large_group(stage: &mut Stage<'_>) {
-    stage.call(|_| {});
-    let [talker, listeners @ ..] = [(); 150].map(|()| stage.member(|_| {}));
-    stage.assert_no_allocation(|| {
+fn media_to_a_large_group(fixture: &mut Fixture<'_>) {
+    fixture.call(|_| {});
+    let [talker, listeners @ ..] = [(); 150].map(|()| fixture.member(|_| {}));
+    fixture.assert_no_allocation(|| {
         talker.ask(Request, Granted);
         for _ in 0..10 {
             (0..10).for_each(|_| talker.speak());
@@ -151,11 +151,11 @@ fn media_to_a_large_group(stage: &mut Stage<'_>) {
     });
 }
 
-/// Enough packets for every receive buffer to be used again.
-fn a_long_burst(stage: &mut Stage<'_>) {
-    stage.call(|_| {});
-    let [alice, bob] = [(); 2].map(|()| stage.member(|_| {}));
-    stage.assert_no_allocation(|| {
+/// Sends enough packets for every receive buffer to be reused.
+fn a_long_burst(fixture: &mut Fixture<'_>) {
+    fixture.call(|_| {});
+    let [alice, bob] = [(); 2].map(|()| fixture.member(|_| {}));
+    fixture.assert_no_allocation(|| {
         alice.ask(Request, Granted);
         for _ in 0..200 {
             (0..50).for_each(|_| alice.speak());
@@ -164,12 +164,12 @@ fn a_long_burst(stage: &mut Stage<'_>) {
     });
 }
 
-/// Announcements replace each other, and answers go out of turn.
-fn a_flood_of_requests(stage: &mut Stage<'_>) {
-    stage.call(|_| {});
-    let members = [(); 150].map(|()| stage.member(|_| {}));
-    let chief = stage.member(|leg| leg.class = Class::Emergency);
-    stage.assert_no_allocation(|| {
+/// In a flood, newer announcements replace older ones and answers overtake announcements. Neither may allocate.
+fn a_flood_of_requests(fixture: &mut Fixture<'_>) {
+    fixture.call(|_| {});
+    let members = [(); 150].map(|()| fixture.member(|_| {}));
+    let chief = fixture.member(|leg| leg.class = Class::Emergency);
+    fixture.assert_no_allocation(|| {
         for member in &members {
             member.send(Request, &[]);
             member.send(Release, &[]);
@@ -178,12 +178,18 @@ fn a_flood_of_requests(stage: &mut Stage<'_>) {
     });
 }
 
-fn queueing_and_pre_emption(stage: &mut Stage<'_>) {
-    stage.call(|call| (call.queue_depth, call.ask_acks) = (2, true));
+fn queueing_and_pre_emption(fixture: &mut Fixture<'_>) {
+    fixture.call(|call| {
+        call.queue_depth = 2;
+        call.ask_acks = true;
+    });
     let [alice, bob, carol, dave] =
-        [(); 4].map(|()| stage.member(|leg| leg.alias = Some("sip:alias@example.org".into())));
-    let chief = stage.member(|leg| (leg.class, leg.dispatcher) = (Class::Emergency, true));
-    stage.assert_no_allocation(|| {
+        [(); 4].map(|()| fixture.member(|leg| leg.alias = Some("sip:alias@example.org".into())));
+    let chief = fixture.member(|leg| {
+        leg.class = Class::Emergency;
+        leg.dispatcher = true;
+    });
+    fixture.assert_no_allocation(|| {
         for _ in 0..20 {
             alice.ask(Request, Granted);
             bob.ask(Request, QueuePositionInfo);
@@ -206,53 +212,63 @@ fn queueing_and_pre_emption(stage: &mut Stage<'_>) {
     });
 }
 
-fn timers_running_out(stage: &mut Stage<'_>) {
-    stage.call(|call| {
+fn timers_running_out(fixture: &mut Fixture<'_>) {
+    fixture.call(|call| {
         let timers = &mut call.timers;
-        (timers.stop_talking, timers.grace, timers.repeat_revoke) = (SOON, 3 * SOON, SOON);
-        (timers.repeat_idle, timers.idle_count, timers.inactivity) = (SOON, 3, Some(5 * SOON));
-        (timers.repeat_granted, timers.end_of_media) = (SOON, Duration::from_secs(1));
+        timers.stop_talking = SOON;
+        timers.grace = 3 * SOON;
+        timers.repeat_revoke = SOON;
+        timers.repeat_idle = SOON;
+        timers.idle_count = 3;
+        timers.inactivity = Some(5 * SOON);
+        timers.repeat_granted = SOON;
+        timers.end_of_media = Duration::from_secs(1);
     });
-    let [alice, bob] = [(); 2].map(|()| stage.member(|_| {}));
-    stage.assert_no_allocation(|| {
+    let [alice, bob] = [(); 2].map(|()| fixture.member(|_| {}));
+    fixture.assert_no_allocation(|| {
         alice.ask(Request, Granted);
         bob.ask(Request, QueuePositionInfo);
         alice.speak();
-        stage.expect(EventKind::Revoked(RevokeCause::BURST_TOO_LONG));
-        stage.expect(EventKind::Released(EndReason::Revoked));
-        stage.expect(EventKind::Released(EndReason::Silence));
-        stage.expect(EventKind::Inactive);
+        fixture.expect(EventKind::Revoked(RevokeCause::BURST_TOO_LONG));
+        fixture.expect(EventKind::Released(EndReason::Revoked));
+        fixture.expect(EventKind::Released(EndReason::Silence));
+        fixture.expect(EventKind::Inactive);
     });
 
     let second = Some(Duration::from_secs(1));
-    stage.call(|call| (call.timers.queued, call.timers.max_duration, call.idle_expiry) = (Some(SOON), second, second));
-    let alice = stage.member(|_| {});
-    let bob = stage.leg(|leg| leg.expiry = second, false);
-    stage.assert_no_allocation(|| {
+    fixture.call(|call| {
+        call.timers.queued = Some(SOON);
+        call.timers.max_duration = second;
+        call.idle_expiry = second;
+    });
+    let alice = fixture.member(|_| {});
+    let bob = fixture.leg(|leg| leg.expiry = second, false);
+    fixture.assert_no_allocation(|| {
         alice.ask(Request, Granted);
         bob.send(Request, &[]);
-        stage.expect(EventKind::Dequeued(DequeueReason::TimedOut));
-        stage.expect(EventKind::LegExpired);
-        stage.expect(EventKind::CallExpired);
+        fixture.expect(EventKind::Dequeued(DequeueReason::TimedOut));
+        fixture.expect(EventKind::LegExpired);
+        fixture.expect(EventKind::CallExpired);
     });
 }
 
-fn protected_messages(stage: &mut Stage<'_>) {
+fn protected_messages(fixture: &mut Fixture<'_>) {
     use floorplane_engine::{Key, MasterKey, Protection, SRTCP_INDICES, SrtcpKeyState, Ssrc};
     use floorplane_wire::mcpt::Message;
 
-    let (master, key_state) =
-        (MasterKey { key: [1; 16], salt: [2; 12], mki: [3; 4] }, std::sync::Arc::new(SrtcpKeyState::new(0)));
+    let master = MasterKey { key: [1; 16], salt: [2; 12], mki: [3; 4] };
+    let key_state = std::sync::Arc::new(SrtcpKeyState::new(0));
     key_state.raise_send_limit(SRTCP_INDICES);
     let protection = Protection { key: Key::new(&master, key_state), previous: None, ssrc: Ssrc(1), upstream: false };
-    stage.call(|_| {});
-    let (alice, bob) = (stage.protected_leg(protection), stage.member(|_| {}));
+    fixture.call(|_| {});
+    let alice = fixture.protected_leg(protection);
+    let bob = fixture.member(|_| {});
     let [request, release] = [(Request, 0), (Release, 1)].map(|(message_type, index)| {
         let mut bytes = Message::new(message_type, Ssrc(7)).as_bytes().to_vec();
         let trailer = master.session_key().protect(&mut bytes, index);
         [&bytes[..], &trailer].concat()
     });
-    stage.assert_no_allocation(|| {
+    fixture.assert_no_allocation(|| {
         for bytes in [&request[1..], &request, &request] {
             alice.floor.send(bytes).unwrap();
         }
@@ -260,13 +276,13 @@ fn protected_messages(stage: &mut Stage<'_>) {
         alice.floor.send(&release).unwrap();
         bob.expect(Idle);
     });
-    assert_eq!([DropReason::NotAuthentic, DropReason::Replayed].map(|reason| stage.drops(reason)), [1, 1]);
+    assert_eq!([DropReason::NotAuthentic, DropReason::Replayed].map(|reason| fixture.drops(reason)), [1, 1]);
 }
 
-fn bad_and_foreign_packets(stage: &mut Stage<'_>) {
-    stage.call(|_| {});
-    let [alice, bob] = [(); 2].map(|()| stage.member(|_| {}));
-    let stranger = Member::new(MEMBER_IP, stage.block);
+fn bad_and_foreign_packets(fixture: &mut Fixture<'_>) {
+    fixture.call(|_| {});
+    let [alice, bob] = [(); 2].map(|()| fixture.member(|_| {}));
+    let stranger = Member::new(MEMBER_IP, fixture.block);
     let unknown = [0x8c, 204, 0, 2, 0, 0, 0, 1, b'M', b'C', b'P', b'T'];
     let cases = [
         (DropReason::Malformed, &alice.media, &[0x80, 97, 0][..]),
@@ -278,54 +294,55 @@ fn bad_and_foreign_packets(stage: &mut Stage<'_>) {
         (DropReason::NoFloor, &bob.media, &RTP),
         (DropReason::UnknownSource, &stranger.media, &RTP),
     ];
-    stage.assert_no_allocation(|| {
+    fixture.assert_no_allocation(|| {
         for (reason, socket, packet) in cases {
-            let before = stage.drops(reason);
+            let before = fixture.drops(reason);
             socket.send(packet).unwrap();
-            wait_until(reason.name(), || stage.drops(reason) > before);
+            wait_until(reason.name(), || fixture.drops(reason) > before);
         }
     });
 }
 
-fn nat_learning(stage: &mut Stage<'_>) {
-    stage.call(|_| {});
-    let alice = stage.member(|_| {});
+fn nat_learning(fixture: &mut Fixture<'_>) {
+    fixture.call(|_| {});
+    let alice = fixture.member(|_| {});
     let nat_ip = IpAddr::from([127, 0, 0, 2]);
-    let signalled = stage.leg(|leg| leg.transport.nat_ip = Some(nat_ip), false);
-    let real = Member::new(nat_ip, stage.block);
-    stage.assert_no_allocation(|| {
+    let signalled = fixture.leg(|leg| leg.transport.nat_ip = Some(nat_ip), false);
+    let real = Member::new(nat_ip, fixture.block);
+    fixture.assert_no_allocation(|| {
         for (channel, socket, given) in
             [(Channel::Media, &real.media, &signalled.media), (Channel::Floor, &real.floor, &signalled.floor)]
         {
             socket.send(&[]).unwrap();
-            let (address, given) = (socket.local_addr().unwrap(), given.local_addr().ok());
-            stage.expect(EventKind::Learned { channel, address, given });
+            let address = socket.local_addr().unwrap();
+            let given = given.local_addr().ok();
+            fixture.expect(EventKind::Learned { channel, address, given });
         }
         real.ask(Request, Granted);
         real.talk_to(&alice);
     });
 }
 
-fn a_sender_without_the_floor(stage: &mut Stage<'_>) {
-    stage.call(|call| call.timers.repeat_revoke = SOON);
-    let [alice, rogues @ ..] = [(); 10].map(|()| stage.member(|_| {}));
-    stage.assert_no_allocation(|| {
+fn a_sender_without_the_floor(fixture: &mut Fixture<'_>) {
+    fixture.call(|call| call.timers.repeat_revoke = SOON);
+    let [alice, non_talkers @ ..] = [(); 10].map(|()| fixture.member(|_| {}));
+    fixture.assert_no_allocation(|| {
         alice.ask(Request, Granted);
         wait_for("the report", || {
-            rogues.iter().for_each(Member::speak);
-            stage.link.poll_event().filter(|event| event.kind == EventKind::Misbehaving)
+            non_talkers.iter().for_each(Member::speak);
+            fixture.link.poll_event().filter(|event| event.kind == EventKind::Misbehaving)
         });
-        rogues[0].expect(Revoke);
-        rogues[0].ask(Release, Taken);
+        non_talkers[0].expect(Revoke);
+        non_talkers[0].ask(Release, Taken);
     });
 }
 
-fn dual_floor(stage: &mut Stage<'_>) {
-    stage.call(|call| call.mode = FloorMode::Dual);
+fn dual_floor(fixture: &mut Fixture<'_>) {
+    fixture.call(|call| call.mode = FloorMode::Dual);
     let [alice, new, old] =
-        [Hears::Both, Hears::Overriding, Hears::Overridden].map(|hears| stage.member(|leg| leg.hears = hears));
-    let chief = stage.member(|leg| leg.class = Class::Emergency);
-    stage.assert_no_allocation(|| {
+        [Hears::Both, Hears::Overriding, Hears::Overridden].map(|hears| fixture.member(|leg| leg.hears = hears));
+    let chief = fixture.member(|leg| leg.class = Class::Emergency);
+    fixture.assert_no_allocation(|| {
         for [first, second] in [[&alice, &chief], [&chief, &alice]] {
             alice.ask(Request, Granted);
             chief.ask(Request, Granted);
@@ -333,33 +350,36 @@ fn dual_floor(stage: &mut Stage<'_>) {
             chief.talk_to(&new);
             first.ask(Release, Taken);
             second.send(Release, &[]);
-            stage.expect(EventKind::Idle);
+            fixture.expect(EventKind::Idle);
         }
     });
 }
 
-fn multi_talker_with_a_legacy_leg(stage: &mut Stage<'_>) {
-    stage.call(|call| call.mode = FloorMode::MultiTalker);
-    let [alice, bob] = [(); 2].map(|()| stage.member(|leg| leg.alias = Some("sip:alias@example.org".into())));
-    let old = stage.member(|leg| leg.legacy = true);
-    let shy = stage.member(|leg| (leg.privacy, leg.floor_ssrc) = (true, Some(Ssrc(42))));
-    stage.assert_no_allocation(|| {
+fn multi_talker_with_a_legacy_leg(fixture: &mut Fixture<'_>) {
+    fixture.call(|call| call.mode = FloorMode::MultiTalker);
+    let [alice, bob] = [(); 2].map(|()| fixture.member(|leg| leg.alias = Some("sip:alias@example.org".into())));
+    let old = fixture.member(|leg| leg.legacy = true);
+    let anonymous = fixture.member(|leg| {
+        leg.privacy = true;
+        leg.floor_ssrc = Some(Ssrc(42));
+    });
+    fixture.assert_no_allocation(|| {
         alice.ask(Request, Granted);
-        shy.ask(Request, Granted);
+        anonymous.ask(Request, Granted);
         old.ask(Request, QueuePositionInfo);
         alice.talk_to(&bob);
-        shy.talk_to(&bob);
+        anonymous.talk_to(&bob);
         alice.ask(Release, ReleaseMultiTalker);
         old.expect(Granted);
         old.ask(Release, Taken);
-        shy.ask(Release, Idle);
+        anonymous.ask(Release, Idle);
     });
 }
 
-fn cut_in(stage: &mut Stage<'_>) {
-    stage.call(|call| call.mode = FloorMode::CutIn);
-    let [alice, bob] = [(); 2].map(|()| stage.member(|_| {}));
-    stage.assert_no_allocation(|| {
+fn cut_in(fixture: &mut Fixture<'_>) {
+    fixture.call(|call| call.mode = FloorMode::CutIn);
+    let [alice, bob] = [(); 2].map(|()| fixture.member(|_| {}));
+    fixture.assert_no_allocation(|| {
         alice.ask(Request, Granted);
         bob.ask(Request, Granted);
         alice.expect(Revoke);
@@ -367,11 +387,14 @@ fn cut_in(stage: &mut Stage<'_>) {
     });
 }
 
-fn no_floor_control_and_relay(stage: &mut Stage<'_>) {
+fn no_floor_control_and_relay(fixture: &mut Fixture<'_>) {
     for (kind, mode) in [(CallKind::Private, FloorMode::None), (CallKind::Relay, FloorMode::Single)] {
-        stage.call(|call| (call.kind, call.mode) = (kind, mode));
-        let [alice, bob] = [(); 2].map(|()| stage.member(|_| {}));
-        stage.assert_no_allocation(|| {
+        fixture.call(|call| {
+            call.kind = kind;
+            call.mode = mode;
+        });
+        let [alice, bob] = [(); 2].map(|()| fixture.member(|_| {}));
+        fixture.assert_no_allocation(|| {
             alice.talk_to(&bob);
             bob.talk_to(&alice);
             if kind == CallKind::Relay {
@@ -382,13 +405,17 @@ fn no_floor_control_and_relay(stage: &mut Stage<'_>) {
     }
 }
 
-fn mixed_and_recorded_speech(stage: &mut Stage<'_>) {
-    stage.call(|call| (call.mode, call.mix, call.record) = (FloorMode::MultiTalker, true, Some("group".into())));
-    // Four octets of G.711, in a payload type of its own.
+fn mixed_and_recorded_speech(fixture: &mut Fixture<'_>) {
+    fixture.call(|call| {
+        call.mode = FloorMode::MultiTalker;
+        call.mix = true;
+        call.record = Some("group".into());
+    });
+    // The members use G.711 under the test packet's payload type, so each packet holds four samples.
     let format = floorplane_engine::Format { payload_type: Some(RTP[1]), codec: Some(Codec::Pcmu), sends_as: None };
     let [alice, bob, carol] =
-        [Side::Home, Side::Away, Side::Away].map(|side| stage.member_on(side, |leg| leg.format = format));
-    stage.assert_no_allocation(|| {
+        [Side::Home, Side::Away, Side::Away].map(|side| fixture.member_on(side, |leg| leg.format = format));
+    fixture.assert_no_allocation(|| {
         for talker in [&alice, &bob] {
             talker.ask(Request, Granted);
             talker.speak();
@@ -400,27 +427,27 @@ fn mixed_and_recorded_speech(stage: &mut Stage<'_>) {
     });
 }
 
-fn buffered_speech(stage: &mut Stage<'_>) {
-    stage.call(|call| call.buffer = 20 * SOON);
-    let caller = stage.leg(|_| {}, true);
-    let before = stage.drops(DropReason::BufferFull);
-    stage.assert_no_allocation(|| {
+fn buffered_speech(fixture: &mut Fixture<'_>) {
+    fixture.call(|call| call.buffer = 20 * SOON);
+    let caller = fixture.leg(|_| {}, true);
+    let before = fixture.drops(DropReason::BufferFull);
+    fixture.assert_no_allocation(|| {
         caller.expect(Granted);
         (0..30).for_each(|_| caller.speak());
-        wait_until("a full buffer", || stage.drops(DropReason::BufferFull) > before);
+        wait_until("a full buffer", || fixture.drops(DropReason::BufferFull) > before);
     });
 }
 
-fn users_behind_a_server_in_a_linked_call(stage: &mut Stage<'_>) {
+fn users_behind_a_server_in_a_linked_call(fixture: &mut Fixture<'_>) {
     for side in [Side::Home, Side::Away] {
-        stage.call(|call| call.timers.upstream = stage::NEVER);
-        let [alice, partner] = [false, true].map(|downstream| stage.member(|leg| leg.downstream = downstream));
-        stage.link(side);
+        fixture.call(|call| call.timers.upstream = fixture::NEVER);
+        let [alice, partner] = [false, true].map(|downstream| fixture.member(|leg| leg.downstream = downstream));
+        fixture.link(side);
         let send = |message_type, user| {
             let track = [1, 0, 0, 0, 0, user];
             partner.send(message_type, &[Field::TrackInfo(TrackInfo::parse(&track, false).unwrap())]);
         };
-        stage.assert_no_allocation(|| {
+        fixture.assert_no_allocation(|| {
             alice.ask(Request, Granted);
             alice.talk_to(&partner);
             for user in 0..10 {
@@ -438,15 +465,15 @@ fn users_behind_a_server_in_a_linked_call(stage: &mut Stage<'_>) {
     }
 }
 
-fn a_silent_upstream(stage: &mut Stage<'_>) {
-    stage.call(|call| call.timers.upstream = 3 * SOON);
-    let [alice, bob, server] = [false, false, true].map(|upstream| stage.member(|leg| leg.upstream = upstream));
-    stage.assert_no_allocation(|| {
+fn a_silent_upstream(fixture: &mut Fixture<'_>) {
+    fixture.call(|call| call.timers.upstream = 3 * SOON);
+    let [alice, bob, server] = [false, false, true].map(|upstream| fixture.member(|leg| leg.upstream = upstream));
+    fixture.assert_no_allocation(|| {
         alice.ask(Request, Granted);
         bob.ask(Request, QueuePositionInfo);
         server.send(Taken, &[Field::SequenceNumber(1)]);
-        stage.expect(EventKind::Recovered);
-        stage.expect(EventKind::Silent);
+        fixture.expect(EventKind::Recovered);
+        fixture.expect(EventKind::Silent);
         alice.talk_to(&bob);
     });
 }

@@ -8,7 +8,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
 use tempfile::NamedTempFile;
 
 use crate::wait::{TIMEOUT, poll, wait_for, wait_until};
@@ -108,6 +108,12 @@ impl Process {
     pub fn freeze(&self) {
         self.signal(Signal::STOP);
         wait_until("the process to stop", || self.thread_files("stat").all(|(_, stat)| stat.contains(") T ")));
+    }
+
+    /// Sets the soft value of one of the running process's resource limits. `None` is unlimited.
+    pub fn set_limit(&self, resource: Resource, limit: Option<u64>) {
+        let maximum = rustix::process::getrlimit(resource).maximum;
+        prlimit(Some(Pid::from_child(&self.child)), resource, Rlimit { current: limit, maximum }).unwrap();
     }
 
     pub fn stdout(&self) -> String {

@@ -81,9 +81,8 @@ impl Site {
     /// The network namespace of a machine, or of the handsets if `machine` is `None`.
     pub fn namespace(&mut self, machine: Option<&str>) -> Namespace {
         let path = machine.map_or("/proc/1/ns/net".into(), |machine| self.run(&format!("namespace {machine}")));
-        // That path is in the script's own /proc. The script is the only child of the process that was started.
-        let script = self.process.proc_file(&format!("task/{}/children", self.process.id()));
-        Namespace::open(&format!("/proc/{}/root{path}", script.trim()))
+        // That path is in the /proc of the script's PID namespace, which is mounted under the script's own root.
+        Namespace::open(&format!("/proc/{}/root{path}", self.process.id()))
     }
 
     /// Waits until one node is active, the other is its standby, both have loaded the same epoch from etcd, and

@@ -11,9 +11,9 @@ pub const FAR_MAC: &str = "02:00:00:00:00:02";
 
 #[derive(Debug)]
 pub struct Veth {
-    /// The node's end.
+    /// The end where the node usually runs.
     pub near: End,
-    /// The clients' end.
+    /// The end where the clients usually run.
     pub far: End,
 }
 
@@ -41,6 +41,12 @@ impl Veth {
         let near = End { name: "near".into(), namespace: Namespace::create() };
         let far = End { name: format!("far{:x}", serial()), namespace: Namespace::current() };
         Self::connect(near, "numtxqueues 2 numrxqueues 2", far)
+    }
+
+    /// The reverse of [`Self::from_here`]: the device `near` is in the calling thread's namespace, and `far` in a new one.
+    pub fn to_new_namespace() -> Self {
+        let near = End { name: "near".into(), namespace: Namespace::current() };
+        Self::connect(near, "", End { name: "far".into(), namespace: Namespace::create() })
     }
 
     /// Like [`Self::from_here`], and routes these addresses of 127.0.0.0/8 across the link to the node. The rest of

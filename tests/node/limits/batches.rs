@@ -2,7 +2,7 @@
 
 use super::*;
 
-const LONGEST_BYTES: usize = 16 << 20;
+const MAX_BYTES: usize = 16 << 20;
 const CONTINUE: &str = "Expect: 100-continue\r\n";
 
 fn empty_batch(bytes: usize) -> String {
@@ -10,7 +10,7 @@ fn empty_batch(bytes: usize) -> String {
     batch.to_owned() + &" ".repeat(bytes - batch.len())
 }
 
-/// Returns the path of a list of about a megabyte.
+/// Creates a call whose list of legs is about a megabyte long, and returns the path of that list.
 fn long_list(node: &Node) -> &'static str {
     let join = |leg| request("PUT", &format!("/v1/calls/long/legs/{leg}?create=true"), with_sdp(&long_sdp(16_000)));
     assert_eq!(statuses(node, (0..64).map(join)), [201; 64]);
@@ -22,8 +22,8 @@ fn a_batch_has_up_to_16_mib() {
     with_node(&[], |Node { api, .. }| {
         let post = |bytes| api.send("POST", "/v1/batch", &[], empty_batch(bytes).as_bytes());
 
-        post(LONGEST_BYTES).expect(200);
-        post(LONGEST_BYTES + 1).assert_problem(413, "too_large", None);
+        post(MAX_BYTES).expect(200);
+        post(MAX_BYTES + 1).assert_problem(413, "too_large", None);
     });
 }
 
@@ -61,7 +61,7 @@ fn a_request_in_a_batch_has_a_path_and_a_body_of_up_to_64_kib() {
     with_node(&[], |node| {
         let with_path = |bytes: usize| request("GET", &format!("/v1/node?{}", "&".repeat(bytes - 9)), Value::Null);
         let with_body = |bytes: usize| request("PUT", "/v1/calls/fire", json!({"id": "x".repeat(bytes - 9)}));
-        // Taken apart, these parameters would be more than the cap.
+        // If the node parsed all of these query parameters, it would exceed its memory cap.
         let bloated = request("GET", &format!("/v1/node?{}", "a&".repeat(7 << 20)), Value::Null);
 
         assert_eq!(statuses(node, [with_path(65_536), with_path(65_537), bloated]), [200, 413, 413]);
@@ -84,7 +84,7 @@ fn a_batch_goes_on_until_its_reply_is_over_32_mib() {
 #[test]
 fn eight_batches_are_read_at_once() {
     with_node(&[], |node| {
-        let body = empty_batch(LONGEST_BYTES);
+        let body = empty_batch(MAX_BYTES);
         let announce = || {
             let mut connection = Connection::open(node);
             connection.send_head("POST /v1/batch", CONTINUE, body.len());
@@ -97,8 +97,8 @@ fn eight_batches_are_read_at_once() {
         }
         let mut ninth = announce();
         ninth.assert_waits();
-        // Their bodies together are more than the cap.
-        let _crowd = [(); 100].map(|()| announce());
+        // If the node read all of these bodies at once, it would exceed its memory cap.
+        let _waiting = [(); 100].map(|()| announce());
         node.api.read("/v1/calls");
 
         assert_eq!(eight[0].send(" ").status(), 200);
@@ -111,8 +111,9 @@ fn eight_batches_are_read_at_once() {
 #[test]
 fn eight_batches_and_eight_lists_are_sent_at_once() {
     with_node(&[], |node| {
-        let (list, wordy) = (format!("GET {}", long_list(node)), wordy_batch());
-        for (target, body) in [("POST /v1/batch", &*wordy), (&list, "")] {
+        let list = format!("GET {}", long_list(node));
+        let long_reply = batch_with_long_reply();
+        for (target, body) in [("POST /v1/batch", &*long_reply), (&list, "")] {
             let ask = |body: &str| {
                 let mut connection = Connection::open(node);
                 connection.send_head(target, "", body.len()).send(body);
@@ -125,7 +126,7 @@ fn eight_batches_and_eight_lists_are_sent_at_once() {
             tenth.assert_waits();
             node.api.read("/v1/node");
 
-            // A turn ends when its reply has been read, or its client has gone.
+            // A request keeps its slot until its reply has been read, or until its client has disconnected.
             eight[0].skip(lengths[0]);
             eight.pop();
 

@@ -18,12 +18,14 @@ use crate::support::node::command;
 use crate::support::process::without_options;
 use crate::support::*;
 
-/// On all that the node has mapped for writing, used or not. An idle one has 145 MiB, most of it reserved, and the
-/// allocator takes 128 MiB at a time. This allows for two more such steps, which 1,024 full connections need.
+/// The cap on all memory that the node has mapped for writing, whether it is used or not. An idle node has 145 MiB,
+/// most of it only reserved, and the allocator takes 128 MiB at a time. The cap allows two more such steps, which 1,024
+/// full connections need.
 const CAP_BYTES: usize = 416 << 20;
 
 fn capped_at(cap_bytes: usize, options: &[(&str, &str)]) -> Node {
-    let (serve, mut prlimit) = (command("serve", options), without_options(tool("prlimit")));
+    let serve = command("serve", options);
+    let mut prlimit = without_options(tool("prlimit"));
     prlimit.args([&format!("--data={cap_bytes}"), "--core=0"]).arg(serve.get_program()).args(serve.get_args());
     Node::spawn(prlimit)
 }
@@ -32,10 +34,10 @@ fn capped(options: &[(&str, &str)]) -> Node {
     capped_at(CAP_BYTES, options)
 }
 
-/// The node must carry a call afterwards that it had before.
+/// Runs `test` on a capped node, and checks that a call which was set up beforehand still works afterwards.
 fn with_node(options: &[(&str, &str)], test: impl FnOnce(&Node)) {
     let node = capped(options);
-    let [alice, bob] = node.call("witness", json!({})).members(["alice", "bob"]);
+    let [alice, bob] = node.call("bystander", json!({})).members(["alice", "bob"]);
     test(&node);
     alice.burst(&[&bob]);
 }
@@ -53,12 +55,12 @@ fn statuses(node: &Node, requests: impl IntoIterator<Item = Value>) -> Vec<u64> 
     crate::batch::statuses(&node.api.post("/v1/batch", batch(requests)).expect(200))
 }
 
-/// A batch that is quick to run, and whose reply of megabytes is more than sockets hold.
-fn wordy_batch() -> String {
+/// A batch that is quick to run, but whose reply of several megabytes does not fit in the sockets' buffers.
+fn batch_with_long_reply() -> String {
     batch(vec![request("GET", &"/x".repeat(300), Value::Null); 3000]).to_string()
 }
 
-/// An offer that is `bytes` long.
+/// An SDP offer that is `bytes` long.
 fn long_sdp(bytes: usize) -> String {
     let sdp = Client::bind("long", own_loopback()).sdp("") + "a=x:";
     format!("{sdp}{}\r\n", "y".repeat(bytes - sdp.len() - 2))
@@ -68,7 +70,7 @@ fn with_sdp(sdp: &str) -> Value {
     json!({"user": "sip:long@example.org", "sdp": sdp})
 }
 
-/// A connection to the API that sends and reads only what its test says.
+/// A raw connection to the API, which sends and reads only when the test tells it to.
 struct Connection(BufReader<TcpStream>);
 
 impl Connection {
@@ -91,13 +93,14 @@ impl Connection {
         self
     }
 
-    /// `target` is a method and a path. Each of `headers` ends its line.
+    /// Sends a request line and headers. `target` is a method and a path. Each line in `headers` must end with CRLF.
     #[track_caller]
     fn send_head(&mut self, target: &str, headers: &str, body_bytes: usize) -> &mut Self {
         self.send(format!("{target} HTTP/1.1\r\n{headers}Content-Length: {body_bytes}\r\n\r\n"))
     }
 
-    /// The status of the next reply, and the length of its body. `None` if the connection ends instead.
+    /// Reads the head of the next reply, and returns its status and the length of its body. Returns `None` if the
+    /// connection is closed instead.
     fn head(&mut self) -> Option<(u16, usize)> {
         let lines: Vec<_> = (&mut self.0).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
         let length = lines.iter().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
@@ -109,7 +112,7 @@ impl Connection {
         self.0.read_exact(&mut vec![0; bytes]).unwrap();
     }
 
-    /// Reads a whole reply.
+    /// Reads a whole reply, and returns its status.
     #[track_caller]
     fn status(&mut self) -> u16 {
         let (status, length) = self.head().expect("a reply");
@@ -122,7 +125,7 @@ impl Connection {
         self.send_head(&format!("GET {path}"), headers, 0).status()
     }
 
-    /// Nothing comes for a while, not even the end.
+    /// Checks that for a while the node neither sends anything nor closes the connection.
     #[track_caller]
     fn assert_waits(&mut self) {
         self.stream().set_read_timeout(Some(Duration::from_millis(300))).unwrap();
@@ -130,7 +133,7 @@ impl Connection {
         self.stream().set_read_timeout(Some(TIMEOUT)).unwrap();
     }
 
-    /// The end comes next.
+    /// Checks that the node closes the connection without sending anything more.
     #[track_caller]
     fn assert_closed(&mut self) {
         let next = self.0.fill_buf().map_err(|error| error.kind());

@@ -1,4 +1,4 @@
-//! Requests by ng.
+//! The limits on ng requests.
 
 use rustix::net::RecvFlags;
 
@@ -10,7 +10,8 @@ use crate::support::ng::{NG, datagram};
 #[test]
 fn a_cookie_has_up_to_255_bytes() {
     with_node(&[NG], |node| {
-        let (ng, ping) = (node.ng(), |bytes| format!("{} d7:command4:pinge", "c".repeat(bytes)));
+        let ng = node.ng();
+        let ping = |bytes| format!("{} d7:command4:pinge", "c".repeat(bytes));
 
         ng.socket.send(ping(256).as_bytes()).unwrap();
 
@@ -40,9 +41,11 @@ fn bencode_is_nested_up_to_16_deep_and_json_127() {
 #[test]
 fn up_to_1024_requests_are_under_way() {
     with_node(&[NG, ("--workers", "1")], |node| {
-        let (busy, probe) = (node.ng(), node.ng());
-        let query = || busy.socket.send(datagram("query", json!({"call-id": "witness"})).as_bytes()).unwrap();
-        // A query waits for the worker, and a ping does not. The threads go on when the one that stopped them ends.
+        let busy = node.ng();
+        let probe = node.ng();
+        let query = || busy.socket.send(datagram("query", json!({"call-id": "bystander"})).as_bytes()).unwrap();
+        // A query waits for the worker, but a ping does not. The stopped threads resume when the thread that stopped
+        // them ends.
         let while_the_worker_hangs = || {
             for thread in ["watchdog", "worker-0"] {
                 _ = hang(node, thread);
@@ -67,7 +70,8 @@ fn up_to_1024_requests_are_under_way() {
 #[test]
 fn up_to_32_forks_are_told_apart() {
     with_node(&[NG], |node| {
-        let (ng, sdp) = (node.ng(), Client::bind("carol", own_loopback()).phone_sdp("RTP/AVP 0"));
+        let ng = node.ng();
+        let sdp = Client::bind("carol", own_loopback()).phone_sdp("RTP/AVP 0");
         let keys =
             |fork: u8| json!({"call-id": "forked", "from-tag": "carol", "via-branch": fork.to_string(), "sdp": sdp});
         (1..=33).for_each(|fork| _ = ng.sdp("offer", keys(fork)));

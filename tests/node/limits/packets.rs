@@ -1,4 +1,4 @@
-//! What clients send.
+//! The limits on the packets that clients send.
 
 use super::*;
 
@@ -23,7 +23,7 @@ fn a_datagram_has_up_to_1400_bytes() {
 fn track_info_has_up_to_94_bytes() {
     with_node(&[], |node| {
         let [alice, _bob] = node.call("fire", json!({})).members(["alice", "bob"]);
-        // It grows by references of four bytes.
+        // Track Info grows in references of four bytes, so 98 is the next length after 94.
         let [too_long, longest] = [98, 94].map(|bytes| [&[1, 0][..], &vec![7; bytes - 2]].concat());
 
         alice.send(REQUEST, &[(TRACK_INFO, &too_long)]);

@@ -1,4 +1,4 @@
-//! Health checks on a node that has all the connections that it allows.
+//! Health checks on a node that has reached its limit on connections.
 
 use super::connections::{connect, token_file};
 use super::*;
@@ -12,7 +12,7 @@ fn health_and_readiness_are_answered_when_every_slot_is_taken() {
     for (options, headers) in [(&[][..], ""), (&with_token[..], "Authorization: Bearer secret\r\n")] {
         let node = capped(options);
         let mut connections = connect(&node, MAX_CONNECTIONS, "/v1/node", headers);
-        // These send nothing, and are more than the room for health checks.
+        // These connections send nothing, and there are more of them than the node has extra slots for health checks.
         let _silent = [(); 100].map(|()| Connection::open(&node));
 
         for path in ["/healthz", "/readyz"] {

@@ -40,7 +40,8 @@ fn short_batches_with_long_replies_take_bounded_memory() {
             assert!(Instant::now() < deadline, "no further batch is answered");
             std::thread::sleep(Duration::from_millis(20));
         };
-        let (mut first, _unread) = (next_answered(), next_answered());
+        let mut first = next_answered();
+        let _unread = next_answered();
         let (status, length) = first.head().unwrap();
         assert!(status == 200 && length > 32 << 20, "{status} with {length} bytes");
         first.skip(length);

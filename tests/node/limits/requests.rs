@@ -1,4 +1,4 @@
-//! The parts of one request.
+//! The limits on the parts of one HTTP request.
 
 use super::*;
 use crate::resources::invited;
@@ -41,7 +41,8 @@ fn a_body_takes_no_more_memory_for_coming_in_padded_chunks() {
                 .find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse().ok())
                 .unwrap()
         };
-        let (mut connection, before_kib) = (Connection::open(node), resident_kib());
+        let mut connection = Connection::open(node);
+        let before_kib = resident_kib();
         connection.send("PUT /v1/calls/fire HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n");
 
         connection.send(format!("1{}\r\n \r\n", " ".repeat(8 << 10)).repeat(1024));
@@ -54,7 +55,8 @@ fn a_body_takes_no_more_memory_for_coming_in_padded_chunks() {
 #[test]
 fn up_to_64_mib_of_a_refused_body_are_read() {
     with_node(&[], |node| {
-        let (mut connection, mebibyte) = (Connection::open(node), vec![b' '; 1 << 20]);
+        let mut connection = Connection::open(node);
+        let mebibyte = vec![b' '; 1 << 20];
         let mut goes_on_after = |count: usize| {
             assert_eq!(connection.send_head("PUT /v1/calls/fire", "", count << 20).status(), 413);
             (0..count).all(|_| connection.stream().write_all(&mebibyte).is_ok())

@@ -1,4 +1,4 @@
-//! How many of each thing a node holds.
+//! The limits on how many resources of each kind a node holds.
 
 use super::*;
 use crate::resources::invited;
@@ -40,13 +40,13 @@ fn a_full_node_refuses_only_new_legs_and_sessions() {
 
 #[test]
 fn there_are_as_many_calls_as_legs_and_at_least_ten_thousand() {
-    for (max_legs, most_calls) in [("2", 10_000), ("10001", 10_001)] {
+    for (max_legs, max_calls) in [("2", 10_000), ("10001", 10_001)] {
         with_node(&[("--max-legs", max_legs)], |node| {
-            let calls = (1..most_calls).map(|number| request("PUT", &format!("/v1/calls/{number}"), json!({})));
+            let calls = (1..max_calls).map(|number| request("PUT", &format!("/v1/calls/{number}"), json!({})));
             node.api.post("/v1/batch", batch(calls)).assert_status(200);
 
             node.api.put("/v1/calls/more", json!({})).assert_problem(503, "full", None);
-            assert_eq!(node.api.read("/v1/node")["calls"], most_calls);
+            assert_eq!(node.api.read("/v1/node")["calls"], max_calls);
         });
     }
 }
@@ -67,7 +67,8 @@ fn a_relay_has_two_legs_and_a_private_or_ambient_call_64() {
 #[test]
 fn there_are_ten_thousand_bearers_with_up_to_256_subchannels_and_32_for_one_call() {
     with_node(&[], |node| {
-        let (call, small) = (node.call("fire", json!({})), bearer(1));
+        let call = node.call("fire", json!({}));
+        let small = bearer(1);
         node.api.put("/v1/bearers/0", bearer(257)).assert_problem(400, "invalid", Some("subchannels"));
         node.api.put("/v1/bearers/0", bearer(256)).expect(201);
 

@@ -1,4 +1,4 @@
-//! Clients that are just in time and clients that are too late, all side by side.
+//! The API's time-outs, tested with clients that are just in time and clients that are too late. They all run at once.
 
 use std::io;
 use std::net::TcpListener;
@@ -12,25 +12,29 @@ const HANDSHAKE: Duration = Duration::from_secs(10);
 const BODY: Duration = Duration::from_secs(30);
 const WRITE: Duration = Duration::from_secs(30);
 const IDLE_CONNECTION: Duration = Duration::from_secs(120);
-/// How much sooner than a limit a client acts, and how much later the node may, on a machine that is very busy.
+/// A client that is in time acts this long before the limit. The node may act this long after it, to allow for a very
+/// busy machine.
 const MARGIN: Duration = Duration::from_secs(5);
 
-/// Runs `wait`, which must end `limit` after some moment between `earliest` and now.
+/// Runs `wait`, and checks that it ends when the node's time-out `limit` expires. The node started that timer at some
+/// moment between `earliest` and now.
 #[track_caller]
 fn assert_ends_after(limit: Duration, earliest: Instant, wait: impl FnOnce()) {
     let latest = Instant::now();
     wait();
-    let (most, least) = (earliest.elapsed(), latest.elapsed());
+    let most = earliest.elapsed();
+    let least = latest.elapsed();
     assert!(most >= limit && least < limit + MARGIN, "it took {least:?} to {most:?}, not {limit:?}");
 }
 
-fn patient(node: &Node) -> Connection {
+fn open_with_long_timeout(node: &Node) -> Connection {
     let connection = Connection::open(node);
     connection.stream().set_read_timeout(Some(IDLE_CONNECTION + TIMEOUT)).unwrap();
     connection
 }
 
-/// Waits without reading. A socket that has been closed answers more input with a reset.
+/// Waits until the node has closed the connection, without reading from it. A closed socket answers further input with
+/// a reset.
 fn await_reset(connection: &Connection) {
     let deadline = Instant::now() + WRITE + TIMEOUT;
     while connection.stream().write(b"\n").is_ok() && Instant::now() < deadline {
@@ -38,7 +42,8 @@ fn await_reset(connection: &Connection) {
     }
 }
 
-/// Has curl start on a request, and returns its end of a relay that the test is to carry.
+/// Starts a request by curl to a local listener. Returns curl and its accepted connection, which the test then relays
+/// to the node.
 fn curl(trusted: &str, path: &str, arguments: &[&str]) -> (Process, TcpStream) {
     let relay = TcpListener::bind("127.0.0.1:0").unwrap();
     relay.set_nonblocking(true).unwrap();
@@ -48,7 +53,7 @@ fn curl(trusted: &str, path: &str, arguments: &[&str]) -> (Process, TcpStream) {
     (process, wait_for("curl to connect", || relay.accept().ok()).0)
 }
 
-/// Carries all that the client sends, and so much of what the node sends.
+/// Forwards everything that the client sends, but only the first `reply_bytes` of what the node sends.
 fn relay(client: &TcpStream, node: &Connection, reply_bytes: u64) {
     let [mut from_client, mut to_node] = [client, node.stream()].map(|stream| stream.try_clone().unwrap());
     std::thread::spawn(move || io::copy(&mut from_client, &mut to_node));
@@ -64,7 +69,8 @@ fn handshake_in_time(node: &Node, trusted: &str) {
 }
 
 fn no_handshake(node: &Node) {
-    let (start, mut connection) = (Instant::now(), patient(node));
+    let start = Instant::now();
+    let mut connection = open_with_long_timeout(node);
     assert_ends_after(HANDSHAKE, start, || connection.assert_closed());
 }
 
@@ -75,9 +81,10 @@ fn body_in_time(node: &Node) {
     assert_eq!(connection.send("}").status(), 201);
 }
 
-/// A byte now and then does not lengthen its time.
+/// Sending a byte now and then does not extend the time that a body may take.
 fn body_too_late(node: &Node) {
-    let (start, mut connection) = (Instant::now(), patient(node));
+    let start = Instant::now();
+    let mut connection = open_with_long_timeout(node);
     connection.send_head("PUT /v1/calls/late", "", 3);
     assert_ends_after(BODY, start, || {
         std::thread::sleep(BODY / 2);
@@ -86,7 +93,8 @@ fn body_too_late(node: &Node) {
 }
 
 fn refused_body(node: &Node, is_in_time: bool) {
-    let (start, mut connection) = (Instant::now(), patient(node));
+    let start = Instant::now();
+    let mut connection = open_with_long_timeout(node);
     assert_eq!(connection.send_head("PUT /nowhere", "", 1).status(), 404);
     if is_in_time {
         std::thread::sleep(BODY - MARGIN);
@@ -96,14 +104,16 @@ fn refused_body(node: &Node, is_in_time: bool) {
     }
 }
 
-/// Returns the length of the reply's body, which is unread.
+/// Sends a request with a very large reply, and reads only the reply's head. Returns the connection and the length of
+/// the body.
 fn ask_for_much(node: &Node) -> (Connection, usize) {
-    let (mut connection, body) = (Connection::open(node), wordy_batch());
+    let mut connection = Connection::open(node);
+    let body = batch_with_long_reply();
     let (_, length) = connection.send_head("POST /v1/batch", "", body.len()).send(body).head().unwrap();
     (connection, length)
 }
 
-/// It takes longer in all than one pause may.
+/// The reader takes longer in total than the time-out, but none of its pauses is that long.
 fn slow_reader(node: &Node) {
     let (mut connection, length) = ask_for_much(node);
     for (pause, bytes) in [(WRITE - MARGIN, length / 4), (MARGIN + Duration::from_secs(1), length - length / 4)] {
@@ -113,17 +123,20 @@ fn slow_reader(node: &Node) {
 }
 
 fn unread_reply(node: &Node) {
-    let (start, (connection, _)) = (Instant::now(), ask_for_much(node));
+    let start = Instant::now();
+    let (connection, _) = ask_for_much(node);
     assert_ends_after(WRITE, start, || await_reset(&connection));
 }
 
 fn unread_reply_with_tls(node: &Node, trusted: &str) {
     let body = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&body, wordy_batch()).unwrap();
+    std::fs::write(&body, batch_with_long_reply()).unwrap();
     let (_process, client) = curl(trusted, "/v1/batch", &["--data-binary", &format!("@{}", body.path().display())]);
-    let (start, connection) = (Instant::now(), Connection::open(node));
+    let start = Instant::now();
+    let connection = Connection::open(node);
     relay(&client, &connection, 16 << 10);
-    // Input that is not TLS would end it for another reason, so the kernel is asked who has the node's socket.
+    // Writing bytes that are not TLS would make the node close the connection for another reason. So `ss` is used to
+    // see whether the node still holds its socket.
     let filter =
         format!("src {} dst {}", connection.stream().peer_addr().unwrap(), connection.stream().local_addr().unwrap());
     let is_open = || Process::output(tool("ss").args(["-Htnp", &filter])).contains("pid=");
@@ -144,9 +157,10 @@ fn unread_events(node: &Node) {
     assert_ends_after(WRITE, start, || await_reset(&connection));
 }
 
-/// Half a head counts as nothing.
+/// A connection that has sent only part of a request's head still counts as idle.
 fn idle(node: &Node, is_in_time: bool) {
-    let (start, mut connection) = (Instant::now(), patient(node));
+    let start = Instant::now();
+    let mut connection = open_with_long_timeout(node);
     assert_eq!(connection.get("/healthz", ""), 200);
     connection.send("GET /healthz HTTP/1.1\r\n");
     if is_in_time {
@@ -157,7 +171,7 @@ fn idle(node: &Node, is_in_time: bool) {
     }
 }
 
-/// With `LONG_TIME_OUTS=1` it takes two minutes, and has idle connections too.
+/// With `LONG_TIME_OUTS=1` this also tests idle connections, and takes two minutes.
 #[test]
 fn clients_are_waited_for_until_their_time_is_up() {
     let directory = tempfile::tempdir().unwrap();

@@ -1,4 +1,5 @@
-//! Faults of a known size, which the generator must find, and must not blame on the wrong side.
+//! Faults of a known size. The load generator must measure them exactly, and must say whether the node or the generator
+//! itself was at fault.
 
 use std::io::Read;
 use std::net::{SocketAddr, UdpSocket};
@@ -10,7 +11,8 @@ use socket2::{Domain, Protocol, Socket, Type};
 use super::*;
 
 const STALL: Duration = Duration::from_millis(300);
-/// A stall begins up to one packet's time before the first packet that it holds up.
+/// The least delay that a stall must cause. It is shorter than the stall, which can begin up to one packet interval
+/// before the first packet that it delays.
 const STALL_SEEN_MICROS: u64 = 275_000;
 
 fn stall(process: &Process, meanwhile: impl FnOnce()) {
@@ -27,10 +29,11 @@ fn a_node_that_stops_for_300_ms_shows_in_the_tail_and_on_the_timeline() {
     stall(&node.process, || {});
     let run = load.finish().expect(1);
 
-    run.assert_whole();
+    run.assert_nothing_lost();
     assert_eq!(run.number("copies_expected"), 2 * 5 * 100, "the talkers went on meanwhile");
     assert!(run.number("media_us.max") >= STALL_SEEN_MICROS, "{}", run.table);
-    // A closed loop would have had one slow packet for each talker, and this has fifteen in a hundred.
+    // A generator that waited for each packet would see only one slow packet for each talker. This one keeps sending,
+    // so 15 of its 100 packets are slow.
     assert!(run.number("media_us.p95") >= 150_000, "{}", run.table);
     let timeline = run.json["timeline"].as_array().unwrap();
     assert!(timeline.iter().any(|moment| moment["media_us"]["max"] == run.json["media_us"]["max"]));
@@ -72,7 +75,7 @@ fn known_packets_are_dropped_and_exactly_those_are_lost() {
             iptables(&format!("-A INPUT {way} {} {speech} -j DROP", node.ip()));
         };
         drop("-s", "10:12");
-        // The last, which no later packet gives away.
+        // Packet 50 is the last, so no gap in the sequence numbers reveals its loss.
         drop("-d", "50");
         let arguments = format!("--target {} --scenario s.toml --duration 1s --max-loss 7.9%", node.api.url);
         let run = Load::start_with(&arguments, &[("s.toml", scenario)]).finish().expect(1);
@@ -107,10 +110,11 @@ fn a_copy_that_comes_late_and_twice_is_reordered_and_duplicated_but_not_lost() {
     isolated(|| {
         let node = Node::start();
         let raw = || Socket::new(Domain::IPV4, Type::RAW, Some(Protocol::UDP)).unwrap();
-        let (mut tap, sender) = (raw(), raw());
+        let mut tap = raw();
+        let sender = raw();
         tap.set_read_timeout(Some(TIMEOUT)).unwrap();
         sender.bind(&SocketAddr::new(node.ip(), 0).into()).unwrap();
-        // Only the node marks its packets, so the test's own get through.
+        // The rule matches the node's DSCP, so the test's own unmarked copies get through.
         let tenth = format!("-p udp -m length --length {SPEECH_BYTES} -m u32 --u32 28&0xffff=10&&0&0xff0000=0xb80000");
         iptables(&format!("-A INPUT -d 127.200.0.2 {tenth} -j DROP"));
         let call = "--source-ip 127.200.0.0/24 --calls 1 --listeners 2 --duration 1s --max-loss 0";
@@ -123,7 +127,8 @@ fn a_copy_that_comes_late_and_twice_is_reordered_and_duplicated_but_not_lost() {
                 break packet;
             }
         };
-        let (speech, headers) = (next(SECOND, 10), next(FIRST, 12));
+        let speech = next(SECOND, 10);
+        let headers = next(FIRST, 12);
         let without_checksum = [&headers[20..26], &[0, 0], &speech[28..]].concat();
         for _ in 0..2 {
             sender.send_to(&without_checksum, &SocketAddr::from((FIRST, 0)).into()).unwrap();

@@ -1,29 +1,20 @@
-//! A node on another host, driven by the generator and then by tcpreplay from what that exported.
+//! A node on another host, driven first by the load generator and then by tcpreplay with the generator's export.
 
 use super::*;
-use crate::support::host::ip;
+use crate::support::veth::{FAR_MAC, Veth};
 
 const TOKEN: &str = "open-sesame";
-const NODE_MAC: &str = "02:77:00:00:00:01";
 const LISTENERS: u64 = 4;
 const SCENARIO: &str = "[[group]]\ncalls = 3\nmembers = 5\npresses_per_minute = 300\nburst = '200ms'\n\
                         queue_depth = 2\nchurn_per_minute = 600";
 
-/// In a namespace of its own, at the other end of the caller's device `near`.
+/// Starts a node in a namespace of its own, across a veth pair from the caller's device `near`.
 fn node_across_a_link(token_file: &str) -> Node {
-    let near = rustix::thread::gettid().as_raw_nonzero();
-    let node = isolated(|| {
-        ip(&format!("link add far address {NODE_MAC} type veth peer name near netns {near}"));
-        ip("address add 10.77.0.1/24 dev far");
-        ip("link set far up");
-        ip("route add 10.78.0.0/24 via 10.77.0.2 dev far onlink");
-        Node::start_with(&[("--http", "10.77.0.1:8380"), ("--media-ip", "10.77.0.1"), ("--token-file", token_file)])
-    });
-    ip("address add 10.77.0.2/24 dev near");
-    ip("link set near up");
-    ip("route add local 10.78.0.0/24 dev lo");
-    wait_until("the link", || ip("link show near").contains("state UP"));
-    node
+    let veth = Veth::to_new_namespace();
+    veth.near.ip("address add 10.77.0.2/24 dev near\nroute add local 10.78.0.0/24 dev lo");
+    veth.far.ip("address add 10.77.0.1/24 dev far\nroute add 10.78.0.0/24 via 10.77.0.2 dev far onlink");
+    let options = [("--http", "10.77.0.1:8380"), ("--media-ip", "10.77.0.1"), ("--token-file", token_file)];
+    veth.far.enter(|| Node::start_with(&options))
 }
 
 #[test]
@@ -34,10 +25,10 @@ fn tcpreplay_drives_a_node_from_an_export() {
     isolated(|| {
         let node = node_across_a_link(token);
         let target = format!("--target {} --token-file {token}", node.api.url);
-        Load::start(&format!("{target} --calls 2 --duration 100ms")).finish().expect(0).assert_whole();
+        Load::start(&format!("{target} --calls 2 --duration 100ms")).finish().expect(0).assert_nothing_lost();
         let arguments = format!("{target} --source-ip 10.78.0.0/24 --scenario s.toml --duration 1s --export out");
         let run = Load::start_with(&arguments, &[("s.toml", SCENARIO)]).finish().expect(0);
-        run.assert_whole();
+        run.assert_nothing_lost();
         assert_mentions(&run.stderr, &["leaves the scenario's churn out"]);
 
         let pcap = run.path("out/traffic.pcap");
@@ -62,11 +53,10 @@ fn tcpreplay_drives_a_node_from_an_export() {
         };
         iptables(&format!("-A INPUT -d 10.78.0.0/24 -p udp -m length --length {SPEECH_BYTES} -j DROP"));
         post("out/setup-001.json", 201);
-        Process::output(
-            tool("tcpreplay-edit").args(["-i", "near", "--timer=nano", "--enet-dmac", NODE_MAC]).arg(&pcap),
-        );
+        Process::output(tool("tcpreplay-edit").args(["-i", "near", "--timer=nano", "--enet-dmac", FAR_MAC]).arg(&pcap));
 
-        // A replay does not wait for its grants, so a node that is held up may meet a packet before its request.
+        // A replay does not wait for grants. If the node is delayed, it may read speech before the request for the
+        // floor, and drop that speech.
         let expected = run.number("copies_expected");
         wait_until("every copy", || matched()[0] + LISTENERS * dropped() == expected);
         assert!(matched()[0] > expected / 2);

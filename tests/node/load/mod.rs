@@ -1,4 +1,5 @@
-//! `floorplane load`. Its counts are checked against the node's and the kernel's, and its delays against stalls.
+//! `floorplane load`. Its counts are checked against those of the node and of the kernel, and its delays against stalls
+//! of a known length.
 
 mod counting;
 mod export;
@@ -14,10 +15,10 @@ use tempfile::TempDir;
 
 use crate::support::*;
 
-/// What the kernel calls the length of a packet of the generator's speech over IPv4.
+/// The length of one of the generator's speech packets, including its IPv4 header.
 const SPEECH_BYTES: u32 = 74;
 
-/// A generator, in a directory of its own.
+/// A running load generator, with a working directory of its own.
 struct Load {
     process: Process,
     directory: TempDir,
@@ -36,7 +37,7 @@ impl Load {
         Self::start_with(arguments, &[])
     }
 
-    /// `files` are put in its directory first.
+    /// Like [`Self::start`], but first writes `files` to the working directory. Each file is a name and its text.
     fn start_with(arguments: &str, files: &[(&str, &str)]) -> Self {
         let directory = tempfile::tempdir().unwrap();
         files.iter().for_each(|(name, text)| fs::write(directory.path().join(name), text).unwrap());
@@ -45,10 +46,11 @@ impl Load {
         Self { process: Process::spawn(&mut command), directory }
     }
 
-    /// Returns once its speech is flowing through the node.
+    /// Starts a generator against this node, and returns once the node receives its speech.
     fn talking_through(node: &Node, arguments: &str) -> Self {
         let speech = || node.metric("packets_received_total", "channel=\"media\"");
-        let (before, load) = (speech(), Self::start(&format!("--target {} {arguments}", node.api.url)));
+        let before = speech();
+        let load = Self::start(&format!("--target {} {arguments}", node.api.url));
         wait_until("speech", || speech() > before + 10);
         load
     }
@@ -69,7 +71,7 @@ impl Run {
         self
     }
 
-    /// A name with dots is a path.
+    /// Reads a number from the JSON result. Dots in `name` separate the keys of nested objects.
     #[track_caller]
     fn number(&self, name: &str) -> u64 {
         let value = name.split('.').fold(&self.json, |object, key| &object[key]);
@@ -80,9 +82,9 @@ impl Run {
         self.directory.path().join(name)
     }
 
-    /// Every copy came once, and every request was answered.
+    /// Checks that every copy arrived exactly once, and that every request was answered.
     #[track_caller]
-    fn assert_whole(&self) {
+    fn assert_nothing_lost(&self) {
         assert!(self.number("copies_expected") > 0, "{}", self.table);
         assert_eq!(self.number("copies_received"), self.number("copies_expected"), "{}", self.table);
         for name in ["copies_duplicated", "strays", "floor_requests_unanswered", "joins_and_leaves_failed"] {
@@ -91,7 +93,7 @@ impl Run {
     }
 }
 
-/// In a namespace of the test's own.
+/// Runs iptables. The caller must be in a network namespace of its own.
 #[track_caller]
 fn iptables(arguments: &str) -> String {
     Process::output(tool("iptables").arg("-w").args(arguments.split_whitespace()))

@@ -1,4 +1,5 @@
-//! The JSON, the table, the histogram log, the page and the search.
+//! The load generator's outputs: JSON, the table, the histogram log, the HTML report, and the search for the highest
+//! load.
 
 use base64::prelude::*;
 use hdrhistogram::Histogram;
@@ -60,7 +61,7 @@ fn json_can_take_the_place_of_the_table() {
 fn the_search_finds_the_load_at_which_copies_begin_to_be_lost() {
     isolated(|| {
         let node = Node::start();
-        // Handsets take their addresses in turn, so this is the listener of the sixth call.
+        // Handsets get consecutive addresses, so this address belongs to the listener of the sixth call.
         iptables(&format!("-A INPUT -d 127.200.0.12 -p udp -m length --length {SPEECH_BYTES} -j DROP"));
         let search = "--find-max --calls 3 --listeners 1 --duration 100ms --max-p99 20s --threads 1";
         let arguments = format!("--target {} --source-ip 127.200.0.0/24 {search} --report page.html", node.api.url);

@@ -1,9 +1,9 @@
-//! Scenario files, and those that are shipped.
+//! Scenario files for the load generator, including the ones that are shipped.
 
 use super::*;
 
-/// The node's own counters must tell the same story. On a machine that is busy enough the node sheds speech, or the
-/// generator's sockets overflow, and then that must be all that is missing.
+/// Runs a shipped scenario, and checks the generator's counts against the node's. On a very busy machine the node may
+/// shed speech or the generator's sockets may overflow, but no other copies may be missing.
 fn play(name: &str) -> Run {
     let node = Node::start_with(&[("--ports", "20000-20399")]);
     let file = format!("{}/tools/load/scenarios/{name}.toml", env!("CARGO_MANIFEST_DIR"));
@@ -13,7 +13,7 @@ fn play(name: &str) -> Run {
     let drops = run.json["node"]["drops"].as_object().unwrap();
     let overflow = run.number("generator.socket_drops");
     if overflow == 0 && !["stale", "overload"].iter().any(|reason| drops.contains_key(*reason)) {
-        run.assert_whole();
+        run.assert_nothing_lost();
     }
     let media = |name| node.metric(name, "channel=\"media\"");
     assert_eq!(run.number("packets_sent"), media("packets_received_total"), "{}", run.table);
@@ -60,7 +60,7 @@ fn the_count_is_exact_with_pre_emption_churn_and_a_bearer_in_one_call() {
                     preempt_share = 0.3\nmbms_share = 0.5\nchurn_per_minute = 1200";
     let run = Load::start_with("--scenario s.toml --duration 2s --threads 2", &[("s.toml", scenario)]).finish();
     let run = run.expect(0);
-    run.assert_whole();
+    run.assert_nothing_lost();
     assert_some(&run, &["floor_revokes", "late_entry_us.count", "leaves", "copies_by_bearer"]);
     assert_eq!(run.number("media_us.count"), run.number("copies_received"));
 }

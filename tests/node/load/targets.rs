@@ -1,4 +1,5 @@
-//! A node that is somebody else's: getting in, and leaving it as it was.
+//! The load generator against a node that it did not start: authentication, addresses, and removing its own calls
+//! afterwards.
 
 use rustix::process::Signal;
 
@@ -19,7 +20,7 @@ fn a_signal_ends_the_run_and_removes_its_own_calls_only() {
         load.process.signal(signal);
         let run = load.finish().expect(code);
 
-        run.assert_whole();
+        run.assert_nothing_lost();
         assert_eq!(run.json["interrupted"], true);
         assert!(run.number("copies_expected") < 3 * 2 * 50 * 15);
         assert_eq!(node.api.read("/v1/calls")["items"], json!([theirs]));
@@ -31,7 +32,8 @@ fn a_hang_up_ends_the_run_too_unless_it_is_under_nohup() {
     let node = Node::start();
     for (disposition, duration, code) in [("--default-signal=HUP", "15s", 129), ("--ignore-signal=HUP", "500ms", 0)] {
         let speech = || node.metric("packets_received_total", "channel=\"media\"");
-        let (before, mut env) = (speech(), without_options(tool("env")));
+        let before = speech();
+        let mut env = without_options(tool("env"));
         env.args([disposition, BINARY, "load", "--target", &node.api.url, "--calls", "1", "--duration", duration]);
         let mut load = Process::spawn(&mut env);
         wait_until("speech", || speech() > before);
@@ -102,7 +104,7 @@ fn a_target_with_a_token_and_tls_is_checked_and_lets_it_in() {
     let url = &node.api.url;
 
     let good = run(url, format!("--token-file saved-on-windows --ca {certificate}")).expect(0);
-    good.assert_whole();
+    good.assert_nothing_lost();
     assert!(!format!("{}{}{}", good.table, good.stderr, good.json).contains("open-sesame"));
     for (url, more, words) in [
         (url, format!("--ca {certificate}"), ["401", "--token-file"]),
@@ -127,10 +129,10 @@ fn handsets_use_one_address_or_a_routed_network_of_either_family() {
                 format!("--target {} --scenario s.toml --duration 200ms --source-ip {source}", node.api.url);
             Load::start_with(&arguments, &[("s.toml", scenario)])
         };
-        // The second has fewer addresses than there are handsets.
+        // The second source has fewer addresses than there are handsets.
         for load in ["127.0.0.9", "10.78.0.0/29", "::1", "fd78::/64"].map(start) {
             let run = load.finish().expect(0);
-            run.assert_whole();
+            run.assert_nothing_lost();
             assert_eq!(run.number("copies_expected"), 3 * 8 * 10);
         }
         for source in ["10.79.0.1", "fd79::/64"] {
@@ -141,7 +143,7 @@ fn handsets_use_one_address_or_a_routed_network_of_either_family() {
 }
 
 #[test]
-fn the_limit_on_file_descriptors_is_raised_or_its_cure_named() {
+fn the_limit_on_file_descriptors_is_raised_or_the_error_says_how() {
     let run = |limit: &str, more: &str| {
         let arguments = format!("--nofile={limit} {BINARY} load --calls 4 --listeners 99 --duration 40ms {more}");
         Process::run(tool("prlimit").args(arguments.split_whitespace()))

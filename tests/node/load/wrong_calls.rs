@@ -1,4 +1,4 @@
-//! Each wrong call gets status 2, and a message that names the cause.
+//! Each wrong invocation of the load generator exits with status 2, and with a message that names the cause.
 
 use std::net::TcpListener;
 

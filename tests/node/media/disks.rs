@@ -1,4 +1,4 @@
-//! A disk that is full or hangs costs recordings, and no live packet.
+//! When the disk is full or hangs, recordings fail, but no live packet is lost.
 
 use super::*;
 use crate::state::await_saved;
@@ -7,7 +7,7 @@ use crate::support::host::with_own_mounts;
 use crate::support::node::command;
 use crate::support::process::without_options;
 
-/// Packets that cannot be read as speech, so that each is captured.
+/// Sends packets that cannot be decoded as speech, so the recorder writes each of them to a capture file.
 fn talk(talker: &Client, listener: &Client, rounds: usize) {
     (0..rounds).for_each(|_| talker.talk_to(&[listener]));
 }
@@ -33,8 +33,8 @@ fn a_full_disk_fails_each_burst_once_until_there_is_room() {
         alice.take_floor(&[&bob]);
         talk(&alice, &bob, 10);
         wait_until("the files", || recordings.files().iter().any(|file| file.extension().unwrap() == "json"));
-        let ballast = format!("{}/ballast", recordings.path);
-        fs::write(&ballast, [1; 65_536]).unwrap_err();
+        let filler = format!("{}/filler", recordings.path);
+        fs::write(&filler, [1; 65_536]).unwrap_err();
         talk(&alice, &bob, 100);
         let failed = events.find("recording.failed");
         assert_has(&failed, json!({"leg": "alice", "reason": "full"}));
@@ -44,7 +44,7 @@ fn a_full_disk_fails_each_burst_once_until_there_is_room() {
         bob.burst(&[&alice]);
         assert_has(&events.find("recording.failed"), json!({"leg": "bob", "reason": "full"}));
 
-        fs::remove_file(ballast).unwrap();
+        fs::remove_file(filler).unwrap();
         alice.burst(&[&bob]);
         assert_has(&recordings.of(&events.find("recording.saved")).1, json!({"packets": 3, "complete": true}));
         assert_eq!(["recording.failed", "recording.saved"].map(|it| node.metric("events_total", it)), [2, 1]);
@@ -66,7 +66,7 @@ fn a_burst_fails_once_though_the_recorder_tries_again_within_it() {
     alice.take_floor(&[&bob]);
     talk(&alice, &bob, 1);
     assert_has(&events.find("recording.failed"), json!({"leg": "alice", "reason": "io"}));
-    // That begins a new file, as a pause of five seconds does.
+    // A change of payload type starts a new file, as a pause of five seconds does.
     call.change_leg(&alice, json!({"payload_type": 97}));
     talk(&alice, &bob, 1);
     alice.free_floor(&[&bob]);
@@ -107,7 +107,7 @@ fn a_burst_fails_once_though_both_the_worker_and_the_recorder_lose_some_of_it() 
     alice.take_floor(&[&bob]);
     talk(&alice, &bob, 1);
     assert_has(&events.find("recording.failed"), json!({"leg": "alice", "reason": "io"}));
-    // The recorder goes on when the thread that has stopped it ends.
+    // The recorder's thread resumes when the thread that stopped it ends.
     let (alice, bob) = std::thread::scope(|scope| {
         let node = &node;
         let overrun = move || {
@@ -139,7 +139,7 @@ fn recordings_leave_room_for_a_store_on_their_disk() {
         let call = node.call("fire", json!({"record": true}));
         let [alice, bob] = call.members(["alice", "bob"]);
         let mut events = call.events();
-        // Earlier recordings have left 6 MiB.
+        // This file stands for earlier recordings, and leaves 6 MiB free.
         let free_bytes = || rustix::fs::statvfs(disk.path()).map(|disk| disk.f_bavail * disk.f_frsize).unwrap();
         fs::write(format!("{recordings}/old.wav"), vec![1; free_bytes() as usize - (6 << 20)]).unwrap();
 
@@ -165,7 +165,8 @@ fn recordings_leave_room_for_a_store_on_their_disk() {
 #[test]
 fn a_disk_that_hangs_is_reported_while_it_does() {
     with_own_mounts(|| {
-        let (recordings, image) = (Recordings::new(), tempfile::NamedTempFile::new().unwrap());
+        let recordings = Recordings::new();
+        let image = tempfile::NamedTempFile::new().unwrap();
         mount_new_disk(image.path(), &recordings);
         let node = Node::start_with(&[recordings.option(), RATE]);
         let call = node.call("fire", json!({"record": true}));
@@ -175,7 +176,7 @@ fn a_disk_that_hangs_is_reported_while_it_does() {
         Process::output(tool("fsfreeze").args(["--freeze", &recordings.path]));
         let frozen = Frozen(&recordings.path);
         alice.take_floor(&[&bob]);
-        // More than the recorder's queue holds.
+        // This is more than the recorder's queue holds.
         talk(&alice, &bob, 2500);
         assert_has(&events.find("recording.failed"), json!({"leg": "alice", "reason": "slow"}));
         alice.free_floor(&[&bob]);
@@ -199,7 +200,8 @@ fn a_disk_that_hangs_is_reported_while_it_does() {
 #[test]
 fn a_recording_that_has_been_announced_survives_a_power_cut() {
     with_own_mounts(|| {
-        let (recordings, [image, cut]) = (Recordings::new(), [(); 2].map(|()| tempfile::NamedTempFile::new().unwrap()));
+        let recordings = Recordings::new();
+        let [image, cut] = [(); 2].map(|()| tempfile::NamedTempFile::new().unwrap());
         mount_new_disk(image.path(), &recordings);
         let node = Node::start_with(&[recordings.option()]);
         let call = node.call("fire", json!({"record": true}));
@@ -208,7 +210,7 @@ fn a_recording_that_has_been_announced_survives_a_power_cut() {
 
         alice.burst(&[&bob]);
         let saved = events.find("recording.saved");
-        // It has what has been written to the disk, and nothing from the cache of the file system.
+        // A copy of the image has what reached the disk and nothing from the file system's cache, as after a power cut.
         fs::copy(&image, &cut).unwrap();
 
         drop(node);
@@ -232,7 +234,7 @@ fn recordings_leave_descriptors_for_the_api() {
     let [alice, bob] = ["alice", "bob"].map(|name| call.add(name, json!({})));
     let mut events = call.events();
 
-    // Six are spare, and each SSRC has a file.
+    // The limit leaves six descriptors for recordings, and each SSRC gets a recording of its own.
     for ssrc in 0..4_u32 {
         let mut packet = alice.rtp(34);
         packet[8..12].copy_from_slice(&ssrc.to_be_bytes());

@@ -10,7 +10,9 @@ const PACKAGES: &[&str] = &["libopencore-amrwb0", "libvo-amrwbenc0"];
 
 #[test]
 fn it_refuses_only_what_needs_them_and_keeps_its_stored_calls() {
-    let (state, recordings, broken) = (State::new(), Recordings::new(), tempfile::tempdir().unwrap());
+    let state = State::new();
+    let recordings = Recordings::new();
+    let broken = tempfile::tempdir().unwrap();
     fs::write(broken.path().join("libopencore-amrwb.so.0"), "").unwrap();
     let mut node = Node::start_with(&[state.option()]);
     let call = node.call("fire", json!({"mix": true}));
@@ -26,7 +28,8 @@ fn it_refuses_only_what_needs_them_and_keeps_its_stored_calls() {
     assert_mentions(&Process::output(&mut without("check")), &[&["warn  codecs"], PACKAGES].concat());
     node = Node::spawn(without("serve"));
 
-    let (call, speech) = (node.existing_call("fire"), Sound::tone(500, 25).packets(AmrWb, 20));
+    let call = node.existing_call("fire");
+    let speech = Sound::tone(500, 25).packets(AmrWb, 20);
     let mut events = call.events();
     call.change(json!({"record": true}));
     call.change_leg(&console, json!({"priority": 1}));

@@ -1,4 +1,4 @@
-//! Several talkers in one stream.
+//! Mixing several talkers into one stream.
 
 use super::sound::Codec::{AmrWb, Pcma};
 use super::sound::Sound;
@@ -7,13 +7,13 @@ use super::*;
 const FRAMES: usize = 50;
 const TONES_HZ: [usize; 2] = [500, 1300];
 
-/// All that the node has sent so far.
+/// Receives every packet that the node has sent to this listener so far.
 fn hear_all(call: &Call<'_>, listener: &Client) -> Vec<Vec<u8>> {
     let sent = call.leg(listener)["stats"]["media_packets_sent"].as_u64().unwrap() as usize;
     hear(listener, sent - listener.media.received())
 }
 
-/// Returns when as many frames have been mixed as both have sent.
+/// Has both talkers send their packets at once. Returns when the node has decoded all of them.
 fn talk_together(node: &Node, call: &Call<'_>, talkers: [(&Client, &[Vec<u8>]); 2]) {
     let decoded = || node.metric("codec_frames_total", "direction=\"decoded\"");
     let expected = decoded() + talkers.iter().map(|(_, packets)| packets.len() as u64).sum::<u64>();
@@ -70,7 +70,8 @@ fn in_a_dual_floor_each_listener_gets_the_mix_that_it_has_chosen() {
 
     talk_together(&node, &call, [(&holder, &tones[0]), (&chief, &tones[1])]);
 
-    let (first, second) = ([true, false], [false, true]);
+    let first = [true, false];
+    let second = [false, true];
     for (member, expected) in
         [(both, [true; 2]), (overridden, first), (chief, first), (overriding, second), (holder, second)]
     {

@@ -1,6 +1,7 @@
-//! Transcoding, mixing and recording. GStreamer encodes and decodes, and ffprobe reads the files.
+//! Transcoding, mixing and recording. GStreamer encodes and decodes the speech, and ffprobe reads the files.
 //!
-//! A talker sends all of its speech at once, and the node plays it at its pace. So a test that is held up changes nothing.
+//! A talker sends all of its speech at once, and the node plays it out at the normal pace. So the result does not
+//! depend on how fast the test runs.
 
 mod disks;
 mod libraries;
@@ -16,15 +17,15 @@ use tempfile::TempDir;
 
 use crate::support::*;
 
-/// Lets a talker send all at once.
+/// Raises the rate limit, so that a talker can send all of its speech at once.
 pub(crate) const RATE: (&str, &str) = ("--max-talker-pps", "1000000");
 
-/// As a leg has them.
+/// The settings of a leg that uses octet-aligned AMR-WB.
 pub(crate) fn amr_wb() -> Value {
     json!({"codec": "amr-wb-octet", "payload_type": 97})
 }
 
-/// Returns when the node has read them all.
+/// Sends the packets, and waits until the node has read them all.
 #[track_caller]
 pub(crate) fn send_all(call: &Call<'_>, talker: &Client, packets: &[Vec<u8>]) {
     let received = || call.leg(talker)["stats"]["media_packets_received"].as_u64().unwrap();
@@ -33,7 +34,7 @@ pub(crate) fn send_all(call: &Call<'_>, talker: &Client, packets: &[Vec<u8>]) {
     wait_until("the node to read the speech", || received() == expected);
 }
 
-/// A whole burst through the floor route, as a console's is.
+/// Sends a whole burst. The floor is requested and released through the API, as it is for a console.
 #[track_caller]
 pub(crate) fn say(call: &Call<'_>, talker: &Client, packets: &[Vec<u8>]) {
     call.act("request", talker);
@@ -46,20 +47,21 @@ pub(crate) fn hear(listener: &Client, count: usize) -> Vec<Vec<u8>> {
     (0..count).map(|_| listener.media.receive()).collect()
 }
 
-/// Sequence number, timestamp and SSRC.
+/// The sequence number, the timestamp and the SSRC of an RTP packet.
 pub(crate) fn header(packet: &[u8]) -> (u16, u32, u32) {
     let word = |at: usize| u32::from_be_bytes(packet[at..at + 4].try_into().unwrap());
     (word(0) as u16, word(4), word(8))
 }
 
-/// One SSRC, no sequence number left out, and a clock that goes forward by whole frames, and by less than a test lasts.
+/// Checks that the packets have one SSRC and consecutive sequence numbers. Their timestamps must advance by whole
+/// frames, and by less time than a test can last.
 #[track_caller]
 pub(crate) fn assert_one_stream(packets: &[Vec<u8>], frame_samples: u32) {
     for pair in packets.windows(2) {
         let [(sequence, timestamp, ssrc), next] = [header(&pair[0]), header(&pair[1])];
         let step = next.1.wrapping_sub(timestamp);
         assert_eq!((next.0, next.2, step % frame_samples), (sequence.wrapping_add(1), ssrc, 0));
-        assert!((1..50 * TIMEOUT.as_secs() as u32).contains(&(step / frame_samples)), "the clock leaps by {step}");
+        assert!((1..50 * TIMEOUT.as_secs() as u32).contains(&(step / frame_samples)), "the clock jumps by {step}");
     }
 }
 
@@ -85,7 +87,7 @@ impl Recordings {
         files
     }
 
-    /// The file that an event names, and what its sidecar holds.
+    /// Returns the recording that an event names, and the JSON of its sidecar file.
     #[track_caller]
     pub(crate) fn of(&self, event: &Value) -> (PathBuf, Value) {
         let file = Path::new(&self.path).join(event["file"].as_str().unwrap());
@@ -94,7 +96,7 @@ impl Recordings {
     }
 }
 
-/// The codec, the sampling rate and the length in milliseconds, of a file in which it finds no fault.
+/// Checks that ffprobe finds no fault in the file. Returns its codec, its sampling rate and its length in milliseconds.
 #[track_caller]
 fn ffprobe(file: &Path) -> (String, u32, u32) {
     let options = "-v error -count_frames -of json -show_entries stream=codec_name,sample_rate:format=duration";
@@ -102,7 +104,8 @@ fn ffprobe(file: &Path) -> (String, u32, u32) {
     assert_eq!((ended.code, &*ended.stderr), (Some(0), ""));
     let found: Value = serde_json::from_str(&ended.stdout).unwrap();
     let number = |value: &Value| value.as_str().unwrap().parse::<f64>().unwrap();
-    let (stream, seconds) = (&found["streams"][0], number(&found["format"]["duration"]));
+    let stream = &found["streams"][0];
+    let seconds = number(&found["format"]["duration"]);
     (
         stream["codec_name"].as_str().unwrap().into(),
         number(&stream["sample_rate"]) as u32,

@@ -23,7 +23,8 @@ fn each_burst_has_a_file_that_plays_and_a_sidecar() {
     let alice = call.join_on(0, "alice", json!({"alias": "../engine 5", "priority": 7, "class": "preemptive"}));
     let bob = call.join_on(1, "bob", json!({}));
     let mut events = call.events();
-    let (mut speech, before) = (Sound::speech().packets(AmrWb, 20), std::time::SystemTime::now());
+    let mut speech = Sound::speech().packets(AmrWb, 20);
+    let before = std::time::SystemTime::now();
     speech.swap(30, 32);
     speech.remove(50);
 
@@ -125,7 +126,8 @@ fn end_to_end_media_is_captured_as_it_came() {
 fn a_proxy_has_both_parties_of_a_phone_call_recorded() {
     let recordings = Recordings::new();
     let node = Setup::Epoll.start_with(&[recordings.option(), ("--ng", "127.0.0.1:0"), RATE]);
-    let (ng, mut events) = (node.ng(), node.api.events("", None));
+    let ng = node.ng();
+    let mut events = node.api.events("", None);
     let [mut alice, mut bob] = ["alice", "bob"].map(|name| Client::bind(name, own_loopback()));
     let keys = |party: &Client, more| {
         merged(json!({"call-id": "phone", "from-tag": "alice", "sdp": party.phone_sdp("RTP/AVP 8")}), more)
@@ -148,10 +150,12 @@ fn a_proxy_has_both_parties_of_a_phone_call_recorded() {
 fn no_speech_is_lost_when_a_party_changes_its_codec_under_one_ssrc() {
     let recordings = Recordings::new();
     let node = Setup::Epoll.start_with(&[recordings.option(), ("--ng", "127.0.0.1:0"), RATE]);
-    let (ng, mut events) = (node.ng(), node.api.events("", None));
+    let ng = node.ng();
+    let mut events = node.api.events("", None);
     let [mut alice, bob] = ["alice", "bob"].map(|name| Client::bind(name, own_loopback()));
-    let (amr_wb, mut sequence) = (Sound::tone(500, 1).packets(AmrWb, 20).remove(0).split_off(12), 0_u16);
-    // G.722 cannot be decoded, and the tones of payload type 101 are not speech.
+    let amr_wb = Sound::tone(500, 1).packets(AmrWb, 20).remove(0).split_off(12);
+    let mut sequence = 0_u16;
+    // The node cannot decode G.722 (payload type 9), and the DTMF events of payload type 101 are not speech.
     let parts = [
         (0, vec![0xd5; 160], 25),
         (8, vec![0x2a; 160], 100),
@@ -183,7 +187,8 @@ fn no_speech_is_lost_when_a_party_changes_its_codec_under_one_ssrc() {
 
 #[test]
 fn a_burst_that_is_cut_by_a_take_over_or_by_sigkill_is_readable_and_announced() {
-    let (state, recordings) = (State::new(), Recordings::new());
+    let state = State::new();
+    let recordings = Recordings::new();
     let mut node = Node::start_with(&[state.option(), recordings.option(), RATE]);
     let call = node.call("fire", json!({"record": true}));
     let [alice, bob] = ["alice", "bob"].map(|name| call.join(name, amr_wb()));
@@ -222,7 +227,8 @@ fn a_burst_that_is_cut_by_a_take_over_or_by_sigkill_is_readable_and_announced() 
 
 #[test]
 fn without_a_directory_record_is_refused_and_a_stored_call_says_so() {
-    let (state, recordings) = (State::new(), Recordings::new());
+    let state = State::new();
+    let recordings = Recordings::new();
     let mut node = Node::start_with(&[state.option(), recordings.option()]);
     let [alice, bob] = node.call("fire", json!({"record": true})).members(["alice", "bob"]);
     node.kill();
@@ -243,7 +249,8 @@ fn without_a_directory_record_is_refused_and_a_stored_call_says_so() {
 
 #[test]
 fn a_directory_that_cannot_be_written_fails_the_check_and_the_start() {
-    let (recordings, file) = (Recordings::new(), tempfile::NamedTempFile::new().unwrap());
+    let recordings = Recordings::new();
+    let file = tempfile::NamedTempFile::new().unwrap();
     let report = Process::output(&mut command("check", &[recordings.option()]));
     assert_mentions(&report, &["ok    record", "MiB free", "ok    codecs"]);
     assert_eq!(recordings.files(), [""; 0].map(PathBuf::from));

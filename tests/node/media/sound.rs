@@ -1,4 +1,4 @@
-//! Sound, its way into RTP and out of it by GStreamer, and how it is judged.
+//! Test sounds, their conversion to and from RTP by GStreamer, and checks of what was heard.
 
 use std::f64::consts::TAU;
 use std::fs;
@@ -7,12 +7,12 @@ use std::sync::OnceLock;
 use crate::gstreamer::launch;
 use crate::support::*;
 
-/// Of [`Sound::speech`]. It is a whole number of packets of 20, 30 and 60 ms.
+/// The length of [`Sound::speech`] in frames. It divides evenly into packets of 20, 30 and 60 ms.
 pub(super) const SPEECH_FRAMES: usize = 84;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Codec {
-    /// Octet-aligned, of payload type 97.
+    /// Octet-aligned AMR-WB with payload type 97.
     AmrWb,
     Pcmu,
     Pcma,
@@ -31,7 +31,7 @@ pub(crate) struct Sound {
 }
 
 impl Sound {
-    /// From ffmpeg's speech synthesiser.
+    /// A short sentence from ffmpeg's speech synthesiser.
     pub(super) fn speech() -> Self {
         static SPEECH: OnceLock<Sound> = OnceLock::new();
         let synthesise = || {
@@ -46,7 +46,7 @@ impl Sound {
         SPEECH.get_or_init(synthesise).clone()
     }
 
-    /// Of the amplitude 8,000.
+    /// A sine tone with an amplitude of 8,000.
     pub(crate) fn tone(hz: usize, frames: usize) -> Self {
         let samples = (0..frames * 320).map(|at| (8000.0 * (TAU * (at * hz) as f64 / 16_000.0).sin()) as i16);
         Self { samples: samples.collect(), rate_hz: 16_000 }
@@ -56,7 +56,7 @@ impl Sound {
         Self { samples: bytes.as_chunks().0.iter().map(|&sample| i16::from_le_bytes(sample)).collect(), rate_hz }
     }
 
-    /// AMR-WB has one frame in each packet, whatever `ptime_ms` says.
+    /// Encodes the sound as RTP packets. AMR-WB always has one frame in each packet, whatever `ptime_ms` says.
     pub(crate) fn packets(&self, codec: Codec, ptime_ms: u64) -> Vec<Vec<u8>> {
         let ptime = format!("min-ptime={0} max-ptime={0}", ptime_ms * 1_000_000);
         let encoder = match codec {
@@ -71,8 +71,9 @@ impl Sound {
         );
         let stream =
             convert(&self.samples.iter().flat_map(|sample| sample.to_le_bytes()).collect::<Vec<_>>(), &pipeline);
-        let (mut rest, mut packets) = (&stream[..], Vec::new());
-        // Each is behind its length (RFC 4571).
+        let mut rest = &stream[..];
+        let mut packets = Vec::new();
+        // Each packet is preceded by its length (RFC 4571).
         while let Some((&length, later)) = rest.split_first_chunk() {
             let packet;
             (packet, rest) = later.split_at(u16::from_be_bytes(length).into());
@@ -96,7 +97,8 @@ impl Sound {
         Self::from_bytes(&convert(&stream.collect::<Vec<_>>(), &pipeline), rate_hz)
     }
 
-    /// How many frames of 20 ms have this frequency, at no less than a quarter of a [tone's](Self::tone) amplitude.
+    /// Counts the frames of 20 ms that have this frequency with more than a quarter of a [tone's](Self::tone)
+    /// amplitude.
     pub(crate) fn frames_with(&self, hz: usize) -> usize {
         self.amplitudes(hz).filter(|&amplitude| amplitude > 2000.0).count()
     }
@@ -116,7 +118,8 @@ impl Sound {
         self.assert_follows(&Self::speech(), what);
     }
 
-    /// In its loudness over frames of 20 ms, after at most 20 ms in codecs and filters.
+    /// Checks that the loudness of each 20 ms frame follows that of the original. Codecs and filters may delay the
+    /// sound by up to 20 ms.
     #[track_caller]
     pub(super) fn assert_follows(&self, original: &Self, what: &str) {
         let original = original.loudness(0);
@@ -134,7 +137,7 @@ impl Sound {
     }
 }
 
-/// Pearson's, over as many as both have.
+/// Pearson's correlation coefficient. The longer series is cut to the length of the shorter one.
 fn correlation(one: &[f64], other: &[f64]) -> f64 {
     let count = one.len().min(other.len());
     let [one, other] = [&one[..count], &other[..count]].map(|values| {

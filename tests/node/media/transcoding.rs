@@ -17,7 +17,8 @@ fn speech_crosses_both_ways_and_a_console_gets_one_stream() {
     let mut console = Client::bind("console", call.ip);
     let offer = console.phone_sdp("RTP/AVP 0 101\r\na=rtpmap:101 telephone-event/8000");
     assert_mentions(&call.offer(&mut console, &offer, json!({})), &[" RTP/AVP 0\r\n"]);
-    let (from_alice, from_console) = (Sound::speech().packets(AmrWb, 20), Sound::speech().packets(Pcmu, 30));
+    let from_alice = Sound::speech().packets(AmrWb, 20);
+    let from_console = Sound::speech().packets(Pcmu, 30);
 
     let began = Instant::now();
     say(&call, &alice, &from_alice);
@@ -52,7 +53,8 @@ fn speech_crosses_both_ways_and_a_console_gets_one_stream() {
 fn speech_comes_through_loss_reordering_and_long_packets() {
     let node = Setup::Epoll.start_with(&[RATE]);
     let call = node.call("fire", json!({}));
-    let (alice, console) = (call.join("alice", amr_wb()), call.join("console", json!({"codec": "pcmu"})));
+    let alice = call.join("alice", amr_wb());
+    let console = call.join("console", json!({"codec": "pcmu"}));
     let mut frames = Sound::speech().packets(AmrWb, 20);
     let two_frames = |(number, [one, other]): (u16, &[Vec<u8>; 2])| {
         [&one[..2], &number.to_be_bytes(), &one[4..13], &[one[13] | 0x80, other[13]], &one[14..], &other[14..]].concat()
@@ -64,7 +66,7 @@ fn speech_comes_through_loss_reordering_and_long_packets() {
 
     say(&call, &alice, &packets);
 
-    // As GStreamer's own decoder conceals the same losses.
+    // For comparison, GStreamer's own decoder is given the same losses to conceal.
     [18, 19, 50, 51].into_iter().for_each(|lost| frames[lost] = [&frames[lost][..13], &[0x7c]].concat());
     let heard = Sound::of(&hear(&console, SPEECH_FRAMES), Pcmu);
     heard.assert_follows(&Sound::of(&frames, AmrWb), "AMR-WB to PCMU, with 5 % lost");
@@ -74,7 +76,8 @@ fn speech_comes_through_loss_reordering_and_long_packets() {
 #[test]
 fn sdp_is_answered_so_that_nothing_is_transcoded_if_it_can_be() {
     let node = Setup::Epoll.start_with_ng();
-    let (ng, client) = (node.ng(), Client::bind("phone", own_loopback()));
+    let ng = node.ng();
+    let client = Client::bind("phone", own_loopback());
     let both = "RTP/AVP 8 97\r\na=rtpmap:97 AMR-WB/16000";
     let join = |leg: &str, audio: &str, codec: &str| {
         let keys = json!({"call-id": "fire", "from-tag": leg, "flags": ["mc-join"], "mc-codec": codec});
@@ -98,15 +101,18 @@ fn the_stream_goes_on_after_a_take_over_and_a_restart() {
     let state = State::new();
     let mut node = Node::start_with(&[state.option(), RATE]);
     let call = node.call("fire", json!({}));
-    let (alice, console) = (call.join("alice", amr_wb()), call.join("console", json!({"codec": "pcmu"})));
+    let alice = call.join("alice", amr_wb());
+    let console = call.join("console", json!({"codec": "pcmu"}));
     let desk = call.join("desk", json!({"codec": "pcmu"}));
-    let (from_alice, from_console) = (Sound::tone(500, 5).packets(AmrWb, 20), Sound::tone(900, 5).packets(Pcmu, 20));
+    let from_alice = Sound::tone(500, 5).packets(AmrWb, 20);
+    let from_console = Sound::tone(900, 5).packets(Pcmu, 20);
     let mut heard = Vec::new();
     let mut round = |node: &Node| {
         let call = node.existing_call("fire");
         say(&call, &alice, &from_alice);
         heard.extend(hear(&console, 5));
-        // What it misses while it talks leaves no gap in its numbers.
+        // The console is sent nothing while it talks, and that must leave no gap in the sequence numbers that it
+        // receives.
         say(&call, &console, &from_console);
         hear(&desk, 10);
     };
@@ -129,8 +135,10 @@ fn the_stream_goes_on_after_a_take_over_and_a_restart() {
 fn a_console_takes_part_across_a_link_and_the_talker_there_is_recorded_by_name() {
     let recordings = Recordings::new();
     let node = Setup::Epoll.start_with(&[recordings.option(), RATE]);
-    let (fire, desks) = (node.call("fire", json!({})), node.call("desks", json!({"record": true})));
-    let (alice, console) = (fire.join("alice", amr_wb()), desks.join("console", json!({"codec": "pcma"})));
+    let fire = node.call("fire", json!({}));
+    let desks = node.call("desks", json!({"record": true}));
+    let alice = fire.join("alice", amr_wb());
+    let console = desks.join("console", json!({"codec": "pcma"}));
     node.api.put(&desks.leg_path("up"), json!({"link": "fire"})).expect(201);
     let mut events = desks.events();
 

@@ -6,11 +6,12 @@ use crate::support::host::ip;
 use crate::support::*;
 
 pub(crate) const STATE: (&str, &str) = ("--state", "etcd://127.0.0.1/north");
-/// Where clients send. Two nodes in one namespace cannot both bind it, so the standby only announces it.
+/// The address that clients send to. Two nodes in one namespace cannot both bind it, so the standby announces this
+/// address but binds [`STANDBY_ADDRESS`].
 pub(super) const ADDRESS: &str = "127.0.0.2";
 pub(super) const STANDBY_ADDRESS: &str = "192.0.2.100";
 
-/// Its address is on loopback, so it is active from the start.
+/// Starts a node whose address is on loopback, so it is active at once.
 pub(crate) fn start_active(options: &[(&str, &str)]) -> Node {
     let node = Node::start_with(&[&[STATE, ("--media-ip", ADDRESS)], options].concat());
     assert_has(&node.api.read("/v1/node"), json!({"role": "active"}));
@@ -28,7 +29,7 @@ pub(crate) fn await_node(node: &Node, expected: Value) -> Value {
     })
 }
 
-/// As keepalived would.
+/// Adds the standby's address to the host, as keepalived would, and waits until the standby is active.
 pub(crate) fn give_address(standby: &Node) {
     ip(&format!("address add {STANDBY_ADDRESS}/32 dev lo"));
     await_node(standby, json!({"role": "active"}));
@@ -39,7 +40,7 @@ pub(super) fn take_address(node: &Node) {
     await_node(node, json!({"role": "standby"}));
 }
 
-/// One batch that makes a call of so many legs.
+/// The body of a batch that creates a call with this many legs.
 pub(super) fn large_call(call: &str, legs: u32) -> Value {
     let put = |leg: u32| {
         let body = json!({"user": "u", "alias": "x".repeat(200), "media": format!("127.9.{}.{}:4000", leg / 200, 1 + leg % 200)});

@@ -6,7 +6,8 @@ use crate::support::*;
 #[test]
 fn standby_follows_links_and_serves_them() {
     with_etcd(&[], |_| {
-        let (mut active, standby) = (start_active(&[]), start_standby(&[]));
+        let mut active = start_active(&[]);
+        let standby = start_standby(&[]);
         let [[mut alice], [mut bob]] =
             [("fire", "alice"), ("police", "bob")].map(|(id, name)| active.call(id, json!({})).members([name]));
         let link = |call: &str, upstream: &str| {

@@ -12,14 +12,16 @@ fn standby_mixes_and_records_only_once_it_is_active_and_then_finishes_what_was_l
     with_etcd(&[], |_| {
         let recordings = Recordings::new();
         let options = [recordings.option(), RATE];
-        let (mut active, standby) = (start_active(&options), start_standby(&options));
+        let mut active = start_active(&options);
+        let standby = start_standby(&options);
         let call = active.call("fire", json!({"mix": true, "record": true}));
-        let (mut alice, mut console) = (call.join("alice", amr_wb()), call.join("console", json!({"codec": "pcmu"})));
+        let mut alice = call.join("alice", amr_wb());
+        let mut console = call.join("console", json!({"codec": "pcmu"}));
         let speech = Sound::tone(500, 10).packets(AmrWb, 20);
         await_node(&standby, json!({"legs": 2}));
         call.act("request", &alice);
         send_all(&call, &alice, &speech);
-        // With the frames that conceal the want of more.
+        // This includes three frames of loss concealment, which the node adds when the talker's speech stops.
         let before = hear(&console, 13);
         let has_all = |file: &std::path::PathBuf| file.metadata().is_ok_and(|it| it.len() == 44 + 10 * 640);
         wait_until("the speech to be in its file", || recordings.files().iter().any(has_all));
@@ -46,10 +48,11 @@ fn standby_mixes_and_records_only_once_it_is_active_and_then_finishes_what_was_l
 }
 
 #[test]
-fn burst_that_a_node_was_recording_when_it_was_deposed_is_announced_as_interrupted() {
+fn burst_that_a_node_was_recording_when_it_was_demoted_is_announced_as_interrupted() {
     with_etcd(&[], |_| {
         let recordings = Recordings::new();
-        let (first, second) = (start_active(&[recordings.option()]), start_standby(&[recordings.option()]));
+        let first = start_active(&[recordings.option()]);
+        let second = start_standby(&[recordings.option()]);
         let [alice, bob] = first.call("fire", json!({"record": true})).members(["alice", "bob"]);
         await_node(&second, json!({"legs": 2}));
         alice.take_floor(&[&bob]);

@@ -1,4 +1,5 @@
-//! A node has made calls without etcd, and then finds changes there that it lacks. And an etcd that is full.
+//! A node creates calls while it cannot reach etcd, and later finds changes in etcd that it has missed. Also a pair
+//! whose etcd is full.
 
 use rustix::process::Signal;
 
@@ -10,9 +11,10 @@ use crate::support::*;
 #[test]
 fn node_that_starts_before_etcd_keeps_its_calls_beside_the_stored_ones() {
     with_etcd(&[], |etcd| {
-        let (mut node, srtp) = (start_active(&[IN_CLEAR]), Srtp::new(1));
-        // Every kind of resource, so that both sides give out the same ids.
-        let furnish = |node: &Node, name: &str, number: u8| {
+        let mut node = start_active(&[IN_CLEAR]);
+        let srtp = Srtp::new(1);
+        // This creates every kind of resource, so that the stored and the new resources get the same internal ids.
+        let create_resources = |node: &Node, name: &str, number: u8| {
             let call = node.call(name, json!({"urgency": "emergency"}));
             let members = call.members(["alice", "bob"]);
             let other = node.call(&format!("{name}-other"), json!({}));
@@ -22,16 +24,17 @@ fn node_that_starts_before_etcd_keeps_its_calls_beside_the_stored_ones() {
             node.api.put(&lower.leg_path("up"), json!({"link": format!("{name}-other")})).expect(201);
             members
         };
-        let [carol, dave] = furnish(&node, "stored", 1);
+        let [carol, dave] = create_resources(&node, "stored", 1);
         let stored = everything(&node.api).into_iter().map(|(path, _)| path).collect::<Vec<_>>();
         node.kill();
         etcd.kill();
 
         node.restart(&[]);
-        let [alice, bob] = furnish(&node, "fire", 2);
+        let [alice, bob] = create_resources(&node, "fire", 2);
         let keyed = srtp.join(&node.call("keyed", json!({})), "erin", json!({}));
         alice.take_floor(&[&bob]);
-        let (own, booted) = (everything(&node.api), boot_id(&node));
+        let own = everything(&node.api);
+        let booted = boot_id(&node);
         etcd.restart();
         await_saved(&node);
 
@@ -53,7 +56,8 @@ fn node_that_starts_before_etcd_keeps_its_calls_beside_the_stored_ones() {
 #[test]
 fn standby_that_had_missed_changes_drops_only_what_clashes_with_them() {
     with_etcd(&[], |etcd| {
-        let (mut active, standby) = (start_active(&[]), start_standby(&[]));
+        let mut active = start_active(&[]);
+        let standby = start_standby(&[]);
         let put = |node: &Node, path: &str, body: Value| {
             let reply = node.api.put(&format!("/v1/calls/{path}"), body);
             assert!(reply.status < 300, "{}", reply.text);
@@ -150,7 +154,8 @@ fn node_that_got_the_address_back_without_etcd_keeps_its_calls_although_the_othe
 #[test]
 fn standby_knows_that_etcd_is_full_and_its_failover_has_a_new_boot_id() {
     with_etcd(&["--quota-backend-bytes", "1000000"], |etcd| {
-        let (mut active, standby) = (start_active(&[]), start_standby(&[]));
+        let mut active = start_active(&[]);
+        let standby = start_standby(&[]);
         let booted = boot_id(&active);
         let mut number = 0;
         wait_until("etcd to be full", || {
@@ -180,8 +185,9 @@ fn standby_knows_that_etcd_is_full_and_its_failover_has_a_new_boot_id() {
 fn failover_from_a_node_that_had_lost_etcd_and_then_died_has_a_new_boot_id() {
     with_etcd(&["--listen-client-urls", "http://127.0.0.1:2379,http://127.0.0.3:2379"], |etcd| {
         let mut active = Node::start_with(&[("--state", "etcd://127.0.0.3/north"), ("--media-ip", ADDRESS)]);
-        let (booted, pulse) = (boot_id(&active), || etcd.ctl("get /floorplane/north/pair/pulse"));
-        wait_until("the pulse", || !pulse().is_empty());
+        let booted = boot_id(&active);
+        let heartbeat = || etcd.ctl("get /floorplane/north/pair/pulse");
+        wait_until("the heartbeat", || !heartbeat().is_empty());
         let standby = start_standby(&[]);
 
         host::ip("route add unreachable 127.0.0.3/32 table local");

@@ -1,12 +1,13 @@
-//! `--state etcd://…`: on the whole site of `tools/deploy`, and against one etcd on loopback.
+//! Pairs with `--state etcd://…`. Some tests use the whole site of `tools/deploy`, and others one etcd member on
+//! loopback.
 
-mod crew;
+mod churn;
 pub(crate) mod etcd;
 mod faults;
 mod keys;
-mod ledger;
 mod links;
 mod media;
+mod members;
 mod merges;
 mod partitions;
 mod site;

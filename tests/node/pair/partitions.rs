@@ -1,6 +1,6 @@
-//! The address moves while a node is out of etcd's reach.
+//! The pair's address moves while a node cannot reach etcd.
 
-use super::crew::Crew;
+use super::members::Members;
 use super::site::{api, await_status, local_api, status, with_site};
 use crate::support::arrival::receive_datagram;
 use crate::support::*;
@@ -12,8 +12,9 @@ fn boot_id() -> Value {
 #[test]
 fn standby_serves_without_etcd_and_keeps_what_it_accepts_if_it_had_missed_only_an_unmapping() {
     with_site(&[], |site| {
-        let (mut crew, booted) = (Crew::join(&api(), "fire", 1), boot_id());
-        crew.press_and_talk();
+        let mut members = Members::join(&api(), "fire", 1);
+        let booted = boot_id();
+        members.press_and_talk();
         let bearer = json!({"tmgi": "00000100f110", "tunnel": "198.18.0.1:5000", "control": "232.0.0.1:9000", "subchannels": [{"media": "232.0.0.2:9002"}]});
         api().put("/v1/bearers/cell", bearer).expect(201);
         api().put("/v1/calls/fire/bearers/cell", json!({})).expect(201);
@@ -27,8 +28,8 @@ fn standby_serves_without_etcd_and_keeps_what_it_accepts_if_it_had_missed_only_a
         site.run("crash a");
         let serving = await_status("b", json!({"role": "active", "store": "down", "calls": 1}));
 
-        crew.press_and_talk();
-        let mut new = Crew::join(&api(), "rescue", 2);
+        members.press_and_talk();
+        let mut new = Members::join(&api(), "rescue", 2);
         new.press_and_talk();
 
         site.run("rejoin a; rejoin b; start a");
@@ -38,26 +39,26 @@ fn standby_serves_without_etcd_and_keeps_what_it_accepts_if_it_had_missed_only_a
         assert_ne!(boot_id(), booted, "the controller must learn that a call may have been lost");
         site.run("crash b");
         await_status("a", json!({"role": "active", "calls": 2}));
-        [crew, new].iter_mut().for_each(Crew::press_and_talk);
+        [members, new].iter_mut().for_each(Members::press_and_talk);
     });
 }
 
 #[test]
 fn durable_changes_hold_beside_those_of_a_node_that_was_cut_off() {
     with_site(&[], |site| {
-        let mut crew = Crew::join(&api(), "fire", 1);
+        let mut members = Members::join(&api(), "fire", 1);
         api().put("/v1/calls/ended", json!({})).expect(201);
         await_status("b", json!({"calls": 2}));
 
-        // The standby misses changes, and then serves.
+        // First the standby misses some changes, and then it becomes active.
         site.run("isolate b");
-        let mut missed = Crew::join(&api(), "missed", 2);
+        let mut missed = Members::join(&api(), "missed", 2);
         missed.press_and_talk();
         api().delete("/v1/calls/ended").expect(204);
         await_status("b", json!({"store": "down"}));
         site.run("crash a");
         let serving = await_status("b", json!({"role": "active", "calls": 2}));
-        crew.press_and_talk();
+        members.press_and_talk();
         assert_eq!(api().put("/v1/calls/kept", json!({})).expect(201)["durable"], false);
 
         site.run("rejoin b");
@@ -65,10 +66,10 @@ fn durable_changes_hold_beside_those_of_a_node_that_was_cut_off() {
         let statuses = ["fire", "missed", "ended", "kept"].map(|call| api().get(&format!("/v1/calls/{call}")).status);
         assert_eq!(statuses, [200, 200, 404, 200]);
         assert_eq!(merged["boot_id"], serving["boot_id"]);
-        crew.talk_until_heard();
+        members.talk_until_heard();
         missed.press_and_talk();
 
-        // The active node accepts a change that it cannot save, and then loses the address.
+        // Now the active node accepts a change that it cannot save, and then loses the address.
         site.run("start a");
         site.await_healthy();
         site.run("isolate b");
@@ -82,15 +83,16 @@ fn durable_changes_hold_beside_those_of_a_node_that_was_cut_off() {
         wait_until("a new boot_id", || boot_id() != merged["boot_id"]);
         assert_eq!(site.await_healthy(), "a");
         await_status("b", json!({"calls": 3}));
-        crew.press_and_talk();
+        members.press_and_talk();
     });
 }
 
 #[test]
 fn active_node_fills_a_new_etcd_and_ng_follows_the_address() {
     with_site(&["--ng", "192.0.2.100:2223", "--ng-allow", "192.0.2.1", "--store-down", "refuse"], |site| {
-        let (mut crew, booted) = (Crew::join(&api(), "fire", 1), boot_id());
-        crew.press_and_talk();
+        let mut members = Members::join(&api(), "fire", 1);
+        let booted = boot_id();
+        members.press_and_talk();
 
         site.run("for member in e1 e2 e3; do crash $member; wipe $member; done");
         await_status("a", json!({"store": "down"}));
@@ -100,10 +102,10 @@ fn active_node_fills_a_new_etcd_and_ng_follows_the_address() {
         await_status("b", json!({"calls": 2, "legs": 2, "loaded": true}));
         site.await_healthy();
 
-        // The burst goes on without a new request.
+        // After the failover, the talker is heard without requesting the floor again.
         site.run("crash a");
-        crew.talk_until_heard();
-        crew.press_and_talk();
+        members.talk_until_heard();
+        members.press_and_talk();
         let socket = std::net::UdpSocket::bind("192.0.2.1:0").unwrap();
         socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         socket.send_to(ng::datagram("ping", json!({})).as_bytes(), "192.0.2.100:2223").unwrap();
@@ -118,7 +120,8 @@ fn commit_that_hangs_while_the_address_goes_and_returns_is_saved_and_an_empty_no
     with_site(&[], |site| {
         site.run("stop b; isolate a; isolate b; start b");
         assert_eq!(api().put("/v1/calls/fire", json!({})).expect(201)["durable"], false);
-        // The node tries to save what it has. That waits for the commit under way, which gives up after 3.5 s.
+        // When it loses the address, the node tries to save its changes. That has to wait for the commit under way,
+        // which gives up after 3.5 s.
         site.run("end TERM ${keepalived[a]}; end TERM ${keepalived[b]}");
         await_status("a", json!({"role": "standby"}));
         wait_until("that commit to fail", || {

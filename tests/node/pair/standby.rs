@@ -1,4 +1,4 @@
-//! What a standby follows, and what it does with the address.
+//! How a standby follows the active node's changes, and what it does when it gets the address.
 
 use rustix::process::Signal;
 
@@ -9,7 +9,7 @@ use crate::support::client::Port;
 use crate::support::session::ACCEPTED;
 use crate::support::*;
 
-/// Sends to the standby's own address, where a real pair has only one.
+/// Makes the client send to the standby's own address. In a real pair, both nodes use the same address.
 fn turn_to_standby(client: &mut Client) {
     for Port { node, .. } in [&mut client.media, &mut client.floor] {
         node.set_ip([192, 0, 2, 100].into());
@@ -19,12 +19,14 @@ fn turn_to_standby(client: &mut Client) {
 #[test]
 fn standby_has_every_kind_of_resource_after_random_changes_and_refuses_its_own() {
     with_etcd(&[], |_| {
-        let (mut active, standby) = (start_active(&[]), start_standby(&[("--workers", "3")]));
+        let mut active = start_active(&[]);
+        let standby = start_standby(&[("--workers", "3")]);
         let mut worlds = [1, 2].map(World::new);
         for _ in 0..60 {
             worlds.iter_mut().for_each(|world| world.step(&active.api).unwrap());
         }
-        let (booted, last) = (boot_id(&active), active.call("last", json!({})).path);
+        let booted = boot_id(&active);
+        let last = active.call("last", json!({})).path;
         wait_until("the last change", || standby.api.get(&last).status == 200);
 
         worlds.iter_mut().for_each(|world| world.check(&standby.api));
@@ -49,17 +51,18 @@ fn standby_has_every_kind_of_resource_after_random_changes_and_refuses_its_own()
 }
 
 #[test]
-fn node_that_is_deposed_goes_silent_though_it_has_its_address_and_serves_when_the_other_lets_go() {
+fn node_that_is_demoted_goes_silent_though_it_has_its_address_and_serves_when_the_other_lets_go() {
     with_etcd(&[], |_| {
-        let (first, second) = (start_active(&[]), start_standby(&[]));
+        let first = start_active(&[]);
+        let second = start_standby(&[]);
         let [alice, bob] = first.call("fire", json!({})).members(["alice", "bob"]);
         alice.take_floor(&[&bob]);
         let epoch = await_node(&second, json!({"legs": 2}))["epoch"].take();
 
         give_address(&second);
         second.call("later", json!({}));
-        let deposed = await_node(&first, json!({"role": "standby", "calls": 2}));
-        assert!(deposed["epoch"].as_u64() > epoch.as_u64());
+        let demoted = await_node(&first, json!({"role": "standby", "calls": 2}));
+        assert!(demoted["epoch"].as_u64() > epoch.as_u64());
         alice.speak();
         first.await_drops("standby", 1);
         bob.media.assert_empty();
@@ -74,7 +77,8 @@ fn node_that_is_deposed_goes_silent_though_it_has_its_address_and_serves_when_th
 #[test]
 fn failover_tells_idle_calls_repeats_an_unanswered_connect_and_starts_expiry_anew() {
     with_etcd(&[], |_| {
-        let (mut active, standby) = (start_active(&[]), start_standby(&[]));
+        let mut active = start_active(&[]);
+        let standby = start_standby(&[]);
         let call = active.call("fire", json!({}));
         let mut alice = call.join("alice", json!({}));
         let mut ringing = active.session("ringing", json!({}));
@@ -89,7 +93,7 @@ fn failover_tells_idle_calls_repeats_an_unanswered_connect_and_starts_expiry_ane
         ringing.expect(TAKEN);
         await_node(&standby, json!({"legs": 3}));
         active.kill();
-        // The leg's time runs out on the standby; nothing is waited for.
+        // This is a fixed wait on purpose: the leg's expiry time must pass while the node is still a standby.
         std::thread::sleep(std::time::Duration::from_millis(2100));
 
         give_address(&standby);
@@ -108,7 +112,8 @@ fn failover_tells_idle_calls_repeats_an_unanswered_connect_and_starts_expiry_ane
 #[test]
 fn standby_whose_changes_were_compacted_loads_anew() {
     with_etcd(&[], |etcd| {
-        let (active, standby) = (start_active(&[]), start_standby(&[]));
+        let active = start_active(&[]);
+        let standby = start_standby(&[]);
         active.call("ended", json!({})).members(["alice", "bob"]);
         await_node(&standby, json!({"legs": 2}));
 
@@ -131,8 +136,10 @@ fn standby_whose_changes_were_compacted_loads_anew() {
 #[test]
 fn standby_that_lacks_a_port_says_so_and_serves_the_rest() {
     with_etcd(&[], |etcd| {
-        let (mut active, standby) = (start_active(&[]), start_standby(&[("--ports", "20000-20031")]));
-        let (call, booted) = (active.call("fire", json!({})), boot_id(&active));
+        let mut active = start_active(&[]);
+        let standby = start_standby(&[("--ports", "20000-20031")]);
+        let call = active.call("fire", json!({}));
+        let booted = boot_id(&active);
         call.add("kept", json!({"local": {"media": format!("{ADDRESS}:20000")}}));
         call.add("lost", json!({"local": {"media": format!("{ADDRESS}:20060")}}));
         wait_until("the leg to be counted", || standby.metric("standby_unservable_records", "") == 1);

@@ -1,4 +1,4 @@
-//! etcd as the store: its limits, TLS, sealing, and what a start does without it.
+//! etcd as the store: its size limits, TLS, sealing, and starting while etcd is unreachable.
 
 use std::fs;
 
@@ -14,16 +14,17 @@ use crate::support::*;
 #[test]
 fn commits_beyond_a_transaction_and_a_request_and_a_page_are_followed_and_loaded() {
     with_etcd(&[], |_| {
-        let (active, early) = (start_active(&[]), start_standby(&[]));
+        let active = start_active(&[]);
+        let early = start_standby(&[]);
 
-        active.api.post("/v1/batch", large_call("crowd", 5200)).expect(200);
+        active.api.post("/v1/batch", large_call("large", 5200)).expect(200);
 
         assert_eq!(active.metric("store_unsaved_records", ""), 0);
         await_node(&early, json!({"legs": 5200}));
         drop(early);
         let late = start_standby(&[]);
         assert_has(&late.api.read("/v1/node"), json!({"legs": 5200, "loaded": true}));
-        active.api.delete("/v1/calls/crowd").expect(204);
+        active.api.delete("/v1/calls/large").expect(204);
         wait_until("the call to end", || {
             let legs = late.api.read("/v1/node")["legs"].take();
             assert!(legs == 0 || legs == 5200, "the standby has a part of the call: {legs} legs");
@@ -82,7 +83,8 @@ fn etcd_is_reached_by_tls_with_a_certificate() {
     let directory = tempfile::tempdir().unwrap();
     let [[server, server_key], [client, client_key]] =
         ["server", "client"].map(|name| certificate(directory.path(), name));
-    // etcd's gateway is a client of etcd, with the server's certificate.
+    // etcd's HTTP gateway is itself a client of etcd and presents the server's certificate, so that must be trusted
+    // too.
     let trusted = format!("{}/trusted.crt", directory.path().display());
     fs::write(&trusted, [&server, &client].map(|file| fs::read(file).unwrap()).concat()).unwrap();
     let url = "https://127.0.0.1:2379";
@@ -101,7 +103,8 @@ fn etcd_is_reached_by_tls_with_a_certificate() {
     ];
     with_etcd(&options, |_| {
         let tls = [("--etcd-ca", &*server), ("--etcd-cert", &client), ("--etcd-key", &client_key)];
-        let (active, standby) = (start_active(&tls), start_standby(&tls));
+        let active = start_active(&tls);
+        let standby = start_standby(&tls);
         active.call("fire", json!({}));
         await_node(&standby, json!({"calls": 1}));
 
@@ -118,7 +121,8 @@ fn pair_is_sealed_by_a_failover_and_then_needs_the_key() {
     fs::write(&file, "k".repeat(32)).unwrap();
     let key = [("--state-key-file", file.path().to_str().unwrap())];
     with_etcd(&[], |etcd| {
-        let (mut first, second) = (start_active(&[IN_CLEAR]), start_standby(&key));
+        let mut first = start_active(&[IN_CLEAR]);
+        let second = start_standby(&key);
         first.call("fire", json!({})).add("alice", Srtp::new(1).field());
         let dump = || etcd.ctl("get --prefix /floorplane/");
         assert_mentions(&dump(), &["sip:alice"]);
@@ -141,7 +145,8 @@ fn pair_is_sealed_by_a_failover_and_then_needs_the_key() {
 #[test]
 fn node_that_starts_without_etcd_serves_and_then_takes_its_calls_in() {
     with_etcd(&[], |etcd| {
-        let (mut node, srtp) = (start_active(&[IN_CLEAR]), Srtp::new(1));
+        let mut node = start_active(&[IN_CLEAR]);
+        let srtp = Srtp::new(1);
         let alice = srtp.join(&node.call("fire", json!({})), "alice", json!({}));
         let booted = boot_id(&node);
         node.process.signal(Signal::TERM);
@@ -163,7 +168,7 @@ fn node_that_starts_without_etcd_serves_and_then_takes_its_calls_in() {
 }
 
 #[test]
-fn stored_records_hold_against_those_of_the_same_name_and_revision_or_are_set_aside() {
+fn stored_records_hold_against_those_of_the_same_name_and_revision_or_are_quarantined() {
     with_etcd(&[], |etcd| {
         let mut node = start_active(&[]);
         let leg = |host: u8, port: u16| json!({"user": "u", "media": format!("127.9.0.{host}:4000"), "local": {"media": format!("{ADDRESS}:{port}")}});
@@ -175,7 +180,8 @@ fn stored_records_hold_against_those_of_the_same_name_and_revision_or_are_set_as
         etcd.kill();
 
         node.restart(&[("--ports", "20000-20031")]);
-        let (call, booted) = (node.call("fire", json!({})), boot_id(&node));
+        let call = node.call("fire", json!({}));
+        let booted = boot_id(&node);
         assert_has(
             &node.api.put(&call.leg_path("alice"), leg(9, 20000)).expect(201),
             json!({"revision": revision, "durable": false}),

@@ -1,4 +1,5 @@
-//! Media never goes to the node's control ports, or to loopback from a network that is not on it.
+//! Media is never sent to the node's control ports. It is sent to loopback only from a network that is itself on
+//! loopback.
 //!
 //! Each test has a network namespace of its own, in which the addresses in 192.0.2.0/24 are local.
 
@@ -15,7 +16,7 @@ fn with_addresses(test: impl FnOnce() + Send) {
     });
 }
 
-/// As an address of a leg, of a session, of a change to a leg, of a bearer's tunnel and in SDP.
+/// Checks that the address is refused in a new leg, a session, a change to a leg, a bearer's tunnel, and SDP.
 #[track_caller]
 fn assert_refused_everywhere(node: &Node, address: &str, words: &str) {
     let at: SocketAddr = address.parse().unwrap();
@@ -25,7 +26,7 @@ fn assert_refused_everywhere(node: &Node, address: &str, words: &str) {
         json!({"media": at}),
         json!({"media": elsewhere, "floor": at}),
         json!({"media": elsewhere, "rtcp_port": at.port()}),
-        // RTCP goes to the next port.
+        // This media port is just below the forbidden one, which would then get the leg's RTCP.
         json!({"media": SocketAddr::new(at.ip(), at.port() - 1)}),
     ];
     let mut replies = vec![node.api.put("/v1/bearers/cell", json!({"tmgi": "000001", "tunnel": at}))];
@@ -55,7 +56,7 @@ fn control_ports_and_loopback_are_refused() {
         }
         let body = json!({"user": "alice", "media": "192.0.2.7:4000", "nat_ip": "127.0.0.1"});
         node.api.put("/v1/calls/fire/legs/alice", body).assert_problem(400, "invalid", Some("nat_ip"));
-        // Another host may use that port, and a proxy on this one is no NAT.
+        // The same port number on another host is allowed. A proxy on this host is not taken for the party's NAT.
         let party = Party { media: "192.0.2.7:2223".parse().unwrap(), source: Some([127, 0, 0, 1].into()) };
         party.offer(&node.ng_from("192.0.2.9"), "private").unwrap();
         assert_eq!(node.api.read("/v1/calls/private/legs/caller")["nat_ip"], Value::Null);
@@ -65,7 +66,7 @@ fn control_ports_and_loopback_are_refused() {
 #[test]
 fn control_port_on_a_wildcard_address_is_refused_on_every_local_one() {
     with_addresses(|| {
-        // Another host's address can then be bound, and must still count as another host's.
+        // With this setting another host's address can be bound, but the node must still not take it for a local one.
         std::fs::write("/proc/sys/net/ipv4/ip_nonlocal_bind", "1").unwrap();
         ip("link add out type veth peer name in");
         ip("link set out up");

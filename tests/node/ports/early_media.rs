@@ -1,9 +1,11 @@
-//! A client sends to its port before the node knows its address, beside a leg of its NAT that has sent nothing yet.
+//! A client sends media before the node knows its address. On the same port there is another leg behind the same NAT,
+//! which has sent nothing yet. The node must not take the one for the other.
 
 use super::private_calls::{plain, start_with_blocks};
 use super::*;
 
-/// Returns the node's only port, on which the callee of the call `first` is behind `nat`.
+/// Connects the call `first`, whose callee is behind `nat` and stays silent. Returns the callee's port, which is the
+/// node's only one.
 fn connect_silent_callee(ng: &Ng, nat: IpAddr) -> SocketAddr {
     connect(ng, "first", [plain(), Party::behind(nat, 1)])[1]
 }
@@ -22,7 +24,8 @@ fn tags(to: &str) -> Value {
 
 #[test]
 fn callee_whose_media_overtakes_its_answer() {
-    let (node, nat) = (start_with_blocks(1), own_loopback());
+    let node = start_with_blocks(1);
+    let nat = own_loopback();
     let ng = node.ng();
     connect_silent_callee(&ng, nat);
 
@@ -33,7 +36,8 @@ fn callee_whose_media_overtakes_its_answer() {
 
 #[test]
 fn callee_of_a_caller_behind_another_nat() {
-    let (node, nat) = (start_with_blocks(1), own_loopback());
+    let node = start_with_blocks(1);
+    let nat = own_loopback();
     let ng = node.ng();
     connect_silent_callee(&ng, nat);
 
@@ -44,8 +48,10 @@ fn callee_of_a_caller_behind_another_nat() {
 
 #[test]
 fn second_fork_before_and_after_its_refusal() {
-    let (node, nat) = (start_with_blocks(1), own_loopback());
-    let (ng, caller) = (node.ng(), plain());
+    let node = start_with_blocks(1);
+    let nat = own_loopback();
+    let ng = node.ng();
+    let caller = plain();
     let fork = phone(nat, connect_silent_callee(&ng, nat));
     for branch in ["a", "b"] {
         caller.signal(&ng, "offer", json!({"call-id": "second", "from-tag": "caller", "via-branch": branch})).unwrap();
@@ -59,8 +65,10 @@ fn second_fork_before_and_after_its_refusal() {
 
 #[test]
 fn party_that_answers_a_re_invite_from_elsewhere() {
-    let (node, nat) = (start_with_blocks(1), own_loopback());
-    let (ng, caller) = (node.ng(), plain());
+    let node = start_with_blocks(1);
+    let nat = own_loopback();
+    let ng = node.ng();
+    let caller = plain();
     let moved = phone(nat, connect_silent_callee(&ng, nat));
     connect(&ng, "second", [caller, plain()]);
 
@@ -71,7 +79,8 @@ fn party_that_answers_a_re_invite_from_elsewhere() {
 
 #[test]
 fn party_whose_move_is_refused() {
-    let (node, nat) = (start_with_blocks(1), own_loopback());
+    let node = start_with_blocks(1);
+    let nat = own_loopback();
     let ng = node.ng();
     let moved = phone(nat, connect_silent_callee(&ng, nat));
     connect(&ng, "second", [plain(), plain()]);
@@ -83,7 +92,8 @@ fn party_whose_move_is_refused() {
 
 #[test]
 fn member_that_is_invited_to_a_group() {
-    let (node, nat) = (start_with_blocks(1), own_loopback());
+    let node = start_with_blocks(1);
+    let nat = own_loopback();
     let invited = phone(nat, connect_silent_callee(&node.ng(), nat));
 
     node.api
@@ -95,7 +105,8 @@ fn member_that_is_invited_to_a_group() {
 
 #[test]
 fn member_that_answers_a_second_invitation_from_elsewhere() {
-    let (node, nat) = (start_with_blocks(1), own_loopback());
+    let node = start_with_blocks(1);
+    let nat = own_loopback();
     let ng = node.ng();
     let moved = phone(nat, connect_silent_callee(&ng, nat));
     let member = json!({"call-id": "fire", "from-tag": "bob"});
@@ -106,7 +117,8 @@ fn member_that_answers_a_second_invitation_from_elsewhere() {
     assert_is_not_taken_for_the_silent_callee(&node, &moved);
 }
 
-/// A leg whose port is still to be learned would not be heard for as long as the other rings.
+/// A leg whose port must still be learned could not be heard while a callee rings on the same port, so the node keeps
+/// them on different ports.
 #[test]
 fn legs_that_must_be_learned_and_those_that_ring_keep_apart() {
     let node = start_with_blocks(2);

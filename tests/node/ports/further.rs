@@ -1,4 +1,4 @@
-//! The port blocks that a node without `--ports` binds beyond its pool.
+//! The extra port blocks that a node without `--ports` binds beyond its default pool.
 
 use std::collections::BTreeSet;
 use std::net::UdpSocket;
@@ -11,14 +11,14 @@ use crate::support::process::{BINARY, without_options};
 
 on_each_setup!(members_on_further_ports_talk_through_a_take_over_and_a_restart);
 
-/// A handset that has the same private addresses as all others.
+/// The settings of a leg behind `nat`. All such legs signal the same private addresses.
 fn handset(nat: IpAddr, number: usize) -> Value {
     let user = format!("sip:unit-{number}@example.org");
     json!({"user": user, "media": "192.0.2.200:7078", "floor": "192.0.2.200:7080", "nat_ip": nat})
 }
 
-/// Puts so many handsets in 20 groups, and returns the reply to each.
-fn join_crowd(node: &Node, nat: IpAddr, count: usize) -> Vec<Value> {
+/// Adds this many legs behind `nat`, spread over 20 groups, and returns the response to each join.
+fn join_behind_nat(node: &Node, nat: IpAddr, count: usize) -> Vec<Value> {
     let join = |number| {
         let path = format!("/v1/calls/group-{}/legs/unit-{number}?create=true", number % 20);
         json!({"method": "PUT", "path": path, "body": handset(nat, number)})
@@ -37,9 +37,11 @@ fn port_of(reply: &Value) -> u16 {
     reply["body"]["local"]["media"].as_str().unwrap().parse::<SocketAddr>().unwrap().port()
 }
 
-/// A member behind a NAT that has filled the pool. It has no floor port, and its media port has been learned.
+/// Joins a member behind a NAT whose other legs have filled the pool. The member has no floor port. Returns when its
+/// media port has been learned.
 fn join_on_further_port(node: &Node, name: &str, nat: IpAddr) -> Client {
-    let (call, mut member) = (node.existing_call("fire"), Client::bind(name, nat));
+    let call = node.existing_call("fire");
+    let mut member = Client::bind(name, nat);
     let body = json!({"user": member.user, "media": "192.0.2.200:7078", "nat_ip": nat});
     member.connect(&node.api.put(&call.leg_path(name), body).expect(201));
     assert!(member.media.node.port() < *DEFAULT_POOL.start());
@@ -55,12 +57,13 @@ fn without_floor_control() -> Value {
 #[test]
 fn two_thousand_legs_fit_behind_one_nat() {
     let node = Node::start_with(&[DEFAULT_PORTS]);
-    let (idle_descriptors, nat) = (node.process.descriptors(), own_loopback());
+    let idle_descriptors = node.process.descriptors();
+    let nat = own_loopback();
     let _other_program = UdpSocket::bind((node.ip(), 29_997)).unwrap();
     let on_this_host = json!({"user": "sip:console@example.org", "media": SocketAddr::new(node.ip(), 29_992)});
     node.api.put("/v1/calls/group-0/legs/console?create=true", on_this_host).expect(201);
 
-    let ports: Vec<_> = join_crowd(&node, nat, 2000).iter().map(port_of).collect();
+    let ports: Vec<_> = join_behind_nat(&node, nat, 2000).iter().map(port_of).collect();
 
     assert!(idle_descriptors < 830, "{idle_descriptors}");
     assert_eq!(ports.iter().collect::<BTreeSet<_>>().len(), 2000);
@@ -75,9 +78,10 @@ fn two_thousand_legs_fit_behind_one_nat() {
 }
 
 fn members_on_further_ports_talk_through_a_take_over_and_a_restart(setup: Setup) {
-    let (state, nat) = (State::new(), own_loopback());
+    let state = State::new();
+    let nat = own_loopback();
     let mut node = setup.start_with(&[DEFAULT_PORTS, state.option()]);
-    join_crowd(&node, nat, 270).iter().for_each(|reply| _ = port_of(reply));
+    join_behind_nat(&node, nat, 270).iter().for_each(|reply| _ = port_of(reply));
     node.call("fire", without_floor_control());
     let [alice, bob] = ["alice", "bob"].map(|name| join_on_further_port(&node, name, nat));
     alice.talk_to(&[&bob]);
@@ -96,9 +100,10 @@ fn members_on_further_ports_talk_through_a_take_over_and_a_restart(setup: Setup)
 
 #[test]
 fn blocks_that_are_bound_during_a_take_over_are_passed_on() {
-    let (state, nat) = (State::new(), own_loopback());
+    let state = State::new();
+    let nat = own_loopback();
     let mut node = Node::start_with(&[DEFAULT_PORTS, state.option()]);
-    join_crowd(&node, nat, 250);
+    join_behind_nat(&node, nat, 250);
     node.call("fire", without_floor_control());
     let mut members = Vec::new();
 
@@ -116,9 +121,10 @@ fn blocks_that_are_bound_during_a_take_over_are_passed_on() {
 #[test]
 fn members_on_further_ports_talk_after_a_failover() {
     with_etcd(&[], |_| {
-        let (mut active, standby) = (start_active(&[DEFAULT_PORTS]), start_standby(&[DEFAULT_PORTS]));
+        let mut active = start_active(&[DEFAULT_PORTS]);
+        let standby = start_standby(&[DEFAULT_PORTS]);
         let nat = own_loopback();
-        join_crowd(&active, nat, 250);
+        join_behind_nat(&active, nat, 250);
         active.call("fire", without_floor_control());
         let [mut alice, mut bob] = ["alice", "bob"].map(|name| join_on_further_port(&active, name, nat));
         await_saved(&active);
@@ -139,7 +145,7 @@ fn members_on_further_ports_talk_after_a_failover() {
 #[test]
 fn leg_that_is_replayed_gets_the_further_port_that_it_had() {
     let mut node = Node::start_with(&[DEFAULT_PORTS]);
-    let last = join_crowd(&node, own_loopback(), 260).pop().unwrap()["body"].take();
+    let last = join_behind_nat(&node, own_loopback(), 260).pop().unwrap()["body"].take();
 
     node.kill_and_restart();
 
@@ -150,8 +156,9 @@ fn leg_that_is_replayed_gets_the_further_port_that_it_had() {
 #[test]
 fn port_that_a_leg_has_just_left_is_reused_only_to_stay_in_the_pool() {
     for (count, is_reused) in [(250, true), (251, false)] {
-        let (node, nat) = (Node::start_with(&[DEFAULT_PORTS]), own_loopback());
-        let first = join_crowd(&node, nat, count).swap_remove(0)["body"].take();
+        let node = Node::start_with(&[DEFAULT_PORTS]);
+        let nat = own_loopback();
+        let first = join_behind_nat(&node, nat, count).swap_remove(0)["body"].take();
         node.api.delete("/v1/calls/group-0/legs/unit-0").expect(204);
 
         let next = node.api.put("/v1/calls/group-0/legs/next", handset(nat, count)).expect(201);
@@ -164,7 +171,7 @@ fn port_that_a_leg_has_just_left_is_reused_only_to_stay_in_the_pool() {
 fn ports_that_are_given_are_all_that_is_opened() {
     let node = Node::start_with(&[("--ports", "30000-30999")]);
 
-    let replies = join_crowd(&node, own_loopback(), 251);
+    let replies = join_behind_nat(&node, own_loopback(), 251);
 
     assert_has(&replies[250], json!({"status": 503, "body": {"code": "ports_exhausted"}}));
     assert_eq!(node.metric("port_blocks", ""), 250);
@@ -176,7 +183,7 @@ fn limit_on_descriptors_refuses_a_join_and_leaves_room_for_connections() {
     limited.args(["--nofile=1024:1024", BINARY]).args(command("serve", &[DEFAULT_PORTS]).get_args());
     let node = Node::spawn(limited);
 
-    let replies = join_crowd(&node, own_loopback(), 400);
+    let replies = join_behind_nat(&node, own_loopback(), 400);
 
     assert!(port_of(&replies[250]) < *DEFAULT_POOL.start());
     assert_has(&replies[399], json!({"status": 503, "body": {"code": "ports_exhausted"}}));

@@ -1,4 +1,4 @@
-//! A packet belongs to one leg, however many legs are behind one NAT.
+//! A packet is attributed to exactly one leg, however many legs are behind the same NAT.
 
 mod destinations;
 mod early_media;
@@ -13,29 +13,29 @@ use std::time::Duration;
 use crate::support::ng::Ng;
 use crate::support::*;
 
-/// What a node binds at start if it is given no `--ports`.
+/// The ports that a node binds at its start if it is given no `--ports`.
 const DEFAULT_POOL: RangeInclusive<u16> = 30_000..=30_999;
 
-/// Between two packets of a phone that is waiting to be heard.
+/// The time between two packets of a phone that is waiting to be heard.
 const PACKET_TIME: Duration = Duration::from_millis(20);
 
-/// A party of a private call, as its SIP shows it.
+/// A party of a private call, as it appears in SIP signalling.
 #[derive(Clone, Copy, Debug)]
 struct Party {
-    /// The address in its SDP.
+    /// The address in the party's SDP.
     media: SocketAddr,
-    /// The source of its SIP.
+    /// The source address of the party's SIP messages.
     source: Option<IpAddr>,
 }
 
 impl Party {
-    /// A private address that differs for each number.
+    /// A party behind `nat`, with a private address that differs for each `number`.
     fn behind(nat: IpAddr, number: u16) -> Self {
         let [high, low] = number.to_be_bytes();
         Self { media: ([10, 1, high, low], 4000).into(), source: Some(nat) }
     }
 
-    /// One whose SIP and media come from the address in its SDP.
+    /// A party without NAT, whose SIP and media both come from the address in its SDP.
     fn at(media: SocketAddr) -> Self {
         Self { media, source: Some(media.ip()) }
     }
@@ -48,9 +48,10 @@ impl Party {
         self.signal(ng, "answer", json!({"call-id": call, "from-tag": "caller", "to-tag": "answerer"}))
     }
 
-    /// Returns the node's port for the other party, or the reason for the refusal.
+    /// Sends the party's offer or answer. Returns the node's port for the other party, or the reason for the refusal.
     fn signal(self, ng: &Ng, command: &str, keys: Value) -> Result<SocketAddr, String> {
-        let (ip, port) = (self.media.ip(), self.media.port());
+        let ip = self.media.ip();
+        let port = self.media.port();
         let address = format!("IN {} {ip}", if ip.is_ipv4() { "IP4" } else { "IP6" });
         let sdp = format!("v=0\r\no=- 1 1 {address}\r\ns=-\r\nc={address}\r\nt=0 0\r\nm=audio {port} RTP/AVP 0\r\n");
         let source = self.source.map(|ip| json!(["IP4", ip]));
@@ -59,7 +60,7 @@ impl Party {
     }
 }
 
-/// Returns the node's ports for the caller and the callee.
+/// Sends the offer and the answer. Returns the node's ports for the caller and for the callee.
 #[track_caller]
 fn connect(ng: &Ng, call: &str, [caller, callee]: [Party; 2]) -> [SocketAddr; 2] {
     let for_callee = caller.offer(ng, call).unwrap();
@@ -73,7 +74,7 @@ fn phone(ip: IpAddr, node: SocketAddr) -> Client {
     phone
 }
 
-/// Both open their NATs, and then hear each other.
+/// Both phones send keep-alives until the node has learned their ports. Then each must hear the other.
 #[track_caller]
 fn converse(node: &Node, call: &str, [caller, callee]: [&Client; 2]) {
     for (leg, phone) in [("caller", caller), ("answerer", callee)] {

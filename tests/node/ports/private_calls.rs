@@ -1,4 +1,4 @@
-//! Private calls by ng, in which the callee has its port before its NAT is known.
+//! Private calls by ng, in which the node gives the callee a port before it knows the callee's NAT.
 
 use std::collections::BTreeSet;
 
@@ -17,16 +17,18 @@ pub(super) fn start_with_blocks(blocks: u16) -> Node {
 #[test]
 fn two_callees_behind_one_nat_get_the_two_blocks_that_there_are() {
     let node = start_with_blocks(2);
-    let (ng, nat) = (node.ng(), own_loopback());
+    let ng = node.ng();
+    let nat = own_loopback();
 
     let calls = [1, 2].map(|number| {
-        let (call, mut caller) = (format!("call-{number}"), Client::bind("caller", own_loopback()));
+        let call = format!("call-{number}");
+        let mut caller = Client::bind("caller", own_loopback());
         let ports = connect(&ng, &call, [Party::at(caller.media.address()), Party::behind(nat, number)]);
         caller.media.node = ports[0];
         (call, caller, phone(nat, ports[1]))
     });
 
-    // The second speaks first, so the first has learned nothing yet.
+    // The second callee sends first, while the node has not yet learned the first callee's port.
     for (call, caller, callee) in calls.iter().rev() {
         converse(&node, call, [caller, callee]);
     }
@@ -35,7 +37,9 @@ fn two_callees_behind_one_nat_get_the_two_blocks_that_there_are() {
 #[test]
 fn callee_that_could_be_taken_for_another_is_refused_and_never_heard() {
     let node = start_with_blocks(1);
-    let (ng, nat, mut caller) = (node.ng(), own_loopback(), Client::bind("caller", own_loopback()));
+    let ng = node.ng();
+    let nat = own_loopback();
+    let mut caller = Client::bind("caller", own_loopback());
     let ports = connect(&ng, "first", [Party::at(caller.media.address()), Party::behind(nat, 1)]);
     caller.media.node = ports[0];
     let refused = phone(nat, plain().offer(&ng, "second").unwrap());
@@ -55,7 +59,8 @@ fn callees_with_one_private_address_behind_different_nats_share_a_block() {
     let ng = node.ng();
 
     let calls = ["first", "second"].map(|call| {
-        let (nat, mut caller) = (own_loopback(), Client::bind("caller", own_loopback()));
+        let nat = own_loopback();
+        let mut caller = Client::bind("caller", own_loopback());
         let callee = Party { media: ([192, 0, 0, 4], 4000).into(), source: Some(nat) };
         let ports = connect(&ng, call, [Party::at(caller.media.address()), callee]);
         caller.media.node = ports[0];
@@ -70,7 +75,8 @@ fn callees_with_one_private_address_behind_different_nats_share_a_block() {
 #[test]
 fn a_thousand_calls_fit_behind_one_address() {
     let node = Node::start_with(&[NG, DEFAULT_PORTS]);
-    let (ng, nat) = (node.ng(), own_loopback());
+    let ng = node.ng();
+    let nat = own_loopback();
     let parties = |number: u16| [Party::behind(nat, 2 * number), Party::behind(nat, 2 * number + 1)];
 
     let ports: Vec<_> = (0..1000).map(|number| connect(&ng, &number.to_string(), parties(number))).collect();
@@ -86,7 +92,8 @@ fn a_thousand_calls_fit_behind_one_address() {
 #[test]
 fn a_thousand_calls_behind_one_address_ring_at_once() {
     let node = Node::start_with(&[NG, DEFAULT_PORTS]);
-    let (ng, nat) = (node.ng(), own_loopback());
+    let ng = node.ng();
+    let nat = own_loopback();
     let party = |number: u16, side| (Party::behind(nat, 2 * number + side), number.to_string());
 
     let offer = |(caller, call): (Party, String)| caller.offer(&ng, &call).unwrap();
@@ -103,7 +110,8 @@ fn a_thousand_calls_behind_one_address_ring_at_once() {
 #[test]
 fn callees_behind_a_few_nats_get_further_ports_only_when_the_pool_is_full_of_them() {
     let node = Node::start_with(&[NG, DEFAULT_PORTS]);
-    let (ng, nats) = (node.ng(), [(); 3].map(|()| own_loopback()));
+    let ng = node.ng();
+    let nats = [(); 3].map(|()| own_loopback());
     let parties = |number: u16| [plain(), Party::behind(nats[usize::from(number % 7 % 3)], number)];
 
     let ports: Vec<_> = (0..400).map(|number| connect(&ng, &number.to_string(), parties(number))).collect();
@@ -111,7 +119,8 @@ fn callees_behind_a_few_nats_get_further_ports_only_when_the_pool_is_full_of_the
     let is_in_pool = |port: &SocketAddr| DEFAULT_POOL.contains(&port.port());
     assert!(ports.iter().all(|[caller, _]| is_in_pool(caller)));
     assert_eq!(ports.iter().position(|[_, callee]| !is_in_pool(callee)), Some(250));
-    // The last packets of a callee who has hung up must not be taken for the next one's.
+    // The freed port is not reused at once, so the last packets of a callee who has hung up cannot be taken for the
+    // next callee's.
     assert!(ng.delete(json!({"call-id": "0"})));
     assert_ne!(connect(&ng, "again", parties(0))[1], ports[0][1]);
 }
@@ -120,7 +129,8 @@ fn callees_behind_a_few_nats_get_further_ports_only_when_the_pool_is_full_of_the
 fn no_callee_is_refused_where_many_nats_have_a_few_parties_each() {
     for (count, callers_too) in [(40, false), (100, true)] {
         let node = Node::start_with(&[NG, DEFAULT_PORTS]);
-        let (ng, nats) = (node.ng(), (0..count).map(|_| own_loopback()).collect::<Vec<_>>());
+        let ng = node.ng();
+        let nats = (0..count).map(|_| own_loopback()).collect::<Vec<_>>();
         let mut rng = oorandom::Rand32::new(count.into());
         let mut behind_any = |number| Party::behind(nats[rng.rand_range(0..count) as usize], number);
 
@@ -133,11 +143,14 @@ fn no_callee_is_refused_where_many_nats_have_a_few_parties_each() {
     }
 }
 
-/// A host's firewall may let in nothing else.
+/// This matters because a host's firewall may allow only the default pool.
 #[test]
 fn calls_that_need_no_further_ports_stay_in_the_default_pool() {
     let node = Node::start_with(&[NG, DEFAULT_PORTS]);
-    let (ng, gateway, proxy, carriers) = (node.ng(), own_loopback(), own_loopback(), [(); 2].map(|()| own_loopback()));
+    let ng = node.ng();
+    let gateway = own_loopback();
+    let proxy = own_loopback();
+    let carriers = [(); 2].map(|()| own_loopback());
     let parties = |number: u16| {
         let at_gateway = Party::at((gateway, 2000 + 4 * number).into());
         match number % 3 {
@@ -147,7 +160,7 @@ fn calls_that_need_no_further_ports_stay_in_the_default_pool() {
         }
     };
 
-    // More of them ring at once than there are blocks.
+    // More calls ring at once than the node has port blocks.
     for first in [0, 400] {
         let calls: Vec<_> = (first..first + 400).map(|number| (number.to_string(), parties(number))).collect();
         calls.iter().for_each(|(call, [caller, _])| _ = caller.offer(&ng, call).unwrap());
@@ -164,7 +177,9 @@ fn calls_that_need_no_further_ports_stay_in_the_default_pool() {
 #[test]
 fn source_that_looked_like_a_proxy_counts_as_a_nat_once_media_has_come_from_it() {
     let node = start_with_blocks(1);
-    let (ng, nat, mut caller) = (node.ng(), own_loopback(), Client::bind("caller", own_loopback()));
+    let ng = node.ng();
+    let nat = own_loopback();
+    let mut caller = Client::bind("caller", own_loopback());
     let reachable = || Party { source: Some(nat), ..plain() };
     let ports = connect(&ng, "first", [Party::at(caller.media.address()), reachable()]);
     caller.media.node = ports[0];

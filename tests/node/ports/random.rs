@@ -1,7 +1,8 @@
-//! Any sequence of offers, answers, rebindings and hang-ups behind a few NATs, on a node with few ports.
+//! Random sequences of offers, answers, NAT rebindings and hang-ups behind a few NATs, on a node with few ports.
 //!
-//! A phone sends as soon as it has the node's port: before its answer has come, after a refusal, and just after its call.
-//! Each packet names its call and its sender, and every socket that a phone has ever had is checked for strangers'.
+//! A phone sends whenever it knows the node's port: before its answer has reached the node, after a refusal, and just
+//! after its call has ended. Each packet names its call and its sender. Every socket that a phone has ever had is
+//! checked for packets from anyone but the other party.
 
 use std::net::UdpSocket;
 use std::time::{Duration, Instant};
@@ -14,16 +15,16 @@ use crate::support::ng::NG;
 const SEEDS: u64 = 12;
 const STEPS: usize = 150;
 const MAX_CALLS: usize = 10;
-/// A phone sends for so long before its answer comes, and for so long after its call has ended.
+/// A phone sends for at most this long before its answer reaches the node, and after its call has ended.
 const MAX_DELAY: Duration = Duration::from_secs(1);
 
 struct Phone {
     party: Party,
-    /// The last is the one that it sends from.
+    /// Every socket that the phone has had. It sends from the last one.
     sockets: Vec<UdpSocket>,
     /// The node's port, once the phone may send to it.
     node: Option<SocketAddr>,
-    /// The node has been told all that it needs to hear this phone.
+    /// Whether the node has been given enough information that it must be able to hear this phone.
     must_work: bool,
     heard: usize,
 }
@@ -31,7 +32,7 @@ struct Phone {
 struct PrivateCall {
     number: u32,
     phones: [Phone; 2],
-    /// `None` while it rings. It is `false` once an offer or answer has been refused.
+    /// This is `None` while the call rings, and `Some(false)` once an offer or an answer has been refused.
     is_accepted: Option<bool>,
     early_media_since: Option<Instant>,
     ended_at: Option<Instant>,
@@ -39,7 +40,7 @@ struct PrivateCall {
 
 struct World {
     seed: u64,
-    dice: Rand32,
+    random: Rand32,
     node: Node,
     ng: Ng,
     nats: [IpAddr; 3],
@@ -55,13 +56,13 @@ fn bind(ip: IpAddr) -> UdpSocket {
 }
 
 impl PrivateCall {
-    /// For a re-INVITE by this side, and for its answer.
+    /// The ng keys for a re-INVITE by this side, and for the answer to it.
     fn keys_of_offer(&self, side: usize) -> Value {
         let tags = [["caller", "answerer"], ["answerer", "caller"]][side];
         json!({"call-id": self.number.to_string(), "from-tag": tags[0], "to-tag": tags[1]})
     }
 
-    /// Returns how many packets were sent.
+    /// Sends a packet from this side, if that phone knows the node's port. Returns how many packets were sent.
     fn send(&self, side: usize, serial: u64) -> u64 {
         let Some(node) = self.phones[side].node else { return 0 };
         let label = 2 * self.number + side as u32;
@@ -77,25 +78,28 @@ impl World {
     fn new(seed: u64) -> Self {
         let ports = format!("20000-{}", 20_007 + 8 * (seed % 6));
         let node = Node::start_with(&[NG, ("--ports", &ports)]);
-        let (dice, ng, nats) = (Rand32::new(seed), node.ng(), [(); 3].map(|()| own_loopback()));
-        Self { seed, dice, node, ng, nats, calls: Vec::new(), ended: Vec::new(), sent: 0 }
+        let random = Rand32::new(seed);
+        let ng = node.ng();
+        let nats = [(); 3].map(|()| own_loopback());
+        Self { seed, random, node, ng, nats, calls: Vec::new(), ended: Vec::new(), sent: 0 }
     }
 
     fn below(&mut self, limit: usize) -> usize {
-        self.dice.rand_range(0..limit as u32) as usize
+        self.random.rand_range(0..limit as u32) as usize
     }
 
     fn new_phone(&mut self) -> Phone {
-        let (nat, kind) = (self.nats[self.below(3)], self.below(8));
+        let nat = self.nats[self.below(3)];
+        let kind = self.below(8);
         let socket = bind(if kind < 2 { own_loopback() } else { nat });
         let real = socket.local_addr().unwrap();
         let party = match kind {
-            // It has no NAT, and its SIP comes directly or through a proxy at a NAT's address.
+            // These two phones have no NAT. Their SIP comes directly, or through a proxy at one of the NATs' addresses.
             0 => Party::at(real),
             1 => Party { media: real, source: Some(nat) },
-            // It knows its public address.
+            // This phone is behind a NAT, and signals its public address.
             2 => Party::at(real),
-            // Its SDP has an address that the node could reach, so nothing shows that it is behind a NAT.
+            // This phone signals an address that the node could reach, so nothing shows that it is behind a NAT.
             3 => Party { media: (own_loopback(), 4000).into(), source: Some(nat) },
             _ => Party::behind(nat, self.below(3) as u16),
         };
@@ -118,7 +122,8 @@ impl World {
             }
             return;
         }
-        let (index, side) = (self.below(self.calls.len()), self.below(2));
+        let index = self.below(self.calls.len());
+        let side = self.below(2);
         match action {
             2 => self.hang_up(index),
             10 | 11 => self.speak_after_hanging_up(side),
@@ -131,16 +136,17 @@ impl World {
         }
     }
 
-    /// A callee whose answer is refused does not know of it, and sends all the same.
+    /// The callee answers. If the node refuses the answer, the callee does not find out, and sends media anyway.
     fn answer(&mut self, index: usize) {
         let call = &mut self.calls[index];
         call.phones[0].node = call.phones[1].party.answer(&self.ng, &call.number.to_string()).ok();
         call.is_accepted = Some(call.phones[0].node.is_some());
     }
 
-    /// A phone answers a re-INVITE from behind another NAT, and its media comes before its answer.
+    /// A phone answers a re-INVITE from behind another NAT, and its media arrives before its answer.
     fn answer_again_from_elsewhere(&mut self, index: usize, side: usize) {
-        let (nat, private) = (self.nats[self.below(3)], self.below(3) as u16);
+        let nat = self.nats[self.below(3)];
+        let private = self.below(3) as u16;
         let call = &mut self.calls[index];
         let keys = call.keys_of_offer(1 - side);
         if call.is_accepted != Some(true) || call.phones[side].party.source == Some(nat) {
@@ -155,10 +161,12 @@ impl World {
         call.is_accepted = Some(call.phones[side].party.signal(&self.ng, "answer", keys).is_ok());
     }
 
-    /// Its NAT gives it another port: silently, or because it has made a re-INVITE from a new private port.
+    /// The phone's NAT gives it another public port. With `private_port` the phone announces a new private port in a
+    /// re-INVITE, and without it the node is not told.
     fn rebind(&mut self, index: usize, side: usize, private_port: Option<u16>) {
         let call = &mut self.calls[index];
-        let (keys, other) = (call.keys_of_offer(side), call.phones[1 - side].party);
+        let keys = call.keys_of_offer(side);
+        let other = call.phones[1 - side].party;
         let phone = &mut call.phones[side];
         let real = phone.sockets.last().unwrap().local_addr().unwrap();
         if phone.party.media == real || call.is_accepted != Some(true) {
@@ -174,7 +182,8 @@ impl World {
             }
         }
         phone.sockets.push(bind(real.ip()));
-        // A refusal is not held back until the worker knows of it. The metrics are read in turn after it.
+        // The node sends a refusal without waiting for the worker to apply it. A request for the metrics is queued
+        // behind that command, so it waits for the worker.
         self.await_reading();
     }
 
@@ -225,7 +234,8 @@ impl World {
         }
     }
 
-    /// Returns how many calls were tried. Those that ring or were refused end first, since they can hold up learning.
+    /// Checks speech in the accepted calls, and returns how many there were. Calls that ring or were refused are ended
+    /// first, because they can delay the learning of ports.
     fn check_that_accepted_calls_work(&mut self) -> usize {
         while let Some(index) = self.calls.iter().position(|call| call.is_accepted != Some(true)) {
             self.hang_up(index);
@@ -258,7 +268,7 @@ fn no_packet_goes_to_or_from_the_wrong_leg() {
         world.check_what_has_come();
         working_calls
     };
-    // Side by side, since each waits a few seconds for ports to be learned after its last hang-ups.
+    // The seeds run in parallel, because each waits a few seconds for ports to be learned after its last hang-ups.
     let runs: Vec<_> = (0..SEEDS).map(|seed| std::thread::spawn(move || run(seed))).collect();
     let working_calls: usize = runs.into_iter().map(|run| run.join().unwrap()).sum();
     assert!(working_calls >= 10, "only {working_calls} calls were accepted and tried");

@@ -1,6 +1,6 @@
-//! A worker's panic aborts the process, and a core dump would hold every key.
+//! A worker's panic aborts the process, and a core dump would contain every key, so dumps must be turned off.
 
-use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
+use rustix::process::{Resource, getrlimit};
 
 use super::Srtp;
 use crate::support::*;
@@ -8,8 +8,7 @@ use crate::support::*;
 #[test]
 fn a_process_that_has_been_given_a_key_dumps_no_memory() {
     let node = Node::start();
-    let most = getrlimit(Resource::Core).maximum;
-    prlimit(Pid::from_raw(node.process.id() as i32), Resource::Core, Rlimit { current: most, maximum: most }).unwrap();
+    node.process.set_limit(Resource::Core, getrlimit(Resource::Core).maximum);
 
     Srtp::new(1).join(&node.call("fire", json!({})), "alice", json!({}));
 

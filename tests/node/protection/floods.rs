@@ -1,4 +1,4 @@
-//! A member who sends too much, and strangers who send anything.
+//! A member that sends too many packets, and junk from unknown sources.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -8,10 +8,12 @@ use crate::support::*;
 
 #[test]
 fn a_leg_may_send_its_burst_of_floor_messages_and_is_reported_beyond_it() {
-    // One floor message every ten seconds, so a slow machine earns no more.
+    // This allows one floor message every ten seconds, so even on a slow machine the limit is not refilled during the
+    // test.
     let node = Node::start_with(&[("--max-talker-pps", "1")]);
     let call = node.call("fire", json!({}));
-    let ([alice, bob], mut events) = (call.members(["alice", "bob"]), call.events());
+    let [alice, bob] = call.members(["alice", "bob"]);
+    let mut events = call.events();
 
     alice.take_floor(&[&bob]);
     alice.release();
@@ -25,9 +27,11 @@ fn a_leg_may_send_its_burst_of_floor_messages_and_is_reported_beyond_it() {
 
 #[test]
 fn junk_and_a_flooding_member_cost_the_others_nothing() {
-    let (node, srtp) = (Node::start(), Srtp::new(1));
+    let node = Node::start();
+    let srtp = Srtp::new(1);
     let call = node.call("fire", json!({}));
-    let (alice, bob) = (srtp.join(&call, "alice", json!({})), call.join("bob", json!({})));
+    let alice = srtp.join(&call, "alice", json!({}));
+    let bob = call.join("bob", json!({}));
     let flooder = call.join("flooder", json!({"receive_only": true}));
     let stranger = alice.double(own_loopback());
     let request = Message::encode(REQUEST, alice.ssrc, &[]);
@@ -38,13 +42,14 @@ fn junk_and_a_flooding_member_cost_the_others_nothing() {
         (&alice.floor.socket, alice.floor.node, [&request[..], &[0x80; 24]].concat()),
         (&flooder.floor.socket, flooder.floor.node, request),
     ];
-    let (done, began) = (AtomicBool::new(false), Instant::now());
+    let done = AtomicBool::new(false);
+    let began = Instant::now();
 
     std::thread::scope(|scope| {
         scope.spawn(|| {
             while !done.load(Relaxed) && began.elapsed() < TIMEOUT {
                 floods.iter().for_each(|(socket, to, bytes)| _ = socket.send_to(bytes, to));
-                // So that a worker which is kept waiting by other tests still finds it all in its sockets.
+                // The pause limits the flood, so that it fits in the sockets even when other tests delay the worker.
                 std::thread::sleep(Duration::from_micros(500));
             }
         });

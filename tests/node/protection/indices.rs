@@ -1,4 +1,4 @@
-//! No (key, SSRC, index) is used twice, and none is accepted twice.
+//! The node never uses the same key, SSRC and SRTCP index twice, and never accepts them twice.
 
 use std::collections::BTreeSet;
 
@@ -7,13 +7,14 @@ use crate::state::State;
 use crate::support::host::with_own_mounts;
 use crate::support::*;
 
-/// Every message under one key. All its legs ask for one SSRC, so only the index can tell their messages apart.
-struct Witness {
+/// Checks that no SRTCP index is repeated under one key. All legs with that key ask for the same SSRC, so only the
+/// index makes their messages unique.
+struct IndexChecker {
     srtp: Srtp,
     seen: BTreeSet<Vec<u8>>,
 }
 
-impl Witness {
+impl IndexChecker {
     fn settings(&self) -> Value {
         merged(self.srtp.field(), json!({"floor_ssrc": 7}))
     }
@@ -26,7 +27,7 @@ impl Witness {
         self.srtp.open(&packet);
     }
 
-    /// Returns the request.
+    /// Requests and releases the floor. Returns the protected request, so that the test can replay it.
     #[track_caller]
     fn burst(&mut self, talker: &Client, listener: &Client) -> Vec<u8> {
         let request = self.srtp.send(talker, REQUEST);
@@ -41,32 +42,33 @@ impl Witness {
 
 #[test]
 fn across_new_legs_two_workers_kills_and_take_overs() {
-    let (state, mut witness) = (State::new(), Witness { srtp: Srtp::new(1), seen: BTreeSet::new() });
+    let state = State::new();
+    let mut checker = IndexChecker { srtp: Srtp::new(1), seen: BTreeSet::new() };
     let options = [state.option(), ("--workers", "2"), ("--ports", node::PORTS), ("--max-talker-pps", "1000000")];
     let mut node = Node::start_with(&options);
     let call = node.call("fire", json!({}));
     let [alice, mut bob] = [(0, "alice"), (1, "bob")].map(|(worker, name)| {
-        let client = node.on_worker(worker, |wish| call.add(name, merged(wish, witness.settings())));
-        witness.expect(&client, IDLE);
+        let client = node.on_worker(worker, |preferred| call.add(name, merged(preferred, checker.settings())));
+        checker.expect(&client, IDLE);
         client
     });
 
     for _ in 0..3 {
         for _ in 0..3 {
-            witness.burst(&alice, &bob);
+            checker.burst(&alice, &bob);
         }
         node.kill_and_restart();
-        [&alice, &bob].into_iter().for_each(|client| witness.expect(client, IDLE));
+        [&alice, &bob].into_iter().for_each(|client| checker.expect(client, IDLE));
 
-        let request = witness.burst(&bob, &alice);
+        let request = checker.burst(&bob, &alice);
         node.take_over(&options);
         bob.floor.send(&request);
         node.await_drops("replayed", 1);
 
         let call = node.existing_call("fire");
         call.remove(&bob);
-        bob = node.on_worker(1, |wish| call.admit(bob, merged(wish, witness.settings())));
-        witness.expect(&bob, IDLE);
+        bob = node.on_worker(1, |preferred| call.admit(bob, merged(preferred, checker.settings())));
+        checker.expect(&bob, IDLE);
         bob.floor.send(&request);
         alice.floor.send(&request);
         node.await_drops("replayed", 3);
@@ -75,15 +77,17 @@ fn across_new_legs_two_workers_kills_and_take_overs() {
 
 #[test]
 fn a_key_that_nothing_holds_is_remembered_across_restarts() {
-    let (state, mut witness) = (State::new(), Witness { srtp: Srtp::new(1), seen: BTreeSet::new() });
-    let (mut node, mut old) = (Node::start_with(&[state.option()]), Vec::<Vec<u8>>::new());
+    let state = State::new();
+    let mut checker = IndexChecker { srtp: Srtp::new(1), seen: BTreeSet::new() };
+    let mut node = Node::start_with(&[state.option()]);
+    let mut old = Vec::<Vec<u8>>::new();
     for _ in 0..3 {
         let call = node.call("fire", json!({}));
-        let [alice, bob] = ["alice", "bob"].map(|name| call.add(name, witness.settings()));
-        [&alice, &bob].into_iter().for_each(|client| witness.expect(client, IDLE));
+        let [alice, bob] = ["alice", "bob"].map(|name| call.add(name, checker.settings()));
+        [&alice, &bob].into_iter().for_each(|client| checker.expect(client, IDLE));
         old.iter().for_each(|request| alice.floor.send(request));
         node.await_drops("replayed", old.len() as u64);
-        old.push(witness.burst(&alice, &bob));
+        old.push(checker.burst(&alice, &bob));
         node.api.delete(&call.path).expect(204);
 
         node.process.signal(rustix::process::Signal::TERM);
@@ -92,14 +96,17 @@ fn a_key_that_nothing_holds_is_remembered_across_restarts() {
     }
 }
 
-/// It could not tell the next process which indices it has used.
+/// A process that cannot write could not tell the next process which indices it has used, so it must not use any.
 #[test]
 fn a_key_of_a_process_that_can_write_nothing_is_mute_until_the_store_is_back() {
     with_own_mounts(|| {
-        let (state, srtp) = (State::new(), Srtp::new(1));
-        let (directory, mut node) = (state.option().1, Node::start_with(&[state.option()]));
+        let state = State::new();
+        let srtp = Srtp::new(1);
+        let directory = state.option().1;
+        let mut node = Node::start_with(&[state.option()]);
         let call = node.call("fire", json!({}));
-        let (alice, _bob) = (srtp.join(&call, "alice", json!({})), call.join("bob", json!({})));
+        let alice = srtp.join(&call, "alice", json!({}));
+        let _bob = call.join("bob", json!({}));
         node.kill();
         Process::output(tool("mount").args(["--bind", "-o", "ro", directory, directory]));
 

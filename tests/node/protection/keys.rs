@@ -1,4 +1,4 @@
-//! How keys are given, changed and kept out of sight.
+//! How keys are set, changed and removed, and that they are never shown.
 
 use std::fs::File;
 
@@ -8,10 +8,12 @@ use crate::support::*;
 
 #[test]
 fn a_change_of_key_loses_no_message_even_across_a_take_over() {
-    let (state, [old, new, newest]) = (State::new(), [1, 2, 3].map(Srtp::new));
+    let state = State::new();
+    let [old, new, newest] = [1, 2, 3].map(Srtp::new);
     let mut node = Node::start_with(&[state.option()]);
     let call = node.call("fire", json!({}));
-    let (alice, _bob) = (old.join(&call, "alice", json!({})), call.join("bob", json!({})));
+    let alice = old.join(&call, "alice", json!({}));
+    let _bob = call.join("bob", json!({}));
 
     call.change_leg(&alice, new.field());
     node.take_over(&[state.option()]);
@@ -29,10 +31,13 @@ fn a_change_of_key_loses_no_message_even_across_a_take_over() {
 
 #[test]
 fn only_null_removes_a_key() {
-    let (node, srtp) = (Node::start(), Srtp::new(1));
+    let node = Node::start();
+    let srtp = Srtp::new(1);
     let call = node.call("fire", json!({}));
-    let (alice, bob) = (srtp.join(&call, "alice", json!({})), call.join("bob", json!({})));
-    let (path, read) = (call.leg_path("alice"), call.leg(&alice));
+    let alice = srtp.join(&call, "alice", json!({}));
+    let bob = call.join("bob", json!({}));
+    let path = call.leg_path("alice");
+    let read = call.leg(&alice);
     assert_eq!(read["floor_key"], srtp.view());
 
     let plain = merged(alice.addresses(), json!({"user": alice.user}));
@@ -51,7 +56,8 @@ fn only_null_removes_a_key() {
 
 #[test]
 fn over_ng_a_key_stays_with_its_party() {
-    let (node, srtp) = (Setup::Epoll.start_with_ng(), Srtp::new(1));
+    let node = Setup::Epoll.start_with_ng();
+    let srtp = Srtp::new(1);
     let sdp = format!(
         "v=0\r\no=- 1 1 IN IP4 {0}\r\ns=-\r\nc=IN IP4 {0}\r\nt=0 0\r\nm=audio 4000 RTP/AVP 97\r\na=rtpmap:97 AMR-WB/16000\r\n",
         own_loopback()
@@ -81,10 +87,14 @@ fn over_ng_a_key_stays_with_its_party() {
 
 #[test]
 fn a_key_is_never_shown_and_is_gone_from_the_heap_with_its_holders() {
-    let (node, srtp) = (Node::start_with(&[("--log", "debug")]), Srtp::new(0xa5));
-    let (call, bearer, [key, salt, _]) = (node.call("fire", json!({})), node.bearer("north", 1, 1), &srtp.parts);
+    let node = Node::start_with(&[("--log", "debug")]);
+    let srtp = Srtp::new(0xa5);
+    let call = node.call("fire", json!({}));
+    let bearer = node.bearer("north", 1, 1);
+    let [key, salt, _] = &srtp.parts;
     let mut events = call.events();
-    let (alice, _bob) = (srtp.join(&call, "alice", json!({})), call.join("bob", json!({})));
+    let alice = srtp.join(&call, "alice", json!({}));
+    let _bob = call.join("bob", json!({}));
     let carol = node.session("carol", srtp.field());
     let mut shown = vec![node.api.patch(&bearer.path, srtp.field()).expect(200)];
     srtp.send(&alice, REQUEST);
@@ -103,14 +113,15 @@ fn a_key_is_never_shown_and_is_gone_from_the_heap_with_its_holders() {
 
     let all = format!("{shown:?} {} {}", node.api.get("/metrics").text, node.process.stderr());
     assert!(!all.contains(&key[..16]) && !all.contains(&salt[..16]), "{all}");
-    // A connection keeps its buffer until it is closed.
+    // The node keeps a connection's buffer until the connection is closed, so the test closes all of its connections.
     let mut node = node;
     drop(events);
     node.api = http::Api::new("http://127.0.0.1:1");
     wait_until("the key to be wiped", || !has_on_the_heap(&node, key.as_bytes()) && !has_on_the_heap(&node, &raw));
 }
 
-/// The allocator's arenas are larger than any stack.
+/// Searches the node's large writable mappings for these bytes. The allocator's arenas are larger than any stack, so
+/// the size selects the heap.
 fn has_on_the_heap(node: &Node, bytes: &[u8]) -> bool {
     use std::os::unix::fs::FileExt;
 
@@ -123,7 +134,8 @@ fn has_on_the_heap(node: &Node, bytes: &[u8]) -> bool {
     let maps = node.process.proc_file("maps");
     let writable = maps.lines().filter(|line| line.contains(" rw-p ")).map(pages_of);
     writable.filter(|[start, end]| end - start > 8192).any(|[start, end]| {
-        let (mut entries, mut page) = (vec![0; 8 * (end - start) as usize], [0; 4096]);
+        let mut entries = vec![0; 8 * (end - start) as usize];
+        let mut page = [0; 4096];
         _ = pages.read_exact_at(&mut entries, 8 * start);
         let is_present = |(_, entry): &(u64, &[u8; 8])| u64::from_ne_bytes(**entry) >> 63 == 1;
         (start..end).zip(entries.as_chunks().0).filter(is_present).any(|(number, _)| {

@@ -1,4 +1,4 @@
-//! What is sent and accepted under a key.
+//! The floor messages that the node sends and accepts for a leg that has a key.
 
 use super::Srtp;
 use crate::support::bearer::assert_unmap;
@@ -12,9 +12,11 @@ on_each_setup!(
 );
 
 fn libsrtp_and_the_node_read_each_other(setup: Setup) {
-    let (node, [one, two]) = (setup.start(), [1, 2].map(Srtp::new));
+    let node = setup.start();
+    let [one, two] = [1, 2].map(Srtp::new);
     let call = node.call("fire", json!({}));
-    let (alice, bob) = (one.join(&call, "alice", json!({})), two.join(&call, "bob", json!({"floor_ssrc": 77})));
+    let alice = one.join(&call, "alice", json!({}));
+    let bob = two.join(&call, "bob", json!({"floor_ssrc": 77}));
     let [carol] = call.members(["carol"]);
 
     one.send(&alice, REQUEST);
@@ -32,9 +34,11 @@ fn libsrtp_and_the_node_read_each_other(setup: Setup) {
 }
 
 fn what_is_changed_replayed_or_in_clear_is_dropped(setup: Setup) {
-    let (node, [srtp, other]) = (setup.start(), [1, 2].map(Srtp::new));
+    let node = setup.start();
+    let [srtp, other] = [1, 2].map(Srtp::new);
     let call = node.call("fire", json!({}));
-    let (alice, bob) = (srtp.join(&call, "alice", json!({})), call.join("bob", json!({})));
+    let alice = srtp.join(&call, "alice", json!({}));
+    let bob = call.join("bob", json!({}));
     let request = srtp.message(&alice, REQUEST);
 
     for bit in 0..8 * request.len() {
@@ -64,14 +68,17 @@ fn what_is_changed_replayed_or_in_clear_is_dropped(setup: Setup) {
 }
 
 fn a_protected_datagram_may_be_longer_by_its_trailer(setup: Setup) {
-    let (node, srtp) = (setup.start(), Srtp::new(1));
+    let node = setup.start();
+    let srtp = Srtp::new(1);
     let call = node.call("fire", json!({}));
-    let (alice, _bob) = (srtp.join(&call, "alice", json!({})), call.join("bob", json!({})));
+    let alice = srtp.join(&call, "alice", json!({}));
+    let _bob = call.join("bob", json!({}));
     let request = |last: usize| {
         let fields: Vec<_> = (100..106).map(|id| (id, &[0; 250][..if id == 105 { last } else { 250 }])).collect();
         srtp.ask('p', &Message::encode(REQUEST, alice.ssrc, &fields))
     };
-    let (longest, longer) = (request(126), request(130));
+    let longest = request(126);
+    let longer = request(130);
     assert_eq!((longest.len(), longer.len()), (1424, 1428));
 
     alice.floor.send(&longer);
@@ -82,8 +89,10 @@ fn a_protected_datagram_may_be_longer_by_its_trailer(setup: Setup) {
 
 #[test]
 fn a_session_is_protected_in_and_between_calls() {
-    let (node, srtp) = (Node::start(), Srtp::new(1));
-    let (alice, call) = (node.session("alice", srtp.field()), node.call("fire", json!({})));
+    let node = Node::start();
+    let srtp = Srtp::new(1);
+    let alice = node.session("alice", srtp.field());
+    let call = node.call("fire", json!({}));
     let next = || Message::decode_as(b"MCPC", &srtp.open(&alice.floor.receive())).subtype;
     let acknowledge = || alice.floor.send(&srtp.ask('p', &Message::encode_as(b"MCPC", 2, alice.ssrc, &[(6, &[0, 0])])));
 
@@ -105,8 +114,10 @@ fn a_session_is_protected_in_and_between_calls() {
 
 #[test]
 fn a_listener_without_the_bearers_key_gets_floor_messages_by_unicast() {
-    let (node, [control, floor]) = (Node::start(), [1, 2].map(Srtp::new));
-    let (bearer, call) = (node.bearer("north", 1, 1), node.call("fire", json!({})));
+    let node = Node::start();
+    let [control, floor] = [1, 2].map(Srtp::new);
+    let bearer = node.bearer("north", 1, 1);
+    let call = node.call("fire", json!({}));
     let read =
         node.api.patch(&bearer.path, json!({"control_key": control.key(), "floor_key": floor.key()})).expect(200);
     assert_has(&read, json!({"control_key": control.view(), "floor_key": floor.view()}));
@@ -132,7 +143,9 @@ fn a_listener_without_the_bearers_key_gets_floor_messages_by_unicast() {
 
 #[test]
 fn behind_nat_the_floor_port_follows_only_the_newest_authentic_message() {
-    let (node, srtp, nat_ip) = (Node::start(), Srtp::new(1), own_loopback());
+    let node = Node::start();
+    let srtp = Srtp::new(1);
+    let nat_ip = own_loopback();
     let call = node.call("fire", json!({}));
     let signalled = srtp.join(&call, "alice", json!({"nat_ip": nat_ip}));
     let [first, neighbour, second] = [(); 3].map(|()| signalled.double(nat_ip));
@@ -157,10 +170,11 @@ fn behind_nat_the_floor_port_follows_only_the_newest_authentic_message() {
 
 #[test]
 fn a_relay_protects_each_hop_by_itself() {
-    let (node, [csk, spk]) = (Node::start(), [1, 2].map(Srtp::new));
+    let node = Node::start();
+    let [csk, spk] = [1, 2].map(Srtp::new);
     let call = node.call("fire", json!({"kind": "relay"}));
-    let (alice, server) =
-        (call.add("alice", csk.field()), call.add("server", merged(spk.field(), json!({"role": "upstream"}))));
+    let alice = call.add("alice", csk.field());
+    let server = call.add("server", merged(spk.field(), json!({"role": "upstream"})));
 
     csk.send(&alice, REQUEST);
     let request = server.floor.receive();

@@ -1,4 +1,4 @@
-//! SRTCP, with libsrtp2 at the clients' end, and the guards on a leg's rate.
+//! SRTCP, with libsrtp2 at the clients' end, and the rate limits of a leg.
 
 mod dumps;
 mod floods;
@@ -16,15 +16,14 @@ use std::sync::LazyLock;
 
 use crate::support::*;
 
-static JUDGE: LazyLock<PathBuf> = LazyLock::new(|| {
-    let program = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join("srtp-judge");
-    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/node/protection/judge.c");
-    let built = Command::new("cc").args([source, "-Wall", "-Werror", "-lsrtp2", "-o"]).arg(&program).status();
-    assert!(built.unwrap().success(), "it needs libsrtp2-dev, which tests/run installs");
+static PEER: LazyLock<PathBuf> = LazyLock::new(|| {
+    let program = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join("srtp-peer");
+    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/node/protection/srtp_peer.c");
+    Process::output(tool("cc").args([source, "-Wall", "-Werror", "-lsrtp2", "-o"]).arg(&program));
     program
 });
 
-/// One client's libsrtp2, with a key that is made from a number. It refuses an index that it has had.
+/// One client's libsrtp2, with a key that is derived from a number. It rejects an index that it has already seen.
 pub(crate) struct Srtp {
     /// The key, the salt and the MKI, in hex.
     parts: [String; 3],
@@ -43,7 +42,7 @@ pub(crate) fn index_of(packet: &[u8]) -> u32 {
 impl Srtp {
     pub(crate) fn new(number: u8) -> Self {
         let parts = [0..16, 16..28, 28..32].map(|places| hex(&places.map(|at| (at * 7) ^ number).collect::<Vec<u8>>()));
-        let mut command = Command::new(&*JUDGE);
+        let mut command = Command::new(&*PEER);
         let mut child = command.arg(parts.concat()).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
         let answers = BufReader::new(child.stdout.take().unwrap());
         Self { parts, process: RefCell::new((child, answers)) }
@@ -69,13 +68,14 @@ impl Srtp {
         }
     }
 
-    /// `None` for one that a client would drop.
+    /// Decrypts a message. Returns `None` if libsrtp2 rejects it, as a client would.
     pub(crate) fn try_open(&self, packet: &[u8]) -> Option<Message> {
         self.try_ask('u', packet).ok().map(|rtcp| Message::decode(&rtcp))
     }
 
     fn try_ask(&self, operation: char, packet: &[u8]) -> Result<Vec<u8>, String> {
-        let ((child, answers), mut line) = (&mut *self.process.borrow_mut(), String::new());
+        let (child, answers) = &mut *self.process.borrow_mut();
+        let mut line = String::new();
         writeln!(child.stdin.as_ref().unwrap(), "{operation}{}", hex(packet)).unwrap();
         answers.read_line(&mut line).unwrap();
         if line.len() <= 8 {
@@ -93,7 +93,7 @@ impl Srtp {
         self.ask('p', &Message::encode(subtype, client.ssrc, &[]))
     }
 
-    /// Returns what it has sent.
+    /// Sends a protected message from the client, and returns the packet.
     pub(crate) fn send(&self, client: &Client, subtype: u8) -> Vec<u8> {
         let packet = self.message(client, subtype);
         client.floor.send(&packet);
@@ -107,7 +107,7 @@ impl Srtp {
         message
     }
 
-    /// While the floor is idle.
+    /// Joins a member with this key while the floor is idle.
     #[track_caller]
     pub(crate) fn join(&self, call: &Call<'_>, name: &str, settings: Value) -> Client {
         let client = call.add(name, merged(self.field(), settings));
@@ -117,7 +117,7 @@ impl Srtp {
 }
 
 impl Drop for Srtp {
-    /// It ends with its input.
+    /// The helper process exits when its input is closed, which `wait` does.
     fn drop(&mut self) {
         _ = self.process.get_mut().0.wait();
     }

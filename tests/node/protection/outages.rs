@@ -2,17 +2,18 @@
 
 use std::fs;
 
-use rustix::process::{Pid, Resource, Rlimit, prlimit};
+use rustix::process::Resource;
 
 use super::{Srtp, index_of};
 use crate::state::{State, await_saved};
 use crate::support::host::with_own_mounts;
 use crate::support::*;
 
-/// More than a key could once send without a commit, even on a standby's loan. The unit tests count out a whole day.
+/// How many messages are sent during an outage. It is far more than one small block of reserved indices. The unit tests
+/// cover a whole day's messages.
 const MESSAGES: usize = 27_000;
 
-/// A bearer that is paged on, which is the quickest way to have many messages sent under one key.
+/// Sends paging messages on a bearer, which is the quickest way to make the node send many messages under one key.
 pub(crate) struct Pager {
     bearer: crate::support::bearer::Bmsc,
     srtp: Srtp,
@@ -21,12 +22,13 @@ pub(crate) struct Pager {
 
 impl Pager {
     pub(crate) fn new(node: &Node, name: &str, number: u8) -> Self {
-        let (bearer, srtp) = (node.bearer(name, number, 1), Srtp::new(number));
+        let bearer = node.bearer(name, number, 1);
+        let srtp = Srtp::new(number);
         node.api.patch(&bearer.path, json!({"control_key": srtp.key()})).expect(200);
         Self { bearer, srtp, last_index: 0 }
     }
 
-    /// The next message gets through to libsrtp2, under a higher index than any before.
+    /// Pages once. Checks that libsrtp2 accepts the message, and that its index is higher than all earlier ones.
     #[track_caller]
     pub(crate) fn page(&mut self, node: &Node) {
         self.bearer.drain(self.bearer.plan.control);
@@ -52,14 +54,13 @@ impl Pager {
 fn a_key_that_comes_during_an_outage_goes_on_through_it_and_a_crash_repeats_nothing() {
     let state = State::new();
     let mut node = Node::start_with(&[state.option()]);
-    let pid = Pid::from_raw(node.process.id() as i32);
-    prlimit(pid, Resource::Fsize, Rlimit { current: Some(0), maximum: None }).unwrap();
+    node.process.set_limit(Resource::Fsize, Some(0));
 
     let mut pager = Pager::new(&node, "north", 1);
     pager.page_often(&node);
 
     node.kill_and_restart();
-    // The bearer was never saved, so the controller makes it again, and gives it the same key.
+    // The bearer was never saved, so the controller creates it again with the same key.
     let mut again = Pager { last_index: pager.last_index, ..Pager::new(&node, "north", 1) };
     again.page(&node);
 }

@@ -1,4 +1,4 @@
-//! One key and one SSRC on nodes that know nothing of each other.
+//! Nodes that know nothing of each other are given the same key and SSRC, and must still use different indices.
 
 use std::collections::BTreeSet;
 
@@ -6,12 +6,13 @@ use super::{Srtp, index_of};
 use crate::state::State;
 use crate::support::*;
 
-/// The first index towards a client and towards an upstream server. libsrtp2 accepts both messages.
+/// Returns the first index that the node uses towards a client, and towards an upstream server. libsrtp2 must accept
+/// both messages.
 fn first_indices(node: &Node) -> [u32; 2] {
     let [csk, spk] = [1, 2].map(Srtp::new);
     let call = node.call("fire", json!({"kind": "relay"}));
     let alice = call.add("alice", merged(csk.field(), json!({"floor_ssrc": 7})));
-    // The server counts from zero, and sends with the same SSRC as the node.
+    // The server starts its indices at zero, and sends with the same SSRC as the node.
     let mut server = call.add("server", merged(spk.field(), json!({"role": "upstream", "floor_ssrc": 7})));
     server.ssrc = 7;
 
@@ -26,7 +27,7 @@ fn first_indices(node: &Node) -> [u32; 2] {
     [index_of(&granted), index_of(&request)]
 }
 
-/// By chance it fails about once in ten million runs.
+/// The first indices are random, so this test fails by chance about once in ten million runs.
 #[test]
 fn other_nodes_and_restarts_without_a_store_use_other_indices() {
     let states = [State::new(), State::new()];

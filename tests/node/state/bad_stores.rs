@@ -10,11 +10,12 @@ use crate::support::*;
 
 const RECORDS: redb::TableDefinition<'_, &str, &[u8]> = redb::TableDefinition::new("records");
 
-/// A node that has been killed in a call.
+/// Starts a node with a call of three members, and kills it. Also returns its `boot_id`.
 fn crashed() -> (State, Node, [Client; 3], Value) {
     let state = State::new();
     let mut node = Node::start_with(&[state.option(), IN_CLEAR]);
-    let (members, booted) = (node.call("fire", json!({})).members(["alice", "bob", "carol"]), boot_id(&node));
+    let members = node.call("fire", json!({})).members(["alice", "bob", "carol"]);
+    let booted = boot_id(&node);
     node.kill();
     (state, node, members, booted)
 }
@@ -29,7 +30,7 @@ pub(super) fn edit(state: &State, key: &str, change: impl FnOnce(Value) -> Strin
     transaction.commit().unwrap();
 }
 
-/// Both `serve` and `check` say why, and no byte of the store changes.
+/// Checks that both `serve` and `check` fail with these words, and that they leave the store's file unchanged.
 #[track_caller]
 pub(super) fn assert_start_is_refused(state: &State, node: &Node, options: &[(&str, &str)], words: &[&str]) {
     let before = fs::read(state.file()).unwrap();
@@ -87,7 +88,8 @@ fn a_damaged_file_stops_the_start() {
 #[test]
 fn a_pool_that_lacks_a_stored_port_stops_the_start() {
     let (state, mut node, [alice, ..], _) = crashed();
-    let (port, elsewhere) = (alice.media.node.to_string(), own_loopback().to_string());
+    let port = alice.media.node.to_string();
+    let elsewhere = own_loopback().to_string();
 
     for option in [("--ports", "21000-21063"), ("--media-ip", &elsewhere)] {
         assert_start_is_refused(&state, &node, &[option], &["calls/fire/legs/alice", &port, "--ports"]);
@@ -97,7 +99,7 @@ fn a_pool_that_lacks_a_stored_port_stops_the_start() {
 
     alice.floor.assert_empty();
     let starting = node.start_again(&[("--ports", "19000-20099")], &[]);
-    // It tries the port for longer than it would one that nobody needs.
+    // The node must keep retrying a port that a stored leg needs, for longer than it retries other ports.
     wait_until("the other ports to be bound", || starting.descriptors() > 800);
     std::thread::sleep(std::time::Duration::from_millis(600));
     drop(holder);
@@ -106,7 +108,7 @@ fn a_pool_that_lacks_a_stored_port_stops_the_start() {
 }
 
 #[test]
-fn a_bad_record_is_reported_and_set_aside_and_the_rest_comes_back() {
+fn a_bad_record_is_reported_and_quarantined_and_the_rest_comes_back() {
     type Fault = fn(Value) -> String;
     let faults: [(&str, Fault); 5] = [
         ("expected", |_| "{\"id\": 1 nonsense".into()),
@@ -142,7 +144,8 @@ fn a_bad_record_is_reported_and_set_aside_and_the_rest_comes_back() {
 fn what_depends_on_a_bad_record_goes_with_it_but_a_listener_stays() {
     let state = State::new();
     let mut node = Node::start_with(&[state.option(), IN_CLEAR]);
-    let (bmsc, fire) = (node.bearer("cell", 1, 2), node.call("fire", json!({})));
+    let bmsc = node.bearer("cell", 1, 2);
+    let fire = node.call("fire", json!({}));
     let [alice, bob] = fire.members(["alice", "bob"]);
     fire.map(&bmsc, json!({}));
     fire.report_listening(&bob, &bmsc);
@@ -163,7 +166,8 @@ fn what_depends_on_a_bad_record_goes_with_it_but_a_listener_stays() {
 
 #[test]
 fn wrong_options_are_named() {
-    let (state, file) = (State::new(), tempfile::NamedTempFile::new().unwrap());
+    let state = State::new();
+    let file = tempfile::NamedTempFile::new().unwrap();
     let serve = |options: &[(&str, &str)], more: &[&str]| Process::run(command("serve", options).args(more));
 
     serve(&[("--store-down", "refuse")], &[]).assert_refused(&["--store-down", "--state"]);
@@ -175,11 +179,12 @@ fn wrong_options_are_named() {
 }
 
 #[test]
-fn a_leg_with_a_key_is_set_aside_if_it_is_not_known_how_far_keys_have_been_used() {
+fn a_leg_with_a_key_is_quarantined_if_it_is_not_known_how_far_keys_have_been_used() {
     for record in ["node".into(), format!("ledgers/{:032x}", 7)] {
         let state = State::new();
         let mut node = Node::start_with(&[state.option(), IN_CLEAR]);
-        let (call, booted) = (node.call("fire", json!({})), boot_id(&node));
+        let call = node.call("fire", json!({}));
+        let booted = boot_id(&node);
         let _members = (Srtp::new(1).join(&call, "alice", json!({})), call.members(["bob"]));
         node.kill();
         edit(&state, &record, |_| "{}".into());

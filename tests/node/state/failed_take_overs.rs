@@ -1,4 +1,4 @@
-//! New processes that die, hang or give up. The old one keeps the call.
+//! Take-overs in which the new process dies, hangs or gives up. The old process must keep serving the call.
 
 use std::fs;
 use std::io::{IoSlice, IoSliceMut, Write};
@@ -21,18 +21,19 @@ mod after_the_token;
 
 on_each_setup!(without_xdp: the_old_process_keeps_the_call_wherever_the_new_one_is_killed);
 
-/// Stands between the two processes, and can hold back what the old one says.
-struct Interloper {
+/// A proxy on the take-over socket between the two processes. It can hold back the old process's messages.
+struct Proxy {
     old: UnixStream,
     new: UnixStream,
     process: Process,
 }
 
-impl Interloper {
-    /// Passes on the bytes that the new process says.
+impl Proxy {
+    /// Starts a new process behind the proxy, and forwards everything that it sends to the old one.
     fn start(state: &State, node: &Node) -> Self {
         let this = Self::connect(state, node);
-        let (mut from, mut to) = (this.new.try_clone().unwrap(), this.old.try_clone().unwrap());
+        let mut from = this.new.try_clone().unwrap();
+        let mut to = this.old.try_clone().unwrap();
         std::thread::spawn(move || {
             _ = std::io::copy(&mut from, &mut to);
             to.shutdown(Shutdown::Write)
@@ -40,17 +41,18 @@ impl Interloper {
         this
     }
 
-    /// Passes nothing on by itself.
+    /// Starts a new process behind the proxy. The caller must forward the messages in both directions.
     fn connect(state: &State, node: &Node) -> Self {
-        let (door, aside) = (format!("{}/take-over.sock", state.path), format!("{}/aside", state.path));
-        fs::rename(&door, &aside).unwrap();
-        let listener = UnixListener::bind(&door).unwrap();
-        Process::output(tool("chmod").args(["666", &door]));
+        let socket_path = format!("{}/take-over.sock", state.path);
+        let aside = format!("{}/aside", state.path);
+        fs::rename(&socket_path, &aside).unwrap();
+        let listener = UnixListener::bind(&socket_path).unwrap();
+        Process::output(tool("chmod").args(["666", &socket_path]));
         let process = node.start_again(&[], &["--take-over"]);
         listener.set_nonblocking(true).unwrap();
         let (new, _) = wait_for("the new process", || listener.accept().ok());
-        fs::rename(&aside, &door).unwrap();
-        let old = UnixStream::connect(&door).unwrap();
+        fs::rename(&aside, &socket_path).unwrap();
+        let old = UnixStream::connect(&socket_path).unwrap();
         old.set_read_timeout(Some(TIMEOUT)).unwrap();
         Self { old, new, process }
     }
@@ -60,10 +62,11 @@ impl Interloper {
     }
 }
 
-/// Passes everything on up to the bytes that have these words, and returns those.
+/// Forwards messages until one contains `words`. Returns that message without forwarding it.
 fn pass_until(from: &UnixStream, to: &UnixStream, words: &str) -> Vec<u8> {
     loop {
-        let (mut bytes, mut space) = (vec![0; 1 << 20], [MaybeUninit::uninit(); 2048]);
+        let mut bytes = vec![0; 1 << 20];
+        let mut space = [MaybeUninit::uninit(); 2048];
         let mut control = RecvAncillaryBuffer::new(&mut space);
         let into = &mut [IoSliceMut::new(&mut bytes)];
         let length = rustix::net::recvmsg(from, into, &mut control, RecvFlags::CMSG_CLOEXEC).unwrap().bytes;
@@ -76,16 +79,17 @@ fn pass_until(from: &UnixStream, to: &UnixStream, words: &str) -> Vec<u8> {
             RecvAncillaryMessage::ScmRights(rights) => Some(rights),
             _ => None,
         });
-        let (rights, mut space): (Vec<_>, _) = (rights.flatten().collect(), [MaybeUninit::uninit(); 2048]);
-        let (rights, mut control): (Vec<_>, _) =
-            (rights.iter().map(AsFd::as_fd).collect(), SendAncillaryBuffer::new(&mut space));
+        let rights: Vec<_> = rights.flatten().collect();
+        let rights: Vec<_> = rights.iter().map(AsFd::as_fd).collect();
+        let mut space = [MaybeUninit::uninit(); 2048];
+        let mut control = SendAncillaryBuffer::new(&mut space);
         assert!(rights.is_empty() || control.push(SendAncillaryMessage::ScmRights(&rights)));
         assert_eq!(rustix::net::sendmsg(to, &[IoSlice::new(&bytes)], &mut control, SendFlags::empty()), Ok(length));
     }
 }
 
-/// A call in mid-burst, with a request queued.
-struct Scene {
+/// A node with a call in which one member is talking and another is queued.
+struct Fixture {
     state: State,
     node: Node,
     members: [Client; 2],
@@ -93,7 +97,7 @@ struct Scene {
     failures: usize,
 }
 
-impl Scene {
+impl Fixture {
     fn new(setup: Setup) -> Self {
         let state = State::new();
         let node = setup.start_with(&[state.option(), Speech::RATE]);
@@ -104,7 +108,7 @@ impl Scene {
         Self { speech: Speech::start(&alice, &[&bob]), state, node, members: [alice, bob], failures: 0 }
     }
 
-    /// The old process says why, speech goes on, and changes are saved.
+    /// Checks that the old process has logged this cause, that speech goes on, and that changes are still saved.
     #[track_caller]
     fn assert_carries_on(&mut self, cause: &str) {
         self.failures += 1;
@@ -125,7 +129,7 @@ impl Scene {
         );
     }
 
-    /// Nothing has been lost, and a take-over is still possible.
+    /// Checks that no speech has been lost, and that a take-over is still possible.
     #[track_caller]
     fn finish(self) {
         let Self { mut node, members: [alice, bob], speech, failures, state: _state } = self;
@@ -139,57 +143,58 @@ impl Scene {
 }
 
 fn the_old_process_keeps_the_call_wherever_the_new_one_is_killed(setup: Setup) {
-    let mut scene = Scene::new(setup);
+    let mut fixture = Fixture::new(setup);
 
     for step in ["offer", "pool", "\"stage\":\"serving\"", "\"stage\":\"held\"", "\"stage\":\"paused\""] {
-        let interloper = Interloper::start(&scene.state, &scene.node);
-        interloper.pass_until(step);
-        drop(interloper);
+        let proxy = Proxy::start(&fixture.state, &fixture.node);
+        proxy.pass_until(step);
+        drop(proxy);
 
-        scene.assert_carries_on("ended");
+        fixture.assert_carries_on("ended");
     }
 
-    scene.finish();
+    fixture.finish();
 }
 
 #[test]
 fn a_new_process_that_hangs_while_packets_wait_never_serves() {
-    let mut scene = Scene::new(Setup::Uring);
-    let mut interloper = Interloper::start(&scene.state, &scene.node);
-    let last = interloper.pass_until("\"stage\":\"paused\"");
+    let mut fixture = Fixture::new(Setup::Uring);
+    let mut proxy = Proxy::start(&fixture.state, &fixture.node);
+    let last = proxy.pass_until("\"stage\":\"paused\"");
 
-    interloper.process.signal(Signal::STOP);
-    interloper.new.write_all(&last).unwrap();
+    proxy.process.signal(Signal::STOP);
+    proxy.new.write_all(&last).unwrap();
 
-    scene.assert_carries_on("has taken over 1.0s");
-    interloper.process.signal(Signal::CONT);
-    interloper.process.finish().assert_refused(&["too slow"]);
-    scene.finish();
+    fixture.assert_carries_on("has taken over 1.0s");
+    proxy.process.signal(Signal::CONT);
+    proxy.process.finish().assert_refused(&["too slow"]);
+    fixture.finish();
 }
 
 #[test]
 fn a_take_over_that_a_backlog_holds_up_is_given_up_without_waiting_for_that() {
     const MEMBERS: u32 = 2000;
     const BURSTS: usize = 2000;
-    let mut scene = Scene::new(Setup::Uring);
-    // The controller is not held to the limits of a client, and these announcements cannot replace each other.
-    let call = scene.node.call("stadium", json!({"floor": {"mode": "multi_talker"}}));
-    crate::floods::add_crowd(&scene.node, &call, MEMBERS);
+    let mut fixture = Fixture::new(Setup::Uring);
+    // This builds a backlog of announcements. The controller's floor actions have no rate limit, and in a multi-talker
+    // call newer announcements do not replace older ones.
+    let call = fixture.node.call("stadium", json!({"floor": {"mode": "multi_talker"}}));
+    crate::floods::add_members_without_sockets(&fixture.node, &call, MEMBERS);
     let act = |action| json!({"method": "POST", "path": format!("{}/floor", call.path), "body": {"action": action, "leg": "0"}});
     let requests = Vec::from_iter((0..BURSTS).flat_map(|_| ["request", "release"].map(act)));
-    scene.node.api.post("/v1/batch", json!({"requests": requests})).expect(200);
+    fixture.node.api.post("/v1/batch", json!({"requests": requests})).expect(200);
 
-    let _new = scene.node.start_again(&[], &["--take-over"]);
+    let _new = fixture.node.start_again(&[], &["--take-over"]);
 
-    scene.assert_carries_on("its start on the live state");
-    assert!(scene.node.metric("packets_sent_total", "floor") < u64::from(MEMBERS) * BURSTS as u64);
-    scene.node.api.delete("/v1/calls/stadium").expect(204);
-    scene.finish();
+    fixture.assert_carries_on("its start on the live state");
+    assert!(fixture.node.metric("packets_sent_total", "floor") < u64::from(MEMBERS) * BURSTS as u64);
+    fixture.node.api.delete("/v1/calls/stadium").expect(204);
+    fixture.finish();
 }
 
 #[test]
 fn a_new_process_that_cannot_serve_says_why() {
-    let mut scene = Scene::new(Setup::Uring);
+    let mut fixture = Fixture::new(Setup::Uring);
     let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
 
     for (option, words) in [
@@ -198,45 +203,45 @@ fn a_new_process_that_cannot_serve_says_why() {
         (("--token-file", "/nowhere"), "--token-file"),
         (("--egress", "xdp"), "--egress xdp"),
     ] {
-        scene.node.start_again(&[option], &["--take-over"]).finish().assert_refused(&[words]);
+        fixture.node.start_again(&[option], &["--take-over"]).finish().assert_refused(&[words]);
 
-        scene.assert_carries_on(words);
+        fixture.assert_carries_on(words);
     }
 
-    scene.finish();
+    fixture.finish();
 }
 
 #[test]
-fn a_hand_over_in_a_newer_format_is_refused() {
-    let mut scene = Scene::new(Setup::Epoll);
+fn a_take_over_in_a_newer_format_is_refused() {
+    let mut fixture = Fixture::new(Setup::Epoll);
 
     for field in ["\"format\":", "\"store_format\":"] {
-        let mut interloper = Interloper::start(&scene.state, &scene.node);
-        let mut offer = interloper.pass_until("offer");
+        let mut proxy = Proxy::start(&fixture.state, &fixture.node);
+        let mut offer = proxy.pass_until("offer");
         let at = offer.windows(field.len()).position(|bytes| bytes == field.as_bytes()).unwrap();
         offer[at + field.len()] = b'9';
-        interloper.new.write_all(&offer).unwrap();
+        proxy.new.write_all(&offer).unwrap();
 
-        interloper.process.finish().assert_refused(&["format 9", "stop that process"]);
-        scene.assert_carries_on("format 9");
+        proxy.process.finish().assert_refused(&["format 9", "stop that process"]);
+        fixture.assert_carries_on("format 9");
     }
 
-    scene.finish();
+    fixture.finish();
 }
 
 #[test]
 fn a_request_that_does_not_end_fails_the_take_over_and_not_itself() {
-    let mut scene = Scene::new(Setup::Uring);
-    let mut slow = TcpStream::connect(scene.node.api.url.trim_start_matches("http://")).unwrap();
+    let mut fixture = Fixture::new(Setup::Uring);
+    let mut slow = TcpStream::connect(fixture.node.api.url.trim_start_matches("http://")).unwrap();
     slow.write_all(b"PATCH /v1/calls/fire HTTP/1.1\r\nHost: node\r\nContent-Length: 20\r\n\r\n{\"group\": ").unwrap();
-    scene.node.api.read("/v1/node");
+    fixture.node.api.read("/v1/node");
 
-    scene.node.start_again(&[], &["--take-over"]).finish().assert_refused(&["a request that is under way"]);
+    fixture.node.start_again(&[], &["--take-over"]).finish().assert_refused(&["a request that is under way"]);
 
-    scene.assert_carries_on("a request that is under way");
+    fixture.assert_carries_on("a request that is under way");
     slow.write_all(b"\"station\"}").unwrap();
-    wait_until("the change", || scene.node.api.read("/v1/calls/fire")["group"] == "station");
-    scene.finish();
+    wait_until("the change", || fixture.node.api.read("/v1/calls/fire")["group"] == "station");
+    fixture.finish();
 }
 
 #[test]
@@ -263,18 +268,20 @@ fn requests_that_wait_for_a_slow_one_are_served_between_two_tries() {
 fn a_new_process_whose_predecessor_is_killed_says_how_to_start() {
     let state = State::new();
     let node = Node::start_with(&[state.option()]);
-    let mut interloper = Interloper::start(&state, &node);
-    interloper.pass_until("\"stage\":\"held\"");
+    let mut proxy = Proxy::start(&state, &node);
+    proxy.pass_until("\"stage\":\"held\"");
 
     node.process.signal(Signal::KILL);
-    interloper.new.shutdown(Shutdown::Both).unwrap();
+    proxy.new.shutdown(Shutdown::Both).unwrap();
 
-    interloper.process.finish().assert_refused(&["start again without --take-over"]);
+    proxy.process.finish().assert_refused(&["start again without --take-over"]);
 }
 
 #[test]
 fn a_leg_that_changes_its_network_between_two_rounds_gets_that_ones_ports() {
-    let (state, access, core) = (State::new(), own_loopback(), own_loopback());
+    let state = State::new();
+    let access = own_loopback();
+    let core = own_loopback();
     let networks = [format!("access/{access}"), format!("core/{core}={access}")];
     let mut node = Node::start_with(&[
         state.option(),
@@ -284,17 +291,18 @@ fn a_leg_that_changes_its_network_between_two_rounds_gets_that_ones_ports() {
         ("--ports", "20000-20003"),
     ]);
     let [alice] = node.call("fire", json!({})).members(["alice"]);
-    let (bob, path) = (UdpSocket::bind((own_loopback(), 0)).unwrap(), "/v1/calls/fire/legs/bob");
+    let bob = UdpSocket::bind((own_loopback(), 0)).unwrap();
+    let path = "/v1/calls/fire/legs/bob";
     let leg = |network| json!({"user": "sip:bob@example.org", "media": bob.local_addr().unwrap(), "network": network});
     let local = node.api.put(path, leg("access")).expect(201)["local"].take();
-    let mut interloper = Interloper::start(&state, &node);
-    let mut round = interloper.pass_until("\"stage\":\"serving\"");
+    let mut proxy = Proxy::start(&state, &node);
+    let mut round = proxy.pass_until("\"stage\":\"serving\"");
 
     assert_eq!(node.api.put(path, leg("core")).expect(200)["local"], local);
-    interloper.new.write_all(&round).unwrap();
-    round = interloper.pass_until("\"stage\":\"paused\"");
-    interloper.new.write_all(&round).unwrap();
-    node.replace(interloper.process).succeed();
+    proxy.new.write_all(&round).unwrap();
+    round = proxy.pass_until("\"stage\":\"paused\"");
+    proxy.new.write_all(&round).unwrap();
+    node.replace(proxy.process).succeed();
 
     alice.take_floor(&[]);
     alice.talk_to(&[]);
@@ -304,25 +312,28 @@ fn a_leg_that_changes_its_network_between_two_rounds_gets_that_ones_ports() {
 
 #[test]
 fn indices_that_a_new_process_used_before_it_died_are_not_used_again() {
-    let (state, srtp) = (State::new(), Srtp::new(1));
+    let state = State::new();
+    let srtp = Srtp::new(1);
     let node = Node::start_with(&[state.option()]);
     let call = node.call("fire", json!({}));
-    let (alice, _bob) = (srtp.join(&call, "alice", json!({})), call.join("bob", json!({})));
-    let mut interloper = Interloper::start(&state, &node);
-    let last_round = interloper.pass_until("paused");
+    let alice = srtp.join(&call, "alice", json!({}));
+    let _bob = call.join("bob", json!({}));
+    let mut proxy = Proxy::start(&state, &node);
+    let last_round = proxy.pass_until("paused");
 
-    // The old process never hears that the new one has begun to serve.
+    // The old process is frozen, so it never learns that the new one has begun to serve.
     node.process.freeze();
-    interloper.new.shutdown(Shutdown::Read).unwrap();
-    interloper.new.write_all(&last_round).unwrap();
+    proxy.new.shutdown(Shutdown::Read).unwrap();
+    proxy.new.write_all(&last_round).unwrap();
     srtp.send(&alice, REQUEST);
     srtp.expect(&alice, GRANTED);
-    interloper.process.kill();
+    proxy.process.kill();
     node.process.signal(Signal::CONT);
     node.await_log("carries on");
     super::await_saved(&node);
 
-    // libsrtp2 refuses an index that it has had. A dead process's ring may still take a request.
+    // The request is repeated, because the dead process's io_uring may still receive one. The grant must then have a
+    // new index, or libsrtp2 rejects it.
     wait_until("a grant", || {
         srtp.send(&alice, REQUEST);
         node.api.read("/v1/calls/fire/floor")["talkers"] == json!(["alice"])

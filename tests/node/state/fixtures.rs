@@ -1,4 +1,4 @@
-//! Stores that released versions have written. Each stays as it is, and every later version must open it.
+//! Stores that released versions have written. These files never change, and every later version must open them.
 //!
 //! `tests/fixtures/make-store` makes one for a new format.
 
@@ -15,7 +15,8 @@ const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
 #[test]
 fn format_1_opens_whole() {
     isolated(|| {
-        let (state, fixture) = (State::new(), format!("{FIXTURES}/store-1"));
+        let state = State::new();
+        let fixture = format!("{FIXTURES}/store-1");
         fs::create_dir(&state.path).unwrap();
         fs::copy(format!("{fixture}/calls.redb.gz"), state.file().with_extension("redb.gz")).unwrap();
         Process::output(tool("gzip").arg("-d").arg(state.file().with_extension("redb.gz")));
@@ -23,7 +24,7 @@ fn format_1_opens_whole() {
     });
 }
 
-/// It was cut short in a large commit.
+/// The node that wrote this fixture was stopped in the middle of a large commit.
 #[test]
 fn format_1_in_etcd_opens_whole() {
     with_etcd(&[], |etcd| {
@@ -42,7 +43,8 @@ fn format_1_in_etcd_opens_whole() {
         };
         assert_eq!(unfinished(), [true; 2]);
 
-        // It holds floor keys in clear, so a pair needs a key to open it, and then seals it.
+        // The fixture holds floor keys in clear. A pair opens such a store only if it has a key file, and then seals
+        // it.
         let key = tempfile::NamedTempFile::new().unwrap();
         fs::write(&key, "k".repeat(32)).unwrap();
         opens_whole(&fixture, &[STATE, ("--state-key-file", key.path().to_str().unwrap())]);

@@ -1,4 +1,4 @@
-//! SIGKILL at random moments, under a stream of changes. `KILLS=100` makes it longer.
+//! Kills the node at random moments, during a stream of changes. `KILLS=100` makes the test longer.
 
 use std::time::Duration;
 
@@ -10,9 +10,11 @@ use crate::support::*;
 #[test]
 fn no_acknowledged_change_is_missing_and_none_is_half_applied() {
     let kills = std::env::var("KILLS").map_or(15, |kills| kills.parse().expect("KILLS is a number"));
-    let (state, mut dice) = (State::new(), oorandom::Rand32::new(kills));
+    let state = State::new();
+    let mut random = oorandom::Rand32::new(kills);
     let mut node = Node::start_with(&[state.option()]);
-    let (mut worlds, booted) = ([1, 2, 3, 4].map(World::new), boot_id(&node));
+    let mut worlds = [1, 2, 3, 4].map(World::new);
+    let booted = boot_id(&node);
 
     for _ in 0..kills {
         std::thread::scope(|scope| {
@@ -20,16 +22,16 @@ fn no_acknowledged_change_is_missing_and_none_is_half_applied() {
                 let api = Api::new(&node.api.url);
                 scope.spawn(move || while world.step(&api).is_ok() {});
             }
-            // The moment is what is random; nothing is waited for.
-            std::thread::sleep(Duration::from_micros(dice.rand_range(0..300_000).into()));
+            // This sleep picks a random moment for the kill. It does not wait for anything.
+            std::thread::sleep(Duration::from_micros(random.rand_range(0..300_000).into()));
             node.kill();
         });
-        // Some starts are cut short too.
-        if dice.rand_range(0..3) == 0 {
+        // Sometimes the next process is killed too, while it is still starting.
+        if random.rand_range(0..3) == 0 {
             let _starting = node.start_again(&[], &[]);
-            std::thread::sleep(Duration::from_micros(dice.rand_range(0..120_000).into()));
+            std::thread::sleep(Duration::from_micros(random.rand_range(0..120_000).into()));
         }
-        node.restart(&[("--workers", &dice.rand_range(1..4).to_string())]);
+        node.restart(&[("--workers", &random.rand_range(1..4).to_string())]);
 
         worlds.iter_mut().for_each(|world| world.check(&node.api));
         assert_eq!((boot_id(&node), node.metric("store_set_aside_records", "")), (booted.clone(), 0));

@@ -23,10 +23,10 @@ use tempfile::TempDir;
 use crate::support::http::Api;
 use crate::support::*;
 
-/// For tests that read or change the stored records themselves.
+/// Turns sealing off, for tests that read or change the stored records directly.
 pub(crate) const IN_CLEAR: (&str, &str) = ("--state-sealing", "off");
 
-/// A state directory that does not exist yet, in a place where any user can make it.
+/// The path of a state directory that does not exist yet. Any user may create it.
 pub(crate) struct State {
     path: String,
     _parent: TempDir,
@@ -48,7 +48,7 @@ impl State {
     }
 }
 
-/// Every resource by its path, less what packets change.
+/// Reads every resource of the node, keyed by its path. `stats` is left out, because packets change it.
 pub(crate) fn everything(api: &Api) -> serde_json::Map<String, Value> {
     let mut all = serde_json::Map::new();
     let mut lists = ["/v1/bearers", "/v1/sessions", "/v1/calls"].map(String::from).to_vec();
@@ -85,14 +85,15 @@ pub(crate) fn boot_id(node: &Node) -> Value {
     node.api.read("/v1/node")["boot_id"].take()
 }
 
-/// Waits until what the workers have found out is on disk too.
+/// Waits until the store has everything, including what the workers have learned, such as NAT ports.
 pub(crate) fn await_saved(node: &Node) {
     wait_until("all to be saved", || node.metric("store_unsaved_records", "") == 0 && node.metric("store_up", "") == 1);
 }
 
-/// `later` is to a client what comes after `earlier` (TS 24.380 §8.2.3.10).
+/// Checks that a client would take `later` for newer than `earlier`, by their sequence numbers (TS 24.380 §8.2.3.10).
 #[track_caller]
 pub(crate) fn assert_newer(later: &Message, earlier: &Message) {
-    let (later, earlier) = (later.number(field::SEQUENCE), earlier.number(field::SEQUENCE));
+    let later = later.number(field::SEQUENCE);
+    let earlier = earlier.number(field::SEQUENCE);
     assert!(later.wrapping_sub(earlier).cast_signed() > 0, "{later} follows {earlier}");
 }

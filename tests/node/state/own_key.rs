@@ -1,10 +1,10 @@
-//! A state directory is sealed with no option given.
+//! Without any option for a key, the node seals its state directory with a key that it creates itself.
 
 use std::fs;
 use std::os::unix::fs::{PermissionsExt, symlink};
 
 use super::bad_stores::assert_start_is_refused;
-use super::sealed::{key_file, shows_a_user, start_in_clear_with_a_leg_set_aside};
+use super::sealed::{key_file, shows_a_user, start_in_clear_with_a_leg_quarantined};
 use super::{State, assert_same, await_saved, boot_id, everything};
 use crate::protection::Srtp;
 use crate::support::host::with_own_mounts;
@@ -17,7 +17,8 @@ fn own_key(state: &State) -> String {
 
 #[test]
 fn a_new_store_is_sealed_with_a_key_beside_it_and_needs_that_key() {
-    let (state, srtp) = (State::new(), Srtp::new(1));
+    let state = State::new();
+    let srtp = Srtp::new(1);
     let mut node = Node::start_with(&[("--state", &format!("{}/", state.path))]);
     let alice = srtp.join(&node.call("fire", json!({})), "alice", json!({}));
     node.kill();
@@ -37,8 +38,9 @@ fn a_new_store_is_sealed_with_a_key_beside_it_and_needs_that_key() {
 #[test]
 fn a_take_over_seals_a_store_in_clear_and_a_key_file_then_replaces_the_own_key() {
     let state = State::new();
-    let mut node = start_in_clear_with_a_leg_set_aside(&state);
-    let (before, booted) = (everything(&node.api), boot_id(&node));
+    let mut node = start_in_clear_with_a_leg_quarantined(&state);
+    let before = everything(&node.api);
+    let booted = boot_id(&node);
     assert!(shows_a_user(&state) && fs::metadata(own_key(&state)).is_err());
 
     node.take_over(&[("--state-sealing", "on")]);
@@ -55,7 +57,7 @@ fn a_take_over_seals_a_store_in_clear_and_a_key_file_then_replaces_the_own_key()
     assert_eq!((boot_id(&node), node.metric("store_set_aside_records", "")), (booted, 1));
 }
 
-/// As in the image, where the link leads to a directory that may or may not be a volume.
+/// The container image has such a symbolic link, which leads to a directory that may or may not be a volume.
 #[test]
 fn the_key_is_made_where_a_link_leads_but_not_where_it_would_be_lost_before_the_store() {
     with_own_mounts(|| {
@@ -110,7 +112,8 @@ fn the_key_is_found_when_its_directory_is_named_by_a_link() {
     node.assert_holds(1, 1);
 }
 
-/// A container's own files need not be on an overlay: with ZFS or btrfs they look like any others.
+/// The node cannot recognise a container by an overlay file system alone, because with ZFS or btrfs its files look like
+/// any others.
 #[test]
 fn the_key_of_a_volume_is_not_made_among_the_files_of_a_container() {
     with_own_mounts(|| {

@@ -1,4 +1,4 @@
-//! What comes back after a crash, as clients and the controller see it.
+//! What is restored after a crash, as the clients and the controller see it.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -17,7 +17,8 @@ fn a_call_comes_back_idle_on_its_ports(setup: Setup) {
     let state = State::new();
     let mut node = setup.start_with(&[state.option()]);
     let [alice, bob, carol] = node.call("fire", json!({})).members(["alice", "bob", "carol"]);
-    let (before, booted) = (everything(&node.api), boot_id(&node));
+    let before = everything(&node.api);
+    let booted = boot_id(&node);
 
     for workers in ["1", "2", "1"] {
         alice.request();
@@ -46,7 +47,7 @@ fn the_number_is_newer_however_far_it_had_come_and_however_often_the_node_crashe
     let mut node = Node::start_with(&[state.option()]);
     let call = node.call("fire", json!({}));
     let _consoles = ["console", "recorder"].map(|name| call.add(name, json!({"floor": null})));
-    // Each Floor Taken and each Floor Idle has the next number.
+    // Each Floor Taken and each Floor Idle uses the next sequence number.
     let actions = ["request", "release"].into_iter().cycle().take(9_000).map(|action| {
         json!({"method": "POST", "path": "/v1/calls/fire/floor", "body": {"action": action, "leg": "console"}})
     });
@@ -66,7 +67,8 @@ fn the_number_is_newer_however_far_it_had_come_and_however_often_the_node_crashe
 
 #[test]
 fn learned_ports_come_back_and_are_not_given_to_a_neighbour() {
-    let (state, nat_ip) = (State::new(), own_loopback());
+    let state = State::new();
+    let nat_ip = own_loopback();
     let mut node = Node::start_with(&[state.option()]);
     let call = node.call("fire", json!({}));
     let [alice] = call.members(["alice"]);
@@ -77,7 +79,7 @@ fn learned_ports_come_back_and_are_not_given_to_a_neighbour() {
         wait_until("both ports to be learned", || call.leg(real)["remote"] == real.addresses());
         real.expect(IDLE);
     }
-    // What was learned for her old addresses must not outlast them.
+    // Carol gets new addresses, so the ports that were learned for her old ones must not be restored.
     let moved = carol.double(own_loopback());
     call.change_leg(&carol, moved.addresses());
     moved.expect(IDLE);
@@ -92,7 +94,8 @@ fn learned_ports_come_back_and_are_not_given_to_a_neighbour() {
 
 #[test]
 fn a_session_is_connected_again_only_if_it_had_not_accepted() {
-    let (state, nat_ip) = (State::new(), own_loopback());
+    let state = State::new();
+    let nat_ip = own_loopback();
     let mut node = Node::start_with(&[state.option()]);
     let [accepted, ringing] = ["accepted", "ringing"].map(|name| node.session(name, json!({})));
     let idle = node.session("idle", json!({"nat_ip": nat_ip})).double(nat_ip);
@@ -127,7 +130,8 @@ fn each_call_comes_back_on_the_subchannel_that_its_listeners_are_on() {
     let state = State::new();
     let mut node = Node::start_with(&[state.option()]);
     let bmsc = node.bearer("cell", 1, 3);
-    // Against the order of their names, in which they come back.
+    // The calls take their subchannels against alphabetical order, because that is the order in which they are
+    // restored.
     node.call("police", json!({})).map(&bmsc, json!({}));
     let fire = node.call("fire", json!({}));
     let [alice, bob] = fire.members(["alice", "bob"]);
@@ -154,7 +158,8 @@ fn a_proxied_call_goes_on_by_ng() {
     let mut node = Node::start_with(&[state.option(), NG]);
     let [mut caller, mut callee] = ["caller", "callee"].map(|name| Client::bind(name, own_loopback()));
     let keys = |more| merged(json!({"call-id": "a/b%c", "from-tag": "a", "mc-counters.c7": 1}), more);
-    let (offer, answer) = (caller.phone_sdp(AMR_WB), callee.phone_sdp(AMR_WB));
+    let offer = caller.phone_sdp(AMR_WB);
+    let answer = callee.phone_sdp(AMR_WB);
     let passed_on = node.ng().sdp("offer", keys(json!({"sdp": offer})));
 
     node.kill_and_restart();
@@ -209,7 +214,7 @@ fn what_has_expired_stays_gone_and_the_longest_duration_counts_from_the_first_st
     node.assert_holds(1, 0);
     let mut events = node.api.events("", Some(events.last_id));
     assert_eq!(events.next()["type"], "events.lost");
-    // The call is a second old, and this process is not.
+    // The call is over a second old, although this process is younger, so the timer must expire at once.
     node.existing_call("fire").change(json!({"timers_ms": {"max_duration": 1000}}));
     node.existing_call("fire").members(["bob", "carol"])[0].request();
     let types = std::iter::repeat_with(|| events.next()["type"].take());
@@ -221,13 +226,13 @@ fn a_batch_shares_one_commit_and_a_repeated_put_needs_none() {
     let state = State::new();
     let node = Node::start_with(&[state.option()]);
     let join = |n| json!({"method": "PUT", "path": format!("/v1/calls/{}/legs/{n}?create=true", n % 5), "body": {"user": "u", "invite": true}});
-    let (batch, commits) =
-        (json!({"requests": (0..300).map(join).collect::<Vec<_>>()}), || node.metric("store_commit_seconds_count", ""));
+    let batch = json!({"requests": (0..300).map(join).collect::<Vec<_>>()});
+    let commits = || node.metric("store_commit_seconds_count", "");
     let before = commits();
 
     node.api.post("/v1/batch", batch.clone()).expect(200);
 
-    // One more for each second that it took.
+    // A slow batch may be committed in several parts, about one for each second that it takes.
     assert!((1..=10).contains(&(commits() - before)) && node.metric("store_unsaved_records", "") == 0);
     let before = commits();
     node.api.post("/v1/batch", batch).expect(200);

@@ -1,4 +1,4 @@
-//! `--state-key-file`.
+//! Sealing the store with `--state-key-file`.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
@@ -12,7 +12,7 @@ const FLAG: &str = "--state-key-file";
 const KEY: &str = "5f1c0de2a7b94c3e8d6f0a1b2c3d4e5f";
 const OTHER_KEY: &str = "another key, which is long enough too";
 
-/// Writes the one key file of this state, and returns its path.
+/// Writes the key file for this state directory, replacing any earlier one, and returns its path.
 pub(super) fn key_file(state: &State, contents: &str) -> String {
     let path = format!("{}.secret", state.path);
     fs::write(&path, contents).unwrap();
@@ -20,7 +20,7 @@ pub(super) fn key_file(state: &State, contents: &str) -> String {
     path
 }
 
-pub(super) fn start_in_clear_with_a_leg_set_aside(state: &State) -> Node {
+pub(super) fn start_in_clear_with_a_leg_quarantined(state: &State) -> Node {
     let mut node = Node::start_with(&[state.option(), IN_CLEAR]);
     node.call("fire", json!({})).members(["alice", "bob"]);
     node.kill();
@@ -39,7 +39,8 @@ fn calls_come_back_from_a_file_that_shows_no_user() {
     let state = State::new();
     let mut node = Node::start_with(&[state.option(), (FLAG, &key_file(&state, KEY))]);
     let [alice, bob] = node.call("fire", json!({})).members(["alice", "bob"]);
-    let (before, booted) = (everything(&node.api), boot_id(&node));
+    let before = everything(&node.api);
+    let booted = boot_id(&node);
     assert!(!shows_a_user(&state));
 
     key_file(&state, &format!("\u{feff} {KEY}\r\n"));
@@ -81,10 +82,11 @@ fn a_missing_or_wrong_key_or_an_altered_record_stops_the_start() {
 }
 
 #[test]
-fn a_store_in_clear_is_converted_with_what_it_has_set_aside() {
+fn a_store_in_clear_is_converted_with_what_it_has_quarantined() {
     let state = State::new();
-    let mut node = start_in_clear_with_a_leg_set_aside(&state);
-    let (before, booted) = (everything(&node.api), boot_id(&node));
+    let mut node = start_in_clear_with_a_leg_quarantined(&state);
+    let before = everything(&node.api);
+    let booted = boot_id(&node);
     node.kill();
     let path = key_file(&state, KEY);
     let ip = node.ip().to_string();
@@ -110,7 +112,7 @@ fn a_take_over_may_bring_a_key_and_cannot_change_it() {
     node.take_over(&[(FLAG, &path)]);
     await_saved(&node);
     assert!(!shows_a_user(&state));
-    // It inherits the flag.
+    // The new process inherits the option for the key file.
     node.take_over(&[]);
 
     key_file(&state, OTHER_KEY);

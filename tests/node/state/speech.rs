@@ -1,4 +1,4 @@
-//! A talker who goes on while the test does other things, and listeners who must hear every packet.
+//! A talker that keeps talking while the test does other things, and listeners that must receive every packet.
 
 use std::net::UdpSocket;
 use std::sync::Arc;
@@ -8,26 +8,30 @@ use std::time::Duration;
 
 use crate::support::*;
 
-/// A minute, after which it stops by itself.
-const MOST_PACKETS: u32 = 60_000;
+/// The talker stops by itself after this many packets, which take about a minute.
+const MAX_PACKETS: u32 = 60_000;
 
 pub(super) struct Speech {
     stop: Arc<AtomicBool>,
-    /// How many each listener has heard, once and in order.
+    /// How many packets each listener has received, each of them once and in order.
     heard: Vec<Arc<AtomicU32>>,
     threads: Vec<JoinHandle<()>>,
 }
 
 impl Speech {
-    /// It is a packet each millisecond, so that one is likely to be under way at any step.
+    /// The node needs this rate limit. The talker sends a packet every millisecond, so that one is likely to be under
+    /// way at any step of a test.
     pub(super) const RATE: (&str, &str) = ("--max-talker-pps", "1000000");
 
     pub(super) fn start(talker: &Client, listeners: &[&Client]) -> Self {
-        let (stop, mut packet) = (Arc::new(AtomicBool::new(false)), talker.rtp(5));
-        let (socket, to, stopped) = (talker.media.socket.try_clone().unwrap(), talker.media.node, stop.clone());
+        let stop = Arc::new(AtomicBool::new(false));
+        let mut packet = talker.rtp(5);
+        let socket = talker.media.socket.try_clone().unwrap();
+        let to = talker.media.node;
+        let stopped = stop.clone();
         let mut threads = vec![std::thread::spawn(move || {
-            for number in 0..MOST_PACKETS {
-                let is_last = stopped.load(Relaxed) || number + 1 == MOST_PACKETS;
+            for number in 0..MAX_PACKETS {
+                let is_last = stopped.load(Relaxed) || number + 1 == MAX_PACKETS;
                 packet.splice(12.., number.to_be_bytes().into_iter().chain([is_last.into()]));
                 socket.send_to(&packet, to).unwrap();
                 if is_last {
@@ -39,14 +43,14 @@ impl Speech {
         let heard: Vec<_> = listeners.iter().map(|_| Arc::new(AtomicU32::new(0))).collect();
         for (listener, heard) in listeners.iter().zip(heard.clone()) {
             let socket = listener.media.socket.try_clone().unwrap();
-            // For all that has waited, at once.
+            // After a pause, the node sends all packets that have waited at once, and the buffer must hold them.
             rustix::net::sockopt::set_socket_recv_buffer_size_force(&socket, 16 << 20).unwrap();
             threads.push(std::thread::spawn(move || listen(&socket, &heard)));
         }
         Self { stop, heard, threads }
     }
 
-    /// Returns when everyone has heard some more.
+    /// Waits until every listener has received some more packets.
     #[track_caller]
     pub(super) fn await_more(&self) {
         for heard in &self.heard {
@@ -55,7 +59,7 @@ impl Speech {
         }
     }
 
-    /// No packet has been lost, doubled or reordered.
+    /// Stops the talker, and checks that no packet was lost, duplicated or reordered.
     #[track_caller]
     pub(super) fn finish(mut self) {
         self.await_more();

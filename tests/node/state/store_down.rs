@@ -1,9 +1,9 @@
-//! A disk that is full, fails or hangs.
+//! A store whose disk is full, fails or hangs.
 
 use std::fs;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use rustix::process::{Pid, Resource, Rlimit, Signal, prlimit};
+use rustix::process::{Resource, Signal};
 
 use super::speech::Speech;
 use super::world::World;
@@ -13,10 +13,9 @@ use crate::support::http::Api;
 use crate::support::ng::NG;
 use crate::support::*;
 
-/// With a limit on the size of files, every write fails. So does the log's.
+/// Makes every write of the node fail, by limiting the size of its files to zero. Writes to its log fail too.
 fn set_failing(node: &Node, failing: bool) {
-    let limit = Rlimit { current: failing.then_some(0), maximum: None };
-    prlimit(Pid::from_raw(node.process.id() as i32), Resource::Fsize, limit).unwrap();
+    node.process.set_limit(Resource::Fsize, failing.then_some(0));
 }
 
 fn invited(n: usize) -> (String, Value) {
@@ -38,19 +37,20 @@ fn on_a_full_disk_changes_are_marked_and_saved_later_and_speech_goes_on() {
         let [alice, bob] = node.call("fire", json!({})).members(["alice", "bob"]);
         alice.take_floor(&[&bob]);
         let speech = Speech::start(&alice, &[&bob]);
-        let ballast = format!("{}/ballast", state.path);
-        fs::write(&ballast, vec![1; 8 << 20]).unwrap_err();
+        let filler = format!("{}/filler", state.path);
+        fs::write(&filler, vec![1; 8 << 20]).unwrap_err();
 
-        // The file has some room of its own.
+        // The store's file has some free space inside it, so the first changes are still saved.
         let marked = (0..2000)
             .map(invited)
             .map(|(path, body)| node.api.put(&path, body))
             .find(|reply| reply.expect(201)["durable"] == false);
 
-        let (marked, api) = (marked.expect("a marked reply"), &node.api);
+        let marked = marked.expect("a marked reply");
+        let api = &node.api;
         assert_eq!(marked.header("floorplane-durable"), "false");
         node.await_log("No space left on device");
-        // It takes more than there is, so that the store stays down.
+        // This batch needs more space than the file has, so the store stays down.
         let large = |n| json!({"method": "PUT", "path": format!("/v1/calls/{n}"), "body": {"group": "g".repeat(255)}});
         let batch = api.post("/v1/batch", json!({"requests": (0..900).map(large).collect::<Vec<_>>()})).expect(200);
         assert_eq!(batch["durable"], false);
@@ -62,11 +62,11 @@ fn on_a_full_disk_changes_are_marked_and_saved_later_and_speech_goes_on() {
         assert_eq!((&api.read("/v1/node")["store"], node.metric("store_up", "")), (&json!("down"), 0));
         assert!(node.metric("store_failures_total", "") > 0 && node.metric("store_unsaved_records", "") > 900);
         api.read("/readyz");
-        // Not even an upgrade forgets what is still to be saved.
+        // The changes that are still unsaved must survive a take-over.
         node.take_over(&[]);
         speech.finish();
 
-        fs::remove_file(ballast).unwrap();
+        fs::remove_file(filler).unwrap();
         await_saved(&node);
         assert_eq!(node.api.put("/v1/calls/police", json!({})).expect(201).get("durable"), None);
         let before = everything(&node.api);
@@ -85,7 +85,8 @@ fn when_refusing_even_the_change_that_finds_the_fault_is_taken_back() {
     let [alice, bob] = call.members(["alice", "bob"]);
     alice.request();
     alice.expect(GRANTED);
-    let (taken, before) = (bob.expect(TAKEN), everything(&node.api));
+    let taken = bob.expect(TAKEN);
+    let before = everything(&node.api);
 
     set_failing(&node, true);
     node.api.delete(&call.path).assert_problem(503, "store_down", None);
@@ -114,7 +115,8 @@ fn when_refusing_the_node_holds_exactly_what_was_acknowledged() {
     let mut worlds = [11, 12, 13, 14, 15, 16].map(World::new);
 
     for _ in 0..5 {
-        let (stop, commits) = (&AtomicBool::new(false), node.metric("store_commit_seconds_count", ""));
+        let stop = &AtomicBool::new(false);
+        let commits = node.metric("store_commit_seconds_count", "");
         std::thread::scope(|scope| {
             for world in &mut worlds {
                 let api = Api::new(&node.api.url);
@@ -136,7 +138,7 @@ fn when_refusing_the_node_holds_exactly_what_was_acknowledged() {
     assert!(worlds.iter().any(|world| world.refused > 0));
 }
 
-/// A file system that is frozen while this lasts.
+/// A frozen file system, which is thawed when the value is dropped.
 pub(crate) struct Frozen<'a>(pub(crate) &'a str);
 
 impl Drop for Frozen<'_> {
@@ -148,7 +150,8 @@ impl Drop for Frozen<'_> {
 #[test]
 fn a_disk_that_hangs_counts_as_down() {
     with_own_mounts(|| {
-        let (state, image) = (State::new(), tempfile::NamedTempFile::new().unwrap());
+        let state = State::new();
+        let image = tempfile::NamedTempFile::new().unwrap();
         image.as_file().set_len(32 << 20).unwrap();
         Process::output(tool("mkfs.ext4").arg("-q").arg(image.path()));
         fs::create_dir(&state.path).unwrap();
@@ -211,14 +214,13 @@ fn a_rewrite_that_fails_is_repeated() {
     let state = State::new();
     let mut node = Node::start_with(&[state.option()]);
     node.call("fire", json!({})).members(["alice", "bob"]);
-    // There is room for a store with no calls, and not for one with these.
+    // The size limit below leaves room for an empty store, but not for one with these calls.
     let large = |n| json!({"method": "PUT", "path": format!("/v1/calls/{n}"), "body": {"group": "g".repeat(255)}});
     for batch in 0..6 {
         let requests: Vec<_> = (0..900).map(|n| large(batch * 900 + n)).collect();
         node.api.post("/v1/batch", json!({"requests": requests})).expect(200);
     }
-    let limit = Rlimit { current: Some(2 << 20), maximum: None };
-    prlimit(Pid::from_raw(node.process.id() as i32), Resource::Fsize, limit).unwrap();
+    node.process.set_limit(Resource::Fsize, Some(2 << 20));
 
     fs::remove_file(state.file()).unwrap();
     assert_eq!(node.api.put("/v1/calls/police", json!({})).expect(201)["durable"], false);
@@ -302,9 +304,8 @@ fn a_stop_tells_how_much_is_unsaved() {
     let state = State::new();
     let mut node = Node::start_with(&[state.option()]);
     let booted = boot_id(&node);
-    // The limit is below the store's pages, and leaves room for the log.
-    let limit = Rlimit { current: Some(4096), maximum: None };
-    prlimit(Pid::from_raw(node.process.id() as i32), Resource::Fsize, limit).unwrap();
+    // This limit makes writes to the store's pages fail, but leaves room for the log.
+    node.process.set_limit(Resource::Fsize, Some(4096));
     assert_eq!(node.api.put("/v1/calls/police", json!({})).expect(201)["durable"], false);
 
     node.process.signal(Signal::TERM);

@@ -1,17 +1,18 @@
-//! A node that cannot serve does not look alive, to its supervisor or to anyone.
+//! A node that cannot serve must not look alive, to systemd or to anyone else.
 
 use std::os::unix::net::UnixDatagram;
 use std::os::unix::process::ExitStatusExt;
 use std::time::{Duration, Instant};
 
-use rustix::process::{Pid, Resource, Rlimit, Signal, prlimit};
+use rustix::process::{Resource, Signal};
 
 use super::State;
 use crate::support::arrival::receive_datagram;
 use crate::support::node::command;
 use crate::support::*;
 
-/// Stops one thread of the node, as a debugger would. The result tells whether that thread has ended.
+/// Stops one thread of the node by ptrace, as a debugger would. The returned function says whether that thread has
+/// ended.
 #[expect(unsafe_code)]
 pub(crate) fn hang(node: &Node, thread: &str) -> impl FnMut() -> bool + use<> {
     let task = node.process.thread_files("comm").filter(|(_, name)| name.trim() == thread);
@@ -21,7 +22,8 @@ pub(crate) fn hang(node: &Node, thread: &str) -> impl FnMut() -> bool + use<> {
         let result = unsafe { libc::ptrace(request, id, 0_usize, 0_usize) };
         assert_eq!(result, 0, "this test needs ptrace: {}", std::io::Error::last_os_error());
     }
-    // A process is not over until its tracer has heard of the thread's end.
+    // The process cannot be reaped until its tracer has waited for the traced thread, so the caller must keep calling
+    // this.
     move || {
         let mut status = 0;
         // SAFETY: the pointer is to `status`.
@@ -30,12 +32,12 @@ pub(crate) fn hang(node: &Node, thread: &str) -> impl FnMut() -> bool + use<> {
     }
 }
 
-/// A node, and the socket on which systemd would hear from it.
+/// Starts a node as systemd would, and returns it with the socket that receives its notifications.
 fn supervised(state: &State) -> (Node, UnixDatagram) {
     let path = format!("{}.notify", state.path);
     let socket = UnixDatagram::bind(&path).unwrap();
     socket.set_read_timeout(Some(TIMEOUT)).unwrap();
-    // With no CPU to spare, the control plane has one thread.
+    // With a worker on every CPU, the control plane has only one thread, so stopping that thread makes it hang.
     let workers = std::thread::available_parallelism().unwrap().get().min(16).to_string();
     let mut serve = command("serve", &[state.option(), ("--workers", &workers)]);
     serve.env("NOTIFY_SOCKET", &path).env("WATCHDOG_USEC", "5000000");
@@ -52,8 +54,7 @@ fn a_worker_that_hangs_ends_the_process_and_the_call_comes_back() {
     let state = State::new();
     let mut node = Node::start_with(&[state.option()]);
     let [alice, bob] = node.call("fire", json!({})).members(["alice", "bob"]);
-    let no_core = Rlimit { current: Some(0), maximum: Some(0) };
-    prlimit(Pid::from_raw(node.process.id() as i32), Resource::Core, no_core).unwrap();
+    node.process.set_limit(Resource::Core, Some(0));
 
     wait_until("the thread to end", hang(&node, "worker-1"));
 
@@ -70,7 +71,7 @@ fn a_process_that_is_frozen_whole_is_not_taken_for_hung() {
     let [alice, bob] = node.call("fire", json!({})).members(["alice", "bob"]);
 
     node.process.signal(Signal::STOP);
-    // Longer than a worker may hang.
+    // The process is frozen for longer than the watchdog lets a worker hang.
     std::thread::sleep(Duration::from_secs(4));
     node.process.signal(Signal::CONT);
 

@@ -1,4 +1,4 @@
-//! Upgrades that nobody notices.
+//! Upgrades by `--take-over`, which clients and controllers must not notice.
 
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
@@ -27,15 +27,18 @@ impl Drop for Stop<'_> {
 }
 
 fn ten_upgrades_in_mid_burst_lose_nothing(setup: Setup) {
-    let (state, ip) = (State::new(), own_loopback().to_string());
+    let state = State::new();
+    let ip = own_loopback().to_string();
     let mut node = setup.start_with(&[state.option(), Speech::RATE, ("--media-ip", &ip), ("--ng", &format!("{ip}:0"))]);
     let [alice, bob, carol] = node.call("fire", json!({})).members(["alice", "bob", "carol"]);
     alice.take_floor(&[&bob]);
-    let (taken, booted) = (carol.expect_taken_by(&alice), boot_id(&node));
+    let taken = carol.expect_taken_by(&alice);
+    let booted = boot_id(&node);
     bob.request();
     bob.expect_position(1);
-    let (speech, stop, mut worlds) =
-        (Speech::start(&alice, &[&bob, &carol]), &AtomicBool::new(false), [21, 22].map(World::new));
+    let speech = Speech::start(&alice, &[&bob, &carol]);
+    let stop = &AtomicBool::new(false);
+    let mut worlds = [21, 22].map(World::new);
 
     std::thread::scope(|scope| {
         let _stop = Stop(stop);
@@ -48,7 +51,8 @@ fn ten_upgrades_in_mid_burst_lose_nothing(setup: Setup) {
                 }
             });
         }
-        let (ng, offer) = (node.ng(), Client::bind("phone", own_loopback()).sdp(""));
+        let ng = node.ng();
+        let offer = Client::bind("phone", own_loopback()).sdp("");
         scope.spawn(move || {
             while !stop.load(Relaxed) {
                 ng.sdp("offer", json!({"call-id": "by-ng", "from-tag": "a", "sdp": offer}));
@@ -57,7 +61,7 @@ fn ten_upgrades_in_mid_burst_lose_nothing(setup: Setup) {
         });
         for round in 0..10 {
             speech.await_more();
-            // With one worker and with two, and so with legs that move away from their call's home and back.
+            // The number of workers alternates, so legs move away from their call's home worker and back.
             node.take_over(&[("--workers", ["1", "2", "2"][round % 3])]);
         }
     });
@@ -93,17 +97,20 @@ fn timers_run_on_and_counters_are_kept_from_one_driver_to_the_other() {
         assert_eq!(node.api.read("/v1/node")["io"], io);
     }
 
-    // T2 starts with a packet, and neither new process has had one.
+    // T2 starts with the talker's first packet, and neither new process has received one. So this shows that the timer
+    // was passed on.
     alice.expect_cause(REVOKE, 2);
     alice.free_floor(&[&bob]);
     node.existing_call("fire").assert_nothing_more(&[&alice, &bob]);
 }
 
 #[test]
-fn sessions_bearers_and_learned_ports_go_on_without_a_word() {
-    let (state, nat_ip) = (State::new(), own_loopback());
+fn sessions_bearers_and_learned_ports_go_on_without_any_message() {
+    let state = State::new();
+    let nat_ip = own_loopback();
     let mut node = Node::start_with(&[state.option()]);
-    let (call, bmsc) = (node.call("fire", json!({})), node.bearer("cell", 1, 2));
+    let call = node.call("fire", json!({}));
+    let bmsc = node.bearer("cell", 1, 2);
     let [alice, ringing] = ["alice", "ringing"].map(|name| node.session(name, json!({})));
     call.connect(&alice);
     call.ring(&ringing, json!({}));
@@ -136,7 +143,8 @@ fn a_reader_of_events_resumes_where_it_was() {
     let state = State::new();
     let mut node = Node::start_with(&[state.option()]);
     let [alice, bob] = node.call("fire", json!({})).members(["alice", "bob"]);
-    let (mut reader, newcomer) = (node.api.events("", None), node.api.events("?call=police", None));
+    let mut reader = node.api.events("", None);
+    let newcomer = node.api.events("?call=police", None);
     alice.take_floor(&[&bob]);
     assert_eq!(reader.next()["type"], "floor.granted");
     let granted = reader.last_id;
@@ -149,7 +157,7 @@ fn a_reader_of_events_resumes_where_it_was() {
     assert_eq!([(); 3].map(|()| resumed.next()["type"].take()), ["floor.granted", "floor.released", "floor.idle"]);
 }
 
-/// Returns its head.
+/// Reads a whole HTTP reply, and returns its status line and headers.
 fn read_reply(reader: &mut impl BufRead) -> String {
     let lines: Vec<_> = reader.lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
     let length = lines.iter().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok()).expect("a reply");
@@ -186,7 +194,8 @@ fn connections_that_are_idle_or_in_mid_request_go_on() {
 
 #[test]
 fn a_connection_with_tls_gets_its_next_reply_and_is_told_to_close() {
-    let (state, directory) = (State::new(), tempfile::tempdir().unwrap());
+    let state = State::new();
+    let directory = tempfile::tempdir().unwrap();
     let [certificate, key] = certificate(directory.path(), "node");
     let mut node = Node::start_with(&[state.option(), ("--tls-cert", &certificate), ("--tls-key", &key)]);
     let (input, mut typed) = std::io::pipe().unwrap();
@@ -205,7 +214,8 @@ fn a_connection_with_tls_gets_its_next_reply_and_is_told_to_close() {
 
 #[test]
 fn a_relayed_request_may_end_after_idle_relays_are_closed() {
-    let (state, directory) = (State::new(), tempfile::tempdir().unwrap());
+    let state = State::new();
+    let directory = tempfile::tempdir().unwrap();
     let [certificate, key] = certificate(directory.path(), "node");
     let mut node = Node::start_with(&[state.option(), ("--tls-cert", &certificate), ("--tls-key", &key)]);
     let [(mut idle, _silent), (mut slow, mut typed)] = [(); 2].map(|()| {
@@ -229,7 +239,8 @@ fn a_relayed_request_may_end_after_idle_relays_are_closed() {
 
 #[test]
 fn flags_are_inherited_with_the_same_file_and_still_override_it() {
-    let (state, directory) = (State::new(), tempfile::tempdir().unwrap());
+    let state = State::new();
+    let directory = tempfile::tempdir().unwrap();
     fs::write(directory.path().join("token"), "secret").unwrap();
     fs::write(directory.path().join("node.toml"), format!("state = '{}'\nio = 'uring'\n", state.path)).unwrap();
     let mut serve = command("serve", &[("--config", "node.toml"), ("--token-file", "token"), ("--io", "epoll")]);
@@ -262,7 +273,8 @@ fn workers_and_their_cpus_are_inherited_together_or_not_at_all() {
 
 #[test]
 fn options_that_are_left_out_are_inherited_unless_there_is_another_file() {
-    let (state, directory) = (State::new(), tempfile::tempdir().unwrap());
+    let state = State::new();
+    let directory = tempfile::tempdir().unwrap();
     fs::write(directory.path().join("token"), "secret").unwrap();
     let mut serve = command("serve", &[state.option(), NG, ("--token-file", "token")]);
     serve.current_dir(&directory).env("FLOORPLANE_IO", "epoll");

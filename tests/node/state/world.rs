@@ -1,4 +1,4 @@
-//! A controller that makes random changes to resources of its own, and a model of what they must then be.
+//! A controller that makes random changes to resources of its own, and a model of the state that must result.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -9,7 +9,7 @@ use crate::support::bearer::Plan;
 use crate::support::http::Api;
 use crate::support::*;
 
-/// Some fields of each resource, by its path.
+/// The expected values of some fields of each resource, keyed by its path.
 #[derive(Clone, Debug, Default)]
 struct Model(BTreeMap<String, Value>);
 
@@ -21,11 +21,11 @@ struct Request {
 }
 
 pub(crate) struct World {
-    /// Leads each of its ids.
+    /// The prefix of all ids that this controller uses.
     name: String,
     ip: IpAddr,
-    dice: Rand32,
-    /// What the node may hold. There are several while a request has had no reply.
+    random: Rand32,
+    /// The states that the node may be in. There is more than one while a request is unanswered.
     possible: Vec<Model>,
     pub(crate) acknowledged: usize,
     pub(crate) refused: usize,
@@ -33,13 +33,15 @@ pub(crate) struct World {
 
 impl World {
     pub(crate) fn new(seed: u64) -> Self {
-        let (name, possible) = (format!("w{seed}"), vec![Model::default()]);
-        Self { name, ip: own_loopback(), dice: Rand32::new(seed), possible, acknowledged: 0, refused: 0 }
+        let name = format!("w{seed}");
+        let possible = vec![Model::default()];
+        Self { name, ip: own_loopback(), random: Rand32::new(seed), possible, acknowledged: 0, refused: 0 }
     }
 
-    /// Sends one request or a batch. An error is for one that got no reply, after which [`Self::check`] is due.
+    /// Sends one random request or a batch of them. Returns an error if no reply came, and [`Self::check`] must then be
+    /// called before the next step.
     pub(crate) fn step(&mut self, api: &Api) -> anyhow::Result<()> {
-        let count = if self.roll(4) == 0 { 2 + self.roll(8) } else { 1 };
+        let count = if self.below(4) == 0 { 2 + self.below(8) } else { 1 };
         let mut requests = Vec::new();
         for _ in 0..count {
             let mut model = self.possible.last().unwrap().clone();
@@ -67,13 +69,15 @@ impl World {
                 self.acknowledged += 1;
             } else {
                 assert!(body["code"] == "store_down" || !all_taken, "{request:?} got {body}");
-                (all_taken, self.refused) = (false, self.refused + 1);
+                all_taken = false;
+                self.refused += 1;
             }
         }
         Ok(())
     }
 
-    /// The node has all that was acknowledged, and of what was not, a beginning made of whole requests.
+    /// Checks that the node has every acknowledged change. Of the unanswered requests it may have applied the first
+    /// few, but each of them completely.
     #[track_caller]
     pub(crate) fn check(&mut self, api: &Api) {
         let mut actual = super::everything(api);
@@ -87,18 +91,23 @@ impl World {
         self.possible = vec![found.clone()];
     }
 
-    fn roll(&mut self, sides: u32) -> u32 {
-        self.dice.rand_range(0..sides)
+    fn below(&mut self, sides: u32) -> u32 {
+        self.random.rand_range(0..sides)
     }
 
-    /// One that the node has no reason to refuse.
+    /// Makes a random request that the node has no reason to refuse.
     fn next_request(&mut self, Model(model): &Model) -> Request {
         loop {
-            let [call, session, bearer] = [3, 2, 2].map(|sides| self.roll(sides)).map(|n| format!("{}-{n}", self.name));
-            let (call, on_bearer) = (format!("/v1/calls/{call}"), format!("/v1/bearers/{bearer}"));
-            let (leg, mapping) = (format!("{call}/legs/{}", self.roll(4)), format!("{call}/bearers/{bearer}"));
-            let (mark, on_session) = (self.dice.rand_u32(), format!("/v1/sessions/{session}"));
-            // Legs never clash: each has a port of its own, from its path and two more that it moves between.
+            let [call, session, bearer] =
+                [3, 2, 2].map(|sides| self.below(sides)).map(|n| format!("{}-{n}", self.name));
+            let call = format!("/v1/calls/{call}");
+            let on_bearer = format!("/v1/bearers/{bearer}");
+            let leg = format!("{call}/legs/{}", self.below(4));
+            let mapping = format!("{call}/bearers/{bearer}");
+            let mark = self.random.rand_u32();
+            let on_session = format!("/v1/sessions/{session}");
+            // The addresses of different legs never clash. Each leg's ports are derived from its path, and it
+            // alternates between two pairs of them.
             let addresses = |path: &str| {
                 let port = 2000
                     + path.bytes().rev().take(9).fold(0, |sum, byte| (sum * 31 + u32::from(byte)) % 997) * 16
@@ -110,7 +119,7 @@ impl World {
             let is_free = !model.values().any(|fields| fields["session"] == *session);
             let is_steady = model.get(&call).is_some_and(|call| call["timers_ms"]["t55"].is_number());
             let has_session = model.get(&leg).is_some_and(|leg| leg["session"].is_string());
-            let (method, path, body) = match self.dice.rand_range(0..20) {
+            let (method, path, body) = match self.random.rand_range(0..20) {
                 0 | 1 => ("PUT", call, json!({"group": mark.to_string(), "timers_ms": {"t55": 600_000}})),
                 2..=5 if !has_session => {
                     let more = json!({"alias": mark.to_string(), "bearer": has(&on_bearer).then_some(&bearer), "session": null});
@@ -126,10 +135,10 @@ impl World {
                     ("PUT", on_bearer, merged(Plan::new(1, false, 2).body(), more))
                 }
                 12 | 13 if has(&call) && has(&on_bearer) => {
-                    ("PUT", mapping, json!({"when": if mark % 2 == 0 { "always" } else { "on_demand" }}))
+                    ("PUT", mapping, json!({"when": if mark.is_multiple_of(2) { "always" } else { "on_demand" }}))
                 }
                 14 | 15 if has(&leg) => ("DELETE", leg, Value::Null),
-                16..20 if mark % 2 == 0 => {
+                16..20 if mark.is_multiple_of(2) => {
                     ("DELETE", [call, on_session, on_bearer, mapping][mark as usize / 2 % 4].clone(), Value::Null)
                 }
                 _ => continue,
@@ -140,7 +149,7 @@ impl World {
 }
 
 impl Model {
-    /// `reply` tells what the node has chosen.
+    /// Applies a request to the model. `reply`, if there is one, gives the values that the node has chosen.
     fn apply(&mut self, Request { method, path, body }: &Request, reply: Option<&Value>) {
         let path = path.trim_end_matches("?create=true");
         if *method == "DELETE" {
@@ -155,13 +164,15 @@ impl Model {
         chosen.retain(|name, _| !["subchannels", "revision"].contains(&&**name));
         for name in ["local", "revision"] {
             let value = reply.and_then(|reply| reply.get(name)).cloned();
-            // `local` lasts as long as its resource.
+            // A resource's `local` ports must never change.
             assert!(
                 name != "local"
                     || value.is_none()
                     || chosen.get(name).is_none_or(|known| Some(known) == value.as_ref())
             );
-            chosen.extend(value.map(|value| (name.into(), value)));
+            if let Some(value) = value {
+                chosen.insert(name.into(), value);
+            }
         }
     }
 
@@ -178,7 +189,9 @@ impl Model {
             }
         } else if path.starts_with("/v1/sessions/") {
             let leg = self.0.iter().find(|(_, fields)| fields["session"] == id).map(|(leg, _)| leg.clone());
-            leg.into_iter().for_each(|leg| self.delete(&leg));
+            if let Some(leg) = leg {
+                self.delete(&leg);
+            }
         } else if path.starts_with("/v1/bearers/") {
             self.0.retain(|other, _| !other.ends_with(&format!("/bearers/{id}")));
             for fields in self.0.values_mut().filter(|fields| fields["bearer"] == id) {

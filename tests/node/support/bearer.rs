@@ -1,4 +1,4 @@
-//! A BM-SC that takes MB2-U packets apart, and what the tests expect of MCMC (TS 24.380 §8.4).
+//! A BM-SC that unpacks MB2-U packets, and checks of the MCMC messages on a bearer (TS 24.380 §8.4).
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, VecDeque};
@@ -13,16 +13,16 @@ const MAP: u8 = 0;
 const UNMAP: u8 = 1;
 const PAGING: u8 = 2;
 
-/// What a bearer's announcement would tell a client.
+/// The multicast addresses of a bearer, as its announcement would give them to a client.
 pub(crate) struct Plan {
     pub(crate) control: SocketAddr,
-    /// Media and floor.
+    /// The media address and the floor address of each subchannel.
     pub(crate) subchannels: Vec<[SocketAddr; 2]>,
     number: u8,
 }
 
 impl Plan {
-    /// `number` is its MBMS service ID.
+    /// `number` is the bearer's MBMS service ID.
     pub(crate) fn new(number: u8, ipv6: bool, subchannels: u8) -> Self {
         let address = |host: u8, port| {
             let ip = if ipv6 { format!("ff3e::8000:{host}") } else { format!("232.0.0.{host}") };
@@ -57,7 +57,8 @@ pub(crate) fn assert_unmap(bytes: &[u8], group: &str) {
     Message::decode_as(b"MCMC", bytes).assert_is(UNMAP, &[(2, group.as_bytes())]);
 }
 
-/// The far end of one bearer's tunnel. Each multicast address is read by itself, in strict order.
+/// The BM-SC's end of one bearer's tunnel. It keeps a separate queue for each multicast address, and a test must read
+/// each queue in strict order.
 pub(crate) struct Bmsc {
     pub(crate) name: String,
     pub(crate) path: String,
@@ -75,7 +76,8 @@ impl Node {
 
     #[track_caller]
     pub(crate) fn tunnel(&self, name: &str, ip: IpAddr, plan: Plan, settings: Value) -> Bmsc {
-        let (socket, path) = (UdpSocket::bind((ip, 0)).unwrap(), format!("/v1/bearers/{name}"));
+        let socket = UdpSocket::bind((ip, 0)).unwrap();
+        let path = format!("/v1/bearers/{name}");
         socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         let body = merged(plan.body(), json!({"tunnel": socket.local_addr().unwrap()}));
         self.api.put(&path, merged(body, settings)).expect(201);
@@ -88,7 +90,7 @@ impl Call<'_> {
         format!("{}/bearers/{}", self.path, bearer.name)
     }
 
-    /// Leaves what the node then sends unread.
+    /// Maps the call to the bearer, and leaves the messages that this causes unread.
     #[track_caller]
     pub(crate) fn map(&self, bearer: &Bmsc, settings: Value) -> Value {
         self.node.api.put(&self.mapping_path(bearer), settings).expect(201)
@@ -106,7 +108,7 @@ impl Call<'_> {
 }
 
 impl Bmsc {
-    /// The next IP packet, whatever its destination.
+    /// Waits for the next IP packet in the tunnel, whatever its destination.
     #[track_caller]
     pub(crate) fn next_packet(&self) -> Vec<u8> {
         let arrival = super::arrival::receive(&self.socket);
@@ -126,13 +128,14 @@ impl Bmsc {
         }
     }
 
-    /// What has come to this address so far.
+    /// Returns all payloads that have arrived for this address so far.
     pub(crate) fn drain(&self, to: SocketAddr) -> Vec<Vec<u8>> {
         super::arrival::drain(&self.socket).iter().for_each(|packet| self.sort(packet));
         self.unread.borrow_mut().remove(&to).unwrap_or_default().into()
     }
 
-    /// This proves something only after a later packet or a reply has shown that the node is done.
+    /// Checks that no packet is unread. Call it only after a later packet or a reply has shown that the node has
+    /// finished sending.
     #[track_caller]
     pub(crate) fn assert_nothing_more(&self) {
         super::arrival::drain(&self.socket).iter().for_each(|packet| self.sort(packet));
@@ -167,7 +170,8 @@ impl Bmsc {
         Message::decode_as(b"MCMC", &self.next(self.plan.control)).assert_is(PAGING, &[(2, group.as_bytes())]);
     }
 
-    /// Nobody can answer a broadcast, so it must not ask for an ack.
+    /// Waits for a floor message on a subchannel. The message must not ask for an acknowledgement, because nobody can
+    /// answer a broadcast.
     #[track_caller]
     pub(crate) fn expect(&self, index: usize, kind: u8) -> Message {
         let message = Message::decode(&self.next(self.plan.subchannels[index][1]));
@@ -187,7 +191,7 @@ impl Bmsc {
 }
 
 impl Client {
-    /// A whole talk burst, which must come to `others` by unicast, and on these subchannels.
+    /// Runs a whole talk burst, which must reach `others` by unicast, and must also be sent on these subchannels.
     #[track_caller]
     pub(crate) fn broadcast(&self, others: &[&Self], subchannels: &[(&Bmsc, usize)]) {
         self.take_floor(others);

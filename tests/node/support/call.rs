@@ -1,4 +1,4 @@
-//! One call on a node, with its controller's part.
+//! A call on a node, with the requests that its controller makes.
 
 use std::net::IpAddr;
 
@@ -7,14 +7,15 @@ use super::{Client, IDLE, Node, Value, json, merged, own_loopback};
 
 pub(crate) struct Call<'a> {
     pub(crate) path: String,
-    /// The address of its clients.
+    /// The IP address that the call's clients bind.
     pub(crate) ip: IpAddr,
     pub(super) node: &'a Node,
     pub(super) id: String,
 }
 
 impl Node {
-    /// No timer runs out and no message is repeated unless `settings` ask for it, so a slow machine changes nothing.
+    /// Creates a call. Unless `settings` say otherwise, no timer runs out and no message is repeated, so a slow machine
+    /// does not change a test's result.
     #[track_caller]
     pub(crate) fn call(&self, id: &str, settings: Value) -> Call<'_> {
         let long = 120_000;
@@ -40,7 +41,7 @@ impl Call<'_> {
         format!("{}/legs/{name}", self.path)
     }
 
-    /// Makes a leg for the client, and leaves what the node then sends unread.
+    /// Creates a leg for the client, and leaves the messages that this causes unread.
     #[track_caller]
     pub(crate) fn admit(&self, mut client: Client, settings: Value) -> Client {
         let body = merged(merged(client.addresses(), json!({"user": client.user})), settings);
@@ -55,7 +56,7 @@ impl Call<'_> {
         self.admit(Client::bind(name, self.ip), settings)
     }
 
-    /// Joins while the floor is idle.
+    /// Adds a member while the floor is idle, and reads its Floor Idle.
     #[track_caller]
     pub(crate) fn join(&self, name: &str, settings: Value) -> Client {
         let client = self.add(name, settings);
@@ -102,7 +103,8 @@ impl Call<'_> {
         assert_eq!(self.node.api.read(&format!("{}/floor", self.path)), json!({"talkers": talkers, "queue": queue}));
     }
 
-    /// The node has sent these clients nothing but what they have read, by its counters and by their sockets.
+    /// Checks that these clients have read everything that the node sent them, both by the node's counters and by their
+    /// sockets.
     #[track_caller]
     pub(crate) fn assert_nothing_more(&self, clients: &[&Client]) {
         for client in clients {

@@ -1,4 +1,5 @@
-//! A client with two real sockets. It does only what its test says, and expects packets in strict order.
+//! A client with a media socket and a floor socket. It sends only when the test tells it to, and expects packets in
+//! strict order.
 
 use std::cell::{Cell, RefCell};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
@@ -10,7 +11,7 @@ use super::tshark::Packet;
 use super::{GRANTED, IDLE, Message, POSITION, RELEASE, REQUEST, TAKEN, TIMEOUT, Value, arrival, field, host, json};
 
 pub(crate) struct Client {
-    /// The id of its leg.
+    /// The id of the client's leg.
     pub(crate) name: String,
     pub(crate) user: String,
     pub(crate) ssrc: u32,
@@ -21,7 +22,7 @@ pub(crate) struct Client {
 
 pub(crate) struct Port {
     pub(crate) socket: UdpSocket,
-    /// The node's port that faces this one.
+    /// The node's port that this socket sends to and receives from.
     pub(crate) node: SocketAddr,
     pub(crate) log: RefCell<Vec<Packet>>,
     label: String,
@@ -43,7 +44,8 @@ impl Port {
         self.socket.send_to(bytes, self.node).unwrap();
     }
 
-    /// A NAT lets in only what comes from the port that the client sends to, so that is checked too.
+    /// Waits for a packet. Also checks that it comes from the port that the client sends to, because a NAT would let
+    /// nothing else in.
     #[track_caller]
     pub(crate) fn receive(&self) -> Vec<u8> {
         let Ok(Arrival { bytes, from, .. }) = arrival::receive_with(&self.socket, RecvFlags::empty()) else {
@@ -54,7 +56,8 @@ impl Port {
         bytes
     }
 
-    /// This proves something only after a later packet or a counter has shown that the node is done.
+    /// Checks that no packet is waiting. Call it only after a later packet or a counter has shown that the node has
+    /// finished sending.
     #[track_caller]
     pub(crate) fn assert_empty(&self) {
         if let Some(arrival) = arrival::try_receive(&self.socket) {
@@ -79,10 +82,12 @@ impl Client {
         }
     }
 
-    /// Other sockets that send to the same ports of the node: a stranger, or the client after a move.
+    /// A copy of the client with new sockets on `ip`, which send to the same ports of the node. It can stand for an
+    /// impostor, or for the client after it has moved.
     pub(crate) fn double(&self, ip: IpAddr) -> Self {
         let mut double = Self { ssrc: self.ssrc, sequence: self.sequence.clone(), ..Self::bind(&self.name, ip) };
-        (double.media.node, double.floor.node) = (self.media.node, self.floor.node);
+        double.media.node = self.media.node;
+        double.floor.node = self.floor.node;
         double
     }
 
@@ -90,20 +95,22 @@ impl Client {
         json!({"media": self.media.address(), "floor": self.floor.address()})
     }
 
-    /// Takes the node's ports from a leg.
+    /// Takes the node's ports from the JSON of a leg.
     pub(crate) fn connect(&mut self, leg: &Value) {
         [self.media.node, self.floor.node] =
             ["media", "floor"].map(|port| leg["local"][port].as_str().unwrap().parse().unwrap());
     }
 
-    /// The next RTP packet, unlike that of any other client or time. It cannot be read as speech, whatever the port.
+    /// Builds the client's next RTP packet, which differs from every other packet in the test. Its payload cannot be
+    /// decoded as speech.
     pub(crate) fn rtp(&self, payload_bytes: usize) -> Vec<u8> {
         let sequence = self.sequence.get() + 1;
         self.sequence.set(sequence);
         let mut packet = [[0x80, 97], sequence.to_be_bytes()].concat();
         packet.extend([u32::from(sequence) * 320, self.ssrc].map(u32::to_be_bytes).concat());
-        // In both packings of AMR-WB this is frame type 10, which is reserved (RFC 4867 §4.3.2).
-        let (reserved, port) = ([0x05, 0x50], self.media.address().port().to_be_bytes());
+        // In both packings of AMR-WB, these bytes give frame type 10, which is reserved (RFC 4867 §4.3.2).
+        let reserved = [0x05, 0x50];
+        let port = self.media.address().port().to_be_bytes();
         packet.extend(reserved.iter().chain(port.iter().cycle()).take(payload_bytes));
         packet
     }
@@ -119,7 +126,7 @@ impl Client {
         assert_eq!(self.media.receive(), packet, "what {} heard", self.name);
     }
 
-    /// A few packets, each of which must be the very next that every listener gets.
+    /// Sends a few packets, and checks that each is the very next packet that every listener receives.
     #[track_caller]
     pub(crate) fn talk_to(&self, listeners: &[&Self]) {
         for _ in 0..3 {
@@ -158,7 +165,7 @@ impl Client {
         message
     }
 
-    /// Floor Deny or Floor Revoke.
+    /// Waits for a Floor Deny or a Floor Revoke with this cause.
     #[track_caller]
     pub(crate) fn expect_cause(&self, kind: u8, cause: u16) -> Message {
         let message = self.expect(kind);
@@ -195,7 +202,7 @@ impl Client {
         self.expect_grant(others)
     }
 
-    /// Releases a floor for which nobody waits.
+    /// Releases the floor while nobody is queued, and checks that everyone gets Floor Idle.
     #[track_caller]
     pub(crate) fn free_floor(&self, others: &[&Self]) {
         self.release();
@@ -204,7 +211,7 @@ impl Client {
         }
     }
 
-    /// A whole talk burst.
+    /// Runs a whole talk burst: takes the floor, talks to the others, and releases it.
     #[track_caller]
     pub(crate) fn burst(&self, others: &[&Self]) {
         self.take_floor(others);

@@ -1,4 +1,5 @@
-//! Floor control messages (TS 24.380 §8.1, §8.2), apart from the product's codec so that a fault in it shows.
+//! Floor control messages (TS 24.380 §8.1, §8.2). This codec is independent of the product's, so that a fault in that
+//! one is detected.
 
 /// Message types.
 pub(crate) mod kind {
@@ -16,7 +17,7 @@ pub(crate) mod kind {
     pub(crate) const FLOW_CONTROL: u8 = 11;
     pub(crate) const QUEUED_REQUESTS: u8 = 14;
     pub(crate) const RELEASE_MULTI_TALKER: u8 = 15;
-    /// Added to a type.
+    /// The bit that is added to a message type to ask for an acknowledgement.
     pub(crate) const ASK_ACK: u8 = 0x10;
 }
 
@@ -65,7 +66,7 @@ impl Message {
         Self::encode_as(b"MCPT", subtype, ssrc, fields)
     }
 
-    /// MCPC and MCMC have the same layout under another name.
+    /// Encodes a message with another RTCP APP name. MCPC and MCMC have the same layout as MCPT.
     pub(crate) fn encode_as(name: &[u8; 4], subtype: u8, ssrc: u32, fields: &[(u8, &[u8])]) -> Vec<u8> {
         let mut bytes = [&[0x80 | subtype, 204, 0, 0], &ssrc.to_be_bytes(), name].map(|word| *word).concat();
         for (id, value) in fields {
@@ -82,12 +83,13 @@ impl Message {
         Self::decode_as(b"MCPT", bytes)
     }
 
-    /// Strict: one message to a datagram, padded with zeros, and no field twice.
+    /// Decodes strictly: the datagram must hold one message, with zeros as padding and no repeated field.
     #[track_caller]
     pub(crate) fn decode_as(name: &[u8; 4], bytes: &[u8]) -> Self {
         assert_eq!((bytes[0] >> 5, bytes[1], &bytes[8..12]), (0b100, 204, &name[..]), "{bytes:02x?}");
         assert_eq!(4 * (usize::from(u16::from_be_bytes([bytes[2], bytes[3]])) + 1), bytes.len(), "{bytes:02x?}");
-        let (mut fields, mut rest) = (Vec::<(u8, Vec<u8>)>::new(), &bytes[12..]);
+        let mut fields = Vec::<(u8, Vec<u8>)>::new();
+        let mut rest = &bytes[12..];
         while let [id, first, second, ..] = *rest {
             let (start, length) = if id < 192 { (2, first.into()) } else { (3, u16::from_be_bytes([first, second])) };
             let end = start + usize::from(length);
@@ -99,7 +101,7 @@ impl Message {
         Self { subtype: bytes[0] & 0x1f, header_ssrc: u32::from_be_bytes(bytes[4..8].try_into().unwrap()), fields }
     }
 
-    /// It has these fields in this order, and no others.
+    /// Checks that the message has this subtype, and exactly these fields in this order.
     #[track_caller]
     pub(crate) fn assert_is(&self, subtype: u8, fields: &[(u8, &[u8])]) {
         let own: Vec<_> = self.fields.iter().map(|(id, value)| (*id, &value[..])).collect();

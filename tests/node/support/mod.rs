@@ -1,4 +1,5 @@
-//! What the tests share: a node in a process of its own, clients on real sockets, and the judges.
+//! What the tests of the real binary share, besides the test kit: a node, clients on real sockets, and checks by
+//! tshark.
 
 pub(crate) mod bearer;
 pub(crate) mod call;
@@ -22,9 +23,10 @@ pub(crate) use node::{Node, Setup};
 pub(crate) use process::{Process, floorplane, tool};
 pub(crate) use serde_json::{Value, json};
 
-/// Makes a test of each scenario for each [`Setup`].
+/// Defines one test of each scenario for each [`Setup`].
 ///
-/// Those after `without_xdp:` lay out a network of their own, or put the node and its clients on one address.
+/// Scenarios after `without_xdp:` are not run by AF_XDP, because they build a network of their own or put the node and
+/// its clients on one address.
 macro_rules! on_each_setup {
     (without_xdp: $($scenario:ident),+ $(,)?) => {$(
         on_each_setup!(@ $scenario {});
@@ -61,7 +63,7 @@ macro_rules! on_each_setup {
     };
 }
 
-/// `base` with the members of `extra` laid over it, at any depth.
+/// Merges the members of `extra` into `base`, recursively. Where both have a value, `extra` wins.
 pub(crate) fn merged(mut base: Value, extra: Value) -> Value {
     match extra {
         Value::Object(members) if base.is_object() => {
@@ -74,12 +76,12 @@ pub(crate) fn merged(mut base: Value, extra: Value) -> Value {
     }
 }
 
-/// A resource less what changes with time alone.
+/// A copy of a leg or a session without the fields that change merely as time passes.
 pub(crate) fn ageless(resource: &Value) -> Value {
     merged(resource.clone(), json!({"stats": {"media_heard_ms_ago": null, "floor_heard_ms_ago": null}}))
 }
 
-/// Every member of `expected` is in `actual`, which may have more.
+/// Checks that `actual` has every member of `expected`. It may have more.
 #[track_caller]
 pub(crate) fn assert_has(actual: &Value, expected: Value) {
     assert!(merged(actual.clone(), expected.clone()) == *actual, "expected {expected}\nwithin {actual}");

@@ -1,11 +1,12 @@
-//! A SIP proxy's end of ng, with a bencode of its own so that a fault in the product's shows.
+//! A SIP proxy's end of the ng protocol. Its bencode is independent of the product's, so that a fault in that one is
+//! detected.
 
 use std::net::{SocketAddr, UdpSocket};
 
 use super::arrival::receive_datagram;
 use super::{Node, Setup, TIMEOUT, Value, assert_mentions, host, json, merged, own_loopback};
 
-/// Any free port.
+/// The option that turns on ng, on any free port.
 pub(crate) const NG: (&str, &str) = ("--ng", "127.0.0.1:0");
 
 pub(crate) struct Ng {
@@ -13,7 +14,7 @@ pub(crate) struct Ng {
 }
 
 impl Setup {
-    /// On addresses that serve across a veth pair too.
+    /// Starts a node with ng, on an address that also works across the veth pair of [`Setup::Xdp`].
     pub(crate) fn start_with_ng(self) -> Node {
         let ip = own_loopback();
         self.start_with(&[("--media-ip", &ip.to_string()), ("--ng", &format!("{ip}:0"))])
@@ -45,10 +46,12 @@ impl Node {
 }
 
 impl Ng {
-    /// Sends a whole datagram, and checks that the reply has its cookie and is not too long.
+    /// Sends a raw datagram, and returns the decoded reply. Checks that the reply has the same cookie and is not too
+    /// long.
     #[track_caller]
     pub(crate) fn raw(&self, datagram: impl AsRef<[u8]>) -> Value {
-        let (datagram, mut buffer) = (datagram.as_ref(), vec![0; 1 << 16]);
+        let datagram = datagram.as_ref();
+        let mut buffer = vec![0; 1 << 16];
         self.socket.send(datagram).unwrap();
         let length = receive_datagram(&self.socket, &mut buffer).expect("an ng reply");
         let cookie = &datagram[..=datagram.iter().position(|&byte| byte == b' ').unwrap()];
@@ -63,7 +66,7 @@ impl Ng {
         self.raw(datagram(command, keys))
     }
 
-    /// For an offer or an answer that must succeed.
+    /// Sends an offer or an answer that must succeed, and returns the reply's SDP.
     #[track_caller]
     pub(crate) fn sdp(&self, command: &str, keys: Value) -> String {
         let reply = self.send(command, keys);
@@ -78,7 +81,7 @@ impl Ng {
         assert_mentions(reply["error-reason"].as_str().unwrap(), words);
     }
 
-    /// Returns whether it had an effect.
+    /// Sends a `delete` command, and returns whether it deleted anything.
     #[track_caller]
     pub(crate) fn delete(&self, keys: Value) -> bool {
         let reply = self.send("delete", keys);
@@ -87,12 +90,12 @@ impl Ng {
     }
 }
 
-/// With a new cookie.
+/// Encodes a command as a datagram with a new cookie.
 pub(crate) fn datagram(command: &str, keys: Value) -> String {
     format!("0_{} {}", host::serial(), encode(&merged(keys, json!({"command": command}))))
 }
 
-/// Nulls are left out.
+/// Encodes JSON as bencode. Members that are null are left out.
 fn encode(value: &Value) -> String {
     match value {
         Value::String(text) => format!("{}:{text}", text.len()),
@@ -105,7 +108,7 @@ fn encode(value: &Value) -> String {
     }
 }
 
-/// Strict: keys must be in order.
+/// Decodes bencode as JSON, and checks that the keys of each dictionary are sorted.
 fn decode(rest: &mut &str) -> Value {
     let kind = rest.as_bytes()[0];
     if kind.is_ascii_digit() {

@@ -1,4 +1,4 @@
-//! `floorplane serve` in a process of its own.
+//! Runs `floorplane serve` in a process of its own.
 
 use std::fs::Permissions;
 use std::net::{IpAddr, Ipv4Addr};
@@ -12,20 +12,22 @@ use super::process::{BINARY, without_options};
 use super::veth::Veth;
 use super::{Process, Value, floorplane, host, own_loopback, tool, wait_for, wait_until};
 
-/// Sixteen blocks, below the ephemeral ports that the clients get.
+/// Sixteen port blocks, below the range of ephemeral ports that the clients get.
 pub(crate) const PORTS: &str = "20000-20063";
 
-/// As an option, it leaves `--ports` out.
+/// Passing this as an option starts the node without `--ports`.
 pub(crate) const DEFAULT_PORTS: (&str, &str) = ("--ports", "default");
 
-/// The ways in which every test of packets is run.
+/// The configurations in which each test of packet handling is run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Setup {
     Uring,
     Epoll,
-    /// No options, no privileges, and the limits of a login shell. It needs a network namespace to itself.
+    /// A node with no options, no privileges, and the limits of a login shell. It uses the default ports, so it needs a
+    /// network namespace of its own.
     UnprivilegedDefaults,
-    /// Media by AF_XDP, from across a veth pair. Its clients need a network namespace to themselves.
+    /// A node that sends media by AF_XDP, across a veth pair from its clients. The clients need a network namespace of
+    /// their own.
     Xdp,
 }
 
@@ -36,7 +38,7 @@ pub(crate) struct Node {
     pub(crate) ready: Value,
     command: Command,
     _binary: Option<TempDir>,
-    /// With [`Setup::Xdp`].
+    /// The link to the clients, with [`Setup::Xdp`].
     veth: Option<Veth>,
 }
 
@@ -45,7 +47,7 @@ impl Setup {
         self.start_with(&[])
     }
 
-    /// `options` are flags with their values, and replace the setup's own.
+    /// Starts a node. `options` are flags with their values, and replace the setup's own flags of the same names.
     pub(crate) fn start_with(self, options: &[(&str, &str)]) -> Node {
         let io = match self {
             Self::Uring => "uring",
@@ -59,7 +61,8 @@ impl Setup {
     }
 }
 
-/// `serve` or `check` with two workers, on addresses that nothing else uses. `options` replace those.
+/// A `serve` or `check` command with two workers, on addresses that nothing else uses. `options` replace those
+/// settings.
 pub(crate) fn command(subcommand: &str, options: &[(&str, &str)]) -> Command {
     let ip = own_loopback().to_string();
     let ours = [("--http", "127.0.0.1:0"), ("--media-ip", &ip), ("--ports", PORTS), ("--workers", "2")];
@@ -71,12 +74,14 @@ pub(crate) fn command(subcommand: &str, options: &[(&str, &str)]) -> Command {
 }
 
 fn start_unprivileged(options: &[(&str, &str)]) -> Node {
-    // The checkout may be in a home directory that other users cannot enter.
+    // The binary is copied, because the checkout may be in a home directory that other users cannot enter.
     let directory = tempfile::Builder::new().permissions(Permissions::from_mode(0o755)).tempdir().unwrap();
     let binary = directory.path().join("floorplane");
-    // By another process: a file that this one had open for writing could leak into a fork, and be busy.
+    // Another process makes the copy. If this one had the file open for writing, another test's fork could inherit it,
+    // and running the file would fail as "busy".
     Process::output(tool("install").args(["-m", "755", BINARY]).arg(&binary));
-    // Locked memory is counted by user, so nodes that run side by side each get one, from an unassigned range.
+    // The kernel counts locked memory for each user, so nodes that run at the same time get different user ids from an
+    // unassigned range.
     let user = 60_600 + host::serial() % 512;
     let mut command = without_options(tool("prlimit"));
     command.args(["--nofile=1024:", "--memlock=8388608:8388608"]).arg(tool("setpriv").get_program());
@@ -100,13 +105,14 @@ fn start_across_veth(options: &[(&str, &str)]) -> Node {
     node
 }
 
-/// Every scenario ends by showing that all of its unicast media did go by AF_XDP.
+/// With [`Setup::Xdp`], every scenario ends by checking that all of its unicast media was sent by AF_XDP.
 impl Drop for Node {
     fn drop(&mut self) {
         if self.veth.is_some() && !std::thread::panicking() && self.process.status().is_none() {
             wait_until("all media to be counted as sent by AF_XDP", || {
                 let media = |name| self.metric(name, "channel=\"media\"");
-                // After a take-over, until the old process has let go.
+                // After a take-over, copies go by socket until the old process has released the device's queue. Only
+                // those are allowed.
                 let early = self.metric("xdp_fallbacks_total", "reason=\"queue\"");
                 assert_eq!(self.metric("xdp_fallbacks_total", ""), early, "copies that went by socket");
                 self.metric("xdp_packets_sent_total", "") + early + media("bearer_packets_sent_total")
@@ -117,7 +123,7 @@ impl Drop for Node {
 }
 
 impl Node {
-    /// For tests that are the same on either driver.
+    /// Starts a node with the default I/O driver, for tests that do not depend on the driver.
     pub(crate) fn start() -> Self {
         Self::start_with(&[])
     }
@@ -133,7 +139,7 @@ impl Node {
         Self { api, process, ready, command, _binary: None, veth: None }
     }
 
-    /// Kills it, and starts another with the same options as soon as it is gone.
+    /// Kills the node, and starts another process with the same options as soon as the old one has ended.
     pub(crate) fn kill_and_restart(&mut self) {
         self.kill();
         self.restart(&[]);
@@ -143,12 +149,12 @@ impl Node {
         self.process.kill();
     }
 
-    /// For one that has ended. `options` replace its own.
+    /// Starts the node again after its process has ended. `options` replace the original ones of the same names.
     pub(crate) fn restart(&mut self, options: &[(&str, &str)]) {
         self.replace(self.start_again(options, &[]));
     }
 
-    /// Starts a process with its options, changed by `options` and followed by `more`.
+    /// Starts another process with the node's options, changed by `options` and followed by `more`.
     pub(crate) fn start_again(&self, options: &[(&str, &str)], more: &[&str]) -> Process {
         let mut words: Vec<_> = self.command.get_args().map(|word| word.to_str().unwrap()).collect();
         for &(flag, value) in options {
@@ -166,18 +172,18 @@ impl Node {
         }
     }
 
-    /// Waits until `process` is ready, and returns the one whose place it has taken.
+    /// Waits until `process` is ready, and makes it the node's process. Returns the previous process.
     pub(crate) fn replace(&mut self, mut process: Process) -> Process {
         (self.ready, self.api) = await_ready(&mut process);
         std::mem::replace(&mut self.process, process)
     }
 
-    /// Returns when the old process has exited, with 0.
+    /// Starts a process that takes over, and waits until the old one has exited with status 0.
     pub(crate) fn take_over(&mut self, options: &[(&str, &str)]) {
         self.replace(self.start_again(options, &["--take-over"])).succeed();
     }
 
-    /// The first address that it has bound for media.
+    /// The first address that the node has bound for media.
     pub(crate) fn ip(&self) -> IpAddr {
         let first = self.ready["media"].as_str().unwrap().split([',', '=']).next().unwrap();
         first.parse().unwrap_or(Ipv4Addr::LOCALHOST.into())
@@ -197,7 +203,8 @@ impl Node {
     }
 
     pub(crate) fn samples(&self, name: &str, label: &str) -> Vec<u64> {
-        let (page, name) = (self.api.get("/metrics").text, format!("floorplane_{name}"));
+        let page = self.api.get("/metrics").text;
+        let name = format!("floorplane_{name}");
         let lines = page.lines().filter(|line| line.split(['{', ' ']).next() == Some(&name) && line.contains(label));
         lines.map(|line| line.rsplit(' ').next().unwrap().parse().unwrap()).collect()
     }
@@ -206,7 +213,7 @@ impl Node {
         self.metric("drops_total", &format!("reason=\"{reason}\""))
     }
 
-    /// Waits until exactly so many packets have been dropped for this reason.
+    /// Waits until `count` packets have been dropped for this reason, and checks that no more have been.
     #[track_caller]
     pub(crate) fn await_drops(&self, reason: &str, count: u64) {
         wait_until(&format!("{count} drops as {reason}"), || self.drops(reason) >= count);

@@ -1,4 +1,4 @@
-//! SDP as clients write and read it, apart from the product's own reader.
+//! SDP as clients write and read it. This code is independent of the product's SDP parser.
 
 use std::net::SocketAddr;
 
@@ -13,14 +13,14 @@ pub(crate) fn media_line<'a>(sdp: &'a str, kind: &str) -> Vec<&'a str> {
     line.unwrap_or_else(|| panic!("there is no m={kind} in\n{sdp}")).split(' ').collect()
 }
 
-/// Where its media of this kind is to be sent.
+/// The address to which the SDP asks for media of this kind to be sent.
 #[track_caller]
 pub(crate) fn address(sdp: &str, kind: &str) -> SocketAddr {
     let ip = sdp.lines().find_map(|line| line.strip_prefix("c=IN ")?.split(' ').nth(1));
     SocketAddr::new(ip.expect("a c= line").parse().unwrap(), media_line(sdp, kind)[1].parse().unwrap())
 }
 
-/// Empty if it has none.
+/// The parameters of the `a=fmtp:MCPTT` line, or an empty string if there is none.
 pub(crate) fn floor_parameters(sdp: &str) -> &str {
     sdp.lines().find_map(|line| line.strip_prefix("a=fmtp:MCPTT ")).unwrap_or_default()
 }
@@ -31,7 +31,8 @@ pub(crate) fn version(sdp: &str) -> u64 {
 }
 
 impl Client {
-    /// `audio` follows the port of that line. There is no floor control line.
+    /// The SDP of an ordinary phone, without a floor control line. `audio` is the text after the port in the `m=audio`
+    /// line.
     pub(crate) fn phone_sdp(&self, audio: &str) -> String {
         let media = self.media.address();
         let ip = format!("IN {} {}", if media.is_ipv4() { "IP4" } else { "IP6" }, media.ip());

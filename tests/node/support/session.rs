@@ -2,7 +2,7 @@
 
 use super::{Call, Client, IDLE, Message, Node, Value, json, merged, own_loopback};
 
-/// With the bit that asks for an Acknowledge.
+/// This subtype and the next include the bit that asks for an Acknowledge.
 pub(crate) const CONNECT: u8 = 0x10;
 pub(crate) const DISCONNECT: u8 = 0x11;
 const ACKNOWLEDGE: u8 = 2;
@@ -14,7 +14,7 @@ pub(crate) fn identity(uri: &str) -> Vec<u8> {
 }
 
 impl Node {
-    /// The session, and each of its legs, has the client's name.
+    /// Creates a session and its client. `name` is the id of the session, and of its leg in any call.
     #[track_caller]
     pub(crate) fn session(&self, name: &str, settings: Value) -> Client {
         let mut client = Client::bind(name, own_loopback());
@@ -31,14 +31,14 @@ impl Node {
 }
 
 impl Call<'_> {
-    /// Makes a leg of the client's session, and leaves what the node then sends unread.
+    /// Adds a leg for the client's session, and leaves the messages that this causes unread.
     #[track_caller]
     pub(crate) fn ring(&self, client: &Client, settings: Value) -> Value {
         let body = merged(json!({"user": client.user, "session": client.name}), settings);
         self.node.api.put(&self.leg_path(&client.name), body).expect(201)
     }
 
-    /// Rings while the floor is idle, and the client accepts.
+    /// Adds a leg for the client's session while the floor is idle, and has the client accept the Connect.
     #[track_caller]
     pub(crate) fn connect(&self, client: &Client) -> Value {
         let leg = self.ring(client, json!({}));
@@ -64,7 +64,7 @@ impl Client {
         Message::decode_as(b"MCPC", &self.floor.receive())
     }
 
-    /// For a group call that has its id for a group and for a session identity.
+    /// Waits for the Connect of a group call whose group and session identity are both its id.
     #[track_caller]
     pub(crate) fn expect_connect(&self, call: &str) {
         self.next_mcpc().assert_is(CONNECT, &[(1, &identity(call)), (3, call.as_bytes())]);
@@ -72,9 +72,12 @@ impl Client {
 
     #[track_caller]
     pub(crate) fn expect_disconnect(&self, call: &str, cause: Option<u8>) {
-        let (identity, cause) = (identity(call), cause.map(|cause| [0, cause]));
-        let fields: Vec<_> =
-            [(1, &identity[..])].into_iter().chain(cause.iter().map(|cause| (7, &cause[..]))).collect();
+        let identity = identity(call);
+        let cause = cause.map(|cause| [0, cause]);
+        let mut fields = vec![(1, &identity[..])];
+        if let Some(cause) = &cause {
+            fields.push((7, cause));
+        }
         self.next_mcpc().assert_is(DISCONNECT, &fields);
     }
 }

@@ -1,5 +1,5 @@
 // Makes a process see a host whose net.core.rmem_max and wmem_max are 212,992, and on which it lacks CAP_NET_ADMIN.
-// Those settings are the whole machine's, and a network namespace cannot have its own. It is loaded by LD_PRELOAD.
+// It is loaded by LD_PRELOAD, because those sysctls apply to the whole machine and cannot be set for a namespace.
 
 #define _GNU_SOURCE
 #include <errno.h>

@@ -1,4 +1,4 @@
-//! tshark as the judge of what went over the wire.
+//! Uses tshark as an independent check of the packets that were sent.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -63,7 +63,7 @@ impl Packet {
     }
 }
 
-/// What tshark makes of one packet.
+/// The fields that tshark has decoded from one packet.
 #[derive(Debug)]
 pub(crate) struct Row(BTreeMap<&'static str, String>);
 
@@ -73,7 +73,7 @@ impl Row {
         self.0.get(name).map_or("", String::as_str)
     }
 
-    /// The message's name, without what tshark adds to it.
+    /// The message's name, without the details that tshark appends to it.
     pub(crate) fn name(&self) -> &str {
         let info = self.get("info").strip_prefix("(MCPT) ").unwrap_or_default();
         info.split(['-', '(', '[']).next().unwrap().trim()
@@ -92,7 +92,8 @@ impl Row {
 }
 
 pub(crate) fn read_file(path: &Path, decode_as: &[String]) -> Vec<Row> {
-    // It is by far the heaviest process here: dozens at once would starve each other past their deadlines.
+    // Only one tshark runs at a time. It is by far the heaviest process in the tests, and dozens at once would make
+    // each other time out.
     static TURN: Mutex<()> = Mutex::new(());
     let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
     let mut tshark = tool("tshark");
@@ -122,10 +123,11 @@ pub(crate) fn read_packets(packets: &[Packet], decode_as: &[String]) -> Vec<Row>
     rows
 }
 
-/// tshark's reading of all that some clients have sent and received.
+/// The packets that some clients have sent and received, as tshark decodes them.
 pub(crate) struct Reading(Vec<(Packet, Row)>);
 
-/// Checks that tshark takes all media for RTP, names every floor message, and finds none malformed.
+/// Decodes the clients' packets. Checks that tshark takes all media for RTP, names every floor message, and finds none
+/// malformed.
 #[track_caller]
 pub(crate) fn read(clients: &[&Client]) -> Reading {
     let ports = || clients.iter().flat_map(|client| [(&client.media, "rtp"), (&client.floor, "rtcp")]);
@@ -156,7 +158,8 @@ impl Reading {
         self.0.iter().filter(move |(packet, _)| packet.to == address).map(|(_, row)| row)
     }
 
-    /// The client got a message of this name with these fields, of which null is one that is absent.
+    /// Checks that the client got a message of this name with these fields. A field that is given as null must be
+    /// absent.
     #[track_caller]
     pub(crate) fn assert_got(&self, client: &Client, name: &str, fields: Value) {
         let rows: Vec<_> = self.to(client.floor.address()).collect();

@@ -1,4 +1,4 @@
-//! Regrouping on one node.
+//! Regrouping calls on one node by links.
 
 use super::{burst, expect_grant, steady, talk};
 use crate::state::{State, await_saved};
@@ -13,9 +13,11 @@ fn groups_are_joined_and_parted_in_mid_burst(setup: Setup) {
     let node = setup.start_two_workers();
     let (fire, alice) = node.call_on(0, "fire", steady(json!({})), "alice");
     let (police, carol) = node.call_on(1, "police", steady(json!({})), "carol");
-    // One member of each is away from its call's home.
-    let (bob, dave) = (fire.join_on(1, "bob", json!({})), police.join_on(0, "dave", json!({"class": "emergency"})));
-    let (both, all) = (node.call("both", json!({})), [&alice, &bob, &carol, &dave]);
+    // Each call has one member that is not on its home worker.
+    let bob = fire.join_on(1, "bob", json!({}));
+    let dave = police.join_on(0, "dave", json!({"class": "emergency"}));
+    let both = node.call("both", json!({}));
+    let all = [&alice, &bob, &carol, &dave];
     alice.take_floor(&[&bob]);
     carol.take_floor(&[&dave]);
     bob.request();
@@ -53,8 +55,9 @@ on_each_setup!(groups_are_joined_and_parted_in_mid_burst);
 fn deleting_either_call_takes_the_link_along() {
     let node = Node::start();
     let [fire, police, both] = ["fire", "police", "both"].map(|id| node.call(id, steady(json!({}))));
-    let ([alice], [bob, carol], [desk]) =
-        (fire.members(["alice"]), police.members(["bob", "carol"]), both.members(["desk"]));
+    let [alice] = fire.members(["alice"]);
+    let [bob, carol] = police.members(["bob", "carol"]);
+    let [desk] = both.members(["desk"]);
     ["fire", "police"].iter().for_each(|call| _ = link(&node, call, "both"));
     alice.take_floor(&[&bob, &carol, &desk]);
     bob.request();
@@ -75,8 +78,8 @@ fn deleting_either_call_takes_the_link_along() {
 fn speech_is_adapted_across_a_link_as_within_a_call() {
     let node = Node::start();
     let [fire, police] = ["fire", "police"].map(|id| node.call(id, steady(json!({}))));
-    let (alice, bob) =
-        (fire.join("alice", json!({"payload_type": 97})), police.join("bob", json!({"payload_type": 99})));
+    let alice = fire.join("alice", json!({"payload_type": 97}));
+    let bob = police.join("bob", json!({"payload_type": 99}));
     link(&node, "fire", "police");
     alice.take_floor(&[&bob]);
 
@@ -90,9 +93,11 @@ fn speech_is_adapted_across_a_link_as_within_a_call() {
 fn a_link_reads_and_changes_like_a_leg() {
     let node = Node::start();
     let [fire, north, south] = ["fire", "north", "south"].map(|id| node.call(id, steady(json!({}))));
-    let ([alice, zoe], [bob], [carol]) =
-        (fire.members(["alice", "zoe"]), north.members(["bob"]), south.members(["carol"]));
-    let (path, leg) = (fire.leg_path("up"), link(&node, "fire", "north"));
+    let [alice, zoe] = fire.members(["alice", "zoe"]);
+    let [bob] = north.members(["bob"]);
+    let [carol] = south.members(["carol"]);
+    let path = fire.leg_path("up");
+    let leg = link(&node, "fire", "north");
     assert_has(&leg, json!({"id": "up", "link": "north", "role": "upstream", "user": "north", "local": null}));
 
     assert_eq!(node.api.put(&path, node.api.read(&path)).expect(200), leg);
@@ -111,14 +116,16 @@ fn a_link_reads_and_changes_like_a_leg() {
     north.assert_nothing_more(&[&bob]);
 }
 
-/// The upper call's record comes after the lower's in one link, and before it in the other.
+/// The calls are named so that the upstream call's record is restored after the downstream call's for one link, and
+/// before it for the other.
 #[test]
 fn links_outlast_a_take_over_in_mid_burst_and_a_crash() {
     let state = State::new();
     let mut node = Node::start_with(&[state.option()]);
     let [[alice], [bob], [carol]] = [("a", "alice"), ("m", "bob"), ("z", "carol")]
         .map(|(id, name)| node.call(id, steady(json!({}))).members([name]));
-    let (links, all) = (["a", "z"].map(|call| link(&node, call, "m")), [&alice, &bob, &carol]);
+    let links = ["a", "z"].map(|call| link(&node, call, "m"));
+    let all = [&alice, &bob, &carol];
     alice.take_floor(&[&bob, &carol]);
     carol.request();
     carol.expect_position(1);

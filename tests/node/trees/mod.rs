@@ -1,4 +1,4 @@
-//! One floor across servers, and regrouping.
+//! Calls that share one floor, across several servers or by links on one node.
 
 mod links;
 mod refusals;
@@ -6,12 +6,13 @@ mod servers;
 
 use crate::support::*;
 
-/// Nothing is repeated or probed, so a slow machine changes nothing.
+/// Makes the upstream timer so long that nothing is repeated or probed, so a slow machine does not change a test's
+/// result.
 fn steady(settings: Value) -> Value {
     merged(json!({"timers_ms": {"upstream": 600_000}}), settings)
 }
 
-/// Everyone else hears the talker, once.
+/// Checks that every other member hears the talker exactly once.
 #[track_caller]
 fn talk(talker: &Client, all: &[&Client]) {
     talker.talk_to(&others(talker, all));

@@ -1,4 +1,4 @@
-//! What cannot be part of a tree.
+//! The calls and settings that are refused in a tree of calls.
 
 use crate::support::http::Response;
 use crate::support::*;
@@ -80,10 +80,15 @@ fn some_calls_can_have_no_servers_and_no_links() {
         (json!({"end_to_end": true}), "end_to_end", false),
     ];
     for (number, (settings, field, bars_servers)) in cases.into_iter().enumerate() {
-        let (id, status) = (number.to_string(), if bars_servers { 409 } else { 201 });
+        let id = number.to_string();
+        let status = if bars_servers { 409 } else { 201 };
         node.api.put(&node.call(&id, settings.clone()).leg_path("partner"), server("downstream")).assert_status(status);
         link(&node, &id, "both").assert_problem(409, "conflict", Some("link"));
-        for path in [&*linked.path, "/v1/calls/both"].into_iter().chain(bars_servers.then_some(&*served.path)) {
+        let mut paths = vec![&*linked.path, "/v1/calls/both"];
+        if bars_servers {
+            paths.push(&served.path);
+        }
+        for path in paths {
             node.api.patch(path, settings.clone()).assert_problem(409, "conflict", Some(field));
         }
     }

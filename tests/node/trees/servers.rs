@@ -1,11 +1,11 @@
-//! Real nodes in a tree.
+//! Several real nodes that share one floor as a tree.
 
 use super::{burst, expect_grant, others, steady, talk};
 use crate::state::{State, await_saved};
 use crate::support::client::Port;
 use crate::support::*;
 
-/// What a controller gives a server that it trusts with all rights.
+/// The settings of a downstream server's leg that the controller trusts with every priority and class.
 fn downstream() -> Value {
     json!({"role": "downstream", "priority": 255, "class": "emergency"})
 }
@@ -14,9 +14,11 @@ fn addresses(leg: &Value) -> Value {
     json!({"media": leg["local"]["media"], "floor": leg["local"]["floor"]})
 }
 
-/// Each has a leg that is named after the other. `settings` are for both.
+/// Connects two nodes' calls. Each call gets a leg that is named after the other call, and `settings` apply to both
+/// legs.
 fn join((above, upper): (&Node, &str), (below, lower): (&Node, &str), settings: Value) {
-    let (down, up) = (format!("/v1/calls/{upper}/legs/{lower}"), format!("/v1/calls/{lower}/legs/{upper}"));
+    let down = format!("/v1/calls/{upper}/legs/{lower}");
+    let up = format!("/v1/calls/{lower}/legs/{upper}");
     let settings = merged(json!({"user": "sip:server@example.org"}), settings);
     let offered = above.api.put(&down, merged(merged(downstream(), json!({"invite": true})), settings.clone()));
     let leg = merged(merged(addresses(&offered.expect(201)), json!({"role": "upstream"})), settings);
@@ -27,8 +29,11 @@ fn join((above, upper): (&Node, &str), (below, lower): (&Node, &str), settings: 
 fn three_nodes_in_a_tree_share_one_floor() {
     let nodes = [Setup::Uring, Setup::Epoll, Setup::Uring].map(Setup::start);
     let [root, middle, leaf] = [0, 1, 2].map(|at| nodes[at].call(["root", "middle", "leaf"][at], steady(json!({}))));
-    let ([alice], [bob], [carol]) = (root.members(["alice"]), middle.members(["bob"]), leaf.members(["carol"]));
-    let (dave, chief) = (leaf.join("dave", json!({"priority": 9})), leaf.join("chief", json!({"class": "emergency"})));
+    let [alice] = root.members(["alice"]);
+    let [bob] = middle.members(["bob"]);
+    let [carol] = leaf.members(["carol"]);
+    let dave = leaf.join("dave", json!({"priority": 9}));
+    let chief = leaf.join("chief", json!({"class": "emergency"}));
     let erin = root.join("erin", json!({}));
     let key = json!({"floor_key": {"key": "11".repeat(16), "salt": "22".repeat(12), "mki": "00000001"}});
     join((&nodes[0], "root"), (&nodes[1], "middle"), key);
@@ -64,18 +69,21 @@ fn three_nodes_in_a_tree_share_one_floor() {
     root.assert_nothing_more(&[&alice, &erin]);
     middle.assert_nothing_more(&[&bob]);
     leaf.assert_nothing_more(&[&carol, &dave, &chief]);
-    // Three packets a burst, of which three bursts were the leaf's own and three were not.
+    // Each burst had three packets. Three bursts came from the leaf node, and three went to it.
     let stats = &nodes[1].api.read(&middle.leg_path("leaf"))["stats"];
     assert_has(stats, json!({"media_packets_sent": 9, "media_packets_received": 9}));
 }
 
-/// A leaf's messages pass a middle node, and the test is the root. The middle has one more server, which it also is.
+/// A leaf node's messages pass through a middle node to the root, which the test plays. The test also plays a second
+/// downstream server of the middle node.
 #[test]
 fn tshark_reads_the_track_info_that_goes_up_and_comes_down() {
     let nodes = [Node::start(), Node::start()];
-    let (middle, leaf) = (nodes[0].call("middle", steady(json!({}))), nodes[1].call("leaf", steady(json!({}))));
+    let middle = nodes[0].call("middle", steady(json!({})));
+    let leaf = nodes[1].call("leaf", steady(json!({})));
     let carol = leaf.join("carol", json!({"class": "imminent_peril", "priority": 7}));
-    let (root, partner) = (middle.add("root", json!({"role": "upstream"})), middle.join("partner", downstream()));
+    let root = middle.add("root", json!({"role": "upstream"}));
+    let partner = middle.join("partner", downstream());
     join((&nodes[0], "middle"), (&nodes[1], "leaf"), json!({}));
     let answer = |subtype, request: &Message, field: (u8, &[u8])| {
         root.send(subtype, &[field, (field::TRACK_INFO, request.value(field::TRACK_INFO))]);
@@ -126,11 +134,14 @@ fn servers_are_joined_by_offer_and_answer_over_ng() {
 #[test]
 fn members_talk_on_while_the_upstream_is_dead_and_come_back_to_it() {
     let state = State::new();
-    let (mut above, below) = (Node::start_with(&[state.option()]), Node::start());
+    let mut above = Node::start_with(&[state.option()]);
+    let below = Node::start();
     let leaf = below.call("leaf", steady(json!({})));
-    let ([alice], [bob, carol]) = (above.call("root", json!({})).members(["alice"]), leaf.members(["bob", "carol"]));
+    let [alice] = above.call("root", json!({})).members(["alice"]);
+    let [bob, carol] = leaf.members(["bob", "carol"]);
     join((&above, "root"), (&below, "leaf"), json!({}));
-    let (all, mut events) = ([&alice, &bob, &carol], leaf.events());
+    let all = [&alice, &bob, &carol];
+    let mut events = leaf.events();
     burst(&bob, &all);
     await_saved(&above);
 

@@ -1,4 +1,4 @@
-//! What is on the wire, and in which order.
+//! The frames that AF_XDP puts on the link, and their order.
 
 use rustix::process::Signal;
 
@@ -11,7 +11,8 @@ fn tshark_and_the_kernel_accept_every_frame() {
     Lab::run(&[("--dscp-media", "34")], |lab| {
         let Lab { alice, four, six, .. } = lab;
         assert_has(&lab.node.api.read("/v1/node"), json!({"egress": "xdp"}));
-        let (capture, by_socket) = (lab.capture(), datagrams_sent_by_sockets(lab.node));
+        let capture = lab.capture();
+        let by_socket = datagrams_sent_by_sockets(lab.node);
         let mut packets = [1, 2, 3, 4, 33, 1387, 1388].map(|payload_bytes| alice.rtp(payload_bytes)).to_vec();
         packets.push([alice.rtp(0), vec![0xff; 1388]].concat());
         let mut expected = Vec::new();
@@ -19,8 +20,11 @@ fn tshark_and_the_kernel_accept_every_frame() {
             alice.media.send(packet);
             for (listener, flags) in [(four, ",1,1"), (six, "")] {
                 listener.hear(packet);
-                let (from, to, length) = (listener.media.node, listener.media.address(), 8 + packet.len());
-                let (ips, ports) = (format!("{},{}", from.ip(), to.ip()), format!("{},{}", from.port(), to.port()));
+                let from = listener.media.node;
+                let to = listener.media.address();
+                let length = 8 + packet.len();
+                let ips = format!("{},{}", from.ip(), to.ip());
+                let ports = format!("{},{}", from.port(), to.port());
                 expected.push(format!("{NEAR_MAC},{FAR_MAC},{ips},34,64{flags},{ports},{length},1"));
             }
         }
@@ -33,7 +37,7 @@ fn tshark_and_the_kernel_accept_every_frame() {
     });
 }
 
-/// The kernel's own count, by IPv4 and by IPv6.
+/// How many UDP datagrams the node's sockets have sent by IPv4 and by IPv6, according to the kernel.
 fn datagrams_sent_by_sockets(node: &Node) -> [u64; 2] {
     let count = |file, label, column| {
         let table = node.process.proc_file(file);
@@ -43,18 +47,20 @@ fn datagrams_sent_by_sockets(node: &Node) -> [u64; 2] {
     [count("net/snmp", "Udp:", 4), count("net/snmp6", "Udp6OutDatagrams", 1)]
 }
 
-/// Zero in that field would mean "no checksum", for which IPv6 drops the packet.
+/// Zero in that field would mean "no checksum", and IPv6 drops such a packet.
 #[test]
 fn a_checksum_of_zero_is_sent_as_ones() {
     Lab::run(&[], |lab| {
-        let (capture, mut packet) = (lab.capture(), [lab.alice.rtp(0), vec![0; 2]].concat());
+        let capture = lab.capture();
+        let mut packet = [lab.alice.rtp(0), vec![0; 2]].concat();
         let checksum_of = |packet: &[u8]| {
             lab.alice.media.send(packet);
             lab.six.hear(packet);
             capture.frames().iter().rfind(|frame| frame[12] == 0x86).unwrap()[60..62].to_vec()
         };
 
-        // A sum plus its own complement is all ones.
+        // With the previous checksum as its payload, the packet's words sum to all ones, so its checksum computes to
+        // zero.
         let complement = checksum_of(&packet);
         packet[12..].copy_from_slice(&complement);
 
@@ -72,21 +78,23 @@ fn media_stays_between_taken_and_idle_on_epoll() {
     media_stays_between_taken_and_idle("epoll");
 }
 
-/// A whole burst waits for the node, so its slices mix floor messages, AF_XDP and copies that fall back.
+/// The node is frozen while the burst is sent. It then handles floor messages, copies by AF_XDP and copies by socket in
+/// the same turn.
 fn media_stays_between_taken_and_idle(io: &str) {
     Lab::run(&[("--io", io), ("--workers", "1")], |lab| {
         let Lab { alice, four, six, .. } = lab;
         alice.free_floor(&[four, six]);
         lab.veth.near.ip("rule add to 10.78.1.8/30 lookup 7");
-        let crowd: Vec<_> =
+        let members: Vec<_> =
             (0..40).map(|host| join(lab.veth, &lab.call, &host.to_string(), [10, 78, 1, host].into())).collect();
-        let listeners: Vec<_> = crowd.iter().chain([four, six]).collect();
+        let listeners: Vec<_> = members.iter().chain([four, six]).collect();
         wait_until("the rule to be known", || {
             let before = lab.count("policy");
             alice.burst(&listeners);
             lab.count("policy") == before + 3 * 4
         });
-        let (capture, before) = (lab.capture(), lab.count("xdp"));
+        let capture = lab.capture();
+        let before = lab.count("xdp");
 
         let while_stopped = |act: &mut dyn FnMut()| {
             lab.node.process.freeze();
@@ -105,8 +113,9 @@ fn media_stays_between_taken_and_idle(io: &str) {
         listeners.iter().for_each(|listener| _ = (listener.expect(TAKEN), listener.expect(IDLE)));
 
         let frames = capture.frames();
-        for listener in &crowd {
-            let (media, floor) = (listener.media.address(), listener.floor.address());
+        for listener in &members {
+            let media = listener.media.address();
+            let floor = listener.floor.address();
             let std::net::IpAddr::V4(ip) = media.ip() else { unreachable!() };
             let theirs = frames.iter().filter(|frame| frame[12] == 0x08 && frame[30..34] == ip.octets());
             let ports: Vec<_> = theirs.map(|frame| u16::from_be_bytes([frame[36], frame[37]])).collect();

@@ -1,4 +1,4 @@
-//! A node with `--egress xdp`, a router across the link, and clients behind that.
+//! A node with `--egress xdp`, a router at the other end of its link, and clients behind that router.
 
 use std::io::Read;
 use std::net::IpAddr;
@@ -28,7 +28,8 @@ pub(super) fn with_network(test: impl FnOnce(&Veth) + Send) {
     veth.near.enter(|| test(&veth));
 }
 
-/// A call in which Alice, on the link, has the floor, and two behind the router hear her by AF_XDP.
+/// A call in which Alice, who is on the link itself, has the floor. Two listeners behind the router hear her by AF_XDP,
+/// one over IPv4 and one over IPv6.
 pub(super) struct Lab<'a> {
     pub(super) veth: &'a Veth,
     pub(super) node: &'a Node,
@@ -52,7 +53,8 @@ impl Lab<'_> {
         });
     }
 
-    /// How many copies have gone by "xdp", or by socket for this reason.
+    /// Counts the copies sent by AF_XDP if `way` is "xdp". Otherwise `way` is a reason, and it counts the copies sent
+    /// by socket for that reason.
     pub(super) fn count(&self, way: &str) -> u64 {
         match way {
             "xdp" => self.node.metric("xdp_packets_sent_total", ""),
@@ -60,11 +62,13 @@ impl Lab<'_> {
         }
     }
 
-    /// Talks until so many copies of one packet go this way. Meanwhile both listeners must get every packet.
+    /// Talks until this many copies of one packet are sent in this way. Meanwhile both listeners must receive every
+    /// packet.
     #[track_caller]
     pub(super) fn await_way(&self, way: &str, copies: u64) {
         wait_until(&format!("{copies} copies by way of {way}"), || {
-            let (before, packet) = (self.count(way), self.alice.rtp(1388));
+            let before = self.count(way);
+            let packet = self.alice.rtp(1388);
             self.alice.media.send(&packet);
             self.four.hear(&packet);
             self.six.hear(&packet);
@@ -72,7 +76,7 @@ impl Lab<'_> {
         });
     }
 
-    /// Likewise, where packets may be lost.
+    /// Talks until `holds` is true. Packets may be lost meanwhile.
     #[track_caller]
     pub(super) fn talk_until(&self, what: &str, mut holds: impl FnMut() -> bool) {
         wait_until(what, || {
@@ -81,7 +85,7 @@ impl Lab<'_> {
         });
     }
 
-    /// Talks until both hear again, and by AF_XDP.
+    /// Talks until both listeners hear Alice again, and by AF_XDP.
     #[track_caller]
     pub(super) fn await_recovery(&self) {
         let mut heard = [false; 2];
@@ -102,7 +106,7 @@ impl Lab<'_> {
         self.await_way("xdp", 2);
     }
 
-    /// The UDP frames that reach the far end from now on, whatever their MAC address.
+    /// Starts to capture the frames that reach the far end of the link, whatever their MAC address.
     pub(super) fn capture(&self) -> Capture {
         let all = i32::from((libc::ETH_P_ALL as u16).to_be());
         let socket = self.veth.far.enter(|| Socket::new(Domain::PACKET, Type::RAW, Some(all.into())).unwrap());
@@ -121,7 +125,7 @@ pub(super) fn join(veth: &Veth, call: &Call<'_>, name: &str, ip: IpAddr) -> Clie
 pub(super) struct Capture(Socket);
 
 impl Capture {
-    /// The node's, since the last call.
+    /// Returns the UDP frames that the node has sent since the previous call of this method.
     pub(super) fn frames(&self) -> Vec<Vec<u8>> {
         let mut buffer = [0; 2048];
         let all = std::iter::from_fn(|| (&self.0).read(&mut buffer).ok().map(|length| buffer[..length].to_vec()));
@@ -129,7 +133,7 @@ impl Capture {
         all.filter(|frame| frame[6..12] == [2, 0, 0, 0, 0, 1] && is_udp(frame)).collect()
     }
 
-    /// tshark's reading of those frames, with checksums verified: these fields of each, joined by commas.
+    /// Has tshark decode those frames and verify their checksums. Returns these fields of each frame, joined by commas.
     pub(super) fn read(&self, fields: &[&str]) -> Vec<String> {
         let file = tempfile::NamedTempFile::new().unwrap();
         let mut writer = pcap_file::pcap::PcapWriter::new(file.as_file()).unwrap();

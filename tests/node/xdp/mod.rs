@@ -1,4 +1,4 @@
-//! `--egress xdp`. The scenarios of the other files run on it too, as `Setup::Xdp`.
+//! `--egress xdp`. The scenarios in the other modules also run with it, as `Setup::Xdp`.
 
 mod frames;
 mod lab;

@@ -1,4 +1,4 @@
-//! A start that fails names its cure, and `check` says the same.
+//! When the node cannot start with AF_XDP, its error says what to change, and `check` says the same.
 
 use std::process::Command;
 
@@ -14,9 +14,9 @@ fn assert_both_refuse(make: impl Fn(&str) -> Command, words: &[&str]) {
     assert_mentions(checked.stdout.lines().find(|line| line.starts_with("FAIL")).unwrap(), words);
 }
 
-/// With only these capabilities, and so much locked memory.
+/// A command that runs the node with only these capabilities, and with this limit on locked memory.
 fn confined(subcommand: &str, capabilities: &str, locked_bytes: u32) -> Command {
-    // Rings of io_uring would count against the limit too.
+    // The node uses epoll, because io_uring's rings would count against the limit too.
     let node = command(subcommand, &[&OPTIONS[..], &[("--io", "epoll")]].concat());
     let mut command = without_options(tool("prlimit"));
     command.arg(format!("--memlock={locked_bytes}")).arg(tool("setpriv").get_program());

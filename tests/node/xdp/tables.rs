@@ -1,4 +1,4 @@
-//! What goes by socket, and how the kernel's tables are followed.
+//! Which copies fall back from AF_XDP to a socket, and how the node follows the kernel's routes, rules and neighbours.
 
 use rustix::process::Signal;
 
@@ -19,7 +19,8 @@ fn what_cannot_be_served_exactly_goes_by_socket(io: &str) {
     Lab::run(&[("--io", io)], |lab| {
         lab.veth.far.ip(&format!("address add 10.77.0.3/24 dev {}", lab.veth.far.name));
         lab.veth.near.ip("link add upper link near up type macvlan");
-        // The reason, for one of the two listeners, and a change that "del" in place of "add" undoes.
+        // Each change makes one of the two listeners fall back for the given reason. Replacing "add" by "del" undoes
+        // it.
         for (reason, change) in [
             ("policy", "rule add to 10.78.0.1 lookup 7"),
             ("policy", "rule add from 10.77.0.1 lookup 7"),
@@ -40,7 +41,7 @@ fn what_cannot_be_served_exactly_goes_by_socket(io: &str) {
             lab.await_way("xdp", 2);
         }
 
-        // None of these concerns the listeners. The last change shows when the others are known.
+        // Only the last of these changes affects a listener. When it takes effect, the node has also seen the others.
         lab.veth.near.ip("rule add from 10.9.0.0/16 lookup 7
              rule add to 10.78.0.2 lookup 7
              rule add priority 40000 lookup 7
@@ -55,7 +56,7 @@ fn what_cannot_be_served_exactly_goes_by_socket(io: &str) {
     });
 }
 
-/// The kernel gives no notice of what it learns by ICMP.
+/// The kernel sends no netlink notification when it learns a path's MTU by ICMP.
 #[test]
 fn a_narrow_path_is_left_to_the_kernel() {
     Lab::run(&[], |lab| {
@@ -91,7 +92,8 @@ fn a_listener_on_this_host_is_served_by_socket() {
 fn what_the_kernel_would_not_send_is_not_sent() {
     Lab::run(&[], |lab| {
         for change in ["route add prohibit 10.78.0.1", "xfrm policy add dst 10.78.0.1 dir out action block"] {
-            let (before, undo) = (lab.node.drops("send_failed"), change.replace(" action block", ""));
+            let before = lab.node.drops("send_failed");
+            let undo = change.replace(" action block", "");
             lab.veth.near.ip(change);
             lab.talk_until(change, || lab.node.drops("send_failed") > before);
             lab.veth.near.ip(&undo.replacen(" add ", " del ", 1));
@@ -101,12 +103,13 @@ fn what_the_kernel_would_not_send_is_not_sent() {
 }
 
 impl Lab<'_> {
-    /// Talks until a frame by IPv4 and one by IPv6 go to the MAC address that ends in this byte, by AF_XDP.
+    /// Talks until both the IPv4 and the IPv6 frame are sent by AF_XDP to the MAC address that ends in the byte `last`.
     #[track_caller]
     fn await_mac(&self, last: u8) {
         let capture = self.capture();
         wait_until(&format!("frames for MAC address {last}"), || {
-            let (xdp, all) = (self.count("xdp"), self.node.metric("packets_sent_total", ""));
+            let xdp = self.count("xdp");
+            let all = self.node.metric("packets_sent_total", "");
             self.alice.speak();
             wait_until("two copies", || self.node.metric("packets_sent_total", "") == all + 2);
             let macs: Vec<_> = capture.frames().iter().map(|frame| frame[5]).collect();
@@ -114,7 +117,7 @@ impl Lab<'_> {
         });
     }
 
-    /// Makes host `host` of each family a neighbour, with a MAC address that ends in `last`.
+    /// Adds IPv4 and IPv6 neighbour entries for host number `host`, with a MAC address that ends in the byte `last`.
     fn set_neighbours(&self, host: u8, last: u8) {
         let lines = ["10.77.0.", "fd77::"]
             .map(|link| format!("neighbour replace {link}{host} lladdr 02:00:00:00:00:{last:02x} dev near"));
@@ -158,7 +161,8 @@ fn a_change_whose_notice_was_lost_is_followed() {
     });
 }
 
-/// Only media flows, so nothing but the node's own care makes the kernel ask for the router again.
+/// Only media flows, and AF_XDP bypasses the kernel. So the node itself must make the kernel resolve the router's
+/// address again.
 #[test]
 fn a_router_that_changes_its_mac_address_in_silence_is_found_again() {
     Lab::run(&[], |lab| {
@@ -173,7 +177,8 @@ fn a_router_that_changes_its_mac_address_in_silence_is_found_again() {
                 lab.veth.near.set(&format!("{family}/neigh/near/{name}"), value);
             }
         }
-        // So that the router has no question of its own, which would give its new address away.
+        // The router gets permanent entries for the node. Otherwise its own ARP requests would reveal its new MAC
+        // address.
         lab.veth.far.ip(&format!(
             "link set {far} address 02:00:00:00:00:05
              neighbour replace 10.77.0.1 lladdr 02:00:00:00:00:01 dev {far}
@@ -200,7 +205,7 @@ fn a_link_that_comes_back_is_used_again() {
     });
 }
 
-/// As when keepalived has moved it to another host.
+/// This happens when keepalived has moved the address to another host.
 #[test]
 fn an_address_that_is_no_longer_ours_is_not_used() {
     Lab::run(&[], |lab| {

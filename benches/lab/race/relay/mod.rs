@@ -1,6 +1,7 @@
-//! The baselines: relays that read nothing, check nothing and count nothing.
+//! The baselines of the race: relays that copy packets without parsing, checking or counting them.
 //!
-//! Each is this executable, run again with `--relay`, so that its time is a process's like any other's.
+//! Each is this executable, started again with `--relay`, so that its CPU time is measured in the same way as any other
+//! server's.
 
 #[expect(unsafe_code, reason = "the kernel is given pointers")]
 mod ring;
@@ -14,23 +15,26 @@ use std::process::Command;
 use anyhow::Context;
 use clap::Args;
 
-use super::subject::{Running, Subject, fixed_ingress};
-use crate::crowd::Crowd;
+use super::server::{Running, Server, fixed_ingress};
+use crate::clients::Clients;
 use crate::lab::Lab;
 use crate::plan::Shape;
 
-/// Both receive by io_uring.
+/// A relay that receives by io_uring, and sends by io_uring or by AF_XDP.
 #[derive(Debug)]
 pub(super) struct BareRelay {
     pub(super) sends_by_xdp: bool,
 }
 
-impl Subject for BareRelay {
-    fn start(&self, lab: &Lab, crowd: &Crowd) -> anyhow::Result<Running> {
-        // Not its path, where a build may have put another file meanwhile.
+impl Server for BareRelay {
+    fn start(&self, lab: &Lab, clients: &Clients) -> anyhow::Result<Running> {
+        // The executable's own path is not used, because a build may have replaced that file meanwhile.
         let mut command = Command::new("/proc/self/exe");
-        command.arg("--relay").arg(crowd.shape().to_string()).args(self.sends_by_xdp.then_some("--relay-by-xdp"));
-        Running::on_fixed_ports(lab, &mut command, crowd.shape())
+        command.arg("--relay").arg(clients.shape().to_string());
+        if self.sends_by_xdp {
+            command.arg("--relay-by-xdp");
+        }
+        Running::on_fixed_ports(lab, &mut command, clients.shape())
     }
 }
 
@@ -44,8 +48,8 @@ pub(crate) struct Role {
 }
 
 impl Role {
-    /// If this process is a relay, it relays until it is killed.
-    pub(crate) fn play(&self) -> anyhow::Result<()> {
+    /// If this process was started with `--relay`, relays packets until it is killed. Otherwise returns at once.
+    pub(crate) fn run_if_relay(&self) -> anyhow::Result<()> {
         let Some(shape) = self.relay else { return Ok(()) };
         let transmitter = self.relay_by_xdp.then(|| xdp::Transmitter::new(shape)).transpose()?;
         let call = |call| {

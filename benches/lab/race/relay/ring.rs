@@ -1,7 +1,7 @@
-//! The relay's loop: one system call submits a fan-out and waits for the next packet.
+//! The relay's loop, in which one system call submits a fan-out and waits for the next packet.
 //!
-//! Copies are sent straight from the buffer that the packet arrived in, and a send that succeeds makes
-//! no completion. All memory that the kernel is told of is leaked, so no operation can outlive it.
+//! Copies are sent straight from the buffer that the packet arrived in, and a successful send produces no completion.
+//! All memory that is given to the kernel is leaked, so no operation can outlive it.
 
 use std::alloc::{Layout, alloc_zeroed, handle_alloc_error};
 use std::convert::Infallible;
@@ -15,12 +15,12 @@ use socket2::SockAddr;
 
 use super::xdp::Transmitter;
 
-/// Few, so that they stay in the cache. A burst beyond them waits in its socket.
+/// There are few receive buffers, so that they stay in the CPU's cache. Further packets wait in their socket.
 const BUFFERS: u16 = 64;
 const BUFFER_BYTES: usize = 1536;
 const GROUP: u16 = 0;
 const COMPLETIONS: u32 = 4096;
-/// The `user_data` of a send. A receive has the index of its call.
+/// The `user_data` of a send. The `user_data` of a receive is the index of its call.
 const SEND: u64 = u64::MAX;
 
 #[derive(Debug)]
@@ -29,7 +29,7 @@ pub(super) struct Call {
     pub(super) listeners: Vec<SockAddr>,
 }
 
-/// With a `transmitter`, the sockets only receive.
+/// Relays packets until an error occurs. If there is a `transmitter`, it sends the copies and the sockets only receive.
 pub(super) fn relay(calls: &'static [Call], mut transmitter: Option<Transmitter>) -> io::Result<Infallible> {
     let largest_fan_out = calls.iter().map(|call| call.listeners.len()).max().unwrap_or(1);
     let mut ring: IoUring = IoUring::builder()
@@ -45,19 +45,19 @@ pub(super) fn relay(calls: &'static [Call], mut transmitter: Option<Transmitter>
     let mut submissions = Submissions { submitter, queue };
 
     let mut unarmed: Vec<u32> = (0..calls.len() as u32).collect();
-    let mut lent = Vec::with_capacity(BUFFERS.into());
+    let mut in_use = Vec::with_capacity(BUFFERS.into());
     loop {
         for call in unarmed.drain(..) {
             submissions.push(&opcode::RecvMulti::new(Fixed(call), GROUP).build().user_data(call.into()))?;
         }
-        // Publishes what was taken from the queue, and afterwards sees what is new in it.
+        // The first `sync` tells the kernel which completions have been read. The second fetches the new ones.
         completions.sync();
         submissions.submit(1)?;
         completions.sync();
-        // A send that may not wait has copied its bytes by the time that its submit returns.
-        lent.drain(..).for_each(|id| buffers.provide(id));
+        // A send with `MSG_DONTWAIT` has copied its bytes when the submit returns, so the buffers can be reused now.
+        in_use.drain(..).for_each(|id| buffers.provide(id));
 
-        // A send that failed shows at the far end, as a lost copy.
+        // Failed sends are ignored here. They show as lost copies at the far end of the link.
         for received in completions.by_ref().filter(|completion| completion.user_data() != SEND) {
             let call = received.user_data() as u32;
             if !cqueue::more(received.flags()) {
@@ -69,9 +69,10 @@ pub(super) fn relay(calls: &'static [Call], mut transmitter: Option<Transmitter>
                 len => len as u32,
             };
             let Some(id) = cqueue::buffer_select(received.flags()) else { continue };
-            lent.push(id);
+            in_use.push(id);
             if let Some(transmitter) = &mut transmitter {
-                // SAFETY: the kernel has written so many bytes there, and leaves them until the buffer is provided again.
+                // SAFETY: the kernel has written `len` bytes to this buffer, and does not touch it until it is provided
+                // again.
                 transmitter.fan_out(call, unsafe { std::slice::from_raw_parts(buffers.address(id), len as usize) })?;
                 continue;
             }
@@ -115,7 +116,8 @@ impl Submissions<'_> {
     }
 }
 
-/// The ring of provided buffers, and after it the buffers. Only the kernel writes to those.
+/// One allocation that holds the ring of provided buffers, followed by the buffers. Only the kernel writes to the
+/// buffers.
 struct Buffers {
     entries: *mut BufRingEntry,
     tail: u16,
@@ -124,7 +126,8 @@ struct Buffers {
 impl Buffers {
     fn register(submitter: &Submitter<'_>) -> io::Result<Self> {
         let bytes = usize::from(BUFFERS) * (size_of::<BufRingEntry>() + BUFFER_BYTES);
-        // The kernel wants the ring on a page boundary. This is one for every page size in use.
+        // The kernel needs the ring to start on a page boundary. An alignment of 64 KiB is enough for every page size
+        // in use.
         let layout = Layout::from_size_align(bytes, 1 << 16).expect("the alignment is a power of two");
         // SAFETY: the layout's size is not zero.
         let entries = unsafe { alloc_zeroed(layout) }.cast::<BufRingEntry>();

@@ -1,4 +1,5 @@
-//! Copies as whole frames. Each listener's headers are made once, and a payload is summed once for all of them.
+//! Builds the copies as complete Ethernet frames. Each listener's headers are built once, and the checksum of a payload
+//! is summed once for all listeners.
 
 use std::io;
 
@@ -6,11 +7,11 @@ use anyhow::Context;
 use etherparse::PacketBuilder;
 
 use super::xsk::Xsk;
-use crate::lab::{LINK, SUBJECT_MAC, next_hop};
-use crate::plan::{Member, SUBJECT_IP, Shape};
-use crate::race::subject::fixed_ingress;
+use crate::lab::{LINK, SERVER_MAC, next_hop};
+use crate::plan::{Member, SERVER_IP, Shape};
+use crate::race::server::fixed_ingress;
 
-/// Ethernet, IPv4 and UDP, as they are for an empty payload.
+/// The Ethernet, IPv4 and UDP headers of a packet with an empty payload.
 type Headers = [u8; 42];
 const IP_LENGTH: usize = 16;
 const IP_CHECKSUM: usize = 24;
@@ -44,7 +45,7 @@ impl Transmitter {
                 set(IP_LENGTH, field(IP_LENGTH) + len as u16);
                 set(UDP_LENGTH, field(UDP_LENGTH) + len as u16);
                 set(IP_CHECKSUM, amend(field(IP_CHECKSUM), len));
-                // Zero would say that there is no checksum (RFC 768).
+                // A checksum of zero would mean "no checksum", so it is sent as all ones (RFC 768).
                 set(UDP_CHECKSUM, Some(amend(field(UDP_CHECKSUM), udp_sum)).filter(|&sum| sum != 0).unwrap_or(0xffff));
             })?;
         }
@@ -54,15 +55,15 @@ impl Transmitter {
 
 fn headers(call: u32, Member { media, .. }: Member) -> Headers {
     let mut headers = [0; size_of::<Headers>()];
-    PacketBuilder::ethernet2(SUBJECT_MAC, next_hop(*media.ip()))
-        .ipv4(SUBJECT_IP.octets(), media.ip().octets(), 64)
+    PacketBuilder::ethernet2(SERVER_MAC, next_hop(*media.ip()))
+        .ipv4(SERVER_IP.octets(), media.ip().octets(), 64)
         .udp(fixed_ingress(call).port(), media.port())
         .write(&mut &mut headers[..], &[])
         .expect("the headers fit exactly");
     headers
 }
 
-/// A checksum, after words with this sum have been added to what it covers (RFC 1624).
+/// Updates a checksum after words with the sum `added` have been added to the data that it covers (RFC 1624).
 fn amend(checksum: u16, added: u32) -> u16 {
     let fold = |sum: u32| (sum & 0xffff) + (sum >> 16);
     !(fold(fold(u32::from(!checksum) + added)) as u16)

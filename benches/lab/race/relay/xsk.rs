@@ -8,32 +8,35 @@ use rustix::io::Errno;
 use rustix::net::xdp::{SocketAddrXdp, SocketAddrXdpFlags, XdpRingOffset, XdpUmemReg, XdpUmemRegFlags};
 use rustix::net::{AddressFamily, SendFlags, SocketType, netdevice, sockopt};
 
-/// Also the size of each ring, so that neither can overflow.
+/// The number of frames. Each ring has this many slots too, so neither ring can overflow.
 const FRAMES: u32 = 128;
 const FRAME_BYTES: usize = 2048;
-/// Since Linux 6.17. Without it, one system call sends 32 frames.
+/// This socket option exists since Linux 6.17. Without it, one system call sends at most 32 frames.
 const XDP_MAX_TX_SKB_BUDGET: libc::c_int = 9;
 
 #[derive(Debug)]
 pub(super) struct Xsk {
     socket: OwnedFd,
     memory: *mut u8,
-    /// The frames that the kernel does not have. The last used is the next used, since it is in the CPU's cache.
+    /// The frames that the kernel is not using. The most recently freed one is used next, because it is still in the
+    /// CPU's cache.
     free: Vec<u64>,
     transmit: Ring<libc::xdp_desc>,
     completed: Ring<u64>,
 }
 
 impl Xsk {
-    /// On the link's first queue.
+    /// Binds a socket to the first queue of the device `link`.
     pub(super) fn bind(link: &str) -> io::Result<Self> {
         let socket = rustix::net::socket(AddressFamily::XDP, SocketType::RAW, None)?;
         let len = FRAMES as usize * FRAME_BYTES;
         let memory = map(len, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS, -1, 0)?;
-        let (addr, chunk_size, flags) = (memory as u64, FRAME_BYTES as u32, XdpUmemRegFlags::empty());
+        let addr = memory as u64;
+        let chunk_size = FRAME_BYTES as u32;
+        let flags = XdpUmemRegFlags::empty();
         let region = XdpUmemReg { addr, len: len as u64, chunk_size, headroom: 0, flags, tx_metadata_len: 0 };
         sockopt::set_xdp_umem_reg(&socket, region)?;
-        // The kernel wants one even of a socket that never receives.
+        // The kernel requires a fill ring even for a socket that never receives.
         sockopt::set_xdp_umem_fill_ring_size(&socket, 1)?;
         sockopt::set_xdp_umem_completion_ring_size(&socket, FRAMES)?;
         sockopt::set_xdp_tx_ring_size(&socket, FRAMES)?;
@@ -47,12 +50,13 @@ impl Xsk {
         unsafe {
             libc::setsockopt(socket.as_raw_fd(), libc::SOL_XDP, XDP_MAX_TX_SKB_BUDGET, (&raw const budget).cast(), 4)
         };
-        // Each starts at another place in its chunk, or they would all compete for the same few cache lines.
+        // The frames start at different offsets within their chunks. Otherwise they would all compete for the same few
+        // cache lines.
         let free = (0..u64::from(FRAMES)).map(|frame| frame * FRAME_BYTES as u64 + frame / 2 % 4 * 128).collect();
         Ok(Self { socket, memory, free, transmit, completed })
     }
 
-    /// Has `write` fill a frame of `len` bytes, which goes out with the next [`Self::flush`] at the latest.
+    /// Calls `write` to fill a frame of `len` bytes. The frame is sent by the next [`Self::flush`] at the latest.
     pub(super) fn queue(&mut self, len: usize, write: impl FnOnce(&mut [u8])) -> io::Result<()> {
         let addr = loop {
             match self.free.pop() {
@@ -69,19 +73,19 @@ impl Xsk {
     }
 
     pub(super) fn flush(&mut self) -> io::Result<()> {
-        self.transmit.producer.store(self.transmit.place, Ordering::Release);
-        while self.transmit.consumer.load(Ordering::Acquire) != self.transmit.place {
+        self.transmit.producer.store(self.transmit.position, Ordering::Release);
+        while self.transmit.consumer.load(Ordering::Acquire) != self.transmit.position {
             match rustix::net::send(&self.socket, &[], SendFlags::DONTWAIT) {
-                // A frame that was dropped shows at the far end, as a lost copy.
+                // Dropped frames are ignored here. They show as lost copies at the far end of the link.
                 Ok(_) | Err(Errno::AGAIN | Errno::BUSY | Errno::INTR) => {}
                 Err(error) => return Err(error.into()),
             }
         }
-        while self.completed.place != self.completed.producer.load(Ordering::Acquire) {
+        while self.completed.position != self.completed.producer.load(Ordering::Acquire) {
             // SAFETY: the kernel has published this slot, and leaves it until the store below.
             self.free.push(unsafe { self.completed.advance().read() });
         }
-        self.completed.consumer.store(self.completed.place, Ordering::Release);
+        self.completed.consumer.store(self.completed.position, Ordering::Release);
         Ok(())
     }
 }
@@ -91,8 +95,8 @@ struct Ring<T> {
     producer: &'static AtomicU32,
     consumer: &'static AtomicU32,
     slots: *mut T,
-    /// Our end of it, which the kernel may not have been told of yet.
-    place: u32,
+    /// Our position in the ring. It can be ahead of the value that has been published to the kernel.
+    position: u32,
 }
 
 impl<T> Ring<T> {
@@ -103,13 +107,13 @@ impl<T> Ring<T> {
         // SAFETY: the kernel has said that its aligned counters are there, and uses them atomically too.
         let [producer, consumer] =
             [layout.producer, layout.consumer].map(|offset| unsafe { AtomicU32::from_ptr(at(offset).cast()) });
-        Ok(Self { producer, consumer, slots: at(layout.desc).cast(), place: 0 })
+        Ok(Self { producer, consumer, slots: at(layout.desc).cast(), position: 0 })
     }
 
-    /// Moves our end on, and returns the slot that it has passed.
+    /// Advances our position by one, and returns the slot at the old position.
     fn advance(&mut self) -> *mut T {
-        let slot = self.slots.wrapping_add((self.place % FRAMES) as usize);
-        self.place = self.place.wrapping_add(1);
+        let slot = self.slots.wrapping_add((self.position % FRAMES) as usize);
+        self.position = self.position.wrapping_add(1);
         slot
     }
 }

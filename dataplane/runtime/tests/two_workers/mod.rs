@@ -11,11 +11,11 @@ use floorplane_test_kit::wait::{TIMEOUT, wait_for};
 use floorplane_wire::mcpt::{Field, MessageType::*};
 
 use crate::SOON;
-use crate::stage::Side::{Away, Home};
-use crate::stage::{MEMBER_IP, Member, NEVER, RTP, Stage};
+use crate::fixture::Side::{Away, Home};
+use crate::fixture::{Fixture, MEMBER_IP, Member, NEVER, RTP};
 
-pub(crate) const STORIES: [fn(&mut Stage<'_>); 5] =
-    [talkers_on_either_worker, a_long_burst_that_crosses, a_bearer_on_demand, a_bearer_beneath_a_relay, sessions];
+pub(crate) const STORIES: [fn(&mut Fixture<'_>); 5] =
+    [talkers_on_either_worker, a_long_burst_across_workers, a_bearer_on_demand, a_bearer_beneath_a_relay, sessions];
 
 const CELL: BearerId = BearerId(1);
 const MAP: u8 = 0;
@@ -23,15 +23,15 @@ const UNMAP: u8 = 1;
 const CONNECT: u8 = 0;
 const DISCONNECT: u8 = 1;
 
-fn talkers_on_either_worker(stage: &mut Stage<'_>) {
-    stage.call(|call| call.ask_acks = true);
-    let [at_home, away] = [Home, Away].map(|side| [(); 100].map(|()| stage.member_on(side, |_| {})));
-    let before = stage.counters(Away).worker_messages;
-    stage.assert_no_allocation(|| {
+fn talkers_on_either_worker(fixture: &mut Fixture<'_>) {
+    fixture.call(|call| call.ask_acks = true);
+    let [at_home, away] = [Home, Away].map(|side| [(); 100].map(|()| fixture.member_on(side, |_| {})));
+    let before = fixture.counters(Away).worker_messages;
+    fixture.assert_no_allocation(|| {
         for (talker, next) in [(&at_home[0], &away[0]), (&away[0], &at_home[0])] {
             talker.ask(Request, Granted);
             next.ask(Request, QueuePositionInfo);
-            // One without the floor.
+            // A member without the floor sends speech too.
             away[1].speak();
             for _ in 0..5 {
                 (0..10).for_each(|_| talker.speak());
@@ -42,14 +42,14 @@ fn talkers_on_either_worker(stage: &mut Stage<'_>) {
             next.ask(Release, Idle);
         }
     });
-    assert!(stage.counters(Away).worker_messages >= before + 100);
+    assert!(fixture.counters(Away).worker_messages >= before + 100);
 }
 
-/// Enough packets for every pooled buffer to be used again, on either side.
-fn a_long_burst_that_crosses(stage: &mut Stage<'_>) {
-    stage.call(|_| {});
-    let [alice, bob, carol] = [Away, Away, Home].map(|side| stage.member_on(side, |_| {}));
-    stage.assert_no_allocation(|| {
+/// Sends enough packets between the workers for every pooled buffer on both to be reused.
+fn a_long_burst_across_workers(fixture: &mut Fixture<'_>) {
+    fixture.call(|_| {});
+    let [alice, bob, carol] = [Away, Away, Home].map(|side| fixture.member_on(side, |_| {}));
+    fixture.assert_no_allocation(|| {
         alice.ask(Request, Granted);
         for _ in 0..400 {
             (0..50).for_each(|_| alice.speak());
@@ -58,12 +58,12 @@ fn a_long_burst_that_crosses(stage: &mut Stage<'_>) {
     });
 }
 
-/// The far end of a tunnel.
+/// The BM-SC's end of a bearer's tunnel.
 struct Bmsc(UdpSocket);
 
 impl Bmsc {
-    /// Maps the call on demand.
-    fn new(stage: &Stage<'_>, group: IpAddr, source: IpAddr, timers: MappingTimers) -> Self {
+    /// Creates a bearer, and maps the call to it on demand.
+    fn new(fixture: &Fixture<'_>, group: IpAddr, source: IpAddr, timers: MappingTimers) -> Self {
         let socket = UdpSocket::bind((MEMBER_IP, 0)).unwrap();
         socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         let bearer = Arc::new(Bearer {
@@ -77,12 +77,13 @@ impl Bmsc {
             subchannels: vec![Subchannel { media: (group, 9002).into(), media_line: 1, floor: Some((2, 9004)) }],
             occupancy: Arc::default(),
         });
-        let (announce_on, group) = (bearer.clone(), "sip:fire@example.org".into());
-        stage.map(MappingConfig { bearer, announce_on, group, subchannel: None, on_demand: true, timers });
+        let announce_on = bearer.clone();
+        let group = "sip:fire@example.org".into();
+        fixture.map(MappingConfig { bearer, announce_on, group, subchannel: None, on_demand: true, timers });
         Self(socket)
     }
 
-    /// Skips to a packet whose payload fits.
+    /// Discards packets until one arrives whose payload satisfies `fits`.
     #[track_caller]
     fn skip_to(&self, mut fits: impl FnMut(&[u8]) -> bool) {
         let mut buffer = [0; 2048];
@@ -102,18 +103,18 @@ fn is(payload: &[u8], name: &[u8; 4], subtype: u8) -> bool {
     payload[0] & 0x1f == subtype && payload[8..12] == *name
 }
 
-fn a_bearer_on_demand(stage: &mut Stage<'_>) {
+fn a_bearer_on_demand(fixture: &mut Fixture<'_>) {
     for [group, source] in [["232.0.0.1", "10.77.0.1"], ["ff3e::8000:1", "fd77::1"]] {
-        stage.call(|_| {});
-        let talkers = [Home, Away].map(|side| stage.member_on(side, |_| {}));
-        let _listeners = [Home, Away].map(|side| stage.member_on(side, |leg| leg.bearer = Some(CELL)));
+        fixture.call(|_| {});
+        let talkers = [Home, Away].map(|side| fixture.member_on(side, |_| {}));
+        let _listeners = [Home, Away].map(|side| fixture.member_on(side, |leg| leg.bearer = Some(CELL)));
         let timers = MappingTimers { conversation: 10 * SOON, repeat_map: SOON, repeat_unmap: SOON, unmap_repeats: 3 };
-        let bmsc = Bmsc::new(stage, group.parse().unwrap(), source.parse().unwrap(), timers);
-        let before = [Home, Away].map(|side| stage.counters(side).copies_saved);
-        stage.assert_no_allocation(|| {
+        let bmsc = Bmsc::new(fixture, group.parse().unwrap(), source.parse().unwrap(), timers);
+        let before = [Home, Away].map(|side| fixture.counters(side).copies_saved);
+        fixture.assert_no_allocation(|| {
             for (talker, other) in [(&talkers[0], &talkers[1]), (&talkers[1], &talkers[0])] {
                 talker.ask(Request, Granted);
-                stage.expect(EventKind::Mapped { subchannel: 0 });
+                fixture.expect(EventKind::Mapped { subchannel: 0 });
                 let mut maps = 0;
                 wait_for("Map to be repeated", || {
                     talker.talk_to(other);
@@ -124,19 +125,21 @@ fn a_bearer_on_demand(stage: &mut Stage<'_>) {
                     (maps >= 3).then_some(())
                 });
                 talker.ask(Release, Idle);
-                stage.expect(EventKind::Unmapped { subchannel: 0 });
+                fixture.expect(EventKind::Unmapped { subchannel: 0 });
                 (0..4).for_each(|_| bmsc.expect(b"MCMC", UNMAP));
             }
         });
-        assert!([Home, Away].into_iter().zip(before).all(|(side, before)| stage.counters(side).copies_saved > before));
+        assert!(
+            [Home, Away].into_iter().zip(before).all(|(side, before)| fixture.counters(side).copies_saved > before)
+        );
     }
 }
 
-fn a_bearer_beneath_a_relay(stage: &mut Stage<'_>) {
-    stage.call(|call| call.kind = CallKind::Relay);
-    let [server, _client] = [None, Some(CELL)].map(|bearer| stage.member(|leg| leg.bearer = bearer));
-    let bmsc = Bmsc::new(stage, [232, 0, 0, 1].into(), [10, 77, 0, 1].into(), MappingTimers::default());
-    stage.assert_no_allocation(|| {
+fn a_bearer_beneath_a_relay(fixture: &mut Fixture<'_>) {
+    fixture.call(|call| call.kind = CallKind::Relay);
+    let [server, _client] = [None, Some(CELL)].map(|bearer| fixture.member(|leg| leg.bearer = bearer));
+    let bmsc = Bmsc::new(fixture, [232, 0, 0, 1].into(), [10, 77, 0, 1].into(), MappingTimers::default());
+    fixture.assert_no_allocation(|| {
         server.send(Taken, &[Field::GrantedParty(&server.user), Field::SequenceNumber(1)]);
         server.expect(Ack);
         bmsc.expect(b"MCPT", Taken as u8);
@@ -149,8 +152,8 @@ fn acknowledge(member: &Member, reason: u8) {
     member.floor.send(&[0x82, 204, 0, 3, 0, 0, 0, 7, b'M', b'C', b'P', b'C', 6, 2, 0, reason]).unwrap();
 }
 
-fn sessions(stage: &mut Stage<'_>) {
-    let told = |interval, count| SessionCall {
+fn sessions(fixture: &mut Fixture<'_>) {
+    let call_info = |interval, count| SessionCall {
         uri: "sip:7@example.org".into(),
         group: Some("sip:fire@example.org".into()),
         connect: Repeats { interval, count },
@@ -158,20 +161,21 @@ fn sessions(stage: &mut Stage<'_>) {
         ..SessionCall::default()
     };
     for side in [Home, Away] {
-        stage.call(|_| {});
-        let alice = stage.member_on(Home, |_| {});
-        let [slow, busy] = [told(2 * SOON, 255), told(NEVER, 1)].map(|told| stage.session(side, told));
-        let _deaf = stage.session(side, told(10 * SOON, 2));
-        stage.assert_no_allocation(|| {
-            stage.expect(EventKind::Unanswered);
+        fixture.call(|_| {});
+        let alice = fixture.member_on(Home, |_| {});
+        let [slow, busy] =
+            [call_info(2 * SOON, 255), call_info(NEVER, 1)].map(|call_info| fixture.session(side, call_info));
+        let _deaf = fixture.session(side, call_info(10 * SOON, 2));
+        fixture.assert_no_allocation(|| {
+            fixture.expect(EventKind::Unanswered);
             (0..3).for_each(|_| slow.expect_app(b"MCPC", CONNECT));
             acknowledge(&slow, 0);
-            stage.expect(EventKind::Connected);
+            fixture.expect(EventKind::Connected);
             slow.ask(Request, Granted);
             slow.talk_to(&alice);
 
             acknowledge(&busy, 1);
-            stage.expect(EventKind::Refused { reason: 1 });
+            fixture.expect(EventKind::Refused { reason: 1 });
             (0..2).for_each(|_| busy.expect_app(b"MCPC", DISCONNECT));
             acknowledge(&busy, 0);
             slow.ask(Release, Idle);

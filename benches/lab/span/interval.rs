@@ -1,4 +1,4 @@
-//! One spell of talking. The generator wakes only to send, and the listeners are read when it is over.
+//! Runs one interval of speech. The load generator wakes only to send, and the listeners' sockets are read afterwards.
 
 use std::time::{Duration, Instant};
 
@@ -8,12 +8,12 @@ use floorplane_handset::amr::FRAME_TIME;
 use crate::call::Call;
 use crate::kernel;
 use crate::lab::Lab;
-use crate::timetable::{be_punctual, wait_until};
+use crate::timetable::{prepare_for_exact_timing, wait_until};
 
-/// A node that has sent nothing for so long has nothing left to send.
+/// If the node has sent nothing for this long, it has nothing left to send.
 pub(super) const QUIET: Duration = Duration::from_millis(200);
 
-/// When a talker sends.
+/// The times at which a talker sends.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Pace {
     first: Duration,
@@ -26,21 +26,23 @@ impl Pace {
         Self { first: Duration::ZERO, interval: FRAME_TIME, packets }
     }
 
-    /// Slips once, in even steps, through the period of a steady talker that sends one packet more.
-    /// `offset` is where it starts, as a part of a step.
+    /// A pace slightly slower than [`Self::steady`]. Each packet is one step later in the frame time than the previous
+    /// one, so the packets together cover the whole frame time once. `offset` delays the first packet by a fraction of
+    /// a step.
     pub(super) fn sweeping(packets: u32, offset: f64) -> Self {
         let step = FRAME_TIME / packets;
         Self { first: step.mul_f64(offset), interval: FRAME_TIME + step, packets }
     }
 }
 
-/// What came of one or more spells.
+/// The result of one or more intervals.
 #[derive(Debug, Default)]
 pub(super) struct Outcome {
-    /// Of the first call's packets: from the send to the last copy, and from when it was due to the send.
+    /// This and the next field describe the first call's packets: the time from the send to the last copy, and how late
+    /// the send was.
     pub(super) delays_us: Vec<f64>,
     pub(super) lateness_us: Vec<f64>,
-    /// Of all calls together.
+    /// This and the next field are totals of all calls.
     pub(super) copies_expected: u64,
     pub(super) copies_lost: u64,
 }
@@ -54,11 +56,11 @@ impl Outcome {
     }
 }
 
-/// The first of `calls` is the one that is timed. The node must be quiet, and is so again afterwards.
+/// Has the calls talk, and times the first of them. The link must be quiet beforehand, and is quiet again afterwards.
 pub(super) fn talk(lab: &Lab, calls: &mut [(&mut Call, Pace)]) -> anyhow::Result<Outcome> {
     let frames_before = lab.frames_arrived()?;
-    let lateness_us = lab.as_crowd(|| send(calls))?;
-    let arrived = lab.settle(QUIET)? - frames_before;
+    let lateness_us = lab.as_client(|| send(calls))?;
+    let arrived = lab.wait_until_quiet(QUIET)? - frames_before;
 
     let expected = calls.iter().map(|(call, pace)| u64::from(call.size.listeners) * u64::from(pace.packets)).sum();
     ensure!(arrived <= expected, "{arrived} frames crossed the link, but only {expected} copies were due");
@@ -68,12 +70,12 @@ pub(super) fn talk(lab: &Lab, calls: &mut [(&mut Call, Pace)]) -> anyhow::Result
     Ok(Outcome { delays_us: heard.swap_remove(0).delays_us, lateness_us, copies_expected: expected, copies_lost })
 }
 
-/// Whether the generator may have the priority that it asks for.
-pub(super) fn can_run_ahead() -> bool {
-    std::thread::spawn(kernel::run_ahead).join().is_ok_and(|outcome| outcome.is_ok())
+/// Whether the load generator is allowed real-time priority.
+pub(super) fn may_have_realtime_priority() -> bool {
+    std::thread::spawn(kernel::set_realtime_priority).join().is_ok_and(|outcome| outcome.is_ok())
 }
 
-/// Returns how late each packet of the first call was sent.
+/// Sends all packets of the calls. Returns how late each packet of the first call was sent.
 fn send(calls: &mut [(&mut Call, Pace)]) -> anyhow::Result<Vec<f64>> {
     let mut schedule = Vec::new();
     for (index, (_, pace)) in calls.iter().enumerate() {
@@ -82,7 +84,7 @@ fn send(calls: &mut [(&mut Call, Pace)]) -> anyhow::Result<Vec<f64>> {
     schedule.sort();
     let mut lateness_us = Vec::with_capacity(schedule.len());
 
-    be_punctual()?;
+    prepare_for_exact_timing()?;
     let start = Instant::now() + FRAME_TIME;
     for (after, index) in schedule {
         let due = start + after;
@@ -92,7 +94,7 @@ fn send(calls: &mut [(&mut Call, Pace)]) -> anyhow::Result<Vec<f64>> {
         }
         calls[index].0.send()?;
     }
-    // The end of this thread is work too, which must not fall into the last fan-out.
+    // Ending this thread takes CPU time too, so it waits until the last fan-out is over.
     std::thread::sleep(2 * FRAME_TIME);
     Ok(lateness_us)
 }

@@ -1,20 +1,20 @@
-//! What the race needs of a program that copies packets.
+//! The interface between the race and a program that copies packets.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::Command;
 
-use crate::crowd::Crowd;
+use crate::clients::Clients;
 use crate::lab::Lab;
 use crate::node::Node;
-use crate::plan::{SUBJECT_IP, Shape};
+use crate::plan::{SERVER_IP, Shape};
 use floorplane_test_kit::process::Process;
 
 const FIRST_PORT: u16 = 30000;
 
-pub(crate) trait Subject {
-    /// Starts it in the lab with the crowd's calls set up, so that each talker may send at once.
-    fn start(&self, lab: &Lab, crowd: &Crowd) -> anyhow::Result<Running>;
+pub(crate) trait Server {
+    /// Starts the server in the lab and sets up the clients' calls, so that each talker can send at once.
+    fn start(&self, lab: &Lab, clients: &Clients) -> anyhow::Result<Running>;
 }
 
 #[derive(Debug)]
@@ -25,7 +25,8 @@ pub(crate) struct Running {
 }
 
 impl Running {
-    /// Starts a subject that has no control interface, but is told to take each call at its [`fixed_ingress`].
+    /// Starts a server that has no control interface. Its command line must make it receive each call at that call's
+    /// [`fixed_ingress`].
     pub(crate) fn on_fixed_ports(lab: &Lab, command: &mut Command, shape: Shape) -> anyhow::Result<Self> {
         let ingress: Vec<_> = (0..shape.calls).map(fixed_ingress).collect();
         let mut process = lab.spawn(command)?;
@@ -38,7 +39,7 @@ impl Running {
 }
 
 pub(crate) fn fixed_ingress(call: u32) -> SocketAddr {
-    SocketAddr::from((SUBJECT_IP, FIRST_PORT + call as u16))
+    SocketAddr::from((SERVER_IP, FIRST_PORT + call as u16))
 }
 
 #[derive(Debug)]
@@ -47,10 +48,10 @@ pub(crate) struct Floorplane {
     pub(crate) options: &'static [&'static str],
 }
 
-impl Subject for Floorplane {
-    fn start(&self, lab: &Lab, crowd: &Crowd) -> anyhow::Result<Running> {
+impl Server for Floorplane {
+    fn start(&self, lab: &Lab, clients: &Clients) -> anyhow::Result<Running> {
         let node = Node::start(lab, &self.binary, self.options)?;
-        let ingress = (0..crowd.shape().calls).map(|call| node.host(crowd, call)).collect::<Result<_, _>>()?;
+        let ingress = (0..clients.shape().calls).map(|call| node.host(clients, call)).collect::<Result<_, _>>()?;
         Ok(Running { ingress, process: node.process })
     }
 }

@@ -1,4 +1,4 @@
-//! The talkers, and the two listeners of each call that are real sockets.
+//! The clients of many equal calls. Each call has a talker, and two listeners with real sockets.
 
 use floorplane_test_kit::wait::join;
 use std::io::ErrorKind;
@@ -20,19 +20,20 @@ use crate::interrupt;
 use crate::lab::Lab;
 use crate::plan::{Member, Shape};
 
-/// An RTP header, and a frame of AMR-WB at 12.65 kbit/s in the bandwidth-efficient format (RFC 4867 §4.3).
+/// The size of an RTP header and one AMR-WB frame at 12.65 kbit/s in the bandwidth-efficient format (RFC 4867 §4.3).
 const PACKET_BYTES: usize = 45;
 pub(crate) const SAMPLES_PER_FRAME: u32 = 320;
-/// A copy that has not come so long after the last send is lost. It is well within T1.
-const PATIENCE: Duration = Duration::from_secs(1);
-/// How often a listener that hears nothing looks whether it should stop.
+/// A copy that has not arrived this long after the last send counts as lost. The wait is much shorter than T1, so the
+/// talkers keep the floor.
+const COPY_TIMEOUT: Duration = Duration::from_secs(1);
+/// How often the listening thread checks whether it should stop, while nothing arrives.
 const LISTENER_TICK: Timespec = Timespec { tv_sec: 0, tv_nsec: 20_000_000 };
-const LONGEST_ANSWER: Duration = Duration::from_secs(2);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]
 pub(crate) struct Sockets {
     pub(crate) media: UdpSocket,
-    /// A listener never reads it. It is bound so that floor messages raise no ICMP errors.
+    /// Listeners never read this socket. It is bound so that the node's floor messages cause no ICMP errors.
     pub(crate) floor: UdpSocket,
 }
 
@@ -55,11 +56,11 @@ impl Sockets {
         answer: MessageType,
     ) -> anyhow::Result<()> {
         let mut buffer = [0; MAX_DATAGRAM_BYTES];
-        self.floor.set_read_timeout(Some(LONGEST_ANSWER))?;
+        self.floor.set_read_timeout(Some(ANSWER_TIMEOUT))?;
         self.floor.send_to(Message::new(message, ssrc(call)).as_bytes(), server)?;
         loop {
             let len = self.floor.recv(&mut buffer).with_context(|| format!("call {call} got no {answer:?}"))?;
-            // The Floor Idle that greeted its join may come first.
+            // The Floor Idle that the member was sent when it joined may arrive before the answer.
             match MessageView::parse_first(&buffer[..len])?.message_type() {
                 got if got == answer => return Ok(()),
                 other => ensure!(other == MessageType::Idle, "call {call} sent {message:?} and got {other:?}"),
@@ -69,29 +70,29 @@ impl Sockets {
 }
 
 #[derive(Debug)]
-pub(crate) struct Crowd {
+pub(crate) struct Clients {
     shape: Shape,
     talkers: Vec<Sockets>,
-    /// Two for each call.
+    /// The listeners with real sockets, two for each call.
     probes: Vec<Sockets>,
-    /// Each talker's stream goes on from one spell of talking to the next.
+    /// Counts each talker's frames so far, so that the RTP streams continue from one interval to the next.
     frames_sent: u32,
 }
 
-/// What came of one spell of talking.
+/// The result of one interval of speech.
 #[derive(Debug)]
-pub(crate) struct Heard {
-    /// From all talkers together.
+pub(crate) struct Received {
+    /// The total of all talkers.
     pub(crate) packets_sent: u64,
-    /// From each send to the later of its two real copies, where both came.
+    /// The time from each send to the later of its two real copies. Packets with a missing copy are left out.
     pub(crate) delays: Distribution,
     /// Copies that a real listener did not get.
     pub(crate) missed: u64,
 }
 
-impl Crowd {
+impl Clients {
     pub(crate) fn new(lab: &Lab, shape: Shape) -> anyhow::Result<Self> {
-        lab.as_crowd(|| {
+        lab.as_client(|| {
             let talkers = (0..shape.calls).map(|call| Sockets::bind(shape.talker(call))).collect::<Result<_, _>>()?;
             let probes = (0..shape.calls).flat_map(|call| shape.probes(call)).map(Sockets::bind);
             Ok(Self { shape, talkers, probes: probes.collect::<Result<_, _>>()?, frames_sent: 0 })
@@ -106,11 +107,11 @@ impl Crowd {
         self.talkers[call].take_floor(call, server)
     }
 
-    /// All talkers talk for `duration`. Returns once the real listeners have every copy, or have given up.
-    pub(crate) fn talk(&mut self, lab: &Lab, ingress: &[SocketAddr], duration: Duration) -> anyhow::Result<Heard> {
+    /// Has all talkers talk for `duration`. Returns when the real listeners have every copy, or have timed out.
+    pub(crate) fn talk(&mut self, lab: &Lab, ingress: &[SocketAddr], duration: Duration) -> anyhow::Result<Received> {
         let packets = (duration.as_nanos() / FRAME_TIME.as_nanos()) as usize * self.talkers.len();
         let sending_ended = OnceLock::new();
-        let (sends, arrivals) = lab.as_crowd(|| {
+        let (sends, arrivals) = lab.as_client(|| {
             std::thread::scope(|scope| {
                 let listener = scope.spawn(|| self.listen(packets, &sending_ended));
                 let sends = self.send(ingress, packets);
@@ -120,7 +121,7 @@ impl Crowd {
         })?;
         self.frames_sent += (packets / self.talkers.len()) as u32;
 
-        let mut heard = Heard { packets_sent: packets as u64, delays: Distribution::default(), missed: 0 };
+        let mut heard = Received { packets_sent: packets as u64, delays: Distribution::default(), missed: 0 };
         for (sent, copies) in sends.into_iter().zip(arrivals) {
             match copies {
                 [Some(first), Some(last)] => heard.delays.record(first.max(last) - sent),
@@ -130,9 +131,9 @@ impl Crowd {
         Ok(heard)
     }
 
-    /// The talkers take turns, evenly spread over each frame time. Returns when each packet was sent.
+    /// Sends the talkers' packets, evenly spread over each frame time. Returns when each packet was sent.
     fn send(&self, ingress: &[SocketAddr], packets: usize) -> anyhow::Result<Vec<Instant>> {
-        // The default of 50 µs would blur the stagger.
+        // The default timer slack of 50 µs would disturb the even spacing of the sends.
         rustix::thread::set_current_timer_slack(NonZeroU64::new(1))?;
         let calls = self.talkers.len();
         let mut sends = Vec::with_capacity(packets);
@@ -149,7 +150,7 @@ impl Crowd {
         Ok(sends)
     }
 
-    /// When each packet reached its call's two real listeners, in the order of the sends.
+    /// Returns when each packet reached its call's two real listeners, in the order in which the packets were sent.
     fn listen(&self, packets: usize, sending_ended: &OnceLock<Instant>) -> anyhow::Result<Vec<[Option<Instant>; 2]>> {
         let poller = epoll::create(epoll::CreateFlags::CLOEXEC)?;
         for (index, probe) in (0..).zip(&self.probes) {
@@ -160,7 +161,7 @@ impl Crowd {
         let mut awaited = 2 * packets;
         let mut events = [MaybeUninit::uninit(); 64];
         let mut buffer = [0; MAX_DATAGRAM_BYTES];
-        while awaited > 0 && sending_ended.get().is_none_or(|end| end.elapsed() < PATIENCE) {
+        while awaited > 0 && sending_ended.get().is_none_or(|end| end.elapsed() < COPY_TIMEOUT) {
             let ready = match epoll::wait(&poller, &mut events, Some(&LISTENER_TICK)) {
                 Err(Errno::INTR) => continue,
                 outcome => outcome?.0,
@@ -170,10 +171,11 @@ impl Crowd {
                     Err(error) if error.kind() == ErrorKind::WouldBlock => continue,
                     outcome => &buffer[..outcome?],
                 };
-                let (now, call) = (Instant::now(), probe / 2);
+                let now = Instant::now();
+                let call = probe / 2;
                 let frame = RtpView::parse(copy)?.timestamp() / SAMPLES_PER_FRAME;
                 ensure!(copy == speech(call, frame), "a listener of call {call} got what its talker did not send");
-                // One from an earlier spell was counted as missed in that.
+                // A copy from an earlier interval is ignored, because that interval has already counted it as missed.
                 let Some(frame) = frame.checked_sub(self.frames_sent) else { continue };
                 let copies = arrivals.get_mut(frame as usize * self.talkers.len() + call);
                 let arrival = &mut copies.context("a copy came of a packet that was not sent")?[probe % 2];
@@ -195,7 +197,7 @@ pub(crate) fn speech(call: usize, frame: u32) -> [u8; PACKET_BYTES] {
     packet[2..4].copy_from_slice(&(frame as u16).to_be_bytes());
     packet[4..8].copy_from_slice(&(frame * SAMPLES_PER_FRAME).to_be_bytes());
     packet[8..12].copy_from_slice(&ssrc(call).0.to_be_bytes());
-    // No mode request; then one good frame, of type 2.
+    // The payload starts with no codec mode request, and the table of contents for one good frame of type 2.
     packet[12..14].copy_from_slice(&[0xf1, 0x40]);
     packet
 }

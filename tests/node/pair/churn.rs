@@ -1,4 +1,4 @@
-//! A controller that joins and removes legs without pause, and remembers what it was told is durable.
+//! A controller that keeps adding and removing legs, and remembers the changes that were reported as durable.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,41 +12,45 @@ use crate::support::*;
 
 const LEGS: &str = "/v1/calls/churn/legs";
 
-/// By the id of a leg: its ports, or null if it is gone.
-type Promises = BTreeMap<String, Value>;
+/// The ports of each leg by its id, or null for a leg that has been deleted.
+type DurableLegs = BTreeMap<String, Value>;
 
-pub(super) struct Ledger {
+pub(super) struct Churn {
     stop: Arc<AtomicBool>,
     durable: Arc<AtomicUsize>,
-    thread: Option<JoinHandle<Promises>>,
+    thread: Option<JoinHandle<DurableLegs>>,
 }
 
-/// The body of a reply that says that the change is durable.
+/// Sends one request, and returns the reply's body only if the reply says that the change is durable.
 fn durably(api: &Api, method: &str, id: u32, body: &Value) -> Option<Value> {
     let reply = api.try_send(method, &format!("{LEGS}/{id}"), &[], body.to_string().as_bytes()).ok()?;
     assert!(reply.status < 300 || reply.status == 503, "{method} of leg {id} got {}", reply.text);
     (reply.status < 300 && reply.header("floorplane-durable").is_empty()).then(|| reply.expect(reply.status))
 }
 
-impl Ledger {
+impl Churn {
     pub(super) fn start() -> Self {
         api().put("/v1/calls/churn", json!({})).expect(201);
-        let (stop, durable) = (Arc::new(AtomicBool::new(false)), Arc::new(AtomicUsize::new(0)));
-        let (is_stopped, count) = (stop.clone(), durable.clone());
+        let stop = Arc::new(AtomicBool::new(false));
+        let durable = Arc::new(AtomicUsize::new(0));
+        let is_stopped = stop.clone();
+        let count = durable.clone();
         let thread = std::thread::spawn(move || {
             let api = pair_api(Duration::from_millis(500));
-            let mut promises = Promises::new();
+            let mut durable_legs = DurableLegs::new();
             for id in (0..).take_while(|_| !is_stopped.load(Relaxed)) {
                 std::thread::sleep(Duration::from_millis(20));
                 let leg = json!({"user": "u", "media": format!("198.18.{}.{}:4000", id / 200, 1 + id % 200)});
                 let Some(mut leg) = durably(&api, "PUT", id, &leg) else { continue };
                 count.fetch_add(1, Relaxed);
-                // A deletion that was not durable may hold or not.
-                let promise =
+                // After a deletion that was not durable, the leg may or may not exist, so it is not checked.
+                let expected =
                     if id % 3 > 0 { Some(leg["local"].take()) } else { durably(&api, "DELETE", id, &Value::Null) };
-                promises.extend(promise.map(|promise| (id.to_string(), promise)));
+                if let Some(expected) = expected {
+                    durable_legs.insert(id.to_string(), expected);
+                }
             }
-            promises
+            durable_legs
         });
         Self { stop, durable, thread: Some(thread) }
     }
@@ -57,26 +61,28 @@ impl Ledger {
         wait_until("durable changes", || self.durable.load(Relaxed) >= before + 3);
     }
 
-    /// Stops it, and checks that the active node has kept every promise.
+    /// Stops the controller, and checks that the active node has every change that was reported as durable.
     #[track_caller]
     pub(super) fn check(mut self) {
         self.stop.store(true, Relaxed);
-        let promises = self.thread.take().unwrap().join().unwrap();
-        let (api, mut legs, mut after) = (api(), Promises::new(), Some(String::new()));
+        let durable_legs = self.thread.take().unwrap().join().unwrap();
+        let api = api();
+        let mut legs = DurableLegs::new();
+        let mut after = Some(String::new());
         while let Some(query) = after {
             let page = api.read(&format!("{LEGS}?limit=500{query}"));
             let items = page["items"].as_array().unwrap().iter();
             legs.extend(items.map(|leg| (leg["id"].as_str().unwrap().into(), leg["local"].clone())));
             after = page["next"].as_str().map(|next| format!("&after={next}"));
         }
-        assert!(promises.values().any(Value::is_null) && !promises.values().all(Value::is_null));
-        for (id, local) in promises {
+        assert!(durable_legs.values().any(Value::is_null) && !durable_legs.values().all(Value::is_null));
+        for (id, local) in durable_legs {
             assert_eq!(legs.remove(&id).unwrap_or_default(), local, "the ports of leg {id}");
         }
     }
 }
 
-impl Drop for Ledger {
+impl Drop for Churn {
     fn drop(&mut self) {
         self.stop.store(true, Relaxed);
     }

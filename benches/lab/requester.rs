@@ -1,4 +1,4 @@
-//! A member who asks for the floor, and how long its answers take.
+//! A member that sends Floor Requests, and measures how long the answers take.
 
 use std::time::SystemTime;
 
@@ -8,21 +8,22 @@ use floorplane_wire::mcpt::MessageType;
 use crate::floor_port::FloorPort;
 
 #[derive(Debug)]
-pub(crate) struct Asker {
+pub(crate) struct Requester {
     port: FloorPort,
     answer: MessageType,
     /// When each request since the last [`Self::collect`] was sent.
     requests: Vec<SystemTime>,
 }
 
-impl Asker {
+impl Requester {
     pub(crate) fn new(port: FloorPort, answer: MessageType) -> Self {
         Self { port, answer, requests: Vec::new() }
     }
 
-    /// A request is sent once: one that a client would have to repeat counts as unanswered.
+    /// Sends a floor message. Requests are never repeated, so one that a real client would have to repeat counts as
+    /// unanswered.
     pub(crate) fn send(&mut self, message_type: MessageType) -> anyhow::Result<()> {
-        // First, so that the client's own encryption is not in the time.
+        // The datagram is built before the clock is read, so that the client's own encryption is not timed.
         let datagram = self.port.write(message_type);
         if message_type == MessageType::Request {
             self.requests.push(SystemTime::now());
@@ -30,10 +31,12 @@ impl Asker {
         self.port.send_datagram(&datagram)
     }
 
-    /// From each request to the kernel's stamp on its answer, or infinite if there is none. They are matched
-    /// in order, so after one that is missing the times are too long, and never too short.
+    /// Returns the time from each request to the kernel's timestamp of its answer, in microseconds. The time is
+    /// infinite if no answer came. Requests and answers are matched in order, so a missing answer makes the later times
+    /// too long, never too short.
     pub(crate) fn collect(&mut self) -> anyhow::Result<Vec<f64>> {
-        let (mut requests, mut times_us) = (self.requests.drain(..), Vec::new());
+        let mut requests = self.requests.drain(..);
+        let mut times_us = Vec::new();
         while let Some(arrived) = self.port.receive(self.answer)? {
             let time = requests.next().and_then(|asked| arrived.duration_since(asked).ok());
             let time = time.with_context(|| format!("call {} got {:?} without asking", self.port.call, self.answer))?;

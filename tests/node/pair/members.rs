@@ -1,4 +1,4 @@
-//! Two members of a protected emergency call, who cope with loss as handsets do.
+//! A talker and a listener in a protected emergency call. Like real handsets, they repeat requests that get no answer.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -9,14 +9,15 @@ use crate::support::client::Port;
 use crate::support::http::Api;
 use crate::support::*;
 
-/// A client's T101, shortened.
-const PRESS_EVERY: Duration = Duration::from_millis(100);
+/// How often an unanswered request is repeated. This is a client's T101, shortened.
+const REQUEST_INTERVAL: Duration = Duration::from_millis(100);
 
-pub(super) struct Crew {
+pub(super) struct Members {
     talker: Client,
     listener: Client,
     srtp: Srtp,
-    /// The index of every floor message that has come. Both have one key and ask for one SSRC.
+    /// The SRTCP index of every floor message that has arrived. Both clients have the same key and ask for the same
+    /// SSRC, so no index may occur twice.
     indices: BTreeSet<Vec<u8>>,
     last_sequence: Option<u16>,
 }
@@ -25,10 +26,11 @@ fn waiting(port: &Port) -> impl Iterator<Item = Vec<u8>> {
     arrival::drain(&port.socket).into_iter()
 }
 
-impl Crew {
-    /// `key` is a number that no other crew has.
+impl Members {
+    /// Creates the call and joins both clients. `key` must differ from that of every other call.
     pub(super) fn join(api: &Api, call: &str, key: u8) -> Self {
-        let (path, srtp) = (format!("/v1/calls/{call}"), Srtp::new(key));
+        let path = format!("/v1/calls/{call}");
+        let srtp = Srtp::new(key);
         api.put(&path, json!({"urgency": "emergency", "timers_ms": {"t1": 120_000, "t2": 120_000}})).expect(201);
         let [talker, listener] = ["talker", "listener"].map(|name| {
             let mut client = Client::bind(name, HANDSETS_IP);
@@ -39,14 +41,14 @@ impl Crew {
         Self { talker, listener, srtp, indices: BTreeSet::new(), last_sequence: None }
     }
 
-    /// The talker lets go and presses again until it is granted, and then speaks until it is heard.
+    /// The talker releases the floor and requests it until it is granted. Then it talks until the listener hears it.
     #[track_caller]
     pub(super) fn press_and_talk(&mut self) {
         self.take_messages();
         self.srtp.send(&self.talker, RELEASE);
         let mut pressed = None::<Instant>;
         wait_until("a grant", || {
-            if pressed.is_none_or(|at| at.elapsed() > PRESS_EVERY) {
+            if pressed.is_none_or(|at| at.elapsed() > REQUEST_INTERVAL) {
                 pressed = Some(Instant::now());
                 self.srtp.send(&self.talker, REQUEST);
             }
@@ -64,13 +66,13 @@ impl Crew {
         });
     }
 
-    /// That of the last Floor Taken or Floor Idle that the listener has accepted.
+    /// The sequence number of the last Floor Taken or Floor Idle that the listener has accepted.
     pub(super) fn last_sequence(&mut self) -> u16 {
         self.take_messages();
         self.last_sequence.expect("the listener has been told of the floor")
     }
 
-    /// Returns the kinds of those to the talker that libsrtp2 accepts.
+    /// Reads the floor messages of both clients. Returns the types of the talker's messages that libsrtp2 accepts.
     #[track_caller]
     fn take_messages(&mut self) -> Vec<u8> {
         let mut open = |packet: Vec<u8>| {

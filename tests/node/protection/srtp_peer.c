@@ -1,4 +1,5 @@
-/* libsrtp2 as one end of a hop. Its argument is a master key, its salt and its MKI, in hex.
+/* Protects and unprotects SRTCP with libsrtp2, as a client would.
+ * The argument is a master key, its salt and its MKI, in hex.
  * Each line of input is `p` (protect) or `u` (unprotect) and a packet in hex. The answer is the result, or `!` and the
  * library's error number. */
 
