@@ -141,11 +141,17 @@ impl<'a> Side<'a> {
             requesters.push((call as usize, server, self.lab.as_client(|| Sockets::bind(requester(call)))?));
         }
         let ask = || {
-            requesters.iter().try_for_each(|(call, server, sockets)| {
+            for (call, server, sockets) in &requesters {
                 interrupt::check()?;
                 sockets.take_floor(*call, *server)?;
-                sockets.ask(*call, *server, MessageType::Release, MessageType::Idle)
-            })
+            }
+            // The node skips a Floor Taken that is out of date, so nobody releases until all of them have been sent.
+            self.lab.wait_until_quiet(QUIET)?;
+            for (call, server, sockets) in &requesters {
+                interrupt::check()?;
+                sockets.ask(*call, *server, MessageType::Release, MessageType::Idle)?;
+            }
+            Ok(())
         };
         let frames_before = self.lab.wait_until_quiet(QUIET)?;
         let (cost_us, ()) = self.cost_us(FLOOR_REQUESTS, || self.lab.as_client(ask))?;
