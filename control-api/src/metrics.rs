@@ -6,9 +6,9 @@ use prometheus::TextEncoder;
 use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType};
 
 use crate::control::Control;
-use crate::events::channel_name;
-use crate::measurements::Measurements;
-use crate::store::Totals;
+use floorplane_service::StoreTotals;
+use floorplane_service::events::channel_name;
+use floorplane_service::measurements::Measurements;
 
 /// The last bucket is the budget for access time in TS 22.179.
 const BUCKETS_MICROS: [u64; 14] =
@@ -68,7 +68,7 @@ pub(crate) fn render(control: &Control, measured: &Measurements) -> String {
         DropReason::ALL.iter().map(sample)
     });
     page.counter("drops_total", "Packets, messages and copies that went no further.", drops);
-    let events = control.events.totals().into_iter().map(|(name, count)| (vec![("type", name.into())], count));
+    let events = control.service.events.totals().into_iter().map(|(name, count)| (vec![("type", name.into())], count));
     page.counter("events_total", "Events published.", events);
     page.counter("events_lost_total", "Events that a worker could not queue.", [(vec![], measured.events_lost())]);
     let ng = control.ng.lock();
@@ -89,21 +89,23 @@ pub(crate) fn render(control: &Control, measured: &Measurements) -> String {
         "Legs, and sessions without one, on a worker.",
         workers().map(|(worker, state)| (vec![worker], state.legs)),
     );
-    let registry = control.registry();
-    let (node, (used, blocks), unsaved) = (control.node(&registry), registry.ports.in_use(), registry.unsaved_count());
-    let standing = registry.standing;
-    drop(registry);
-    page.gauge("active", "1 while the node serves, and 0 while it stands by.", [(vec![], standing.is_active.into())]);
-    if control.is_paired {
-        page.gauge("standby_loaded", "0 while a standby is loading its calls.", [(vec![], standing.is_loaded.into())]);
-        let unservable = [(vec![], standing.unservable)];
-        page.gauge("standby_unservable_records", "Records that this node would set aside at a failover.", unservable);
+    let service = &control.service;
+    let (node, (used, blocks), unsaved) =
+        service.read(|state| (service.node_view(state), state.blocks_in_use(), state.unsaved_count()));
+    page.gauge(
+        "active",
+        "1 while the node serves, and 0 while it stands by.",
+        [(vec![], (node.role == "active").into())],
+    );
+    if let Some(pair) = service.pair_status() {
+        page.gauge("standby_loaded", "0 while a standby is loading its calls.", [(vec![], pair.is_loaded.into())]);
+        let unservable = [(vec![], pair.unservable)];
+        page.gauge("standby_unservable_records", "Records that this node would quarantine at a failover.", unservable);
     }
-    if let Some(keeper) = &control.keeper {
-        let Totals { commits, failures, set_aside } = keeper.totals.lock().clone();
+    if let Some(StoreTotals { commits, failures, quarantined }) = service.store_totals() {
         page.gauge("store_up", "0 while the store cannot be written.", [(vec![], (node.store == Some("up")).into())]);
         page.gauge("store_unsaved_records", "Records whose latest change is not in the store.", [(vec![], unsaved)]);
-        page.gauge("store_set_aside_records", "Stored records that could not be restored.", [(vec![], set_aside)]);
+        page.gauge("store_set_aside_records", "Stored records that could not be restored.", [(vec![], quarantined)]);
         page.counter("store_failures_total", "Commits that failed or stalled.", [(vec![], failures)]);
         page.histogram("store_commit_seconds", "How long each commit to the store took.", &commits);
     }

@@ -5,7 +5,6 @@ use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixListener;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use floorplane_runtime::{InheritedDescriptors, RequestPort, Runtime};
 use floorplane_store::{Directory, Pair, Place, Store, StoreSettings};
@@ -17,22 +16,18 @@ use tokio::task::JoinHandle;
 use crate::control::Control;
 use crate::http::{self, Server};
 use crate::ng;
-use crate::pair::{Joining, Membership};
-use crate::registry::Change;
 use crate::settings::{Settings, StartError, read_state};
-use crate::store::{self, Keeper};
-use crate::take_over::{
+use crate::webhook::Webhook;
+use floorplane_model::Change;
+use floorplane_service::pair::{Joining, Membership};
+use floorplane_service::take_over::{
     Clients, Inherited, Predecessor, Resources, TakeOver, TakeOverError, TakeOverListener, WebhookProgress,
 };
-use crate::threads::Threads;
-use crate::watchdog::Watchdog;
-use crate::webhook::Webhook;
+use floorplane_service::{LoadError, Phase, Threads, Watchdog, check_ports};
 
 /// Changes are made one at a time, so a second thread only takes over HTTP and JSON. Without a CPU to spare
 /// for it, handing requests between the two costs more than that.
 const MAX_CONTROL_THREADS: usize = 2;
-/// For the last commit, when the node stops.
-const LAST_COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A running node. Dropping it stops it.
 #[derive(Debug)]
@@ -85,8 +80,7 @@ impl Node {
         let (directory, store, contents) = read_state(state, path)?;
         let mut prepared =
             Prepared::new(&settings, &threads, Some(store), &mut ports_needed_by(&contents.records, false))?;
-        let control = &prepared.server.control;
-        threads.block_on(store::restore(control, control.keeper(), state, contents))?;
+        threads.block_on(prepared.server.control.service.restart(state, contents))?;
         let socket = directory.listen(path).inspect_err(|error| {
             tracing::warn!(%error, "no process can take over from this one, since its socket cannot be made in --state");
         });
@@ -105,16 +99,16 @@ impl Node {
         };
         let threads = control_threads(&settings)?;
         let (mut take_over, mut inherited) = threads.block_on(predecessor.accept())?;
-        let mut attempt = || {
+        let mut attempt = || -> Result<Prepared, StartError> {
             let unlocked = || TakeOverError::Unusable("it has not passed on its lock".into());
             let directory = inherited.directory.take().ok_or_else(unlocked)?;
             let store =
-                state.store(path, &directory, state.keys()?).map_err(|source| StartError::of_store(state, source))?;
+                state.store(path, &directory, state.keys()?).map_err(|source| LoadError::of_store(state, source))?;
             let mut prepared = Prepared::new(&settings, &threads, Some(store), &mut inherited)?;
             prepared.allow_take_over(&threads, state, directory, inherited.socket.take())?;
-            match threads.block_on(take_over.complete(&prepared.server.control, state.store_down)) {
+            match threads.block_on(take_over.complete(&prepared.server.control.service)) {
                 Ok(()) => Ok(prepared),
-                Err(TakeOverError::Store(source)) => Err(StartError::of_store(state, source)),
+                Err(TakeOverError::Store(source)) => Err(LoadError::of_store(state, source).into()),
                 Err(error) => Err(error.into()),
             }
         };
@@ -167,8 +161,8 @@ impl Node {
             let (answer, answered) = oneshot::channel();
             threads.spawn(async move {
                 if let Some(control) = control.upgrade() {
-                    drop(control.registry());
-                    _ = answer.send(!control.gate.is_handed_over());
+                    // Taking the lock shows that no request is stuck with it.
+                    _ = answer.send(control.service.read(|_| control.service.lifecycle.phase() != Phase::Stopped));
                 }
             });
             answered.blocking_recv().unwrap_or(false)
@@ -182,13 +176,8 @@ impl Node {
         let prepared = Prepared::new(&settings, &threads, None, &mut ports_needed_by(records, true))?;
         let server = prepared.server.clone();
         let local = settings.listen_locally()?.map(|listener| register(&threads, listener)).transpose()?;
-        store::check_ports(&mut server.control.registry().ports, records)?;
-        // The workers must be silent first. Otherwise a standby would announce the recordings that have been left open.
-        let silent = server.control.registry().step_down();
-        if let Some(silent) = silent {
-            threads.block_on(silent.done());
-        }
-        let membership = joining.complete(state, server.control.clone(), ips)?;
+        check_ports(&server.control.service, records)?;
+        let membership = joining.complete(state, server.control.service.clone(), ips)?;
         let mut node = Self::serve(settings, threads, prepared, None);
         node.membership = Some(membership);
         if let Some(listener) = local {
@@ -201,18 +190,19 @@ impl Node {
     fn serve(settings: Settings, threads: Threads, prepared: Prepared, take_over: Option<TakeOver>) -> Self {
         let Prepared { watchdog, runtime, server, .. } = prepared;
         let control = server.control.clone();
-        if let Some(keeper) = control.keeper.clone() {
-            threads.spawn(keeper.run(control.clone()));
+        let service = &control.service;
+        if settings.state.is_some() {
+            threads.spawn(service.clone().run_committer());
         }
 
         let (start_webhook, webhook_may_start) = oneshot::channel();
         let webhook = prepared.webhook.zip(control.webhook.clone()).map(|(webhook, attempts)| {
-            let control = control.clone();
+            let service = service.clone();
             let last_id = attempts.last_id.clone();
             let task = threads.spawn(async move {
                 if let Ok(last_id) = webhook_may_start.await {
                     attempts.last_id.store(last_id, Relaxed);
-                    webhook.run(control, attempts).await;
+                    webhook.run(service, attempts).await;
                 }
             });
             WebhookProgress { last_id, task }
@@ -231,19 +221,19 @@ impl Node {
             let server = server.clone();
             let all_closed = Box::pin(async move { server.all_closed().await });
             let clients = Clients { idle_connections: prepared.idle_connections, all_closed, webhook };
-            threads.spawn(TakeOverListener { control: control.clone(), resources, clients }.run(taken_over))
+            threads.spawn(TakeOverListener { service: service.clone(), resources, clients }.run(taken_over))
         });
 
         if let Some(listener) = prepared.ng {
             threads.spawn(listener.run());
         }
-        if control.registry().node().0.draining {
+        if service.read(|state| state.node().0.draining) {
             tracing::warn!("the node is still draining, and takes no new calls until PATCH /v1/node ends that");
         }
         if let Err(error) = runtime.finish_recordings() {
             tracing::warn!(%error, "recordings that were left open stay so until the next start");
         }
-        threads.spawn(control.keep_house());
+        threads.spawn(service.clone().run_housekeeping());
         threads.spawn(http::serve(prepared.http, server.clone()));
         Self {
             threads,
@@ -262,18 +252,10 @@ impl Node {
 impl Drop for Node {
     fn drop(&mut self) {
         self.membership = None;
-        let control = self.server.control.clone();
+        let service = self.server.control.service.clone();
         let Some(take_over_listener) = self.take_over_listener.take() else { return };
-        // If a take-over has already closed the store, this also waits for that take-over to end.
-        let last_commit = async { control.keeper().close(&control).await.let_go() };
-        let is_stuck =
-            self.threads.block_on(async { tokio::time::timeout(LAST_COMMIT_TIMEOUT, last_commit).await }).is_err();
-        let is_down = control.registry().store_is_up() == Some(false);
-        if is_stuck || is_down && !control.gate.is_handed_over() {
-            let unsaved_records = control.registry().unsaved_count();
-            tracing::error!(unsaved_records, "the store has not taken the last changes");
-        }
-        if control.gate.is_handed_over() {
+        self.threads.block_on(service.stop_committing());
+        if service.lifecycle.phase() == Phase::Stopped {
             // The workers stop first, because the new process is waiting for their AF_XDP queues.
             self.workers = None;
             _ = self.threads.block_on(take_over_listener);
@@ -298,26 +280,28 @@ impl Prepared {
         let ng = if ng.is_some() { ng } else { settings.listen_for_ng()? };
         let ng_address = ng.as_ref().map(RequestPort::local_addr).transpose()?;
 
-        let keeper = settings.state.as_ref().map(|_| Keeper::new(store));
-        let (idle_sender, idle_connections) = mpsc::unbounded_channel();
-        let control = Arc::new(Control::new(&runtime, settings, keeper, idle_sender));
         let http_local = settings.pair().and_then(|pair| pair.http_local);
-        let addresses = [Some(http_address), ng_address, http_local];
-        control.registry().ports.set_control_addresses(addresses.into_iter().flatten().collect());
+        let addresses = [Some(http_address), ng_address, http_local].into_iter().flatten().collect();
+        let service = Arc::new(settings.service(&runtime, addresses, store));
+        let attempts = webhook.is_some().then(Arc::default);
+        let control = Arc::new(Control { service: service.clone(), ng: Arc::default(), webhook: attempts });
+        let (idle_sender, idle_connections) = mpsc::unbounded_channel();
         if let Some(attempts) = &control.webhook {
-            attempts.last_id.store(control.events.last_id(), Relaxed);
+            attempts.last_id.store(control.service.events.last_id(), Relaxed);
         }
 
         let _context = threads.enter();
-        threads.spawn(control.clone().pump(runtime.waker().clone())?);
+        threads.spawn(service.clone().receive_from_workers(runtime.waker().clone())?);
         Ok(Self {
             watchdog: Watchdog::start(runtime.links().cloned().collect())?,
             runtime,
             http: register(threads, http)?,
             http_address,
-            ng: ng.map(|port| ng::Listener::new(port, settings.ng_allow.clone(), control.clone())).transpose()?,
+            ng: ng
+                .map(|port| ng::Listener::new(port, settings.ng_allow.clone(), service, control.ng.clone()))
+                .transpose()?,
             ng_address,
-            server: Arc::new(Server::new(control.clone(), credentials, control.leftovers.clone())),
+            server: Arc::new(Server::new(control, credentials, idle_sender)),
             webhook,
             idle_connections,
             resources: None,

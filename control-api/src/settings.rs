@@ -8,17 +8,16 @@ use std::path::{Path, PathBuf};
 
 use floorplane_runtime::{Egress, InheritedDescriptors, Io, RequestPort, Runtime, host};
 use floorplane_store::credentials::CredentialsError;
-use floorplane_store::{KeyFileError, Pair, Place, StoreError, StoreSettings};
+use floorplane_store::{Directory, KeyFileError, Pair, Place, Store, StoreSettings};
 use socket2::{Domain, Socket, Type};
 
 use crate::http::Credentials;
 use crate::ng::Cidr;
-use crate::pair::Joining;
-use crate::ports::Ports;
-use crate::store::{self, Contents, Directory, Store};
-use crate::take_over::TakeOverError;
 use crate::webhook::{Webhook, WebhookUrl};
 use floorplane_model::MediaIp;
+use floorplane_service::pair::Joining;
+use floorplane_service::take_over::TakeOverError;
+use floorplane_service::{Contents, LoadError, Service, ServiceSettings, check_ports};
 
 /// Connections wait here during a take-over. The kernel may allow fewer.
 const BACKLOG: i32 = 4096;
@@ -72,15 +71,8 @@ pub enum StartError {
     HttpLocal { address: SocketAddr, cause: String },
     #[error("--media-ip {0} cannot tell which node of a pair is active: give the address that keepalived moves")]
     NotFloating(String),
-    #[error("--state {place}: {source}")]
-    State { place: String, source: StoreError },
-    #[error(
-        "the client of {record} sends to {local}, which is not a media port of this node: give the --media-ip and \
-         --ports that it had, and stop any other process that holds that port or the next two. No call was changed"
-    )]
-    PortLacking { record: String, local: SocketAddr },
-    #[error("a stored client sends to {local}, and {source}. No call was changed")]
-    FurtherPort { local: SocketAddr, source: floorplane_runtime::ExtraBlockError },
+    #[error(transparent)]
+    Load(#[from] LoadError),
     #[error("--record-dir {} cannot be written ({source}): give a directory that this user may write", .directory.display())]
     RecordDir { directory: PathBuf, source: io::Error },
     #[error("--take-over has failed: {0}")]
@@ -93,12 +85,6 @@ pub enum StartError {
     Runtime(#[from] floorplane_runtime::StartError),
     #[error("the control plane cannot be started ({0}): check the limits on processes and file descriptors")]
     Control(#[from] io::Error),
-}
-
-impl StartError {
-    pub(crate) fn of_store(settings: &StoreSettings, source: StoreError) -> Self {
-        Self::State { place: settings.place.to_string(), source }
-    }
 }
 
 /// The steps of a start, each on its own, so that they can be tried without serving anything.
@@ -148,7 +134,7 @@ impl Settings {
         let Some(state) = &self.state else { return Ok((0, Vec::new())) };
         let check = |Contents { records, bad, .. }: &Contents| {
             if let Some(runtime) = runtime {
-                store::check_ports(&mut self.ports_of(runtime), records)?;
+                check_ports(&self.service(runtime, Vec::new(), None), records)?;
             }
             Ok((records.len(), bad.iter().map(|bad| format!("{:?}: {}", bad.key, bad.cause.escape_debug())).collect()))
         };
@@ -156,12 +142,12 @@ impl Settings {
             Place::Directory(path) if !path.exists() => state.keys().map(|_| (0, Vec::new())).map_err(Into::into),
             Place::Directory(path) => {
                 let (_directory, mut store, contents) = read_state(state, path)?;
-                store.open().map_err(|source| StartError::of_store(state, source))?;
+                store.open().map_err(|source| LoadError::of_store(state, source))?;
                 check(&contents)
             }
             Place::Etcd(pair) => {
                 self.floating_ips()?;
-                check(Joining::begin(state, pair)?.contents().map_err(|source| StartError::of_store(state, source))?)
+                check(Joining::begin(state, pair)?.contents().map_err(|source| LoadError::of_store(state, source))?)
             }
         }
     }
@@ -214,8 +200,19 @@ impl Settings {
         Ok(Runtime::start_with(&config, inherited)?)
     }
 
-    pub(crate) fn ports_of(&self, runtime: &Runtime) -> Ports {
-        Ports::new(self.media_ips.clone(), runtime)
+    /// `control_addresses` are those that ng and the API have been bound to.
+    pub(crate) fn service(
+        &self,
+        runtime: &Runtime,
+        control_addresses: Vec<SocketAddr>,
+        store: Option<Box<dyn Store>>,
+    ) -> Service {
+        let Self { media_ips, max_legs, state, .. } = self;
+        Service::new(
+            runtime,
+            &ServiceSettings { media_ips, control_addresses, max_legs: *max_legs, store: state.as_ref() },
+            store,
+        )
     }
 
     pub(crate) fn webhook(&self) -> Result<Option<Webhook>, StartError> {
@@ -234,11 +231,11 @@ impl Settings {
 pub(crate) fn read_state(
     state: &StoreSettings,
     path: &Path,
-) -> Result<(Directory, Box<dyn Store>, Contents), StartError> {
+) -> Result<(Directory, Box<dyn Store>, Contents), LoadError> {
     let keys = state.keys()?;
-    let directory = Directory::lock(path).map_err(|source| StartError::of_store(state, source))?;
-    let mut store = state.store(path, &directory, keys).map_err(|source| StartError::of_store(state, source))?;
-    let contents = Contents::read(&mut *store).map_err(|source| StartError::of_store(state, source))?;
+    let directory = Directory::lock(path).map_err(|source| LoadError::of_store(state, source))?;
+    let mut store = state.store(path, &directory, keys).map_err(|source| LoadError::of_store(state, source))?;
+    let contents = Contents::read(&mut *store).map_err(|source| LoadError::of_store(state, source))?;
     Ok((directory, store, contents))
 }
 

@@ -21,7 +21,7 @@ use hyper_util::rt::TokioExecutor;
 use tokio::time::timeout;
 use tokio_rustls::rustls::pki_types::ServerName;
 
-use crate::control::Control;
+use floorplane_service::{Phase, Service};
 
 /// For one attempt, from the look-up of the name to the status of the reply.
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -109,15 +109,15 @@ impl Webhook {
     }
 
     /// Posts the events after [`Attempts::last_id`], until the node is handed over.
-    pub(crate) async fn run(self, control: Arc<Control>, attempts: Arc<Attempts>) {
-        let mut reader = control.events.reader(None, Some(attempts.last_id.load(Ordering::Relaxed)));
+    pub(crate) async fn run(self, service: Arc<Service>, attempts: Arc<Attempts>) {
+        let mut reader = service.events.reader(None, Some(attempts.last_id.load(Ordering::Relaxed)));
         loop {
             let events = tokio::select! {
                 events = reader.next() => events,
-                () = control.gate.handed_over() => break,
+                () = service.lifecycle.stopped() => break,
             };
             for (id, json) in events {
-                if !self.deliver((id, &json), &attempts, &control).await {
+                if !self.deliver((id, &json), &attempts, &service).await {
                     return;
                 }
                 attempts.last_id.store(id, Ordering::Relaxed);
@@ -126,13 +126,16 @@ impl Webhook {
     }
 
     /// Posts one event until it is accepted or refused. Returns false if another process takes over before that.
-    async fn deliver(&self, event: (u64, &str), attempts: &Attempts, control: &Control) -> bool {
+    async fn deliver(&self, event: (u64, &str), attempts: &Attempts, service: &Service) -> bool {
         let count = |counter: &AtomicU64| counter.fetch_add(1, Ordering::Relaxed) + 1;
-        let gate = &control.gate;
+        let lifecycle = &service.lifecycle;
         let mut delay = None;
-        while !gate.is_handed_over() {
+        while lifecycle.phase() != Phase::Stopped {
             // A node that has become the standby drops its events. They are out of date, and the active node reports a loss.
-            let Some(boot_id) = control.registry().active_boot_id() else { return true };
+            if !lifecycle.phase().owns_calls() {
+                return true;
+            }
+            let boot_id = service.read(|state| state.boot_id().clone());
             let outcome = timeout(TIMEOUT, self.post(event, &boot_id)).await;
             let cause = match outcome.unwrap_or_else(|_| Err(format!("no reply within {TIMEOUT:?}").into())) {
                 Ok(status) if status.is_success() => {
@@ -156,7 +159,7 @@ impl Webhook {
                 tracing::warn!(url = %self.url, cause, "the webhook fails, and events wait for it");
             }
             let next = delay.map_or(MIN_RETRY_DELAY, |delay| MAX_RETRY_DELAY.min(2 * delay));
-            _ = timeout(*delay.insert(next), gate.handed_over()).await;
+            _ = timeout(*delay.insert(next), lifecycle.stopped()).await;
         }
         false
     }

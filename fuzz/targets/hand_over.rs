@@ -3,8 +3,8 @@
 
 #![no_main]
 
-use floorplane_control_api::fuzz;
 use floorplane_fuzz::{Choices, Node};
+use floorplane_service::take_over::fuzz;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let mut choices = Choices(input);

@@ -5,5 +5,5 @@
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let text = String::from_utf8_lossy(input);
     let (content_type, body) = text.split_once('\n').unwrap_or(("", &text));
-    floorplane_control_api::fuzz::sdp_body(content_type, body);
+    floorplane_model::fuzz::sdp_body(content_type, body);
 });

@@ -5,7 +5,7 @@ use http::StatusCode;
 use serde::Serialize;
 use tokio::sync::SemaphorePermit;
 
-use crate::registry::Fate;
+use floorplane_service::Durability;
 
 #[derive(Debug, Default)]
 pub(crate) struct Answer {
@@ -51,11 +51,11 @@ impl Answer {
     }
 
     /// Marks the answer to a change that the store lacks, or replaces it if the change has been undone.
-    pub(crate) fn after(mut self, fate: Fate) -> Self {
-        if let Some(problem) = fate.refusal() {
+    pub(crate) fn after(mut self, durability: Durability) -> Self {
+        if let Some(problem) = durability.refusal() {
             return problem.into();
         }
-        self.unsaved = fate == Fate::Unsaved;
+        self.unsaved = durability == Durability::Unsaved;
         if self.unsaved && self.content_type == "application/json" && self.body.pop().is_some() {
             self.body.push_str(r#","durable":false}"#);
         }

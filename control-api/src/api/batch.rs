@@ -1,22 +1,21 @@
 //! Many requests in one, carried out in order, each on its own.
 
-use std::fmt::{self, Write};
+use std::fmt::Write;
 use std::sync::Arc;
 
-use floorplane_model::{Body, Code, Problem};
+use floorplane_model::{Body, Code, IfMatch, Problem};
+use floorplane_service::{DeferredWake, Durability, Receipt};
 use futures_util::FutureExt;
-use serde::de::{Error, SeqAccess, Visitor};
-use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 use tokio::sync::{Semaphore, SemaphorePermit};
-use utoipa::ToSchema;
 
-use super::{Answer, LONGEST_BODY_BYTES, Query, Reply, Request, Route};
-use crate::control::{Control, Cork};
-use crate::registry::{Fate, IfMatch, Receipt};
+use super::answer::Answer;
+use super::batch_body::{BatchBody, BatchRequest, parse};
+use super::dispatch::{MAX_BODY_BYTES, Reply, Request, dispatch, refused};
+use super::target::{Query, Route};
+use crate::control::Control;
 
-const MAX_REQUESTS: usize = 10_000;
-const TOO_MANY: &str = "too many requests";
+pub(crate) const MAX_BATCH_BYTES: usize = 16 << 20;
 /// This many requests are started before their replies are awaited. Other clients are served during that wait.
 const MAX_IN_FLIGHT: usize = 32;
 /// A short request can ask for a long list. Once the reply is over this size, the rest of the batch is refused.
@@ -30,62 +29,6 @@ const CHUNK_BYTES: usize = 32 << 10;
 /// The same limit as for a request's head. A query can take fifty times its size once it is parsed.
 const MAX_PATH_BYTES: usize = 64 << 10;
 
-#[derive(Debug, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct BatchBody {
-    #[schema(value_type = Vec<BatchRequest>, max_items = 10000)]
-    #[serde(deserialize_with = "up_to_limit")]
-    requests: Vec<Box<RawValue>>,
-}
-
-#[derive(Debug, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-struct BatchRequest {
-    method: String,
-    /// A path, perhaps with a query. Not the metrics, the events or another batch.
-    path: String,
-    #[schema(value_type = Option<Object>)]
-    body: Option<Box<RawValue>>,
-}
-
-// This type and the next only describe the reply in OpenAPI. `Progress::finish` writes it.
-#[derive(Debug, ToSchema)]
-#[expect(dead_code)]
-pub(crate) struct BatchReply {
-    responses: Vec<BatchResponse>,
-}
-
-#[derive(Debug, ToSchema)]
-#[expect(dead_code)]
-struct BatchResponse {
-    status: u16,
-    #[schema(value_type = Option<Object>)]
-    body: String,
-    /// Only if it is false: the change holds, and the store does not have it yet.
-    durable: Option<bool>,
-}
-
-/// Stops reading at the limit, since sixteen megabytes can hold millions of entries.
-fn up_to_limit<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Box<RawValue>>, D::Error> {
-    struct Requests;
-
-    impl<'de> Visitor<'de> for Requests {
-        type Value = Vec<Box<RawValue>>;
-
-        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-            f.write_str("a list of requests")
-        }
-
-        fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Self::Value, A::Error> {
-            let requests = std::iter::from_fn(|| list.next_element().transpose()).take(MAX_REQUESTS + 1);
-            let requests: Self::Value = requests.collect::<Result<_, _>>()?;
-            if requests.len() > MAX_REQUESTS { Err(A::Error::custom(TOO_MANY)) } else { Ok(requests) }
-        }
-    }
-
-    deserializer.deserialize_seq(Requests)
-}
-
 /// The responses so far, and the requests that have been started and not yet answered.
 #[derive(Default)]
 struct Progress {
@@ -94,7 +37,7 @@ struct Progress {
     /// The size of their bodies.
     bytes: usize,
     in_flight: Vec<(Reply, Receipt)>,
-    deferred_wake: Option<Cork>,
+    deferred_wake: Option<DeferredWake>,
     permit: Option<SemaphorePermit<'static>>,
 }
 
@@ -117,9 +60,9 @@ impl Progress {
         self.await_in_flight().await;
         let mut leading_chunks = Vec::new();
         let mut chunk = String::from(r#"{"responses":["#);
-        let mut fate = Fate::Saved;
+        let mut durability = Durability::Saved;
         for (index, (answer, receipt)) in self.answers.into_iter().enumerate() {
-            let Answer { status, body, unsaved, .. } = answer.after(receipt.fate().await);
+            let Answer { status, body, unsaved, .. } = answer.after(receipt.durability().await);
             _ = write!(chunk, r#"{}{{"status":{},"body":"#, if index == 0 { "" } else { "," }, status.as_str());
             if chunk.len() + body.len() > CHUNK_BYTES {
                 leading_chunks.push(std::mem::take(&mut chunk));
@@ -131,12 +74,12 @@ impl Progress {
             }
             if unsaved {
                 chunk.push_str(r#","durable":false"#);
-                fate = Fate::Unsaved;
+                durability = Durability::Unsaved;
             }
             chunk.push('}');
         }
         chunk.push_str("]}");
-        Answer { leading_chunks, permit: self.permit, ..Answer::text("application/json", chunk) }.after(fate)
+        Answer { leading_chunks, permit: self.permit, ..Answer::text("application/json", chunk) }.after(durability)
     }
 }
 
@@ -152,9 +95,9 @@ pub(super) fn execute(control: Arc<Control>, body: &[u8]) -> Result<Reply, Probl
             if progress.in_flight.len() == MAX_IN_FLIGHT || request.as_ref().is_ok_and(|(_, route)| waits(route)) {
                 progress.await_in_flight().await;
             }
-            progress.deferred_wake.get_or_insert_with(|| Cork::new(&control));
+            progress.deferred_wake.get_or_insert_with(|| control.service.defer_wake());
             let reply = request.and_then(|(request, route)| request.start(&control, route, progress.bytes));
-            progress.in_flight.push(reply.unwrap_or_else(super::refused));
+            progress.in_flight.push(reply.unwrap_or_else(refused));
         }
         progress.finish().await
     };
@@ -184,8 +127,8 @@ impl BatchRequest {
             .map_err(|_| Problem::invalid("method", "is not an HTTP method"))?;
         let query = Query::parse(self.path.split_once('?').map_or("", |(_, query)| query))?;
         let body = self.body.as_deref().map_or("", RawValue::get).as_bytes();
-        if body.len() > LONGEST_BODY_BYTES {
-            return Err(Problem::of_field(Code::TooLarge, "body", format_args!("is over {LONGEST_BODY_BYTES} bytes")));
+        if body.len() > MAX_BODY_BYTES {
+            return Err(Problem::of_field(Code::TooLarge, "body", format_args!("is over {MAX_BODY_BYTES} bytes")));
         }
         if reply_bytes > MAX_REPLY_BYTES {
             return Err(Problem::new(
@@ -193,38 +136,6 @@ impl BatchRequest {
                 format!("the batch's reply is over {MAX_REPLY_BYTES} bytes already"),
             ));
         }
-        super::dispatch(control, Request { method, route, query, if_match: IfMatch(None), content_type: "", body })
+        dispatch(control, Request { method, route, query, if_match: IfMatch(None), content_type: "", body })
     }
-}
-
-/// A refusal names `main_field` if serde cannot tell which field is at fault.
-fn parse<T: serde::de::DeserializeOwned>(json: &[u8], main_field: &str) -> Result<T, Problem> {
-    // Tracking the path to each field is slow, so that is done in a second pass, and only if the first has failed.
-    if json.trim_ascii_start().starts_with(b"{")
-        && let Ok(parsed) = serde_json::from_slice(json)
-    {
-        return Ok(parsed);
-    }
-    let whole: &RawValue = serde_json::from_slice(json)
-        .map_err(|error| Problem::new(Code::Malformed, format!("the body is not JSON in UTF-8: {error}")))?;
-    if !whole.get().starts_with('{') {
-        return Err(Problem::new(Code::Malformed, "a batch, and each of its requests, must be a JSON object"));
-    }
-    serde_path_to_error::deserialize(whole).map_err(|error| {
-        let path = error.path().to_string();
-        let cause = error.inner().to_string();
-        let missing = cause.strip_prefix("missing field `").and_then(|rest| rest.split('`').next());
-        match missing {
-            Some(field) => Problem::invalid(field, "is required"),
-            None if cause.starts_with(TOO_MANY) => {
-                Problem::of_field(Code::TooLarge, "requests", format_args!("has more than {MAX_REQUESTS} entries"))
-            }
-            None if cause.starts_with("unknown field") => {
-                Problem::of_field(Code::UnknownField, &path, "is not a known field")
-            }
-            None => {
-                Problem::invalid(if path == "." { main_field } else { &path }, format_args!("is not valid: {cause}"))
-            }
-        }
-    })
 }

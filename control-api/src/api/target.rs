@@ -6,7 +6,7 @@ use floorplane_engine::CallRelease;
 use floorplane_model::{Body, Code, LegSpec, Problem, check_name};
 use percent_encoding::percent_decode_str;
 
-use crate::registry::Paging;
+use floorplane_state::Paging;
 
 const DEFAULT_PAGE_ITEMS: usize = 100;
 const MAX_PAGE_ITEMS: usize = 1000;
@@ -113,6 +113,10 @@ impl Query {
         pairs.collect::<Result<_, _>>().map(Self)
     }
 
+    pub(crate) fn has(&self, name: &str) -> bool {
+        self.0.iter().any(|(other, _)| other == name)
+    }
+
     pub(crate) fn take(&mut self, name: &str) -> Option<String> {
         let index = self.0.iter().position(|(other, _)| other == name)?;
         Some(self.0.remove(index).1)
@@ -126,7 +130,7 @@ impl Query {
     }
 
     /// What the clients of sessions are told when their legs are deleted.
-    pub(crate) fn farewell(&mut self) -> Result<CallRelease, Problem> {
+    pub(crate) fn release(&mut self) -> Result<CallRelease, Problem> {
         if self.flag("disconnect")? == Some(false) {
             return self.take("cause").map_or(Ok(CallRelease::Silent), |_| {
                 Err(Problem::invalid("cause", "does not go with `disconnect=false`"))

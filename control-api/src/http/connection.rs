@@ -25,7 +25,7 @@ use tokio_rustls::server::TlsStream;
 use super::request::Client;
 use super::server::Server;
 use super::sse;
-use crate::gate::Pass;
+use floorplane_service::RequestGuard;
 
 /// The time for the head of a request to arrive, which includes the time that the connection is idle before it.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
@@ -62,8 +62,8 @@ pub(super) fn with_write_timeout<S: AsyncWrite>(stream: S) -> TimeoutWriter<S> {
 
 pub(super) async fn serve(client: Client, mut stream: impl Stream) {
     let mut unread = Bytes::new();
-    while let Some(pass) = client.server.control.gate.enter().await {
-        if !serve_requests(&client, &mut stream, &mut unread, pass).await {
+    while let Some(guard) = client.server.control.service.lifecycle.enter().await {
+        if !serve_requests(&client, &mut stream, &mut unread, guard).await {
             _ = timeout(SHUTDOWN_TIMEOUT, stream.shutdown()).await;
             return;
         }
@@ -75,13 +75,13 @@ pub(super) async fn serve(client: Client, mut stream: impl Stream) {
 
 /// Serves requests until the connection ends or a take-over holds requests back. Returns whether the client may send
 /// another request. `unread` has the bytes that have been read from the stream and belong to the next request.
-async fn serve_requests(client: &Client, stream: &mut impl Stream, unread: &mut Bytes, pass: Pass) -> bool {
-    let weak_pass = Arc::downgrade(&pass);
+async fn serve_requests(client: &Client, stream: &mut impl Stream, unread: &mut Bytes, guard: RequestGuard) -> bool {
+    let weak_guard = Arc::downgrade(&guard);
     let is_last_request = &AtomicBool::new(false);
     let service = service_fn(|request: Request<Incoming>| {
         let asks_to_close = request.headers().get(header::CONNECTION).is_some_and(|value| value == "close");
         is_last_request.store(asks_to_close || request.version() == Version::HTTP_10, Relaxed);
-        let response = client.handle(request, weak_pass.upgrade());
+        let response = client.handle(request, weak_guard.upgrade());
         response.inspect_ok(|response| _ = is_last_request.fetch_or(sse::is_stream(response), Relaxed))
     });
     let stream = Borrowed { unread: std::mem::take(unread), stream: pin!(with_write_timeout(stream)) };
@@ -95,12 +95,12 @@ async fn serve_requests(client: &Client, stream: &mut impl Stream, unread: &mut 
             ended.unwrap_or_else(|error| tracing::debug!(%error, "an API connection ended"));
             return false;
         }
-        () = client.server.control.gate.closing() => {}
+        () = client.server.control.service.lifecycle.closing() => {}
     }
     // If a request is in flight, its reply will tell the client that the connection ends.
-    let is_busy = Arc::strong_count(&pass) > 1;
+    let is_busy = Arc::strong_count(&guard) > 1;
     Pin::new(&mut connection).graceful_shutdown();
-    drop(pass);
+    drop(guard);
     let goes_on = (&mut connection).await.is_ok() && !is_busy && !is_last_request.load(Relaxed);
     let parts = connection.into_parts();
     *unread = [parts.read_buf, parts.io.into_inner().unread].concat().into();

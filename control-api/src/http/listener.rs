@@ -21,11 +21,11 @@ const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(200);
 
 /// While a take-over holds requests back, new connections wait in the listener's backlog.
 pub(crate) async fn serve(listener: TcpListener, server: Arc<Server>) {
-    let gate = &server.control.gate;
-    while let Some(_pass) = gate.enter().await {
+    let lifecycle = &server.control.service.lifecycle;
+    while let Some(_guard) = lifecycle.enter().await {
         tokio::select! {
             biased;
-            () = gate.closing() => {}
+            () = lifecycle.closing() => {}
             () = accept_all(&listener, &server) => {}
         }
     }

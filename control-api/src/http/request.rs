@@ -18,10 +18,9 @@ use super::response::{self, Response};
 use super::server::Server;
 use super::slots::Slot;
 use super::{sse, status_page};
-use crate::api::{self, LONGEST_BATCH_BYTES, LONGEST_BODY_BYTES, Query, Request, Route};
-use crate::control::Cork;
-use crate::gate::Pass;
-use crate::registry::IfMatch;
+use crate::api::{self, MAX_BATCH_BYTES, MAX_BODY_BYTES, Query, Request, Route};
+use floorplane_model::IfMatch;
+use floorplane_service::RequestGuard;
 
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 /// A connection that is closed with input unread is reset, and the client may never see the reply. So up to this much of
@@ -61,14 +60,14 @@ impl Client {
     pub(super) fn handle(
         &self,
         request: http::Request<Incoming>,
-        pass: Option<Pass>,
+        guard: Option<RequestGuard>,
     ) -> impl Future<Output = io::Result<Response>> {
         let (head, mut body) = request.into_parts();
         let action = self.check_head(&head);
         let for_log = tracing::enabled!(tracing::Level::DEBUG).then(|| (head.method, head.uri.path().to_owned()));
         async move {
             let outcome = match action {
-                Ok(Action::Execute(head)) => self.execute(head, &mut body, &pass).await,
+                Ok(Action::Execute(head)) => self.execute(head, &mut body, &guard).await,
                 Ok(Action::Respond(response)) => Ok(response),
                 Ok(Action::Close) => return Err(io::Error::other("there are too many connections")),
                 Err(problem) => Err(problem),
@@ -118,25 +117,30 @@ impl Client {
         }))
     }
 
-    async fn execute(&self, head: Head, body: &mut Incoming, pass: &Option<Pass>) -> Result<Response, Problem> {
+    async fn execute(
+        &self,
+        head: Head,
+        body: &mut Incoming,
+        guard: &Option<RequestGuard>,
+    ) -> Result<Response, Problem> {
         let Head { method, route, query, if_match, content_type } = head;
         let Server { control, batch_permits, list_permits, .. } = &*self.server;
         let mut permit = None;
         let body = if route == Route::Batch {
             permit = batch_permits.clone().acquire_owned().await.ok();
-            read_body(body, LONGEST_BATCH_BYTES).await?
+            read_body(body, MAX_BATCH_BYTES).await?
         } else if route.is_probe() {
             // These routes need no token. Waiting for a body would let anyone hold up a take-over.
             Vec::new()
         } else {
-            read_body(body, LONGEST_BODY_BYTES).await?
+            read_body(body, MAX_BODY_BYTES).await?
         };
         if route.is_list() {
             permit = list_permits.clone().acquire_owned().await.ok();
         }
 
         let has_steps = matches!(route, Route::Batch | Route::Metrics | Route::Latency);
-        let deferred_wake = (!has_steps && !route.is_probe()).then(|| Cork::new(control));
+        let deferred_wake = (!has_steps && !route.is_probe()).then(|| control.service.defer_wake());
         let query = Query::parse(&query)?;
         let if_match = IfMatch(if_match.as_deref());
         let reply =
@@ -145,7 +149,7 @@ impl Client {
         if has_steps {
             // Any other request has taken effect by now. One of several steps runs in a task of its own, so that it is
             // not cut short if its client goes away.
-            let guards = (pass.clone(), self.slot.clone());
+            let guards = (guard.clone(), self.slot.clone());
             let response = reply.map(move |answer| {
                 drop(guards);
                 response::from_answer(answer, permit)

@@ -36,12 +36,12 @@ pub(super) fn stream(
     let last_id = last_event_id.filter(|id| !id.is_empty()).map(str::parse).transpose();
     let last_id = last_id.map_err(|_| Problem::invalid("Last-Event-ID", "must be the id of an event"))?;
 
-    let events = stream::unfold(Some((control.events.reader(call, last_id), control.clone())), async |state| {
+    let events = stream::unfold(Some((control.service.events.reader(call, last_id), control.clone())), async |state| {
         let (mut reader, control) = state?;
         let text: String = tokio::select! {
             biased;
             events = reader.next() => events.iter().map(|(id, json)| format!("id: {id}\ndata: {json}\n\n")).collect(),
-            () = control.gate.handed_over() => {
+            () = control.service.lifecycle.stopped() => {
                 // An id without data is not an event. It tells even a reader that has had no event where to resume.
                 return Some((format!("id: {}\nretry: {RETRY_AFTER_MILLIS}\n\n", reader.last_id()), None));
             }

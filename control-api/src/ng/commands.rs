@@ -2,22 +2,24 @@
 
 use std::future::ready;
 
+use floorplane_engine::{CallRelease, FloorState};
+use floorplane_model::{Code, IfMatch, Key, Kind, LegView, Problem};
+use floorplane_service::{Durability, Service};
+use floorplane_state::{Query, State, Transaction};
 use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, join_all};
+use futures_util::future::BoxFuture;
 
 use super::bencode::Value;
 use super::encoding::Encoding;
+use super::legs::{is_for_dialog, named};
 use super::request::{Command, MAX_COOKIE_BYTES, Request};
 use super::signal::Signal;
-use crate::control::Control;
-use crate::registry::{Fate, Registry, Summary};
-use floorplane_model::LegView;
-use floorplane_model::{Code, Problem};
+use super::{dialog, members, private_call};
 
 /// With the longest cookie, a reply without SDP then fits in 1,400 bytes, and so is never fragmented.
-const LONGEST_BYTES: usize = 1400 - MAX_COOKIE_BYTES - 1;
+const MAX_REPLY_BYTES: usize = 1400 - MAX_COOKIE_BYTES - 1;
 /// JSON's escapes can double it.
-const LONGEST_REASON_BYTES: usize = 500;
+const MAX_REASON_BYTES: usize = 500;
 /// Kamailio and OpenSIPS try another node on exactly these words.
 const TRY_ELSEWHERE: &str = "Parallel session limit reached";
 
@@ -29,17 +31,34 @@ pub(super) struct Reply {
     unsaved: bool,
 }
 
-/// Makes the change at once, and returns the wait for the workers.
-pub(super) fn execute(control: &Control, request: &Request) -> BoxFuture<'static, Reply> {
+/// Makes the change at once. The future only waits for the workers and the store.
+pub(super) fn execute(service: &Service, request: &Request) -> BoxFuture<'static, Reply> {
+    let refuse = |problem| ready(Reply::refusal(&problem)).boxed();
     let (command, signal) = match request.read() {
         Ok(read) => read,
-        Err(problem) => return ready(Reply::refusal(&problem)).boxed(),
+        Err(problem) => return refuse(problem),
     };
-    let mut registry = control.registry();
-    let changes = !matches!(command, Command::Ping | Command::Query);
-    let checked = if changes { registry.check_store() } else { Ok(()) };
-    // A member who is sent elsewhere would be alone there, in a second group of the same name.
-    let is_new_call = !registry.has_call(&signal.call) && !matches!(command, Command::Answer | Command::Delete { .. });
+    let change: Change = match command {
+        Command::Ping => {
+            let boot_id = service.read(|state| state.boot_id().clone());
+            return ready(Reply::of("pong", [("mc-boot-id", (&*boot_id).into())])).boxed();
+        }
+        Command::Query => {
+            return service.query(|state| query(state, &signal)).map_or_else(refuse, |reply| reply.wait().boxed());
+        }
+        Command::Offer => |transaction, signal| private_call::offer(transaction, signal).map(with_sdp),
+        Command::Join => |transaction, signal| members::join(transaction, signal).map(with_sdp),
+        Command::Invite => |transaction, signal| members::invite(transaction, signal).map(with_sdp),
+        Command::Answer => |transaction, signal| {
+            let answer = if is_for_dialog(transaction, signal) { private_call::answer } else { members::answer };
+            answer(transaction, signal).map(with_sdp)
+        },
+        Command::Delete { ends_group: true } => |transaction, signal| delete(transaction, signal, true),
+        Command::Delete { ends_group: false } => |transaction, signal| delete(transaction, signal, false),
+    };
+    // Only a new call can be sent to another node. A member would be alone there, in a second group of the same name.
+    let is_new_call = !matches!(command, Command::Answer | Command::Delete { .. })
+        && service.read(|state| state.call_spec(&signal.call).is_none());
     let load_limit = request.supports_load_limit();
     let refusal = move |problem: Problem, call: &str| {
         tracing::debug!(?command, call, reason = problem.detail(), "ng refused");
@@ -53,47 +72,73 @@ pub(super) fn execute(control: &Control, request: &Request) -> BoxFuture<'static
             false => Reply::refusal(&problem),
         }
     };
-    let reply = match checked.and_then(|()| dispatch(&mut registry, command, &signal)) {
-        Ok(reply) if changes => reply,
-        Ok(reply) => return reply,
+    let (reply, receipt) = match service.transact(|transaction| change(transaction, &signal)) {
+        Ok(started) => started,
         Err(problem) => return ready(refusal(problem, &signal.call)).boxed(),
     };
-    let receipt = registry.receipt();
     let saved = async move {
-        let (reply, fate) = (reply.await, receipt.fate().await);
-        match fate.refusal() {
+        let reply = reply.wait().await;
+        let durability = receipt.durability().await;
+        match durability.refusal() {
             Some(problem) => refusal(problem, &signal.call),
-            None => Reply { unsaved: fate == Fate::Unsaved, ..reply },
+            None => Reply { unsaved: durability == Durability::Unsaved, ..reply },
         }
     };
     saved.boxed()
 }
 
-fn dispatch(registry: &mut Registry, command: Command, signal: &Signal) -> Result<BoxFuture<'static, Reply>, Problem> {
-    let leg = match command {
-        Command::Ping => return Ok(ready(Reply::of("pong", [("mc-boot-id", (&**registry.boot_id()).into())])).boxed()),
-        Command::Offer => registry.pass_offer(signal)?,
-        Command::Join => registry.join(signal)?,
-        Command::Invite => registry.invite(signal)?,
-        Command::Answer => registry.answer(signal)?,
-        Command::Query => return Ok(summary(registry.summarise(signal)?).boxed()),
-        Command::Delete { ends_group } => {
-            return Ok(match registry.hang_up(signal, ends_group) {
-                Ok(applied) => applied.done().map(|()| Reply::of("ok", [])).boxed(),
-                Err(warning) => ready(Reply::of("ok", [("warning", warning.into())])).boxed(),
-            });
-        }
-    };
-    let reply = |leg: LegView| match leg.texts.local_sdp {
+type Change = fn(&mut Transaction<'_>, &Signal) -> Result<Query<Reply>, Problem>;
+
+fn with_sdp(leg: Query<LegView>) -> Query<Reply> {
+    leg.map(|leg| match leg.texts.local_sdp {
         Some(sdp) => Reply::of("ok", [("sdp", sdp.as_str().into())]),
         None => Reply::refusal(&Problem::new(Code::Conflict, "the leg has been set up without SDP")),
-    };
-    Ok(leg.map(reply).boxed())
+    })
 }
 
-/// Its longest parts come last, to be left out if need be.
-async fn summary(Summary { call, leg_count, floor, legs }: Summary) -> Reply {
-    let (floor, legs) = (floor.floor().await, join_all(legs).await);
+/// Removes the member who is named, or ends a private call. If it does neither, the reply has a warning that says why.
+fn delete(transaction: &mut Transaction<'_>, signal: &Signal, ends_group: bool) -> Result<Query<Reply>, Problem> {
+    let warn = |warning: &str| Ok(Query::ready(Reply::of("ok", [("warning", warning.into())])));
+    let Some(call) = transaction.call_spec(&signal.call) else { return warn("there is no such call") };
+    let name = named(transaction, signal);
+    let ends_call = match transaction.dialog(&signal.call).cloned() {
+        _ if ends_group => true,
+        Some(mut dialog) if is_for_dialog(transaction, signal) => {
+            if let Err(warning) = dialog::check_delete(&mut dialog, signal) {
+                transaction.set_dialog(&signal.call, dialog)?;
+                return warn(warning);
+            }
+            true
+        }
+        // A private call has no dialog if a controller has replayed it over HTTP after a restart.
+        None if call.kind == Kind::Private && transaction.leg_count(&signal.call) <= 2 && signal.leg.is_none() => {
+            name.is_some() || (signal.from_tag.is_none() && signal.to_tag.is_none())
+        }
+        _ => false,
+    };
+    let key = match name {
+        _ if ends_call => Key::call(&signal.call),
+        Some(name) => Key::leg(&signal.call, name),
+        None => return warn("no leg of the call is named, and only the flag mc-end ends a group"),
+    };
+    transaction.delete(key, IfMatch(None), CallRelease::Disconnect { cause: None })?;
+    Ok(Query::ready(Reply::of("ok", [])))
+}
+
+/// Reports on the two parties of a private call, or on the member who is named.
+fn query(state: &State, signal: &Signal) -> Result<Query<Reply>, Problem> {
+    let floor = state.floor(&signal.call, None)?;
+    let (kind, leg_count) = (state.call_spec(&signal.call).map(|call| call.kind), state.leg_count(&signal.call));
+    let names = match state.dialog(&signal.call) {
+        Some(dialog) => dialog.parties.iter().map(|name| &**name).collect(),
+        None => Vec::from_iter(named(state, signal)),
+    };
+    let legs = Query::all(names.into_iter().filter_map(|name| state.read_leg((&signal.call, name)).ok()).collect());
+    Ok(floor.zip(legs).map(move |(floor, legs)| summary(kind, leg_count, &floor, &legs)))
+}
+
+/// The longest entries come last, because they are left out if the reply is too long.
+fn summary(kind: Option<Kind>, leg_count: usize, floor: &FloorState, legs: &[LegView]) -> Reply {
     let names = |names: &[std::sync::Arc<str>]| Value::List(names.iter().map(|name| Value::from(&**name)).collect());
     let legs: Vec<_> = legs.iter().map(|leg| serde_json::json!(leg)).collect();
     let total = |field: &str| Value::from(legs.iter().filter_map(|leg| leg["stats"][field].as_u64()).sum::<u64>());
@@ -115,7 +160,7 @@ async fn summary(Summary { call, leg_count, floor, legs }: Summary) -> Reply {
         let numbers = numbers.into_iter().filter_map(|(key, field)| Some((key, leg["stats"][field].as_u64()?.into())));
         (leg["id"].as_str().unwrap_or_default(), Value::dictionary(texts.chain(numbers)))
     });
-    let kind = serde_json::json!(call.kind);
+    let kind = serde_json::json!(kind);
     Reply::of(
         "ok",
         [
@@ -140,7 +185,7 @@ impl Reply {
             let entries = self.entries.iter().cloned().chain([("result", self.result.into())]);
             let entries = entries.chain(self.unsaved.then(|| ("mc-durable", "false".into())));
             let bytes = encoding.write(&Value::dictionary(entries));
-            if bytes.len() <= LONGEST_BYTES || self.entries.len() <= 1 {
+            if bytes.len() <= MAX_REPLY_BYTES || self.entries.len() <= 1 {
                 return bytes;
             }
             self.entries.pop();
@@ -154,7 +199,7 @@ impl Reply {
 
 /// It may quote the request, and ends up in the proxy's log.
 fn reason(problem: &Problem) -> Value {
-    let fits = |(at, character): &(usize, char)| at + character.len_utf8() <= LONGEST_REASON_BYTES;
+    let fits = |(at, character): &(usize, char)| at + character.len_utf8() <= MAX_REASON_BYTES;
     let text = problem.detail().char_indices().take_while(fits).map(|(_, c)| if c.is_control() { ' ' } else { c });
     text.collect::<String>().as_str().into()
 }

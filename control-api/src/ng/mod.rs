@@ -3,9 +3,13 @@
 
 mod bencode;
 mod commands;
+mod dialog;
 mod encoding;
 #[cfg(any(fuzzing, clippy))]
-pub(crate) mod fuzz;
+pub mod fuzz;
+mod legs;
+mod members;
+mod private_call;
 mod replies;
 mod request;
 mod server;
@@ -14,5 +18,4 @@ mod totals;
 
 pub use server::Cidr;
 pub(crate) use server::Listener;
-pub(crate) use signal::Signal;
 pub(crate) use totals::Totals;

@@ -22,8 +22,8 @@ use super::commands::{self, Reply};
 use super::encoding::Encoding;
 use super::replies::{Replies, Seen};
 use super::request::{MAX_COOKIE_BYTES, Request};
-use crate::control::Control;
-use crate::gate::Pass;
+use super::totals::Totals;
+use floorplane_service::{RequestGuard, Service};
 
 /// While this many requests await their replies, further ones wait in the socket.
 const MAX_IN_FLIGHT: usize = 1024;
@@ -50,7 +50,8 @@ struct Server {
     socket: UdpSocket,
     /// If it is empty, only loopback is allowed.
     allowed: Vec<Cidr>,
-    control: Arc<Control>,
+    service: Arc<Service>,
+    totals: Arc<Mutex<Totals>>,
     replies: Mutex<Replies>,
 }
 
@@ -64,8 +65,13 @@ pub(crate) struct Listener {
 
 impl Listener {
     /// It must be called within the Tokio runtime that is to run it.
-    pub(crate) fn new(port: RequestPort, allowed: Vec<Cidr>, control: Arc<Control>) -> io::Result<Self> {
-        let server = Server { socket: port.sender()?.try_into()?, allowed, control, replies: Mutex::default() };
+    pub(crate) fn new(
+        port: RequestPort,
+        allowed: Vec<Cidr>,
+        service: Arc<Service>,
+        totals: Arc<Mutex<Totals>>,
+    ) -> io::Result<Self> {
+        let server = Server { socket: port.sender()?.try_into()?, allowed, service, totals, replies: Mutex::default() };
         // Tokio's type for pipes can wait for any descriptor to become readable, and needs no unsafe code.
         let readiness = pipe::Receiver::from_owned_fd_unchecked(port.as_fd().try_clone_to_owned()?)?;
         Ok(Self { port, readiness, server: Arc::new(server) })
@@ -96,11 +102,11 @@ impl Server {
         let mut buffer = vec![0; 1 << 16];
         // While a take-over holds requests back, they wait in the socket.
         while let Ok(permit) = permits.clone().acquire_owned().await
-            && let Some(pass) = self.control.gate.enter().await
+            && let Some(guard) = self.service.lifecycle.enter().await
         {
             let received = tokio::select! {
                 biased;
-                () = self.control.gate.closing() => continue,
+                () = self.service.lifecycle.closing() => continue,
                 received = receive(&mut port, &readiness, &mut buffer) => received,
             };
             let dropped = port.take_drops();
@@ -108,7 +114,7 @@ impl Server {
                 tracing::warn!(dropped, "the kernel has dropped ng requests, since too many were waiting");
             }
             let Ok((length, from)) = received else { continue };
-            if let Err(reason) = self.handle(&buffer[..length], from, (permit, pass))
+            if let Err(reason) = self.handle(&buffer[..length], from, (permit, guard))
                 && self.count_drops(reason, 1)
             {
                 tracing::warn!(%from, reason, "an ng request gets no reply; --ng-allow says who may send one");
@@ -118,7 +124,7 @@ impl Server {
 
     /// Returns whether to log them, which is each time that their total has doubled.
     fn count_drops(&self, reason: &'static str, count: u64) -> bool {
-        let mut totals = self.control.ng.lock();
+        let mut totals = self.totals.lock();
         let total = totals.drops.entry(reason).or_default();
         let before = std::mem::replace(total, *total + count);
         total.leading_zeros() < before.leading_zeros()
@@ -130,7 +136,7 @@ impl Server {
         self: &Arc<Self>,
         datagram: &[u8],
         from: SocketAddr,
-        guards: (OwnedSemaphorePermit, Pass),
+        guards: (OwnedSemaphorePermit, RequestGuard),
     ) -> Result<(), &'static str> {
         let ip = from.ip().to_canonical();
         let is_allowed = if self.allowed.is_empty() {
@@ -164,7 +170,7 @@ impl Server {
 
         // The panic hook has logged a panic by now. It fails this request, and must not stop the others.
         let panicked = |_| Problem::new(Code::Internal, "the node has failed at this request: see its log");
-        let execute = |request| catch_unwind(AssertUnwindSafe(|| commands::execute(&self.control, &request)));
+        let execute = |request| catch_unwind(AssertUnwindSafe(|| commands::execute(&self.service, &request)));
         let reply = request.and_then(|request| execute(request).map_err(panicked));
         let reply = reply.unwrap_or_else(|problem| ready(Reply::refusal(&problem)).boxed());
         let server = self.clone();
@@ -186,6 +192,6 @@ impl Server {
     }
 
     fn count(&self, command: &'static str, result: &'static str) {
-        *self.control.ng.lock().requests.entry((command, result)).or_default() += 1;
+        *self.totals.lock().requests.entry((command, result)).or_default() += 1;
     }
 }

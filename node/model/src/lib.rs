@@ -12,6 +12,8 @@ mod connect;
 mod dialog;
 mod exchange;
 mod floor;
+#[cfg(any(fuzzing, clippy))]
+pub mod fuzz;
 mod host;
 mod key;
 mod learned;

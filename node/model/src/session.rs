@@ -172,21 +172,19 @@ impl SessionSpec {
             floor_key,
         }
     }
+}
 
-    pub fn config(
+impl LegSpec {
+    /// The configuration of a session that is in no call, from the session's fields in the form of a leg.
+    pub fn session_config(
         &self,
         name: Arc<str>,
         block: u32,
         ssrc: Ssrc,
         protection: Option<Arc<engine::Protection>>,
     ) -> engine::SessionConfig {
-        engine::SessionConfig {
-            name,
-            transport: self.as_leg().transport(block),
-            ssrc,
-            floor_ssrc: self.floor_ssrc.map(Ssrc),
-            protection,
-        }
+        let floor_ssrc = self.floor_ssrc.map(Ssrc);
+        engine::SessionConfig { name, transport: self.transport(block), ssrc, floor_ssrc, protection }
     }
 }
 

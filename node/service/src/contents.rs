@@ -1,0 +1,95 @@
+//! What a store holds, read and checked.
+
+use floorplane_model::{Change, Key, Record};
+use floorplane_store::{SET_ASIDE, Store, StoreError, Write};
+
+/// Of more bad records than this, only the number is logged.
+const MAX_LOGGED: usize = 100;
+
+#[derive(Debug, Default)]
+pub struct Contents {
+    /// In the order of their keys.
+    pub records: Vec<Change>,
+    pub bad: Vec<BadRecord>,
+    /// How many earlier starts have set aside.
+    pub quarantined: usize,
+    /// The last process had accepted changes that are not among them.
+    pub(crate) is_behind: bool,
+    /// The count of restarts of the last process that could not commit it.
+    pub(crate) noted_restarts: u32,
+}
+
+#[derive(Debug)]
+pub struct BadRecord {
+    pub key: String,
+    pub cause: String,
+    pub(crate) value: Vec<u8>,
+}
+
+impl BadRecord {
+    pub fn new((key, record): &Change, cause: &str) -> Self {
+        let mut value = Vec::new();
+        record.iter().for_each(|record| record.write(&mut value));
+        Self { key: key.to_string(), cause: cause.into(), value }
+    }
+}
+
+impl Contents {
+    pub fn read(store: &mut dyn Store) -> Result<Self, StoreError> {
+        Ok(Self {
+            is_behind: store.is_behind(),
+            noted_restarts: store.noted_restarts()?,
+            ..Self::gather(|each| store.read(each))?
+        })
+    }
+
+    pub fn parse(text: &str, value: &[u8]) -> Result<Change, BadRecord> {
+        let key = Key::parse(text).ok_or_else(|| "its key names no resource".to_owned());
+        let read = key.and_then(|key| Ok((Record::read(&key, value)?, key)));
+        read.map(|(record, key)| (key, Some(record))).map_err(|cause| BadRecord {
+            key: text.into(),
+            cause,
+            value: value.into(),
+        })
+    }
+
+    /// `read` is as [`Store::read`].
+    pub fn gather(
+        read: impl FnOnce(&mut dyn FnMut(&str, &[u8])) -> Result<(), StoreError>,
+    ) -> Result<Self, StoreError> {
+        let mut contents = Self::default();
+        read(&mut |text, value| {
+            if text.starts_with(SET_ASIDE) {
+                contents.quarantined += 1;
+                return;
+            }
+            match Self::parse(text, value) {
+                Ok(change) => contents.records.push(change),
+                Err(bad) => contents.bad.push(bad),
+            }
+        })?;
+        contents.records.sort_by(|(one, _), (other, _)| one.cmp(other));
+        let has_node = matches!(contents.records.first(), Some((Key::Node, _)));
+        if !has_node || contents.bad.iter().any(|bad| matches!(Key::parse(&bad.key), Some(Key::SrtcpKey(_)))) {
+            contents.refuse_keys();
+        }
+        Ok(contents)
+    }
+
+    /// To go on would risk using an SRTCP index twice.
+    fn refuse_keys(&mut self) {
+        let keyed = self.records.extract_if(.., |(_, record)| record.as_ref().is_some_and(Record::has_key));
+        self.bad.extend(keyed.map(|change| BadRecord::new(&change, "it is not known how far its key has been used")));
+    }
+}
+
+/// Reports each, and returns the writes that move it. `earlier` have been set aside before.
+pub(crate) fn quarantine(bad: Vec<BadRecord>, earlier: usize) -> Vec<Write> {
+    for BadRecord { key, cause, .. } in bad.iter().take(MAX_LOGGED) {
+        tracing::error!(record = ?key, ?cause, "a stored record cannot be restored, and is set aside");
+    }
+    let moved = bad.into_iter().zip(earlier..).flat_map(|(BadRecord { key, value, .. }, number)| {
+        [(format!("{SET_ASIDE}{number}/{key}"), Some(value)), (key, None)]
+    });
+    moved.collect()
+}

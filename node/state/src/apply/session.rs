@@ -1,0 +1,76 @@
+//! Applying the record of a pre-established session.
+
+use std::sync::Arc;
+
+use floorplane_engine::{CallRelease, Command, LegId, Ssrc};
+use floorplane_model::{Key, PackedLeg, Problem, SessionRecord};
+
+use super::endpoint::Former;
+use crate::entries::{Endpoint, SessionEntry};
+use crate::source::Source;
+use crate::state::State;
+
+impl State {
+    pub(crate) fn put_session(
+        &mut self,
+        name: &Arc<str>,
+        record: &SessionRecord,
+        source: Source,
+    ) -> Result<(), Problem> {
+        let mut client = record.spec.as_leg();
+        let block = self.resolve_block(|| Key::Session(name.clone()), &mut client, Some(record.local), source)?;
+        let worker = self.ports.worker_of(block);
+        let old = self.sessions.remove(name);
+        if old.is_none() {
+            self.leg_ids.claim(record.id)?;
+            self.load[worker] += 1;
+        }
+
+        let former = old.as_ref().map(|old| Former::of(&old.endpoint));
+        let learned = self.claim_ports(former.as_ref(), (&client, block), record.learned, source);
+        let (mut id, ssrc) = (LegId(record.id), Ssrc(record.ssrc));
+        let endpoint = Endpoint {
+            id,
+            spec: PackedLeg::new(&client),
+            revision: record.revision,
+            block,
+            has_own_ports: true,
+            learned: learned.ports,
+            accepted: false,
+            codec: client.codec,
+            written: self.now.instant,
+        };
+        let in_call = old.and_then(|old| old.leg);
+        self.sessions.insert(name.clone(), Box::new(SessionEntry { endpoint, ssrc, leg: in_call.clone() }));
+
+        if let Some((call_name, leg_name)) = in_call {
+            // During a call, the worker knows the session only as that call's leg.
+            let call = self.calls.get_mut(&call_name).expect("a session's call exists");
+            let leg = call.legs.get_mut(&leg_name).expect("a session's leg exists");
+            call.written = self.now.instant;
+            leg.written = self.now.instant;
+            leg.block = block;
+            id = leg.id;
+            let spec = leg.spec.unpack();
+            self.send_leg((&call_name, &leg_name), &spec, false, None);
+        } else {
+            let protection = self.protection(client.floor_key.as_deref(), ssrc, false);
+            let mut config = client.session_config(name.clone(), self.ports.block(block).index, ssrc, protection);
+            self.ports.confine(block, &mut config.transport);
+            self.effects.send(worker, Command::PutSession(id, Box::new(config)));
+        }
+        self.restore_ports(id, (&client, block), learned);
+        Ok(())
+    }
+
+    pub(crate) fn remove_session(&mut self, name: &Arc<str>, release: CallRelease) {
+        let Some(session) = self.sessions.get(name) else { return };
+        if let Some((call, leg)) = session.leg.clone() {
+            self.remove_leg((&call, &leg), release);
+        }
+        self.note_inverse(&Key::Session(name.clone()));
+        let endpoint = self.sessions.remove(name).expect("the session has just been found").endpoint;
+        self.free_endpoint(&endpoint, &endpoint.spec.unpack());
+        self.effects.send(self.ports.worker_of(endpoint.block), Command::RemoveLeg(endpoint.id));
+    }
+}

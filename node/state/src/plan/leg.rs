@@ -1,0 +1,239 @@
+//! Planning the changes of a leg.
+
+use std::iter;
+use std::net::SocketAddr;
+
+use floorplane_engine::CallRelease;
+use floorplane_model::sdp::Draft;
+use floorplane_model::{
+    CallSpec, Code, Codec, Key, LearnedPorts, LegChange, LegRecord, LegSpec, Negotiation, PackedLeg, Part, Problem,
+    Record, Remote, Source,
+};
+
+use super::changes::Plan;
+use super::endpoint::{self, Site};
+use super::request::{Method, WriteRequest};
+use super::session::check_session_for;
+use super::{call, rules};
+use crate::entries::{CallEntry, Endpoint};
+use crate::ports::{LEGS_PER_WORKER, Runs};
+use crate::state::State;
+
+/// Plans an HTTP request. With `create_call`, a PUT creates the leg's call if that is missing.
+/// Also returns the leg's new spec.
+pub(crate) fn write(
+    state: &State,
+    (call_name, name): (&str, &str),
+    request: WriteRequest<'_>,
+    create_call: bool,
+) -> Result<(Plan, LegSpec), Problem> {
+    let is_patch = request.method == Method::Patch;
+    let found = state.call(call_name).map(|(_, call)| call);
+    let call = if create_call && !is_patch { found.ok() } else { Some(found?) };
+    let current = match call {
+        Some(call) if is_patch => Some(call.leg(name)?.1),
+        Some(call) => call.legs.get(name).map(|leg| &**leg),
+        None => None,
+    };
+    request.if_match.check(current.map(|leg| leg.revision))?;
+    let old = current.map(|leg| leg.spec.unpack());
+    let base = request.base(old.as_ref());
+    let mut change = LegChange::parse(request.body, base)?;
+    let remote = change.spec.remote_after(change.sdp.take(), base)?;
+
+    let is_protected = remote.as_ref().is_some_and(|remote| remote.description.is_protected());
+    let new_call = call.is_none().then(|| CallSpec::group_call(is_protected).checked(&call_name.into())).transpose()?;
+    let call_spec = call.map(|call| &call.spec).or(new_call.as_ref()).expect("the call exists or is to be created");
+    // The offer of a leg that a controller replays has been answered before, so its implicit request is not repeated.
+    let is_first_offer = old.is_none() && change.local_sdp.is_none() && !change.spec.invite;
+    let is_implicit =
+        is_first_offer && remote.as_ref().is_some_and(Remote::asks_for_floor) && change.spec.may_request(call_spec);
+    // A repeated PUT must change nothing, so it does not ask for the floor again.
+    change.request_floor = Some(change.request_floor.unwrap_or(is_implicit) && (old.is_none() || is_patch));
+    state.negotiate((call_name, call_spec), &mut change, remote, old.as_ref(), None)?;
+    put(state, (call_name, name), change, old.as_ref(), new_call)
+}
+
+/// Plans a new leg, or a change of the one that is `old`. With `call_spec`, its call is created or changed in the same
+/// step. Also returns the leg's new spec.
+pub(crate) fn put(
+    state: &State,
+    names @ (call_name, name): (&str, &str),
+    change: LegChange,
+    old: Option<&LegSpec>,
+    call_spec: Option<CallSpec>,
+) -> Result<(Plan, LegSpec), Problem> {
+    let (call_name, call) = match state.calls.get_key_value(call_name) {
+        Some((name, call)) => (name.clone(), Some(&**call)),
+        None => (call_name.into(), None),
+    };
+    let current = call.and_then(|call| call.legs.get(name)).map(|leg| &**leg);
+    let LegChange { mut spec, floor_key, local, ipv4, request_floor, .. } = change;
+    let old_key = old.and_then(|old| old.floor_key.as_deref());
+    spec.floor_key = floor_key.apply("floor_key", old_key, state.now.unix_ms)?;
+    endpoint::check_key(state, "floor_key", old_key, spec.floor_key.as_deref())?;
+    let mut spec = spec.checked()?;
+    if old.is_some_and(|old| old.session != spec.session) {
+        return Err(Problem::of_field(
+            Code::Conflict,
+            "session",
+            "cannot be changed: delete the leg and create it anew",
+        ));
+    }
+    let site = if spec.session.is_some() {
+        check_session_for(state, &mut spec, current.is_none())?;
+        None
+    } else {
+        let current = old.zip(current.map(|leg| leg.block));
+        Some(Site::find(state, &mut spec, current, local.and_then(|local| local.media), ipv4)?)
+    };
+    let call_spec = call_spec.filter(|spec| call.is_none_or(|call| call.spec != *spec));
+    check(state, names, (call, call_spec.as_ref()), current, &spec)?;
+
+    let mut plan = Plan::new(state);
+    plan.request_floor = request_floor == Some(true);
+    let (local, home) = place(state, call, current.is_none(), site, &spec)?;
+    let call_record = match (call, call_spec) {
+        (None, spec) => Some(call::new_record(state, &mut plan, spec.expect("a new call has a spec"), home)?),
+        (Some(call), None) if call.home == home => None,
+        (Some(call), spec) => {
+            let mut record = call.record();
+            if let Some(spec) = spec {
+                record.spec = spec;
+                record.revision = plan.revision(None);
+            }
+            if call.home != home {
+                record.home = Some(home);
+                record.sequence = state.first_sequence();
+            }
+            Some(record)
+        }
+    };
+    if let Some(record) = call_record {
+        plan.put(Key::Call(call_name.clone(), Part::Itself), Record::Call(record));
+    }
+    let packed = PackedLeg::new(&spec);
+    let record = LegRecord {
+        id: current.map_or_else(|| state.leg_ids.next(), |leg| leg.id.0),
+        revision: plan.revision(current.filter(|leg| leg.spec == packed).map(|leg| leg.revision)),
+        local,
+        learned: LearnedPorts::default(),
+        accepted: false,
+        spec: packed,
+    };
+    let name = if *spec.user == *name { spec.user.clone() } else { name.into() };
+    plan.put(Key::Call(call_name, Part::Leg(name)), Record::Leg(record));
+    Ok((plan, spec))
+}
+
+/// The leg keeps its id, its ports and its revision.
+pub(crate) fn rename(state: &State, (call, former): (&str, &str), name: &str) -> Result<Plan, Problem> {
+    if state.has_leg((call, name)) {
+        return Err(Problem::new(Code::Conflict, format!("the tag `{name}` is the name of another leg of the call")));
+    }
+    let Some(leg) = state.call(call)?.1.legs.get(former) else { return Ok(Plan::new(state)) };
+    let record = state.leg_record(leg);
+    let mut plan = Plan::deleting(state, [Key::leg(call, former)], CallRelease::Silent);
+    plan.put(Key::leg(call, name), Record::Leg(record));
+    Ok(plan)
+}
+
+impl State {
+    /// Applies a client's SDP to a change of its leg. `call` is the spec that the call has or is about to get.
+    pub fn negotiate(
+        &self,
+        (call_name, call): (&str, &CallSpec),
+        change: &mut LegChange,
+        remote: Option<Remote>,
+        old: Option<&LegSpec>,
+        source: Option<Source>,
+    ) -> Result<(), Problem> {
+        let codecs = self.calls.get(call_name).map(|call| call.codecs).unwrap_or_default();
+        let restored = change.local_sdp.as_deref().filter(|_| old.is_none()).and_then(Draft::restored);
+        let context = Negotiation {
+            host: &*self.machine,
+            call: Some(call),
+            codecs: codecs.changed(old.and_then(|old| codec_of(self, old)), None),
+            old,
+            restored: restored.as_ref(),
+            source,
+            requests_floor: change.request_floor == Some(true),
+        };
+        change.spec.negotiate(remote, context)
+    }
+}
+
+/// Checks the leg against its call and the call's other legs. `new_call` is the call's spec if that changes too.
+fn check(
+    state: &State,
+    names @ (_, name): (&str, &str),
+    (call, new_call): (Option<&CallEntry>, Option<&CallSpec>),
+    current: Option<&Endpoint>,
+    spec: &LegSpec,
+) -> Result<(), Problem> {
+    if let Some(bearer) = spec.bearer.as_ref().filter(|&bearer| !state.bearers.contains_key(bearer)) {
+        return Err(Problem::invalid("bearer", format_args!("is `{bearer}`, which does not exist")));
+    }
+    let old_call = call.map(|call| &call.spec);
+    if let Some(new_call) = new_call {
+        if let Some(call) = call {
+            rules::check_call_change(call, new_call)?;
+        }
+        new_call.check_media(old_call, state.config.has_recorders, &*state.machine)?;
+    }
+    let call_spec = new_call.or(old_call).expect("the call exists or is to be created");
+    rules::check_role(state, names, spec, call_spec)?;
+    rules::check_srtp_of_leg(state, names, spec, call_spec, current.is_none())?;
+    let others = call.map(|call| &call.legs).into_iter().flatten().filter(|(other, _)| ***other != *name);
+    let parties = others.map(|(_, leg)| leg.spec.unpack()).chain(iter::once_with(|| spec.clone()));
+    rules::check_parties(call_spec, parties, "user")?;
+    let before = call.map(|call| call.codecs).unwrap_or_default();
+    let codecs = before.changed(current.and_then(|leg| leg.codec), codec_of(state, spec));
+    codecs.check(before, call_spec.end_to_end, "codec", &*state.machine)?;
+    // Only a new leg is sent a Connect, so a later change of the call is no reason to refuse a change of the leg.
+    if spec.session.is_some() {
+        let any_call = CallSpec::default();
+        spec.session_call(if current.is_none() { call_spec } else { &any_call })?;
+    }
+    Ok(())
+}
+
+/// Returns the leg's media address, unless it has a session, and the home that its call is to have.
+fn place(
+    state: &State,
+    call: Option<&CallEntry>,
+    is_new: bool,
+    site: Option<Site<'_>>,
+    spec: &LegSpec,
+) -> Result<(Option<SocketAddr>, usize), Problem> {
+    if is_new {
+        endpoint::check_room(state)?;
+    }
+    let workers = match call {
+        Some(call) => workers_for_leg(state, call),
+        None => call::check_room(state).map(|()| state.workers_by_load())?,
+    };
+    let Some(site) = site else { return Ok((None, call.map_or(workers[0], |call| call.home))) };
+    let no_runs = Runs::default();
+    let (local, worker) = site.place(state, spec, &workers, call.map_or(&no_runs, |call| &call.runs))?;
+    // The home of an empty call follows its first leg, so that a call which a controller replays stays on one worker.
+    let is_empty = |call: &&CallEntry| call.legs.is_empty() && call.mappings.is_empty() && call.links == 0;
+    Ok((Some(local), call.filter(|call| !is_empty(call)).map_or(worker, |call| call.home)))
+}
+
+/// All workers, with the best one for the call's next leg first. A later one is used if those have no port for the leg.
+fn workers_for_leg(state: &State, call: &CallEntry) -> Vec<usize> {
+    let mut workers = state.workers_by_load();
+    let wanted = call.legs.len() / LEGS_PER_WORKER + 1;
+    let may_take_another = call.remote_legs.len() + 1 < wanted;
+    workers.sort_by_key(|&worker| match call.legs_on(worker) {
+        _ if wanted == 1 && worker == call.home => 0,
+        0 if !may_take_another && worker != call.home => usize::MAX,
+        legs => legs + 1,
+    });
+    workers
+}
+
+fn codec_of(state: &State, leg: &LegSpec) -> Option<Codec> {
+    leg.codec.or_else(|| state.session_of(leg)?.endpoint.codec)
+}

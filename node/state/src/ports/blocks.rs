@@ -1,0 +1,234 @@
+//! The port blocks of a node, and the legs that each one has.
+
+use std::collections::{HashMap, VecDeque};
+use std::hash::RandomState;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use floorplane_engine::Instant;
+use floorplane_model::{LegSpec, MediaIp};
+
+use super::block_id::BlockId;
+use super::claim::{self, Belief, Claim, Fit, Key};
+use super::clients::Clients;
+use super::nats::Nats;
+use super::ranking::{LOW_RISK, Load, Ranking, UNLEARNED_RISK, risk_of};
+use super::tally::Tally;
+use crate::machine::{Block, Machine};
+
+/// For so long after a NAT leg has left, its last packets could be learned by the next from that NAT.
+const REST: Duration = Duration::from_secs(30);
+const MAX_RESTS: usize = 100_000;
+
+/// An index into the node's media addresses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Interface(pub(super) usize);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Tier {
+    /// Bound at start.
+    Pool,
+    /// Bound when a leg needed it.
+    Further,
+}
+
+impl Tier {
+    pub(super) const ALL: [Self; 2] = [Self::Pool, Self::Further];
+}
+
+#[derive(Debug)]
+pub(super) struct Usage {
+    pub(super) block: Block,
+    pub(super) interface: Interface,
+    pub(super) tier: Tier,
+    pub(super) load: Load,
+    pub(super) clients: Clients,
+}
+
+/// A NAT leg that has left its block.
+#[derive(Clone, Copy, Debug)]
+struct Rest {
+    since: Instant,
+    block: BlockId,
+    nat: Key,
+    /// The next invited leg is likely to be behind the same NAT, and can have a further block.
+    keeps_invited_away: bool,
+}
+
+#[derive(Debug)]
+pub(crate) struct Ports {
+    pub(super) interfaces: Vec<MediaIp>,
+    pub(super) control_addresses: Vec<SocketAddr>,
+    pub(super) blocks: Vec<Usage>,
+    pub(super) by_address: HashMap<SocketAddr, BlockId>,
+    /// By interface, worker and tier.
+    pub(super) rankings: Vec<Vec<[Ranking; 2]>>,
+    changes: u64,
+    pub(super) buffers_hold_runs: bool,
+    pub(super) hasher: RandomState,
+    pub(super) nats: Nats,
+    /// Oldest first.
+    rests: VecDeque<Rest>,
+    now: Instant,
+    pub(super) machine: Arc<dyn Machine>,
+    /// The ports on the node's own IP addresses that legs send to.
+    pub(super) named_ports: Tally<u16>,
+}
+
+impl Ports {
+    pub(crate) fn new(interfaces: Vec<MediaIp>, workers: usize, pool: &[Block], machine: Arc<dyn Machine>) -> Self {
+        let mut ports = Self {
+            rankings: vec![vec![Default::default(); workers]; interfaces.len()],
+            interfaces,
+            control_addresses: Vec::new(),
+            blocks: Vec::new(),
+            by_address: HashMap::new(),
+            changes: 0,
+            buffers_hold_runs: false,
+            hasher: RandomState::new(),
+            nats: Nats::default(),
+            rests: VecDeque::new(),
+            now: Instant::default(),
+            machine,
+            named_ports: Tally::default(),
+        };
+        for &block in pool {
+            ports.add_block(block, Tier::Pool);
+        }
+        ports
+    }
+
+    pub(crate) fn configure(&mut self, control_addresses: Vec<SocketAddr>, has_large_send_buffers: bool) {
+        self.control_addresses = control_addresses;
+        self.buffers_hold_runs = has_large_send_buffers;
+    }
+
+    pub(crate) fn set_time(&mut self, now: Instant) {
+        self.now = now;
+        self.end_rests();
+    }
+
+    pub(crate) fn block(&self, id: BlockId) -> &Block {
+        &self.usage(id).block
+    }
+
+    pub(crate) fn interface_of(&self, id: BlockId) -> Interface {
+        self.usage(id).interface
+    }
+
+    pub(crate) fn worker_of(&self, id: BlockId) -> usize {
+        self.block(id).worker
+    }
+
+    /// How many blocks have a leg, and how many there are.
+    pub(crate) fn in_use(&self) -> (usize, usize) {
+        (self.blocks.iter().filter(|usage| usage.load.legs > 0).count(), self.blocks.len())
+    }
+
+    pub(crate) fn claim(&mut self, id: BlockId, leg: &LegSpec) {
+        let claim = Claim::new(leg, &self.hasher);
+        self.blocks[id.0 as usize].clients.add(&claim);
+        for port in self.own_host_ports(leg) {
+            self.named_ports.add(port);
+        }
+        self.count(id, &claim, 1);
+    }
+
+    pub(crate) fn release(&mut self, id: BlockId, leg: &LegSpec) {
+        let claim = Claim::new(leg, &self.hasher);
+        self.blocks[id.0 as usize].clients.remove(&claim);
+        for port in self.own_host_ports(leg) {
+            self.named_ports.remove(port);
+        }
+        self.count(id, &claim, -1);
+    }
+
+    pub(super) fn add_block(&mut self, block: Block, tier: Tier) -> BlockId {
+        let id = BlockId(self.blocks.len() as u32);
+        let interface = self.interface_with(block.media.ip());
+        self.rankings[interface.0][block.worker][tier as usize].add(id);
+        self.by_address.insert(block.media, id);
+        self.blocks.push(Usage { block, interface, tier, load: Load::default(), clients: Clients::default() });
+        id
+    }
+
+    /// For a leg that has left its block, or its NAT. The next leg from that NAT avoids the block for a while.
+    pub(crate) fn note_departure(&mut self, id: BlockId, leg: &LegSpec) {
+        // An invited leg that never answered has sent nothing.
+        let Some(ip) = leg.nat_ip.filter(|_| leg.media.is_some()) else { return };
+        let nat = claim::ip_key(ip, &self.hasher);
+        let keeps_invited_away = self.nats.are_shared() && self.is_beyond_pool(nat);
+        let rest = Rest { since: self.now, block: id, nat, keeps_invited_away };
+        self.count_rest(rest, 1);
+        self.rests.push_back(rest);
+        self.end_rests();
+    }
+
+    fn end_rests(&mut self) {
+        while let Some(&rest) = self.rests.front()
+            && (self.now.since(rest.since) >= REST || self.rests.len() > MAX_RESTS)
+        {
+            self.rests.pop_front();
+            self.count_rest(rest, -1);
+        }
+    }
+
+    fn count_rest(&mut self, rest: Rest, change: i32) {
+        self.nats.count_rest(rest.nat, rest.block, change);
+        self.change_load(rest.block, |load| {
+            load.risk = load.risk.saturating_add_signed(change * LOW_RISK as i32);
+            load.behind_nat = load.behind_nat.saturating_add_signed(change * i32::from(rest.keeps_invited_away));
+        });
+    }
+
+    /// For a leg that comes (1) or goes (-1).
+    fn count(&mut self, id: BlockId, claim: &Claim, change: i32) {
+        let is_unlearned = |nats: &Nats| claim.nat.is_some_and(|(nat, _)| nats.is_unlearned_on(nat, id));
+        let was_unlearned = is_unlearned(&self.nats);
+        self.nats.count(id, claim, change);
+        let behind_nat = change * i32::from(claim.believes(Belief::Certain));
+        let unlearned = i32::from(is_unlearned(&self.nats)) - i32::from(was_unlearned);
+        self.changes += 1;
+        let last_change = self.changes;
+        self.change_load(id, |load| {
+            load.legs = load.legs.saturating_add_signed(change);
+            load.unknown = load.unknown.saturating_add_signed(change * i32::from(claim.is_unknown));
+            load.behind_nat = load.behind_nat.saturating_add_signed(behind_nat);
+            load.risk = load.risk.saturating_add_signed(unlearned * UNLEARNED_RISK as i32);
+            load.risk = load.risk.saturating_add_signed(change * risk_of(claim) as i32);
+            load.last_change = last_change;
+        });
+    }
+
+    pub(super) fn change_load(&mut self, id: BlockId, edit: impl FnOnce(&mut Load)) {
+        let usage = &mut self.blocks[id.0 as usize];
+        let old = usage.load;
+        edit(&mut usage.load);
+        self.rankings[usage.interface.0][usage.block.worker][usage.tier as usize].change(id, &old, &usage.load);
+    }
+
+    pub(super) fn usage(&self, id: BlockId) -> &Usage {
+        &self.blocks[id.0 as usize]
+    }
+
+    pub(super) fn fit(&self, id: BlockId, claim: &Claim) -> Fit {
+        let usage = self.usage(id);
+        let may_shut_out_invited = usage.load.unknown > 0 && claim.believes(Belief::Certain) && self.nats.are_shared();
+        let of_invited = if may_shut_out_invited {
+            Fit::Doubtful
+        } else if usage.load.unknown > 0 && claim.nat.is_some() && !claim.is_unknown {
+            Fit::Ringing
+        } else {
+            Fit::Free
+        };
+        usage.clients.fit(claim, None).max(self.nats.fit(id, claim, None)).max(of_invited)
+    }
+
+    /// The field by which the claim's packets could be taken for those of another leg on the block. `own` is what the
+    /// same leg holds there already.
+    pub(super) fn clash(&self, id: BlockId, claim: &Claim, own: Option<&Claim>) -> Option<&'static str> {
+        let fit = self.usage(id).clients.fit(claim, own).max(self.nats.fit(id, claim, own));
+        if let Fit::Clash(field) = fit { Some(field) } else { None }
+    }
+}

@@ -1,0 +1,95 @@
+//! The given addresses and the users on one port block.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::ops::RangeInclusive;
+
+use super::claim::{BELOW_IP, Belief, Claim, Fit, Given, Key};
+use super::tally::Tally;
+
+/// Each address has a count, because two legs hold the same one for a moment when stored changes swap their addresses.
+#[derive(Debug, Default)]
+pub(super) struct Clients {
+    /// The addresses that packets come from.
+    direct: BTreeMap<Key, u8>,
+    /// The addresses that are inside a NAT, each with that NAT.
+    inside: BTreeMap<(Key, Key), u8>,
+    users: Tally<u32>,
+}
+
+impl Clients {
+    /// Judges by the given addresses alone, and leaves out the leg that has the claim `own`.
+    pub(super) fn fit(&self, claim: &Claim, own: Option<&Claim>) -> Fit {
+        let of_nat = match claim.nat {
+            Some((nat, Belief::Certain)) if self.has_host(nat, own) => Fit::Clash("nat_ip"),
+            Some((nat, _)) if self.has_host(nat, own) => Fit::Doubtful,
+            _ => Fit::Free,
+        };
+        let of_given = |Given { field, key, inside }| {
+            let is_inside_any = self.has_inside((key, 0)..=(key, Key::MAX), own);
+            let is_inside_same = inside.map_or(is_inside_any, |nat| self.has_inside((key, nat)..=(key, nat), own));
+            if is_inside_same || self.has_direct(key..=key, own) {
+                Fit::Clash(field)
+            } else if is_inside_any && !claim.believes(Belief::Certain) {
+                Fit::Doubtful
+            } else {
+                Fit::Free
+            }
+        };
+        claim.given().map(of_given).fold(of_nat, Fit::max)
+    }
+
+    pub(super) fn has_host_of(&self, claim: &Claim) -> bool {
+        claim.given().any(|given| self.has_host(given.key, None))
+    }
+
+    pub(super) fn has_user_of(&self, claim: &Claim) -> bool {
+        self.users.contains(&claim.user)
+    }
+
+    pub(super) fn add(&mut self, claim: &Claim) {
+        self.count(claim, 1);
+        self.users.add(claim.user);
+    }
+
+    pub(super) fn remove(&mut self, claim: &Claim) {
+        self.count(claim, -1);
+        self.users.remove(claim.user);
+    }
+
+    fn count(&mut self, claim: &Claim, change: i8) {
+        for given in claim.given() {
+            match given.inside {
+                Some(nat) => count(self.inside.entry((given.key, nat)), change),
+                None => count(self.direct.entry(given.key), change),
+            }
+        }
+    }
+
+    fn has_host(&self, key: Key, own: Option<&Claim>) -> bool {
+        let (first, last) = (key & !BELOW_IP, key | BELOW_IP);
+        self.has_direct(first..=last, own) || self.has_inside((first, 0)..=(last, Key::MAX), own)
+    }
+
+    fn has_direct(&self, keys: RangeInclusive<Key>, own: Option<&Claim>) -> bool {
+        self.direct.range(keys).any(|(&key, &count)| count > holds(own, key, None))
+    }
+
+    fn has_inside(&self, keys: RangeInclusive<(Key, Key)>, own: Option<&Claim>) -> bool {
+        self.inside.range(keys).any(|(&(key, nat), &count)| count > holds(own, key, Some(nat)))
+    }
+}
+
+/// Returns 1 if the claim has this address, and otherwise 0.
+fn holds(claim: Option<&Claim>, key: Key, inside: Option<Key>) -> u8 {
+    claim.is_some_and(|claim| claim.given().any(|given| (given.key, given.inside) == (key, inside))).into()
+}
+
+fn count<K: Ord>(entry: Entry<'_, K, u8>, change: i8) {
+    match entry {
+        Entry::Occupied(count) if count.get().saturating_add_signed(change) == 0 => _ = count.remove(),
+        Entry::Occupied(mut count) => _ = count.insert(count.get().saturating_add_signed(change)),
+        Entry::Vacant(count) if change > 0 => _ = count.insert(1),
+        Entry::Vacant(_) => {}
+    }
+}
