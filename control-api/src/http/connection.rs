@@ -36,6 +36,9 @@ const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
 /// The time for a relayed connection to begin its request. It is short because the old process cannot exit meanwhile.
 const RELAY_IDLE_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_HEAD_BYTES: usize = 64 << 10;
+/// hyper doubles the size of its reads whenever one of 8 KiB or more is filled, and its buffer then grows to nearly twice
+/// [`MAX_HEAD_BYTES`]. With shorter reads, the buffer grows only as far as a head needs.
+const MAX_READ_BYTES: u64 = (8 << 10) - 1;
 
 pub(super) trait Stream: AsyncRead + AsyncWrite + Unpin + Send + Sized {
     /// Returns the stream as the error if another process could not go on with it.
@@ -151,7 +154,7 @@ struct Borrowed<S> {
 impl<S: AsyncRead + Unpin> AsyncRead for Borrowed<S> {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         if self.unread.is_empty() {
-            return Pin::new(&mut self.stream).poll_read(cx, buffer);
+            return Pin::new(&mut (&mut self.stream).take(MAX_READ_BYTES)).poll_read(cx, buffer);
         }
         let length = self.unread.len().min(buffer.remaining());
         buffer.put_slice(&self.unread.split_to(length));

@@ -53,7 +53,7 @@ fn short_batches_with_long_replies_take_bounded_memory() {
 }
 
 #[test]
-fn a_connection_does_not_keep_a_requests_head_while_it_reads_the_body() {
+fn a_connection_takes_little_more_than_the_head_and_the_body_of_its_request() {
     let node = capped(&[]);
     let mut connections = connect(&node, 1024, "/healthz", "");
     let before_mib = peak_resident_mib(&node);
@@ -63,5 +63,5 @@ fn a_connection_does_not_keep_a_requests_head_while_it_reads_the_body() {
 
     assert!(connections.iter_mut().all(|connection| matches!(connection.send(" ").status(), 200 | 201)));
     let grown_mib = peak_resident_mib(&node) - before_mib;
-    assert!(grown_mib < 208, "the node has grown by {grown_mib} MiB");
+    assert!(grown_mib < 168, "the node has grown by {grown_mib} MiB");
 }
