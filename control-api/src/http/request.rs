@@ -56,7 +56,7 @@ struct Head {
 }
 
 impl Client {
-    /// The future holds `pass`, so a take-over waits for it. If it fails, the connection is closed without a reply.
+    /// The future holds `guard`, so a take-over waits for it. If it fails, the connection is closed without a reply.
     pub(super) fn handle(
         &self,
         request: http::Request<Incoming>,
