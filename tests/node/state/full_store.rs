@@ -26,7 +26,7 @@ fn on_a_small_disk(store_down: &str, test: impl FnOnce(&mut Node) + Send) {
     });
 }
 
-/// Returns whether all of its legs are in the store.
+/// Adds a call with large legs, and returns whether all of them were saved.
 fn add_call(node: &Node, call: usize) -> bool {
     let body = json!({"user": "u".repeat(255), "alias": "a".repeat(255), "invite": true});
     let join = |leg| json!({"method": "PUT", "path": format!("/v1/calls/{call}/legs/{leg}?create=true"), "body": body});
@@ -35,7 +35,7 @@ fn add_call(node: &Node, call: usize) -> bool {
     reply.get("durable").is_none() && crate::batch::statuses(&reply) == [201; LEGS_PER_CALL]
 }
 
-/// Adds calls until one is not saved. Returns how many it has tried to add.
+/// Adds calls until one is not saved. Returns how many it tried to add.
 fn fill(node: &Node) -> usize {
     let saved = (0..100).take_while(|&call| add_call(node, call)).count();
     assert!((5..100).contains(&saved), "{saved} calls were saved");
