@@ -13,15 +13,15 @@ pub(crate) fn run(
     Resolved { settings, log, log_format, warnings }: Resolved,
     predecessor: Option<Predecessor>,
 ) -> anyhow::Result<()> {
-    // A log that cannot be written is no reason to stop, and there is nowhere to say so.
+    // The node runs on if its log cannot be written, and has nowhere to report that.
     let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).log_internal_errors(false);
     match log_format {
         LogFormat::Text => tracing_subscriber::registry().with(log).with(lines.with_target(false)).init(),
         LogFormat::Json => tracing_subscriber::registry().with(log).with(lines.json().flatten_event(true)).init(),
     }
-    // A limit on the size of files must fail the store's write, and not the process.
+    // Exceeding a limit on file size must make the store's write fail, and must not end the process.
     signal_hook::flag::register(SIGXFSZ, Default::default()).context("signals cannot be caught")?;
-    // This opens descriptors and so can fail, which nothing may once a take-over has told the old process to exit.
+    // This opens descriptors and can fail, so it comes before a take-over tells the old process to exit.
     let mut signals = Signals::new([0; 0]).context("signals cannot be caught")?;
     let catch_signals = || {
         for signal in [SIGTERM, SIGINT, SIGHUP] {

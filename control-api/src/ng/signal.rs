@@ -1,10 +1,9 @@
-//! What a SIP proxy tells of one message, in the terms of the model.
+//! The keys of an ng command that describe one SIP message, converted to the model's types.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use floorplane_model::Problem;
-use floorplane_model::{Body, Remote};
+use floorplane_model::{Body, Problem, Remote};
 
 #[derive(Debug, Default)]
 pub(crate) struct Signal {
@@ -12,18 +11,18 @@ pub(crate) struct Signal {
     /// In an offer and its answer, the tag of the party that made the offer.
     pub(crate) from_tag: Option<String>,
     pub(crate) to_tag: Option<String>,
-    /// Names a leg in place of the tags.
+    /// The id of the leg, if the proxy gives one. It is then used in place of the tags.
     pub(crate) leg: Option<String>,
-    /// Which of the proxy's forks it belongs to.
+    /// The branch of a forked request that the message belongs to.
     pub(crate) branch: Option<String>,
     pub(crate) sdp: Option<String>,
     /// The source of the SIP message.
     pub(crate) received_from: Option<IpAddr>,
-    /// The client is to be taken as behind `received_from`, or else refused.
+    /// The flag `mc-nat`: the sender is behind a NAT at `received_from`, and is refused if it cannot be served so.
     pub(crate) nat: bool,
     /// The networks that face the sender and the receiver of the message.
     pub(crate) networks: [Option<Arc<str>>; 2],
-    /// Whether the receiver is to be offered IPv4, or IPv6.
+    /// True if the receiver must be offered an IPv4 address, and false for IPv6.
     pub(crate) ipv4: Option<bool>,
     /// The protocol that the receiver's audio is to have.
     pub(crate) protocol: Option<String>,
@@ -37,7 +36,7 @@ impl Signal {
         self.from_tag.as_deref().ok_or_else(|| Problem::invalid("from-tag", "is required"))
     }
 
-    /// The leg that a command for a group is about.
+    /// The id of the leg that a command for a group call applies to.
     pub(crate) fn member(&self) -> Result<&str, Problem> {
         self.leg.as_deref().map_or_else(|| self.sender(), Ok)
     }
@@ -50,15 +49,13 @@ impl Signal {
 
     pub(crate) fn remote(&self) -> Result<Remote, Problem> {
         let remote = Remote::from_body(self.sdp.as_deref().ok_or_else(|| Problem::invalid("sdp", "is required"))?)?;
-        match &self.protocol {
-            Some(protocol)
-                if remote.description.require_audio().is_ok() && !remote.description.has_protocol(protocol) =>
-            {
-                let detail =
-                    format_args!("is {protocol} and the SDP's is not: this node does not convert between them");
-                Err(Problem::invalid("transport-protocol", detail))
-            }
-            _ => Ok(remote),
+        if let Some(protocol) = &self.protocol
+            && remote.description.require_audio().is_ok()
+            && !remote.description.has_protocol(protocol)
+        {
+            let detail = format_args!("is {protocol} and the SDP's is not: this node does not convert between them");
+            return Err(Problem::invalid("transport-protocol", detail));
         }
+        Ok(remote)
     }
 }

@@ -17,7 +17,7 @@ use crate::secret::{KeyChange, KeyRequest, KeyView, Secret};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 pub struct BearerSpec {
-    /// Required. In hex: the MBMS service ID, and the PLMN if it is not the serving one.
+    /// Required. The TMGI in hex: the MBMS service ID, followed by the PLMN if that is not the serving one.
     #[schema(example = "00000100f110")]
     tmgi: String,
     /// The BM-SC's MB2-U address. Without it, packets go out as IP multicast.
@@ -31,7 +31,7 @@ pub struct BearerSpec {
     /// The source address of the multicast packets.
     #[schema(value_type = Option<String>)]
     source: Option<IpAddr>,
-    /// Without a tunnel: a network interface, by name or address. By default that of the first media address.
+    /// Without `tunnel`: the name or address of the interface to send on. By default that of the first media address.
     interface: Option<String>,
     #[schema(minimum = 1, maximum = 255)]
     ttl: u8,
@@ -46,10 +46,10 @@ pub struct BearerSpec {
 pub struct BearerChange {
     #[serde(flatten)]
     spec: BearerSpec,
-    /// For Map, Unmap and paging.
+    /// The SRTCP key for Map Group To Bearer, Unmap Group To Bearer and paging messages.
     #[schema(value_type = Option<KeyRequest>, required = false)]
     control_key: KeyChange,
-    /// For floor messages.
+    /// The SRTCP key for the floor messages on the bearer.
     #[schema(value_type = Option<KeyRequest>, required = false)]
     floor_key: KeyChange,
 }
@@ -57,16 +57,16 @@ pub struct BearerChange {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 struct SubchannelSpec {
-    /// Required. A multicast address and port.
+    /// Required. The multicast address and port of the speech.
     #[schema(value_type = Option<String>)]
     media: Option<SocketAddr>,
-    /// On the same address. Without it, floor messages go to the media port.
+    /// Where floor messages go: the multicast address of `media`, with a port. By default they go to the media port.
     #[schema(value_type = Option<String>)]
     floor: Option<SocketAddr>,
     /// The number of the audio m-line in the bearer's announcement. By default 1.
     #[schema(maximum = 15)]
     media_line: Option<u8>,
-    /// The same for floor control. By default the next one, and 0 without `floor`.
+    /// The number of the floor control m-line. By default the one after `media_line`, or 0 without `floor`.
     #[schema(maximum = 15)]
     floor_line: Option<u8>,
 }
@@ -102,7 +102,7 @@ impl Spec for BearerSpec {
 }
 
 impl BearerChange {
-    /// `current` is the bearer for a PATCH.
+    /// Reads a request's body. `current` is the existing bearer for a PATCH, and `None` for a PUT.
     pub fn parse(mut body: Body, current: Option<&BearerSpec>) -> Result<Self, Problem> {
         let control_key = KeyChange::take(&mut body, "control_key")?;
         let floor_key = KeyChange::take(&mut body, "floor_key")?;
@@ -125,17 +125,16 @@ impl BearerView {
 
 impl Default for BearerSpec {
     fn default() -> Self {
-        let (tmgi, subchannels, control_key, floor_key) = Default::default();
         Self {
-            tmgi,
+            tmgi: String::new(),
             tunnel: None,
             control: None,
-            subchannels,
+            subchannels: Vec::new(),
             source: None,
             interface: None,
             ttl: 64,
-            control_key,
-            floor_key,
+            control_key: None,
+            floor_key: None,
         }
     }
 }
@@ -157,26 +156,22 @@ impl BearerSpec {
                 return Err(Problem::invalid("tunnel", "must be a unicast address with a port"));
             }
         }
-        let mut addresses: Vec<_> = self.control.map(|control| ("control".to_owned(), control)).into_iter().collect();
+        let mut addresses = Vec::from_iter(self.control.map(|control| ("control".to_owned(), control)));
         for (index, subchannel) in self.subchannels.iter_mut().enumerate() {
             addresses.extend(subchannel.check(&format!("subchannels[{index}]"))?);
         }
         for (index, (field, address)) in addresses.iter().enumerate() {
             if address.is_ipv4() != addresses[0].1.is_ipv4() {
-                return Err(Problem::invalid(
-                    field,
-                    format_args!("must be of the same IP family as `{}`", addresses[0].0),
-                ));
+                let detail = format_args!("must be of the same IP family as `{}`", addresses[0].0);
+                return Err(Problem::invalid(field, detail));
             }
             check_multicast(field, *address)?;
             if let Some((other, _)) = addresses[..index].iter().find(|(_, other)| other == address) {
                 return Err(Problem::invalid(field, format_args!("is the same as `{other}`")));
             }
         }
-        if self
-            .source
-            .is_some_and(|source| !is_unicast(source) || self.is_ipv4().is_some_and(|v4| v4 != source.is_ipv4()))
-        {
+        let is_other_family = |ip: IpAddr| self.is_ipv4().is_some_and(|v4| v4 != ip.is_ipv4());
+        if self.source.is_some_and(|source| !is_unicast(source) || is_other_family(source)) {
             return Err(Problem::invalid("source", "must be a unicast address of the subchannels' IP family"));
         }
         Ok(self)
@@ -187,16 +182,9 @@ impl BearerSpec {
         let is_plmn = |[a, b, c]: [u8; 3]| {
             [a >> 4, a & 15, b & 15, c >> 4, c & 15].iter().all(|&digit| digit < 10) && matches!(b >> 4, 0..10 | 15)
         };
-        let tmgi = hex::decode(&self.tmgi)
-            .ok()
-            .and_then(|bytes| Tmgi::parse(&bytes))
-            .filter(|tmgi| tmgi.plmn.is_none_or(is_plmn));
-        tmgi.ok_or_else(|| {
-            Problem::invalid(
-                "tmgi",
-                "must be six hex digits of service ID, perhaps followed by the six of a PLMN, as in 00000100f110",
-            )
-        })
+        let tmgi = hex::decode(&self.tmgi).ok().and_then(|bytes| Tmgi::parse(&bytes));
+        let detail = "must be six hex digits of service ID, perhaps followed by the six of a PLMN, as in 00000100f110";
+        tmgi.filter(|tmgi| tmgi.plmn.is_none_or(is_plmn)).ok_or_else(|| Problem::invalid("tmgi", detail))
     }
 
     pub fn subchannels(&self) -> Vec<Subchannel> {
@@ -207,23 +195,20 @@ impl BearerSpec {
         self.subchannels.iter().filter_map(convert).collect()
     }
 
-    /// Looks its interface up, and takes what is missing from the node's media addresses.
+    /// Works out how the bearer's packets are sent. The node's media addresses, `ours`, supply the defaults.
     pub fn delivery(&self, ours: &[MediaIp], host: &dyn Host) -> Result<Delivery, Problem> {
         let of_family = ours.iter().find(|ours| self.is_ipv4().is_none_or(|v4| v4 == ours.bound.is_ipv4()));
         if let Some(to) = self.tunnel {
             if self.interface.is_some() {
-                return Err(Problem::invalid(
-                    "interface",
-                    "does not go with `tunnel`, which follows the host's routes",
-                ));
+                let detail = "does not go with `tunnel`, which follows the host's routes";
+                return Err(Problem::invalid("interface", detail));
             }
             let source = self.source.or(of_family.map(|ours| ours.announced));
-            let source = source.ok_or_else(|| {
-                Problem::invalid("source", "is required, since the node has no --media-ip of this family")
-            })?;
+            let detail = "is required, since the node has no --media-ip of this family";
+            let source = source.ok_or_else(|| Problem::invalid("source", detail))?;
             return Ok(Delivery::Tunnel { to, source, ttl: self.ttl });
         }
-        // A standby does not have its media addresses yet.
+        // A standby does not have its media addresses yet, so their interface is also looked for by subnet.
         let is_ours = |ip: IpAddr| ours.iter().any(|ours| ours.bound == ip && !ip.is_unspecified());
         let interface_with = |ip| if is_ours(ip) { host.interface_for(ip) } else { host.interface_with(ip) };
         let interface = match &self.interface {
@@ -239,19 +224,17 @@ impl BearerSpec {
     }
 
     fn is_ipv4(&self) -> Option<bool> {
-        self.control
-            .or(self.subchannels.first().and_then(|subchannel| subchannel.media))
-            .map(|address| address.is_ipv4())
+        Some(self.control.or_else(|| self.subchannels.first()?.media)?.is_ipv4())
     }
 }
 
 impl SubchannelSpec {
-    /// Returns its addresses, each with its field.
+    /// Checks the subchannel and fills in its defaults. Returns its addresses, each with the name of its field.
     fn check(&mut self, path: &str) -> Result<Vec<(String, SocketAddr)>, Problem> {
         let field = |name| format!("{path}.{name}");
         let media = self.media.ok_or_else(|| Problem::invalid(&field("media"), "is required"))?;
         check_multicast(&field("media"), media)?;
-        // Map Group To Bearer has one address, and four bits for each line.
+        // Map Group To Bearer has room for only one address, and four bits for each m-line number.
         if self.floor.is_some_and(|floor| floor.ip() != media.ip()) {
             return Err(Problem::invalid(&field("floor"), "must have the multicast address of `media`"));
         }
@@ -261,10 +244,8 @@ impl SubchannelSpec {
         }
         let floor_line = *self.floor_line.get_or_insert(self.floor.map_or(0, |_| media_line + 1));
         if floor_line > 15 || floor_line == media_line || (floor_line == 0) != self.floor.is_none() {
-            return Err(Problem::invalid(
-                &field("floor_line"),
-                "must be another line, from 1 to 15, with `floor`; and 0 without",
-            ));
+            let detail = "must be another line, from 1 to 15, with `floor`; and 0 without";
+            return Err(Problem::invalid(&field("floor_line"), detail));
         }
         let floor = self.floor.filter(|&floor| floor != media).map(|floor| (field("floor"), floor));
         Ok([(field("media"), media)].into_iter().chain(floor).collect())

@@ -1,7 +1,7 @@
 //! From a request's JSON to a typed value, with an error that names the field.
 //!
-//! PUT is a merge patch (RFC 7386) of the defaults, and PATCH one of the resource. A null stands for
-//! the default in both.
+//! A PUT is a merge patch (RFC 7386) of the defaults, and a PATCH is a merge patch of the existing resource. In both,
+//! null sets a field to its default.
 
 use std::borrow::Cow;
 
@@ -13,10 +13,10 @@ use crate::problem::{Code, Problem};
 
 /// The writable part of a resource. Its default must serialise every field, as null if need be.
 pub trait Spec: Serialize + DeserializeOwned + Default {
-    /// Fields that a reply has and a request may repeat, to no effect. Each must be null or have its type.
+    /// Fields of a reply that are ignored in a request, so that a reply can be sent back. Only their types are checked.
     const READ_ONLY: &[(&str, JsonType)] = &[];
 
-    /// Worth keeping for a resource that is written by the thousand.
+    /// The default value as JSON. A resource that is written very often overrides this to cache the result.
     fn defaults() -> Cow<'static, Value> {
         Cow::Owned(Self::default().to_json())
     }
@@ -52,7 +52,7 @@ impl JsonType {
 pub struct Body(Map<String, Value>);
 
 impl Body {
-    /// No body at all is an empty object.
+    /// Parses a JSON object. An empty body counts as an empty object.
     pub fn parse(bytes: &[u8]) -> Result<Self, Problem> {
         let bytes = Self::without_mark(bytes);
         if bytes.trim_ascii().is_empty() {
@@ -65,7 +65,7 @@ impl Body {
         }
     }
 
-    /// Some editors put a byte order mark at the start of a file.
+    /// Strips the byte order mark that some editors put at the start of a file.
     pub fn without_mark(bytes: &[u8]) -> &[u8] {
         bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes)
     }
@@ -78,12 +78,12 @@ impl Body {
         self.0.contains_key(field)
     }
 
-    /// It has the field, and not as null.
+    /// Whether the body has the field with a value other than null.
     pub fn sets(&self, field: &str) -> bool {
         self.0.get(field).is_some_and(|value| !value.is_null())
     }
 
-    /// A dot in `field` leads into an object.
+    /// Sets a field. A name such as `floor.mode` sets a field of an inner object.
     pub fn set(&mut self, field: &str, value: Value) {
         match field.split_once('.') {
             None => _ = self.0.insert(field.into(), value),
@@ -101,7 +101,7 @@ impl Body {
         serde_json::from_value(value).map_err(|error| Problem::invalid(field, format_args!("is not valid: {error}")))
     }
 
-    /// Takes out an object that is read on its own. `Some(None)` is a null.
+    /// Takes out an inner object. Returns `None` if the field is missing, and `Some(None)` if it is null.
     pub fn take_object(&mut self, field: &str) -> Result<Option<Option<Self>>, Problem> {
         match self.0.remove(field) {
             None => Ok(None),
@@ -111,27 +111,28 @@ impl Body {
         }
     }
 
-    /// `current` is the resource for a PATCH, and `None` for a PUT.
+    /// Merges the body into `current` for a PATCH, or into the defaults for a PUT, where `current` is `None`.
     pub fn apply<T: Spec>(self, current: Option<&T>) -> Result<T, Problem> {
         self.apply_within("", current)
     }
 
-    /// For an object inside a body. `prefix` leads the names of its fields in errors.
+    /// Like [`Self::apply`], for an inner object. Errors put `prefix` before the names of its fields.
     pub fn apply_within<T: Spec>(mut self, prefix: &str, current: Option<&T>) -> Result<T, Problem> {
-        // A reply may have it besides its resource's fields.
-        let mark = (!T::READ_ONLY.is_empty()).then_some(&("durable", JsonType::Boolean));
-        for &(field, json_type) in T::READ_ONLY.iter().chain(mark) {
+        // The reply for any resource may also have `durable`, so that field is read-only too.
+        let durable = (!T::READ_ONLY.is_empty()).then_some(&("durable", JsonType::Boolean));
+        for &(field, json_type) in T::READ_ONLY.iter().chain(durable) {
             json_type.check(field, &self.0.remove(field).unwrap_or_default())?;
         }
         let mut merged = current.map_or_else(|| Value::Object(Map::new()), T::to_json);
         merge(&mut merged, self.0, &T::defaults(), prefix)?;
-        // Tracking the path is slow, so it is done only to name a fault.
+        // Tracking the path of each field is slow, so it is done only in a second attempt, to name the bad field.
         if let Ok(spec) = T::deserialize(&merged) {
             return Ok(spec);
         }
         serde_path_to_error::deserialize(merged).map_err(|error| {
-            let (field, cause) = (format!("{prefix}{}", error.path()), error.inner().to_string());
-            // Inside a list, which is replaced whole and so is not looked into by the merge.
+            let field = format!("{prefix}{}", error.path());
+            let cause = error.inner().to_string();
+            // `merge` replaces a list whole, so an unknown field inside a list is only found here.
             if cause.starts_with("unknown field") {
                 return Problem::of_field(Code::UnknownField, &field, "is not a known field");
             }

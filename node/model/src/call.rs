@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use floorplane_engine as engine;
+use floorplane_engine::{self as engine, SessionType};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -15,9 +15,9 @@ use crate::name::check_name;
 use crate::problem::{Code, Problem};
 
 const DAY_MS: u64 = 24 * 3600 * 1000;
-/// A shorter timer would have the node repeat itself faster than it forwards speech.
-const SHORTEST_TIMER_MS: u64 = 10;
-/// What a proxy has set up ends after so long in silence, since its `delete` may never come.
+/// With a shorter timer, the node would repeat messages more often than it forwards speech.
+const MIN_TIMER_MS: u64 = 10;
+/// A call or an invitation that a proxy has set up ends after this much silence, since its `delete` may never come.
 pub(crate) const ABANDONED_AFTER_S: u32 = 3600;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -60,16 +60,16 @@ pub struct CallSpec {
     /// The MCPTT session identity. By default the call's id.
     session_uri: Option<Arc<str>>,
     urgency: Urgency,
-    /// The leg that talks in a broadcast or ambient call. It may join later.
+    /// The id of the leg that talks in a broadcast or ambient call. That leg may join later.
     talker: Option<Arc<str>>,
     pub floor: FloorSpec,
     timers_ms: TimersSpec,
     counters: CountersSpec,
-    /// The call is deleted after so long with no packet and no change. 0 is never.
+    /// The call is deleted after this many seconds without a packet or a change. 0 means never.
     idle_expiry_s: u32,
-    /// Media is SRTP between the clients.
+    /// The clients protect their media from end to end with SRTP, and the node forwards it without reading it.
     pub end_to_end: bool,
-    /// Each leg that has a `codec` hears all talkers but itself in one stream.
+    /// The node mixes the talkers. Each leg that has a `codec` gets one stream with all talkers except itself.
     mix: bool,
     /// Each talk burst is written to the node's `--record-dir`.
     record: bool,
@@ -79,78 +79,78 @@ pub struct CallSpec {
 #[serde(default)]
 pub struct FloorSpec {
     pub mode: Mode,
-    /// For `multi_talker`.
+    /// How many legs may talk at once in the mode `multi_talker`.
     #[schema(minimum = 1, maximum = 8)]
     max_talkers: u8,
-    /// 0 turns queueing off.
+    /// How many floor requests may be queued. 0 turns queueing off.
     #[schema(maximum = 253)]
     pub(crate) queue_depth: u8,
-    /// Sets the ack bit in the messages that can have it.
+    /// The node asks for a Floor Ack in each message that can be acknowledged.
     ask_acks: bool,
-    /// While a request is on its way to the upstream, those that do not outrank it are denied here.
+    /// While the upstream server has not answered a request, the call itself denies requests that do not outrank it.
     filter: bool,
-    /// Above 0, a caller gets the floor before anyone has answered, and so much speech is kept.
+    /// If this is above 0, a caller gets the floor before anyone has answered, and up to this much speech is buffered.
     #[schema(maximum = 10000)]
     buffer_ms: u32,
 }
 
-/// The timers of TS 24.380 clause 11.
+/// The timers of TS 24.380 clause 11, in milliseconds.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 struct TimersSpec {
-    /// End of RTP media.
+    /// End of RTP media: the silence that ends a talk burst.
     t1: u64,
-    /// Stop talking.
+    /// Stop talking: the longest talk burst, after which the talker is revoked.
     t2: u64,
-    /// Stop talking grace. 0 is none.
+    /// Stop talking grace: the time that a revoked talker has to finish. 0 means none.
     t3: u64,
-    /// Inactivity: the hang timer. 0 is off.
+    /// Inactivity: `call.inactive` is reported each time the floor has been idle for this long. 0 means never.
     t4: u64,
-    /// Between Floor Idle messages.
+    /// The interval between repeated Floor Idle messages.
     t7: u64,
-    /// Between Floor Revoke messages.
+    /// The interval between repeated Floor Revoke messages.
     t8: u64,
-    /// T1 for an overriding talker.
+    /// Like `t1`, for the overriding talker of a dual floor.
     t11: u64,
-    /// T2 for an overriding talker.
+    /// Like `t2`, for the overriding talker of a dual floor.
     t12: u64,
-    /// A mapping on demand ends after so long without a packet.
+    /// A call that is mapped to a bearer on demand is unmapped after this long without a packet.
     t15: u64,
-    /// Between Map Group To Bearer messages.
+    /// The interval between repeated Map Group To Bearer messages.
     t16: u64,
-    /// Between Unmap Group To Bearer messages.
+    /// The interval between repeated Unmap Group To Bearer messages.
     t17: u64,
-    /// Between Floor Granted messages.
+    /// The interval between repeated Floor Granted messages.
     t20: u64,
-    /// Between Connect messages.
+    /// The interval between repeated Connect messages.
     t55: u64,
-    /// Between Disconnect messages.
+    /// The interval between repeated Disconnect messages.
     t56: u64,
-    /// The longest wait in the queue. 0 is no limit.
+    /// The longest time that a floor request may wait in the queue. 0 means no limit.
     queued: u64,
-    /// An upstream that has not answered for so long is silent.
+    /// The upstream server counts as silent if it has not answered for this long.
     upstream: u64,
-    /// When to report `call.max_duration`. 0 is never.
+    /// The event `call.max_duration` is reported when the call has lasted this long. 0 means never.
     max_duration: u64,
 }
 
-/// How many of a message are sent in all.
+/// The counters of TS 24.380 clause 11, which limit how often a message is sent.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 struct CountersSpec {
-    /// Floor Idle.
+    /// How often Floor Idle is sent.
     #[schema(minimum = 1, maximum = 255)]
     c7: u8,
-    /// Floor Granted, to one who was queued.
+    /// How often Floor Granted is sent to a client whose request was queued.
     #[schema(minimum = 1, maximum = 255)]
     c20: u8,
-    /// Unmap Group To Bearer, not counting the first.
+    /// How often Unmap Group To Bearer is repeated after the first one.
     #[schema(maximum = 255)]
     c17: u8,
-    /// Connect.
+    /// How often Connect is sent.
     #[schema(minimum = 1, maximum = 255)]
     c55: u8,
-    /// Disconnect.
+    /// How often Disconnect is sent.
     #[schema(minimum = 1, maximum = 255)]
     c56: u8,
 }
@@ -161,9 +161,9 @@ pub struct CallView {
     pub id: Arc<str>,
     #[serde(flatten)]
     pub spec: CallSpec,
-    /// It is deleted when its last leg is, as a call that `?create=true` has made is.
+    /// The call is deleted when its last leg is. This is set for a call that `?create=true` has created.
     pub ends_with_last_leg: bool,
-    /// Only with `?counts=true`, since it changes while the revision does not.
+    /// The number of legs. It is shown only with `?counts=true`, since it changes while the revision does not.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub leg_count: Option<usize>,
     pub revision: u64,
@@ -180,7 +180,7 @@ impl Spec for CallSpec {
 }
 
 impl CallSpec {
-    /// One that is made for its first leg.
+    /// The call that is created when a leg joins a call that does not exist yet.
     pub fn group_call(end_to_end: bool) -> Self {
         Self { end_to_end, ..Self::default() }
     }
@@ -200,10 +200,12 @@ impl CallSpec {
     /// Checks the values, and fills in the defaults that depend on the call's id.
     pub fn checked(mut self, id: &Arc<str>) -> Result<Self, Problem> {
         for (field, name) in [("group", &self.group), ("session_uri", &self.session_uri), ("talker", &self.talker)] {
-            name.iter().try_for_each(|name| check_name(field, name))?;
+            if let Some(name) = name {
+                check_name(field, name)?;
+            }
         }
         let (floor, timers) = (&self.floor, &self.timers_ms);
-        let timer = SHORTEST_TIMER_MS..=DAY_MS;
+        let timer = MIN_TIMER_MS..=DAY_MS;
         for (field, value, range) in [
             ("floor.max_talkers", floor.max_talkers.into(), 1..=engine::MAX_TALKERS.into()),
             ("floor.queue_depth", floor.queue_depth.into(), 0..=engine::MAX_QUEUE_DEPTH.into()),
@@ -221,7 +223,7 @@ impl CallSpec {
             ("timers_ms.t55", timers.t55, timer.clone()),
             ("timers_ms.t56", timers.t56, timer.clone()),
             ("timers_ms.t20", timers.t20, timer.clone()),
-            ("timers_ms.upstream", timers.upstream, 6 * SHORTEST_TIMER_MS..=DAY_MS),
+            ("timers_ms.upstream", timers.upstream, 6 * MIN_TIMER_MS..=DAY_MS),
             ("timers_ms.queued", timers.queued, 0..=DAY_MS),
             ("timers_ms.max_duration", timers.max_duration, 0..=365 * DAY_MS),
             ("counters.c7", self.counters.c7.into(), 1..=255),
@@ -239,7 +241,8 @@ impl CallSpec {
         Ok(self)
     }
 
-    /// Only what is asked for anew is checked, so that a call which has come back from a store can still be changed.
+    /// Checks that the node can mix and record as the call asks. Settings that `old` already had are not checked, so
+    /// that a call restored on a node without those abilities can still be changed.
     pub fn check_media(&self, old: Option<&Self>, node_records: bool, host: &dyn Host) -> Result<(), Problem> {
         let is_new = |asks: fn(&Self) -> bool| asks(self) && !old.is_some_and(asks);
         if is_new(|call| call.mix && call.end_to_end) {
@@ -248,19 +251,20 @@ impl CallSpec {
         if is_new(|call| call.record) && !node_records {
             return Err(Problem::of_field(Code::Unsupported, "record", "needs a node that has a --record-dir"));
         }
-        match is_new(|call| call.mix).then(|| host.check_amr_wb()) {
-            Some(Err(missing)) => {
-                Err(Problem::of_field(Code::Unsupported, "mix", format_args!("needs the AMR-WB codec, but {missing}")))
-            }
-            _ => Ok(()),
+        if is_new(|call| call.mix)
+            && let Err(missing) = host.check_amr_wb()
+        {
+            let detail = format_args!("needs the AMR-WB codec, but {missing}");
+            return Err(Problem::of_field(Code::Unsupported, "mix", detail));
         }
+        Ok(())
     }
 
     pub fn arbitrates(&self) -> bool {
         self.kind != Kind::Relay && self.floor.mode != Mode::None
     }
 
-    /// The field that keeps other servers out of the call, if any, and what it would have to be.
+    /// The field that prevents legs to other servers in this call, if any, and the rule that the field breaks.
     pub fn obstacle_to_servers(&self) -> Option<(&'static str, &'static str)> {
         let rules = [
             (matches!(self.kind, Kind::Group | Kind::Broadcast), "kind", "must be `group` or `broadcast`"),
@@ -274,7 +278,7 @@ impl CallSpec {
         self.obstacle_to_servers().or((!self.arbitrates()).then_some(("floor.mode", "must not be `none`")))
     }
 
-    /// Between two users, where there is no group to name or to put on a bearer.
+    /// Whether the call is between two users, and so has no group to name or to map to a bearer.
     pub fn is_private(&self) -> bool {
         matches!(self.kind, Kind::Private | Kind::Ambient)
     }
@@ -284,7 +288,8 @@ impl CallSpec {
     }
 
     pub fn mapping_timers(&self) -> engine::MappingTimers {
-        let (timers, ms) = (&self.timers_ms, Duration::from_millis);
+        let timers = &self.timers_ms;
+        let ms = Duration::from_millis;
         engine::MappingTimers {
             conversation: ms(timers.t15),
             repeat_map: ms(timers.t16),
@@ -293,15 +298,12 @@ impl CallSpec {
         }
     }
 
-    /// The call's own part of what a session's client is told.
+    /// The fields of a Connect message that come from the call.
     pub(crate) fn session_call(&self) -> engine::SessionCall {
         let repeats = |millis, count| engine::Repeats { interval: Duration::from_millis(millis), count };
+        let session_type = if self.is_private() { SessionType::PRIVATE } else { SessionType::PREARRANGED };
         engine::SessionCall {
-            session_type: if self.is_private() {
-                engine::SessionType::PRIVATE
-            } else {
-                engine::SessionType::PREARRANGED
-            },
+            session_type,
             uri: self.session_uri.clone().unwrap_or_default(),
             group: self.group.clone().filter(|_| !self.is_private()),
             connect: repeats(self.timers_ms.t55, self.counters.c55),
@@ -315,7 +317,8 @@ impl CallSpec {
     }
 
     pub fn config(&self, name: Arc<str>, ssrc: engine::Ssrc, host: &dyn Host) -> engine::CallConfig {
-        let (timers, ms) = (&self.timers_ms, Duration::from_millis);
+        let timers = &self.timers_ms;
+        let ms = Duration::from_millis;
         let unless_zero = |millis| (millis > 0).then(|| ms(millis));
         engine::CallConfig {
             name,
@@ -363,7 +366,7 @@ impl CallSpec {
             },
             idle_expiry: self.idle_expiry(),
             end_to_end: self.end_to_end,
-            // A stored call may come back to a node without the libraries. Its talkers are then forwarded.
+            // A stored call may be restored on a node without the codec. Its talkers are then forwarded unmixed.
             mix: self.mix && host.check_amr_wb().is_ok(),
             record: self.record.then(|| self.group()),
         }
@@ -378,8 +381,9 @@ impl Default for FloorSpec {
 
 impl Default for TimersSpec {
     fn default() -> Self {
-        let (timers, mapping, session) =
-            (engine::Timers::default(), engine::MappingTimers::default(), engine::Repeats::default());
+        let timers = engine::Timers::default();
+        let mapping = engine::MappingTimers::default();
+        let session = engine::Repeats::default();
         Self {
             t15: millis(mapping.conversation),
             t16: millis(mapping.repeat_map),
@@ -405,7 +409,8 @@ impl Default for TimersSpec {
 impl Default for CountersSpec {
     fn default() -> Self {
         let timers = engine::Timers::default();
-        let (c17, count) = (engine::MappingTimers::default().unmap_repeats, engine::Repeats::default().count);
+        let c17 = engine::MappingTimers::default().unmap_repeats;
+        let count = engine::Repeats::default().count;
         Self { c7: timers.idle_count, c20: timers.granted_count, c17, c55: count, c56: count }
     }
 }

@@ -12,9 +12,9 @@ use crate::problem::{Code, Problem};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
 pub enum Codec {
-    /// Bandwidth-efficient packing.
+    /// AMR-WB in bandwidth-efficient packing.
     AmrWb,
-    /// Octet-aligned packing.
+    /// AMR-WB in octet-aligned packing.
     AmrWbOctet,
     Pcmu,
     Pcma,
@@ -31,7 +31,7 @@ impl Codec {
         matches!(self, Self::AmrWb | Self::AmrWbOctet)
     }
 
-    /// They differ at most in their packing.
+    /// Whether the two codecs differ at most in their packing.
     fn is_like(self, other: Self) -> bool {
         self == other || (self.is_amr_wb() && other.is_amr_wb())
     }
@@ -43,7 +43,7 @@ impl From<Codec> for engine::Codec {
     }
 }
 
-/// With the marker bit, 64 to 95 would be taken for RTCP (RFC 5761 §4).
+/// Whether RTP may use this payload type. With the marker bit, 64 to 95 would be taken for RTCP (RFC 5761 §4).
 pub(crate) fn is_payload_type(number: u8) -> bool {
     matches!(number, 0..=63 | 96..=127)
 }
@@ -53,10 +53,14 @@ pub(crate) fn is_payload_type(number: u8) -> bool {
 pub struct Codecs([u32; Codec::ALL.len()]);
 
 impl Codecs {
-    /// After a leg has changed its codec. A leg that comes or goes changes from or to none.
+    /// The counts after a leg changes its codec. `old` is `None` for a leg that joins, and `new` for one that leaves.
     pub fn changed(mut self, old: Option<Codec>, new: Option<Codec>) -> Self {
-        old.into_iter().for_each(|codec| self.0[codec as usize] -= 1);
-        new.into_iter().for_each(|codec| self.0[codec as usize] += 1);
+        if let Some(codec) = old {
+            self.0[codec as usize] -= 1;
+        }
+        if let Some(codec) = new {
+            self.0[codec as usize] += 1;
+        }
         self
     }
 
@@ -65,8 +69,8 @@ impl Codecs {
         self.present().all(|other| other.is_like(codec))
     }
 
-    /// Whether every leg could understand every other. `field` is blamed if not. What the call had `before` needs no
-    /// library, so that one which has come back from a store without them can still be changed.
+    /// Checks that every leg could understand every other, and names `field` if not. The codecs that the call had
+    /// `before` need no library, so that a call restored on a node without the libraries can still be changed.
     pub fn check(self, before: Self, end_to_end: bool, field: &str, host: &dyn Host) -> Result<(), Problem> {
         let refusal = |code, (one, other): (Codec, Codec), cause: &dyn Display| {
             let (one, other) = (one.name(), other.name());
@@ -77,12 +81,12 @@ impl Codecs {
             return refusal(Code::Conflict, pair, &"and `end_to_end` media cannot be read or adapted");
         }
         let is_new = |codec| !before.present().any(|old| old.is_like(codec));
-        match pairs.find(|&(one, other)| is_new(other) && !one.is_like(other)).map(|pair| (pair, host.check_amr_wb())) {
-            Some((pair, Err(missing))) => {
-                refusal(Code::Unsupported, pair, &format_args!("but to transcode, {missing}"))
-            }
-            _ => Ok(()),
+        if let Some(pair) = pairs.find(|&(one, other)| is_new(other) && !one.is_like(other))
+            && let Err(missing) = host.check_amr_wb()
+        {
+            return refusal(Code::Unsupported, pair, &format_args!("but to transcode, {missing}"));
         }
+        Ok(())
     }
 
     fn present(self) -> impl Iterator<Item = Codec> {

@@ -11,8 +11,8 @@ use crate::call::CallSpec;
 use crate::name::check_name;
 use crate::problem::Problem;
 
-/// The field of 255 octets holds the session's type too.
-const LONGEST_SESSION_URI_BYTES: usize = 254;
+/// The MCPTT Session Identity field has at most 255 octets, one of which is the session type.
+const MAX_SESSION_URI_BYTES: usize = 254;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -30,7 +30,7 @@ enum SessionType {
     Chat,
 }
 
-/// It is sent once, when the leg is created.
+/// The optional fields of the Connect message that the session's client is sent when the leg is created.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 pub struct ConnectSpec {
@@ -40,7 +40,7 @@ pub struct ConnectSpec {
     warning: Option<Arc<str>>,
     /// A MIKEY-SAKKE message, in hex.
     key_message: Option<String>,
-    /// By default `private` for a private or ambient call, and otherwise `prearranged`.
+    /// The session type. By default `private` for a private or ambient call, and otherwise `prearranged`.
     session_type: Option<SessionType>,
 }
 
@@ -50,12 +50,11 @@ impl ConnectSpec {
     /// Combines these fields with those of the call, and checks that the result fits in one message.
     pub(crate) fn session_call(self, call: &CallSpec) -> Result<engine::SessionCall, Problem> {
         let ConnectSpec { inviting_user, invited_user, answer_state, warning, key_message, session_type } = self;
-        for (field, text) in [
-            ("connect.inviting_user", &inviting_user),
-            ("connect.invited_user", &invited_user),
-            ("connect.warning", &warning),
-        ] {
-            text.iter().try_for_each(|text| check_name(field, text))?;
+        for (field, text) in [("inviting_user", &inviting_user), ("invited_user", &invited_user), ("warning", &warning)]
+        {
+            if let Some(text) = text {
+                check_name(&format!("connect.{field}"), text)?;
+            }
         }
         let key_message = key_message.map(|hex| {
             hex::decode(hex).map_err(|_| Problem::invalid("connect.key_message", "must be pairs of hex digits"))
@@ -77,11 +76,9 @@ impl ConnectSpec {
             warning,
             ..info
         };
-        if info.uri.len() > LONGEST_SESSION_URI_BYTES {
-            return Err(Problem::invalid(
-                "session",
-                format_args!("needs the call's `session_uri` to be at most {LONGEST_SESSION_URI_BYTES} bytes"),
-            ));
+        if info.uri.len() > MAX_SESSION_URI_BYTES {
+            let detail = format_args!("needs the call's `session_uri` to be at most {MAX_SESSION_URI_BYTES} bytes");
+            return Err(Problem::invalid("session", detail));
         }
         match info.connect_message(Ssrc(0)) {
             Ok(_) => Ok(info),

@@ -1,4 +1,4 @@
-//! The SDP offer and answer of a leg or a session, as they are kept.
+//! The SDP offer and answer of a leg or a session, in the form in which the node keeps them.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -12,56 +12,56 @@ use crate::secret::note_key_read;
 pub enum Source {
     OurAnswer,
     OurOffer,
-    /// The other party of a private call, by way of a proxy.
+    /// The SDP comes from the other party of a private call, through a proxy.
     OtherParty,
 }
 
-/// What the client has agreed to.
+/// What the client has agreed to in its SDP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Terms {
     pub(crate) priority: u8,
     pub(crate) queueing: bool,
     pub(crate) flow: Flow,
-    /// Our offer's payload type, if its answer has another.
+    /// The payload type in the node's offer, which the client sends with, if the client's answer has a different one.
     pub(crate) sends_as: Option<u8>,
 }
 
-/// It is stored as it is, so its fields and theirs keep their names.
+/// The state of one client's offer and answer. It is stored, so no field may be renamed, here or in the types inside.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Exchange {
     pub source: Source,
-    /// The client's latest.
+    /// The client's latest SDP.
     pub remote: Option<Redacted>,
-    /// `None` until the other party has answered.
+    /// The SDP that the client is sent. In a proxied call, it is `None` until the other party has answered.
     pub local: Option<Draft>,
     pub terms: Terms,
-    /// The implicit request of `remote` has been taken up.
+    /// The node has accepted the implicit floor request in `remote`.
     pub took_request: bool,
-    /// No longer read. It stays because the stored format requires it.
+    /// This is no longer read, but the stored format requires it.
     pub beside_nat: bool,
-    /// For a party of a proxied call: it is known to be behind its `nat_ip`, which otherwise is only a possibility.
+    /// The party of a proxied call is known to be behind its `nat_ip`. Otherwise that is only a possibility.
     #[serde(default)]
     pub nat_is_certain: bool,
-    /// For a party of a proxied call: it was given its port before its address was known.
+    /// The party of a proxied call was given its port before its address was known.
     #[serde(default)]
     pub was_invited: bool,
-    /// It is a proxy's invitation, which is given up if no answer comes.
+    /// The leg was invited through a proxy, and expires if no answer comes.
     pub lapses: bool,
 }
 
-/// What a reply has of an exchange.
+/// The SDP of a leg or a session.
 #[derive(Debug, Default, Serialize, ToSchema)]
 #[schema(as = Sdp)]
 pub struct Texts {
     /// The client's latest offer or answer, with `*` in place of each key.
     #[serde(skip_serializing_if = "Option::is_none")]
     sdp: Option<String>,
-    /// What the client is to be sent: the node's answer, or its offer if the client is invited.
+    /// The SDP to send to the client: the node's answer, or its offer if the client is invited.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub local_sdp: Option<String>,
 }
 
-/// A client's SDP, as it is kept and as it has been read. Only `description` has its keys.
+/// A client's SDP, as redacted text and in parsed form. Only `description` still has the client's keys.
 #[derive(Debug)]
 pub struct Remote {
     pub text: Redacted,
@@ -69,10 +69,11 @@ pub struct Remote {
 }
 
 impl Terms {
-    /// Before there is any SDP from the client.
+    /// The terms that restrict nothing, which apply until the client has sent SDP.
     pub(crate) const OPEN: Self = Self { priority: u8::MAX, queueing: true, flow: Flow::BOTH_WAYS, sends_as: None };
 
-    /// A priority that was not negotiated is the default one (§6.3.5.4.4). A console has no line to negotiate on.
+    /// The terms in a client's SDP. A priority that was not negotiated is the default one (TS 24.380 §6.3.5.4.4). A
+    /// client without a floor control line, such as a console, is not restricted.
     pub fn of(theirs: &Description) -> Self {
         let (priority, queueing) = match theirs.parameters {
             Some(floor) => (floor.priority.unwrap_or(0), floor.queueing),
@@ -97,13 +98,15 @@ impl Exchange {
         }
     }
 
-    /// For one that has been stored.
+    /// Checks that the SDP in a stored exchange can be parsed.
     pub fn check(&self) -> Result<(), Problem> {
-        self.remote.iter().try_for_each(|text| Description::parse(text).map(drop))?;
-        self.local.iter().try_for_each(Draft::check)
+        if let Some(text) = &self.remote {
+            Description::parse(text)?;
+        }
+        self.local.as_ref().map_or(Ok(()), Draft::check)
     }
 
-    /// Whether it matters to [`Self::texts`] if the leg has the floor.
+    /// Whether the SDP that the client is sent depends on whether the leg has the floor.
     pub fn may_grant(&self) -> bool {
         self.took_request && self.local.as_ref().is_some_and(Draft::may_grant)
     }
@@ -117,13 +120,14 @@ impl Exchange {
 }
 
 impl Remote {
-    /// It may be a part of a multipart body.
+    /// Reads SDP from a SIP message's body, which may be multipart.
     pub fn from_body(body: &str) -> Result<Self, Problem> {
         Self::parse(multipart::extract("", body)?)
     }
 
     pub(crate) fn parse(text: &str) -> Result<Self, Problem> {
-        let (description, redacted) = (Description::parse(text)?, Redacted::new(text));
+        let description = Description::parse(text)?;
+        let redacted = Redacted::new(text);
         if *redacted != *text {
             note_key_read();
         }

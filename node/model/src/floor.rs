@@ -1,4 +1,4 @@
-//! A call's floor, and what can be done on it.
+//! The state of a call's floor, and the requests that act on it.
 
 use std::sync::Arc;
 
@@ -21,11 +21,11 @@ pub enum Action {
 #[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 pub struct FloorRequest {
-    /// Required.
+    /// Required. What to do.
     pub action: Option<Action>,
-    /// Required, except for `clear_queue`.
+    /// The id of the leg to act on. Required, except for `clear_queue`.
     pub leg: Option<String>,
-    /// For `request`. By default the leg's highest.
+    /// The floor priority of a `request`. By default the highest that the leg may use.
     #[schema(maximum = 255)]
     pub priority: Option<u8>,
 }
@@ -35,9 +35,9 @@ impl Spec for FloorRequest {}
 #[derive(Debug, Serialize, ToSchema)]
 #[schema(as = Floor)]
 pub struct FloorView {
-    /// Leg ids, in the order of their grants.
+    /// The ids of the legs that have the floor, in the order in which they were granted it.
     talkers: Vec<Arc<str>>,
-    /// Leg ids, the next talker first.
+    /// The ids of the legs that are queued, with the next talker first.
     queue: Vec<Arc<str>>,
 }
 

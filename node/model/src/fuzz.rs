@@ -4,7 +4,7 @@ use crate::key::Key;
 use crate::record::Record;
 use crate::sdp::{Description, Draft, Place, Redacted, multipart};
 
-/// Whatever is accepted gets a reply that can be read, that names our addresses, and that the store takes back.
+/// SDP that is accepted gets a reply that can be parsed, names the node's addresses, and passes the check of a record.
 pub fn sdp_body(content_type: &str, body: &str) {
     multipart::is_sdp(content_type, body.as_bytes());
     let Ok(text) = multipart::extract(content_type, body) else { return };

@@ -1,4 +1,4 @@
-//! The name of a record. As text, a resource's is its path below `/v1/`.
+//! The key under which a record is stored. As text, the key of a resource is its path below `/v1/`.
 
 use std::fmt;
 use std::sync::Arc;
@@ -7,16 +7,16 @@ use percent_encoding::percent_decode_str;
 
 use crate::name::check_name;
 
-/// Whatever a resource depends on has a smaller key, and a call's parts follow it directly.
+/// Keys sort so that a resource comes after those that it depends on, and a call's legs and mappings follow the call.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Key {
     Node,
-    /// By the fingerprint of its SRTCP key.
+    /// The state of an SRTCP key, by the key's fingerprint.
     SrtcpKey(u128),
     Bearer(Arc<str>),
     Session(Arc<str>),
     Call(Arc<str>, Part),
-    /// By the name of its lower call.
+    /// A link, by the id of its downstream call.
     Link(Arc<str>),
 }
 
@@ -24,7 +24,7 @@ pub enum Key {
 pub enum Part {
     Itself,
     Leg(Arc<str>),
-    /// By the name of its bearer.
+    /// A mapping, by the id of its bearer.
     Mapping(Arc<str>),
 }
 
@@ -74,7 +74,7 @@ impl Key {
             }
             _ => return None,
         };
-        // With two spellings, one could be deleted and the other come back.
+        // Only one spelling is accepted. With two, a resource could be deleted under one and return under the other.
         (!text.contains('%') || key.to_string() == text).then_some(key)
     }
 }

@@ -40,43 +40,43 @@ enum Hears {
 #[serde(rename_all = "snake_case")]
 pub enum Role {
     Client,
-    /// The controlling server, which decides in this call's place.
+    /// The controlling server, which makes the floor decisions for this call.
     Upstream,
-    /// A server with many users behind it. The leg's rights are the most that they have.
+    /// A server with many users behind it. The leg's rights are the upper limit of theirs.
     Downstream,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 pub struct LegSpec {
-    /// The MCPTT ID. Required without a session. One user may have several legs.
+    /// The user's MCPTT ID. Required unless there is a `session`. One user may have several legs.
     pub user: Arc<str>,
     /// The functional alias.
     alias: Option<Arc<str>>,
-    /// The client's RTP address. Required without `sdp`, `invite` or a session.
+    /// The client's RTP address. Required unless there is `sdp`, `invite` or a `session`.
     #[schema(value_type = Option<String>, example = "192.0.2.1:4000")]
     pub media: Option<SocketAddr>,
     /// The client's floor control address. Without it the leg gets media only.
     #[schema(value_type = Option<String>, example = "192.0.2.1:4002")]
     pub floor: Option<SocketAddr>,
-    /// The node makes an offer, and the answer or the addresses come later.
+    /// The node makes an SDP offer, and the client's answer or its addresses are given later.
     pub invite: bool,
-    /// Requests and replies have it as `sdp` and `local_sdp`.
+    /// Requests and replies show this as `sdp` and `local_sdp`.
     #[serde(skip)]
     pub sdp: Option<Box<Exchange>>,
-    /// A pre-established session, in place of addresses.
+    /// The id of a pre-established session, which supplies the client's addresses.
     pub session: Option<Arc<str>>,
-    /// What the session's Connect says.
+    /// The optional fields of the Connect message that is sent on the `session`.
     pub connect: Option<Box<ConnectSpec>>,
-    /// The bearer on which it reports hearing this call. Null is unicast.
+    /// The id of the bearer on which the client reports that it hears this call. Null means unicast.
     pub bearer: Option<Arc<str>>,
-    /// It holds that bearer's `floor_key`. If the bearer has one and the leg does not, floor messages stay on unicast.
+    /// The client has its bearer's `floor_key`. If the bearer has a key that it lacks, floor messages go by unicast.
     bearer_key: bool,
     #[serde(skip)]
     pub floor_key: Option<Box<Secret>>,
     /// Which of the node's networks faces the client. By default the first.
     pub network: Option<Arc<str>>,
-    /// The client may be behind this IP address, and its ports are learned from its packets.
+    /// The IP address of a NAT that the client may be behind. The client's ports there are learned from its packets.
     #[schema(value_type = Option<String>)]
     pub nat_ip: Option<IpAddr>,
     /// The client's RTCP port, if that is not the one after its media port.
@@ -84,41 +84,44 @@ pub struct LegSpec {
     pub rtcp_port: Option<u16>,
     /// RTCP shares the media port.
     pub rtcp_mux: bool,
-    /// That of its speech. It is adapted between legs for which it is known and differs.
+    /// The RTP payload type of the client's speech. The node rewrites it between legs that have different ones.
     #[schema(maximum = 127)]
     pub payload_type: Option<u8>,
-    /// AMR-WB is repacked between legs for which it is known and differs.
+    /// The client's codec. The node repacks or transcodes speech between legs that have different ones.
     pub codec: Option<Codec>,
-    /// Its audio SSRC.
+    /// The SSRC of the client's audio.
     #[schema(format = Int64, maximum = 4294967295_u32)]
     pub(crate) ssrc: Option<u32>,
-    /// Its `mc_floor_ssrc`.
+    /// The client's `mc_floor_ssrc`. Every floor message to the leg has this SSRC in its header.
     #[schema(format = Int64, maximum = 4294967295_u32)]
     pub(crate) floor_ssrc: Option<u32>,
-    /// The highest floor priority that it may use.
+    /// The highest floor priority that the leg may use.
     #[schema(maximum = 255)]
     pub(crate) priority: u8,
+    /// The leg's requests may be queued while the floor is taken.
     pub(crate) queueing: bool,
     class: Class,
-    /// Its requests have its class from this priority up.
+    /// The leg's requests have its `class` only if they have at least this priority.
     #[schema(maximum = 255)]
     preempt_from: u8,
+    /// The leg may listen but not talk.
     pub receive_only: bool,
-    /// It may cancel others' requests and revoke a talker, and is told of the queue.
+    /// The leg may cancel other legs' requests and revoke a talker, and is told when the queue changes.
     dispatcher: bool,
+    /// Floor Taken does not give this leg's identity, alias or location.
     privacy: bool,
     hide_location: bool,
-    /// In a multi-talker call, whether it may start to talk while others do.
+    /// In a multi-talker call, the leg may start to talk while others are talking.
     multi_talker: bool,
     hears: Hears,
-    /// No media to or from it.
+    /// The leg is on hold: no media goes to it or is taken from it.
     pub(crate) hold: bool,
-    /// It is sent only Release 13 messages and fields.
+    /// The leg is sent only the messages and fields of Release 13.
     legacy: bool,
     pub role: Role,
-    /// A call on this node that is to be the upstream of this one, in place of addresses.
+    /// The id of a call on this node that is to be the upstream of this call. Such a leg has no addresses.
     pub link: Option<Arc<str>>,
-    /// The leg is deleted so long after its last packet or change. Null or 0 is never.
+    /// The leg is deleted this many seconds after its last packet or change. Null or 0 means never.
     expires_s: Option<u32>,
 }
 
@@ -188,7 +191,9 @@ impl LegSpec {
     }
 
     pub fn checked(mut self) -> Result<Self, Problem> {
-        self.alias.iter().try_for_each(|alias| check_name("alias", alias))?;
+        if let Some(alias) = &self.alias {
+            check_name("alias", alias)?;
+        }
         if self.payload_type.is_some_and(|payload_type| !is_payload_type(payload_type)) {
             return Err(Problem::invalid("payload_type", "must be from 0 to 63, or from 96 to 127"));
         }
@@ -214,10 +219,8 @@ impl LegSpec {
         }
         check_name("user", &self.user)?;
         if self.media.is_none() && ((!self.invite && self.sdp.is_none()) || self.floor.is_some()) {
-            return Err(Problem::invalid(
-                "media",
-                "is required, unless there is `sdp`, or `invite` is set and both addresses come later",
-            ));
+            let detail = "is required, unless there is `sdp`, or `invite` is set and both addresses come later";
+            return Err(Problem::invalid("media", detail));
         }
         if self.rtcp_port == Some(0) {
             return Err(Problem::invalid("rtcp_port", "must not be 0"));
@@ -245,9 +248,8 @@ impl LegSpec {
     /// The client's IP addresses, each with its field.
     pub fn ips(&self) -> impl Iterator<Item = (&'static str, IpAddr)> + use<> {
         let ip = |address: Option<SocketAddr>| address.map(|address| address.ip());
-        [("media", ip(self.media)), ("floor", ip(self.floor)), ("nat_ip", self.nat_ip)]
-            .into_iter()
-            .filter_map(|(field, ip)| Some((field, ip?)))
+        let all = [("media", ip(self.media)), ("floor", ip(self.floor)), ("nat_ip", self.nat_ip)];
+        all.into_iter().filter_map(|(field, ip)| Some((field, ip?)))
     }
 
     /// What the client of the leg's session is told about `call`. Returns `None` if the leg has no session.
@@ -256,7 +258,7 @@ impl LegSpec {
         self.session.as_ref().map(|_| connect().session_call(call)).transpose()
     }
 
-    /// It is a member of its call, and not only invited.
+    /// Whether the leg is a member of its call, and not merely invited.
     pub fn is_connected(&self) -> bool {
         self.media.is_some() || self.session.is_some()
     }
@@ -273,7 +275,7 @@ impl LegSpec {
             Some(port) => RtcpPort::Other(port),
             None => RtcpPort::Next,
         };
-        // A callee has its caller's NAT only as a guide to its block, and may answer from anywhere.
+        // Until a callee answers, its `nat_ip` is the caller's. That only guides the choice of its block.
         let is_guess = |exchange: &Exchange| exchange.source == Source::OtherParty && !exchange.nat_is_certain;
         let nat_ip = self.nat_ip.filter(|_| self.media.is_some() || !self.sdp.as_deref().is_some_and(is_guess));
         engine::Transport { block, media: self.media, floor: self.floor, nat_ip, rtcp }
@@ -281,13 +283,11 @@ impl LegSpec {
 
     pub fn expiry(&self) -> Option<Duration> {
         let lapses = self.sdp.as_ref().is_some_and(|exchange| exchange.lapses);
-        self.expires_s
-            .or(lapses.then_some(ABANDONED_AFTER_S))
-            .filter(|&seconds| seconds > 0)
-            .map(|seconds| Duration::from_secs(seconds.into()))
+        let seconds = self.expires_s.or(lapses.then_some(ABANDONED_AFTER_S))?;
+        (seconds > 0).then(|| Duration::from_secs(seconds.into()))
     }
 
-    /// `session` is the leg's session as a leg, if it has one.
+    /// The leg's configuration for its worker. `session` holds the fields of the leg's session, if it has one.
     pub fn config(
         &self,
         name: Arc<str>,

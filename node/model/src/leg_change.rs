@@ -14,24 +14,24 @@ use crate::sdp::Description;
 use crate::secret::{KeyChange, KeyRequest};
 
 /// A request to create or change a leg.
-#[derive(Clone, Debug, ToSchema)]
+#[derive(Clone, Debug, Default, ToSchema)]
 pub struct LegChange {
     #[serde(flatten)]
     pub spec: LegSpec,
-    /// The client's offer, or its answer if it was invited, in place of addresses.
+    /// The client's SDP offer, or its answer if it was invited. It supplies the client's addresses.
     #[schema(value_type = Option<String>)]
     pub sdp: Option<Option<String>>,
-    /// An implicit floor request: carried out when it comes with a new leg or in a PATCH, and never stored.
-    /// By default, as a new leg's offer has it.
+    /// Makes an implicit floor request for a new leg, or in a PATCH. It is not stored. By default, a new leg makes one
+    /// if its offer does.
     pub request_floor: Option<bool>,
-    /// For a new leg, the ports that it should get if they can be had.
+    /// The local ports that a new leg should get, if they are available.
     pub local: Option<PreferredPorts>,
     #[schema(value_type = Option<KeyRequest>, required = false)]
     pub floor_key: KeyChange,
-    /// For a new leg without an address: whether to give it IPv4 or IPv6, if its network has both.
+    /// Whether a new leg without an address gets an IPv4 or an IPv6 port, if its network has both.
     #[serde(skip)]
     pub ipv4: Option<bool>,
-    /// The `local_sdp` of a leg that has been read from a node. So its offer has been answered before.
+    /// The `local_sdp` of a leg that was read from a node and is being put back. It shows that the offer was answered.
     #[serde(skip)]
     pub local_sdp: Option<String>,
 }
@@ -41,10 +41,10 @@ pub struct LegChange {
 pub struct PreferredPorts {
     #[schema(value_type = Option<String>)]
     pub media: Option<SocketAddr>,
-    /// It follows from `media`.
+    /// This is ignored, because the floor port follows from `media`.
     #[schema(value_type = Option<String>)]
     floor: Option<SocketAddr>,
-    /// The node chooses its own.
+    /// This is ignored, because the node chooses its own SSRC.
     #[schema(format = Int64)]
     floor_ssrc: Option<u32>,
 }
@@ -59,28 +59,19 @@ impl PreferredPorts {
 
 impl LegChange {
     pub fn to(spec: LegSpec) -> Self {
-        Self {
-            spec,
-            sdp: None,
-            request_floor: None,
-            local: None,
-            floor_key: KeyChange::Keep,
-            ipv4: None,
-            local_sdp: None,
-        }
+        Self { spec, ..Self::default() }
     }
 
-    /// `current` is the leg for a PATCH. The result is [checked](LegSpec::checked) once its SDP has been read.
+    /// Reads a request's body. `current` is the existing leg for a PATCH. The spec is [checked](LegSpec::checked)
+    /// later, once its SDP has been read.
     pub fn parse(mut body: Body, current: Option<&LegSpec>) -> Result<Self, Problem> {
         let request_floor = body.take("request_floor")?;
         let sdp = body.has("sdp").then(|| body.take("sdp")).transpose()?;
         let local = PreferredPorts::take(&mut body)?;
         let local_sdp: Option<String> = body.take("local_sdp")?;
-        // What the node adds can take SDP that it has passed on beyond the limit on size.
-        if local_sdp
-            .as_deref()
-            .is_some_and(|text| Description::parse(text).is_err_and(|fault| fault.code == Code::Invalid))
-        {
+        // Oversized SDP is accepted here, because the lines that the node added may have taken it over the limit.
+        let is_invalid = |text| Description::parse(text).is_err_and(|fault| fault.code == Code::Invalid);
+        if local_sdp.as_deref().is_some_and(is_invalid) {
             return Err(Problem::invalid("local_sdp", "is not SDP that a node has written"));
         }
         let connect = body.take_object("connect")?;
@@ -94,13 +85,16 @@ impl LegChange {
         Ok(Self { spec, sdp, request_floor, local, floor_key, ipv4: None, local_sdp })
     }
 
-    /// The call that it links to and its `user`, if it is a link.
+    /// If the request is for a link, checks it and returns the id of the upstream call and the link's `user`.
     pub fn into_link(self) -> Result<Option<[Arc<str>; 2]>, Problem> {
         let Self { mut spec, sdp, request_floor, local, floor_key, .. } = self;
         let Some(upstream) = spec.link.clone() else { return Ok(None) };
         let user = if spec.user.is_empty() { upstream.clone() } else { spec.user.clone() };
         check_name("link", &upstream).and(check_name("user", &user))?;
-        (spec.user, spec.role) = (user.clone(), if spec.role == Role::Client { Role::Upstream } else { spec.role });
+        spec.user = user.clone();
+        if spec.role == Role::Client {
+            spec.role = Role::Upstream;
+        }
         let (given, bare) = (spec.to_json(), LegSpec::of_link(upstream.clone(), user.clone()).to_json());
         let fields = given.as_object().into_iter().flatten().map(|(field, value)| (&**field, bare[field] != *value));
         let others = [

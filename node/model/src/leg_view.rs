@@ -1,4 +1,4 @@
-//! A leg as it is read: its settings, and what the node knows besides.
+//! A leg as a reply shows it: its settings, its addresses and its statistics.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -22,7 +22,7 @@ pub struct LegView {
     #[serde(flatten)]
     pub texts: Texts,
     floor_key: Option<KeyView>,
-    /// Null for a link.
+    /// Where the client sends to. It is null for a link.
     local: Option<Local>,
     remote: Remote,
     path: SpeechPath,
@@ -30,7 +30,7 @@ pub struct LegView {
     pub revision: u64,
 }
 
-/// Where the client sends.
+/// The node's addresses, which the client sends to.
 #[derive(Debug, Serialize, ToSchema)]
 pub(crate) struct Local {
     #[schema(value_type = String)]
@@ -42,7 +42,7 @@ pub(crate) struct Local {
     floor_ssrc: u32,
 }
 
-/// Where the node sends now, whether given or learned.
+/// The client's addresses that the node sends to now, whether they were given or learned.
 #[derive(Debug, Default, Serialize, ToSchema)]
 pub(crate) struct Remote {
     #[schema(value_type = Option<String>)]
@@ -57,11 +57,11 @@ pub(crate) struct Remote {
 pub(crate) enum SpeechPath {
     Unicast,
     Bearer,
-    /// Nothing is sent: it is in no call, has no address, is on hold, or has stopped its media.
+    /// No speech is sent, because the client is in no call, has no address, is on hold, or has stopped its media.
     None,
 }
 
-/// Totals, seen from the node.
+/// The totals of the client's traffic. "Received" and "sent" are from the node's point of view.
 #[derive(Debug, Default, Serialize, ToSchema)]
 pub(crate) struct Stats {
     media_packets_received: u64,
@@ -72,25 +72,25 @@ pub(crate) struct Stats {
     floor_packets_sent: u64,
     rtcp_packets_received: u32,
     rtcp_packets_sent: u32,
-    /// RTP that the client sent and that never came, by its sequence numbers.
+    /// How many of the client's RTP packets never arrived, going by their sequence numbers.
     media_packets_lost: u32,
     /// The interarrival jitter of the client's RTP.
     jitter_us: u64,
-    /// Packets and messages from the client that went no further.
+    /// How many packets and messages from the client were dropped.
     dropped: u64,
-    /// The same by reason: the three latest, and the rest as `other`.
+    /// The drops by reason. The three most recent reasons are named, and the rest are counted as `other`.
     #[schema(value_type = BTreeMap<String, u32>)]
     drops: BTreeMap<&'static str, u32>,
-    /// Since the client's latest well-formed packet or keep-alive to the media or the RTCP port. Null if none has come.
+    /// The time since a valid packet or keep-alive last came to the media or RTCP port. It is null if none has come.
     media_heard_ms_ago: Option<u64>,
-    /// The same for the floor port. With a key, only authentic messages count.
+    /// The time since one last came to the floor port. With a `floor_key`, only authentic messages count.
     floor_heard_ms_ago: Option<u64>,
     /// The client has stopped its unicast media.
     media_stopped: bool,
 }
 
 impl LegView {
-    /// All that the control plane knows. `local` holds the media and the floor address.
+    /// A view without the worker's status. `local` holds the node's media address and its floor address.
     pub fn new(id: Arc<str>, spec: LegSpec, local: [SocketAddr; 2], floor_ssrc: Ssrc, revision: u64) -> Self {
         Self { local: Some(Local::new(local, floor_ssrc)), ..Self::of_link(id, spec, revision) }
     }
@@ -109,23 +109,20 @@ impl LegView {
         }
     }
 
-    /// Adds its SDP, if it has any. `made_up` is its audio SSRC if it has named none, and `talkers` hold the floor.
-    pub fn with_sdp(mut self, made_up: Ssrc, talkers: &[Arc<str>]) -> Self {
+    /// Adds the leg's SDP, if any. `generated` is its audio SSRC unless it has named one. `talkers` have the floor.
+    pub fn with_sdp(mut self, generated: Ssrc, talkers: &[Arc<str>]) -> Self {
         if let Some((exchange, local)) = self.spec.sdp.as_ref().zip(self.local.as_ref()) {
-            let (audio_ssrc, has_floor) = (self.spec.ssrc.unwrap_or(made_up.0), talkers.contains(&self.id));
+            let audio_ssrc = self.spec.ssrc.unwrap_or(generated.0);
+            let has_floor = talkers.contains(&self.id);
             self.texts = exchange.texts(&Place { audio_ssrc, has_floor, ..local.place() });
         }
         self
     }
 
-    /// Adds what the workers know. `on_bearer` says that the bearer which it reports carries its call.
+    /// Adds the status from the leg's worker. `on_bearer` says that the leg's bearer is carrying its call.
     pub fn with_status(self, status: &LegStatus, on_bearer: bool, now: Instant) -> Self {
-        Self {
-            remote: Remote::new(status),
-            path: SpeechPath::new(status, on_bearer),
-            stats: Stats::new(status, now),
-            ..self
-        }
+        let path = SpeechPath::new(status, on_bearer);
+        Self { remote: Remote::new(status), path, stats: Stats::new(status, now), ..self }
     }
 }
 
@@ -168,15 +165,10 @@ impl Local {
         Self { media, floor, floor_ssrc: floor_ssrc.0 }
     }
 
-    /// For SDP that answers no implicit request.
+    /// The values to fill into SDP that does not answer an implicit floor request.
     pub(crate) fn place(&self) -> Place {
-        Place {
-            media: self.media,
-            floor_port: self.floor.port(),
-            floor_ssrc: self.floor_ssrc,
-            audio_ssrc: 0,
-            has_floor: false,
-        }
+        let Self { media, floor, floor_ssrc } = *self;
+        Place { media, floor_port: floor.port(), floor_ssrc, audio_ssrc: 0, has_floor: false }
     }
 }
 

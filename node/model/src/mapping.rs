@@ -14,18 +14,18 @@ use crate::problem::Problem;
 enum When {
     #[default]
     Always,
-    /// Mapped at a grant, and unmapped at T15.
+    /// The call is mapped when the floor is granted, and unmapped when T15 expires.
     OnDemand,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 pub struct MappingSpec {
-    /// An index into the bearer's subchannels. By default any that is free; a reply has the one in use.
+    /// An index into the bearer's `subchannels`. By default the node chooses a free one, and a reply shows which.
     #[schema(maximum = 255)]
     pub subchannel: Option<u8>,
     when: When,
-    /// The bearer on which Map Group To Bearer goes out. By default the same.
+    /// The id of the bearer on which Map Group To Bearer is sent. By default the mapped bearer itself.
     pub announce_on: Option<Arc<str>>,
 }
 
@@ -35,14 +35,14 @@ enum MappingState {
     Mapped,
     /// No subchannel is free, so the call is on unicast.
     Waiting,
-    /// On demand, and nobody talks.
+    /// The mapping is on demand, and nobody has talked recently.
     Unmapped,
 }
 
 #[derive(Debug, Serialize, ToSchema)]
 #[schema(as = Mapping)]
 pub struct MappingView {
-    /// The bearer's.
+    /// The id of the bearer.
     id: Arc<str>,
     #[serde(flatten)]
     spec: MappingSpec,
@@ -58,7 +58,8 @@ impl Spec for MappingSpec {
 }
 
 impl MappingSpec {
-    /// `current` is the mapping for a PATCH. A reply that is put back does not pin what the node chose.
+    /// Reads a request's body. `current` is the existing mapping for a PATCH. If `subchannel` equals `assigned`, the
+    /// body is a reply that is being put back, and the node remains free to choose the subchannel.
     pub fn parse(mut body: Body, current: Option<&Self>) -> Result<Self, Problem> {
         let assigned = body.take("assigned")?;
         let mut spec = body.apply(current)?;

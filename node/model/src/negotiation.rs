@@ -1,7 +1,7 @@
-//! What a client's SDP does to the fields of its leg or session, and what the client is told in return.
+//! SDP negotiation: how a client's SDP changes its leg or session, and which SDP the client is sent in return.
 //!
-//! The client's addresses, format and SSRCs become the leg's own fields. `priority`, `queueing` and `receive_only`
-//! stay the controller's, and what the client has agreed limits them only on the way to the worker.
+//! The client's addresses, format and SSRCs become the leg's own fields. The fields `priority`, `queueing` and
+//! `receive_only` keep the controller's values. What the client has agreed to limits only what the worker is given.
 
 use crate::call::{CallSpec, Kind, Mode};
 use crate::codec::{Codec, Codecs};
@@ -11,19 +11,19 @@ use crate::leg::{LegSpec, Role};
 use crate::problem::{Code, Problem};
 use crate::sdp::{Description, Draft, FloorParameters, Format, refusal};
 
-/// The circumstances of an exchange.
+/// What a negotiation needs to know besides the leg and its SDP.
 #[derive(Clone, Copy, Debug)]
 pub struct Negotiation<'a> {
     pub host: &'a dyn Host,
-    /// `None` for a session.
+    /// The leg's call, or `None` for a session.
     pub call: Option<&'a CallSpec>,
-    /// Those of the call's other legs.
+    /// The codecs of the call's other legs.
     pub codecs: Codecs,
     /// The leg before this change.
     pub old: Option<&'a LegSpec>,
-    /// For a leg that is replayed: what its client was sent before the restart.
+    /// The SDP that the client was sent before a restart, if the controller is putting the leg back.
     pub restored: Option<&'a Draft>,
-    /// The SDP is known to be an offer or an answer, which it otherwise has to show.
+    /// Whether the node is answering or has offered, if the caller knows. Otherwise that follows from the leg's state.
     pub source: Option<Source>,
     /// This change asks for the floor.
     pub requests_floor: bool,
@@ -37,7 +37,8 @@ impl Remote {
 }
 
 impl LegSpec {
-    /// The client's SDP after a request that has `sdp` or leaves it out. A PATCH of the addresses ends its use.
+    /// The client's SDP after a request, whose field `sdp` may be missing, null or text. `patched` is the leg before a
+    /// PATCH. A PATCH without the field keeps the SDP, unless it changes the addresses.
     pub fn remote_after(&self, sdp: Option<Option<String>>, patched: Option<&Self>) -> Result<Option<Remote>, Problem> {
         match sdp {
             Some(text) => text.as_deref().map(Remote::from_body).transpose(),
@@ -49,8 +50,8 @@ impl LegSpec {
         Some(Remote::parse(self.sdp.as_ref()?.remote.as_ref()?).expect("it was read when it came"))
     }
 
-    /// The protocol that the client has agreed to or been offered, if it does not go with the call's `end_to_end`.
-    /// Without SDP the node has only the controller's word for it.
+    /// The protocol that the client has agreed to or been offered, if that conflicts with the call's `end_to_end`. A
+    /// leg without SDP never conflicts, since the node cannot know its protocol.
     pub fn protocol_at_odds_with(&self, call: &CallSpec) -> Option<&'static str> {
         let exchange = self.sdp.as_ref()?;
         let is_srtp = match self.remote() {
@@ -67,12 +68,12 @@ impl LegSpec {
         }
     }
 
-    /// Refuses a client whose protocol does not go with the call, and blames `field`.
+    /// Refuses a client whose protocol conflicts with the call's `end_to_end`. The error names `field`.
     pub fn check_protocol(&self, call: &CallSpec, field: &str) -> Result<(), Problem> {
         self.protocol_at_odds_with(call).map_or(Ok(()), |_| Err(wrong_protocol(call, field)))
     }
 
-    /// For a party of a proxied call.
+    /// Edits the exchange of a party of a proxied call, and creates the exchange if there is none.
     pub fn with_exchange(&mut self, edit: impl FnOnce(&mut Self, &mut Exchange)) {
         let mut exchange = self.sdp.take().unwrap_or_else(|| Exchange::new(Source::OtherParty).into());
         exchange.source = Source::OtherParty;
@@ -90,34 +91,39 @@ impl LegSpec {
             }
             (None, _) if !self.invite || self.media.is_some() || self.session.is_some() => None,
             (remote, Some((old, earlier))) if earlier.source == Source::OtherParty => {
-                remote.iter().try_for_each(|remote| self.take_transport(&remote.description, Some(old)))?;
-                (self.floor, self.rtcp_mux, self.payload_type, self.codec) =
-                    (old.floor, old.rtcp_mux, old.payload_type, old.codec);
+                if let Some(remote) = &remote {
+                    self.take_transport(&remote.description, Some(old))?;
+                }
+                self.floor = old.floor;
+                self.rtcp_mux = old.rtcp_mux;
+                self.payload_type = old.payload_type;
+                self.codec = old.codec;
                 old.sdp.clone()
             }
-            // A party of a proxied call is replayed. Had the exchange been with us, it would have a codec.
+            // The controller is putting back a party of a proxied call. A leg that the node had answered has a codec.
             (Some(Remote { text, description }), None)
                 if context.restored.is_some()
                     && self.codec.is_none()
                     && context.call.is_some_and(CallSpec::is_private) =>
             {
-                let (remote, local, terms) = (Some(text), context.restored.cloned(), Terms::of(&description));
-                Some(Exchange { remote, local, terms, ..Exchange::new(Source::OtherParty) }.into())
+                let local = context.restored.cloned();
+                let terms = Terms::of(&description);
+                Some(Exchange { remote: Some(text), local, terms, ..Exchange::new(Source::OtherParty) }.into())
             }
-            // It may be on its way to the client, so it does not follow the call.
+            // The node's offer may be on its way to the client, so it stays the same even if the call has changed.
             (None, Some((old, _))) if self.offered() == old.offered() => old.sdp.clone(),
             (None, _) => {
-                let (local, lapses) = (Some(self.offer(context)), unchanged.is_some_and(|earlier| earlier.lapses));
-                Some(Exchange { local, lapses, ..Exchange::new(Source::OurOffer) }.into())
+                let lapses = unchanged.is_some_and(|earlier| earlier.lapses);
+                Some(Exchange { local: Some(self.offer(context)), lapses, ..Exchange::new(Source::OurOffer) }.into())
             }
             (Some(remote), _) => Some(self.accept(remote, unchanged, context)?.into()),
         };
-        // Its ports may be new, and our SSRC is.
+        // A restored leg gets a new SDP version, since its ports may be new and the node's SSRC is.
         self.follow_draft(context.restored, true);
         Ok(())
     }
 
-    /// Gives our SDP its version, once it is known whether the leg has `moved` to another of our addresses.
+    /// Sets the version of the node's SDP, once it is known whether the leg has `moved` to another local address.
     pub fn follow(&mut self, old: &Self, moved: bool) {
         self.follow_draft(old.sdp.as_ref().and_then(|earlier| earlier.local.as_ref()), moved);
     }
@@ -130,11 +136,13 @@ impl LegSpec {
         }
     }
 
-    /// Takes the addresses and SSRCs. The request may repeat those of the SDP, or those that the leg has had so far.
+    /// Copies the addresses and SSRCs from the client's SDP into the leg. The request may have these fields too, but
+    /// only with the values of the SDP or of the `old` leg.
     pub fn take_transport(&mut self, theirs: &Description, old: Option<&Self>) -> Result<(), Problem> {
-        let (none, earlier) = (Self::default(), old.and_then(Self::remote).map(|earlier| earlier.description));
+        let earlier = old.and_then(Self::remote).map(|earlier| earlier.description);
+        let none = Self::default();
         let old = old.unwrap_or(&none);
-        // One who holds the call with the address 0.0.0.0 stays where it was.
+        // A client that puts the call on hold with the address 0.0.0.0 keeps its earlier address.
         let media = theirs.media.or(old.media).or(self.media);
         let floor = theirs.parameters.and(media).and(theirs.floor.or(old.floor).or(self.floor));
         agree("media", &mut self.media, old.media, media)?;
@@ -142,7 +150,7 @@ impl LegSpec {
         agree("rtcp_port", &mut self.rtcp_port, old.rtcp_port, theirs.rtcp_port)?;
         agree("rtcp_mux", &mut self.rtcp_mux, old.rtcp_mux, theirs.rtcp_mux)?;
 
-        // The controller may know one that the SDP does not have.
+        // An SSRC that the controller has given is kept if the SDP has none.
         let ssrcs = |sdp: &Description| [sdp.ssrc, sdp.parameters.and_then(|floor| floor.floor_ssrc)];
         let (now, before) = (ssrcs(theirs), earlier.as_ref().map(ssrcs).unwrap_or_default());
         let fields = [("ssrc", &mut self.ssrc, old.ssrc), ("floor_ssrc", &mut self.floor_ssrc, old.floor_ssrc)];
@@ -153,12 +161,12 @@ impl LegSpec {
         Ok(())
     }
 
-    /// Whether an implicit request from it could come to anything.
+    /// Whether an implicit floor request from this leg could be granted.
     pub fn may_request(&self, call: &CallSpec) -> bool {
         call.arbitrates() && !self.receive_only && !self.hold && self.role == Role::Client
     }
 
-    /// Our side of the floor control line, for a client that has offered `theirs` (§14.3).
+    /// The floor control parameters of the node's answer to a client that has offered `theirs` (TS 24.380 §14.3).
     pub fn floor_answer(
         &self,
         theirs: FloorParameters,
@@ -166,13 +174,10 @@ impl LegSpec {
         took_request: bool,
     ) -> FloorParameters {
         if theirs.no_floor_control {
-            return FloorParameters {
-                no_floor_control: true,
-                floor_ssrc: theirs.floor_ssrc.and(Some(0)),
-                ..Default::default()
-            };
+            let floor_ssrc = theirs.floor_ssrc.and(Some(0));
+            return FloorParameters { no_floor_control: true, floor_ssrc, ..Default::default() };
         }
-        // A session's rights come with each of its calls.
+        // A session is granted what it asks for, because its rights are set by its leg in each call.
         let ours = if call.is_some() { self.floor_offer(call) } else { theirs };
         FloorParameters {
             queueing: theirs.queueing && ours.queueing,
@@ -185,11 +190,11 @@ impl LegSpec {
         }
     }
 
-    /// §14.2. Audio cut-in has neither a queue nor priorities (§14.1).
+    /// The parameters of the node's offer (TS 24.380 §14.2). Audio cut-in has neither a queue nor priorities (§14.1).
     fn floor_offer(&self, call: Option<&CallSpec>) -> FloorParameters {
         let mode = call.map(|call| call.floor.mode).unwrap_or_default();
         let ranks = !matches!(mode, Mode::CutIn | Mode::None);
-        // To its upstream, a call is the client, and asks for what any of its members may have.
+        // Towards its upstream the call acts as a client, and asks for any priority that a member may have.
         let is_followed = self.role == Role::Upstream && call.is_some_and(CallSpec::arbitrates);
         FloorParameters {
             queueing: ranks && self.queueing && call.is_none_or(|call| call.floor.queue_depth > 0),
@@ -200,7 +205,7 @@ impl LegSpec {
         }
     }
 
-    /// The fields that our offer depends on.
+    /// The fields that the node's offer depends on.
     fn offered(&self) -> impl PartialEq {
         (self.codec, self.payload_type, self.rtcp_mux, self.priority, self.queueing, self.receive_only)
     }
@@ -212,22 +217,24 @@ impl LegSpec {
             .filter(|&codec| self.codec.map_or_else(|| context.check(codec).is_ok(), |given| given == codec))
             .collect();
         codecs.sort_by_key(|&codec| !context.codecs.all_are_like(codec));
-        // Both packings of AMR-WB can follow the first, as long as each can have a number and either can be served.
-        let (first, more) = (codecs.first().copied(), self.payload_type.is_none() && !end_to_end);
+        // AMR-WB is offered after the first codec, unless the payload type is fixed or the media cannot be repacked.
+        let first = codecs.first().copied();
+        let more = self.payload_type.is_none() && !end_to_end;
         codecs.retain(|&codec| Some(codec) == first || (more && codec.is_amr_wb()));
         let formats: Vec<_> = codecs.into_iter().map(|codec| Format::ours(codec, self.payload_type)).collect();
         Draft::offer(&formats, end_to_end, self.rtcp_mux, self.floor_offer(context.call))
     }
 
-    /// `unchanged` is the exchange so far, if it was of this very SDP.
+    /// Takes the client's offer or answer. `unchanged` is the existing exchange, if that had this same SDP.
     fn accept(
         &mut self,
         remote: Remote,
         unchanged: Option<&Exchange>,
         context: Negotiation<'_>,
     ) -> Result<Exchange, Problem> {
-        let (theirs, earlier) = (&remote.description, context.old.and_then(|old| old.sdp.as_deref()));
-        // What has become of the call since is no reason to refuse a change of some other field.
+        let theirs = &remote.description;
+        let earlier = context.old.and_then(|old| old.sdp.as_deref());
+        // Unchanged SDP is not checked again, so that a later change of the call cannot block a PATCH of another field.
         if unchanged.is_none() {
             check_served(theirs, context.call)?;
         }
@@ -236,7 +243,8 @@ impl LegSpec {
         let source = context.source.or(unchanged.map(|earlier| earlier.source)).unwrap_or(shown);
         self.take_transport(theirs, context.old)?;
         let format = self.choose_format(theirs, context)?;
-        (self.payload_type, self.codec) = (Some(format.payload_type), format.codec);
+        self.payload_type = Some(format.payload_type);
+        self.codec = format.codec;
 
         let taken_before = earlier.is_some_and(|earlier| earlier.took_request) && remote.repeats(context.old);
         let took_request = remote.asks_for_floor() && (context.requests_floor || taken_before);
@@ -256,15 +264,14 @@ impl LegSpec {
         Ok(Exchange { remote: Some(remote.text), local: Some(local), terms, took_request, ..Exchange::new(source) })
     }
 
-    /// The one that the leg has had, or else the first that needs no transcoding, or else the first that can be
-    /// transcoded. AMR-WB goes first, since every MCPTT client has it.
+    /// Chooses the format that the leg has had, or else the first that needs no transcoding, or else the first that can
+    /// be transcoded. AMR-WB is preferred, since every MCPTT client has it.
     fn choose_format(&self, theirs: &Description, context: Negotiation<'_>) -> Result<Format, Problem> {
         let (old_type, old_codec) = context.old.map_or((None, None), |old| (old.payload_type, old.codec));
         let mut formats = theirs.formats();
         if formats.is_empty() {
-            return Err(refusal(
-                "has no codec that this node serves: AMR-WB without CRC or interleaving, PCMU or PCMA",
-            ));
+            let detail = "has no codec that this node serves: AMR-WB without CRC or interleaving, PCMU or PCMA";
+            return Err(refusal(detail));
         }
         formats.retain(|format| [None, old_codec, format.codec].contains(&self.codec));
         if formats.is_empty() {
@@ -285,12 +292,8 @@ impl LegSpec {
 impl Negotiation<'_> {
     fn check(&self, codec: Codec) -> Result<(), Problem> {
         let before = self.codecs.changed(None, self.old.and_then(|old| old.codec));
-        self.codecs.changed(None, Some(codec)).check(
-            before,
-            self.call.is_some_and(|call| call.end_to_end),
-            "sdp",
-            self.host,
-        )
+        let end_to_end = self.call.is_some_and(|call| call.end_to_end);
+        self.codecs.changed(None, Some(codec)).check(before, end_to_end, "sdp", self.host)
     }
 }
 
@@ -323,6 +326,7 @@ fn wrong_protocol(call: &CallSpec, field: &str) -> Problem {
     Problem::of_field(Code::Conflict, field, detail)
 }
 
+/// Sets a field to the value that was `read` from SDP. It fails if the request has `given` a different new value.
 fn agree<T: Default + PartialEq>(field: &str, given: &mut T, old: T, read: T) -> Result<(), Problem> {
     if ![&T::default(), &old, &read].contains(&&*given) {
         return Err(Problem::invalid(field, "differs from what `sdp` says: give one of the two"));

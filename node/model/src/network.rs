@@ -13,7 +13,7 @@ const UNNAMED: &str = "default";
 pub struct MediaIp {
     pub network: Arc<str>,
     pub bound: IpAddr,
-    /// What clients are told to send to.
+    /// The address that clients are told to send to.
     pub announced: IpAddr,
 }
 
@@ -58,7 +58,7 @@ impl fmt::Display for MediaIp {
 }
 
 impl MediaIp {
-    /// Why the two cannot both be served, if they cannot.
+    /// The reason why the node cannot serve both addresses, if there is one.
     pub fn clash(&self, other: &Self) -> Option<&'static str> {
         if self.bound.is_ipv4() != other.bound.is_ipv4() {
             None

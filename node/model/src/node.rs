@@ -5,11 +5,11 @@ use utoipa::ToSchema;
 
 use crate::body::{JsonType, Spec};
 
-/// What can be changed of the node.
+/// The settings of the node that can be changed while it runs.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 pub struct NodeSpec {
-    /// New calls are refused. Those that exist go on, and can be joined.
+    /// The node refuses new calls. Existing calls continue, and can be joined.
     pub draining: bool,
 }
 
@@ -36,19 +36,19 @@ impl Spec for NodeSpec {
 #[schema(as = Node)]
 pub struct NodeView {
     pub version: &'static str,
-    /// New whenever calls were lost.
+    /// This changes whenever the node has lost calls, so that a controller knows to put them back.
     pub boot_id: String,
-    /// `uring` or `epoll`.
+    /// How the workers do their I/O: `uring` or `epoll`.
     pub io: &'static str,
-    /// `socket` or `xdp`.
+    /// How packets are sent: `socket` or `xdp`.
     pub egress: &'static str,
-    /// `active` or `standby`.
+    /// The node's role: `active` or `standby`.
     pub role: &'static str,
-    /// False while a node of a pair is loading its calls, or has started without them.
+    /// This is false while a node of a pair is loading its calls, or has started without them.
     pub loaded: bool,
-    /// In a pair: it grows each time a node becomes the active one.
+    /// In a pair, a number that grows each time a node becomes the active one.
     pub epoch: Option<u64>,
-    /// `up`, or `down` while it cannot be written, or by a standby read. Null without `--state`.
+    /// `up`, or `down` while the node cannot write the store or, as a standby, read it. It is null without `--state`.
     pub store: Option<&'static str>,
     pub workers: usize,
     pub calls: usize,

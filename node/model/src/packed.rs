@@ -1,14 +1,14 @@
-//! A leg at rest. Most of its fields are unset, and take one bit each here.
+//! The compact form in which a leg's spec is kept in memory. Most of its fields are unset, and take one bit each.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use crate::leg::LegSpec;
 
-/// It is never written anywhere, so its form is free to change.
+/// This form is never stored or sent, so it is free to change.
 #[derive(Clone, Debug, PartialEq)]
 pub struct PackedLeg {
-    /// Apart, so that the worker can share it.
+    /// The user is kept outside the packed bytes, so that the worker can share the string.
     user: Arc<str>,
     rest: Box<[u8]>,
 }
@@ -16,7 +16,9 @@ pub struct PackedLeg {
 impl PackedLeg {
     pub fn new(spec: &LegSpec) -> Self {
         let mut rest = spec.clone();
-        let (user, sdp, key) = (std::mem::take(&mut rest.user), rest.sdp.take(), rest.floor_key.take());
+        let user = std::mem::take(&mut rest.user);
+        let sdp = rest.sdp.take();
+        let key = rest.floor_key.take();
         // serde leaves the zone of a link-local address out of binary forms.
         let zones = [spec.media, spec.floor].map(|address| match address {
             Some(SocketAddr::V6(address)) => address.scope_id(),
@@ -41,25 +43,28 @@ impl PackedLeg {
                 address.set_scope_id(zone);
             }
         }
-        (spec.user, spec.sdp, spec.floor_key) = (self.user.clone(), sdp, key);
+        spec.user = self.user.clone();
+        spec.sdp = sdp;
+        spec.floor_key = key;
         spec
     }
 }
 
-/// Each eight bytes become a mask of those that are not zero, followed by those.
+/// Replaces each eight bytes with a bit mask of those that are not zero, followed by just those bytes.
 fn squeeze(bytes: &[u8]) -> Box<[u8]> {
     let mut squeezed = Vec::with_capacity(2 * bytes.len());
     for eight in bytes.chunks(8) {
         squeezed.push(eight.iter().rfold(0, |mask, &byte| mask << 1 | u8::from(byte != 0)));
         squeezed.extend(eight.iter().filter(|&&byte| byte != 0));
     }
-    // A copy, since an allocator may leave a block that is shrunk as large as it was.
+    // The result is copied, since an allocator may not release any memory when an allocation shrinks.
     squeezed.as_slice().into()
 }
 
-/// With up to seven zeros more than were squeezed.
+/// Undoes [`squeeze`]. The result may end with up to seven extra zeros.
 fn expand(squeezed: &[u8]) -> Vec<u8> {
-    let (mut rest, mut bytes) = (squeezed.iter(), Vec::with_capacity(128));
+    let mut rest = squeezed.iter();
+    let mut bytes = Vec::with_capacity(128);
     while let Some(mask) = rest.next() {
         bytes.extend((0..8).map(|bit| if mask >> bit & 1 == 0 { 0 } else { rest.next().map_or(0, |&byte| byte) }));
     }

@@ -7,10 +7,10 @@ use crate::call::CallSpec;
 use crate::leg::LegSpec;
 use crate::problem::{Code, Problem};
 
-/// Those whose type their default does not show.
+/// The fields that are numbers or flags, but have no default value that shows their type.
 const NUMBERS: [&str; 5] = ["expires_s", "floor_ssrc", "payload_type", "rtcp_port", "ssrc"];
 const FLAGS: [&str; 1] = ["request_floor"];
-/// Objects that a leg's request can have.
+/// The fields of a leg's request that are objects.
 const OBJECTS: [&str; 3] = ["local", "connect", "floor_key"];
 
 pub fn parse_flag(text: &str) -> Option<bool> {
@@ -21,7 +21,7 @@ pub fn parse_flag(text: &str) -> Option<bool> {
     }
 }
 
-/// The value that a field has by default. A dot leads into an object.
+/// The default value of a field, which may be in an inner object, as `floor.mode` is.
 fn default_of<T: Spec>(field: &str) -> Option<Value> {
     let plain = field.split('.').try_fold(&*T::defaults(), |value, name| value.get(name)).cloned();
     plain.filter(|value| !value.is_object())
@@ -37,7 +37,7 @@ pub fn is_leg_field(field: &str) -> bool {
 }
 
 impl Body {
-    /// `None` is a bare name, which sets a flag. An empty value stands for the default.
+    /// Sets a field from text. `None` is a name without a value, which sets a flag. Empty text means the default.
     pub fn set_text<T: Spec>(&mut self, field: &str, text: Option<&str>) -> Result<(), Problem> {
         let default = default_of::<T>(field).unwrap_or_default();
         let is_flag = default.is_boolean() || FLAGS.contains(&field);
@@ -47,7 +47,7 @@ impl Body {
                 return Err(Problem::of_field(Code::UnknownField, field, "is not a known field"));
             }
             None => return Err(Problem::invalid(field, "needs a value")),
-            // A script's variable that is not set must not take a leg's protection away.
+            // An unset variable in a script must not remove a leg's protection.
             Some("") if field == "floor_key" => return Ok(()),
             Some("") => Value::Null,
             Some(text) if is_flag => {

@@ -4,10 +4,10 @@ use http::StatusCode;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-/// A detail may quote the request, and must not grow with it.
-const LONGEST_TEXT: usize = 600;
+/// A problem's text is cut off at this length, since it may quote a request of any size.
+const MAX_TEXT_CHARS: usize = 600;
 
-/// What kind of refusal it is. These names are stable.
+/// The kind of refusal. These names are stable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Code {
@@ -57,7 +57,7 @@ pub struct Problem {
     status: u16,
     title: &'static str,
     pub code: Code,
-    /// Names the cause.
+    /// The cause, in words.
     detail: String,
     /// The field at fault, such as `floor.mode`.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -71,7 +71,7 @@ impl Problem {
         Self { status: status.as_u16(), title, code, detail: shortened(detail.into()), field: None }
     }
 
-    /// The detail goes on from the field's name: "`priority` must be …".
+    /// A problem with one field. `detail` continues a sentence that begins with the field's name: "must be …".
     pub fn of_field(code: Code, field: &str, detail: impl std::fmt::Display) -> Self {
         Self { field: Some(shortened(field.to_owned())), ..Self::new(code, format!("`{field}` {detail}")) }
     }
@@ -86,7 +86,7 @@ impl Problem {
 }
 
 fn shortened(text: String) -> String {
-    match text.char_indices().nth(LONGEST_TEXT) {
+    match text.char_indices().nth(MAX_TEXT_CHARS) {
         Some((end, _)) => format!("{}…", &text[..end]),
         None => text,
     }

@@ -1,4 +1,4 @@
-//! SRTCP master keys. Only the store and a process that takes over are given more of one than its MKI.
+//! SRTCP master keys. The API shows only a key's MKI. The key itself goes only to the store and to a take-over.
 
 use std::sync::OnceLock;
 
@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 use crate::body::Body;
 use crate::problem::{Code, Problem};
 
-/// After a change, messages under the key before are accepted for so long.
+/// After a key is changed, messages under the previous key are accepted for this long.
 const OVERLAP_MS: u64 = 30_000;
 
 static KEY_HOOK: OnceLock<fn()> = OnceLock::new();
@@ -26,31 +26,31 @@ pub(crate) fn note_key_read() {
     }
 }
 
-/// What a resource holds. It is skipped wherever the resource is serialised, and added by hand where it must go.
+/// The keys of a resource. Specs skip this field when they are serialised, and records add it explicitly.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Secret {
     pub current: Master,
-    /// With the end of its use, since the Unix epoch.
+    /// The previous key, and the time until which it is accepted, in milliseconds since the Unix epoch.
     former: Option<(Master, u64)>,
 }
 
-/// As text it is the key, the salt and the MKI in hex.
+/// A master key. It is serialised as the key, the salt and the MKI in hex.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Master(pub floorplane_engine::MasterKey);
 
-/// What a request says of a key.
+/// What a request does to a key.
 #[derive(Clone, Debug, Default)]
 pub enum KeyChange {
     #[default]
     Keep,
-    /// As it was read back.
+    /// The request has only an MKI, as a reply does. The key is kept if that is its MKI.
     KeepIf([u8; 4]),
     Set(Master),
     Remove,
 }
 
-/// An SRTCP master key for AEAD_AES_128_GCM, in hex. Left out, or given as just its present `mki`, it is kept. Only
-/// null removes it.
+/// An SRTCP master key for AEAD_AES_128_GCM, in hex. The present key is kept if the field is left out, or has only that
+/// key's `mki`. Only null removes the key.
 #[derive(ToSchema)]
 #[expect(dead_code, reason = "it is read by hand, since serde's errors quote values")]
 pub(crate) struct KeyRequest {
@@ -62,7 +62,7 @@ pub(crate) struct KeyRequest {
     mki: String,
 }
 
-/// All that is ever shown of a key.
+/// An SRTCP key as replies show it: only its master key identifier, in hex.
 #[derive(Debug, Serialize, ToSchema)]
 pub struct KeyView {
     mki: String,
@@ -118,7 +118,7 @@ impl KeyChange {
         Ok(Some(Box::new(secret)))
     }
 
-    /// For a key under which nothing is received.
+    /// Like [`Self::apply`], for a key that is only used to send. The previous key is dropped at once.
     pub fn replace(self, field: &str, old: Option<&Secret>) -> Result<Option<Box<Secret>>, Problem> {
         Ok(self.apply(field, old, 0)?.map(|secret| Box::new(Secret { former: None, ..*secret })))
     }

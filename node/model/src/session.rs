@@ -18,13 +18,13 @@ use crate::negotiation::Negotiation;
 use crate::problem::Problem;
 use crate::secret::{KeyChange, KeyRequest, KeyView, Secret};
 
-/// The fields are a leg's.
+/// The settings of a pre-established session. Each field means the same as it does for a leg.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 pub struct SessionSpec {
-    /// Required.
+    /// Required. The user's MCPTT ID.
     pub user: Arc<str>,
-    /// Required without `sdp` or `invite`, as is `floor`.
+    /// The client's RTP address. This and `floor` are required unless there is `sdp` or `invite`.
     #[schema(value_type = Option<String>)]
     pub media: Option<SocketAddr>,
     #[schema(value_type = Option<String>)]
@@ -54,9 +54,9 @@ pub struct SessionSpec {
 pub struct SessionChange {
     #[serde(flatten)]
     pub spec: SessionSpec,
-    /// The client's offer, or its answer if it was invited, in place of addresses.
+    /// The client's SDP offer, or its answer if it was invited. It supplies the client's addresses.
     sdp: Option<String>,
-    /// For a new session, the ports that it should get if they can be had.
+    /// The local ports that a new session should get, if they are available.
     pub local: Option<PreferredPorts>,
     #[schema(value_type = Option<KeyRequest>)]
     floor_key: Option<()>,
@@ -83,10 +83,10 @@ pub struct SessionView {
     local: Local,
     remote: Remote,
     path: SpeechPath,
-    /// The counts start again with each call.
+    /// The totals of the client's traffic. They start again with each call.
     stats: Stats,
     state: SessionState,
-    /// The call that it is in.
+    /// The id of the call that the session is in.
     call: Option<Arc<str>>,
     leg: Option<Arc<str>>,
     pub(crate) revision: u64,
@@ -107,7 +107,7 @@ impl Spec for SessionSpec {
 }
 
 impl SessionChange {
-    /// `old` is the session so far, which a PATCH also starts from.
+    /// Reads a request's body, and negotiates its SDP. `old` is the existing session, if there is one.
     pub fn parse(
         mut body: Body,
         old: Option<&SessionSpec>,
@@ -118,18 +118,14 @@ impl SessionChange {
         let local = PreferredPorts::take(&mut body)?;
         let sdp = body.has("sdp").then(|| body.take("sdp")).transpose()?;
         let key = KeyChange::take(&mut body, "floor_key")?;
-        let (mut leg, old) = (body.apply(old.filter(|_| is_patch))?.as_leg(), old.map(SessionSpec::as_leg));
+        let mut leg = body.apply(old.filter(|_| is_patch))?.as_leg();
+        let old = old.map(SessionSpec::as_leg);
         leg.floor_key = key.apply("floor_key", old.as_ref().and_then(|old| old.floor_key.as_deref()), unix_ms)?;
         let remote = leg.remote_after(sdp, old.as_ref().filter(|_| is_patch))?;
-        let context = Negotiation {
-            host,
-            call: None,
-            codecs: Codecs::default(),
-            old: old.as_ref(),
-            restored: None,
-            source: None,
-            requests_floor: false,
-        };
+        let codecs = Codecs::default();
+        let old = old.as_ref();
+        let context =
+            Negotiation { host, call: None, codecs, old, restored: None, source: None, requests_floor: false };
         leg.negotiate(remote, context)?;
         let leg = leg.checked()?;
         if leg.media.is_some() && leg.floor.is_none() {
@@ -140,14 +136,22 @@ impl SessionChange {
 }
 
 impl SessionSpec {
-    /// A leg with the same client, for the rules that the two share.
+    /// The session's fields in the form of a leg, so that the same code can check and place both.
     pub fn as_leg(&self) -> LegSpec {
         let mut leg = LegSpec::default();
-        (leg.user, leg.network, leg.invite) = (self.user.clone(), self.network.clone(), self.invite);
-        (leg.media, leg.floor, leg.nat_ip) = (self.media, self.floor, self.nat_ip);
-        (leg.rtcp_port, leg.rtcp_mux, leg.payload_type, leg.codec) =
-            (self.rtcp_port, self.rtcp_mux, self.payload_type, self.codec);
-        (leg.ssrc, leg.floor_ssrc, leg.sdp) = (self.ssrc, self.floor_ssrc, self.sdp.clone());
+        leg.user.clone_from(&self.user);
+        leg.media = self.media;
+        leg.floor = self.floor;
+        leg.invite = self.invite;
+        leg.sdp.clone_from(&self.sdp);
+        leg.network.clone_from(&self.network);
+        leg.nat_ip = self.nat_ip;
+        leg.rtcp_port = self.rtcp_port;
+        leg.rtcp_mux = self.rtcp_mux;
+        leg.payload_type = self.payload_type;
+        leg.codec = self.codec;
+        leg.ssrc = self.ssrc;
+        leg.floor_ssrc = self.floor_ssrc;
         leg.floor_key.clone_from(&self.floor_key);
         leg
     }
@@ -189,7 +193,7 @@ impl LegSpec {
 }
 
 impl SessionView {
-    /// All that the control plane knows. `leg` holds the names of its call and its leg.
+    /// A view without the worker's status. `leg` holds the ids of the session's call and of its leg there.
     pub fn new(
         id: Arc<str>,
         spec: SessionSpec,
@@ -197,7 +201,8 @@ impl SessionView {
         leg: Option<(Arc<str>, Arc<str>)>,
         revision: u64,
     ) -> Self {
-        let (local, (call, leg)) = (Local::new(local.0, local.1), leg.unzip());
+        let local = Local::new(local.0, local.1);
+        let (call, leg) = leg.unzip();
         let texts = spec.sdp.as_ref().map(|exchange| exchange.texts(&local.place())).unwrap_or_default();
         Self {
             id,
@@ -215,7 +220,7 @@ impl SessionView {
         }
     }
 
-    /// Adds what the workers know. `on_bearer` says that the bearer which its leg reports carries the call.
+    /// Adds the status from the session's worker. `on_bearer` says that its leg's bearer is carrying the call.
     pub fn with_status(self, status: &LegStatus, on_bearer: bool, now: engine::Instant) -> Self {
         let state = match status.session.unwrap_or_default() {
             SessionStatus::Idle => SessionState::Idle,
@@ -223,7 +228,7 @@ impl SessionView {
             SessionStatus::Connected => SessionState::Connected,
             SessionStatus::Releasing => SessionState::Releasing,
         };
-        let (path, stats) = (SpeechPath::new(status, on_bearer), Stats::new(status, now));
-        Self { remote: Remote::new(status), path, stats, state, ..self }
+        let path = SpeechPath::new(status, on_bearer);
+        Self { remote: Remote::new(status), path, stats: Stats::new(status, now), state, ..self }
     }
 }

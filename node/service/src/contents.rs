@@ -1,21 +1,21 @@
-//! What a store holds, read and checked.
+//! Reads and checks the records in a store, and quarantines those that cannot be restored.
 
 use floorplane_model::{Change, Key, Record};
 use floorplane_store::{SET_ASIDE, Store, StoreError, Write};
 
-/// Of more bad records than this, only the number is logged.
+/// At most this many bad records are logged one by one.
 const MAX_LOGGED: usize = 100;
 
 #[derive(Debug, Default)]
 pub struct Contents {
-    /// In the order of their keys.
+    /// The good records, in the order of their keys.
     pub records: Vec<Change>,
     pub bad: Vec<BadRecord>,
-    /// How many earlier starts have set aside.
+    /// How many records were quarantined at earlier starts.
     pub quarantined: usize,
-    /// The last process had accepted changes that are not among them.
+    /// The previous process had accepted changes that the store does not have.
     pub(crate) is_behind: bool,
-    /// The count of restarts of the last process that could not commit it.
+    /// The number of the latest restart that could not be committed, which the store has noted separately.
     pub(crate) noted_restarts: u32,
 }
 
@@ -29,31 +29,28 @@ pub struct BadRecord {
 impl BadRecord {
     pub fn new((key, record): &Change, cause: &str) -> Self {
         let mut value = Vec::new();
-        record.iter().for_each(|record| record.write(&mut value));
+        if let Some(record) = record {
+            record.write(&mut value);
+        }
         Self { key: key.to_string(), cause: cause.into(), value }
     }
 }
 
 impl Contents {
     pub fn read(store: &mut dyn Store) -> Result<Self, StoreError> {
-        Ok(Self {
-            is_behind: store.is_behind(),
-            noted_restarts: store.noted_restarts()?,
-            ..Self::gather(|each| store.read(each))?
-        })
+        let is_behind = store.is_behind();
+        let noted_restarts = store.noted_restarts()?;
+        Ok(Self { is_behind, noted_restarts, ..Self::gather(|each| store.read(each))? })
     }
 
     pub fn parse(text: &str, value: &[u8]) -> Result<Change, BadRecord> {
         let key = Key::parse(text).ok_or_else(|| "its key names no resource".to_owned());
         let read = key.and_then(|key| Ok((Record::read(&key, value)?, key)));
-        read.map(|(record, key)| (key, Some(record))).map_err(|cause| BadRecord {
-            key: text.into(),
-            cause,
-            value: value.into(),
-        })
+        let (record, key) = read.map_err(|cause| BadRecord { key: text.into(), cause, value: value.into() })?;
+        Ok((key, Some(record)))
     }
 
-    /// `read` is as [`Store::read`].
+    /// Collects the records from `read`, which passes each key and value to its argument as [`Store::read`] does.
     pub fn gather(
         read: impl FnOnce(&mut dyn FnMut(&str, &[u8])) -> Result<(), StoreError>,
     ) -> Result<Self, StoreError> {
@@ -76,14 +73,14 @@ impl Contents {
         Ok(contents)
     }
 
-    /// To go on would risk using an SRTCP index twice.
+    /// Treats every record with an SRTCP key as bad. Without the stored reservations, an index could be used twice.
     fn refuse_keys(&mut self) {
         let keyed = self.records.extract_if(.., |(_, record)| record.as_ref().is_some_and(Record::has_key));
         self.bad.extend(keyed.map(|change| BadRecord::new(&change, "it is not known how far its key has been used")));
     }
 }
 
-/// Reports each, and returns the writes that move it. `earlier` have been set aside before.
+/// Logs the bad records, and returns the writes that move them into quarantine, where there are `earlier` already.
 pub(crate) fn quarantine(bad: Vec<BadRecord>, earlier: usize) -> Vec<Write> {
     for BadRecord { key, cause, .. } in bad.iter().take(MAX_LOGGED) {
         tracing::error!(record = ?key, ?cause, "a stored record cannot be restored, and is set aside");

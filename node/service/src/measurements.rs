@@ -1,4 +1,4 @@
-//! What the workers have reported: their counters, their load, and their latencies in all and over the last minute.
+//! What the workers have reported: their counters, their load, and their latencies, in total and over the last minute.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 const WINDOW: Duration = Duration::from_secs(60);
 /// The window moves on in steps of this size.
 const STEP: Duration = Duration::from_secs(5);
-/// Load is the change since the oldest of so many readings, which are a second or more apart.
+/// A worker's load is measured since the oldest of this many readings, which are at least a second apart.
 const READINGS: usize = 5;
 
 #[derive(Debug, Default)]
@@ -45,32 +45,32 @@ pub struct Measurements {
 #[derive(Debug, Serialize, ToSchema)]
 #[schema(as = Latency)]
 pub struct LatencyView {
-    /// From a Floor Request to the Floor Granted that answers it at once.
+    /// The delay from a Floor Request to a Floor Granted that answers it at once, in microseconds.
     access_us: Percentiles,
-    /// From a media packet to its last copy.
+    /// The delay from a media packet's arrival to the sending of its last copy, in microseconds.
     forward_us: Percentiles,
     workers: Vec<WorkerView>,
 }
 
-/// One worker's part.
+/// The load and the delays of one worker.
 #[derive(Debug, Serialize, ToSchema)]
 #[schema(as = Worker)]
 struct WorkerView {
-    /// Its label in the metrics.
+    /// The worker's number, which is also its label in the metrics.
     worker: usize,
-    /// Those whose home it is.
+    /// How many calls have their floor controlled by this worker.
     calls: usize,
-    /// With the sessions that have none.
+    /// How many legs the worker serves, plus its sessions that are in no call.
     legs: usize,
     load: Load,
     access_us: Percentiles,
     forward_us: Percentiles,
 }
 
-/// Over about the last five seconds.
+/// A worker's load over about the last five seconds.
 #[derive(Clone, Copy, Debug, Default, Serialize, ToSchema)]
 struct Load {
-    /// Of one core.
+    /// The worker's CPU time, as a percentage of one core.
     cpu_percent: f64,
     packets_received_per_s: f64,
     packets_sent_per_s: f64,
@@ -106,7 +106,9 @@ impl Measurements {
         let mut sum = Latencies::default();
         let views = self.workers.iter().enumerate().map(|(worker, state)| {
             let mut own = Latencies::default();
-            state.recent.iter().for_each(|(_, step)| own.add(step));
+            for (_, step) in &state.recent {
+                own.add(step);
+            }
             sum.add(&own);
             let [access_us, forward_us] = [&own.access, &own.forward].map(Percentiles::of);
             WorkerView { worker, calls: state.calls, legs: state.legs, load: state.load, access_us, forward_us }
@@ -127,11 +129,14 @@ impl WorkerState {
             self.readings.push_back(reading);
         }
 
-        let Report { counters, xdp, latencies, calls, legs, .. } = report;
-        (self.counters, self.xdp, self.calls, self.legs) = (counters, xdp, calls, legs);
+        self.counters = report.counters;
+        self.xdp = report.xdp;
+        self.calls = report.calls;
+        self.legs = report.legs;
+        let latencies = report.latencies;
         match self.recent.back_mut() {
             Some((since, latest)) if now - *since < STEP => latest.add(&latencies),
-            // A step takes 40 KiB, which an idle worker can do without.
+            // A step takes 40 KiB, so an idle worker gets none.
             _ if latencies.access.micros.is_empty() && latencies.forward.micros.is_empty() => {}
             _ => self.recent.push_back((now, latencies)),
         }
@@ -172,13 +177,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn load_and_delays_are_those_of_late() {
-        let (mut worker, start) = (WorkerState::default(), Instant::now());
+    fn load_and_delays_cover_only_the_recent_past() {
+        let mut worker = WorkerState::default();
+        let start = Instant::now();
         let report_at = |second: u64| {
-            // It works for ten seconds, and then rests.
+            // The worker is busy for ten seconds, and then idle.
             let busy = second.min(10);
             let mut report = Report { cpu_time: Duration::from_millis(250 * busy), ..Report::default() };
-            (report.counters.received[0].packets, report.counters.sent[1].packets) = (50 * busy, 400 * busy);
+            report.counters.received[0].packets = 50 * busy;
+            report.counters.sent[1].packets = 400 * busy;
             report.counters.count_drops(DropReason::Stale, 3 * busy);
             if second <= 10 {
                 report.latencies.forward.record(Duration::from_micros(80));

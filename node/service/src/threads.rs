@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-/// They are not waited for long when they are dropped, since one may be stuck on a disk.
+/// A tokio runtime. Dropping it waits only a second for its threads, since one of them may be stuck on a disk.
 #[derive(Debug)]
 pub struct Threads(Option<tokio::runtime::Runtime>);
 
@@ -23,6 +23,8 @@ impl std::ops::Deref for Threads {
 
 impl Drop for Threads {
     fn drop(&mut self) {
-        self.0.take().into_iter().for_each(|threads| threads.shutdown_timeout(Duration::from_secs(1)));
+        if let Some(runtime) = self.0.take() {
+            runtime.shutdown_timeout(Duration::from_secs(1));
+        }
     }
 }

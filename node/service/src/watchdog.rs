@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use floorplane_runtime::Link;
 
-const PROBE_EVERY: Duration = Duration::from_millis(500);
-/// Probes are counted, and not time, so a process or a machine that is frozen whole is not taken for hung.
-const MOST_MISSED: u32 = 6;
+const PROBE_INTERVAL: Duration = Duration::from_millis(500);
+/// The watchdog counts probes and not time, so that a freeze of the whole process or machine is not taken for a hang.
+const MAX_MISSED_PROBES: u32 = 6;
 
-/// Dropping it stops the watching.
+/// Dropping the watchdog stops its thread.
 #[derive(Debug)]
 pub struct Watchdog {
     _stop: mpsc::Sender<()>,
@@ -22,12 +22,12 @@ impl Watchdog {
         let (stop, stopped) = mpsc::channel();
         let watch = move || {
             let mut seen = vec![(None, 0); workers.len()];
-            while stopped.recv_timeout(PROBE_EVERY) == Err(RecvTimeoutError::Timeout) {
+            while stopped.recv_timeout(PROBE_INTERVAL) == Err(RecvTimeoutError::Timeout) {
                 for (number, (worker, (last, missed))) in workers.iter().zip(&mut seen).enumerate() {
-                    let pulse = worker.probe_turn_count();
-                    *missed = if last.replace(pulse) == Some(pulse) { *missed + 1 } else { 0 };
-                    if *missed == MOST_MISSED {
-                        give_up(number);
+                    let turns = worker.probe_turn_count();
+                    *missed = if last.replace(turns) == Some(turns) { *missed + 1 } else { 0 };
+                    if *missed == MAX_MISSED_PROBES {
+                        abort(number);
                     }
                 }
             }
@@ -37,13 +37,13 @@ impl Watchdog {
     }
 }
 
-fn give_up(worker: usize) -> ! {
-    // On another thread, since the log may be blocked.
+fn abort(worker: usize) -> ! {
+    // Another thread writes the message, since the log may be blocked.
     let (logged, done) = mpsc::channel();
     _ = std::thread::Builder::new().spawn(move || {
-        tracing::error!(worker, "a worker has hung for {:?}, so the process ends", PROBE_EVERY * MOST_MISSED);
+        tracing::error!(worker, "a worker has hung for {:?}, so the process ends", PROBE_INTERVAL * MAX_MISSED_PROBES);
         logged.send(())
     });
-    _ = done.recv_timeout(PROBE_EVERY);
+    _ = done.recv_timeout(PROBE_INTERVAL);
     std::process::abort()
 }

@@ -1,4 +1,4 @@
-//! Ids for the engine: a dense index, and above it a count of that index's uses.
+//! Ids for the engine. The low bits are a dense index, and the high bits count how often that index has been reused.
 
 use std::collections::VecDeque;
 
@@ -11,7 +11,7 @@ const INDEX_MASK: u32 = (1 << INDEX_BITS) - 1;
 struct Slot {
     uses: u8,
     taken: bool,
-    /// The index is in the queue of free ones. One that is claimed stays there until it reaches the front.
+    /// The index is in the `free` queue. An index that has been claimed stays there until it reaches the front.
     queued: bool,
 }
 
@@ -33,7 +33,8 @@ impl Ids {
     pub(crate) fn claim(&mut self, id: u32) -> Result<(), Problem> {
         let index = (id & INDEX_MASK) as usize;
         while self.slots.len() <= index {
-            self.grow();
+            self.free.push_back(self.end());
+            self.slots.push(Slot { uses: 0, taken: false, queued: true });
         }
         let slot = &mut self.slots[index];
         if slot.taken {
@@ -63,14 +64,9 @@ impl Ids {
         self.in_use
     }
 
-    /// No index from here on has been used.
+    /// One more than the highest index that has ever been used.
     pub(crate) fn end(&self) -> u32 {
         self.slots.len() as u32
-    }
-
-    fn grow(&mut self) {
-        self.free.push_back(self.slots.len() as u32);
-        self.slots.push(Slot { uses: 0, taken: false, queued: true });
     }
 }
 

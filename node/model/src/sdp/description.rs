@@ -1,4 +1,4 @@
-//! A client's offer or answer, and what it says about the two lines that we serve.
+//! A client's offer or answer, and what it says about the two lines that the node serves: audio and floor control.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -10,12 +10,12 @@ use super::floor::FloorParameters;
 use super::format::Format;
 use crate::problem::{Code, Problem};
 
-pub(super) const LONGEST_BYTES: usize = 16 << 10;
-pub(super) const MOST_MEDIA_LINES: usize = 16;
+pub(super) const MAX_BYTES: usize = 16 << 10;
+pub(super) const MAX_MEDIA_LINES: usize = 16;
 const CLEAR: [&str; 2] = ["RTP/AVP", "RTP/AVPF"];
 const PROTECTED: [&str; 2] = ["RTP/SAVP", "RTP/SAVPF"];
 
-/// Which ways media goes, as seen by the one who wrote the description (RFC 3264 §5.1).
+/// The direction of the media, as seen by the author of the description (RFC 3264 §5.1).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Flow {
     pub sends: bool,
@@ -28,15 +28,15 @@ pub struct Description {
     /// Indices of the media lines that are served: the first of each kind that is not declined.
     pub(super) audio: Option<usize>,
     pub(super) control: Option<usize>,
-    /// `None` also for the address 0.0.0.0, by which older clients hold a call.
+    /// The audio address. It is also `None` for 0.0.0.0, with which older clients put a call on hold.
     pub media: Option<SocketAddr>,
     pub floor: Option<SocketAddr>,
-    /// Only if it is not the one after that of `media`.
+    /// The RTCP port, if that is not the one after the media port.
     pub rtcp_port: Option<u16>,
     pub rtcp_mux: bool,
     pub ssrc: Option<u32>,
     pub flow: Flow,
-    /// `None` without a floor control line.
+    /// The parameters of the floor control line, if there is one.
     pub parameters: Option<FloorParameters>,
 }
 
@@ -69,8 +69,8 @@ impl Flow {
 
 impl Description {
     pub fn parse(text: &str) -> Result<Self, Problem> {
-        if text.len() > LONGEST_BYTES {
-            return Err(Problem::of_field(Code::TooLarge, "sdp", format_args!("is over {LONGEST_BYTES} bytes")));
+        if text.len() > MAX_BYTES {
+            return Err(Problem::of_field(Code::TooLarge, "sdp", format_args!("is over {MAX_BYTES} bytes")));
         }
         let text = text.trim_end_matches('\0');
         if text.contains('\0') {
@@ -78,8 +78,8 @@ impl Description {
         }
         let session =
             Session::parse(tidy(text).as_bytes()).map_err(|error| refusal(format_args!("is not SDP: {error}")))?;
-        if session.medias.len() > MOST_MEDIA_LINES {
-            return Err(refusal(format_args!("has more than {MOST_MEDIA_LINES} media lines")));
+        if session.medias.len() > MAX_MEDIA_LINES {
+            return Err(refusal(format_args!("has more than {MAX_MEDIA_LINES} media lines")));
         }
         let (audio, control) = served_lines(&session);
         let line = |index: Option<usize>| index.map(|index| &session.medias[index]);
@@ -104,7 +104,7 @@ impl Description {
         })
     }
 
-    /// Says why there is no speech to carry, if so.
+    /// Fails, and says why, if the description has no audio that the node can carry.
     pub fn require_audio(&self) -> Result<(), Problem> {
         if self.is_protected() && self.has("fingerprint") && !self.has("crypto") && !self.has("key-mgmt") {
             return Err(refusal("has SRTP that is keyed by DTLS (`a=fingerprint`), and this node has no DTLS"));
@@ -121,7 +121,7 @@ impl Description {
         }
     }
 
-    /// The formats of its audio that we know, in its order of preference.
+    /// The audio formats whose codecs the node knows, in the client's order of preference.
     pub fn formats(&self) -> Vec<Format> {
         self.all_formats().filter(|format| format.codec.is_some()).collect()
     }
@@ -130,7 +130,7 @@ impl Description {
         self.audio_line().into_iter().flat_map(Format::all_of)
     }
 
-    /// Its audio is SRTP.
+    /// Whether the audio is SRTP.
     pub fn is_protected(&self) -> bool {
         self.audio_line().is_some_and(is_srtp)
     }
@@ -139,18 +139,18 @@ impl Description {
         self.audio_line().is_some_and(|line| line.proto.eq_ignore_ascii_case(name))
     }
 
-    /// It has keys of its own for the next hop (RFC 4568), and none from MCPTT's key management.
+    /// Whether the description has SRTP keys for the next hop (RFC 4568), and none from MCPTT's key management.
     pub fn has_hop_keys(&self) -> bool {
         self.has("crypto") && !self.has("key-mgmt")
     }
 
-    /// It is the same offer once more, however it is spelt (RFC 3264 §8).
+    /// Whether this repeats the `earlier` offer, even if the text differs (RFC 3264 §8).
     pub fn repeats(&self, earlier: &Self) -> bool {
         (&self.session.origin, self.media, self.floor, self.parameters)
             == (&earlier.session.origin, earlier.media, earlier.floor, earlier.parameters)
     }
 
-    /// It has a floor control line, and does not ask to go without.
+    /// Whether the description has a floor control line without `mc_no_floor_ctrl`.
     pub fn has_floor_control(&self) -> bool {
         self.parameters.is_some_and(|parameters| !parameters.no_floor_control)
     }
@@ -159,10 +159,10 @@ impl Description {
         self.audio.map(|index| &self.session.medias[index])
     }
 
-    /// Whether an attribute holds for its audio.
+    /// Whether the audio line or the session has this attribute.
     fn has(&self, name: &str) -> bool {
-        let lines = self.audio_line().map(|line| &line.attributes).into_iter().chain([&self.session.attributes]);
-        lines.flat_map(|attributes| values(attributes, name)).next().is_some()
+        let has = |attributes| values(attributes, name).next().is_some();
+        self.audio_line().is_some_and(|line| has(&line.attributes)) || has(&self.session.attributes)
     }
 }
 
@@ -173,9 +173,8 @@ pub(super) fn served_lines(session: &Session) -> (Option<usize>, Option<usize>) 
         is_audio(line) && CLEAR.iter().chain(&PROTECTED).any(|name| line.proto.eq_ignore_ascii_case(name))
     };
     let is_control = |line: &Media| {
-        [(&line.media, "application"), (&line.proto, "udp"), (&line.fmt, "MCPTT")]
-            .iter()
-            .all(|(text, name)| text.eq_ignore_ascii_case(name))
+        let fields = [(&line.media, "application"), (&line.proto, "udp"), (&line.fmt, "MCPTT")];
+        fields.iter().all(|(text, name)| text.eq_ignore_ascii_case(name))
     };
     (first(is_speech), first(is_control))
 }
@@ -188,11 +187,11 @@ fn is_audio(line: &Media) -> bool {
     line.media.eq_ignore_ascii_case("audio")
 }
 
-/// Takes out what editors and scripts add, and keeps the lines' numbers.
+/// Removes the white space and byte order mark that editors and scripts add. Line numbers stay the same, for errors.
 fn tidy(text: &str) -> String {
     let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
     let tidy_line = |line: &str| match line.trim_ascii() {
-        // The one line that may hold just a space.
+        // The session name is the only line whose value may be just a space.
         "s=" => "s=-".into(),
         line => match line.split_once('=') {
             Some((key, value)) if key.len() == 1 => {
@@ -224,7 +223,7 @@ fn parse_ip(text: &str) -> Result<IpAddr, Problem> {
     }
 }
 
-/// RFC 3605. Reports go only to the address of the media, so a port on another is of no use.
+/// Reads `a=rtcp` (RFC 3605). The node sends RTCP only to the media's IP address, so it ignores a port on another.
 fn rtcp_port(value: &str, media: SocketAddr) -> Option<u16> {
     let mut words = value.split(' ');
     let port = words.next()?.parse().ok().filter(|&port| port != 0 && Some(port) != media.port().checked_add(1))?;

@@ -1,4 +1,4 @@
-//! The SDP that a client is sent: our own offer or answer, or the other party's with us in its place.
+//! The SDP that a client is sent: the node's own offer or answer, or the other party's with the node's addresses.
 
 use std::net::{Ipv4Addr, SocketAddr};
 
@@ -13,11 +13,11 @@ use super::redacted::Redacted;
 use crate::codec::Codec;
 use crate::problem::Problem;
 
-/// Stands for a port and a session id until [`Draft::fill`].
-const SOME_PORT: u16 = 9;
-const SOME_ID: &str = "-";
-/// They tell of the way to the other party, which ends at this node. So does every `ice-` attribute.
-const OF_THE_HOP: [&str; 13] = [
+/// Placeholders for a port and a session id, which [`Draft::fill`] replaces.
+const PLACEHOLDER_PORT: u16 = 9;
+const PLACEHOLDER_ID: &str = "-";
+/// The attributes that describe only the hop between a party and this node. Like `ice-*`, they are not passed on.
+const HOP_ATTRIBUTES: [&str; 13] = [
     "rtcp",
     "rtcp-mux-only",
     "candidate",
@@ -33,14 +33,14 @@ const OF_THE_HOP: [&str; 13] = [
     "bundle-only",
 ];
 
-/// SDP in which the addresses and our SSRCs are still open, and `mc_granted` means "if it has the floor".
-/// It is kept as text, which is far smaller than its parsed form.
+/// SDP in which the node's addresses and SSRCs are not filled in yet, and `mc_granted` means "if the leg has the
+/// floor". It is kept as text, which is far smaller than its parsed form.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Draft {
     text: Redacted,
-    /// The same with the other party's keys, for the reply to the ng command that brought them. A leg at rest is
-    /// serialised, in memory too, so no later read of the leg finds them.
+    /// The text with the other party's keys, for the reply to the ng command that brought them. A leg is kept in
+    /// serialised form even in memory, so skipping this field hides the keys from every later read.
     #[serde(skip)]
     with_keys: Option<Box<str>>,
 }
@@ -51,13 +51,13 @@ impl PartialEq for Draft {
     }
 }
 
-/// What a [`Draft`] leaves open.
+/// The values that are filled into a [`Draft`].
 #[derive(Clone, Copy, Debug)]
 pub struct Place {
     pub media: SocketAddr,
     pub floor_port: u16,
     pub floor_ssrc: u32,
-    /// The one that Floor Granted gives the client.
+    /// The audio SSRC that Floor Granted gives the client.
     pub audio_ssrc: u32,
     pub has_floor: bool,
 }
@@ -70,7 +70,7 @@ impl Draft {
         Self::from(&session)
     }
 
-    /// It has the offer's lines in their order, with those that we do not serve declined (RFC 3264 §6).
+    /// An answer with the offer's media lines in their order. It declines those that are not served (RFC 3264 §6).
     pub fn answer(offer: &Description, format: &Format, floor: FloorParameters) -> Self {
         let mut session = own_session();
         session.times.clone_from(&offer.session.times);
@@ -89,12 +89,12 @@ impl Draft {
         Self::from(&session)
     }
 
-    /// One party's offer, for the other. Its codecs and keys pass as they are. Without `floor`, that line is declined.
+    /// One party's offer for the other party, with the same codecs and keys. Without `floor`, that line is declined.
     pub fn passed_on(offer: &Description, floor: Option<FloorParameters>, replace_origin: bool) -> Self {
         Self::keeping_keys(&relayed(offer, floor, replace_origin))
     }
 
-    /// One party's answer, for the one who made `offer`. `format` takes the place of the answer's formats.
+    /// One party's answer, to be sent to the party that made `offer`. `format` replaces the answer's formats.
     pub fn passed_back(
         (answer, offer): (&Description, &Description),
         floor: Option<FloorParameters>,
@@ -108,38 +108,41 @@ impl Draft {
             line.attributes.retain(|attribute| !is_named(attribute, &["rtpmap", "fmtp", "rtcp-fb"]));
             line.attributes.splice(..0, format.attributes());
         }
-        // A phone that does not know a line may leave it out.
+        // A phone may leave out a media line that it does not know, but an answer must have every line of the offer.
         session.medias.extend(offer.session.medias.iter().skip(session.medias.len()).map(declined));
         Self::keeping_keys(&session)
     }
 
-    /// From what a client was sent before a restart.
+    /// Recovers a draft from the SDP that a client was sent before a restart.
     pub fn restored(text: &str) -> Option<Self> {
-        Description::parse(text).ok().map(|told| Self::from(&relayed(&told, told.parameters, false)))
+        Description::parse(text).ok().map(|sent| Self::from(&relayed(&sent, sent.parameters, false)))
     }
 
-    /// Whether one that has been stored can be used.
+    /// Checks that a stored draft can be parsed.
     pub fn check(&self) -> Result<(), Problem> {
         let session =
             Session::parse(self.text.as_bytes()).map_err(|error| refusal(format_args!("is not SDP: {error}")))?;
-        served_lines(&session).1.iter().try_for_each(|&index| FloorParameters::read(&session.medias[index]).map(drop))
+        if let (_, Some(control)) = served_lines(&session) {
+            FloorParameters::read(&session.medias[control])?;
+        }
+        Ok(())
     }
 
-    /// The first number that it has for this codec.
+    /// The first payload type that the draft has for this codec.
     pub fn payload_type_of(&self, codec: Option<Codec>) -> Option<u8> {
         let session = self.session();
         let mut formats = Format::all_of(&session.medias[served_lines(&session).0?]);
         formats.find(|format| format.codec == codec).map(|format| format.payload_type)
     }
 
-    /// Its audio is SRTP.
+    /// Whether the audio is SRTP.
     pub fn is_protected(&self) -> bool {
         let session = self.session();
         served_lines(&session).0.is_some_and(|index| is_srtp(&session.medias[index]))
     }
 
-    /// Gives one of our own its version: that of `earlier`, or the next if it differs or has `moved` to another
-    /// address (RFC 3264 §8).
+    /// Sets the version of the node's own SDP. It is that of `earlier`, plus one if the SDP differs or has `moved` to
+    /// another address (RFC 3264 §8).
     pub fn following(self, earlier: &Self, moved: bool) -> Self {
         let (mut session, before) = (self.session(), earlier.session());
         session.origin.clone_from(&before.origin);
@@ -156,7 +159,7 @@ impl Draft {
 
     pub fn fill(&self, place: &Place) -> String {
         let mut session = read_back(self.with_keys.as_deref().unwrap_or(&self.text));
-        if session.origin.sess_id == SOME_ID {
+        if session.origin.sess_id == PLACEHOLDER_ID {
             session.origin.sess_id = place.floor_ssrc.to_string();
         }
         if session.origin.try_parse_unicast_ip_address().is_ok_and(|ip| ip.is_unspecified()) {
@@ -198,13 +201,13 @@ fn read_back(text: &str) -> Session {
 }
 
 fn own_session() -> Session {
-    Session::new(Origin::with_ip_addr(SOME_ID, 1, Ipv4Addr::UNSPECIFIED), "-")
+    Session::new(Origin::with_ip_addr(PLACEHOLDER_ID, 1, Ipv4Addr::UNSPECIFIED), "-")
 }
 
 fn relayed(theirs: &Description, floor: Option<FloorParameters>, replace_origin: bool) -> Session {
     let passes = |attribute: &Attribute| {
         let is_ice = attribute.attribute.get(..4).is_some_and(|start| start.eq_ignore_ascii_case("ice-"));
-        !is_ice && !is_named(attribute, &OF_THE_HOP) && Flow::of(attribute).is_none()
+        !is_ice && !is_named(attribute, &HOP_ATTRIBUTES) && Flow::of(attribute).is_none()
     };
     let mut session = theirs.session.clone();
     if replace_origin {
@@ -217,7 +220,9 @@ fn relayed(theirs: &Description, floor: Option<FloorParameters>, replace_origin:
     session.attributes.retain(passes);
     for (index, line) in session.medias.iter_mut().enumerate() {
         if Some(index) == theirs.audio {
-            (line.port, line.num_ports, line.connections) = (SOME_PORT, None, Vec::new());
+            line.port = PLACEHOLDER_PORT;
+            line.num_ports = None;
+            line.connections.clear();
             line.attributes.retain(passes);
             line.attributes.push(Attribute::new(theirs.flow.name()));
         } else {
@@ -231,7 +236,7 @@ fn relayed(theirs: &Description, floor: Option<FloorParameters>, replace_origin:
 
 fn audio_line(protocol: &str, formats: &[Format], rtcp_mux: bool, flow: Flow) -> Media {
     let numbers: Vec<_> = formats.iter().map(|format| format.payload_type.to_string()).collect();
-    let mut line = bare_line("audio", SOME_PORT, protocol, &numbers.join(" "));
+    let mut line = bare_line("audio", PLACEHOLDER_PORT, protocol, &numbers.join(" "));
     line.media_title = Some("speech".into());
     line.attributes.extend(formats.iter().flat_map(Format::attributes));
     line.attributes.extend(rtcp_mux.then(|| Attribute::new("rtcp-mux")));
@@ -240,7 +245,7 @@ fn audio_line(protocol: &str, formats: &[Format], rtcp_mux: bool, flow: Flow) ->
 }
 
 fn control_line(floor: FloorParameters) -> Media {
-    let mut line = bare_line("application", SOME_PORT, "udp", "MCPTT");
+    let mut line = bare_line("application", PLACEHOLDER_PORT, "udp", "MCPTT");
     line.attributes.extend(floor.attribute());
     line
 }
@@ -264,7 +269,7 @@ fn bare_line(media: &str, port: u16, protocol: &str, formats: &str) -> Media {
     }
 }
 
-/// A line's name, which its answer must repeat (RFC 5888 §9.1).
+/// The `a=mid` attribute of a media line, which the answer must repeat (RFC 5888 §9.1).
 fn mid(line: &Media) -> Option<Attribute> {
     values(&line.attributes, "mid").next().map(|mid| Attribute::with_value("mid", mid))
 }

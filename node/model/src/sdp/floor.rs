@@ -19,7 +19,7 @@ pub struct FloorParameters {
 }
 
 impl FloorParameters {
-    /// Clients differ in case and separators, repeat the format's name, and add parameters of their own.
+    /// Reads leniently, since clients differ in case and separators, repeat the format's name, and add parameters.
     pub(super) fn read(line: &Media) -> Result<Self, Problem> {
         let mut parameters = Self::default();
         for text in values(&line.attributes, "fmtp") {
@@ -42,7 +42,7 @@ impl FloorParameters {
         Ok(parameters)
     }
 
-    /// `None` if there is nothing to say, since the line is optional and an empty one is not valid.
+    /// The `a=fmtp` attribute. It is `None` if there are no parameters, since an empty one is not valid.
     pub(super) fn attribute(&self) -> Option<Attribute> {
         let flag = |on: bool, name: &str| on.then(|| name.to_owned());
         let words = [
@@ -60,6 +60,6 @@ impl FloorParameters {
     }
 }
 
-fn number<T: FromStr>(name: &str, value: &str, most: u32) -> Result<T, Problem> {
-    value.parse().map_err(|_| refusal(format_args!("has `{name}={value}`, which must be a number from 0 to {most}")))
+fn number<T: FromStr>(name: &str, value: &str, max: u32) -> Result<T, Problem> {
+    value.parse().map_err(|_| refusal(format_args!("has `{name}={value}`, which must be a number from 0 to {max}")))
 }

@@ -5,21 +5,21 @@ use sdp_types::{Attribute, Media};
 use super::attributes::values;
 use crate::codec::{Codec, is_payload_type};
 
-/// As many as there are payload types.
-const MOST_FORMATS: usize = 128;
+/// An audio line cannot have more distinct formats than there are payload types.
+const MAX_FORMATS: usize = 128;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Format {
     pub payload_type: u8,
-    /// `None` for one that can only be passed on as it is.
+    /// The codec, or `None` if the node does not know it and can only pass the format on.
     pub codec: Option<Codec>,
-    /// The values of its `a=rtpmap` and `a=fmtp`, after the payload type.
+    /// The values of the format's `a=rtpmap` and `a=fmtp`, after the payload type.
     encoding: Option<String>,
     parameters: Option<String>,
 }
 
 impl Format {
-    /// For an offer of our own.
+    /// The format in which the node offers a codec.
     pub fn ours(codec: Codec, payload_type: Option<u8>) -> Self {
         let (usual, encoding, parameters) = match codec {
             Codec::AmrWb => (97, "AMR-WB/16000/1", None),
@@ -32,7 +32,7 @@ impl Format {
     }
 
     pub(super) fn all_of(line: &Media) -> impl Iterator<Item = Self> {
-        line.fmt.split(' ').take(MOST_FORMATS).filter_map(|number| Self::read(line, number.parse().ok()?))
+        line.fmt.split(' ').take(MAX_FORMATS).filter_map(|number| Self::read(line, number.parse().ok()?))
     }
 
     fn read(line: &Media, payload_type: u8) -> Option<Self> {
@@ -64,7 +64,7 @@ impl Format {
     }
 }
 
-/// `None` for the options of RFC 4867 §4.4 that change the layout further.
+/// The AMR-WB packing that these parameters select, or `None` if they use another option of RFC 4867 §4.4.
 fn amr_packing(parameters: &str) -> Option<Codec> {
     let parameters = parameters.to_ascii_lowercase().replace(' ', "");
     let mut codec = Codec::AmrWb;

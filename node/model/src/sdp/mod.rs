@@ -1,7 +1,7 @@
-//! SDP (RFC 8866) with the floor control line of TS 24.380 clause 14: reading a client's, and writing ours.
+//! SDP (RFC 8866) with the floor control line of TS 24.380 clause 14: reading a client's, and writing the node's.
 //!
-//! A [`Description`] is what a client sent. A [`Draft`] is what it is told, less the ports and SSRCs, which are
-//! known only once its leg has a place. Nothing here knows of calls or legs.
+//! A [`Description`] is what a client sent. A [`Draft`] is what the client will be sent, without the ports and SSRCs,
+//! which are known only once its leg has a port block. This module knows nothing of calls or legs.
 
 mod attributes;
 mod description;

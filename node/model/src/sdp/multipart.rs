@@ -3,9 +3,9 @@
 use super::attributes::refusal;
 use crate::problem::Problem;
 
-pub(super) const DEEPEST: usize = 4;
+pub(super) const MAX_DEPTH: usize = 4;
 
-/// Whether a body is SDP or multipart and not JSON. Scripts often leave a wrong content type in, so its start counts too.
+/// Whether a body is SDP or multipart, and not JSON. Scripts often send a wrong content type, so the body counts too.
 pub fn is_sdp(content_type: &str, body: &[u8]) -> bool {
     let start = crate::body::Body::without_mark(body).trim_ascii_start();
     has_prefix(content_type, "application/sdp")
@@ -21,8 +21,8 @@ pub fn extract<'a>(content_type: &str, body: &'a str) -> Result<&'a str, Problem
     if body.trim_ascii_start().starts_with("v=0") || !is_multipart() {
         return Ok(body);
     }
-    search(content_type, body, DEEPEST)
-        .ok_or_else(|| refusal(format_args!("is multipart, and has no application/sdp part within {DEEPEST} levels")))
+    search(content_type, body, MAX_DEPTH)
+        .ok_or_else(|| refusal(format_args!("is multipart, and has no application/sdp part within {MAX_DEPTH} levels")))
 }
 
 fn search<'a>(content_type: &str, body: &'a str, depth: usize) -> Option<&'a str> {
@@ -36,7 +36,8 @@ fn search<'a>(content_type: &str, body: &'a str, depth: usize) -> Option<&'a str
     })
 }
 
-/// Kamailio's `http_connect` takes only a fixed content type, so the first delimiter stands in for one that is missing.
+/// The boundary from the content type, or else the first delimiter in the body. The fallback is for Kamailio's
+/// `http_connect`, which can only send a fixed content type.
 fn boundary<'a>(content_type: &'a str, body: &'a str) -> Option<&'a str> {
     let parameters = content_type.split(';').filter_map(|parameter| parameter.split_once('='));
     let given = parameters.filter(|(name, _)| name.trim().eq_ignore_ascii_case("boundary"));
@@ -45,9 +46,11 @@ fn boundary<'a>(content_type: &'a str, body: &'a str) -> Option<&'a str> {
     given.next().filter(|given| delimiters().any(|used| used == *given)).or_else(|| delimiters().next())
 }
 
-/// The last need not be closed.
+/// Splits a multipart body into its parts. The last part need not have a closing delimiter.
 fn parts<'a>(body: &'a str, boundary: &str) -> Vec<&'a str> {
-    let (mut parts, mut start, mut offset) = (Vec::new(), None, 0);
+    let mut parts = Vec::new();
+    let mut start = None;
+    let mut offset = 0;
     for line in body.split_inclusive('\n') {
         let rest = line.trim_ascii().strip_prefix("--").and_then(|rest| rest.strip_prefix(boundary));
         if let Some(rest @ ("" | "--")) = rest {
@@ -62,14 +65,17 @@ fn parts<'a>(body: &'a str, boundary: &str) -> Vec<&'a str> {
 
 /// A part's content type, which may be folded over several lines, and its content.
 fn split_headers(part: &str) -> (String, &str) {
-    let (mut content_type, mut continues, mut offset) = (String::new(), false, 0);
+    let mut content_type = String::new();
+    let mut continues = false;
+    let mut offset = 0;
     for line in part.split_inclusive('\n') {
         offset += line.len();
         match line.split_once(':') {
             _ if line.trim_ascii().is_empty() => break,
-            // `c` is SIP's short name for it.
+            // `c` is SIP's compact form of Content-Type.
             Some((name, value)) if ["content-type", "c"].iter().any(|ours| name.trim().eq_ignore_ascii_case(ours)) => {
-                (content_type, continues) = (value.trim().into(), true);
+                content_type = value.trim().into();
+                continues = true;
             }
             _ if continues && line.starts_with([' ', '\t']) => content_type += line.trim(),
             _ => continues = false,

@@ -11,10 +11,10 @@ use serde::{Deserialize, Serialize};
 const MARKERS: [&str; 5] = ["inline:", "crypto:", "key-mgmt:", "mikey:", "ice-pwd:"];
 /// The types of line that have a fixed grammar without keys, and that could not be read any more if they were cut.
 const FIXED_LINES: &[u8] = b"vocmtbrz";
-/// One character, so that the text never grows beyond the limit that it was checked against.
+/// The placeholder is one character, so that redacting never takes a text over the size limit.
 const PLACEHOLDER: char = '*';
 
-/// It is redacted when it is read from a store too, since earlier versions stored the keys.
+/// SDP without keys. Text from a store is redacted too, since earlier versions stored the keys.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "String")]
 pub struct Redacted(Box<str>);
@@ -54,7 +54,7 @@ impl Deref for Redacted {
 fn start_of_secret(line: &str) -> Option<usize> {
     let line = line.to_ascii_lowercase();
     match line.trim_ascii_start().as_bytes() {
-        // RFC 8866 §5.12.
+        // The whole value of a `k=` line is a key (RFC 8866 §5.12).
         [b'k', b'=', ..] => line.find('=').map(|at| at + 1),
         [kind, b'=', ..] if FIXED_LINES.contains(kind) => None,
         _ => MARKERS.iter().find_map(|marker| Some(line.find(marker)? + marker.len())),

@@ -4,7 +4,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
 
-use super::description::{LONGEST_BYTES, MOST_MEDIA_LINES};
+use super::description::{MAX_BYTES, MAX_MEDIA_LINES};
 use super::*;
 use crate::codec::Codec;
 use crate::problem::Code;
@@ -68,7 +68,7 @@ fn parameters() -> impl Strategy<Value = FloorParameters> {
     })
 }
 
-/// Our answer to it, and the form in which it is passed on.
+/// The node's answer to an offer, and the form in which it would pass that offer on.
 fn replies(text: &str) -> Option<[String; 2]> {
     let offer = Description::parse(text).ok()?;
     let answer = Draft::answer(&offer, &offer.all_formats().next()?, offer.parameters.unwrap_or_default());
@@ -156,7 +156,8 @@ proptest! {
         for floor in floors {
             let next = offer(floor).following(&draft, moved);
             prop_assert_eq!(version(&next), version(&draft) + u64::from(moved || floor != before));
-            (before, draft) = (floor, next);
+            before = floor;
+            draft = next;
         }
     }
 
@@ -165,7 +166,7 @@ proptest! {
         let start = ("application/sdp".to_owned(), text.clone());
         let (content_type, body) = (0..depth).fold(start, |(content_type, body), level| wrapped(&content_type, &body, level));
         let found = multipart::extract(if labelled { &content_type } else { "" }, &body).ok();
-        prop_assert_eq!(found.map(str::trim_end), (depth <= multipart::DEEPEST).then_some(text.trim_end()));
+        prop_assert_eq!(found.map(str::trim_end), (depth <= multipart::MAX_DEPTH).then_some(text.trim_end()));
     }
 
     #[test]
@@ -177,15 +178,15 @@ proptest! {
 #[test]
 fn size_and_media_lines_are_limited() {
     let padded = |bytes: usize| format!("{HEAD}a={}", "x".repeat(bytes - HEAD.len() - 2));
-    assert!(Description::parse(&padded(LONGEST_BYTES)).is_ok());
-    assert_eq!(Description::parse(&padded(LONGEST_BYTES + 1)).unwrap_err().code, Code::TooLarge);
+    assert!(Description::parse(&padded(MAX_BYTES)).is_ok());
+    assert_eq!(Description::parse(&padded(MAX_BYTES + 1)).unwrap_err().code, Code::TooLarge);
     let lines = |count| format!("{HEAD}{}", "m=video 0 RTP/AVP 96\r\n".repeat(count));
-    assert!(Description::parse(&lines(MOST_MEDIA_LINES)).is_ok());
-    assert_eq!(Description::parse(&lines(MOST_MEDIA_LINES + 1)).unwrap_err().code, Code::Invalid);
+    assert!(Description::parse(&lines(MAX_MEDIA_LINES)).is_ok());
+    assert_eq!(Description::parse(&lines(MAX_MEDIA_LINES + 1)).unwrap_err().code, Code::Invalid);
 }
 
 #[test]
-fn slips_that_leave_no_doubt_are_passed_over() {
+fn unambiguous_syntax_errors_are_tolerated() {
     let audio = "m=audio 4000 RTP/AVP 97\r\na=rtpmap:97 AMR-WB/16000\r\na=fmtp:97 mode-set=0,1,octet-align=1";
     let read = Description::parse(&format!("{HEAD}{audio}\r\nm=video 0 RTP/AVP\r\n\0")).unwrap();
 

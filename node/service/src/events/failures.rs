@@ -1,13 +1,13 @@
-//! Lets one `recording.failed` through for each burst.
+//! Makes sure that only one `recording.failed` event is published for each talk burst.
 //!
 //! A worker reports the packets that its recorder has refused, and the recorder reports what it cannot write. Neither
-//! can ask the other, since a worker never waits and a recorder may hang. Their events meet only here.
+//! can ask the other, since a worker never waits and a recorder may hang. So the duplicates are removed here.
 
 use std::collections::{BTreeSet, VecDeque};
 
 use floorplane_engine::{CallId, Event, EventKind, Instant, LegId};
 
-/// The oldest are forgotten. This is far more than the bursts that a node can have under way.
+/// The oldest bursts beyond this number are forgotten. It is far more than a node can have under way.
 const MAX_REMEMBERED: usize = 65_536;
 
 type Burst = (CallId, LegId, Instant);
@@ -19,7 +19,7 @@ pub(super) struct FailedBursts {
 }
 
 impl FailedBursts {
-    /// Whether the event tells of the failure of a burst whose failure has been told before.
+    /// Whether the event reports the failure of a burst that has already been reported.
     pub(super) fn is_repeat(&mut self, event: &Event) -> bool {
         let (EventKind::RecordingFailed { burst: Some(began), .. }, Some((call, _)), Some((leg, _))) =
             (event.kind, &event.call, &event.leg)

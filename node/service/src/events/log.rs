@@ -1,4 +1,4 @@
-//! The recent events, numbered, for readers that each keep their own place. A slow reader costs nothing.
+//! The log of recent events. Each reader keeps its own position in the log, so a slow reader costs no memory.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -14,10 +14,10 @@ use super::failures::FailedBursts;
 use super::kinds::describe;
 use crate::clock::unix_micros;
 
-/// How far back a reader can resume.
-const KEPT: usize = 16_384;
+/// The log keeps this many events, which is how far back a reader can resume.
+const MAX_EVENTS: usize = 16_384;
 /// The most events that a reader is handed at once.
-const PER_READ: usize = 512;
+const MAX_EVENTS_PER_READ: usize = 512;
 const LOST: &str = "events.lost";
 #[rustfmt::skip]
 pub const TYPES: &[&str] = &[
@@ -33,7 +33,7 @@ pub const TYPES: &[&str] = &[
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct Entry {
     call: Option<Arc<str>>,
-    /// It passes every filter.
+    /// Every reader gets this event, even one that asked for the events of a single call.
     for_all: bool,
     json: Box<str>,
 }
@@ -59,7 +59,7 @@ pub(crate) struct Excerpt {
     entries: Vec<Entry>,
 }
 
-/// One reader's place.
+/// One reader's position in the log, and the call that it has asked for, if any.
 #[derive(Debug)]
 pub struct Reader {
     events: Arc<Events>,
@@ -69,10 +69,10 @@ pub struct Reader {
 }
 
 impl Events {
-    /// Ids count on from the time of day in microseconds. A node raises far fewer than a million events
-    /// a second, so they stay above those of any earlier process.
+    /// Event ids start at the time of day in microseconds. A node raises far fewer than a million events a second, so
+    /// its ids are higher than those of any earlier process.
     pub(crate) fn new() -> Self {
-        // Prometheus sees no increase in a series that begins at 1.
+        // Every total is exported from zero, because Prometheus sees no increase in a series that begins at 1.
         let totals = TYPES.iter().map(|&event_type| (event_type, 0)).collect();
         let log = Log { entries: VecDeque::new(), last_id: unix_micros(), totals };
         Self { log: Mutex::new(log), changed: watch::Sender::new(()), failed_bursts: Mutex::default() }
@@ -98,7 +98,7 @@ impl Events {
         self.append(event_type, Entry { call, for_all: false, json });
     }
 
-    /// For a node that becomes the active one of a pair. The other has given out ids since this one started.
+    /// Starts the log afresh when a node of a pair becomes active, with ids above those that the other node has issued.
     pub(crate) fn begin_anew(&self) {
         let mut log = self.log.lock();
         log.entries.clear();
@@ -107,12 +107,12 @@ impl Events {
         self.publish_loss();
     }
 
-    /// For events that a worker could not queue.
+    /// Tells every reader that events have been lost, for example because a worker's queue was full.
     pub(crate) fn publish_loss(&self) {
         self.append(LOST, Entry { call: None, for_all: true, json: loss() });
     }
 
-    /// How many there have been of each type.
+    /// How many events of each type there have been.
     pub fn totals(&self) -> BTreeMap<&'static str, u64> {
         self.log.lock().totals.clone()
     }
@@ -127,21 +127,21 @@ impl Events {
         self.log.lock().last_id
     }
 
-    /// Those after an id, as far as they are kept.
+    /// The events after the id `after`, as far as the log still has them.
     pub(crate) fn excerpt(&self, after: u64) -> Excerpt {
         let log = self.log.lock();
         let count = log.last_id.saturating_sub(after).min(log.entries.len() as u64) as usize;
         Excerpt { last_id: log.last_id, entries: log.entries.range(log.entries.len() - count..).cloned().collect() }
     }
 
-    /// Goes on from another process's events, under their ids.
+    /// Appends the events of the process that is being taken over, and keeps their ids.
     pub(crate) fn continue_from(&self, Excerpt { last_id, entries }: Excerpt) {
         let mut log = self.log.lock();
         if log.last_id.checked_add(entries.len() as u64) != Some(last_id) {
             log.entries.clear();
         }
         log.entries.extend(entries);
-        let surplus = log.entries.len().saturating_sub(KEPT);
+        let surplus = log.entries.len().saturating_sub(MAX_EVENTS);
         log.entries.drain(..surplus);
         log.last_id = last_id.max(log.entries.len() as u64);
     }
@@ -149,7 +149,7 @@ impl Events {
     fn append(&self, event_type: &'static str, entry: Entry) {
         debug_assert!(TYPES.contains(&event_type), "the API's description lacks {event_type}");
         let mut log = self.log.lock();
-        if log.entries.len() == KEPT {
+        if log.entries.len() == MAX_EVENTS {
             log.entries.pop_front();
         }
         log.entries.push_back(entry);
@@ -185,7 +185,7 @@ impl Reader {
             events.push((before_first, loss()));
         }
         for entry in log.entries.range((self.last_id - before_first) as usize..) {
-            if events.len() == PER_READ {
+            if events.len() == MAX_EVENTS_PER_READ {
                 break;
             }
             self.last_id += 1;

@@ -1,8 +1,8 @@
-//! Which of a node's own changes cannot hold beside those that it takes in from the store.
+//! Finds the changes that a node made without the store and that conflict with the stored changes that it now applies.
 //!
-//! Each change was checked against resources that the other side may have changed meanwhile. So it is treated as
-//! if it had locked them, some for itself and some shared, and two changes clash if their locks would have. They also
-//! clash if they put two clients on one port whose packets could be taken for each other.
+//! Each change was checked against resources that the other node may have changed meanwhile. So a change is treated as
+//! if it had taken exclusive or shared locks on those resources, and two changes clash if their locks would conflict.
+//! They also clash if they put two clients on one port whose packets could be mistaken for each other.
 
 use std::collections::{BTreeSet, HashSet};
 use std::net::{IpAddr, SocketAddr};
@@ -18,18 +18,20 @@ struct Locks {
     shared: BTreeSet<Key>,
 }
 
-/// The clients of the records that are taken in, each with its local port.
+/// The client addresses in the stored records that are applied, each paired with the local port that it sends to.
 #[derive(Debug, Default)]
 struct Sources {
     addresses: HashSet<(SocketAddr, SocketAddr)>,
     hosts: HashSet<(SocketAddr, IpAddr)>,
-    /// Any port of these may be learned.
+    /// The NAT addresses, from which a client's packets may come with any port.
     nats: HashSet<(SocketAddr, IpAddr)>,
 }
 
-/// Has the stored version taken in wherever this node's change clashes.
+/// Marks the stored version to be applied wherever this node's own change clashes with a stored change.
 pub(super) fn drop_clashing(state: &State, differences: &mut [Versions]) {
-    let (mut taken, mut sources, mut kept) = (Locks::default(), Sources::default(), Vec::new());
+    let mut taken = Locks::default();
+    let mut sources = Sources::default();
+    let mut kept = Vec::new();
     for difference in differences.iter_mut().filter(|one| one.is_changed_here || one.is_taken_in) {
         let locks = locks_of(state, difference);
         if difference.is_taken_in {
@@ -39,7 +41,7 @@ pub(super) fn drop_clashing(state: &State, differences: &mut [Versions]) {
             kept.push((difference, locks));
         }
     }
-    // A change that is dropped may be one that others have relied on.
+    // Other changes may depend on one that is dropped, so this repeats until nothing more is dropped.
     loop {
         let clashes = |(one, locks): &mut (&mut Versions, Locks)| taken.excludes(locks) || sources.has(&one.local);
         let dropped: Vec<_> = kept.extract_if(.., clashes).collect();
@@ -49,7 +51,7 @@ pub(super) fn drop_clashing(state: &State, differences: &mut [Versions]) {
         for (difference, mut locks) in dropped {
             difference.is_taken_in = true;
             if difference.stored.is_none() {
-                // What merely disappears needs nothing of its call or its bearer.
+                // A resource that is only deleted needs no shared lock on its call or its bearer.
                 locks.shared.clear();
             }
             taken.add(locks);
@@ -71,7 +73,7 @@ fn locks_of(state: &State, Versions { key, local, stored, is_changed_here, .. }:
                 of_call.insert(Key::call(call));
                 locks.exclusive.extend(spec.session.map(Key::Session));
             }
-            // A mapping that the other node has ended is in nobody's way.
+            // A mapping that the other node has deleted cannot conflict with anything.
             (Key::Call(call, Part::Mapping(bearer)), Record::Mapping(mapping))
                 if *is_changed_here || stored.is_some() =>
             {
@@ -91,7 +93,7 @@ fn locks_of(state: &State, Versions { key, local, stored, is_changed_here, .. }:
     locks
 }
 
-/// Whether the leg can come and go whatever the call's other legs are.
+/// Whether the leg can join or leave regardless of the call's other legs.
 fn is_one_of_many(state: &State, call: &str, leg: &LegSpec) -> bool {
     state.calls.get(call).is_some_and(|call| {
         let is_open_group = matches!(call.spec.kind, Kind::Group | Kind::Broadcast) && !call.spec.end_to_end;
@@ -122,7 +124,7 @@ impl Sources {
         self.nats.extend(client.nat_ip.map(|ip| (port, ip)));
     }
 
-    /// Whether one of them could be taken for the record's client.
+    /// Whether the packets of one of these clients could be mistaken for those of the record's client.
     fn has(&self, record: &Option<Record>) -> bool {
         let Some((port, client)) = client_of(record) else { return false };
         let is_taken = |address: SocketAddr| {
@@ -133,7 +135,7 @@ impl Sources {
     }
 }
 
-/// No leg depends on a call's urgency, so an emergency is not cancelled by a join that this node had missed.
+/// No leg depends on a call's urgency. Such a change takes no locks, so that a missed join cannot cancel an emergency.
 fn differs_only_in_urgency(local: &Option<Record>, stored: &Option<Record>) -> bool {
     let (Some(Record::Call(local)), Some(Record::Call(stored))) = (local, stored) else { return false };
     let [one, other] = [local, stored].map(|call| {

@@ -18,7 +18,7 @@ impl Ports {
         self.interfaces[interface.0].network.clone()
     }
 
-    /// The media and floor addresses that a client is told.
+    /// The media and floor addresses that the block's clients are told to send to.
     pub(crate) fn announced(&self, id: BlockId) -> [SocketAddr; 2] {
         let media = self.announced_address(self.interface_of(id), *self.block(id));
         [media, SocketAddr::new(media.ip(), media.port() + FLOOR_PORT_OFFSET)]
@@ -28,13 +28,13 @@ impl Ports {
         SocketAddr::new(self.interfaces[interface.0].announced, block.media.port())
     }
 
-    /// `bound` is the IP address of one of the node's blocks.
+    /// The interface that is bound on `bound`, which must be the IP address of one of the node's blocks.
     pub(crate) fn interface_with(&self, bound: IpAddr) -> Interface {
         let index = self.interfaces.iter().position(|interface| interface.bound == bound);
         Interface(index.expect("blocks are bound on the media addresses"))
     }
 
-    /// The address of ours that faces a leg. One with no address of its own yet stays on `current`.
+    /// The interface that faces a leg, by its network and IP family. A leg without an address yet stays on `current`.
     pub(crate) fn interface_for(&self, leg: &LegSpec, current: Option<Interface>) -> Result<Interface, Problem> {
         let network = leg.network.as_ref().unwrap_or(&self.interfaces[0].network);
         let mut candidates =
@@ -52,7 +52,7 @@ impl Ports {
         })
     }
 
-    /// The address of this IP family in the leg's network.
+    /// The interface of this IP family in the leg's network.
     pub(crate) fn interface_of_family(&self, leg: &LegSpec, ipv4: bool) -> Option<Interface> {
         let network = leg.network.as_ref().unwrap_or(&self.interfaces[0].network);
         self.interfaces.iter().position(|ours| ours.network == *network && ours.bound.is_ipv4() == ipv4).map(Interface)
@@ -63,14 +63,14 @@ impl Ports {
         self.bound_addresses(media).find_map(|address| self.by_address.get(&address)).copied()
     }
 
-    /// The block of a client that has been told this media address. Of two networks with one public address, `network`.
+    /// The block that is announced with this media address. If two networks share the address, `network` decides.
     pub(crate) fn find_announced(&self, media: SocketAddr, network: Option<&str>) -> Option<BlockId> {
         let interfaces = self.interfaces.iter().filter(|ours| ours.announced == media.ip());
         let ours = interfaces.max_by_key(|ours| Some(&*ours.network) == network)?;
         self.by_address.get(&SocketAddr::new(ours.bound, media.port())).copied()
     }
 
-    /// The addresses at which a block is bound if it has this media address, announced or bound.
+    /// The local addresses of the blocks that `media` may name, whether it is an announced address or a bound one.
     pub(super) fn bound_addresses(&self, media: SocketAddr) -> impl Iterator<Item = SocketAddr> {
         let interfaces = self.interfaces.iter().filter(move |ours| [ours.announced, ours.bound].contains(&media.ip()));
         interfaces.map(move |ours| SocketAddr::new(ours.bound, media.port()))

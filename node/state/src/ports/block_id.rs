@@ -1,11 +1,11 @@
-//! How the other files name a port block.
+//! The id of a port block.
 
 /// An index into the node's blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct BlockId(pub(super) u32);
 
 impl BlockId {
-    /// Its word in a set of blocks that has one bit for each.
+    /// The index of the block's 64-bit word in a bit set of blocks.
     pub(super) fn word(self) -> usize {
         self.0 as usize / 64
     }

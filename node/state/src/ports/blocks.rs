@@ -10,16 +10,16 @@ use floorplane_engine::Instant;
 use floorplane_model::{LegSpec, MediaIp};
 
 use super::block_id::BlockId;
-use super::claim::{self, Belief, Claim, Fit, Key};
+use super::claim::{self, Certainty, Claim, Fit, Key};
 use super::clients::Clients;
+use super::multiset::Multiset;
 use super::nats::Nats;
 use super::ranking::{LOW_RISK, Load, Ranking, UNLEARNED_RISK, risk_of};
-use super::tally::Tally;
 use crate::machine::{Block, Machine};
 
-/// For so long after a NAT leg has left, its last packets could be learned by the next from that NAT.
-const REST: Duration = Duration::from_secs(30);
-const MAX_RESTS: usize = 100_000;
+/// For this long after a leg behind a NAT has left, its late packets could be taken for the next leg's from that NAT.
+const COOL_DOWN: Duration = Duration::from_secs(30);
+const MAX_DEPARTURES: usize = 100_000;
 
 /// An index into the node's media addresses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,9 +27,9 @@ pub(crate) struct Interface(pub(super) usize);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Tier {
-    /// Bound at start.
+    /// The block is in `--ports`, and was bound at start.
     Pool,
-    /// Bound when a leg needed it.
+    /// The block is outside the pool, and was bound when a leg needed it.
     Further,
 }
 
@@ -46,14 +46,14 @@ pub(super) struct Usage {
     pub(super) clients: Clients,
 }
 
-/// A NAT leg that has left its block.
+/// A leg behind a NAT that has recently left its block.
 #[derive(Clone, Copy, Debug)]
-struct Rest {
+struct Departure {
     since: Instant,
     block: BlockId,
     nat: Key,
-    /// The next invited leg is likely to be behind the same NAT, and can have a further block.
-    keeps_invited_away: bool,
+    /// Invited legs should avoid the block: the next one is likely to be behind this NAT, and can have a further block.
+    excludes_invited: bool,
 }
 
 #[derive(Debug)]
@@ -62,18 +62,18 @@ pub(crate) struct Ports {
     pub(super) control_addresses: Vec<SocketAddr>,
     pub(super) blocks: Vec<Usage>,
     pub(super) by_address: HashMap<SocketAddr, BlockId>,
-    /// By interface, worker and tier.
+    /// The rankings, indexed by interface, worker and tier.
     pub(super) rankings: Vec<Vec<[Ranking; 2]>>,
     changes: u64,
     pub(super) buffers_hold_runs: bool,
     pub(super) hasher: RandomState,
     pub(super) nats: Nats,
-    /// Oldest first.
-    rests: VecDeque<Rest>,
+    /// The departures that are still cooling down, oldest first.
+    departures: VecDeque<Departure>,
     now: Instant,
     pub(super) machine: Arc<dyn Machine>,
-    /// The ports on the node's own IP addresses that legs send to.
-    pub(super) named_ports: Tally<u16>,
+    /// The ports on the node's own IP addresses that legs send to. No further block may be bound on these.
+    pub(super) client_ports: Multiset<u16>,
 }
 
 impl Ports {
@@ -88,10 +88,10 @@ impl Ports {
             buffers_hold_runs: false,
             hasher: RandomState::new(),
             nats: Nats::default(),
-            rests: VecDeque::new(),
+            departures: VecDeque::new(),
             now: Instant::default(),
             machine,
-            named_ports: Tally::default(),
+            client_ports: Multiset::default(),
         };
         for &block in pool {
             ports.add_block(block, Tier::Pool);
@@ -106,7 +106,7 @@ impl Ports {
 
     pub(crate) fn set_time(&mut self, now: Instant) {
         self.now = now;
-        self.end_rests();
+        self.expire_departures();
     }
 
     pub(crate) fn block(&self, id: BlockId) -> &Block {
@@ -130,7 +130,7 @@ impl Ports {
         let claim = Claim::new(leg, &self.hasher);
         self.blocks[id.0 as usize].clients.add(&claim);
         for port in self.own_host_ports(leg) {
-            self.named_ports.add(port);
+            self.client_ports.add(port);
         }
         self.count(id, &claim, 1);
     }
@@ -139,7 +139,7 @@ impl Ports {
         let claim = Claim::new(leg, &self.hasher);
         self.blocks[id.0 as usize].clients.remove(&claim);
         for port in self.own_host_ports(leg) {
-            self.named_ports.remove(port);
+            self.client_ports.remove(port);
         }
         self.count(id, &claim, -1);
     }
@@ -153,41 +153,41 @@ impl Ports {
         id
     }
 
-    /// For a leg that has left its block, or its NAT. The next leg from that NAT avoids the block for a while.
+    /// Notes that a leg has left its block or its NAT, so that the next leg from that NAT avoids the block for a while.
     pub(crate) fn note_departure(&mut self, id: BlockId, leg: &LegSpec) {
         // An invited leg that never answered has sent nothing.
         let Some(ip) = leg.nat_ip.filter(|_| leg.media.is_some()) else { return };
         let nat = claim::ip_key(ip, &self.hasher);
-        let keeps_invited_away = self.nats.are_shared() && self.is_beyond_pool(nat);
-        let rest = Rest { since: self.now, block: id, nat, keeps_invited_away };
-        self.count_rest(rest, 1);
-        self.rests.push_back(rest);
-        self.end_rests();
+        let excludes_invited = self.nats.are_shared() && self.is_beyond_pool(nat);
+        let departure = Departure { since: self.now, block: id, nat, excludes_invited };
+        self.count_departure(departure, 1);
+        self.departures.push_back(departure);
+        self.expire_departures();
     }
 
-    fn end_rests(&mut self) {
-        while let Some(&rest) = self.rests.front()
-            && (self.now.since(rest.since) >= REST || self.rests.len() > MAX_RESTS)
+    fn expire_departures(&mut self) {
+        while let Some(&departure) = self.departures.front()
+            && (self.now.since(departure.since) >= COOL_DOWN || self.departures.len() > MAX_DEPARTURES)
         {
-            self.rests.pop_front();
-            self.count_rest(rest, -1);
+            self.departures.pop_front();
+            self.count_departure(departure, -1);
         }
     }
 
-    fn count_rest(&mut self, rest: Rest, change: i32) {
-        self.nats.count_rest(rest.nat, rest.block, change);
-        self.change_load(rest.block, |load| {
+    fn count_departure(&mut self, departure: Departure, change: i32) {
+        self.nats.count_departure(departure.nat, departure.block, change);
+        self.change_load(departure.block, |load| {
             load.risk = load.risk.saturating_add_signed(change * LOW_RISK as i32);
-            load.behind_nat = load.behind_nat.saturating_add_signed(change * i32::from(rest.keeps_invited_away));
+            load.behind_nat = load.behind_nat.saturating_add_signed(change * i32::from(departure.excludes_invited));
         });
     }
 
-    /// For a leg that comes (1) or goes (-1).
+    /// Updates the block's load for a leg that is added (`change` is 1) or removed (-1).
     fn count(&mut self, id: BlockId, claim: &Claim, change: i32) {
         let is_unlearned = |nats: &Nats| claim.nat.is_some_and(|(nat, _)| nats.is_unlearned_on(nat, id));
         let was_unlearned = is_unlearned(&self.nats);
         self.nats.count(id, claim, change);
-        let behind_nat = change * i32::from(claim.believes(Belief::Certain));
+        let behind_nat = change * i32::from(claim.has_certainty(Certainty::Certain));
         let unlearned = i32::from(is_unlearned(&self.nats)) - i32::from(was_unlearned);
         self.changes += 1;
         let last_change = self.changes;
@@ -214,9 +214,9 @@ impl Ports {
 
     pub(super) fn fit(&self, id: BlockId, claim: &Claim) -> Fit {
         let usage = self.usage(id);
-        let may_shut_out_invited = usage.load.unknown > 0 && claim.believes(Belief::Certain) && self.nats.are_shared();
-        let of_invited = if may_shut_out_invited {
-            Fit::Doubtful
+        let is_certain = claim.has_certainty(Certainty::Certain);
+        let of_invited = if usage.load.unknown > 0 && is_certain && self.nats.are_shared() {
+            Fit::Ambiguous
         } else if usage.load.unknown > 0 && claim.nat.is_some() && !claim.is_unknown {
             Fit::Ringing
         } else {
@@ -225,8 +225,8 @@ impl Ports {
         usage.clients.fit(claim, None).max(self.nats.fit(id, claim, None)).max(of_invited)
     }
 
-    /// The field by which the claim's packets could be taken for those of another leg on the block. `own` is what the
-    /// same leg holds there already.
+    /// The field by which the claim's packets could be mistaken for those of another leg on the block. `own` is the
+    /// claim that the same leg already has there.
     pub(super) fn clash(&self, id: BlockId, claim: &Claim, own: Option<&Claim>) -> Option<&'static str> {
         let fit = self.usage(id).clients.fit(claim, own).max(self.nats.fit(id, claim, own));
         if let Fit::Clash(field) = fit { Some(field) } else { None }

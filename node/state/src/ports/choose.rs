@@ -1,24 +1,24 @@
 //! The search for a new leg's block.
 //!
-//! A host's firewall may let in only the pool that is bound at start. So a leg gets a further block only if the pool has
-//! none on which it would be heard. A leg whose address is not known yet gets one only if invited legs often share
-//! a NAT, and each block of the pool has a leg whose NAT it could share.
+//! A host's firewall may let in only the pool, which is bound at start. So a leg gets a further block only if its
+//! packets could not be recognised on any block of the pool. A leg whose address is not known yet gets a further block
+//! only if invited legs often share a NAT on this node, and each block of the pool has a leg whose NAT it could share.
 
 use floorplane_model::{Code, LegSpec, Problem};
 
 use super::block_id::BlockId;
 use super::blocks::{Interface, Ports, Tier};
-use super::claim::{Belief, Claim, Fit};
+use super::claim::{Certainty, Claim, Fit};
 use super::ranking::Ranking;
 use super::runs::Runs;
 use crate::machine::{BindError, Block};
 
-/// So many blocks are tried in the order of their rank. After those, a search goes by the bits of the leg's NAT.
+/// A search tries this many blocks in the order of their rank. It then scans the blocks that the leg's NAT is not on.
 const RANKED_TRIES: usize = 8;
-/// A search that may give up tries so many blocks of each worker, which is more than the default pool has.
+/// A search that need not be exhaustive tries this many blocks of each worker, which is more than the default pool has.
 const MAX_TRIES: usize = 256;
 
-/// What is being looked for. The workers are in the order of preference.
+/// The leg that needs a block, and where to look for one. The workers are in the order of preference.
 #[derive(Clone, Copy)]
 struct Search<'a> {
     claim: &'a Claim,
@@ -27,7 +27,7 @@ struct Search<'a> {
 }
 
 impl Ports {
-    /// Finds a new leg or session its block: the preferred one, or else the best of the first worker that has one.
+    /// Chooses a new leg's or session's block: `preferred` if possible, or else the best of the first worker with one.
     pub(crate) fn place(
         &self,
         leg: &LegSpec,
@@ -47,8 +47,8 @@ impl Ports {
         if claim.is_unknown { self.choose_for_unknown(search) } else { self.choose_for_known(search, runs) }
     }
 
-    /// Finds the block of a leg or session that changes from `old` to `new`. It always keeps its worker, and it keeps
-    /// its block unless it goes to another network or IP family.
+    /// Chooses the block of a leg or session that changes from `old` to `new`. It always keeps its worker, and it keeps
+    /// its block unless it moves to another network or IP family.
     pub(crate) fn place_again(
         &self,
         id: BlockId,
@@ -68,18 +68,19 @@ impl Ports {
     }
 
     fn choose_for_known(&self, search: Search<'_>, runs: &Runs) -> Result<Block, Problem> {
-        // The worst fit that it takes in the pool, and beyond it. A leg that can be heard at its given address does not
-        // need a block on which its ports can be learned.
+        // These are the worst fits that the leg accepts in the pool and beyond it. A leg that may send from its given
+        // address does not need a block on which its ports can be learned.
         let (in_pool, beyond) = match search.claim.nat {
-            Some((nat, Belief::Certain)) if self.is_beyond_pool(nat) => (Fit::Free, Fit::Free),
-            Some((_, Belief::Certain)) => (Fit::Ringing, Fit::Free),
-            _ => (Fit::Doubtful, Fit::Doubtful),
+            Some((nat, Certainty::Certain)) if self.is_beyond_pool(nat) => (Fit::Free, Fit::Free),
+            Some((_, Certainty::Certain)) => (Fit::Ringing, Fit::Free),
+            _ => (Fit::Ambiguous, Fit::Ambiguous),
         };
-        let mut fits = [Fit::Free, Fit::Resting, Fit::Ringing, Fit::Doubtful].into_iter().filter(|&fit| fit <= in_pool);
+        let mut fits =
+            [Fit::Free, Fit::Cooling, Fit::Ringing, Fit::Ambiguous].into_iter().filter(|&fit| fit <= in_pool);
         let found = fits.find_map(|fit| self.find_fit(search, Tier::Pool, fit, usize::MAX));
         match found.or_else(|| self.find_fit(search, Tier::Further, beyond, MAX_TRIES)) {
             Some(best) => Ok(*self.block(self.join_run(best, search.claim, runs))),
-            None => self.grow_or_make_do(search),
+            None => self.grow_or_share(search),
         }
     }
 
@@ -88,35 +89,37 @@ impl Ports {
             return Ok(*self.block(block));
         }
         if self.nats.are_shared()
-            && let Some(block) =
-                self.find_safe(search, Tier::Further).map(|id| *self.block(id)).or_else(|| self.grow(search).ok())
+            && let Some(block) = self
+                .find_safe(search, Tier::Further)
+                .map(|id| *self.block(id))
+                .or_else(|| self.bind_next(search.interface, search.workers[0]).ok())
         {
             return Ok(block);
         }
-        // Nothing suggests that it will clash, or there is no further block.
+        // Nothing suggests that the leg will clash, or no further block could be bound. So take the least risky block.
         let tiers = Tier::ALL.into_iter().filter(|&tier| tier == Tier::Pool || self.nats.are_shared());
         let ranked = tiers.flat_map(|tier| self.rankings(search, tier)).filter_map(|ranking| {
-            ranking.safest_first().take(MAX_TRIES).find(|&block| self.fit(block, search.claim) <= Fit::Resting)
+            ranking.safest_first().take(MAX_TRIES).find(|&block| self.fit(block, search.claim) <= Fit::Cooling)
         });
-        let found = ranked.min_by_key(|&block| self.usage(block).load.danger());
+        let found = ranked.min_by_key(|&block| self.usage(block).load.coarse_risk());
         match found.or_else(|| self.find_safe(search, Tier::Further)) {
             Some(block) => Ok(*self.block(block)),
-            None => self.grow_or_make_do(search),
+            None => self.grow_or_share(search),
         }
     }
 
-    /// Preferences give way before a join is refused.
-    fn grow_or_make_do(&self, search: Search<'_>) -> Result<Block, Problem> {
-        self.grow(search).or_else(|cause| {
+    /// Binds a further block. If that fails, it accepts any block without a clash rather than refuse the leg.
+    fn grow_or_share(&self, search: Search<'_>) -> Result<Block, Problem> {
+        self.bind_next(search.interface, search.workers[0]).or_else(|cause| {
             let find = |fit| Tier::ALL.into_iter().find_map(|tier| self.find_fit(search, tier, fit, usize::MAX));
             find(Fit::Ringing)
-                .or_else(|| find(Fit::Doubtful))
+                .or_else(|| find(Fit::Ambiguous))
                 .map(|id| *self.block(id))
                 .ok_or_else(|| self.exhausted(search, &cause))
         })
     }
 
-    /// A block that fits at least so well, on the first worker that has one among its first `tries`.
+    /// Finds a block that fits at least as well as `fit`, on the first worker that has one among its first `tries`.
     fn find_fit(&self, search: Search<'_>, tier: Tier, fit: Fit, tries: usize) -> Option<BlockId> {
         let host = search.claim.host();
         self.rankings(search, tier).find_map(|ranking| {
@@ -126,30 +129,31 @@ impl Ports {
         })
     }
 
-    /// For a leg whose address is not known: a block without rivals, and if possible without any risk.
+    /// Finds a block for a leg whose address is not known: one without possible clashes, and preferably without risk.
     fn find_safe(&self, search: Search<'_>, tier: Tier) -> Option<BlockId> {
+        let risk = |block| self.usage(block).load.coarse_risk();
         let mut safest = None;
         for ranking in self.rankings(search, tier) {
             let blocks = ranking.safest_first().take(MAX_TRIES);
-            let mut blocks = blocks.take_while(|&block| self.usage(block).load.rivals() == 0);
-            // Its address is most likely to be one that the same user has already.
+            let mut blocks = blocks.take_while(|&block| self.usage(block).load.possible_clashes() == 0);
+            // The leg is most likely to answer from an address that the same user already has, so avoid that user.
             let found = blocks.find(|&block| {
-                self.fit(block, search.claim) <= Fit::Resting && !self.usage(block).clients.has_user_of(search.claim)
+                self.fit(block, search.claim) <= Fit::Cooling && !self.usage(block).clients.has_user_of(search.claim)
             });
             if found.is_some_and(|block| self.usage(block).load.risk == 0) {
                 return found;
             }
-            safest = safest.into_iter().chain(found).min_by_key(|&block| self.usage(block).load.danger());
+            if let Some(block) = found
+                && safest.is_none_or(|other| risk(block) < risk(other))
+            {
+                safest = Some(block);
+            }
         }
         safest
     }
 
     fn rankings(&self, search: Search<'_>, tier: Tier) -> impl Iterator<Item = &Ranking> {
         search.workers.iter().map(move |&worker| &self.rankings[search.interface.0][worker][tier as usize])
-    }
-
-    fn grow(&self, search: Search<'_>) -> Result<Block, BindError> {
-        self.bind_next(search.interface, search.workers[0])
     }
 
     fn exhausted(&self, search: Search<'_>, BindError { cause, .. }: &BindError) -> Problem {

@@ -1,12 +1,12 @@
-//! What a leg takes up on a port block, and how well a block suits it.
+//! The source addresses that a leg occupies on a port block, and how well a block suits the leg.
 
 use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, SocketAddr};
 
 use floorplane_model::{LegSpec, Source};
 
-/// An address in 64 bits: 46 of a hash of its IP address, 2 for its use, and 16 for its port. So those of one
-/// IP address are adjacent. Should two hashes be equal, a leg only goes to another block than it might have.
+/// An address in 64 bits: 46 bits of a hash of the IP address, 2 for the channel and 16 for the port. So the keys of
+/// one IP address are adjacent. If two hashes collide, a leg merely avoids a block that it could have used.
 pub(super) type Key = u64;
 pub(super) const BELOW_IP: Key = (1 << 18) - 1;
 const MEDIA: Key = 1 << 16;
@@ -16,86 +16,86 @@ const FLOOR: Key = 2 << 16;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Fit {
     Free,
-    /// A leg of the same NAT has just left it, and that leg's last packets may still come.
-    Resting,
-    /// An invited leg there has not answered, so a NAT's ports are learned only after a few seconds.
+    /// A leg behind the same NAT has just left the block, and its late packets may still arrive.
+    Cooling,
+    /// An invited leg on the block has not answered, so a NAT's ports would be learned only after a few seconds.
     Ringing,
     /// Packets from the given addresses can be told apart, but those from other ports of a NAT perhaps cannot. The
-    /// worker drops such packets.
-    Doubtful,
-    /// The leg could be taken for another by this field.
+    /// worker drops the packets that are ambiguous.
+    Ambiguous,
+    /// The leg's packets could be mistaken for another leg's, because of the field that is named.
     Clash(&'static str),
 }
 
 /// How sure the node is that a leg is behind its `nat_ip`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Belief {
+pub(super) enum Certainty {
     /// The leg has not answered yet.
     Expected,
-    /// Its SIP came from there, but its media may come from its given addresses.
+    /// The leg's SIP came from there, but its media may come from its given addresses.
     Possible,
     Certain,
 }
 
-/// One of a leg's given addresses.
+/// The media or floor address that a leg's request or SDP gives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Given {
+pub(super) struct GivenAddress {
     pub(super) field: &'static str,
     pub(super) key: Key,
-    /// The NAT that it is inside. Another NAT may have the same address inside it.
+    /// The NAT that the address is behind. The same private address may also be in use behind another NAT.
     pub(super) inside: Option<Key>,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Claim {
-    pub(super) given: [Option<Given>; 2],
-    /// The key has neither use nor port.
-    pub(super) nat: Option<(Key, Belief)>,
-    /// It is invited, and may turn out to be behind any NAT.
+    pub(super) given: [Option<GivenAddress>; 2],
+    /// The IP address of the leg's NAT, as a key without a channel or a port.
+    pub(super) nat: Option<(Key, Certainty)>,
+    /// The leg is invited, and may turn out to be behind any NAT.
     pub(super) is_unknown: bool,
-    /// It was given its block before its address was known.
+    /// The leg was given its block before its address was known.
     pub(super) was_invited: bool,
-    /// A hash, which is enough for a preference.
+    /// A hash of the leg's user. A collision does no harm, since the user only affects which block is preferred.
     pub(super) user: u32,
 }
 
 impl Claim {
     pub(super) fn new(leg: &LegSpec, hasher: &RandomState) -> Self {
         let party = leg.sdp.as_deref().filter(|exchange| exchange.source == Source::OtherParty);
-        let belief = match leg.media {
-            _ if party.is_none_or(|party| party.nat_is_certain) => Belief::Certain,
-            Some(_) => Belief::Possible,
-            None => Belief::Expected,
+        let certainty = match leg.media {
+            _ if party.is_none_or(|party| party.nat_is_certain) => Certainty::Certain,
+            Some(_) => Certainty::Possible,
+            None => Certainty::Expected,
         };
         let nat = leg.nat_ip.map(|ip| ip_key(ip, hasher));
         let given = |field, kind: Key, address: SocketAddr| {
             let ip = ip_key(address.ip(), hasher);
-            Given { field, key: ip | kind | Key::from(address.port()), inside: nat.filter(|&nat| nat != ip) }
+            GivenAddress { field, key: ip | kind | Key::from(address.port()), inside: nat.filter(|&nat| nat != ip) }
         };
         Self {
             given: [leg.media.map(|at| given("media", MEDIA, at)), leg.floor.map(|at| given("floor", FLOOR, at))],
-            nat: nat.map(|nat| (nat, belief)),
-            is_unknown: leg.media.is_none() && (nat.is_none() || belief != Belief::Certain),
+            nat: nat.map(|nat| (nat, certainty)),
+            is_unknown: leg.media.is_none() && (nat.is_none() || certainty != Certainty::Certain),
             was_invited: leg.invite || party.is_some_and(|party| party.was_invited),
             user: hasher.hash_one(&leg.user) as u32,
         }
     }
 
-    /// What it takes up beyond `held`. What a leg holds it keeps, whoever has come beside it since.
+    /// The part of this claim that is not in `held`. A leg keeps what it holds, whichever legs have joined it since.
     pub(super) fn beyond(self, held: &Self) -> Self {
         let given = self.given.map(|given| given.filter(|_| !held.given.contains(&given)));
         Self { given, nat: self.nat.filter(|_| self.nat != held.nat), ..self }
     }
 
-    pub(super) fn given(&self) -> impl Iterator<Item = Given> {
+    pub(super) fn given(&self) -> impl Iterator<Item = GivenAddress> {
         self.given.into_iter().flatten()
     }
 
-    pub(super) fn believes(&self, belief: Belief) -> bool {
-        self.nat.is_some_and(|(_, own)| own == belief)
+    pub(super) fn has_certainty(&self, certainty: Certainty) -> bool {
+        self.nat.is_some_and(|(_, own)| own == certainty)
     }
 
-    /// The IP address that its packets are most likely to come from.
+    /// The IP address that the leg's packets are most likely to come from.
     pub(super) fn host(&self) -> Option<Key> {
         self.nat.map(|(nat, _)| nat).or(self.given[0].map(|media| media.key & !BELOW_IP))
     }

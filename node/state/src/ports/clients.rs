@@ -4,34 +4,34 @@ use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::ops::RangeInclusive;
 
-use super::claim::{BELOW_IP, Belief, Claim, Fit, Given, Key};
-use super::tally::Tally;
+use super::claim::{BELOW_IP, Certainty, Claim, Fit, GivenAddress, Key};
+use super::multiset::Multiset;
 
 /// Each address has a count, because two legs hold the same one for a moment when stored changes swap their addresses.
 #[derive(Debug, Default)]
 pub(super) struct Clients {
-    /// The addresses that packets come from.
+    /// The given addresses that are not behind a NAT.
     direct: BTreeMap<Key, u8>,
-    /// The addresses that are inside a NAT, each with that NAT.
+    /// The given addresses that are behind a NAT, each paired with that NAT.
     inside: BTreeMap<(Key, Key), u8>,
-    users: Tally<u32>,
+    users: Multiset<u32>,
 }
 
 impl Clients {
-    /// Judges by the given addresses alone, and leaves out the leg that has the claim `own`.
+    /// How well `claim` fits beside the given addresses on the block, not counting those of the claim `own`.
     pub(super) fn fit(&self, claim: &Claim, own: Option<&Claim>) -> Fit {
         let of_nat = match claim.nat {
-            Some((nat, Belief::Certain)) if self.has_host(nat, own) => Fit::Clash("nat_ip"),
-            Some((nat, _)) if self.has_host(nat, own) => Fit::Doubtful,
+            Some((nat, Certainty::Certain)) if self.has_host(nat, own) => Fit::Clash("nat_ip"),
+            Some((nat, _)) if self.has_host(nat, own) => Fit::Ambiguous,
             _ => Fit::Free,
         };
-        let of_given = |Given { field, key, inside }| {
+        let of_given = |GivenAddress { field, key, inside }| {
             let is_inside_any = self.has_inside((key, 0)..=(key, Key::MAX), own);
             let is_inside_same = inside.map_or(is_inside_any, |nat| self.has_inside((key, nat)..=(key, nat), own));
             if is_inside_same || self.has_direct(key..=key, own) {
                 Fit::Clash(field)
-            } else if is_inside_any && !claim.believes(Belief::Certain) {
-                Fit::Doubtful
+            } else if is_inside_any && !claim.has_certainty(Certainty::Certain) {
+                Fit::Ambiguous
             } else {
                 Fit::Free
             }

@@ -1,4 +1,4 @@
-//! Where media may not go: to the node's own ports, or to loopback from a network that is not on it.
+//! The addresses that media must not be sent to: the node's own ports, and loopback unless the leg's network is on it.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -22,7 +22,7 @@ impl Ports {
         Ok(())
     }
 
-    /// For the address of a bearer, which has no media address of its own.
+    /// Checks an address that a bearer sends to. A bearer belongs to no network, so any interface on loopback counts.
     pub(crate) fn check_bearer_destination(&self, field: &str, address: SocketAddr) -> Result<(), Problem> {
         check_loopback(field, address.ip(), self.interfaces.iter().any(is_on_loopback))?;
         self.check_not_ours(field, address)
@@ -33,16 +33,19 @@ impl Ports {
         !ip.is_loopback() || self.network_is_on_loopback(interface)
     }
 
-    /// A stored leg is restored even if it points where a new one may not. Such an address gets port 0, to which the
-    /// kernel sends nothing, and RTCP then follows the media.
+    /// Disables the forbidden addresses of a stored leg, which is restored even though a new leg would be refused. Each
+    /// gets port 0, to which the kernel sends nothing. If RTCP is affected, it is sent to the media address.
     pub(crate) fn confine(&self, block: BlockId, transport: &mut Transport) {
         let is_forbidden = |address: SocketAddr| !self.may_send(block, address);
         let rtcp_port = if let RtcpPort::Other(port) = transport.rtcp { Some(port) } else { None };
-        if transport.media.into_iter().chain(rtcp_address(transport.media, rtcp_port)).any(is_forbidden) {
+        let rtcp = rtcp_address(transport.media, rtcp_port);
+        if transport.media.is_some_and(is_forbidden) || rtcp.is_some_and(is_forbidden) {
             transport.rtcp = RtcpPort::Multiplexed;
         }
-        for address in [&mut transport.media, &mut transport.floor].into_iter().flatten() {
-            if is_forbidden(*address) {
+        for address in [&mut transport.media, &mut transport.floor] {
+            if let Some(address) = address
+                && is_forbidden(*address)
+            {
                 address.set_port(0);
             }
         }
@@ -58,7 +61,7 @@ impl Ports {
         destinations(leg).filter(|(_, address)| is_ours(address.ip())).map(|(_, address)| address.port()).collect()
     }
 
-    /// Media that went to a media port would go round for ever, and at the ng port it could be read as a command.
+    /// Refuses the node's own ports. Media would loop at a media port, and could be read as a command at the ng port.
     pub(crate) fn check_not_ours(&self, field: &str, address: SocketAddr) -> Result<(), Problem> {
         if self.is_ours(address) {
             return Err(Problem::invalid(field, format_args!("leads to {address}, one of this node's own ports")));
@@ -93,7 +96,7 @@ impl Ports {
             // A public address leads to the address that it is announced for.
             let mut public = self.interfaces.iter().filter(|ours| ours.announced == ip).map(|ours| ours.bound);
             if bound.is_unspecified() {
-                // A socket on `::` takes IPv4 too, and any wildcard socket takes multicast that the host has joined.
+                // A socket on `::` receives IPv4 too, and a wildcard socket receives the host's multicast groups.
                 (bound.is_ipv6() || ip.is_ipv4())
                     && (public.next().is_some() || ip.is_multicast() || self.machine.is_local(ip))
             } else {
@@ -103,7 +106,8 @@ impl Ports {
     }
 }
 
-/// Each with the field that it follows from. RTCP is included even if it is multiplexed, since an answer can end that.
+/// The addresses that the node sends to for a leg, each with the field that it comes from. RTCP is included even if it
+/// is multiplexed, since a later answer can end the multiplexing.
 fn destinations(leg: &LegSpec) -> impl Iterator<Item = (&'static str, SocketAddr)> {
     let rtcp_field = if leg.rtcp_port.is_some() { "rtcp_port" } else { "media" };
     let all = [("media", leg.media), ("floor", leg.floor), (rtcp_field, rtcp_address(leg.media, leg.rtcp_port))];

@@ -10,7 +10,7 @@ use super::claim::ip_key;
 use super::ranking::UNLEARNED_RISK;
 
 impl Ports {
-    /// Whether a leg whose SIP came from `source` cannot be heard at its given address `media`.
+    /// Whether a leg whose SIP came from `source` is behind a NAT there, so that it cannot send from its given `media`.
     pub(crate) fn is_behind(&self, media: SocketAddr, source: IpAddr, interface: Interface) -> bool {
         if self.nats.is_proven(ip_key(source, &self.hasher)) {
             return true;
@@ -20,7 +20,7 @@ impl Ports {
             && (is_hidden_from(ip, source) || !self.machine.has_route(self.interfaces[interface.0].bound, media))
     }
 
-    /// For a leg whose media has come from this port of its `nat_ip`.
+    /// Notes that the leg's media came from `port` of its `nat_ip`. That proves a NAT, unless it is the given address.
     pub(crate) fn note_learned(&mut self, block: BlockId, leg: &LegSpec, port: Option<u16>) {
         if let Some((ip, port)) = leg.nat_ip.zip(port)
             && leg.media.is_some_and(|given| (given.ip(), given.port()) != (ip, port))
@@ -56,7 +56,7 @@ fn is_reserved(ip: IpAddr) -> bool {
     }
 }
 
-/// 464XLAT's addresses, which are on no link (RFC 7335).
+/// Whether `ip` is one of the addresses that 464XLAT uses inside a handset, and that are on no link (RFC 7335).
 fn is_inside_handset(ip: IpAddr) -> bool {
     matches!(ip, IpAddr::V4(ip) if matches!(ip.octets(), [192, 0, 0, 0..8]))
 }

@@ -1,7 +1,7 @@
-//! Which leg goes on which port block.
+//! Chooses the port block of each leg. A block is a media port, an RTCP port and a floor port on one worker.
 //!
-//! A leg is known by its local port and remote address. So a call's first legs get a block of their
-//! own while there are enough, and others share one with legs that cannot be taken for them.
+//! A worker recognises a leg by its local port and its remote address. So a call's first legs each get a block of their
+//! own while there are enough. Other legs share a block with legs whose packets cannot be mistaken for theirs.
 
 mod addresses;
 mod block_id;
@@ -12,10 +12,10 @@ mod clients;
 mod destinations;
 mod evidence;
 mod further;
+mod multiset;
 mod nats;
 mod ranking;
 mod runs;
-mod tally;
 
 pub(crate) use block_id::BlockId;
 pub(crate) use blocks::{Interface, Ports};

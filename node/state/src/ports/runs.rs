@@ -1,4 +1,4 @@
-//! Keeping a large call on few blocks.
+//! Keeps a large call on few blocks, by putting a *run* of consecutive legs on each.
 
 use floorplane_model::LegSpec;
 
@@ -6,14 +6,13 @@ use super::block_id::BlockId;
 use super::blocks::Ports;
 use super::claim::{Claim, Fit};
 
-/// The most legs of a call that are put on one block in a row. If all of them leave the link at once,
-/// their copies still fit in a send buffer of 4 MiB.
+/// The most legs in one run. If they all become unreachable at once, their queued copies fit in a 4 MiB send buffer.
 const MAX_RUN: u8 = 32;
-/// A call that has taken so many blocks goes on in runs, even while others are free.
+/// Once this many of a call's legs have a block of their own, later legs share blocks even while others are free.
 const MAX_OWN_BLOCKS: u8 = 8;
 
-/// The blocks that a call's latest legs have shared, one for each worker, and how many went there in a row.
-/// Copies through a few sockets cost less than through hundreds, whose state the CPU's cache cannot hold.
+/// A call's latest run on each worker: its block and its length. Sending through a few sockets costs less than through
+/// hundreds, whose state does not fit in the CPU's cache.
 #[derive(Debug, Default)]
 pub(crate) struct Runs {
     latest: Vec<(BlockId, u8)>,
@@ -58,7 +57,7 @@ impl Ports {
         }
     }
 
-    /// While blocks are free, only a leg without a NAT shares one, and only where that costs the other legs nothing.
+    /// Whether a leg shares a block although one is free. It must have no NAT, and a send buffer must hold a whole run.
     fn shares_by_choice(&self, has_nat: bool, runs: &Runs) -> bool {
         !has_nat && self.buffers_hold_runs && runs.own_blocks >= MAX_OWN_BLOCKS
     }

@@ -1,35 +1,34 @@
-//! The line of positions along which all keys move.
+//! The units of the line of [positions](super), and the bounds of a key on it.
 
 use floorplane_engine::SRTCP_INDICES;
 
 pub(super) const BLOCK: u64 = 8192;
-/// In blocks.
 pub(crate) const SPARE_BLOCKS: u32 = 64;
-/// Keys begin in one half of their indices, which leaves each about the other half to use.
-pub(super) const LAP: u64 = SRTCP_INDICES as u64 / 2;
-/// Replay windows of one key, besides two for each holder.
-pub(super) const MOST_WINDOWS: usize = 1024;
+/// A key begins in the lower half of its indices, which leaves it at least about half of them to use.
+pub(super) const SEGMENT: u64 = SRTCP_INDICES as u64 / 2;
+/// A key has at most this many replay windows, plus two for each leg, session or bearer that uses it.
+pub(super) const MAX_WINDOWS: usize = 1024;
 
-/// Turns a key's mark into positions.
+/// The values that all keys share, which turn a key's `reserved` into its start_offset position and its send limit.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Bounds {
-    /// The lead without its spare.
-    pub(super) first: u64,
-    pub(super) lead: u64,
-    pub(super) floor: u32,
+    /// The restart offset without its spare.
+    pub(super) start_offset: u64,
+    pub(super) restart_offset: u64,
+    pub(super) min_reserved: u32,
 }
 
 impl Bounds {
     pub(super) fn spare(self) -> u64 {
-        self.lead - self.first
+        self.restart_offset - self.start_offset
     }
 
-    /// Where a key goes on from, if another process has left it with this mark.
-    pub(super) fn start(self, mark: u32) -> u64 {
-        self.first + u64::from(mark.max(self.floor))
+    /// The position at which a key continues if the previous process left it with this reservation.
+    pub(super) fn start(self, reserved: u32) -> u64 {
+        self.start_offset + u64::from(reserved.max(self.min_reserved))
     }
 
-    pub(super) fn limit(self, mark: u32) -> u64 {
-        self.lead + u64::from(mark.max(self.floor)) + BLOCK
+    pub(super) fn limit(self, reserved: u32) -> u64 {
+        self.restart_offset + u64::from(reserved.max(self.min_reserved)) + BLOCK
     }
 }

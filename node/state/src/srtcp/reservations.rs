@@ -1,4 +1,4 @@
-//! When the state renews the reservations of SRTCP indices, and which records that makes dirty.
+//! Renewing the reservations of SRTCP indices, and marking the records that must then be committed.
 
 use std::ops::Bound;
 use std::sync::Arc;
@@ -7,135 +7,143 @@ use floorplane_engine::{self as engine, Protection, Ssrc};
 use floorplane_model::{IndexBase, Key, Master, Secret};
 
 use super::entry::Entry;
-use super::indices::{MOST_IDLE, PER_SWEEP, SWEEPS_OF_A_LONG_RUN};
-use super::positions::MOST_WINDOWS;
+use super::indices::{KEYS_PER_RENEWAL, MAX_IDLE_KEYS, RENEWALS_OF_A_LONG_RUN};
+use super::positions::MAX_WINDOWS;
 use super::standby::StandbyIndexRange;
 use crate::state::State;
 
 impl State {
-    /// Renews reservations, and has the replay windows saved that have moved. It is called every second.
+    /// Renews the reservations, and marks the keys whose replay windows have moved for saving. Call it every second.
     pub fn renew_reservations(&mut self) {
-        // A standby's marks must stay those of the store.
-        if self.srtcp.lanes.is_some() && !self.tracks_changes() {
+        // A standby must not change its reservations, which have to match those in the store.
+        if self.srtcp.parity.is_some() && !self.tracks_changes() {
             return;
         }
-        self.srtcp.sweeps = self.srtcp.sweeps.saturating_add(1);
+        self.srtcp.renewals = self.srtcp.renewals.saturating_add(1);
         let has_lasted =
-            self.srtcp.sweeps >= SWEEPS_OF_A_LONG_RUN && std::mem::take(&mut self.srtcp.base.short_runs) > 0;
+            self.srtcp.renewals >= RENEWALS_OF_A_LONG_RUN && std::mem::take(&mut self.srtcp.base.short_runs) > 0;
         if self.tracks_changes() && self.srtcp.take_spare(&mut self.restarts) || has_lasted {
             self.mark_observed(Key::Node);
         }
-        if self.srtcp.update_lap() {
-            self.save_all_ledgers();
+        if self.srtcp.update_segment() {
+            self.save_all_keys();
         }
 
-        let (bounds, ledgers) = (self.srtcp.bounds(self.restarts), &mut self.srtcp);
-        let (mut changed, from) = (Vec::new(), std::mem::replace(&mut ledgers.swept, Bound::Unbounded));
-        for (count, (&fingerprint, entry)) in (1..=PER_SWEEP).zip(ledgers.entries.range_mut((from, Bound::Unbounded))) {
-            let has_moved = entry.sweep();
-            if entry.provide(bounds) || has_moved {
+        let bounds = self.srtcp.bounds(self.restarts);
+        let mut changed = Vec::new();
+        let from = std::mem::replace(&mut self.srtcp.renewal_cursor, Bound::Unbounded);
+        let entries = self.srtcp.entries.range_mut((from, Bound::Unbounded));
+        for (count, (&fingerprint, entry)) in (1..=KEYS_PER_RENEWAL).zip(entries) {
+            let has_moved = entry.count_use();
+            if entry.extend_reservation(bounds) || has_moved {
                 changed.push(fingerprint);
             }
-            if count == PER_SWEEP {
-                ledgers.swept = Bound::Excluded(fingerprint);
+            if count == KEYS_PER_RENEWAL {
+                self.srtcp.renewal_cursor = Bound::Excluded(fingerprint);
             }
         }
-        if ledgers.entries.len() > ledgers.forget_at && !ledgers.is_borrowing() {
-            changed.append(&mut ledgers.forget_idle(bounds, MOST_IDLE));
+        if self.srtcp.entries.len() > self.srtcp.evict_at && !self.srtcp.uses_standby_range() {
+            changed.append(&mut self.srtcp.evict_idle(bounds, MAX_IDLE_KEYS));
         }
-        changed.into_iter().for_each(|fingerprint| self.mark_observed(Key::SrtcpKey(fingerprint)));
+        for fingerprint in changed {
+            self.mark_observed(Key::SrtcpKey(fingerprint));
+        }
     }
 
-    /// The records that must be committed after a restart before every key can send, and can outlast an outage.
+    /// Reserves indices for every key after a start. Returns the records that must be committed for that to hold.
     pub(crate) fn reserve_srtcp_indices(&mut self) -> Vec<Key> {
         self.srtcp.take_spare(&mut self.restarts);
         let bounds = self.srtcp.bounds(self.restarts);
-        let marked = self.srtcp.entries.iter_mut().filter_map(move |(&fingerprint, entry)| {
-            entry.provide(bounds);
-            (entry.mark > bounds.floor).then_some(Key::SrtcpKey(fingerprint))
+        let keys = self.srtcp.entries.iter_mut().filter_map(move |(&fingerprint, entry)| {
+            entry.extend_reservation(bounds);
+            (entry.reserved > bounds.min_reserved).then_some(Key::SrtcpKey(fingerprint))
         });
-        marked.collect()
+        keys.collect()
     }
 
-    /// For a restart that could not be committed, once the store has noted its number.
+    /// Lets the keys send after a restart that could not be committed. The store must have noted the restart's number.
     pub fn use_saved_reservations(&mut self) {
-        self.srtcp.allow_by_saved_marks(self.restarts);
+        self.srtcp.use_saved_reservations(self.restarts);
     }
 
-    /// Another process has served for a moment and died, and may have used whatever was reserved.
+    /// Skips every reserved index, because another process served for a moment before it died and may have used them.
     pub fn give_up_reservations(&mut self) {
         let bounds = self.srtcp.bounds(self.restarts);
         let held = self.srtcp.entries.iter_mut().filter(|(_, entry)| entry.holders() > 0);
         let renew = |(&fingerprint, entry): (&u128, &mut Entry)| {
             entry.skip_to(entry.limit());
-            entry.provide(bounds).then_some(Key::SrtcpKey(fingerprint))
+            entry.extend_reservation(bounds).then_some(Key::SrtcpKey(fingerprint))
         };
-        held.filter_map(renew).collect::<Vec<_>>().into_iter().for_each(|key| self.mark_observed(key));
+        for key in held.filter_map(renew).collect::<Vec<_>>() {
+            self.mark_observed(key);
+        }
     }
 
     pub fn index_blocks(&self) -> u32 {
         self.srtcp.base.blocks.unwrap_or(self.restarts)
     }
 
+    /// Returns the engine's form of a master key, and extends the key's reservation for one more user.
     pub(crate) fn hold_key(&mut self, Master(master): &Master) -> engine::Key {
-        let (bounds, fingerprint) = (self.srtcp.bounds(self.restarts), master.fingerprint());
+        let bounds = self.srtcp.bounds(self.restarts);
+        let fingerprint = master.fingerprint();
         let entry = self.srtcp.entry(fingerprint);
-        let key = engine::Key::new(master, entry.ledger.clone());
-        // While records are read, the lead is still the last process's, and the marks must stay as they were.
-        if self.dirty.is_some() && entry.provide(bounds) {
+        let key = engine::Key::new(master, entry.key_state.clone());
+        // While records are being loaded, the restart offset is still the old one, so no reservation may change.
+        if self.dirty.is_some() && entry.extend_reservation(bounds) {
             self.mark_observed(Key::SrtcpKey(fingerprint));
         } else {
-            entry.ledger.reserve_windows(entry.holders() + 1, MOST_WINDOWS);
+            entry.key_state.reserve_windows(entry.holders() + 1, MAX_WINDOWS);
         }
         key
     }
 
-    /// `ssrc` is our own.
+    /// Returns the SRTCP protection of a client that has `secret`. `ssrc` is the node's own SSRC towards the client.
     pub(crate) fn protection(
         &mut self,
         secret: Option<&Secret>,
         ssrc: Ssrc,
         upstream: bool,
     ) -> Option<Arc<Protection>> {
-        let now = self.now.instant;
-        let former =
-            secret?.former(self.now.unix_ms).map(|(master, left)| (Box::new(self.hold_key(master)), now + left));
-        Some(Arc::new(Protection { key: self.hold_key(&secret?.current), previous: former, ssrc, upstream }))
+        let secret = secret?;
+        let former = secret.former(self.now.unix_ms);
+        let previous = former.map(|(master, left)| (Box::new(self.hold_key(master)), self.now.instant + left));
+        Some(Arc::new(Protection { key: self.hold_key(&secret.current), previous, ssrc, upstream }))
     }
 
-    fn save_all_ledgers(&mut self) {
+    fn save_all_keys(&mut self) {
         let keys: Vec<_> = self.srtcp.entries.keys().copied().map(Key::SrtcpKey).chain([Key::Node]).collect();
-        keys.into_iter().for_each(|key| self.mark_observed(key));
+        for key in keys {
+            self.mark_observed(key);
+        }
     }
-}
 
-impl State {
-    /// What a standby should borrow, after the loan of the block `last`.
+    /// The range that a standby should reserve next. `last` is the block of the latest range in the store.
     pub fn next_standby_range(&self, last: Option<u32>) -> StandbyIndexRange {
-        self.srtcp.next_loan(last)
+        self.srtcp.next_range(last)
     }
 
-    pub fn can_use_standby_range(&self, loan: StandbyIndexRange) -> bool {
-        self.srtcp.can_use_loan(loan)
+    pub fn can_use_standby_range(&self, range: StandbyIndexRange) -> bool {
+        self.srtcp.can_use_range(range)
     }
 
-    /// For the active node, so that it is past every earlier loan. Those may have been used while it was cut off.
+    /// Moves the active node's keys past all earlier ranges, which a standby may have used during a partition.
     pub fn keep_below_standby_range(&mut self, block: u32) {
-        if self.srtcp.keep_below_loan(block) {
+        if self.srtcp.keep_below_range(block) {
             self.mark_observed(Key::Node);
         }
     }
 
     pub fn skip_standby_range(&mut self, block: u32) {
-        self.srtcp.pass_loan(block);
+        self.srtcp.skip_range(block);
     }
 
-    /// For a node that has served without the store. It must come before the stored ledgers are adopted.
+    /// Merges the stored base into a node that has served without the store. Call it before applying the stored keys.
     pub(crate) fn merge_srtcp_base(&mut self, theirs: IndexBase) {
-        let lap = self.srtcp.base.segment;
-        self.srtcp.follow_on(theirs);
-        if lap != theirs.segment {
-            self.save_all_ledgers();
+        let segment = self.srtcp.base.segment;
+        self.srtcp.merge_base(theirs);
+        if segment != theirs.segment {
+            self.save_all_keys();
         }
     }
 }

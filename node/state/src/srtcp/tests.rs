@@ -1,4 +1,4 @@
-//! A node with a state directory, without its workers.
+//! Tests of the reservations of a single node that has a state directory.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -25,53 +25,57 @@ struct Stored {
 }
 
 struct Process {
-    ledgers: SrtcpIndices,
+    indices: SrtcpIndices,
     restarts: u32,
     held: Vec<Arc<SrtcpKeyState>>,
 }
 
 impl Process {
     fn start(stored: &Stored) -> Self {
-        let (mut ledgers, mut restarts) = (SrtcpIndices::new(true, random()), stored.restarts.max(stored.noted) + 1);
-        ledgers.put_base(stored.base, stored.restarts, Source::Restart);
-        stored.records.iter().for_each(|(&key, record)| ledgers.put(key, record, Source::Restart));
-        ledgers.restart(stored.restarts, restarts);
-        ledgers.take_spare(&mut restarts);
-        Self { ledgers, restarts, held: Vec::new() }
+        let mut indices = SrtcpIndices::new(true, random());
+        let mut restarts = stored.restarts.max(stored.noted) + 1;
+        indices.put_base(stored.base, stored.restarts, Source::Restart);
+        for (&key, record) in &stored.records {
+            indices.put(key, record, Source::Restart);
+        }
+        indices.restart(stored.restarts, restarts);
+        indices.take_spare(&mut restarts);
+        Self { indices, restarts, held: Vec::new() }
     }
 
     fn hold(&mut self, key: u128, holders: usize) -> Arc<SrtcpKeyState> {
-        let ledger = self.ledgers.entry(key).ledger.clone();
-        self.held.extend(vec![ledger.clone(); holders - 1]);
-        ledger
+        let key_state = self.indices.entry(key).key_state.clone();
+        self.held.extend(vec![key_state.clone(); holders - 1]);
+        key_state
     }
 
-    /// A sweep, and the commit of what that finds due.
+    /// Renews the reservations, and commits the records that need it.
     fn commit(&mut self, stored: &mut Stored) {
-        let (is_new_lap, bounds) = (self.ledgers.update_lap(), self.ledgers.bounds(self.restarts));
+        let is_new_segment = self.indices.update_segment();
+        let bounds = self.indices.bounds(self.restarts);
         let mut due = Vec::new();
-        for (&key, entry) in &mut self.ledgers.entries {
-            entry.sweep();
-            if entry.provide(bounds) || is_new_lap {
+        for (&key, entry) in &mut self.indices.entries {
+            entry.count_use();
+            if entry.extend_reservation(bounds) || is_new_segment {
                 stored.records.insert(key, entry.record(0));
                 due.push(Key::SrtcpKey(key));
             }
         }
-        stored.base = self.ledgers.base;
+        stored.base = self.indices.base;
         stored.restarts = self.restarts;
-        self.ledgers.begin_commit(self.restarts, due.iter());
-        self.ledgers.has_committed(due.iter());
+        self.indices.begin_commit(self.restarts, due.iter());
+        self.indices.has_committed(due.iter());
     }
 }
 
-/// Each process draws another number.
+/// Returns a different number for each process.
 fn random() -> u64 {
     static LAST: AtomicU64 = AtomicU64::new(0);
     LAST.fetch_add(0x9e37_79b9, Relaxed)
 }
 
-fn room(ledger: &SrtcpKeyState) -> u32 {
-    ledger.send_limit().saturating_sub(ledger.next_index())
+fn room(key_state: &SrtcpKeyState) -> u32 {
+    key_state.send_limit().saturating_sub(key_state.next_index())
 }
 
 #[test]
@@ -94,20 +98,22 @@ fn any_key_has_a_day_of_messages_reserved_and_a_busier_one_more() {
 #[test]
 fn a_store_outlasts_any_number_of_restarts_and_a_key_nine_hundred() {
     let mut stored = Stored::default();
-    // The key that is in use, the restart at which it came, and the limit that it has had.
-    let (mut key, mut born, mut used) = (0, 0, 0);
+    // The key in use, the restart at which it was first used, and its last send limit.
+    let (mut key, mut first_restart, mut used) = (0, 0, 0);
     for restart in 0..10_000 {
         let mut process = Process::start(&stored);
-        let mut ledger = process.hold(key, 1);
-        process.ledgers.base.short_runs = 0;
+        let mut key_state = process.hold(key, 1);
+        process.indices.base.short_runs = 0;
         process.commit(&mut stored);
-        if room(&ledger) == 0 {
-            assert!(restart - born > 900, "a key has lasted {} restarts", restart - born);
-            (key, born, used) = (key + 1, restart, FIRST_SRTCP_INDEX);
-            ledger = process.hold(key, 1);
+        if room(&key_state) == 0 {
+            assert!(restart - first_restart > 900, "a key has lasted {} restarts", restart - first_restart);
+            key += 1;
+            first_restart = restart;
+            used = FIRST_SRTCP_INDEX;
+            key_state = process.hold(key, 1);
         }
-        assert!(ledger.next_index() >= used && room(&ledger) > 0);
-        used = ledger.send_limit();
+        assert!(key_state.next_index() >= used && room(&key_state) > 0);
+        used = key_state.send_limit();
     }
     assert!(key >= 4);
 }
@@ -117,10 +123,10 @@ fn a_loop_of_crashes_soon_costs_a_key_little() {
     let mut stored = Stored::default();
     let positions = [(); 1000].map(|()| {
         let mut process = Process::start(&stored);
-        let ledger = process.hold(1, 1);
+        let key_state = process.hold(1, 1);
         process.commit(&mut stored);
-        assert!(room(&ledger) > 4000);
-        ledger.next_index()
+        assert!(room(&key_state) > 4000);
+        key_state.next_index()
     });
 
     assert!(positions[999] - positions[10] < 1000 * BLOCK as u32);
@@ -148,57 +154,60 @@ fn a_store_of_the_first_release_moves_its_keys_to_a_random_position_once_that_is
     let starts = [(); 3].map(|()| {
         let mut stored = released();
         let mut process = Process::start(&stored);
-        let ledger = process.hold(1, 1);
-        process.ledgers.allow_by_saved_marks(process.restarts);
-        assert_eq!((ledger.next_index(), room(&ledger)), (3 * 8192 + 900, 65 * 8192));
+        let key_state = process.hold(1, 1);
+        process.indices.use_saved_reservations(process.restarts);
+        assert_eq!((key_state.next_index(), room(&key_state)), (3 * 8192 + 900, 65 * 8192));
         process.commit(&mut stored);
-        ledger.next_index()
+        key_state.next_index()
     });
 
     assert!(starts.iter().all(|&start| start >= FIRST_SRTCP_INDEX) && starts != [starts[0]; 3]);
 }
 
 #[test]
-fn a_key_that_was_forgotten_goes_on_from_beyond_what_it_had_used() {
-    let mut ledgers = SrtcpIndices::new(false, random());
-    let start = ledgers.start;
-    (1..=5).for_each(|key| ledgers.entry(key).skip_to(start + 10 * key as u64));
-    let _held = ledgers.entry(1).ledger.clone();
+fn an_evicted_key_continues_beyond_what_it_had_used() {
+    let mut indices = SrtcpIndices::new(false, random());
+    let start = indices.start;
+    for key in 1..=5 {
+        indices.entry(key).skip_to(start + 10 * key as u64);
+    }
+    let _held = indices.entry(1).key_state.clone();
 
-    assert!(ledgers.forget_idle(ledgers.bounds(0), 4).is_empty());
-    assert_eq!(ledgers.forget_idle(ledgers.bounds(0), 2), [2, 3]);
-    assert_eq!(ledgers.entry(2).next(), start + 30);
+    assert!(indices.evict_idle(indices.bounds(0), 4).is_empty());
+    assert_eq!(indices.evict_idle(indices.bounds(0), 2), [2, 3]);
+    assert_eq!(indices.entry(2).next(), start + 30);
 }
 
 proptest! {
     #![proptest_config(crate::seeded::seeded(300))]
 
-    /// The key uses all that it is allowed, between commits, crashes, restarts that are only noted, and evictions.
+    /// The key uses every index that it may, between commits, crashes, uncommitted restarts and evictions.
     #[test]
     fn nothing_is_allowed_that_a_restart_would_not_skip(steps in prop::collection::vec(0..6_u8, 0..60)) {
-        // Far from the end of the lap, since a key that has been forgotten begins the next one anew.
+        // The test stays far from the end of the segment, since an evicted key starts afresh in the next segment.
         let mut stored = Stored { base: IndexBase { spare: Some(0), ..IndexBase::default() }, ..Stored::default() };
-        let (mut process, mut used) = (Process::start(&stored), 0);
+        let mut process = Process::start(&stored);
+        let mut used = 0;
         for step in steps {
-            let ledger = process.hold(1, 1);
+            let key_state = process.hold(1, 1);
             match step {
                 0 => process.commit(&mut stored),
                 1 => process = Process::start(&stored),
                 2 => {
                     process = Process::start(&stored);
                     stored.noted = process.restarts;
-                    process.ledgers.allow_by_saved_marks(process.restarts);
+                    process.indices.use_saved_reservations(process.restarts);
                 }
                 3 => {
-                    drop(ledger);
-                    process.ledgers.forget_idle(process.ledgers.bounds(process.restarts), 0);
+                    drop(key_state);
+                    process.indices.evict_idle(process.indices.bounds(process.restarts), 0);
                     stored.records.clear();
                     process.commit(&mut stored);
                 }
-                _ if room(&ledger) > 0 => {
-                    prop_assert!(ledger.next_index() >= used);
-                    used = ledger.send_limit();
-                    ledger.skip_to(used);
+                _ if room(&key_state) > 0 => {
+                    prop_assert!(key_state.next_index() >= used);
+                    used = key_state.send_limit();
+                    key_state.skip_to(used);
                 }
                 _ => {}
             }

@@ -5,15 +5,15 @@ use std::collections::hash_map::Entry;
 use std::hash::Hash;
 
 #[derive(Debug)]
-pub(super) struct Tally<K>(HashMap<K, u32>);
+pub(super) struct Multiset<K>(HashMap<K, u32>);
 
-impl<K> Default for Tally<K> {
+impl<K> Default for Multiset<K> {
     fn default() -> Self {
         Self(HashMap::new())
     }
 }
 
-impl<K: Hash + Eq> Tally<K> {
+impl<K: Hash + Eq> Multiset<K> {
     pub(super) fn contains(&self, key: &K) -> bool {
         self.0.contains_key(key)
     }
