@@ -177,7 +177,7 @@ impl Node {
         let server = prepared.server.clone();
         let local = settings.listen_locally()?.map(|listener| register(&threads, listener)).transpose()?;
         check_ports(&server.control.service, records)?;
-        let membership = joining.complete(state, server.control.service.clone(), ips)?;
+        let membership = joining.complete(server.control.service.clone(), ips)?;
         let mut node = Self::serve(settings, threads, prepared, None);
         node.membership = Some(membership);
         if let Some(listener) = local {

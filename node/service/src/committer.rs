@@ -158,7 +158,7 @@ impl Service {
     }
 }
 
-fn writes_of(store: &mut dyn Store, first: &[Write], batch: CommitBatch) -> Result<Vec<Write>, StoreError> {
+pub(crate) fn writes_of(store: &mut dyn Store, first: &[Write], batch: CommitBatch) -> Result<Vec<Write>, StoreError> {
     let mut writes = first.to_vec();
     if let Some(live) = batch.keep_only {
         store.read(&mut |text, _| {

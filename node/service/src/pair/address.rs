@@ -8,16 +8,16 @@ use floorplane_runtime::host;
 use tokio::net::unix::pipe;
 use tokio::sync::watch;
 
-/// In case a look has failed, as it does when descriptors run out.
-const LOOK_AGAIN: Duration = Duration::from_millis(500);
+/// The addresses are also checked this often, in case a check has failed, as it does when descriptors run out.
+const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(super) fn follow(ips: Vec<IpAddr>) -> io::Result<watch::Receiver<bool>> {
-    // To read from, it is like a pipe, and that way needs no unsafe code.
+    // The netlink socket is read like a pipe, because registering it as one needs no unsafe code.
     let notices = pipe::Receiver::from_owned_fd_unchecked(host::address_notices()?)?;
     let (sender, receiver) = watch::channel(host::has_addresses(&ips)?);
     tokio::spawn(async move {
         loop {
-            _ = tokio::time::timeout(LOOK_AGAIN, drain(&notices)).await;
+            _ = tokio::time::timeout(CHECK_INTERVAL, drain(&notices)).await;
             if let Ok(now) = host::has_addresses(&ips) {
                 sender.send_if_modified(|before| std::mem::replace(before, now) != now);
             }
@@ -26,7 +26,7 @@ pub(super) fn follow(ips: Vec<IpAddr>) -> io::Result<watch::Receiver<bool>> {
     Ok(receiver)
 }
 
-/// A notice only says that it is time to look, so one that is lost does no harm.
+/// A netlink notice only says that it is time to check again, so its contents are not needed.
 async fn drain(notices: &pipe::Receiver) -> io::Result<()> {
     notices.readable().await?;
     while notices.try_read(&mut [0; 1]).is_ok() {}

@@ -1,188 +1,167 @@
-//! Keeps a standby's state as the store has it.
+//! Turns the events of a standby's watch into changes of records, and notices when the watch has lost track.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use floorplane_store::etcd::{Event, Watch};
-use floorplane_store::pair::access::Access;
-use floorplane_store::pair::layout::{Name, Status};
-use floorplane_store::pair::scout::Sight;
-use floorplane_store::pair::snapshot::Position;
+use floorplane_model::{Change, Key};
+use floorplane_state::State;
+use floorplane_store::etcd::{Event, EventKind};
+use floorplane_store::pair::{EtcdView, Layout, Name, Position};
+use floorplane_store::{SET_ASIDE, SealingKey};
 
 use crate::contents::{BadRecord, Contents};
-use crate::service::Service;
-use floorplane_model::{Change, Key};
-use floorplane_state::Source;
-use floorplane_store::SET_ASIDE;
 
-const PATIENCE: Duration = Duration::from_millis(500);
-/// A watch that has brought nothing for so long, though the store has moved, is on a member that has been cut off.
-const STALL: Duration = Duration::from_millis(500);
-/// If so many new ones in a row bring nothing either, the revisions that it lacks have been compacted.
-const MOST_STALLS: u32 = 3;
+/// A watch that brings nothing for this long, though the store has changed, is on a member that has been cut off.
+const STALL_TIMEOUT: Duration = Duration::from_millis(500);
+/// If this many new watches in a row bring nothing either, etcd has compacted the revisions that the standby lacks.
+const MAX_STALLS: u32 = 3;
 
 #[derive(Debug)]
 pub(super) struct Follower {
-    access: Access,
-    service: Arc<Service>,
-    position: Position,
-    watch: Option<Watch>,
-    /// When it last moved, or began a watch.
-    moved: Instant,
+    pub(super) position: Position,
+    pub(super) is_watching: bool,
+    /// When the position last moved.
+    moved_at: Instant,
     behind_since: Option<Instant>,
     stalls: u32,
-    /// Records that this node cannot serve, by key.
-    pub(super) bad: BTreeMap<String, BadRecord>,
-    /// How many are set aside in the store.
-    pub(super) set_aside: usize,
+    /// The stored records that this node cannot serve, by key.
+    pub(super) unservable: BTreeMap<String, BadRecord>,
+    /// How many records are set aside in the store.
+    pub(super) quarantined: usize,
 }
 
-/// The state can no longer be brought up to date by changes, for this reason.
+/// Changes can no longer bring the node up to date, for the reason given, so it must load the store anew.
 #[derive(Debug)]
-pub(super) struct Astray(pub(super) &'static str);
+pub(super) struct ResyncNeeded(pub(super) &'static str);
 
 impl Follower {
-    /// Replaces all that the state has.
-    pub(super) async fn load(access: Access, service: Arc<Service>, position: Position, contents: Contents) -> Self {
-        let bad = contents.bad.into_iter().map(|bad| (bad.key.clone(), bad)).collect();
-        let (moved, set_aside) = (Instant::now(), contents.quarantined);
+    pub(super) fn new(now: Instant, position: Position, bad: Vec<BadRecord>, quarantined: usize) -> Self {
+        let unservable = BTreeMap::new();
         let mut follower =
-            Self { access, service, position, watch: None, moved, behind_since: None, stalls: 0, bad, set_aside };
-        _ = follower.adopt(&contents.records).await;
-        if let Some(BadRecord { key, cause, .. }) = follower.bad.values().next() {
-            tracing::error!(count = follower.bad.len(), record = ?key, ?cause, "this node could not serve some stored records");
-        }
-        follower.watch();
+            Self { position, is_watching: true, moved_at: now, behind_since: None, stalls: 0, unservable, quarantined };
+        follower.add_unservable(bad);
         follower
     }
 
-    pub(super) fn status(&self) -> &Status {
-        &self.position.status
-    }
-
-    /// Waits for changes, to be [applied](Self::apply). It can be given up at any time.
-    pub(super) async fn next(&mut self) -> Vec<Event> {
-        while let Some(watch) = &mut self.watch {
-            match watch.next().await {
-                Some(events) => return events,
-                None => self.watch = None,
-            }
-        }
-        std::future::pending().await
-    }
-
-    /// Checks that the watch keeps up with what a look at the store has found.
-    pub(super) fn compare(&mut self, sight: &Sight) -> Result<(), Astray> {
-        let Ok(seen) = &sight.status else { return Ok(()) };
+    /// Checks the watch against the latest poll. Returns whether a new watch must be started.
+    pub(super) fn check_progress(&mut self, now: Instant, view: &EtcdView) -> Result<bool, ResyncNeeded> {
+        let Ok(seen) = &view.status else { return Ok(false) };
         let Position { revision, status, .. } = &mut self.position;
-        if sight.asked > self.moved && (sight.revision < *revision || seen.head < status.head) {
-            return Err(Astray("etcd has gone back in time"));
+        if view.polled_at > self.moved_at && (view.revision < *revision || seen.token < status.token) {
+            return Err(ResyncNeeded("etcd has gone back in time"));
         }
-        if (seen.head, seen.loan) == (status.head, status.loan) {
-            // Other pairs move the revision too, and a new watch must not ask for one that has been compacted.
-            (self.behind_since, self.stalls) = (None, 0);
-            if self.watch.is_none() {
-                *revision = sight.revision;
+        if seen.token == status.token && seen.reservation == status.reservation {
+            self.behind_since = None;
+            self.stalls = 0;
+            // etcd's other users raise the revision too, and a new watch must not ask for one that has been compacted.
+            if !self.is_watching {
+                *revision = view.revision;
             }
-        } else if seen.head_revision.max(seen.loan_revision) > *revision
-            && self.behind_since.get_or_insert(sight.asked).elapsed() > STALL
+        } else if seen.token_revision.max(seen.reservation_revision) > *revision
+            && now - *self.behind_since.get_or_insert(view.polled_at) > STALL_TIMEOUT
         {
-            (self.watch, self.behind_since, self.stalls) = (None, None, self.stalls + 1);
+            self.is_watching = false;
+            self.behind_since = None;
+            self.stalls += 1;
         }
-        if self.stalls > MOST_STALLS {
-            return Err(Astray("etcd no longer has the changes that it has missed"));
+        if self.stalls > MAX_STALLS {
+            return Err(ResyncNeeded("etcd no longer has the changes that it has missed"));
         }
-        if self.watch.is_none() {
-            self.watch();
-        }
-        Ok(())
+        Ok(!std::mem::replace(&mut self.is_watching, true))
     }
 
-    /// Any revision leaves the records consistent, so these can be taken together.
-    pub(super) async fn apply(&mut self, events: Vec<Event>) -> Result<(), Astray> {
-        let (mut writes, Position { revision, status, staged, .. }) = (BTreeMap::new(), &mut self.position);
-        for event in &events {
-            let entry = Some(&event.kv).filter(|_| !event.is_deletion());
-            match self.access.layout.name(&event.kv) {
-                // While a whole commit is spread, the records only come to say what its parts have said.
-                Some(Name::Record(key)) if status.whole.is_none() => {
+    /// Every revision leaves the records consistent, so the events of several revisions become one list of changes.
+    pub(super) fn take_events(
+        &mut self,
+        now: Instant,
+        layout: &Layout,
+        sealing_key: Option<&SealingKey>,
+        events: &[Event],
+    ) -> Result<Vec<Change>, ResyncNeeded> {
+        let mut writes = BTreeMap::new();
+        for Event { kind, kv } in events {
+            let position = &mut self.position;
+            let entry = Some(kv).filter(|_| *kind == EventKind::Put);
+            match layout.name(kv) {
+                // While a staged commit is copied to the records, their events only repeat its writes.
+                Some(Name::Record(key)) if position.status.staged_commit.is_none() => {
                     writes.insert(key.to_owned(), entry.map(|entry| entry.value.clone()));
                 }
-                Some(Name::Staged(number)) => match entry {
-                    Some(entry) => _ = staged.insert(number, entry.value.clone()),
-                    None => _ = staged.remove(&number),
-                },
-                Some(Name::Pair("head")) if event.kv.version != status.head_version + 1 => {
-                    return Err(Astray("some changes never came"));
+                Some(Name::Staged(number)) if entry.is_some() => _ = position.staged.insert(number, kv.value.clone()),
+                Some(Name::Staged(number)) => _ = position.staged.remove(&number),
+                Some(Name::Pair("head")) if kv.version != position.status.token_version + 1 => {
+                    return Err(ResyncNeeded("some changes never came"));
                 }
                 Some(Name::Pair(name)) => {
-                    status.note(name, entry);
-                    if status.is_void(None)
-                        || status.check_format().is_err()
-                        || status.whole.is_some_and(|whole| whole.replaces_all && name == "whole")
-                    {
-                        return Err(Astray("the store is being written anew"));
+                    let status = &mut position.status;
+                    status.update(name, entry);
+                    let is_replaced = name == "whole" && status.staged_commit.is_some_and(|commit| commit.replaces_all);
+                    if is_replaced || status.is_empty(None) || status.check_format().is_err() {
+                        return Err(ResyncNeeded("the store is being written anew"));
                     }
-                    if let Some(whole) = status.whole.filter(|_| name == "whole") {
-                        writes.extend(
-                            whole
-                                .writes(|number| staged.remove(&number))
-                                .map_err(|_| Astray("a staged commit is damaged"))?,
-                        );
+                    if name == "whole" {
+                        writes
+                            .extend(position.take_staged_writes().or(Err(ResyncNeeded("a staged commit is damaged")))?);
                     }
                 }
                 _ => {}
             }
-            (*revision, self.moved, self.behind_since, self.stalls) = (event.kv.mod_revision, Instant::now(), None, 0);
+            position.revision = kv.mod_revision;
+            self.moved_at = now;
+            self.behind_since = None;
+            self.stalls = 0;
         }
-        let changes = self.read(writes)?;
-        self.adopt(&changes).await
+        self.parse(writes, sealing_key.filter(|_| self.position.is_sealed))
     }
 
-    fn watch(&mut self) {
-        let (client, everything) = (self.access.cluster.hasty_client(PATIENCE), self.access.layout.everything());
-        self.watch = Some(Watch::after(client, &everything, self.position.revision));
+    /// Notes the records that the node could not apply. A refused change leaves the old version, which is then stale.
+    pub(super) fn take_refused(&mut self, refused: Vec<BadRecord>, state: &State) -> Result<(), ResyncNeeded> {
+        if refused.iter().any(|bad| Key::parse(&bad.key).is_some_and(|key| state.record(&key).is_some())) {
+            return Err(ResyncNeeded("a change cannot be carried out here"));
+        }
+        self.add_unservable(refused);
+        Ok(())
+    }
+
+    fn add_unservable(&mut self, records: Vec<BadRecord>) {
+        if let Some(BadRecord { key, cause, .. }) = records.first() {
+            tracing::error!(count = records.len(), record = ?key, ?cause, "this node could not serve some stored records");
+        }
+        self.unservable.extend(records.into_iter().map(|bad| (bad.key.clone(), bad)));
     }
 
     /// A record that cannot be read counts as deleted.
-    fn read(&mut self, writes: BTreeMap<String, Option<Vec<u8>>>) -> Result<Vec<Change>, Astray> {
+    fn parse(
+        &mut self,
+        writes: BTreeMap<String, Option<Vec<u8>>>,
+        sealing_key: Option<&SealingKey>,
+    ) -> Result<Vec<Change>, ResyncNeeded> {
         let mut changes = Vec::with_capacity(writes.len());
-        for (text, value) in writes {
+        for (text, mut value) in writes {
             let Some(key) = Key::parse(&text) else {
-                self.set_aside += usize::from(text.starts_with(SET_ASIDE) && value.is_some());
+                self.quarantined += usize::from(text.starts_with(SET_ASIDE) && value.is_some());
                 continue;
             };
-            let value = match self.access.key.as_ref().filter(|_| self.position.is_sealed).zip(value.as_ref()) {
-                Some((ours, sealed)) => Some(ours.unseal(&text, sealed).ok_or(Astray("a record has been altered"))?),
-                None => value,
-            };
-            let was_bad = self.bad.remove(&text).is_some();
+            if let (Some(sealing_key), Some(value)) = (sealing_key, &mut value) {
+                *value = sealing_key.unseal(&text, value).ok_or(ResyncNeeded("a record has been altered"))?;
+            }
+            let was_bad = self.unservable.remove(&text).is_some();
             match value.map(|value| Contents::parse(&text, &value)) {
-                Some(Ok(_)) if was_bad && key.has_dependants() => return Err(Astray("a record has become readable")),
+                Some(Ok(_)) if was_bad && key.has_dependants() => {
+                    return Err(ResyncNeeded("a record has become readable"));
+                }
+                Some(Err(_)) if !was_bad && key.has_dependants() => {
+                    return Err(ResyncNeeded("a record cannot be read"));
+                }
                 Some(Ok(change)) => changes.push(change),
-                Some(Err(_)) if !was_bad && key.has_dependants() => return Err(Astray("a record cannot be read")),
-                unread => {
-                    self.bad.extend(unread.and_then(Result::err).map(|bad| (text, bad)));
+                Some(Err(bad)) => {
+                    self.add_unservable(vec![bad]);
                     changes.push((key, None));
                 }
+                None => changes.push((key, None)),
             }
         }
         changes.sort_by(|(one, _), (other, _)| one.cmp(other));
         Ok(changes)
-    }
-
-    async fn adopt(&mut self, changes: &[Change]) -> Result<(), Astray> {
-        let mut outcome = Ok(());
-        for (index, problem) in self.service.load(changes, Source::Standby).await {
-            // Only one that is new leaves no trace.
-            if self.service.read(|state| state.record(&changes[index].0).is_some()) {
-                outcome = Err(Astray("a change cannot be carried out here"));
-            }
-            let bad = BadRecord::new(&changes[index], problem.detail());
-            self.bad.insert(bad.key.clone(), bad);
-        }
-        self.service.pair.lock().unservable = self.bad.len();
-        outcome
     }
 }

@@ -1,18 +1,22 @@
 //! Two nodes on two machines, with their calls in etcd and an address that moves between them.
 //!
 //! ```text
-//! address ─┐                     ┌─ standby: snapshot, follower ◄─ watch ─┐
-//!          ├─► member, in turn ──┤                                        ├─ etcd (see layout)
-//! scout ───┘                     └─ active: claim, then writer ── commit ─┘
+//! address, polls, watch, replies ─► Machine::handle ─► actions ─► Driver ─┬─► etcd
+//!                                                                         └─► the service
 //! ```
 //!
-//! It all runs on threads of its own, so that neither a busy API nor a slow etcd holds up the other.
+//! The driver runs on threads of its own, so that neither a busy API nor a slow etcd holds up the other.
 
-mod active;
 mod address;
+mod driver;
+mod epoch;
 mod follower;
+mod indices;
 mod joining;
-mod member;
-mod standby;
+mod machine;
+mod messages;
+mod role;
+#[cfg(test)]
+mod simulation;
 
 pub use joining::{Joining, Membership};

@@ -1,4 +1,4 @@
-//! Requests to whichever member answers.
+//! Sends requests to an etcd cluster, and moves on to the next member when one does not answer.
 
 use std::fmt;
 use std::sync::Arc;
@@ -11,36 +11,37 @@ use hyper::{Request, Response, header};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
-use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
-use super::messages::{Lease, MemberStatus, Outcome, Page, Range, Streamed, Txn};
+use super::messages::{Lease, MemberStatus, Outcome, Page, Range, Streamed, Txn, TxnReply};
 use super::url::EtcdUrl;
 use crate::error::StoreError;
 use crate::outbound::{Connection, Failure};
 
-/// A page of the largest records, or the news that a million have been deleted.
-pub(super) const LONGEST_REPLY_BYTES: usize = 1 << 30;
-/// A request that is waited for gets twice as long each time, in case etcd is only slow.
+/// This is enough for a page of the largest records, or for the events of a million deletions.
+pub(super) const MAX_REPLY_BYTES: usize = 1 << 30;
+/// A request is tried at least this often. The timeout doubles for each of these attempts, in case etcd is only slow.
 const ATTEMPTS: u32 = 3;
 
 pub struct Cluster {
     url: EtcdUrl,
     tls: Option<TlsConnector>,
-    /// Counts the members that have been given up. All clients use the next, so one finds a good member for all.
-    turn: AtomicUsize,
+    /// How often a member has been given up. Modulo the number of members, this selects the one in use. All clients
+    /// share it, so when one client has found a member that answers, the others go straight there.
+    member: AtomicUsize,
 }
 
-/// It has one connection, and so one request at a time.
+/// A client has one connection, and so sends one request at a time.
 #[derive(Debug)]
 pub struct Client {
     cluster: Arc<Cluster>,
+    /// The open connection, with the value of [`Cluster::member`] that it was opened for.
     connection: Option<(usize, Connection)>,
     attempts: u32,
-    patience: Duration,
+    timeout: Duration,
 }
 
-/// After either, a transaction may or may not have been carried out.
+/// After either error, a transaction may or may not have been carried out.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
     #[error("etcd is out of reach ({0})")]
@@ -56,24 +57,24 @@ impl From<Error> for StoreError {
 }
 
 #[derive(Deserialize)]
-struct Complaint {
+struct ErrorReply {
     code: u8,
     message: String,
 }
 
 impl Cluster {
     pub fn new(url: EtcdUrl, tls: Option<TlsConnector>) -> Arc<Self> {
-        Arc::new(Self { url, tls, turn: AtomicUsize::new(0) })
+        Arc::new(Self { url, tls, member: AtomicUsize::new(0) })
     }
 
-    /// A client that tries every member. `patience` is for the first.
-    pub fn client(self: &Arc<Self>, patience: Duration) -> Client {
-        Client { attempts: ATTEMPTS.max(self.url.endpoints.len() as u32), ..self.hasty_client(patience) }
+    /// Makes a client that tries every member. `timeout` is that of the first attempt.
+    pub fn client(self: &Arc<Self>, timeout: Duration) -> Client {
+        Client { attempts: ATTEMPTS.max(self.url.endpoints.len() as u32), ..self.single_attempt_client(timeout) }
     }
 
-    /// One that tries each request once.
-    pub fn hasty_client(self: &Arc<Self>, patience: Duration) -> Client {
-        Client { cluster: self.clone(), connection: None, attempts: 1, patience }
+    /// Makes a client that tries each request once.
+    pub fn single_attempt_client(self: &Arc<Self>, timeout: Duration) -> Client {
+        Client { cluster: self.clone(), connection: None, attempts: 1, timeout }
     }
 }
 
@@ -84,16 +85,17 @@ impl fmt::Debug for Cluster {
 }
 
 impl Client {
-    /// Up to `limit` entries, as they were at `revision`. Zero stands for the newest.
+    /// Reads up to `limit` entries as they were at `revision`. Zero means no limit, and the newest revision.
     pub async fn range(&mut self, range: &Range, limit: usize, revision: u64) -> Result<Page, Error> {
         let mut request = range.to_json();
-        (request["limit"], request["revision"]) = (limit.to_string().into(), revision.to_string().into());
+        request["limit"] = limit.to_string().into();
+        request["revision"] = revision.to_string().into();
         self.call("/v3/kv/range", request.to_string()).await
     }
 
-    /// It may be sent more than once, so its conditions must make that harmless.
+    /// The transaction may be sent more than once, so its conditions must make that harmless.
     pub async fn txn(&mut self, txn: Txn) -> Result<Outcome, Error> {
-        self.call("/v3/kv/txn", txn.into_json().to_string()).await
+        self.call("/v3/kv/txn", txn.to_json().to_string()).await.map(|reply: TxnReply| reply.into())
     }
 
     /// Whether etcd has raised the alarm NOSPACE, under which it answers reads and refuses every write. The member
@@ -114,43 +116,46 @@ impl Client {
         Ok(reply.result.is_some_and(|lease| lease.seconds > 0))
     }
 
-    /// For a reply that goes on for as long as the connection.
+    /// Sends a request whose reply goes on for as long as the connection is open.
     pub(super) async fn stream(mut self, path: &str, body: String) -> Result<(Incoming, Connection), Error> {
-        let (turn, patience) = (self.cluster.turn.load(Relaxed), self.patience);
-        let sent = timeout(patience, self.send(turn, path, body)).await;
-        let (response, connection) = self.judge(turn, sent.unwrap_or_else(|_| Err(no_reply(patience))))?;
+        let member = self.cluster.member.load(Relaxed);
+        let timeout = self.timeout;
+        let sent = tokio::time::timeout(timeout, self.send(member, path, body)).await;
+        let (response, connection) = self.classify(member, sent.unwrap_or_else(|_| Err(no_reply(timeout))))?;
         Ok((response.into_body(), connection))
     }
 
     async fn call<T: DeserializeOwned>(&mut self, path: &str, body: String) -> Result<T, Error> {
         let mut attempt = 0;
         loop {
-            let (turn, limit) = (self.cluster.turn.load(Relaxed), self.patience * (1 << attempt.min(ATTEMPTS - 1)));
-            let reply = timeout(limit, self.exchange(turn, path, body.clone())).await;
+            let member = self.cluster.member.load(Relaxed);
+            let limit = self.timeout * (1 << attempt.min(ATTEMPTS - 1));
+            let reply = tokio::time::timeout(limit, self.exchange(member, path, body.clone())).await;
             attempt += 1;
-            match self.judge(turn, reply.unwrap_or_else(|_| Err(no_reply(limit)))) {
+            match self.classify(member, reply.unwrap_or_else(|_| Err(no_reply(limit)))) {
                 Err(Error::OutOfReach(_)) if attempt < self.attempts => {}
                 Err(error) => return Err(error),
                 Ok(json) => {
-                    let odd = |error| Error::Refused(format!("the reply is not that of etcd 3.4 or later: {error}"));
-                    return serde_json::from_slice(json.as_ref()).map_err(odd);
+                    let not_etcd =
+                        |error| Error::Refused(format!("the reply is not that of etcd 3.4 or later: {error}"));
+                    return serde_json::from_slice(json.as_ref()).map_err(not_etcd);
                 }
             }
         }
     }
 
-    async fn exchange(&mut self, turn: usize, path: &str, body: String) -> Result<impl AsRef<[u8]> + use<>, Failure> {
-        let (response, connection) = self.send(turn, path, body).await?;
+    async fn exchange(&mut self, member: usize, path: &str, body: String) -> Result<impl AsRef<[u8]> + use<>, Failure> {
+        let (response, connection) = self.send(member, path, body).await?;
         let status = response.status();
-        let json = Limited::new(response.into_body(), LONGEST_REPLY_BYTES).collect().await?.to_bytes();
-        self.connection = Some((turn, connection));
+        let json = Limited::new(response.into_body(), MAX_REPLY_BYTES).collect().await?.to_bytes();
+        self.connection = Some((member, connection));
         if status.is_success() {
             return Ok(json);
         }
         Err(match serde_json::from_slice(&json) {
             // gRPC's CANCELLED, UNKNOWN, DEADLINE_EXCEEDED and UNAVAILABLE.
-            Ok(Complaint { code: 1 | 2 | 4 | 14, message }) => message.into(),
-            Ok(Complaint { message, .. }) => Error::Refused(message).into(),
+            Ok(ErrorReply { code: 1 | 2 | 4 | 14, message }) => message.into(),
+            Ok(ErrorReply { message, .. }) => Error::Refused(message).into(),
             Err(_) if status.is_server_error() => status.to_string().into(),
             Err(_) => {
                 Error::Refused(format!("{status}: is this etcd's port for clients, with its gRPC gateway on?")).into()
@@ -160,13 +165,13 @@ impl Client {
 
     async fn send(
         &mut self,
-        turn: usize,
+        member: usize,
         path: &str,
         body: String,
     ) -> Result<(Response<Incoming>, Connection), Failure> {
         let Cluster { url, tls, .. } = &*self.cluster;
-        let endpoint = &url.endpoints[turn % url.endpoints.len()];
-        let kept = self.connection.take().filter(|(of, _)| *of == turn).map(|(_, connection)| connection);
+        let endpoint = &url.endpoints[member % url.endpoints.len()];
+        let kept = self.connection.take().filter(|(of, _)| *of == member).map(|(_, connection)| connection);
         let mut connection = match Connection::reuse(kept).await {
             Some(connection) => connection,
             None => Connection::open(&endpoint.host, endpoint.port, tls.as_ref(), true).await?,
@@ -174,26 +179,28 @@ impl Client {
         let request = Request::post(path)
             .header(header::HOST, &endpoint.authority)
             .header(header::CONTENT_TYPE, "application/json")
-            // A member that has been cut off then says so, and does not keep a request or a watch waiting.
+            // With this header, a member that has lost its leader fails a request or a watch, instead of keeping it waiting.
             .header("grpc-metadata-hasleader", "true")
             .body(body)?;
         Ok((connection.sender.send_request(request).await?, connection))
     }
 
-    /// Gives up the member if the fault may be its own.
-    fn judge<T>(&self, turn: usize, outcome: Result<T, Failure>) -> Result<T, Error> {
+    /// Turns a failure into an [`Error`], and moves on to the next member if this one may be at fault.
+    fn classify<T>(&self, member: usize, outcome: Result<T, Failure>) -> Result<T, Error> {
         outcome.map_err(|failure| {
             let endpoints = &self.cluster.url.endpoints;
-            let member = &endpoints[turn % endpoints.len()].authority;
+            let authority = &endpoints[member % endpoints.len()].authority;
             if let Some(Error::Refused(cause)) = failure.downcast_ref() {
-                return Error::Refused(format!("{member}: {}", cause.escape_debug()));
+                return Error::Refused(format!("{authority}: {}", cause.escape_debug()));
             }
-            _ = self.cluster.turn.compare_exchange(turn, turn.wrapping_add(1), Relaxed, Relaxed);
+            _ = self.cluster.member.compare_exchange(member, member.wrapping_add(1), Relaxed, Relaxed);
             let root = std::iter::successors(Some(&*failure as &dyn std::error::Error), |error| error.source()).last();
             let tls = root.and_then(|root| root.downcast_ref::<std::io::Error>()?.get_ref());
             match tls.and_then(|inner| inner.downcast_ref::<tokio_rustls::rustls::Error>()) {
-                Some(error) => Error::Refused(format!("{member}: TLS: {error}; see --etcd-ca and --etcd-cert")),
-                None => Error::OutOfReach(format!("{member}: {}", root.map(ToString::to_string).unwrap_or_default())),
+                Some(error) => Error::Refused(format!("{authority}: TLS: {error}; see --etcd-ca and --etcd-cert")),
+                None => {
+                    Error::OutOfReach(format!("{authority}: {}", root.map(ToString::to_string).unwrap_or_default()))
+                }
             }
         })
     }
@@ -222,8 +229,8 @@ mod tests {
         socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
         let member = socket.listen(1).unwrap();
         let url = format!("etcd://{}/north", member.local_addr().unwrap()).parse().unwrap();
-        let mut client = Cluster::new(url, None).hasty_client(Duration::from_secs(10));
-        let txn = Txn { then: vec![Operation::put("key", vec![0; VALUE_BYTES])], ..Txn::default() };
+        let mut client = Cluster::new(url, None).single_attempt_client(Duration::from_secs(10));
+        let txn = Txn { then: vec![Operation::put("key".into(), vec![0; VALUE_BYTES])], ..Txn::default() };
         let has_begun = async {
             let (stream, _) = member.accept().await.unwrap();
             stream.peek(&mut [0]).await.unwrap();

@@ -6,6 +6,6 @@ mod url;
 mod watch;
 
 pub use client::{Client, Cluster, Error};
-pub use messages::{Compare, Entry, MOST_BYTES, MOST_OPERATIONS, Operation, Range, Txn};
+pub use messages::{Compare, Entry, Header, MAX_BYTES, MAX_OPERATIONS, Operation, Outcome, Page, Range, Txn};
 pub use url::EtcdUrl;
-pub use watch::{Event, Watch};
+pub use watch::{Event, EventKind, Watch};

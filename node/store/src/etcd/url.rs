@@ -7,7 +7,7 @@ use hyper::http::uri::Authority;
 use tokio_rustls::rustls::pki_types::ServerName;
 
 const CLIENT_PORT: u16 = 2379;
-const MOST_ENDPOINTS: usize = 9;
+const MAX_ENDPOINTS: usize = 9;
 
 /// The members of an etcd cluster, and the name under which a pair keeps its calls there.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -41,8 +41,8 @@ impl FromStr for EtcdUrl {
         let parse =
             |text: &str| Endpoint::parse(text.trim()).ok_or_else(|| format!("`{text}` is no HOST:PORT: {FORM}"));
         let endpoints: Vec<_> = endpoints.split(',').map(parse).collect::<Result<_, _>>()?;
-        if endpoints.len() > MOST_ENDPOINTS {
-            return Err(format!("give at most {MOST_ENDPOINTS} members"));
+        if endpoints.len() > MAX_ENDPOINTS {
+            return Err(format!("give at most {MAX_ENDPOINTS} members"));
         }
         Ok(Self { endpoints, node: node.into() })
     }

@@ -6,25 +6,33 @@ use serde_json::json;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use super::client::{Client, LONGEST_REPLY_BYTES};
+use super::client::{Client, MAX_REPLY_BYTES};
 use super::messages::{Entry, Range, Streamed};
 
-/// Beyond so many messages that have not been taken, the rest wait in etcd.
-const WAITING: usize = 256;
+/// When this many messages have not been taken yet, further ones wait in etcd.
+const MAX_QUEUED_MESSAGES: usize = 256;
 
-/// Dropping it ends it.
+/// The watch ends when this is dropped.
 #[derive(Debug)]
 pub struct Watch {
     lines: mpsc::Receiver<Vec<u8>>,
     _task: JoinSet<Option<()>>,
 }
 
-#[derive(Debug, Deserialize)]
+/// The change of one key.
+#[derive(Clone, Debug, Deserialize)]
 pub struct Event {
-    /// Only a deletion has one.
-    #[serde(rename = "type")]
-    kind: Option<String>,
+    #[serde(rename = "type", default)]
+    pub kind: EventKind,
     pub kv: Entry,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Eq)]
+#[serde(rename_all = "UPPERCASE")]
+pub enum EventKind {
+    #[default]
+    Put,
+    Delete,
 }
 
 #[derive(Deserialize)]
@@ -36,21 +44,18 @@ struct Message {
     canceled: bool,
 }
 
-impl Event {
-    pub fn is_deletion(&self) -> bool {
-        self.kind.as_deref() == Some("DELETE")
-    }
-}
-
 impl Watch {
+    /// Watches `range` for the changes that come after `revision`.
     pub fn after(client: Client, range: &Range, revision: u64) -> Self {
         let mut request = range.to_json();
         request["start_revision"] = (revision + 1).to_string().into();
-        let (request, (sender, lines)) = (json!({"create_request": request}).to_string(), mpsc::channel(WAITING));
+        let request = json!({"create_request": request}).to_string();
+        let (sender, lines) = mpsc::channel(MAX_QUEUED_MESSAGES);
         let mut task = JoinSet::new();
         task.spawn(async move {
-            let ((mut body, _connection), mut line) = (client.stream("/v3/watch", request).await.ok()?, Vec::new());
-            while line.len() < LONGEST_REPLY_BYTES {
+            let (mut body, _connection) = client.stream("/v3/watch", request).await.ok()?;
+            let mut line = Vec::new();
+            while line.len() < MAX_REPLY_BYTES {
                 let Ok(data) = body.frame().await?.ok()?.into_data() else { continue };
                 for piece in data.split_inclusive(|&byte| byte == b'\n') {
                     line.extend_from_slice(piece);
@@ -64,7 +69,7 @@ impl Watch {
         Self { lines, _task: task }
     }
 
-    /// The events of whole revisions, in order. `None` once it has ended, for whatever reason.
+    /// Returns the events of one or more whole revisions, in order, or `None` once the watch has ended for any reason.
     pub async fn next(&mut self) -> Option<Vec<Event>> {
         let message: Streamed<Message> = serde_json::from_slice(&self.lines.recv().await?).ok()?;
         message.result.filter(|message| !message.canceled).map(|message| message.events)

@@ -1,92 +1,109 @@
 //! Reads all that a pair has in etcd, as it was at one revision.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::fmt::Debug;
 
-use tokio::runtime::Handle;
-
-use super::access::Access;
-use super::layout::{Name, Status};
+use super::layout::{Layout, Name};
+use super::status::{FencingToken, Status};
+use super::view::EtcdView;
 use crate::error::StoreError;
-use crate::etcd::{Client, Entry};
+use crate::etcd::{Entry, Outcome, Page, Range, Txn};
 use crate::sealed::read_unsealed;
+use crate::sealing_key::SealingKey;
 use crate::store::Write;
 
-const PATIENCE: Duration = Duration::from_secs(5);
 const RECORDS_PER_PAGE: usize = 5000;
 const PARTS_PER_PAGE: usize = 8;
 
-/// Where a watch goes on from.
+/// Blocking requests to etcd. The simulation of a pair implements them in memory.
+pub trait Connection: Debug + Send {
+    /// Reads up to `limit` entries as they were at `revision`. Zero means no limit, and the newest revision.
+    fn range(&mut self, range: &Range, limit: usize, revision: u64) -> Result<Page, StoreError>;
+
+    /// Sends a transaction of the holder of `token`, and stops waiting for it once that holder is deposed.
+    fn txn(&mut self, txn: Txn, token: FencingToken) -> Result<Outcome, StoreError>;
+
+    fn view(&self) -> EtcdView;
+}
+
+/// The pair's keys at one revision, without the records. A watch goes on from here.
 #[derive(Debug)]
 pub struct Position {
     pub revision: u64,
     pub status: Status,
-    /// The parts of a commit that is not whole yet.
+    /// The staged parts of a commit, by their numbers.
     pub staged: BTreeMap<usize, Vec<u8>>,
     pub is_sealed: bool,
 }
 
-/// Each method blocks.
-#[derive(Debug)]
-pub struct Reader<'a> {
-    access: &'a Access,
-    threads: &'a Handle,
-    client: Client,
-    pub position: Position,
-}
-
-impl<'a> Reader<'a> {
-    /// Fixes the revision, and reads all but the records.
-    pub fn begin(access: &'a Access, threads: &'a Handle) -> Result<Self, StoreError> {
-        let mut client = access.cluster.client(PATIENCE);
-        let (revision, status) = threads.block_on(access.status(&mut client))?;
+impl Position {
+    pub(super) fn read(etcd: &mut impl Connection, layout: &Layout) -> Result<Self, StoreError> {
+        let page = etcd.range(&layout.directory("pair"), 0, 0)?;
+        let status = layout.status(&page.kvs);
         status.check_format()?;
-        let position = Position { revision, status, staged: BTreeMap::new(), is_sealed: false };
-        let (mut reader, mut staged) = (Self { access, threads, client, position }, BTreeMap::new());
-        reader.page_through("staged", PARTS_PER_PAGE, |entry| {
-            if let Some(Name::Staged(number)) = access.layout.name(&entry) {
+        let mut staged = BTreeMap::new();
+        read_pages(etcd, layout.directory("staged"), PARTS_PER_PAGE, page.header.revision, |entry| {
+            if let Some(Name::Staged(number)) = layout.name(&entry) {
                 staged.insert(number, entry.value);
             }
         })?;
-        reader.position.staged = staged;
-        Ok(reader)
+        Ok(Self { revision: page.header.revision, status, staged, is_sealed: false })
     }
 
-    /// Those of a commit that is whole, and not yet among the records.
-    pub fn staged_writes(&mut self) -> Result<Vec<Write>, StoreError> {
-        let Position { status, staged, .. } = &mut self.position;
-        status.whole.map_or(Ok(Vec::new()), |whole| whole.writes(|number| staged.remove(&number)))
+    /// Takes the writes of the staged commit, if all of its parts are there.
+    pub fn take_staged_writes(&mut self) -> Result<Vec<Write>, StoreError> {
+        self.status.staged_commit.map_or(Ok(Vec::new()), |commit| commit.writes(|number| self.staged.remove(&number)))
     }
 
-    /// As [`Store::read`](crate::store::Store::read).
-    pub fn read(&mut self, each: &mut dyn FnMut(&str, &[u8])) -> Result<(), StoreError> {
-        let (layout, newer) = (&self.access.layout, BTreeMap::from_iter(self.staged_writes()?));
-        if !self.position.status.whole.is_some_and(|whole| whole.replaces_all) {
-            self.page_through("records", RECORDS_PER_PAGE, |entry| match layout.name(&entry) {
-                Some(Name::Record(key)) if !newer.contains_key(key) => each(key, &entry.value),
-                _ => {}
+    /// Hands `each` every record as it is stored.
+    pub(super) fn read_records(
+        &mut self,
+        etcd: &mut impl Connection,
+        layout: &Layout,
+        each: &mut dyn FnMut(&str, &[u8]),
+    ) -> Result<(), StoreError> {
+        let newer = BTreeMap::from_iter(self.take_staged_writes()?);
+        if !self.status.staged_commit.is_some_and(|commit| commit.replaces_all) {
+            read_pages(etcd, layout.directory("records"), RECORDS_PER_PAGE, self.revision, |entry| {
+                match layout.name(&entry) {
+                    Some(Name::Record(key)) if !newer.contains_key(key) => each(key, &entry.value),
+                    _ => {}
+                }
             })?;
         }
-        newer.iter().for_each(|(key, value)| value.iter().for_each(|value| each(key, value)));
-        Ok(())
-    }
-
-    /// A compaction past the revision fails it.
-    fn page_through(&mut self, directory: &str, limit: usize, mut each: impl FnMut(Entry)) -> Result<(), StoreError> {
-        let mut range = self.access.layout.directory(directory);
-        loop {
-            let page = self.threads.block_on(self.client.range(&range, limit, self.position.revision))?;
-            let next = page.kvs.last().filter(|_| page.more).map(|last| [&last.key[..], &[0]].concat());
-            page.kvs.into_iter().for_each(&mut each);
-            let Some(next) = next else { return Ok(()) };
-            range.from = next;
+        for (key, value) in newer {
+            if let Some(value) = value {
+                each(&key, &value);
+            }
         }
+        Ok(())
     }
 }
 
-/// Hands `each` every record, unsealed. It blocks.
-pub fn read(access: &Access, threads: &Handle, each: &mut dyn FnMut(&str, &[u8])) -> Result<Position, StoreError> {
-    let mut reader = Reader::begin(access, threads)?;
-    let is_sealed = read_unsealed(&Vec::from_iter(&access.key), |each| reader.read(each), each)?;
-    Ok(Position { is_sealed, ..reader.position })
+/// Hands `each` every record, unsealed with `key`. It fails if etcd compacts the revision meanwhile.
+pub fn read_snapshot(
+    etcd: &mut impl Connection,
+    layout: &Layout,
+    key: Option<&SealingKey>,
+    each: &mut dyn FnMut(&str, &[u8]),
+) -> Result<Position, StoreError> {
+    let mut position = Position::read(etcd, layout)?;
+    position.is_sealed = read_unsealed(key.as_slice(), |each| position.read_records(etcd, layout, each), each)?;
+    Ok(position)
+}
+
+fn read_pages(
+    etcd: &mut impl Connection,
+    mut range: Range,
+    limit: usize,
+    revision: u64,
+    mut each: impl FnMut(Entry),
+) -> Result<(), StoreError> {
+    loop {
+        let page = etcd.range(&range, limit, revision)?;
+        let next = page.kvs.last().filter(|_| page.more).map(|last| [&last.key[..], &[0]].concat());
+        page.kvs.into_iter().for_each(&mut each);
+        let Some(next) = next else { return Ok(()) };
+        range.from = next;
+    }
 }

@@ -1,177 +1,157 @@
-//! The active node's store. Every transaction is fenced by the head, and raises it.
+//! The active node's store. Every transaction checks the fencing token, and raises it.
 //!
-//! So nothing gets in from a node that has been deposed, nor from a request that timed out and arrives after a later one.
-//! A commit that is too large for one transaction is staged in parts, made whole by one key, and then spread over the
-//! records. Whoever finds one that is whole finishes it.
+//! So etcd takes nothing from a node that has been deposed, nor from a request that timed out and arrives after a later
+//! one. A commit that is too large for one transaction is staged in parts. One key then marks it as complete, and its
+//! writes are copied to the records. If the node dies during that, the next writer finishes the copy.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
-use tokio::runtime::Handle;
-use tokio::sync::watch;
-
-use super::access::Access;
-use super::layout::{Head, Whole, encode_part};
-use super::scout::Sight;
-use super::snapshot::Reader;
+use super::layout::Layout;
+use super::snapshot::{Connection, Position};
+use super::status::{FencingToken, StagedCommit};
+use super::transactions::AcquiredEpoch;
 use crate::error::StoreError;
-use crate::etcd::{Client, Compare, MOST_BYTES, MOST_OPERATIONS, Operation, Range, Txn};
+use crate::etcd::{MAX_BYTES, MAX_OPERATIONS, Operation, Range, Txn};
 use crate::format::SEAL;
 use crate::store::{Store, Write};
 
-/// A member sends a write to a leader that has died, and waits. The next member may know the new one.
-const PATIENCE: Duration = Duration::from_millis(500);
-
 #[derive(Debug)]
-pub struct Writer {
-    access: Access,
-    threads: Handle,
-    client: Client,
-    sight: watch::Receiver<Sight>,
-    /// The last that is known to have been written.
-    head: Head,
+pub struct Writer<C> {
+    etcd: C,
+    layout: Layout,
+    /// The last token that is known to have been written.
+    token: FencingToken,
+    /// The serial of the last transaction that was sent, whether or not it arrived.
     last_serial: u64,
-    is_void: bool,
-    /// No commit is staged.
-    is_tidy: bool,
-    /// That record, once it has been read. Nobody else can change it.
+    is_empty: bool,
+    /// An earlier commit, of this node or the other, may have left staged parts.
+    may_have_staged: bool,
+    /// The record [`SEAL`], once it has been read. No other node can change it during this epoch.
     seal: Option<Option<Vec<u8>>>,
 }
 
-impl Writer {
-    /// `head` is the one that its claim has written.
-    pub fn new(access: Access, sight: watch::Receiver<Sight>, head: Head, is_void: bool) -> Self {
-        let (threads, client) = (Handle::current(), access.cluster.client(PATIENCE));
-        Self { access, threads, client, sight, head, last_serial: head.serial, is_void, is_tidy: false, seal: None }
+impl<C: Connection> Writer<C> {
+    pub fn new(etcd: C, layout: Layout, AcquiredEpoch { token, is_store_empty: is_empty, .. }: AcquiredEpoch) -> Self {
+        Self { etcd, layout, token, last_serial: token.serial, is_empty, may_have_staged: true, seal: None }
     }
 
-    fn transact(&mut self, mut then: Vec<Operation>) -> Result<(), StoreError> {
+    fn transact(&mut self, operations: Vec<Operation>) -> Result<(), StoreError> {
         self.last_serial += 1;
-        let (layout, next) = (&self.access.layout, Head { serial: self.last_serial, ..self.head });
-        let put_head = || Operation::put(&layout.pair("head"), next.to_string());
-        then.push(put_head());
-        let txn = Txn { when: layout.fence(self.head, next.serial), then, or_else: vec![layout.get_status()] };
-        let outcome = self.threads.block_on(async {
-            tokio::select! {
-                outcome = self.client.txn(txn) => outcome.map_err(StoreError::from),
-                // Its reload must not wait for attempts that cannot succeed.
-                Ok(_) = self.sight.wait_for(|sight| sight.deposes(next)) => Err(StoreError::Deposed),
-            }
-        })?;
-        if !outcome.succeeded {
-            let found = layout.status(outcome.into_entries());
-            if found.head > Some(next) {
-                return Err(StoreError::Deposed);
-            }
-            // Unless an earlier attempt got through, etcd has been emptied, or put back from a backup.
-            if found.head != Some(next) {
-                tracing::warn!("etcd has lost what was committed, so everything is written anew");
-                let when = vec![Compare::was_written_at(&layout.pair("head"), found.head_revision)];
-                let then = layout.make_void().into_iter().chain([layout.put_format(), put_head()]).collect();
-                self.is_void = true;
-                if self.threads.block_on(self.client.txn(Txn { when, then, ..Txn::default() }))?.succeeded {
-                    self.head = next;
-                }
-                return Err(StoreError::Empty);
-            }
-        }
-        self.head = next;
-        Ok(())
-    }
-
-    /// Finishes or clears away what an earlier commit has left staged.
-    fn tidy(&mut self) -> Result<(), StoreError> {
-        if self.is_tidy {
+        let next = FencingToken { serial: self.last_serial, ..self.token };
+        let outcome = self.etcd.txn(self.layout.fenced_write(self.token, next, operations), next)?;
+        let found = self.layout.status(&outcome.entries);
+        // If the token is `next` already, an earlier attempt at this transaction has got through.
+        if outcome.succeeded || found.token == Some(next) {
+            self.token = next;
             return Ok(());
         }
-        // After this, no attempt that timed out can still arrive.
-        self.transact(Vec::new())?;
-        let mut reader = Reader::begin(&self.access, &self.threads)?;
-        let (writes, whole) = (reader.staged_writes()?, reader.position.status.whole);
-        self.spread(&writes.iter().collect::<Vec<_>>(), whole.is_some_and(|whole| whole.replaces_all))
+        if found.token > Some(next) {
+            return Err(StoreError::Deposed);
+        }
+        // The token has gone back, so etcd has been emptied, or restored from a backup.
+        tracing::warn!("etcd has lost what was committed, so everything is written anew");
+        self.is_empty = true;
+        if self.etcd.txn(self.layout.start_anew(&found, next), next)?.succeeded {
+            self.token = next;
+        }
+        Err(StoreError::Empty)
     }
 
-    fn stage(&mut self, writes: &[&Write], replaces_all: bool) -> Result<(), StoreError> {
-        self.is_tidy = false;
-        let layout = self.access.layout.clone();
-        let parts: Vec<_> = runs(writes, usize::MAX).collect();
+    /// Finishes an earlier staged commit if it is complete, and deletes its parts in any case.
+    fn finish_staged(&mut self) -> Result<(), StoreError> {
+        if !self.may_have_staged {
+            return Ok(());
+        }
+        // This raises the token, so that no request that timed out can change what is read next.
+        self.transact(Vec::new())?;
+        let mut position = Position::read(&mut self.etcd, &self.layout)?;
+        let replaces_all = position.status.staged_commit.is_some_and(|commit| commit.replaces_all);
+        self.copy_to_records(&Vec::from_iter(&position.take_staged_writes()?), replaces_all)
+    }
+
+    fn commit_in_parts(&mut self, writes: &[&Write], replaces_all: bool) -> Result<(), StoreError> {
+        self.may_have_staged = true;
+        let parts: Vec<_> = chunks(writes, usize::MAX).collect();
         for (number, part) in parts.iter().enumerate() {
-            let mut operations = vec![Operation::put(&layout.staged(number), encode_part(part))];
+            let encoded = postcard::to_allocvec(part).expect("writes are plain data");
+            let mut operations = vec![Operation::put(self.layout.key("staged", &format!("{number:08}")), encoded)];
             if number + 1 == parts.len() {
-                let whole = Whole { parts: parts.len(), replaces_all }.to_string();
-                operations
-                    .extend([Operation::put(&layout.pair("whole"), whole), Operation::delete(&layout.pair("void"))]);
+                let commit = StagedCommit { parts: parts.len(), replaces_all };
+                operations.push(Operation::put(self.layout.key("pair", "whole"), commit.to_text()));
+                operations.push(Operation::Delete(self.layout.key("pair", "void")));
             }
             self.transact(operations)?;
         }
-        self.spread(writes, replaces_all)
+        self.copy_to_records(writes, replaces_all)
     }
 
-    fn spread(&mut self, writes: &[&Write], replaces_all: bool) -> Result<(), StoreError> {
-        let layout = self.access.layout.clone();
+    fn copy_to_records(&mut self, writes: &[&Write], replaces_all: bool) -> Result<(), StoreError> {
         if replaces_all {
-            self.transact(vec![Operation::delete_all(&layout.directory("records"))])?;
+            self.transact(vec![Operation::DeleteRange(self.layout.directory("records"))])?;
         }
-        for run in runs(writes, MOST_OPERATIONS) {
-            self.transact(run.iter().map(|write| layout.write(write)).collect())?;
+        for chunk in chunks(writes, MAX_OPERATIONS) {
+            self.write_records(chunk)?;
         }
-        self.transact(vec![
-            Operation::delete_all(&layout.directory("staged")),
-            Operation::delete(&layout.pair("whole")),
-        ])?;
-        self.is_tidy = true;
+        let delete_parts = Operation::DeleteRange(self.layout.directory("staged"));
+        self.transact(vec![delete_parts, Operation::Delete(self.layout.key("pair", "whole"))])?;
+        self.may_have_staged = false;
         Ok(())
     }
 
-    fn check_not_void(&self) -> Result<(), StoreError> {
-        if self.is_void { Err(StoreError::Empty) } else { Ok(()) }
+    fn write_records(&mut self, writes: &[&Write]) -> Result<(), StoreError> {
+        let operations = writes.iter().map(|(key, value)| match value {
+            Some(value) => Operation::put(self.layout.key("records", key), &value[..]),
+            None => Operation::Delete(self.layout.key("records", key)),
+        });
+        self.transact(operations.collect())
+    }
+
+    fn prepare(&mut self) -> Result<(), StoreError> {
+        if self.is_empty { Err(StoreError::Empty) } else { self.finish_staged() }
     }
 }
 
-impl Store for Writer {
+impl<C: Connection> Store for Writer<C> {
     fn open(&mut self) -> Result<(), StoreError> {
         Ok(())
     }
 
     fn read(&mut self, each: &mut dyn FnMut(&str, &[u8])) -> Result<(), StoreError> {
-        Reader::begin(&self.access, &self.threads)?.read(each)
+        Position::read(&mut self.etcd, &self.layout)?.read_records(&mut self.etcd, &self.layout, each)
     }
 
     fn seal(&mut self) -> Result<Option<Vec<u8>>, StoreError> {
-        self.check_not_void()?;
-        self.tidy()?;
+        self.prepare()?;
         if self.seal.is_none() {
-            let range = Range::just(&self.access.layout.record(SEAL));
-            self.seal =
-                Some(self.threads.block_on(self.client.range(&range, 1, 0))?.kvs.pop().map(|entry| entry.value));
+            // As a transaction, the read has the short timeout of a write.
+            let then = vec![Operation::GetRange(Range::just(&self.layout.key("records", SEAL)))];
+            let mut outcome = self.etcd.txn(Txn { then, ..Txn::default() }, self.token)?;
+            self.seal = Some(outcome.entries.pop().map(|entry| entry.value));
         }
         Ok(self.seal.clone().flatten())
     }
 
     fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
-        self.check_not_void()?;
-        self.tidy()?;
-        let writes = last_of_each(writes);
-        if runs(&writes, MOST_OPERATIONS).nth(1).is_some() {
-            return self.stage(&writes, false);
-        }
-        self.transact(writes.iter().map(|write| self.access.layout.write(write)).collect())
+        self.prepare()?;
+        let writes = last_of_each_key(writes);
+        let fits = chunks(&writes, MAX_OPERATIONS).count() <= 1;
+        if fits { self.write_records(&writes) } else { self.commit_in_parts(&writes, false) }
     }
 
     fn replace(&mut self, all: &[Write]) -> Result<(), StoreError> {
         self.seal = None;
-        self.tidy()?;
-        self.stage(&last_of_each(all), true)?;
-        self.is_void = false;
+        self.finish_staged()?;
+        self.commit_in_parts(&last_of_each_key(all), true)?;
+        self.is_empty = false;
         Ok(())
     }
 
     fn is_in_place(&self) -> bool {
-        let sight = self.sight.borrow();
-        sight.can_write() && sight.status.as_ref().is_ok_and(|status| status.head == Some(self.head))
+        let view = self.etcd.view();
+        view.can_write() && view.status.is_ok_and(|status| status.token == Some(self.token))
     }
 
-    /// A pair has [its own way](super::layout) to tell of that.
+    /// A pair reports dropped changes by its loss notice instead.
     fn is_behind(&self) -> bool {
         false
     }
@@ -182,20 +162,20 @@ impl Store for Writer {
 }
 
 /// etcd refuses a transaction that writes one key twice.
-fn last_of_each(writes: &[Write]) -> Vec<&Write> {
+fn last_of_each_key(writes: &[Write]) -> Vec<&Write> {
     writes.iter().map(|write| (&write.0, write)).collect::<BTreeMap<_, _>>().into_values().collect()
 }
 
-/// Cuts the writes into runs that each fit in a request.
-fn runs<'a, 'w>(mut writes: &'a [&'w Write], most: usize) -> impl Iterator<Item = &'a [&'w Write]> {
+/// Cuts the writes into chunks of at most `max_count`, each of which fits in a request.
+fn chunks<'a, 'w>(mut writes: &'a [&'w Write], max_count: usize) -> impl Iterator<Item = &'a [&'w Write]> {
     std::iter::from_fn(move || {
         let mut bytes = 0;
         let fits = |(key, value): &&&Write| {
             let before = bytes;
             bytes += key.len() + value.as_ref().map_or(0, Vec::len);
-            before < MOST_BYTES
+            before < MAX_BYTES
         };
-        let count = writes.iter().take(most).take_while(fits).count();
-        writes.split_off(..count).filter(|run| !run.is_empty())
+        let count = writes.iter().take(max_count).take_while(fits).count();
+        writes.split_off(..count).filter(|chunk| !chunk.is_empty())
     })
 }
