@@ -181,8 +181,9 @@ impl Disk {
 
     /// Tries again a commit that has failed with `disk_full`, now with the help of the reserve.
     ///
-    /// Half of the reserve is only for commits that leave fewer records. Compaction may use the other half, and so may a
-    /// commit that keeps their number, since `--store-down refuse` allows no deletion until such a commit has succeeded.
+    /// Compaction may use half of the reserve, and a commit that leaves fewer records may use all of it. A commit that
+    /// keeps their number may use three quarters, so there is room for it even after a compaction. `--store-down refuse`
+    /// needs that, because it allows no deletion until such a commit has succeeded.
     fn commit_on_full_disk(&mut self, writes: &[Write], disk_full: io::Error) -> Result<(), StoreError> {
         self.close_database();
         let half = self.fill_reserve()? / 2;
@@ -200,7 +201,7 @@ impl Disk {
         sorted.sort_by_key(|(key, _)| key);
         let usable = match self.guarded(|| write(database, sorted))? {
             Ordering::Less => self.reserve.bytes(),
-            Ordering::Equal => self.reserve.bytes().saturating_sub(half),
+            Ordering::Equal => self.reserve.bytes().saturating_sub(half / 2),
             Ordering::Greater => 0,
         };
         let needed = file.needed_bytes();
