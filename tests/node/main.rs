@@ -26,6 +26,7 @@ mod gstreamer;
 mod hearing;
 mod kamailio;
 mod kinds;
+mod layout;
 mod legs;
 mod lifetimes;
 mod limits;

@@ -64,7 +64,7 @@ pub(crate) fn run(Resolved { settings, warnings, .. }: Resolved) -> anyhow::Resu
         let found = settings.check_state(workers.as_ref().ok());
         if let Ok((_, faults)) = &found {
             for fault in faults {
-                report.line("warn", "state", format_args!("a start would set aside {fault}"))?;
+                report.line("warn", "state", format_args!("a start would quarantine {fault}"))?;
             }
         }
         if let Some(obstacle) = state.obstacle_to_sealing() {

@@ -151,7 +151,7 @@ pub(crate) struct Options {
     /// The directory for the recordings of calls that have `record` [default: that field is refused]
     #[arg(long, env = "FLOORPLANE_RECORD_DIR", value_name = "DIR")]
     record_dir: Option<PathBuf>,
-    /// A level, or levels by module as in warn,floorplane_control_api=debug [default: info]
+    /// A level, or levels by module as in warn,floorplane_service=debug [default: info]
     #[arg(long, env = "FLOORPLANE_LOG", value_name = "FILTER", value_parser = parse_log_filter)]
     log: Option<Targets>,
     /// The form of the log on standard error [default: text]

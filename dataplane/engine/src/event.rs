@@ -41,8 +41,6 @@ pub enum EventKind {
     MaxDuration,
     /// The call has been unused for its idle expiry. The event repeats every second until the call is removed or used.
     CallExpired,
-    /// The Message Sequence Number has reached a multiple of [`SEQUENCE_STEP`](crate::SEQUENCE_STEP).
-    Sequence(u16),
     /// A port has been learned behind a NAT. `address` replaces the signalled address `given`, which call control may
     /// have changed since.
     Learned {

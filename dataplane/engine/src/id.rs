@@ -102,6 +102,11 @@ impl<I: Id, T> Table<I, T> {
         self.slots.get(id.index())?.as_deref().filter(|slot| slot.id == id).map(|slot| &slot.value)
     }
 
+    /// The entry whose id has this index.
+    pub(crate) fn at(&self, index: usize) -> Option<(I, &T)> {
+        self.slots.get(index)?.as_deref().map(|slot| (slot.id, &slot.value))
+    }
+
     pub(crate) fn get_mut(&mut self, id: I) -> Option<&mut T> {
         self.slots.get_mut(id.index())?.as_deref_mut().filter(|slot| slot.id == id).map(|slot| &mut slot.value)
     }

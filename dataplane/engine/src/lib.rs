@@ -21,6 +21,7 @@ mod format;
 mod id;
 mod leg;
 mod mbms;
+mod observation;
 mod protection;
 mod tap;
 mod time;
@@ -45,6 +46,7 @@ pub use leg::{CallRelease, Drops, LegStatus, Repeats, SessionCall, SessionConfig
 pub use mbms::{
     Bearer, Delivery, MAX_MAPPINGS, MAX_SUBCHANNELS, MappingConfig, MappingStatus, MappingTimers, Multicast, Occupancy,
 };
+pub use observation::Observation;
 pub use protection::{FIRST_SRTCP_INDEX, Key, Protection, ReplayWindow, SRTCP_INDICES, SrtcpKeyState};
 pub use tap::{
     Burst, FRAME, Grant, MAX_FRAME_BYTES, MAX_RECORDING_SILENCE, MAX_SOURCES, MixPlan, RECORDING_RETRY_INTERVAL,

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 
 use crossbeam_queue::ArrayQueue;
-use floorplane_engine::{Command, Event, WorkerMessage};
+use floorplane_engine::{Command, Event, Observation, WorkerMessage};
 use rustix::event::{EventfdFlags, eventfd};
 
 use crate::media::MediaLink;
@@ -17,6 +17,7 @@ use crate::{Request, Response};
 
 const COMMANDS: usize = 1024;
 const EVENTS: usize = 8192;
+const OBSERVATIONS: usize = 256;
 /// Routine floor events may fill this much of the event queue. The rest is kept for the events of urgent calls, and for
 /// those that call control must act on.
 pub(crate) const MAX_ROUTINE_EVENTS: usize = EVENTS / 4 * 3;
@@ -77,6 +78,8 @@ pub struct Link {
     pub(crate) replies: ArrayQueue<Response>,
     /// When this is full, an event is dropped and counted.
     pub(crate) events: ArrayQueue<Event>,
+    /// While this is full, observations wait in the engine.
+    pub(crate) observations: ArrayQueue<Observation>,
     /// Messages from other workers, indexed by direction. While a queue is full, messages for it wait at their senders.
     pub(crate) worker_messages: [ArrayQueue<WorkerMessage>; 2],
     pub(crate) media: MediaLink,
@@ -94,6 +97,7 @@ impl Link {
             resumes: AtomicUsize::new(0),
             replies: ArrayQueue::new(COMMANDS),
             events: ArrayQueue::new(EVENTS),
+            observations: ArrayQueue::new(OBSERVATIONS),
             worker_messages: [ArrayQueue::new(WORKER_MESSAGES), ArrayQueue::new(WORKER_MESSAGES)],
             media: MediaLink::new(),
             worker_waker: Waker::new()?,
@@ -137,6 +141,10 @@ impl Link {
     /// Whether the worker has a recorder.
     pub fn records(&self) -> bool {
         self.media.records()
+    }
+
+    pub fn poll_observation(&self) -> Option<Observation> {
+        self.observations.pop()
     }
 
     pub fn poll_event(&self) -> Option<Event> {

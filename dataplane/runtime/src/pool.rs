@@ -21,8 +21,8 @@ use crate::{Buffers, Config, ExtraBlocks, InheritedDescriptors, StartError};
 const DESCRIPTORS_PER_WORKER: usize = 3 + BEARER_SOCKETS;
 /// The least number of descriptors that must be left for the API's connections.
 const SPARE_DESCRIPTORS: usize = 64;
-/// Extra blocks leave this many descriptors for connections, or half of the spare ones if that is fewer.
-const CONNECTION_DESCRIPTORS: u64 = 1024;
+/// Extra blocks leave this many descriptors for connections and health checks, or half of the spare ones if that is fewer.
+const CONNECTION_DESCRIPTORS: u64 = 1024 + 32;
 /// How long a port that is in use is tried again. A process that was killed holds its ports until the kernel has torn
 /// down its rings.
 const RETRY_FOR: Duration = Duration::from_millis(400);

@@ -9,8 +9,8 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use floorplane_engine::{
-    Command, Counters, Datagram, Direction, DropReason, Engine, Event, Instant, Latency, Mode, ReceiveBatch, Rendered,
-    Reply, Slice, Worker, WorkerId, WorkerIo, WorkerMessage,
+    Command, Counters, Datagram, Direction, DropReason, Engine, Event, Instant, Latency, Mode, Observation,
+    ReceiveBatch, Rendered, Reply, Slice, Worker, WorkerId, WorkerIo, WorkerMessage,
 };
 
 use crate::clock::{self, Timestamps};
@@ -218,6 +218,14 @@ impl<D: Driver> WorkerIo for SocketIo<'_, D> {
 
     fn wake_taps(&mut self) {
         self.link.media.wake();
+    }
+
+    fn has_room_for_observation(&self) -> bool {
+        !self.link.observations.is_full()
+    }
+
+    fn send_observation(&mut self, observation: Observation) {
+        self.link.observations.push(observation).expect("only this thread fills the queue, and it had room");
     }
 
     fn send_event(&mut self, event: Event, engine: &Engine) -> bool {

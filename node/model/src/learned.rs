@@ -15,10 +15,11 @@ pub struct LearnedPorts([u16; 2]);
 
 impl LearnedPorts {
     /// Notes a worker's report that `address` stands in for `given`. A report is out of date, and is ignored, if the
-    /// client's addresses have been changed since. Returns whether a port has changed.
-    pub fn note(&mut self, client: &LegSpec, channel: Channel, address: SocketAddr, given: Option<SocketAddr>) -> bool {
-        let is_current = client.nat_ip == Some(address.ip()) && given_for(client, channel) == given;
-        is_current && std::mem::replace(&mut self.0[channel as usize], address.port()) != address.port()
+    /// client's addresses have been changed since.
+    pub fn note(&mut self, client: &LegSpec, channel: Channel, address: SocketAddr, given: Option<SocketAddr>) {
+        if client.nat_ip == Some(address.ip()) && given_for(client, channel) == given {
+            self.0[channel as usize] = address.port();
+        }
     }
 
     /// The ports that a worker keeps when the client changes from `old` to `new` on the same block.

@@ -48,6 +48,7 @@ impl Service {
 
     /// Saves what it can, and closes the store until the next commit.
     pub(crate) async fn close_store(&self) -> HeldStore {
+        self.receive_once();
         self.with_state(|state| state.renew_reservations());
         let (held, _) = self.save(self.store.hold().await).await;
         held.with_store(|store, _| store.close()).await.0

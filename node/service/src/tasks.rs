@@ -16,7 +16,7 @@ use crate::phase::Phase;
 use crate::service::Service;
 
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(1);
-/// This many events are taken from each worker before requests get a turn at the state.
+/// This many events, and as many observations, are taken from each worker before requests get a turn at the state.
 const EVENTS_PER_TURN: usize = 256;
 
 impl Service {
@@ -49,7 +49,7 @@ impl Service {
         }
     }
 
-    /// Takes replies and events from the workers whenever one of them signals `waker`.
+    /// Takes replies, observations and events from the workers whenever one of them signals `waker`.
     pub fn receive_from_workers(self: Arc<Self>, waker: Arc<Waker>) -> io::Result<impl Future<Output = ()>> {
         // Tokio's type for pipes can wait for an eventfd too, and needs no unsafe code.
         let descriptor = pipe::Receiver::from_owned_fd_unchecked(waker.as_fd().try_clone_to_owned()?)?;
@@ -72,9 +72,12 @@ impl Service {
         let mut core = self.lock();
         core.workers.deliver_responses();
         let events = core.workers.take_events(EVENTS_PER_TURN);
+        let observations = core.workers.take_observations(EVENTS_PER_TURN);
+        for observation in &observations {
+            core.state.observe(observation);
+        }
         let phase = self.lifecycle.phase();
         for event in events.iter().filter(|_| phase.owns_calls()) {
-            core.state.observe(event);
             let deletes = matches!(
                 event.kind,
                 EventKind::CallExpired | EventKind::LegExpired | EventKind::Refused { .. } | EventKind::Unanswered
@@ -88,6 +91,6 @@ impl Service {
             tracing::debug!(call, leg, kind = ?event.kind, "event");
             self.events.publish(event);
         }
-        events.len() >= EVENTS_PER_TURN
+        events.len().max(observations.len()) >= EVENTS_PER_TURN
     }
 }

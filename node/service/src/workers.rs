@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use floorplane_engine::{Event, Reply};
+use floorplane_engine::{Event, Observation, Reply};
 use floorplane_runtime::{Link, Request, Response};
 use floorplane_state::{Order, Query};
 use tokio::sync::oneshot;
@@ -90,6 +90,10 @@ impl Workers {
     /// Takes the events that have come, up to `limit` from each worker.
     pub(crate) fn take_events(&mut self, limit: usize) -> Vec<Event> {
         self.0.iter().flat_map(|channel| std::iter::from_fn(|| channel.link.poll_event()).take(limit)).collect()
+    }
+
+    pub(crate) fn take_observations(&mut self, limit: usize) -> Vec<Observation> {
+        self.0.iter().flat_map(|channel| std::iter::from_fn(|| channel.link.poll_observation()).take(limit)).collect()
     }
 
     pub(crate) fn deliver_responses(&mut self) {

@@ -24,6 +24,7 @@ mod plan;
 mod ports;
 mod read;
 mod records;
+mod reservations;
 #[cfg(test)]
 mod seeded;
 mod source;
@@ -31,6 +32,8 @@ mod srtcp;
 mod state;
 #[cfg(feature = "testing")]
 pub mod testing;
+#[cfg(test)]
+mod tests;
 mod transaction;
 
 pub use activation::Activation;

@@ -1,6 +1,9 @@
-//! Taking in what the workers have found out, and what a restart must know: the observed fields of the entries.
+//! Taking in what the workers have found out: the observed fields of the entries.
 
-use floorplane_engine::{Channel, Event, EventKind};
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use floorplane_engine::{BearerId, CallId, Channel, Observation};
 use floorplane_model::{Key, Part};
 
 use crate::entries::Endpoint;
@@ -8,52 +11,64 @@ use crate::ports::Ports;
 use crate::state::State;
 
 impl State {
-    pub fn observe(&mut self, event: &Event) {
-        if let Some(key) = self.note(event) {
-            self.mark_observed(key);
+    /// An observation of a resource that has been deleted or replaced since is ignored.
+    pub fn observe(&mut self, observation: &Observation) {
+        match observation {
+            Observation::Call { call, sequence, subchannels } => self.observe_call(call, *sequence, subchannels),
+            Observation::Client { leg, session, learned, is_connected } => {
+                if let Some(name) = session
+                    && let Some(session) = self.sessions.get_mut(name)
+                    && note_ports(&mut session.endpoint, &mut self.ports, learned)
+                {
+                    self.mark_observed(Key::Session(name.clone()));
+                }
+                if let Some(((call_id, call_name), (id, name))) = leg
+                    && let Some(call) = self.calls.get_mut(call_name).filter(|call| call.id == *call_id)
+                    && let Some(leg) = call.legs.get_mut(name).filter(|leg| leg.id == *id)
+                {
+                    let has_new_ports = leg.has_own_ports && note_ports(leg, &mut self.ports, learned);
+                    let has_just_accepted = *is_connected && !leg.accepted;
+                    leg.accepted |= is_connected;
+                    if has_new_ports || has_just_accepted {
+                        self.mark_observed(Key::Call(call_name.clone(), Part::Leg(name.clone())));
+                    }
+                }
+            }
         }
     }
 
-    /// Returns the key of the record that has changed, if one has.
-    fn note(&mut self, event: &Event) -> Option<Key> {
-        if let (EventKind::Learned { .. }, Some(name)) = (event.kind, &event.subject) {
-            let session = &mut self.sessions.get_mut(name)?.endpoint;
-            return note_endpoint(session, &mut self.ports, event.kind).then(|| Key::Session(name.clone()));
+    fn observe_call(&mut self, (id, name): &(CallId, Arc<str>), sequence: u16, subchannels: &[Option<(BearerId, u8)>]) {
+        let sequence = sequence.wrapping_sub(self.sequence_offset());
+        let Some(call) = self.calls.get_mut(name).filter(|call| call.id == *id) else { return };
+        let mut changed = Vec::new();
+        if std::mem::replace(&mut call.sequence, sequence) != sequence {
+            changed.push(Part::Itself);
         }
-        let sequence_offset = self.sequence_offset();
-        let (id, call_name) = event.call.as_ref()?;
-        let call = self.calls.get_mut(call_name).filter(|call| call.id == *id)?;
-        let part = match event.kind {
-            EventKind::Sequence(number) => {
-                call.sequence = number.wrapping_sub(sequence_offset);
-                Part::Itself
+        for (bearer, mapping) in &mut call.mappings {
+            let id = self.bearers[bearer].bearer.id;
+            let in_use = subchannels.iter().flatten().find(|(other, _)| *other == id).map(|&(_, index)| index);
+            if std::mem::replace(&mut mapping.in_use, in_use) != in_use {
+                changed.push(Part::Mapping(bearer.clone()));
             }
-            EventKind::Mapped { subchannel } | EventKind::Unmapped { subchannel } => {
-                let bearer = event.subject.as_ref()?;
-                let is_mapped = matches!(event.kind, EventKind::Mapped { .. });
-                call.mappings.get_mut(bearer)?.in_use = is_mapped.then_some(subchannel);
-                Part::Mapping(bearer.clone())
-            }
-            kind => {
-                let (id, name) = event.leg.as_ref()?;
-                let leg = call.legs.get_mut(name).filter(|leg| leg.id == *id)?;
-                note_endpoint(leg, &mut self.ports, kind).then(|| Part::Leg(name.clone()))?
-            }
-        };
-        Some(Key::Call(call_name.clone(), part))
+        }
+        for part in changed {
+            self.mark_observed(Key::Call(name.clone(), part));
+        }
     }
 }
 
-/// Returns whether the endpoint has changed.
-fn note_endpoint(endpoint: &mut Endpoint, ports: &mut Ports, kind: EventKind) -> bool {
-    match kind {
-        EventKind::Learned { channel, address, given } => {
-            let client = endpoint.spec.unpack();
-            let has_changed = endpoint.learned.note(&client, channel, address, given);
-            ports.note_learned(endpoint.block, &client, endpoint.learned.port(Channel::Media));
-            has_changed
+/// Returns whether a port has changed.
+fn note_ports(
+    endpoint: &mut Endpoint,
+    ports: &mut Ports,
+    learned: &[Option<(SocketAddr, Option<SocketAddr>)>; 2],
+) -> bool {
+    let (client, before) = (endpoint.spec.unpack(), endpoint.learned);
+    for (channel, learned) in [Channel::Media, Channel::Floor].into_iter().zip(learned) {
+        if let Some((address, given)) = *learned {
+            endpoint.learned.note(&client, channel, address, given);
         }
-        EventKind::Connected => !std::mem::replace(&mut endpoint.accepted, true),
-        _ => false,
     }
+    ports.note_learned(endpoint.block, &client, endpoint.learned.port(Channel::Media));
+    endpoint.learned != before
 }

@@ -136,7 +136,7 @@ impl Connection {
     /// Checks that the node closes the connection without sending anything more.
     #[track_caller]
     fn assert_closed(&mut self) {
-        let next = self.0.fill_buf().map_err(|error| error.kind());
-        assert!(matches!(next, Ok([]) | Err(ErrorKind::ConnectionReset)), "{next:?}");
+        let next = self.0.read_exact(&mut [0]).map_err(|error| error.kind());
+        assert!(matches!(next, Err(ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset)), "{next:?}");
     }
 }

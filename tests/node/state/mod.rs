@@ -5,6 +5,7 @@ mod failed_take_overs;
 mod fixtures;
 mod full_store;
 mod kills;
+mod observations;
 mod own_key;
 mod restarts;
 mod sealed;

@@ -147,20 +147,39 @@ impl Drop for Frozen<'_> {
     }
 }
 
-#[test]
-fn a_disk_that_hangs_counts_as_down() {
+pub(super) struct Disk(State);
+
+impl Disk {
+    pub(super) fn freeze(&self) -> Frozen<'_> {
+        Process::output(tool("fsfreeze").args(["--freeze", &self.0.path]));
+        Frozen(&self.0.path)
+    }
+}
+
+/// Runs `test` on a node whose state directory is a file system of its own.
+pub(super) fn on_a_disk_that_can_hang(options: &[(&str, &str)], test: impl FnOnce(&mut Node, &Disk) + Send) {
     with_own_mounts(|| {
-        let state = State::new();
+        let disk = Disk(State::new());
         let image = tempfile::NamedTempFile::new().unwrap();
         image.as_file().set_len(32 << 20).unwrap();
         Process::output(tool("mkfs.ext4").arg("-q").arg(image.path()));
-        fs::create_dir(&state.path).unwrap();
-        Process::output(tool("mount").args(["-o", "loop"]).arg(image.path()).arg(&state.path));
-        let mut node = Node::start_with(&[state.option()]);
+        fs::create_dir(&disk.0.path).unwrap();
+        Process::output(tool("mount").args(["-o", "loop"]).arg(image.path()).arg(&disk.0.path));
+        let mut node = Node::start_with(&[&[disk.0.option()], options].concat());
+
+        test(&mut node, &disk);
+
+        drop(node);
+        Process::output(tool("umount").arg(&disk.0.path));
+    });
+}
+
+#[test]
+fn a_disk_that_hangs_counts_as_down() {
+    on_a_disk_that_can_hang(&[], |node, disk| {
         let [alice, bob] = node.call("fire", json!({})).members(["alice", "bob"]);
 
-        Process::output(tool("fsfreeze").args(["--freeze", &state.path]));
-        let frozen = Frozen(&state.path);
+        let frozen = disk.freeze();
         for (path, body) in (0..3).map(invited) {
             assert_eq!(node.api.put(&path, body).expect(201)["durable"], false);
         }
@@ -168,11 +187,9 @@ fn a_disk_that_hangs_counts_as_down() {
         assert_eq!(node.metric("store_up", ""), 0);
         drop(frozen);
 
-        await_saved(&node);
+        await_saved(node);
         node.kill_and_restart();
         node.assert_holds(1, 5);
-        drop(node);
-        Process::output(tool("umount").arg(&state.path));
     });
 }
 

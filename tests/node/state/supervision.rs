@@ -11,17 +11,37 @@ use crate::support::arrival::receive_datagram;
 use crate::support::node::command;
 use crate::support::*;
 
-/// Stops one thread of the node by ptrace, as a debugger would. The returned function says whether that thread has
-/// ended.
+fn thread_ids(node: &Node, name: &str) -> Vec<i32> {
+    let tasks = node.process.thread_files("comm").filter(|(_, found)| found.trim() == name);
+    tasks.map(|(task, _)| task.file_name().unwrap().to_str().unwrap().parse().unwrap()).collect()
+}
+
+/// Stops a thread by ptrace, as a debugger would. It runs again when the calling thread ends.
 #[expect(unsafe_code)]
-pub(crate) fn hang(node: &Node, thread: &str) -> impl FnMut() -> bool + use<> {
-    let task = node.process.thread_files("comm").filter(|(_, name)| name.trim() == thread);
-    let id: i32 = task.map(|(task, _)| task.file_name().unwrap().to_str().unwrap().parse().unwrap()).min().unwrap();
+fn stop_thread(id: i32) {
     for request in [libc::PTRACE_SEIZE, libc::PTRACE_INTERRUPT] {
         // SAFETY: neither request takes a pointer.
         let result = unsafe { libc::ptrace(request, id, 0_usize, 0_usize) };
         assert_eq!(result, 0, "this test needs ptrace: {}", std::io::Error::last_os_error());
     }
+}
+
+/// Runs `work` while all of the node's threads of this name are stopped.
+pub(crate) fn while_stopped(node: &Node, name: &str, work: impl FnOnce() + Send) {
+    let ids = thread_ids(node, name);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            ids.into_iter().for_each(stop_thread);
+            work();
+        });
+    });
+}
+
+/// Stops one thread of the node. The returned function says whether that thread has ended.
+#[expect(unsafe_code)]
+pub(crate) fn hang(node: &Node, thread: &str) -> impl FnMut() -> bool + use<> {
+    let id = thread_ids(node, thread).into_iter().min().unwrap();
+    stop_thread(id);
     // The process cannot be reaped until its tracer has waited for the traced thread, so the caller must keep calling
     // this.
     move || {

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use floorplane_engine::{
-    Command, Counters, Datagram, Direction, Engine, Event, Instant, Mode, Port, ReceiveBatch, Rendered, Reply, Slice,
-    Worker, WorkerId, WorkerIo, WorkerMessage,
+    Command, Counters, Datagram, Direction, Engine, Event, Instant, Mode, Observation, Port, ReceiveBatch, Rendered,
+    Reply, Slice, Worker, WorkerId, WorkerIo, WorkerMessage,
 };
 
 /// A datagram between one of a worker's ports and a remote address, in either direction.
@@ -33,6 +33,7 @@ pub struct Queues {
     pub sent: Vec<OwnedDatagram>,
     pub replies: VecDeque<Reply>,
     pub events: Vec<Event>,
+    pub observations: Vec<Observation>,
     pub outbox: Vec<(WorkerId, Direction, WorkerMessage)>,
     /// If set, the outbox refuses messages in a direction once it holds this many of them.
     pub outbox_capacity: Option<usize>,
@@ -177,6 +178,14 @@ impl WorkerIo for Queues {
     }
 
     fn wake_taps(&mut self) {}
+
+    fn has_room_for_observation(&self) -> bool {
+        true
+    }
+
+    fn send_observation(&mut self, observation: Observation) {
+        self.observations.push(observation);
+    }
 
     fn send_event(&mut self, event: Event, _: &Engine) -> bool {
         self.events.push(event);

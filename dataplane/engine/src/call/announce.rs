@@ -9,7 +9,7 @@ use super::tree::is_probe;
 use super::{Call, Context, SEQUENCE_STEP};
 use crate::fanout::{Announcement, Audience, Filter};
 use crate::mbms::{Activity, Bearers};
-use crate::{Channel, EndReason, EventKind, FloorMode, Hears, LegId};
+use crate::{Channel, EndReason, FloorMode, Hears, LegId};
 
 impl Call {
     /// Sends Floor Idle or Floor Taken, whichever describes the floor, to one member who is not talking.
@@ -211,7 +211,7 @@ impl Call {
         }
         self.sequence = self.sequence.wrapping_add(1);
         if self.sequence.is_multiple_of(SEQUENCE_STEP) {
-            self.report(cx, None, EventKind::Sequence(self.sequence));
+            cx.observe();
         }
         Field::SequenceNumber(self.sequence)
     }

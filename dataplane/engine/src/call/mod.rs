@@ -58,6 +58,7 @@ use unpermitted::UnpermittedSender;
 use crate::event::Events;
 use crate::fanout::Fanout;
 use crate::mbms::Mappings;
+use crate::observation::Unreported;
 use crate::{BearerId, CallConfig, CallId, Counters, Event, EventKind, Instant, LegId};
 
 /// The names of the legs that talk, in the order of their grants, and of those that are queued.
@@ -73,10 +74,16 @@ pub(crate) struct Context<'a> {
     pub(crate) call: CallId,
     pub(crate) fanout: &'a mut Fanout,
     pub(crate) events: &'a mut Events,
+    pub(crate) unreported: &'a mut Unreported,
     pub(crate) counters: &'a mut Counters,
 }
 
 impl Context<'_> {
+    /// Marks the call as having an [observation](crate::Observation).
+    pub(crate) fn observe(&mut self) {
+        self.unreported.calls.insert(self.call);
+    }
+
     pub(crate) fn report(&mut self, leg: Option<(LegId, Arc<str>)>, subject: Option<Arc<str>>, kind: EventKind) {
         let call = self.fanout.summary(self.call).map(|summary| (self.call, summary.name.clone()));
         self.events.push(Event { at: self.now, call, leg, subject, kind }, self.counters);
@@ -191,6 +198,10 @@ impl Call {
     fn talker_index(&self, party: impl Into<Party>) -> Option<usize> {
         let party = party.into();
         self.talkers.iter().position(|talker| talker.party() == party)
+    }
+
+    pub(crate) fn sequence_number(&self) -> u16 {
+        self.sequence
     }
 
     fn report(&self, cx: &mut Context<'_>, leg: Option<LegId>, kind: EventKind) {

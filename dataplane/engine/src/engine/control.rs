@@ -21,6 +21,7 @@ impl Engine {
     pub fn put_call(&mut self, now: Instant, id: CallId, config: CallConfig) {
         self.put_remote_call(id, self.worker, &config);
         self.calls.get_or_insert_with(id, || Call::new(now, config.clone()));
+        self.unreported.calls.admit(id);
         self.call_deadlines.admit(id, self.calls.len());
         self.with_call(now, id, |call, cx| call.configure(cx, config));
     }
@@ -104,6 +105,9 @@ impl Engine {
 
     /// Creates or changes the leg itself. Returns whether it is a member whose floor messages now go to a new address.
     pub(super) fn configure_leg(&mut self, now: Instant, call: CallId, id: LegId, config: &LegConfig) -> bool {
+        if self.legs.get(id).is_none() {
+            self.unreported.admit_leg(id);
+        }
         let leg = self.legs.get_or_insert_with(id, || Leg::new(config.name.clone()));
         let floor_path = |leg: &Leg| (leg.paths.block(), leg.remote(Channel::Floor));
         let was_member = leg.call.is_some() && leg.remote(Channel::Media).is_some();

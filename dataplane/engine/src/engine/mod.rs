@@ -5,6 +5,7 @@ mod control;
 mod deliver;
 mod identify;
 mod links;
+mod observe;
 mod receive;
 mod restore;
 mod sessions;
@@ -27,6 +28,7 @@ use crate::event::Events;
 use crate::fanout::{Fanout, Priority, Trigger};
 use crate::id::Table;
 use crate::leg::{Lag, Leg, OtherSenders, Rate, Routes};
+use crate::observation::Unreported;
 use crate::time::{earliest, is_due};
 use crate::{CallId, Counters, Direction, Event, EventKind, Instant, LegId, Slice, WorkerId};
 
@@ -53,6 +55,7 @@ pub struct Engine {
     leg_deadlines: Deadlines<LegId>,
     fanout: Fanout,
     events: Events,
+    unreported: Unreported,
     counters: Counters,
     /// The rate limits for one leg, indexed by [`Channel`](crate::Channel).
     rates: [Rate; 2],
@@ -74,6 +77,7 @@ impl Engine {
             leg_deadlines: Deadlines::new(),
             fanout: Fanout::new(),
             events: Events::new(),
+            unreported: Unreported::default(),
             counters: Counters::default(),
             rates: Rate::of_channels(max_talker_pps),
             lag: Lag::default(),
@@ -179,6 +183,12 @@ impl Engine {
         let Some(leg) = self.legs.get(id) else { return };
         let call = leg.call.and_then(|call| Some((call, self.fanout.summary(call)?.name.clone())));
         let subject = leg.session.as_ref().map(|session| session.name.clone());
+        if matches!(kind, EventKind::Learned { .. } | EventKind::Connected) {
+            self.unreported.legs.insert(id);
+        }
+        if kind == EventKind::Connected {
+            self.unreported.connected.insert(id);
+        }
         let event = Event { at: now, leg: call.as_ref().map(|_| (id, leg.name.clone())), call, subject, kind };
         self.events.push(event, &mut self.counters);
     }
@@ -198,7 +208,8 @@ impl Engine {
         let fanout = &mut self.fanout;
         let events = &mut self.events;
         let counters = &mut self.counters;
-        let output = input(call, &mut Context { now, call: id, fanout, events, counters });
+        let output =
+            input(call, &mut Context { now, call: id, fanout, events, unreported: &mut self.unreported, counters });
         self.fanout.input_priority = Priority::Ordinary;
         if let Some(follows_urgent) = call.poll_follows_urgent() {
             self.fanout.set_follows_urgent(id, follows_urgent);

@@ -10,6 +10,7 @@ use crate::{BearerId, CallConfig, CallId, Channel, Engine, Instant, LegId, Resum
 impl Engine {
     /// Creates a call in the restoring state. This replaces the first [`Self::put_call`].
     pub fn restore_call(&mut self, now: Instant, id: CallId, config: CallConfig) {
+        self.unreported.calls.admit(id);
         self.calls.get_or_insert_with(id, || Call::new(now, config.clone())).restoring = true;
         self.put_call(now, id, config);
     }

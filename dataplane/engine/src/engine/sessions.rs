@@ -12,6 +12,7 @@ use crate::{CallId, CallRelease, Channel, Engine, Instant, LegConfig, LegId, Por
 impl Engine {
     /// Creates a session or changes one that has no leg. [`Self::remove_leg`] ends it.
     pub fn put_session(&mut self, now: Instant, id: LegId, config: &SessionConfig) {
+        self.unreported.admit_leg(id);
         let leg = self.legs.get_or_insert_with(id, || Leg::new(config.name.clone()));
         self.routes.remove(id, &leg.paths.transport());
         let before = ClientAddress::of(leg);
@@ -95,6 +96,10 @@ impl Engine {
             self.routes.remove(old, &leg.paths.transport());
             self.routes.insert(new, &leg.paths.transport());
             self.other_senders.rename(old, new, &leg);
+            self.unreported.admit_leg(new);
+            if self.unreported.legs.remove(old) {
+                self.unreported.legs.insert(new);
+            }
             self.legs.get_or_insert_with(new, || leg);
             self.leg_deadlines.admit(new, self.legs.len());
         }

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::call::{Counts, LiveCall};
 use crate::leg::LiveLeg;
-use crate::{CallId, Engine, LegId};
+use crate::{CallId, Engine, LegId, SessionStatus};
 
 #[derive(Debug, Serialize, Deserialize)]
 enum Entry {
@@ -68,6 +68,15 @@ impl Engine {
                     Entry::Leg(id, live) => {
                         let Some(leg) = self.legs.get_mut(id) else { continue };
                         leg.import(live);
+                        // The records of an older version may lack what its workers knew.
+                        let is_connected =
+                            leg.session.as_ref().is_some_and(|one| one.status() == SessionStatus::Connected);
+                        if is_connected {
+                            self.unreported.connected.insert(id);
+                        }
+                        if is_connected || leg.paths.nat_ip().is_some() {
+                            self.unreported.legs.insert(id);
+                        }
                         self.leg_deadlines.set(id, leg.deadline());
                         legs += 1;
                     }

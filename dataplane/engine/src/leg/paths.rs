@@ -141,7 +141,7 @@ impl Paths {
         }
     }
 
-    fn nat_ip(&self) -> Option<IpAddr> {
+    pub(crate) fn nat_ip(&self) -> Option<IpAddr> {
         self.nat.as_ref()?.ip
     }
 
@@ -151,7 +151,11 @@ impl Paths {
 
     /// Where packets are sent now.
     pub(crate) fn remote(&self, path: Path) -> Option<SocketAddr> {
-        self.nat.as_ref().and_then(|nat| nat.bindings[path as usize].learned()).or_else(|| self.given(path))
+        self.learned(path).or_else(|| self.given(path))
+    }
+
+    pub(crate) fn learned(&self, path: Path) -> Option<SocketAddr> {
+        self.nat.as_ref()?.bindings[path as usize].learned()
     }
 
     pub(crate) fn for_reports(&self) -> Path {
@@ -173,7 +177,7 @@ impl Paths {
     /// How well the packet's source matches this leg. `None` if the packet cannot be from it.
     pub(crate) fn source(&self, path: Path, from: SocketAddr) -> Option<Source> {
         let is = |address: Option<SocketAddr>| address.is_some_and(|at| Sender::compare(at, from) == Sender::Known);
-        let learned = self.nat.as_ref().and_then(|nat| nat.bindings[path as usize].learned());
+        let learned = self.learned(path);
         if is(learned) {
             Some(Source::Own)
         } else if learned.is_none() && is(self.given(path)) {

@@ -357,6 +357,9 @@ impl Mapping {
     }
 
     fn report(&self, cx: &mut Context<'_>, kind: EventKind) {
+        if kind != EventKind::BearerFull {
+            cx.observe();
+        }
         cx.report(None, Some(self.config.bearer.name.clone()), kind);
     }
 }

@@ -132,6 +132,14 @@ impl Mappings {
         bearers
     }
 
+    pub(crate) fn subchannels(&self) -> [Option<(BearerId, u8)>; MAX_MAPPINGS] {
+        let mut mapped = self.0.iter().filter_map(|mapping| match mapping.status() {
+            MappingStatus::Mapped(index) => Some((mapping.bearer(), index)),
+            _ => None,
+        });
+        std::array::from_fn(|_| mapped.next())
+    }
+
     pub(crate) fn deadline(&self) -> Option<Instant> {
         earliest(self.0.iter().map(Mapping::deadline))
     }

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use crate::{
-    Command, Counters, Datagram, Direction, DropReason, Engine, Event, Instant, Rendered, Reply, Slice, WorkerId,
-    WorkerMessage,
+    Command, Counters, Datagram, Direction, DropReason, Engine, Event, Instant, Observation, Rendered, Reply, Slice,
+    WorkerId, WorkerMessage,
 };
 
 /// The surroundings of one worker. The runtime implements them with sockets and lock-free queues, and the simulator
@@ -58,6 +58,10 @@ pub trait WorkerIo {
 
     /// Tells the codec thread and the recorder that their taps have input.
     fn wake_taps(&mut self);
+
+    fn has_room_for_observation(&self) -> bool;
+
+    fn send_observation(&mut self, observation: Observation);
 
     /// Queues an event for call control. Returns whether there was room for it.
     fn send_event(&mut self, event: Event, engine: &Engine) -> bool;

@@ -6,7 +6,7 @@
 //! 2. Apply commands.
 //! 3. Handle the timers that were due before step 1.
 //! 4. Pass on messages for other workers, and send one slice of copies, or more while urgent speech waits.
-//! 5. Pass on events.
+//! 5. Pass on observations and events.
 
 mod io;
 
@@ -24,7 +24,7 @@ const DATAGRAMS_PER_TURN: usize = 256;
 const WORKER_MESSAGES_PER_TURN: usize = 256;
 const RENDERED_PER_TURN: usize = 64;
 const DIRECTIONS: [Direction; 2] = [Direction::ToLegs, Direction::ToCall];
-/// Nothing wakes a worker when another worker's full queue has room again, so it tries again at this interval.
+/// Nothing wakes a worker when a full queue has room again, so it tries again at this interval.
 const RETRY_INTERVAL: Duration = Duration::from_micros(200);
 /// A timer that is due waits while older input is unread, because that input may restart it. This limits the wait.
 const MAX_TIMER_DELAY: Duration = Duration::from_millis(20);
@@ -117,7 +117,7 @@ impl Worker {
         } else {
             let deadline = self.engine.next_deadline().filter(|_| self.mode.serves());
             let until_deadline = deadline.map(|deadline| deadline.since(now));
-            if self.engine.has_worker_messages() {
+            if self.engine.has_worker_messages() || self.engine.has_observations() {
                 Some(until_deadline.map_or(RETRY_INTERVAL, |until| until.min(RETRY_INTERVAL)))
             } else {
                 until_deadline
@@ -208,7 +208,8 @@ impl Worker {
     /// whether it has done so.
     fn finish_pausing(&mut self, io: &mut impl WorkerIo) -> bool {
         let is_over = |_: &mut Command| {
-            let has_output = !self.engine.is_idle() || self.engine.has_worker_messages();
+            let has_output =
+                !self.engine.is_idle() || self.engine.has_worker_messages() || self.engine.has_observations();
             (io.has_stopped_receiving() && !has_output && !has_worker_messages(io)) || io.has_resume_command()
         };
         let Some(command) = self.pausing.take_if(is_over) else { return false };
@@ -241,9 +242,16 @@ impl Worker {
         if self.mode.stands_by { Ok(()) } else { io.send(&self.slice, self.engine.counters_mut()) }
     }
 
-    /// Returns whether there were any events.
+    /// Returns whether there were any. The observations go first, so that the state is up to date when an event is read.
     fn send_events(&mut self, io: &mut impl WorkerIo) -> bool {
         let mut any = false;
+        while self.engine.has_observations()
+            && io.has_room_for_observation()
+            && let Some(observation) = self.engine.poll_observation()
+        {
+            any = true;
+            io.send_observation(observation);
+        }
         while let Some(event) = self.engine.poll_event() {
             any = true;
             if !io.send_event(event, &self.engine) {

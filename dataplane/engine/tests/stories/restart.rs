@@ -1,6 +1,6 @@
 //! Calls that are restored after a crash, from only what call control had stored.
 
-use floorplane_engine::{EventKind, SEQUENCE_STEP};
+use floorplane_engine::SEQUENCE_STEP;
 
 use crate::support::bearers::*;
 use crate::support::sessions::*;
@@ -270,9 +270,12 @@ fn sequence_number_is_reported_at_each_multiple_of_the_step() {
     for _ in 0..=2 * SEQUENCE_STEP {
         let outcome = call.release(ALICE);
         let sent = outcome.message(ALICE).sequence_number();
-        reported.extend(outcome.events.iter().map(|event| (event.kind, sent)));
+        for observation in call.observations() {
+            let floorplane_engine::Observation::Call { sequence, .. } = observation else { panic!("{observation:?}") };
+            reported.push((sequence, sent));
+        }
     }
 
     let multiples = [SEQUENCE_STEP.wrapping_neg(), 0, SEQUENCE_STEP];
-    assert_eq!(reported, multiples.map(|number| (EventKind::Sequence(number), Some(number))));
+    assert_eq!(reported, multiples.map(|number| (number, Some(number))));
 }

@@ -1,5 +1,5 @@
 //! The cells of the general machine (§6.3.4) and of a participant's (§6.3.5), state by state.
-//! Timers are in [`crate::timers`], and the state of one who sends without the floor in [`crate::rogue`].
+//! Timers are in [`crate::timers`], and the state of one who sends without the floor in [`crate::unpermitted`].
 
 use crate::support::*;
 

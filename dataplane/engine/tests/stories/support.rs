@@ -14,7 +14,7 @@ use std::ops::Range;
 pub(crate) use std::time::Duration;
 
 pub(crate) use floorplane_engine::{
-    CallConfig, CallKind, Channel, Class, DropReason, FloorAction, FloorMode, Hears, Ssrc, Urgency,
+    CallConfig, CallKind, Channel, Class, DropReason, FloorAction, FloorMode, Hears, Observation, Ssrc, Urgency,
 };
 use floorplane_engine::{
     CallId, Counters, Datagram, Engine, Instant, LegConfig, LegId, LegStatus, Participant, Port, Slice, Transport,
@@ -148,6 +148,10 @@ impl TestCall {
     /// Without T4 and the repeats of Floor Idle, so that other timers stand out.
     pub(crate) fn quiet(members: u16) -> Self {
         Self::with(members, |call| (call.timers.inactivity, call.timers.idle_count) = (None, 1))
+    }
+
+    pub(crate) fn observations(&mut self) -> Vec<Observation> {
+        std::iter::from_fn(|| self.engine.poll_observation()).collect()
     }
 
     pub(crate) fn with(members: u16, edit: impl FnOnce(&mut CallConfig)) -> Self {

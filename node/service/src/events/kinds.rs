@@ -3,10 +3,8 @@
 use floorplane_engine::{Channel, DenyCause, DequeueReason, EventKind, RecordingFault, RevokeCause};
 use serde_json::{Value, json};
 
-/// `None` for one that is only for the state.
-pub(super) fn describe(kind: EventKind) -> Option<(&'static str, Value)> {
-    Some(match kind {
-        EventKind::Sequence(_) => return None,
+pub(super) fn describe(kind: EventKind) -> (&'static str, Value) {
+    match kind {
         EventKind::Granted { priority } => ("floor.granted", json!({"priority": priority})),
         EventKind::Queued { position } => ("floor.queued", json!({"position": position})),
         EventKind::Dequeued(reason) => {
@@ -65,7 +63,7 @@ pub(super) fn describe(kind: EventKind) -> Option<(&'static str, Value)> {
         EventKind::LegExpired => ("leg.expired", json!({})),
         EventKind::Misbehaving => ("leg.misbehaving", json!({"reason": "media_without_floor"})),
         EventKind::Floods(channel) => ("leg.misbehaving", json!({"reason": format!("{}_rate", channel_name(channel))})),
-    })
+    }
 }
 
 fn describe_fault(fault: RecordingFault) -> Value {

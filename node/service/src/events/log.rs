@@ -82,7 +82,7 @@ impl Events {
         if self.failed_bursts.lock().is_repeat(event) {
             return;
         }
-        let Some((event_type, mut fields)) = describe(event.kind) else { return };
+        let (event_type, mut fields) = describe(event.kind);
         let call = event.call.as_ref().map(|(_, name)| name.clone());
         fields["call"] = json!(call);
         if let Some(subject) = &event.subject {

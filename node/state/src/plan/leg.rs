@@ -128,7 +128,7 @@ pub(crate) fn put(
 
 /// The leg keeps its id, its ports and its revision.
 pub(crate) fn rename(state: &State, (call, former): (&str, &str), name: &str) -> Result<Plan, Problem> {
-    if state.has_leg((call, name)) {
+    if state.has_leg((call, name)) || state.links.named((call, name)).is_some() {
         return Err(Problem::new(Code::Conflict, format!("the tag `{name}` is the name of another leg of the call")));
     }
     let Some(leg) = state.call(call)?.1.legs.get(former) else { return Ok(Plan::new(state)) };

@@ -126,6 +126,12 @@ impl Ports {
         (self.blocks.iter().filter(|usage| usage.load.legs > 0).count(), self.blocks.len())
     }
 
+    /// For each block: how many legs it has, how many of them are invited or behind a NAT, and their addresses.
+    #[cfg(test)]
+    pub(crate) fn claims_by_block(&self) -> Vec<(u32, u32, (usize, usize))> {
+        self.blocks.iter().map(|usage| (usage.load.legs, usage.load.possible_clashes(), usage.clients.len())).collect()
+    }
+
     pub(crate) fn claim(&mut self, id: BlockId, leg: &LegSpec) {
         let claim = Claim::new(leg, &self.hasher);
         self.blocks[id.0 as usize].clients.add(&claim);

@@ -47,6 +47,11 @@ impl Clients {
         self.users.contains(&claim.user)
     }
 
+    #[cfg(test)]
+    pub(super) fn len(&self) -> (usize, usize) {
+        (self.direct.len(), self.inside.len())
+    }
+
     pub(super) fn add(&mut self, claim: &Claim) {
         self.count(claim, 1);
         self.users.add(claim.user);

@@ -20,11 +20,11 @@ const MAX_RESERVED: u64 = 1 << 23;
 const RECENT_RENEWALS: u64 = 64;
 
 #[derive(Debug)]
-pub(super) struct Entry {
-    pub(super) key_state: Arc<SrtcpKeyState>,
-    pub(super) segment: u32,
+pub(crate) struct Entry {
+    pub(crate) key_state: Arc<SrtcpKeyState>,
+    pub(crate) segment: u32,
     /// How far past the restart offset the key's reservation reaches.
-    pub(super) reserved: u32,
+    pub(crate) reserved: u32,
     /// The value of `reserved` that the store has, and the value in the commit that is under way.
     pub(super) saved: u32,
     pub(super) committing: u32,
@@ -35,7 +35,7 @@ pub(super) struct Entry {
 }
 
 impl Entry {
-    pub(super) fn new(key_state: SrtcpKeyState, segment: u32) -> Self {
+    pub(crate) fn new(key_state: SrtcpKeyState, segment: u32) -> Self {
         let key_state = key_state.into();
         Self {
             key_state,
@@ -50,20 +50,20 @@ impl Entry {
     }
 
     /// How many legs, sessions and bearers use the key.
-    pub(super) fn holders(&self) -> usize {
+    pub(crate) fn holders(&self) -> usize {
         Arc::strong_count(&self.key_state) - 1
     }
 
-    pub(super) fn next(&self) -> u64 {
+    pub(crate) fn next(&self) -> u64 {
         self.origin() + u64::from(self.key_state.next_index())
     }
 
-    pub(super) fn limit(&self) -> u64 {
+    pub(crate) fn limit(&self) -> u64 {
         self.origin() + u64::from(self.key_state.send_limit())
     }
 
     /// Moves the key forward. The skipped indices do not count towards its recent use.
-    pub(super) fn skip_to(&mut self, position: u64) {
+    pub(crate) fn skip_to(&mut self, position: u64) {
         self.skip_to_index(self.index(position));
     }
 
@@ -82,7 +82,7 @@ impl Entry {
     }
 
     /// Adds the indices used since the last renewal to `recent_use`. Returns whether a replay window has moved.
-    pub(super) fn count_use(&mut self) -> bool {
+    pub(crate) fn count_use(&mut self) -> bool {
         let (next, accepted) = self.counts();
         self.recent_use -= self.recent_use.div_ceil(RECENT_RENEWALS);
         self.recent_use += u64::from(next.saturating_sub(self.counts_at_renewal.0));
@@ -90,7 +90,7 @@ impl Entry {
     }
 
     /// Reserves indices and replay windows before they are needed. Returns whether the key's record must be committed.
-    pub(super) fn extend_reservation(&mut self, bounds: Bounds) -> bool {
+    pub(crate) fn extend_reservation(&mut self, bounds: Bounds) -> bool {
         let holders = self.holders();
         if holders == 0 {
             return false;

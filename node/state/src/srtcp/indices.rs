@@ -16,31 +16,31 @@ use crate::source::Source;
 /// keys skip ahead.
 pub(super) const MAX_SHORT_RUNS: u32 = 8;
 /// A run is long once it has lasted an hour. A key then outlasts weeks of crashes, whatever their interval.
-pub(super) const RENEWALS_OF_A_LONG_RUN: u32 = 3600;
+pub(crate) const RENEWALS_OF_A_LONG_RUN: u32 = 3600;
 /// The table remembers this many keys that nothing uses. It evicts the rest whenever it has grown by a tenth of this.
-pub(super) const MAX_IDLE_KEYS: usize = 100_000;
-pub(super) const KEYS_PER_RENEWAL: usize = 50_000;
+pub(crate) const MAX_IDLE_KEYS: usize = 100_000;
+pub(crate) const KEYS_PER_RENEWAL: usize = 50_000;
 /// In a pair, this keeps a key's record small enough for one etcd request.
 const MAX_SAVED_WINDOWS: usize = 4096;
 
 #[derive(Debug)]
 pub(crate) struct SrtcpIndices {
     /// The keys, by their fingerprints.
-    pub(super) entries: BTreeMap<u128, Entry>,
+    pub(crate) entries: BTreeMap<u128, Entry>,
     pub(crate) base: IndexBase,
     /// The position at which a new key begins. No evicted key got further, so one that comes back repeats no index.
-    pub(super) start: u64,
+    pub(crate) start: u64,
     /// Where keys begin in a store that has no reservations yet.
     pub(super) random_start: u64,
     /// The bounds that the commit under way will save.
     pub(super) committing: Bounds,
     /// How many renewals the present run of the node has lasted. There is one each second.
-    pub(super) renewals: u32,
+    pub(crate) renewals: u32,
     /// The fingerprint at which the next renewal goes on, if the last could not visit every key.
-    pub(super) renewal_cursor: Bound<u128>,
-    pub(super) evict_at: usize,
+    pub(crate) renewal_cursor: Bound<u128>,
+    pub(crate) evict_at: usize,
     /// This is `None` unless the node is one of a pair.
-    pub(super) parity: Option<Parity>,
+    pub(crate) parity: Option<Parity>,
 }
 
 impl SrtcpIndices {
@@ -139,7 +139,7 @@ impl SrtcpIndices {
 
     /// Adds the spare to the restart offset unless it has one or cannot afford one, and returns whether it did. A pair
     /// keeps that offset in `base.blocks`, and a single node keeps it as its count of `restarts`.
-    pub(super) fn take_spare(&mut self, restarts: &mut u32) -> bool {
+    pub(crate) fn take_spare(&mut self, restarts: &mut u32) -> bool {
         if self.spare() >= self.affordable_spare() {
             return false;
         }
@@ -158,7 +158,7 @@ impl SrtcpIndices {
     }
 
     /// Lets the keys send on their saved reservations, after a restart that the store has noted but could not commit.
-    pub(super) fn use_saved_reservations(&mut self, restarts: u32) {
+    pub(crate) fn use_saved_reservations(&mut self, restarts: u32) {
         let bounds = self.bounds(restarts);
         let bounds = Bounds { min_reserved: (self.start - bounds.start_offset) as u32, ..bounds };
         self.raise_send_limits(bounds.limit(0));
@@ -168,7 +168,7 @@ impl SrtcpIndices {
     }
 
     /// Returns whether new keys now begin in a later segment. If so, every known key needs a record of its own segment.
-    pub(super) fn update_segment(&mut self) -> bool {
+    pub(crate) fn update_segment(&mut self) -> bool {
         let segment = (self.start.saturating_sub(FIRST_SRTCP_INDEX.into()) / SEGMENT) as u32;
         let is_new = segment > self.base.segment;
         self.base.segment = self.base.segment.max(segment);
@@ -201,7 +201,7 @@ impl SrtcpIndices {
         }
     }
 
-    pub(super) fn bounds(&self, restarts: u32) -> Bounds {
+    pub(crate) fn bounds(&self, restarts: u32) -> Bounds {
         let blocks = self.base.blocks.unwrap_or(restarts);
         let start_offset = u64::from(blocks.saturating_sub(self.spare())) * BLOCK;
         Bounds { start_offset, restart_offset: u64::from(blocks) * BLOCK, min_reserved: self.base.min_reserved }
@@ -216,7 +216,7 @@ impl SrtcpIndices {
         }
     }
 
-    pub(super) fn entry(&mut self, fingerprint: u128) -> &mut Entry {
+    pub(crate) fn entry(&mut self, fingerprint: u128) -> &mut Entry {
         self.entry_at(fingerprint, self.base.segment, self.start)
     }
 
@@ -236,7 +236,7 @@ impl SrtcpIndices {
 
     /// Evicts all but `kept` of the keys that nothing uses, and returns their fingerprints. The least advanced keys go
     /// first, because every new key must start beyond the evicted ones.
-    pub(super) fn evict_idle(&mut self, bounds: Bounds, kept: usize) -> Vec<u128> {
+    pub(crate) fn evict_idle(&mut self, bounds: Bounds, kept: usize) -> Vec<u128> {
         // A standby's range lies above the key's whole reservation, used or not. So a pair must not lose that.
         let kept_reserved = |entry: &Entry| if self.parity.is_some() { entry.reserved.into() } else { 0 };
         let reach = |entry: &Entry| entry.next().saturating_sub(bounds.start_offset).max(kept_reserved(entry));

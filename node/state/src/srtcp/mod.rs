@@ -21,11 +21,11 @@ mod entry;
 mod indices;
 mod parity;
 mod positions;
-mod reservations;
 mod standby;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use indices::SrtcpIndices;
-pub(crate) use positions::SPARE_BLOCKS;
+pub(crate) use entry::Entry;
+pub(crate) use indices::{KEYS_PER_RENEWAL, MAX_IDLE_KEYS, RENEWALS_OF_A_LONG_RUN, SrtcpIndices};
+pub(crate) use positions::{MAX_WINDOWS, SPARE_BLOCKS};
 pub use standby::StandbyIndexRange;

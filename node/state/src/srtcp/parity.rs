@@ -4,9 +4,9 @@ use super::entry::Entry;
 use super::positions::Bounds;
 
 #[derive(Debug, Default)]
-pub(super) struct Parity {
+pub(crate) struct Parity {
     /// The standby range that the keys send in, between a failover and the first commit.
-    pub(super) range: Option<Bounds>,
+    pub(crate) range: Option<Bounds>,
     /// The committed restart offset that the keys have skipped to.
     pub(super) committed_offset: Option<u64>,
     /// Whether the node's `IndexBase` was read from the store, or derives from one that was.

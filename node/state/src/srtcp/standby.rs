@@ -52,7 +52,7 @@ impl SrtcpIndices {
         Self { parity: Some(Parity::default()), base: IndexBase { blocks: Some(0), ..alone.base }, ..alone }
     }
 
-    pub(super) fn uses_standby_range(&self) -> bool {
+    pub(crate) fn uses_standby_range(&self) -> bool {
         self.parity.as_ref().is_some_and(|parity| parity.range.is_some())
     }
 
@@ -78,7 +78,7 @@ impl SrtcpIndices {
     }
 
     /// Merges the stored base, `theirs`, into a node that has served without the store.
-    pub(super) fn merge_base(&mut self, theirs: IndexBase) {
+    pub(crate) fn merge_base(&mut self, theirs: IndexBase) {
         if !self.knows_store() {
             // The node's own keys continue from their present indices, which their next reservations will cover. Stored
             // keys must not get the range that the node picked at random, since they may have used those indices.
@@ -108,19 +108,19 @@ impl SrtcpIndices {
         self.parity.as_ref().is_some_and(|parity| parity.knows_store)
     }
 
-    pub(super) fn next_range(&self, last: Option<u32>) -> StandbyIndexRange {
+    pub(crate) fn next_range(&self, last: Option<u32>) -> StandbyIndexRange {
         let restart_offset = self.base.blocks.unwrap_or(0);
         let spare = if last > Some(restart_offset.saturating_add(MAX_GAP_BLOCKS)) { 0 } else { self.spare() };
         let first = restart_offset.max(last.map_or(0, |block| offset_after(block, spare))).saturating_add(GAP_BLOCKS);
         StandbyIndexRange { first, block: first.saturating_add(spare) }
     }
 
-    pub(super) fn can_use_range(&self, range: StandbyIndexRange) -> bool {
+    pub(crate) fn can_use_range(&self, range: StandbyIndexRange) -> bool {
         Some(range.first) > self.base.blocks
     }
 
     /// Raises the restart offset to just below the range that has this `block`. Returns whether the offset has changed.
-    pub(super) fn keep_below_range(&mut self, block: u32) -> bool {
+    pub(crate) fn keep_below_range(&mut self, block: u32) -> bool {
         let is_raised = self.raise_offset(block.saturating_sub(GAP_BLOCKS + self.spare()));
         if is_raised {
             self.count_short_runs(1);
@@ -129,7 +129,7 @@ impl SrtcpIndices {
         is_raised
     }
 
-    pub(super) fn skip_range(&mut self, block: u32) {
+    pub(crate) fn skip_range(&mut self, block: u32) {
         self.raise_offset(offset_after(block, self.spare()));
     }
 
@@ -235,7 +235,7 @@ mod tests {
             indices.merge_base(IndexBase {
                 blocks: Some(segment * 65_536 + 200),
                 spare: Some(SPARE_BLOCKS),
-                segment: segment,
+                segment,
                 ..IndexBase::default()
             });
             assert_eq!(indices.entry(2).key_state.send_limit(), 0);

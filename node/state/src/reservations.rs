@@ -6,10 +6,7 @@ use std::sync::Arc;
 use floorplane_engine::{self as engine, Protection, Ssrc};
 use floorplane_model::{IndexBase, Key, Master, Secret};
 
-use super::entry::Entry;
-use super::indices::{KEYS_PER_RENEWAL, MAX_IDLE_KEYS, RENEWALS_OF_A_LONG_RUN};
-use super::positions::MAX_WINDOWS;
-use super::standby::StandbyIndexRange;
+use crate::srtcp::{Entry, KEYS_PER_RENEWAL, MAX_IDLE_KEYS, MAX_WINDOWS, RENEWALS_OF_A_LONG_RUN, StandbyIndexRange};
 use crate::state::State;
 
 impl State {
