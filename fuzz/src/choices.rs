@@ -1,8 +1,6 @@
 //! Reads the fuzzer's input as a sequence of decisions. Past the end of the input every decision is zero, which is the
 //! plainest choice.
 
-use std::time::Duration;
-
 #[derive(Debug)]
 pub struct Choices<'a>(pub &'a [u8]);
 
@@ -36,7 +34,7 @@ impl<'a> Choices<'a> {
         self.flag().then(|| make(self))
     }
 
-    pub(crate) fn period(&mut self) -> Duration {
-        Duration::from_millis(self.pick(&[1000, 100, 300, 4000, 30_000, 86_400_000]))
+    pub(crate) fn millis(&mut self) -> u32 {
+        self.pick(&[1000, 100, 300, 4000, 30_000, 86_400_000])
     }
 }

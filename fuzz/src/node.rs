@@ -1,17 +1,17 @@
-//! A node of two simulated workers, and what call control has asked of it.
+//! A node with the real control plane and two simulated workers.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use floorplane_engine::*;
-use floorplane_simulator::placement::{self, Commands, LegPlacement};
+use floorplane_model::Key;
+use floorplane_simulator::control_plane::{Commands, ControlPlane};
 use floorplane_simulator::worker::{SimulatedWorker, exports};
+use floorplane_state::{Method, Source};
+use serde_json::{Value, json};
 
-use crate::config::{self, BEARERS, CALLS, MEMBERS, SERVER};
+use crate::config::{self, BEARERS, BLOCKS, CALLS, MEMBERS, WORKERS};
 use crate::output_check::OutputCheck;
 
-const WORKERS: usize = 2;
 /// Slices and queues are short, so that a script of a few packets leaves work waiting and fills a queue.
 const COPIES_PER_SLICE: usize = 2;
 const QUEUE_CAPACITY: usize = 4;
@@ -24,23 +24,9 @@ pub struct Node {
     pub(crate) now: Instant,
     pub(crate) workers: [SimulatedWorker; WORKERS],
     pub(crate) output_check: OutputCheck,
-    /// A call's index here is also the index of its home worker.
-    pub(crate) calls: [(CallId, CallConfig); CALLS],
-    pub(crate) members: [Member; MEMBERS],
-    pub(crate) bearers: [Arc<Bearer>; BEARERS],
-    /// The mappings, by the indices of their call and bearer.
-    pub(crate) mappings: BTreeMap<(usize, usize), MappingConfig>,
-}
-
-#[derive(Debug)]
-pub(crate) struct Member {
-    pub(crate) worker: usize,
-    pub(crate) id: LegId,
-    pub(crate) session: Option<LegId>,
-    pub(crate) call: Option<usize>,
-    pub(crate) config: LegConfig,
-    /// The sequence number of the member's last RTP packet.
-    pub(crate) sequence: u16,
+    pub(crate) control: ControlPlane,
+    /// The sequence number of each member's last RTP packet.
+    pub(crate) sequences: [u16; MEMBERS],
 }
 
 fn paused_workers() -> [SimulatedWorker; WORKERS] {
@@ -53,26 +39,20 @@ fn paused_workers() -> [SimulatedWorker; WORKERS] {
 
 /// Running the workers.
 impl Node {
-    /// Makes a node with two group calls that have no members.
+    /// Makes a node with two bearers, and two group calls that have no members.
     pub(crate) fn new() -> Self {
         let mut node = Self {
             now: Instant::from_nanos(1_000_000_000),
             workers: paused_workers(),
             output_check: OutputCheck::default(),
-            calls: [0, 1].map(|call| (CallId(call), CallConfig::new(format!("c{call}").into(), SERVER))),
-            members: std::array::from_fn(|member| Member {
-                worker: usize::from(member % 3 == 2),
-                id: LegId(member as u32),
-                session: None,
-                call: None,
-                config: config::plain_leg(member),
-                sequence: 0,
-            }),
-            bearers: std::array::from_fn(config::bearer),
-            mappings: BTreeMap::new(),
+            control: ControlPlane::new(WORKERS, BLOCKS, 0),
+            sequences: [0; MEMBERS],
         };
         node.resume();
-        (0..CALLS).for_each(|call| node.put_call(call));
+        let bearers = (0..BEARERS.len()).map(|index| (Key::Bearer(BEARERS[index].into()), config::bearer(index)));
+        for (key, body) in bearers.chain(CALLS.map(|call| (Key::call(call), json!({})))) {
+            assert!(node.write(Method::Put, &key, &body), "{key} should be created");
+        }
         node
     }
 
@@ -90,9 +70,13 @@ impl Node {
         }
         let worker = &mut self.workers[worker];
         worker.turn(self.now);
-        worker.queues.events.clear();
+        self.control.observe(worker);
+        // The commands for these deletions are sent later, so the workers run on meanwhile, as real ones do.
+        for event in worker.queues.events.drain(..) {
+            self.control.expire(self.now, &event);
+        }
         for sent in worker.queues.sent.drain(..) {
-            self.output_check.check(&self.members, &sent);
+            self.output_check.check(&sent);
         }
     }
 
@@ -108,9 +92,11 @@ impl Node {
                     && queues.outbox.is_empty()
                     && queues.inbox.iter().all(|inbox| inbox.is_empty())
             };
-            if self.workers.iter().all(is_at_rest) {
+            let commands = self.control.take_commands();
+            if commands.is_empty() && self.workers.iter().all(is_at_rest) {
                 return;
             }
+            self.apply(commands);
             (0..WORKERS).for_each(|worker| self.turn(worker));
         }
         panic!("the workers should come to rest while no time passes");
@@ -124,6 +110,7 @@ impl Node {
             self.now = self.workers.iter().filter_map(|worker| worker.engine().next_deadline()).fold(end, Instant::min);
         }
         self.now = end;
+        self.control.state.renew_reservations();
     }
 
     /// Sends a command and waits for its reply. The other worker runs only if this one cannot reply at once.
@@ -143,7 +130,7 @@ impl Node {
         std::array::from_fn(|worker| self.command(worker, command()))
     }
 
-    fn apply(&mut self, commands: Commands) {
+    pub(crate) fn apply(&mut self, commands: Commands) {
         for (worker, command) in commands {
             self.command(worker, command);
         }
@@ -152,92 +139,21 @@ impl Node {
 
 /// The actions of call control.
 impl Node {
-    pub(crate) fn put_call(&mut self, call: usize) {
-        let (id, config) = &self.calls[call];
-        self.apply(placement::put_call(*id, call, WORKERS, config));
+    /// Makes a request, and returns whether the control plane has carried it out.
+    pub(crate) fn write(&mut self, method: Method, key: &Key, body: &Value) -> bool {
+        self.control.write(self.now, method, key, body).map(|commands| self.apply(commands)).is_ok()
     }
 
-    pub(crate) fn remove_call(&mut self, call: usize) {
-        let id = self.calls[call].0;
-        self.command_all(|| Command::RemoveCall(id));
-        for member in 0..MEMBERS {
-            if self.members[member].call == Some(call) {
-                self.leave(member, CallRelease::Disconnect { cause: None });
-            }
-        }
-        self.mappings.retain(|&(mapped, _), _| mapped != call);
-        let CallId(id) = &mut self.calls[call].0;
-        *id = id.wrapping_add(1 << INDEX_BITS);
+    pub(crate) fn delete(&mut self, key: Key, release: CallRelease) {
+        let commands = self.control.delete(self.now, key, release);
+        self.apply(commands);
     }
 
-    pub(crate) fn put_session(&mut self, member: usize) {
-        let Member { worker, session: Some(id), ref config, .. } = self.members[member] else { return };
-        let name = config.name.clone();
-        let floor_ssrc = config.participant.floor_ssrc;
-        let session = SessionConfig {
-            protection: config.protection.clone(),
-            name,
-            transport: config.transport,
-            ssrc: SERVER,
-            floor_ssrc,
-        };
-        self.command(worker, Command::PutSession(id, Box::new(session)));
-    }
-
-    /// Returns `None` for a member that is in no call.
-    fn placement(&self, member: usize) -> Option<LegPlacement> {
-        let Member { worker, id, session, call, .. } = self.members[member];
-        call.map(|home| LegPlacement { call: self.calls[home].0, home, leg: id, worker, session })
-    }
-
-    pub(crate) fn put_leg(&mut self, member: usize, request_floor: bool) {
-        if let Some(placement) = self.placement(member) {
-            self.apply(placement.put(&self.members[member].config, request_floor));
-        }
-    }
-
-    pub(crate) fn join(&mut self, member: usize, request_floor: bool) {
-        if let Some(placement) = self.placement(member) {
-            self.apply(placement.join(&self.members[member].config, config::session_call(), request_floor));
-        }
-    }
-
-    pub(crate) fn leave(&mut self, member: usize, release: CallRelease) {
-        let Some(placement) = self.placement(member) else { return };
-        self.apply(placement.remove(release));
-        let member = &mut self.members[member];
-        member.call = None;
-        member.id.0 = member.id.0.wrapping_add(1 << INDEX_BITS);
-    }
-
-    pub(crate) fn remove_session(&mut self, member: usize) {
-        self.leave(member, CallRelease::Silent);
-        if let Some(session) = self.members[member].session.take() {
-            self.command(self.members[member].worker, Command::RemoveLeg(session));
-        }
-    }
-
-    /// Starts new workers and gives them everything that call control has asked for. They stay paused, and their calls
-    /// are still being restored.
-    pub(crate) fn restore(&mut self) {
+    /// Starts a new process with the records of this one. Its workers stay paused, and its calls are still being
+    /// restored.
+    pub(crate) fn restore(&mut self, source: Source) {
         self.workers = paused_workers();
-        self.bearers = std::array::from_fn(config::bearer);
-        for (call, (id, config)) in self.calls.clone().iter().enumerate() {
-            self.apply(placement::restore_call(*id, call, WORKERS, config));
-        }
-        for member in 0..MEMBERS {
-            self.put_session(member);
-            if let Some(placement) = self.placement(member) {
-                self.apply(placement.restore(&self.members[member].config, config::session_call()));
-            }
-        }
-        for (&(_, bearer), mapping) in &mut self.mappings {
-            mapping.bearer = self.bearers[bearer].clone();
-            mapping.announce_on = self.bearers[bearer].clone();
-        }
-        for ((call, _), mapping) in self.mappings.clone() {
-            self.command(call, Command::PutMapping(self.calls[call].0, Box::new(mapping)));
-        }
+        self.control = self.control.successor(self.now, WORKERS, source);
         self.settle();
     }
 
@@ -249,7 +165,7 @@ impl Node {
 
     /// The workers stay paused, so that no timer changes the imported state before [`Self::resume`].
     pub fn take_over_from(&mut self, export: &[u8]) -> Result<(), ImportError> {
-        self.restore();
+        self.restore(Source::TakeOver);
         for reply in self.command_all(|| Command::Import([export.into()].into())) {
             let Reply::Imported(outcome) = reply else { panic!("an import is answered with {reply:?}") };
             outcome?;
@@ -263,11 +179,16 @@ impl Node {
 
     /// Removes everything, and checks that nothing is left.
     pub fn close(mut self) {
-        (0..CALLS).for_each(|call| self.remove_call(call));
-        (0..MEMBERS).for_each(|member| self.remove_session(member));
+        for key in self.control.state.keys() {
+            if matches!(key, Key::Call(..) | Key::Session(_)) {
+                self.delete(key, CallRelease::Disconnect { cause: None });
+            }
+        }
         self.settle();
         let mut engines = self.workers.iter().map(SimulatedWorker::engine);
         assert!(engines.all(|engine| engine.size() == (0, 0) && engine.next_deadline().is_none()));
-        assert!(self.bearers.iter().all(|bearer| !bearer.occupancy.is_in_use(0)), "a subchannel is left in use");
+        assert_eq!(self.control.state.blocks_in_use().0, 0, "a port block is left in use");
+        let mut bearers = self.control.placements.bearers.values();
+        assert!(bearers.all(|bearer| !bearer.occupancy.is_in_use(0)), "a subchannel is left in use");
     }
 }

@@ -7,8 +7,7 @@ use floorplane_simulator::worker::OwnedDatagram;
 use floorplane_wire::srtcp::Protected;
 use floorplane_wire::{Content, MAX_DATAGRAM_BYTES, Rtcp, mb2u};
 
-use crate::config::address;
-use crate::node::Member;
+use crate::config::{MEMBERS, address, has_key};
 
 #[derive(Debug, Default)]
 pub(crate) struct OutputCheck {
@@ -19,15 +18,15 @@ pub(crate) struct OutputCheck {
 }
 
 impl OutputCheck {
-    pub(crate) fn check(&mut self, members: &[Member], sent: &OwnedDatagram) {
+    pub(crate) fn check(&mut self, sent: &OwnedDatagram) {
         let OwnedDatagram { port, remote: to, bytes, .. } = sent;
         if port.block == Port::BEARER_BLOCK {
             return assert!(bytes.len() <= mb2u::MAX_PACKET_BYTES);
         }
-        let member = (0..members.len()).find(|&member| address(member, 0).ip() == to.ip());
+        let member = (0..MEMBERS).find(|&member| address(member, 0).ip() == to.ip());
         let member = member.expect("nothing goes to a stranger");
         let mut buffer = [0; MAX_DATAGRAM_BYTES];
-        let bytes = if port.channel == Channel::Floor && members[member].config.protection.is_some() {
+        let bytes = if port.channel == Channel::Floor && has_key(member) {
             let packet = Protected::parse(bytes).expect("a protected leg gets nothing in clear");
             assert!(self.used.insert((member, packet.index())), "an index is used twice");
             let key = crate::packet::master_key(member as u8).session_key();

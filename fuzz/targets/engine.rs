@@ -1,4 +1,4 @@
-//! Fuzzes two workers with arbitrary commands, packets and waits.
+//! Fuzzes the control plane and two workers with arbitrary requests, packets and waits.
 
 #![no_main]
 

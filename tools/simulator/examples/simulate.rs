@@ -9,6 +9,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use floorplane_simulator::{Violation, run, tree};
 
+/// Each take-over frees and allocates the workers' packet memory. The system's allocator would return it to the kernel
+/// every time, which is slow.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// After this many failures the remaining seeds are not run.
 const MAX_FAILURES: u64 = 20;
 

@@ -1,16 +1,14 @@
 //! What the controller does with bearers, and the simulated cells that broadcast the packets sent to them.
 
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
-use std::time::Duration;
 
-use floorplane_engine::{
-    Bearer, BearerId, CallId, Command, Delivery, MappingConfig, MappingTimers, Multicast, Subchannel, Tmgi,
-};
+use floorplane_engine::{BearerId, CallRelease};
+use floorplane_model::{Key, Record};
+use floorplane_state::Method;
+use serde_json::{Value, json};
 
 use crate::Verdict;
 use crate::network::Packet;
-use crate::oracle::Input;
 use crate::world::{Shown, World};
 
 const BEARERS: u8 = 2;
@@ -33,70 +31,55 @@ pub(crate) fn place_of(address: SocketAddr) -> (usize, usize) {
 impl World<'_> {
     /// Makes one bearer behind a tunnel and one with plain multicast. They have so few subchannels that calls compete
     /// for them.
-    pub(crate) fn make_bearers(&mut self) {
-        for id in 0..BEARERS {
-            let subchannel =
-                |index| Subchannel { media: address(id, index as u8), media_line: 1, floor: Some((2, 9002)) };
-            self.model.bearers.push(Arc::new(Bearer {
-                control_key: None,
-                floor_key: None,
-                id: BearerId(id.into()),
-                name: format!("b{id}").into(),
-                tmgi: Tmgi { service_id: [0, 0, id], plmn: None },
-                delivery: match id {
-                    0 => Delivery::Tunnel { to: TUNNEL.into(), source: [192, 0, 2, 1].into(), ttl: 8 },
-                    _ => Delivery::Multicast(Multicast { interface: 1, ttl: 8, source: None }),
-                },
-                control: Some(address(id, CONTROL)),
-                subchannels: (0..self.rng.range(1..3)).map(subchannel).collect(),
-                occupancy: Arc::default(),
-            }));
+    pub(crate) fn make_bearers(&mut self) -> Verdict {
+        for bearer in 0..BEARERS {
+            let subchannel = |index| {
+                let media = address(bearer, index as u8);
+                json!({"media": media, "floor": SocketAddr::new(media.ip(), 9002)})
+            };
+            let body = json!({
+                "tmgi": format!("{bearer:06}"),
+                "tunnel": (bearer == 0).then(|| SocketAddr::from(TUNNEL)),
+                "control": address(bearer, CONTROL),
+                "subchannels": Value::from_iter((0..self.rng.range(1..3)).map(subchannel)),
+            });
+            let key = Key::Bearer(format!("b{bearer}").into());
+            self.change(Method::Put, &key, &body)?;
+            let Some(Record::Bearer(record)) = self.control.state.record(&key) else { unreachable!("it has been put") };
+            self.model.bearers.push(BearerId(record.id));
+            self.model.subchannels.push(record.spec.subchannels().len() as u32);
         }
+        Ok(())
     }
 
     pub(crate) fn change_mapping(&mut self, call: usize) -> Verdict {
-        let bearer = self.rng.pick(&self.model.bearers);
-        let announce_on = self.rng.pick(&self.model.bearers);
-        let mapped = self
-            .model
-            .mappings
-            .extract_if(.., |(other, mapping)| (*other, mapping.bearer.id) == (call, bearer.id))
-            .count()
-            > 0;
-        let home = self.model.homes[call];
-        if mapped && self.rng.percent(60) {
-            self.trace(format_args!("controller unmaps c{call} from {}", bearer.name));
-            self.node.command(self.now, home, Command::RemoveMapping(CallId(call as u32), bearer.id));
-            return self.observe(Input::Change);
+        let bearer = self.rng.range(0..BEARERS.into()) as usize;
+        let key = Key::mapping(&self.model.calls[call].name, &format!("b{bearer}"));
+        if self.control.state.record(&key).is_some() && self.rng.percent(60) {
+            return self.delete(key, CallRelease::Silent);
         }
-        // Map is repeated only rarely, because its repeats would otherwise be most of a run's packets.
-        let timers = MappingTimers {
-            conversation: self.rng.millis(300..5000),
-            repeat_map: Duration::from_secs(10),
-            ..Default::default()
-        };
-        let subchannel = self.rng.percent(25).then(|| self.rng.range(0..bearer.subchannels.len() as u32) as u8);
-        let group = self.model.calls[call].name.clone();
-        let on_demand = self.rng.percent(50);
-        self.trace(format_args!(
-            "controller maps c{call} to {}, subchannel {subchannel:?}, on demand {on_demand}",
-            bearer.name
-        ));
-        let config = MappingConfig { bearer, announce_on, group, subchannel, on_demand, timers };
-        self.model.mappings.push((call, config.clone()));
-        self.node.command(self.now, home, Command::PutMapping(CallId(call as u32), Box::new(config)));
-        self.observe(Input::Change)
+        let body = json!({
+            "subchannel": self.rng.percent(25).then(|| self.rng.range(0..self.model.subchannels[bearer])),
+            "when": self.rng.pick(&["always", "on_demand"]),
+            "announce_on": self.random_bearer(),
+        });
+        self.change(Method::Put, &key, &body)
     }
 
-    pub(crate) fn random_report(&mut self) -> Option<BearerId> {
-        self.rng.percent(70).then(|| BearerId(self.rng.range(0..BEARERS.into())))
+    /// The bearer on which a member reports listening, or null for unicast.
+    pub(crate) fn random_report(&mut self) -> Value {
+        json!(self.rng.percent(70).then(|| self.random_bearer()))
+    }
+
+    fn random_bearer(&mut self) -> String {
+        format!("b{}", self.rng.range(0..BEARERS.into()))
     }
 
     /// Changes the bearer on which a member listens. Unlike other changes to a member, this is made while copies and
     /// worker messages are still waiting.
     pub(crate) fn report_listening(&mut self, member: usize) -> Verdict {
-        self.model.members[member].config.participant.bearer = self.random_report();
-        self.put_leg(member, false, false)
+        let body = json!({"bearer": self.random_report()});
+        self.patch_leg(member, &body)
     }
 
     pub(crate) fn broadcast(&mut self, sent: &Packet) -> Verdict {

@@ -1,46 +1,44 @@
 //! The random actions of the controller and the users in the first part of a run.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
-use std::time::Duration;
 
-use floorplane_engine::{
-    CallConfig, CallId, CallKind, CallRelease, Channel, Class, Command, FloorAction, FloorMode, Hears, INDEX_BITS,
-    LegConfig, LegId, Participant, Port, Ssrc, Transport, Urgency,
-};
+use floorplane_engine::{CallKind, CallRelease, Channel, Command, Port, Ssrc};
 use floorplane_handset::amr::{Packetiser, filler_frame};
+use floorplane_model::{Action, Code, Key, Problem};
+use floorplane_state::Method;
+use serde_json::{Value, json};
 
-use crate::Verdict;
+use crate::control_plane::{Commands, preferred_block};
 use crate::model::{Ask, Member, Way, ip_of, session_ip};
 use crate::network::Packet;
-use crate::node::call_info;
+use crate::node::MAX_WORKERS;
 use crate::oracle::Input;
-use crate::placement;
+use crate::placements::PlacedLeg;
 use crate::rng::Rng;
+use crate::sessions::{REPEAT_COUNT, REPEAT_MILLIS};
 use crate::user::User;
 use crate::world::World;
+use crate::{Verdict, Violation, require};
 
 const DISCONNECT: CallRelease = CallRelease::Disconnect { cause: None };
 const MAX_MEMBERS: usize = 7;
-const SHARED_BLOCKS: u32 = 2;
-const MODES: [FloorMode; 9] = {
-    use FloorMode::*;
-    [Single, Single, Single, Dual, Dual, MultiTalker, MultiTalker, CutIn, None]
-};
-const URGENCIES: [Urgency; 4] = [Urgency::Normal, Urgency::Normal, Urgency::ImminentPeril, Urgency::Emergency];
+/// Most legs ask for one of the first blocks of a worker, so that they share ports.
+const SHARED_BLOCKS_PER_WORKER: usize = 2;
+/// Beyond the shared blocks, there is one for each member of two calls.
+pub(crate) const BLOCKS: usize = SHARED_BLOCKS_PER_WORKER * MAX_WORKERS + 2 * MAX_MEMBERS;
+const MODES: [&str; 9] =
+    ["single", "single", "single", "dual", "dual", "multi_talker", "multi_talker", "cut_in", "none"];
+const URGENCIES: [&str; 4] = ["normal", "normal", "imminent_peril", "emergency"];
 
 impl World<'_> {
     pub(crate) fn set_up(&mut self) -> Verdict {
         self.node.command_all(self.now, || Command::Resume);
-        self.make_bearers();
-        self.make_sessions();
+        self.make_bearers()?;
+        self.make_sessions()?;
         for call in 0..self.rng.pick(&[1, 1, 2]) {
-            let config = random_call(call, self.model.members.len(), &mut self.rng);
-            self.model.calls.push(config);
-            let home = self.random_worker();
-            self.model.homes.push(home);
+            let body = random_call(self.model.members.len(), &mut self.rng);
             self.oracle.add_call();
-            self.put_call(call)?;
+            self.change(Method::Put, &Key::call(&format!("c{call}")), &body)?;
             // A call that starts with one member covers the caller being alone for a while.
             for _ in 0..self.rng.pick(&[1, 3, 4, 6]) {
                 self.join(call)?;
@@ -90,8 +88,24 @@ impl World<'_> {
         Ok(())
     }
 
-    pub(crate) fn random_worker(&mut self) -> usize {
-        self.rng.range(0..self.node.workers.len() as u32) as usize
+    /// Makes a request that means nothing to the floor but a change of settings.
+    pub(crate) fn change(&mut self, method: Method, key: &Key, body: &Value) -> Verdict {
+        match self.write(method, key, body)? {
+            Some(commands) => self.carry_out(commands),
+            None => Ok(()),
+        }
+    }
+
+    pub(crate) fn delete(&mut self, key: Key, release: CallRelease) -> Verdict {
+        self.trace(format_args!("controller: Delete {key}, {release:?}"));
+        let commands = self.control.delete(self.now, key, release);
+        self.carry_out(commands)
+    }
+
+    pub(crate) fn carry_out(&mut self, commands: Commands) -> Verdict {
+        self.model.update(&self.control.placements);
+        self.node.apply(self.now, commands);
+        self.observe(Input::Change)
     }
 
     pub(crate) fn leave(&mut self, member: usize, release: CallRelease) -> Verdict {
@@ -99,124 +113,167 @@ impl World<'_> {
             // Let any Connect that is already queued go out while its member is still in the call.
             self.send_ready()?;
         }
-        self.trace(format_args!("m{member} leaves"));
-        self.model.members[member].left = true;
-        self.node.apply(self.now, self.model.placement(member).remove(release));
-        self.observe(Input::Change)
+        self.delete(self.model.key_of(member), release)
     }
 
-    pub(crate) fn act(&mut self, member: usize, action: FloorAction) -> Verdict {
-        self.trace(format_args!("floor route, for m{member}: {action:?}"));
-        let call = self.model.members[member].call;
-        self.node.command(self.now, self.model.homes[call], Command::Floor(CallId(call as u32), Some(action)));
+    pub(crate) fn act(&mut self, member: usize, action: Action, priority: Option<u8>) -> Verdict {
+        let leg = (action != Action::ClearQueue).then(|| format!("m{member}"));
+        let body = json!({"action": action, "leg": leg, "priority": priority});
+        self.trace(format_args!("controller: floor route {body}"));
+        let outcome = self.control.act(&self.model.call_of(member).name, &body);
+        let Some(commands) = self.unless_refused(outcome)? else { return Ok(()) };
+        self.node.apply(self.now, commands);
         self.observe(match action {
-            FloorAction::Request { priority, .. } => {
-                Input::Request(member, Ask::plain(priority.unwrap_or(u8::MAX), Way::Explicit))
-            }
-            FloorAction::Release(_) => Input::Release(member),
+            Action::Request => Input::Request(member, Ask::plain(priority.unwrap_or(u8::MAX), Way::Explicit)),
+            Action::Release => Input::Release(member),
             _ => Input::Change,
         })
     }
 
-    fn join(&mut self, call: usize) -> Verdict {
-        let staying = || self.model.members.iter().filter(|member| !member.left);
-        let max = if self.model.calls[call].kind == CallKind::Relay { 2 } else { MAX_MEMBERS };
-        if staying().filter(|member| member.call == call).count() >= max {
-            return Ok(());
-        }
-        let is_free = |index: &u32| staying().all(|member| member.id.0 % (1 << INDEX_BITS) != *index);
-        let member = self.users.len();
-        let index = (self.model.sessions.len() as u32..).find(is_free).expect("there are few legs");
-        let id = LegId((member as u32) << INDEX_BITS | index);
-        let transport = Transport { block: self.rng.range(0..SHARED_BLOCKS), ..Transport::default() };
-        let participant = random_participant(&mut self.rng);
-        let config =
-            LegConfig { protection: None, name: format!("m{member}").into(), transport, participant, expiry: None };
-        let worker = self.random_worker();
-        let session = self.free_session();
-        self.model.members.push(Member { id, call, config, left: false, worker, session });
-        // The SSRC is drawn from few values, so that members often have the same one.
-        self.users.push(User::new(member, Ssrc(self.rng.range(1..6)), session.map_or(ip_of(member), session_ip)));
-        self.oracle.add_member();
-        match session {
-            Some(session) => self.attach(member, session)?,
-            None if self.rng.percent(90) => self.give_addresses(member),
-            // Like the control plane, keep an invited leg off other legs' blocks, where it would delay the learning of
-            // their NAT ports.
-            None => self.model.members[member].config.transport.block = SHARED_BLOCKS + member as u32,
-        }
-        if self.rng.percent(20) {
-            self.model.members[member].config.participant.bearer = self.random_report();
-        }
-        let request_floor = self.rng.percent(25);
-        self.put_leg(member, request_floor, true)
+    pub(crate) fn random_shared_block(&mut self) -> Value {
+        preferred_block(self.rng.range(0..(SHARED_BLOCKS_PER_WORKER * self.node.workers.len()) as u32) as usize)
     }
 
-    fn give_addresses(&mut self, member: usize) {
-        let port = 2 * self.rng.range(1000..30_000) as u16;
-        let behind_nat = self.rng.percent(15);
-        let address = |port| Some(SocketAddr::new(ip_of(member), port));
-        let transport = &mut self.model.members[member].config.transport;
-        transport.media = address(port);
-        transport.floor = address(port + 2).filter(|_| self.rng.percent(92));
-        transport.nat_ip = behind_nat.then(|| ip_of(member));
-        self.users[member].ports = [port, port + 2].map(|port| port + u16::from(behind_nat));
-        self.users[member].keep_alive();
+    /// Returns `None` if the control plane refuses the request.
+    fn write(&mut self, method: Method, key: &Key, body: &Value) -> Result<Option<Commands>, Violation> {
+        self.trace(format_args!("controller: {method:?} {key} {body}"));
+        let outcome = self.control.write(self.now, method, key, body);
+        self.unless_refused(outcome)
+    }
+
+    /// Every request is valid, so the only reason to refuse one is a conflict with what the node holds.
+    fn unless_refused(&mut self, outcome: Result<Commands, Problem>) -> Result<Option<Commands>, Violation> {
+        if let Err(problem) = &outcome {
+            self.trace(format_args!("refused: {}", problem.detail()));
+            require!(problem.code == Code::Conflict, "a valid request is refused with {problem:?}");
+            self.oracle.totals.refusals += 1;
+        }
+        Ok(outcome.ok())
+    }
+
+    fn join(&mut self, call: usize) -> Verdict {
+        let kind = self.model.calls[call].kind;
+        if self.model.members.iter().filter(|member| !member.left && member.call == call).count() >= MAX_MEMBERS {
+            return Ok(());
+        }
+        let member = self.users.len();
+        let name = format!("m{member}");
+        let session = self.free_session();
+        // The SSRC is drawn from few values, so that members often have the same one.
+        let mut user = User::new(member, Ssrc(self.rng.range(1..6)), session.map_or(ip_of(member), session_ip));
+        let mut body = random_rights(&mut self.rng);
+        if let Some(session) = session {
+            // Send the packets for the session's previous member while the oracle still attributes them to that member.
+            self.send_ready()?;
+            body["session"] = json!(format!("s{session}"));
+            body["connect"] = json!({"invited_user": name});
+            user.ports = crate::sessions::PORTS;
+            user.in_call = false;
+        } else {
+            // There are few users, so that some have several devices. Some kinds of call are between only two.
+            let users = if matches!(kind, CallKind::Private | CallKind::Ambient) { 2 } else { 6 };
+            body["user"] = json!(user_id(self.rng.range(0..users) as usize));
+            if self.rng.percent(90) {
+                user.ports = add_addresses(&mut body, member, self.rng.percent(15), &mut self.rng);
+                user.keep_alive();
+                // The others are placed by the control plane.
+                if self.rng.percent(85) {
+                    body["local"] = self.random_shared_block();
+                }
+            } else {
+                body["invite"] = json!(true);
+                body["local"] = self.unused_block();
+            }
+        }
+        if self.rng.percent(20) {
+            body["bearer"] = self.random_report();
+        }
+        let request_floor = self.rng.percent(25);
+        body["request_floor"] = json!(request_floor);
+
+        let key = Key::leg(&self.model.calls[call].name, &name);
+        let Some(commands) = self.write(Method::Put, &key, &body)? else { return Ok(()) };
+        let PlacedLeg { worker, config, .. } = self.control.placements.legs[&*name].clone();
+        self.model.members.push(Member { call, config, left: false, worker, session });
+        if let Some(session) = session {
+            self.model.sessions[session] = Some(member);
+        }
+        self.users.push(user);
+        self.oracle.add_member();
+        self.oracle.totals.shared_blocks += u64::from(self.on_block_of(member).count() > 1);
+        self.put_leg(member, commands, request_floor, true)
+    }
+
+    /// An invited leg gets a block of its own, because it would delay the learning of other legs' NAT ports, which the
+    /// oracle does not expect.
+    fn unused_block(&mut self) -> Value {
+        let workers = self.node.workers.len();
+        let number = |member: &Member| member.config.transport.block as usize * workers + member.worker;
+        let is_unused = |block: &usize| self.model.members.iter().all(|member| member.left || number(member) != *block);
+        let unused: Vec<_> = (SHARED_BLOCKS_PER_WORKER * MAX_WORKERS..BLOCKS).filter(is_unused).collect();
+        preferred_block(self.rng.pick(&unused))
+    }
+
+    /// The members who have the same ports as this one, including itself.
+    fn on_block_of(&self, member: usize) -> impl Iterator<Item = &Member> {
+        let block = |member: &Member| (member.worker, member.config.transport.block);
+        let own = block(&self.model.members[member]);
+        self.model.members.iter().filter(move |other| !other.left && block(other) == own)
     }
 
     fn change_member(&mut self, member: usize) -> Verdict {
         // Send all waiting copies first, so that the oracle need not judge them under rights that have since changed.
         self.send_waiting()?;
-        if self.model.members[member].left {
+        let leg = &self.model.members[member];
+        if leg.left {
             return Ok(());
         }
-        let joins_now = !self.model.members[member].is_present();
-        let fresh = random_participant(&mut self.rng);
-        let may_move = self.model.members[member].session.is_none();
-        let rights = &mut self.model.members[member].config.participant;
-        match self.rng.range(0..9) {
-            _ if joins_now => self.give_addresses(member),
-            0 if may_move => self.give_addresses(member),
-            1 => rights.hold = fresh.hold || (!rights.hold && self.rng.percent(30)),
-            2 => rights.receive_only = fresh.receive_only || (!rights.receive_only && self.rng.percent(30)),
-            3 => {
-                rights.class = fresh.class;
-                rights.preempt_from = fresh.preempt_from;
-            }
-            4 => {
-                rights.priority = fresh.priority;
-                rights.queueing = fresh.queueing;
-            }
-            5 => {
-                rights.hears = fresh.hears;
-                rights.multi_talker = fresh.multi_talker;
-            }
-            6 => {
-                rights.dispatcher = fresh.dispatcher;
-                rights.privacy = fresh.privacy;
-            }
-            _ => return self.put_leg(member, true, joins_now),
-        }
-        self.put_leg(member, false, joins_now)?;
+        let rights = &leg.config.participant;
+        let fresh = random_rights(&mut self.rng);
+        let fields = |names: [&str; 2]| Value::from_iter(names.map(|name| (name, fresh[name].clone())));
+        let body = match self.rng.range(0..9) {
+            _ if !leg.is_present() => return self.give_addresses(member),
+            0 if leg.session.is_none() => return self.give_addresses(member),
+            1 => json!({"hold": !rights.hold && self.rng.percent(33)}),
+            2 => json!({"receive_only": !rights.receive_only && self.rng.percent(33)}),
+            3 => fields(["class", "preempt_from"]),
+            4 => fields(["priority", "queueing"]),
+            5 => fields(["hears", "multi_talker"]),
+            6 => fields(["dispatcher", "privacy"]),
+            _ => return self.patch_leg(member, &json!({"request_floor": true})),
+        };
+        self.patch_leg(member, &body)?;
         self.send_waiting()
     }
 
-    pub(crate) fn put_leg(&mut self, member: usize, request_floor: bool, joins: bool) -> Verdict {
-        let Member { call, config, worker, session, .. } = self.model.members[member].clone();
-        self.trace(format_args!("controller puts m{member} in c{call} on worker {worker}, session {session:?}, request_floor {request_floor}: {config:?}"));
+    /// Moves a member, or gives an invited one its first addresses.
+    fn give_addresses(&mut self, member: usize) -> Verdict {
+        let joins = !self.model.members[member].is_present();
+        let is_beside_invited = self.on_block_of(member).filter(|other| !other.is_present()).count() > joins.into();
+        let mut body = json!({"invite": false});
+        let ports = add_addresses(&mut body, member, !is_beside_invited && self.rng.percent(15), &mut self.rng);
+        let Some(commands) = self.write(Method::Patch, &self.model.key_of(member), &body)? else { return Ok(()) };
+        self.users[member].ports = ports;
+        self.users[member].keep_alive();
+        self.put_leg(member, commands, false, joins)?;
+        self.send_waiting()
+    }
+
+    pub(crate) fn patch_leg(&mut self, member: usize, body: &Value) -> Verdict {
+        let Some(commands) = self.write(Method::Patch, &self.model.key_of(member), body)? else { return Ok(()) };
+        self.put_leg(member, commands, body["request_floor"] == true, false)
+    }
+
+    /// Gives the workers the commands of a request that has written a leg.
+    fn put_leg(&mut self, member: usize, commands: Commands, request_floor: bool, joins: bool) -> Verdict {
+        self.model.update(&self.control.placements);
         let input = self.oracle.expect_leg(self.now, &self.model, member, request_floor, joins);
         if matches!(input, Input::Request(..) | Input::Join { request_floor: true, .. }) && self.rng.percent(80) {
             self.users[member].handset.press_implicitly(self.now, u8::MAX);
         }
-        let placement = self.model.placement(member);
-        let commands = if joins {
-            placement.join(&config, call_info(&config), request_floor)
-        } else {
-            placement.put(&config, request_floor)
-        };
         self.node.apply(self.now, commands);
         self.observe(input)?;
-        if session.is_some() {
+        if self.model.members[member].session.is_some() {
             self.send_ready()?;
         }
         if self.model.members[member].is_present() {
@@ -227,39 +284,30 @@ impl World<'_> {
 
     fn change_call(&mut self, call: usize, member: usize) -> Verdict {
         self.send_waiting()?;
-        let config = &mut self.model.calls[call];
         let rng = &mut self.rng;
-        match rng.range(0..8) {
-            0 | 1 => config.mode = rng.pick(&MODES),
-            2 | 3 => config.urgency = rng.pick(&URGENCIES),
-            4 => config.max_talkers = rng.range(1..4) as u8,
-            5 => config.queue_depth = rng.pick(&[0, 1, 2, 10]),
-            6 => config.talker = Some(self.model.members[member].config.name.clone()),
-            _ if config.kind == CallKind::Relay => {}
-            _ => config.kind = rng.pick(&[CallKind::Group, CallKind::Group, CallKind::Broadcast, CallKind::Ambient]),
-        }
-        self.put_call(call)
-    }
-
-    fn put_call(&mut self, call: usize) -> Verdict {
-        let config = self.model.calls[call].clone();
-        let home = self.model.homes[call];
-        self.trace(format_args!("controller puts on worker {home}: {config:?}"));
-        self.node.apply(self.now, placement::put_call(CallId(call as u32), home, self.node.workers.len(), &config));
-        self.observe(Input::Change)
+        let body = match rng.range(0..8) {
+            0 | 1 => json!({"floor": {"mode": rng.pick(&MODES)}}),
+            2 | 3 => json!({"urgency": rng.pick(&URGENCIES)}),
+            4 => json!({"floor": {"max_talkers": rng.range(1..4)}}),
+            5 => json!({"floor": {"queue_depth": rng.pick(&[0, 1, 2, 10])}}),
+            6 => json!({"talker": format!("m{member}")}),
+            _ if self.model.calls[call].kind == CallKind::Relay => json!({}),
+            _ => json!({"kind": rng.pick(&["group", "group", "broadcast", "ambient"])}),
+        };
+        self.change(Method::Patch, &Key::call(&self.model.calls[call].name), &body)
     }
 
     fn use_floor_route(&mut self, member: usize) -> Verdict {
-        let leg = self.model.members[member].id;
-        let request = FloorAction::Request { leg, priority: self.rng.pick(&[None, Some(1)]) };
-        let others =
-            [FloorAction::Release(leg), FloorAction::Revoke(leg), FloorAction::Cancel(leg), FloorAction::ClearQueue];
-        let action = if self.rng.percent(40) { request } else { self.rng.pick(&others) };
-        if action == request && !self.model.members[member].has_floor_port() {
+        if self.rng.percent(60) {
+            let action = self.rng.pick(&[Action::Release, Action::Revoke, Action::Cancel, Action::ClearQueue]);
+            return self.act(member, action, None);
+        }
+        if !self.model.members[member].has_floor_port() {
             self.users[member].sends_until = self.now + self.rng.millis(100..3000);
             self.run_user(member);
         }
-        self.act(member, action)
+        let priority = self.rng.pick(&[None, Some(1)]);
+        self.act(member, Action::Request, priority)
     }
 
     /// Sends a packet from an unknown address to the member's port, with the member's SSRC.
@@ -279,47 +327,63 @@ impl World<'_> {
     }
 }
 
-fn random_call(call: usize, first_member: usize, rng: &mut Rng) -> CallConfig {
-    use CallKind::*;
-
-    let mut config = CallConfig::new(format!("c{call}").into(), Ssrc(rng.range(100..200)));
-    config.kind =
-        rng.pick(&[Group, Group, Group, Group, Group, Group, Group, Group, Private, Broadcast, Ambient, Relay]);
-    config.urgency = rng.pick(&URGENCIES);
-    config.talker = Some(Arc::from(format!("m{}", first_member + rng.range(0..2) as usize)));
-    config.mode = rng.pick(&MODES);
-    config.max_talkers = rng.range(1..4) as u8;
-    config.queue_depth = rng.pick(&[0, 1, 2, 10, 10]);
-    config.ask_acks = rng.percent(20);
-    config.buffer = Duration::from_millis(rng.pick(&[0, 0, 1000]));
-    let timers = &mut config.timers;
-    timers.end_of_media = rng.millis(600..4000);
-    timers.overriding_end_of_media = rng.millis(600..4000);
-    timers.stop_talking = rng.millis(1000..6000);
-    timers.overriding_stop_talking = rng.millis(1000..6000);
-    timers.grace = Duration::from_millis(rng.pick(&[0, 500, 3000]));
-    timers.queued = rng.percent(30).then(|| rng.millis(500..4000));
-    timers.inactivity = Some(rng.millis(2000..30_000));
-    config
+pub(crate) fn user_id(user: usize) -> String {
+    format!("sip:user{user}@example.org")
 }
 
-fn random_participant(rng: &mut Rng) -> Participant {
-    use Class::*;
+/// Adds a member's addresses to a request. Returns the ports that the member's packets will come from.
+fn add_addresses(body: &mut Value, member: usize, behind_nat: bool, rng: &mut Rng) -> [u16; 2] {
+    let port = 2 * rng.range(1000..30_000) as u16;
+    body["media"] = json!(SocketAddr::new(ip_of(member), port));
+    body["floor"] = json!(rng.percent(92).then(|| SocketAddr::new(ip_of(member), port + 2)));
+    body["nat_ip"] = json!(behind_nat.then(|| ip_of(member)));
+    [port, port + 2].map(|port| port + u16::from(behind_nat))
+}
 
-    // There are few users, so that some have several devices.
-    let mut participant = Participant::new(format!("sip:user{}@example.org", rng.range(0..6)).into());
-    participant.ssrc = rng.percent(20).then(|| Ssrc(rng.range(1..6)));
-    participant.floor_ssrc = rng.percent(15).then(|| Ssrc(rng.range(1000..2000)));
-    participant.priority = rng.range(0..4) as u8;
-    participant.queueing = rng.percent(80);
-    participant.class = rng.pick(&[Ordinary, Ordinary, Ordinary, Ordinary, Preemptive, ImminentPeril, Emergency]);
-    participant.preempt_from = rng.pick(&[0, 0, 2]);
-    participant.receive_only = rng.percent(6);
-    participant.dispatcher = rng.percent(25);
-    participant.privacy = rng.percent(15);
-    participant.multi_talker = rng.percent(80);
-    participant.hears = rng.pick(&[Hears::Both, Hears::Both, Hears::Overriding, Hears::Overridden]);
-    participant.hold = rng.percent(4);
-    participant.legacy = rng.percent(12);
-    participant
+fn random_call(first_member: usize, rng: &mut Rng) -> Value {
+    json!({
+        "kind": if rng.percent(67) { "group" } else { rng.pick(&["private", "broadcast", "ambient", "relay"]) },
+        "urgency": rng.pick(&URGENCIES),
+        "talker": format!("m{}", first_member + rng.range(0..2) as usize),
+        "floor": {
+            "mode": rng.pick(&MODES),
+            "max_talkers": rng.range(1..4),
+            "queue_depth": rng.pick(&[0, 1, 2, 10, 10]),
+            "ask_acks": rng.percent(20),
+            "buffer_ms": rng.pick(&[0, 0, 1000]),
+        },
+        "timers_ms": {
+            "t1": rng.range(600..4000),
+            "t2": rng.range(1000..6000),
+            "t3": rng.pick(&[0, 500, 3000]),
+            "t4": rng.range(2000..30_000),
+            "t11": rng.range(600..4000),
+            "t12": rng.range(1000..6000),
+            "t15": rng.range(300..5000),
+            // Map is repeated only rarely, because its repeats would otherwise be most of a run's packets.
+            "t16": 10_000,
+            "t55": REPEAT_MILLIS,
+            "t56": REPEAT_MILLIS,
+            "queued": rng.percent(30).then(|| rng.range(500..4000)),
+        },
+        "counters": {"c55": REPEAT_COUNT, "c56": REPEAT_COUNT},
+    })
+}
+
+fn random_rights(rng: &mut Rng) -> Value {
+    json!({
+        "ssrc": rng.percent(20).then(|| rng.range(1..6)),
+        "floor_ssrc": rng.percent(15).then(|| rng.range(1000..2000)),
+        "priority": rng.range(0..4),
+        "queueing": rng.percent(80),
+        "class": if rng.percent(57) { "ordinary" } else { rng.pick(&["preemptive", "imminent_peril", "emergency"]) },
+        "preempt_from": rng.pick(&[0, 0, 2]),
+        "receive_only": rng.percent(6),
+        "dispatcher": rng.percent(25),
+        "privacy": rng.percent(15),
+        "multi_talker": rng.percent(80),
+        "hears": rng.pick(&["both", "both", "overriding", "overridden"]),
+        "hold": rng.percent(4),
+        "legacy": rng.percent(12),
+    })
 }

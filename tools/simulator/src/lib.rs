@@ -1,6 +1,6 @@
-//! A deterministic simulator. It runs real workers, with delay between them, and simulated handsets on a network that
-//! loses, delays, duplicates and reorders packets. A controller changes calls at random, and now and then new workers
-//! take over. One seed decides everything.
+//! A deterministic simulator. It runs the real control plane and real workers, with delay between the workers, and
+//! simulated handsets on a network that loses, delays, duplicates and reorders packets. A controller makes requests at
+//! random, and now and then a new process takes over. One seed decides everything.
 //!
 //! A run has three parts. In the first, *chaos*, all of that happens. In the second the network is healed, and
 //! everything must come to rest. In the third, *probes* check that every request has an outcome and that all handsets
@@ -9,12 +9,13 @@
 #![forbid(unsafe_code)]
 
 mod bearers;
+pub mod control_plane;
 mod controller;
 mod model;
 mod network;
 mod node;
 mod oracle;
-pub mod placement;
+pub mod placements;
 mod probe;
 mod rng;
 mod sessions;
@@ -28,7 +29,7 @@ use std::fmt;
 
 pub use oracle::Totals;
 
-/// A rule that the engine has broken.
+/// A rule that the node has broken.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Violation(String);
 

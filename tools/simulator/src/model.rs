@@ -1,34 +1,21 @@
-//! What the controller has asked for, and the floor rules that follow from it. The rules are deliberately written again
+//! What the workers have been told, and the floor rules that follow from it. The rules are deliberately written again
 //! here, independently of the engine, so that a mistake in either shows up as a disagreement.
 
 use std::net::{IpAddr, Ipv4Addr};
-use std::sync::Arc;
 
-use floorplane_engine::{
-    Bearer, CallConfig, CallId, CallKind, Class, FloorMode, LegConfig, LegId, MappingConfig, Urgency,
-};
+use floorplane_engine::{BearerId, CallConfig, CallId, CallKind, Class, FloorMode, LegConfig, Urgency};
+use floorplane_model::Key;
 
-use crate::placement::LegPlacement;
+use crate::placements::Placements;
 
 /// One membership of a call. A user who leaves and comes back is a new member with a new IP address.
 #[derive(Clone, Debug)]
 pub(crate) struct Member {
-    /// The index in an id is reused as soon as it is free, as in the control plane.
-    pub(crate) id: LegId,
     pub(crate) call: usize,
     pub(crate) config: LegConfig,
     pub(crate) left: bool,
     pub(crate) worker: usize,
     pub(crate) session: Option<usize>,
-}
-
-/// A pre-established session. All the members that use it in turn have its IP address.
-#[derive(Clone, Debug)]
-pub(crate) struct Session {
-    pub(crate) id: LegId,
-    pub(crate) worker: usize,
-    /// The latest member that has used the session. It may have left.
-    pub(crate) member: Option<usize>,
 }
 
 #[derive(Debug, Default)]
@@ -38,11 +25,13 @@ pub(crate) struct Model {
     pub(crate) members: Vec<Member>,
     /// The home worker of each call.
     pub(crate) homes: Vec<usize>,
-    pub(crate) sessions: Vec<Session>,
-    /// A bearer's id is its index here.
-    pub(crate) bearers: Vec<Arc<Bearer>>,
-    /// Each mapping with the index of its call.
-    pub(crate) mappings: Vec<(usize, MappingConfig)>,
+    pub(crate) call_ids: Vec<CallId>,
+    /// For each pre-established session, the latest member that has used it, who may have left. All the members that
+    /// use a session in turn have its IP address.
+    pub(crate) sessions: Vec<Option<usize>>,
+    pub(crate) bearers: Vec<BearerId>,
+    /// How many subchannels each bearer has.
+    pub(crate) subchannels: Vec<u32>,
 }
 
 /// A floor request as it reached the engine.
@@ -95,9 +84,29 @@ impl Member {
 }
 
 impl Model {
+    /// Takes in what the control plane has changed.
+    pub(crate) fn update(&mut self, placements: &Placements) {
+        self.calls = placements.calls.values().map(|call| call.config.clone()).collect();
+        self.homes = placements.calls.values().map(|call| call.home).collect();
+        self.call_ids = placements.calls.values().map(|call| call.id).collect();
+        for member in self.members.iter_mut().filter(|member| !member.left) {
+            match placements.legs.get(&member.config.name) {
+                Some(leg) => {
+                    member.worker = leg.worker;
+                    member.config = leg.config.clone();
+                }
+                None => member.left = true,
+            }
+        }
+    }
+
+    pub(crate) fn key_of(&self, member: usize) -> Key {
+        Key::leg(&self.call_of(member).name, &self.members[member].config.name)
+    }
+
     pub(crate) fn member_at(&self, ip: IpAddr) -> Option<usize> {
         match (session_at(ip), ip) {
-            (Some(session), _) => self.sessions[session].member,
+            (Some(session), _) => self.sessions[session],
             (None, IpAddr::V4(ip)) => {
                 Some(u32::from(ip).wrapping_sub(0x0a00_0000) as usize).filter(|&at| at < self.members.len())
             }
@@ -107,13 +116,7 @@ impl Model {
 
     /// The bearer on which the member reports listening.
     pub(crate) fn bearer_of(&self, member: usize) -> Option<usize> {
-        self.members[member].config.participant.bearer.map(|bearer| bearer.0 as usize)
-    }
-
-    pub(crate) fn placement(&self, member: usize) -> LegPlacement {
-        let Member { id, call, worker, session, .. } = self.members[member];
-        let session = session.map(|session| self.sessions[session].id);
-        LegPlacement { call: CallId(call as u32), home: self.homes[call], leg: id, worker, session }
+        self.bearers.iter().position(|&id| Some(id) == self.members[member].config.participant.bearer)
     }
 
     pub(crate) fn is_remote(&self, member: usize) -> bool {

@@ -2,28 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
-use std::sync::Arc;
-use std::time::Duration;
 
-use floorplane_engine::{
-    CallId, Command, Direction, Engine, Event, FloorState, Instant, LegConfig, Repeats, Reply, SLICE_COPIES,
-    SessionCall, WorkerMessage,
-};
+use floorplane_engine::{Command, Direction, Engine, Event, FloorState, Instant, Reply, SLICE_COPIES, WorkerMessage};
 
+use crate::control_plane::Commands;
 use crate::model::Model;
 use crate::network::Packet;
-use crate::placement::Commands;
 use crate::rng::Rng;
 use crate::worker::SimulatedWorker;
 
-const MAX_WORKERS: usize = 3;
-/// The timers of Connect and Disconnect. They are short, so that sessions go through all their states within a run.
-pub(crate) const REPEATS: Repeats = Repeats { interval: Duration::from_millis(700), count: 3 };
-
-/// What a session's client is told of a call. The URI is the leg's name, so that the oracle can tell who is meant.
-pub(crate) fn call_info(leg: &LegConfig) -> Arc<SessionCall> {
-    Arc::new(SessionCall { uri: leg.name.clone(), connect: REPEATS, disconnect: REPEATS, ..Default::default() })
-}
+pub(crate) const MAX_WORKERS: usize = 3;
 
 /// A message on its way from one worker to another.
 pub(crate) struct InFlight {
@@ -79,7 +67,7 @@ impl Node {
     }
 
     pub(crate) fn floor(&self, call: usize, model: &Model) -> FloorState {
-        self.workers[model.homes[call]].engine().floor(CallId(call as u32)).unwrap_or_default()
+        self.workers[model.homes[call]].engine().floor(model.call_ids[call]).unwrap_or_default()
     }
 
     pub(crate) fn next_deadline(&self) -> Option<Instant> {

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use floorplane_engine::{CallId, CallKind, CallRelease, Command, FloorAction, SessionStatus};
+use floorplane_engine::{CallKind, CallRelease, SessionStatus};
 use floorplane_handset::{Notice, State};
+use floorplane_model::{Action, Key};
 
 use crate::network::MAX_DELAY;
 use crate::oracle::Input;
@@ -41,7 +42,7 @@ impl World<'_> {
         // An ambient talker keeps the floor however long it is silent, so the controller must end its burst.
         for member in (0..self.model.calls.len()).flat_map(|call| self.model.present(call)).collect::<Vec<_>>() {
             if self.model.call_of(member).kind == CallKind::Ambient {
-                self.act(member, FloorAction::Release(self.model.members[member].id))?;
+                self.act(member, Action::Release, None)?;
             }
         }
         self.run_for(ROUND_TRIP)?;
@@ -83,15 +84,16 @@ impl World<'_> {
             }
         }
         self.run_for(MAX_DELAY)?;
-        for session in &self.model.sessions {
+        for session in self.control.placements.sessions.values() {
             let engine = self.node.workers[session.worker].engine();
             let status = engine.leg(session.id).and_then(|status| status.session);
             require!(status == Some(SessionStatus::Idle), "a session with no call is {status:?}");
-            self.node.command(self.now, session.worker, Command::RemoveLeg(session.id));
         }
-        for call in 0..self.model.calls.len() {
-            self.node.command_all(self.now, || Command::RemoveCall(CallId(call as u32)));
+        for key in self.control.state.keys().into_iter().filter(|key| *key != Key::Node) {
+            let commands = self.control.delete(self.now, key, CallRelease::Silent);
+            self.node.apply(self.now, commands);
         }
+        require!(self.control.state.blocks_in_use().0 == 0, "a port block is left in use");
         self.node.take_events().iter().try_for_each(|event| self.oracle.check_subchannels(event))?;
         self.send_waiting()?;
         self.oracle.check_nothing_is_mapped()?;

@@ -2,16 +2,24 @@
 
 use std::net::SocketAddr;
 
-use floorplane_engine::{Command, LegId, SessionConfig, Ssrc, Transport};
+use floorplane_engine::Ssrc;
+use floorplane_model::Key;
+use floorplane_state::Method;
 use floorplane_wire::Rtcp;
 use floorplane_wire::mcpc::{Message, ReasonCode};
+use serde_json::json;
 
 use crate::Verdict;
-use crate::model::{Session, session_at, session_ip};
+use crate::controller::user_id;
+use crate::model::{session_at, session_ip};
 use crate::network::Packet;
 use crate::world::{Shown, World};
 
-const PORTS: [u16; 2] = [4000, 4002];
+/// The timers and counters of Connect and Disconnect. They are small, so that sessions go through all their states
+/// within a run.
+pub(crate) const REPEAT_MILLIS: u32 = 700;
+pub(crate) const REPEAT_COUNT: u8 = 3;
+pub(crate) const PORTS: [u16; 2] = [4000, 4002];
 const BUSY: ReasonCode = ReasonCode(1);
 
 pub(crate) fn session_message(packet: &Packet) -> Option<Message<'_>> {
@@ -19,47 +27,22 @@ pub(crate) fn session_message(packet: &Packet) -> Option<Message<'_>> {
     Message::parse(Rtcp::parse(&packet.bytes).ok()?.apps().next()?).ok()
 }
 
-fn transport(session: usize) -> Transport {
-    let [media, floor] = PORTS.map(|port| Some(SocketAddr::new(session_ip(session), port)));
-    Transport { block: 0, media, floor, ..Transport::default() }
-}
-
-pub(crate) fn session_config(session: usize) -> SessionConfig {
-    SessionConfig {
-        protection: None,
-        name: format!("s{session}").into(),
-        transport: transport(session),
-        ssrc: Ssrc(500),
-        floor_ssrc: None,
-    }
-}
-
 impl World<'_> {
-    pub(crate) fn make_sessions(&mut self) {
-        for session in 0..self.rng.range(0..3) {
-            let id = LegId(session);
-            let worker = self.random_worker();
-            self.node.command(self.now, worker, Command::PutSession(id, Box::new(session_config(session as usize))));
-            self.model.sessions.push(Session { id, worker, member: None });
+    pub(crate) fn make_sessions(&mut self) -> Verdict {
+        for session in 0..self.rng.range(0..3) as usize {
+            let [media, floor] = PORTS.map(|port| SocketAddr::new(session_ip(session), port));
+            let body =
+                json!({"user": user_id(session), "media": media, "floor": floor, "local": self.random_shared_block()});
+            self.change(Method::Put, &Key::Session(format!("s{session}").into()), &body)?;
+            self.model.sessions.push(None);
         }
+        Ok(())
     }
 
     /// Often returns a free session for a new member to use, if there is one.
     pub(crate) fn free_session(&mut self) -> Option<usize> {
-        let is_free = |session: &Session| session.member.is_none_or(|member| self.model.members[member].left);
+        let is_free = |member: &Option<usize>| member.is_none_or(|member| self.model.members[member].left);
         self.model.sessions.iter().position(is_free).filter(|_| self.rng.percent(70))
-    }
-
-    pub(crate) fn attach(&mut self, member: usize, session: usize) -> Verdict {
-        // Send the packets for the session's previous member while the oracle still attributes them to that member.
-        self.send_ready()?;
-        self.model.sessions[session].member = Some(member);
-        let leg = &mut self.model.members[member];
-        leg.worker = self.model.sessions[session].worker;
-        leg.config.transport = transport(session);
-        self.users[member].ports = PORTS;
-        self.users[member].in_call = false;
-        Ok(())
     }
 
     /// A session's client acknowledges every message, and sometimes refuses a call as busy.
@@ -67,7 +50,7 @@ impl World<'_> {
         self.trace(format_args!("user gets  {}", Shown(packet)));
         let mut reason = ReasonCode::ACCEPTED;
         if let Message::Connect(connect) = message {
-            let user = &mut self.users[self.model.named(connect.session.uri)];
+            let user = &mut self.users[self.model.named(connect.invited_user.unwrap_or_default())];
             user.in_call |= self.rng.percent(85);
             reason = if user.in_call { reason } else { BUSY };
         }

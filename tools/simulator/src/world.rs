@@ -3,10 +3,12 @@
 use std::fmt;
 use std::time::Duration;
 
-use floorplane_engine::{CallRelease, Channel, Instant, Port};
+use floorplane_engine::{Channel, Instant, Port};
 use floorplane_wire::mcpt::MessageView;
 use floorplane_wire::{Content, mcmc};
 
+use crate::control_plane::ControlPlane;
+use crate::controller::BLOCKS;
 use crate::model::Model;
 use crate::network::{Network, Packet};
 use crate::node::{InFlight, Node};
@@ -25,6 +27,7 @@ const MAX_TIMEOUTS: usize = 1000;
 pub(crate) struct World<'a> {
     pub(crate) now: Instant,
     pub(crate) rng: Rng,
+    pub(crate) control: ControlPlane,
     pub(crate) node: Node,
     pub(crate) model: Model,
     /// One user for each of the model's members.
@@ -37,10 +40,12 @@ pub(crate) struct World<'a> {
 impl<'a> World<'a> {
     pub(crate) fn new(seed: u64, trace: Option<&'a mut dyn FnMut(fmt::Arguments<'_>)>) -> Self {
         let mut rng = Rng::new(seed);
+        let node = Node::new(&mut rng);
         Self {
             now: Instant::default() + Duration::from_secs(1),
             network: Network::bad(&mut rng),
-            node: Node::new(&mut rng),
+            control: ControlPlane::new(node.workers.len(), BLOCKS, seed),
+            node,
             rng,
             model: Model::default(),
             users: Vec::new(),
@@ -103,6 +108,9 @@ impl<'a> World<'a> {
     /// Shows the oracle what an input has caused. This must be called after every input to a worker.
     pub(crate) fn observe(&mut self, input: Input) -> Verdict {
         self.node.launch_messages(self.now, &mut self.rng, None);
+        for worker in &mut self.node.workers {
+            self.control.observe(worker);
+        }
         let events = self.node.take_events();
         for event in &events {
             let call = event.call.as_ref().map(|call| &*call.1);
@@ -121,8 +129,14 @@ impl<'a> World<'a> {
         }
         // The same turn has sent a slice, which was decided before these members were turned down.
         self.check_sent()?;
-        for member in self.oracle.turned_down(&self.model, &events) {
-            self.leave(member, CallRelease::Silent)?;
+        self.oracle.note_turned_down(&self.model, &events);
+        for event in &events {
+            if self.control.expire(self.now, event) {
+                self.trace(format_args!("the control plane deletes the leg"));
+                self.send_ready()?;
+                let commands = self.control.take_commands();
+                self.carry_out(commands)?;
+            }
         }
         Ok(())
     }

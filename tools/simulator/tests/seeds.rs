@@ -2,6 +2,11 @@
 
 use floorplane_simulator::{Totals, run, tree};
 
+/// Each take-over frees and allocates the workers' packet memory. The system's allocator would return it to the kernel
+/// every time, which is slow.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// `tests/run` runs both builds. The debug build has overflow checks and is far slower, so it gets fewer seeds.
 const SEEDS: u64 = if cfg!(debug_assertions) { 2000 } else { 5000 };
 const TREE_SEEDS: u64 = 200;
@@ -14,9 +19,9 @@ fn the_fixed_seeds_run_clean_and_cover_the_hard_cases() {
             panic!("seed {seed}: {violation}\nreplay: cargo run -p floorplane-simulator --example simulate -- {seed}")
         });
     }
-    let Totals { grants, queued, preemptions, overlaps, copies_by_bearer, remote_copies, connects, take_overs, .. } =
-        totals;
-    let counts = [grants, queued, preemptions, overlaps, copies_by_bearer, remote_copies, connects, take_overs];
+    let floor = [totals.grants, totals.queued, totals.preemptions, totals.overlaps];
+    let paths = [totals.copies_by_bearer, totals.remote_copies, totals.shared_blocks, totals.learned_ports];
+    let counts = [floor.as_slice(), &paths, &[totals.connects, totals.take_overs, totals.refusals]].concat();
     assert!(counts.iter().all(|&count| count > SEEDS / 2), "{totals:?}");
 }
 
@@ -43,6 +48,8 @@ fn a_seed_gives_the_same_trace_every_time() {
         tree::run(seed, Some(&mut |line| lines.push(line.to_string()))).unwrap();
         lines
     };
-    assert_eq!(trace(7), trace(7));
+    for seed in 0..20 {
+        assert_eq!(trace(seed), trace(seed));
+    }
     assert_ne!(trace(7), trace(8));
 }

@@ -28,8 +28,8 @@ fn index_in(name: &str) -> usize {
 
 impl Oracle {
     pub(crate) fn check_subchannels(&mut self, event: &Event) -> Verdict {
-        let (Some((call, _)), Some(bearer)) = (&event.call, &event.subject) else { return Ok(()) };
-        let call = call.0 as usize;
+        let (Some((_, call)), Some(bearer)) = (&event.call, &event.subject) else { return Ok(()) };
+        let call = index_in(call);
         match event.kind {
             EventKind::Mapped { subchannel } => {
                 let holder = self.broadcasts.holders.insert((index_in(bearer), subchannel.into()), call);

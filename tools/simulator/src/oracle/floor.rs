@@ -29,7 +29,7 @@ impl Oracle {
         let before = std::mem::take(&mut self.floors[call]);
         let events: Vec<_> = events
             .iter()
-            .filter(|event| event.call.as_ref().is_some_and(|(id, _)| id.0 as usize == call))
+            .filter(|event| event.call.as_ref().is_some_and(|(id, _)| *id == model.call_ids[call]))
             .filter_map(|event| Some((model.named(&event.leg.as_ref()?.1), event.kind)))
             .collect();
         let talkers: Vec<_> = state.talkers.iter().map(|name| model.named(name)).collect();

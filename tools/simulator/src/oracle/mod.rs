@@ -53,6 +53,11 @@ pub struct Totals {
     pub remote_copies: u64,
     pub connects: u64,
     pub take_overs: u64,
+    /// Members who joined on ports that another member had.
+    pub shared_blocks: u64,
+    pub learned_ports: u64,
+    /// Requests that the control plane refused.
+    pub refusals: u64,
 }
 
 impl AddAssign for Totals {
@@ -67,6 +72,9 @@ impl AddAssign for Totals {
         self.remote_copies += other.remote_copies;
         self.connects += other.connects;
         self.take_overs += other.take_overs;
+        self.shared_blocks += other.shared_blocks;
+        self.learned_ports += other.learned_ports;
+        self.refusals += other.refusals;
     }
 }
 
@@ -141,6 +149,8 @@ pub(crate) struct Oracle {
     /// The copies that are still to be sent, in order.
     expected: Vec<ExpectedCopy>,
     broadcasts: bearers::Broadcasts,
+    /// For each session's client, the member for whom it was last sent a Connect.
+    connected: BTreeMap<SocketAddr, usize>,
     awaits_output: bool,
     pub(crate) totals: Totals,
 }
@@ -200,6 +210,8 @@ impl Oracle {
         let bearer = model.bearer_of(member).map_or(0, |bearer| 1 << bearer);
         seen.just_switched |= seen.bearers != bearer;
         seen.bearers |= bearer;
+        // A take-over may have given the same ports another number, and that is no move.
+        seen.transport.block = leg.config.transport.block;
         if seen.transport != leg.config.transport {
             let old = std::mem::replace(&mut seen.transport, leg.config.transport);
             let new = leg.config.transport;
@@ -258,7 +270,7 @@ impl Oracle {
     /// Checks one packet that a worker has sent.
     pub(crate) fn check_sent(&mut self, model: &Model, packet: &Packet) -> Verdict {
         if let Some(message) = crate::sessions::session_message(packet) {
-            return self.check_session_message(model, message);
+            return self.check_session_message(model, packet, message);
         }
         let Some(member) = packet.member.filter(|&member| model.members[member].is_present()) else {
             return Err(crate::Violation(format!("a packet goes to {}, who has left or never joined", packet.remote)));
@@ -308,6 +320,7 @@ impl Oracle {
             at == packet.remote || was_only_delayed || now.since(heard) >= RELEARN_AFTER
         });
         if accepted {
+            self.totals.learned_ports += u64::from(seen.learned[channel].is_none());
             seen.learned[channel] = Some((packet.remote, now));
         }
         accepted

@@ -5,7 +5,8 @@ use floorplane_wire::mcpc::Message;
 
 use super::Oracle;
 use crate::model::Model;
-use crate::node::REPEATS;
+use crate::network::Packet;
+use crate::sessions::REPEAT_COUNT;
 use crate::{Verdict, Violation, require};
 
 impl Oracle {
@@ -16,38 +17,44 @@ impl Oracle {
         model.members[member].session.is_some() && (seen.session_messages[0] == 0 || seen.turned_down)
     }
 
-    /// Notes the sessions that have refused or not answered, and returns their members, which call control should now
-    /// remove.
-    pub(crate) fn turned_down(&mut self, model: &Model, events: &[Event]) -> Vec<usize> {
-        let refusals =
-            events.iter().filter(|event| matches!(event.kind, EventKind::Refused { .. } | EventKind::Unanswered));
-        let members: Vec<_> = refusals.filter_map(|event| Some(model.named(&event.leg.as_ref()?.1))).collect();
-        members.iter().for_each(|&member| self.members[member].turned_down = true);
-        members
+    /// Notes the members whose sessions have refused their call or have not answered.
+    pub(crate) fn note_turned_down(&mut self, model: &Model, events: &[Event]) {
+        for event in events {
+            if let (EventKind::Refused { .. } | EventKind::Unanswered, Some((_, leg))) = (event.kind, &event.leg) {
+                self.members[model.named(leg)].turned_down = true;
+            }
+        }
     }
 
-    pub(super) fn check_session_message(&mut self, model: &Model, message: Message<'_>) -> Verdict {
-        let (member, is_connect) = match message {
-            Message::Connect(connect) => (model.named(connect.session.uri), true),
-            Message::Disconnect { session, .. } => (model.named(session.uri), false),
+    pub(super) fn check_session_message(&mut self, model: &Model, packet: &Packet, message: Message<'_>) -> Verdict {
+        // A Connect names its member as the invited user. A Disconnect belongs to the client's latest Connect.
+        let (call, is_connect) = match message {
+            Message::Connect(connect) => {
+                self.connected.insert(packet.remote, model.named(connect.invited_user.unwrap_or_default()));
+                (connect.session.uri, true)
+            }
+            Message::Disconnect { session, .. } => (session.uri, false),
             Message::Acknowledge(_) => return Err(Violation("the node acknowledges".into())),
         };
+        let Some(&member) = self.connected.get(&packet.remote) else {
+            return Err(Violation(format!("{} is sent Disconnect without a Connect", packet.remote)));
+        };
+        require!(*call == *model.call_of(member).name, "m{member} is sent {message:?}, which is for another call");
         let seen = &mut self.members[member];
         let [connects, disconnects] = &mut seen.session_messages;
         if is_connect {
             require!(!model.members[member].left && *disconnects == 0, "m{member} is sent Connect after its end");
-            require!(*connects < REPEATS.count, "m{member} is sent too many Connect messages");
+            require!(*connects < REPEAT_COUNT, "m{member} is sent too many Connect messages");
             self.totals.connects += u64::from(*connects == 0);
             seen.just_switched |= *connects == 0;
             *connects += 1;
             self.awaits_output = true;
         } else {
-            require!(*connects > 0, "m{member} is sent Disconnect without a Connect");
             // One more Disconnect than the counter allows may be sent if the session's next call is waiting.
             *disconnects += 1;
-            let session = model.members[member].session.map(|session| &model.sessions[session]);
-            let superseded = session.is_some_and(|session| session.member != Some(member));
-            require!(*disconnects <= REPEATS.count || superseded, "m{member} is sent too many Disconnect messages");
+            let superseded =
+                model.members[member].session.is_some_and(|session| model.sessions[session] != Some(member));
+            require!(*disconnects <= REPEAT_COUNT || superseded, "m{member} is sent too many Disconnect messages");
         }
         Ok(())
     }

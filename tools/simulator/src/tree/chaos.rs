@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use floorplane_engine::{CallId, Command, FloorMode, Reply};
+use floorplane_engine::{Command, Reply};
+use floorplane_state::{Method, Source};
+use serde_json::json;
 
 use super::world::{World, new_workers};
 use crate::worker::exports;
@@ -28,12 +30,12 @@ impl World<'_> {
                     self.put_user(user);
                 }
                 5 => {
-                    self.rights[user].receive_only ^= true;
+                    self.rights[user]["receive_only"] = json!(self.rights[user]["receive_only"] != true);
                     self.put_user(user);
                 }
                 6 => {
-                    self.groups[call - 1].config.mode = self.rng.pick(&[FloorMode::Single, FloorMode::CutIn]);
-                    self.put_call(call - 1);
+                    let body = json!({"floor": {"mode": self.rng.pick(&["single", "cut_in"])}});
+                    self.write_call(Method::Patch, call - 1, &body);
                 }
                 7 => {
                     let other = format!("user{}", self.rng.range(0..self.users.len() as u32));
@@ -62,15 +64,9 @@ impl World<'_> {
         self.worker_messages.clear();
         let exports = exports(self.command_all(|| Command::Export));
         self.workers = new_workers(exports.len());
-        for call in 0..self.groups.len() {
-            self.command(call, Command::RestoreCall(CallId(call as u32), Box::new(self.groups[call].config.clone())));
-        }
-        (0..self.users.len()).for_each(|user| self.put_user(user));
-        for call in 1..self.groups.len() {
-            if self.groups[call].is_joined {
-                self.join(call);
-            }
-        }
+        self.control = self.control.successor(self.now, exports.len(), Source::TakeOver);
+        let commands = self.control.take_commands();
+        self.apply(commands);
         for reply in self.command_all(|| Command::Import(exports.clone())) {
             require!(matches!(reply, Reply::Imported(Ok(()))), "the live state is refused: {reply:?}");
         }

@@ -3,8 +3,11 @@
 use std::cmp::Reverse;
 use std::time::Duration;
 
-use floorplane_engine::{CallId, Class, Command, Engine, FloorMode, Instant, Participant};
+use floorplane_engine::{Engine, Instant};
 use floorplane_handset::State;
+use floorplane_model::Key;
+use floorplane_state::Method;
+use serde_json::json;
 
 use super::Totals;
 use super::world::{World, call_of};
@@ -23,16 +26,14 @@ impl World<'_> {
         self.run_for(MOMENT)?;
         for user in 0..self.users.len() {
             self.users[user].handset.release(self.now);
-            self.rights[user] = Participant { priority: u8::MAX, ..Participant::new(format!("user{user}").into()) };
+            self.rights[user] = json!({"user": format!("user{user}"), "priority": u8::MAX});
             // Removing and adding the user also undoes any stop of its unicast media.
             self.remove_user(user);
             self.put_user(user);
         }
         for call in 0..self.groups.len() {
-            let group = &mut self.groups[call];
-            group.config.mode = FloorMode::Single;
-            group.config.timers.stop_talking = FOR_LONG;
-            self.put_call(call);
+            let body = json!({"floor": {"mode": "single"}, "timers_ms": {"t2": FOR_LONG.as_millis()}});
+            self.write_call(Method::Patch, call, &body);
             if call > 0 && !self.groups[call].is_joined {
                 self.join(call);
             }
@@ -67,7 +68,7 @@ impl World<'_> {
         users.sort_unstable();
         let mut asked: Vec<_> = users.iter().map(|&(_, user)| (self.rng.range(0..3) as u8, user)).collect();
         let (_, urgent) = asked.pop().expect("there are users");
-        self.rights[urgent].class = Class::Emergency;
+        self.rights[urgent]["class"] = json!("emergency");
         self.put_user(urgent);
         self.granted.clear();
         for &(priority, user) in asked.iter().chain(&[(0, urgent)]) {
@@ -94,7 +95,7 @@ impl World<'_> {
         (1..self.groups.len()).for_each(|call| self.part(call));
         (0..self.users.len()).for_each(|user| self.remove_user(user));
         for call in 0..self.groups.len() {
-            self.command(call, Command::RemoveCall(CallId(call as u32)));
+            self.delete(Key::call(&self.groups[call].name));
         }
         let is_empty = |engine: &Engine| engine.size() == (0, 0) && engine.next_deadline().is_none();
         require!(self.workers.iter().all(|worker| is_empty(worker.engine())), "something is left");

@@ -7,14 +7,17 @@ use std::num::NonZeroU32;
 use std::time::Duration;
 
 use floorplane_engine::{
-    CallConfig, CallId, Channel, Class, Command, Direction, EventKind, FloorMode, FloorState, Instant, LegConfig,
-    LegId, LinkConfig, MAX_TALKERS, Participant, Reply, RevokeCause, SLICE_COPIES, Ssrc, Transport, WorkerId,
-    WorkerMessage,
+    CallRelease, Channel, Command, Direction, EventKind, FloorMode, FloorState, Instant, MAX_TALKERS, Reply,
+    RevokeCause, SLICE_COPIES, Ssrc, WorkerMessage,
 };
+use floorplane_model::Key;
+use floorplane_state::Method;
 use floorplane_wire::Content;
 use floorplane_wire::mcpt::MessageView;
+use serde_json::{Value, json};
 
 use super::Totals;
+use crate::control_plane::{Commands, ControlPlane, preferred_block};
 use crate::network::{Network, Packet};
 use crate::rng::Rng;
 use crate::user::{User, tag_of};
@@ -31,7 +34,8 @@ const LOWER_END: u8 = 3;
 const WORKER_MESSAGE_DELAY: Duration = Duration::from_millis(2);
 
 pub(super) struct Group {
-    pub(super) config: CallConfig,
+    pub(super) name: String,
+    /// The worker that has the call and all of its legs, which all use that worker's only port block.
     pub(super) worker: usize,
     /// The index of the call above this one. The first call has none, and ignores this.
     pub(super) upstream: usize,
@@ -49,7 +53,9 @@ pub(super) struct World<'a> {
     /// At least one call started in multi-talker mode.
     has_had_several: bool,
     pub(super) users: Vec<User>,
-    pub(super) rights: Vec<Participant>,
+    /// The body of each user's leg, without its addresses.
+    pub(super) rights: Vec<Value>,
+    pub(super) control: ControlPlane,
     pub(super) workers: Vec<SimulatedWorker>,
     pub(super) worker_messages: VecDeque<(Instant, usize, Direction, WorkerMessage)>,
     pub(super) trunks: Network,
@@ -74,17 +80,6 @@ pub(super) fn new_workers(count: usize) -> Vec<SimulatedWorker> {
     (0..count).map(|id| SimulatedWorker::new(id, NonZeroU32::MAX, SLICE_COPIES)).collect()
 }
 
-fn leg(name: String, ip: IpAddr, participant: Participant) -> LegConfig {
-    let [media, floor] = PORTS.map(|port| Some(SocketAddr::new(ip, port)));
-    let transport = Transport { media, floor, ..Transport::default() };
-    LegConfig { name: name.into(), transport, participant, expiry: None, protection: None }
-}
-
-/// The leg ids of the connection between a call and its upstream: the one in the upper call, and the one in the lower.
-fn ends(call: usize, is_link: bool) -> [LegId; 2] {
-    [100, if is_link { 100 } else { 200 }].map(|base| LegId(base + call as u32))
-}
-
 pub(super) fn call_of(user: usize) -> usize {
     user / USERS_PER_CALL
 }
@@ -94,39 +89,35 @@ impl<'a> World<'a> {
     pub(super) fn new(seed: u64, trace: Option<&'a mut dyn FnMut(fmt::Arguments<'_>)>) -> Self {
         let mut rng = Rng::new(seed);
         let (calls, workers) = (rng.range(2..6), rng.range(1..4));
-        let groups = (0..calls).map(|call| {
-            let mut config = CallConfig::new(format!("call{call}").into(), Ssrc(0x5e00 + call));
-            config.mode = rng.pick(&[FloorMode::Single, FloorMode::Single, FloorMode::MultiTalker, FloorMode::CutIn]);
-            config.filter = rng.percent(20);
-            config.ask_acks = rng.percent(20);
-            config.timers.stop_talking = Duration::from_secs(8);
-            Group {
-                config,
-                worker: rng.range(0..workers) as usize,
-                upstream: rng.range(0..call.max(1)) as usize,
-                is_link: rng.percent(30),
-                is_joined: false,
-                cut_until: Instant::default(),
-                is_silent: false,
-            }
+        let groups = (0..calls).map(|call| Group {
+            name: format!("call{call}"),
+            worker: rng.range(0..workers) as usize,
+            upstream: rng.range(0..call.max(1)) as usize,
+            is_link: rng.percent(30),
+            is_joined: false,
+            cut_until: Instant::default(),
+            is_silent: false,
         });
         let groups: Vec<_> = groups.collect();
         let users = 0..groups.len() * USERS_PER_CALL;
-        let rights = users.clone().map(|user| Participant {
-            priority: u8::MAX,
-            class: rng.pick(&[Class::Ordinary, Class::Preemptive, Class::Emergency]),
-            preempt_from: 200,
-            queueing: rng.percent(80),
-            dispatcher: rng.percent(20),
-            privacy: rng.percent(10),
-            ..Participant::new(format!("user{user}").into())
+        let rights = users.clone().map(|user| {
+            json!({
+                "user": format!("user{user}"),
+                "priority": u8::MAX,
+                "class": rng.pick(&["ordinary", "preemptive", "emergency"]),
+                "preempt_from": 200,
+                "queueing": rng.percent(80),
+                "dispatcher": rng.percent(20),
+                "privacy": rng.percent(10),
+            })
         });
         let mut world = Self {
             now: Instant::default() + Duration::from_secs(1),
             rights: rights.collect(),
             users: users.map(|user| User::new(user, Ssrc(0xa000 + user as u32), ip(USER, user))).collect(),
-            has_had_several: groups.iter().any(|group| group.config.mode == FloorMode::MultiTalker),
+            has_had_several: false,
             groups,
+            control: ControlPlane::new(workers as usize, workers as usize, seed),
             workers: new_workers(workers as usize),
             worker_messages: VecDeque::new(),
             trunks: Network::bad(&mut rng),
@@ -141,7 +132,16 @@ impl<'a> World<'a> {
         };
         world.users.iter_mut().for_each(|user| user.ports = PORTS);
         world.command_all(|| Command::Resume);
-        (0..world.groups.len()).for_each(|call| world.put_call(call));
+        for call in 0..world.groups.len() {
+            let floor = json!({
+                "mode": world.rng.pick(&["single", "single", "multi_talker", "cut_in"]),
+                "filter": world.rng.percent(20),
+                "ask_acks": world.rng.percent(20),
+            });
+            world.write_call(Method::Put, call, &json!({"floor": floor, "timers_ms": {"t2": 8000}}));
+        }
+        world.has_had_several =
+            world.control.placements.calls.values().any(|call| call.config.mode == FloorMode::MultiTalker);
         (0..world.users.len()).for_each(|user| world.put_user(user));
         (1..world.groups.len()).for_each(|call| world.join(call));
         world
@@ -154,10 +154,11 @@ impl<'a> World<'a> {
         }
     }
 
-    /// Sends a command to the worker that has a call and all of its legs.
-    pub(super) fn command(&mut self, call: usize, command: Command) {
-        let reply = self.workers[self.groups[call].worker].command(self.now, command);
-        reply.expect("a simulated call is too small to congest its worker");
+    pub(super) fn apply(&mut self, commands: Commands) {
+        for (worker, command) in commands {
+            let reply = self.workers[worker].command(self.now, command);
+            reply.expect("a simulated call is too small to congest its worker");
+        }
     }
 
     pub(super) fn command_all(&mut self, command: impl Fn() -> Command) -> Vec<Reply> {
@@ -165,22 +166,33 @@ impl<'a> World<'a> {
         replies.map(|reply| reply.expect("a worker that has sent everything replies at once")).collect()
     }
 
-    pub(super) fn put_call(&mut self, call: usize) {
-        self.command(call, Command::PutCall(CallId(call as u32), Box::new(self.groups[call].config.clone())));
+    pub(super) fn write_call(&mut self, method: Method, call: usize, body: &Value) {
+        self.write(method, &Key::call(&self.groups[call].name), body);
     }
 
     pub(super) fn put_user(&mut self, user: usize) {
-        let config = leg(format!("user{user}"), ip(USER, user), self.rights[user].clone());
-        self.put_leg(call_of(user), LegId(user as u32), config);
+        self.put_leg(call_of(user), &format!("user{user}"), ip(USER, user), self.rights[user].clone());
     }
 
     pub(super) fn remove_user(&mut self, user: usize) {
-        self.command(call_of(user), Command::RemoveLeg(LegId(user as u32)));
+        self.delete(Key::leg(&self.groups[call_of(user)].name, &format!("user{user}")));
     }
 
-    fn put_leg(&mut self, call: usize, leg: LegId, config: LegConfig) {
-        let config = Box::new(config);
-        self.command(call, Command::PutLeg { call: CallId(call as u32), leg, config, request_floor: false });
+    pub(super) fn delete(&mut self, key: Key) {
+        let commands = self.control.delete(self.now, key, CallRelease::Silent);
+        self.apply(commands);
+    }
+
+    fn write(&mut self, method: Method, key: &Key, body: &Value) {
+        let commands = self.control.write(self.now, method, key, body).expect("a tree's requests are all valid");
+        self.apply(commands);
+    }
+
+    fn put_leg(&mut self, call: usize, name: &str, ip: IpAddr, mut body: Value) {
+        body["media"] = json!(SocketAddr::new(ip, PORTS[0]));
+        body["floor"] = json!(SocketAddr::new(ip, PORTS[1]));
+        body["local"] = preferred_block(self.groups[call].worker);
+        self.write(Method::Put, &Key::leg(&self.groups[call].name, name), &body);
     }
 
     /// Puts a call under its upstream.
@@ -188,43 +200,30 @@ impl<'a> World<'a> {
         let Group { upstream: upper, is_link, .. } = self.groups[lower];
         self.note(format_args!("call{lower} joins call{upper}; link: {is_link}"));
         self.groups[lower].is_joined = true;
-        for ((call, peer), id) in [(upper, lower), (lower, upper)].into_iter().zip(ends(lower, is_link)) {
-            let name = format!("call{peer}");
-            let upstream = peer == upper;
-            if is_link {
-                let peer = (CallId(peer as u32), WorkerId(self.groups[peer].worker as u16));
-                let config = LinkConfig { name: name.into(), peer, upstream };
-                self.command(call, Command::PutLink(CallId(call as u32), id, Box::new(config)));
-                continue;
-            }
-            let server = Participant {
-                priority: u8::MAX,
-                class: Class::Emergency,
-                dispatcher: true,
-                upstream,
-                downstream: !upstream,
-                ..Participant::new("server".into())
-            };
-            let config = leg(name, ip(if upstream { UPPER_END } else { LOWER_END }, lower), server);
-            self.put_leg(call, id, config);
+        let upstream = format!("up{lower}");
+        if is_link {
+            let body = json!({"link": self.groups[upper].name});
+            return self.write(Method::Put, &Key::leg(&self.groups[lower].name, &upstream), &body);
         }
+        let server =
+            |role| json!({"user": "server", "role": role, "priority": 255, "class": "emergency", "dispatcher": true});
+        self.put_leg(upper, &format!("down{lower}"), ip(LOWER_END, lower), server("downstream"));
+        self.put_leg(lower, &upstream, ip(UPPER_END, lower), server("upstream"));
     }
 
     pub(super) fn part(&mut self, lower: usize) {
-        let Group { upstream: upper, is_link, .. } = self.groups[lower];
+        let upper = self.groups[lower].upstream;
         self.note(format_args!("call{lower} parts from call{upper}"));
         self.groups[lower].is_joined = false;
         self.groups[lower].is_silent = false;
-        for (call, id) in [upper, lower].into_iter().zip(ends(lower, is_link)) {
-            self.command(
-                call,
-                if is_link { Command::RemoveMember(CallId(call as u32), id) } else { Command::RemoveLeg(id) },
-            );
-        }
+        // A link has no leg of its own in the upper call, and then the first deletion does nothing.
+        self.delete(Key::leg(&self.groups[upper].name, &format!("down{lower}")));
+        self.delete(Key::leg(&self.groups[lower].name, &format!("up{lower}")));
     }
 
     pub(super) fn floor(&self, call: usize) -> FloorState {
-        self.workers[self.groups[call].worker].engine().floor(CallId(call as u32)).unwrap_or_default()
+        let call = &self.control.placements.calls[&*self.groups[call].name];
+        self.workers[call.home].engine().floor(call.id).unwrap_or_default()
     }
 }
 
@@ -273,7 +272,8 @@ impl World<'_> {
         (0..self.workers.len()).for_each(|worker| self.drive(worker));
         for call in 0..self.groups.len() {
             let talkers = self.floor(call).talkers;
-            let Group { config, is_joined, is_silent, .. } = &self.groups[call];
+            let Group { name, is_joined, is_silent, .. } = &self.groups[call];
+            let config = &self.control.placements.calls[&**name].config;
             // With several talkers, one whose end has not been announced yet may be listed beside the next.
             let is_told = *is_joined && !is_silent && self.has_had_several;
             let limit = if is_told { MAX_TALKERS.into() } else { config.talker_limit() };
@@ -292,12 +292,13 @@ impl World<'_> {
         for (to, direction, message) in worker.queues.outbox.drain(..) {
             self.worker_messages.push_back((now + WORKER_MESSAGE_DELAY, to.0.into(), direction, message));
         }
+        self.control.observe(worker);
         let sent = std::mem::take(&mut worker.queues.sent);
         for event in std::mem::take(&mut worker.queues.events) {
-            let call = event.call.map_or(0, |(call, _)| call.0 as usize);
-            let leg = event.leg.map(|(leg, _)| leg.0 as usize);
+            let call = event.call.and_then(|(_, name)| name.strip_prefix("call")?.parse().ok()).unwrap_or(0_usize);
+            let leg = event.leg.map(|(_, name)| name);
             self.note(format_args!("call{call} leg {leg:?}: {:?}", event.kind));
-            let user = leg.filter(|&leg| leg < self.users.len());
+            let user = leg.and_then(|name| name.strip_prefix("user")?.parse().ok());
             match event.kind {
                 EventKind::Granted { .. } => {
                     if let Some(user) = user {
