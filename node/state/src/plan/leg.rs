@@ -103,6 +103,9 @@ pub(crate) fn put(
                 record.revision = plan.revision(None);
             }
             if call.home != home {
+                // The old home may still have messages on their way to other workers. With the same id, those would
+                // reach the new leg, and their sequence numbers would make it ignore the new home's.
+                record.id = state.call_ids.next();
                 record.home = Some(home);
                 record.sequence = state.first_sequence();
             }
@@ -236,4 +239,29 @@ fn workers_for_leg(state: &State, call: &CallEntry) -> Vec<usize> {
 
 fn codec_of(state: &State, leg: &LegSpec) -> Option<Codec> {
     leg.codec.or_else(|| state.session_of(leg)?.endpoint.codec)
+}
+
+#[cfg(test)]
+mod tests {
+    use floorplane_engine::Command;
+
+    use super::*;
+    use crate::state::Storage;
+    use crate::testing::{request, state};
+
+    #[test]
+    fn empty_call_gets_a_new_id_when_its_home_moves() {
+        let mut state = state(2, 2, Storage::None, 0);
+        let leg = r#"{"user": "a", "media": "10.0.0.1:4000", "local": {"media": "192.0.2.1:20004"}}"#;
+        state.transact(|transaction| transaction.write_call("c", request(Method::Put, "{}"))).unwrap();
+        state.transact(|transaction| transaction.write_leg(("c", "a"), request(Method::Put, leg), false)).unwrap();
+
+        let orders = state.take_effects().orders;
+        let puts = orders.iter().filter_map(|order| match order.command {
+            Command::PutCall(id, _) => Some((order.worker, id)),
+            _ => None,
+        });
+        let [(0, old_id), (1, new_id)] = puts.collect::<Vec<_>>()[..] else { panic!("{orders:?}") };
+        assert_ne!(old_id, new_id);
+    }
 }
