@@ -209,8 +209,8 @@ impl Node {
         });
         if let Some(take_over) = take_over {
             let _context = threads.enter();
-            let adopter = server.clone();
-            let serve = move |connection| _ = adopter.adopt(connection);
+            let receiver = server.clone();
+            let serve = move |connection| _ = receiver.serve_inherited(connection);
             server.spawn(take_over.receive_clients(serve, |last_id| _ = start_webhook.send(last_id)));
         } else if let Some(webhook) = &webhook {
             _ = start_webhook.send(webhook.last_id.load(Relaxed));

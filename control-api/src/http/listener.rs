@@ -49,7 +49,7 @@ async fn accept_all(listener: &TcpListener, server: &Arc<Server>) {
 
 impl Server {
     /// Goes on with a connection of the process that this one has taken over from.
-    pub(crate) fn adopt(self: &Arc<Self>, connection: OwnedFd) -> std::io::Result<()> {
+    pub(crate) fn serve_inherited(self: &Arc<Self>, connection: OwnedFd) -> std::io::Result<()> {
         let socket = Socket::from(connection);
         if socket.local_addr()?.is_unix() {
             // The old process relays this connection, and can exit only when it is closed.

@@ -53,6 +53,10 @@ pub struct NodeRecord {
     pub indices: IndexBase,
     #[serde(serialize_with = "sparse")]
     pub spec: NodeSpec,
+    /// The store's `last_revision` at each of a pair's most recent failovers. It tells a node that was cut off whether
+    /// its last commit has arrived.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub failover_revisions: Vec<u64>,
 }
 
 /// The part of the reservation of SRTCP indices that all keys share. `floorplane_state` explains the arithmetic.

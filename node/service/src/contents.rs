@@ -1,7 +1,7 @@
 //! Reads and checks the records in a store, and quarantines those that cannot be restored.
 
 use floorplane_model::{Change, Key, Record};
-use floorplane_store::{SET_ASIDE, Store, StoreError, Write};
+use floorplane_store::{QUARANTINE, Store, StoreError, Write};
 
 /// At most this many bad records are logged one by one.
 const MAX_LOGGED: usize = 100;
@@ -56,7 +56,7 @@ impl Contents {
     ) -> Result<Self, StoreError> {
         let mut contents = Self::default();
         read(&mut |text, value| {
-            if text.starts_with(SET_ASIDE) {
+            if text.starts_with(QUARANTINE) {
                 contents.quarantined += 1;
                 return;
             }
@@ -83,10 +83,10 @@ impl Contents {
 /// Logs the bad records, and returns the writes that move them into quarantine, where there are `earlier` already.
 pub(crate) fn quarantine(bad: Vec<BadRecord>, earlier: usize) -> Vec<Write> {
     for BadRecord { key, cause, .. } in bad.iter().take(MAX_LOGGED) {
-        tracing::error!(record = ?key, ?cause, "a stored record cannot be restored, and is set aside");
+        tracing::error!(record = ?key, ?cause, "a stored record cannot be restored, and is quarantined");
     }
     let moved = bad.into_iter().zip(earlier..).flat_map(|(BadRecord { key, value, .. }, number)| {
-        [(format!("{SET_ASIDE}{number}/{key}"), Some(value)), (key, None)]
+        [(format!("{QUARANTINE}{number}/{key}"), Some(value)), (key, None)]
     });
     moved.collect()
 }

@@ -90,7 +90,7 @@ impl Service {
         if !is_new {
             let size = self.read(State::size);
             let (legs, sessions, bearers) = (size.legs, size.sessions, size.bearers);
-            tracing::info!(calls = size.calls, legs, sessions, bearers, set_aside = lost, "restored");
+            tracing::info!(calls = size.calls, legs, sessions, bearers, quarantined = lost, "restored");
             // At least the end of every talk burst has gone unreported.
             self.events.publish_loss();
         }

@@ -11,7 +11,7 @@ use std::time::Duration;
 use floorplane_engine::{CallRelease, Command, ResumeState, SEQUENCE_STEP};
 use floorplane_model::{Change, Key, Part, Problem, Record};
 
-use crate::dirty::DirtySet;
+use crate::dirty::{DirtySet, REVISION_SKIP};
 use crate::source::Source;
 use crate::srtcp::{SPARE_BLOCKS, SrtcpIndices, StandbyIndexRange};
 use crate::state::{State, random_boot_id};
@@ -20,8 +20,8 @@ use crate::state::{State, random_boot_id};
 const SEQUENCE_SKIP: u16 = 7 * SEQUENCE_STEP;
 /// Spare SRTCP indices are counted as restarts, so that every version skips them. They must not move a call's numbers.
 const _: () = assert!(SEQUENCE_SKIP.wrapping_mul(SPARE_BLOCKS as u16) == 0);
-/// A restart skips this many revisions, which unsaved changes may have used, so that no ETag is given out twice.
-pub(crate) const REVISION_SKIP: u64 = 10_000_000;
+/// The node's record has the revisions of this many failovers.
+const MAX_FAILOVER_REVISIONS: usize = 32;
 
 /// How the node comes to serve. If anything `was_lost`, the node gets a new `boot_id`, which tells the controller.
 #[derive(Debug)]
@@ -64,6 +64,7 @@ impl State {
                 was_lost
             }
             Activation::Failover { range, was_lost } => {
+                self.note_failover(self.last_revision);
                 self.skip_ahead(1);
                 self.srtcp.fail_over(range);
                 self.restore_all_subchannels();
@@ -168,6 +169,12 @@ impl State {
 
     pub(crate) fn sequence_offset(&self) -> u16 {
         (self.restarts as u16).wrapping_mul(SEQUENCE_SKIP)
+    }
+
+    /// Notes how far the store had got when this node took it over.
+    pub(crate) fn note_failover(&mut self, stored_revision: u64) {
+        self.failover_revisions.insert(0, stored_revision);
+        self.failover_revisions.truncate(MAX_FAILOVER_REVISIONS);
     }
 
     /// Goes past the sequence numbers and revisions that this many processes in a row may have used without saving them.

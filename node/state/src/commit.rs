@@ -50,7 +50,7 @@ impl State {
         let dirty = self.dirty.as_mut().filter(|dirty| dirty.has_open_changes())?;
         // The node's record has the last revision, which would otherwise be lost with a deleted resource.
         dirty.mark(Key::Node);
-        let has_orphans = dirty.begin_commit();
+        let has_orphans = dirty.begin_commit(self.last_revision);
         self.srtcp.begin_commit(self.restarts, dirty.committing_keys());
         let keys: Vec<_> = dirty.committing_keys().cloned().collect();
         Some(CommitBatch { changes: self.changes(keys), keep_only: has_orphans.then(|| self.keys()) })

@@ -56,6 +56,7 @@ impl State {
             revision: self.node_revision,
             indices: self.srtcp.base,
             spec: self.node.clone(),
+            failover_revisions: self.failover_revisions.clone(),
         })
     }
 

@@ -75,6 +75,7 @@ pub struct State {
     pub(crate) restarts: u32,
     /// All resources share one counter, so that a resource which is deleted and created again never has an old ETag.
     pub(crate) last_revision: u64,
+    pub(crate) failover_revisions: Vec<u64>,
     pub(crate) call_ids: Ids,
     /// Sessions and links take their ids from here too.
     pub(crate) leg_ids: Ids,
@@ -109,6 +110,7 @@ impl State {
             boot_id: random_boot_id(&*machine),
             restarts: 0,
             last_revision: 0,
+            failover_revisions: Vec::new(),
             call_ids: Ids::default(),
             leg_ids: Ids::default(),
             last_bearer_id: 0,

@@ -7,4 +7,4 @@ pub const FORMAT: u32 = 1;
 pub const SEAL: &str = "seal";
 
 /// Records that could not be restored are moved below this, where they are kept and never read.
-pub const SET_ASIDE: &str = "set-aside/";
+pub const QUARANTINE: &str = "set-aside/";

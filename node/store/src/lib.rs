@@ -28,7 +28,7 @@ mod store;
 pub use directory::Directory;
 pub use error::StoreError;
 pub use etcd::EtcdUrl;
-pub use format::{FORMAT, SEAL, SET_ASIDE};
+pub use format::{FORMAT, QUARANTINE, SEAL};
 pub use own_key::OwnKey;
 pub use sealed::{Keys, Sealed, read_unsealed};
 pub use sealing_key::{KeyFileError, SealingKey};

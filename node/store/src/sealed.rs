@@ -10,7 +10,7 @@
 use std::io;
 
 use crate::error::StoreError;
-use crate::format::{SEAL, SET_ASIDE};
+use crate::format::{QUARANTINE, SEAL};
 use crate::own_key::OwnKey;
 use crate::sealing_key::SealingKey;
 use crate::store::{Store, Write};
@@ -107,7 +107,7 @@ impl<S: Store> Sealed<S> {
         let mut kept = Vec::new();
         match self.has_current_seal() {
             Ok(false) => self.read(&mut |key, value| {
-                if key.starts_with(SET_ASIDE) {
+                if key.starts_with(QUARANTINE) {
                     kept.push((key.into(), Some(value.into())));
                 }
             })?,

@@ -176,7 +176,7 @@ impl Driver {
                 self.tasks.resume_calls = task(resume_calls);
                 tracing::info!(has_epoch = can_commit, "active");
             }
-            Action::Quarantine(bad, earlier) => self.set_aside(bad, earlier),
+            Action::Quarantine(bad, earlier) => self.quarantine(bad, earlier),
             Action::Merge { contents, prefers_stored_boot_id } => self.merge(contents, prefers_stored_boot_id),
             Action::StartWriting(acquired) => {
                 service.with_state(|state| prepare_first_commit(state, &acquired));
@@ -225,14 +225,14 @@ impl Driver {
             self.service.with_state(State::renew_boot_id);
         }
         bad.extend(refused.iter().map(|(change, problem)| BadRecord::new(change, problem.detail())));
-        self.set_aside(bad, quarantined);
+        self.quarantine(bad, quarantined);
         if taken_in > 0 {
             tracing::warn!(taken_in, dropped, "etcd had changes that this node lacked; its own hold unless they clash");
             self.service.events.publish_loss();
         }
     }
 
-    fn set_aside(&mut self, bad: Vec<BadRecord>, earlier: usize) {
+    fn quarantine(&mut self, bad: Vec<BadRecord>, earlier: usize) {
         self.service.store.totals.lock().quarantined = earlier + bad.len();
         self.quarantine = quarantine(bad, earlier);
     }

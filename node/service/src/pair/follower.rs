@@ -7,7 +7,7 @@ use floorplane_model::{Change, Key};
 use floorplane_state::State;
 use floorplane_store::etcd::{Event, EventKind};
 use floorplane_store::pair::{EtcdView, Layout, Name, Position};
-use floorplane_store::{SET_ASIDE, SealingKey};
+use floorplane_store::{QUARANTINE, SealingKey};
 
 use crate::contents::{BadRecord, Contents};
 
@@ -26,7 +26,7 @@ pub(super) struct Follower {
     stalls: u32,
     /// The stored records that this node cannot serve, by key.
     pub(super) unservable: BTreeMap<String, BadRecord>,
-    /// How many records are set aside in the store.
+    /// How many records are quarantined in the store.
     pub(super) quarantined: usize,
 }
 
@@ -139,7 +139,7 @@ impl Follower {
         let mut changes = Vec::with_capacity(writes.len());
         for (text, mut value) in writes {
             let Some(key) = Key::parse(&text) else {
-                self.quarantined += usize::from(text.starts_with(SET_ASIDE) && value.is_some());
+                self.quarantined += usize::from(text.starts_with(QUARANTINE) && value.is_some());
                 continue;
             };
             if let (Some(sealing_key), Some(value)) = (sealing_key, &mut value) {

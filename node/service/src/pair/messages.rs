@@ -62,7 +62,7 @@ pub(super) enum Action {
         activation: Activation,
         can_commit: bool,
     },
-    /// Set these records aside with the first commit. The number says how many have been set aside before.
+    /// Quarantine these records with the first commit. The number says how many have been quarantined before.
     Quarantine(Vec<BadRecord>, usize),
     /// Take in the stored records that the node has missed, while its calls go on.
     Merge {

@@ -110,7 +110,7 @@ impl Predecessor {
 
 /// `connected_nanos` is the time at which this process began to wait for the offer.
 fn check_offer(offer: &Offer, connected_nanos: u64) -> Result<(), TakeOverError> {
-    let formats = [("hand-over", offer.format, FORMAT), ("store", offer.store_format, floorplane_store::FORMAT)];
+    let formats = [("take-over", offer.format, FORMAT), ("store", offer.store_format, floorplane_store::FORMAT)];
     for (what, theirs, ours) in formats {
         if theirs > ours {
             return Err(TakeOverError::NewerFormat { version: offer.version.clone(), what, theirs, ours });

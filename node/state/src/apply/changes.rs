@@ -120,6 +120,7 @@ impl State {
             self.boot_id = record.boot_id.clone();
             self.restarts = self.restarts.max(record.restarts);
             self.last_revision = self.last_revision.max(record.last_revision);
+            self.failover_revisions.clone_from(&record.failover_revisions);
             self.srtcp.put_base(record.indices, record.restarts, source);
         }
     }

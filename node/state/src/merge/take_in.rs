@@ -5,7 +5,7 @@ use floorplane_model::{Change, Key, NodeRecord, Problem, Record};
 use super::clash::drop_clashing;
 use super::renumber::renumber;
 use super::versions::compare;
-use crate::activation::REVISION_SKIP;
+use crate::dirty::REVISION_SKIP;
 use crate::source::Source;
 use crate::state::State;
 
@@ -32,7 +32,7 @@ impl State {
             return Merged::default();
         }
 
-        let mut all = compare(self, resources);
+        let mut all = compare(self, resources, node.as_ref().map_or(&[], |node| &node.failover_revisions));
         drop_clashing(self, &mut all);
         let mut is_changed_here = all.iter().any(|one| one.is_changed_here);
         let mut dropped = all.iter().filter(|one| one.is_changed_here && one.is_taken_in).count();
@@ -87,6 +87,8 @@ impl State {
     fn skip_past_stored_numbers(&mut self, records: Vec<Change>) -> Option<Box<NodeRecord>> {
         let mut records = records.into_iter();
         let Some((_, Some(Record::Node(node)))) = records.next() else { return None };
+        self.failover_revisions.clone_from(&node.failover_revisions);
+        self.note_failover(node.last_revision);
         self.merge_srtcp_base(node.indices);
         self.apply(records.as_slice(), Source::Merge);
         self.last_revision = self.last_revision.max(node.last_revision.saturating_add(REVISION_SKIP));

@@ -20,8 +20,8 @@ pub(super) struct Versions {
 /// The versions of every resource below the node, in the order of their keys.
 ///
 /// Contents are compared, because a dialog changes without a new revision, and both sides may have given the same
-/// revision to different changes.
-pub(super) fn compare(state: &State, stored: Vec<Change>) -> Vec<Versions> {
+/// revision to different changes. `arrived` has the last revisions of commits that are known to have reached the store.
+pub(super) fn compare(state: &State, stored: Vec<Change>, arrived: &[u64]) -> Vec<Versions> {
     let mut sides = BTreeMap::<Key, [Option<Record>; 2]>::new();
     for (side, records) in [state.records(), stored].into_iter().enumerate() {
         for (key, record) in records.into_iter().filter(|(key, _)| !matches!(key, Key::Node | Key::SrtcpKey(_))) {
@@ -30,7 +30,10 @@ pub(super) fn compare(state: &State, stored: Vec<Change>) -> Vec<Versions> {
     }
     let compare = |(key, [local, stored]): (Key, [Option<Record>; 2])| {
         let base = desired(state.dirty.as_ref().and_then(|dirty| dirty.base(&key)).unwrap_or(&local));
-        Versions { is_changed_here: desired(&local) != base, is_taken_in: desired(&stored) != base, key, local, stored }
+        // If the store has had a resource that this node created, and lacks it now, the other node has deleted it.
+        let was_stored = state.dirty.as_ref().is_some_and(|dirty| dirty.was_created_by(&key, arrived));
+        let is_taken_in = was_stored || desired(&stored) != base;
+        Versions { is_changed_here: desired(&local) != base, is_taken_in, key, local, stored }
     };
     sides.into_iter().map(compare).collect()
 }

@@ -3,7 +3,7 @@
 //! No leg's name is used twice, and a change to a leg appends to its `user`. So the `user` is the leg's history, and one
 //! version follows from another exactly if it begins with the other.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use floorplane_engine::CallRelease;
 use floorplane_model::{IfMatch, Key, Part, Problem};
@@ -22,8 +22,6 @@ pub(super) type LegChange = (Key, Option<String>);
 pub(super) struct Controller {
     count: u32,
     pub(super) durable: Vec<LegChange>,
-    /// The legs that fall under [the known exception](super).
-    pub(super) may_come_back: BTreeSet<Key>,
     /// The versions that each leg had when a request deleted it, whether or not that was durable.
     deleted: BTreeMap<Key, Vec<String>>,
 }
@@ -48,7 +46,7 @@ impl Controller {
 
     /// Checks that each durable change holds in `state`, or has been followed by a request that had seen it.
     pub(super) fn check(&self, state: &State) {
-        for (key, promised) in self.durable.iter().filter(|(key, _)| !self.may_come_back.contains(key)) {
+        for (key, promised) in &self.durable {
             let found = user_of(state, key);
             let holds = match (promised, &found) {
                 (None, found) => found.is_none(),

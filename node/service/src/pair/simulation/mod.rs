@@ -8,10 +8,6 @@
 //! - A node serves only while it has the address. Without etcd both nodes may serve, since the address alone decides.
 //! - Once both have reached a working etcd for some seconds, exactly one node serves, even if both have the address.
 //! - In the end both nodes and etcd have the same records, and no change that was acknowledged as durable is lost.
-//!
-//! The last rule has one known exception. A commit that creates a resource may reach etcd while its reply does not. If the
-//! other node then deletes the resource, and the first one later merges, the store looks as if that commit had never
-//! arrived, so the resource comes back. The simulation allows exactly that, and only if `boot_id` changes with it.
 
 mod controller;
 mod etcd;

@@ -4,7 +4,7 @@ use std::mem;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use floorplane_model::{Change, Key, Record};
+use floorplane_model::Change;
 use floorplane_state::{CommitBatch, Source, State, Storage, testing};
 use floorplane_store::pair::{EtcdView, FencingToken, Poll, Writer};
 use floorplane_store::{Keys, Sealed, Store, StoreDown, StoreError};
@@ -34,8 +34,6 @@ pub(super) struct Node {
     pub(super) merges: usize,
     /// The changes that have been acknowledged as durable since the scenario last took them.
     pub(super) acknowledged: Vec<LegChange>,
-    /// The node's new legs that a merge has kept, although the store lacked them and had another `boot_id`.
-    pub(super) kept_creations: Vec<Key>,
     config: Config,
     client: Client,
     /// When the node's time of day was zero. The two machines' clocks differ.
@@ -63,9 +61,6 @@ struct Committer {
     /// The changes whose replies wait for the next commit, and those that wait for the one under way.
     waiting: Vec<LegChange>,
     committing: Vec<LegChange>,
-    /// The legs that this node has created, and has not seen a commit of.
-    created: Vec<Key>,
-    created_before_commit: usize,
     commit: Option<Commit>,
     /// The time of the next step of the commit, or of the next attempt.
     next_step: Option<Instant>,
@@ -104,7 +99,6 @@ impl Node {
             frozen_until: now,
             merges: 0,
             acknowledged: Vec::new(),
-            kept_creations: Vec::new(),
             config,
             client,
             clock_origin,
@@ -146,10 +140,7 @@ impl Node {
         if !self.serves || self.committer.is_down && self.config.policy == StoreDown::Refuse {
             return;
         }
-        let before = self.state.keys();
         let changes = request(&mut self.client.network.lock(), &mut self.state);
-        let keys = changes.iter().map(|(key, _)| key.clone());
-        self.committer.created.extend(keys.filter(|key| before.binary_search(key).is_err()));
         if self.committer.is_down {
             self.committer.has_unsaved_replies = true;
         } else {
@@ -233,14 +224,9 @@ impl Node {
     }
 
     fn merge(&mut self, Contents { records, bad, .. }: Contents, prefers_stored_boot_id: bool) {
-        let merged = self.state.merge(records.clone(), prefers_stored_boot_id);
+        let merged = self.state.merge(records, prefers_stored_boot_id);
         assert!(bad.is_empty() && merged.refused.is_empty(), "a merge has refused {merged:?}");
         self.merges += usize::from(merged.taken_in > 0);
-
-        let is_kept = |key: &&Key| self.state.record(key).is_some() && records.iter().all(|(stored, _)| stored != *key);
-        if matches!(records.first(), Some((_, Some(Record::Node(stored)))) if stored.boot_id != *self.state.boot_id()) {
-            self.kept_creations.extend(self.committer.created.iter().filter(is_kept).cloned());
-        }
     }
 
     fn poll(&mut self) {
@@ -301,7 +287,6 @@ impl Node {
             None => {
                 committer.commit = self.state.begin_commit().map(Commit::Begun);
                 committer.committing = mem::take(&mut committer.waiting);
-                committer.created_before_commit = committer.created.len();
                 if committer.commit.is_none() {
                     self.release();
                 }
@@ -319,7 +304,6 @@ impl Node {
             }
             Some(Commit::Written { is_saved: true }) => {
                 self.state.end_commit(true);
-                committer.created.drain(..committer.created_before_commit);
                 self.acknowledged.append(&mut committer.committing);
                 committer.has_unsaved_replies &= self.state.needs_commit();
                 committer.is_down = false;

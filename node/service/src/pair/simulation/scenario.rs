@@ -138,11 +138,6 @@ impl Scenario {
                     node.take_request(|network, state| self.controller.send(network, state));
                 }
                 self.controller.durable.append(&mut node.acknowledged);
-                for key in node.kept_creations.drain(..) {
-                    if self.controller.durable.iter().any(|change| change.0 == key) {
-                        self.controller.may_come_back.insert(key);
-                    }
-                }
                 self.merges += std::mem::take(&mut node.merges);
             }
             self.steps_with_two_serving += usize::from(self.serving().len() == 2);
@@ -247,9 +242,8 @@ fn a_loss_notice_changes_the_boot_id_even_if_the_reply_to_its_deletion_is_lost()
     }
 }
 
-/// This is [the known exception](super).
 #[test]
-fn boot_id_changes_when_a_merge_cannot_tell_that_a_new_leg_was_saved_and_then_deleted() {
+fn a_leg_whose_commit_was_never_answered_stays_deleted_once_the_other_node_has_deleted_it() {
     let mut scenario = Scenario::new(1);
     let join = |controller: &mut Controller, state: &mut State| {
         state.transact(|it| Ok(vec![controller.put(it, "fire", None)?]))
@@ -269,7 +263,6 @@ fn boot_id_changes_when_a_merge_cannot_tell_that_a_new_leg_was_saved_and_then_de
     scenario.request(1, |controller, state| controller.delete(state, new_leg.clone(), std::slice::from_ref(&new_leg)));
     scenario.run_for(Duration::from_secs(1));
     assert!(scenario.controller.durable.contains(&(new_leg, None)));
-    let known = scenario.node(1).state.boot_id().clone();
 
     scenario.addresses = [true, false];
     scenario.run_for(Duration::from_secs(1));
@@ -278,5 +271,5 @@ fn boot_id_changes_when_a_merge_cannot_tell_that_a_new_leg_was_saved_and_then_de
 
     let merged = &scenario.node(0).state;
     assert!(merged.unsaved_count() == 0 && merged.has_leg(("fire", "leg-1")));
-    assert_ne!(*merged.boot_id(), known);
+    assert!(!merged.has_leg(("fire", "leg-2")));
 }
