@@ -101,6 +101,14 @@ pub enum EndReason {
     Left,
 }
 
+impl Event {
+    /// Whether the control plane must delete the event's call or leg.
+    pub fn ends_resource(&self) -> bool {
+        use EventKind::{CallExpired, LegExpired, Refused, Unanswered};
+        self.call.is_some() && matches!(self.kind, CallExpired | LegExpired | Refused { .. } | Unanswered)
+    }
+}
+
 impl EndReason {
     /// The name that events and recordings use for this reason.
     pub fn name(self) -> &'static str {

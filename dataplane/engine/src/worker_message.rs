@@ -20,11 +20,13 @@ use crate::fanout::{Job, PRIORITIES, Priority, Trigger};
 use crate::{BearerId, CallId, Channel, DropReason, Format, Instant, LegId, WorkerId};
 
 const CAPACITY: usize = 8_192;
-/// Limits on the messages that wait for room at other workers. At these counts, new media is refused (ordinary, then
-/// urgent), and so are floor messages from the network (by priority). Commands and timers have higher limits.
+/// New media is refused once this many messages wait for room at other workers: for ordinary calls, and for urgent ones.
 const MEDIA_LIMITS: [usize; 2] = [1_024, 3_584];
+/// Floor messages from the network are refused once this many wait, for each priority.
 const MESSAGE_LIMITS: [usize; PRIORITIES] = [1_536, 2_048, 2_560, 4_096];
+/// No input of any kind is handled once this many wait.
 const INPUT_LIMIT: usize = 4_608;
+/// Commands and timers have higher limits than input, so that input can never keep them from their turn.
 const COMMAND_LIMIT: usize = 5_120;
 const TIMER_LIMIT: usize = 6_144;
 /// How many media packets are kept waiting for workers whose queues are full, for ordinary calls and for urgent ones.

@@ -162,6 +162,8 @@ impl Service {
 pub(crate) fn writes_of(store: &mut dyn Store, first: &[Write], batch: CommitBatch) -> Result<Vec<Write>, StoreError> {
     let mut writes = first.to_vec();
     if let Some(live) = batch.keep_only {
+        // This keeps every retry from reading the whole of an etcd that still takes no writes.
+        store.commit(&[])?;
         store.read(&mut |text, _| {
             if Key::parse(text).is_some_and(|key| live.binary_search(&key).is_err()) {
                 writes.push((text.into(), None));

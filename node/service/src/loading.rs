@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use floorplane_engine::Command;
 use floorplane_model::{Change, Key, Part, Problem};
-use floorplane_state::{Activation, Source, State};
+use floorplane_state::{Activation, LEGS_FOR_A_HOME, Source, State};
 use floorplane_store::StoreSettings;
 use tokio::time::sleep;
 
@@ -18,8 +18,6 @@ use crate::service::Service;
 
 /// The workers apply this many records while the next are prepared, which bounds the memory that commands take.
 const RECORDS_PER_STEP: usize = 256;
-/// A step goes on for up to this many legs, so that a call's home can be chosen by its first legs.
-const LEGS_PAST_A_STEP: usize = 64;
 /// A process that was killed holds its ports until the kernel has taken its rings down.
 const PORTS_TIMEOUT: Duration = Duration::from_secs(3);
 /// After a failover, talkers have this long to be heard again before their calls are told that the floor is idle.
@@ -80,6 +78,8 @@ impl Service {
             }
         }
 
+        // Every call must have its subchannel back before a call on another worker resumes and takes a free one.
+        self.ask_all(|| Command::Barrier).await;
         let calls = self.read(State::calls_by_urgency);
         self.in_steps(calls.chunks(RECORDS_PER_STEP), |state, calls| {
             for call in calls {
@@ -131,17 +131,16 @@ impl Service {
         async { drop(silent.await) }
     }
 
-    /// Empties the state of a pair's node that is to load the store anew. Returns whether that drops changes which a
-    /// client has been told hold.
-    pub(crate) async fn clear(&self) -> bool {
-        let (everything, receipts) = {
+    /// Empties the state of a pair's node that is to load the store anew.
+    pub(crate) async fn clear(&self) {
+        let everything = {
             let mut core = self.lock();
             self.store_is_down.store(false, SeqCst);
-            (core.state.begin_clearing(), std::mem::take::<Receipts>(&mut core.receipts))
+            core.receipts = Receipts::default();
+            core.state.begin_clearing()
         };
         self.load(&everything, Source::Standby).await;
         self.with_state(State::reset_numbers);
-        receipts.has_unsaved_replies
     }
 
     /// The work that follows a failover: it repeats the Connects that were unanswered, and tells the calls that nobody
@@ -190,7 +189,8 @@ impl Service {
 fn steps_of(mut changes: &[Change]) -> impl Iterator<Item = &[Change]> {
     std::iter::from_fn(move || {
         let is_leg = |(key, _): &&Change| matches!(key, Key::Call(_, Part::Leg(_)));
-        let legs = changes.iter().skip(RECORDS_PER_STEP).take(LEGS_PAST_A_STEP).take_while(is_leg).count();
+        // A step goes on into the legs that follow it, because a call's home is chosen by its first legs.
+        let legs = changes.iter().skip(RECORDS_PER_STEP).take(LEGS_FOR_A_HOME).take_while(is_leg).count();
         changes.split_off(..changes.len().min(RECORDS_PER_STEP + legs)).filter(|step| !step.is_empty())
     })
 }

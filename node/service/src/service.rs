@@ -202,7 +202,7 @@ impl Locked<'_> {
             if matches!(key, Key::Bearer(_)) {
                 tracing::warn!(?record, cause, "nothing is sent on a stored bearer");
             } else {
-                tracing::warn!(?record, cause, "a stored client is sent nothing there");
+                tracing::warn!(?record, cause, "nothing is sent to a stored client at an address that is not allowed");
             }
         }
         effects.orders

@@ -6,7 +6,6 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
-use floorplane_engine::EventKind;
 use floorplane_runtime::{Request, Response, Waker};
 use futures_util::future::join_all;
 use tokio::net::unix::pipe;
@@ -78,12 +77,8 @@ impl Service {
         }
         let phase = self.lifecycle.phase();
         for event in events.iter().filter(|_| phase.owns_calls()) {
-            let deletes = matches!(
-                event.kind,
-                EventKind::CallExpired | EventKind::LegExpired | EventKind::Refused { .. } | EventKind::Unanswered
-            );
             // During a take-over nothing is deleted. These events repeat, and reach whichever process then serves.
-            if deletes && event.call.is_some() && !(phase == Phase::Active && core.state.expire(event)) {
+            if event.ends_resource() && !(phase == Phase::Active && core.state.expire(event)) {
                 continue;
             }
             let (call, leg) =

@@ -32,7 +32,7 @@ pub enum Activation {
     /// left beside the store, if it could not commit that.
     Restart { noted_restarts: u32, was_lost: bool },
     /// `unsaved` are the records that the store lacks.
-    TakeOver { unsaved: Vec<Key> },
+    TakeOver { unsaved: Vec<Key>, store_is_up: bool },
     /// A standby becomes active. With a `range`, protected legs can be sent messages before the first commit.
     Failover { range: Option<StandbyIndexRange>, was_lost: bool },
     /// A node of a pair serves again the calls that it has served before. If it `was_cut_off` from etcd, the other
@@ -46,7 +46,8 @@ impl State {
     pub fn activate(&mut self, activation: Activation) {
         let mut unsaved = vec![Key::Node];
         let was_lost = match activation {
-            Activation::TakeOver { unsaved: keys } => {
+            Activation::TakeOver { unsaved: keys, store_is_up } => {
+                self.dirty.get_or_insert_default().may_have_orphans = !store_is_up;
                 unsaved = keys;
                 false
             }

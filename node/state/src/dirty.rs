@@ -41,7 +41,7 @@ pub(crate) struct DirtySet {
     /// The size at which the open batch is next searched for resources that have come and gone.
     prune_at: usize,
     /// Keys have been forgotten that a failed commit may still have written, so the store may hold stale records.
-    may_have_orphans: bool,
+    pub(crate) may_have_orphans: bool,
     /// A commit has failed since the last one that succeeded.
     has_failed: bool,
     /// The last revisions of the commits that have been tried since one succeeded. Skipping revisions starts a new range.

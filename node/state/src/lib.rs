@@ -37,6 +37,7 @@ mod tests;
 mod transaction;
 
 pub use activation::Activation;
+pub use apply::LEGS_FOR_A_HOME;
 pub use commit::CommitBatch;
 pub use effects::{Effects, Order};
 pub use machine::{BindError, Block, Machine};

@@ -77,7 +77,7 @@ impl Keys {
         // An earlier attempt may have failed after the file was in place.
         match own.load().map_err(io::Error::other).and_then(|found| found.map_or_else(|| own.make(), Ok)) {
             Ok(key) => {
-                tracing::info!(%file, "the store is sealed with a new key, which no start can do without");
+                tracing::info!(%file, "the store is sealed with a new key: back this file up, because the node cannot start without it");
                 self.current = Some(key);
                 self.to_make = None;
             }

@@ -1,6 +1,6 @@
 //! The real control plane, a [`State`], driven as a node's service drives it. The fuzzer uses it too.
 
-use floorplane_engine::{CallRelease, Command, Event, EventKind, Instant};
+use floorplane_engine::{CallRelease, Command, Event, Instant};
 use floorplane_model::{Body, Change, IfMatch, Key, Part, Problem, Record};
 use floorplane_state::testing::{self, FIRST_PORT, MEDIA_IP};
 use floorplane_state::{Activation, Method, Now, Source, State, Storage, WriteRequest};
@@ -47,7 +47,7 @@ impl ControlPlane {
         let refused = next.state.apply(&records, source);
         assert!(refused.is_empty(), "the new process refuses {refused:?} of {records:?}");
         next.state.activate(match source {
-            Source::TakeOver => Activation::TakeOver { unsaved: Vec::new() },
+            Source::TakeOver => Activation::TakeOver { unsaved: Vec::new(), store_is_up: true },
             _ => Activation::Restart { noted_restarts: 0, was_lost: false },
         });
         next
@@ -92,10 +92,8 @@ impl ControlPlane {
     /// Deletes the call or the leg whose end the event reports, if it does. Returns whether something was deleted. The
     /// commands for that wait for [`Self::take_commands`].
     pub fn expire(&mut self, now: Instant, event: &Event) -> bool {
-        use EventKind::*;
-
         self.set_time(now);
-        matches!(event.kind, CallExpired | LegExpired | Refused { .. } | Unanswered) && self.state.expire(event)
+        self.state.expire(event)
     }
 
     /// Commits all changes to a store that never fails, and returns the commands that are waiting.

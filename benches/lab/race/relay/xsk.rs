@@ -104,7 +104,7 @@ impl<T> Ring<T> {
         let len = layout.desc as usize + FRAMES as usize * size_of::<T>();
         let start = map(len, libc::MAP_SHARED, socket.as_raw_fd(), which)?;
         let at = |offset: u64| start.wrapping_add(offset as usize);
-        // SAFETY: the kernel has said that its aligned counters are there, and uses them atomically too.
+        // SAFETY: `layout` has the offsets of two aligned counters in this mapping, which the kernel also uses atomically.
         let [producer, consumer] =
             [layout.producer, layout.consumer].map(|offset| unsafe { AtomicU32::from_ptr(at(offset).cast()) });
         Ok(Self { producer, consumer, slots: at(layout.desc).cast(), position: 0 })

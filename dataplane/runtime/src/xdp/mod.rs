@@ -83,7 +83,8 @@ impl XdpCounters {
     }
 }
 
-/// What the workers share: the links of the media addresses, and the thread that follows the kernel's tables.
+/// What the workers share: the network interfaces that have the media addresses, and the thread that watches the kernel's
+/// routes and neighbours.
 #[derive(Debug)]
 pub(crate) struct Uplinks {
     links: Vec<Link>,

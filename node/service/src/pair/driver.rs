@@ -149,7 +149,8 @@ impl Driver {
                 OptionFuture::from(self.store_task.take()).await;
                 service.store.hold().await.give_up();
                 self.quarantine.clear();
-                let dropped_changes = service.clear().await;
+                self.machine.owes_loss_notice |= service.lock().receipts.has_unsaved_replies;
+                service.clear().await;
                 let refused = self.apply(&records).await;
                 let size = service.read(State::size);
                 tracing::info!(
@@ -159,10 +160,10 @@ impl Driver {
                     bearers = size.bearers,
                     "loaded"
                 );
-                return Some(Input::Applied { refused, dropped_changes });
+                return Some(Input::Applied(refused));
             }
             Action::Apply(changes) => {
-                return Some(Input::Applied { refused: self.apply(&changes).await, dropped_changes: false });
+                return Some(Input::Applied(self.apply(&changes).await));
             }
             Action::Activate { activation, can_commit } => {
                 self.tasks.watch = None;
@@ -194,9 +195,11 @@ impl Driver {
                 service.events.publish_loss();
             }
             Action::StepDown => {
+                if service.lifecycle.phase().owns_calls() {
+                    tracing::info!("standing by");
+                }
                 drop(service.step_down());
                 self.tasks = Tasks::default();
-                tracing::info!("standing by");
             }
             Action::SaveAndRelease(token) => {
                 let release = self.client.send(self.machine.config.layout.release(token));

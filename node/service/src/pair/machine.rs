@@ -123,8 +123,7 @@ impl Machine {
                 self.actions.push(Action::Apply(changes));
                 Ok(())
             }),
-            (role, Input::Applied { refused, dropped_changes }) => follow(role, |follower| {
-                self.owes_loss_notice |= dropped_changes;
+            (role, Input::Applied(refused)) => follow(role, |follower| {
                 follower.take_refused(refused, state)?;
                 self.epoch.loaded = follower.position.status.token;
                 self.indices.update(self.config.id, &follower.position.status, state);

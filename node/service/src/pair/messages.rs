@@ -39,11 +39,8 @@ pub(super) enum Input {
     /// The outcome of [`Action::Send`].
     Answered(Result<Outcome, etcd::Error>),
     /// The outcome of [`Action::Load`] or [`Action::Apply`]. No other input may come between the action and this.
-    /// It has the records that the node cannot serve, and says whether loading has dropped changes that it had accepted.
-    Applied {
-        refused: Vec<BadRecord>,
-        dropped_changes: bool,
-    },
+    /// It has the records that the node cannot serve.
+    Applied(Vec<BadRecord>),
 }
 
 /// The driver carries actions out in order. A `Read`, `Watch` or `Send` cancels an unfinished one of the same kind.

@@ -185,7 +185,8 @@ impl TakeOver {
                 Stage::Paused => {
                     unsaved.extend(changes.into_iter().map(|(key, _)| key));
                     service.store.totals.lock().quarantined = round.quarantined;
-                    service.activate(Activation::TakeOver { unsaved: unsaved.into_iter().collect() });
+                    let unsaved = unsaved.into_iter().collect();
+                    service.activate(Activation::TakeOver { unsaved, store_is_up: round.store_is_up });
                     return self.resume(service, live.into()).await;
                 }
             }

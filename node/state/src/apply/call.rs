@@ -12,7 +12,7 @@ use crate::source::Source;
 use crate::state::State;
 
 /// The home of a stored call is chosen by at most this many of its legs.
-const LEGS_FOR_A_HOME: usize = 64;
+pub const LEGS_FOR_A_HOME: usize = 64;
 
 impl State {
     /// `later` holds the changes that follow this one, which begin with the call's legs.

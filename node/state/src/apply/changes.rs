@@ -31,7 +31,10 @@ impl State {
         let guard = AbortOnDrop;
         // A record whose block cannot be bound is refused when its turn comes.
         _ = self.open_blocks(changes);
-        self.rename_legs(changes);
+        // The two sides of a merge may have given one id to different legs.
+        if !matches!(source, Source::Merge) {
+            self.rename_legs(changes);
+        }
         // Removals come first, because a new resource may have the id or the session of one that is removed.
         for (key, record) in changes {
             if self.must_remove(key, record) {

@@ -7,3 +7,5 @@ mod endpoint;
 mod leg;
 mod link;
 mod session;
+
+pub use call::LEGS_FOR_A_HOME;

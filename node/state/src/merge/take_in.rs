@@ -1,5 +1,7 @@
 //! The steps of a merge.
 
+use std::collections::BTreeSet;
+
 use floorplane_model::{Change, Key, NodeRecord, Problem, Record};
 
 use super::clash::drop_clashing;
@@ -37,8 +39,11 @@ impl State {
         let mut is_changed_here = all.iter().any(|one| one.is_changed_here);
         let mut dropped = all.iter().filter(|one| one.is_changed_here && one.is_taken_in).count();
         let ids_differ = renumber(self, &mut all);
-        let taken_in = all.into_iter().filter(|one| one.is_taken_in || one.has_newer_ports(self));
-        let mut changes: Vec<_> = taken_in.map(|one| (one.key, one.stored)).collect();
+        // A session that moves to another worker is removed with its leg, so the leg's record is applied again.
+        let sessions = all.iter().filter(|one| one.is_taken_in && matches!(one.key, Key::Session(_)));
+        let sessions: BTreeSet<_> = sessions.map(|one| one.key.clone()).collect();
+        all.retain(|one| one.is_taken_in || one.has_newer_ports(self) || one.is_leg_of(&sessions));
+        let mut changes: Vec<_> = all.into_iter().map(|one| one.into_change(self)).collect();
         let taken_in = changes.len();
 
         if let Some(node) = node {

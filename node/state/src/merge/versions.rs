@@ -1,6 +1,6 @@
 //! Comparing the two sides' versions of each record with the version that both had before they parted.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use floorplane_model::{Change, Key, LearnedPorts, Record};
 
@@ -46,8 +46,31 @@ impl Versions {
             Some(Record::Session(session)) => session.learned,
             _ => LearnedPorts::default(),
         };
-        learned(&self.local) != learned(&self.stored)
-            && !state.dirty.as_ref().is_some_and(|dirty| dirty.contains(&self.key))
+        learned(&self.local) != learned(&self.stored) && !self.is_unsaved(state)
+    }
+
+    pub(super) fn is_leg_of(&self, sessions: &BTreeSet<Key>) -> bool {
+        let Some(Record::Leg(leg)) = self.stored.as_ref().filter(|_| !sessions.is_empty()) else { return false };
+        leg.spec.unpack().session.is_some_and(|session| sessions.contains(&Key::Session(session)))
+    }
+
+    /// The change to the stored version. A port that this node has learned and not saved is newer than the stored one.
+    pub(super) fn into_change(mut self, state: &State) -> Change {
+        let is_unsaved = self.is_unsaved(state);
+        match (&self.local, &mut self.stored) {
+            (Some(Record::Leg(own)), Some(Record::Leg(stored))) if is_unsaved && own.local == stored.local => {
+                stored.learned = own.learned.kept(&own.spec.unpack(), &stored.spec.unpack()).or(stored.learned);
+            }
+            (Some(Record::Session(own)), Some(Record::Session(stored))) if is_unsaved && own.local == stored.local => {
+                stored.learned = own.learned.kept(&own.spec.as_leg(), &stored.spec.as_leg()).or(stored.learned);
+            }
+            _ => {}
+        }
+        (self.key, self.stored)
+    }
+
+    fn is_unsaved(&self, state: &State) -> bool {
+        state.dirty.as_ref().is_some_and(|dirty| dirty.contains(&self.key))
     }
 }
 

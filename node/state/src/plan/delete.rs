@@ -28,7 +28,7 @@ pub(crate) fn resource(state: &State, key: Key, release: CallRelease) -> Plan {
 
 /// Returns `None` if the event no longer holds, because a change was on its way to the worker when it was raised.
 pub(crate) fn for_event(state: &State, event: &Event) -> Option<Plan> {
-    let (call_id, call_name) = event.call.as_ref()?;
+    let (call_id, call_name) = event.call.as_ref().filter(|_| event.ends_resource())?;
     let call = state.calls.get(call_name).filter(|call| call.id == *call_id)?;
     let has_passed = |limit: Option<Duration>, written: Instant| {
         limit.is_some_and(|limit| state.now.instant.since(written.max(state.serving_since)) >= limit)

@@ -5,6 +5,7 @@ use floorplane_model::{Dialog, Key, Record};
 
 use super::node::{Node, read, resources};
 use super::requests::Request;
+use crate::activation::Activation;
 use crate::state::State;
 
 const BEHIND_NAT: &str =
@@ -135,4 +136,33 @@ fn a_leg_cannot_be_given_the_name_of_its_calls_link() {
     let refusal = node.run(&Request::Rename("fire", "a", "b")).unwrap_err();
 
     assert!(refusal.detail().contains("another leg"), "{refusal:?}");
+}
+
+#[test]
+fn a_merge_that_takes_in_a_change_of_a_leg_keeps_the_port_that_this_node_has_learned_since() {
+    let mut node = with_nat_leg();
+    let mut other = Node::restart(&node.store, 2);
+    other.learn(("fire", "a"), 61_000);
+    other.run(&Request::patch("calls/fire/legs/a", r#"{"priority": 9}"#)).unwrap();
+    other.commit();
+    node.learn(("fire", "a"), 62_000);
+
+    node.state.merge(read(&other.store), false);
+
+    assert_eq!(learned_port(&node.state), Some(62_000));
+    assert!(resources(&node.state)["calls/fire/legs/a"].contains("priority"));
+}
+
+#[test]
+fn a_take_over_while_the_store_is_down_deletes_what_a_failed_commit_has_left_behind() {
+    let mut node = with_nat_leg();
+    let mut stale = with_nat_leg();
+    stale.run(&Request::put("calls/police", "{}")).unwrap();
+    stale.commit();
+    node.store = stale.store;
+
+    node.state.activate(Activation::TakeOver { unsaved: vec![Key::Node], store_is_up: false });
+    node.commit();
+
+    assert_eq!(Node::restart(&node.store, 2).state.size(), node.state.size());
 }

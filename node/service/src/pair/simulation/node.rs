@@ -176,16 +176,16 @@ impl Node {
             }
             Action::Load(records) => {
                 self.finish_commit();
-                let dropped_changes = mem::take(&mut self.committer).has_unsaved_replies;
+                self.machine.owes_loss_notice |= mem::take(&mut self.committer).has_unsaved_replies;
                 let everything = self.state.begin_clearing();
                 self.apply(&everything);
                 self.state.reset_numbers();
                 let refused = self.apply(&records);
-                self.handle(Input::Applied { refused, dropped_changes });
+                self.handle(Input::Applied(refused));
             }
             Action::Apply(changes) => {
                 let refused = self.apply(&changes);
-                self.handle(Input::Applied { refused, dropped_changes: false });
+                self.handle(Input::Applied(refused));
             }
             Action::Activate { activation, can_commit } => {
                 assert!(!mem::replace(&mut self.serves, true), "a node that serves has been activated");
