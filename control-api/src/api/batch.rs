@@ -1,6 +1,5 @@
 //! Many requests in one, carried out in order, each on its own.
 
-use std::fmt::Write;
 use std::sync::Arc;
 
 use floorplane_model::{Body, Code, IfMatch, Problem};
@@ -26,6 +25,8 @@ const LARGE_REPLY_BYTES: usize = 4 << 20;
 static LARGE_REPLIES: Semaphore = Semaphore::const_new(2);
 /// Short responses are joined into chunks of about this size. A longer response is a chunk of its own.
 const CHUNK_BYTES: usize = 32 << 10;
+/// The most that stands between the bodies of two responses.
+const FRAME_BYTES: usize = 64;
 /// The same limit as for a request's head. A query can take fifty times its size once it is parsed.
 const MAX_PATH_BYTES: usize = 64 << 10;
 
@@ -63,13 +64,13 @@ impl Progress {
         let mut durability = Durability::Saved;
         for (index, (answer, receipt)) in self.answers.into_iter().enumerate() {
             let Answer { status, body, unsaved, .. } = answer.after(receipt.durability().await);
-            _ = write!(chunk, r#"{}{{"status":{},"body":"#, if index == 0 { "" } else { "," }, status.as_str());
-            if chunk.len() + body.len() > CHUNK_BYTES {
-                leading_chunks.push(std::mem::take(&mut chunk));
-            }
+            chunk.extend([if index == 0 { "" } else { "," }, r#"{"status":"#, status.as_str(), r#","body":"#]);
             if body.len() > CHUNK_BYTES {
-                leading_chunks.push(body);
+                leading_chunks.extend([std::mem::take(&mut chunk), body]);
             } else {
+                if chunk.len() + body.len() + FRAME_BYTES > CHUNK_BYTES {
+                    leading_chunks.push(std::mem::replace(&mut chunk, String::with_capacity(CHUNK_BYTES)));
+                }
                 chunk.push_str(if body.is_empty() { "null" } else { &body });
             }
             if unsaved {
@@ -104,8 +105,8 @@ pub(super) fn execute(control: Arc<Control>, body: &[u8]) -> Result<Reply, Probl
     Ok(run.boxed())
 }
 
-impl BatchRequest {
-    fn parse(json: &RawValue) -> Result<(Self, Route), Problem> {
+impl<'a> BatchRequest<'a> {
+    fn parse(json: &'a RawValue) -> Result<(Self, Route), Problem> {
         let request: Self = parse(json.get().as_bytes(), "path")?;
         if request.path.len() > MAX_PATH_BYTES {
             return Err(Problem::of_field(Code::TooLarge, "path", format_args!("is over {MAX_PATH_BYTES} bytes")));
@@ -126,7 +127,7 @@ impl BatchRequest {
             .parse()
             .map_err(|_| Problem::invalid("method", "is not an HTTP method"))?;
         let query = Query::parse(self.path.split_once('?').map_or("", |(_, query)| query))?;
-        let body = self.body.as_deref().map_or("", RawValue::get).as_bytes();
+        let body = self.body.map_or("", RawValue::get).as_bytes();
         if body.len() > MAX_BODY_BYTES {
             return Err(Problem::of_field(Code::TooLarge, "body", format_args!("is over {MAX_BODY_BYTES} bytes")));
         }

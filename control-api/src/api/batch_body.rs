@@ -1,5 +1,6 @@
 //! The JSON of a batch and of its reply.
 
+use std::borrow::Cow;
 use std::fmt;
 
 use floorplane_model::{Code, Problem};
@@ -21,12 +22,15 @@ pub(super) struct BatchBody {
 
 #[derive(Debug, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-pub(super) struct BatchRequest {
-    pub(super) method: String,
+pub(super) struct BatchRequest<'a> {
+    #[serde(borrow)]
+    pub(super) method: Cow<'a, str>,
     /// A path, perhaps with a query. Not the metrics, the events or another batch.
-    pub(super) path: String,
+    #[serde(borrow)]
+    pub(super) path: Cow<'a, str>,
     #[schema(value_type = Option<Object>)]
-    pub(super) body: Option<Box<RawValue>>,
+    #[serde(borrow)]
+    pub(super) body: Option<&'a RawValue>,
 }
 
 // This type and the next only describe the reply in OpenAPI. `Progress::finish` writes it.
@@ -68,7 +72,7 @@ fn up_to_limit<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Box<Raw
 }
 
 /// A refusal names `main_field` if serde cannot tell which field is at fault.
-pub(super) fn parse<T: serde::de::DeserializeOwned>(json: &[u8], main_field: &str) -> Result<T, Problem> {
+pub(super) fn parse<'a, T: Deserialize<'a>>(json: &'a [u8], main_field: &str) -> Result<T, Problem> {
     // Tracking the path to each field is slow, so that is done in a second pass, and only if the first has failed.
     if json.trim_ascii_start().starts_with(b"{")
         && let Ok(parsed) = serde_json::from_slice(json)

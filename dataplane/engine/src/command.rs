@@ -112,6 +112,20 @@ pub enum Reply {
 }
 
 impl Command {
+    /// Whether the reply to this command has all that `read` would get right after it.
+    pub fn answers(&self, read: &Self) -> bool {
+        match (self, read) {
+            (
+                Self::PutLeg { leg, .. }
+                | Self::HostLeg { leg, .. }
+                | Self::Connect { leg, .. }
+                | Self::PutSession(leg, _),
+                Self::ReadLeg(wanted),
+            ) => leg == wanted,
+            _ => false,
+        }
+    }
+
     /// Applies the command to an engine. Pausing and standing by also need the [`Worker`](crate::Worker) around it.
     pub fn apply(self, now: Instant, engine: &mut Engine) -> Reply {
         let leg_status = |engine: &Engine, leg| Reply::Leg(engine.leg(leg).unwrap_or_default());

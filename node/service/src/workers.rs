@@ -62,10 +62,17 @@ impl Workers {
 
     /// Sends the orders and then the query's commands. The result waits for all of them.
     pub(crate) fn run<T: 'static>(&mut self, orders: Vec<Order>, mut query: Query<T>) -> Pending<T> {
+        // The reply to a join has the leg's status, which saves the command that would read it.
+        let mut is_answered = query.commands.first().is_some_and(|(worker, read)| {
+            orders.iter().rfind(|order| order.worker == *worker).is_some_and(|last| last.command.answers(read))
+        });
         let mut unconfirmed = self.send_orders(orders);
         let mut responses = Vec::with_capacity(query.commands.len().max(1));
         for (worker, command) in std::mem::take(&mut query.commands) {
-            responses.push(self.ask(worker, command.into()));
+            if !std::mem::take(&mut is_answered) {
+                self.send(worker, command.into());
+            }
+            responses.push(self.await_last(worker));
             unconfirmed.retain(|&other| other != worker);
         }
         responses.extend(unconfirmed.into_iter().map(|worker| self.await_last(worker)));

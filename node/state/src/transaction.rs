@@ -75,10 +75,10 @@ impl Transaction<'_> {
             self.apply(plan::link::write(self, names, request)?)?;
             return Ok(Written { is_new: !is_link, view: self.read_leg(names)? });
         }
-        let is_new = !self.has_leg(names);
+        let legs_before = self.leg_ids.in_use();
         let (plan, spec) = plan::leg::write(self, names, request, create_call)?;
         self.apply(plan)?;
-        Ok(Written { is_new, view: self.leg_view(names, spec)? })
+        Ok(Written { is_new: self.leg_ids.in_use() > legs_before, view: self.leg_view(names, spec)? })
     }
 
     /// Creates a leg, or changes the one that is `old`. With `call`, its call is created or changed in the same step.

@@ -28,7 +28,7 @@ impl Clients {
         let of_given = |GivenAddress { field, key, inside }| {
             let is_inside_any = self.has_inside((key, 0)..=(key, Key::MAX), own);
             let is_inside_same = inside.map_or(is_inside_any, |nat| self.has_inside((key, nat)..=(key, nat), own));
-            if is_inside_same || self.has_direct(key..=key, own) {
+            if is_inside_same || self.direct.get(&key).is_some_and(|&count| count > holds(own, key, None)) {
                 Fit::Clash(field)
             } else if is_inside_any && !claim.has_certainty(Certainty::Certain) {
                 Fit::Ambiguous
