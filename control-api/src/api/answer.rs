@@ -30,9 +30,9 @@ impl Answer {
     }
 
     pub(crate) fn json(body: &impl Serialize) -> Self {
-        // This is enough for a typical leg.
-        let mut json = Vec::with_capacity(1024);
-        serde_json::to_writer(&mut json, body).expect("a resource is plain data");
+        // This is enough for a typical leg. Writing the reply is the largest part of a join, and sonic-rs is faster at that.
+        let mut json = Vec::with_capacity(1280);
+        sonic_rs::to_writer(&mut json, body).expect("a resource is plain data");
         Self::text("application/json", String::from_utf8(json).expect("JSON is UTF-8"))
     }
 

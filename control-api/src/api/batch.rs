@@ -16,7 +16,7 @@ use crate::control::Control;
 
 pub(crate) const MAX_BATCH_BYTES: usize = 16 << 20;
 /// This many requests are started before their replies are awaited. Other clients are served during that wait.
-const MAX_IN_FLIGHT: usize = 32;
+const MAX_IN_FLIGHT: usize = 64;
 /// A short request can ask for a long list. Once the reply is over this size, the rest of the batch is refused.
 const MAX_REPLY_BYTES: usize = 32 << 20;
 /// A batch whose reply has grown beyond this goes on only with a permit from [`LARGE_REPLIES`].

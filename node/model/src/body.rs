@@ -70,6 +70,11 @@ impl Body {
         bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes)
     }
 
+    /// Most fields that are asked for are absent. A body has few, and comparing their lengths is faster than a search.
+    fn remove(&mut self, field: &str) -> Option<Value> {
+        self.0.keys().any(|key| key == field).then(|| self.0.remove(field))?
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -97,13 +102,13 @@ impl Body {
 
     /// Takes out a field that is not part of the resource.
     pub fn take<T: DeserializeOwned>(&mut self, field: &str) -> Result<Option<T>, Problem> {
-        let value = self.0.remove(field).unwrap_or_default();
+        let Some(value) = self.remove(field) else { return Ok(None) };
         serde_json::from_value(value).map_err(|error| Problem::invalid(field, format_args!("is not valid: {error}")))
     }
 
     /// Takes out an inner object. Returns `None` if the field is missing, and `Some(None)` if it is null.
     pub fn take_object(&mut self, field: &str) -> Result<Option<Option<Self>>, Problem> {
-        match self.0.remove(field) {
+        match self.remove(field) {
             None => Ok(None),
             Some(Value::Null) => Ok(Some(None)),
             Some(Value::Object(fields)) => Ok(Some(Some(Self(fields)))),
@@ -121,7 +126,9 @@ impl Body {
         // The reply for any resource may also have `durable`, so that field is read-only too.
         let durable = (!T::READ_ONLY.is_empty()).then_some(&("durable", JsonType::Boolean));
         for &(field, json_type) in T::READ_ONLY.iter().chain(durable) {
-            json_type.check(field, &self.0.remove(field).unwrap_or_default())?;
+            if let Some(value) = self.remove(field) {
+                json_type.check(field, &value)?;
+            }
         }
         let mut merged = current.map_or_else(|| Value::Object(Map::new()), T::to_json);
         merge(&mut merged, self.0, &T::defaults(), prefix)?;
@@ -161,7 +168,7 @@ fn merge(target: &mut Value, patch: Map<String, Value>, defaults: &Value, prefix
             (Some(_), Value::Object(_) | Value::Array(_)) => {
                 return Err(Problem::invalid(&path(), "must be a plain value"));
             }
-            (Some(_), value) => target[&name] = value,
+            (Some(_), value) => _ = target.as_object_mut().expect("only objects are merged").insert(name, value),
         }
     }
     Ok(())

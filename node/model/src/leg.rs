@@ -55,9 +55,11 @@ pub struct LegSpec {
     alias: Option<Arc<str>>,
     /// The client's RTP address. Required unless there is `sdp`, `invite` or a `session`.
     #[schema(value_type = Option<String>, example = "192.0.2.1:4000")]
+    #[serde(serialize_with = "crate::address::optional")]
     pub media: Option<SocketAddr>,
     /// The client's floor control address. Without it the leg gets media only.
     #[schema(value_type = Option<String>, example = "192.0.2.1:4002")]
+    #[serde(serialize_with = "crate::address::optional")]
     pub floor: Option<SocketAddr>,
     /// The node makes an SDP offer, and the client's answer or its addresses are given later.
     pub invite: bool,

@@ -8,6 +8,7 @@ use floorplane_engine::{Channel, Instant, LegStatus, Ssrc};
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use crate::address;
 use crate::exchange::Texts;
 use crate::leg::LegSpec;
 use crate::sdp::Place;
@@ -34,8 +35,10 @@ pub struct LegView {
 #[derive(Debug, Serialize, ToSchema)]
 pub(crate) struct Local {
     #[schema(value_type = String)]
+    #[serde(serialize_with = "address::required")]
     media: SocketAddr,
     #[schema(value_type = String)]
+    #[serde(serialize_with = "address::required")]
     floor: SocketAddr,
     /// The node's own SSRC for floor control.
     #[schema(format = Int64)]
@@ -46,8 +49,10 @@ pub(crate) struct Local {
 #[derive(Debug, Default, Serialize, ToSchema)]
 pub(crate) struct Remote {
     #[schema(value_type = Option<String>)]
+    #[serde(serialize_with = "address::optional")]
     media: Option<SocketAddr>,
     #[schema(value_type = Option<String>)]
+    #[serde(serialize_with = "address::optional")]
     floor: Option<SocketAddr>,
 }
 

@@ -169,7 +169,7 @@ impl State {
 /// Checks the leg against its call and the call's other legs. `new_call` is the call's spec if that changes too.
 fn check(
     state: &State,
-    names @ (_, name): (&str, &str),
+    names @ (call_name, name): (&str, &str),
     (call, new_call): (Option<&CallEntry>, Option<&CallSpec>),
     current: Option<&Endpoint>,
     spec: &LegSpec,
@@ -183,10 +183,11 @@ fn check(
             rules::check_call_change(call, new_call)?;
         }
         new_call.check_media(old_call, state.config.has_recorders, &*state.machine)?;
+        rules::check_srtp_of_members(state, call_name, new_call, Some(name))?;
     }
     let call_spec = new_call.or(old_call).expect("the call exists or is to be created");
     rules::check_role(state, names, spec, call_spec)?;
-    rules::check_srtp_of_leg(state, names, spec, call_spec, current.is_none())?;
+    rules::check_srtp_of_leg(state, spec, (old_call, call_spec), current.is_none())?;
     let others = call.map(|call| &call.legs).into_iter().flatten().filter(|(other, _)| ***other != *name);
     let parties = others.map(|(_, leg)| leg.spec.unpack()).chain(iter::once_with(|| spec.clone()));
     rules::check_parties(call_spec, parties, "user")?;

@@ -130,13 +130,11 @@ pub(super) fn check_srtp_of_members(
 /// The same check for a leg that is being written. New SDP of its own has been checked when it was negotiated.
 pub(super) fn check_srtp_of_leg(
     state: &State,
-    (call_name, name): (&str, &str),
     leg: &LegSpec,
-    spec: &CallSpec,
+    (old, spec): (Option<&CallSpec>, &CallSpec),
     is_new: bool,
 ) -> Result<(), Problem> {
-    check_srtp_of_members(state, call_name, spec, Some(name))?;
-    let call_changes = state.calls.get(call_name).is_some_and(|call| call.spec.end_to_end != spec.end_to_end);
+    let call_changes = old.is_some_and(|old| old.end_to_end != spec.end_to_end);
     match state.session_of(leg) {
         Some(session) if is_new || call_changes => session.endpoint.spec.unpack().check_protocol(spec, "session"),
         None if call_changes => leg.check_protocol(spec, "sdp"),
