@@ -28,7 +28,8 @@ pub use node::Node;
 pub use settings::{Settings, StartError};
 pub use webhook::WebhookUrl;
 
-/// For properties: the same cases in every run, and so many unless `PROPTEST_CASES` is set.
+/// The configuration of property tests. Every run tries the same cases, and `cases` of them unless `PROPTEST_CASES` is
+/// set.
 #[cfg(test)]
 fn seeded(cases: u32) -> proptest::test_runner::Config {
     use proptest::test_runner::{Config, RngSeed};

@@ -25,8 +25,9 @@ use floorplane_service::take_over::{
 };
 use floorplane_service::{LoadError, Phase, Threads, Watchdog, check_ports};
 
-/// Changes are made one at a time, so a second thread only takes over HTTP and JSON. Without a CPU to spare
-/// for it, handing requests between the two costs more than that.
+/// The most threads for the control plane. Changes are made one at a time, so a second thread only helps with HTTP and
+/// JSON. It is used only if it has a CPU of its own, since passing requests between the two otherwise costs more than
+/// it saves.
 const MAX_CONTROL_THREADS: usize = 2;
 
 /// A running node. Dropping it stops it.

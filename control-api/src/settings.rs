@@ -30,7 +30,7 @@ pub struct Settings {
     /// The certificate chain and its key.
     pub tls: Option<(PathBuf, PathBuf)>,
     pub ng: Option<SocketAddr>,
-    /// The addresses that may use ng. If it is empty, only loopback may.
+    /// The addresses that may use ng. If there are none, only loopback may.
     pub ng_allow: Vec<Cidr>,
     pub webhook: Option<WebhookUrl>,
     /// There must be at least one.

@@ -11,10 +11,10 @@ use floorplane_service::Durability;
 pub(crate) struct Answer {
     pub(crate) status: StatusCode,
     pub(crate) content_type: &'static str,
-    /// They are sent before `body`. A batch's reply is kept in chunks, so that it is never copied as a whole.
+    /// These chunks are sent before `body`. A batch's reply is kept in chunks, so that it is never copied as a whole.
     pub(crate) leading_chunks: Vec<String>,
     pub(crate) body: String,
-    /// It counts a large reply against a limit until that has been sent.
+    /// This permit counts a large reply against a limit until the reply has been sent.
     pub(crate) permit: Option<SemaphorePermit<'static>>,
     /// For the `ETag` header.
     pub(crate) revision: Option<u64>,

@@ -25,7 +25,7 @@ const LARGE_REPLY_BYTES: usize = 4 << 20;
 static LARGE_REPLIES: Semaphore = Semaphore::const_new(2);
 /// Short responses are joined into chunks of about this size. A longer response is a chunk of its own.
 const CHUNK_BYTES: usize = 32 << 10;
-/// The most that stands between the bodies of two responses.
+/// The most bytes that stand between the bodies of two responses.
 const FRAME_BYTES: usize = 64;
 /// The same limit as for a request's head. A query can take fifty times its size once it is parsed.
 const MAX_PATH_BYTES: usize = 64 << 10;

@@ -1,4 +1,4 @@
-//! From a route and a method to the service. A request of a batch comes here like any other.
+//! Turns a route and a method into a call of the service. The requests of a batch come here too.
 
 use std::future::ready;
 use std::sync::Arc;
@@ -38,7 +38,7 @@ pub(super) type Reply = BoxFuture<'static, Answer>;
 /// An answer that may need the replies of workers.
 type Outcome = Result<state::Query<Answer>, Problem>;
 
-/// The reply is to be sent once the receipt is known too.
+/// Carries out a request. The caller must wait for both the reply and the receipt before it answers the client.
 pub(super) fn dispatch(control: &Arc<Control>, mut request: Request<'_>) -> Result<(Reply, Receipt), Problem> {
     let method = effective_method(&mut request)?;
     let Request { route, mut query, if_match, content_type, body, .. } = request;

@@ -147,8 +147,8 @@ impl Client {
             api::execute(control, Request { method, route, query, if_match, content_type: &content_type, body: &body });
         drop(body);
         if has_steps {
-            // Any other request has taken effect by now. One of several steps runs in a task of its own, so that it is
-            // not cut short if its client goes away.
+            // A request of one step has taken effect by now. A request of several steps runs in a task of its own, so
+            // that it is not cut short if its client goes away.
             let guards = (guard.clone(), self.slot.clone());
             let response = reply.map(move |answer| {
                 drop(guards);

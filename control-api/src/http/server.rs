@@ -15,7 +15,8 @@ const MAX_CONNECTIONS: u32 = 1024;
 /// Further connections, on which only `/healthz` and `/readyz` are answered. A health check that failed because the node
 /// has many clients would get it restarted, or move its pair's address.
 const MAX_PROBE_CONNECTIONS: u32 = 32;
-/// This many batches are read, run or sent at once, and as many pages of lists, since each can take megabytes.
+/// At most this many batches are read, run or sent at once, because each can take megabytes. Pages of lists have a
+/// separate limit of the same size.
 const MAX_BULK_REQUESTS: usize = 8;
 
 #[derive(Debug)]

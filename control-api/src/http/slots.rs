@@ -15,7 +15,7 @@ pub(super) struct Slots {
     untrusted: Mutex<VecDeque<Weak<Slot>>>,
 }
 
-/// A connection holds one, and so does any work for it that may outlast it.
+/// A place within the limit. A connection holds one, and so does any work for that connection which may outlast it.
 #[derive(Debug)]
 pub(super) struct Slot {
     /// An evicted connection shares its permit with the new one, until it has ended.

@@ -121,7 +121,7 @@ mod tests {
 
     use super::*;
 
-    /// Its keys are few, so that they often repeat.
+    /// The values have few different keys, so that a dictionary often has one key twice.
     fn value() -> impl Strategy<Value = Value> {
         let leaf = prop_oneof![any::<i64>().prop_map(Value::Integer), vec(any::<u8>(), 0..12).prop_map(Value::Bytes)];
         leaf.prop_recursive(5, 40, 5, |inner| {

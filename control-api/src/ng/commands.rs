@@ -18,7 +18,7 @@ use super::{dialog, members, private_call};
 
 /// With the longest cookie, a reply without SDP then fits in 1,400 bytes, and so is never fragmented.
 const MAX_REPLY_BYTES: usize = 1400 - MAX_COOKIE_BYTES - 1;
-/// JSON's escapes can double it.
+/// JSON's escapes can double the length of a text.
 const MAX_REASON_BYTES: usize = 500;
 /// Kamailio and OpenSIPS try another node on exactly these words.
 const TRY_ELSEWHERE: &str = "Parallel session limit reached";
@@ -179,7 +179,7 @@ impl Reply {
         Self::of("error", [("error-reason", reason(problem))])
     }
 
-    /// All entries but the first, which may be SDP, give way to the limit.
+    /// Encodes a reply. Entries that would take it over the limit are left out, except for the first, which may be SDP.
     pub(super) fn into_bytes(mut self, encoding: Encoding) -> Vec<u8> {
         loop {
             let entries = self.entries.iter().cloned().chain([("result", self.result.into())]);
@@ -197,7 +197,7 @@ impl Reply {
     }
 }
 
-/// It may quote the request, and ends up in the proxy's log.
+/// The text of an error may quote the request, and ends up in the proxy's log.
 fn reason(problem: &Problem) -> Value {
     let fits = |(at, character): &(usize, char)| at + character.len_utf8() <= MAX_REASON_BYTES;
     let text = problem.detail().char_indices().take_while(fits).map(|(_, c)| if c.is_control() { ' ' } else { c });

@@ -4,7 +4,7 @@ use floorplane_model::Dialog;
 
 use super::signal::Signal;
 
-/// Forks beyond this many are not told apart.
+/// A dialog remembers at most this many forks of an offer.
 const MAX_BRANCHES: usize = 32;
 
 /// Until the callee's tag is known, its leg has a placeholder name.

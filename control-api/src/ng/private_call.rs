@@ -1,7 +1,7 @@
-//! A private call through a SIP proxy: each party's SDP goes on to the other, with this node's addresses in it.
+//! A private call through a SIP proxy. Each party's SDP is passed on to the other, with this node's addresses in it.
 //!
-//! An offer moves its sender at once. All else waits for the answer, so an offer that is turned down leaves the call as
-//! it was agreed. Of several answers to one offer, the latest holds.
+//! The sender of an offer gets its new addresses at once. Every other change waits for the answer, so an offer that is
+//! turned down leaves the call as it was agreed. If one offer has several answers, the latest holds.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -20,7 +20,7 @@ pub(super) fn offer(transaction: &mut Transaction<'_>, signal: &Signal) -> Resul
     offer.description.require_audio()?;
     let mut dialog = dialog_for(transaction, signal)?;
     let (from, to) = (signal.sender()?, signal.to_tag.as_deref());
-    // A callee whose early answer was overtaken by another's may have won after all.
+    // A callee may have won the call although another callee's early answer came after its own.
     let side = dialog.side_of(Some(from)).or(dialog.side_of(to).map(|other| 1 - other));
     let side = side.ok_or_else(|| Problem::of_field(Code::Conflict, "from-tag", "is of neither party of the call"))?;
     let (former, other) = (dialog.parties[side].clone(), dialog.parties[1 - side].clone());
@@ -197,7 +197,7 @@ fn settle_nat(state: &State, signal: &Signal, leg: &mut LegSpec, old: Option<&Le
             _ => None,
         };
     }
-    // A party that stays where it is keeps its claim, so that its re-INVITE cannot be refused.
+    // A party whose addresses are unchanged keeps what is known about its NAT, so that its re-INVITE cannot be refused.
     let unmoved = old.filter(|old| (old.media, old.nat_ip) == (client.media, leg.nat_ip));
     let is_certain = match (leg.nat_ip, unmoved.and_then(|old| old.sdp.as_ref())) {
         (None, _) => false,

@@ -122,7 +122,7 @@ impl Server {
         }
     }
 
-    /// Returns whether to log them, which is each time that their total has doubled.
+    /// Counts dropped requests. Returns whether to log them, which it does each time that their total has doubled.
     fn count_drops(&self, reason: &'static str, count: u64) -> bool {
         let mut totals = self.totals.lock();
         let total = totals.drops.entry(reason).or_default();

@@ -88,7 +88,7 @@ impl HeldStore {
         match tokio::task::spawn_blocking(work).await {
             Ok(ended) => ended,
             Err(stopping) if stopping.is_cancelled() => std::future::pending().await,
-            // A node that seemed to save and did not would lose more than a restart does.
+            // A panic in the store ends the process. A node that only seemed to save would lose more than a restart does.
             Err(_) => std::process::abort(),
         }
     }

@@ -21,7 +21,8 @@ const LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 #[derive(Debug)]
 pub struct Directory(File);
 
-/// Tells a file or a directory from another of the same name, for as long as it is held open.
+/// The identity of a file or a directory. It differs from that of a later one with the same name, as long as this one
+/// is held open.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Inode(u64, u64);
 

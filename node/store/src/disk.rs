@@ -215,7 +215,8 @@ impl Disk {
         Ok(file.apply_deferred()?)
     }
 
-    /// Moves the records to the start of the file, and shortens that. redb does so in ordinary commits.
+    /// Moves the records to the start of the file, and shortens the file. A crash meanwhile is safe, because redb
+    /// compacts in ordinary commits.
     fn compact(&mut self) -> Result<(), StoreError> {
         let Some((mut database, file)) = self.open.take() else { return Ok(()) };
         self.guarded(move || {
@@ -396,7 +397,7 @@ mod tests {
         disk(directory).read(&mut |key, value| records.push((key.into(), Some(value.into())))).map(|()| records)
     }
 
-    /// The file as a crash leaves it and as a stop does, and what is in it.
+    /// Returns the store's file as a crash leaves it, the file as a clean stop leaves it, and the records in them.
     fn files() -> ([Vec<u8>; 2], Vec<Write>) {
         let directory = tempfile::tempdir().unwrap();
         let (mut disk, path) = (disk(directory.path()), directory.path().join(FILE));

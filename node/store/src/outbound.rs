@@ -17,7 +17,7 @@ use tokio_rustls::rustls::{ClientConfig, ConfigBuilder, RootCertStore, crypto};
 
 pub type Failure = Box<dyn Error + Send + Sync>;
 
-/// Dropping it closes it.
+/// The connection is closed when this is dropped.
 #[derive(Debug)]
 pub struct Connection {
     pub sender: SendRequest<String>,
@@ -25,7 +25,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    /// One that `is_abortive` is reset when it is dropped or the process dies.
+    /// With `is_abortive`, the connection is reset when it is dropped or the process dies.
     pub async fn open(
         host: &ServerName<'static>,
         port: u16,
@@ -34,8 +34,8 @@ impl Connection {
     ) -> Result<Self, Failure> {
         let stream = TcpStream::connect((&*host.to_str(), port)).await?;
         stream.set_nodelay(true)?;
-        // The kernel would otherwise deliver a request that was given up, whenever a partition heals. In etcd that is a
-        // change which nobody was promised, and which would hold against those of the node that has served meanwhile.
+        // Without the reset, the kernel would deliver an abandoned request when a partition heals. etcd would then make
+        // a change that no client was promised, and that could override the other node's changes in a merge.
         SockRef::from(&stream).set_linger(is_abortive.then_some(Duration::ZERO))?;
         match tls {
             Some(tls) => Self::over(tls.connect(host.clone(), stream).await?).await,
@@ -43,7 +43,7 @@ impl Connection {
         }
     }
 
-    /// `None` if the other side has closed it.
+    /// Returns `None` if the other side has closed the connection.
     pub async fn reuse(kept: Option<Self>) -> Option<Self> {
         let mut kept = kept?;
         kept.sender.ready().await.is_ok().then_some(kept)
@@ -53,13 +53,13 @@ impl Connection {
         let (sender, connection) =
             http1::Builder::new().title_case_headers(true).handshake(TokioIo::new(stream)).await?;
         let mut task = JoinSet::new();
-        // Its error reaches the request that it fails.
+        // An error of the connection is also returned by the request that it fails, so it is ignored here.
         task.spawn(async move { _ = connection.await });
         Ok(Self { sender, _task: task })
     }
 }
 
-/// Without `roots`, the host's are trusted. `None` if that leaves none.
+/// Without `roots`, the host's root certificates are trusted. Returns `None` if there is no root certificate at all.
 #[expect(deprecated, reason = "ring has no post-quantum key exchange, but needs only a C compiler to build")]
 pub fn trusting(roots: Option<Vec<CertificateDer<'static>>>) -> Option<ConfigBuilder<ClientConfig, WantsClientCert>> {
     let mut store = RootCertStore::empty();

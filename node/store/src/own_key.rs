@@ -82,7 +82,7 @@ impl OwnKey {
     }
 }
 
-/// Whether it is among a container's own files, which end with the container on whatever file system they are.
+/// Whether the path is among a container's own files, which are deleted with the container on any file system.
 fn is_of_container(path: &Path) -> bool {
     let is_contained = ["/.dockerenv", "/run/.containerenv"].iter().any(|marker| Path::new(marker).exists())
         || std::env::var_os("KUBERNETES_SERVICE_HOST").is_some();

@@ -27,7 +27,7 @@ pub struct Keys {
     pub has_warned: bool,
 }
 
-/// Without a key it leaves records in clear, and refuses a store that is sealed.
+/// A store that seals its records. Without a key it writes them in clear, and refuses to open a store that is sealed.
 #[derive(Debug)]
 pub struct Sealed<S> {
     inner: S,
@@ -95,7 +95,7 @@ impl<S: Store> Sealed<S> {
         Self { inner, keys }
     }
 
-    /// Whether it is sealed with the current key. It fails for a store that none of the keys opens.
+    /// Whether the store is sealed with the current key. This fails for a store that none of the keys opens.
     fn has_current_seal(&mut self) -> Result<bool, StoreError> {
         let seal = self.seal()?;
         Ok(find_key(&self.keys.all(), seal.as_deref())? == Some(0))

@@ -13,7 +13,7 @@ use crate::sealed::{Keys, Sealed};
 use crate::sealing_key::{KeyFileError, SealingKey};
 use crate::store::Store;
 
-/// `--state`, with what belongs to it.
+/// The option `--state`, with the other options that configure the store.
 #[derive(Clone, Debug)]
 pub struct StoreSettings {
     pub place: Place,
@@ -29,7 +29,7 @@ pub enum Sealing {
     /// A state directory gets a key of its own. A pair cannot make one for both machines, and so takes no floor keys.
     Default,
     KeyFile(PathBuf),
-    /// The operator means them to be in clear.
+    /// The operator has asked for records in clear.
     Off,
 }
 
@@ -49,7 +49,7 @@ impl fmt::Display for Place {
 }
 
 impl StoreSettings {
-    /// It makes no file.
+    /// Reads the sealing keys. It creates no file.
     pub fn keys(&self) -> Result<Keys, KeyFileError> {
         let own = self.own_key();
         Ok(match &self.sealing {
@@ -82,7 +82,7 @@ impl StoreSettings {
         if let Place::Directory(path) = &self.place { Some(OwnKey::beside(path)) } else { None }
     }
 
-    /// It touches nothing yet. The caller keeps `locked` for as long as it uses the store.
+    /// Sets the store up without touching the disk yet. The caller keeps `locked` for as long as it uses the store.
     pub fn store(&self, path: &Path, locked: &Directory, keys: Keys) -> Result<Box<dyn Store>, StoreError> {
         let disk = Disk::new(path, locked)?;
         Ok(Box::new(Sealed::new(disk, keys)))
@@ -97,7 +97,7 @@ pub enum StoreDown {
     Refuse,
 }
 
-/// `--state etcd://…`, with what belongs to it.
+/// The option `--state etcd://…`, with the other options that configure a pair.
 #[derive(Clone, Debug)]
 pub struct Pair {
     pub url: EtcdUrl,

@@ -9,40 +9,43 @@ pub type Write = (String, Option<Vec<u8>>);
 
 /// Each method may block.
 pub trait Store: Debug + Send {
-    /// Makes sure that it can be used, and changes nothing. The others do that too, as need be.
+    /// Checks that the store can be used, and changes nothing. The other methods also open the store if it is not open.
     fn open(&mut self) -> Result<(), StoreError>;
 
-    /// Hands over every record, and changes nothing. After an error, none of them may be used.
+    /// Passes every record to `each`, and changes nothing. After an error, none of those records may be used.
     fn read(&mut self, each: &mut dyn FnMut(&str, &[u8])) -> Result<(), StoreError>;
 
     /// The record [`SEAL`](crate::SEAL), as it is stored. It changes nothing, and fails as a commit would if the store is not in place.
     fn seal(&mut self) -> Result<Option<Vec<u8>>, StoreError>;
 
-    /// All of the writes, in order, or none. After an error it may be either.
+    /// Makes all of the writes, in order, or none of them. After an error, either may have happened.
     fn commit(&mut self, writes: &[Write]) -> Result<(), StoreError>;
 
-    /// Makes these writes its whole contents, or leaves it as it was. After an error it may be either.
+    /// Replaces the store's whole contents with these writes, or leaves it as it was. After an error, either may have
+    /// happened.
     fn replace(&mut self, all: &[Write]) -> Result<(), StoreError>;
 
     /// Whether what was committed is still where a start would look for it. If not, a commit fails and says why.
     fn is_in_place(&self) -> bool;
 
-    /// Whether the last process to use it had changes that it could not save.
+    /// Whether the last process that used the store had changes that it could not save.
     fn is_behind(&self) -> bool;
 
-    /// Leaves word of that for the next start, if it can.
+    /// Records for the next start whether there are changes that could not be saved. A failure to record that is
+    /// ignored.
     fn set_behind(&mut self, is_behind: bool);
 
-    /// The highest count that has been [noted](Self::note_restart), or zero.
+    /// The highest count of restarts that has been [noted](Self::note_restart), or zero.
     fn noted_restarts(&self) -> Result<u32, StoreError> {
         Ok(0)
     }
 
-    /// Leaves the next start the count of restarts that a failed commit had. Returns whether that is durable.
+    /// Records the count of restarts for the next start, when a commit with that count has failed. Returns whether the
+    /// count is now on disk.
     fn note_restart(&mut self, _restarts: u32) -> bool {
         false
     }
 
-    /// Lets another process open it.
+    /// Closes the store, so that another process can open it.
     fn close(&mut self);
 }

@@ -16,7 +16,7 @@ pub(super) const FORMAT: u32 = 1;
 #[serde(rename_all = "snake_case")]
 pub(super) enum Message {
     Offer(Offer),
-    /// It may come with a pidfd of the new process.
+    /// The new process accepts the offer. The message may come with a pidfd of that process.
     Accept,
     Descriptors(Role),
     /// The payload has a line for each change: the key, and unless the record was deleted, a tab and the record.
@@ -29,7 +29,7 @@ pub(super) enum Message {
     Round(Round),
     Ready,
     Serving,
-    /// It comes with the descriptor of an API connection.
+    /// The message comes with the descriptor of an API connection.
     Connection,
     /// The old process posts no more events. This is the id of the last one that it is done with.
     Webhook(u64),
