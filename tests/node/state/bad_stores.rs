@@ -125,7 +125,7 @@ fn a_bad_record_is_reported_and_quarantined_and_the_rest_comes_back() {
 
         node.restart(&[]);
 
-        assert_mentions(&node.process.stderr(), &["calls/fire/legs/bob", "set aside", cause]);
+        assert_mentions(&node.process.stderr(), &["calls/fire/legs/bob", "is quarantined", cause]);
         let new_boot = boot_id(&node);
         assert_ne!(new_boot, booted, "the controller must learn that something is missing");
         node.assert_holds(1, 2);
