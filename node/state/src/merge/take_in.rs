@@ -6,7 +6,7 @@ use floorplane_model::{Change, Key, NodeRecord, Problem, Record};
 
 use super::clash::drop_clashing;
 use super::renumber::renumber;
-use super::versions::compare;
+use super::versions::{compare, desired};
 use crate::dirty::REVISION_SKIP;
 use crate::source::Source;
 use crate::state::State;
@@ -72,6 +72,12 @@ impl State {
             // If the next commit fails too, the other node may change the same records again.
             for (key, _) in &changes {
                 dirty.forget_base(key);
+            }
+        }
+        // A stored leg may listen on a bearer that this node has deleted. It no longer does, and the store must know.
+        for (key, stored) in &changes {
+            if matches!(stored, Some(Record::Leg(_))) && desired(&self.record(key)) != desired(stored) {
+                self.mark_observed(key.clone());
             }
         }
         // A standby removes a resource whose id has changed, with all that depends on it, and needs those records again.

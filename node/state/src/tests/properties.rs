@@ -118,7 +118,6 @@ proptest! {
         let mut node = after(&common);
         node.commit();
         let mut other = Node::restart(&node.store, 2);
-        let without_id = |json: &String| json.split_once("\"revision\"").map(|(_, rest)| rest.to_owned());
         let before = resources(&other.state);
         for request in &here {
             _ = node.run(request);
@@ -134,6 +133,9 @@ proptest! {
         node.check_workers();
         prop_assert!(merged.refused.is_empty(), "{:?}", merged.refused);
         let (stored, merged) = (resources(&other.state), resources(&node.state));
+        // Deleting a bearer ends every report of listening on it, also one that the other node has stored.
+        let report = if merged.contains_key("bearers/north") { "" } else { r#""bearer":"north","# };
+        let without_id = |json: &String| json.split_once("\"revision\"").map(|(_, rest)| rest.replace(report, ""));
         for key in stored.keys().chain(before.keys()).filter(|&key| stored.get(key) != before.get(key)) {
             prop_assert_eq!(merged.get(key).map(without_id), stored.get(key).map(without_id), "{}", key);
         }

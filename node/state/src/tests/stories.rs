@@ -166,3 +166,22 @@ fn a_take_over_while_the_store_is_down_deletes_what_a_failed_commit_has_left_beh
 
     assert_eq!(Node::restart(&node.store, 2).state.size(), node.state.size());
 }
+
+#[test]
+fn a_merge_ends_a_stored_report_of_listening_on_a_bearer_that_this_node_has_deleted() {
+    let body = r#"{"tmgi": "000001", "control": "239.1.1.1:5000", "subchannels": [{"media": "239.1.1.2:5000"}]}"#;
+    let mut node = with_nat_leg();
+    node.run(&Request::put("bearers/north", body)).unwrap();
+    node.commit();
+    let mut other = Node::restart(&node.store, 2);
+    other.run(&Request::patch("calls/fire/legs/a", r#"{"bearer": "north"}"#)).unwrap();
+    other.commit();
+    node.run(&Request::delete("bearers/north")).unwrap();
+
+    node.store = other.store;
+    node.state.merge(read(&node.store), false);
+    node.run(&Request::put("bearers/north", body)).unwrap();
+    node.commit();
+
+    assert!(!resources(&Node::restart(&node.store, 2).state)["calls/fire/legs/a"].contains("north"));
+}
