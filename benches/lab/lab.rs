@@ -27,14 +27,18 @@ pub(crate) const LINK: &str = "lab0";
 const CLIENT_IP: &str = "10.0.0.2";
 const FOREIGN_IP: &str = "10.0.0.3";
 /// This constant and the next are [`NEAR_MAC`] and [`FAR_MAC`] as bytes.
-pub(crate) const SERVER_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
+const SERVER_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
 const CLIENT_MAC: [u8; 6] = [2, 0, 0, 0, 0, 2];
 const FOREIGN_MAC: [u8; 6] = [2, 0, 0, 0, 0, 3];
 const QUIET_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The MAC address to which the server's routes send a frame for this member.
-pub(crate) fn next_hop(member: Ipv4Addr) -> [u8; 6] {
-    if member >= SINK_NETWORK { FOREIGN_MAC } else { CLIENT_MAC }
+/// The source and destination MAC addresses of a frame that crosses the link to this IP address.
+pub(crate) fn macs(to: Ipv4Addr) -> [[u8; 6]; 2] {
+    match to {
+        SERVER_IP => [CLIENT_MAC, SERVER_MAC],
+        member if member >= SINK_NETWORK => [SERVER_MAC, FOREIGN_MAC],
+        _ => [SERVER_MAC, CLIENT_MAC],
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -78,13 +82,23 @@ pub(crate) struct Lab {
 
 impl Lab {
     pub(crate) fn new(cores: Cores) -> Self {
+        Self::with_server_cpus(cores, vec![cores.server])
+    }
+
+    pub(crate) fn with_second_cpu(cores: Cores) -> Self {
+        Self::with_server_cpus(cores, vec![cores.server, cores.second])
+    }
+
+    fn with_server_cpus(cores: Cores, server_cpus: Vec<usize>) -> Self {
         let [near, far] = [(); 2].map(|()| End { name: LINK.into(), namespace: Namespace::create() });
         // With IPv6 turned off and permanent neighbours, the link carries only what the server and the clients send.
         if Path::new("/proc/sys/net/ipv6").exists() {
             near.set("ipv6/conf/default/disable_ipv6", "1");
             far.set("ipv6/conf/default/disable_ipv6", "1");
         }
-        let veth = Veth::connect(near, "", far);
+        // A node sends by AF_XDP only if each of its workers can have a transmit queue of its own.
+        let queues = format!("numtxqueues {0} numrxqueues {0}", server_cpus.len());
+        let veth = Veth::connect(near, &queues, far);
         let foreign_mac = FOREIGN_MAC.map(|byte| format!("{byte:02x}")).join(":");
         veth.far.ip(&format!(
             "address add {CLIENT_IP}/24 dev {LINK}
@@ -98,12 +112,7 @@ impl Lab {
              route add {REAL_NETWORK}/16 via {CLIENT_IP}
              route add {SINK_NETWORK}/9 via {FOREIGN_IP}"
         ));
-        Self { veth, cores, server_cpus: vec![cores.server] }
-    }
-
-    pub(crate) fn with_second_cpu(mut self) -> Self {
-        self.server_cpus.push(self.cores.second);
-        self
+        Self { veth, cores, server_cpus }
     }
 
     pub(crate) fn server_cpus(&self) -> &[usize] {

@@ -5,13 +5,16 @@
 //! the program that is being measured: floorplane, or another program that it is compared with.
 
 mod call;
+mod capacity;
 mod clients;
 mod compare;
 mod copies;
 mod directory;
 mod exchange;
 mod failover;
+mod floor;
 mod floor_port;
+mod frames;
 mod garbage;
 mod interrupt;
 mod junk;
@@ -29,6 +32,7 @@ mod request;
 mod requester;
 mod rtpengine;
 mod scale;
+mod server;
 mod setup;
 mod soak;
 mod span;
@@ -48,9 +52,10 @@ use anyhow::{anyhow, ensure};
 use clap::{Parser, ValueEnum};
 
 use crate::lab::Cores;
+use crate::server::Server;
 use crate::target::Target;
 
-/// Measures floorplane in two network namespaces of its own. Needs root and iproute2, and for the race and the
+/// Measures floorplane in two network namespaces of its own. Needs root and iproute2, and for the races and the
 /// set-up also the peers: Debian's rtpengine-daemon, gstreamer1.0-tools and gstreamer1.0-plugins-good.
 ///
 /// The exit status is 1 if a target is missed, and 2 if a part could not be measured.
@@ -58,7 +63,7 @@ use crate::target::Target;
 #[command(bin_name = "cargo bench --bench lab --")]
 struct Options {
     /// The parts to run
-    #[arg(value_name = "PART", default_values = ["race", "setup", "scale", "overload", "span", "state", "failover", "junk", "media"])]
+    #[arg(value_name = "PART", default_values = ["race", "capacity", "floor", "setup", "scale", "overload", "span", "state", "failover", "junk", "media"])]
     parts: Vec<Part>,
     /// How many times each server or condition is measured
     #[arg(long, value_name = "N", default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..=100))]
@@ -72,13 +77,19 @@ struct Options {
     /// Another floorplane binary, which `race` and `compare` also measure, without targets; may be repeated
     #[arg(long, value_name = "PATH", value_parser = |path: &str| std::fs::canonicalize(path))]
     binary: Vec<PathBuf>,
+    /// The servers of `race` and `capacity`. The race's table has ratios to the first, and a target is checked if all
+    /// of its servers run [default: all but epoll in `race`; auto, socket and the two peers in `capacity`]
+    #[arg(long = "subjects", value_name = "LIST", value_delimiter = ',')]
+    servers: Vec<Server>,
     /// Cargo adds this to every benchmark's arguments.
     #[arg(long = "bench", hide = true)]
     _bench: bool,
     #[command(flatten)]
-    relay: race::relay::Role,
+    relay: server::relay::Role,
     #[command(flatten)]
     race: race::RaceOptions,
+    #[command(flatten)]
+    capacity: capacity::CapacityOptions,
     #[command(flatten)]
     setup: setup::Load,
     #[command(flatten)]
@@ -91,10 +102,26 @@ struct Options {
     soak: soak::Length,
 }
 
+impl Options {
+    /// The servers that a part compares.
+    fn servers(&self, part: Part) -> &[Server] {
+        match part {
+            Part::Race | Part::Capacity if !self.servers.is_empty() => &self.servers,
+            Part::Race => &race::SERVERS,
+            Part::Capacity => &capacity::SERVERS,
+            _ => &[],
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 enum Part {
     /// CPU per copy and delay, beside rtpengine, GStreamer and the bare relays
     Race,
+    /// The most calls that one core carries, beside rtpengine and GStreamer
+    Capacity,
+    /// The CPU of a floor message, clear and protected, beside that of a copy of speech
+    Floor,
     /// Legs set up per second, beside rtpengine
     Setup,
     /// A million legs: their memory, and what they add to the cost of a copy, a join and a floor request
@@ -144,8 +171,9 @@ fn run(options: &Options) -> anyhow::Result<ExitCode> {
         rustix::process::geteuid().is_root(),
         "the lab makes network namespaces, which needs root: run it as root, or only `cargo bench --bench engine`"
     );
+    options.parts.iter().flat_map(|&part| options.servers(part)).try_for_each(|server| server.check_installed())?;
     if options.parts.contains(&Part::Race) {
-        options.race.check(&options.binary)?;
+        options.race.check(options.servers(Part::Race), &options.binary)?;
     }
     if options.parts.contains(&Part::Compare) {
         ensure!(!options.binary.is_empty(), "compare needs another build: name it with --binary");
@@ -171,7 +199,9 @@ fn run(options: &Options) -> anyhow::Result<ExitCode> {
     for part in &options.parts {
         let start = Instant::now();
         let measure = || match part {
-            Part::Race => race::run(&bench, &options.race),
+            Part::Race => race::run(&bench, options.servers(*part), &options.race),
+            Part::Capacity => capacity::run(&bench, options.servers(*part), &options.capacity),
+            Part::Floor => floor::run(&bench),
             Part::Setup => setup::run(&bench, &options.setup),
             Part::Scale => scale::run(&bench, options.scale),
             Part::Memory => scale::memory::run(&bench, options.scale),

@@ -18,6 +18,12 @@ use crate::plan::SERVER_IP;
 use crate::request::{self, HTTP, REQUESTS_PER_BATCH, put_leg, put_steady_call};
 use floorplane_test_kit::process::Process;
 
+/// The way out that the node in this lab uses at present, by its name in `--egress`.
+pub(crate) fn egress(lab: &Lab) -> anyhow::Result<String> {
+    let status = lab.as_controller(|| Api::new(&format!("http://{HTTP}")).try_text("GET", "/v1/node", ""))?;
+    Ok(serde_json::from_str::<Value>(&status)?["egress"].as_str().context("/v1/node has no egress")?.into())
+}
+
 /// A node with one worker on each of the server's CPUs. Its other settings are the defaults.
 #[derive(Debug)]
 pub(crate) struct Node<'a> {

@@ -33,6 +33,10 @@ impl Member {
         Self::at(REAL_NETWORK, number)
     }
 
+    pub(crate) fn is_sink(self) -> bool {
+        *self.media.ip() >= SINK_NETWORK
+    }
+
     /// A number that identifies the member.
     pub(crate) fn number(self) -> u32 {
         self.media.ip().to_bits() & 0x00ff_ffff
@@ -44,6 +48,29 @@ impl Member {
     }
 }
 
+/// One talker, and the members who hear it, in the order in which they are added to the server.
+#[derive(Debug)]
+pub(crate) struct Stream {
+    pub(crate) talker: Member,
+    pub(crate) listeners: Vec<Member>,
+}
+
+impl Stream {
+    /// The listeners' media addresses, separated by commas.
+    pub(crate) fn destinations(&self) -> String {
+        self.listeners.iter().map(|member| member.media.to_string()).collect::<Vec<_>>().join(",")
+    }
+}
+
+/// The calls that a server is given.
+#[derive(Debug)]
+pub(crate) struct Calls {
+    pub(crate) streams: Vec<Stream>,
+    /// If this is set, each two consecutive streams are the directions of one private call without floor control.
+    /// Otherwise each stream is a group call.
+    pub(crate) are_private: bool,
+}
+
 /// A number of calls, each with one talker and the same number of listeners. It is written as `10x100`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Shape {
@@ -52,6 +79,11 @@ pub(crate) struct Shape {
 }
 
 impl Shape {
+    pub(crate) fn plan(self) -> Calls {
+        let stream = |call| Stream { talker: self.talker(call), listeners: self.listeners_of(call).collect() };
+        Calls { streams: (0..self.calls).map(stream).collect(), are_private: false }
+    }
+
     pub(crate) fn talker(self, call: u32) -> Member {
         Member::real(3 * call)
     }

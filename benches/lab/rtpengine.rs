@@ -1,4 +1,5 @@
-//! Runs rtpengine in user space, and drives it over ng. A group call is one publisher and its subscribers.
+//! Runs rtpengine in user space, and drives it over ng. A group call is one publisher and its subscribers, and a
+//! private call is an offer and an answer.
 
 use std::net::{SocketAddr, UdpSocket};
 use std::path::PathBuf;
@@ -14,6 +15,9 @@ use floorplane_test_kit::process::{Process, find_program};
 
 /// The ng address, on loopback in the server's namespace.
 const NG: &str = "127.0.0.1:2223";
+const FIRST_PORT: u64 = 5000;
+/// The size of the range of media ports.
+pub(crate) const PORTS: u64 = 60000;
 
 pub(crate) fn program() -> anyhow::Result<PathBuf> {
     find_program("rtpengine").context("`rtpengine` is not on PATH: install rtpengine-daemon")
@@ -23,7 +27,9 @@ pub(crate) fn program() -> anyhow::Result<PathBuf> {
 pub(crate) fn start(lab: &Lab) -> anyhow::Result<Process> {
     let mut command = Command::new(program()?);
     command.args(["--config-file=none", "--foreground", "--log-stderr", "--log-level=3", "--table=-1"]);
-    command.args(["--num-threads=1", "--port-min=5000", "--port-max=65000"]);
+    // Without the timeouts, rtpengine ends a call that has been silent for a minute.
+    command.args(["--num-threads=1", "--timeout=86400", "--silent-timeout=86400"]);
+    command.args([format!("--port-min={FIRST_PORT}"), format!("--port-max={}", FIRST_PORT + PORTS)]);
     command.args([format!("--interface={SERVER_IP}"), format!("--listen-ng={NG}")]);
     let mut process = lab.spawn(&mut command)?;
     let socket = connect(lab)?;
@@ -48,13 +54,7 @@ fn connect(lab: &Lab) -> anyhow::Result<UdpSocket> {
 
 /// The commands that make a call: first one for the talker, and then two for each listener.
 pub(crate) fn group(call: u32, talker: Member, listeners: impl Iterator<Item = Member>) -> Vec<Vec<u8>> {
-    let tag = |member: Member| format!("unit-{}", member.number());
-    let call = entry("call-id", &format!("group-{call}")) + &entry("from-tag", &tag(talker));
-    // Each command needs a new cookie. Otherwise rtpengine answers it from its cache of replies.
-    let command = |member: Member, name: &str, rest: String| {
-        let cookie = format!("{}-{}", member.number(), name.replace(' ', "-"));
-        format!("{cookie} d{}{call}{rest}e", entry("command", name)).into_bytes()
-    };
+    let command = |member, name, rest| command(call, talker, member, name, rest);
     // Without the `codec` key, rtpengine accepts only codecs that it could transcode.
     let mut commands = vec![command(talker, "publish", sdp(talker, "sendonly") + "5:codecd6:acceptl3:anyee")];
     for listener in listeners {
@@ -63,6 +63,26 @@ pub(crate) fn group(call: u32, talker: Member, listeners: impl Iterator<Item = M
         commands.push(command(listener, "subscribe answer", to + &sdp(listener, "recvonly")));
     }
     commands
+}
+
+/// The two commands that make a private call.
+pub(crate) fn offer_and_answer(call: u32, caller: Member, callee: Member) -> [Vec<u8>; 2] {
+    [
+        command(call, caller, caller, "offer", sdp(caller, "sendrecv")),
+        command(call, caller, callee, "answer", entry("to-tag", &tag(callee)) + &sdp(callee, "sendrecv")),
+    ]
+}
+
+/// Builds a command that concerns `member`, in the call that `first_member` has started.
+fn command(call: u32, first_member: Member, member: Member, name: &str, rest: String) -> Vec<u8> {
+    let call = entry("call-id", &format!("group-{call}")) + &entry("from-tag", &tag(first_member));
+    // Each command needs a new cookie. Otherwise rtpengine answers it from its cache of replies.
+    let cookie = format!("{}-{}", member.number(), name.replace(' ', "-"));
+    format!("{cookie} d{}{call}{rest}e", entry("command", name)).into_bytes()
+}
+
+fn tag(member: Member) -> String {
+    format!("unit-{}", member.number())
 }
 
 fn sdp(member: Member, direction: &str) -> String {
@@ -83,7 +103,7 @@ pub(crate) fn check(reply: &[u8]) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Takes the address for the talker's media from the reply to its `publish` command.
+/// Takes the address for a talker's media from the SDP in a reply.
 pub(crate) fn ingress(reply: &[u8]) -> anyhow::Result<SocketAddr> {
     let reply = String::from_utf8_lossy(reply);
     let port = reply.lines().find_map(|line| line.strip_prefix("m=audio ")?.split(' ').next()?.parse::<u16>().ok());

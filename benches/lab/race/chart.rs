@@ -6,9 +6,10 @@ use plotters::coord::Shift;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use super::{Candidate, Kind};
+use super::Candidate;
 use crate::copies::Sample;
 use crate::plan::Shape;
+use crate::server::Server;
 use crate::statistics::{median_of, sorted};
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
@@ -24,6 +25,7 @@ const FOOTER_HEIGHT: i32 = 48;
 const INK: RGBColor = RGBColor(0x1f, 0x23, 0x28);
 const FAINT_INK: RGBColor = RGBColor(0x59, 0x63, 0x6e);
 const OURS: RGBColor = RGBColor(0x09, 0x69, 0xda);
+const OURS_WITH_OPTION: RGBColor = RGBColor(0x80, 0xb8, 0xf5);
 const PEER: RGBColor = RGBColor(0xe0, 0x8a, 0x1e);
 const BARE: RGBColor = RGBColor(0xaf, 0xb8, 0xc1);
 
@@ -62,7 +64,7 @@ pub(super) fn draw(path: &Path, results: &[(Shape, Vec<Candidate>)]) -> anyhow::
     }
     let rounds = first_load[0].samples.len();
     let mut note = format!("Shorter is better. Medians of {rounds} interleaved rounds.");
-    if first_load.iter().any(|candidate| candidate.kind == Kind::Rtpengine) {
+    if first_load.iter().any(|candidate| candidate.server == Server::Rtpengine) {
         note += " rtpengine ran in user space, without its kernel module.";
     }
     write_text(&area, &note, (MARGIN, height - FOOTER_HEIGHT / 2), plain(&FAINT_INK))?;
@@ -80,10 +82,11 @@ fn draw_panel(
     let median = |candidate: &&Candidate| median_of(&candidate.samples, value);
     let longest = sorted(candidates, median)[candidates.len() - 1];
     for (row, candidate) in (0..).zip(candidates) {
-        let colour = match candidate.kind {
-            Kind::Uring | Kind::Epoll | Kind::Xdp => OURS,
-            Kind::Rtpengine | Kind::Gstreamer => PEER,
-            Kind::Relay | Kind::XdpRelay => BARE,
+        let colour = match candidate.server {
+            Server::Auto => OURS,
+            Server::Packet | Server::Socket | Server::Epoll => OURS_WITH_OPTION,
+            Server::Rtpengine | Server::Gstreamer => PEER,
+            Server::Relay | Server::XdpRelay => BARE,
         };
         let end = left + (median(candidate) / longest * f64::from(PANEL_WIDTH - FIGURE_WIDTH)) as i32;
         let y = middle(top, row);

@@ -42,7 +42,7 @@ pub(crate) struct Length {
 }
 
 pub(crate) fn run(bench: &Bench, Length { minutes }: Length) -> anyhow::Result<Vec<Target>> {
-    let labs = [Lab::new(bench.cores).with_second_cpu(), Lab::new(bench.cores).with_second_cpu()];
+    let labs = [Lab::with_second_cpu(bench.cores), Lab::with_second_cpu(bench.cores)];
     let directories = [Directory::new()?, Directory::new()?];
     let set_up = |index: usize| SoakedNode::set_up(bench, &labs[index], &directories[index]);
     let mut never_restarted = set_up(0)?;

@@ -71,7 +71,7 @@ fn compare_workers(bench: &Bench, packets: u32) -> anyhow::Result<()> {
 
 /// Measures the large call alone. Also returns how many of its legs each worker had.
 fn measure_large(bench: &Bench, workers: usize, packets: u32) -> anyhow::Result<(Outcome, Vec<u64>)> {
-    let lab = if workers == 2 { Lab::new(bench.cores).with_second_cpu() } else { Lab::new(bench.cores) };
+    let lab = if workers == 2 { Lab::with_second_cpu(bench.cores) } else { Lab::new(bench.cores) };
     let mut node = Node::start(&lab, &bench.node, &[])?;
     let mut large = set_up_large(&lab, &node)?;
     interval::talk(&lab, &mut [(&mut large, Pace::steady(WARM_UP_PACKETS))])?;
@@ -108,7 +108,7 @@ fn compare_neighbours(bench: &Bench, packets: u32) -> anyhow::Result<f64> {
 
 /// Measures the small call on one node, both alone and while the large call talks.
 fn measure_small(bench: &Bench, round: u32, packets: u32) -> anyhow::Result<[Outcome; 2]> {
-    let lab = Lab::new(bench.cores).with_second_cpu();
+    let lab = Lab::with_second_cpu(bench.cores);
     let mut node = Node::start(&lab, &bench.node, &[])?;
     // A node's first call goes to worker 0, which never shares its CPU with the load generator.
     let mut small = Call::set_up(&lab, &node, 1, SMALL, "normal")?;

@@ -1,42 +1,58 @@
-//! Builds the copies as complete Ethernet frames. Each listener's headers are built once, and the checksum of a payload
-//! is summed once for all listeners.
+//! Sends datagrams across the link as complete Ethernet frames, by AF_XDP. The headers for each pair of addresses are
+//! built once, and the checksum of a payload is summed once for all its destinations.
+
+#[expect(unsafe_code, reason = "memory is shared with the kernel")]
+mod xsk;
 
 use std::io;
+use std::net::SocketAddrV4;
 
 use anyhow::Context;
 use etherparse::PacketBuilder;
 
-use super::xsk::Xsk;
-use crate::lab::{LINK, SERVER_MAC, next_hop};
-use crate::plan::{Member, SERVER_IP, Shape};
-use crate::race::server::fixed_ingress;
+use self::xsk::Xsk;
+use crate::lab::{LINK, macs};
 
-/// The Ethernet, IPv4 and UDP headers of a packet with an empty payload.
-type Headers = [u8; 42];
 const IP_LENGTH: usize = 16;
 const IP_CHECKSUM: usize = 24;
 const UDP_LENGTH: usize = 38;
 const UDP_CHECKSUM: usize = 40;
 
+/// The Ethernet, IPv4 and UDP headers of a packet with an empty payload.
 #[derive(Debug)]
-pub(super) struct Transmitter {
+pub(crate) struct Headers([u8; 42]);
+
+impl Headers {
+    pub(crate) fn new(from: SocketAddrV4, to: SocketAddrV4) -> Self {
+        let mut headers = [0; size_of::<Self>()];
+        let [source_mac, destination_mac] = macs(*to.ip());
+        PacketBuilder::ethernet2(source_mac, destination_mac)
+            .ipv4(from.ip().octets(), to.ip().octets(), 64)
+            .udp(from.port(), to.port())
+            .write(&mut &mut headers[..], &[])
+            .expect("the headers fit exactly");
+        Self(headers)
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Transmitter {
     socket: Xsk,
-    calls: Vec<Vec<Headers>>,
 }
 
 impl Transmitter {
-    pub(super) fn new(shape: Shape) -> anyhow::Result<Self> {
-        let socket = Xsk::bind(LINK).context("the relay needs AF_XDP, and runs only inside the lab")?;
-        let call = |call| shape.listeners_of(call).map(|listener| headers(call, listener)).collect();
-        Ok(Self { socket, calls: (0..shape.calls).map(call).collect() })
+    /// Binds to the end of the link that is in the calling thread's namespace.
+    pub(crate) fn new() -> anyhow::Result<Self> {
+        Ok(Self { socket: Xsk::bind(LINK).context("the lab needs AF_XDP")? })
     }
 
-    pub(super) fn fan_out(&mut self, call: u32, payload: &[u8]) -> io::Result<()> {
+    /// Makes a frame of the payload with each of the headers. They are sent by the next [`Self::flush`] at the latest.
+    pub(crate) fn queue(&mut self, headers: &[Headers], payload: &[u8]) -> io::Result<()> {
         let len = payload.len() as u32;
         let words = payload.chunks(2).map(|word| u32::from(word[0]) << 8 | u32::from(*word.get(1).unwrap_or(&0)));
         // The UDP checksum covers the length twice, since the pseudo-header has it too.
         let udp_sum = words.sum::<u32>() + 2 * len;
-        for empty in &self.calls[call as usize] {
+        for Headers(empty) in headers {
             let field = |at: usize| u16::from_be_bytes([empty[at], empty[at + 1]]);
             self.socket.queue(empty.len() + payload.len(), |frame| {
                 frame[..empty.len()].copy_from_slice(empty);
@@ -49,18 +65,12 @@ impl Transmitter {
                 set(UDP_CHECKSUM, Some(amend(field(UDP_CHECKSUM), udp_sum)).filter(|&sum| sum != 0).unwrap_or(0xffff));
             })?;
         }
+        Ok(())
+    }
+
+    pub(crate) fn flush(&mut self) -> io::Result<()> {
         self.socket.flush()
     }
-}
-
-fn headers(call: u32, Member { media, .. }: Member) -> Headers {
-    let mut headers = [0; size_of::<Headers>()];
-    PacketBuilder::ethernet2(SERVER_MAC, next_hop(*media.ip()))
-        .ipv4(SERVER_IP.octets(), media.ip().octets(), 64)
-        .udp(fixed_ingress(call).port(), media.port())
-        .write(&mut &mut headers[..], &[])
-        .expect("the headers fit exactly");
-    headers
 }
 
 /// Updates a checksum after words with the sum `added` have been added to the data that it covers (RFC 1624).

@@ -13,7 +13,7 @@ use io_uring::types::{BufRingEntry, Fixed};
 use io_uring::{IoUring, SubmissionQueue, Submitter, cqueue, opcode, squeue};
 use socket2::SockAddr;
 
-use super::xdp::Transmitter;
+use crate::frames::{Headers, Transmitter};
 
 /// There are few receive buffers, so that they stay in the CPU's cache. Further packets wait in their socket.
 const BUFFERS: u16 = 64;
@@ -27,6 +27,8 @@ const SEND: u64 = u64::MAX;
 pub(super) struct Call {
     pub(super) socket: UdpSocket,
     pub(super) listeners: Vec<SockAddr>,
+    /// The same listeners, for AF_XDP.
+    pub(super) headers: Vec<Headers>,
 }
 
 /// Relays packets until an error occurs. If there is a `transmitter`, it sends the copies and the sockets only receive.
@@ -37,7 +39,7 @@ pub(super) fn relay(calls: &'static [Call], mut transmitter: Option<Transmitter>
         .setup_defer_taskrun()
         .setup_submit_all()
         .setup_cqsize(COMPLETIONS)
-        .build(largest_fan_out.max(calls.len()) as u32)?;
+        .build(COMPLETIONS.min(largest_fan_out.max(calls.len()) as u32))?;
     let (mut submitter, queue, mut completions) = ring.split();
     submitter.register_files(&calls.iter().map(|call| call.socket.as_raw_fd()).collect::<Vec<_>>())?;
     submitter.register_ring_fd()?;
@@ -73,7 +75,9 @@ pub(super) fn relay(calls: &'static [Call], mut transmitter: Option<Transmitter>
             if let Some(transmitter) = &mut transmitter {
                 // SAFETY: the kernel has written `len` bytes to this buffer, and does not touch it until it is provided
                 // again.
-                transmitter.fan_out(call, unsafe { std::slice::from_raw_parts(buffers.address(id), len as usize) })?;
+                let payload = unsafe { std::slice::from_raw_parts(buffers.address(id), len as usize) };
+                transmitter.queue(&calls[call as usize].headers, payload)?;
+                transmitter.flush()?;
                 continue;
             }
             for listener in &calls[call as usize].listeners {
