@@ -1,7 +1,7 @@
 //! The Prometheus page, made at each scrape from what the workers have just reported.
 
 use floorplane_engine::{Channel, Counters, DropReason, Traffic};
-use floorplane_runtime::Distribution;
+use floorplane_runtime::{Distribution, EgressCounters};
 use prometheus::TextEncoder;
 use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType};
 
@@ -51,16 +51,18 @@ pub(crate) fn render(control: &Control, measured: &Measurements) -> String {
         counts.map(|(direction, count)| (vec![("direction", direction.into()), worker.clone()], count))
     });
     page.counter("codec_frames_total", "Frames of 20 ms that were transcoded or mixed.", frames);
-    let xdp = || workers().filter_map(|(worker, state)| Some((worker, state.xdp?)));
+    let by_way =
+        |pick: fn(EgressCounters) -> u64| workers().map(move |(worker, state)| (vec![worker], pick(state.egress)));
+    page.counter("xdp_packets_sent_total", "The datagrams sent that went by AF_XDP.", by_way(|c| c.by_xdp));
     page.counter(
-        "xdp_packets_sent_total",
-        "The datagrams sent that went by AF_XDP.",
-        xdp().map(|(worker, xdp)| (vec![worker], xdp.sent)),
+        "packet_socket_packets_sent_total",
+        "The datagrams sent that went by the packet socket.",
+        by_way(|c| c.by_packet_socket),
     );
-    let fallbacks = xdp().flat_map(|(worker, xdp)| {
-        xdp.fallbacks().map(move |(reason, count)| (vec![("reason", reason.into()), worker.clone()], count))
+    let fallbacks = workers().flat_map(|(worker, state)| {
+        state.egress.fallbacks().map(move |(reason, count)| (vec![("reason", reason.into()), worker.clone()], count))
     });
-    page.counter("xdp_fallbacks_total", "Copies of unicast media that went by socket instead.", fallbacks);
+    page.counter("xdp_fallbacks_total", "Datagrams that AF_XDP or the packet socket left to a UDP socket.", fallbacks);
     let drops = workers().flat_map(|(worker, state)| {
         let sample = move |&reason: &DropReason| {
             (vec![("reason", reason.name().into()), worker.clone()], state.counters.drops(reason))

@@ -335,7 +335,7 @@ impl Prepared {
             attempts.last_id.store(last_posted_id, Relaxed);
         }
         if let Err(error) = self.runtime.complete_take_over() {
-            tracing::warn!(%error, "the sockets keep the DSCP that they had, or AF_XDP is not taken up");
+            tracing::warn!(%error, "the sockets keep the DSCP that they had");
         }
         let (Some(ng), Some(resources)) = (&mut self.ng, &mut self.resources) else { return };
         if let Err(error) = ng.port.enlarge() {

@@ -42,7 +42,7 @@ pub struct Settings {
     pub cpus: Vec<Vec<usize>>,
     /// `None` falls back to epoll where io_uring is refused.
     pub io: Option<Io>,
-    pub egress: Egress,
+    pub egress: Option<Egress>,
     pub dscp_media: u8,
     pub dscp_floor: u8,
     pub max_legs: usize,

@@ -13,7 +13,7 @@ use crate::support::host::ip;
 use crate::support::*;
 
 on_each_setup!(
-    without_xdp:
+    own_network:
     the_kernel_accepts_what_comes_through_the_tunnel,
     multicast_leaves_by_the_chosen_interface_with_its_ttl,
     a_tunnel_has_the_dscp_of_what_it_carries,

@@ -7,7 +7,7 @@ use crate::support::host::ip;
 use crate::support::*;
 
 on_each_setup!(a_thousand_joins_and_leaves_leak_nothing);
-on_each_setup!(without_xdp: listeners_who_left_the_link_cost_their_port_nothing);
+on_each_setup!(own_network: listeners_who_left_the_link_cost_their_port_nothing);
 
 fn a_thousand_joins_and_leaves_leak_nothing(setup: Setup) {
     let node = setup.start();

@@ -7,7 +7,7 @@ use rustix::process::Signal;
 
 use crate::support::*;
 
-on_each_setup!(without_xdp: an_emergency_request_does_not_wait_behind_outdated_announcements);
+on_each_setup!(own_network: an_emergency_request_does_not_wait_behind_outdated_announcements);
 
 /// Adds members that have no sockets.
 pub(crate) fn add_members_without_sockets(node: &Node, call: &Call<'_>, members: u32) {

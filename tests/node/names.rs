@@ -6,7 +6,6 @@ use std::collections::BTreeSet;
 use std::fs;
 
 use crate::pair::etcd::{STATE, with_etcd};
-use crate::support::host::ip;
 use crate::support::ng::NG;
 use crate::support::*;
 
@@ -97,16 +96,7 @@ fn add_metrics(names: &mut Names, page: &str) {
 
 /// Starts a node with every option that adds a metric.
 fn start_node() -> Node {
-    ip("link add near numtxqueues 2 numrxqueues 2 up type veth peer name far");
-    ip("link set far up");
-    ip("address add 192.0.2.11/24 dev near");
-    Node::start_with(&[
-        STATE,
-        NG,
-        ("--media-ip", "192.0.2.11"),
-        ("--egress", "xdp"),
-        ("--webhook", "http://127.0.0.1:1/"),
-    ])
+    Node::start_with(&[STATE, NG, ("--webhook", "http://127.0.0.1:1/")])
 }
 
 #[test]

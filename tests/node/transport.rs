@@ -13,7 +13,7 @@ on_each_setup!(
     legs_that_share_a_port_are_told_apart,
     a_leg_at_one_of_our_own_ports_is_refused,
 );
-on_each_setup!(without_xdp: ipv4_and_ipv6_meet_in_one_call, long_packets_are_fragmented_on_a_narrow_link, media_and_floor_have_their_own_dscp);
+on_each_setup!(own_network: ipv4_and_ipv6_meet_in_one_call, long_packets_are_fragmented_on_a_narrow_link, media_and_floor_have_their_own_dscp);
 
 const V4: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 const V6: IpAddr = IpAddr::V6(Ipv6Addr::LOCALHOST);

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 
 use anyhow::ensure;
 use floorplane_control_api::StartError;
-use floorplane_runtime::host;
+use floorplane_runtime::{Egress, EgressStatus, host};
 
 use crate::options::Resolved;
 
@@ -81,9 +81,7 @@ pub(crate) fn run(Resolved { settings, warnings, .. }: Resolved) -> anyhow::Resu
             });
             report.line("ok", "ports", format_args!("{blocks} blocks in {first}-{last}{further}"))?;
             report.line("ok", "workers", format_args!("on CPUs {:?}, by {}", settings.cpus, runtime.io().name()))?;
-            for interface in runtime.xdp_interfaces() {
-                report.line("ok", "egress", format_args!("AF_XDP on {interface}, with a queue for each worker"))?;
-            }
+            report.line("ok", "egress", describe(runtime.egress().get()))?;
             let buffers = runtime.buffers();
             let shortfall = buffers.shortfall();
             match &shortfall {
@@ -101,6 +99,18 @@ pub(crate) fn run(Resolved { settings, warnings, .. }: Resolved) -> anyhow::Resu
     }
     ensure!(report.failures == 0, "`floorplane serve` would not start with these options");
     Ok(())
+}
+
+fn describe(EgressStatus { way, reason, xdp_interfaces }: EgressStatus) -> String {
+    let way = match way {
+        Egress::Socket => "UDP sockets".into(),
+        Egress::Packet => "the packet socket".into(),
+        Egress::Xdp => format!("AF_XDP on {}", xdp_interfaces.join(" and ")),
+    };
+    match reason {
+        Some(reason) => format!("{way}, and nothing faster because {reason}"),
+        None => format!("{way}, with a queue for each worker"),
+    }
 }
 
 struct Report {

@@ -29,7 +29,9 @@ enum IoChoice {
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum EgressChoice {
+    Auto,
     Socket,
+    Packet,
     Xdp,
 }
 
@@ -103,7 +105,8 @@ pub(crate) struct Options {
     /// How workers do I/O; auto tries io_uring, and falls back to epoll with a warning [default: auto]
     #[arg(long, env = "FLOORPLANE_IO", ignore_case = true)]
     io: Option<IoChoice>,
-    /// How unicast media is sent; xdp is faster, needs privileges, and bypasses netfilter and qdiscs [default: socket]
+    /// How unicast packets are sent; auto takes the fastest way that bypasses no firewall, shaper or capture in use
+    /// [default: auto]
     #[arg(long, env = "FLOORPLANE_EGRESS", ignore_case = true)]
     egress: Option<EgressChoice>,
     /// The DSCP of media [default: 46]
@@ -280,8 +283,10 @@ impl Options {
                 Some(IoChoice::Auto) | None => None,
             },
             egress: match options.egress {
-                Some(EgressChoice::Xdp) => Egress::Xdp,
-                Some(EgressChoice::Socket) | None => Egress::Socket,
+                Some(EgressChoice::Socket) => Some(Egress::Socket),
+                Some(EgressChoice::Packet) => Some(Egress::Packet),
+                Some(EgressChoice::Xdp) => Some(Egress::Xdp),
+                Some(EgressChoice::Auto) | None => None,
             },
             dscp_media: options.dscp_media.unwrap_or(46),
             dscp_floor: options.dscp_floor.unwrap_or(40),

@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::RangeInclusive;
 
 use floorplane_control_api::{MediaIp, Node, Settings};
-use floorplane_runtime::{Egress, host};
+use floorplane_runtime::host;
 
 use crate::options::DEFAULT_TALKER_PPS;
 
@@ -33,7 +33,7 @@ pub(crate) fn settings(
         further_ports: None,
         cpus,
         io: None,
-        egress: Egress::Socket,
+        egress: None,
         dscp_media: 46,
         dscp_floor: 40,
         max_legs,

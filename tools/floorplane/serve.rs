@@ -57,9 +57,20 @@ pub(crate) fn run(
     let version = env!("CARGO_PKG_VERSION");
     let io = runtime.io().name();
     let workers = runtime.links().len();
-    let egress = runtime.egress().name();
+    let egress = runtime.egress().get();
     let ng = node.ng().map(tracing::field::display);
-    tracing::info!(version, url = node.url(), ng, media = media.join(","), ports, workers, io, egress, "ready");
+    tracing::info!(
+        version,
+        url = node.url(),
+        ng,
+        media = media.join(","),
+        ports,
+        workers,
+        io,
+        egress = egress.way.name(),
+        egress_reason = egress.reason,
+        "ready"
+    );
     supervisor::ready(&node);
 
     for _ in signals.forever().take_while(|&signal| signal == SIGHUP) {

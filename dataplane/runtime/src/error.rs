@@ -3,6 +3,8 @@
 use std::io;
 use std::net::IpAddr;
 
+use crate::{Egress, Obstacle};
+
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum StartError {
@@ -28,47 +30,10 @@ pub enum StartError {
     Pin { cpus: Vec<usize>, source: io::Error },
     #[error("io_uring is not available ({source}): {}; or use --io epoll", uring_remedy(.source))]
     Uring { source: io::Error },
-    #[error(
-        "--egress xdp needs a --media-ip on an Ethernet card or a veth that is in no bridge, bond or VRF, \
-         and {ip} is not: give such an address, or use --egress socket"
-    )]
-    XdpAddress { ip: IpAddr },
-    #[error("--egress xdp cannot read the routes and IPsec policies ({source}): {}", xdp_remedy(.source))]
-    XdpTables { source: io::Error },
-    #[error("--egress xdp cannot open an AF_XDP socket on {link} ({source}): {}", xdp_remedy(.source))]
-    Xdp { link: String, source: io::Error },
-    #[error(
-        "--egress xdp needs a transmit queue for each of {workers} workers, and {link} has {queues}: \
-         add queues (ethtool -L {link}, or numtxqueues for a veth), or give --workers {queues}"
-    )]
-    XdpQueues { link: String, queues: usize, workers: usize },
-    #[error(
-        "--egress xdp needs queue {queue} of {link}, which another AF_XDP socket holds: \
-         stop the process that has it, or use --egress socket"
-    )]
-    XdpQueueInUse { link: String, queue: usize },
-    #[error(
-        "--egress xdp needs {} KiB of locked memory beside what this user holds: \
-         raise the limit (ulimit -l, or LimitMEMLOCK in systemd), or grant CAP_IPC_LOCK",
-        .rings * crate::xdp::LOCKED_BYTES / 1024
-    )]
-    XdpMemory { rings: usize },
+    #[error("--egress {} cannot be used, because {obstacle}; or use --egress socket", .way.name())]
+    Egress { way: Egress, obstacle: Obstacle },
     #[error("a worker cannot be started ({0}): check the limits on processes, memory and file descriptors")]
     Worker(#[from] io::Error),
-}
-
-fn xdp_remedy(error: &io::Error) -> &'static str {
-    match error.raw_os_error() {
-        Some(libc::EPERM | libc::EACCES) => {
-            "grant CAP_NET_RAW and CAP_NET_ADMIN (AmbientCapabilities in systemd, --cap-add in Docker), \
-             or use --egress socket"
-        }
-        Some(libc::EAFNOSUPPORT) => {
-            "it needs a kernel with CONFIG_XDP_SOCKETS, and a sandbox that allows AF_XDP and AF_NETLINK; \
-             or use --egress socket"
-        }
-        _ => "use --egress socket",
-    }
 }
 
 fn uring_remedy(error: &io::Error) -> &'static str {

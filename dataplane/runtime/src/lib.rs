@@ -1,12 +1,13 @@
 //! Runs the engine's workers on pinned threads, with real sockets.
 //!
 //! The rest of the process reaches a worker only through its [`Link`]. The `unsafe` code of this crate is in the
-//! drivers, the AF_XDP ring, the allocator, and a few functions for socket options and timestamps.
+//! drivers, the AF_XDP ring, the packet socket, the allocator, and a few functions that query the kernel or set options.
 
 mod abort;
 mod buffers;
 mod clock;
 mod driver;
+mod egress;
 mod error;
 mod extra_blocks;
 mod fragments;
@@ -25,12 +26,12 @@ mod unresolved;
 #[expect(unsafe_code)]
 mod wipe;
 mod worker;
-mod xdp;
 
 pub use abort::AbortOnPanic;
 pub use buffers::Buffers;
 pub use clock::{Timestamps, now, wall_time};
 pub use driver::Io;
+pub use egress::{Egress, EgressCounters, EgressStatus, Obstacle, SharedEgressStatus};
 pub use error::StartError;
 pub use extra_blocks::{ExtraBlockError, ExtraBlocks};
 pub use floorplane_media::{MissingLibrary, check_amr_wb, check_directory as check_record_dir};
@@ -43,4 +44,3 @@ pub use request_port::RequestPort;
 pub use sockets::BlockSockets;
 pub use start::{Config, Runtime};
 pub use wipe::{Wiping, wipe_freed_memory};
-pub use xdp::{Egress, XdpCounters};

@@ -17,8 +17,9 @@ use crate::extra_blocks::starts;
 use crate::sockets::{BEARER_SOCKETS, BlockSockets, SOCKETS_PER_BLOCK, Sockets, offset};
 use crate::{Buffers, Config, ExtraBlocks, InheritedDescriptors, StartError};
 
-/// Each worker needs its ring or its two epolls, its waker, and its sockets for bearers.
-const DESCRIPTORS_PER_WORKER: usize = 3 + BEARER_SOCKETS;
+/// Each worker needs its ring or its two epolls, its waker, its packet socket, an AF_XDP socket, and its sockets for
+/// bearers.
+const DESCRIPTORS_PER_WORKER: usize = 5 + BEARER_SOCKETS;
 /// The least number of descriptors that must be left for the API's connections.
 const SPARE_DESCRIPTORS: usize = 64;
 /// Extra blocks leave this many descriptors for connections and health checks, or half of the spare ones if that is fewer.

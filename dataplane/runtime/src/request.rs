@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use floorplane_engine::{Command, Counters, Reply};
 
-use crate::{BlockSockets, Latencies, XdpCounters};
+use crate::{BlockSockets, EgressCounters, Latencies};
 
 /// An engine command, or one of the two things that only the runtime can do.
 #[derive(Debug)]
@@ -35,8 +35,8 @@ pub enum Response {
 pub struct Report {
     /// Totals since the start.
     pub counters: Counters,
-    /// Totals since the start, if media is sent by AF_XDP.
-    pub xdp: Option<XdpCounters>,
+    /// Totals since the start.
+    pub egress: EgressCounters,
     /// The CPU time that the worker's thread has used.
     pub cpu_time: Duration,
     /// The latencies that were measured since the last report.

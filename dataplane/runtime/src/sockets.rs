@@ -118,6 +118,10 @@ impl Sockets {
         self.blocks.iter().flat_map(|block| block.kernel_drops()).collect()
     }
 
+    pub(crate) fn blocks(&self) -> impl Iterator<Item = &BlockSockets> {
+        self.blocks.iter().map(|block| &**block)
+    }
+
     pub(crate) fn pool(&self) -> impl Iterator<Item = &Socket> {
         self.blocks.iter().flat_map(|block| block.iter())
     }
@@ -178,7 +182,7 @@ fn open_socket(address: SocketAddr, dscp: u8, floating: bool) -> io::Result<Sock
     Ok(socket)
 }
 
-fn new_socket(domain: Domain, dscp: u8) -> io::Result<Socket> {
+pub(crate) fn new_socket(domain: Domain, dscp: u8) -> io::Result<Socket> {
     let socket = Socket::new(domain, Type::DGRAM.nonblocking(), None)?;
     if domain == Domain::IPV6 {
         socket.set_only_v6(true)?;

@@ -6,10 +6,13 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use crate::egress::{Mailbox, Watcher};
 use crate::pool::Pool;
 use crate::threads::Workers;
-use crate::xdp::Uplinks;
-use crate::{Block, Buffers, Descriptors, Egress, ExtraBlocks, InheritedDescriptors, Io, Link, StartError, Waker};
+use crate::{
+    Block, Buffers, Descriptors, Egress, ExtraBlocks, InheritedDescriptors, Io, Link, SharedEgressStatus, StartError,
+    Waker,
+};
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -22,7 +25,8 @@ pub struct Config {
     pub cpus: Vec<Vec<usize>>,
     /// `None` takes io_uring where it is allowed, and epoll elsewhere.
     pub io: Option<Io>,
-    pub egress: Egress,
+    /// `None` takes the fastest way that bypasses nothing in use, and follows changes of the host.
+    pub egress: Option<Egress>,
     pub dscp_media: u8,
     pub dscp_floor: u8,
     pub max_talker_pps: NonZeroU32,
@@ -34,7 +38,7 @@ pub struct Config {
 #[derive(Debug)]
 pub struct Runtime {
     workers: Workers,
-    uplinks: Option<Uplinks>,
+    egress: Watcher,
     sockets: Descriptors,
     dscp: [u8; 2],
     blocks: Vec<Block>,
@@ -58,10 +62,9 @@ impl Runtime {
         let buffers = pool.buffers();
         let sockets: Vec<_> = pool.sockets.into_iter().map(Arc::new).collect();
         let waker = Arc::new(Waker::new()?);
-        let uplinks = (config.egress == Egress::Xdp).then(|| Uplinks::start(config, &mut warnings)).transpose()?;
-        let plan = |worker| uplinks.as_ref().map(|uplinks| uplinks.plan(worker, config, &pool.blocks, paused));
+        let mailboxes: Vec<_> = sockets.iter().map(|_| Arc::new(Mailbox::new())).collect();
         let start = |io| {
-            Workers::start((io, paused), config, (&sockets, pool.spare_descriptors), &waker, plan)
+            Workers::start((io, paused), config, (&sockets, pool.spare_descriptors), &waker, &mailboxes)
                 .map(|workers| (workers, io))
         };
         let (workers, io) = match start(config.io.unwrap_or(Io::Uring)) {
@@ -71,9 +74,15 @@ impl Runtime {
             }
             started => started?,
         };
+        // This comes after the workers' start, because io_uring needs its locked memory more than AF_XDP does.
+        let egress = Watcher::start(config, &mailboxes, paused)?;
+        let status = egress.status.get();
+        if config.egress == Some(Egress::Xdp) && status.way == Egress::Xdp {
+            warnings.extend(status.reason.map(|reason| format!("--egress xdp does not serve every address: {reason}")));
+        }
         let sockets = Descriptors { workers: sockets, extra_blocks: pool.extra_blocks };
         let dscp = [config.dscp_media, config.dscp_floor];
-        Ok(Self { workers, uplinks, sockets, dscp, blocks: pool.blocks, waker, io, buffers, warnings })
+        Ok(Self { workers, egress, sockets, dscp, blocks: pool.blocks, waker, io, buffers, warnings })
     }
 
     pub fn descriptors(&self) -> Descriptors {
@@ -87,9 +96,6 @@ impl Runtime {
     /// Does the work that had to wait until the previous process had stopped using the sockets.
     pub fn complete_take_over(&mut self) -> std::io::Result<()> {
         self.extra_blocks().close_inherited();
-        if let Some(uplinks) = &mut self.uplinks {
-            uplinks.await_queues()?;
-        }
         self.extra_blocks().bound_after(0).iter().try_for_each(|block| block.set_dscp(self.dscp))?;
         self.sockets.workers.iter().try_for_each(|sockets| sockets.set_dscp(self.dscp))
     }
@@ -104,13 +110,8 @@ impl Runtime {
         self.io
     }
 
-    pub fn egress(&self) -> Egress {
-        if self.uplinks.is_some() { Egress::Xdp } else { Egress::Socket }
-    }
-
-    /// The names of the network interfaces on which media leaves by AF_XDP.
-    pub fn xdp_interfaces(&self) -> impl Iterator<Item = &str> {
-        self.uplinks.iter().flat_map(Uplinks::names)
+    pub fn egress(&self) -> &SharedEgressStatus {
+        &self.egress.status
     }
 
     /// The blocks that were bound at start.

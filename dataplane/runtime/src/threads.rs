@@ -9,11 +9,11 @@ use floorplane_engine::WorkerId;
 use rustix::thread::{CpuSet, sched_setaffinity};
 
 use crate::driver::{Driver, Epoll, Uring};
+use crate::egress::{Mailbox, Outlet};
 use crate::media::MediaThreads;
 use crate::sockets::Sockets;
 use crate::unresolved::{Guarded, NeighbourWatch, Subscription};
 use crate::worker::WorkerLoop;
-use crate::xdp::Plan;
 use crate::{AbortOnPanic, Buffers, Config, Io, Link, StartError, Waker};
 
 /// Dropping this stops the workers, and then the threads beside them.
@@ -32,7 +32,7 @@ impl Workers {
         config: &Config,
         (sockets, spare_descriptors): (&[Arc<Sockets>], u64),
         waker: &Arc<Waker>,
-        plan: impl Fn(usize) -> Option<Plan>,
+        mailboxes: &[Arc<Mailbox>],
     ) -> Result<Self, StartError> {
         let links: Arc<[_]> =
             sockets.iter().map(|_| Link::new(waker.clone()).map(Arc::new)).collect::<Result<_, _>>()?;
@@ -49,16 +49,16 @@ impl Workers {
                 sockets: sockets.clone(),
                 links: links.clone(),
                 neighbours: workers.neighbours.as_ref().map(|watch| watch.subscribe(number)),
+                mailbox: mailboxes[number].clone(),
+                dscp: [config.dscp_media, config.dscp_floor],
                 ready,
                 pps: config.max_talker_pps,
                 paused,
             };
-            let xdp = plan(number);
             let run = move || match io {
-                Io::Uring => thread.start(xdp, |sockets, waker| {
-                    Uring::new(sockets, waker).map_err(|source| StartError::Uring { source })
-                }),
-                Io::Epoll => thread.start(xdp, |sockets, waker| Ok(Epoll::new(sockets, waker)?)),
+                Io::Uring => thread
+                    .run(|sockets, waker| Uring::new(sockets, waker).map_err(|source| StartError::Uring { source })),
+                Io::Epoll => thread.run(|sockets, waker| Ok(Epoll::new(sockets, waker)?)),
             };
             workers.running.push((link, std::thread::Builder::new().name(format!("worker-{number}")).spawn(run)?));
             started.recv().expect("a worker says how its start went, or ends the process")?;
@@ -90,28 +90,21 @@ struct Thread {
     sockets: Arc<Sockets>,
     links: Arc<[Arc<Link>]>,
     neighbours: Option<Subscription>,
+    mailbox: Arc<Mailbox>,
+    dscp: [u8; 2],
     ready: mpsc::Sender<Result<(), StartError>>,
     pps: NonZeroU32,
     paused: bool,
 }
 
 impl Thread {
-    /// Each combination of driver and egress is compiled as its own loop, so plain sockets pay nothing for AF_XDP.
-    fn start<D: Driver>(mut self, xdp: Option<Plan>, open: impl FnOnce(Arc<Sockets>, &Waker) -> Result<D, StartError>) {
-        let neighbours = self.neighbours.take();
-        let open =
-            |sockets: Arc<Sockets>, waker: &Waker| Ok(Guarded::new(open(sockets.clone(), waker)?, sockets, neighbours));
-        match xdp {
-            Some(plan) => self.run(|sockets, waker| plan.open(open(sockets, waker)?)),
-            None => self.run(open),
-        }
-    }
-
     /// The thread is pinned first, so that the ring and the engine's memory are allocated close to its CPU.
     fn run<D: Driver>(self, open: impl FnOnce(Arc<Sockets>, &Waker) -> Result<D, StartError>) {
         let _guard = AbortOnPanic;
         let started = pin(&self.cpus).and_then(|()| {
             let driver = open(self.sockets.clone(), &self.links[usize::from(self.id.0)].worker_waker)?;
+            let driver = Guarded::new(driver, self.sockets.clone(), self.neighbours);
+            let driver = Outlet::new(driver, &self.sockets, self.dscp, self.mailbox);
             Ok(WorkerLoop::new(self.id, driver, &self.links, &self.sockets, self.pps, self.paused)?)
         });
         match started {

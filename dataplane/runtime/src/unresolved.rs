@@ -23,7 +23,7 @@ use floorplane_engine::{Counters, DropReason, Transmit};
 use crate::clock::cpu_time;
 use crate::driver::{Driver, Received};
 use crate::sockets::{Sockets, memory_info};
-use crate::{AbortOnPanic, BlockSockets, xdp};
+use crate::{AbortOnPanic, BlockSockets, egress};
 
 /// The kernel sends no notice when it begins to wait for a neighbour, so its table is read this often while workers send.
 const READ_EVERY: Duration = Duration::from_millis(20);
@@ -102,7 +102,7 @@ fn watch(shared: &Shared) {
         let before = cpu_time();
         // Reading fails if the table changes in the meantime. The previous list then stays in use until the next
         // reading.
-        if let Ok(unresolved) = xdp::unresolved_neighbours()
+        if let Ok(unresolved) = egress::unresolved_neighbours()
             && published.last().is_none_or(|newest| **newest != *unresolved)
         {
             let unresolved = Addresses::from(unresolved);
@@ -123,8 +123,6 @@ impl<D> Guarded<D> {
 }
 
 impl<D: Driver> Driver for Guarded<D> {
-    const SLICE_COPIES: usize = D::SLICE_COPIES;
-
     fn send<'a>(
         &mut self,
         transmits: impl Iterator<Item = Transmit<'a>> + Clone,

@@ -15,6 +15,7 @@ use floorplane_engine::{
 
 use crate::clock::{self, Timestamps};
 use crate::driver::{Driver, Received};
+use crate::egress::Outlet;
 use crate::link::MAX_ROUTINE_EVENTS;
 use crate::sockets::Sockets;
 use crate::{Latencies, Link, Report, Request, Response};
@@ -26,7 +27,7 @@ pub(crate) struct WorkerLoop<'a, D> {
 }
 
 struct SocketIo<'a, D> {
-    driver: D,
+    driver: Outlet<D>,
     /// Whether the driver is taking datagrams from the sockets.
     listens: bool,
     link: &'a Link,
@@ -41,7 +42,7 @@ struct SocketIo<'a, D> {
 impl<'a, D: Driver> WorkerLoop<'a, D> {
     pub(crate) fn new(
         id: WorkerId,
-        driver: D,
+        driver: Outlet<D>,
         peers: &'a [Arc<Link>],
         sockets: &Sockets,
         max_talker_pps: NonZeroU32,
@@ -50,7 +51,7 @@ impl<'a, D: Driver> WorkerLoop<'a, D> {
         let link = &peers[usize::from(id.0)];
         let mut engine = Engine::new(id, max_talker_pps);
         link.media.attach_to(&mut engine);
-        let mut worker = Worker::new(engine, D::SLICE_COPIES);
+        let mut worker = Worker::new(engine, driver.slice_copies());
         let mut io = SocketIo {
             driver,
             listens: false,
@@ -75,6 +76,7 @@ impl<'a, D: Driver> WorkerLoop<'a, D> {
             if link.stop.load(Ordering::Relaxed) {
                 break;
             }
+            self.worker.set_slice_copies(self.io.driver.slice_copies());
             if self.worker.turn(&mut self.io)? {
                 link.control_waker.wake();
             }
@@ -87,7 +89,7 @@ impl<D: Driver> SocketIo<'_, D> {
     fn fill(&mut self, report: &mut Report, engine: &Engine) {
         report.counters = engine.counters().clone();
         self.link.media.add_totals_to(&mut report.counters);
-        report.xdp = self.driver.xdp_counters();
+        report.egress = self.driver.counters();
         report.cpu_time = clock::cpu_time();
         (report.calls, report.legs) = engine.size();
         std::mem::swap(&mut report.latencies, &mut self.latencies);

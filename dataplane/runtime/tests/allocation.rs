@@ -69,6 +69,11 @@ fn packets_allocate_nothing_by_af_xdp() {
     isolated(|| play_every_story(Io::Uring, Egress::Xdp));
 }
 
+#[test]
+fn packets_allocate_nothing_by_the_packet_socket() {
+    isolated(|| play_every_story(Io::Epoll, Egress::Packet));
+}
+
 fn play_every_story(io: Io, egress: Egress) {
     // The allocator recognises workers by their thread names, so only one runtime may run at a time.
     static TURN: Mutex<()> = Mutex::new(());
@@ -86,14 +91,14 @@ fn play_every_story(io: Io, egress: Egress) {
         further_ports: None,
         cpus: floorplane_runtime::host::share_cpus(&floorplane_runtime::host::allowed_cpus(), WORKERS.len()),
         io: Some(io),
-        egress,
+        egress: Some(egress),
         dscp_media: 46,
         dscp_floor: 40,
         max_talker_pps: 1_000_000.try_into().unwrap(),
     };
     let start = || Runtime::start(&config).unwrap();
     let runtime =
-        if egress == Egress::Xdp { Veth::with_loopback_addresses(&[address]).near.enter(start) } else { start() };
+        if egress != Egress::Socket { Veth::with_loopback_addresses(&[address]).near.enter(start) } else { start() };
     for (number, worker) in WORKERS.iter().enumerate() {
         worker.store(thread_named(&format!("worker-{number}")).expect("a worker has its name"), SeqCst);
     }
@@ -123,10 +128,11 @@ fn play_every_story(io: Io, egress: Egress) {
         story(&mut fixture);
         fixture.clear();
     }
-    if egress == Egress::Xdp {
+    if egress != Egress::Socket {
         let fixture = Fixture::new(workers[0], workers[1]);
-        for xdp in [Side::Home, Side::Away].map(|side| fixture.report(side).xdp.unwrap()) {
-            assert!(xdp.sent > 0 && xdp.fallbacks().all(|(_, count)| count == 0), "{xdp:?}");
+        for counters in [Side::Home, Side::Away].map(|side| fixture.report(side).egress) {
+            let sent = if egress == Egress::Xdp { counters.by_xdp } else { counters.by_packet_socket };
+            assert!(sent > 0 && counters.fallbacks().all(|(_, count)| count == 0), "{counters:?}");
         }
     }
 }

@@ -19,6 +19,7 @@ impl Spec for NodeSpec {
         ("boot_id", JsonType::Text),
         ("io", JsonType::Text),
         ("egress", JsonType::Text),
+        ("egress_reason", JsonType::Text),
         ("role", JsonType::Text),
         ("loaded", JsonType::Boolean),
         ("epoch", JsonType::Integer),
@@ -40,8 +41,10 @@ pub struct NodeView {
     pub boot_id: String,
     /// How the workers do their I/O: `uring` or `epoll`.
     pub io: &'static str,
-    /// How packets are sent: `socket` or `xdp`.
+    /// How unicast packets are sent now: `socket`, `packet` or `xdp`.
     pub egress: &'static str,
+    /// Why no faster way is in use, and what would change that. It is null if there is no faster way.
+    pub egress_reason: Option<String>,
     /// The node's role: `active` or `standby`.
     pub role: &'static str,
     /// This is false while a node of a pair is loading its calls, or has started without them.

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use floorplane_engine::{Counters, DropReason};
-use floorplane_runtime::{Distribution, Latencies, Report, XdpCounters};
+use floorplane_runtime::{Distribution, EgressCounters, Latencies, Report};
 use serde::Serialize;
 use utoipa::ToSchema;
 
@@ -17,7 +17,7 @@ const READINGS: usize = 5;
 #[derive(Debug, Default)]
 pub struct WorkerState {
     pub counters: Counters,
-    pub xdp: Option<XdpCounters>,
+    pub egress: EgressCounters,
     pub calls: usize,
     pub legs: usize,
     recent: VecDeque<(Instant, Latencies)>,
@@ -130,7 +130,7 @@ impl WorkerState {
         }
 
         self.counters = report.counters;
-        self.xdp = report.xdp;
+        self.egress = report.egress;
         self.calls = report.calls;
         self.legs = report.legs;
         let latencies = report.latencies;

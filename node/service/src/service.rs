@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use floorplane_engine::{Command, Reply};
 use floorplane_model::{Code, Key, MediaIp, Problem};
-use floorplane_runtime::{Egress, Io, Link, Runtime};
+use floorplane_runtime::{Io, Link, Runtime, SharedEgressStatus};
 use floorplane_state::{Config, Order, Query, State, Storage, Transaction};
 use floorplane_store::{Place, Store, StoreDown, StoreSettings};
 use futures_util::future::join_all;
@@ -49,7 +49,7 @@ pub struct Service {
     /// It is held while the workers are asked, so that their reports are added in order.
     pub(crate) measurements: tokio::sync::Mutex<Measurements>,
     pub(crate) io: Io,
-    pub(crate) egress: Egress,
+    pub(crate) egress: SharedEgressStatus,
 }
 
 #[derive(Debug)]
@@ -105,7 +105,7 @@ impl Service {
             store_is_down: AtomicBool::new(false),
             pair: Mutex::default(),
             io: runtime.io(),
-            egress: runtime.egress(),
+            egress: runtime.egress().clone(),
         }
     }
 

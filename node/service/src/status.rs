@@ -14,11 +14,13 @@ impl Service {
         let Size { calls, legs, sessions, bearers } = state.size();
         let (spec, revision) = state.node();
         let pair = *self.pair.lock();
+        let egress = self.egress.get();
         NodeView {
             version: env!("CARGO_PKG_VERSION"),
             boot_id: state.boot_id().to_string(),
             io: self.io.name(),
-            egress: self.egress.name(),
+            egress: egress.way.name(),
+            egress_reason: egress.reason,
             role: self.role(),
             loaded: pair.is_loaded,
             epoch: pair.epoch,

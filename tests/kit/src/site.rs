@@ -101,7 +101,7 @@ impl Site {
         active.expect("gave up waiting for the pair to be healthy")
     }
 
-    /// The nodes whose machines have sent a UDP datagram while `work` ran, by the kernel's counters.
+    /// The nodes whose machines have sent a UDP datagram while `work` ran, by the switch's counters.
     pub fn senders_during(&mut self, work: impl FnOnce()) -> Vec<&'static str> {
         let before = NODES.map(|node| (node, self.run(&format!("sent {node}"))));
         work();

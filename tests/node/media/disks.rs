@@ -228,7 +228,7 @@ fn recordings_leave_descriptors_for_the_api() {
     let recordings = Recordings::new();
     let serve = command("serve", &[recordings.option(), ("--workers", "1"), ("--ports", "30000-30003")]);
     let mut prlimit = without_options(tool("prlimit"));
-    prlimit.arg("--nofile=80:80").arg(serve.get_program()).args(serve.get_args());
+    prlimit.arg("--nofile=82:82").arg(serve.get_program()).args(serve.get_args());
     let node = Node::spawn(prlimit);
     let call = node.call("fire", json!({"record": true, "floor": {"mode": "none"}}));
     let [alice, bob] = ["alice", "bob"].map(|name| call.add(name, json!({})));

@@ -19,7 +19,7 @@ use crate::support::*;
 
 mod after_the_token;
 
-on_each_setup!(without_xdp: the_old_process_keeps_the_call_wherever_the_new_one_is_killed);
+on_each_setup!(own_network: the_old_process_keeps_the_call_wherever_the_new_one_is_killed);
 
 /// A proxy on the take-over socket between the two processes. It can hold back the old process's messages.
 struct Proxy {

@@ -25,17 +25,27 @@ pub(crate) use serde_json::{Value, json};
 
 /// Defines one test of each scenario for each [`Setup`].
 ///
-/// Scenarios after `without_xdp:` are not run by AF_XDP, because they build a network of their own or put the node and
-/// its clients on one address.
+/// Scenarios after `own_network:` cannot run across the setups' veth pair, because they build a network of their own or
+/// put the node and its clients on one address. They run with [`Setup::Auto`] instead.
 macro_rules! on_each_setup {
-    (without_xdp: $($scenario:ident),+ $(,)?) => {$(
-        on_each_setup!(@ $scenario {});
+    (own_network: $($scenario:ident),+ $(,)?) => {$(
+        on_each_setup!(@ $scenario {
+            #[test]
+            fn auto() {
+                super::$scenario(Setup::Auto);
+            }
+        });
     )+};
     ($($scenario:ident),+ $(,)?) => {$(
         on_each_setup!(@ $scenario {
             #[test]
             fn xdp() {
                 isolated(|| super::$scenario(Setup::Xdp));
+            }
+
+            #[test]
+            fn packet() {
+                isolated(|| super::$scenario(Setup::Packet));
             }
         });
     )+};

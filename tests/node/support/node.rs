@@ -21,14 +21,19 @@ pub(crate) const DEFAULT_PORTS: (&str, &str) = ("--ports", "default");
 /// The configurations in which each test of packet handling is run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Setup {
+    /// This setup and the next send by UDP sockets.
     Uring,
     Epoll,
+    /// A node with all rights, which chooses its own way out.
+    Auto,
     /// A node with no options, no privileges, and the limits of a login shell. It uses the default ports, so it needs a
     /// network namespace of its own.
     UnprivilegedDefaults,
-    /// A node that sends media by AF_XDP, across a veth pair from its clients. The clients need a network namespace of
+    /// A node that sends by AF_XDP, across a veth pair from its clients. The clients need a network namespace of
     /// their own.
     Xdp,
+    /// The same, by the packet socket.
+    Packet,
 }
 
 pub(crate) struct Node {
@@ -38,7 +43,7 @@ pub(crate) struct Node {
     pub(crate) ready: Value,
     command: Command,
     _binary: Option<TempDir>,
-    /// The link to the clients, with [`Setup::Xdp`].
+    /// The link to the clients, with [`Setup::Xdp`] and [`Setup::Packet`].
     veth: Option<Veth>,
 }
 
@@ -53,9 +58,11 @@ impl Setup {
             Self::Uring => "uring",
             Self::Epoll => "epoll",
             Self::UnprivilegedDefaults => return start_unprivileged(options),
-            Self::Xdp => return start_across_veth(options),
+            Self::Auto => return Node::start_with(options),
+            Self::Xdp => return start_across_veth("xdp", options),
+            Self::Packet => return start_across_veth("packet", options),
         };
-        let node = Node::spawn(command("serve", &[&[("--io", io)], options].concat()));
+        let node = Node::spawn(command("serve", &[&[("--io", io), ("--egress", "socket")], options].concat()));
         assert_eq!(node.ready["io"], io);
         node
     }
@@ -93,9 +100,9 @@ fn start_unprivileged(options: &[(&str, &str)]) -> Node {
     node
 }
 
-fn start_across_veth(options: &[(&str, &str)]) -> Node {
+fn start_across_veth(way: &str, options: &[(&str, &str)]) -> Node {
     let http = own_loopback();
-    let command = command("serve", &[&[("--egress", "xdp"), ("--http", &format!("{http}:0"))], options].concat());
+    let command = command("serve", &[&[("--egress", way), ("--http", &format!("{http}:0"))], options].concat());
     let words: Vec<_> = command.get_args().map(|word| word.to_str().unwrap()).collect();
     let bound = |media_ip: &str| media_ip.split(['/', '=']).find_map(|part| part.parse().ok()).unwrap();
     let media = words.windows(2).filter(|pair| pair[0] == "--media-ip").map(|pair| bound(pair[1]));
@@ -105,18 +112,18 @@ fn start_across_veth(options: &[(&str, &str)]) -> Node {
     node
 }
 
-/// With [`Setup::Xdp`], every scenario ends by checking that all of its unicast media was sent by AF_XDP.
+/// Across the veth pair, every scenario ends by checking that no unicast packet was sent by a UDP socket.
 impl Drop for Node {
     fn drop(&mut self) {
         if self.veth.is_some() && !std::thread::panicking() && self.process.status().is_none() {
-            wait_until("all media to be counted as sent by AF_XDP", || {
-                let media = |name| self.metric(name, "channel=\"media\"");
+            wait_until("all packets to be counted as sent by a faster way", || {
+                let total = |name| self.metric(name, "");
                 // After a take-over, copies go by socket until the old process has released the device's queue. Only
                 // those are allowed.
                 let early = self.metric("xdp_fallbacks_total", "reason=\"queue\"");
                 assert_eq!(self.metric("xdp_fallbacks_total", ""), early, "copies that went by socket");
-                self.metric("xdp_packets_sent_total", "") + early + media("bearer_packets_sent_total")
-                    == media("packets_sent_total")
+                let frames = total("xdp_packets_sent_total") + total("packet_socket_packets_sent_total");
+                frames + early + total("bearer_packets_sent_total") == total("packets_sent_total")
             });
         }
     }

@@ -13,7 +13,7 @@ use crate::{Instant, Multicast, Port};
 /// copy, that is about as long as the small call's own copies take, and the system call is still a small part of the
 /// cost.
 pub const SLICE_COPIES: usize = 16;
-/// The size of a slice for AF_XDP, whose copies cost half as much.
+/// The size of a slice while the node builds the frames itself, which costs half as much for each copy.
 pub const MAX_SLICE_COPIES: usize = 2 * SLICE_COPIES;
 
 /// One datagram to send.
@@ -58,15 +58,22 @@ impl Default for Slice {
 
 impl Slice {
     pub fn new(max_copies: usize) -> Self {
-        assert!((1..=MAX_SLICE_COPIES).contains(&max_copies), "drivers have room for the longest slice");
-        Self {
+        let mut slice = Self {
             max_copies,
             // Bytes are added only for a copy, so there is at most one datagram for each copy.
-            bytes: Vec::with_capacity(max_copies * MAX_PACKET_BYTES),
-            copies: Vec::with_capacity(max_copies),
-            variants: Vec::with_capacity(max_copies),
-            latencies: Vec::with_capacity(2 * max_copies),
-        }
+            bytes: Vec::with_capacity(MAX_SLICE_COPIES * MAX_PACKET_BYTES),
+            copies: Vec::with_capacity(MAX_SLICE_COPIES),
+            variants: Vec::with_capacity(MAX_SLICE_COPIES),
+            latencies: Vec::with_capacity(2 * MAX_SLICE_COPIES),
+        };
+        slice.set_max_copies(max_copies);
+        slice
+    }
+
+    /// The new size applies from the next time that the slice is filled.
+    pub(crate) fn set_max_copies(&mut self, max_copies: usize) {
+        assert!((1..=MAX_SLICE_COPIES).contains(&max_copies), "drivers have room for the longest slice");
+        self.max_copies = max_copies;
     }
 
     pub fn transmits(&self) -> impl ExactSizeIterator<Item = Transmit<'_>> + Clone {
@@ -92,7 +99,7 @@ impl Slice {
     }
 
     pub(super) fn is_full(&self) -> bool {
-        self.copies.len() == self.max_copies || self.latencies.len() == self.latencies.capacity()
+        self.copies.len() == self.max_copies || self.latencies.len() >= 2 * self.max_copies
     }
 
     pub(super) fn clear(&mut self) {

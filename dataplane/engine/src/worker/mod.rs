@@ -55,6 +55,11 @@ impl Worker {
         }
     }
 
+    /// Changes the most copies that one [`WorkerIo::send`] is given.
+    pub fn set_slice_copies(&mut self, slice_copies: usize) {
+        self.slice.set_max_copies(slice_copies);
+    }
+
     pub fn engine(&self) -> &Engine {
         &self.engine
     }

@@ -12,6 +12,7 @@ use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
 use rustix::io::Errno;
 
 use super::header::{CONTROL_BYTES, Control, NAME_BYTES, Name};
+use super::messages::{blank, send_many};
 use super::{Driver, PAYLOAD_BYTES, Received, count_send_error};
 use crate::sockets::Sockets;
 use crate::{BlockSockets, Waker};
@@ -174,22 +175,14 @@ impl Driver for Epoll {
         while next < end {
             let socket = sockets[next];
             let run = sockets[next..end].iter().take_while(|&&other| other == socket).count();
-            let descriptor = self.sockets.get(socket).as_raw_fd();
-            // SAFETY: `run` headers follow `next`. They point into the slice and the arrays above,
-            // which outlive the call and which the kernel only reads.
-            let sent = unsafe { libc::sendmmsg(descriptor, headers[next..].as_mut_ptr(), run as _, 0) };
-            // `sendmmsg` reports an error only if its first message fails. After a partial send, the next call
-            // therefore starts at the message that failed.
-            next += usize::try_from(sent).unwrap_or_else(|_| {
-                count_send_error(io::Error::last_os_error().raw_os_error().unwrap_or(0), counters);
+            // SAFETY: the headers point into the slice and the arrays above, which outlive the call.
+            let sent = unsafe { send_many(self.sockets.get(socket), &mut headers[next..next + run]) };
+            // After a partial send, the next call starts at the message that failed, and so learns its error.
+            next += sent.unwrap_or_else(|errno| {
+                count_send_error(errno, counters);
                 1
             });
         }
         Ok(())
     }
-}
-
-fn blank<const N: usize>() -> ([libc::iovec; N], [libc::mmsghdr; N]) {
-    // SAFETY: both are integers and pointers, for which zero is valid.
-    unsafe { std::mem::zeroed() }
 }

@@ -7,6 +7,8 @@ mod buffer_ring;
 mod epoll;
 pub(crate) mod header;
 #[expect(unsafe_code)]
+pub(crate) mod messages;
+#[expect(unsafe_code)]
 mod uring;
 
 use std::io;
@@ -16,7 +18,7 @@ use std::time::Duration;
 
 use floorplane_engine::{Counters, DropReason, Transmit};
 
-use crate::{BlockSockets, XdpCounters};
+use crate::BlockSockets;
 
 pub(crate) use epoll::Epoll;
 pub(crate) use uring::Uring;
@@ -53,8 +55,6 @@ pub(crate) struct Received<'a> {
 }
 
 pub(crate) trait Driver {
-    const SLICE_COPIES: usize = floorplane_engine::SLICE_COPIES;
-
     /// Waits for a datagram, the worker's waker or the timeout, and gives `handle` a bounded batch of datagrams.
     /// Returns whether no more are waiting.
     fn receive(&mut self, timeout: Option<Duration>, handle: impl FnMut(Received<'_>)) -> io::Result<bool>;
@@ -76,10 +76,6 @@ pub(crate) trait Driver {
 
     /// Adds a block. Its sockets are numbered after those of the existing blocks.
     fn add_block(&mut self, block: &Arc<BlockSockets>) -> io::Result<()>;
-
-    fn xdp_counters(&self) -> Option<XdpCounters> {
-        None
-    }
 }
 
 fn count_send_error(errno: i32, counters: &mut Counters) {

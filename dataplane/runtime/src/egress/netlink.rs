@@ -73,6 +73,12 @@ pub(super) fn ask(
     }
 }
 
+/// Treats the error `errno` as an empty result. A kernel that lacks a feature says so with that error, and has nothing
+/// in that table.
+pub(super) fn unless_absent<T: Default>(outcome: io::Result<T>, errno: i32) -> io::Result<T> {
+    outcome.or_else(|error| if error.raw_os_error() == Some(errno) { Ok(T::default()) } else { Err(error) })
+}
+
 /// The body of a message or the value of an attribute. Reads beyond its end give zero.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Fields<'a>(pub(super) &'a [u8]);

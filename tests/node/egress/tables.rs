@@ -1,24 +1,28 @@
-//! Which copies fall back from AF_XDP to a socket, and how the node follows the kernel's routes, rules and neighbours.
+//! Which copies fall back from a faster way to a UDP socket, and how the node follows the kernel's routes, rules and neighbours.
 
 use rustix::process::Signal;
 
-use super::lab::{Lab, ROUTES};
+use super::lab::{AUTO, Lab, ROUTES, join};
 use crate::support::*;
 
 #[test]
 fn what_cannot_be_served_exactly_goes_by_socket_on_io_uring() {
-    what_cannot_be_served_exactly_goes_by_socket("uring");
+    what_cannot_be_served_exactly_goes_by_socket("uring", "xdp");
 }
 
 #[test]
 fn what_cannot_be_served_exactly_goes_by_socket_on_epoll() {
-    what_cannot_be_served_exactly_goes_by_socket("epoll");
+    what_cannot_be_served_exactly_goes_by_socket("epoll", "xdp");
 }
 
-fn what_cannot_be_served_exactly_goes_by_socket(io: &str) {
-    Lab::run(&[("--io", io)], |lab| {
+#[test]
+fn what_the_packet_socket_cannot_serve_exactly_goes_by_socket() {
+    what_cannot_be_served_exactly_goes_by_socket("uring", "packet");
+}
+
+fn what_cannot_be_served_exactly_goes_by_socket(io: &str, way: &str) {
+    Lab::run(&[("--io", io), ("--egress", way)], |lab| {
         lab.veth.far.ip(&format!("address add 10.77.0.3/24 dev {}", lab.veth.far.name));
-        lab.veth.near.ip("link add upper link near up type macvlan");
         // Each change makes one of the two listeners fall back for the given reason. Replacing "add" by "del" undoes
         // it.
         for (reason, change) in [
@@ -27,10 +31,8 @@ fn what_cannot_be_served_exactly_goes_by_socket(io: &str) {
             ("policy", "rule add not from 10.9.0.0/16 lookup 7"),
             ("policy", "xfrm policy add src 10.77.0.0/24 dst 10.78.0.0/24 dir out"),
             ("policy", "xfrm policy add src fd77::1 dst fd78::/64 dir out"),
-            ("route", "route add 10.78.0.0/24 nexthop via 10.77.0.2 nexthop via 10.77.0.3"),
             ("route", "route add 10.78.0.0/16 tos 0x18 via 10.77.0.3"),
             ("route", "route add fd78::/64 from fd77::1 via fd77::2"),
-            ("link", "route add 10.78.0.1 via 10.77.0.2 dev upper onlink"),
             ("mtu", "route add 10.78.0.1 via 10.77.0.2 mtu 1427"),
             ("mtu", "route add fd78::1 via fd77::2 mtu 1447"),
         ] {
@@ -38,7 +40,7 @@ fn what_cannot_be_served_exactly_goes_by_socket(io: &str) {
             lab.veth.near.ip(change);
             lab.await_way(reason, 1);
             lab.veth.near.ip(&change.replacen(" add ", " del ", 1));
-            lab.await_way("xdp", 2);
+            lab.await_way(lab.way, 2);
         }
 
         // Only the last of these changes affects a listener. When it takes effect, the node has also seen the others.
@@ -51,8 +53,68 @@ fn what_cannot_be_served_exactly_goes_by_socket(io: &str) {
              route add blackhole 10.78.0.0/24
              route add fd78::1 via fd77::2 mtu 1300");
         lab.await_way("mtu", 1);
-        lab.await_way("xdp", 1);
+        lab.await_way(lab.way, 1);
         assert_eq!(lab.node.metric("drops_total", ""), 0);
+    });
+}
+
+#[test]
+fn a_route_by_another_interface_takes_the_packet_socket_unless_af_xdp_was_named() {
+    for (egress, way) in [(("--egress", "xdp"), "link"), (AUTO, "packet")] {
+        Lab::run(&[egress], |lab| {
+            lab.veth.near.ip("link add upper link near up type macvlan
+                 route add 10.78.0.1 via 10.77.0.2 dev upper onlink");
+
+            lab.await_way(way, 1);
+            lab.await_way("xdp", 1);
+        });
+    }
+}
+
+#[test]
+fn listeners_are_spread_over_the_paths_of_a_route_and_each_keeps_to_one() {
+    for way in ["xdp", "packet"] {
+        Lab::run(&[("--egress", way), ("--workers", "1")], |lab| {
+            lab.alice.free_floor(&[&lab.four, &lab.six]);
+            let members: Vec<_> =
+                (0..40).map(|host| join(lab.veth, &lab.call, &host.to_string(), [10, 78, 1, host].into())).collect();
+            lab.alice.take_floor(&members.iter().chain([&lab.four, &lab.six]).collect::<Vec<_>>());
+            lab.set_neighbours(3, 3);
+            lab.set_neighbours(4, 4);
+            lab.veth.near.ip("route add 10.78.1.0/24 nexthop via 10.77.0.3 weight 3 nexthop via 10.77.0.4
+                 route replace fd78::/64 nexthop via fd77::3 nexthop via fd77::4");
+            let capture = lab.capture();
+            // Returns the last byte of the MAC address of each copy of one packet.
+            let gateways = || {
+                let all = lab.count("all");
+                lab.alice.speak();
+                wait_until("all copies", || lab.count("all") == all + 42);
+                capture.frames().iter().map(|frame| frame[5]).collect::<Vec<_>>()
+            };
+            let count = |gateways: &[u8], last| gateways.iter().filter(|&&other| other == last).count();
+            let first = wait_for("the routes to be known", || Some(gateways()).filter(|macs| count(macs, 2) == 1));
+
+            let before = lab.count(way);
+            assert_eq!(gateways(), first);
+            assert_eq!(lab.count(way), before + 42);
+            assert!((28..=33).contains(&count(&first, 3)) && count(&first, 3) + count(&first, 4) == 41, "{first:?}");
+        });
+    }
+}
+
+#[test]
+fn a_path_whose_link_has_lost_its_carrier_is_not_used() {
+    Lab::run(&[AUTO], |lab| {
+        lab.veth.near.ip("link add spare up type veth peer name beyond
+             address del 10.77.0.1/24 dev near
+             address add 10.77.0.9/24 dev near
+             address add 10.77.0.1/32 dev lo
+             address add 10.79.0.1/24 dev spare
+             neighbour add 10.79.0.2 lladdr 02:00:00:00:00:09 dev spare
+             neighbour replace 10.77.0.2 lladdr 02:00:00:00:00:02 dev near
+             route replace 10.78.0.0/16 nexthop via 10.79.0.2 weight 200 nexthop via 10.77.0.2");
+
+        lab.await_recovery();
     });
 }
 
@@ -68,9 +130,9 @@ fn a_narrow_path_is_left_to_the_kernel() {
         lab.veth.near.ip("route add 10.80.0.0/16 via 10.77.0.2");
         lab.node.api.put(&lab.call.leg_path("remote"), leg).expect(201);
         wait_until("small packets to go by AF_XDP", || {
-            let before = lab.count("xdp");
+            let before = lab.count(lab.way);
             lab.alice.talk_to(&[&lab.four, &lab.six]);
-            lab.count("xdp") == before + 9
+            lab.count(lab.way) == before + 9
         });
 
         lab.await_way("route", 1);
@@ -84,7 +146,7 @@ fn a_listener_on_this_host_is_served_by_socket() {
 
         lab.alice.talk_to(&[&lab.four, &lab.six, &local]);
 
-        assert_eq!(lab.count("route"), 3);
+        assert_eq!(lab.count("route"), 4, "Floor Taken and three packets");
     });
 }
 
@@ -103,17 +165,17 @@ fn what_the_kernel_would_not_send_is_not_sent() {
 }
 
 impl Lab<'_> {
-    /// Talks until both the IPv4 and the IPv6 frame are sent by AF_XDP to the MAC address that ends in the byte `last`.
+    /// Talks until both the IPv4 and the IPv6 frame are sent by the lab's way to the MAC address that ends in the byte `last`.
     #[track_caller]
     fn await_mac(&self, last: u8) {
         let capture = self.capture();
         wait_until(&format!("frames for MAC address {last}"), || {
-            let xdp = self.count("xdp");
+            let xdp = self.count(self.way);
             let all = self.node.metric("packets_sent_total", "");
             self.alice.speak();
             wait_until("two copies", || self.node.metric("packets_sent_total", "") == all + 2);
             let macs: Vec<_> = capture.frames().iter().map(|frame| frame[5]).collect();
-            macs == [last; 2] && self.count("xdp") == xdp + 2
+            macs == [last; 2] && self.count(self.way) == xdp + 2
         });
     }
 

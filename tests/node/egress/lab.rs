@@ -1,4 +1,4 @@
-//! A node with `--egress xdp`, a router at the other end of its link, and clients behind that router.
+//! A node, a router at the other end of its link, and clients behind that router.
 
 use std::io::Read;
 use std::net::IpAddr;
@@ -12,6 +12,14 @@ use crate::support::*;
 pub(super) const ROUTES: &str = "route replace 10.78.0.0/16 via 10.77.0.2\nroute replace fd78::/64 via fd77::2";
 pub(super) const OPTIONS: [(&str, &str); 4] =
     [("--egress", "xdp"), ("--media-ip", "10.77.0.1"), ("--media-ip", "fd77::1"), ("--max-talker-pps", "100000")];
+pub(super) const AUTO: (&str, &str) = ("--egress", "auto");
+
+/// Runs a command, whose words are separated by spaces, in a namespace. Returns what it printed.
+#[track_caller]
+pub(super) fn run_in(namespace: &host::Namespace, command: &str) -> String {
+    let (program, arguments) = command.split_once(' ').unwrap();
+    namespace.enter(|| Process::output(tool(program).args(arguments.split(' '))))
+}
 
 /// Runs `test` in the node's namespace. The node is host 1 on 10.77.0.0/24 and fd77::/64, and the router is host 2.
 pub(super) fn with_network(test: impl FnOnce(&Veth) + Send) {
@@ -28,7 +36,7 @@ pub(super) fn with_network(test: impl FnOnce(&Veth) + Send) {
     veth.near.enter(|| test(&veth));
 }
 
-/// A call in which Alice, who is on the link itself, has the floor. Two listeners behind the router hear her by AF_XDP,
+/// A call in which Alice, who is on the link itself, has the floor. Two listeners behind the router hear her,
 /// one over IPv4 and one over IPv6.
 pub(super) struct Lab<'a> {
     pub(super) veth: &'a Veth,
@@ -37,27 +45,36 @@ pub(super) struct Lab<'a> {
     pub(super) alice: Client,
     pub(super) four: Client,
     pub(super) six: Client,
+    /// The way by which the node sends when nothing makes it fall back.
+    pub(super) way: &'static str,
 }
 
 impl Lab<'_> {
     pub(super) fn run(options: &[(&str, &str)], test: impl FnOnce(&Lab<'_>) + Send) {
-        with_network(|veth| {
-            let node = Node::start_with(&[&OPTIONS, options].concat());
-            let call = node.call("fire", json!({}));
-            let [alice, four, six] = [("alice", "10.77.0.2"), ("four", "10.78.0.1"), ("six", "fd78::1")]
-                .map(|(name, ip)| join(veth, &call, name, ip.parse().unwrap()));
-            alice.take_floor(&[&four, &six]);
-            let lab = Lab { veth, node: &node, call, alice, four, six };
-            lab.await_way("xdp", 2);
-            test(&lab);
-        });
+        let way = ["socket", "packet"].into_iter().find(|&way| options.contains(&("--egress", way))).unwrap_or("xdp");
+        with_network(|veth| Self::run_on(veth, options, way, test));
     }
 
-    /// Counts the copies sent by AF_XDP if `way` is "xdp". Otherwise `way` is a reason, and it counts the copies sent
-    /// by socket for that reason.
+    pub(super) fn run_on(veth: &Veth, options: &[(&str, &str)], way: &'static str, test: impl FnOnce(&Lab<'_>)) {
+        let has_egress = options.iter().any(|&(flag, _)| flag == "--egress");
+        let node = Node::start_with(&[&OPTIONS[usize::from(has_egress)..], options].concat());
+        let call = node.call("fire", json!({}));
+        let [alice, four, six] = [("alice", "10.77.0.2"), ("four", "10.78.0.1"), ("six", "fd78::1")]
+            .map(|(name, ip)| join(veth, &call, name, ip.parse().unwrap()));
+        alice.take_floor(&[&four, &six]);
+        let lab = Lab { veth, node: &node, call, alice, four, six, way };
+        lab.await_way(way, 2);
+        test(&lab);
+    }
+
+    /// Counts the datagrams sent in a way, which is "xdp", "packet", "socket" or "all". Any other word is a reason, and then it
+    /// counts those that were sent by socket for that reason.
     pub(super) fn count(&self, way: &str) -> u64 {
         match way {
             "xdp" => self.node.metric("xdp_packets_sent_total", ""),
+            "packet" => self.node.metric("packet_socket_packets_sent_total", ""),
+            "socket" => self.count("all") - self.count("xdp") - self.count("packet"),
+            "all" => self.node.metric("packets_sent_total", ""),
             reason => self.node.metric("xdp_fallbacks_total", &format!("reason=\"{reason}\"")),
         }
     }
@@ -85,7 +102,7 @@ impl Lab<'_> {
         });
     }
 
-    /// Talks until both listeners hear Alice again, and by AF_XDP.
+    /// Talks until both listeners hear Alice again, and by the lab's way.
     #[track_caller]
     pub(super) fn await_recovery(&self) {
         let mut heard = [false; 2];
@@ -103,7 +120,7 @@ impl Lab<'_> {
         for listener in listeners {
             while listener.media.receive() != last {}
         }
-        self.await_way("xdp", 2);
+        self.await_way(self.way, 2);
     }
 
     /// Starts to capture the frames that reach the far end of the link, whatever their MAC address.

@@ -1,8 +1,8 @@
-//! When the node cannot start with AF_XDP, its error says what to change, and `check` says the same.
+//! When the node cannot start with the way that was named, its error says what to change, and `check` says the same.
 
 use std::process::Command;
 
-use super::lab::{OPTIONS, with_network};
+use super::lab::{OPTIONS, run_in, with_network};
 use crate::support::node::command;
 use crate::support::process::without_options;
 use crate::support::*;
@@ -15,9 +15,9 @@ fn assert_both_refuse(make: impl Fn(&str) -> Command, words: &[&str]) {
 }
 
 /// A command that runs the node with only these capabilities, and with this limit on locked memory.
-fn confined(subcommand: &str, capabilities: &str, locked_bytes: u32) -> Command {
+fn confined(subcommand: &str, way: &str, capabilities: &str, locked_bytes: u32) -> Command {
     // The node uses epoll, because io_uring's rings would count against the limit too.
-    let node = command(subcommand, &[&OPTIONS[..], &[("--io", "epoll")]].concat());
+    let node = command(subcommand, &[&OPTIONS[1..], &[("--io", "epoll"), ("--egress", way)]].concat());
     let mut command = without_options(tool("prlimit"));
     command.arg(format!("--memlock={locked_bytes}")).arg(tool("setpriv").get_program());
     command.args(["--inh-caps=-all", &format!("--bounding-set=-all{capabilities}")]);
@@ -29,14 +29,40 @@ fn confined(subcommand: &str, capabilities: &str, locked_bytes: u32) -> Command 
 fn without_the_rights_it_does_not_start() {
     with_network(|_| {
         for capabilities in ["", ",+net_raw", ",+net_admin"] {
-            let words = ["--egress xdp", "CAP_NET_RAW and CAP_NET_ADMIN"];
-            assert_both_refuse(|subcommand| confined(subcommand, capabilities, 8 << 20), &words);
+            for way in ["xdp", "packet"] {
+                let words = [&*format!("--egress {way}"), "CAP_NET_RAW and CAP_NET_ADMIN"];
+                assert_both_refuse(|subcommand| confined(subcommand, way, capabilities, 8 << 20), &words);
+            }
         }
         let words = ["2048 KiB of locked memory", "LimitMEMLOCK", "CAP_IPC_LOCK"];
-        assert_both_refuse(|subcommand| confined(subcommand, ",+net_raw,+net_admin", 64 << 10), &words);
+        assert_both_refuse(|subcommand| confined(subcommand, "xdp", ",+net_raw,+net_admin", 64 << 10), &words);
 
-        let report = Process::output(&mut confined("check", ",+net_raw,+net_admin,+ipc_lock", 64 << 10));
+        let report = Process::output(&mut confined("check", "xdp", ",+net_raw,+net_admin,+ipc_lock", 64 << 10));
         assert_mentions(&report, &["ok    egress   AF_XDP on near"]);
+    });
+}
+
+#[test]
+fn with_no_option_check_says_what_would_be_faster() {
+    with_network(|_| {
+        for (capabilities, locked_bytes, words) in [
+            ("", 8 << 20, "UDP sockets, and nothing faster because the node lacks rights: grant CAP_NET_RAW and"),
+            (",+net_raw", 8 << 20, "UDP sockets, and nothing faster because the node lacks rights"),
+            (",+net_raw,+net_admin", 64 << 10, "the packet socket, and nothing faster because AF_XDP needs 2048 KiB"),
+            (",+net_raw,+net_admin,+ipc_lock", 64 << 10, "AF_XDP on near"),
+        ] {
+            let report = Process::output(&mut confined("check", "auto", capabilities, locked_bytes));
+            assert_mentions(&report, &[&format!("ok    egress   {words}")]);
+        }
+    });
+}
+
+#[test]
+fn only_active_queues_count() {
+    with_network(|veth| {
+        run_in(&veth.near, "ethtool -L near tx 1");
+
+        assert_both_refuse(|subcommand| command(subcommand, &OPTIONS), &["near has 1", "ethtool -L", "--workers 1"]);
     });
 }
 
@@ -59,6 +85,11 @@ fn it_needs_an_address_on_a_plain_ethernet_link() {
         for ip in ["127.0.0.1", "10.79.0.1"] {
             let options = [("--egress", "xdp"), ("--media-ip", ip)];
             assert_both_refuse(|subcommand| command(subcommand, &options), &[ip, "Ethernet", "--egress socket"]);
+        }
+
+        for ip in ["127.0.0.1", "0.0.0.0=10.77.0.1"] {
+            let options = [("--egress", "packet"), ("--media-ip", ip)];
+            assert_both_refuse(|subcommand| command(subcommand, &options), &["--egress packet", "Ethernet"]);
         }
 
         let node = Node::start_with(&[&OPTIONS[..], &[("--media-ip", "core/10.79.0.1")]].concat());

@@ -1,16 +1,25 @@
-//! The frames that AF_XDP puts on the link, and their order.
+//! The frames that AF_XDP and the packet socket put on the link, and their order.
 
 use rustix::process::Signal;
 
-use super::lab::{Lab, join};
+use super::lab::{Lab, join, run_in};
 use crate::support::veth::{FAR_MAC, NEAR_MAC};
 use crate::support::*;
 
 #[test]
-fn tshark_and_the_kernel_accept_every_frame() {
-    Lab::run(&[("--dscp-media", "34")], |lab| {
+fn tshark_and_the_kernel_accept_every_frame_of_af_xdp() {
+    tshark_and_the_kernel_accept_every_frame("xdp");
+}
+
+#[test]
+fn tshark_and_the_kernel_accept_every_frame_of_the_packet_socket() {
+    tshark_and_the_kernel_accept_every_frame("packet");
+}
+
+fn tshark_and_the_kernel_accept_every_frame(way: &str) {
+    Lab::run(&[("--egress", way), ("--dscp-media", "34"), ("--dscp-floor", "26")], |lab| {
         let Lab { alice, four, six, .. } = lab;
-        assert_has(&lab.node.api.read("/v1/node"), json!({"egress": "xdp"}));
+        assert_has(&lab.node.api.read("/v1/node"), json!({"egress": way}));
         let capture = lab.capture();
         let by_socket = datagrams_sent_by_sockets(lab.node);
         let mut packets = [1, 2, 3, 4, 33, 1387, 1388].map(|payload_bytes| alice.rtp(payload_bytes)).to_vec();
@@ -33,8 +42,37 @@ fn tshark_and_the_kernel_accept_every_frame() {
                       ipv6.src ipv6.dst ipv6.tclass.dscp ipv6.hlim udp.srcport udp.dstport udp.length \
                       udp.checksum.status _ws.malformed";
         assert_eq!(capture.read(&fields.split(' ').collect::<Vec<_>>()), expected);
+
+        alice.free_floor(&[four, six]);
+        let mut messages = capture.read(&["ip.dsfield.dscp", "ipv6.tclass.dscp", "udp.srcport", "udp.checksum.status"]);
+        let mut expected = [alice, four, six].map(|member| format!("26,{},1", member.floor.node.port()));
+        messages.sort();
+        expected.sort();
+        assert_eq!(messages, expected);
         assert_eq!(datagrams_sent_by_sockets(lab.node), by_socket);
     });
+}
+
+/// Qdiscs and VLANs classify by a packet's priority, which the kernel derives from the DSCP of an IPv4 socket.
+#[test]
+fn the_packet_socket_gives_each_packet_the_priority_that_a_udp_socket_would() {
+    let counts = ["socket", "packet"].map(|way| {
+        let mut counts = Vec::new();
+        Lab::run(&[("--egress", way), ("--dscp-floor", "4")], |lab| {
+            let nft = |arguments: &str| run_in(&lab.veth.near, &format!("nft {arguments}"));
+            nft("add table netdev t ; add chain netdev t c { type filter hook egress device near priority 0 ; }");
+            for priority in [0, 4, 6] {
+                nft(&format!("add rule netdev t c meta l4proto udp meta priority 0:{priority} counter"));
+            }
+            lab.alice.talk_to(&[&lab.four, &lab.six]);
+            lab.alice.free_floor(&[&lab.four, &lab.six]);
+            let listing = nft("list ruleset");
+            counts.extend(listing.split("packets ").skip(1).map(|rest| rest.split(' ').next().unwrap().to_owned()));
+        });
+        counts
+    });
+
+    assert_eq!(counts, [["4", "3", "2"]; 2]);
 }
 
 /// How many UDP datagrams the node's sockets have sent by IPv4 and by IPv6, according to the kernel.
@@ -91,7 +129,7 @@ fn media_stays_between_taken_and_idle(io: &str) {
         wait_until("the rule to be known", || {
             let before = lab.count("policy");
             alice.burst(&listeners);
-            lab.count("policy") == before + 3 * 4
+            lab.count("policy") == before + 5 * 4
         });
         let capture = lab.capture();
         let before = lab.count("xdp");
@@ -121,6 +159,6 @@ fn media_stays_between_taken_and_idle(io: &str) {
             let ports: Vec<_> = theirs.map(|frame| u16::from_be_bytes([frame[36], frame[37]])).collect();
             assert_eq!(ports, [floor, media, media, media, floor].map(|to| to.port()), "for {ip}");
         }
-        assert_eq!(lab.count("xdp"), before + 3 * 38);
+        assert_eq!(lab.count("xdp"), before + 5 * 38 + 2);
     });
 }

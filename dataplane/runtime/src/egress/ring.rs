@@ -22,6 +22,9 @@ use rustix::net::xdp::{
 };
 use rustix::net::{AddressFamily, SendFlags, SocketFlags, SocketType, sockopt};
 
+use super::Flushed;
+use super::frame::MAX_FRAME_BYTES;
+
 /// How many frames can be waiting in the device. Each of the two rings has this many entries.
 const FRAMES: usize = 512;
 /// The smallest size that the kernel allows. It is more than the largest datagram with its headers.
@@ -29,7 +32,8 @@ const FRAME_BYTES: usize = 2048;
 /// Frames start at four different offsets in their chunks. Otherwise all of them would compete for the same few sets of
 /// the CPU's cache.
 const SKEW_BYTES: usize = 128;
-pub(crate) const LOCKED_BYTES: usize = FRAMES * FRAME_BYTES;
+const _: () = assert!(MAX_FRAME_BYTES <= FRAME_BYTES - 3 * SKEW_BYTES);
+pub(super) const LOCKED_BYTES: usize = FRAMES * FRAME_BYTES;
 /// The kernel skips a descriptor with this address, and counts it as invalid.
 const NO_FRAME: u64 = LOCKED_BYTES as u64;
 /// A kick sends at most 32 frames, and it stops at each frame that the device drops, so a slice may need this many.
@@ -45,6 +49,8 @@ pub(super) struct Ring {
     is_lent: [bool; FRAMES],
     /// The frames that have been pushed since the last flush.
     pushed: Vec<usize>,
+    /// How many frames have found no room since the last flush.
+    refused: usize,
     /// The transmit ring's index after the last flush.
     produced: u32,
 }
@@ -52,17 +58,9 @@ pub(super) struct Ring {
 // SAFETY: its pointers lead into mappings that it owns, and none of them is tied to the thread that made it.
 unsafe impl Send for Ring {}
 
-/// The frames of one flush that were not sent.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Flushed {
-    /// How many the device dropped.
-    pub(super) dropped: usize,
-    /// How many were taken back. These are always the last ones that were pushed.
-    pub(super) unsent: usize,
-}
-
 impl Ring {
-    pub(super) fn open(link: u32, queue: u32) -> io::Result<Self> {
+    /// Allocates a ring and locks its memory. It can send once it has been bound.
+    pub(super) fn new() -> io::Result<Self> {
         let socket = rustix::net::socket_with(AddressFamily::XDP, SocketType::RAW, SocketFlags::CLOEXEC, None)?;
         let memory = Mapping::new(LOCKED_BYTES, None)?;
         let region = XdpUmemReg {
@@ -83,31 +81,40 @@ impl Ring {
         let offsets = sockopt::xdp_mmap_offsets(&socket)?;
         let transmit = Queue::map(&socket, XDP_PGOFF_TX_RING, offsets.tx)?;
         let completions = Queue::map(&socket, XDP_UMEM_PGOFF_COMPLETION_RING, offsets.cr)?;
-        rustix::net::bind(&socket, &SocketAddrXdp::new(SocketAddrXdpFlags::XDP_COPY, link, queue))?;
         let free = (0..FRAMES).collect();
         let pushed = Vec::with_capacity(MAX_SLICE_COPIES);
-        Ok(Self { socket, transmit, completions, memory, free, is_lent: [false; FRAMES], pushed, produced: 0 })
+        let is_lent = [false; FRAMES];
+        Ok(Self { socket, transmit, completions, memory, free, is_lent, pushed, refused: 0, produced: 0 })
     }
 
-    /// Lets `write` fill a frame of this size, and returns `false` if there is no room. At most one slice may be pushed
-    /// between two flushes.
-    pub(super) fn push(&mut self, bytes: usize, write: impl FnOnce(&mut [u8])) -> bool {
-        if bytes > FRAME_BYTES - 3 * SKEW_BYTES || self.pushed.is_empty() && !self.prepare() {
-            return false;
-        }
-        let Some(frame) = self.free.pop() else { return false };
+    /// Binds the ring to a transmit queue of an interface. After a failure it may be tried again.
+    pub(super) fn bind(&mut self, link: u32, queue: u32) -> io::Result<()> {
+        Ok(rustix::net::bind(&self.socket, &SocketAddrXdp::new(SocketAddrXdpFlags::XDP_COPY, link, queue))?)
+    }
+
+    /// Lets `write` fill a frame of this size. If there is no room, the next flush reports this frame and all later ones
+    /// as unsent. At most one slice may be pushed between two flushes.
+    pub(super) fn push(&mut self, bytes: usize, write: impl FnOnce(&mut [u8])) {
+        assert!(bytes <= MAX_FRAME_BYTES, "the engine makes no longer datagram");
+        let may_push = self.refused == 0 && (!self.pushed.is_empty() || self.prepare());
+        let Some(frame) = self.free.pop_if(|_| may_push) else {
+            self.refused += 1;
+            return;
+        };
         let offset = frame * FRAME_BYTES + frame / 2 % 4 * SKEW_BYTES;
         // SAFETY: the range is within one frame of the mapping, and the kernel does not read a free frame.
         write(unsafe { std::slice::from_raw_parts_mut(self.memory.start.cast::<u8>().add(offset), bytes) });
         self.describe(self.pushed.len(), offset as u64, bytes);
         self.is_lent[frame] = true;
         self.pushed.push(frame);
-        true
     }
 
     /// Sends the frames that were pushed. When this returns, each is either with the device or will never be sent.
     pub(super) fn flush(&mut self) -> Flushed {
-        let mut flushed = Flushed::default();
+        let mut flushed = Flushed { dropped: 0, unsent: std::mem::take(&mut self.refused) };
+        if self.pushed.is_empty() {
+            return flushed;
+        }
         let end = self.produced.wrapping_add(self.pushed.len() as u32);
         self.transmit.producer().store(end, Ordering::Release);
         for _ in 0..MAX_KICKS {
@@ -117,7 +124,7 @@ impl Ring {
             }
         }
         if self.waiting() > 0 {
-            flushed.unsent = self.take_back();
+            flushed.unsent += self.take_back();
         }
         self.produced = end;
         self.pushed.clear();
@@ -274,7 +281,9 @@ mod tests {
 
     /// Sends frames, and returns how many were dropped and how many were taken back.
     fn send(ring: &mut Ring, frames: usize) -> (usize, usize) {
-        assert!((0..frames).all(|_| ring.push(60, |frame| frame.fill(2))));
+        for _ in 0..frames {
+            ring.push(60, |frame| frame.fill(2));
+        }
         let Flushed { dropped, unsent } = ring.flush();
         (dropped, unsent)
     }
@@ -285,7 +294,8 @@ mod tests {
         // Turn IPv6 off, so that the kernel sends no frames of its own.
         _ = std::fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1");
         ip("link add near up type veth peer name far");
-        let mut ring = Ring::open(crate::host::interface_named("near").unwrap(), 0).unwrap();
+        let mut ring = Ring::new().unwrap();
+        ring.bind(crate::host::interface_named("near").unwrap(), 0).unwrap();
         assert_eq!(send(&mut ring, MAX_SLICE_COPIES), (MAX_SLICE_COPIES, 0), "without a carrier");
         ip("link set far up");
 
@@ -298,7 +308,7 @@ mod tests {
         let before = arrived();
         ip("link set near down");
         assert_eq!(send(&mut ring, 5), (0, 5));
-        assert!(!ring.push(60, |_| {}));
+        assert_eq!(send(&mut ring, 2), (0, 2));
         ip("link set near up");
         assert_eq!((send(&mut ring, 3), arrived()), ((0, 0), before + 3), "nothing leaves late");
     }

@@ -2,12 +2,16 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use floorplane_engine::Transmit;
+use floorplane_wire::mb2u::MAX_PACKET_BYTES;
+
 use super::next_hops::Hop;
 
 pub(super) const ETHERNET_BYTES: usize = 14;
 const IPV4_BYTES: usize = 20;
 const IPV6_BYTES: usize = 40;
 const UDP_BYTES: usize = 8;
+pub(super) const MAX_FRAME_BYTES: usize = ETHERNET_BYTES + IPV6_BYTES + UDP_BYTES + MAX_PACKET_BYTES;
 const UDP: u8 = 17;
 /// With this flag, the identification may be zero (RFC 6864 §4.1).
 const DONT_FRAGMENT: u16 = 0x4000;
@@ -23,11 +27,11 @@ impl<'a> Payload<'a> {
     pub(super) fn new(bytes: &'a [u8]) -> Self {
         Self { bytes, sum: sum(bytes) }
     }
+}
 
-    /// The size of the IP packet that carries the payload.
-    pub(super) fn packet_bytes(&self, to: SocketAddr) -> usize {
-        (if to.is_ipv4() { IPV4_BYTES } else { IPV6_BYTES }) + UDP_BYTES + self.bytes.len()
-    }
+/// The size of the IP packet that carries a copy.
+pub(super) fn packet_bytes(transmit: &Transmit<'_>) -> usize {
+    (if transmit.to.is_ipv4() { IPV4_BYTES } else { IPV6_BYTES }) + UDP_BYTES + transmit.bytes.len()
 }
 
 /// Writes a frame into `frame`, which has exactly the size needed. Both addresses must be of the same IP family.

@@ -1,0 +1,116 @@
+//! Decides which way out is used: the one that was asked for, or else the fastest that bypasses nothing in use.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use super::bypass::{IpLayer, check_interface};
+use super::packet::PacketSocket;
+use super::queues::Queues;
+use super::tables::Link;
+use super::{Egress, Mailbox, Obstacle};
+use crate::{Config, host};
+
+/// A way out, and what stands in the way of a faster one.
+#[derive(Debug)]
+pub(super) struct Choice {
+    pub(super) way: Egress,
+    pub(super) obstacle: Option<Obstacle>,
+}
+
+pub(super) struct Chooser {
+    requested: Option<Egress>,
+    /// The checks that are made only if no way was asked for.
+    ip_layer: Option<IpLayer>,
+    /// The interfaces that had a media address at the start, and on which AF_XDP can be used.
+    xdp_links: Vec<Link>,
+    /// The media addresses that are on no such interface.
+    other_addresses: Vec<IpAddr>,
+    queues: Queues,
+    workers: Vec<Arc<Mailbox>>,
+}
+
+impl Chooser {
+    /// Gives each worker a packet socket if it may come to use one. Fails if only UDP sockets can be used for as long
+    /// as this process runs.
+    pub(super) fn new(config: &Config, workers: &[Arc<Mailbox>]) -> Result<Self, Obstacle> {
+        let requested = config.egress;
+        if requested == Some(Egress::Socket) {
+            return Err(Obstacle::Requested(Egress::Socket));
+        }
+        let (mut xdp_links, mut other_addresses) = (Vec::<Link>::new(), Vec::new());
+        let mut can_build_frames = false;
+        for &ip in &config.addresses {
+            let link =
+                host::interface_for(ip).map(Link::read).transpose().map_err(Obstacle::of_netlink("the links"))?;
+            // An address on the loopback device, or a floating one, may well be routed over Ethernet.
+            can_build_frames |= match &link {
+                _ if ip.is_unspecified() => false,
+                Some(link) => link.is_ethernet || link.is_loopback && !ip.is_loopback(),
+                None => true,
+            };
+            match link.filter(|link| link.is_plain) {
+                Some(link) if xdp_links.iter().any(|known| known.index == link.index) => {}
+                Some(link) => xdp_links.push(link),
+                None => other_addresses.push(ip),
+            }
+        }
+        let first = config.addresses[0];
+        if requested == Some(Egress::Xdp) && xdp_links.is_empty() {
+            return Err(Obstacle::NotPlain(first));
+        }
+        if !can_build_frames {
+            return Err(Obstacle::NotEthernet(first));
+        }
+        if requested != Some(Egress::Xdp) {
+            for worker in workers {
+                let socket = PacketSocket::open([config.dscp_media, config.dscp_floor]);
+                worker.deliver_packet_socket(socket.map_err(Obstacle::of_socket("AF_PACKET"))?);
+            }
+        }
+        let ip_layer = requested.is_none().then(|| IpLayer::new(&config.addresses));
+        Ok(Self { requested, ip_layer, xdp_links, other_addresses, queues: Queues::default(), workers: workers.into() })
+    }
+
+    pub(super) fn xdp_links(&self) -> &[Link] {
+        &self.xdp_links
+    }
+
+    /// Looks at the host as it is now. The first time that AF_XDP can be used, the workers are given their rings.
+    pub(super) fn choose(&mut self) -> Choice {
+        let slower = |way, obstacle| Choice { way, obstacle: Some(obstacle) };
+        if let Some(Err(obstacle)) = self.ip_layer.as_ref().map(IpLayer::check) {
+            return slower(Egress::Socket, obstacle);
+        }
+        match self.requested {
+            Some(Egress::Xdp) => match self.queues.open(&self.xdp_links, &self.workers) {
+                Ok(()) => self.xdp(),
+                Err(obstacle) => slower(Egress::Socket, obstacle),
+            },
+            Some(way) => slower(way, Obstacle::Requested(way)),
+            None => match self.try_xdp() {
+                Ok(()) => self.xdp(),
+                Err(obstacle) => slower(Egress::Packet, obstacle),
+            },
+        }
+    }
+
+    fn xdp(&self) -> Choice {
+        let unserved = self.other_addresses.iter().find(|ip| !ip.is_loopback());
+        Choice { way: Egress::Xdp, obstacle: unserved.map(|&ip| Obstacle::NotPlain(ip)) }
+    }
+
+    fn try_xdp(&mut self) -> Result<(), Obstacle> {
+        if self.xdp_links.is_empty() {
+            let ip = self.other_addresses.iter().min_by_key(|ip| ip.is_loopback());
+            return Err(Obstacle::NotPlain(*ip.expect("a node has a media address")));
+        }
+        for link in &mut self.xdp_links {
+            match Link::read(link.index) {
+                Ok(current) if current.is_plain => *link = current,
+                _ => return Err(Obstacle::LinkChanged { link: link.name.clone() }),
+            }
+            check_interface(link)?;
+        }
+        self.queues.open(&self.xdp_links, &self.workers)
+    }
+}
