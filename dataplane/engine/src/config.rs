@@ -7,7 +7,7 @@ use std::time::Duration;
 use floorplane_wire::Ssrc;
 use serde::{Deserialize, Serialize};
 
-use crate::{BearerId, Format, Protection};
+use crate::{BearerId, Format, OrDefault, Protection, SharedDefault};
 
 /// The most simultaneous talkers. The list of their identities must fit in a field of 255 octets.
 pub const MAX_TALKERS: u8 = 8;
@@ -108,25 +108,25 @@ pub struct Timers {
     pub max_duration: Option<Duration>,
 }
 
-impl Default for Timers {
-    fn default() -> Self {
-        let seconds = Duration::from_secs;
-        Self {
-            end_of_media: seconds(4),
-            stop_talking: seconds(30),
-            grace: seconds(3),
-            inactivity: Some(seconds(30)),
-            repeat_idle: seconds(1),
+impl SharedDefault for Timers {
+    fn shared_default() -> &'static Self {
+        static DEFAULT: Timers = Timers {
+            end_of_media: Duration::from_secs(4),
+            stop_talking: Duration::from_secs(30),
+            grace: Duration::from_secs(3),
+            inactivity: Some(Duration::from_secs(30)),
+            repeat_idle: Duration::from_secs(1),
             idle_count: 3,
-            repeat_revoke: seconds(1),
-            overriding_end_of_media: seconds(4),
-            overriding_stop_talking: seconds(30),
-            repeat_granted: seconds(1),
+            repeat_revoke: Duration::from_secs(1),
+            overriding_end_of_media: Duration::from_secs(4),
+            overriding_stop_talking: Duration::from_secs(30),
+            repeat_granted: Duration::from_secs(1),
             granted_count: 3,
             queued: None,
             upstream: Duration::from_millis(1500),
             max_duration: None,
-        }
+        };
+        &DEFAULT
     }
 }
 
@@ -151,7 +151,7 @@ pub struct CallConfig {
     /// How much of the caller's speech is buffered until someone answers. With zero, the caller's grant is held back
     /// instead.
     pub buffer: Duration,
-    pub timers: Timers,
+    pub timers: OrDefault<Timers>,
     pub idle_expiry: Option<Duration>,
     /// Media is SRTP, so nothing after the RTP header can be read.
     pub end_to_end: bool,
@@ -176,7 +176,7 @@ impl CallConfig {
             ask_acks: false,
             filter: false,
             buffer: Duration::ZERO,
-            timers: Timers::default(),
+            timers: OrDefault::default(),
             idle_expiry: None,
             end_to_end: false,
             mix: false,

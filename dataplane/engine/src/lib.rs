@@ -22,7 +22,9 @@ mod id;
 mod leg;
 mod mbms;
 mod observation;
+mod or_default;
 mod protection;
+mod small_map;
 mod tap;
 mod time;
 mod worker;
@@ -47,7 +49,9 @@ pub use mbms::{
     Bearer, Delivery, MAX_MAPPINGS, MAX_SUBCHANNELS, MappingConfig, MappingStatus, MappingTimers, Multicast, Occupancy,
 };
 pub use observation::Observation;
+pub use or_default::{OrDefault, SharedDefault};
 pub use protection::{FIRST_SRTCP_INDEX, Key, Protection, ReplayWindow, SRTCP_INDICES, SrtcpKeyState};
+pub use small_map::SmallMap;
 pub use tap::{
     Burst, FRAME, Grant, MAX_FRAME_BYTES, MAX_RECORDING_SILENCE, MAX_SOURCES, MixPlan, RECORDING_RETRY_INTERVAL,
     Recipients, RecordingFault, Rendered, Speech, Tap, ToMixer, ToRecorder,

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use floorplane_engine::{self as engine, SessionType};
+use floorplane_engine::{self as engine, OrDefault, SessionType, SharedDefault};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -63,7 +63,8 @@ pub struct CallSpec {
     /// The id of the leg that talks in a broadcast or ambient call. That leg may join later.
     talker: Option<Arc<str>>,
     pub floor: FloorSpec,
-    timers_ms: TimersSpec,
+    #[schema(value_type = TimersSpec)]
+    timers_ms: OrDefault<TimersSpec>,
     counters: CountersSpec,
     /// The call is deleted after this many seconds without a packet or a change. 0 means never.
     idle_expiry_s: u32,
@@ -363,7 +364,8 @@ impl CallSpec {
                 queued: unless_zero(timers.queued),
                 upstream: ms(timers.upstream),
                 max_duration: unless_zero(timers.max_duration),
-            },
+            }
+            .into(),
             idle_expiry: self.idle_expiry(),
             end_to_end: self.end_to_end,
             // A stored call may be restored on a node without the codec. Its talkers are then forwarded unmixed.
@@ -381,7 +383,7 @@ impl Default for FloorSpec {
 
 impl Default for TimersSpec {
     fn default() -> Self {
-        let timers = engine::Timers::default();
+        let timers = engine::Timers::shared_default();
         let mapping = engine::MappingTimers::default();
         let session = engine::Repeats::default();
         Self {
@@ -406,9 +408,16 @@ impl Default for TimersSpec {
     }
 }
 
+impl SharedDefault for TimersSpec {
+    fn shared_default() -> &'static Self {
+        static DEFAULT: LazyLock<TimersSpec> = LazyLock::new(TimersSpec::default);
+        &DEFAULT
+    }
+}
+
 impl Default for CountersSpec {
     fn default() -> Self {
-        let timers = engine::Timers::default();
+        let timers = engine::Timers::shared_default();
         let c17 = engine::MappingTimers::default().unmap_repeats;
         let count = engine::Repeats::default().count;
         Self { c7: timers.idle_count, c20: timers.granted_count, c17, c55: count, c56: count }

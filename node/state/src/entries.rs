@@ -6,12 +6,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use floorplane_engine::{Bearer, CallId, Instant, LegId, Ssrc};
+use floorplane_engine::{Bearer, CallId, Instant, LegId, SmallMap, Ssrc};
 use floorplane_model::{
     BearerSpec, CallSpec, Code, Codec, Codecs, Dialog, LearnedPorts, LinkRecord, MappingSpec, PackedLeg, Problem,
 };
+use thin_vec::ThinVec;
 
 use crate::ports::{BlockId, Runs};
+
+/// A call fits the allocator's size class of 256 bytes. A private call has only two legs to share that.
+const _: () = assert!(size_of::<CallEntry>() <= 256);
 
 #[derive(Debug)]
 pub(crate) struct CallEntry {
@@ -27,14 +31,14 @@ pub(crate) struct CallEntry {
     /// The worker that makes the call's decisions.
     pub(crate) home: usize,
     /// Each other worker that has legs of the call, and how many it has.
-    pub(crate) remote_legs: Vec<(usize, usize)>,
+    pub(crate) remote_legs: ThinVec<(usize, usize)>,
     pub(crate) runs: Runs,
     pub(crate) codecs: Codecs,
     /// How many links the call is an end of.
     pub(crate) links: u8,
     /// When the call or one of its legs was last written. A write postpones the expiry.
     pub(crate) written: Instant,
-    pub(crate) legs: BTreeMap<Arc<str>, Box<Endpoint>>,
+    pub(crate) legs: SmallMap<Arc<str>, Box<Endpoint>>,
     /// The key is the name of the bearer.
     pub(crate) mappings: BTreeMap<Arc<str>, MappingEntry>,
 }

@@ -130,7 +130,7 @@ impl Call {
             && self.talkers.is_empty()
             && self.waiting().next().is_none()
             && self.members.len() > 1
-            && let Some((&leg, _)) = self.members.iter().find(|(_, member)| member.may_talk(&self.config))
+            && let Some(leg) = self.first_member(|member| member.may_talk(&self.config))
         {
             self.request(cx, Request::implicit(cx.now, leg, Origin::Join));
         }
@@ -203,7 +203,7 @@ impl Call {
 
     /// Handles the first of the talker's timers that has run out.
     pub(super) fn handle_talker_timeout(&mut self, cx: &mut Context<'_>, index: usize) {
-        let timers = self.config.timers;
+        let timers = &self.config.timers;
         let talker = &mut self.talkers[index];
         if is_due(talker.revoked.map(|revoked| revoked.grace), cx.now) {
             self.end_burst(cx, index, EndReason::Revoked);

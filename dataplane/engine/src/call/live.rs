@@ -51,7 +51,7 @@ impl Call {
             talkers: self.talkers.clone(),
             queue: self.queue.clone(),
             held_request: self.held_request.clone(),
-            invited_requests: self.invited_requests.clone(),
+            invited_requests: self.invited_requests.to_vec(),
             recent: self.recent.clone(),
             unpermitted_senders: self.unpermitted_senders.clone(),
             senders: senders.collect(),
@@ -104,7 +104,7 @@ impl Call {
         self.recent = live.recent;
         self.unpermitted_senders = live.unpermitted_senders;
         self.held_request = live.held_request;
-        self.invited_requests = live.invited_requests;
+        self.invited_requests = live.invited_requests.into();
         self.restore_inherited_classes();
         self.buffer.resize(self.config.buffer);
         self.reserve();

@@ -7,13 +7,13 @@ use crate::{Class, DequeueReason, EndReason, FloorMode, Instant, LegId, Particip
 impl Call {
     pub(crate) fn join(&mut self, cx: &mut Context<'_>, leg: LegId, joiner: Joiner, request_floor: bool) {
         self.touch(cx.now);
-        let request_floor =
-            self.invited_requests.extract_if(.., |invited| *invited == leg).count() > 0 || request_floor;
+        let request_floor = request_floor || self.invited_requests.contains(&leg);
+        self.invited_requests.retain(|&invited| invited != leg);
         // If the new member is a relay's server, its Message Sequence Numbers are unrelated to those of the previous
         // one.
         self.relayed_sequence = None;
-        self.dispatchers += usize::from(joiner.participant.dispatcher);
-        self.legacy_members += usize::from(joiner.participant.legacy);
+        self.dispatchers += u32::from(joiner.participant.dispatcher);
+        self.legacy_members += u32::from(joiner.participant.legacy);
         self.stream.change_member(None, Some(&joiner.participant));
         self.members.insert(leg, Box::new(Member::new(joiner)));
         self.add_server(cx.now, leg);
@@ -89,8 +89,8 @@ impl Call {
         member.has_floor_port = joiner.has_floor_port;
         let new = &member.participant;
         self.stream.change_member(Some(&old), Some(new));
-        self.dispatchers = self.dispatchers + usize::from(new.dispatcher) - usize::from(old.dispatcher);
-        self.legacy_members = self.legacy_members + usize::from(new.legacy) - usize::from(old.legacy);
+        self.dispatchers = self.dispatchers + u32::from(new.dispatcher) - u32::from(old.dispatcher);
+        self.legacy_members = self.legacy_members + u32::from(new.legacy) - u32::from(old.legacy);
         if self.restoring {
             return;
         }
@@ -148,8 +148,8 @@ impl Call {
         self.recent.forget(leg);
         let member = self.members.remove(&leg).expect("it was a member a moment ago");
         self.stream.change_member(Some(&member.participant), None);
-        self.dispatchers -= usize::from(member.participant.dispatcher);
-        self.legacy_members -= usize::from(member.participant.legacy);
+        self.dispatchers -= u32::from(member.participant.dispatcher);
+        self.legacy_members -= u32::from(member.participant.legacy);
         if member.participant.upstream {
             self.promote_upstream(cx);
         }
@@ -210,7 +210,8 @@ impl Call {
         // A party waits only while another talks, so at least one party is not in the queue.
         let waiting = self.queue_limit().min(parties.saturating_sub(1));
         reserve(&mut self.queue, waiting);
-        self.unpermitted_senders.reserve(members - self.unpermitted_senders.len());
+        // The room doubles, so that a large call does not copy it at each join.
+        self.unpermitted_senders.reserve_exact(members.next_power_of_two() - self.unpermitted_senders.len());
         self.reserve_for_tree();
     }
 }

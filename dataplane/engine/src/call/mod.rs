@@ -35,9 +35,11 @@ mod timers;
 mod tree;
 mod unpermitted;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
+
+use thin_vec::ThinVec;
 
 use buffer::Buffer;
 use burst::Talker;
@@ -59,7 +61,7 @@ use crate::event::Events;
 use crate::fanout::Fanout;
 use crate::mbms::Mappings;
 use crate::observation::Unreported;
-use crate::{BearerId, CallConfig, CallId, Counters, Event, EventKind, Instant, LegId};
+use crate::{BearerId, CallConfig, CallId, Counters, Event, EventKind, Instant, LegId, SmallMap};
 
 /// The names of the legs that talk, in the order of their grants, and of those that are queued.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -90,12 +92,15 @@ impl Context<'_> {
     }
 }
 
+/// A call and its id together fit the allocator's size class of 448 bytes. A private call has only two legs to share that.
+const _: () = assert!(size_of::<(CallId, Call)>() <= 448);
+
 #[derive(Debug)]
 pub(crate) struct Call {
     config: CallConfig,
-    members: BTreeMap<LegId, Box<Member>>,
-    dispatchers: usize,
-    legacy_members: usize,
+    members: SmallMap<LegId, Box<Member>>,
+    dispatchers: u32,
+    legacy_members: u32,
     /// The parties that hold the floor, in the order of their grants.
     talkers: Vec<Talker>,
     recent: Recent,
@@ -105,7 +110,7 @@ pub(crate) struct Call {
     /// An implicit request that waits for a second member.
     held_request: Option<Box<Request>>,
     /// Invited legs whose implicit request waits for their addresses.
-    invited_requests: Vec<LegId>,
+    invited_requests: ThinVec<LegId>,
     /// The timers of the idle floor. `None` while someone talks.
     idle: Option<Idle>,
     /// The last Message Sequence Number. All members share one counter, because a broadcast on a bearer has one number
@@ -130,7 +135,7 @@ pub(crate) struct Call {
 impl Call {
     pub(crate) fn new(now: Instant, config: CallConfig) -> Self {
         Self {
-            members: BTreeMap::new(),
+            members: SmallMap::default(),
             dispatchers: 0,
             legacy_members: 0,
             talkers: Vec::new(),
@@ -138,7 +143,7 @@ impl Call {
             queue: Vec::new(),
             unpermitted_senders: VecDeque::new(),
             held_request: None,
-            invited_requests: Vec::new(),
+            invited_requests: ThinVec::new(),
             idle: config.arbitrates().then(|| Idle::since(now)),
             sequence: 0,
             grants: 0,
@@ -188,6 +193,10 @@ impl Call {
 
     fn member(&self, leg: LegId) -> &Member {
         self.members.get(&leg).expect("whoever talks, waits or is heard from is a member")
+    }
+
+    fn first_member(&self, test: impl Fn(&Member) -> bool) -> Option<LegId> {
+        self.members.iter().find(|(_, member)| test(member)).map(|(&leg, _)| leg)
     }
 
     /// Whether a talker would have nobody to hear it.

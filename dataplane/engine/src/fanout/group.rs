@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use hashbrown::HashMap;
+use thin_vec::ThinVec;
 
 use super::allowance::{Allowances, ByUrgency};
 use super::backlog::Priority;
@@ -76,6 +77,9 @@ impl RemoteMembers {
     }
 }
 
+/// A group and its call's id together fit the allocator's size class of 192 bytes.
+const _: () = assert!(size_of::<(crate::CallId, Group)>() <= 192);
+
 #[derive(Debug)]
 pub(super) struct Group {
     pub(super) summary: CallSummary,
@@ -84,7 +88,7 @@ pub(super) struct Group {
     /// The call's legs on this worker. A leg that leaves makes a hole, so that a job that is part-way through the list
     /// neither skips nor repeats anyone.
     pub(super) roster: Vec<Option<LegId>>,
-    holes: Vec<usize>,
+    holes: ThinVec<u32>,
     pub(super) queue: Queue,
     pub(super) queued_lanes: QueuedLanes,
     pub(super) allowances: Allowances,
@@ -120,16 +124,18 @@ impl Group {
     }
 
     pub(super) fn add_to_roster(&mut self, leg: LegId) -> usize {
-        let index = self.holes.pop().unwrap_or_else(|| {
+        let index = self.holes.pop().map_or(self.roster.len(), |hole| hole as usize);
+        if index == self.roster.len() {
+            // The roster doubles from one slot on, where `push` would begin with four.
+            self.roster.reserve_exact((index + 1).next_power_of_two() - index);
             self.roster.push(None);
-            self.roster.len() - 1
-        });
+        }
         self.roster[index] = Some(leg);
         index
     }
 
     pub(super) fn remove_from_roster(&mut self, index: usize) {
         self.roster[index] = None;
-        self.holes.push(index);
+        self.holes.push(index as u32);
     }
 }

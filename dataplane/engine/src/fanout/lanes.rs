@@ -52,7 +52,26 @@ impl Lane {
 /// The lanes in which a call is queued. It may no longer belong in one of them, which is noticed when its turn there
 /// comes.
 #[derive(Debug, Default)]
-pub(super) struct QueuedLanes([bool; LANES.len()]);
+pub(super) struct QueuedLanes(u8);
+
+const _: () = assert!(LANES.len() <= u8::BITS as usize);
+
+impl QueuedLanes {
+    fn contains(&self, lane: usize) -> bool {
+        self.0 & 1 << lane != 0
+    }
+
+    /// Returns whether the lane is new.
+    fn insert(&mut self, lane: usize) -> bool {
+        let is_new = !self.contains(lane);
+        self.0 |= 1 << lane;
+        is_new
+    }
+
+    fn remove(&mut self, lane: usize) {
+        self.0 &= !(1 << lane);
+    }
+}
 
 #[derive(Debug, Default)]
 pub(super) struct Lanes {
@@ -70,7 +89,7 @@ impl Lanes {
     }
 
     pub(super) fn remove(&mut self, call: CallId, group: &Group) {
-        for Lane(lane) in Lane::all().filter(|lane| group.queued_lanes.0[lane.0]) {
+        for Lane(lane) in Lane::all().filter(|lane| group.queued_lanes.contains(lane.0)) {
             self.waiting[lane].retain(|&other| other != call);
         }
     }
@@ -79,7 +98,7 @@ impl Lanes {
     /// that lane.
     pub(super) fn enqueue(&mut self, call: CallId, group: &mut Group, kind: Kind) {
         if let Some(Lane(lane)) = Lane::of(group, kind)
-            && !std::mem::replace(&mut group.queued_lanes.0[lane], true)
+            && group.queued_lanes.insert(lane)
         {
             self.waiting[lane].push_back(call);
         }
@@ -108,7 +127,7 @@ impl Lanes {
     /// Takes the call at the front out of the lane, and queues it again if it has more jobs of that kind.
     pub(super) fn finish_turn(&mut self, lane: Lane, group: &mut Group) {
         if let Some(call) = self.waiting[lane.0].pop_front() {
-            group.queued_lanes.0[lane.0] = false;
+            group.queued_lanes.remove(lane.0);
             self.enqueue(call, group, lane.kind());
         }
     }

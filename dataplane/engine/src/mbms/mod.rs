@@ -13,6 +13,8 @@ use mapping::Mapping;
 pub use mapping::{MappingConfig, MappingStatus, MappingTimers};
 use tinyvec::ArrayVec;
 
+use thin_vec::ThinVec;
+
 use crate::call::Context;
 use crate::time::{earliest, is_due};
 use crate::{BearerId, Channel, Instant, Ssrc};
@@ -60,7 +62,7 @@ pub(crate) enum Activity {
 
 /// One call's mappings.
 #[derive(Debug, Default)]
-pub(crate) struct Mappings(Vec<Mapping>);
+pub(crate) struct Mappings(ThinVec<Mapping>);
 
 impl Mappings {
     pub(crate) fn is_empty(&self) -> bool {

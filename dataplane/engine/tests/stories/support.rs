@@ -184,7 +184,7 @@ impl TestCall {
     }
 
     pub(crate) fn open_with(&mut self, number: u32, members: Range<u16>, edit: impl FnOnce(&mut CallConfig)) {
-        let timers = self.config.timers;
+        let timers = self.config.timers.clone();
         let mut config = CallConfig { timers, ..CallConfig::new(format!("call{number}").into(), SERVER) };
         edit(&mut config);
         self.records.other_calls.insert(CallId(number), config.clone());

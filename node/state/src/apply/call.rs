@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use floorplane_engine::{CallConfig, CallId, CallRelease, Command, Ssrc, WorkerId};
+use floorplane_engine::{CallConfig, CallId, CallRelease, Command, SmallMap, Ssrc, WorkerId};
 use floorplane_model::{CallRecord, Change, Codecs, Key, Part, Problem, Record};
+use thin_vec::ThinVec;
 
 use crate::entries::CallEntry;
 use crate::ports::Runs;
@@ -100,12 +101,12 @@ impl State {
             created_ms: record.created_ms,
             sequence: record.sequence,
             home,
-            remote_legs: Vec::new(),
+            remote_legs: ThinVec::new(),
             runs: Runs::default(),
             codecs: Codecs::default(),
             links: 0,
             written: self.now.instant,
-            legs: BTreeMap::new(),
+            legs: SmallMap::default(),
             mappings: BTreeMap::new(),
         };
         self.calls.insert(name.clone(), Box::new(call));

@@ -8,6 +8,7 @@ use floorplane_model::{CallSpec, Key, LegRecord, LegSpec, PackedLeg, Part, Probl
 use super::endpoint::{Former, Learned};
 use crate::entries::Endpoint;
 use crate::plan::check_session_for;
+use crate::ports::BlockId;
 use crate::source::Source;
 use crate::state::State;
 
@@ -51,11 +52,7 @@ impl State {
         if let Some(former) = &former {
             self.count_listener(&call_name, &former.spec, -1);
         } else {
-            self.count_new_leg(&call_name, self.ports.worker_of(block));
-            if spec.session.is_none() {
-                let runs = &mut self.calls.get_mut(&call_name).expect("the call has just been found").runs;
-                self.ports.extend_runs(runs, block, &spec);
-            }
+            self.count_new_leg(&call_name, block, &spec);
         }
         self.count_listener(&call_name, &spec, 1);
         let mut learned = Learned::default();
@@ -170,10 +167,18 @@ impl State {
         self.effects.send_after_previous(home, Command::PutMember { call, leg, worker, config, request_floor });
     }
 
-    /// Counts a new leg on its worker. A worker that has no leg of the call yet is first given its part of the call.
-    fn count_new_leg(&mut self, call_name: &Arc<str>, worker: usize) {
+    /// Counts a new leg on its block and its worker. A worker that has no leg of the call yet is first given its part of
+    /// the call.
+    fn count_new_leg(&mut self, call_name: &Arc<str>, block: BlockId, spec: &LegSpec) {
+        let worker = self.ports.worker_of(block);
         self.load[worker] += 1;
-        let Some(call) = self.calls.get_mut(call_name).filter(|call| call.home != worker) else { return };
+        let call = self.calls.get_mut(call_name).expect("a leg is put only into a call that exists");
+        if spec.session.is_none() {
+            self.ports.extend_runs(&mut call.runs, block, spec);
+        }
+        if call.home == worker {
+            return;
+        }
         match call.remote_legs.iter_mut().find(|(other, _)| *other == worker) {
             Some((_, legs)) => *legs += 1,
             None => {

@@ -188,7 +188,7 @@ fn check(
     let call_spec = new_call.or(old_call).expect("the call exists or is to be created");
     rules::check_role(state, names, spec, call_spec)?;
     rules::check_srtp_of_leg(state, spec, (old_call, call_spec), current.is_none())?;
-    let others = call.map(|call| &call.legs).into_iter().flatten().filter(|(other, _)| ***other != *name);
+    let others = call.into_iter().flat_map(|call| call.legs.iter()).filter(|(other, _)| ***other != *name);
     let parties = others.map(|(_, leg)| leg.spec.unpack()).chain(iter::once_with(|| spec.clone()));
     rules::check_parties(call_spec, parties, "user")?;
     let before = call.map(|call| call.codecs).unwrap_or_default();

@@ -87,7 +87,7 @@ pub(super) fn check_role(state: &State, names: (&str, &str), leg: &LegSpec, call
 
 /// Checks that the call has no upstream other than the leg `name`.
 pub(super) fn check_has_no_upstream(state: &State, (call, name): (&str, &str), field: &str) -> Result<(), Problem> {
-    let legs = state.calls.get(call).map(|call| &call.legs).into_iter().flatten();
+    let legs = state.calls.get(call).into_iter().flat_map(|call| call.legs.iter());
     let upstreams = legs.filter(|(_, leg)| leg.spec.unpack().role == Role::Upstream).map(|(name, _)| name);
     match upstreams.chain(state.links.up.get(call).map(|link| &link.name)).find(|other| ***other != *name) {
         Some(other) => {

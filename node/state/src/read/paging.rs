@@ -31,8 +31,19 @@ impl Paging {
         entries: &BTreeMap<Arc<str>, T>,
         alias: impl Fn(&T) -> Option<Arc<str>>,
     ) -> Page<Arc<str>> {
-        let start = self.after.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
-        let mut rest = entries.range::<str, _>((start, Bound::Unbounded));
+        self.names_among(entries.range::<str, _>((self.start(), Bound::Unbounded)), alias)
+    }
+
+    pub(super) fn start(&self) -> Bound<&str> {
+        self.after.as_deref().map_or(Bound::Unbounded, Bound::Excluded)
+    }
+
+    /// Like [`Self::names`], given the entries from [`Self::start`] on.
+    pub(super) fn names_among<'a, T: 'a>(
+        &self,
+        mut rest: impl Iterator<Item = (&'a Arc<str>, &'a T)>,
+        alias: impl Fn(&T) -> Option<Arc<str>>,
+    ) -> Page<Arc<str>> {
         let mut last = None;
         let examined = rest.by_ref().take(MAX_EXAMINED).inspect(|&(name, _)| last = Some(name));
         let found = examined.filter(|&(name, entry)| self.matches(name, || alias(entry)));

@@ -31,7 +31,8 @@ impl State {
     }
 
     pub fn list_legs(&self, call: &str, paging: &Paging) -> Result<Query<Page<LegView>>, Problem> {
-        let mut page = paging.names(&self.call(call)?.1.legs, |leg| Some(leg.spec.user().clone()));
+        let legs = self.call(call)?.1.legs.iter_from(paging.start());
+        let mut page = paging.names_among(legs, |leg| Some(leg.spec.user().clone()));
         if let Some(link) = self.links.up.get(call) {
             paging.add(&mut page, &link.name, &link.user);
         }

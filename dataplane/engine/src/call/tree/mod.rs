@@ -93,8 +93,8 @@ impl Call {
     /// Makes another member the upstream after the upstream has left. Stored records are applied one at a time, so the
     /// next upstream may have been added before the previous one was removed.
     pub(super) fn promote_upstream(&mut self, cx: &mut Context<'_>) {
-        let next = self.members.iter().find(|(_, member)| member.participant.upstream);
-        let Some((&leg, _)) = next.filter(|_| self.upstream().is_none()) else { return };
+        let next = self.first_member(|member| member.participant.upstream);
+        let Some(leg) = next.filter(|_| self.upstream().is_none()) else { return };
         self.add_server(cx.now, leg);
         self.reserve();
         if self.restoring { self.follow_quietly() } else { self.follow(cx) }
