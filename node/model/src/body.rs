@@ -21,6 +21,17 @@ pub trait Spec: Serialize + DeserializeOwned + Default {
         Cow::Owned(Self::default().to_json())
     }
 
+    /// Like [`Self::defaults`], as text.
+    fn default_text() -> Cow<'static, [u8]> {
+        Cow::Owned(Self::default().to_json_text())
+    }
+
+    fn to_json_text(&self) -> Vec<u8> {
+        let mut text = Vec::with_capacity(1024);
+        serde_json::to_writer(&mut text, self).expect("a resource is plain data");
+        text
+    }
+
     fn to_json(&self) -> Value {
         serde_json::to_value(self).expect("a resource is plain data")
     }

@@ -178,6 +178,11 @@ impl Spec for CallSpec {
         static DEFAULTS: LazyLock<serde_json::Value> = LazyLock::new(|| CallSpec::default().to_json());
         Cow::Borrowed(&DEFAULTS)
     }
+
+    fn default_text() -> Cow<'static, [u8]> {
+        static TEXT: LazyLock<Vec<u8>> = LazyLock::new(|| CallSpec::default().to_json_text());
+        Cow::Borrowed(&TEXT)
+    }
 }
 
 impl CallSpec {

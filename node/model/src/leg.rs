@@ -140,6 +140,11 @@ impl Spec for LegSpec {
         static DEFAULTS: LazyLock<serde_json::Value> = LazyLock::new(|| LegSpec::default().to_json());
         Cow::Borrowed(&DEFAULTS)
     }
+
+    fn default_text() -> Cow<'static, [u8]> {
+        static TEXT: LazyLock<Vec<u8>> = LazyLock::new(|| LegSpec::default().to_json_text());
+        Cow::Borrowed(&TEXT)
+    }
 }
 
 impl Default for LegSpec {

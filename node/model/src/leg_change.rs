@@ -76,7 +76,11 @@ impl LegChange {
         }
         let connect = body.take_object("connect")?;
         let floor_key = KeyChange::take(&mut body, "floor_key")?;
-        let mut spec = body.apply(current)?;
+        let mut spec = match current {
+            Some(current) if body.is_empty() => current.clone(),
+            _ => body.apply(current)?,
+        };
+        spec.floor_key = None;
         if let Some(connect) = connect {
             let apply = |body: Body| body.apply_within("connect.", spec.connect.as_deref()).map(Box::new);
             spec.connect = connect.map(apply).transpose()?;

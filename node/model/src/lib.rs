@@ -38,6 +38,7 @@ mod secret;
 #[cfg(test)]
 mod seeded;
 mod session;
+mod sparse;
 
 pub use bearer::{BearerChange, BearerSpec, BearerView, PageRequest};
 pub use body::{Body, Spec};

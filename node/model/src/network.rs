@@ -6,7 +6,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 /// The name of a network that was given none.
-const UNNAMED: &str = "default";
+pub(crate) const UNNAMED: &str = "default";
 
 /// One address to serve media on: `[NETWORK/]IP[=PUBLIC]`.
 #[derive(Clone, Debug, PartialEq, Eq)]

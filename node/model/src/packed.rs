@@ -1,15 +1,21 @@
 //! The compact form in which a leg's spec is kept in memory. Most of its fields are unset, and take one bit each.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
+
+use serde::Serialize;
 
 use crate::leg::LegSpec;
+use crate::network::UNNAMED;
+
+static UNNAMED_NETWORK: LazyLock<Arc<str>> = LazyLock::new(|| UNNAMED.into());
 
 /// This form is never stored or sent, so it is free to change.
 #[derive(Clone, Debug, PartialEq)]
 pub struct PackedLeg {
     /// The user is kept outside the packed bytes, so that the worker can share the string.
     user: Arc<str>,
+    /// First come the SDP and the key, which have few zeros. The other fields follow, [squeezed](squeeze).
     rest: Box<[u8]>,
 }
 
@@ -17,16 +23,17 @@ impl PackedLeg {
     pub fn new(spec: &LegSpec) -> Self {
         let mut rest = spec.clone();
         let user = std::mem::take(&mut rest.user);
-        let sdp = rest.sdp.take();
-        let key = rest.floor_key.take();
+        let sdp_and_key = (rest.sdp.is_some() || rest.floor_key.is_some()).then_some((&spec.sdp, &spec.floor_key));
+        let has_unnamed_network = rest.network.take_if(|network| **network == *UNNAMED).is_some();
         // serde leaves the zone of a link-local address out of binary forms.
         let zones = [spec.media, spec.floor].map(|address| match address {
             Some(SocketAddr::V6(address)) => address.scope_id(),
             _ => 0,
         });
-        let bytes =
-            postcard::to_extend(&(rest, zones, sdp, key), Vec::with_capacity(128)).expect("a leg is plain data");
-        let packed = Self { user, rest: squeeze(&bytes) };
+        let mut bytes = encode(&sdp_and_key);
+        squeeze(&encode(&(rest, zones, has_unnamed_network)), &mut bytes);
+        // The bytes are copied, since an allocator may not release any memory when an allocation shrinks.
+        let packed = Self { user, rest: bytes.as_slice().into() };
         debug_assert_eq!(packed.unpack(), *spec, "every field of a leg is serialised");
         packed
     }
@@ -36,37 +43,50 @@ impl PackedLeg {
     }
 
     pub fn unpack(&self) -> LegSpec {
-        let (mut spec, zones, sdp, key): (LegSpec, [u32; 2], _, _) =
-            postcard::from_bytes(&expand(&self.rest)).expect("it was packed here");
+        let (sdp_and_key, squeezed): (Option<_>, _) =
+            postcard::take_from_bytes(&self.rest).expect("it was packed here");
+        let (mut spec, zones, has_unnamed_network): (LegSpec, [u32; 2], bool) =
+            postcard::from_bytes(&expand(squeezed)).expect("it was packed here");
         for (address, zone) in [&mut spec.media, &mut spec.floor].into_iter().zip(zones) {
             if let Some(SocketAddr::V6(address)) = address {
                 address.set_scope_id(zone);
             }
         }
         spec.user = self.user.clone();
-        spec.sdp = sdp;
-        spec.floor_key = key;
+        if has_unnamed_network {
+            spec.network = Some(UNNAMED_NETWORK.clone());
+        }
+        if let Some((sdp, key)) = sdp_and_key {
+            spec.sdp = sdp;
+            spec.floor_key = key;
+        }
         spec
     }
 }
 
-/// Replaces each eight bytes with a bit mask of those that are not zero, followed by just those bytes.
-fn squeeze(bytes: &[u8]) -> Box<[u8]> {
-    let mut squeezed = Vec::with_capacity(2 * bytes.len());
+fn encode(value: &impl Serialize) -> Vec<u8> {
+    postcard::to_extend(value, Vec::with_capacity(512)).expect("a leg is plain data")
+}
+
+/// For each eight bytes, appends a bit mask of those that are not zero, followed by just those bytes.
+fn squeeze(bytes: &[u8], squeezed: &mut Vec<u8>) {
     for eight in bytes.chunks(8) {
         squeezed.push(eight.iter().rfold(0, |mask, &byte| mask << 1 | u8::from(byte != 0)));
         squeezed.extend(eight.iter().filter(|&&byte| byte != 0));
     }
-    // The result is copied, since an allocator may not release any memory when an allocation shrinks.
-    squeezed.as_slice().into()
 }
 
 /// Undoes [`squeeze`]. The result may end with up to seven extra zeros.
 fn expand(squeezed: &[u8]) -> Vec<u8> {
-    let mut rest = squeezed.iter();
+    let mut rest = squeezed.iter().copied();
     let mut bytes = Vec::with_capacity(128);
-    while let Some(mask) = rest.next() {
-        bytes.extend((0..8).map(|bit| if mask >> bit & 1 == 0 { 0 } else { rest.next().map_or(0, |&byte| byte) }));
+    while let Some(mut mask) = rest.next() {
+        let mut eight = [0; 8];
+        while mask != 0 {
+            eight[mask.trailing_zeros() as usize] = rest.next().expect("each bit of a mask has its byte");
+            mask &= mask - 1;
+        }
+        bytes.extend_from_slice(&eight);
     }
     bytes
 }

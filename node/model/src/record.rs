@@ -11,7 +11,6 @@ use floorplane_engine::ReplayWindow;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::bearer::BearerSpec;
-use crate::body::Spec;
 use crate::call::CallSpec;
 use crate::dialog::Dialog;
 use crate::exchange::Exchange;
@@ -25,6 +24,7 @@ use crate::packed::PackedLeg;
 use crate::problem::Problem;
 use crate::secret::Secret;
 use crate::session::SessionSpec;
+use crate::sparse::sparse;
 
 /// The new record of a resource, or `None` if the resource is deleted.
 pub type Change = (Key, Option<Record>);
@@ -320,11 +320,4 @@ fn checked(mut spec: LegSpec, sdp: Option<Box<Exchange>>, floor_key: Option<Box<
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
-}
-
-/// Writes only the fields that differ from their defaults.
-fn sparse<T: Spec, S: Serializer>(spec: &T, serializer: S) -> Result<S::Ok, S::Error> {
-    let (fields, defaults) = (spec.to_json(), T::defaults());
-    let fields = fields.as_object().expect("a spec is an object").iter();
-    serializer.collect_map(fields.filter(|&(name, value)| defaults.get(name) != Some(value)))
 }

@@ -189,24 +189,36 @@ fn is_audio(line: &Media) -> bool {
 
 /// Removes the white space and byte order mark that editors and scripts add. Line numbers stay the same, for errors.
 fn tidy(text: &str) -> String {
-    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
-    let tidy_line = |line: &str| match line.trim_ascii() {
-        // The session name is the only line whose value may be just a space.
-        "s=" => "s=-".into(),
-        line => match line.split_once('=') {
-            Some((key, value)) if key.len() == 1 => {
-                let key = key.to_ascii_lowercase();
-                let mut words: Vec<_> = value.split_ascii_whitespace().collect();
-                // Some phones decline a line without a format, which the grammar demands.
-                if let ("m", [_, "0", _]) = (&*key, &words[..]) {
-                    words.push("0");
-                }
-                format!("{key}={}", if matches!(&*key, "s" | "i") { value.into() } else { words.join(" ") })
+    let mut tidied = String::with_capacity(text.len());
+    for line in text.trim_start_matches('\u{feff}').lines().flat_map(|line| line.split('\r')) {
+        let line = line.trim_ascii();
+        match line.as_bytes() {
+            // The session name is the only line whose value may be just a space.
+            b"s=" => tidied.push_str("s=-"),
+            [key, b'=', ..] if *key != b'=' => {
+                let key = char::from(key.to_ascii_lowercase());
+                tidied.extend([key, '=']);
+                tidy_value(key, &line[2..], &mut tidied);
             }
-            _ => line.into(),
-        },
-    };
-    text.split(['\n', '\r']).map(tidy_line).collect::<Vec<_>>().join("\n")
+            _ => tidied.push_str(line),
+        }
+        tidied.push('\n');
+    }
+    tidied
+}
+
+fn tidy_value(key: char, value: &str, tidied: &mut String) {
+    if matches!(key, 's' | 'i') {
+        return tidied.push_str(value);
+    }
+    let words = value.split_ascii_whitespace();
+    for (index, word) in words.clone().enumerate() {
+        tidied.extend([if index == 0 { "" } else { " " }, word]);
+    }
+    // Some phones decline a line without a format, which the grammar demands.
+    if key == 'm' && matches!(Vec::from_iter(words)[..], [_, "0", _]) {
+        tidied.push_str(" 0");
+    }
 }
 
 fn address(session: &Session, line: &Media) -> Result<Option<SocketAddr>, Problem> {

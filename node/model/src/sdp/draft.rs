@@ -183,7 +183,7 @@ impl Draft {
     }
 
     fn from(session: &Session) -> Self {
-        Self { text: session.to_string().into(), with_keys: None }
+        Self { text: Redacted::new(&session.to_string()), with_keys: None }
     }
 
     fn keeping_keys(session: &Session) -> Self {

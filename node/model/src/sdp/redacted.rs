@@ -3,7 +3,7 @@
 
 use std::ops::Deref;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 /// What follows one of these on its line is secret: an SDES key (RFC 4568), a key management message (RFC 4567), or an
 /// ICE password (RFC 8839). They are found anywhere on a line, since `a=acap` (RFC 5939) and vendors' attributes wrap
@@ -15,8 +15,7 @@ const FIXED_LINES: &[u8] = b"vocmtbrz";
 const PLACEHOLDER: char = '*';
 
 /// SDP without keys. Text from a store is redacted too, since earlier versions stored the keys.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(from = "String")]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct Redacted(Box<str>);
 
 impl Redacted {
@@ -37,9 +36,12 @@ impl Redacted {
     }
 }
 
-impl From<String> for Redacted {
-    fn from(text: String) -> Self {
-        Self::new(&text)
+impl<'de> Deserialize<'de> for Redacted {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        // Stores hold JSON. The only binary form is a `PackedLeg`, whose text this process has redacted already.
+        let is_stored = deserializer.is_human_readable();
+        let text = Box::<str>::deserialize(deserializer)?;
+        Ok(if is_stored { Self::new(&text) } else { Self(text) })
     }
 }
 
@@ -52,11 +54,13 @@ impl Deref for Redacted {
 }
 
 fn start_of_secret(line: &str) -> Option<usize> {
-    let line = line.to_ascii_lowercase();
     match line.trim_ascii_start().as_bytes() {
         // The whole value of a `k=` line is a key (RFC 8866 §5.12).
-        [b'k', b'=', ..] => line.find('=').map(|at| at + 1),
-        [kind, b'=', ..] if FIXED_LINES.contains(kind) => None,
-        _ => MARKERS.iter().find_map(|marker| Some(line.find(marker)? + marker.len())),
+        [b'k' | b'K', b'=', ..] => line.find('=').map(|at| at + 1),
+        [kind, b'=', ..] if FIXED_LINES.contains(&kind.to_ascii_lowercase()) => None,
+        _ => MARKERS.iter().find_map(|marker| {
+            let is_marker = |text: &[u8]| text.ends_with(b":") && text.eq_ignore_ascii_case(marker.as_bytes());
+            Some(line.as_bytes().windows(marker.len()).position(is_marker)? + marker.len())
+        }),
     }
 }
