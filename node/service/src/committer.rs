@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use floorplane_model::{Change, Key};
 use floorplane_state::CommitBatch;
 use floorplane_store::{Store, StoreDown, StoreError, Write};
+use tokio::task::yield_now;
 use tokio::time::timeout;
 
 use crate::phase::Phase;
@@ -22,6 +23,8 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 /// five seconds.
 const STALL_TIMEOUT: Duration = Duration::from_secs(2);
 const STALL_TIMEOUT_PER_RECORD: Duration = Duration::from_micros(200);
+/// While requests keep arriving, a commit is put off for at most about this long.
+const MAX_GATHER_TIME: Duration = Duration::from_micros(500);
 /// The time for the last commit, when the node stops.
 const LAST_COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -30,9 +33,31 @@ type Operation = fn(&mut dyn Store, &[Write]) -> Result<(), StoreError>;
 impl Service {
     pub async fn run_committer(self: Arc<Self>) {
         loop {
-            _ = timeout(RETRY_INTERVAL, self.store.commit_due.notified()).await;
+            let is_asked = timeout(RETRY_INTERVAL, self.store.commit_due.notified()).await.is_ok();
+            // A request may ask for the commit that it is already part of. That commit has checked the store.
+            if is_asked && self.gather_changes().await == 0 {
+                continue;
+            }
             while self.save(self.store.hold().await).await.1.is_err() {
                 _ = timeout(RETRY_INTERVAL, self.store.replaced.notified()).await;
+            }
+        }
+    }
+
+    /// Lets the requests that have already arrived join the next commit, and returns how many records are then unsaved.
+    ///
+    /// Clients that have just been answered often send their next requests at once. Without this they would miss the
+    /// next commit by microseconds, and each commit would serve only half of the clients.
+    async fn gather_changes(&self) -> usize {
+        let began = Instant::now();
+        let mut unsaved = self.read(|state| state.unsaved_count());
+        loop {
+            // During the first yield tokio polls the sockets, and during the second their tasks run.
+            yield_now().await;
+            yield_now().await;
+            let before = std::mem::replace(&mut unsaved, self.read(|state| state.unsaved_count()));
+            if unsaved == before || began.elapsed() >= MAX_GATHER_TIME {
+                return unsaved;
             }
         }
     }

@@ -157,7 +157,7 @@ impl Service {
     pub fn check_writable(&self) -> Result<(), Problem> {
         self.check_active()?;
         let is_refused = self.policy == StoreDown::Refuse && self.store_is_down.load(SeqCst);
-        Durability::Undone.refusal().filter(|_| is_refused).map_or(Ok(()), Err)
+        is_refused.then_some(Durability::Undone).and_then(Durability::refusal).map_or(Ok(()), Err)
     }
 
     pub(crate) fn lock(&self) -> Locked<'_> {

@@ -7,12 +7,12 @@
 use std::collections::BTreeMap;
 use std::fs::{File, OpenOptions, Permissions};
 use std::io;
-use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustix::fs::{SeekFrom, seek};
+use rustix::fs::{AtFlags, SeekFrom, StatxFlags, seek, statx};
 
 use crate::directory::Inode;
 
@@ -27,6 +27,7 @@ enum Step {
 struct Inner {
     path: PathBuf,
     file: File,
+    inode: Inode,
     /// The length that redb sees, with the deferred steps included.
     length: u64,
     /// `None` once they have been applied. Later steps go straight to the file.
@@ -39,7 +40,9 @@ pub(crate) struct DeferredFile(Arc<Mutex<Inner>>);
 impl DeferredFile {
     pub(crate) fn open(path: &Path) -> io::Result<Self> {
         let file = File::open(path)?;
-        let inner = Inner { path: path.into(), length: file.metadata()?.len(), file, deferred: Some(Vec::new()) };
+        let inode = Inode::of(&file)?;
+        let length = file.metadata()?.len();
+        let inner = Inner { path: path.into(), file, inode, length, deferred: Some(Vec::new()) };
         Ok(Self(Arc::new(inner.into())))
     }
 
@@ -47,8 +50,8 @@ impl DeferredFile {
     /// other. After an error, nothing more reaches the file.
     pub(crate) fn apply_deferred(&self) -> io::Result<()> {
         let inner = &mut *self.0.lock();
-        inner.check_in_place()?;
         let Some(steps) = &inner.deferred else { return Ok(()) };
+        inner.check_in_place()?;
         let file = OpenOptions::new().read(true).write(true).open(&inner.path)?;
         // A file that was restored from a backup may have a wider mode.
         _ = file.set_permissions(Permissions::from_mode(0o600));
@@ -64,7 +67,8 @@ impl DeferredFile {
 
     /// The space that the file takes on its disk. It is less than the length, since redb leaves holes.
     pub(crate) fn allocated_bytes(&self) -> io::Result<u64> {
-        Ok(self.0.lock().file.metadata()?.blocks() * 512)
+        // Like `Inode`, this leaves the file's times alone.
+        Ok(statx(&self.0.lock().file, "", AtFlags::EMPTY_PATH, StatxFlags::BLOCKS)?.stx_blocks * 512)
     }
 
     /// The further space that the deferred writes will take, which is that of the writes into holes or beyond the end.
@@ -101,8 +105,7 @@ impl DeferredFile {
 impl Inner {
     /// A file that has been deleted or replaced would take every write, and keep none.
     fn check_in_place(&self) -> io::Result<()> {
-        let (ours, named) = (self.file.metadata()?, std::fs::metadata(&self.path)?);
-        if Inode::from(ours) == Inode::from(named) { Ok(()) } else { Err(io::ErrorKind::NotFound.into()) }
+        if Inode::at(&self.path)? == self.inode { Ok(()) } else { Err(io::ErrorKind::NotFound.into()) }
     }
 }
 

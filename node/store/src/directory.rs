@@ -1,14 +1,14 @@
 //! The state directory. Whoever holds its lock may use what is in it.
 
-use std::fs::{DirBuilder, File, Metadata, Permissions};
+use std::fs::{DirBuilder, File, Permissions};
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use rustix::fs::{FlockOperation, flock};
+use rustix::fs::{AtFlags, CWD, FlockOperation, StatxFlags, flock, statx};
 use rustix::io::Errno;
 
 use crate::error::StoreError;
@@ -24,11 +24,25 @@ pub struct Directory(File);
 /// The identity of a file or a directory. It differs from that of a later one with the same name, as long as this one
 /// is held open.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Inode(u64, u64);
+pub(crate) struct Inode {
+    device: (u32, u32),
+    number: u64,
+}
 
-impl From<Metadata> for Inode {
-    fn from(metadata: Metadata) -> Self {
-        Self(metadata.dev(), metadata.ino())
+impl Inode {
+    pub(crate) fn of(file: &File) -> io::Result<Self> {
+        Self::find(file, Path::new(""), AtFlags::EMPTY_PATH)
+    }
+
+    pub(crate) fn at(path: &Path) -> io::Result<Self> {
+        Self::find(CWD, path, AtFlags::empty())
+    }
+
+    /// This must not ask for the file's times, as `std::fs::metadata` does. Since Linux 6.13 that makes the next write
+    /// change them, and so each commit would have to write the inode too.
+    fn find(directory: impl AsFd, path: &Path, flags: AtFlags) -> io::Result<Self> {
+        let found = statx(directory, path, flags, StatxFlags::INO)?;
+        Ok(Self { device: (found.stx_dev_major, found.stx_dev_minor), number: found.stx_ino })
     }
 }
 
@@ -65,7 +79,7 @@ impl Directory {
     }
 
     pub(crate) fn inode(&self) -> io::Result<Inode> {
-        self.0.metadata().map(Inode::from)
+        Inode::of(&self.0)
     }
 
     fn open(path: &Path) -> io::Result<Self> {

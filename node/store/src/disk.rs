@@ -68,7 +68,7 @@ impl Disk {
 
     /// Fails if the path no longer leads to the locked directory. Another process may be using the one that is there now.
     fn check_directory(&self) -> Result<(), StoreError> {
-        match std::fs::metadata(&self.directory).map(Inode::from) {
+        match Inode::at(&self.directory) {
             Ok(named) if named == self.locked => Ok(()),
             Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error.into()),
             _ => Err(StoreError::Displaced),
@@ -167,12 +167,12 @@ impl Disk {
 
     fn try_commit(&mut self, writes: &[Write]) -> Result<(), StoreError> {
         self.fill_reserve()?;
-        self.in_place()?.1.apply_deferred()?;
-        let Some((database, _)) = &self.open else { return Err(StoreError::Empty) };
+        let Some((database, file)) = &self.open else { return Err(StoreError::Empty) };
+        file.apply_deferred()?;
         self.guarded(|| write(database, writes)).map(drop)
     }
 
-    /// Returns the size that the reserve should have, which it may lack.
+    /// Returns the size that the reserve should have, which it may lack. It fails if the store is not in place.
     fn fill_reserve(&mut self) -> Result<u64, StoreError> {
         let size = Reserve::size_for(self.in_place()?.1.allocated_bytes()?);
         self.reserve.resize(size);

@@ -62,7 +62,8 @@ impl SealingKey {
         let mut nonce = [0; NONCE_LEN];
         SystemRandom::new().fill(&mut nonce).map_err(|_| io::Error::other("the kernel gives no random numbers"))?;
         let mut sealed = Vec::with_capacity(NONCE_LEN + value.len() + AES_256_GCM.tag_len());
-        sealed.extend(nonce.iter().chain(value));
+        sealed.extend_from_slice(&nonce);
+        sealed.extend_from_slice(value);
         let nonce = Nonce::assume_unique_for_key(nonce);
         let tag = self.0.seal_in_place_separate_tag(nonce, Aad::from(key), &mut sealed[NONCE_LEN..]);
         sealed.extend(tag.expect("a record is far below GCM's 64 GiB").as_ref());
