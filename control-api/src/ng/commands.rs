@@ -7,7 +7,7 @@ use floorplane_model::{Code, IfMatch, Key, Kind, LegView, Problem};
 use floorplane_service::{Durability, Service};
 use floorplane_state::{Query, State, Transaction};
 use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, join};
 
 use super::bencode::Value;
 use super::encoding::Encoding;
@@ -77,8 +77,7 @@ pub(super) fn execute(service: &Service, request: &Request) -> BoxFuture<'static
         Err(problem) => return ready(refusal(problem, &signal.call)).boxed(),
     };
     let saved = async move {
-        let reply = reply.wait().await;
-        let durability = receipt.durability().await;
+        let (durability, reply) = join(receipt.durability(), reply.wait()).await;
         match durability.refusal() {
             Some(problem) => refusal(problem, &signal.call),
             None => Reply { unsaved: durability == Durability::Unsaved, ..reply },

@@ -222,7 +222,8 @@ fn read_flag(flag: &Value) -> Option<(String, Option<Value>)> {
 }
 
 fn normalize(key: &[u8]) -> String {
-    String::from_utf8_lossy(key).to_ascii_lowercase().replace([' ', '_'], "-")
+    let normal = |character: char| if matches!(character, ' ' | '_') { '-' } else { character.to_ascii_lowercase() };
+    String::from_utf8_lossy(key).chars().map(normal).collect()
 }
 
 fn text(key: &str, value: &Value) -> Result<String, Problem> {

@@ -1,10 +1,11 @@
 //! Receives ng requests, and sends their replies.
 
-use std::future::ready;
+use std::future::{poll_fn, ready};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::pin;
 use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Instant;
@@ -78,7 +79,15 @@ impl Listener {
     }
 
     pub(crate) async fn run(self) {
-        self.server.run(self.port, self.readiness).await;
+        // The workers are woken once for all the requests that were waiting in the socket, when this task has to wait.
+        // Tokio makes a task that keeps finding input yield after a few dozen requests, which bounds the delay.
+        let service = self.server.service.clone();
+        let mut serving = pin!(self.server.run(self.port, self.readiness));
+        poll_fn(|context| {
+            let _deferred_wake = service.defer_wake();
+            serving.as_mut().poll(context)
+        })
+        .await;
     }
 }
 
