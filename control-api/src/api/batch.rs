@@ -33,13 +33,51 @@ const MAX_PATH_BYTES: usize = 64 << 10;
 /// The responses so far, and the requests that have been started and not yet answered.
 #[derive(Default)]
 struct Progress {
-    /// The store is waited for only at the end, so that one commit can serve all.
-    answers: Vec<(Answer, Receipt)>,
-    /// The size of their bodies.
+    written: Responses,
+    /// The responses that follow those. The store is waited for only at the end, so that one commit can serve all.
+    held: Vec<(Answer, Receipt)>,
+    /// The size of the bodies of both.
     bytes: usize,
     in_flight: Vec<(Reply, Receipt)>,
     deferred_wake: Option<DeferredWake>,
     permit: Option<SemaphorePermit<'static>>,
+}
+
+/// The text of the reply, without its end.
+struct Responses {
+    leading_chunks: Vec<String>,
+    chunk: String,
+    is_empty: bool,
+    durability: Durability,
+}
+
+impl Default for Responses {
+    fn default() -> Self {
+        let chunk = r#"{"responses":["#.into();
+        Self { leading_chunks: Vec::new(), chunk, is_empty: true, durability: Durability::Saved }
+    }
+}
+
+impl Responses {
+    /// The body is JSON already, and is freed or moved as soon as it is part of the reply.
+    fn push(&mut self, Answer { status, body, unsaved, .. }: Answer) {
+        let Self { leading_chunks, chunk, is_empty, durability } = self;
+        let separator = if std::mem::take(is_empty) { "" } else { "," };
+        chunk.extend([separator, r#"{"status":"#, status.as_str(), r#","body":"#]);
+        if body.len() > CHUNK_BYTES {
+            leading_chunks.extend([std::mem::take(chunk), body]);
+        } else {
+            if chunk.len() + body.len() + FRAME_BYTES > CHUNK_BYTES {
+                leading_chunks.push(std::mem::replace(chunk, String::with_capacity(CHUNK_BYTES)));
+            }
+            chunk.push_str(if body.is_empty() { "null" } else { &body });
+        }
+        if unsaved {
+            chunk.push_str(r#","durable":false"#);
+            *durability = Durability::Unsaved;
+        }
+        chunk.push('}');
+    }
 }
 
 impl Progress {
@@ -48,7 +86,10 @@ impl Progress {
         for (reply, receipt) in self.in_flight.drain(..) {
             let answer = reply.await;
             self.bytes += answer.body.len();
-            self.answers.push((answer, receipt));
+            match receipt {
+                Receipt::Known(durability) if self.held.is_empty() => self.written.push(answer.after(durability)),
+                receipt => self.held.push((answer, receipt)),
+            }
         }
         if self.bytes > LARGE_REPLY_BYTES && self.permit.is_none() {
             self.permit = LARGE_REPLIES.acquire().await.ok();
@@ -56,29 +97,12 @@ impl Progress {
         tokio::task::yield_now().await;
     }
 
-    /// Writes the reply. The bodies are JSON already, and each is freed or moved as soon as it is part of the reply.
     async fn finish(mut self) -> Answer {
         self.await_in_flight().await;
-        let mut leading_chunks = Vec::new();
-        let mut chunk = String::from(r#"{"responses":["#);
-        let mut durability = Durability::Saved;
-        for (index, (answer, receipt)) in self.answers.into_iter().enumerate() {
-            let Answer { status, body, unsaved, .. } = answer.after(receipt.durability().await);
-            chunk.extend([if index == 0 { "" } else { "," }, r#"{"status":"#, status.as_str(), r#","body":"#]);
-            if body.len() > CHUNK_BYTES {
-                leading_chunks.extend([std::mem::take(&mut chunk), body]);
-            } else {
-                if chunk.len() + body.len() + FRAME_BYTES > CHUNK_BYTES {
-                    leading_chunks.push(std::mem::replace(&mut chunk, String::with_capacity(CHUNK_BYTES)));
-                }
-                chunk.push_str(if body.is_empty() { "null" } else { &body });
-            }
-            if unsaved {
-                chunk.push_str(r#","durable":false"#);
-                durability = Durability::Unsaved;
-            }
-            chunk.push('}');
+        for (answer, receipt) in self.held {
+            self.written.push(answer.after(receipt.durability().await));
         }
+        let Responses { leading_chunks, mut chunk, durability, .. } = self.written;
         chunk.push_str("]}");
         Answer { leading_chunks, permit: self.permit, ..Answer::text("application/json", chunk) }.after(durability)
     }

@@ -33,7 +33,7 @@ pub(super) struct BatchRequest<'a> {
     pub(super) body: Option<&'a RawValue>,
 }
 
-// This type and the next only describe the reply in OpenAPI. `Progress::finish` writes it.
+// This type and the next only describe the reply in OpenAPI. `Responses` writes it.
 #[derive(Debug, ToSchema)]
 #[expect(dead_code)]
 pub(super) struct BatchReply {
