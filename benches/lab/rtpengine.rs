@@ -14,7 +14,7 @@ use crate::plan::{Member, SERVER_IP};
 use floorplane_test_kit::process::{Process, find_program};
 
 /// The ng address, on loopback in the server's namespace.
-const NG: &str = "127.0.0.1:2223";
+pub(crate) const NG: &str = "127.0.0.1:2223";
 const FIRST_PORT: u64 = 5000;
 /// The size of the range of media ports.
 pub(crate) const PORTS: u64 = 60000;
@@ -71,6 +71,11 @@ pub(crate) fn offer_and_answer(call: u32, caller: Member, callee: Member) -> [Ve
         command(call, caller, caller, "offer", sdp(caller, "sendrecv")),
         command(call, caller, callee, "answer", entry("to-tag", &tag(callee)) + &sdp(callee, "sendrecv")),
     ]
+}
+
+/// The command that ends a private call. Without `delete-delay`, rtpengine would keep the call for half a minute.
+pub(crate) fn delete(call: u32, caller: Member) -> Vec<u8> {
+    command(call, caller, caller, "delete", "12:delete-delayi0e".into())
 }
 
 /// Builds a command that concerns `member`, in the call that `first_member` has started.

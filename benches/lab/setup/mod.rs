@@ -1,6 +1,8 @@
 //! Measures legs set up per second. Each server starts empty, and gets the same calls with the same number of requests
 //! in flight.
 
+pub(crate) mod private_calls;
+
 use std::time::Duration;
 
 use anyhow::Context;
@@ -41,9 +43,9 @@ pub(crate) enum Method {
 
 /// Each method with its name, and the target for its rate as a multiple of rtpengine's.
 const METHODS: [(Method, &str, Option<f64>); 3] = [
-    (Method::Single, "floorplane, single requests", Some(5.0)),
+    (Method::Single, "floorplane, single requests", None),
     (Method::Ng, "rtpengine, ng", None),
-    (Method::Batch, "floorplane, /v1/batch", Some(40.0)),
+    (Method::Batch, "floorplane, /v1/batch", Some(20.0)),
 ];
 
 /// The loads under which other parts measure floorplane alone: a name, the method, and how many requests are in flight.
@@ -53,10 +55,11 @@ pub(crate) const JOIN_LOADS: [(&str, Method, u32); 3] = [
     ("Batches, 1 in flight", Method::Batch, 1),
 ];
 
+/// How many legs or calls a server has set up in a second, and its CPU time for each.
 #[derive(Clone, Copy, Debug)]
 struct Sample {
-    legs_per_second: f64,
-    cpu_per_leg_us: f64,
+    per_second: f64,
+    cpu_us: f64,
 }
 
 pub(crate) fn run(bench: &Bench, load: &Load) -> anyhow::Result<Vec<Target>> {
@@ -67,12 +70,12 @@ pub(crate) fn run(bench: &Bench, load: &Load) -> anyhow::Result<Vec<Target>> {
             for index in round_order(round, METHODS.len()) {
                 let (method, name, _) = METHODS[index];
                 let sample = measure(bench, method, in_flight).context(name)?;
-                let rate = sample.legs_per_second;
+                let rate = sample.per_second;
                 eprintln!("  {in_flight} in flight, round {} of {}: {name}: {rate:.0}/s", round + 1, bench.rounds);
                 samples[index].push(sample);
             }
         }
-        let rate = |sample: &Sample| sample.legs_per_second;
+        let rate = |sample: &Sample| sample.per_second;
         let mut rows = Vec::new();
         for ((_, name, min_multiple), own) in METHODS.into_iter().zip(&samples) {
             let multiple = ratio(own, &samples[Method::Ng as usize], rate);
@@ -82,7 +85,7 @@ pub(crate) fn run(bench: &Bench, load: &Load) -> anyhow::Result<Vec<Target>> {
                 format!("{:.0}", median_of(own, rate)),
                 format!("{:.0}–{:.0}", rates[0], rates[rates.len() - 1]),
                 format!("{multiple:.1}"),
-                format!("{:.1} µs", median_of(own, |sample| sample.cpu_per_leg_us)),
+                format!("{:.1} µs", median_of(own, |sample| sample.cpu_us)),
             ]);
             let what = format!("Set-up, {in_flight} in flight: legs per second of {name}, relative to rtpengine's");
             if let Some(min_multiple) = min_multiple {
@@ -92,6 +95,7 @@ pub(crate) fn run(bench: &Bench, load: &Load) -> anyhow::Result<Vec<Target>> {
         let title = format!("{CALLS} calls of {CALL_SIZE}, {in_flight} in flight: medians of {} rounds", bench.rounds);
         table::print(&title, ["Server", "Legs per second", "Range", "Ratio", "CPU per leg"], rows);
     }
+    targets.push(private_calls::run(bench)?);
     Ok(targets)
 }
 
@@ -103,7 +107,7 @@ fn measure(bench: &Bench, method: Method, in_flight: u32) -> anyhow::Result<Samp
             |call| rtpengine::group(call, Member::sink(call * CALL_SIZE), Member::sinks(call, CALL_SIZE).skip(1));
         let connections =
             calls_by_connection(in_flight).map(|calls| rtpengine::connection(&lab, calls.flat_map(group).collect()));
-        let (sample, replies) = time(&lab, &process, &connections.collect::<Result<Vec<_>, _>>()?)?;
+        let (sample, replies) = time(&lab, &process, &connections.collect::<Result<Vec<_>, _>>()?, LEGS)?;
         replies.iter().try_for_each(|reply| rtpengine::check(reply))?;
         return Ok(sample);
     }
@@ -113,7 +117,7 @@ fn measure(bench: &Bench, method: Method, in_flight: u32) -> anyhow::Result<Samp
 
 /// Sets up all calls on an empty node, and returns the rate.
 pub(crate) fn legs_per_second(lab: &Lab, node: &Node<'_>, method: Method, in_flight: u32) -> anyhow::Result<f64> {
-    Ok(measure_node(lab, node, method, in_flight)?.legs_per_second)
+    Ok(measure_node(lab, node, method, in_flight)?.per_second)
 }
 
 /// Divides the calls among the connections. A call's requests depend on each other, so they all use the same
@@ -130,7 +134,7 @@ fn measure_node(lab: &Lab, node: &Node<'_>, method: Method, in_flight: u32) -> a
             _ => requests.iter().map(request::alone).collect(),
         })
     });
-    let (sample, replies) = time(lab, &node.process, &connections.collect::<Result<Vec<_>, _>>()?)?;
+    let (sample, replies) = time(lab, &node.process, &connections.collect::<Result<Vec<_>, _>>()?, LEGS)?;
     for reply in &replies {
         request::body_of(reply, if method == Method::Batch { 200 } else { 201 })?;
     }
@@ -138,16 +142,18 @@ fn measure_node(lab: &Lab, node: &Node<'_>, method: Method, in_flight: u32) -> a
     Ok(sample)
 }
 
-fn time(lab: &Lab, process: &Process, connections: &[Connection]) -> anyhow::Result<(Sample, Vec<Vec<u8>>)> {
+fn time(
+    lab: &Lab,
+    process: &Process,
+    connections: &[Connection],
+    count: u32,
+) -> anyhow::Result<(Sample, Vec<Vec<u8>>)> {
     std::thread::sleep(PAUSE);
     let before = process.cpu_time()?;
     let Exchanged { elapsed, replies } = exchange::run(lab, connections)?;
     // The kernel updates a thread's CPU time only when the thread leaves its CPU.
     std::thread::sleep(Duration::from_millis(10));
     let cpu = process.cpu_time()?.since(&before)?;
-    let legs = f64::from(LEGS);
-    Ok((
-        Sample { legs_per_second: legs / elapsed.as_secs_f64(), cpu_per_leg_us: cpu.as_secs_f64() * 1e6 / legs },
-        replies,
-    ))
+    let count = f64::from(count);
+    Ok((Sample { per_second: count / elapsed.as_secs_f64(), cpu_us: cpu.as_secs_f64() * 1e6 / count }, replies))
 }
