@@ -3,7 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crossbeam_queue::ArrayQueue;
 use floorplane_engine::{Counters, DropReason, MAX_SLICE_COPIES, Port, SLICE_COPIES, Transmit};
@@ -15,7 +15,11 @@ use super::ring::Ring;
 use super::{EgressCounters, Fallback};
 use crate::BlockSockets;
 use crate::driver::{Driver, Received};
-use crate::sockets::{Sockets, offset};
+use crate::sockets::{Sockets, memory_info, offset};
+
+/// The longest that a worker avoids its rings after an [`Overflow`]. A worker that sends without a pause always has a
+/// datagram in the card, so without this bound it might never return to the faster way.
+const MAX_OVERFLOW: Duration = Duration::from_millis(300);
 
 /// The next hops from each media address. The list is empty while all datagrams are sent by UDP sockets.
 pub(super) type Snapshot = Arc<[NextHops]>;
@@ -54,12 +58,30 @@ enum Exit {
     Ring(usize),
 }
 
+/// A card's queue was full, so copies were sent by UDP sockets, and wait in the card's qdisc. A ring's frames would
+/// overtake them. Further copies therefore follow by socket until the last one has left.
+struct Overflow {
+    /// The index of the socket that has sent the last of those copies.
+    socket: usize,
+    began: Instant,
+}
+
+impl Overflow {
+    fn has_ended(&self, sockets: &Sockets) -> bool {
+        let unsent_bytes = memory_info(sockets.get(self.socket))[libc::SK_MEMINFO_WMEM_ALLOC as usize];
+        unsent_bytes == 0 || self.began.elapsed() > MAX_OVERFLOW
+    }
+}
+
 pub(crate) struct Outlet<D> {
     sockets: D,
+    /// The sockets through which that driver sends.
+    udp_sockets: Sockets,
     mailbox: Arc<Mailbox>,
     next_hops: Option<Snapshot>,
     /// One ring for each interface, from the time that AF_XDP is first used.
     rings: Vec<Ring>,
+    overflow: Option<Overflow>,
     packet_socket: Option<PacketSocket>,
     /// For each block, its media address and the index of its IP address.
     sources: Vec<(SocketAddr, usize)>,
@@ -84,6 +106,7 @@ impl<D: Driver> Driver for Outlet<D> {
         let Some(next_hops) = self.next_hops.take_if(|next_hops| !next_hops.is_empty()) else {
             return self.sockets.send(transmits, counters);
         };
+        self.overflow.take_if(|overflow| overflow.has_ended(&self.udp_sockets));
         let mut payload = Payload::default();
         let (mut exit, mut start, mut end) = (Exit::UdpSocket, 0, 0);
         for transmit in transmits.clone() {
@@ -123,6 +146,7 @@ impl<D: Driver> Driver for Outlet<D> {
 
     fn add_block(&mut self, block: &Arc<BlockSockets>) -> io::Result<()> {
         self.sources.push((block.media, block.address_index));
+        self.udp_sockets.add_block(block.clone());
         self.sockets.add_block(block)
     }
 }
@@ -131,9 +155,11 @@ impl<D: Driver> Outlet<D> {
     pub(crate) fn new(driver: D, sockets: &Sockets, dscp: [u8; 2], mailbox: Arc<Mailbox>) -> Self {
         Self {
             sockets: driver,
+            udp_sockets: sockets.clone(),
             mailbox,
             next_hops: None,
             rings: Vec::new(),
+            overflow: None,
             packet_socket: None,
             sources: sockets.blocks().map(|block| (block.media, block.address_index)).collect(),
             dscp,
@@ -183,7 +209,11 @@ impl<D: Driver> Outlet<D> {
         let reason = match hop {
             Ok(hop) if frame::packet_bytes(transmit) > hop.mtu => Fallback::Mtu,
             Ok(hop) => match (hop.ring, &self.packet_socket) {
-                (Some(ring), _) => return Some((Exit::Ring(ring), hop, from)),
+                (Some(ring), _) => {
+                    let Some(overflow) = &mut self.overflow else { return Some((Exit::Ring(ring), hop, from)) };
+                    overflow.socket = self.udp_sockets.prepare(transmit);
+                    Fallback::Busy
+                }
                 (None, Some(socket)) => {
                     return Some((
                         Exit::PacketSocket { priority: socket.priority_of(channel, to.is_ipv4()) },
@@ -223,6 +253,15 @@ impl<D: Driver> Outlet<D> {
             counters.count_drops(DropReason::SendFailed, flushed.dropped as u64);
             self.counters.fallbacks[Fallback::Busy as usize] += unsent as u64;
         }
-        if unsent == 0 { Ok(()) } else { self.sockets.send(transmits.take(length).skip(length - unsent), counters) }
+        if unsent == 0 {
+            return Ok(());
+        }
+        let rest = transmits.take(length).skip(length - unsent);
+        if let Exit::Ring(_) = exit
+            && let Some(last) = rest.clone().last()
+        {
+            self.overflow = Some(Overflow { socket: self.udp_sockets.prepare(&last), began: Instant::now() });
+        }
+        self.sockets.send(rest, counters)
     }
 }

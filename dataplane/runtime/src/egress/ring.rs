@@ -7,6 +7,10 @@
 //! A *kick* is the system call that makes the kernel send. A frame belongs to the kernel from its push until it
 //! completes or is taken back. In copy mode the kernel reads the transmit ring only during a kick, so frames that a
 //! kick has left there can be taken back, and are never sent late.
+//!
+//! Zero-copy mode is never asked for, because a driver then gives the socket the receive queue too. virtio_net resets
+//! that queue, and from then on drops input whose checksum is unfinished. Intel's and Mellanox's drivers send nothing
+//! in that mode without a BPF program.
 
 use std::ffi::c_void;
 use std::io;
