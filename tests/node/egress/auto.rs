@@ -92,6 +92,16 @@ fn a_firewall_on_the_way_out_means_sockets() {
                 run_in(&lab.veth.near, "nft flush ruleset");
                 lab.await_egress("xdp", &[]);
             }
+            for tracking in [
+                "add rule inet wall in ct state invalid drop",
+                "add set inet wall many { type ipv4_addr ; ct count over 1000 ; elements = { 10.9.0.1 } ; }",
+            ] {
+                let chain = "add table inet wall ; add chain inet wall in { type filter hook input priority 0 ; }";
+                run_in(&lab.veth.near, &format!("nft {chain} ; {tracking}"));
+                lab.await_egress("socket", &["netfilter"]);
+                run_in(&lab.veth.near, "nft flush ruleset");
+                lab.await_egress("xdp", &[]);
+            }
             run_in(&lab.veth.near, "iptables-legacy -A INPUT -m conntrack --ctstate INVALID -j DROP");
             lab.await_egress("socket", &["netfilter"]);
         });
@@ -124,6 +134,22 @@ fn shaping_and_filters_mean_the_packet_socket() {
             tc("filter del dev near egress");
             lab.await_egress("xdp", &[]);
         });
+    });
+}
+
+#[test]
+fn routing_that_keeps_all_packets_off_the_faster_way_is_reported() {
+    with_network(|veth| {
+        let node = Node::start_with(&[("--media-ip", "10.77.0.1")]);
+
+        veth.near.ip("rule add fwmark 1 table 7");
+        await_report(&node, "socket", &["a routing rule", "every packet from 10.77.0.1"]);
+        veth.near.ip("rule del fwmark 1 table 7");
+        await_report(&node, "xdp", &[]);
+
+        veth.near
+            .ip("address flush dev near\nlink add upper link near up type macvlan\naddress add 10.77.0.1/24 dev upper");
+        await_report(&node, "packet", &["10.77.0.1 has moved to another interface"]);
     });
 }
 

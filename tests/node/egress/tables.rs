@@ -33,6 +33,7 @@ fn what_cannot_be_served_exactly_goes_by_socket(io: &str, way: &str) {
             ("policy", "xfrm policy add src fd77::1 dst fd78::/64 dir out"),
             ("route", "route add 10.78.0.0/16 tos 0x18 via 10.77.0.3"),
             ("route", "route add fd78::/64 from fd77::1 via fd77::2"),
+            ("route", "route add 10.78.0.1 via 10.77.0.2 realm 5"),
             ("mtu", "route add 10.78.0.1 via 10.77.0.2 mtu 1427"),
             ("mtu", "route add fd78::1 via fd77::2 mtu 1447"),
         ] {
@@ -147,6 +148,19 @@ fn a_listener_on_this_host_is_served_by_socket() {
         lab.alice.talk_to(&[&lab.four, &lab.six, &local]);
 
         assert_eq!(lab.count("route"), 4, "Floor Taken and three packets");
+    });
+}
+
+#[test]
+fn nothing_leaves_the_host_from_a_loopback_address() {
+    Lab::run(&[AUTO, ("--media-ip", "inner/127.0.0.1")], |lab| {
+        let capture = lab.capture();
+        let leg = json!({"user": "sip:inner@example.org", "network": "inner", "media": "10.77.0.2:4000", "floor": "10.77.0.2:4002"});
+
+        lab.node.api.put(&lab.call.leg_path("inner"), leg).expect(201);
+
+        lab.node.await_drops("send_failed", 1);
+        assert_eq!(capture.frames(), [[0; 0]; 0]);
     });
 }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::bypass::{IpLayer, check_interface};
 use super::packet::PacketSocket;
 use super::queues::Queues;
-use super::tables::Link;
+use super::tables::{Link, Prefix, Routing};
 use super::{Egress, Mailbox, Obstacle};
 use crate::{Config, host};
 
@@ -23,7 +23,7 @@ pub(super) struct Chooser {
     ip_layer: Option<IpLayer>,
     /// The interfaces that had a media address at the start, and on which AF_XDP can be used.
     xdp_links: Vec<Link>,
-    /// The media addresses that are on no such interface.
+    /// The media addresses that were on no such interface.
     other_addresses: Vec<IpAddr>,
     queues: Queues,
     workers: Vec<Arc<Mailbox>>,
@@ -76,30 +76,42 @@ impl Chooser {
     }
 
     /// Looks at the host as it is now. The first time that AF_XDP can be used, the workers are given their rings.
-    pub(super) fn choose(&mut self) -> Choice {
+    pub(super) fn choose(&mut self, current: Egress) -> Choice {
         let slower = |way, obstacle| Choice { way, obstacle: Some(obstacle) };
-        if let Some(Err(obstacle)) = self.ip_layer.as_ref().map(IpLayer::check) {
+        if let Some(Err(obstacle)) = self.ip_layer.as_mut().map(IpLayer::check) {
             return slower(Egress::Socket, obstacle);
         }
         match self.requested {
             Some(Egress::Xdp) => match self.queues.open(&self.xdp_links, &self.workers) {
-                Ok(()) => self.xdp(),
+                Ok(()) => Choice { way: Egress::Xdp, obstacle: None },
                 Err(obstacle) => slower(Egress::Socket, obstacle),
             },
             Some(way) => slower(way, Obstacle::Requested(way)),
-            None => match self.try_xdp() {
-                Ok(()) => self.xdp(),
+            None => match self.try_xdp(current) {
+                Ok(()) => Choice { way: Egress::Xdp, obstacle: None },
                 Err(obstacle) => slower(Egress::Packet, obstacle),
             },
         }
     }
 
-    fn xdp(&self) -> Choice {
-        let unserved = self.other_addresses.iter().find(|ip| !ip.is_loopback());
-        Choice { way: Egress::Xdp, obstacle: unserved.map(|&ip| Obstacle::NotPlain(ip)) }
+    /// Returns what keeps the packets from one media address off the way that has been chosen, if its routing does.
+    pub(super) fn limit_of(&self, way: Egress, source: IpAddr, routing: &Routing) -> Option<Choice> {
+        if routing.policies.contains(&Prefix::ALL) {
+            return Some(Choice { way: Egress::Socket, obstacle: Some(Obstacle::Policy(source)) });
+        }
+        let has_ring = routing.source_link.is_none_or(|index| self.xdp_links.iter().any(|link| link.index == index));
+        if way != Egress::Xdp || has_ring {
+            return None;
+        }
+        let way = if self.requested.is_none() { Egress::Packet } else { Egress::Socket };
+        let was_served = !self.other_addresses.contains(&source);
+        Some(Choice {
+            way,
+            obstacle: Some(if was_served { Obstacle::AddressMoved(source) } else { Obstacle::NotPlain(source) }),
+        })
     }
 
-    fn try_xdp(&mut self) -> Result<(), Obstacle> {
+    fn try_xdp(&mut self, current: Egress) -> Result<(), Obstacle> {
         if self.xdp_links.is_empty() {
             let ip = self.other_addresses.iter().min_by_key(|ip| ip.is_loopback());
             return Err(Obstacle::NotPlain(*ip.expect("a node has a media address")));
@@ -109,7 +121,7 @@ impl Chooser {
                 Ok(current) if current.is_plain => *link = current,
                 _ => return Err(Obstacle::LinkChanged { link: link.name.clone() }),
             }
-            check_interface(link)?;
+            check_interface(link, current)?;
         }
         self.queues.open(&self.xdp_links, &self.workers)
     }

@@ -34,7 +34,7 @@ pub(crate) use tables::unresolved_neighbours;
 pub(crate) use watcher::Watcher;
 
 /// A way by which unicast datagrams are sent. The variants are in the order of their speed, slowest first.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Egress {
     #[default]
     Socket,
@@ -71,8 +71,9 @@ impl SharedEgressStatus {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
-    fn set(&self, status: EgressStatus) {
-        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = status;
+    /// Returns the previous status.
+    fn replace(&self, status: EgressStatus) -> EgressStatus {
+        std::mem::replace(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner), status)
     }
 }
 

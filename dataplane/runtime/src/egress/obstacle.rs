@@ -35,6 +35,15 @@ pub enum Obstacle {
         "a program is capturing packets on {link} (ss -0p lists it): stop it, or give --egress xdp if it may miss the media"
     )]
     Capture { link: String },
+    #[error("packets are waiting in the qdisc of {link}, and AF_XDP would overtake them: relieve the link")]
+    Backlog { link: String },
+    #[error(
+        "a routing rule, an IPsec policy or net.ipv4.ip_no_pmtu_disc may apply to every packet from {0}: \
+         limit the rule or the policy to the addresses that it is for"
+    )]
+    Policy(IpAddr),
+    #[error("{0} has moved to another interface since the start: restart the node")]
+    AddressMoved(IpAddr),
     #[error("the node cannot read {what} ({source}): {remedy}")]
     Unreadable { what: &'static str, source: io::Error, remedy: &'static str },
     #[error("{link} has been deleted or has become part of another interface: restart the node")]

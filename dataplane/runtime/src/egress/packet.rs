@@ -74,24 +74,29 @@ impl PacketSocket {
             header.msg_hdr.msg_namelen = size_of::<libc::sockaddr_ll>() as _;
         }
 
-        let mut flushed = Flushed::default();
+        let mut dropped = 0;
         let mut next = 0;
+        // Whether the frame before `next` has failed with an error that the kernel did not report.
+        let mut follows_failure = false;
         while next < count {
             // SAFETY: the headers point into `bytes` and the arrays above, which outlive the call.
-            match unsafe { send_many(&self.socket, &mut headers[next..count]) } {
-                Ok(sent) => next += sent,
-                Err(libc::ENOBUFS) => {}
-                // The interface has changed or the buffer is full, so the frame has not been offered to the qdisc.
-                Err(_) => return Flushed { unsent: count - next, ..flushed },
+            let outcome = unsafe { send_many(&self.socket, &mut headers[next..count]) };
+            if outcome.is_err_and(|errno| errno != libc::ENOBUFS) {
+                // The interface has changed or the buffer is full, so the frame has not reached the qdisc. An
+                // unexplained failure just before it had the same cause.
+                let earlier = usize::from(follows_failure);
+                return Flushed { dropped: dropped - earlier, unsent: count - next + earlier };
             }
-            // The call ends at a frame that is dropped. Sending it again would give it a second chance against a
+            follows_failure = outcome.is_ok();
+            next += outcome.unwrap_or(0);
+            // The call has ended at a frame that failed. Sending that again would give it a second chance against a
             // filter's verdict.
             if next < count {
-                flushed.dropped += 1;
+                dropped += 1;
                 next += 1;
             }
         }
-        flushed
+        Flushed { dropped, unsent: 0 }
     }
 }
 

@@ -379,7 +379,7 @@ impl Exit {
                 }
                 // The route has expired, but the kernel has not removed it yet.
                 libc::RTA_CACHEINFO if (value.u32(8) as i32) < 0 => return None,
-                libc::RTA_DST | libc::RTA_PRIORITY | libc::RTA_PREFSRC | libc::RTA_FLOW | libc::RTA_CACHEINFO => {}
+                libc::RTA_DST | libc::RTA_PRIORITY | libc::RTA_PREFSRC | libc::RTA_CACHEINFO => {}
                 libc::RTA_TABLE | libc::RTA_MULTIPATH | RTA_PREF | RTA_PAD | RTA_NH_ID => {}
                 _ => return None,
             }

@@ -60,7 +60,7 @@ impl Watcher {
                 Ok(Self { status, thread: Some((stop, thread)) })
             }
             (Err(obstacle), None | Some(Egress::Socket)) => {
-                status.set(EgressStatus { reason: Some(obstacle.to_string()), ..EgressStatus::default() });
+                status.replace(EgressStatus { reason: Some(obstacle.to_string()), ..EgressStatus::default() });
                 Ok(Self { status, thread: None })
             }
             (Err(obstacle), Some(way)) => Err(StartError::Egress { way, obstacle }),
@@ -80,7 +80,9 @@ impl Drop for Watcher {
 struct Watch {
     chooser: Chooser,
     status: SharedEgressStatus,
-    way: Egress,
+    choice: Choice,
+    /// For each media address that is not a loopback address, what its routing leaves of that choice.
+    limits: Vec<Option<Choice>>,
     /// Whether the workers build frames. With `--egress xdp` they look up next hops even while they wait for their rings.
     needs_next_hops: bool,
     insists_on_xdp: bool,
@@ -106,11 +108,11 @@ impl Watch {
         let notices = subscribe().map_err(Obstacle::of_netlink("the routes and IPsec policies"))?;
         let began = Instant::now();
         let insists_on_xdp = config.egress == Some(Egress::Xdp);
-        let mut choice = chooser.choose();
+        let mut choice = chooser.choose(Egress::Socket);
         if insists_on_xdp && !(takes_over && may_soon_pass(&choice)) {
             while may_soon_pass(&choice) && began.elapsed() < RETRY_FOR {
                 std::thread::sleep(RETRY_INTERVAL);
-                choice = chooser.choose();
+                choice = chooser.choose(Egress::Socket);
             }
             if let Some(obstacle) = choice.obstacle.take_if(|_| choice.way != Egress::Xdp) {
                 return Err(obstacle);
@@ -119,7 +121,8 @@ impl Watch {
         let mut watch = Self {
             chooser,
             status,
-            way: Egress::Socket,
+            choice: Choice { way: Egress::Socket, obstacle: None },
+            limits: Vec::new(),
             needs_next_hops: false,
             insists_on_xdp,
             began,
@@ -131,6 +134,7 @@ impl Watch {
             lent: Vec::new(),
         };
         watch.adopt(choice);
+        watch.status.replace(watch.describe());
         Ok(watch)
     }
 
@@ -153,55 +157,65 @@ impl Watch {
                 return;
             }
             if Instant::now() >= self.next_choice {
-                self.choose_again();
+                let choice = self.chooser.choose(self.choice.way);
+                self.adopt(choice);
             }
             if self.needs_next_hops && (is_notified || Instant::now() >= self.next_reading.1) {
                 self.publish();
             }
+            // The status is set last, so that whoever reads it knows that the workers send their next slice that way.
+            let status = self.describe();
+            if self.status.replace(status.clone()) != status {
+                tracing::info!(egress = status.way.name(), egress_reason = status.reason, "the way out has changed");
+            }
         }
     }
 
-    fn choose_again(&mut self) {
-        let before = self.status.get();
-        let choice = self.chooser.choose();
-        self.adopt(choice);
-        let status = self.status.get();
-        if status != before {
-            tracing::info!(egress = status.way.name(), egress_reason = status.reason, "the way out has changed");
-        }
-    }
-
-    /// The status is set last, so that whoever reads it knows that the workers will send their next slice that way.
     fn adopt(&mut self, choice: Choice) {
         let retries = may_soon_pass(&choice) && self.began.elapsed() < RETRY_FOR;
         self.next_choice = Instant::now() + if retries { RETRY_INTERVAL } else { CHOOSE_EVERY };
         let needs_next_hops = choice.way != Egress::Socket || self.insists_on_xdp;
-        if (choice.way, needs_next_hops) != (self.way, self.needs_next_hops) {
-            self.way = choice.way;
-            self.needs_next_hops = needs_next_hops;
+        let has_changed = (choice.way, needs_next_hops) != (self.choice.way, self.needs_next_hops);
+        self.choice = choice;
+        self.needs_next_hops = needs_next_hops;
+        if has_changed {
             self.publish();
         }
-        self.status.set(EgressStatus {
-            way: self.way,
-            reason: choice.obstacle.as_ref().map(Obstacle::to_string),
-            xdp_interfaces: self.xdp_links().iter().map(|link| link.name.clone()).collect(),
-        });
     }
 
-    /// The interfaces whose rings are in use, in the order of each worker's rings.
-    fn xdp_links(&self) -> &[Link] {
-        if self.way == Egress::Xdp { self.chooser.xdp_links() } else { &[] }
+    /// The status names the fastest way that any media address gets, and the obstacle of the slowest.
+    fn describe(&self) -> EgressStatus {
+        let choices = || self.limits.iter().map(|limit| limit.as_ref().unwrap_or(&self.choice));
+        let way = choices().map(|choice| choice.way).max().unwrap_or(self.choice.way);
+        let slowest = choices().min_by_key(|choice| choice.way).filter(|slowest| slowest.way < self.choice.way);
+        let links = if way == Egress::Xdp { self.chooser.xdp_links() } else { &[] };
+        EgressStatus {
+            way,
+            reason: slowest.unwrap_or(&self.choice).obstacle.as_ref().map(Obstacle::to_string),
+            xdp_interfaces: links.iter().map(|link| link.name.clone()).collect(),
+        }
     }
 
     /// Reads the tables, and gives the workers the result.
     fn publish(&mut self) {
         let before = cpu_time();
         self.notices.iter().for_each(netlink::drain);
-        let snapshot = if self.needs_next_hops { self.read() } else { Ok(Snapshot::default()) };
-        // A failure shows in the metrics as copies that are sent by socket. A reading that a change has interrupted is
-        // repeated at that change's notification.
-        let snapshot =
-            snapshot.unwrap_or_else(|_| self.sources.iter().map(|_| NextHops::none(Fallback::Tables)).collect());
+        let reading = if self.needs_next_hops { self.read() } else { Ok(Default::default()) };
+        let snapshot = match reading {
+            Ok((snapshot, limits)) => {
+                self.limits = limits;
+                snapshot
+            }
+            Err(source) => {
+                // A reading that a change has interrupted is repeated at that change's notification.
+                if source.kind() != io::ErrorKind::Interrupted {
+                    let obstacle =
+                        Obstacle::Unreadable { what: "the routes", source, remedy: "the node tries again by itself" };
+                    self.limits = vec![Some(Choice { way: Egress::Socket, obstacle: Some(obstacle) })];
+                }
+                self.sources.iter().map(|_| NextHops::none(Fallback::Tables)).collect()
+            }
+        };
         for worker in &self.workers {
             worker.deliver_snapshot(snapshot.clone());
         }
@@ -212,12 +226,24 @@ impl Watch {
         self.next_reading = (after(MIN_PAUSE), after(MAX_PAUSE));
     }
 
-    fn read(&self) -> io::Result<Snapshot> {
+    fn read(&self) -> io::Result<(Snapshot, Vec<Option<Choice>>)> {
         let links = Link::read_all()?;
-        let rings: Vec<_> = self.xdp_links().iter().map(|link| link.index).collect();
         let neighbours = tables::neighbours()?;
-        let next_hops = |&source| Ok(NextHops::new(source, Routing::read(source)?, (&links, &rings), &neighbours));
-        self.sources.iter().map(next_hops).collect()
+        let xdp_links = if self.choice.way == Egress::Xdp { self.chooser.xdp_links() } else { &[] };
+        let rings: Vec<_> = xdp_links.iter().map(|link| link.index).collect();
+        let (mut next_hops, mut limits) = (Vec::new(), Vec::new());
+        for &source in &self.sources {
+            let routing = Routing::read(source)?;
+            let link = routing.source_link.and_then(|index| links.get(&index));
+            // The kernel sends nothing from the loopback device's own network to another host.
+            if source.is_loopback() && link.is_none_or(|link| link.is_loopback) {
+                next_hops.push(NextHops::none(Fallback::Route));
+            } else {
+                limits.push(self.chooser.limit_of(self.choice.way, source, &routing));
+                next_hops.push(NextHops::new(source, routing, (&links, &rings), &neighbours));
+            }
+        }
+        Ok((next_hops.into(), limits))
     }
 }
 

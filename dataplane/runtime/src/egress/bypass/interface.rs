@@ -3,20 +3,31 @@
 use std::fs;
 
 use super::bpf;
-use crate::egress::Obstacle;
 use crate::egress::netlink::ask;
 use crate::egress::tables::Link;
+use crate::egress::{Egress, Obstacle};
 
 /// The size of `tcmsg`, after which the attributes begin.
 const TC_BYTES: usize = 20;
 /// The parent of a clsact qdisc's filters for outgoing packets.
 const CLSACT_EGRESS: u32 = 0xffff_fff3;
+/// The offset of the queue's length in `tc_stats`.
+const QUEUE_LENGTH_AT: usize = 28;
 
-pub(in crate::egress) fn check_interface(link: &Link) -> Result<(), Obstacle> {
+struct Qdisc {
+    kind: String,
+    handle: u32,
+    has_backlog: bool,
+}
+
+/// `current` is the way by which the workers send now.
+pub(in crate::egress) fn check_interface(link: &Link, current: Egress) -> Result<(), Obstacle> {
     let name = || link.name.clone();
-    for (kind, handle) in qdiscs(link.index)? {
+    let qdiscs = qdiscs(link.index)?;
+    let has_backlog = qdiscs.iter().any(|qdisc| qdisc.has_backlog);
+    for Qdisc { kind, handle, .. } in qdiscs {
         let filters_parent = match &*kind {
-            // Only the kernel's default qdiscs have no handle, and they cannot be configured.
+            // Only the kernel's default qdiscs have no handle, and they cannot be given a rate.
             _ if handle == 0 => continue,
             "ingress" | "mq" | "noqueue" | "pfifo" | "bfifo" | "pfifo_fast" => continue,
             "clsact" => CLSACT_EGRESS,
@@ -33,15 +44,19 @@ pub(in crate::egress) fn check_interface(link: &Link) -> Result<(), Obstacle> {
     if has_capture(link.index)? {
         return Err(Obstacle::Capture { link: name() });
     }
+    if has_backlog && current != Egress::Xdp {
+        return Err(Obstacle::Backlog { link: name() });
+    }
     Ok(())
 }
 
-/// The kind and the handle of each qdisc of an interface.
-fn qdiscs(link: u32) -> Result<Vec<(String, u32)>, Obstacle> {
+fn qdiscs(link: u32) -> Result<Vec<Qdisc>, Obstacle> {
     let mut qdiscs = Vec::new();
     ask(None, (libc::RTM_GETQDISC, true), tc_request(link, 0).as_flattened(), |qdisc| {
         if qdisc.u32(4) == link {
-            qdiscs.push((qdisc.attribute(TC_BYTES, libc::TCA_KIND).unwrap_or_default().text(), qdisc.u32(8)));
+            let value = |kind| qdisc.attribute(TC_BYTES, kind).unwrap_or_default();
+            let has_backlog = value(libc::TCA_STATS).u32(QUEUE_LENGTH_AT) > 0;
+            qdiscs.push(Qdisc { kind: value(libc::TCA_KIND).text(), handle: qdisc.u32(8), has_backlog });
         }
         Ok(())
     })

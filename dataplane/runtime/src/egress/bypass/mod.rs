@@ -29,7 +29,11 @@ impl IpLayer {
         Self(Netfilter::new(sources))
     }
 
-    pub(super) fn check(&self) -> Result<(), Obstacle> {
+    pub(super) fn check(&mut self) -> Result<(), Obstacle> {
+        // The checks below take a missing file in /proc to mean that the kernel lacks the feature.
+        if let Err(source) = std::fs::metadata("/proc/thread-self/net") {
+            return Err(Obstacle::Unreadable { what: "/proc", source, remedy: "mount it" });
+        }
         self.0.check()?;
         cgroup::check()
     }

@@ -7,11 +7,13 @@ use std::fs;
 use std::io;
 use std::net::IpAddr;
 
-use libc::{NF_INET_LOCAL_OUT, NF_INET_POST_ROUTING, NFPROTO_INET, NFPROTO_IPV4, NFPROTO_IPV6, NFPROTO_NETDEV};
+use libc::{
+    NF_INET_LOCAL_OUT, NF_INET_POST_ROUTING, NFPROTO_BRIDGE, NFPROTO_INET, NFPROTO_IPV4, NFPROTO_IPV6, NFPROTO_NETDEV,
+};
 use rustix::net::netlink::NETFILTER;
 
 use crate::egress::Obstacle;
-use crate::egress::netlink::{Fields, ask, unless_absent};
+use crate::egress::netlink::{Fields, ask};
 
 /// The size of `nfgenmsg`, after which the attributes begin.
 const HEADER_BYTES: usize = 4;
@@ -31,6 +33,10 @@ const NFTA_HOOK_HOOKNUM: u16 = 1;
 const GET_RULES: u16 = 10 << 8 | 7;
 const NFTA_RULE_TABLE: u16 = 1;
 const NFTA_RULE_EXPRESSIONS: u16 = 4;
+const GET_SETS: u16 = 10 << 8 | 10;
+const NFTA_SET_TABLE: u16 = 1;
+const NFTA_SET_EXPR: u16 = 17;
+const NFTA_SET_EXPRESSIONS: u16 = 18;
 const NFTA_EXPR_NAME: u16 = 1;
 
 /// The nftables expressions that are known not to turn on connection tracking. Tracking hooks outgoing packets too,
@@ -56,7 +62,7 @@ const STATELESS_EXPRESSIONS: [&str; 18] = [
     "reject",
 ];
 /// The beginnings of the names of the security modules' hooks. A module registers them whenever it is loaded, but they
-/// act only on labels that a netfilter rule or an IPsec policy has set, and those are found by their own checks.
+/// act only on labels that a netfilter rule, an IPsec policy or NetLabel has set. The first two have their own checks.
 const SECURITY_MODULES: [&str; 2] = ["apparmor_", "selinux_"];
 
 #[derive(Debug)]
@@ -65,6 +71,8 @@ pub(super) struct Netfilter {
     families: Vec<i32>,
     /// This is found out only once, because asking for a list that the kernel lacks makes it run `modprobe`.
     lists_hooks: bool,
+    /// The kernel had no nftables when it was last asked. It is asked again once the module has been loaded.
+    lacks_nftables: bool,
 }
 
 impl Netfilter {
@@ -73,11 +81,18 @@ impl Netfilter {
             sources.iter().map(|ip| if ip.is_ipv4() { NFPROTO_IPV4 } else { NFPROTO_IPV6 }).collect();
         families.sort_unstable();
         families.dedup();
-        Self { families, lists_hooks: find_hook(NFPROTO_IPV4, NF_INET_LOCAL_OUT).is_ok() }
+        Self { families, lists_hooks: find_hook(NFPROTO_IPV4, NF_INET_LOCAL_OUT).is_ok(), lacks_nftables: false }
     }
 
-    pub(super) fn check(&self) -> Result<(), Obstacle> {
-        report(self.find_chain())?;
+    pub(super) fn check(&mut self) -> Result<(), Obstacle> {
+        if !self.lacks_nftables || module_users("nf_tables").is_some() {
+            let found = self.find_in_nftables();
+            let errno = found.as_ref().err().and_then(io::Error::raw_os_error);
+            self.lacks_nftables = matches!(errno, Some(libc::EINVAL | libc::EPROTONOSUPPORT));
+            if !self.lacks_nftables {
+                report(found)?;
+            }
+        }
         for &family in &self.families {
             if self.lists_hooks {
                 OUTPUT_HOOKS.into_iter().try_for_each(|hook| report(find_hook(family, hook)))?;
@@ -85,11 +100,24 @@ impl Netfilter {
                 check_legacy_tables(if family == NFPROTO_IPV4 { "ip_tables" } else { "ip6_tables" })?;
             }
         }
-        if !self.lists_hooks {
-            report(self.find_tracking_rule())?;
-            check_ipvs()?;
+        if self.lists_hooks { Ok(()) } else { check_ipvs() }
+    }
+
+    fn find_in_nftables(&self) -> io::Result<Option<String>> {
+        const ALL: &[u8] = &[0; HEADER_BYTES];
+        let mut found = find(GET_CHAINS, ALL, |chain| self.describe_if_on_the_way_out(chain))?;
+        if found.is_none() && !self.lists_hooks {
+            found = find(GET_RULES, ALL, |rule| {
+                self.describe_if_tracking(rule, NFTA_RULE_TABLE, list_of(rule, NFTA_RULE_EXPRESSIONS))
+            })?;
         }
-        Ok(())
+        if found.is_none() && !self.lists_hooks {
+            found = find(GET_SETS, ALL, |set| {
+                let expressions = list_of(set, NFTA_SET_EXPRESSIONS).chain(set.attribute(HEADER_BYTES, NFTA_SET_EXPR));
+                self.describe_if_tracking(set, NFTA_SET_TABLE, expressions)
+            })?;
+        }
+        Ok(found)
     }
 
     fn applies_to_media(&self, message: Fields<'_>) -> bool {
@@ -97,32 +125,40 @@ impl Netfilter {
         family == NFPROTO_INET || self.families.contains(&family)
     }
 
-    /// Finds a chain of nftables that is on the way out. A NAT chain always is, because it also translates replies.
-    fn find_chain(&self) -> io::Result<Option<String>> {
-        find_in_nftables(GET_CHAINS, |chain| {
-            let text = |kind| chain.attribute(HEADER_BYTES, kind).unwrap_or_default().text();
-            let hook = chain.attribute(HEADER_BYTES, NFTA_CHAIN_HOOK)?.attribute(0, NFTA_HOOK_HOOKNUM)?;
-            let hook = i32::from_be_bytes(hook.bytes(0));
-            let is_on_the_way_out = match chain.u8(0).into() {
-                NFPROTO_NETDEV => hook == NF_NETDEV_EGRESS,
-                _ => self.applies_to_media(chain) && (OUTPUT_HOOKS.contains(&hook) || text(NFTA_CHAIN_TYPE) == "nat"),
-            };
-            is_on_the_way_out
-                .then(|| format!("the chain {:?} of the table {:?}", text(NFTA_CHAIN_NAME), text(NFTA_CHAIN_TABLE)))
-        })
+    /// A NAT chain is always on the way out, because it also translates replies.
+    fn describe_if_on_the_way_out(&self, chain: Fields<'_>) -> Option<String> {
+        let text = |kind| chain.attribute(HEADER_BYTES, kind).unwrap_or_default().text();
+        let hook = chain.attribute(HEADER_BYTES, NFTA_CHAIN_HOOK)?.attribute(0, NFTA_HOOK_HOOKNUM)?;
+        let hook = i32::from_be_bytes(hook.bytes(0));
+        let is_on_the_way_out = match chain.u8(0).into() {
+            NFPROTO_NETDEV => hook == NF_NETDEV_EGRESS,
+            _ => self.applies_to_media(chain) && (OUTPUT_HOOKS.contains(&hook) || text(NFTA_CHAIN_TYPE) == "nat"),
+        };
+        is_on_the_way_out
+            .then(|| format!("the chain {:?} of the table {:?}", text(NFTA_CHAIN_NAME), text(NFTA_CHAIN_TABLE)))
     }
 
-    /// Finds a rule of nftables, in any chain, that may have turned on connection tracking.
-    fn find_tracking_rule(&self) -> io::Result<Option<String>> {
-        find_in_nftables(GET_RULES, |rule| {
-            let expressions =
-                rule.attribute(HEADER_BYTES, NFTA_RULE_EXPRESSIONS).filter(|_| self.applies_to_media(rule))?;
-            let names = expressions.attributes(0).filter_map(|(_, expression)| expression.attribute(0, NFTA_EXPR_NAME));
-            let name = names.map(Fields::text).find(|name| !STATELESS_EXPRESSIONS.contains(&&**name))?;
-            let table = rule.attribute(HEADER_BYTES, NFTA_RULE_TABLE).unwrap_or_default().text();
-            Some(format!("a rule with {name:?} in the table {table:?} may turn on connection tracking"))
-        })
+    /// Describes a rule or a set if one of its expressions may have turned on connection tracking. Tracking for a
+    /// bridge turns on that for IP too.
+    fn describe_if_tracking<'a>(
+        &self,
+        object: Fields<'_>,
+        table_attribute: u16,
+        expressions: impl Iterator<Item = Fields<'a>>,
+    ) -> Option<String> {
+        if !self.applies_to_media(object) && i32::from(object.u8(0)) != NFPROTO_BRIDGE {
+            return None;
+        }
+        let names = expressions.filter_map(|expression| expression.attribute(0, NFTA_EXPR_NAME));
+        let name = names.map(Fields::text).find(|name| !STATELESS_EXPRESSIONS.contains(&&**name))?;
+        let table = object.attribute(HEADER_BYTES, table_attribute).unwrap_or_default().text();
+        Some(format!("{name:?} in the table {table:?} may turn on connection tracking"))
     }
+}
+
+/// The items of an attribute that is a list.
+fn list_of(object: Fields<'_>, attribute: u16) -> impl Iterator<Item = Fields<'_>> {
+    object.attribute(HEADER_BYTES, attribute).unwrap_or_default().attributes(0).map(|(_, item)| item)
 }
 
 fn report(found: io::Result<Option<String>>) -> Result<(), Obstacle> {
@@ -140,11 +176,6 @@ fn find(list: u16, request: &[u8], describe: impl Fn(Fields<'_>) -> Option<Strin
         if found.is_some() { Err(io::ErrorKind::Other.into()) } else { Ok(()) }
     });
     if found.is_some() { Ok(found) } else { outcome.map(|()| None) }
-}
-
-fn find_in_nftables(list: u16, describe: impl Fn(Fields<'_>) -> Option<String>) -> io::Result<Option<String>> {
-    let found = find(list, &[0; HEADER_BYTES], describe);
-    unless_absent(unless_absent(found, libc::EINVAL), libc::EPROTONOSUPPORT)
 }
 
 fn find_hook(family: i32, hook: i32) -> io::Result<Option<String>> {
@@ -165,7 +196,7 @@ fn check_legacy_tables(module: &str) -> Result<(), Obstacle> {
             None => Ok(()),
         },
         // Only root may read the list. systemd loads the module at every boot, but each table is a further module.
-        Err(error) if error.kind() == io::ErrorKind::NotFound || is_unused_module(module) => Ok(()),
+        Err(error) if error.kind() == io::ErrorKind::NotFound || module_users(module) == Some(0) => Ok(()),
         Err(source) => Err(Obstacle::Unreadable {
             what: "the list of the legacy iptables' tables",
             source,
@@ -174,12 +205,11 @@ fn check_legacy_tables(module: &str) -> Result<(), Obstacle> {
     }
 }
 
-fn is_unused_module(name: &str) -> bool {
-    let modules = fs::read_to_string("/proc/modules").unwrap_or_default();
-    modules.lines().any(|row| {
-        let mut columns = row.split(' ');
-        columns.next() == Some(name) && columns.nth(1) == Some("0")
-    })
+/// How many users a kernel module has, if it is loaded.
+fn module_users(name: &str) -> Option<u32> {
+    let modules = fs::read_to_string("/proc/modules").ok()?;
+    let row = modules.lines().find(|row| row.split(' ').next() == Some(name))?;
+    row.split(' ').nth(2)?.parse().ok()
 }
 
 /// IPVS registers its hooks with its first service. Services are listed after three lines of headings.
