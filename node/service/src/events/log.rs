@@ -1,6 +1,6 @@
 //! The log of recent events. Each reader keeps its own position in the log, so a slow reader costs no memory.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -43,12 +43,14 @@ struct Log {
     entries: VecDeque<Entry>,
     last_id: u64,
     totals: BTreeMap<&'static str, u64>,
+    /// The readers that have read everything, by the call that they have asked for. An event wakes only those that
+    /// want it, so its cost does not grow with the number of readers of other calls.
+    waiting: HashMap<Option<Arc<str>>, watch::Sender<Option<u64>>>,
 }
 
 #[derive(Debug)]
 pub struct Events {
     log: Mutex<Log>,
-    changed: watch::Sender<()>,
     failed_bursts: Mutex<FailedBursts>,
 }
 
@@ -63,9 +65,10 @@ pub(crate) struct Excerpt {
 #[derive(Debug)]
 pub struct Reader {
     events: Arc<Events>,
-    changed: watch::Receiver<()>,
-    call: Option<String>,
+    call: Option<Arc<str>>,
     last_id: u64,
+    /// This is set while the reader waits. When it is woken, it is given the id of the last event that it may skip.
+    wake_up: Option<watch::Receiver<Option<u64>>>,
 }
 
 impl Events {
@@ -74,8 +77,8 @@ impl Events {
     pub(crate) fn new() -> Self {
         // Every total is exported from zero, because Prometheus sees no increase in a series that begins at 1.
         let totals = TYPES.iter().map(|&event_type| (event_type, 0)).collect();
-        let log = Log { entries: VecDeque::new(), last_id: unix_micros(), totals };
-        Self { log: Mutex::new(log), changed: watch::Sender::new(()), failed_bursts: Mutex::default() }
+        let log = Log { entries: VecDeque::new(), last_id: unix_micros(), totals, waiting: HashMap::new() };
+        Self { log: Mutex::new(log), failed_bursts: Mutex::default() }
     }
 
     pub(crate) fn publish(&self, event: &Event) {
@@ -101,6 +104,7 @@ impl Events {
     /// Starts the log afresh when a node of a pair becomes active, with ids above those that the other node has issued.
     pub(crate) fn begin_anew(&self) {
         let mut log = self.log.lock();
+        log.wake_all();
         log.entries.clear();
         log.last_id = log.last_id.max(unix_micros());
         drop(log);
@@ -120,7 +124,7 @@ impl Events {
     /// Without `last_id`, the reader starts with the next event.
     pub fn reader(self: &Arc<Self>, call: Option<String>, last_id: Option<u64>) -> Reader {
         let last_id = last_id.unwrap_or_else(|| self.last_id());
-        Reader { events: self.clone(), changed: self.changed.subscribe(), call, last_id }
+        Reader { events: self.clone(), call: call.map(Arc::from), last_id, wake_up: None }
     }
 
     pub fn last_id(&self) -> u64 {
@@ -137,6 +141,7 @@ impl Events {
     /// Appends the events of the process that is being taken over, and keeps their ids.
     pub(crate) fn continue_from(&self, Excerpt { last_id, entries }: Excerpt) {
         let mut log = self.log.lock();
+        log.wake_all();
         if log.last_id.checked_add(entries.len() as u64) != Some(last_id) {
             log.entries.clear();
         }
@@ -149,35 +154,61 @@ impl Events {
     fn append(&self, event_type: &'static str, entry: Entry) {
         debug_assert!(TYPES.contains(&event_type), "the API's description lacks {event_type}");
         let mut log = self.log.lock();
+        if entry.for_all {
+            log.wake_all();
+        } else {
+            log.wake(&None);
+            log.wake(&entry.call);
+        }
         if log.entries.len() == MAX_EVENTS {
             log.entries.pop_front();
         }
         log.entries.push_back(entry);
         log.last_id += 1;
         *log.totals.entry(event_type).or_default() += 1;
-        self.changed.send_replace(());
+    }
+}
+
+impl Log {
+    /// Wakes the readers that have asked for this call. It must be called before the log changes.
+    fn wake(&mut self, call: &Option<Arc<str>>) {
+        if let Some(readers) = self.waiting.remove(call) {
+            readers.send_replace(Some(self.last_id));
+        }
+    }
+
+    fn wake_all(&mut self) {
+        for (_, readers) in self.waiting.drain() {
+            readers.send_replace(Some(self.last_id));
+        }
     }
 }
 
 impl Reader {
+    /// The id after which a new reader would get just the events that this one has yet to return.
     pub fn last_id(&self) -> u64 {
-        self.last_id
+        let log = self.events.log.lock();
+        self.wake_up.as_ref().map_or(self.last_id, |wake_up| wake_up.borrow().unwrap_or(log.last_id))
     }
 
-    /// Waits for events, and returns each with its id.
+    /// Waits for events, and returns each with its id. No event is lost if the future is dropped.
     pub async fn next(&mut self) -> Vec<(u64, Box<str>)> {
         loop {
-            self.changed.mark_unchanged();
+            if let Some(wake_up) = &mut self.wake_up {
+                let last_skipped = wake_up.wait_for(Option::is_some).await.ok().and_then(|id| *id);
+                self.last_id = last_skipped.expect("the log wakes its waiting readers before it forgets them");
+                self.wake_up = None;
+            }
             let events = self.take();
             if !events.is_empty() {
                 return events;
             }
-            self.changed.changed().await.expect("the reader keeps the sender alive");
         }
     }
 
+    /// Returns the next events. If there are none, the reader begins to wait.
     fn take(&mut self) -> Vec<(u64, Box<str>)> {
-        let log = self.events.log.lock();
+        let mut log = self.events.log.lock();
         let before_first = log.last_id - log.entries.len() as u64;
         let mut events = Vec::new();
         if !(before_first..=log.last_id).contains(&self.last_id) {
@@ -189,11 +220,24 @@ impl Reader {
                 break;
             }
             self.last_id += 1;
-            if entry.for_all || self.call.is_none() || self.call.as_deref() == entry.call.as_deref() {
+            if entry.for_all || self.call.is_none() || self.call == entry.call {
                 events.push((self.last_id, entry.json.clone()));
             }
         }
+        if events.is_empty() {
+            self.wake_up = Some(log.waiting.entry(self.call.clone()).or_default().subscribe());
+        }
         events
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        let mut log = self.events.log.lock();
+        self.wake_up = None;
+        if log.waiting.get(&self.call).is_some_and(watch::Sender::is_closed) {
+            log.waiting.remove(&self.call);
+        }
     }
 }
 
@@ -205,4 +249,69 @@ fn render(event_type: &str, time: SystemTime, mut fields: Value) -> Box<str> {
     fields["type"] = event_type.into();
     fields["time"] = humantime::format_rfc3339_micros(time).to_string().into();
     fields.to_string().into()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::pin::pin;
+    use std::task::{Context, Poll, Waker};
+
+    use super::*;
+
+    fn publish(events: &Events, call: &str) {
+        events.append("floor.idle", Entry { call: Some(call.into()), for_all: false, json: call.into() });
+    }
+
+    /// Polls the reader once and drops the future, as a stream does when it sends a keep-alive.
+    fn poll(reader: &mut Reader) -> Vec<(u64, Box<str>)> {
+        match pin!(reader.next()).poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(events) => events,
+            Poll::Pending => Vec::new(),
+        }
+    }
+
+    #[test]
+    fn a_waiting_reader_sleeps_through_other_calls_and_loses_nothing() {
+        let events = Arc::new(Events::new());
+        let mut reader = events.reader(Some("quiet".into()), None);
+        assert_eq!(poll(&mut reader), []);
+
+        (0..2 * MAX_EVENTS).for_each(|_| publish(&events, "busy"));
+        assert!(!reader.wake_up.as_ref().unwrap().has_changed().unwrap());
+        assert_eq!(reader.last_id(), events.last_id());
+
+        publish(&events, "quiet");
+        let id = events.last_id();
+        publish(&events, "busy");
+        assert_eq!(reader.last_id(), id - 1);
+        assert_eq!(poll(&mut reader), [(id, "quiet".into())]);
+    }
+
+    #[test]
+    fn a_woken_reader_that_falls_behind_is_told_of_the_loss() {
+        let events = Arc::new(Events::new());
+        let mut reader = events.reader(Some("quiet".into()), None);
+        assert_eq!(poll(&mut reader), []);
+
+        publish(&events, "quiet");
+        (0..MAX_EVENTS).for_each(|_| publish(&events, "busy"));
+
+        let [(_, json)] = &poll(&mut reader)[..] else { panic!("there is not just one event") };
+        assert!(json.contains(LOST), "{json}");
+    }
+
+    #[test]
+    fn the_log_forgets_a_call_when_its_last_reader_has_gone() {
+        let events = Arc::new(Events::new());
+        let [mut first, mut second] = [(); 2].map(|()| events.reader(Some("call".into()), None));
+        assert_eq!([poll(&mut first), poll(&mut second)], [[], []]);
+
+        drop(first);
+        publish(&events, "call");
+        assert_eq!(poll(&mut second).len(), 1);
+        assert_eq!(poll(&mut second), []);
+
+        drop(second);
+        assert!(events.log.lock().waiting.is_empty());
+    }
 }
