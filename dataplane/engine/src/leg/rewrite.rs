@@ -42,13 +42,14 @@ impl Leg {
             }
         };
         for app in Rtcp::parse(datagram).into_iter().flat_map(Rtcp::apps) {
-            match MessageView::parse(app) {
-                Ok(view) if self.legacy => {
-                    if let Some(message) = &release_13(&view) {
-                        append(message.as_bytes());
-                    }
+            if self.legacy
+                && let Ok(view) = MessageView::parse(app)
+            {
+                if let Some(message) = &release_13(&view) {
+                    append(message.as_bytes());
                 }
-                _ => append(app.as_bytes()),
+            } else {
+                append(app.as_bytes());
             }
         }
         match &self.protection {
