@@ -18,9 +18,8 @@ use crate::support::node::command;
 use crate::support::process::without_options;
 use crate::support::*;
 
-/// The cap on all memory that the node has mapped for writing, whether it is used or not. An idle node has 145 MiB,
-/// most of it only reserved, and the allocator takes 128 MiB at a time. The cap allows two more such steps, which 1,024
-/// full connections need.
+/// The cap on all memory that the node has mapped for writing, whether it is used or not. An idle node has about
+/// 100 MiB, most of it only reserved. The cap leaves room for 1,024 full connections.
 const CAP_BYTES: usize = 416 << 20;
 
 fn capped_at(cap_bytes: usize, options: &[(&str, &str)]) -> Node {
