@@ -137,9 +137,13 @@ pub(super) struct Copier<'a> {
 impl Copier<'_> {
     /// Loads the next legs into the CPU's cache, where they seldom remain from the previous frame. In a loop this
     /// short, the waits for memory overlap.
-    fn fetch_legs(&self, from: usize) {
+    fn fetch_legs(&self, from: usize, channel: Channel) {
         let slots = self.roster.iter().skip(from).take(self.slice.room());
-        slots.flatten().filter_map(|&id| self.legs.get(id)).for_each(Leg::fetch);
+        let legs = slots.flatten().filter_map(|&id| self.legs.get(id));
+        legs.clone().for_each(Leg::fetch);
+        if channel == Channel::Floor {
+            legs.for_each(Leg::fetch_for_messages);
+        }
     }
 }
 
@@ -233,7 +237,7 @@ impl Job {
             Target::Address(to) => to.copy(&self.bytes, copier.slice, copier.counters),
             Target::Early(_) => {}
             Target::Audience { audience, exclusions } => {
-                copier.fetch_legs(self.next_slot() as usize);
+                copier.fetch_legs(self.next_slot() as usize, self.channel);
                 while self.cursor < self.slots {
                     if copier.slice.is_full() || *copier.slots_left == 0 {
                         return false;

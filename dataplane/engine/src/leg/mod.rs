@@ -279,6 +279,14 @@ impl Leg {
         ));
     }
 
+    /// Like [`Self::fetch`], for the further fields that a floor message needs.
+    pub(crate) fn fetch_for_messages(&self) {
+        std::hint::black_box((self.legacy, self.paths.remote(Path::Floor).is_some()));
+        if let Some(protection) = &self.protection {
+            protection.fetch();
+        }
+    }
+
     /// The leg's call, unless its session is in a state in which no packets pass.
     pub(crate) fn active_call(&self) -> Option<CallId> {
         self.call.filter(|_| self.session.as_ref().is_none_or(|session| session.is_in_use()))

@@ -65,6 +65,11 @@ impl Key {
 }
 
 impl Protection {
+    /// Reads the fields that protecting a message needs, only to load them into the CPU's cache.
+    pub(crate) fn fetch(&self) {
+        std::hint::black_box((self.ssrc, self.key.key_state.next_index()));
+    }
+
     /// Protects, in place, the messages in `out` from `start` on. After an error they are removed from `out`.
     pub(crate) fn protect(&self, out: &mut Vec<u8>, start: usize) -> Result<(), DropReason> {
         let trailer = self.key.encrypt(&mut out[start..], if self.upstream { 0 } else { SRTCP_INDICES });
