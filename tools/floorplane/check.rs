@@ -95,6 +95,9 @@ pub(crate) fn run(Resolved { settings, warnings, .. }: Resolved) -> anyhow::Resu
                 report.line("warn", "host", warning)?;
             }
         }
+        Err(error @ StartError::Runtime(floorplane_runtime::StartError::Egress { .. })) => {
+            report.outcome("egress", Err::<&str, _>(error))?
+        }
         Err(error) => report.outcome("workers", Err::<&str, _>(error))?,
     }
     ensure!(report.failures == 0, "`floorplane serve` would not start with these options");

@@ -30,7 +30,7 @@ pub enum StartError {
     Pin { cpus: Vec<usize>, source: io::Error },
     #[error("io_uring is not available ({source}): {}; or use --io epoll", uring_remedy(.source))]
     Uring { source: io::Error },
-    #[error("--egress {} cannot be used, because {obstacle}; or use --egress socket", .way.name())]
+    #[error("--egress {} cannot be used, because {obstacle}; or use --egress socket, or auto", .way.name())]
     Egress { way: Egress, obstacle: Obstacle },
     #[error("a worker cannot be started ({0}): check the limits on processes, memory and file descriptors")]
     Worker(#[from] io::Error),

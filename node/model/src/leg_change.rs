@@ -80,6 +80,7 @@ impl LegChange {
             Some(current) if body.is_empty() => current.clone(),
             _ => body.apply(current)?,
         };
+        // `apply` does not carry the key over, and the clone must match. The key is set later, from `floor_key`.
         spec.floor_key = None;
         if let Some(connect) = connect {
             let apply = |body: Body| body.apply_within("connect.", spec.connect.as_deref()).map(Box::new);

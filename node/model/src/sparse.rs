@@ -11,6 +11,7 @@ pub(crate) fn sparse<T: Spec, S: Serializer>(spec: &T, serializer: S) -> Result<
     let text = spec.to_json_text();
     let defaults = T::default_text();
     let mut defaults = fields(&defaults);
+    // Fields are compared by their position, so a spec must not leave any out when it is serialised.
     let changed: Vec<_> = fields(&text).filter(|&field| defaults.next() != Some(field)).collect();
     let object = [b"{", &changed.join(&b',')[..], b"}"].concat();
     serde_json::from_slice::<Value>(&object).expect("an object's fields make an object").serialize(serializer)

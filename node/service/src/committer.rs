@@ -23,7 +23,8 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 /// five seconds.
 const STALL_TIMEOUT: Duration = Duration::from_secs(2);
 const STALL_TIMEOUT_PER_RECORD: Duration = Duration::from_micros(200);
-/// While requests keep arriving, a commit is put off for at most about this long.
+/// A commit waits for further requests only until this time has passed. The requests that are running by then may take
+/// longer.
 const MAX_GATHER_TIME: Duration = Duration::from_micros(500);
 /// The time for the last commit, when the node stops.
 const LAST_COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -52,9 +53,11 @@ impl Service {
         let began = Instant::now();
         let mut unsaved = self.read(|state| state.unsaved_count());
         loop {
-            // During the first yield tokio polls the sockets, and during the second their tasks run.
+            // During the first yield this thread polls the sockets, and during the second their tasks run.
             yield_now().await;
-            yield_now().await;
+            if began.elapsed() < MAX_GATHER_TIME {
+                yield_now().await;
+            }
             let before = std::mem::replace(&mut unsaved, self.read(|state| state.unsaved_count()));
             if unsaved == before || began.elapsed() >= MAX_GATHER_TIME {
                 return unsaved;

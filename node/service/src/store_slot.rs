@@ -48,7 +48,8 @@ impl StoreSlot {
         HeldStore(self.slot.clone().lock_owned().await)
     }
 
-    /// `first` goes ahead of the new store's first commit.
+    /// `first` goes ahead of the new store's first commit. That commit is made at once only if something is unsaved, or
+    /// the caller has forced a commit.
     pub(crate) async fn replace(&self, store: Box<dyn Store>, first: Vec<Write>) {
         *self.hold().await.0 = Slot { store: Some(store), first };
         self.replaced.notify_waiters();

@@ -81,7 +81,8 @@ pub(crate) struct Outlet<D> {
     next_hops: Option<Snapshot>,
     /// One ring for each interface, from the time that AF_XDP is first used.
     rings: Vec<Ring>,
-    overflow: Option<Overflow>,
+    /// The overflow of each ring's card. There is room for one card for each media address.
+    overflows: Vec<Option<Overflow>>,
     packet_socket: Option<PacketSocket>,
     /// For each block, its media address and the index of its IP address.
     sources: Vec<(SocketAddr, usize)>,
@@ -106,7 +107,9 @@ impl<D: Driver> Driver for Outlet<D> {
         let Some(next_hops) = self.next_hops.take_if(|next_hops| !next_hops.is_empty()) else {
             return self.sockets.send(transmits, counters);
         };
-        self.overflow.take_if(|overflow| overflow.has_ended(&self.udp_sockets));
+        for overflow in &mut self.overflows {
+            overflow.take_if(|overflow| overflow.has_ended(&self.udp_sockets));
+        }
         let mut payload = Payload::default();
         let (mut exit, mut start, mut end) = (Exit::UdpSocket, 0, 0);
         for transmit in transmits.clone() {
@@ -159,7 +162,7 @@ impl<D: Driver> Outlet<D> {
             mailbox,
             next_hops: None,
             rings: Vec::new(),
-            overflow: None,
+            overflows: Vec::with_capacity(sockets.blocks().map(|block| block.address_index + 1).max().unwrap_or(0)),
             packet_socket: None,
             sources: sockets.blocks().map(|block| (block.media, block.address_index)).collect(),
             dscp,
@@ -188,6 +191,7 @@ impl<D: Driver> Outlet<D> {
             self.next_hops = Some(snapshot);
         }
         if let Some(rings) = self.mailbox.rings.pop() {
+            self.overflows.resize_with(rings.len(), || None);
             self.rings = rings;
         }
         if let Some(socket) = self.mailbox.packet_socket.pop() {
@@ -210,7 +214,7 @@ impl<D: Driver> Outlet<D> {
             Ok(hop) if frame::packet_bytes(transmit) > hop.mtu => Fallback::Mtu,
             Ok(hop) => match (hop.ring, &self.packet_socket) {
                 (Some(ring), _) => {
-                    let Some(overflow) = &mut self.overflow else { return Some((Exit::Ring(ring), hop, from)) };
+                    let Some(overflow) = &mut self.overflows[ring] else { return Some((Exit::Ring(ring), hop, from)) };
                     overflow.socket = self.udp_sockets.prepare(transmit);
                     Fallback::Busy
                 }
@@ -257,10 +261,10 @@ impl<D: Driver> Outlet<D> {
             return Ok(());
         }
         let rest = transmits.take(length).skip(length - unsent);
-        if let Exit::Ring(_) = exit
+        if let Exit::Ring(ring) = exit
             && let Some(last) = rest.clone().last()
         {
-            self.overflow = Some(Overflow { socket: self.udp_sockets.prepare(&last), began: Instant::now() });
+            self.overflows[ring] = Some(Overflow { socket: self.udp_sockets.prepare(&last), began: Instant::now() });
         }
         self.sockets.send(rest, counters)
     }

@@ -14,9 +14,11 @@ pub enum Obstacle {
         "the node lacks rights: grant CAP_NET_RAW and CAP_NET_ADMIN (AmbientCapabilities in systemd, --cap-add in Docker)"
     )]
     Rights,
-    #[error("{0} is not on an Ethernet interface: give a --media-ip that is")]
+    #[error("{0} is not on an Ethernet interface: give the address of one as --media-ip")]
     NotEthernet(IpAddr),
-    #[error("{0} is not on an Ethernet card or a veth that is in no bridge, bond or VRF: give a --media-ip that is")]
+    #[error(
+        "{0} is not on an Ethernet card or a veth of its own: AF_XDP does not work on a VLAN, a bond or a bridge, or in a VRF"
+    )]
     NotPlain(IpAddr),
     #[error(
         "netfilter sees outgoing packets ({0}): remove that, or give --egress xdp or packet if media may bypass it"
@@ -42,18 +44,22 @@ pub enum Obstacle {
          limit the rule or the policy to the addresses that it is for"
     )]
     Policy(IpAddr),
-    #[error("{0} has moved to another interface since the start: restart the node")]
+    #[error("{0} has moved to another interface since the start: AF_XDP can be used there only after a restart")]
     AddressMoved(IpAddr),
     #[error("the node cannot read {what} ({source}): {remedy}")]
     Unreadable { what: &'static str, source: io::Error, remedy: &'static str },
-    #[error("{link} has been deleted or has become part of another interface: restart the node")]
+    #[error(
+        "{link} has been deleted or has become part of another interface: AF_XDP can be used on another one only after a restart"
+    )]
     LinkChanged { link: String },
     #[error(
         "each of {workers} workers needs a transmit queue, and {link} has {queues}: \
-         add queues (ethtool -L {link}, or numtxqueues for a veth), or give --workers {queues}"
+         run ethtool -L {link} combined {workers} (tx {workers} for a veth), or give --workers {queues}"
     )]
     Queues { link: String, queues: usize, workers: usize },
-    #[error("another AF_XDP socket holds queue {queue} of {link}: stop the process that has it")]
+    #[error(
+        "another AF_XDP socket holds queue {queue} of {link}: that may be another node, and only one can use an interface"
+    )]
     QueueInUse { link: String, queue: u32 },
     #[error(
         "AF_XDP needs {kib} KiB of locked memory beside what this user holds: \

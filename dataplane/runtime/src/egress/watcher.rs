@@ -165,7 +165,10 @@ impl Watch {
             }
             // The status is set last, so that whoever reads it knows that the workers send their next slice that way.
             let status = self.describe();
-            if self.status.replace(status.clone()) != status {
+            let before = self.status.replace(status.clone());
+            if status.way < before.way {
+                tracing::warn!(egress = status.way.name(), egress_reason = status.reason, "the way out has changed");
+            } else if status != before {
                 tracing::info!(egress = status.way.name(), egress_reason = status.reason, "the way out has changed");
             }
         }

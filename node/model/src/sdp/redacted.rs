@@ -41,6 +41,7 @@ impl<'de> Deserialize<'de> for Redacted {
         // Stores hold JSON. The only binary form is a `PackedLeg`, whose text this process has redacted already.
         let is_stored = deserializer.is_human_readable();
         let text = Box::<str>::deserialize(deserializer)?;
+        debug_assert!(is_stored || *Self::new(&text) == *text, "binary SDP has been redacted");
         Ok(if is_stored { Self::new(&text) } else { Self(text) })
     }
 }

@@ -134,8 +134,13 @@ impl Netfilter {
             NFPROTO_NETDEV => hook == NF_NETDEV_EGRESS,
             _ => self.applies_to_media(chain) && (OUTPUT_HOOKS.contains(&hook) || text(NFTA_CHAIN_TYPE) == "nat"),
         };
-        is_on_the_way_out
-            .then(|| format!("the chain {:?} of the table {:?}", text(NFTA_CHAIN_NAME), text(NFTA_CHAIN_TABLE)))
+        is_on_the_way_out.then(|| {
+            format!(
+                "the chain {:?} of the table {:?}, even if it is empty",
+                text(NFTA_CHAIN_NAME),
+                text(NFTA_CHAIN_TABLE)
+            )
+        })
     }
 
     /// Describes a rule or a set if one of its expressions may have turned on connection tracking. Tracking for a
@@ -192,7 +197,9 @@ fn find_hook(family: i32, hook: i32) -> io::Result<Option<String>> {
 fn check_legacy_tables(module: &str) -> Result<(), Obstacle> {
     match fs::read_to_string(format!("/proc/thread-self/net/{module}_names")) {
         Ok(names) => match names.lines().next() {
-            Some(name) => Err(Obstacle::Netfilter(format!("the table {name:?} of the legacy iptables"))),
+            Some(name) => Err(Obstacle::Netfilter(format!(
+                "the table {name:?} of the legacy iptables, which stays until its module is unloaded"
+            ))),
             None => Ok(()),
         },
         // Only root may read the list. systemd loads the module at every boot, but each table is a further module.
@@ -200,7 +207,7 @@ fn check_legacy_tables(module: &str) -> Result<(), Obstacle> {
         Err(source) => Err(Obstacle::Unreadable {
             what: "the list of the legacy iptables' tables",
             source,
-            remedy: "unload the modules of those tables, or give --egress xdp or packet if media may bypass them",
+            remedy: "only the group root may read it. Add the node to that group, unload the tables' modules, or give --egress xdp or packet if media may bypass netfilter",
         }),
     }
 }
