@@ -34,6 +34,13 @@ pub struct Config {
     pub record_dir: Option<PathBuf>,
 }
 
+impl Config {
+    /// The DSCP of media and that of floor messages, in the order of the engine's channels.
+    pub(crate) fn dscp(&self) -> [u8; 2] {
+        [self.dscp_media, self.dscp_floor]
+    }
+}
+
 /// Running workers. Dropping it stops them and frees their ports.
 #[derive(Debug)]
 pub struct Runtime {
@@ -81,7 +88,7 @@ impl Runtime {
             warnings.extend(status.reason.map(|reason| format!("--egress xdp does not serve every address: {reason}")));
         }
         let sockets = Descriptors { workers: sockets, extra_blocks: pool.extra_blocks };
-        let dscp = [config.dscp_media, config.dscp_floor];
+        let dscp = config.dscp();
         Ok(Self { workers, egress, sockets, dscp, blocks: pool.blocks, waker, io, buffers, warnings })
     }
 

@@ -50,7 +50,7 @@ impl Workers {
                 links: links.clone(),
                 neighbours: workers.neighbours.as_ref().map(|watch| watch.subscribe(number)),
                 mailbox: mailboxes[number].clone(),
-                dscp: [config.dscp_media, config.dscp_floor],
+                dscp: config.dscp(),
                 ready,
                 pps: config.max_talker_pps,
                 paused,

@@ -4,9 +4,7 @@ use std::io::Read;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use socket2::{Domain, Socket, Type};
-
-use super::lab::{AUTO, Lab, run_in, with_network};
+use super::lab::{AUTO, Lab, packet_socket, run_in, with_network};
 use crate::support::*;
 
 impl Lab<'_> {
@@ -51,14 +49,6 @@ impl Lab<'_> {
     }
 }
 
-struct StopOnDrop<'a>(&'a AtomicBool);
-
-impl Drop for StopOnDrop<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, Relaxed);
-    }
-}
-
 #[track_caller]
 fn await_report(node: &Node, way: &str, words: &[&str]) {
     wait_until(&format!("{way}, because of {words:?}"), || {
@@ -67,12 +57,6 @@ fn await_report(node: &Node, way: &str, words: &[&str]) {
         let is_explained = reason.is_some_and(|reason| words.iter().all(|word| reason.contains(word)));
         view["egress"] == way && if words.is_empty() { reason.is_none() } else { is_explained }
     });
-}
-
-fn packet_socket(protocol: i32) -> Socket {
-    let socket = Socket::new(Domain::PACKET, Type::RAW, Some(i32::from((protocol as u16).to_be()).into())).unwrap();
-    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
-    socket
 }
 
 #[test]

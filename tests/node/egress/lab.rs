@@ -125,8 +125,7 @@ impl Lab<'_> {
 
     /// Starts to capture the frames that reach the far end of the link, whatever their MAC address.
     pub(super) fn capture(&self) -> Capture {
-        let all = i32::from((libc::ETH_P_ALL as u16).to_be());
-        let socket = self.veth.far.enter(|| Socket::new(Domain::PACKET, Type::RAW, Some(all.into())).unwrap());
+        let socket = self.veth.far.enter(|| packet_socket(libc::ETH_P_ALL));
         rustix::net::sockopt::set_socket_recv_buffer_size_force(&socket, 8 << 20).unwrap();
         socket.set_nonblocking(true).unwrap();
         Capture(socket)
@@ -137,6 +136,13 @@ pub(super) fn join(veth: &Veth, call: &Call<'_>, name: &str, ip: IpAddr) -> Clie
     let client = call.admit(veth.far.enter(|| Client::bind(name, ip)), json!({}));
     client.expect(IDLE);
     client
+}
+
+/// Opens a socket that receives the frames of an EtherType, on all interfaces of the calling thread's namespace.
+pub(super) fn packet_socket(protocol: i32) -> Socket {
+    let socket = Socket::new(Domain::PACKET, Type::RAW, Some(i32::from((protocol as u16).to_be()).into())).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
+    socket
 }
 
 pub(super) struct Capture(Socket);

@@ -17,15 +17,6 @@ use crate::support::*;
 
 on_each_setup!(ten_upgrades_in_mid_burst_lose_nothing);
 
-/// Sets its flag when it is dropped, so that threads end even if the test fails.
-pub(super) struct Stop<'a>(pub(super) &'a AtomicBool);
-
-impl Drop for Stop<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, Relaxed);
-    }
-}
-
 fn ten_upgrades_in_mid_burst_lose_nothing(setup: Setup) {
     let state = State::new();
     let ip = own_loopback().to_string();
@@ -41,7 +32,7 @@ fn ten_upgrades_in_mid_burst_lose_nothing(setup: Setup) {
     let mut worlds = [21, 22].map(World::new);
 
     std::thread::scope(|scope| {
-        let _stop = Stop(stop);
+        let _stop = StopOnDrop(stop);
         for (keeps_alive, world) in [true, false].into_iter().zip(&mut worlds) {
             let mut api = Api::new(&node.api.url);
             scope.spawn(move || {

@@ -13,6 +13,8 @@ pub(crate) mod session;
 pub(crate) mod tshark;
 mod workers;
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 pub(crate) use call::Call;
 pub(crate) use client::Client;
 pub(crate) use floorplane_test_kit::wait::{TIMEOUT, wait_for, wait_until};
@@ -71,6 +73,15 @@ macro_rules! on_each_setup {
             $($more)*
         }
     };
+}
+
+/// Sets a flag when it is dropped, so that the threads which watch the flag also stop if the test fails.
+pub(crate) struct StopOnDrop<'a>(pub(crate) &'a AtomicBool);
+
+impl Drop for StopOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
+    }
 }
 
 /// Merges the members of `extra` into `base`, recursively. Where both have a value, `extra` wins.

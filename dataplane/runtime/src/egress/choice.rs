@@ -63,7 +63,7 @@ impl Chooser {
         }
         if requested != Some(Egress::Xdp) {
             for worker in workers {
-                let socket = PacketSocket::open([config.dscp_media, config.dscp_floor]);
+                let socket = PacketSocket::open(config.dscp());
                 worker.deliver_packet_socket(socket.map_err(Obstacle::of_socket("AF_PACKET"))?);
             }
         }
@@ -118,7 +118,7 @@ impl Chooser {
         }
         for link in &mut self.xdp_links {
             match Link::read(link.index) {
-                Ok(current) if current.is_plain => *link = current,
+                Ok(latest) if latest.is_plain => *link = latest,
                 _ => return Err(Obstacle::LinkChanged { link: link.name.clone() }),
             }
             check_interface(link, current)?;

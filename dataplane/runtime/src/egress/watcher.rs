@@ -83,8 +83,6 @@ struct Watch {
     choice: Choice,
     /// For each media address that is not a loopback address, what its routing leaves of that choice.
     limits: Vec<Option<Choice>>,
-    /// Whether the workers build frames. With `--egress xdp` they look up next hops even while they wait for their rings.
-    needs_next_hops: bool,
     insists_on_xdp: bool,
     began: Instant,
     next_choice: Instant,
@@ -121,9 +119,8 @@ impl Watch {
         let mut watch = Self {
             chooser,
             status,
-            choice: Choice { way: Egress::Socket, obstacle: None },
+            choice,
             limits: Vec::new(),
-            needs_next_hops: false,
             insists_on_xdp,
             began,
             next_choice: began,
@@ -133,7 +130,8 @@ impl Watch {
             next_reading: (began, began),
             lent: Vec::new(),
         };
-        watch.adopt(choice);
+        watch.schedule_next_choice();
+        watch.publish();
         watch.status.replace(watch.describe());
         Ok(watch)
     }
@@ -142,11 +140,11 @@ impl Watch {
         let _guard = AbortOnPanic;
         loop {
             let (earliest, latest) = self.next_reading;
-            let listens = self.needs_next_hops && Instant::now() >= earliest;
-            let until = match self.needs_next_hops {
-                true => self.next_choice.min(if listens { latest } else { earliest }),
-                false => self.next_choice,
-            };
+            let listens = self.needs_next_hops() && Instant::now() >= earliest;
+            let mut until = self.next_choice;
+            if self.needs_next_hops() {
+                until = until.min(if listens { latest } else { earliest });
+            }
             let notices = if listens { &self.notices[..] } else { &[] };
             let descriptors = [stop.as_fd()].into_iter().chain(notices.iter().map(AsFd::as_fd));
             let mut polled: Vec<_> = descriptors.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
@@ -157,10 +155,9 @@ impl Watch {
                 return;
             }
             if Instant::now() >= self.next_choice {
-                let choice = self.chooser.choose(self.choice.way);
-                self.adopt(choice);
+                self.choose_again();
             }
-            if self.needs_next_hops && (is_notified || Instant::now() >= self.next_reading.1) {
+            if self.needs_next_hops() && (is_notified || Instant::now() >= self.next_reading.1) {
                 self.publish();
             }
             // The status is set last, so that whoever reads it knows that the workers send their next slice that way.
@@ -174,16 +171,23 @@ impl Watch {
         }
     }
 
-    fn adopt(&mut self, choice: Choice) {
-        let retries = may_soon_pass(&choice) && self.began.elapsed() < RETRY_FOR;
-        self.next_choice = Instant::now() + if retries { RETRY_INTERVAL } else { CHOOSE_EVERY };
-        let needs_next_hops = choice.way != Egress::Socket || self.insists_on_xdp;
-        let has_changed = (choice.way, needs_next_hops) != (self.choice.way, self.needs_next_hops);
-        self.choice = choice;
-        self.needs_next_hops = needs_next_hops;
-        if has_changed {
+    /// Whether the workers build frames. With `--egress xdp` they look up next hops even while they wait for their rings.
+    fn needs_next_hops(&self) -> bool {
+        self.choice.way != Egress::Socket || self.insists_on_xdp
+    }
+
+    fn choose_again(&mut self) {
+        let before = self.choice.way;
+        self.choice = self.chooser.choose(before);
+        self.schedule_next_choice();
+        if self.choice.way != before {
             self.publish();
         }
+    }
+
+    fn schedule_next_choice(&mut self) {
+        let retries = may_soon_pass(&self.choice) && self.began.elapsed() < RETRY_FOR;
+        self.next_choice = Instant::now() + if retries { RETRY_INTERVAL } else { CHOOSE_EVERY };
     }
 
     /// The status names the fastest way that any media address gets, and the obstacle of the slowest.
@@ -203,7 +207,7 @@ impl Watch {
     fn publish(&mut self) {
         let before = cpu_time();
         self.notices.iter().for_each(netlink::drain);
-        let reading = if self.needs_next_hops { self.read() } else { Ok(Default::default()) };
+        let reading = if self.needs_next_hops() { self.read() } else { Ok(Default::default()) };
         let snapshot = match reading {
             Ok((snapshot, limits)) => {
                 self.limits = limits;
