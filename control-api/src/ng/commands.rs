@@ -12,7 +12,8 @@ use futures_util::future::{BoxFuture, join};
 use super::bencode::Value;
 use super::encoding::Encoding;
 use super::legs::{is_for_dialog, named};
-use super::request::{Command, MAX_COOKIE_BYTES, Request};
+use super::options::Options;
+use super::request::{Command, MAX_COOKIE_BYTES};
 use super::signal::Signal;
 use super::{dialog, members, private_call};
 
@@ -32,7 +33,7 @@ pub(super) struct Reply {
 }
 
 /// Makes the change at once. The future only waits for the workers and the store.
-pub(super) fn execute(service: &Service, request: &Request) -> BoxFuture<'static, Reply> {
+pub(super) fn execute(service: &Service, request: &Options) -> BoxFuture<'static, Reply> {
     let refuse = |problem| ready(Reply::refusal(&problem)).boxed();
     let (command, signal) = match request.read() {
         Ok(read) => read,

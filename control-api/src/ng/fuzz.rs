@@ -2,7 +2,7 @@
 
 use super::bencode::Value;
 use super::encoding::Encoding;
-use super::request::Request;
+use super::options::Options;
 
 /// Parses a request as the server does, and checks that its dictionary can be written and read again.
 pub fn ng_request(body: &[u8]) {
@@ -15,7 +15,7 @@ pub fn ng_request(body: &[u8]) {
     if let Ok(value) = encoding.read(body) {
         assert_eq!(encoding.read(&encoding.write(&value)), Ok(value));
     }
-    if let Ok(request) = Request::parse(encoding, body) {
+    if let Ok(request) = Options::parse(encoding, body) {
         request.supports_load_limit();
         assert!(request.read().is_err() || !request.is_reply() && request.name() != "other");
     }

@@ -51,7 +51,7 @@ fn put(
     let mut change = LegChange::parse(signal.leg_fields.clone(), old.or(Some(&fresh)))?;
     change.ipv4 = signal.ipv4;
     // The source of an invitation is the caller's address, and says nothing about the member's NAT.
-    if !is_invitation && let Some(ip) = signal.nat_ip()? {
+    if !is_invitation && let Some(ip) = signal.nat.nat_ip()? {
         change.spec.nat_ip = Some(ip);
     }
     change.request_floor = Some(match &remote {

@@ -9,6 +9,8 @@ mod encoding;
 pub mod fuzz;
 mod legs;
 mod members;
+mod nat;
+mod options;
 mod private_call;
 mod replies;
 mod request;

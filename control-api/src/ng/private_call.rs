@@ -3,15 +3,14 @@
 //! The sender of an offer gets its new addresses at once. Every other change waits for the answer, so an offer that is
 //! turned down leaves the call as it was agreed. If one offer has several answers, the latest holds.
 
-use std::net::{IpAddr, SocketAddr};
-
 use floorplane_engine::Signalling;
-use floorplane_model::sdp::{Description, Draft, FloorParameters, Format};
+use floorplane_model::sdp::{Agreement, Description, Draft, FloorParameters};
 use floorplane_model::{CallSpec, Code, Dialog, Exchange, LegChange, LegSpec, LegView, Mode, Problem, Remote, Terms};
 use floorplane_state::{Query, State, Transaction};
 
 use super::dialog;
 use super::legs::{call_for, offer_requests_floor, put_signalled};
+use super::nat::has_family_of;
 use super::signal::Signal;
 
 /// Returns the other party's leg, whose `local_sdp` is the offer for that party.
@@ -44,7 +43,7 @@ pub(super) fn offer(transaction: &mut Transaction<'_>, signal: &Signal) -> Resul
             leg.network = leg.network.take().or(signal.networks[0].clone());
         }
     });
-    settle_nat(transaction, signal, &mut change.spec, old.as_ref())?;
+    signal.nat.settle_party(transaction, &mut change.spec, old.as_ref())?;
 
     let receiver = (&*signal.call, &*other);
     let is_receiver_new = !transaction.has_leg(receiver);
@@ -84,16 +83,15 @@ pub(super) fn answer(transaction: &mut Transaction<'_>, signal: &Signal) -> Resu
     let mut change = party_change(signal, (&former, name), Some(&old), &answer)?;
     change.request_floor = change.request_floor.filter(|_| !answer.repeats(Some(&old)));
     let has_floor_line = offer.parameters.is_some() && theirs.parameters.is_some();
-    let formats = unequal_formats(&offer, theirs).filter(|_| call.arbitrates() && !call.end_to_end);
-    let settle = |leg: &mut LegSpec, exchange: &mut Exchange, own: &Description, format: Option<&Format>| {
+    let agreement = Agreement::between(&offer, theirs, call.arbitrates() && !call.end_to_end);
+    let settle = |leg: &mut LegSpec, exchange: &mut Exchange, own: &Description| {
         exchange.terms = Terms::of(own);
         leg.rtcp_mux = offer.rtcp_mux && theirs.rtcp_mux;
         leg.floor = leg.floor.filter(|_| has_floor_line);
-        leg.payload_type = format.map(|format| format.payload_type);
-        leg.codec = format.and_then(|format| format.codec);
     };
-    change.spec.with_exchange(|leg, exchange| settle(leg, exchange, theirs, formats.as_ref().map(|[_, own]| own)));
-    settle_nat(transaction, signal, &mut change.spec, Some(&old))?;
+    change.spec.with_exchange(|leg, exchange| settle(leg, exchange, theirs));
+    change.spec.take_format(agreement.answerer.as_ref());
+    signal.nat.settle_party(transaction, &mut change.spec, Some(&old))?;
     put_party(transaction, signal, (&former, name), change, Some(old), call.clone())?;
     // While the offer has other forks, another callee may answer it too.
     let signalling = if dialog.branches.len() > 1 { Signalling::AwaitsAnswer } else { Signalling::Answered };
@@ -102,12 +100,12 @@ pub(super) fn answer(transaction: &mut Transaction<'_>, signal: &Signal) -> Resu
     dialog.answered = true;
     transaction.set_dialog(&signal.call, dialog)?;
 
-    let format = formats.as_ref().map(|[offered, _]| offered);
     tell_party(transaction, offerer, |leg, exchange| {
-        settle(leg, exchange, &offer, format);
+        settle(leg, exchange, &offer);
+        leg.take_format(agreement.offerer.as_ref());
         let floor = offer.parameters.filter(|floor| has_floor_line && (call.arbitrates() || floor.no_floor_control));
         let floor = floor.map(|floor| leg.floor_answer(floor, Some(&call), exchange.took_request));
-        exchange.local = Some(Draft::passed_back((theirs, &offer), floor, format, signal.replace_origin));
+        exchange.local = Some(Draft::passed_back((theirs, &offer), floor, &agreement, signal.replace_origin));
     })
 }
 
@@ -182,33 +180,6 @@ fn tell_party(
     transaction.put_leg(names, LegChange::to(spec), Some(&old), None)
 }
 
-/// Takes the source of a party's SIP message as its `nat_ip`, and decides whether that is certainly a NAT. That in turn
-/// decides which legs may share the party's ports. `old` is its leg so far.
-fn settle_nat(state: &State, signal: &Signal, leg: &mut LegSpec, old: Option<&LegSpec>) -> Result<(), Problem> {
-    let old = old.filter(|old| old.is_connected());
-    let is_given = signal.leg_fields.has("nat_ip");
-    let insists = signal.nat_ip()?.is_some() || is_given;
-    let mut client = LegSpec::default();
-    client.media = leg.media.map(|media| SocketAddr::new(media.ip().to_canonical(), media.port()));
-    client.network = leg.network.clone();
-    if !is_given {
-        leg.nat_ip = match signal.received_from.or(leg.nat_ip.filter(|_| old.is_some())) {
-            Some(ip) if insists || (has_family_of(leg, ip) && state.may_be_nat(&client, ip)?) => Some(ip),
-            _ => None,
-        };
-    }
-    // A party whose addresses are unchanged keeps what is known about its NAT, so that its re-INVITE cannot be refused.
-    let unmoved = old.filter(|old| (old.media, old.nat_ip) == (client.media, leg.nat_ip));
-    let is_certain = match (leg.nat_ip, unmoved.and_then(|old| old.sdp.as_ref())) {
-        (None, _) => false,
-        _ if insists => true,
-        (_, Some(exchange)) => exchange.nat_is_certain,
-        (Some(source), None) => state.is_behind_nat(&client, source)?,
-    };
-    leg.with_exchange(|_, exchange| exchange.nat_is_certain = is_certain);
-    Ok(())
-}
-
 /// A party's leg after its offer or answer. A party with another tag is another client, and inherits only the port.
 fn party_change(
     signal: &Signal,
@@ -232,10 +203,6 @@ fn party_change(
     Ok(change)
 }
 
-fn has_family_of(leg: &LegSpec, ip: IpAddr) -> bool {
-    leg.media.is_some_and(|media| media.ip().to_canonical().is_ipv4() == ip.to_canonical().is_ipv4())
-}
-
 /// The call has floor control if every side's SDP has it. Its media is left alone if any side protects it.
 fn settle_call<const N: usize>(call: &mut CallSpec, dialog: &mut Dialog, sides: [&Description; N]) {
     let has_floor = sides.iter().all(|side| side.has_floor_control());
@@ -247,12 +214,4 @@ fn settle_call<const N: usize>(call: &mut CallSpec, dialog: &mut Dialog, sides: 
         dialog.lacks_floor = true;
     }
     call.end_to_end |= sides.iter().any(|side| side.is_protected() || side.has_hop_keys());
-}
-
-/// The AMR-WB format of the offer and that of the answer, if they differ in their number or their packing.
-fn unequal_formats(offer: &Description, answer: &Description) -> Option<[Format; 2]> {
-    let answered = answer.all_formats().next().filter(Format::is_amr_wb)?;
-    let differences = |format: &Format| (format.codec != answered.codec, format.payload_type != answered.payload_type);
-    let offered = offer.all_formats().filter(Format::is_amr_wb).min_by_key(differences)?;
-    (differences(&offered) != (false, false)).then_some([offered, answered])
 }

@@ -1,14 +1,11 @@
 //! From a request's dictionary to a command.
-//!
-//! Controllers write one option in many ways: as a key or as a flag, with spaces or hyphens, as a number or as text.
 
-use std::net::IpAddr;
-
-use floorplane_model::plain::{is_call_field, is_leg_field, parse_flag};
+use floorplane_model::plain::{is_call_field, is_leg_field};
 use floorplane_model::{CallSpec, Code, LegSpec, Problem, check_name};
 
 use super::bencode::Value;
-use super::encoding::Encoding;
+use super::nat::NatOptions;
+use super::options::{Options, normalize, text};
 use super::signal::Signal;
 
 pub(super) const MAX_COOKIE_BYTES: usize = 255;
@@ -38,29 +35,7 @@ pub(super) enum Command {
     Query,
 }
 
-/// A request's keys and flags in their order, in lower case and with hyphens. A flag has no value.
-#[derive(Debug)]
-pub(super) struct Request(Vec<(String, Option<Value>)>);
-
-impl Request {
-    pub(super) fn parse(encoding: Encoding, bytes: &[u8]) -> Result<Self, Problem> {
-        let malformed = |detail: String| Err(Problem::new(Code::Malformed, detail));
-        let entries = match encoding.read(bytes) {
-            Ok(Value::Dictionary(entries)) => entries,
-            Ok(_) => return malformed("the request must be a dictionary".into()),
-            Err(detail) => return malformed(detail),
-        };
-        let mut options = Vec::new();
-        for (key, value) in entries {
-            match (normalize(&key), value) {
-                (key, Value::List(flags)) if key == "flags" => options.extend(flags.iter().filter_map(read_flag)),
-                (key, flag @ Value::Bytes(_)) if key == "flags" => options.extend(read_flag(&flag)),
-                (key, value) => options.push((key, Some(value))),
-            }
-        }
-        Ok(Self(options))
-    }
-
+impl Options {
     /// The name of its command, or "other" if that is unknown.
     pub(super) fn name(&self) -> &'static str {
         let given = self.words("command").pop().unwrap_or_default();
@@ -118,7 +93,7 @@ impl Request {
     }
 
     fn read_fields(&self, signal: &mut Signal) -> Result<(), Problem> {
-        for (key, value) in self.0.iter().filter(|(key, _)| !OWN_KEYS.contains(&&**key)) {
+        for (key, value) in self.iter().filter(|(key, _)| !OWN_KEYS.contains(&&**key)) {
             let Some(field) = key.strip_prefix("mc-").map(|field| field.replace('-', "_")) else { continue };
             let text = value.as_ref().map(|value| text(key, value)).transpose()?;
             match &*field {
@@ -134,10 +109,7 @@ impl Request {
         if let Some(Value::Bytes(sdp)) = self.value("sdp") {
             signal.sdp = Some(String::from_utf8_lossy(sdp).into());
         }
-        let source =
-            self.texts("received-from").pop().and_then(|ip| ip.trim_matches(['[', ']']).parse::<IpAddr>().ok());
-        signal.received_from = source.map(|ip| ip.to_canonical()).filter(|&ip| floorplane_model::is_unicast(ip));
-        signal.nat = self.flag("mc-nat")?;
+        signal.nat = NatOptions::read(self)?;
         let direction = self.texts("direction");
         for (network, (key, by_direction)) in
             signal.networks.iter_mut().zip([("from-interface", direction.first()), ("to-interface", direction.last())])
@@ -149,14 +121,14 @@ impl Request {
             Some(family @ ("ip4" | "ip6")) => Some(family == "ip4"),
             Some(_) => return Err(Problem::invalid("address-family", "must be IP4 or IP6")),
         };
-        let as_flag = self.0.iter().find(|(key, value)| value.is_none() && key.contains("rtp/"));
+        let as_flag = self.iter().find(|(key, value)| value.is_none() && key.contains("rtp/"));
         signal.protocol = self.text("transport-protocol")?.or(as_flag.map(|(key, _)| key.to_ascii_uppercase()));
         signal.protocol.take_if(|protocol| protocol == "accept");
         if signal.protocol.as_ref().is_some_and(|protocol| !protocol.to_ascii_uppercase().starts_with("RTP/")) {
             return Err(unsupported("transport-protocol", "this node carries RTP/AVP and RTP/SAVP, and has no DTLS"));
         }
         signal.replace_origin = self.words("replace").iter().any(|word| word.starts_with("origin"))
-            || self.0.iter().any(|(key, _)| key.starts_with("replace-origin"));
+            || self.iter().any(|(key, _)| key.starts_with("replace-origin"));
         Ok(())
     }
 
@@ -174,63 +146,11 @@ impl Request {
                 (Some(rest), _) => harmless.is_empty() && rest.starts_with('-'),
                 (None, _) => false,
             };
-            if self.0.iter().any(asks) {
+            if self.iter().any(asks) {
                 return Err(unsupported(option, reason));
             }
         }
         Ok(())
-    }
-
-    /// If a key is repeated, its last value counts.
-    fn value(&self, key: &str) -> Option<&Value> {
-        self.0.iter().rev().filter(|(other, _)| other == key).find_map(|(_, value)| value.as_ref())
-    }
-
-    /// Empty text counts as absent.
-    fn text(&self, key: &str) -> Result<Option<String>, Problem> {
-        Ok(self.value(key).map(|value| text(key, value)).transpose()?.filter(|text| !text.is_empty()))
-    }
-
-    /// A list, whether it comes as one or as a key that is repeated.
-    fn texts(&self, key: &str) -> Vec<String> {
-        let values = self.0.iter().filter(|(other, _)| other == key).flat_map(|(_, value)| match value {
-            Some(Value::List(items)) => &items[..],
-            other => other.as_slice(),
-        });
-        values.filter_map(|value| text(key, value).ok()).collect()
-    }
-
-    fn words(&self, key: &str) -> Vec<String> {
-        self.texts(key).iter().map(|text| normalize(text.as_bytes())).collect()
-    }
-
-    fn flag(&self, key: &str) -> Result<bool, Problem> {
-        match self.0.iter().rfind(|(other, _)| other == key) {
-            None => Ok(false),
-            Some((_, None)) => Ok(true),
-            Some((_, Some(value))) => {
-                parse_flag(&text(key, value)?).ok_or_else(|| Problem::invalid(key, "must be true or false"))
-            }
-        }
-    }
-}
-
-fn read_flag(flag: &Value) -> Option<(String, Option<Value>)> {
-    let Value::Bytes(flag) = flag else { return None };
-    let mut parts = flag.splitn(2, |&byte| byte == b'=');
-    Some((normalize(parts.next()?), parts.next().map(|value| Value::Bytes(value.into()))))
-}
-
-fn normalize(key: &[u8]) -> String {
-    let normal = |character: char| if matches!(character, ' ' | '_') { '-' } else { character.to_ascii_lowercase() };
-    String::from_utf8_lossy(key).chars().map(normal).collect()
-}
-
-fn text(key: &str, value: &Value) -> Result<String, Problem> {
-    match value {
-        Value::Integer(number) => Ok(number.to_string()),
-        Value::Bytes(bytes) => String::from_utf8(bytes.clone()).map_err(|_| Problem::invalid(key, "must be UTF-8")),
-        _ => Err(Problem::invalid(key, "must be text or a number")),
     }
 }
 

@@ -21,8 +21,9 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::commands::{self, Reply};
 use super::encoding::Encoding;
+use super::options::Options;
 use super::replies::{Replies, Seen};
-use super::request::{MAX_COOKIE_BYTES, Request};
+use super::request::MAX_COOKIE_BYTES;
 use super::totals::Totals;
 use floorplane_service::{RequestGuard, Service};
 
@@ -159,11 +160,11 @@ impl Server {
         let space = datagram.iter().take(MAX_COOKIE_BYTES + 1).position(|&byte| byte == b' ');
         let (cookie, body) = datagram.split_at(space.filter(|&at| at > 0).ok_or("malformed")? + 1);
         let encoding = Encoding::of(body);
-        let request = Request::parse(encoding, body);
-        if request.as_ref().is_ok_and(Request::is_reply) {
+        let request = Options::parse(encoding, body);
+        if request.as_ref().is_ok_and(Options::is_reply) {
             return Err("malformed");
         }
-        let command = request.as_ref().map_or("other", Request::name);
+        let command = request.as_ref().map_or("other", Options::name);
         let changes = matches!(command, "offer" | "answer" | "delete");
         let key = match changes.then(|| self.replies.lock().look_up(Instant::now(), from, datagram)) {
             None => None,

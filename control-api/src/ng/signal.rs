@@ -1,9 +1,10 @@
 //! The keys of an ng command that describe one SIP message, converted to the model's types.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use floorplane_model::{Body, Problem, Remote};
+
+use super::nat::NatOptions;
 
 #[derive(Debug, Default)]
 pub(crate) struct Signal {
@@ -16,10 +17,7 @@ pub(crate) struct Signal {
     /// The branch of a forked request that the message belongs to.
     pub(crate) branch: Option<String>,
     pub(crate) sdp: Option<String>,
-    /// The source of the SIP message.
-    pub(crate) received_from: Option<IpAddr>,
-    /// The flag `mc-nat`: the sender is behind a NAT at `received_from`, and is refused if it cannot be served so.
-    pub(crate) nat: bool,
+    pub(super) nat: NatOptions,
     /// The networks that face the sender and the receiver of the message.
     pub(crate) networks: [Option<Arc<str>>; 2],
     /// True if the receiver must be offered an IPv4 address, and false for IPv6.
@@ -39,12 +37,6 @@ impl Signal {
     /// The id of the leg that a command for a group call applies to.
     pub(crate) fn member(&self) -> Result<&str, Problem> {
         self.leg.as_deref().map_or_else(|| self.sender(), Ok)
-    }
-
-    /// The address that the flag `mc-nat` puts the sender behind.
-    pub(crate) fn nat_ip(&self) -> Result<Option<IpAddr>, Problem> {
-        let missing = || Problem::invalid("received-from", "is required with the flag mc-nat");
-        self.nat.then(|| self.received_from.ok_or_else(missing)).transpose()
     }
 
     pub(crate) fn remote(&self) -> Result<Remote, Problem> {

@@ -161,6 +161,12 @@ impl LegSpec {
         Ok(())
     }
 
+    /// Sets the format of a party of a proxied call. Without one, the node leaves the party's packets as they are.
+    pub fn take_format(&mut self, format: Option<&Format>) {
+        self.payload_type = format.map(|format| format.payload_type);
+        self.codec = format.and_then(|format| format.codec);
+    }
+
     /// Whether an implicit floor request from this leg could be granted.
     pub fn may_request(&self, call: &CallSpec) -> bool {
         call.arbitrates() && !self.receive_only && !self.hold && self.role == Role::Client

@@ -5,6 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use sdp_types::{Attribute, Connection, Media, Origin, Session};
 use serde::{Deserialize, Serialize};
 
+use super::agreement::Agreement;
 use super::attributes::{refusal, values};
 use super::description::{Description, Flow, is_srtp, served_lines};
 use super::floor::FloorParameters;
@@ -94,19 +95,19 @@ impl Draft {
         Self::keeping_keys(&relayed(offer, floor, replace_origin))
     }
 
-    /// One party's answer, to be sent to the party that made `offer`. `format` replaces the answer's formats.
+    /// One party's answer, to be sent to the party that made `offer`.
     pub fn passed_back(
         (answer, offer): (&Description, &Description),
         floor: Option<FloorParameters>,
-        format: Option<&Format>,
+        agreement: &Agreement,
         replace_origin: bool,
     ) -> Self {
         let mut session = relayed(answer, floor, replace_origin);
-        if let Some((index, format)) = answer.audio.zip(format) {
+        if let Some((index, formats)) = answer.audio.zip(agreement.formats_for_offerer()) {
             let line = &mut session.medias[index];
-            line.fmt = format.payload_type.to_string();
+            line.fmt = payload_types(&formats);
             line.attributes.retain(|attribute| !is_named(attribute, &["rtpmap", "fmtp", "rtcp-fb"]));
-            line.attributes.splice(..0, format.attributes());
+            line.attributes.splice(..0, formats.iter().flat_map(Format::attributes));
         }
         // A phone may leave out a media line that it does not know, but an answer must have every line of the offer.
         session.medias.extend(offer.session.medias.iter().skip(session.medias.len()).map(declined));
@@ -235,13 +236,16 @@ fn relayed(theirs: &Description, floor: Option<FloorParameters>, replace_origin:
 }
 
 fn audio_line(protocol: &str, formats: &[Format], rtcp_mux: bool, flow: Flow) -> Media {
-    let numbers: Vec<_> = formats.iter().map(|format| format.payload_type.to_string()).collect();
-    let mut line = bare_line("audio", PLACEHOLDER_PORT, protocol, &numbers.join(" "));
+    let mut line = bare_line("audio", PLACEHOLDER_PORT, protocol, &payload_types(formats));
     line.media_title = Some("speech".into());
     line.attributes.extend(formats.iter().flat_map(Format::attributes));
     line.attributes.extend(rtcp_mux.then(|| Attribute::new("rtcp-mux")));
     line.attributes.push(Attribute::new(flow.name()));
     line
+}
+
+fn payload_types(formats: &[Format]) -> String {
+    formats.iter().map(|format| format.payload_type.to_string()).collect::<Vec<_>>().join(" ")
 }
 
 fn control_line(floor: FloorParameters) -> Media {

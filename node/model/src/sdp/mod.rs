@@ -3,6 +3,7 @@
 //! A [`Description`] is what a client sent. A [`Draft`] is what the client will be sent, without the ports and SSRCs,
 //! which are known only once its leg has a port block. This module knows nothing of calls or legs.
 
+mod agreement;
 mod attributes;
 mod description;
 mod draft;
@@ -13,6 +14,7 @@ mod redacted;
 #[cfg(test)]
 mod tests;
 
+pub use agreement::Agreement;
 pub(crate) use attributes::refusal;
 pub use description::{Description, Flow};
 pub use draft::{Draft, Place};

@@ -1,0 +1,89 @@
+//! The keys and flags of a request.
+//!
+//! Controllers write one option in many ways: as a key or as a flag, with spaces or hyphens, as a number or as text.
+
+use floorplane_model::plain::parse_flag;
+use floorplane_model::{Code, Problem};
+
+use super::bencode::Value;
+use super::encoding::Encoding;
+
+/// A request's keys and flags in their order, in lower case and with hyphens. A flag has no value.
+#[derive(Debug)]
+pub(super) struct Options(Vec<(String, Option<Value>)>);
+
+impl Options {
+    pub(super) fn parse(encoding: Encoding, bytes: &[u8]) -> Result<Self, Problem> {
+        let malformed = |detail: String| Err(Problem::new(Code::Malformed, detail));
+        let entries = match encoding.read(bytes) {
+            Ok(Value::Dictionary(entries)) => entries,
+            Ok(_) => return malformed("the request must be a dictionary".into()),
+            Err(detail) => return malformed(detail),
+        };
+        let mut options = Vec::new();
+        for (key, value) in entries {
+            match (normalize(&key), value) {
+                (key, Value::List(flags)) if key == "flags" => options.extend(flags.iter().filter_map(read_flag)),
+                (key, flag @ Value::Bytes(_)) if key == "flags" => options.extend(read_flag(&flag)),
+                (key, value) => options.push((key, Some(value))),
+            }
+        }
+        Ok(Self(options))
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &(String, Option<Value>)> {
+        self.0.iter()
+    }
+
+    /// If a key is repeated, its last value counts.
+    pub(super) fn value(&self, key: &str) -> Option<&Value> {
+        self.0.iter().rev().filter(|(other, _)| other == key).find_map(|(_, value)| value.as_ref())
+    }
+
+    /// Empty text counts as absent.
+    pub(super) fn text(&self, key: &str) -> Result<Option<String>, Problem> {
+        Ok(self.value(key).map(|value| text(key, value)).transpose()?.filter(|text| !text.is_empty()))
+    }
+
+    /// A list, whether it comes as one or as a key that is repeated.
+    pub(super) fn texts(&self, key: &str) -> Vec<String> {
+        let values = self.0.iter().filter(|(other, _)| other == key).flat_map(|(_, value)| match value {
+            Some(Value::List(items)) => &items[..],
+            other => other.as_slice(),
+        });
+        values.filter_map(|value| text(key, value).ok()).collect()
+    }
+
+    pub(super) fn words(&self, key: &str) -> Vec<String> {
+        self.texts(key).iter().map(|text| normalize(text.as_bytes())).collect()
+    }
+
+    pub(super) fn flag(&self, key: &str) -> Result<bool, Problem> {
+        match self.0.iter().rfind(|(other, _)| other == key) {
+            None => Ok(false),
+            Some((_, None)) => Ok(true),
+            Some((_, Some(value))) => {
+                parse_flag(&text(key, value)?).ok_or_else(|| Problem::invalid(key, "must be true or false"))
+            }
+        }
+    }
+}
+
+fn read_flag(flag: &Value) -> Option<(String, Option<Value>)> {
+    let Value::Bytes(flag) = flag else { return None };
+    let mut parts = flag.splitn(2, |&byte| byte == b'=');
+    Some((normalize(parts.next()?), parts.next().map(|value| Value::Bytes(value.into()))))
+}
+
+pub(super) fn normalize(key: &[u8]) -> String {
+    let normal = |character: char| if matches!(character, ' ' | '_') { '-' } else { character.to_ascii_lowercase() };
+    String::from_utf8_lossy(key).chars().map(normal).collect()
+}
+
+pub(super) fn text(key: &str, value: &Value) -> Result<String, Problem> {
+    match value {
+        Value::Integer(number) => Ok(number.to_string()),
+        Value::Bytes(bytes) => String::from_utf8(bytes.clone()).map_err(|_| Problem::invalid(key, "must be UTF-8")),
+        _ => Err(Problem::invalid(key, "must be text or a number")),
+    }
+}
