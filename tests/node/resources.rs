@@ -55,7 +55,7 @@ fn replies_have_the_defaults_filled_in() {
     let defaults = json!({
         "priority": 0, "queueing": true, "class": "ordinary", "preempt_from": 0, "receive_only": false,
         "dispatcher": false, "privacy": false, "hide_location": false, "multi_talker": true, "hears": "both",
-        "hold": false, "legacy": false, "bearer": null,
+        "hold": false, "legacy": false, "bearer": null, "ptt": "api",
     });
     assert_has(&leg, defaults);
     assert_eq!(leg.get("request_floor"), None);

@@ -75,6 +75,18 @@ pub enum Hears {
     Overridden,
 }
 
+/// How a member without floor control asks for the floor.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Ptt {
+    /// Call control asks for it.
+    #[default]
+    Api,
+    /// The key `*` asks, and `#` releases.
+    Dtmf,
+    /// Speech asks, and a pause releases.
+    Voice,
+}
+
 /// The timers and counters of §11. The defaults are the standard's, except for T7 and C7.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Timers {
@@ -237,6 +249,7 @@ pub struct Participant {
     /// Whether the participant may start to talk while others are talking.
     pub multi_talker: bool,
     pub hears: Hears,
+    pub ptt: Ptt,
     /// No media is sent to the participant or accepted from it.
     pub hold: bool,
     /// The client understands only Release 13.
@@ -271,6 +284,7 @@ impl Participant {
             hide_location: false,
             multi_talker: true,
             hears: Hears::Both,
+            ptt: Ptt::Api,
             hold: false,
             legacy: false,
             bearer: None,

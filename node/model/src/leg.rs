@@ -17,6 +17,7 @@ use crate::exchange::{Exchange, Source, Terms};
 use crate::name::check_name;
 use crate::network::is_unicast;
 use crate::problem::Problem;
+use crate::ptt::Ptt;
 use crate::secret::Secret;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -125,6 +126,8 @@ pub struct LegSpec {
     pub link: Option<Arc<str>>,
     /// The leg is deleted this many seconds after its last packet or change. Null or 0 means never.
     expires_s: Option<u32>,
+    /// How the leg asks for the floor if it has no `floor` address, as a phone or a console has none.
+    pub(crate) ptt: Ptt,
 }
 
 impl Spec for LegSpec {
@@ -184,6 +187,7 @@ impl Default for LegSpec {
             role: Role::Client,
             link: None,
             expires_s: None,
+            ptt: Ptt::Api,
         }
     }
 }
@@ -337,6 +341,7 @@ impl LegSpec {
                 Hears::Overriding => engine::Hears::Overriding,
                 Hears::Overridden => engine::Hears::Overridden,
             },
+            ptt: self.ptt_in_effect(),
             hold: self.hold,
             legacy: self.legacy,
             upstream: self.role == Role::Upstream,

@@ -31,6 +31,7 @@ mod page;
 pub mod plain;
 mod precondition;
 mod problem;
+mod ptt;
 mod record;
 mod resource;
 pub mod sdp;

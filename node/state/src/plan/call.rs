@@ -31,7 +31,7 @@ pub(crate) fn write(state: &State, name: &str, mut request: WriteRequest<'_>) ->
         None => new_record(state, &mut plan, spec, state.workers_by_load()[0])?,
         Some(call) if call.spec == spec && call.ends_with_last_leg == ends_with_last_leg => call.record(),
         Some(call) => {
-            check_call_change(call, &spec)?;
+            check_call_change(state, call, &spec)?;
             call.codecs.check(call.codecs, spec.end_to_end, "end_to_end", &*state.machine)?;
             check_srtp_of_members(state, &name, &spec, None)?;
             Box::new(CallRecord { spec, revision: plan.revision(None), ..*call.record() })

@@ -180,13 +180,14 @@ fn check(
     let old_call = call.map(|call| &call.spec);
     if let Some(new_call) = new_call {
         if let Some(call) = call {
-            rules::check_call_change(call, new_call)?;
+            rules::check_call_change(state, call, new_call)?;
         }
         new_call.check_media(old_call, state.config.has_recorders, &*state.machine)?;
         rules::check_srtp_of_members(state, call_name, new_call, Some(name))?;
     }
     let call_spec = new_call.or(old_call).expect("the call exists or is to be created");
     rules::check_role(state, names, spec, call_spec)?;
+    spec.check_ptt(call_spec, &*state.machine)?;
     rules::check_srtp_of_leg(state, spec, (old_call, call_spec), current.is_none())?;
     let others = call.into_iter().flat_map(|call| call.legs.iter()).filter(|(other, _)| ***other != *name);
     let parties = others.map(|(_, leg)| leg.spec.unpack()).chain(iter::once_with(|| spec.clone()));

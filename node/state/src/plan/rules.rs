@@ -11,7 +11,7 @@ use crate::state::State;
 const MAX_LEGS_OF_TWO_PARTIES: usize = 64;
 
 /// Checks that the call's legs, mappings and links allow it to change to `spec`.
-pub(super) fn check_call_change(call: &CallEntry, spec: &CallSpec) -> Result<(), Problem> {
+pub(super) fn check_call_change(state: &State, call: &CallEntry, spec: &CallSpec) -> Result<(), Problem> {
     let legs = || call.legs.values().map(|leg| leg.spec.unpack());
     let conflict =
         |field, why: &str, when| Err(Problem::of_field(Code::Conflict, field, format_args!("{why} while {when}")));
@@ -28,6 +28,9 @@ pub(super) fn check_call_change(call: &CallEntry, spec: &CallSpec) -> Result<(),
     }
     if spec.arbitrates() && !call.spec.arbitrates() && legs().any(|leg| is_server_without_floor(&leg)) {
         return conflict("floor.mode", "must be `none`", "a server has no `floor` address");
+    }
+    if (spec.end_to_end, spec.arbitrates()) != (call.spec.end_to_end, call.spec.arbitrates()) {
+        legs().try_for_each(|leg| leg.check_ptt(spec, &*state.machine))?;
     }
     let changes_protection = (spec.end_to_end != call.spec.end_to_end).then_some(("end_to_end", "must stay"));
     if let Some((field, why)) = spec.obstacle_to_links().or(changes_protection)
@@ -50,8 +53,9 @@ pub(super) fn check_parties(call: &CallSpec, legs: impl Iterator<Item = LegSpec>
         Kind::Private | Kind::Ambient => MAX_LEGS_OF_TWO_PARTIES,
     };
     let legs: Vec<_> = legs.take(max_legs + 1).collect();
-    let takes_part =
-        |leg: &LegSpec| leg.has_floor_port() || (leg.media.is_some() && !call.arbitrates() && !leg.receive_only);
+    let takes_part = |leg: &LegSpec| {
+        leg.has_floor_port() || (leg.media.is_some() && (leg.talks_by_ptt() || !call.arbitrates()) && !leg.receive_only)
+    };
     let users: BTreeSet<_> = legs.iter().filter(|leg| takes_part(leg)).map(|leg| &leg.user).collect();
     if legs.len() > max_legs {
         Err(Problem::new(Code::Conflict, format!("a call of this kind has at most {max_legs} legs")))

@@ -66,7 +66,13 @@ pub(super) fn any_request() -> impl Strategy<Value = Request> {
     let mapping = || (select(CALLS), select(BEARERS)).prop_map(|(call, bearer)| Key::mapping(call, bearer));
     let on_session = select(SESSIONS).prop_map(|name| format!(r#""session": "{name}""#));
     let link = select(CALLS).prop_map(|name| format!(r#""link": "{name}""#));
-    let rights = &[r#""priority": 9"#, r#""bearer": "north""#, r#""codec": "pcmu""#, r#""role": "upstream""#];
+    let rights = &[
+        r#""priority": 9"#,
+        r#""bearer": "north""#,
+        r#""codec": "pcmu""#,
+        r#""role": "upstream""#,
+        r#""ptt": "dtmf""#,
+    ];
     let call_fields = &[r#""urgency": "emergency""#, r#""kind": "private""#, r#""end_to_end": true"#];
     let mapping_fields = &[r#""subchannel": 0"#, r#""when": "on_demand""#, r#""announce_on": "north""#];
     let bearer_body = r#""tmgi": "000001", "control": "239.1.1.1:5000", "subchannels": [{"media": "239.1.1.2:5000"}]"#;
