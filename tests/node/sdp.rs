@@ -22,7 +22,7 @@ fn members_who_offer_and_members_who_are_invited_hear_each_other(setup: Setup) {
     bob.follow(ours);
     let answered = call.change_leg(&bob, json!({"sdp": bob.sdp("mc_queueing;mc_priority=4")}));
 
-    assert_eq!(media_line(ours, "audio")[2..], ["RTP/AVP", "97", "98"]);
+    assert_eq!(media_line(ours, "audio")[2..], ["RTP/AVP", "97", "98", "101", "102"]);
     assert_eq!(
         floor_parameters(ours),
         format!("mc_queueing;mc_priority=4;mc_floor_ssrc={}", invited["local"]["floor_ssrc"])
@@ -218,16 +218,16 @@ fn the_format_is_one_that_the_call_can_serve() {
     let [fire, phones] = ["fire", "phones"].map(|id| node.call(id, json!({})));
     let secret = node.call("secret", json!({"end_to_end": true}));
 
-    assert_eq!(chosen(&fire, "a", BOTH_PACKINGS, json!({})), "RTP/AVP 104");
-    assert_eq!(chosen(&fire, "b", BOTH_PACKINGS, json!({"codec": "amr-wb"})), "RTP/AVP 105");
+    assert_eq!(chosen(&fire, "a", BOTH_PACKINGS, json!({})), "RTP/AVP 104 101");
+    assert_eq!(chosen(&fire, "b", BOTH_PACKINGS, json!({"codec": "amr-wb"})), "RTP/AVP 105 101");
     let invite = |name| node.api.put(&phones.leg_path(name), json!({"user": name, "invite": true})).text;
     let early = invite("early");
     assert_eq!(chosen(&phones, "a", "RTP/AVP 0 8", json!({})), "RTP/AVP 0");
-    assert_mentions(&invite("late"), &["RTP/AVP 0 97 98\\r"]);
+    assert_mentions(&invite("late"), &["RTP/AVP 0 97 98 101 102\\r"]);
     assert_eq!(invite("early"), early);
-    assert_eq!(chosen(&phones, "b", BOTH_PACKINGS, json!({})), "RTP/AVP 0");
+    assert_eq!(chosen(&phones, "b", BOTH_PACKINGS, json!({})), "RTP/AVP 0 101");
     assert_eq!(chosen(&secret, "a", &AMR_WB.replace("AVP", "SAVP"), json!({})), "RTP/SAVP 97");
-    assert_eq!(chosen(&secret, "b", &BOTH_PACKINGS.replace("AVP", "SAVP"), json!({})), "RTP/SAVP 105");
+    assert_eq!(chosen(&secret, "b", &BOTH_PACKINGS.replace("AVP", "SAVP"), json!({})), "RTP/SAVP 105 101");
 }
 
 #[test]
@@ -274,7 +274,7 @@ fn bare_and_multipart_bodies_get_the_same_bare_answer() {
     );
     let sdp = [("Content-Type", "application/sdp")];
     let invitation = node.api.send("POST", "/v1/calls/a/legs/b?create=true&user=b&invite=true&codec=pcma", &sdp, b"");
-    assert_eq!(media_line(&invitation.text, "audio")[2..], ["RTP/AVP", "8"]);
+    assert_eq!(media_line(&invitation.text, "audio")[2..], ["RTP/AVP", "8", "101"]);
     for (query, code, field) in [("prio=1", "unknown_field", "prio"), ("priority=high", "invalid", "priority")] {
         node.api.send("POST", &format!("{path}?user=a&{query}"), &sdp, offer.as_bytes()).assert_problem(
             400,

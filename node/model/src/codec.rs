@@ -27,6 +27,11 @@ impl Codec {
         ["amr-wb", "amr-wb-octet", "pcmu", "pcma"][self as usize]
     }
 
+    /// The payload type with which the node offers the codec.
+    pub(crate) fn usual_payload_type(self) -> u8 {
+        [97, 98, 0, 8][self as usize]
+    }
+
     pub fn is_amr_wb(self) -> bool {
         matches!(self, Self::AmrWb | Self::AmrWbOctet)
     }

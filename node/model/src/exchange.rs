@@ -24,6 +24,9 @@ pub struct Terms {
     pub(crate) flow: Flow,
     /// The payload type in the node's offer, which the client sends with, if the client's answer has a different one.
     pub(crate) sends_as: Option<u8>,
+    /// The same for `telephone-event`.
+    #[serde(default)]
+    pub(crate) dtmf_sends_as: Option<u8>,
 }
 
 /// The state of one client's offer and answer. It is stored, so no field may be renamed, here or in the types inside.
@@ -70,7 +73,8 @@ pub struct Remote {
 
 impl Terms {
     /// The terms that restrict nothing, which apply until the client has sent SDP.
-    pub(crate) const OPEN: Self = Self { priority: u8::MAX, queueing: true, flow: Flow::BOTH_WAYS, sends_as: None };
+    pub(crate) const OPEN: Self =
+        Self { priority: u8::MAX, queueing: true, flow: Flow::BOTH_WAYS, sends_as: None, dtmf_sends_as: None };
 
     /// The terms in a client's SDP. A priority that was not negotiated is the default one (TS 24.380 §6.3.5.4.4). A
     /// client without a floor control line, such as a console, is not restricted.
@@ -79,7 +83,7 @@ impl Terms {
             Some(floor) => (floor.priority.unwrap_or(0), floor.queueing),
             None => (Self::OPEN.priority, Self::OPEN.queueing),
         };
-        Self { priority, queueing, flow: theirs.flow, sends_as: None }
+        Self { priority, queueing, flow: theirs.flow, ..Self::OPEN }
     }
 }
 

@@ -17,7 +17,7 @@ pub fn sdp_body(content_type: &str, body: &str) {
 
     let media = ([203, 0, 113, 5], 30000).into();
     let place = Place { media, floor_port: 30002, floor_ssrc: 11, audio_ssrc: 12, has_floor: true };
-    let answer = Draft::answer(&offer, &format, offer.parameters.unwrap_or_default());
+    let answer = Draft::answer(&offer, &[format], offer.parameters.unwrap_or_default());
     for draft in [answer, Draft::passed_on(&offer, offer.parameters, true)] {
         let reply = draft.fill(&place);
         assert!(reply.ends_with("\r\n") && reply.matches('\n').count() == reply.matches("\r\n").count(), "{reply:?}");

@@ -90,6 +90,9 @@ pub struct LegSpec {
     /// The RTP payload type of the client's speech. The node rewrites it between legs that have different ones.
     #[schema(maximum = 127)]
     pub payload_type: Option<u8>,
+    /// The RTP payload type of the client's key tones (`telephone-event`), which is rewritten in the same way.
+    #[schema(maximum = 127)]
+    pub dtmf_payload_type: Option<u8>,
     /// The client's codec. The node repacks or transcodes speech between legs that have different ones.
     pub codec: Option<Codec>,
     /// The SSRC of the client's audio.
@@ -169,6 +172,7 @@ impl Default for LegSpec {
             rtcp_port: None,
             rtcp_mux: false,
             payload_type: None,
+            dtmf_payload_type: None,
             codec: None,
             ssrc: None,
             floor_ssrc: None,
@@ -205,8 +209,14 @@ impl LegSpec {
         if let Some(alias) = &self.alias {
             check_name("alias", alias)?;
         }
-        if self.payload_type.is_some_and(|payload_type| !is_payload_type(payload_type)) {
-            return Err(Problem::invalid("payload_type", "must be from 0 to 63, or from 96 to 127"));
+        for (field, number) in [("payload_type", self.payload_type), ("dtmf_payload_type", self.dtmf_payload_type)] {
+            if number.is_some_and(|number| !is_payload_type(number)) {
+                return Err(Problem::invalid(field, "must be from 0 to 63, or from 96 to 127"));
+            }
+        }
+        let speech = self.payload_type.or(self.codec.map(Codec::usual_payload_type));
+        if self.dtmf_payload_type.is_some() && self.dtmf_payload_type == speech {
+            return Err(Problem::invalid("dtmf_payload_type", "must differ from the payload type of speech"));
         }
         if self.session.is_some() {
             let others = [

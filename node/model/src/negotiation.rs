@@ -97,6 +97,7 @@ impl LegSpec {
                 self.floor = old.floor;
                 self.rtcp_mux = old.rtcp_mux;
                 self.payload_type = old.payload_type;
+                self.dtmf_payload_type = old.dtmf_payload_type;
                 self.codec = old.codec;
                 old.sdp.clone()
             }
@@ -213,7 +214,8 @@ impl LegSpec {
 
     /// The fields that the node's offer depends on.
     fn offered(&self) -> impl PartialEq {
-        (self.codec, self.payload_type, self.rtcp_mux, self.priority, self.queueing, self.receive_only)
+        let format = (self.codec, self.payload_type, self.dtmf_payload_type);
+        (format, self.rtcp_mux, self.priority, self.queueing, self.receive_only)
     }
 
     fn offer(&self, context: Negotiation<'_>) -> Draft {
@@ -227,7 +229,8 @@ impl LegSpec {
         let first = codecs.first().copied();
         let more = self.payload_type.is_none() && !end_to_end;
         codecs.retain(|&codec| Some(codec) == first || (more && codec.is_amr_wb()));
-        let formats: Vec<_> = codecs.into_iter().map(|codec| Format::ours(codec, self.payload_type)).collect();
+        let mut formats: Vec<_> = codecs.into_iter().map(|codec| Format::ours(codec, self.payload_type)).collect();
+        formats.extend(Format::our_dtmf(&formats, self.dtmf_payload_type));
         Draft::offer(&formats, end_to_end, self.rtcp_mux, self.floor_offer(context.call))
     }
 
@@ -251,6 +254,10 @@ impl LegSpec {
         let format = self.choose_format(theirs, context)?;
         self.payload_type = Some(format.payload_type);
         self.codec = format.codec;
+        let dtmf = format.dtmf_among(theirs.all_formats());
+        let dtmf_type = dtmf.as_ref().map(|dtmf| dtmf.payload_type);
+        let old_dtmf_type = context.old.and_then(|old| old.dtmf_payload_type);
+        agree("dtmf_payload_type", &mut self.dtmf_payload_type, old_dtmf_type, dtmf_type)?;
 
         let taken_before = earlier.is_some_and(|earlier| earlier.took_request) && remote.repeats(context.old);
         let took_request = remote.asks_for_floor() && (context.requests_floor || taken_before);
@@ -259,12 +266,16 @@ impl LegSpec {
             Source::OurOffer => {
                 let sent = earlier.and_then(|earlier| earlier.local.as_ref()).or(context.restored);
                 let offer = sent.cloned().unwrap_or_else(|| self.offer(context));
-                terms.sends_as = offer.payload_type_of(format.codec).filter(|&ours| ours != format.payload_type);
+                let offered = offer.formats();
+                let speech = offered.iter().find(|ours| ours.codec == format.codec);
+                terms.sends_as = speech.map(|ours| ours.payload_type).filter(|&ours| ours != format.payload_type);
+                let our_dtmf = dtmf.and_then(|dtmf| dtmf.dtmf_among(offered.into_iter()));
+                terms.dtmf_sends_as = our_dtmf.map(|ours| ours.payload_type).filter(|&ours| Some(ours) != dtmf_type);
                 offer
             }
             _ => {
                 let floor = self.floor_answer(theirs.parameters.unwrap_or_default(), context.call, took_request);
-                Draft::answer(theirs, &format, floor)
+                Draft::answer(theirs, &Vec::from_iter([format].into_iter().chain(dtmf)), floor)
             }
         };
         Ok(Exchange { remote: Some(remote.text), local: Some(local), terms, took_request, ..Exchange::new(source) })

@@ -40,6 +40,8 @@ pub struct SessionSpec {
     rtcp_mux: bool,
     #[schema(maximum = 127)]
     payload_type: Option<u8>,
+    #[schema(maximum = 127)]
+    dtmf_payload_type: Option<u8>,
     pub codec: Option<Codec>,
     #[schema(format = Int64, maximum = 4294967295_u32)]
     ssrc: Option<u32>,
@@ -149,6 +151,7 @@ impl SessionSpec {
         leg.rtcp_port = self.rtcp_port;
         leg.rtcp_mux = self.rtcp_mux;
         leg.payload_type = self.payload_type;
+        leg.dtmf_payload_type = self.dtmf_payload_type;
         leg.codec = self.codec;
         leg.ssrc = self.ssrc;
         leg.floor_ssrc = self.floor_ssrc;
@@ -158,7 +161,7 @@ impl SessionSpec {
 
     pub fn from_leg(leg: LegSpec) -> Self {
         let LegSpec { user, media, floor, invite, sdp, network, nat_ip, rtcp_port, rtcp_mux, .. } = leg;
-        let LegSpec { payload_type, codec, ssrc, floor_ssrc, floor_key, .. } = leg;
+        let LegSpec { payload_type, dtmf_payload_type, codec, ssrc, floor_ssrc, floor_key, .. } = leg;
         Self {
             user,
             media,
@@ -170,6 +173,7 @@ impl SessionSpec {
             rtcp_port,
             rtcp_mux,
             payload_type,
+            dtmf_payload_type,
             codec,
             ssrc,
             floor_ssrc,

@@ -16,7 +16,7 @@ fn speech_crosses_both_ways_and_a_console_gets_one_stream() {
     let gateway = call.join_on(1, "gateway", json!({"codec": "pcma"}));
     let mut console = Client::bind("console", call.ip);
     let offer = console.phone_sdp("RTP/AVP 0 101\r\na=rtpmap:101 telephone-event/8000");
-    assert_mentions(&call.offer(&mut console, &offer, json!({})), &[" RTP/AVP 0\r\n"]);
+    assert_mentions(&call.offer(&mut console, &offer, json!({})), &[" RTP/AVP 0 101\r\n"]);
     let from_alice = Sound::speech().packets(AmrWb, 20);
     let from_console = Sound::speech().packets(Pcmu, 30);
 
@@ -90,9 +90,9 @@ fn sdp_is_answered_so_that_nothing_is_transcoded_if_it_can_be() {
     };
 
     assert_eq!(join("console", "RTP/AVP 8", ""), "8");
-    assert_eq!([join("gateway", both, ""), invite("early")], ["8", "8 97 98"]);
+    assert_eq!([join("gateway", both, ""), invite("early")], ["8", "8 97 98 101 102"]);
     assert_eq!(join("alice", "RTP/AVP 97\r\na=rtpmap:97 AMR-WB/16000", ""), "97");
-    assert_eq!([join("bob", both, ""), join("desk", both, "pcma"), invite("late")], ["97", "8", "97 98"]);
+    assert_eq!([join("bob", both, ""), join("desk", both, "pcma"), invite("late")], ["97", "8", "97 98 101 102"]);
     assert_eq!(node.api.patch("/v1/calls/fire/legs/gateway", json!({"priority": 3})).expect(200)["codec"], "pcma");
 }
 

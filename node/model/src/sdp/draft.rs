@@ -11,7 +11,6 @@ use super::description::{Description, Flow, is_srtp, served_lines};
 use super::floor::FloorParameters;
 use super::format::Format;
 use super::redacted::Redacted;
-use crate::codec::Codec;
 use crate::problem::Problem;
 
 /// Placeholders for a port and a session id, which [`Draft::fill`] replaces.
@@ -72,13 +71,13 @@ impl Draft {
     }
 
     /// An answer with the offer's media lines in their order. It declines those that are not served (RFC 3264 §6).
-    pub fn answer(offer: &Description, format: &Format, floor: FloorParameters) -> Self {
+    pub fn answer(offer: &Description, formats: &[Format], floor: FloorParameters) -> Self {
         let mut session = own_session();
         session.times.clone_from(&offer.session.times);
         for (index, offered) in offer.session.medias.iter().enumerate() {
             let mut line = if Some(index) == offer.audio {
                 let protocol = offered.proto.to_ascii_uppercase();
-                audio_line(&protocol, std::slice::from_ref(format), offer.rtcp_mux, offer.flow.reversed())
+                audio_line(&protocol, formats, offer.rtcp_mux, offer.flow.reversed())
             } else if Some(index) == offer.control {
                 control_line(floor)
             } else {
@@ -129,11 +128,10 @@ impl Draft {
         Ok(())
     }
 
-    /// The first payload type that the draft has for this codec.
-    pub fn payload_type_of(&self, codec: Option<Codec>) -> Option<u8> {
+    /// The formats of the audio line.
+    pub fn formats(&self) -> Vec<Format> {
         let session = self.session();
-        let mut formats = Format::all_of(&session.medias[served_lines(&session).0?]);
-        formats.find(|format| format.codec == codec).map(|format| format.payload_type)
+        served_lines(&session).0.map(|index| Format::all_of(&session.medias[index]).collect()).unwrap_or_default()
     }
 
     /// Whether the audio is SRTP.

@@ -7,6 +7,9 @@ use crate::codec::{Codec, is_payload_type};
 
 /// An audio line cannot have more distinct formats than there are payload types.
 const MAX_FORMATS: usize = 128;
+const DTMF: &str = "telephone-event";
+const USUAL_DTMF_TYPE: u8 = 101;
+const NARROWBAND_HZ: u32 = 8_000;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Format {
@@ -21,14 +24,39 @@ pub struct Format {
 impl Format {
     /// The format in which the node offers a codec.
     pub fn ours(codec: Codec, payload_type: Option<u8>) -> Self {
-        let (usual, encoding, parameters) = match codec {
-            Codec::AmrWb => (97, "AMR-WB/16000/1", None),
-            Codec::AmrWbOctet => (98, "AMR-WB/16000/1", Some("octet-align=1".into())),
-            Codec::Pcmu => (0, "PCMU/8000", None),
-            Codec::Pcma => (8, "PCMA/8000", None),
+        let (encoding, parameters) = match codec {
+            Codec::AmrWb => ("AMR-WB/16000/1", None),
+            Codec::AmrWbOctet => ("AMR-WB/16000/1", Some("octet-align=1".into())),
+            Codec::Pcmu => ("PCMU/8000", None),
+            Codec::Pcma => ("PCMA/8000", None),
         };
-        let payload_type = payload_type.unwrap_or(usual);
+        let payload_type = payload_type.unwrap_or(codec.usual_payload_type());
         Self { payload_type, codec: Some(codec), encoding: Some(encoding.into()), parameters }
+    }
+
+    /// The `telephone-event` formats that the node offers beside `speech`: one for each clock rate (RFC 4733 §2.1), and
+    /// one for 8 kHz, since many phones know no other. A given `payload_type` is for the first codec, and is the only one.
+    pub fn our_dtmf(speech: &[Self], payload_type: Option<u8>) -> Vec<Self> {
+        let mut rates = Vec::new();
+        for rate in speech.iter().map(Self::clock_rate).chain([NARROWBAND_HZ]) {
+            if !rates.contains(&rate) {
+                rates.push(rate);
+            }
+        }
+        let numbers = payload_type.map_or(USUAL_DTMF_TYPE..=127, |given| given..=given);
+        let free = numbers.filter(|&number| speech.iter().all(|format| format.payload_type != number));
+        let format = |(payload_type, rate)| Self {
+            payload_type,
+            codec: None,
+            encoding: Some(format!("{DTMF}/{rate}")),
+            parameters: Some("0-15".into()),
+        };
+        free.zip(rates).map(format).collect()
+    }
+
+    /// The `telephone-event` among `formats` that has this format's clock rate, or else the first.
+    pub fn dtmf_among(&self, formats: impl Iterator<Item = Self>) -> Option<Self> {
+        formats.filter(Self::is_dtmf).min_by_key(|dtmf| dtmf.clock_rate() != self.clock_rate())
     }
 
     pub(super) fn all_of(line: &Media) -> impl Iterator<Item = Self> {
@@ -54,6 +82,19 @@ impl Format {
 
     pub fn is_amr_wb(&self) -> bool {
         self.codec.is_some_and(Codec::is_amr_wb)
+    }
+
+    fn is_dtmf(&self) -> bool {
+        self.encoding_part(0).is_some_and(|name| name.eq_ignore_ascii_case(DTMF))
+    }
+
+    fn clock_rate(&self) -> u32 {
+        self.encoding_part(1).and_then(|rate| rate.parse().ok()).unwrap_or(NARROWBAND_HZ)
+    }
+
+    /// One part of `name/clock rate/channels`.
+    fn encoding_part(&self, index: usize) -> Option<&str> {
+        self.encoding.as_deref()?.split('/').nth(index)
     }
 
     /// An answer repeats the parameters, as RFC 4867 §8.3.1 asks for the packing and the mode set.

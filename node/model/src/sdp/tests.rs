@@ -71,7 +71,7 @@ fn parameters() -> impl Strategy<Value = FloorParameters> {
 /// The node's answer to an offer, and the form in which it would pass that offer on.
 fn replies(text: &str) -> Option<[String; 2]> {
     let offer = Description::parse(text).ok()?;
-    let answer = Draft::answer(&offer, &offer.all_formats().next()?, offer.parameters.unwrap_or_default());
+    let answer = Draft::answer(&offer, &[offer.all_formats().next()?], offer.parameters.unwrap_or_default());
     Some([answer, Draft::passed_on(&offer, offer.parameters, true)].map(|draft| draft.fill(&place())))
 }
 
