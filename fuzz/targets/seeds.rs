@@ -35,7 +35,7 @@ fn packets() -> Result<Seeds, Box<dyn Error>> {
     let mut seeds = Seeds::new();
     for vector in serde_json::from_str::<Vec<Value>>(VECTORS)? {
         let bytes = hex::decode(vector["hex"].as_str().ok_or("a vector has no hex")?)?;
-        seeds.extend(["mcpt", "mcpc", "mcmc", "srtcp"].map(|target| (target, bytes.clone())));
+        seeds.extend(["mcpt", "mcpc", "mcmc", "srtcp", "srtp"].map(|target| (target, bytes.clone())));
     }
     for speech in [[0xf4, 0xc0, 1, 2, 3, 4, 0], [0xf0, 0x4c, 1, 2, 3, 4, 5]] {
         seeds.push(("rtp", [&[0x80, 99, 0, 1, 0, 0, 0, 1, 0, 0, 0, 1][..], &speech].concat()));

@@ -15,6 +15,7 @@ pub mod mcpt;
 mod rtcp;
 mod rtp;
 pub mod srtcp;
+pub mod srtp;
 
 pub use app::{AppBuf, TooLong};
 pub use datagram::Content;
