@@ -4,7 +4,7 @@
 //! turned down leaves the call as it was agreed. If one offer has several answers, the latest holds.
 
 use floorplane_engine::Signalling;
-use floorplane_model::sdp::{Agreement, Description, Draft, FloorParameters};
+use floorplane_model::sdp::{Agreement, Description, Draft, FloorParameters, Passing, Replace};
 use floorplane_model::{CallSpec, Code, Dialog, Exchange, LegChange, LegSpec, LegView, Mode, Problem, Remote, Terms};
 use floorplane_state::{Query, State, Transaction};
 
@@ -62,17 +62,18 @@ pub(super) fn offer(transaction: &mut Transaction<'_>, signal: &Signal) -> Resul
     // The implicit request is for this node to answer, and is not passed on.
     let passed_on = |floor| FloorParameters { granted: false, implicit_request: false, ssrc: None, ..floor };
     let draft =
-        Draft::passed_on(&offer.description, offer.description.parameters.map(passed_on), signal.replace_origin);
+        Draft::passed_on(&offer.description, offer.description.parameters.map(passed_on), &passing(signal), None);
     tell_party(transaction, receiver, |_, exchange| exchange.local = Some(draft))
 }
 
 /// Returns the leg of the party that made the offer, whose `local_sdp` is the answer for that party.
 pub(super) fn answer(transaction: &mut Transaction<'_>, signal: &Signal) -> Result<Query<LegView>, Problem> {
-    let answer = signal.remote()?;
+    let mut answer = signal.remote()?;
     let mut dialog = dialog_for(transaction, signal)?;
     let offerer = (&*signal.call, signal.sender()?);
     let offered = dialog.side_of(Some(offerer.1)).zip(transaction.leg_spec(offerer).ok().and_then(|leg| leg.remote()));
     let (side, offer) = offered.ok_or_else(|| Problem::invalid("from-tag", "is of no party that has made an offer"))?;
+    answer.description = answer.description.answering(&offer.description)?;
     let (side, offer, theirs) = (1 - side, offer.description, &answer.description);
     let former = dialog.parties[side].clone();
     let name = signal.to_tag.as_deref().unwrap_or(&former);
@@ -105,8 +106,17 @@ pub(super) fn answer(transaction: &mut Transaction<'_>, signal: &Signal) -> Resu
         leg.take_format(agreement.offerer.as_ref());
         let floor = offer.parameters.filter(|floor| has_floor_line && (call.arbitrates() || floor.no_floor_control));
         let floor = floor.map(|floor| leg.floor_answer(floor, Some(&call), exchange.took_request));
-        exchange.local = Some(Draft::passed_back((theirs, &offer), floor, &agreement, signal.replace_origin));
+        exchange.local = Some(Draft::passed_on(
+            theirs,
+            floor,
+            &Passing { formats: agreement.formats_for_offerer(), ..passing(signal) },
+            None,
+        ));
     })
+}
+
+fn passing(signal: &Signal) -> Passing {
+    Passing { replace: Replace { origin_address: signal.replace_origin, ..Replace::default() }, ..Passing::default() }
 }
 
 /// A private call that was made over HTTP gets a dialog if it is empty, or if the tags are the names of its legs.

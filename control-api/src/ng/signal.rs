@@ -1,10 +1,14 @@
 //! The keys of an ng command that describe one SIP message, converted to the model's types.
 
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use floorplane_model::{Body, Problem, Remote};
 
 use super::nat::NatOptions;
+
+/// The address that stands for a host name whose address is not known. No host has it (RFC 7600 §4.8).
+const NOWHERE: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 0, 8));
 
 #[derive(Debug, Default)]
 pub(crate) struct Signal {
@@ -41,6 +45,7 @@ impl Signal {
 
     pub(crate) fn remote(&self) -> Result<Remote, Problem> {
         let remote = Remote::from_body(self.sdp.as_deref().ok_or_else(|| Problem::invalid("sdp", "is required"))?)?;
+        let remote = remote.resolved(self.nat.received_from.or(Some(NOWHERE)))?;
         if let Some(protocol) = &self.protocol
             && remote.description.require_audio().is_ok()
             && !remote.description.has_protocol(protocol)

@@ -1,10 +1,12 @@
 //! The SDP offer and answer of a leg or a session, in the form in which the node keeps them.
 
+use std::net::IpAddr;
+
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::problem::Problem;
-use crate::sdp::{Description, Draft, Flow, Place, Redacted, multipart};
+use crate::sdp::{Description, Draft, Flow, Place, Redacted, multipart, refusal};
 use crate::secret::note_key_read;
 
 /// Where the SDP that a client is sent comes from.
@@ -136,6 +138,22 @@ impl Remote {
             note_key_read();
         }
         Ok(Self { description, text: redacted })
+    }
+
+    /// Puts `ip` in place of each host name, because the node looks up no names. Without `ip`, a host name is refused.
+    pub fn resolved(self, ip: Option<IpAddr>) -> Result<Self, Problem> {
+        match (self.description.host_name(), ip) {
+            (None, _) => Ok(self),
+            (Some(_), Some(ip)) => Self::parse(&self.description.text_with_address(ip)),
+            (Some(name), None) => Err(refusal(format_args!(
+                "has the host name `{name}`, and this node looks up no names: give that host's address as `nat_ip`"
+            ))),
+        }
+    }
+
+    /// Leaves out the attributes of these names.
+    pub fn without(self, names: &[&str]) -> Result<Self, Problem> {
+        if names.is_empty() { Ok(self) } else { Self::parse(&self.description.text_without(names)) }
     }
 
     pub fn asks_for_floor(&self) -> bool {

@@ -2,7 +2,7 @@
 
 use crate::key::Key;
 use crate::record::Record;
-use crate::sdp::{Description, Draft, Place, Redacted, multipart};
+use crate::sdp::{Description, Draft, Passing, Place, Redacted, Replace, multipart};
 
 /// SDP that is accepted gets a reply that can be parsed, names the node's addresses, and passes the check of a record.
 pub fn sdp_body(content_type: &str, body: &str) {
@@ -18,7 +18,8 @@ pub fn sdp_body(content_type: &str, body: &str) {
     let media = ([203, 0, 113, 5], 30000).into();
     let place = Place { media, floor_port: 30002, floor_ssrc: 11, audio_ssrc: 12, has_floor: true };
     let answer = Draft::answer(&offer, &[format], offer.parameters.unwrap_or_default());
-    for draft in [answer, Draft::passed_on(&offer, offer.parameters, true)] {
+    let passing = Passing { replace: Replace { origin_address: true, ..Replace::default() }, ..Passing::default() };
+    for draft in [answer, Draft::passed_on(&offer, offer.parameters, &passing, None)] {
         let reply = draft.fill(&place);
         assert!(reply.ends_with("\r\n") && reply.matches('\n').count() == reply.matches("\r\n").count(), "{reply:?}");
         let read = Description::parse(&reply).unwrap_or_else(|problem| panic!("{problem:?} in {reply:?}"));

@@ -41,7 +41,7 @@ impl LegSpec {
     /// PATCH. A PATCH without the field keeps the SDP, unless it changes the addresses.
     pub fn remote_after(&self, sdp: Option<Option<String>>, patched: Option<&Self>) -> Result<Option<Remote>, Problem> {
         match sdp {
-            Some(text) => text.as_deref().map(Remote::from_body).transpose(),
+            Some(text) => text.map(|text| Remote::from_body(&text)?.resolved(self.nat_ip)).transpose(),
             None => Ok(patched.filter(|old| (old.media, old.floor) == (self.media, self.floor)).and_then(Self::remote)),
         }
     }

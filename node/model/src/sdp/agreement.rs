@@ -20,7 +20,7 @@ impl Agreement {
     }
 
     /// The formats that replace those of the answer before it is passed back, if they are replaced.
-    pub(super) fn formats_for_offerer(&self) -> Option<Vec<Format>> {
+    pub fn formats_for_offerer(&self) -> Option<Vec<Format>> {
         self.offerer.clone().map(|format| vec![format])
     }
 }

@@ -12,3 +12,7 @@ pub(super) fn values<'a>(attributes: &'a [sdp_types::Attribute], name: &'a str) 
     let named = attributes.iter().filter(move |attribute| attribute.attribute.eq_ignore_ascii_case(name));
     named.map(|attribute| attribute.value.as_deref().unwrap_or_default().trim())
 }
+
+pub(super) fn is_named(attribute: &sdp_types::Attribute, names: &[&str]) -> bool {
+    names.iter().any(|name| attribute.attribute.eq_ignore_ascii_case(name))
+}

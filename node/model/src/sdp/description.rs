@@ -2,33 +2,30 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use sdp_types::{Attribute, Media, Session};
-use serde::{Deserialize, Serialize};
+use sdp_types::{Connection, Media, Session};
 
-use super::attributes::{refusal, values};
+use super::attributes::{is_named, refusal, values};
 use super::floor::FloorParameters;
 use super::format::Format;
+use super::line::{
+    Flow, Line, connection, declined, has_attribute, has_hop_keys, is_audio, is_control, is_host_name, is_over_udp,
+    is_speech, is_srtp, needs_dtls, served_lines,
+};
+use super::tidy::tidy;
 use crate::problem::{Code, Problem};
 
 pub(super) const MAX_BYTES: usize = 16 << 10;
 pub(super) const MAX_MEDIA_LINES: usize = 16;
-const CLEAR: [&str; 2] = ["RTP/AVP", "RTP/AVPF"];
-const PROTECTED: [&str; 2] = ["RTP/SAVP", "RTP/SAVPF"];
-
-/// The direction of the media, as seen by the author of the description (RFC 3264 §5.1).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Flow {
-    pub sends: bool,
-    pub receives: bool,
-}
+/// The attributes by which SRTP gets its keys: SDES, DTLS, MIKEY and ZRTP.
+const KEY_ATTRIBUTES: [&str; 4] = ["crypto", "fingerprint", "key-mgmt", "zrtp-hash"];
 
 #[derive(Clone, Debug)]
 pub struct Description {
     pub(super) session: Session,
-    /// Indices of the media lines that are served: the first of each kind that is not declined.
+    /// The indices of the media lines that are served.
     pub(super) audio: Option<usize>,
     pub(super) control: Option<usize>,
-    /// The audio address. It is also `None` for 0.0.0.0, with which older clients put a call on hold.
+    /// The audio address. It is also `None` for a host name, and for 0.0.0.0, with which older clients put a call on hold.
     pub media: Option<SocketAddr>,
     pub floor: Option<SocketAddr>,
     /// The RTCP port, if that is not the one after the media port.
@@ -38,33 +35,6 @@ pub struct Description {
     pub flow: Flow,
     /// The parameters of the floor control line, if there is one.
     pub parameters: Option<FloorParameters>,
-}
-
-impl Flow {
-    pub const BOTH_WAYS: Self = Self { sends: true, receives: true };
-    const ALL: [Self; 4] = [
-        Self::BOTH_WAYS,
-        Self { sends: true, receives: false },
-        Self { sends: false, receives: true },
-        Self { sends: false, receives: false },
-    ];
-
-    pub fn reversed(self) -> Self {
-        Self { sends: self.receives, receives: self.sends }
-    }
-
-    pub(super) fn name(self) -> &'static str {
-        match (self.sends, self.receives) {
-            (true, true) => "sendrecv",
-            (true, false) => "sendonly",
-            (false, true) => "recvonly",
-            (false, false) => "inactive",
-        }
-    }
-
-    pub(super) fn of(attribute: &Attribute) -> Option<Self> {
-        Self::ALL.into_iter().find(|flow| attribute.attribute.eq_ignore_ascii_case(flow.name()))
-    }
 }
 
 impl Description {
@@ -82,32 +52,107 @@ impl Description {
             return Err(refusal(format_args!("has more than {MAX_MEDIA_LINES} media lines")));
         }
         let (audio, control) = served_lines(&session);
-        let line = |index: Option<usize>| index.map(|index| &session.medias[index]);
-        let address = |index| line(index).map_or(Ok(None), |line| address(&session, line));
-        let (media, floor) = (address(audio)?, address(control)?);
-        let attributes = line(audio).map_or(&[][..], |line| &line.attributes);
-        let flow = attributes.iter().chain(&session.attributes).find_map(Flow::of).unwrap_or(Flow::BOTH_WAYS);
-        let rtcp_port = values(attributes, "rtcp").next().zip(media).and_then(|(value, media)| rtcp_port(value, media));
-        let rtcp_mux = values(attributes, "rtcp-mux").next().is_some();
+        Self::read(session, audio, control)
+    }
+
+    fn read(session: Session, audio: Option<usize>, control: Option<usize>) -> Result<Self, Problem> {
+        let read = |index: Option<usize>| index.map(|index| Line::read(&session, index)).transpose();
+        let (speech, floor) = (read(audio)?, read(control)?);
+        let attributes = audio.map_or(&[][..], |index| &session.medias[index].attributes);
         let ssrc = values(attributes, "ssrc").find_map(|value| value.split(' ').next()?.parse().ok());
         Ok(Self {
-            rtcp_port,
-            rtcp_mux,
+            media: speech.and_then(|line| line.address),
+            floor: floor.and_then(|line| line.address),
+            rtcp_port: speech.and_then(|line| line.rtcp_port),
+            rtcp_mux: speech.is_some_and(|line| line.rtcp_mux),
             ssrc,
-            flow: Flow { receives: flow.receives && media.is_some(), ..flow },
-            parameters: line(control).map(FloorParameters::read).transpose()?,
+            flow: speech.map_or(Flow { sends: false, receives: false }, |line| line.flow),
+            parameters: control.map(|index| FloorParameters::read(&session.medias[index])).transpose()?,
             session,
             audio,
             control,
-            media,
-            floor,
         })
+    }
+
+    /// Reads this description as the answer to `offer`, so that each of its lines has the place and the role of the
+    /// line that it answers. Some phones leave out the lines that they do not know, or change the order.
+    pub fn answering(self, offer: &Self) -> Result<Self, Problem> {
+        let mut session = self.session;
+        let offered = &offer.session.medias;
+        let is_alike = |one: &Media, other: &Media| one.media.eq_ignore_ascii_case(&other.media);
+        let is_in_order = offered.len() == session.medias.len()
+            && offered.iter().zip(&session.medias).all(|(one, other)| is_alike(one, other));
+        if !is_in_order {
+            let answered = std::mem::replace(&mut session.medias, offered.iter().map(declined).collect());
+            for line in answered.into_iter().filter(|line| line.port != 0) {
+                let is_free = |&index: &usize| session.medias[index].port == 0 && is_alike(&offered[index], &line);
+                let rank = |&index: &usize| (offered[index].port == 0, is_srtp(&offered[index]) != is_srtp(&line));
+                if let Some(index) = (0..offered.len()).filter(is_free).min_by_key(rank) {
+                    session.medias[index] = line;
+                }
+            }
+        }
+        let accepted = |index: Option<usize>, is_of_kind: fn(&Media) -> bool| {
+            index.filter(|&index| session.medias[index].port != 0 && is_of_kind(&session.medias[index]))
+        };
+        let (audio, control) = (accepted(offer.audio, is_speech), accepted(offer.control, is_control));
+        Self::read(session, audio, control)
+    }
+
+    /// The lines besides the served audio and floor control that could be relayed without being read.
+    pub fn other_lines(&self) -> impl Iterator<Item = Line> {
+        let lines = self.session.medias.iter().enumerate().filter(|&(index, _)| Some(index) != self.audio);
+        let lines = lines.filter(|(_, line)| line.port != 0 && is_over_udp(line) && !is_control(line));
+        lines.filter_map(|(index, _)| Line::read(&self.session, index).ok())
+    }
+
+    /// The audio line that is served.
+    pub fn speech_line(&self) -> Option<Line> {
+        Line::read(&self.session, self.audio?).ok()
+    }
+
+    /// The first host name that a media line has in place of an address.
+    pub(crate) fn host_name(&self) -> Option<&str> {
+        let lines = self.session.medias.iter().filter(|line| line.port != 0);
+        lines.filter_map(|line| connection(&self.session, line)).find(|text| is_host_name(text))
+    }
+
+    /// The description as text, with `ip` in place of each host name.
+    pub(crate) fn text_with_address(&self, ip: IpAddr) -> String {
+        let mut session = self.session.clone();
+        let of_lines = session.medias.iter_mut().flat_map(|line| &mut line.connections);
+        for connection in of_lines.chain(&mut session.connection) {
+            if is_host_name(&connection.connection_address) {
+                *connection = Connection::from_ip_addr(ip);
+            }
+        }
+        session.to_string()
+    }
+
+    /// The description as text, without the attributes of these names.
+    pub(crate) fn text_without(&self, names: &[&str]) -> String {
+        let mut session = self.session.clone();
+        for attributes in session.medias.iter_mut().map(|line| &mut line.attributes).chain([&mut session.attributes]) {
+            attributes.retain(|attribute| !is_named(attribute, names));
+        }
+        session.to_string()
+    }
+
+    /// Whether a line is SRTP whose keys come from an attribute of this name, and can come from no other.
+    pub fn is_keyed_only_by(&self, name: &str) -> bool {
+        let keys = |line| KEY_ATTRIBUTES.into_iter().filter(move |key| has_attribute(&self.session, line, key));
+        self.session.medias.iter().any(|line| line.port != 0 && is_srtp(line) && keys(line).eq([name]))
+    }
+
+    /// Whether the audio is SRTP, or offers keys to make it so (RFC 8643).
+    pub fn may_be_protected(&self) -> bool {
+        self.is_protected() || KEY_ATTRIBUTES.iter().any(|name| self.has(name))
     }
 
     /// Fails, and says why, if the description has no audio that the node can carry.
     pub fn require_audio(&self) -> Result<(), Problem> {
-        if self.is_protected() && self.has("fingerprint") && !self.has("crypto") && !self.has("key-mgmt") {
-            return Err(refusal("has SRTP that is keyed by DTLS (`a=fingerprint`), and this node has no DTLS"));
+        if self.audio_line().is_some_and(|line| needs_dtls(&self.session, line)) {
+            return Err(refusal("has SRTP that is keyed by DTLS, and this node has no DTLS"));
         }
         if self.audio.is_some() {
             return Ok(());
@@ -141,7 +186,7 @@ impl Description {
 
     /// Whether the description has SRTP keys for the next hop (RFC 4568), and none from MCPTT's key management.
     pub fn has_hop_keys(&self) -> bool {
-        self.has("crypto") && !self.has("key-mgmt")
+        self.audio_line().is_some_and(|line| has_hop_keys(&self.session, line))
     }
 
     /// Whether this repeats the `earlier` offer, even if the text differs (RFC 3264 §8).
@@ -155,89 +200,12 @@ impl Description {
         self.parameters.is_some_and(|parameters| !parameters.no_floor_control)
     }
 
+    /// Whether the audio line or the session has this attribute.
+    pub fn has(&self, name: &str) -> bool {
+        self.audio_line().is_some_and(|line| has_attribute(&self.session, line, name))
+    }
+
     pub(super) fn audio_line(&self) -> Option<&Media> {
         self.audio.map(|index| &self.session.medias[index])
     }
-
-    /// Whether the audio line or the session has this attribute.
-    fn has(&self, name: &str) -> bool {
-        let has = |attributes| values(attributes, name).next().is_some();
-        self.audio_line().is_some_and(|line| has(&line.attributes)) || has(&self.session.attributes)
-    }
-}
-
-/// The indices of the audio line and of the floor control line.
-pub(super) fn served_lines(session: &Session) -> (Option<usize>, Option<usize>) {
-    let first = |test: fn(&Media) -> bool| session.medias.iter().position(|line| line.port != 0 && test(line));
-    let is_speech = |line: &Media| {
-        is_audio(line) && CLEAR.iter().chain(&PROTECTED).any(|name| line.proto.eq_ignore_ascii_case(name))
-    };
-    let is_control = |line: &Media| {
-        let fields = [(&line.media, "application"), (&line.proto, "udp"), (&line.fmt, "MCPTT")];
-        fields.iter().all(|(text, name)| text.eq_ignore_ascii_case(name))
-    };
-    (first(is_speech), first(is_control))
-}
-
-pub(super) fn is_srtp(line: &Media) -> bool {
-    PROTECTED.iter().any(|name| line.proto.eq_ignore_ascii_case(name))
-}
-
-fn is_audio(line: &Media) -> bool {
-    line.media.eq_ignore_ascii_case("audio")
-}
-
-/// Removes the white space and byte order mark that editors and scripts add. Line numbers stay the same, for errors.
-fn tidy(text: &str) -> String {
-    let mut tidied = String::with_capacity(text.len());
-    for line in text.trim_start_matches('\u{feff}').lines().flat_map(|line| line.split('\r')) {
-        let line = line.trim_ascii();
-        match line.as_bytes() {
-            // The session name is the only line whose value may be just a space.
-            b"s=" => tidied.push_str("s=-"),
-            [key, b'=', ..] if *key != b'=' => {
-                let key = char::from(key.to_ascii_lowercase());
-                tidied.extend([key, '=']);
-                tidy_value(key, &line[2..], &mut tidied);
-            }
-            _ => tidied.push_str(line),
-        }
-        tidied.push('\n');
-    }
-    tidied
-}
-
-fn tidy_value(key: char, value: &str, tidied: &mut String) {
-    if matches!(key, 's' | 'i') {
-        return tidied.push_str(value);
-    }
-    let words = value.split_ascii_whitespace();
-    for (index, word) in words.clone().enumerate() {
-        tidied.extend([if index == 0 { "" } else { " " }, word]);
-    }
-    // Some phones decline a line without a format, which the grammar demands.
-    if key == 'm' && matches!(Vec::from_iter(words)[..], [_, "0", _]) {
-        tidied.push_str(" 0");
-    }
-}
-
-fn address(session: &Session, line: &Media) -> Result<Option<SocketAddr>, Problem> {
-    let connection = line.connections.first().or(session.connection.as_ref());
-    let connection = connection.ok_or_else(|| refusal(format_args!("has no `c=` line for `m={}`", line.media)))?;
-    let ip = parse_ip(&connection.connection_address)?;
-    Ok((!ip.is_unspecified()).then_some(SocketAddr::new(ip, line.port)))
-}
-
-fn parse_ip(text: &str) -> Result<IpAddr, Problem> {
-    match text.trim_matches(['[', ']']).parse::<IpAddr>().map(|ip| ip.to_canonical()) {
-        Ok(ip) if ip.is_unspecified() || crate::network::is_unicast(ip) => Ok(ip),
-        _ => Err(refusal(format_args!("has the address `{text}`, which is not a unicast IP address"))),
-    }
-}
-
-/// Reads `a=rtcp` (RFC 3605). The node sends RTCP only to the media's IP address, so it ignores a port on another.
-fn rtcp_port(value: &str, media: SocketAddr) -> Option<u16> {
-    let mut words = value.split(' ');
-    let port = words.next()?.parse().ok().filter(|&port| port != 0 && Some(port) != media.port().checked_add(1))?;
-    words.nth(2).is_none_or(|ip| parse_ip(ip).is_ok_and(|ip| ip == media.ip())).then_some(port)
 }

@@ -5,34 +5,18 @@ use std::net::{Ipv4Addr, SocketAddr};
 use sdp_types::{Attribute, Connection, Media, Origin, Session};
 use serde::{Deserialize, Serialize};
 
-use super::agreement::Agreement;
-use super::attributes::{refusal, values};
-use super::description::{Description, Flow, is_srtp, served_lines};
+use super::attributes::{is_named, refusal};
+use super::description::Description;
 use super::floor::FloorParameters;
 use super::format::Format;
+use super::line::{Flow, bare_line, declined, is_control, is_speech, is_srtp, mid};
+use super::passing::{PassedLine, Passing};
 use super::redacted::Redacted;
 use crate::problem::Problem;
 
 /// Placeholders for a port and a session id, which [`Draft::fill`] replaces.
 const PLACEHOLDER_PORT: u16 = 9;
 const PLACEHOLDER_ID: &str = "-";
-/// The attributes that describe only the hop between a party and this node. Like `ice-*`, they are not passed on.
-const HOP_ATTRIBUTES: [&str; 13] = [
-    "rtcp",
-    "rtcp-mux-only",
-    "candidate",
-    "remote-candidates",
-    "end-of-candidates",
-    "altc",
-    "source-filter",
-    "fingerprint",
-    "setup",
-    "connection",
-    "tls-id",
-    "group",
-    "bundle-only",
-];
-
 /// SDP in which the node's addresses and SSRCs are not filled in yet, and `mc_granted` means "if the leg has the
 /// floor". It is kept as text, which is far smaller than its parsed form.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -89,40 +73,51 @@ impl Draft {
         Self::from(&session)
     }
 
-    /// One party's offer for the other party, with the same codecs and keys. Without `floor`, that line is declined.
-    pub fn passed_on(offer: &Description, floor: Option<FloorParameters>, replace_origin: bool) -> Self {
-        Self::keeping_keys(&relayed(offer, floor, replace_origin))
-    }
-
-    /// One party's answer, to be sent to the party that made `offer`.
-    pub fn passed_back(
-        (answer, offer): (&Description, &Description),
+    /// One party's offer or answer for the other party, with the same keys. Without `floor`, that line is declined.
+    /// `earlier` is what the other party has been sent before.
+    pub fn passed_on(
+        theirs: &Description,
         floor: Option<FloorParameters>,
-        agreement: &Agreement,
-        replace_origin: bool,
+        passing: &Passing,
+        earlier: Option<&Self>,
     ) -> Self {
-        let mut session = relayed(answer, floor, replace_origin);
-        if let Some((index, formats)) = answer.audio.zip(agreement.formats_for_offerer()) {
+        let mut session = passing.session(theirs, PLACEHOLDER_PORT);
+        if let Some((index, floor)) = theirs.control.zip(floor) {
+            session.medias[index] = control_line(floor);
+            session.medias[index].attributes.extend(mid(&theirs.session.medias[index]));
+        }
+        if let Some((index, formats)) = theirs.audio.zip(passing.formats.as_ref()) {
             let line = &mut session.medias[index];
-            line.fmt = payload_types(&formats);
+            line.fmt = payload_types(formats);
             line.attributes.retain(|attribute| !is_named(attribute, &["rtpmap", "fmtp", "rtcp-fb"]));
             line.attributes.splice(..0, formats.iter().flat_map(Format::attributes));
         }
-        // A phone may leave out a media line that it does not know, but an answer must have every line of the offer.
-        session.medias.extend(offer.session.medias.iter().skip(session.medias.len()).map(declined));
-        Self::keeping_keys(&session)
+        let whole = session.to_string();
+        if let Some(earlier) = earlier.filter(|_| passing.replace.needs_earlier()) {
+            passing.replace.follow(&mut session, read_back(&Redacted::new(&whole)), earlier.session());
+            return Self::keeping_keys(session.to_string());
+        }
+        Self::keeping_keys(whole)
     }
 
     /// Recovers a draft from the SDP that a client was sent before a restart.
     pub fn restored(text: &str) -> Option<Self> {
-        Description::parse(text).ok().map(|sent| Self::from(&relayed(&sent, sent.parameters, false)))
+        let sent = Description::parse(text).ok()?;
+        let others = sent.other_lines().filter_map(|line| Some(PassedLine::at(line, line.address?.port())));
+        let passing = Passing { lines: others.collect(), ..Passing::default() };
+        Some(Self { with_keys: None, ..Self::passed_on(&sent, sent.parameters, &passing, None) })
+    }
+
+    /// The node's port for a line that is relayed without being read.
+    pub fn port_of_line(&self, index: usize) -> Option<u16> {
+        self.session().medias.get(index).map(|line| line.port).filter(|&port| port > PLACEHOLDER_PORT)
     }
 
     /// Checks that a stored draft can be parsed.
     pub fn check(&self) -> Result<(), Problem> {
         let session =
             Session::parse(self.text.as_bytes()).map_err(|error| refusal(format_args!("is not SDP: {error}")))?;
-        if let (_, Some(control)) = served_lines(&session) {
+        if let (_, Some(control)) = own_lines(&session) {
             FloorParameters::read(&session.medias[control])?;
         }
         Ok(())
@@ -131,13 +126,13 @@ impl Draft {
     /// The formats of the audio line.
     pub fn formats(&self) -> Vec<Format> {
         let session = self.session();
-        served_lines(&session).0.map(|index| Format::all_of(&session.medias[index]).collect()).unwrap_or_default()
+        own_lines(&session).0.map(|index| Format::all_of(&session.medias[index]).collect()).unwrap_or_default()
     }
 
     /// Whether the audio is SRTP.
     pub fn is_protected(&self) -> bool {
         let session = self.session();
-        served_lines(&session).0.is_some_and(|index| is_srtp(&session.medias[index]))
+        own_lines(&session).0.is_some_and(|index| is_srtp(&session.medias[index]))
     }
 
     /// Sets the version of the node's own SDP. It is that of `earlier`, plus one if the SDP differs or has `moved` to
@@ -165,7 +160,7 @@ impl Draft {
             session.origin.set_unicast_ip_address(place.media.ip());
         }
         session.connection = Some(Connection::from_ip_addr(place.media.ip()));
-        let (audio, control) = served_lines(&session);
+        let (audio, control) = own_lines(&session);
         if let Some(index) = audio {
             session.medias[index].port = place.media.port();
         }
@@ -185,8 +180,7 @@ impl Draft {
         Self { text: Redacted::new(&session.to_string()), with_keys: None }
     }
 
-    fn keeping_keys(session: &Session) -> Self {
-        let whole = session.to_string();
+    fn keeping_keys(whole: String) -> Self {
         Self { text: Redacted::new(&whole), with_keys: Some(whole.into()) }
     }
 
@@ -195,42 +189,20 @@ impl Draft {
     }
 }
 
+/// The indices of the draft's audio line and floor control line. Any other line has its final port already.
+fn own_lines(session: &Session) -> (Option<usize>, Option<usize>) {
+    let first = |is_of_kind: fn(&Media) -> bool| {
+        session.medias.iter().position(|line| line.port == PLACEHOLDER_PORT && is_of_kind(line))
+    };
+    (first(is_speech), first(is_control))
+}
+
 fn read_back(text: &str) -> Session {
     Session::parse(text.as_bytes()).expect("what the crate has written, it can read")
 }
 
 fn own_session() -> Session {
     Session::new(Origin::with_ip_addr(PLACEHOLDER_ID, 1, Ipv4Addr::UNSPECIFIED), "-")
-}
-
-fn relayed(theirs: &Description, floor: Option<FloorParameters>, replace_origin: bool) -> Session {
-    let passes = |attribute: &Attribute| {
-        let is_ice = attribute.attribute.get(..4).is_some_and(|start| start.eq_ignore_ascii_case("ice-"));
-        !is_ice && !is_named(attribute, &HOP_ATTRIBUTES) && Flow::of(attribute).is_none()
-    };
-    let mut session = theirs.session.clone();
-    if replace_origin {
-        session.origin.set_unicast_ip_address(Ipv4Addr::UNSPECIFIED);
-    }
-    if session.session_name.is_empty() {
-        session.session_name = "-".into();
-    }
-    session.connection = None;
-    session.attributes.retain(passes);
-    for (index, line) in session.medias.iter_mut().enumerate() {
-        if Some(index) == theirs.audio {
-            line.port = PLACEHOLDER_PORT;
-            line.num_ports = None;
-            line.connections.clear();
-            line.attributes.retain(passes);
-            line.attributes.push(Attribute::new(theirs.flow.name()));
-        } else {
-            let mid = mid(line);
-            *line = floor.filter(|_| Some(index) == theirs.control).map_or_else(|| declined(line), control_line);
-            line.attributes.extend(mid);
-        }
-    }
-    session
 }
 
 fn audio_line(protocol: &str, formats: &[Format], rtcp_mux: bool, flow: Flow) -> Media {
@@ -250,32 +222,4 @@ fn control_line(floor: FloorParameters) -> Media {
     let mut line = bare_line("application", PLACEHOLDER_PORT, "udp", "MCPTT");
     line.attributes.extend(floor.attribute());
     line
-}
-
-fn declined(line: &Media) -> Media {
-    bare_line(&line.media, 0, &line.proto, &line.fmt)
-}
-
-fn bare_line(media: &str, port: u16, protocol: &str, formats: &str) -> Media {
-    Media {
-        media: media.into(),
-        port,
-        num_ports: None,
-        proto: protocol.into(),
-        fmt: formats.into(),
-        media_title: None,
-        connections: Vec::new(),
-        bandwidths: Vec::new(),
-        key: None,
-        attributes: Vec::new(),
-    }
-}
-
-/// The `a=mid` attribute of a media line, which the answer must repeat (RFC 5888 §9.1).
-fn mid(line: &Media) -> Option<Attribute> {
-    values(&line.attributes, "mid").next().map(|mid| Attribute::with_value("mid", mid))
-}
-
-fn is_named(attribute: &Attribute, names: &[&str]) -> bool {
-    names.iter().any(|name| attribute.attribute.eq_ignore_ascii_case(name))
 }

@@ -9,15 +9,20 @@ mod description;
 mod draft;
 mod floor;
 mod format;
+mod line;
 pub mod multipart;
+mod passing;
 mod redacted;
 #[cfg(test)]
 mod tests;
+mod tidy;
 
 pub use agreement::Agreement;
 pub(crate) use attributes::refusal;
-pub use description::{Description, Flow};
+pub use description::Description;
 pub use draft::{Draft, Place};
 pub use floor::FloorParameters;
 pub use format::Format;
+pub use line::{Flow, Line};
+pub use passing::{PassedLine, Passing, Replace};
 pub use redacted::Redacted;

@@ -72,7 +72,8 @@ fn parameters() -> impl Strategy<Value = FloorParameters> {
 fn replies(text: &str) -> Option<[String; 2]> {
     let offer = Description::parse(text).ok()?;
     let answer = Draft::answer(&offer, &[offer.all_formats().next()?], offer.parameters.unwrap_or_default());
-    Some([answer, Draft::passed_on(&offer, offer.parameters, true)].map(|draft| draft.fill(&place())))
+    let passing = Passing { replace: Replace { origin_address: true, ..Replace::default() }, ..Passing::default() };
+    Some([answer, Draft::passed_on(&offer, offer.parameters, &passing, None)].map(|draft| draft.fill(&place())))
 }
 
 fn wrapped(content_type: &str, content: &str, level: usize) -> (String, String) {
@@ -191,6 +192,56 @@ fn unambiguous_syntax_errors_are_tolerated() {
     let read = Description::parse(&format!("{HEAD}{audio}\r\nm=video 0 RTP/AVP\r\n\0")).unwrap();
 
     assert_eq!((read.session.medias.len(), read.formats()[0].codec), (2, Some(Codec::AmrWbOctet)));
+}
+
+#[test]
+fn a_fault_in_a_line_that_the_node_does_not_need_is_repaired() {
+    let clean = format!("{HEAD}m=audio 4000 RTP/AVP 0\r\nm=video 0 RTP/AVP 96\r\n");
+    let origin = "o=ue 1 1 IN IP4 192.0.2.1";
+    for (line, faulty, passed_on) in [
+        (origin, "o=Desk Phone 7 8 IN IP4 192.0.2.1", "o=Desk_Phone 7 8 IN IP4 203.0.113.5"),
+        (origin, "o=ue 1 123456789012345678901234 IN IP4 pbx", "o=ue 1 6789012345678901234 IN IP4 203.0.113.5"),
+        (origin, "o=ue 1 18446744073709551615 IN IP4 pbx", "o=ue 1 18446744073709551615 IN"),
+        (origin, "o=5 6 IN IP4 192.0.2.1", "o=- 5 6 IN"),
+        (origin, "o=ue 5 6", "o=ue 5 6 IN IP4 203.0.113.5"),
+        ("s=-", "s=one\r\ns=two\r\ni=a\r\ni=b", "s=one\r\ni=a\r\nc="),
+        ("t=0 0", "b=AS:12.5\r\nb=CT\r\nb=RS:x\r\nt=0 0", "b=AS:13\r\nt=0 0"),
+        ("t=0 0", "r=1\r\nt=0\r\nz=x", "t=0 0\r\nm="),
+        ("c=IN IP4 192.0.2.1", "c=IN IP6 192.0.2.1/127", "c=IN IP4 203.0.113.5"),
+        ("c=IN IP4 192.0.2.1", "c=IN 192.0.2.1", "c=IN IP4 203.0.113.5"),
+        ("video 0 RTP/AVP 96", "application 5070 UDP/BFCP", "m=application 0 UDP/BFCP *"),
+        ("video 0 RTP/AVP 96", "video 0\r\nc=IN IP4", "m=video 0 udp *"),
+        ("video 0 RTP/AVP 96", "video 4 RTP/AVP 96\r\nc=IN IP4 224.0.0.1/3", "m=video 0 RTP/AVP 96"),
+    ] {
+        let text = clean.replace(line, faulty);
+        assert_eq!(Description::parse(&text).unwrap().media, Some("192.0.2.1:4000".parse().unwrap()), "{faulty}");
+        let [_, reply] = replies(&text).unwrap();
+        assert!(reply.contains(passed_on), "{faulty} became {reply}");
+    }
+}
+
+#[test]
+fn audio_in_clear_is_preferred_unless_the_keys_go_from_end_to_end() {
+    for (keys, port) in
+        [("crypto:1 AES_CM_128_HMAC_SHA1_80 inline:x", 4002), ("fingerprint:x", 4002), ("key-mgmt:x", 4000)]
+    {
+        let text = format!("{HEAD}m=audio 4000 RTP/SAVP 0\r\na={keys}\r\nm=audio 4002 RTP/AVP 0\r\n");
+        assert_eq!(Description::parse(&text).unwrap().media.unwrap().port(), port, "{keys}");
+    }
+}
+
+#[test]
+fn the_lines_of_an_answer_are_matched_to_those_of_its_offer() {
+    let parse = |lines: &str| Description::parse(&format!("{HEAD}{}", lines.replace(", ", "\r\n"))).unwrap();
+    let offer = parse("m=video 1 RTP/AVP 96, m=audio 2 RTP/SAVP 0, a=crypto:1, m=audio 3 RTP/AVP 0");
+    for (answer, ports, audio) in [
+        ("m=audio 7 RTP/AVP 0", [0, 0, 7], Some(2)),
+        ("m=audio 7 RTP/SAVP 0, m=video 8 RTP/AVP 96, m=image 9 udptl t38", [8, 7, 0], None),
+        ("m=video 0 RTP/AVP 96, m=audio 7 RTP/SAVP 0, m=audio 8 RTP/AVP 0", [0, 7, 8], Some(2)),
+    ] {
+        let read = parse(answer).answering(&offer).unwrap();
+        assert_eq!((read.session.medias.iter().map(|line| line.port).collect(), read.audio), (ports.to_vec(), audio));
+    }
 }
 
 #[test]
