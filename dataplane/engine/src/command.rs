@@ -1,5 +1,6 @@
 //! The commands that call control sends to a worker. Each gets one reply, in order, once it has been applied.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use crate::{
@@ -77,7 +78,7 @@ pub enum Command {
         call_info: Arc<SessionCall>,
     },
     NoteSignalling(LegId, Signalling),
-    RestorePort(LegId, Channel, u16),
+    RestorePort(LegId, Channel, SocketAddr),
     RestoreSubchannel(CallId, BearerId, u8),
     ResumeCall(CallId, ResumeState),
 
@@ -179,7 +180,7 @@ impl Command {
                 return leg_status(engine, leg);
             }
             Self::NoteSignalling(leg, signalling) => engine.note_signalling(now, leg, signalling),
-            Self::RestorePort(leg, channel, port) => engine.restore_port(now, leg, channel, port),
+            Self::RestorePort(leg, channel, address) => engine.restore_port(now, leg, channel, address),
             Self::RestoreSubchannel(call, bearer, index) => engine.restore_subchannel(now, call, bearer, index),
             Self::ResumeCall(call, resume_state) => engine.resume_call(now, call, resume_state),
             Self::ResumeCallOnDemand(call, resume_state) => engine.resume_call_on_demand(now, call, resume_state),

@@ -1,13 +1,12 @@
 //! The settings that call control gives to calls and legs. The engine assumes that they have been validated.
 
-use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use floorplane_wire::Ssrc;
 use serde::{Deserialize, Serialize};
 
-use crate::{BearerId, Format, OrDefault, Protection, SharedDefault};
+use crate::{BearerId, Format, OrDefault, Protection, SharedDefault, Transport};
 
 /// The most simultaneous talkers. The list of their identities must fit in a field of 255 octets.
 pub const MAX_TALKERS: u8 = 8;
@@ -293,32 +292,6 @@ impl Participant {
             downstream: false,
         }
     }
-}
-
-/// The addresses of a leg. No two legs on one block may send from the same address. If two have the same `nat_ip`, no
-/// port is learned for either.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Transport {
-    /// The index of the worker's port block that the leg uses.
-    pub block: u32,
-    /// The client's media address. Without it the leg is only invited, and is not yet a member of its call.
-    pub media: Option<SocketAddr>,
-    /// The client's floor control address. Without it the leg gets no floor messages.
-    pub floor: Option<SocketAddr>,
-    /// The IP address from which the leg's real ports may be learned.
-    pub nat_ip: Option<IpAddr>,
-    pub rtcp: RtcpPort,
-}
-
-/// The client's RTCP port, which is on the same IP address as its media.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum RtcpPort {
-    #[default]
-    Next,
-    /// A port that was signalled explicitly (RFC 3605).
-    Other(u16),
-    /// On the media port, at both ends (RFC 5761).
-    Multiplexed,
 }
 
 #[derive(Clone, Debug)]

@@ -27,6 +27,7 @@ mod protection;
 mod small_map;
 mod tap;
 mod time;
+mod transport;
 mod worker;
 mod worker_message;
 
@@ -34,7 +35,7 @@ pub use call::{FloorAction, FloorState, ResumeState, SEQUENCE_STEP};
 pub use command::{Command, Reply};
 pub use config::{
     CallConfig, CallKind, Class, FloorMode, Hears, LegConfig, MAX_BUFFER, MAX_QUEUE_DEPTH, MAX_TALKERS, Participant,
-    Ptt, RtcpPort, Timers, Transport, Urgency,
+    Ptt, Timers, Urgency,
 };
 pub use counters::{Counters, DropReason, Traffic};
 pub use engine::{Datagram, Engine, ImportError, LinkConfig};
@@ -57,5 +58,6 @@ pub use tap::{
     Recipients, RecordingFault, Rendered, Speech, Tap, ToMixer, ToRecorder,
 };
 pub use time::Instant;
+pub use transport::{NatRules, RtcpPort, Transport, pool_of};
 pub use worker::{Mode, ReceiveBatch, Worker, WorkerIo};
 pub use worker_message::{Direction, WorkerMessage};

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use floorplane_engine::{self as engine, RtcpPort, Ssrc};
+use floorplane_engine::{self as engine, Ssrc};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -13,12 +13,13 @@ use crate::body::{JsonType, Spec};
 use crate::call::{ABANDONED_AFTER_S, CallSpec};
 use crate::codec::{Codec, is_payload_type};
 use crate::connect::ConnectSpec;
-use crate::exchange::{Exchange, Source, Terms};
+use crate::exchange::{Exchange, Terms};
 use crate::name::check_name;
 use crate::network::is_unicast;
 use crate::problem::Problem;
 use crate::ptt::Ptt;
 use crate::secret::Secret;
+use crate::transport::NatRules;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -131,6 +132,8 @@ pub struct LegSpec {
     expires_s: Option<u32>,
     /// How the leg asks for the floor if it has no `floor` address, as a phone or a console has none.
     pub(crate) ptt: Ptt,
+    /// Further rules for a client behind a NAT. The node sets them itself for a leg that is made by ng.
+    pub nat_rules: Option<NatRules>,
 }
 
 impl Spec for LegSpec {
@@ -192,6 +195,7 @@ impl Default for LegSpec {
             link: None,
             expires_s: None,
             ptt: Ptt::Api,
+            nat_rules: None,
         }
     }
 }
@@ -223,6 +227,7 @@ impl LegSpec {
                 ("invite", self.invite),
                 ("floor_key", self.floor_key.is_some()),
                 ("network", self.network.is_some()),
+                ("nat_rules", self.nat_rules.is_some()),
                 ("rtcp_port", self.rtcp_port.is_some()),
                 ("rtcp_mux", self.rtcp_mux),
             ];
@@ -286,20 +291,6 @@ impl LegSpec {
 
     pub fn has_floor_port(&self) -> bool {
         self.floor.is_some() || self.session.is_some()
-    }
-
-    pub(crate) fn transport(&self, block: u32) -> engine::Transport {
-        let rtcp = match self.rtcp_port {
-            port if self.rtcp_mux || port.is_some_and(|port| self.media.is_some_and(|media| media.port() == port)) => {
-                RtcpPort::Multiplexed
-            }
-            Some(port) => RtcpPort::Other(port),
-            None => RtcpPort::Next,
-        };
-        // Until a callee answers, its `nat_ip` is the caller's. That only guides the choice of its block.
-        let is_guess = |exchange: &Exchange| exchange.source == Source::OtherParty && !exchange.nat_is_certain;
-        let nat_ip = self.nat_ip.filter(|_| self.media.is_some() || !self.sdp.as_deref().is_some_and(is_guess));
-        engine::Transport { block, media: self.media, floor: self.floor, nat_ip, rtcp }
     }
 
     pub fn expiry(&self) -> Option<Duration> {

@@ -40,6 +40,7 @@ mod secret;
 mod seeded;
 mod session;
 mod sparse;
+mod transport;
 
 pub use bearer::{BearerChange, BearerSpec, BearerView, PageRequest};
 pub use body::{Body, Spec};
@@ -57,7 +58,7 @@ pub use leg_view::LegView;
 pub use mapping::{MappingSpec, MappingView};
 pub use name::check_name;
 pub use negotiation::Negotiation;
-pub use network::{MediaIp, is_unicast};
+pub use network::{MediaIp, is_private, is_unicast};
 pub use node::{NodeSpec, NodeView};
 pub use packed::PackedLeg;
 pub use page::Page;
@@ -70,3 +71,4 @@ pub use record::{
 pub use resource::Resource;
 pub use secret::{KeyChange, Master, Secret, on_key_read};
 pub use session::{SessionChange, SessionSpec, SessionView};
+pub use transport::NatRules;

@@ -12,14 +12,13 @@ impl Engine {
         }
     }
 
-    /// Identifies the sender by its address alone. An SSRC proves nothing, because anyone can copy one.
+    /// Finds the leg by the sender's address alone, and then decides whether the leg may use that address.
     pub(super) fn identify(&mut self, now: Instant, path: Path, datagram: &Datagram<'_>) -> Option<(LegId, Sender)> {
+        let (block, from) = (datagram.port.block, datagram.from);
         // The best match so far, with its leg unless two legs match equally well.
         let mut best: Option<(Source, Option<LegId>)> = None;
-        for id in self.routes.find(datagram.port.block, path, datagram.from) {
-            let Some(source) = self.legs.get(id).and_then(|leg| leg.paths.source(path, datagram.from)) else {
-                continue;
-            };
+        for id in self.routes.find(block, path, from) {
+            let Some(source) = self.legs.get(id).and_then(|leg| leg.paths.source(path, from)) else { continue };
             match best {
                 _ if source == Source::Own => return Some((id, Sender::Known)),
                 Some((other, leg)) if other > source || (other == source && leg == Some(id)) => {}
@@ -27,21 +26,30 @@ impl Engine {
                 _ => best = Some((source, Some(id))),
             }
         }
-        let (source, id) = best?;
+        let Some((source, id)) = best else {
+            self.other_senders.note_stray(now, block, from.ip());
+            return None;
+        };
         let id = id?;
-        let leg = self.legs.get_mut(id)?;
-        let sender = leg.paths.judge(now, path, datagram.from);
-        // A leg with an SRTCP key proves by its message that a port is its own, so the checks for other clients are
-        // skipped.
-        if path == Path::Floor && leg.protection.is_some() && leg.paths.is_behind_nat(path, datagram.from) {
-            return Some((id, Sender::Candidate));
+        if source < Source::Nat && self.other_senders.is_scanner(now, from.ip()) {
+            return None;
         }
+        if source == Source::Anywhere && (!self.routes.is_alone(block, id) || self.other_senders.has_invited(block)) {
+            return None;
+        }
+        let leg = self.legs.get_mut(id)?;
+        // A leg with an SRTCP key proves by its message that a port is its own, so the other checks are skipped.
+        if path == Path::Floor && leg.protection.is_some() && leg.paths.could_learn(path, from, source) {
+            return Some((id, if leg.paths.learned(path).is_some() { Sender::Moved } else { Sender::Candidate }));
+        }
+        let sender = leg.paths.judge(now, path, datagram, source);
         let is_its_own = match sender {
             Sender::Stranger => false,
-            _ if source == Source::Given => true,
-            _ => match self.other_senders.ambiguity(now, (id, leg), path, datagram.from) {
+            Sender::Known | Sender::Moved => true,
+            Sender::Candidate if source == Source::Given => true,
+            Sender::Candidate => match self.other_senders.ambiguity(now, (id, leg), path, from) {
                 Ambiguity::None => true,
-                Ambiguity::EarlyMedia => leg.paths.outlasts_early_media(now, path, datagram.from),
+                Ambiguity::EarlyMedia => leg.paths.outlasts_early_media(now, path, from),
                 Ambiguity::OtherClient => false,
             },
         };

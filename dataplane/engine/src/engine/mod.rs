@@ -4,6 +4,7 @@ mod bearers;
 mod control;
 mod deliver;
 mod identify;
+mod learn;
 mod links;
 mod observe;
 mod receive;

@@ -63,7 +63,7 @@ impl Engine {
         let mut buffer = [0; MAX_DATAGRAM_BYTES];
         let opened = protection.open(now, datagram.bytes, ours, &mut buffer)?;
         // Only the newest message may change the learned port. A delayed one from the old port must not change it back.
-        let sender = if sender == Sender::Candidate && !opened.is_newest { Sender::Stranger } else { sender };
+        let sender = if sender.is_new() && !opened.is_newest { Sender::Stranger } else { sender };
         self.receive(now, (id, sender), Path::Floor, &Datagram { bytes: opened.rtcp, ..*datagram })
     }
 
@@ -102,23 +102,12 @@ impl Engine {
         }
         leg.touch(now);
         let call = leg.active_call();
-        let previous = leg.paths.remote(path);
         // Each change of port causes an event and an answer, so a leg that is over its rate cannot change its port.
-        let sender = if sender == Sender::Candidate && paced.is_err() { Sender::Stranger } else { sender };
-        leg.paths.hear(now, path, datagram.from, sender);
-        if sender == Sender::Candidate && path != Path::Rtcp {
-            let missed_messages = channel == Channel::Floor && previous != Some(datagram.from);
-            let given = leg.paths.given(path);
-            self.report_leg(now, id, EventKind::Learned { channel, address: datagram.from, given });
-            let missed = Input::Missed { asking: asks_for_floor(content) };
-            if let Some(call) = call.filter(|&call| missed_messages && self.admits(now, call, id, missed)) {
-                // Only a keep-alive makes Connect be repeated. Any other packet shows that the client already knows of
-                // the call.
-                if matches!(content, Content::KeepAlive) {
-                    self.step_session(now, id, |session| session.handle_learned_port(now));
-                }
-                self.tell_call(now, call, id, missed);
-            }
+        let sender = if sender.is_new() && paced.is_err() { Sender::Stranger } else { sender };
+        let previous = leg.paths.remote(path);
+        leg.paths.hear(now, path, datagram, sender);
+        if sender.is_new() {
+            self.report_learned(now, id, (path, datagram.from), previous, content);
         }
         let passes_reports =
             || call.and_then(|call| self.fanout.summary(call)).is_some_and(|summary| summary.passes_reports);
@@ -242,9 +231,4 @@ impl Engine {
             leg.count_drop(reason);
         }
     }
-}
-
-fn asks_for_floor(content: Content<'_>) -> bool {
-    let is_request = |app| MessageView::parse(app).is_ok_and(|message| message.message_type() == MessageType::Request);
-    matches!(content, Content::Rtcp(rtcp) if rtcp.apps().any(is_request))
 }

@@ -4,6 +4,8 @@
 //! nothing is sent. The state ends with [`Engine::resume_call`] after a restart, with [`Engine::import`] in a
 //! take-over, and on demand in a [standby](super::standby).
 
+use std::net::SocketAddr;
+
 use crate::call::Call;
 use crate::{BearerId, CallConfig, CallId, Channel, Engine, Instant, LegId, ResumeState};
 
@@ -15,10 +17,10 @@ impl Engine {
         self.put_call(now, id, config);
     }
 
-    /// Gives a leg or a session a port that it had learned behind its NAT.
-    pub fn restore_port(&mut self, now: Instant, id: LegId, channel: Channel, port: u16) {
+    /// Gives a leg or a session an address that it had learned behind its NAT.
+    pub fn restore_port(&mut self, now: Instant, id: LegId, channel: Channel, address: SocketAddr) {
         if let Some(leg) = self.legs.get_mut(id) {
-            leg.paths.restore(now, channel.into(), port);
+            leg.paths.restore(now, channel.into(), address);
         }
     }
 

@@ -74,7 +74,7 @@ impl Engine {
                         if is_connected {
                             self.unreported.connected.insert(id);
                         }
-                        if is_connected || leg.paths.nat_ip().is_some() {
+                        if is_connected || leg.paths.learns() {
                             self.unreported.legs.insert(id);
                         }
                         self.leg_deadlines.set(id, leg.deadline());

@@ -2,6 +2,7 @@
 
 mod drops;
 mod live;
+mod mark;
 mod nat;
 mod other_senders;
 mod pace;
@@ -9,7 +10,9 @@ mod paths;
 mod reception;
 mod rewrite;
 mod routes;
+mod scanners;
 mod session;
+mod trial;
 
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
@@ -20,12 +23,12 @@ use floorplane_wire::{RtpView, Ssrc};
 
 pub use drops::Drops;
 pub(crate) use live::LiveLeg;
-pub(crate) use nat::Sender;
+pub(crate) use nat::{Sender, Source};
 pub use other_senders::Signalling;
 pub(crate) use other_senders::{Ambiguity, ClientAddress, OtherSenders};
 pub(crate) use pace::{Excess, Lag, Rate};
+pub(crate) use paths::Path;
 use paths::Paths;
-pub(crate) use paths::{Path, Source};
 use reception::Reception;
 pub(crate) use routes::Routes;
 pub use session::{CallRelease, Repeats, SessionCall, SessionConfig, SessionStatus};

@@ -11,8 +11,9 @@ use std::time::Duration;
 use hashbrown::HashSet;
 
 use super::nat::{LATE_PACKET_TIME, RELEARN_AFTER};
+use super::scanners::Scanners;
 use super::{Leg, Path};
-use crate::{Instant, LegId, Transport};
+use crate::{Instant, LegId, Transport, pool_of};
 
 /// An offer is assumed to be dead after this time, because the node is not told when one is rejected. SIP gives up a
 /// transaction after 64 × T1 (RFC 3261).
@@ -43,6 +44,7 @@ pub(crate) enum Ambiguity {
 #[derive(Debug, Default)]
 pub(crate) struct OtherSenders {
     blocks: Vec<BlockSenders>,
+    scanners: Scanners,
 }
 
 #[derive(Debug, Default)]
@@ -66,6 +68,9 @@ pub(crate) struct ClientAddress {
     media: Option<SocketAddr>,
     /// The IP address that its packets come from. `None` if they may come from anywhere.
     ip: Option<IpAddr>,
+    /// Its packets may also come from the other addresses of that one's pool.
+    has_pool: bool,
+    learned_ip: Option<IpAddr>,
     /// The client's ports, indexed by [`Path`]. Zero means unknown.
     ports: [u16; 3],
 }
@@ -80,10 +85,20 @@ struct Departure {
 
 impl ClientAddress {
     pub(crate) fn of(leg: &Leg) -> Self {
-        let Transport { block, media, nat_ip, .. } = leg.paths.transport();
-        let ip = nat_ip.or(media.map(|media| media.ip()));
-        let port = |path| leg.paths.remote(path).filter(|at| Some(at.ip()) == ip).map_or(0, |at| at.port());
-        Self { name: leg.name.clone(), block, media, ip, ports: [Path::Media, Path::Floor, Path::Rtcp].map(port) }
+        let Transport { block, media, nat_ip, nat, .. } = leg.paths.transport();
+        let ip = nat_ip.or(media.map(|media| media.ip())).filter(|_| nat_ip.is_some() || !nat.anywhere);
+        let learned_ip = leg.paths.learned(Path::Media).map(|address| address.ip());
+        let port = |path| {
+            let given = leg.paths.given(path).filter(|given| Some(given.ip()) == ip);
+            leg.paths.learned(path).or(given).map_or(0, |address| address.port())
+        };
+        let ports = [Path::Media, Path::Floor, Path::Rtcp].map(port);
+        Self { name: leg.name.clone(), block, media, ip, has_pool: nat.pool, learned_ip, ports }
+    }
+
+    fn includes(&self, other: IpAddr) -> bool {
+        self.learned_ip == Some(other)
+            || self.ip.is_none_or(|ip| ip == other || (self.has_pool && pool_of(ip) == pool_of(other)))
     }
 }
 
@@ -91,7 +106,7 @@ impl Departure {
     fn could_have_sent(&self, now: Instant, (id, leg): (LegId, &Leg), path: Path, from: SocketAddr) -> bool {
         let has_same_address = self.from.media == leg.paths.given(Path::Media);
         let is_same_leg = self.from.name == leg.name && (has_same_address || self.leg == Some(id));
-        if is_same_leg || self.from.ip.is_some_and(|ip| ip != from.ip()) {
+        if is_same_leg || !self.from.includes(from.ip()) {
             return false;
         }
         // A client that calls again from the same address has the same port as before, so it waits only the shorter
@@ -118,6 +133,25 @@ impl OtherSenders {
         }
     }
 
+    /// Notes a packet that no leg on the block can have sent. It counts towards a scan, unless it may be early media or
+    /// a late packet.
+    pub(crate) fn note_stray(&mut self, now: Instant, block: u32, ip: IpAddr) {
+        let is_expected = |block: &BlockSenders| {
+            let is_late = |left: &Departure| now.since(left.at) < LATE_PACKET_TIME && left.from.includes(ip);
+            !block.invited.is_empty() || block.departures.iter().any(is_late)
+        };
+        self.scanners.note(now, ip, block, || self.blocks.get(block as usize).is_some_and(is_expected));
+    }
+
+    pub(crate) fn is_scanner(&self, now: Instant, ip: IpAddr) -> bool {
+        self.scanners.contains(now, ip)
+    }
+
+    /// Whether a leg on the block has neither an address nor a NAT.
+    pub(crate) fn has_invited(&self, block: u32) -> bool {
+        self.blocks.get(block as usize).is_some_and(|block| !block.invited.is_empty())
+    }
+
     /// Notes that a leg has been created or changed.
     pub(crate) fn note_change(&mut self, now: Instant, id: LegId, before: ClientAddress, leg: &Leg) {
         let after = ClientAddress::of(leg);
@@ -129,7 +163,7 @@ impl OtherSenders {
         if before.media.is_some() && (before.block, before.ip) != (after.block, after.ip) {
             old_block.depart(Departure { at: now, from: before, leg: Some(id) });
         }
-        if after.ip.is_none() {
+        if after.ip.is_none() && after.media.is_none() {
             self.block(after.block).invited.insert(id);
         }
     }

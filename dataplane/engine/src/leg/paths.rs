@@ -4,8 +4,9 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 
 use serde::{Deserialize, Serialize};
 
-use super::nat::{Binding, Sender};
-use crate::{Channel, Instant, RtcpPort, Transport};
+use super::mark::Mark;
+use super::nat::{Binding, Nat, Sender, Source, is_same};
+use crate::{Channel, Datagram, Instant, NatRules, RtcpPort, Transport};
 
 /// One of the three ports of a block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,19 +29,6 @@ impl Path {
     pub(crate) fn channel(self) -> Channel {
         if self == Self::Floor { Channel::Floor } else { Channel::Media }
     }
-}
-
-/// How well a packet's source address matches a leg, from the weakest match to the strongest.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Source {
-    /// The packet comes from some port of the leg's NAT.
-    Nat,
-    /// The packet comes from the leg's signalled address, but another leg on the port may have the same one. That
-    /// happens with private addresses behind different NATs, and with RTCP ports.
-    Given,
-    /// The packet comes from the leg's learned address, or from the signalled address of a leg without NAT. No other
-    /// leg on the port has that address.
-    Own,
 }
 
 /// The fields are laid out in the order in which a copy reads them.
@@ -102,18 +90,11 @@ pub(super) struct LivePaths {
     bindings: Option<Box<[Binding; 3]>>,
 }
 
-#[derive(Debug, Default)]
-struct Nat {
-    /// `None` for a leg that is no longer behind a NAT. Its previous ports are kept in case it soon is again.
-    ip: Option<IpAddr>,
-    /// Indexed by [`Path`].
-    bindings: [Binding; 3],
-}
-
 impl Paths {
     pub(crate) fn transport(&self) -> Transport {
         let Self { block, media, floor, rtcp, .. } = *self;
-        Transport { block, media, floor: floor.get(), rtcp, nat_ip: self.nat_ip() }
+        let nat = self.nat.as_ref().map_or_else(NatRules::default, |nat| nat.rules);
+        Transport { block, media, floor: floor.get(), rtcp, nat_ip: self.nat_ip(), nat }
     }
 
     /// Sets the signalled addresses. A learned port is kept unless the address that it replaces, the block or the NAT
@@ -128,17 +109,23 @@ impl Paths {
         self.floor = PackedAddress::new(new.floor);
         self.rtcp = new.rtcp;
         self.multiplexes = false;
-        if new.nat_ip.is_some() || old.nat_ip.is_some() {
+        if new.nat_ip.is_some() || new.nat.anywhere || self.nat.is_some() {
             let nat = self.nat.get_or_insert_default();
-            nat.ip = new.nat_ip;
+            nat.set(new.nat_ip, new.nat);
+            let scope = |Transport { block, nat_ip, nat, .. }| (block, nat_ip, nat.pool, nat.anywhere);
             let kept = [old.media == new.media, old.floor == new.floor, (old.media, old.rtcp) == (new.media, new.rtcp)];
             for (binding, kept) in nat.bindings.iter_mut().zip(kept) {
                 binding.reopen(now);
-                if !kept || (old.block, old.nat_ip) != (new.block, new.nat_ip) {
+                if !kept || scope(old) != scope(new) {
                     binding.forget();
                 }
             }
         }
+    }
+
+    /// Whether the leg's addresses are learned from its packets.
+    pub(crate) fn learns(&self) -> bool {
+        self.nat.as_deref().is_some_and(Nat::learns)
     }
 
     pub(crate) fn nat_ip(&self) -> Option<IpAddr> {
@@ -151,7 +138,11 @@ impl Paths {
 
     /// Where packets are sent now.
     pub(crate) fn remote(&self, path: Path) -> Option<SocketAddr> {
-        self.learned(path).or_else(|| self.given(path))
+        let Some(nat) = &self.nat else { return self.given(path) };
+        nat.bindings[path as usize].learned().filter(|_| !nat.rules.asymmetric).or_else(|| {
+            let given = self.given(path)?;
+            Some(nat.ip.filter(|_| nat.rules.sends_to_nat_ip).map_or(given, |ip| SocketAddr::new(ip, given.port())))
+        })
     }
 
     pub(crate) fn learned(&self, path: Path) -> Option<SocketAddr> {
@@ -166,32 +157,41 @@ impl Paths {
         self.multiplexes = path == Path::Media;
     }
 
-    pub(crate) fn judge(&self, now: Instant, path: Path, from: SocketAddr) -> Sender {
-        match (self.given(path), self.nat.as_deref()) {
-            (None, _) => Sender::Stranger,
-            (Some(given), Some(Nat { ip: Some(ip), bindings })) => bindings[path as usize].judge(now, from, given, *ip),
-            (Some(given), _) => Sender::compare(given, from),
-        }
-    }
-
     /// How well the packet's source matches this leg. `None` if the packet cannot be from it.
     pub(crate) fn source(&self, path: Path, from: SocketAddr) -> Option<Source> {
-        let is = |address: Option<SocketAddr>| address.is_some_and(|at| Sender::compare(at, from) == Sender::Known);
-        let learned = self.learned(path);
-        if is(learned) {
-            Some(Source::Own)
-        } else if learned.is_none() && is(self.given(path)) {
-            Some(if self.nat_ip().is_none() && path != Path::Rtcp { Source::Own } else { Source::Given })
-        } else {
+        let given = self.given(path);
+        let is_given = given.is_some_and(|given| is_same(given, from));
+        let Some(nat) = self.nat.as_deref().filter(|nat| nat.learns()) else {
+            return is_given.then_some(if path == Path::Rtcp { Source::Given } else { Source::Own });
+        };
+        match self.learned(path) {
+            Some(learned) if is_same(learned, from) => Some(Source::Own),
+            None if is_given => Some(Source::Given),
+            // The signalled address is better evidence than one that call control has never named.
+            Some(learned) if is_given && ![learned.ip(), from.ip()].iter().any(|&ip| nat.ip == Some(ip)) => {
+                Some(Source::Given)
+            }
             // An invited client may send before the node has its addresses.
-            let may_send_early = self.media.is_none() && self.nat_ip() == Some(from.ip());
-            (may_send_early || self.is_behind_nat(path, from)).then_some(Source::Nat)
+            _ if from.port() != 0 && (given.is_some() || self.media.is_none()) => nat.source(from.ip()),
+            _ => None,
         }
     }
 
-    /// Whether `from` is any port on the IP address of the leg's NAT.
-    pub(crate) fn is_behind_nat(&self, path: Path, from: SocketAddr) -> bool {
-        self.given(path).is_some() && self.nat_ip() == Some(from.ip()) && from.port() != 0
+    /// Judges a packet whose address matches the leg as well as `source`, which is less than [`Source::Own`].
+    pub(crate) fn judge(&mut self, now: Instant, path: Path, datagram: &Datagram<'_>, source: Source) -> Sender {
+        if source == Source::Given {
+            let is_new = self.learned(path).is_some() || self.nat_ip() == Some(datagram.from.ip());
+            return if is_new { Sender::Candidate } else { Sender::Known };
+        }
+        match (self.given(path), &mut self.nat) {
+            (Some(_), Some(nat)) => nat.judge(now, (path, datagram.from), source, Mark::of(datagram.bytes)),
+            _ => Sender::Stranger,
+        }
+    }
+
+    /// Whether `from` is an address that could be learned for this port, if its packet were proof enough.
+    pub(crate) fn could_learn(&self, path: Path, from: SocketAddr, source: Source) -> bool {
+        self.given(path).is_some() && (source != Source::Given || self.nat_ip() == Some(from.ip()))
     }
 
     pub(crate) fn outlasts_early_media(&mut self, now: Instant, path: Path, from: SocketAddr) -> bool {
@@ -199,19 +199,20 @@ impl Paths {
     }
 
     /// Notes a well-formed packet, which refreshes the learned port or sets a new one.
-    pub(crate) fn hear(&mut self, now: Instant, path: Path, from: SocketAddr, sender: Sender) {
+    pub(crate) fn hear(&mut self, now: Instant, path: Path, datagram: &Datagram<'_>, sender: Sender) {
         if let Some(nat) = &mut self.nat {
-            nat.bindings[path as usize].hear(now, from, sender);
+            nat.hear(now, (path, datagram.from), sender, Mark::of(datagram.bytes));
         }
     }
 
-    /// Restores a port that was learned before a restart. It counts as just heard from, so that another client behind
-    /// the same NAT cannot replace it right away.
-    pub(crate) fn restore(&mut self, now: Instant, path: Path, port: u16) {
-        if let Some(ip) = self.nat_ip()
-            && self.given(path).is_some()
+    /// Restores an address that was learned before a restart. It counts as just heard from, so that another client
+    /// behind the same NAT cannot replace it right away.
+    pub(crate) fn restore(&mut self, now: Instant, path: Path, address: SocketAddr) {
+        if self.given(path).is_some()
+            && let Some(nat) = &mut self.nat
+            && (nat.ip == Some(address.ip()) || nat.is_in_pool(address.ip()) || nat.rules.anywhere)
         {
-            self.hear(now, path, SocketAddr::new(ip, port), Sender::Candidate);
+            nat.hear(now, (path, address), Sender::Candidate, None);
         }
     }
 
@@ -224,7 +225,7 @@ impl Paths {
         if let Some(bindings) = live.bindings {
             let nat = self.nat.get_or_insert_default();
             nat.bindings = *bindings;
-            if nat.ip.is_none() {
+            if !nat.learns() {
                 nat.bindings.iter_mut().for_each(Binding::forget);
             }
         }

@@ -1,15 +1,17 @@
 //! Finds the leg of a packet, by local port and remote address.
 
 use std::hash::BuildHasher;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 use hashbrown::{DefaultHashBuilder, HashTable};
 
 use super::Path;
-use crate::{LegId, RtcpPort, Transport};
+use crate::{LegId, RtcpPort, Transport, pool_of};
 
 /// The port under which a NAT's IP address is entered. It matches every port, so learning a port changes no table.
 const ANY_PORT: u16 = 0;
+/// The IP address under which a leg that may be anywhere is entered, whatever its IP family.
+const ANY_IP: IpAddr = IpAddr::V6(Ipv6Addr::UNSPECIFIED);
 
 /// The tables hold only hashes of addresses. The caller compares the full address with the leg's own.
 #[derive(Debug, Default)]
@@ -20,23 +22,31 @@ pub(crate) struct Routes {
 }
 
 impl Routes {
-    /// The legs that a packet may be from. There is nearly always at most one.
+    /// The legs that a packet may be from, the likeliest first. There is nearly always at most one.
     pub(crate) fn find(&self, block: u32, path: Path, from: SocketAddr) -> impl Iterator<Item = LegId> {
         // RTCP nearly always comes from the media port plus one, so it is looked up in the media table. Only other RTCP
         // ports have their own entries.
-        let keys = match path {
-            Path::Rtcp => [
-                Some((Path::Media, from.port().wrapping_sub(1))),
-                Some((path, from.port())),
-                Some((Path::Media, ANY_PORT)),
-            ],
-            _ => [Some((path, from.port())), Some((path, ANY_PORT)), None],
+        let (table, given_port) = match path {
+            Path::Rtcp => (Path::Media, from.port().wrapping_sub(1)),
+            _ => (path, from.port()),
+        };
+        let key = move |step| match step {
+            0 => Some((table, (from.ip(), given_port))),
+            1 => (path == Path::Rtcp).then_some((path, (from.ip(), from.port()))),
+            2 => Some((table, (from.ip(), ANY_PORT))),
+            3 => Some((table, (pool_of(from.ip()), ANY_PORT))),
+            _ => Some((table, (ANY_IP, ANY_PORT))),
         };
         let tables = self.tables.get(block as usize);
-        keys.into_iter().filter_map(move |key| tables.zip(key)).flat_map(move |(tables, (path, port))| {
-            let hash = self.hash((from.ip(), port));
+        (0..5).filter_map(move |step| tables.zip(key(step))).flat_map(move |(tables, (path, key))| {
+            let hash = self.hash(key);
             tables[path as usize].iter_hash(widen(hash)).filter(move |(other, _)| *other == hash).map(|&(_, leg)| leg)
         })
+    }
+
+    /// Whether no other leg on the block has an address or a NAT.
+    pub(crate) fn is_alone(&self, block: u32, leg: LegId) -> bool {
+        self.tables[block as usize][Path::Media as usize].iter().all(|&(_, other)| other == leg)
     }
 
     pub(crate) fn insert(&mut self, leg: LegId, transport: &Transport) {
@@ -70,7 +80,9 @@ fn widen(hash: u32) -> u64 {
 }
 
 fn keys(transport: &Transport) -> impl Iterator<Item = (Path, (IpAddr, u16))> {
-    let nat = transport.nat_ip.map(|ip| (ip, ANY_PORT));
+    // A pool includes the NAT's own address, so the leg needs only one of the two entries.
+    let nat = transport.nat_ip.map(|ip| (if transport.nat.pool { pool_of(ip) } else { ip }, ANY_PORT));
+    let anywhere = transport.nat.anywhere.then_some((ANY_IP, ANY_PORT));
     let rtcp = match (transport.media, transport.rtcp) {
         (Some(media), RtcpPort::Other(port)) => Some((Path::Rtcp, (media.ip(), port))),
         _ => None,
@@ -80,7 +92,10 @@ fn keys(transport: &Transport) -> impl Iterator<Item = (Path, (IpAddr, u16))> {
         .into_iter()
         .filter(move |(_, given)| given.is_some() || is_invited)
         .flat_map(move |(path, given)| {
-            [given.map(|given| (given.ip(), given.port())), nat].into_iter().flatten().map(move |key| (path, key))
+            [given.map(|given| (given.ip(), given.port())), nat, anywhere]
+                .into_iter()
+                .flatten()
+                .map(move |key| (path, key))
         })
         .chain(rtcp)
 }

@@ -88,9 +88,9 @@ impl State {
     /// Gives the worker the learned ports that it lacks. This must follow the command that puts the endpoint.
     pub(crate) fn restore_ports(&mut self, id: LegId, (client, block): (&LegSpec, BlockId), learned: Learned) {
         for (channel, port) in learned.ports.ports() {
-            let is_allowed = client.nat_ip.is_none_or(|ip| self.ports.may_send(block, (ip, port).into()));
-            if is_allowed && learned.kept_by_worker.port(channel) != Some(port) {
-                self.effects.send(self.ports.worker_of(block), Command::RestorePort(id, channel, port));
+            let Some(address) = client.nat_ip.map(|ip| SocketAddr::new(ip, port)) else { continue };
+            if self.ports.may_send(block, address) && learned.kept_by_worker.port(channel) != Some(port) {
+                self.effects.send(self.ports.worker_of(block), Command::RestorePort(id, channel, address));
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use floorplane_model::LegSpec;
+use floorplane_model::{LegSpec, is_private};
 
 use super::block_id::BlockId;
 use super::blocks::{Interface, Ports};
@@ -37,14 +37,6 @@ impl Ports {
 /// Whether `ip` cannot be reached from the network that `source` is on.
 fn is_hidden_from(ip: IpAddr, source: IpAddr) -> bool {
     is_inside_handset(ip) || (!is_private(source) && (is_private(ip) || (is_reserved(ip) && !is_reserved(source))))
-}
-
-/// RFC 1918, RFC 6598, RFC 4193 and link-local addresses.
-fn is_private(ip: IpAddr) -> bool {
-    match ip {
-        IpAddr::V4(ip) => ip.is_private() || ip.is_link_local() || matches!(ip.octets(), [100, 64..128, ..]),
-        IpAddr::V6(ip) => ip.is_unique_local() || ip.is_unicast_link_local(),
-    }
 }
 
 /// Addresses that are not routed on the Internet either: those for documentation (RFC 5737, RFC 3849) and benchmarks

@@ -8,7 +8,7 @@ use floorplane_engine::{
 };
 
 use super::bearers::changed;
-use super::{CallConfig, Channel, Duration, MAIN_CALL, Member, TestCall};
+use super::{CallConfig, Channel, Duration, MAIN_CALL, Member, TestCall, nat};
 use crate::outcome::Outcome;
 
 /// What call control has asked for, besides the first call and the legs.
@@ -66,7 +66,7 @@ impl TestCall {
     }
 
     pub(crate) fn restore_port(&mut self, member: Member, channel: Channel, port: u16) -> Outcome {
-        self.engine.restore_port(self.now, member.id(), channel, port);
+        self.engine.restore_port(self.now, member.id(), channel, nat(port));
         self.turn()
     }
 

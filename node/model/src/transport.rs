@@ -1,0 +1,70 @@
+//! Where a leg's packets may come from and where they are sent, as its worker is told it.
+
+use std::net::IpAddr;
+
+use floorplane_engine::{self as engine, RtcpPort};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::exchange::{Exchange, Source};
+use crate::leg::LegSpec;
+use crate::network::is_private;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct NatRules {
+    /// The source of the client's SIP messages. A `nat_ip` that equals it follows it when it changes.
+    #[schema(value_type = Option<String>)]
+    pub sip_source: Option<IpAddr>,
+    /// `nat_ip` may be a proxy or a gateway, so the leg may share its ports with other legs that have it too.
+    pub unconfirmed: bool,
+    /// The client's address may be learned once from any sender, while the leg does not share its ports.
+    pub anywhere: bool,
+    /// The client does not listen on the ports that it sends from, so nothing is sent to a learned address.
+    pub asymmetric: bool,
+    /// Until an address is learned, packets are sent to the client's given ports at `nat_ip`.
+    pub send_to_nat_ip: bool,
+}
+
+impl LegSpec {
+    pub fn nat_rules(&self) -> NatRules {
+        self.nat_rules.unwrap_or_default()
+    }
+
+    /// Whether the client's packets cannot come from its given addresses, if it has a `nat_ip`.
+    pub fn nat_is_certain(&self) -> bool {
+        !self.nat_rules().unconfirmed && self.party().is_none_or(|party| party.nat_is_certain)
+    }
+
+    /// The exchange of a party of a proxied call.
+    pub fn party(&self) -> Option<&Exchange> {
+        self.sdp.as_deref().filter(|exchange| exchange.source == Source::OtherParty)
+    }
+
+    /// The pool of addresses that the client's NAT may have. A host that gives its own address is behind no NAT, and the
+    /// neighbours of a private address are other hosts.
+    pub fn nat_pool(&self) -> Option<IpAddr> {
+        let is_own = |ip| self.media.is_some_and(|media| media.ip() == ip);
+        self.nat_ip.filter(|&ip| !is_own(ip) && !is_private(ip) && !ip.is_loopback()).map(engine::pool_of)
+    }
+
+    pub(crate) fn transport(&self, block: u32) -> engine::Transport {
+        let rtcp = match self.rtcp_port {
+            port if self.rtcp_mux || port.is_some_and(|port| self.media.is_some_and(|media| media.port() == port)) => {
+                RtcpPort::Multiplexed
+            }
+            Some(port) => RtcpPort::Other(port),
+            None => RtcpPort::Next,
+        };
+        // Until a callee answers, its `nat_ip` is the caller's. That only guides the choice of its block.
+        let nat_ip = self.nat_ip.filter(|_| self.media.is_some() || self.nat_is_certain());
+        let rules = self.nat_rules();
+        let nat = engine::NatRules {
+            pool: nat_ip.is_some() && self.nat_pool().is_some(),
+            anywhere: rules.anywhere && self.media.is_some(),
+            asymmetric: rules.asymmetric,
+            sends_to_nat_ip: rules.send_to_nat_ip,
+        };
+        engine::Transport { block, media: self.media, floor: self.floor, nat_ip, nat, rtcp }
+    }
+}
