@@ -1,5 +1,6 @@
 //! The settings that call control gives to calls and legs. The engine assumes that they have been validated.
 
+use std::num::NonZeroU8;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -84,6 +85,17 @@ pub enum Ptt {
     Dtmf,
     /// Speech asks, and a pause releases.
     Voice,
+}
+
+/// In which calls a member is sent all talkers in one RTP stream, as an ordinary phone needs. It never is in a call
+/// with end-to-end SRTP.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum OneStream {
+    #[default]
+    Never,
+    /// In group and broadcast calls. In the other kinds, the member hears only one party anyway.
+    InGroups,
+    Always,
 }
 
 /// The timers and counters of §11. The defaults are the standard's, except for T7 and C7.
@@ -233,6 +245,9 @@ pub struct Participant {
     /// The participant's `mc_floor_ssrc`: the SSRC that it wants in the headers of the floor messages that it receives.
     pub floor_ssrc: Option<Ssrc>,
     pub format: Format,
+    /// The rate of the RTP clock of a format whose codec is not known.
+    pub clock_khz: Option<NonZeroU8>,
+    pub one_stream: OneStream,
     /// The highest floor priority that the participant may use.
     pub priority: u8,
     pub queueing: bool,
@@ -272,6 +287,8 @@ impl Participant {
             ssrc: None,
             floor_ssrc: None,
             format: Format::default(),
+            clock_khz: None,
+            one_stream: OneStream::Never,
             priority: 0,
             queueing: true,
             class: Class::Ordinary,

@@ -1,7 +1,11 @@
 //! The speech format that a client has negotiated, and how a packet is adapted for a listener with a different one.
 
+use std::num::NonZeroU8;
+
 use floorplane_wire::amr_wb::{self, Packing};
 use floorplane_wire::{Discard, MAX_DATAGRAM_BYTES, RtpView};
+
+use crate::FRAME;
 
 const PADDING_BIT: u8 = 0x20;
 const MARKER_BIT: u8 = 0x80;
@@ -29,6 +33,10 @@ impl Encoding {
     /// The number of samples in 20 ms, which is also the step of the RTP timestamp.
     pub const fn frame_samples(self) -> usize {
         if matches!(self, Self::AmrWb) { 320 } else { 160 }
+    }
+
+    pub fn clock_khz(self) -> NonZeroU8 {
+        NonZeroU8::new((self.frame_samples() / FRAME.as_millis() as usize) as u8).expect("a frame has samples")
     }
 }
 
@@ -59,6 +67,19 @@ pub struct Format {
     /// A second payload type with which the client may send speech. It is the one from our offer, if the client
     /// answered with a number of its own (RFC 3264 §6.1).
     pub sends_as: Option<u8>,
+    pub telephone_event: Option<TelephoneEvent>,
+    /// The format comes from SDP. So if it has no `telephone_event`, the client is known not to take any.
+    pub is_negotiated: bool,
+}
+
+/// How a client sends and receives the keys of a telephone (RFC 4733).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TelephoneEvent {
+    pub payload_type: u8,
+    /// Like [`Format::sends_as`]. It equals `payload_type` if there is no second one.
+    pub sends_as: u8,
+    /// The rate of the clock in which an event's duration is counted.
+    pub clock_khz: NonZeroU8,
 }
 
 impl Format {
@@ -81,28 +102,52 @@ impl Format {
         self.payload_type.is_none_or(|own| own == payload_type) || self.sends_as == Some(payload_type)
     }
 
-    /// Returns the changes that `listener` needs to an RTP packet from a talker with this format.
-    pub(crate) fn variant_for(self, listener: Self, packet: &[u8]) -> Variant {
-        if self == listener && self.sends_as.is_none() {
-            return Variant::default();
+    /// Whether a packet with this payload type from the client is a telephone-event.
+    pub fn is_event(self, payload_type: u8) -> bool {
+        self.telephone_event.is_some_and(|event| event.payload_type == payload_type || event.sends_as == payload_type)
+            && self.payload_type != Some(payload_type)
+            && self.sends_as != Some(payload_type)
+    }
+
+    /// Returns the changes that `listener` needs to an RTP packet from a talker with this format, or `None` if the
+    /// packet is of no use to it.
+    pub(crate) fn variant_for(self, listener: Self, packet: &[u8]) -> Option<Variant> {
+        let is_alike = self.payload_type == listener.payload_type && self.codec == listener.codec;
+        if is_alike && self.sends_as.is_none() && self.telephone_event.is_none() {
+            return Some(Variant::default());
         }
-        let sent = packet.get(1).map(|octet| octet & !MARKER_BIT);
-        let Some(sent) = sent.filter(|&sent| self.is_speech(sent)) else { return Variant::default() };
+        let sent = payload_type_of(packet);
+        if let Some(from) = self.telephone_event.filter(|_| self.is_event(sent)) {
+            let Some(to) = listener.telephone_event else { return (!listener.is_negotiated).then(Variant::default) };
+            return Some(Variant {
+                payload_type: Some(to.payload_type).filter(|&to| to != sent),
+                event_clocks: Some([from.clock_khz, to.clock_khz]).filter(|[from, to]| from != to),
+                ..Variant::default()
+            });
+        }
+        if !self.is_speech(sent) {
+            return Some(Variant::default());
+        }
         let [from, to] = [self, listener].map(|format| format.codec.and_then(Codec::packing));
-        Variant {
+        Some(Variant {
             payload_type: listener.payload_type.filter(|&to| self.payload_type.is_some() && sent != to),
             repack_from: from.filter(|&from| to.is_some_and(|to| to != from)),
-            lag: 0,
-        }
+            ..Variant::default()
+        })
     }
 }
 
-/// The changes that are made to a packet for one listener. The default is no change. A talker's SSRC, sequence number
-/// and timestamp are never changed.
+pub(crate) fn payload_type_of(packet: &[u8]) -> u8 {
+    packet.get(1).map_or(0, |octet| octet & !MARKER_BIT)
+}
+
+/// The changes that are made to a packet for one listener. The default is no change.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Variant {
     payload_type: Option<u8>,
     repack_from: Option<Packing>,
+    /// The clocks from which and to which the duration of a telephone-event is converted.
+    event_clocks: Option<[NonZeroU8; 2]>,
     lag: u16,
 }
 
@@ -126,10 +171,23 @@ impl Variant {
         if let Some(payload_type) = self.payload_type {
             out[start + 1] = out[start + 1] & MARKER_BIT | payload_type;
         }
+        if let Some(clocks) = self.event_clocks {
+            convert_duration(&mut out[start..], clocks);
+        }
         if self.lag != 0 {
             let sequence = u16::from_be_bytes([out[start + 2], out[start + 3]]).wrapping_sub(self.lag);
             out[start + 2..start + 4].copy_from_slice(&sequence.to_be_bytes());
         }
+    }
+}
+
+/// Converts the duration of a telephone-event from one clock to another. It stops at the most that its field holds.
+fn convert_duration(packet: &mut [u8], [from, to]: [NonZeroU8; 2]) {
+    let Ok(rtp) = RtpView::parse(packet) else { return };
+    let start = packet.len() - rtp.body().len();
+    if let Some([_, _, duration @ ..]) = packet[start..].first_chunk_mut::<4>() {
+        let ticks = u32::from(u16::from_be_bytes(*duration)) * u32::from(to.get()) / u32::from(from.get());
+        *duration = u16::try_from(ticks).unwrap_or(u16::MAX).to_be_bytes();
     }
 }
 

@@ -34,8 +34,8 @@ mod worker_message;
 pub use call::{FloorAction, FloorState, ResumeState, SEQUENCE_STEP};
 pub use command::{Command, Reply};
 pub use config::{
-    CallConfig, CallKind, Class, FloorMode, Hears, LegConfig, MAX_BUFFER, MAX_QUEUE_DEPTH, MAX_TALKERS, Participant,
-    Ptt, Timers, Urgency,
+    CallConfig, CallKind, Class, FloorMode, Hears, LegConfig, MAX_BUFFER, MAX_QUEUE_DEPTH, MAX_TALKERS, OneStream,
+    Participant, Ptt, Timers, Urgency,
 };
 pub use counters::{Counters, DropReason, Traffic};
 pub use engine::{Datagram, Engine, ImportError, LinkConfig};
@@ -43,7 +43,7 @@ pub use event::{DequeueReason, EndReason, Event, EventKind};
 pub use fanout::{Latency, MAX_SLICE_COPIES, SLICE_COPIES, Slice, Transmit};
 pub use floorplane_wire::srtcp::MasterKey;
 pub use floorplane_wire::{Ssrc, mcmc::Subchannel, mcmc::Tmgi, mcpc::SessionType, mcpt::DenyCause, mcpt::RevokeCause};
-pub use format::{Codec, Encoding, Format};
+pub use format::{Codec, Encoding, Format, TelephoneEvent};
 pub use id::{BearerId, CallId, Channel, INDEX_BITS, LegId, Port, WorkerId};
 pub use leg::{CallRelease, Drops, LegStatus, Repeats, SessionCall, SessionConfig, SessionStatus, Signalling};
 pub use mbms::{

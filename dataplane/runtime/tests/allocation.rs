@@ -418,7 +418,8 @@ fn mixed_and_recorded_speech(fixture: &mut Fixture<'_>) {
         call.record = Some("group".into());
     });
     // The members use G.711 under the test packet's payload type, so each packet holds four samples.
-    let format = floorplane_engine::Format { payload_type: Some(RTP[1]), codec: Some(Codec::Pcmu), sends_as: None };
+    let format =
+        floorplane_engine::Format { payload_type: Some(RTP[1]), codec: Some(Codec::Pcmu), ..Default::default() };
     let [alice, bob, carol] =
         [Side::Home, Side::Away, Side::Away].map(|side| fixture.member_on(side, |leg| leg.format = format));
     fixture.assert_no_allocation(|| {

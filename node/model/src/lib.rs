@@ -28,6 +28,7 @@ mod network;
 mod node;
 mod packed;
 mod page;
+mod phone;
 pub mod plain;
 mod precondition;
 mod problem;

@@ -6,6 +6,7 @@ use floorplane_wire::Ssrc;
 
 use super::{Call, Context};
 use crate::fanout::{Audience, Coded, Payload};
+use crate::leg::Precedence;
 use crate::mbms::{Activity, Bearers};
 use crate::{Channel, DropReason, Format, Instant, LegId};
 
@@ -55,7 +56,18 @@ impl Call {
         } else {
             self.mappings.carry(cx, Channel::Media, bytes, Activity::Starts)
         };
-        cx.fanout.forward(cx.call, payload, audience, &bearers, packet)
+        cx.fanout.forward_with(cx.call, (payload, self.precedence_of(leg, ssrc)), audience, &bearers, packet)
+    }
+
+    /// Ranks a talker for the phones that hear one talker at a time. An overriding talker and a higher class come first.
+    fn precedence_of(&self, leg: LegId, ssrc: Ssrc) -> Precedence {
+        if self.talkers.len() < 2 && self.config.arbitrates() {
+            return Precedence::OnlyTalker;
+        }
+        let talker = self.talker_of_packet(leg, ssrc).map(|index| &self.talkers[index]);
+        Precedence::Talker(
+            talker.map_or(0, |talker| if talker.overriding { u8::MAX } else { talker.request.rank.class as u8 }),
+        )
     }
 
     /// Forwards an RTCP report. Reports do not need the floor, and they continue during a hold (RFC 3264 §5.1).

@@ -1,6 +1,7 @@
 //! What a call knows of one participant.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use floorplane_wire::Ssrc;
 
@@ -19,6 +20,10 @@ pub(crate) struct Joiner {
     pub(crate) is_link: bool,
 }
 
+/// A member fits the allocator's size class of 128 bytes.
+const _: () = assert!(size_of::<Member>() <= 128);
+const _: () = assert!(RECORDING_RETRY_INTERVAL.as_millis() <= u16::MAX as u128);
+
 #[derive(Debug)]
 pub(super) struct Member {
     pub(super) name: Arc<str>,
@@ -33,9 +38,10 @@ pub(super) struct Member {
     pub(super) sent_since_revoke: bool,
     /// The recording of the member's current burst has lost packets, and the loss has been reported.
     pub(super) recording_lost: bool,
-    /// The member's [`Burst::since`](crate::Burst::since). The next field is when its last packet was recorded.
+    /// The member's [`Burst::since`](crate::Burst::since). The next field is how long after that its last packet was
+    /// recorded.
     recorded_since: Instant,
-    last_recorded: Instant,
+    last_recorded_ms: u16,
 }
 
 impl Member {
@@ -51,18 +57,19 @@ impl Member {
             sent_since_revoke: false,
             recording_lost: false,
             recorded_since: Instant::default(),
-            last_recorded: Instant::default(),
+            last_recorded_ms: 0,
         }
     }
 
     /// Notes a packet that is about to be recorded, and returns the [`Burst::since`](crate::Burst::since) for it.
     pub(super) fn note_recorded(&mut self, received: Instant) -> Instant {
-        if received.since(self.last_recorded) > MAX_RECORDING_SILENCE
+        let last_recorded = self.recorded_since + Duration::from_millis(self.last_recorded_ms.into());
+        if received.since(last_recorded) > MAX_RECORDING_SILENCE
             || received.since(self.recorded_since) >= RECORDING_RETRY_INTERVAL
         {
             self.recorded_since = received;
         }
-        self.last_recorded = received;
+        self.last_recorded_ms = received.since(self.recorded_since).as_millis() as u16;
         self.recorded_since
     }
 

@@ -73,7 +73,7 @@ impl Stream {
             Encoding::Pcmu => (0, Codec::Pcmu),
             Encoding::Pcma => (8, Codec::Pcma),
         };
-        Format { payload_type: Some(payload_type), codec: Some(codec), sends_as: None }
+        Format { payload_type: Some(payload_type), codec: Some(codec), ..Format::default() }
     }
 
     /// Returns the RTP sequence number for a frame. The first one is the frame's own number, so that after a restart

@@ -114,7 +114,7 @@ impl Engine {
         let old_floor_path = floor_path(leg);
         self.routes.remove(id, &leg.paths.transport());
         let before = ClientAddress::of(leg);
-        leg.configure(now, call, config);
+        leg.configure(now, (call, id), config);
         self.other_senders.note_change(now, id, before, leg);
         self.routes.insert(id, &leg.paths.transport());
 

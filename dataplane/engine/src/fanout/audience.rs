@@ -40,6 +40,11 @@ impl Audience {
         Self { also: Some(leg), ..self }
     }
 
+    /// The leg that is left out, which for speech is its talker.
+    pub(super) fn sender(&self) -> Option<LegId> {
+        self.except
+    }
+
     /// Whether the packet may be broadcast on a bearer instead. In a dual floor, listeners on a bearer hear both
     /// talkers, whichever they have chosen.
     pub(crate) fn is_broad(&self) -> bool {

@@ -3,7 +3,7 @@
 use super::job::Target;
 use super::{Audience, Fanout, Job, Payload};
 use crate::format::Variant;
-use crate::leg::Leg;
+use crate::leg::{Leg, Precedence};
 use crate::mbms::Bearers;
 use crate::{CallId, Channel, DropReason, Encoding, Format, LegId};
 
@@ -24,9 +24,9 @@ impl Coded {
         let variant = format.variant_for(leg.format, packet);
         let listens = !leg.hold && !leg.media_stopped;
         match (self, leg.format.encoding()) {
-            (Self::Source(passes), own) => (listens && (own.is_none() || own == passes)).then_some(variant),
+            (Self::Source(passes), own) => (listens && (own.is_none() || own == passes)).then_some(variant?),
             (_, own) if own != format.encoding() || !is_meant => None,
-            (Self::Stream, _) if listens => Some(variant.lagging(leg.stream_lag)),
+            (Self::Stream, _) if listens => Some(variant?.lagging(leg.stream_lag)),
             _ => {
                 leg.skip_stream_packet();
                 None
@@ -60,6 +60,6 @@ impl Fanout {
     fn stream(&mut self, call: CallId, target: Target, (format, packet): (Format, &[u8])) -> Result<(), DropReason> {
         let payload = Payload::Coded(format, if packet.is_empty() { Coded::Gap } else { Coded::Stream });
         let job = Job::new(payload, self.store(call, Channel::Media, packet)?, target);
-        self.push_unless_behind(call, job)
+        self.push_unless_behind(call, job.with_precedence(Precedence::Mix))
     }
 }

@@ -4,10 +4,10 @@ use std::net::SocketAddr;
 
 use bytes::Bytes;
 
-use super::{Audience, Coded, Latency, Priority, Slice};
-use crate::format::Variant;
+use super::{Audience, CallSummary, Coded, Latency, Priority, Slice};
+use crate::format::{Variant, payload_type_of};
 use crate::id::Table;
-use crate::leg::{Leg, Path, RosterSlot};
+use crate::leg::{Leg, Path, Precedence, RosterSlot, Voice};
 use crate::mbms::reaches;
 use crate::{CallId, Channel, Counters, DropReason, Format, Instant, LegId, Multicast, Port};
 
@@ -108,6 +108,7 @@ pub(crate) struct Job {
     pub(super) bytes: Bytes,
     pub(super) target: Target,
     pub(super) priority: Priority,
+    precedence: Precedence,
     /// The job announces the complete state of the floor, and so replaces an earlier announcement that is still
     /// waiting.
     pub(super) is_whole_state: bool,
@@ -124,7 +125,9 @@ pub(crate) struct Job {
 
 /// Where a job finds its legs and puts its copies.
 pub(super) struct Copier<'a> {
+    pub(super) now: Instant,
     pub(super) call: CallId,
+    pub(super) summary: &'a CallSummary,
     pub(super) roster: &'a [Option<LegId>],
     pub(super) legs: &'a mut Table<LegId, Leg>,
     pub(super) counters: &'a mut Counters,
@@ -155,6 +158,7 @@ impl Job {
             bytes,
             target,
             priority: Priority::Ordinary,
+            precedence: Precedence::OnlyTalker,
             is_whole_state: false,
             latency: None,
             serial: 0,
@@ -167,6 +171,17 @@ impl Job {
 
     pub(super) fn with_latency(self, latency: Option<Latency>) -> Self {
         Self { latency, ..self }
+    }
+
+    pub(super) fn with_precedence(self, precedence: Precedence) -> Self {
+        Self { precedence, ..self }
+    }
+
+    /// Who has sent the job's packet, if it is RTP.
+    fn voice(&self) -> Option<Voice> {
+        let (Payload::Rtp(format) | Payload::Coded(format, _)) = self.payload else { return None };
+        let leg = if let Target::Audience { audience, .. } = &self.target { audience.sender() } else { None };
+        Some(Voice { leg, format, precedence: self.precedence })
     }
 
     /// Raises the job's priority to that of its call or of the input that caused it. A job from another worker keeps at
@@ -310,7 +325,15 @@ impl Job {
             leg.active_call() == Some(copier.call) && leg.slot.is_some_and(|slot| slot.since <= self.serial);
         let (path, variant) = match self.payload {
             Payload::Rtp(_) if leg.hold || leg.media_stopped => return false,
-            Payload::Rtp(talker) => (Path::Media, talker.variant_for(leg.format, bytes)),
+            Payload::Rtp(talker) => {
+                let Some(variant) = talker.variant_for(leg.format, bytes) else {
+                    if let Some((stream, voice)) = leg.own_stream(copier.summary).zip(self.voice()) {
+                        stream.skip(voice, bytes);
+                    }
+                    return false;
+                };
+                (Path::Media, variant)
+            }
             Payload::Coded(format, coded) => {
                 let is_meant = was_there && wanted(leg);
                 let Some(variant) = coded.variant_for(format, leg, is_meant, bytes) else { return false };
@@ -328,7 +351,19 @@ impl Job {
             return false;
         }
 
-        let datagram = if path != Path::Floor || leg.takes_plain_messages() {
+        let datagram = if path != Path::Floor
+            && let Some(stream) = leg.own_stream(copier.summary)
+        {
+            // The other party's reports are about a stream that this leg does not get.
+            let Some(voice) = self.voice() else { return false };
+            let datagram = copier.slice.append(|out| variant.write(bytes, out));
+            let packet = &mut copier.slice.bytes[datagram.clone()];
+            if !packet.is_empty() && !stream.renumber(copier.now, voice, payload_type_of(bytes), packet) {
+                copier.slice.discard(datagram);
+                return false;
+            }
+            datagram
+        } else if path != Path::Floor || leg.takes_plain_messages() {
             copier.slice.share(variant, bytes)
         } else {
             copier

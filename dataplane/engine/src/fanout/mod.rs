@@ -17,7 +17,7 @@ mod slice;
 mod taps;
 
 use std::collections::VecDeque;
-use std::num::NonZeroUsize;
+use std::num::NonZeroU32;
 
 use bytes::Bytes;
 use floorplane_wire::mcpt::Message;
@@ -42,7 +42,7 @@ pub(crate) use taps::Inlet;
 use taps::Taps;
 
 use crate::id::Table;
-use crate::leg::RosterSlot;
+use crate::leg::{Precedence, RosterSlot};
 use crate::mbms::Bearers;
 use crate::worker_message::{MessageBody, Outbound};
 use crate::{CallId, Channel, Direction, DropReason, Format, Instant, LegId, MAX_MAPPINGS, WorkerId, WorkerMessage};
@@ -156,7 +156,7 @@ impl Fanout {
 
     pub(crate) fn add_to_roster(&mut self, call: CallId, leg: LegId) -> Option<RosterSlot> {
         let index = self.groups.get_mut(call)?.add_to_roster(leg);
-        Some(RosterSlot { number: NonZeroUsize::MIN.saturating_add(index), since: self.next_serial })
+        Some(RosterSlot { number: NonZeroU32::MIN.saturating_add(index as u32), since: self.next_serial })
     }
 
     pub(crate) fn next_serial(&self) -> u64 {
@@ -239,12 +239,24 @@ impl Fanout {
         payload: Payload,
         audience: Audience,
         bearers: &Bearers,
+        packet: (&[u8], Instant),
+    ) -> Result<(), DropReason> {
+        self.forward_with(call, (payload, Precedence::OnlyTalker), audience, bearers, packet)
+    }
+
+    /// Like [`Self::forward`], for speech that may not be the only speech in its call.
+    pub(crate) fn forward_with(
+        &mut self,
+        call: CallId,
+        (payload, precedence): (Payload, Precedence),
+        audience: Audience,
+        bearers: &Bearers,
         (datagram, received): (&[u8], Instant),
     ) -> Result<(), DropReason> {
         let channel = payload.channel();
         let bytes = self.store(call, channel, datagram)?;
         let exclusions = Exclusions { ids: self.keep(bearers.as_bytes()), leg_count: 0 };
-        let job = Job::new(payload, bytes, Target::Audience { audience, exclusions });
+        let job = Job::new(payload, bytes, Target::Audience { audience, exclusions }).with_precedence(precedence);
         let is_speech = matches!(payload, Payload::Rtp(_) | Payload::Coded(..));
         self.push_unless_behind(call, job.with_latency(is_speech.then_some(Latency::Forward(received))))
     }
@@ -261,6 +273,19 @@ impl Fanout {
         }
         self.push_here(call, job);
         Err(DropReason::Overload)
+    }
+
+    /// Sends one leg an RTP packet of a tone, in the leg's own format. The tone replaces any speech for as long as its
+    /// packets keep coming.
+    #[expect(dead_code, reason = "no tone is played yet")]
+    pub(crate) fn send_tone(
+        &mut self,
+        call: CallId,
+        leg: LegId,
+        (format, packet): (Format, &[u8]),
+    ) -> Result<(), DropReason> {
+        let job = Job::new(Payload::Rtp(format), self.store(call, Channel::Media, packet)?, Target::Leg(leg));
+        self.push_unless_behind(call, job.with_precedence(Precedence::Tone))
     }
 
     /// Sends buffered media to one leg, ahead of whatever is forwarded later.

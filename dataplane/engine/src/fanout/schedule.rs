@@ -45,9 +45,10 @@ impl Fanout {
             let (room, slots) = (slice.room(), slots_left);
             let shedding = &self.shedding[usize::from(group.is_urgent())];
             while Lane::of(group, lane.kind()) == Some(lane) && !slice.is_full() && slots_left > 0 {
-                let Group { queue, roster, allowances, .. } = group;
-                let copier = &mut Copier { call, roster, legs, counters, slice, slots_left: &mut slots_left };
-                let mut turn = Turn { now, queue, jobs: &mut self.jobs, shedding, copier };
+                let Group { queue, roster, allowances, summary, .. } = group;
+                let copier =
+                    &mut Copier { now, call, summary, roster, legs, counters, slice, slots_left: &mut slots_left };
+                let mut turn = Turn { queue, jobs: &mut self.jobs, shedding, copier };
                 if lane.kind() == Kind::Answer {
                     turn.run_answer();
                     break;
@@ -102,7 +103,6 @@ impl Fanout {
 
 /// One call's turn at filling the slice, which still has room.
 struct Turn<'a, 'b> {
-    now: Instant,
     queue: &'a mut Queue,
     jobs: &'a mut Jobs,
     shedding: &'a Shedding,
@@ -137,7 +137,8 @@ impl Turn<'_, '_> {
 
     /// Returns whether the job is speech that is too old to send, and counts it if so.
     fn shed(&mut self, key: Key) -> bool {
-        let is_stale = self.jobs[key].waiting_since().is_some_and(|since| self.shedding.is_stale(self.now, since));
+        let is_stale =
+            self.jobs[key].waiting_since().is_some_and(|since| self.shedding.is_stale(self.copier.now, since));
         self.copier.counters.count_drops(DropReason::Stale, is_stale.into());
         is_stale
     }

@@ -115,6 +115,11 @@ impl Slice {
         start..self.bytes.len()
     }
 
+    /// Takes back the datagram that was appended last.
+    pub(super) fn discard(&mut self, datagram: Range<usize>) {
+        self.bytes.truncate(datagram.start);
+    }
+
     pub(super) fn begin_packet(&mut self) {
         self.variants.clear();
     }

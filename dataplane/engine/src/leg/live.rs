@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Leg;
 use super::drops::{Drops, LiveReasons};
+use super::own_stream::Numbering;
 use super::paths::LivePaths;
 use super::reception::Reception;
 use super::session::LiveSession;
@@ -32,6 +33,8 @@ pub(crate) struct LiveLeg {
     paced_ahead_ms: [u16; 2],
     #[serde(default)]
     drop_reasons: LiveReasons,
+    #[serde(default)]
+    own_stream: Option<Numbering>,
 }
 
 impl Leg {
@@ -51,8 +54,9 @@ impl Leg {
             paced_ahead_ms: self.paced_ahead_ms,
             paths: self.paths.live(),
             reception: self.reception.has_started().then_some(self.reception),
-            expiry: self.expiry.as_ref().map(|expiry| (expiry.last_active, expiry.quiet_until)),
+            expiry: self.expiry().map(|expiry| (expiry.last_active, expiry.quiet_until)),
             session: self.session.as_ref().map(|session| session.live()),
+            own_stream: self.extras.as_ref().and_then(|extras| Some(extras.own_stream.as_ref()?.numbering)),
         }
     }
 
@@ -68,8 +72,12 @@ impl Leg {
         self.paced_ahead_ms = live.paced_ahead_ms;
         self.paths.import(live.paths);
         self.reception = live.reception.unwrap_or_default();
-        if let Some((expiry, times)) = self.expiry.as_mut().zip(live.expiry) {
+        if let Some((expiry, times)) = self.expiry_mut().zip(live.expiry) {
             (expiry.last_active, expiry.quiet_until) = times;
+        }
+        let own_stream = self.extras.as_mut().and_then(|extras| extras.own_stream.as_mut());
+        if let Some((stream, numbering)) = own_stream.zip(live.own_stream) {
+            stream.numbering = numbering;
         }
         if let Some((session, live)) = self.session.as_mut().zip(live.session) {
             session.import(live);

@@ -5,6 +5,7 @@ mod live;
 mod mark;
 mod nat;
 mod other_senders;
+mod own_stream;
 mod pace;
 mod paths;
 mod reception;
@@ -15,7 +16,7 @@ mod session;
 mod trial;
 
 use std::net::SocketAddr;
-use std::num::NonZeroUsize;
+use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,6 +27,8 @@ pub(crate) use live::LiveLeg;
 pub(crate) use nat::{Sender, Source};
 pub use other_senders::Signalling;
 pub(crate) use other_senders::{Ambiguity, ClientAddress, OtherSenders};
+use own_stream::OwnStream;
+pub(crate) use own_stream::{Precedence, Voice};
 pub(crate) use pace::{Excess, Lag, Rate};
 pub(crate) use paths::Path;
 use paths::Paths;
@@ -34,14 +37,17 @@ pub(crate) use routes::Routes;
 pub use session::{CallRelease, Repeats, SessionCall, SessionConfig, SessionStatus};
 pub(crate) use session::{Session, Step};
 
+use crate::fanout::CallSummary;
 use crate::time::earliest;
 use crate::{
-    BearerId, CallId, Channel, DropReason, Format, Hears, Instant, LegConfig, Participant, Protection, Traffic,
-    Transport,
+    BearerId, CallId, Channel, DropReason, Format, Hears, Instant, LegConfig, LegId, OneStream, Participant,
+    Protection, Traffic, Transport,
 };
 
 /// A serial number that no job has. An `Option` would take eight bytes more.
 const NEVER: u64 = u64::MAX;
+/// An id that no bearer has. An `Option` would take four bytes more.
+const NO_BEARER: BearerId = BearerId(u32::MAX);
 
 /// What only the worker knows about a leg. The arrays are indexed by [`Channel`].
 #[derive(Clone, Copy, Debug, Default)]
@@ -70,16 +76,17 @@ pub struct LegStatus {
 
 /// A leg's slot in the roster of its call's fan-out.
 #[derive(Clone, Copy, Debug)]
+#[repr(C, packed(4))]
 pub(crate) struct RosterSlot {
     /// The index plus one, so that an `Option<RosterSlot>` takes no more room.
-    pub(crate) number: NonZeroUsize,
+    pub(crate) number: NonZeroU32,
     /// The serial number of the first job from which the leg may still get a copy.
     pub(crate) since: u64,
 }
 
 impl RosterSlot {
     pub(crate) fn index(self) -> usize {
-        self.number.get() - 1
+        self.number.get() as usize - 1
     }
 }
 
@@ -122,9 +129,16 @@ struct Expiry {
     quiet_until: Instant,
 }
 
+/// What only some legs have.
+#[derive(Debug, Default)]
+struct Extras {
+    expiry: Option<Expiry>,
+    own_stream: Option<Box<OwnStream>>,
+}
+
 /// A leg and its id together fill the allocator's size class of 320 bytes. Fields that few legs need are boxed to keep
 /// it so.
-const _: () = assert!(size_of::<(crate::LegId, Leg)>() <= 320);
+const _: () = assert!(size_of::<(LegId, Leg)>() <= 320);
 
 /// The fields that are needed to copy speech come first, so that a copy touches few cache lines.
 #[derive(Debug)]
@@ -136,10 +150,12 @@ pub(crate) struct Leg {
     /// `None` while the leg is only invited.
     pub(crate) slot: Option<RosterSlot>,
     /// The bearer on which the client reports listening.
-    bearer: Option<BearerId>,
+    bearer: BearerId,
     pub(crate) hold: bool,
     pub(crate) media_stopped: bool,
     pub(crate) hears: Hears,
+    /// Whether `extras` has an own stream. With this, a copy for any other leg need not look there.
+    has_own_stream: bool,
     pub(crate) format: Format,
     pub(crate) sent: [Traffic; 2],
     pub(crate) paths: Paths,
@@ -163,7 +179,7 @@ pub(crate) struct Leg {
     /// arrival time in a quarter of the room that an `Instant` takes.
     paced_ahead_ms: [u16; 2],
     pub(crate) protection: Option<Arc<Protection>>,
-    expiry: Option<Box<Expiry>>,
+    extras: Option<Box<Extras>>,
     /// For each channel, the time at which a sender at the highest allowed rate would have finished sending all that
     /// has been received.
     paced_until: [Instant; 2],
@@ -181,7 +197,7 @@ impl Leg {
             name,
             paths: Paths::default(),
             slot: None,
-            bearer: None,
+            bearer: NO_BEARER,
             listening_since: NEVER,
             hold: false,
             media_stopped: false,
@@ -194,7 +210,8 @@ impl Leg {
             floor_ssrc: None,
             stream_lag: 0,
             protection: None,
-            expiry: None,
+            extras: None,
+            has_own_stream: false,
 
             paced_until: Default::default(),
             paced_ahead_ms: [0; 2],
@@ -207,7 +224,7 @@ impl Leg {
         }
     }
 
-    pub(crate) fn configure(&mut self, now: Instant, call: CallId, config: &LegConfig) {
+    pub(crate) fn configure(&mut self, now: Instant, (call, id): (CallId, LegId), config: &LegConfig) {
         let participant = &config.participant;
         self.set_transport(now, config.transport, participant.floor_ssrc);
         self.call = Some(call);
@@ -219,15 +236,51 @@ impl Leg {
         self.bearer_key = participant.bearer_key;
         self.protection.clone_from(&config.protection);
         self.format = participant.format;
-        if std::mem::replace(&mut self.bearer, participant.bearer) != participant.bearer {
+        if self.bearer() != participant.bearer {
+            self.bearer = participant.bearer.unwrap_or(NO_BEARER);
             self.listening_since = NEVER;
             self.stream_lag = 0;
         }
-        match config.expiry {
-            Some(after) => self.expiry.get_or_insert_default().after = after,
-            None => self.expiry = None,
-        }
+        self.configure_extras(now, id, config);
         self.touch(now);
+    }
+
+    fn configure_extras(&mut self, now: Instant, id: LegId, config: &LegConfig) {
+        self.has_own_stream = config.participant.one_stream != OneStream::Never;
+        if !self.has_own_stream && config.expiry.is_none() {
+            self.extras = None;
+            return;
+        }
+        let extras = self.extras.get_or_insert_default();
+        match config.expiry {
+            Some(after) => extras.expiry.get_or_insert_default().after = after,
+            None => extras.expiry = None,
+        }
+        if self.has_own_stream {
+            extras.own_stream.get_or_insert_with(|| Box::new(OwnStream::new(now, id))).configure(&config.participant);
+        } else {
+            extras.own_stream = None;
+        }
+    }
+
+    /// The one stream that the leg is sent, if it gets one in this call.
+    pub(crate) fn own_stream(&mut self, call: &CallSummary) -> Option<&mut OwnStream> {
+        if !self.has_own_stream {
+            return None;
+        }
+        self.extras.as_mut()?.own_stream.as_deref_mut().filter(|stream| stream.is_used_in(call))
+    }
+
+    fn expiry(&self) -> Option<&Expiry> {
+        self.extras.as_ref()?.expiry.as_ref()
+    }
+
+    fn expiry_mut(&mut self) -> Option<&mut Expiry> {
+        self.extras.as_mut()?.expiry.as_mut()
+    }
+
+    fn bearer(&self) -> Option<BearerId> {
+        Some(self.bearer).filter(|&bearer| bearer != NO_BEARER)
     }
 
     pub(crate) fn configure_session(&mut self, now: Instant, config: &SessionConfig) {
@@ -252,22 +305,22 @@ impl Leg {
     /// Notes that the call knows, from the job with number `serial` on, that the client listens on `bearer`. The report
     /// is ignored if the client has since named another bearer.
     pub(crate) fn listen(&mut self, bearer: Option<BearerId>, serial: u64) {
-        self.listening_since = if bearer == self.bearer { self.listening_since.min(serial) } else { NEVER };
+        self.listening_since = if bearer == self.bearer() { self.listening_since.min(serial) } else { NEVER };
     }
 
     pub(crate) fn listens_on_bearer(&self) -> bool {
-        self.bearer.is_some()
+        self.bearer().is_some()
     }
 
     /// The bearer on which the client was listening when the job with this number was made.
     pub(crate) fn bearer_for(&self, serial: u64) -> Option<BearerId> {
-        self.bearer.filter(|_| self.listening_since <= serial)
+        self.bearer().filter(|_| self.listening_since <= serial)
     }
 
     /// Notes that a packet of the node's stream was not sent to this leg. A leg on a bearer keeps the bearer's sequence
     /// numbers, so that it can switch between unicast and broadcast at any packet.
     pub(crate) fn skip_stream_packet(&mut self) {
-        self.stream_lag = self.stream_lag.wrapping_add(self.bearer.is_none().into());
+        self.stream_lag = self.stream_lag.wrapping_add(self.bearer().is_none().into());
     }
 
     /// Reads the fields that a copy needs, only to load them into the CPU's cache.
@@ -308,17 +361,17 @@ impl Leg {
     }
 
     pub(crate) fn touch(&mut self, now: Instant) {
-        if let Some(expiry) = &mut self.expiry {
+        if let Some(expiry) = self.expiry_mut() {
             expiry.last_active = expiry.last_active.max(now);
         }
     }
 
     pub(crate) fn expires_at(&self) -> Option<Instant> {
-        self.call.and(self.expiry.as_ref()).map(|expiry| (expiry.last_active + expiry.after).max(expiry.quiet_until))
+        self.call.and(self.expiry()).map(|expiry| (expiry.last_active + expiry.after).max(expiry.quiet_until))
     }
 
     pub(crate) fn report_expiry_again_at(&mut self, at: Instant) {
-        if let Some(expiry) = &mut self.expiry {
+        if let Some(expiry) = self.expiry_mut() {
             expiry.quiet_until = at;
         }
     }

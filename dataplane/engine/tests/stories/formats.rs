@@ -10,7 +10,7 @@ const ALIGNED: [u8; 8] = [0x20, 0xcc, 0x7c, 0x12, 0x34, 0x56, 0x78, 0x9a];
 const EFFICIENT: [u8; 7] = [0x2c, 0xdf, 0x12, 0x34, 0x56, 0x78, 0x9a];
 
 fn format(payload_type: u8, codec: Codec) -> Format {
-    Format { payload_type: Some(payload_type), codec: Some(codec), sends_as: None }
+    Format { payload_type: Some(payload_type), codec: Some(codec), ..Format::default() }
 }
 
 /// Makes an RTP packet with the marker bit set.

@@ -37,6 +37,7 @@ mod membership;
 mod multi_talker;
 mod nat;
 mod numbers;
+mod one_stream;
 mod order;
 mod overload;
 mod preemption;

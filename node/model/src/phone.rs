@@ -1,0 +1,42 @@
+//! What a leg is sent, as far as that depends on whether it is an ordinary phone.
+
+use std::num::NonZeroU8;
+
+use floorplane_engine::{self as engine, OneStream};
+
+use crate::exchange::{Source, Terms};
+use crate::leg::{LegSpec, Role};
+
+const NARROWBAND_KHZ: NonZeroU8 = NonZeroU8::new(8).unwrap();
+
+impl LegSpec {
+    /// In which calls the leg hears all talkers in one RTP stream. A client with floor control learns each talker's
+    /// SSRC from Floor Taken, and the parties of a proxied call have agreed on their streams with each other.
+    pub(crate) fn one_stream(&self) -> OneStream {
+        if self.has_floor_port() || self.role != Role::Client {
+            OneStream::Never
+        } else if self.ptt_in_effect() != engine::Ptt::Api {
+            OneStream::Always
+        } else if self.sdp.as_ref().is_some_and(|exchange| exchange.source != Source::OtherParty) {
+            OneStream::InGroups
+        } else {
+            OneStream::Never
+        }
+    }
+
+    /// The format of the leg's packets. `client` is the leg's session if it has one, and otherwise the leg itself.
+    pub(crate) fn format(&self, client: &Self, terms: Terms) -> engine::Format {
+        let codec = self.codec.or(client.codec).map(engine::Codec::from);
+        let clock_khz = codec.map_or(NARROWBAND_KHZ, |codec| codec.encoding().clock_khz());
+        let telephone_event = self.dtmf_payload_type.or(client.dtmf_payload_type).map(|payload_type| {
+            engine::TelephoneEvent { payload_type, sends_as: terms.dtmf_sends_as.unwrap_or(payload_type), clock_khz }
+        });
+        engine::Format {
+            payload_type: self.payload_type.or(client.payload_type),
+            codec,
+            sends_as: terms.sends_as,
+            telephone_event,
+            is_negotiated: client.sdp.is_some(),
+        }
+    }
+}
