@@ -54,8 +54,8 @@ pub use or_default::{OrDefault, SharedDefault};
 pub use protection::{FIRST_SRTCP_INDEX, Key, Protection, ReplayWindow, SRTCP_INDICES, SrtcpKeyState};
 pub use small_map::SmallMap;
 pub use tap::{
-    Burst, FRAME, Grant, MAX_FRAME_BYTES, MAX_RECORDING_SILENCE, MAX_SOURCES, MixPlan, RECORDING_RETRY_INTERVAL,
-    Recipients, RecordingFault, Rendered, Speech, Tap, ToMixer, ToRecorder,
+    Burst, FRAME, FromMixer, Grant, MAX_FRAME_BYTES, MAX_RECORDING_SILENCE, MAX_SOURCES, MixPlan,
+    RECORDING_RETRY_INTERVAL, Recipients, RecordingFault, Rendered, Speech, Tap, ToMixer, ToPhones, ToRecorder,
 };
 pub use time::Instant;
 pub use transport::{NatRules, RtcpPort, Transport, pool_of};

@@ -88,6 +88,26 @@ pub enum ToMixer {
         leg: LegId,
         cut: bool,
     },
+    Phones(ToPhones),
+}
+
+/// What the codec thread does for a member that talks by key or by voice.
+#[derive(Debug)]
+pub enum ToPhones {
+    /// A packet in which to listen for [speech](FromMixer::Voice). Its payload type is that of the codec.
+    Listen { call: CallId, leg: LegId, codec: crate::Codec, packet: Bytes },
+}
+
+#[derive(Clone, Debug)]
+#[expect(clippy::large_enum_variant, reason = "a box would be an allocation for each frame")]
+pub enum FromMixer {
+    Frame(Rendered),
+    /// The leg is speaking. Its packets that were received from `began` on may hold that speech.
+    Voice {
+        call: CallId,
+        leg: LegId,
+        began: Instant,
+    },
 }
 
 /// A talker's RTP packet, whose payload type is that of the talker's codec.

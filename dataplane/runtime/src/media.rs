@@ -13,7 +13,7 @@ use std::thread::{self, Thread};
 use std::time::Duration;
 
 use crossbeam_queue::ArrayQueue;
-use floorplane_engine::{Counters, DropReason, EndReason, Engine, Event, Mode, Rendered, Tap, ToMixer, ToRecorder};
+use floorplane_engine::{Counters, DropReason, EndReason, Engine, Event, FromMixer, Mode, Tap, ToMixer, ToRecorder};
 use floorplane_media::{Mixers, Recorder, UnfinishedRecordings};
 
 use crate::{AbortOnPanic, Link, clock};
@@ -36,7 +36,7 @@ pub(crate) struct MediaLink {
     mixer: Arc<Tap<ToMixer>>,
     recorder: OnceLock<Arc<Tap<ToRecorder>>>,
     /// Frames from the codec thread. When this is full, a frame is dropped and counted.
-    pub(crate) rendered: ArrayQueue<Rendered>,
+    pub(crate) rendered: ArrayQueue<FromMixer>,
     codec_thread: OnceLock<Thread>,
     recorder_thread: OnceLock<Thread>,
     /// The thread that finishes the recordings of earlier processes. Only the first worker has one.
@@ -193,11 +193,8 @@ fn run_codecs(link: &Link, stop: &AtomicBool) {
         let now = clock::now();
         std::iter::from_fn(|| media.mixer.pop()).take(INPUTS_PER_TURN).for_each(|input| mixers.handle(now, input));
         if mixers.deadline().is_some_and(|deadline| deadline <= now) {
-            mixers.render(now, |frames| {
-                let refused = frames.filter_map(|frame| media.rendered.push(frame).err()).count();
-                link.worker_waker.wake();
-                refused as u64
-            });
+            mixers.render(now, |frames| send_to_worker(link, frames.map(FromMixer::Frame)));
+            mixers.send_for_phones(|output| send_to_worker(link, output));
         }
         media.set_totals(mixers.counters());
         match mixers.deadline() {
@@ -205,6 +202,13 @@ fn run_codecs(link: &Link, stop: &AtomicBool) {
             None => thread::park(),
         }
     }
+}
+
+/// Returns how many items found no room.
+fn send_to_worker(link: &Link, output: impl Iterator<Item = FromMixer>) -> u64 {
+    let refused = output.filter_map(|item| link.media.rendered.push(item).err()).count();
+    link.worker_waker.wake();
+    refused as u64
 }
 
 fn run_recorder(link: &Link, stop: &AtomicBool, tap: &Tap<ToRecorder>, fresh: impl Fn() -> Recorder) {

@@ -9,8 +9,8 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use floorplane_engine::{
-    Command, Counters, Datagram, Direction, DropReason, Engine, Event, Instant, Latency, Mode, Observation,
-    ReceiveBatch, Rendered, Reply, Slice, Worker, WorkerId, WorkerIo, WorkerMessage,
+    Command, Counters, Datagram, Direction, DropReason, Engine, Event, FromMixer, Instant, Latency, Mode, Observation,
+    ReceiveBatch, Reply, Slice, Worker, WorkerId, WorkerIo, WorkerMessage,
 };
 
 use crate::clock::{self, Timestamps};
@@ -214,7 +214,7 @@ impl<D: Driver> WorkerIo for SocketIo<'_, D> {
         !self.link.media.rendered.is_empty()
     }
 
-    fn take_rendered(&mut self) -> Option<Rendered> {
+    fn take_rendered(&mut self) -> Option<FromMixer> {
         self.link.media.rendered.pop()
     }
 

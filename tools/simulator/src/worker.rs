@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use floorplane_engine::{
-    Command, Counters, Datagram, Direction, Engine, Event, Instant, Mode, Observation, Port, ReceiveBatch, Rendered,
+    Command, Counters, Datagram, Direction, Engine, Event, FromMixer, Instant, Mode, Observation, Port, ReceiveBatch,
     Reply, Slice, Worker, WorkerId, WorkerIo, WorkerMessage,
 };
 
@@ -173,7 +173,7 @@ impl WorkerIo for Queues {
         false
     }
 
-    fn take_rendered(&mut self) -> Option<Rendered> {
+    fn take_rendered(&mut self) -> Option<FromMixer> {
         None
     }
 

@@ -56,6 +56,12 @@ impl Call {
         refuse_unless(cx.admits_message() || (is_owed() && cx.fanout.has_room(Trigger::Input)))
     }
 
+    /// A phone's request is admitted as its Floor Request would be.
+    pub(super) fn admit_from_phone(&self, cx: &mut Context<'_>, leg: LegId) -> Result<(), DropReason> {
+        cx.note_class(self.member(leg).participant.class);
+        refuse_unless(cx.admits_message())
+    }
+
     /// All messages in a relay concern one user, so they get the higher class of the two legs.
     pub(super) fn admit_relayed(&self, cx: &mut Context<'_>) -> Result<(), DropReason> {
         self.members.values().for_each(|member| cx.note_class(member.participant.class));

@@ -12,7 +12,7 @@ use super::timers::Repeat;
 use super::{Call, Context};
 use crate::fanout::{Audience, Latency};
 use crate::time::{earliest, is_due};
-use crate::{CallKind, EndReason, EventKind, FloorMode, Instant, LegId, RevokeCause};
+use crate::{CallKind, EndReason, EventKind, FloorMode, Instant, LegId, Ptt, RevokeCause};
 
 /// What led to a grant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -92,6 +92,7 @@ impl Call {
         }
         self.clear_unpermitted(leg);
         self.buffer.granted(leg);
+        self.phones.granted(cx.now, &request);
 
         // A client that is not repeating its request cannot recover from a lost Floor Granted, so the server repeats
         // the grant.
@@ -155,12 +156,13 @@ impl Call {
     }
 
     /// Revokes the floor (§6.3.4.5.2). Media still flows during the grace period, so that the last words are not
-    /// clipped.
+    /// clipped. A phone would never release the floor by itself, so it has no grace period.
     pub(super) fn revoke(&mut self, cx: &mut Context<'_>, index: usize, cause: RevokeCause) {
         if self.mode() == FloorMode::CutIn {
             return self.cut_off(cx, index, cause);
         }
         let timers = &self.config.timers;
+        let grace = if self.ptt_of(self.talkers[index].leg()) == Ptt::Api { cx.now + timers.grace } else { cx.now };
         let talker = &mut self.talkers[index];
         if talker.is_revoked() {
             return;
@@ -168,7 +170,7 @@ impl Call {
         talker.end_of_media = None;
         talker.stop_talking = None;
         talker.repeat_granted = None;
-        talker.revoked = Some(Revoked { cause, grace: cx.now + timers.grace, repeat: cx.now + timers.repeat_revoke });
+        talker.revoked = Some(Revoked { cause, grace, repeat: cx.now + timers.repeat_revoke });
         let party = talker.party();
         self.send_revoke(cx, party, cause);
         self.report(cx, Some(party.leg), EventKind::Revoked(cause));
@@ -238,12 +240,13 @@ impl Call {
     }
 
     /// Restarts T1. It does not run in an ambient call, whose microphone may be silent for a long time, or for talkers
-    /// behind the upstream, which times them itself.
-    fn restart_end_of_media(&mut self, now: Instant, index: usize) {
+    /// behind the upstream, which times them itself. For a phone that talks by voice, a pause counts as the end of media.
+    pub(super) fn restart_end_of_media(&mut self, now: Instant, index: usize) {
         let timers = &self.config.timers;
         let limit = if self.talkers[index].overriding { timers.overriding_end_of_media } else { timers.end_of_media };
         let is_timed = !self.is_ambient() && !self.is_upstream(self.talkers[index].leg());
-        self.talkers[index].end_of_media = is_timed.then(|| now + limit);
+        let pause_due = self.phones.pause_due(&self.talkers[index].request);
+        self.talkers[index].end_of_media = earliest([Some(now + limit), pause_due]).filter(|_| is_timed);
     }
 
     /// Chooses the SSRC to announce for a new talker. Media is never rewritten, so this is the SSRC that the talker

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::Call;
 use super::buffer::Buffer;
 use super::burst::Talker;
+use super::phone::Phone;
 use super::recent::Recent;
 use super::request::Request;
 use super::timers::{Idle, Lifetime};
@@ -36,6 +37,8 @@ pub(crate) struct LiveCall {
     mappings: Vec<LiveMapping>,
     #[serde(default)]
     tree: Option<Box<Tree>>,
+    #[serde(default)]
+    phones: Vec<Phone>,
 }
 
 impl Call {
@@ -58,6 +61,7 @@ impl Call {
             buffer: self.buffer.clone(),
             mappings: self.mappings.live(),
             tree: self.tree.clone(),
+            phones: self.phones.live(),
         }
     }
 
@@ -92,6 +96,7 @@ impl Call {
             member.rtp_ssrc = Some(ssrc);
             member.sent_since_revoke = sent_since_revoke;
         }
+        self.phones.import(live.phones)?;
         self.mappings.import(&live.mappings)?;
         self.sequence = live.sequence;
         self.relayed_sequence = live.relayed_sequence;

@@ -8,7 +8,7 @@ use super::{Call, Context};
 use crate::fanout::{Audience, Coded, Payload};
 use crate::leg::Precedence;
 use crate::mbms::{Activity, Bearers};
-use crate::{Channel, DropReason, Format, Instant, LegId};
+use crate::{Channel, DropReason, Format, Instant, LegId, Ptt};
 
 /// Media and floor messages use different ports, so a Floor Release often overtakes the last packets of its burst.
 /// Packets that arrive within this time after the end are dropped without a Floor Revoke.
@@ -20,23 +20,44 @@ impl Call {
         cx: &mut Context<'_>,
         leg: LegId,
         ssrc: Ssrc,
-        packet @ (bytes, received): (&[u8], Instant),
+        packet: (&[u8], Instant),
     ) -> Result<(), DropReason> {
         let member = self.members.get_mut(&leg).ok_or(DropReason::UnknownSource)?;
         member.rtp_ssrc = Some(ssrc);
         if member.participant.hold {
             return Err(DropReason::Hold);
         }
+        match member.ptt(&self.config) {
+            Ptt::Api => {}
+            Ptt::Dtmf => return self.handle_media_or_key(cx, (leg, ssrc), packet),
+            Ptt::Voice => return self.handle_media_by_voice(cx, leg, packet),
+        }
         let audience = match self.talker_of_packet(leg, ssrc) {
-            _ if self.is_upstream(leg) && self.config.arbitrates() => {
-                self.audience_of_upstream(cx, leg).ok_or(DropReason::NoFloor)?
-            }
-            Some(index) => {
-                self.talker_heard(cx.now, index);
-                self.audience_of(index)
-            }
-            None => self.audience_without_floor(cx, leg, received).ok_or(DropReason::NoFloor)?,
+            _ if self.is_upstream(leg) && self.config.arbitrates() => self.audience_of_upstream(cx, leg),
+            Some(index) => return self.forward_from_talker(cx, index, ssrc, packet),
+            None => self.audience_without_floor(cx, leg, packet.1),
         };
+        self.forward_media(cx, (leg, ssrc), audience.ok_or(DropReason::NoFloor)?, packet)
+    }
+
+    pub(super) fn forward_from_talker(
+        &mut self,
+        cx: &mut Context<'_>,
+        index: usize,
+        ssrc: Ssrc,
+        packet: (&[u8], Instant),
+    ) -> Result<(), DropReason> {
+        self.talker_heard(cx.now, index);
+        self.forward_media(cx, (self.talkers[index].leg(), ssrc), self.audience_of(index), packet)
+    }
+
+    fn forward_media(
+        &mut self,
+        cx: &mut Context<'_>,
+        (leg, ssrc): (LegId, Ssrc),
+        audience: Audience,
+        packet @ (bytes, _): (&[u8], Instant),
+    ) -> Result<(), DropReason> {
         self.record(cx, (leg, ssrc), packet);
         let kept = self.buffer.keep(leg, packet, self.config.buffer);
         if self.members.len() == 1 && self.mappings.is_empty() {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use floorplane_wire::Ssrc;
 
-use crate::{CallConfig, CallKind, Instant, MAX_RECORDING_SILENCE, Participant, RECORDING_RETRY_INTERVAL};
+use crate::{CallConfig, CallKind, Instant, MAX_RECORDING_SILENCE, Participant, Ptt, RECORDING_RETRY_INTERVAL};
 
 /// Replaces the identity of a user who has asked for privacy, in fields that cannot be left out.
 pub(crate) const ANONYMOUS: &str = "anonymous@anonymous.invalid";
@@ -73,9 +73,20 @@ impl Member {
         self.recorded_since
     }
 
+    /// How the member asks for the floor in this call. An ambient call's talker never asks, and must not hear a tone.
+    pub(super) fn ptt(&self, call: &CallConfig) -> Ptt {
+        match self.participant.ptt {
+            Ptt::Dtmf | Ptt::Voice if !call.arbitrates() || call.kind == CallKind::Ambient => Ptt::Api,
+            ptt => ptt,
+        }
+    }
+
     pub(super) fn may_talk(&self, call: &CallConfig) -> bool {
         let one_way = matches!(call.kind, CallKind::Broadcast | CallKind::Ambient);
+        // A phone that has put the call on hold may be sending music.
+        let holds = self.participant.send_only && self.ptt(call) != Ptt::Api;
         !self.participant.receive_only
+            && !holds
             && !self.participant.hold
             && (!one_way || call.talker.as_ref() == Some(&self.name))
     }

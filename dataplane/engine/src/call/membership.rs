@@ -2,7 +2,7 @@
 
 use super::request::{Origin, Request};
 use super::{Call, Context, Joiner, Member, reserve};
-use crate::{Class, DequeueReason, EndReason, FloorMode, Instant, LegId, Participant};
+use crate::{Class, DequeueReason, EndReason, FloorMode, Instant, LegId, Participant, Ptt};
 
 impl Call {
     pub(crate) fn join(&mut self, cx: &mut Context<'_>, leg: LegId, joiner: Joiner, request_floor: bool) {
@@ -15,6 +15,7 @@ impl Call {
         self.dispatchers += u32::from(joiner.participant.dispatcher);
         self.legacy_members += u32::from(joiner.participant.legacy);
         self.stream.change_member(None, Some(&joiner.participant));
+        self.phones.set(leg, joiner.participant.ptt);
         self.members.insert(leg, Box::new(Member::new(joiner)));
         self.add_server(cx.now, leg);
         self.reserve();
@@ -89,6 +90,7 @@ impl Call {
         member.has_floor_port = joiner.has_floor_port;
         let new = &member.participant;
         self.stream.change_member(Some(&old), Some(new));
+        self.phones.set(leg, new.ptt);
         self.dispatchers = self.dispatchers + u32::from(new.dispatcher) - u32::from(old.dispatcher);
         self.legacy_members = self.legacy_members + u32::from(new.legacy) - u32::from(old.legacy);
         if self.restoring {
@@ -146,6 +148,7 @@ impl Call {
         }
         self.buffer.forget(leg);
         self.recent.forget(leg);
+        self.phones.set(leg, Ptt::Api);
         let member = self.members.remove(&leg).expect("it was a member a moment ago");
         self.stream.change_member(Some(&member.participant), None);
         self.dispatchers -= u32::from(member.participant.dispatcher);

@@ -14,15 +14,18 @@ mod admission;
 mod announce;
 mod buffer;
 mod burst;
+mod delay_line;
 mod dispatch;
 mod dual;
 mod input;
+mod keys;
 mod live;
 mod media;
 mod member;
 mod membership;
 mod messages;
 mod party;
+mod phone;
 mod queue;
 mod recent;
 mod reconfigure;
@@ -48,6 +51,7 @@ pub(crate) use live::LiveCall;
 use member::Member;
 pub(crate) use member::{ANONYMOUS, Joiner};
 use party::Party;
+use phone::Phones;
 use recent::Recent;
 use request::Request;
 pub use restore::{ResumeState, SEQUENCE_STEP};
@@ -104,6 +108,7 @@ pub(crate) struct Call {
     /// The parties that hold the floor, in the order of their grants.
     talkers: Vec<Talker>,
     recent: Recent,
+    phones: Phones,
     queue: Vec<Request>,
     /// The members who send media without the floor, in the order in which their T8 expires.
     unpermitted_senders: VecDeque<UnpermittedSender>,
@@ -140,6 +145,7 @@ impl Call {
             legacy_members: 0,
             talkers: Vec::new(),
             recent: Recent::default(),
+            phones: Phones::default(),
             queue: Vec::new(),
             unpermitted_senders: VecDeque::new(),
             held_request: None,

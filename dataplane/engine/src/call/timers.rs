@@ -85,6 +85,7 @@ impl Call {
         }
         earliest([
             earliest(self.talkers.iter().map(|talker| talker.deadline())),
+            self.delayed_due(),
             self.unpermitted_senders.front().map(|sender| sender.due),
             self.longest_waiting().map(|(due, _)| due),
             self.upstream_deadline(),
@@ -103,6 +104,8 @@ impl Call {
         cx.fanout.input_priority = Priority::Timer;
         if let Some(index) = self.talkers.iter().position(|talker| is_due(talker.deadline(), now)) {
             self.handle_talker_timeout(cx, index);
+        } else if is_due(self.delayed_due(), now) {
+            self.forward_delayed(cx);
         } else if self.unpermitted_senders.front().is_some_and(|sender| sender.due <= now) {
             self.handle_unpermitted_timeout(cx);
         } else if let Some((_, party)) = self.longest_waiting().filter(|&(due, _)| due <= now) {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::fanout::Inlet;
-use crate::{DropReason, Engine, Instant, Rendered, Tap, ToMixer, ToRecorder};
+use crate::{DropReason, Engine, FromMixer, Instant, Tap, ToMixer, ToRecorder};
 
 impl Engine {
     /// Connects the queues to the codec thread and the recorder. Without them, speech that needs a codec is dropped and
@@ -18,17 +18,18 @@ impl Engine {
         std::mem::take(&mut self.fanout.taps.fed)
     }
 
-    /// Sends a frame from the codec thread. The frame is ignored if its call has ended in the meantime.
-    pub fn handle_rendered(&mut self, now: Instant, frame: &Rendered) {
-        let outcome = if self.fanout.admits_media(frame.call) {
-            self.with_call(
-                now,
-                frame.call,
-                |call, cx| if call.restoring { Ok(()) } else { call.send_rendered(cx, frame) },
-            )
-        } else {
-            Some(Err(DropReason::Overload))
+    /// Takes what the codec thread has made. That is ignored if its call has ended in the meantime.
+    pub fn handle_rendered(&mut self, now: Instant, output: &FromMixer) {
+        let id = match output {
+            FromMixer::Frame(frame) => frame.call,
+            FromMixer::Voice { call, .. } => *call,
         };
+        let outcome = self.with_call(now, id, |call, cx| match output {
+            _ if call.restoring => Ok(()),
+            FromMixer::Voice { leg, began, .. } => call.handle_voice(cx, *leg, *began),
+            _ if !cx.fanout.admits_media(id) => Err(DropReason::Overload),
+            FromMixer::Frame(frame) => call.send_rendered(cx, frame),
+        });
         if let Some(Err(reason)) = outcome {
             self.counters.count_drops(reason, 1);
         }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::{
-    Command, Counters, Datagram, Direction, DropReason, Engine, Event, Instant, Observation, Rendered, Reply, Slice,
+    Command, Counters, Datagram, Direction, DropReason, Engine, Event, FromMixer, Instant, Observation, Reply, Slice,
     WorkerId, WorkerMessage,
 };
 
@@ -54,7 +54,7 @@ pub trait WorkerIo {
     /// Whether a frame from the codec thread is waiting.
     fn has_rendered(&self) -> bool;
 
-    fn take_rendered(&mut self) -> Option<Rendered>;
+    fn take_rendered(&mut self) -> Option<FromMixer>;
 
     /// Tells the codec thread and the recorder that their taps have input.
     fn wake_taps(&mut self);

@@ -40,6 +40,7 @@ mod numbers;
 mod one_stream;
 mod order;
 mod overload;
+mod phones;
 mod preemption;
 mod queue;
 mod relayed;

@@ -2,6 +2,7 @@
 //! between any two steps of a worker's turn.
 
 pub(crate) mod bearers;
+mod phones;
 pub(crate) mod restore;
 pub(crate) mod sessions;
 pub(crate) mod trees;

@@ -2,15 +2,18 @@
 
 mod call;
 mod output;
+mod phones;
 mod source;
 #[cfg(test)]
 mod tests;
+mod voice;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use call::Mixer;
-use floorplane_engine::{CallId, Counters, DropReason, FRAME, Instant, Rendered, ToMixer};
+use floorplane_engine::{CallId, Counters, DropReason, FRAME, FromMixer, Instant, Rendered, ToMixer};
+use phones::Phones;
 
 const MAX_CALLS: usize = 4096;
 /// The delay of the jitter buffer. A talker's first packet is played in the first frame that is due at least this long
@@ -19,6 +22,8 @@ const DELAY: Duration = Duration::from_millis(40);
 /// If the thread is this far behind, it skips frames. The first limit is for ordinary calls and the second for urgent
 /// ones.
 const MAX_LATENESS: [Duration; 2] = [Duration::from_millis(300), Duration::from_millis(600)];
+/// The same limit for listening to phones, which gives way to every mix.
+const MAX_PHONE_LATENESS: Duration = Duration::from_millis(200);
 
 /// The mixers of one worker. Give it everything in the tap, and then call [`render`](Self::render) if its
 /// [`deadline`](Self::deadline) has come.
@@ -27,13 +32,14 @@ pub struct Mixers {
     calls: BTreeMap<CallId, Mixer>,
     /// The number of the next frame.
     next: u64,
+    phones: Phones,
     frames: Vec<Rendered>,
     counters: Counters,
 }
 
 impl Mixers {
     pub fn handle(&mut self, now: Instant, input: ToMixer) {
-        if self.calls.is_empty() {
+        if self.deadline().is_none() {
             self.next = self.next.max(frame_at(now));
         }
         match input {
@@ -43,6 +49,9 @@ impl Mixers {
                 outcome.unwrap_or_else(|reason| self.counters.count_drops(reason, 1));
             }
             ToMixer::Speech(_) => self.counters.count_drops(DropReason::CodecOverload, 1),
+            ToMixer::Phones(input) => {
+                self.phones.handle(input).unwrap_or_else(|reason| self.counters.count_drops(reason, 1))
+            }
             ToMixer::Ended { call, leg, cut } => {
                 if let Some(call) = self.calls.get_mut(&call) {
                     call.end(leg, cut);
@@ -51,9 +60,10 @@ impl Mixers {
         }
     }
 
-    /// When the next frame is due. `None` while nobody talks.
+    /// When the next frame is due. `None` while there is nothing to do.
     pub fn deadline(&self) -> Option<Instant> {
-        (!self.calls.is_empty()).then(|| Instant::from_nanos(self.next * FRAME.as_nanos() as u64))
+        (!self.calls.is_empty() || !self.phones.is_idle())
+            .then(|| Instant::from_nanos(self.next * FRAME.as_nanos() as u64))
     }
 
     /// Makes the next frame of every call, urgent calls first. `send` takes the frames of one call, and returns how
@@ -73,7 +83,19 @@ impl Mixers {
                 }
             }
         }
+        if lateness > MAX_PHONE_LATENESS {
+            self.phones.shed(&mut self.counters);
+        } else {
+            self.phones.listen(now, &mut self.counters);
+        }
         self.next += 1;
+    }
+
+    /// Gives `send` what the last [`render`](Self::render) has made for phones. It returns how much it had no room for.
+    pub fn send_for_phones(&mut self, send: impl FnOnce(std::vec::Drain<'_, FromMixer>) -> u64) {
+        if !self.phones.output.is_empty() {
+            self.counters.count_drops(DropReason::CodecOverload, send(self.phones.output.drain(..)));
+        }
     }
 
     /// The totals since the start.
