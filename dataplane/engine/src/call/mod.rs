@@ -109,7 +109,7 @@ pub(crate) struct Call {
     talkers: Vec<Talker>,
     recent: Recent,
     phones: Phones,
-    queue: Vec<Request>,
+    queue: ThinVec<Request>,
     /// The members who send media without the floor, in the order in which their T8 expires.
     unpermitted_senders: VecDeque<UnpermittedSender>,
     /// An implicit request that waits for a second member.
@@ -146,7 +146,7 @@ impl Call {
             talkers: Vec::new(),
             recent: Recent::default(),
             phones: Phones::default(),
-            queue: Vec::new(),
+            queue: ThinVec::new(),
             unpermitted_senders: VecDeque::new(),
             held_request: None,
             invited_requests: ThinVec::new(),
