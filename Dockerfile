@@ -8,7 +8,7 @@ RUN cargo build --release --locked --package floorplane && strip target/release/
 FROM debian:bookworm-slim
 # For HTTPS to a webhook, and for mixing and transcoding.
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends ca-certificates libopencore-amrwb0 libvo-amrwbenc0 \
+    && apt-get install --yes --no-install-recommends ca-certificates libopencore-amrwb0 libvo-amrwbenc0 libopus0 \
     && rm -rf /var/lib/apt/lists/* \
     && groupadd --gid 8380 floorplane \
     && useradd --uid 8380 --gid 8380 --home-dir /nonexistent --shell /usr/sbin/nologin floorplane \

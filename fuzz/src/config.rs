@@ -103,7 +103,7 @@ pub(crate) fn rights_change(choices: &mut Choices<'_>) -> Value {
         6 => json!({choices.pick(&["ssrc", "floor_ssrc"]): choices.maybe(Choices::byte)}),
         7 => json!({
             "payload_type": choices.pick(&[Some(99), Some(98), None]),
-            "codec": choices.pick(&[Some("amr-wb"), Some("amr-wb-octet"), Some("pcmu"), None]),
+            "codec": choices.pick(&[Some("amr-wb"), Some("amr-wb-octet"), Some("pcmu"), Some("opus"), None]),
         }),
         8 => json!({"hears": choices.pick(&["both", "overriding", "overridden"])}),
         9 => json!({"bearer": choices.maybe(|choices| choices.pick(&BEARERS))}),

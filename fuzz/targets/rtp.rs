@@ -2,8 +2,8 @@
 
 #![no_main]
 
-use floorplane_wire::amr_wb::{Packing, repack};
-use floorplane_wire::{Content, MAX_DATAGRAM_BYTES};
+use floorplane_wire::amr_wb::{Modes, Packing, repack};
+use floorplane_wire::{Content, MAX_DATAGRAM_BYTES, opus};
 
 libfuzzer_sys::fuzz_target!(|datagram: &[u8]| {
     let contents = (Content::parse(datagram), Content::parse_protected(datagram));
@@ -20,6 +20,7 @@ libfuzzer_sys::fuzz_target!(|datagram: &[u8]| {
 
     let Ok(payload) = rtp.payload() else { return };
     assert!(rtp.body().starts_with(payload));
+    assert!(opus::samples(payload).is_none_or(|samples| samples.is_multiple_of(opus::MIN_SAMPLES)));
     there_and_back(payload, Packing::BandwidthEfficient, Packing::OctetAligned);
     there_and_back(payload, Packing::OctetAligned, Packing::BandwidthEfficient);
 });
@@ -32,6 +33,7 @@ fn there_and_back(payload: &[u8], from: Packing, to: Packing) {
         repack(payload, from, &mut out).map(|length| out[..length].to_vec())
     };
     let Ok(there) = repacked(payload, from, MAX_DATAGRAM_BYTES) else { return };
+    assert_eq!(Modes::in_payload(&there, to), Modes::in_payload(payload, from));
     let back = repacked(&there, to, payload.len()).expect("what is written can be read");
     assert!(back.len() == payload.len() && back.iter().zip(payload).all(|(back, first)| back & !first == 0));
     assert_eq!(repacked(&back, from, there.len()), Ok(there));

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 
 use anyhow::ensure;
 use floorplane_control_api::StartError;
-use floorplane_runtime::{Egress, EgressStatus, host};
+use floorplane_runtime::{Egress, EgressStatus, Encoding, host};
 
 use crate::options::Resolved;
 
@@ -54,9 +54,15 @@ pub(crate) fn run(Resolved { settings, warnings, .. }: Resolved) -> anyhow::Resu
             )?,
         }
     }
-    match floorplane_runtime::check_amr_wb() {
+    match floorplane_runtime::check_codec(Encoding::AmrWb) {
         Ok(()) => report.line("ok", "codecs", "AMR-WB, for transcoding and mixing")?,
-        Err(missing) => report.line("warn", "codecs", format_args!("no transcoding or mixing, since {missing}"))?,
+        Err(missing) => {
+            report.line("warn", "codecs", format_args!("no transcoding of AMR-WB or mixing, since {missing}"))?
+        }
+    }
+    match floorplane_runtime::check_codec(Encoding::Opus) {
+        Ok(()) => report.line("ok", "codecs", "Opus, for transcoding and mixing")?,
+        Err(missing) => report.line("warn", "codecs", format_args!("no transcoding of Opus, since {missing}"))?,
     }
 
     let workers = settings.start_workers();

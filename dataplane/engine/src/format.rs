@@ -17,6 +17,7 @@ pub enum Codec {
     AmrWbOctet,
     Pcmu,
     Pcma,
+    Opus,
 }
 
 /// A codec without regard to its packing. Converting between two encodings needs transcoding.
@@ -25,14 +26,20 @@ pub enum Encoding {
     AmrWb,
     Pcmu,
     Pcma,
+    Opus,
 }
 
 impl Encoding {
-    pub const ALL: [Self; 3] = [Self::AmrWb, Self::Pcmu, Self::Pcma];
+    pub const ALL: [Self; 4] = [Self::AmrWb, Self::Pcmu, Self::Pcma, Self::Opus];
 
-    /// The number of samples in 20 ms, which is also the step of the RTP timestamp.
+    /// The step of the RTP timestamp in 20 ms.
     pub const fn frame_samples(self) -> usize {
-        if matches!(self, Self::AmrWb) { 320 } else { 160 }
+        if matches!(self, Self::Opus) { 960 } else { self.decoded_samples() }
+    }
+
+    /// The number of samples that the node decodes from 20 ms, and encodes.
+    pub const fn decoded_samples(self) -> usize {
+        if matches!(self, Self::Pcmu | Self::Pcma) { 160 } else { 320 }
     }
 
     pub fn clock_khz(self) -> NonZeroU8 {
@@ -46,14 +53,15 @@ impl Codec {
             Self::AmrWb | Self::AmrWbOctet => Encoding::AmrWb,
             Self::Pcmu => Encoding::Pcmu,
             Self::Pcma => Encoding::Pcma,
+            Self::Opus => Encoding::Opus,
         }
     }
 
-    fn packing(self) -> Option<Packing> {
+    pub(crate) fn packing(self) -> Option<Packing> {
         match self {
             Self::AmrWb => Some(Packing::BandwidthEfficient),
             Self::AmrWbOctet => Some(Packing::OctetAligned),
-            Self::Pcmu | Self::Pcma => None,
+            Self::Pcmu | Self::Pcma | Self::Opus => None,
         }
     }
 }

@@ -14,6 +14,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use crossbeam_queue::ArrayQueue;
+use floorplane_wire::amr_wb::Modes;
 
 use crate::{CallId, Class, Encoding, EndReason, Format, Hears, Instant, LegId, Urgency};
 
@@ -26,7 +27,7 @@ pub const MAX_SOURCES: usize = 2 * crate::MAX_TALKERS as usize;
 pub const MAX_RECORDING_SILENCE: Duration = Duration::from_secs(5);
 /// Without floor control, a console's burst may never end. If its recording fails, a new one is tried at this interval.
 pub const RECORDING_RETRY_INTERVAL: Duration = Duration::from_secs(60);
-/// The size of a G.711 frame, which is longer than any AMR-WB frame.
+/// The size of a G.711 frame, which is longer than any AMR-WB frame. The Opus encoder keeps within it.
 pub const MAX_FRAME_BYTES: usize = 160;
 
 const CAPACITY: usize = 4096;
@@ -130,13 +131,15 @@ pub struct Speech {
 pub struct MixPlan {
     /// How many members have each [`Encoding`].
     pub members: [u32; Encoding::ALL.len()],
+    /// The modes that every AMR-WB member has agreed to.
+    pub modes: Modes,
     pub mixes: bool,
     pub urgent: bool,
 }
 
 impl MixPlan {
     /// Whether a listener with the one encoding hears a talker with the other through the node's stream, instead of
-    /// getting the talker's own packets. An MCPTT client can tell several streams apart, but a G.711 console plays only
+    /// getting the talker's own packets. An MCPTT client can tell several streams apart, but a phone or a console plays only
     /// one.
     pub fn renders(&self, talker: Encoding, listener: Encoding) -> bool {
         self.mixes || (talker, listener) != (Encoding::AmrWb, Encoding::AmrWb)

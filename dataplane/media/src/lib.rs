@@ -8,7 +8,7 @@
 //!                                                               └► record ─► a file for each burst
 //! ```
 
-#[expect(unsafe_code, reason = "the AMR-WB codec is in C")]
+#[expect(unsafe_code, reason = "AMR-WB and Opus are in C")]
 mod binding;
 mod codec;
 mod mix;
@@ -17,12 +17,12 @@ mod record;
 mod resample;
 mod timeline;
 
-pub use binding::{MissingLibrary, check_amr_wb};
+pub use binding::{MissingLibrary, check_codec};
 pub use mix::Mixers;
 pub use record::{Recorder, UnfinishedRecordings, check_directory};
 
 use floorplane_engine::Encoding;
 
 /// The number of samples in a frame, at 16 kHz and at 8 kHz.
-const WIDE: usize = Encoding::AmrWb.frame_samples();
-const NARROW: usize = Encoding::Pcmu.frame_samples();
+const WIDE: usize = Encoding::AmrWb.decoded_samples();
+const NARROW: usize = Encoding::Pcmu.decoded_samples();

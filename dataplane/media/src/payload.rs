@@ -2,7 +2,7 @@
 
 use floorplane_engine::Codec;
 use floorplane_wire::amr_wb::{self, Packing};
-use floorplane_wire::{MAX_DATAGRAM_BYTES, RtpView, Ssrc};
+use floorplane_wire::{MAX_DATAGRAM_BYTES, RtpView, Ssrc, opus};
 
 use crate::{NARROW, WIDE};
 
@@ -53,18 +53,21 @@ impl AmrFrame {
     }
 }
 
-/// A piece of speech that lasts at most one frame.
+/// A piece of speech. It lasts at most one frame, unless it is an Opus packet, which cannot be split.
 #[derive(Clone, Debug)]
 pub(crate) enum Piece {
     AmrWb(AmrFrame),
     G711(Vec<u8>),
+    Opus { packet: Vec<u8>, samples: u32 },
 }
 
 impl Piece {
+    /// The duration by the RTP clock.
     pub(crate) fn samples(&self) -> i64 {
         match self {
             Self::AmrWb(_) => WIDE as i64,
             Self::G711(codes) => codes.len() as i64,
+            Self::Opus { samples, .. } => (*samples).into(),
         }
     }
 }
@@ -88,6 +91,7 @@ impl Packet {
                 aligned_frames(&aligned[..length])?
             }
             Codec::AmrWbOctet => aligned_frames(payload)?,
+            Codec::Opus => vec![Piece::Opus { samples: opus::samples(payload)?, packet: payload.into() }],
             Codec::Pcmu | Codec::Pcma => payload.chunks(NARROW).map(|codes| Piece::G711(codes.into())).collect(),
         };
         Some(Self { ssrc: rtp.ssrc(), sequence: rtp.sequence(), timestamp: rtp.timestamp(), pieces })

@@ -1,15 +1,15 @@
 //! A jitter buffer. It orders one talker's speech by timestamp, and gives it out 20 ms at a time, whatever length its
 //! packets had.
 //!
-//! Positions are counted in samples. The *cursor* is the start of the next frame to be taken.
+//! Positions are counted in samples of the RTP clock. The *cursor* is the start of the next frame to be taken.
 
 use std::collections::VecDeque;
 
 use floorplane_engine::Encoding;
-use floorplane_wire::Ssrc;
+use floorplane_wire::{Ssrc, opus};
 
-use crate::NARROW;
 use crate::payload::{AmrFrame, Packet, Piece};
+use crate::{NARROW, WIDE};
 
 /// The longest `floor.buffer_ms` is 500 frames, and live speech must be able to wait behind those.
 const MAX_PIECES: usize = 640;
@@ -24,6 +24,8 @@ const MAX_TIMESTAMP_JUMP: i64 = 25;
 pub(crate) enum Slot {
     AmrWb(AmrFrame),
     G711([Option<u8>; NARROW]),
+    /// The packets that begin in the frame, each with the decoded sample at which it does.
+    Opus(Vec<(usize, Vec<u8>)>),
 }
 
 /// The newest packet, relative to which the others are positioned.
@@ -84,9 +86,13 @@ impl Timeline {
         let fresh = (start * frame).max(self.end).max(self.cursor);
         let by_timestamp = self.newest.filter(|newest| newest.ssrc == ssrc).map(|newest| {
             let place = newest.place + i64::from(timestamp.wrapping_sub(newest.timestamp).cast_signed());
-            // An AMR-WB frame cannot be split, so its position is rounded to a whole frame.
-            let place =
-                if self.encoding == Encoding::AmrWb { (place + frame / 2).div_euclid(frame) * frame } else { place };
+            // Only G.711 can be decoded from any sample on. Other positions are rounded to the codec's shortest frame.
+            let step = match self.encoding {
+                Encoding::AmrWb => frame,
+                Encoding::Opus => opus::MIN_SAMPLES.into(),
+                Encoding::Pcmu | Encoding::Pcma => 1,
+            };
+            let place = (place + step / 2).div_euclid(step) * step;
             (place, (-MAX_MISORDER..=0).contains(&sequence.wrapping_sub(newest.sequence).cast_signed()))
         });
         let is_credible = |place: i64| {
@@ -98,6 +104,8 @@ impl Timeline {
             Some((place, true)) if place < self.end => place,
             other => {
                 let place = other.map(|(place, _)| place).filter(|&place| is_credible(place)).unwrap_or(fresh);
+                // A sender may take its encoder's delay off the first packet, so that the second seems to overlap it.
+                let place = place.max(self.end);
                 self.newest = Some(NewestPacket { ssrc, sequence, timestamp, place });
                 place
             }
@@ -115,9 +123,14 @@ impl Timeline {
         let from = self.cursor;
         let until = self.cursor + self.frame();
         let (mut amr_wb, mut g711) = (AmrFrame::NO_DATA, [None; NARROW]);
+        let mut opus = Vec::new();
         for (place, piece) in self.pieces.iter().take_while(|(place, _)| *place < until) {
             match piece {
                 Piece::AmrWb(frame) => amr_wb = *frame,
+                Piece::Opus { packet, .. } if *place >= from => {
+                    opus.push(((place - from) as usize * WIDE / self.encoding.frame_samples(), packet.clone()));
+                }
+                Piece::Opus { .. } => {}
                 Piece::G711(codes) => {
                     let within = (*place..).zip(codes).filter(|(at, _)| (from..until).contains(at));
                     within.for_each(|(at, &code)| g711[(at - from) as usize] = Some(code));
@@ -128,7 +141,11 @@ impl Timeline {
             self.pieces.pop_front();
         }
         self.cursor = until;
-        if self.encoding == Encoding::AmrWb { Slot::AmrWb(amr_wb) } else { Slot::G711(g711) }
+        match self.encoding {
+            Encoding::AmrWb => Slot::AmrWb(amr_wb),
+            Encoding::Opus => Slot::Opus(opus),
+            Encoding::Pcmu | Encoding::Pcma => Slot::G711(g711),
+        }
     }
 
     fn put(&mut self, place: i64, piece: Piece) -> bool {
@@ -162,7 +179,7 @@ mod tests {
     fn rest(timeline: &mut Timeline) -> Vec<[u8; 2]> {
         let ends = |slot| match slot {
             Slot::G711(codes) => [codes[0], codes[NARROW - 1]].map(Option::unwrap_or_default),
-            Slot::AmrWb(_) => unreachable!("the tests are of G.711"),
+            _ => unreachable!("the tests are of G.711"),
         };
         (0..timeline.depth()).map(|_| ends(timeline.take())).collect()
     }

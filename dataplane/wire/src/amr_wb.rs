@@ -28,6 +28,52 @@ impl Packing {
     }
 }
 
+/// A set of the nine speech modes, with one bit for each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Modes(pub u16);
+
+impl Modes {
+    pub const NONE: Self = Self(0);
+    pub const ALL: Self = Self(0x1ff);
+
+    /// The modes of the frames that a payload lists.
+    pub fn in_payload(payload: &[u8], packing: Packing) -> Self {
+        let (mut modes, mut entry) = (Self::NONE, packing.next(REQUEST_BITS));
+        while entry + ENTRY_BITS <= 8 * payload.len() {
+            let octet = octet_at(payload, entry);
+            modes = modes.union(Self(1 << (octet >> 3 & 0x0f)));
+            if octet & 0x80 == 0 {
+                break;
+            }
+            entry = packing.next(entry + ENTRY_BITS);
+        }
+        modes.intersection(Self::ALL)
+    }
+
+    pub fn contains(self, mode: u8) -> bool {
+        mode < 9 && self.0 >> mode & 1 == 1
+    }
+
+    pub fn is_within(self, other: Self) -> bool {
+        self.intersection(other) == self
+    }
+
+    pub fn intersection(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+
+    pub fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+/// A client that names no `mode-set` accepts every mode (RFC 4867 §8.1).
+impl Default for Modes {
+    fn default() -> Self {
+        Self::ALL
+    }
+}
+
 /// Converts `payload` from the packing `from` to the other packing, and writes it to `out`. Returns the length that was
 /// written.
 pub fn repack(payload: &[u8], from: Packing, out: &mut [u8]) -> Result<usize, Discard> {

@@ -12,6 +12,7 @@ pub mod mb2u;
 pub mod mcmc;
 pub mod mcpc;
 pub mod mcpt;
+pub mod opus;
 mod rtcp;
 mod rtp;
 pub mod srtcp;

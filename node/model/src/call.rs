@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::body::{JsonType, Spec};
+use crate::codec::Codec;
 use crate::host::Host;
 use crate::name::check_name;
 use crate::problem::{Code, Problem};
@@ -258,7 +259,7 @@ impl CallSpec {
             return Err(Problem::of_field(Code::Unsupported, "record", "needs a node that has a --record-dir"));
         }
         if is_new(|call| call.mix)
-            && let Err(missing) = host.check_amr_wb()
+            && let Err(missing) = Codec::AmrWb.check_decoder(host)
         {
             let detail = format_args!("needs the AMR-WB codec, but {missing}");
             return Err(Problem::of_field(Code::Unsupported, "mix", detail));
@@ -374,7 +375,7 @@ impl CallSpec {
             idle_expiry: self.idle_expiry(),
             end_to_end: self.end_to_end,
             // A stored call may be restored on a node without the codec. Its talkers are then forwarded unmixed.
-            mix: self.mix && host.check_amr_wb().is_ok(),
+            mix: self.mix && Codec::AmrWb.check_decoder(host).is_ok(),
             record: self.record.then(|| self.group()),
         }
     }

@@ -18,18 +18,24 @@ pub enum Codec {
     AmrWbOctet,
     Pcmu,
     Pcma,
+    Opus,
 }
 
 impl Codec {
-    pub(crate) const ALL: [Self; 4] = [Self::AmrWb, Self::AmrWbOctet, Self::Pcmu, Self::Pcma];
+    pub(crate) const ALL: [Self; 5] = [Self::AmrWb, Self::AmrWbOctet, Self::Pcmu, Self::Pcma, Self::Opus];
 
     fn name(self) -> &'static str {
-        ["amr-wb", "amr-wb-octet", "pcmu", "pcma"][self as usize]
+        ["amr-wb", "amr-wb-octet", "pcmu", "pcma", "opus"][self as usize]
     }
 
     /// The payload type with which the node offers the codec.
     pub(crate) fn usual_payload_type(self) -> u8 {
-        [97, 98, 0, 8][self as usize]
+        [97, 98, 0, 8, 96][self as usize]
+    }
+
+    /// Checks that the node can decode and encode the codec. The error says why it cannot.
+    pub fn check_decoder(self, host: &dyn Host) -> Result<(), String> {
+        host.check_codec(engine::Codec::from(self).encoding())
     }
 
     pub fn is_amr_wb(self) -> bool {
@@ -44,7 +50,7 @@ impl Codec {
 
 impl From<Codec> for engine::Codec {
     fn from(codec: Codec) -> Self {
-        [Self::AmrWb, Self::AmrWbOctet, Self::Pcmu, Self::Pcma][codec as usize]
+        [Self::AmrWb, Self::AmrWbOctet, Self::Pcmu, Self::Pcma, Self::Opus][codec as usize]
     }
 }
 
@@ -86,10 +92,10 @@ impl Codecs {
             return refusal(Code::Conflict, pair, &"and `end_to_end` media cannot be read or adapted");
         }
         let is_new = |codec| !before.present().any(|old| old.is_like(codec));
-        if let Some(pair) = pairs.find(|&(one, other)| is_new(other) && !one.is_like(other))
-            && let Err(missing) = host.check_amr_wb()
-        {
-            return refusal(Code::Unsupported, pair, &format_args!("but to transcode, {missing}"));
+        for pair @ (one, other) in pairs.filter(|&(one, other)| is_new(other) && !one.is_like(other)) {
+            if let Err(missing) = one.check_decoder(host).and_then(|()| other.check_decoder(host)) {
+                return refusal(Code::Unsupported, pair, &format_args!("but to transcode, {missing}"));
+            }
         }
         Ok(())
     }

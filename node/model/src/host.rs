@@ -3,10 +3,12 @@
 use std::fmt::Debug;
 use std::net::{IpAddr, SocketAddr};
 
+use floorplane_engine::Encoding;
+
 /// The node answers these questions by system calls, and tests answer them from a table.
 pub trait Host: Debug + Send + Sync {
-    /// Loads the AMR-WB libraries. The error says which one is missing.
-    fn check_amr_wb(&self) -> Result<(), String>;
+    /// Loads the libraries that the codec needs. The error says which one is missing.
+    fn check_codec(&self, encoding: Encoding) -> Result<(), String>;
 
     /// Whether a packet to `ip` would stay on this machine.
     fn is_local(&self, ip: IpAddr) -> bool;

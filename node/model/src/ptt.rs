@@ -5,7 +5,6 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::call::CallSpec;
-use crate::codec::Codec;
 use crate::host::Host;
 use crate::leg::{LegSpec, Role};
 use crate::problem::{Code, Problem};
@@ -52,9 +51,8 @@ impl LegSpec {
         }
         match self.codec {
             None => refusal(Code::Conflict, "cannot be `voice` unless the leg has a `codec` that the node can decode"),
-            Some(Codec::Pcmu | Codec::Pcma) => Ok(()),
-            Some(_) => host
-                .check_amr_wb()
+            Some(codec) => codec
+                .check_decoder(host)
                 .or_else(|missing| refusal(Code::Unsupported, &format!("cannot be `voice`: to decode, {missing}"))),
         }
     }

@@ -83,8 +83,8 @@ impl Machine for SystemMachine {
 }
 
 impl Host for SystemMachine {
-    fn check_amr_wb(&self) -> Result<(), String> {
-        floorplane_runtime::check_amr_wb().map_err(|missing| missing.to_string())
+    fn check_codec(&self, encoding: floorplane_engine::Encoding) -> Result<(), String> {
+        floorplane_runtime::check_codec(encoding).map_err(|missing| missing.to_string())
     }
 
     fn is_local(&self, ip: IpAddr) -> bool {

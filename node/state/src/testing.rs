@@ -51,7 +51,7 @@ pub fn request(method: Method, json: &str) -> WriteRequest<'static> {
 }
 
 impl Host for FakeMachine {
-    fn check_amr_wb(&self) -> Result<(), String> {
+    fn check_codec(&self, _: floorplane_engine::Encoding) -> Result<(), String> {
         Ok(())
     }
 

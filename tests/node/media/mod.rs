@@ -6,6 +6,7 @@
 mod disks;
 mod libraries;
 mod mixing;
+mod opus;
 mod recording;
 pub(crate) mod sound;
 mod transcoding;

@@ -16,11 +16,17 @@ pub(crate) enum Codec {
     AmrWb,
     Pcmu,
     Pcma,
+    /// Opus with payload type 96.
+    Opus,
 }
 
 impl Codec {
     fn rate_hz(self) -> usize {
-        if matches!(self, Self::AmrWb) { 16_000 } else { 8_000 }
+        match self {
+            Self::AmrWb => 16_000,
+            Self::Pcmu | Self::Pcma => 8_000,
+            Self::Opus => 48_000,
+        }
     }
 }
 
@@ -63,6 +69,7 @@ impl Sound {
             Codec::AmrWb => "voamrwbenc band-mode=2 ! rtpamrpay pt=97".into(),
             Codec::Pcmu => format!("mulawenc ! rtppcmupay {ptime}"),
             Codec::Pcma => format!("alawenc ! rtppcmapay {ptime}"),
+            Codec::Opus => format!("opusenc frame-size={ptime_ms} bitrate=32000 ! rtpopuspay pt=96"),
         };
         let pipeline = format!(
             "rawaudioparse num-channels=1 sample-rate={} ! audioresample ! audio/x-raw,rate={} ! {encoder} ! rtpstreampay",
@@ -90,6 +97,9 @@ impl Sound {
             }
             Codec::Pcmu => "PCMU,payload=0 ! rtpstreamdepay ! rtppcmudepay ! mulawdec",
             Codec::Pcma => "PCMA,payload=8 ! rtpstreamdepay ! rtppcmadepay ! alawdec",
+            Codec::Opus => {
+                "OPUS,payload=96 ! rtpstreamdepay ! rtpopusdepay ! opusdec ! audio/x-raw,rate=48000,channels=1"
+            }
         };
         let stream = packets.iter().flat_map(|packet| [&(packet.len() as u16).to_be_bytes()[..], packet].concat());
         let rate_hz = codec.rate_hz();

@@ -62,7 +62,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} cannot transcode or mix"
-          description: Install libopencore-amrwb0 and libvo-amrwbenc0, and reload the node.
+          description: Install libopencore-amrwb0, libvo-amrwbenc0 and libopus0, and reload the node.
 
       # increase() does not see a failure that is already in the first sample of its series.
       - alert: FloorplaneRecordingLost

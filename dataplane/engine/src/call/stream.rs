@@ -13,13 +13,14 @@ use crate::fanout::{Audience, Coded, Filter, Payload};
 use crate::mbms::{Activity, Bearers};
 use crate::{
     Channel, Codec, DropReason, Encoding, EndReason, Format, Hears, Instant, LegId, MAX_FRAME_BYTES, MixPlan,
-    Participant, Recipients, Rendered, Speech, ToMixer, Urgency,
+    OrDefault, Participant, Recipients, Rendered, SharedDefault, Speech, ToMixer, Urgency,
 };
 
 const HEADER_BYTES: usize = 12;
 const NO_MODE_REQUEST: u8 = 0xf0;
-/// The payload type for AMR-WB members whose own is not known. It is the one that the node offers in SDP.
+/// The payload types for members whose own is not known. They are those that the node offers in SDP.
 const USUAL_AMR_WB_TYPE: u8 = 97;
+const USUAL_OPUS_TYPE: u8 = 96;
 
 #[derive(Debug, Default)]
 pub(crate) struct Stream {
@@ -29,12 +30,32 @@ pub(crate) struct Stream {
     /// packet.
     amr_wb: Format,
     from_bearer: bool,
+    pub(crate) details: OrDefault<Details>,
+}
+
+/// What only a call that may have the node's stream needs, and the others have no memory for.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Details {
     pub(crate) counts: Counts,
+}
+
+impl SharedDefault for Details {
+    fn shared_default() -> &'static Self {
+        const COUNTS: Counts = Counts { amr_wb: None, pcmu: None, pcma: None, opus: None };
+        static DEFAULT: Details = Details { counts: COUNTS };
+        &DEFAULT
+    }
 }
 
 /// For each encoding, the number of the last frame that was sent and its RTP sequence number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Counts([Option<Count>; Encoding::ALL.len()]);
+pub(crate) struct Counts {
+    amr_wb: Option<Count>,
+    pcmu: Option<Count>,
+    pcma: Option<Count>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    opus: Option<Count>,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 struct Count {
@@ -72,6 +93,7 @@ impl Stream {
             }
             Encoding::Pcmu => (0, Codec::Pcmu),
             Encoding::Pcma => (8, Codec::Pcma),
+            Encoding::Opus => (USUAL_OPUS_TYPE, Codec::Opus),
         };
         Format { payload_type: Some(payload_type), codec: Some(codec), ..Format::default() }
     }
@@ -80,7 +102,14 @@ impl Stream {
     /// the sequence continues ahead of where it was.
     fn count(&mut self, encoding: Encoding, frame: u32) -> Count {
         let first = Count { frame, sequence: frame as u16, follows_pause: true };
-        let count = self.counts.0[encoding as usize].get_or_insert(first);
+        let counts = &mut self.details.counts;
+        let count = match encoding {
+            Encoding::AmrWb => &mut counts.amr_wb,
+            Encoding::Pcmu => &mut counts.pcmu,
+            Encoding::Pcma => &mut counts.pcma,
+            Encoding::Opus => &mut counts.opus,
+        };
+        let count = count.get_or_insert(first);
         if count.frame != frame {
             let follows_pause = frame != count.frame.wrapping_add(1);
             *count = Count { frame, sequence: count.sequence.wrapping_add(1), follows_pause };
@@ -96,7 +125,8 @@ impl Call {
     }
 
     fn plan(&self) -> MixPlan {
-        MixPlan { members: self.stream.members, mixes: self.config.mix, urgent: self.config.urgency != Urgency::Normal }
+        let urgent = self.config.urgency != Urgency::Normal;
+        MixPlan { members: self.stream.members, modes: amr_wb::Modes::ALL, mixes: self.config.mix, urgent }
     }
 
     fn stream_ssrc(&self) -> Ssrc {

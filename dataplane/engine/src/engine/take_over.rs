@@ -41,8 +41,8 @@ impl Engine {
         let mut bytes = Vec::with_capacity(128 * self.calls.len() + 64 * self.legs.len());
         let calls = self.calls.iter().map(|(id, call)| Entry::Call(id, call.live()));
         let legs = self.legs.iter().map(|(id, leg)| Entry::Leg(id, leg.live()));
-        let streams = self.calls.iter().filter(|(_, call)| call.stream.counts != Counts::default());
-        let streams = streams.map(|(id, call)| Entry::Stream(id, call.stream.counts));
+        let streams = self.calls.iter().filter(|(_, call)| call.stream.details.counts != Counts::default());
+        let streams = streams.map(|(id, call)| Entry::Stream(id, call.stream.details.counts));
         let lags = self.legs.iter().filter(|(_, leg)| leg.stream_lag != 0);
         let lags = lags.map(|(id, leg)| Entry::StreamLag(id, leg.stream_lag));
         for entry in calls.chain(legs).chain(streams).chain(lags) {
@@ -82,7 +82,7 @@ impl Engine {
                     }
                     Entry::Stream(id, counts) => {
                         if let Some(call) = self.calls.get_mut(id) {
-                            call.stream.counts = counts;
+                            call.stream.details.counts = counts;
                         }
                     }
                     Entry::StreamLag(id, lag) => {

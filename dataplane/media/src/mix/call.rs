@@ -112,7 +112,7 @@ impl Mixer {
             return counters.count_drops(DropReason::NoCodec, 1);
         };
         output.last_frame = frame.number;
-        frame.length = output.encode(&sum, &mut frame.bytes);
+        frame.length = output.encode(&sum, self.plan.modes, &mut frame.bytes);
         counters.frames_encoded += 1;
     }
 }

@@ -1,6 +1,7 @@
 //! One output stream of a mix, with its gain and its encoder.
 
 use floorplane_engine::{Encoding, MAX_FRAME_BYTES, Recipients};
+use floorplane_wire::amr_wb::Modes;
 
 use crate::WIDE;
 use crate::codec::Encoder;
@@ -24,9 +25,9 @@ impl Output {
     }
 
     /// Encodes the sum of the talkers and returns the frame's length. The level is reduced only if the sum would clip.
-    pub(super) fn encode(&mut self, sum: &[i32; WIDE], out: &mut [u8; MAX_FRAME_BYTES]) -> usize {
+    pub(super) fn encode(&mut self, sum: &[i32; WIDE], modes: Modes, out: &mut [u8; MAX_FRAME_BYTES]) -> usize {
         let peak = sum.iter().map(|sample| sample.abs()).max().unwrap_or(0);
         self.gain = (self.gain * RECOVERY).min(1.0).min(32_768.0 / peak as f32);
-        self.encoder.encode(sum.map(|sample| (sample as f32 * self.gain) as i16), out)
+        self.encoder.encode(sum.map(|sample| (sample as f32 * self.gain) as i16), modes, out)
     }
 }

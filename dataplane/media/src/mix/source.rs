@@ -110,7 +110,7 @@ impl Source {
     /// The current frame at the sampling rate of this encoding.
     pub(super) fn samples_for(&mut self, encoding: Encoding) -> &[i16] {
         let Some(sound) = &self.sound else { return &[] };
-        if sound.samples().len() == encoding.frame_samples() {
+        if sound.samples().len() == encoding.decoded_samples() {
             return sound.samples();
         }
         let resample = || match sound {

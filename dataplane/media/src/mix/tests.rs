@@ -27,12 +27,12 @@ impl Fixture {
     }
 
     fn send(&mut self, (leg, role): (u32, Hears), codec: Codec, number: u32, payload: &[u8]) {
-        crate::check_amr_wb().unwrap();
+        crate::check_codec(Encoding::AmrWb).unwrap();
         let timestamp = number.wrapping_mul(codec.encoding().frame_samples() as u32);
         let call = CallId(self.call);
         let words = [timestamp, self.ssrc].map(u32::to_be_bytes);
         let packet = [&[0x80, 0][..], &(number as u16).to_be_bytes(), words.as_flattened(), payload].concat();
-        let plan = MixPlan { members: [16; 3], mixes: true, urgent: false };
+        let plan = MixPlan { members: [16, 16, 16, 0], mixes: true, ..MixPlan::default() };
         let speech = Speech {
             call,
             leg: LegId(leg),

@@ -69,6 +69,7 @@ impl Sidecar {
             Codec::AmrWbOctet => "amr-wb-octet",
             Codec::Pcmu => "pcmu",
             Codec::Pcma => "pcma",
+            Codec::Opus => "opus",
         });
         let [user, alias] = match &burst.external_user {
             Some(names) => {

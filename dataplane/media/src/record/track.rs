@@ -38,9 +38,10 @@ pub(super) enum Outcome {
 }
 
 impl Track {
-    /// Without a codec, the track is a packet capture.
+    /// Without a codec, or with Opus and no decoder, the track is a packet capture.
     pub(super) fn new(codec: Option<Codec>) -> Self {
         let speech = codec.map(|codec| (codec, Timeline::new(codec.encoding()), Decoder::new(codec.encoding())));
+        let speech = speech.filter(|(codec, _, decoder)| decoder.is_some() || *codec != Codec::Opus);
         let mut track = Self { speech, bytes: Vec::new(), span: Duration::ZERO };
         track.bytes = match track.container() {
             Container::Wav => track.wav_header(0),
@@ -63,7 +64,7 @@ impl Track {
     }
 
     pub(super) fn wav_header(&self, data_bytes: u32) -> Vec<u8> {
-        let samples = self.codec().map_or(0, |codec| codec.encoding().frame_samples());
+        let samples = self.codec().map_or(0, |codec| codec.encoding().decoded_samples());
         container::wav_header(samples as u32 * 1000 / FRAME.as_millis() as u32, data_bytes)
     }
 
@@ -105,7 +106,7 @@ impl Track {
                     self.bytes.extend(decoder.decode(&slot).samples().iter().flat_map(|sample| sample.to_le_bytes()))
                 }
                 (Slot::AmrWb(frame), None) => self.bytes.extend(frame.bytes()),
-                (Slot::G711(_), None) => unreachable!("G.711 needs no library"),
+                (_, None) => unreachable!("G.711 needs no library, and Opus without one is captured"),
             }
         }
     }

@@ -29,6 +29,7 @@ impl Format {
             Codec::AmrWbOctet => ("AMR-WB/16000/1", Some("octet-align=1".into())),
             Codec::Pcmu => ("PCMU/8000", None),
             Codec::Pcma => ("PCMA/8000", None),
+            Codec::Opus => ("opus/48000/2", None),
         };
         let payload_type = payload_type.unwrap_or(codec.usual_payload_type());
         Self { payload_type, codec: Some(codec), encoding: Some(encoding.into()), parameters }
@@ -74,9 +75,10 @@ impl Format {
             (Some("AMR-WB/16000"), _) => amr_packing(parameters.as_deref().unwrap_or_default()),
             (Some("PCMU/8000"), _) | (None, 0) => Some(Codec::Pcmu),
             (Some("PCMA/8000"), _) | (None, 8) => Some(Codec::Pcma),
+            (Some("OPUS/48000/2" | "OPUS/48000"), _) => Some(Codec::Opus),
             _ => None,
         };
-        let encoding = if codec.is_some() { name } else { encoding };
+        let encoding = if codec.is_some_and(|codec| codec != Codec::Opus) { name } else { encoding };
         is_payload_type(payload_type).then_some(Self { payload_type, codec, encoding, parameters })
     }
 

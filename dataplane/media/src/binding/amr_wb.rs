@@ -1,19 +1,22 @@
-//! Bindings to opencore-amrwb and vo-amrwbenc, which are loaded when they are first needed. Everything but AMR-WB
-//! transcoding works without them.
+//! The bindings to opencore-amrwb and vo-amrwbenc.
 
 use std::ffi::{c_int, c_void};
 use std::ptr::NonNull;
 use std::sync::LazyLock;
 
+use floorplane_wire::amr_wb::Modes;
 use libloading::Library;
 
+use super::MissingLibrary;
 use crate::WIDE;
 use crate::payload::AmrFrame;
 
 const DECODER: &str = "libopencore-amrwb.so.0";
 const ENCODER: &str = "libvo-amrwbenc.so.0";
-/// The mode for 12.65 kbit/s, which every AMR-WB client supports.
-const MODE: c_int = 2;
+const PACKAGES: &str = "the packages libopencore-amrwb0 and libvo-amrwbenc0";
+/// The modes in the order in which they are chosen. The first is 12.65 kbit/s, the lowest with the full quality of
+/// wideband speech.
+const PREFERRED_MODES: [u8; 9] = [2, 3, 4, 5, 6, 7, 8, 1, 0];
 /// Well above the longest frame, of 61 octets.
 const BUFFER_BYTES: usize = 128;
 
@@ -23,7 +26,7 @@ type Decode = unsafe extern "C" fn(*mut c_void, *const u8, *mut i16, c_int);
 type Encode = unsafe extern "C" fn(*mut c_void, c_int, *const i16, *mut u8, c_int) -> c_int;
 type Libraries = (Functions<Decode>, Functions<Encode>);
 
-static LIBRARIES: LazyLock<Result<Libraries, MissingLibrary>> = LazyLock::new(|| {
+pub(super) static LIBRARIES: LazyLock<Result<Libraries, MissingLibrary>> = LazyLock::new(|| {
     // SAFETY: the types are those that dec_if.h and enc_if.h declare, and a library's major version fixes them.
     unsafe {
         let decoder = load(DECODER, ["D_IF_init", "D_IF_decode", "D_IF_exit"])?;
@@ -31,17 +34,8 @@ static LIBRARIES: LazyLock<Result<Libraries, MissingLibrary>> = LazyLock::new(||
     }
 });
 
-#[derive(Clone, Copy, Debug, thiserror::Error)]
-#[error("{0} cannot be loaded: install the packages libopencore-amrwb0 and libvo-amrwbenc0, and start the node anew")]
-pub struct MissingLibrary(&'static str);
-
-/// Checks that the libraries can be loaded. The result stays the same for the life of the process.
-pub fn check_amr_wb() -> Result<(), MissingLibrary> {
-    LIBRARIES.as_ref().map(drop).map_err(|missing| *missing)
-}
-
 #[derive(Debug)]
-struct Functions<F> {
+pub(super) struct Functions<F> {
     init: Init,
     code: F,
     exit: Exit,
@@ -62,7 +56,7 @@ unsafe fn load<F: Copy>(file: &'static str, [init, code, exit]: [&str; 3]) -> Re
             Ok(Functions { init, code, exit, _library: library })
         })
     };
-    loaded.map_err(|_| MissingLibrary(file))
+    loaded.map_err(|_| MissingLibrary { file, packages: PACKAGES })
 }
 
 /// The state that a library keeps for one stream.
@@ -123,12 +117,13 @@ impl AmrEncoder {
         State::new(&LIBRARIES.as_ref().ok()?.1).map(Self)
     }
 
-    /// Encodes one frame. DTX is off, so that a stream has a packet for every frame.
-    pub(crate) fn encode(&mut self, mut samples: [i16; WIDE]) -> Option<AmrFrame> {
+    /// Encodes one frame in one of `modes`. DTX is off, so that a stream has a packet for every frame.
+    pub(crate) fn encode(&mut self, mut samples: [i16; WIDE], modes: Modes) -> Option<AmrFrame> {
+        let mode = PREFERRED_MODES.into_iter().find(|&mode| modes.contains(mode)).unwrap_or(PREFERRED_MODES[0]);
         let mut out = [0; BUFFER_BYTES];
         let state = self.0.pointer.as_ptr();
         // SAFETY: the state is ours alone. It reads 320 samples, which it may also change, and writes one frame.
-        let length = unsafe { (self.0.functions.code)(state, MODE, samples.as_mut_ptr(), out.as_mut_ptr(), 0) };
+        let length = unsafe { (self.0.functions.code)(state, mode.into(), samples.as_mut_ptr(), out.as_mut_ptr(), 0) };
         let (&header, speech) = out.get(..usize::try_from(length).ok()?)?.split_first()?;
         AmrFrame::split(header, speech).map(|(frame, _)| frame)
     }
@@ -160,7 +155,7 @@ mod tests {
                 for frame in &frames {
                     let samples = one.decode(frame);
                     prop_assert_eq!(samples, other.decode(frame));
-                    prop_assert_eq!(encoder.encode(samples).unwrap().bytes().len(), 33);
+                    prop_assert_eq!(encoder.encode(samples, Modes::ALL).unwrap().bytes().len(), 33);
                 }
             }
         }
