@@ -50,10 +50,6 @@ fn put(
     fresh.network = signal.networks[usize::from(is_invitation)].clone();
     let mut change = LegChange::parse(signal.leg_fields.clone(), old.or(Some(&fresh)))?;
     change.ipv4 = signal.ipv4;
-    // The source of an invitation is the caller's address, and says nothing about the member's NAT.
-    if !is_invitation && let Some(ip) = signal.nat.nat_ip()? {
-        change.spec.nat_ip = Some(ip);
-    }
     change.request_floor = Some(match &remote {
         Some(offer) if source == Source::OurAnswer => {
             offer_requests_floor(transaction, (names.0, &call), &change, offer, old)
@@ -66,6 +62,10 @@ fn put(
     let without_sdp = || Problem::new(Code::Conflict, "the leg has addresses or a session in place of SDP");
     let exchange = change.spec.sdp.as_mut().ok_or_else(without_sdp)?;
     exchange.lapses = exchange.remote.is_none();
+    // The source of an invitation is the caller's address, and says nothing about the member's NAT.
+    if !is_invitation {
+        signal.nat.settle_party(transaction, &mut change.spec, old)?;
+    }
 
     if is_invitation && old.is_some_and(LegSpec::is_connected) {
         transaction.note_signalling(names, Signalling::AwaitsAnswer);

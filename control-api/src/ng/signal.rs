@@ -45,7 +45,7 @@ impl Signal {
 
     pub(crate) fn remote(&self) -> Result<Remote, Problem> {
         let remote = Remote::from_body(self.sdp.as_deref().ok_or_else(|| Problem::invalid("sdp", "is required"))?)?;
-        let remote = remote.resolved(self.nat.received_from.or(Some(NOWHERE)))?;
+        let remote = remote.resolved(self.nat.received_from().or(Some(NOWHERE)))?;
         if let Some(protocol) = &self.protocol
             && remote.description.require_audio().is_ok()
             && !remote.description.has_protocol(protocol)

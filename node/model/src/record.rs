@@ -114,7 +114,7 @@ pub struct SessionRecord {
     pub ssrc: u32,
     /// The node's media address, as the client was told it.
     pub local: SocketAddr,
-    #[serde(default, skip_serializing_if = "is_default")]
+    #[serde(flatten)]
     pub learned: LearnedPorts,
     #[serde(serialize_with = "sparse")]
     pub spec: SessionSpec,
@@ -163,7 +163,7 @@ struct UnpackedLeg {
     revision: u64,
     #[serde(default, skip_serializing_if = "is_default")]
     local: Option<SocketAddr>,
-    #[serde(default, skip_serializing_if = "is_default")]
+    #[serde(flatten)]
     learned: LearnedPorts,
     #[serde(default, skip_serializing_if = "is_default")]
     accepted: bool,
@@ -292,7 +292,8 @@ impl Record {
 
 impl Serialize for LegRecord {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let Self { id, revision, local, learned, accepted, .. } = *self;
+        let Self { id, revision, local, accepted, .. } = *self;
+        let learned = self.learned.clone();
         let mut spec = self.spec.unpack();
         let (sdp, floor_key) = (spec.sdp.take(), spec.floor_key.take());
         UnpackedLeg { id, revision, local, learned, accepted, spec, sdp, floor_key }.serialize(serializer)

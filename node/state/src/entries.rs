@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use floorplane_engine::{Bearer, CallId, Instant, LegId, SmallMap, Ssrc};
 use floorplane_model::{
-    BearerSpec, CallSpec, Code, Codec, Codecs, Dialog, LearnedPorts, LinkRecord, MappingSpec, PackedLeg, Problem,
+    BearerSpec, CallSpec, Code, Codec, Codecs, Dialog, LinkRecord, MappingSpec, PackedLeg, Problem,
 };
 use thin_vec::ThinVec;
 
@@ -53,8 +53,6 @@ pub(crate) struct Endpoint {
     pub(crate) block: BlockId,
     /// It is false for a leg that uses its session's ports.
     pub(crate) has_own_ports: bool,
-    /// Observed.
-    pub(crate) learned: LearnedPorts,
     /// Observed: the client of the leg's session has accepted the Connect.
     pub(crate) accepted: bool,
     /// The client's codec, which a leg may have from its session.

@@ -42,7 +42,7 @@ pub use commit::CommitBatch;
 pub use effects::{Effects, Order};
 pub use machine::{BindError, Block, Machine};
 pub use merge::Merged;
-pub use plan::{Method, WriteRequest};
+pub use plan::{Method, NatReport, WriteRequest};
 pub use read::{Paging, Query};
 pub use source::Source;
 pub use srtcp::StandbyIndexRange;

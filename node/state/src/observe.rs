@@ -17,8 +17,8 @@ impl State {
             Observation::Call { call, sequence, subchannels } => self.observe_call(call, *sequence, subchannels),
             Observation::Client { leg, session, learned, is_connected } => {
                 if let Some(name) = session
-                    && let Some(session) = self.sessions.get_mut(name)
-                    && note_ports(&mut session.endpoint, &mut self.ports, learned)
+                    && let Some(session) = self.sessions.get(name)
+                    && note_ports(&session.endpoint, &mut self.ports, learned)
                 {
                     self.mark_observed(Key::Session(name.clone()));
                 }
@@ -58,17 +58,15 @@ impl State {
 }
 
 /// Returns whether a port has changed.
-fn note_ports(
-    endpoint: &mut Endpoint,
-    ports: &mut Ports,
-    learned: &[Option<(SocketAddr, Option<SocketAddr>)>; 2],
-) -> bool {
-    let (client, before) = (endpoint.spec.unpack(), endpoint.learned);
+fn note_ports(endpoint: &Endpoint, ports: &mut Ports, learned: &[Option<(SocketAddr, Option<SocketAddr>)>; 2]) -> bool {
+    let client = endpoint.spec.unpack();
+    let before = ports.learned(endpoint.id);
+    let mut after = before.clone();
     for (channel, learned) in [Channel::Media, Channel::Floor].into_iter().zip(learned) {
         if let Some((address, given)) = *learned {
-            endpoint.learned.note(&client, channel, address, given);
+            after.note(&client, channel, address, given);
         }
     }
-    ports.note_learned(endpoint.block, &client, endpoint.learned.port(Channel::Media));
-    endpoint.learned != before
+    ports.set_learned((endpoint.id, endpoint.block), &client, &after);
+    after != before
 }

@@ -63,7 +63,7 @@ impl State {
     fn session_record(&self, SessionEntry { endpoint, ssrc, .. }: &SessionEntry) -> Box<SessionRecord> {
         let local = self.ports.announced(endpoint.block)[0];
         let mut record = SessionRecord::new(endpoint.id.0, endpoint.revision, ssrc.0, local, endpoint.spec.unpack());
-        record.learned = endpoint.learned;
+        record.learned = self.ports.learned(endpoint.id);
         Box::new(record)
     }
 
@@ -72,7 +72,7 @@ impl State {
             id: leg.id.0,
             revision: leg.revision,
             local: leg.has_own_ports.then(|| self.ports.announced(leg.block)[0]),
-            learned: leg.learned,
+            learned: self.ports.learned(leg.id),
             accepted: leg.accepted,
             spec: leg.spec.clone(),
         }

@@ -1,7 +1,7 @@
 //! The tables of a node, and the plain questions that can be asked of them.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use floorplane_engine::Instant;
@@ -188,17 +188,6 @@ impl State {
 
     pub fn leg_spec(&self, (call, name): (&str, &str)) -> Result<LegSpec, Problem> {
         Ok(self.call(call)?.1.leg(name)?.1.spec.unpack())
-    }
-
-    /// Whether a client that has this network and media address may be behind `nat_ip`.
-    pub fn may_be_nat(&self, client: &LegSpec, nat_ip: IpAddr) -> Result<bool, Problem> {
-        Ok(self.ports.may_be_nat(nat_ip, self.ports.interface_for(client, None)?))
-    }
-
-    /// Whether such a client, whose SIP came from `source`, cannot be heard at its own media address.
-    pub fn is_behind_nat(&self, client: &LegSpec, source: IpAddr) -> Result<bool, Problem> {
-        let interface = self.ports.interface_for(client, None)?;
-        Ok(client.media.is_some_and(|media| self.ports.is_behind(media, source, interface)))
     }
 
     pub(crate) fn call(&self, name: &str) -> Result<(&Arc<str>, &CallEntry), Problem> {

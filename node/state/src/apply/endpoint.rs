@@ -15,21 +15,20 @@ use crate::state::State;
 pub(crate) struct Former {
     pub(crate) spec: LegSpec,
     pub(crate) block: BlockId,
-    pub(crate) learned: LearnedPorts,
     pub(crate) accepted: bool,
 }
 
 /// An endpoint's learned ports after a change, and those among them that its worker still has.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Debug, Default)]
 pub(crate) struct Learned {
-    pub(crate) ports: LearnedPorts,
+    ports: LearnedPorts,
     kept_by_worker: LearnedPorts,
 }
 
 impl Former {
     pub(crate) fn of(endpoint: &Endpoint) -> Self {
-        let Endpoint { block, learned, accepted, .. } = *endpoint;
-        Self { spec: endpoint.spec.unpack(), block, learned, accepted }
+        let Endpoint { block, accepted, .. } = *endpoint;
+        Self { spec: endpoint.spec.unpack(), block, accepted }
     }
 }
 
@@ -60,8 +59,8 @@ impl State {
     pub(crate) fn claim_ports(
         &mut self,
         former: Option<&Former>,
-        (client, block): (&LegSpec, BlockId),
-        recorded: LearnedPorts,
+        (id, client, block): (LegId, &LegSpec, BlockId),
+        recorded: &LearnedPorts,
         source: Source,
     ) -> Learned {
         let mut kept = LearnedPorts::default();
@@ -71,25 +70,25 @@ impl State {
                 self.ports.note_departure(former.block, &former.spec);
             }
             if former.block == block {
-                kept = former.learned.kept(&former.spec, client);
+                kept = self.ports.learned(id).kept(&former.spec, client);
             }
         }
         let ports = match source {
-            Source::Request { .. } => kept,
+            Source::Request { .. } => kept.clone(),
             Source::Undo => kept.or(recorded),
-            Source::Merge => recorded.or(kept),
-            Source::Restart | Source::TakeOver | Source::Standby => recorded,
+            Source::Merge => recorded.or(&kept),
+            Source::Restart | Source::TakeOver | Source::Standby => recorded.clone(),
         };
         self.ports.claim(block, client);
-        self.ports.note_learned(block, client, ports.port(Channel::Media));
+        self.ports.set_learned((id, block), client, &ports);
         Learned { ports, kept_by_worker: kept }
     }
 
     /// Gives the worker the learned ports that it lacks. This must follow the command that puts the endpoint.
-    pub(crate) fn restore_ports(&mut self, id: LegId, (client, block): (&LegSpec, BlockId), learned: Learned) {
-        for (channel, port) in learned.ports.ports() {
-            let Some(address) = client.nat_ip.map(|ip| SocketAddr::new(ip, port)) else { continue };
-            if self.ports.may_send(block, address) && learned.kept_by_worker.port(channel) != Some(port) {
+    pub(crate) fn restore_ports(&mut self, id: LegId, (client, block): (&LegSpec, BlockId), learned: &Learned) {
+        for channel in [Channel::Media, Channel::Floor] {
+            let Some(address) = learned.ports.address(client, channel) else { continue };
+            if self.ports.may_send(block, address) && learned.kept_by_worker.address(client, channel) != Some(address) {
                 self.effects.send(self.ports.worker_of(block), Command::RestorePort(id, channel, address));
             }
         }
@@ -100,6 +99,7 @@ impl State {
         self.leg_ids.give_back(endpoint.id.0);
         self.load[self.ports.worker_of(endpoint.block)] -= 1;
         if endpoint.has_own_ports {
+            self.ports.learned.remove(&endpoint.id);
             self.ports.release(endpoint.block, client);
             self.ports.note_departure(endpoint.block, client);
         }

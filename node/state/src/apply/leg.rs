@@ -8,7 +8,7 @@ use floorplane_model::{CallSpec, Key, LegRecord, LegSpec, PackedLeg, Part, Probl
 use super::endpoint::{Former, Learned};
 use crate::entries::Endpoint;
 use crate::plan::check_session_for;
-use crate::ports::BlockId;
+use crate::ports::{BlockId, Party};
 use crate::source::Source;
 use crate::state::State;
 
@@ -62,7 +62,7 @@ impl State {
                 session.leg = Some((call_name.clone(), name.clone()));
                 codec = codec.or(session.endpoint.codec);
             }
-            None => learned = self.claim_ports(former.as_ref(), (&spec, block), record.learned, source),
+            None => learned = self.claim_ports(former.as_ref(), (id, &spec, block), &record.learned, source),
         }
         let leg = Endpoint {
             id,
@@ -70,7 +70,6 @@ impl State {
             revision: record.revision,
             block,
             has_own_ports: spec.session.is_none(),
-            learned: learned.ports,
             accepted: match (&former, &join) {
                 (Some(former), _) if source.is_live() => former.accepted,
                 (_, Some(SessionJoin::Connect(_))) => false,
@@ -86,9 +85,18 @@ impl State {
         call.codecs = call.codecs.changed(replaced.and_then(|leg| leg.codec), codec);
         call.written = self.now.instant;
 
+        let partners = self.ports.change_hairpin(
+            (&call_name, name),
+            former.as_ref().map(|former| (&former.spec, former.block)),
+            Some((&spec, block)),
+            self.now.unix_ms,
+        );
         let request_floor = matches!(source, Source::Request { request_floor: true, .. });
         self.send_leg((&call_name, name), &spec, request_floor, join);
-        self.restore_ports(id, (&spec, block), learned);
+        self.restore_ports(id, (&spec, block), &learned);
+        for partner in partners.iter().flatten() {
+            self.send_partner(partner);
+        }
         Ok(())
     }
 
@@ -120,6 +128,11 @@ impl State {
         let (spec, worker) = (leg.spec.unpack(), self.ports.worker_of(leg.block));
         self.count_listener(call_name, &spec, -1);
         self.free_endpoint(&leg, &spec);
+        if let [Some(partner), _] =
+            self.ports.change_hairpin((call_name, name), Some((&spec, leg.block)), None, self.now.unix_ms)
+        {
+            self.send_partner(&partner);
+        }
         match spec.session.and_then(|session| self.sessions.get_mut(&session)) {
             Some(session) => {
                 session.leg = None;
@@ -151,7 +164,9 @@ impl State {
         let protection = self.protection(key, ssrc, spec.role == Role::Upstream && session.is_none());
         let (worker, index) = (self.ports.worker_of(block), self.ports.block(block).index);
         let mut config = Box::new(spec.config(name.clone(), index, client.as_ref(), bearer, protection));
-        self.ports.confine(block, &mut config.transport);
+        if !self.ports.join_hairpin(block, spec, &mut config.transport) {
+            self.ports.confine(block, &mut config.transport);
+        }
         let hosting = match session.zip(join) {
             Some((session, SessionJoin::Connect(info))) => {
                 Command::Connect { session, call, leg, config: config.clone(), call_info: Arc::new(info) }
@@ -165,6 +180,13 @@ impl State {
         self.effects.send(worker, hosting);
         let worker = WorkerId(worker as u16);
         self.effects.send_after_previous(home, Command::PutMember { call, leg, worker, config, request_floor });
+    }
+
+    /// Sends a leg again, because the leg that it names has begun or ceased to name it too.
+    fn send_partner(&mut self, (call, name): &Party) {
+        if let Ok(spec) = self.leg_spec((call, name)) {
+            self.send_leg((call, name), &spec, false, None);
+        }
     }
 
     /// Counts a new leg on its block and its worker. A worker that has no leg of the call yet is first given its part of

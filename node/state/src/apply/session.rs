@@ -27,15 +27,15 @@ impl State {
         }
 
         let former = old.as_ref().map(|old| Former::of(&old.endpoint));
-        let learned = self.claim_ports(former.as_ref(), (&client, block), record.learned, source);
-        let (mut id, ssrc) = (LegId(record.id), Ssrc(record.ssrc));
+        let mut id = LegId(record.id);
+        let learned = self.claim_ports(former.as_ref(), (id, &client, block), &record.learned, source);
+        let ssrc = Ssrc(record.ssrc);
         let endpoint = Endpoint {
             id,
             spec: PackedLeg::new(&client),
             revision: record.revision,
             block,
             has_own_ports: true,
-            learned: learned.ports,
             accepted: false,
             codec: client.codec,
             written: self.now.instant,
@@ -59,7 +59,7 @@ impl State {
             self.ports.confine(block, &mut config.transport);
             self.effects.send(worker, Command::PutSession(id, Box::new(config)));
         }
-        self.restore_ports(id, (&client, block), learned);
+        self.restore_ports(id, (&client, block), &learned);
         Ok(())
     }
 

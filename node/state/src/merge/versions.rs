@@ -42,8 +42,8 @@ impl Versions {
     /// Whether only the other node has seen the client move to the ports that the store has for it.
     pub(super) fn has_newer_ports(&self, state: &State) -> bool {
         let learned = |record: &Option<Record>| match record {
-            Some(Record::Leg(leg)) => leg.learned,
-            Some(Record::Session(session)) => session.learned,
+            Some(Record::Leg(leg)) => leg.learned.clone(),
+            Some(Record::Session(session)) => session.learned.clone(),
             _ => LearnedPorts::default(),
         };
         learned(&self.local) != learned(&self.stored) && !self.is_unsaved(state)
@@ -59,10 +59,10 @@ impl Versions {
         let is_unsaved = self.is_unsaved(state);
         match (&self.local, &mut self.stored) {
             (Some(Record::Leg(own)), Some(Record::Leg(stored))) if is_unsaved && own.local == stored.local => {
-                stored.learned = own.learned.kept(&own.spec.unpack(), &stored.spec.unpack()).or(stored.learned);
+                stored.learned = own.learned.kept(&own.spec.unpack(), &stored.spec.unpack()).or(&stored.learned);
             }
             (Some(Record::Session(own)), Some(Record::Session(stored))) if is_unsaved && own.local == stored.local => {
-                stored.learned = own.learned.kept(&own.spec.as_leg(), &stored.spec.as_leg()).or(stored.learned);
+                stored.learned = own.learned.kept(&own.spec.as_leg(), &stored.spec.as_leg()).or(&stored.learned);
             }
             _ => {}
         }

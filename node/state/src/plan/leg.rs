@@ -93,6 +93,7 @@ pub(crate) fn put(
     let mut plan = Plan::new(state);
     plan.request_floor = request_floor == Some(true);
     let (local, home) = place(state, call, current.is_none(), site, &spec)?;
+    state.check_hairpin(names, &spec, local)?;
     let call_record = match (call, call_spec) {
         (None, spec) => Some(call::new_record(state, &mut plan, spec.expect("a new call has a spec"), home)?),
         (Some(call), None) if call.home == home => None,

@@ -1,17 +1,18 @@
 //! The port blocks of a node, and the legs that each one has.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::hash::RandomState;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use floorplane_engine::Instant;
-use floorplane_model::{LegSpec, MediaIp};
+use floorplane_engine::{Instant, LegId};
+use floorplane_model::{LearnedPorts, LegSpec, MediaIp};
 
 use super::block_id::BlockId;
 use super::claim::{self, Certainty, Claim, Fit, Key};
 use super::clients::Clients;
+use super::hairpins::Hairpin;
 use super::multiset::Multiset;
 use super::nats::Nats;
 use super::ranking::{LOW_RISK, Load, Ranking, UNLEARNED_RISK, risk_of};
@@ -74,6 +75,12 @@ pub(crate) struct Ports {
     pub(super) machine: Arc<dyn Machine>,
     /// The ports on the node's own IP addresses that legs send to. No further block may be bound on these.
     pub(super) client_ports: Multiset<u16>,
+    /// Observed: the addresses that the workers have learned. Most legs have none, and take no room for them.
+    pub(crate) learned: HashMap<LegId, LearnedPorts>,
+    /// The parties that name a port of this node, by their own block and the block that they name.
+    pub(super) hairpins: BTreeMap<(BlockId, BlockId), Hairpin>,
+    /// How many invited legs have turned out to need a block of their own.
+    pub(super) lone_invited: u32,
 }
 
 impl Ports {
@@ -92,6 +99,9 @@ impl Ports {
             now: Instant::default(),
             machine,
             client_ports: Multiset::default(),
+            learned: HashMap::new(),
+            hairpins: BTreeMap::new(),
+            lone_invited: 0,
         };
         for &block in pool {
             ports.add_block(block, Tier::Pool);
@@ -195,11 +205,14 @@ impl Ports {
         self.nats.count(id, claim, change);
         let behind_nat = change * i32::from(claim.has_certainty(Certainty::Certain));
         let unlearned = i32::from(is_unlearned(&self.nats)) - i32::from(was_unlearned);
+        self.lone_invited =
+            self.lone_invited.saturating_add_signed(change * i32::from(claim.is_lone && claim.was_invited));
         self.changes += 1;
         let last_change = self.changes;
         self.change_load(id, |load| {
             load.legs = load.legs.saturating_add_signed(change);
             load.unknown = load.unknown.saturating_add_signed(change * i32::from(claim.is_unknown));
+            load.lone = load.lone.saturating_add_signed(change * i32::from(claim.is_lone));
             load.behind_nat = load.behind_nat.saturating_add_signed(behind_nat);
             load.risk = load.risk.saturating_add_signed(unlearned * UNLEARNED_RISK as i32);
             load.risk = load.risk.saturating_add_signed(change * risk_of(claim) as i32);
@@ -220,8 +233,13 @@ impl Ports {
 
     pub(super) fn fit(&self, id: BlockId, claim: &Claim) -> Fit {
         let usage = self.usage(id);
+        if claim.named_port == Some(usage.block.media.port()) {
+            return Fit::Clash("media");
+        }
         let is_certain = claim.has_certainty(Certainty::Certain);
-        let of_invited = if usage.load.unknown > 0 && is_certain && self.nats.are_shared() {
+        let of_invited = if usage.load.lone > 0 || (usage.load.unknown > 0 && self.invited_are_lone()) {
+            Fit::Reserved
+        } else if usage.load.unknown > 0 && is_certain && self.nats.are_shared() {
             Fit::Ambiguous
         } else if usage.load.unknown > 0 && claim.nat.is_some() && !claim.is_unknown {
             Fit::Ringing

@@ -16,7 +16,7 @@ use crate::machine::{BindError, Block};
 /// A search tries this many blocks in the order of their rank. It then scans the blocks that the leg's NAT is not on.
 const RANKED_TRIES: usize = 8;
 /// A search that need not be exhaustive tries this many blocks of each worker, which is more than the default pool has.
-const MAX_TRIES: usize = 256;
+pub(super) const MAX_TRIES: usize = 256;
 
 /// The leg that needs a block, and where to look for one. The workers are in the order of preference.
 #[derive(Clone, Copy)]
@@ -36,7 +36,8 @@ impl Ports {
         workers: &[usize],
         runs: &Runs,
     ) -> Result<Block, Problem> {
-        let claim = &Claim::new(leg, &self.hasher);
+        let named_port = self.named_block(leg).map(|block| self.block(block).media.port());
+        let claim = &Claim { named_port, ..Claim::new(leg, &self.hasher) };
         if let Some(block) = preferred
             && self.interface_with(block.media.ip()) == interface
             && self.by_address.get(&block.media).is_none_or(|&id| self.clash(id, claim, None).is_none())
@@ -44,7 +45,14 @@ impl Ports {
             return Ok(block);
         }
         let search = Search { claim, interface, workers };
-        if claim.is_unknown { self.choose_for_unknown(search) } else { self.choose_for_known(search, runs) }
+        if (claim.is_lone || (claim.is_unknown && self.invited_are_lone()))
+            && let Some(block) = self.choose_alone(search)
+        {
+            return Ok(block);
+        }
+        let block =
+            if claim.is_unknown { self.choose_for_unknown(search) } else { self.choose_for_known(search, runs) }?;
+        Ok(if claim.is_exposed { self.swap_at_random(block, claim) } else { block })
     }
 
     /// Chooses the block of a leg or session that changes from `old` to `new`. It always keeps its worker, and it keeps
@@ -64,6 +72,15 @@ impl Ports {
         match self.clash(id, &Claim::new(new, &self.hasher).beyond(&held), Some(&held)) {
             Some(field) => Err(Problem::of_field(Code::Conflict, field, detail)),
             None => Ok(*self.block(id)),
+        }
+    }
+
+    /// Chooses a block without legs, and binds one if need be.
+    fn choose_alone(&self, search: Search<'_>) -> Option<Block> {
+        let mut rankings = Tier::ALL.into_iter().flat_map(|tier| self.rankings(search, tier));
+        match rankings.find_map(|ranking| ranking.empty().next()) {
+            Some(id) => Some(self.swap_at_random(*self.block(id), search.claim)),
+            None => self.bind_next(search.interface, search.workers[0]).ok(),
         }
     }
 
@@ -112,8 +129,9 @@ impl Ports {
     fn grow_or_share(&self, search: Search<'_>) -> Result<Block, Problem> {
         self.bind_next(search.interface, search.workers[0]).or_else(|cause| {
             let find = |fit| Tier::ALL.into_iter().find_map(|tier| self.find_fit(search, tier, fit, usize::MAX));
-            find(Fit::Ringing)
-                .or_else(|| find(Fit::Ambiguous))
+            [Fit::Ringing, Fit::Ambiguous, Fit::Reserved]
+                .into_iter()
+                .find_map(find)
                 .map(|id| *self.block(id))
                 .ok_or_else(|| self.exhausted(search, &cause))
         })
@@ -124,8 +142,10 @@ impl Ports {
         let host = search.claim.host();
         self.rankings(search, tier).find_map(|ranking| {
             let others = ranking.all_except(|word| host.map_or(0, |host| self.nats.ruled_out(host, word, fit)));
-            let mut blocks = ranking.emptiest_first().take(RANKED_TRIES).chain(others).take(tries);
-            blocks.find(|&block| self.fit(block, search.claim) <= fit)
+            let ranked = || ranking.emptiest_first().take(RANKED_TRIES);
+            let apart = ranked()
+                .filter(|&block| search.claim.pool.is_some() && !self.usage(block).clients.has_pool_of(search.claim));
+            apart.chain(ranked().chain(others).take(tries)).find(|&block| self.fit(block, search.claim) <= fit)
         })
     }
 

@@ -3,7 +3,7 @@
 use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, SocketAddr};
 
-use floorplane_model::{LegSpec, Source};
+use floorplane_model::LegSpec;
 
 /// An address in 64 bits: 46 bits of a hash of the IP address, 2 for the channel and 16 for the port. So the keys of
 /// one IP address are adjacent. If two hashes collide, a leg merely avoids a block that it could have used.
@@ -23,6 +23,8 @@ pub(super) enum Fit {
     /// Packets from the given addresses can be told apart, but those from other ports of a NAT perhaps cannot. The
     /// worker drops the packets that are ambiguous.
     Ambiguous,
+    /// A leg on the block needs it for itself, or its address cannot be learned.
+    Reserved,
     /// The leg's packets could be mistaken for another leg's, because of the field that is named.
     Clash(&'static str),
 }
@@ -55,15 +57,23 @@ pub(super) struct Claim {
     pub(super) is_unknown: bool,
     /// The leg was given its block before its address was known.
     pub(super) was_invited: bool,
+    /// The pool of addresses that the leg's NAT may have.
+    pub(super) pool: Option<Key>,
+    /// Nothing is known of the leg's NAT, so its address is learned only while it is alone on its block.
+    pub(super) is_lone: bool,
+    /// The leg may be learned from an address that call control has not named, so its port must be hard to guess.
+    pub(super) is_exposed: bool,
+    /// The port of this node that the leg names. Packets that a block sends to itself could be either party's.
+    pub(super) named_port: Option<u16>,
     /// A hash of the leg's user. A collision does no harm, since the user only affects which block is preferred.
     pub(super) user: u32,
 }
 
 impl Claim {
     pub(super) fn new(leg: &LegSpec, hasher: &RandomState) -> Self {
-        let party = leg.sdp.as_deref().filter(|exchange| exchange.source == Source::OtherParty);
+        let party = leg.party();
         let certainty = match leg.media {
-            _ if party.is_none_or(|party| party.nat_is_certain) => Certainty::Certain,
+            _ if leg.nat_is_certain() => Certainty::Certain,
             Some(_) => Certainty::Possible,
             None => Certainty::Expected,
         };
@@ -72,11 +82,17 @@ impl Claim {
             let ip = ip_key(address.ip(), hasher);
             GivenAddress { field, key: ip | kind | Key::from(address.port()), inside: nat.filter(|&nat| nat != ip) }
         };
+        let pool = leg.nat_pool().map(|pool| ip_key(pool, hasher));
+        let anywhere = leg.nat_rules().anywhere;
         Self {
             given: [leg.media.map(|at| given("media", MEDIA, at)), leg.floor.map(|at| given("floor", FLOOR, at))],
             nat: nat.map(|nat| (nat, certainty)),
             is_unknown: leg.media.is_none() && (nat.is_none() || certainty != Certainty::Certain),
             was_invited: leg.invite || party.is_some_and(|party| party.was_invited),
+            pool,
+            is_lone: anywhere && nat.is_none() && leg.media.is_some(),
+            is_exposed: anywhere || pool.is_some() || leg.media.is_none(),
+            named_port: None,
             user: hasher.hash_one(&leg.user) as u32,
         }
     }

@@ -15,6 +15,7 @@ pub(super) struct Clients {
     /// The given addresses that are behind a NAT, each paired with that NAT.
     inside: BTreeMap<(Key, Key), u8>,
     users: Multiset<u32>,
+    pools: Multiset<Key>,
 }
 
 impl Clients {
@@ -43,6 +44,11 @@ impl Clients {
         claim.given().any(|given| self.has_host(given.key, None))
     }
 
+    /// Whether a leg on the block is behind the claim's pool, so that neither could be learned from that pool.
+    pub(super) fn has_pool_of(&self, claim: &Claim) -> bool {
+        claim.pool.is_some_and(|pool| self.pools.contains(&pool))
+    }
+
     pub(super) fn has_user_of(&self, claim: &Claim) -> bool {
         self.users.contains(&claim.user)
     }
@@ -55,11 +61,17 @@ impl Clients {
     pub(super) fn add(&mut self, claim: &Claim) {
         self.count(claim, 1);
         self.users.add(claim.user);
+        if let Some(pool) = claim.pool {
+            self.pools.add(pool);
+        }
     }
 
     pub(super) fn remove(&mut self, claim: &Claim) {
         self.count(claim, -1);
         self.users.remove(claim.user);
+        if let Some(pool) = claim.pool {
+            self.pools.remove(pool);
+        }
     }
 
     fn count(&mut self, claim: &Claim, change: i8) {

@@ -1,8 +1,9 @@
 //! The addresses that media must not be sent to: the node's own ports, and loopback unless the leg's network is on it.
+//! The one exception is a [call that passes through the node twice](super::hairpins).
 
 use std::net::{IpAddr, SocketAddr};
 
-use floorplane_engine::{RtcpPort, Transport};
+use floorplane_engine::{NatRules, RtcpPort, Transport};
 use floorplane_model::{LegSpec, MediaIp, Problem};
 
 use super::block_id::BlockId;
@@ -15,7 +16,8 @@ impl Ports {
         if let Some(ip) = leg.nat_ip {
             check_loopback("nat_ip", ip, is_allowed)?;
         }
-        for (field, address) in destinations(leg) {
+        let is_hairpin = self.named_block(leg).is_some();
+        for (field, address) in destinations(leg).filter(|&(field, _)| !is_hairpin || field == "floor") {
             check_loopback(field, address.ip(), is_allowed)?;
             self.check_not_ours(field, address)?;
         }
@@ -39,6 +41,15 @@ impl Ports {
         let is_forbidden = |address: SocketAddr| !self.may_send(block, address);
         let rtcp_port = if let RtcpPort::Other(port) = transport.rtcp { Some(port) } else { None };
         let rtcp = rtcp_address(transport.media, rtcp_port);
+        if let Some(ip) = transport.nat_ip {
+            let mut given = [transport.media, transport.floor, rtcp].into_iter().flatten();
+            transport.nat.sends_to_nat_ip =
+                transport.nat.sends_to_nat_ip && !given.any(|given| is_forbidden((ip, given.port()).into()));
+        }
+        if transport.media.is_some_and(|media| self.is_ours(media)) {
+            transport.nat_ip = None;
+            transport.nat = NatRules::default();
+        }
         if transport.media.is_some_and(is_forbidden) || rtcp.is_some_and(is_forbidden) {
             transport.rtcp = RtcpPort::Multiplexed;
         }
@@ -111,7 +122,9 @@ impl Ports {
 fn destinations(leg: &LegSpec) -> impl Iterator<Item = (&'static str, SocketAddr)> {
     let rtcp_field = if leg.rtcp_port.is_some() { "rtcp_port" } else { "media" };
     let all = [("media", leg.media), ("floor", leg.floor), (rtcp_field, rtcp_address(leg.media, leg.rtcp_port))];
-    all.into_iter().filter_map(|(field, address)| Some((field, address?)))
+    let given = all.into_iter().filter_map(|(field, address)| Some((field, address?)));
+    let nat_ip = leg.nat_ip.filter(|_| leg.nat_rules().send_to_nat_ip);
+    given.clone().chain(given.filter_map(move |(field, given)| Some((field, SocketAddr::new(nat_ip?, given.port())))))
 }
 
 fn rtcp_address(media: Option<SocketAddr>, port: Option<u16>) -> Option<SocketAddr> {

@@ -2,7 +2,8 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use floorplane_model::{LegSpec, is_private};
+use floorplane_engine::{Channel, LegId};
+use floorplane_model::{LearnedPorts, LegSpec, is_private};
 
 use super::block_id::BlockId;
 use super::blocks::{Interface, Ports};
@@ -12,18 +13,36 @@ use super::ranking::UNLEARNED_RISK;
 impl Ports {
     /// Whether a leg whose SIP came from `source` is behind a NAT there, so that it cannot send from its given `media`.
     pub(crate) fn is_behind(&self, media: SocketAddr, source: IpAddr, interface: Interface) -> bool {
-        if self.nats.is_proven(ip_key(source, &self.hasher)) {
-            return true;
-        }
-        let ip = media.ip();
-        ip != source
-            && (is_hidden_from(ip, source) || !self.machine.has_route(self.interfaces[interface.0].bound, media))
+        self.is_proven_nat(source) || (media.ip() != source && self.is_hidden(media, source, interface))
     }
 
-    /// Notes that the leg's media came from `port` of its `nat_ip`. That proves a NAT, unless it is the given address.
-    pub(crate) fn note_learned(&mut self, block: BlockId, leg: &LegSpec, port: Option<u16>) {
-        if let Some((ip, port)) = leg.nat_ip.zip(port)
-            && leg.media.is_some_and(|given| (given.ip(), given.port()) != (ip, port))
+    pub(crate) fn is_proven_nat(&self, ip: IpAddr) -> bool {
+        self.nats.is_proven(ip_key(ip, &self.hasher))
+    }
+
+    /// Whether clients that reach this interface cannot have `media` as their address on the way here.
+    pub(crate) fn is_unreachable(&self, media: SocketAddr, interface: Interface) -> bool {
+        self.is_hidden(media, self.interfaces[interface.0].announced, interface)
+    }
+
+    fn is_hidden(&self, media: SocketAddr, outside: IpAddr, interface: Interface) -> bool {
+        is_hidden_from(media.ip(), outside) || !self.machine.has_route(self.interfaces[interface.0].bound, media)
+    }
+
+    pub(crate) fn learned(&self, id: LegId) -> LearnedPorts {
+        self.learned.get(&id).cloned().unwrap_or_default()
+    }
+
+    /// Notes where the leg's packets have come from. Media from its `nat_ip` proves a NAT, unless that is the given address.
+    pub(crate) fn set_learned(&mut self, (id, block): (LegId, BlockId), leg: &LegSpec, learned: &LearnedPorts) {
+        if *learned == LearnedPorts::default() {
+            self.learned.remove(&id);
+            return;
+        }
+        self.learned.insert(id, learned.clone());
+        if let Some((ip, address)) = leg.nat_ip.zip(learned.address(leg, Channel::Media))
+            && (address.ip() == ip || leg.nat_pool() == Some(floorplane_engine::pool_of(address.ip())))
+            && leg.media.is_some_and(|given| (given.ip(), given.port()) != (address.ip(), address.port()))
         {
             let nat = ip_key(ip, &self.hasher);
             if self.nats.is_unlearned_on(nat, block) {

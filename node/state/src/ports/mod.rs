@@ -12,12 +12,15 @@ mod clients;
 mod destinations;
 mod evidence;
 mod further;
+mod hairpins;
 mod multiset;
 mod nats;
+mod random;
 mod ranking;
 mod runs;
 
 pub(crate) use block_id::BlockId;
 pub(crate) use blocks::{Interface, Ports};
 pub(crate) use further::LEGS_PER_WORKER;
+pub(crate) use hairpins::Party;
 pub(crate) use runs::Runs;

@@ -84,7 +84,7 @@ impl Nats {
         match fit {
             Fit::Free => free,
             Fit::Cooling | Fit::Ringing => cooling,
-            Fit::Ambiguous | Fit::Clash(_) => ambiguous,
+            Fit::Ambiguous | Fit::Reserved | Fit::Clash(_) => ambiguous,
         }
     }
 

@@ -20,6 +20,8 @@ pub(super) struct Load {
     pub(super) unknown: u32,
     /// How many legs are certainly behind a NAT, including recent departures that invited legs should avoid.
     pub(super) behind_nat: u32,
+    /// How many legs can be learned only while they have the block to themselves.
+    pub(super) lone: u32,
     /// The sum of the [risks](risk_of) of the block's legs, and of those that have just left.
     pub(super) risk: u32,
     /// When a leg last came or went. Of blocks that are otherwise equal, the one unchanged for longest is chosen.
@@ -29,7 +31,7 @@ pub(super) struct Load {
 impl Load {
     /// How many legs an invited leg on this block could clash with when it answers, in which case it is refused.
     pub(super) fn possible_clashes(&self) -> u32 {
-        self.unknown + self.behind_nat
+        self.unknown + self.behind_nat + self.lone
     }
 
     /// A key for comparing blocks across workers. It is coarse, so that a near tie goes to the preferred worker.
@@ -67,6 +69,11 @@ impl Ranking {
 
     pub(super) fn emptiest_first(&self) -> impl Iterator<Item = BlockId> {
         self.by_legs.iter().map(|&(.., block)| block)
+    }
+
+    /// The blocks without legs, the one that has been so for longest first.
+    pub(super) fn empty(&self) -> impl Iterator<Item = BlockId> + Clone {
+        self.by_legs.range(..(1, 0, BlockId(0))).map(|&(.., block)| block)
     }
 
     pub(super) fn safest_first(&self) -> impl Iterator<Item = BlockId> {

@@ -33,6 +33,7 @@ impl Ports {
                 && (other.block.worker, other.interface, other.tier)
                     == (usage.block.worker, usage.interface, usage.tier)
                 && self.fit(id, claim) == Fit::Free
+                && !other.clients.has_pool_of(claim)
                 && !(by_choice && other.clients.has_host_of(claim))
         };
         runs.latest.iter().find(fits).map_or(best, |&(id, _)| id)

@@ -1,0 +1,69 @@
+//! Checks a party that names one of the node's own ports, so that its call passes through the node again.
+
+use std::net::SocketAddr;
+
+use floorplane_model::{Code, LegSpec, Problem};
+
+use crate::state::State;
+
+/// The most calls that one packet may pass through.
+const MAX_CHAIN: usize = 8;
+
+impl State {
+    /// `local` is the media address that the leg is to have.
+    pub(super) fn check_hairpin(
+        &self,
+        (call, name): (&str, &str),
+        leg: &LegSpec,
+        local: Option<SocketAddr>,
+    ) -> Result<(), Problem> {
+        let Some(named) = self.ports.named_block(leg) else { return Ok(()) };
+        let Some(own) = local.and_then(|local| self.ports.find_announced(local, leg.network.as_deref())) else {
+            return Ok(());
+        };
+        let refuse = |why: &str| {
+            Err(Problem::of_field(Code::Conflict, "media", format!("is one of this node's own ports, {why}")))
+        };
+        match self.ports.party_between(own, named) {
+            Some((other_call, other)) if (&**other_call, &**other) == (call, name) => return Ok(()),
+            Some(_) => return refuse("which another party on the same port names already"),
+            None if own == named => return refuse("the very one that the party is to send to"),
+            None => {}
+        }
+        let Some((partner_call, partner)) = self.ports.party_between(named, own) else { return Ok(()) };
+        // If the partner may mean another leg, the two must be from one server, as they are from a PBX that joins them.
+        let is_meant = self.calls.get(call).is_some_and(|call| self.ports.can_only_mean((named, own), call.created_ms));
+        if !is_meant && self.leg_spec((partner_call, partner))?.nat_ip != leg.nat_ip {
+            return refuse("whose party has another `received-from`, and may mean another leg than this one");
+        }
+        // A change of the leg ends its present pairing, so that one is not followed.
+        let mut chain = vec![call, partner_call];
+        let mut has_loop = call == &**partner_call;
+        let mut pending = vec![(call, None), (&**partner_call, None)];
+        while let Some((current, previous)) = pending.pop().filter(|_| !has_loop && chain.len() <= MAX_CHAIN) {
+            for next in self.calls_paired_with(current, (call, name)).filter(|&next| Some(next) != previous) {
+                has_loop |= chain.contains(&next);
+                chain.push(next);
+                pending.push((next, Some(current)));
+            }
+        }
+        if has_loop {
+            refuse("and its packets would go round in a loop")
+        } else if chain.len() > MAX_CHAIN {
+            refuse(&format!("and its packets would pass through more than {MAX_CHAIN} calls"))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The calls that `call` exchanges packets with, other than by the leg `ignored`.
+    fn calls_paired_with<'a>(&'a self, call: &'a str, ignored: (&'a str, &'a str)) -> impl Iterator<Item = &'a str> {
+        let legs = self.calls.get(call).into_iter().flat_map(|entry| entry.legs.iter());
+        let pairs = legs.flat_map(move |(name, leg)| {
+            self.ports.pairs_on(leg.block, call).filter(move |((_, party), _)| party == name)
+        });
+        let others =
+            pairs.filter(move |&(one, other)| [one, other].iter().all(|(call, name)| (&**call, &**name) != ignored));
+        others.map(|(_, (call, _))| &**call)
+    }
+}
