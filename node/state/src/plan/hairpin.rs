@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use floorplane_model::{Code, LegSpec, Problem};
+use floorplane_model::{LegSpec, Problem};
 
 use crate::state::State;
 
@@ -18,17 +18,26 @@ impl State {
         local: Option<SocketAddr>,
     ) -> Result<(), Problem> {
         let Some(named) = self.ports.named_block(leg) else { return Ok(()) };
-        let Some(own) = local.and_then(|local| self.ports.find_announced(local, leg.network.as_deref())) else {
+        let own = local.and_then(|local| self.ports.find_announced(local, leg.network.as_deref()));
+        let present = own.and_then(|own| self.ports.party_between(own, named));
+        if present.is_some_and(|(other_call, other)| (&**other_call, &**other) == (call, name)) {
             return Ok(());
-        };
+        }
         let refuse = |why: &str| {
-            Err(Problem::of_field(Code::Conflict, "media", format!("is one of this node's own ports, {why}")))
+            Err(Problem::invalid("media", format_args!("is one of this node's own ports, {why}")))
         };
-        match self.ports.party_between(own, named) {
-            Some((other_call, other)) if (&**other_call, &**other) == (call, name) => return Ok(()),
-            Some(_) => return refuse("which another party on the same port names already"),
-            None if own == named => return refuse("the very one that the party is to send to"),
-            None => {}
+        let legs = self.calls.get(call).into_iter().flat_map(|entry| entry.legs.iter());
+        let own_parties = legs.filter(|(_, leg)| leg.block == named && leg.spec.unpack().party().is_some()).count();
+        if self.ports.parties_on(named) <= own_parties {
+            return refuse("and no party of another private call has it");
+        }
+        if present.is_some() {
+            return refuse("which another party on the same port names already");
+        }
+        // A block that has only just been bound is named by nobody.
+        let Some(own) = own else { return Ok(()) };
+        if own == named {
+            return refuse("the very one that the party is to send to");
         }
         let Some((partner_call, partner)) = self.ports.party_between(named, own) else { return Ok(()) };
         // If the partner may mean another leg, the two must be from one server, as they are from a PBX that joins them.

@@ -212,6 +212,7 @@ impl Ports {
         self.change_load(id, |load| {
             load.legs = load.legs.saturating_add_signed(change);
             load.unknown = load.unknown.saturating_add_signed(change * i32::from(claim.is_unknown));
+            load.parties = load.parties.saturating_add_signed(change * i32::from(claim.is_party));
             load.lone = load.lone.saturating_add_signed(change * i32::from(claim.is_lone));
             load.behind_nat = load.behind_nat.saturating_add_signed(behind_nat);
             load.risk = load.risk.saturating_add_signed(unlearned * UNLEARNED_RISK as i32);

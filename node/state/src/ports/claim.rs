@@ -57,6 +57,7 @@ pub(super) struct Claim {
     pub(super) is_unknown: bool,
     /// The leg was given its block before its address was known.
     pub(super) was_invited: bool,
+    pub(super) is_party: bool,
     /// The pool of addresses that the leg's NAT may have.
     pub(super) pool: Option<Key>,
     /// Nothing is known of the leg's NAT, so its address is learned only while it is alone on its block.
@@ -89,6 +90,7 @@ impl Claim {
             nat: nat.map(|nat| (nat, certainty)),
             is_unknown: leg.media.is_none() && (nat.is_none() || certainty != Certainty::Certain),
             was_invited: leg.invite || party.is_some_and(|party| party.was_invited),
+            is_party: party.is_some(),
             pool,
             is_lone: anywhere && nat.is_none() && leg.media.is_some(),
             is_exposed: anywhere || pool.is_some() || leg.media.is_none(),

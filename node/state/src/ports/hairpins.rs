@@ -42,6 +42,10 @@ impl Ports {
             && self.hairpins.get(&(own, named)).is_some_and(|hairpin| created_ms <= hairpin.since_ms)
     }
 
+    pub(crate) fn parties_on(&self, block: BlockId) -> usize {
+        self.usage(block).load.parties as usize
+    }
+
     /// The parties that exchange packets with a party of `call` on the block `own`, each with that party.
     pub(crate) fn pairs_on(&self, own: BlockId, call: &str) -> impl Iterator<Item = (&Party, &Party)> {
         let parties = self.hairpins.range((own, BlockId(0))..=(own, BlockId(u32::MAX)));

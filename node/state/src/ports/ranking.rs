@@ -16,6 +16,8 @@ pub(super) const UNLEARNED_RISK: u32 = 128;
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Load {
     pub(super) legs: u32,
+    /// How many of the legs are parties of proxied calls.
+    pub(super) parties: u32,
     /// How many invited legs may turn out to be behind any NAT.
     pub(super) unknown: u32,
     /// How many legs are certainly behind a NAT, including recent departures that invited legs should avoid.
