@@ -185,8 +185,10 @@ impl Settings {
                 return Err(StartError::MediaIps(one.to_string(), other.to_string(), advice));
             }
         }
+        let wildcards = self.media_ips.iter().filter(|media_ip| media_ip.bound.is_unspecified());
         let config = floorplane_runtime::Config {
             addresses: self.media_ips.iter().map(|media_ip| media_ip.bound).collect(),
+            announced_for_wildcards: wildcards.map(|media_ip| media_ip.announced).collect(),
             ports: self.ports.clone(),
             further_ports: self.further_ports.clone(),
             cpus: self.cpus.clone(),

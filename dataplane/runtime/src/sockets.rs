@@ -2,16 +2,16 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::Arc;
 
-use floorplane_engine::{Channel, Port, Transmit};
+use floorplane_engine::{Channel, Multicast, Port, Transmit};
 use socket2::{Domain, Socket, Type};
 
-use crate::Config;
 use crate::buffers::{RECEIVE_BYTES, enlarge_receive_buffer, enlarge_send_buffer};
 use crate::fragments::Fragments;
+use crate::{Config, host};
 
 pub(crate) const SOCKETS_PER_BLOCK: usize = 3;
 pub(crate) const BEARER_SOCKETS: usize = 4;
@@ -80,6 +80,18 @@ pub(crate) struct Sockets {
     /// get a port at their first send. Because bearers have their own sockets, they need no media address of their IP
     /// family, and an unreachable BM-SC cannot fill a send buffer that listeners share.
     pub(crate) bearers: Arc<[Socket; BEARER_SOCKETS]>,
+    /// For IPv4 and for IPv6, the address that blocks on the wildcard address send from. Left to itself the kernel takes
+    /// the first address of the outgoing link, and the client's NAT or firewall drops what comes from there.
+    sources: [Option<IpAddr>; 2],
+}
+
+/// What one send sets in place of its socket's defaults.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct SendOptions {
+    /// The index of the outgoing interface, or 0 to follow the routes.
+    pub(crate) interface: u32,
+    pub(crate) source: Option<IpAddr>,
+    pub(crate) ttl: Option<u8>,
 }
 
 impl Sockets {
@@ -97,7 +109,10 @@ impl Sockets {
             Some(bearers) => bearers.iter().try_for_each(enlarge_send_buffer).map(|()| bearers)?,
             None => [open(v4, media)?, open(v4, floor)?, open(v6, media)?, open(v6, floor)?],
         };
-        Ok(Self { blocks: Vec::new(), bearers: bearers.into() })
+        // An announced address that this host does not have belongs to a NAT in front of it.
+        let own = config.announced_for_wildcards.iter().copied().filter(|&ip| host::is_local(ip));
+        let sources = [own.clone().find(IpAddr::is_ipv4), own.clone().find(IpAddr::is_ipv6)];
+        Ok(Self { blocks: Vec::new(), bearers: bearers.into(), sources })
     }
 
     /// Adds a block, and returns the number by which the engine knows it.
@@ -158,6 +173,17 @@ impl Sockets {
         }
     }
 
+    /// The options that this datagram needs, if any.
+    pub(crate) fn options(&self, transmit: &Transmit<'_>) -> Option<SendOptions> {
+        if let Some(Multicast { interface, source, ttl }) = transmit.multicast {
+            return Some(SendOptions { interface, source, ttl: Some(ttl) });
+        }
+        let source = self.sources[usize::from(transmit.to.is_ipv6())]?;
+        let applies =
+            transmit.port.block != Port::BEARER_BLOCK && source.is_loopback() == transmit.to.ip().is_loopback();
+        applies.then_some(SendOptions { interface: 0, source: Some(source), ttl: None })
+    }
+
     /// Returns the engine's port for a socket, and whether the socket is the RTCP port that follows that media port.
     pub(crate) fn port_at(index: usize) -> (Port, bool) {
         let channel = [Channel::Media, Channel::Media, Channel::Floor][index % SOCKETS_PER_BLOCK];
@@ -178,7 +204,7 @@ fn open_socket(address: SocketAddr, dscp: u8, floating: bool) -> io::Result<Sock
     enlarge_receive_buffer(&socket, RECEIVE_BYTES)?;
     set_option(&socket, libc::SO_TIMESTAMPNS, 1)?;
     set_option(&socket, libc::SO_RXQ_OVFL, 1)?;
-    crate::host::bind(&socket, address, floating)?;
+    host::bind(&socket, address, floating)?;
     Ok(socket)
 }
 

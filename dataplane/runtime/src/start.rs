@@ -18,6 +18,8 @@ use crate::{
 pub struct Config {
     /// The whole range of ports is bound on each of these addresses.
     pub addresses: Vec<IpAddr>,
+    /// The addresses that clients are told for those of `addresses` that are wildcards.
+    pub announced_for_wildcards: Vec<IpAddr>,
     pub ports: RangeInclusive<u16>,
     /// The range in which [`ExtraBlocks`] may bind more blocks. It must not overlap `ports`.
     pub further_ports: Option<RangeInclusive<u16>>,

@@ -87,6 +87,7 @@ fn play_every_story(io: Io, egress: Egress) {
     let config = Config {
         record_dir: Some(recordings.path().into()),
         addresses: vec![address],
+        announced_for_wildcards: Vec::new(),
         ports: 22_000..=22_007,
         further_ports: None,
         cpus: floorplane_runtime::host::share_cpus(&floorplane_runtime::host::allowed_cpus(), WORKERS.len()),

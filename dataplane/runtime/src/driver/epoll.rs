@@ -164,10 +164,10 @@ impl Driver for Epoll {
             header.msg_iovlen = 1;
             header.msg_namelen = name.set(transmit.to);
             header.msg_name = std::ptr::from_mut(name).cast();
-            if let Some((multicast, control)) =
-                transmit.multicast.and_then(|multicast| Some((multicast, controls.next()?)))
+            if let Some(options) = self.sockets.options(&transmit)
+                && let Some(control) = controls.next()
             {
-                header.msg_controllen = control.set(transmit.to, multicast) as _;
+                header.msg_controllen = control.set(transmit.to, options) as _;
                 header.msg_control = std::ptr::from_mut(control).cast();
             }
         }

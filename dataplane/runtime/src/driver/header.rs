@@ -3,9 +3,8 @@
 use std::mem::offset_of;
 use std::net::{IpAddr, SocketAddr, SocketAddrV6};
 
-use floorplane_engine::Multicast;
-
 use super::Received;
+use crate::sockets::SendOptions;
 
 /// Room for a `sockaddr_in6`.
 pub(crate) const NAME_BYTES: usize = 32;
@@ -49,24 +48,23 @@ pub(crate) struct Control(pub(crate) [u8; CONTROL_BYTES]);
 impl Control {
     pub(crate) const EMPTY: Self = Self([0; CONTROL_BYTES]);
 
-    /// Sets the interface, source and TTL for one packet, so that all bearers can share a socket. Returns the length to
-    /// pass to the kernel.
-    pub(super) fn set(&mut self, to: SocketAddr, multicast: Multicast) -> usize {
+    /// Sets the options of one packet. Returns the length to pass to the kernel.
+    pub(super) fn set(&mut self, to: SocketAddr, options: SendOptions) -> usize {
         *self = Self::EMPTY;
-        let interface = multicast.interface.to_ne_bytes();
-        let ttl = i32::from(multicast.ttl).to_ne_bytes();
-        let (v4, v6) = match multicast.source {
+        let interface = options.interface.to_ne_bytes();
+        let (v4, v6) = match options.source {
             Some(IpAddr::V4(source)) => (source.octets(), [0; 16]),
             Some(IpAddr::V6(source)) => ([0; 4], source.octets()),
             None => ([0; 4], [0; 16]),
         };
-        if to.is_ipv4() {
-            let end = self.put(0, libc::IPPROTO_IP, libc::IP_PKTINFO, &[&interface, &v4, &[0; 4]]);
-            self.put(end, libc::IPPROTO_IP, libc::IP_TTL, &[&ttl])
+        let (level, ttl_kind, end) = if to.is_ipv4() {
+            let level = libc::IPPROTO_IP;
+            (level, libc::IP_TTL, self.put(0, level, libc::IP_PKTINFO, &[&interface, &v4, &[0; 4]]))
         } else {
-            let end = self.put(0, libc::IPPROTO_IPV6, libc::IPV6_PKTINFO, &[&v6, &interface]);
-            self.put(end, libc::IPPROTO_IPV6, libc::IPV6_HOPLIMIT, &[&ttl])
-        }
+            let level = libc::IPPROTO_IPV6;
+            (level, libc::IPV6_HOPLIMIT, self.put(0, level, libc::IPV6_PKTINFO, &[&v6, &interface]))
+        };
+        options.ttl.map_or(end, |ttl| self.put(end, level, ttl_kind, &[&i32::from(ttl).to_ne_bytes()]))
     }
 
     /// Writes a `cmsghdr` and its data at `start`, and returns where the next goes.

@@ -49,12 +49,12 @@ pub(crate) struct Uring {
     cancel_failed: bool,
     sockets: Arc<Sockets>,
     names: [Name; MAX_SLICE_COPIES],
-    multicasts: Vec<MulticastSend>,
+    sends_with_options: Vec<SendWithOptions>,
 }
 
 /// The structures that a send with control messages points to.
 #[derive(Clone, Copy)]
-struct MulticastSend {
+struct SendWithOptions {
     header: libc::msghdr,
     vector: libc::iovec,
     control: Control,
@@ -75,7 +75,7 @@ impl Uring {
         // SAFETY: nothing can fail before the buffers are in `Self`, whose `drop` unregisters them.
         let buffers = unsafe { BufferRing::register(&ring.submitter()) }?;
         // SAFETY: it is integers and pointers, for which zero is valid.
-        let blank: MulticastSend = unsafe { std::mem::zeroed() };
+        let blank: SendWithOptions = unsafe { std::mem::zeroed() };
         let mut layout = Box::new(blank.header);
         let waker = files.len() as u32 - 1;
         layout.msg_namelen = NAME_BYTES as _;
@@ -95,7 +95,7 @@ impl Uring {
             listens: false,
             cancel_failed: false,
             sockets,
-            multicasts: vec![blank; MAX_SLICE_COPIES],
+            sends_with_options: vec![blank; MAX_SLICE_COPIES],
             names: [Name::default(); MAX_SLICE_COPIES],
         };
         driver.arm()?;
@@ -279,14 +279,14 @@ impl Driver for Uring {
             let name = &raw mut self.names[index];
             let bytes = transmit.bytes;
             let (socket, flags) = self.target(self.sockets.prepare(&transmit));
-            let entry = if let Some(multicast) = transmit.multicast {
-                let MulticastSend { header, vector, control } = &mut self.multicasts[index];
+            let entry = if let Some(options) = self.sockets.options(&transmit) {
+                let SendWithOptions { header, vector, control } = &mut self.sends_with_options[index];
                 *vector = libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
                 header.msg_iov = vector;
                 header.msg_iovlen = 1;
                 header.msg_name = name.cast();
                 header.msg_namelen = name_len;
-                header.msg_controllen = control.set(transmit.to, multicast) as _;
+                header.msg_controllen = control.set(transmit.to, options) as _;
                 header.msg_control = std::ptr::from_mut(control).cast();
                 opcode::SendMsg::new(socket, header).flags(libc::MSG_DONTWAIT as u32).build()
             } else {

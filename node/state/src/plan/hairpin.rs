@@ -23,9 +23,7 @@ impl State {
         if present.is_some_and(|(other_call, other)| (&**other_call, &**other) == (call, name)) {
             return Ok(());
         }
-        let refuse = |why: &str| {
-            Err(Problem::invalid("media", format_args!("is one of this node's own ports, {why}")))
-        };
+        let refuse = |why: &str| Err(Problem::invalid("media", format_args!("is one of this node's own ports, {why}")));
         let legs = self.calls.get(call).into_iter().flat_map(|entry| entry.legs.iter());
         let own_parties = legs.filter(|(_, leg)| leg.block == named && leg.spec.unpack().party().is_some()).count();
         if self.ports.parties_on(named) <= own_parties {
