@@ -311,7 +311,7 @@ fn an_offer_that_cannot_be_served_gets_the_reason_and_changes_nothing() {
         (offer.replace(&ip, "232.0.0.1"), 400, "unicast"),
         (alice.sdp("mc_priority=256"), 400, "mc_priority"),
         (alice.sdp("mc_no_floor_ctrl"), 409, "floor.mode"),
-        (alice.sdp_with("RTP/AVP 111\r\na=rtpmap:111 opus/48000/2", ""), 400, "AMR-WB"),
+        (alice.sdp_with("RTP/AVP 111", ""), 400, "no codec"),
         (offer.replace("RTP/AVP", "UDP/TLS/RTP/SAVPF"), 400, "DTLS"),
         (offer.replace("RTP/AVP", "RTP/SAVP"), 409, "end_to_end"),
         (alice.sdp_with("RTP/SAVP 0\r\na=crypto:1 AES_CM_128_HMAC_SHA1_80 inline:AAAA", ""), 400, "a=crypto"),
