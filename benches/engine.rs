@@ -55,6 +55,7 @@ impl Group {
                 transport,
                 participant: Participant::new(name),
                 expiry: None,
+                keepalive: None,
             };
             group.engine.put_leg(group.now, CALL, LegId(member), leg, false);
             group.drain(|_| {});

@@ -105,6 +105,7 @@ function findings(leg, client, role) {
 
 function whyNone(leg, client) {
   if (leg.hold) return "it is on hold";
+  if (leg.stats.vanished) return "it has stopped sending its reports or keep-alives";
   if (leg.stats.media_stopped) return "it has asked for its unicast media to stop";
   if (/^a=(sendonly|inactive)/m.test(client.sdp ?? "")) return "its SDP says that it does not receive";
   if (!leg.remote.media) return leg.invite ? "it is invited, and has not answered" : "it has no address";

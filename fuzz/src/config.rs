@@ -108,7 +108,7 @@ pub(crate) fn rights_change(choices: &mut Choices<'_>) -> Value {
         8 => json!({"hears": choices.pick(&["both", "overriding", "overridden"])}),
         9 => json!({"bearer": choices.maybe(|choices| choices.pick(&BEARERS))}),
         10 | 11 => json!({"role": choices.pick(&["client", "upstream", "downstream"])}),
-        12 => json!({"expires_s": choices.maybe(|choices| choices.millis() / 1000)}),
+        12 => json!({choices.pick(&["expires_s", "keepalive_s"]): choices.maybe(|choices| choices.millis() / 1000)}),
         _ => json!({choices.pick(&FLAGS): choices.flag()}),
     }
 }

@@ -222,6 +222,11 @@ impl CallConfig {
         }
     }
 
+    /// The SSRC of the node's transcoded or mixed stream.
+    pub(crate) fn stream_ssrc(&self) -> Ssrc {
+        Ssrc(!self.ssrc.0)
+    }
+
     /// Whether RTCP reports are forwarded. In a group call they are not, because every member would get every other
     /// member's reports about speech that is not its own.
     pub(crate) fn passes_reports(&self) -> bool {
@@ -319,5 +324,7 @@ pub struct LegConfig {
     pub participant: Participant,
     /// Call control is told when this long has passed since the leg's last packet or change.
     pub expiry: Option<Duration>,
+    /// The interval of the node's RTCP reports, or zero for none. With `None` it depends on the kind of client.
+    pub keepalive: Option<Duration>,
     pub protection: Option<Arc<Protection>>,
 }

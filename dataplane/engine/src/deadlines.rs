@@ -3,13 +3,16 @@
 //! It is a binary heap that also tracks the position of each entry. The standard library's heap cannot move an entry,
 //! so it would collect an unbounded number of stale ones.
 
+use std::num::NonZeroU32;
+
 use crate::Instant;
 use crate::id::Id;
 
 #[derive(Debug)]
 pub(crate) struct Deadlines<I> {
     heap: Vec<(Instant, I)>,
-    positions: Vec<Option<u32>>,
+    /// Each id's position in the heap, plus one.
+    positions: Vec<Option<NonZeroU32>>,
 }
 
 impl<I: Id> Deadlines<I> {
@@ -23,7 +26,12 @@ impl<I: Id> Deadlines<I> {
         if self.positions.len() <= id.index() {
             self.positions.resize(id.index() + 1, None);
         }
-        self.heap.reserve(total.saturating_sub(self.heap.len()));
+        if self.heap.capacity() < total {
+            // Growing in place would copy the unused room too, which would then take up memory.
+            let mut heap = Vec::with_capacity(total.next_power_of_two());
+            heap.append(&mut self.heap);
+            self.heap = heap;
+        }
     }
 
     pub(crate) fn first(&self) -> Option<(Instant, I)> {
@@ -35,9 +43,16 @@ impl<I: Id> Deadlines<I> {
         self.first().filter(|&(deadline, _)| deadline <= now).map(|(_, id)| id)
     }
 
+    pub(crate) fn get(&self, id: I) -> Option<Instant> {
+        self.position(id).map(|position| self.heap[position].0)
+    }
+
+    fn position(&self, id: I) -> Option<usize> {
+        self.positions.get(id.index()).copied().flatten().map(|position| position.get() as usize - 1)
+    }
+
     pub(crate) fn set(&mut self, id: I, deadline: Option<Instant>) {
-        let position = self.positions.get(id.index()).copied().flatten().map(|position| position as usize);
-        match (position, deadline) {
+        match (self.position(id), deadline) {
             (Some(position), Some(deadline)) => self.sift(position, (deadline, id)),
             (None, Some(deadline)) => {
                 self.heap.push((deadline, id));
@@ -71,7 +86,7 @@ impl<I: Id> Deadlines<I> {
 
     fn place(&mut self, position: usize, entry: (Instant, I)) {
         self.heap[position] = entry;
-        self.positions[entry.1.index()] = Some(position as u32);
+        self.positions[entry.1.index()] = NonZeroU32::new(position as u32 + 1);
     }
 }
 

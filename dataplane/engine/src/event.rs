@@ -50,6 +50,10 @@ pub enum EventKind {
     },
     /// The leg has been silent for its expiry time. The event repeats every second until the leg is removed or used.
     LegExpired,
+    /// The client has stopped showing signs of life, and is sent no more speech.
+    Vanished,
+    /// A client that had vanished is sent speech again.
+    Returned,
     /// The leg is still sending media without the floor after three Floor Revoke messages.
     Misbehaving,
     /// The leg has begun to send faster than it may.

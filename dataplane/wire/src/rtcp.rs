@@ -1,8 +1,14 @@
 //! RTCP framing (RFC 3550 §6), which carries every control message as an APP packet (§8.1).
 
+use std::time::Duration;
+
 use crate::rtp::strip_padding;
 use crate::{Discard, Ssrc};
 
+const SENDER_REPORT: u8 = 200;
+const RECEIVER_REPORT: u8 = 201;
+const SOURCE_DESCRIPTION: u8 = 202;
+const CNAME: u8 = 1;
 pub(crate) const APP: u8 = 204;
 pub(crate) const APP_HEADER_BYTES: usize = 12;
 
@@ -18,6 +24,17 @@ pub struct App<'a> {
     pub(crate) ssrc: Ssrc,
     pub(crate) data: &'a [u8],
     bytes: &'a [u8],
+}
+
+/// What a sender report says about its stream (RFC 3550 §6.4.1).
+#[derive(Clone, Copy, Debug)]
+pub struct SenderInfo {
+    /// The time on a clock that never goes back. It need not be the time of day.
+    pub time: Duration,
+    /// The same time as an RTP timestamp.
+    pub timestamp: u32,
+    pub packets: u32,
+    pub payload_bytes: u32,
 }
 
 impl<'a> Rtcp<'a> {
@@ -43,6 +60,11 @@ impl<'a> Rtcp<'a> {
         self.apps().any(|app| app.name.starts_with(b"MC"))
     }
 
+    /// Whether the datagram begins with a report that has a block about a stream which its sender receives.
+    pub fn reports_on_reception(self) -> bool {
+        matches!(self.0, [first, SENDER_REPORT | RECEIVER_REPORT, ..] if first & 0x1f > 0)
+    }
+
     /// The APP packets, in order. Reports are stepped over.
     pub fn apps(self) -> impl Iterator<Item = App<'a>> {
         let mut rest = self.0;
@@ -65,6 +87,28 @@ impl<'a> App<'a> {
     pub fn as_bytes(&self) -> &'a [u8] {
         self.bytes
     }
+}
+
+/// Appends the least compound packet that RFC 3550 §6.1 allows: a report without reception blocks, and a CNAME. It is a
+/// sender report if there is a `sender`. The CNAME is the SSRC in hex, which is random and names no host.
+pub fn write_report(ssrc: Ssrc, sender: Option<SenderInfo>, out: &mut Vec<u8>) {
+    match sender {
+        Some(SenderInfo { time, timestamp, packets, payload_bytes }) => {
+            let fraction = (u64::from(time.subsec_nanos()) << 32) / 1_000_000_000;
+            let words = [ssrc.0, time.as_secs() as u32, fraction as u32, timestamp, packets, payload_bytes];
+            out.extend([0x80, SENDER_REPORT, 0, 6]);
+            out.extend(words.into_iter().flat_map(u32::to_be_bytes));
+        }
+        None => {
+            out.extend([0x80, RECEIVER_REPORT, 0, 1]);
+            out.extend(ssrc.0.to_be_bytes());
+        }
+    }
+    out.extend([0x81, SOURCE_DESCRIPTION, 0, 4]);
+    out.extend(ssrc.0.to_be_bytes());
+    out.extend([CNAME, 8]);
+    out.extend((0..8).rev().map(|digit| b"0123456789abcdef"[(ssrc.0 >> (4 * digit)) as usize % 16]));
+    out.extend([0, 0]);
 }
 
 /// Whether the second octet is in the range that RFC 5761 §4 keeps for RTCP.

@@ -132,6 +132,10 @@ pub struct LegSpec {
     expires_s: Option<u32>,
     /// How the leg asks for the floor if it has no `floor` address, as a phone or a console has none.
     pub(crate) ptt: Ptt,
+    /// The seconds between the node's RTCP reports to the leg, or 0 for none. Null means 5 for a leg that has no `floor`
+    /// address or that sends reports itself, and 0 for any other, for a party of a proxied call, and with `end_to_end`.
+    #[schema(maximum = 3600)]
+    pub(crate) keepalive_s: Option<u16>,
     /// Further rules for a client behind a NAT. The node sets them itself for a leg that is made by ng.
     pub nat_rules: Option<NatRules>,
 }
@@ -195,6 +199,7 @@ impl Default for LegSpec {
             link: None,
             expires_s: None,
             ptt: Ptt::Api,
+            keepalive_s: None,
             nat_rules: None,
         }
     }
@@ -222,6 +227,7 @@ impl LegSpec {
         if self.dtmf_payload_type.is_some() && self.dtmf_payload_type == speech {
             return Err(Problem::invalid("dtmf_payload_type", "must differ from the payload type of speech"));
         }
+        self.check_keepalive()?;
         if self.session.is_some() {
             let others = [
                 ("invite", self.invite),
@@ -346,6 +352,13 @@ impl LegSpec {
             upstream: self.role == Role::Upstream,
             downstream: self.role == Role::Downstream,
         };
-        engine::LegConfig { name, transport: client.transport(block), participant, expiry: self.expiry(), protection }
+        engine::LegConfig {
+            name,
+            transport: client.transport(block),
+            participant,
+            expiry: self.expiry(),
+            keepalive: self.keepalive(),
+            protection,
+        }
     }
 }

@@ -92,6 +92,8 @@ pub(crate) struct Stats {
     floor_heard_ms_ago: Option<u64>,
     /// The client has stopped its unicast media.
     media_stopped: bool,
+    /// The client has stopped sending its reports or keep-alives, and is sent no speech until it is heard from again.
+    vanished: bool,
 }
 
 impl LegView {
@@ -161,6 +163,7 @@ impl Stats {
             media_heard_ms_ago: ms_ago[media],
             floor_heard_ms_ago: ms_ago[floor],
             media_stopped: status.media_stopped,
+            vanished: status.has_vanished,
         }
     }
 }

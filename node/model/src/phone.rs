@@ -1,12 +1,15 @@
 //! What a leg is sent, as far as that depends on whether it is an ordinary phone.
 
 use std::num::NonZeroU8;
+use std::time::Duration;
 
 use floorplane_engine::{self as engine, OneStream};
 
 use crate::exchange::{Source, Terms};
 use crate::leg::{LegSpec, Role};
+use crate::problem::Problem;
 
+const MAX_KEEPALIVE_S: u16 = 3600;
 const NARROWBAND_KHZ: NonZeroU8 = NonZeroU8::new(8).unwrap();
 
 impl LegSpec {
@@ -22,6 +25,20 @@ impl LegSpec {
         } else {
             OneStream::Never
         }
+    }
+
+    pub(crate) fn check_keepalive(&self) -> Result<(), Problem> {
+        if self.keepalive_s.is_some_and(|seconds| seconds > MAX_KEEPALIVE_S) {
+            return Err(Problem::invalid("keepalive_s", format_args!("must be at most {MAX_KEEPALIVE_S}")));
+        }
+        Ok(())
+    }
+
+    /// The interval of the node's reports, unless that is left to the worker. A party of a proxied call gets none,
+    /// because they would keep it from noticing that the other party has gone.
+    pub(crate) fn keepalive(&self) -> Option<Duration> {
+        let is_proxied = self.sdp.as_ref().is_some_and(|exchange| exchange.source == Source::OtherParty);
+        self.keepalive_s.or(is_proxied.then_some(0)).map(|seconds| Duration::from_secs(seconds.into()))
     }
 
     /// The format of the leg's packets. `client` is the leg's session if it has one, and otherwise the leg itself.

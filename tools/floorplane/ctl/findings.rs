@@ -76,6 +76,8 @@ impl LegState {
             "it is on hold"
         } else if leg["remote"]["media"].is_null() {
             "it has no address yet, which its answer to the invitation would bring"
+        } else if leg["stats"]["vanished"] == true {
+            "the client has stopped sending its reports or keep-alives"
         } else if leg["stats"]["media_stopped"] == true {
             "the client has asked for its unicast media to stop"
         } else if matches!(self.client()["state"].as_str(), Some("idle" | "releasing")) {

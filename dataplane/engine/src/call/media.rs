@@ -98,6 +98,10 @@ impl Call {
         leg: LegId,
         packet: (&[u8], Instant),
     ) -> Result<(), DropReason> {
+        // A transcoded party's reports have an SSRC and a clock that the other party never sees.
+        if matches!(self.payload_of(leg), Payload::Coded(..)) {
+            return Err(DropReason::RtcpReport);
+        }
         cx.fanout.forward(cx.call, Payload::Report, Audience::EVERYONE.except(leg), &Bearers::NONE, packet)
     }
 

@@ -129,10 +129,6 @@ impl Call {
         MixPlan { members: self.stream.members, modes: amr_wb::Modes::ALL, mixes: self.config.mix, urgent }
     }
 
-    fn stream_ssrc(&self) -> Ssrc {
-        Ssrc(!self.config.ssrc.0)
-    }
-
     /// Describes the leg's own packets to the fan-out, which needs to know who gets them unchanged.
     pub(super) fn payload_of(&self, leg: LegId) -> Payload {
         let format = self.format_of(leg);
@@ -146,7 +142,7 @@ impl Call {
     /// through the node's stream.
     pub(super) fn heard_ssrc(&self, leg: LegId, own: Ssrc) -> Ssrc {
         match self.payload_of(leg) {
-            Payload::Coded(_, Coded::Source(None)) => self.stream_ssrc(),
+            Payload::Coded(_, Coded::Source(None)) => self.config.stream_ssrc(),
             _ => own,
         }
     }
@@ -242,7 +238,7 @@ impl Call {
         buffer: &'a mut [u8; HEADER_BYTES + MAX_FRAME_BYTES],
     ) -> Result<&'a [u8], DropReason> {
         let count = self.stream.count(frame.encoding, frame.number as u32);
-        let ssrc = self.stream_ssrc();
+        let ssrc = self.config.stream_ssrc();
         let speech = frame.bytes.get(..frame.length).ok_or(DropReason::Oversized)?;
         if speech.is_empty() {
             return Ok(&[]);

@@ -10,8 +10,8 @@ use crate::fanout::CallSummary;
 use crate::leg::{ClientAddress, Leg};
 use crate::worker_message::MessageBody;
 use crate::{
-    BearerId, CallConfig, CallId, Channel, EndReason, Engine, FloorAction, FloorState, Instant, LegConfig, LegId,
-    LegStatus, WorkerId,
+    BearerId, CallConfig, CallId, Channel, EndReason, Engine, EventKind, FloorAction, FloorState, Instant, LegConfig,
+    LegId, LegStatus, WorkerId,
 };
 
 /// Commands for calls.
@@ -90,6 +90,7 @@ impl Engine {
             self.routes.remove(id, &leg.paths.transport());
             self.other_senders.note_removal(now, id, &leg);
             self.leg_deadlines.set(id, None);
+            self.report_deadlines.set(id, None);
         }
     }
 
@@ -119,6 +120,7 @@ impl Engine {
         self.routes.insert(id, &leg.paths.transport());
 
         let moved = was_member && floor_path(leg) != old_floor_path;
+        let had_vanished = leg.presence.renew();
         let deadline = leg.deadline();
         let has_timers = config.expiry.is_some() || leg.session.is_some();
         if let Some(slot) = leg.slot.take_if(|_| config.transport.media.is_none()) {
@@ -128,6 +130,11 @@ impl Engine {
             self.leg_deadlines.admit(id, self.legs.len());
         }
         self.leg_deadlines.set(id, deadline);
+        self.report_deadlines.admit(id, self.legs.len());
+        self.schedule_report(now, id);
+        if had_vanished {
+            self.report_leg(now, id, EventKind::Returned);
+        }
         moved
     }
 

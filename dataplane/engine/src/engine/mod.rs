@@ -4,6 +4,7 @@ mod bearers;
 mod control;
 mod deliver;
 mod identify;
+mod keepalive;
 mod learn;
 mod links;
 mod observe;
@@ -54,6 +55,8 @@ pub struct Engine {
     other_senders: OtherSenders,
     call_deadlines: Deadlines<CallId>,
     leg_deadlines: Deadlines<LegId>,
+    /// When each leg is next sent an RTCP report.
+    report_deadlines: Deadlines<LegId>,
     fanout: Fanout,
     events: Events,
     unreported: Unreported,
@@ -76,6 +79,7 @@ impl Engine {
             other_senders: OtherSenders::default(),
             call_deadlines: Deadlines::new(),
             leg_deadlines: Deadlines::new(),
+            report_deadlines: Deadlines::new(),
             fanout: Fanout::new(),
             events: Events::new(),
             unreported: Unreported::default(),
@@ -104,15 +108,23 @@ impl Engine {
             let Some(leg) = self.leg_deadlines.due(now).filter(|_| self.has_room(Trigger::Timer)) else { break };
             self.handle_leg_timeout(now, leg);
         }
+        for _ in 0..TIMEOUTS_PER_TURN {
+            let Some(leg) = self.report_deadlines.due(now) else { break };
+            self.handle_report_timeout(now, leg);
+        }
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
-        earliest([self.call_deadlines.first().map(|(at, _)| at), self.leg_deadlines.first().map(|(at, _)| at)])
+        let of_legs = [&self.leg_deadlines, &self.report_deadlines].map(|deadlines| Some(deadlines.first()?.0));
+        earliest([self.call_deadlines.first().map(|(at, _)| at), earliest(of_legs)])
     }
 
     /// Replaces the contents of `slice` with the next copies to send.
     pub fn poll_slice(&mut self, now: Instant, slice: &mut Slice) {
         self.fanout.fill(now, slice, &mut self.legs, &mut self.counters);
+        while let Some(leg) = slice.take_vanished() {
+            self.report_leg(now, leg, EventKind::Vanished);
+        }
     }
 
     pub fn poll_event(&mut self) -> Option<Event> {

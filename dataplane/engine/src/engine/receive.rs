@@ -6,7 +6,7 @@ use floorplane_wire::mcpt::{MessageType, MessageView};
 use floorplane_wire::{App, Content, MAX_DATAGRAM_BYTES, Rtcp, mcpc};
 
 use super::Input;
-use crate::fanout::Trigger;
+use crate::fanout::{CallSummary, Trigger};
 use crate::leg::{Excess, Leg, Path, Sender};
 use crate::{Channel, DropReason, Engine, EventKind, Instant, LegId, Port};
 
@@ -88,11 +88,11 @@ impl Engine {
     ) -> Result<(), DropReason> {
         let channel = path.channel();
         let content = self.check(id, path, datagram)?;
+        self.note_presence(now, id, &content, channel);
         let paced = self.pace(now, id, channel);
         let leg = self.legs.get_mut(id).expect("the leg has just been found");
         match (content, channel) {
             (Content::Rtcp(_), Channel::Media) => {
-                leg.reports_received = leg.reports_received.wrapping_add(1);
                 leg.paths.report_came_by(path);
             }
             _ => leg.received[channel as usize].add(datagram.bytes.len()),
@@ -110,7 +110,7 @@ impl Engine {
             self.report_learned(now, id, (path, datagram.from), previous, content);
         }
         let passes_reports =
-            || call.and_then(|call| self.fanout.summary(call)).is_some_and(|summary| summary.passes_reports);
+            || call.and_then(|call| self.fanout.summary(call)).is_some_and(CallSummary::passes_reports);
         match (content, channel) {
             _ if paced.is_err() => paced,
             (Content::Rtp(_), _) => self.pass_to_call(now, id, Input::Media, datagram.bytes, datagram.received),
@@ -142,7 +142,7 @@ impl Engine {
         if datagram.bytes.len() > MAX_DATAGRAM_BYTES {
             return Err(DropReason::Oversized);
         }
-        let in_clear = summary.is_some_and(|summary| !summary.end_to_end);
+        let in_clear = summary.is_some_and(|summary| !summary.end_to_end());
         let parse = if in_clear || path == Path::Floor { Content::parse } else { Content::parse_protected };
         match parse(datagram.bytes)? {
             Content::Rtp(_) if path != Path::Media => Err(DropReason::Unexpected),
@@ -159,7 +159,7 @@ impl Engine {
         datagram: &Datagram<'_>,
     ) -> Result<(), DropReason> {
         let leg = self.legs.get(id).expect("the leg has just been found");
-        let relayed = leg.call.and_then(|call| self.fanout.summary(call)).is_some_and(|summary| summary.relays);
+        let relayed = leg.call.and_then(|call| self.fanout.summary(call)).is_some_and(CallSummary::relays);
         // Each message counts against the rate limit. The first one was already counted with the datagram.
         if relayed && leg.session.is_none() {
             rtcp.apps().skip(1).try_for_each(|_| self.pace(now, id, Channel::Floor))?;
@@ -203,7 +203,7 @@ impl Engine {
         self.pass_to_call(now, id, Input::Message, app.as_bytes(), received)?;
         if message.message_type() == MessageType::UnicastMediaFlowControl
             && let Some(leg) = self.legs.get_mut(id).filter(|leg| !leg.rights.is_server())
-            && leg.call.and_then(|call| self.fanout.summary(call)).is_some_and(|summary| summary.arbitrates)
+            && leg.call.and_then(|call| self.fanout.summary(call)).is_some_and(CallSummary::arbitrates)
         {
             leg.media_stopped = message.media_flow() == Some(false);
         }

@@ -93,6 +93,7 @@ impl Engine {
     fn rename(&mut self, old: LegId, new: LegId) {
         if let Some(leg) = self.legs.remove(old) {
             self.leg_deadlines.set(old, None);
+            self.report_deadlines.set(old, None);
             self.routes.remove(old, &leg.paths.transport());
             self.routes.insert(new, &leg.paths.transport());
             self.other_senders.rename(old, new, &leg);

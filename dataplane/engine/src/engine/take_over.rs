@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::call::{Counts, LiveCall};
 use crate::leg::LiveLeg;
-use crate::{CallId, Engine, LegId, SessionStatus};
+use crate::{CallId, Channel, Engine, LegId, SessionStatus};
 
 #[derive(Debug, Serialize, Deserialize)]
 enum Entry {
@@ -78,6 +78,8 @@ impl Engine {
                             self.unreported.legs.insert(id);
                         }
                         self.leg_deadlines.set(id, leg.deadline());
+                        let heard = leg.status().heard[Channel::Media as usize];
+                        self.schedule_report(heard.unwrap_or_default(), id);
                         legs += 1;
                     }
                     Entry::Stream(id, counts) => {

@@ -202,7 +202,7 @@ impl Fanout {
     fn share(&self, group: &Group, priority: Priority, limit: usize) -> usize {
         let room = MAX_MESSAGES[priority as usize];
         let used = self.jobs.backlog.messages(priority);
-        let least = if group.summary.relays { MIN_MESSAGES_OF_RELAY } else { 1 };
+        let least = if group.summary.relays() { MIN_MESSAGES_OF_RELAY } else { 1 };
         if used < room { ((room / 8 * 7).saturating_sub(used) / 2).min(limit).max(least) } else { 0 }
     }
 

@@ -10,31 +10,53 @@ use super::backlog::Priority;
 use super::lanes::QueuedLanes;
 use super::link::Links;
 use super::queue::Queue;
-use crate::{CallConfig, CallKind, LegId, Urgency, WorkerId};
+use crate::{CallConfig, CallKind, LegId, Ssrc, Urgency, WorkerId};
 
 /// The facts about a call that each worker with legs of that call needs.
 #[derive(Clone, Debug)]
 pub(crate) struct CallSummary {
     pub(crate) name: Arc<str>,
     pub(crate) home: WorkerId,
-    pub(crate) urgent: bool,
-    pub(crate) relays: bool,
-    pub(crate) arbitrates: bool,
-    pub(crate) passes_reports: bool,
-    pub(crate) end_to_end: bool,
+    pub(crate) stream_ssrc: Ssrc,
+    /// One bit for each of the constants below, which keeps a [`Group`] small.
+    flags: u8,
 }
 
 impl CallSummary {
+    const URGENT: u8 = 1;
+    const RELAYS: u8 = 2;
+    const ARBITRATES: u8 = 4;
+    const PASSES_REPORTS: u8 = 8;
+    const END_TO_END: u8 = 16;
+
     pub(crate) fn new(home: WorkerId, config: &CallConfig) -> Self {
-        Self {
-            name: config.name.clone(),
-            home,
-            urgent: config.urgency != Urgency::Normal,
-            relays: config.kind == CallKind::Relay,
-            arbitrates: config.arbitrates(),
-            passes_reports: config.passes_reports(),
-            end_to_end: config.end_to_end,
-        }
+        let bit = |bit, is_set| if is_set { bit } else { 0 };
+        let flags = bit(Self::URGENT, config.urgency != Urgency::Normal)
+            | bit(Self::RELAYS, config.kind == CallKind::Relay)
+            | bit(Self::ARBITRATES, config.arbitrates())
+            | bit(Self::PASSES_REPORTS, config.passes_reports())
+            | bit(Self::END_TO_END, config.end_to_end);
+        Self { name: config.name.clone(), home, stream_ssrc: config.stream_ssrc(), flags }
+    }
+
+    fn is_urgent(&self) -> bool {
+        self.flags & Self::URGENT != 0
+    }
+
+    pub(crate) fn relays(&self) -> bool {
+        self.flags & Self::RELAYS != 0
+    }
+
+    pub(crate) fn arbitrates(&self) -> bool {
+        self.flags & Self::ARBITRATES != 0
+    }
+
+    pub(crate) fn passes_reports(&self) -> bool {
+        self.flags & Self::PASSES_REPORTS != 0
+    }
+
+    pub(crate) fn end_to_end(&self) -> bool {
+        self.flags & Self::END_TO_END != 0
     }
 }
 
@@ -116,7 +138,7 @@ impl Group {
     }
 
     pub(super) fn is_urgent(&self) -> bool {
-        self.summary.urgent || self.follows_urgent
+        self.summary.is_urgent() || self.follows_urgent
     }
 
     pub(super) fn priority(&self) -> Priority {

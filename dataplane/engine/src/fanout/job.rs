@@ -41,7 +41,10 @@ pub(crate) enum Payload {
     /// Speech, with the format of its talker.
     Rtp(Format),
     Coded(Format, Coded),
+    /// The other party's RTCP report.
     Report,
+    /// The node's own RTCP report. The job has no bytes, because the report counts the packets that are sent before it.
+    OwnReport,
     /// Floor, session or bearer messages.
     Messages,
 }
@@ -339,19 +342,26 @@ impl Job {
                 let Some(variant) = coded.variant_for(format, leg, is_meant, bytes) else { return false };
                 (Path::Media, variant)
             }
-            Payload::Report => (leg.paths.for_reports(), Variant::default()),
+            Payload::Report | Payload::OwnReport => (leg.paths.for_reports(), Variant::default()),
             Payload::Messages => (Path::Floor, Variant::default()),
         };
         let Some(to) = leg.paths.remote(path).filter(|_| was_there && wanted(leg)) else { return false };
+        // In an urgent call even a client that seems gone is sent speech, since it may be able to hear and not to send.
+        if leg.presence.has_vanished() && self.voice().is_some() && !self.priority.is_urgent() {
+            return false;
+        }
         // The bearer's copy does not do for every listener. It has speech in the talker's format, and floor messages
         // with fields that make a legacy client drop them.
-        let on_bearer = leg.bearer_for(self.serial).is_some_and(|bearer| reaches(bearers, bearer, leg.bearer_key));
+        let on_bearer =
+            leg.bearer_for(self.serial).is_some_and(|bearer| reaches(bearers, bearer, leg.rights.has_bearer_key()));
         if on_bearer && variant == Variant::default() && (path == Path::Media || !leg.is_legacy()) {
             copier.counters.copies_saved += 1;
             return false;
         }
 
-        let datagram = if path != Path::Floor
+        let datagram = if matches!(self.payload, Payload::OwnReport) {
+            copier.slice.append(|out| leg.write_report(copier.now, copier.summary, out))
+        } else if path != Path::Floor
             && let Some(stream) = leg.own_stream(copier.summary)
         {
             // The other party's reports are about a stream that this leg does not get.
@@ -375,8 +385,17 @@ impl Job {
             return false;
         }
         match self.payload {
-            Payload::Report => leg.reports_sent = leg.reports_sent.wrapping_add(1),
-            _ => leg.sent[self.channel as usize].add(datagram.len()),
+            Payload::Report | Payload::OwnReport => {
+                leg.reports_sent = leg.reports_sent.wrapping_add(1);
+                leg.got_passed_report |= matches!(self.payload, Payload::Report);
+            }
+            Payload::Messages => leg.sent[Channel::Floor as usize].add(datagram.len()),
+            Payload::Rtp(_) | Payload::Coded(..) => {
+                leg.sent[Channel::Media as usize].add(datagram.len());
+                if leg.check_presence(copier.now) {
+                    copier.slice.vanished.push(id);
+                }
+            }
         }
         copier.counters.sent[self.channel as usize].add(datagram.len());
         let port = Port { block: leg.paths.block(), channel: self.channel };

@@ -288,6 +288,13 @@ impl Fanout {
         self.push_unless_behind(call, job.with_precedence(Precedence::Tone))
     }
 
+    /// Sends a leg on this worker the node's own RTCP report, unless its call has too much waiting already.
+    pub(crate) fn send_report(&mut self, call: CallId, leg: LegId) {
+        if self.admits_media(call) {
+            self.push_here(call, Job::new(Payload::OwnReport, Bytes::new(), Target::Leg(leg)));
+        }
+    }
+
     /// Sends buffered media to one leg, ahead of whatever is forwarded later.
     pub(crate) fn replay(&mut self, call: CallId, leg: LegId, batch: Bytes, payload: Payload) {
         self.push(call, Job::new(payload, batch, Target::ReplayBatch(leg)));

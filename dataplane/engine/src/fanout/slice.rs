@@ -7,7 +7,7 @@ use floorplane_wire::mb2u::MAX_PACKET_BYTES;
 
 use super::Destination;
 use crate::format::Variant;
-use crate::{Instant, Multicast, Port};
+use crate::{Instant, LegId, Multicast, Port};
 
 /// The number of copies in a slice, which limits how long a large call can delay a small one. At a few microseconds a
 /// copy, that is about as long as the small call's own copies take, and the system call is still a small part of the
@@ -48,6 +48,8 @@ pub struct Slice {
     /// The ranges in `bytes` of the variants of the current packet, so that each variant is written only once.
     variants: Vec<(Variant, Range<usize>)>,
     pub(super) latencies: Vec<Latency>,
+    /// The legs that were found to have vanished when their copies were made.
+    pub(super) vanished: Vec<LegId>,
 }
 
 impl Default for Slice {
@@ -65,6 +67,7 @@ impl Slice {
             copies: Vec::with_capacity(MAX_SLICE_COPIES),
             variants: Vec::with_capacity(MAX_SLICE_COPIES),
             latencies: Vec::with_capacity(2 * MAX_SLICE_COPIES),
+            vanished: Vec::with_capacity(MAX_SLICE_COPIES),
         };
         slice.set_max_copies(max_copies);
         slice
@@ -88,6 +91,10 @@ impl Slice {
 
     pub fn latencies(&self) -> &[Latency] {
         &self.latencies
+    }
+
+    pub(crate) fn take_vanished(&mut self) -> Option<LegId> {
+        self.vanished.pop()
     }
 
     pub fn is_empty(&self) -> bool {

@@ -7,6 +7,7 @@ use super::Leg;
 use super::drops::{Drops, LiveReasons};
 use super::own_stream::Numbering;
 use super::paths::LivePaths;
+use super::presence::Presence;
 use super::reception::Reception;
 use super::session::LiveSession;
 use crate::{Channel, Instant, Traffic};
@@ -35,6 +36,8 @@ pub(crate) struct LiveLeg {
     drop_reasons: LiveReasons,
     #[serde(default)]
     own_stream: Option<Numbering>,
+    #[serde(default)]
+    presence: Presence,
 }
 
 impl Leg {
@@ -51,6 +54,7 @@ impl Leg {
             paced_until: paced_until[Channel::Media as usize],
             floor_paced_until: paced_until[Channel::Floor as usize],
             floods: self.floods,
+            presence: self.presence,
             paced_ahead_ms: self.paced_ahead_ms,
             paths: self.paths.live(),
             reception: self.reception.has_started().then_some(self.reception),
@@ -68,6 +72,7 @@ impl Leg {
         self.reports_received = live.reports_received;
         self.media_stopped = live.media_stopped;
         self.floods = live.floods;
+        self.presence = live.presence;
         self.paced_until = [live.paced_until, live.floor_paced_until];
         self.paced_ahead_ms = live.paced_ahead_ms;
         self.paths.import(live.paths);

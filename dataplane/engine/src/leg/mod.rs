@@ -8,7 +8,9 @@ mod other_senders;
 mod own_stream;
 mod pace;
 mod paths;
+mod presence;
 mod reception;
+mod reports;
 mod rewrite;
 mod routes;
 mod scanners;
@@ -32,6 +34,7 @@ pub(crate) use own_stream::{Precedence, Voice};
 pub(crate) use pace::{Excess, Lag, Rate};
 pub(crate) use paths::Path;
 use paths::Paths;
+use presence::Presence;
 use reception::Reception;
 pub(crate) use routes::Routes;
 pub use session::{CallRelease, Repeats, SessionCall, SessionConfig, SessionStatus};
@@ -67,10 +70,13 @@ pub struct LegStatus {
     pub drops: Drops,
     /// When the leg's latest well-formed packet or keep-alive arrived, to the millisecond.
     pub heard: [Option<Instant>; 2],
-    /// The leg is in a call and has an address, and it is neither on hold nor has it asked for media to stop.
+    /// The leg is in a call and has an address, and it is not on hold, has not asked for media to stop and has not
+    /// vanished.
     pub takes_media: bool,
     /// The client has asked for its unicast media to stop.
     pub media_stopped: bool,
+    /// The client has stopped showing signs of life, and is sent speech only in an urgent call.
+    pub has_vanished: bool,
     pub session: Option<SessionStatus>,
 }
 
@@ -90,7 +96,7 @@ impl RosterSlot {
     }
 }
 
-/// Three of the participant's rights, in one byte.
+/// Four of the participant's rights, in one byte.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Rights(u8);
 
@@ -98,13 +104,15 @@ impl Rights {
     const DISPATCHER: u8 = 1;
     const SERVER: u8 = 2;
     const URGENT_CLASS: u8 = 4;
+    const BEARER_KEY: u8 = 8;
 
     fn of(participant: &Participant) -> Self {
         let bit = |bit, is_set| if is_set { bit } else { 0 };
         Self(
             bit(Self::DISPATCHER, participant.dispatcher)
                 | bit(Self::SERVER, participant.upstream || participant.downstream)
-                | bit(Self::URGENT_CLASS, participant.class.is_urgent()),
+                | bit(Self::URGENT_CLASS, participant.class.is_urgent())
+                | bit(Self::BEARER_KEY, participant.bearer_key),
         )
     }
 
@@ -114,6 +122,10 @@ impl Rights {
 
     pub(crate) fn is_server(self) -> bool {
         self.0 & Self::SERVER != 0
+    }
+
+    pub(crate) fn has_bearer_key(self) -> bool {
+        self.0 & Self::BEARER_KEY != 0
     }
 
     pub(crate) fn has_urgent_class(self) -> bool {
@@ -133,6 +145,7 @@ struct Expiry {
 #[derive(Debug, Default)]
 struct Extras {
     expiry: Option<Expiry>,
+    keepalive: Option<Duration>,
     own_stream: Option<Box<OwnStream>>,
 }
 
@@ -157,6 +170,7 @@ pub(crate) struct Leg {
     /// Whether `extras` has an own stream. With this, a copy for any other leg need not look there.
     has_own_stream: bool,
     pub(crate) format: Format,
+    pub(crate) presence: Presence,
     pub(crate) sent: [Traffic; 2],
     pub(crate) paths: Paths,
 
@@ -166,7 +180,8 @@ pub(crate) struct Leg {
     pub(crate) name: Arc<str>,
     pub(crate) rights: Rights,
     legacy: bool,
-    pub(crate) bearer_key: bool,
+    /// The other party's RTCP report has been passed to the leg since the node's own was last due.
+    pub(crate) got_passed_report: bool,
     /// For each channel, whether the leg has exceeded its rate and has not slowed down since.
     floods: [bool; 2],
     /// The client's `mc_floor_ssrc`, kept as bytes so that it needs no alignment padding.
@@ -205,7 +220,8 @@ impl Leg {
             rights: Rights::default(),
             legacy: false,
             format: Format::default(),
-            bearer_key: false,
+            got_passed_report: false,
+            presence: Presence::default(),
             floods: [false; 2],
             floor_ssrc: None,
             stream_lag: 0,
@@ -226,6 +242,10 @@ impl Leg {
 
     pub(crate) fn configure(&mut self, now: Instant, (call, id): (CallId, LegId), config: &LegConfig) {
         let participant = &config.participant;
+        // Another address may be another device, with other habits.
+        if self.paths.given(Path::Media) != config.transport.media {
+            self.presence.forget_habits();
+        }
         self.set_transport(now, config.transport, participant.floor_ssrc);
         self.call = Some(call);
         self.name = config.name.clone();
@@ -233,7 +253,6 @@ impl Leg {
         self.hears = participant.hears;
         self.rights = Rights::of(participant);
         self.legacy = participant.legacy;
-        self.bearer_key = participant.bearer_key;
         self.protection.clone_from(&config.protection);
         self.format = participant.format;
         if self.bearer() != participant.bearer {
@@ -247,11 +266,12 @@ impl Leg {
 
     fn configure_extras(&mut self, now: Instant, id: LegId, config: &LegConfig) {
         self.has_own_stream = config.participant.one_stream != OneStream::Never;
-        if !self.has_own_stream && config.expiry.is_none() {
+        if !self.has_own_stream && config.expiry.is_none() && config.keepalive.is_none() {
             self.extras = None;
             return;
         }
         let extras = self.extras.get_or_insert_default();
+        extras.keepalive = config.keepalive;
         match config.expiry {
             Some(after) => extras.expiry.get_or_insert_default().after = after,
             None => extras.expiry = None,
@@ -297,6 +317,7 @@ impl Leg {
         self.drops = Default::default();
         self.media_stopped = Default::default();
         self.listening_since = NEVER;
+        self.presence = Default::default();
         self.reports_received = Default::default();
         self.reports_sent = Default::default();
         self.reception = Default::default();
@@ -403,7 +424,9 @@ impl Leg {
             takes_media: self.active_call().is_some()
                 && self.remote(Channel::Media).is_some()
                 && !self.hold
-                && !self.media_stopped,
+                && !self.media_stopped
+                && !self.presence.has_vanished(),
+            has_vanished: self.presence.has_vanished(),
             media_stopped: self.media_stopped,
             session: self.session.as_ref().map(|session| session.status()),
         }

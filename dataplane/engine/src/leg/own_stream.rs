@@ -8,7 +8,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::num::NonZeroU8;
 use std::time::Duration;
 
-use floorplane_wire::RtpView;
+use floorplane_wire::{RtpView, SenderInfo, Ssrc, write_report};
 use serde::{Deserialize, Serialize};
 
 use crate::fanout::CallSummary;
@@ -67,6 +67,10 @@ pub(super) struct Numbering {
     /// When that timestamp was first sent.
     timestamp_at: Instant,
     run: Option<Run>,
+    /// The rate of the clock of the latest packet.
+    clock_khz: u32,
+    packets: u32,
+    payload_bytes: u32,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -107,7 +111,7 @@ impl OwnStream {
 
     /// Whether the leg gets this stream in such a call. With end-to-end SRTP, no header may be changed.
     pub(crate) fn is_used_in(&self, call: &CallSummary) -> bool {
-        !call.end_to_end && (self.scope == OneStream::Always || !call.passes_reports)
+        !call.end_to_end() && (self.scope == OneStream::Always || !call.passes_reports())
     }
 
     /// Makes `packet` the next packet of the stream. Returns false if it must not be sent, because the leg is listening
@@ -142,6 +146,17 @@ impl OwnStream {
         true
     }
 
+    /// Appends an RTCP report. It is a sender report if the stream has had a packet in the last two intervals (RFC 3550
+    /// §6.4).
+    pub(super) fn write_report(&mut self, now: Instant, interval: Duration, out: &mut Vec<u8>) {
+        let Numbering { ssrc, timestamp, timestamp_at, run, clock_khz, packets, payload_bytes, .. } = self.numbering;
+        let ticks = now.since(timestamp_at).as_micros() * u128::from(clock_khz) / 1000;
+        let time = now.since(Instant::default());
+        let sender = SenderInfo { time, timestamp: timestamp.wrapping_add(ticks as u32), packets, payload_bytes };
+        let is_sender = run.is_some_and(|run| now.since(run.sent_at) < 2 * interval);
+        write_report(Ssrc(ssrc), is_sender.then_some(sender), out);
+    }
+
     /// Closes the gap that a packet would leave which is not for this leg.
     pub(crate) fn skip(&mut self, voice: Voice, packet: &[u8]) {
         let Numbering { sequence, run, .. } = &mut self.numbering;
@@ -169,6 +184,9 @@ impl Numbering {
             timestamp: (random >> 32) as u32,
             timestamp_at: now,
             run: None,
+            clock_khz: 0,
+            packets: 0,
+            payload_bytes: 0,
         }
     }
 
@@ -264,6 +282,9 @@ impl Numbering {
             run.event_at = now;
         }
         self.run = Some(run);
+        self.clock_khz = clock_khz;
+        self.packets = self.packets.wrapping_add(1);
+        self.payload_bytes = self.payload_bytes.wrapping_add(rtp.payload().map_or(0, <[u8]>::len) as u32);
         Some((sequence, timestamp))
     }
 }

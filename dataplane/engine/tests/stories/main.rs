@@ -28,6 +28,7 @@ mod floods_in_bursts;
 mod formats;
 mod identity;
 mod implicit;
+mod keepalive;
 mod kinds;
 mod legs;
 mod lifetimes;

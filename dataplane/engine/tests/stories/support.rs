@@ -121,6 +121,7 @@ impl Member {
             transport: Transport { media, floor, ..Transport::default() },
             participant: Participant::new(format!("sip:{}@example.org", self.name()).into()),
             expiry: None,
+            keepalive: None,
         }
     }
 }

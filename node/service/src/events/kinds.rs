@@ -60,6 +60,8 @@ pub(super) fn describe(kind: EventKind) -> (&'static str, Value) {
         EventKind::RecordingFailed { fault, .. } => ("recording.failed", describe_fault(fault)),
         EventKind::Silent => ("leg.silent", json!({})),
         EventKind::Recovered => ("leg.recovered", json!({})),
+        EventKind::Vanished => ("leg.vanished", json!({})),
+        EventKind::Returned => ("leg.returned", json!({})),
         EventKind::LegExpired => ("leg.expired", json!({})),
         EventKind::Misbehaving => ("leg.misbehaving", json!({"reason": "media_without_floor"})),
         EventKind::Floods(channel) => ("leg.misbehaving", json!({"reason": format!("{}_rate", channel_name(channel))})),

@@ -23,7 +23,7 @@ const LOST: &str = "events.lost";
 pub const TYPES: &[&str] = &[
     "floor.granted", "floor.queued", "floor.dequeued", "floor.denied", "floor.revoked", "floor.released", "floor.idle",
     "call.inactive", "call.max_duration", "call.expired",
-    "leg.learned", "leg.expired", "leg.misbehaving", "leg.silent", "leg.recovered",
+    "leg.learned", "leg.expired", "leg.misbehaving", "leg.silent", "leg.recovered", "leg.vanished", "leg.returned",
     "session.connected", "session.refused", "session.unanswered",
     "bearer.mapped", "bearer.unmapped", "bearer.full",
     "recording.saved", "recording.failed",
