@@ -241,7 +241,7 @@ fn sdp_is_found_in_a_multipart_body() {
 fn one_who_answers_with_a_number_of_its_own_is_heard_under_either() {
     let node = Node::start_with(&[NG]);
     let ng = node.ng();
-    let call = node.call("fire", json!({"floor": {"mode": "none"}}));
+    let call = node.call("fire", json!({}));
     let alice = call.add("alice", json!({"payload_type": 110, "codec": "amr-wb"}));
     let [bob, carol] = ["bob", "carol"].map(|name| {
         let mut client = Client::bind(name, call.ip);
@@ -250,12 +250,14 @@ fn one_who_answers_with_a_number_of_its_own_is_heard_under_either() {
         client
     });
 
+    call.act("request", &bob);
     for (sent, heard) in [(97, [110, 104]), (104, [110, 104]), (101, [101, 101])] {
         let mut packet = bob.speak_as(sent);
-        for (listener, number) in [&alice, &carol].into_iter().zip(heard) {
-            packet[1] = number;
-            listener.hear(&packet);
-        }
+        packet[1] = heard[0];
+        alice.hear(&packet);
+        // Carol's phone gets the packet with the numbers and the marker bit of its own stream.
+        let renumbered = carol.media.receive();
+        assert_eq!((renumbered[1] & 0x7f, &renumbered[12..]), (heard[1], &packet[12..]));
     }
 }
 
