@@ -23,7 +23,8 @@ pub struct Transport {
 pub struct NatRules {
     /// The client may send from another address of the [pool](pool_of) that `nat_ip` is in.
     pub pool: bool,
-    /// The client's address may be learned once from any address, while the leg is alone on its block.
+    /// The client's address may be learned once from any address, while the leg is alone on its block. A leg that
+    /// is only invited learns nothing, but the RTP of its first sender is taken for its early media.
     pub anywhere: bool,
     /// The client does not listen where it sends from, so a learned address only identifies its packets.
     pub asymmetric: bool,

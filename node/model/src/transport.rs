@@ -61,7 +61,7 @@ impl LegSpec {
         let rules = self.nat_rules();
         let nat = engine::NatRules {
             pool: nat_ip.is_some() && self.nat_pool().is_some(),
-            anywhere: rules.anywhere && self.media.is_some(),
+            anywhere: if self.media.is_some() { rules.anywhere } else { self.party().is_some() },
             asymmetric: rules.asymmetric,
             sends_to_nat_ip: rules.send_to_nat_ip,
         };

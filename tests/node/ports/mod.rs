@@ -3,8 +3,11 @@
 mod destinations;
 mod early_media;
 mod further;
+mod hairpins;
 mod private_calls;
+mod proxies;
 mod random;
+mod wildcard;
 
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;

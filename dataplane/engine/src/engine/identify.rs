@@ -34,10 +34,17 @@ impl Engine {
         if source < Source::Nat && self.other_senders.is_scanner(now, from.ip()) {
             return None;
         }
-        if source == Source::Anywhere && (!self.routes.is_alone(block, id) || self.other_senders.has_invited(block)) {
+        if source == Source::Anywhere
+            && (!self.routes.is_alone(block, id) || self.other_senders.has_invited_besides(block, id))
+        {
             return None;
         }
         let leg = self.legs.get_mut(id)?;
+        if source == Source::Anywhere && path == Path::Media && leg.paths.given(path).is_none() {
+            let is_late = self.other_senders.ambiguity(now, (id, leg), path, from) == Ambiguity::OtherClient;
+            // Nothing is learned from early media, so its sender stays a stranger.
+            return (!is_late && leg.paths.is_early_media(now, datagram)).then_some((id, Sender::Stranger));
+        }
         // A leg with an SRTCP key proves by its message that a port is its own, so the other checks are skipped.
         if path == Path::Floor && leg.protection.is_some() && leg.paths.could_learn(path, from, source) {
             return Some((id, if leg.paths.learned(path).is_some() { Sender::Moved } else { Sender::Candidate }));

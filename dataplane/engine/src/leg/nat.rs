@@ -28,6 +28,9 @@ pub(super) const LATE_PACKET_TIME: Duration = Duration::from_secs(3);
 /// 3261 §13.3.1.4).
 const EARLY_MEDIA_TIME: Duration = Duration::from_secs(4);
 
+/// Three packets of a real stream take longer than this. A scan that sends them in one burst has moved on by then.
+const TRIAL_TIME: Duration = Duration::from_millis(30);
+
 /// A leg's `nat_ip` is taken for a proxy's address only after it has stayed silent while another has sent for this long.
 const PROXY_AFTER: Duration = Duration::from_secs(2);
 
@@ -172,7 +175,7 @@ impl Nat {
     ) -> Sender {
         let candidate_if = |is_candidate| if is_candidate { Sender::Candidate } else { Sender::Stranger };
         if source == Source::Anywhere {
-            let duration = if self.ip.is_some() { PROXY_AFTER } else { Duration::ZERO };
+            let duration = if self.ip.is_some() { PROXY_AFTER } else { TRIAL_TIME };
             let trial = self.trials.as_mut().map(|trials| &mut trials[path as usize]);
             return candidate_if(trial.zip(mark).is_some_and(|(trial, mark)| trial.passes(now, from, mark, duration)));
         }
@@ -192,6 +195,13 @@ impl Nat {
         let may_be_stale = binding.may_be_late(learned.port(), heard);
         let timeout = if binding.is_in_doubt { MOVE_AFTER } else { RELEARN_AFTER };
         candidate_if(is_better || may_be_stale || silence >= timeout)
+    }
+
+    /// Whether a packet is RTP from the first sender to an invited leg's media port.
+    pub(super) fn is_early_media(&mut self, now: Instant, from: SocketAddr, mark: Option<Mark>) -> bool {
+        let rtp = mark.filter(|mark| mark.sequence.is_some());
+        let trial = self.trials.as_mut().map(|trials| &mut trials[Path::Media as usize]);
+        trial.zip(rtp).is_some_and(|(trial, mark)| trial.is_first_sender(now, from, mark))
     }
 
     /// RTP must continue the port's own stream. Another packet must have an SSRC that the client has used.

@@ -147,9 +147,9 @@ impl OtherSenders {
         self.scanners.contains(now, ip)
     }
 
-    /// Whether a leg on the block has neither an address nor a NAT.
-    pub(crate) fn has_invited(&self, block: u32) -> bool {
-        self.blocks.get(block as usize).is_some_and(|block| !block.invited.is_empty())
+    /// Whether a leg on the block other than `id` has neither an address nor a NAT.
+    pub(crate) fn has_invited_besides(&self, block: u32, id: LegId) -> bool {
+        self.blocks.get(block as usize).is_some_and(|block| block.invited.iter().any(|&other| other != id))
     }
 
     /// Notes that a leg has been created or changed.

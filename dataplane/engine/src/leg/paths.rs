@@ -189,6 +189,11 @@ impl Paths {
         }
     }
 
+    /// Whether a datagram on the media port is taken for the media of a callee whose answer has not come yet.
+    pub(crate) fn is_early_media(&mut self, now: Instant, datagram: &Datagram<'_>) -> bool {
+        self.nat.as_mut().is_some_and(|nat| nat.is_early_media(now, datagram.from, Mark::of(datagram.bytes)))
+    }
+
     /// Whether `from` is an address that could be learned for this port, if its packet were proof enough.
     pub(crate) fn could_learn(&self, path: Path, from: SocketAddr, source: Source) -> bool {
         self.given(path).is_some() && (source != Source::Given || self.nat_ip() == Some(from.ip()))

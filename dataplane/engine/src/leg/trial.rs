@@ -23,6 +23,11 @@ struct Run {
 pub(super) struct Trial(Option<Run>);
 
 impl Trial {
+    /// Notes a packet. Returns whether it is from the first sender that this trial has seen.
+    pub(super) fn is_first_sender(&mut self, now: Instant, from: SocketAddr, mark: Mark) -> bool {
+        self.0.get_or_insert(Run { from, since: now, packets: 0, latest: mark }).from == from
+    }
+
     /// Notes a packet. Returns whether its sender's run has enough packets, and has lasted for `duration`.
     pub(super) fn passes(&mut self, now: Instant, from: SocketAddr, mark: Mark, duration: Duration) -> bool {
         self.0.take_if(|run| run.from != from || !mark.follows_within(run.latest, MAX_SEQUENCE_GAP));

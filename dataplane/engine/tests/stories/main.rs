@@ -37,6 +37,7 @@ mod mappings;
 mod membership;
 mod multi_talker;
 mod nat;
+mod nat_moves;
 mod numbers;
 mod one_stream;
 mod order;
