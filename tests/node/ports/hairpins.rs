@@ -134,6 +134,8 @@ fn caller_who_aims_at_another_call_neither_speaks_nor_hears_there() {
     }
 
     intruder.phone.media.assert_empty();
+    let caller = Party { media: a.port, source: Some(intruder.pbx) };
+    assert_mentions(&caller.offer(&ng, "new").unwrap_err(), &["own ports"]);
     let rtcp = SocketAddr::new(a.port.ip(), a.port.port() + 1);
     for port in [member.media.node, member.floor.node, rtcp, intruder.phone.media.node] {
         assert_mentions(&intruder.redirect(&ng, port).unwrap_err(), &["own ports"]);

@@ -36,8 +36,9 @@ impl<'a> Site<'a> {
         };
         let interface = ports.interface_for(client, present.or_else(|| ports.interface_of_family(client, ipv4?)))?;
         ports.check_destinations(client, interface)?;
-        if let Some((old, _)) = current {
-            client.follow(old, present != Some(interface));
+        match current {
+            Some((old, _)) => client.follow(old, present != Some(interface)),
+            None => ports.check_new_hairpin(client)?,
         }
         client.network = Some(ports.network(interface));
         Ok(Self { interface, current, preferred })

@@ -7,10 +7,11 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
 use floorplane_engine::{NatRules, Transport};
-use floorplane_model::LegSpec;
+use floorplane_model::{LegSpec, Problem};
 
 use super::block_id::BlockId;
 use super::blocks::Ports;
+use super::claim::ip_key;
 
 /// The names of a call and of its leg.
 pub(crate) type Party = (Arc<str>, Arc<str>);
@@ -28,6 +29,18 @@ impl Ports {
         let media = leg.party().and(leg.media)?;
         let has_its_rtcp_port = leg.rtcp_port.is_none_or(|port| port.wrapping_sub(media.port()) <= 1);
         self.find(media).filter(|_| has_its_rtcp_port)
+    }
+
+    /// Refuses a new caller who names the port of a call that has been answered, unless the party there has the same SIP
+    /// source. A B2BUA that sends an offer back does so while the first callee's port is still unanswered.
+    pub(crate) fn check_new_hairpin(&self, leg: &LegSpec) -> Result<(), Problem> {
+        let Some(named) = self.named_block(leg) else { return Ok(()) };
+        let has_same_source = leg.nat_ip.is_some_and(|ip| self.nats.has_leg_on(ip_key(ip, &self.hasher), named));
+        if has_same_source || self.usage(named).load.unknown > 0 {
+            return Ok(());
+        }
+        let detail = "is one of this node's own ports, and no party there is unanswered or has this `received-from`";
+        Err(Problem::invalid("media", detail))
     }
 
     /// The party on the block `own` that names the block `named`.

@@ -105,6 +105,10 @@ impl Nats {
         on_block.has(Certainty::Certain) && !on_block.is_proven
     }
 
+    pub(super) fn has_leg_on(&self, nat: Key, block: BlockId) -> bool {
+        self.on_block(nat, block).has_legs()
+    }
+
     /// The block with the highest id among those that the NAT's legs are on or have just left.
     pub(super) fn last_block(&self, nat: Key) -> Option<BlockId> {
         self.on_block.range((nat, BlockId(0))..=(nat, BlockId(u32::MAX))).next_back().map(|(&(_, block), _)| block)
