@@ -129,7 +129,9 @@ impl Node {
     pub(crate) fn take_packets(&mut self) -> Vec<Packet> {
         let mut packets = Vec::new();
         for (index, worker) in self.workers.iter_mut().enumerate() {
-            packets.extend(worker.queues.sent.drain(..).map(|sent| Packet::from_worker(index, sent)));
+            // The simulated clients have no RTCP port, so the node's reports reach nobody.
+            let sent = worker.queues.sent.drain(..).filter(|sent| !sent.is_rtcp_port);
+            packets.extend(sent.map(|sent| Packet::from_worker(index, sent)));
         }
         packets
     }
