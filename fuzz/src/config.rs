@@ -109,6 +109,7 @@ pub(crate) fn rights_change(choices: &mut Choices<'_>) -> Value {
         9 => json!({"bearer": choices.maybe(|choices| choices.pick(&BEARERS))}),
         10 | 11 => json!({"role": choices.pick(&["client", "upstream", "downstream"])}),
         12 => json!({choices.pick(&["expires_s", "keepalive_s"]): choices.maybe(|choices| choices.millis() / 1000)}),
+        19 => json!({"ptt": choices.pick(&["api", "dtmf", "voice"]), "floor": null}),
         _ => json!({choices.pick(&FLAGS): choices.flag()}),
     }
 }

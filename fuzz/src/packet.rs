@@ -27,8 +27,15 @@ pub(crate) fn noise(choices: &mut Choices<'_>) -> Vec<u8> {
 }
 
 pub(crate) fn media(member: usize, sequence: u16, choices: &mut Choices<'_>) -> Vec<u8> {
-    // Comfort noise in both packings of AMR-WB, and two payloads that are in neither.
-    let payloads: [&[u8]; 4] = [&[0xf4, 0xc0, 0, 0, 0, 0, 0], &[0xf0, 0x4c, 0, 0, 0, 0, 0], &[1; 1388], &[]];
+    // Comfort noise in both packings of AMR-WB, two payloads that are in neither, the key `*`, and the end of the key `#`.
+    let payloads: [&[u8]; 6] = [
+        &[0xf4, 0xc0, 0, 0, 0, 0, 0],
+        &[0xf0, 0x4c, 0, 0, 0, 0, 0],
+        &[1; 1388],
+        &[],
+        &[10, 0, 0, 0],
+        &[11, 0x80, 0, 0],
+    ];
     let head = [0x80, choices.pick(&[99, 0x80 | 99, 98, 97, 0])];
     let timestamp = 320 * u32::from(sequence);
     let ssrc = member as u32 ^ choices.pick(&[0, 0, 0, 1]);

@@ -94,6 +94,11 @@ fn a_look_at_a_leg_says_why_its_member_cannot_hear() {
 
     node.api.put(&call.leg_path("carol"), json!({"user": "carol", "invite": true})).expect(201);
     assert_mentions(&shown(&node, &["leg", "fire", "carol"]), &["it has no address yet"]);
+
+    for (ptt, words) in [("api", "It has no floor control"), ("dtmf", "with the key *")] {
+        call.change_leg(&bob, json!({"floor": null, "ptt": ptt}));
+        says(&[words]);
+    }
 }
 
 #[test]

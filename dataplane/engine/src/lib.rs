@@ -55,7 +55,7 @@ pub use protection::{FIRST_SRTCP_INDEX, Key, Protection, ReplayWindow, SRTCP_IND
 pub use small_map::SmallMap;
 pub use tap::{
     Burst, FRAME, FromMixer, Grant, MAX_FRAME_BYTES, MAX_RECORDING_SILENCE, MAX_SOURCES, MixPlan,
-    RECORDING_RETRY_INTERVAL, Recipients, RecordingFault, Rendered, Speech, Tap, ToMixer, ToPhones, ToRecorder,
+    RECORDING_RETRY_INTERVAL, Recipients, RecordingFault, Rendered, Speech, Tap, ToMixer, ToPhones, ToRecorder, Tone,
 };
 pub use time::Instant;
 pub use transport::{NatRules, RtcpPort, Transport, pool_of};

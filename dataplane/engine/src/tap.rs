@@ -97,6 +97,15 @@ pub enum ToMixer {
 pub enum ToPhones {
     /// A packet in which to listen for [speech](FromMixer::Voice). Its payload type is that of the codec.
     Listen { call: CallId, leg: LegId, codec: crate::Codec, packet: Bytes },
+    /// A tone for the leg, which replaces any that it is being played.
+    Play { call: CallId, leg: LegId, tone: Tone, encoding: Encoding, modes: Modes },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tone {
+    Granted,
+    Denied,
+    CutOff,
 }
 
 #[derive(Clone, Debug)]
@@ -170,6 +179,12 @@ pub enum Recipients {
     /// While two talk in a dual floor, the listeners who have this `hears` setting.
     Hearing(Hears),
     Talker(LegId),
+    /// The phone that is played a [`Tone`]. The padding is silence that follows the tone.
+    Tone {
+        leg: LegId,
+        first_frame: u32,
+        is_padding: bool,
+    },
 }
 
 #[derive(Debug)]

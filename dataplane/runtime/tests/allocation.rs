@@ -104,8 +104,9 @@ fn play_every_story(io: Io, egress: Egress) {
         worker.store(thread_named(&format!("worker-{number}")).expect("a worker has its name"), SeqCst);
     }
 
-    let stories: [fn(&mut Fixture<'_>); 17] = [
+    let stories: [fn(&mut Fixture<'_>); 18] = [
         mixed_and_recorded_speech,
+        phones_that_talk_by_key_and_by_voice,
         protected_messages,
         media_to_a_large_group,
         a_long_burst,
@@ -432,6 +433,33 @@ fn mixed_and_recorded_speech(fixture: &mut Fixture<'_>) {
         assert_eq!(alice.media.recv(&mut [0; 2048]).ok(), Some(12 + 160));
         bob.ask(Release, ReleaseMultiTalker);
         alice.ask(Release, Idle);
+    });
+}
+
+fn phones_that_talk_by_key_and_by_voice(fixture: &mut Fixture<'_>) {
+    use floorplane_engine::{Format, Ptt};
+
+    fixture.call(|call| call.mode = FloorMode::CutIn);
+    let format = Format { payload_type: Some(0), codec: Some(Codec::Pcmu), ..Default::default() };
+    let radio = fixture.member(|_| {});
+    let [by_key, by_voice] = [Ptt::Dtmf, Ptt::Voice].map(|ptt| {
+        fixture.member(|leg| {
+            leg.ptt = ptt;
+            leg.format = format;
+        })
+    });
+    // A sound that swells from frame to frame counts as speech.
+    let frame = |number: u8| {
+        let header = [&[0x80, 0, 0, number][..], &(160 * u32::from(number)).to_be_bytes(), &[0, 0, 0, 7]].concat();
+        [header, [0x7f - 4 * number, 0xff - 4 * number].map(|code| [code; 4]).concat().repeat(20)].concat()
+    };
+    fixture.assert_no_allocation(|| {
+        by_key.media.send(&[0x80, 101, 0, 1, 0, 0, 0, 0, 0, 0, 0, 7, 10, 0, 0, 0]).unwrap();
+        radio.expect(Taken);
+        assert_eq!(by_key.media.recv(&mut [0; 2048]).ok(), Some(12 + 160));
+        (0..30).for_each(|number| _ = by_voice.media.send(&frame(number)).unwrap());
+        radio.expect(Taken);
+        assert_eq!(radio.media.recv(&mut [0; 2048]).ok(), Some(12 + 160));
     });
 }
 

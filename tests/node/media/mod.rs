@@ -7,6 +7,7 @@ mod disks;
 mod libraries;
 mod mixing;
 mod opus;
+mod ptt;
 mod recording;
 pub(crate) mod sound;
 mod transcoding;

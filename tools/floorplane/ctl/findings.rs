@@ -46,7 +46,28 @@ impl LegState {
             findings.push(finding);
         }
         findings.extend(self.speech());
+        if let Some(finding) = self.way_to_talk() {
+            findings.push(finding.into());
+        }
         findings
+    }
+
+    /// Says how a member without floor control gets the floor, since it is not heard until then.
+    fn way_to_talk(&self) -> Option<&'static str> {
+        let is_asked_for =
+            self.call["floor"]["mode"] != "none" && self.call["kind"] != "relay" && self.call["kind"] != "ambient";
+        if !is_asked_for || self.session.is_some() || !self.leg["floor"].is_null() || self.leg["media"].is_null() {
+            return None;
+        }
+        Some(match self.leg["ptt"].as_str() {
+            Some("dtmf") => {
+                "It asks for the floor with the key * and releases it with #. It must send keys as RFC 4733 events."
+            }
+            Some("voice") => "It asks for the floor by speaking, and releases it by a pause.",
+            _ => {
+                "It has no floor control, so it is heard only once the controller asks for the floor for it. See its `ptt`."
+            }
+        })
     }
 
     /// The resource that has the client's addresses, NAT and SDP.

@@ -33,12 +33,13 @@ pub(super) struct KeyPacket {
 }
 
 impl KeyPacket {
-    /// Returns `None` for speech and for other keys. An event is known by its size and by a dynamic payload type that
-    /// is not the speech's, because a phone has one such type for each clock rate and may send with any of them.
+    /// Returns `None` for speech and for other keys. A phone may send keys with another payload type than it has agreed,
+    /// such as that for another clock rate. So a payload of an event's size also counts with any unknown dynamic type.
     pub(super) fn read(format: Format, (bytes, received): (&[u8], Instant)) -> Option<Self> {
         let rtp = RtpView::parse(bytes).ok()?;
-        let is_speech = format.payload_type.is_some() && format.is_speech(rtp.payload_type());
-        if is_speech || rtp.payload_type() < FIRST_DYNAMIC_TYPE {
+        let sent_type = rtp.payload_type();
+        let is_speech = format.payload_type.is_some() && format.is_speech(sent_type);
+        if !format.is_event(sent_type) && (is_speech || sent_type < FIRST_DYNAMIC_TYPE) {
             return None;
         }
         let (key, flags) = match *rtp.payload().ok()? {

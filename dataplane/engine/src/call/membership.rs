@@ -99,6 +99,7 @@ impl Call {
         let hears_another = new.hears != old.hears && self.config.mode == FloorMode::Dual && self.talkers.len() > 1;
         let left_bearer = old.bearer.is_some() && (new.bearer != old.bearer || (old.bearer_key && !new.bearer_key));
         if *new != old {
+            self.reserve_for_stream();
             self.apply_rights(cx);
         }
         if moved || hears_another || left_bearer {
@@ -216,5 +217,6 @@ impl Call {
         // The room doubles, so that a large call does not copy it at each join.
         self.unpermitted_senders.reserve_exact(members.next_power_of_two() - self.unpermitted_senders.len());
         self.reserve_for_tree();
+        self.reserve_for_stream();
     }
 }

@@ -35,6 +35,7 @@ mod request;
 mod restore;
 mod stream;
 mod timers;
+mod tones;
 mod tree;
 mod unpermitted;
 
@@ -220,6 +221,9 @@ impl Call {
     }
 
     fn report(&self, cx: &mut Context<'_>, leg: Option<LegId>, kind: EventKind) {
+        if let Some(leg) = leg {
+            self.play_tone_for(cx, leg, kind);
+        }
         cx.report(leg.map(|leg| (leg, self.member(leg).name.clone())), None, kind);
     }
 }

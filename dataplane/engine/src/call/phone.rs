@@ -15,7 +15,7 @@ use super::request::{Origin, Request};
 use super::{Call, Context};
 use crate::fanout::Trigger;
 use crate::time::{earliest, is_due};
-use crate::{DropReason, Instant, LegId, Ptt, ToMixer, ToPhones};
+use crate::{DropReason, Instant, LegId, Ptt, ToMixer, ToPhones, Tone};
 
 /// A pause of this length ends a burst. It is longer than the longest delay, so the last words have left by then.
 const PAUSE: Duration = Duration::from_secs(1);
@@ -238,6 +238,10 @@ impl Call {
 
     fn request_for_phone(&mut self, cx: &mut Context<'_>, leg: LegId) -> Result<(), DropReason> {
         self.admit_from_phone(cx, leg)?;
+        // A user who has missed the tone can check in this way whether the floor is theirs.
+        if self.talker_index(leg).is_some() {
+            self.play_tone(cx, leg, Tone::Granted);
+        }
         self.request(cx, Request::implicit(cx.now, leg, Origin::Console));
         Ok(())
     }

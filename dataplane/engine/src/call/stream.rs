@@ -64,6 +64,12 @@ struct Count {
     follows_pause: bool,
 }
 
+impl Count {
+    fn first(frame: u32) -> Self {
+        Self { frame, sequence: frame as u16, follows_pause: true }
+    }
+}
+
 impl Stream {
     /// Updates the counts of encodings. `old` is `None` for a member that joins, and `new` for one that leaves.
     pub(super) fn change_member(&mut self, old: Option<&Participant>, new: Option<&Participant>) {
@@ -101,7 +107,6 @@ impl Stream {
     /// Returns the RTP sequence number for a frame. The first one is the frame's own number, so that after a restart
     /// the sequence continues ahead of where it was.
     fn count(&mut self, encoding: Encoding, frame: u32) -> Count {
-        let first = Count { frame, sequence: frame as u16, follows_pause: true };
         let counts = &mut self.details.counts;
         let count = match encoding {
             Encoding::AmrWb => &mut counts.amr_wb,
@@ -109,7 +114,7 @@ impl Stream {
             Encoding::Pcma => &mut counts.pcma,
             Encoding::Opus => &mut counts.opus,
         };
-        let count = count.get_or_insert(first);
+        let count = count.get_or_insert(Count::first(frame));
         if count.frame != frame {
             let follows_pause = frame != count.frame.wrapping_add(1);
             *count = Count { frame, sequence: count.sequence.wrapping_add(1), follows_pause };
@@ -124,7 +129,14 @@ impl Call {
         (self.config.mix || self.stream.encodings().count() > 1) && !self.config.end_to_end
     }
 
-    fn plan(&self) -> MixPlan {
+    /// Allocates the stream's details now if the call needs them, so that its first frame does not have to.
+    pub(super) fn reserve_for_stream(&mut self) {
+        if self.has_stream() {
+            _ = &mut *self.stream.details;
+        }
+    }
+
+    pub(super) fn plan(&self) -> MixPlan {
         let urgent = self.config.urgency != Urgency::Normal;
         MixPlan { members: self.stream.members, modes: amr_wb::Modes::ALL, mixes: self.config.mix, urgent }
     }
@@ -200,6 +212,10 @@ impl Call {
         let talkers = frame.talkers.iter().flatten().copied();
         let choice = match frame.recipients {
             Recipients::Talker(leg) => return cx.fanout.stream_to_leg(cx.call, leg, (format, packet)),
+            Recipients::Tone { leg, is_padding, .. } if !self.wants_tone(leg, frame.encoding, is_padding) => {
+                return Ok(());
+            }
+            Recipients::Tone { leg, .. } => return cx.fanout.send_tone(cx.call, leg, (format, packet)),
             Recipients::Listeners => None,
             Recipients::Hearing(choice) => Some(choice),
         };
@@ -237,8 +253,13 @@ impl Call {
         format: Format,
         buffer: &'a mut [u8; HEADER_BYTES + MAX_FRAME_BYTES],
     ) -> Result<&'a [u8], DropReason> {
-        let count = self.stream.count(frame.encoding, frame.number as u32);
-        let ssrc = self.config.stream_ssrc();
+        let (count, ssrc) = match frame.recipients {
+            // Each tone is a source of its own, which the phone's stream numbers anew.
+            Recipients::Tone { first_frame, .. } => {
+                (Count { follows_pause: false, ..Count::first(frame.number as u32) }, Ssrc(first_frame))
+            }
+            _ => (self.stream.count(frame.encoding, frame.number as u32), self.config.stream_ssrc()),
+        };
         let speech = frame.bytes.get(..frame.length).ok_or(DropReason::Oversized)?;
         if speech.is_empty() {
             return Ok(&[]);

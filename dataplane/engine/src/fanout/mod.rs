@@ -277,7 +277,6 @@ impl Fanout {
 
     /// Sends one leg an RTP packet of a tone, in the leg's own format. The tone replaces any speech for as long as its
     /// packets keep coming.
-    #[expect(dead_code, reason = "no tone is played yet")]
     pub(crate) fn send_tone(
         &mut self,
         call: CallId,

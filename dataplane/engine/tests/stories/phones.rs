@@ -1,8 +1,9 @@
 //! Members without floor control, who talk by key or by voice. Alice is the phone.
 
-use floorplane_engine::{Codec, Ptt};
+use floorplane_engine::{Codec, Ptt, Tap, ToMixer, ToPhones, Tone};
 
 use crate::outcome::Outcome;
+use crate::support::trees::{track, tracked};
 use crate::support::*;
 
 const STAR: u8 = 10;
@@ -226,6 +227,74 @@ fn a_floor_from_call_control_lasts_until_the_phone_has_spoken_and_paused() {
     assert_eq!(frames_at(send_frames(&mut call, 100..300, false).assert_events([]), BOB), Vec::from_iter(100..300));
     send_frames(&mut call, 300..301, true);
     send_frames(&mut call, 301..360, false).assert_events(["alice Released(Silence)", "Idle"]);
+}
+
+#[test]
+fn speech_is_kept_until_the_upstream_has_granted_the_floor() {
+    let mut call = with_phone(Ptt::Voice, |_| {});
+    call.set(ERIN, |server| server.upstream = true);
+    send_frames(&mut call, 0..20, false);
+    assert_eq!(send_frames(&mut call, 20..30, true).to(ERIN), ["Request alice"]);
+
+    let route = track(true, "member", &[ALICE.id().0]);
+    call.send(ERIN, MessageType::Granted, &[Field::Duration(20), Field::Ssrc(ALICE.rtp_ssrc()), tracked(&route)]);
+
+    let outcome = call.advance(secs(1));
+    assert_eq!(frames_at(&outcome, ERIN), Vec::from_iter(10..30));
+    assert_eq!(outcome.to(ERIN).last().unwrap(), "Release");
+}
+
+fn tones(tap: &Tap<ToMixer>) -> Vec<Tone> {
+    let tone = |input| match input {
+        ToMixer::Phones(ToPhones::Play { leg, tone, .. }) => Some((leg, tone)),
+        _ => None,
+    };
+    let tones = std::iter::from_fn(|| tap.pop()).filter_map(tone);
+    tones.inspect(|(leg, _)| assert_eq!(*leg, ALICE.id())).map(|(_, tone)| tone).collect()
+}
+
+#[test]
+fn a_phone_is_played_a_tone_for_each_decision_that_it_has_not_made_itself() {
+    let mut call = with_phone(Ptt::Dtmf, |call| call.timers.queued = Some(secs(1)));
+    let tap = call.attach_codec_thread();
+    press(&mut call, STAR, 1);
+    press(&mut call, STAR, 2);
+    press(&mut call, HASH, 3);
+    assert_eq!(tones(&tap), [Tone::Granted; 2]);
+
+    call.request(BOB);
+    press(&mut call, STAR, 4);
+    assert_eq!(tones(&tap), []);
+    call.advance(secs(1));
+    assert_eq!(tones(&tap), [Tone::Denied]);
+
+    press(&mut call, STAR, 5);
+    call.release(BOB);
+    call.act(FloorAction::Revoke(ALICE.id()));
+    call.advance(secs(10));
+    assert_eq!(tones(&tap), [Tone::Granted, Tone::CutOff]);
+
+    press(&mut call, STAR, 6);
+    call.advance(secs(10));
+    assert_eq!(tones(&tap), [Tone::Granted, Tone::CutOff], "a muted phone has run into T1");
+
+    call.set(ALICE, |alice| alice.receive_only = true);
+    press(&mut call, STAR, 7);
+    assert_eq!(tones(&tap), [Tone::Denied]);
+}
+
+#[test]
+fn the_talker_of_an_ambient_call_is_played_no_tone() {
+    let mut call = with_phone(Ptt::Voice, |_| {});
+    let tap = call.attach_codec_thread();
+
+    call.configure(|call| {
+        call.kind = CallKind::Ambient;
+        call.talker = Some("alice".into());
+    });
+
+    assert_eq!(call.talkers(), ["alice"]);
+    assert_eq!(tones(&tap), []);
 }
 
 #[test]

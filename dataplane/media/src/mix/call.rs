@@ -122,5 +122,6 @@ fn hears(recipients: Recipients, source: &Source) -> bool {
         Recipients::Listeners | Recipients::Hearing(Hears::Both) => true,
         Recipients::Hearing(choice) => source.role == choice || source.role == Hears::Both,
         Recipients::Talker(leg) => source.leg != leg,
+        Recipients::Tone { .. } => false,
     }
 }

@@ -6,6 +6,7 @@ mod phones;
 mod source;
 #[cfg(test)]
 mod tests;
+mod tones;
 mod voice;
 
 use std::collections::BTreeMap;
@@ -22,7 +23,7 @@ const DELAY: Duration = Duration::from_millis(40);
 /// If the thread is this far behind, it skips frames. The first limit is for ordinary calls and the second for urgent
 /// ones.
 const MAX_LATENESS: [Duration; 2] = [Duration::from_millis(300), Duration::from_millis(600)];
-/// The same limit for listening to phones, which gives way to every mix.
+/// The same limit for phones' voices and tones, which give way to every mix.
 const MAX_PHONE_LATENESS: Duration = Duration::from_millis(200);
 
 /// The mixers of one worker. Give it everything in the tap, and then call [`render`](Self::render) if its
@@ -87,6 +88,7 @@ impl Mixers {
             self.phones.shed(&mut self.counters);
         } else {
             self.phones.listen(now, &mut self.counters);
+            self.phones.play(self.next, &mut self.counters);
         }
         self.next += 1;
     }

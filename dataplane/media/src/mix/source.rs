@@ -107,6 +107,15 @@ impl Source {
         self.sound.is_some()
     }
 
+    /// Whether the current frame was made up by the decoder, since its packet is missing.
+    pub(super) fn is_concealed(&self) -> bool {
+        self.sounds() && self.missed > 0
+    }
+
+    pub(super) fn waiting_frames(&self) -> i64 {
+        self.timeline.depth()
+    }
+
     /// The current frame at the sampling rate of this encoding.
     pub(super) fn samples_for(&mut self, encoding: Encoding) -> &[i16] {
         let Some(sound) = &self.sound else { return &[] };

@@ -36,7 +36,7 @@ struct Frame {
 }
 
 #[derive(Debug)]
-pub(crate) struct Detector {
+pub(super) struct Detector {
     /// Each band has two filters in a row, so that a rumble does not leak into it.
     filters: [[BandPass; 2]; BANDS],
     /// The latest frames, newest first.
@@ -44,7 +44,7 @@ pub(crate) struct Detector {
 }
 
 impl Detector {
-    pub(crate) fn new() -> Self {
+    pub(super) fn new() -> Self {
         Self {
             filters: std::array::from_fn(|band| [BandPass::new(EDGES_HZ[band], EDGES_HZ[band + 1]); 2]),
             history: [Frame { powers: [0.0; BANDS], levels_db: [SILENCE_DB; BANDS], is_loud: false }; HISTORY],
@@ -53,11 +53,20 @@ impl Detector {
 
     /// Takes the next frame at 8 kHz, where no samples mean silence. If there is speech, returns how many frames ago
     /// it began.
-    pub(crate) fn push(&mut self, samples: &[i16]) -> Option<usize> {
+    pub(super) fn push(&mut self, samples: &[i16]) -> Option<usize> {
         let powers = self.filters.each_mut().map(|[first, second]| {
             let filtered = samples.iter().map(|&sample| second.next(first.next(f32::from(sample) / 32_768.0)));
             filtered.map(|sample| sample * sample).sum::<f32>() / NARROW as f32
         });
+        self.push_powers(powers)
+    }
+
+    /// Takes a frame that was lost. It counts as a copy of the one before, because its concealment would be a change.
+    pub(super) fn push_lost(&mut self) -> Option<usize> {
+        self.push_powers(self.history[0].powers)
+    }
+
+    fn push_powers(&mut self, powers: [f32; BANDS]) -> Option<usize> {
         let decibels = |power: f32| (10.0 * power.log10()).max(SILENCE_DB);
         let levels_db = std::array::from_fn(|band| decibels((powers[band] + self.history[0].powers[band]) / 2.0));
         let loud_db: [f32; BANDS] = std::array::from_fn(|band| range(self.history.iter(), band).0 + LOUD_DB);
