@@ -52,7 +52,7 @@ impl Call {
             idle: self.idle,
             lifetime: self.lifetime,
             talkers: self.talkers.clone(),
-            queue: self.queue.to_vec(),
+            queue: self.queue.clone(),
             held_request: self.held_request.clone(),
             invited_requests: self.invited_requests.to_vec(),
             recent: self.recent.clone(),
@@ -105,7 +105,7 @@ impl Call {
         self.lifetime = live.lifetime;
         self.buffer = live.buffer;
         self.talkers = live.talkers;
-        self.queue = live.queue.into();
+        self.queue = live.queue;
         self.recent = live.recent;
         self.unpermitted_senders = live.unpermitted_senders;
         self.held_request = live.held_request;

@@ -213,7 +213,7 @@ impl Call {
         self.recent.reserve(members);
         // A party waits only while another talks, so at least one party is not in the queue.
         let waiting = self.queue_limit().min(parties.saturating_sub(1));
-        self.queue.reserve_exact(waiting.saturating_sub(self.queue.len()));
+        reserve(&mut self.queue, waiting);
         // The room doubles, so that a large call does not copy it at each join.
         self.unpermitted_senders.reserve_exact(members.next_power_of_two() - self.unpermitted_senders.len());
         self.reserve_for_tree();

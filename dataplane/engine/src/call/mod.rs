@@ -110,7 +110,7 @@ pub(crate) struct Call {
     talkers: Vec<Talker>,
     recent: Recent,
     phones: Phones,
-    queue: ThinVec<Request>,
+    queue: Vec<Request>,
     /// The members who send media without the floor, in the order in which their T8 expires.
     unpermitted_senders: VecDeque<UnpermittedSender>,
     /// An implicit request that waits for a second member.
@@ -147,7 +147,7 @@ impl Call {
             talkers: Vec::new(),
             recent: Recent::default(),
             phones: Phones::default(),
-            queue: ThinVec::new(),
+            queue: Vec::new(),
             unpermitted_senders: VecDeque::new(),
             held_request: None,
             invited_requests: ThinVec::new(),
