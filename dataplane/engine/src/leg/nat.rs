@@ -227,8 +227,10 @@ impl Nat {
             (Sender::Stranger, _) => return,
             (Sender::Known, Some((_, heard))) => *heard = now,
             (Sender::Known, None) => binding.heard_directly = Some(now),
-            (Sender::Moved, _) => {
-                binding.reopen(now);
+            (Sender::Moved, learned) => {
+                // A NAT may keep the port number when it changes the IP address. That port must not count as an old one.
+                let old_port = learned.map(|(old, _)| old.port()).filter(|&port| port != from.port());
+                binding.previous = old_port.map(|port| (port, now));
                 binding.learned = Some((from, now));
             }
             (Sender::Candidate, _) => {

@@ -47,13 +47,14 @@ fn scan(call: &mut TestCall, from: SocketAddr) {
 
 #[test]
 fn stream_that_goes_on_at_another_port_moves_there_after_250_ms() {
-    for (from, first) in [(nat(7000), 10), (neighbour(7000), u16::MAX - 5)] {
+    for (from, first) in [(nat(7000), 10), (neighbour(6000), u16::MAX - 5)] {
         let mut call = call_with_bob(true, POOL);
         stream(&mut call, nat(6000), [first]);
         call.take_over();
 
         assert_eq!(stream(&mut call, from, (1..=20).map(|gap| first.wrapping_add(gap))), 8);
 
+        call.send_from(nat(8000), Channel::Media, &[]).assert_dropped(DropReason::UnknownSource);
         assert_eq!(call.status(BOB).remote[0], Some(from));
     }
 }

@@ -5,24 +5,23 @@ mod bearers;
 mod floor;
 mod media;
 mod messages;
+mod nat;
 mod sessions;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::ops::AddAssign;
 use std::rc::Rc;
-use std::time::Duration;
 
 use floorplane_engine::{CallKind, Channel, Instant, Ssrc, Transport};
 use floorplane_handset::Handset;
 use floorplane_wire::Content;
 use floorplane_wire::mcpt::{MessageType, MessageView};
 
+use self::nat::NatPorts;
 use crate::model::{Ask, Model, Rank, Way};
-use crate::network::{MAX_DELAY, Packet};
+use crate::network::Packet;
 use crate::{Verdict, require};
-
-const RELEARN_AFTER: Duration = Duration::from_secs(30);
 
 /// What an input means for the floor.
 #[derive(Clone, Copy, Debug)]
@@ -88,10 +87,7 @@ struct Floor {
 #[derive(Debug)]
 struct Seen {
     transport: Transport,
-    /// For each channel, the member's address behind its NAT, and when a packet last came from it.
-    learned: [Option<(SocketAddr, Instant)>; 2],
-    /// For each channel, the address that the member had before it last moved, and when it moved.
-    previous: [Option<(SocketAddr, Instant)>; 2],
+    nat: NatPorts,
     /// The request by which the member talks or waits.
     ask: Option<Ask>,
     /// An implicit request that has not been decided yet.
@@ -164,8 +160,7 @@ impl Oracle {
     pub(crate) fn add_member(&mut self) {
         self.members.push(Seen {
             transport: Transport::default(),
-            learned: [None; 2],
-            previous: [None; 2],
+            nat: NatPorts::default(),
             ask: None,
             implicit: None,
             burst: floor::Burst::default(),
@@ -215,9 +210,9 @@ impl Oracle {
         if seen.transport != leg.config.transport {
             let old = std::mem::replace(&mut seen.transport, leg.config.transport);
             let new = leg.config.transport;
-            for (channel, same) in [old.media == new.media, old.floor == new.floor].into_iter().enumerate() {
-                seen.previous[channel] = seen.learned[channel].map(|(at, _)| (at, now)).or(seen.previous[channel]);
-                seen.learned[channel].take_if(|_| !same || old.nat_ip != new.nat_ip);
+            for (channel, same) in [(Channel::Media, old.media == new.media), (Channel::Floor, old.floor == new.floor)]
+            {
+                seen.nat.note_change(now, channel, same && old.nat_ip == new.nat_ip);
             }
         }
         // A request that was made before the member had an address counts as made with its join.
@@ -278,7 +273,7 @@ impl Oracle {
         require!(!self.is_outside_call(model, member), "m{member} is sent a packet of the call ahead of its Connect");
         let transport = model.members[member].config.transport;
         let given = [transport.media, transport.floor][packet.port.channel as usize];
-        let learned = self.members[member].learned[packet.port.channel as usize].map(|(at, _)| at);
+        let learned = self.members[member].nat.learned(packet.port.channel);
         let right = (packet.worker, packet.port.block) == (model.members[member].worker, transport.block)
             && learned.or(given) == Some(packet.remote);
         require!(right, "a packet for m{member} goes to {}, from {:?}", packet.remote, packet.port);
@@ -304,9 +299,7 @@ impl Oracle {
         Ok(())
     }
 
-    /// Whether the node should accept a packet from this address. Behind a NAT, the member's port is the first one
-    /// seen. Another replaces it only after a long silence, or if it was seen only in delayed packets from before a
-    /// move.
+    /// Whether the node should accept a packet from this address.
     fn accepts(&mut self, now: Instant, member: usize, packet: &Packet) -> bool {
         let seen = &mut self.members[member];
         let channel = packet.port.channel as usize;
@@ -314,15 +307,7 @@ impl Oracle {
         if seen.transport.nat_ip.is_none() {
             return packet.remote == given;
         }
-        let accepted = seen.learned[channel].is_none_or(|(at, heard)| {
-            let was_only_delayed =
-                seen.previous[channel].is_some_and(|(old, moved)| old == at && heard.since(moved) < MAX_DELAY);
-            at == packet.remote || was_only_delayed || now.since(heard) >= RELEARN_AFTER
-        });
-        if accepted {
-            self.totals.learned_ports += u64::from(seen.learned[channel].is_none());
-            seen.learned[channel] = Some((packet.remote, now));
-        }
-        accepted
+        self.totals.learned_ports += u64::from(seen.nat.learned(packet.port.channel).is_none());
+        seen.nat.accepts(now, packet)
     }
 }
