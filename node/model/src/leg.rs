@@ -15,11 +15,11 @@ use crate::codec::{Codec, is_payload_type};
 use crate::connect::ConnectSpec;
 use crate::exchange::{Exchange, Terms};
 use crate::name::check_name;
+use crate::nat_rules::NatRules;
 use crate::network::is_unicast;
 use crate::problem::Problem;
 use crate::ptt::Ptt;
 use crate::secret::Secret;
-use crate::transport::NatRules;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
