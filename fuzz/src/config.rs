@@ -66,7 +66,10 @@ pub(crate) fn transport_change(member: usize, choices: &mut Choices<'_>) -> Valu
     match choices.below(6) {
         0 => json!({"media": address(member, choices.pick(&[4000, 4010]))}),
         1 => json!({"floor": choices.pick(&[Some(4002), Some(4012), None]).map(|port| address(member, port))}),
-        2 => json!({"nat_ip": choices.maybe(|_| address(member, 0).ip())}),
+        2 => {
+            let rules = choices.maybe(|choices| json!({"anywhere": choices.flag(), "asymmetric": choices.flag()}));
+            json!({"nat_ip": choices.maybe(|_| address(member, 0).ip()), "nat_rules": rules})
+        }
         3 => json!({"rtcp_port": choices.maybe(|_| 4005), "rtcp_mux": choices.flag()}),
         4 => json!({"invite": true, "media": null, "floor": null}),
         _ => {

@@ -12,9 +12,9 @@ use floorplane_model::{LearnedPorts, LegSpec, MediaIp};
 use super::block_id::BlockId;
 use super::claim::{self, Certainty, Claim, Fit, Key};
 use super::clients::Clients;
-use super::hairpins::Hairpin;
 use super::multiset::Multiset;
 use super::nats::Nats;
+use super::party::Hairpin;
 use super::ranking::{LOW_RISK, Load, Ranking, UNLEARNED_RISK, risk_of};
 use crate::machine::{Block, Machine};
 

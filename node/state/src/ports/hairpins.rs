@@ -12,16 +12,7 @@ use floorplane_model::{LegSpec, Problem};
 use super::block_id::BlockId;
 use super::blocks::Ports;
 use super::claim::ip_key;
-
-/// The names of a call and of its leg.
-pub(crate) type Party = (Arc<str>, Arc<str>);
-
-#[derive(Debug)]
-pub(super) struct Hairpin {
-    party: Party,
-    /// When the party first named the port, in milliseconds since the Unix epoch.
-    since_ms: u64,
-}
+use super::party::{Hairpin, Party};
 
 impl Ports {
     /// The block whose media and RTCP ports a party of a proxied call has as its own addresses.

@@ -72,6 +72,7 @@ pub(super) fn any_request() -> impl Strategy<Value = Request> {
         r#""codec": "pcmu""#,
         r#""role": "upstream""#,
         r#""ptt": "dtmf""#,
+        r#""nat_rules": {"anywhere": true}"#,
     ];
     let call_fields = &[r#""urgency": "emergency""#, r#""kind": "private""#, r#""end_to_end": true"#];
     let mapping_fields = &[r#""subchannel": 0"#, r#""when": "on_demand""#, r#""announce_on": "north""#];
