@@ -299,7 +299,9 @@ impl Prepared {
             http: register(threads, http)?,
             http_address,
             ng: ng
-                .map(|port| ng::Listener::new(port, settings.ng_allow.clone(), service, control.ng.clone()))
+                .map(|port| {
+                    ng::Listener::new(port, settings.ng_allow.clone(), settings.dscp_media, service, control.ng.clone())
+                })
                 .transpose()?,
             ng_address,
             server: Arc::new(Server::new(control, credentials, idle_sender)),

@@ -17,6 +17,6 @@ pub fn ng_request(body: &[u8]) {
     }
     if let Ok(request) = Options::parse(encoding, body) {
         request.supports_load_limit();
-        assert!(request.read().is_err() || !request.is_reply() && request.name() != "other");
+        assert!(request.read(46).is_err() || !request.is_reply() && request.name() != "other");
     }
 }

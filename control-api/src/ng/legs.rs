@@ -1,7 +1,9 @@
 //! The steps that the commands for a group and those for a private call share.
 
-use floorplane_engine::Signalling;
-use floorplane_model::{CallSpec, Code, LegChange, LegSpec, LegView, Problem, Remote};
+use std::net::IpAddr;
+
+use floorplane_engine::{CallRelease, Signalling};
+use floorplane_model::{CallSpec, Code, Dialog, IfMatch, Key, LegChange, LegSpec, LegView, Problem, Remote};
 use floorplane_state::{Query, State, Transaction};
 
 use super::signal::Signal;
@@ -16,7 +18,9 @@ pub(super) fn named<'a>(state: &State, signal: &'a Signal) -> Option<&'a str> {
 /// Whether a command is for the two parties of a private call. Such a call may have other members, such as a recorder.
 pub(super) fn is_for_dialog(state: &State, signal: &Signal) -> bool {
     let name = signal.leg.as_deref().or(named(state, signal));
-    state.dialog(&signal.call).is_some_and(|dialog| name.is_none_or(|name| dialog.has_party(name)))
+    let is_in =
+        |dialog: &Dialog, name| dialog.has_party(name) || dialog.earlier_callees.iter().any(|at| *at.tag == *name);
+    state.dialog(&signal.call).is_some_and(|dialog| name.is_none_or(|name| is_in(dialog, name)))
 }
 
 /// The spec that the call is to have. `fresh` is the one to start from if there is no call yet.
@@ -41,8 +45,7 @@ pub(super) fn offer_requests_floor(
     change.request_floor.unwrap_or(is_implicit) && (is_raised || !offer.repeats(old))
 }
 
-/// Writes the leg of a client that has been told its port. Such a client sends there even if its SDP is refused, so the
-/// worker is then told not to take its packets for another client's.
+/// Writes the leg of a client that has been told its port.
 pub(super) fn put_signalled(
     transaction: &mut Transaction<'_>,
     names: (&str, &str),
@@ -51,9 +54,34 @@ pub(super) fn put_signalled(
     call: CallSpec,
 ) -> Result<Query<LegView>, Problem> {
     let ip = change.spec.nat_ip.or(change.spec.media.map(|media| media.ip()));
-    transaction.put_leg(names, change, old, Some(call)).inspect_err(|problem| {
-        if let Some(ip) = ip.filter(|_| problem.code == Code::Conflict) {
-            transaction.note_signalling(names, Signalling::Refused(ip.to_canonical()));
+    let written = transaction.put_leg(names, change, old, Some(call));
+    written.inspect_err(|problem| note_refusal(transaction, names, ip, problem))
+}
+
+/// A client that has been told its port sends there from `ip` even if its SDP is refused. So the worker is told not to
+/// take its packets for another client's.
+pub(super) fn note_refusal(
+    transaction: &mut Transaction<'_>,
+    names: (&str, &str),
+    ip: Option<IpAddr>,
+    problem: &Problem,
+) {
+    if let Some(ip) = ip.filter(|_| problem.code == Code::Conflict) {
+        transaction.note_signalling(names, Signalling::Refused(ip.to_canonical()));
+    }
+}
+
+/// Checks that a new leg has the IP family that the proxy has asked for.
+pub(super) fn check_family(state: &State, signal: &Signal, names: (&str, &str)) -> Result<(), Problem> {
+    match signal.ipv4.zip(state.local_address(names)) {
+        Some((ipv4, local)) if ipv4 != local.is_ipv4() => {
+            let detail = "cannot be served: the client or the network that faces it has no address of that family";
+            Err(Problem::of_field(Code::Unsupported, "address-family", detail))
         }
-    })
+        _ => Ok(()),
+    }
+}
+
+pub(super) fn remove_leg(transaction: &mut Transaction<'_>, (call, name): (&str, &str)) -> Result<(), Problem> {
+    transaction.delete(Key::leg(call, name), IfMatch(None), CallRelease::Silent)
 }

@@ -6,7 +6,7 @@ use floorplane_engine::Signalling;
 use floorplane_model::{CallSpec, Code, LegChange, LegSpec, LegView, Problem, Remote, Source};
 use floorplane_state::{Query, Transaction};
 
-use super::legs::{call_for, named, offer_requests_floor, put_signalled};
+use super::legs::{call_for, check_family, named, offer_requests_floor, put_signalled};
 use super::signal::Signal;
 
 /// The leg's `local_sdp` is our answer.
@@ -71,6 +71,9 @@ fn put(
         transaction.note_signalling(names, Signalling::AwaitsAnswer);
     }
     let leg = put_signalled(transaction, names, change, old, call)?;
+    if old.is_none() {
+        check_family(transaction, signal, names)?;
+    }
     if !is_invitation && source == Source::OurOffer {
         transaction.note_signalling(names, Signalling::Answered);
     }

@@ -41,7 +41,3 @@ impl NatOptions {
         state.settle_nat(leg, old, self.0)
     }
 }
-
-pub(super) fn has_family_of(leg: &LegSpec, ip: IpAddr) -> bool {
-    leg.media.is_some_and(|media| media.ip().to_canonical().is_ipv4() == ip.to_canonical().is_ipv4())
-}

@@ -58,6 +58,26 @@ impl Options {
         self.texts(key).iter().map(|text| normalize(text.as_bytes())).collect()
     }
 
+    /// The values of an option, whether it is written `SDES=off`, `SDES: [off]` or `SDES-off`. A bare flag has the value
+    /// "", and a dictionary has its keys.
+    pub(super) fn settings<'a>(&'a self, name: &'a str) -> impl Iterator<Item = String> {
+        let named = self.0.iter().filter_map(move |(key, value)| {
+            let (start, rest) = key.split_at_checked(name.len())?;
+            let rest = if rest.is_empty() { rest } else { rest.strip_prefix('-')? };
+            start.eq_ignore_ascii_case(name).then_some((rest, value))
+        });
+        named.flat_map(|(rest, value)| {
+            let word = |value| normalize(text(name, value).unwrap_or_default().as_bytes());
+            let values = match value {
+                None => return vec![rest.to_owned()],
+                Some(Value::List(items)) => items.iter().map(word).collect(),
+                Some(Value::Dictionary(entries)) => entries.iter().map(|(key, _)| normalize(key)).collect(),
+                Some(value) => vec![word(value)],
+            };
+            values.into_iter().map(|value| if rest.is_empty() { value } else { format!("{rest}-{value}") }).collect()
+        })
+    }
+
     pub(super) fn flag(&self, key: &str) -> Result<bool, Problem> {
         match self.0.iter().rfind(|(other, _)| other == key) {
             None => Ok(false),

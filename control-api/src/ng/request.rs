@@ -4,25 +4,20 @@ use floorplane_model::plain::{is_call_field, is_leg_field};
 use floorplane_model::{CallSpec, Code, LegSpec, Problem, check_name};
 
 use super::bencode::Value;
+use super::flags::{SdpFlags, unsupported};
 use super::nat::NatOptions;
-use super::options::{Options, normalize, text};
+use super::options::{Options, text};
 use super::signal::Signal;
 
 pub(super) const MAX_COOKIE_BYTES: usize = 255;
 /// The keys with our prefix that do not set a field of a call or a leg.
 const OWN_KEYS: [&str; 5] = ["mc-join", "mc-invite", "mc-end", "mc-nat", "mc-leg"];
-const OFF: &[&str] = &["off", "no", "none", "disable", "disabled", "false", "0"];
-/// The options for features that this node lacks. Each has the values that leave the feature off, and the reason to give.
-const UNSUPPORTED: [(&str, &[&str], &str); 8] = [
-    ("ICE", &["remove", "default"], "this node has no ICE: use ICE=remove"),
-    ("ICE-lite", OFF, "this node has no ICE"),
-    ("DTLS", OFF, "this node has no DTLS"),
-    ("codec", &[], "this node changes no list of codecs, and transcodes only for members of a group"),
-    ("transcode", &[], "this node transcodes only for members of a group, and unasked"),
-    ("T.38", &[], "this node has no fax gateway"),
-    ("record-call", OFF, "this node records by the flag mc-record"),
-    ("media-address", &[], "the address to announce is that of --media-ip"),
-];
+/// rtpengine's commands that the node has, with hyphens in place of spaces.
+pub(super) const COMMANDS: [&str; 9] =
+    ["ping", "offer", "answer", "delete", "query", "list", "statistics", "start-recording", "stop-recording"];
+const DEFAULT_LIST_LIMIT: usize = 32;
+/// No call waits longer for a delayed `delete` than it would for its idle expiry.
+const MAX_DELETE_DELAY_S: u32 = 3600;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Command {
@@ -31,15 +26,23 @@ pub(super) enum Command {
     Join,
     Invite,
     Answer,
-    Delete { ends_group: bool },
+    Delete {
+        with_statistics: bool,
+    },
+    /// Starts or stops recording, as the signal's call fields say.
+    Record,
     Query,
+    List {
+        limit: usize,
+    },
+    Statistics,
 }
 
 impl Options {
     /// The name of its command, or "other" if that is unknown.
     pub(super) fn name(&self) -> &'static str {
         let given = self.words("command").pop().unwrap_or_default();
-        ["ping", "offer", "answer", "delete", "query"].into_iter().find(|&name| name == given).unwrap_or("other")
+        COMMANDS.into_iter().find(|&name| name == given).unwrap_or("other")
     }
 
     /// Whether the datagram is itself a reply. Answering that could start a loop between two nodes.
@@ -52,23 +55,40 @@ impl Options {
         self.words("supports").iter().any(|word| word == "load-limit")
     }
 
-    pub(super) fn read(&self) -> Result<(Command, Signal), Problem> {
+    /// `dscp` is the one that the node marks its media with.
+    pub(super) fn read(&self, dscp: u8) -> Result<(Command, Signal), Problem> {
         let mut signal = Signal::default();
         self.read_fields(&mut signal)?;
         let command = match (self.name(), self.flag("mc-join")?, self.flag("mc-invite")?) {
             ("ping", ..) => return Ok((Command::Ping, signal)),
+            ("statistics", ..) => return Ok((Command::Statistics, signal)),
+            ("list", ..) => {
+                let limit = self.text("limit")?.map_or(Ok(DEFAULT_LIST_LIMIT), |limit| limit.parse());
+                let limit = limit.map_err(|_| Problem::invalid("limit", "must be a whole number from 0 up"))?;
+                return Ok((Command::List { limit }, signal));
+            }
+            (name @ ("start-recording" | "stop-recording"), ..) => {
+                signal.call_fields.set("record", (name == "start-recording").into());
+                Command::Record
+            }
             ("offer", false, false) => Command::Offer,
             ("offer", true, false) => Command::Join,
             ("offer", false, true) => Command::Invite,
             ("offer", true, true) => return Err(Problem::invalid("mc-join", "does not go with `mc-invite`")),
             ("answer", ..) => Command::Answer,
-            ("delete", ..) => Command::Delete { ends_group: self.flag("mc-end")? },
+            ("delete", ..) => {
+                signal.ends_group = self.flag("mc-end")?;
+                signal.is_fatal = self.flag("fatal")?;
+                let delay = self.text("delete-delay")?.and_then(|seconds| seconds.parse::<u64>().ok());
+                signal.delete_delay_s = delay.unwrap_or(0).min(MAX_DELETE_DELAY_S.into()) as u32;
+                Command::Delete { with_statistics: !self.flag("fast")? }
+            }
             ("query", ..) => Command::Query,
             _ => {
                 let given = self.text("command")?.unwrap_or_default();
                 return Err(Problem::invalid(
                     "command",
-                    format_args!("must be ping, offer, answer, delete or query, not `{given}`"),
+                    format_args!("is `{given}`, and this node has only {}", COMMANDS.join(", ").replace('-', " ")),
                 ));
             }
         };
@@ -86,7 +106,7 @@ impl Options {
         signal.branch = name("via-branch").unwrap_or_default();
         // A proxy's script often gives every command the same flags. A delete or a query must work whatever those are.
         if !matches!(command, Command::Delete { .. } | Command::Query) {
-            self.check_supported()?;
+            signal.sdp_flags = SdpFlags::read(self, dscp)?;
             self.read_media(&mut signal)?;
         }
         Ok((command, signal))
@@ -124,36 +144,9 @@ impl Options {
         let as_flag = self.iter().find(|(key, value)| value.is_none() && key.contains("rtp/"));
         signal.protocol = self.text("transport-protocol")?.or(as_flag.map(|(key, _)| key.to_ascii_uppercase()));
         signal.protocol.take_if(|protocol| protocol == "accept");
-        if signal.protocol.as_ref().is_some_and(|protocol| !protocol.to_ascii_uppercase().starts_with("RTP/")) {
-            return Err(unsupported("transport-protocol", "this node carries RTP/AVP and RTP/SAVP, and has no DTLS"));
-        }
-        signal.replace_origin = self.words("replace").iter().any(|word| word.starts_with("origin"))
-            || self.iter().any(|(key, _)| key.starts_with("replace-origin"));
-        Ok(())
-    }
-
-    fn check_supported(&self) -> Result<(), Problem> {
-        for (option, harmless, reason) in UNSUPPORTED {
-            let name = normalize(option.as_bytes());
-            let asks = |(key, value): &(String, Option<Value>)| match (key.strip_prefix(&name), value) {
-                (Some(""), Some(Value::List(items))) => !items.is_empty(),
-                (Some(""), Some(Value::Dictionary(entries))) => !entries.is_empty(),
-                (Some(""), Some(value)) => {
-                    !text(key, value).is_ok_and(|text| harmless.contains(&&*normalize(text.as_bytes())))
-                }
-                (Some(""), None) => true,
-                // Such as `codec-transcode-PCMA`.
-                (Some(rest), _) => harmless.is_empty() && rest.starts_with('-'),
-                (None, _) => false,
-            };
-            if self.iter().any(asks) {
-                return Err(unsupported(option, reason));
-            }
+        if self.settings("record-call").next().is_some() {
+            signal.call_fields.set("record", self.flag("record-call")?.into());
         }
         Ok(())
     }
-}
-
-fn unsupported(key: &str, reason: &str) -> Problem {
-    Problem::of_field(Code::Unsupported, key, format_args!("cannot be served: {reason}"))
 }

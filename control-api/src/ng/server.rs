@@ -19,12 +19,13 @@ use tokio::net::UdpSocket;
 use tokio::net::unix::pipe;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::commands::{self, Reply};
 use super::encoding::Encoding;
 use super::options::Options;
 use super::replies::{Replies, Seen};
+use super::reply::Reply;
 use super::request::MAX_COOKIE_BYTES;
 use super::totals::Totals;
+use super::{commands, watch};
 use floorplane_service::{RequestGuard, Service};
 
 /// While this many requests await their replies, further ones wait in the socket.
@@ -52,6 +53,8 @@ struct Server {
     socket: UdpSocket,
     /// If it is empty, only loopback is allowed.
     allowed: Vec<Cidr>,
+    /// The DSCP of the node's media.
+    dscp: u8,
     service: Arc<Service>,
     totals: Arc<Mutex<Totals>>,
     replies: Mutex<Replies>,
@@ -70,16 +73,19 @@ impl Listener {
     pub(crate) fn new(
         port: RequestPort,
         allowed: Vec<Cidr>,
+        dscp: u8,
         service: Arc<Service>,
         totals: Arc<Mutex<Totals>>,
     ) -> io::Result<Self> {
-        let server = Server { socket: port.sender()?.try_into()?, allowed, service, totals, replies: Mutex::default() };
+        let server =
+            Server { socket: port.sender()?.try_into()?, allowed, dscp, service, totals, replies: Mutex::default() };
         // Tokio's type for pipes can wait for any descriptor to become readable, and needs no unsafe code.
         let readiness = pipe::Receiver::from_owned_fd_unchecked(port.as_fd().try_clone_to_owned()?)?;
         Ok(Self { port, readiness, server: Arc::new(server) })
     }
 
     pub(crate) async fn run(self) {
+        tokio::spawn(watch::run(self.server.service.clone()));
         // The workers are woken once for all the requests that were waiting in the socket, when this task has to wait.
         // Tokio makes a task that keeps finding input yield after a few dozen requests, which bounds the delay.
         let service = self.server.service.clone();
@@ -165,7 +171,7 @@ impl Server {
             return Err("malformed");
         }
         let command = request.as_ref().map_or("other", Options::name);
-        let changes = matches!(command, "offer" | "answer" | "delete");
+        let changes = matches!(command, "offer" | "answer" | "delete" | "start-recording" | "stop-recording");
         let key = match changes.then(|| self.replies.lock().look_up(Instant::now(), from, datagram)) {
             None => None,
             Some(Seen::Never(key)) => Some(key),
@@ -180,7 +186,8 @@ impl Server {
 
         // The panic hook has logged a panic by now. It fails this request, and must not stop the others.
         let panicked = |_| Problem::new(Code::Internal, "the node has failed at this request: see its log");
-        let execute = |request| catch_unwind(AssertUnwindSafe(|| commands::execute(&self.service, &request)));
+        let execute =
+            |request| catch_unwind(AssertUnwindSafe(|| commands::execute(&self.service, &request, self.dscp)));
         let reply = request.and_then(|request| execute(request).map_err(panicked));
         let reply = reply.unwrap_or_else(|problem| ready(Reply::refusal(&problem)).boxed());
         let server = self.clone();

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use floorplane_model::{Body, Problem, Remote};
 
+use super::flags::SdpFlags;
 use super::nat::NatOptions;
 
 /// The address that stands for a host name whose address is not known. No host has it (RFC 7600 §4.8).
@@ -28,7 +29,12 @@ pub(crate) struct Signal {
     pub(crate) ipv4: Option<bool>,
     /// The protocol that the receiver's audio is to have.
     pub(crate) protocol: Option<String>,
-    pub(crate) replace_origin: bool,
+    pub(super) sdp_flags: SdpFlags,
+    /// The flag `mc-end` of a `delete`.
+    pub(crate) ends_group: bool,
+    /// A `delete` of an unknown call is an error.
+    pub(crate) is_fatal: bool,
+    pub(crate) delete_delay_s: u32,
     pub(crate) call_fields: Body,
     pub(crate) leg_fields: Body,
 }
@@ -45,9 +51,9 @@ impl Signal {
 
     pub(crate) fn remote(&self) -> Result<Remote, Problem> {
         let remote = Remote::from_body(self.sdp.as_deref().ok_or_else(|| Problem::invalid("sdp", "is required"))?)?;
-        let remote = remote.resolved(self.nat.received_from().or(Some(NOWHERE)))?;
+        let remote = self.sdp_flags.apply(remote.resolved(self.nat.received_from().or(Some(NOWHERE)))?)?;
         if let Some(protocol) = &self.protocol
-            && remote.description.require_audio().is_ok()
+            && remote.description.speech_line().is_some()
             && !remote.description.has_protocol(protocol)
         {
             let detail = format_args!("is {protocol} and the SDP's is not: this node does not convert between them");

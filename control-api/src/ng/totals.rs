@@ -13,12 +13,16 @@ pub(crate) struct Totals {
 /// Each count starts at zero, since Prometheus sees no increase in a series whose first sample is 1.
 impl Default for Totals {
     fn default() -> Self {
-        let results: [(_, &[_]); 6] = [
+        let results: [(_, &[_]); 10] = [
             ("ping", &["pong", "error"]),
             ("offer", &["ok", "error", "load limit", "repeated"]),
             ("answer", &["ok", "error", "repeated"]),
             ("delete", &["ok", "error", "repeated"]),
             ("query", &["ok", "error"]),
+            ("list", &["ok", "error"]),
+            ("statistics", &["ok"]),
+            ("start-recording", &["ok", "error", "repeated"]),
+            ("stop-recording", &["ok", "error", "repeated"]),
             ("other", &["error"]),
         ];
         let requests = results.into_iter().flat_map(|(command, all)| all.iter().map(move |&one| ((command, one), 0)));

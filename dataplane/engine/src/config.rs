@@ -281,6 +281,17 @@ pub struct Participant {
     pub upstream: bool,
     /// The participant is a server with many users behind it. Its rights are the upper limit of theirs.
     pub downstream: bool,
+    /// The leg carries this line in place of the call's audio, and is no member. It must do so for all its life.
+    pub other_line: Option<OtherLine>,
+}
+
+/// A further media line of a private call, such as video. Its packets pass unread between the legs that have its number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct OtherLine {
+    /// From 1 up.
+    pub number: u8,
+    /// Nothing passes to the leg or from it.
+    pub is_held: bool,
 }
 
 impl Participant {
@@ -312,6 +323,7 @@ impl Participant {
             bearer_key: false,
             upstream: false,
             downstream: false,
+            other_line: None,
         }
     }
 }

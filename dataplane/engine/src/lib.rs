@@ -35,7 +35,7 @@ pub use call::{FloorAction, FloorState, ResumeState, SEQUENCE_STEP};
 pub use command::{Command, Reply};
 pub use config::{
     CallConfig, CallKind, Class, FloorMode, Hears, LegConfig, MAX_BUFFER, MAX_QUEUE_DEPTH, MAX_TALKERS, OneStream,
-    Participant, Ptt, Timers, Urgency,
+    OtherLine, Participant, Ptt, Timers, Urgency,
 };
 pub use counters::{Counters, DropReason, Traffic};
 pub use engine::{Datagram, Engine, ImportError, LinkConfig};

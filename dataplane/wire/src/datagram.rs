@@ -38,6 +38,11 @@ impl<'a> Content<'a> {
     }
 }
 
+/// Whether a datagram is ZRTP or DTLS, by its first byte (RFC 7983 §7).
+pub fn is_handshake(datagram: &[u8]) -> bool {
+    matches!(datagram, [16..=63, ..])
+}
+
 fn is_stun(datagram: &[u8]) -> bool {
     datagram.split_first_chunk::<20>().is_some_and(|(header, attributes)| {
         header[0] >> 6 == 0

@@ -19,12 +19,16 @@ pub mod srtcp;
 pub mod srtp;
 
 pub use app::{AppBuf, TooLong};
-pub use datagram::Content;
+pub use datagram::{Content, is_handshake};
 pub use rtcp::{App, Rtcp, SenderInfo, write_report};
 pub use rtp::RtpView;
 
 /// The largest UDP payload that is accepted, or sent outside a tunnel. It leaves room for tunnels in a 1,500-byte MTU.
 pub const MAX_DATAGRAM_BYTES: usize = 1400;
+/// The largest datagram that is passed on unread. It fills an IPv4 packet of 1,500 bytes, as video and DTLS do.
+pub const MAX_UNREAD_BYTES: usize = 1472;
+const _: () = assert!(MAX_DATAGRAM_BYTES + srtcp::TRAILER_BYTES <= MAX_UNREAD_BYTES);
+const _: () = assert!(MAX_UNREAD_BYTES <= mb2u::MAX_PACKET_BYTES, "the buffers for sending have that size");
 
 /// A synchronisation source (RFC 3550 §3).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]

@@ -196,6 +196,10 @@ impl CallSpec {
         Self { kind: Kind::Private, idle_expiry_s: ABANDONED_AFTER_S, ..Self::default() }
     }
 
+    pub fn is_recorded(&self) -> bool {
+        self.record
+    }
+
     pub fn is_urgent(&self) -> bool {
         self.urgency != Urgency::Normal
     }

@@ -153,7 +153,7 @@ impl Remote {
 
     /// Leaves out the attributes of these names.
     pub fn without(self, names: &[&str]) -> Result<Self, Problem> {
-        if names.is_empty() { Ok(self) } else { Self::parse(&self.description.text_without(names)) }
+        Self::parse(&self.description.text_without(names))
     }
 
     pub fn asks_for_floor(&self) -> bool {

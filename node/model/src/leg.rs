@@ -136,6 +136,10 @@ pub struct LegSpec {
     /// address or that sends reports itself, and 0 for any other, for a party of a proxied call, and with `end_to_end`.
     #[schema(maximum = 3600)]
     pub(crate) keepalive_s: Option<u16>,
+    /// In a private call, the number of a further SDP media line that the leg carries in place of audio, such as video.
+    /// Packets pass unread between the legs with the same number.
+    #[schema(minimum = 1, maximum = 16)]
+    pub line: Option<u8>,
     /// Further rules for a client behind a NAT. The node sets them itself for a leg that is made by ng.
     pub nat_rules: Option<NatRules>,
 }
@@ -200,6 +204,7 @@ impl Default for LegSpec {
             expires_s: None,
             ptt: Ptt::Api,
             keepalive_s: None,
+            line: None,
             nat_rules: None,
         }
     }
@@ -351,6 +356,7 @@ impl LegSpec {
             legacy: self.legacy,
             upstream: self.role == Role::Upstream,
             downstream: self.role == Role::Downstream,
+            other_line: self.line.map(|number| engine::OtherLine { number, is_held: self.hold }),
         };
         engine::LegConfig {
             name,

@@ -51,6 +51,12 @@ pub struct PreferredPorts {
 
 impl Spec for PreferredPorts {}
 
+impl From<SocketAddr> for PreferredPorts {
+    fn from(media: SocketAddr) -> Self {
+        Self { media: Some(media), ..Self::default() }
+    }
+}
+
 impl PreferredPorts {
     pub(crate) fn take(body: &mut Body) -> Result<Option<Self>, Problem> {
         body.take_object("local")?.flatten().map(|local| local.apply_within("local.", None)).transpose()

@@ -16,7 +16,7 @@ impl LegSpec {
     /// In which calls the leg hears all talkers in one RTP stream. A client with floor control learns each talker's
     /// SSRC from Floor Taken, and the parties of a proxied call have agreed on their streams with each other.
     pub(crate) fn one_stream(&self) -> OneStream {
-        if self.has_floor_port() || self.role != Role::Client {
+        if self.has_floor_port() || self.role != Role::Client || self.line.is_some() {
             OneStream::Never
         } else if self.ptt_in_effect() != engine::Ptt::Api {
             OneStream::Always

@@ -24,7 +24,7 @@ use crate::packed::PackedLeg;
 use crate::problem::Problem;
 use crate::secret::Secret;
 use crate::session::SessionSpec;
-use crate::sparse::sparse;
+use crate::sparse::{is_default, sparse};
 
 /// The new record of a resource, or `None` if the resource is deleted.
 pub type Change = (Key, Option<Record>);
@@ -244,6 +244,7 @@ impl Record {
             }
             Key::Call(name, Part::Itself) => {
                 let call: CallRecord = parse(json)?;
+                call.dialog.as_deref().map_or(Ok(()), Dialog::check).map_err(cause)?;
                 Self::Call(CallRecord { spec: call.spec.checked(name).map_err(cause)?, ..call }.into())
             }
             Key::Call(_, Part::Leg(_)) => Self::Leg(parse(json)?),
@@ -317,8 +318,4 @@ fn checked(mut spec: LegSpec, sdp: Option<Box<Exchange>>, floor_key: Option<Box<
     spec.sdp = sdp;
     spec.floor_key = floor_key;
     spec.checked()
-}
-
-fn is_default<T: Default + PartialEq>(value: &T) -> bool {
-    *value == T::default()
 }

@@ -58,3 +58,7 @@ mod tests {
         }
     }
 }
+
+pub(crate) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}

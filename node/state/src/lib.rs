@@ -43,7 +43,7 @@ pub use effects::{Effects, Order};
 pub use machine::{BindError, Block, Machine};
 pub use merge::Merged;
 pub use plan::{Method, NatReport, WriteRequest};
-pub use read::{Paging, Query};
+pub use read::{LegTraffic, Paging, Query};
 pub use source::Source;
 pub use srtcp::StandbyIndexRange;
 pub use state::{Config, Now, Size, State, Storage};

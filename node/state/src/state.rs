@@ -1,6 +1,6 @@
 //! The tables of a node, and the plain questions that can be asked of them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -66,6 +66,8 @@ pub struct Size {
 #[derive(Debug)]
 pub struct State {
     pub(crate) calls: BTreeMap<Arc<str>, Box<CallEntry>>,
+    /// The calls whose dialogs need attention without a command, by the time at which they do.
+    pub(crate) due_dialogs: BTreeSet<(u64, Arc<str>)>,
     pub(crate) sessions: BTreeMap<Arc<str>, Box<SessionEntry>>,
     pub(crate) bearers: BTreeMap<Arc<str>, BearerEntry>,
     pub(crate) links: Links,
@@ -102,6 +104,7 @@ impl State {
         ports.configure(config.control_addresses.clone(), config.has_large_send_buffers);
         Self {
             calls: BTreeMap::new(),
+            due_dialogs: BTreeSet::new(),
             sessions: BTreeMap::new(),
             bearers: BTreeMap::new(),
             links: Links::default(),

@@ -4,12 +4,12 @@ use std::ops::Deref;
 
 use floorplane_engine::{CallRelease, Command, Event, Signalling};
 use floorplane_model::{
-    BearerView, CallSpec, CallView, Dialog, IfMatch, Key, LegChange, LegSpec, LegView, MappingView, Part, Problem,
-    SessionView,
+    BearerView, Body, CallSpec, CallView, Dialog, IfMatch, Key, LegChange, LegSpec, LegView, MappingView, Part,
+    Problem, SessionView,
 };
 
 use crate::effects::Order;
-use crate::plan::{self, Plan, WriteRequest};
+use crate::plan::{self, Method, Plan, WriteRequest};
 use crate::read::Query;
 use crate::source::Source;
 use crate::state::State;
@@ -95,8 +95,28 @@ impl Transaction<'_> {
         self.leg_view(names, spec)
     }
 
+    /// Checks a change of the leg that is `old`, and does not make it.
+    pub fn check_leg(
+        &self,
+        names: (&str, &str),
+        change: LegChange,
+        old: &LegSpec,
+        call: CallSpec,
+    ) -> Result<(), Problem> {
+        plan::leg::put(self, names, change, Some(old), Some(call)).map(drop)
+    }
+
     pub fn rename_leg(&mut self, names: (&str, &str), name: &str) -> Result<(), Problem> {
         self.apply(plan::leg::rename(self, names, name)?)
+    }
+
+    /// Sets these fields of a call that exists.
+    pub fn patch_call(&mut self, name: &str, body: Body) -> Result<(), Problem> {
+        self.apply(plan::call::write(
+            self,
+            name,
+            WriteRequest { method: Method::Patch, body, if_match: IfMatch(None) },
+        )?)
     }
 
     pub fn set_dialog(&mut self, call: &str, dialog: Dialog) -> Result<(), Problem> {

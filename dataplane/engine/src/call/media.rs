@@ -5,10 +5,10 @@ use std::time::Duration;
 use floorplane_wire::Ssrc;
 
 use super::{Call, Context};
-use crate::fanout::{Audience, Coded, Payload};
+use crate::fanout::{Audience, Coded, Payload, Unread};
 use crate::leg::Precedence;
 use crate::mbms::{Activity, Bearers};
-use crate::{Channel, DropReason, Format, Instant, LegId, Ptt};
+use crate::{CallKind, Channel, DropReason, Format, Instant, LegId, Ptt};
 
 /// Media and floor messages use different ports, so a Floor Release often overtakes the last packets of its burst.
 /// Packets that arrive within this time after the end are dropped without a Floor Revoke.
@@ -22,7 +22,7 @@ impl Call {
         ssrc: Ssrc,
         packet: (&[u8], Instant),
     ) -> Result<(), DropReason> {
-        let member = self.members.get_mut(&leg).ok_or(DropReason::UnknownSource)?;
+        let Some(member) = self.members.get_mut(&leg) else { return self.pass_early_media(cx, leg, packet) };
         member.rtp_ssrc = Some(ssrc);
         if member.participant.hold {
             return Err(DropReason::Hold);
@@ -89,6 +89,26 @@ impl Call {
         Precedence::Talker(
             talker.map_or(0, |talker| if talker.overriding { u8::MAX } else { talker.request.rank.class as u8 }),
         )
+    }
+
+    /// Passes a datagram to the other legs of its media line.
+    pub(crate) fn pass_unread(
+        &self,
+        cx: &mut Context<'_>,
+        leg: LegId,
+        unread: Unread,
+        packet: (&[u8], Instant),
+    ) -> Result<(), DropReason> {
+        cx.fanout.forward(cx.call, Payload::Unread(unread), Audience::EVERYONE.except(leg), &Bearers::NONE, packet)
+    }
+
+    /// Passes on the media of a callee whose SDP answer has not come yet. With floor control, it cannot have the floor.
+    #[cold]
+    fn pass_early_media(&self, cx: &mut Context<'_>, leg: LegId, packet: (&[u8], Instant)) -> Result<(), DropReason> {
+        if self.config.kind != CallKind::Private || self.config.arbitrates() {
+            return Err(DropReason::UnknownSource);
+        }
+        self.pass_unread(cx, leg, Unread { line: 0, is_report: false }, packet)
     }
 
     /// Forwards an RTCP report. Reports do not need the floor, and they continue during a hold (RFC 3264 §5.1).

@@ -162,6 +162,16 @@ impl Engine {
         }
     }
 
+    /// The leg of a further media line is in the roster while it has an address, but the call does not know of it.
+    fn put_other_line(&mut self, call: CallId, (id, worker): (LegId, WorkerId), has_address: bool) {
+        self.fanout.remove_remote_member(call, id);
+        if has_address && worker == self.worker {
+            self.add_to_roster(call, id);
+        } else if has_address {
+            self.fanout.add_remote_member(call, id, worker);
+        }
+    }
+
     fn introduce(
         &mut self,
         now: Instant,
@@ -178,6 +188,9 @@ impl Engine {
             self.listen(id, bearer);
         } else if bearer.or(known).is_some() {
             self.fanout.outbound.push(worker, call, MessageBody::Listen(id, bearer));
+        }
+        if config.participant.other_line.is_some() {
+            return self.put_other_line(call, (id, worker), config.transport.media.is_some());
         }
         let has_floor_port = config.transport.floor.is_some();
         let joiner = Joiner { name: config.name, participant: config.participant, has_floor_port, is_link: false };

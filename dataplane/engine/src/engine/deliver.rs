@@ -4,7 +4,7 @@
 use floorplane_wire::RtpView;
 use floorplane_wire::mcpt::MessageView;
 
-use crate::fanout::{Priority, Trigger};
+use crate::fanout::{Priority, Trigger, Unread};
 use crate::worker_message::MessageBody;
 use crate::{CallId, Channel, Direction, DropReason, Engine, Instant, LegId, WorkerId, WorkerMessage};
 
@@ -14,6 +14,7 @@ pub(crate) enum Input {
     Media,
     /// RTCP reports for the other party.
     Report,
+    Unread(Unread),
     /// One floor message.
     Message,
     /// Control messages for a relay to pass on.
@@ -27,7 +28,11 @@ pub(crate) enum Input {
 
 impl Input {
     pub(super) fn channel(self) -> Channel {
-        if matches!(self, Self::Media | Self::Report | Self::KeepAlive) { Channel::Media } else { Channel::Floor }
+        if matches!(self, Self::Media | Self::Report | Self::Unread(_) | Self::KeepAlive) {
+            Channel::Media
+        } else {
+            Channel::Floor
+        }
     }
 }
 
@@ -76,7 +81,9 @@ impl Engine {
                 .unwrap_or_else(|reason| self.counters.count_drops(reason, 1)),
             MessageBody::Input { leg, input, bytes, received } => {
                 let outcome = match input {
-                    Input::Media | Input::Report if !self.fanout.admits_media(call) => Err(DropReason::Overload),
+                    Input::Media | Input::Report | Input::Unread(_) if !self.fanout.admits_media(call) => {
+                        Err(DropReason::Overload)
+                    }
                     _ => self.give_to_call(now, call, leg, input, (&bytes, received)),
                 };
                 if let Err(reason) = outcome {
@@ -147,6 +154,7 @@ impl Engine {
                 Input::KeepAlive | Input::Missed { .. } if call.restoring => {}
                 _ if call.restoring => return Err(DropReason::Unexpected),
                 Input::Media => return call.handle_media(cx, leg, RtpView::parse(packet.0)?.ssrc(), packet),
+                Input::Unread(unread) => return call.pass_unread(cx, leg, unread, packet),
                 Input::KeepAlive => {}
                 // The leg has left while this input was between workers, or it has not finished joining.
                 Input::Missed { .. } if !call.has_member(leg) => {}

@@ -14,6 +14,7 @@ mod sessions;
 mod standby;
 pub(crate) mod take_over;
 mod taps;
+mod unread;
 
 use std::num::NonZeroU32;
 use std::time::Duration;

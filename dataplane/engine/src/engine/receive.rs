@@ -87,7 +87,11 @@ impl Engine {
         datagram: &Datagram<'_>,
     ) -> Result<(), DropReason> {
         let channel = path.channel();
-        let content = self.check(id, path, datagram)?;
+        let unread = self.unread(id, path, datagram.bytes);
+        let content = match unread {
+            Some((_, content)) => content,
+            None => self.check(id, path, datagram)?,
+        };
         self.note_presence(now, id, &content, channel);
         let paced = self.pace(now, id, channel);
         let leg = self.legs.get_mut(id).expect("the leg has just been found");
@@ -108,6 +112,13 @@ impl Engine {
         leg.paths.hear(now, path, datagram, sender);
         if sender.is_new() {
             self.report_learned(now, id, (path, datagram.from), previous, content);
+        }
+        if let Some((unread, _)) = unread {
+            paced?;
+            if !self.legs.get(id).is_some_and(|leg| leg.carries_line(unread.line)) {
+                return Err(DropReason::Hold);
+            }
+            return self.pass_to_call(now, id, Input::Unread(unread), datagram.bytes, datagram.received);
         }
         let passes_reports =
             || call.and_then(|call| self.fanout.summary(call)).is_some_and(CallSummary::passes_reports);
@@ -144,9 +155,17 @@ impl Engine {
         }
         let in_clear = summary.is_some_and(|summary| !summary.end_to_end());
         let parse = if in_clear || path == Path::Floor { Content::parse } else { Content::parse_protected };
-        match parse(datagram.bytes)? {
+        // The parties of a private call can change to SRTP without telling the node, by ZRTP.
+        let may_be_protected = || path != Path::Floor && summary.is_some_and(|summary| summary.is_transparent());
+        let parse_again =
+            |error| if may_be_protected() { Content::parse_protected(datagram.bytes) } else { Err(error) };
+        match parse(datagram.bytes).or_else(parse_again)? {
             Content::Rtp(_) if path != Path::Media => Err(DropReason::Unexpected),
-            Content::Rtp(rtp) if in_clear && rtp.payload()?.is_empty() => Ok(Content::KeepAlive),
+            content @ Content::Rtp(rtp) if in_clear => match rtp.payload() {
+                Ok([]) => Ok(Content::KeepAlive),
+                Err(error) if !may_be_protected() => Err(error.into()),
+                _ => Ok(content),
+            },
             content => Ok(content),
         }
     }

@@ -75,6 +75,7 @@ impl Engine {
         match input {
             Input::KeepAlive | Input::Missed { .. } => return self.standby.waiting.get(id).is_none(),
             Input::Media => self.resume_if_waiting(now, id, RtpView::parse(bytes).ok().map(|rtp| (leg, rtp.ssrc()))),
+            Input::Unread(_) => self.resume_if_waiting(now, id, None),
             _ => {}
         }
         true

@@ -23,6 +23,11 @@ pub(crate) struct CallSummary {
 }
 
 impl CallSummary {
+    /// Whether the call is between two parties, and the node decides nothing about their media.
+    pub(crate) fn is_transparent(&self) -> bool {
+        self.passes_reports() && !self.arbitrates() && !self.relays()
+    }
+
     const URGENT: u8 = 1;
     const RELAYS: u8 = 2;
     const ARBITRATES: u8 = 4;

@@ -45,8 +45,17 @@ pub(crate) enum Payload {
     Report,
     /// The node's own RTCP report. The job has no bytes, because the report counts the packets that are sent before it.
     OwnReport,
+    Unread(Unread),
     /// Floor, session or bearer messages.
     Messages,
+}
+
+/// A datagram that goes unchanged to the legs of its media line, by their RTCP port if it is a report.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Unread {
+    /// The number of an [`OtherLine`](crate::OtherLine), or 0 for the call's audio.
+    pub(crate) line: u8,
+    pub(crate) is_report: bool,
 }
 
 impl Payload {
@@ -342,7 +351,10 @@ impl Job {
                 let Some(variant) = coded.variant_for(format, leg, is_meant, bytes) else { return false };
                 (Path::Media, variant)
             }
-            Payload::Report | Payload::OwnReport => (leg.paths.for_reports(), Variant::default()),
+            Payload::Report if leg.other_line().is_some() => return false,
+            Payload::Unread(Unread { line, .. }) if !leg.carries_line(line) => return false,
+            Payload::Unread(Unread { is_report: false, .. }) => (Path::Media, Variant::default()),
+            Payload::Report | Payload::OwnReport | Payload::Unread(_) => (leg.paths.for_reports(), Variant::default()),
             Payload::Messages => (Path::Floor, Variant::default()),
         };
         let Some(to) = leg.paths.remote(path).filter(|_| was_there && wanted(leg)) else { return false };
@@ -389,6 +401,7 @@ impl Job {
                 leg.reports_sent = leg.reports_sent.wrapping_add(1);
                 leg.got_passed_report |= matches!(self.payload, Payload::Report);
             }
+            Payload::Unread(_) => leg.sent[Channel::Media as usize].add(datagram.len()),
             Payload::Messages => leg.sent[Channel::Floor as usize].add(datagram.len()),
             Payload::Rtp(_) | Payload::Coded(..) => {
                 leg.sent[Channel::Media as usize].add(datagram.len());

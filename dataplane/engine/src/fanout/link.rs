@@ -50,7 +50,7 @@ impl Links {
             {
                 Some(format)
             }
-            Payload::Coded(..) | Payload::Report | Payload::OwnReport => return 0,
+            Payload::Coded(..) | Payload::Report | Payload::OwnReport | Payload::Unread(_) => return 0,
         };
         let mut dropped = 0;
         for link in self.0.iter().filter(|link| job.reaches_link(link.leg)) {

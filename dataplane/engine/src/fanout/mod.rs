@@ -30,7 +30,7 @@ pub(crate) use coded::Coded;
 pub(crate) use group::CallSummary;
 use group::Group;
 pub(crate) use job::Payload;
-pub(crate) use job::{Destination, Job};
+pub(crate) use job::{Destination, Job, Unread};
 use job::{Exclusions, Kind, Target};
 use lanes::{Lane, Lanes};
 pub(crate) use link::Link;

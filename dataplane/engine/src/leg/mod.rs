@@ -43,7 +43,7 @@ pub(crate) use session::{Session, Step};
 use crate::fanout::CallSummary;
 use crate::time::earliest;
 use crate::{
-    BearerId, CallId, Channel, DropReason, Format, Hears, Instant, LegConfig, LegId, OneStream, Participant,
+    BearerId, CallId, Channel, DropReason, Format, Hears, Instant, LegConfig, LegId, OneStream, OtherLine, Participant,
     Protection, Traffic, Transport,
 };
 
@@ -147,6 +147,7 @@ struct Extras {
     expiry: Option<Expiry>,
     keepalive: Option<Duration>,
     own_stream: Option<Box<OwnStream>>,
+    other_line: Option<OtherLine>,
 }
 
 /// A leg and its id together fill the allocator's size class of 320 bytes. Fields that few legs need are boxed to keep
@@ -249,7 +250,7 @@ impl Leg {
         self.set_transport(now, config.transport, participant.floor_ssrc);
         self.call = Some(call);
         self.name = config.name.clone();
-        self.hold = participant.hold || participant.send_only;
+        self.hold = participant.hold || participant.send_only || participant.other_line.is_some();
         self.hears = participant.hears;
         self.rights = Rights::of(participant);
         self.legacy = participant.legacy;
@@ -266,12 +267,14 @@ impl Leg {
 
     fn configure_extras(&mut self, now: Instant, id: LegId, config: &LegConfig) {
         self.has_own_stream = config.participant.one_stream != OneStream::Never;
-        if !self.has_own_stream && config.expiry.is_none() && config.keepalive.is_none() {
+        let other_line = config.participant.other_line;
+        if !self.has_own_stream && config.expiry.is_none() && config.keepalive.is_none() && other_line.is_none() {
             self.extras = None;
             return;
         }
         let extras = self.extras.get_or_insert_default();
         extras.keepalive = config.keepalive;
+        extras.other_line = other_line;
         match config.expiry {
             Some(after) => extras.expiry.get_or_insert_default().after = after,
             None => extras.expiry = None,
@@ -327,6 +330,19 @@ impl Leg {
     /// is ignored if the client has since named another bearer.
     pub(crate) fn listen(&mut self, bearer: Option<BearerId>, serial: u64) {
         self.listening_since = if bearer == self.bearer() { self.listening_since.min(serial) } else { NEVER };
+    }
+
+    pub(crate) fn other_line(&self) -> Option<OtherLine> {
+        self.extras.as_ref()?.other_line
+    }
+
+    /// Whether the leg sends and takes the unread datagrams of this media line. Line 0 is the call's audio, which a leg
+    /// with a stream of its own gets only through that stream.
+    pub(crate) fn carries_line(&self, number: u8) -> bool {
+        match self.other_line() {
+            Some(line) => line.number == number && !line.is_held,
+            None => number == 0 && !self.has_own_stream,
+        }
     }
 
     pub(crate) fn listens_on_bearer(&self) -> bool {

@@ -104,7 +104,7 @@ impl ClientAddress {
 
 impl Departure {
     fn could_have_sent(&self, now: Instant, (id, leg): (LegId, &Leg), path: Path, from: SocketAddr) -> bool {
-        let has_same_address = self.from.media == leg.paths.given(Path::Media);
+        let has_same_address = self.from.media.is_some() && self.from.media == leg.paths.given(Path::Media);
         let is_same_leg = self.from.name == leg.name && (has_same_address || self.leg == Some(id));
         if is_same_leg || !self.from.includes(from.ip()) {
             return false;

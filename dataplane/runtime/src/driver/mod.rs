@@ -24,7 +24,7 @@ pub(crate) use epoll::Epoll;
 pub(crate) use uring::Uring;
 
 /// One byte more than the largest accepted datagram, so that a truncated datagram is recognised as oversized.
-const PAYLOAD_BYTES: usize = floorplane_wire::MAX_DATAGRAM_BYTES + floorplane_wire::srtcp::TRAILER_BYTES + 1;
+const PAYLOAD_BYTES: usize = floorplane_wire::MAX_UNREAD_BYTES + 1;
 
 /// Which driver the workers use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -15,7 +15,7 @@ use super::tidy::tidy;
 use crate::problem::{Code, Problem};
 
 pub(super) const MAX_BYTES: usize = 16 << 10;
-pub(super) const MAX_MEDIA_LINES: usize = 16;
+pub const MAX_MEDIA_LINES: usize = 16;
 /// The attributes by which SRTP gets its keys: SDES, DTLS, MIKEY and ZRTP.
 const KEY_ATTRIBUTES: [&str; 4] = ["crypto", "fingerprint", "key-mgmt", "zrtp-hash"];
 
@@ -146,7 +146,7 @@ impl Description {
 
     /// Whether the audio is SRTP, or offers keys to make it so (RFC 8643).
     pub fn may_be_protected(&self) -> bool {
-        self.is_protected() || KEY_ATTRIBUTES.iter().any(|name| self.has(name))
+        self.is_protected() || self.has_hop_keys() || self.has("fingerprint") || self.has("zrtp-hash")
     }
 
     /// Fails, and says why, if the description has no audio that the node can carry.

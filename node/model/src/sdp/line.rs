@@ -61,6 +61,10 @@ impl Flow {
 }
 
 impl Line {
+    pub fn with_rtcp_mux(self, rtcp_mux: bool) -> Self {
+        Self { rtcp_mux, ..self }
+    }
+
     pub(super) fn read(session: &Session, index: usize) -> Result<Self, Problem> {
         let line = &session.medias[index];
         let address = address(session, line)?;

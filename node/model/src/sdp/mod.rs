@@ -19,7 +19,7 @@ mod tidy;
 
 pub use agreement::Agreement;
 pub(crate) use attributes::refusal;
-pub use description::Description;
+pub use description::{Description, MAX_MEDIA_LINES};
 pub use draft::{Draft, Place};
 pub use floor::FloorParameters;
 pub use format::Format;

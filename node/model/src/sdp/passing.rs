@@ -74,7 +74,7 @@ impl Passing {
         }
         session.connection = None;
         session.attributes.retain(passes);
-        let speech = theirs.speech_line().map(|line| Line { rtcp_mux: self.rtcp_mux.unwrap_or(line.rtcp_mux), ..line });
+        let speech = theirs.speech_line().map(|line| line.with_rtcp_mux(self.rtcp_mux.unwrap_or(line.rtcp_mux)));
         let speech = speech.map(|line| PassedLine::at(line, audio_port));
         for (index, media) in session.medias.iter_mut().enumerate() {
             let Some(PassedLine { line, port }) = speech.iter().chain(&self.lines).find(|at| at.line.index == index)

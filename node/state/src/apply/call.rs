@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use floorplane_engine::{CallConfig, CallId, CallRelease, Command, SmallMap, Ssrc, WorkerId};
-use floorplane_model::{CallRecord, Change, Codecs, Key, Part, Problem, Record};
+use floorplane_model::{CallRecord, Change, Codecs, Dialog, Key, Part, Problem, Record};
 use thin_vec::ThinVec;
 
 use crate::entries::CallEntry;
@@ -25,6 +25,7 @@ impl State {
         source: Source,
     ) -> Result<(), Problem> {
         let mut is_changed = false;
+        self.forget_due_dialog(name);
         if let Some(call) = self.calls.get_mut(name) {
             is_changed = call.spec != record.spec;
             call.spec.clone_from(&record.spec);
@@ -36,6 +37,9 @@ impl State {
             }
         } else {
             self.insert_call(name, record, later, source)?;
+        }
+        if let Some(due_ms) = record.dialog.as_deref().and_then(Dialog::due_ms) {
+            self.due_dialogs.insert((due_ms, name.clone()));
         }
         // A request that changes nothing is sent too, because a write postpones the call's expiry on its worker.
         if is_changed || source.is_request() {
@@ -70,9 +74,16 @@ impl State {
         for leg in legs {
             self.take_leg((name, &leg), release);
         }
+        self.forget_due_dialog(name);
         self.calls.remove(name);
         self.call_ids.give_back(id.0);
         self.load[home] -= 1;
+    }
+
+    fn forget_due_dialog(&mut self, name: &Arc<str>) {
+        if let Some(due_ms) = self.dialog(name).and_then(Dialog::due_ms) {
+            self.due_dialogs.remove(&(due_ms, name.clone()));
+        }
     }
 
     /// The command that gives a worker other than the home its part of a call.

@@ -9,6 +9,9 @@ use crate::state::State;
 /// The most calls that one packet may pass through.
 const MAX_CHAIN: usize = 8;
 
+/// A call, and the number of a further media line of it or `None` for its audio. Packets never pass between two lines.
+type CallLine<'a> = (&'a str, Option<u8>);
+
 impl State {
     /// `local` is the media address that the leg is to have.
     pub(super) fn check_hairpin(
@@ -44,11 +47,12 @@ impl State {
             return refuse("whose party has another `received-from`, and may mean another leg than this one");
         }
         // A change of the leg ends its present pairing, so that one is not followed.
-        let mut chain = vec![call, partner_call];
+        let ends = [(call, leg.line), (&**partner_call, self.line_of((partner_call, partner)))];
+        let mut chain = Vec::from(ends);
         let mut has_loop = call == &**partner_call;
-        let mut pending = vec![(call, None), (&**partner_call, None)];
+        let mut pending = Vec::from(ends.map(|end| (end, None)));
         while let Some((current, previous)) = pending.pop().filter(|_| !has_loop && chain.len() <= MAX_CHAIN) {
-            for next in self.calls_paired_with(current, (call, name)).filter(|&next| Some(next) != previous) {
+            for next in self.lines_paired_with(current, (call, name)).filter(|&next| Some(next) != previous) {
                 has_loop |= chain.contains(&next);
                 chain.push(next);
                 pending.push((next, Some(current)));
@@ -63,14 +67,23 @@ impl State {
         }
     }
 
-    /// The calls that `call` exchanges packets with, other than by the leg `ignored`.
-    fn calls_paired_with<'a>(&'a self, call: &'a str, ignored: (&'a str, &'a str)) -> impl Iterator<Item = &'a str> {
+    fn line_of(&self, names: (&str, &str)) -> Option<u8> {
+        self.leg_spec(names).ok()?.line
+    }
+
+    /// The media lines of other calls that this one exchanges packets with, other than by the leg `ignored`.
+    fn lines_paired_with<'a>(
+        &'a self,
+        (call, line): CallLine<'a>,
+        ignored: (&'a str, &'a str),
+    ) -> impl Iterator<Item = CallLine<'a>> {
         let legs = self.calls.get(call).into_iter().flat_map(|entry| entry.legs.iter());
+        let legs = legs.filter(move |(_, leg)| leg.spec.unpack().line == line);
         let pairs = legs.flat_map(move |(name, leg)| {
             self.ports.pairs_on(leg.block, call).filter(move |((_, party), _)| party == name)
         });
         let others =
             pairs.filter(move |&(one, other)| [one, other].iter().all(|(call, name)| (&**call, &**name) != ignored));
-        others.map(|(_, (call, _))| &**call)
+        others.map(|(_, (call, name))| (&**call, self.line_of((call, name))))
     }
 }

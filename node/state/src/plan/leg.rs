@@ -73,12 +73,9 @@ pub(crate) fn put(
     spec.floor_key = floor_key.apply("floor_key", old_key, state.now.unix_ms)?;
     endpoint::check_key(state, "floor_key", old_key, spec.floor_key.as_deref())?;
     let mut spec = spec.checked()?;
-    if old.is_some_and(|old| old.session != spec.session) {
-        return Err(Problem::of_field(
-            Code::Conflict,
-            "session",
-            "cannot be changed: delete the leg and create it anew",
-        ));
+    let fixed = old.map(|old| [("session", old.session == spec.session), ("line", old.line == spec.line)]);
+    if let Some((field, _)) = fixed.into_iter().flatten().find(|(_, is_kept)| !is_kept) {
+        return Err(Problem::of_field(Code::Conflict, field, "cannot be changed: delete the leg and create it anew"));
     }
     let site = if spec.session.is_some() {
         check_session_for(state, &mut spec, current.is_none())?;
@@ -188,6 +185,7 @@ fn check(
     }
     let call_spec = new_call.or(old_call).expect("the call exists or is to be created");
     rules::check_role(state, names, spec, call_spec)?;
+    spec.check_line(call_spec)?;
     spec.check_ptt(call_spec, &*state.machine)?;
     rules::check_srtp_of_leg(state, spec, (old_call, call_spec), current.is_none())?;
     let others = call.into_iter().flat_map(|call| call.legs.iter()).filter(|(other, _)| ***other != *name);

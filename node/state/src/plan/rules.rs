@@ -56,7 +56,8 @@ pub(super) fn check_parties(call: &CallSpec, legs: impl Iterator<Item = LegSpec>
     let takes_part = |leg: &LegSpec| {
         leg.has_floor_port() || (leg.media.is_some() && (leg.talks_by_ptt() || !call.arbitrates()) && !leg.receive_only)
     };
-    let users: BTreeSet<_> = legs.iter().filter(|leg| takes_part(leg)).map(|leg| &leg.user).collect();
+    let users: BTreeSet<_> =
+        legs.iter().filter(|leg| leg.line.is_none() && takes_part(leg)).map(|leg| &leg.user).collect();
     if legs.len() > max_legs {
         Err(Problem::new(Code::Conflict, format!("a call of this kind has at most {max_legs} legs")))
     } else if users.len() > 2 {

@@ -100,7 +100,7 @@ impl State {
         Ok(status.zip(floor).map_at(|(status, floor), now| finish(status, &floor.talkers, now)))
     }
 
-    fn status(&self, endpoint: &Endpoint) -> Query<LegStatus> {
+    pub(super) fn status(&self, endpoint: &Endpoint) -> Query<LegStatus> {
         Query::ask(self.ports.worker_of(endpoint.block), Command::ReadLeg(endpoint.id), leg_status)
     }
 

@@ -1,5 +1,10 @@
 //! Private calls by ng, set up in the way that a proxy script written for rtpengine does.
 
+mod commands;
+mod forks;
+mod other_lines;
+mod re_offers;
+
 use crate::support::ng::{NG, Ng};
 use crate::support::sdp::*;
 use crate::support::*;
@@ -33,6 +38,12 @@ impl Proxy {
     #[track_caller]
     fn answer(&self, from: &Client, to: &Client, sdp: &str) -> String {
         self.ng.sdp("answer", self.keys(from, Some(to), json!({"sdp": sdp})))
+    }
+
+    /// Returns whether the `delete` has ended the call.
+    #[track_caller]
+    fn delete(&self, from: &Client, to: Option<&Client>, branch: Option<&str>) -> bool {
+        self.ng.delete(self.keys(from, to, json!({"via-branch": branch})))
     }
 
     /// Sends an offer and an answer. Returns the rewritten SDP for the callee and for the caller.
@@ -90,7 +101,7 @@ fn two_mcptt_clients_get_floor_control(setup: Setup) {
     bob.expect_grant(&[&alice]);
     bob.talk_to(&[&alice]);
     assert_eq!(node.api.read("/v1/calls/ab/floor")["talkers"], json!(["bob"]));
-    assert!(proxy.ng.delete(proxy.keys(&bob, None, json!({}))));
+    assert!(proxy.delete(&alice, None, None));
     node.assert_holds(0, 0);
 }
 
@@ -101,7 +112,7 @@ fn two_phones_behind_nat_are_relayed_untouched(setup: Setup) {
     let nats = [own_loopback(), own_loopback()];
     let keys = |phone: &Client, nat: usize| {
         let ice = "a=rtcp:9 IN IP4 0.0.0.0\r\na=ice-ufrag:x\r\na=candidate:1 1 UDP 1 127.0.0.9 9 typ host";
-        let sdp = phone.phone_sdp(&format!("{PHONE}\r\n{ice}\r\nm=video 4000 RTP/AVP 96\r\na=rtpmap:96 VP8/90000"));
+        let sdp = phone.phone_sdp(&format!("{PHONE}\r\n{ice}\r\nm=message 4000 TCP/MSRP *\r\na=path:msrp://x"));
         json!({"sdp": sdp, "received-from": ["IP4", nats[nat]]})
     };
 
@@ -113,7 +124,7 @@ fn two_phones_behind_nat_are_relayed_untouched(setup: Setup) {
         let ip = node.ip();
         let port = phone.media.node.port();
         let head = format!("v=0\r\no=- 1 1 IN IP4 {ip}\r\ns=-\r\nc=IN IP4 {ip}\r\nt=0 0\r\n");
-        assert_eq!(sdp, format!("{head}m=audio {port} {PHONE}\r\na=sendrecv\r\nm=video 0 RTP/AVP 96\r\n"));
+        assert_eq!(sdp, format!("{head}m=audio {port} {PHONE}\r\na=sendrecv\r\nm=message 0 TCP/MSRP *\r\n"));
     }
     let alice = alice.double(nats[0]);
     let bob = bob.double(nats[1]);
@@ -154,39 +165,6 @@ fn either_party_can_move_and_hold() {
     proxy.offer(&alice, Some(&bob), &alice.phone_sdp(PHONE));
     proxy.answer(&alice, &bob, &bob.phone_sdp(PHONE));
     converse(&alice, &bob);
-    node.assert_holds(1, 2);
-}
-
-#[test]
-fn the_latest_fork_to_answer_gets_the_call_and_the_others_cannot_end_it() {
-    let node = Node::start_with(&[NG]);
-    let proxy = Proxy::new(&node, "ab");
-    let [mut alice, mut desk, mut mobile] = clients(["alice", "desk", "mobile"]);
-    let sdp = alice.phone_sdp(PHONE);
-    let offers = ["1", "2", "3"]
-        .map(|branch| proxy.ng.sdp("offer", proxy.keys(&alice, None, json!({"sdp": sdp, "via-branch": branch}))));
-    desk.follow(&offers[0]);
-    mobile.follow(&offers[1]);
-
-    for _ in 0..2 {
-        assert!(!proxy.ng.delete(proxy.keys(&alice, None, json!({"via-branch": "3"}))));
-    }
-    alice.follow(&proxy.answer(&alice, &desk, &desk.phone_sdp(PHONE)));
-    desk.talk_to(&[&alice]);
-    let answer = proxy.answer(&alice, &mobile, &mobile.phone_sdp(PHONE));
-
-    assert_eq!(address(&answer, "audio"), alice.media.node);
-    desk.speak();
-    node.await_drops("unknown_source", 1);
-    for (from, to) in [(&alice, Some(&desk)), (&desk, Some(&alice)), (&desk, None)] {
-        assert!(!proxy.ng.delete(proxy.keys(from, to, json!({}))));
-    }
-    converse(&alice, &mobile);
-    assert_eq!(node.api.read("/v1/calls/ab/legs/mobile")["user"], "mobile");
-    // The desk phone had won the call after all, by a 200 OK without SDP, and now sends a re-INVITE.
-    proxy.offer(&desk, Some(&alice), &desk.phone_sdp(PHONE));
-    converse(&alice, &desk);
-    proxy.ng.refused("offer", proxy.keys(&mobile, None, json!({"sdp": sdp})), &["from-tag"]);
     node.assert_holds(1, 2);
 }
 
@@ -241,11 +219,11 @@ fn a_refused_answer_or_re_offer_changes_nothing() {
     let state = || ["/v1/calls/ab", "/v1/calls/ab/legs"].map(|path| node.api.read(path));
     let before = state();
 
-    let fax = bob.phone_sdp("udptl t38").replace("audio", "image");
+    let chat = bob.phone_sdp("TCP/MSRP *").replace("audio", "message");
     let mut at_the_node = carol.phone_sdp(PHONE);
     at_the_node = at_the_node.replace(&carol.media.address().ip().to_string(), &node.ip().to_string());
-    at_the_node = at_the_node.replace(&format!("audio {}", carol.media.address().port()), "audio 20000");
-    proxy.ng.refused("offer", proxy.keys(&bob, Some(&alice), json!({"sdp": fax})), &["m=audio"]);
+    at_the_node = at_the_node.replace(&format!("audio {}", carol.media.address().port()), "audio 20002");
+    proxy.ng.refused("offer", proxy.keys(&bob, None, json!({"call-id": "gh", "sdp": chat})), &["m=audio"]);
     proxy.ng.refused(
         "answer",
         proxy.keys(&alice, Some(&carol), json!({"sdp": at_the_node, "mc-urgency": "emergency"})),
