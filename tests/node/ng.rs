@@ -108,10 +108,8 @@ fn kamailios_forms_are_understood() {
         let state = send(&format!("0_9441_2 d8:supportsl10:load limite{ids}{to}7:command5:querye"));
         assert_has(&state, json!({"result": "ok", "mc-kind": "private", "mc-talkers": ["alice-tag"]}));
         assert_eq!(state["tags"]["9445SIPpTag011"]["mc-remote"], "127.0.0.1:15600");
-        assert_eq!(
-            send(&format!("0_9441_4 d8:supportsl10:load limite{ids}7:command6:deletee")),
-            json!({"result": "ok"})
-        );
+        let deleted = send(&format!("0_9441_4 d8:supportsl10:load limite{ids}7:command6:deletee"));
+        assert_has(&deleted, json!({"result": "ok", "warning": null, "totals": {"RTP": {"packets": 0}}}));
         node.assert_holds(0, 0);
 
         let leg = "32:1dfa64cc8382b15865851c7150e847fa";
@@ -290,13 +288,13 @@ fn a_retransmission_is_answered_again_and_not_carried_out_again() {
     let offer = datagram("offer", join(&alice, json!({})));
     let leave = datagram("delete", json!({"call-id": "fire", "from-tag": "alice"}));
     let first = ng.raw(&offer);
-    ng.raw(&leave);
+    let left = ng.raw(&leave);
 
     assert_eq!(ng.raw(&offer), first);
     node.assert_holds(0, 0);
     // The same cookie from another proxy, or with another request, is not a retransmission.
     assert_eq!(node.ng().raw(&offer)["result"], "ok");
-    assert_eq!(ng.raw(&leave), json!({"result": "ok"}));
+    assert_eq!(ng.raw(&leave), left);
     node.assert_holds(1, 1);
     ng.raw(offer.replace("5:alice", "5:carol"));
     node.assert_holds(1, 2);
@@ -325,7 +323,6 @@ fn what_cannot_be_done_is_refused_with_a_reason_and_changes_nothing() {
         (json!({"mc-nat": 1}), "received-from"),
         (json!({"direction": ["inside", "inside"]}), "network"),
         (json!({"sdp": "v=0"}), "m=audio"),
-        (json!({"sdp": alice.phone_sdp("RTP/SAVPF 0\r\na=fingerprint:sha-256 AA:BB")}), "DTLS"),
         (json!({"sdp": null}), "sdp"),
         (json!({"call-id": null}), "call-id"),
         (json!({"from-tag": null}), "from-tag"),
@@ -335,6 +332,8 @@ fn what_cannot_be_done_is_refused_with_a_reason_and_changes_nothing() {
         ng.refused("offer", join(&alice, keys.clone()), &[word]);
         ng.refused("offer", merged(join(&alice, json!({"flags": []})), keys), &[word]);
     }
+    let dtls = alice.phone_sdp("RTP/SAVPF 0\r\na=fingerprint:sha-256 AA:BB");
+    ng.refused("offer", join(&alice, json!({"sdp": dtls})), &["DTLS"]);
     let addressed = json!({"flags": ["mc-invite"], "mc-media": alice.media.address()});
     ng.refused("offer", join(&alice, addressed), &["in place of SDP"]);
     ng.refused("answer", join(&alice, json!({})), &["no call"]);

@@ -56,7 +56,8 @@ impl Signal {
             && remote.description.speech_line().is_some()
             && !remote.description.has_protocol(protocol)
         {
-            let detail = format_args!("is {protocol} and the SDP's is not: this node does not convert between them");
+            let detail =
+                format_args!("is {protocol} and the SDP's is not: this node converts no SRTP, and is no DTLS endpoint");
             return Err(Problem::invalid("transport-protocol", detail));
         }
         Ok(remote)

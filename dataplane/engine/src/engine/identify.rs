@@ -41,7 +41,7 @@ impl Engine {
         }
         let leg = self.legs.get_mut(id)?;
         if source == Source::Anywhere && path == Path::Media && leg.paths.given(path).is_none() {
-            let is_late = self.other_senders.ambiguity(now, (id, leg), path, from) == Ambiguity::OtherClient;
+            let is_late = self.other_senders.ambiguity(now, (id, leg), path, (from, source)) == Ambiguity::OtherClient;
             // Nothing is learned from early media, so its sender stays a stranger.
             return (!is_late && leg.paths.is_early_media(now, datagram)).then_some((id, Sender::Stranger));
         }
@@ -54,7 +54,7 @@ impl Engine {
             Sender::Stranger => false,
             Sender::Known | Sender::Moved => true,
             Sender::Candidate if source == Source::Given => true,
-            Sender::Candidate => match self.other_senders.ambiguity(now, (id, leg), path, from) {
+            Sender::Candidate => match self.other_senders.ambiguity(now, (id, leg), path, (from, source)) {
                 Ambiguity::None => true,
                 Ambiguity::EarlyMedia => leg.paths.outlasts_early_media(now, path, from),
                 Ambiguity::OtherClient => false,

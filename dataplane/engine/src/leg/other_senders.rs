@@ -12,7 +12,7 @@ use hashbrown::HashSet;
 
 use super::nat::{LATE_PACKET_TIME, RELEARN_AFTER};
 use super::scanners::Scanners;
-use super::{Leg, Path};
+use super::{Leg, Path, Source};
 use crate::{Instant, LegId, Transport, pool_of};
 
 /// An offer is assumed to be dead after this time, because the node is not told when one is rejected. SIP gives up a
@@ -103,10 +103,16 @@ impl ClientAddress {
 }
 
 impl Departure {
-    fn could_have_sent(&self, now: Instant, (id, leg): (LegId, &Leg), path: Path, from: SocketAddr) -> bool {
+    fn could_have_sent(
+        &self,
+        now: Instant,
+        (id, leg): (LegId, &Leg),
+        path: Path,
+        (from, source): (SocketAddr, Source),
+    ) -> bool {
         let has_same_address = self.from.media.is_some() && self.from.media == leg.paths.given(Path::Media);
         let is_same_leg = self.from.name == leg.name && (has_same_address || self.leg == Some(id));
-        if is_same_leg || !self.from.includes(from.ip()) {
+        if is_same_leg || !(source == Source::Anywhere || self.from.includes(from.ip())) {
             return false;
         }
         // A client that calls again from the same address has the same port as before, so it waits only the shorter
@@ -117,11 +123,19 @@ impl Departure {
 }
 
 impl OtherSenders {
-    /// Checks whether a packet from a new port of the leg's NAT could be from another client.
-    pub(crate) fn ambiguity(&self, now: Instant, (id, leg): (LegId, &Leg), path: Path, from: SocketAddr) -> Ambiguity {
+    /// Checks whether a packet from a new port of the leg's NAT could be from another client. Where the packet has
+    /// nothing in common with the leg, any other client counts, since its media need not come from the source of its SIP.
+    pub(crate) fn ambiguity(
+        &self,
+        now: Instant,
+        (id, leg): (LegId, &Leg),
+        path: Path,
+        (from, source): (SocketAddr, Source),
+    ) -> Ambiguity {
         let Some(block) = self.blocks.get(leg.paths.block() as usize) else { return Ambiguity::None };
-        if block.refused.iter().any(|&(other, ip)| other != id && ip.is_none_or(|ip| ip == from.ip()))
-            || block.departures.iter().any(|departure| departure.could_have_sent(now, (id, leg), path, from))
+        let may_send_from = |ip: Option<IpAddr>| source == Source::Anywhere || ip.is_none_or(|ip| ip == from.ip());
+        if block.refused.iter().any(|&(other, ip)| other != id && may_send_from(ip))
+            || block.departures.iter().any(|departure| departure.could_have_sent(now, (id, leg), path, (from, source)))
         {
             Ambiguity::OtherClient
         } else if !block.invited.is_empty()
