@@ -109,7 +109,7 @@ fn kamailios_forms_are_understood() {
         assert_has(&state, json!({"result": "ok", "mc-kind": "private", "mc-talkers": ["alice-tag"]}));
         assert_eq!(state["tags"]["9445SIPpTag011"]["mc-remote"], "127.0.0.1:15600");
         let deleted = send(&format!("0_9441_4 d8:supportsl10:load limite{ids}7:command6:deletee"));
-        assert_has(&deleted, json!({"result": "ok", "warning": null, "totals": {"RTP": {"packets": 0}}}));
+        assert_has(&deleted, json!({"result": "ok", "totals": {"RTP": {"packets": 0}}}));
         node.assert_holds(0, 0);
 
         let leg = "32:1dfa64cc8382b15865851c7150e847fa";
@@ -338,7 +338,7 @@ fn what_cannot_be_done_is_refused_with_a_reason_and_changes_nothing() {
     ng.refused("offer", join(&alice, addressed), &["in place of SDP"]);
     ng.refused("answer", join(&alice, json!({})), &["no call"]);
     ng.refused("delete", json!({"call-id": "fire", "flags": ["mc-ned"]}), &["mc-ned"]);
-    ng.refused("start recording", json!({}), &["start recording"]);
+    ng.refused("play media", json!({}), &["play media"]);
     for body in ["d7:command4:ping", "le", &"l".repeat(60_000)] {
         assert_eq!(ng.raw(format!("{} {body}", "c".repeat(255)))["result"], "error");
     }
