@@ -50,6 +50,7 @@ impl Group {
             let [media, floor] = [Channel::Media, Channel::Floor].map(|channel| Some(address(member, channel)));
             let transport = Transport { block: member % BLOCKS, media, floor, ..Transport::default() };
             let leg = LegConfig {
+                modes: Default::default(),
                 protection: None,
                 name: name.clone(),
                 transport,

@@ -22,7 +22,7 @@ fn members_who_offer_and_members_who_are_invited_hear_each_other(setup: Setup) {
     bob.follow(ours);
     let answered = call.change_leg(&bob, json!({"sdp": bob.sdp("mc_queueing;mc_priority=4")}));
 
-    assert_eq!(media_line(ours, "audio")[2..], ["RTP/AVP", "97", "98", "101", "102"]);
+    assert_eq!(media_line(ours, "audio")[2..], ["RTP/AVP", "97", "98", "96", "0", "8", "101", "102", "103"]);
     assert_eq!(
         floor_parameters(ours),
         format!("mc_queueing;mc_priority=4;mc_floor_ssrc={}", invited["local"]["floor_ssrc"])
@@ -223,7 +223,7 @@ fn the_format_is_one_that_the_call_can_serve() {
     let invite = |name| node.api.put(&phones.leg_path(name), json!({"user": name, "invite": true})).text;
     let early = invite("early");
     assert_eq!(chosen(&phones, "a", "RTP/AVP 0 8", json!({})), "RTP/AVP 0");
-    assert_mentions(&invite("late"), &["RTP/AVP 0 97 98 101 102\\r"]);
+    assert_mentions(&invite("late"), &["RTP/AVP 0 97 98 96 8 101 102 103\\r"]);
     assert_eq!(invite("early"), early);
     assert_eq!(chosen(&phones, "b", BOTH_PACKINGS, json!({})), "RTP/AVP 0 101");
     assert_eq!(chosen(&secret, "a", &AMR_WB.replace("AVP", "SAVP"), json!({})), "RTP/SAVP 97");

@@ -7,7 +7,7 @@ use std::time::Duration;
 use floorplane_wire::Ssrc;
 use serde::{Deserialize, Serialize};
 
-use crate::{BearerId, Format, OrDefault, Protection, SharedDefault, Transport};
+use crate::{BearerId, Format, Modes, OrDefault, Protection, SharedDefault, Transport};
 
 /// The most simultaneous talkers. The list of their identities must fit in a field of 255 octets.
 pub const MAX_TALKERS: u8 = 8;
@@ -334,6 +334,9 @@ pub struct LegConfig {
     pub name: Arc<str>,
     pub transport: Transport,
     pub participant: Participant,
+    /// The AMR-WB modes that the client may be sent. They are apart from `participant`, which a call keeps for every
+    /// member, because few have a limit.
+    pub modes: Modes,
     /// Call control is told when this long has passed since the leg's last packet or change.
     pub expiry: Option<Duration>,
     /// The interval of the node's RTCP reports, or zero for none. With `None` it depends on the kind of client.

@@ -101,7 +101,7 @@ impl Format {
         match (self.payload_type, self.codec) {
             (None, Some(Codec::Pcmu)) => payload_type == 0,
             (None, Some(Codec::Pcma)) => payload_type == 8,
-            _ => self.is_speech(payload_type),
+            _ => self.is_speech(payload_type) && !self.is_event(payload_type),
         }
     }
 

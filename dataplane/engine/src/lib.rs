@@ -41,6 +41,7 @@ pub use counters::{Counters, DropReason, Traffic};
 pub use engine::{Datagram, Engine, ImportError, LinkConfig};
 pub use event::{DequeueReason, EndReason, Event, EventKind};
 pub use fanout::{Latency, MAX_SLICE_COPIES, SLICE_COPIES, Slice, Transmit};
+pub use floorplane_wire::amr_wb::Modes;
 pub use floorplane_wire::srtcp::MasterKey;
 pub use floorplane_wire::{Ssrc, mcmc::Subchannel, mcmc::Tmgi, mcpc::SessionType, mcpt::DenyCause, mcpt::RevokeCause};
 pub use format::{Codec, Encoding, Format, TelephoneEvent};

@@ -72,7 +72,7 @@ pub struct CallSpec {
     /// The clients protect their media from end to end with SRTP, and the node forwards it without reading it.
     pub end_to_end: bool,
     /// The node mixes the talkers. Each leg that has a `codec` gets one stream with all talkers except itself.
-    mix: bool,
+    pub mix: bool,
     /// Each talk burst is written to the node's `--record-dir`.
     record: bool,
 }

@@ -1,13 +1,12 @@
-//! The codec that a client has agreed, and which codecs can be in one call.
+//! The codec that a client has agreed, and how many legs of a call have each.
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
 
 use floorplane_engine as engine;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::host::Host;
-use crate::problem::{Code, Problem};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "kebab-case")]
@@ -19,23 +18,37 @@ pub enum Codec {
     Pcmu,
     Pcma,
     Opus,
+    /// A codec that the node cannot decode, such as EVS or G.722. Only the client's SDP can give it.
+    Other,
 }
 
 impl Codec {
-    pub(crate) const ALL: [Self; 5] = [Self::AmrWb, Self::AmrWbOctet, Self::Pcmu, Self::Pcma, Self::Opus];
+    const ALL: [Self; 6] = [Self::AmrWb, Self::AmrWbOctet, Self::Pcmu, Self::Pcma, Self::Opus, Self::Other];
 
-    fn name(self) -> &'static str {
-        ["amr-wb", "amr-wb-octet", "pcmu", "pcma", "opus"][self as usize]
+    pub(crate) fn name(self) -> &'static str {
+        ["amr-wb", "amr-wb-octet", "pcmu", "pcma", "opus", "other"][self as usize]
     }
 
     /// The payload type with which the node offers the codec.
     pub(crate) fn usual_payload_type(self) -> u8 {
-        [97, 98, 0, 8, 96][self as usize]
+        [97, 98, 0, 8, 96, 96][self as usize]
     }
 
     /// Checks that the node can decode and encode the codec. The error says why it cannot.
     pub fn check_decoder(self, host: &dyn Host) -> Result<(), String> {
-        host.check_codec(engine::Codec::from(self).encoding())
+        host.check_codec(self.for_engine().ok_or("this node has no decoder for the codec")?.encoding())
+    }
+
+    /// The engine passes on the packets of a codec that it is not told.
+    pub(crate) fn for_engine(self) -> Option<engine::Codec> {
+        match self {
+            Self::AmrWb => Some(engine::Codec::AmrWb),
+            Self::AmrWbOctet => Some(engine::Codec::AmrWbOctet),
+            Self::Pcmu => Some(engine::Codec::Pcmu),
+            Self::Pcma => Some(engine::Codec::Pcma),
+            Self::Opus => Some(engine::Codec::Opus),
+            Self::Other => None,
+        }
     }
 
     pub fn is_amr_wb(self) -> bool {
@@ -43,14 +56,8 @@ impl Codec {
     }
 
     /// Whether the two codecs differ at most in their packing.
-    fn is_like(self, other: Self) -> bool {
+    pub(crate) fn is_like(self, other: Self) -> bool {
         self == other || (self.is_amr_wb() && other.is_amr_wb())
-    }
-}
-
-impl From<Codec> for engine::Codec {
-    fn from(codec: Codec) -> Self {
-        [Self::AmrWb, Self::AmrWbOctet, Self::Pcmu, Self::Pcma, Self::Opus][codec as usize]
     }
 }
 
@@ -75,32 +82,26 @@ impl Codecs {
         self
     }
 
+    pub fn is_empty(self) -> bool {
+        self == Self::default()
+    }
+
+    pub fn has(self, codec: Codec) -> bool {
+        self.0[codec as usize] > 0
+    }
+
     /// Whether a leg with this codec and the others would understand each other without transcoding.
     pub fn all_are_like(self, codec: Codec) -> bool {
         self.present().all(|other| other.is_like(codec))
     }
 
-    /// Checks that every leg could understand every other, and names `field` if not. The codecs that the call had
-    /// `before` need no library, so that a call restored on a node without the libraries can still be changed.
-    pub fn check(self, before: Self, end_to_end: bool, field: &str, host: &dyn Host) -> Result<(), Problem> {
-        let refusal = |code, (one, other): (Codec, Codec), cause: &dyn Display| {
-            let (one, other) = (one.name(), other.name());
-            Err(Problem::of_field(code, field, format_args!("would put `{one}` and `{other}` in one call, {cause}")))
-        };
-        let mut pairs = self.present().flat_map(|one| self.present().map(move |other| (one, other)));
-        if end_to_end && let Some(pair) = pairs.find(|(one, other)| one != other) {
-            return refusal(Code::Conflict, pair, &"and `end_to_end` media cannot be read or adapted");
-        }
-        let is_new = |codec| !before.present().any(|old| old.is_like(codec));
-        for pair @ (one, other) in pairs.filter(|&(one, other)| is_new(other) && !one.is_like(other)) {
-            if let Err(missing) = one.check_decoder(host).and_then(|()| other.check_decoder(host)) {
-                return refusal(Code::Unsupported, pair, &format_args!("but to transcode, {missing}"));
-            }
-        }
-        Ok(())
+    pub(crate) fn present(self) -> impl Iterator<Item = Codec> {
+        Codec::ALL.into_iter().filter(move |&codec| self.has(codec))
     }
+}
 
-    fn present(self) -> impl Iterator<Item = Codec> {
-        Codec::ALL.into_iter().filter(move |&codec| self.0[codec as usize] > 0)
+impl Display for Codecs {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.present().map(|codec| format!("`{}`", codec.name())).collect::<Vec<_>>().join(" and "))
     }
 }

@@ -1,10 +1,12 @@
 //! The SDP offer and answer of a leg or a session, in the form in which the node keeps them.
 
 use std::net::IpAddr;
+use std::num::{NonZeroU8, NonZeroU16};
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use crate::codec::Codec;
 use crate::problem::Problem;
 use crate::sdp::{Description, Draft, Flow, Place, Redacted, multipart, refusal};
 use crate::secret::note_key_read;
@@ -29,6 +31,17 @@ pub struct Terms {
     /// The same for `telephone-event`.
     #[serde(default)]
     pub(crate) dtmf_sends_as: Option<u8>,
+    /// The RTP clocks of speech and of `telephone-event`, if the node has agreed them with the client.
+    #[serde(default)]
+    pub(crate) clock_khz: Option<NonZeroU8>,
+    #[serde(default)]
+    pub(crate) dtmf_clock_khz: Option<NonZeroU8>,
+    /// The AMR-WB modes, with one bit for each, if the node has agreed them with the client.
+    #[serde(default)]
+    pub(crate) modes: Option<NonZeroU16>,
+    /// The payload type and codec that a party of a proxied call has agreed with the other, if the recorder needs them.
+    #[serde(default)]
+    pub(crate) passed: Option<(u8, Codec)>,
 }
 
 /// The state of one client's offer and answer. It is stored, so no field may be renamed, here or in the types inside.
@@ -75,8 +88,17 @@ pub struct Remote {
 
 impl Terms {
     /// The terms that restrict nothing, which apply until the client has sent SDP.
-    pub(crate) const OPEN: Self =
-        Self { priority: u8::MAX, queueing: true, flow: Flow::BOTH_WAYS, sends_as: None, dtmf_sends_as: None };
+    pub(crate) const OPEN: Self = Self {
+        priority: u8::MAX,
+        queueing: true,
+        flow: Flow::BOTH_WAYS,
+        sends_as: None,
+        dtmf_sends_as: None,
+        clock_khz: None,
+        dtmf_clock_khz: None,
+        modes: None,
+        passed: None,
+    };
 
     /// The terms in a client's SDP. A priority that was not negotiated is the default one (TS 24.380 §6.3.5.4.4). A
     /// client without a floor control line, such as a console, is not restricted.

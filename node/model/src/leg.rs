@@ -327,7 +327,7 @@ impl LegSpec {
             ssrc: self.ssrc.or(client.ssrc).map(Ssrc),
             floor_ssrc: self.floor_ssrc.or(client.floor_ssrc).map(Ssrc),
             format: self.format(client, terms),
-            clock_khz: None,
+            clock_khz: terms.clock_khz,
             one_stream: self.one_stream(),
             bearer,
             bearer_key: self.bearer_key,
@@ -358,8 +358,10 @@ impl LegSpec {
             downstream: self.role == Role::Downstream,
             other_line: self.line.map(|number| engine::OtherLine { number, is_held: self.hold }),
         };
+        let modes = client.modes().unwrap_or_default();
         engine::LegConfig {
             name,
+            modes,
             transport: client.transport(block),
             participant,
             expiry: self.expiry(),

@@ -4,12 +4,12 @@
 //! `receive_only` keep the controller's values. What the client has agreed to limits only what the worker is given.
 
 use crate::call::{CallSpec, Kind, Mode};
-use crate::codec::{Codec, Codecs};
 use crate::exchange::{Exchange, Remote, Source, Terms};
 use crate::host::Host;
 use crate::leg::{LegSpec, Role};
+use crate::member_formats::MemberFormats;
 use crate::problem::{Code, Problem};
-use crate::sdp::{Description, Draft, FloorParameters, Format, refusal};
+use crate::sdp::{Description, Draft, FloorParameters, refusal};
 
 /// What a negotiation needs to know besides the leg and its SDP.
 #[derive(Clone, Copy, Debug)]
@@ -17,8 +17,7 @@ pub struct Negotiation<'a> {
     pub host: &'a dyn Host,
     /// The leg's call, or `None` for a session.
     pub call: Option<&'a CallSpec>,
-    /// The codecs of the call's other legs.
-    pub codecs: Codecs,
+    pub members: &'a MemberFormats,
     /// The leg before this change.
     pub old: Option<&'a LegSpec>,
     /// The SDP that the client was sent before a restart, if the controller is putting the leg back.
@@ -162,12 +161,6 @@ impl LegSpec {
         Ok(())
     }
 
-    /// Sets the format of a party of a proxied call. Without one, the node leaves the party's packets as they are.
-    pub fn take_format(&mut self, format: Option<&Format>) {
-        self.payload_type = format.map(|format| format.payload_type);
-        self.codec = format.and_then(|format| format.codec);
-    }
-
     /// Whether an implicit floor request from this leg could be granted.
     pub fn may_request(&self, call: &CallSpec) -> bool {
         call.arbitrates() && !self.receive_only && !self.hold && self.role == Role::Client
@@ -220,17 +213,7 @@ impl LegSpec {
 
     fn offer(&self, context: Negotiation<'_>) -> Draft {
         let end_to_end = context.call.is_some_and(|call| call.end_to_end);
-        let mut codecs: Vec<_> = Codec::ALL
-            .into_iter()
-            .filter(|&codec| self.codec.map_or_else(|| context.check(codec).is_ok(), |given| given == codec))
-            .collect();
-        codecs.sort_by_key(|&codec| !context.codecs.all_are_like(codec));
-        // AMR-WB is offered after the first codec, unless the payload type is fixed or the media cannot be repacked.
-        let first = codecs.first().copied();
-        let more = self.payload_type.is_none() && !end_to_end;
-        codecs.retain(|&codec| Some(codec) == first || (more && codec.is_amr_wb()));
-        let mut formats: Vec<_> = codecs.into_iter().map(|codec| Format::ours(codec, self.payload_type)).collect();
-        formats.extend(Format::our_dtmf(&formats, self.dtmf_payload_type));
+        let formats = self.offered_formats(context);
         Draft::offer(&formats, end_to_end, self.rtcp_mux, self.floor_offer(context.call))
     }
 
@@ -251,7 +234,10 @@ impl LegSpec {
         let shown = if awaits_answer { Source::OurOffer } else { Source::OurAnswer };
         let source = context.source.or(unchanged.map(|earlier| earlier.source)).unwrap_or(shown);
         self.take_transport(theirs, context.old)?;
-        let format = self.choose_format(theirs, context)?;
+        let asked = if source == Source::OurOffer { earlier } else { unchanged };
+        let sent = asked.and_then(|earlier| earlier.local.as_ref()).or(context.restored);
+        let offer = (source == Source::OurOffer).then(|| sent.cloned().unwrap_or_else(|| self.offer(context)));
+        let format = self.choose_format((theirs, source), offer.as_ref().or(sent), context)?;
         self.payload_type = Some(format.payload_type);
         self.codec = format.codec;
         let dtmf = format.dtmf_among(theirs.all_formats());
@@ -262,55 +248,22 @@ impl LegSpec {
         let taken_before = earlier.is_some_and(|earlier| earlier.took_request) && remote.repeats(context.old);
         let took_request = remote.asks_for_floor() && (context.requests_floor || taken_before);
         let mut terms = Terms::of(theirs);
-        let local = match source {
-            Source::OurOffer => {
-                let sent = earlier.and_then(|earlier| earlier.local.as_ref()).or(context.restored);
-                let offer = sent.cloned().unwrap_or_else(|| self.offer(context));
+        terms.note_formats(&format, dtmf.as_ref());
+        let local = match offer {
+            Some(offer) => {
                 let offered = offer.formats();
-                let speech = offered.iter().find(|ours| ours.codec == format.codec);
+                let speech = offered.iter().find(|ours| ours.is_like(&format));
                 terms.sends_as = speech.map(|ours| ours.payload_type).filter(|&ours| ours != format.payload_type);
                 let our_dtmf = dtmf.and_then(|dtmf| dtmf.dtmf_among(offered.into_iter()));
                 terms.dtmf_sends_as = our_dtmf.map(|ours| ours.payload_type).filter(|&ours| Some(ours) != dtmf_type);
                 offer
             }
-            _ => {
+            None => {
                 let floor = self.floor_answer(theirs.parameters.unwrap_or_default(), context.call, took_request);
                 Draft::answer(theirs, &Vec::from_iter([format].into_iter().chain(dtmf)), floor)
             }
         };
         Ok(Exchange { remote: Some(remote.text), local: Some(local), terms, took_request, ..Exchange::new(source) })
-    }
-
-    /// Chooses the format that the leg has had, or else the first that needs no transcoding, or else the first that can
-    /// be transcoded. AMR-WB is preferred, since every MCPTT client has it.
-    fn choose_format(&self, theirs: &Description, context: Negotiation<'_>) -> Result<Format, Problem> {
-        let (old_type, old_codec) = context.old.map_or((None, None), |old| (old.payload_type, old.codec));
-        let mut formats = theirs.formats();
-        if formats.is_empty() {
-            let detail = "has no codec that this node serves: AMR-WB without CRC or interleaving, PCMU or PCMA";
-            return Err(refusal(detail));
-        }
-        formats.retain(|format| [None, old_codec, format.codec].contains(&self.codec));
-        if formats.is_empty() {
-            return Err(Problem::invalid("codec", "is not among the formats of `sdp`"));
-        }
-        formats.retain(|format| [None, old_type, Some(format.payload_type)].contains(&self.payload_type));
-        formats.sort_by_key(|format| {
-            let is_transcoded = format.codec.is_some_and(|codec| !context.codecs.all_are_like(codec));
-            (format.codec != old_codec, is_transcoded, Some(format.payload_type) != old_type, !format.is_amr_wb())
-        });
-        let check = |format: &Format| format.codec.map_or(Ok(()), |codec| context.check(codec));
-        let best = formats.iter().find(|format| check(format).is_ok()).or(formats.first());
-        let best = best.ok_or_else(|| Problem::invalid("payload_type", "is not among the formats of `sdp`"))?;
-        check(best).map(|()| best.clone())
-    }
-}
-
-impl Negotiation<'_> {
-    fn check(&self, codec: Codec) -> Result<(), Problem> {
-        let before = self.codecs.changed(None, self.old.and_then(|old| old.codec));
-        let end_to_end = self.call.is_some_and(|call| call.end_to_end);
-        self.codecs.changed(None, Some(codec)).check(before, end_to_end, "sdp", self.host)
     }
 }
 

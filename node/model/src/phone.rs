@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use floorplane_engine::{self as engine, OneStream};
 
+use crate::codec::Codec;
 use crate::exchange::{Source, Terms};
 use crate::leg::{LegSpec, Role};
 use crate::problem::Problem;
@@ -43,13 +44,15 @@ impl LegSpec {
 
     /// The format of the leg's packets. `client` is the leg's session if it has one, and otherwise the leg itself.
     pub(crate) fn format(&self, client: &Self, terms: Terms) -> engine::Format {
-        let codec = self.codec.or(client.codec).map(engine::Codec::from);
-        let clock_khz = codec.map_or(NARROWBAND_KHZ, |codec| codec.encoding().clock_khz());
+        let (passed_type, passed_codec) = terms.passed.unzip();
+        let codec = self.codec.or(client.codec).or(passed_codec).and_then(Codec::for_engine);
+        let usual_khz = codec.map_or(NARROWBAND_KHZ, |codec| codec.encoding().clock_khz());
+        let clock_khz = terms.dtmf_clock_khz.unwrap_or(usual_khz);
         let telephone_event = self.dtmf_payload_type.or(client.dtmf_payload_type).map(|payload_type| {
             engine::TelephoneEvent { payload_type, sends_as: terms.dtmf_sends_as.unwrap_or(payload_type), clock_khz }
         });
         engine::Format {
-            payload_type: self.payload_type.or(client.payload_type),
+            payload_type: self.payload_type.or(client.payload_type).or(passed_type),
             codec,
             sends_as: terms.sends_as,
             telephone_event,

@@ -8,12 +8,13 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::body::{Body, JsonType, Spec};
-use crate::codec::{Codec, Codecs};
+use crate::codec::Codec;
 use crate::exchange::{Exchange, Texts};
 use crate::host::Host;
 use crate::leg::LegSpec;
 use crate::leg_change::PreferredPorts;
 use crate::leg_view::{Local, Remote, SpeechPath, Stats};
+use crate::member_formats::MemberFormats;
 use crate::negotiation::Negotiation;
 use crate::problem::Problem;
 use crate::secret::{KeyChange, KeyRequest, KeyView, Secret};
@@ -124,10 +125,10 @@ impl SessionChange {
         let old = old.map(SessionSpec::as_leg);
         leg.floor_key = key.apply("floor_key", old.as_ref().and_then(|old| old.floor_key.as_deref()), unix_ms)?;
         let remote = leg.remote_after(sdp, old.as_ref().filter(|_| is_patch))?;
-        let codecs = Codecs::default();
+        let members = &MemberFormats::default();
         let old = old.as_ref();
         let context =
-            Negotiation { host, call: None, codecs, old, restored: None, source: None, requests_floor: false };
+            Negotiation { host, call: None, members, old, restored: None, source: None, requests_floor: false };
         leg.negotiate(remote, context)?;
         let leg = leg.checked()?;
         if leg.media.is_some() && leg.floor.is_none() {

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use floorplane_engine::{Bearer, CallId, Instant, LegId, SmallMap, Ssrc};
+use floorplane_engine::{Bearer, CallId, Instant, LegId, Modes, SmallMap, Ssrc};
 use floorplane_model::{
     BearerSpec, CallSpec, Code, Codec, Codecs, Dialog, LinkRecord, MappingSpec, PackedLeg, Problem,
 };
@@ -34,6 +34,8 @@ pub(crate) struct CallEntry {
     pub(crate) remote_legs: ThinVec<(usize, usize)>,
     pub(crate) runs: Runs,
     pub(crate) codecs: Codecs,
+    /// A leg has had fewer than all AMR-WB modes, and may still be there.
+    pub(crate) has_had_mode_set: bool,
     /// How many links the call is an end of.
     pub(crate) links: u8,
     /// When the call or one of its legs was last written. A write postpones the expiry.
@@ -57,6 +59,8 @@ pub(crate) struct Endpoint {
     pub(crate) accepted: bool,
     /// The client's codec, which a leg may have from its session.
     pub(crate) codec: Option<Codec>,
+    /// The AMR-WB modes that the client has agreed with the node, which a leg may have from its session too.
+    pub(crate) modes: Option<Modes>,
     pub(crate) written: Instant,
 }
 

@@ -3,9 +3,11 @@
 //! A talker sends all of its speech at once, and the node plays it out at the normal pace. So the result does not
 //! depend on how fast the test runs.
 
+mod codecs;
 mod disks;
 mod libraries;
 mod mixing;
+mod mode_sets;
 mod opus;
 mod ptt;
 mod recording;

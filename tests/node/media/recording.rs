@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::PermissionsExt;
 
-use super::sound::Codec::{AmrWb, Pcma};
+use super::sound::Codec::{AmrWb, Opus, Pcma};
 use super::sound::{SPEECH_FRAMES, Sound};
 use super::*;
 use crate::state::{State, await_saved};
@@ -258,4 +258,40 @@ fn a_directory_that_cannot_be_written_fails_the_check_and_the_start() {
     let bad = [("--record-dir", file.path().to_str().unwrap())];
     assert_mentions(&Process::run(&mut command("check", &bad)).stdout, &["FAIL  record"]);
     Process::run(&mut command("serve", &bad)).assert_refused(&["--record-dir", bad[0].1]);
+}
+
+#[test]
+fn a_private_call_is_recorded_as_its_answer_has_agreed() {
+    let recordings = Recordings::new();
+    let node = Setup::Epoll.start_with(&[recordings.option(), ("--ng", "127.0.0.1:0"), RATE]);
+    let ng = node.ng();
+    let mut events = node.api.events("", None);
+    let key = "a=crypto:1 AES_CM_128_HMAC_SHA1_80 inline:ZXhhbXBsZS5vcmcgZXhhbXBsZS5vcmcgZXhhbXBs";
+    let offer = format!("RTP/AVP 96 97 8\r\na=rtpmap:96 opus/48000/2\r\na=rtpmap:97 EVS/16000\r\n{key}");
+    // The callee answers Opus with a number of its own, and declines the optional keys (RFC 8643). What it sends as EVS
+    // would pass for AMR-WB.
+    let cases = [
+        ("RTP/AVP 111\r\na=rtpmap:111 opus/48000/2", Opus, "wav", json!("opus")),
+        ("RTP/AVP 8", Pcma, "wav", json!("pcma")),
+        ("RTP/AVP 97\r\na=rtpmap:97 EVS/16000", AmrWb, "pcap", json!(null)),
+    ];
+    for (number, (answer, sent, extension, codec)) in cases.into_iter().enumerate() {
+        let [alice, mut bob] = ["alice", "bob"].map(|name| Client::bind(name, own_loopback()));
+        let id = number.to_string();
+        let keys = json!({"call-id": id, "from-tag": "alice", "flags": ["mc-record"]});
+        bob.follow(&ng.sdp("offer", merged(keys.clone(), json!({"sdp": alice.phone_sdp(&offer)}))));
+        ng.sdp("answer", merged(keys.clone(), json!({"to-tag": "bob", "sdp": bob.phone_sdp(answer)})));
+        let mut packets = Sound::speech().packets(sent, 20);
+        packets.truncate(SPEECH_FRAMES);
+
+        send_all(&node.existing_call(&id), &bob, &packets);
+        assert!(ng.delete(json!({"call-id": id, "from-tag": "alice"})));
+
+        let (file, sidecar) = recordings.of(&events.find("recording.saved"));
+        assert_eq!((file.extension().unwrap().to_str(), &sidecar["codec"]), (Some(extension), &codec));
+        if extension == "wav" {
+            let rate_hz = ffprobe(&file).1 as usize;
+            Sound::from_bytes(&fs::read(&file).unwrap()[WAV_HEADER_BYTES..], rate_hz).assert_is_the_speech(answer);
+        }
+    }
 }

@@ -90,9 +90,12 @@ fn sdp_is_answered_so_that_nothing_is_transcoded_if_it_can_be() {
     };
 
     assert_eq!(join("console", "RTP/AVP 8", ""), "8");
-    assert_eq!([join("gateway", both, ""), invite("early")], ["8", "8 97 98 101 102"]);
+    assert_eq!([join("gateway", both, ""), invite("early")], ["8", "8 97 98 96 0 101 102 103"]);
     assert_eq!(join("alice", "RTP/AVP 97\r\na=rtpmap:97 AMR-WB/16000", ""), "97");
-    assert_eq!([join("bob", both, ""), join("desk", both, "pcma"), invite("late")], ["97", "8", "97 98 101 102"]);
+    assert_eq!(
+        [join("bob", both, ""), join("desk", both, "pcma"), invite("late")],
+        ["97", "8", "97 98 96 0 8 101 102 103"]
+    );
     assert_eq!(node.api.patch("/v1/calls/fire/legs/gateway", json!({"priority": 3})).expect(200)["codec"], "pcma");
 }
 

@@ -59,6 +59,7 @@ impl Call {
         packet @ (bytes, _): (&[u8], Instant),
     ) -> Result<(), DropReason> {
         self.record(cx, (leg, ssrc), packet);
+        self.note_modes(leg, packet.0);
         let kept = self.buffer.keep(leg, packet, self.config.buffer);
         if self.members.len() == 1 && self.mappings.is_empty() {
             return kept;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use floorplane_wire::Ssrc;
 
-use crate::{CallConfig, CallKind, Instant, MAX_RECORDING_SILENCE, Participant, Ptt, RECORDING_RETRY_INTERVAL};
+use crate::{CallConfig, CallKind, Instant, MAX_RECORDING_SILENCE, Modes, Participant, Ptt, RECORDING_RETRY_INTERVAL};
 
 /// Replaces the identity of a user who has asked for privacy, in fields that cannot be left out.
 pub(crate) const ANONYMOUS: &str = "anonymous@anonymous.invalid";
@@ -15,6 +15,7 @@ pub(crate) const ANONYMOUS: &str = "anonymous@anonymous.invalid";
 pub(crate) struct Joiner {
     pub(crate) name: Arc<str>,
     pub(crate) participant: Participant,
+    pub(crate) modes: Modes,
     pub(crate) has_floor_port: bool,
     /// The member is another call on this node, and has no leg.
     pub(crate) is_link: bool,
@@ -46,7 +47,7 @@ pub(super) struct Member {
 
 impl Member {
     pub(super) fn new(joiner: Joiner) -> Self {
-        let Joiner { name, participant, has_floor_port, is_link } = joiner;
+        let Joiner { name, participant, has_floor_port, is_link, .. } = joiner;
         Self {
             name,
             participant,

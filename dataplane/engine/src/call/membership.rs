@@ -2,7 +2,7 @@
 
 use super::request::{Origin, Request};
 use super::{Call, Context, Joiner, Member, reserve};
-use crate::{Class, DequeueReason, EndReason, FloorMode, Instant, LegId, Participant, Ptt};
+use crate::{Class, DequeueReason, EndReason, FloorMode, Instant, LegId, Modes, Participant, Ptt};
 
 impl Call {
     pub(crate) fn join(&mut self, cx: &mut Context<'_>, leg: LegId, joiner: Joiner, request_floor: bool) {
@@ -16,6 +16,7 @@ impl Call {
         self.legacy_members += u32::from(joiner.participant.legacy);
         self.stream.change_member(None, Some(&joiner.participant));
         self.phones.set(leg, joiner.participant.ptt);
+        self.set_modes(leg, joiner.modes);
         self.members.insert(leg, Box::new(Member::new(joiner)));
         self.add_server(cx.now, leg);
         self.reserve();
@@ -93,12 +94,14 @@ impl Call {
         self.phones.set(leg, new.ptt);
         self.dispatchers = self.dispatchers + u32::from(new.dispatcher) - u32::from(old.dispatcher);
         self.legacy_members = self.legacy_members + u32::from(new.legacy) - u32::from(old.legacy);
+        let hears_another = new.hears != old.hears && self.config.mode == FloorMode::Dual && self.talkers.len() > 1;
+        let left_bearer = old.bearer.is_some() && (new.bearer != old.bearer || (old.bearer_key && !new.bearer_key));
+        let has_changed = *new != old;
+        self.set_modes(leg, joiner.modes);
         if self.restoring {
             return;
         }
-        let hears_another = new.hears != old.hears && self.config.mode == FloorMode::Dual && self.talkers.len() > 1;
-        let left_bearer = old.bearer.is_some() && (new.bearer != old.bearer || (old.bearer_key && !new.bearer_key));
-        if *new != old {
+        if has_changed {
             self.reserve_for_stream();
             self.apply_rights(cx);
         }
@@ -152,6 +155,7 @@ impl Call {
         self.phones.set(leg, Ptt::Api);
         let member = self.members.remove(&leg).expect("it was a member a moment ago");
         self.stream.change_member(Some(&member.participant), None);
+        self.set_modes(leg, Modes::ALL);
         self.dispatchers -= u32::from(member.participant.dispatcher);
         self.legacy_members -= u32::from(member.participant.legacy);
         if member.participant.upstream {

@@ -24,6 +24,7 @@ mod media;
 mod member;
 mod membership;
 mod messages;
+mod modes;
 mod party;
 mod phone;
 mod queue;

@@ -8,6 +8,7 @@ use floorplane_wire::amr_wb::{self, Packing};
 use floorplane_wire::{RtpView, Ssrc};
 use serde::{Deserialize, Serialize};
 
+use super::modes::ModeSets;
 use super::{Call, Context};
 use crate::fanout::{Audience, Coded, Filter, Payload};
 use crate::mbms::{Activity, Bearers};
@@ -36,13 +37,14 @@ pub(crate) struct Stream {
 /// What only a call that may have the node's stream needs, and the others have no memory for.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Details {
+    pub(super) modes: ModeSets,
     pub(crate) counts: Counts,
 }
 
 impl SharedDefault for Details {
     fn shared_default() -> &'static Self {
         const COUNTS: Counts = Counts { amr_wb: None, pcmu: None, pcma: None, opus: None };
-        static DEFAULT: Details = Details { counts: COUNTS };
+        static DEFAULT: Details = Details { modes: ModeSets::UNLIMITED, counts: COUNTS };
         &DEFAULT
     }
 }
@@ -124,21 +126,27 @@ impl Stream {
 }
 
 impl Call {
+    /// Whether AMR-WB listeners, too, hear every talker in the node's stream.
+    fn mixes(&self) -> bool {
+        self.config.mix || self.stream.details.modes.are_exceeded()
+    }
+
     /// Whether some members hear the node's stream.
     fn has_stream(&self) -> bool {
-        (self.config.mix || self.stream.encodings().count() > 1) && !self.config.end_to_end
+        (self.mixes() || self.stream.encodings().count() > 1) && !self.config.end_to_end
     }
 
     /// Allocates the stream's details now if the call needs them, so that its first frame does not have to.
     pub(super) fn reserve_for_stream(&mut self) {
-        if self.has_stream() {
+        let notes_modes = !self.config.buffer.is_zero() && self.stream.members[Encoding::AmrWb as usize] > 0;
+        if self.has_stream() || notes_modes {
             _ = &mut *self.stream.details;
         }
     }
 
     pub(super) fn plan(&self) -> MixPlan {
         let urgent = self.config.urgency != Urgency::Normal;
-        MixPlan { members: self.stream.members, modes: amr_wb::Modes::ALL, mixes: self.config.mix, urgent }
+        MixPlan { members: self.stream.members, modes: self.stream.details.modes.common, mixes: self.mixes(), urgent }
     }
 
     /// Describes the leg's own packets to the fan-out, which needs to know who gets them unchanged.

@@ -193,7 +193,13 @@ impl Engine {
             return self.put_other_line(call, (id, worker), config.transport.media.is_some());
         }
         let has_floor_port = config.transport.floor.is_some();
-        let joiner = Joiner { name: config.name, participant: config.participant, has_floor_port, is_link: false };
+        let joiner = Joiner {
+            name: config.name,
+            participant: config.participant,
+            modes: config.modes,
+            has_floor_port,
+            is_link: false,
+        };
         if config.transport.media.is_none() {
             self.fanout.remove_remote_member(call, id);
             self.with_call(now, call, |call, cx| call.invite(cx, id, request_floor));

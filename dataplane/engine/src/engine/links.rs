@@ -10,7 +10,7 @@ use floorplane_wire::mcpt::MessageView;
 
 use crate::call::Joiner;
 use crate::fanout::Link;
-use crate::{CallId, Class, Codec, DropReason, Engine, Format, Instant, LegId, Participant, WorkerId};
+use crate::{CallId, Class, Codec, DropReason, Engine, Format, Instant, LegId, Modes, Participant, WorkerId};
 
 /// One end of a link, as the call that has it sees it.
 #[derive(Clone, Debug)]
@@ -42,7 +42,7 @@ impl Engine {
             downstream: !upstream,
             ..Participant::new(name.clone())
         };
-        let joiner = Joiner { name, participant, has_floor_port: true, is_link: true };
+        let joiner = Joiner { name, participant, modes: Modes::ALL, has_floor_port: true, is_link: true };
         self.with_call(now, call, |call, cx| call.join(cx, id, joiner, false));
     }
 

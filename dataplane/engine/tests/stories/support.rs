@@ -116,6 +116,7 @@ impl Member {
         let media = Some(self.address(Channel::Media));
         let floor = Some(self.address(Channel::Floor));
         LegConfig {
+            modes: Default::default(),
             protection: None,
             name: self.name().into(),
             transport: Transport { media, floor, ..Transport::default() },

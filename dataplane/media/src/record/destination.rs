@@ -59,7 +59,11 @@ pub(super) fn choose(burst: &Burst, packet: &[u8], open: &[Content]) -> Option<C
     if payload_type == COMFORT_NOISE_TYPE || (is_dynamic && is_short) {
         return open.iter().find(|file| file.codec.is_none()).copied();
     }
+    // A codec that has been agreed and cannot be decoded is no AMR-WB, although frames of EVS may look like it.
+    let is_agreed =
+        burst.format.is_negotiated && burst.format.payload_type.is_some() && burst.format.is_for_codec(payload_type);
     // Guess the packing. A payload's length nearly always matches its table of contents in only one of the two.
-    let guesses = if is_dynamic && known.is_none() { &[Codec::AmrWbOctet, Codec::AmrWb][..] } else { &[] };
+    let guesses =
+        if is_dynamic && known.is_none() && !is_agreed { &[Codec::AmrWbOctet, Codec::AmrWb][..] } else { &[] };
     guesses.iter().find_map(|&codec| readable(codec)).or(Some(content(None)))
 }

@@ -11,18 +11,20 @@ mod floor;
 mod format;
 mod line;
 pub mod multipart;
+mod parameters;
 mod passing;
 mod redacted;
 #[cfg(test)]
 mod tests;
 mod tidy;
 
-pub use agreement::Agreement;
+pub use agreement::{Agreement, PartyFormat};
 pub(crate) use attributes::refusal;
 pub use description::{Description, MAX_MEDIA_LINES};
 pub use draft::{Draft, Place};
 pub use floor::FloorParameters;
 pub use format::Format;
 pub use line::{Flow, Line};
+pub(crate) use parameters::mode_list;
 pub use passing::{PassedLine, Passing, Replace};
 pub use redacted::Redacted;

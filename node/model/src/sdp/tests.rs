@@ -151,7 +151,7 @@ proptest! {
 
     #[test]
     fn a_version_rises_by_one_with_each_change_and_only_then(floors in vec(parameters(), 1..5), moved: bool) {
-        let offer = |floor| Draft::offer(&[Format::ours(Codec::AmrWb, None)], false, false, floor);
+        let offer = |floor| Draft::offer(&[Format::ours(Codec::AmrWb)], false, false, floor);
         let version = |draft: &Draft| Description::parse(&draft.fill(&place())).unwrap().session.origin.sess_version;
         let (mut before, mut draft) = (floors[0], offer(floors[0]));
         for floor in floors {

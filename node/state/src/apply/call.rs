@@ -115,6 +115,7 @@ impl State {
             remote_legs: ThinVec::new(),
             runs: Runs::default(),
             codecs: Codecs::default(),
+            has_had_mode_set: false,
             links: 0,
             written: self.now.instant,
             legs: SmallMap::default(),

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use floorplane_engine::{CallRelease, Command, LegId, SessionCall, WorkerId};
-use floorplane_model::{CallSpec, Key, LegRecord, LegSpec, PackedLeg, Part, Problem, Role};
+use floorplane_engine::{CallRelease, Command, LegId, Modes, SessionCall, WorkerId};
+use floorplane_model::{CallSpec, Codec, Key, LegRecord, LegSpec, PackedLeg, Part, Problem, Role};
 
 use super::endpoint::{Former, Learned};
 use crate::entries::Endpoint;
@@ -57,10 +57,12 @@ impl State {
         self.count_listener(&call_name, &spec, 1);
         let mut learned = Learned::default();
         let mut codec = spec.codec;
+        let mut modes = spec.modes();
         match spec.session.as_ref().and_then(|session| self.sessions.get_mut(session)) {
             Some(session) => {
                 session.leg = Some((call_name.clone(), name.clone()));
                 codec = codec.or(session.endpoint.codec);
+                modes = session.endpoint.modes;
             }
             None => learned = self.claim_ports(former.as_ref(), (id, &spec, block), &record.learned, source),
         }
@@ -76,6 +78,7 @@ impl State {
                 _ => record.accepted,
             },
             codec,
+            modes,
             written: self.now.instant,
         };
         // Most legs are named after their user, and then share that string.
@@ -83,6 +86,7 @@ impl State {
         let call = self.calls.get_mut(&call_name).expect("the call has just been found");
         let replaced = call.legs.insert(name.clone(), Box::new(leg));
         call.codecs = call.codecs.changed(replaced.and_then(|leg| leg.codec), codec);
+        call.has_had_mode_set |= modes.is_some_and(|modes| modes != Modes::ALL);
         call.written = self.now.instant;
 
         let partners = self.ports.change_hairpin(
@@ -165,6 +169,10 @@ impl State {
         let (worker, index) = (self.ports.worker_of(block), self.ports.block(block).index);
         let mut config = Box::new(spec.config(name.clone(), index, client.as_ref(), bearer, protection));
         if !self.ports.join_hairpin(block, spec, &mut config.transport) {
+            // On a node that cannot transcode, a mode that the client has not agreed to is better than silence.
+            if config.modes != Modes::ALL && Codec::AmrWb.check_decoder(&*self.machine).is_err() {
+                config.modes = Modes::ALL;
+            }
             self.ports.confine(block, &mut config.transport);
         }
         let hosting = match session.zip(join) {

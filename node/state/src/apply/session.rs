@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use floorplane_engine::{CallRelease, Command, LegId, Ssrc};
+use floorplane_engine::{CallRelease, Command, LegId, Modes, Ssrc};
 use floorplane_model::{Key, PackedLeg, Problem, SessionRecord};
 
 use super::endpoint::Former;
@@ -38,6 +38,7 @@ impl State {
             has_own_ports: true,
             accepted: false,
             codec: client.codec,
+            modes: client.modes(),
             written: self.now.instant,
         };
         let in_call = old.and_then(|old| old.leg);
@@ -50,6 +51,8 @@ impl State {
             call.written = self.now.instant;
             leg.written = self.now.instant;
             leg.block = block;
+            leg.modes = client.modes();
+            call.has_had_mode_set |= leg.modes.is_some_and(|modes| modes != Modes::ALL);
             id = leg.id;
             let spec = leg.spec.unpack();
             self.send_leg((&call_name, &leg_name), &spec, false, None);

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use floorplane_model::{CallRecord, CallSpec, Code, Dialog, Key, Part, Problem, Record};
+use floorplane_model::{CallRecord, CallSpec, Code, Codecs, Dialog, Key, Part, Problem, Record};
 
 use super::changes::Plan;
 use super::request::WriteRequest;
@@ -32,7 +32,10 @@ pub(crate) fn write(state: &State, name: &str, mut request: WriteRequest<'_>) ->
         Some(call) if call.spec == spec && call.ends_with_last_leg == ends_with_last_leg => call.record(),
         Some(call) => {
             check_call_change(state, call, &spec)?;
-            call.codecs.check(call.codecs, spec.end_to_end, "end_to_end", &*state.machine)?;
+            // Mixing needs the decoder of every codec, also of those that have been passed on so far.
+            let starts_mix = spec.mix && !call.spec.mix;
+            let (before, field) = if starts_mix { (Codecs::default(), "mix") } else { (call.codecs, "end_to_end") };
+            call.codecs.check(before, Some(&spec), field, &*state.machine)?;
             check_srtp_of_members(state, &name, &spec, None)?;
             Box::new(CallRecord { spec, revision: plan.revision(None), ..*call.record() })
         }

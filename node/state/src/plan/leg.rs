@@ -6,15 +6,15 @@ use std::net::SocketAddr;
 use floorplane_engine::CallRelease;
 use floorplane_model::sdp::Draft;
 use floorplane_model::{
-    CallSpec, Code, Codec, Key, LearnedPorts, LegChange, LegRecord, LegSpec, Negotiation, PackedLeg, Part, Problem,
-    Record, Remote, Source,
+    CallSpec, Code, Key, LearnedPorts, LegChange, LegRecord, LegSpec, Negotiation, PackedLeg, Part, Problem, Record,
+    Remote, Source,
 };
 
 use super::changes::Plan;
 use super::endpoint::{self, Site};
 use super::request::{Method, WriteRequest};
 use super::session::check_session_for;
-use super::{call, rules};
+use super::{call, formats, rules};
 use crate::entries::{CallEntry, Endpoint};
 use crate::ports::{LEGS_PER_WORKER, Runs};
 use crate::state::State;
@@ -149,12 +149,13 @@ impl State {
         old: Option<&LegSpec>,
         source: Option<Source>,
     ) -> Result<(), Problem> {
-        let codecs = self.calls.get(call_name).map(|call| call.codecs).unwrap_or_default();
+        let entry = self.calls.get(call_name).filter(|_| remote.is_some() || change.spec.invite);
+        let members = entry.map(|entry| formats::of_members(self, entry, old)).unwrap_or_default();
         let restored = change.local_sdp.as_deref().filter(|_| old.is_none()).and_then(Draft::restored);
         let context = Negotiation {
             host: &*self.machine,
             call: Some(call),
-            codecs: codecs.changed(old.and_then(|old| codec_of(self, old)), None),
+            members: &members,
             old,
             restored: restored.as_ref(),
             source,
@@ -191,9 +192,7 @@ fn check(
     let others = call.into_iter().flat_map(|call| call.legs.iter()).filter(|(other, _)| ***other != *name);
     let parties = others.map(|(_, leg)| leg.spec.unpack()).chain(iter::once_with(|| spec.clone()));
     rules::check_parties(call_spec, parties, "user")?;
-    let before = call.map(|call| call.codecs).unwrap_or_default();
-    let codecs = before.changed(current.and_then(|leg| leg.codec), codec_of(state, spec));
-    codecs.check(before, call_spec.end_to_end, "codec", &*state.machine)?;
+    formats::check(state, (call, call_spec), current, spec)?;
     // Only a new leg is sent a Connect, so a later change of the call is no reason to refuse a change of the leg.
     if spec.session.is_some() {
         let any_call = CallSpec::default();
@@ -236,10 +235,6 @@ fn workers_for_leg(state: &State, call: &CallEntry) -> Vec<usize> {
         legs => legs + 1,
     });
     workers
-}
-
-fn codec_of(state: &State, leg: &LegSpec) -> Option<Codec> {
-    leg.codec.or_else(|| state.session_of(leg)?.endpoint.codec)
 }
 
 #[cfg(test)]

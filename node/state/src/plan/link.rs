@@ -72,12 +72,7 @@ pub(crate) fn check_new_link(state: &State, (call, name): (&str, &str), upstream
         if let Some((field, why)) = end.spec.obstacle_to_links() {
             return conflict(&format!("cannot join these calls: the `{field}` of each {why}"));
         }
-        end.codecs.changed(None, end.codec_of_link()).check(
-            end.codecs,
-            end.spec.end_to_end,
-            "link",
-            &*state.machine,
-        )?;
+        end.codecs.changed(None, end.codec_of_link()).check(end.codecs, Some(&end.spec), "link", &*state.machine)?;
     }
     Ok(())
 }

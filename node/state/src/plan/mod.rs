@@ -5,6 +5,7 @@ pub(crate) mod call;
 mod changes;
 pub(crate) mod delete;
 mod endpoint;
+mod formats;
 mod hairpin;
 pub(crate) mod leg;
 pub(crate) mod link;

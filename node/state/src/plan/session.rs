@@ -74,7 +74,8 @@ pub(crate) fn check_session_for(state: &State, leg: &mut LegSpec, is_new: bool) 
 }
 
 fn check_change_in_call(old: &LegSpec, new: &LegSpec) -> Result<(), Problem> {
-    let needed = [("user", new.user == old.user), ("media", new.media.is_some()), ("codec", new.codec == old.codec)];
+    let has_same_codec = new.codec == old.codec && new.other_format() == old.other_format();
+    let needed = [("user", new.user == old.user), ("media", new.media.is_some()), ("codec", has_same_codec)];
     match needed.into_iter().find(|(_, is_kept)| !is_kept) {
         Some((field, _)) => {
             Err(Problem::of_field(Code::Conflict, field, "is needed by the call that the session is in"))
