@@ -26,6 +26,8 @@ pub struct NatRules {
     /// The client's address may be learned once from any address, while the leg is alone on its block. A leg that
     /// is only invited learns nothing, but the RTP of its first sender is taken for its early media.
     pub anywhere: bool,
+    /// `nat_ip` is likely to be a proxy, so the leg does not wait for it before it learns from anywhere.
+    pub doubts_nat_ip: bool,
     /// The client does not listen where it sends from, so a learned address only identifies its packets.
     pub asymmetric: bool,
     /// Until an address is learned, packets are sent to the given port at `nat_ip`.

@@ -19,6 +19,11 @@ impl LegSpec {
         !self.nat_rules().unconfirmed && self.party().is_none_or(|party| party.nat_is_certain)
     }
 
+    /// Whether the client is behind a NAT that nothing points to: it has no `nat_ip`, or only that of a proxy.
+    pub fn has_unknown_nat(&self) -> bool {
+        self.nat_rules().anywhere && self.media.is_some() && (self.nat_ip.is_none() || !self.nat_is_certain())
+    }
+
     /// The exchange of a party of a proxied call.
     pub fn party(&self) -> Option<&Exchange> {
         self.sdp.as_deref().filter(|exchange| exchange.source == Source::OtherParty)
@@ -45,6 +50,7 @@ impl LegSpec {
         let nat = engine::NatRules {
             pool: nat_ip.is_some() && self.nat_pool().is_some(),
             anywhere: if self.media.is_some() { rules.anywhere } else { self.party().is_some() },
+            doubts_nat_ip: self.has_unknown_nat(),
             asymmetric: rules.asymmetric,
             sends_to_nat_ip: rules.send_to_nat_ip,
         };

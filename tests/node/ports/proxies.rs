@@ -210,6 +210,33 @@ fn phones_without_a_source_get_random_ports_of_their_own_even_beyond_the_pool() 
 }
 
 #[test]
+fn edge_proxy_is_recognised_and_its_phones_then_keep_their_ports_to_themselves() {
+    with_node(|node| {
+        let ng = node.ng();
+        let call = |id: &str, number: u16| {
+            connect(&ng, id, [Party::at((GATEWAY, 2000 + 2 * number).into()), private(Some(EDGE_PROXY))])
+        };
+        let first = [0, 1, 2, 3].map(|number| phone(NAT.into(), call(&number.to_string(), number)[1]));
+        wait_until("four phones to be learned", || {
+            first.iter().for_each(|phone| _ = phone.speak());
+            std::thread::sleep(PACKET_TIME);
+            let leg = |number| node.api.read(&format!("/v1/calls/{number}/legs/answerer"));
+            first
+                .iter()
+                .enumerate()
+                .all(|(number, phone)| leg(number)["remote"]["media"] == json!(phone.media.address()))
+        });
+        await_saved(node);
+
+        let ports: Vec<_> = (4..300).map(|number| call(&number.to_string(), number)).collect();
+
+        let of_gateways: BTreeSet<_> = ports.iter().map(|[gateway, _]| gateway).collect();
+        assert!(ports.iter().all(|[_, phone]| !of_gateways.contains(phone)));
+        speak_until_learned(node, &phone(NAT.into(), call("call", 300)[1]));
+    });
+}
+
+#[test]
 fn members_behind_one_proxy_are_not_limited_by_the_ports() {
     let node = private_calls::start_with_blocks(2);
     let ng = node.ng();

@@ -175,7 +175,7 @@ impl Nat {
     ) -> Sender {
         let candidate_if = |is_candidate| if is_candidate { Sender::Candidate } else { Sender::Stranger };
         if source == Source::Anywhere {
-            let duration = if self.ip.is_some() { PROXY_AFTER } else { TRIAL_TIME };
+            let duration = if self.ip.is_some() && !self.rules.doubts_nat_ip { PROXY_AFTER } else { TRIAL_TIME };
             let trial = self.trials.as_mut().map(|trials| &mut trials[path as usize]);
             return candidate_if(trial.zip(mark).is_some_and(|(trial, mark)| trial.passes(now, from, mark, duration)));
         }

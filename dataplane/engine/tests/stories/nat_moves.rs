@@ -6,7 +6,8 @@ use floorplane_engine::{Datagram, NatRules, Port};
 
 use crate::support::*;
 
-const POOL: NatRules = NatRules { pool: true, anywhere: false, asymmetric: false, sends_to_nat_ip: false };
+const POOL: NatRules =
+    NatRules { pool: true, anywhere: false, doubts_nat_ip: false, asymmetric: false, sends_to_nat_ip: false };
 const ANYWHERE: NatRules = NatRules { pool: false, anywhere: true, ..POOL };
 
 fn neighbour(port: u16) -> SocketAddr {
@@ -194,6 +195,13 @@ fn silent_nat_ip_is_taken_for_a_proxy_after_2_s_but_still_has_the_last_word() {
     assert_eq!(stream(&mut call, nat(6000), [5000]), 1);
 
     assert_eq!(stream(&mut call, elsewhere(6000), 111..300), 0);
+}
+
+#[test]
+fn nat_ip_that_is_likely_a_proxy_is_not_waited_for() {
+    let mut call = call_with_bob(true, NatRules { doubts_nat_ip: true, ..ANYWHERE });
+
+    assert_eq!(stream(&mut call, elsewhere(6000), 1..=10), 8);
 }
 
 #[test]

@@ -99,7 +99,7 @@ impl State {
         self.leg_ids.give_back(endpoint.id.0);
         self.load[self.ports.worker_of(endpoint.block)] -= 1;
         if endpoint.has_own_ports {
-            self.ports.learned.remove(&endpoint.id);
+            self.ports.forget_learned(endpoint.id);
             self.ports.release(endpoint.block, client);
             self.ports.note_departure(endpoint.block, client);
         }

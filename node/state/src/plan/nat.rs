@@ -57,7 +57,8 @@ impl State {
                 let may_be_proxy = |source| source != media.ip() && !self.ports.is_proven_nat(source);
                 let is_behind = leg.nat_ip.is_some_and(|source| self.ports.is_behind(media, source, interface));
                 let anywhere = leg.nat_ip.is_none_or(may_be_proxy) && self.ports.is_unreachable(media, interface);
-                (is_behind, anywhere)
+                let is_proxy = anywhere && leg.nat_ip.is_some_and(|source| self.ports.is_proven_proxy(source));
+                (is_behind && !is_proxy, anywhere)
             }
             _ => (false, false),
         };

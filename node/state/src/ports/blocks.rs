@@ -76,7 +76,10 @@ pub(crate) struct Ports {
     /// The ports on the node's own IP addresses that legs send to. No further block may be bound on these.
     pub(super) client_ports: Multiset<u16>,
     /// Observed: the addresses that the workers have learned. Most legs have none, and take no room for them.
-    pub(crate) learned: HashMap<LegId, LearnedPorts>,
+    pub(super) learned: HashMap<LegId, LearnedPorts>,
+    /// The `nat_ip` of each leg whose media has come from another network, and how many such legs each one has.
+    pub(super) bypassed: HashMap<LegId, Key>,
+    pub(super) proxies: Multiset<Key>,
     /// The parties that name a port of this node, by their own block and the block that they name.
     pub(super) hairpins: BTreeMap<(BlockId, BlockId), Hairpin>,
     /// How many invited legs have turned out to need a block of their own.
@@ -100,6 +103,8 @@ impl Ports {
             machine,
             client_ports: Multiset::default(),
             learned: HashMap::new(),
+            bypassed: HashMap::new(),
+            proxies: Multiset::default(),
             hairpins: BTreeMap::new(),
             lone_invited: 0,
         };

@@ -84,7 +84,6 @@ impl Claim {
             GivenAddress { field, key: ip | kind | Key::from(address.port()), inside: nat.filter(|&nat| nat != ip) }
         };
         let pool = leg.nat_pool().map(|pool| ip_key(pool, hasher));
-        let anywhere = leg.nat_rules().anywhere;
         Self {
             given: [leg.media.map(|at| given("media", MEDIA, at)), leg.floor.map(|at| given("floor", FLOOR, at))],
             nat: nat.map(|nat| (nat, certainty)),
@@ -92,8 +91,8 @@ impl Claim {
             was_invited: leg.invite || party.is_some_and(|party| party.was_invited),
             is_party: party.is_some(),
             pool,
-            is_lone: anywhere && nat.is_none() && leg.media.is_some(),
-            is_exposed: anywhere || pool.is_some() || leg.media.is_none(),
+            is_lone: leg.has_unknown_nat(),
+            is_exposed: leg.nat_rules().anywhere || pool.is_some() || leg.media.is_none(),
             named_port: None,
             user: hasher.hash_one(&leg.user) as u32,
         }

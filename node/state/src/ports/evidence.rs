@@ -10,10 +10,17 @@ use super::blocks::{Interface, Ports};
 use super::claim::ip_key;
 use super::ranking::UNLEARNED_RISK;
 
+/// A source counts as a proxy while this many of its legs send their media from other networks.
+const MIN_BYPASSED: u32 = 4;
+
 impl Ports {
     /// Whether a leg whose SIP came from `source` is behind a NAT there, so that it cannot send from its given `media`.
     pub(crate) fn is_behind(&self, media: SocketAddr, source: IpAddr, interface: Interface) -> bool {
         self.is_proven_nat(source) || (media.ip() != source && self.is_hidden(media, source, interface))
+    }
+
+    pub(crate) fn is_proven_proxy(&self, ip: IpAddr) -> bool {
+        self.proxies.count(&ip_key(ip, &self.hasher)) >= MIN_BYPASSED
     }
 
     pub(crate) fn is_proven_nat(&self, ip: IpAddr) -> bool {
@@ -33,18 +40,26 @@ impl Ports {
         self.learned.get(&id).cloned().unwrap_or_default()
     }
 
+    pub(crate) fn forget_learned(&mut self, id: LegId) {
+        self.learned.remove(&id);
+        if let Some(source) = self.bypassed.remove(&id) {
+            self.proxies.remove(source);
+        }
+    }
+
     /// Notes where the leg's packets have come from. Media from its `nat_ip` proves a NAT, unless that is the given address.
     pub(crate) fn set_learned(&mut self, (id, block): (LegId, BlockId), leg: &LegSpec, learned: &LearnedPorts) {
+        self.forget_learned(id);
         if *learned == LearnedPorts::default() {
-            self.learned.remove(&id);
             return;
         }
         self.learned.insert(id, learned.clone());
-        if let Some((ip, address)) = leg.nat_ip.zip(learned.address(leg, Channel::Media))
-            && (address.ip() == ip || leg.nat_pool() == Some(floorplane_engine::pool_of(address.ip())))
-            && leg.media.is_some_and(|given| (given.ip(), given.port()) != (address.ip(), address.port()))
-        {
-            let nat = ip_key(ip, &self.hasher);
+        let Some((ip, address)) = leg.nat_ip.zip(learned.address(leg, Channel::Media)) else { return };
+        let nat = ip_key(ip, &self.hasher);
+        if address.ip() != ip && leg.nat_pool() != Some(floorplane_engine::pool_of(address.ip())) {
+            self.bypassed.insert(id, nat);
+            self.proxies.add(nat);
+        } else if leg.media.is_some_and(|given| (given.ip(), given.port()) != (address.ip(), address.port())) {
             if self.nats.is_unlearned_on(nat, block) {
                 self.change_load(block, |load| load.risk -= UNLEARNED_RISK);
             }

@@ -18,6 +18,10 @@ impl<K: Hash + Eq> Multiset<K> {
         self.0.contains_key(key)
     }
 
+    pub(super) fn count(&self, key: &K) -> u32 {
+        self.0.get(key).copied().unwrap_or(0)
+    }
+
     pub(super) fn add(&mut self, key: K) {
         *self.0.entry(key).or_default() += 1;
     }
