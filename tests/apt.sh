@@ -23,8 +23,8 @@ install_missing() {
     # Some of the packages are servers; promtool, for one, comes with Prometheus. While this policy file exists,
     # installing a package does not start its service.
     local policy=/usr/sbin/policy-rc.d server new_servers=()
-    for server in prometheus kamailio etcd keepalived; do
-        if [[ " ${missing[*]} " =~ \ $server(-server)?\  ]] && ! PATH=$PATH:/usr/sbin command -v "$server" >/dev/null; then
+    for server in prometheus kamailio etcd keepalived rtpengine-daemon; do
+        if [[ " ${missing[*]} " =~ \ $server(-server)?\  ]] && ! PATH=$PATH:/usr/sbin command -v "${server%-daemon}" >/dev/null; then
             new_servers+=("$server")
         fi
     done
@@ -40,6 +40,21 @@ install_missing() {
     for server in "${new_servers[@]}"; do
         as_root systemctl --quiet disable "$server.service" || echo "$server.service may start at boot." >&2
     done
+}
+
+# Takes a Debian release and a directory, and sets the array `apt` to options with which apt sees only that release.
+# apt keeps its lists in the directory, so the machine's sources and packages stay as they are. DEBIAN_MIRROR names
+# another archive than the one that the machine uses.
+use_debian_release() {
+    local suite=$1 state=$2 keyring=/usr/share/keyrings/debian-archive-keyring.gpg mirror
+    install_missing "debian-archive-keyring=test -e $keyring"
+    # shellcheck disable=SC2016
+    mirror=${DEBIAN_MIRROR:-$(apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' | sed -n 1p)}
+    apt=(-o "Dir::Etc::SourceList=$state/sources.list" -o Dir::Etc::SourceParts=- -o "Dir::State::Lists=$state/lists"
+        -o Dir::State::status=/dev/null -o "Dir::Cache=$state" -o "APT::Sandbox::User=$(id -un)")
+    mkdir -p "$state/lists/partial"
+    echo "deb [signed-by=$keyring target=Packages] ${mirror:-http://deb.debian.org/debian} $suite main" >"$state/sources.list"
+    apt-get "${apt[@]}" -qq --error-on=any update
 }
 
 # Newer Debian releases have promtool in a package of its own.

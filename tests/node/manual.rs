@@ -26,8 +26,11 @@ const ELSEWHERE: &[(&str, &str)] = &[
     ("tcpreplay-edit", "tests/node/load/export.rs"),
 ];
 
+/// The pages whose commands need Kamailio. The tests in `kamailio` follow them.
+const SIP_PAGES: [&str; 2] = ["docs/connect-a-phone.md", "docs/controllers.md"];
+
 /// The contents of each code block on the page that is marked with this language.
-fn blocks(page: &str, language: &str) -> Vec<String> {
+pub(crate) fn blocks(page: &str, language: &str) -> Vec<String> {
     let text = fs::read_to_string(format!("{ROOT}/{page}")).unwrap();
     let fenced = text.split("\n```").skip(1).step_by(2);
     fenced
@@ -64,7 +67,8 @@ fn every_command_works() {
         Process::output(shell.env("BINARY", BINARY).env("FIRST_CALL", first_call()).current_dir(&directory));
     };
     std::thread::scope(|scope| {
-        for page in pages().into_iter().filter(|page| !commands(page).is_empty()) {
+        for page in pages().into_iter().filter(|page| !SIP_PAGES.contains(&page.as_str()) && !commands(page).is_empty())
+        {
             scope.spawn(move || run(&page));
         }
     });

@@ -2,6 +2,7 @@
 
 use std::f64::consts::TAU;
 use std::fs;
+use std::path::Path;
 use std::sync::OnceLock;
 
 use crate::gstreamer::launch;
@@ -41,15 +42,60 @@ impl Sound {
     pub(super) fn speech() -> Self {
         static SPEECH: OnceLock<Sound> = OnceLock::new();
         let synthesise = || {
-            let file = tempfile::NamedTempFile::new().unwrap();
-            let mut ffmpeg = tool("ffmpeg");
-            ffmpeg.args(["-v", "error", "-y", "-f", "lavfi", "-i", "flite=text='Engine five go ahead':voice=slt"]);
-            Process::output(ffmpeg.args(["-ar", "16000", "-f", "s16le"]).arg(file.path()));
-            let mut speech = Self::from_bytes(&fs::read(file).unwrap(), 16_000);
+            let mut speech = Self::saying("Engine five go ahead");
             speech.samples.resize(SPEECH_FRAMES * 320, 0);
             speech
         };
         SPEECH.get_or_init(synthesise).clone()
+    }
+
+    /// Synthesises a sentence, which must have no comma.
+    pub(crate) fn saying(text: &str) -> Self {
+        Self::from_ffmpeg(&["-f", "lavfi", "-i", &format!("flite=text='{text}':voice=slt")])
+    }
+
+    /// Reads a sound file of any format.
+    pub(crate) fn load(path: &Path) -> Self {
+        Self::from_ffmpeg(&["-i", path.to_str().unwrap()])
+    }
+
+    fn from_ffmpeg(input: &[&str]) -> Self {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let output = ["-ar", "16000", "-ac", "1", "-f", "s16le"];
+        Process::output(tool("ffmpeg").args(["-v", "error", "-y"]).args(input).args(output).arg(file.path()));
+        Self::from_bytes(&fs::read(file).unwrap(), 16_000)
+    }
+
+    /// Writes a WAV file at 8 kHz.
+    pub(crate) fn save(&self, path: &Path) {
+        let raw = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&raw, self.bytes()).unwrap();
+        let mut ffmpeg = tool("ffmpeg");
+        ffmpeg.args(["-v", "error", "-f", "s16le", "-ar", &self.rate_hz.to_string(), "-i"]).arg(raw.path());
+        // `-bitexact` gives the plainest header, with no chunk that names the encoder.
+        Process::output(ffmpeg.args(["-ar", "8000", "-bitexact"]).arg(path));
+    }
+
+    fn bytes(&self) -> Vec<u8> {
+        self.samples.iter().flat_map(|sample| sample.to_le_bytes()).collect()
+    }
+
+    pub(crate) fn repeated(&self, seconds: usize) -> Self {
+        Self { samples: self.samples.iter().copied().cycle().take(seconds * self.rate_hz).collect(), ..*self }
+    }
+
+    pub(crate) fn then(mut self, next: &Self) -> Self {
+        self.samples.extend(&next.samples);
+        self
+    }
+
+    /// How closely the loudness of any part of this sound follows that of `original`, as a correlation.
+    pub(crate) fn likeness(&self, original: &Self) -> f64 {
+        let original = original.loudness(0);
+        let best_at = |delay_ms| {
+            self.loudness(delay_ms).windows(original.len()).map(|part| correlation(&original, part)).fold(0.0, f64::max)
+        };
+        best_at(0).max(best_at(10))
     }
 
     /// A sine tone with an amplitude of 8,000.
@@ -76,8 +122,7 @@ impl Sound {
             self.rate_hz,
             codec.rate_hz()
         );
-        let stream =
-            convert(&self.samples.iter().flat_map(|sample| sample.to_le_bytes()).collect::<Vec<_>>(), &pipeline);
+        let stream = convert(&self.bytes(), &pipeline);
         let mut rest = &stream[..];
         let mut packets = Vec::new();
         // Each packet is preceded by its length (RFC 4571).
@@ -113,7 +158,7 @@ impl Sound {
         self.amplitudes(hz).filter(|&amplitude| amplitude > 2000.0).count()
     }
 
-    pub(super) fn amplitudes(&self, hz: usize) -> impl Iterator<Item = f64> {
+    pub(crate) fn amplitudes(&self, hz: usize) -> impl Iterator<Item = f64> {
         let step = TAU * hz as f64 / self.rate_hz as f64;
         self.samples.chunks_exact(self.rate_hz / 50).map(move |frame| {
             let sum = |wave: fn(f64) -> f64| -> f64 {
