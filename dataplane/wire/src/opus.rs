@@ -20,3 +20,19 @@ pub fn samples(packet: &[u8]) -> Option<u32> {
     };
     Some(frames * frame * MIN_SAMPLES).filter(|samples| (1..=MAX_SAMPLES).contains(samples))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_duration_is_that_of_a_frame_times_their_number_and_at_most_120_ms() {
+        let toc = |configuration: u8, code: u8| configuration << 3 | code;
+        assert_eq!(
+            [3, 11, 12, 15, 16, 31].map(|at| samples(&[toc(at, 0)])),
+            [2880, 2880, 480, 960, 120, 960].map(Some)
+        );
+        assert_eq!([samples(&[toc(3, 1)]), samples(&[toc(16, 3), 0x80 | 48])], [Some(MAX_SAMPLES); 2]);
+        assert_eq!([&[][..], &[toc(1, 3)], &[toc(1, 3), 0], &[toc(1, 3), 7]].map(samples), [None; 4]);
+    }
+}

@@ -17,6 +17,9 @@ pub fn sdp_body(content_type: &str, body: &str) {
 
     let media = ([203, 0, 113, 5], 30000).into();
     let place = Place { media, floor_port: 30002, floor_ssrc: 11, audio_ssrc: 12, has_floor: true };
+    let last = offer.all_formats().last().expect("there is a first");
+    assert_eq!(format.parameter_at_odds_with(&format), None);
+    let format = format.narrowed_to(&last);
     let answer = Draft::answer(&offer, &[format], offer.parameters.unwrap_or_default());
     let passing = Passing { replace: Replace { origin_address: true, ..Replace::default() }, ..Passing::default() };
     for draft in [answer, Draft::passed_on(&offer, offer.parameters, &passing, None)] {

@@ -1,5 +1,6 @@
 //! One payload format of an audio line.
 
+use std::collections::BTreeSet;
 use std::num::NonZeroU8;
 
 use floorplane_engine::Modes;
@@ -92,7 +93,9 @@ impl Format {
     }
 
     pub(super) fn all_of(line: &Media) -> impl Iterator<Item = Self> {
-        line.fmt.split(' ').take(MAX_FORMATS).filter_map(|number| Self::read(line, number.parse().ok()?))
+        let mut seen = BTreeSet::new();
+        let numbers = line.fmt.split(' ').take(MAX_FORMATS).filter_map(|number| number.parse().ok());
+        numbers.filter(move |&number| seen.insert(number)).filter_map(|number| Self::read(line, number))
     }
 
     fn read(line: &Media, payload_type: u8) -> Option<Self> {

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 
 use floorplane_engine::Modes;
 
+/// Any further parameters and listed numbers of a format are ignored.
+const MAX_PARTS: usize = 64;
 /// Parameters that only state a preference or an ability, and that no packet can be at odds with.
 const HINTS: [&str; 9] =
     ["max-red", "mode-change-capability", "ptime", "maxptime", "ch-aw-recv", "cmr", "vbr", "cng", "sprop-stereo"];
@@ -38,7 +40,7 @@ impl Parameters {
     pub(super) fn parse(text: &str) -> Self {
         let text = text.to_ascii_lowercase().replace(' ', "");
         let mut pairs: Vec<(String, String)> = Vec::new();
-        for part in text.split([';', ',']).filter(|part| !part.is_empty()) {
+        for part in text.split([';', ',']).filter(|part| !part.is_empty()).take(MAX_PARTS) {
             match (part.split_once('='), pairs.last_mut()) {
                 (Some((name, value)), _) => pairs.push((name.into(), value.into())),
                 (None, Some((_, list))) if part.parse::<u8>().is_ok() => list.extend([",", part]),
