@@ -253,6 +253,8 @@ pub struct Participant {
     /// The rate of the RTP clock of a format whose codec is not known.
     pub clock_khz: Option<NonZeroU8>,
     pub one_stream: OneStream,
+    /// The node has the libraries for the participant's codec. This matters only with `one_stream`.
+    pub has_decoder: bool,
     /// The highest floor priority that the participant may use.
     pub priority: u8,
     pub queueing: bool,
@@ -305,6 +307,7 @@ impl Participant {
             format: Format::default(),
             clock_khz: None,
             one_stream: OneStream::Never,
+            has_decoder: true,
             priority: 0,
             queueing: true,
             class: Class::Ordinary,
@@ -325,6 +328,11 @@ impl Participant {
             downstream: false,
             other_line: None,
         }
+    }
+
+    /// Whether the participant gets one stream, and the node could make that a mix of several talkers.
+    pub(crate) fn is_mixable_phone(&self) -> bool {
+        self.one_stream != OneStream::Never && self.format.codec.is_some() && self.has_decoder
     }
 }
 

@@ -34,7 +34,7 @@ drop_reasons! {
     UnknownMessage = "unknown_message",
     /// Well-formed, but with no meaning on this port or in this state.
     Unexpected = "unexpected",
-    /// An RTCP report, in a call that is not between two parties.
+    /// An RTCP report that is neither forwarded nor about a phone's own stream.
     RtcpReport = "rtcp_report",
     /// Media from a member who may not send now.
     NoFloor = "no_floor",

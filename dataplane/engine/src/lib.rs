@@ -55,7 +55,7 @@ pub use or_default::{OrDefault, SharedDefault};
 pub use protection::{FIRST_SRTCP_INDEX, Key, Protection, ReplayWindow, SRTCP_INDICES, SrtcpKeyState};
 pub use small_map::SmallMap;
 pub use tap::{
-    Burst, FRAME, FromMixer, Grant, MAX_FRAME_BYTES, MAX_RECORDING_SILENCE, MAX_SOURCES, MixPlan,
+    Burst, FRAME, FromMixer, Grant, Listeners, MAX_FRAME_BYTES, MAX_RECORDING_SILENCE, MAX_SOURCES, MixPlan,
     RECORDING_RETRY_INTERVAL, Recipients, RecordingFault, Rendered, Speech, Tap, ToMixer, ToPhones, ToRecorder, Tone,
 };
 pub use time::Instant;

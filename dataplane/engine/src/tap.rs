@@ -20,7 +20,7 @@ use crate::{CallId, Class, Encoding, EndReason, Format, Hears, Instant, LegId, U
 
 /// The duration of one frame of the node's own streams. Frames are numbered from the zero of the clock.
 pub const FRAME: Duration = Duration::from_millis(20);
-/// The most streams in a mix. It is twice the most talkers, because the last words of one talker overlap the first
+/// The most talkers that are heard in one frame of a mix. It is twice the most talkers, because the last words of one talker overlap the first
 /// words of the next.
 pub const MAX_SOURCES: usize = 2 * crate::MAX_TALKERS as usize;
 /// A recording ends after this long without a usable packet. That is longer than the standard's T1.
@@ -125,6 +125,8 @@ pub enum FromMixer {
 pub struct Speech {
     pub call: CallId,
     pub leg: LegId,
+    /// The talker is one of [`MixPlan::phones`], if the call has any.
+    pub is_phone: bool,
     pub codec: crate::Codec,
     pub packet: Bytes,
     pub received: Instant,
@@ -140,6 +142,8 @@ pub struct Speech {
 pub struct MixPlan {
     /// How many members have each [`Encoding`].
     pub members: [u32; Encoding::ALL.len()],
+    /// How many of those are phones that need a mix, whatever the other members get.
+    pub phones: [u32; Encoding::ALL.len()],
     /// The modes that every AMR-WB member has agreed to.
     pub modes: Modes,
     pub mixes: bool,
@@ -151,7 +155,47 @@ impl MixPlan {
     /// getting the talker's own packets. An MCPTT client can tell several streams apart, but a phone or a console plays only
     /// one.
     pub fn renders(&self, talker: Encoding, listener: Encoding) -> bool {
-        self.mixes || (talker, listener) != (Encoding::AmrWb, Encoding::AmrWb)
+        let transcodes = self.members.iter().filter(|&&count| count > 0).count() > 1;
+        self.mixes || (transcodes && (talker, listener) != (Encoding::AmrWb, Encoding::AmrWb))
+    }
+
+    /// The node's streams. The phones with an encoding have their own, unless the others hear every talker mixed too.
+    pub fn streams(&self) -> impl Iterator<Item = (Encoding, Listeners)> {
+        let of_encoding = |encoding: Encoding| {
+            let is_split = self.phones[encoding as usize] > 0 && !self.renders(encoding, encoding);
+            let all: &[_] = if is_split { &[Listeners::Phones, Listeners::Others] } else { &[Listeners::All] };
+            all.iter().map(move |&listeners| (encoding, listeners))
+        };
+        Encoding::ALL.into_iter().flat_map(of_encoding).filter(|&stream| self.count(stream) > 0)
+    }
+
+    /// How many members get this stream.
+    pub fn count(&self, (encoding, listeners): (Encoding, Listeners)) -> u32 {
+        let [members, phones] = [self.members, self.phones].map(|counts| counts[encoding as usize]);
+        match listeners {
+            Listeners::All => members,
+            Listeners::Phones => phones,
+            Listeners::Others => members - phones,
+        }
+    }
+
+    /// Whether a talker with this encoding is heard in the stream.
+    pub fn is_in(&self, talker: Encoding, (encoding, listeners): (Encoding, Listeners)) -> bool {
+        listeners == Listeners::Phones || self.renders(talker, encoding)
+    }
+}
+
+/// Which kind of member a packet is for, where phones hear a mix and the others get the talkers' own packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Listeners {
+    All,
+    Phones,
+    Others,
+}
+
+impl Listeners {
+    pub fn include(self, is_phone: bool) -> bool {
+        self == Self::All || (self == Self::Phones) == is_phone
     }
 }
 
@@ -162,6 +206,7 @@ pub struct Rendered {
     /// The frame's number on the clock. See [`FRAME`].
     pub number: u64,
     pub encoding: Encoding,
+    pub listeners: Listeners,
     pub recipients: Recipients,
     /// The legs that talk in this frame. Each of them that has this encoding gets a separate frame, without its own
     /// voice.

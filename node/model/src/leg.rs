@@ -328,6 +328,7 @@ impl LegSpec {
             floor_ssrc: self.floor_ssrc.or(client.floor_ssrc).map(Ssrc),
             format: self.format(client, terms),
             clock_khz: terms.clock_khz,
+            has_decoder: true,
             one_stream: self.one_stream(),
             bearer,
             bearer_key: self.bearer_key,

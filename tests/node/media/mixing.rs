@@ -8,7 +8,7 @@ const FRAMES: usize = 50;
 const TONES_HZ: [usize; 2] = [500, 1300];
 
 /// Receives every packet that the node has sent to this listener so far.
-fn hear_all(call: &Call<'_>, listener: &Client) -> Vec<Vec<u8>> {
+pub(super) fn hear_all(call: &Call<'_>, listener: &Client) -> Vec<Vec<u8>> {
     let sent = call.leg(listener)["stats"]["media_packets_sent"].as_u64().unwrap() as usize;
     hear(listener, sent - listener.media.received())
 }

@@ -8,6 +8,7 @@ mod disks;
 mod libraries;
 mod mixing;
 mod mode_sets;
+mod one_stream;
 mod opus;
 mod ptt;
 mod recording;

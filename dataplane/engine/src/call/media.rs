@@ -68,8 +68,9 @@ impl Call {
         if matches!(payload, Payload::Coded(..)) {
             self.buffer.note_streamed();
             self.feed_mixer(cx, leg, packet, false);
+            self.stream_event(cx, (leg, audience), bytes)?;
         }
-        let is_rendered_for_all = matches!(payload, Payload::Coded(_, Coded::Source(None)));
+        let is_rendered_for_all = matches!(payload, Payload::Coded(_, Coded::Source(None), _));
         if is_rendered_for_all && !self.has_plain_members() {
             return Ok(());
         }

@@ -4,17 +4,21 @@
 //! That stream has one SSRC. Its timestamps follow the node's clock and not a talker's, so they continue across bursts
 //! and across a take-over.
 
+mod events;
+
 use floorplane_wire::amr_wb::{self, Packing};
 use floorplane_wire::{RtpView, Ssrc};
 use serde::{Deserialize, Serialize};
+
+use events::StreamEvent;
 
 use super::modes::ModeSets;
 use super::{Call, Context};
 use crate::fanout::{Audience, Coded, Filter, Payload};
 use crate::mbms::{Activity, Bearers};
 use crate::{
-    Channel, Codec, DropReason, Encoding, EndReason, Format, Hears, Instant, LegId, MAX_FRAME_BYTES, MixPlan,
-    OrDefault, Participant, Recipients, Rendered, SharedDefault, Speech, ToMixer, Urgency,
+    CallKind, Channel, Codec, DropReason, Encoding, EndReason, FloorMode, Format, Hears, Instant, LegId, Listeners,
+    MAX_FRAME_BYTES, MixPlan, OrDefault, Participant, Recipients, Rendered, SharedDefault, Speech, ToMixer, Urgency,
 };
 
 const HEADER_BYTES: usize = 12;
@@ -39,12 +43,27 @@ pub(crate) struct Stream {
 pub(crate) struct Details {
     pub(super) modes: ModeSets,
     pub(crate) counts: Counts,
+    /// The same for the streams that only phones get. A take-over need not carry these, since a phone's packets are
+    /// renumbered.
+    phone_counts: Counts,
+    /// How many of the members with each encoding are phones that could be sent a mix.
+    phones: [u32; Encoding::ALL.len()],
+    /// How many of those phones may not talk.
+    silent_phones: u32,
+    event: Option<StreamEvent>,
 }
 
 impl SharedDefault for Details {
     fn shared_default() -> &'static Self {
         const COUNTS: Counts = Counts { amr_wb: None, pcmu: None, pcma: None, opus: None };
-        static DEFAULT: Details = Details { modes: ModeSets::UNLIMITED, counts: COUNTS };
+        static DEFAULT: Details = Details {
+            modes: ModeSets::UNLIMITED,
+            phone_counts: COUNTS,
+            phones: [0; _],
+            silent_phones: 0,
+            event: None,
+            counts: COUNTS,
+        };
         &DEFAULT
     }
 }
@@ -82,11 +101,23 @@ impl Stream {
         if let Some(encoding) = encoding(new) {
             self.members[encoding as usize] += 1;
         }
+        self.count_phone(old, -1);
+        self.count_phone(new, 1);
         if let Some(new) = new.filter(|_| encoding(new) == Some(Encoding::AmrWb))
             && (new.bearer.is_some() || !self.from_bearer)
         {
             self.amr_wb = new.format;
             self.from_bearer = new.bearer.is_some();
+        }
+    }
+
+    fn count_phone(&mut self, member: Option<&Participant>, change: i32) {
+        if let Some(phone) = member.filter(|member| member.is_mixable_phone())
+            && let Some(encoding) = phone.format.encoding()
+        {
+            let Details { phones, silent_phones, .. } = &mut *self.details;
+            phones[encoding as usize] = phones[encoding as usize].wrapping_add_signed(change);
+            *silent_phones = silent_phones.wrapping_add_signed(if phone.receive_only { change } else { 0 });
         }
     }
 
@@ -108,20 +139,32 @@ impl Stream {
 
     /// Returns the RTP sequence number for a frame. The first one is the frame's own number, so that after a restart
     /// the sequence continues ahead of where it was.
-    fn count(&mut self, encoding: Encoding, frame: u32) -> Count {
-        let counts = &mut self.details.counts;
+    fn count(&mut self, stream: (Encoding, Listeners), frame: u32) -> Count {
+        let count = self.latest_count(stream, frame);
+        if count.frame != frame {
+            let follows_pause = frame != count.frame.wrapping_add(1);
+            *count = Count { frame, sequence: count.sequence.wrapping_add(1), follows_pause };
+        }
+        *count
+    }
+
+    /// Returns the RTP sequence number for a packet of a telephone-event, which comes between two frames.
+    fn count_event(&mut self, stream: (Encoding, Listeners), frame: u32) -> u16 {
+        let count = self.latest_count(stream, frame.wrapping_sub(2));
+        count.sequence = count.sequence.wrapping_add(1);
+        count.sequence
+    }
+
+    fn latest_count(&mut self, (encoding, listeners): (Encoding, Listeners), first_frame: u32) -> &mut Count {
+        let details = &mut *self.details;
+        let counts = if listeners == Listeners::Phones { &mut details.phone_counts } else { &mut details.counts };
         let count = match encoding {
             Encoding::AmrWb => &mut counts.amr_wb,
             Encoding::Pcmu => &mut counts.pcmu,
             Encoding::Pcma => &mut counts.pcma,
             Encoding::Opus => &mut counts.opus,
         };
-        let count = count.get_or_insert(Count::first(frame));
-        if count.frame != frame {
-            let follows_pause = frame != count.frame.wrapping_add(1);
-            *count = Count { frame, sequence: count.sequence.wrapping_add(1), follows_pause };
-        }
-        *count
+        count.get_or_insert(Count::first(first_frame))
     }
 }
 
@@ -133,7 +176,18 @@ impl Call {
 
     /// Whether some members hear the node's stream.
     fn has_stream(&self) -> bool {
-        (self.mixes() || self.stream.encodings().count() > 1) && !self.config.end_to_end
+        (self.mixes() || self.stream.encodings().count() > 1 || self.mixes_for_phones()) && !self.config.end_to_end
+    }
+
+    /// Whether the call has phones, and one of them could hear two talkers at once. A server may stand for any number.
+    fn mixes_for_phones(&self) -> bool {
+        let Details { phones, silent_phones, .. } = &*self.stream.details;
+        let members = self.members.len();
+        matches!(self.config.mode, FloorMode::None | FloorMode::Dual | FloorMode::MultiTalker)
+            && self.config.kind == CallKind::Group
+            && self.config.talker_limit() != 1
+            && phones.iter().any(|&count| count > 0)
+            && (self.tree.is_some() || (members > 2 && members > *silent_phones as usize + 1))
     }
 
     /// Allocates the stream's details now if the call needs them, so that its first frame does not have to.
@@ -146,14 +200,25 @@ impl Call {
 
     pub(super) fn plan(&self) -> MixPlan {
         let urgent = self.config.urgency != Urgency::Normal;
-        MixPlan { members: self.stream.members, modes: self.stream.details.modes.common, mixes: self.mixes(), urgent }
+        let phones = if self.mixes_for_phones() { self.stream.details.phones } else { Default::default() };
+        MixPlan {
+            members: self.stream.members,
+            phones,
+            modes: self.stream.details.modes.common,
+            mixes: self.mixes(),
+            urgent,
+        }
     }
 
     /// Describes the leg's own packets to the fan-out, which needs to know who gets them unchanged.
     pub(super) fn payload_of(&self, leg: LegId) -> Payload {
         let format = self.format_of(leg);
         match format.encoding().filter(|_| self.has_stream()) {
-            Some(own) => Payload::Coded(format, Coded::Source(Some(own).filter(|_| !self.plan().renders(own, own)))),
+            Some(own) => {
+                let plan = self.plan();
+                let listeners = if plan.phones[own as usize] > 0 { Listeners::Others } else { Listeners::All };
+                Payload::Coded(format, Coded::Source(Some(own).filter(|_| !plan.renders(own, own))), listeners)
+            }
             None => Payload::Rtp(format),
         }
     }
@@ -162,7 +227,7 @@ impl Call {
     /// through the node's stream.
     pub(super) fn heard_ssrc(&self, leg: LegId, own: Ssrc) -> Ssrc {
         match self.payload_of(leg) {
-            Payload::Coded(_, Coded::Source(None)) => self.config.stream_ssrc(),
+            Payload::Coded(_, Coded::Source(None), _) => self.config.stream_ssrc(),
             _ => own,
         }
     }
@@ -197,7 +262,9 @@ impl Call {
         let call = cx.call;
         let plan = self.plan();
         let taps = &mut cx.fanout.taps;
-        let wrap = |packet| ToMixer::Speech(Speech { call, leg, codec, packet, received, role, plan, was_buffered });
+        let is_phone = self.member(leg).participant.is_mixable_phone();
+        let wrap =
+            |packet| ToMixer::Speech(Speech { call, leg, is_phone, codec, packet, received, role, plan, was_buffered });
         let taken = taps.mixer.as_mut().is_some_and(|mixer| mixer.offer(cx.now, bytes, wrap));
         taps.fed |= taken;
         cx.counters.count_drops(DropReason::CodecOverload, (!taken).into());
@@ -217,9 +284,11 @@ impl Call {
         let mut buffer = [0; HEADER_BYTES + MAX_FRAME_BYTES];
         let format = self.stream.format(frame.encoding);
         let packet = self.packetise(frame, format, &mut buffer)?;
+        let payload =
+            Payload::Coded(format, if packet.is_empty() { Coded::Gap } else { Coded::Stream }, frame.listeners);
         let talkers = frame.talkers.iter().flatten().copied();
         let choice = match frame.recipients {
-            Recipients::Talker(leg) => return cx.fanout.stream_to_leg(cx.call, leg, (format, packet)),
+            Recipients::Talker(leg) => return cx.fanout.stream_to_leg(cx.call, leg, (payload, packet)),
             Recipients::Tone { leg, is_padding, .. } if !self.wants_tone(leg, frame.encoding, is_padding) => {
                 return Ok(());
             }
@@ -231,12 +300,12 @@ impl Call {
         let pair = self.overriding_pair().filter(|_| choice.is_some()).into_iter().flatten();
         let is_whole = choice.is_none_or(|choice| choice == Hears::Both);
         for leg in pair.clone().filter(|&leg| is_whole && !frame.talkers.contains(&Some(leg))) {
-            cx.fanout.stream_to_leg(cx.call, leg, (format, packet))?;
+            cx.fanout.stream_to_leg(cx.call, leg, (payload, packet))?;
         }
         let bearers =
             if is_whole && !packet.is_empty() { self.stream_on_bearers(cx, frame, packet) } else { Bearers::NONE };
         let audience = choice.map_or(Audience::EVERYONE, |choice| Audience::of(Filter::HearingOnly(choice)));
-        cx.fanout.stream_to_all(cx.call, (audience, talkers.chain(pair)), &bearers, (format, packet))
+        cx.fanout.stream_to_all(cx.call, (audience, talkers.chain(pair)), &bearers, (payload, packet))
     }
 
     /// Sends a frame on the bearers, which carry only one encoding. A bearer on which a talker listens is skipped so
@@ -244,6 +313,7 @@ impl Call {
     fn stream_on_bearers(&mut self, cx: &mut Context<'_>, frame: &Rendered, packet: &[u8]) -> Bearers {
         let talkers = || frame.talkers.iter().flatten().filter_map(|leg| Some((*leg, self.members.get(leg)?)));
         if self.mappings.is_empty()
+            || frame.listeners == Listeners::Phones
             || self.stream.encodings().next() != Some(frame.encoding)
             || talkers().any(|(leg, _)| self.is_uplink(leg))
         {
@@ -266,17 +336,15 @@ impl Call {
             Recipients::Tone { first_frame, .. } => {
                 (Count { follows_pause: false, ..Count::first(frame.number as u32) }, Ssrc(first_frame))
             }
-            _ => (self.stream.count(frame.encoding, frame.number as u32), self.config.stream_ssrc()),
+            _ => (self.stream.count((frame.encoding, frame.listeners), frame.number as u32), self.config.stream_ssrc()),
         };
         let speech = frame.bytes.get(..frame.length).ok_or(DropReason::Oversized)?;
         if speech.is_empty() {
             return Ok(&[]);
         }
-        let timestamp = count.frame.wrapping_mul(frame.encoding.frame_samples() as u32).wrapping_add(ssrc.0);
-        let (header, payload) = buffer.split_at_mut(HEADER_BYTES);
-        header[..2].copy_from_slice(&[0x80, u8::from(count.follows_pause) << 7 | format.payload_type.unwrap_or(0)]);
-        header[2..4].copy_from_slice(&count.sequence.to_be_bytes());
-        header[4..].copy_from_slice([timestamp, ssrc.0].map(u32::to_be_bytes).as_flattened());
+        let kind = (count.follows_pause, format.payload_type.unwrap_or(0));
+        write_header(buffer, kind, count.sequence, (count.frame, frame.encoding), ssrc);
+        let payload = &mut buffer[HEADER_BYTES..];
 
         // The frame header of the AMR-WB file format is the same as the table of contents of an octet-aligned packet
         // with one frame.
@@ -291,4 +359,18 @@ impl Call {
         };
         Ok(&buffer[..HEADER_BYTES + length.ok_or(DropReason::WrongPacking)?])
     }
+}
+
+/// Writes the RTP header of a packet of the node's stream.
+fn write_header(
+    packet: &mut [u8],
+    (marker, payload_type): (bool, u8),
+    sequence: u16,
+    (frame, encoding): (u32, Encoding),
+    ssrc: Ssrc,
+) {
+    let timestamp = frame.wrapping_mul(encoding.frame_samples() as u32).wrapping_add(ssrc.0);
+    packet[..2].copy_from_slice(&[0x80, u8::from(marker) << 7 | payload_type]);
+    packet[2..4].copy_from_slice(&sequence.to_be_bytes());
+    packet[4..HEADER_BYTES].copy_from_slice([timestamp, ssrc.0].map(u32::to_be_bytes).as_flattened());
 }

@@ -138,6 +138,8 @@ impl Engine {
                 }
                 match content {
                     Content::Rtcp(rtcp) if rtcp.has_control_message() => Err(DropReason::Unexpected),
+                    // A phone's report is about the node's own stream, so it has reached its destination.
+                    Content::Rtcp(_) if self.legs.get(id).is_some_and(Leg::has_own_stream) => Ok(()),
                     Content::Rtcp(_) => Err(DropReason::RtcpReport),
                     _ => Ok(()),
                 }

@@ -5,7 +5,7 @@ use super::{Audience, Fanout, Job, Payload};
 use crate::format::Variant;
 use crate::leg::{Leg, Precedence};
 use crate::mbms::Bearers;
-use crate::{CallId, Channel, DropReason, Encoding, Format, LegId};
+use crate::{CallId, Channel, DropReason, Encoding, Format, LegId, Listeners};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Coded {
@@ -15,17 +15,32 @@ pub(crate) enum Coded {
     Stream,
     /// Marks a packet of the node's stream that is not sent because there is nothing to hear.
     Gap,
+    /// A telephone-event in the node's stream. For a leg that takes none, it is a gap.
+    Event,
 }
 
 impl Coded {
     /// Returns the form of the packet for this leg, or `None` if the leg does not get it. `is_meant` says that the leg
     /// is in the audience.
-    pub(super) fn variant_for(self, format: Format, leg: &mut Leg, is_meant: bool, packet: &[u8]) -> Option<Variant> {
+    pub(super) fn variant_for(
+        self,
+        (format, listeners): (Format, Listeners),
+        leg: &mut Leg,
+        is_meant: bool,
+        packet: &[u8],
+    ) -> Option<Variant> {
+        if !listeners.include(leg.is_mixable_phone()) {
+            return None;
+        }
         let variant = format.variant_for(leg.format, packet);
         let listens = !leg.hold && !leg.media_stopped;
         match (self, leg.format.encoding()) {
             (Self::Source(passes), own) => (listens && (own.is_none() || own == passes)).then_some(variant?),
-            (_, own) if own != format.encoding() || !is_meant => None,
+            (_, own) if own != format.encoding() => None,
+            (Self::Stream | Self::Gap, _) if !is_meant => None,
+            (Self::Event, _) if is_meant && listens && leg.format.telephone_event.is_some() => {
+                Some(variant?.lagging(leg.stream_lag))
+            }
             (Self::Stream, _) if listens => Some(variant?.lagging(leg.stream_lag)),
             _ => {
                 leg.skip_stream_packet();
@@ -36,12 +51,12 @@ impl Coded {
 }
 
 impl Fanout {
-    /// Sends one leg a packet of the node's stream. An empty packet stands for a [gap](Coded::Gap).
+    /// Sends one leg a packet of the node's stream.
     pub(crate) fn stream_to_leg(
         &mut self,
         call: CallId,
         leg: LegId,
-        packet: (Format, &[u8]),
+        packet: (Payload, &[u8]),
     ) -> Result<(), DropReason> {
         self.stream(call, Target::Leg(leg), packet)
     }
@@ -51,14 +66,13 @@ impl Fanout {
         call: CallId,
         (audience, excluded): (Audience, impl Iterator<Item = LegId>),
         bearers: &Bearers,
-        packet: (Format, &[u8]),
+        packet: (Payload, &[u8]),
     ) -> Result<(), DropReason> {
         let target = self.audience_without(audience, excluded, bearers);
         self.stream(call, target, packet)
     }
 
-    fn stream(&mut self, call: CallId, target: Target, (format, packet): (Format, &[u8])) -> Result<(), DropReason> {
-        let payload = Payload::Coded(format, if packet.is_empty() { Coded::Gap } else { Coded::Stream });
+    fn stream(&mut self, call: CallId, target: Target, (payload, packet): (Payload, &[u8])) -> Result<(), DropReason> {
         let job = Job::new(payload, self.store(call, Channel::Media, packet)?, target);
         self.push_unless_behind(call, job.with_precedence(Precedence::Mix))
     }

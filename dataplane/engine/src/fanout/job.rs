@@ -9,7 +9,7 @@ use crate::format::{Variant, payload_type_of};
 use crate::id::Table;
 use crate::leg::{Leg, Path, Precedence, RosterSlot, Voice};
 use crate::mbms::reaches;
-use crate::{CallId, Channel, Counters, DropReason, Format, Instant, LegId, Multicast, Port};
+use crate::{CallId, Channel, Counters, DropReason, Format, Instant, LegId, Listeners, Multicast, Port};
 
 /// Checking this many slots of a roster takes about as long as sending one copy.
 pub(super) const SLOTS_PER_COPY: usize = 64;
@@ -40,7 +40,7 @@ impl Destination {
 pub(crate) enum Payload {
     /// Speech, with the format of its talker.
     Rtp(Format),
-    Coded(Format, Coded),
+    Coded(Format, Coded, Listeners),
     /// The other party's RTCP report.
     Report,
     /// The node's own RTCP report. The job has no bytes, because the report counts the packets that are sent before it.
@@ -191,8 +191,11 @@ impl Job {
 
     /// Who has sent the job's packet, if it is RTP.
     fn voice(&self) -> Option<Voice> {
-        let (Payload::Rtp(format) | Payload::Coded(format, _)) = self.payload else { return None };
-        let leg = if let Target::Audience { audience, .. } = &self.target { audience.sender() } else { None };
+        let (Payload::Rtp(format) | Payload::Coded(format, ..)) = self.payload else { return None };
+        let leg = match &self.target {
+            Target::Audience { audience, .. } if self.precedence != Precedence::Mix => audience.sender(),
+            _ => None,
+        };
         Some(Voice { leg, format, precedence: self.precedence })
     }
 
@@ -346,9 +349,9 @@ impl Job {
                 };
                 (Path::Media, variant)
             }
-            Payload::Coded(format, coded) => {
+            Payload::Coded(format, coded, listeners) => {
                 let is_meant = was_there && wanted(leg);
-                let Some(variant) = coded.variant_for(format, leg, is_meant, bytes) else { return false };
+                let Some(variant) = coded.variant_for((format, listeners), leg, is_meant, bytes) else { return false };
                 (Path::Media, variant)
             }
             Payload::Report if leg.other_line().is_some() => return false,

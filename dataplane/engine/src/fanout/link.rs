@@ -8,7 +8,7 @@
 use super::job::Target;
 use super::{Coded, Fanout, Job, Payload};
 use crate::worker_message::{MessageBody, Outbound};
-use crate::{CallId, Direction, Encoding, LegId, WorkerId};
+use crate::{CallId, Direction, Encoding, LegId, Listeners, WorkerId};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Link {
@@ -45,11 +45,11 @@ impl Links {
             Payload::Messages => None,
             Payload::Rtp(format) => Some(format),
             // A link gets the same packets as a leg that has negotiated AMR-WB.
-            Payload::Coded(format, Coded::Source(Some(Encoding::AmrWb)) | Coded::Stream)
-                if format.encoding() == Some(Encoding::AmrWb) =>
-            {
-                Some(format)
-            }
+            Payload::Coded(
+                format,
+                Coded::Source(Some(Encoding::AmrWb)) | Coded::Stream,
+                Listeners::All | Listeners::Others,
+            ) if format.encoding() == Some(Encoding::AmrWb) => Some(format),
             Payload::Coded(..) | Payload::Report | Payload::OwnReport | Payload::Unread(_) => return 0,
         };
         let mut dropped = 0;

@@ -294,6 +294,15 @@ impl Leg {
         self.extras.as_mut()?.own_stream.as_deref_mut().filter(|stream| stream.is_used_in(call))
     }
 
+    pub(crate) fn has_own_stream(&self) -> bool {
+        self.has_own_stream
+    }
+
+    /// Whether the leg is one of the [phones](crate::Listeners::Phones), if its call has a mix for them.
+    pub(crate) fn is_mixable_phone(&self) -> bool {
+        self.has_own_stream && self.format.codec.is_some()
+    }
+
     fn expiry(&self) -> Option<&Expiry> {
         self.extras.as_ref()?.expiry.as_ref()
     }

@@ -102,6 +102,7 @@ fn reports_for_legs_that_joined_together_are_spread_out() {
 fn report_describes_the_stream_that_the_phone_gets() {
     let mut call = call_of(2);
     make_phone(&mut call, BOB);
+    assert_eq!(call.send_bytes(BOB, Channel::Media, &REPORT).drops, []);
     let before = call.advance(secs(8));
     let spoken_at = call.now();
     let speech = call.speak(ALICE);

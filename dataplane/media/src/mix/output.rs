@@ -1,6 +1,6 @@
 //! One output stream of a mix, with its gain and its encoder.
 
-use floorplane_engine::{Encoding, MAX_FRAME_BYTES, Recipients};
+use floorplane_engine::{Encoding, Listeners, MAX_FRAME_BYTES, Recipients};
 use floorplane_wire::amr_wb::Modes;
 
 use crate::WIDE;
@@ -11,7 +11,7 @@ const RECOVERY: f32 = 1.05;
 
 #[derive(Debug)]
 pub(super) struct Output {
-    pub(super) encoding: Encoding,
+    pub(super) stream: (Encoding, Listeners),
     pub(super) recipients: Recipients,
     pub(super) last_frame: u64,
     gain: f32,
@@ -20,8 +20,8 @@ pub(super) struct Output {
 
 impl Output {
     /// Returns `None` if the codec's library is not installed.
-    pub(super) fn new(encoding: Encoding, recipients: Recipients) -> Option<Self> {
-        Some(Self { encoding, recipients, last_frame: 0, gain: 1.0, encoder: Encoder::new(encoding)? })
+    pub(super) fn new(stream: (Encoding, Listeners), recipients: Recipients) -> Option<Self> {
+        Some(Self { stream, recipients, last_frame: 0, gain: 1.0, encoder: Encoder::new(stream.0)? })
     }
 
     /// Encodes the sum of the talkers and returns the frame's length. The level is reduced only if the sum would clip.

@@ -30,6 +30,9 @@ pub(super) struct Source {
     pub(super) ssrc: Ssrc,
     pub(super) codec: Codec,
     pub(super) role: Hears,
+    pub(super) is_phone: bool,
+    /// The peak of the recent frames, which falls by half in about half a second.
+    pub(super) level: u16,
     /// The talker's burst is over, so missing packets will not arrive any more.
     pub(super) has_ended: bool,
     timeline: Timeline,
@@ -54,6 +57,8 @@ impl Source {
             ssrc,
             codec,
             role: Hears::Both,
+            is_phone: false,
+            level: 0,
             has_ended: false,
             timeline: Timeline::new(codec.encoding()),
             decoder: Decoder::new(codec.encoding())?,
@@ -95,6 +100,8 @@ impl Source {
         if hurries {
             self.sound = self.next_slot().map(|slot| self.decoder.decode(&slot));
         }
+        let peak = self.sound.iter().flat_map(Sound::samples).map(|sample| sample.unsigned_abs()).max();
+        self.level = peak.unwrap_or(0).max(self.level - self.level.div_ceil(32));
         decoded + u64::from(hurries && self.sound.is_some())
     }
 

@@ -36,6 +36,7 @@ impl Fixture {
         let speech = Speech {
             call,
             leg: LegId(leg),
+            is_phone: false,
             codec,
             packet: packet.into(),
             received: self.now(),
@@ -159,7 +160,7 @@ fn a_thread_that_is_far_behind_lets_frames_go_and_counts_them() {
 }
 
 #[test]
-fn a_mix_has_sixteen_places_of_which_one_leg_gets_eight() {
+fn a_mix_has_the_sixteen_loudest_streams_and_one_leg_may_send_eight() {
     let mut fixture = Fixture::default();
     let refused = |fixture: &Fixture| fixture.mixers.counters().drops(DropReason::CodecOverload);
     for ssrc in 0..9 {
@@ -169,11 +170,19 @@ fn a_mix_has_sixteen_places_of_which_one_leg_gets_eight() {
     assert_eq!(refused(&fixture), 1);
     (1..10).for_each(|leg| fixture.send_level((leg, Hears::Both), 0, 1000));
     fixture.pass(2);
-    assert_eq!(refused(&fixture), 2);
     assert_eq!(
         [Recipients::Listeners, Recipients::Talker(LegId(0))].map(|recipients| fixture.levels(recipients)),
-        [[Some(9)], [Some(8)]]
+        [[Some(10)], [Some(9)]]
     );
+
+    // Of the 128 streams that are decoded, the last to come is heard if it is loud.
+    (10..120).for_each(|leg| fixture.send_level((leg, Hears::Both), 0, 0));
+    fixture.send_level((120, Hears::Both), 0, 20_000);
+    assert_eq!(refused(&fixture), 1);
+    fixture.send_level((121, Hears::Both), 0, 0);
+    assert_eq!(refused(&fixture), 2);
+    fixture.pass(2);
+    assert!(fixture.levels(Recipients::Listeners).last() >= Some(&Some(20)));
 
     (0..60).for_each(|_| fixture.pass(1));
     fixture.send_level((9, Hears::Both), 1, 1000);

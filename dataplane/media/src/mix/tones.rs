@@ -2,7 +2,7 @@
 
 use std::f32::consts::TAU;
 
-use floorplane_engine::{CallId, Encoding, LegId, MAX_FRAME_BYTES, MAX_SOURCES, Recipients, Rendered, Tone};
+use floorplane_engine::{CallId, Encoding, LegId, Listeners, MAX_FRAME_BYTES, MAX_SOURCES, Recipients, Rendered, Tone};
 use floorplane_wire::amr_wb::Modes;
 
 use crate::codec::Encoder;
@@ -53,6 +53,15 @@ impl Player {
         let mut bytes = [0; MAX_FRAME_BYTES];
         let length = self.encoder.encode(samples, self.modes, &mut bytes);
         let recipients = Recipients::Tone { leg, first_frame, is_padding: note_hz.is_none() };
-        Rendered { call, number, encoding: self.encoding, recipients, talkers: [None; MAX_SOURCES], bytes, length }
+        Rendered {
+            call,
+            number,
+            encoding: self.encoding,
+            listeners: Listeners::All,
+            recipients,
+            talkers: [None; MAX_SOURCES],
+            bytes,
+            length,
+        }
     }
 }

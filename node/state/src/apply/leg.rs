@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use floorplane_engine::{CallRelease, Command, LegId, Modes, SessionCall, WorkerId};
+use floorplane_engine::{CallRelease, Command, LegId, Modes, OneStream, SessionCall, WorkerId};
 use floorplane_model::{CallSpec, Codec, Key, LegRecord, LegSpec, PackedLeg, Part, Problem, Role};
 
 use super::endpoint::{Former, Learned};
@@ -169,6 +169,11 @@ impl State {
         let (worker, index) = (self.ports.worker_of(block), self.ports.block(block).index);
         let mut config = Box::new(spec.config(name.clone(), index, client.as_ref(), bearer, protection));
         if !self.ports.join_hairpin(block, spec, &mut config.transport) {
+            if config.participant.one_stream != OneStream::Never
+                && let Some(codec) = config.participant.format.codec
+            {
+                config.participant.has_decoder = self.machine.check_codec(codec.encoding()).is_ok();
+            }
             // On a node that cannot transcode, a mode that the client has not agreed to is better than silence.
             if config.modes != Modes::ALL && Codec::AmrWb.check_decoder(&*self.machine).is_err() {
                 config.modes = Modes::ALL;
