@@ -57,6 +57,7 @@ impl Group {
                 participant: Participant::new(name),
                 expiry: None,
                 keepalive: None,
+                srtp: None,
             };
             group.engine.put_leg(group.now, CALL, LegId(member), leg, false);
             group.drain(|_| {});

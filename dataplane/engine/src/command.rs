@@ -186,8 +186,12 @@ impl Command {
             Self::ResumeCallOnDemand(call, resume_state) => engine.resume_call_on_demand(now, call, resume_state),
             Self::StandBy => engine.stand_by(),
             Self::Serve { sequence_offset } => engine.serve(now, sequence_offset),
-            Self::Barrier | Self::Pause | Self::Resume => {}
-            Self::Export => return Reply::Exported(engine.export()),
+            Self::Barrier | Self::Pause => {}
+            Self::Resume => engine.resume(now),
+            Self::Export => {
+                engine.has_exported = true;
+                return Reply::Exported(engine.export());
+            }
             Self::Import(exports) => return Reply::Imported(engine.import(&exports)),
         }
         Reply::Done

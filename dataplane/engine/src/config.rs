@@ -7,7 +7,7 @@ use std::time::Duration;
 use floorplane_wire::Ssrc;
 use serde::{Deserialize, Serialize};
 
-use crate::{BearerId, Format, Modes, OrDefault, Protection, SharedDefault, Transport};
+use crate::{BearerId, Format, Modes, OrDefault, Protection, SharedDefault, SrtpKeys, Transport};
 
 /// The most simultaneous talkers. The list of their identities must fit in a field of 255 octets.
 pub const MAX_TALKERS: u8 = 8;
@@ -350,4 +350,6 @@ pub struct LegConfig {
     /// The interval of the node's RTCP reports, or zero for none. With `None` it depends on the kind of client.
     pub keepalive: Option<Duration>,
     pub protection: Option<Arc<Protection>>,
+    /// The keys for the leg's media and RTCP ports. With them, the leg gets one stream in every call.
+    pub srtp: Option<Arc<SrtpKeys>>,
 }

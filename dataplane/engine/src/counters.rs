@@ -57,11 +57,11 @@ drop_reasons! {
     SendFailed = "send_failed",
     /// The kernel dropped a packet because the socket's receive buffer was full.
     ReceiveBufferFull = "receive_buffer_full",
-    /// A message from a leg with SRTCP was unencrypted, altered, or under another key.
+    /// A packet from a leg with a key was unencrypted, altered, or under another key.
     NotAuthentic = "not_authentic",
-    /// An authentic message had been received before, was too old to check, or was one that this node had sent.
+    /// An authentic packet had been received before, was too old to check, or was one that this node had sent.
     Replayed = "replayed",
-    /// A message could not be protected, because its key has no SRTCP index left or reserved.
+    /// A packet could not be protected, because its key has no index left or reserved.
     NoIndex = "no_index",
     /// Speech that the codec thread had no time or no room for.
     CodecOverload = "codec_overload",

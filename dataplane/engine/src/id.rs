@@ -94,6 +94,10 @@ impl<I: Id, T> Table<I, T> {
         self.slots.iter().flatten().map(|slot| (slot.id, &slot.value))
     }
 
+    pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = (I, &mut T)> {
+        self.slots.iter_mut().flatten().map(|slot| (slot.id, &mut slot.value))
+    }
+
     pub(crate) fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
         self.slots.iter_mut().flatten().map(|slot| &mut slot.value)
     }

@@ -25,6 +25,7 @@ mod observation;
 mod or_default;
 mod protection;
 mod small_map;
+mod srtp;
 mod tap;
 mod time;
 mod transport;
@@ -43,6 +44,7 @@ pub use event::{DequeueReason, EndReason, Event, EventKind};
 pub use fanout::{Latency, MAX_SLICE_COPIES, SLICE_COPIES, Slice, Transmit};
 pub use floorplane_wire::amr_wb::Modes;
 pub use floorplane_wire::srtcp::MasterKey;
+pub use floorplane_wire::srtp::{MAX_MKI_BYTES, MasterKey as SrtpMasterKey, Suite as SrtpSuite};
 pub use floorplane_wire::{Ssrc, mcmc::Subchannel, mcmc::Tmgi, mcpc::SessionType, mcpt::DenyCause, mcpt::RevokeCause};
 pub use format::{Codec, Encoding, Format, TelephoneEvent};
 pub use id::{BearerId, CallId, Channel, INDEX_BITS, LegId, Port, WorkerId};
@@ -54,6 +56,7 @@ pub use observation::Observation;
 pub use or_default::{OrDefault, SharedDefault};
 pub use protection::{FIRST_SRTCP_INDEX, Key, Protection, ReplayWindow, SRTCP_INDICES, SrtcpKeyState};
 pub use small_map::SmallMap;
+pub use srtp::SrtpKeys;
 pub use tap::{
     Burst, FRAME, FromMixer, Grant, Listeners, MAX_FRAME_BYTES, MAX_RECORDING_SILENCE, MAX_SOURCES, MixPlan,
     RECORDING_RETRY_INTERVAL, Recipients, RecordingFault, Rendered, Speech, Tap, ToMixer, ToPhones, ToRecorder, Tone,

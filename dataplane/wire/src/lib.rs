@@ -20,7 +20,7 @@ pub mod srtp;
 
 pub use app::{AppBuf, TooLong};
 pub use datagram::{Content, is_handshake};
-pub use rtcp::{App, Rtcp, SenderInfo, write_report};
+pub use rtcp::{App, Rtcp, SenderInfo, rtcp_sender, write_report};
 pub use rtp::RtpView;
 
 /// The largest UDP payload that is accepted, or sent outside a tunnel. It leaves room for tunnels in a 1,500-byte MTU.

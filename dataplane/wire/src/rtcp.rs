@@ -111,6 +111,12 @@ pub fn write_report(ssrc: Ssrc, sender: Option<SenderInfo>, out: &mut Vec<u8>) {
     out.extend([0, 0]);
 }
 
+/// The SSRC of whoever has sent this RTCP or SRTCP. Returns `None` for any other datagram.
+pub fn rtcp_sender(datagram: &[u8]) -> Option<Ssrc> {
+    let &[_, packet_type, _, _, ssrc @ ..] = datagram.first_chunk::<8>()?;
+    is_rtcp_type(packet_type).then_some(Ssrc(u32::from_be_bytes(ssrc)))
+}
+
 /// Whether the second octet is in the range that RFC 5761 §4 keeps for RTCP.
 pub(crate) fn is_rtcp_type(octet: u8) -> bool {
     (192..=223).contains(&octet)

@@ -8,6 +8,7 @@ use utoipa::ToSchema;
 
 use crate::codec::Codec;
 use crate::problem::Problem;
+use crate::sdes::Sdes;
 use crate::sdp::{Description, Draft, Flow, Place, Redacted, multipart, refusal};
 use crate::secret::note_key_read;
 
@@ -65,6 +66,9 @@ pub struct Exchange {
     pub was_invited: bool,
     /// The leg was invited through a proxy, and expires if no answer comes.
     pub lapses: bool,
+    /// The SRTP keys for the hop between the client and this node.
+    #[serde(default)]
+    pub sdes: Option<Box<Sdes>>,
 }
 
 /// The SDP of a leg or a session.
@@ -74,7 +78,8 @@ pub struct Texts {
     /// The client's latest offer or answer, with `*` in place of each key.
     #[serde(skip_serializing_if = "Option::is_none")]
     sdp: Option<String>,
-    /// The SDP to send to the client: the node's answer, or its offer if the client is invited.
+    /// The SDP to send to the client: the node's answer, or its offer if the client is invited. The node's SRTP key is
+    /// shown only in the reply to a request that has the client's, and is `*` otherwise.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub local_sdp: Option<String>,
 }
@@ -123,6 +128,7 @@ impl Exchange {
             nat_is_certain: false,
             was_invited: false,
             lapses: false,
+            sdes: None,
         }
     }
 
@@ -140,10 +146,11 @@ impl Exchange {
     }
 
     pub(crate) fn texts(&self, place: &Place) -> Texts {
-        Texts {
-            sdp: self.remote.as_deref().map(Into::into),
-            local_sdp: self.local.as_ref().map(|local| local.fill(place)),
+        let mut local_sdp = self.local.as_ref().map(|local| local.fill(place));
+        if let Some((sdes, text)) = self.sdes.as_ref().zip(local_sdp.as_mut()) {
+            *text = sdes.add_to(text);
         }
+        Texts { sdp: self.remote.as_deref().map(Into::into), local_sdp }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use crate::key::Key;
 use crate::record::Record;
-use crate::sdp::{Description, Draft, Passing, Place, Redacted, Replace, multipart};
+use crate::sdp::{Crypto, Description, Draft, Passing, Place, Redacted, Replace, multipart};
 
 /// SDP that is accepted gets a reply that can be parsed, names the node's addresses, and passes the check of a record.
 pub fn sdp_body(content_type: &str, body: &str) {
@@ -23,7 +23,10 @@ pub fn sdp_body(content_type: &str, body: &str) {
     let answer = Draft::answer(&offer, &[format], offer.parameters.unwrap_or_default());
     let passing = Passing { replace: Replace { origin_address: true, ..Replace::default() }, ..Passing::default() };
     for draft in [answer, Draft::passed_on(&offer, offer.parameters, &passing, None)] {
-        let reply = draft.fill(&place);
+        let mut reply = draft.fill(&place);
+        if let Ok(line) = Crypto::choose(&offer, |_| Ok(())) {
+            reply = line.add_to(&reply);
+        }
         assert!(reply.ends_with("\r\n") && reply.matches('\n').count() == reply.matches("\r\n").count(), "{reply:?}");
         let read = Description::parse(&reply).unwrap_or_else(|problem| panic!("{problem:?} in {reply:?}"));
         assert_eq!(read.media, Some(media), "{reply:?}");

@@ -7,6 +7,9 @@ use floorplane_engine::Encoding;
 
 /// The node answers these questions by system calls, and tests answer them from a table.
 pub trait Host: Debug + Send + Sync {
+    /// A random number that is good enough for a key.
+    fn random(&self) -> u64;
+
     /// Loads the libraries that the codec needs. The error says which one is missing.
     fn check_codec(&self, encoding: Encoding) -> Result<(), String>;
 

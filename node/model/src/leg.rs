@@ -19,6 +19,7 @@ use crate::nat_rules::NatRules;
 use crate::network::is_unicast;
 use crate::problem::Problem;
 use crate::ptt::Ptt;
+use crate::sdes::Sdes;
 use crate::secret::Secret;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -300,6 +301,11 @@ impl LegSpec {
         self.media.is_some() || self.session.is_some()
     }
 
+    /// The SRTP keys for the hop to the leg's client.
+    pub fn sdes(&self) -> Option<&Sdes> {
+        self.sdp.as_ref()?.sdes.as_deref()
+    }
+
     pub fn has_floor_port(&self) -> bool {
         self.floor.is_some() || self.session.is_some()
     }
@@ -367,6 +373,7 @@ impl LegSpec {
             participant,
             expiry: self.expiry(),
             keepalive: self.keepalive(),
+            srtp: self.sdes().map(Sdes::keys),
             protection,
         }
     }

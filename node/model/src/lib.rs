@@ -39,6 +39,7 @@ mod problem;
 mod ptt;
 mod record;
 mod resource;
+mod sdes;
 pub mod sdp;
 mod secret;
 #[cfg(test)]
@@ -76,5 +77,6 @@ pub use record::{
     SessionRecord, SrtcpKeyRecord,
 };
 pub use resource::Resource;
+pub use sdes::Sdes;
 pub use secret::{KeyChange, Master, Secret, on_key_read};
 pub use session::{SessionChange, SessionSpec, SessionView};

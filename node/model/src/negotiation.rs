@@ -9,6 +9,7 @@ use crate::host::Host;
 use crate::leg::{LegSpec, Role};
 use crate::member_formats::MemberFormats;
 use crate::problem::{Code, Problem};
+use crate::sdes::Sdes;
 use crate::sdp::{Description, Draft, FloorParameters, refusal};
 
 /// What a negotiation needs to know besides the leg and its SDP.
@@ -53,6 +54,9 @@ impl LegSpec {
     /// leg without SDP never conflicts, since the node cannot know its protocol.
     pub fn protocol_at_odds_with(&self, call: &CallSpec) -> Option<&'static str> {
         let exchange = self.sdp.as_ref()?;
+        if exchange.sdes.is_some() {
+            return call.end_to_end.then_some("SRTP keys for this node");
+        }
         let is_srtp = match self.remote() {
             Some(remote) => remote.description.is_protected(),
             None => exchange.local.as_ref()?.is_protected(),
@@ -120,12 +124,27 @@ impl LegSpec {
         };
         // A restored leg gets a new SDP version, since its ports may be new and the node's SSRC is.
         self.follow_draft(context.restored, true);
-        Ok(())
+        self.check_sdes(context.old)
+    }
+
+    /// Refuses a change after which a client with keys would be sent speech in clear. `old` is the leg before it.
+    fn check_sdes(&self, old: Option<&Self>) -> Result<(), Problem> {
+        let conflict = |field, detail| Err(Problem::of_field(Code::Conflict, field, detail));
+        let has_remote = self.sdp.as_ref().is_some_and(|exchange| exchange.remote.is_some());
+        match self.sdes() {
+            Some(_) if self.bearer.is_some() => conflict("bearer", "is not protected by the SRTP keys in `sdp`"),
+            Some(_) if self.role != Role::Client => conflict("role", "must be `client` with the SRTP keys in `sdp`"),
+            None if !has_remote && old.and_then(Self::sdes).is_some() => {
+                conflict("sdp", "is required, since the leg has SRTP keys: give new SDP, or delete the leg first")
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Sets the version of the node's SDP, once it is known whether the leg has `moved` to another local address.
     pub fn follow(&mut self, old: &Self, moved: bool) {
-        self.follow_draft(old.sdp.as_ref().and_then(|earlier| earlier.local.as_ref()), moved);
+        let differs = moved || !Sdes::has_same_line(self.sdes(), old.sdes());
+        self.follow_draft(old.sdp.as_ref().and_then(|earlier| earlier.local.as_ref()), differs);
     }
 
     fn follow_draft(&mut self, earlier: Option<&Draft>, moved: bool) {
@@ -233,6 +252,7 @@ impl LegSpec {
         let awaits_answer = self.invite && earlier.is_none_or(|earlier| earlier.remote.is_none());
         let shown = if awaits_answer { Source::OurOffer } else { Source::OurAnswer };
         let source = context.source.or(unchanged.map(|earlier| earlier.source)).unwrap_or(shown);
+        let sdes = Sdes::negotiate(theirs, context.old.and_then(Self::sdes), source == Source::OurOffer, context.host)?;
         self.take_transport(theirs, context.old)?;
         let asked = if source == Source::OurOffer { earlier } else { unchanged };
         let sent = asked.and_then(|earlier| earlier.local.as_ref()).or(context.restored);
@@ -263,7 +283,14 @@ impl LegSpec {
                 Draft::answer(theirs, &Vec::from_iter([format].into_iter().chain(dtmf)), floor)
             }
         };
-        Ok(Exchange { remote: Some(remote.text), local: Some(local), terms, took_request, ..Exchange::new(source) })
+        Ok(Exchange {
+            remote: Some(remote.text),
+            local: Some(local),
+            terms,
+            took_request,
+            sdes,
+            ..Exchange::new(source)
+        })
     }
 }
 
@@ -271,11 +298,14 @@ fn check_served(theirs: &Description, call: Option<&CallSpec>) -> Result<(), Pro
     let conflict = |detail| Err(Problem::of_field(Code::Conflict, "sdp", detail));
     theirs.require_audio()?;
     match call {
-        _ if theirs.is_protected() && theirs.has_hop_keys() => {
-            Err(refusal("has SRTP keys in `a=crypto`, and this node does not decrypt: keys must go from end to end"))
+        None if theirs.is_hop_by_hop() => {
+            Err(refusal("has SRTP keys in `a=crypto`, which this node takes only for a leg, and not for a session"))
+        }
+        Some(call) if theirs.is_hop_by_hop() && call.end_to_end => {
+            conflict("has SRTP keys for this node in `a=crypto`, and the call is `end_to_end`")
         }
         None if !theirs.has_floor_control() => Err(refusal("has no floor control, which Connect and Disconnect need")),
-        Some(call) if theirs.is_protected() != call.end_to_end => Err(wrong_protocol(call, "sdp")),
+        Some(call) if theirs.is_end_to_end() != call.end_to_end => Err(wrong_protocol(call, "sdp")),
         Some(call)
             if theirs.parameters.is_some_and(|floor| floor.no_floor_control)
                 && call.floor.mode != Mode::None

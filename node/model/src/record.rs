@@ -167,13 +167,21 @@ struct UnpackedLeg {
     learned: LearnedPorts,
     #[serde(default, skip_serializing_if = "is_default")]
     accepted: bool,
-    #[serde(serialize_with = "sparse")]
-    spec: LegSpec,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    spec: Option<SparseLeg>,
+    /// A leg with SRTP keys has this in place of `spec`. A version that knows no such keys then quarantines the record,
+    /// and does not send the leg speech in clear.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    srtp_spec: Option<SparseLeg>,
     #[serde(default, skip_serializing_if = "is_default")]
     sdp: Option<Box<Exchange>>,
     #[serde(default, skip_serializing_if = "is_default")]
     floor_key: Option<Box<Secret>>,
 }
+
+#[derive(Serialize, Deserialize)]
+#[serde(transparent)]
+struct SparseLeg(#[serde(serialize_with = "sparse")] LegSpec);
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct MappingRecord {
@@ -271,8 +279,13 @@ impl Record {
         }
     }
 
-    /// Whether the record holds an SRTCP master key.
+    /// Whether the record holds a master key of any kind.
     pub fn has_key(&self) -> bool {
+        self.has_srtcp_key() || matches!(self, Self::Leg(leg) if leg.spec.unpack().sdes().is_some())
+    }
+
+    /// Whether the record holds a master key for control messages, whose indices are reserved in the store.
+    pub fn has_srtcp_key(&self) -> bool {
         match self {
             Self::Bearer(bearer) => bearer.control_key.is_some() || bearer.floor_key.is_some(),
             Self::Session(session) => session.floor_key.is_some(),
@@ -296,15 +309,19 @@ impl Serialize for LegRecord {
         let Self { id, revision, local, accepted, .. } = *self;
         let learned = self.learned.clone();
         let mut spec = self.spec.unpack();
+        let has_srtp_keys = spec.sdes().is_some();
         let (sdp, floor_key) = (spec.sdp.take(), spec.floor_key.take());
-        UnpackedLeg { id, revision, local, learned, accepted, spec, sdp, floor_key }.serialize(serializer)
+        let mut spec = Some(SparseLeg(spec));
+        let srtp_spec = spec.take_if(|_| has_srtp_keys);
+        UnpackedLeg { id, revision, local, learned, accepted, spec, srtp_spec, sdp, floor_key }.serialize(serializer)
     }
 }
 
 impl<'de> Deserialize<'de> for LegRecord {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let UnpackedLeg { id, revision, local, learned, accepted, spec, sdp, floor_key } =
+        let UnpackedLeg { id, revision, local, learned, accepted, spec, srtp_spec, sdp, floor_key } =
             UnpackedLeg::deserialize(deserializer)?;
+        let SparseLeg(spec) = spec.or(srtp_spec).ok_or_else(|| serde::de::Error::missing_field("spec"))?;
         let spec = checked(spec, sdp, floor_key).map_err(|problem| serde::de::Error::custom(problem.detail()))?;
         Ok(Self { id, revision, local, learned, accepted, spec: PackedLeg::new(&spec) })
     }

@@ -75,7 +75,7 @@ impl Contents {
 
     /// Treats every record with an SRTCP key as bad. Without the stored reservations, an index could be used twice.
     fn refuse_keys(&mut self) {
-        let keyed = self.records.extract_if(.., |(_, record)| record.as_ref().is_some_and(Record::has_key));
+        let keyed = self.records.extract_if(.., |(_, record)| record.as_ref().is_some_and(Record::has_srtcp_key));
         self.bad.extend(keyed.map(|change| BadRecord::new(&change, "it is not known how far its key has been used")));
     }
 }

@@ -65,10 +65,6 @@ pub(crate) fn block_of(block: &floorplane_runtime::Block) -> Block {
 }
 
 impl Machine for SystemMachine {
-    fn random(&self) -> u64 {
-        getrandom::u64().expect("the kernel has random numbers")
-    }
-
     fn bind_next(&self, ip: IpAddr, worker: usize, allowed: &dyn Fn(u16) -> bool) -> Result<Block, BindError> {
         self.note_bound(self.extra_blocks.bind_next(ip, worker, allowed))
     }
@@ -83,6 +79,10 @@ impl Machine for SystemMachine {
 }
 
 impl Host for SystemMachine {
+    fn random(&self) -> u64 {
+        getrandom::u64().expect("the kernel has random numbers")
+    }
+
     fn check_codec(&self, encoding: floorplane_engine::Encoding) -> Result<(), String> {
         floorplane_runtime::check_codec(encoding).map_err(|missing| missing.to_string())
     }

@@ -24,8 +24,6 @@ pub struct BindError {
 
 /// A block that this binds must be given to its worker before any command that names it.
 pub trait Machine: Host {
-    fn random(&self) -> u64;
-
     /// Binds the next free block on `ip` whose media port is `allowed`.
     fn bind_next(&self, ip: IpAddr, worker: usize, allowed: &dyn Fn(u16) -> bool) -> Result<Block, BindError>;
 

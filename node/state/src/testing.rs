@@ -51,6 +51,11 @@ pub fn request(method: Method, json: &str) -> WriteRequest<'static> {
 }
 
 impl Host for FakeMachine {
+    fn random(&self) -> u64 {
+        // Multiplying a counter by a large odd number spreads it over all bits, which is random enough for ids.
+        (self.0.fetch_add(1 << 32 | 1, Relaxed) + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(32)
+    }
+
     fn check_codec(&self, _: floorplane_engine::Encoding) -> Result<(), String> {
         Ok(())
     }
@@ -77,11 +82,6 @@ impl Host for FakeMachine {
 }
 
 impl Machine for FakeMachine {
-    fn random(&self) -> u64 {
-        // Multiplying a counter by a large odd number spreads it over all bits, which is random enough for ids.
-        (self.0.fetch_add(1 << 32 | 1, Relaxed) + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(32)
-    }
-
     fn bind_next(&self, _: IpAddr, _: usize, _: &dyn Fn(u16) -> bool) -> Result<Block, BindError> {
         Err(BindError { cause: "this machine has no further ports".into(), is_port_in_use: false })
     }

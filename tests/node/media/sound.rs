@@ -104,7 +104,7 @@ impl Sound {
         Self { samples: samples.collect(), rate_hz: 16_000 }
     }
 
-    pub(super) fn from_bytes(bytes: &[u8], rate_hz: usize) -> Self {
+    pub(crate) fn from_bytes(bytes: &[u8], rate_hz: usize) -> Self {
         Self { samples: bytes.as_chunks().0.iter().map(|&sample| i16::from_le_bytes(sample)).collect(), rate_hz }
     }
 

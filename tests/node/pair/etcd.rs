@@ -9,7 +9,7 @@ pub(crate) const STATE: (&str, &str) = ("--state", "etcd://127.0.0.1/north");
 /// The address that clients send to. Two nodes in one namespace cannot both bind it, so the standby announces this
 /// address but binds [`STANDBY_ADDRESS`].
 pub(super) const ADDRESS: &str = "127.0.0.2";
-pub(super) const STANDBY_ADDRESS: &str = "192.0.2.100";
+pub(crate) const STANDBY_ADDRESS: &str = "192.0.2.100";
 
 /// Starts a node whose address is on loopback, so it is active at once.
 pub(crate) fn start_active(options: &[(&str, &str)]) -> Node {

@@ -10,27 +10,63 @@ mod repeats;
 
 use std::cell::RefCell;
 use std::io::{BufRead, BufReader, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Stdio};
 use std::sync::LazyLock;
 
 use crate::support::*;
 
-static PEER: LazyLock<PathBuf> = LazyLock::new(|| {
-    let program = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join("srtp-peer");
-    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/node/protection/srtp_peer.c");
-    Process::output(tool("cc").args([source, "-Wall", "-Werror", "-lsrtp2", "-o"]).arg(&program));
-    program
-});
+static PEER: LazyLock<PathBuf> = LazyLock::new(|| Peer::compile("protection/srtp_peer.c", "srtp-peer"));
+
+/// A program around libsrtp2, which answers each line of input with one line.
+pub(crate) struct Peer(RefCell<(Child, BufReader<ChildStdout>)>);
+
+impl Peer {
+    pub(crate) fn compile(source: &str, name: &str) -> PathBuf {
+        let program = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join(name);
+        let source = format!("{}/tests/node/{source}", env!("CARGO_MANIFEST_DIR"));
+        // Tests in other processes may be running the program, so it is replaced and not overwritten.
+        let built = program.with_extension(std::process::id().to_string());
+        Process::output(tool("cc").args([&source, "-Wall", "-Werror", "-lsrtp2", "-o"]).arg(&built));
+        std::fs::rename(built, &program).unwrap();
+        program
+    }
+
+    pub(crate) fn start(program: &Path, arguments: &[&str]) -> Self {
+        let mut command = Command::new(program);
+        let mut child = command.args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let answers = BufReader::new(child.stdout.take().unwrap());
+        Self(RefCell::new((child, answers)))
+    }
+
+    /// Protects (`p`) or unprotects (`u`) a packet.
+    pub(crate) fn ask(&self, operation: char, packet: &[u8]) -> Result<Vec<u8>, String> {
+        let (child, answers) = &mut *self.0.borrow_mut();
+        let mut line = String::new();
+        child.stdin.as_ref().unwrap().write_all(format!("{operation}{}\n", hex(packet)).as_bytes()).unwrap();
+        answers.read_line(&mut line).unwrap();
+        if line.len() <= 8 {
+            return Err(format!("libsrtp2 says {line:?} to {packet:02x?}"));
+        }
+        Ok((0..line.len() / 2).map(|at| u8::from_str_radix(&line[2 * at..][..2], 16).unwrap()).collect())
+    }
+}
+
+impl Drop for Peer {
+    /// The program exits when its input is closed, which `wait` does.
+    fn drop(&mut self) {
+        _ = self.0.get_mut().0.wait();
+    }
+}
 
 /// One client's libsrtp2, with a key that is derived from a number. It rejects an index that it has already seen.
 pub(crate) struct Srtp {
     /// The key, the salt and the MKI, in hex.
     parts: [String; 3],
-    process: RefCell<(Child, BufReader<ChildStdout>)>,
+    peer: Peer,
 }
 
-fn hex(bytes: &[u8]) -> String {
+pub(crate) fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
@@ -42,10 +78,7 @@ pub(crate) fn index_of(packet: &[u8]) -> u32 {
 impl Srtp {
     pub(crate) fn new(number: u8) -> Self {
         let parts = [0..16, 16..28, 28..32].map(|places| hex(&places.map(|at| (at * 7) ^ number).collect::<Vec<u8>>()));
-        let mut command = Command::new(&*PEER);
-        let mut child = command.arg(parts.concat()).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-        let answers = BufReader::new(child.stdout.take().unwrap());
-        Self { parts, process: RefCell::new((child, answers)) }
+        Self { peer: Peer::start(&PEER, &[&parts.concat()]), parts }
     }
 
     pub(crate) fn key(&self) -> Value {
@@ -62,26 +95,12 @@ impl Srtp {
 
     #[track_caller]
     fn ask(&self, operation: char, packet: &[u8]) -> Vec<u8> {
-        match self.try_ask(operation, packet) {
-            Ok(answer) => answer,
-            Err(line) => panic!("libsrtp2 says {line:?} to {packet:02x?}"),
-        }
+        self.peer.ask(operation, packet).unwrap()
     }
 
     /// Decrypts a message. Returns `None` if libsrtp2 rejects it, as a client would.
     pub(crate) fn try_open(&self, packet: &[u8]) -> Option<Message> {
-        self.try_ask('u', packet).ok().map(|rtcp| Message::decode(&rtcp))
-    }
-
-    fn try_ask(&self, operation: char, packet: &[u8]) -> Result<Vec<u8>, String> {
-        let (child, answers) = &mut *self.process.borrow_mut();
-        let mut line = String::new();
-        writeln!(child.stdin.as_ref().unwrap(), "{operation}{}", hex(packet)).unwrap();
-        answers.read_line(&mut line).unwrap();
-        if line.len() <= 8 {
-            return Err(line);
-        }
-        Ok((0..line.len() / 2).map(|at| u8::from_str_radix(&line[2 * at..][..2], 16).unwrap()).collect())
+        self.peer.ask('u', packet).ok().map(|rtcp| Message::decode(&rtcp))
     }
 
     #[track_caller]
@@ -113,12 +132,5 @@ impl Srtp {
         let client = call.add(name, merged(self.field(), settings));
         self.expect(&client, IDLE);
         client
-    }
-}
-
-impl Drop for Srtp {
-    /// The helper process exits when its input is closed, which `wait` does.
-    fn drop(&mut self) {
-        _ = self.process.get_mut().0.wait();
     }
 }

@@ -17,7 +17,7 @@ use super::speech::Speech;
 use crate::protection::Srtp;
 use crate::support::*;
 
-mod after_the_token;
+pub(crate) mod after_the_token;
 
 on_each_setup!(own_network: the_old_process_keeps_the_call_wherever_the_new_one_is_killed);
 

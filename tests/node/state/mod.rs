@@ -1,7 +1,7 @@
 //! `--state` and `--take-over`.
 
 mod bad_stores;
-mod failed_take_overs;
+pub(crate) mod failed_take_overs;
 mod fixtures;
 mod full_store;
 mod kills;

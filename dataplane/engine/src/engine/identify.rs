@@ -45,8 +45,8 @@ impl Engine {
             // Nothing is learned from early media, so its sender stays a stranger.
             return (!is_late && leg.paths.is_early_media(now, datagram)).then_some((id, Sender::Stranger));
         }
-        // A leg with an SRTCP key proves by its message that a port is its own, so the other checks are skipped.
-        if path == Path::Floor && leg.protection.is_some() && leg.paths.could_learn(path, from, source) {
+        // A leg with a key proves by its packet that a port is its own, so the other checks are skipped.
+        if leg.has_key_for(path) && leg.paths.could_learn(path, from, source) {
             return Some((id, if leg.paths.learned(path).is_some() { Sender::Moved } else { Sender::Candidate }));
         }
         let sender = leg.paths.judge(now, path, datagram, source);

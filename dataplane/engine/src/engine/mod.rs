@@ -66,6 +66,8 @@ pub struct Engine {
     rates: [Rate; 2],
     lag: Lag,
     standby: Standby,
+    /// The live state has been given to a process that is taking over.
+    pub(crate) has_exported: bool,
 }
 
 impl Engine {
@@ -88,6 +90,7 @@ impl Engine {
             rates: Rate::of_channels(max_talker_pps),
             lag: Lag::default(),
             standby: Standby::new(),
+            has_exported: false,
         }
     }
 

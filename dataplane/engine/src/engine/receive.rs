@@ -37,8 +37,8 @@ impl Engine {
         let Some((id, sender)) = self.identify(now, path, datagram) else {
             return self.counters.count_drops(DropReason::UnknownSource, 1);
         };
-        let outcome = if path == Path::Floor && self.legs.get(id).is_some_and(|leg| leg.protection.is_some()) {
-            self.receive_protected(now, (id, sender), datagram)
+        let outcome = if self.legs.get_mut(id).is_some_and(|leg| leg.has_key_for(path)) {
+            self.receive_protected(now, (id, sender), path, datagram)
         } else {
             self.receive(now, (id, sender), path, datagram)
         };
@@ -47,24 +47,31 @@ impl Engine {
         }
     }
 
-    /// Handles a datagram on a floor port that uses SRTCP. One that is not authentic has no effect, and does not even
+    /// Handles a datagram on a port that uses SRTP or SRTCP. One that is not authentic has no effect, and does not even
     /// count against the leg's rate limit.
     fn receive_protected(
         &mut self,
         now: Instant,
         (id, sender): (LegId, Sender),
+        path: Path,
         datagram: &Datagram<'_>,
     ) -> Result<(), DropReason> {
         if matches!(Content::parse(datagram.bytes), Ok(Content::KeepAlive)) {
             return Ok(());
         }
-        let leg = self.legs.get(id).expect("the leg has just been found");
-        let (protection, ours) = leg.protection.as_ref().zip(leg.header_ssrc()).expect("the leg is protected");
+        let leg = self.legs.get_mut(id).expect("the leg has just been found");
         let mut buffer = [0; MAX_DATAGRAM_BYTES];
-        let opened = protection.open(now, datagram.bytes, ours, &mut buffer)?;
-        // Only the newest message may change the learned port. A delayed one from the old port must not change it back.
-        let sender = if sender.is_new() && !opened.is_newest { Sender::Stranger } else { sender };
-        self.receive(now, (id, sender), Path::Floor, &Datagram { bytes: opened.rtcp, ..*datagram })
+        let (bytes, is_newest) = if path == Path::Floor {
+            let (protection, ours) = leg.protection.as_ref().zip(leg.header_ssrc()).expect("the leg is protected");
+            let opened = protection.open(now, datagram.bytes, ours, &mut buffer)?;
+            (opened.rtcp, opened.is_newest)
+        } else {
+            let opened = leg.open_srtp(now, id, datagram.bytes, &mut buffer)?;
+            (&buffer[..opened.length], opened.is_newest)
+        };
+        // Only the newest packet may change the learned port. A delayed one from the old port must not change it back.
+        let sender = if sender.is_new() && !is_newest { Sender::Stranger } else { sender };
+        self.receive(now, (id, sender), path, &Datagram { bytes, ..*datagram })
     }
 
     fn pace(&mut self, now: Instant, id: LegId, channel: Channel) -> Result<(), DropReason> {

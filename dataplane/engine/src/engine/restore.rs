@@ -32,6 +32,16 @@ impl Engine {
         }
     }
 
+    /// Goes on after a pause. If the live state has been exported, the take-over has been given up, and the new process
+    /// may have used the next SRTP indices.
+    pub(crate) fn resume(&mut self, now: Instant) {
+        if std::mem::take(&mut self.has_exported) {
+            for (id, leg) in self.legs.iter_mut() {
+                leg.restart_srtp(now, id);
+            }
+        }
+    }
+
     /// Ends the restoring state. The floor is idle, and Floor Idle is sent to the members.
     pub fn resume_call(&mut self, now: Instant, id: CallId, resume_state: ResumeState) {
         self.with_call(now, id, |call, cx| call.resume(cx, resume_state, None));

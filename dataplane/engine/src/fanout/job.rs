@@ -374,7 +374,7 @@ impl Job {
             return false;
         }
 
-        let datagram = if matches!(self.payload, Payload::OwnReport) {
+        let mut datagram = if matches!(self.payload, Payload::OwnReport) {
             copier.slice.append(|out| leg.write_report(copier.now, copier.summary, out))
         } else if path != Path::Floor
             && let Some(stream) = leg.own_stream(copier.summary)
@@ -398,6 +398,14 @@ impl Job {
         if datagram.is_empty() {
             copier.counters.count_drops(DropReason::WrongPacking, (path == Path::Media).into());
             return false;
+        }
+        // A leg with keys always has its own stream, so the datagram is the last in the slice, and is not shared.
+        if let Some(srtp) = leg.srtp().filter(|_| path != Path::Floor) {
+            if let Err(reason) = srtp.protect(&mut copier.slice.bytes, datagram.start) {
+                copier.counters.count_drops(reason, 1);
+                return false;
+            }
+            datagram.end = copier.slice.bytes.len();
         }
         match self.payload {
             Payload::Report | Payload::OwnReport => {

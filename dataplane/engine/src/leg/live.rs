@@ -10,6 +10,7 @@ use super::paths::LivePaths;
 use super::presence::Presence;
 use super::reception::Reception;
 use super::session::LiveSession;
+use crate::srtp::LiveSrtp;
 use crate::{Channel, Instant, Traffic};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -38,11 +39,14 @@ pub(crate) struct LiveLeg {
     own_stream: Option<Numbering>,
     #[serde(default)]
     presence: Presence,
+    #[serde(default)]
+    srtp: Option<LiveSrtp>,
 }
 
 impl Leg {
     pub(crate) fn live(&self) -> LiveLeg {
         let Self { sent, received, reports_sent, reports_received, drops, media_stopped, paced_until, .. } = *self;
+        let own_stream = self.extras.as_ref().and_then(|extras| extras.own_stream.as_ref());
         LiveLeg {
             sent,
             received,
@@ -60,7 +64,8 @@ impl Leg {
             reception: self.reception.has_started().then_some(self.reception),
             expiry: self.expiry().map(|expiry| (expiry.last_active, expiry.quiet_until)),
             session: self.session.as_ref().map(|session| session.live()),
-            own_stream: self.extras.as_ref().and_then(|extras| Some(extras.own_stream.as_ref()?.numbering)),
+            own_stream: own_stream.map(|stream| stream.numbering),
+            srtp: own_stream.and_then(|stream| Some(stream.srtp.as_ref()?.live())),
         }
     }
 
@@ -80,9 +85,11 @@ impl Leg {
         if let Some((expiry, times)) = self.expiry_mut().zip(live.expiry) {
             (expiry.last_active, expiry.quiet_until) = times;
         }
-        let own_stream = self.extras.as_mut().and_then(|extras| extras.own_stream.as_mut());
-        if let Some((stream, numbering)) = own_stream.zip(live.own_stream) {
+        if let Some((stream, numbering)) = self.stream_mut().zip(live.own_stream) {
             stream.numbering = numbering;
+        }
+        if let Some((srtp, live)) = self.srtp().zip(live.srtp) {
+            srtp.import(live);
         }
         if let Some((session, live)) = self.session.as_mut().zip(live.session) {
             session.import(live);

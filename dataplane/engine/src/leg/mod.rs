@@ -15,6 +15,7 @@ mod rewrite;
 mod routes;
 mod scanners;
 mod session;
+mod srtp;
 mod trial;
 
 use std::net::SocketAddr;
@@ -266,7 +267,7 @@ impl Leg {
     }
 
     fn configure_extras(&mut self, now: Instant, id: LegId, config: &LegConfig) {
-        self.has_own_stream = config.participant.one_stream != OneStream::Never;
+        self.has_own_stream = config.participant.one_stream != OneStream::Never || config.srtp.is_some();
         let other_line = config.participant.other_line;
         if !self.has_own_stream && config.expiry.is_none() && config.keepalive.is_none() && other_line.is_none() {
             self.extras = None;
@@ -280,7 +281,9 @@ impl Leg {
             None => extras.expiry = None,
         }
         if self.has_own_stream {
-            extras.own_stream.get_or_insert_with(|| Box::new(OwnStream::new(now, id))).configure(&config.participant);
+            let stream = extras.own_stream.get_or_insert_with(|| Box::new(OwnStream::new(now, id)));
+            stream.configure(&config.participant);
+            stream.set_keys(now, id, config.srtp.as_ref());
         } else {
             extras.own_stream = None;
         }
@@ -288,10 +291,14 @@ impl Leg {
 
     /// The one stream that the leg is sent, if it gets one in this call.
     pub(crate) fn own_stream(&mut self, call: &CallSummary) -> Option<&mut OwnStream> {
+        self.stream_mut().filter(|stream| stream.is_used_in(call))
+    }
+
+    fn stream_mut(&mut self) -> Option<&mut OwnStream> {
         if !self.has_own_stream {
             return None;
         }
-        self.extras.as_mut()?.own_stream.as_deref_mut().filter(|stream| stream.is_used_in(call))
+        self.extras.as_mut()?.own_stream.as_deref_mut()
     }
 
     pub(crate) fn has_own_stream(&self) -> bool {

@@ -12,6 +12,7 @@ use floorplane_wire::{RtpView, SenderInfo, Ssrc, write_report};
 use serde::{Deserialize, Serialize};
 
 use crate::fanout::CallSummary;
+use crate::srtp::Srtp;
 use crate::{Encoding, FRAME, Format, Instant, LegId, OneStream, Participant};
 
 /// A talker who has sent nothing for this long has paused. With DTX, comfort noise comes every 160 ms.
@@ -55,6 +56,7 @@ pub(crate) struct OwnStream {
     /// The rate of the leg's RTP clock, if it is known.
     clock_khz: Option<NonZeroU8>,
     pub(super) numbering: Numbering,
+    pub(super) srtp: Option<Box<Srtp>>,
 }
 
 /// The part of the stream that a [take-over](crate::engine::take_over) carries.
@@ -101,7 +103,13 @@ enum Content {
 
 impl OwnStream {
     pub(super) fn new(now: Instant, id: LegId) -> Self {
-        Self { scope: OneStream::Never, clock_khz: None, numbering: Numbering::new(now, id) }
+        Self { scope: OneStream::Never, clock_khz: None, numbering: Numbering::new(now, id.0), srtp: None }
+    }
+
+    /// Begins the stream again with new numbers, and returns its SSRC.
+    pub(super) fn restart(&mut self, now: Instant, id: LegId) -> Ssrc {
+        self.numbering = Numbering::new(now, (id.0, self.numbering.ssrc));
+        Ssrc(self.numbering.ssrc)
     }
 
     pub(super) fn configure(&mut self, participant: &Participant) {
@@ -111,7 +119,7 @@ impl OwnStream {
 
     /// Whether the leg gets this stream in such a call. With end-to-end SRTP, no header may be changed.
     pub(crate) fn is_used_in(&self, call: &CallSummary) -> bool {
-        !call.end_to_end() && (self.scope == OneStream::Always || !call.passes_reports())
+        self.srtp.is_some() || (!call.end_to_end() && (self.scope == OneStream::Always || !call.passes_reports()))
     }
 
     /// Makes `packet` the next packet of the stream. Returns false if it must not be sent, because the leg is listening
@@ -173,9 +181,9 @@ impl OwnStream {
 impl Numbering {
     /// The numbers come from the nanosecond at which the leg was set up. So they are new after a restart or a failover,
     /// when nothing is known of the earlier stream.
-    fn new(now: Instant, id: LegId) -> Self {
+    fn new(now: Instant, seed: impl Hash) -> Self {
         let mut hasher = DefaultHasher::new();
-        (now.as_nanos(), id.0).hash(&mut hasher);
+        (now.as_nanos(), seed).hash(&mut hasher);
         let random = hasher.finish();
         Self {
             ssrc: random as u32,

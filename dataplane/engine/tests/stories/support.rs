@@ -123,6 +123,7 @@ impl Member {
             participant: Participant::new(format!("sip:{}@example.org", self.name()).into()),
             expiry: None,
             keepalive: None,
+            srtp: None,
         }
     }
 }

@@ -189,6 +189,16 @@ impl Description {
         self.audio_line().is_some_and(|line| has_hop_keys(&self.session, line))
     }
 
+    /// Whether the audio is SRTP that ends at the next hop.
+    pub fn is_hop_by_hop(&self) -> bool {
+        self.is_protected() && self.has_hop_keys()
+    }
+
+    /// Whether the audio is SRTP with keys that only the clients have.
+    pub fn is_end_to_end(&self) -> bool {
+        self.is_protected() && !self.has_hop_keys()
+    }
+
     /// Whether this repeats the `earlier` offer, even if the text differs (RFC 3264 §8).
     pub fn repeats(&self, earlier: &Self) -> bool {
         (&self.session.origin, self.media, self.floor, self.parameters)

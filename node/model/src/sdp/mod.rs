@@ -5,6 +5,7 @@
 
 mod agreement;
 mod attributes;
+mod crypto;
 mod description;
 mod draft;
 mod floor;
@@ -20,6 +21,7 @@ mod tidy;
 
 pub use agreement::{Agreement, PartyFormat};
 pub(crate) use attributes::refusal;
+pub(crate) use crypto::Crypto;
 pub use description::{Description, MAX_MEDIA_LINES};
 pub use draft::{Draft, Place};
 pub use floor::FloorParameters;

@@ -1,5 +1,5 @@
-//! SDP with its key material taken out. The node keeps SDP only in this form, so no reply or record can hold a client's
-//! SRTP keys. It never needs them, since it does not decrypt media.
+//! SDP with its key material taken out. The node keeps SDP only in this form, so no reply can show a client's SRTP
+//! keys. A key that the node itself needs is kept apart, in [`Sdes`](crate::Sdes).
 
 use std::ops::Deref;
 

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use floorplane_model::{Code, LegSpec, Problem, Secret};
+use floorplane_model::{Code, LegSpec, Problem};
 
 use crate::machine::Block;
 use crate::ports::{BlockId, Interface, Runs};
@@ -73,9 +73,14 @@ pub(super) fn check_room(state: &State) -> Result<(), Problem> {
 }
 
 /// Refuses a key that the store would hold in clear. Keeping a key that the resource has already does no further harm.
-pub(super) fn check_key(state: &State, field: &str, old: Option<&Secret>, new: Option<&Secret>) -> Result<(), Problem> {
+pub(super) fn check_key<K: PartialEq>(
+    state: &State,
+    field: &str,
+    old: Option<&K>,
+    new: Option<&K>,
+) -> Result<(), Problem> {
     if state.config.refuses_floor_keys && new.is_some() && new != old {
-        let detail = "would be written to etcd in clear: give both nodes of the pair the same --state-key-file, or \
+        let detail = "has a key that would be written to etcd in clear: give both nodes of the pair the same --state-key-file, or \
                       --state-sealing off if that is meant";
         return Err(Problem::of_field(Code::Unsupported, field, detail));
     }

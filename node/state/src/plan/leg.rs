@@ -41,8 +41,8 @@ pub(crate) fn write(
     let mut change = LegChange::parse(request.body, base)?;
     let remote = change.spec.remote_after(change.sdp.take(), base)?;
 
-    let is_protected = remote.as_ref().is_some_and(|remote| remote.description.is_protected());
-    let new_call = call.is_none().then(|| CallSpec::group_call(is_protected).checked(&call_name.into())).transpose()?;
+    let end_to_end = remote.as_ref().is_some_and(|remote| remote.description.is_end_to_end());
+    let new_call = call.is_none().then(|| CallSpec::group_call(end_to_end).checked(&call_name.into())).transpose()?;
     let call_spec = call.map(|call| &call.spec).or(new_call.as_ref()).expect("the call exists or is to be created");
     // The offer of a leg that a controller replays has been answered before, so its implicit request is not repeated.
     let is_first_offer = old.is_none() && change.local_sdp.is_none() && !change.spec.invite;
@@ -72,6 +72,7 @@ pub(crate) fn put(
     let old_key = old.and_then(|old| old.floor_key.as_deref());
     spec.floor_key = floor_key.apply("floor_key", old_key, state.now.unix_ms)?;
     endpoint::check_key(state, "floor_key", old_key, spec.floor_key.as_deref())?;
+    endpoint::check_key(state, "sdp", old.and_then(LegSpec::sdes), spec.sdes())?;
     let mut spec = spec.checked()?;
     let fixed = old.map(|old| [("session", old.session == spec.session), ("line", old.line == spec.line)]);
     if let Some((field, _)) = fixed.into_iter().flatten().find(|(_, is_kept)| !is_kept) {

@@ -29,6 +29,20 @@ fn withhold_the_report(state: &State, node: &Node, passes_pidfd: bool) -> Proxy 
     proxy
 }
 
+/// Runs `meanwhile` while the new process serves. Then freezes that process, and waits until the old one has killed it.
+pub(crate) fn fail_after_the_token(state: &State, node: &Node, meanwhile: impl FnOnce()) {
+    let began = Instant::now();
+    let mut proxy = withhold_the_report(state, node, true);
+    meanwhile();
+
+    proxy.process.signal(Signal::STOP);
+
+    node.await_log("its start after taking the token");
+    assert!(began.elapsed() < Duration::from_secs(10));
+    assert_eq!(proxy.process.finish().code, None, "a signal has ended it");
+    await_saved(node);
+}
+
 #[test]
 fn a_new_process_that_freezes_with_the_token_is_killed_and_its_indices_are_not_used_again() {
     let state = State::new();
@@ -37,17 +51,12 @@ fn a_new_process_that_freezes_with_the_token_is_killed_and_its_indices_are_not_u
     let call = node.call("fire", json!({}));
     let alice = srtp.join(&call, "alice", json!({}));
     let _bob = call.join("bob", json!({}));
-    let began = Instant::now();
-    let mut proxy = withhold_the_report(&state, &node, true);
-    srtp.send(&alice, REQUEST);
-    srtp.expect(&alice, GRANTED);
 
-    proxy.process.signal(Signal::STOP);
+    fail_after_the_token(&state, &node, || {
+        srtp.send(&alice, REQUEST);
+        srtp.expect(&alice, GRANTED);
+    });
 
-    node.await_log("its start after taking the token");
-    assert!(began.elapsed() < Duration::from_secs(10));
-    assert_eq!(proxy.process.finish().code, None, "a signal has ended it");
-    await_saved(&node);
     // The request is repeated, because the dead process's io_uring may still receive one. The grant must then have a
     // new index, or libsrtp2 rejects it.
     wait_until("a grant", || {
