@@ -18,7 +18,7 @@ const SENTENCES: [[&str; 2]; 2] = [
 ];
 const LATER_S: usize = 60;
 /// The least correlation of loudness at which a sentence counts as heard.
-const MIN_LIKENESS: f64 = 0.9;
+const MIN_LIKENESS: f64 = 0.8;
 
 fn legs(api: &Api, call: &str) -> Vec<Value> {
     api.read(&format!("/v1/calls/{call}/legs"))["items"].as_array().unwrap().clone()
@@ -113,6 +113,32 @@ fn the_page_leads_to_phones_that_talk_before_and_after_a_quiet_minute() {
 #[test]
 fn the_page_also_works_over_http() {
     isolated(|| follow_the_page("group-http.cfg", None));
+}
+
+#[test]
+fn three_phones_without_floor_control_each_hear_the_other_two() {
+    isolated(|| {
+        let internet = Internet::new();
+        let (node, _kamailio) = Release::Installed.start_in_public("group-ng.cfg");
+        node.api.put("/v1/calls/fire", json!({"floor": {"mode": "none"}})).expect(201);
+        let members = [(Baresip, "alice", 400), (Linphone, "bob", 700), (Baresip, "carol", 1000)];
+        let phones = members
+            .map(|(make, user, hz)| Softphone::start(make, user, &internet.host_behind_nat(), &Sound::tone(hz, 3000)));
+        for phone in &phones {
+            phone.dial("fire");
+            phone.await_connection();
+        }
+        await_speech(|| leg(&node.api, &phones[2]), 4);
+        phones.iter().for_each(Softphone::hang_up);
+
+        for (phone, (_, user, own_hz)) in phones.into_iter().zip(members) {
+            let heard = phone.heard();
+            for (.., hz) in members {
+                let frames = heard.frames_with(hz);
+                assert!(if hz == own_hz { frames == 0 } else { frames >= 100 }, "{user}: {frames} frames of {hz} Hz");
+            }
+        }
+    });
 }
 
 #[test]

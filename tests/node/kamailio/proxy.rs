@@ -1,6 +1,7 @@
 //! Two-party calls through `proxy.cfg`.
 
 use super::agent::Agent;
+use super::internet::Internet;
 use super::server::{LOOPBACK, Release};
 use crate::support::sdp::address;
 use crate::support::*;
@@ -9,6 +10,7 @@ on_each_release!(
     a_call_follows_busy_late_offers_and_the_callees_requests,
     a_refused_offer_is_not_passed_on,
     a_refused_answer_is_not_passed_on_and_ends_the_call,
+    the_proxys_own_byes_pass_nats,
 );
 
 fn agents() -> [Agent; 2] {
@@ -81,16 +83,18 @@ fn a_refused_offer_is_not_passed_on(release: Release) {
     node.assert_holds(0, 0);
 }
 
+fn expect_the_end(node: &Node, agents: [&Agent; 2]) {
+    // Kamailio 5.6 can leave out its second BYE if the first is answered at once.
+    for (agent, bye) in agents.map(|agent| (agent, agent.expect_request("BYE"))) {
+        agent.reply(&bye, 200, "");
+    }
+    node.assert_holds(0, 0);
+}
+
 fn a_refused_answer_is_not_passed_on_and_ends_the_call(release: Release) {
     let (node, _kamailio) = release.start_on_loopback("proxy.cfg");
     let [caller, callee] = agents();
     let [alice, bob] = phones().map(|phone| sdp(&phone));
-    let expect_the_end = || {
-        for agent in [&caller, &callee] {
-            agent.reply(&agent.expect_request("BYE"), 200, "");
-        }
-        node.assert_holds(0, 0);
-    };
 
     // The answer is in a 183, which is dropped, and then in a 200 OK, which the callee repeats.
     let mut dialog = caller.dial("bob");
@@ -102,17 +106,33 @@ fn a_refused_answer_is_not_passed_on_and_ends_the_call(release: Release) {
         assert_eq!(dialog.expect(&sent, 200).body(), "");
     }
     dialog.send("ACK", "");
-    expect_the_end();
+    expect_the_end(&node, [&caller, &callee]);
 
     let mut dialog = caller.dial("bob");
     dialog.ask(&callee, "INVITE", "", (200, &bob));
     assert_eq!(callee.expect(&dialog.send("ACK", refused_sdp())).body(), "");
-    expect_the_end();
+    expect_the_end(&node, [&caller, &callee]);
 
     for method in ["INVITE", "UPDATE"] {
         let mut dialog = caller.dial("bob");
         dialog.ask(&callee, "INVITE", &alice, (200, &bob));
         assert_eq!(dialog.ask(&callee, method, &alice, (200, refused_sdp()))[1].body(), "");
-        expect_the_end();
+        expect_the_end(&node, [&caller, &callee]);
     }
+}
+
+fn the_proxys_own_byes_pass_nats(release: Release) {
+    let internet = Internet::new();
+    let (node, _kamailio) = release.start_in_public("proxy.cfg");
+    let home = internet.host_behind_nat();
+    let caller = home.agent("alice");
+    let callee = internet.host_behind_nat().agent("bob");
+    let mut registration = callee.registration();
+    registration.authenticate("REGISTER", "bob", "bob-password");
+    assert_eq!(registration.status_of("REGISTER", ""), 200);
+
+    let mut dialog = caller.dial("bob");
+    dialog.authenticate("INVITE", "alice", "alice-password");
+    dialog.ask(&callee, "INVITE", &sdp(&home.client("alice")), (200, refused_sdp()));
+    expect_the_end(&node, [&caller, &callee]);
 }

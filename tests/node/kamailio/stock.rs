@@ -7,11 +7,12 @@ use super::agent::{Agent, Dialog};
 use super::internet::{Host, Internet, converse};
 use super::server::{Kamailio, PUBLIC, Release, public_node};
 use crate::manual::blocks;
-use crate::support::sdp::address;
+use crate::support::sdp::{address, version};
 use crate::support::*;
 
 on_each_release!(
     phones_behind_two_nats_talk,
+    a_call_outlives_a_challenged_and_a_refused_re_invite,
     the_fork_that_takes_the_call_is_heard,
     the_manuals_additions_give_groups_beside_two_party_calls,
 );
@@ -54,6 +55,31 @@ fn phones_behind_two_nats_talk(release: Release) {
     let [(_, caller, _), (mut incoming, ..)] = call(&mut alice, &mut bob);
     node.assert_holds(1, 2);
     incoming.ask(caller, "BYE", "", (200, ""));
+    node.assert_holds(0, 0);
+}
+
+/// The configuration sends `delete` for every INVITE that fails, also within a dialog.
+fn a_call_outlives_a_challenged_and_a_refused_re_invite(release: Release) {
+    let (internet, node, _kamailio) = start(release);
+    let mut alice = Phone::new(&internet.host_behind_nat(), "alice");
+    let gateway = internet.public_host();
+    let mut bob = Phone::new(&gateway, "bob");
+    let [alice_sdp, bob_sdp] = [alice.sdp(), bob.sdp()];
+    let [(mut outgoing, caller, alice), (mut incoming, callee, bob)] = call(&mut alice, &mut bob);
+
+    let [challenged, _] = outgoing.ask(callee, "INVITE", &alice_sdp, (407, ""));
+    converse(alice, bob);
+    let [offer, answer] = outgoing.ask(callee, "INVITE", &alice_sdp, (200, &bob_sdp));
+    assert_eq!(version(offer.body()), version(challenged.body()));
+    assert_eq!([address(offer.body(), "audio"), address(answer.body(), "audio")], [bob.media.node, alice.media.node]);
+    converse(alice, bob);
+
+    let elsewhere = gateway.client("another port");
+    incoming.ask(caller, "INVITE", &elsewhere.phone_sdp("RTP/AVP 8").replace("o=- 1 1", "o=- 1 2"), (488, ""));
+    converse(alice, bob);
+    elsewhere.media.assert_empty();
+
+    outgoing.ask(callee, "BYE", "", (200, ""));
     node.assert_holds(0, 0);
 }
 
