@@ -48,6 +48,7 @@ mod provisioning;
 mod proxied;
 mod reports;
 mod resources;
+mod rtpengine;
 mod sdp;
 mod search;
 mod sessions;
