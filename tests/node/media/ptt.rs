@@ -197,6 +197,17 @@ fn a_tone_interrupts_another_talker_only_for_its_own_phone() {
 }
 
 #[test]
+fn a_proxy_sets_ptt_by_ng() {
+    let node = Setup::Epoll.start_with_ng();
+    let sdp = Client::bind("phone", own_loopback()).phone_sdp("RTP/AVP 0");
+    let keys = json!({"call-id": "fire", "from-tag": "phone", "flags": ["mc-join", "mc-ptt=voice"], "sdp": sdp});
+
+    node.ng().sdp("offer", keys);
+
+    assert_eq!(node.api.read("/v1/calls/fire/legs/phone")["ptt"], "voice");
+}
+
+#[test]
 fn ptt_is_refused_where_the_node_could_not_read_it() {
     let node = Node::start();
     let phone = |ptt: &str| json!({"user": "phone", "media": "127.0.0.1:4000", "ptt": ptt});

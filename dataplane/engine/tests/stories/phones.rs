@@ -297,6 +297,27 @@ fn the_talker_of_an_ambient_call_is_played_no_tone() {
     assert_eq!(tones(&tap), []);
 }
 
+/// `live-phones.hex` is the export of this call by the first version that had phones. It is never regenerated.
+#[test]
+fn the_live_state_of_the_first_version_with_phones_is_read() {
+    let mut call = with_phone(Ptt::Dtmf, |call| call.mode = FloorMode::MultiTalker);
+    let format = floorplane_engine::Format { payload_type: Some(96), codec: Some(Codec::AmrWb), ..Default::default() };
+    call.put(BOB, |bob| {
+        bob.transport.floor = None;
+        bob.participant.ptt = Ptt::Voice;
+        bob.participant.format = format;
+    });
+    press(&mut call, STAR, 1);
+    call.talk_for(BOB, millis(60));
+    call.recognise_speech(BOB, millis(200));
+    let fixture = include_str!("../fixtures/live-phones.hex").split_whitespace().collect::<String>();
+
+    call.take_over_from(&hex::decode(fixture).unwrap()).unwrap();
+
+    assert_eq!(call.talkers(), ["alice", "bob"]);
+    assert_eq!(frames_at(&call.advance(secs(1)), CAROL), [1, 2, 3]);
+}
+
 #[test]
 fn a_take_over_keeps_a_press_and_the_delayed_speech() {
     let mut call = with_phone(Ptt::Dtmf, |call| call.queue_depth = 0);
