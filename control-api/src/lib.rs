@@ -22,18 +22,6 @@ pub use floorplane_model::MediaIp;
 pub use floorplane_service::take_over::{Predecessor, TakeOverError};
 pub use floorplane_store::{EtcdUrl, KeyFileError, Pair, Place, Sealing, StoreDown, StoreError, StoreSettings};
 pub use ng::Cidr;
-#[cfg(any(fuzzing, clippy))]
-pub use ng::fuzz;
 pub use node::Node;
 pub use settings::{Settings, StartError};
 pub use webhook::WebhookUrl;
-
-/// The configuration of property tests. Every run tries the same cases, and `cases` of them unless `PROPTEST_CASES` is
-/// set.
-#[cfg(test)]
-fn seeded(cases: u32) -> proptest::test_runner::Config {
-    use proptest::test_runner::{Config, RngSeed};
-    let default = Config::default();
-    let cases = if std::env::var_os("PROPTEST_CASES").is_some() { default.cases } else { cases };
-    Config { cases, rng_seed: RngSeed::Fixed(24_380), failure_persistence: None, ..default }
-}

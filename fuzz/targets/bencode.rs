@@ -2,4 +2,4 @@
 
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|body: &[u8]| floorplane_control_api::fuzz::ng_request(body));
+libfuzzer_sys::fuzz_target!(|body: &[u8]| floorplane_ng::fuzz::ng_request(body));

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
-const CRATES: [&str; 5] = ["control-api", "node/model", "node/service", "node/state", "node/store"];
+const CRATES: [&str; 6] = ["control-api", "node/model", "node/ng", "node/service", "node/state", "node/store"];
 
 type Module = Vec<String>;
 

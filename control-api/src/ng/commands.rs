@@ -1,97 +1,63 @@
-//! What each command does, and its reply.
+//! Carries out a command, and waits for the workers and the store.
 
 use std::future::ready;
 use std::sync::Arc;
 
-use floorplane_model::{Code, LegView, Problem};
+use floorplane_model::{Code, Problem};
+use floorplane_ng::{Change, Command, Options, Reply, Signal, reports};
 use floorplane_service::{Durability, Service};
-use floorplane_state::{Query, Transaction};
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, OptionFuture, join3};
 
-use super::legs::is_for_dialog;
-use super::options::Options;
-use super::reply::{Reply, reason};
-use super::request::Command;
-use super::signal::Signal;
-use super::{delete, members, private_call, reports};
-
-/// Kamailio and OpenSIPS try another node on exactly these words.
-const TRY_ELSEWHERE: &str = "Parallel session limit reached";
-
-/// Makes the change at once. The future only waits for the workers and the store.
+/// Makes a change at once. The future only waits. `dscp` is the one that the node marks its media with.
 pub(super) fn execute(service: &Arc<Service>, request: &Options, dscp: u8) -> BoxFuture<'static, Reply> {
     let refuse = |problem| ready(Reply::refusal(&problem)).boxed();
-    let (command, signal) = match request.read(dscp) {
-        Ok(read) => read,
-        Err(problem) => return refuse(problem),
-    };
-    let change: Change = match command {
-        Command::Ping => {
-            let boot_id = service.read(|state| state.boot_id().clone());
-            return ready(Reply::of("pong", [("mc-boot-id", (&*boot_id).into())])).boxed();
+    match request.read(dscp) {
+        Err(problem) => refuse(problem),
+        Ok((Command::Ping, _)) => ready(service.read(reports::pong)).boxed(),
+        Ok((Command::List { limit }, _)) => ready(service.read(|state| reports::list(state, limit))).boxed(),
+        Ok((Command::Statistics, _)) => statistics(service.clone()).boxed(),
+        Ok((Command::Query, signal)) => {
+            service.query(|state| reports::query(state, &signal)).map_or_else(refuse, |reply| reply.wait().boxed())
         }
-        Command::Query => {
-            let reply = service.query(|state| reports::query(state, &signal));
-            return reply.map_or_else(refuse, |reply| reply.wait().boxed());
-        }
-        Command::List { limit } => return ready(service.read(|state| reports::list(state, limit))).boxed(),
-        Command::Statistics => return reports::statistics(service.clone()).boxed(),
-        Command::Offer => |transaction, signal| private_call::offer(transaction, signal).map(with_sdp),
-        Command::Join => |transaction, signal| members::join(transaction, signal).map(with_sdp),
-        Command::Invite => |transaction, signal| members::invite(transaction, signal).map(with_sdp),
-        Command::Answer => |transaction, signal| {
-            let answer = if is_for_dialog(transaction, signal) { private_call::answer } else { members::answer };
-            answer(transaction, signal).map(with_sdp)
-        },
-        Command::Record => |transaction, signal| {
-            transaction.patch_call(&signal.call, signal.call_fields.clone())?;
-            Ok(Query::ready(Reply::of("ok", [])))
-        },
-        Command::Delete { .. } => |transaction, signal| match delete::delete(transaction, signal)? {
-            None => Ok(Query::ready(Reply::of("ok", []))),
-            Some(delete::NO_CALL) if signal.is_fatal => Err(Problem::new(Code::NotFound, delete::NO_CALL)),
-            Some(warning) => Ok(Query::ready(Reply::of("ok", [("warning", warning.into())]))),
-        },
-    };
+        Ok((Command::Change(change), signal)) => transact(service, change, signal, request.supports_load_limit()),
+    }
+}
+
+async fn statistics(service: Arc<Service>) -> Reply {
+    let calls = service.read(|state| state.size().calls);
+    service.measure(|measured| reports::statistics(calls, measured.workers.iter().map(|worker| &worker.counters))).await
+}
+
+fn transact(service: &Service, change: Change, signal: Signal, supports_load_limit: bool) -> BoxFuture<'static, Reply> {
     // Only a new call can be sent to another node. A member would be alone there, in a second group of the same name.
-    let is_new_call = matches!(command, Command::Offer | Command::Join | Command::Invite)
+    let is_new_call = matches!(change, Change::Offer | Change::Join | Change::Invite)
         && service.read(|state| state.call_spec(&signal.call).is_none());
-    let load_limit = request.supports_load_limit();
     let refusal = move |problem: Problem, call: &str| {
-        tracing::debug!(?command, call, reason = problem.detail(), "ng refused");
+        tracing::debug!(command = ?change, call, reason = problem.detail(), "ng refused");
         let may_move = match problem.code {
-            Code::Full | Code::PortsExhausted => command == Command::Offer,
+            Code::Full | Code::PortsExhausted => change == Change::Offer,
             code => matches!(code, Code::Draining | Code::StoreDown | Code::Standby),
         };
-        match may_move && is_new_call {
-            true if load_limit => Reply::of("load limit", [("message", reason(&problem))]),
-            true => Reply::of("error", [("error-reason", TRY_ELSEWHERE.into()), ("message", reason(&problem))]),
-            false => Reply::refusal(&problem),
+        if may_move && is_new_call {
+            Reply::try_elsewhere(&problem, supports_load_limit)
+        } else {
+            Reply::refusal(&problem)
         }
     };
     // A worker carries out commands in order, so it reads the counters of the legs before it removes them.
-    let wants_statistics = command == Command::Delete { with_statistics: true };
-    let statistics = wants_statistics.then(|| service.query(|state| reports::traffic(state, &signal)).ok()).flatten();
-    let (reply, receipt) = match service.transact(|transaction| change(transaction, &signal)) {
+    let wants_traffic = change == Change::Delete { with_statistics: true };
+    let traffic = wants_traffic.then(|| service.query(|state| reports::traffic(state, &signal)).ok()).flatten();
+    let (reply, receipt) = match service.transact(|transaction| floorplane_ng::change(transaction, change, &signal)) {
         Ok(started) => started,
         Err(problem) => return ready(refusal(problem, &signal.call)).boxed(),
     };
     let saved = async move {
-        let statistics = OptionFuture::from(statistics.map(|statistics| statistics.wait()));
-        let (durability, mut reply, statistics) = join3(receipt.durability(), reply.wait(), statistics).await;
-        reply.entries.extend(statistics.into_iter().flatten());
+        let traffic = OptionFuture::from(traffic.map(|traffic| traffic.wait()));
+        let (durability, mut reply, traffic) = join3(receipt.durability(), reply.wait(), traffic).await;
+        reply.append(traffic);
         reply.unsaved = durability == Durability::Unsaved;
         durability.refusal().map_or(reply, |problem| refusal(problem, &signal.call))
     };
     saved.boxed()
-}
-
-type Change = fn(&mut Transaction<'_>, &Signal) -> Result<Query<Reply>, Problem>;
-
-fn with_sdp(leg: Query<LegView>) -> Query<Reply> {
-    leg.map(|leg| match leg.texts.local_sdp {
-        Some(sdp) => Reply::of("ok", [("sdp", sdp.as_str().into())]),
-        None => Reply::refusal(&Problem::new(Code::Conflict, "the leg has been set up without SDP")),
-    })
 }

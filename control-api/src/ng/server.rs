@@ -11,6 +11,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use floorplane_model::{Code, Problem};
+use floorplane_ng::{Encoding, MAX_COOKIE_BYTES, Options, Reply};
 use floorplane_runtime::RequestPort;
 use futures_util::FutureExt;
 use ipnet::IpNet;
@@ -19,11 +20,7 @@ use tokio::net::UdpSocket;
 use tokio::net::unix::pipe;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::encoding::Encoding;
-use super::options::Options;
 use super::replies::{Replies, Seen};
-use super::reply::Reply;
-use super::request::MAX_COOKIE_BYTES;
 use super::totals::Totals;
 use super::{commands, watch};
 use floorplane_service::{RequestGuard, Service};

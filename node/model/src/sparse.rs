@@ -37,6 +37,10 @@ fn fields(object: &[u8]) -> impl Iterator<Item = &[u8]> {
     })
 }
 
+pub(crate) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
@@ -57,8 +61,4 @@ mod tests {
             prop_assert_eq!(sparse(&spec, serde_json::value::Serializer).unwrap(), changed);
         }
     }
-}
-
-pub(crate) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
-    *value == T::default()
 }

@@ -2,20 +2,20 @@
 
 use serde_json::Value as Json;
 
-use super::bencode::Value;
+use crate::bencode::Value;
 
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Encoding {
+pub enum Encoding {
     Bencode,
     Json,
 }
 
 impl Encoding {
-    pub(super) fn of(bytes: &[u8]) -> Self {
+    pub fn of(bytes: &[u8]) -> Self {
         if bytes.trim_ascii_start().starts_with(b"{") { Self::Json } else { Self::Bencode }
     }
 
-    pub(super) fn read(self, bytes: &[u8]) -> Result<Value, String> {
+    pub(crate) fn read(self, bytes: &[u8]) -> Result<Value, String> {
         match self {
             Self::Bencode => Value::parse(bytes).map_err(|error| format!("the request is not bencode: {error}")),
             Self::Json => serde_json::from_slice(bytes)
@@ -24,7 +24,7 @@ impl Encoding {
         }
     }
 
-    pub(super) fn write(self, value: &Value) -> Vec<u8> {
+    pub(crate) fn write(self, value: &Value) -> Vec<u8> {
         let mut bytes = Vec::new();
         match self {
             Self::Bencode => value.write(&mut bytes),

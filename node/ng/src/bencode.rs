@@ -4,7 +4,7 @@
 const MAX_DEPTH: usize = 16;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum Value {
+pub(crate) enum Value {
     Integer(i64),
     Bytes(Vec<u8>),
     List(Vec<Value>),
@@ -12,7 +12,7 @@ pub(super) enum Value {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub(super) enum Error {
+pub(crate) enum Error {
     #[error("it ends too early")]
     Truncated,
     #[error("a number or a length is not valid")]
@@ -27,19 +27,19 @@ pub(super) enum Error {
 
 impl Value {
     /// Sorts the keys, as strict readers require.
-    pub(super) fn dictionary<K: Into<Vec<u8>>>(entries: impl IntoIterator<Item = (K, Self)>) -> Self {
+    pub(crate) fn dictionary<K: Into<Vec<u8>>>(entries: impl IntoIterator<Item = (K, Self)>) -> Self {
         let mut entries: Vec<_> = entries.into_iter().map(|(key, value)| (key.into(), value)).collect();
         entries.sort_by(|(one, _), (other, _)| one.cmp(other));
         Self::Dictionary(entries)
     }
 
     /// A line end may follow, as it does from a shell.
-    pub(super) fn parse(mut bytes: &[u8]) -> Result<Self, Error> {
+    pub(crate) fn parse(mut bytes: &[u8]) -> Result<Self, Error> {
         let value = Self::read(&mut bytes, MAX_DEPTH)?;
         if bytes.trim_ascii().is_empty() { Ok(value) } else { Err(Error::Trailing) }
     }
 
-    pub(super) fn write(&self, out: &mut Vec<u8>) {
+    pub(crate) fn write(&self, out: &mut Vec<u8>) {
         let write_bytes = |bytes: &[u8], out: &mut Vec<u8>| {
             out.extend(format!("{}:", bytes.len()).bytes().chain(bytes.iter().copied()))
         };
@@ -139,7 +139,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded(1000))]
+        #![proptest_config(crate::seeded::seeded(1000))]
 
         #[test]
         fn what_is_written_is_read_back_and_no_part_of_it_is(value in value(), cut: prop::sample::Index) {

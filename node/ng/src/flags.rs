@@ -5,7 +5,7 @@
 use floorplane_model::sdp::Replace;
 use floorplane_model::{Code, Problem, Remote, RtcpMux};
 
-use super::options::Options;
+use crate::options::Options;
 
 const OFF: &[&str] = &["off", "no", "none", "disable", "disabled", "false", "0"];
 const SAME_CODECS: &str = "this node changes no list of codecs, and transcodes only for members of a group";
@@ -35,16 +35,16 @@ const UNSUPPORTED: &[(&[&str], &[&str], &str)] = &[
 ];
 
 #[derive(Debug, Default)]
-pub(super) struct SdpFlags {
-    pub(super) replace: Replace,
-    pub(super) rtcp_mux: RtcpMux,
+pub(crate) struct SdpFlags {
+    pub(crate) replace: Replace,
+    pub(crate) rtcp_mux: RtcpMux,
     /// The attributes that are taken out of the SDP, each with the flag that asks for that.
     removed: Vec<(&'static str, &'static [&'static str])>,
 }
 
 impl SdpFlags {
     /// `dscp` is the one that the node marks its media with.
-    pub(super) fn read(options: &Options, dscp: u8) -> Result<Self, Problem> {
+    pub(crate) fn read(options: &Options, dscp: u8) -> Result<Self, Problem> {
         for &(names, harmless, reason) in UNSUPPORTED {
             let asks = |name: &&&str| options.settings(name).any(|value| !harmless.contains(&&*value));
             if let Some(name) = names.iter().find(asks) {
@@ -84,7 +84,7 @@ impl SdpFlags {
     }
 
     /// Takes out of a party's SDP what the flags forbid. It fails if that leaves SRTP without keys.
-    pub(super) fn apply(&self, mut remote: Remote) -> Result<Remote, Problem> {
+    pub(crate) fn apply(&self, mut remote: Remote) -> Result<Remote, Problem> {
         for &(flag, attributes) in &self.removed {
             if remote.description.is_keyed_only_by(attributes[0]) {
                 return Err(unsupported(flag, "it is off, the SDP has no other keys, and this node converts none"));
@@ -95,6 +95,6 @@ impl SdpFlags {
     }
 }
 
-pub(super) fn unsupported(key: &str, reason: &str) -> Problem {
+pub(crate) fn unsupported(key: &str, reason: &str) -> Problem {
     Problem::of_field(Code::Unsupported, key, format_args!("cannot be served: {reason}"))
 }

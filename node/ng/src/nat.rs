@@ -5,13 +5,13 @@ use std::net::IpAddr;
 use floorplane_model::{Code, LegSpec, Problem};
 use floorplane_state::{NatReport, State};
 
-use super::options::Options;
+use crate::options::Options;
 
 #[derive(Debug, Default)]
-pub(super) struct NatOptions(NatReport);
+pub(crate) struct NatOptions(NatReport);
 
 impl NatOptions {
-    pub(super) fn read(options: &Options) -> Result<Self, Problem> {
+    pub(crate) fn read(options: &Options) -> Result<Self, Problem> {
         if options.flag("media-handover")? {
             let detail = "would let anyone take a stream: this node moves a stream only on proof";
             return Err(Problem::of_field(Code::Unsupported, "media-handover", detail));
@@ -29,12 +29,12 @@ impl NatOptions {
     }
 
     /// The source of the SIP message.
-    pub(super) fn received_from(&self) -> Option<IpAddr> {
+    pub(crate) fn received_from(&self) -> Option<IpAddr> {
         self.0.source
     }
 
     /// Sets the NAT fields of a party or a member whose leg has taken the addresses of its SDP. `old` is its leg so far.
-    pub(super) fn settle_party(&self, state: &State, leg: &mut LegSpec, old: Option<&LegSpec>) -> Result<(), Problem> {
+    pub(crate) fn settle_party(&self, state: &State, leg: &mut LegSpec, old: Option<&LegSpec>) -> Result<(), Problem> {
         if self.0.insists && self.0.source.is_none() {
             return Err(Problem::invalid("received-from", "is required with the flag mc-nat"));
         }

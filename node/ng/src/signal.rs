@@ -5,15 +5,15 @@ use std::sync::Arc;
 
 use floorplane_model::{Body, Problem, Remote};
 
-use super::flags::SdpFlags;
-use super::nat::NatOptions;
+use crate::flags::SdpFlags;
+use crate::nat::NatOptions;
 
 /// The address that stands for a host name whose address is not known. No host has it (RFC 7600 §4.8).
 const NOWHERE: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 0, 8));
 
 #[derive(Debug, Default)]
-pub(crate) struct Signal {
-    pub(crate) call: String,
+pub struct Signal {
+    pub call: String,
     /// In an offer and its answer, the tag of the party that made the offer.
     pub(crate) from_tag: Option<String>,
     pub(crate) to_tag: Option<String>,
@@ -22,14 +22,14 @@ pub(crate) struct Signal {
     /// The branch of a forked request that the message belongs to.
     pub(crate) branch: Option<String>,
     pub(crate) sdp: Option<String>,
-    pub(super) nat: NatOptions,
+    pub(crate) nat: NatOptions,
     /// The networks that face the sender and the receiver of the message.
     pub(crate) networks: [Option<Arc<str>>; 2],
     /// True if the receiver must be offered an IPv4 address, and false for IPv6.
     pub(crate) ipv4: Option<bool>,
     /// The protocol that the receiver's audio is to have.
     pub(crate) protocol: Option<String>,
-    pub(super) sdp_flags: SdpFlags,
+    pub(crate) sdp_flags: SdpFlags,
     /// The flag `mc-end` of a `delete`.
     pub(crate) ends_group: bool,
     /// A `delete` of an unknown call is an error.

@@ -5,15 +5,15 @@
 use floorplane_model::plain::parse_flag;
 use floorplane_model::{Code, Problem};
 
-use super::bencode::Value;
-use super::encoding::Encoding;
+use crate::bencode::Value;
+use crate::encoding::Encoding;
 
 /// A request's keys and flags in their order, in lower case and with hyphens. A flag has no value.
 #[derive(Debug)]
-pub(super) struct Options(Vec<(String, Option<Value>)>);
+pub struct Options(Vec<(String, Option<Value>)>);
 
 impl Options {
-    pub(super) fn parse(encoding: Encoding, bytes: &[u8]) -> Result<Self, Problem> {
+    pub fn parse(encoding: Encoding, bytes: &[u8]) -> Result<Self, Problem> {
         let malformed = |detail: String| Err(Problem::new(Code::Malformed, detail));
         let entries = match encoding.read(bytes) {
             Ok(Value::Dictionary(entries)) => entries,
@@ -31,22 +31,22 @@ impl Options {
         Ok(Self(options))
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = &(String, Option<Value>)> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &(String, Option<Value>)> {
         self.0.iter()
     }
 
     /// If a key is repeated, its last value counts.
-    pub(super) fn value(&self, key: &str) -> Option<&Value> {
+    pub(crate) fn value(&self, key: &str) -> Option<&Value> {
         self.0.iter().rev().filter(|(other, _)| other == key).find_map(|(_, value)| value.as_ref())
     }
 
     /// Empty text counts as absent.
-    pub(super) fn text(&self, key: &str) -> Result<Option<String>, Problem> {
+    pub(crate) fn text(&self, key: &str) -> Result<Option<String>, Problem> {
         Ok(self.value(key).map(|value| text(key, value)).transpose()?.filter(|text| !text.is_empty()))
     }
 
     /// A list, whether it comes as one or as a key that is repeated.
-    pub(super) fn texts(&self, key: &str) -> Vec<String> {
+    pub(crate) fn texts(&self, key: &str) -> Vec<String> {
         let values = self.0.iter().filter(|(other, _)| other == key).flat_map(|(_, value)| match value {
             Some(Value::List(items)) => &items[..],
             other => other.as_slice(),
@@ -54,13 +54,13 @@ impl Options {
         values.filter_map(|value| text(key, value).ok()).collect()
     }
 
-    pub(super) fn words(&self, key: &str) -> Vec<String> {
+    pub(crate) fn words(&self, key: &str) -> Vec<String> {
         self.texts(key).iter().map(|text| normalize(text.as_bytes())).collect()
     }
 
     /// The values of an option, whether it is written `SDES=off`, `SDES: [off]` or `SDES-off`. A bare flag has the value
     /// "", and a dictionary has its keys.
-    pub(super) fn settings<'a>(&'a self, name: &'a str) -> impl Iterator<Item = String> {
+    pub(crate) fn settings<'a>(&'a self, name: &'a str) -> impl Iterator<Item = String> {
         let named = self.0.iter().filter_map(move |(key, value)| {
             let (start, rest) = key.split_at_checked(name.len())?;
             let rest = if rest.is_empty() { rest } else { rest.strip_prefix('-')? };
@@ -78,7 +78,7 @@ impl Options {
         })
     }
 
-    pub(super) fn flag(&self, key: &str) -> Result<bool, Problem> {
+    pub(crate) fn flag(&self, key: &str) -> Result<bool, Problem> {
         match self.0.iter().rfind(|(other, _)| other == key) {
             None => Ok(false),
             Some((_, None)) => Ok(true),
@@ -95,12 +95,12 @@ fn read_flag(flag: &Value) -> Option<(String, Option<Value>)> {
     Some((normalize(parts.next()?), parts.next().map(|value| Value::Bytes(value.into()))))
 }
 
-pub(super) fn normalize(key: &[u8]) -> String {
+pub(crate) fn normalize(key: &[u8]) -> String {
     let normal = |character: char| if matches!(character, ' ' | '_') { '-' } else { character.to_ascii_lowercase() };
     String::from_utf8_lossy(key).chars().map(normal).collect()
 }
 
-pub(super) fn text(key: &str, value: &Value) -> Result<String, Problem> {
+pub(crate) fn text(key: &str, value: &Value) -> Result<String, Problem> {
     match value {
         Value::Integer(number) => Ok(number.to_string()),
         Value::Bytes(bytes) => String::from_utf8(bytes.clone()).map_err(|_| Problem::invalid(key, "must be UTF-8")),

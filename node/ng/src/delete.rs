@@ -5,20 +5,20 @@ use floorplane_engine::{CallRelease, Signalling};
 use floorplane_model::{Dialog, IfMatch, Key, Kind, Problem, SavedParty};
 use floorplane_state::Transaction;
 
-use super::dialog::MAX_BRANCHES;
-use super::legs::{is_for_dialog, named};
-use super::signal::Signal;
-use super::{earlier_callees, other_lines, private_call, sparing};
+use crate::dialog::MAX_BRANCHES;
+use crate::legs::{is_for_dialog, named};
+use crate::signal::Signal;
+use crate::{earlier_callees, other_lines, private_call, sparing};
 
 /// Why a `delete` has left the call or the member in place.
-pub(super) type Warning = Option<&'static str>;
+pub(crate) type Warning = Option<&'static str>;
 
-pub(super) const NO_CALL: &str = "there is no such call";
+pub(crate) const NO_CALL: &str = "there is no such call";
 const OTHER_BRANCH: &str = "the call goes on by another branch";
 const OTHER_CALLEE: &str = "the call goes on with another callee";
 
 /// Removes the member who is named, or ends a private call.
-pub(super) fn delete(transaction: &mut Transaction<'_>, signal: &Signal) -> Result<Warning, Problem> {
+pub(crate) fn delete(transaction: &mut Transaction<'_>, signal: &Signal) -> Result<Warning, Problem> {
     let Some(call) = transaction.call_spec(&signal.call) else { return Ok(Some(NO_CALL)) };
     let name = named(transaction, signal);
     let ends_call = match transaction.dialog(&signal.call).cloned() {
@@ -37,7 +37,7 @@ pub(super) fn delete(transaction: &mut Transaction<'_>, signal: &Signal) -> Resu
     }
 }
 
-pub(super) fn end(transaction: &mut Transaction<'_>, key: Key) -> Result<Warning, Problem> {
+pub(crate) fn end(transaction: &mut Transaction<'_>, key: Key) -> Result<Warning, Problem> {
     transaction.delete(key, IfMatch(None), CallRelease::Disconnect { cause: None }).map(|()| None)
 }
 
@@ -52,6 +52,8 @@ fn delete_in_dialog(
         if signal.delete_delay_s == 0 {
             return end(transaction, Key::call(call));
         }
+        // A retry after a challenge is a new first offer, with forks of its own.
+        dialog.branches.clear();
         let ends_ms = transaction.now_ms() + 1000 * u64::from(signal.delete_delay_s);
         dialog.ends_ms = Some(dialog.ends_ms.map_or(ends_ms, |earlier| earlier.min(ends_ms)));
     }

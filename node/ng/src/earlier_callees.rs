@@ -6,12 +6,12 @@
 use floorplane_model::{Dialog, LegChange, LegSpec, Problem, SavedParty};
 use floorplane_state::Transaction;
 
-use super::legs::remove_leg;
+use crate::legs::remove_leg;
 
 const MAX_EARLIER_CALLEES: usize = 8;
 
 /// Remembers the callee whom another has just replaced. One with a floor key is not remembered, since its key is gone.
-pub(super) fn add(
+pub(crate) fn add(
     transaction: &mut Transaction<'_>,
     call: &str,
     dialog: &mut Dialog,
@@ -41,7 +41,7 @@ pub(super) fn add(
 }
 
 /// Returns whether any was forgotten.
-pub(super) fn forget(
+pub(crate) fn forget(
     transaction: &mut Transaction<'_>,
     call: &str,
     dialog: &mut Dialog,

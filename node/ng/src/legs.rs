@@ -6,17 +6,17 @@ use floorplane_engine::{CallRelease, Signalling};
 use floorplane_model::{CallSpec, Code, Dialog, IfMatch, Key, LegChange, LegSpec, LegView, Problem, Remote};
 use floorplane_state::{Query, State, Transaction};
 
-use super::signal::Signal;
+use crate::signal::Signal;
 
 /// The name of the existing leg that a command is about. Either tag may be that name, because the tags of a member's own
 /// requests are the other way round from those of our requests to it.
-pub(super) fn named<'a>(state: &State, signal: &'a Signal) -> Option<&'a str> {
+pub(crate) fn named<'a>(state: &State, signal: &'a Signal) -> Option<&'a str> {
     let names = if signal.leg.is_some() { [&signal.leg, &None] } else { [&signal.from_tag, &signal.to_tag] };
     names.into_iter().filter_map(Option::as_deref).find(|&name| state.has_leg((&signal.call, name)))
 }
 
 /// Whether a command is for the two parties of a private call. Such a call may have other members, such as a recorder.
-pub(super) fn is_for_dialog(state: &State, signal: &Signal) -> bool {
+pub(crate) fn is_for_dialog(state: &State, signal: &Signal) -> bool {
     let name = signal.leg.as_deref().or(named(state, signal));
     let is_in =
         |dialog: &Dialog, name| dialog.has_party(name) || dialog.earlier_callees.iter().any(|at| *at.tag == *name);
@@ -24,7 +24,7 @@ pub(super) fn is_for_dialog(state: &State, signal: &Signal) -> bool {
 }
 
 /// The spec that the call is to have. `fresh` is the one to start from if there is no call yet.
-pub(super) fn call_for(state: &State, signal: &Signal, fresh: impl FnOnce() -> CallSpec) -> Result<CallSpec, Problem> {
+pub(crate) fn call_for(state: &State, signal: &Signal, fresh: impl FnOnce() -> CallSpec) -> Result<CallSpec, Problem> {
     let current = state.call_spec(&signal.call).cloned().unwrap_or_else(fresh);
     let call =
         if signal.call_fields.is_empty() { current } else { signal.call_fields.clone().apply(Some(&current))? };
@@ -33,7 +33,7 @@ pub(super) fn call_for(state: &State, signal: &Signal, fresh: impl FnOnce() -> C
 
 /// Whether an offer asks for the floor. An implicit request counts when the leg is new, and when its call is raised to an
 /// emergency or imminent peril (TS 24.380 §14.3.5). An offer that is repeated asks for nothing.
-pub(super) fn offer_requests_floor(
+pub(crate) fn offer_requests_floor(
     state: &State,
     (call_name, call): (&str, &CallSpec),
     change: &LegChange,
@@ -46,7 +46,7 @@ pub(super) fn offer_requests_floor(
 }
 
 /// Writes the leg of a client that has been told its port.
-pub(super) fn put_signalled(
+pub(crate) fn put_signalled(
     transaction: &mut Transaction<'_>,
     names: (&str, &str),
     change: LegChange,
@@ -60,7 +60,7 @@ pub(super) fn put_signalled(
 
 /// A client that has been told its port sends there from `ip` even if its SDP is refused. So the worker is told not to
 /// take its packets for another client's.
-pub(super) fn note_refusal(
+pub(crate) fn note_refusal(
     transaction: &mut Transaction<'_>,
     names: (&str, &str),
     ip: Option<IpAddr>,
@@ -72,7 +72,7 @@ pub(super) fn note_refusal(
 }
 
 /// Checks that a new leg has the IP family that the proxy has asked for.
-pub(super) fn check_family(state: &State, signal: &Signal, names: (&str, &str)) -> Result<(), Problem> {
+pub(crate) fn check_family(state: &State, signal: &Signal, names: (&str, &str)) -> Result<(), Problem> {
     match signal.ipv4.zip(state.local_address(names)) {
         Some((ipv4, local)) if ipv4 != local.is_ipv4() => {
             let detail = "cannot be served: the client or the network that faces it has no address of that family";
@@ -82,6 +82,6 @@ pub(super) fn check_family(state: &State, signal: &Signal, names: (&str, &str)) 
     }
 }
 
-pub(super) fn remove_leg(transaction: &mut Transaction<'_>, (call, name): (&str, &str)) -> Result<(), Problem> {
+pub(crate) fn remove_leg(transaction: &mut Transaction<'_>, (call, name): (&str, &str)) -> Result<(), Problem> {
     transaction.delete(Key::leg(call, name), IfMatch(None), CallRelease::Silent)
 }

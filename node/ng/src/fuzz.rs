@@ -1,8 +1,8 @@
 //! The checks that the fuzzer runs on ng requests.
 
-use super::bencode::Value;
-use super::encoding::Encoding;
-use super::options::Options;
+use crate::bencode::Value;
+use crate::encoding::Encoding;
+use crate::options::Options;
 
 /// Parses a request as the server does, and checks that its dictionary can be written and read again.
 pub fn ng_request(body: &[u8]) {

@@ -3,25 +3,33 @@
 use floorplane_model::plain::{is_call_field, is_leg_field};
 use floorplane_model::{CallSpec, Code, LegSpec, Problem, check_name};
 
-use super::bencode::Value;
-use super::flags::{SdpFlags, unsupported};
-use super::nat::NatOptions;
-use super::options::{Options, text};
-use super::signal::Signal;
+use crate::bencode::Value;
+use crate::flags::{SdpFlags, unsupported};
+use crate::nat::NatOptions;
+use crate::options::{Options, text};
+use crate::signal::Signal;
 
-pub(super) const MAX_COOKIE_BYTES: usize = 255;
+pub const MAX_COOKIE_BYTES: usize = 255;
 /// The keys with our prefix that do not set a field of a call or a leg.
 const OWN_KEYS: [&str; 5] = ["mc-join", "mc-invite", "mc-end", "mc-nat", "mc-leg"];
 /// rtpengine's commands that the node has, with hyphens in place of spaces.
-pub(super) const COMMANDS: [&str; 9] =
+const COMMANDS: [&str; 9] =
     ["ping", "offer", "answer", "delete", "query", "list", "statistics", "start-recording", "stop-recording"];
 const DEFAULT_LIST_LIMIT: usize = 32;
 /// No call waits longer for a delayed `delete` than it would for its idle expiry.
 const MAX_DELETE_DELAY_S: u32 = 3600;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Command {
+pub enum Command {
     Ping,
+    Query,
+    List { limit: usize },
+    Statistics,
+    Change(Change),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Change {
     Offer,
     Join,
     Invite,
@@ -31,32 +39,27 @@ pub(super) enum Command {
     },
     /// Starts or stops recording, as the signal's call fields say.
     Record,
-    Query,
-    List {
-        limit: usize,
-    },
-    Statistics,
 }
 
 impl Options {
     /// The name of its command, or "other" if that is unknown.
-    pub(super) fn name(&self) -> &'static str {
+    pub fn name(&self) -> &'static str {
         let given = self.words("command").pop().unwrap_or_default();
         COMMANDS.into_iter().find(|&name| name == given).unwrap_or("other")
     }
 
     /// Whether the datagram is itself a reply. Answering that could start a loop between two nodes.
-    pub(super) fn is_reply(&self) -> bool {
+    pub fn is_reply(&self) -> bool {
         self.value("result").is_some() && self.value("command").is_none()
     }
 
     /// Whether the controller understands the result `load limit`, and then tries another node.
-    pub(super) fn supports_load_limit(&self) -> bool {
+    pub fn supports_load_limit(&self) -> bool {
         self.words("supports").iter().any(|word| word == "load-limit")
     }
 
     /// `dscp` is the one that the node marks its media with.
-    pub(super) fn read(&self, dscp: u8) -> Result<(Command, Signal), Problem> {
+    pub fn read(&self, dscp: u8) -> Result<(Command, Signal), Problem> {
         let mut signal = Signal::default();
         self.read_fields(&mut signal)?;
         let command = match (self.name(), self.flag("mc-join")?, self.flag("mc-invite")?) {
@@ -69,19 +72,19 @@ impl Options {
             }
             (name @ ("start-recording" | "stop-recording"), ..) => {
                 signal.call_fields.set("record", (name == "start-recording").into());
-                Command::Record
+                Command::Change(Change::Record)
             }
-            ("offer", false, false) => Command::Offer,
-            ("offer", true, false) => Command::Join,
-            ("offer", false, true) => Command::Invite,
+            ("offer", false, false) => Command::Change(Change::Offer),
+            ("offer", true, false) => Command::Change(Change::Join),
+            ("offer", false, true) => Command::Change(Change::Invite),
             ("offer", true, true) => return Err(Problem::invalid("mc-join", "does not go with `mc-invite`")),
-            ("answer", ..) => Command::Answer,
+            ("answer", ..) => Command::Change(Change::Answer),
             ("delete", ..) => {
                 signal.ends_group = self.flag("mc-end")?;
                 signal.is_fatal = self.flag("fatal")?;
                 let delay = self.text("delete-delay")?.and_then(|seconds| seconds.parse::<u64>().ok());
                 signal.delete_delay_s = delay.unwrap_or(0).min(MAX_DELETE_DELAY_S.into()) as u32;
-                Command::Delete { with_statistics: !self.flag("fast")? }
+                Command::Change(Change::Delete { with_statistics: !self.flag("fast")? })
             }
             ("query", ..) => Command::Query,
             _ => {
@@ -105,7 +108,7 @@ impl Options {
         signal.leg = name("mc-leg")?;
         signal.branch = name("via-branch").unwrap_or_default();
         // A proxy's script often gives every command the same flags. A delete or a query must work whatever those are.
-        if !matches!(command, Command::Delete { .. } | Command::Query) {
+        if !matches!(command, Command::Change(Change::Delete { .. }) | Command::Query) {
             signal.sdp_flags = SdpFlags::read(self, dscp)?;
             self.read_media(&mut signal)?;
         }

@@ -3,14 +3,14 @@
 use floorplane_model::{CallSpec, Code, Dialog, Problem};
 use floorplane_state::State;
 
-use super::signal::Signal;
+use crate::signal::Signal;
 
 /// A dialog remembers at most this many forks of an offer.
-pub(super) const MAX_BRANCHES: usize = 32;
+pub(crate) const MAX_BRANCHES: usize = 32;
 
 /// The call's dialog, or a new one. A private call that was made over HTTP gets a dialog if it is empty, or if the tags
 /// are the names of its legs.
-pub(super) fn dialog_for(state: &State, signal: &Signal) -> Result<Dialog, Problem> {
+pub(crate) fn dialog_for(state: &State, signal: &Signal) -> Result<Dialog, Problem> {
     let (from, to) = (signal.sender()?, signal.to_tag.as_deref());
     if to == Some(from) {
         return Err(Problem::invalid("to-tag", "must differ from `from-tag`"));
@@ -30,7 +30,7 @@ pub(super) fn dialog_for(state: &State, signal: &Signal) -> Result<Dialog, Probl
     Ok(dialog)
 }
 
-pub(super) fn note_offer(dialog: &mut Dialog, signal: &Signal) {
+pub(crate) fn note_offer(dialog: &mut Dialog, signal: &Signal) {
     dialog.rtcp_mux = signal.sdp_flags.rtcp_mux;
     if signal.to_tag.is_some() {
         // An offer within the dialog shows that the forking is over.

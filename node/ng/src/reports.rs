@@ -3,24 +3,25 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use floorplane_engine::{Channel, DropReason};
+use floorplane_engine::{Channel, Counters, DropReason};
 use floorplane_model::Problem;
-use floorplane_service::Service;
 use floorplane_state::{LegTraffic, Query, State};
 
-use super::bencode::Value;
-use super::legs::{is_for_dialog, named};
-use super::other_lines;
-use super::reply::Reply;
-use super::signal::Signal;
+use crate::bencode::Value;
+use crate::legs::{is_for_dialog, named};
+use crate::other_lines;
+use crate::reply::Reply;
+use crate::signal::Signal;
 
 /// The names in a reply to `list` take at most this much of its datagram. JSON's escapes can double that.
 const MAX_LIST_BYTES: usize = 30_000;
 const MEDIA: usize = Channel::Media as usize;
 
-type Entries = Vec<(&'static str, Value)>;
+pub fn pong(state: &State) -> Reply {
+    Reply::of("pong", [("mc-boot-id", (&**state.boot_id()).into())])
+}
 
-pub(super) fn list(state: &State, limit: usize) -> Reply {
+pub fn list(state: &State, limit: usize) -> Reply {
     let mut bytes = 0;
     let fits = |name: &&Arc<str>| {
         bytes += name.len() + 4;
@@ -29,30 +30,22 @@ pub(super) fn list(state: &State, limit: usize) -> Reply {
     Reply::of("ok", [("calls", texts(state.call_names().take(limit).take_while(fits)))])
 }
 
-pub(super) async fn statistics(service: Arc<Service>) -> Reply {
-    let calls = Value::from(service.read(|state| state.size().calls) as u64);
-    let totals = service.measure(|measured| {
-        let counters = || measured.workers.iter().map(|worker| &worker.counters);
-        [
-            ("relayedpackets", counters().map(|counters| counters.sent[MEDIA].packets).sum::<u64>().into()),
-            ("relayedbytes", counters().map(|counters| counters.sent[MEDIA].bytes).sum::<u64>().into()),
-            (
-                "relayedpacketerrors",
-                counters()
-                    .flat_map(|counters| DropReason::ALL.iter().map(|&reason| counters.drops(reason)))
-                    .sum::<u64>()
-                    .into(),
-            ),
-        ]
-    });
+/// `workers` are the counters of each worker.
+pub fn statistics<'a>(calls: usize, workers: impl Iterator<Item = &'a Counters> + Clone) -> Reply {
+    let total = |count: fn(&Counters) -> u64| Value::from(workers.clone().map(count).sum::<u64>());
+    let totals = [
+        ("relayedpackets", total(|counters| counters.sent[MEDIA].packets)),
+        ("relayedbytes", total(|counters| counters.sent[MEDIA].bytes)),
+        ("relayedpacketerrors", total(|counters| DropReason::ALL.iter().map(|&reason| counters.drops(reason)).sum())),
+    ];
+    let calls = Value::from(calls as u64);
     let current = [("sessionsown", calls.clone()), ("sessionsforeign", 0.into()), ("sessionstotal", calls)];
-    let parts =
-        [("currentstatistics", Value::dictionary(current)), ("totalstatistics", Value::dictionary(totals.await))];
+    let parts = [("currentstatistics", Value::dictionary(current)), ("totalstatistics", Value::dictionary(totals))];
     Reply::of("ok", [("statistics", Value::dictionary(parts))])
 }
 
 /// The longest entries come last, because they are left out if the reply is too long.
-pub(super) fn query(state: &State, signal: &Signal) -> Result<Query<Reply>, Problem> {
+pub fn query(state: &State, signal: &Signal) -> Result<Query<Reply>, Problem> {
     let floor = state.floor(&signal.call, None)?;
     let kind = serde_json::json!(state.call_spec(&signal.call).map(|call| call.kind));
     let leg_count = state.leg_count(&signal.call) as u64;
@@ -61,14 +54,14 @@ pub(super) fn query(state: &State, signal: &Signal) -> Result<Query<Reply>, Prob
         let queued = floor.queue.len() as u64;
         let mut reply =
             Reply::of("ok", [("mc-kind", kind), ("mc-legs", leg_count.into()), ("mc-queued", queued.into())]);
-        traffic.insert(traffic.len() - 1, ("mc-talkers", texts(&floor.talkers)));
-        reply.entries.extend(traffic);
+        traffic.entries.insert(traffic.entries.len() - 1, ("mc-talkers", texts(&floor.talkers)));
+        reply.append(Some(traffic));
         reply
     }))
 }
 
 /// Reports on the two parties of a private call, or on the member who is named. The last entry is `tags`.
-pub(super) fn traffic(state: &State, signal: &Signal) -> Result<Query<Entries>, Problem> {
+pub fn traffic(state: &State, signal: &Signal) -> Result<Query<Reply>, Problem> {
     state.check_call_exists(&signal.call)?;
     let created_s = state.created_ms(&signal.call).unwrap_or(0) / 1000;
     let dialog = state.dialog(&signal.call).filter(|_| is_for_dialog(state, signal));
@@ -86,7 +79,10 @@ pub(super) fn traffic(state: &State, signal: &Signal) -> Result<Query<Entries>, 
         let reports = legs().map(|leg| u64::from(leg.status.reports_received)).sum::<u64>();
         let totals = [("RTP", counts(legs())), ("RTCP", Value::dictionary([("packets", reports.into())]))];
         let tags = parties.iter().filter_map(|legs| Some((&*legs.first()?.name, party(legs))));
-        vec![("created", created_s.into()), ("totals", Value::dictionary(totals)), ("tags", Value::dictionary(tags))]
+        Reply::of(
+            "ok",
+            [("created", created_s.into()), ("totals", Value::dictionary(totals)), ("tags", Value::dictionary(tags))],
+        )
     }))
 }
 

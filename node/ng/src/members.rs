@@ -6,20 +6,20 @@ use floorplane_engine::Signalling;
 use floorplane_model::{CallSpec, Code, LegChange, LegSpec, LegView, Problem, Remote, Source};
 use floorplane_state::{Query, Transaction};
 
-use super::legs::{call_for, check_family, named, offer_requests_floor, put_signalled};
-use super::signal::Signal;
+use crate::legs::{call_for, check_family, named, offer_requests_floor, put_signalled};
+use crate::signal::Signal;
 
 /// The leg's `local_sdp` is our answer.
-pub(super) fn join(transaction: &mut Transaction<'_>, signal: &Signal) -> Result<Query<LegView>, Problem> {
+pub(crate) fn join(transaction: &mut Transaction<'_>, signal: &Signal) -> Result<Query<LegView>, Problem> {
     put(transaction, signal, signal.member()?, Some(signal.remote()?), Source::OurAnswer)
 }
 
 /// The leg's `local_sdp` is our offer. A member who has answered already stays as it is.
-pub(super) fn invite(transaction: &mut Transaction<'_>, signal: &Signal) -> Result<Query<LegView>, Problem> {
+pub(crate) fn invite(transaction: &mut Transaction<'_>, signal: &Signal) -> Result<Query<LegView>, Problem> {
     put(transaction, signal, signal.member()?, None, Source::OurOffer)
 }
 
-pub(super) fn answer(transaction: &mut Transaction<'_>, signal: &Signal) -> Result<Query<LegView>, Problem> {
+pub(crate) fn answer(transaction: &mut Transaction<'_>, signal: &Signal) -> Result<Query<LegView>, Problem> {
     transaction.check_call_exists(&signal.call)?;
     let name = named(transaction, signal).map_or_else(|| signal.member(), Ok)?;
     transaction.leg_spec((&signal.call, name))?;

@@ -8,7 +8,7 @@ const SILENCE_S: u32 = 30;
 
 /// Keeps a call after a `delete` that may or may not have been its BYE. A call in which long silence is normal, because
 /// it has floor control or is on hold, keeps its usual expiry.
-pub(super) fn spare(transaction: &mut Transaction<'_>, name: &str, dialog: &mut Dialog) -> Result<(), Problem> {
+pub(crate) fn spare(transaction: &mut Transaction<'_>, name: &str, dialog: &mut Dialog) -> Result<(), Problem> {
     let Some(call) = transaction.call_spec(name) else { return Ok(()) };
     let usual_s = call.idle_expiry().map_or(0, |expiry| expiry.as_secs() as u32);
     let is_on_hold = |party: &str| transaction.leg_spec((name, party)).is_ok_and(|leg| leg.is_on_hold());
@@ -20,7 +20,7 @@ pub(super) fn spare(transaction: &mut Transaction<'_>, name: &str, dialog: &mut 
 }
 
 /// A new offer shows that the call goes on.
-pub(super) fn revive(transaction: &mut Transaction<'_>, name: &str, dialog: &mut Dialog) -> Result<(), Problem> {
+pub(crate) fn revive(transaction: &mut Transaction<'_>, name: &str, dialog: &mut Dialog) -> Result<(), Problem> {
     dialog.ends_ms = None;
     dialog.usual_expiry_s.take().map_or(Ok(()), |usual_s| set_expiry(transaction, name, usual_s))
 }

@@ -9,26 +9,26 @@ use floorplane_model::sdp::{Description, Line, MAX_MEDIA_LINES, PassedLine};
 use floorplane_model::{CallSpec, Kind, LegChange, LegSpec, Problem, RtcpMux};
 use floorplane_state::Transaction;
 
-use super::legs::remove_leg;
+use crate::legs::remove_leg;
 
 /// One party of a call. `side` is 0 for the caller.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Party<'a> {
-    pub(super) call: &'a str,
-    pub(super) side: usize,
-    pub(super) tag: &'a str,
-    pub(super) leg: &'a LegSpec,
+pub(crate) struct Party<'a> {
+    pub(crate) call: &'a str,
+    pub(crate) side: usize,
+    pub(crate) tag: &'a str,
+    pub(crate) leg: &'a LegSpec,
 }
 
 /// The lines of an offer that the call may carry. A second audio line would get round floor control and recording, and
 /// an ambient call must go only one way.
-pub(super) fn relayed(offer: &Description, call: &CallSpec) -> Vec<Line> {
+pub(crate) fn relayed(offer: &Description, call: &CallSpec) -> Vec<Line> {
     let guards_speech = offer.has_floor_control() || call.is_recorded();
     offer.other_lines().filter(|line| call.kind == Kind::Private && !(line.is_audio && guards_speech)).collect()
 }
 
 /// Gives the receiver of an offer a port for each line. Returns the lines as they are offered to it.
-pub(super) fn offer(
+pub(crate) fn offer(
     transaction: &mut Transaction<'_>,
     receiver: Party<'_>,
     lines: &[Line],
@@ -44,7 +44,7 @@ pub(super) fn offer(
 
 /// Connects the lines that both parties want, and removes all others. Returns the lines as they are answered to the
 /// party that has made the offer.
-pub(super) fn answer(
+pub(crate) fn answer(
     transaction: &mut Transaction<'_>,
     [offerer, answerer]: [Party<'_>; 2],
     (offered, answer): (&[Line], &Description),
@@ -68,12 +68,12 @@ pub(super) fn answer(
 }
 
 /// Removes the legs that an offer has made and that no answer has connected.
-pub(super) fn withdraw(transaction: &mut Transaction<'_>, call: &str) -> Result<(), Problem> {
+pub(crate) fn withdraw(transaction: &mut Transaction<'_>, call: &str) -> Result<(), Problem> {
     remove(transaction, call, |_, leg| !leg.is_connected())
 }
 
 /// The names of the legs that a party may have for other lines.
-pub(super) fn names(side: usize) -> impl Iterator<Item = (usize, String)> {
+pub(crate) fn names(side: usize) -> impl Iterator<Item = (usize, String)> {
     (0..MAX_MEDIA_LINES).map(move |index| (index, name(side, index)))
 }
 

@@ -10,14 +10,14 @@ use floorplane_model::{
 };
 use floorplane_state::{Query, State, Transaction};
 
-use super::dialog::{self, dialog_for};
-use super::legs::{call_for, check_family, note_refusal, offer_requests_floor, put_signalled};
-use super::other_lines::{self, Party};
-use super::signal::Signal;
-use super::{earlier_callees, sparing};
+use crate::dialog::{self, dialog_for};
+use crate::legs::{call_for, check_family, note_refusal, offer_requests_floor, put_signalled};
+use crate::other_lines::{self, Party};
+use crate::signal::Signal;
+use crate::{earlier_callees, sparing};
 
 /// Returns the other party's leg, whose `local_sdp` is the offer for that party.
-pub(super) fn offer(transaction: &mut Transaction<'_>, signal: &Signal) -> Result<Query<LegView>, Problem> {
+pub(crate) fn offer(transaction: &mut Transaction<'_>, signal: &Signal) -> Result<Query<LegView>, Problem> {
     let offer = signal.remote()?;
     let mut dialog = dialog_for(transaction, signal)?;
     let (from, to) = (signal.sender()?, signal.to_tag.as_deref());
@@ -95,7 +95,7 @@ pub(super) fn offer(transaction: &mut Transaction<'_>, signal: &Signal) -> Resul
 }
 
 /// Returns the leg of the party that made the offer, whose `local_sdp` is the answer for that party.
-pub(super) fn answer(transaction: &mut Transaction<'_>, signal: &Signal) -> Result<Query<LegView>, Problem> {
+pub(crate) fn answer(transaction: &mut Transaction<'_>, signal: &Signal) -> Result<Query<LegView>, Problem> {
     let mut answer = signal.remote()?;
     let mut dialog = dialog_for(transaction, signal)?;
     let no_offer = || Problem::invalid("from-tag", "is of no party that has made an offer");
@@ -119,7 +119,7 @@ pub(super) fn answer(transaction: &mut Transaction<'_>, signal: &Signal) -> Resu
 }
 
 /// Makes a callee who has answered earlier the call's callee again, as if its answer had come once more.
-pub(super) fn return_to_callee(
+pub(crate) fn return_to_callee(
     transaction: &mut Transaction<'_>,
     call_name: &str,
     mut dialog: Dialog,
