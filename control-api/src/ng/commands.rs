@@ -4,8 +4,9 @@ use std::future::ready;
 use std::sync::Arc;
 
 use floorplane_model::{Code, Problem};
-use floorplane_ng::{Change, Command, Options, Reply, Signal, reports};
+use floorplane_ng::{Change, Command, Options, Reply, Signal, note_refused_answer, reports};
 use floorplane_service::{Durability, Service};
+use floorplane_state::Query;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, OptionFuture, join3};
 
@@ -50,7 +51,12 @@ fn transact(service: &Service, change: Change, signal: Signal, supports_load_lim
     let traffic = wants_traffic.then(|| service.query(|state| reports::traffic(state, &signal)).ok()).flatten();
     let (reply, receipt) = match service.transact(|transaction| floorplane_ng::change(transaction, change, &signal)) {
         Ok(started) => started,
-        Err(problem) => return ready(refusal(problem, &signal.call)).boxed(),
+        Err(problem) => {
+            if change == Change::Answer {
+                _ = service.transact(|transaction| note_refused_answer(transaction, &signal).map(Query::ready));
+            }
+            return ready(refusal(problem, &signal.call)).boxed();
+        }
     };
     let saved = async move {
         let traffic = OptionFuture::from(traffic.map(|traffic| traffic.wait()));

@@ -73,6 +73,8 @@ impl RtcpMux {
 pub struct SavedParty {
     pub tag: Arc<str>,
     pub branch: Option<Box<str>>,
+    /// The message is an offer, and the node has refused its answer.
+    pub was_answered: bool,
     /// When it was saved, in milliseconds since the Unix epoch.
     saved_ms: u64,
     #[serde(serialize_with = "sparse")]
@@ -86,7 +88,7 @@ impl SavedParty {
         let mut spec = leg.clone();
         spec.floor_key = None;
         let sdp = spec.sdp.take().map(|exchange| Box::new(Exchange { local: None, ..*exchange }));
-        Self { tag: tag.into(), branch: branch.map(Into::into), saved_ms, spec, sdp }
+        Self { tag: tag.into(), branch: branch.map(Into::into), was_answered: false, saved_ms, spec, sdp }
     }
 
     /// Whether the INVITE that the message belongs to must be over by now.

@@ -37,6 +37,15 @@ pub(crate) fn delete(transaction: &mut Transaction<'_>, signal: &Signal) -> Resu
     }
 }
 
+/// Notes that an offer has had an answer, although the node has refused that. A `delete` is then for the call.
+pub fn note_refused_answer(transaction: &mut Transaction<'_>, signal: &Signal) -> Result<(), Problem> {
+    let Some(mut dialog) = transaction.dialog(&signal.call).cloned() else { return Ok(()) };
+    for offer in &mut dialog.re_offers {
+        offer.was_answered |= signal.from_tag.as_deref() == Some(&offer.tag);
+    }
+    transaction.set_dialog(&signal.call, dialog)
+}
+
 pub(crate) fn end(transaction: &mut Transaction<'_>, key: Key) -> Result<Warning, Problem> {
     transaction.delete(key, IfMatch(None), CallRelease::Disconnect { cause: None }).map(|()| None)
 }
@@ -75,8 +84,10 @@ fn what_else_has_ended(
     }
 
     let is_refused = |offer: &SavedParty| match offer.branch.as_deref().zip(branch) {
+        _ if offer.was_answered => false,
         Some((offered, named)) => offered == named,
-        None => tags[0] == Some(&offer.tag) && !offer.is_stale(transaction.now_ms()),
+        // OpenSIPS leaves out both tags.
+        None => (tags[0] == Some(&offer.tag) || tags == [None, None]) && !offer.is_stale(transaction.now_ms()),
     };
     if let Some(index) = dialog.re_offers.iter().position(is_refused) {
         let offer = dialog.re_offers.remove(index);

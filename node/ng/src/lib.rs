@@ -33,6 +33,7 @@ mod sparing;
 mod tests;
 
 pub use changes::change;
+pub use delete::note_refused_answer;
 pub use encoding::Encoding;
 pub use options::Options;
 pub use reply::Reply;

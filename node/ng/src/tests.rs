@@ -78,7 +78,8 @@ fn any_commands_leave_records_that_can_be_restored_and_calls_that_a_delete_ends(
         let mut restored = state(2, blocks, Storage::None, 2);
         prop_assert!(restored.apply(&Vec::from_iter(read), Source::Restart).is_empty());
         prop_assert_eq!(stored(&restored), records);
-        for call in ["one", "two"] {
+        // Each party may have an unanswered offer, which takes one `delete`.
+        for call in ["one", "two"].repeat(3) {
             run(&mut restored, &json!({"command": "delete", "call-id": call})).unwrap();
         }
         prop_assert_eq!((restored.size().calls, restored.size().legs, restored.blocks_in_use().0), (0, 0, 0));

@@ -68,6 +68,22 @@ fn a_bye_ends_the_call_although_an_offer_is_open() {
 }
 
 #[test]
+fn a_delete_without_tags_withdraws_an_offer_unless_its_answer_was_refused() {
+    let node = Node::start_with(&[NG]);
+    let proxy = Proxy::new(&node, "ab");
+    let [alice, bob] = proxy.phones(["alice", "bob"]);
+
+    proxy.offer(&bob, Some(&alice), &bob.phone_sdp(PHONE));
+    assert!(!proxy.ng.delete(json!({"call-id": "ab"})));
+    converse(&alice, &bob);
+
+    proxy.offer(&bob, Some(&alice), &bob.phone_sdp(PHONE));
+    proxy.ng.refused("answer", proxy.keys(&bob, Some(&alice), json!({"sdp": "nonsense"})), &["sdp"]);
+    assert!(proxy.ng.delete(json!({"call-id": "ab"})));
+    node.assert_holds(0, 0);
+}
+
+#[test]
 fn offers_that_cross_are_both_withdrawn() {
     let node = Node::start_with(&[NG]);
     let proxy = Proxy::new(&node, "ab");
