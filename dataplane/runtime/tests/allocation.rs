@@ -104,8 +104,9 @@ fn play_every_story(io: Io, egress: Egress) {
         worker.store(thread_named(&format!("worker-{number}")).expect("a worker has its name"), SeqCst);
     }
 
-    let stories: [fn(&mut Fixture<'_>); 18] = [
+    let stories: [fn(&mut Fixture<'_>); 19] = [
         mixed_and_recorded_speech,
+        speech_mixed_for_a_phone,
         phones_that_talk_by_key_and_by_voice,
         protected_messages,
         media_to_a_large_group,
@@ -460,6 +461,23 @@ fn phones_that_talk_by_key_and_by_voice(fixture: &mut Fixture<'_>) {
         (0..30).for_each(|number| _ = by_voice.media.send(&frame(number)).unwrap());
         radio.expect(Taken);
         assert_eq!(radio.media.recv(&mut [0; 2048]).ok(), Some(12 + 160));
+    });
+}
+
+fn speech_mixed_for_a_phone(fixture: &mut Fixture<'_>) {
+    fixture.call(|call| call.mode = FloorMode::MultiTalker);
+    let format =
+        floorplane_engine::Format { payload_type: Some(RTP[1]), codec: Some(Codec::Pcmu), ..Default::default() };
+    let [alice, bob] = [Side::Home, Side::Away].map(|side| fixture.member_on(side, |leg| leg.format = format));
+    let phone = fixture.member_on(Side::Away, |leg| {
+        leg.format = format;
+        leg.one_stream = floorplane_engine::OneStream::InGroups;
+    });
+    fixture.assert_no_allocation(|| {
+        alice.ask(Request, Granted);
+        alice.talk_to(&bob);
+        assert_eq!(phone.media.recv(&mut [0; 2048]).ok(), Some(12 + 160));
+        alice.ask(Release, Idle);
     });
 }
 

@@ -79,7 +79,10 @@ impl Engine {
                         }
                         self.leg_deadlines.set(id, leg.deadline());
                         let heard = leg.status().heard[Channel::Media as usize];
-                        self.schedule_report(heard.unwrap_or_default(), id);
+                        // The leg may be one that gets reports only because it has sent some.
+                        if let Some(heard) = heard.filter(|_| self.report_deadlines.get(id).is_none()) {
+                            self.schedule_report(heard, id);
+                        }
                         legs += 1;
                     }
                     Entry::Stream(id, counts) => {

@@ -2,7 +2,7 @@
 
 use std::num::NonZeroU8;
 
-use floorplane_engine::{Format, OneStream, TelephoneEvent};
+use floorplane_engine::{Codec, Format, OneStream, TelephoneEvent};
 use floorplane_wire::RtpView;
 
 use crate::outcome::Outcome;
@@ -156,6 +156,20 @@ fn speech_that_cannot_be_mixed_is_followed_until_its_talker_pauses() {
 
     assert_eq!(phone.talkers(), "aaabb");
     assert_eq!(phone.stream()[3..], [heard(3, 12, true), heard(4, 13, false)]);
+}
+
+#[test]
+fn codec_whose_library_is_missing_is_not_mixed() {
+    let mut phone = Listening::new(FloorMode::None);
+    for member in [ALICE, BOB, PHONE] {
+        phone.call.set(member, |member| {
+            member.format.codec = Some(Codec::AmrWb);
+            member.has_decoder = false;
+        });
+    }
+    phone.say_together([ALICE, BOB], 0..3);
+
+    assert_eq!(phone.talkers(), "aaa");
 }
 
 #[test]

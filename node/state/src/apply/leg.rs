@@ -168,12 +168,12 @@ impl State {
         let protection = self.protection(key, ssrc, spec.role == Role::Upstream && session.is_none());
         let (worker, index) = (self.ports.worker_of(block), self.ports.block(block).index);
         let mut config = Box::new(spec.config(name.clone(), index, client.as_ref(), bearer, protection));
+        if config.participant.one_stream != OneStream::Never
+            && let Some(codec) = config.participant.format.codec
+        {
+            config.participant.has_decoder = self.machine.check_codec(codec.encoding()).is_ok();
+        }
         if !self.ports.join_hairpin(block, spec, &mut config.transport) {
-            if config.participant.one_stream != OneStream::Never
-                && let Some(codec) = config.participant.format.codec
-            {
-                config.participant.has_decoder = self.machine.check_codec(codec.encoding()).is_ok();
-            }
             // On a node that cannot transcode, a mode that the client has not agreed to is better than silence.
             if config.modes != Modes::ALL && Codec::AmrWb.check_decoder(&*self.machine).is_err() {
                 config.modes = Modes::ALL;
