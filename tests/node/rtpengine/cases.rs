@@ -49,6 +49,7 @@ pub(super) const ALL: &[Case] = &[
     ("re_invite_refused", re_invite_refused),
     ("re_invite_deleted", |session| re_invite_deleted(session, Some(ALICE.tag), None)),
     ("re_invite_branch_deleted", |session| re_invite_deleted(session, Some(ALICE.tag), Some("second.0"))),
+    ("re_invite_deleted_without_tags", |session| re_invite_deleted(session, None, None)),
     ("hold", hold),
     ("hairpin", hairpin),
     ("aiming_at_another_call", aiming_at_another_call),
