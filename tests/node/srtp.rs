@@ -1,5 +1,7 @@
 //! SRTP between the clients. The node does not reveal their keys, and lets no member of a protected call use plain RTP.
 
+mod sdes;
+
 use crate::state::{State, await_saved};
 use crate::support::ng::NG;
 use crate::support::sdp::*;
