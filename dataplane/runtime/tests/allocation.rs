@@ -104,7 +104,7 @@ fn play_every_story(io: Io, egress: Egress) {
         worker.store(thread_named(&format!("worker-{number}")).expect("a worker has its name"), SeqCst);
     }
 
-    let stories: [fn(&mut Fixture<'_>); 19] = [
+    let stories: [fn(&mut Fixture<'_>); 20] = [
         mixed_and_recorded_speech,
         speech_mixed_for_a_phone,
         phones_that_talk_by_key_and_by_voice,
@@ -121,6 +121,7 @@ fn play_every_story(io: Io, egress: Egress) {
         multi_talker_with_a_legacy_leg,
         cut_in,
         no_floor_control_and_relay,
+        a_phone_with_srtp,
         buffered_speech,
         users_behind_a_server_in_a_linked_call,
         a_silent_upstream,
@@ -286,6 +287,32 @@ fn protected_messages(fixture: &mut Fixture<'_>) {
         bob.expect(Idle);
     });
     assert_eq!([DropReason::NotAuthentic, DropReason::Replayed].map(|reason| fixture.drops(reason)), [1, 1]);
+}
+
+fn a_phone_with_srtp(fixture: &mut Fixture<'_>) {
+    use floorplane_wire::srtp::{MasterKey, SessionKeys, Suite};
+
+    for suite in Suite::ALL {
+        let [theirs, ours] =
+            [1, 2].map(|byte| MasterKey::new(suite, &vec![byte; suite.key_and_salt_bytes()], &[]).unwrap());
+        let phone_keys = SessionKeys::new(&theirs);
+        fixture.call(|call| call.mode = FloorMode::None);
+        let phone = fixture.leg(|leg| leg.srtp = Some(floorplane_engine::SrtpKeys { theirs, ours }.into()), false);
+        let bob = fixture.member(|_| {});
+        fixture.assert_no_allocation(|| {
+            // These are more SSRCs than the leg has replay windows for.
+            for ssrc in 0..40 {
+                let mut packet = RTP.to_vec();
+                packet[11] = ssrc;
+                phone.media.send(&packet).unwrap();
+                phone_keys.protect_rtp(&mut packet, 0, 0).unwrap();
+                phone.media.send(&packet).unwrap();
+                bob.media.recv(&mut [0; 200]).unwrap();
+            }
+            bob.speak();
+            phone.media.recv(&mut [0; 200]).unwrap();
+        });
+    }
 }
 
 fn bad_and_foreign_packets(fixture: &mut Fixture<'_>) {

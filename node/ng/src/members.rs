@@ -40,11 +40,11 @@ fn put(
     }
     let old = transaction.has_leg(names).then(|| transaction.leg_spec(names)).transpose()?;
     let (old, is_invitation) = (old.as_ref(), remote.is_none());
-    let is_protected = match &remote {
-        Some(remote) => remote.description.is_protected(),
+    let end_to_end = match &remote {
+        Some(remote) => remote.description.is_end_to_end(),
         None => signal.protocol.as_ref().is_some_and(|name| name.to_ascii_uppercase().contains("SAVP")),
     };
-    let call = call_for(transaction, signal, || CallSpec::group_call(is_protected))?;
+    let call = call_for(transaction, signal, || CallSpec::group_call(end_to_end))?;
     let mut fresh = LegSpec::of_user(signal.from_tag.as_deref().unwrap_or(name));
     fresh.invite = is_invitation;
     fresh.network = signal.networks[usize::from(is_invitation)].clone();
@@ -62,6 +62,10 @@ fn put(
     let without_sdp = || Problem::new(Code::Conflict, "the leg has addresses or a session in place of SDP");
     let exchange = change.spec.sdp.as_mut().ok_or_else(without_sdp)?;
     exchange.lapses = exchange.remote.is_none();
+    // The reply is the offer for a re-INVITE that had no SDP, so the member needs the node's key in it.
+    if is_invitation && let Some(sdes) = &mut exchange.sdes {
+        sdes.shows_key = true;
+    }
     // The source of an invitation is the caller's address, and says nothing about the member's NAT.
     if !is_invitation {
         signal.nat.settle_party(transaction, &mut change.spec, old)?;
