@@ -35,10 +35,6 @@ impl Reception {
         self.started
     }
 
-    pub(super) fn last_arrival(&self) -> Option<Instant> {
-        self.started.then_some(self.arrived)
-    }
-
     pub(super) fn lost(&self) -> u32 {
         self.lost
     }

@@ -210,3 +210,50 @@ fn client_that_only_opens_its_nat_or_reports_as_a_talker_never_vanishes() {
 
     call.talk_for(ALICE, secs(300)).assert_events([]);
 }
+
+#[test]
+fn client_that_opens_its_nat_for_a_few_seconds_never_vanishes() {
+    for packet in [&REPORT[..], &KEEP_ALIVE] {
+        let mut call = call_of(2);
+        show_life(&mut call, packet, secs(1));
+        show_life(&mut call, packet, secs(1));
+
+        call.talk_for(ALICE, secs(300)).assert_events([]);
+    }
+}
+
+#[test]
+fn client_whose_last_report_trails_each_of_its_bursts_never_vanishes() {
+    let mut call = call_of(2);
+    for _ in 0..5 {
+        call.talk_for(BOB, secs(5));
+        call.advance(secs(4));
+        call.send_bytes(BOB, Channel::Media, &REPORT);
+    }
+
+    call.talk_for(ALICE, secs(300)).assert_events([]);
+}
+
+#[test]
+fn frequent_signs_of_life_count_once_they_have_gone_on_and_speech_does_not_undo_them() {
+    let mut call = call_of(2);
+    for _ in 0..6 {
+        show_life(&mut call, &KEEP_ALIVE, millis(500));
+    }
+    call.talk_for(BOB, secs(1));
+
+    call.talk_for(ALICE, secs(66)).assert_events(["bob Vanished"]);
+}
+
+#[test]
+fn phone_that_sends_all_the_time_vanishes_if_it_has_reported_on_what_it_hears() {
+    let with_block = [&[0x81, 201, 0, 7][..], &[7; 28]].concat();
+    let mut call = call_of(2);
+    make_phone(&mut call, BOB);
+    for _ in 0..3 {
+        call.talk_for(BOB, secs(5));
+        call.send_bytes(BOB, Channel::Media, &with_block);
+    }
+
+    call.talk_for(ALICE, secs(66)).assert_events(["bob Vanished"]);
+}
