@@ -119,7 +119,7 @@ impl Phones {
 }
 
 impl Call {
-    pub(super) fn ptt_of(&self, leg: LegId) -> Ptt {
+    pub(crate) fn ptt_of(&self, leg: LegId) -> Ptt {
         self.members.get(&leg).map_or(Ptt::Api, |member| member.ptt(&self.config))
     }
 

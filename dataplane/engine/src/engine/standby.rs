@@ -3,16 +3,30 @@
 //! Sending Floor Idle to 100,000 members at once would delay speech by half a second. Each call therefore stays in the
 //! restoring state until a member sends speech or a message, or until call control resumes it, which it does gradually.
 
+use std::time::Duration;
+
 use floorplane_wire::RtpView;
 
 use super::Input;
 use crate::id::Table;
-use crate::{CallId, Engine, Instant, LegId, ResumeState, Ssrc};
+use crate::{CallId, Engine, Instant, LegId, Ptt, ResumeState, Ssrc};
+
+/// A talker sends a packet within this time, even with DTX.
+const WAIT_FOR_TALKER: Duration = Duration::from_millis(200);
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Waiting {
+    state: ResumeState,
+    /// When that state was given.
+    since: Instant,
+    /// When the first packet came from a phone that talks by key or by voice.
+    phone_heard: Option<Instant>,
+}
 
 #[derive(Debug)]
 pub(super) struct Standby {
-    /// The calls that resume on demand. Each has its state, and the time at which that state was given.
-    waiting: Table<CallId, (ResumeState, Instant)>,
+    /// The calls that resume on demand.
+    waiting: Table<CallId, Waiting>,
     /// The amount that is added to a call's stored Message Sequence Number when it resumes.
     sequence_offset: u16,
     /// The engine is serving, and some calls have not resumed yet.
@@ -25,7 +39,7 @@ impl Standby {
         Self { waiting: Table::new(), sequence_offset: 0, resumes_on_demand: false, serving_since: Instant::default() }
     }
 
-    pub(super) fn forget(&mut self, id: CallId) -> Option<(ResumeState, Instant)> {
+    pub(super) fn forget(&mut self, id: CallId) -> Option<Waiting> {
         let waiting = self.waiting.remove(id);
         self.resumes_on_demand &= self.waiting.len() > 0;
         waiting
@@ -37,7 +51,8 @@ impl Engine {
     /// [serves](Self::serve).
     pub fn resume_call_on_demand(&mut self, now: Instant, id: CallId, resume_state: ResumeState) {
         if self.calls.get(id).is_some_and(|call| call.restoring) {
-            *self.standby.waiting.get_or_insert_with(id, || (resume_state, now)) = (resume_state, now);
+            let waiting = Waiting { state: resume_state, since: now, phone_heard: None };
+            *self.standby.waiting.get_or_insert_with(id, || waiting) = waiting;
         }
     }
 
@@ -62,7 +77,7 @@ impl Engine {
     /// Resumes a call if this input is speech. Returns whether the input should be given to the call.
     ///
     /// A keep-alive does not resume a call. It could arrive just before the talker's next packet, and the Floor Idle
-    /// would then end the burst.
+    /// would then end the burst. For the same reason a phone, which sends all the time, first waits for a talker.
     #[cold]
     pub(super) fn resume_for_input(
         &mut self,
@@ -74,6 +89,7 @@ impl Engine {
     ) -> bool {
         match input {
             Input::KeepAlive | Input::Missed { .. } => return self.standby.waiting.get(id).is_none(),
+            Input::Media if self.phone_must_wait(now, id, leg) => return false,
             Input::Media => self.resume_if_waiting(now, id, RtpView::parse(bytes).ok().map(|rtp| (leg, rtp.ssrc()))),
             Input::Unread(_) => self.resume_if_waiting(now, id, None),
             _ => {}
@@ -81,11 +97,17 @@ impl Engine {
         true
     }
 
+    fn phone_must_wait(&mut self, now: Instant, id: CallId, leg: LegId) -> bool {
+        let Some(waiting) = self.standby.waiting.get_mut(id) else { return false };
+        self.calls.get(id).is_some_and(|call| call.ptt_of(leg) != Ptt::Api)
+            && now.since(*waiting.phone_heard.get_or_insert(now)) < WAIT_FOR_TALKER
+    }
+
     #[cold]
     pub(super) fn resume_if_waiting(&mut self, now: Instant, id: CallId, speaker: Option<(LegId, Ssrc)>) {
-        let Some((ResumeState { sequence, age }, at)) = self.standby.forget(id) else { return };
+        let Some(Waiting { state: ResumeState { sequence, age }, since, .. }) = self.standby.forget(id) else { return };
         let sequence = sequence.wrapping_add(self.standby.sequence_offset);
-        let age = age.saturating_add(now.since(at));
+        let age = age.saturating_add(now.since(since));
         self.with_call(now, id, |call, cx| call.resume(cx, ResumeState { sequence, age }, speaker));
     }
 }

@@ -1,6 +1,6 @@
 //! Calls that stay in the restoring state on a standby, and resume on demand once it serves.
 
-use floorplane_engine::LegConfig;
+use floorplane_engine::{LegConfig, Ptt};
 
 use crate::support::*;
 
@@ -43,6 +43,32 @@ fn speech_wins_no_floor_for_a_console_or_for_one_who_may_not_talk() {
 
         assert!(call.talkers().is_empty());
     }
+}
+
+fn serving_with_phone() -> TestCall {
+    let mut call = TestCall::of(3);
+    call.put(CAROL, |carol| {
+        carol.transport.floor = None;
+        carol.participant.ptt = Ptt::Dtmf;
+    });
+    serving(call)
+}
+
+#[test]
+fn burst_goes_on_although_a_phone_is_heard_first() {
+    let mut call = serving_with_phone();
+    call.talk_for(CAROL, millis(160)).assert_silent();
+
+    call.speak(ALICE);
+
+    assert_eq!(call.talkers(), ["alice"]);
+}
+
+#[test]
+fn phone_resumes_a_call_in_which_nobody_talks() {
+    let mut call = serving_with_phone();
+
+    call.talk_for(CAROL, millis(240)).assert_field(BOB, Field::SequenceNumber(7701));
 }
 
 #[test]
