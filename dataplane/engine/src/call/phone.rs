@@ -20,6 +20,10 @@ use crate::{DropReason, Instant, LegId, Ptt, ToMixer, ToPhones, Tone};
 /// A pause of this length ends a burst. It is longer than the longest delay, so the last words have left by then.
 const PAUSE: Duration = Duration::from_secs(1);
 const _: () = assert!(PAUSE.as_millis() > MAX_DELAY.as_millis());
+/// Keys come at the rate of media, and each request may be announced to every member. So a phone may ask only once in
+/// this interval, after a few presses in a row.
+const REQUEST_INTERVAL: Duration = Duration::from_millis(200);
+const REQUEST_ALLOWANCE: Duration = Duration::from_secs(2);
 
 /// The call's phones, sorted by leg.
 #[derive(Debug, Default)]
@@ -33,9 +37,21 @@ pub(super) struct Phone {
     spoke: Option<Instant>,
     /// Only a phone that talks by voice has this.
     line: Option<DelayLine>,
+    /// When a phone that asks at the highest allowed rate would have finished making this one's requests.
+    #[serde(default)]
+    paced_until: Instant,
 }
 
 impl Phone {
+    fn pace_request(&mut self, now: Instant) -> Result<(), DropReason> {
+        let later = self.paced_until.max(now) + REQUEST_INTERVAL;
+        if later > now + REQUEST_ALLOWANCE {
+            return Err(DropReason::RateLimit);
+        }
+        self.paced_until = later;
+        Ok(())
+    }
+
     fn is_speaking(&self, now: Instant) -> bool {
         self.spoke.is_some_and(|spoke| now < spoke + PAUSE)
     }
@@ -61,7 +77,8 @@ impl Phones {
             if let Some(line) = &mut line {
                 line.reserve();
             }
-            self.0.insert(place.unwrap_or_else(|index| index), Phone { leg, latest_key: None, spoke: None, line });
+            let phone = Phone { leg, latest_key: None, spoke: None, line, paced_until: Instant::default() };
+            self.0.insert(place.unwrap_or_else(|index| index), phone);
         }
     }
 
@@ -238,6 +255,9 @@ impl Call {
 
     fn request_for_phone(&mut self, cx: &mut Context<'_>, leg: LegId) -> Result<(), DropReason> {
         self.admit_from_phone(cx, leg)?;
+        if let Some(phone) = self.phones.get_mut(leg) {
+            phone.pace_request(cx.now)?;
+        }
         // A user who has missed the tone can check in this way whether the floor is theirs.
         if self.talker_index(leg).is_some() {
             self.play_tone(cx, leg, Tone::Granted);

@@ -113,6 +113,21 @@ fn a_star_that_is_overtaken_by_the_hash_does_not_take_the_floor_again() {
 }
 
 #[test]
+fn keys_cannot_change_the_floor_at_the_rate_of_media() {
+    let mut call = with_phone(Ptt::Dtmf, |_| {});
+    let mut grants = 0;
+    for number in 0..1000 {
+        let outcome = key(&mut call, [STAR, HASH][usize::from(number % 2)], (number, number.into()), First);
+        grants += outcome.to(BOB).iter().filter(|what| *what == "Taken alice").count();
+        call.advance(millis(10));
+    }
+    assert!((50..=60).contains(&grants), "{grants}");
+
+    call.advance(secs(1));
+    press(&mut call, STAR, 200).assert_events(["alice Granted at 0"]);
+}
+
+#[test]
 fn a_phone_waits_in_the_queue_and_hash_withdraws_it() {
     let mut call = with_phone(Ptt::Dtmf, |_| {});
     call.request(BOB);
