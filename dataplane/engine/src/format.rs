@@ -8,7 +8,7 @@ use floorplane_wire::{Discard, MAX_DATAGRAM_BYTES, RtpView};
 use crate::FRAME;
 
 const PADDING_BIT: u8 = 0x20;
-const MARKER_BIT: u8 = 0x80;
+pub(crate) const MARKER_BIT: u8 = 0x80;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Codec {
@@ -108,6 +108,15 @@ impl Format {
     /// Whether a packet with this payload type is speech, and not a tone or comfort noise.
     pub(crate) fn is_speech(self, payload_type: u8) -> bool {
         self.payload_type.is_none_or(|own| own == payload_type) || self.sends_as == Some(payload_type)
+    }
+
+    /// The rate of the RTP clock. Without a codec, it is the usual one for the packet's payload type.
+    pub(crate) fn clock_khz(self, rtp: &RtpView<'_>) -> u8 {
+        match self.encoding() {
+            Some(encoding) => encoding.clock_khz().get(),
+            None if rtp.has_dynamic_type() => 16,
+            None => 8,
+        }
     }
 
     /// Whether a packet with this payload type from the client is a telephone-event.

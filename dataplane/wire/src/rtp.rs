@@ -34,6 +34,11 @@ impl<'a> RtpView<'a> {
         self.header[1] & 0x7f
     }
 
+    /// Whether the payload type has its meaning from SDP, and not from RFC 3551.
+    pub fn has_dynamic_type(&self) -> bool {
+        self.payload_type() >= 96
+    }
+
     pub fn sequence(&self) -> u16 {
         u16::from_be_bytes([self.header[2], self.header[3]])
     }

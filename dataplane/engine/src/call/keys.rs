@@ -10,7 +10,6 @@ use crate::{Format, Instant};
 const STAR: u8 = 10;
 const HASH: u8 = 11;
 const END_BIT: u8 = 0x80;
-const FIRST_DYNAMIC_TYPE: u8 = 96;
 /// The packets of one press are at most this far apart, even if a few are lost, and none is delayed for longer.
 const MAX_GAP: Duration = Duration::from_millis(500);
 
@@ -39,7 +38,7 @@ impl KeyPacket {
         let rtp = RtpView::parse(bytes).ok()?;
         let sent_type = rtp.payload_type();
         let is_speech = format.payload_type.is_some() && format.is_speech(sent_type);
-        if !format.is_event(sent_type) && (is_speech || sent_type < FIRST_DYNAMIC_TYPE) {
+        if !format.is_event(sent_type) && (is_speech || !rtp.has_dynamic_type()) {
             return None;
         }
         let (key, flags) = match *rtp.payload().ok()? {

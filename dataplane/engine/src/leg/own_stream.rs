@@ -12,6 +12,7 @@ use floorplane_wire::{RtpView, SenderInfo, Ssrc, write_report};
 use serde::{Deserialize, Serialize};
 
 use crate::fanout::CallSummary;
+use crate::format::MARKER_BIT;
 use crate::srtp::Srtp;
 use crate::{Encoding, FRAME, Format, Instant, LegId, OneStream, Participant};
 
@@ -25,8 +26,6 @@ const MAX_DRIFT: Duration = Duration::from_secs(1);
 const MAX_STEP: u16 = u64::BITS as u16 - 1;
 /// The frames of comfort noise of AMR, AMR-WB, EVS, G.729 and Opus are no longer than this.
 const MAX_COMFORT_NOISE_BYTES: usize = 8;
-const FIRST_DYNAMIC_TYPE: u8 = 96;
-const MARKER_BIT: u8 = 0x80;
 
 /// Decides whose packets a phone gets when several arrive at once. A later variant interrupts an earlier one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -126,8 +125,7 @@ impl OwnStream {
     /// to someone else or has had the packet already. `sent_type` is the payload type with which it arrived.
     pub(crate) fn renumber(&mut self, now: Instant, voice: Voice, sent_type: u8, packet: &mut [u8]) -> bool {
         let Ok(rtp) = RtpView::parse(packet) else { return false };
-        let usual_khz = if rtp.payload_type() < FIRST_DYNAMIC_TYPE { 8 } else { 16 };
-        let clock_khz = self.clock_khz.map_or(usual_khz, NonZeroU8::get).into();
+        let clock_khz = self.clock_khz.map_or_else(|| voice.format.clock_khz(&rtp), NonZeroU8::get).into();
         let content = if voice.format.is_event(sent_type) {
             Content::Event
         } else if voice.format.is_speech(sent_type) && rtp.body().len() > MAX_COMFORT_NOISE_BYTES {

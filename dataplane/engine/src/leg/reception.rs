@@ -5,14 +5,13 @@ use std::time::Duration;
 use floorplane_wire::RtpView;
 use serde::{Deserialize, Serialize};
 
-use crate::{Codec, Format, Instant};
+use crate::{Format, Instant};
 
 /// A larger step forward or back in the sequence numbers is taken for the start of a new stream.
 const MAX_DROPOUT: i16 = 3_000;
 const MAX_MISORDER: i16 = 100;
 /// After a longer silence, a client may have stopped its RTP clock or started a new stream.
 const PAUSE: Duration = Duration::from_secs(1);
-const FIRST_DYNAMIC_TYPE: u8 = 96;
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Reception {
@@ -72,13 +71,8 @@ impl Reception {
     }
 
     fn add_jitter(&mut self, rtp: &RtpView<'_>, taken: Duration, format: Format) {
-        let ticks_per_milli = match format.codec {
-            Some(Codec::Pcmu | Codec::Pcma) => 8,
-            None if rtp.payload_type() < FIRST_DYNAMIC_TYPE => 8,
-            _ => 16,
-        };
         let ticks = rtp.timestamp().wrapping_sub(self.timestamp);
-        let meant = Duration::from_micros(u64::from(ticks) * 1000 / ticks_per_milli);
+        let meant = Duration::from_micros(u64::from(ticks) * 1000 / u64::from(format.clock_khz(rtp)));
         // The packets of a tone share one timestamp, and a large jump in the timestamp is not a delay, so neither
         // counts as jitter.
         if ticks > 0 && meant <= PAUSE {

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use floorplane_engine::RtcpPort;
+use floorplane_engine::{Codec, RtcpPort};
 
 use crate::support::*;
 
@@ -156,4 +156,20 @@ fn jitter_is_the_mean_deviation_and_a_pause_adds_none() {
     }
 
     assert!(call.status(ALICE).jitter.abs_diff(millis(5)) < Duration::from_micros(10));
+}
+
+#[test]
+fn jitter_is_measured_by_the_clock_of_the_codec() {
+    for (codec, payload_type, ticks) in [(Codec::Pcmu, 0, 160), (Codec::AmrWb, 97, 320), (Codec::Opus, 96, 960)] {
+        let mut call = TestCall::quiet(2);
+        call.set(ALICE, |alice| alice.format.codec = Some(codec));
+        for sequence in 0..50 {
+            let mut packet = ALICE.rtp(sequence);
+            packet[1] = payload_type;
+            packet[4..8].copy_from_slice(&(u32::from(sequence) * ticks).to_be_bytes());
+            call.send_bytes(ALICE, Channel::Media, &packet);
+            call.advance(FRAME);
+        }
+        assert_eq!(call.status(ALICE).jitter, Duration::ZERO, "{codec:?}");
+    }
 }

@@ -11,7 +11,6 @@ use crate::payload::Packet;
 
 /// The payload type of comfort noise (RFC 3389).
 pub(super) const COMFORT_NOISE_TYPE: u8 = 13;
-const FIRST_DYNAMIC_TYPE: u8 = 96;
 /// A tone has 4 bytes (RFC 4733) and comfort noise seldom more than 11. The smallest frame of AMR speech has 12.
 const MIN_SPEECH_BYTES: usize = 12;
 
@@ -54,7 +53,7 @@ pub(super) fn choose(burst: &Burst, packet: &[u8], open: &[Content]) -> Option<C
         return Some(speech);
     }
 
-    let is_dynamic = payload_type >= FIRST_DYNAMIC_TYPE;
+    let is_dynamic = rtp.has_dynamic_type();
     let is_short = rtp.payload().is_ok_and(|payload| payload.len() < MIN_SPEECH_BYTES);
     if payload_type == COMFORT_NOISE_TYPE || (is_dynamic && is_short) {
         return open.iter().find(|file| file.codec.is_none()).copied();
