@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::burst::Talker;
 use super::{Call, Context, reserve};
 use crate::fanout::Payload;
-use crate::{DropReason, EndReason, FRAME, Format, Instant, LegId};
+use crate::{DropReason, EndReason, FRAME, Format, Instant, LegId, Listeners};
 
 /// Members who answer within this time of the first one also hear the burst from its start.
 const FIRST_ANSWERS_WINDOW: Duration = Duration::from_secs(1);
@@ -184,7 +184,11 @@ impl Call {
         }
         let batch = Bytes::copy_from_slice(&speech.batch);
         let ended = speech.ended;
-        let payload = speech.caller.map_or(Payload::Rtp(Format::default()), |caller| self.payload_of(caller));
+        let payload = match speech.caller.map(|caller| self.payload_of(caller)) {
+            // The mix for phones has only live speech, so a phone gets the caller's own packets like any other member.
+            Some(Payload::Coded(format, coded, _)) => Payload::Coded(format, coded, Listeners::All),
+            payload => payload.unwrap_or(Payload::Rtp(Format::default())),
+        };
         let arbitrates = self.config.arbitrates();
         match ended {
             Some(talker) if arbitrates => self.send_taken(cx, leg, &talker, None),

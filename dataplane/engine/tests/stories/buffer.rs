@@ -1,5 +1,7 @@
 //! The caller talks before anyone has answered, and its first words are buffered (§6.3.4.2.2).
 
+use floorplane_engine::{Codec, OneStream};
+
 use crate::support::*;
 
 /// Makes a call in which Alice has sent this many frames into a buffer with room for ten. Also returns her packets.
@@ -23,6 +25,22 @@ fn first_to_answer_hears_the_burst_from_its_start() {
     assert_eq!(answer.to(BOB)[0], "Taken alice");
     assert_eq!(answer.bytes(BOB)[1..], said);
     call.speak(ALICE).assert_sent(["bob: RTP alice"]);
+}
+
+#[test]
+fn phone_whose_answer_starts_a_mix_for_phones_hears_the_burst_from_its_start() {
+    let (mut call, said) = alice_has_said(3);
+    call.configure(|call| call.mode = FloorMode::MultiTalker);
+    call.set(ALICE, |alice| alice.format.codec = Some(Codec::AmrWb));
+    call.join(BOB);
+
+    let answer = call.put(CAROL, |carol| {
+        carol.transport.floor = None;
+        carol.participant.one_stream = OneStream::InGroups;
+        carol.participant.format.codec = Some(Codec::AmrWb);
+    });
+
+    assert_eq!(answer.bytes(CAROL).len(), said.len());
 }
 
 #[test]
