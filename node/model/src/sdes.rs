@@ -1,7 +1,7 @@
 //! The SRTP keys for the hop between a client and this node, which the two exchange in SDP (RFC 4568).
 //!
-//! The client's key goes only to the store, to a take-over and to the leg's worker. The node's own key also goes into
-//! the reply to a request that has the client's key.
+//! The client's key goes only to the store, to a take-over and to the workers. The node's own key also goes into the
+//! reply to a request that has the client's key.
 
 use std::sync::Arc;
 

@@ -249,8 +249,8 @@ impl Call {
         self.talkers[index].end_of_media = earliest([Some(now + limit), pause_due]).filter(|_| is_timed);
     }
 
-    /// Chooses the SSRC to announce for a new talker. Media is never rewritten, so this is the SSRC that the talker
-    /// will most likely send with, unless another talker has it.
+    /// Chooses the SSRC to announce for a new talker. An MCPTT client gets the talker's own packets, so this is the
+    /// SSRC that the talker will most likely send with, unless another talker has it.
     pub(super) fn audio_ssrc(&self, request: &Request) -> Ssrc {
         let member = self.member(request.leg);
         let from_header = request.header_ssrc.filter(|_| member.participant.floor_ssrc.is_none());

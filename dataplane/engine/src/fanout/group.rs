@@ -23,11 +23,6 @@ pub(crate) struct CallSummary {
 }
 
 impl CallSummary {
-    /// Whether the call is between two parties, and the node decides nothing about their media.
-    pub(crate) fn is_transparent(&self) -> bool {
-        self.passes_reports() && !self.arbitrates() && !self.relays()
-    }
-
     const URGENT: u8 = 1;
     const RELAYS: u8 = 2;
     const ARBITRATES: u8 = 4;
@@ -62,6 +57,11 @@ impl CallSummary {
 
     pub(crate) fn end_to_end(&self) -> bool {
         self.flags & Self::END_TO_END != 0
+    }
+
+    /// Whether the call is between two parties, and the node decides nothing about their media.
+    pub(crate) fn is_transparent(&self) -> bool {
+        self.passes_reports() && !self.arbitrates() && !self.relays()
     }
 }
 
