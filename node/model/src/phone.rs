@@ -54,9 +54,12 @@ impl LegSpec {
     }
 
     /// In which calls the leg hears all talkers in one RTP stream. A client with floor control learns each talker's
-    /// SSRC from Floor Taken, and the parties of a proxied call have agreed on their streams with each other.
+    /// SSRC from Floor Taken, and the parties of a proxied call have agreed on their streams with each other. SRTP
+    /// to a client needs one stream, whose SSRC keeps the node's key streams apart.
     pub(crate) fn one_stream(&self) -> OneStream {
-        if self.has_floor_port() || self.role != Role::Client || self.line.is_some() {
+        if self.sdes().is_some() {
+            OneStream::Always
+        } else if self.has_floor_port() || self.role != Role::Client || self.line.is_some() {
             OneStream::Never
         } else if self.ptt_in_effect() != engine::Ptt::Api {
             OneStream::Always

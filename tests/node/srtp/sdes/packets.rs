@@ -193,3 +193,26 @@ fn a_party_of_a_private_or_relay_call_gets_nothing_in_clear() {
     }
     assert_eq!(node.drops("no_index"), 0);
 }
+
+#[test]
+fn a_client_with_keys_and_a_floor_port_hears_the_others_while_it_talks() {
+    let node = Node::start();
+    let (call, bob) = open_call(&node);
+    let _listener = Phone::join(&call, Key::new(SUITES[0], false), json!({}));
+    let mut client = Client::bind("radio", call.ip);
+    let own = Key::new(SUITES[0], false);
+    let offer = client.sdp_with(&format!("RTP/SAVP 0\r\na=rtcp-mux\r\n{}", own.line(1)), "");
+    let answer = call.offer(&mut client, &offer, json!({}));
+    let radio = Phone::answered(client, own, &answer);
+
+    // Both talk 20 ms at a time, until the client has been sent half a second of speech.
+    let has_heard = (0..250).any(|sequence| {
+        radio.client.media.send(&radio.packet(1).1);
+        bob.media.send(&pcmu(bob.ssrc, sequence));
+        std::thread::sleep(std::time::Duration::from_millis(20));
+        call.leg(&radio.client)["stats"]["media_packets_sent"].as_u64() >= Some(25)
+    });
+
+    assert!(has_heard);
+    assert_eq!(next_rtp(|| radio.receive()).len(), 12 + 160);
+}
