@@ -173,11 +173,11 @@ impl State {
         {
             config.participant.has_decoder = self.machine.check_codec(codec.encoding()).is_ok();
         }
+        // On a node that cannot transcode, a mode that the client has not agreed to is better than silence.
+        if config.modes != Modes::ALL && Codec::AmrWb.check_decoder(&*self.machine).is_err() {
+            config.modes = Modes::ALL;
+        }
         if !self.ports.join_hairpin(block, spec, &mut config.transport) {
-            // On a node that cannot transcode, a mode that the client has not agreed to is better than silence.
-            if config.modes != Modes::ALL && Codec::AmrWb.check_decoder(&*self.machine).is_err() {
-                config.modes = Modes::ALL;
-            }
             self.ports.confine(block, &mut config.transport);
         }
         let hosting = match session.zip(join) {
