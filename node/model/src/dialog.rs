@@ -10,9 +10,6 @@ use crate::problem::Problem;
 use crate::sdp::Flow;
 use crate::sparse::{is_default, sparse};
 
-/// A proxy cancels an INVITE that has had no final response for three minutes (RFC 3261 §16.6).
-const TIMER_C_MS: u64 = 180_000;
-
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Dialog {
     /// The names of the caller's and the callee's legs. They are the SIP tags, once those are known.
@@ -93,7 +90,7 @@ impl SavedParty {
 
     /// Whether the INVITE that the message belongs to must be over by now.
     pub fn is_stale(&self, now_ms: u64) -> bool {
-        now_ms.saturating_sub(self.saved_ms) >= TIMER_C_MS
+        now_ms.saturating_sub(self.saved_ms) >= Dialog::TIMER_C_MS
     }
 
     pub fn leg(&self) -> LegSpec {
@@ -129,9 +126,18 @@ impl LegSpec {
 }
 
 impl Dialog {
+    /// A proxy cancels an INVITE that has had no final response for three minutes (RFC 3261 §16.6).
+    pub const TIMER_C_MS: u64 = 180_000;
+
     /// Returns 0 for the caller's tag and 1 for the callee's.
     pub fn side_of(&self, tag: Option<&str>) -> Option<usize> {
         self.parties.iter().position(|party| Some(&**party) == tag)
+    }
+
+    /// Gives a side its tag. An unanswered offer of the party that had the side before is dropped.
+    pub fn set_party(&mut self, side: usize, tag: &str) {
+        self.parties[side] = tag.into();
+        self.re_offers.retain(|offer| self.parties.contains(&offer.tag));
     }
 
     pub fn has_party(&self, name: &str) -> bool {

@@ -30,12 +30,17 @@ pub(crate) fn dialog_for(state: &State, signal: &Signal) -> Result<Dialog, Probl
     Ok(dialog)
 }
 
-pub(crate) fn note_offer(dialog: &mut Dialog, signal: &Signal) {
+pub(crate) fn note_offer(state: &State, dialog: &mut Dialog, signal: &Signal) {
     dialog.rtcp_mux = signal.sdp_flags.rtcp_mux;
+    // A script may give the retry of a refused offer the same branch.
+    dialog.failed.retain(|branch| Some(&**branch) != signal.branch.as_deref());
     if signal.to_tag.is_some() {
-        // An offer within the dialog shows that the forking is over.
-        dialog.branches.clear();
-        dialog.answered_branch = None;
+        // An offer within the dialog may be an UPDATE to one of several forks that are still ringing.
+        let age_ms = state.created_ms(&signal.call).map_or(0, |created_ms| state.now_ms().saturating_sub(created_ms));
+        if age_ms >= Dialog::TIMER_C_MS {
+            dialog.branches.clear();
+            dialog.answered_branch = None;
+        }
     } else if let Some(branch) = signal.branch.as_deref()
         && dialog.branches.len() + dialog.failed.len() < MAX_BRANCHES
         && !dialog.branches.contains(&branch.into())

@@ -59,6 +59,9 @@ pub(crate) fn offer(transaction: &mut Transaction<'_>, signal: &Signal) -> Resul
     // Without a `to-tag`, an offer that repeats the one in force is for another fork.
     if let Some(old) = old.as_ref().filter(|&old| !is_in_force && (to.is_some() || !offer.repeats(Some(old)))) {
         save_re_offer(transaction, signal, &mut dialog, (&mut change, old), &call)?;
+    } else if dialog.answered && is_in_force {
+        // The offer of a new party is in force at once, but it may be turned down like any other.
+        dialog.re_offers.push(SavedParty::new(from, signal.branch.as_deref(), transaction.now_ms(), &change.spec));
     }
 
     let receiver = (&*signal.call, &*other);
@@ -72,8 +75,8 @@ pub(crate) fn offer(transaction: &mut Transaction<'_>, signal: &Signal) -> Resul
     if !is_receiver_new {
         transaction.note_signalling(receiver, Signalling::AwaitsAnswer);
     }
-    dialog.parties[side] = from.into();
-    dialog::note_offer(&mut dialog, signal);
+    dialog.set_party(side, from);
+    dialog::note_offer(transaction, &mut dialog, signal);
 
     let leg = transaction.leg_spec(receiver)?;
     let party = Party { call: &signal.call, side: 1 - side, tag: &other, leg: &leg };
@@ -98,6 +101,7 @@ pub(crate) fn offer(transaction: &mut Transaction<'_>, signal: &Signal) -> Resul
 pub(crate) fn answer(transaction: &mut Transaction<'_>, signal: &Signal) -> Result<Query<LegView>, Problem> {
     let mut answer = signal.remote()?;
     let mut dialog = dialog_for(transaction, signal)?;
+    sparing::revive(transaction, &signal.call, &mut dialog)?;
     let no_offer = || Problem::invalid("from-tag", "is of no party that has made an offer");
     let side = 1 - dialog.side_of(Some(signal.sender()?)).ok_or_else(no_offer)?;
     let offerer = Offerer::of(transaction, &signal.call, &mut dialog, 1 - side).ok_or_else(no_offer)?;
@@ -207,12 +211,16 @@ fn conclude(
     // While the offer has other forks, another callee may answer it too.
     let signalling = if dialog.branches.len() > 1 { Signalling::AwaitsAnswer } else { Signalling::Answered };
     transaction.note_signalling((call_name, name), signalling);
-    dialog.parties[side] = name.into();
+    dialog.set_party(side, name);
     if let Some(displaced) = displaced {
         earlier_callees::add(transaction, call_name, &mut dialog, (&former, &displaced))?;
     }
     dialog.answered = true;
-    dialog.answered_branch = branch.filter(|&branch| dialog.branches.contains(&branch.into())).map(Into::into);
+    // An answer to an UPDATE has a branch of its own, and leaves the callee on its fork.
+    let fork = branch.filter(|&branch| dialog.branches.contains(&branch.into()));
+    if fork.is_some() || *former != *name {
+        dialog.answered_branch = fork.map(Into::into);
+    }
 
     let offerer = (call_name, &*offerer_name);
     let has_moved = (told.media, told.nat_ip) != (offerer_before.media, offerer_before.nat_ip);

@@ -19,7 +19,7 @@ pub(crate) fn spare(transaction: &mut Transaction<'_>, name: &str, dialog: &mut 
     set_expiry(transaction, name, SILENCE_S)
 }
 
-/// A new offer shows that the call goes on.
+/// A new offer or answer shows that the call goes on.
 pub(crate) fn revive(transaction: &mut Transaction<'_>, name: &str, dialog: &mut Dialog) -> Result<(), Problem> {
     dialog.ends_ms = None;
     dialog.usual_expiry_s.take().map_or(Ok(()), |usual_s| set_expiry(transaction, name, usual_s))

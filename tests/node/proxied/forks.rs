@@ -83,6 +83,42 @@ fn a_fork_that_has_lost_is_not_heard_and_cannot_end_the_call() {
 }
 
 #[test]
+fn an_update_in_an_early_dialog_does_not_let_a_failing_fork_end_the_call() {
+    let node = Node::start_with(&[NG]);
+    let proxy = Proxy::new(&node, "ab");
+    for winner in ["desk", "mobile"] {
+        let (alice, callees) = fork(&proxy, [0, 2, 1], true);
+        let mobile = &callees[1];
+        for (command, sender) in [("offer", &alice), ("answer", mobile)] {
+            let keys = json!({"sdp": sender.phone_sdp(PHONE), "via-branch": "update"});
+            proxy.ng.sdp(command, proxy.keys(&alice, Some(mobile), keys));
+        }
+
+        for loser in callees.iter().filter(|callee| callee.name != winner) {
+            assert!(!proxy.delete(&alice, None, Some(&loser.name)));
+        }
+
+        let winner = callees.iter().find(|callee| callee.name == winner).unwrap();
+        proxy.answer(&alice, winner, &winner.phone_sdp(PHONE));
+        converse(&alice, winner);
+        assert!(proxy.delete(&alice, None, Some("bye")));
+    }
+}
+
+#[test]
+fn a_refused_re_invite_from_a_fork_that_has_won_unnoticed_spares_the_call() {
+    let node = Node::start_with(&[NG]);
+    let proxy = Proxy::new(&node, "ab");
+    let (alice, [desk, ..]) = fork(&proxy, [0, 1, 2], false);
+
+    proxy.offer(&desk, Some(&alice), &desk.phone_sdp(PHONE));
+
+    assert!(!proxy.delete(&desk, None, None));
+    converse(&alice, &desk);
+    assert!(proxy.delete(&desk, None, None));
+}
+
+#[test]
 fn a_callee_is_heard_before_its_answer_and_is_sent_nothing() {
     let node = Node::start_with(&[NG]);
     let proxy = Proxy::new(&node, "ab");

@@ -99,21 +99,71 @@ fn offers_that_cross_are_both_withdrawn() {
 }
 
 #[test]
-fn a_delayed_delete_ends_the_call_despite_its_media_unless_an_offer_comes() {
+fn a_hold_that_is_answered_after_a_crossing_offer_was_refused_keeps_the_usual_expiry() {
     let node = Node::start_with(&[NG]);
-    let [kept, ended] = ["kept", "ended"].map(|call| Proxy::new(&node, call));
+    let proxy = Proxy::new(&node, "ab");
+    let [alice, bob] = proxy.phones(["alice", "bob"]);
+    let inactive = format!("{PHONE}\r\na=inactive");
+
+    proxy.offer(&alice, Some(&bob), &alice.phone_sdp(&inactive));
+    proxy.offer(&bob, Some(&alice), &bob.phone_sdp(PHONE));
+    assert!(!proxy.delete(&bob, None, None));
+    proxy.answer(&alice, &bob, &bob.phone_sdp(&inactive));
+
+    assert_eq!(expiry(&node), 3600);
+}
+
+#[test]
+fn a_branch_that_is_used_again_after_a_refusal_can_end_the_call() {
+    let node = Node::start_with(&[NG]);
+    let mut proxy = Proxy::new(&node, "ab");
+    proxy.keys["via-branch"] = json!("0");
+    let [alice, bob] = proxy.phones(["alice", "bob"]);
+
+    proxy.offer(&alice, Some(&bob), &alice.phone_sdp(PHONE));
+    assert!(!proxy.delete(&alice, None, Some("0")));
+    proxy.offer(&alice, Some(&bob), &alice.phone_sdp(PHONE));
+    proxy.answer(&alice, &bob, &bob.phone_sdp(PHONE));
+
+    assert!(proxy.delete(&alice, None, Some("0")));
+}
+
+#[test]
+fn the_offers_of_parties_that_have_been_replaced_are_not_kept() {
+    let node = Node::start_with(&[NG]);
+    let proxy = Proxy::new(&node, "ab");
+    let [alice, bob] = proxy.phones(["alice", "bob"]);
+
+    for tag in ["one", "one", "two", "two", "three", "three"] {
+        proxy.ng.sdp("offer", proxy.keys(&bob, Some(&alice), json!({"from-tag": tag, "sdp": bob.phone_sdp(PHONE)})));
+    }
+
+    assert_eq!([(); 2].map(|()| proxy.ng.delete(json!({"call-id": "ab"}))), [false, true]);
+}
+
+#[test]
+fn a_delayed_delete_ends_the_call_despite_its_media_unless_an_offer_or_an_answer_comes() {
+    let node = Node::start_with(&[NG]);
+    let [kept, forked, ended] = ["kept", "forked", "ended"].map(|call| Proxy::new(&node, call));
     let [alice, bob] = kept.phones(["alice", "bob"]);
     let [carol, dave] = ended.phones(["carol", "dave"]);
 
     assert!(kept.ng.delete(kept.keys(&alice, None, json!({"delete-delay": 2}))));
     kept.offer(&alice, Some(&bob), &alice.phone_sdp(PHONE));
+    // One fork has failed, and another is answered afterwards.
+    let [mut erin, mut frank] = clients(["erin", "frank"]);
+    frank.follow(&forked.offer(&erin, None, &erin.phone_sdp(PHONE)));
+    assert!(forked.ng.delete(forked.keys(&erin, None, json!({"delete-delay": 2}))));
+    erin.follow(&forked.answer(&erin, &frank, &frank.phone_sdp(PHONE)));
     assert!(ended.ng.delete(ended.keys(&carol, None, json!({"delete delay": "2"}))));
 
     converse(&carol, &dave);
     wait_until("the end of the call", || {
         carol.speak();
-        node.api.read("/v1/node")["calls"] == 1
+        node.api.read("/v1/node")["calls"].as_u64() < Some(3)
     });
+    node.assert_holds(2, 4);
+    converse(&erin, &frank);
     converse(&alice, &bob);
 }
 
