@@ -112,6 +112,26 @@ fn stream_follows_its_nat_to_another_port_and_no_neighbour_takes_it() {
 }
 
 #[test]
+fn neighbour_on_an_unused_rtcp_port_cannot_take_a_stream_that_has_paused() {
+    with_node(|node| {
+        let (gateway, port) = call_with(node, false, private(Some(NAT)));
+        let owner = phone(NAT.into(), port);
+        speak_until_learned(node, &owner);
+        let rtcp_port = SocketAddr::new(port.ip(), port.port() + 1);
+        let empty_report = [0x80, 201, 0, 1, 6, 6, 6, 6];
+
+        // The neighbour is learned on the RTCP port, moves there by its own SSRC, and then tries that on the media port.
+        for port in [rtcp_port, rtcp_port, port] {
+            std::thread::sleep(15 * PACKET_TIME);
+            phone(NAT.into(), port).media.send(&empty_report);
+        }
+
+        node.await_drops("unknown_source", 1);
+        assert_hears(&owner, &gateway);
+    });
+}
+
+#[test]
 fn session_is_learned_from_the_pool_and_asks_for_the_floor_from_a_new_port() {
     with_node(|node| {
         let body = json!({"user": "sip:bob@example.org", "media": "10.1.0.1:4000", "floor": "10.1.0.1:4002", "nat_ip": IpAddr::from(NAT)});
@@ -233,6 +253,52 @@ fn edge_proxy_is_recognised_and_its_phones_then_keep_their_ports_to_themselves()
         let of_gateways: BTreeSet<_> = ports.iter().map(|[gateway, _]| gateway).collect();
         assert!(ports.iter().all(|[_, phone]| !of_gateways.contains(phone)));
         speak_until_learned(node, &phone(NAT.into(), call("call", 300)[1]));
+    });
+}
+
+#[test]
+fn gateway_that_is_heard_at_its_private_address_has_any_number_of_calls_in_the_pool() {
+    for source in [None, Some([10, 0, 0, 8])] {
+        with_node(|node| {
+            let gateway = IpAddr::from([10, 0, 0, 9]);
+            ip("address add 10.0.0.9/32 dev lo");
+            let party = |media| Party { media, source: source.map(Into::into) };
+            for call in ["one", "two"] {
+                let [mut caller, mut callee] = ["caller", "callee"].map(|name| Client::bind(name, gateway));
+                let parties = [&caller, &callee].map(|client| party(client.media.address()));
+                [caller.media.node, callee.media.node] = connect(&node.ng(), call, parties);
+                assert_hears(&callee, &caller);
+                assert_hears(&caller, &callee);
+            }
+            await_saved(node);
+            node.kill_and_restart();
+
+            let ng = node.ng();
+            for number in 0..200 {
+                let parties = [0, 2].map(|side| party((gateway, 2000 + 4 * number + side).into()));
+                let ports = connect(&ng, &number.to_string(), parties);
+                assert!(ports.iter().all(|port| DEFAULT_POOL.contains(&port.port())), "call {number}: {ports:?}");
+            }
+        });
+    }
+}
+
+#[test]
+fn phone_with_a_host_name_and_no_source_is_found_although_the_node_has_a_default_route() {
+    with_node(|node| {
+        ip("route add default dev lo");
+        let ng = node.ng();
+        let mut gateway = Client::bind("gateway", GATEWAY.into());
+        let port = Party::at(gateway.media.address()).offer(&ng, "call").unwrap();
+        let phone = phone(NAT.into(), port);
+        let sdp = phone.phone_sdp("RTP/AVP 0").replace(&IpAddr::from(NAT).to_string(), "phone.example.org");
+        gateway.follow(
+            &ng.sdp("answer", json!({"call-id": "call", "from-tag": "caller", "to-tag": "answerer", "sdp": sdp})),
+        );
+
+        speak_until_learned(node, &phone);
+
+        assert_hears(&phone, &gateway);
     });
 }
 

@@ -24,7 +24,7 @@ impl Engine {
             return Some(Observation::Client {
                 leg: call.map(|call| (call, (id, leg.name.clone()))),
                 session: leg.session.as_ref().map(|session| session.name.clone()),
-                learned: [Path::Media, Path::Floor].map(|path| Some((leg.paths.learned(path)?, leg.paths.given(path)))),
+                learned: [Path::Media, Path::Floor].map(|path| Some((leg.paths.found(path)?, leg.paths.given(path)))),
                 is_connected: self.unreported.connected.remove(id),
             });
         }

@@ -116,8 +116,7 @@ impl Engine {
         // Each change of port causes an event and an answer, so a leg that is over its rate cannot change its port.
         let sender = if sender.is_new() && paced.is_err() { Sender::Stranger } else { sender };
         let previous = leg.paths.remote(path);
-        leg.paths.hear(now, path, datagram, sender);
-        if sender.is_new() {
+        if leg.paths.hear(now, path, datagram, sender) {
             self.report_learned(now, id, (path, datagram.from), previous, content);
         }
         if let Some((unread, _)) = unread {

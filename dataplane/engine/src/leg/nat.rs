@@ -99,6 +99,10 @@ impl Binding {
         self.learned.map(|(address, _)| address)
     }
 
+    pub(super) fn is_unheard(&self) -> bool {
+        self.learned.is_none() && self.heard_directly.is_none()
+    }
+
     /// Notes that the leg's addresses have changed, which allows another port to be learned soon.
     pub(super) fn reopen(&mut self, now: Instant) {
         if let Some(learned) = self.learned() {
@@ -209,16 +213,26 @@ impl Nat {
         let binding = &self.bindings[path as usize];
         match binding.mark {
             Some(latest) if latest.sequence.and(mark.sequence).is_some() => mark.continues(latest),
-            _ => {
-                let mut used = self.bindings.iter().filter_map(|binding| binding.mark);
-                used.any(|used| used.ssrc == mark.ssrc) && !binding.may_be_late(from.port(), now)
+            latest => {
+                let is_known = latest.is_some_and(|latest| latest.ssrc == mark.ssrc) || self.has_ssrc_of(mark);
+                is_known && !binding.may_be_late(from.port(), now)
             }
         }
     }
 
+    /// Whether the media or the floor port has had this SSRC. Many clients never use their RTCP port, so whoever has been
+    /// learned there may be a stranger, and must prove nothing about the other ports.
+    fn has_ssrc_of(&self, mark: Mark) -> bool {
+        let marks = [Path::Media, Path::Floor].map(|path| self.bindings[path as usize].mark);
+        marks.into_iter().flatten().any(|used| used.ssrc == mark.ssrc)
+    }
+
     /// Notes a well-formed packet, which refreshes the learned port or sets a new one.
     pub(super) fn hear(&mut self, now: Instant, (path, from): (Path, SocketAddr), sender: Sender, mark: Option<Mark>) {
-        if sender == Sender::Moved && !self.bindings[path as usize].is_in_doubt {
+        if sender == Sender::Moved
+            && !self.bindings[path as usize].is_in_doubt
+            && (path != Path::Rtcp || mark.is_some_and(|mark| self.has_ssrc_of(mark)))
+        {
             self.bindings.iter_mut().for_each(|binding| binding.is_in_doubt = true);
         }
         let binding = &mut self.bindings[path as usize];

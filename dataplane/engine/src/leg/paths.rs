@@ -149,6 +149,14 @@ impl Paths {
         self.nat.as_ref()?.bindings[path as usize].learned()
     }
 
+    /// The address that call control stores: the learned one, or the given one once a leg that might have been anywhere
+    /// has sent from it.
+    pub(crate) fn found(&self, path: Path) -> Option<SocketAddr> {
+        let nat = self.nat.as_ref()?;
+        let binding = &nat.bindings[path as usize];
+        binding.learned().or_else(|| self.given(path).filter(|_| nat.rules.anywhere && !binding.is_unheard()))
+    }
+
     pub(crate) fn for_reports(&self) -> Path {
         if self.multiplexes || self.rtcp == RtcpPort::Multiplexed { Path::Media } else { Path::Rtcp }
     }
@@ -180,13 +188,17 @@ impl Paths {
     /// Judges a packet whose address matches the leg as well as `source`, which is less than [`Source::Own`].
     pub(crate) fn judge(&mut self, now: Instant, path: Path, datagram: &Datagram<'_>, source: Source) -> Sender {
         if source == Source::Given {
-            let is_new = self.learned(path).is_some() || self.nat_ip() == Some(datagram.from.ip());
-            return if is_new { Sender::Candidate } else { Sender::Known };
+            return if self.is_learned_at_given(path, datagram.from) { Sender::Candidate } else { Sender::Known };
         }
         match (self.given(path), &mut self.nat) {
             (Some(_), Some(nat)) => nat.judge(now, (path, datagram.from), source, Mark::of(datagram.bytes)),
             _ => Sender::Stranger,
         }
+    }
+
+    /// Whether a packet from the signalled address sets the learned one: it replaces another, or is on the leg's NAT.
+    fn is_learned_at_given(&self, path: Path, given: SocketAddr) -> bool {
+        self.learned(path).is_some() || self.nat_ip() == Some(given.ip())
     }
 
     /// Whether a datagram on the media port is taken for the media of a callee whose answer has not come yet.
@@ -203,21 +215,24 @@ impl Paths {
         self.nat.as_mut().is_some_and(|nat| nat.bindings[path as usize].outlasts_early_media(now, from.port()))
     }
 
-    /// Notes a well-formed packet, which refreshes the learned port or sets a new one.
-    pub(crate) fn hear(&mut self, now: Instant, path: Path, datagram: &Datagram<'_>, sender: Sender) {
-        if let Some(nat) = &mut self.nat {
-            nat.hear(now, (path, datagram.from), sender, Mark::of(datagram.bytes));
-        }
+    /// Notes a well-formed packet, which refreshes the learned port or sets a new one. Returns whether the
+    /// packet has [found](Self::found) an address.
+    pub(crate) fn hear(&mut self, now: Instant, path: Path, datagram: &Datagram<'_>, sender: Sender) -> bool {
+        let Some(nat) = &mut self.nat else { return false };
+        let is_confirmed = sender == Sender::Known && nat.rules.anywhere && nat.bindings[path as usize].is_unheard();
+        nat.hear(now, (path, datagram.from), sender, Mark::of(datagram.bytes));
+        sender.is_new() || is_confirmed
     }
 
     /// Restores an address that was learned before a restart. It counts as just heard from, so that another client
     /// behind the same NAT cannot replace it right away.
     pub(crate) fn restore(&mut self, now: Instant, path: Path, address: SocketAddr) {
+        let is_direct = self.given(path) == Some(address) && !self.is_learned_at_given(path, address);
         if self.given(path).is_some()
             && let Some(nat) = &mut self.nat
             && (nat.ip == Some(address.ip()) || nat.is_in_pool(address.ip()) || nat.rules.anywhere)
         {
-            nat.hear(now, (path, address), Sender::Candidate, None);
+            nat.hear(now, (path, address), if is_direct { Sender::Known } else { Sender::Candidate }, None);
         }
     }
 

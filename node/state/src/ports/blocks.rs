@@ -80,6 +80,10 @@ pub(crate) struct Ports {
     /// The `nat_ip` of each leg whose media has come from another network, and how many such legs each one has.
     pub(super) bypassed: HashMap<LegId, Key>,
     pub(super) proxies: Multiset<Key>,
+    /// The IP address of each leg that might have been anywhere and has sent from its given address, and how many such
+    /// legs each one has.
+    pub(super) direct: HashMap<LegId, Key>,
+    pub(super) direct_hosts: Multiset<Key>,
     /// The parties that name a port of this node, by their own block and the block that they name.
     pub(super) hairpins: BTreeMap<(BlockId, BlockId), Hairpin>,
     /// How many invited legs have turned out to need a block of their own.
@@ -105,6 +109,8 @@ impl Ports {
             learned: HashMap::new(),
             bypassed: HashMap::new(),
             proxies: Multiset::default(),
+            direct: HashMap::new(),
+            direct_hosts: Multiset::default(),
             hairpins: BTreeMap::new(),
             lone_invited: 0,
         };

@@ -12,6 +12,8 @@ use super::ranking::UNLEARNED_RISK;
 
 /// A source counts as a proxy while this many of its legs send their media from other networks.
 const MIN_BYPASSED: u32 = 4;
+/// An address counts as reachable while this many legs that might have been anywhere send their media from it.
+const MIN_DIRECT: u32 = 4;
 
 impl Ports {
     /// Whether a leg whose SIP came from `source` is behind a NAT there, so that it cannot send from its given `media`.
@@ -29,7 +31,8 @@ impl Ports {
 
     /// Whether clients that reach this interface cannot have `media` as their address on the way here.
     pub(crate) fn is_unreachable(&self, media: SocketAddr, interface: Interface) -> bool {
-        self.is_hidden(media, self.interfaces[interface.0].announced, interface)
+        self.direct_hosts.count(&ip_key(media.ip(), &self.hasher)) < MIN_DIRECT
+            && self.is_hidden(media, self.interfaces[interface.0].announced, interface)
     }
 
     fn is_hidden(&self, media: SocketAddr, outside: IpAddr, interface: Interface) -> bool {
@@ -45,6 +48,9 @@ impl Ports {
         if let Some(source) = self.bypassed.remove(&id) {
             self.proxies.remove(source);
         }
+        if let Some(host) = self.direct.remove(&id) {
+            self.direct_hosts.remove(host);
+        }
     }
 
     /// Notes where the leg's packets have come from. Media from its `nat_ip` proves a NAT, unless that is the given address.
@@ -54,7 +60,14 @@ impl Ports {
             return;
         }
         self.learned.insert(id, learned.clone());
-        let Some((ip, address)) = leg.nat_ip.zip(learned.address(leg, Channel::Media)) else { return };
+        let Some(address) = learned.address(leg, Channel::Media) else { return };
+        if leg.nat_rules().anywhere && leg.media == Some(address) {
+            let host = ip_key(address.ip(), &self.hasher);
+            self.direct.insert(id, host);
+            self.direct_hosts.add(host);
+            return;
+        }
+        let Some(ip) = leg.nat_ip else { return };
         let nat = ip_key(ip, &self.hasher);
         if address.ip() != ip && leg.nat_pool() != Some(floorplane_engine::pool_of(address.ip())) {
             self.bypassed.insert(id, nat);
@@ -70,7 +83,7 @@ impl Ports {
 
 /// Whether `ip` cannot be reached from the network that `source` is on.
 fn is_hidden_from(ip: IpAddr, source: IpAddr) -> bool {
-    is_inside_handset(ip) || (!is_private(source) && (is_private(ip) || (is_reserved(ip) && !is_reserved(source))))
+    is_on_no_link(ip) || (!is_private(source) && (is_private(ip) || (is_reserved(ip) && !is_reserved(source))))
 }
 
 /// Addresses that are not routed on the Internet either: those for documentation (RFC 5737, RFC 3849) and benchmarks
@@ -82,9 +95,10 @@ fn is_reserved(ip: IpAddr) -> bool {
     }
 }
 
-/// Whether `ip` is one of the addresses that 464XLAT uses inside a handset, and that are on no link (RFC 7335).
-fn is_inside_handset(ip: IpAddr) -> bool {
-    matches!(ip, IpAddr::V4(ip) if matches!(ip.octets(), [192, 0, 0, 0..8]))
+/// Whether `ip` is one of the addresses that 464XLAT uses inside a handset, and that are on no link (RFC 7335), or is
+/// the dummy address that stands for a host name (RFC 7600 §4.8).
+fn is_on_no_link(ip: IpAddr) -> bool {
+    matches!(ip, IpAddr::V4(ip) if matches!(ip.octets(), [192, 0, 0, 0..=8]))
 }
 
 #[cfg(test)]
@@ -95,7 +109,7 @@ mod tests {
     fn address_is_behind_a_source_that_is_more_public() {
         let is_hidden = |ip: &str, source: &str| is_hidden_from(ip.parse().unwrap(), source.parse().unwrap());
 
-        for ip in ["10.0.0.1", "192.0.0.4", "192.0.2.7", "198.19.0.1", "240.0.0.1"] {
+        for ip in ["10.0.0.1", "192.0.0.4", "192.0.0.8", "192.0.2.7", "198.19.0.1", "240.0.0.1"] {
             assert!(is_hidden(ip, "11.0.0.1"), "{ip}");
         }
         assert!(is_hidden("10.0.0.1", "203.0.113.1"));
