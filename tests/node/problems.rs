@@ -72,7 +72,7 @@ fn a_bad_leg_is_refused_with_its_field() {
             (json!({"prio": 1}), "unknown_field", "prio"),
             (json!({"sdp": "v=0"}), "invalid", "sdp"),
             (json!({"session": "s"}), "invalid", "media"),
-            (json!({"codec": "opus"}), "invalid", "codec"),
+            (json!({"codec": "speex"}), "invalid", "codec"),
             (json!({"payload_type": 72}), "invalid", "payload_type"),
             (json!({"payload_type": 128}), "invalid", "payload_type"),
             (json!({"rtcp_port": 0}), "invalid", "rtcp_port"),

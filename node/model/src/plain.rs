@@ -8,8 +8,8 @@ use crate::leg::LegSpec;
 use crate::problem::{Code, Problem};
 
 /// The fields that are numbers or flags, but have no default value that shows their type.
-const NUMBERS: [&str; 7] =
-    ["dtmf_payload_type", "expires_s", "floor_ssrc", "line", "payload_type", "rtcp_port", "ssrc"];
+const NUMBERS: [&str; 8] =
+    ["dtmf_payload_type", "expires_s", "floor_ssrc", "keepalive_s", "line", "payload_type", "rtcp_port", "ssrc"];
 const FLAGS: [&str; 1] = ["request_floor"];
 /// The fields of a leg's request that are objects.
 const OBJECTS: [&str; 3] = ["local", "connect", "floor_key"];

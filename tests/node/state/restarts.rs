@@ -170,7 +170,7 @@ fn a_proxied_call_goes_on_by_ng() {
     caller.talk_to(&[&callee]);
     assert_eq!(node.ng().sdp("offer", keys(json!({"to-tag": "b", "sdp": offer}))), passed_on);
     assert_eq!(node.ng().send("ping", json!({}))["mc-boot-id"], boot_id(&node));
-    assert!(node.ng().delete(keys(json!({"to-tag": "b"}))));
+    assert!(node.ng().delete(keys(json!({"from-tag": "b", "to-tag": "a"}))));
     node.kill_and_restart();
     node.assert_holds(0, 0);
 }

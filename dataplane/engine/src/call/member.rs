@@ -85,7 +85,7 @@ impl Member {
     pub(super) fn may_talk(&self, call: &CallConfig) -> bool {
         let one_way = matches!(call.kind, CallKind::Broadcast | CallKind::Ambient);
         // A phone that has put the call on hold may be sending music.
-        let holds = self.participant.send_only && self.ptt(call) != Ptt::Api;
+        let holds = self.participant.send_only && self.participant.ptt != Ptt::Api && call.kind != CallKind::Ambient;
         !self.participant.receive_only
             && !holds
             && !self.participant.hold

@@ -124,7 +124,9 @@ pub(crate) struct Job {
     /// The job announces the complete state of the floor, and so replaces an earlier announcement that is still
     /// waiting.
     pub(super) is_whole_state: bool,
-    pub(super) latency: Option<Latency>,
+    /// When the packet that caused the job was received, if `is_timed`. An `Option` would take eight bytes more.
+    received: Instant,
+    is_timed: bool,
     pub(super) serial: u64,
     /// How many slots the roster had when the job was queued. Slots that are added later get no copy.
     pub(super) slots: u32,
@@ -172,7 +174,8 @@ impl Job {
             priority: Priority::Ordinary,
             precedence: Precedence::OnlyTalker,
             is_whole_state: false,
-            latency: None,
+            received: Instant::default(),
+            is_timed: false,
             serial: 0,
             slots: 0,
             first_slot: 0,
@@ -182,7 +185,15 @@ impl Job {
     }
 
     pub(super) fn with_latency(self, latency: Option<Latency>) -> Self {
-        Self { latency, ..self }
+        match latency {
+            Some(Latency::Access(received) | Latency::Forward(received)) => Self { received, is_timed: true, ..self },
+            None => self,
+        }
+    }
+
+    fn latency(&self) -> Option<Latency> {
+        let of_kind = if self.channel == Channel::Floor { Latency::Access } else { Latency::Forward };
+        self.is_timed.then(|| of_kind(self.received))
     }
 
     pub(super) fn with_precedence(self, precedence: Precedence) -> Self {
@@ -237,7 +248,7 @@ impl Job {
 
     /// When the job's packet was received, if it is live speech of which no copy has been made yet.
     pub(super) fn waiting_since(&self) -> Option<Instant> {
-        match self.latency {
+        match self.latency() {
             Some(Latency::Forward(received)) if self.cursor == 0 => Some(received),
             _ => None,
         }
@@ -293,7 +304,7 @@ impl Job {
             }
         }
         if self.copied
-            && let Some(latency) = self.latency
+            && let Some(latency) = self.latency()
         {
             copier.slice.latencies.push(latency);
         }

@@ -169,6 +169,15 @@ fn a_phone_that_puts_the_call_on_hold_loses_the_floor_and_its_music_is_not_liste
 }
 
 #[test]
+fn the_music_of_a_phone_on_hold_is_not_heard_in_a_call_without_floor_control() {
+    let mut call = with_phone(Ptt::Dtmf, |call| call.mode = FloorMode::None);
+
+    call.set(ALICE, |alice| alice.send_only = true);
+
+    send_frames(&mut call, 0..5, false).assert_silent();
+}
+
+#[test]
 fn keys_are_ordinary_media_where_nobody_asks_for_the_floor() {
     let edits: [fn(&mut CallConfig); 2] = [
         |call| call.mode = FloorMode::None,
