@@ -133,6 +133,13 @@ fn a_callee_is_heard_before_its_answer_and_is_sent_nothing() {
         node.api.read("/v1/calls/ab/legs/alice")["stats"]["media_packets_received"] == 1
     });
     bob.media.assert_empty();
+    let hold = |hold| node.api.patch("/v1/calls/ab/legs/alice", json!({"hold": hold})).expect(200);
+    hold(true);
+    bob.speak();
+    wait_until("the callee's packet", || {
+        node.api.read("/v1/calls/ab/legs/callee")["stats"]["media_packets_received"] == 4
+    });
+    hold(false);
     proxy.answer(&alice, &bob, &bob.phone_sdp(PHONE));
     converse(&alice, &bob);
 }

@@ -110,7 +110,8 @@ impl Call {
         if self.config.kind != CallKind::Private || self.config.arbitrates() {
             return Err(DropReason::UnknownSource);
         }
-        self.pass_unread(cx, leg, Unread { line: 0, is_report: false }, packet)
+        let audience = Audience::EVERYONE.except(leg);
+        cx.fanout.forward(cx.call, Payload::Rtp(Format::default()), audience, &Bearers::NONE, packet)
     }
 
     /// Forwards an RTCP report. Reports do not need the floor, and they continue during a hold (RFC 3264 §5.1).
