@@ -41,7 +41,9 @@ impl Value {
 
     pub(crate) fn write(&self, out: &mut Vec<u8>) {
         let write_bytes = |bytes: &[u8], out: &mut Vec<u8>| {
-            out.extend(format!("{}:", bytes.len()).bytes().chain(bytes.iter().copied()))
+            out.extend_from_slice(itoa::Buffer::new().format(bytes.len()).as_bytes());
+            out.push(b':');
+            out.extend_from_slice(bytes);
         };
         match self {
             Self::Integer(number) => out.extend(format!("i{number}e").bytes()),

@@ -25,7 +25,7 @@ impl Encoding {
     }
 
     pub(crate) fn write(self, value: &Value) -> Vec<u8> {
-        let mut bytes = Vec::new();
+        let mut bytes = Vec::with_capacity(1024);
         match self {
             Self::Bencode => value.write(&mut bytes),
             Self::Json => bytes = to_json(value).to_string().into(),

@@ -1,5 +1,7 @@
 //! The real machine, as the state sees it.
 
+use std::collections::HashMap;
+use std::hash::Hash;
 use std::io::ErrorKind;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::sync::Once;
@@ -10,9 +12,28 @@ use floorplane_runtime::{ExtraBlockError, ExtraBlocks, Request, host};
 use floorplane_state::{BindError, Block, Machine};
 use parking_lot::Mutex;
 
-/// Finding out whether an address is local takes several system calls, and a leg's addresses nearly always have one IP
-/// address. So the last answer is used again for this long.
-const LOCAL_ANSWER_LIFETIME: Duration = Duration::from_millis(100);
+/// Finding out whether an address is local or has a route takes several system calls, and a gateway's legs all have one
+/// IP address. So an answer is used again for at most this long.
+const ANSWER_LIFETIME: Duration = Duration::from_millis(100);
+
+/// The kernel's recent answers to one kind of question, and when the first of them was given.
+#[derive(Debug)]
+struct Answers<Question>(Mutex<(Instant, HashMap<Question, bool>)>);
+
+impl<Question: Eq + Hash> Answers<Question> {
+    fn new() -> Self {
+        Self(Mutex::new((Instant::now(), HashMap::new())))
+    }
+
+    fn get(&self, question: Question, ask: impl FnOnce() -> bool) -> bool {
+        let (since, answers) = &mut *self.0.lock();
+        if since.elapsed() >= ANSWER_LIFETIME {
+            *since = Instant::now();
+            answers.clear();
+        }
+        *answers.entry(question).or_insert_with(ask)
+    }
+}
 
 #[derive(Debug)]
 pub(crate) struct SystemMachine {
@@ -21,7 +42,9 @@ pub(crate) struct SystemMachine {
     bound: Mutex<Vec<Block>>,
     /// The requests that give such blocks to their workers.
     unsent: Mutex<Vec<(usize, Request)>>,
-    last_local_answer: Mutex<Option<(IpAddr, Instant, bool)>>,
+    local_addresses: Answers<IpAddr>,
+    /// By source and destination.
+    routes: Answers<[IpAddr; 2]>,
     first_further_block: Once,
 }
 
@@ -31,7 +54,8 @@ impl SystemMachine {
             extra_blocks,
             bound: Mutex::default(),
             unsent: Mutex::default(),
-            last_local_answer: Mutex::default(),
+            local_addresses: Answers::new(),
+            routes: Answers::new(),
             first_further_block: Once::new(),
         }
     }
@@ -88,18 +112,19 @@ impl Host for SystemMachine {
     }
 
     fn is_local(&self, ip: IpAddr) -> bool {
-        let mut last = self.last_local_answer.lock();
-        match *last {
-            Some((asked, at, answer)) if asked == ip && at.elapsed() < LOCAL_ANSWER_LIFETIME => answer,
-            _ => last.insert((ip, Instant::now(), host::is_local(ip))).2,
-        }
+        self.local_addresses.get(ip, || host::is_local(ip))
     }
 
     /// Connecting a UDP socket looks the route up, and sends no packet.
     fn has_route(&self, from: IpAddr, to: SocketAddr) -> bool {
-        let Ok(socket) = UdpSocket::bind((from, 0)) else { return true };
-        !socket.connect(to).is_err_and(|error| {
-            matches!(error.kind(), ErrorKind::NetworkUnreachable | ErrorKind::HostUnreachable | ErrorKind::InvalidInput)
+        self.routes.get([from, to.ip()], || {
+            let Ok(socket) = UdpSocket::bind((from, 0)) else { return true };
+            !socket.connect(to).is_err_and(|error| {
+                matches!(
+                    error.kind(),
+                    ErrorKind::NetworkUnreachable | ErrorKind::HostUnreachable | ErrorKind::InvalidInput
+                )
+            })
         })
     }
 
