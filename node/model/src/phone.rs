@@ -7,7 +7,7 @@ use floorplane_engine::{self as engine, OneStream};
 
 use crate::call::CallSpec;
 use crate::codec::Codec;
-use crate::exchange::{Source, Terms};
+use crate::exchange::Terms;
 use crate::host::Host;
 use crate::leg::{LegSpec, Role};
 use crate::problem::{Code, Problem};
@@ -63,7 +63,7 @@ impl LegSpec {
             OneStream::Never
         } else if self.ptt_in_effect() != engine::Ptt::Api {
             OneStream::Always
-        } else if self.sdp.as_ref().is_some_and(|exchange| exchange.source != Source::OtherParty) {
+        } else if self.sdp.is_some() && self.party().is_none() {
             OneStream::InGroups
         } else {
             OneStream::Never
@@ -80,7 +80,7 @@ impl LegSpec {
     /// The interval of the node's reports, unless that is left to the worker. A party of a proxied call gets none,
     /// because they would keep it from noticing that the other party has gone.
     pub(crate) fn keepalive(&self) -> Option<Duration> {
-        let is_proxied = self.sdp.as_ref().is_some_and(|exchange| exchange.source == Source::OtherParty);
+        let is_proxied = self.party().is_some();
         self.keepalive_s.or(is_proxied.then_some(0)).map(|seconds| Duration::from_secs(seconds.into()))
     }
 
