@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -37,6 +38,17 @@ class Address(NamedTuple):
 class NodeAccess:
     address: Address
     token_file: Path | None = None
+    ca_file: Path | None = None
+    """The certificates that vouch for the node. Without them, its API is reached without TLS."""
+    tls_name: str | None = None
+    """The name in the node's certificate, if that is not its address."""
+
+
+@dataclass(frozen=True)
+class SipTls:
+    address: Address
+    cert_file: Path
+    key_file: Path
 
 
 AllowList = tuple[str, ...] | None
@@ -94,6 +106,11 @@ class Group:
 class Profile:
     domain: str
     sip: Address
+    tcp: bool
+    tls: SipTls | None
+    nat_keepalive_s: int
+    max_wrong_passwords: int
+    lockout_s: int
     services: Address
     node: Address
     """The API address of the node that the controller starts itself, if `nodes` is empty."""
@@ -116,6 +133,11 @@ class Profile:
     def id_prefix(self) -> str:
         """The prefix that distinguishes this system's calls and sessions from others on the same node."""
         return f"{self.domain}:"
+
+    @cached_property
+    def passwords(self) -> dict[str, str]:
+        """The digest password of each SIP identity."""
+        return {user.id: user.password for user in self.users.values()}
 
     def at_partner(self, name: str) -> bool:
         return domain_of(name) in self.partners

@@ -1,11 +1,12 @@
 """Reads the profile file: its settings, their defaults, and the checks that span its tables."""
 
 import re
+import ssl
 from ipaddress import IPv4Address
 from pathlib import Path
 
 from . import token_file
-from .profile import Address, Alias, AllowList, Group, NodeAccess, Profile, Right, User
+from .profile import Address, Alias, AllowList, Group, NodeAccess, Profile, Right, SipTls, User
 from .request import Urgency, domain_of
 from .toml_table import ConfigError, Table
 
@@ -37,9 +38,15 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
         if key.lower() == domain:
             partners.fail(key, "is this system's own domain")
     reader = _Reader(domain, set(partner_addresses), users, aliases, groups)
+    sip = _address(system, "sip", "127.0.0.1:5060")
     profile = Profile(
         domain=domain,
-        sip=_address(system, "sip", "127.0.0.1:5060"),
+        sip=sip,
+        tcp=system.get("tcp", bool, True),
+        tls=_sip_tls(system, sip, directory),
+        nat_keepalive_s=system.count("nat_keepalive_s", 20, 1, 3600),
+        max_wrong_passwords=system.count("max_wrong_passwords", 5, 1, 1000),
+        lockout_s=system.count("lockout_s", 60, 1, 86400),
         services=_loopback(system, "services", "127.0.0.1:5070"),
         node=_loopback(system, "node", "127.0.0.1:8380"),
         nodes=_nodes(nodes, directory),
@@ -155,7 +162,16 @@ def _nodes(tables: Table, directory: Path) -> dict[str, NodeAccess]:
         table = tables.table(name)
         address = _address(table, "address")
         token_name = table.get("token_file", str, "")
+        ca_file = _file(table, "ca_file", directory)
+        tls_name = table.get("tls_name", str, "") or None
         table.finish()
+        if ca_file:
+            try:
+                ssl.create_default_context(cafile=ca_file)
+            except OSError:
+                table.fail("ca_file", "must hold certificates in PEM")
+        elif tls_name:
+            table.fail("tls_name", "needs ca_file")
         if any(address == other.address for other in nodes.values()):
             table.fail("address", "is that of another node; name a pair once, by the address that moves")
         if token_name:
@@ -165,8 +181,35 @@ def _nodes(tables: Table, directory: Path) -> dict[str, NodeAccess]:
                 table.fail("token_file", f"names {error}")
         elif not IPv4Address(address.host).is_loopback:
             table.fail("token_file", "is missing, and a node off loopback needs a token")
-        nodes[name] = NodeAccess(address, directory / token_name if token_name else None)
+        nodes[name] = NodeAccess(address, directory / token_name if token_name else None, ca_file, tls_name)
     return nodes
+
+
+def _sip_tls(system: Table, sip: Address, directory: Path) -> SipTls | None:
+    address = _address(system, "sip_tls", f"{sip.host}:5061")
+    cert_file = _file(system, "tls_cert_file", directory)
+    key_file = _file(system, "tls_key_file", directory)
+    if not (cert_file and key_file):
+        for key in ("sip_tls", "tls_cert_file", "tls_key_file"):
+            if key in system:
+                system.fail(key, "is for TLS, which needs both tls_cert_file and tls_key_file")
+        return None
+    if address == sip:
+        system.fail("sip_tls", "must differ from sip")
+    try:
+        ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(cert_file, key_file, password="")
+    except OSError:
+        system.fail("tls_key_file", "must hold the key of tls_cert_file, both in PEM and without a passphrase")
+    return SipTls(address, cert_file, key_file)
+
+
+def _file(table: Table, key: str, directory: Path) -> Path | None:
+    path = directory / table.get(key, str, "")
+    if key not in table:
+        return None
+    if not path.is_file():
+        table.fail(key, f"names {str(path)!r}, which is not a file")
+    return path.absolute()
 
 
 def _domain(table: Table, key: str, text: str) -> str:
