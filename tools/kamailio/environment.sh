@@ -38,7 +38,6 @@ install_harness() {
     install_debian \
         'iproute2=command -v ip' \
         'kamailio=command -v kamailio' \
-        'kamailio-python3-modules=ls /usr/lib*/{.,*}/kamailio/modules/app_python3.so | grep .' \
-        'sip-tester=command -v sipp'
+        'kamailio-python3-modules=ls /usr/lib*/{.,*}/kamailio/modules/app_python3.so | grep .'
     install_python requirements.txt --no-deps
 }

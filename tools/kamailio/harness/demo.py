@@ -4,28 +4,29 @@ import sys
 import tempfile
 from pathlib import Path
 
-from .phone import Line
+from .line import Line
+from .phone import Phone
 from .radio import GRANTED_PARTY
-from .sipp import Sip
+from .sip import Sip
 from .site import Site
 
 PROFILE = Path(__file__).resolve().parents[1] / "profile.toml"
 SHOWN_HEADERS = ("History-Info", "Warning", "Refer-To", "Referred-By", "Reason")
 
 
-def show(line: Line, arrow: str, plane: str, text: str) -> None:
-    print(f"    {line.phone.name:<6}{arrow} {plane:<6}{text}")
+def show(phone: Phone, arrow: str, plane: str, text: str) -> None:
+    print(f"    {phone.name:<6}{arrow} {plane:<6}{text}")
 
 
-def show_sip(line: Line, message: Sip) -> None:
+def show_sip(phone: Phone, message: Sip) -> None:
     # Hide the first try of an INVITE, which only fetches the authentication challenge.
-    challenged = message.header("CSeq") in ("1 INVITE", "1 ACK") and not line.invitation.text
-    if challenged or message.kind in ("100", "ACK"):
+    challenged = message.kind == "INVITE" and not message.received and not message.header("Proxy-Authorization")
+    if challenged or message.kind in ("100", "407", "ACK"):
         return
     text = message.text.partition("\r\n")[0].replace("SIP/2.0", "").strip()
     if not message.kind.isdigit() and (message.received or message.kind != "INVITE"):
         text = f"{message.kind} {message.body.strip() if message.kind == 'NOTIFY' else ''}"
-    show(line, "<-" if message.received else "->", "SIP", text.strip())
+    show(phone, "<-" if message.received else "->", "SIP", text.strip())
     for name in SHOWN_HEADERS:
         if value := message.header(name):
             print(f"{'':21}{name}: {value}")
@@ -33,17 +34,17 @@ def show_sip(line: Line, message: Sip) -> None:
 
 def talk(talker: Line, listener: Line) -> None:
     talker.radio.expect("Granted")
-    show(talker, "<-", "floor", "Floor Granted")
-    show(listener, "<-", "floor", f"Floor Taken by {listener.radio.expect('Taken').text(GRANTED_PARTY)}")
+    show(talker.phone, "<-", "floor", "Floor Granted")
+    show(listener.phone, "<-", "floor", f"Floor Taken by {listener.radio.expect('Taken').text(GRANTED_PARTY)}")
     speech = talker.radio.speak()
-    show(talker, "->", "RTP", f"{len(speech)} packets")
+    show(talker.phone, "->", "RTP", f"{len(speech)} packets")
     heard = listener.radio.hear(len(speech))
-    show(listener, "<-", "RTP", f"{len(heard)} packets, {'the same' if heard == speech else 'NOT the same'}")
+    show(listener.phone, "<-", "RTP", f"{len(heard)} packets, {'the same' if heard == speech else 'NOT the same'}")
     talker.radio.let_go()
-    show(talker, "->", "floor", "Floor Release")
+    show(talker.phone, "->", "floor", "Floor Release")
     for line in (talker, listener):
         line.radio.expect("Idle")
-        show(line, "<-", "floor", "Floor Idle")
+        show(line.phone, "<-", "floor", "Floor Idle")
 
 
 def play(site: Site) -> None:
@@ -62,7 +63,7 @@ def play(site: Site) -> None:
     print("\n2. Her INVITE asked for the floor, so she talks first. Then Carol replies.")
     talk(first, at_carol)
     at_carol.radio.press()
-    show(at_carol, "->", "floor", "Floor Request")
+    show(carol, "->", "floor", "Floor Request")
     talk(at_carol, first)
 
     print("\n3. Carol transfers her to the commander, a functional alias that Dave has active.")
@@ -85,13 +86,13 @@ def play(site: Site) -> None:
 
 
 def main() -> None:
-    print(f"Starting a node, Kamailio and SIPp with {PROFILE}.\n-> is sent by a handset, and <- is received.")
+    print(f"Starting a node, Kamailio and the controller with {PROFILE}.\n-> is sent by a handset, and <- is received.")
     with tempfile.TemporaryDirectory() as directory:
         site = Site(PROFILE, Path(directory), "30000-30099")
         try:
             site.await_ready()
             play(site)
-            site.on_message = lambda _line, _message: None
+            site.on_message = lambda _phone, _message: None
         except KeyboardInterrupt:
             sys.exit("Interrupted.")
         finally:

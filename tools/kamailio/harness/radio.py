@@ -6,6 +6,7 @@ import socket
 import struct
 from dataclasses import dataclass
 
+from .transport import Network
 from .waiting import until
 
 FLOOR_MESSAGES = {1: "Granted", 2: "Taken", 3: "Deny", 5: "Idle", 6: "Revoke", 9: "Queued"}
@@ -13,7 +14,8 @@ SESSION_MESSAGES = {0: "Connect", 1: "Disconnect"}
 REQUEST, RELEASE, ACKNOWLEDGE = 0, 4, 2
 PRIORITY, GRANTED_PARTY, REASON_CODE, INDICATOR, ALIAS = 0, 4, 6, 13, 17
 EMERGENCY, IMMINENT_PERIL, BROADCAST = 0x1000, 0x0800, 0x4000
-PAYLOAD_TYPE = 97
+AMR_WB, PCMU, TELEPHONE_EVENT = 97, 0, 101
+KEYS = "0123456789*#"
 
 
 @dataclass(frozen=True)
@@ -29,27 +31,52 @@ class Control:
 
 
 class Radio:
-    def __init__(self, user: str) -> None:
+    def __init__(self, user: str, network: Network | None = None, *, pcmu: bool = False) -> None:
+        """With `pcmu` it has PCMU and telephone events, like an ordinary phone, in place of AMR-WB."""
         self.user = user
-        self._media, self._floor = _socket(), _socket()
+        self.last_sdp = ""
+        self._network = network or Network()
+        self._pcmu = pcmu
+        self._sockets: dict[str, socket.socket] = {}
         self._node: dict[str, tuple[str, int]] = {}
+        self._speech_type = PCMU if pcmu else AMR_WB
+        self._event_type = TELEPHONE_EVENT
         self._ssrc = secrets.randbits(32)
         self._sequence = 0
+        self._timestamp = 0
         self._controls: list[Control] = []
         self._heard: list[bytes] = []
 
     def sdp(self, floor: str | None = "mc_queueing;mc_priority=9", direction: str = "sendrecv") -> str:
         """`floor` is the floor control parameters, or None for a client without floor control."""
-        lines = ["v=0", "o=- 1 1 IN IP4 127.0.0.1", "s=-", "c=IN IP4 127.0.0.1", "t=0 0"]
-        lines += [f"m=audio {self._media.getsockname()[1]} RTP/AVP {PAYLOAD_TYPE}"]
-        lines += [f"a=rtpmap:{PAYLOAD_TYPE} AMR-WB/16000", f"a={direction}"]
+        host = self._network.private_host or self._network.host
+        lines = ["v=0", f"o=- 1 1 IN IP4 {host}", "s=-", f"c=IN IP4 {host}", "t=0 0"]
+        audio = f"m=audio {self._socket('audio').getsockname()[1]} RTP/AVP {self._speech_type}"
+        if self._pcmu:
+            lines += [f"{audio} {self._event_type}", f"a=rtpmap:{self._event_type} telephone-event/8000"]
+        else:
+            lines += [audio, "i=speech", f"a=rtpmap:{self._speech_type} AMR-WB/16000"]
+        lines += [f"a={direction}"]
         if floor is not None:
-            lines += [f"m=application {self._floor.getsockname()[1]} udp MCPTT", f"a=fmtp:MCPTT {floor}"]
-        return "\r\n".join(lines) + "\r\n"
+            lines += [f"m=application {self._socket('application').getsockname()[1]} udp MCPTT"]
+            lines += [f"a=fmtp:MCPTT {floor}"]
+        self.last_sdp = "\r\n".join(lines) + "\r\n"
+        return self.last_sdp
 
     def tune(self, sdp: str) -> None:
+        """Takes the ports and the payload types from the other side's offer or answer."""
         for kind, port in re.findall(r"m=(audio|application) ([1-9]\d*)", sdp):
             self._node[kind] = ("127.0.0.1", int(port))
+        if found := re.search(r"a=rtpmap:(\d+) telephone-event/8000", sdp):
+            self._event_type = int(found[1])
+        if not self._pcmu and (found := re.search(r"a=rtpmap:(\d+) AMR-WB/", sdp)):
+            self._speech_type = int(found[1])
+
+    def key(self, key: str) -> None:
+        """Presses a key for 40 ms. The packet that ends the event is sent three times (RFC 4733)."""
+        self._timestamp += 320
+        for marker, end, duration in [(0x80, 0, 160)] + [(0, 0x80, 320)] * 3:
+            self._send_rtp(marker | self._event_type, struct.pack("!BBH", KEYS.index(key), end | 10, duration))
 
     def press(self) -> None:
         self._send_control(b"MCPT", REQUEST, bytes([PRIORITY, 2, 9, 0]))
@@ -62,11 +89,10 @@ class Radio:
 
     def speak(self) -> list[bytes]:
         """Sends a few packets with random payloads, and returns those payloads."""
-        payloads = [secrets.token_bytes(33) for _ in range(3)]
+        payloads = [secrets.token_bytes(160 if self._pcmu else 33) for _ in range(3)]
         for payload in payloads:
-            self._sequence += 1
-            header = struct.pack("!BBHII", 0x80, PAYLOAD_TYPE, self._sequence, self._sequence * 320, self._ssrc)
-            self._media.sendto(header + payload, self._node["audio"])
+            self._timestamp += 160 if self._pcmu else 320
+            self._send_rtp(self._speech_type, payload)
         return payloads
 
     def expect(self, name: str) -> Control:
@@ -97,23 +123,30 @@ class Radio:
         return arrived
 
     def close(self) -> None:
-        self._media.close()
-        self._floor.close()
+        for udp in self._sockets.values():
+            udp.close()
+
+    def _socket(self, kind: str) -> socket.socket:
+        """Opens the socket when it is first needed, since many lines have no media."""
+        if kind not in self._sockets:
+            self._sockets[kind] = socket.socket(type=socket.SOCK_DGRAM)
+            self._sockets[kind].bind((self._network.host, 0))
+            self._sockets[kind].setblocking(False)
+        return self._sockets[kind]
+
+    def _send_rtp(self, marker_and_type: int, payload: bytes) -> None:
+        self._sequence += 1
+        header = struct.pack("!BBHII", 0x80, marker_and_type, self._sequence, self._timestamp, self._ssrc)
+        self._socket("audio").sendto(header + payload, self._node["audio"])
 
     def _send_control(self, protocol: bytes, kind: int, fields: bytes) -> None:
         header = struct.pack("!BBHI", 0x80 | kind, 204, 2 + len(fields) // 4, self._ssrc)
-        self._floor.sendto(header + protocol + fields, self._node["application"])
+        self._socket("application").sendto(header + protocol + fields, self._node["application"])
 
     def _receive(self) -> None:
-        self._heard += [packet[12:] for packet in _drain(self._media)]
-        self._controls += map(_decode, _drain(self._floor))
-
-
-def _socket() -> socket.socket:
-    udp = socket.socket(type=socket.SOCK_DGRAM)
-    udp.bind(("127.0.0.1", 0))
-    udp.setblocking(False)
-    return udp
+        packets = _drain(self._socket("audio"))
+        self._heard += [packet[12:] for packet in packets if packet[1] & 0x7F != self._event_type]
+        self._controls += map(_decode, _drain(self._socket("application")))
 
 
 def _drain(udp: socket.socket) -> list[bytes]:

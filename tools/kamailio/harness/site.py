@@ -12,8 +12,9 @@ from typing import Any
 from controller.rules import profile_file
 
 from . import waiting
-from .phone import Line, Phone
-from .sipp import Sip, Sipp
+from .line import Line
+from .phone import Phone
+from .sip import Sip
 
 START = Path(__file__).resolve().parents[1] / "start"
 
@@ -22,20 +23,15 @@ class Site:
     def __init__(self, profile: Path, directory: Path, ports: str | None = None) -> None:
         """`ports` is the port range of the node that the controller starts. Leave it out for a profile with [nodes]."""
         self.profile = profile_file.load(profile)
-        self.lines: dict[str, Line] = {}
-        self.on_message: Callable[[Line, Sip], None] = lambda _line, _message: None
+        self.on_message: Callable[[Phone, Sip], None] = lambda _phone, _message: None
         self._log = directory / "controller.log"
-        self._sipp = Sipp(self.profile.sip, directory)
-        self._phones = {
-            user.id.partition("@")[0]: Phone(self._sipp, user.id, user.password, self.lines)
-            for user in self.profile.users.values()
-        }
+        self._devices: list[Phone] = []
+        self._phones: dict[str, Phone] = {}
         self._registered: set[str] = set()
         with self._log.open("w") as log:
             command = ["setpriv", "--pdeathsig", "TERM", str(START), str(profile)]
             command += ["--workers", "1", "--ports", ports] if ports else []
             self._process = subprocess.Popen(command, stdout=log, stderr=log)
-        waiting.background_tasks.append(self._deliver)
 
     def await_ready(self) -> None:
         waiting.until("the controller", lambda: " ready: " in self.log() or self._process.poll() is not None, 60)
@@ -43,29 +39,46 @@ class Site:
             raise RuntimeError(f"the controller did not start:\n{self.log()}")
 
     def __getitem__(self, name: str) -> Phone:
-        """A user's handset, which registers when it is first asked for."""
+        """A user's usual handset, which registers when it is first asked for."""
         if name not in self._registered:
-            self._phones[name].register().expect(200)
+            self._usual(name).register().expect(200)
             self._registered.add(name)
         return self._phones[name]
 
     def switched_off(self, name: str) -> Phone:
-        self._phones[name].register(expires=0).expect(200)
+        self._usual(name).register(expires=0).expect(200)
         self._registered.discard(name)
         return self._phones[name]
 
-    def stranger(self, user: str, password: str) -> Phone:
-        return Phone(self._sipp, user, password, self.lines)
+    def device(self, name: str, *, register: bool = True, **options: Any) -> Phone:
+        """A further device of a user, which lasts until `forget_lines`. The options are those of `Phone`."""
+        user = self.profile.users[f"{name}@{self.profile.domain}"]
+        phone = self.stranger(user.id, user.password, **options)
+        if register:
+            phone.register().expect(200)
+        return phone
+
+    def stranger(self, user: str, password: str, **options: Any) -> Phone:
+        """A device with any identity, which has not registered."""
+        phone = Phone(self.profile, user, password, **options)
+        phone.on_message = lambda phone, message: self.on_message(phone, message)
+        self._devices.append(phone)
+        return phone
+
+    @property
+    def lines(self) -> dict[str, Line]:
+        return {call_id: line for phone in self._devices for call_id, line in phone.lines.items()}
 
     def unanswered(self) -> list[Line]:
-        return [line for phone in self._phones.values() for line in phone.unanswered]
+        return [line for phone in self._devices for line in phone.unanswered]
 
     def forget_lines(self) -> None:
-        for line in self.lines.values():
-            line.radio.close()
-        self.lines.clear()
-        for phone in self._phones.values():
-            phone.unanswered.clear()
+        """Prepares for the next test. Only the usual handsets stay, and the further devices log off."""
+        for phone in self._devices:
+            if phone not in self._phones.values():
+                phone.switch_off()
+            phone.forget_lines()
+        self._devices = list(self._phones.values())
 
     def api(self, path: str) -> Any:
         with closing(HTTPConnection(*self.profile.node, timeout=waiting.TIMEOUT_S)) as connection:
@@ -86,23 +99,16 @@ class Site:
         self._process.terminate()
 
     def exit_status(self) -> int:
-        return self._process.wait(waiting.TIMEOUT_S)
+        waiting.until("the end of the controller", lambda: self._process.poll() is not None)
+        return self._process.returncode
 
     def stop(self) -> None:
         self.interrupt()
         self.exit_status()
-        self._deliver()
-        waiting.background_tasks.remove(self._deliver)
-        self._sipp.stop()
+        for phone in self._devices:
+            phone.close()
 
-    def _deliver(self) -> None:
-        for message in self._sipp.news():
-            call_id = message.header("Call-ID")
-            if call_id not in self.lines and message.received and message.kind in ("INVITE", "MESSAGE"):
-                phone = self._phones[re.split("[:@]", message.text, maxsplit=2)[1]]
-                self.lines[call_id] = Line(phone, call_id)
-                phone.unanswered.append(self.lines[call_id])
-            if line := self.lines.get(call_id):
-                self.on_message(line, message)
-                if message.received:
-                    line.receive(message)
+    def _usual(self, name: str) -> Phone:
+        if name not in self._phones:
+            self._phones[name] = self.device(name, register=False)
+        return self._phones[name]

@@ -6,15 +6,16 @@ import signal
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from harness.line import Line
 from harness.media_node import MediaNode
-from harness.phone import Line, Phone
+from harness.phone import Phone
 from harness.radio import GRANTED_PARTY, Control
-from harness.sipp import Sip
+from harness.sip import Sip
 from harness.site import Site
 from harness.waiting import until
 
-EMERGENCY_ON = {"emergency-ind": "<mcpttBoolean>true</mcpttBoolean>"}
-EMERGENCY_OFF = {"emergency-ind": "<mcpttBoolean>false</mcpttBoolean>"}
+EMERGENCY_ON = {"emergency-ind": "true"}
+EMERGENCY_OFF = {"emergency-ind": "false"}
 NO_REQUEST = "mc_queueing;mc_priority=9"
 
 

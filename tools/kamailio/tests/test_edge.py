@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import pytest
 
-from harness.phone import content
+from harness.bodies import content, pack
 from harness.radio import Radio
 from harness.site import Site
 from harness.waiting import TIMEOUT_S
@@ -67,7 +67,7 @@ def test_client_cannot_assert_an_identity(fire: Site) -> None:
 
 def test_what_a_partner_may_not_do(own_site: Callable[[str], Site]) -> None:
     site = own_site('[partners]\n"partner.example" = "127.0.0.1:5262"')
-    types, body = content("v=0", {"session-type": "pre-established"})
+    types, body = pack(content("v=0", {"session-type": "pre-established"}))
     with socket.socket(type=socket.SOCK_DGRAM) as partner:
         partner.bind(("127.0.0.1", 5262))
         partner.settimeout(TIMEOUT_S)
@@ -142,7 +142,7 @@ def test_stray_response_is_not_passed_on(fire: Site, outsider: socket.socket) ->
 
 def test_calls_go_to_the_host_that_registered(fire: Site) -> None:
     phone = fire.switched_off("absent")
-    elsewhere = f"127.0.0.2:{phone.sipp.address.port}"
+    elsewhere = f"127.0.0.2:{phone.transport.address.port}"
     phone.register(at=elsewhere).expect(200)
     call = fire["alice"].call("absent")
     converse(call, answers(phone, call))

@@ -4,7 +4,7 @@ import socket
 
 import pytest
 
-from harness.sipp import Sip
+from harness.sip import Sip
 from harness.site import Site
 
 from .checks import answers, converse, follows, history, nothing_left, refused, users_on_node
@@ -97,7 +97,7 @@ def test_cancel_after_a_forwarding_leaves_no_leg(fire: Site) -> None:
     callee = carol.incoming()
     callee.ring()
     call.expect(180)
-    call.cue("cancel")
+    call.cancel()
     call.expect(487)
     callee.expect("CANCEL")
     nothing_left(fire)

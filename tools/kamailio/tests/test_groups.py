@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from harness.phone import Line
+from harness.line import Line
 from harness.radio import BROADCAST, PRIORITY
 from harness.site import Site
 
@@ -112,7 +112,7 @@ def test_cancel_withdraws_every_invitation(fire: Site) -> None:
     for line in lines:
         line.ring()
     call.expect(180)
-    call.cue("cancel")
+    call.cancel()
     for line in lines:
         line.expect("CANCEL")
     nothing_left(fire)

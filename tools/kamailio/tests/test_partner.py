@@ -123,6 +123,6 @@ def test_cancel_reaches_the_partner(fire: Site, police: Site) -> None:
     callee = pat.incoming()
     callee.ring()
     call.expect(180)
-    call.cue("cancel")
+    call.cancel()
     call.expect(487)
     callee.expect("CANCEL")

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import pytest
 
-from harness.phone import content
+from harness.bodies import MCPTT_INFO
 from harness.radio import ALIAS, EMERGENCY
 from harness.site import Site
 
@@ -24,7 +24,7 @@ from .checks import (
 FIRST_TO_ANSWER = {"session-type": "first-to-answer"}
 AMBIENT = {"session-type": "ambient-listening"}
 CALL_BACK = {"request-type": "private-call-call-back-request"}
-AS_DRIVER = {"functional-alias-URI": "<mcpttURI>sip:driver@fire.example</mcpttURI>"}
+AS_DRIVER = {"functional-alias-URI": "sip:driver@fire.example"}
 
 
 def test_call_is_answered_by_hand(fire: Site) -> None:
@@ -60,7 +60,7 @@ def test_call_without_floor_control_carries_both_ways_at_once(fire: Site) -> Non
 
 def test_target_is_read_from_mcptt_info(fire: Site) -> None:
     bob = fire["bob"]
-    info = {"mcptt-request-uri": "<mcpttURI>sip:bob@FIRE.example</mcpttURI>", "note": "Åsa ringer"}
+    info = {"mcptt-request-uri": "sip:bob@FIRE.example", "note": "Åsa ringer"}
     call = fire["alice"].call("mcptt-server", info)
     converse(call, answers(bob, call))
 
@@ -140,11 +140,14 @@ def test_alias_calls_an_alias(fire: Site) -> None:
         ("carol", "bob", AMBIENT, 403, "lacks the right ambient-listening"),
         ("alice", "picky", AMBIENT, 403, "takes no calls"),
         ("alice", "bob", {"session-type": "video"}, 400, "session-type"),
-        ("alice", "bob", {"session-type": "<open>"}, 400, "not XML"),
     ],
 )
 def test_refusal(fire: Site, caller: str, target: str, info: dict[str, str], status: int, cause: str) -> None:
     refused(fire[caller].call(target, info), status, cause)
+
+
+def test_body_that_is_not_xml(fire: Site) -> None:
+    refused(fire["alice"].request("INVITE", "bob", parts={MCPTT_INFO: "<open>"}), 400, "not XML")
 
 
 def test_offer_that_the_node_refuses(fire: Site) -> None:
@@ -178,7 +181,7 @@ def test_timers_end_an_idle_call_and_a_long_one(own_site: Callable[[str], Site])
 def test_busy_callee(fire: Site) -> None:
     bob = fire["bob"]
     call = fire["alice"].call("bob")
-    bob.incoming().cue("busy")
+    bob.incoming().busy()
     refused(call, 486, "did not take the call")
 
 
@@ -189,7 +192,7 @@ def test_cancel_leaves_no_leg(fire: Site) -> None:
     callee.ring()
     call.expect(180)
     assert users_on_node(fire) == ["alice", "bob"]
-    call.cue("cancel")
+    call.cancel()
     call.expect(487)
     callee.expect("CANCEL")
     nothing_left(fire)
@@ -232,7 +235,7 @@ def test_two_answers_at_once_give_one_call(fire: Site) -> None:
     first, second = (phone.incoming() for phone in phones)
     second.obeys_cancel = False
     for line in (first, second):
-        line.cue("answer", *content(line.radio.sdp()))
+        line.accept()
     assert "dave@" in call.expect(200).header("P-Asserted-Identity")
     second.expect("BYE")
     assert second.radio.take() == ([], [])
@@ -244,7 +247,7 @@ def test_answer_that_crosses_the_callers_cancel_is_released(fire: Site) -> None:
     call = fire["alice"].call("bob")
     callee = bob.incoming()
     callee.obeys_cancel = False
-    call.cue("cancel")
+    call.cancel()
     call.expect(487)
     callee.answer().expect("BYE")
     assert callee.radio.take() == ([], [])

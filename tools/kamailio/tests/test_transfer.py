@@ -102,7 +102,7 @@ def test_transferor_is_told_when_the_target_is_busy(fire: Site) -> None:
     old, transferor = connect(fire["alice"], fire["bob"])
     transferor.refer("carol")
     new = obeys_transfer(old)
-    carol.incoming().cue("busy")
+    carol.incoming().busy()
     new.expect(486)
     assert "SIP/2.0 486" in transfer_outcome(transferor).body
     talks(transferor, old)
