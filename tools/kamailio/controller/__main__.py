@@ -12,6 +12,7 @@ import tempfile
 import threading
 import time
 from contextlib import ExitStack
+from ipaddress import IPv4Address
 from pathlib import Path
 
 from .nodes.binary import node_binary
@@ -86,6 +87,9 @@ def serve(profile: Profile, profile_path: Path, node_options: list[str]) -> None
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stopping.set())
     check_addresses(profile)
+    for name, access in profile.nodes.items():
+        if not (access.ca_file or IPv4Address(access.address.host).is_loopback):
+            log.warning("the token and the keys for node %s cross the network in clear; set its ca_file for TLS", name)
     with ExitStack() as cleanup:
         directory = cleanup.enter_context(tempfile.TemporaryDirectory())
         own_node = None if profile.nodes else start_node(profile, node_options)

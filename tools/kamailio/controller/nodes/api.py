@@ -3,7 +3,9 @@
 import json
 import logging
 import socket
-from collections.abc import Iterator
+import ssl
+import threading
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from http.client import HTTPConnection, HTTPException, HTTPResponse
 from typing import Any
@@ -17,9 +19,15 @@ from ..rules.toml_table import ConfigError
 log = logging.getLogger(__name__)
 
 Json = dict[str, Any]
+Request = tuple[str, str, Json | None]
+"""A method, a path and the fields of the body."""
 CONNECT_S = 0.5
 """This is shorter than the second that TCP waits to repeat a SYN, so that a retry reaches the standby sooner."""
 REPLY_S = 1
+BATCH_REQUESTS = 1000
+"""The most requests in one batch, whose reply may take twice `REPLY_S`."""
+BATCH_BYTES = 4 << 20
+"""This is a quarter of the node's limit, so that the reply stays within its limit too."""
 STREAM_TIMEOUT_S = 30
 """Twice the interval of the keep-alives that the node sends on an event stream."""
 NO_NODE = "something else answers at its address"
@@ -42,20 +50,40 @@ class Api:
     def __init__(self, access: NodeAccess) -> None:
         self._access = access
         self._token: str | None = None
-        self._read_token()
+        self._tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT) if access.ca_file else None
+        self._thread = threading.local()
+        """Each thread keeps one connection open."""
+        self._read_files()
 
     def request(self, method: str, path: str, fields: Json | None = None) -> Json:
-        with self._exchange(method, path, fields, {}, REPLY_S) as response:
-            reply = json.loads(response.read() or "{}")
-        if not isinstance(reply, dict):
-            raise NoAnswer(NO_NODE)
-        if path != "/node":
-            log.debug("%s: %s %s %s: %d", self._access.address, method, path, fields or "", response.status)
-        if reply.get("code") == "standby":
-            raise NoAnswer("it stands by")
-        if response.status >= 400:
-            raise NodeRefusal(response.status, reply)
-        return reply
+        [result] = self.send([(method, path, fields)])
+        if isinstance(result, NodeRefusal):
+            raise result
+        return result
+
+    def send(self, requests: Sequence[Request]) -> list[Json | NodeRefusal]:
+        """Returns the result of each request. Several requests go in as few batches as the limits allow."""
+        if not requests:
+            return []
+        if len(requests) == 1:
+            [(method, path, fields)] = requests
+            body = None if fields is None else json.dumps(fields).encode()
+            return [self._result(requests[0], *self._exchange(method, path, body, REPLY_S))]
+        items = [{"method": method, "path": f"/v1{path}", "body": fields} for method, path, fields in requests]
+        if len(items) > BATCH_REQUESTS or len(body := json.dumps({"requests": items}).encode()) > BATCH_BYTES:
+            half = len(requests) // 2
+            return self.send(requests[:half]) + self.send(requests[half:])
+        status, reply = self._exchange("POST", "/batch", body, REPLY_S * (1 + len(items) / BATCH_REQUESTS))
+        batch = self._result(("POST", "/batch", None), status, reply)
+        if isinstance(batch, NodeRefusal):
+            return [batch] * len(requests)
+        try:
+            return [
+                self._result(request, response["status"], response["body"] or {})
+                for request, response in zip(requests, batch["responses"], strict=True)
+            ]
+        except (KeyError, TypeError, ValueError):
+            raise NoAnswer(NO_NODE) from None
 
     def status(self) -> Json:
         try:
@@ -80,45 +108,101 @@ class Api:
     @contextmanager
     def event_stream(self, last_id: str | None) -> Iterator[HTTPResponse]:
         resume = {"Last-Event-ID": last_id} if last_id else {}
-        with self._exchange("GET", "/events", None, resume, STREAM_TIMEOUT_S) as response:
+        with self._failures(), closing(_Connection(self._access, self._tls)) as connection:
+            response = self._ask(connection, "GET", "/events", None, resume, STREAM_TIMEOUT_S)
             if response.status != 200:
                 raise NoAnswer(f"it answers {response.status}")
             yield response
 
-    @contextmanager
-    def _exchange(
-        self, method: str, path: str, fields: Json | None, headers: dict[str, str], timeout_s: float
-    ) -> Iterator[HTTPResponse]:
+    def _result(self, request: Request, status: int, reply: object) -> Json | NodeRefusal:
+        method, path, fields = request
+        if not isinstance(reply, dict):
+            raise NoAnswer(NO_NODE)
+        if path != "/node":
+            log.debug("%s: %s %s %s: %d", self._access.address, method, path, fields or "", status)
+        if status < 400:
+            return reply
+        if reply.get("code") == "standby":
+            raise NoAnswer("it stands by")
+        return NodeRefusal(status, reply)
+
+    def _exchange(self, method: str, path: str, body: bytes | None, timeout_s: float) -> tuple[int, object]:
+        """Sends a request on this thread's connection, or on a new one if the node has closed that meanwhile."""
+        connection = getattr(self._thread, "connection", None)
+        if connection is None:
+            connection = self._thread.connection = _Connection(self._access, self._tls)
+        with self._failures():
+            try:
+                was_open = connection.sock is not None
+                try:
+                    response = self._ask(connection, method, path, body, {}, timeout_s)
+                except OSError as error:
+                    # An error number distinguishes failed keep-alives from our own wait for a stalled node.
+                    if not was_open or (isinstance(error, TimeoutError) and error.errno is None):
+                        raise
+                    connection.close()
+                    response = self._ask(connection, method, path, body, {}, timeout_s)
+                return response.status, json.loads(response.read() or "{}")
+            except BaseException:
+                # A late reply must not be taken for the reply to the next request.
+                connection.close()
+                raise
+
+    def _ask(
+        self,
+        connection: HTTPConnection,
+        method: str,
+        path: str,
+        body: bytes | None,
+        headers: dict[str, str],
+        timeout_s: float,
+    ) -> HTTPResponse:
         headers = headers | {"Content-Type": "application/json"}
         if self._token:
             headers["Authorization"] = f"Bearer {self._token}"
+        if connection.sock is None:
+            connection.connect()
+        connection.sock.settimeout(timeout_s)
+        connection.request(method, f"/v1{path}", body, headers)
+        response = connection.getresponse()
+        if response.status == 401:
+            self._read_files()
+            raise NoAnswer("it refuses the token" if self._token else "it needs a token_file")
+        return response
+
+    @contextmanager
+    def _failures(self) -> Iterator[None]:
         try:
-            with closing(HTTPConnection(*self._access.address, timeout=CONNECT_S)) as connection:
-                connection.connect()
-                connection.sock.settimeout(timeout_s)
-                _probe_when_idle(connection.sock)
-                connection.request(method, f"/v1{path}", None if fields is None else json.dumps(fields), headers)
-                response = connection.getresponse()
-                if response.status == 401:
-                    self._read_token()
-                    raise NoAnswer("it refuses the token" if self._token else "it needs a token_file")
-                yield response
+            yield
+        except ssl.SSLCertVerificationError as error:
+            self._read_files()
+            raise NoAnswer(f"its certificate is not trusted: {error.verify_message}") from error
         except (OSError, HTTPException, ValueError) as error:
             raise NoAnswer(str(error) or type(error).__name__) from error
 
-    def _read_token(self) -> None:
-        """Reads the token file. This is repeated after each 401, so that the token can be changed without a restart."""
+    def _read_files(self) -> None:
+        """This is repeated when the token or the certificate is refused, so that both can change without a restart."""
         if self._access.token_file:
             with suppress(ConfigError):
                 self._token = token_file.read(self._access.token_file)
+        if self._tls:
+            with suppress(OSError):
+                self._tls.load_verify_locations(self._access.ca_file)
 
 
-def _probe_when_idle(connection: socket.socket) -> None:
-    """Turns on TCP keep-alives.
+class _Connection(HTTPConnection):
+    def __init__(self, access: NodeAccess, tls: ssl.SSLContext | None) -> None:
+        super().__init__(*access.address, timeout=CONNECT_S)
+        self._tls = tls
+        self._tls_name = access.tls_name or access.address.host
 
-    A machine that dies does not close its connections. The machine that takes its address answers a keep-alive with a
-    reset, which ends the connection.
-    """
-    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    for option, value in ((socket.TCP_KEEPIDLE, 1), (socket.TCP_KEEPINTVL, 1), (socket.TCP_KEEPCNT, 2)):
-        connection.setsockopt(socket.IPPROTO_TCP, option, value)
+    def connect(self) -> None:
+        super().connect()
+        # A machine that dies does not close its connections. The machine that takes its address answers a keep-alive
+        # with a reset, which ends the connection.
+        self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for option, value in ((socket.TCP_KEEPIDLE, 1), (socket.TCP_KEEPINTVL, 1), (socket.TCP_KEEPCNT, 2)):
+            self.sock.setsockopt(socket.IPPROTO_TCP, option, value)
+        if self._tls:
+            self.sock.settimeout(REPLY_S)
+            self.sock = self._tls.wrap_socket(self.sock, server_hostname=self._tls_name)

@@ -3,13 +3,13 @@
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 from ..rules.profile import NodeAccess
 from ..rules.request import Refusal
 from . import watch
-from .api import REPLY_S, Api, Json, NoAnswer, NodeRefusal
+from .api import REPLY_S, Api, Json, NoAnswer, NodeRefusal, Request
 from .record import Record
 
 log = logging.getLogger(__name__)
@@ -93,27 +93,43 @@ class Node:
 
     @property
     def load(self) -> int:
-        """How many calls, legs and sessions this controller has on the node."""
+        """How many resources this controller has on the node."""
         return len(self._record.written)
 
     def get(self, path: str) -> Json:
-        return self._request("GET", path, None, retry=True)
+        return _only(self._send([("GET", path, None)], retry=True))
 
     def write(self, method: str, path: str, fields: Json, *, retry: bool = True) -> Json:
         """Creates or changes a resource. Unless `retry` is set, it fails at once if the node does not answer."""
-        resource = self._record.written[path] = self._request(method, path, fields, retry=retry)
-        return resource
+        return _only(self.write_many([(method, path, fields)], retry=retry))
+
+    def write_many(self, requests: Sequence[tuple[str, str, Json]], *, retry: bool = True) -> list[Json | Refusal]:
+        """Carries out writes in order, in a batch. It returns each one's resource or refusal, and raises none.
+
+        A POST is an action, such as paging. It is not recorded, and may be carried out twice in a failover.
+        """
+        results = self._send(requests, retry=retry)
+        for (method, path, fields), result in zip(requests, results, strict=True):
+            if method != "POST" and not isinstance(result, Refusal):
+                self._record.note(path, fields, result)
+        return results
 
     def delete(self, path: str) -> None:
-        """Never fails, since a call must be able to end while the node is down. A failed deletion is retried later."""
-        self._record.written.pop(path, None)
-        try:
-            self._request("DELETE", path, None, retry=False)
-        except Refusal:
-            self._record.in_doubt.add(path)
+        self.delete_many([path])
 
-    def _request(self, method: str, path: str, fields: Json | None, *, retry: bool) -> Json:
-        """Retries while the node is silent.
+    def delete_many(self, paths: Iterable[str]) -> None:
+        """Never fails, since a call must be able to end while the node is down. A failed deletion is retried later.
+
+        A call takes its legs and mappings with it, and a bearer its mappings. A path may have a query.
+        """
+        requests = [("DELETE", path, None) for path in paths]
+        forgotten = [self._record.forget(path.partition("?")[0]) for _, path, _ in requests]
+        for gone, result in zip(forgotten, self._send(requests, retry=False), strict=True):
+            if isinstance(result, Refusal):
+                self._record.in_doubt.update(gone)
+
+    def _send(self, requests: Sequence[Request], *, retry: bool) -> list[Json | Refusal]:
+        """Repeats all of the requests while the node is silent.
 
         That is safe, since PATCH sets absolute values and a repeated floor request has no effect.
         """
@@ -121,40 +137,44 @@ class Node:
         # try, and the loop would never end.
         since = time.monotonic() - self.silent_s
         unanswered = False
-        try:
-            while self.answers or (retry and _seconds_since(since) < FAILOVER_S):
-                try:
-                    return self._try(method, path, fields)
-                except NoAnswer as silence:
-                    unanswered = True
-                    self._note_silence(since, silence)
+        results: Sequence[Json | Refusal] = []
+        while requests and not results:
+            if not (self.answers or (retry and _seconds_since(since) < FAILOVER_S)):
+                results = [Unavailable("the media node does not answer")] * len(requests)
+                break
+            try:
+                results = self._try(requests)
+            except (NoAnswer, NodeRefusal) as silence:
+                unanswered = True
+                self._note_silence(since, silence)
                 if retry:
                     time.sleep(RETRY_S)
-        except NodeRefusal as refusal:
-            if refusal.code in ("full", "ports_exhausted", "store_down"):
-                self._full_until = time.monotonic() + FULL_S
-            elif refusal.code == "draining":
-                self._known_at = time.monotonic()
-                self._note_draining(True)
-            else:
-                raise
-            raise Unavailable(refusal.cause) from None
-        finally:
-            if unanswered and method != "GET":
-                self._record.in_doubt.add(path)
-        raise Unavailable("the media node does not answer")
+        if unanswered:
+            changes = (path for method, path, _ in requests if method not in ("GET", "POST"))
+            self._record.in_doubt.update(path.partition("?")[0] for path in changes)
+        return [self._note_refusal(result) if isinstance(result, NodeRefusal) else result for result in results]
 
-    def _try(self, method: str, path: str, fields: Json | None) -> Json:
+    def _try(self, requests: Sequence[Request]) -> list[Json | NodeRefusal]:
         if not self.answers:
             self._resynchronise(self._api.status())
-        try:
-            return self._api.request(method, path, fields)
-        except NodeRefusal as refusal:
-            # The node may have restarted and lost its calls since the last poll.
-            if refusal.code != "not_found" or (status := self._api.status())["boot_id"] == self._boot_id:
-                raise
-        self._resynchronise(status)
-        return self._api.request(method, path, fields)
+        results = self._api.send(requests)
+        # The node may have restarted and lost its calls since the last poll.
+        missing = any(isinstance(result, NodeRefusal) and result.code == "not_found" for result in results)
+        if missing and (status := self._api.status())["boot_id"] != self._boot_id:
+            self._resynchronise(status)
+            return self._api.send(requests)
+        return results
+
+    def _note_refusal(self, refusal: NodeRefusal) -> Refusal:
+        """Learns from a refusal that the node takes no calls, and returns the refusal to pass on."""
+        if refusal.code in ("full", "ports_exhausted", "store_down"):
+            self._full_until = time.monotonic() + FULL_S
+        elif refusal.code == "draining":
+            self._known_at = time.monotonic()
+            self._note_draining(True)
+        else:
+            return refusal
+        return Unavailable(refusal.cause)
 
     def _on_status(self, asked: float, status: Json | NoAnswer) -> None:
         if asked > self._known_at:
@@ -188,7 +208,7 @@ class Node:
             for path in self._record.replay():
                 self._schedule(partial(self.on_lost, path))
             if self._boot_id:
-                log.warning("%s has restarted; replayed %d calls, legs and sessions", self.name, self.load)
+                log.warning("%s has restarted; replayed %d resources", self.name, self.load)
             self._boot_id = status["boot_id"]
         settled = self._record.repair()
         if was_away:
@@ -204,6 +224,13 @@ class Node:
         if draining != self.drains:
             log.info("%s %s", self.name, "is draining" if draining else "has stopped draining")
             self._draining_since = time.monotonic() if draining else None
+
+
+def _only(results: list[Json | Refusal]) -> Json:
+    [result] = results
+    if isinstance(result, Refusal):
+        raise result
+    return result
 
 
 def _seconds_since(moment: float | None) -> float:

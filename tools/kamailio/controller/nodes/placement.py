@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
+from ..rules.request import Refusal
 from .api import Json
 from .node import Node, Unavailable
 
@@ -39,9 +40,16 @@ class Placement:
     def patch(self, path: str, fields: Json) -> Json:
         return self._write("PATCH", path, fields)
 
-    def delete(self, path: str) -> None:
+    def write_many(self, requests: Sequence[tuple[str, str, Json]]) -> list[Json | Refusal]:
         self.pin()
-        self.current.delete(path)
+        return self.current.write_many(requests)
+
+    def delete(self, path: str) -> None:
+        self.delete_many([path])
+
+    def delete_many(self, paths: Iterable[str]) -> None:
+        self.pin()
+        self.current.delete_many(paths)
 
     def _write(self, method: str, path: str, fields: Json) -> Json:
         if not self._spare:
@@ -59,8 +67,7 @@ class Placement:
                 if not self._spare:
                     raise failures[0] from None
                 earlier = self._set_up
-                for left in dict.fromkeys(step[1] for step in reversed(earlier)):
-                    self.current.delete(left)
+                self.current.delete_many(dict.fromkeys(step[1] for step in reversed(earlier)))
                 self.current = self._spare.pop(0)
             else:
                 self._set_up.append((method, path, fields))
