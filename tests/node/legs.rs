@@ -71,7 +71,7 @@ fn identity_alias_and_location_are_shown_as_allowed(setup: Setup) {
     let [unplaced, _] = announcement(json!({"hide_location": true}));
     let [private, placeholder] = announcement(json!({"hide_location": false, "privacy": true}));
 
-    assert_eq!([open.value(field::LOCATION), unplaced.value(field::LOCATION)], [LOCATION.1, &[0]]);
+    assert_eq!([open.get(field::LOCATION), unplaced.get(field::LOCATION)], [Some(LOCATION.1), None]);
     assert_eq!([field::GRANTED_PARTY, field::ALIAS, field::LOCATION].map(|id| private.get(id)), [None; 3]);
     assert_mentions(placeholder.text(field::GRANTED_PARTY), &["anonymous@anonymous.invalid"]);
     let read = tshark::read(&[&alice, &bob, &old]);

@@ -46,6 +46,7 @@ mod problems;
 mod protection;
 mod provisioning;
 mod proxied;
+mod releases;
 mod reports;
 mod resources;
 mod rtpengine;

@@ -20,7 +20,7 @@ pub fn sdp_body(content_type: &str, body: &str) {
     let last = offer.all_formats().last().expect("there is a first");
     assert_eq!(format.parameter_at_odds_with(&format), None);
     let format = format.narrowed_to(&last);
-    let answer = Draft::answer(&offer, &[format], offer.parameters.unwrap_or_default());
+    let answer = Draft::answer(&offer, &[format], offer.parameters);
     let passing = Passing { replace: Replace { origin_address: true, ..Replace::default() }, ..Passing::default() };
     for draft in [answer, Draft::passed_on(&offer, offer.parameters, &passing, None)] {
         let mut reply = draft.fill(&place);

@@ -124,7 +124,7 @@ pub struct LegSpec {
     hears: Hears,
     /// The leg is on hold: no media goes to it or is taken from it.
     pub(crate) hold: bool,
-    /// The leg is sent only the messages and fields of Release 13.
+    /// The leg is sent only the messages and fields of Release 13, also in Connect and Disconnect.
     legacy: bool,
     pub role: Role,
     /// The id of a call on this node that is to be the upstream of this call. Such a leg has no addresses.

@@ -29,6 +29,13 @@ pub struct Negotiation<'a> {
     pub requests_floor: bool,
 }
 
+impl Negotiation<'_> {
+    /// Whether the node's SDP has a floor control line. A session always needs one, for Connect and Disconnect.
+    fn has_floor(&self) -> bool {
+        self.call.is_none_or(|call| call.floor.mode != Mode::None)
+    }
+}
+
 impl Remote {
     /// Whether this SDP repeats the latest that the leg's client has sent.
     pub fn repeats(&self, leg: Option<&LegSpec>) -> bool {
@@ -218,7 +225,6 @@ impl LegSpec {
         FloorParameters {
             queueing: ranks && self.queueing && call.is_none_or(|call| call.floor.queue_depth > 0),
             priority: (ranks && !self.receive_only).then_some(if is_followed { u8::MAX } else { self.priority }),
-            no_floor_control: mode == Mode::None,
             floor_ssrc: Some(0),
             ..Default::default()
         }
@@ -233,7 +239,7 @@ impl LegSpec {
     fn offer(&self, context: Negotiation<'_>) -> Draft {
         let end_to_end = context.call.is_some_and(|call| call.end_to_end);
         let formats = self.offered_formats(context);
-        Draft::offer(&formats, end_to_end, self.rtcp_mux, self.floor_offer(context.call))
+        Draft::offer(&formats, end_to_end, self.rtcp_mux, context.has_floor().then(|| self.floor_offer(context.call)))
     }
 
     /// Takes the client's offer or answer. `unchanged` is the existing exchange, if that had this same SDP.
@@ -256,6 +262,11 @@ impl LegSpec {
         self.take_transport(theirs, context.old)?;
         let asked = if source == Source::OurOffer { earlier } else { unchanged };
         let sent = asked.and_then(|earlier| earlier.local.as_ref()).or(context.restored);
+        // SDP that the client already has stays in force, even if the call's mode has changed since.
+        let has_floor = sent.map_or(context.has_floor(), Draft::has_floor_line);
+        if !has_floor {
+            self.floor = None;
+        }
         let offer = (source == Source::OurOffer).then(|| sent.cloned().unwrap_or_else(|| self.offer(context)));
         let format = self.choose_format((theirs, source), offer.as_ref().or(sent), context)?;
         self.payload_type = Some(format.payload_type);
@@ -266,7 +277,9 @@ impl LegSpec {
         agree("dtmf_payload_type", &mut self.dtmf_payload_type, old_dtmf_type, dtmf_type)?;
 
         let taken_before = earlier.is_some_and(|earlier| earlier.took_request) && remote.repeats(context.old);
-        let took_request = remote.asks_for_floor() && (context.requests_floor || taken_before);
+        // The workers make no implicit request for a server.
+        let is_taken = context.requests_floor && self.role == Role::Client;
+        let took_request = remote.asks_for_floor() && (is_taken || taken_before);
         let mut terms = Terms::of(theirs);
         terms.note_formats(&format, dtmf.as_ref());
         let local = match offer {
@@ -280,7 +293,7 @@ impl LegSpec {
             }
             None => {
                 let floor = self.floor_answer(theirs.parameters.unwrap_or_default(), context.call, took_request);
-                Draft::answer(theirs, &Vec::from_iter([format].into_iter().chain(dtmf)), floor)
+                Draft::answer(theirs, &Vec::from_iter([format].into_iter().chain(dtmf)), has_floor.then_some(floor))
             }
         };
         Ok(Exchange {

@@ -71,6 +71,8 @@ pub(crate) fn offer(transaction: &mut Transaction<'_>, signal: &Signal) -> Resul
         transaction.put_leg(receiver, invitation(signal, &other, &offer, &change.spec), None, new_call)?;
         check_family(transaction, signal, receiver)?;
     }
+    // A call that lacks floor control only because its parties did may get it with this offer.
+    let offers_floor = offer.description.has_floor_control() && (call.arbitrates() || dialog.lacks_floor);
     put_party(transaction, &signal.call, (&former, from), change, old, call)?;
     if !is_receiver_new {
         transaction.note_signalling(receiver, Signalling::AwaitsAnswer);
@@ -89,7 +91,7 @@ pub(crate) fn offer(transaction: &mut Transaction<'_>, signal: &Signal) -> Resul
     transaction.set_dialog(&signal.call, dialog)?;
     // The implicit request is for this node to answer, and is not passed on.
     let passed_on = |floor| FloorParameters { granted: false, implicit_request: false, ssrc: None, ..floor };
-    let floor = offer.description.parameters.map(passed_on);
+    let floor = offer.description.parameters.filter(|_| offers_floor).map(passed_on);
     let mut told = leg.clone();
     told.with_exchange(|_, exchange| {
         exchange.local = Some(Draft::passed_on(&offer.description, floor, &passing, exchange.local.as_ref()));
@@ -189,13 +191,12 @@ fn conclude(
     let has_keys = offer.may_be_protected() && answer.may_be_protected();
     settle_srtp(&mut call, &mut dialog, has_keys || is_protected || offer.is_protected());
 
-    let has_floor_line = offer.parameters.is_some() && answer.parameters.is_some();
     let agreement = Agreement::between(&offer, &answer, call.arbitrates() && !call.end_to_end);
     let [offerer_mux, answerer_mux] = dialog.rtcp_mux.settle(offer.rtcp_mux, answer.rtcp_mux);
     let settle = |leg: &mut LegSpec, own: &Description, rtcp_mux| {
         leg.with_exchange(|_, exchange| exchange.terms = Terms::of(own));
         leg.rtcp_mux = rtcp_mux;
-        leg.floor = leg.floor.filter(|_| has_floor_line);
+        leg.floor = leg.floor.filter(|_| call.arbitrates());
     };
     settle(&mut change.spec, &answer, answerer_mux);
     change.spec.take_format(agreement.answerer.as_ref());
@@ -241,7 +242,7 @@ fn conclude(
 
     let passing = Passing { lines, rtcp_mux: Some(offerer_mux), formats: agreement.formats_for_offerer(), replace };
     told.with_exchange(|leg, exchange: &mut Exchange| {
-        let floor = offer.parameters.filter(|floor| has_floor_line && (call.arbitrates() || floor.no_floor_control));
+        let floor = offer.parameters.filter(|_| call.arbitrates());
         let floor = floor.map(|floor| leg.floor_answer(floor, Some(&call), exchange.took_request));
         exchange.local = Some(Draft::passed_on(&answer, floor, &passing, exchange.local.as_ref()));
     });

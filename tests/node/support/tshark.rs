@@ -12,7 +12,7 @@ use pcap_file::pcap::{PcapPacket, PcapWriter};
 use super::{Client, Message, Process, REVOKE_REQUEST, Value, field, tool};
 
 /// Our short names for tshark's display fields.
-const FIELDS: [(&str, &str); 26] = [
+const FIELDS: [(&str, &str); 27] = [
     ("info", "_ws.col.Info"),
     ("malformed", "_ws.malformed"),
     ("protocols", "frame.protocols"),
@@ -29,6 +29,7 @@ const FIELDS: [(&str, &str); 26] = [
     ("duration", "rtcp.app_data.mcptt.duration"),
     ("indicator", "rtcp.app_data.mcptt.floor_ind"),
     ("deny_cause", "rtcp.app_data.mcptt.rej_cause.floor_deny"),
+    ("phrase", "rtcp.mcptt.rej_phrase"),
     ("revoke_cause", "rtcp.app_data.mcptt.rej_cause.floor_revoke"),
     ("position", "rtcp.app_data.mcptt.queue_pos_inf"),
     ("may_request", "rtcp.app_data.mcptt.perm_to_req_floor"),

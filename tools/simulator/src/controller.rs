@@ -166,7 +166,7 @@ impl World<'_> {
             // Send the packets for the session's previous member while the oracle still attributes them to that member.
             self.send_ready()?;
             body["session"] = json!(format!("s{session}"));
-            body["connect"] = json!({"invited_user": name});
+            body["connect"] = json!({"inviting_user": name});
             user.ports = crate::sessions::PORTS;
             user.in_call = false;
         } else {

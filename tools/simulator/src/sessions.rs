@@ -50,7 +50,7 @@ impl World<'_> {
         self.trace(format_args!("user gets  {}", Shown(packet)));
         let mut reason = ReasonCode::ACCEPTED;
         if let Message::Connect(connect) = message {
-            let user = &mut self.users[self.model.named(connect.invited_user.unwrap_or_default())];
+            let user = &mut self.users[self.model.named(connect.inviting_user.unwrap_or_default())];
             user.in_call |= self.rng.percent(85);
             reason = if user.in_call { reason } else { BUSY };
         }

@@ -1,13 +1,13 @@
 //! The messages that tell members the state of the floor: Floor Taken, Floor Idle and Floor Release Multi Talker.
 
 use floorplane_wire::AppBuf;
-use floorplane_wire::mcpt::{Field, FloorIndicator, ListBuf, Location, Message, MessageType, TrackInfo};
+use floorplane_wire::mcpt::{Field, FloorIndicator, ListBuf, Message, MessageType, MessageView, TrackInfo};
 
 use super::burst::Talker;
-use super::messages::add;
 use super::tree::is_probe;
 use super::{Call, Context, SEQUENCE_STEP};
 use crate::fanout::{Announcement, Audience, Filter};
+use crate::leg::ClientRelease;
 use crate::mbms::{Activity, Bearers};
 use crate::{Channel, EndReason, FloorMode, Hears, LegId};
 
@@ -82,7 +82,7 @@ impl Call {
         // A broadcast cannot exclude anyone, so it is used only when nobody is talking.
         let bearers = self.broadcast(cx, self.talkers.is_empty(), &message, Activity::Continues);
         let excluded = (self.talkers.iter().map(Talker::leg))
-            .chain(self.queue.iter().map(|request| request.leg))
+            .chain(self.queue.iter().chain(self.held_as_queued()).map(|request| request.leg))
             .chain(self.queued_upstream().filter(|request| request.external_user.is_none()).map(|request| request.leg))
             .chain(self.unpermitted_senders.iter().map(|sender| sender.leg));
         let is_whole_state = self.talkers.is_empty() && audience == Audience::EVERYONE;
@@ -134,11 +134,14 @@ impl Call {
     }
 
     /// Sends an announcement on the call's bearers if it is meant for all members. The ack bit is cleared, because
-    /// clients do not answer a broadcast (§10.2.3.2).
+    /// clients do not answer a broadcast (§10.2.3.2). The listeners may be of any release.
     fn broadcast(&mut self, cx: &mut Context<'_>, for_all: bool, message: &Message, activity: Activity) -> Bearers {
         if !for_all || self.mappings.is_empty() {
             return Bearers::NONE;
         }
+        let view = MessageView::parse_first(message.as_bytes()).ok();
+        let adapted = view.and_then(|view| ClientRelease::Before18.adapt(&view));
+        let message = adapted.as_ref().unwrap_or(message);
         let plain = AppBuf::unacknowledged(message.as_bytes()).expect("a message fits in a datagram");
         self.mappings.carry(cx, Channel::Floor, plain.as_bytes(), activity)
     }
@@ -186,20 +189,15 @@ impl Call {
     /// last, where misreading it cannot damage another field.
     fn add_talker_lists(&self, message: &mut Message) {
         let parties = || self.talkers.iter().map(Talker::party);
-        let locations = || self.talkers.iter().map(|talker| self.location(&talker.request));
-        let any_alias = parties().any(|party| self.alias(party).is_some());
-        let any_location = locations().any(|location| location != Location::NOT_PROVIDED);
+        let locations = self.talkers.iter().map(|talker| self.location(&talker.request));
         let [users, aliases, places, ssrcs] = &mut <[ListBuf; 4]>::default();
-        let aliases = aliases.uris(parties().map(|party| self.alias(party).unwrap_or_default()));
-        add(
-            message,
-            [
-                users.uris(parties().map(|party| self.identity(party))).ok().map(Field::GrantedUsers),
-                aliases.ok().filter(|_| any_alias).map(Field::FunctionalAliases),
-                places.locations(locations()).ok().filter(|_| any_location).map(Field::Locations),
-                ssrcs.ssrcs(self.talkers.iter().map(|talker| talker.ssrc)).ok().map(Field::Ssrcs),
-            ],
-        );
+        let lists = [
+            users.uris(parties().map(|party| self.identity(party))).map(Field::GrantedUsers),
+            aliases.uris(parties().map(|party| self.alias(party).unwrap_or_default())).map(Field::FunctionalAliases),
+            places.locations(locations).map(Field::Locations),
+            ssrcs.ssrcs(self.talkers.iter().map(|talker| talker.ssrc)).map(Field::Ssrcs),
+        ];
+        message.add(lists.into_iter().flatten());
     }
 
     /// Takes the next Message Sequence Number. The answer to a server's probe reuses the current one. Members do not

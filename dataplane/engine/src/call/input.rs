@@ -98,6 +98,10 @@ impl Call {
         party: Party,
         track: Option<TrackInfo<'_>>,
     ) -> Result<(), DropReason> {
+        if let Some(held) = self.held_as_queued() {
+            self.send_held_position(cx, held);
+            return Ok(());
+        }
         match self.talker_index(party) {
             // A downstream server asks about a user who already has the floor, so it has missed the Floor Granted.
             Some(index) if party.external_user.is_some() && !self.talkers[index].is_revoked() => {

@@ -186,6 +186,8 @@ impl Call {
                 }
             }
             None if asking && self.talkers.is_empty() => {}
+            // Floor Idle would take the client out of the queue.
+            None if self.held_as_queued().is_some() => {}
             None => {
                 self.send_floor_state(cx, leg);
                 if let Some(index) = self.queue_index(leg).filter(|_| !asking) {

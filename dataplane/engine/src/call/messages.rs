@@ -9,14 +9,8 @@ use super::party::Party;
 use super::request::Request;
 use super::{Call, Context};
 use crate::fanout::Latency;
+use crate::leg::ClientRelease;
 use crate::{CallKind, DenyCause, FloorMode, LegId, RevokeCause, Urgency};
-
-/// Adds the fields that are present. Only a list can be too long, and the message is valid without it.
-pub(super) fn add<'a>(message: &mut Message, fields: impl IntoIterator<Item = Option<Field<'a>>>) {
-    for field in fields.into_iter().flatten() {
-        _ = message.push(field);
-    }
-}
 
 impl Call {
     pub(super) fn send_granted(&self, cx: &mut Context<'_>, index: usize, latency: Option<Latency>) {
@@ -76,6 +70,12 @@ impl Call {
         }
     }
 
+    /// Tells the only member that its held request is the first to be served.
+    pub(super) fn send_held_position(&self, cx: &mut Context<'_>, held: &Request) {
+        let info = QueueInfo { position: 1, priority: held.rank.priority };
+        cx.fanout.send(cx.call, held.leg, &self.queue_info_message(info, None, None), None);
+    }
+
     pub(super) fn queue_position_message(
         &self,
         index: Option<usize>,
@@ -107,18 +107,21 @@ impl Call {
         self.message(MessageType::QueuePositionInfo, fields)
     }
 
-    /// Tells a party that its queued request has been cancelled. A client that does not support the notification gets
-    /// Floor Deny, which also takes it out of the queue.
+    /// Tells a party that its queued request has been cancelled. A client that may not know the notification gets Floor
+    /// Deny, which also takes it out of the queue. One that has already left the queue ignores that.
     pub(super) fn send_cancel_notification(&self, cx: &mut Context<'_>, request: &Request, by: Option<&str>) {
-        if self.member(request.leg).participant.legacy || !self.can_queue(request) {
-            return self.send_deny(cx, request, DenyCause::OTHER);
+        let release = ClientRelease::of(&self.member(request.leg).participant);
+        if release != ClientRelease::Thirteen && self.can_queue(request) {
+            let fields = [
+                Some(Field::Purpose(Purpose::CANCEL_NOTIFICATION)),
+                by.map(Field::UserId),
+                request.track_info().map(Field::TrackInfo),
+            ];
+            cx.fanout.send(cx.call, request.leg, &self.message(MessageType::QueuedFloorRequests, fields), None);
         }
-        let fields = [
-            Some(Field::Purpose(Purpose::CANCEL_NOTIFICATION)),
-            by.map(Field::UserId),
-            request.track_info().map(Field::TrackInfo),
-        ];
-        cx.fanout.send(cx.call, request.leg, &self.message(MessageType::QueuedFloorRequests, fields), None);
+        if release != ClientRelease::Current || !self.can_queue(request) {
+            self.send_deny(cx, request, DenyCause::OTHER);
+        }
     }
 
     pub(super) fn send_cancel_result(
@@ -163,7 +166,7 @@ impl Call {
         if self.config.ask_acks {
             message.ask_ack();
         }
-        add(&mut message, fields);
+        message.add(fields.into_iter().flatten());
         message
     }
 

@@ -32,11 +32,6 @@ impl Call {
             match (self.can_queue(&request), full) {
                 (true, false) => {}
                 (true, true) => return self.deny(cx, &request, DenyCause::QUEUE_FULL),
-                // A joining member has just been sent Floor Taken, which is the answer to its implicit request
-                // (§6.3.5.2.2).
-                (false, _) if request.origin == Origin::Join => {
-                    return self.report(cx, Some(request.leg), EventKind::Denied(DenyCause::ANOTHER_HAS_PERMISSION));
-                }
                 (false, _) => return self.deny(cx, &request, DenyCause::ANOTHER_HAS_PERMISSION),
             }
         }

@@ -92,7 +92,9 @@ impl Call {
         while let Some(sender) = self.unpermitted_senders.pop_front() {
             self.clear_unpermitted(sender.leg);
         }
-        self.held_request = None;
+        if let Some(held) = self.held_request.take() {
+            self.deny(cx, &held, DenyCause::OTHER);
+        }
         self.settle(cx);
         self.idle = None;
     }

@@ -79,6 +79,9 @@ pub(super) struct Request {
     /// The user who made the request, if the leg is a server.
     #[serde(default)]
     pub(super) external_user: Option<ExternalUserId>,
+    /// The request is held for a second member, and its client has been told that it is queued.
+    #[serde(default)]
+    pub(super) is_held_as_queued: bool,
 }
 
 impl Request {
@@ -96,6 +99,7 @@ impl Request {
             track_has_short_length: false,
             location: ArrayVec::new(),
             external_user: None,
+            is_held_as_queued: false,
         }
     }
 
@@ -176,7 +180,7 @@ impl Call {
         }
         if self.has_place_for(&request) && self.queue.first().is_none_or(|head| head.rank <= request.rank) {
             self.queue.retain(|queued| queued.party() != request.party());
-            self.grant(cx, request, Cause::Request);
+            self.grant(cx, request, if request.is_held_as_queued { Cause::Queue } else { Cause::Request });
         } else {
             self.enqueue(cx, request);
         }
@@ -245,13 +249,30 @@ impl Call {
         }
     }
 
-    /// Handles a request from the only member. An implicit request is held until a second member joins, and a Floor
-    /// Request is denied unless it repeats the held one.
+    /// The held request, if its client has been told that it is queued.
+    pub(super) fn held_as_queued(&self) -> Option<&Request> {
+        self.held_request.as_deref().filter(|held| held.is_held_as_queued)
+    }
+
+    /// Handles a request from the only member. An implicit request is held until a second member joins, and is not
+    /// answered meanwhile, because its client may still be waiting for the SDP answer.
+    ///
+    /// A Floor Request that repeats the held one shows that the client's T101 is running, and that it would soon give
+    /// up. So it is told that it is queued if it can be. Any other request is denied.
     fn request_alone(&mut self, cx: &mut Context<'_>, request: Request) {
-        if matches!(request.origin, Origin::Join | Origin::Upgrade) {
-            self.held_request = Some(Box::new(request));
-        } else if self.held_request.is_none() {
-            self.deny(cx, &request, DenyCause::ONLY_ONE_PARTICIPANT);
+        let can_wait = self.can_queue(&request) && self.member(request.leg).may_talk(&self.config);
+        match (request.origin, &mut self.held_request) {
+            (Origin::Join | Origin::Upgrade, _) => self.held_request = Some(Box::new(request)),
+            (Origin::Console, Some(_)) => {}
+            (Origin::Message(_), Some(held)) if can_wait => {
+                held.is_held_as_queued = true;
+                let held = **held;
+                self.send_held_position(cx, &held);
+            }
+            _ => {
+                self.held_request = None;
+                self.deny(cx, &request, DenyCause::ONLY_ONE_PARTICIPANT);
+            }
         }
     }
 }

@@ -399,7 +399,7 @@ impl Job {
                 return false;
             }
             datagram
-        } else if path != Path::Floor || leg.takes_plain_messages() {
+        } else if path != Path::Floor || leg.takes_unchanged(bytes) {
             copier.slice.share(variant, bytes)
         } else {
             copier

@@ -10,6 +10,7 @@ mod pace;
 mod paths;
 mod presence;
 mod reception;
+mod release;
 mod reports;
 mod rewrite;
 mod routes;
@@ -37,6 +38,7 @@ pub(crate) use paths::Path;
 use paths::Paths;
 use presence::Presence;
 use reception::Reception;
+pub(crate) use release::ClientRelease;
 pub(crate) use routes::Routes;
 pub use session::{CallRelease, Repeats, SessionCall, SessionConfig, SessionStatus};
 pub(crate) use session::{Session, Step};
@@ -181,7 +183,7 @@ pub(crate) struct Leg {
     listening_since: u64,
     pub(crate) name: Arc<str>,
     pub(crate) rights: Rights,
-    legacy: bool,
+    release: ClientRelease,
     /// The other party's RTCP report has been passed to the leg since the node's own was last due.
     pub(crate) got_passed_report: bool,
     /// For each channel, whether the leg has exceeded its rate and has not slowed down since.
@@ -220,7 +222,7 @@ impl Leg {
             media_stopped: false,
             hears: Hears::Both,
             rights: Rights::default(),
-            legacy: false,
+            release: ClientRelease::Current,
             format: Format::default(),
             got_passed_report: false,
             presence: Presence::default(),
@@ -254,7 +256,10 @@ impl Leg {
         self.hold = participant.hold || participant.send_only || participant.other_line.is_some();
         self.hears = participant.hears;
         self.rights = Rights::of(participant);
-        self.legacy = participant.legacy;
+        self.release = ClientRelease::of(participant);
+        if let Some(session) = &mut self.session {
+            session.client_release = self.release;
+        }
         self.protection.clone_from(&config.protection);
         self.format = participant.format;
         if self.bearer() != participant.bearer {
@@ -390,7 +395,7 @@ impl Leg {
 
     /// Like [`Self::fetch`], for the further fields that a floor message needs.
     pub(crate) fn fetch_for_messages(&self) {
-        std::hint::black_box((self.legacy, self.paths.remote(Path::Floor).is_some()));
+        std::hint::black_box((self.release, self.paths.remote(Path::Floor).is_some()));
         if let Some(protection) = &self.protection {
             protection.fetch();
         }

@@ -1,23 +1,20 @@
-//! Adapts a control message for one leg: sets its `mc_floor_ssrc`, removes what a Release 13 client does not know, and
-//! applies SRTCP.
+//! Adapts a control message for one leg: sets its `mc_floor_ssrc`, removes what its release cannot read, and applies
+//! SRTCP.
 
-use floorplane_wire::mcpt::{Field, FloorIndicator, Message, MessageType, MessageView};
+use floorplane_wire::mcpt::{Message, MessageView};
 use floorplane_wire::{Rtcp, Ssrc};
 
-use super::Leg;
+use super::{ClientRelease, Leg};
 use crate::DropReason;
-use crate::call::ANONYMOUS;
-
-const LAST_RELEASE_13_FIELD: u8 = 14;
 
 impl Leg {
     pub(crate) fn is_legacy(&self) -> bool {
-        self.legacy
+        self.release == ClientRelease::Thirteen
     }
 
-    /// Whether the leg takes control messages as they are.
-    pub(crate) fn takes_plain_messages(&self) -> bool {
-        !self.legacy && self.floor_ssrc.is_none() && self.protection.is_none()
+    /// Whether the leg takes these control messages as they are.
+    pub(crate) fn takes_unchanged(&self, datagram: &[u8]) -> bool {
+        self.floor_ssrc.is_none() && self.protection.is_none() && self.release.reads(datagram)
     }
 
     /// The SSRC for the headers of messages to this leg. `None` if they keep the SSRC that they have.
@@ -42,11 +39,11 @@ impl Leg {
             }
         };
         for app in Rtcp::parse(datagram).into_iter().flat_map(Rtcp::apps) {
-            if self.legacy
+            if !self.release.reads(app.as_bytes())
                 && let Ok(view) = MessageView::parse(app)
             {
-                if let Some(message) = &release_13(&view) {
-                    append(message.as_bytes());
+                if self.release.knows(view.message_type()) {
+                    append(self.release.adapt(&view).as_ref().map_or(app.as_bytes(), Message::as_bytes));
                 }
             } else {
                 append(app.as_bytes());
@@ -57,31 +54,4 @@ impl Leg {
             _ => Ok(()),
         }
     }
-}
-
-/// Rewrites a message for a Release 13 client, which drops any message that has a field it does not expect.
-fn release_13(view: &MessageView<'_>) -> Option<Message> {
-    use MessageType::*;
-
-    let message_type = view.message_type();
-    if matches!(message_type, RevokeRequest | UnicastMediaFlowControl | QueuedFloorRequests | ReleaseMultiTalker) {
-        return None;
-    }
-    let mut message = Message::new(message_type, view.header_ssrc());
-    if view.asks_ack() {
-        message.ask_ack();
-    }
-    // These clients also read the talker's identity without checking that the field is present.
-    if message_type == Taken && view.granted_party().is_none() {
-        message.push(Field::GrantedParty(ANONYMOUS)).ok()?;
-    }
-    for field in view.fields().filter(|field| field.id() <= LAST_RELEASE_13_FIELD) {
-        let field = match field {
-            Field::Indicator(_) if matches!(message_type, Deny | Revoke | QueuePositionInfo) => continue,
-            Field::Indicator(bits) => Field::Indicator(bits.without(FloorIndicator::MULTI_TALKER)),
-            other => other,
-        };
-        message.push(field).ok()?;
-    }
-    Some(message)
 }

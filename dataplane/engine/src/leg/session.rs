@@ -8,6 +8,7 @@ use floorplane_wire::mcpc::{self, Connect, ReasonCode, SessionIdentity, SessionT
 use floorplane_wire::{AppBuf, Ssrc, TooLong};
 use serde::{Deserialize, Serialize};
 
+use super::ClientRelease;
 use crate::engine::REPORT_INTERVAL;
 use crate::time::{earliest, is_due};
 use crate::{EventKind, Instant, Protection, Transport};
@@ -79,7 +80,11 @@ pub enum SessionStatus {
 impl SessionCall {
     /// Builds the Connect message. Call control must check that this succeeds before it connects a session.
     pub fn connect_message(&self, ssrc: Ssrc) -> Result<AppBuf, TooLong> {
-        let connect = Connect {
+        mcpc::Message::Connect(self.connect_fields()).write(ssrc)
+    }
+
+    fn connect_fields(&self) -> Connect<'_> {
+        Connect {
             session: self.identity(),
             group: self.group.as_deref(),
             media_streams: None,
@@ -87,9 +92,8 @@ impl SessionCall {
             confirmed: self.confirmed,
             inviting_user: self.inviting_user.as_deref(),
             invited_user: self.invited_user.as_deref(),
-            key_message: self.key_message.as_deref(),
-        };
-        mcpc::Message::Connect(connect).write(ssrc)
+            key_message: self.key_message.as_deref().filter(|message| !message.is_empty()),
+        }
     }
 
     fn identity(&self) -> SessionIdentity<'_> {
@@ -134,6 +138,8 @@ enum TurnedDown {
 pub(super) struct LiveSession {
     state: State,
     turned_down: Option<(TurnedDown, Instant)>,
+    #[serde(default)]
+    client_release: ClientRelease,
 }
 
 /// What the engine must do after an input to a session.
@@ -151,6 +157,8 @@ pub(crate) struct Session {
     pub(crate) own_ssrc: Ssrc,
     /// The SSRC for the headers: the client's `mc_floor_ssrc`, or our own.
     pub(crate) header_ssrc: Ssrc,
+    /// The release of the client, as its latest leg had it.
+    pub(super) client_release: ClientRelease,
     state: State,
     /// Set if the client has refused the call or never answered, with the time at which that is next reported. Reports
     /// continue until the leg is removed.
@@ -163,6 +171,7 @@ impl Session {
             name: config.name.clone(),
             own_ssrc: config.ssrc,
             header_ssrc: config.ssrc,
+            client_release: ClientRelease::Current,
             state: State::NotInUse,
             turned_down: None,
         }
@@ -216,12 +225,16 @@ impl Session {
     }
 
     pub(super) fn live(&self) -> LiveSession {
-        LiveSession { state: self.state.clone(), turned_down: self.turned_down }
+        LiveSession { state: self.state.clone(), turned_down: self.turned_down, client_release: self.client_release }
     }
 
     pub(super) fn import(&mut self, live: LiveSession) {
         self.state = live.state;
         self.turned_down = live.turned_down;
+        // An earlier version did not export this, and the leg's own is then kept.
+        if live.client_release != ClientRelease::Current {
+            self.client_release = live.client_release;
+        }
     }
 
     pub(crate) fn disconnect(&mut self, now: Instant, release: CallRelease) -> Step {
@@ -293,14 +306,33 @@ impl Session {
         })
     }
 
+    /// Whether a message that has been `sent` this many times may have fields from after Release 13. A client of unknown
+    /// release that has not answered may have dropped the message because of them.
+    fn takes_later_fields(&self, sent: u8) -> bool {
+        match self.client_release {
+            ClientRelease::Current => true,
+            ClientRelease::Before18 => sent == 0,
+            ClientRelease::Thirteen => false,
+        }
+    }
+
     fn send_connect(&mut self, now: Instant, call: Arc<SessionCall>, sent: u8, late: bool) -> Step {
-        let message = call.connect_message(self.header_ssrc).ok();
+        let mut connect = call.connect_fields();
+        if !self.takes_later_fields(sent) {
+            connect.invited_user = None;
+        }
+        // A client that can read the key message cannot take part without it, so every repeat keeps it.
+        if self.client_release == ClientRelease::Thirteen {
+            connect.key_message = None;
+        }
+        let message = mcpc::Message::Connect(connect).write(self.header_ssrc).ok();
         self.state = State::Connecting { due: now + call.connect.interval, call, sent: sent + 1, late };
         Step { message, ..Step::default() }
     }
 
     fn send_disconnect(&mut self, now: Instant, release: Release) -> Step {
-        let disconnect = mcpc::Message::Disconnect { session: release.call.identity(), cause: release.cause };
+        let cause = release.cause.filter(|_| self.takes_later_fields(release.sent));
+        let disconnect = mcpc::Message::Disconnect { session: release.call.identity(), cause };
         let message = disconnect.write(self.header_ssrc).ok();
         self.state = State::Releasing(Release { last_sent: now, sent: release.sent.saturating_add(1), ..release });
         Step { message, ..Step::default() }

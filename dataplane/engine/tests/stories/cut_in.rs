@@ -43,7 +43,7 @@ fn receive_only_member_cannot_cut_in() {
 
 #[test]
 fn joining_does_not_cut_in() {
-    alice_talks().ask_implicitly(DAVE).assert_sent(["dave: Taken alice"]);
+    alice_talks().ask_implicitly(DAVE).assert_sent(["dave: Taken alice", "dave: Deny 1"]);
 }
 
 #[test]

@@ -1,12 +1,12 @@
 //! One talker, from request to idle floor, and what each message holds (§6.3.4, §8.2).
 
 use floorplane_engine::Latency;
-use floorplane_wire::mcpt::{Location, QueueInfo, RejectCause};
+use floorplane_wire::mcpt::{QueueInfo, RejectCause};
 
 use crate::support::*;
 
-fn cause(cause: u16) -> Field<'static> {
-    Field::RejectCause(RejectCause { cause, phrase: &[] })
+fn cause(cause: u16, phrase: &[u8]) -> Field<'_> {
+    Field::RejectCause(RejectCause { cause, phrase })
 }
 
 #[test]
@@ -52,7 +52,6 @@ fn taken_names_the_talker_and_its_ssrc_under_the_servers_header() {
         Field::SequenceNumber(last + 1),
         PLAIN,
         Field::Ssrc(ALICE.header_ssrc()),
-        Field::Location(Location::NOT_PROVIDED),
     ];
     assert_eq!(outcome.fields(BOB), taken);
     assert_eq!(outcome.message(BOB).header_ssrc(), SERVER);
@@ -75,8 +74,8 @@ fn deny_revoke_and_position_have_no_indicator_in_a_plain_call() {
     call.request(ALICE);
 
     assert_eq!(call.request_at(BOB, 4).fields(BOB), [Field::QueueInfo(QueueInfo { position: 1, priority: 4 })]);
-    assert_eq!(call.request(CAROL).fields(CAROL), [cause(1)]);
-    assert_eq!(call.request(DAVE).fields(ALICE), [cause(4)]);
+    assert_eq!(call.request(CAROL).fields(CAROL), [cause(1, b"Floor is taken")]);
+    assert_eq!(call.request(DAVE).fields(ALICE), [cause(4, b"")]);
 }
 
 #[test]

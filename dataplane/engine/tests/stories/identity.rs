@@ -44,17 +44,17 @@ fn location_waits_in_the_queue_and_goes_with_its_burst() {
 
     call.release(ALICE).assert_field(ALICE, here());
     call.release(BOB);
-    call.request(BOB).assert_field(ALICE, Field::Location(Location::NOT_PROVIDED));
+    assert_eq!(call.request(BOB).message(ALICE).location(), None);
 }
 
 #[test]
-fn hidden_location_is_sent_as_not_provided() {
+fn hidden_location_is_left_out() {
     let mut call = TestCall::of(2);
     call.set(ALICE, |alice| alice.hide_location = true);
 
-    call.send(ALICE, MessageType::Request, &[here()])
-        .assert_sent(["alice: Granted", "bob: Taken alice"])
-        .assert_field(BOB, Field::Location(Location::NOT_PROVIDED));
+    let grant = call.send(ALICE, MessageType::Request, &[here()]);
+
+    assert_eq!(grant.assert_sent(["alice: Granted", "bob: Taken alice"]).message(BOB).location(), None);
 }
 
 #[test]

@@ -19,11 +19,40 @@ fn callers_request_waits_for_a_second_member() {
 }
 
 #[test]
-fn floor_request_that_repeats_it_is_not_denied() {
+fn caller_who_repeats_it_is_queued_and_its_grant_is_repeated() {
     let mut call = alice_calls();
+    call.ask_position(ALICE).assert_dropped(DropReason::Unexpected);
 
-    call.request(ALICE).assert_silent();
+    call.request(ALICE).assert_sent(["alice: Position 1"]);
+    call.advance(secs(10)).assert_silent();
+    call.ask_position(ALICE).assert_sent(["alice: Position 1"]);
     call.join(BOB).assert_sent(["alice: Granted", "bob: Taken alice"]);
+    call.exactly_after(secs(1)).assert_sent(["alice: Granted"]);
+}
+
+#[test]
+fn caller_who_repeats_it_and_cannot_queue_is_denied_and_not_granted_later() {
+    let mut call = TestCall::of(0);
+    call.put_asking(ALICE, |alice| alice.participant.queueing = false).assert_silent();
+    call.advance(secs(10)).assert_silent();
+
+    call.request(ALICE).assert_sent(["alice: Deny 3"]).assert_events(["alice Denied 3"]);
+    call.join(BOB).assert_sent(["bob: Idle"]);
+}
+
+#[test]
+fn caller_who_is_queued_gets_no_idle() {
+    let mut call = TestCall::of(1);
+    call.ask_implicitly(ALICE);
+    call.request(ALICE).assert_sent(["alice: Position 1"]);
+
+    call.advance(secs(10)).assert_silent();
+    call.put(ALICE, |alice| alice.transport.floor = Some(nat(5000))).assert_silent();
+}
+
+#[test]
+fn it_is_denied_when_floor_control_is_turned_off() {
+    alice_calls().configure(|call| call.mode = FloorMode::None).assert_sent(["alice: Deny 255"]);
 }
 
 #[test]
@@ -65,11 +94,12 @@ fn joiner_on_a_taken_floor_queues_at_its_highest_priority_and_never_preempts() {
 }
 
 #[test]
-fn joiner_without_queueing_gets_only_taken() {
+fn joiner_without_queueing_is_denied_after_taken() {
     let mut call = TestCall::of(2);
     call.request(ALICE);
 
-    call.put_asking(CAROL, |carol| carol.participant.queueing = false).assert_sent(["carol: Taken alice"]);
+    call.put_asking(CAROL, |carol| carol.participant.queueing = false)
+        .assert_sent(["carol: Taken alice", "carol: Deny 1"]);
     assert!(call.queue().is_empty());
 }
 

@@ -46,6 +46,7 @@ mod phones;
 mod preemption;
 mod queue;
 mod relayed;
+mod releases;
 mod remote_legs;
 mod reports;
 mod restart;

@@ -12,6 +12,18 @@ impl DenyCause {
     pub const RECEIVE_ONLY: Self = Self(5);
     pub const QUEUE_FULL: Self = Self(7);
     pub const OTHER: Self = Self(255);
+
+    /// A Reject Phrase for this cause. One client reads each Floor Deny a second time as Floor Queue Position Info, and
+    /// crashes unless that reading fails. It fails at the phrase's first octet if that is no field ID, as a capital is not.
+    pub fn phrase(self) -> &'static str {
+        match self {
+            Self::ANOTHER_HAS_PERMISSION => "Floor is taken",
+            Self::ONLY_ONE_PARTICIPANT => "Only one participant",
+            Self::RECEIVE_ONLY => "Receive only",
+            Self::QUEUE_FULL => "Queue is full",
+            _ => "Denied",
+        }
+    }
 }
 
 /// Why the floor is taken away (§8.2.10.2).

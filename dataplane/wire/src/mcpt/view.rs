@@ -7,6 +7,7 @@ use super::{
 };
 use crate::{App, Discard, Rtcp, Ssrc};
 
+const GRANTED_PARTY: u8 = 4;
 const QUEUED_USERS: u8 = 22;
 
 /// A floor control message of a known type. Its fields are complete, and the ones that it needs are present.
@@ -106,6 +107,18 @@ impl<'a> MessageView<'a> {
         queued_users: QueuedUsers -> UriList<'a>;
         media_flow: MediaFlow -> bool;
         revoke_user_id: RevokeUserId -> &'a str;
+    }
+}
+
+/// Whether the datagram is a single Floor Idle, or a single Floor Taken that begins with the talker's identity. Only its
+/// first octets are read.
+pub fn is_idle_or_named_taken(datagram: &[u8]) -> bool {
+    let Some(&[first, _, high, low, .., first_field]) = datagram.first_chunk::<13>() else { return false };
+    let is_single = 4 * (usize::from(u16::from_be_bytes([high, low])) + 1) == datagram.len();
+    match MessageType::from_number(first & (ACK_BIT - 1)) {
+        Some(MessageType::Idle) => is_single,
+        Some(MessageType::Taken) => is_single && first_field == GRANTED_PARTY,
+        _ => false,
     }
 }
 

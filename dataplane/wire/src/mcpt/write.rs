@@ -1,6 +1,6 @@
 //! Writing a floor control message.
 
-use super::{Field, MessageType, NAME};
+use super::{DenyCause, Field, Location, MessageType, NAME, RejectCause};
 use crate::{AppBuf, Ssrc, TooLong};
 
 /// A floor control message, built on the stack. It is well-formed after every step.
@@ -26,7 +26,29 @@ impl Message {
         }
     }
 
-    /// Appends a field. One that does not fit leaves the message as it was.
+    /// Appends fields in a form that clients of every release can read. A field that says nothing is left out, and the
+    /// cause of a Floor Deny always has a phrase. A field that does not fit, as a list may not, is left out too.
+    pub fn add<'a>(&mut self, fields: impl IntoIterator<Item = Field<'a>>) {
+        for field in fields {
+            let field = match field {
+                Field::GrantedParty("")
+                | Field::UserId("")
+                | Field::QueuedUserId("")
+                | Field::FunctionalAlias("")
+                | Field::RevokeUserId("")
+                | Field::Location(Location::NOT_PROVIDED) => continue,
+                Field::FunctionalAliases(list) if list.iter().all(str::is_empty) => continue,
+                Field::Locations(list) if list.iter().all(|location| location == Location::NOT_PROVIDED) => continue,
+                Field::RejectCause(RejectCause { cause, phrase: [] }) if self.message_type == MessageType::Deny => {
+                    Field::RejectCause(RejectCause { cause, phrase: DenyCause(cause).phrase().as_bytes() })
+                }
+                other => other,
+            };
+            _ = self.push(field);
+        }
+    }
+
+    /// Appends a field as it is. One that does not fit leaves the message as it was.
     pub fn push(&mut self, field: Field<'_>) -> Result<(), TooLong> {
         let mut put = |head: &[u8], tail: &[u8]| self.out.put(field.id(), head, tail);
         match field {

@@ -47,15 +47,18 @@ pub struct Place {
 }
 
 impl Draft {
-    pub fn offer(formats: &[Format], protected: bool, rtcp_mux: bool, floor: FloorParameters) -> Self {
+    /// Without `floor`, the offer has no floor control line.
+    pub fn offer(formats: &[Format], protected: bool, rtcp_mux: bool, floor: Option<FloorParameters>) -> Self {
         let protocol = if protected { "RTP/SAVP" } else { "RTP/AVP" };
         let mut session = own_session();
-        session.medias = vec![audio_line(protocol, formats, rtcp_mux, Flow::BOTH_WAYS), control_line(floor)];
+        session.medias = vec![audio_line(protocol, formats, rtcp_mux, Flow::BOTH_WAYS)];
+        session.medias.extend(floor.map(control_line));
         Self::from(&session)
     }
 
     /// An answer with the offer's media lines in their order. It declines those that are not served (RFC 3264 §6).
-    pub fn answer(offer: &Description, formats: &[Format], floor: FloorParameters) -> Self {
+    /// Without `floor`, the floor control line is one of those.
+    pub fn answer(offer: &Description, formats: &[Format], floor: Option<FloorParameters>) -> Self {
         let mut session = own_session();
         session.times.clone_from(&offer.session.times);
         for (index, offered) in offer.session.medias.iter().enumerate() {
@@ -63,7 +66,7 @@ impl Draft {
                 let protocol = offered.proto.to_ascii_uppercase();
                 audio_line(&protocol, formats, offer.rtcp_mux, offer.flow.reversed())
             } else if Some(index) == offer.control {
-                control_line(floor)
+                floor.map_or_else(|| declined_control_line(offer, index), control_line)
             } else {
                 declined(offered)
             };
@@ -82,8 +85,8 @@ impl Draft {
         earlier: Option<&Self>,
     ) -> Self {
         let mut session = passing.session(theirs, PLACEHOLDER_PORT);
-        if let Some((index, floor)) = theirs.control.zip(floor) {
-            session.medias[index] = control_line(floor);
+        if let Some(index) = theirs.control {
+            session.medias[index] = floor.map_or_else(|| declined_control_line(theirs, index), control_line);
             session.medias[index].attributes.extend(mid(&theirs.session.medias[index]));
         }
         if let Some((index, formats)) = theirs.audio.zip(passing.formats.as_ref()) {
@@ -127,6 +130,11 @@ impl Draft {
     pub fn formats(&self) -> Vec<Format> {
         let session = self.session();
         own_lines(&session).0.map(|index| Format::all_of(&session.medias[index]).collect()).unwrap_or_default()
+    }
+
+    /// Whether the draft has a floor control line that is not declined.
+    pub fn has_floor_line(&self) -> bool {
+        own_lines(&self.session()).1.is_some()
     }
 
     /// Whether the audio is SRTP.
@@ -216,6 +224,14 @@ fn audio_line(protocol: &str, formats: &[Format], rtcp_mux: bool, flow: Flow) ->
 
 fn payload_types(formats: &[Format]) -> String {
     formats.iter().map(|format| format.payload_type.to_string()).collect::<Vec<_>>().join(" ")
+}
+
+/// The line keeps `mc_no_floor_ctrl`, since an answer that agrees to that parameter repeats it (TS 24.380 §14.3.7).
+fn declined_control_line(theirs: &Description, index: usize) -> Media {
+    let mut line = declined(&theirs.session.medias[index]);
+    let no_floor_control = !theirs.has_floor_control();
+    line.attributes.extend(FloorParameters { no_floor_control, ..Default::default() }.attribute());
+    line
 }
 
 fn control_line(floor: FloorParameters) -> Media {

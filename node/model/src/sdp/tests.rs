@@ -71,7 +71,7 @@ fn parameters() -> impl Strategy<Value = FloorParameters> {
 /// The node's answer to an offer, and the form in which it would pass that offer on.
 fn replies(text: &str) -> Option<[String; 2]> {
     let offer = Description::parse(text).ok()?;
-    let answer = Draft::answer(&offer, &[offer.all_formats().next()?], offer.parameters.unwrap_or_default());
+    let answer = Draft::answer(&offer, &[offer.all_formats().next()?], offer.parameters);
     let passing = Passing { replace: Replace { origin_address: true, ..Replace::default() }, ..Passing::default() };
     Some([answer, Draft::passed_on(&offer, offer.parameters, &passing, None)].map(|draft| draft.fill(&place())))
 }
@@ -151,7 +151,7 @@ proptest! {
 
     #[test]
     fn a_version_rises_by_one_with_each_change_and_only_then(floors in vec(parameters(), 1..5), moved: bool) {
-        let offer = |floor| Draft::offer(&[Format::ours(Codec::AmrWb)], false, false, floor);
+        let offer = |floor| Draft::offer(&[Format::ours(Codec::AmrWb)], false, false, Some(floor));
         let version = |draft: &Draft| Description::parse(&draft.fill(&place())).unwrap().session.origin.sess_version;
         let (mut before, mut draft) = (floors[0], offer(floors[0]));
         for floor in floors {

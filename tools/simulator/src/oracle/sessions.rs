@@ -27,10 +27,10 @@ impl Oracle {
     }
 
     pub(super) fn check_session_message(&mut self, model: &Model, packet: &Packet, message: Message<'_>) -> Verdict {
-        // A Connect names its member as the invited user. A Disconnect belongs to the client's latest Connect.
+        // A Connect names its member as the inviting user. A Disconnect belongs to the client's latest Connect.
         let (call, is_connect) = match message {
             Message::Connect(connect) => {
-                self.connected.insert(packet.remote, model.named(connect.invited_user.unwrap_or_default()));
+                self.connected.insert(packet.remote, model.named(connect.inviting_user.unwrap_or_default()));
                 (connect.session.uri, true)
             }
             Message::Disconnect { session, .. } => (session.uri, false),

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use floorplane_wire::Ssrc;
-use floorplane_wire::mcpt::{Field, Location, Message, MessageType, MessageView};
+use floorplane_wire::mcpt::{Field, Message, MessageType, MessageView};
 use serde::{Deserialize, Serialize};
 
 use super::MAX_FORWARDED;
@@ -196,9 +196,7 @@ impl Call {
     pub(super) fn with_track_info(&self, message: &MessageView<'_>, track: Option<Track>) -> Message {
         let mut copy = Message::new(message.message_type(), self.config.ssrc);
         let others = message.fields().filter(|field| !matches!(field, Field::TrackInfo(_)));
-        for field in others.chain(track.as_ref().map(|track| Field::TrackInfo(track.info()))) {
-            _ = copy.push(field);
-        }
+        copy.add(others.chain(track.as_ref().map(|track| Field::TrackInfo(track.info()))));
         copy
     }
 
@@ -255,7 +253,7 @@ impl Call {
                         .map(Field::Indicator),
                     Some(Field::Ssrc(self.heard_ssrc(request.leg, *ssrc))),
                     self.alias(party).map(Field::FunctionalAlias),
-                    Some(self.location(request)).filter(|&at| at != Location::NOT_PROVIDED).map(Field::Location),
+                    Some(Field::Location(self.location(request))),
                 ],
             ),
         };
