@@ -6,13 +6,12 @@ venv=$here/../../target/controller-venv
 python=$venv/bin/python
 export PYTHONPATH=$here PYTHONPYCACHEPREFIX=$venv/pycache
 
-# Installs a requirements file into the venv, unless that version of it is already installed. Further arguments go to
-# pip.
+# Installs a requirements file into the venv, unless that version of it is already installed.
 install_python() {
     cmp -s "$here/$1" "$venv/$1" && return
     echo "Installing $1 into target/controller-venv" >&2
     [[ -x $venv/bin/pip ]] || /usr/bin/python3 -m venv "$venv"
-    "$python" -m pip install --quiet --disable-pip-version-check --no-warn-conflicts --no-compile -r "$here/$1" "${@:2}"
+    "$python" -m pip install --quiet --disable-pip-version-check --no-compile -r "$here/$1"
     cp "$here/$1" "$venv/$1"
 }
 
@@ -38,6 +37,9 @@ install_harness() {
     install_debian \
         'iproute2=command -v ip' \
         'kamailio=command -v kamailio' \
-        'kamailio-python3-modules=ls /usr/lib*/{.,*}/kamailio/modules/app_python3.so | grep .'
-    install_python requirements.txt --no-deps
+        'kamailio-python3-modules=ls /usr/lib*/{.,*}/kamailio/modules/app_python3.so | grep .' \
+        'kamailio-tls-modules=ls /usr/lib*/{.,*}/kamailio/modules/tls.so | grep .' \
+        'nftables=command -v nft' \
+        'openssl=command -v openssl'
+    install_python requirements.txt
 }

@@ -3,7 +3,6 @@
 import argparse
 import logging
 import os
-import shutil
 import signal
 import socket
 import subprocess
@@ -15,18 +14,17 @@ from contextlib import ExitStack
 from ipaddress import IPv4Address
 from pathlib import Path
 
+from . import loop
+from .edge import launch
 from .nodes.binary import node_binary
 from .nodes.node import Node
 from .rules import profile_file
 from .rules.profile import NodeAccess, Profile
 from .rules.toml_table import ConfigError
 from .services.switchboard import Switchboard
-from .sip import stack
 
 log = logging.getLogger("controller")
 
-HERE = Path(__file__).resolve().parent
-SYSTEM_PATH = "/usr/sbin:/usr/bin:/sbin:/bin"
 START_S = 30
 STOP_S = 5
 TICK_S = 0.1
@@ -79,10 +77,10 @@ def main() -> None:
         if profile.nodes:
             print(f"nodes: {node_addresses(profile)}")
     else:
-        serve(profile, arguments.profile, arguments.node_options)
+        serve(profile, arguments.node_options)
 
 
-def serve(profile: Profile, profile_path: Path, node_options: list[str]) -> None:
+def serve(profile: Profile, node_options: list[str]) -> None:
     stopping = threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stopping.set())
@@ -91,15 +89,15 @@ def serve(profile: Profile, profile_path: Path, node_options: list[str]) -> None
         if not (access.ca_file or IPv4Address(access.address.host).is_loopback):
             log.warning("the token and the keys for node %s cross the network in clear; set its ca_file for TLS", name)
     with ExitStack() as cleanup:
-        directory = cleanup.enter_context(tempfile.TemporaryDirectory())
+        directory = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
         own_node = None if profile.nodes else start_node(profile, node_options)
         if own_node:
             cleanup.callback(own_node.stop)
-        kamailio = start_kamailio(profile, profile_path, directory)
+        kamailio = Child("Kamailio", launch.command(profile, directory), launch.environment(profile, directory))
         cleanup.callback(kamailio.stop)
         named = {f"node {name}": access for name, access in profile.nodes.items()}
         nodes = [
-            Node(name, access, profile.id_prefix, stack.from_thread)
+            Node(name, access, profile.id_prefix, loop.from_thread)
             for name, access in (named or {"the node": NodeAccess(profile.node)}).items()
         ]
         switchboard = Switchboard(profile, nodes)
@@ -107,22 +105,23 @@ def serve(profile: Profile, profile_path: Path, node_options: list[str]) -> None
         def ready() -> bool:
             # An external node need only have been polled once, since one that is down must not keep the others from
             # being used.
-            return all(node.answers if own_node else node.polled for node in nodes) and answers_sip(profile)
+            return all(node.answers if own_node else node.polled for node in nodes) and launch.answers_sip(profile)
 
         while not (stopping.is_set() or ready()):
             for child in filter(None, (own_node, kamailio)):
                 if not child.running() or time.monotonic() > child.started + START_S:
                     sys.exit(f"{child.name} did not start")
-            stack.run(TICK_S)
+            loop.run(TICK_S)
         apis = f"the node's API on http://{profile.node}" if own_node else f"the nodes {node_addresses(profile)}"
-        log.info("ready: SIP for %s on udp:%s, %s", profile.domain, profile.sip, apis)
+        log.info("ready: SIP for %s on %s, %s", profile.domain, ", ".join(launch.sockets(profile)), apis)
 
         while kamailio.running() and not stopping.is_set():
             if own_node and not own_node.running() and time.monotonic() > own_node.started + RESTART_S:
                 own_node.start()
-            stack.run(TICK_S)
+            loop.run(TICK_S)
         switchboard.close()
-        stack.run(TICK_S)
+        loop.finish()
+        loop.run(TICK_S)
     if not stopping.is_set():
         sys.exit("Kamailio has ended")
 
@@ -133,11 +132,14 @@ def node_addresses(profile: Profile) -> str:
 
 def check_addresses(profile: Profile) -> None:
     """Checks that the addresses are free, so that another program is not mistaken for one that we start."""
-    kinds = {"sip": socket.SOCK_DGRAM, "services": socket.SOCK_DGRAM}
+    wanted = [("sip", profile.sip, socket.SOCK_DGRAM), ("services", profile.services, socket.SOCK_DGRAM)]
+    if profile.tcp:
+        wanted.append(("sip", profile.sip, socket.SOCK_STREAM))
+    if profile.tls:
+        wanted.append(("sip_tls", profile.tls.address, socket.SOCK_STREAM))
     if not profile.nodes:
-        kinds["node"] = socket.SOCK_STREAM
-    for key, kind in kinds.items():
-        address = getattr(profile, key)
+        wanted.append(("node", profile.node, socket.SOCK_STREAM))
+    for key, address, kind in wanted:
         with socket.socket(type=kind) as probe:
             probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, kind == socket.SOCK_STREAM)
             try:
@@ -148,34 +150,6 @@ def check_addresses(profile: Profile) -> None:
 
 def start_node(profile: Profile, options: list[str]) -> Child:
     return Child("the node", [node_binary(), "serve", "--http", str(profile.node), *options])
-
-
-def start_kamailio(profile: Profile, profile_path: Path, directory: str) -> Child:
-    binary = shutil.which("kamailio") or shutil.which("kamailio", path=SYSTEM_PATH)
-    if not binary:
-        sys.exit("Kamailio was not found. Install kamailio and kamailio-python3-modules.")
-    command = [binary, "-DD", "-f", str(HERE / "kamailio.cfg"), "-l", f"udp:{profile.sip}", "-Y", directory]
-    command += ["-A", f'EDGE_SCRIPT="{HERE / "edge.py"}"', "-A", f"UNREACHABLE_MS={profile.unreachable_s * 1000:.0f}"]
-    # Kamailio embeds the system's Python. That would load the standard library of whichever Python is first on the
-    # PATH.
-    environment = {"PATH": SYSTEM_PATH, "PYTHONPATH": str(HERE.parent), "PYTHONDONTWRITEBYTECODE": "1"}
-    return Child("Kamailio", command, environment | {"CONTROLLER_PROFILE": str(profile_path.absolute())})
-
-
-def answers_sip(profile: Profile) -> bool:
-    with socket.socket(type=socket.SOCK_DGRAM) as probe:
-        probe.settimeout(TICK_S)
-        probe.connect(profile.sip)
-        host, port = probe.getsockname()
-        uri = f"sip:{profile.sip}"
-        probe.send(
-            f"OPTIONS {uri} SIP/2.0\r\nVia: SIP/2.0/UDP {host}:{port};branch=z9hG4bK{port}\r\nFrom: <{uri}>;tag=1\r\n"
-            f"To: <{uri}>\r\nCall-ID: {port}\r\nCSeq: 1 OPTIONS\r\nContent-Length: 0\r\n\r\n".encode()
-        )
-        try:
-            return probe.recv(2048).startswith(b"SIP/2.0 200")
-        except OSError:
-            return False
 
 
 if __name__ == "__main__":

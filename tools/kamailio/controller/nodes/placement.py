@@ -41,8 +41,16 @@ class Placement:
         return self._write("PATCH", path, fields)
 
     def write_many(self, requests: Sequence[tuple[str, str, Json]]) -> list[Json | Refusal]:
+        """Carries out writes whose results clients will be told, and so pins the call. It raises no refusal."""
+        results: list[Json | Refusal] = []
+        if requests and self._spare:
+            # The first goes alone, since its failure can still move the call.
+            try:
+                results.append(self._write(*requests[0]))
+            except Refusal as refusal:
+                results.append(refusal)
         self.pin()
-        return self.current.write_many(requests)
+        return results + self.current.write_many(requests[len(results) :])
 
     def delete(self, path: str) -> None:
         self.delete_many([path])

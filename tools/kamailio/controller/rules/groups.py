@@ -5,22 +5,38 @@ from dataclasses import replace
 
 from .private import check_reach, users_of
 from .profile import Group, Profile, Right
-from .request import Refusal, Request, domain_of
+from .request import Refusal, Request, Service, Warn, domain_of
 
 
 def check_member(group: Group, user: str) -> None:
     if user not in group.members:
-        raise Refusal(403, f"{user} is not a member of {group.id}")
+        raise Refusal(403, f"{user} is not a member of {group.id}", Warn.NOT_A_MEMBER)
+
+
+def check_kind(group: Group, request: Request) -> None:
+    if group.chat and request.service is Service.PREARRANGED:
+        raise Refusal(404, f"{group.id} is a chat group", Warn.GROUP_IS_CHAT)
+    if not group.chat and request.service is Service.CHAT:
+        raise Refusal(404, f"{group.id} is a prearranged group", Warn.GROUP_IS_PREARRANGED)
+
+
+def affiliates_implicitly(group: Group, request: Request) -> bool:
+    return group.chat or bool(request.raises)
+
+
+def check_affiliated(group: Group, request: Request, affiliations: Collection[str]) -> None:
+    if group.id not in affiliations and not affiliates_implicitly(group, request):
+        raise Refusal(403, f"{request.caller} is not affiliated to {group.id}", Warn.NOT_AFFILIATED)
 
 
 def check_start(profile: Profile, group: Group, request: Request) -> None:
     check_member(group, request.caller)
     if not group.chat and request.caller in group.receive_only:
-        raise Refusal(403, f"{request.caller} may only listen in {group.id}")
+        raise Refusal(403, f"{request.caller} may only listen in {group.id}", Warn.MAY_NOT_START)
     if request.broadcast:
         profile.users[request.caller].require(Right.BROADCAST)
         if group.chat:
-            raise Refusal(403, f"{group.id} is a chat group, which has no broadcast calls")
+            raise Refusal(403, f"{group.id} is a chat group, which has no broadcast calls", Warn.NOT_ALLOWED)
 
 
 def check_join(group: Group, request: Request) -> None:
@@ -59,7 +75,7 @@ def reduced(group: Group, user: str) -> Group:
 
 def check_may_change(initiator: str, user: str) -> None:
     if user != initiator:
-        raise Refusal(403, "only the initiator changes the members of an ad hoc group")
+        raise Refusal(403, "only the initiator changes the members of an ad hoc group", Warn.NOT_ALLOWED)
 
 
 def check_may_regroup(profile: Profile, user: str) -> None:
@@ -83,7 +99,7 @@ def to_regroup(profile: Profile, request: Request, regrouped: Collection[str]) -
         raise Refusal(403, f"more than {profile.max_listed} groups are listed")
     for group in listed:
         if group not in profile.groups:
-            raise Refusal(404, f"{group} is not a known group")
+            raise Refusal(404, f"{group} is not a known group", Warn.NO_SUCH_GROUP)
         if group in regrouped:
             raise Refusal(403, f"{group} is regrouped already")
         if profile.groups[group].floor_mode == "dual":

@@ -1,7 +1,7 @@
 """Who may call whom, and transfer to whom (TS 23.379 10.7, 10.14, 10.15)."""
 
 from .profile import Profile, Right, includes
-from .request import Refusal, Request, Service, domain_of
+from .request import Refusal, Request, Service, Warn, domain_of
 
 
 def users_of(profile: Profile, target: str, caller: str) -> tuple[str, ...]:
@@ -9,12 +9,12 @@ def users_of(profile: Profile, target: str, caller: str) -> tuple[str, ...]:
     if alias := profile.aliases.get(target):
         if users := tuple(user for user in alias.users if user != caller):
             return users
-        raise Refusal(480, f"nobody else has the alias {target} active")
+        raise Refusal(480, f"nobody else has the alias {target} active", Warn.NO_CALLEE)
     if target == caller:
         raise Refusal(482, f"the call leads back to {caller}")
     if target in profile.users or profile.at_partner(target):
         return (target,)
-    raise Refusal(404, f"{target} is not a known user or alias")
+    raise Refusal(404, f"{target} is not a known user or alias", Warn.NO_CALLEE)
 
 
 def check_alias(profile: Profile, request: Request) -> None:
@@ -26,7 +26,7 @@ def check_alias(profile: Profile, request: Request) -> None:
     else:
         active = request.alias in profile.aliases and request.caller in profile.aliases[request.alias].users
     if not active:
-        raise Refusal(403, f"{request.caller} does not have the alias {request.alias} active")
+        raise Refusal(403, f"{request.caller} does not have the alias {request.alias} active", Warn.NOT_ALLOWED)
 
 
 def callee(profile: Profile, request: Request) -> str:
@@ -68,7 +68,8 @@ def first_to_answer(profile: Profile, request: Request) -> list[str]:
             except Refusal as refusal:
                 refusals.append(refusal)
     if not users:
-        raise refusals[0]
+        first = refusals[0]
+        raise Refusal(403, first.cause, Warn.MAY_CALL_NONE_LISTED) if first.status == 403 else first
     return list(dict.fromkeys(users))
 
 
@@ -88,7 +89,7 @@ def transfer_target(profile: Profile, transferor: str, transferee: str, target: 
     if user := profile.users.get(transferor):
         user.require(Right.TRANSFER)
         if not includes(user.transfers_to, target):
-            raise Refusal(403, f"{transferor} may not transfer to {target}")
+            raise Refusal(403, f"{transferor} may not transfer to {target}", Warn.NO_TRANSFER)
     if target == transferee:
         raise Refusal(482, f"the call leads back to {transferee}")
     for candidate in users_of(profile, target, transferee):
@@ -107,7 +108,8 @@ def check_reach(profile: Profile, request: Request, target: str, user: str) -> N
     """The lists of both users must allow the call, and so must those of the aliases in use."""
     for origin in (profile.users.get(request.caller), profile.aliases.get(request.alias or "")):
         if origin and not includes(origin.calls, target, user):
-            raise Refusal(403, f"{request.alias or request.caller} may not call {target}")
+            raise Refusal(403, f"{request.alias or request.caller} may not call {target}", Warn.MAY_NOT_CALL_USER)
     for destination in (profile.users.get(user), profile.aliases.get(target)):
         if destination and not includes(destination.takes_from, request.caller, request.alias):
-            raise Refusal(403, f"{target} takes no calls from {request.alias or request.caller}")
+            number = Warn.NOT_CALLED_BY_THIS_USER if destination.takes_from else Warn.MAY_NOT_BE_CALLED
+            raise Refusal(403, f"{target} takes no calls from {request.alias or request.caller}", number)

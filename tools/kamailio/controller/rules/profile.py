@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from .request import Refusal, Urgency, domain_of
+from .request import Refusal, Urgency, Warn, domain_of
 
 
 class Right(StrEnum):
@@ -24,6 +24,19 @@ class Right(StrEnum):
     BROADCAST = "broadcast"
     AD_HOC = "ad-hoc"
     REGROUP = "regroup"
+
+
+WARNINGS = {
+    Right.PRIVATE_CALL: Warn.NO_PRIVATE_CALLS,
+    Right.FIRST_TO_ANSWER: Warn.NO_FIRST_TO_ANSWER,
+    Right.AMBIENT_LISTENING: Warn.NO_AMBIENT_LISTENING,
+    Right.CALL_BACK: Warn.NO_CALL_BACK,
+    Right.FORWARD: Warn.NO_FORWARDING,
+    Right.DEFLECT: Warn.NO_FORWARDING,
+    Right.TRANSFER: Warn.NO_TRANSFER,
+    Right.AD_HOC: Warn.NO_AD_HOC,
+}
+"""The warning for a missing right, where the standard has one of its own."""
 
 
 class Address(NamedTuple):
@@ -62,6 +75,9 @@ def includes(allowed: AllowList, *names: str | None) -> bool:
 @dataclass(frozen=True)
 class User:
     id: str
+    """The MCPTT ID."""
+    sip_id: str
+    """The SIP identity under which the user's devices register."""
     password: str
     may: tuple[Right, ...]
     calls: AllowList
@@ -72,10 +88,12 @@ class User:
     forward_when: str
     forward_to: str | None
     follows_redirects: bool
+    ptt: str
+    """How the user asks for the floor from an ordinary phone."""
 
     def require(self, right: Right) -> None:
         if right not in self.may:
-            raise Refusal(403, f"{self.id} lacks the right {right}")
+            raise Refusal(403, f"{self.id} lacks the right {right}", WARNINGS.get(right, Warn.NOT_ALLOWED))
 
 
 @dataclass(frozen=True)
@@ -105,6 +123,9 @@ class Group:
 @dataclass(frozen=True)
 class Profile:
     domain: str
+    psi: str
+    """The service identity, to which MCPTT clients address their requests."""
+    session_psi: str
     sip: Address
     tcp: bool
     tls: SipTls | None
@@ -119,6 +140,8 @@ class Profile:
     max_forwardings: int
     max_listed: int
     max_calls_per_user: int
+    max_devices: int
+    session_expires_s: int
     hang_s: float
     longest_call_s: float
     unreachable_s: float
@@ -137,7 +160,29 @@ class Profile:
     @cached_property
     def passwords(self) -> dict[str, str]:
         """The digest password of each SIP identity."""
-        return {user.id: user.password for user in self.users.values()}
+        return {user.sip_id: user.password for user in self.users.values()}
+
+    @cached_property
+    def user_of_identity(self) -> dict[str, str]:
+        """The MCPTT ID that belongs to each SIP identity."""
+        return {user.sip_id: user.id for user in self.users.values()}
+
+    @cached_property
+    def memberships(self) -> dict[str, frozenset[str]]:
+        """The groups of which each user is a member."""
+        groups: dict[str, set[str]] = {user: set() for user in self.users}
+        for group in self.groups.values():
+            for member in group.members:
+                groups[member].add(group.id)
+        return {user: frozenset(ids) for user, ids in groups.items()}
+
+    def first_affiliations(self, user: str) -> frozenset[str]:
+        """The groups to which a device is affiliated when the user logs on."""
+        return self.memberships.get(user, frozenset())
+
+    def mcptt_id(self, dialled: str) -> str:
+        """A phone may dial a user by its SIP identity."""
+        return self.user_of_identity.get(dialled, dialled)
 
     def at_partner(self, name: str) -> bool:
         return domain_of(name) in self.partners

@@ -41,6 +41,8 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
     sip = _address(system, "sip", "127.0.0.1:5060")
     profile = Profile(
         domain=domain,
+        psi=_service_identity(system, "psi", f"mcptt@{domain}"),
+        session_psi=_service_identity(system, "session_psi", f"mcptt-session@{domain}"),
         sip=sip,
         tcp=system.get("tcp", bool, True),
         tls=_sip_tls(system, sip, directory),
@@ -54,6 +56,8 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
         max_forwardings=system.count("max_forwardings", 3, 0, 16),
         max_listed=system.count("max_listed", 20, 1, 100),
         max_calls_per_user=system.count("max_calls_per_user", 4, 1, 1000),
+        max_devices=system.count("max_devices", 4, 1, 16),
+        session_expires_s=system.count("session_expires_s", 1800, 2, 86400),
         hang_s=system.seconds("hang_s", 300),
         longest_call_s=system.seconds("longest_call_s", 3600),
         unreachable_s=system.seconds("unreachable_s", 5, 30),
@@ -65,6 +69,9 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
         groups={reader.id(name): reader.group(name, groups.table(name)) for name in groups},
     )
     system.finish()
+    for key, name in (("psi", profile.psi), ("session_psi", profile.session_psi)):
+        if key in system and reader.is_taken(name):
+            system.fail(key, "is already the name of a user, an alias or a group")
     return profile
 
 
@@ -76,14 +83,17 @@ class _Reader:
         self._partners = partners
         self._users = {self.id(name) for name in users}
         self._aliases = {self.id(name) for name in aliases}
-        seen: set[str] = set()
+        self._taken: set[str] = set()
         for table in (users, aliases, groups):
             for name in table:
                 if not NAME.fullmatch(name):
                     table.fail(name, "must be a name of up to 64 letters, digits, dots, dashes and underscores")
-                if name in seen:
+                if self.is_taken(self.id(name)):
                     table.fail(name, "is already the name of a user or an alias")
-                seen.add(name)
+                self._taken.add(self.id(name))
+
+    def is_taken(self, name: str) -> bool:
+        return name in self._taken
 
     def id(self, name: str) -> str:
         local, _, domain = name.partition("@")
@@ -96,6 +106,7 @@ class _Reader:
         forward_to = table.get("forward_to", str, "" if forward_when == "never" else None)
         user = User(
             id=self.id(name),
+            sip_id=self._sip_id(name, table),
             password=table.get("password", str),
             may=tuple(map(Right, table.choices("may", list(Right), [Right.PRIVATE_CALL]))),
             calls=self._allow_list(table, "calls"),
@@ -106,6 +117,7 @@ class _Reader:
             forward_when=forward_when,
             forward_to=self._target(table, "forward_to", forward_to) if "forward_to" in table else None,
             follows_redirects=table.get("follows_redirects", bool, False),
+            ptt=table.choice("ptt", "dtmf", "voice"),
         )
         if not user.password:
             table.fail("password", "is empty")
@@ -138,6 +150,15 @@ class _Reader:
         )
         table.finish()
         return group
+
+    def _sip_id(self, name: str, table: Table) -> str:
+        sip_user = table.get("sip_user", str, name)
+        if not NAME.fullmatch(sip_user):
+            table.fail("sip_user", "must be a name such as alice, without the domain")
+        if sip_user != name and self.is_taken(self.id(sip_user)):
+            table.fail("sip_user", "is already the name of a user, an alias or a group")
+        self._taken.add(self.id(sip_user))
+        return self.id(sip_user)
 
     def _allow_list(self, table: Table, key: str) -> AllowList:
         targets = tuple(self._target(table, key, name) for name in table.texts(key))
@@ -210,6 +231,13 @@ def _file(table: Table, key: str, directory: Path) -> Path | None:
     if not path.is_file():
         table.fail(key, f"names {str(path)!r}, which is not a file")
     return path.absolute()
+
+
+def _service_identity(table: Table, key: str, default: str) -> str:
+    name, _, domain = table.get(key, str, default).removeprefix("sip:").partition("@")
+    if not (NAME.fullmatch(name) and DOMAIN.fullmatch(domain.lower())):
+        table.fail(key, "must be a SIP URI, such as sip:mcptt@fire.example")
+    return f"{name}@{domain.lower()}"
 
 
 def _domain(table: Table, key: str, text: str) -> str:

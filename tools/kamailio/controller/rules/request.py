@@ -7,13 +7,51 @@ from dataclasses import dataclass, replace
 from enum import Enum, IntEnum, StrEnum
 
 
+class Warn(IntEnum):
+    """The numbers that TS 24.379 4.4 gives to the causes of a refusal."""
+
+    NOT_ALLOWED = 100
+    AUTHORISATION_FAILED = 101
+    TOO_MANY_AFFILIATIONS = 102
+    TOO_MANY_GROUP_CALLS = 103
+    NO_SUBSCRIPTION_IN_BROADCAST = 105
+    NO_PRIVATE_CALLS = 107
+    DECLINED = 110
+    NOT_A_MEMBER = 116
+    GROUP_IS_PREARRANGED = 117
+    GROUP_IS_CHAT = 118
+    MAY_NOT_START = 119
+    NOT_AFFILIATED = 120
+    CALL_EXISTS = 123
+    TOO_MANY_PRIVATE_CALLS = 124
+    MAY_NOT_BE_CALLED = 127
+    NO_SUCH_CALL = 137
+    NO_CONFERENCE_SUBSCRIPTION = 138
+    CANNOT_DECRYPT = 140
+    USER_UNKNOWN = 141
+    MAY_NOT_CALL_USER = 144
+    NO_CALLEE = 145
+    NO_CALL_BACK = 151
+    NO_CALL_BACK_CANCEL = 152
+    MAY_CALL_NONE_LISTED = 153
+    NO_AMBIENT_LISTENING = 154
+    NO_FIRST_TO_ANSWER = 156
+    NOT_CALLED_BY_THIS_USER = 159
+    NO_SUCH_GROUP = 163
+    NO_TRANSFER = 170
+    NO_FORWARDING = 173
+    FORWARDED = 175
+    NO_AD_HOC = 185
+
+
 class Refusal(Exception):
     """Why a request fails or a call ends. `status` is the SIP response code that fits the cause best."""
 
-    def __init__(self, status: int, cause: str) -> None:
+    def __init__(self, status: int, cause: str, warning: Warn | None = None) -> None:
         super().__init__(cause)
         self.status = status
         self.cause = cause
+        self.warning = warning
 
 
 class Service(StrEnum):
@@ -23,7 +61,6 @@ class Service(StrEnum):
     CHAT = "chat"
     PREARRANGED = "prearranged"
     AD_HOC = "adhoc"
-    SESSION = "pre-established"
 
 
 class Urgency(IntEnum):

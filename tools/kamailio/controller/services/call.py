@@ -12,10 +12,12 @@ This is where SIP meets the node's API:
 import logging
 import secrets
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from typing import ParamSpec
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from itertools import count
+from typing import TYPE_CHECKING, ParamSpec
 
+from ..loop import in_slices
 from ..nodes.api import Json
 from ..nodes.node import Node
 from ..nodes.placement import Placement
@@ -23,31 +25,23 @@ from ..rules import urgency as urgency_rules
 from ..rules.profile import Group
 from ..rules.request import Refusal, Request, Urgency
 from ..sip import bodies, encoding
-from ..sip.dialog import Dialog
-from ..sip.message import Message
-from ..sip.stack import Timer, Transaction, after, as_refusal
+from ..sip.bodies import Info
+from ..sip.invite import InviteDialog
+from ..sip.message import Headers, Message
+from ..sip.received import Received
+from ..sip.transaction import Transaction, as_refusal
+from . import leg_fields
+from .clients import Client
+from .invitations import Invitations
+from .party import Arrival, Parties, Party, media_fields
 from .system import System
+
+if TYPE_CHECKING:
+    from .session import Session
 
 log = logging.getLogger(__name__)
 
 P = ParamSpec("P")
-PARTNER_NO_ANSWER_S = 150
-"""This exceeds the longest `no_answer_s`, so that the partner's own timer runs out first."""
-
-
-@dataclass(eq=False)
-class Party:
-    user: str
-    leg: str
-    """The id of the party's leg on the node."""
-    dialog: Dialog | None
-    """None if the party is in the call through a pre-established session."""
-    invited: bool = False
-    """Whether we have called the party and it has not answered yet."""
-    asked: Request | None = None
-    """The party's request to join, if it came from a session on another node and we had to call it back."""
-    ringing: bool = False
-    timer: Timer | None = None
 
 
 class Call(ABC):
@@ -66,12 +60,18 @@ class Call(ABC):
         self.node = Placement(system.nodes, near)
         self.request = request
         self.urgency = urgency
-        self.parties: list[Party] = []
+        self.parties = Parties()
+        self.invitations = Invitations(self)
         self.connected = False
-        self.id = f"{self.profile.id_prefix}{request.service}-{secrets.token_hex(6)}"
+        self.released = False
+        self.identity = f"{request.service}-{secrets.token_hex(6)}@{self.profile.domain}"
+        """The session identity, which is our Contact, and by which a client rejoins."""
+        self.id = system.id_of(self.identity)
         self.path = f"/calls/{self.id}"
-        self.node.put(self.path, settings | {"urgency": urgency.name.lower()})
+        self._leg_numbers = count(1)
+        self.node.put(self.path, settings | {"session_uri": f"sip:{self.identity}", "urgency": urgency.name.lower()})
         system.calls[self.id] = self
+        system.calls_by_caller.setdefault(request.caller, set()).add(self)
         log.info("%s: %s calls %s", self.id, request.caller, request.target)
 
     @abstractmethod
@@ -81,7 +81,7 @@ class Call(ABC):
     def on_answer(self, party: Party) -> None: ...
 
     @abstractmethod
-    def on_failure(self, party: Party, response: Message) -> None:
+    def on_failure(self, party: Party, response: Received) -> None:
         """An invited party has refused, or cannot be reached. It has been dropped."""
 
     @abstractmethod
@@ -89,17 +89,20 @@ class Call(ABC):
         """An invited party's time has run out. It has been dropped."""
 
     @abstractmethod
-    def on_leave(self, party: Party) -> None:
-        """A party has hung up. It has been dropped."""
+    def on_leave(self, party: Party, bye: Received | None) -> None:
+        """A party has hung up or vanished. It has been dropped."""
 
     def on_request(self, party: Party, transaction: Transaction) -> None:
-        if transaction.message.method != "INVITE":
-            raise Refusal(405, f"this call takes no {transaction.message.method}")
-        request = encoding.read(transaction.message, party.user, self.request.target)
+        message = transaction.message
+        if message.method not in ("INVITE", "UPDATE") or not party.dialog:
+            raise Refusal(405, f"this call takes no {message.method}")
+        request = encoding.read(message, party.user, self.request.target)
         urgency = urgency_rules.after(self.profile, request, self.urgency, self.group)
-        self.node.patch(self.leg_path(party), {"sdp": bodies.sdp(transaction.message)})
+        if bodies.SDP in message.parts:
+            self.node.patch(self.leg_path(party), self._offer_fields(party, message))
         self.apply_urgency(party, request, urgency)
-        transaction.reply(200, bodies.compose({}, {}, self.answer_for(party)))
+        has_sdp = message.method == "INVITE" or bodies.SDP in message.parts
+        party.dialog.accept_offer(transaction, bodies.compose({}, {}, self.sdp_for(party) if has_sdp else ""))
 
     def on_event(self, event: Json) -> None:
         """Releases the call when one of its timers runs out. The node only reports that, and does not end calls."""
@@ -108,36 +111,61 @@ class Call(ABC):
         elif event["type"] == "call.max_duration":
             self.release(Refusal(408, "the call reached its longest duration"))
 
-    def add(self, user: str, dialog: Dialog | None, fields: Json) -> tuple[Party, Json]:
-        """Returns the new party, and its leg as the node has it."""
-        party = Party(user, f"{user.partition('@')[0]}-{secrets.token_hex(3)}", dialog)
-        leg = self.node.put(self.leg_path(party), {"user": f"sip:{user}"} | fields)
-        self.parties.append(party)
-        if dialog:
-            dialog.on_request = lambda transaction: self.on_request(party, transaction)
-            dialog.on_response = self.guarded(lambda response: self._on_response(party, response))
-            dialog.on_end = self.guarded(lambda: self.leave(party))
-        return party, leg
+    def leg_path(self, party: Party) -> str:
+        return f"{self.path}/legs/{party.leg}"
 
-    def invite(self, user: str, request: Request, fields: Json, *, expected: bool = False) -> Party:
-        """Rings a user. `expected` means that the user asked for this call itself, and so need not answer by hand."""
-        dialog = Dialog(self.system.stack)
-        party, leg = self.add(user, dialog, fields | {"invite": True})
-        self.node.pin()
-        party.invited = True
-        local = self.profile.users.get(user)
-        manual = request.manual_answer or (local is not None and not local.answers_automatically)
-        request = replace(request, raises=self.urgency, manual_answer=manual and not expected)
-        group = self.group.id if self.group else None
-        dialog.invite(request.caller, user, encoding.invitation(request, leg["local_sdp"], group))
-        wait_s = local.no_answer_s if local else PARTNER_NO_ANSWER_S
-        party.timer = after(wait_s, self.guarded(lambda: self._on_timeout(party)))
+    def new_party(self, client: Client, dialog: InviteDialog | None, session: "Session | None" = None) -> Party:
+        leg = f"{client.user.partition('@')[0]}-{next(self._leg_numbers)}"
+        return Party(client.user, client, leg, dialog, session, reads_info=client.mcptt or session is not None)
+
+    def fields_of(self, party: Party) -> Json:
+        fields = leg_fields.of_user(self.profile, party.user, self.group)
+        if party.session:
+            return fields | {"session": party.session.id}
+        if not party.client.mcptt:
+            fields |= leg_fields.of_phone(self.profile, party.user)
+        return fields | {"user": f"sip:{party.user}"}
+
+    def enter(self, party: Party) -> None:
+        """Takes in a new party whose leg has been created."""
+        self.parties.add(party)
+        if party.session:
+            party.session.current = (self, party)
+        if dialog := party.dialog:
+            dialog.contact = encoding.contact(self.identity, mcptt=party.reads_info)
+            dialog.new_flow = party.client.flow_tracker()
+            dialog.on_request = lambda transaction: self.on_request(party, transaction)
+            dialog.on_answer = self.guarded(lambda message: self._on_later_answer(party, message))
+            dialog.on_end = self.guarded(lambda bye: self.leave(party, bye))
+
+    def admit(self, arrival: Arrival, fields: Json) -> Party:
+        """Adds a party that has asked to be in the call."""
+        party = self.new_party(arrival.client, arrival.dialog, arrival.session)
+        party.reads_info |= bodies.INFO in arrival.invite.parts
+        if arrival.session:
+            self.node.pin()
+        elif arrival.offer:
+            fields = fields | self._offer_fields(party, arrival.invite)
+        else:
+            # Our 200 has the offer, and its ACK the answer.
+            fields = fields | {"invite": True}
+            party.has_media = False
+        self.node.put(self.leg_path(party), self.fields_of(party) | fields)
+        self.enter(party)
         return party
 
-    def answer_for(self, party: Party) -> str:
-        """The SDP answer for a party. Read it just before sending, since it says whether the floor has been granted."""
+    def accept(self, party: Party, headers: Headers, info: Info) -> None:
+        """Answers a party's INVITE."""
+        if party.dialog:
+            info = info | encoding.urgency_info(Urgency.NORMAL, self.urgency)
+            party.dialog.accept(bodies.compose(headers, info if party.reads_info else {}, self.sdp_for(party)))
+
+    def sdp_for(self, party: Party) -> str:
+        """Our SDP for a party. Read it just before sending, since it says whether the floor has been granted."""
         self.node.pin()
-        return str(self.node.get(self.leg_path(party))["local_sdp"])
+        path = self.leg_path(party)
+        leg = self.node.patch(path, {"sdp": party.keyed_offer}) if party.keyed_offer else self.node.get(path)
+        return str(leg["local_sdp"])
 
     def apply_urgency(self, party: Party, request: Request, urgency: Urgency) -> None:
         """Sets the call's urgency first, so that the floor request of the party who raised it pre-empts the talker."""
@@ -151,33 +179,55 @@ class Call(ABC):
             return
         # Change the call after its legs, so that a cancellation that fails halfway can be repeated.
         if urgency < before:
-            for party in self.parties:
-                self.node.patch(self.leg_path(party), {"class": "ordinary"})
+            resets = [("PATCH", self.leg_path(party), {"class": "ordinary"}) for party in self.parties]
+            for result in self.node.write_many(resets):
+                if isinstance(result, Refusal):
+                    raise result
         self.node.patch(self.path, {"urgency": urgency.name.lower()})
         self.urgency = urgency
-        for party in self.parties:
-            if party.dialog and party is not by:
-                party.dialog.send("INFO", encoding.urgency_notice(before, urgency))
+        self.tell([party for party in self.parties if party is not by], encoding.urgency_info(before, urgency))
 
-    def leave(self, party: Party) -> None:
+    def tell(self, parties: Sequence[Party], info: Info) -> None:
+        """Sends mcptt-info to parties that have a dialog, in a re-INVITE that changes no media."""
+
+        def send(some: Sequence[Party]) -> None:
+            for party in some:
+                if party.dialog and party.reads_info and party in self.parties:
+                    self._tell(party, party.dialog, info)
+
+        in_slices(parties, send)
+
+    def leave(self, party: Party, bye: Received | None = None) -> None:
         self.drop(party, Refusal(200, f"{party.user} has left"))
-        self.on_leave(party)
+        self.on_leave(party, bye)
 
-    def drop(self, party: Party, why: Refusal) -> None:
+    def drop(self, party: Party, why: Refusal, message: Message | None = None) -> None:
         """Removes a party. Its leg is deleted before its dialog ends, so that it gets no media after the BYE."""
-        self.parties.remove(party)
+        self._exit(party)
         self.node.delete(self.leg_path(party))
-        if party.timer:
-            party.timer.cancel()
         if party.dialog:
-            party.dialog.end(why)
+            party.dialog.end(why, message)
 
     def release(self, why: Refusal) -> None:
-        if self.system.calls.pop(self.id, None):
-            log.info("%s: released: %r", self.id, why.cause)
-            for party in list(self.parties):
-                self.drop(party, why)
-            self.node.delete(self.path)
+        if self.released:
+            return
+        self.released = True
+        del self.system.calls[self.id]
+        own = self.system.calls_by_caller[self.request.caller]
+        own.remove(self)
+        if not own:
+            del self.system.calls_by_caller[self.request.caller]
+        log.info("%s: released: %r", self.id, why.cause)
+        self.node.delete(self.path)
+        dialogs = [party.dialog for party in self.parties if party.dialog]
+        for party in list(self.parties):
+            self._exit(party)
+
+        def end(some: Sequence[InviteDialog]) -> None:
+            for dialog in some:
+                dialog.end(why)
+
+        in_slices(dialogs, end)
 
     def guarded(self, step: Callable[P, None]) -> Callable[P, None]:
         """Wraps a step so that its failure releases the call. That leaves no leg behind, and tells every party why."""
@@ -195,41 +245,34 @@ class Call(ABC):
         self.release(why)
         return why
 
-    def leg_path(self, party: Party) -> str:
-        return f"{self.path}/legs/{party.leg}"
-
-    def _on_response(self, party: Party, response: Message) -> None:
-        if response.status >= 300:
-            self.drop(party, Refusal(response.status, "refused"))
-            self.on_failure(party, response)
-        elif response.status >= 200:
-            self._on_accepted(party, response)
-        elif response.status == 180:
-            party.ringing = True
-            self.on_ringing(party)
-
-    def _on_accepted(self, party: Party, response: Message) -> None:
-        try:
-            if self.profile.at_partner(party.user):
-                party.user = encoding.answering_user(response, party.user)
-            self.node.patch(self.leg_path(party), {"sdp": bodies.sdp(response), "user": f"sip:{party.user}"})
-        except Refusal as refusal:
-            self.drop(party, refusal)
-            self.on_failure(party, Message(status=refusal.status))
-            return
-        party.invited = False
+    def _exit(self, party: Party) -> None:
+        self.parties.remove(party)
         if party.timer:
             party.timer.cancel()
-        self.on_answer(party)
+        if party.session:
+            party.session.current = None
+        if party.dialog:
+            party.dialog.disown()
 
-    def _on_timeout(self, party: Party) -> None:
-        self.drop(party, Refusal(408, "no answer"))
-        self.on_no_answer(party)
+    def _offer_fields(self, party: Party, message: Received) -> Json:
+        fields = media_fields(message)
+        party.keyed_offer = fields["sdp"] if "a=crypto:" in fields["sdp"] else ""
+        return fields
 
+    def _tell(self, party: Party, dialog: InviteDialog, info: Info) -> None:
+        if self.profile.at_partner(party.user):
+            dialog.send("INFO", bodies.compose({"Info-Package": "g.3gpp.mcptt-info"}, info))
+            return
+        request = replace(self.request, raises=Urgency.NORMAL)
+        about = encoding.invitation_info(request, party.user, self.group.id if self.group else None)
+        dialog.reinvite(lambda: bodies.compose({}, about | info, bodies.as_later_offer(dialog.local_sdp)))
 
-def timers_ms(hang_s: float, longest_call_s: float) -> Json:
-    return {"t4": round(hang_s * 1000), "max_duration": round(longest_call_s * 1000)}
-
-
-def alias_field(request: Request) -> Json:
-    return {"alias": f"sip:{request.alias}"} if request.alias else {}
+    def _on_later_answer(self, party: Party, message: Received) -> None:
+        """An answer that the node refuses leaves a member's media as they were. A party without media must go."""
+        try:
+            self.node.patch(self.leg_path(party), media_fields(message))
+            party.has_media = True
+        except Refusal as refusal:
+            if not party.has_media:
+                self.drop(party, refusal)
+                self.on_leave(party, None)

@@ -5,53 +5,60 @@ such a member is sent an INVITE.
 """
 
 import logging
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
+from ..loop import in_slices
 from ..nodes.api import Json
 from ..rules import groups
 from ..rules import urgency as urgency_rules
 from ..rules.profile import Group
-from ..rules.request import Refusal, Request, Service, Urgency
-from ..sip import bodies
-from ..sip.dialog import Dialog
-from ..sip.message import Message
-from . import group_state, regroup
-from .call import Call, Party, alias_field, timers_ms
+from ..rules.request import Refusal, Request, Service, Urgency, Warn
+from ..sip import encoding
+from ..sip.message import Headers, Message, warning
+from ..sip.received import Received
+from . import affiliation, group_state, leg_fields, regroup
+from .call import Call
+from .clients import Client
+from .party import Arrival, Party
 from .system import System
 
 log = logging.getLogger(__name__)
 
 
-def enter(system: System, request: Request, dialog: Dialog | None, media: Json) -> None:
-    """Joins the group's call, or starts it. `media` is the leg's `sdp`, or else its `session`."""
-    if call := system.group_calls.get(request.target):
-        call.join(request, dialog, media)
-    elif group := system.profile.groups.get(request.target):
+def enter(system: System, request: Request, arrival: Arrival) -> None:
+    """Joins the group's call, or starts it."""
+    call = system.group_calls.get(request.target)
+    group = call.group if call else system.profile.groups.get(request.target)
+    if not group:
+        raise Refusal(404, f"{request.target} is not a known group", Warn.NO_SUCH_GROUP)
+    groups.check_member(group, request.caller)
+    if group.id in system.profile.groups:
+        if arrival.client.mcptt:
+            groups.check_kind(group, request)
+        groups.check_affiliated(group, request, arrival.client.groups)
+    if call:
+        call.join(request, arrival)
+    else:
         groups.check_start(system.profile, group, request)
         service = Service.CHAT if group.chat else Service.PREARRANGED
-        GroupCall(system, replace(request, service=service), group).start(dialog, media)
-    else:
-        raise Refusal(404, f"{request.target} is not a known group")
+        GroupCall(system, replace(request, service=service), group, arrival.client).start(arrival)
+    affiliation.add_implicitly(system, arrival.client, group.id)
 
 
 class GroupCall(Call):
     group: Group
 
-    def __init__(self, system: System, request: Request, group: Group) -> None:
+    def __init__(self, system: System, request: Request, group: Group, caller: Client) -> None:
         # Some clients set the emergency indicator to false in every INVITE. That must not cancel the group's emergency.
         request = replace(request, cancels=frozenset())
         urgency = urgency_rules.after(system.profile, request, group_state.urgency_of(system, group), group)
-        settings = {
-            "kind": "broadcast" if request.broadcast else "group",
-            "group": f"sip:{group.id}",
-            "session_uri": f"sip:{group.id}",
-            "floor": {"mode": group.floor_mode, "max_talkers": group.max_talkers},
-            "timers_ms": timers_ms(0, 0) if group.chat else timers_ms(group.hang_s, group.longest_call_s),
-        }
-        called = [request.caller] if group.chat else group.members
-        near = [system.sessions[user].node for user in called if user in system.sessions]
-        super().__init__(system, request, urgency, settings, near)
+        settings = leg_fields.of_group(group) | {"kind": "broadcast" if request.broadcast else "group"}
         self.group = group
+        called = [caller] if group.chat else self.members_devices(system)
+        super().__init__(
+            system, request, urgency, settings, [client.session.node for client in called if client.session]
+        )
         self.initiator: Party | None = None
         self.excluded: set[str] = set()
         """Members who have left or declined, and whom late entry must not call again."""
@@ -60,33 +67,37 @@ class GroupCall(Call):
 
         It keeps the log from repeating that.
         """
+        self._not_yet_rung = 0
         system.group_calls[group.id] = self
 
-    def start(self, dialog: Dialog | None, media: Json) -> None:
+    def members_devices(self, system: System) -> list[Client]:
+        """The devices that the call invites."""
+        return system.clients.affiliated_to(self.group.id)
+
+    def start(self, arrival: Arrival) -> None:
         try:
-            self.initiator = self._admit(self.request, dialog, media, self.urgency)
+            self.initiator = self._admit(self.request, arrival, self.urgency, starts=True)
             if self.request.broadcast:
                 self.node.patch(self.path, {"talker": self.initiator.leg})
             if self.group.chat:
                 self._connect()
             else:
-                for member in self.group.members:
-                    self.bring_in(member)
+                self.bring_in(self.members_devices(self.system))
                 self._release_if_too_few()
         except Exception as error:
             raise self.abandon(error) from None
 
-    def join(self, request: Request, dialog: Dialog | None, media: Json) -> None:
+    def join(self, request: Request, arrival: Arrival) -> None:
         groups.check_join(self.group, request)
         urgency = urgency_rules.after(self.profile, replace(request, cancels=frozenset()), self.urgency, self.group)
-        earlier = self.party_of(request.caller)
-        party = self._admit(request, dialog, media, urgency)
+        earlier = self.parties.on(arrival.client)
+        party = self._admit(request, arrival, urgency, starts=False)
         if earlier:
             self.drop(earlier, Refusal(487, "replaced by the user's new call"))
         if party.asked:
             return
         try:
-            self._accept(party)
+            self._accept(party, {} if self.group.chat else warning("the call was already running", Warn.CALL_EXISTS))
         except Refusal as refusal:
             # Drop only the new party. A short outage of the node must not end the call for the others.
             self.drop(party, refusal)
@@ -94,29 +105,27 @@ class GroupCall(Call):
         else:
             self.guarded(self._connect)()
 
-    def bring_in(self, user: str) -> None:
-        """Calls a member who is not in the call: at its start, or later when the member registers."""
-        if self.group.chat or user not in self.group.members or user in self.excluded or self.party_of(user):
+    def bring_in(self, clients: Iterable[Client]) -> None:
+        """Calls devices that are not in the call: at its start, or later when they register or affiliate."""
+        if self.group.chat:
             return
-        session = self.system.sessions.get(user)
-        try:
-            if session and session.node is self.node.current and not session.current_call():
-                self.node.pin()
-                # A leg that names a session makes the node send Connect, and report the outcome as an event.
-                connect = {"inviting_user": f"sip:{self.request.caller}"}
-                party, _ = self.add(user, None, self._rights(user) | {"session": session.id, "connect": connect})
-                party.invited = True
-            else:
-                self.invite(user, self.request, self._rights(user))
-        except Refusal as refusal:
-            log.warning("%s: %s is left out: %r", self.id, user, refusal.cause)
-
-    def party_of(self, user: str) -> Party | None:
-        return next((party for party in self.parties if party.user == user), None)
+        on_sessions: list[Client] = []
+        others: list[Client] = []
+        for client in filter(self._is_wanted, clients):
+            session = client.session
+            is_free = session and session.node is self.node.current and not session.current
+            (on_sessions if is_free else others).append(client)
+        if on_sessions:
+            self.node.pin()
+            self._log_left_out(on_sessions, self.invitations.connect_sessions(on_sessions))
+        self._not_yet_rung += len(others)
+        in_slices(others, self.guarded(self._ring))
 
     def on_ringing(self, party: Party) -> None:
-        if not self.connected and self.initiator and self.initiator.dialog and not self.initiator.asked:
-            self.initiator.dialog.progress(180, Message())
+        initiator = self.initiator
+        if initiator and initiator.dialog and not (self.connected or initiator.asked or initiator.ringing):
+            initiator.ringing = True
+            initiator.dialog.progress(180, Message())
 
     def on_answer(self, party: Party) -> None:
         if party.asked:
@@ -127,30 +136,32 @@ class GroupCall(Call):
         if party is not self.initiator:
             self._connect()
 
-    def on_failure(self, party: Party, response: Message) -> None:
-        if response.status == 603:
+    def on_failure(self, party: Party, response: Received) -> None:
+        if encoding.is_declined(response):
             self.excluded.add(party.user)
         self.on_no_answer(party)
 
     def on_no_answer(self, party: Party) -> None:
         if party is self.initiator:
-            self.on_leave(party)
+            self.on_leave(party, None)
         else:
             self._release_if_too_few()
 
-    def on_leave(self, party: Party) -> None:
-        self.excluded.add(party.user)
+    def on_leave(self, party: Party, bye: Received | None) -> None:
+        # A member who has lost its coverage has not chosen to leave, and is called again when it registers.
+        if bye:
+            self.excluded.add(party.user)
         if party is self.initiator and self.request.broadcast:
             self.release(Refusal(200, "the broadcast is over"))
         else:
             self._release_if_too_few()
 
     def on_event(self, event: Json) -> None:
-        party = next((party for party in self.parties if party.leg == event.get("leg")), None)
+        party = self.parties.with_leg(event.get("leg") or "")
         match event["type"]:
             case "session.connected" if party and party.invited:
                 party.invited = False
-                self._connect()
+                self.on_answer(party)
             case "session.refused" | "session.unanswered" if party:
                 self.drop(party, Refusal(480, "the session did not connect"))
                 self._release_if_too_few()
@@ -165,12 +176,11 @@ class GroupCall(Call):
         That answer is reported in only one event, which may be lost. The timers' events are repeated, and need no
         check.
         """
-        for party in [party for party in self.parties if party.invited and not party.dialog]:
-            session = self.system.sessions.get(party.user)
-            if not session or party not in self.parties:
+        for party in [party for party in self.parties if party.invited]:
+            if not party.session or party not in self.parties:
                 continue
             try:
-                now = self.node.get(session.path)
+                now = self.node.get(party.session.path)
             except Refusal:
                 return  # If the node is away again, it will report the loss again.
             if now.get("leg") != party.leg:
@@ -188,20 +198,34 @@ class GroupCall(Call):
         regroup.update(self.system, self.group)
         super().release(why)
 
-    def _admit(self, request: Request, dialog: Dialog | None, media: Json, urgency: Urgency) -> Party:
-        fields = self._rights(request.caller) | alias_field(request)
-        if not dialog:
-            if self.system.sessions[request.caller].node is not self.node.current:
-                self.set_urgency(urgency, None)
-                party = self.invite(request.caller, self.request, fields, expected=True)
-                party.asked = request
-                return party
-            self.node.pin()
-        fields |= media
-        if self.group.chat:
-            # Joining a chat group is no request to talk.
-            fields["request_floor"] = False
-        party, _ = self.add(request.caller, dialog, fields)
+    def _is_wanted(self, client: Client) -> bool:
+        return client.user in self.group.members and client.user not in self.excluded and not self.parties.on(client)
+
+    def _ring(self, clients: Sequence[Client]) -> None:
+        self._not_yet_rung -= len(clients)
+        if not self.released:
+            wanted = list(filter(self._is_wanted, dict.fromkeys(clients)))
+            self._log_left_out(wanted, self.invitations.ring(wanted, self.request))
+            self._release_if_too_few()
+
+    def _log_left_out(self, clients: Sequence[Client], outcomes: Sequence[Party | Refusal]) -> None:
+        for client, outcome in zip(clients, outcomes, strict=True):
+            if isinstance(outcome, Refusal):
+                log.warning("%s: %s is left out: %r", self.id, client.user, outcome.cause)
+
+    def _admit(self, request: Request, arrival: Arrival, urgency: Urgency, *, starts: bool) -> Party:
+        fields = leg_fields.of_alias(request)
+        if arrival.session and arrival.session.node is not self.node.current:
+            self.set_urgency(urgency, None)
+            [called] = self.invitations.ring([arrival.client], self.request, fields, expected=True)
+            if isinstance(called, Refusal):
+                raise called
+            called.asked = request
+            return called
+        # Joining a chat group is no request to talk.
+        if self.group.chat or arrival.session:
+            fields["request_floor"] = starts and not self.group.chat
+        party = self.admit(arrival, fields)
         try:
             self.apply_urgency(party, request, urgency)
         except Refusal as refusal:
@@ -219,23 +243,19 @@ class GroupCall(Call):
         elif party is self.initiator and not self.group.chat:
             self.node.patch(self.leg_path(party), {"request_floor": True})
 
-    def _rights(self, user: str) -> Json:
-        return {"priority": self.group.members[user], "receive_only": user in self.group.receive_only}
-
     def _connect(self) -> None:
         """Answers the initiator, now that there is someone to talk to."""
         if not self.connected:
             self.connected = True
             regroup.update(self.system, self.group)
             if self.initiator and self.initiator in self.parties:
-                self._accept(self.initiator)
+                self._accept(self.initiator, {})
 
-    def _accept(self, party: Party) -> None:
-        if party.dialog and not party.asked:
-            info = {"mcptt-calling-group-id": f"sip:{self.group.id}"}
-            party.dialog.accept(bodies.compose({}, info, self.answer_for(party)))
+    def _accept(self, party: Party, headers: Headers) -> None:
+        if not party.asked:
+            self.accept(party, headers, {"mcptt-calling-group-id": f"sip:{self.group.id}"})
 
     def _release_if_too_few(self) -> None:
         unwanted = all(party.invited and not party.asked for party in self.parties)
-        if unwanted or len(self.parties) < (1 if self.group.chat else 2):
+        if unwanted or self.parties.user_count + self._not_yet_rung < (1 if self.group.chat else 2):
             self.release(Refusal(480, "nobody else is in the call"))

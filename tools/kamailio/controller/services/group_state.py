@@ -3,9 +3,11 @@
 import logging
 from dataclasses import dataclass
 
+from ..loop import Timer, after
+from ..rules import groups
+from ..rules import urgency as urgency_rules
 from ..rules.profile import Group
-from ..rules.request import Refusal, Urgency
-from ..sip.stack import Timer, after
+from ..rules.request import Refusal, Request, Urgency
 from .system import System
 
 log = logging.getLogger(__name__)
@@ -39,6 +41,15 @@ def cancel(system: System, group: Group) -> None:
     if call := system.group_calls.get(group.id):
         call.set_urgency(Urgency.NORMAL, None)
     record(system, group, Urgency.NORMAL)
+
+
+def on_message(system: System, request: Request) -> None:
+    group = system.profile.groups.get(request.target)
+    if not group or not request.cancels or request.raises:
+        raise Refusal(400, "a MESSAGE asks for a call-back, or cancels a group's emergency or imminent peril")
+    groups.check_member(group, request.caller)
+    if not urgency_rules.after(system.profile, request, urgency_of(system, group), group):
+        cancel(system, group)
 
 
 def _time_out(system: System, group: Group) -> None:

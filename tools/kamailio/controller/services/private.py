@@ -9,10 +9,11 @@ from dataclasses import replace
 from ..rules import diversion
 from ..rules.request import History, Reason, Refusal
 from ..sip import bodies, encoding
-from ..sip.message import Message, warning
-from .call import Party
+from ..sip.message import Headers, Message, warning
+from ..sip.received import Received
+from .party import Party
 from .transfer import Transfer
-from .two_party import UNREACHABLE, TwoPartyCall
+from .two_party import TwoPartyCall
 
 
 class PrivateCall(TwoPartyCall):
@@ -30,18 +31,20 @@ class PrivateCall(TwoPartyCall):
             self.transfer.finish(200)
             self.transfer = None
 
-    def on_no_answer(self, party: Party) -> None:
-        if not self._forward(Reason.NO_ANSWER):
-            super().on_no_answer(party)
-
-    def on_failure(self, party: Party, response: Message) -> None:
-        if response.status == 302 and self.profile.at_partner(party.user):
+    def on_failure(self, party: Party, response: Received) -> None:
+        if response.status != 302:
+            super().on_failure(party, response)
+            return
+        self.stop_ringing(party.user, Refusal(200, "deflected elsewhere"))
+        if self.profile.at_partner(party.user):
             reported = encoding.read_history(response)
             self._divert(diversion.follow_partner(self.profile, self.caller.user, self.history, reported))
-        elif response.status == 302:
+        else:
             self._deflect(party, response)
-        elif not (response.status in UNREACHABLE and self._forward(Reason.UNREACHABLE)):
-            super().on_failure(party, response)
+
+    def on_callee_lost(self, reason: Reason | None, why: Refusal) -> None:
+        if not (reason and self._forward(reason)):
+            self.release(why)
 
     def release(self, why: Refusal) -> None:
         super().release(why)
@@ -52,7 +55,7 @@ class PrivateCall(TwoPartyCall):
     def _ring(self, history: History) -> None:
         self.history = history
         if not self._forward(Reason.IMMEDIATE):
-            self.invite(history[-1].target, replace(self.request, history=history), {})
+            self.ring([history[-1].target], replace(self.request, history=history))
 
     def _forward(self, reason: Reason) -> bool:
         history = diversion.forward(self.profile, self.caller.user, self.history, reason)
@@ -60,9 +63,9 @@ class PrivateCall(TwoPartyCall):
             self._divert(history)
         return history is not None
 
-    def _deflect(self, party: Party, response: Message) -> None:
+    def _deflect(self, party: Party, response: Received) -> None:
         try:
-            target = encoding.named_in(response, "Contact")
+            target = self.profile.mcptt_id(encoding.named_in(response, "Contact"))
             history = diversion.deflect(self.profile, self.caller.user, self.history, target, ringing=party.ringing)
         except Refusal as refusal:
             self._report_deflection(party, "failure", warning(refusal.cause))
@@ -70,9 +73,9 @@ class PrivateCall(TwoPartyCall):
         self._report_deflection(party, "success", {})
         self._divert(history)
 
-    def _report_deflection(self, party: Party, result: str, headers: dict[str, str]) -> None:
+    def _report_deflection(self, party: Party, result: str, headers: Headers) -> None:
         notice = bodies.compose(headers, {"deflection-result": result})
-        self.system.stack.send_message(self.caller.user, party.user, notice, lambda _: None)
+        self.system.stack.send_message(self.caller.user, party.client.address, notice)
 
     def _divert(self, history: History) -> None:
         user = self.profile.users.get(self.caller.user)

@@ -12,13 +12,13 @@ import secrets
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from ..loop import after
 from ..nodes.api import Json
 from ..nodes.node import Node
 from ..nodes.placement import Placement
 from ..rules import groups
 from ..rules.profile import Group
 from ..rules.request import Refusal, Request
-from ..sip.stack import after
 from .system import System
 
 if TYPE_CHECKING:

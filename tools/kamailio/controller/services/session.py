@@ -4,77 +4,97 @@ import secrets
 
 from ..nodes.placement import Placement
 from ..rules import private
-from ..rules.request import Refusal
-from ..sip import bodies, encoding
-from ..sip.dialog import Dialog
+from ..rules.request import Refusal, Warn
+from ..sip import bodies, encoding, session_refer
+from ..sip.invite import InviteDialog
 from ..sip.message import Message
-from ..sip.stack import Transaction
+from ..sip.received import Received
+from ..sip.transaction import Transaction
 from . import group
-from .call import Party
+from .call import Call
+from .clients import Client
+from .party import Arrival, Party, media_fields
 from .system import System
 
 
 class Session:
-    def __init__(self, system: System, user: str, dialog: Dialog, offer: str) -> None:
-        if user not in system.profile.users:
-            raise Refusal(403, "sessions are not offered with a partner system")
+    def __init__(self, system: System, client: Client, dialog: InviteDialog, invite: Received) -> None:
+        if client.user not in system.profile.users:
+            raise Refusal(403, "sessions are not offered with a partner system", Warn.NOT_ALLOWED)
+        if not system.clients.is_registered(client):
+            raise Refusal(404, "a device must register before it opens a session", Warn.USER_UNKNOWN)
         self._system = system
-        self.user = user
+        self.client = client
+        self.current: tuple[Call, Party] | None = None
+        """The call that the session is in, and its party there."""
         self._dialog = dialog
-        self.id = f"{system.profile.id_prefix}{user.partition('@')[0]}-{secrets.token_hex(3)}"
+        identity = f"session-{secrets.token_hex(6)}@{system.profile.domain}"
+        self.id = system.id_of(identity)
         self.path = f"/sessions/{self.id}"
         placement = Placement(system.nodes)
-        session = placement.put(self.path, {"user": f"sip:{user}", "sdp": offer})
+        session = placement.put(self.path, {"user": f"sip:{client.user}"} | media_fields(invite))
         self.node = placement.current
-        if earlier := system.sessions.get(user):
-            earlier.end(Refusal(487, "replaced by the user's new session"))
-        system.sessions[user] = self
+        if client.session:
+            client.session.end(Refusal(487, "replaced by the user's new session"))
+        client.session = system.sessions[self.id] = self
+        dialog.contact = encoding.contact(identity, mcptt=True)
+        dialog.new_flow = client.flow_tracker()
         dialog.on_request = self._on_request
-        dialog.on_end = lambda: self.end(Refusal(200, "the client has ended the session"))
+        dialog.on_end = lambda _: self.end(Refusal(200, "the client has ended the session"))
         dialog.accept(bodies.compose({}, {}, session["local_sdp"]))
-
-    def current_call(self) -> tuple[group.GroupCall, Party] | None:
-        """The call that the session is in, and its party there."""
-        for call in self._system.group_calls.values():
-            party = call.party_of(self.user)
-            if party and not party.dialog:
-                return call, party
-        return None
 
     def end(self, why: Refusal) -> None:
         # Delete the session first. That also deletes its leg, without sending Disconnect to a client that has left.
         self.node.delete(self.path)
-        del self._system.sessions[self.user]
-        self._leave_call()
+        del self._system.sessions[self.id]
+        self.client.session = None
+        if self.current:
+            call, party = self.current
+            call.leave(party)
         self._dialog.end(why)
+
+    def on_refer(self, transaction: Transaction) -> None:
+        """Starts, joins or leaves a call."""
+        refer = transaction.message
+        target = refer.entry("Refer-To").value
+        if encoding.asks_to_remove(target.partition("?")[0]):
+            self._leave(encoding.identity(target, "Refer-To"), refer)
+        elif self.current:
+            raise Refusal(486, "the session is in a call already", Warn.TOO_MANY_GROUP_CALLS)
+        else:
+            invite = session_refer.referred_invite(refer)
+            request = encoding.read(invite, self.client.user, encoding.identity(invite.uri, "the REFER"))
+            if request.target in self._system.profile.users:
+                raise Refusal(403, "a private call needs an INVITE of its own", Warn.NOT_ALLOWED)
+            private.check_alias(self._system.profile, request)
+            group.enter(self._system, request.unmarked(), Arrival(self.client, invite, session=self))
+        transaction.reply(200, Message({"Refer-Sub": "false"}))
 
     def _on_request(self, transaction: Transaction) -> None:
         message = transaction.message
-        if message.method == "INVITE":
-            session = self.node.write("PATCH", self.path, {"sdp": bodies.sdp(message)})
-            transaction.reply(200, bodies.compose({}, {}, session["local_sdp"]))
-            return
-        if message.method != "REFER":
+        if message.method == "REFER":
+            self.on_refer(transaction)
+        elif message.method not in ("INVITE", "UPDATE"):
             raise Refusal(405, f"a session takes no {message.method}")
-        if encoding.asks_to_remove(message):
-            self._leave_call()
-            self._leave_other_node(encoding.named_in(message, "Refer-To"))
-        elif self.current_call():
-            raise Refusal(486, "the session is in a call already")
+        elif bodies.SDP in message.parts:
+            session = self.node.write("PATCH", self.path, media_fields(message))
+            self._dialog.accept_offer(transaction, bodies.compose({}, {}, session["local_sdp"]))
         else:
-            request = encoding.read(message, self.user, encoding.named_in(message, "Refer-To"))
-            private.check_alias(self._system.profile, request)
-            starts = request.target not in self._system.group_calls
-            group.enter(self._system, request.unmarked(), None, {"session": self.id, "request_floor": starts})
-        transaction.reply(202, Message({"Refer-Sub": "false"}))
+            self._dialog.accept_offer(transaction, bodies.compose({}, {}, self._dialog.local_sdp))
 
-    def _leave_call(self) -> None:
-        if current := self.current_call():
-            call, party = current
-            call.leave(party)
+    def _leave(self, named: str, refer: Received) -> None:
+        """Leaves a call. If that is on another node than the session, the client has a dialog of its own there."""
+        call = self._system.calls.get(self._system.id_of(named)) or self._system.group_calls.get(named)
+        party = call.parties.on(self.client) if call else None
+        if not (call and party and (party.session is self or party.asked)):
+            raise Refusal(404, "the session is not in that call", Warn.NO_SUCH_CALL)
+        call.leave(party, refer)
 
-    def _leave_other_node(self, target: str) -> None:
-        """Leaves a call that the user joined from this session, but that is on another node and has its own dialog."""
-        call = self._system.group_calls.get(target)
-        if call and (party := call.party_of(self.user)) and party.asked:
-            call.leave(party)
+
+def on_refer(system: System, transaction: Transaction) -> None:
+    """Passes a REFER that is outside a dialog to the session that it is addressed to."""
+    refer = transaction.message
+    session = system.sessions.get(system.id_of(encoding.identity(refer.uri, "the request")))
+    if not session or session.client.address.identity != encoding.sender_of(refer):
+        raise Refusal(404, "there is no such session", Warn.NO_SUCH_CALL)
+    session.on_refer(transaction)

@@ -6,12 +6,14 @@ transfer differs only in what the transferor does beforehand, which is a hold an
 
 import time
 
+from ..loop import Timer, after
 from ..rules import private
 from ..rules.request import Refusal, Request
 from ..sip import encoding
-from ..sip.message import Message
-from ..sip.stack import Timer, Transaction, after, phrase
-from .call import Party
+from ..sip.message import Message, phrase
+from ..sip.received import Received
+from ..sip.transaction import Transaction
+from .party import Party
 from .system import System
 
 PARTNER_REPORT_S = 300
@@ -29,7 +31,7 @@ class Transfer:
 
     @classmethod
     def begin(cls, system: System, transferor: Party, transferee: Party, refer: Transaction) -> None:
-        named = encoding.named_in(refer.message, "Refer-To")
+        named = system.profile.mcptt_id(encoding.named_in(refer.message, "Refer-To"))
         target = private.transfer_target(system.profile, transferor.user, transferee.user, named)
         if earlier := system.transfers.get(transferee.user):
             if earlier._transferee is transferee or not earlier._at_partner():
@@ -57,7 +59,8 @@ class Transfer:
         notify.reply(200)
         transfer = system.transfers.get(party.user)
         if transfer and transfer._transferee is party and transfer._at_partner() and status >= 200:
-            transfer.finish(status, encoding.cause_of(notify.message))
+            refusal = encoding.refusal_in(notify.message)
+            transfer.finish(status, refusal.cause if refusal else None)
 
     def await_call(self) -> None:
         wait_s = PARTNER_REPORT_S if self._at_partner() else self._system.profile.mark_s
@@ -76,12 +79,12 @@ class Transfer:
             self._system.marks.expect(self._transferee.user, self._target, (), self._transferor.user, time.monotonic())
         self.await_call()
         if dialog := self._transferee.dialog:
-            headers = {"Refer-To": f"<sip:{self._target}>", "Referred-By": f"<sip:{self._transferor.user}>"}
-            dialog.send("REFER", Message(headers), self._on_refer_status)
+            refer = Message({"Refer-To": f"<sip:{self._target}>", "Referred-By": f"<sip:{self._transferor.user}>"})
+            dialog.send("REFER", refer, self._on_refer_response)
 
-    def _on_refer_status(self, status: int) -> None:
-        if status >= 300:
-            self.finish(status, f"{self._transferee.user} did not accept the transfer")
+    def _on_refer_response(self, response: Received) -> None:
+        if response.status >= 300:
+            self.finish(response.status, f"{self._transferee.user} did not accept the transfer")
 
     def _notify(self, status: int, cause: str | None) -> None:
         if dialog := self._transferor.dialog:

@@ -1,69 +1,95 @@
-"""A call that rings one or more users and connects the first who answers (TS 23.379 10.7.2, 10.15)."""
+"""A call that rings one or more users and connects the first device that answers (TS 23.379 10.7.2, 10.15)."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from ..nodes.api import Json
 from ..rules import urgency as urgency_rules
-from ..rules.request import Refusal, Request, Urgency
+from ..rules.request import Reason, Refusal, Request, Urgency, Warn
 from ..sip import bodies, encoding
-from ..sip.dialog import Dialog
-from ..sip.message import Message
-from ..sip.stack import PHRASES, Transaction
-from .call import Call, Party, alias_field, timers_ms
+from ..sip.message import PHRASES, Message
+from ..sip.received import Received
+from ..sip.transaction import Transaction
+from . import leg_fields
+from .call import Call
+from .party import Arrival, Party
 from .system import System
 from .transfer import Transfer
 
-UNREACHABLE = (404, 408, 480, 503)
+UNREACHABLE = (404, 408, 477, 480, 503)
 
 
 class TwoPartyCall(Call):
     kind = "private"
 
-    def __init__(self, system: System, request: Request, dialog: Dialog, offer: str) -> None:
+    def __init__(self, system: System, request: Request, arrival: Arrival) -> None:
+        assert arrival.dialog, "a private call begins with an INVITE"
         profile = system.profile
-        settings: Json = {"kind": self.kind, "timers_ms": timers_ms(profile.hang_s, profile.longest_call_s)}
-        leg: Json = {"sdp": offer} | alias_field(request)
+        settings: Json = {"kind": self.kind, "timers_ms": leg_fields.timers_ms(profile.hang_s, profile.longest_call_s)}
+        without_hang_timer = {"timers_ms": leg_fields.timers_ms(0, profile.longest_call_s)}
+        leg = leg_fields.of_alias(request)
         if profile.at_partner(request.caller):
             # The caller's system controls the call. Our node passes floor messages and speech through unread.
             self.arbitrates = False
-            settings |= {"kind": "relay", "timers_ms": timers_ms(0, profile.longest_call_s)}
+            settings |= without_hang_timer | {"kind": "relay"}
             leg |= {"role": "upstream"}
-        elif not bodies.has_floor_control(offer):
+        elif not bodies.has_floor_control(arrival.offer):
             self.arbitrates = False
-            settings |= {"floor": {"mode": "none"}, "timers_ms": timers_ms(0, profile.longest_call_s)}
+            settings |= without_hang_timer | {"floor": {"mode": "none"}}
         super().__init__(system, request, urgency_rules.after(profile, request, Urgency.NORMAL, None), settings)
-        self.caller_dialog = dialog
+        self.caller_dialog = arrival.dialog
+        self._loss: tuple[Reason | None, Refusal] | None = None
+        """The outcome at a device that was reached, while the others are still tried."""
         try:
             # An implicit floor request in the offer waits on the node until a callee has answered.
-            self.caller, _ = self.add(request.caller, dialog, leg)
+            self.caller = self.admit(arrival, leg)
             if self.kind == "private":
                 self.apply_urgency(self.caller, request, self.urgency)
         except Exception as error:
             raise self.abandon(error) from None
 
+    def ring(self, users: Sequence[str], request: Request) -> None:
+        """Rings every device of these users. An invited leg is no member, so only the one that answers gets media."""
+        self._loss = None
+        outcomes = self.invitations.ring([client for user in users for client in self.system.clients.of(user)], request)
+        if not outcomes:
+            self.on_callee_lost(Reason.UNREACHABLE, Refusal(480, f"{users[0]} cannot be reached"))
+        elif isinstance(outcomes[0], Refusal) and len(self.parties) == 1:
+            raise outcomes[0]
+
+    def stop_ringing(self, user: str, why: Refusal) -> None:
+        for party in self.parties.of(user):
+            self.drop(party, why)
+
+    def on_callee_lost(self, reason: Reason | None, why: Refusal) -> None:
+        """No device that was rung has answered. `reason` is set if that is a ground for forwarding."""
+        self.release(why)
+
     def on_ringing(self, party: Party) -> None:
         self.caller_dialog.progress(180, Message())
 
     def on_answer(self, party: Party) -> None:
-        for other in list(self.parties):
-            if other.invited:
-                self.drop(other, Refusal(200, "answered elsewhere"))
-        self.caller_dialog.accept(bodies.compose(encoding.asserting(party.user), {}, self.answer_for(self.caller)))
+        for other in [other for other in self.parties if other.invited]:
+            notice = bodies.compose({}, {"release-reason": "not selected for call"} if other.reads_info else {})
+            self.drop(other, Refusal(200, "Call completed elsewhere"), notice)
+        self.accept(self.caller, encoding.asserting(party.user), {"mcptt-called-party-id": f"sip:{party.user}"})
         self.connected = True
 
-    def on_failure(self, party: Party, response: Message) -> None:
-        if self.profile.at_partner(party.user) and (cause := encoding.cause_of(response)):
-            self._fail(Refusal(response.status, cause))
+    def on_failure(self, party: Party, response: Received) -> None:
+        reported = encoding.refusal_in(response) if self.profile.at_partner(party.user) else None
+        if encoding.is_declined(response):
+            self.stop_ringing(party.user, Refusal(603, "declined elsewhere"))
+            self._lose(None, Refusal(response.status, f"{party.user} did not take the call", Warn.DECLINED))
         elif response.status in UNREACHABLE:
-            self._fail(Refusal(480, f"{party.user} cannot be reached"))
+            self._lose(Reason.UNREACHABLE, reported or Refusal(480, f"{party.user} cannot be reached"))
         else:
             status = response.status if response.status >= 400 and response.status in PHRASES else 480
-            self._fail(Refusal(status, f"{party.user} did not take the call"))
+            self._lose(None, reported or Refusal(status, f"{party.user} did not take the call"))
 
     def on_no_answer(self, party: Party) -> None:
-        self._fail(Refusal(480, f"{party.user} does not answer"))
+        self._lose(Reason.NO_ANSWER, Refusal(480, f"{party.user} does not answer"))
 
-    def on_leave(self, party: Party) -> None:
+    def on_leave(self, party: Party, bye: Received | None) -> None:
         self.release(Refusal(200 if self.connected else 487, f"{party.user} has hung up"))
 
     def on_request(self, party: Party, transaction: Transaction) -> None:
@@ -79,17 +105,17 @@ class TwoPartyCall(Call):
             case _:
                 super().on_request(party, transaction)
 
-    def _fail(self, why: Refusal) -> None:
+    def _lose(self, reason: Reason | None, why: Refusal) -> None:
+        """One device has not answered. A device that is switched off must not hide that another was busy."""
+        if not self._loss or reason is not Reason.UNREACHABLE:
+            self._loss = (reason, why)
         if len(self.parties) == 1:
-            self.release(why)
+            self.on_callee_lost(*self._loss)
 
 
 class FirstToAnswerCall(TwoPartyCall):
-    """Rings all callees at once. An invited leg is not yet a member, so only the first to answer gets media."""
-
     def start(self, callees: list[str]) -> None:
-        for callee in callees:
-            self.invite(callee, replace(self.request, manual_answer=True), {})
+        self.ring(callees, replace(self.request, manual_answer=True))
 
 
 class AmbientCall(TwoPartyCall):
@@ -101,5 +127,8 @@ class AmbientCall(TwoPartyCall):
     kind = "ambient"
 
     def start(self, callee: str) -> None:
-        invited = self.invite(callee, self.request, {})
-        self.node.patch(self.path, {"talker": (self.caller if self.request.caller_is_heard else invited).leg})
+        self.ring([callee], self.request)
+
+    def on_answer(self, party: Party) -> None:
+        self.node.patch(self.path, {"talker": (self.caller if self.request.caller_is_heard else party).leg})
+        super().on_answer(party)

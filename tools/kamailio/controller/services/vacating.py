@@ -30,8 +30,7 @@ def vacate(system: System, node: Node) -> None:
             with suppress(Refusal):
                 if _may_end(call, node):
                     call.release(why)
-        busy = {party.user for call in system.group_calls.values() for party in call.parties if not party.dialog}
-        sessions = (session for session in sessions if session.user not in busy)
+        sessions = (session for session in sessions if not session.current)
     else:
         return
     for session in list(islice(sessions, SESSIONS_PER_POLL)):

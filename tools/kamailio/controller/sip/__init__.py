@@ -1,1 +1,1 @@
-"""SIP: the sippy library behind a small typed interface, and how each service is encoded."""
+"""SIP: transactions and dialogs with Kamailio as the only peer, and how each service is encoded."""

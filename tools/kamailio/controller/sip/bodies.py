@@ -1,21 +1,46 @@
-"""The bodies of an MCPTT message: SDP, mcptt-info and a list of users, alone or in a multipart."""
+"""The bodies that many MCPTT messages have: SDP, mcptt-info (TS 24.379 annex F.1) and a list of users."""
 
-import email
 import re
-import secrets
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape
 
-from ..rules.request import Refusal
-from .message import Message
+from ..rules.request import Refusal, Warn
+from .message import Headers, Message
+from .received import Received
 
 SDP = "application/sdp"
 INFO = "application/vnd.3gpp.mcptt-info+xml"
 LIST = "application/resource-lists+xml"
+XML_DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>\r\n'
+
+Info = dict[str, str]
+"""The text of each element of mcptt-info, by its name."""
+
+URI, STRING, BOOLEAN = "mcpttURI", "mcpttString", "mcpttBoolean"
+PARAMETERS = {
+    "mcptt-access-token": STRING,
+    "session-type": None,
+    "mcptt-request-uri": URI,
+    "mcptt-calling-user-id": URI,
+    "mcptt-called-party-id": URI,
+    "mcptt-calling-group-id": URI,
+    "required": BOOLEAN,
+    "emergency-ind": BOOLEAN,
+    "alert-ind": BOOLEAN,
+    "imminentperil-ind": BOOLEAN,
+    "broadcast-ind": None,
+    "mc-org": None,
+    "floor-state": None,
+    "associated-group-id": URI,
+    "originated-by": URI,
+    "mcptt-client-id": STRING,
+    "alert-ind-rcvd": BOOLEAN,
+}
+"""The elements in the schema's order, each with its wrapper. All others are later additions, which go in `anyExt`."""
 
 
-def sdp(message: Message) -> str:
-    if text := _part(message, SDP):
+def sdp(message: Received) -> str:
+    if text := message.parts.get(SDP):
         return text
     raise Refusal(488, "the message has no SDP")
 
@@ -25,50 +50,79 @@ def has_floor_control(offer: str) -> bool:
     return line is not None and "mc_no_floor_ctrl" not in offer.lower()
 
 
-def info(message: Message) -> dict[str, str]:
-    """The text of each element of mcptt-info by its name, ignoring namespaces and any wrapping element."""
-    return {_name(element): "".join(element.itertext()).strip() for element in _elements(message, INFO)}
+def as_later_offer(description: str) -> str:
+    """Our earlier SDP without the parameters that answered an implicit floor request."""
+    description = re.sub(r"\b(mc_implicit_request|mc_granted|mc_ssrc=\d+);?", "", description)
+    return re.sub(r"^a=fmtp:MCPTT *\r\n|(^a=fmtp:MCPTT .*);(?=\r)", r"\1", description, flags=re.MULTILINE)
 
 
-def listed(message: Message) -> list[str]:
-    return [element.get("uri", "") for element in _elements(message, LIST) if _name(element) == "entry"]
+def info(message: Received) -> Info:
+    """Reads mcptt-info as clients write it: in any order and namespace, and with or without the wrappers.
+
+    An empty element counts as absent. If an indicator is repeated, true wins.
+    """
+    root = xml(message, INFO)
+    values: Info = {}
+    for element in () if root is None else (*root.iterfind("*/*"), *root.iterfind("*/anyExt/*")):
+        if element.get("type", "").lower() == "encrypted":
+            raise Refusal(403, "turn confidentiality protection off in the client", Warn.CANNOT_DECRYPT)
+        text = "".join(element.itertext()).strip()
+        if text and element.tag != "anyExt" and not is_true(values.get(element.tag)):
+            values[element.tag] = text
+    return values
 
 
-def compose(headers: dict[str, str], parameters: dict[str, str], description: str = "") -> Message:
-    """A message with mcptt-info if there are parameters, and with SDP if there is a description."""
-    if not parameters:
-        return Message(headers, SDP, description)
-    elements = "".join(f"<{name}>{_wrapped(value)}</{name}>" for name, value in parameters.items())
-    xml = f'<mcpttinfo xmlns="urn:3gpp:ns:mcpttInfo:1.0"><mcptt-Params>{elements}</mcptt-Params></mcpttinfo>\r\n'
-    if not description:
-        return Message(headers, INFO, xml)
-    boundary = secrets.token_hex(8)
-    parts = (
-        f"--{boundary}\r\nContent-Type: {kind}\r\n\r\n{text}\r\n" for kind, text in ((SDP, description), (INFO, xml))
-    )
-    return Message(headers, f"multipart/mixed;boundary={boundary}", f"{''.join(parts)}--{boundary}--\r\n")
+def is_true(value: str | None) -> bool:
+    return (value or "").lower() in ("true", "1")
 
 
-def _wrapped(value: str) -> str:
-    if value in ("true", "false"):
-        return f"<mcpttBoolean>{value}</mcpttBoolean>"
-    return f"<mcpttURI>{escape(value)}</mcpttURI>" if value.startswith("sip:") else escape(value)
+def is_false(value: str | None) -> bool:
+    return (value or "").lower() in ("false", "0")
 
 
-def _part(message: Message, content_type: str) -> str:
-    whole = email.message_from_string(f"Content-Type: {message.content_type}\r\n\r\n{message.body}")
-    return next((str(part.get_payload()) for part in whole.walk() if part.get_content_type() == content_type), "")
+def listed(message: Received) -> list[str]:
+    root = xml(message, LIST)
+    return [] if root is None else [entry.get("uri", "") for entry in root.iter("entry")]
 
 
-def _elements(message: Message, content_type: str) -> list[ElementTree.Element]:
-    text = _part(message, content_type).strip()
+def xml(message: Received, content_type: str) -> ElementTree.Element | None:
+    """The root of a message's body of that type, if it has one. The elements' tags have no namespace."""
+    text = message.parts.get(content_type, "").strip("\ufeff\0 \t\r\n")
+    if not text:
+        return None
     if "<!DOCTYPE" in text:
         raise Refusal(400, f"the {content_type} body has a DOCTYPE")
     try:
-        return list(ElementTree.fromstring(text).iter()) if text else []
+        root = ElementTree.fromstring(text)
     except ElementTree.ParseError as error:
         raise Refusal(400, f"the {content_type} body is not XML: {error}") from None
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]
+    return root
 
 
-def _name(element: ElementTree.Element) -> str:
-    return element.tag.rpartition("}")[2]
+def compose(headers: Headers, parameters: Info, description: str = "") -> Message:
+    """A message with SDP if there is a description, and with mcptt-info if there are parameters."""
+    parts = {SDP: description} if description else {}
+    if parameters:
+        parts[INFO] = write_info(parameters)
+    return Message(headers, parts)
+
+
+def write_info(parameters: Info) -> str:
+    elements = [_element(name, parameters[name], wrapper) for name, wrapper in PARAMETERS.items() if name in parameters]
+    additions = [
+        _element(name, value, URI if value.startswith("sip:") else None)
+        for name, value in parameters.items()
+        if name not in PARAMETERS
+    ]
+    if additions:
+        elements.append(f"<anyExt>{''.join(additions)}</anyExt>")
+    content = f"<mcptt-Params>{''.join(elements)}</mcptt-Params>"
+    return f'{XML_DECLARATION}<mcpttinfo xmlns="urn:3gpp:ns:mcpttInfo:1.0">{content}</mcpttinfo>\r\n'
+
+
+def _element(name: str, value: str, wrapper: str | None) -> str:
+    if wrapper:
+        return f'<{name} type="Normal"><{wrapper}>{escape(value)}</{wrapper}></{name}>'
+    return f"<{name}>{escape(value)}</{name}>"

@@ -1,53 +1,104 @@
-"""Reads and writes the SIP encoding of each service. docs/call-services.md describes it in tables."""
+"""Reads and writes the SIP of calls, as TS 24.379 has it. docs/call-services.md describes it in tables."""
 
 import re
+from dataclasses import replace
+from urllib.parse import unquote
 
-from ..rules.request import History, Hop, Reason, Refusal, Request, Service, Urgency, domain_of
+from ..rules.profile import Profile
+from ..rules.request import History, Hop, Reason, Refusal, Request, Service, Urgency, Warn, domain_of
 from . import bodies
-from .message import Message, warning
+from .bodies import Info
+from .message import Headers, Message, warning
+from .received import Received
 
-IDENTITY = re.compile(r"\bsips?:([\w.+-]{1,64})@([A-Za-z0-9.-]{1,128})([^>,]*)", re.ASCII)
+IDENTITY = re.compile(r"\bsips?:([\w.+-]{1,64})@([A-Za-z0-9.-]{1,128})([^>,]*)", re.ASCII | re.IGNORECASE)
 INDICATORS = {Urgency.EMERGENCY: "emergency-ind", Urgency.IMMINENT_PERIL: "imminentperil-ind"}
 CALL_BACK_TYPES = ("private-call-call-back-request", "private-call-call-back-cancel-request")
 REGROUP, CANCEL_REGROUP = "group-regroup", "group-regroup-cancel"
 
+SERVICE = "urn:urn-7:3gpp-service.ims.icsi.mcptt"
+MCPTT_TAG = "+g.3gpp.mcptt"
+FEATURE_TAGS = (MCPTT_TAG, f'+g.3gpp.icsi-ref="{SERVICE.replace(":", "%3A")}"')
+
 
 def identity(text: str, where: str) -> str:
-    if found := IDENTITY.search(text):
+    """Reads the ID in a URI. Some clients leave out the scheme in XML."""
+    if found := IDENTITY.search(text) or IDENTITY.match(f"sip:{text}"):
         return f"{found[1]}@{found[2].lower()}"
     raise Refusal(400, f"{where} names no user, alias or group")
 
 
-def named_in(message: Message, header: str) -> str:
-    return identity(message.headers.get(header.lower(), ""), header)
+def named_in(message: Received, header: str) -> str:
+    return identity(message.entry(header).value, header)
 
 
-def asserting(user: str) -> dict[str, str]:
-    return {"P-Asserted-Identity": f"<sip:{user}>"}
+def sender_of(message: Received) -> str:
+    """The SIP identity that Kamailio has authenticated, for a request that is outside a dialog."""
+    if len(message.entries("P-Asserted-Identity")) > 1:
+        raise Refusal(400, "more than one identity is asserted")
+    return named_in(message, "P-Asserted-Identity")
 
 
-def answering_user(response: Message, called: str) -> str:
+def asserting(name: str) -> Headers:
+    return {"P-Asserted-Identity": f"<sip:{name}>"}
+
+
+def service_headers(sender: str) -> Headers:
+    """The headers of a request to an MCPTT client."""
+    accept = [f"*;{tag};require;explicit" for tag in FEATURE_TAGS]
+    return asserting(sender) | {"P-Asserted-Service": SERVICE, "Accept-Contact": accept}
+
+
+def contact(name: str, *, mcptt: bool) -> str:
+    """Our Contact in a call or a session. An ordinary phone would take `isfocus` for a conference that it can join."""
+    return ";".join((f"<sip:{name}>", *FEATURE_TAGS, "isfocus")) if mcptt else f"<sip:{name}>"
+
+
+def has_mcptt_tag(parameters: dict[str, str]) -> bool:
+    """Whether the parameters of a Contact are those of an MCPTT client."""
+    return MCPTT_TAG in parameters or SERVICE in unquote(parameters.get("+g.3gpp.icsi-ref", "")).lower()
+
+
+def answering_user(response: Received, called: str) -> str:
     """The user who answered at a partner, where we may have called an alias. A user of another domain is ignored."""
-    user = named_in(response, "P-Asserted-Identity") if "p-asserted-identity" in response.headers else called
+    user = named_in(response, "P-Asserted-Identity") if response.header("P-Asserted-Identity") else called
     return user if domain_of(user) == domain_of(called) else called
 
 
-def read_request(message: Message) -> Request:
-    """Reads a request that is outside a dialog. Kamailio has authenticated the identity in P-Asserted-Identity."""
-    if "," in message.headers.get("p-asserted-identity", ""):
-        raise Refusal(400, "more than one identity is asserted")
-    target = identity(bodies.info(message).get("mcptt-request-uri", message.uri), "the request")
-    return read(message, named_in(message, "P-Asserted-Identity"), target)
+def addressee(profile: Profile, message: Received) -> str:
+    return identity(message.uri, "the request") if "@" in message.uri else profile.psi
 
 
-def read(message: Message, caller: str, target: str) -> Request:
+def read_request(profile: Profile, message: Received, caller: str) -> Request:
+    """Reads a request that is outside a dialog.
+
+    An MCPTT client addresses the service identity, and names its target in a body. A phone dials the target itself.
+    """
+    request = read(message, caller, addressee(profile, message))
+    named = bodies.info(message).get("mcptt-request-uri")
+    if request.listed and request.service in (Service.PRIVATE, Service.AMBIENT) and not _is_regroup(message):
+        if len(request.listed) > 1:
+            raise Refusal(403, "a private call has one callee", Warn.NO_CALLEE)
+        target = request.listed[0]
+    elif named:
+        target = identity(named, "mcptt-request-uri")
+    else:
+        target = request.target
+    return replace(request, target=profile.mcptt_id(target))
+
+
+def _is_regroup(message: Received) -> bool:
+    return bodies.info(message).get("request-type") in (REGROUP, CANCEL_REGROUP)
+
+
+def read(message: Received, caller: str, target: str) -> Request:
     info = bodies.info(message)
     try:
-        service = Service(info.get("session-type", Service.PRIVATE))
+        service = Service(info.get("session-type", Service.PRIVATE).lower())
     except ValueError:
         raise Refusal(400, f"the session-type is none of: {', '.join(Service)}") from None
     alias = info.get("functional-alias-URI")
-    raised = [urgency for urgency, name in INDICATORS.items() if info.get(name) in ("true", "1")]
+    raised = [urgency for urgency, name in INDICATORS.items() if bodies.is_true(info.get(name))]
     return Request(
         caller=caller,
         target=target,
@@ -55,53 +106,65 @@ def read(message: Message, caller: str, target: str) -> Request:
         alias=identity(alias, "functional-alias-URI") if alias else None,
         listed=tuple(identity(uri, "an entry of the list") for uri in bodies.listed(message)),
         raises=max(raised, default=Urgency.NORMAL),
-        cancels=frozenset(urgency for urgency, name in INDICATORS.items() if info.get(name) in ("false", "0")),
-        broadcast=info.get("broadcast-ind") in ("true", "1"),
+        cancels=frozenset(urgency for urgency, name in INDICATORS.items() if bodies.is_false(info.get(name))),
+        broadcast=bodies.is_true(info.get("broadcast-ind")),
         caller_is_heard=info.get("ambient-listening-type") == "local-init",
-        manual_answer=message.headers.get("answer-mode", "").lower().startswith("manual"),
+        manual_answer=message.header("Answer-Mode").lower().startswith("manual"),
         history=read_history(message),
-        transferred_by=named_in(message, "Referred-By") if "referred-by" in message.headers else None,
+        transferred_by=named_in(message, "Referred-By") if message.header("Referred-By") else None,
     )
 
 
-def invitation(request: Request, offer: str, group: str | None) -> Message:
-    headers = asserting(request.caller)
-    info = {"session-type": str(request.service), "mcptt-calling-user-id": f"sip:{request.caller}"}
+def invitation_headers(request: Request) -> Headers:
+    """The headers of an INVITE that an ordinary phone gets too."""
+    headers: Headers = {}
     if request.service is Service.AMBIENT:
         headers["Priv-Answer-Mode"] = "Auto"
-        info["ambient-listening-type"] = "local-init" if request.caller_is_heard else "remote-init"
+    elif request.service is Service.FIRST_TO_ANSWER:
+        headers["Priv-Answer-Mode"] = "Manual"
     else:
         headers["Answer-Mode"] = "Manual" if request.manual_answer else "Auto"
     if len(request.history) > 1:
         headers |= history_info(request.history)
     if request.transferred_by:
         headers["Referred-By"] = f"<sip:{request.transferred_by}>"
+    return headers
+
+
+def invitation_info(request: Request, callee: str, group: str | None) -> Info:
+    info = {
+        "session-type": str(request.service),
+        "mcptt-request-uri": f"sip:{callee}",
+        "mcptt-calling-user-id": f"sip:{request.caller}",
+    }
     if group:
         info["mcptt-calling-group-id"] = f"sip:{group}"
+    else:
+        info["mcptt-called-party-id"] = f"sip:{callee}"
+    if request.service is Service.AMBIENT:
+        info["ambient-listening-type"] = "local-init" if request.caller_is_heard else "remote-init"
     if request.alias:
         info["functional-alias-URI"] = f"sip:{request.alias}"
-    if request.raises:
-        info[INDICATORS[request.raises]] = "true"
     if request.broadcast:
         info["broadcast-ind"] = "true"
-    return bodies.compose(headers, info, offer)
+    return info | urgency_info(Urgency.NORMAL, request.raises)
 
 
-def urgency_notice(before: Urgency, now: Urgency) -> Message:
-    info = {INDICATORS[urgency]: value for urgency, value in ((before, "false"), (now, "true")) if urgency}
-    return bodies.compose({}, info)
+def urgency_info(before: Urgency, now: Urgency) -> Info:
+    """The indicators that tell of a change of urgency."""
+    return {INDICATORS[urgency]: value for urgency, value in ((before, "false"), (now, "true")) if urgency}
 
 
-def read_history(message: Message) -> History:
+def read_history(message: Received) -> History:
     hops = []
     reasons = {str(reason.value): reason for reason in Reason}
-    for entry in IDENTITY.finditer(message.headers.get("history-info", "")):
+    for entry in IDENTITY.finditer(message.header("History-Info")):
         cause = re.search(r";cause=(\d+)", entry[3])
         hops.append(Hop(identity(entry[0], "History-Info"), reasons.get(cause[1], Reason.IMMEDIATE) if cause else None))
     return tuple(hops)
 
 
-def history_info(history: History) -> dict[str, str]:
+def history_info(history: History) -> Headers:
     """The History-Info header (RFC 7044), with the causes of RFC 4458."""
     entries = []
     for depth, hop in enumerate(history):
@@ -110,24 +173,36 @@ def history_info(history: History) -> dict[str, str]:
     return {"History-Info": ", ".join(entries)}
 
 
-def diversion_notice(history: History) -> dict[str, str]:
+def diversion_notice(history: History) -> Headers:
     """The headers of the 181 or 302 that tells the caller of a diversion."""
     reason = next(hop.reason for hop in reversed(history) if hop.reason)
     words = reason.name.lower().replace("_", " ")
     return history_info(history) | warning(f"forwarded to {history[-1].target}: {words}")
 
 
-def cause_of(response: Message) -> str | None:
-    """The text of a response's warning."""
-    found = re.search(r'"([^"]*)"', response.headers.get("warning", ""))
-    return found[1] if found else None
+def refusal_in(response: Received) -> Refusal | None:
+    """The cause that a message's warning gives, with its number if the standard has that."""
+    found = re.search(r'"(?:([0-9]{3}) )?([^"]*)"', response.header("Warning"))
+    if not found:
+        return None
+    return Refusal(response.status, found[2], next((known for known in Warn if f"{known:d}" == found[1]), None))
 
 
-def asks_to_remove(refer: Message) -> bool:
-    return "method=bye" in refer.headers.get("refer-to", "").lower()
+def is_declined(response: Received) -> bool:
+    """Whether the user has refused the call, as opposed to being busy or out of reach."""
+    refusal = refusal_in(response)
+    return response.status == 603 or (refusal is not None and refusal.warning is Warn.DECLINED)
 
 
-def read_transfer_status(notify: Message) -> int:
+def asks_to_remove(uri: str) -> bool:
+    return "method=bye" in uri.lower()
+
+
+def asks_to_release_all(bye: Received) -> bool:
+    return "user requested release" in bye.header("Reason").lower()
+
+
+def read_transfer_status(notify: Received) -> int:
     if found := re.match(r"\s*SIP/2\.0 ([1-6]\d\d)", notify.body):
         return int(found[1])
     raise Refusal(400, "the NOTIFY has no status line")
@@ -135,5 +210,6 @@ def read_transfer_status(notify: Message) -> int:
 
 def transfer_status(status: int, phrase: str, cause: str | None = None) -> Message:
     """The NOTIFY that reports a transfer's progress (RFC 3515)."""
-    headers = {"Event": "refer", "Subscription-State": "active" if status < 200 else "terminated;reason=noresource"}
-    return Message(headers | (warning(cause) if cause else {}), "message/sipfrag", f"SIP/2.0 {status} {phrase}\r\n")
+    state = "active;expires=300" if status < 200 else "terminated;reason=noresource"
+    headers: Headers = {"Event": "refer", "Subscription-State": state}
+    return Message(headers | (warning(cause) if cause else {}), {"message/sipfrag": f"SIP/2.0 {status} {phrase}\r\n"})

@@ -1,217 +1,152 @@
-"""sippy's transactions and event loop. Every message comes from Kamailio and goes to it.
+"""The services' socket. Every message comes from Kamailio and goes to it.
 
-All of the controller runs on this one loop, so nothing in it needs a lock.
+Kamailio does what SIP needs on a real network: transports, NAT, authentication and retransmissions to the clients. This
+module only passes each message to its transaction or dialog.
 """
 
 import logging
-import re
 import secrets
+import socket
 from collections.abc import Callable
-from typing import Any, Protocol
+from contextlib import suppress
+from dataclasses import dataclass
 
-from sippy.Core.EventDispatcher import ED2
-from sippy.MsgBody import MsgBody
-from sippy.SipConf import SipConf
-from sippy.SipContentType import SipContentType
-from sippy.SipFrom import SipFrom
-from sippy.SipGenericHF import SipGenericHF
-from sippy.SipHeader import SipHeader
-from sippy.SipRequest import SipRequest
-from sippy.SipTransactionManager import SipTransactionManager
-from sippy.SipURL import SipURL
-from sippy.Time.Timeout import Timeout
-from sippy.Udp_server import Udp_server, Udp_server_opts
-
+from .. import loop
 from ..rules.profile import Profile
-from ..rules.request import Refusal
-from .message import Message, warning
+from .message import FLOW, IN_DIALOG, Headers, Message
+from .received import Received
+from .transaction import ClientTransaction, Transaction, response_to
 
 log = logging.getLogger(__name__)
 
-PHRASES = {
-    100: "Trying",
-    180: "Ringing",
-    181: "Call Is Being Forwarded",
-    200: "OK",
-    202: "Accepted",
-    302: "Moved Temporarily",
-    400: "Bad Request",
-    403: "Forbidden",
-    404: "Not Found",
-    405: "Method Not Allowed",
-    408: "Request Timeout",
-    480: "Temporarily Unavailable",
-    481: "Call/Transaction Does Not Exist",
-    482: "Loop Detected",
-    486: "Busy Here",
-    487: "Request Terminated",
-    488: "Not Acceptable Here",
-    491: "Request Pending",
-    500: "Server Internal Error",
-    502: "Bad Gateway",
-    503: "Service Unavailable",
-    603: "Decline",
-}
-NOT_PLAIN_TEXT = re.compile(rb"[^\t\r\n -~]|\r(?!\n)")
-"""Bytes to replace before sippy parses a message.
-
-sippy counts Content-Length in characters, and treats more characters as line ends than Kamailio does. The services need
-only ASCII.
-"""
-END_OF_HEADERS = re.compile(rb"\r?\n(\r\n?|\n)")
-"""The end of the headers as Kamailio finds it.
-
-sippy would read on, and treat the start of the body as headers that Kamailio had checked.
-"""
-KEEP_TRANSACTION = (None, None, None)
-"""What a request handler returns to sippy when it sends the response itself."""
+MAX_DATAGRAM_BYTES = 65535
+RECEIVE_BUFFER_BYTES = 8 << 20
+DATAGRAMS_PER_TURN = 64
 
 
-def phrase(status: int) -> str:
-    return PHRASES.get(status, "Failed")
+@dataclass(frozen=True)
+class Destination:
+    """Where a request outside a dialog goes."""
+
+    identity: str
+    """The SIP identity, for the To header."""
+    uri: str
+    flow: str | None = None
+    """How Kamailio reaches a client. A partner has none, and is found by the URI's domain."""
+
+    def headers(self, sender: str, tag: str) -> Headers:
+        headers: Headers = {"From": f"<sip:{sender}>;tag={tag}", "To": f"<sip:{self.identity}>"}
+        return headers | {"Call-ID": secrets.token_hex(12), FLOW: [self.flow] if self.flow else []}
 
 
-class Timer(Protocol):
-    def cancel(self) -> None: ...
-
-
-def after(seconds: float, action: Callable[[], None]) -> Timer:
-    timer: Timer = Timeout(action, seconds)
-    return timer
-
-
-def from_thread(action: Callable[[], None]) -> None:
-    ED2.callFromThread(action)
-
-
-def run(seconds: float) -> None:
-    ED2.loop(seconds)
-
-
-def as_refusal(error: Exception) -> Refusal:
-    """Turns any exception into a refusal, so that a bug is logged and fails only one request or call."""
-    if isinstance(error, Refusal):
-        return error
-    log.error("internal error", exc_info=error)
-    return Refusal(500, "internal error in the controller")
-
-
-class Transaction:
-    """A request that waits for its response."""
-
-    def __init__(self, message: Message, reply: Callable[[int, Message], None]) -> None:
-        self.message = message
-        self._reply = reply
-        self._replied = False
-
-    def reply(self, status: int, message: Message | None = None) -> None:
-        if not self._replied:
-            self._replied = True
-            self._reply(status, message or Message())
-
-    def serve(self, handler: Callable[["Transaction"], None]) -> None:
-        """Runs the handler, and sends any refusal that it raises as the response."""
-        try:
-            handler(self)
-        except Exception as error:
-            refusal = as_refusal(error)
-            log.info("%s refused: %r", self.message.method, refusal.cause)
-            self.reply(refusal.status, Message(warning(refusal.cause)))
+def new_tag() -> str:
+    """A tag cannot be guessed, since a request within a dialog is trusted by it."""
+    return secrets.token_hex(12)
 
 
 class Stack:
-    def __init__(self, profile: Profile, on_request: Callable[[Any, Any], Any]) -> None:
+    def __init__(self, profile: Profile, on_request: Callable[[Transaction], None]) -> None:
+        """`on_request` gets each request that is outside a dialog. It refuses one by raising a Refusal."""
         self.profile = profile
-        SipConf.my_address, SipConf.my_port = profile.services
-        SipConf.my_uaname = "floorplane"
-        host, port = profile.services
-        self.config = {"_sip_address": host, "_sip_port": port, "_sip_logger": _Trace()}
-        self._manager = self.config["_sip_tm"] = _Manager(self.config, on_request, tuple(profile.sip))
+        self.dialogs: dict[str, Callable[[Received, Callable[[], Transaction]], bool]] = {}
+        """Each dialog's `receive`, by our tag."""
+        self._on_request = on_request
+        self._servers: dict[tuple[str, str], Transaction] = {}
+        self._clients: dict[tuple[str, str], ClientTransaction] = {}
+        self._socket = socket.socket(type=socket.SOCK_DGRAM)
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER_BYTES)
+        self._socket.bind(profile.services)
+        # A connected socket hears only Kamailio, whose assertion of an identity we trust.
+        self._socket.connect(profile.sip)
+        loop.when_readable(self._socket, self._read)
 
-    def transaction(self, request: Any) -> Transaction:
-        def reply(status: int, message: Message) -> None:
-            response = request.genResponse(status, phrase(status), body_of(message))
-            response.appendHeaders(headers_of(message))
-            self._manager.sendResponse(response)
+    def new_hop(self) -> Headers:
+        via = f"SIP/2.0/UDP {self.profile.services};branch=z9hG4bK{secrets.token_hex(8)}"
+        return {"Via": via, "Max-Forwards": "70"}
 
-        return Transaction(received(request), reply)
+    def request(
+        self, method: str, uri: str, message: Message, on_response: Callable[[Received], None]
+    ) -> ClientTransaction:
+        message = message.with_headers(self.new_hop())
+        key = (str(message.headers["Via"]).rpartition("branch=")[2], method)
 
-    def send_message(self, sender: str, target: str, message: Message, on_status: Callable[[int], None]) -> None:
+        def forget() -> None:
+            del self._clients[key]
+
+        transaction = self._clients[key] = ClientTransaction(method, uri, message, on_response, self.send, forget)
+        return transaction
+
+    def send_message(
+        self, sender: str, to: Destination, message: Message, on_status: Callable[[int], None] = lambda _: None
+    ) -> None:
         """Sends a MESSAGE outside any dialog."""
-        request = SipRequest(
-            method="MESSAGE",
-            ruri=SipURL(f"sip:{target}"),
-            fr0m=SipFrom(f"<sip:{sender}>;tag={secrets.token_hex(8)}"),
-            cseq=1,
-            body=body_of(message),
-            target=(tuple(self.profile.sip), "udp"),
-        )
-        request.appendHeaders(headers_of(message))
-        self._manager.newTransaction(request, final_status(on_status))
+        headers = to.headers(sender, new_tag()) | {"CSeq": "1 MESSAGE"}
+        self.request("MESSAGE", to.uri, message.with_headers(headers), final(lambda reply: on_status(reply.status)))
+
+    def send(self, data: bytes) -> None:
+        log.debug("sent:\n%s", _Text(data))
+        try:
+            self._socket.send(data)
+        except OSError as error:
+            log.warning("a SIP message of %d bytes was not sent: %s", len(data), error.strerror)
+
+    def _read(self) -> None:
+        with suppress(BlockingIOError, ConnectionRefusedError):
+            for _ in range(DATAGRAMS_PER_TURN):
+                data = self._socket.recv(MAX_DATAGRAM_BYTES, socket.MSG_DONTWAIT)
+                log.debug("received:\n%s", _Text(data))
+                if message := Received.parse(data):
+                    self._dispatch(message)
+
+    def _dispatch(self, message: Received) -> None:
+        branch = message.entry("via").parameters.get("branch", "")
+        if message.status:
+            if client := self._clients.get((branch, message.header("cseq").rpartition(" ")[2])):
+                client.handle_response(message)
+        elif message.method == "CANCEL":
+            invite = self._servers.get((branch, "INVITE"))
+            self.send(response_to(message, 200 if invite else 481, Message(), invite.tag if invite else new_tag()))
+            if invite and not invite.replied:
+                invite.on_cancel()
+        elif message.method == "ACK" and (invite := self._servers.get((branch, "INVITE"))):
+            invite.handle_ack()
+        elif server := self._servers.get((branch, message.method)):
+            server.handle_retransmission()
+        else:
+            self._route(message, branch)
+
+    def _route(self, request: Received, branch: str) -> None:
+        tag = request.entry("to").parameters.get("tag")
+        if tag is None and not request.header(IN_DIALOG) and request.method != "ACK":
+            self._begin(request, branch, new_tag()).serve(self._on_request)
+            return
+        receive = self.dialogs.get(tag or "")
+        is_ours = receive is not None and receive(request, lambda: self._begin(request, branch, tag or ""))
+        if not is_ours and request.method != "ACK":
+            # Nobody has authenticated this request, so we keep no state for it.
+            self.send(response_to(request, 481, Message(), new_tag()))
+
+    def _begin(self, request: Received, branch: str, tag: str) -> Transaction:
+        key = (branch, request.method)
+
+        def forget() -> None:
+            del self._servers[key]
+
+        transaction = self._servers[key] = Transaction(request, tag, self.send, forget)
+        if request.method == "INVITE":
+            transaction.reply(100)
+        return transaction
 
 
-def final_status(on_status: Callable[[int], None]) -> Callable[[Any], None]:
-    return lambda response: on_status(response.scode) if response.scode >= 200 else None
+def final(on_response: Callable[[Received], None]) -> Callable[[Received], None]:
+    return lambda response: on_response(response) if response.status >= 200 else None
 
 
-def received(message: Any) -> Message:
-    headers: dict[str, str] = {}
-    for header in message.headers:
-        earlier = headers.get(header.name)
-        headers[header.name] = f"{earlier}, {header.body}" if earlier else str(header.body)
-    body = message.getBody()
-    content = (str(body.mtype), str(body)) if body else ("", "")
-    if isinstance(message, SipRequest):
-        return Message(headers, *content, method=message.getMethod(), uri=str(message.getRURI()))
-    return Message(headers, *content, status=message.scode)
+@dataclass
+class _Text:
+    """Decodes a message only if it is logged."""
 
+    data: bytes
 
-def headers_of(message: Message) -> list[Any]:
-    return [SipHeader(name=name, body=_Header(value, name)) for name, value in message.headers.items()]
-
-
-def body_of(message: Message) -> Any:
-    return MsgBody(message.body, SipContentType(message.content_type)) if message.body else None
-
-
-class _Header(SipGenericHF):
-    """A header whose name sippy sends as we spelled it."""
-
-    def __init__(self, value: str, name: str) -> None:
-        super().__init__(value, name)
-        self._name = name
-
-    def getCanName(self, name: str, compact: bool = False) -> str:
-        return self._name
-
-    def getCopy(self) -> "_Header":
-        return self
-
-
-class _OneThread(Udp_server_opts):
-    """Makes sippy use one UDP thread, since several would reorder the messages."""
-
-    nworkers = 1
-
-
-class _Manager(SipTransactionManager):
-    model_udp_server = (Udp_server, _OneThread)
-
-    def __init__(self, config: dict[str, Any], on_request: Callable[[Any, Any], Any], edge: tuple[Any, ...]) -> None:
-        self._edge = edge
-        super().__init__(config, on_request)
-
-    def handleIncoming(self, data: bytes, source: Any, server: Any, time: Any) -> None:
-        # Ignore messages from anyone but Kamailio, since we trust the identity that they assert.
-        if source.address == self._edge:
-            data = END_OF_HEADERS.sub(b"\r\n\r\n", data, count=1)
-            super().handleIncoming(NOT_PLAIN_TEXT.sub(b"?", data), source, server, time)
-
-    def transmitData(self, server: Any, data: str, _address: Any, *rest: Any, **named: Any) -> None:
-        # Send everything to Kamailio. sippy would otherwise send the ACK of a 302 to the Contact in that response.
-        super().transmitData(server, data, self._edge, *rest, **named)
-
-
-class _Trace:
-    def write(self, *parts: str, **_: Any) -> None:
-        log.debug("%s", "".join(parts))
+    def __str__(self) -> str:
+        return self.data.decode(errors="replace")

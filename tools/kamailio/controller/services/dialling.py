@@ -1,0 +1,96 @@
+"""Starts or joins what a new INVITE asks for."""
+
+import re
+import secrets
+import time
+from dataclasses import replace
+
+from ..rules import groups, private
+from ..rules.request import Refusal, Request, Service, Warn
+from ..sip import bodies, encoding
+from ..sip.invite import InviteDialog
+from ..sip.received import Received
+from ..sip.transaction import as_refusal
+from . import group
+from .ad_hoc import AdHocCall
+from .party import Arrival
+from .private import PrivateCall
+from .session import Session
+from .system import System
+from .transfer import Transfer
+from .two_party import AmbientCall, FirstToAnswerCall
+
+SESSION_IDENTITY = re.compile(rf"({'|'.join(Service)})-[0-9a-f]{{12}}@.*")
+
+
+def on_invite(system: System, dialog: InviteDialog, invite: Received) -> None:
+    profile = system.profile
+    client = system.clients.sender_of(invite)
+    request = system.marks.verify(encoding.read_request(profile, invite, client.user), time.monotonic())
+    arrival = Arrival(client, invite, dialog)
+    if request.target in (profile.psi, profile.session_psi) and bodies.INFO not in invite.parts and not request.listed:
+        Session(system, client, dialog, invite)
+    elif _is_session_identity(system, addressed := encoding.addressee(profile, invite)):
+        _rejoin(system, addressed, request, arrival)
+    elif request.service is Service.PRIVATE and not _is_group(system, request.target):
+        _start_private_call(system, request, arrival)
+    else:
+        _check_caller(system, request)
+        if request.service is Service.FIRST_TO_ANSWER:
+            callees = private.first_to_answer(profile, request)
+            race = FirstToAnswerCall(system, request, arrival)
+            race.guarded(race.start)(callees)
+        elif request.service is Service.AMBIENT:
+            callee = private.sole_target(profile, request)
+            listening = AmbientCall(system, request, arrival)
+            listening.guarded(listening.start)(callee)
+        elif request.service is Service.AD_HOC and not _is_group(system, request.target):
+            members = groups.ad_hoc(profile, request, f"group-{secrets.token_hex(6)}@{profile.domain}")
+            groups.check_start(profile, members, request)
+            AdHocCall(system, request, members, client).start(arrival)
+        else:
+            group.enter(system, request.unmarked(), arrival)
+
+
+def _rejoin(system: System, identity: str, request: Request, arrival: Arrival) -> None:
+    call = system.calls.get(system.id_of(identity))
+    if not (call and call.group):
+        raise Refusal(404, "that group call is over", Warn.NO_SUCH_CALL)
+    private.check_alias(system.profile, request)
+    group.enter(system, replace(request.unmarked(), target=call.group.id, broadcast=False), arrival)
+
+
+def _start_private_call(system: System, request: Request, arrival: Arrival) -> None:
+    transfer = Transfer.carried_out_by(system, request)
+    try:
+        _check_caller(system, request)
+        callee = private.callee(system.profile, request)
+        call = PrivateCall(system, request, arrival)
+    except Exception as error:
+        refusal = as_refusal(error)
+        if transfer:
+            transfer.finish(refusal.status, refusal.cause)
+        raise refusal from None
+    call.guarded(call.start)(callee, transfer)
+
+
+def _check_caller(system: System, request: Request) -> None:
+    profile = system.profile
+    private.check_alias(profile, request)
+    # A group in the profile has only one call at a time, so the limit applies only to other calls.
+    if _is_group(system, request.target) and request.service is not Service.FIRST_TO_ANSWER:
+        return
+    own = system.calls_by_caller.get(request.caller, ())
+    started = sum(not (call.group and call.group.id in profile.groups) for call in own)
+    if started >= profile.max_calls_per_user:
+        raise Refusal(486, f"{request.caller} has {started} calls already", Warn.TOO_MANY_PRIVATE_CALLS)
+
+
+def _is_group(system: System, target: str) -> bool:
+    return target in system.profile.groups or target in system.group_calls
+
+
+def _is_session_identity(system: System, name: str) -> bool:
+    profile = system.profile
+    is_ours = name.endswith(f"@{profile.domain}") and SESSION_IDENTITY.fullmatch(name) is not None
+    return is_ours and not any(name in names for names in (profile.users, profile.aliases, profile.groups))

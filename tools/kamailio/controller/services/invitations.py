@@ -1,0 +1,144 @@
+"""Calls parties into a call, by INVITE or on their sessions, and follows each INVITE to its outcome."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from ..loop import after
+from ..nodes.api import Json
+from ..rules.request import Refusal, Request
+from ..sip import bodies, encoding
+from ..sip.invite import InviteDialog
+from ..sip.received import Received
+from .clients import Client
+from .party import Party, media_fields
+
+if TYPE_CHECKING:
+    from .call import Call
+
+PARTNER_NO_ANSWER_S = 150
+"""This exceeds the longest `no_answer_s`, so that the partner's own timer runs out first."""
+
+
+class Invitations:
+    def __init__(self, call: Call) -> None:
+        self._call = call
+        self._answers: list[tuple[Party, Received]] = []
+
+    def ring(
+        self, clients: Sequence[Client], request: Request, fields: Json | None = None, *, expected: bool = False
+    ) -> list[Party | Refusal]:
+        """Sends each device an INVITE, unless the node refuses its leg.
+
+        `expected` means that the user asked for this call itself, and so need not answer by hand.
+        """
+        call = self._call
+        dialogs = [InviteDialog(call.system.stack) for _ in clients]
+        parties = [call.new_party(client, dialog) for client, dialog in zip(clients, dialogs, strict=True)]
+        legs = self._put_legs(parties, (fields or {}) | {"invite": True})
+        for party, dialog, leg in zip(parties, dialogs, legs, strict=True):
+            if not isinstance(leg, Refusal):
+                self._send(party, dialog, request, leg["local_sdp"], expected)
+        return _outcomes(parties, legs)
+
+    def connect_sessions(self, clients: Sequence[Client]) -> list[Party | Refusal]:
+        """Calls devices on their sessions. The node sends Connect, and reports each outcome as an event."""
+        parties = [self._call.new_party(client, None, client.session) for client in clients]
+        connect = {"inviting_user": f"sip:{self._call.request.caller}"}
+        return _outcomes(parties, self._put_legs(parties, {"connect": connect}))
+
+    def _put_legs(self, parties: Sequence[Party], fields: Json) -> list[Json | Refusal]:
+        call = self._call
+        if not parties:
+            return []
+        legs = call.node.write_many(
+            [("PUT", call.leg_path(party), call.fields_of(party) | fields) for party in parties]
+        )
+        for party, leg in zip(parties, legs, strict=True):
+            if not isinstance(leg, Refusal):
+                party.invited = True
+                call.enter(party)
+        return legs
+
+    def _send(self, party: Party, dialog: InviteDialog, request: Request, offer: str, expected: bool) -> None:
+        call = self._call
+        local = call.profile.users.get(party.user)
+        automatic = party.client.answers_automatically
+        if automatic is None:
+            automatic = not local or local.answers_automatically
+        manual = (request.manual_answer or not automatic) and not expected
+        request = replace(request, raises=call.urgency, manual_answer=manual)
+        group = call.group.id if call.group else None
+        headers = encoding.invitation_headers(request)
+        if party.reads_info:
+            # A partner's Kamailio takes the caller from the headers, as it does for a client of its own.
+            sender = call.profile.psi if local else request.caller
+            info = encoding.invitation_info(request, party.user, group)
+            message = bodies.compose(headers | encoding.service_headers(sender), info, offer)
+        else:
+            sender = group or request.caller
+            message = bodies.compose(headers | encoding.asserting(sender), {}, offer)
+        dialog.on_response = call.guarded(lambda response: self._on_response(party, response))
+        dialog.invite(sender, party.client.address, message)
+        wait_s = local.no_answer_s if local else PARTNER_NO_ANSWER_S
+        party.timer = after(wait_s, call.guarded(lambda: self._on_timeout(party)))
+
+    def _on_response(self, party: Party, response: Received) -> None:
+        call = self._call
+        if response.status >= 300:
+            self._fail(party, Refusal(response.status, "refused"), response)
+        elif response.status >= 200:
+            self._answers.append((party, response))
+            if not call.group:
+                self._apply_answers()
+            elif len(self._answers) == 1:
+                # The answers of a group that arrive together go to the node in one batch.
+                after(0, call.guarded(self._apply_answers))
+        elif response.status in (180, 183):
+            party.ringing = True
+            call.on_ringing(party)
+
+    def _apply_answers(self) -> None:
+        call = self._call
+        answers = self._answers
+        self._answers = []
+        changes: dict[Party, Json] = {}
+        for party, response in answers:
+            try:
+                if party in call.parties:
+                    changes[party] = self._answer_fields(party, response)
+            except Refusal as refusal:
+                self._fail(party, refusal)
+        if call.released:
+            return
+        legs = call.node.write_many([("PATCH", call.leg_path(party), fields) for party, fields in changes.items()])
+        for party, leg in zip(changes, legs, strict=True):
+            if isinstance(leg, Refusal):
+                self._fail(party, leg)
+            elif party in call.parties and party.dialog and party.timer:
+                party.dialog.acknowledge()
+                party.timer.cancel()
+                party.invited = False
+                call.on_answer(party)
+
+    def _answer_fields(self, party: Party, response: Received) -> Json:
+        fields = ({"nat_ip": party.client.nat_ip} if party.client.nat_ip else {}) | media_fields(response)
+        if self._call.profile.at_partner(party.user):
+            self._call.parties.rename(party, encoding.answering_user(response, party.user))
+            fields["user"] = f"sip:{party.user}"
+        return fields
+
+    def _fail(self, party: Party, why: Refusal, response: Received | None = None) -> None:
+        if party in self._call.parties:
+            self._call.drop(party, why)
+            self._call.on_failure(party, response or Received(status=why.status))
+
+    def _on_timeout(self, party: Party) -> None:
+        self._call.drop(party, Refusal(408, "no answer"))
+        self._call.on_no_answer(party)
+
+
+def _outcomes(parties: Sequence[Party], legs: Sequence[Json | Refusal]) -> list[Party | Refusal]:
+    return [leg if isinstance(leg, Refusal) else party for party, leg in zip(parties, legs, strict=True)]

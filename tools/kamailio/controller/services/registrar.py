@@ -1,0 +1,92 @@
+"""The registrar (RFC 3261 10.3). Kamailio has checked the password."""
+
+import math
+import time
+
+from ..loop import after
+from ..rules.request import Refusal
+from ..sip import encoding
+from ..sip.message import FLOW, NAT, Headers, Message
+from ..sip.received import Entry, Received, number
+from ..sip.stack import Destination
+from ..sip.transaction import Transaction
+from . import affiliation, log_on
+from .clients import Client
+from .system import System
+
+MAX_EXPIRES_S = 3600
+MAX_CONTACTS = 10
+MAX_URI_CHARACTERS = 1000
+
+
+def register(system: System, transaction: Transaction) -> None:
+    request = transaction.message
+    identity = encoding.sender_of(request)
+    contacts = request.entries("Contact")
+    if len(contacts) > MAX_CONTACTS or not all(map(_is_usable, contacts)):
+        raise Refusal(400, f"a REGISTER may have {MAX_CONTACTS} contacts, each a SIP URI")
+    authorisation = log_on.read_authorisation(system, request)
+
+    def lifetime_s(contact: Entry) -> int:
+        asked_s = number(contact.parameters.get("expires", request.header("Expires")))
+        return 0 if contact.value == "*" else min(MAX_EXPIRES_S if asked_s is None else asked_s, MAX_EXPIRES_S)
+
+    # A client that has moved removes its old contact and adds the new one in one request.
+    bound = [_bind(system, request, contact, lifetime_s(contact)) for contact in contacts if lifetime_s(contact)]
+    for contact in [contact for contact in contacts if not lifetime_s(contact)]:
+        for client in system.clients.with_identity(identity):
+            is_named = contact.value in ("*", client.address.uri) or _instance(contact) == client.instance != ""
+            if is_named and client not in bound:
+                remove(system, client)
+    for client in system.clients.with_identity(identity)[: -system.profile.max_devices]:
+        remove(system, client)
+    transaction.reply(200, Message(_bindings(system, identity)))
+    for client in filter(system.clients.is_registered, bound):
+        log_on.on_register(system, client, authorisation)
+        # A member who could not be reached when a call began is called again.
+        affiliation.enter_late(system, client, client.groups | system.ad_hoc_groups_of(client.user))
+
+
+def remove(system: System, client: Client) -> None:
+    """Forgets a device. Its calls go on."""
+    if client.expiry:
+        client.expiry.cancel()
+    log_on.log_off(system, client)
+    system.clients.remove(client)
+
+
+def _is_usable(contact: Entry) -> bool:
+    uri = contact.value
+    return uri == "*" or (uri.lower().startswith("sip") and " " not in uri and len(uri) <= MAX_URI_CHARACTERS)
+
+
+def _instance(contact: Entry) -> str:
+    return contact.parameters.get("+sip.instance", "")
+
+
+def _bind(system: System, request: Received, contact: Entry, lifetime_s: int) -> Client:
+    identity = encoding.sender_of(request)
+    address = Destination(identity, contact.value, request.header(FLOW))
+    new = Client("", address, encoding.has_mcptt_tag(contact.parameters), _instance(contact))
+    client = next(filter(new.is_same_device, system.clients.with_identity(identity)), new)
+    if client.mcptt and not new.mcptt:
+        log_on.log_off(system, client)
+    client.address = address
+    client.mcptt = new.mcptt
+    client.nat_ip = request.header(NAT)
+    client.registered_until = time.monotonic() + lifetime_s
+    if client.expiry:
+        client.expiry.cancel()
+    client.expiry = after(lifetime_s, lambda: remove(system, client))
+    system.clients.add(client)
+    return client
+
+
+def _bindings(system: System, identity: str) -> Headers:
+    contacts = []
+    for client in reversed(system.clients.with_identity(identity)):
+        expires = f"expires={math.ceil(client.registered_until - time.monotonic())}"
+        contacts.append(
+            ";".join((f"<{client.address.uri}>", expires, *(encoding.FEATURE_TAGS if client.mcptt else ())))
+        )
+    return {"Contact": contacts, "P-Associated-URI": f"<sip:{identity}>"}
