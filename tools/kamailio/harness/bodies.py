@@ -1,6 +1,7 @@
 """The bodies of TS 24.379. The readers are strict, since they judge what the controller sends."""
 
 import re
+import secrets
 from collections.abc import Mapping, Sequence
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape, quoteattr
@@ -10,6 +11,7 @@ MCPTT_INFO = "application/vnd.3gpp.mcptt-info+xml"
 RESOURCE_LISTS = "application/resource-lists+xml"
 INFO_NAMESPACE = "urn:3gpp:ns:mcpttInfo:1.0"
 LISTS_NAMESPACE = "urn:ietf:params:xml:ns:resource-lists"
+LIST_ID = "list@handset"
 DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>\r\n'
 
 Info = dict[str, str]
@@ -106,21 +108,22 @@ def content(sdp: str | None = None, info: Info | None = None, listed: Sequence[s
     return {kind: str(text) for kind, text in parts.items() if text}
 
 
-def pack(parts: Mapping[str, str], *, multipart: bool = False) -> tuple[dict[str, str], str]:
-    """Returns the headers that describe the body, and the body. `multipart` wraps even a single part."""
+def pack(parts: Mapping[str, str]) -> tuple[dict[str, str], str]:
+    """Returns the headers that describe the body, and the body."""
     if not parts:
         return {}, ""
-    if len(parts) == 1 and not multipart:
+    if len(parts) == 1:
         [(kind, text)] = parts.items()
         return _part_headers(kind), text
+    boundary = secrets.token_hex(4)
     body = ""
     for kind, text in parts.items():
         headers = "".join(f"{name}: {value}\r\n" for name, value in _part_headers(kind).items())
-        body += f"--part\r\n{headers}\r\n{text}\r\n"
-    return {"Content-Type": "multipart/mixed;boundary=part"}, f"{body}--part--\r\n"
+        body += f"--{boundary}\r\n{headers}\r\n{text}\r\n"
+    return {"Content-Type": f"multipart/mixed;boundary={boundary}"}, f"{body}--{boundary}--\r\n"
 
 
 def _part_headers(kind: str) -> dict[str, str]:
     if kind == RESOURCE_LISTS:
-        return {"Content-Type": kind, "Content-Disposition": "recipient-list", "Content-ID": "<list@handset>"}
+        return {"Content-Type": kind, "Content-Disposition": "recipient-list", "Content-ID": f"<{LIST_ID}>"}
     return {"Content-Type": kind}

@@ -48,6 +48,7 @@ def talk(talker: Line, listener: Line) -> None:
 
 
 def play(site: Site) -> None:
+    site.options = {"plain": True, "floor_line": True}
     alice, _, carol, dave = (site[name] for name in ("alice", "bob", "carol", "dave"))
     site.on_message = show_sip
 

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 PHRASES = {100: "Trying", 180: "Ringing", 183: "Session Progress", 200: "OK", 202: "Accepted"}
 PHRASES |= {302: "Moved Temporarily", 480: "Temporarily Unavailable", 486: "Busy Here", 487: "Request Terminated"}
+ALLOW = "INVITE, ACK, CANCEL, BYE, UPDATE, MESSAGE, NOTIFY, INFO, OPTIONS, REFER"
 WITH_CONTACT = ("INVITE", "UPDATE", "SUBSCRIBE", "NOTIFY", "REFER")
 """The methods that make a dialog or change its target."""
 
@@ -36,7 +37,7 @@ class Dialog:
     def send(self, method: str, headers: Headers, parts: Parts, on_response: Callable[[Sip], None]) -> None:
         """Sends a request, and sends it once more with the phone's password if it is challenged."""
         types, body = pack(parts)
-        headers = {"Contact": self.phone.contact if method in WITH_CONTACT else None, **types, **headers}
+        headers = {**self._about_us(method), **types, **headers}
 
         def on_first_response(response: Sip) -> None:
             if response.status in (401, 407) and self.phone.password:
@@ -56,8 +57,8 @@ class Dialog:
         head = {name: request.headers(name) for name in ("Via", "Record-Route", "From", "To", "Call-ID", "CSeq")}
         if status > 100 and "tag" not in request.parameters("To"):
             head["To"] = [f"{request.header('To')};tag={self.tag}"]
-        if 100 < status < 300 and request.kind in WITH_CONTACT:
-            head["Contact"] = [self.phone.contact]
+        if 100 < status < 300:
+            types |= self._about_us(request.kind)
         first_line = f"SIP/2.0 {status} {PHRASES.get(status, 'Refused')}"
         self._transmit(Sip.build(first_line, {**head, **types, **(headers or {})}, body), request)
 
@@ -82,6 +83,9 @@ class Dialog:
         elif request.kind == "INVITE" and message.status >= 200 and self.sends_ack:
             self.acknowledge(message)
         on_response(message)
+
+    def _about_us(self, method: str) -> dict[str, str]:
+        return {"Contact": self.phone.contact, "Allow": ALLOW} if method in WITH_CONTACT else {}
 
     def _start(self, method: str, headers: Headers, body: str, on_response: Callable[[Sip], None]) -> None:
         self._cseq += 1

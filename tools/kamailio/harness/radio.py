@@ -12,9 +12,12 @@ from .waiting import until
 FLOOR_MESSAGES = {1: "Granted", 2: "Taken", 3: "Deny", 5: "Idle", 6: "Revoke", 9: "Queued"}
 SESSION_MESSAGES = {0: "Connect", 1: "Disconnect"}
 REQUEST, RELEASE, ACKNOWLEDGE = 0, 4, 2
+SESSION_IDENTITY, GROUP_IDENTITY = 1, 3
 PRIORITY, GRANTED_PARTY, REASON_CODE, INDICATOR, ALIAS = 0, 4, 6, 13, 17
 EMERGENCY, IMMINENT_PERIL, BROADCAST = 0x1000, 0x0800, 0x4000
 AMR_WB, PCMU, TELEPHONE_EVENT = 97, 0, 101
+NO_REQUEST = "mc_queueing;mc_priority=9"
+IMPLICIT_REQUEST = f"{NO_REQUEST};mc_implicit_request"
 KEYS = "0123456789*#"
 
 
@@ -34,7 +37,10 @@ class Radio:
     def __init__(self, user: str, network: Network | None = None, *, pcmu: bool = False) -> None:
         """With `pcmu` it has PCMU and telephone events, like an ordinary phone, in place of AMR-WB."""
         self.user = user
-        self.last_sdp = ""
+        self.session_identity = ""
+        """That of the last Connect."""
+        self._description: list[str] = []
+        self._version = 0
         self._network = network or Network()
         self._pcmu = pcmu
         self._sockets: dict[str, socket.socket] = {}
@@ -47,10 +53,10 @@ class Radio:
         self._controls: list[Control] = []
         self._heard: list[bytes] = []
 
-    def sdp(self, floor: str | None = "mc_queueing;mc_priority=9", direction: str = "sendrecv") -> str:
-        """`floor` is the floor control parameters, or None for a client without floor control."""
+    def sdp(self, floor: str | None = NO_REQUEST, direction: str = "sendrecv", *, declines: bool = False) -> str:
+        """`floor` is the floor control parameters. Without them the floor line is left out, or else declined."""
         host = self._network.private_host or self._network.host
-        lines = ["v=0", f"o=- 1 1 IN IP4 {host}", "s=-", f"c=IN IP4 {host}", "t=0 0"]
+        lines = ["s=-", f"c=IN IP4 {host}", "t=0 0"]
         audio = f"m=audio {self._socket('audio').getsockname()[1]} RTP/AVP {self._speech_type}"
         if self._pcmu:
             lines += [f"{audio} {self._event_type}", f"a=rtpmap:{self._event_type} telephone-event/8000"]
@@ -59,18 +65,28 @@ class Radio:
         lines += [f"a={direction}"]
         if floor is not None:
             lines += [f"m=application {self._socket('application').getsockname()[1]} udp MCPTT"]
-            lines += [f"a=fmtp:MCPTT {floor}"]
-        self.last_sdp = "\r\n".join(lines) + "\r\n"
-        return self.last_sdp
+            lines += [f"a=fmtp:MCPTT {floor}"] if floor else []
+        elif declines:
+            lines += ["m=application 0 udp MCPTT"]
+        if lines != self._description:
+            self._description = lines
+            self._version += 1
+        return "\r\n".join(["v=0", f"o=- 1 {self._version} IN IP4 {host}", *lines, ""])
 
     def tune(self, sdp: str) -> None:
-        """Takes the ports and the payload types from the other side's offer or answer."""
+        """Takes the addresses and the payload types from the other side's offer or answer."""
+        hosts = re.findall(r"c=IN IP4 (\S+)", sdp)
         for kind, port in re.findall(r"m=(audio|application) ([1-9]\d*)", sdp):
-            self._node[kind] = ("127.0.0.1", int(port))
+            self._node[kind] = (hosts[0], int(port))
         if found := re.search(r"a=rtpmap:(\d+) telephone-event/8000", sdp):
             self._event_type = int(found[1])
         if not self._pcmu and (found := re.search(r"a=rtpmap:(\d+) AMR-WB/", sdp)):
             self._speech_type = int(found[1])
+
+    def keep_alive(self) -> None:
+        """Opens a NAT for what the node sends, with an empty datagram from each socket."""
+        for kind, address in self._node.items():
+            self._socket(kind).sendto(b"", address)
 
     def key(self, key: str) -> None:
         """Presses a key for 40 ms. The packet that ends the event is sent three times (RFC 4733)."""
@@ -146,7 +162,11 @@ class Radio:
     def _receive(self) -> None:
         packets = _drain(self._socket("audio"))
         self._heard += [packet[12:] for packet in packets if packet[1] & 0x7F != self._event_type]
-        self._controls += map(_decode, _drain(self._socket("application")))
+        for control in map(_decode, _drain(self._socket("application"))):
+            self._controls.append(control)
+            if control.name == "Connect":
+                # The field's first byte is the session type.
+                self.session_identity = control.text(SESSION_IDENTITY)[1:]
 
 
 def _drain(udp: socket.socket) -> list[bytes]:

@@ -24,6 +24,8 @@ class Site:
         """`ports` is the port range of the node that the controller starts. Leave it out for a profile with [nodes]."""
         self.profile = profile_file.load(profile)
         self.on_message: Callable[[Phone, Sip], None] = lambda _phone, _message: None
+        self.options: dict[str, Any] = {}
+        """The options of `Phone` that the usual handsets get, until `forget_lines`."""
         self._log = directory / "controller.log"
         self._devices: list[Phone] = []
         self._phones: dict[str, Phone] = {}
@@ -53,7 +55,7 @@ class Site:
     def device(self, name: str, *, register: bool = True, **options: Any) -> Phone:
         """A further device of a user, which lasts until `forget_lines`. The options are those of `Phone`."""
         user = self.profile.users[f"{name}@{self.profile.domain}"]
-        phone = self.stranger(user.id, user.password, **options)
+        phone = self.stranger(user.id, user.password, sip_id=user.sip_id, **options)
         if register:
             phone.register().expect(200)
         return phone
@@ -73,12 +75,13 @@ class Site:
         return [line for phone in self._devices for line in phone.unanswered]
 
     def forget_lines(self) -> None:
-        """Prepares for the next test. Only the usual handsets stay, and the further devices log off."""
-        for phone in self._devices:
-            if phone not in self._phones.values():
-                phone.switch_off()
-            phone.forget_lines()
-        self._devices = list(self._phones.values())
+        """Prepares for the next test: every device logs off and is forgotten."""
+        devices, self._devices = self._devices, []
+        self._phones.clear()
+        self._registered.clear()
+        self.options = {}
+        for phone in devices:
+            phone.switch_off()
 
     def api(self, path: str) -> Any:
         with closing(HTTPConnection(*self.profile.node, timeout=waiting.TIMEOUT_S)) as connection:
@@ -110,5 +113,5 @@ class Site:
 
     def _usual(self, name: str) -> Phone:
         if name not in self._phones:
-            self._phones[name] = self.device(name, register=False)
+            self._phones[name] = self.device(name, register=False, **self.options)
         return self._phones[name]

@@ -5,18 +5,18 @@ import re
 import signal
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 from harness.line import Line
 from harness.media_node import MediaNode
 from harness.phone import Phone
-from harness.radio import GRANTED_PARTY, Control
+from harness.radio import GRANTED_PARTY, NO_REQUEST, Control
 from harness.sip import Sip
 from harness.site import Site
 from harness.waiting import until
 
 EMERGENCY_ON = {"emergency-ind": "true"}
 EMERGENCY_OFF = {"emergency-ind": "false"}
-NO_REQUEST = "mc_queueing;mc_priority=9"
 
 
 def connect(caller: Phone, callee: Phone) -> tuple[Line, Line]:
@@ -73,8 +73,11 @@ def converse(caller: Line, callee: Line, not_by: Sequence[Line] = ()) -> None:
     talks(callee, caller, not_by=not_by)
 
 
-def refused(line: Line, status: int, cause: str) -> None:
-    assert cause in line.expect(status).header("Warning")
+def refused(line: Line, status: int, cause: str, warning: int | None = None) -> Sip:
+    response = line.expect(status)
+    assert cause in response.header("Warning")
+    assert warning in (None, response.warning), response.header("Warning")
+    return response
 
 
 def nothing_left(site: Site | MediaNode, kinds: Sequence[str] = ("calls", "legs", "sessions")) -> None:
@@ -94,10 +97,13 @@ def restart_node(site: Site) -> None:
         os.kill(site.node_process_id(), signal.SIGKILL)
 
 
-def users_on_node(site: Site | MediaNode) -> list[str]:
+def legs_on_node(site: Site | MediaNode) -> list[dict[str, Any]]:
     calls = site.api("/calls")["items"]
-    legs = [leg for call in calls for leg in site.api(f"/calls/{call['id']}/legs")["items"]]
-    return sorted(leg["user"].removeprefix("sip:").partition("@")[0] for leg in legs)
+    return [leg for call in calls for leg in site.api(f"/calls/{call['id']}/legs")["items"]]
+
+
+def users_on_node(site: Site | MediaNode) -> list[str]:
+    return sorted(leg["user"].removeprefix("sip:").partition("@")[0] for leg in legs_on_node(site))
 
 
 def history(message: Sip) -> list[str]:
@@ -132,7 +138,9 @@ def joins(phone: Phone, group: str, info: dict[str, str] | None = None) -> Line:
 
 
 def opens_session(phone: Phone) -> Line:
-    return joins(phone, "mcptt-server", {"session-type": "pre-established"})
+    line = phone.open_session()
+    line.expect(200)
+    return line
 
 
 def regroups(phone: Phone, name: str, groups: Sequence[str]) -> Line:

@@ -74,5 +74,12 @@ def own_site(tmp_path: Path) -> Iterator[Callable[[str], Site]]:
 
 
 @pytest.fixture
+def untagged(sites: list[Site], fire: Site) -> None:
+    """The handsets have floor control, but no feature tags. They get the forms of ordinary SIP."""
+    for site in sites:
+        site.options = {"plain": True, "floor_line": True}
+
+
+@pytest.fixture
 def police(sites: list[Site], fire: Site) -> Site:
     return sites[1]

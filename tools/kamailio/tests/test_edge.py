@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterator
 import pytest
 
 from harness.bodies import content, pack
-from harness.radio import Radio
+from harness.radio import NO_REQUEST, Radio
 from harness.site import Site
-from harness.waiting import TIMEOUT_S
+from harness.transport import Network
+from harness.waiting import TIMEOUT_S, until
 
-from .checks import NO_REQUEST, answers, converse, refused, talks
+from .checks import answers, converse, refused, talks
 
 
 @pytest.fixture
@@ -55,6 +56,25 @@ def test_wrong_credentials_neither_register_nor_call(fire: Site, user: str, logi
     refused(phone.call("bob@fire.example"), 403, "wrong user or password")
 
 
+def test_wrong_passwords_lock_out_only_their_source(own_site: Callable[[str], Site]) -> None:
+    site = own_site("max_wrong_passwords = 2\nlockout_s = 2")
+    alice = site["alice"]
+    guesser = site.stranger(alice.id, "guess")
+    for _ in range(2):
+        refused(guesser.register(), 403, "wrong user or password")
+    guesser.password = alice.password
+    assert refused(guesser.register(), 403, "too many wrong passwords").header("Retry-After") == "2"
+    alice.register().expect(200)
+    site.device("alice", network=Network(host="127.0.0.2"))
+    site["bob"].register().expect(200)
+
+    def registers() -> bool:
+        line = guesser.register()
+        return until("a response", lambda: line.inbox)[0].status == 200
+
+    until("the end of the lock-out", registers)
+
+
 def test_client_cannot_assert_an_identity(fire: Site) -> None:
     as_bob = {"P-Asserted-Identity": "<sip:bob@fire.example>"}
     refused(fire["alice"].call("picky", headers=as_bob), 403, "takes no calls from alice")
@@ -62,12 +82,12 @@ def test_client_cannot_assert_an_identity(fire: Site) -> None:
     refused(fire["alice"].call("picky", headers=hidden), 403, "takes no calls from alice")
     dave = fire["dave"]
     callee = answers(dave, fire["alice"].call("dave", headers=as_bob))
-    assert callee.invitation.header("P-Asserted-Identity") == "<sip:alice@fire.example>"
+    assert callee.invitation.info["mcptt-calling-user-id"] == "sip:alice@fire.example"
 
 
 def test_what_a_partner_may_not_do(own_site: Callable[[str], Site]) -> None:
     site = own_site('[partners]\n"partner.example" = "127.0.0.1:5262"')
-    types, body = pack(content("v=0", {"session-type": "pre-established"}))
+    types, body = pack(content("v=0"))
     with socket.socket(type=socket.SOCK_DGRAM) as partner:
         partner.bind(("127.0.0.1", 5262))
         partner.settimeout(TIMEOUT_S)
@@ -79,7 +99,7 @@ def test_what_a_partner_may_not_do(own_site: Callable[[str], Site]) -> None:
             ]
         ):
             request = (
-                f"{method} sip:bob@own.example SIP/2.0\r\nVia: SIP/2.0/UDP 127.0.0.1:5262;branch=z9hG4bK{number}\r\n"
+                f"{method} sip:mcptt@own.example SIP/2.0\r\nVia: SIP/2.0/UDP 127.0.0.1:5262;branch=z9hG4bK{number}\r\n"
                 f"From: <sip:{user}>;tag=1\r\nTo: <sip:bob@own.example>\r\nCall-ID: {number}\r\nCSeq: 1 {method}\r\n"
                 f"Contact: <sip:127.0.0.1:5262>\r\nContent-Type: {types['Content-Type']}\r\n"
                 f"Content-Length: {len(body)}\r\n\r\n{body}"
@@ -92,7 +112,7 @@ def test_what_a_partner_may_not_do(own_site: Callable[[str], Site]) -> None:
 
 
 def test_message_size_is_limited(fire: Site) -> None:
-    refused(fire["alice"].call("bob", {"note": "x" * 7000}), 513, "7000 bytes")
+    refused(fire["alice"].call("bob", {"note": "x" * 59000}), 513, "59000 bytes")
 
 
 @pytest.mark.parametrize("to", ["<sip:bob@fire.example>;tag=1", "<sip:bob@fire.example>;TAG=1"])
@@ -100,7 +120,7 @@ def test_message_size_is_limited(fire: Site) -> None:
 def test_pretending_to_be_in_a_dialog_starts_no_call(
     fire: Site, outsider: socket.socket, to: str, blank_line: str
 ) -> None:
-    """Kamailio and sippy differ on what is a tag, and on where the headers end."""
+    """Kamailio and the services must agree on what is a tag, and on where the headers end."""
     radio = Radio("outsider")
     offer = radio.sdp()
     radio.close()

@@ -12,9 +12,10 @@ from controller.nodes.node import Node, Unavailable
 from controller.nodes.watch import whole_events
 from controller.rules.profile import Address, NodeAccess
 from harness.media_node import MediaNode, frozen
+from harness.radio import NO_REQUEST
 from harness.waiting import until
 
-from .checks import NO_REQUEST, connect, is_heard, opens_session
+from .checks import connect, is_heard, opens_session
 from .pairs import standing_by, system_on
 
 LINK_UP = """set -e; ip link set lo up; ip link add own type veth peer name pair netns $PPID

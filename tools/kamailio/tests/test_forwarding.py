@@ -1,13 +1,13 @@
 """Forwarding and deflection."""
 
-import socket
-
 import pytest
 
 from harness.sip import Sip
 from harness.site import Site
 
 from .checks import answers, converse, follows, history, nothing_left, refused, users_on_node
+
+pytestmark = pytest.mark.usefixtures("untagged")
 
 
 def deflection_result(site: Site, user: str) -> Sip:
@@ -45,13 +45,10 @@ def test_who_is_rung(fire: Site, dialled: str, final: str, hops: list[str]) -> N
 
 def test_registered_client_that_is_silent_is_unreachable(fire: Site) -> None:
     carol = fire["carol"]
-    with socket.socket(type=socket.SOCK_DGRAM) as silent:
-        silent.bind(("127.0.0.1", 0))
-        away, at = fire.switched_off("away"), f"127.0.0.1:{silent.getsockname()[1]}"
-        away.register(at=at).expect(200)
-        call = fire["alice"].call("away")
-        assert "unreachable" in call.expect(181).header("Warning")
-        away.register(expires=0, at=at).expect(200)
+    fire.device("away").close()
+    call = fire["alice"].call("away")
+    assert "unreachable" in call.expect(181).header("Warning")
+    fire.device("away", register=False).register(expires=0, headers={"Contact": "*"}).expect(200)
     converse(call, answers(carol, call))
 
 

@@ -1,15 +1,12 @@
 """Chat, prearranged, broadcast and ad hoc group calls."""
 
-import re
-
 import pytest
 
 from harness.line import Line
-from harness.radio import BROADCAST, PRIORITY
+from harness.radio import BROADCAST, GROUP_IDENTITY, NO_REQUEST, PRIORITY
 from harness.site import Site
 
 from .checks import (
-    NO_REQUEST,
     answers,
     is_heard,
     joins,
@@ -68,7 +65,7 @@ def test_floor_mode_comes_from_the_profile(fire: Site) -> None:
 
 def test_prearranged_call_invites_all_and_ends_when_one_is_left(fire: Site) -> None:
     alice, bob, carol = crew_call(fire)
-    assert "sip:crew@fire.example" in bob.invitation.body
+    assert bob.invitation.info["mcptt-calling-group-id"] == "sip:crew@fire.example"
     is_heard(alice, bob, carol)
     stops(alice, bob, carol)
     alice.hang_up()
@@ -122,7 +119,7 @@ def test_sessions_are_connected_without_sip_call_after_call(fire: Site) -> None:
     bob, phone = opens_session(fire["bob"]), fire["carol"]
     for _ in range(2):
         alice = fire["alice"].call("crew")
-        assert bob.radio.expect("Connect").text(3) == "sip:crew@fire.example"
+        assert bob.radio.expect("Connect").text(GROUP_IDENTITY) == "sip:crew@fire.example"
         bob.radio.acknowledge()
         alice.expect(200)
         carol = phone.incoming().answer()
@@ -138,17 +135,15 @@ def test_sessions_are_connected_without_sip_call_after_call(fire: Site) -> None:
 
 def test_session_starts_and_leaves_a_call(fire: Site) -> None:
     alice, bob, phone = opens_session(fire["alice"]), opens_session(fire["bob"]), fire["carol"]
-    alice.refer("crew")
-    alice.expect(202)
+    alice.start_call("crew").expect(200)
     for line in (alice, bob):
         line.radio.expect("Connect")
         line.radio.acknowledge()
     carol = phone.incoming().answer()
     is_heard(alice, bob, carol)
     stops(alice, bob, carol)
-    alice.refer("chat")
-    refused(alice, 486, "in a call already")
-    alice.refer("crew", ";method=BYE")
+    refused(alice.start_call("chat"), 486, "in a call already")
+    alice.leave_call().expect(200)
     alice.radio.expect("Disconnect")
     alice.radio.acknowledge()
     talks(bob, carol, not_by=[alice])
@@ -177,21 +172,22 @@ def test_broadcast_has_one_talker_and_ends_with_the_burst(fire: Site) -> None:
 
 def test_ad_hoc_members_are_added_and_removed(fire: Site) -> None:
     phones = {name: fire[name] for name in ("bob", "carol", "dave", "erin")}
-    alice = fire["alice"].call("mcptt-server", AD_HOC, listed=["bob", "carol"])
+    alice = fire["alice"].call("", AD_HOC, listed=["bob", "carol"])
     bob, carol = (phones[name].incoming().answer() for name in ("bob", "carol"))
-    [group] = re.findall(r"adhoc-\w+@fire.example", alice.expect(200).body)
-    assert group in bob.invitation.body
+    group = alice.expect(200).info["mcptt-calling-group-id"]
+    assert bob.invitation.info["mcptt-calling-group-id"] == group
     is_heard(alice, bob, carol)
     stops(alice, bob, carol)
 
-    bob.refer("dave")
+    bob.change_members(add=["dave"])
     refused(bob, 403, "only the initiator")
-    alice.refer("commander")
+    alice.change_members(add=["commander"])
     refused(alice, 403, "more than 3 users")
-    alice.refer("carol", ";method=BYE")
+    alice.change_members(remove=["carol"])
+    alice.expect(200)
     assert "removed" in carol.expect("BYE").header("Reason")
     refused(phones["carol"].call(group, AD_HOC), 403, "not a member")
-    alice.refer("commander")
+    alice.change_members(add=["commander"])
     dave, erin = (phones[name].incoming().answer() for name in ("dave", "erin"))
     assert users_on_node(fire) == ["alice", "bob", "dave", "erin"]
     talks(dave, alice, bob, erin, not_by=[carol])
@@ -199,11 +195,11 @@ def test_ad_hoc_members_are_added_and_removed(fire: Site) -> None:
 
 def test_ad_hoc_member_comes_back_by_an_alias(fire: Site) -> None:
     phones = [fire[name] for name in ("bob", "dave", "erin")]
-    alice = fire["alice"].call("mcptt-server", AD_HOC, listed=["bob", "commander"], floor=NO_REQUEST)
+    alice = fire["alice"].call("", AD_HOC, listed=["bob", "commander"], floor=NO_REQUEST)
     bob, dave, erin = (phone.incoming().answer() for phone in phones)
-    alice.refer("dave", ";method=BYE")
+    alice.change_members(remove=["dave"])
     dave.expect("BYE")
-    alice.refer("commander")
+    alice.change_members(add=["commander"])
     talks(dave.phone.incoming().answer(), alice, bob, erin, not_by=[dave])
 
 
@@ -217,11 +213,11 @@ def test_ad_hoc_member_comes_back_by_an_alias(fire: Site) -> None:
         ("alice", "empty", {}, [], 480, "nobody else"),
         ("carol", "crew", AS_BROADCAST, [], 403, "lacks the right broadcast"),
         ("alice", "chat", AS_BROADCAST, [], 403, "no broadcast calls"),
-        ("carol", "server", AD_HOC, ["bob"], 403, "lacks the right ad-hoc"),
-        ("alice", "server", AD_HOC, [], 400, "needs a list"),
-        ("alice", "server", AD_HOC, ["bob", "carol", "commander"], 403, "more than 3 users"),
-        ("alice", "server", AD_HOC, ["picky"], 403, "takes no calls"),
-        ("alice", "server", AD_HOC, ["pat@police.example"], 403, "not offered with a partner"),
+        ("carol", "", AD_HOC, ["bob"], 403, "lacks the right ad-hoc"),
+        ("alice", "", AD_HOC, [], 400, "needs a list"),
+        ("alice", "", AD_HOC, ["bob", "carol", "commander"], 403, "more than 3 users"),
+        ("alice", "", AD_HOC, ["picky"], 403, "takes no calls"),
+        ("alice", "", AD_HOC, ["pat@police.example"], 403, "not offered with a partner"),
     ],
 )
 def test_refusal(

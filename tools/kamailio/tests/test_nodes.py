@@ -127,8 +127,7 @@ def test_member_whose_session_is_on_another_node_is_invited(pairs: Pairs) -> Non
     assert [node.api("/node")["sessions"] for node in (pairs.east, pairs.west)] == [2, 1]
 
     # The call goes to the two sessions in the east, so even Bob, who starts it, needs a dialog.
-    bob.refer("crew")
-    bob.expect(202)
+    bob.start_call("crew").expect(200)
     called_back = site["bob"].incoming()
     assert called_back.invitation.header("Answer-Mode") == "Auto"
     for line in (alice, carol):
@@ -138,17 +137,17 @@ def test_member_whose_session_is_on_another_node_is_invited(pairs: Pairs) -> Non
     stops(called_back, alice, carol)
     assert pairs.users() == [["alice", "bob", "carol"], []]
 
-    bob.refer("crew", ";method=BYE")
+    bob.leave_call(called_back.target).expect(200)
     called_back.expect("BYE")
-    bob.refer("crew")
+    bob.start_call("crew").expect(200)
     talks(site["bob"].incoming().answer(), alice, carol)
     for line in (alice, carol):
-        line.refer("crew", ";method=BYE")
+        line.leave_call().expect(200)
         line.radio.expect("Disconnect")
         line.radio.acknowledge()
     nothing_left(pairs.east, ("calls",))
 
-    alice.refer("crew")
+    alice.start_call("crew").expect(200)
     for line in (alice, carol):
         line.radio.expect("Connect")
         line.radio.acknowledge()
@@ -158,7 +157,7 @@ def test_member_whose_session_is_on_another_node_is_invited(pairs: Pairs) -> Non
 def test_session_leaves_a_draining_node_after_its_call(pairs: Pairs) -> None:
     site = pairs.site
     busy, west, idle = (opens_session(site[name]) for name in ("alice", "bob", "carol"))
-    busy.refer("chat")
+    busy.start_call("chat").expect(200)
     busy.radio.expect("Connect")
     busy.radio.acknowledge()
     pairs.east.api("/node", "PATCH", {"draining": True})
@@ -166,11 +165,11 @@ def test_session_leaves_a_draining_node_after_its_call(pairs: Pairs) -> None:
     opens_session(site["carol"])
     assert pairs.west.api("/node")["sessions"] == 2
 
-    west.refer("chat")
+    west.start_call("chat").expect(200)
     bob = site["bob"].incoming().answer()
     talks(busy, bob)
     bob.hang_up()
-    busy.refer("chat", ";method=BYE")
+    busy.leave_call().expect(200)
     assert "draining" in busy.expect("BYE").header("Reason")
     nothing_left(pairs.east)
 

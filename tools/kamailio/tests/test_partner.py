@@ -18,6 +18,8 @@ from .checks import (
     users_on_node,
 )
 
+pytestmark = pytest.mark.usefixtures("untagged")
+
 
 def kinds(site: Site) -> list[str]:
     return [call["kind"] for call in site.api("/calls")["items"]]
@@ -34,10 +36,10 @@ def test_call_to_a_partners_alias(fire: Site, police: Site) -> None:
 
 
 def test_partners_user_raises_an_emergency(fire: Site, police: Site) -> None:
-    call, callee = connect(fire["alice"], police["pat"])
+    call, callee = connect(fire.device("alice"), police.device("pat"))
     callee.reinvite(EMERGENCY_ON)
     callee.expect(200)
-    call.expect("INFO")
+    call.expect("INVITE")
     assert is_heard(callee, call).indicates(EMERGENCY)
 
 

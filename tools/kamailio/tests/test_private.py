@@ -58,10 +58,9 @@ def test_call_without_floor_control_carries_both_ways_at_once(fire: Site) -> Non
     assert (callee.radio.hear(3), call.radio.hear(3)) == (there, back)
 
 
-def test_target_is_read_from_mcptt_info(fire: Site) -> None:
+def test_domain_has_no_case_and_unknown_elements_are_ignored(fire: Site) -> None:
     bob = fire["bob"]
-    info = {"mcptt-request-uri": "sip:bob@FIRE.example", "note": "Åsa ringer"}
-    call = fire["alice"].call("mcptt-server", info)
+    call = fire["alice"].call("bob@FIRE.example", {"note": "Åsa ringer"})
     converse(call, answers(bob, call))
 
 
@@ -69,7 +68,7 @@ def test_emergency_without_floor_control_is_told_by_sip(fire: Site) -> None:
     bob = fire["bob"]
     call = fire["alice"].call("bob", EMERGENCY_ON, floor=None)
     callee = answers(bob, call)
-    assert "<emergency-ind><mcpttBoolean>true" in callee.invitation.body
+    assert callee.invitation.info["emergency-ind"] == "true"
     speech = callee.radio.speak()
     assert call.radio.hear(3) == speech
 
@@ -78,7 +77,7 @@ def test_call_starts_as_an_emergency(fire: Site) -> None:
     bob = fire["bob"]
     call = fire["alice"].call("bob", EMERGENCY_ON)
     callee = answers(bob, call)
-    assert "<emergency-ind><mcpttBoolean>true" in callee.invitation.body
+    assert callee.invitation.info["emergency-ind"] == "true"
     assert is_heard(call, callee).indicates(EMERGENCY)
 
 
@@ -88,7 +87,7 @@ def test_callee_raises_an_emergency_and_takes_the_floor(fire: Site) -> None:
     is_heard(call, callee)
     callee.reinvite(EMERGENCY_ON)
     callee.expect(200)
-    assert "<emergency-ind><mcpttBoolean>true" in call.expect("INFO").body
+    assert call.expect("INVITE").info["emergency-ind"] == "true"
     call.radio.expect("Revoke")
     call.radio.let_go()
     assert is_heard(callee, call).indicates(EMERGENCY)
@@ -112,7 +111,7 @@ def test_alias_calls_an_alias(fire: Site) -> None:
     dave = fire["dave"]
     call = fire["alice"].call("commander", AS_DRIVER)
     callee = dave.incoming().answer()
-    assert "dave@" in call.expect(200).header("P-Asserted-Identity")
+    assert call.expect(200).info["mcptt-called-party-id"] == "sip:dave@fire.example"
     assert callee.radio.expect("Taken").text(ALIAS) == "sip:driver@fire.example"
     speech = call.radio.speak()
     assert callee.radio.hear(3) == speech
@@ -147,7 +146,7 @@ def test_refusal(fire: Site, caller: str, target: str, info: dict[str, str], sta
 
 
 def test_body_that_is_not_xml(fire: Site) -> None:
-    refused(fire["alice"].request("INVITE", "bob", parts={MCPTT_INFO: "<open>"}), 400, "not XML")
+    refused(fire["alice"].request("INVITE", fire.profile.psi, parts={MCPTT_INFO: "<open>"}), 400, "not XML")
 
 
 def test_offer_that_the_node_refuses(fire: Site) -> None:
@@ -212,15 +211,15 @@ def test_missing_ack_leaves_no_leg(fire: Site) -> None:
 
 def test_first_to_answer_gets_the_call_and_a_late_answer_gets_no_media(fire: Site) -> None:
     phones = [fire[name] for name in ("auto", "to-carol", "dave")]
-    call = fire["alice"].call("mcptt-server", FIRST_TO_ANSWER, listed=[phone.name for phone in phones])
+    call = fire["alice"].call("", FIRST_TO_ANSWER, listed=[phone.name for phone in phones])
     cancelled, winner, late = (phone.incoming() for phone in phones)
-    assert cancelled.invitation.header("Answer-Mode") == "Manual"
+    assert cancelled.invitation.header("Priv-Answer-Mode") == "Manual"
     late.obeys_cancel = False
     for line in (cancelled, winner, late):
         line.ring()
     call.expect(180)
     winner.answer()
-    assert "to-carol@" in call.expect(200).header("P-Asserted-Identity")
+    assert call.expect(200).info["mcptt-called-party-id"] == "sip:to-carol@fire.example"
     cancelled.expect("CANCEL")
     late.expect("CANCEL")
     late.answer().expect("BYE")
@@ -236,7 +235,7 @@ def test_two_answers_at_once_give_one_call(fire: Site) -> None:
     second.obeys_cancel = False
     for line in (first, second):
         line.accept()
-    assert "dave@" in call.expect(200).header("P-Asserted-Identity")
+    assert call.expect(200).info["mcptt-called-party-id"] == "sip:dave@fire.example"
     second.expect("BYE")
     assert second.radio.take() == ([], [])
     converse(call, first, not_by=[second])
@@ -263,7 +262,7 @@ def test_first_to_answer_rings_all_of_an_alias_and_follows_no_deflection(fire: S
 
 
 def test_first_to_answer_list_is_limited(fire: Site) -> None:
-    call = fire["alice"].call("mcptt-server", FIRST_TO_ANSWER, listed=["bob", "carol", "dave", "erin"])
+    call = fire["alice"].call("", FIRST_TO_ANSWER, listed=["bob", "carol", "dave", "erin"])
     refused(call, 403, "more than 3 users")
 
 
@@ -287,8 +286,8 @@ def test_call_back_is_asked_for_cancelled_and_made(fire: Site) -> None:
     for kind in ("private-call-call-back-request", "private-call-call-back-cancel-request"):
         alice.message("commander", {"request-type": kind}).expect(200)
         request = dave.incoming("MESSAGE").expect("MESSAGE")
-        assert kind in request.body
-        assert "sip:alice@fire.example" in request.body
+        assert request.info["request-type"] == kind
+        assert request.info["mcptt-calling-user-id"] == "sip:alice@fire.example"
     assert users_on_node(fire) == []
     call = dave.call("alice")
     converse(call, answers(alice, call))

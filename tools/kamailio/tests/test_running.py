@@ -36,7 +36,7 @@ def test_calls_go_on_after_the_node_has_restarted(fire: Site, police: Site) -> N
     caller, callee = connect(fire["alice"], fire["carol"])
     abroad, from_abroad = connect(police["pat"], fire["erin"])
     member, session = joins(fire["alice"], "chat"), opens_session(fire["bob"])
-    session.refer("chat")
+    session.start_call("chat").expect(200)
     session.radio.expect("Connect")
     session.radio.acknowledge()
     phone = fire["dave"]
@@ -89,7 +89,7 @@ def test_node_that_has_stalled_is_put_right(own_site: Callable[[str], Site]) -> 
     alice = joins(site["alice"], "fleeting", EMERGENCY_ON)
     with frozen(site.node_process_id()), logs(site, "keeps its urgency for now"):
         refused(carol.call("bob"), 503, "does not answer")
-    assert "<emergency-ind><mcpttBoolean>false" in alice.expect("INFO").body
+    assert alice.expect("INVITE").info["emergency-ind"] == "false"
     talks(call, callee)
     for line in (call, alice, bob):
         line.hang_up()

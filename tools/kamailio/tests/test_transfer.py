@@ -16,6 +16,8 @@ from .checks import (
     users_on_node,
 )
 
+pytestmark = pytest.mark.usefixtures("untagged")
+
 
 def test_unannounced_transfer_to_one_whom_the_transferee_may_not_call(fire: Site) -> None:
     carol = fire["carol"]

@@ -63,8 +63,8 @@ def test_emergency_times_out(fire: Site) -> None:
     alice = joins(fire["alice"], "fleeting", EMERGENCY_ON)
     is_heard(alice, bob)
     stops(alice, bob)
-    assert "<emergency-ind><mcpttBoolean>true" in bob.expect("INFO").body
-    assert "<emergency-ind><mcpttBoolean>false" in bob.expect("INFO").body
+    assert bob.expect("INVITE").info["emergency-ind"] == "true"
+    assert bob.expect("INVITE").info["emergency-ind"] == "false"
     assert not talks(bob, alice).indicates(EMERGENCY)
 
 
