@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
+from .identity_server import IdentityServer
 from .request import Refusal, Urgency, Warn, domain_of
 
 
@@ -79,6 +80,7 @@ class User:
     sip_id: str
     """The SIP identity under which the user's devices register."""
     password: str
+    """It is empty for a user who has no SIP identity, and logs on only with a token."""
     may: tuple[Right, ...]
     calls: AllowList
     takes_from: AllowList
@@ -148,6 +150,9 @@ class Profile:
     ack_s: float
     mark_s: float
     partners: dict[str, Address]
+    identity_server: IdentityServer | None
+    devices: dict[str, str]
+    """The password of each SIP identity that belongs to no user, such as that of a shared radio."""
     users: dict[str, User]
     aliases: dict[str, Alias]
     groups: dict[str, Group]
@@ -160,12 +165,18 @@ class Profile:
     @cached_property
     def passwords(self) -> dict[str, str]:
         """The digest password of each SIP identity."""
-        return {user.sip_id: user.password for user in self.users.values()}
+        return {user.sip_id: user.password for user in self.users.values() if user.password} | self.devices
 
     @cached_property
     def user_of_identity(self) -> dict[str, str]:
         """The MCPTT ID that belongs to each SIP identity."""
         return {user.sip_id: user.id for user in self.users.values()}
+
+    def user_without_token(self, identity: str) -> str:
+        """The user who is logged on by the password of a SIP identity alone, or "" if there is none."""
+        if self.identity_server and self.identity_server.required:
+            return ""
+        return self.user_of_identity.get(identity, "")
 
     @cached_property
     def memberships(self) -> dict[str, frozenset[str]]:

@@ -6,6 +6,7 @@ from ipaddress import IPv4Address
 from pathlib import Path
 
 from . import token_file
+from .identity_server import IdentityServer, read_keys
 from .profile import Address, Alias, AllowList, Group, NodeAccess, Profile, Right, SipTls, User
 from .request import Urgency, domain_of
 from .toml_table import ConfigError, Table
@@ -29,6 +30,8 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
     file = Table.parse(data)
     system, users, aliases, groups, partners = map(file.table, ("system", "users", "aliases", "groups", "partners"))
     nodes = file.table("nodes")
+    devices = file.table("devices")
+    identity_server = _identity_server(file, directory)
     file.finish()
     if "node" in system and list(nodes):
         system.fail("node", "is for a node that the controller starts, and cannot go with [nodes]")
@@ -37,7 +40,7 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
     for key in partners:
         if key.lower() == domain:
             partners.fail(key, "is this system's own domain")
-    reader = _Reader(domain, set(partner_addresses), users, aliases, groups)
+    reader = _Reader(domain, set(partner_addresses), users, aliases, groups, devices)
     sip = _address(system, "sip", "127.0.0.1:5060")
     profile = Profile(
         domain=domain,
@@ -64,11 +67,19 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
         ack_s=system.seconds("ack_s", 32, 32),
         mark_s=system.seconds("mark_s", 10),
         partners=partner_addresses,
+        identity_server=identity_server,
+        devices={reader.id(name): _device_password(devices.table(name)) for name in devices},
         users={reader.id(name): reader.user(name, users.table(name)) for name in users},
         aliases={reader.id(name): reader.alias(aliases.table(name)) for name in aliases},
         groups={reader.id(name): reader.group(name, groups.table(name)) for name in groups},
     )
     system.finish()
+    if not identity_server:
+        for name in devices:
+            devices.fail(name, "needs [tokens], since only a token can name its user")
+        for name in users:
+            if not profile.users[reader.id(name)].password:
+                users.table(name).fail("password", "is missing")
     for key, name in (("psi", profile.psi), ("session_psi", profile.session_psi)):
         if key in system and reader.is_taken(name):
             system.fail(key, "is already the name of a user, an alias or a group")
@@ -78,18 +89,18 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
 class _Reader:
     """Reads users, aliases and groups. It collects all names first, so that one table can refer to another."""
 
-    def __init__(self, domain: str, partners: set[str], users: Table, aliases: Table, groups: Table) -> None:
+    def __init__(self, domain: str, partners: set[str], users: Table, aliases: Table, *others: Table) -> None:
         self._domain = domain
         self._partners = partners
         self._users = {self.id(name) for name in users}
         self._aliases = {self.id(name) for name in aliases}
         self._taken: set[str] = set()
-        for table in (users, aliases, groups):
+        for table in (users, aliases, *others):
             for name in table:
                 if not NAME.fullmatch(name):
                     table.fail(name, "must be a name of up to 64 letters, digits, dots, dashes and underscores")
                 if self.is_taken(self.id(name)):
-                    table.fail(name, "is already the name of a user or an alias")
+                    table.fail(name, "is already the name of a user, an alias or a group")
                 self._taken.add(self.id(name))
 
     def is_taken(self, name: str) -> bool:
@@ -107,7 +118,7 @@ class _Reader:
         user = User(
             id=self.id(name),
             sip_id=self._sip_id(name, table),
-            password=table.get("password", str),
+            password=_password(table) if "password" in table else table.get("password", str, ""),
             may=tuple(map(Right, table.choices("may", list(Right), [Right.PRIVATE_CALL]))),
             calls=self._allow_list(table, "calls"),
             takes_from=self._allow_list(table, "takes_from"),
@@ -119,8 +130,6 @@ class _Reader:
             follows_redirects=table.get("follows_redirects", bool, False),
             ptt=table.choice("ptt", "dtmf", "voice"),
         )
-        if not user.password:
-            table.fail("password", "is empty")
         table.finish()
         return user
 
@@ -175,6 +184,34 @@ class _Reader:
         if not (target in self._users or target in self._aliases or at_partner):
             table.fail(key, f"names {name!r}, which is not a user, an alias or a name at a partner")
         return target
+
+
+def _password(table: Table) -> str:
+    return table.get("password", str) or table.fail("password", "is empty")
+
+
+def _device_password(table: Table) -> str:
+    password = _password(table)
+    table.finish()
+    return password
+
+
+def _identity_server(file: Table, directory: Path) -> IdentityServer | None:
+    table = file.table("tokens")
+    if "tokens" not in file:
+        return None
+    server = IdentityServer(
+        key_file=_file(table, "key_file", directory) or table.fail("key_file", "is missing"),
+        issuer=table.get("issuer", str, "") or None,
+        audience=table.get("audience", str, "") or None,
+        required=table.get("required", bool, False),
+    )
+    table.finish()
+    try:
+        read_keys(server.key_file)
+    except ConfigError as error:
+        table.fail("key_file", str(error))
+    return server
 
 
 def _nodes(tables: Table, directory: Path) -> dict[str, NodeAccess]:

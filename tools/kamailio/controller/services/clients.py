@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -11,6 +12,7 @@ from ..rules.profile import Profile
 from ..rules.request import Refusal, Warn
 from ..sip import encoding
 from ..sip.message import FLOW
+from ..sip.publication import Publication
 from ..sip.received import Received
 from ..sip.stack import Destination
 
@@ -33,6 +35,11 @@ class Client:
     """The public address of the NAT from behind which it has registered."""
     client_id: str = ""
     """The MCPTT client ID, once the client has given it."""
+    token: str = field(default="", repr=False)
+    """The access token with which the user has logged on."""
+    has_logged_off: bool = False
+    """It keeps a refresh of the registration from logging the user on again."""
+    publications: defaultdict[str, Publication] = field(default_factory=lambda: defaultdict(Publication))
     answers_automatically: bool | None = None
     """The client's own setting, once it has published one."""
     groups: frozenset[str] = frozenset()
@@ -107,7 +114,7 @@ class Clients:
         if not client:
             contact = request.entry("Contact")
             client = Client(
-                user=self._profile.user_of_identity.get(identity, ""),
+                user=self._profile.user_without_token(identity),
                 address=Destination(identity, contact.value or f"sip:{identity}", request.header(FLOW)),
                 mcptt=encoding.has_mcptt_tag(contact.parameters),
                 instance=contact.parameters.get("+sip.instance", ""),

@@ -11,7 +11,7 @@ from ..sip import bodies, encoding
 from ..sip.invite import InviteDialog
 from ..sip.stack import Stack
 from ..sip.transaction import Transaction
-from . import call_back, dialling, group_state, registrar, regroup, session
+from . import call_back, dialling, group_state, log_on, registrar, regroup, session
 from .clients import Clients
 from .system import System
 from .vacating import vacate
@@ -46,8 +46,17 @@ class Switchboard:
                 session.on_refer(system, transaction)
             case "MESSAGE":
                 self._on_message(transaction)
+            case "PUBLISH":
+                self._on_publish(transaction)
             case method:
                 raise Refusal(405, f"{method} is not served")
+
+    def _on_publish(self, transaction: Transaction) -> None:
+        match transaction.message.entry("Event").value.lower():
+            case log_on.EVENT:
+                log_on.on_publish(self._system, transaction)
+            case event:
+                raise Refusal(489, f"the event {event!r} is not served")
 
     def _on_message(self, transaction: Transaction) -> None:
         """Routes a MESSAGE by its bodies, since some clients leave out the headers that name the service."""
