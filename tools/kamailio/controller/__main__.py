@@ -14,7 +14,7 @@ from contextlib import ExitStack
 from ipaddress import IPv4Address
 from pathlib import Path
 
-from . import loop
+from . import logs, loop
 from .edge import launch
 from .nodes.binary import node_binary
 from .nodes.node import Node
@@ -64,7 +64,7 @@ def main() -> None:
     parser.add_argument("profile", type=Path)
     parser.add_argument("node_options", nargs=argparse.REMAINDER, help="for `floorplane serve`, such as --media-ip")
     arguments = parser.parse_args()
-    logging.basicConfig(level=logging.DEBUG if arguments.verbose else logging.INFO, format="%(asctime)s %(message)s")
+    logs.start(verbose=arguments.verbose)
     try:
         profile = profile_file.load(arguments.profile)
     except ConfigError as error:
@@ -149,7 +149,8 @@ def check_addresses(profile: Profile) -> None:
 
 
 def start_node(profile: Profile, options: list[str]) -> Child:
-    return Child("the node", [node_binary(), "serve", "--http", str(profile.node), *options])
+    recording = ["--record-dir", str(profile.record_dir)] if profile.record_dir else []
+    return Child("the node", [node_binary(), "serve", "--http", str(profile.node), *recording, *options])
 
 
 if __name__ == "__main__":

@@ -6,12 +6,14 @@ import socket
 import struct
 from dataclasses import dataclass
 
+from .srtcp import Srtcp
 from .transport import Network
 from .waiting import until
 
 FLOOR_MESSAGES = {1: "Granted", 2: "Taken", 3: "Deny", 5: "Idle", 6: "Revoke", 9: "Queued"}
 SESSION_MESSAGES = {0: "Connect", 1: "Disconnect"}
-REQUEST, RELEASE, ACKNOWLEDGE = 0, 4, 2
+REQUEST, RELEASE, ACKNOWLEDGE, REVOKE_REQUEST = 0, 4, 2, 7
+DURATION, LOCATION, REVOKED_USER = 1, 19, 25
 SESSION_IDENTITY, GROUP_IDENTITY = 1, 3
 PRIORITY, GRANTED_PARTY, REASON_CODE, INDICATOR, ALIAS = 0, 4, 6, 13, 17
 EMERGENCY, IMMINENT_PERIL, BROADCAST = 0x1000, 0x0800, 0x4000
@@ -39,6 +41,8 @@ class Radio:
         self.user = user
         self.session_identity = ""
         """That of the last Connect."""
+        self.srtcp: Srtcp | None = None
+        """The protection of its floor and session control messages."""
         self._description: list[str] = []
         self._version = 0
         self._network = network or Network()
@@ -94,8 +98,12 @@ class Radio:
         for marker, end, duration in [(0x80, 0, 160)] + [(0, 0x80, 320)] * 3:
             self._send_rtp(marker | self._event_type, struct.pack("!BBH", KEYS.index(key), end | 10, duration))
 
-    def press(self) -> None:
-        self._send_control(b"MCPT", REQUEST, bytes([PRIORITY, 2, 9, 0]))
+    def press(self, location: bytes = b"") -> None:
+        self._send_control(b"MCPT", REQUEST, _field(PRIORITY, bytes([9, 0])) + _field(LOCATION, location))
+
+    def revoke(self, user: str) -> None:
+        """Asks, as a dispatcher, that a talker be revoked."""
+        self._send_control(b"MCPT", REVOKE_REQUEST, _field(REVOKED_USER, f"sip:{user}".encode()))
 
     def let_go(self) -> None:
         self._send_control(b"MCPT", RELEASE, b"")
@@ -157,16 +165,24 @@ class Radio:
 
     def _send_control(self, protocol: bytes, kind: int, fields: bytes) -> None:
         header = struct.pack("!BBHI", 0x80 | kind, 204, 2 + len(fields) // 4, self._ssrc)
-        self._socket("application").sendto(header + protocol + fields, self._node["application"])
+        packet = header + protocol + fields
+        self._socket("application").sendto(
+            self.srtcp.protect(packet) if self.srtcp else packet, self._node["application"]
+        )
 
     def _receive(self) -> None:
         packets = _drain(self._socket("audio"))
         self._heard += [packet[12:] for packet in packets if packet[1] & 0x7F != self._event_type]
-        for control in map(_decode, _drain(self._socket("application"))):
+        for packet in _drain(self._socket("application")):
+            control = _decode(self.srtcp.unprotect(packet) if self.srtcp else packet)
             self._controls.append(control)
             if control.name == "Connect":
                 # The field's first byte is the session type.
                 self.session_identity = control.text(SESSION_IDENTITY)[1:]
+
+
+def _field(number: int, value: bytes) -> bytes:
+    return bytes([number, len(value)]) + value + bytes(-(2 + len(value)) % 4) if value else b""
 
 
 def _drain(udp: socket.socket) -> list[bytes]:

@@ -51,7 +51,7 @@ def ad_hoc(profile: Profile, request: Request, name: str) -> Group:
     profile.users[request.caller].require(Right.AD_HOC)
     if not request.listed:
         raise Refusal(400, "an ad hoc call needs a list of members")
-    return enlarged(profile, Group(name, {request.caller: 0}), request, request.listed)
+    return enlarged(profile, Group(name, {request.caller: 0}, options=profile.options), request, request.listed)
 
 
 def enlarged(profile: Profile, group: Group, request: Request, targets: Iterable[str]) -> Group:
@@ -104,4 +104,8 @@ def to_regroup(profile: Profile, request: Request, regrouped: Collection[str]) -
             raise Refusal(403, f"{group} is regrouped already")
         if profile.groups[group].floor_mode == "dual":
             raise Refusal(403, f"{group} has a dual floor, which cannot be shared")
+        if profile.groups[group].mix:
+            raise Refusal(403, f"{group} is mixed, and so cannot share its floor")
+    if len({profile.groups[group].options.end_to_end for group in listed}) > 1:
+        raise Refusal(403, "only some of the groups protect their speech from end to end")
     return [profile.groups[group] for group in listed]

@@ -1,11 +1,12 @@
 """The profile data of TS 23.379 annex A. `profile_file` reads it, and holds the defaults."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
+from .call_options import CallOptions, LegOptions
 from .identity_server import IdentityServer
 from .request import Refusal, Urgency, Warn, domain_of
 
@@ -90,8 +91,7 @@ class User:
     forward_when: str
     forward_to: str | None
     follows_redirects: bool
-    ptt: str
-    """How the user asks for the floor from an ordinary phone."""
+    options: LegOptions
 
     def require(self, right: Right) -> None:
         if right not in self.may:
@@ -120,6 +120,12 @@ class Group:
     longest_call_s: float = 3600
     urgency_s: float = 600
     drain_s: float | None = None
+    dispatchers: tuple[str, ...] = ()
+    preemptive: tuple[str, ...] = ()
+    """The members whose floor requests pre-empt an ordinary talker, or override one on a dual floor."""
+    mix: bool = False
+    buffer_ms: int = 0
+    options: CallOptions = field(default_factory=CallOptions)
 
 
 @dataclass(frozen=True)
@@ -146,6 +152,9 @@ class Profile:
     session_expires_s: int
     hang_s: float
     longest_call_s: float
+    options: CallOptions
+    record_dir: Path | None
+    """Where the node that the controller starts keeps its recordings."""
     unreachable_s: float
     ack_s: float
     mark_s: float

@@ -6,6 +6,7 @@ from ipaddress import IPv4Address
 from pathlib import Path
 
 from . import token_file
+from .call_options import CallOptions, LegOptions
 from .identity_server import IdentityServer, read_keys
 from .profile import Address, Alias, AllowList, Group, NodeAccess, Profile, Right, SipTls, User
 from .request import Urgency, domain_of
@@ -33,8 +34,11 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
     devices = file.table("devices")
     identity_server = _identity_server(file, directory)
     file.finish()
-    if "node" in system and list(nodes):
-        system.fail("node", "is for a node that the controller starts, and cannot go with [nodes]")
+    for key in ("node", "record_dir"):
+        if key in system and list(nodes):
+            system.fail(key, "is for a node that the controller starts, and cannot go with [nodes]")
+    options = CallOptions.read(system, CallOptions())
+    record_dir = system.get("record_dir", str, "")
     domain = _domain(system, "domain", system.get("domain", str))
     partner_addresses = {_domain(partners, key, key): _address(partners, key) for key in partners}
     for key in partners:
@@ -63,6 +67,8 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
         session_expires_s=system.count("session_expires_s", 1800, 2, 86400),
         hang_s=system.seconds("hang_s", 300),
         longest_call_s=system.seconds("longest_call_s", 3600),
+        options=options,
+        record_dir=(directory / record_dir).absolute() if record_dir else None,
         unreachable_s=system.seconds("unreachable_s", 5, 30),
         ack_s=system.seconds("ack_s", 32, 32),
         mark_s=system.seconds("mark_s", 10),
@@ -71,9 +77,12 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
         devices={reader.id(name): _device_password(devices.table(name)) for name in devices},
         users={reader.id(name): reader.user(name, users.table(name)) for name in users},
         aliases={reader.id(name): reader.alias(aliases.table(name)) for name in aliases},
-        groups={reader.id(name): reader.group(name, groups.table(name)) for name in groups},
+        groups={reader.id(name): reader.group(name, groups.table(name), options) for name in groups},
     )
     system.finish()
+    for table in (system, *map(groups.table, groups)):
+        if table.get("record", bool, False) and not (record_dir or profile.nodes):
+            table.fail("record", "needs system.record_dir")
     if not identity_server:
         for name in devices:
             devices.fail(name, "needs [tokens], since only a token can name its user")
@@ -128,7 +137,7 @@ class _Reader:
             forward_when=forward_when,
             forward_to=self._target(table, "forward_to", forward_to) if "forward_to" in table else None,
             follows_redirects=table.get("follows_redirects", bool, False),
-            ptt=table.choice("ptt", "dtmf", "voice"),
+            options=LegOptions.read(table),
         )
         table.finish()
         return user
@@ -142,7 +151,7 @@ class _Reader:
         table.finish()
         return alias
 
-    def group(self, name: str, table: Table) -> Group:
+    def group(self, name: str, table: Table, defaults: CallOptions) -> Group:
         members = table.table("members")
         group = Group(
             id=self.id(name),
@@ -156,7 +165,14 @@ class _Reader:
             longest_call_s=table.seconds("longest_call_s", Group.longest_call_s),
             urgency_s=table.seconds("urgency_s", Group.urgency_s),
             drain_s=table.optional_seconds("drain_s"),
+            dispatchers=tuple(map(self.id, table.choices("dispatchers", list(members), []))),
+            preemptive=tuple(map(self.id, table.choices("preemptive", list(members), []))),
+            mix=table.get("mix", bool, False),
+            buffer_ms=table.count("buffer_ms", 0, 0, 10_000),
+            options=CallOptions.read(table, defaults),
         )
+        if group.mix and group.options.end_to_end:
+            table.fail("mix", "cannot go with end_to_end, since the node cannot read the speech")
         table.finish()
         return group
 

@@ -69,6 +69,7 @@ class Call(ABC):
         self.id = system.id_of(self.identity)
         self.path = f"/calls/{self.id}"
         self._leg_numbers = count(1)
+        self._end_to_end = settings["end_to_end"]
         self.node.put(self.path, settings | {"session_uri": f"sip:{self.identity}", "urgency": urgency.name.lower()})
         system.calls[self.id] = self
         system.calls_by_caller.setdefault(request.caller, set()).add(self)
@@ -122,9 +123,9 @@ class Call(ABC):
         fields = leg_fields.of_user(self.profile, party.user, self.group)
         if party.session:
             return fields | {"session": party.session.id}
-        if not party.client.mcptt:
+        if not (party.client.mcptt or self._end_to_end):
             fields |= leg_fields.of_phone(self.profile, party.user)
-        return fields | {"user": f"sip:{party.user}"}
+        return fields | leg_fields.of_device(self.profile, party.user)
 
     def enter(self, party: Party) -> None:
         """Takes in a new party whose leg has been created."""
@@ -165,7 +166,14 @@ class Call(ABC):
         self.node.pin()
         path = self.leg_path(party)
         leg = self.node.patch(path, {"sdp": party.keyed_offer}) if party.keyed_offer else self.node.get(path)
-        return str(leg["local_sdp"])
+        return self.with_peers_key(party, leg["local_sdp"])
+
+    def with_peers_key(self, party: Party, description: str) -> str:
+        """Adds the other party's key to the SDP of a private call. A group's members have their key beforehand."""
+        if self.group or not self._end_to_end:
+            return description
+        line = next((other.key_management for other in self.parties if other is not party and other.key_management), "")
+        return bodies.with_session_attribute(description, line)
 
     def apply_urgency(self, party: Party, request: Request, urgency: Urgency) -> None:
         """Sets the call's urgency first, so that the floor request of the party who raised it pre-empts the talker."""
@@ -256,6 +264,7 @@ class Call(ABC):
 
     def _offer_fields(self, party: Party, message: Received) -> Json:
         fields = media_fields(message)
+        party.key_management = bodies.key_management(fields["sdp"])
         party.keyed_offer = fields["sdp"] if "a=crypto:" in fields["sdp"] else ""
         return fields
 

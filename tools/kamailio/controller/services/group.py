@@ -84,6 +84,8 @@ class GroupCall(Call):
             else:
                 self.bring_in(self.members_devices(self.system))
                 self._release_if_too_few()
+                if self.group.buffer_ms and not self.released:
+                    self._connect({"P-Answer-State": "Unconfirmed"})
         except Exception as error:
             raise self.abandon(error) from None
 
@@ -117,7 +119,9 @@ class GroupCall(Call):
             (on_sessions if is_free else others).append(client)
         if on_sessions:
             self.node.pin()
-            self._log_left_out(on_sessions, self.invitations.connect_sessions(on_sessions))
+            # A session's media may not suit the call, as when only one of the two is protected from end to end.
+            outcomes = zip(on_sessions, self.invitations.connect_sessions(on_sessions), strict=True)
+            others += [client for client, outcome in outcomes if isinstance(outcome, Refusal)]
         self._not_yet_rung += len(others)
         in_slices(others, self.guarded(self._ring))
 
@@ -243,13 +247,13 @@ class GroupCall(Call):
         elif party is self.initiator and not self.group.chat:
             self.node.patch(self.leg_path(party), {"request_floor": True})
 
-    def _connect(self) -> None:
-        """Answers the initiator, now that there is someone to talk to."""
+    def _connect(self, headers: Headers | None = None) -> None:
+        """Answers the initiator, now that there is someone to talk to, or the node buffers the speech."""
         if not self.connected:
             self.connected = True
             regroup.update(self.system, self.group)
             if self.initiator and self.initiator in self.parties:
-                self._accept(self.initiator, {})
+                self._accept(self.initiator, headers or {})
 
     def _accept(self, party: Party, headers: Headers) -> None:
         if not party.asked:

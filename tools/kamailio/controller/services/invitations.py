@@ -40,7 +40,7 @@ class Invitations:
         legs = self._put_legs(parties, (fields or {}) | {"invite": True})
         for party, dialog, leg in zip(parties, dialogs, legs, strict=True):
             if not isinstance(leg, Refusal):
-                self._send(party, dialog, request, leg["local_sdp"], expected)
+                self._send(party, dialog, request, call.with_peers_key(party, leg["local_sdp"]), expected)
         return _outcomes(parties, legs)
 
     def connect_sessions(self, clients: Sequence[Client]) -> list[Party | Refusal]:
@@ -125,6 +125,7 @@ class Invitations:
 
     def _answer_fields(self, party: Party, response: Received) -> Json:
         fields = ({"nat_ip": party.client.nat_ip} if party.client.nat_ip else {}) | media_fields(response)
+        party.key_management = bodies.key_management(fields["sdp"])
         if self._call.profile.at_partner(party.user):
             self._call.parties.rename(party, encoding.answering_user(response, party.user))
             fields["user"] = f"sip:{party.user}"

@@ -32,6 +32,8 @@ class Party:
     """Whether it may be sent mcptt-info. An ordinary phone refuses any body but SDP."""
     keyed_offer: str = ""
     """Its offer, if that has SDES keys. The node gives its own key only in reply to those."""
+    key_management: str = ""
+    """The line of its SDP that has its key for a private call. The node keeps no such line, so we pass it on."""
     has_media: bool = True
     """It has none between an INVITE without SDP and the answer in its ACK."""
     invited: bool = False

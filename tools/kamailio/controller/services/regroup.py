@@ -19,6 +19,7 @@ from ..nodes.placement import Placement
 from ..rules import groups
 from ..rules.profile import Group
 from ..rules.request import Refusal, Request
+from . import leg_fields
 from .system import System
 
 if TYPE_CHECKING:
@@ -161,7 +162,9 @@ class Regroup:
         self._path = f"/calls/{self._system.profile.id_prefix}regroup-{secrets.token_hex(6)}"
         floor = {"mode": first.floor_mode, "max_talkers": first.max_talkers}
         placement = Placement(self._system.nodes, self._call_nodes())
-        placement.put(self._path, {"group": f"sip:{self._name}", "floor": floor, "timers_ms": {"t4": 0}})
+        # Each group's own call does any recording.
+        fields = leg_fields.of_call(first.options, 0, 0, floor) | {"group": f"sip:{self._name}", "record": False}
+        placement.put(self._path, fields)
         self._node = placement.current
         return self._node
 

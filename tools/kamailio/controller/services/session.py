@@ -10,7 +10,7 @@ from ..sip.invite import InviteDialog
 from ..sip.message import Message
 from ..sip.received import Received
 from ..sip.transaction import Transaction
-from . import group
+from . import group, leg_fields
 from .call import Call
 from .clients import Client
 from .party import Arrival, Party, media_fields
@@ -32,7 +32,7 @@ class Session:
         self.id = system.id_of(identity)
         self.path = f"/sessions/{self.id}"
         placement = Placement(system.nodes)
-        session = placement.put(self.path, {"user": f"sip:{client.user}"} | media_fields(invite))
+        session = placement.put(self.path, leg_fields.of_device(system.profile, client.user) | media_fields(invite))
         self.node = placement.current
         if client.session:
             client.session.end(Refusal(487, "replaced by the user's new session"))

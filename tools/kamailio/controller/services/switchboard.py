@@ -1,5 +1,6 @@
 """Routes each new SIP request, and each event of a node, to its service."""
 
+import logging
 from functools import partial
 
 from ..nodes.api import Json
@@ -15,6 +16,8 @@ from . import call_back, dialling, group_state, log_on, registrar, regroup, sess
 from .clients import Clients
 from .system import System
 from .vacating import vacate
+
+log = logging.getLogger(__name__)
 
 
 class Switchboard:
@@ -78,6 +81,8 @@ class Switchboard:
 
     def _on_event(self, node: Node, event: Json) -> None:
         call = self._system.calls.get(event.get("call", ""))
+        if event["type"] == "recording.failed":
+            log.warning("%s: a recording has failed: %r", event.get("call"), event.get("detail"))
         # Check the node, because one from which the call moved away during its set-up may still have a copy of it.
         if call and call.node.current is node:
             call.guarded(call.on_event)(event)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ..nodes.api import Json
 from ..rules import urgency as urgency_rules
 from ..rules.request import Reason, Refusal, Request, Urgency, Warn
 from ..sip import bodies, encoding
@@ -25,17 +24,19 @@ class TwoPartyCall(Call):
     def __init__(self, system: System, request: Request, arrival: Arrival) -> None:
         assert arrival.dialog, "a private call begins with an INVITE"
         profile = system.profile
-        settings: Json = {"kind": self.kind, "timers_ms": leg_fields.timers_ms(profile.hang_s, profile.longest_call_s)}
-        without_hang_timer = {"timers_ms": leg_fields.timers_ms(0, profile.longest_call_s)}
+        options = profile.options
+        if bodies.is_end_to_end(arrival.offer):
+            options = replace(options, end_to_end=True)
+        settings = leg_fields.of_call(options, profile.hang_s, profile.longest_call_s) | {"kind": self.kind}
         leg = leg_fields.of_alias(request)
         if profile.at_partner(request.caller):
             # The caller's system controls the call. Our node passes floor messages and speech through unread.
             self.arbitrates = False
-            settings |= without_hang_timer | {"kind": "relay"}
+            settings |= leg_fields.of_call(options, 0, profile.longest_call_s) | {"kind": "relay"}
             leg |= {"role": "upstream"}
         elif not bodies.has_floor_control(arrival.offer):
             self.arbitrates = False
-            settings |= without_hang_timer | {"floor": {"mode": "none"}}
+            settings |= leg_fields.of_call(options, 0, profile.longest_call_s, {"mode": "none"})
         super().__init__(system, request, urgency_rules.after(profile, request, Urgency.NORMAL, None), settings)
         self.caller_dialog = arrival.dialog
         self._loss: tuple[Reason | None, Refusal] | None = None

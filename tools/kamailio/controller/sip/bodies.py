@@ -50,6 +50,22 @@ def has_floor_control(offer: str) -> bool:
     return line is not None and "mc_no_floor_ctrl" not in offer.lower()
 
 
+def is_end_to_end(offer: str) -> bool:
+    """Whether the speech is SRTP with keys from MCPTT's key management, and not with keys for the hop to the node."""
+    is_srtp = re.search(r"^m=audio +\d+ +RTP/SAVP", offer, re.MULTILINE | re.IGNORECASE) is not None
+    return is_srtp and ("a=crypto:" not in offer or bool(key_management(offer)))
+
+
+def key_management(description: str) -> str:
+    """The line with which one party of a private call sends its key to the other (RFC 4567)."""
+    found = re.search(r"^a=key-mgmt:[ -~]+", description, re.MULTILINE)
+    return f"{found[0]}\r\n" if found else ""
+
+
+def with_session_attribute(description: str, line: str) -> str:
+    return description.replace("\r\nm=", f"\r\n{line}m=", 1)
+
+
 def as_later_offer(description: str) -> str:
     """Our earlier SDP without the parameters that answered an implicit floor request."""
     description = re.sub(r"\b(mc_implicit_request|mc_granted|mc_ssrc=\d+);?", "", description)
