@@ -146,6 +146,10 @@ class Radio:
         self._controls, self._heard = [], []
         return arrived
 
+    @property
+    def floor_socket(self) -> socket.socket:
+        return self._socket("application")
+
     def close(self) -> None:
         for udp in self._sockets.values():
             udp.close()
