@@ -39,6 +39,26 @@ def sites(tmp_path_factory: pytest.TempPathFactory) -> Iterator[list[Site]]:
 
 @pytest.fixture
 def fire(sites: list[Site]) -> Iterator[Site]:
+    yield from one_test(sites)
+
+
+@pytest.fixture(scope="session")
+def presence_site(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Site]:
+    site = Site(HERE / "presence.toml", tmp_path_factory.mktemp("presence"), "32600-32699")
+    try:
+        site.await_ready()
+        yield site
+    finally:
+        site.stop()
+
+
+@pytest.fixture
+def station(presence_site: Site) -> Iterator[Site]:
+    """The system of presence.toml."""
+    yield from one_test([presence_site])
+
+
+def one_test(sites: list[Site]) -> Iterator[Site]:
     """After each test everyone hangs up. Nobody else may have been rung, and nothing may be left on the nodes."""
     log_starts = [len(site.log()) for site in sites]
     yield sites[0]

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from controller.rules import diversion, groups, private, profile_file, urgency
+from controller.rules.holders import Holders
 from controller.rules.marks import Marks
 from controller.rules.request import History, Hop, Reason, Refusal, Request, Service, Urgency
 
@@ -27,7 +28,7 @@ def test_alias_stands_for_its_first_user_other_than_the_caller() -> None:
 
 
 def test_alias_does_not_get_round_a_users_own_list() -> None:
-    commander = replace(PROFILE.aliases[at("commander")], users=(at("picky"),))
+    commander = replace(PROFILE.aliases[at("commander")], holders=Holders([at("picky")], 1))
     with pytest.raises(Refusal, match="takes no calls"):
         private.callee(replace(PROFILE, aliases={at("commander"): commander}), request("alice", "commander"))
 

@@ -7,7 +7,7 @@ from .request import Refusal, Request, Service, Warn, domain_of
 def users_of(profile: Profile, target: str, caller: str) -> tuple[str, ...]:
     """The users that a target stands for, the preferred one first. A partner resolves its own names."""
     if alias := profile.aliases.get(target):
-        if users := tuple(user for user in alias.users if user != caller):
+        if users := tuple(user for user in alias.holders.users if user != caller):
             return users
         raise Refusal(480, f"nobody else has the alias {target} active", Warn.NO_CALLEE)
     if target == caller:
@@ -24,7 +24,7 @@ def check_alias(profile: Profile, request: Request) -> None:
     if profile.at_partner(request.caller):
         active = domain_of(request.alias) == domain_of(request.caller)
     else:
-        active = request.alias in profile.aliases and request.caller in profile.aliases[request.alias].users
+        active = request.alias in profile.aliases and request.caller in profile.aliases[request.alias].holders.users
     if not active:
         raise Refusal(403, f"{request.caller} does not have the alias {request.alias} active", Warn.NOT_ALLOWED)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .call_options import CallOptions, LegOptions
+from .holders import Holders
 from .identity_server import IdentityServer
 from .request import Refusal, Urgency, Warn, domain_of
 
@@ -26,6 +27,7 @@ class Right(StrEnum):
     BROADCAST = "broadcast"
     AD_HOC = "ad-hoc"
     REGROUP = "regroup"
+    TAKE_OVER_ALIAS = "take-over-alias"
 
 
 WARNINGS = {
@@ -92,6 +94,9 @@ class User:
     forward_to: str | None
     follows_redirects: bool
     options: LegOptions
+    affiliates: tuple[str, ...] | None
+    """The groups to which a device is affiliated at log-on. None stands for all of the user's groups."""
+    max_affiliations: int | None
 
     def require(self, right: Right) -> None:
         if right not in self.may:
@@ -100,8 +105,10 @@ class User:
 
 @dataclass(frozen=True)
 class Alias:
-    users: tuple[str, ...]
-    """The users who have the alias active, in order of preference."""
+    open_to: frozenset[str]
+    """The users who may have the alias active."""
+    holders: Holders
+    """Those who have it active now. This is the only part of a profile that changes while the controller runs."""
     calls: AllowList
     takes_from: AllowList
 
@@ -198,7 +205,17 @@ class Profile:
 
     def first_affiliations(self, user: str) -> frozenset[str]:
         """The groups to which a device is affiliated when the user logs on."""
-        return self.memberships.get(user, frozenset())
+        listed = self.users[user].affiliates if user in self.users else ()
+        return self.memberships[user] if listed is None else frozenset(listed)
+
+    @cached_property
+    def aliases_open_to(self) -> dict[str, list[str]]:
+        """The aliases that each user may have active."""
+        names: dict[str, list[str]] = {}
+        for name, alias in self.aliases.items():
+            for user in alias.open_to:
+                names.setdefault(user, []).append(name)
+        return names
 
     def mcptt_id(self, dialled: str) -> str:
         """A phone may dial a user by its SIP identity."""

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from . import token_file
 from .call_options import CallOptions, LegOptions
+from .holders import Holders
 from .identity_server import IdentityServer, read_keys
 from .profile import Address, Alias, AllowList, Group, NodeAccess, Profile, Right, SipTls, User
 from .request import Urgency, domain_of
@@ -89,6 +90,8 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
         for name in users:
             if not profile.users[reader.id(name)].password:
                 users.table(name).fail("password", "is missing")
+    for name in users:
+        _check_affiliations(profile, profile.users[reader.id(name)], users.table(name))
     for key, name in (("psi", profile.psi), ("session_psi", profile.session_psi)):
         if key in system and reader.is_taken(name):
             system.fail(key, "is already the name of a user, an alias or a group")
@@ -138,13 +141,23 @@ class _Reader:
             forward_to=self._target(table, "forward_to", forward_to) if "forward_to" in table else None,
             follows_redirects=table.get("follows_redirects", bool, False),
             options=LegOptions.read(table),
+            affiliates=tuple(map(self.id, table.texts("affiliates"))) if "affiliates" in table else None,
+            max_affiliations=table.count("max_affiliations", 1, 1, 10000) if "max_affiliations" in table else None,
         )
         table.finish()
         return user
 
     def alias(self, table: Table) -> Alias:
+        standing = [self._user(table, "users", name) for name in table.texts("users")]
+        open_to = frozenset(standing).union(
+            self._user(table, "may_activate", name) for name in table.texts("may_activate")
+        )
+        max_holders = table.count("max_holders", max(1, len(open_to)), 1, 100000)
+        if max_holders < len(set(standing)):
+            table.fail("max_holders", "is less than the number of its users")
         alias = Alias(
-            users=tuple(self._user(table, "users", name) for name in table.texts("users")),
+            open_to=open_to,
+            holders=Holders(standing, max_holders),
             calls=self._allow_list(table, "calls"),
             takes_from=self._allow_list(table, "takes_from"),
         )
@@ -200,6 +213,15 @@ class _Reader:
         if not (target in self._users or target in self._aliases or at_partner):
             table.fail(key, f"names {name!r}, which is not a user, an alias or a name at a partner")
         return target
+
+
+def _check_affiliations(profile: Profile, user: User, table: Table) -> None:
+    for group in user.affiliates or ():
+        if group not in profile.memberships[user.id]:
+            table.fail("affiliates", f"names {group!r}, which is not a group of which the user is a member")
+    count = len(profile.first_affiliations(user.id))
+    if user.max_affiliations is not None and count > user.max_affiliations:
+        table.fail("max_affiliations", f"is less than the user's {count} groups at log-on; list fewer in affiliates")
 
 
 def _password(table: Table) -> str:

@@ -15,6 +15,7 @@ from ..sip.message import FLOW
 from ..sip.publication import Publication
 from ..sip.received import Received
 from ..sip.stack import Destination
+from ..sip.subscription import Subscription
 
 if TYPE_CHECKING:
     from .session import Session
@@ -40,6 +41,8 @@ class Client:
     has_logged_off: bool = False
     """It keeps a refresh of the registration from logging the user on again."""
     publications: defaultdict[str, Publication] = field(default_factory=lambda: defaultdict(Publication))
+    subscriptions: dict[str, Subscription] = field(default_factory=dict, repr=False)
+    """Its subscriptions, by topic."""
     answers_automatically: bool | None = None
     """The client's own setting, once it has published one."""
     groups: frozenset[str] = frozenset()

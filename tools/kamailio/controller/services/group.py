@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from ..loop import in_slices
 from ..nodes.api import Json
-from ..rules import groups
+from ..rules import affiliations, groups
 from ..rules import urgency as urgency_rules
 from ..rules.profile import Group
 from ..rules.request import Refusal, Request, Service, Urgency, Warn
@@ -37,6 +37,8 @@ def enter(system: System, request: Request, arrival: Arrival) -> None:
         if arrival.client.mcptt:
             groups.check_kind(group, request)
         groups.check_affiliated(group, request, arrival.client.groups)
+        held = affiliation.held_by(system, request.caller) | arrival.client.groups
+        affiliations.check_room(system.profile, group, request, held)
     if call:
         call.join(request, arrival)
     else:
@@ -203,6 +205,9 @@ class GroupCall(Call):
         super().release(why)
 
     def _is_wanted(self, client: Client) -> bool:
+        # A device may de-affiliate while it waits for its slice of the invitations.
+        if self.group.id in self.profile.groups and self.group.id not in client.groups:
+            return False
         return client.user in self.group.members and client.user not in self.excluded and not self.parties.on(client)
 
     def _ring(self, clients: Sequence[Client]) -> None:

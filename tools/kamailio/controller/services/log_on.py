@@ -10,7 +10,7 @@ from ..rules.request import Refusal, Warn
 from ..sip import bodies, encoding, publication
 from ..sip.received import Received
 from ..sip.transaction import Transaction
-from . import affiliation
+from . import affiliation, presence
 from .clients import Client
 from .system import System
 
@@ -94,14 +94,17 @@ def log_on(system: System, client: Client, user: str) -> None:
         log_off(system, others[0])
         others[0].has_logged_off = True
     system.clients.set_user(client, user)
-    affiliation.change(system, client, system.profile.first_affiliations(user))
+    first = sorted(system.profile.first_affiliations(user))
+    affiliation.change(system, client, affiliation.allowed(system, client, first))
 
 
 def log_off(system: System, client: Client) -> None:
     if client.session:
         client.session.end(Refusal(487, "the user has logged off"))
+    user = client.user
     system.clients.set_groups(client, ())
     system.clients.set_user(client, "")
+    presence.on_log_off(system, client, user)
     client.token = ""
     client.answers_automatically = None
     client.publications.clear()

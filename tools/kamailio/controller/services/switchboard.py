@@ -12,7 +12,7 @@ from ..sip import bodies, encoding
 from ..sip.invite import InviteDialog
 from ..sip.stack import Stack
 from ..sip.transaction import Transaction
-from . import call_back, dialling, group_state, log_on, registrar, regroup, session
+from . import call_back, dialling, group_state, log_on, presence, registrar, regroup, session
 from .clients import Clients
 from .system import System
 from .vacating import vacate
@@ -51,6 +51,8 @@ class Switchboard:
                 self._on_message(transaction)
             case "PUBLISH":
                 self._on_publish(transaction)
+            case "SUBSCRIBE":
+                self._on_subscribe(transaction)
             case method:
                 raise Refusal(405, f"{method} is not served")
 
@@ -58,6 +60,15 @@ class Switchboard:
         match transaction.message.entry("Event").value.lower():
             case log_on.EVENT:
                 log_on.on_publish(self._system, transaction)
+            case presence.EVENT:
+                presence.on_publish(self._system, transaction)
+            case event:
+                raise Refusal(489, f"the event {event!r} is not served")
+
+    def _on_subscribe(self, transaction: Transaction) -> None:
+        match transaction.message.entry("Event").value.lower():
+            case presence.EVENT:
+                presence.on_subscribe(self._system, transaction)
             case event:
                 raise Refusal(489, f"the event {event!r} is not served")
 

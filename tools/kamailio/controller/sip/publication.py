@@ -3,7 +3,7 @@
 import secrets
 
 from ..rules.request import Refusal
-from .message import Message
+from .message import Headers, Message
 from .received import Received, number
 from .transaction import Transaction
 
@@ -21,23 +21,29 @@ class Publication:
     """One kind of state that a device publishes. The state has no timer, and lasts while the user is logged on."""
 
     def __init__(self) -> None:
+        self.publish_id = ""
+        """The `p-id` of the last PUBLISH, which the NOTIFYs repeat."""
         self._tag = ""
 
-    def is_refresh(self, request: Received) -> bool:
-        """Whether the request only renews the state.
+    def is_named_by(self, request: Received) -> bool:
+        return request.header("SIP-If-Match") == self._tag != ""
+
+    def is_refresh(self, request: Received, state_type: str = "") -> bool:
+        """Whether the request only renews the state, which is in a body of `state_type`, or else in any body.
 
         The entity tag is checked only then. A body is the whole state, and MCOP sends one with a tag that has ended.
         """
-        if request.parts or not expires_s(request):
+        has_state = state_type in request.parts if state_type else bool(request.parts)
+        if has_state or not expires_s(request):
             return False
         if not request.header("SIP-If-Match"):
-            raise Refusal(400, "the PUBLISH has no body")
-        if request.header("SIP-If-Match") != self._tag:
+            raise Refusal(400, f"the PUBLISH has no body {state_type}".strip())
+        if not self.is_named_by(request):
             raise Refusal(412, "publish the whole state again")
         return True
 
-    def accept(self, transaction: Transaction) -> None:
+    def accept(self, transaction: Transaction, headers: Headers | None = None) -> None:
         granted_s = expires_s(transaction.message)
         tag = secrets.token_hex(8)
         self._tag = tag if granted_s else ""
-        transaction.reply(200, Message({"SIP-ETag": tag, "Expires": str(granted_s)}))
+        transaction.reply(200, Message({"SIP-ETag": tag, "Expires": str(granted_s), **(headers or {})}))
