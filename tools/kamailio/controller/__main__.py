@@ -74,6 +74,8 @@ def main() -> None:
     if arguments.check:
         for kind in ("users", "aliases", "groups", "partners"):
             print(f"{kind}: {', '.join(getattr(profile, kind)) or 'none'}")
+        if profile.mbms.bearers:
+            print(f"bearers: {', '.join(bearer.name for bearer in profile.mbms.bearers)}")
         if profile.nodes:
             print(f"nodes: {node_addresses(profile)}")
     else:

@@ -4,7 +4,7 @@ import re
 import secrets
 import socket
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .srtcp import Srtcp
 from .transport import Network
@@ -12,6 +12,7 @@ from .waiting import until
 
 FLOOR_MESSAGES = {1: "Granted", 2: "Taken", 3: "Deny", 5: "Idle", 6: "Revoke", 9: "Queued"}
 SESSION_MESSAGES = {0: "Connect", 1: "Disconnect"}
+BEARER_MESSAGES = {0: "Map", 1: "Unmap", 2: "Paging"}
 REQUEST, RELEASE, ACKNOWLEDGE, REVOKE_REQUEST = 0, 4, 2, 7
 DURATION, LOCATION, REVOKED_USER = 1, 19, 25
 SESSION_IDENTITY, GROUP_IDENTITY = 1, 3
@@ -27,6 +28,7 @@ KEYS = "0123456789*#"
 class Control:
     name: str
     fields: dict[int, bytes]
+    on_bearer: bool = False
 
     def text(self, field: int) -> str:
         return self.fields.get(field, b"").decode()
@@ -56,6 +58,10 @@ class Radio:
         self._timestamp = 0
         self._controls: list[Control] = []
         self._heard: list[bytes] = []
+        self.packets = {"unicast": 0, "bearer": 0}
+        """How many packets of speech have come each way."""
+        self._subchannel: tuple[socket.socket, socket.socket] | None = None
+        self._bearer_types: frozenset[int] = frozenset()
 
     def sdp(self, floor: str | None = NO_REQUEST, direction: str = "sendrecv", *, declines: bool = False) -> str:
         """`floor` is the floor control parameters. Without them the floor line is left out, or else declined."""
@@ -86,6 +92,17 @@ class Radio:
             self._event_type = int(found[1])
         if not self._pcmu and (found := re.search(r"a=rtpmap:(\d+) AMR-WB/", sdp)):
             self._speech_type = int(found[1])
+
+    def join_subchannel(self, media: socket.socket, floor: socket.socket, payload_types: frozenset[int]) -> None:
+        """Receives an MBMS subchannel too, until Unmap comes on it. It decodes only the announced payload types."""
+        self.leave_subchannel()
+        self._subchannel = (media, floor)
+        self._bearer_types = payload_types
+
+    def leave_subchannel(self) -> None:
+        for udp in self._subchannel or ():
+            udp.close()
+        self._subchannel = None
 
     def keep_alive(self) -> None:
         """Opens a NAT for what the node sends, with an empty datagram from each socket."""
@@ -151,6 +168,7 @@ class Radio:
         return self._socket("application")
 
     def close(self) -> None:
+        self.leave_subchannel()
         for udp in self._sockets.values():
             udp.close()
 
@@ -175,21 +193,38 @@ class Radio:
         )
 
     def _receive(self) -> None:
-        packets = _drain(self._socket("audio"))
+        packets = drain(self._socket("audio"))
+        self.packets["unicast"] += len(packets)
+        # A packet may come both ways, and is played once.
+        packets += [packet for packet in self._receive_subchannel() if packet not in packets]
         self._heard += [packet[12:] for packet in packets if packet[1] & 0x7F != self._event_type]
-        for packet in _drain(self._socket("application")):
-            control = _decode(self.srtcp.unprotect(packet) if self.srtcp else packet)
+        for packet in drain(self._socket("application")):
+            control = decode(self.srtcp.unprotect(packet) if self.srtcp else packet)
             self._controls.append(control)
             if control.name == "Connect":
                 # The field's first byte is the session type.
                 self.session_identity = control.text(SESSION_IDENTITY)[1:]
+
+    def _receive_subchannel(self) -> list[bytes]:
+        """Returns the speech. A talker ignores its own, and the Floor Taken that names it."""
+        if not self._subchannel:
+            return []
+        media, floor = map(drain, self._subchannel)
+        speech = [p for p in media if p[1] & 0x7F in self._bearer_types and int.from_bytes(p[8:12]) != self._ssrc]
+        self.packets["bearer"] += len(speech)
+        for control in map(decode, floor):
+            if control.name != "Taken" or control.text(GRANTED_PARTY) != f"sip:{self.user}":
+                self._controls.append(replace(control, on_bearer=True))
+            if control.name == "Unmap":
+                self.leave_subchannel()
+        return speech
 
 
 def _field(number: int, value: bytes) -> bytes:
     return bytes([number, len(value)]) + value + bytes(-(2 + len(value)) % 4) if value else b""
 
 
-def _drain(udp: socket.socket) -> list[bytes]:
+def drain(udp: socket.socket) -> list[bytes]:
     packets = []
     try:
         while True:
@@ -198,8 +233,8 @@ def _drain(udp: socket.socket) -> list[bytes]:
         return packets
 
 
-def _decode(packet: bytes) -> Control:
-    names = FLOOR_MESSAGES if packet[8:12] == b"MCPT" else SESSION_MESSAGES
+def decode(packet: bytes) -> Control:
+    names = {b"MCPT": FLOOR_MESSAGES, b"MCPC": SESSION_MESSAGES, b"MCMC": BEARER_MESSAGES}.get(packet[8:12], {})
     fields, rest = {}, packet[12:]
     while rest:
         end = 2 + rest[1]

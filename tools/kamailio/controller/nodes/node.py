@@ -96,6 +96,10 @@ class Node:
         """How many resources this controller has on the node."""
         return len(self._record.written)
 
+    def recorded(self, path: str) -> Json:
+        """A resource as the node returned it when we last wrote it. It is empty if there is none."""
+        return self._record.written.get(path, {})
+
     def get(self, path: str) -> Json:
         return _only(self._send([("GET", path, None)], retry=True))
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
+from .bearers import Mbms
 from .call_options import CallOptions, LegOptions
 from .holders import Holders
 from .identity_server import IdentityServer
@@ -127,6 +128,8 @@ class Group:
     longest_call_s: float = 3600
     urgency_s: float = 600
     drain_s: float | None = None
+    mbms: bool = False
+    """Whether its calls may go on a bearer. Those of an ad hoc group never do."""
     dispatchers: tuple[str, ...] = ()
     preemptive: tuple[str, ...] = ()
     """The members whose floor requests pre-empt an ordinary talker, or override one on a dual floor."""
@@ -172,6 +175,7 @@ class Profile:
     users: dict[str, User]
     aliases: dict[str, Alias]
     groups: dict[str, Group]
+    mbms: Mbms
 
     @property
     def id_prefix(self) -> str:

@@ -5,7 +5,7 @@ import ssl
 from ipaddress import IPv4Address
 from pathlib import Path
 
-from . import token_file
+from . import bearers, token_file
 from .call_options import CallOptions, LegOptions
 from .holders import Holders
 from .identity_server import IdentityServer, read_keys
@@ -32,6 +32,7 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
     file = Table.parse(data)
     system, users, aliases, groups, partners = map(file.table, ("system", "users", "aliases", "groups", "partners"))
     nodes = file.table("nodes")
+    mbms = bearers.read(file.table("mbms"), file.table("bearers"), list(nodes))
     devices = file.table("devices")
     identity_server = _identity_server(file, directory)
     file.finish()
@@ -79,6 +80,7 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
         users={reader.id(name): reader.user(name, users.table(name)) for name in users},
         aliases={reader.id(name): reader.alias(aliases.table(name)) for name in aliases},
         groups={reader.id(name): reader.group(name, groups.table(name), options) for name in groups},
+        mbms=mbms,
     )
     system.finish()
     for table in (system, *map(groups.table, groups)):
@@ -178,6 +180,7 @@ class _Reader:
             longest_call_s=table.seconds("longest_call_s", Group.longest_call_s),
             urgency_s=table.seconds("urgency_s", Group.urgency_s),
             drain_s=table.optional_seconds("drain_s"),
+            mbms=table.get("mbms", bool, True),
             dispatchers=tuple(map(self.id, table.choices("dispatchers", list(members), []))),
             preemptive=tuple(map(self.id, table.choices("preemptive", list(members), []))),
             mix=table.get("mix", bool, False),

@@ -55,6 +55,10 @@ class Table:
             self.fail(key, f"must be {KIND_NAMES[kind]}")
         return value
 
+    def holds(self, key: str, kind: type) -> bool:
+        """Whether the key has a value of that kind. It is for a setting that has several forms."""
+        return type(self._values.get(key)) is kind
+
     def table(self, key: str) -> "Table":
         return Table(self.get(key, dict, {}), self._lines, (*self._path, key))
 

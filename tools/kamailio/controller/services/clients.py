@@ -48,6 +48,8 @@ class Client:
     groups: frozenset[str] = frozenset()
     """The groups to which it is affiliated. `affiliation.change` changes them."""
     session: Session | None = None
+    registration_id: str = ""
+    """The Call-ID of its last REGISTER, which a client keeps until it restarts (RFC 3261 10.2)."""
     registered_until: float = 0
     expiry: Timer | None = field(default=None, repr=False)
 

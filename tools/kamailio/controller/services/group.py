@@ -20,6 +20,7 @@ from ..sip.received import Received
 from . import affiliation, group_state, leg_fields, regroup
 from .call import Call
 from .clients import Client
+from .mappings import Mappings
 from .party import Arrival, Party
 from .system import System
 
@@ -58,9 +59,9 @@ class GroupCall(Call):
         settings = leg_fields.of_group(group) | {"kind": "broadcast" if request.broadcast else "group"}
         self.group = group
         called = [caller] if group.chat else self.members_devices(system)
-        super().__init__(
-            system, request, urgency, settings, [client.session.node for client in called if client.session]
-        )
+        near = [client.session.node for client in called if client.session] + system.listeners.nodes_of(called)
+        super().__init__(system, request, urgency, settings, near)
+        self.mappings = Mappings(self)
         self.initiator: Party | None = None
         self.excluded: set[str] = set()
         """Members who have left or declined, and whom late entry must not call again."""
@@ -84,7 +85,9 @@ class GroupCall(Call):
             if self.group.chat:
                 self._connect()
             else:
-                self.bring_in(self.members_devices(self.system))
+                devices = self.members_devices(self.system)
+                self.mappings.page(filter(self._is_wanted, devices))
+                self.bring_in(devices)
                 self._release_if_too_few()
                 if self.group.buffer_ms and not self.released:
                     self._connect({"P-Answer-State": "Unconfirmed"})
@@ -127,6 +130,10 @@ class GroupCall(Call):
         self._not_yet_rung += len(others)
         in_slices(others, self.guarded(self._ring))
 
+    def enter(self, party: Party) -> None:
+        super().enter(party)
+        self.mappings.add(party)
+
     def on_ringing(self, party: Party) -> None:
         initiator = self.initiator
         if initiator and initiator.dialog and not (self.connected or initiator.asked or initiator.ringing):
@@ -134,6 +141,7 @@ class GroupCall(Call):
             initiator.dialog.progress(180, Message())
 
     def on_answer(self, party: Party) -> None:
+        self.mappings.update(party)
         if party.asked:
             try:
                 self._ask_for_floor(party, party.asked)
@@ -203,6 +211,11 @@ class GroupCall(Call):
             del self.system.group_calls[self.group.id]
         regroup.update(self.system, self.group)
         super().release(why)
+        self.mappings.close()
+
+    def _exit(self, party: Party) -> None:
+        super()._exit(party)
+        self.mappings.remove(party)
 
     def _is_wanted(self, client: Client) -> bool:
         # A device may de-affiliate while it waits for its slice of the invitations.

@@ -94,6 +94,7 @@ def log_on(system: System, client: Client, user: str) -> None:
         log_off(system, others[0])
         others[0].has_logged_off = True
     system.clients.set_user(client, user)
+    system.listeners.announce(client)
     first = sorted(system.profile.first_affiliations(user))
     affiliation.change(system, client, affiliation.allowed(system, client, first))
 
@@ -103,6 +104,7 @@ def log_off(system: System, client: Client) -> None:
         client.session.end(Refusal(487, "the user has logged off"))
     user = client.user
     system.clients.set_groups(client, ())
+    system.listeners.forget(client)
     system.clients.set_user(client, "")
     presence.on_log_off(system, client, user)
     client.token = ""

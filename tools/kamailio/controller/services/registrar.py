@@ -43,6 +43,7 @@ def register(system: System, transaction: Transaction) -> None:
     transaction.reply(200, Message(_bindings(system, identity)))
     for client in filter(system.clients.is_registered, bound):
         log_on.on_register(system, client, authorisation)
+        system.listeners.announce(client)
         # A member who could not be reached when a call began is called again.
         affiliation.enter_late(system, client, client.groups | system.ad_hoc_groups_of(client.user))
 
@@ -71,6 +72,9 @@ def _bind(system: System, request: Received, contact: Entry, lifetime_s: int) ->
     client = next(filter(new.is_same_device, system.clients.with_identity(identity)), new)
     if client.mcptt and not new.mcptt:
         log_on.log_off(system, client)
+    if client.registration_id != request.header("Call-ID"):
+        system.listeners.forget(client)
+    client.registration_id = request.header("Call-ID")
     client.address = address
     client.mcptt = new.mcptt
     client.nat_ip = request.header(NAT)

@@ -143,6 +143,7 @@ class Regroup:
 
     def _join(self, call: "GroupCall") -> None:
         call.node.pin()
+        call.mappings.forbid(not all(group.mbms for group in self.groups))
         below = call.node.current
         path = f"{call.path}/legs/regroup"
         above = self._node or self._open()
@@ -171,6 +172,7 @@ class Regroup:
     def _detach(self, call: "GroupCall") -> None:
         for node, path in self._legs.pop(call, ()):
             node.delete(path)
+        call.mappings.forbid(False)
 
     def _close(self) -> None:
         for call in list(self._legs):

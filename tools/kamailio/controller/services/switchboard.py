@@ -8,12 +8,14 @@ from ..nodes.node import Node
 from ..rules.marks import Marks
 from ..rules.profile import Profile
 from ..rules.request import Refusal
-from ..sip import bodies, encoding
+from ..sip import bodies, encoding, mbms
 from ..sip.invite import InviteDialog
 from ..sip.stack import Stack
 from ..sip.transaction import Transaction
 from . import call_back, dialling, group_state, log_on, presence, registrar, regroup, session
 from .clients import Clients
+from .group import GroupCall
+from .listeners import Listeners
 from .system import System
 from .vacating import vacate
 
@@ -22,11 +24,12 @@ log = logging.getLogger(__name__)
 
 class Switchboard:
     def __init__(self, profile: Profile, nodes: list[Node]) -> None:
-        self._system = System(profile, nodes, Stack(profile, self._on_request), Marks(profile), Clients(profile))
+        stack = Stack(profile, self._on_request)
+        self._system = System(profile, nodes, stack, Marks(profile), Clients(profile), Listeners(profile, nodes, stack))
         for node in nodes:
             node.on_event = partial(self._on_event, node)
             node.on_lost = self._on_lost
-            node.on_poll = partial(vacate, self._system, node)
+            node.on_poll = partial(self._on_poll, node)
             node.start()
 
     def close(self) -> None:
@@ -37,6 +40,7 @@ class Switchboard:
             call.release(why)
         for open_session in list(self._system.sessions.values()):
             open_session.end(why)
+        self._system.listeners.close()
 
     def _on_request(self, transaction: Transaction) -> None:
         system = self._system
@@ -77,6 +81,10 @@ class Switchboard:
         system = self._system
         message = transaction.message
         client = system.clients.sender_of(message)
+        if mbms.USAGE in message.parts:
+            system.listeners.on_report(client, message)
+            transaction.reply(200)
+            return
         kind = bodies.info(message).get("request-type")
         request = encoding.read_request(system.profile, message, client.user)
         if kind in encoding.CALL_BACK_TYPES:
@@ -89,6 +97,10 @@ class Switchboard:
         else:
             group_state.on_message(system, request)
         transaction.reply(200)
+
+    def _on_poll(self, node: Node) -> None:
+        self._system.listeners.on_poll(node)
+        vacate(self._system, node)
 
     def _on_event(self, node: Node, event: Json) -> None:
         call = self._system.calls.get(event.get("call", ""))
@@ -104,6 +116,10 @@ class Switchboard:
     def _on_lost(self, path: str) -> None:
         why = Refusal(503, "lost in a restart of the media node")
         match path.split("/")[1:]:
+            case ["bearers", _]:
+                self._system.listeners.on_lost(path)
+            case ["calls", name, "bearers", bearer] if isinstance(mapped := self._system.calls.get(name), GroupCall):
+                mapped.mappings.on_lost(bearer)
             case ["sessions", name] if lost := self._system.sessions.get(name):
                 lost.end(why)
             case ["calls", name] if call := self._system.calls.get(name):

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .call import Call
     from .group import GroupCall
     from .group_state import GroupState
+    from .listeners import Listeners
     from .regroup import Regroup
     from .session import Session
     from .transfer import Transfer
@@ -27,6 +28,7 @@ class System:
     stack: Stack
     marks: Marks
     clients: Clients
+    listeners: Listeners
     calls: dict[str, Call] = field(default_factory=dict)
     """All calls, by their id on their node."""
     calls_by_caller: dict[str, set[Call]] = field(default_factory=dict)
