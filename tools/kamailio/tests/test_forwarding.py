@@ -2,16 +2,11 @@
 
 import pytest
 
-from harness.sip import Sip
 from harness.site import Site
 
 from .checks import answers, converse, follows, history, nothing_left, refused, users_on_node
 
 pytestmark = pytest.mark.usefixtures("untagged")
-
-
-def deflection_result(site: Site, user: str) -> Sip:
-    return site[user].incoming("MESSAGE").expect("MESSAGE")
 
 
 def test_immediate_forwarding_rings_only_the_target_whom_the_caller_may_not_call(fire: Site) -> None:
@@ -110,7 +105,6 @@ def test_deflection_to_an_alias(fire: Site, rings: bool, cause: int) -> None:
         call.expect(180)
     deflecting.deflect("commander")
     assert "deflected" in call.expect(181).header("Warning")
-    assert "<deflection-result>success" in deflection_result(fire, "bob").body
     callee = answers(dave, call)
     assert history(callee.invitation) == ["bob", f"commander {cause}", "dave"]
     converse(call, callee, not_by=[deflecting])
@@ -124,14 +118,11 @@ def test_deflection_to_an_alias(fire: Site, rings: bool, cause: int) -> None:
         ("bob", "bob", 482, "leads back"),
     ],
 )
-def test_failed_deflection_is_told_to_both(fire: Site, callee: str, target: str, status: int, cause: str) -> None:
+def test_failed_deflection_ends_the_call(fire: Site, callee: str, target: str, status: int, cause: str) -> None:
     phone = fire[callee]
     call = fire["alice"].call(callee)
     phone.incoming().deflect(target)
     refused(call, status, cause)
-    result = deflection_result(fire, callee)
-    assert "<deflection-result>failure" in result.body
-    assert cause in result.header("Warning")
 
 
 @pytest.mark.parametrize(
@@ -146,7 +137,6 @@ def test_deflection_counts_towards_the_limits(fire: Site, rings: bool, target: s
         call.expect(180)
     deflecting.deflect(target)
     refused(call, 480, cause)
-    deflection_result(fire, "bob")
 
 
 def test_no_answer_time_starts_again_after_a_deflection(fire: Site) -> None:
@@ -154,7 +144,6 @@ def test_no_answer_time_starts_again_after_a_deflection(fire: Site) -> None:
     call = fire["alice"].call("bob")
     deflecting = bob.incoming()
     deflecting.deflect("late")
-    deflection_result(fire, "bob")
     unanswered = late.incoming()
     unanswered.ring()
     callee = answers(carol, call)

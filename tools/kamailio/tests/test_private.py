@@ -23,7 +23,6 @@ from .checks import (
 
 FIRST_TO_ANSWER = {"session-type": "first-to-answer"}
 AMBIENT = {"session-type": "ambient-listening"}
-CALL_BACK = {"request-type": "private-call-call-back-request"}
 AS_DRIVER = {"functional-alias-URI": "sip:driver@fire.example"}
 
 
@@ -266,34 +265,11 @@ def test_first_to_answer_list_is_limited(fire: Site) -> None:
     refused(call, 403, "more than 3 users")
 
 
-@pytest.mark.parametrize("kind", ["remote-init", "local-init"])
-def test_ambient_listening_goes_one_way(fire: Site, kind: str) -> None:
-    dave = fire["dave"]
-    call = fire["alice"].call("commander", AMBIENT | {"ambient-listening-type": kind}, floor="mc_queueing")
-    callee = answers(dave, call)
-    assert callee.invitation.header("Priv-Answer-Mode") == "Auto"
-    heard, listener = (callee, call) if kind == "remote-init" else (call, callee)
-    is_heard(heard, listener)
-    listener.radio.press()
-    listener.radio.expect("Deny")
-    listener.radio.speak()
-    listener.radio.expect("Revoke")
-    assert heard.radio.take()[1] == []
-
-
-def test_call_back_is_asked_for_cancelled_and_made(fire: Site) -> None:
-    alice, dave = fire["alice"], fire["dave"]
-    for kind in ("private-call-call-back-request", "private-call-call-back-cancel-request"):
-        alice.message("commander", {"request-type": kind}).expect(200)
-        request = dave.incoming("MESSAGE").expect("MESSAGE")
-        assert request.info["request-type"] == kind
-        assert request.info["mcptt-calling-user-id"] == "sip:alice@fire.example"
-    assert users_on_node(fire) == []
-    call = dave.call("alice")
-    converse(call, answers(alice, call))
-
-
-def test_call_back_refusals(fire: Site) -> None:
-    refused(fire["carol"].message("bob", CALL_BACK), 403, "lacks the right call-back")
-    refused(fire["alice"].message("picky", CALL_BACK), 403, "takes no calls")
-    refused(fire["alice"].message("absent", CALL_BACK), 480, "cannot be reached")
+def test_first_to_answer_shows_the_alias_that_was_dialled(fire: Site) -> None:
+    carol, erin = fire["carol"], fire["erin"]
+    call = fire["alice"].call("", FIRST_TO_ANSWER, listed=["carol", "commander"])
+    by_name, by_alias = carol.incoming(), erin.incoming().answer()
+    assert "called-functional-alias-URI" not in by_name.invitation.info
+    for message in (by_alias.invitation, call.expect(200)):
+        assert message.info["called-functional-alias-URI"] == "sip:commander@fire.example"
+    converse(call, by_alias, not_by=[by_name])

@@ -41,7 +41,7 @@ def test_alias_is_reached_by_the_alias_on_its_list() -> None:
 
 def test_first_to_answer_rings_each_reachable_user_once() -> None:
     listed = replace(request("alice", "server"), listed=(at("picky"), at("erin"), at("commander")))
-    assert private.first_to_answer(PROFILE, listed) == [at("erin"), at("dave")]
+    assert private.first_to_answer(PROFILE, listed) == {at("erin"): at("erin"), at("dave"): at("commander")}
 
 
 def test_partner_gets_no_transit_and_no_alias_of_ours() -> None:
@@ -88,7 +88,7 @@ def test_partner_cannot_rewrite_the_history() -> None:
 
 def test_diversion_to_an_alias_passes_over_one_who_was_called_already() -> None:
     history = (Hop(at("dave")), Hop(at("to-commander"), Reason.IMMEDIATE))
-    onward = diversion.forward(PROFILE, at("alice"), history, Reason.IMMEDIATE)
+    onward = diversion.forward(PROFILE, at("alice"), history, Reason.IMMEDIATE, {})
     assert onward == (*history, Hop(at("commander"), Reason.IMMEDIATE), Hop(at("erin")))
 
 

@@ -1,11 +1,13 @@
 """Where a private call goes next: forwarding and deflection (TS 23.379 10.7.5).
 
-Each function takes the call's history, whose last hop is the user being called, and returns a longer one.
+A diversion takes the call's history, whose last hop is the user being called, and returns a longer one.
 """
 
-from .private import users_of
+from collections.abc import Mapping
+
+from .private import check_reach, users_of
 from .profile import Profile, Right
-from .request import History, Hop, Reason, Refusal, Request
+from .request import Forwarding, History, Hop, Reason, Refusal, Request
 
 IMMEDIATE_KIND = (Reason.IMMEDIATE, Reason.DEFLECTED_BEFORE_RINGING)
 
@@ -15,13 +17,32 @@ def begin(request: Request, callee: str) -> History:
     return history if history[-1].target == callee else (*history, Hop(callee))
 
 
-def forward(profile: Profile, caller: str, history: History, reason: Reason) -> History | None:
-    """Returns None if the user does not forward calls for that reason."""
+def forward(
+    profile: Profile, caller: str, history: History, reason: Reason, changes: Mapping[str, Forwarding]
+) -> History | None:
+    """Returns None if the user does not forward calls for that reason. `changes` override the profile's settings."""
     user = profile.users.get(history[-1].target)
-    condition = "immediate" if reason is Reason.IMMEDIATE else "no-answer"
-    if not (user and Right.FORWARD in user.may and user.forward_when == condition and user.forward_to):
+    if not (user and Right.FORWARD in user.may):
         return None
-    return _checked(profile, caller, (*history, Hop(user.forward_to, reason)))
+    setting = changes.get(user.id, Forwarding(user.forward_when, user.forward_to))
+    if setting.when != ("immediate" if reason is Reason.IMMEDIATE else "no-answer") or not setting.to:
+        return None
+    return _checked(profile, caller, (*history, Hop(setting.to, reason)))
+
+
+def changed(profile: Profile, user: str, asked: Forwarding) -> Forwarding:
+    """Checks a user's own change of its forwarding (10.7.5.2.1), and returns the new setting.
+
+    A forwarded call skips the lists of permitted users, so the user may only name a target that it may call itself.
+    """
+    profile.users[user].require(Right.FORWARD)
+    profile.users[user].require(Right.CHANGE_FORWARDING)
+    if not asked.to:
+        return asked
+    target = profile.mcptt_id(asked.to)
+    for callee in users_of(profile, target, user):
+        check_reach(profile, Request(user, target), target, callee)
+    return Forwarding(asked.when, target)
 
 
 def deflect(profile: Profile, caller: str, history: History, target: str, *, ringing: bool) -> History:

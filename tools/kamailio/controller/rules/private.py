@@ -1,7 +1,7 @@
 """Who may call whom, and transfer to whom (TS 23.379 10.7, 10.14, 10.15)."""
 
 from .profile import Profile, Right, includes
-from .request import Refusal, Request, Service, Warn, domain_of
+from .request import Refusal, Request, Warn, domain_of
 
 
 def users_of(profile: Profile, target: str, caller: str) -> tuple[str, ...]:
@@ -44,8 +44,8 @@ def callee(profile: Profile, request: Request) -> str:
     return user
 
 
-def first_to_answer(profile: Profile, request: Request) -> list[str]:
-    """The users to ring.
+def first_to_answer(profile: Profile, request: Request) -> dict[str, str]:
+    """The users to ring, each with the first listed name that stands for it.
 
     Those whom the caller may not call are left out, and the call is refused only if nobody remains.
     """
@@ -53,7 +53,7 @@ def first_to_answer(profile: Profile, request: Request) -> list[str]:
     targets = request.listed or (request.target,)
     if len(targets) > profile.max_listed:
         raise Refusal(403, f"more than {profile.max_listed} users are listed")
-    users: list[str] = []
+    users: dict[str, str] = {}
     refusals: list[Refusal] = []
     for target in targets:
         try:
@@ -64,18 +64,18 @@ def first_to_answer(profile: Profile, request: Request) -> list[str]:
         for user in candidates:
             try:
                 check_reach(profile, request, target, user)
-                users.append(user)
+                users.setdefault(user, target)
             except Refusal as refusal:
                 refusals.append(refusal)
     if not users:
         first = refusals[0]
         raise Refusal(403, first.cause, Warn.MAY_CALL_NONE_LISTED) if first.status == 403 else first
-    return list(dict.fromkeys(users))
+    return users
 
 
-def sole_target(profile: Profile, request: Request) -> str:
+def sole_target(profile: Profile, request: Request, right: Right) -> str:
     """The other party of ambient listening or of a call-back request, neither of which is ever diverted."""
-    _require_local(profile, request, Right.AMBIENT_LISTENING if request.service is Service.AMBIENT else Right.CALL_BACK)
+    _require_local(profile, request, right)
     user = users_of(profile, request.target, request.caller)[0]
     check_reach(profile, request, request.target, user)
     return user

@@ -10,15 +10,18 @@ from .bearers import Mbms
 from .call_options import CallOptions, LegOptions
 from .holders import Holders
 from .identity_server import IdentityServer
-from .request import Refusal, Urgency, Warn, domain_of
+from .request import AnswerMode, Refusal, Urgency, Warn, domain_of
 
 
 class Right(StrEnum):
     PRIVATE_CALL = "private-call"
     FIRST_TO_ANSWER = "first-to-answer"
     AMBIENT_LISTENING = "ambient-listening"
-    CALL_BACK = "call-back"
+    BE_LISTENED_TO = "be-listened-to"
+    ASK_CALL_BACK = "ask-call-back"
+    CANCEL_CALL_BACK = "cancel-call-back"
     FORWARD = "forward"
+    CHANGE_FORWARDING = "change-forwarding"
     DEFLECT = "deflect"
     TRANSFER = "transfer"
     EMERGENCY = "emergency"
@@ -35,7 +38,10 @@ WARNINGS = {
     Right.PRIVATE_CALL: Warn.NO_PRIVATE_CALLS,
     Right.FIRST_TO_ANSWER: Warn.NO_FIRST_TO_ANSWER,
     Right.AMBIENT_LISTENING: Warn.NO_AMBIENT_LISTENING,
-    Right.CALL_BACK: Warn.NO_CALL_BACK,
+    Right.BE_LISTENED_TO: Warn.NO_AMBIENT_LISTENING,
+    Right.ASK_CALL_BACK: Warn.NO_CALL_BACK,
+    Right.CANCEL_CALL_BACK: Warn.NO_CALL_BACK_CANCEL,
+    Right.CHANGE_FORWARDING: Warn.NO_FORWARDING,
     Right.FORWARD: Warn.NO_FORWARDING,
     Right.DEFLECT: Warn.NO_FORWARDING,
     Right.TRANSFER: Warn.NO_TRANSFER,
@@ -90,6 +96,8 @@ class User:
     takes_from: AllowList
     transfers_to: AllowList
     answers_automatically: bool
+    answer_modes: tuple[AnswerMode, ...] | None
+    """The modes that the user may ask of a callee, if the profile lists them."""
     no_answer_s: float
     forward_when: str
     forward_to: str | None

@@ -10,12 +10,14 @@ from .call_options import CallOptions, LegOptions
 from .holders import Holders
 from .identity_server import IdentityServer, read_keys
 from .profile import Address, Alias, AllowList, Group, NodeAccess, Profile, Right, SipTls, User
-from .request import Urgency, domain_of
+from .request import AnswerMode, Urgency, domain_of
 from .toml_table import ConfigError, Table
 
 NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
 DOMAIN = re.compile(r"[a-z0-9][a-z0-9.-]{0,127}")
 URGENCIES = {"imminent-peril": Urgency.IMMINENT_PERIL, "emergency": Urgency.EMERGENCY}
+RIGHTS = {str(right): (right,) for right in Right} | {"call-back": (Right.ASK_CALL_BACK, Right.CANCEL_CALL_BACK)}
+"""The rights that each word in `may` gives."""
 
 
 def load(path: Path) -> Profile:
@@ -129,15 +131,17 @@ class _Reader:
             table.fail("forward_to", "needs forward_when: immediate, no-answer or never")
         forward_when = table.choice("forward_when", "never", "immediate", "no-answer")
         forward_to = table.get("forward_to", str, "" if forward_when == "never" else None)
+        answer_modes = tuple(map(AnswerMode, table.choices("answer_modes", list(AnswerMode), [])))
         user = User(
             id=self.id(name),
             sip_id=self._sip_id(name, table),
             password=_password(table) if "password" in table else table.get("password", str, ""),
-            may=tuple(map(Right, table.choices("may", list(Right), [Right.PRIVATE_CALL]))),
+            may=tuple(right for word in table.choices("may", RIGHTS, [Right.PRIVATE_CALL]) for right in RIGHTS[word]),
             calls=self._allow_list(table, "calls"),
             takes_from=self._allow_list(table, "takes_from"),
             transfers_to=self._allow_list(table, "transfers_to"),
             answers_automatically=table.choice("answer", "manual", "auto") == "auto",
+            answer_modes=answer_modes if "answer_modes" in table else None,
             no_answer_s=table.seconds("no_answer_s", 30, 120),
             forward_when=forward_when,
             forward_to=self._target(table, "forward_to", forward_to) if "forward_to" in table else None,

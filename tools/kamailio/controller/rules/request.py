@@ -3,7 +3,8 @@
 A user, a functional alias or a group is named by its ID without the scheme, such as `alice@fire.example`.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from enum import Enum, IntEnum, StrEnum
 
 
@@ -24,11 +25,14 @@ class Warn(IntEnum):
     NOT_AFFILIATED = 120
     CALL_EXISTS = 123
     TOO_MANY_PRIVATE_CALLS = 124
+    NO_AUTOMATIC_ANSWER = 125
+    NO_MANUAL_ANSWER = 126
     MAY_NOT_BE_CALLED = 127
     NO_SUCH_CALL = 137
     NO_CONFERENCE_SUBSCRIPTION = 138
     CANNOT_DECRYPT = 140
     USER_UNKNOWN = 141
+    NO_FORCED_ANSWER = 143
     MAY_NOT_CALL_USER = 144
     NO_CALLEE = 145
     NO_CALL_BACK = 151
@@ -71,6 +75,21 @@ class Urgency(IntEnum):
     EMERGENCY = 2
 
 
+class AnswerMode(StrEnum):
+    AUTO = "auto"
+    MANUAL = "manual"
+    FORCE = "force"
+    """Automatic, whatever the callee's client is set to."""
+
+
+@dataclass(frozen=True)
+class Forwarding:
+    """A user's setting. `when` is immediate, no-answer or never."""
+
+    when: str
+    to: str | None
+
+
 class Reason(Enum):
     """Why a call was diverted to someone else. The values are the causes of RFC 4458."""
 
@@ -95,6 +114,12 @@ class Hop:
 History = tuple[Hop, ...]
 
 
+def last_diversion(history: History) -> tuple[str, Hop]:
+    """The user who last diverted the call, and the target that it named. The call must have been diverted."""
+    index = max(index for index, hop in enumerate(history) if hop.reason)
+    return history[max(index - 1, 0)].target, history[index]
+
+
 @dataclass(frozen=True)
 class Request:
     caller: str
@@ -109,17 +134,24 @@ class Request:
     broadcast: bool = False
     caller_is_heard: bool = False
     """In ambient listening, whether the caller is the one who is listened to."""
-    manual_answer: bool = False
+    answer_mode: AnswerMode | None = None
     history: History = ()
     transferred_by: str | None = None
+    indicates_mark: bool = False
+    """Whether it has the standard's indicator of a forwarded or a transferred call."""
+    announces_transfer: bool = False
+    called_aliases: Mapping[str, str] = field(default_factory=dict)
+    """The alias by which each callee is called. Only the server sets this and `replaces`."""
+    replaces: str | None = None
+    """The callee's dialog whose place this call takes, as the value of a Replaces header."""
 
     @property
     def marked(self) -> bool:
         """Whether it claims to be the result of a forwarding or a transfer."""
-        return self.transferred_by is not None or any(hop.reason for hop in self.history)
+        return self.indicates_mark or self.transferred_by is not None or any(hop.reason for hop in self.history)
 
     def unmarked(self) -> "Request":
-        return replace(self, history=(), transferred_by=None)
+        return replace(self, history=(), transferred_by=None, indicates_mark=False)
 
 
 def domain_of(name: str) -> str:

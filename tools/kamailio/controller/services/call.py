@@ -93,6 +93,9 @@ class Call(ABC):
     def on_leave(self, party: Party, bye: Received | None) -> None:
         """A party has hung up or vanished. It has been dropped."""
 
+    def on_other_call(self, party: Party, *, calls: bool) -> None:  # noqa: B027
+        """The party's user is about to get a leg in another call, which it makes or joins itself if `calls` is set."""
+
     def on_request(self, party: Party, transaction: Transaction) -> None:
         message = transaction.message
         if message.method not in ("INVITE", "UPDATE") or not party.dialog:
@@ -115,7 +118,13 @@ class Call(ABC):
     def leg_path(self, party: Party) -> str:
         return f"{self.path}/legs/{party.leg}"
 
-    def new_party(self, client: Client, dialog: InviteDialog | None, session: "Session | None" = None) -> Party:
+    def new_party(
+        self, client: Client, dialog: InviteDialog | None, session: "Session | None" = None, *, calls: bool = False
+    ) -> Party:
+        """Every way into a call leads through here before the party has a leg. `calls` means that it asked to come."""
+        for other, call in self.system.parties_of(client.user):
+            if call is not self and not call.released:
+                call.on_other_call(other, calls=calls)
         leg = f"{client.user.partition('@')[0]}-{next(self._leg_numbers)}"
         return Party(client.user, client, leg, dialog, session, reads_info=client.mcptt or session is not None)
 
@@ -130,6 +139,8 @@ class Call(ABC):
     def enter(self, party: Party) -> None:
         """Takes in a new party whose leg has been created."""
         self.parties.add(party)
+        if party.user in self.profile.users:
+            self.system.parties_by_user.setdefault(party.user, {})[party] = self
         if party.session:
             party.session.current = (self, party)
         if dialog := party.dialog:
@@ -141,7 +152,7 @@ class Call(ABC):
 
     def admit(self, arrival: Arrival, fields: Json) -> Party:
         """Adds a party that has asked to be in the call."""
-        party = self.new_party(arrival.client, arrival.dialog, arrival.session)
+        party = self.new_party(arrival.client, arrival.dialog, arrival.session, calls=True)
         party.reads_info |= bodies.INFO in arrival.invite.parts
         if arrival.session:
             self.node.pin()
@@ -255,6 +266,7 @@ class Call(ABC):
 
     def _exit(self, party: Party) -> None:
         self.parties.remove(party)
+        self.system.parties_by_user.get(party.user, {}).pop(party, None)
         if party.timer:
             party.timer.cancel()
         if party.session:

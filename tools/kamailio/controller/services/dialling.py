@@ -5,20 +5,20 @@ import secrets
 import time
 from dataclasses import replace
 
-from ..rules import groups, private
+from ..rules import answer_mode, groups, private
 from ..rules.request import Refusal, Request, Service, Warn
 from ..sip import bodies, encoding
 from ..sip.invite import InviteDialog
 from ..sip.received import Received
 from ..sip.transaction import as_refusal
-from . import group
+from . import ambient, group
 from .ad_hoc import AdHocCall
 from .party import Arrival
 from .private import PrivateCall
 from .session import Session
 from .system import System
 from .transfer import Transfer
-from .two_party import AmbientCall, FirstToAnswerCall
+from .two_party import FirstToAnswerCall
 
 SESSION_IDENTITY = re.compile(rf"({'|'.join(Service)})-[0-9a-f]{{12}}@.*")
 
@@ -41,9 +41,7 @@ def on_invite(system: System, dialog: InviteDialog, invite: Received) -> None:
             race = FirstToAnswerCall(system, request, arrival)
             race.guarded(race.start)(callees)
         elif request.service is Service.AMBIENT:
-            callee = private.sole_target(profile, request)
-            listening = AmbientCall(system, request, arrival)
-            listening.guarded(listening.start)(callee)
+            ambient.start(system, request, arrival)
         elif request.service is Service.AD_HOC and not _is_group(system, request.target):
             members = groups.ad_hoc(profile, request, f"group-{secrets.token_hex(6)}@{profile.domain}")
             groups.check_start(profile, members, request)
@@ -65,7 +63,7 @@ def _start_private_call(system: System, request: Request, arrival: Arrival) -> N
     try:
         _check_caller(system, request)
         callee = private.callee(system.profile, request)
-        call = PrivateCall(system, request, arrival)
+        call = PrivateCall(system, answer_mode.checked(system.profile, request), arrival)
     except Exception as error:
         refusal = as_refusal(error)
         if transfer:

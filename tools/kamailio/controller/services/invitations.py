@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 from ..loop import after
 from ..nodes.api import Json
-from ..rules.request import Refusal, Request
+from ..rules import answer_mode
+from ..rules.request import AnswerMode, Refusal, Request
 from ..sip import bodies, encoding
 from ..sip.invite import InviteDialog
 from ..sip.received import Received
@@ -36,7 +37,9 @@ class Invitations:
         """
         call = self._call
         dialogs = [InviteDialog(call.system.stack) for _ in clients]
-        parties = [call.new_party(client, dialog) for client, dialog in zip(clients, dialogs, strict=True)]
+        parties = [
+            call.new_party(client, dialog, calls=expected) for client, dialog in zip(clients, dialogs, strict=True)
+        ]
         legs = self._put_legs(parties, (fields or {}) | {"invite": True})
         for party, dialog, leg in zip(parties, dialogs, legs, strict=True):
             if not isinstance(leg, Refusal):
@@ -68,8 +71,8 @@ class Invitations:
         automatic = party.client.answers_automatically
         if automatic is None:
             automatic = not local or local.answers_automatically
-        manual = (request.manual_answer or not automatic) and not expected
-        request = replace(request, raises=call.urgency, manual_answer=manual)
+        mode = AnswerMode.AUTO if expected else answer_mode.for_callee(request, answers_automatically=automatic)
+        request = replace(request, raises=call.urgency, answer_mode=mode)
         group = call.group.id if call.group else None
         headers = encoding.invitation_headers(request)
         if party.reads_info:

@@ -12,7 +12,7 @@ from ..sip import bodies, encoding, mbms
 from ..sip.invite import InviteDialog
 from ..sip.stack import Stack
 from ..sip.transaction import Transaction
-from . import call_back, dialling, group_state, log_on, presence, registrar, regroup, session
+from . import dialling, group_state, log_on, presence, private_messages, registrar, regroup, session
 from .clients import Clients
 from .group import GroupCall
 from .listeners import Listeners
@@ -87,8 +87,8 @@ class Switchboard:
             return
         kind = bodies.info(message).get("request-type")
         request = encoding.read_request(system.profile, message, client.user)
-        if kind in encoding.CALL_BACK_TYPES:
-            call_back.relay(system, request, kind, transaction)
+        if private_messages.is_for_us(transaction):
+            private_messages.serve(system, client, request, transaction)
             return
         if kind == encoding.REGROUP:
             regroup.create(system, request)

@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from ..nodes.node import Node
+from ..rules.awaited import Awaited
 from ..rules.marks import Marks
 from ..rules.profile import Profile
+from ..rules.request import Forwarding, Service
 from ..sip.stack import Stack
 from .clients import Clients
 
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
     from .group import GroupCall
     from .group_state import GroupState
     from .listeners import Listeners
+    from .party import Party
     from .regroup import Regroup
     from .session import Session
     from .transfer import Transfer
@@ -43,6 +46,22 @@ class System:
     """The pre-established sessions, by their id on their node."""
     transfers: dict[str, Transfer] = field(default_factory=dict)
     """The transfers in progress, by the user who is being transferred."""
+    forwardings: dict[str, Forwarding] = field(default_factory=dict)
+    """The settings that users have changed themselves since the controller started, by user."""
+    awaited: Awaited = field(default_factory=Awaited)
+    parties_by_user: dict[str, dict[Party, Call]] = field(default_factory=dict)
+    """The parties of our own users, invited ones too, each with its call."""
+
+    def parties_of(self, user: str) -> list[tuple[Party, Call]]:
+        return list(self.parties_by_user.get(user, {}).items())
+
+    def private_call_between(self, user: str, other: str) -> tuple[Call, Party, Party] | None:
+        """The latest answered call between one of our users and another user, and their parties in that order."""
+        for party, call in reversed(self.parties_of(user)):
+            is_private = call.request.service in (Service.PRIVATE, Service.FIRST_TO_ANSWER)
+            if is_private and call.connected and other != user and (others := call.parties.of(other)):
+                return call, party, others[0]
+        return None
 
     def ad_hoc_groups_of(self, user: str) -> set[str]:
         return {call.group.id for call in self.ad_hoc_calls if user in call.group.members}

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ..rules import urgency as urgency_rules
-from ..rules.request import Reason, Refusal, Request, Urgency, Warn
+from ..rules.request import Reason, Refusal, Request, Service, Urgency, Warn
 from ..sip import bodies, encoding
 from ..sip.message import PHRASES, Message
 from ..sip.received import Received
 from ..sip.transaction import Transaction
 from . import leg_fields
 from .call import Call
+from .clients import Client
 from .party import Arrival, Party
 from .system import System
 from .transfer import Transfer
@@ -39,6 +40,8 @@ class TwoPartyCall(Call):
             settings |= leg_fields.of_call(options, 0, profile.longest_call_s, {"mode": "none"})
         super().__init__(system, request, urgency_rules.after(profile, request, Urgency.NORMAL, None), settings)
         self.caller_dialog = arrival.dialog
+        self._invitation = request
+        """The request with which the present callees were rung."""
         self._loss: tuple[Reason | None, Refusal] | None = None
         """The outcome at a device that was reached, while the others are still tried."""
         try:
@@ -52,11 +55,19 @@ class TwoPartyCall(Call):
     def ring(self, users: Sequence[str], request: Request) -> None:
         """Rings every device of these users. An invited leg is no member, so only the one that answers gets media."""
         self._loss = None
-        outcomes = self.invitations.ring([client for user in users for client in self.system.clients.of(user)], request)
+        self._invitation = request
+        outcomes = self.invitations.ring([client for user in users for client in self.devices_of(user)], request)
         if not outcomes:
             self.on_callee_lost(Reason.UNREACHABLE, Refusal(480, f"{users[0]} cannot be reached"))
         elif isinstance(outcomes[0], Refusal) and len(self.parties) == 1:
             raise outcomes[0]
+
+    def devices_of(self, user: str) -> list[Client]:
+        return self.system.clients.of(user)
+
+    def release_notice(self, party: Party, reason: str) -> Message:
+        """What the BYE to a party says, for one of the standard's values of `release-reason`."""
+        return bodies.compose({}, {"release-reason": reason} if party.reads_info else {})
 
     def stop_ringing(self, user: str, why: Refusal) -> None:
         for party in self.parties.of(user):
@@ -71,9 +82,15 @@ class TwoPartyCall(Call):
 
     def on_answer(self, party: Party) -> None:
         for other in [other for other in self.parties if other.invited]:
-            notice = bodies.compose({}, {"release-reason": "not selected for call"} if other.reads_info else {})
+            notice = self.release_notice(other, "not selected for call")
             self.drop(other, Refusal(200, "Call completed elsewhere"), notice)
-        self.accept(self.caller, encoding.asserting(party.user), {"mcptt-called-party-id": f"sip:{party.user}"})
+        headers = encoding.asserting(party.user)
+        info = encoding.callee_info(self._invitation, party.user)
+        if self.request.service is Service.AMBIENT:
+            headers |= encoding.MAY_RELEASE
+        if self.request.announces_transfer:
+            info["replaces-header-value"] = encoding.replaces_value(self.identity)
+        self.accept(self.caller, headers, info)
         self.connected = True
 
     def on_failure(self, party: Party, response: Received) -> None:
@@ -96,7 +113,7 @@ class TwoPartyCall(Call):
     def on_request(self, party: Party, transaction: Transaction) -> None:
         match transaction.message.method:
             case "REFER" if self.kind == "private":
-                Transfer.begin(self.system, party, next(p for p in self.parties if p is not party), transaction)
+                Transfer.on_refer(self.system, party, next(p for p in self.parties if p is not party), transaction)
             case "NOTIFY":
                 Transfer.on_notify(self.system, party, transaction)
             case "INFO" if self.profile.at_partner(party.user):
@@ -115,21 +132,7 @@ class TwoPartyCall(Call):
 
 
 class FirstToAnswerCall(TwoPartyCall):
-    def start(self, callees: list[str]) -> None:
-        self.ring(callees, replace(self.request, manual_answer=True))
-
-
-class AmbientCall(TwoPartyCall):
-    """Ambient listening (10.14).
-
-    The node grants `talker` the floor without a request, and never lets the other party talk.
-    """
-
-    kind = "ambient"
-
-    def start(self, callee: str) -> None:
-        self.ring([callee], self.request)
-
-    def on_answer(self, party: Party) -> None:
-        self.node.patch(self.path, {"talker": (self.caller if self.request.caller_is_heard else party).leg})
-        super().on_answer(party)
+    def start(self, callees: dict[str, str]) -> None:
+        """`callees` has the name by which each user was dialled."""
+        aliases = {user: dialled for user, dialled in callees.items() if dialled != user}
+        self.ring(list(callees), replace(self.request, called_aliases=aliases))

@@ -37,6 +37,8 @@ PARAMETERS = {
     "alert-ind-rcvd": BOOLEAN,
 }
 """The elements in the schema's order, each with its wrapper. All others are later additions, which go in `anyExt`."""
+BARE_URIS = ("forwarded-by-mcptt-id", "forwarding-target-id", "forwarding-target-orig-id")
+"""The later additions that hold a URI without a wrapper."""
 
 
 def sdp(message: Received) -> str:
@@ -128,7 +130,7 @@ def compose(headers: Headers, parameters: Info, description: str = "") -> Messag
 def write_info(parameters: Info) -> str:
     elements = [_element(name, parameters[name], wrapper) for name, wrapper in PARAMETERS.items() if name in parameters]
     additions = [
-        _element(name, value, URI if value.startswith("sip:") else None)
+        _element(name, value, URI if value.startswith("sip:") and name not in BARE_URIS else None)
         for name, value in parameters.items()
         if name not in PARAMETERS
     ]

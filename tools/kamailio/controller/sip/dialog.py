@@ -40,6 +40,11 @@ class Dialog:
         if not self._target:
             raise Refusal(400, "the request has no Contact")
 
+    @property
+    def replaces_value(self) -> str:
+        """The value of a Replaces header that names this dialog to the other side (RFC 3891)."""
+        return f"{self._identifiers['Call-ID']};to-tag={self._remote_tag};from-tag={self._tag}"
+
     def open(self) -> None:
         """From now on, requests within the dialog are received."""
         self._stack.dialogs[self._tag] = self.receive

@@ -5,7 +5,19 @@ from dataclasses import replace
 from urllib.parse import unquote
 
 from ..rules.profile import Profile
-from ..rules.request import History, Hop, Reason, Refusal, Request, Service, Urgency, Warn, domain_of
+from ..rules.request import (
+    AnswerMode,
+    History,
+    Hop,
+    Reason,
+    Refusal,
+    Request,
+    Service,
+    Urgency,
+    Warn,
+    domain_of,
+    last_diversion,
+)
 from . import bodies
 from .bodies import Info
 from .message import Headers, Message, warning
@@ -13,7 +25,16 @@ from .received import Received
 
 IDENTITY = re.compile(r"\bsips?:([\w.+-]{1,64})@([A-Za-z0-9.-]{1,128})([^>,]*)", re.ASCII | re.IGNORECASE)
 INDICATORS = {Urgency.EMERGENCY: "emergency-ind", Urgency.IMMINENT_PERIL: "imminentperil-ind"}
-CALL_BACK_TYPES = ("private-call-call-back-request", "private-call-call-back-cancel-request")
+MARKS = ("call-forwarding-ind", "call-transfer-ind")
+FORWARDING_REASONS = {
+    Reason.IMMEDIATE: "immediate",
+    Reason.NO_ANSWER: "no-answer",
+    Reason.UNREACHABLE: "no-answer",
+    Reason.DEFLECTED_BEFORE_RINGING: "manual-input",
+    Reason.DEFLECTED_WHILE_RINGING: "manual-input",
+}
+MAY_RELEASE: Headers = {"Feature-Caps": "*;+g.3gpp.mcptt.ambient-listening-call-release"}
+"""In ambient listening, this tells a client that its user may release the call."""
 REGROUP, CANCEL_REGROUP = "group-regroup", "group-regroup-cancel"
 
 SERVICE = "urn:urn-7:3gpp-service.ims.icsi.mcptt"
@@ -109,10 +130,21 @@ def read(message: Received, caller: str, target: str) -> Request:
         cancels=frozenset(urgency for urgency, name in INDICATORS.items() if bodies.is_false(info.get(name))),
         broadcast=bodies.is_true(info.get("broadcast-ind")),
         caller_is_heard=info.get("ambient-listening-type") == "local-init",
-        manual_answer=message.header("Answer-Mode").lower().startswith("manual"),
+        answer_mode=_answer_mode(message),
         history=read_history(message),
         transferred_by=named_in(message, "Referred-By") if message.header("Referred-By") else None,
+        indicates_mark=any(bodies.is_true(info.get(name)) for name in MARKS),
+        announces_transfer=bodies.is_true(info.get("transfer-announced-ind")),
     )
+
+
+def _answer_mode(message: Received) -> AnswerMode | None:
+    """Reads the headers of RFC 5373, of which the privileged one takes precedence."""
+    for header, automatic in (("Priv-Answer-Mode", AnswerMode.FORCE), ("Answer-Mode", AnswerMode.AUTO)):
+        value = message.header(header).lower()
+        if value.startswith(("auto", "manual")):
+            return automatic if value.startswith("auto") else AnswerMode.MANUAL
+    return None
 
 
 def invitation_headers(request: Request) -> Headers:
@@ -120,10 +152,15 @@ def invitation_headers(request: Request) -> Headers:
     headers: Headers = {}
     if request.service is Service.AMBIENT:
         headers["Priv-Answer-Mode"] = "Auto"
+        headers |= MAY_RELEASE if request.caller_is_heard else {"Alert-Info": "<file:///dev/null>"}
     elif request.service is Service.FIRST_TO_ANSWER:
         headers["Priv-Answer-Mode"] = "Manual"
+    elif request.answer_mode is AnswerMode.FORCE:
+        headers["Priv-Answer-Mode"] = "Auto"
     else:
-        headers["Answer-Mode"] = "Manual" if request.manual_answer else "Auto"
+        headers["Answer-Mode"] = "Manual" if request.answer_mode is AnswerMode.MANUAL else "Auto"
+    if request.replaces:
+        headers["Replaces"] = request.replaces
     if len(request.history) > 1:
         headers |= history_info(request.history)
     if request.transferred_by:
@@ -140,14 +177,46 @@ def invitation_info(request: Request, callee: str, group: str | None) -> Info:
     if group:
         info["mcptt-calling-group-id"] = f"sip:{group}"
     else:
-        info["mcptt-called-party-id"] = f"sip:{callee}"
+        info |= callee_info(request, callee) | _change_info(request)
     if request.service is Service.AMBIENT:
-        info["ambient-listening-type"] = "local-init" if request.caller_is_heard else "remote-init"
+        info |= ambient_info(request)
     if request.alias:
         info["functional-alias-URI"] = f"sip:{request.alias}"
     if request.broadcast:
         info["broadcast-ind"] = "true"
     return info | urgency_info(Urgency.NORMAL, request.raises)
+
+
+def callee_info(request: Request, callee: str) -> Info:
+    """Names the callee of a call between two users, in the invitation and in the answer to the caller."""
+    info = {"mcptt-called-party-id": f"sip:{callee}"}
+    if alias := request.called_aliases.get(callee):
+        info["called-functional-alias-URI"] = f"sip:{alias}"
+    return info
+
+
+def ambient_info(request: Request) -> Info:
+    return {"ambient-listening-type": "local-init" if request.caller_is_heard else "remote-init"}
+
+
+def forwarding_info(history: History) -> Info:
+    """Who has last diverted a call, and why."""
+    forwarder, hop = last_diversion(history)
+    reason = FORWARDING_REASONS[hop.reason or Reason.IMMEDIATE]
+    return {"forwarding-reason": reason, "forwarded-by-mcptt-id": f"sip:{forwarder}"}
+
+
+def _change_info(request: Request) -> Info:
+    """Tells the callee that the call results from a forwarding or a transfer, or that it announces a transfer."""
+    info: Info = {}
+    if count := sum(hop.reason is not None for hop in request.history):
+        info |= {"call-forwarding-ind": "true", "forwarding-sequence-number": str(count)}
+        info |= forwarding_info(request.history)
+    if request.transferred_by:
+        info["call-transfer-ind"] = "true"
+    if request.announces_transfer:
+        info["transfer-announced-ind"] = "true"
+    return info
 
 
 def urgency_info(before: Urgency, now: Urgency) -> Info:
@@ -194,6 +263,12 @@ def is_declined(response: Received) -> bool:
     return response.status == 603 or (refusal is not None and refusal.warning is Warn.DECLINED)
 
 
+def is_forwarded(response: Received) -> bool:
+    """Whether the callee refuses the call because it deflects it by MESSAGE."""
+    refusal = refusal_in(response)
+    return refusal is not None and refusal.warning is Warn.FORWARDED
+
+
 def asks_to_remove(uri: str) -> bool:
     return "method=bye" in uri.lower()
 
@@ -208,8 +283,17 @@ def read_transfer_status(notify: Received) -> int:
     raise Refusal(400, "the NOTIFY has no status line")
 
 
-def transfer_status(status: int, phrase: str, cause: str | None = None) -> Message:
+def replaces_value(session_identity: str) -> str:
+    """The value that stands for a call in an announced transfer.
+
+    It names no real dialog, since whoever knows a dialog's tags can send requests within it.
+    """
+    return f"{session_identity};to-tag=0;from-tag=0"
+
+
+def transfer_status(status: int, phrase: str, target: str, cause: str | None = None) -> Message:
     """The NOTIFY that reports a transfer's progress (RFC 3515)."""
     state = "active;expires=300" if status < 200 else "terminated;reason=noresource"
     headers: Headers = {"Event": "refer", "Subscription-State": state}
-    return Message(headers | (warning(cause) if cause else {}), {"message/sipfrag": f"SIP/2.0 {status} {phrase}\r\n"})
+    fragment = f"SIP/2.0 {status} {phrase}\r\nTo: <sip:{target}>\r\n"
+    return Message(headers | (warning(cause) if cause else {}), {"message/sipfrag": fragment})
