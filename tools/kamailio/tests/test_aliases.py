@@ -47,6 +47,11 @@ def test_calls_follow_an_alias_from_activation_to_deactivation(station: Site) ->
     refused(bob.call("carol", AS_DRIVER), 403, "does not have the alias", 100)
 
 
+def test_a_call_to_an_alias_does_not_reach_a_user_of_that_name(station: Site) -> None:
+    call = station["carol"].call(station["bob"].id, {"call-to-functional-alias-ind": "true"})
+    refused(call, 404, "not a known alias", 145)
+
+
 def test_a_user_gets_only_the_aliases_that_are_open_to_it(station: Site) -> None:
     line = watches(station["carol"], {})
     activate(station["carol"], "driver", "medic")

@@ -32,6 +32,7 @@ class Right(StrEnum):
     AD_HOC = "ad-hoc"
     REGROUP = "regroup"
     TAKE_OVER_ALIAS = "take-over-alias"
+    LIST_PARTICIPANTS = "list-participants"
 
 
 WARNINGS = {
@@ -46,6 +47,7 @@ WARNINGS = {
     Right.DEFLECT: Warn.NO_FORWARDING,
     Right.TRANSFER: Warn.NO_TRANSFER,
     Right.AD_HOC: Warn.NO_AD_HOC,
+    Right.LIST_PARTICIPANTS: Warn.NO_CONFERENCE_SUBSCRIPTION,
 }
 """The warning for a missing right, where the standard has one of its own."""
 

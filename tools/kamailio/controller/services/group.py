@@ -20,6 +20,7 @@ from ..sip.received import Received
 from . import affiliation, group_state, leg_fields, regroup
 from .call import Call
 from .clients import Client
+from .conference import Conference
 from .mappings import Mappings
 from .party import Arrival, Party
 from .system import System
@@ -70,6 +71,7 @@ class GroupCall(Call):
 
         It keeps the log from repeating that.
         """
+        self.conference = Conference(self)
         self._not_yet_rung = 0
         system.group_calls[group.id] = self
 
@@ -133,6 +135,7 @@ class GroupCall(Call):
     def enter(self, party: Party) -> None:
         super().enter(party)
         self.mappings.add(party)
+        self.conference.on_change()
 
     def on_ringing(self, party: Party) -> None:
         initiator = self.initiator
@@ -142,6 +145,7 @@ class GroupCall(Call):
 
     def on_answer(self, party: Party) -> None:
         self.mappings.update(party)
+        self.conference.on_change()
         if party.asked:
             try:
                 self._ask_for_floor(party, party.asked)
@@ -210,12 +214,14 @@ class GroupCall(Call):
         if self.system.group_calls.get(self.group.id) is self:
             del self.system.group_calls[self.group.id]
         regroup.update(self.system, self.group)
+        self.conference.close(why)
         super().release(why)
         self.mappings.close()
 
     def _exit(self, party: Party) -> None:
         super()._exit(party)
         self.mappings.remove(party)
+        self.conference.on_exit(party)
 
     def _is_wanted(self, client: Client) -> bool:
         # A device may de-affiliate while it waits for its slice of the invitations.

@@ -12,7 +12,7 @@ from ..sip import bodies, encoding, mbms
 from ..sip.invite import InviteDialog
 from ..sip.stack import Stack
 from ..sip.transaction import Transaction
-from . import dialling, group_state, log_on, presence, private_messages, registrar, regroup, session
+from . import conference, dialling, group_state, log_on, presence, private_messages, registrar, regroup, session
 from .clients import Clients
 from .group import GroupCall
 from .listeners import Listeners
@@ -73,6 +73,8 @@ class Switchboard:
         match transaction.message.entry("Event").value.lower():
             case presence.EVENT:
                 presence.on_subscribe(self._system, transaction)
+            case conference.EVENT:
+                conference.on_subscribe(self._system, transaction)
             case event:
                 raise Refusal(489, f"the event {event!r} is not served")
 

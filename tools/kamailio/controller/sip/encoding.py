@@ -105,7 +105,15 @@ def read_request(profile: Profile, message: Received, caller: str) -> Request:
         target = identity(named, "mcptt-request-uri")
     else:
         target = request.target
+    if _calls_alias(message, request) and not (target in profile.aliases or profile.at_partner(target)):
+        raise Refusal(404, f"{target} is not a known alias", Warn.NO_CALLEE)
     return replace(request, target=profile.mcptt_id(target))
+
+
+def _calls_alias(message: Received, request: Request) -> bool:
+    """Whether a new private call says that its target is an alias. A diverted call's alias may be resolved already."""
+    is_new_call = message.method == "INVITE" and request.service is Service.PRIVATE and not request.marked
+    return is_new_call and bodies.is_true(bodies.info(message).get("call-to-functional-alias-ind"))
 
 
 def _is_regroup(message: Received) -> bool:
