@@ -131,10 +131,15 @@ def test_demo() -> None:
     output = subprocess.run(isolated, stdout=subprocess.PIPE, text=True, timeout=120, check=True).stdout
     steps = iter(" ".join(line.split()) for line in output.splitlines())
     for step in (
-        "alice <- SIP 181 Call Is Being Forwarded",
+        "carol -> SIP REGISTER",
+        "carol <- SIP NOTIFY affiliated to fireground",
         "carol <- floor Floor Taken by sip:alice@fire.example",
-        "alice <- SIP REFER",
-        "dave <- RTP 3 packets, the same",
-        "Carol got 0 packets of that. Legs left: 0.",
+        "The node sent 6 packets of speech by unicast.",
+        "carol -> SIP MESSAGE listening to the call",
+        "carol <- bearer 3 packets, the same",
+        "The node sent 0 packets of speech by unicast.",
+        "bob <- bearer Unmap Group To Bearer",
+        "bob <- RTP 3 packets, the same",
+        "Legs left on the node: 0.",
     ):
         assert step in steps
