@@ -11,7 +11,7 @@ from harness.phone import Phone
 from harness.presence import GROUPS, PIDF, affiliate, notified
 from harness.site import Site
 
-from .checks import EMERGENCY_ON, answers, is_heard, joins, refused, stops, talks, users_on_node
+from .checks import EMERGENCY_ON, answers, is_heard, joins, opens_session, refused, stops, talks, users_on_node
 
 
 def watches(phone: Phone) -> Line:
@@ -114,6 +114,19 @@ def test_deaffiliating_stops_the_ringing_and_ends_a_call_of_two(station: Site) -
     refused(call, 480, "nobody else")
 
 
+def test_deaffiliating_disconnects_a_session(station: Site) -> None:
+    session, dave = opens_session(station["bob"]), station["dave"]
+    call = station["alice"].call("crew")
+    session.radio.expect("Connect")
+    session.radio.acknowledge()
+    at_dave = answers(dave, call)
+    affiliate(station["bob"])
+    session.radio.expect("Disconnect")
+    session.radio.acknowledge()
+    is_heard(call, at_dave)
+    assert users_on_node(station) == ["alice", "dave"]
+
+
 def test_an_implicit_affiliation_is_notified(station: Site) -> None:
     line = watches(station["carol"])
     joins(station["carol"], "yard")
@@ -131,7 +144,6 @@ def test_the_limit_counts_all_devices_and_never_stops_an_emergency(station: Site
     assert affiliate(second, "crew", "chat").warning == 102
     assert groups_of(second) == ["chat"]
 
-    affiliate(second, "crew")
     affiliate(dave, "chat")
     affiliate(second, "crew")
     refused(dave.call("yard"), 486, "2 groups", 102)
