@@ -178,6 +178,11 @@ def test_ordinary_phone_is_never_heard_but_can_listen(fire: Site) -> None:
     assert listening.expect("BYE").body == ""
 
 
+def test_client_of_release_13_is_never_heard(fire: Site) -> None:
+    fire["early"]
+    refused(asks(fire["bob"], "early"), 480, "cannot be reached")
+
+
 def test_heard_clients_bye_cannot_be_refused(fire: Site) -> None:
     listening, heard = listens(fire["bob"], fire["carol"])
     heard.hang_up()

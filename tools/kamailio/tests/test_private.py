@@ -273,3 +273,12 @@ def test_first_to_answer_shows_the_alias_that_was_dialled(fire: Site) -> None:
     for message in (by_alias.invitation, call.expect(200)):
         assert message.info["called-functional-alias-URI"] == "sip:commander@fire.example"
     converse(call, by_alias, not_by=[by_name])
+
+
+def test_first_to_answer_is_a_private_call_to_a_client_of_release_13(fire: Site) -> None:
+    early = fire["early"]
+    call = fire["alice"].call("", FIRST_TO_ANSWER, listed=["early"])
+    callee = answers(early, call)
+    assert callee.invitation.info["session-type"] == "private"
+    assert callee.invitation.header("Priv-Answer-Mode") == "Manual"
+    converse(call, callee)

@@ -36,8 +36,11 @@ class AmbientCall(TwoPartyCall):
         return (party.user == self.request.caller) == self.request.caller_is_heard
 
     def devices_of(self, user: str) -> list[Client]:
-        """An ordinary phone would ring and show the call, so it can only listen."""
-        return [client for client in super().devices_of(user) if client.mcptt or self.request.caller_is_heard]
+        """An ordinary phone or a client of Release 13 would show the call, so it can only listen."""
+        devices = super().devices_of(user)
+        if self.request.caller_is_heard:
+            return devices
+        return [client for client in devices if client.mcptt and not self.is_legacy(user)]
 
     def on_answer(self, party: Party) -> None:
         self.node.patch(self.path, {"talker": (self.caller if self.request.caller_is_heard else party).leg})

@@ -136,6 +136,9 @@ class Call(ABC):
             fields |= leg_fields.of_phone(self.profile, party.user)
         return fields | leg_fields.of_device(self.profile, party.user)
 
+    def invitation_info(self, party: Party, request: Request) -> Info:
+        return encoding.invitation_info(request, party.user, self.group.id if self.group else None)
+
     def enter(self, party: Party) -> None:
         """Takes in a new party whose leg has been created."""
         self.parties.add(party)
@@ -285,7 +288,7 @@ class Call(ABC):
             dialog.send("INFO", bodies.compose({"Info-Package": "g.3gpp.mcptt-info"}, info))
             return
         request = replace(self.request, raises=Urgency.NORMAL)
-        about = encoding.invitation_info(request, party.user, self.group.id if self.group else None)
+        about = self.invitation_info(party, request)
         dialog.reinvite(lambda: bodies.compose({}, about | info, bodies.as_later_offer(dialog.local_sdp)))
 
     def _on_later_answer(self, party: Party, message: Received) -> None:

@@ -78,7 +78,7 @@ class Invitations:
         if party.reads_info:
             # A partner's Kamailio takes the caller from the headers, as it does for a client of its own.
             sender = call.profile.psi if local else request.caller
-            info = encoding.invitation_info(request, party.user, group)
+            info = call.invitation_info(party, request)
             message = bodies.compose(headers | encoding.service_headers(sender), info, offer)
         else:
             sender = group or request.caller

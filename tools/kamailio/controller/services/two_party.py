@@ -6,6 +6,7 @@ from dataclasses import replace
 from ..rules import urgency as urgency_rules
 from ..rules.request import Reason, Refusal, Request, Service, Urgency, Warn
 from ..sip import bodies, encoding
+from ..sip.bodies import Info
 from ..sip.message import PHRASES, Message
 from ..sip.received import Received
 from ..sip.transaction import Transaction
@@ -64,6 +65,14 @@ class TwoPartyCall(Call):
 
     def devices_of(self, user: str) -> list[Client]:
         return self.system.clients.of(user)
+
+    def is_legacy(self, user: str) -> bool:
+        return user in self.profile.users and self.profile.users[user].options.legacy
+
+    def invitation_info(self, party: Party, request: Request) -> Info:
+        """A client of Release 13 knows no other call between two users than a private one."""
+        info = super().invitation_info(party, request)
+        return info | ({"session-type": Service.PRIVATE} if self.is_legacy(party.user) else {})
 
     def release_notice(self, party: Party, reason: str) -> Message:
         """What the BYE to a party says, for one of the standard's values of `release-reason`."""
