@@ -55,6 +55,7 @@ def test_emergency_outlasts_the_call_until_it_is_cancelled(fire: Site) -> None:
     refused(fire["bob"].message("lasting", EMERGENCY_OFF), 403, "not a member")
     assert call_is_an_emergency(EMERGENCY_OFF)
     alice.message("lasting", EMERGENCY_OFF).expect(200)
+    assert carol.incoming("MESSAGE").invitation.info["emergency-ind"] == "false"
     assert not call_is_an_emergency({})
 
 

@@ -28,7 +28,7 @@ def within_limit(profile: Profile, user: str, asked: Sequence[str], own: Collect
 def check_room(profile: Profile, group: Group, request: Request, held: Collection[str]) -> None:
     """Checks that a call may affiliate its caller implicitly. The limit never stops an urgent call."""
     limit = profile.users[request.caller].max_affiliations
-    if limit is not None and group.id not in held and len(held) >= limit and not request.raises:
+    if limit is not None and group.id not in held and len(held) >= limit and not (request.raises or request.alert):
         raise too_many(profile, request.caller)
 
 

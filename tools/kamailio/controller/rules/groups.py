@@ -21,7 +21,7 @@ def check_kind(group: Group, request: Request) -> None:
 
 
 def affiliates_implicitly(group: Group, request: Request) -> bool:
-    return group.chat or bool(request.raises)
+    return group.chat or bool(request.raises or request.alert)
 
 
 def check_affiliated(group: Group, request: Request, affiliations: Collection[str]) -> None:

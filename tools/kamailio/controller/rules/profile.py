@@ -26,6 +26,7 @@ class Right(StrEnum):
     TRANSFER = "transfer"
     EMERGENCY = "emergency"
     CANCEL_EMERGENCY = "cancel-emergency"
+    CANCEL_ANY_ALERT = "cancel-any-alert"
     IMMINENT_PERIL = "imminent-peril"
     CANCEL_IMMINENT_PERIL = "cancel-imminent-peril"
     BROADCAST = "broadcast"
@@ -104,6 +105,8 @@ class User:
     forward_when: str
     forward_to: str | None
     follows_redirects: bool
+    alert_to: str | None
+    """The user's emergency group or emergency user."""
     options: LegOptions
     affiliates: tuple[str, ...] | None
     """The groups to which a device is affiliated at log-on. None stands for all of the user's groups."""
@@ -132,6 +135,7 @@ class Group:
     chat: bool = False
     receive_only: tuple[str, ...] = ()
     allows: tuple[Urgency, ...] = (Urgency.IMMINENT_PERIL, Urgency.EMERGENCY)
+    alerts: bool = True
     floor_mode: str = "single"
     max_talkers: int = 2
     hang_s: float = 30
@@ -178,6 +182,8 @@ class Profile:
     unreachable_s: float
     ack_s: float
     mark_s: float
+    emergency_s: float
+    resource_priority: dict[Urgency, str]
     partners: dict[str, Address]
     identity_server: IdentityServer | None
     devices: dict[str, str]

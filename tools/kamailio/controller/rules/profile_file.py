@@ -5,7 +5,7 @@ import ssl
 from ipaddress import IPv4Address
 from pathlib import Path
 
-from . import bearers, token_file
+from . import bearers, emergency_settings, token_file
 from .call_options import CallOptions, LegOptions
 from .holders import Holders
 from .identity_server import IdentityServer, read_keys
@@ -76,6 +76,8 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
         unreachable_s=system.seconds("unreachable_s", 5, 30),
         ack_s=system.seconds("ack_s", 32, 32),
         mark_s=system.seconds("mark_s", 10),
+        emergency_s=system.seconds("emergency_s", 3600),
+        resource_priority=emergency_settings.resource_priority(system.table("resource_priority")),
         partners=partner_addresses,
         identity_server=identity_server,
         devices={reader.id(name): _device_password(devices.table(name)) for name in devices},
@@ -85,6 +87,8 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
         mbms=mbms,
     )
     system.finish()
+    for name in users:
+        emergency_settings.check_alert_to(profile, profile.users[reader.id(name)], users.table(name))
     for table in (system, *map(groups.table, groups)):
         if table.get("record", bool, False) and not (record_dir or profile.nodes):
             table.fail("record", "needs system.record_dir")
@@ -145,6 +149,7 @@ class _Reader:
             no_answer_s=table.seconds("no_answer_s", 30, 120),
             forward_when=forward_when,
             forward_to=self._target(table, "forward_to", forward_to) if "forward_to" in table else None,
+            alert_to=self.id(table.get("alert_to", str, "")) if "alert_to" in table else None,
             follows_redirects=table.get("follows_redirects", bool, False),
             options=LegOptions.read(table),
             affiliates=tuple(map(self.id, table.texts("affiliates"))) if "affiliates" in table else None,
@@ -178,6 +183,7 @@ class _Reader:
             chat=table.choice("kind", "prearranged", "chat") == "chat",
             receive_only=tuple(map(self.id, table.choices("receive_only", list(members), []))),
             allows=tuple(URGENCIES[word] for word in table.choices("allows", URGENCIES, URGENCIES)),
+            alerts=table.get("alerts", bool, "emergency" in table.texts("allows", URGENCIES)),
             floor_mode=table.choice("floor_mode", "single", "dual", "multi_talker", "cut_in"),
             max_talkers=table.count("max_talkers", Group.max_talkers, 2, 8),
             hang_s=table.seconds("hang_s", Group.hang_s),

@@ -56,6 +56,8 @@ class Refusal(Exception):
         self.status = status
         self.cause = cause
         self.warning = warning
+        self.info: dict[str, str] = {}
+        """The elements of mcptt-info that go with the response."""
 
 
 class Service(StrEnum):
@@ -131,6 +133,12 @@ class Request:
     """The users of a first-to-answer or ad hoc call, or the groups to regroup."""
     raises: Urgency = Urgency.NORMAL
     cancels: frozenset[Urgency] = frozenset()
+    alert: bool | None = None
+    """The alert indicator, if the request has one."""
+    originated_by: str | None = None
+    """The user whose alert is to be cancelled."""
+    location: str = ""
+    """The caller's location report."""
     broadcast: bool = False
     caller_is_heard: bool = False
     """In ambient listening, whether the caller is the one who is listened to."""
@@ -149,6 +157,14 @@ class Request:
     def marked(self) -> bool:
         """Whether it claims to be the result of a forwarding or a transfer."""
         return self.indicates_mark or self.transferred_by is not None or any(hop.reason for hop in self.history)
+
+    @property
+    def is_about_caller(self) -> bool:
+        return self.originated_by in (None, self.caller)
+
+    @property
+    def has_indicators(self) -> bool:
+        return bool(self.raises or self.cancels) or self.alert is not None
 
     def unmarked(self) -> "Request":
         return replace(self, history=(), transferred_by=None, indicates_mark=False)

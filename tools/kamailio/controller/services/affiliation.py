@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 from ..rules import affiliations
 from ..rules.request import Refusal, Warn
-from . import subscriptions
+from . import alerts, subscriptions
 from .clients import Client
 from .system import System
 
@@ -38,9 +38,11 @@ def add_implicitly(system: System, client: Client, group: str) -> None:
     """Affiliates a member who joins a chat group or raises an emergency. The member is not invited for that."""
     if group in system.profile.groups and group not in client.groups:
         _record(system, client, client.groups | {group})
+        alerts.catch_up(system, client)
 
 
 def enter_late(system: System, client: Client, groups: Collection[str]) -> None:
+    alerts.catch_up(system, client)
     for group in groups:
         if call := system.group_calls.get(group):
             call.bring_in([client])

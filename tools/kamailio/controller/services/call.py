@@ -21,7 +21,6 @@ from ..loop import in_slices
 from ..nodes.api import Json
 from ..nodes.node import Node
 from ..nodes.placement import Placement
-from ..rules import urgency as urgency_rules
 from ..rules.profile import Group
 from ..rules.request import Refusal, Request, Urgency
 from ..sip import bodies, encoding
@@ -30,7 +29,7 @@ from ..sip.invite import InviteDialog
 from ..sip.message import Headers, Message
 from ..sip.received import Received
 from ..sip.transaction import Transaction, as_refusal
-from . import leg_fields
+from . import emergency, leg_fields
 from .clients import Client
 from .invitations import Invitations
 from .party import Arrival, Parties, Party, media_fields
@@ -100,13 +99,32 @@ class Call(ABC):
         message = transaction.message
         if message.method not in ("INVITE", "UPDATE") or not party.dialog:
             raise Refusal(405, f"this call takes no {message.method}")
-        request = encoding.read(message, party.user, self.request.target)
-        urgency = urgency_rules.after(self.profile, request, self.urgency, self.group)
-        if bodies.SDP in message.parts:
-            self.node.patch(self.leg_path(party), self._offer_fields(party, message))
-        self.apply_urgency(party, request, urgency)
+
+        def take_offer() -> None:
+            if bodies.SDP in message.parts:
+                self.node.patch(self.leg_path(party), self._offer_fields(party, message))
+
+        info = self.serve_indicators(party, message, take_offer)
         has_sdp = message.method == "INVITE" or bodies.SDP in message.parts
-        party.dialog.accept_offer(transaction, bodies.compose({}, {}, self.sdp_for(party) if has_sdp else ""))
+        party.dialog.accept_offer(transaction, bodies.compose({}, info, self.sdp_for(party) if has_sdp else ""))
+
+    def serve_indicators(self, party: Party, message: Received, take_offer: Callable[[], None] = lambda: None) -> Info:
+        """Carries out the upgrade or cancellation in a party's request, and returns the mcptt-info for its answer.
+
+        `take_offer` runs only if the request is allowed, and before the floor is requested.
+        """
+        request = encoding.read(message, party.user, self.request.target)
+        with emergency.showing_state(self.system, request, self.group, self.urgency):
+            urgency = emergency.on_change(self.system, request, self.urgency, self.group)
+            if not self.group and Urgency.EMERGENCY not in request.cancels:
+                for user in {other.user for other in self.parties} - {party.user}:
+                    emergency.alert_callee(self.system, request, user)
+            take_offer()
+            self.apply_urgency(party, request, urgency)
+        if not request.has_indicators:
+            return {}
+        outcome = emergency.outcome_info(self.system, request, self.group)
+        return outcome | encoding.urgency_info(Urgency.NORMAL, self.urgency)
 
     def on_event(self, event: Json) -> None:
         """Releases the call when one of its timers runs out. The node only reports that, and does not end calls."""
@@ -129,7 +147,7 @@ class Call(ABC):
         return Party(client.user, client, leg, dialog, session, reads_info=client.mcptt or session is not None)
 
     def fields_of(self, party: Party) -> Json:
-        fields = leg_fields.of_user(self.profile, party.user, self.group)
+        fields = leg_fields.of_user(self.profile, party.user, self.group) | self._emergency_class(party)
         if party.session:
             return fields | {"session": party.session.id}
         if not (party.client.mcptt or self._end_to_end):
@@ -172,8 +190,12 @@ class Call(ABC):
     def accept(self, party: Party, headers: Headers, info: Info) -> None:
         """Answers a party's INVITE."""
         if party.dialog:
-            info = info | encoding.urgency_info(Urgency.NORMAL, self.urgency)
+            info = info | self.indicators_for(party)
             party.dialog.accept(bodies.compose(headers, info if party.reads_info else {}, self.sdp_for(party)))
+
+    def indicators_for(self, party: Party) -> Info:
+        """The indicators in the answer to a party that has asked to be in the call."""
+        return party.outcome | encoding.urgency_info(Urgency.NORMAL, self.urgency)
 
     def sdp_for(self, party: Party) -> str:
         """Our SDP for a party. Read it just before sending, since it says whether the floor has been granted."""
@@ -191,33 +213,51 @@ class Call(ABC):
 
     def apply_urgency(self, party: Party, request: Request, urgency: Urgency) -> None:
         """Sets the call's urgency first, so that the floor request of the party who raised it pre-empts the talker."""
-        self.set_urgency(urgency, party)
+        self.set_urgency(urgency, party.client, request)
         if self.arbitrates and urgency and request.raises == urgency:
-            self.node.patch(self.leg_path(party), {"class": urgency.name.lower(), "request_floor": True})
+            fields = {"class": urgency.name.lower(), "request_floor": True} | self._emergency_class(party)
+            self.node.patch(self.leg_path(party), fields)
 
-    def set_urgency(self, urgency: Urgency, by: Party | None) -> None:
+    def set_urgency(self, urgency: Urgency, by: Client | None, request: Request | None = None) -> None:
+        """Tells the parties too. If `by` made the `request` within the call, it learns the outcome from its answer."""
         before = self.urgency
         if urgency == before:
             return
         # Change the call after its legs, so that a cancellation that fails halfway can be repeated.
         if urgency < before:
-            resets = [("PATCH", self.leg_path(party), {"class": "ordinary"}) for party in self.parties]
-            for result in self.node.write_many(resets):
-                if isinstance(result, Refusal):
-                    raise result
+            self.reset_classes(self.parties)
         self.node.patch(self.path, {"urgency": urgency.name.lower()})
         self.urgency = urgency
-        self.tell([party for party in self.parties if party is not by], encoding.urgency_info(before, urgency))
+        others = [party for party in self.parties if not (request and party.client is by)]
+        self.tell(others, encoding.change_info(before, urgency, by.user if by else None), request)
 
-    def tell(self, parties: Sequence[Party], info: Info) -> None:
-        """Sends mcptt-info to parties that have a dialog, in a re-INVITE that changes no media."""
+    def reset_classes(self, parties: Iterable[Party]) -> None:
+        """Gives each leg the class of its user's rank, or the emergency class while the user is in that state."""
+        resets = []
+        for party in parties:
+            rank = leg_fields.of_user(self.profile, party.user, self.group).get("class", "ordinary")
+            resets.append(("PATCH", self.leg_path(party), {"class": rank} | self._emergency_class(party)))
+        for result in self.node.write_many(resets):
+            if isinstance(result, Refusal):
+                raise result
+
+    def tell(self, parties: Sequence[Party], info: Info, request: Request | None = None) -> None:
+        """Sends mcptt-info in a re-INVITE that changes no media, with the alert indicator of any `request` behind it.
+
+        A session that has not yet accepted its Connect is left out, since it would take a re-INVITE for a new call.
+        """
 
         def send(some: Sequence[Party]) -> None:
             for party in some:
-                if party.dialog and party.reads_info and party in self.parties:
-                    self._tell(party, party.dialog, info)
+                dialog = party.session.dialog if party.session and not party.invited else party.dialog
+                if dialog and party.reads_info and party in self.parties:
+                    alert = emergency.alert_info(self.system, request, party.user, self.group) if request else {}
+                    self._tell(party, dialog, info | alert)
 
         in_slices(parties, send)
+
+    def priority_header(self) -> Headers:
+        return {"Resource-Priority": self.profile.resource_priority[self.urgency]}
 
     def leave(self, party: Party, bye: Received | None = None) -> None:
         self.drop(party, Refusal(200, f"{party.user} has left"))
@@ -277,6 +317,10 @@ class Call(ABC):
         if party.dialog:
             party.dialog.disown()
 
+    def _emergency_class(self, party: Party) -> Json:
+        holds = self.arbitrates and self.system.emergencies.holds_in(party.user, self.group)
+        return {"class": "emergency"} if holds else {}
+
     def _offer_fields(self, party: Party, message: Received) -> Json:
         fields = media_fields(message)
         party.key_management = bodies.key_management(fields["sdp"])
@@ -289,7 +333,8 @@ class Call(ABC):
             return
         request = replace(self.request, raises=Urgency.NORMAL)
         about = self.invitation_info(party, request)
-        dialog.reinvite(lambda: bodies.compose({}, about | info, bodies.as_later_offer(dialog.local_sdp)))
+        headers = self.priority_header()
+        dialog.reinvite(lambda: bodies.compose(headers, about | info, bodies.as_later_offer(dialog.local_sdp)))
 
     def _on_later_answer(self, party: Party, message: Received) -> None:
         """An answer that the node refuses leaves a member's media as they were. A party without media must go."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from ..loop import Timer
+from ..rules.emergency import Alert
 from ..rules.profile import Profile
 from ..rules.request import Refusal, Warn
 from ..sip import encoding
@@ -47,6 +48,8 @@ class Client:
     """The client's own setting, once it has published one."""
     groups: frozenset[str] = frozenset()
     """The groups to which it is affiliated. `affiliation.change` changes them."""
+    alerts: dict[Alert, Destination] = field(default_factory=dict, repr=False)
+    """The alerts that it has been sent, each with the address that it then had."""
     session: Session | None = None
     registration_id: str = ""
     """The Call-ID of its last REGISTER, which a client keeps until it restarts (RFC 3261 10.2)."""

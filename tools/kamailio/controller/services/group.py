@@ -8,16 +8,15 @@ import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from ..loop import in_slices
+from ..loop import after, in_slices
 from ..nodes.api import Json
 from ..rules import affiliations, groups
-from ..rules import urgency as urgency_rules
 from ..rules.profile import Group
 from ..rules.request import Refusal, Request, Service, Urgency, Warn
 from ..sip import encoding
 from ..sip.message import Headers, Message, warning
 from ..sip.received import Received
-from . import affiliation, group_state, leg_fields, regroup
+from . import affiliation, emergency, group_state, leg_fields, regroup
 from .call import Call
 from .clients import Client
 from .conference import Conference
@@ -34,19 +33,21 @@ def enter(system: System, request: Request, arrival: Arrival) -> None:
     group = call.group if call else system.profile.groups.get(request.target)
     if not group:
         raise Refusal(404, f"{request.target} is not a known group", Warn.NO_SUCH_GROUP)
-    groups.check_member(group, request.caller)
-    if group.id in system.profile.groups:
-        if arrival.client.mcptt:
-            groups.check_kind(group, request)
-        groups.check_affiliated(group, request, arrival.client.groups)
-        held = affiliation.held_by(system, request.caller) | arrival.client.groups
-        affiliations.check_room(system.profile, group, request, held)
-    if call:
-        call.join(request, arrival)
-    else:
-        groups.check_start(system.profile, group, request)
-        service = Service.CHAT if group.chat else Service.PREARRANGED
-        GroupCall(system, replace(request, service=service), group, arrival.client).start(arrival)
+    with emergency.showing_state(system, replace(request, cancels=frozenset()), group):
+        groups.check_member(group, request.caller)
+        if group.id in system.profile.groups:
+            if arrival.client.mcptt:
+                groups.check_kind(group, request)
+            if not system.emergencies.holds_in(request.caller, group):
+                groups.check_affiliated(group, request, arrival.client.groups)
+                held = affiliation.held_by(system, request.caller) | arrival.client.groups
+                affiliations.check_room(system.profile, group, request, held)
+        if call:
+            call.join(request, arrival)
+        else:
+            groups.check_start(system.profile, group, request)
+            service = Service.CHAT if group.chat else Service.PREARRANGED
+            GroupCall(system, replace(request, service=service), group, arrival.client).start(arrival)
     affiliation.add_implicitly(system, arrival.client, group.id)
 
 
@@ -54,9 +55,7 @@ class GroupCall(Call):
     group: Group
 
     def __init__(self, system: System, request: Request, group: Group, caller: Client) -> None:
-        # Some clients set the emergency indicator to false in every INVITE. That must not cancel the group's emergency.
-        request = replace(request, cancels=frozenset())
-        urgency = urgency_rules.after(system.profile, request, group_state.urgency_of(system, group), group)
+        urgency = emergency.on_arrival(system, request, group_state.urgency_of(system, group), group)
         settings = leg_fields.of_group(group) | {"kind": "broadcast" if request.broadcast else "group"}
         self.group = group
         called = [caller] if group.chat else self.members_devices(system)
@@ -73,6 +72,8 @@ class GroupCall(Call):
         """
         self.conference = Conference(self)
         self._not_yet_rung = 0
+        self._untold: set[Client] = set()
+        """The devices that are to learn of the group's new state from this call. They get a MESSAGE if that fails."""
         system.group_calls[group.id] = self
 
     def members_devices(self, system: System) -> list[Client]:
@@ -98,7 +99,7 @@ class GroupCall(Call):
 
     def join(self, request: Request, arrival: Arrival) -> None:
         groups.check_join(self.group, request)
-        urgency = urgency_rules.after(self.profile, replace(request, cancels=frozenset()), self.urgency, self.group)
+        urgency = emergency.on_arrival(self.system, request, self.urgency, self.group)
         earlier = self.parties.on(arrival.client)
         party = self._admit(request, arrival, urgency, starts=False)
         if earlier:
@@ -146,6 +147,10 @@ class GroupCall(Call):
     def on_answer(self, party: Party) -> None:
         self.mappings.update(party)
         self.conference.on_change()
+        self._untold.discard(party.client)
+        if party.session and self.urgency:
+            # Connect has no place for the urgency.
+            self.tell([party], encoding.urgency_info(Urgency.NORMAL, self.urgency), self.request)
         if party.asked:
             try:
                 self._ask_for_floor(party, party.asked)
@@ -160,6 +165,7 @@ class GroupCall(Call):
         self.on_no_answer(party)
 
     def on_no_answer(self, party: Party) -> None:
+        self._tell_absent([party.client])
         if party is self.initiator:
             self.on_leave(party, None)
         else:
@@ -182,9 +188,13 @@ class GroupCall(Call):
                 self.on_answer(party)
             case "session.refused" | "session.unanswered" if party:
                 self.drop(party, Refusal(480, "the session did not connect"))
+                self._tell_absent([party.client])
                 self._release_if_too_few()
             case "floor.released" if self.request.broadcast:
                 self.release(Refusal(200, "the broadcast is over"))
+            case "call.max_duration" if self._emergency_user_may_be_talking():
+                log.info("%s goes on beyond its longest duration, while a user in emergency talks", self.id)
+                after(group_state.RETRY_S, self.guarded(lambda: None if self.released else self.on_event(event)))
             case _:
                 super().on_event(event)
 
@@ -206,9 +216,14 @@ class GroupCall(Call):
             elif now["state"] == "connected":
                 self.on_event({"type": "session.connected", "leg": party.leg})
 
-    def set_urgency(self, urgency: Urgency, by: Party | None) -> None:
-        super().set_urgency(urgency, by)
-        group_state.record(self.system, self.group, urgency)
+    def set_urgency(self, urgency: Urgency, by: Client | None, request: Request | None = None) -> None:
+        super().set_urgency(urgency, by, request)
+        invites_all = not self.initiator and not self.group.chat
+        if urgency != group_state.urgency_of(self.system, self.group):
+            self._untold = set(self.members_devices(self.system)) - {by} if invites_all else set()
+            group_state.record(self.system, self.group, urgency, by, announce=not invites_all)
+        elif by and request and urgency and request.raises == urgency:
+            group_state.raise_again(self.system, self.group, by, announce=not invites_all)
 
     def release(self, why: Refusal) -> None:
         if self.system.group_calls.get(self.group.id) is self:
@@ -216,12 +231,25 @@ class GroupCall(Call):
         regroup.update(self.system, self.group)
         self.conference.close(why)
         super().release(why)
+        self._tell_absent(list(self._untold))
         self.mappings.close()
 
     def _exit(self, party: Party) -> None:
         super()._exit(party)
         self.mappings.remove(party)
         self.conference.on_exit(party)
+
+    def _tell_absent(self, clients: Sequence[Client]) -> None:
+        untold = [client for client in clients if client in self._untold]
+        self._untold.difference_update(untold)
+        group_state.tell_absent(self.system, self.group, untold)
+
+    def _emergency_user_may_be_talking(self) -> bool:
+        try:
+            group_state.check_nobody_in_emergency_talks(self.system, self.group)
+        except Refusal:
+            return True
+        return False
 
     def _is_wanted(self, client: Client) -> bool:
         # A device may de-affiliate while it waits for its slice of the invitations.
@@ -240,11 +268,12 @@ class GroupCall(Call):
         for client, outcome in zip(clients, outcomes, strict=True):
             if isinstance(outcome, Refusal):
                 log.warning("%s: %s is left out: %r", self.id, client.user, outcome.cause)
+                self._tell_absent([client])
 
     def _admit(self, request: Request, arrival: Arrival, urgency: Urgency, *, starts: bool) -> Party:
         fields = leg_fields.of_alias(request)
         if arrival.session and arrival.session.node is not self.node.current:
-            self.set_urgency(urgency, None)
+            self.set_urgency(urgency, arrival.client, request)
             [called] = self.invitations.ring([arrival.client], self.request, fields, expected=True)
             if isinstance(called, Refusal):
                 raise called
@@ -254,6 +283,7 @@ class GroupCall(Call):
         if self.group.chat or arrival.session:
             fields["request_floor"] = starts and not self.group.chat
         party = self.admit(arrival, fields)
+        party.outcome = emergency.outcome_info(self.system, replace(request, cancels=frozenset()), self.group)
         try:
             self.apply_urgency(party, request, urgency)
         except Refusal as refusal:

@@ -1,13 +1,16 @@
 """A group's emergency or imminent peril, which outlasts its calls (TS 23.379 10.6.2.6)."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..loop import Timer, after
-from ..rules import groups
-from ..rules import urgency as urgency_rules
 from ..rules.profile import Group
-from ..rules.request import Refusal, Request, Urgency
+from ..rules.request import Refusal, Urgency, Warn
+from ..sip import bodies, encoding
+from ..sip.message import Message
+from . import urgent_notices, user_state
+from .clients import Client
 from .system import System
 
 log = logging.getLogger(__name__)
@@ -18,6 +21,8 @@ RETRY_S = 1
 @dataclass
 class GroupState:
     urgency: Urgency
+    users: list[str]
+    """The members who have raised it, beginning with the first."""
     timer: Timer
 
 
@@ -26,35 +31,89 @@ def urgency_of(system: System, group: Group) -> Urgency:
     return state.urgency if state else Urgency.NORMAL
 
 
-def record(system: System, group: Group, urgency: Urgency) -> None:
-    """Sets the group's urgency, which times out `urgency_s` after it began."""
-    if urgency == urgency_of(system, group):
+def record(system: System, group: Group, urgency: Urgency, by: Client | None = None, *, announce: bool = True) -> None:
+    """Sets the group's urgency, and with `announce` tells the members who are outside its call."""
+    before = urgency_of(system, group)
+    if urgency == before:
         return
+    user = by.user if by else None
     if earlier := system.group_states.pop(group.id, None):
         earlier.timer.cancel()
     if urgency:
-        system.group_states[group.id] = GroupState(urgency, after(group.urgency_s, lambda: _time_out(system, group)))
+        system.group_states[group.id] = GroupState(urgency, [user] if user else [], _start_timer(system, group))
+    if announce:
+        _tell(system, group, _others(system, group, by), before, user)
 
 
-def cancel(system: System, group: Group) -> None:
+def raise_again(system: System, group: Group, by: Client, *, announce: bool) -> None:
+    """Restarts the time-out. With `announce`, every member learns of a further user's emergency, in the call or not."""
+    state = system.group_states[group.id]
+    state.timer.cancel()
+    state.timer = _start_timer(system, group)
+    if announce and state.urgency is Urgency.EMERGENCY and by.user not in state.users:
+        _tell(system, group, _others(system, group, by), Urgency.NORMAL, by.user, in_call_too=True)
+    if by.user not in state.users:
+        state.users.append(by.user)
+
+
+def tell_absent(system: System, group: Group, clients: Sequence[Client]) -> None:
+    """Tells the state to devices that the group's call has failed to bring in."""
+    if state := system.group_states.get(group.id):
+        _tell(system, group, clients, Urgency.NORMAL, next(iter(state.users), None))
+
+
+def check_nobody_in_emergency_talks(system: System, group: Group) -> None:
+    """An emergency cannot end while a member in the emergency state has the floor (10.6.2.6.1.3)."""
+    call = system.group_calls.get(group.id)
+    if call and call.urgency is Urgency.EMERGENCY and (talkers := user_state.talkers_in_emergency(call)):
+        raise Refusal(403, f"{talkers[0]} is in an emergency, and is talking", Warn.NOT_ALLOWED)
+
+
+def cancel(system: System, group: Group, by: Client | None) -> None:
     """Cancels the group's urgency. If the node of the group's call refuses the change, the urgency stays."""
     if call := system.group_calls.get(group.id):
-        call.set_urgency(Urgency.NORMAL, None)
-    record(system, group, Urgency.NORMAL)
+        call.set_urgency(Urgency.NORMAL, by)
+    record(system, group, Urgency.NORMAL, by)
 
 
-def on_message(system: System, request: Request) -> None:
-    group = system.profile.groups.get(request.target)
-    if not group or not request.cancels or request.raises:
-        raise Refusal(400, "a MESSAGE asks for a call-back, or cancels a group's emergency or imminent peril")
-    groups.check_member(group, request.caller)
-    if not urgency_rules.after(system.profile, request, urgency_of(system, group), group):
-        cancel(system, group)
+def _others(system: System, group: Group, by: Client | None) -> list[Client]:
+    return [client for client in system.clients.affiliated_to(group.id) if client is not by]
 
 
-def _time_out(system: System, group: Group) -> None:
+def _tell(
+    system: System,
+    group: Group,
+    clients: Sequence[Client],
+    before: Urgency,
+    by: str | None,
+    *,
+    in_call_too: bool = False,
+) -> None:
+    state = system.group_states.get(group.id)
+    info = {"mcptt-calling-group-id": f"sip:{group.id}"} | encoding.change_info(before, urgency_of(system, group), by)
+
+    def compose(client: Client) -> Message | None:
+        call = system.group_calls.get(group.id)
+        party = call.parties.on(client) if call and not in_call_too else None
+        # An end is out of date only if the same urgency has begun again. A device must not be left with the old one.
+        is_current = system.group_states.get(group.id) is state if state else urgency_of(system, group) != before
+        if not (is_current and client.mcptt) or (party and not party.invited):
+            return None
+        headers = encoding.service_headers(system.profile.psi)
+        return bodies.compose(headers, {"mcptt-request-uri": f"sip:{client.user}"} | info)
+
+    urgent_notices.send(system, clients, compose)
+
+
+def _start_timer(system: System, group: Group) -> Timer:
+    return after(group.urgency_s, lambda: _time_out(system, group, is_repeat=False))
+
+
+def _time_out(system: System, group: Group, *, is_repeat: bool) -> None:
     try:
-        cancel(system, group)
+        check_nobody_in_emergency_talks(system, group)
+        cancel(system, group, None)
     except Refusal as refusal:
-        log.warning("%s keeps its urgency for now: %r", group.id, refusal.cause)
-        system.group_states[group.id].timer = after(RETRY_S, lambda: _time_out(system, group))
+        if not is_repeat:
+            log.warning("%s keeps its urgency for now: %r", group.id, refusal.cause)
+        system.group_states[group.id].timer = after(RETRY_S, lambda: _time_out(system, group, is_repeat=True))

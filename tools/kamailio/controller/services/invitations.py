@@ -13,6 +13,7 @@ from ..rules.request import AnswerMode, Refusal, Request
 from ..sip import bodies, encoding
 from ..sip.invite import InviteDialog
 from ..sip.received import Received
+from . import emergency
 from .clients import Client
 from .party import Party, media_fields
 
@@ -74,11 +75,12 @@ class Invitations:
         mode = AnswerMode.AUTO if expected else answer_mode.for_callee(request, answers_automatically=automatic)
         request = replace(request, raises=call.urgency, answer_mode=mode)
         group = call.group.id if call.group else None
-        headers = encoding.invitation_headers(request)
+        headers = encoding.invitation_headers(request) | call.priority_header()
         if party.reads_info:
             # A partner's Kamailio takes the caller from the headers, as it does for a client of its own.
             sender = call.profile.psi if local else request.caller
             info = call.invitation_info(party, request)
+            info |= emergency.alert_info(call.system, request, party.user, call.group)
             message = bodies.compose(headers | encoding.service_headers(sender), info, offer)
         else:
             sender = group or request.caller

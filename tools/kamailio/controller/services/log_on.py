@@ -10,7 +10,7 @@ from ..rules.request import Refusal, Warn
 from ..sip import bodies, encoding, publication
 from ..sip.received import Received
 from ..sip.transaction import Transaction
-from . import affiliation, presence
+from . import affiliation, presence, user_state
 from .clients import Client
 from .system import System
 
@@ -69,7 +69,9 @@ def on_publish(system: System, transaction: Transaction) -> None:
     if not publication.expires_s(request):
         client.publications[EVENT].accept(transaction)
         _leave_calls(system, client)
+        user = client.user
         log_off(system, client)
+        user_state.on_log_off(system, user)
         client.has_logged_off = True
         return
     if client.publications[EVENT].is_refresh(request):
@@ -108,6 +110,7 @@ def log_off(system: System, client: Client) -> None:
     system.clients.set_user(client, "")
     presence.on_log_off(system, client, user)
     client.token = ""
+    client.alerts = {}
     client.answers_automatically = None
     client.publications.clear()
 

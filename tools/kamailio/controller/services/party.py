@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from ..loop import Timer
@@ -40,6 +40,8 @@ class Party:
     """Whether we have called the party and it has not answered yet."""
     asked: Request | None = None
     """The party's request to join, if it came from a session on another node and we had to call it back."""
+    outcome: bodies.Info = field(default_factory=dict)
+    """For our answer to its INVITE, the indicators that say what became of the alert or urgency that it asked for."""
     ringing: bool = False
     timer: Timer | None = None
 

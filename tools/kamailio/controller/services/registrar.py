@@ -10,7 +10,7 @@ from ..sip.message import FLOW, NAT, Headers, Message
 from ..sip.received import Entry, Received, number
 from ..sip.stack import Destination
 from ..sip.transaction import Transaction
-from . import affiliation, log_on
+from . import affiliation, log_on, user_state
 from .clients import Client
 from .system import System
 
@@ -37,7 +37,9 @@ def register(system: System, transaction: Transaction) -> None:
         for client in system.clients.with_identity(identity):
             is_named = contact.value in ("*", client.address.uri) or _instance(contact) == client.instance != ""
             if is_named and client not in bound:
+                user = client.user
                 remove(system, client)
+                user_state.on_log_off(system, user)
     for client in system.clients.with_identity(identity)[: -system.profile.max_devices]:
         remove(system, client)
     transaction.reply(200, Message(_bindings(system, identity)))

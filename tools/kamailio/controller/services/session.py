@@ -3,14 +3,14 @@
 import secrets
 
 from ..nodes.placement import Placement
-from ..rules import private
-from ..rules.request import Refusal, Warn
+from ..rules import groups, private
+from ..rules import urgency as urgency_rules
+from ..rules.request import Refusal, Request, Urgency, Warn
 from ..sip import bodies, encoding, session_refer
 from ..sip.invite import InviteDialog
-from ..sip.message import Message
 from ..sip.received import Received
 from ..sip.transaction import Transaction
-from . import group, leg_fields
+from . import emergency, group, leg_fields
 from .call import Call
 from .clients import Client
 from .party import Arrival, Party, media_fields
@@ -27,7 +27,7 @@ class Session:
         self.client = client
         self.current: tuple[Call, Party] | None = None
         """The call that the session is in, and its party there."""
-        self._dialog = dialog
+        self.dialog = dialog
         identity = f"session-{secrets.token_hex(6)}@{system.profile.domain}"
         self.id = system.id_of(identity)
         self.path = f"/sessions/{self.id}"
@@ -51,24 +51,47 @@ class Session:
         if self.current:
             call, party = self.current
             call.leave(party)
-        self._dialog.end(why)
+        self.dialog.end(why)
 
     def on_refer(self, transaction: Transaction) -> None:
-        """Starts, joins or leaves a call."""
+        """Starts, joins, upgrades or leaves a call, or cancels its urgency."""
         refer = transaction.message
         target = refer.entry("Refer-To").value
+        info: bodies.Info = {}
         if encoding.asks_to_remove(target.partition("?")[0]):
             self._leave(encoding.identity(target, "Refer-To"), refer)
-        elif self.current:
-            raise Refusal(486, "the session is in a call already", Warn.TOO_MANY_GROUP_CALLS)
         else:
-            invite = session_refer.referred_invite(refer)
-            request = encoding.read(invite, self.client.user, encoding.identity(invite.uri, "the REFER"))
-            if request.target in self._system.profile.users:
-                raise Refusal(403, "a private call needs an INVITE of its own", Warn.NOT_ALLOWED)
-            private.check_alias(self._system.profile, request)
-            group.enter(self._system, request.unmarked(), Arrival(self.client, invite, session=self))
-        transaction.reply(200, Message({"Refer-Sub": "false"}))
+            info = self._on_referred_invite(session_refer.referred_invite(refer))
+        transaction.reply(200, bodies.compose({"Refer-Sub": "false"}, info))
+
+    def _on_referred_invite(self, invite: Received) -> bodies.Info:
+        """Returns the mcptt-info for the REFER's answer."""
+        request = encoding.read(invite, self.client.user, encoding.identity(invite.uri, "the REFER"))
+        if request.target in self._system.profile.users:
+            raise Refusal(403, "a private call needs an INVITE of its own", Warn.NOT_ALLOWED)
+        private.check_alias(self._system.profile, request)
+        if self.current:
+            call, party = self.current
+            if call.group and request.target in (call.group.id, call.identity) and request.has_indicators:
+                return call.serve_indicators(party, invite)
+            self._check_may_change_calls(request)
+            call.leave(party)
+        group.enter(self._system, request.unmarked(), Arrival(self.client, invite, session=self))
+        return self.current[0].indicators_for(self.current[1]) if self.current else {}
+
+    def _check_may_change_calls(self, request: Request) -> None:
+        """Only an emergency call takes the session out of another call, and not if it is going to be refused."""
+        profile = self._system.profile
+        target = profile.groups.get(request.target)
+        with emergency.showing_state(self._system, request, target):
+            if not (target and request.raises is Urgency.EMERGENCY):
+                raise Refusal(486, "the session is in a call already", Warn.TOO_MANY_GROUP_CALLS)
+            groups.check_kind(target, request)
+            if target.id in self._system.group_calls:
+                groups.check_join(target, request)
+            else:
+                groups.check_start(profile, target, request)
+            urgency_rules.after(profile, request, Urgency.NORMAL, target)
 
     def _on_request(self, transaction: Transaction) -> None:
         message = transaction.message
@@ -76,11 +99,30 @@ class Session:
             self.on_refer(transaction)
         elif message.method not in ("INVITE", "UPDATE"):
             raise Refusal(405, f"a session takes no {message.method}")
-        elif bodies.SDP in message.parts:
-            session = self.node.write("PATCH", self.path, media_fields(message))
-            self._dialog.accept_offer(transaction, bodies.compose({}, {}, session["local_sdp"]))
         else:
-            self._dialog.accept_offer(transaction, bodies.compose({}, {}, self._dialog.local_sdp))
+            self._on_offer(transaction)
+
+    def _on_offer(self, transaction: Transaction) -> None:
+        """Serves a re-INVITE or an UPDATE. Its indicators apply to the call that the session is in."""
+        message = transaction.message
+        answer = self.dialog.local_sdp
+
+        def take_offer() -> None:
+            nonlocal answer
+            if bodies.SDP in message.parts:
+                answer = self.node.write("PATCH", self.path, media_fields(message))["local_sdp"]
+
+        info: bodies.Info = {}
+        if self.current:
+            call, party = self.current
+            info = call.serve_indicators(party, message, take_offer)
+        else:
+            request = encoding.read(message, self.client.user, self._system.profile.psi)
+            if request.raises or request.alert:
+                with emergency.showing_state(self._system, request, None):
+                    raise Refusal(403, "the session is in no call; start one by REFER", Warn.NO_SUCH_CALL)
+            take_offer()
+        self.dialog.accept_offer(transaction, bodies.compose({}, info, answer))
 
     def _leave(self, named: str, refer: Received) -> None:
         """Leaves a call. If that is on another node than the session, the client has a dialog of its own there."""

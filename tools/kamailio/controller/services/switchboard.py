@@ -12,7 +12,7 @@ from ..sip import bodies, encoding, mbms
 from ..sip.invite import InviteDialog
 from ..sip.stack import Stack
 from ..sip.transaction import Transaction
-from . import conference, dialling, group_state, log_on, presence, private_messages, registrar, regroup, session
+from . import conference, dialling, emergency, log_on, presence, private_messages, registrar, regroup, session
 from .clients import Clients
 from .group import GroupCall
 from .listeners import Listeners
@@ -97,7 +97,7 @@ class Switchboard:
         elif kind == encoding.CANCEL_REGROUP:
             regroup.cancel(system, request)
         else:
-            group_state.on_message(system, request)
+            emergency.on_message(system, client, request, transaction)
         transaction.reply(200)
 
     def _on_poll(self, node: Node) -> None:

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING
 
+from ..loop import Timer
 from ..nodes.node import Node
 from ..rules.awaited import Awaited
+from ..rules.emergency import Emergencies
 from ..rules.marks import Marks
 from ..rules.profile import Profile
 from ..rules.request import Forwarding, Service
@@ -40,6 +43,10 @@ class System:
     ad_hoc_calls: set[GroupCall] = field(default_factory=set)
     group_states: dict[str, GroupState] = field(default_factory=dict)
     """The groups that are in an emergency or in imminent peril, by group."""
+    emergency_timers: dict[tuple[str, str], Timer] = field(default_factory=dict)
+    """The timers of the users' emergency states, by their purpose and their user."""
+    locations: dict[str, str] = field(default_factory=dict)
+    """The last location report of each user of the profile."""
     regroups: dict[str, Regroup] = field(default_factory=dict)
     """The regroups, by the name of their temporary group."""
     sessions: dict[str, Session] = field(default_factory=dict)
@@ -62,6 +69,10 @@ class System:
             if is_private and call.connected and other != user and (others := call.parties.of(other)):
                 return call, party, others[0]
         return None
+
+    @cached_property
+    def emergencies(self) -> Emergencies:
+        return Emergencies(self.profile)
 
     def ad_hoc_groups_of(self, user: str) -> set[str]:
         return {call.group.id for call in self.ad_hoc_calls if user in call.group.members}

@@ -10,7 +10,7 @@ from ..sip.bodies import Info
 from ..sip.message import PHRASES, Message
 from ..sip.received import Received
 from ..sip.transaction import Transaction
-from . import leg_fields
+from . import emergency, leg_fields
 from .call import Call
 from .clients import Client
 from .party import Arrival, Party
@@ -39,7 +39,11 @@ class TwoPartyCall(Call):
         elif not bodies.has_floor_control(arrival.offer):
             self.arbitrates = False
             settings |= leg_fields.of_call(options, 0, profile.longest_call_s, {"mode": "none"})
-        super().__init__(system, request, urgency_rules.after(profile, request, Urgency.NORMAL, None), settings)
+        if self.kind == "private":
+            urgency = emergency.on_arrival(system, request, Urgency.NORMAL, None)
+        else:
+            urgency = urgency_rules.after(profile, request, Urgency.NORMAL, None)
+        super().__init__(system, request, urgency, settings)
         self.caller_dialog = arrival.dialog
         self._invitation = request
         """The request with which the present callees were rung."""
@@ -49,6 +53,7 @@ class TwoPartyCall(Call):
             # An implicit floor request in the offer waits on the node until a callee has answered.
             self.caller = self.admit(arrival, leg)
             if self.kind == "private":
+                self.caller.outcome = emergency.outcome_info(system, replace(request, cancels=frozenset()), None)
                 self.apply_urgency(self.caller, request, self.urgency)
         except Exception as error:
             raise self.abandon(error) from None
@@ -56,6 +61,8 @@ class TwoPartyCall(Call):
     def ring(self, users: Sequence[str], request: Request) -> None:
         """Rings every device of these users. An invited leg is no member, so only the one that answers gets media."""
         self._loss = None
+        for user in users if self.kind == "private" else ():
+            emergency.alert_callee(self.system, request, user)
         self._invitation = request
         outcomes = self.invitations.ring([client for user in users for client in self.devices_of(user)], request)
         if not outcomes:
@@ -126,8 +133,7 @@ class TwoPartyCall(Call):
             case "NOTIFY":
                 Transfer.on_notify(self.system, party, transaction)
             case "INFO" if self.profile.at_partner(party.user):
-                request = encoding.read(transaction.message, party.user, self.request.target)
-                self.apply_urgency(party, request, urgency_rules.after(self.profile, request, self.urgency, None))
+                self.serve_indicators(party, transaction.message)
                 transaction.reply(200)
             case _:
                 super().on_request(party, transaction)

@@ -18,7 +18,7 @@ from ..rules.request import (
     domain_of,
     last_diversion,
 )
-from . import bodies
+from . import bodies, location
 from .bodies import Info
 from .message import Headers, Message, warning
 from .received import Received
@@ -127,6 +127,7 @@ def read(message: Received, caller: str, target: str) -> Request:
     except ValueError:
         raise Refusal(400, f"the session-type is none of: {', '.join(Service)}") from None
     alias = info.get("functional-alias-URI")
+    alert = info.get("alert-ind")
     raised = [urgency for urgency, name in INDICATORS.items() if bodies.is_true(info.get(name))]
     return Request(
         caller=caller,
@@ -136,6 +137,9 @@ def read(message: Received, caller: str, target: str) -> Request:
         listed=tuple(identity(uri, "an entry of the list") for uri in bodies.listed(message)),
         raises=max(raised, default=Urgency.NORMAL),
         cancels=frozenset(urgency for urgency, name in INDICATORS.items() if bodies.is_false(info.get(name))),
+        alert=bodies.is_true(alert) if bodies.is_true(alert) or bodies.is_false(alert) else None,
+        originated_by=identity(info["originated-by"], "originated-by") if "originated-by" in info else None,
+        location=location.report_if_readable(message),
         broadcast=bodies.is_true(info.get("broadcast-ind")),
         caller_is_heard=info.get("ambient-listening-type") == "local-init",
         answer_mode=_answer_mode(message),
@@ -230,6 +234,17 @@ def _change_info(request: Request) -> Info:
 def urgency_info(before: Urgency, now: Urgency) -> Info:
     """The indicators that tell of a change of urgency."""
     return {INDICATORS[urgency]: value for urgency, value in ((before, "false"), (now, "true")) if urgency}
+
+
+def change_info(before: Urgency, now: Urgency, by: str | None) -> Info:
+    """Tells of a change of urgency, and of the user who made it."""
+    return urgency_info(before, now) | ({"mcptt-calling-user-id": f"sip:{by}"} if by else {})
+
+
+def state_info(urgency: Urgency, *, alert: bool) -> Info:
+    """All three indicators, as a refusal has them."""
+    info = {name: str(urgency is indicated).lower() for indicated, name in INDICATORS.items()}
+    return info | {"alert-ind": str(alert).lower()}
 
 
 def read_history(message: Received) -> History:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from ..loop import Timer, after
 from ..rules.request import Refusal
+from . import bodies
 from .message import Headers, Message, phrase, warning
 from .received import Received
 
@@ -86,7 +87,8 @@ class Transaction:
             after(TIMEOUT_S, self._end)
 
     def refuse(self, refusal: Refusal, message: Message | None = None) -> None:
-        self.reply(refusal.status, (message or Message()).with_headers(warning(refusal.cause, refusal.warning)))
+        message = message or bodies.compose({}, refusal.info)
+        self.reply(refusal.status, message.with_headers(warning(refusal.cause, refusal.warning)))
 
     def serve(self, handler: Callable[["Transaction"], None]) -> None:
         """Runs the handler, and sends any refusal that it raises as the response."""
