@@ -6,7 +6,7 @@ import pytest
 
 from harness.bodies import SDP
 from harness.line import Line
-from harness.radio import EMERGENCY, NO_REQUEST
+from harness.radio import EMERGENCY, NO_REQUEST, Radio
 from harness.site import Site
 
 from .checks import (
@@ -283,6 +283,18 @@ def test_session_upgrades_and_cancels(site: Site, method: str) -> None:
     has(carol.expect("INVITE"), EMERGENCY_OFF)
     must_wait(alice, carol)
     assert not talks(carol, alice).indicates(EMERGENCY)
+
+
+def test_session_may_answer_the_news_with_other_ports(site: Site) -> None:
+    bob, carol = joins(site["bob"], "chat"), joins_by_session(opens_session(site["carol"]), "chat")
+    carol.radio.close()
+    carol.radio = Radio(carol.phone.id)
+    bob.reinvite(EMERGENCY_ON)
+    carol.expect("INVITE")
+    carol.expect("ACK")
+    bob.radio.expect("Granted")
+    speech = bob.radio.speak()
+    assert carol.radio.hear(len(speech)) == speech
 
 
 def test_session_starts_an_emergency_call_and_members_on_sessions_are_told(site: Site) -> None:

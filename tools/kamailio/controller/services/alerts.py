@@ -25,10 +25,11 @@ def send(system: System, sender: str, target: str) -> None:
 def catch_up(system: System, client: Client) -> None:
     """Sends a device the outstanding alerts that it has not had. Call it when the device registers or affiliates."""
     due = [alert for target in (client.user, *client.groups) for alert in system.emergencies.alerts_to(target)]
-    # A device with a new address may have restarted, and lost what it was told.
-    client.alerts = {alert: client.address for alert in due if client.alerts.get(alert) == client.address}
+    for alert in set(client.alerts).difference(due):
+        client.alerts.pop(alert)
     for alert in due:
-        if alert.sender != client.user and alert not in client.alerts:
+        # A device with a new address may have restarted, and lost what it was told.
+        if alert.sender != client.user and client.alerts.get(alert) != client.address:
             _deliver(system, alert, [client])
 
 
@@ -87,8 +88,7 @@ def _deliver(system: System, alert: Alert, clients: Sequence[Client]) -> None:
         client.alerts.pop(alert, None)
 
     for client in clients:
-        still = {told: address for told, address in client.alerts.items() if system.emergencies.is_outstanding(told)}
-        client.alerts = still | {alert: client.address}
+        client.alerts[alert] = client.address
     urgent_notices.send(system, clients, compose, forget)
 
 

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 from ..loop import Timer
 from ..rules.emergency import Alert
@@ -48,7 +49,7 @@ class Client:
     """The client's own setting, once it has published one."""
     groups: frozenset[str] = frozenset()
     """The groups to which it is affiliated. `affiliation.change` changes them."""
-    alerts: dict[Alert, Destination] = field(default_factory=dict, repr=False)
+    alerts: WeakKeyDictionary[Alert, Destination] = field(default_factory=WeakKeyDictionary, repr=False)
     """The alerts that it has been sent, each with the address that it then had."""
     session: Session | None = None
     registration_id: str = ""

@@ -110,7 +110,7 @@ def log_off(system: System, client: Client) -> None:
     system.clients.set_user(client, "")
     presence.on_log_off(system, client, user)
     client.token = ""
-    client.alerts = {}
+    client.alerts.clear()
     client.answers_automatically = None
     client.publications.clear()
 

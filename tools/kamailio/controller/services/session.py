@@ -1,6 +1,7 @@
 """A pre-established session (TS 23.379 10.5): a dialog that holds a client's ports between group calls."""
 
 import secrets
+from contextlib import suppress
 
 from ..nodes.placement import Placement
 from ..rules import groups, private
@@ -40,6 +41,7 @@ class Session:
         dialog.contact = encoding.contact(identity, mcptt=True)
         dialog.new_flow = client.flow_tracker()
         dialog.on_request = self._on_request
+        dialog.on_answer = self._on_answer
         dialog.on_end = lambda _: self.end(Refusal(200, "the client has ended the session"))
         dialog.accept(bodies.compose({}, {}, session["local_sdp"]))
 
@@ -123,6 +125,11 @@ class Session:
                     raise Refusal(403, "the session is in no call; start one by REFER", Warn.NO_SUCH_CALL)
             take_offer()
         self.dialog.accept_offer(transaction, bodies.compose({}, info, answer))
+
+    def _on_answer(self, message: Received) -> None:
+        """Takes the answer to our re-INVITE. One that the node refuses leaves the media as they were."""
+        with suppress(Refusal):
+            self.node.write("PATCH", self.path, media_fields(message))
 
     def _leave(self, named: str, refer: Received) -> None:
         """Leaves a call. If that is on another node than the session, the client has a dialog of its own there."""
