@@ -10,6 +10,7 @@ from .bearers import Mbms
 from .call_options import CallOptions, LegOptions
 from .holders import Holders
 from .identity_server import IdentityServer
+from .places import Area
 from .request import AnswerMode, Refusal, Urgency, Warn, domain_of
 
 
@@ -34,6 +35,7 @@ class Right(StrEnum):
     REGROUP = "regroup"
     TAKE_OVER_ALIAS = "take-over-alias"
     LIST_PARTICIPANTS = "list-participants"
+    ASK_LOCATION = "ask-location"
 
 
 WARNINGS = {
@@ -48,6 +50,7 @@ WARNINGS = {
     Right.DEFLECT: Warn.NO_FORWARDING,
     Right.TRANSFER: Warn.NO_TRANSFER,
     Right.AD_HOC: Warn.NO_AD_HOC,
+    Right.ASK_LOCATION: Warn.NO_LOCATION_REQUEST,
     Right.LIST_PARTICIPANTS: Warn.NO_CONFERENCE_SUBSCRIPTION,
 }
 """The warning for a missing right, where the standard has one of its own."""
@@ -108,6 +111,8 @@ class User:
     alert_to: str | None
     """The user's emergency group or emergency user."""
     options: LegOptions
+    tags: frozenset[str]
+    """The words by which criteria can select the user."""
     affiliates: tuple[str, ...] | None
     """The groups to which a device is affiliated at log-on. None stands for all of the user's groups."""
     max_affiliations: int | None
@@ -191,6 +196,7 @@ class Profile:
     users: dict[str, User]
     aliases: dict[str, Alias]
     groups: dict[str, Group]
+    areas: dict[str, Area]
     mbms: Mbms
 
     @property
@@ -236,6 +242,14 @@ class Profile:
             for user in alias.open_to:
                 names.setdefault(user, []).append(name)
         return names
+
+    @cached_property
+    def users_by_tag(self) -> dict[str, list[str]]:
+        users: dict[str, list[str]] = {}
+        for user in self.users.values():
+            for tag in user.tags:
+                users.setdefault(tag, []).append(user.id)
+        return users
 
     def mcptt_id(self, dialled: str) -> str:
         """A phone may dial a user by its SIP identity."""

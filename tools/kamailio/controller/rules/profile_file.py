@@ -5,7 +5,7 @@ import ssl
 from ipaddress import IPv4Address
 from pathlib import Path
 
-from . import bearers, emergency_settings, token_file
+from . import bearers, emergency_settings, places, token_file
 from .call_options import CallOptions, LegOptions
 from .holders import Holders
 from .identity_server import IdentityServer, read_keys
@@ -36,6 +36,7 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
     nodes = file.table("nodes")
     mbms = bearers.read(file.table("mbms"), file.table("bearers"), list(nodes))
     devices = file.table("devices")
+    areas = places.read_areas(file.table("areas"))
     identity_server = _identity_server(file, directory)
     file.finish()
     for key in ("node", "record_dir"):
@@ -84,6 +85,7 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
         users={reader.id(name): reader.user(name, users.table(name)) for name in users},
         aliases={reader.id(name): reader.alias(aliases.table(name)) for name in aliases},
         groups={reader.id(name): reader.group(name, groups.table(name), options) for name in groups},
+        areas=areas,
         mbms=mbms,
     )
     system.finish()
@@ -152,6 +154,7 @@ class _Reader:
             alert_to=self.id(table.get("alert_to", str, "")) if "alert_to" in table else None,
             follows_redirects=table.get("follows_redirects", bool, False),
             options=LegOptions.read(table),
+            tags=_tags(table),
             affiliates=tuple(map(self.id, table.texts("affiliates"))) if "affiliates" in table else None,
             max_affiliations=table.count("max_affiliations", 1, 1, 10000) if "max_affiliations" in table else None,
         )
@@ -235,6 +238,12 @@ def _check_affiliations(profile: Profile, user: User, table: Table) -> None:
     count = len(profile.first_affiliations(user.id))
     if user.max_affiliations is not None and count > user.max_affiliations:
         table.fail("max_affiliations", f"is less than the user's {count} groups at log-on; list fewer in affiliates")
+
+
+def _tags(table: Table) -> frozenset[str]:
+    if not all(map(NAME.fullmatch, table.texts("tags"))):
+        table.fail("tags", "must each be a word of up to 64 letters, digits, dots, dashes and underscores")
+    return frozenset(table.texts("tags"))
 
 
 def _password(table: Table) -> str:

@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum, IntEnum, StrEnum
 
+from .places import Location
+
 
 class Warn(IntEnum):
     """The numbers that TS 24.379 4.4 gives to the causes of a refusal."""
@@ -46,6 +48,8 @@ class Warn(IntEnum):
     NO_FORWARDING = 173
     FORWARDED = 175
     NO_AD_HOC = 185
+    NO_PARTICIPANTS = 187
+    NO_LOCATION_REQUEST = 193
 
 
 class Refusal(Exception):
@@ -131,13 +135,15 @@ class Request:
     """The functional alias that the caller uses."""
     listed: tuple[str, ...] = ()
     """The users of a first-to-answer or ad hoc call, or the groups to regroup."""
+    criteria: str | None = None
+    """The criteria that select the users in place of a list. `criteria.parse` reads them."""
     raises: Urgency = Urgency.NORMAL
     cancels: frozenset[Urgency] = frozenset()
     alert: bool | None = None
     """The alert indicator, if the request has one."""
     originated_by: str | None = None
     """The user whose alert is to be cancelled."""
-    location: str = ""
+    location: Location | None = None
     """The caller's location report."""
     broadcast: bool = False
     caller_is_heard: bool = False

@@ -75,6 +75,14 @@ class Table:
             self.fail(key, f"must be a number of seconds from 0.1 to {most}")
         return float(value)
 
+    def number(self, key: str, least: float, most: float) -> float:
+        """Reads a required number, which need not be whole."""
+        self._asked_for.add(key)
+        value = self._values.get(key)
+        if not isinstance(value, int | float) or isinstance(value, bool) or not least <= value <= most:
+            self.fail(key, f"must be a number from {least} to {most}")
+        return float(value)
+
     def optional_seconds(self, key: str) -> float | None:
         self._asked_for.add(key)
         return self.seconds(key, 0) if key in self._values else None

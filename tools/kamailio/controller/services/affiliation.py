@@ -50,4 +50,5 @@ def enter_late(system: System, client: Client, groups: Collection[str]) -> None:
 
 def _record(system: System, client: Client, groups: Collection[str]) -> None:
     system.clients.set_groups(client, groups)
+    system.selections.recheck(client.user)
     subscriptions.notify_user(system, client.user, TOPIC)

@@ -80,7 +80,7 @@ def _deliver(system: System, alert: Alert, clients: Sequence[Client]) -> None:
             return None
         message = _message(system, client, alert.target, info, f"EMERGENCY ALERT from {alert.sender}")
         if client.mcptt and (report := system.locations.get(alert.sender)):
-            return Message(message.headers, message.parts | {LOCATION: report})
+            return Message(message.headers, message.parts | {LOCATION: report.document})
         return message
 
     def forget(client: Client) -> None:

@@ -186,3 +186,4 @@ def _withdraw(system: System, request: Request) -> None:
 def _keep_location(system: System, request: Request) -> None:
     if request.location and request.caller in system.profile.users:
         system.locations[request.caller] = request.location
+        system.selections.recheck(request.caller)

@@ -108,6 +108,7 @@ def log_off(system: System, client: Client) -> None:
     system.clients.set_groups(client, ())
     system.listeners.forget(client)
     system.clients.set_user(client, "")
+    system.selections.recheck(user)
     presence.on_log_off(system, client, user)
     client.token = ""
     client.alerts.clear()

@@ -43,7 +43,7 @@ def on_publish(system: System, transaction: Transaction) -> None:
         takes_over = bool(asked and published and published.takes_over)
         changed = aliases.request(system.profile, client.user, set(asked), takes_over=takes_over)
         state.accept(transaction)
-        _notify_aliases(system, changed)
+        _on_aliases_changed(system, changed)
         return
     groups = affiliations.of_member(system.profile, client.user, asked)
     granted = affiliation.allowed(system, client, groups)
@@ -69,7 +69,7 @@ def on_log_off(system: System, client: Client, user: str) -> None:
         subscriptions.end(client, topic, Refusal(200, "the user has logged off"))
     subscriptions.notify_user(system, user, affiliation.TOPIC)
     if not system.clients.of(user):
-        _notify_aliases(system, aliases.reset(system.profile, user))
+        _on_aliases_changed(system, aliases.reset(system.profile, user))
 
 
 def _sender(system: System, request: Received) -> Client:
@@ -126,6 +126,7 @@ def _document(system: System, subscriber: Client, kind: pidf.Kind) -> str:
     return document
 
 
-def _notify_aliases(system: System, users: Iterable[str]) -> None:
+def _on_aliases_changed(system: System, users: Iterable[str]) -> None:
     for user in users:
         subscriptions.notify_user(system, user, ALIAS_TOPIC)
+        system.selections.recheck(user)

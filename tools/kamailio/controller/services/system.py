@@ -11,10 +11,12 @@ from ..nodes.node import Node
 from ..rules.awaited import Awaited
 from ..rules.emergency import Emergencies
 from ..rules.marks import Marks
+from ..rules.places import Location
 from ..rules.profile import Profile
 from ..rules.request import Forwarding, Service
 from ..sip.stack import Stack
 from .clients import Clients
+from .selections import Selections
 
 if TYPE_CHECKING:
     from .call import Call
@@ -45,8 +47,10 @@ class System:
     """The groups that are in an emergency or in imminent peril, by group."""
     emergency_timers: dict[tuple[str, str], Timer] = field(default_factory=dict)
     """The timers of the users' emergency states, by their purpose and their user."""
-    locations: dict[str, str] = field(default_factory=dict)
+    locations: dict[str, Location] = field(default_factory=dict)
     """The last location report of each user of the profile."""
+    location_restricted: set[str] = field(default_factory=set)
+    """The users who have restricted the spread of their location."""
     regroups: dict[str, Regroup] = field(default_factory=dict)
     """The regroups, by the name of their temporary group."""
     sessions: dict[str, Session] = field(default_factory=dict)
@@ -73,6 +77,10 @@ class System:
     @cached_property
     def emergencies(self) -> Emergencies:
         return Emergencies(self.profile)
+
+    @cached_property
+    def selections(self) -> Selections:
+        return Selections(self)
 
     def ad_hoc_groups_of(self, user: str) -> set[str]:
         return {call.group.id for call in self.ad_hoc_calls if user in call.group.members}

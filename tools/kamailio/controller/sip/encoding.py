@@ -25,6 +25,7 @@ from .received import Received
 
 IDENTITY = re.compile(r"\bsips?:([\w.+-]{1,64})@([A-Za-z0-9.-]{1,128})([^>,]*)", re.ASCII | re.IGNORECASE)
 INDICATORS = {Urgency.EMERGENCY: "emergency-ind", Urgency.IMMINENT_PERIL: "imminentperil-ind"}
+CRITERIA = "call-participants-criterias"
 MARKS = ("call-forwarding-ind", "call-transfer-ind")
 FORWARDING_REASONS = {
     Reason.IMMEDIATE: "immediate",
@@ -135,6 +136,7 @@ def read(message: Received, caller: str, target: str) -> Request:
         service=service,
         alias=identity(alias, "functional-alias-URI") if alias else None,
         listed=tuple(identity(uri, "an entry of the list") for uri in bodies.listed(message)),
+        criteria=info.get(CRITERIA),
         raises=max(raised, default=Urgency.NORMAL),
         cancels=frozenset(urgency for urgency, name in INDICATORS.items() if bodies.is_false(info.get(name))),
         alert=bodies.is_true(alert) if bodies.is_true(alert) or bodies.is_false(alert) else None,
