@@ -76,9 +76,9 @@ def read_announcement(message: Sip) -> Announcement:
     frequency = int(texts["frequency"]) if "frequency" in texts else None
     sender = message.address("P-Asserted-Identity")
     announcement = Announcement(texts["TMGI"], int(texts["QCI"]), frequency, areas, lines, int(texts["GPMS"]), sender)
-    # MCOP does not read GPMS, and takes the one of the first two control lines that has a port.
-    first, second, *_ = (line.address for line in lines.values() if line.kind == "application")
-    assert (second if first[1] == 9 else first) == announcement.control
+    # MCOP needs two application lines. It does not read GPMS, and takes the last.
+    assert [line.kind for line in lines.values()][-2:] == ["application"] * 2
+    assert lines[len(lines)].address == announcement.control
     return announcement
 
 

@@ -10,8 +10,9 @@ from controller.rules import profile_file
 from controller.rules.profile import Address
 from controller.rules.toml_table import ConfigError
 from harness.line import Line
-from harness.media_node import MediaNode
+from harness.media_node import MediaNode, frozen
 from harness.multicast import USAGE, Receiver, next_announcement
+from harness.phone import Phone
 from harness.radio import NO_REQUEST
 from harness.site import Site
 from harness.waiting import until
@@ -94,6 +95,12 @@ def on_bearer(group: str, receivers: Sequence[Receiver]) -> list[Line]:
     for receiver, line in zip(receivers, lines, strict=True):
         move(receiver, line, group)
     return lines
+
+
+def calls_with_payload_type(phone: Phone, group: str, payload_type: int) -> Line:
+    line = phone.open(phone.uri(phone.profile.psi))
+    line.radio.tune(f"a=rtpmap:{payload_type} AMR-WB/16000")
+    return line.invite(phone.describe_call(group, {})[0])
 
 
 def paths(talker: Line, *listeners: Line) -> list[str]:
@@ -241,7 +248,9 @@ def test_call_waits_for_a_subchannel_and_each_keeps_its_own_through_a_restart(si
     assert mappings(site) == {"side": before["side"], "third": before["chat"]}
     assert paths(side[0], side[1]) == paths(third[0], third[1]) == ["bearer"]
     assert paths(third[1], third[0]) == ["unicast"], "Bob's report came before the Map"
-    carol.lose()
+    with frozen(site.node_process_id()):
+        carol.lose()
+        until("the controller to give up", lambda: "does not answer" in site.log().rpartition("answers")[2])
     await_on_bearer(site, "bob")
 
 
@@ -270,12 +279,24 @@ def test_bad_reports_are_refused(site: Site) -> None:
 def test_speech_in_a_format_that_was_not_announced_comes_by_unicast(site: Site) -> None:
     *receivers, dave = listening(site, "bob", "carol", "dave")
     at_bob, _ = on_bearer("chat", receivers)
-    at_dave = dave.phone.open(dave.phone.uri(site.profile.psi))
-    at_dave.radio.tune("a=rtpmap:100 AMR-WB/16000")
-    at_dave.invite(dave.phone.describe_call("chat", {})[0]).expect(200)
+    at_dave = calls_with_payload_type(dave.phone, "chat", 100)
+    at_dave.expect(200)
     move(dave, at_dave, "chat")
     assert paths(at_dave, at_bob) == ["unicast"]
     await_on_bearer(site, "bob", "carol")
+
+
+def test_listeners_are_offered_the_payload_type_of_the_caller(site: Site) -> None:
+    bob, carol = listening(site, "bob", "carol")
+    alice = calls_with_payload_type(site["alice"], "crew", 114)
+    at_bob = bob.phone.incoming().answer()
+    at_carol = carol.phone.incoming()
+    at_carol.radio.tune("a=rtpmap:97 AMR-WB/16000")  # An answer need not keep the offer's number.
+    at_carol.answer()
+    alice.expect(200)
+    move(bob, at_bob, "crew")
+    await_on_bearer(site, "bob")
+    assert paths(alice, at_bob, at_carol) == ["bearer", "unicast"]
 
 
 def test_group_that_opts_out_is_never_on_a_bearer_even_in_a_regroup(site: Site) -> None:

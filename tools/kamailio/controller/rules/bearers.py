@@ -79,10 +79,11 @@ def read(settings: Table, tables: Table, nodes: Collection[str]) -> Mbms:
     mbms = Mbms(
         bearers=tuple(bearers),
         codec=settings.choice("codec", "amr-wb", "amr-wb-octet"),
-        # The node offers AMR-WB as 97 and 98, and MCOP as 114 and 115. A call has the type of its caller.
+        # The node offers AMR-WB as 97 and 98, and MCOP as 114 and 115.
         payload_types=_numbers(settings, "payload_types", range(96, 128), 32, _usual_types(settings)),
         map_at=map_at,
-        unmap_below=settings.count("unmap_below", (map_at + 1) // 2, 1, map_at),
+        # MCOP ignores Unmap, and would play the subchannel's next call. So by default the last listener keeps it.
+        unmap_below=settings.count("unmap_below", 1, 1, map_at),
         unmap_s=settings.seconds("unmap_s", 10),
     )
     settings.finish()

@@ -157,6 +157,10 @@ class Call(ABC):
     def invitation_info(self, party: Party, request: Request) -> Info:
         return encoding.invitation_info(request, party.user, self.group.id if self.group else None)
 
+    def offer_fields(self, party: Party) -> Json:
+        """Further fields for the leg of a party to whom we send an INVITE."""
+        return {}
+
     def enter(self, party: Party) -> None:
         """Takes in a new party whose leg has been created."""
         self.parties.add(party)

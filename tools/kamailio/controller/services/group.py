@@ -133,6 +133,9 @@ class GroupCall(Call):
         self._not_yet_rung += len(others)
         in_slices(others, self.guarded(self._ring))
 
+    def offer_fields(self, party: Party) -> Json:
+        return self.mappings.offer_fields(party.client)
+
     def enter(self, party: Party) -> None:
         super().enter(party)
         self.mappings.add(party)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -41,7 +41,7 @@ class Invitations:
         parties = [
             call.new_party(client, dialog, calls=expected) for client, dialog in zip(clients, dialogs, strict=True)
         ]
-        legs = self._put_legs(parties, (fields or {}) | {"invite": True})
+        legs = self._put_legs(parties, lambda party: call.offer_fields(party) | (fields or {}) | {"invite": True})
         for party, dialog, leg in zip(parties, dialogs, legs, strict=True):
             if not isinstance(leg, Refusal):
                 self._send(party, dialog, request, call.with_peers_key(party, leg["local_sdp"]), expected)
@@ -51,14 +51,14 @@ class Invitations:
         """Calls devices on their sessions. The node sends Connect, and reports each outcome as an event."""
         parties = [self._call.new_party(client, None, client.session) for client in clients]
         connect = {"inviting_user": f"sip:{self._call.request.caller}"}
-        return _outcomes(parties, self._put_legs(parties, {"connect": connect}))
+        return _outcomes(parties, self._put_legs(parties, lambda _: {"connect": connect}))
 
-    def _put_legs(self, parties: Sequence[Party], fields: Json) -> list[Json | Refusal]:
+    def _put_legs(self, parties: Sequence[Party], fields: Callable[[Party], Json]) -> list[Json | Refusal]:
         call = self._call
         if not parties:
             return []
         legs = call.node.write_many(
-            [("PUT", call.leg_path(party), call.fields_of(party) | fields) for party in parties]
+            [("PUT", call.leg_path(party), call.fields_of(party) | fields(party)) for party in parties]
         )
         for party, leg in zip(parties, legs, strict=True):
             if not isinstance(leg, Refusal):

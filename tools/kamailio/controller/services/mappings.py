@@ -71,6 +71,15 @@ class Mappings:
             for bearer in {bearer for client in clients for bearer in self._listeners.bearers_of(client)}:
                 bearer.page(self.call.group)
 
+    def offer_fields(self, client: Client) -> Json:
+        """The fields that offer a listener on a bearer the initiator's format, if that is an announced one.
+
+        A listener with another payload type than the talker's gets the speech both ways, and MCOP then plays both.
+        """
+        initiator = self.call.initiator
+        is_listener = self._enabled and self._listeners.bearers_of(client)
+        return self._announced_format(initiator) if is_listener and initiator else {}
+
     def add(self, party: Party) -> None:
         if self._enabled and party.client.mcptt:
             self._members[party] = _Member()
@@ -177,7 +186,7 @@ class Mappings:
             self._retry_later()
 
     def _best_bearer(self, party: Party, member: _Member) -> NodeBearer | None:
-        if party.invited or not self._has_announced_format(party):
+        if party.invited or not self._announced_format(party):
             return None
         usable = (
             bearer
@@ -186,13 +195,16 @@ class Mappings:
         )
         return member.hears_on or next(usable, None)
 
-    def _has_announced_format(self, party: Party) -> bool:
-        """Whether the client can decode the bearer's speech, be it by the announcement's SDP or by that of its leg.
+    def _announced_format(self, party: Party) -> Json:
+        """The codec and payload type of a party's leg. It is empty unless the announcement has them too.
 
-        The node sends a leg on a bearer a unicast copy of any speech that is not in the leg's own format.
+        With both, the client can decode the bearer's speech whichever SDP it goes by. The node sends a leg on a bearer
+        a unicast copy of any speech that is not in the leg's own format.
         """
         leg = self.call.node.current.recorded(party.session.path if party.session else self.call.leg_path(party))
-        return leg.get("codec") == self._settings.codec and leg.get("payload_type") in self._settings.payload_types
+        if leg.get("codec") != self._settings.codec or leg.get("payload_type") not in self._settings.payload_types:
+            return {}
+        return {"codec": leg["codec"], "payload_type": leg["payload_type"]}
 
     def _count(self, member: _Member, bearer: NodeBearer | None) -> None:
         if member.counted_on:

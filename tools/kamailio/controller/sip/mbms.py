@@ -10,7 +10,7 @@ from .message import Message
 from .received import Received
 
 USAGE = "application/vnd.3gpp.mcptt-mbms-usage-info+xml"
-MEDIA_LINE, FLOOR_LINE, CONTROL_LINE = 1, 2, 3
+MEDIA_LINE, FLOOR_LINE, FIRST_CONTROL_LINE = 1, 2, 3
 """The numbers of the announcement's m-lines. Map Group To Bearer names the first two, and gives them addresses."""
 
 
@@ -51,21 +51,18 @@ def announcement(profile: Profile, bearer: Bearer, user: str, *, cancels: bool =
 def _description(profile: Profile, bearer: Bearer) -> tuple[str, int]:
     """Returns the SDP, and the number of the line that has this bearer's general purpose subchannel.
 
-    MCOP takes that subchannel from the first two `m=application` lines. In the standard, each SDP replaces the one
-    before, and the numbers in earlier announcements must still hold. So if the bearers have different addresses, all
-    of them follow, in the same order in every announcement.
+    In the standard, each SDP replaces the one before, and the numbers in earlier announcements must still hold. So it
+    has the addresses of all bearers, always in the same order. MCOP ignores the number and takes the last line, so this
+    bearer's address is repeated at the end if it is not there already.
     """
     lines = ["v=0", f"o=- 1 1 IN IP4 {profile.sip.host}", "s=-", "t=0 0", *_audio(profile.mbms)]
     lines += ["m=application 9 udp MCPTT", "c=IN IP4 0.0.0.0"]
-    controls = [bearer.control]
-    number = CONTROL_LINE
-    distinct = list(dict.fromkeys(other.control for other in profile.mbms.bearers))
-    if len(distinct) > 1:
-        controls += distinct
-        number += 1 + distinct.index(bearer.control)
+    controls = list(dict.fromkeys(other.control for other in profile.mbms.bearers))
+    if controls[-1] != bearer.control:
+        controls.append(bearer.control)
     for control in controls:
         lines += [f"m=application {control.port} udp MCPTT", f"c=IN IP4 {control.host}"]
-    return "\r\n".join([*lines, ""]), number
+    return "\r\n".join([*lines, ""]), FIRST_CONTROL_LINE + controls.index(bearer.control)
 
 
 def _audio(mbms: Mbms) -> list[str]:
