@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from .directory import Directory
 from .groups import check_member
 from .profile import Group, Profile, Right
 from .request import Refusal, Request, Urgency, Warn
@@ -13,17 +14,18 @@ class Alert:
 
     sender: str
     target: str
-    """A group of the profile, or a user."""
+    """A user, or a group that is not ad hoc."""
 
 
 class Emergencies:
     """The outstanding alerts, and the users who are in the emergency state.
 
-    Only users and groups of the profile are kept, and a user has at most one alert for each target.
+    Only our own users and groups are kept, and a user has at most one alert for each target.
     """
 
-    def __init__(self, profile: Profile) -> None:
+    def __init__(self, profile: Profile, groups: Directory) -> None:
         self._profile = profile
+        self._groups = groups
         self._by_sender: dict[str, dict[str, Alert]] = {}
         self._by_target: dict[str, dict[str, Alert]] = {}
         self._declared_in: dict[str, set[str | None]] = {}
@@ -78,7 +80,7 @@ class Emergencies:
         if request.is_about_caller:
             return self.alerts_from(request.caller)
         self._profile.users[request.caller].require(Right.CANCEL_ANY_ALERT)
-        if group := self._profile.groups.get(request.target):
+        if group := self._groups.lasting(request.target):
             check_member(group, request.caller)
         alert = self.alert(request.originated_by or "", group.id if group else request.caller)
         if not alert:
@@ -86,16 +88,16 @@ class Emergencies:
         return [alert]
 
     def _group_id(self, target: str) -> str | None:
-        return target if target in self._profile.groups else None
+        return target if self._groups.lasting(target) else None
 
 
-def alert_target(profile: Profile, request: Request) -> str:
+def alert_target(profile: Profile, groups: Directory, request: Request) -> str:
     """Checks an alert that comes without a call. It goes to the user's `alert_to`, or else to the group it names."""
     user = profile.users[request.caller]
     user.require(Right.EMERGENCY)
     if user.alert_to:
         return user.alert_to
-    group = profile.groups.get(request.target)
+    group = groups.lasting(request.target)
     if not group:
         raise Refusal(404, f"{request.target} is not a known group, and the user has no alert_to", Warn.NO_SUCH_GROUP)
     check_member(group, user.id)

@@ -51,7 +51,8 @@ def ad_hoc(profile: Profile, request: Request, name: str) -> Group:
     profile.users[request.caller].require(Right.AD_HOC)
     if not request.listed:
         raise Refusal(400, "an ad hoc call needs a list of members")
-    return enlarged(profile, Group(name, {request.caller: 0}, options=profile.options), request, request.listed)
+    group = Group(name, {request.caller: 0}, ad_hoc=True, options=profile.options)
+    return enlarged(profile, group, request, request.listed)
 
 
 def enlarged(profile: Profile, group: Group, request: Request, targets: Iterable[str]) -> Group:

@@ -138,6 +138,8 @@ class Group:
     members: dict[str, int]
     """Each member's floor priority."""
     chat: bool = False
+    ad_hoc: bool = False
+    """Whether it lasts only as long as its call. Its members need no affiliation."""
     receive_only: tuple[str, ...] = ()
     allows: tuple[Urgency, ...] = (Urgency.IMMINENT_PERIL, Urgency.EMERGENCY)
     alerts: bool = True

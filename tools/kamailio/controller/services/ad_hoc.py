@@ -15,6 +15,7 @@ from .system import System
 class AdHocCall(GroupCall):
     def start(self, arrival: Arrival) -> None:
         self.system.ad_hoc_calls.add(self)
+        self.system.groups.put(self.group)
         super().start(arrival)
 
     def members_devices(self, system: System) -> list[Client]:
@@ -35,6 +36,7 @@ class AdHocCall(GroupCall):
         group = groups.enlarged(self.profile, group, self.request, added)
         super().on_request(party, transaction)
         self.group = group
+        self.system.groups.put(group)
         for target in added:
             for user in private.users_of(self.profile, target, party.user) if target != party.user else ():
                 self.excluded.discard(user)
@@ -52,5 +54,6 @@ class AdHocCall(GroupCall):
 
     def release(self, why: Refusal) -> None:
         self.system.ad_hoc_calls.discard(self)
+        self.system.groups.remove(self.group.id)
         super().release(why)
         group_state.record(self.system, self.group, Urgency.NORMAL)

@@ -36,7 +36,7 @@ def change(system: System, client: Client, groups: Collection[str]) -> None:
 
 def add_implicitly(system: System, client: Client, group: str) -> None:
     """Affiliates a member who joins a chat group or raises an emergency. The member is not invited for that."""
-    if group in system.profile.groups and group not in client.groups:
+    if system.groups.lasting(group) and group not in client.groups:
         _record(system, client, client.groups | {group})
         alerts.catch_up(system, client)
 

@@ -66,9 +66,7 @@ def confirm(system: System, client: Client, target: str, client_id: str, *, rais
 
 def _recipients(system: System, alert: Alert) -> list[Client]:
     clients = system.clients
-    everyone = (
-        clients.affiliated_to(alert.target) if alert.target in system.profile.groups else clients.of(alert.target)
-    )
+    everyone = clients.affiliated_to(alert.target) if alert.target in system.groups else clients.of(alert.target)
     return [client for client in everyone if client.user != alert.sender]
 
 
@@ -98,6 +96,6 @@ def _message(system: System, client: Client, target: str, info: Info, text: str)
     if not client.mcptt:
         return Message(encoding.asserting(psi), {"text/plain": text})
     about = {"mcptt-request-uri": f"sip:{client.user}"}
-    if target in system.profile.groups:
+    if system.groups.lasting(target):
         about["mcptt-calling-group-id"] = f"sip:{target}"
     return bodies.compose(encoding.service_headers(psi), about | info)

@@ -32,7 +32,7 @@ def on_invite(system: System, dialog: InviteDialog, invite: Received) -> None:
         Session(system, client, dialog, invite)
     elif _is_session_identity(system, addressed := encoding.addressee(profile, invite)):
         _rejoin(system, addressed, request, arrival)
-    elif request.service is Service.PRIVATE and not _is_group(system, request.target):
+    elif request.service is Service.PRIVATE and request.target not in system.groups:
         _start_private_call(system, request, arrival)
     else:
         _check_caller(system, request)
@@ -42,7 +42,7 @@ def on_invite(system: System, dialog: InviteDialog, invite: Received) -> None:
             race.guarded(race.start)(callees)
         elif request.service is Service.AMBIENT:
             ambient.start(system, request, arrival)
-        elif request.service is Service.AD_HOC and not _is_group(system, request.target):
+        elif request.service is Service.AD_HOC and request.target not in system.groups:
             members = groups.ad_hoc(profile, request, f"group-{secrets.token_hex(6)}@{profile.domain}")
             groups.check_start(profile, members, request)
             AdHocCall(system, request, members, client).start(arrival)
@@ -75,20 +75,16 @@ def _start_private_call(system: System, request: Request, arrival: Arrival) -> N
 def _check_caller(system: System, request: Request) -> None:
     profile = system.profile
     private.check_alias(profile, request)
-    # A group in the profile has only one call at a time, so the limit applies only to other calls.
-    if _is_group(system, request.target) and request.service is not Service.FIRST_TO_ANSWER:
+    # A group has only one call at a time, so the limit applies only to other calls.
+    if request.target in system.groups and request.service is not Service.FIRST_TO_ANSWER:
         return
     own = system.calls_by_caller.get(request.caller, ())
-    started = sum(not (call.group and call.group.id in profile.groups) for call in own)
+    started = sum(not call.group or call.group.ad_hoc for call in own)
     if started >= profile.max_calls_per_user:
         raise Refusal(486, f"{request.caller} has {started} calls already", Warn.TOO_MANY_PRIVATE_CALLS)
-
-
-def _is_group(system: System, target: str) -> bool:
-    return target in system.profile.groups or target in system.group_calls
 
 
 def _is_session_identity(system: System, name: str) -> bool:
     profile = system.profile
     is_ours = name.endswith(f"@{profile.domain}") and SESSION_IDENTITY.fullmatch(name) is not None
-    return is_ours and not any(name in names for names in (profile.users, profile.aliases, profile.groups))
+    return is_ours and not any(name in names for names in (profile.users, profile.aliases, system.groups))

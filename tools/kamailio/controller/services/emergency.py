@@ -25,12 +25,12 @@ def on_message(system: System, client: Client, request: Request, transaction: Tr
     message = transaction.message
     if request.caller not in system.profile.users:
         raise Refusal(403, "alerts are not offered with a partner system", Warn.NOT_ALLOWED)
-    group = system.profile.groups.get(request.target)
+    group = system.groups.lasting(request.target)
     client_id = bodies.info(message).get("mcptt-client-id", client.client_id)
     _keep_location(system, request)
     if request.alert:
         with showing_state(system, request, group):
-            target = rules.alert_target(system.profile, request)
+            target = rules.alert_target(system.profile, system.groups, request)
         transaction.reply(200)
         alerts.send(system, request.caller, target)
         user_state.begin(system, request.caller, target)
@@ -95,7 +95,7 @@ def alert_info(system: System, request: Request, recipient: str, group: Group | 
     if profile.at_partner(request.caller) or profile.at_partner(recipient):
         holds = profile.at_partner(request.caller) or rules.may_alert_in_call(profile, request.caller, None)
     else:
-        target = group.id if group and group.id in profile.groups else recipient
+        target = group.id if group and not group.ad_hoc else recipient
         holds = system.emergencies.alert(request.caller, target) is not None
     return {"alert-ind": "true"} if holds else {}
 
@@ -159,7 +159,7 @@ def _declare(system: System, request: Request, group: Group | None) -> None:
     _keep_location(system, request)
     if has_alert and group:
         # An ad hoc group ends with its call, so its alert goes to each member as a user.
-        for target in [group.id] if group.id in profile.groups else group.members.keys() - {request.caller}:
+        for target in group.members.keys() - {request.caller} if group.ad_hoc else [group.id]:
             alerts.send(system, request.caller, target)
     if has_alert or request.raises is Urgency.EMERGENCY:
         user_state.begin(system, request.caller, request.target)

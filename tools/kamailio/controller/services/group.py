@@ -30,12 +30,12 @@ log = logging.getLogger(__name__)
 def enter(system: System, request: Request, arrival: Arrival) -> None:
     """Joins the group's call, or starts it."""
     call = system.group_calls.get(request.target)
-    group = call.group if call else system.profile.groups.get(request.target)
+    group = system.groups.get(request.target)
     if not group:
         raise Refusal(404, f"{request.target} is not a known group", Warn.NO_SUCH_GROUP)
     with emergency.showing_state(system, replace(request, cancels=frozenset()), group):
         groups.check_member(group, request.caller)
-        if group.id in system.profile.groups:
+        if not group.ad_hoc:
             if arrival.client.mcptt:
                 groups.check_kind(group, request)
             if not system.emergencies.holds_in(request.caller, group):
@@ -256,7 +256,7 @@ class GroupCall(Call):
 
     def _is_wanted(self, client: Client) -> bool:
         # A device may de-affiliate while it waits for its slice of the invitations.
-        if self.group.id in self.profile.groups and self.group.id not in client.groups:
+        if not self.group.ad_hoc and self.group.id not in client.groups:
             return False
         return client.user in self.group.members and client.user not in self.excluded and not self.parties.on(client)
 

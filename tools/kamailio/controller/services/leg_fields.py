@@ -43,7 +43,7 @@ def of_user(profile: Profile, user: str, group: Group | None) -> Json:
             "receive_only": user in group.receive_only,
             "dispatcher": user in group.dispatchers,
         }
-        if group.id in profile.groups:
+        if not group.ad_hoc:
             preemptive = user in group.preemptive
     if preemptive:
         fields["class"] = "preemptive"

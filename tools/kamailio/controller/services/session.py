@@ -84,7 +84,7 @@ class Session:
     def _check_may_change_calls(self, request: Request) -> None:
         """Only an emergency call takes the session out of another call, and not if it is going to be refused."""
         profile = self._system.profile
-        target = profile.groups.get(request.target)
+        target = self._system.groups.lasting(request.target)
         with emergency.showing_state(self._system, request, target):
             if not (target and request.raises is Urgency.EMERGENCY):
                 raise Refusal(486, "the session is in a call already", Warn.TOO_MANY_GROUP_CALLS)

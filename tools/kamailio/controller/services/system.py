@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from ..loop import Timer
 from ..nodes.node import Node
 from ..rules.awaited import Awaited
+from ..rules.directory import Directory
 from ..rules.emergency import Emergencies
 from ..rules.marks import Marks
 from ..rules.places import Location
@@ -75,8 +76,12 @@ class System:
         return None
 
     @cached_property
+    def groups(self) -> Directory:
+        return Directory(self.profile)
+
+    @cached_property
     def emergencies(self) -> Emergencies:
-        return Emergencies(self.profile)
+        return Emergencies(self.profile, self.groups)
 
     @cached_property
     def selections(self) -> Selections:
