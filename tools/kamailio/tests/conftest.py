@@ -11,12 +11,13 @@ from harness.site import Site
 from .checks import nothing_left
 
 HERE = Path(__file__).parent
-OWN_PROFILE = """
+OWN_USERS = """
 [users]
 alice = { password = "pw", may = ["private-call", "emergency"] }
 bob = { password = "pw" }
 carol = { password = "pw" }
-
+"""
+OWN_SYSTEM = """
 [system]
 domain = "own.example"
 sip = "127.0.0.1:5260"
@@ -78,13 +79,13 @@ def one_test(sites: list[Site]) -> Iterator[Site]:
 
 
 @pytest.fixture
-def own_site(tmp_path: Path) -> Iterator[Callable[[str], Site]]:
-    """Starts a third system, with further lines for its profile's [system]."""
+def own_site(tmp_path: Path) -> Iterator[Callable[..., Site]]:
+    """Starts a third system, with further lines for its profile's [system], and perhaps other users."""
     with ExitStack() as cleanup:
 
-        def start(settings: str) -> Site:
+        def start(settings: str, users: str = OWN_USERS) -> Site:
             profile = tmp_path / "profile.toml"
-            profile.write_text(OWN_PROFILE + settings)
+            profile.write_text(users + OWN_SYSTEM + settings)
             site = Site(profile, tmp_path, "30400-30499")
             cleanup.callback(site.stop)
             site.await_ready()

@@ -21,11 +21,13 @@ alice = { password = "pw", may = ["private-call", "ad-hoc", "emergency", "cancel
 bob = { password = "pw", may = ["private-call", "emergency"] }
 carol = { password = "pw" }
 chief = { password = "pw", may = ["private-call", "cancel-emergency", "cancel-any-alert"] }
+early = { password = "pw", legacy = true }
 guard = { password = "pw", may = ["emergency"], alert_to = "chief" }
 rookie = { password = "pw", may = ["emergency"], alert_to = "crew" }
 outsider = { password = "pw", may = ["emergency", "cancel-any-alert"] }
 
 [groups]
+mixed = { members = { bob = 1, early = 1 } }
 crew = { members = { alice = 1, bob = 1, carol = 1, chief = 1, rookie = 1 } }
 chat = { kind = "chat", members = { alice = 1, bob = 1, carol = 1, chief = 1, rookie = 1 }, preemptive = ["chief"] }
 other = { kind = "chat", members = { alice = 1, bob = 1, carol = 1, chief = 1 }, preemptive = ["alice"] }

@@ -57,6 +57,12 @@ def test_alert_reaches_the_members_with_its_location_until_it_is_cancelled(site:
     site["chief"].register().expect(200)
 
 
+def test_early_client_gets_the_alert_without_the_location(site: Site) -> None:
+    early = site["early"]
+    alerts(site["bob"], "mixed", location=HERE)
+    assert coordinate_in(is_told(early, ALERT_ON | by("bob", "mixed"))) is None
+
+
 def test_alert_affiliates_its_sender_and_reaches_a_member_who_affiliates_later(site: Site) -> None:
     alice, bob, carol = site["alice"], site["bob"], site["carol"]
     for phone in (bob, carol):

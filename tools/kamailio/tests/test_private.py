@@ -157,6 +157,8 @@ def test_user_has_a_limited_number_of_calls(fire: Site) -> None:
     connect(fire["alice"], fire["carol"])
     refused(fire["alice"].call("dave"), 486, "has 2 calls already")
     refused(fire["alice"].call("crew", FIRST_TO_ANSWER, listed=["dave"]), 486, "has 2 calls already")
+    answers(fire["dave"], fire["alice"].call("dave", EMERGENCY_ON))
+    refused(fire["alice"].call("dave", EMERGENCY_ON), 486, "has 3 calls already")
 
 
 def test_calls_count_whatever_they_are_addressed_to(fire: Site) -> None:

@@ -77,7 +77,9 @@ def _deliver(system: System, alert: Alert, clients: Sequence[Client]) -> None:
         if not system.emergencies.is_outstanding(alert) or alert.target not in (client.user, *client.groups):
             return None
         message = _message(system, client, alert.target, info, f"EMERGENCY ALERT from {alert.sender}")
-        if client.mcptt and (report := system.locations.get(alert.sender)):
+        # MCOP takes any MESSAGE with a location for a location message, and would not show the alert.
+        is_early = system.profile.users[client.user].options.legacy
+        if client.mcptt and not is_early and (report := system.locations.get(alert.sender)):
             return Message(message.headers, message.parts | {LOCATION: report.document})
         return message
 

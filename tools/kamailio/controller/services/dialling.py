@@ -6,7 +6,7 @@ import time
 from dataclasses import replace
 
 from ..rules import answer_mode, groups, private
-from ..rules.request import Refusal, Request, Service, Warn
+from ..rules.request import Refusal, Request, Service, Urgency, Warn
 from ..sip import bodies, encoding
 from ..sip.invite import InviteDialog
 from ..sip.received import Received
@@ -80,7 +80,8 @@ def _check_caller(system: System, request: Request) -> None:
         return
     own = system.calls_by_caller.get(request.caller, ())
     started = sum(not call.group or call.group.ad_hoc for call in own)
-    if started >= profile.max_calls_per_user:
+    # Ordinary calls that fill the limit must not keep an emergency call out.
+    if started >= profile.max_calls_per_user + (request.raises is Urgency.EMERGENCY):
         raise Refusal(486, f"{request.caller} has {started} calls already", Warn.TOO_MANY_PRIVATE_CALLS)
 
 
