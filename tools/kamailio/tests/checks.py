@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from harness import regrouping
 from harness.line import Line
 from harness.media_node import MediaNode
 from harness.phone import Phone
@@ -143,9 +144,20 @@ def opens_session(phone: Phone) -> Line:
     return line
 
 
-def regroups(phone: Phone, name: str, groups: Sequence[str]) -> Line:
-    return phone.message(name, {"request-type": "group-regroup"}, groups)
+def regroups(site: Site, name: str, groups: Sequence[str]) -> None:
+    """Alice regroups the groups with the settings of the first."""
+    regrouping.request(site["alice"], name, groups[0], groups).expect(200)
+    _take_notices(site, groups, "create")
 
 
-def cancels_regroup(phone: Phone, name: str) -> Line:
-    return phone.message(name, {"request-type": "group-regroup-cancel"})
+def cancels_regroup(site: Site, name: str, groups: Sequence[str]) -> None:
+    regrouping.cancel(site["alice"], name).expect(200)
+    _take_notices(site, groups, "remove")
+
+
+def _take_notices(site: Site, groups: Sequence[str], action: str) -> None:
+    """It also takes the other MESSAGEs that have come before each notice."""
+    members = {user for group in groups for user in site.profile.groups[f"{group}@{site.profile.domain}"].members}
+    for phone in {line.phone for line in site.lines.values() if line.phone.registered and line.phone.id in members}:
+        while f">{action}<" not in phone.incoming("MESSAGE").invitation.parts.get(regrouping.REGROUP, ""):
+            pass

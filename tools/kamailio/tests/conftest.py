@@ -59,6 +59,22 @@ def station(presence_site: Site) -> Iterator[Site]:
     yield from one_test([presence_site])
 
 
+@pytest.fixture(scope="session")
+def regroup_site(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Site]:
+    site = Site(HERE / "regroup.toml", tmp_path_factory.mktemp("regroup"), "28400-28499")
+    try:
+        site.await_ready()
+        yield site
+    finally:
+        site.stop()
+
+
+@pytest.fixture
+def county(regroup_site: Site) -> Iterator[Site]:
+    """The system of regroup.toml."""
+    yield from one_test([regroup_site])
+
+
 def one_test(sites: list[Site]) -> Iterator[Site]:
     """After each test everyone hangs up. Nobody else may have been rung, and nothing may be left on the nodes."""
     log_starts = [len(site.log()) for site in sites]

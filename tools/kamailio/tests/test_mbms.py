@@ -308,11 +308,11 @@ def test_group_that_opts_out_is_never_on_a_bearer_even_in_a_regroup(site: Site) 
     assert bob.take() == []
 
     at_bob, _ = on_bearer("chat", receivers)
-    regroups(site["alice"], "all", ["chat", "secret"]).expect(200)
+    regroups(site, "all", ["chat", "secret"])
     assert mappings(site) == {}
     at_bob.radio.expect("Unmap")
     assert paths(alice, at_bob) == ["unicast"]
-    cancels_regroup(site["alice"], "all").expect(200)
+    cancels_regroup(site, "all", ["chat", "secret"])
     carol.expect("Map", "chat")
 
 

@@ -30,6 +30,8 @@ from .checks import (
 )
 from .pairs import Pairs, await_contact, standing_by, two_pairs
 
+AS_CHAT = {"session-type": "chat"}
+
 
 @pytest.fixture(scope="module")
 def running(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Pairs]:
@@ -253,13 +255,13 @@ def test_node_that_hangs_holds_up_others_only_once_and_is_given_up(pairs: Pairs)
     talks(caller, callee)
 
 
-def test_groups_on_two_nodes_are_regrouped_and_the_temporary_call_follows_them(pairs: Pairs) -> None:
+def test_groups_on_two_nodes_are_regrouped_and_the_shared_floor_follows_them(pairs: Pairs) -> None:
     site = pairs.site
     carol, alice = joins(site["carol"], "chat"), joins(site["alice"], "movable")
     bob = joins(site["bob"], "movable")
     assert pairs.users() == [["carol"], ["alice", "bob"]]
 
-    regroups(site["alice"], "incident", ["chat", "movable"]).expect(200)
+    regroups(site, "incident", ["chat", "movable"])
     talks(alice, bob, carol)
     carol.radio.press()
     is_heard(carol, alice, bob)
@@ -273,8 +275,8 @@ def test_groups_on_two_nodes_are_regrouped_and_the_temporary_call_follows_them(p
     carol.hang_up()
     nothing_left(pairs.east)
     talks(bob, alice)
-    talks(joins(site["dave"], "chat"), alice, bob)
-    cancels_regroup(site["alice"], "incident").expect(200)
+    talks(joins(site["dave"], "incident", AS_CHAT), alice, bob)
+    cancels_regroup(site, "incident", ["chat", "movable"])
 
 
 def test_groups_on_a_draining_node_are_regrouped_on_another(pairs: Pairs) -> None:
@@ -284,7 +286,7 @@ def test_groups_on_a_draining_node_are_regrouped_on_another(pairs: Pairs) -> Non
     pairs.drain("west", False)
     pairs.drain("east")
 
-    regroups(site["alice"], "incident", ["chat", "side"]).expect(200)
+    regroups(site, "incident", ["chat", "side"])
     talks(alice, carol)
 
     pairs.drain("west")
@@ -292,18 +294,18 @@ def test_groups_on_a_draining_node_are_regrouped_on_another(pairs: Pairs) -> Non
     pairs.drain("east", False)
     nothing_left(pairs.west)
     # The controller has finished the move once it has answered a later request.
-    talks(joins(site["bob"], "side"), alice, carol)
-    cancels_regroup(site["alice"], "incident").expect(200)
+    talks(joins(site["bob"], "incident", AS_CHAT), alice, carol)
+    cancels_regroup(site, "incident", ["chat", "side"])
 
 
 def test_call_that_cannot_be_regrouped_at_first_is_joined_later(own_pairs: Pairs) -> None:
     site = own_pairs.site
     carol = joins(site["carol"], "chat")
-    regroups(site["alice"], "incident", ["chat", "side"]).expect(200)
+    regroups(site, "incident", ["chat", "side"])
     with logs(site, "has joined incident"), own_pairs.filled("east", room=0):
-        alice, bob = joins(site["alice"], "side"), joins(site["bob"], "side")
+        alice, bob = (joins(site[name], "incident", AS_CHAT) for name in ("alice", "bob"))
         talks(alice, bob)
-        assert site.log().count("stays apart") == 1
+        assert site.log().count("stays apart") == 2
     talks(carol, alice, bob)
 
 

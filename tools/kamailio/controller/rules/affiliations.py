@@ -1,6 +1,7 @@
 """To which groups a device may be affiliated (TS 23.379 10.3).
 
 The limit counts the different groups of all of a user's devices. In these functions, `held` is that set.
+The temporary groups of regroups are not counted.
 """
 
 from collections.abc import Collection, Sequence
@@ -21,15 +22,20 @@ def within_limit(profile: Profile, user: str, asked: Sequence[str], own: Collect
     limit = profile.users[user].max_affiliations
     granted = {group for group in asked if group in own or group in held}
     new = [group for group in asked if group not in granted]
-    room = len(new) if limit is None else max(0, limit - len(granted | held))
+    room = len(new) if limit is None else max(0, limit - _count(profile, user, granted | held))
     return granted.union(new[:room])
 
 
 def check_room(profile: Profile, group: Group, request: Request, held: Collection[str]) -> None:
     """Checks that a call may affiliate its caller implicitly. The limit never stops an urgent call."""
     limit = profile.users[request.caller].max_affiliations
-    if limit is not None and group.id not in held and len(held) >= limit and not (request.raises or request.alert):
+    is_full = limit is not None and _count(profile, request.caller, held) >= limit
+    if group.id not in held and is_full and not (request.raises or request.alert):
         raise too_many(profile, request.caller)
+
+
+def _count(profile: Profile, user: str, held: Collection[str]) -> int:
+    return len(profile.memberships[user].intersection(held))
 
 
 def too_many(profile: Profile, user: str) -> Refusal:

@@ -1,11 +1,11 @@
-"""Who may start and join a group call (TS 23.379 10.6.2, 10.19), and who may regroup."""
+"""Who may start and join a group call (TS 23.379 10.6.2, 10.19)."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 from .private import check_reach, users_of
 from .profile import Group, Profile, Right
-from .request import Refusal, Request, Service, Warn, domain_of
+from .request import Refusal, Request, Service, Warn
 
 
 def check_member(group: Group, user: str) -> None:
@@ -77,36 +77,3 @@ def reduced(group: Group, user: str) -> Group:
 def check_may_change(initiator: str, user: str) -> None:
     if user != initiator:
         raise Refusal(403, "only the initiator changes the members of an ad hoc group", Warn.NOT_ALLOWED)
-
-
-def check_may_regroup(profile: Profile, user: str) -> None:
-    if user not in profile.users:
-        raise Refusal(403, "regrouping is not offered with a partner system")
-    profile.users[user].require(Right.REGROUP)
-
-
-def to_regroup(profile: Profile, request: Request, regrouped: Collection[str]) -> list[Group]:
-    """Checks and returns the groups that a regroup request lists. The request's target names the temporary group."""
-    check_may_regroup(profile, request.caller)
-    name = request.target
-    listed = dict.fromkeys(request.listed)
-    if domain_of(name) != profile.domain or any(
-        name in names for names in (profile.users, profile.aliases, profile.groups)
-    ):
-        raise Refusal(403, f"{name} is in use, or is not ours to give")
-    if len(listed) < 2:
-        raise Refusal(400, "regrouping needs a list of at least two groups")
-    if len(listed) > profile.max_listed:
-        raise Refusal(403, f"more than {profile.max_listed} groups are listed")
-    for group in listed:
-        if group not in profile.groups:
-            raise Refusal(404, f"{group} is not a known group", Warn.NO_SUCH_GROUP)
-        if group in regrouped:
-            raise Refusal(403, f"{group} is regrouped already")
-        if profile.groups[group].floor_mode == "dual":
-            raise Refusal(403, f"{group} has a dual floor, which cannot be shared")
-        if profile.groups[group].mix:
-            raise Refusal(403, f"{group} is mixed, and so cannot share its floor")
-    if len({profile.groups[group].options.end_to_end for group in listed}) > 1:
-        raise Refusal(403, "only some of the groups protect their speech from end to end")
-    return [profile.groups[group] for group in listed]

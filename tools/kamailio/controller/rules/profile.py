@@ -140,6 +140,8 @@ class Group:
     chat: bool = False
     ad_hoc: bool = False
     """Whether it lasts only as long as its call. Its members need no affiliation."""
+    preconfigured_only: bool = False
+    """Whether it serves only as the preconfigured group of regroups, and cannot be called itself."""
     receive_only: tuple[str, ...] = ()
     allows: tuple[Urgency, ...] = (Urgency.IMMINENT_PERIL, Urgency.EMERGENCY)
     alerts: bool = True
@@ -252,6 +254,11 @@ class Profile:
             for tag in user.tags:
                 users.setdefault(tag, []).append(user.id)
         return users
+
+    def has_name(self, name: str) -> bool:
+        """Whether the profile gives the name to anything."""
+        tables = (self.users, self.user_of_identity, self.devices, self.aliases, self.groups)
+        return name in (self.psi, self.session_psi) or any(name in names for names in tables)
 
     def mcptt_id(self, dialled: str) -> str:
         """A phone may dial a user by its SIP identity."""

@@ -184,6 +184,7 @@ class _Reader:
             id=self.id(name),
             members={self._user(members, key, key): members.count(key, 0, 0, 255) for key in members},
             chat=table.choice("kind", "prearranged", "chat") == "chat",
+            preconfigured_only=table.get("preconfigured_only", bool, False),
             receive_only=tuple(map(self.id, table.choices("receive_only", list(members), []))),
             allows=tuple(URGENCIES[word] for word in table.choices("allows", URGENCIES, URGENCIES)),
             alerts=table.get("alerts", bool, "emergency" in table.texts("allows", URGENCIES)),

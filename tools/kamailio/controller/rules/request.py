@@ -37,13 +37,19 @@ class Warn(IntEnum):
     NO_FORCED_ANSWER = 143
     MAY_NOT_CALL_USER = 144
     NO_CALLEE = 145
+    REGROUPED = 148
     NO_CALL_BACK = 151
     NO_CALL_BACK_CANCEL = 152
     MAY_CALL_NONE_LISTED = 153
     NO_AMBIENT_LISTENING = 154
     NO_FIRST_TO_ANSWER = 156
     NOT_CALLED_BY_THIS_USER = 159
+    NO_REGROUP = 160
+    NO_REGROUP_CANCEL = 161
     NO_SUCH_GROUP = 163
+    REGROUP_ID_IN_USE = 165
+    PRECONFIGURED_ONLY = 167
+    REGROUP_IN_EMERGENCY = 169
     NO_TRANSFER = 170
     NO_FORWARDING = 173
     FORWARDED = 175
@@ -134,7 +140,7 @@ class Request:
     alias: str | None = None
     """The functional alias that the caller uses."""
     listed: tuple[str, ...] = ()
-    """The users of a first-to-answer or ad hoc call, or the groups to regroup."""
+    """The users of a first-to-answer or ad hoc call."""
     criteria: str | None = None
     """The criteria that select the users in place of a list. `criteria.parse` reads them."""
     raises: Urgency = Urgency.NORMAL

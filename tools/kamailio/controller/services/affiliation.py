@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 from ..rules import affiliations
 from ..rules.request import Refusal, Warn
-from . import alerts, subscriptions
+from . import alerts, regroup_notices, subscriptions
 from .clients import Client
 from .system import System
 
@@ -23,7 +23,7 @@ def allowed(system: System, client: Client, groups: Sequence[str]) -> set[str]:
 
 
 def change(system: System, client: Client, groups: Collection[str]) -> None:
-    """Affiliates the client to exactly these groups. It leaves and enters their calls to match."""
+    """Affiliates the client to exactly these groups and their regroups. It leaves and enters their calls to match."""
     before = client.groups
     _record(system, client, groups)
     for group in before - client.groups:
@@ -34,10 +34,23 @@ def change(system: System, client: Client, groups: Collection[str]) -> None:
     enter_late(system, client, client.groups - before)
 
 
+def with_regroups(system: System, client: Client) -> frozenset[str]:
+    """The client's groups, with temporary ones that it is yet to be told of, as when it has not registered."""
+    return client.groups | {regroup.group.id for regroup in system.regroups.of_device(client.user, client.groups)}
+
+
+def update_regroups(system: System, client: Client) -> None:
+    """Affiliates the client to the regroups that now include it, and to no others."""
+    if system.regroups.of_device(client.user, client.groups) != client.regroups:
+        change(system, client, client.groups)
+
+
 def add_implicitly(system: System, client: Client, group: str) -> None:
     """Affiliates a member who joins a chat group or raises an emergency. The member is not invited for that."""
     if system.groups.lasting(group) and group not in client.groups:
-        _record(system, client, client.groups | {group})
+        # A device is in the temporary group of a group regroup only by way of a constituent group.
+        regroup = system.regroups.named(group)
+        _record(system, client, client.groups.union(regroup.groups_of(client.user)[:1] if regroup else [group]))
         alerts.catch_up(system, client)
 
 
@@ -49,6 +62,11 @@ def enter_late(system: System, client: Client, groups: Collection[str]) -> None:
 
 
 def _record(system: System, client: Client, groups: Collection[str]) -> None:
-    system.clients.set_groups(client, groups)
+    before = client.regroups
+    own = set(groups) - {regroup.group.id for regroup in before}
+    client.regroups = system.regroups.of_device(client.user, own)
+    system.clients.set_groups(client, own | {regroup.group.id for regroup in client.regroups})
+    for regroup in before ^ client.regroups:
+        regroup_notices.send(system, client, regroup, removes=regroup in before)
     system.selections.recheck(client.user)
     subscriptions.notify_user(system, client.user, TOPIC)

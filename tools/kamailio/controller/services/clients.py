@@ -11,6 +11,7 @@ from weakref import WeakKeyDictionary
 from ..loop import Timer
 from ..rules.emergency import Alert
 from ..rules.profile import Profile
+from ..rules.regroups import Regroup
 from ..rules.request import Refusal, Warn
 from ..sip import encoding
 from ..sip.message import FLOW
@@ -49,6 +50,8 @@ class Client:
     """The client's own setting, once it has published one."""
     groups: frozenset[str] = frozenset()
     """The groups to which it is affiliated. `affiliation.change` changes them."""
+    regroups: frozenset[Regroup] = field(default=frozenset(), repr=False)
+    """The regroups whose temporary groups are among its `groups`."""
     alerts: WeakKeyDictionary[Alert, Destination] = field(default_factory=WeakKeyDictionary, repr=False)
     """The alerts that it has been sent, each with the address that it then had."""
     session: Session | None = None

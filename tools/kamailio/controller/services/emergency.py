@@ -30,13 +30,14 @@ def on_message(system: System, client: Client, request: Request, transaction: Tr
     _keep_location(system, request)
     if request.alert:
         with showing_state(system, request, group):
-            target = rules.alert_target(system.profile, system.groups, request)
+            named = rules.alert_target(system.profile, system.groups, request)
+        target = system.regroups.in_place_of(named)
         transaction.reply(200)
         alerts.send(system, request.caller, target)
         user_state.begin(system, request.caller, target)
         # A user who presses as soon as the alert is confirmed must already override the others.
         alerts.confirm(system, client, target, client_id, raised=True)
-        affiliation.add_implicitly(system, client, target)
+        affiliation.add_implicitly(system, client, named)
     elif (request.cancels or request.alert is False) and not request.raises:
         with showing_state(system, request, group):
             _cancel_by_message(system, client, request, group)
@@ -142,6 +143,10 @@ def _state_info(system: System, request: Request, group: Group | None, present: 
 def _cancel_by_message(system: System, client: Client, request: Request, group: Group | None) -> None:
     if group and request.cancels:
         groups.check_member(group, request.caller)
+        # A client that does not know of a regroup names its own group, though its emergency went to the temporary one.
+        if not group_state.urgency_of(system, group):
+            request = replace(request, target=system.regroups.in_place_of(group.id))
+            group = system.groups.get(request.target)
     _withdraw(system, request)
     if group and request.cancels:
         present = group_state.urgency_of(system, group)

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from ..loop import after, in_slices
 from ..nodes.api import Json
-from ..rules import affiliations, groups
+from ..rules import affiliations, groups, regroups
 from ..rules.profile import Group
 from ..rules.request import Refusal, Request, Service, Urgency, Warn
 from ..sip import encoding
@@ -29,18 +29,22 @@ log = logging.getLogger(__name__)
 
 def enter(system: System, request: Request, arrival: Arrival) -> None:
     """Joins the group's call, or starts it."""
+    dialled = request.target
+    request = regroup.redirected(system, arrival.client, request)
     call = system.group_calls.get(request.target)
     group = system.groups.get(request.target)
     if not group:
         raise Refusal(404, f"{request.target} is not a known group", Warn.NO_SUCH_GROUP)
     with emergency.showing_state(system, replace(request, cancels=frozenset()), group):
+        regroups.check_usable(group)
         groups.check_member(group, request.caller)
         if not group.ad_hoc:
             if arrival.client.mcptt:
                 groups.check_kind(group, request)
             if not system.emergencies.holds_in(request.caller, group):
-                groups.check_affiliated(group, request, arrival.client.groups)
-                held = affiliation.held_by(system, request.caller) | arrival.client.groups
+                own = affiliation.with_regroups(system, arrival.client)
+                groups.check_affiliated(group, request, own)
+                held = affiliation.held_by(system, request.caller) | own
                 affiliations.check_room(system.profile, group, request, held)
         if call:
             call.join(request, arrival)
@@ -48,7 +52,9 @@ def enter(system: System, request: Request, arrival: Arrival) -> None:
             groups.check_start(system.profile, group, request)
             service = Service.CHAT if group.chat else Service.PREARRANGED
             GroupCall(system, replace(request, service=service), group, arrival.client).start(arrival)
-    affiliation.add_implicitly(system, arrival.client, group.id)
+    if call := system.group_calls.get(group.id):
+        call.take_from_merged_calls(arrival.client)
+    affiliation.add_implicitly(system, arrival.client, dialled if system.regroups.containing(dialled) else group.id)
 
 
 class GroupCall(Call):
@@ -80,18 +86,24 @@ class GroupCall(Call):
         """The devices that the call invites."""
         return system.clients.affiliated_to(self.group.id)
 
+    def merged_calls(self) -> list["GroupCall"]:
+        """The other calls that share this call's floor in a regroup."""
+        shared = self.system.shared_floor_of(self.group.id)
+        calls = shared.merged() if shared else []
+        return [call for call in calls if call is not self] if self in calls else []
+
     def start(self, arrival: Arrival) -> None:
         try:
             self.initiator = self._admit(self.request, arrival, self.urgency, starts=True)
             if self.request.broadcast:
                 self.node.patch(self.path, {"talker": self.initiator.leg})
-            if self.group.chat:
+            if self.group.chat or any(call.connected for call in self.merged_calls()):
                 self._connect()
-            else:
+            if not self.group.chat:
                 devices = self.members_devices(self.system)
                 self.mappings.page(filter(self._is_wanted, devices))
                 self.bring_in(devices)
-                self._release_if_too_few()
+                self.release_if_too_few()
                 if self.group.buffer_ms and not self.released:
                     self._connect({"P-Answer-State": "Unconfirmed"})
         except Exception as error:
@@ -111,13 +123,20 @@ class GroupCall(Call):
         except Refusal as refusal:
             # Drop only the new party. A short outage of the node must not end the call for the others.
             self.drop(party, refusal)
-            self._release_if_too_few()
+            self.release_if_too_few()
         else:
             self.guarded(self._connect)()
 
+    def take_from_merged_calls(self, client: Client) -> None:
+        """Removes a device that has joined this call from the merged ones, where it would hear everything twice."""
+        for call in self.merged_calls():
+            if party := call.parties.on(client):
+                call.drop(party, Refusal(487, "replaced by the user's new call"))
+                call.release_if_too_few()
+
     def bring_in(self, clients: Iterable[Client]) -> None:
         """Calls devices that are not in the call: at its start, or later when they register or affiliate."""
-        if self.group.chat:
+        if self.group.chat or self.released:
             return
         on_sessions: list[Client] = []
         others: list[Client] = []
@@ -172,7 +191,7 @@ class GroupCall(Call):
         if party is self.initiator:
             self.on_leave(party, None)
         else:
-            self._release_if_too_few()
+            self.release_if_too_few()
 
     def on_leave(self, party: Party, bye: Received | None) -> None:
         # A member who has lost its coverage has not chosen to leave, and is called again when it registers.
@@ -181,7 +200,7 @@ class GroupCall(Call):
         if party is self.initiator and self.request.broadcast:
             self.release(Refusal(200, "the broadcast is over"))
         else:
-            self._release_if_too_few()
+            self.release_if_too_few()
 
     def on_event(self, event: Json) -> None:
         party = self.parties.with_leg(event.get("leg") or "")
@@ -192,7 +211,7 @@ class GroupCall(Call):
             case "session.refused" | "session.unanswered" if party:
                 self.drop(party, Refusal(480, "the session did not connect"))
                 self._tell_absent([party.client])
-                self._release_if_too_few()
+                self.release_if_too_few()
             case "floor.released" if self.request.broadcast:
                 self.release(Refusal(200, "the broadcast is over"))
             case "call.max_duration" if self._emergency_user_may_be_talking():
@@ -221,6 +240,8 @@ class GroupCall(Call):
 
     def set_urgency(self, urgency: Urgency, by: Client | None, request: Request | None = None) -> None:
         super().set_urgency(urgency, by, request)
+        if shared := self.system.shared_floor_of(self.group.id):
+            shared.show_urgency()
         invites_all = not self.initiator and not self.group.chat
         if urgency != group_state.urgency_of(self.system, self.group):
             self._untold = set(self.members_devices(self.system)) - {by} if invites_all else set()
@@ -231,7 +252,8 @@ class GroupCall(Call):
     def release(self, why: Refusal) -> None:
         if self.system.group_calls.get(self.group.id) is self:
             del self.system.group_calls[self.group.id]
-        regroup.update(self.system, self.group)
+        if shared := self.system.shared_floor_of(self.group.id):
+            shared.on_release(self)
         self.conference.close(why)
         super().release(why)
         self._tell_absent(list(self._untold))
@@ -258,14 +280,15 @@ class GroupCall(Call):
         # A device may de-affiliate while it waits for its slice of the invitations.
         if not self.group.ad_hoc and self.group.id not in client.groups:
             return False
-        return client.user in self.group.members and client.user not in self.excluded and not self.parties.on(client)
+        is_in = any(call.parties.on(client) for call in (self, *self.merged_calls()))
+        return client.user in self.group.members and client.user not in self.excluded and not is_in
 
     def _ring(self, clients: Sequence[Client]) -> None:
         self._not_yet_rung -= len(clients)
         if not self.released:
             wanted = list(filter(self._is_wanted, dict.fromkeys(clients)))
             self._log_left_out(wanted, self.invitations.ring(wanted, self.request))
-            self._release_if_too_few()
+            self.release_if_too_few()
 
     def _log_left_out(self, clients: Sequence[Client], outcomes: Sequence[Party | Refusal]) -> None:
         for client, outcome in zip(clients, outcomes, strict=True):
@@ -308,7 +331,8 @@ class GroupCall(Call):
         """Answers the initiator, now that there is someone to talk to, or the node buffers the speech."""
         if not self.connected:
             self.connected = True
-            regroup.update(self.system, self.group)
+            if shared := self.system.shared_floor_of(self.group.id):
+                shared.update()
             if self.initiator and self.initiator in self.parties:
                 self._accept(self.initiator, headers or {})
 
@@ -316,7 +340,8 @@ class GroupCall(Call):
         if not party.asked:
             self.accept(party, headers, {"mcptt-calling-group-id": f"sip:{self.group.id}"})
 
-    def _release_if_too_few(self) -> None:
+    def release_if_too_few(self) -> None:
         unwanted = all(party.invited and not party.asked for party in self.parties)
-        if unwanted or self.parties.user_count + self._not_yet_rung < (1 if self.group.chat else 2):
+        users = sum(call.parties.user_count for call in (self, *self.merged_calls()))
+        if unwanted or users + self._not_yet_rung < (1 if self.group.chat else 2):
             self.release(Refusal(480, "nobody else is in the call"))

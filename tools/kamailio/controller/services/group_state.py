@@ -43,6 +43,15 @@ def record(system: System, group: Group, urgency: Urgency, by: Client | None = N
         system.group_states[group.id] = GroupState(urgency, [user] if user else [], _start_timer(system, group))
     if announce:
         _tell(system, group, _others(system, group, by), before, user)
+    _share(system, group, before, by)
+
+
+def inherit(system: System, group: Group, constituents: Sequence[Group]) -> None:
+    """Gives a new temporary group the highest urgency of its constituents. It has no members to tell yet."""
+    states = [state for old in constituents if (state := system.group_states.get(old.id))]
+    if highest := max(states, key=lambda state: state.urgency, default=None):
+        record(system, group, highest.urgency, announce=False)
+        system.group_states[group.id].users = list(highest.users)
 
 
 def raise_again(system: System, group: Group, by: Client, *, announce: bool) -> None:
@@ -64,16 +73,37 @@ def tell_absent(system: System, group: Group, clients: Sequence[Client]) -> None
 
 def check_nobody_in_emergency_talks(system: System, group: Group) -> None:
     """An emergency cannot end while a member in the emergency state has the floor (10.6.2.6.1.3)."""
-    call = system.group_calls.get(group.id)
-    if call and call.urgency is Urgency.EMERGENCY and (talkers := user_state.talkers_in_emergency(call)):
-        raise Refusal(403, f"{talkers[0]} is in an emergency, and is talking", Warn.NOT_ALLOWED)
+    for joined in (group, *system.regroups.joined_with(group.id)):
+        call = system.group_calls.get(joined.id)
+        if call and call.urgency is Urgency.EMERGENCY and (talkers := user_state.talkers_in_emergency(call)):
+            raise Refusal(403, f"{talkers[0]} is in an emergency, and is talking", Warn.NOT_ALLOWED)
 
 
 def cancel(system: System, group: Group, by: Client | None) -> None:
     """Cancels the group's urgency. If the node of the group's call refuses the change, the urgency stays."""
+    _change(system, group, Urgency.NORMAL, by)
+
+
+def _change(system: System, group: Group, urgency: Urgency, by: Client | None) -> None:
     if call := system.group_calls.get(group.id):
-        call.set_urgency(Urgency.NORMAL, by)
-    record(system, group, Urgency.NORMAL, by)
+        call.set_urgency(urgency, by)
+    record(system, group, urgency, by)
+
+
+def _share(system: System, group: Group, before: Urgency, by: Client | None) -> None:
+    """Passes a change on within a regroup: a rise to the temporary group and the running calls, a cancellation to all.
+
+    A time-out is not passed on, since the urgency may have been raised again in another of the groups.
+    """
+    urgency = urgency_of(system, group)
+    for other in system.regroups.joined_with(group.id):
+        present = urgency_of(system, other)
+        is_in_use = other.id in system.group_calls or system.regroups.named(other.id)
+        if (is_in_use and present < urgency) if urgency > before else (by and present == before):
+            try:
+                _change(system, other, urgency, by)
+            except Refusal as refusal:
+                log.warning("%s does not follow the urgency of %s: %r", other.id, group.id, refusal.cause)
 
 
 def _others(system: System, group: Group, by: Client | None) -> list[Client]:

@@ -111,6 +111,7 @@ def log_off(system: System, client: Client) -> None:
     system.selections.recheck(user)
     presence.on_log_off(system, client, user)
     client.token = ""
+    client.regroups = frozenset()
     client.alerts.clear()
     client.answers_automatically = None
     client.publications.clear()

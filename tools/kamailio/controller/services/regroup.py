@@ -1,186 +1,150 @@
-"""Regrouping (TS 23.379 10.9.1.4): several groups share one floor, under a temporary group.
-
-Each group keeps its own call, with its members' dialogs and ports. While any of them has one, the temporary group has
-a call without members, which controls the floor for all:
-
-    a call on the same node   PUT a leg with `link`
-    a call on another node    PUT an `upstream` leg in it and a `downstream` leg in the temporary call
-"""
+"""Creates and cancels regroups, and deals with calls to the groups that they replace (TS 23.379 10.6.2.9)."""
 
 import logging
 import secrets
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
 
-from ..loop import after
-from ..nodes.api import Json
-from ..nodes.node import Node
-from ..nodes.placement import Placement
-from ..rules import groups
-from ..rules.profile import Group
-from ..rules.request import Refusal, Request
-from . import leg_fields
+from ..loop import after, in_slices
+from ..rules import groups, regroups
+from ..rules.regroups import Regroup
+from ..rules.request import Refusal, Request, Service, Urgency, Warn
+from ..sip import regroup as regroup_body
+from ..sip.transaction import Transaction
+from . import affiliation, alerts, group_state, notices, regroup_notices
+from .clients import Client
+from .shared_floor import SharedFloor
 from .system import System
-
-if TYPE_CHECKING:
-    from .group import GroupCall
 
 log = logging.getLogger(__name__)
 
-SERVER: Json = {"codec": "amr-wb", "payload_type": 97}
-"""The format of speech between two nodes. Each node converts its own members' speech to and from it."""
-ALL_RIGHTS: Json = {"priority": 255, "class": "emergency", "dispatcher": True}
-"""The rights of a downstream leg. They restrict nothing, since each member's own leg has its real rights."""
-REVIEW_S = 1
-"""How often a regroup checks its nodes, which may fill up, drain or come back while no call starts or ends."""
+
+def on_message(system: System, client: Client, transaction: Transaction) -> None:
+    request = regroup_body.read(transaction.message)
+    if request.cancels:
+        cancel(system, system.regroups.check_cancel(client.user, request))
+        log.info("%s cancels %s", client.user, request.name)
+    else:
+        spare_name = f"regroup-{secrets.token_hex(6)}@{system.profile.domain}"
+        regroup = system.regroups.check_create(client.user, request, spare_name)
+        form(system, regroup)
+        name = regroup.group.id
+        log.info("%s regroups %r as %s", client.user, request.criteria or request.groups + request.users, name)
+        if name != request.name and regroup_notices.can_read(system, client):
+            assigned = {"response-type": "group-regroup-response", "mcptt-calling-group-id": f"sip:{name}"}
+            notices.send(system, client.user, client, assigned)
+    transaction.reply(200)
 
 
-def create(system: System, request: Request) -> None:
-    regrouped = {group.id for regroup in system.regroups.values() for group in regroup.groups}
-    listed = groups.to_regroup(system.profile, request, regrouped)
-    if request.target in system.regroups or request.target in system.group_calls:
-        raise Refusal(403, f"{request.target} is in use")
-    system.regroups[request.target] = Regroup(system, request.target, listed)
-    log.info("%s regroups %s as %s", request.caller, ", ".join(request.listed), request.target)
+def redirected(system: System, client: Client, request: Request) -> Request:
+    """Refuses a call to a regrouped group or to a cancelled regroup, and sends the caller the notice again.
+
+    An urgent call cannot wait for that, and some devices cannot read the notice. Their request is returned with the
+    temporary group as its target.
+    """
+    if (cancelled := system.regroups.cancelled(request.target)) and request.caller in cancelled.group.members:
+        regroup_notices.send(system, client, cancelled, removes=True)
+        own = cancelled.groups_of(request.caller)
+        if not (own and _is_urgent(system, request)):
+            raise Refusal(404, f"the regroup {request.target} has been cancelled", Warn.NO_SUCH_GROUP)
+        # The caller's own group takes the call, by preference one to which the device is affiliated.
+        request = _addressed_to(system, request, max(own, key=lambda group: group in client.groups))
+    regroup = system.regroups.containing(request.target)
+    if not regroup:
+        return request
+    groups.check_member(system.profile.groups[request.target], request.caller)
+    regroup_notices.send(system, client, regroup, removes=False)
+    if _is_urgent(system, request) or not regroup_notices.can_read(system, client):
+        return _addressed_to(system, request, regroup.group.id)
+    # The invitation must follow the refusal.
+    after(0, lambda: _enter_late(system, client, regroup))
+    raise Refusal(403, f"{request.target} is regrouped as {regroup.group.id}", Warn.REGROUPED)
 
 
-def cancel(system: System, request: Request) -> None:
-    groups.check_may_regroup(system.profile, request.caller)
-    if not (regroup := system.regroups.get(request.target)):
-        raise Refusal(404, f"{request.target} is not a temporary group")
-    regroup.end()
-    log.info("%s cancels %s", request.caller, request.target)
+def _is_urgent(system: System, request: Request) -> bool:
+    return bool(request.raises or request.alert) or system.emergencies.is_in_emergency(request.caller)
 
 
-def update(system: System, group: Group) -> None:
-    """Updates the regroup that the group is in. Call it when the group's call has been connected or has ended."""
-    for regroup in system.regroups.values():
-        if group in regroup.groups:
-            regroup.update()
+def _addressed_to(system: System, request: Request, name: str) -> Request:
+    group = system.groups.get(name)
+    return replace(request, target=name, service=Service.CHAT if group and group.chat else Service.PREARRANGED)
 
 
-class Regroup:
-    def __init__(self, system: System, name: str, listed: Sequence[Group]) -> None:
-        """Joins all the groups' calls, or none."""
-        self.groups = listed
-        self._system = system
-        self._name = name
-        self._node: Node | None = None
-        self._path = ""
-        self._legs: dict[GroupCall, list[tuple[Node, str]]] = {}
-        """For each call that has joined, the legs that connect it to the temporary call. Its own leg comes first."""
-        self._apart: set[GroupCall] = set()
-        """The calls that could not be joined at the last try."""
-        try:
-            for call in self._calls():
-                self._join(call)
-        except Refusal:
-            self._close()
-            raise
-        self._timer = after(REVIEW_S, self._review)
-
-    def update(self) -> None:
-        """Joins new calls and detaches ended ones.
-
-        It never fails: a call that cannot be joined keeps its own floor for now.
-        """
-        calls = self._calls()
-        for ended in self._legs.keys() - calls:
-            self._detach(ended)
-        if self._node and self._should_leave(self._node):
-            self._close()
-        were_apart = self._apart
-        self._apart = set()
-        for call in [call for call in calls if call not in self._legs]:
-            try:
-                self._join(call)
-            except Refusal as refusal:
-                self._detach(call)
-                self._apart.add(call)
-                if call not in were_apart:
-                    log.warning("%s stays apart from %s: %r", call.id, self._name, refusal.cause)
-            else:
-                log.info("%s has joined %s", call.id, self._name)
-
-    def on_lost(self, path: str) -> None:
-        if path == self._path or any(path == own for legs in self._legs.values() for _, own in legs):
-            self._close()
-            self.update()
-
-    def end(self) -> None:
-        del self._system.regroups[self._name]
-        self._timer.cancel()
-        self._close()
-
-    def _review(self) -> None:
-        self._timer = after(REVIEW_S, self._review)
-        self.update()
-
-    def _calls(self) -> list["GroupCall"]:
-        """The calls that should share the floor. A broadcast is left out, since it stays within its own group.
-
-        A call that is not yet connected is left out too. Its initiator would hold the shared floor while its members
-        ring.
-        """
-        calls = (self._system.group_calls.get(group.id) for group in self.groups)
-        return [call for call in calls if call and call.connected and not call.request.broadcast]
-
-    def _call_nodes(self) -> list[Node]:
-        return [call.node.current for call in self._calls()]
-
-    def _should_leave(self, node: Node) -> bool:
-        """Whether the temporary call should move away from this node.
-
-        It should be on a node that has one of the groups' calls. Elsewhere it would keep a node from draining, and be
-        lost with that node. If the groups' nodes take no new calls, it moves only if its own node takes none either.
-        """
-        call_nodes = self._call_nodes()
-        if node in call_nodes:
-            return False
-        return not call_nodes or any(
-            other.takes_calls for other in (call_nodes if node.takes_calls else self._system.nodes)
-        )
-
-    def _join(self, call: "GroupCall") -> None:
-        call.node.pin()
-        call.mappings.forbid(not all(group.mbms for group in self.groups))
-        below = call.node.current
-        path = f"{call.path}/legs/regroup"
-        above = self._node or self._open()
-        legs = self._legs[call] = [(below, path)]
-        if above is below:
-            below.write("PUT", path, {"link": self._path.removeprefix("/calls/")})
-            return
-        upper_path = f"{self._path}/legs/{call.id}"
-        server = SERVER | {"user": f"sip:{self._name}"}
-        legs.append((above, upper_path))
-        upper = above.write("PUT", upper_path, server | ALL_RIGHTS | {"role": "downstream", "invite": True})
-        lower = below.write("PUT", path, server | {"role": "upstream"} | _ports(upper))
-        above.write("PATCH", upper_path, _ports(lower))
-
-    def _open(self) -> Node:
-        first = self.groups[0]
-        self._path = f"/calls/{self._system.profile.id_prefix}regroup-{secrets.token_hex(6)}"
-        floor = {"mode": first.floor_mode, "max_talkers": first.max_talkers}
-        placement = Placement(self._system.nodes, self._call_nodes())
-        # Each group's own call does any recording.
-        fields = leg_fields.of_call(first.options, 0, 0, floor) | {"group": f"sip:{self._name}", "record": False}
-        placement.put(self._path, fields)
-        self._node = placement.current
-        return self._node
-
-    def _detach(self, call: "GroupCall") -> None:
-        for node, path in self._legs.pop(call, ()):
-            node.delete(path)
-        call.mappings.forbid(False)
-
-    def _close(self) -> None:
-        for call in list(self._legs):
-            self._detach(call)
-        if self._node:
-            self._node.delete(self._path)
-        self._node = None
+def _enter_late(system: System, client: Client, regroup: Regroup) -> None:
+    if call := system.group_calls.get(regroup.group.id):
+        call.excluded.discard(client.user)
+        call.bring_in([client])
 
 
-def _ports(leg: Json) -> Json:
-    return {channel: leg["local"][channel] for channel in ("media", "floor")}
+def form(system: System, regroup: Regroup) -> None:
+    """Merges the running calls, and tells and affiliates the members. If the merging fails, nothing has changed."""
+    group = regroup.group
+    running = [old for old in regroup.constituents if old.id in system.group_calls]
+    if running:
+        for merged in (*running, regroup.preconfigured):
+            regroups.check_can_share_floor(merged)
+        system.shared_floors[group.id] = SharedFloor(system, regroup)
+    system.regroups.add(regroup)
+    if regroup.criteria:
+        selection = system.selections.watch(regroup.criteria, partial(_follow_criteria, system, regroup))
+        system.regroup_selections[group.id] = selection
+        for user in selection.users:
+            regroup.add_member(user)
+    group_state.inherit(system, group, regroup.constituents)
+
+    def affiliate(clients: Sequence[Client]) -> None:
+        _update_affiliations(system, clients)
+        group_state.tell_absent(system, group, [client for client in clients if regroup in client.regroups])
+
+    in_slices(_devices(system, group.members), affiliate)
+
+
+def cancel(system: System, regroup: Regroup) -> None:
+    group = regroup.group
+    if group_state.urgency_of(system, group) is Urgency.EMERGENCY:
+        raise Refusal(403, f"{group.id} is in an emergency", Warn.REGROUP_IN_EMERGENCY)
+    system.regroups.remove(regroup)
+    if selection := system.regroup_selections.pop(group.id, None):
+        system.selections.stop(selection)
+    if shared := system.shared_floors.get(group.id):
+        shared.end()
+    if call := system.group_calls.get(group.id):
+        call.release(Refusal(200, "the regroup is cancelled"))
+    group_state.record(system, group, Urgency.NORMAL)
+    # An outstanding alert passes to its sender's own groups, or else to each member as a user.
+    for alert in system.emergencies.alerts_to(group.id):
+        system.emergencies.remove_alert(alert)
+        for target in regroup.groups_of(alert.sender) or group.members.keys() - {alert.sender}:
+            alerts.send(system, alert.sender, target)
+    in_slices(system.clients.affiliated_to(group.id), partial(_update_affiliations, system))
+    for old in regroup.constituents:
+        if call := system.group_calls.get(old.id):
+            call.bring_in(call.members_devices(system))
+            call.release_if_too_few()
+
+
+def _follow_criteria(system: System, regroup: Regroup, entered: Collection[str], left: Collection[str]) -> None:
+    """A user in the emergency state is not taken out of the regroup, where its call or its alert may be."""
+    for user in entered:
+        regroup.add_member(user)
+    call = system.group_calls.get(regroup.group.id)
+    for user in left:
+        if system.emergencies.is_in_emergency(user):
+            continue
+        # This includes a device that is still in the call though its registration has ended.
+        for party in call.parties.of(user) if call else ():
+            if call and party in call.parties:
+                call.drop(party, Refusal(200, "the user no longer meets the criteria"))
+                call.guarded(call.on_leave)(party, None)
+        regroup.group.members.pop(user, None)
+    in_slices(_devices(system, [*entered, *left]), partial(_update_affiliations, system))
+
+
+def _devices(system: System, users: Iterable[str]) -> list[Client]:
+    return [device for user in users if user in system.profile.users for device in system.clients.of(user)]
+
+
+def _update_affiliations(system: System, clients: Sequence[Client]) -> None:
+    for client in clients:
+        affiliation.update_regroups(system, client)

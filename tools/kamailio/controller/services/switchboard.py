@@ -8,7 +8,8 @@ from ..nodes.node import Node
 from ..rules.marks import Marks
 from ..rules.profile import Profile
 from ..rules.request import Refusal
-from ..sip import bodies, encoding, mbms
+from ..sip import encoding, mbms
+from ..sip import regroup as regroup_body
 from ..sip.invite import InviteDialog
 from ..sip.stack import Stack
 from ..sip.transaction import Transaction
@@ -34,8 +35,8 @@ class Switchboard:
 
     def close(self) -> None:
         why = Refusal(503, "the controller is stopping")
-        for temporary in list(self._system.regroups.values()):
-            temporary.end()
+        for shared in list(self._system.shared_floors.values()):
+            shared.end()
         for call in list(self._system.calls.values()):
             call.release(why)
         for open_session in list(self._system.sessions.values()):
@@ -87,18 +88,14 @@ class Switchboard:
             system.listeners.on_report(client, message)
             transaction.reply(200)
             return
-        kind = bodies.info(message).get("request-type")
+        if regroup_body.TYPE in message.parts:
+            regroup.on_message(system, client, transaction)
+            return
         request = encoding.read_request(system.profile, message, client.user)
         if private_messages.is_for_us(transaction):
             private_messages.serve(system, client, request, transaction)
-            return
-        if kind == encoding.REGROUP:
-            regroup.create(system, request)
-        elif kind == encoding.CANCEL_REGROUP:
-            regroup.cancel(system, request)
         else:
             emergency.on_message(system, client, request, transaction)
-        transaction.reply(200)
 
     def _on_poll(self, node: Node) -> None:
         self._system.listeners.on_poll(node)
@@ -130,5 +127,5 @@ class Switchboard:
                 if party := call.parties.with_leg(leg):
                     call.drop(party, why)
                     call.on_leave(party, None)
-        for temporary in self._system.regroups.values():
-            temporary.on_lost(path)
+        for shared in list(self._system.shared_floors.values()):
+            shared.on_lost(path)

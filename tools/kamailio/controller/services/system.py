@@ -14,10 +14,11 @@ from ..rules.emergency import Emergencies
 from ..rules.marks import Marks
 from ..rules.places import Location
 from ..rules.profile import Profile
+from ..rules.regroups import Regroups
 from ..rules.request import Forwarding, Service
 from ..sip.stack import Stack
 from .clients import Clients
-from .selections import Selections
+from .selections import Selection, Selections
 
 if TYPE_CHECKING:
     from .call import Call
@@ -25,8 +26,8 @@ if TYPE_CHECKING:
     from .group_state import GroupState
     from .listeners import Listeners
     from .party import Party
-    from .regroup import Regroup
     from .session import Session
+    from .shared_floor import SharedFloor
     from .transfer import Transfer
 
 
@@ -52,8 +53,10 @@ class System:
     """The last location report of each user of the profile."""
     location_restricted: set[str] = field(default_factory=set)
     """The users who have restricted the spread of their location."""
-    regroups: dict[str, Regroup] = field(default_factory=dict)
-    """The regroups, by the name of their temporary group."""
+    shared_floors: dict[str, SharedFloor] = field(default_factory=dict)
+    """One for each regroup that still has a call of a constituent group, by the name of its temporary group."""
+    regroup_selections: dict[str, Selection] = field(default_factory=dict)
+    """One for each regroup by criteria, by the name of its temporary group."""
     sessions: dict[str, Session] = field(default_factory=dict)
     """The pre-established sessions, by their id on their node."""
     transfers: dict[str, Transfer] = field(default_factory=dict)
@@ -80,12 +83,19 @@ class System:
         return Directory(self.profile)
 
     @cached_property
+    def regroups(self) -> Regroups:
+        return Regroups(self.profile, self.groups)
+
+    @cached_property
     def emergencies(self) -> Emergencies:
         return Emergencies(self.profile, self.groups)
 
     @cached_property
     def selections(self) -> Selections:
         return Selections(self)
+
+    def shared_floor_of(self, group: str) -> SharedFloor | None:
+        return self.shared_floors.get(self.regroups.in_place_of(group))
 
     def ad_hoc_groups_of(self, user: str) -> set[str]:
         return {call.group.id for call in self.ad_hoc_calls if user in call.group.members}

@@ -1,4 +1,4 @@
-"""Sends the MESSAGEs that tell of alerts and of a group's emergency, and repeats those that do not arrive."""
+"""Sends the MESSAGEs that tell of alerts, a group's emergency and regroups, and repeats those that do not arrive."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -27,7 +27,7 @@ def send(
             if status in UNDELIVERED and delays_s:
                 after(delays_s[0], lambda: attempt(client, user, delays_s[1:]))
             elif status >= 300:
-                log.warning("%s has missed news of an emergency: status %d", user, status)
+                log.warning("%s has missed an urgent notice: status %d", user, status)
                 on_failure(client)
 
         # The user may have logged off since the news was queued.

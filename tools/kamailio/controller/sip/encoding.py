@@ -36,7 +36,6 @@ FORWARDING_REASONS = {
 }
 MAY_RELEASE: Headers = {"Feature-Caps": "*;+g.3gpp.mcptt.ambient-listening-call-release"}
 """In ambient listening, this tells a client that its user may release the call."""
-REGROUP, CANCEL_REGROUP = "group-regroup", "group-regroup-cancel"
 
 SERVICE = "urn:urn-7:3gpp-service.ims.icsi.mcptt"
 MCPTT_TAG = "+g.3gpp.mcptt"
@@ -98,7 +97,7 @@ def read_request(profile: Profile, message: Received, caller: str) -> Request:
     """
     request = read(message, caller, addressee(profile, message))
     named = bodies.info(message).get("mcptt-request-uri")
-    if request.listed and request.service in (Service.PRIVATE, Service.AMBIENT) and not _is_regroup(message):
+    if request.listed and request.service in (Service.PRIVATE, Service.AMBIENT):
         if len(request.listed) > 1:
             raise Refusal(403, "a private call has one callee", Warn.NO_CALLEE)
         target = request.listed[0]
@@ -115,10 +114,6 @@ def _calls_alias(message: Received, request: Request) -> bool:
     """Whether a new private call says that its target is an alias. A diverted call's alias may be resolved already."""
     is_new_call = message.method == "INVITE" and request.service is Service.PRIVATE and not request.marked
     return is_new_call and bodies.is_true(bodies.info(message).get("call-to-functional-alias-ind"))
-
-
-def _is_regroup(message: Received) -> bool:
-    return bodies.info(message).get("request-type") in (REGROUP, CANCEL_REGROUP)
 
 
 def read(message: Received, caller: str, target: str) -> Request:

@@ -1,0 +1,193 @@
+"""Regrouping of groups and of users under a temporary group (TS 23.379 10.6.2.9, 10.6.2.12).
+
+The groups that are regrouped are its constituents. Their members keep their affiliations to them, and a device is
+affiliated to the temporary group for as long as it has one of those.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+from . import criteria
+from .criteria import Criteria
+from .directory import Directory
+from .profile import Group, Profile, Right
+from .request import Refusal, Urgency, Warn, domain_of
+
+MAX_REGROUPS = 200
+MAX_CANCELLED = 200
+"""How many cancelled regroups are remembered, for the clients that have missed the cancellation."""
+
+
+@dataclass(frozen=True)
+class RegroupRequest:
+    cancels: bool
+    name: str | None
+    """The ID of the temporary group. A request to create one may leave it to the server."""
+    preconfigured: str | None
+    groups: tuple[str, ...] = ()
+    users: tuple[str, ...] = ()
+    criteria: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Regroup:
+    group: Group
+    """The temporary group."""
+    preconfigured: Group
+    constituents: tuple[Group, ...] = ()
+    users: tuple[str, ...] = ()
+    """The users that the request has listed."""
+    criteria: Criteria | None = None
+    """With criteria, the members of the temporary group change while it lasts."""
+
+    def add_member(self, user: str) -> None:
+        self.group.members[user] = self.preconfigured.members.get(user, 0)
+
+    def groups_of(self, user: str) -> list[str]:
+        return [group.id for group in self.constituents if user in group.members]
+
+
+class Regroups:
+    def __init__(self, profile: Profile, directory: Directory) -> None:
+        self._profile = profile
+        self._directory = directory
+        self._by_name: dict[str, Regroup] = {}
+        self._by_constituent: dict[str, Regroup] = {}
+        self._of_users: dict[str, Regroup] = {}
+        self._cancelled: dict[str, Regroup] = {}
+
+    def named(self, name: str) -> Regroup | None:
+        return self._by_name.get(name)
+
+    def cancelled(self, name: str) -> Regroup | None:
+        return self._cancelled.get(name)
+
+    def containing(self, group: str) -> Regroup | None:
+        return self._by_constituent.get(group)
+
+    def in_place_of(self, name: str) -> str:
+        """The temporary group that a group is regrouped under. Any other name is returned as it is."""
+        regroup = self.containing(name)
+        return regroup.group.id if regroup else name
+
+    def joined_with(self, name: str) -> list[Group]:
+        """The other groups of the regroup that a group is part of, beginning with the temporary group."""
+        regroup = self.named(name) or self.containing(name)
+        return [group for group in (regroup.group, *regroup.constituents) if group.id != name] if regroup else []
+
+    def of_device(self, user: str, affiliations: Collection[str]) -> frozenset[Regroup]:
+        """The regroups that include a device of the user with these affiliations."""
+        of_groups = [self._by_constituent[group] for group in affiliations if group in self._by_constituent]
+        return frozenset(of_groups + [regroup for regroup in self._of_users.values() if user in regroup.group.members])
+
+    def check_create(self, caller: str, request: RegroupRequest, spare_name: str) -> Regroup:
+        """Returns the regroup that a request asks for. It has `spare_name` if no ID of our domain is proposed."""
+        profile = self._profile
+        _require(profile, caller, Warn.NO_REGROUP)
+        if not request.preconfigured:
+            raise Refusal(400, "a regroup needs a preconfigured group")
+        if sum(map(bool, (request.groups, request.users, request.criteria))) != 1:
+            raise Refusal(400, "a regroup has exactly one of a list of groups, a list of users and criteria")
+        if len(request.groups + request.users) > profile.max_listed:
+            raise Refusal(403, f"more than {profile.max_listed} groups or users are listed", Warn.NOT_ALLOWED)
+        name = request.name if request.name and domain_of(request.name) == profile.domain else spare_name
+        if name in self._directory or profile.has_name(name):
+            raise Refusal(403, f"{name} is in use", Warn.REGROUP_ID_IN_USE)
+        if len(self._by_name) >= MAX_REGROUPS:
+            raise Refusal(486, f"there are {MAX_REGROUPS} regroups already")
+        preconfigured = self._known(request.preconfigured)
+        if request.groups:
+            constituents = self._constituents(request.groups, preconfigured)
+            return Regroup(_of_groups(name, preconfigured, constituents), preconfigured, constituents)
+        for user in request.users:
+            if user not in profile.users:
+                raise Refusal(404, f"{user} is not a known user", Warn.USER_UNKNOWN)
+        wanted = criteria.parse(profile, request.criteria, caller) if request.criteria else None
+        regroup = Regroup(_borrowing(name, preconfigured, {}), preconfigured, users=request.users, criteria=wanted)
+        for user in request.users:
+            regroup.add_member(user)
+        return regroup
+
+    def check_cancel(self, caller: str, request: RegroupRequest) -> Regroup:
+        _require(self._profile, caller, Warn.NO_REGROUP_CANCEL)
+        if not (regroup := self.named(request.name or "")):
+            raise Refusal(403, f"{request.name or 'that'} is not a temporary group", Warn.NO_SUCH_GROUP)
+        return regroup
+
+    def add(self, regroup: Regroup) -> None:
+        name = regroup.group.id
+        self._cancelled.pop(name, None)
+        self._directory.put(regroup.group)
+        self._by_name[name] = regroup
+        self._by_constituent |= {group.id: regroup for group in regroup.constituents}
+        if not regroup.constituents:
+            self._of_users[name] = regroup
+
+    def remove(self, regroup: Regroup) -> None:
+        name = regroup.group.id
+        self._directory.remove(name)
+        del self._by_name[name]
+        self._of_users.pop(name, None)
+        for group in regroup.constituents:
+            del self._by_constituent[group.id]
+        self._cancelled[name] = regroup
+        if len(self._cancelled) > MAX_CANCELLED:
+            del self._cancelled[next(iter(self._cancelled))]
+
+    def _known(self, name: str) -> Group:
+        if name not in self._profile.groups or self._profile.at_partner(name):
+            raise Refusal(404, f"{name} is not a known group of this system", Warn.NO_SUCH_GROUP)
+        return self._profile.groups[name]
+
+    def _constituents(self, names: Sequence[str], preconfigured: Group) -> tuple[Group, ...]:
+        if len(names) < 2:
+            raise Refusal(400, "regrouping needs a list of at least two groups")
+        groups = tuple(map(self._known, names))
+        for group in groups:
+            check_usable(group)
+            if self.containing(group.id):
+                raise Refusal(403, f"{group.id} is regrouped already", Warn.REGROUPED)
+            if group.options.end_to_end != preconfigured.options.end_to_end:
+                raise Refusal(403, "only some of the groups protect their speech from end to end", Warn.NOT_ALLOWED)
+        return groups
+
+
+def check_usable(group: Group) -> None:
+    if group.preconfigured_only:
+        raise Refusal(403, f"{group.id} only lends its settings to regroups", Warn.PRECONFIGURED_ONLY)
+
+
+def check_can_share_floor(group: Group) -> None:
+    """The node cannot merge such a group's call with others. Without running calls there is nothing to merge."""
+    if group.floor_mode == "dual" or group.mix:
+        what = "is mixed" if group.mix else "has a dual floor"
+        raise Refusal(403, f"{group.id} {what}, so the running calls cannot be merged", Warn.NOT_ALLOWED)
+
+
+def _require(profile: Profile, user: str, warning: Warn) -> None:
+    if user not in profile.users or Right.REGROUP not in profile.users[user].may:
+        raise Refusal(403, f"{user} lacks the right {Right.REGROUP}", warning)
+
+
+def _borrowing(name: str, preconfigured: Group, members: dict[str, int]) -> Group:
+    return replace(preconfigured, id=name, members=members, preconfigured_only=False)
+
+
+def _of_groups(name: str, preconfigured: Group, groups: Sequence[Group]) -> Group:
+    """Members keep their ranks, and no group loses its emergencies, its recording or its exclusion from bearers."""
+    members: dict[str, int] = {}
+    for group in groups:
+        for user, priority in group.members.items():
+            members[user] = max(priority, members.get(user, 0), preconfigured.members.get(user, 0))
+    talkers = {user for group in groups for user in group.members.keys() - group.receive_only}
+    sources = (preconfigured, *groups)
+    return replace(
+        _borrowing(name, preconfigured, members),
+        receive_only=(*preconfigured.receive_only, *(members.keys() - talkers)),
+        dispatchers=tuple({user for group in sources for user in group.dispatchers}),
+        preemptive=tuple({user for group in sources for user in group.preemptive}),
+        allows=tuple(urgency for urgency in Urgency if any(urgency in group.allows for group in sources)),
+        alerts=any(group.alerts for group in sources),
+        mbms=all(group.mbms for group in sources),
+        options=replace(preconfigured.options, record=any(group.options.record for group in sources)),
+    )
