@@ -9,6 +9,7 @@ import pytest
 from harness.site import Site
 
 from .checks import nothing_left
+from .partner_sites import running
 
 HERE = Path(__file__).parent
 OWN_USERS = """
@@ -73,6 +74,23 @@ def regroup_site(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Site]:
 def county(regroup_site: Site) -> Iterator[Site]:
     """The system of regroup.toml."""
     yield from one_test([regroup_site])
+
+
+@pytest.fixture(scope="module")
+def sharing_sites(tmp_path_factory: pytest.TempPathFactory) -> Iterator[list[Site]]:
+    with running(tmp_path_factory.mktemp("partners"), "province", "city") as sites:
+        yield sites
+
+
+@pytest.fixture
+def province(sharing_sites: list[Site]) -> Iterator[Site]:
+    """The system of province.toml, which shares groups with the city."""
+    yield from one_test(sharing_sites)
+
+
+@pytest.fixture
+def city(sharing_sites: list[Site], province: Site) -> Site:
+    return sharing_sites[1]
 
 
 def one_test(sites: list[Site]) -> Iterator[Site]:

@@ -63,7 +63,7 @@ def environment(profile: Profile, directory: Path) -> dict[str, str]:
     settings = Settings(
         domain=profile.domain,
         services=str(profile.services),
-        partners={domain: str(address) for domain, address in profile.partners.items()},
+        partners={domain: str(partner.address) for domain, partner in profile.partners.items()},
         passwords=profile.passwords,
         max_wrong_passwords=profile.max_wrong_passwords,
         lockout_s=profile.lockout_s,

@@ -34,7 +34,8 @@ def check_start(profile: Profile, group: Group, request: Request) -> None:
     if not group.chat and request.caller in group.receive_only:
         raise Refusal(403, f"{request.caller} may only listen in {group.id}", Warn.MAY_NOT_START)
     if request.broadcast:
-        profile.users[request.caller].require(Right.BROADCAST)
+        if user := profile.users.get(request.caller):
+            user.require(Right.BROADCAST)
         if group.chat:
             raise Refusal(403, f"{group.id} is a chat group, which has no broadcast calls", Warn.NOT_ALLOWED)
 

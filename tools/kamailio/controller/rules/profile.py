@@ -81,6 +81,13 @@ class SipTls:
     key_file: Path
 
 
+@dataclass(frozen=True)
+class Partner:
+    address: Address
+    check_s: float = 10
+    """How often a call checks that the partner is there, and how soon a partner that is down is tried again."""
+
+
 AllowList = tuple[str, ...] | None
 """The users and aliases that a permission is limited to. None allows anyone."""
 
@@ -160,6 +167,10 @@ class Group:
     buffer_ms: int = 0
     options: CallOptions = field(default_factory=CallOptions)
 
+    @cached_property
+    def member_domains(self) -> set[str]:
+        return set(map(domain_of, self.members))
+
 
 @dataclass(frozen=True)
 class Profile:
@@ -193,7 +204,7 @@ class Profile:
     mark_s: float
     emergency_s: float
     resource_priority: dict[Urgency, str]
-    partners: dict[str, Address]
+    partners: dict[str, Partner]
     identity_server: IdentityServer | None
     devices: dict[str, str]
     """The password of each SIP identity that belongs to no user, such as that of a shared radio."""
@@ -229,7 +240,7 @@ class Profile:
         """The groups of which each user is a member."""
         groups: dict[str, set[str]] = {user: set() for user in self.users}
         for group in self.groups.values():
-            for member in group.members:
+            for member in group.members.keys() & groups.keys():
                 groups[member].add(group.id)
         return {user: frozenset(ids) for user, ids in groups.items()}
 

@@ -9,7 +9,7 @@ from . import bearers, emergency_settings, places, token_file
 from .call_options import CallOptions, LegOptions
 from .holders import Holders
 from .identity_server import IdentityServer, read_keys
-from .profile import Address, Alias, AllowList, Group, NodeAccess, Profile, Right, SipTls, User
+from .profile import Address, Alias, AllowList, Group, NodeAccess, Partner, Profile, Right, SipTls, User
 from .request import AnswerMode, Urgency, domain_of
 from .toml_table import ConfigError, Table
 
@@ -45,11 +45,11 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
     options = CallOptions.read(system, CallOptions())
     record_dir = system.get("record_dir", str, "")
     domain = _domain(system, "domain", system.get("domain", str))
-    partner_addresses = {_domain(partners, key, key): _address(partners, key) for key in partners}
+    partner_systems = {_domain(partners, key, key): _partner(partners, key) for key in partners}
     for key in partners:
         if key.lower() == domain:
             partners.fail(key, "is this system's own domain")
-    reader = _Reader(domain, set(partner_addresses), users, aliases, groups, devices)
+    reader = _Reader(domain, set(partner_systems), users, aliases, groups, devices)
     sip = _address(system, "sip", "127.0.0.1:5060")
     profile = Profile(
         domain=domain,
@@ -79,7 +79,7 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
         mark_s=system.seconds("mark_s", 10),
         emergency_s=system.seconds("emergency_s", 3600),
         resource_priority=emergency_settings.resource_priority(system.table("resource_priority")),
-        partners=partner_addresses,
+        partners=partner_systems,
         identity_server=identity_server,
         devices={reader.id(name): _device_password(devices.table(name)) for name in devices},
         users={reader.id(name): reader.user(name, users.table(name)) for name in users},
@@ -111,15 +111,20 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
 class _Reader:
     """Reads users, aliases and groups. It collects all names first, so that one table can refer to another."""
 
-    def __init__(self, domain: str, partners: set[str], users: Table, aliases: Table, *others: Table) -> None:
+    def __init__(
+        self, domain: str, partners: set[str], users: Table, aliases: Table, groups: Table, devices: Table
+    ) -> None:
         self._domain = domain
         self._partners = partners
         self._users = {self.id(name) for name in users}
         self._aliases = {self.id(name) for name in aliases}
         self._taken: set[str] = set()
-        for table in (users, aliases, *others):
+        for table in (users, aliases, groups, devices):
             for name in table:
-                if not NAME.fullmatch(name):
+                if "@" in name and table is groups:
+                    if not self._is_at_partner(name):
+                        table.fail(name, "must be a name without a domain, or a name at a partner")
+                elif not NAME.fullmatch(name):
                     table.fail(name, "must be a name of up to 64 letters, digits, dots, dashes and underscores")
                 if self.is_taken(self.id(name)):
                     table.fail(name, "is already the name of a user, an alias or a group")
@@ -182,7 +187,7 @@ class _Reader:
         members = table.table("members")
         group = Group(
             id=self.id(name),
-            members={self._user(members, key, key): members.count(key, 0, 0, 255) for key in members},
+            members={self._member(name, members, key): members.count(key, 0, 0, 255) for key in members},
             chat=table.choice("kind", "prearranged", "chat") == "chat",
             preconfigured_only=table.get("preconfigured_only", bool, False),
             receive_only=tuple(map(self.id, table.choices("receive_only", list(members), []))),
@@ -203,8 +208,20 @@ class _Reader:
         )
         if group.mix and group.options.end_to_end:
             table.fail("mix", "cannot go with end_to_end, since the node cannot read the speech")
+        is_shared = group.member_domains | {domain_of(group.id)} != {self._domain}
+        if is_shared and (group.mix or group.floor_mode == "dual"):
+            table.fail("mix" if group.mix else "floor_mode", "cannot go with a group that is shared with a partner")
         table.finish()
         return group
+
+    def _member(self, group: str, table: Table, name: str) -> str:
+        """Only the host of a group lists users of other systems."""
+        if self._is_at_partner(name) and not self._is_at_partner(group):
+            return self.id(name)
+        return self._user(table, name, name)
+
+    def _is_at_partner(self, name: str) -> bool:
+        return domain_of(self.id(name)) in self._partners and NAME.fullmatch(name.partition("@")[0]) is not None
 
     def _sip_id(self, name: str, table: Table) -> str:
         sip_user = table.get("sip_user", str, name)
@@ -226,8 +243,7 @@ class _Reader:
 
     def _target(self, table: Table, key: str, name: str) -> str:
         target = self.id(name)
-        at_partner = domain_of(target) in self._partners and NAME.fullmatch(name.partition("@")[0])
-        if not (target in self._users or target in self._aliases or at_partner):
+        if not (target in self._users or target in self._aliases or self._is_at_partner(name)):
             table.fail(key, f"names {name!r}, which is not a user, an alias or a name at a partner")
         return target
 
@@ -245,6 +261,19 @@ def _tags(table: Table) -> frozenset[str]:
     if not all(map(NAME.fullmatch, table.texts("tags"))):
         table.fail("tags", "must each be a word of up to 64 letters, digits, dots, dashes and underscores")
     return frozenset(table.texts("tags"))
+
+
+def _partner(partners: Table, domain: str) -> Partner:
+    """A partner is given by its address alone, or by a table."""
+    if not partners.holds(domain, dict):
+        return Partner(_address(partners, domain))
+    table = partners.table(domain)
+    partner = Partner(
+        address=_address(table, "address"),
+        check_s=table.seconds("check_s", Partner.check_s, 600),
+    )
+    table.finish()
+    return partner
 
 
 def _password(table: Table) -> str:

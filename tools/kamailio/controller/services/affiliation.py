@@ -63,10 +63,12 @@ def enter_late(system: System, client: Client, groups: Collection[str]) -> None:
 
 def _record(system: System, client: Client, groups: Collection[str]) -> None:
     before = client.regroups
+    earlier = client.groups
     own = set(groups) - {regroup.group.id for regroup in before}
     client.regroups = system.regroups.of_device(client.user, own)
     system.clients.set_groups(client, own | {regroup.group.id for regroup in client.regroups})
     for regroup in before ^ client.regroups:
         regroup_notices.send(system, client, regroup, removes=regroup in before)
+    system.partner_affiliations.report(client.user, earlier ^ client.groups)
     system.selections.recheck(client.user)
     subscriptions.notify_user(system, client.user, TOPIC)

@@ -13,6 +13,7 @@ from ..sip.received import Received
 from ..sip.transaction import as_refusal
 from . import ambient, group
 from .ad_hoc import AdHocCall
+from .partner import requests as partner_requests
 from .party import Arrival
 from .private import PrivateCall
 from .session import Session
@@ -30,6 +31,8 @@ def on_invite(system: System, dialog: InviteDialog, invite: Received) -> None:
     arrival = Arrival(client, invite, dialog)
     if request.target in (profile.psi, profile.session_psi) and bodies.INFO not in invite.parts and not request.listed:
         Session(system, client, dialog, invite)
+    elif profile.at_partner(client.user) and partner_requests.is_group_call(system, request):
+        partner_requests.on_invite(system, request, dialog, invite)
     elif _is_session_identity(system, addressed := encoding.addressee(profile, invite)):
         _rejoin(system, addressed, request, arrival)
     elif request.service is Service.PRIVATE and request.target not in system.groups:
@@ -52,7 +55,7 @@ def on_invite(system: System, dialog: InviteDialog, invite: Received) -> None:
 
 def _rejoin(system: System, identity: str, request: Request, arrival: Arrival) -> None:
     call = system.calls.get(system.id_of(identity))
-    if not (call and call.group):
+    if not (call and call.group) or system.profile.at_partner(request.caller):
         raise Refusal(404, "that group call is over", Warn.NO_SUCH_CALL)
     private.check_alias(system.profile, request)
     group.enter(system, replace(request.unmarked(), target=call.group.id, broadcast=False), arrival)

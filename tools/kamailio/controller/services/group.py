@@ -21,13 +21,15 @@ from .call import Call
 from .clients import Client
 from .conference import Conference
 from .mappings import Mappings
+from .partner import consent
+from .partner.links import Links
 from .party import Arrival, Party
 from .system import System
 
 log = logging.getLogger(__name__)
 
 
-def enter(system: System, request: Request, arrival: Arrival) -> None:
+def enter(system: System, request: Request, arrival: Arrival, *, asks_host: bool = True) -> None:
     """Joins the group's call, or starts it."""
     dialled = request.target
     request = regroup.redirected(system, arrival.client, request)
@@ -46,6 +48,9 @@ def enter(system: System, request: Request, arrival: Arrival) -> None:
                 groups.check_affiliated(group, request, own)
                 held = affiliation.held_by(system, request.caller) | own
                 affiliations.check_room(system.profile, group, request, held)
+        if asks_host and system.partner_affiliations.is_pending(request.caller, group.id):
+            consent.ask(system, request, arrival, lambda: enter(system, request, arrival, asks_host=False))
+            return
         if call:
             call.join(request, arrival)
         else:
@@ -68,7 +73,10 @@ class GroupCall(Call):
         near = [client.session.node for client in called if client.session] + system.listeners.nodes_of(called)
         super().__init__(system, request, urgency, settings, near)
         self.mappings = Mappings(self)
+        self.partners = Links(self)
         self.initiator: Party | None = None
+        """There is none here if a partner's user has started the call."""
+        self.has_called_members = False
         self.excluded: set[str] = set()
         """Members who have left or declined, and whom late entry must not call again."""
         self.drain_blocker: str | None = None
@@ -81,6 +89,11 @@ class GroupCall(Call):
         self._untold: set[Client] = set()
         """The devices that are to learn of the group's new state from this call. They get a MESSAGE if that fails."""
         system.group_calls[group.id] = self
+
+    @property
+    def user_count(self) -> int:
+        """How many of our users are in the call, or are being called."""
+        return self.parties.user_count + self._not_yet_rung
 
     def members_devices(self, system: System) -> list[Client]:
         """The devices that the call invites."""
@@ -97,17 +110,27 @@ class GroupCall(Call):
             self.initiator = self._admit(self.request, arrival, self.urgency, starts=True)
             if self.request.broadcast:
                 self.node.patch(self.path, {"talker": self.initiator.leg})
-            if self.group.chat or any(call.connected for call in self.merged_calls()):
-                self._connect()
-            if not self.group.chat:
-                devices = self.members_devices(self.system)
-                self.mappings.page(filter(self._is_wanted, devices))
-                self.bring_in(devices)
-                self.release_if_too_few()
-                if self.group.buffer_ms and not self.released:
-                    self._connect({"P-Answer-State": "Unconfirmed"})
+            if self.partners.host:
+                self.partners.ask_host()
+            else:
+                self.call_members()
         except Exception as error:
             raise self.abandon(error) from None
+
+    def call_members(self) -> None:
+        """The second step of a start. In a partner's group, it waits for the host's answer."""
+        self.has_called_members = True
+        if self.group.chat or any(call.connected for call in self.merged_calls()):
+            self.connect()
+        if self.group.chat:
+            return
+        devices = self.members_devices(self.system)
+        self.mappings.page(filter(self._is_wanted, devices))
+        self.partners.invite_all()
+        self.bring_in(devices)
+        self.release_if_too_few()
+        if self.group.buffer_ms and not self.released:
+            self.connect({"P-Answer-State": "Unconfirmed"})
 
     def join(self, request: Request, arrival: Arrival) -> None:
         groups.check_join(self.group, request)
@@ -125,7 +148,7 @@ class GroupCall(Call):
             self.drop(party, refusal)
             self.release_if_too_few()
         else:
-            self.guarded(self._connect)()
+            self.guarded(self.connect)()
 
     def take_from_merged_calls(self, client: Client) -> None:
         """Removes a device that has joined this call from the merged ones, where it would hear everything twice."""
@@ -158,6 +181,7 @@ class GroupCall(Call):
     def enter(self, party: Party) -> None:
         super().enter(party)
         self.mappings.add(party)
+        self.partners.on_change()
         self.conference.on_change()
 
     def on_ringing(self, party: Party) -> None:
@@ -179,7 +203,7 @@ class GroupCall(Call):
             except Refusal as refusal:
                 log.warning("%s: %s must ask for the floor again: %r", self.id, party.user, refusal.cause)
         if party is not self.initiator:
-            self._connect()
+            self.connect()
 
     def on_failure(self, party: Party, response: Received) -> None:
         if encoding.is_declined(response):
@@ -205,6 +229,8 @@ class GroupCall(Call):
     def on_event(self, event: Json) -> None:
         party = self.parties.with_leg(event.get("leg") or "")
         match event["type"]:
+            case "call.inactive" | "call.max_duration" | "floor.released" if self.partners.follows_host:
+                pass  # The host decides when the call ends.
             case "session.connected" if party and party.invited:
                 party.invited = False
                 self.on_answer(party)
@@ -242,7 +268,7 @@ class GroupCall(Call):
         super().set_urgency(urgency, by, request)
         if shared := self.system.shared_floor_of(self.group.id):
             shared.show_urgency()
-        invites_all = not self.initiator and not self.group.chat
+        invites_all = not (self.initiator or self.has_called_members or self.group.chat)
         if urgency != group_state.urgency_of(self.system, self.group):
             self._untold = set(self.members_devices(self.system)) - {by} if invites_all else set()
             group_state.record(self.system, self.group, urgency, by, announce=not invites_all)
@@ -256,12 +282,14 @@ class GroupCall(Call):
             shared.on_release(self)
         self.conference.close(why)
         super().release(why)
+        self.partners.close(why)
         self._tell_absent(list(self._untold))
         self.mappings.close()
 
     def _exit(self, party: Party) -> None:
         super()._exit(party)
         self.mappings.remove(party)
+        self.partners.on_change()
         self.conference.on_exit(party)
 
     def _tell_absent(self, clients: Sequence[Client]) -> None:
@@ -279,6 +307,8 @@ class GroupCall(Call):
     def _is_wanted(self, client: Client) -> bool:
         # A device may de-affiliate while it waits for its slice of the invitations.
         if not self.group.ad_hoc and self.group.id not in client.groups:
+            return False
+        if self.system.partner_affiliations.is_pending(client.user, self.group.id):
             return False
         is_in = any(call.parties.on(client) for call in (self, *self.merged_calls()))
         return client.user in self.group.members and client.user not in self.excluded and not is_in
@@ -327,10 +357,12 @@ class GroupCall(Call):
         elif party is self.initiator and not self.group.chat:
             self.node.patch(self.leg_path(party), {"request_floor": True})
 
-    def _connect(self, headers: Headers | None = None) -> None:
+    def connect(self, headers: Headers | None = None) -> None:
         """Answers the initiator, now that there is someone to talk to, or the node buffers the speech."""
         if not self.connected:
             self.connected = True
+            self.partners.activate()
+            self.partners.on_change()
             if shared := self.system.shared_floor_of(self.group.id):
                 shared.update()
             if self.initiator and self.initiator in self.parties:
@@ -341,7 +373,9 @@ class GroupCall(Call):
             self.accept(party, headers, {"mcptt-calling-group-id": f"sip:{self.group.id}"})
 
     def release_if_too_few(self) -> None:
-        unwanted = all(party.invited and not party.asked for party in self.parties)
-        users = sum(call.parties.user_count for call in (self, *self.merged_calls()))
-        if unwanted or users + self._not_yet_rung < (1 if self.group.chat else 2):
+        unwanted = not self.partners.want_call and all(party.invited and not party.asked for party in self.parties)
+        users = (
+            self.user_count + self.partners.user_count + sum(call.parties.user_count for call in self.merged_calls())
+        )
+        if unwanted or users < (1 if self.group.chat else 2):
             self.release(Refusal(480, "nobody else is in the call"))

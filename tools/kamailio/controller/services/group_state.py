@@ -11,6 +11,7 @@ from ..sip import bodies, encoding
 from ..sip.message import Message
 from . import urgent_notices, user_state
 from .clients import Client
+from .partner import urgency as partner_urgency
 from .system import System
 
 log = logging.getLogger(__name__)
@@ -43,6 +44,7 @@ def record(system: System, group: Group, urgency: Urgency, by: Client | None = N
         system.group_states[group.id] = GroupState(urgency, [user] if user else [], _start_timer(system, group))
     if announce:
         _tell(system, group, _others(system, group, by), before, user)
+        partner_urgency.tell(system, group, before, user)
     _share(system, group, before, by)
 
 
@@ -61,6 +63,8 @@ def raise_again(system: System, group: Group, by: Client, *, announce: bool) -> 
     state.timer = _start_timer(system, group)
     if announce and state.urgency is Urgency.EMERGENCY and by.user not in state.users:
         _tell(system, group, _others(system, group, by), Urgency.NORMAL, by.user, in_call_too=True)
+    if announce:
+        partner_urgency.tell(system, group, state.urgency, by.user)
     if by.user not in state.users:
         state.users.append(by.user)
 
@@ -140,6 +144,9 @@ def _start_timer(system: System, group: Group) -> Timer:
 
 
 def _time_out(system: System, group: Group, *, is_repeat: bool) -> None:
+    if (call := system.group_calls.get(group.id)) and call.partners.follows_host:
+        system.group_states[group.id].timer = _start_timer(system, group)
+        return
     try:
         check_nobody_in_emergency_talks(system, group)
         cancel(system, group, None)

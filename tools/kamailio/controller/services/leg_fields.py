@@ -1,6 +1,7 @@
 """What the profile says about a call and its legs, as fields of the node's API."""
 
 from ..nodes.api import Json
+from ..rules import partners
 from ..rules.call_options import CallOptions
 from ..rules.profile import Group, Profile
 from ..rules.request import Request
@@ -60,6 +61,23 @@ def of_device(profile: Profile, user: str) -> Json:
 def of_phone(profile: Profile, user: str) -> Json:
     """An ordinary phone asks for the floor by key or by voice, unless its SDP turns out to have a floor line."""
     return {"ptt": profile.users[user].options.ptt}
+
+
+def of_partner(profile: Profile, group: Group, domain: str) -> Json:
+    """The leg that leads to a partner. At the host, its rights are the highest that a member there has."""
+    fields = {"user": f"sip:{partners.server_of(domain)}", "codec": "amr-wb", "payload_type": 97}
+    if partners.host_of(profile, group.id):
+        # The priority only goes into our SDP, where the host's leg would otherwise be limited by it.
+        return fields | {"role": "upstream", "priority": 255}
+    members = set(partners.members_at(group, domain))
+    rank = "preemptive" if members.intersection(group.preemptive) else "ordinary"
+    return fields | {
+        "role": "downstream",
+        "priority": max((group.members[member] for member in members), default=0),
+        "class": max(group.allows).name.lower() if group.allows else rank,
+        "dispatcher": not members.isdisjoint(group.dispatchers),
+        "receive_only": bool(members) and members.issubset(group.receive_only),
+    }
 
 
 def of_alias(request: Request) -> Json:

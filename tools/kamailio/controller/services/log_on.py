@@ -105,7 +105,9 @@ def log_off(system: System, client: Client) -> None:
     if client.session:
         client.session.end(Refusal(487, "the user has logged off"))
     user = client.user
+    groups = client.groups
     system.clients.set_groups(client, ())
+    system.partner_affiliations.report(user, groups)
     system.listeners.forget(client)
     system.clients.set_user(client, "")
     system.selections.recheck(user)

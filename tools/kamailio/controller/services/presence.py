@@ -119,7 +119,11 @@ def _document(system: System, subscriber: Client, kind: pidf.Kind) -> str:
         return pidf.write(kind, user, {own_id: aliases.statuses(system.profile, user)}, publish_id)
     tuples: dict[str, dict[str, str]] = {}
     for client in (subscriber, *system.clients.of(user)):
-        tuples.setdefault(_tuple_id(client), dict.fromkeys(sorted(client.groups), "affiliated"))
+        statuses = {
+            group: "affiliating" if system.partner_affiliations.is_pending(user, group) else "affiliated"
+            for group in sorted(client.groups)
+        }
+        tuples.setdefault(_tuple_id(client), statuses)
     document = pidf.write(kind, user, tuples, publish_id)
     if len(document.encode()) > MAX_DOCUMENT_BYTES:
         return pidf.write(kind, user, {own_id: tuples[own_id]}, publish_id)

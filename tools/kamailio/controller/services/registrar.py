@@ -47,6 +47,7 @@ def register(system: System, transaction: Transaction) -> None:
         log_on.on_register(system, client, authorisation)
         system.listeners.announce(client)
         # A member who could not be reached when a call began is called again.
+        system.partner_affiliations.report(client.user, client.groups)
         affiliation.enter_late(system, client, client.groups | system.ad_hoc_groups_of(client.user))
 
 

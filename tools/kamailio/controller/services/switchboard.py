@@ -17,6 +17,9 @@ from . import conference, dialling, emergency, log_on, presence, private_message
 from .clients import Clients
 from .group import GroupCall
 from .listeners import Listeners
+from .partner import requests as partner_requests
+from .partner.affiliations import PartnerAffiliations
+from .partner.outbox import Outbox
 from .system import System
 from .vacating import vacate
 
@@ -27,6 +30,9 @@ class Switchboard:
     def __init__(self, profile: Profile, nodes: list[Node]) -> None:
         stack = Stack(profile, self._on_request)
         self._system = System(profile, nodes, stack, Marks(profile), Clients(profile), Listeners(profile, nodes, stack))
+        self._system.outboxes = {domain: Outbox(stack, domain) for domain in profile.partners}
+        self._system.partner_affiliations = PartnerAffiliations(self._system)
+        self._system.partner_affiliations.announce_start()
         for node in nodes:
             node.on_event = partial(self._on_event, node)
             node.on_lost = self._on_lost
@@ -92,6 +98,9 @@ class Switchboard:
             regroup.on_message(system, client, transaction)
             return
         request = encoding.read_request(system.profile, message, client.user)
+        if system.profile.at_partner(client.user) and partner_requests.is_for_us(message):
+            partner_requests.on_message(system, request, transaction)
+            return
         if private_messages.is_for_us(transaction):
             private_messages.serve(system, client, request, transaction)
         else:
@@ -127,5 +136,7 @@ class Switchboard:
                 if party := call.parties.with_leg(leg):
                     call.drop(party, why)
                     call.on_leave(party, None)
+                elif isinstance(call, GroupCall):
+                    call.guarded(call.partners.on_lost)(leg)
         for shared in list(self._system.shared_floors.values()):
             shared.on_lost(path)

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from .group import GroupCall
     from .group_state import GroupState
     from .listeners import Listeners
+    from .partner.affiliations import PartnerAffiliations
+    from .partner.outbox import Outbox
     from .party import Party
     from .session import Session
     from .shared_floor import SharedFloor
@@ -63,6 +65,9 @@ class System:
     """The transfers in progress, by the user who is being transferred."""
     forwardings: dict[str, Forwarding] = field(default_factory=dict)
     """The settings that users have changed themselves since the controller started, by user."""
+    outboxes: dict[str, Outbox] = field(default_factory=dict)
+    """The MESSAGEs for each partner, by its domain."""
+    partner_affiliations: PartnerAffiliations = field(init=False)
     awaited: Awaited = field(default_factory=Awaited)
     parties_by_user: dict[str, dict[Party, Call]] = field(default_factory=dict)
     """The parties of our own users, invited ones too, each with its call."""

@@ -80,8 +80,12 @@ class Stack:
         self, sender: str, to: Destination, message: Message, on_status: Callable[[int], None] = lambda _: None
     ) -> None:
         """Sends a MESSAGE outside any dialog."""
+        self.exchange(sender, to, message, lambda response: on_status(response.status))
+
+    def exchange(self, sender: str, to: Destination, message: Message, on_response: Callable[[Received], None]) -> None:
+        """Sends a MESSAGE outside any dialog, and passes on its final response."""
         headers = to.headers(sender, new_tag()) | {"CSeq": "1 MESSAGE"}
-        self.request("MESSAGE", to.uri, message.with_headers(headers), final(lambda reply: on_status(reply.status)))
+        self.request("MESSAGE", to.uri, message.with_headers(headers), final(on_response))
 
     def send(self, data: bytes) -> None:
         log.debug("sent:\n%s", _Text(data))

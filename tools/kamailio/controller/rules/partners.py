@@ -1,0 +1,53 @@
+"""What a partner system may do in a group (TS 23.379 10.6.2.4).
+
+A group is hosted by the system whose domain is in its ID. The host lists all members, and a partner only its own.
+"""
+
+from .profile import Group, Profile
+from .request import Refusal, Warn, domain_of
+
+
+def server_of(domain: str) -> str:
+    """The identity with which a system speaks for itself."""
+    return f"mcptt@{domain}"
+
+
+def host_of(profile: Profile, group: str) -> str | None:
+    """The partner that hosts the group, or None if we do."""
+    return domain_of(group) if profile.at_partner(group) else None
+
+
+def sharing(profile: Profile, group: Group) -> set[str]:
+    """The partners with which we deal for a group: its host, or else those that have members in it."""
+    if host := host_of(profile, group.id):
+        return {host}
+    return group.member_domains - {profile.domain}
+
+
+def members_at(group: Group, domain: str) -> list[str]:
+    return [member for member in group.members if domain_of(member) == domain]
+
+
+def check_open(profile: Profile, group: Group | None, name: str, domain: str) -> Group:
+    """A partner is not told whether a group that is closed to it exists."""
+    if not group or domain not in sharing(profile, group):
+        raise Refusal(404, f"{name} is not a group that is shared with {domain}", Warn.NO_SUCH_GROUP)
+    return group
+
+
+def check_own_member(group: Group, user: str, domain: str) -> None:
+    """Checks a user for whom a partner speaks in a group that we host."""
+    if domain_of(user) != domain:
+        raise Refusal(403, f"{domain} may speak only for its own users", Warn.NOT_ALLOWED)
+    if user not in group.members:
+        raise Refusal(403, f"{user} is not a member of {group.id}", Warn.NOT_A_MEMBER)
+
+
+def actor(profile: Profile, group: Group, user: str, domain: str) -> str:
+    """The user on whose behalf a partner's request is served.
+
+    A host also passes on what the users of other systems do. Those are served as the host's own doing.
+    """
+    if not host_of(profile, group.id):
+        check_own_member(group, user, domain)
+    return user if domain_of(user) == domain else server_of(domain)

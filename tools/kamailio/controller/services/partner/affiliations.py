@@ -1,0 +1,147 @@
+"""Affiliation to a group that another system hosts, which both systems check and record (TS 23.379 10.6.2.4).
+
+The host learns only that a user is affiliated, and nothing of its devices.
+"""
+
+from __future__ import annotations
+
+import logging
+import secrets
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
+
+from ...rules import partners
+from ...rules.profile import Group
+from ...rules.request import Refusal, domain_of
+from ...sip import bodies
+from ...sip import partner as sip
+from ...sip.invite import UNDELIVERED
+from ...sip.message import Message
+from ...sip.received import Received
+from .. import affiliation, subscriptions
+
+if TYPE_CHECKING:
+    from ..system import System
+
+log = logging.getLogger(__name__)
+
+
+class PartnerAffiliations:
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._confirmed: set[tuple[str, str]] = set()
+        """Each user of ours and group of a partner whose affiliation the host has accepted."""
+        self._recorded: dict[str, dict[str, set[str]]] = {}
+        """The partners' users who are affiliated to our groups, by domain and group."""
+        self._run_id = secrets.token_hex(6)
+        self._run_ids: dict[str, str] = {}
+        """The ID that each partner has made up at its last start."""
+
+    def announce_start(self) -> None:
+        """Tells each partner that shares a group with us that we have lost our records."""
+        profile = self._system.profile
+        for domain in {domain for group in profile.groups.values() for domain in partners.sharing(profile, group)}:
+            self._system.outboxes[domain].post(sip.RESTART, lambda: self._compose({"request-type": sip.RESTART}))
+
+    def note_run(self, domain: str, message: Received) -> None:
+        """Starts afresh with a partner that has restarted. Any message shows that, in case it overtakes the notice."""
+        run_id = bodies.info(message).get("run-id")
+        if not run_id or run_id == self._run_ids.get(domain):
+            return
+        self._run_ids[domain] = run_id
+        self._recorded.pop(domain, None)
+        for user, group in [entry for entry in self._confirmed if domain_of(entry[1]) == domain]:
+            self.report(user, [group])
+
+    def is_pending(self, user: str, group: str) -> bool:
+        """Whether a user of ours still needs the consent of the group's host."""
+        profile = self._system.profile
+        return group in profile.groups and profile.at_partner(group) and (user, group) not in self._confirmed
+
+    def report(self, user: str, groups: Iterable[str]) -> None:
+        """Tells the hosts of those groups that are at a partner whether the user is now affiliated."""
+        profile = self._system.profile
+        for group in groups:
+            if group in profile.groups and profile.at_partner(group):
+                self._report(user, group)
+
+    def ask(self, user: str, group: str, then: Callable[[Refusal | None], None]) -> None:
+        """Asks the host at once, for a user who wants to enter the group's call."""
+
+        def on_response(response: Received) -> None:
+            refusal = _refusal(group, response)
+            if not refusal:
+                self._confirm(user, group, invites=False)
+            then(refusal)
+            # The user is not affiliated after all if its call has failed.
+            self._report(user, group)
+
+        self._system.outboxes[domain_of(group)].send_now(self._request(user, group, sip.AFFILIATE), on_response)
+
+    def users_in(self, group: str, domain: str | None = None) -> set[str]:
+        """The users of one partner, or of all, who are affiliated to a group of ours."""
+        domains = [domain] if domain else self._recorded
+        return {user for domain in domains for user in self._recorded.get(domain, {}).get(group, ())}
+
+    def record(self, group: Group, user: str, *, affiliated: bool) -> None:
+        """Records a partner's user, who must have been checked, and lets the group's call follow."""
+        users = self._recorded.setdefault(domain_of(user), {}).setdefault(group.id, set())
+        is_new = user not in users
+        if affiliated:
+            users.add(user)
+        else:
+            users.discard(user)
+        if is_new == affiliated:
+            log.info("%s %s %s", user, "is affiliated to" if affiliated else "has de-affiliated from", group.id)
+        if affiliated and (call := self._system.group_calls.get(group.id)):
+            call.partners.enter_late(domain_of(user), is_new=is_new)
+
+    def _report(self, user: str, group: str) -> None:
+        def is_affiliated() -> bool:
+            return any(group in client.groups for client in self._system.clients.of(user))
+
+        kind = ""
+
+        def compose() -> Message:
+            nonlocal kind
+            kind = sip.AFFILIATE if is_affiliated() else sip.DEAFFILIATE
+            return self._request(user, group, kind)
+
+        def on_response(response: Received) -> None:
+            if kind != sip.AFFILIATE or not is_affiliated():
+                return
+            if refusal := _refusal(group, response):
+                self._withdraw(user, group, refusal)
+            else:
+                self._confirm(user, group, invites=True)
+
+        if not is_affiliated():
+            self._confirmed.discard((user, group))
+        self._system.outboxes[domain_of(group)].post((sip.AFFILIATE, user, group), compose, on_response)
+
+    def _confirm(self, user: str, group: str, *, invites: bool) -> None:
+        if (user, group) in self._confirmed:
+            return
+        self._confirmed.add((user, group))
+        subscriptions.notify_user(self._system, user, affiliation.TOPIC)
+        if invites and (call := self._system.group_calls.get(group)):
+            call.bring_in(self._system.clients.of(user))
+
+    def _withdraw(self, user: str, group: str, refusal: Refusal) -> None:
+        log.warning("the host of %s refuses %s: %r", group, user, refusal.cause)
+        for client in self._system.clients.of(user):
+            affiliation.change(self._system, client, client.groups - {group})
+
+    def _request(self, user: str, group: str, kind: str) -> Message:
+        return self._compose({"request-type": kind} | sip.about(group, user))
+
+    def _compose(self, info: bodies.Info) -> Message:
+        return bodies.compose({}, info | {"run-id": self._run_id})
+
+
+def _refusal(group: str, response: Received) -> Refusal | None:
+    if response.status < 300:
+        return None
+    if response.status in UNDELIVERED:
+        return Refusal(480, f"the host of {group} does not answer")
+    return sip.refusal_in(response)

@@ -1,0 +1,40 @@
+"""Holds back a user's request to enter a partner's group until the host has accepted the user's affiliation."""
+
+import logging
+from collections.abc import Callable
+
+from ...rules.request import Refusal, Request
+from ...sip.transaction import as_refusal
+from ..party import Arrival
+from ..system import System
+
+log = logging.getLogger(__name__)
+
+
+def ask(system: System, request: Request, arrival: Arrival, enter: Callable[[], None]) -> None:
+    """An urgent request goes ahead if the host cannot be reached."""
+
+    def refuse(why: Refusal) -> None:
+        log.info("%s may not enter %s: %r", request.caller, request.target, why.cause)
+        if arrival.dialog:
+            arrival.dialog.end(why)
+
+    def on_outcome(refusal: Refusal | None) -> None:
+        if not _still_waits(arrival, request.caller):
+            refuse(Refusal(487, "the request is out of date"))
+        elif refusal and not (request.raises and refusal.status == 480):
+            refuse(refusal)
+        else:
+            try:
+                enter()
+            except Exception as error:
+                refuse(as_refusal(error))
+
+    system.partner_affiliations.ask(request.caller, request.target, on_outcome)
+
+
+def _still_waits(arrival: Arrival, user: str) -> bool:
+    if arrival.dialog:
+        return not arrival.dialog.closed and arrival.client.user == user
+    session = arrival.client.session
+    return session is not None and session is arrival.session and not session.current

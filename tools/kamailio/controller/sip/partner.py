@@ -1,0 +1,80 @@
+"""The SIP between two systems that share a group. It is our own, and docs/partners.md describes it."""
+
+from dataclasses import dataclass
+
+from ..rules.request import Refusal, Urgency
+from . import bodies, encoding
+from .bodies import Info
+from .message import PHRASES, Headers
+from .received import Received, number
+
+AFFILIATE = "partner-affiliation"
+DEAFFILIATE = "partner-deaffiliation"
+RESTART = "partner-restart"
+URGENCY = "partner-group-state"
+ALERT = "partner-alert"
+INFO_HEADERS: Headers = {"Info-Package": "g.3gpp.mcptt-info"}
+ENOUGH_USERS = 2
+"""A call needs two users, so no higher number is disclosed."""
+
+
+@dataclass(frozen=True)
+class CallState:
+    """What one system tells the other of its part of a call."""
+
+    users: int = ENOUGH_USERS
+    """How many users it has in the call, counting those who are being called."""
+    connected: bool = False
+    """Whether the caller has been answered, or may be."""
+    ready: bool = False
+    """Whether its node takes the other system's packets."""
+
+    def info(self) -> Info:
+        flags = {"call-connected-ind": self.connected, "media-ready-ind": self.ready}
+        return {"participant-count": str(self.users)} | {name: str(flag).lower() for name, flag in flags.items()}
+
+    @classmethod
+    def read(cls, message: Received) -> "CallState":
+        info = bodies.info(message)
+        users = number(info.get("participant-count"))
+        if users is None:
+            raise Refusal(400, "the message has no participant-count")
+        connected = bodies.is_true(info.get("call-connected-ind"))
+        return cls(min(users, ENOUGH_USERS), connected, bodies.is_true(info.get("media-ready-ind")))
+
+
+def about(group: str, user: str | None) -> Info:
+    return {"mcptt-request-uri": f"sip:{group}"} | ({"mcptt-calling-user-id": f"sip:{user}"} if user else {})
+
+
+def user_in(message: Received) -> str:
+    """The user for whom a partner says that it speaks. Without one, it speaks for itself."""
+    named = bodies.info(message).get("mcptt-calling-user-id")
+    return encoding.identity(named, "mcptt-calling-user-id") if named else encoding.sender_of(message)
+
+
+def refusal_in(response: Received) -> Refusal:
+    """A partner's refusal, in a form that can be passed on to a client."""
+    given = encoding.refusal_in(response) or Refusal(response.status, "the partner refuses")
+    return Refusal(given.status if given.status >= 400 else 480, given.cause, given.warning)
+
+
+def reason_in(bye: Received) -> Refusal:
+    parameters = bye.entry("Reason").parameters
+    status = number(parameters.get("cause")) or 200
+    return Refusal(status if status in PHRASES else 200, parameters.get("text") or "the partner has ended the call")
+
+
+def urgency_in(response: Received) -> Urgency | None:
+    """The group's urgency at the partner, if the response shows it."""
+    try:
+        info = bodies.info(response)
+    except Refusal:
+        return None
+    shown = {urgency: info[name] for urgency, name in encoding.INDICATORS.items() if name in info}
+    raised = (urgency for urgency, value in shown.items() if bodies.is_true(value))
+    return max(raised, default=Urgency.NORMAL) if shown else None
+
+
+def urgency_info(urgency: Urgency) -> Info:
+    return {name: str(urgency is shown).lower() for shown, name in encoding.INDICATORS.items()}

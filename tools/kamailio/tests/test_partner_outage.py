@@ -1,0 +1,39 @@
+"""A partner that is down, and comes back."""
+
+from pathlib import Path
+
+from .checks import answers, is_heard, joins, logs, refused, stops, talks
+from .partner_sites import JOINT, LOUNGE, affiliated, await_link, running
+
+
+def test_each_side_goes_on_alone_and_joins_the_other_again(tmp_path: Path) -> None:
+    with running(tmp_path, "city") as [city]:
+        with running(tmp_path, "province") as [province]:
+            pat, quinn = affiliated(city, "pat"), affiliated(city, "quinn")
+            lounge = joins(pat, LOUNGE)
+        refused(city["late"].call(LOUNGE), 480, "does not answer")
+        call = quinn.call(JOINT)
+        callee = answers(pat, call)
+        is_heard(call, callee)
+        stops(call, callee)
+        callee.hang_up()
+        call.expect("BYE")
+
+        with running(tmp_path, "province") as [province]:
+            alice = joins(province["alice"], LOUNGE)
+            await_link(province, city)
+            talks(lounge, alice)
+            lounge.hang_up()
+            alice.hang_up()
+
+            # The host has learnt the affiliations again.
+            bob = province["bob"]
+            call = province["alice"].call(JOINT)
+            callee = answers(pat, call)
+            third = bob.incoming().answer()
+            is_heard(call, callee, third)
+            with logs(province, "goes on without city.example"):
+                city.interrupt()
+            stops(call, third)
+            talks(third, call)
+            assert "Traceback" not in province.log() + city.log()
