@@ -212,7 +212,6 @@ def test_ad_hoc_member_comes_back_by_an_alias(fire: Site) -> None:
         ("alice", "nothing", {"session-type": "chat"}, [], 404, "not a known group"),
         ("alice", "empty", {}, [], 480, "nobody else"),
         ("carol", "crew", AS_BROADCAST, [], 403, "lacks the right broadcast"),
-        ("alice", "chat", AS_BROADCAST, [], 403, "no broadcast calls"),
         ("carol", "", AD_HOC, ["bob"], 403, "lacks the right ad-hoc"),
         ("alice", "", AD_HOC, [], 400, "needs a list"),
         ("alice", "", AD_HOC, ["bob", "carol", "commander"], 403, "more than 3 users"),

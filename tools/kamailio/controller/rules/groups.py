@@ -33,16 +33,13 @@ def check_start(profile: Profile, group: Group, request: Request) -> None:
     check_member(group, request.caller)
     if not group.chat and request.caller in group.receive_only:
         raise Refusal(403, f"{request.caller} may only listen in {group.id}", Warn.MAY_NOT_START)
-    if request.broadcast:
-        if user := profile.users.get(request.caller):
-            user.require(Right.BROADCAST)
-        if group.chat:
-            raise Refusal(403, f"{group.id} is a chat group, which has no broadcast calls", Warn.NOT_ALLOWED)
+    if request.broadcast and (user := profile.users.get(request.caller)):
+        user.require(Right.BROADCAST)
 
 
 def check_join(group: Group, request: Request) -> None:
     check_member(group, request.caller)
-    if request.broadcast:
+    if request.broadcast and not group.chat:
         raise Refusal(486, f"{group.id} is in a call already")
 
 

@@ -147,6 +147,9 @@ class Group:
     chat: bool = False
     ad_hoc: bool = False
     """Whether it lasts only as long as its call. Its members need no affiliation."""
+    broadcast_kind: str | None = None
+    """Whether it is a group-broadcast or a user-broadcast group. Its ordinary calls are then all broadcasts."""
+    subordinates: tuple[str, ...] = ()
     preconfigured_only: bool = False
     """Whether it serves only as the preconfigured group of regroups, and cannot be called itself."""
     receive_only: tuple[str, ...] = ()

@@ -5,7 +5,7 @@ import ssl
 from ipaddress import IPv4Address
 from pathlib import Path
 
-from . import bearers, emergency_settings, places, token_file
+from . import bearers, broadcasts, emergency_settings, places, token_file
 from .call_options import CallOptions, LegOptions
 from .holders import Holders
 from .identity_server import IdentityServer, read_keys
@@ -88,6 +88,8 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
         areas=areas,
         mbms=mbms,
     )
+    group_tables = {reader.id(name): groups.table(name) for name in groups}
+    broadcasts.check_hierarchies(profile, broadcasts.read_levels(system), group_tables)
     system.finish()
     for name in users:
         emergency_settings.check_alert_to(profile, profile.users[reader.id(name)], users.table(name))
@@ -185,10 +187,13 @@ class _Reader:
 
     def group(self, name: str, table: Table, defaults: CallOptions) -> Group:
         members = table.table("members")
+        kind = table.choice("kind", "prearranged", "chat", *broadcasts.KINDS)
         group = Group(
             id=self.id(name),
             members={self._member(name, members, key): members.count(key, 0, 0, 255) for key in members},
-            chat=table.choice("kind", "prearranged", "chat") == "chat",
+            chat=kind == "chat",
+            broadcast_kind=kind if kind in broadcasts.KINDS else None,
+            subordinates=tuple(map(self.id, table.texts("subordinates"))),
             preconfigured_only=table.get("preconfigured_only", bool, False),
             receive_only=tuple(map(self.id, table.choices("receive_only", list(members), []))),
             allows=tuple(URGENCIES[word] for word in table.choices("allows", URGENCIES, URGENCIES)),

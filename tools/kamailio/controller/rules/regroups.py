@@ -8,6 +8,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 from . import criteria
+from .broadcasts import only_listen
 from .criteria import Criteria
 from .directory import Directory
 from .profile import Group, Profile, Right
@@ -170,7 +171,7 @@ def _require(profile: Profile, user: str, warning: Warn) -> None:
 
 
 def _borrowing(name: str, preconfigured: Group, members: dict[str, int]) -> Group:
-    return replace(preconfigured, id=name, members=members, preconfigured_only=False)
+    return replace(preconfigured, id=name, members=members, subordinates=(), preconfigured_only=False)
 
 
 def _of_groups(name: str, preconfigured: Group, groups: Sequence[Group]) -> Group:
@@ -179,11 +180,10 @@ def _of_groups(name: str, preconfigured: Group, groups: Sequence[Group]) -> Grou
     for group in groups:
         for user, priority in group.members.items():
             members[user] = max(priority, members.get(user, 0), preconfigured.members.get(user, 0))
-    talkers = {user for group in groups for user in group.members.keys() - group.receive_only}
     sources = (preconfigured, *groups)
     return replace(
         _borrowing(name, preconfigured, members),
-        receive_only=(*preconfigured.receive_only, *(members.keys() - talkers)),
+        receive_only=(*preconfigured.receive_only, *only_listen(groups)),
         dispatchers=tuple({user for group in sources for user in group.dispatchers}),
         preemptive=tuple({user for group in sources for user in group.preemptive}),
         allows=tuple(urgency for urgency in Urgency if any(urgency in group.allows for group in sources)),

@@ -10,13 +10,15 @@ from dataclasses import replace
 
 from ..loop import after, in_slices
 from ..nodes.api import Json
-from ..rules import affiliations, groups, regroups
+from ..rules import affiliations, broadcasts, groups, regroups
 from ..rules.profile import Group
 from ..rules.request import Refusal, Request, Service, Urgency, Warn
 from ..sip import encoding
 from ..sip.message import Headers, Message, warning
 from ..sip.received import Received
-from . import affiliation, emergency, group_state, leg_fields, regroup
+from ..sip.transaction import Transaction
+from . import affiliation, broadcast, emergency, group_state, leg_fields, regroup
+from .broadcast import Broadcast
 from .call import Call
 from .clients import Client
 from .conference import Conference
@@ -54,6 +56,7 @@ def enter(system: System, request: Request, arrival: Arrival, *, asks_host: bool
         if call:
             call.join(request, arrival)
         else:
+            request = broadcast.starting(system, group, request)
             groups.check_start(system.profile, group, request)
             service = Service.CHAT if group.chat else Service.PREARRANGED
             GroupCall(system, replace(request, service=service), group, arrival.client).start(arrival)
@@ -68,7 +71,8 @@ class GroupCall(Call):
     def __init__(self, system: System, request: Request, group: Group, caller: Client) -> None:
         urgency = emergency.on_arrival(system, request, group_state.urgency_of(system, group), group)
         settings = leg_fields.of_group(group) | {"kind": "broadcast" if request.broadcast else "group"}
-        self.group = group
+        self.group = broadcasts.expanded(system.profile, group) if request.broadcast else group
+        self.broadcast = Broadcast(self, system, request)
         called = [caller] if group.chat else self.members_devices(system)
         near = [client.session.node for client in called if client.session] + system.listeners.nodes_of(called)
         super().__init__(system, request, urgency, settings, near)
@@ -97,7 +101,7 @@ class GroupCall(Call):
 
     def members_devices(self, system: System) -> list[Client]:
         """The devices that the call invites."""
-        return system.clients.affiliated_to(self.group.id)
+        return list(dict.fromkeys(system.clients.affiliated_to(self.group.id) + self.broadcast.devices_beneath()))
 
     def merged_calls(self) -> list["GroupCall"]:
         """The other calls that share this call's floor in a regroup."""
@@ -108,8 +112,7 @@ class GroupCall(Call):
     def start(self, arrival: Arrival) -> None:
         try:
             self.initiator = self._admit(self.request, arrival, self.urgency, starts=True)
-            if self.request.broadcast:
-                self.node.patch(self.path, {"talker": self.initiator.leg})
+            self.broadcast.start(self.initiator)
             if self.partners.host:
                 self.partners.ask_host()
             else:
@@ -134,6 +137,7 @@ class GroupCall(Call):
 
     def join(self, request: Request, arrival: Arrival) -> None:
         groups.check_join(self.group, request)
+        self.broadcast.check_join(request)
         urgency = emergency.on_arrival(self.system, request, self.urgency, self.group)
         earlier = self.parties.on(arrival.client)
         party = self._admit(request, arrival, urgency, starts=False)
@@ -184,6 +188,10 @@ class GroupCall(Call):
         self.partners.on_change()
         self.conference.on_change()
 
+    def on_request(self, party: Party, transaction: Transaction) -> None:
+        self.broadcast.on_reinvite(party, transaction.message)
+        super().on_request(party, transaction)
+
     def on_ringing(self, party: Party) -> None:
         initiator = self.initiator
         if initiator and initiator.dialog and not (self.connected or initiator.asked or initiator.ringing):
@@ -222,14 +230,14 @@ class GroupCall(Call):
         if bye:
             self.excluded.add(party.user)
         if party is self.initiator and self.request.broadcast:
-            self.release(Refusal(200, "the broadcast is over"))
+            self.release(Refusal(200, broadcast.OVER))
         else:
             self.release_if_too_few()
 
     def on_event(self, event: Json) -> None:
         party = self.parties.with_leg(event.get("leg") or "")
         match event["type"]:
-            case "call.inactive" | "call.max_duration" | "floor.released" if self.partners.follows_host:
+            case "call.inactive" | "call.max_duration" | "floor.idle" if self.partners.follows_host:
                 pass  # The host decides when the call ends.
             case "session.connected" if party and party.invited:
                 party.invited = False
@@ -238,8 +246,8 @@ class GroupCall(Call):
                 self.drop(party, Refusal(480, "the session did not connect"))
                 self._tell_absent([party.client])
                 self.release_if_too_few()
-            case "floor.released" if self.request.broadcast:
-                self.release(Refusal(200, "the broadcast is over"))
+            case "floor.idle":
+                self.broadcast.on_idle()
             case "call.max_duration" if self._emergency_user_may_be_talking():
                 log.info("%s goes on beyond its longest duration, while a user in emergency talks", self.id)
                 after(group_state.RETRY_S, self.guarded(lambda: None if self.released else self.on_event(event)))
@@ -274,6 +282,7 @@ class GroupCall(Call):
             group_state.record(self.system, self.group, urgency, by, announce=not invites_all)
         elif by and request and urgency and request.raises == urgency:
             group_state.raise_again(self.system, self.group, by, announce=not invites_all)
+        self.broadcast.on_urgency(request)
 
     def release(self, why: Refusal) -> None:
         if self.system.group_calls.get(self.group.id) is self:
@@ -281,6 +290,7 @@ class GroupCall(Call):
         if shared := self.system.shared_floor_of(self.group.id):
             shared.on_release(self)
         self.conference.close(why)
+        self.broadcast.close()
         super().release(why)
         self.partners.close(why)
         self._tell_absent(list(self._untold))
@@ -306,7 +316,8 @@ class GroupCall(Call):
 
     def _is_wanted(self, client: Client) -> bool:
         # A device may de-affiliate while it waits for its slice of the invitations.
-        if not self.group.ad_hoc and self.group.id not in client.groups:
+        is_affiliated = self.group.ad_hoc or self.group.id in client.groups or self.broadcast.reaches(client)
+        if not is_affiliated or self.broadcast.spares(client):
             return False
         if self.system.partner_affiliations.is_pending(client.user, self.group.id):
             return False
@@ -342,6 +353,7 @@ class GroupCall(Call):
         party.outcome = emergency.outcome_info(self.system, replace(request, cancels=frozenset()), self.group)
         try:
             self.apply_urgency(party, request, urgency)
+            self.broadcast.on_join(party, request)
         except Refusal as refusal:
             self.drop(party, refusal)
             raise
@@ -352,6 +364,7 @@ class GroupCall(Call):
 
         `_admit` could not, since an invited leg is not yet a member.
         """
+        self.broadcast.on_join(party, request)
         if self.urgency and request.raises == self.urgency:
             self.apply_urgency(party, request, self.urgency)
         elif party is self.initiator and not self.group.chat:

@@ -47,6 +47,8 @@ class System:
     group_calls: dict[str, GroupCall] = field(default_factory=dict)
     """The running group calls, by group."""
     ad_hoc_calls: set[GroupCall] = field(default_factory=set)
+    broadcasts: set[GroupCall] = field(default_factory=set)
+    """The running broadcasts that outrank the calls of other groups."""
     group_states: dict[str, GroupState] = field(default_factory=dict)
     """The groups that are in an emergency or in imminent peril, by group."""
     emergency_timers: dict[tuple[str, str], Timer] = field(default_factory=dict)
