@@ -81,7 +81,7 @@ class Line(Dialog):
         """An answer adds no floor control parameter, and repeats the priority."""
         self._floor_offered = "m=application" in offer
         self._has_floor = self._has_floor and bool(re.search("m=application [1-9]", offer))
-        return self._sdp(";".join(re.findall(r"mc_queueing|mc_priority=\d+", offer)))
+        return self._sdp(";".join(re.findall(r"mc_queueing|mc_no_floor_ctrl|mc_priority=\d+", offer)))
 
     def answer(self) -> "Line":
         self.accept()
@@ -116,15 +116,28 @@ class Line(Dialog):
         """Transfers the call as an ordinary phone does."""
         self.request("REFER", {"Refer-To": f"<{self.phone.uri(target)}>"})
 
-    def start_call(self, target: str, info: Info | None = None, floor: str = IMPLICIT_REQUEST) -> "Line":
-        """Starts or joins a call from this pre-established session. Returns the line of the REFER."""
+    def start_call(
+        self,
+        target: str,
+        info: Info | None = None,
+        floor: str = IMPLICIT_REQUEST,
+        *,
+        headers: Headers | None = None,
+        others: Sequence[str] = (),
+        sdp: str | None = None,
+    ) -> "Line":
+        """Starts or joins a call from this pre-established session. Returns the line of the REFER.
+
+        `headers` and `sdp` are those of the INVITE that it stands for, and `others` are further callees.
+        """
         info, _ = self.phone.describe_call(target, info or {})
         info.pop("mcptt-request-uri", None)
-        types, body = pack(content(self._sdp(floor), info))
-        fields = {"Accept-Contact": ACCEPT_CONTACT, **types, "body": body}
-        entry = f"{self.phone.uri(target)}?{urlencode(fields, doseq=True, quote_via=quote)}"
-        headers = {"Refer-To": f"<cid:{LIST_ID}>", "Require": "multiple-refer"}
-        return self._refer_to_session(headers, content(listed=[entry]))
+        types, body = pack(content(self._sdp(floor) if sdp is None else sdp, info))
+        fields = {"Accept-Contact": ACCEPT_CONTACT, **(headers or {}), **types, "body": body}
+        query = urlencode(fields, doseq=True, quote_via=quote)
+        entries = [f"{self.phone.uri(name)}?{query}" for name in (target, *others)]
+        list_headers = {"Refer-To": f"<cid:{LIST_ID}>", "Require": "multiple-refer"}
+        return self._refer_to_session(list_headers, content(listed=entries))
 
     def leave_call(self, session_identity: str = "") -> "Line":
         """Leaves a call, by default that of the last Connect, and keeps this session. Returns the line of the REFER."""

@@ -126,6 +126,7 @@ class Radio:
         self._send_control(b"MCPT", RELEASE, b"")
 
     def acknowledge(self, *, accept: bool = True) -> None:
+        """A refusal says that the client is busy."""
         self._send_control(b"MCPC", ACKNOWLEDGE, bytes([REASON_CODE, 2, 0, 0 if accept else 1]))
 
     def speak(self) -> list[bytes]:
@@ -237,7 +238,8 @@ def decode(packet: bytes) -> Control:
     names = {b"MCPT": FLOOR_MESSAGES, b"MCPC": SESSION_MESSAGES, b"MCMC": BEARER_MESSAGES}.get(packet[8:12], {})
     fields, rest = {}, packet[12:]
     while rest:
-        end = 2 + rest[1]
-        fields[rest[0]] = rest[2:end]
+        start = 3 if rest[0] >= 192 else 2
+        end = start + int.from_bytes(rest[1:start])
+        fields[rest[0]] = rest[start:end]
         rest = rest[end + -end % 4 :]
     return Control(names.get(packet[0] & 15, "other"), fields)

@@ -138,3 +138,19 @@ def untagged(sites: list[Site], fire: Site) -> None:
 @pytest.fixture
 def police(sites: list[Site], fire: Site) -> Site:
     return sites[1]
+
+
+@pytest.fixture(scope="session")
+def sessions_site(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Site]:
+    site = Site(HERE / "sessions.toml", tmp_path_factory.mktemp("sessions"), "27000-27099")
+    try:
+        site.await_ready()
+        yield site
+    finally:
+        site.stop()
+
+
+@pytest.fixture
+def depot(sessions_site: Site) -> Iterator[Site]:
+    """The system of sessions.toml."""
+    yield from one_test([sessions_site])

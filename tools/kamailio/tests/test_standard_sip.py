@@ -288,11 +288,9 @@ def test_join_and_session_replace_only_those_of_the_same_device(fire: Site) -> N
     replaced.expect("BYE")
     talks(alice, kept, again, not_by=[replaced])
 
-    replaced, kept = (opens_session(device) for device in devices)
-    opens_session(devices[0])
-    replaced.expect("BYE")
+    sessions = [opens_session(device) for device in devices]
     until("two sessions", lambda: fire.api("/node")["sessions"] == 2)
-    assert kept.established
+    assert all(session.established for session in sessions)
 
 
 def test_device_that_has_moved_is_rung_only_at_its_new_address(fire: Site) -> None:

@@ -196,6 +196,7 @@ class Profile:
     max_listed: int
     max_calls_per_user: int
     max_devices: int
+    max_sessions: int
     session_expires_s: int
     hang_s: float
     longest_call_s: float

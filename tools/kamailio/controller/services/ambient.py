@@ -42,9 +42,9 @@ class AmbientCall(TwoPartyCall):
             return devices
         return [client for client in devices if client.mcptt and not self.is_legacy(user)]
 
-    def on_answer(self, party: Party) -> None:
+    def on_callee_answer(self, party: Party) -> None:
         self.node.patch(self.path, {"talker": (self.caller if self.request.caller_is_heard else party).leg})
-        super().on_answer(party)
+        super().on_callee_answer(party)
 
     def on_other_call(self, party: Party, *, calls: bool) -> None:
         if self.is_heard(party):

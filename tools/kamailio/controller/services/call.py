@@ -15,7 +15,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from itertools import count
-from typing import TYPE_CHECKING, ParamSpec
+from operator import attrgetter
+from typing import ParamSpec
 
 from ..loop import in_slices
 from ..nodes.api import Json
@@ -23,6 +24,7 @@ from ..nodes.node import Node
 from ..nodes.placement import Placement
 from ..rules.profile import Group
 from ..rules.request import Refusal, Request, Urgency
+from ..rules.sessions import Cause, cause_of
 from ..sip import bodies, encoding
 from ..sip.bodies import Info
 from ..sip.invite import InviteDialog
@@ -33,10 +35,9 @@ from . import emergency, leg_fields
 from .clients import Client
 from .invitations import Invitations
 from .party import Arrival, Parties, Party, media_fields
+from .session import Session, with_cause
+from .session_parties import SessionParties
 from .system import System
-
-if TYPE_CHECKING:
-    from .session import Session
 
 log = logging.getLogger(__name__)
 
@@ -61,18 +62,25 @@ class Call(ABC):
         self.urgency = urgency
         self.parties = Parties()
         self.invitations = Invitations(self)
+        self.sessions = SessionParties(self)
         self.connected = False
-        self.released = False
+        self.ended_by: Refusal | None = None
+        self._expiry: Cause | None = None
+        """The timer that has ended the call, as Disconnect names it."""
         self.identity = f"{request.service}-{secrets.token_hex(6)}@{self.profile.domain}"
         """The session identity, which is our Contact, and by which a client rejoins."""
         self.id = system.id_of(self.identity)
         self.path = f"/calls/{self.id}"
         self._leg_numbers = count(1)
-        self._end_to_end = settings["end_to_end"]
+        self.end_to_end = settings["end_to_end"]
         self.node.put(self.path, settings | {"session_uri": f"sip:{self.identity}", "urgency": urgency.name.lower()})
         system.calls[self.id] = self
         system.calls_by_caller.setdefault(request.caller, set()).add(self)
         log.info("%s: %s calls %s", self.id, request.caller, request.target)
+
+    @property
+    def released(self) -> bool:
+        return self.ended_by is not None
 
     @abstractmethod
     def on_ringing(self, party: Party) -> None: ...
@@ -114,6 +122,8 @@ class Call(ABC):
         `take_offer` runs only if the request is allowed, and before the floor is requested.
         """
         request = encoding.read(message, party.user, self.request.target)
+        if request.has_indicators and not party.has_leg:
+            raise Refusal(491, "the call is not answered yet")
         with emergency.showing_state(self.system, request, self.group, self.urgency):
             urgency = emergency.on_change(self.system, request, self.urgency, self.group)
             if not self.group and Urgency.EMERGENCY not in request.cancels:
@@ -128,16 +138,20 @@ class Call(ABC):
 
     def on_event(self, event: Json) -> None:
         """Releases the call when one of its timers runs out. The node only reports that, and does not end calls."""
-        if event["type"] == "call.inactive" and self.connected:
+        if event["type"].startswith("session."):
+            self.sessions.on_event(event)
+        elif event["type"] == "call.inactive" and self.connected:
+            self._expiry = Cause.INACTIVITY
             self.release(Refusal(408, "the hang time ran out"))
         elif event["type"] == "call.max_duration":
+            self._expiry = Cause.GROUP_CALL_EXPIRED if self.group else Cause.PRIVATE_CALL_EXPIRED
             self.release(Refusal(408, "the call reached its longest duration"))
 
     def leg_path(self, party: Party) -> str:
         return f"{self.path}/legs/{party.leg}"
 
     def new_party(
-        self, client: Client, dialog: InviteDialog | None, session: "Session | None" = None, *, calls: bool = False
+        self, client: Client, dialog: InviteDialog | None, session: Session | None = None, *, calls: bool = False
     ) -> Party:
         """Every way into a call leads through here before the party has a leg. `calls` means that it asked to come."""
         for other, call in self.system.parties_of(client.user):
@@ -150,7 +164,7 @@ class Call(ABC):
         fields = leg_fields.of_user(self.profile, party.user, self.group) | self._emergency_class(party)
         if party.session:
             return fields | {"session": party.session.id}
-        if not (party.client.mcptt or self._end_to_end):
+        if not (party.client.mcptt or self.end_to_end):
             fields |= leg_fields.of_phone(self.profile, party.user)
         return fields | leg_fields.of_device(self.profile, party.user)
 
@@ -167,7 +181,7 @@ class Call(ABC):
         if party.user in self.profile.users:
             self.system.parties_by_user.setdefault(party.user, {})[party] = self
         if party.session:
-            party.session.current = (self, party)
+            party.session.calls[party] = self
         if dialog := party.dialog:
             dialog.contact = encoding.contact(self.identity, mcptt=party.reads_info)
             dialog.new_flow = party.client.flow_tracker()
@@ -181,6 +195,7 @@ class Call(ABC):
         party.reads_info |= bodies.INFO in arrival.invite.parts
         if arrival.session:
             self.node.pin()
+            fields = fields | self.sessions.connect_fields({})
         elif arrival.offer:
             fields = fields | self._offer_fields(party, arrival.invite)
         else:
@@ -209,11 +224,13 @@ class Call(ABC):
         return self.with_peers_key(party, leg["local_sdp"])
 
     def with_peers_key(self, party: Party, description: str) -> str:
-        """Adds the other party's key to the SDP of a private call. A group's members have their key beforehand."""
-        if self.group or not self._end_to_end:
-            return description
-        line = next((other.key_management for other in self.parties if other is not party and other.key_management), "")
-        return bodies.with_session_attribute(description, line)
+        return bodies.with_session_attribute(description, self.peers_key(party))
+
+    def peers_key(self, party: Party) -> str:
+        """The line of SDP with the other party's key in a private call. A group's members have their key beforehand."""
+        if self.group or not self.end_to_end:
+            return ""
+        return next((other.key_management for other in self.parties if other is not party and other.key_management), "")
 
     def apply_urgency(self, party: Party, request: Request, urgency: Urgency) -> None:
         """Sets the call's urgency first, so that the floor request of the party who raised it pre-empts the talker."""
@@ -238,7 +255,7 @@ class Call(ABC):
     def reset_classes(self, parties: Iterable[Party]) -> None:
         """Gives each leg the class of its user's rank, or the emergency class while the user is in that state."""
         resets = []
-        for party in parties:
+        for party in filter(attrgetter("has_leg"), parties):
             rank = leg_fields.of_user(self.profile, party.user, self.group).get("class", "ordinary")
             resets.append(("PATCH", self.leg_path(party), {"class": rank} | self._emergency_class(party)))
         for result in self.node.write_many(resets):
@@ -254,7 +271,7 @@ class Call(ABC):
         def send(some: Sequence[Party]) -> None:
             for party in some:
                 dialog = party.session.dialog if party.session and not party.invited else party.dialog
-                if dialog and party.reads_info and party in self.parties:
+                if dialog and party.reads_info and party.has_leg and party in self.parties:
                     alert = emergency.alert_info(self.system, request, party.user, self.group) if request else {}
                     self._tell(party, dialog, info | alert)
 
@@ -270,24 +287,27 @@ class Call(ABC):
     def drop(self, party: Party, why: Refusal, message: Message | None = None) -> None:
         """Removes a party. Its leg is deleted before its dialog ends, so that it gets no media after the BYE."""
         self._exit(party)
-        self.node.delete(self.leg_path(party))
+        if party.has_leg:
+            self.node.delete(self.leg_path(party))
         if party.dialog:
             party.dialog.end(why, message)
 
     def release(self, why: Refusal) -> None:
         if self.released:
             return
-        self.released = True
+        self.ended_by = why
         del self.system.calls[self.id]
         own = self.system.calls_by_caller[self.request.caller]
         own.remove(self)
         if not own:
             del self.system.calls_by_caller[self.request.caller]
         log.info("%s: released: %r", self.id, why.cause)
-        self.node.delete(self.path)
+        self.node.delete(with_cause(self.path, self._expiry or cause_of(why)))
         dialogs = [party.dialog for party in self.parties if party.dialog]
         for party in list(self.parties):
             self._exit(party)
+            if party.session and party.awaits_connect and not party.has_leg:
+                party.session.report_failure(self.identity, why)
 
         def end(some: Sequence[InviteDialog]) -> None:
             for dialog in some:
@@ -316,8 +336,7 @@ class Call(ABC):
         self.system.parties_by_user.get(party.user, {}).pop(party, None)
         if party.timer:
             party.timer.cancel()
-        if party.session:
-            party.session.current = None
+        self.sessions.on_exit(party)
         if party.dialog:
             party.dialog.disown()
 
@@ -338,7 +357,13 @@ class Call(ABC):
         request = replace(self.request, raises=Urgency.NORMAL)
         about = self.invitation_info(party, request)
         headers = self.priority_header()
-        dialog.reinvite(lambda: bodies.compose(headers, about | info, bodies.as_later_offer(dialog.local_sdp)))
+        session = party.session
+
+        def compose() -> Message:
+            offer = session.offer(has_floor_control=self.arbitrates) if session else dialog.local_sdp
+            return bodies.compose(headers, about | info, bodies.as_later_offer(offer))
+
+        dialog.reinvite(compose, self.id)
 
     def _on_later_answer(self, party: Party, message: Received) -> None:
         """An answer that the node refuses leaves a member's media as they were. A party without media must go."""

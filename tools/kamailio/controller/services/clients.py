@@ -54,7 +54,8 @@ class Client:
     """The regroups whose temporary groups are among its `groups`."""
     alerts: WeakKeyDictionary[Alert, Destination] = field(default_factory=WeakKeyDictionary, repr=False)
     """The alerts that it has been sent, each with the address that it then had."""
-    session: Session | None = None
+    sessions: list[Session] = field(default_factory=list, repr=False)
+    """Its pre-established sessions, the oldest first."""
     registration_id: str = ""
     """The Call-ID of its last REGISTER, which a client keeps until it restarts (RFC 3261 10.2)."""
     registered_until: float = 0

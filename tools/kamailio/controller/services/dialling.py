@@ -1,4 +1,4 @@
-"""Starts or joins what a new INVITE asks for."""
+"""Starts or joins what a new INVITE, or a session's REFER, asks for."""
 
 import re
 import secrets
@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from ..rules import answer_mode, groups, private
 from ..rules.request import Refusal, Request, Service, Urgency, Warn
-from ..sip import bodies, encoding
+from ..sip import encoding
 from ..sip.invite import InviteDialog
 from ..sip.received import Received
 from ..sip.transaction import as_refusal
@@ -16,10 +16,9 @@ from .ad_hoc import AdHocCall
 from .partner import requests as partner_requests
 from .party import Arrival
 from .private import PrivateCall
-from .session import Session
 from .system import System
 from .transfer import Transfer
-from .two_party import FirstToAnswerCall
+from .two_party import FirstToAnswerCall, TwoPartyCall
 
 SESSION_IDENTITY = re.compile(rf"({'|'.join(Service)})-[0-9a-f]{{12}}@.*")
 
@@ -28,29 +27,35 @@ def on_invite(system: System, dialog: InviteDialog, invite: Received) -> None:
     profile = system.profile
     client = system.clients.sender_of(invite)
     request = system.marks.verify(encoding.read_request(profile, invite, client.user), time.monotonic())
-    arrival = Arrival(client, invite, dialog)
-    if request.target in (profile.psi, profile.session_psi) and bodies.INFO not in invite.parts and not request.listed:
-        Session(system, client, dialog, invite)
-    elif profile.at_partner(client.user) and partner_requests.is_group_call(system, request):
+    if profile.at_partner(client.user) and partner_requests.is_group_call(system, request):
         partner_requests.on_invite(system, request, dialog, invite)
-    elif _is_session_identity(system, addressed := encoding.addressee(profile, invite)):
+    else:
+        dial(system, request, Arrival(client, invite, dialog))
+
+
+def dial(system: System, request: Request, arrival: Arrival) -> TwoPartyCall | None:
+    """Returns the call if it is a private or a first-to-answer call. The request's mark must have been verified."""
+    profile = system.profile
+    if names_call(system, addressed := encoding.addressee(profile, arrival.invite)):
         _rejoin(system, addressed, request, arrival)
     elif request.service is Service.PRIVATE and request.target not in system.groups:
-        _start_private_call(system, request, arrival)
+        return _start_private_call(system, request, arrival)
     else:
         _check_caller(system, request)
         if request.service is Service.FIRST_TO_ANSWER:
             callees = private.first_to_answer(profile, request)
             race = FirstToAnswerCall(system, request, arrival)
             race.guarded(race.start)(callees)
-        elif request.service is Service.AMBIENT:
+            return race
+        if request.service is Service.AMBIENT:
             ambient.start(system, request, arrival)
         elif request.service is Service.AD_HOC and request.target not in system.groups:
             members = groups.ad_hoc(profile, request, f"group-{secrets.token_hex(6)}@{profile.domain}")
             groups.check_start(profile, members, request)
-            AdHocCall(system, request, members, client).start(arrival)
+            AdHocCall(system, request, members, arrival.client).start(arrival)
         else:
             group.enter(system, request.unmarked(), arrival)
+    return None
 
 
 def _rejoin(system: System, identity: str, request: Request, arrival: Arrival) -> None:
@@ -61,7 +66,7 @@ def _rejoin(system: System, identity: str, request: Request, arrival: Arrival) -
     group.enter(system, replace(request.unmarked(), target=call.group.id, broadcast=False), arrival)
 
 
-def _start_private_call(system: System, request: Request, arrival: Arrival) -> None:
+def _start_private_call(system: System, request: Request, arrival: Arrival) -> PrivateCall:
     transfer = Transfer.carried_out_by(system, request)
     try:
         _check_caller(system, request)
@@ -73,6 +78,7 @@ def _start_private_call(system: System, request: Request, arrival: Arrival) -> N
             transfer.finish(refusal.status, refusal.cause)
         raise refusal from None
     call.guarded(call.start)(callee, transfer)
+    return call
 
 
 def _check_caller(system: System, request: Request) -> None:
@@ -88,7 +94,8 @@ def _check_caller(system: System, request: Request) -> None:
         raise Refusal(486, f"{request.caller} has {started} calls already", Warn.TOO_MANY_PRIVATE_CALLS)
 
 
-def _is_session_identity(system: System, name: str) -> bool:
+def names_call(system: System, name: str) -> bool:
+    """Whether the name is the session identity of a call, which may be over."""
     profile = system.profile
     is_ours = name.endswith(f"@{profile.domain}") and SESSION_IDENTITY.fullmatch(name) is not None
     return is_ours and not any(name in names for names in (profile.users, profile.aliases, system.groups))

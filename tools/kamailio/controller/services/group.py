@@ -74,7 +74,7 @@ class GroupCall(Call):
         self.group = broadcasts.expanded(system.profile, group) if request.broadcast else group
         self.broadcast = Broadcast(self, system, request)
         called = [caller] if group.chat else self.members_devices(system)
-        near = [client.session.node for client in called if client.session] + system.listeners.nodes_of(called)
+        near = [session.node for client in called for session in client.sessions] + system.listeners.nodes_of(called)
         super().__init__(system, request, urgency, settings, near)
         self.mappings = Mappings(self)
         self.partners = Links(self)
@@ -165,17 +165,7 @@ class GroupCall(Call):
         """Calls devices that are not in the call: at its start, or later when they register or affiliate."""
         if self.group.chat or self.released:
             return
-        on_sessions: list[Client] = []
-        others: list[Client] = []
-        for client in filter(self._is_wanted, clients):
-            session = client.session
-            is_free = session and session.node is self.node.current and not session.current
-            (on_sessions if is_free else others).append(client)
-        if on_sessions:
-            self.node.pin()
-            # A session's media may not suit the call, as when only one of the two is protected from end to end.
-            outcomes = zip(on_sessions, self.invitations.connect_sessions(on_sessions), strict=True)
-            others += [client for client, outcome in outcomes if isinstance(outcome, Refusal)]
+        others = self.sessions.connect_members(list(filter(self._is_wanted, clients)))
         self._not_yet_rung += len(others)
         in_slices(others, self.guarded(self._ring))
 
@@ -202,9 +192,6 @@ class GroupCall(Call):
         self.mappings.update(party)
         self.conference.on_change()
         self._untold.discard(party.client)
-        if party.session and self.urgency:
-            # Connect has no place for the urgency.
-            self.tell([party], encoding.urgency_info(Urgency.NORMAL, self.urgency), self.request)
         if party.asked:
             try:
                 self._ask_for_floor(party, party.asked)
@@ -235,17 +222,9 @@ class GroupCall(Call):
             self.release_if_too_few()
 
     def on_event(self, event: Json) -> None:
-        party = self.parties.with_leg(event.get("leg") or "")
         match event["type"]:
             case "call.inactive" | "call.max_duration" | "floor.idle" if self.partners.follows_host:
                 pass  # The host decides when the call ends.
-            case "session.connected" if party and party.invited:
-                party.invited = False
-                self.on_answer(party)
-            case "session.refused" | "session.unanswered" if party:
-                self.drop(party, Refusal(480, "the session did not connect"))
-                self._tell_absent([party.client])
-                self.release_if_too_few()
             case "floor.idle":
                 self.broadcast.on_idle()
             case "call.max_duration" if self._emergency_user_may_be_talking():
@@ -253,24 +232,6 @@ class GroupCall(Call):
                 after(group_state.RETRY_S, self.guarded(lambda: None if self.released else self.on_event(event)))
             case _:
                 super().on_event(event)
-
-    def on_events_lost(self) -> None:
-        """Reads the state of each session that awaits its answer to Connect.
-
-        That answer is reported in only one event, which may be lost. The timers' events are repeated, and need no
-        check.
-        """
-        for party in [party for party in self.parties if party.invited]:
-            if not party.session or party not in self.parties:
-                continue
-            try:
-                now = self.node.get(party.session.path)
-            except Refusal:
-                return  # If the node is away again, it will report the loss again.
-            if now.get("leg") != party.leg:
-                self.on_event({"type": "session.unanswered", "leg": party.leg})
-            elif now["state"] == "connected":
-                self.on_event({"type": "session.connected", "leg": party.leg})
 
     def set_urgency(self, urgency: Urgency, by: Client | None, request: Request | None = None) -> None:
         super().set_urgency(urgency, by, request)

@@ -1,4 +1,4 @@
-"""Calls parties into a call, by INVITE or on their sessions, and follows each INVITE to its outcome."""
+"""Calls parties into a call by INVITE, and follows each INVITE to its outcome."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from ..rules import answer_mode
 from ..rules.request import AnswerMode, Refusal, Request
 from ..sip import bodies, encoding
 from ..sip.invite import InviteDialog
+from ..sip.message import Message
 from ..sip.received import Received
 from . import emergency
 from .clients import Client
@@ -41,19 +42,13 @@ class Invitations:
         parties = [
             call.new_party(client, dialog, calls=expected) for client, dialog in zip(clients, dialogs, strict=True)
         ]
-        legs = self._put_legs(parties, lambda party: call.offer_fields(party) | (fields or {}) | {"invite": True})
+        legs = self.put_legs(parties, lambda party: call.offer_fields(party) | (fields or {}) | {"invite": True})
         for party, dialog, leg in zip(parties, dialogs, legs, strict=True):
             if not isinstance(leg, Refusal):
                 self._send(party, dialog, request, call.with_peers_key(party, leg["local_sdp"]), expected)
         return _outcomes(parties, legs)
 
-    def connect_sessions(self, clients: Sequence[Client]) -> list[Party | Refusal]:
-        """Calls devices on their sessions. The node sends Connect, and reports each outcome as an event."""
-        parties = [self._call.new_party(client, None, client.session) for client in clients]
-        connect = {"inviting_user": f"sip:{self._call.request.caller}"}
-        return _outcomes(parties, self._put_legs(parties, lambda _: {"connect": connect}))
-
-    def _put_legs(self, parties: Sequence[Party], fields: Callable[[Party], Json]) -> list[Json | Refusal]:
+    def put_legs(self, parties: Sequence[Party], fields: Callable[[Party], Json]) -> list[Json | Refusal]:
         call = self._call
         if not parties:
             return []
@@ -66,34 +61,43 @@ class Invitations:
                 call.enter(party)
         return legs
 
-    def _send(self, party: Party, dialog: InviteDialog, request: Request, offer: str, expected: bool) -> None:
-        call = self._call
-        local = call.profile.users.get(party.user)
-        automatic = party.client.answers_automatically
+    def request_for(self, client: Client, request: Request, *, expected: bool = False) -> Request:
+        """The request as a device is invited with it: with the call's present urgency, and with its answer mode."""
+        local = self._call.profile.users.get(client.user)
+        automatic = client.answers_automatically
         if automatic is None:
             automatic = not local or local.answers_automatically
         mode = AnswerMode.AUTO if expected else answer_mode.for_callee(request, answers_automatically=automatic)
-        request = replace(request, raises=call.urgency, answer_mode=mode)
-        group = call.group.id if call.group else None
+        return replace(request, raises=self._call.urgency, answer_mode=mode)
+
+    def compose(self, party: Party, request: Request, offer: str) -> tuple[str, Message]:
+        """The sender of an INVITE, and the INVITE."""
+        call = self._call
         headers = encoding.invitation_headers(request) | call.priority_header()
-        if party.reads_info:
-            # A partner's Kamailio takes the caller from the headers, as it does for a client of its own.
-            sender = call.profile.psi if local else request.caller
-            info = call.invitation_info(party, request)
-            info |= emergency.alert_info(call.system, request, party.user, call.group)
-            message = bodies.compose(headers | encoding.service_headers(sender), info, offer)
-        else:
-            sender = group or request.caller
-            message = bodies.compose(headers | encoding.asserting(sender), {}, offer)
-        dialog.on_response = call.guarded(lambda response: self._on_response(party, response))
-        dialog.invite(sender, party.client.address, message)
+        if not party.reads_info:
+            sender = call.group.id if call.group else request.caller
+            return sender, bodies.compose(headers | encoding.asserting(sender), {}, offer)
+        # A partner's Kamailio takes the caller from the headers, as it does for a client of its own.
+        sender = call.profile.psi if party.user in call.profile.users else request.caller
+        info = call.invitation_info(party, request)
+        info |= emergency.alert_info(call.system, request, party.user, call.group)
+        return sender, bodies.compose(headers | encoding.service_headers(sender), info, offer)
+
+    def await_answer(self, party: Party) -> None:
+        local = self._call.profile.users.get(party.user)
         wait_s = local.no_answer_s if local else PARTNER_NO_ANSWER_S
-        party.timer = after(wait_s, call.guarded(lambda: self._on_timeout(party)))
+        party.timer = after(wait_s, self._call.guarded(lambda: self._on_timeout(party)))
+
+    def _send(self, party: Party, dialog: InviteDialog, request: Request, offer: str, expected: bool) -> None:
+        sender, message = self.compose(party, self.request_for(party.client, request, expected=expected), offer)
+        dialog.on_response = self._call.guarded(lambda response: self._on_response(party, response))
+        dialog.invite(sender, party.client.address, message)
+        self.await_answer(party)
 
     def _on_response(self, party: Party, response: Received) -> None:
         call = self._call
         if response.status >= 300:
-            self._fail(party, Refusal(response.status, "refused"), response)
+            self.fail(party, Refusal(response.status, "refused"), response)
         elif response.status >= 200:
             self._answers.append((party, response))
             if not call.group:
@@ -115,13 +119,13 @@ class Invitations:
                 if party in call.parties:
                     changes[party] = self._answer_fields(party, response)
             except Refusal as refusal:
-                self._fail(party, refusal)
+                self.fail(party, refusal)
         if call.released:
             return
         legs = call.node.write_many([("PATCH", call.leg_path(party), fields) for party, fields in changes.items()])
         for party, leg in zip(changes, legs, strict=True):
             if isinstance(leg, Refusal):
-                self._fail(party, leg)
+                self.fail(party, leg)
             elif party in call.parties and party.dialog and party.timer:
                 party.dialog.acknowledge()
                 party.timer.cancel()
@@ -130,13 +134,13 @@ class Invitations:
 
     def _answer_fields(self, party: Party, response: Received) -> Json:
         fields = ({"nat_ip": party.client.nat_ip} if party.client.nat_ip else {}) | media_fields(response)
-        party.key_management = bodies.key_management(fields["sdp"])
+        party.key_management = bodies.key_management(fields["sdp"]) or party.key_management
         if self._call.profile.at_partner(party.user):
             self._call.parties.rename(party, encoding.answering_user(response, party.user))
             fields["user"] = f"sip:{party.user}"
         return fields
 
-    def _fail(self, party: Party, why: Refusal, response: Received | None = None) -> None:
+    def fail(self, party: Party, why: Refusal, response: Received | None = None) -> None:
         if party in self._call.parties:
             self._call.drop(party, why)
             self._call.on_failure(party, response or Received(status=why.status))

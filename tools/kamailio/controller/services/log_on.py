@@ -102,8 +102,8 @@ def log_on(system: System, client: Client, user: str) -> None:
 
 
 def log_off(system: System, client: Client) -> None:
-    if client.session:
-        client.session.end(Refusal(487, "the user has logged off"))
+    for session in list(client.sessions):
+        session.end(Refusal(487, "the user has logged off"))
     user = client.user
     groups = client.groups
     system.clients.set_groups(client, ())

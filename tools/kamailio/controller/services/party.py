@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -36,13 +36,19 @@ class Party:
     """The line of its SDP that has its key for a private call. The node keeps no such line, so we pass it on."""
     has_media: bool = True
     """It has none between an INVITE without SDP and the answer in its ACK."""
+    has_leg: bool = True
+    """A party on a session has none while it is rung by re-INVITE, or waits for its callee to answer."""
+    awaits_connect: bool = False
+    """Whether we have accepted its REFER for a private call, and so must tell it if the call fails."""
     invited: bool = False
     """Whether we have called the party and it has not answered yet."""
     asked: Request | None = None
-    """The party's request to join, if it came from a session on another node and we had to call it back."""
+    """The party's request to join, if it came from a session that cannot take the call, and we called it back."""
     outcome: bodies.Info = field(default_factory=dict)
     """For our answer to its INVITE, the indicators that say what became of the alert or urgency that it asked for."""
     ringing: bool = False
+    stop_ringing: Callable[[], None] = lambda: None
+    """Cancels the re-INVITE with which it is rung on its session."""
     timer: Timer | None = None
 
 

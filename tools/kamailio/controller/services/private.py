@@ -58,19 +58,19 @@ class PrivateCall(TwoPartyCall):
         self._deflector = (client, history[-1].target)
         self.guarded(self._divert)(history)
 
-    def on_ringing(self, party: Party) -> None:
-        super().on_ringing(party)
+    def on_callee_ringing(self) -> None:
+        super().on_callee_ringing()
         self._has_rung = True
         self._report_deflection(success=True)
 
-    def on_answer(self, party: Party) -> None:
-        super().on_answer(party)
+    def on_callee_answer(self, party: Party) -> None:
+        super().on_callee_answer(party)
         self._report_deflection(success=True)
         if self.transfer:
             self.transfer.on_answer(party.user)
             self.transfer = None
 
-    def on_failure(self, party: Party, response: Received) -> None:
+    def on_callee_failure(self, party: Party, response: Received) -> None:
         if response.status == 302:
             self.stop_ringing(party.user, Refusal(200, "deflected elsewhere"))
             self._divert(self._redirected_by(party, response))
@@ -79,7 +79,7 @@ class PrivateCall(TwoPartyCall):
             why = Refusal(480, f"{party.user} did not take the call")
             self._deflection_timer = after(DEFLECTION_REQUEST_S, lambda: self.release(why))
         else:
-            super().on_failure(party, response)
+            super().on_callee_failure(party, response)
 
     def on_callee_lost(self, reason: Reason | None, why: Refusal) -> None:
         if not (reason and self._forward(reason)):
@@ -134,8 +134,11 @@ class PrivateCall(TwoPartyCall):
     def _divert(self, history: History) -> None:
         self._stop_deflection_timer()
         user = self.profile.users.get(self.caller.user)
-        if user and not user.follows_redirects:
-            self.caller_dialog.progress(181, Message(encoding.diversion_notice(history)))
+        dialog = self.caller_dialog
+        takes_notices = notices.takes_notices(self.system, self.caller.client)
+        if user and not (user.follows_redirects and (dialog or takes_notices)):
+            if dialog:
+                dialog.progress(181, Message(encoding.diversion_notice(history)))
             self._ring(history)
             return
         # Redirect, so that the caller places the next call itself. A partner is always redirected, because its node
@@ -146,12 +149,12 @@ class PrivateCall(TwoPartyCall):
         if self.transfer:
             self.transfer.await_call()
             self.transfer = None
-        if notices.takes_notices(self.system, self.caller.client):
+        if takes_notices or not dialog:
             self._redirect_by_message(history)
         else:
             self._report_deflection(success=True)
             headers = encoding.diversion_notice(history) | {"Contact": f"<sip:{target}>"}
-            self.caller_dialog.reject(302, Message(headers))
+            dialog.reject(302, Message(headers))
             self.release(Refusal(302, f"redirected to {target}"))
 
     def _redirect_by_message(self, history: History) -> None:

@@ -13,7 +13,7 @@ from ..sip import regroup as regroup_body
 from ..sip.invite import InviteDialog
 from ..sip.stack import Stack
 from ..sip.transaction import Transaction
-from . import conference, dialling, emergency, log_on, presence, private_messages, registrar, regroup, session
+from . import conference, dialling, emergency, log_on, presence, private_messages, registrar, regroup, session_requests
 from .clients import Clients
 from .group import GroupCall
 from .listeners import Listeners
@@ -54,10 +54,12 @@ class Switchboard:
         match transaction.message.method:
             case "REGISTER":
                 registrar.register(system, transaction)
+            case "INVITE" if session_requests.asks_for_session(system.profile, transaction.message):
+                InviteDialog(system.stack).serve(transaction, partial(session_requests.on_invite, system))
             case "INVITE":
                 InviteDialog(system.stack).serve(transaction, partial(dialling.on_invite, system))
             case "REFER":
-                session.on_refer(system, transaction)
+                session_requests.on_refer(system, transaction)
             case "MESSAGE":
                 self._on_message(transaction)
             case "PUBLISH":
@@ -118,8 +120,8 @@ class Switchboard:
         if call and call.node.current is node:
             call.guarded(call.on_event)(event)
         elif event["type"] == "events.lost":
-            for call in [call for call in self._system.group_calls.values() if call.node.current is node]:
-                call.guarded(call.on_events_lost)()
+            for call in [call for call in self._system.calls.values() if call.node.current is node]:
+                call.guarded(call.sessions.on_events_lost)()
 
     def _on_lost(self, path: str) -> None:
         why = Refusal(503, "lost in a restart of the media node")

@@ -30,7 +30,7 @@ def vacate(system: System, node: Node) -> None:
             with suppress(Refusal):
                 if _may_end(call, node):
                     call.release(why)
-        sessions = (session for session in sessions if not session.current)
+        sessions = (session for session in sessions if not session.calls)
     else:
         return
     for session in list(islice(sessions, SESSIONS_PER_POLL)):

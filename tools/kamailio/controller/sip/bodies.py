@@ -1,5 +1,6 @@
 """The bodies that many MCPTT messages have: SDP, mcptt-info (TS 24.379 annex F.1) and a list of users."""
 
+import base64
 import re
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape
@@ -62,6 +63,14 @@ def key_management(description: str) -> str:
     """The line with which one party of a private call sends its key to the other (RFC 4567)."""
     found = re.search(r"^a=key-mgmt:[ -~]+", description, re.MULTILINE)
     return f"{found[0]}\r\n" if found else ""
+
+
+def key_message(line: str) -> bytes:
+    """The MIKEY message in such a line. It is empty if there is no line."""
+    try:
+        return base64.b64decode(line.split()[1], validate=True) if line else b""
+    except (IndexError, ValueError):
+        raise Refusal(488, "a=key-mgmt has no MIKEY message in base64") from None
 
 
 def with_session_attribute(description: str, line: str) -> str:

@@ -49,7 +49,8 @@ class InviteDialog(Dialog):
         self._outgoing: ClientTransaction | None = None
         """Our INVITE, until we have acknowledged its final response."""
         self._may_cancel = False
-        self._next_invite: Callable[[], Message] | None = None
+        self._next_invites: dict[str, Callable[[], Message]] = {}
+        """The re-INVITEs that wait for their turn, by their subject."""
         self._ending: Message | None = None
         """Our CANCEL or BYE, once the owner has ended the dialog."""
 
@@ -99,10 +100,52 @@ class InviteDialog(Dialog):
             self._outgoing = None
             self._send_next_invite()
 
-    def reinvite(self, compose: Callable[[], Message]) -> None:
-        """Sends a re-INVITE as soon as no other INVITE is in progress. It replaces one that is still waiting."""
-        self._next_invite = compose
+    @property
+    def may_invite(self) -> bool:
+        return self.established and not (self.closed or self._incoming or self._outgoing)
+
+    def reinvite(self, compose: Callable[[], Message], subject: str = "") -> None:
+        """Sends a re-INVITE as soon as no other INVITE is in progress. It replaces a waiting one on that subject."""
+        self._next_invites[subject] = compose
         self._send_next_invite()
+
+    def withdraw(self, subject: str) -> None:
+        """Forgets the re-INVITE on that subject, if it is still waiting."""
+        self._next_invites.pop(subject, None)
+
+    def ring(self, message: Message, on_response: Callable[[Received], None]) -> Callable[[], None]:
+        """Sends a re-INVITE that the user may answer by hand, and returns the function that cancels it.
+
+        It needs `may_invite`, and is never sent again. The callback gets each response, even after the cancellation.
+        """
+        is_cancelled = False
+
+        def cancel() -> None:
+            nonlocal is_cancelled
+            is_cancelled = True
+            if self._outgoing is invite and self._may_cancel and not self.closed:
+                self._send_cancel()
+
+        def handle(response: Received) -> None:
+            if response.status >= 200:
+                self._finish_reinvite(response)
+            elif not self._may_cancel:
+                self._may_cancel = True
+                if is_cancelled:
+                    cancel()
+            if not self.closed:
+                on_response(response)
+            if response.status >= 200:
+                self._on_refresh_response(response)
+                self._send_next_invite()
+
+        self._send_invite(message, handle)
+        invite = self._outgoing
+        return cancel
+
+    def probe(self) -> None:
+        """Ends the dialog if the other side no longer knows it."""
+        self.send("OPTIONS", Message(), lambda reply: self._on_refresh_response(reply) if reply.status == 481 else None)
 
     def end(self, why: Refusal, message: Message | None = None) -> None:
         """Ends the dialog with an error response, a CANCEL or a BYE, as its state requires."""
@@ -128,7 +171,7 @@ class InviteDialog(Dialog):
     def close(self) -> None:
         super().close()
         self._timer.stop()
-        self._next_invite = None
+        self._next_invites.clear()
         if self._ack_timer:
             self._ack_timer.cancel()
         if self._incoming and self.established:
@@ -215,29 +258,32 @@ class InviteDialog(Dialog):
             self.on_response(response)
 
     def _send_next_invite(self) -> None:
-        compose = self._next_invite
-        if compose and self.established and not (self._incoming or self._outgoing):
-            self._next_invite = None
-            self._send_invite(compose(), lambda response: self._on_later_response(compose, response))
+        if self._next_invites and self.may_invite:
+            subject = next(iter(self._next_invites))
+            compose = self._next_invites.pop(subject)
+            self._send_invite(compose(), lambda response: self._on_later_response(subject, compose, response))
 
-    def _on_later_response(self, compose: Callable[[], Message], response: Received) -> None:
-        invite = self._outgoing
-        if response.status < 200 or not invite:
+    def _on_later_response(self, subject: str, compose: Callable[[], Message], response: Received) -> None:
+        if response.status < 200 or not self._outgoing:
             return
-        self._outgoing = None
-        if response.status < 300:
-            self.refresh_target(response)
-            if not self.closed:
-                self.on_answer(response)
-            self._acknowledge(invite)
+        self._finish_reinvite(response)
         if self.closed:
             return
         self._on_refresh_response(response)
         if response.status == 491 or response.status in UNDELIVERED:
-            self._next_invite = self._next_invite or compose
+            self._next_invites.setdefault(subject, compose)
             after(random.uniform(0.1, 2) if response.status == 491 else RETRY_S, self._send_next_invite)
         else:
             self._send_next_invite()
+
+    def _finish_reinvite(self, response: Received) -> None:
+        invite = self._outgoing
+        self._outgoing = None
+        if invite and response.status < 300:
+            self.refresh_target(response)
+            if not self.closed:
+                self.on_answer(response)
+            self._acknowledge(invite)
 
     def _refresh(self) -> None:
         if self._allows_update:
@@ -245,7 +291,7 @@ class InviteDialog(Dialog):
             self.send("UPDATE", Message(headers), self._on_refresh_response)
         elif not self._timer.agreed:
             self.send("OPTIONS", Message(), self._on_refresh_response)
-        elif not self._next_invite:
+        elif not self._next_invites:
             self.reinvite(lambda: Message({}, {bodies.SDP: bodies.as_later_offer(self.local_sdp)}))
 
     def _on_refresh_response(self, response: Received) -> None:
@@ -267,12 +313,12 @@ class InviteDialog(Dialog):
             self.on_end(None)
 
     def _send_cancel(self) -> None:
-        if self._outgoing and self._ending:
-            cancel = Message(self._outgoing.headers_for("CANCEL") | self._ending.headers)
+        if self._outgoing:
+            cancel = Message(self._outgoing.headers_for("CANCEL") | (self._ending.headers if self._ending else {}))
             self._stack.request("CANCEL", self._outgoing.uri, cancel, lambda _: None)
 
     def _send_bye(self) -> None:
-        self._next_invite = None
+        self._next_invites.clear()
         if self._outgoing and self._outgoing.finished:
             self.acknowledge()
         self._request("BYE", self._ending or Message(), lambda _: None)

@@ -88,12 +88,20 @@ def phrase(status: int) -> str:
 
 def quoted(text: str) -> str:
     """Quotes text for a header. It may come from a client, so characters that could end the quotes are replaced."""
-    return '"' + "".join(c if " " <= c <= "~" and c not in '"\\' else "'" for c in text[:200]) + '"'
+    return f'"{_printable(text)}"'
+
+
+def _printable(text: str) -> str:
+    return "".join(c if " " <= c <= "~" and c not in '"\\' else "'" for c in text[:200])
+
+
+def warning_text(cause: str, number: int | None) -> str:
+    """TS 24.379 puts its own number at the start of the text."""
+    return _printable(f"{number:d} {cause}" if number else cause)
 
 
 def warning(cause: str, number: int | None = None) -> Headers:
-    """The Warning header. TS 24.379 puts its own number at the start of the text."""
-    return {"Warning": f"399 floorplane {quoted(f'{number:d} {cause}' if number else cause)}"}
+    return {"Warning": f'399 floorplane "{warning_text(cause, number)}"'}
 
 
 def reason(refusal: Refusal) -> Headers:

@@ -18,6 +18,8 @@ def ask(system: System, request: Request, arrival: Arrival, enter: Callable[[], 
         log.info("%s may not enter %s: %r", request.caller, request.target, why.cause)
         if arrival.dialog:
             arrival.dialog.end(why)
+        elif arrival.session:
+            arrival.session.report_failure(request.target, why)
 
     def on_outcome(refusal: Refusal | None) -> None:
         if not _still_waits(arrival, request.caller):
@@ -36,5 +38,4 @@ def ask(system: System, request: Request, arrival: Arrival, enter: Callable[[], 
 def _still_waits(arrival: Arrival, user: str) -> bool:
     if arrival.dialog:
         return not arrival.dialog.closed and arrival.client.user == user
-    session = arrival.client.session
-    return session is not None and session is arrival.session and not session.current
+    return arrival.session is not None and arrival.session.has_room
