@@ -50,6 +50,7 @@ def test_chat_call_is_a_broadcast_for_one_burst(county: Site) -> None:
     await_no_broadcast(county)
     assert not talks(bob, alice, chief).indicates(BROADCAST)
 
+    refused(alice.phone.call("bulletin", AS_BROADCAST), 403, "may only listen", 119)
     bob.invite(AS_BROADCAST, floor=IMPLICIT_REQUEST)
     refused(bob, 403, "lacks the right broadcast", 100)
     alice.invite(AS_BROADCAST, floor=IMPLICIT_REQUEST)

@@ -6,6 +6,9 @@ from typing import Any
 
 import pytest
 
+from controller.rules.directory import Directory
+from controller.rules.regroups import MAX_REGROUPS, RegroupRequest, Regroups
+from controller.rules.request import Refusal
 from harness import presence, regrouping
 from harness.line import Line
 from harness.phone import Phone
@@ -58,6 +61,8 @@ def test_temporary_group_is_called_in_place_of_its_groups_until_it_is_cancelled(
     with regrouped(county, "spare", BOTH, told):
         assert presence.notified(subscription)["incident"] == "affiliated"
         refused(carol.call("south"), 403, "regrouped as incident", 148)
+        assert notice(carol).action == "create"
+        carol.register().expect(200)
         assert notice(carol).action == "create"
         refused(carol.call("north"), 403, "not a member", 116)
         refused(county["chief"].call("incident", PREARRANGED), 403, "not a member", 116)
@@ -151,6 +156,16 @@ def test_call_to_the_temporary_group_joins_a_running_call_and_invites_only_the_o
         assert "nobody else" in alice.expect("BYE").header("Reason")
 
 
+def test_devices_of_an_old_call_that_ends_are_invited_to_the_temporary_groups_call(county: Site) -> None:
+    told = phones(county, "alice", "bob", "carol")
+    alice, bob = starts(told[0], "brief", told[1])
+    with regrouped(county, "spare", ["brief", "south"], told):
+        carol = joins(told[2], "incident", PREARRANGED)
+        for line in (alice, bob):
+            assert "longest duration" in line.expect("BYE").header("Reason")
+        talks(carol, *(phone.incoming().answer() for phone in told[:2]))
+
+
 def test_emergency_of_a_running_call_passes_to_the_temporary_group(county: Site) -> None:
     told = phones(county, "alice", "carol")
     alice, carol = joins(told[0], "north-chat"), joins(told[1], "south-chat")
@@ -207,6 +222,22 @@ def test_alert_to_a_regrouped_group_reaches_everyone_and_outlasts_the_regroup(co
     is_told(bob, ALERT_OFF)
 
 
+def test_alert_and_emergency_call_to_a_cancelled_regroup_reach_the_users_own_group(county: Site) -> None:
+    alice, bob, _ = told = phones(county, "alice", "bob", "carol")
+    with regrouped(county, "spare", BOTH, told):
+        pass
+    alerts(alice, "incident")
+    is_told(bob, {"alert-ind": "true", "mcptt-calling-group-id": "sip:north@county.example"})
+    alerts(alice, "incident", ALERT_OFF)
+    is_told(bob, ALERT_OFF)
+
+    lines = starts(alice, "incident", bob, info=PREARRANGED | EMERGENCY_ON)
+    assert notice(alice).action == "remove"
+    assert is_heard(*lines).indicates(EMERGENCY)
+    stops(*lines)
+    alice.message("north", EMERGENCY_OFF).expect(200)
+
+
 @pytest.mark.parametrize(("user", "options"), [("bob", {"plain": True, "floor_line": True}), ("early", {})])
 def test_device_that_cannot_read_notices_is_put_through(county: Site, user: str, options: dict[str, Any]) -> None:
     phone, carol = county.device(user, **options), county["carol"]
@@ -256,6 +287,27 @@ def test_regroup_by_criteria_and_its_call_follow_the_users_who_meet_them(county:
     talks(at_bob, at_dave, not_by=[at_carol])
     regrouping.cancel(chief, "medics").expect(200)
     assert [notice(phone).action for phone in (bob, dave)] == ["remove"] * 2
+
+
+def test_request_is_read_with_other_wrappers(county: Site) -> None:
+    chief, bob = phones(county, "chief", "bob")
+    values = {"mcptt-regroup-uri": "team", "preconfigured-group": "spare", "users-for-regroup": "bob"}
+    elements = "".join(f"<{tag}><mcpttURI>{chief.uri(name)}</mcpttURI></{tag}>" for tag, name in values.items())
+    document = f"<mcpttregroupinfo><regroup-action>create</regroup-action>{elements}</mcpttregroupinfo>"
+    refused(chief.request("MESSAGE", county.profile.psi, parts={regrouping.REGROUP: document[:-1]}), 400, "not XML")
+    chief.request("MESSAGE", county.profile.psi, parts={regrouping.REGROUP: document}).expect(200)
+    assert notice(bob) == Notice("create", "team", "spare", users=["bob"])
+    regrouping.cancel(chief, "team").expect(200)
+    assert notice(bob).action == "remove"
+
+
+def test_number_of_regroups_is_limited(county: Site) -> None:
+    regroups = Regroups(county.profile, Directory(county.profile))
+    request = RegroupRequest(cancels=False, name=None, preconfigured="spare@county.example", criteria="tag:medic")
+    for number in range(MAX_REGROUPS):
+        regroups.add(regroups.check_create("chief@county.example", request, f"{number}@county.example"))
+    with pytest.raises(Refusal, match="200 regroups already"):
+        regroups.check_create("chief@county.example", request, "last@county.example")
 
 
 def test_refused_requests_change_nothing(county: Site) -> None:

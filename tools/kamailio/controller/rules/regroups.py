@@ -71,6 +71,11 @@ class Regroups:
         regroup = self.containing(name)
         return regroup.group.id if regroup else name
 
+    def fallback(self, name: str, user: str, affiliations: Collection[str]) -> str | None:
+        """The user's own group in a cancelled regroup, by preference one of the affiliations."""
+        regroup = self.cancelled(name)
+        return max(regroup.groups_of(user) if regroup else (), key=lambda group: group in affiliations, default=None)
+
     def joined_with(self, name: str) -> list[Group]:
         """The other groups of the regroup that a group is part of, beginning with the temporary group."""
         regroup = self.named(name) or self.containing(name)

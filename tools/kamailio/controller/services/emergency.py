@@ -25,6 +25,9 @@ def on_message(system: System, client: Client, request: Request, transaction: Tr
     message = transaction.message
     if request.caller not in system.profile.users:
         raise Refusal(403, "alerts are not offered with a partner system", Warn.NOT_ALLOWED)
+    # The client may have missed the cancellation of a regroup, and its alert must not be lost for that.
+    if own := system.regroups.fallback(request.target, request.caller, client.groups):
+        request = replace(request, target=own)
     group = system.groups.lasting(request.target)
     client_id = bodies.info(message).get("mcptt-client-id", client.client_id)
     _keep_location(system, request)

@@ -10,7 +10,7 @@ from ..sip.message import FLOW, NAT, Headers, Message
 from ..sip.received import Entry, Received, number
 from ..sip.stack import Destination
 from ..sip.transaction import Transaction
-from . import affiliation, log_on, user_state
+from . import affiliation, log_on, regroup_notices, user_state
 from .clients import Client
 from .system import System
 
@@ -77,6 +77,8 @@ def _bind(system: System, request: Received, contact: Entry, lifetime_s: int) ->
         log_on.log_off(system, client)
     if client.registration_id != request.header("Call-ID"):
         system.listeners.forget(client)
+        if client.regroups:
+            after(0, lambda: regroup_notices.repeat(system, client))
     client.registration_id = request.header("Call-ID")
     client.address = address
     client.mcptt = new.mcptt

@@ -41,15 +41,14 @@ def redirected(system: System, client: Client, request: Request) -> Request:
     """Refuses a call to a regrouped group or to a cancelled regroup, and sends the caller the notice again.
 
     An urgent call cannot wait for that, and some devices cannot read the notice. Their request is returned with the
-    temporary group as its target.
+    group that takes the call as its target.
     """
     if (cancelled := system.regroups.cancelled(request.target)) and request.caller in cancelled.group.members:
         regroup_notices.send(system, client, cancelled, removes=True)
-        own = cancelled.groups_of(request.caller)
+        own = system.regroups.fallback(request.target, request.caller, client.groups)
         if not (own and _is_urgent(system, request)):
             raise Refusal(404, f"the regroup {request.target} has been cancelled", Warn.NO_SUCH_GROUP)
-        # The caller's own group takes the call, by preference one to which the device is affiliated.
-        request = _addressed_to(system, request, max(own, key=lambda group: group in client.groups))
+        request = _addressed_to(system, request, own)
     regroup = system.regroups.containing(request.target)
     if not regroup:
         return request

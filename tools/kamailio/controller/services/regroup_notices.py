@@ -14,6 +14,12 @@ def can_read(system: System, client: Client) -> bool:
     return notices.takes_notices(system, client) and not system.profile.users[client.user].options.legacy
 
 
+def repeat(system: System, client: Client) -> None:
+    """A client that has restarted no longer knows its regroups."""
+    for regroup in client.regroups:
+        send(system, client, regroup, removes=False)
+
+
 def send(system: System, client: Client, regroup: Regroup, *, removes: bool) -> None:
     name = regroup.group.id
 
