@@ -42,6 +42,8 @@ SCHEMA = {
 }
 """The children of `mcptt-Params` in the schema's order, each with its wrapper. Later additions follow in `anyExt`."""
 WRAPPED_ADDITIONS = {"functional-alias-URI": URI, "called-functional-alias-URI": URI}
+REPEATED_ADDITIONS = ("non-acknowledged-user", "not-added-user")
+"""Their texts are joined with spaces."""
 
 
 def element(name: str, text: str) -> str:
@@ -70,6 +72,9 @@ def read_info(document: str) -> Info:
     info = {_name(child): _text(child, SCHEMA[_name(child)]) for child in root[0] if _name(child) in SCHEMA}
     for addition in root.iterfind("*/{*}anyExt/*"):
         name = _name(addition)
+        if name in REPEATED_ADDITIONS:
+            info[name] = f"{info.get(name, '')} {_text(addition, URI)}".strip()
+            continue
         assert name not in SCHEMA | info, f"{name} is repeated or does not belong in anyExt:\n{document}"
         info[name] = _text(addition, _name(addition[0]) if len(addition) else WRAPPED_ADDITIONS.get(name))
     return info

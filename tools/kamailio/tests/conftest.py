@@ -93,6 +93,22 @@ def city(sharing_sites: list[Site], province: Site) -> Site:
     return sharing_sites[1]
 
 
+@pytest.fixture(scope="session")
+def set_up_site(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Site]:
+    site = Site(HERE / "set_up.toml", tmp_path_factory.mktemp("set_up"), "27600-27699")
+    try:
+        site.await_ready()
+        yield site
+    finally:
+        site.stop()
+
+
+@pytest.fixture
+def quay(set_up_site: Site) -> Iterator[Site]:
+    """The system of set_up.toml."""
+    yield from one_test([set_up_site])
+
+
 def one_test(sites: list[Site]) -> Iterator[Site]:
     """After each test everyone hangs up. Nobody else may have been rung, and nothing may be left on the nodes."""
     log_starts = [len(site.log()) for site in sites]

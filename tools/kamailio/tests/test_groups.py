@@ -213,7 +213,7 @@ def test_ad_hoc_member_comes_back_by_an_alias(fire: Site) -> None:
         ("alice", "empty", {}, [], 480, "nobody else"),
         ("carol", "crew", AS_BROADCAST, [], 403, "lacks the right broadcast"),
         ("carol", "", AD_HOC, ["bob"], 403, "lacks the right ad-hoc"),
-        ("alice", "", AD_HOC, [], 400, "needs a list"),
+        ("alice", "", AD_HOC, [], 403, "needs a list"),
         ("alice", "", AD_HOC, ["bob", "carol", "commander"], 403, "more than 3 users"),
         ("alice", "", AD_HOC, ["picky"], 403, "takes no calls"),
         ("alice", "", AD_HOC, ["pat@police.example"], 403, "not offered with a partner"),

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from controller.rules import diversion, groups, private, profile_file, urgency
+from controller.rules import ad_hoc, diversion, groups, private, profile_file, urgency
 from controller.rules.holders import Holders
 from controller.rules.marks import Marks
 from controller.rules.request import History, Hop, Reason, Refusal, Request, Service, Urgency
@@ -56,7 +56,7 @@ def test_partner_starts_no_group_call() -> None:
     with pytest.raises(Refusal, match="not a member"):
         groups.check_start(PROFILE, PROFILE.groups[at("crew")], asked)
     with pytest.raises(Refusal, match="not offered with a partner"):
-        groups.ad_hoc(PROFILE, asked, at("adhoc"))
+        ad_hoc.empty_group(PROFILE, asked, at("adhoc"))
 
 
 def test_transfer_checks_the_right_before_the_list_and_the_list_before_the_target() -> None:
@@ -117,4 +117,5 @@ def test_cancelling_peril_does_not_end_an_emergency() -> None:
 
 def test_ad_hoc_group_has_the_initiator_and_all_of_an_alias() -> None:
     asked = replace(request("alice", "server"), listed=(at("commander"), at("alice"), at("dave")))
-    assert list(groups.ad_hoc(PROFILE, asked, at("adhoc")).members) == [at("alice"), at("dave"), at("erin")]
+    change = ad_hoc.with_first_list(PROFILE, ad_hoc.empty_group(PROFILE, asked, at("adhoc")), asked)
+    assert list(change.group.members) == [at("alice"), at("dave"), at("erin")]

@@ -48,8 +48,8 @@ class Criteria:
 
 def parse(profile: Profile, text: str, requester: str) -> Criteria:
     """A term without a kind is a tag. An unknown name is refused, since a misspelt one would leave users out."""
-    terms = [term.strip() for term in text.split(",") if term.strip()]
-    if not terms or len(terms) > MAX_TERMS or len(text) > MAX_CHARACTERS:
+    terms = terms_of(text).split(",")
+    if terms == [""] or len(terms) > MAX_TERMS or len(text) > MAX_CHARACTERS:
         raise _refusal(f"criteria have from 1 to {MAX_TERMS} terms, and at most {MAX_CHARACTERS} characters")
     values: dict[str, list[str]] = {kind: [] for kind in KINDS}
     for term in terms:
@@ -76,6 +76,11 @@ def parse(profile: Profile, text: str, requester: str) -> Criteria:
         member_of=_known(ids("member"), profile.groups, "group"),
         aliases=_known(ids("alias"), profile.aliases, "alias"),
     )
+
+
+def terms_of(text: str) -> str:
+    """The text without the space around its terms, so that two texts can be compared."""
+    return ",".join(" ".join(term.split()) for term in text.split(",") if term.strip())
 
 
 def _known(names: list[str], known: Mapping[str, object], what: str) -> frozenset[str]:

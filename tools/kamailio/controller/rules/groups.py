@@ -1,9 +1,7 @@
-"""Who may start and join a group call (TS 23.379 10.6.2, 10.19)."""
+"""Who may start and join a group call (TS 23.379 10.6.2)."""
 
-from collections.abc import Collection, Iterable
-from dataclasses import replace
+from collections.abc import Collection
 
-from .private import check_reach, users_of
 from .profile import Group, Profile, Right
 from .request import Refusal, Request, Service, Warn
 
@@ -41,37 +39,3 @@ def check_join(group: Group, request: Request) -> None:
     check_member(group, request.caller)
     if request.broadcast and not group.chat:
         raise Refusal(486, f"{group.id} is in a call already")
-
-
-def ad_hoc(profile: Profile, request: Request, name: str) -> Group:
-    if request.caller not in profile.users:
-        raise Refusal(403, "group calls are not offered with a partner system")
-    profile.users[request.caller].require(Right.AD_HOC)
-    if not request.listed:
-        raise Refusal(400, "an ad hoc call needs a list of members")
-    group = Group(name, {request.caller: 0}, ad_hoc=True, options=profile.options)
-    return enlarged(profile, group, request, request.listed)
-
-
-def enlarged(profile: Profile, group: Group, request: Request, targets: Iterable[str]) -> Group:
-    """Returns the group with more members, whom its initiator must be allowed to call. An alias adds all its users."""
-    members = dict(group.members)
-    for target in targets:
-        if profile.at_partner(target):
-            raise Refusal(403, "group calls are not offered with a partner system")
-        for user in users_of(profile, target, request.caller) if target != request.caller else ():
-            check_reach(profile, request, target, user)
-            members[user] = 0
-    if len(members) - 1 > profile.max_listed:
-        raise Refusal(403, f"more than {profile.max_listed} users are listed")
-    return replace(group, members=members)
-
-
-def reduced(group: Group, user: str) -> Group:
-    check_member(group, user)
-    return replace(group, members={member: rank for member, rank in group.members.items() if member != user})
-
-
-def check_may_change(initiator: str, user: str) -> None:
-    if user != initiator:
-        raise Refusal(403, "only the initiator changes the members of an ad hoc group", Warn.NOT_ALLOWED)

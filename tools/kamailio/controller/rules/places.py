@@ -91,3 +91,32 @@ def read_areas(tables: Table) -> dict[str, Area]:
         table.finish()
         areas[name] = Area(circle, frozenset(cells))
     return areas
+
+
+@dataclass(frozen=True)
+class LocationSettings:
+    report_s: int
+    """The interval at which clients are told to report, or 0 for none."""
+    report_m: int
+    """The distance after which clients are told to report, or 0 for none."""
+    min_interval_s: int
+    fresh_s: float
+    wait_s: float
+
+    @classmethod
+    def read(cls, table: Table) -> "LocationSettings":
+        settings = cls(
+            report_s=table.count("report_s", 0, 0, 86400),
+            report_m=table.count("report_m", 0, 0, MAX_RADIUS_M),
+            min_interval_s=table.count("min_interval_s", 10, 1, 3600),
+            fresh_s=table.seconds("fresh_s", 30),
+            wait_s=table.seconds("wait_s", 10, 60),
+        )
+        if 0 < settings.report_s < settings.min_interval_s:
+            table.fail("report_s", f"is less than min_interval_s, which is {settings.min_interval_s}")
+        table.finish()
+        return settings
+
+    @property
+    def has_triggers(self) -> bool:
+        return bool(self.report_s or self.report_m)

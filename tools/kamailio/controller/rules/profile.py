@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 from .bearers import Mbms
 from .call_options import CallOptions, LegOptions
+from .group_settings import AdHocSettings, CallRules
 from .holders import Holders
 from .identity_server import IdentityServer
-from .places import Area
+from .places import Area, LocationSettings
 from .request import AnswerMode, Refusal, Urgency, Warn, domain_of
 
 
@@ -32,10 +33,12 @@ class Right(StrEnum):
     CANCEL_IMMINENT_PERIL = "cancel-imminent-peril"
     BROADCAST = "broadcast"
     AD_HOC = "ad-hoc"
+    CHANGE_AD_HOC = "change-ad-hoc"
     REGROUP = "regroup"
     TAKE_OVER_ALIAS = "take-over-alias"
     LIST_PARTICIPANTS = "list-participants"
     ASK_LOCATION = "ask-location"
+    RESTRICT_LOCATION = "restrict-location"
 
 
 WARNINGS = {
@@ -108,6 +111,7 @@ class User:
     calls: AllowList
     takes_from: AllowList
     transfers_to: AllowList
+    locates: AllowList
     answers_automatically: bool
     answer_modes: tuple[AnswerMode, ...] | None
     """The modes that the user may ask of a callee, if the profile lists them."""
@@ -118,6 +122,8 @@ class User:
     alert_to: str | None
     """The user's emergency group or emergency user."""
     options: LegOptions
+    ad_hoc_may: tuple[str, ...]
+    """Whether the user takes part in ad hoc calls, and as which urgencies it may start one. By default it may all."""
     tags: frozenset[str]
     """The words by which criteria can select the user."""
     affiliates: tuple[str, ...] | None
@@ -169,6 +175,7 @@ class Group:
     mix: bool = False
     buffer_ms: int = 0
     options: CallOptions = field(default_factory=CallOptions)
+    rules: CallRules = field(default_factory=CallRules)
 
     @cached_property
     def member_domains(self) -> set[str]:
@@ -215,7 +222,9 @@ class Profile:
     users: dict[str, User]
     aliases: dict[str, Alias]
     groups: dict[str, Group]
+    ad_hoc: AdHocSettings
     areas: dict[str, Area]
+    location: LocationSettings
     mbms: Mbms
 
     @property

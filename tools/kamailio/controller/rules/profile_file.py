@@ -5,7 +5,7 @@ import ssl
 from ipaddress import IPv4Address
 from pathlib import Path
 
-from . import bearers, broadcasts, emergency_settings, places, token_file
+from . import bearers, broadcasts, emergency_settings, group_settings, places, token_file
 from .call_options import CallOptions, LegOptions
 from .holders import Holders
 from .identity_server import IdentityServer, read_keys
@@ -16,6 +16,7 @@ from .toml_table import ConfigError, Table
 NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
 DOMAIN = re.compile(r"[a-z0-9][a-z0-9.-]{0,127}")
 URGENCIES = {"imminent-peril": Urgency.IMMINENT_PERIL, "emergency": Urgency.EMERGENCY}
+AD_HOC_RIGHTS = ("take-part", *URGENCIES)
 RIGHTS = {str(right): (right,) for right in Right} | {"call-back": (Right.ASK_CALL_BACK, Right.CANCEL_CALL_BACK)}
 """The rights that each word in `may` gives."""
 
@@ -38,6 +39,8 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
     devices = file.table("devices")
     areas = places.read_areas(file.table("areas"))
     identity_server = _identity_server(file, directory)
+    location = places.LocationSettings.read(file.table("location"))
+    ad_hoc = file.table("ad_hoc")
     file.finish()
     for key in ("node", "record_dir"):
         if key in system and list(nodes):
@@ -85,8 +88,10 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
         devices={reader.id(name): _device_password(devices.table(name)) for name in devices},
         users={reader.id(name): reader.user(name, users.table(name)) for name in users},
         aliases={reader.id(name): reader.alias(aliases.table(name)) for name in aliases},
-        groups={reader.id(name): reader.group(name, groups.table(name), options) for name in groups},
+        groups={reader.id(name): reader.group(name, groups.table(name), options, areas) for name in groups},
+        ad_hoc=group_settings.AdHocSettings.read(ad_hoc, groups, areas, reader.id),
         areas=areas,
+        location=location,
         mbms=mbms,
     )
     group_tables = {reader.id(name): groups.table(name) for name in groups}
@@ -154,6 +159,7 @@ class _Reader:
             calls=self._allow_list(table, "calls"),
             takes_from=self._allow_list(table, "takes_from"),
             transfers_to=self._allow_list(table, "transfers_to"),
+            locates=self._allow_list(table, "locates"),
             answers_automatically=table.choice("answer", "manual", "auto") == "auto",
             answer_modes=answer_modes if "answer_modes" in table else None,
             no_answer_s=table.seconds("no_answer_s", 30, 120),
@@ -162,6 +168,7 @@ class _Reader:
             alert_to=self.id(table.get("alert_to", str, "")) if "alert_to" in table else None,
             follows_redirects=table.get("follows_redirects", bool, False),
             options=LegOptions.read(table),
+            ad_hoc_may=tuple(table.choices("ad_hoc_may", AD_HOC_RIGHTS, AD_HOC_RIGHTS)),
             tags=_tags(table),
             affiliates=tuple(map(self.id, table.texts("affiliates"))) if "affiliates" in table else None,
             max_affiliations=table.count("max_affiliations", 1, 1, 10000) if "max_affiliations" in table else None,
@@ -186,7 +193,7 @@ class _Reader:
         table.finish()
         return alias
 
-    def group(self, name: str, table: Table, defaults: CallOptions) -> Group:
+    def group(self, name: str, table: Table, defaults: CallOptions, areas: dict[str, places.Area]) -> Group:
         members = table.table("members")
         kind = table.choice("kind", "prearranged", "chat", *broadcasts.KINDS)
         group = Group(
@@ -211,10 +218,13 @@ class _Reader:
             mix=table.get("mix", bool, False),
             buffer_ms=table.count("buffer_ms", 0, 0, 10_000),
             options=CallOptions.read(table, defaults),
+            rules=group_settings.read(table, list(members), areas, self.id),
         )
         if group.mix and group.options.end_to_end:
             table.fail("mix", "cannot go with end_to_end, since the node cannot read the speech")
         is_shared = group.member_domains | {domain_of(group.id)} != {self._domain}
+        if is_shared:
+            group_settings.check_shared(table)
         if is_shared and (group.mix or group.floor_mode == "dual"):
             table.fail("mix" if group.mix else "floor_mode", "cannot go with a group that is shared with a partner")
         table.finish()

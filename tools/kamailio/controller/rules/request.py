@@ -20,6 +20,8 @@ class Warn(IntEnum):
     NO_SUBSCRIPTION_IN_BROADCAST = 105
     NO_PRIVATE_CALLS = 107
     DECLINED = 110
+    PROCEEDED = 111
+    ABANDONED = 112
     NOT_A_MEMBER = 116
     GROUP_IS_PREARRANGED = 117
     GROUP_IS_CHAT = 118
@@ -54,7 +56,12 @@ class Warn(IntEnum):
     NO_FORWARDING = 173
     FORWARDED = 175
     NO_AD_HOC = 185
+    AD_HOC_IS_OFF = 186
     NO_PARTICIPANTS = 187
+    NO_AD_HOC_PARTICIPATION = 188
+    TOO_MANY_AD_HOC_MEMBERS = 189
+    NO_AD_HOC_CHANGE = 190
+    NO_LOCATION_TARGET = 192
     NO_LOCATION_REQUEST = 193
 
 
@@ -141,6 +148,8 @@ class Request:
     """The functional alias that the caller uses."""
     listed: tuple[str, ...] = ()
     """The users of a first-to-answer or ad hoc call."""
+    must_acknowledge: frozenset[str] = frozenset()
+    """Those of the listed users without whose answer an ad hoc call does not begin."""
     criteria: str | None = None
     """The criteria that select the users in place of a list. `criteria.parse` reads them."""
     raises: Urgency = Urgency.NORMAL

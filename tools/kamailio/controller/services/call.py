@@ -31,7 +31,7 @@ from ..sip.invite import InviteDialog
 from ..sip.message import Headers, Message
 from ..sip.received import Received
 from ..sip.transaction import Transaction, as_refusal
-from . import emergency, leg_fields
+from . import emergency, leg_fields, locations
 from .clients import Client
 from .invitations import Invitations
 from .party import Arrival, Parties, Party, media_fields
@@ -104,6 +104,10 @@ class Call(ABC):
         """The party's user is about to get a leg in another call, which it makes or joins itself if `calls` is set."""
 
     def on_request(self, party: Party, transaction: Transaction) -> None:
+        self.serve_offer(party, transaction, {})
+
+    def serve_offer(self, party: Party, transaction: Transaction, further_info: Info) -> None:
+        """Serves a re-INVITE or an UPDATE."""
         message = transaction.message
         if message.method not in ("INVITE", "UPDATE") or not party.dialog:
             raise Refusal(405, f"this call takes no {message.method}")
@@ -112,7 +116,7 @@ class Call(ABC):
             if bodies.SDP in message.parts:
                 self.node.patch(self.leg_path(party), self._offer_fields(party, message))
 
-        info = self.serve_indicators(party, message, take_offer)
+        info = further_info | self.serve_indicators(party, message, take_offer)
         has_sdp = message.method == "INVITE" or bodies.SDP in message.parts
         party.dialog.accept_offer(transaction, bodies.compose({}, info, self.sdp_for(party) if has_sdp else ""))
 
@@ -162,6 +166,7 @@ class Call(ABC):
 
     def fields_of(self, party: Party) -> Json:
         fields = leg_fields.of_user(self.profile, party.user, self.group) | self._emergency_class(party)
+        fields |= locations.hiding_fields(self.system, party.user)
         if party.session:
             return fields | {"session": party.session.id}
         if not (party.client.mcptt or self.end_to_end):

@@ -58,6 +58,8 @@ class Client:
     """Its pre-established sessions, the oldest first."""
     registration_id: str = ""
     """The Call-ID of its last REGISTER, which a client keeps until it restarts (RFC 3261 10.2)."""
+    location_configured_in: str | None = None
+    """The registration in which it was sent the location configuration. A client forgets that when it restarts."""
     registered_until: float = 0
     expiry: Timer | None = field(default=None, repr=False)
 

@@ -30,8 +30,9 @@ MAX_LIST_BYTES = 30_000
 
 def on_subscribe(system: System, transaction: Transaction) -> None:
     client = subscriptions.logged_on_sender(system, transaction.message)
-    system.profile.users[client.user].require(Right.LIST_PARTICIPANTS)
     call = system.calls.get(system.id_of(encoding.addressee(system.profile, transaction.message)))
+    if not (call and call.group and call.group.ad_hoc and call.request.caller == client.user):
+        system.profile.users[client.user].require(Right.LIST_PARTICIPANTS)
     if not (call and call.group):
         raise Refusal(404, "no group call has that session identity", Warn.NO_SUCH_CALL)
     system.group_calls[call.group.id].conference.subscribe(client, transaction)

@@ -1,18 +1,16 @@
 """Starts or joins what a new INVITE, or a session's REFER, asks for."""
 
 import re
-import secrets
 import time
 from dataclasses import replace
 
-from ..rules import answer_mode, groups, private
+from ..rules import answer_mode, private
 from ..rules.request import Refusal, Request, Service, Urgency, Warn
 from ..sip import encoding
 from ..sip.invite import InviteDialog
 from ..sip.received import Received
 from ..sip.transaction import as_refusal
-from . import ambient, group
-from .ad_hoc import AdHocCall
+from . import ad_hoc, ambient, group
 from .partner import requests as partner_requests
 from .party import Arrival
 from .private import PrivateCall
@@ -50,9 +48,7 @@ def dial(system: System, request: Request, arrival: Arrival) -> TwoPartyCall | N
         if request.service is Service.AMBIENT:
             ambient.start(system, request, arrival)
         elif request.service is Service.AD_HOC and request.target not in system.groups:
-            members = groups.ad_hoc(profile, request, f"group-{secrets.token_hex(6)}@{profile.domain}")
-            groups.check_start(profile, members, request)
-            AdHocCall(system, request, members, arrival.client).start(arrival)
+            ad_hoc.start(system, request, arrival)
         else:
             group.enter(system, request.unmarked(), arrival)
     return None

@@ -15,7 +15,7 @@ from ..rules.request import Refusal, Request, Urgency, Warn
 from ..sip import bodies, encoding, location
 from ..sip.bodies import Info
 from ..sip.transaction import Transaction
-from . import affiliation, alerts, group_state, user_state
+from . import affiliation, alerts, group_state, locations, user_state
 from .clients import Client
 from .system import System
 
@@ -30,7 +30,7 @@ def on_message(system: System, client: Client, request: Request, transaction: Tr
         request = replace(request, target=own)
     group = system.groups.lasting(request.target)
     client_id = bodies.info(message).get("mcptt-client-id", client.client_id)
-    _keep_location(system, request)
+    locations.keep(system, request)
     if request.alert:
         with showing_state(system, request, group):
             named = rules.alert_target(system.profile, system.groups, request)
@@ -164,7 +164,7 @@ def _declare(system: System, request: Request, group: Group | None) -> None:
     """Sends the alert of a request that has been allowed, and begins its sender's emergency state."""
     profile = system.profile
     has_alert = bool(request.alert) and rules.may_alert_in_call(profile, request.caller, group)
-    _keep_location(system, request)
+    locations.keep(system, request)
     if has_alert and group:
         # An ad hoc group ends with its call, so its alert goes to each member as a user.
         for target in group.members.keys() - {request.caller} if group.ad_hoc else [group.id]:
@@ -189,9 +189,3 @@ def _withdraw(system: System, request: Request) -> None:
         clears = request.alert is False
     if clears and request.is_about_caller:
         user_state.clear(system, request.caller, "the user has cleared it")
-
-
-def _keep_location(system: System, request: Request) -> None:
-    if request.location and request.caller in system.profile.users:
-        system.locations[request.caller] = request.location
-        system.selections.recheck(request.caller)

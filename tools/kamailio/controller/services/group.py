@@ -10,14 +10,16 @@ from dataclasses import replace
 
 from ..loop import after, in_slices
 from ..nodes.api import Json
-from ..rules import affiliations, broadcasts, groups, regroups
+from ..rules import affiliations, broadcasts, groups, partners, regroups, set_up
 from ..rules.profile import Group
 from ..rules.request import Refusal, Request, Service, Urgency, Warn
 from ..sip import encoding
+from ..sip.bodies import Info
 from ..sip.message import Headers, Message, warning
 from ..sip.received import Received
 from ..sip.transaction import Transaction
 from . import affiliation, broadcast, emergency, group_state, leg_fields, regroup
+from .acknowledgements import Acknowledgements
 from .broadcast import Broadcast
 from .call import Call
 from .clients import Client
@@ -26,6 +28,7 @@ from .mappings import Mappings
 from .partner import consent
 from .partner.links import Links
 from .party import Arrival, Party
+from .preemption import Preemption
 from .system import System
 
 log = logging.getLogger(__name__)
@@ -89,7 +92,9 @@ class GroupCall(Call):
         It keeps the log from repeating that.
         """
         self.conference = Conference(self)
-        self._not_yet_rung = 0
+        self.acknowledgements = Acknowledgements(self, self.connect)
+        self.preemption = Preemption(self)
+        self.not_yet_rung = 0
         self._untold: set[Client] = set()
         """The devices that are to learn of the group's new state from this call. They get a MESSAGE if that fails."""
         system.group_calls[group.id] = self
@@ -97,7 +102,7 @@ class GroupCall(Call):
     @property
     def user_count(self) -> int:
         """How many of our users are in the call, or are being called."""
-        return self.parties.user_count + self._not_yet_rung
+        return self.parties.user_count + self.not_yet_rung
 
     def members_devices(self, system: System) -> list[Client]:
         """The devices that the call invites."""
@@ -111,6 +116,7 @@ class GroupCall(Call):
 
     def start(self, arrival: Arrival) -> None:
         try:
+            self._apply_rules_for_starting(arrival)
             self.initiator = self._admit(self.request, arrival, self.urgency, starts=True)
             self.broadcast.start(self.initiator)
             if self.partners.host:
@@ -139,6 +145,8 @@ class GroupCall(Call):
         groups.check_join(self.group, request)
         self.broadcast.check_join(request)
         urgency = emergency.on_arrival(self.system, request, self.urgency, self.group)
+        if urgency:
+            self.acknowledgements.give_way()
         earlier = self.parties.on(arrival.client)
         party = self._admit(request, arrival, urgency, starts=False)
         if earlier:
@@ -163,11 +171,24 @@ class GroupCall(Call):
 
     def bring_in(self, clients: Iterable[Client]) -> None:
         """Calls devices that are not in the call: at its start, or later when they register or affiliate."""
-        if self.group.chat or self.released:
-            return
-        others = self.sessions.connect_members(list(filter(self._is_wanted, clients)))
-        self._not_yet_rung += len(others)
+        if not (self.group.chat or self.released):
+            self.invite(clients)
+
+    def invite(self, clients: Iterable[Client]) -> None:
+        wanted = list(filter(self._is_wanted, clients))
+        self.preemption.take_from_others(wanted)
+        others = self.sessions.connect_members(wanted)
+        self.not_yet_rung += len(others)
         in_slices(others, self.guarded(self._ring))
+
+    def fields_of(self, party: Party) -> Json:
+        return super().fields_of(party) | self.acknowledgements.leg_fields()
+
+    def invitation_info(self, party: Party, request: Request) -> Info:
+        return super().invitation_info(party, request) | self.acknowledgements.invitation_info(party.user)
+
+    def answer_info(self, party: Party) -> Info:
+        return {"mcptt-calling-group-id": f"sip:{self.group.id}"}
 
     def offer_fields(self, party: Party) -> Json:
         return self.mappings.offer_fields(party.client)
@@ -176,6 +197,7 @@ class GroupCall(Call):
         super().enter(party)
         self.mappings.add(party)
         self.partners.on_change()
+        self.acknowledgements.on_change()
         self.conference.on_change()
 
     def on_request(self, party: Party, transaction: Transaction) -> None:
@@ -190,6 +212,7 @@ class GroupCall(Call):
 
     def on_answer(self, party: Party) -> None:
         self.mappings.update(party)
+        self.acknowledgements.on_change()
         self.conference.on_change()
         self._untold.discard(party.client)
         if party.asked:
@@ -218,6 +241,8 @@ class GroupCall(Call):
             self.excluded.add(party.user)
         if party is self.initiator and self.request.broadcast:
             self.release(Refusal(200, broadcast.OVER))
+        elif why := self._reason_to_end(party):
+            self.release(why)
         else:
             self.release_if_too_few()
 
@@ -234,6 +259,9 @@ class GroupCall(Call):
                 super().on_event(event)
 
     def set_urgency(self, urgency: Urgency, by: Client | None, request: Request | None = None) -> None:
+        if urgency:
+            self.acknowledgements.give_way()
+            self.preemption.on_urgency()
         super().set_urgency(urgency, by, request)
         if shared := self.system.shared_floor_of(self.group.id):
             shared.show_urgency()
@@ -245,6 +273,11 @@ class GroupCall(Call):
             group_state.raise_again(self.system, self.group, by, announce=not invites_all)
         self.broadcast.on_urgency(request)
 
+    def reset_classes(self, parties: Iterable[Party]) -> None:
+        """A user's emergency state may have begun, which ends the wait for acknowledgements."""
+        super().reset_classes(parties)
+        self.acknowledgements.on_change()
+
     def release(self, why: Refusal) -> None:
         if self.system.group_calls.get(self.group.id) is self:
             del self.system.group_calls[self.group.id]
@@ -254,6 +287,7 @@ class GroupCall(Call):
         self.broadcast.close()
         super().release(why)
         self.partners.close(why)
+        self.acknowledgements.close()
         self._tell_absent(list(self._untold))
         self.mappings.close()
 
@@ -261,7 +295,27 @@ class GroupCall(Call):
         super()._exit(party)
         self.mappings.remove(party)
         self.partners.on_change()
+        self.acknowledgements.on_change()
+        self.preemption.on_exit(party.client)
         self.conference.on_exit(party)
+
+    def _users_on_floor(self) -> int:
+        merged = sum(call.parties.user_count for call in self.merged_calls())
+        return self.user_count + self.partners.user_count + merged
+
+    def _apply_rules_for_starting(self, arrival: Arrival) -> None:
+        is_shared = bool(partners.sharing(self.profile, self.group))
+        if not (self.urgency or self.group.chat or is_shared or self.merged_calls()):
+            users = {client.user for client in self.members_devices(self.system)}
+            set_up.check_affiliations(self.group, users | {self.request.caller})
+            self.acknowledgements.begin(arrival, users)
+
+    def _reason_to_end(self, gone: Party) -> Refusal | None:
+        initiator_has_left = gone.user == self.request.caller and not self.parties.of(gone.user)
+        why = set_up.reason_to_end(self.group, self._users_on_floor(), initiator_has_left=initiator_has_left)
+        if not why or self.urgency:
+            return None
+        return None if any(self.system.emergencies.holds_in(party.user, self.group) for party in self.parties) else why
 
     def _tell_absent(self, clients: Sequence[Client]) -> None:
         untold = [client for client in clients if client in self._untold]
@@ -283,10 +337,11 @@ class GroupCall(Call):
         if self.system.partner_affiliations.is_pending(client.user, self.group.id):
             return False
         is_in = any(call.parties.on(client) for call in (self, *self.merged_calls()))
-        return client.user in self.group.members and client.user not in self.excluded and not is_in
+        is_due = client.user in self.group.members and client.user not in self.excluded and not is_in
+        return is_due and not self.preemption.keeps_out(client)
 
     def _ring(self, clients: Sequence[Client]) -> None:
-        self._not_yet_rung -= len(clients)
+        self.not_yet_rung -= len(clients)
         if not self.released:
             wanted = list(filter(self._is_wanted, dict.fromkeys(clients)))
             self._log_left_out(wanted, self.invitations.ring(wanted, self.request))
@@ -310,7 +365,10 @@ class GroupCall(Call):
         # Joining a chat group is no request to talk.
         if self.group.chat or arrival.session:
             fields["request_floor"] = starts and not self.group.chat
+        if self.acknowledgements.waits:
+            fields["request_floor"] = False
         party = self.admit(arrival, fields)
+        self.preemption.take_from_others([arrival.client])
         party.outcome = emergency.outcome_info(self.system, replace(request, cancels=frozenset()), self.group)
         try:
             self.apply_urgency(party, request, urgency)
@@ -328,28 +386,28 @@ class GroupCall(Call):
         self.broadcast.on_join(party, request)
         if self.urgency and request.raises == self.urgency:
             self.apply_urgency(party, request, self.urgency)
-        elif party is self.initiator and not self.group.chat:
+        elif party is self.initiator and not (self.group.chat or self.acknowledgements.waits):
             self.node.patch(self.leg_path(party), {"request_floor": True})
 
     def connect(self, headers: Headers | None = None) -> None:
         """Answers the initiator, now that there is someone to talk to, or the node buffers the speech."""
-        if not self.connected:
+        if not (self.connected or self.acknowledgements.waits):
             self.connected = True
             self.partners.activate()
             self.partners.on_change()
             if shared := self.system.shared_floor_of(self.group.id):
                 shared.update()
             if self.initiator and self.initiator in self.parties:
-                self._accept(self.initiator, headers or {})
+                self._accept(self.initiator, headers or self.acknowledgements.answer_headers())
 
     def _accept(self, party: Party, headers: Headers) -> None:
         if not party.asked:
-            self.accept(party, headers, {"mcptt-calling-group-id": f"sip:{self.group.id}"})
+            self.accept(party, headers, self.answer_info(party))
 
     def release_if_too_few(self) -> None:
         unwanted = not self.partners.want_call and all(party.invited and not party.asked for party in self.parties)
-        users = (
-            self.user_count + self.partners.user_count + sum(call.parties.user_count for call in self.merged_calls())
-        )
-        if unwanted or users < (1 if self.group.chat else 2):
+        is_alone = self._users_on_floor() < (1 if self.group.chat else 2)
+        if is_alone and not unwanted and self.acknowledgements.waits:
+            self.acknowledgements.abandon()
+        elif is_alone or unwanted:
             self.release(Refusal(480, "nobody else is in the call"))

@@ -10,7 +10,7 @@ from ..rules.request import Refusal, Warn
 from ..sip import bodies, encoding, publication
 from ..sip.received import Received
 from ..sip.transaction import Transaction
-from . import affiliation, presence, user_state
+from . import affiliation, locations, presence, user_state
 from .clients import Client
 from .system import System
 
@@ -97,6 +97,7 @@ def log_on(system: System, client: Client, user: str) -> None:
         others[0].has_logged_off = True
     system.clients.set_user(client, user)
     system.listeners.announce(client)
+    locations.on_log_on(system, client)
     first = sorted(system.profile.first_affiliations(user))
     affiliation.change(system, client, affiliation.allowed(system, client, first))
 
@@ -111,6 +112,7 @@ def log_off(system: System, client: Client) -> None:
     system.listeners.forget(client)
     system.clients.set_user(client, "")
     system.selections.recheck(user)
+    locations.on_log_off(system, client, user)
     presence.on_log_off(system, client, user)
     client.token = ""
     client.regroups = frozenset()

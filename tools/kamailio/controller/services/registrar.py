@@ -10,7 +10,7 @@ from ..sip.message import FLOW, NAT, Headers, Message
 from ..sip.received import Entry, Received, number
 from ..sip.stack import Destination
 from ..sip.transaction import Transaction
-from . import affiliation, log_on, regroup_notices, user_state
+from . import affiliation, locations, log_on, regroup_notices, user_state
 from .clients import Client
 from .system import System
 
@@ -46,6 +46,7 @@ def register(system: System, transaction: Transaction) -> None:
     for client in filter(system.clients.is_registered, bound):
         log_on.on_register(system, client, authorisation)
         system.listeners.announce(client)
+        locations.on_log_on(system, client)
         # A member who could not be reached when a call began is called again.
         system.partner_affiliations.report(client.user, client.groups)
         affiliation.enter_late(system, client, client.groups | system.ad_hoc_groups_of(client.user))

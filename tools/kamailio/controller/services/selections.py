@@ -35,7 +35,7 @@ class Selections:
         self._changed: set[str] = set()
 
     def select(self, criteria: Criteria) -> set[str]:
-        candidates = criteria.candidates(self._system.profile, self._system.locations)
+        candidates = criteria.candidates(self._system.profile, self._system.locations.shared)
         return {user for user in candidates if self._meets(user, criteria)}
 
     def watch(self, criteria: Criteria, on_change: OnChange) -> Selection:
@@ -75,5 +75,5 @@ class Selections:
         system = self._system
         devices = system.clients.of(user)
         affiliations = {group for device in devices for group in device.groups}
-        location = None if user in system.location_restricted else system.locations.get(user)
+        location = system.locations.shared.get(user)
         return bool(devices) and criteria.are_met(system.profile, user, affiliations, location)

@@ -8,12 +8,24 @@ from ..nodes.node import Node
 from ..rules.marks import Marks
 from ..rules.profile import Profile
 from ..rules.request import Refusal
-from ..sip import encoding, mbms
+from ..sip import bodies, encoding, mbms
 from ..sip import regroup as regroup_body
 from ..sip.invite import InviteDialog
 from ..sip.stack import Stack
 from ..sip.transaction import Transaction
-from . import conference, dialling, emergency, log_on, presence, private_messages, registrar, regroup, session_requests
+from . import (
+    ad_hoc,
+    conference,
+    dialling,
+    emergency,
+    locations,
+    log_on,
+    presence,
+    private_messages,
+    registrar,
+    regroup,
+    session_requests,
+)
 from .clients import Clients
 from .group import GroupCall
 from .listeners import Listeners
@@ -98,6 +110,12 @@ class Switchboard:
             return
         if regroup_body.TYPE in message.parts:
             regroup.on_message(system, client, transaction)
+            return
+        if locations.is_for_us(message):
+            locations.serve(system, transaction)
+            return
+        if bodies.info(message).get("request-type") == ad_hoc.CHANGE_REQUEST:
+            ad_hoc.on_change_request(system, client, transaction)
             return
         request = encoding.read_request(system.profile, message, client.user)
         if system.profile.at_partner(client.user) and partner_requests.is_for_us(message):

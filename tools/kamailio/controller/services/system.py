@@ -11,8 +11,8 @@ from ..nodes.node import Node
 from ..rules.awaited import Awaited
 from ..rules.directory import Directory
 from ..rules.emergency import Emergencies
+from ..rules.locations import Locations
 from ..rules.marks import Marks
-from ..rules.places import Location
 from ..rules.profile import Profile
 from ..rules.regroups import Regroups
 from ..rules.request import Forwarding, Service
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from .group import GroupCall
     from .group_state import GroupState
     from .listeners import Listeners
+    from .locations import Enquiry
     from .partner.affiliations import PartnerAffiliations
     from .partner.outbox import Outbox
     from .party import Party
@@ -53,10 +54,8 @@ class System:
     """The groups that are in an emergency or in imminent peril, by group."""
     emergency_timers: dict[tuple[str, str], Timer] = field(default_factory=dict)
     """The timers of the users' emergency states, by their purpose and their user."""
-    locations: dict[str, Location] = field(default_factory=dict)
-    """The last location report of each user of the profile."""
-    location_restricted: set[str] = field(default_factory=set)
-    """The users who have restricted the spread of their location."""
+    location_enquiries: dict[str, Enquiry] = field(default_factory=dict)
+    """The users whose devices have been asked for a location report."""
     shared_floors: dict[str, SharedFloor] = field(default_factory=dict)
     """One for each regroup that still has a call of a constituent group, by the name of its temporary group."""
     regroup_selections: dict[str, Selection] = field(default_factory=dict)
@@ -96,6 +95,10 @@ class System:
     @cached_property
     def emergencies(self) -> Emergencies:
         return Emergencies(self.profile, self.groups)
+
+    @cached_property
+    def locations(self) -> Locations:
+        return Locations(self.profile)
 
     @cached_property
     def selections(self) -> Selections:

@@ -2,6 +2,7 @@
 
 import base64
 import re
+from collections.abc import Iterable
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape
 
@@ -38,8 +39,10 @@ PARAMETERS = {
     "alert-ind-rcvd": BOOLEAN,
 }
 """The elements in the schema's order, each with its wrapper. All others are later additions, which go in `anyExt`."""
-BARE_URIS = ("forwarded-by-mcptt-id", "forwarding-target-id", "forwarding-target-orig-id")
+BARE_URIS = ("forwarded-by-mcptt-id", "forwarding-target-id", "forwarding-target-orig-id", "preconfigured-group-id")
 """The later additions that hold a URI without a wrapper."""
+NOT_ACKNOWLEDGED, NOT_ADDED = "non-acknowledged-user", "not-added-user"
+"""These later additions are repeated for each user. `uris` makes their value."""
 
 
 def sdp(message: Received) -> str:
@@ -136,12 +139,17 @@ def compose(headers: Headers, parameters: Info, description: str = "") -> Messag
     return Message(headers, parts)
 
 
+def uris(users: Iterable[str]) -> str:
+    return " ".join(f"sip:{user}" for user in users)
+
+
 def write_info(parameters: Info) -> str:
     elements = [_element(name, parameters[name], wrapper) for name, wrapper in PARAMETERS.items() if name in parameters]
     additions = [
         _element(name, value, URI if value.startswith("sip:") and name not in BARE_URIS else None)
-        for name, value in parameters.items()
+        for name, text in parameters.items()
         if name not in PARAMETERS
+        for value in (text.split() if name in (NOT_ACKNOWLEDGED, NOT_ADDED) else [text])
     ]
     if additions:
         elements.append(f"<anyExt>{''.join(additions)}</anyExt>")

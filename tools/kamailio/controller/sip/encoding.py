@@ -26,6 +26,7 @@ from .received import Received
 IDENTITY = re.compile(r"\bsips?:([\w.+-]{1,64})@([A-Za-z0-9.-]{1,128})([^>,]*)", re.ASCII | re.IGNORECASE)
 INDICATORS = {Urgency.EMERGENCY: "emergency-ind", Urgency.IMMINENT_PERIL: "imminentperil-ind"}
 CRITERIA = "call-participants-criterias"
+AD_HOC_EMERGENCY = "adhoc-emergency-ind"
 MARKS = ("call-forwarding-ind", "call-transfer-ind")
 FORWARDING_REASONS = {
     Reason.IMMEDIATE: "immediate",
@@ -125,12 +126,16 @@ def read(message: Received, caller: str, target: str) -> Request:
     alias = info.get("functional-alias-URI")
     alert = info.get("alert-ind")
     raised = [urgency for urgency, name in INDICATORS.items() if bodies.is_true(info.get(name))]
+    if service is Service.AD_HOC and bodies.is_true(info.get(AD_HOC_EMERGENCY)) and "emergency-ind" not in info:
+        raised.append(Urgency.EMERGENCY)
+    entries = {uri: identity(uri, "an entry of the list") for uri in bodies.listed(message)}
     return Request(
         caller=caller,
         target=target,
         service=service,
         alias=identity(alias, "functional-alias-URI") if alias else None,
-        listed=tuple(identity(uri, "an entry of the list") for uri in bodies.listed(message)),
+        listed=tuple(entries.values()),
+        must_acknowledge=frozenset(name for uri, name in entries.items() if ";required=true" in uri.lower()),
         criteria=info.get(CRITERIA),
         raises=max(raised, default=Urgency.NORMAL),
         cancels=frozenset(urgency for urgency, name in INDICATORS.items() if bodies.is_false(info.get(name))),

@@ -1,0 +1,99 @@
+"""A group's settings for starting and ending its calls, and its rank among groups (TS 23.379 A.4)."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from .places import Area
+from .toml_table import Table
+
+
+@dataclass(frozen=True)
+class Acknowledged:
+    """Whose answers the speech waits for. With the defaults it waits for nobody."""
+
+    least: int = 0
+    """The least number of members, besides the initiator."""
+    members: frozenset[str] = frozenset()
+    area: Area | None = None
+    timeout_s: float = 10
+    proceeds: bool = False
+    """Whether the call goes ahead when acknowledgements are missing."""
+
+
+@dataclass(frozen=True)
+class CallRules:
+    min_affiliated: int = 0
+    required: frozenset[str] = frozenset()
+    """The members without whose affiliation no call starts."""
+    acknowledged: Acknowledged = field(default_factory=Acknowledged)
+    priority: int = 0
+    preempts: bool = False
+    preemptible: bool = True
+    ends_with_initiator: bool = False
+    min_remaining: int = 0
+
+
+def read(table: Table, names: list[str], areas: Mapping[str, Area], id_of: Callable[[str], str]) -> CallRules:
+    """`names` are the members. Ad hoc groups have none yet, so their settings cannot name or count any."""
+    acknowledged = table.table("acknowledged")
+    area = acknowledged.choice("area", *areas) if "area" in acknowledged and areas else None
+    if "area" in acknowledged and not areas:
+        acknowledged.fail("area", "must name one of the [areas], and the profile has none")
+    rules = CallRules(
+        min_affiliated=table.count("min_affiliated", 0, 0, len(names)),
+        required=frozenset(map(id_of, table.choices("required", names, []))),
+        acknowledged=Acknowledged(
+            least=acknowledged.count("least", 0, 0, max(len(names) - 1, 0)),
+            members=frozenset(map(id_of, acknowledged.choices("members", names, []))),
+            area=areas[area] if area else None,
+            timeout_s=acknowledged.seconds("timeout_s", Acknowledged.timeout_s, 120),
+            proceeds=acknowledged.choice("otherwise", "abandon", "proceed") == "proceed",
+        ),
+        priority=table.count("priority", 0, 0, 255),
+        preempts=table.get("preempts", bool, False),
+        preemptible=table.get("preemptible", bool, True),
+        ends_with_initiator=table.get("ends_with_initiator", bool, False),
+        min_remaining=table.count("min_remaining", 0, 0, len(names)),
+    )
+    acknowledged.finish()
+    for key in ("min_affiliated", "required", "acknowledged"):
+        if key in table and table.holds("kind", str) and table.get("kind", str) == "chat":
+            table.fail(key, "is for a prearranged group, since nobody is invited to a chat call")
+    return rules
+
+
+def check_shared(table: Table) -> None:
+    """Checks a group that has members in a partner system, whose single answers and departures we do not see."""
+    for key in ("min_affiliated", "required", "acknowledged", "ends_with_initiator", "min_remaining"):
+        if key in table:
+            table.fail(key, "is not offered for a group that is shared with a partner")
+
+
+@dataclass(frozen=True)
+class AdHocSettings:
+    enabled: bool
+    hang_s: float
+    longest_call_s: float
+    max_selected: int
+    """The most members that criteria may select, besides the initiator."""
+    preconfigured_group: str | None
+    """The group whose keys and options the clients are to use."""
+    rules: CallRules
+
+    @classmethod
+    def read(
+        cls, table: Table, groups: Table, areas: Mapping[str, Area], id_of: Callable[[str], str]
+    ) -> "AdHocSettings":
+        preconfigured = table.get("preconfigured_group", str, "")
+        if "preconfigured_group" in table and preconfigured not in groups:
+            table.fail("preconfigured_group", f"names {preconfigured!r}, which is not a group")
+        settings = cls(
+            enabled=table.get("enabled", bool, True),
+            hang_s=table.seconds("hang_s", 30),
+            longest_call_s=table.seconds("longest_call_s", 3600),
+            max_selected=table.count("max_selected", 100, 1, 1000),
+            preconfigured_group=id_of(preconfigured) if preconfigured else None,
+            rules=read(table, [], areas, id_of),
+        )
+        table.finish()
+        return settings

@@ -1,0 +1,158 @@
+"""Configures the clients' location reports, keeps them, and passes them to those who may ask (TS 24.379 13)."""
+
+import secrets
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from ..loop import Timer, after
+from ..nodes.api import Json
+from ..rules import locations as rules
+from ..rules.request import Refusal, Request, Warn
+from ..sip import bodies, encoding, location
+from ..sip.message import Message
+from ..sip.received import Received
+from ..sip.transaction import Transaction
+from . import notices, subscriptions
+from .clients import Client
+from .system import System
+
+RESTRICT = "restrict-location-request"
+
+
+@dataclass
+class Enquiry:
+    """The wait for one user's next report."""
+
+    timer: Timer
+    askers: dict[tuple[Client, str], str] = field(default_factory=dict)
+    """The ID of the last request of each device that waits, with the user who was logged on to it."""
+
+
+def is_for_us(message: Received) -> bool:
+    """An alert is never taken for a location request, whatever else its location body holds."""
+    info = bodies.info(message)
+    is_alert = any(name in info for name in ("alert-ind", *encoding.INDICATORS.values()))
+    return info.get("request-type") == RESTRICT or (not is_alert and location.read_request(message) is not None)
+
+
+def serve(system: System, transaction: Transaction) -> None:
+    client = subscriptions.logged_on_sender(system, transaction.message)
+    if asked := location.read_request(transaction.message):
+        _ask(system, client, asked, transaction)
+    else:
+        _restrict(system, client.user, transaction)
+
+
+def keep(system: System, request: Request) -> None:
+    """Keeps the report that comes with any request."""
+    if request.location and request.caller in system.profile.users:
+        system.locations.keep(request.caller, request.location, time.monotonic())
+        system.selections.recheck(request.caller)
+        _answer_enquiry(system, request.caller)
+
+
+def on_log_on(system: System, client: Client) -> None:
+    """Clients report of their own accord only where the profile asks for that. Call this at each registration too."""
+    if system.profile.location.has_triggers and notices.takes_notices(system, client):
+        _configure(system, client)
+
+
+def on_log_off(system: System, client: Client, user: str) -> None:
+    """The last place of a user in an emergency stays known, even if its device is lost."""
+    client.location_configured_in = None
+    if not system.clients.of(user) and not system.emergencies.is_in_emergency(user):
+        system.locations.forget(user)
+
+
+def hiding_fields(system: System, user: str) -> Json:
+    return {"hide_location": True} if system.locations.is_restricted(user) else {}
+
+
+def _restrict(system: System, user: str, transaction: Transaction) -> None:
+    indicator = bodies.info(transaction.message).get("restrict-location-ind")
+    if not (bodies.is_true(indicator) or bodies.is_false(indicator)):
+        raise Refusal(400, "restrict-location-ind must be true or false")
+    system.locations.restrict(user, restricted=bodies.is_true(indicator))
+    system.selections.recheck(user)
+    # If a node refuses, the user gets the error and can repeat the request.
+    fields = {"hide_location": not system.locations.is_shown_to_listeners(user)}
+    for party, call in system.parties_of(user):
+        call.node.patch(call.leg_path(party), fields)
+    transaction.reply(200)
+
+
+def _ask(system: System, asker: Client, asked: location.Asked, transaction: Transaction) -> None:
+    users = rules.targets(system.profile, encoding.read(transaction.message, asker.user, system.profile.psi))
+    if all(_is_withheld(system, user) for user in users):
+        raise Refusal(403, f"{users[0]} has restricted the spread of its location", Warn.NO_LOCATION_REQUEST)
+    transaction.reply(200)
+    for user in users:
+        is_known = not asked.refresh and system.locations.fresh(user, time.monotonic())
+        if is_known or _is_withheld(system, user) or not notices.devices_of(system, user):
+            _answer(system, asker, asked.id, user)
+        else:
+            _enquire(system, user).askers[asker, asker.user] = asked.id
+
+
+def _enquire(system: System, user: str) -> Enquiry:
+    """Asks the user's devices for a report, unless they have been asked already."""
+    if user not in system.location_enquiries:
+        timer = after(system.profile.location.wait_s, lambda: _answer_enquiry(system, user))
+        system.location_enquiries[user] = Enquiry(timer)
+        for client in notices.devices_of(system, user):
+            _request_report(system, client)
+    return system.location_enquiries[user]
+
+
+def _request_report(system: System, client: Client) -> None:
+    """MCOP answers a Request only after a Configuration, and takes the two only in separate MESSAGEs."""
+    _configure(system, client, lambda: _send(system, client, location.request(secrets.token_hex(6))))
+
+
+def _configure(system: System, client: Client, then: Callable[[], None] = lambda: None) -> None:
+    if client.location_configured_in == client.registration_id:
+        then()
+        return
+
+    def on_status(status: int) -> None:
+        if status >= 300:
+            client.location_configured_in = None
+        elif client.user:
+            then()
+
+    client.location_configured_in = client.registration_id
+    _send(system, client, location.configuration(system.profile.location), on_status)
+
+
+def _answer_enquiry(system: System, user: str) -> None:
+    if enquiry := system.location_enquiries.pop(user, None):
+        enquiry.timer.cancel()
+        for (asker, asking_user), request_id in enquiry.askers.items():
+            if asker.user == asking_user:
+                _answer(system, asker, request_id, user)
+
+
+def _answer(system: System, asker: Client, request_id: str, user: str) -> None:
+    """Sends the user's last report with its age, or an empty one if there is none to give."""
+    last = None if _is_withheld(system, user) else system.locations.last.get(user)
+    info = {"location-age": str(int(system.locations.age_s(user, time.monotonic())))} if last else {}
+    _send(system, asker, location.answer(request_id, user, last), info=info)
+
+
+def _is_withheld(system: System, user: str) -> bool:
+    """A user in the emergency state can be found in spite of its restriction."""
+    return system.locations.is_restricted(user) and not system.emergencies.is_in_emergency(user)
+
+
+def _send(
+    system: System,
+    client: Client,
+    document: str,
+    on_status: Callable[[int], None] = lambda _: None,
+    info: bodies.Info | None = None,
+) -> None:
+    psi = system.profile.psi
+    about = bodies.write_info({"mcptt-request-uri": f"sip:{client.user}"} | (info or {}))
+    message = Message(encoding.service_headers(psi), {bodies.INFO: about, location.LOCATION: document})
+    system.stack.send_message(psi, client.address, message, on_status)
