@@ -172,3 +172,13 @@ def test_broadcast(province: Site, city: Site, host_starts: bool) -> None:
     call.radio.let_go()
     callee.expect("BYE")
     call.expect("BYE")
+
+
+def test_alert_and_its_cancellation_cross(province: Site, city: Site) -> None:
+    pat, bob = affiliated(city, "pat"), province["bob"]
+    presence.affiliate(bob, JOINT)
+    for indicator in ("true", "false"):
+        pat.message(JOINT, {"alert-ind": indicator}).expect(200)
+        assert pat.incoming("MESSAGE").invitation.info["alert-ind-rcvd"] == "true"
+        told = bob.incoming("MESSAGE").invitation.info
+        assert (told["alert-ind"], told["mcptt-calling-user-id"]) == (indicator, "sip:pat@city.example")

@@ -3,6 +3,7 @@
 A group is hosted by the system whose domain is in its ID. The host lists all members, and a partner only its own.
 """
 
+from .groups import check_member
 from .profile import Group, Profile
 from .request import Refusal, Warn, domain_of
 
@@ -21,7 +22,7 @@ def sharing(profile: Profile, group: Group) -> set[str]:
     """The partners with which we deal for a group: its host, or else those that have members in it."""
     if host := host_of(profile, group.id):
         return {host}
-    return group.member_domains - {profile.domain}
+    return (group.member_domains - {profile.domain}) | group.undisclosed
 
 
 def members_at(group: Group, domain: str) -> list[str]:
@@ -35,12 +36,10 @@ def check_open(profile: Profile, group: Group | None, name: str, domain: str) ->
     return group
 
 
-def check_own_member(group: Group, user: str, domain: str) -> None:
+def check_listed(group: Group, user: str, domain: str) -> None:
     """Checks a user for whom a partner speaks in a group that we host."""
-    if domain_of(user) != domain:
-        raise Refusal(403, f"{domain} may speak only for its own users", Warn.NOT_ALLOWED)
-    if user not in group.members:
-        raise Refusal(403, f"{user} is not a member of {group.id}", Warn.NOT_A_MEMBER)
+    _check_own(user, domain)
+    check_member(group, user)
 
 
 def actor(profile: Profile, group: Group, user: str, domain: str) -> str:
@@ -48,6 +47,14 @@ def actor(profile: Profile, group: Group, user: str, domain: str) -> str:
 
     A host also passes on what the users of other systems do. Those are served as the host's own doing.
     """
-    if not host_of(profile, group.id):
-        check_own_member(group, user, domain)
-    return user if domain_of(user) == domain else server_of(domain)
+    if host_of(profile, group.id):
+        return user if domain_of(user) == domain else server_of(domain)
+    _check_own(user, domain)
+    if domain not in group.undisclosed:
+        check_member(group, user)
+    return user
+
+
+def _check_own(user: str, domain: str) -> None:
+    if domain_of(user) != domain:
+        raise Refusal(403, f"{domain} may speak only for its own users", Warn.NOT_ALLOWED)

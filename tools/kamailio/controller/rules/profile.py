@@ -176,6 +176,10 @@ class Group:
     buffer_ms: int = 0
     options: CallOptions = field(default_factory=CallOptions)
     rules: CallRules = field(default_factory=CallRules)
+    regrouped_by: tuple[str, ...] = ()
+    """The partners that may take the group into a temporary group of theirs."""
+    undisclosed: frozenset[str] = frozenset()
+    """The partners that choose their own members of this temporary or ad hoc group, and do not name them."""
 
     @cached_property
     def member_domains(self) -> set[str]:

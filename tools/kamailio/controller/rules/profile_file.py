@@ -219,6 +219,7 @@ class _Reader:
             buffer_ms=table.count("buffer_ms", 0, 0, 10_000),
             options=CallOptions.read(table, defaults),
             rules=group_settings.read(table, list(members), areas, self.id),
+            regrouped_by=tuple(table.choices("regrouped_by", sorted(self._partners), [])),
         )
         if group.mix and group.options.end_to_end:
             table.fail("mix", "cannot go with end_to_end, since the node cannot read the speech")

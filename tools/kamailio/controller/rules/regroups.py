@@ -5,9 +5,9 @@ affiliated to the temporary group for as long as it has one of those.
 """
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
-from . import criteria
+from . import criteria, partners
 from .broadcasts import only_listen
 from .criteria import Criteria
 from .directory import Directory
@@ -40,6 +40,8 @@ class Regroup:
     """The users that the request has listed."""
     criteria: Criteria | None = None
     """With criteria, the members of the temporary group change while it lasts."""
+    at_partners: dict[str, list[str]] = field(default_factory=dict)
+    """For each partner, the listed groups that it hosts or has members in."""
 
     def add_member(self, user: str) -> None:
         self.group.members[user] = self.preconfigured.members.get(user, 0)
@@ -59,6 +61,9 @@ class Regroups:
 
     def named(self, name: str) -> Regroup | None:
         return self._by_name.get(name)
+
+    def all(self) -> list[Regroup]:
+        return list(self._by_name.values())
 
     def cancelled(self, name: str) -> Regroup | None:
         return self._cancelled.get(name)
@@ -97,14 +102,10 @@ class Regroups:
         if len(request.groups + request.users) > profile.max_listed:
             raise Refusal(403, f"more than {profile.max_listed} groups or users are listed", Warn.NOT_ALLOWED)
         name = request.name if request.name and domain_of(request.name) == profile.domain else spare_name
-        if name in self._directory or profile.has_name(name):
-            raise Refusal(403, f"{name} is in use", Warn.REGROUP_ID_IN_USE)
-        if len(self._by_name) >= MAX_REGROUPS:
-            raise Refusal(486, f"there are {MAX_REGROUPS} regroups already")
+        self.check_room_for(name)
         preconfigured = self._known(request.preconfigured)
         if request.groups:
-            constituents = self._constituents(request.groups, preconfigured)
-            return Regroup(_of_groups(name, preconfigured, constituents), preconfigured, constituents)
+            return self._with_partners(name, preconfigured, request.groups)
         for user in request.users:
             if user not in profile.users:
                 raise Refusal(404, f"{user} is not a known user", Warn.USER_UNKNOWN)
@@ -114,10 +115,29 @@ class Regroups:
             regroup.add_member(user)
         return regroup
 
+    def check_room_for(self, name: str) -> None:
+        if name in self._directory or self._profile.has_name(name):
+            raise Refusal(403, f"{name} is in use", Warn.REGROUP_ID_IN_USE)
+        if len(self._by_name) >= MAX_REGROUPS:
+            raise Refusal(486, f"there are {MAX_REGROUPS} regroups already")
+
+    def of_groups(self, name: str, preconfigured: Group, names: Sequence[str]) -> Regroup:
+        """Checks that groups of the profile are free, and returns their regroup."""
+        groups = tuple(self._profile.groups[listed] for listed in names)
+        for group in groups:
+            check_usable(group)
+            if self.containing(group.id):
+                raise Refusal(403, f"{group.id} is regrouped already", Warn.REGROUPED)
+            if group.options.end_to_end != preconfigured.options.end_to_end:
+                raise Refusal(403, "only some of the groups protect their speech from end to end", Warn.NOT_ALLOWED)
+        return Regroup(_of_groups(name, preconfigured, groups), preconfigured, groups)
+
     def check_cancel(self, caller: str, request: RegroupRequest) -> Regroup:
         _require(self._profile, caller, Warn.NO_REGROUP_CANCEL)
         if not (regroup := self.named(request.name or "")):
             raise Refusal(403, f"{request.name or 'that'} is not a temporary group", Warn.NO_SUCH_GROUP)
+        if self._profile.at_partner(regroup.group.id):
+            raise Refusal(403, f"only the host of {regroup.group.id} can cancel it", Warn.NO_REGROUP_CANCEL)
         return regroup
 
     def add(self, regroup: Regroup) -> None:
@@ -145,17 +165,21 @@ class Regroups:
             raise Refusal(404, f"{name} is not a known group of this system", Warn.NO_SUCH_GROUP)
         return self._profile.groups[name]
 
-    def _constituents(self, names: Sequence[str], preconfigured: Group) -> tuple[Group, ...]:
+    def _with_partners(self, name: str, preconfigured: Group, names: Sequence[str]) -> Regroup:
+        """A listed group of a partner need not be in our profile. The partner checks it."""
+        profile = self._profile
         if len(names) < 2:
             raise Refusal(400, "regrouping needs a list of at least two groups")
-        groups = tuple(map(self._known, names))
-        for group in groups:
-            check_usable(group)
-            if self.containing(group.id):
-                raise Refusal(403, f"{group.id} is regrouped already", Warn.REGROUPED)
-            if group.options.end_to_end != preconfigured.options.end_to_end:
-                raise Refusal(403, "only some of the groups protect their speech from end to end", Warn.NOT_ALLOWED)
-        return groups
+        at_partners: dict[str, list[str]] = {}
+        for listed in names:
+            host = partners.host_of(profile, listed)
+            for domain in [host] if host else partners.sharing(profile, self._known(listed)):
+                at_partners.setdefault(domain, []).append(listed)
+        if at_partners:
+            check_can_share_floor(preconfigured)
+        regroup = self.of_groups(name, preconfigured, [listed for listed in names if listed in profile.groups])
+        group = replace(regroup.group, undisclosed=frozenset(at_partners))
+        return replace(regroup, group=group, at_partners=at_partners)
 
 
 def check_usable(group: Group) -> None:

@@ -10,6 +10,7 @@ from ..sip.location import LOCATION
 from ..sip.message import Message
 from . import urgent_notices
 from .clients import Client
+from .partner import alerts as partner_alerts
 from .system import System
 
 log = logging.getLogger(__name__)
@@ -20,6 +21,7 @@ def send(system: System, sender: str, target: str) -> None:
     recipients = _recipients(system, alert)
     log.warning("%s raises an emergency alert to %s, for %d devices", sender, target, len(recipients))
     _deliver(system, alert, recipients)
+    partner_alerts.tell(system, sender, target)
 
 
 def catch_up(system: System, client: Client) -> None:
@@ -36,11 +38,12 @@ def catch_up(system: System, client: Client) -> None:
 def cancel(system: System, alert: Alert, by: str) -> None:
     system.emergencies.remove_alert(alert)
     log.warning("%s cancels the emergency alert of %s to %s", by, alert.sender, alert.target)
+    partner_alerts.tell(system, alert.sender, alert.target)
     info = {"mcptt-calling-user-id": f"sip:{by}", "alert-ind": "false"}
     recipients = _recipients(system, alert)
     if by != alert.sender:
         info["originated-by"] = f"sip:{alert.sender}"
-        recipients += system.clients.of(alert.sender)
+        recipients += system.clients.of(alert.sender) if alert.sender in system.profile.users else []
 
     def compose(client: Client) -> Message | None:
         if system.emergencies.alert(alert.sender, alert.target):
@@ -67,7 +70,7 @@ def confirm(system: System, client: Client, target: str, client_id: str, *, rais
 def _recipients(system: System, alert: Alert) -> list[Client]:
     clients = system.clients
     everyone = clients.affiliated_to(alert.target) if alert.target in system.groups else clients.of(alert.target)
-    return [client for client in everyone if client.user != alert.sender]
+    return [client for client in everyone if client.user != alert.sender and client.user in system.profile.users]
 
 
 def _deliver(system: System, alert: Alert, clients: Sequence[Client]) -> None:

@@ -248,8 +248,8 @@ class GroupCall(Call):
 
     def on_event(self, event: Json) -> None:
         match event["type"]:
-            case "call.inactive" | "call.max_duration" | "floor.idle" if self.partners.follows_host:
-                pass  # The host decides when the call ends.
+            case "call.inactive" | "call.max_duration" | "floor.idle" if self.partners.outlasts_timers:
+                pass
             case "floor.idle":
                 self.broadcast.on_idle()
             case "call.max_duration" if self._emergency_user_may_be_talking():

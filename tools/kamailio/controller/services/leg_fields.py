@@ -64,19 +64,20 @@ def of_phone(profile: Profile, user: str) -> Json:
 
 
 def of_partner(profile: Profile, group: Group, domain: str) -> Json:
-    """The leg that leads to a partner. At the host, its rights are the highest that a member there has."""
+    """The leg that leads to a partner. At the host, its rights are the highest that a member there can have."""
     fields = {"user": f"sip:{partners.server_of(domain)}", "codec": "amr-wb", "payload_type": 97}
     if partners.host_of(profile, group.id):
         # The priority only goes into our SDP, where the host's leg would otherwise be limited by it.
         return fields | {"role": "upstream", "priority": 255}
     members = set(partners.members_at(group, domain))
+    is_named = domain not in group.undisclosed
     rank = "preemptive" if members.intersection(group.preemptive) else "ordinary"
     return fields | {
         "role": "downstream",
-        "priority": max((group.members[member] for member in members), default=0),
+        "priority": max((group.members[member] for member in members), default=0) if is_named else 255,
         "class": max(group.allows).name.lower() if group.allows else rank,
         "dispatcher": not members.isdisjoint(group.dispatchers),
-        "receive_only": bool(members) and members.issubset(group.receive_only),
+        "receive_only": is_named and members.issubset(group.receive_only),
     }
 
 

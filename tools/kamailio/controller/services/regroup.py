@@ -14,6 +14,7 @@ from ..sip import regroup as regroup_body
 from ..sip.transaction import Transaction
 from . import affiliation, alerts, group_state, notices, regroup_notices
 from .clients import Client
+from .partner import regroups as partner_regroups
 from .shared_floor import SharedFloor
 from .system import System
 
@@ -23,10 +24,16 @@ log = logging.getLogger(__name__)
 def on_message(system: System, client: Client, transaction: Transaction) -> None:
     request = regroup_body.read(transaction.message)
     if request.cancels:
-        cancel(system, system.regroups.check_cancel(client.user, request))
+        cancelled = system.regroups.check_cancel(client.user, request)
+        cancel(system, cancelled)
+        partner_regroups.tell(system, cancelled)
         log.info("%s cancels %s", client.user, request.name)
-    else:
-        spare_name = f"regroup-{secrets.token_hex(6)}@{system.profile.domain}"
+        transaction.reply(200)
+        return
+    spare_name = f"regroup-{secrets.token_hex(6)}@{system.profile.domain}"
+
+    def create() -> None:
+        """Checks the request again, since other regroups may have been formed while partners were asked."""
         regroup = system.regroups.check_create(client.user, request, spare_name)
         form(system, regroup)
         name = regroup.group.id
@@ -34,7 +41,13 @@ def on_message(system: System, client: Client, transaction: Transaction) -> None
         if name != request.name and regroup_notices.can_read(system, client):
             assigned = {"response-type": "group-regroup-response", "mcptt-calling-group-id": f"sip:{name}"}
             notices.send(system, client.user, client, assigned)
-    transaction.reply(200)
+        transaction.reply(200)
+
+    planned = system.regroups.check_create(client.user, request, spare_name)
+    if planned.at_partners:
+        partner_regroups.create(system, client, planned, transaction, create)
+    else:
+        create()
 
 
 def redirected(system: System, client: Client, request: Request) -> Request:

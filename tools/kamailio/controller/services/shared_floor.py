@@ -5,6 +5,8 @@ While there are several, a call without members controls the floor for all:
 
     a call on the same node   PUT a leg with `link`
     a call on another node    PUT an `upstream` leg in it and a `downstream` leg in the controlling call
+
+If a partner hosts the temporary group, that group's call is the controlling call here, since it leads to the host.
 """
 
 import logging
@@ -42,6 +44,7 @@ class SharedFloor:
         self._group = regroup.group
         self._node: Node | None = None
         self._path = ""
+        self._to_host: GroupCall | None = None
         self._urgency = Urgency.NORMAL
         self._legs: dict[GroupCall, list[tuple[Node, str]]] = {}
         """For each call that has joined, the legs that connect it to the controlling call. Its own leg comes group."""
@@ -75,10 +78,15 @@ class SharedFloor:
         if not any(group.id in self._system.group_calls for group in self._regroup.constituents):
             self.end()
             return
+        own = self._system.group_calls.get(self._group.id)
+        to_host = own if own and own.partners.host and own.connected and own in self.merged() else None
+        if to_host is not self._to_host:
+            self._close()
+            self._to_host = to_host
         calls = self._calls()
         for ended in self._legs.keys() - calls:
             self._detach(ended)
-        if self._node and self._should_leave(self._node):
+        if self._node and not to_host and self._should_leave(self._node):
             self._close()
         were_apart = self._apart
         self._apart = set()
@@ -97,7 +105,7 @@ class SharedFloor:
     def show_urgency(self) -> None:
         """Floor messages show only the controlling call's urgency. If the node refuses, the next review tries again."""
         urgency = self._highest_urgency()
-        if self._node and urgency != self._urgency:
+        if self._node and not self._to_host and urgency != self._urgency:
             with suppress(Refusal):
                 self._node.write("PATCH", self._path, {"urgency": urgency.name.lower()})
                 self._urgency = urgency
@@ -123,9 +131,10 @@ class SharedFloor:
         """The calls that should be joined to the controlling call now.
 
         A call that is not yet connected is left out. Its initiator would hold the shared floor while its members ring.
+        A call that a partner hosts is joined there.
         """
-        calls = [call for call in self.merged() if call.connected]
-        return calls if len(calls) > 1 else []
+        calls = [call for call in self.merged() if call.connected and not call.partners.host]
+        return calls if len(calls) > 1 or self._to_host else []
 
     def _highest_urgency(self) -> Urgency:
         return max((call.urgency for call in self.merged()), default=Urgency.NORMAL)
@@ -164,6 +173,10 @@ class SharedFloor:
         above.write("PATCH", upper_path, _ports(lower))
 
     def _open(self) -> Node:
+        if self._to_host:
+            self._path = self._to_host.path
+            self._node = self._to_host.node.current
+            return self._node
         group = self._group
         self._path = f"/calls/{self._system.profile.id_prefix}regroup-{secrets.token_hex(6)}"
         floor = {"mode": group.floor_mode, "max_talkers": group.max_talkers}
@@ -183,7 +196,7 @@ class SharedFloor:
     def _close(self) -> None:
         for call in list(self._legs):
             self._detach(call)
-        if self._node:
+        if self._node and not self._to_host:
             self._node.delete(self._path)
         self._node = None
 

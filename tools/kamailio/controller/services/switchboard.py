@@ -44,7 +44,7 @@ class Switchboard:
         self._system = System(profile, nodes, stack, Marks(profile), Clients(profile), Listeners(profile, nodes, stack))
         self._system.outboxes = {domain: Outbox(stack, domain) for domain in profile.partners}
         self._system.partner_affiliations = PartnerAffiliations(self._system)
-        self._system.partner_affiliations.announce_start()
+        partner_requests.announce_start(self._system)
         for node in nodes:
             node.on_event = partial(self._on_event, node)
             node.on_lost = self._on_lost
@@ -108,6 +108,9 @@ class Switchboard:
             system.listeners.on_report(client, message)
             transaction.reply(200)
             return
+        if system.profile.at_partner(client.user) and partner_requests.is_for_us(message):
+            partner_requests.on_message(system, client.user, transaction)
+            return
         if regroup_body.TYPE in message.parts:
             regroup.on_message(system, client, transaction)
             return
@@ -118,9 +121,6 @@ class Switchboard:
             ad_hoc.on_change_request(system, client, transaction)
             return
         request = encoding.read_request(system.profile, message, client.user)
-        if system.profile.at_partner(client.user) and partner_requests.is_for_us(message):
-            partner_requests.on_message(system, request, transaction)
-            return
         if private_messages.is_for_us(transaction):
             private_messages.serve(system, client, request, transaction)
         else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import secrets
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -68,6 +69,9 @@ class System:
     """The settings that users have changed themselves since the controller started, by user."""
     outboxes: dict[str, Outbox] = field(default_factory=dict)
     """The MESSAGEs for each partner, by its domain."""
+    run_id: str = field(default_factory=lambda: secrets.token_hex(6))
+    """It differs after each start, and so shows a partner that we have lost our state."""
+    partners_run_ids: dict[str, str] = field(default_factory=dict)
     partner_affiliations: PartnerAffiliations = field(init=False)
     awaited: Awaited = field(default_factory=Awaited)
     parties_by_user: dict[str, dict[Party, Call]] = field(default_factory=dict)

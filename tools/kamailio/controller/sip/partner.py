@@ -13,6 +13,10 @@ DEAFFILIATE = "partner-deaffiliation"
 RESTART = "partner-restart"
 URGENCY = "partner-group-state"
 ALERT = "partner-alert"
+REGROUP = "partner-regroup"
+REQUEST_TYPES = (AFFILIATE, DEAFFILIATE, RESTART, URGENCY, ALERT, REGROUP)
+RUN_ID = "run-id"
+HAS_CALLS = "merged-calls-ind"
 INFO_HEADERS: Headers = {"Info-Package": "g.3gpp.mcptt-info"}
 ENOUGH_USERS = 2
 """A call needs two users, so no higher number is disclosed."""
@@ -28,9 +32,11 @@ class CallState:
     """Whether the caller has been answered, or may be."""
     ready: bool = False
     """Whether its node takes the other system's packets."""
+    merged: bool = False
+    """Whether calls of regrouped groups are merged with it there."""
 
     def info(self) -> Info:
-        flags = {"call-connected-ind": self.connected, "media-ready-ind": self.ready}
+        flags = {"call-connected-ind": self.connected, "media-ready-ind": self.ready, HAS_CALLS: self.merged}
         return {"participant-count": str(self.users)} | {name: str(flag).lower() for name, flag in flags.items()}
 
     @classmethod
@@ -39,8 +45,8 @@ class CallState:
         users = number(info.get("participant-count"))
         if users is None:
             raise Refusal(400, "the message has no participant-count")
-        connected = bodies.is_true(info.get("call-connected-ind"))
-        return cls(min(users, ENOUGH_USERS), connected, bodies.is_true(info.get("media-ready-ind")))
+        flags = (bodies.is_true(info.get(name)) for name in ("call-connected-ind", "media-ready-ind", HAS_CALLS))
+        return cls(min(users, ENOUGH_USERS), *flags)
 
 
 def about(group: str, user: str | None) -> Info:

@@ -6,11 +6,9 @@ The host learns only that a user is affiliated, and nothing of its devices.
 from __future__ import annotations
 
 import logging
-import secrets
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
-from ...rules import partners
 from ...rules.profile import Group
 from ...rules.request import Refusal, domain_of
 from ...sip import bodies
@@ -33,22 +31,9 @@ class PartnerAffiliations:
         """Each user of ours and group of a partner whose affiliation the host has accepted."""
         self._recorded: dict[str, dict[str, set[str]]] = {}
         """The partners' users who are affiliated to our groups, by domain and group."""
-        self._run_id = secrets.token_hex(6)
-        self._run_ids: dict[str, str] = {}
-        """The ID that each partner has made up at its last start."""
 
-    def announce_start(self) -> None:
-        """Tells each partner that shares a group with us that we have lost our records."""
-        profile = self._system.profile
-        for domain in {domain for group in profile.groups.values() for domain in partners.sharing(profile, group)}:
-            self._system.outboxes[domain].post(sip.RESTART, lambda: self._compose({"request-type": sip.RESTART}))
-
-    def note_run(self, domain: str, message: Received) -> None:
-        """Starts afresh with a partner that has restarted. Any message shows that, in case it overtakes the notice."""
-        run_id = bodies.info(message).get("run-id")
-        if not run_id or run_id == self._run_ids.get(domain):
-            return
-        self._run_ids[domain] = run_id
+    def on_restart(self, domain: str) -> None:
+        """Forgets the users of a partner that has restarted, and tells it of ours again."""
         self._recorded.pop(domain, None)
         for user, group in [entry for entry in self._confirmed if domain_of(entry[1]) == domain]:
             self.report(user, [group])
@@ -133,10 +118,7 @@ class PartnerAffiliations:
             affiliation.change(self._system, client, client.groups - {group})
 
     def _request(self, user: str, group: str, kind: str) -> Message:
-        return self._compose({"request-type": kind} | sip.about(group, user))
-
-    def _compose(self, info: bodies.Info) -> Message:
-        return bodies.compose({}, info | {"run-id": self._run_id})
+        return bodies.compose({}, {"request-type": kind, sip.RUN_ID: self._system.run_id} | sip.about(group, user))
 
 
 def _refusal(group: str, response: Received) -> Refusal | None:

@@ -100,8 +100,9 @@ class Link:
 
     def _state(self) -> sip.CallState:
         call = self._call
-        users = min(call.user_count, sip.ENOUGH_USERS) if call.has_called_members else sip.ENOUGH_USERS
-        return sip.CallState(users, call.connected, self.is_member)
+        merged = call.merged_calls()
+        users = sum(part.user_count for part in (call, *merged)) if call.has_called_members else sip.ENOUGH_USERS
+        return sip.CallState(min(users, sip.ENOUGH_USERS), call.connected, self.is_member, bool(merged))
 
     def _tell(self) -> sip.CallState:
         self._told = self._state()

@@ -42,6 +42,8 @@ class Links:
         """The link by which a partner has started the call."""
         self._left: set[str] = set()
         """The partners whose users have all left or declined."""
+        self._is_for_merging = False
+        """Whether we have started the call only to merge the running calls of a regroup."""
         self._retries: dict[str, Timer] = {}
         self._review_timer: Timer | None = None
 
@@ -54,8 +56,14 @@ class Links:
 
     @property
     def want_call(self) -> bool:
-        """Whether a partner's user has started the call or answered it."""
-        return any(link is self.caller or link.theirs.connected for link in self._links.values())
+        """Whether the call is wanted though none of our users has asked for it or answered it."""
+        links = self._links.values()
+        return any(self._is_for_merging or link is self.caller or link.theirs.connected for link in links)
+
+    @property
+    def outlasts_timers(self) -> bool:
+        """The host decides when a call ends, and keeps one that joins merged calls for as long as those last."""
+        return any(self.host or link.theirs.merged or self.call.merged_calls() for link in self._links.values())
 
     @property
     def follows_host(self) -> bool:
@@ -65,6 +73,12 @@ class Links:
         """Forwards the request that starts the call. Our members are called once the host has agreed."""
         assert self.host
         self._invite(self.host)
+
+    def merge(self) -> None:
+        self._is_for_merging = True
+        self.invite_all()
+        self.call.connect()
+        self.call.call_members()
 
     def invite_all(self) -> None:
         if not self.host:
@@ -142,8 +156,11 @@ class Links:
             urgency.adopt(call.system, call.group, link.domain, response)
             call.release(why)
         else:
-            log.info("%s: %s stays out: %r", call.id, link.domain, why.cause)
+            log.debug("%s: %s stays out: %r", call.id, link.domain, why.cause)
             self._remove(link, why)
+            if link.domain in call.group.undisclosed and response.status == 480:
+                # We do not learn when a user there becomes available.
+                self._retry_later(link.domain)
         self._go_on()
 
     def on_end(self, link: Link, bye: Received | None) -> None:
@@ -180,8 +197,11 @@ class Links:
         if self.host:
             is_wanted = any(not party.invited for party in call.parties)
         else:
-            has_users = call.system.partner_affiliations.users_in(call.group.id, domain)
-            is_wanted = bool(has_users) and not call.group.chat and domain not in self._left
+            has_users = domain in call.group.undisclosed or call.system.partner_affiliations.users_in(
+                call.group.id, domain
+            )
+            invites = self._is_for_merging or not call.group.chat
+            is_wanted = bool(has_users) and invites and domain not in self._left
         try:
             if is_wanted:
                 self._invite(domain)

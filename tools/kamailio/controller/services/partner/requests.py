@@ -5,7 +5,7 @@ from dataclasses import replace
 from ...rules import groups, partners, private
 from ...rules.profile import Group
 from ...rules.request import Refusal, Request, Service, Warn, domain_of
-from ...sip import bodies
+from ...sip import bodies, encoding
 from ...sip import partner as sip
 from ...sip.invite import InviteDialog
 from ...sip.received import Received
@@ -13,7 +13,7 @@ from ...sip.transaction import Transaction
 from .. import emergency, group_state
 from ..group import GroupCall
 from ..system import System
-from . import urgency
+from . import alerts, regroups, urgency
 from .links import PENDING
 
 GROUP_SERVICES = (Service.CHAT, Service.PREARRANGED, Service.AD_HOC)
@@ -60,26 +60,47 @@ def on_invite(system: System, request: Request, dialog: InviteDialog, invite: Re
         raise call.abandon(error) from None
 
 
-def on_message(system: System, request: Request, transaction: Transaction) -> None:
-    message = transaction.message
-    domain = domain_of(request.caller)
-    kind = bodies.info(message).get("request-type")
-    system.partner_affiliations.note_run(domain, message)
-    system.outboxes[domain].on_sign_of_life()
-    if kind == sip.RESTART:
-        transaction.reply(200)
-    elif kind in (sip.AFFILIATE, sip.DEAFFILIATE):
-        group = _open_group(system, request)
-        partners.check_own_member(group, sip.user_in(message), domain)
-        transaction.reply(200)
-        system.partner_affiliations.record(group, sip.user_in(message), affiliated=kind == sip.AFFILIATE)
-    else:
-        _change_urgency(system, _open_group(system, request), request, transaction)
+def announce_start(system: System) -> None:
+    """Tells each partner that we have lost our affiliations and regroups."""
+    notice = bodies.compose({}, {"request-type": sip.RESTART, sip.RUN_ID: system.run_id})
+    for outbox in system.outboxes.values():
+        outbox.post(sip.RESTART, lambda: notice)
 
 
 def is_for_us(message: Received) -> bool:
-    kinds = (sip.RESTART, sip.AFFILIATE, sip.DEAFFILIATE, sip.URGENCY)
-    return bodies.info(message).get("request-type") in kinds
+    return bodies.info(message).get("request-type") in sip.REQUEST_TYPES
+
+
+def on_message(system: System, sender: str, transaction: Transaction) -> None:
+    message = transaction.message
+    domain = domain_of(sender)
+    request = encoding.read_request(system.profile, message, sender)
+    _note_run(system, domain, message)
+    system.outboxes[domain].on_sign_of_life()
+    match kind := bodies.info(message)["request-type"]:
+        case sip.AFFILIATE | sip.DEAFFILIATE:
+            group = _open_group(system, request)
+            partners.check_listed(group, sip.user_in(message), domain)
+            transaction.reply(200)
+            system.partner_affiliations.record(group, sip.user_in(message), affiliated=kind == sip.AFFILIATE)
+        case sip.URGENCY:
+            _change_urgency(system, _open_group(system, request), request, transaction)
+        case sip.ALERT:
+            group = _open_group(system, request)
+            user = partners.actor(system.profile, group, sip.user_in(message), domain)
+            alerts.serve(system, group, user, raised=bool(request.alert))
+        case sip.REGROUP:
+            regroups.on_message(system, domain, transaction)
+    transaction.reply(200)
+
+
+def _note_run(system: System, domain: str, message: Received) -> None:
+    """Starts afresh with a partner that has restarted. A request that overtakes its notice shows that too."""
+    run_id = bodies.info(message).get(sip.RUN_ID)
+    if run_id and run_id != system.partners_run_ids.get(domain):
+        system.partners_run_ids[domain] = run_id
+        system.partner_affiliations.on_restart(domain)
+        regroups.on_restart(system, domain)
 
 
 def _open_group(system: System, request: Request) -> Group:
@@ -88,8 +109,11 @@ def _open_group(system: System, request: Request) -> Group:
 
 
 def _check_as_host(system: System, group: Group, request: Request, *, starts: bool) -> None:
-    affiliated = system.partner_affiliations.users_in(group.id, domain_of(request.caller))
-    groups.check_affiliated(group, request, [group.id] if request.caller in affiliated else [])
+    if domain_of(request.caller) in group.undisclosed:
+        group = replace(group, members={request.caller: 0})
+    else:
+        affiliated = system.partner_affiliations.users_in(group.id, domain_of(request.caller))
+        groups.check_affiliated(group, request, [group.id] if request.caller in affiliated else [])
     if starts:
         groups.check_start(system.profile, group, request)
     else:

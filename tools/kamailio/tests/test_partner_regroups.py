@@ -1,0 +1,91 @@
+"""Temporary groups of the province that take in groups of the city."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import pytest
+
+from harness import regrouping
+from harness.phone import Phone
+from harness.site import Site
+
+from .checks import answers, is_heard, joins, refused, stops, talks
+from .partner_sites import JOINT, affiliated, await_link
+
+INCIDENT, PATROL, BEAT = "incident@province.example", "patrol@city.example", "beat@city.example"
+PREARRANGED = {"session-type": "prearranged"}
+
+
+@contextmanager
+def regrouped(province: Site, groups: Sequence[str], members: Sequence[Phone]) -> Iterator[None]:
+    regrouping.request(province["alice"], INCIDENT, "pattern", groups).expect(200)
+    try:
+        assert {regrouping.notice(member).action for member in members} == {"create"}
+        yield
+    finally:
+        regrouping.cancel(province["alice"], INCIDENT).expect(200)
+    assert {regrouping.notice(member).action for member in members} == {"remove"}
+
+
+@pytest.mark.parametrize("host_starts", [True, False])
+def test_call_in_a_temporary_group(province: Site, city: Site, host_starts: bool) -> None:
+    phones = [province["carol"], city["sam"], city["tess"]]
+    with regrouped(province, ["crew", PATROL], phones):
+        refused(city["tess"].call(PATROL), 403, "regrouped", 148)
+        assert regrouping.notice(city["tess"]).name == INCIDENT
+        refused(regrouping.cancel(city["sam"], INCIDENT), 403, "only the host")
+        caller, first, second = phones if host_starts else reversed(phones)
+        call = caller.call(INCIDENT, PREARRANGED)
+        lines = [answers(first, call), second.incoming().answer()]
+        is_heard(call, *lines)
+        stops(call, *lines)
+        talks(lines[0], call, lines[1])
+    for line in (call, *lines):
+        line.expect("BYE")
+
+
+def test_running_calls_are_merged_and_parted_again(province: Site, city: Site) -> None:
+    carol, dave = joins(province["carol"], "yard"), joins(province["dave"], "yard")
+    sam, tess = joins(city["sam"], "beat"), joins(city["tess"], "beat")
+    for talker, listener in ((carol, dave), (sam, tess)):
+        talker.radio.press()
+        is_heard(talker, listener)
+    with regrouped(province, ["yard", BEAT], [line.phone for line in (carol, dave, sam, tess)]):
+        sam.radio.expect("Revoke")
+        sam.radio.let_go()
+        sam.radio.let_go()
+        stops(carol, dave, sam, tess)
+        talks(sam, carol, dave, tess)
+        talks(dave, carol, sam, tess)
+    talks(sam, tess)
+    assert carol.radio.take()[1] == []
+
+
+def test_shared_group_is_regrouped_in_both_systems(province: Site, city: Site) -> None:
+    alice, carol, pat = province["alice"], province["carol"], affiliated(city, "pat")
+    call = pat.call(JOINT)
+    callee = answers(alice, call)
+    is_heard(call, callee)
+    stops(call, callee)
+    with regrouped(province, ["crew", JOINT], [alice, carol, pat]):
+        added = carol.incoming().answer()
+        await_link(province, city)
+        talks(added, call, callee)
+        talks(call, added, callee)
+
+
+@pytest.mark.parametrize(
+    ("preconfigured", "group", "status", "cause"),
+    [
+        ("pattern", "secret@city.example", 403, "may not regroup"),
+        ("pattern", "unknown@city.example", 403, "may not regroup"),
+        ("crew", PATROL, 404, "lacks the preconfigured group"),
+    ],
+)
+def test_partners_refusal_changes_nothing(
+    province: Site, city: Site, preconfigured: str, group: str, status: int, cause: str
+) -> None:
+    carol, dave = province["carol"], province["dave"]
+    refused(regrouping.request(province["alice"], INCIDENT, preconfigured, ["crew", group]), status, cause)
+    call = carol.call("crew")
+    is_heard(call, answers(dave, call))
