@@ -32,6 +32,7 @@ def request(
     users: Sequence[str] = (),
     *,
     criteria: str = "",
+    priority: str = "",
     action: str = "create",
 ) -> Line:
     """Whatever is empty is left out."""
@@ -49,7 +50,8 @@ def request(
     elements = "".join(f"<{tag}>{text}</{tag}>" for tag, text in zip(ORDER, inner, strict=True) if text)
     parameters = f"<mcpttregroup-Params>{elements}</mcpttregroup-Params>"
     document = f'{DECLARATION}<mcpttregroup xmlns="{NAMESPACE}">{parameters}</mcpttregroup>'
-    info = {"mcptt-client-id": phone.client_id} | ({"call-participants-criterias": criteria} if criteria else {})
+    info = {"mcptt-client-id": phone.client_id, "call-participants-criterias": criteria}
+    info = {tag: text for tag, text in (info | {"user-requested-priority": priority}).items() if text}
     return phone.request("MESSAGE", phone.profile.psi, parts=content(info=info) | {REGROUP: document})
 
 

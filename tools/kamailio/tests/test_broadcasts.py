@@ -125,12 +125,17 @@ def test_listeners_emergency_turns_a_broadcast_into_a_call(county: Site) -> None
     alice.expect(200)
 
 
-def test_broadcast_to_a_hierarchy_of_users(county: Site) -> None:
-    chief, _, bob, dave = phones(county, "chief", "alice", "bob", "dave")
+def test_broadcast_to_a_hierarchy_of_users_takes_them_out_of_ordinary_calls_for_its_length(county: Site) -> None:
+    chief, alice, bob, dave, early = phones(county, "chief", "alice", "bob", "dave", "early")
+    at_alice, at_bob, at_early = starts(alice, "north", bob, early)
     lines = starts(chief, "officers", bob, dave)
+    assert "pre-empted" in at_bob.expect("BYE").header("Reason")
+    is_heard(at_alice, at_early)
+    stops(at_alice, at_early)
     assert is_heard(*lines).indicates(BROADCAST)
     is_denied(lines[2])
     ends(*lines)
+    talks(bob.incoming().answer(), at_alice, at_early)
 
 
 def test_preconfigured_group_makes_a_regroup_for_broadcasts(county: Site) -> None:

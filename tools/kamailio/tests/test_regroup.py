@@ -289,6 +289,17 @@ def test_regroup_by_criteria_and_its_call_follow_the_users_who_meet_them(county:
     assert [notice(phone).action for phone in (bob, dave)] == ["remove"] * 2
 
 
+def test_temporary_group_has_the_requested_priority_and_requires_only_its_own_members(county: Site) -> None:
+    chief, alice, carol, dave = phones(county, "chief", "alice", "carol", "dave")
+    at_carol, _ = starts(carol, "south", dave)
+    regrouping.request(chief, "team", "spare-strict", users=["alice", "carol"], priority="5").expect(200)
+    assert [notice(phone).action for phone in (alice, carol)] == ["create"] * 2
+    is_heard(*starts(alice, "team", carol))
+    assert "pre-empted" in at_carol.expect("BYE").header("Reason")
+    regrouping.cancel(chief, "team").expect(200)
+    assert [notice(phone).action for phone in (alice, carol)] == ["remove"] * 2
+
+
 def test_request_is_read_with_other_wrappers(county: Site) -> None:
     chief, bob = phones(county, "chief", "bob")
     values = {"mcptt-regroup-uri": "team", "preconfigured-group": "spare", "users-for-regroup": "bob"}
@@ -319,6 +330,7 @@ def test_refused_requests_change_nothing(county: Site) -> None:
     joins(alice, "dual")
     cases: list[tuple[dict[str, Any], int, str, int | None]] = [
         ({"action": "merge"}, 400, "neither create nor remove", None),
+        ({"priority": "256"}, 400, "from 0 to 255", None),
         ({"preconfigured": ""}, 400, "needs a preconfigured group", None),
         ({"preconfigured": "nothing"}, 404, "not a known group", 163),
         ({"groups": []}, 400, "exactly one of", None),

@@ -28,6 +28,8 @@ class RegroupRequest:
     groups: tuple[str, ...] = ()
     users: tuple[str, ...] = ()
     criteria: str | None = None
+    priority: int | None = None
+    """The temporary group's priority among groups, in place of the preconfigured group's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,16 +106,16 @@ class Regroups:
         name = request.name if request.name and domain_of(request.name) == profile.domain else spare_name
         self.check_room_for(name)
         preconfigured = self._known(request.preconfigured)
+        if request.priority is not None:
+            preconfigured = replace(preconfigured, rules=replace(preconfigured.rules, priority=request.priority))
         if request.groups:
             return self._with_partners(name, preconfigured, request.groups)
         for user in request.users:
             if user not in profile.users:
                 raise Refusal(404, f"{user} is not a known user", Warn.USER_UNKNOWN)
         wanted = criteria.parse(profile, request.criteria, caller) if request.criteria else None
-        regroup = Regroup(_borrowing(name, preconfigured, {}), preconfigured, users=request.users, criteria=wanted)
-        for user in request.users:
-            regroup.add_member(user)
-        return regroup
+        members = {user: preconfigured.members.get(user, 0) for user in request.users}
+        return Regroup(_borrowing(name, preconfigured, members), preconfigured, users=request.users, criteria=wanted)
 
     def check_room_for(self, name: str) -> None:
         if name in self._directory or self._profile.has_name(name):
@@ -200,7 +202,16 @@ def _require(profile: Profile, user: str, warning: Warn) -> None:
 
 
 def _borrowing(name: str, preconfigured: Group, members: dict[str, int]) -> Group:
-    return replace(preconfigured, id=name, members=members, subordinates=(), preconfigured_only=False)
+    """The rules for starting a call must not ask for members that the temporary group lacks."""
+    rules = preconfigured.rules
+    rules = replace(
+        rules,
+        required=rules.required.intersection(members),
+        min_affiliated=min(rules.min_affiliated, len(members)),
+        min_remaining=min(rules.min_remaining, len(members)),
+        acknowledged=replace(rules.acknowledged, least=min(rules.acknowledged.least, max(len(members) - 1, 0))),
+    )
+    return replace(preconfigured, id=name, members=members, rules=rules, subordinates=(), preconfigured_only=False)
 
 
 def _of_groups(name: str, preconfigured: Group, groups: Sequence[Group]) -> Group:

@@ -7,6 +7,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 
+from .broadcasts import USER_BROADCAST
 from .places import Location
 from .profile import Group
 from .request import Refusal, Warn
@@ -76,6 +77,12 @@ def reason_to_end(group: Group, remaining: int, *, initiator_has_left: bool) -> 
     return None
 
 
+def may_preempt(group: Group) -> bool:
+    return group.rules.preempts or group.broadcast_kind == USER_BROADCAST
+
+
 def outranks(group: Group, other: Group) -> bool:
     """Whether a device gives up a call of the other group for one of this group."""
+    if group.broadcast_kind == USER_BROADCAST and not (other.chat or other.broadcast_kind):
+        return other.rules.preemptible and other.rules.priority <= group.rules.priority
     return group.rules.preempts and other.rules.preemptible and group.rules.priority > other.rules.priority

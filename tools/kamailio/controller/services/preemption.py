@@ -31,7 +31,7 @@ class Preemption:
         """The devices that have left this call, and have not yet been called back into others."""
 
     def take_from_others(self, clients: Iterable[Client]) -> None:
-        if not self._call.group.rules.preempts:
+        if not set_up.may_preempt(self._call.group):
             return
         why = Refusal(486, f"pre-empted by a call of {self._call.group.id}")
         for client in clients:
@@ -49,7 +49,7 @@ class Preemption:
         return True
 
     def on_exit(self, client: Client) -> None:
-        if self._call.group.rules.preempts:
+        if set_up.may_preempt(self._call.group):
             if not self._freed:
                 after(RETURN_DELAY_S, self._return_freed)
             self._freed.append(client)

@@ -6,7 +6,7 @@ from xml.sax.saxutils import escape
 from ..rules.regroups import Regroup, RegroupRequest
 from ..rules.request import Refusal
 from . import bodies, encoding
-from .received import Received
+from .received import Received, number
 
 TYPE = "application/vnd.3gpp.mcptt-regroup+xml"
 NAMESPACE = "urn:3gpp:ns:preconfiguredRegroup:1.0"
@@ -26,13 +26,18 @@ def read(message: Received) -> RegroupRequest:
     action = root.findtext(".//regroup-action", "").strip().lower()
     if action not in ("create", "remove"):
         raise Refusal(400, "the regroup-action is neither create nor remove")
+    info = bodies.info(message)
+    priority = number(info.get("user-requested-priority", ""))
+    if "user-requested-priority" in info and (priority is None or priority > 255):
+        raise Refusal(400, "the user-requested-priority is not a number from 0 to 255")
     return RegroupRequest(
         cancels=action == "remove",
         name=next(iter(names("mcptt-regroup-uri")), None),
         preconfigured=next(iter(names("preconfigured-group")), None),
         groups=names("groups-for-regroup"),
         users=names("users-for-regroup"),
-        criteria=bodies.info(message).get(encoding.CRITERIA),
+        criteria=info.get(encoding.CRITERIA),
+        priority=priority,
     )
 
 
