@@ -35,6 +35,8 @@ class Right(StrEnum):
     AD_HOC = "ad-hoc"
     CHANGE_AD_HOC = "change-ad-hoc"
     REGROUP = "regroup"
+    REMOTE_PRIVATE_CALL = "remote-private-call"
+    REMOTE_GROUP_CALL = "remote-group-call"
     TAKE_OVER_ALIAS = "take-over-alias"
     LIST_PARTICIPANTS = "list-participants"
     ASK_LOCATION = "ask-location"
@@ -52,6 +54,8 @@ WARNINGS = {
     Right.FORWARD: Warn.NO_FORWARDING,
     Right.DEFLECT: Warn.NO_FORWARDING,
     Right.TRANSFER: Warn.NO_TRANSFER,
+    Right.REMOTE_PRIVATE_CALL: Warn.NO_REMOTE_PRIVATE_CALL,
+    Right.REMOTE_GROUP_CALL: Warn.NO_REMOTE_GROUP_CALL,
     Right.AD_HOC: Warn.NO_AD_HOC,
     Right.ASK_LOCATION: Warn.NO_LOCATION_REQUEST,
     Right.LIST_PARTICIPANTS: Warn.NO_CONFERENCE_SUBSCRIPTION,
@@ -111,6 +115,8 @@ class User:
     calls: AllowList
     takes_from: AllowList
     transfers_to: AllowList
+    selects_for: frozenset[str]
+    """The users whose selected group this user may change."""
     locates: AllowList
     answers_automatically: bool
     answer_modes: tuple[AnswerMode, ...] | None

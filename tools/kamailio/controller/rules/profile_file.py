@@ -160,6 +160,7 @@ class _Reader:
             takes_from=self._allow_list(table, "takes_from"),
             transfers_to=self._allow_list(table, "transfers_to"),
             locates=self._allow_list(table, "locates"),
+            selects_for=frozenset(self._user(table, "selects_for", name) for name in table.texts("selects_for")),
             answers_automatically=table.choice("answer", "manual", "auto") == "auto",
             answer_modes=answer_modes if "answer_modes" in table else None,
             no_answer_s=table.seconds("no_answer_s", 30, 120),

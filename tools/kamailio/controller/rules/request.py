@@ -44,7 +44,10 @@ class Warn(IntEnum):
     NO_CALL_BACK_CANCEL = 152
     MAY_CALL_NONE_LISTED = 153
     NO_AMBIENT_LISTENING = 154
+    NO_REMOTE_SELECTION = 155
     NO_FIRST_TO_ANSWER = 156
+    NO_REMOTE_GROUP_CALL = 157
+    NO_REMOTE_PRIVATE_CALL = 158
     NOT_CALLED_BY_THIS_USER = 159
     NO_REGROUP = 160
     NO_REGROUP_CANCEL = 161
@@ -169,6 +172,8 @@ class Request:
     indicates_mark: bool = False
     """Whether it has the standard's indicator of a forwarded or a transferred call."""
     announces_transfer: bool = False
+    remotely_initiated: bool = False
+    """Whether the caller's client says that another user has made it place the call."""
     called_aliases: Mapping[str, str] = field(default_factory=dict)
     """The alias by which each callee is called. Only the server sets this and `replaces`."""
     replaces: str | None = None

@@ -21,6 +21,7 @@ from ..sip.stack import Destination
 from ..sip.subscription import Subscription
 
 if TYPE_CHECKING:
+    from .remote_affiliations import RemoteAffiliation
     from .session import Session
 
 
@@ -52,6 +53,8 @@ class Client:
     """The groups to which it is affiliated. `affiliation.change` changes them."""
     regroups: frozenset[Regroup] = field(default=frozenset(), repr=False)
     """The regroups whose temporary groups are among its `groups`."""
+    remote_affiliations: dict[str, RemoteAffiliation] = field(default_factory=dict, repr=False)
+    """Those that another user's request has made, and that may yet be undone, by group."""
     alerts: WeakKeyDictionary[Alert, Destination] = field(default_factory=WeakKeyDictionary, repr=False)
     """The alerts that it has been sent, each with the address that it then had."""
     sessions: list[Session] = field(default_factory=list, repr=False)

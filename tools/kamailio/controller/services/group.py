@@ -18,7 +18,7 @@ from ..sip.bodies import Info
 from ..sip.message import Headers, Message, warning
 from ..sip.received import Received
 from ..sip.transaction import Transaction
-from . import affiliation, broadcast, emergency, group_state, leg_fields, regroup
+from . import affiliation, broadcast, emergency, group_state, leg_fields, regroup, remote_affiliations
 from .acknowledgements import Acknowledgements
 from .broadcast import Broadcast
 from .call import Call
@@ -298,6 +298,7 @@ class GroupCall(Call):
         self.acknowledgements.on_change()
         self.preemption.on_exit(party.client)
         self.conference.on_exit(party)
+        remote_affiliations.on_exit(self.system, party, self.group.id)
 
     def _users_on_floor(self) -> int:
         merged = sum(call.parties.user_count for call in self.merged_calls())

@@ -117,6 +117,7 @@ def log_off(system: System, client: Client) -> None:
     client.token = ""
     client.regroups = frozenset()
     client.alerts.clear()
+    client.remote_affiliations.clear()
     client.answers_automatically = None
     client.publications.clear()
 

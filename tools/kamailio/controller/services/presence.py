@@ -50,6 +50,7 @@ def on_publish(system: System, transaction: Transaction) -> None:
     # An error response would end the publication, so the limit only leaves groups out (9.2.2.2.3).
     limit = affiliations.too_many(system.profile, client.user)
     state.accept(transaction, warning(limit.cause, limit.warning) if len(granted) < len(groups) else {})
+    client.remote_affiliations.clear()  # Whatever the client has listed is now its own choice.
     affiliation.change(system, client, granted)
 
 

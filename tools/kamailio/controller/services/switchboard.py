@@ -24,6 +24,7 @@ from . import (
     private_messages,
     registrar,
     regroup,
+    remote,
     session_requests,
 )
 from .clients import Clients
@@ -123,6 +124,8 @@ class Switchboard:
         request = encoding.read_request(system.profile, message, client.user)
         if private_messages.is_for_us(transaction):
             private_messages.serve(system, client, request, transaction)
+        elif remote.is_for_us(transaction):
+            remote.serve(system, client, request, transaction)
         else:
             emergency.on_message(system, client, request, transaction)
 

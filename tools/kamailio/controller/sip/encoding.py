@@ -27,6 +27,8 @@ IDENTITY = re.compile(r"\bsips?:([\w.+-]{1,64})@([A-Za-z0-9.-]{1,128})([^>,]*)",
 INDICATORS = {Urgency.EMERGENCY: "emergency-ind", Urgency.IMMINENT_PERIL: "imminentperil-ind"}
 CRITERIA = "call-participants-criterias"
 AD_HOC_EMERGENCY = "adhoc-emergency-ind"
+REMOTELY_INITIATED = "remotely-initiated-call-ind"
+"""This element is our own. TS 23.379 10.16 has the indicator, but no encoding of it is known."""
 MARKS = ("call-forwarding-ind", "call-transfer-ind")
 FORWARDING_REASONS = {
     Reason.IMMEDIATE: "immediate",
@@ -149,6 +151,7 @@ def read(message: Received, caller: str, target: str) -> Request:
         transferred_by=named_in(message, "Referred-By") if message.header("Referred-By") else None,
         indicates_mark=any(bodies.is_true(info.get(name)) for name in MARKS),
         announces_transfer=bodies.is_true(info.get("transfer-announced-ind")),
+        remotely_initiated=bodies.is_true(info.get(REMOTELY_INITIATED)),
     )
 
 
@@ -196,6 +199,8 @@ def invitation_info(request: Request, callee: str, group: str | None) -> Info:
         info |= ambient_info(request)
     if request.alias:
         info["functional-alias-URI"] = f"sip:{request.alias}"
+    if request.remotely_initiated:
+        info[REMOTELY_INITIATED] = "true"
     if request.broadcast:
         info["broadcast-ind"] = "true"
     return info | urgency_info(Urgency.NORMAL, request.raises)

@@ -56,7 +56,7 @@ def outcome(kind: Kind, target: str, *, success: bool) -> Info:
 
 def read_outcome(kind: Kind, info: Info) -> bool:
     """Whether a response reports success."""
-    return _choice(info, OUTCOMES[kind], ("success", "fail")) == "success"
+    return choice(info, OUTCOMES[kind], ("success", "fail")) == "success"
 
 
 def call_back_request(kind: Kind, request: Request, received: Info) -> Info:
@@ -65,7 +65,7 @@ def call_back_request(kind: Kind, request: Request, received: Info) -> Info:
     if request.alias:
         info["functional-alias-URI"] = f"sip:{request.alias}"
     if kind is Kind.CALL_BACK:
-        info["urgency-ind"] = _choice({"urgency-ind": "normal"} | received, "urgency-ind", URGENCIES)
+        info["urgency-ind"] = choice({"urgency-ind": "normal"} | received, "urgency-ind", URGENCIES)
         info["time-of-request"] = _time(received.get("time-of-request", f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}"))
     return info
 
@@ -86,11 +86,11 @@ def forward_request(history: History) -> Info:
 
 
 def read_forwarding(info: Info) -> Forwarding:
-    when = _choice(info, "forwarding-reason", ("immediate", "no-answer", "never"))
+    when = choice(info, "forwarding-reason", ("immediate", "no-answer", "never"))
     return Forwarding(when, None if when == "never" else named(info, "forwarding-target-orig-id"))
 
 
-def _choice(info: Info, element: str, choices: tuple[str, ...]) -> str:
+def choice(info: Info, element: str, choices: tuple[str, ...]) -> str:
     value = info.get(element, "").lower()
     if value not in choices:
         raise Refusal(400, f"{element} is none of: {', '.join(choices)}")
