@@ -9,6 +9,7 @@ import pytest
 from controller.nodes.node import FAILOVER_S
 from harness.media_node import frozen
 from harness.radio import EMERGENCY
+from harness.sessions import publish_settings, takes
 from harness.waiting import until
 
 from .checks import (
@@ -154,6 +155,24 @@ def test_member_whose_session_is_on_another_node_is_invited(pairs: Pairs) -> Non
         line.radio.expect("Connect")
         line.radio.acknowledge()
     is_heard(alice, site["bob"].incoming().answer(), carol)
+
+
+def test_private_call_goes_to_a_session_and_invites_one_on_another_node(pairs: Pairs) -> None:
+    site = pairs.site
+    east, west = (opens_session(site[name]) for name in ("alice", "bob"))
+    publish_settings(site["bob"], "automatic")
+    call = site["carol"].call("bob")
+    takes(west, "Connect")
+    call.expect(200)
+    is_heard(call, west)
+    call.hang_up()
+    takes(west, "Disconnect")
+
+    east.start_call("bob").expect(200)
+    bob = site["bob"].incoming().answer()
+    takes(east, "Connect")
+    is_heard(east, bob)
+    assert pairs.users() == [["alice", "bob"], []]
 
 
 def test_session_leaves_a_draining_node_after_its_call(pairs: Pairs) -> None:
