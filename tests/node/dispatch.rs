@@ -87,11 +87,14 @@ fn the_floor_route_acts_for_a_leg(setup: Setup) {
         waiting.expect_position(position);
     }
     console.talk_to(&[&alice, &bob]);
+    alice.expect_ssrc_of(&console);
+    bob.expect_ssrc_of(&console);
     assert_eq!(call.act("cancel", &bob)["queue"], json!(["alice"]));
     expect_cancelled(&bob);
     assert_eq!(call.act("release", &console), json!({"talkers": ["alice"], "queue": []}));
     alice.expect_grant(&[&bob]);
     alice.talk_to(&[&bob, &console]);
+    bob.expect_ssrc_of(&alice);
     bob.request();
     bob.expect_position(1);
     node.api.post("/v1/calls/fire/floor", json!({"action": "clear_queue"})).expect(200);

@@ -23,6 +23,7 @@ fn an_upgrade_to_emergency_pre_empts_and_can_be_cancelled(setup: Setup) {
     alice.release();
     bob.expect_grant(&[&alice, &carol]);
     bob.talk_to(&[&alice, &carol]);
+    carol.expect_ssrc_of(&bob);
     call.change(json!({"urgency": "normal"}));
     bob.release();
 
@@ -59,7 +60,8 @@ fn an_implicit_request_waits_for_a_second_member(setup: Setup) {
     let node = setup.start();
     let call = node.call("fire", json!({"urgency": "imminent_peril"}));
 
-    let caller = call.add("caller", json!({"class": "imminent_peril", "request_floor": true, "ssrc": 77}));
+    let mut caller = call.add("caller", json!({"class": "imminent_peril", "request_floor": true, "ssrc": 77}));
+    caller.ssrc = 77;
     call.assert_floor(&[], &[]);
     call.assert_nothing_more(&[&caller]);
     let bob = call.add("bob", json!({}));

@@ -32,6 +32,8 @@ fn speech_is_repacked_each_way_and_keeps_its_bits(setup: Setup) {
     for frame in spoken.chunks(FRAME_BYTES) {
         assert_eq!(bob.media.receive()[12..], efficient(frame));
     }
+    // The speech has an SSRC that GStreamer chose, so Floor Taken was sent again.
+    bob.expect_taken_by(&alice);
     alice.free_floor(&[&bob]);
 
     let capture = tshark::capture(&bob.media.log.borrow());

@@ -68,6 +68,8 @@ fn every_frame_arrives_intact(setup: Setup) {
     let [spoken, heard] = ["spoken", "heard"].map(|name| fs::read(directory.path().join(name)).unwrap());
     assert_eq!(spoken.len(), FRAMES * FRAME_BYTES);
     assert_eq!(heard, spoken);
+    // The speech has an SSRC that GStreamer chose, so Floor Taken was sent again.
+    bob.expect_taken_by(&alice);
     alice.free_floor(&[&bob]);
     assert_eq!(node.metric("drops_total", ""), 0);
 }

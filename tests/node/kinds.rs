@@ -79,7 +79,8 @@ fn ambient_listening(setup: Setup) {
     let call = node.call("ambient", json!({"kind": "ambient", "talker": "radio", "timers_ms": {"t2": 20}}));
     let [console] = call.members(["console"]);
 
-    let radio = call.add("radio", json!({"ssrc": 77}));
+    let mut radio = call.add("radio", json!({"ssrc": 77}));
+    radio.ssrc = 77;
     radio.expect_grant(&[&console]);
     radio.talk_to(&[&console]);
     console.request();

@@ -4,7 +4,7 @@ use crate::support::ng::*;
 use crate::support::sdp::*;
 use crate::support::*;
 
-on_each_setup!(each_release_is_sent_what_it_can_read);
+on_each_setup!(each_release_is_sent_what_it_can_read, taken_is_sent_again_for_a_talker_with_two_ssrcs);
 
 fn offering(call: &Call<'_>, name: &str, parameters: &str, settings: Value) -> (Client, String) {
     let mut client = Client::bind(name, call.ip);
@@ -63,6 +63,29 @@ fn each_release_is_sent_what_it_can_read(setup: Setup) {
         read.assert_got(client, "Floor Queue Position Info", json!({"position": 1, "indicator": indicator}));
         read.assert_got(client, "Floor Deny", json!({"phrase": "Receive only", "indicator": indicator}));
         read.assert_got(client, "Floor Revoke", json!({"revoke_cause": 3, "indicator": indicator}));
+    }
+}
+
+fn taken_is_sent_again_for_a_talker_with_two_ssrcs(setup: Setup) {
+    let node = setup.start_two_workers();
+    let (call, mut alice) = node.call_on(0, "fire", json!({}), "alice");
+    let bob = call.join_on(1, "bob", json!({}));
+    let below = node.call("police", json!({}));
+    let [carol] = below.members(["carol"]);
+    node.api.put(&below.leg_path("up"), json!({"link": "fire"})).expect(201);
+    alice.take_floor(&[&bob, &carol]);
+    alice.ssrc = 0x2222_2222;
+
+    alice.talk_to(&[&bob, &carol]);
+
+    for listener in [&bob, &carol] {
+        listener.expect_ssrc_of(&alice);
+    }
+    alice.free_floor(&[&bob, &carol]);
+    let read = tshark::read(&[&bob, &carol]);
+    for listener in [&bob, &carol] {
+        read.assert_got(listener, "Floor Taken", json!({"ssrc": alice.ssrc}));
+        assert_eq!(read.packets(&alice, listener), 3);
     }
 }
 
@@ -184,7 +207,8 @@ fn a_key_for_the_floor_serves_only_a_client_that_declines_floor_control() {
         let (alice, _) = offering(&call, "alice", "", by_key());
         alice.expect(IDLE);
 
-        let (radio, _) = invited(&node, &call, "radio", by_key(), |client| client.sdp_with(WITH_KEYS, ""));
+        let (mut radio, _) = invited(&node, &call, "radio", by_key(), |client| client.sdp_with(WITH_KEYS, ""));
+        radio.ssrc = 7;
         radio.expect(IDLE);
         let dropped = node.drops("no_floor");
         press_star(&radio);

@@ -39,6 +39,7 @@ fn caller_and_callee_are_connected_and_disconnected(setup: Setup) {
 
     caller.expect_grant(&[&callee]);
     caller.talk_to(&[&callee]);
+    callee.expect_ssrc_of(&caller);
     caller.free_floor(&[&callee]);
     callee.burst(&[&caller]);
     assert_has(&node.api.read(&callee.session_path()), json!({"state": "connected", "call": "fire", "leg": "callee"}));

@@ -41,6 +41,7 @@ enum Urgency {
     Emergency,
 }
 
+/// With `none` there are no floor messages, and the node's SDP for a leg has no live floor control line.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Mode {

@@ -97,7 +97,7 @@ pub struct LegSpec {
     pub dtmf_payload_type: Option<u8>,
     /// The client's codec. The node repacks or transcodes speech between legs that have different ones.
     pub codec: Option<Codec>,
-    /// The SSRC of the client's audio.
+    /// The SSRC of the client's audio. If its packets have another, Floor Taken is sent again with that one.
     #[schema(format = Int64, maximum = 4294967295_u32)]
     pub(crate) ssrc: Option<u32>,
     /// The client's `mc_floor_ssrc`. Every floor message to the leg has this SSRC in its header.
@@ -118,6 +118,7 @@ pub struct LegSpec {
     dispatcher: bool,
     /// Floor Taken does not give this leg's identity, alias or location.
     privacy: bool,
+    /// Floor Taken does not give this leg's location.
     hide_location: bool,
     /// In a multi-talker call, the leg may start to talk while others are talking.
     multi_talker: bool,

@@ -143,6 +143,7 @@ fn keys_work_for_a_phone_on_another_worker() {
     press(&phone, 10, 1);
     radio.expect_taken_by(&phone);
     phone.talk_to(&[&radio]);
+    radio.expect_ssrc_of(&phone);
     press(&phone, 11, 2);
     radio.expect(IDLE);
 

@@ -31,6 +31,8 @@ fn each_burst_has_a_file_that_plays_and_a_sidecar() {
     alice.send(REQUEST, &[(field::PRIORITY, &[7, 0]), (field::LOCATION, &[6, 0xc0, 0, 0, 0xc0, 0, 0])]);
     alice.expect_grant(&[&bob]);
     send_all(&call, &alice, &speech);
+    // The speech has an SSRC that GStreamer chose, so Floor Taken was sent again.
+    bob.expect_taken_by(&alice);
     alice.free_floor(&[&bob]);
     call.act("request", &bob);
     send_all(&call, &bob, &Sound::speech().packets(Pcma, 30));

@@ -36,8 +36,10 @@ fn speech_crosses_both_ways_and_a_console_gets_one_stream() {
     Sound::of(&at_alice, AmrWb).assert_is_the_speech("PCMU to AMR-WB");
     Sound::of(&second, Pcma).assert_is_the_speech("PCMU to PCMA");
 
-    let messages = [TAKEN, IDLE, TAKEN].map(|kind| bob.expect(kind));
-    assert_eq!(messages[2].audio_ssrc(), header(&at_bob[0]).2);
+    // Alice was granted by the API, so her first packet shows her SSRC and is preceded by another Floor Taken.
+    let [to_bob, to_gateway] = [&bob, &gateway].map(|leg| [TAKEN, TAKEN, IDLE, TAKEN].map(|kind| leg.expect(kind)));
+    assert_eq!([1, 3].map(|at| to_bob[at].audio_ssrc()), [header(&from_alice[0]).2, header(&at_bob[0]).2]);
+    assert_eq!([0, 1, 3].map(|at| to_gateway[at].audio_ssrc()), [header(&first[0]).2; 3]);
     let millis = |from: &[u8], to: &[u8]| u128::from(header(to).1.wrapping_sub(header(from).1) / 8);
     assert!(millis(&first[SPEECH_FRAMES - 1], &second[0]) >= (second_began - first_ended).as_millis());
     assert!(millis(&first[0], &second[SPEECH_FRAMES - 1]) <= both_ended.as_millis());

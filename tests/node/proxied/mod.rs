@@ -95,6 +95,7 @@ fn two_mcptt_clients_get_floor_control(setup: Setup) {
     // Bob offers to go on without floor control. The offer is never answered, so it must change nothing.
     proxy.offer(&bob, Some(&alice), &bob.phone_sdp(AMR_WB));
     alice.talk_to(&[&bob]);
+    bob.expect_ssrc_of(&alice);
     bob.request();
     bob.expect_position(1);
     alice.release();

@@ -180,6 +180,12 @@ impl Client {
         message
     }
 
+    /// Waits for the second Floor Taken of a talker whose packets have another SSRC than the first one named.
+    #[track_caller]
+    pub(crate) fn expect_ssrc_of(&self, talker: &Self) {
+        assert_eq!(self.expect(TAKEN).audio_ssrc(), talker.ssrc, "the SSRC that {} was told", self.name);
+    }
+
     #[track_caller]
     pub(crate) fn expect_position(&self, position: u8) -> Message {
         let message = self.expect(POSITION);

@@ -6,7 +6,7 @@ use floorplane_wire::mcpt::{Field, FloorIndicator, ListBuf, Message, MessageType
 use super::burst::Talker;
 use super::tree::is_probe;
 use super::{Call, Context, SEQUENCE_STEP};
-use crate::fanout::{Announcement, Audience, Filter};
+use crate::fanout::{Announcement, Audience, Filter, OtherSsrc};
 use crate::leg::ClientRelease;
 use crate::mbms::{Activity, Bearers};
 use crate::{Channel, EndReason, FloorMode, Hears, LegId};
@@ -47,8 +47,8 @@ impl Call {
         talker: &Talker,
         track: Option<TrackInfo<'_>>,
     ) {
-        let message = self.taken_message(cx, talker, Some(leg), track);
-        cx.fanout.send(cx.call, leg, &message, None);
+        let (message, other_ssrc) = self.taken_message(cx, talker, Some(leg), track);
+        cx.fanout.send_taken(cx.call, leg, &message, other_ssrc);
     }
 
     /// Sends a talker Floor Taken for the other talkers, if there are any.
@@ -69,10 +69,11 @@ impl Call {
 
     pub(super) fn announce_taken(&mut self, cx: &mut Context<'_>, index: usize, audience: Audience) {
         let talker = self.talkers[index];
-        let message = self.taken_message(cx, &talker, None, None);
+        let (message, other_ssrc) = self.taken_message(cx, &talker, None, None);
         let bearers = self.broadcast(cx, audience.is_broad(), &message, Activity::Starts);
         let is_whole_state = self.talkers.len() == 1 && audience == Audience::EVERYONE.except(talker.leg());
-        let announcement = Announcement { message: &message, audience, bearers: &bearers, is_whole_state };
+        let announcement =
+            Announcement { other_ssrc, is_whole_state, ..Announcement::new(&message, audience, &bearers) };
         self.announce(cx, announcement, self.unpermitted_senders.iter().map(|sender| sender.leg));
     }
 
@@ -86,26 +87,21 @@ impl Call {
             .chain(self.queued_upstream().filter(|request| request.external_user.is_none()).map(|request| request.leg))
             .chain(self.unpermitted_senders.iter().map(|sender| sender.leg));
         let is_whole_state = self.talkers.is_empty() && audience == Audience::EVERYONE;
-        self.announce(cx, Announcement { message: &message, audience, bearers: &bearers, is_whole_state }, excluded);
+        self.announce(cx, Announcement { is_whole_state, ..Announcement::new(&message, audience, &bearers) }, excluded);
     }
 
     /// Sends Floor Release Multi Talker to everyone. That includes a talker who has released, whose client waits for it
     /// (§6.2.4.6.9).
     pub(super) fn announce_talker_gone(&mut self, cx: &mut Context<'_>, gone: &Talker, reason: EndReason) {
         let fields = [
-            Field::Ssrc(gone.ssrc),
+            Field::Ssrc(gone.sent_ssrc()),
             Field::UserId(self.identity(gone.party())),
             Field::Indicator(self.indicator(false)),
         ];
         let message = self.message(MessageType::ReleaseMultiTalker, fields.map(Some));
         let silent = (reason == EndReason::Silence && gone.request.external_user.is_none()).then(|| gone.leg());
         let bearers = self.broadcast(cx, true, &message, Activity::Continues);
-        let audience = Audience::EVERYONE;
-        self.announce(
-            cx,
-            Announcement { message: &message, audience, bearers: &bearers, is_whole_state: false },
-            silent,
-        );
+        self.announce(cx, Announcement::new(&message, Audience::EVERYONE, &bearers), silent);
         // Legacy clients and a talker who timed out do not get that message, so they get Floor Taken for a remaining
         // talker.
         if let Some(latest) = self.talkers.len().checked_sub(1)
@@ -120,7 +116,7 @@ impl Call {
     pub(super) fn announce_to_dispatchers(&self, cx: &mut Context<'_>, message: &Message, except: Option<LegId>) {
         let dispatchers = Audience::of(Filter::Dispatchers);
         let audience = except.map_or(dispatchers, |leg| dispatchers.except(leg));
-        self.announce(cx, Announcement { message, audience, bearers: &Bearers::NONE, is_whole_state: false }, []);
+        self.announce(cx, Announcement::new(message, audience, &Bearers::NONE), []);
     }
 
     /// Sends an announcement to its audience. The upstream is always excluded.
@@ -152,20 +148,25 @@ impl Call {
         self.message(MessageType::Idle, [Some(sequence), track.map(Field::TrackInfo), Some(indicator)])
     }
 
+    /// Also returns the SSRC that some listeners must be told in place of the message's.
     fn taken_message(
         &mut self,
         cx: &mut Context<'_>,
         talker: &Talker,
         to: Option<LegId>,
         track: Option<TrackInfo<'_>>,
-    ) -> Message {
+    ) -> (Message, OtherSsrc) {
         let sequence = self.next_sequence(cx, track);
         let user = self.public_user(talker.party());
         let indicator = self.indicator(talker.overriding);
         let is_one_way = self.is_ambient() || indicator.contains(FloorIndicator::BROADCAST);
         // A downstream server recognises its own talker by the SSRC of the grant, so it gets that and not the SSRC of
         // the mixed stream.
-        let ssrc = if to == Some(talker.leg()) { talker.ssrc } else { self.heard_ssrc(talker.leg(), talker.ssrc) };
+        let (ssrc, other_ssrc) = if to == Some(talker.leg()) {
+            (talker.ssrc, OtherSsrc::NONE)
+        } else {
+            self.heard_ssrcs(talker.leg(), talker.sent_ssrc())
+        };
         let mut message = self.message(
             MessageType::Taken,
             [
@@ -182,7 +183,7 @@ impl Call {
         if self.mode() == FloorMode::MultiTalker && !self.talkers.is_empty() {
             self.add_talker_lists(&mut message);
         }
-        message
+        (message, other_ssrc)
     }
 
     /// Adds the lists of a multi-talker Floor Taken. Receivers disagree about the layout of the SSRC list, so it goes
@@ -195,7 +196,7 @@ impl Call {
             users.uris(parties().map(|party| self.identity(party))).map(Field::GrantedUsers),
             aliases.uris(parties().map(|party| self.alias(party).unwrap_or_default())).map(Field::FunctionalAliases),
             places.locations(locations).map(Field::Locations),
-            ssrcs.ssrcs(self.talkers.iter().map(|talker| talker.ssrc)).map(Field::Ssrcs),
+            ssrcs.ssrcs(self.talkers.iter().map(Talker::sent_ssrc)).map(Field::Ssrcs),
         ];
         message.add(lists.into_iter().flatten());
     }

@@ -5,6 +5,7 @@ use std::iter::successors;
 use floorplane_wire::Ssrc;
 use serde::{Deserialize, Serialize};
 
+use super::heard::InStream;
 use super::party::Party;
 use super::recent::LastBurst;
 use super::request::{Origin, Request};
@@ -25,7 +26,7 @@ pub(super) enum Cause {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Talker {
     pub(super) request: Request,
-    /// The audio SSRC that Floor Granted and Floor Taken announced for this talker.
+    /// The audio SSRC that Floor Granted gives this talker.
     pub(super) ssrc: Ssrc,
     /// This is the second talker of a dual floor.
     pub(super) overriding: bool,
@@ -37,6 +38,16 @@ pub(super) struct Talker {
     /// T20 and C20, which repeat Floor Granted until media arrives.
     repeat_granted: Option<Repeat>,
     revoked: Option<Revoked>,
+    /// The SSRC of the talker's packets, once that has turned out to differ from `ssrc`.
+    #[serde(default)]
+    pub(super) rtp_ssrc: Option<Ssrc>,
+    /// Which listeners have been told that they hear the talker in the node's stream.
+    #[serde(default)]
+    pub(super) in_stream: InStream,
+    /// How often Floor Taken has been [sent again](super::heard) with another SSRC. A burst that is taken over from a
+    /// version without these fields goes on as it was announced.
+    #[serde(default = "no_corrections_left")]
+    pub(super) corrections: u8,
 }
 
 /// The "Pending Floor Revoke" state of one talker.
@@ -49,6 +60,10 @@ struct Revoked {
     repeat: Instant,
 }
 
+fn no_corrections_left() -> u8 {
+    u8::MAX
+}
+
 impl Talker {
     pub(super) fn leg(&self) -> LegId {
         self.request.leg
@@ -56,6 +71,15 @@ impl Talker {
 
     pub(super) fn party(&self) -> Party {
         self.request.party()
+    }
+
+    /// The SSRC with which the talker sends, as far as that is known.
+    pub(super) fn sent_ssrc(&self) -> Ssrc {
+        self.rtp_ssrc.unwrap_or(self.ssrc)
+    }
+
+    pub(super) fn has_ssrc(&self, ssrc: Ssrc) -> bool {
+        self.ssrc == ssrc || self.rtp_ssrc == Some(ssrc)
     }
 
     pub(super) fn is_revoked(&self) -> bool {
@@ -106,6 +130,9 @@ impl Call {
             stop_talking: None,
             repeat_granted: Repeat::first(cx.now, timers.repeat_granted, timers.granted_count).filter(|_| unprompted),
             revoked: None,
+            rtp_ssrc: None,
+            in_stream: InStream::of(self.payload_of(leg)),
+            corrections: 0,
         });
         let index = self.talkers.len() - 1;
         self.restart_end_of_media(cx.now, index);
@@ -260,7 +287,7 @@ impl Call {
             successors(Some(request.leg.generated_ssrc(self.config.ssrc)), |last| Some(Ssrc(last.0.wrapping_add(1))));
         own.into_iter()
             .chain(generated)
-            .find(|&ssrc| self.talkers.iter().all(|talker| talker.ssrc != ssrc))
+            .find(|&ssrc| self.talkers.iter().all(|talker| !talker.has_ssrc(ssrc)))
             .expect("there are fewer talkers than SSRCs")
     }
 }

@@ -6,7 +6,7 @@ use floorplane_wire::mcpt::{CancelResult, MessageView, Purpose, UriList};
 use super::party::Party;
 use super::request::{Origin, Request};
 use super::{Call, Context};
-use crate::{DequeueReason, DropReason, LegId, RevokeCause};
+use crate::{DequeueReason, DropReason, LegId, OneStream, RevokeCause};
 
 /// What call control can do on a floor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,10 +103,13 @@ impl Call {
             return self.forward_message(cx, sender, message);
         }
         let user = message.revoke_user_id().unwrap_or_default();
+        // A dispatcher who hears a stream of the node's has been told that stream's SSRC, which is no talker's.
+        let has_own_stream = self.member(sender).participant.one_stream != OneStream::Never;
+        let ssrc = message.ssrc().filter(|&ssrc| !has_own_stream && ssrc != self.config.stream_ssrc());
         let mut outcome = Err(DropReason::Unexpected);
         for index in (0..self.talkers.len()).rev() {
             let talker = &self.talkers[index];
-            if self.is_user(talker.party(), user) && message.ssrc().is_none_or(|ssrc| ssrc == talker.ssrc) {
+            if self.is_user(talker.party(), user) && ssrc.is_none_or(|ssrc| talker.has_ssrc(ssrc)) {
                 self.revoke(cx, index, RevokeCause::BY_ANOTHER_CLIENT);
                 outcome = Ok(());
             }

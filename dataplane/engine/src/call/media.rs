@@ -12,7 +12,7 @@ use crate::{CallKind, Channel, DropReason, Format, Instant, LegId, Ptt};
 
 /// Media and floor messages use different ports, so a Floor Release often overtakes the last packets of its burst.
 /// Packets that arrive within this time after the end are dropped without a Floor Revoke.
-const LATE_PACKET_TIME: Duration = Duration::from_millis(200);
+pub(super) const LATE_PACKET_TIME: Duration = Duration::from_millis(200);
 
 impl Call {
     pub(crate) fn handle_media(
@@ -32,12 +32,13 @@ impl Call {
             Ptt::Dtmf => return self.handle_media_or_key(cx, (leg, ssrc), packet),
             Ptt::Voice => return self.handle_media_by_voice(cx, leg, packet),
         }
-        let audience = match self.talker_of_packet(leg, ssrc) {
+        let talker = self.talker_of_packet(leg, ssrc);
+        let audience = match talker {
             _ if self.is_upstream(leg) && self.config.arbitrates() => self.audience_of_upstream(cx, leg),
             Some(index) => return self.forward_from_talker(cx, index, ssrc, packet),
             None => self.audience_without_floor(cx, leg, packet.1),
         };
-        self.forward_media(cx, (leg, ssrc), audience.ok_or(DropReason::NoFloor)?, packet)
+        self.forward_media(cx, (leg, ssrc), talker, audience.ok_or(DropReason::NoFloor)?, packet)
     }
 
     pub(super) fn forward_from_talker(
@@ -48,23 +49,28 @@ impl Call {
         packet: (&[u8], Instant),
     ) -> Result<(), DropReason> {
         self.talker_heard(cx.now, index);
-        self.forward_media(cx, (self.talkers[index].leg(), ssrc), self.audience_of(index), packet)
+        self.forward_media(cx, (self.talkers[index].leg(), ssrc), Some(index), self.audience_of(index), packet)
     }
 
+    /// `talker` is the index of the packet's talker, if it has one.
     fn forward_media(
         &mut self,
         cx: &mut Context<'_>,
         (leg, ssrc): (LegId, Ssrc),
+        talker: Option<usize>,
         audience: Audience,
         packet @ (bytes, _): (&[u8], Instant),
     ) -> Result<(), DropReason> {
         self.record(cx, (leg, ssrc), packet);
         self.note_modes(leg, packet.0);
+        let payload = self.payload_of(leg);
+        if let Some(index) = talker {
+            self.check_announced_ssrc(cx, index, ssrc, payload);
+        }
         let kept = self.buffer.keep(leg, packet, self.config.buffer);
         if self.members.len() == 1 && self.mappings.is_empty() {
             return kept;
         }
-        let payload = self.payload_of(leg);
         if matches!(payload, Payload::Coded(..)) {
             self.buffer.note_streamed();
             self.feed_mixer(cx, leg, packet, false);
@@ -149,7 +155,7 @@ impl Call {
     /// talkers behind one server.
     pub(super) fn talker_of_packet(&self, leg: LegId, ssrc: Ssrc) -> Option<usize> {
         let of_leg = || self.talkers.iter().enumerate().filter(|(_, talker)| talker.leg() == leg);
-        of_leg().find(|(_, talker)| talker.ssrc == ssrc).or_else(|| of_leg().next()).map(|(index, _)| index)
+        of_leg().find(|(_, talker)| talker.has_ssrc(ssrc)).or_else(|| of_leg().next()).map(|(index, _)| index)
     }
 
     fn audience_without_floor(&mut self, cx: &mut Context<'_>, leg: LegId, received: Instant) -> Option<Audience> {

@@ -96,6 +96,7 @@ impl Call {
         self.legacy_members = self.legacy_members + u32::from(new.legacy) - u32::from(old.legacy);
         let hears_another = new.hears != old.hears && self.config.mode == FloorMode::Dual && self.talkers.len() > 1;
         let left_bearer = old.bearer.is_some() && (new.bearer != old.bearer || (old.bearer_key && !new.bearer_key));
+        let is_recoded = new.format.encoding() != old.format.encoding() || new.one_stream != old.one_stream;
         let has_changed = *new != old;
         self.set_modes(leg, joiner.modes);
         if self.restoring {
@@ -105,7 +106,9 @@ impl Call {
             self.reserve_for_stream();
             self.apply_rights(cx);
         }
-        if moved || hears_another || left_bearer {
+        // With another codec, a listener may get the talkers under another SSRC.
+        let hears_another_ssrc = is_recoded && self.talkers.iter().any(|talker| talker.leg() != leg);
+        if moved || hears_another || hears_another_ssrc || left_bearer {
             self.bring_up_to_date(cx, leg, false);
         }
         if request_floor && !self.is_downstream(leg) {

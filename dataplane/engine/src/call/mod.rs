@@ -17,6 +17,7 @@ mod burst;
 mod delay_line;
 mod dispatch;
 mod dual;
+mod heard;
 mod input;
 mod keys;
 mod live;

@@ -5,7 +5,7 @@ use floorplane_wire::mcpt::{Field, Message, MessageType, MessageView, Source};
 use floorplane_wire::{App, AppBuf, Rtcp};
 
 use super::{Call, Context};
-use crate::fanout::{Audience, Payload};
+use crate::fanout::{Audience, OtherSsrc, Payload};
 use crate::mbms::{Activity, Bearers};
 use crate::{CallKind, Channel, DropReason, Instant, LegId};
 
@@ -18,12 +18,14 @@ impl Call {
     ) -> Result<(), DropReason> {
         self.admit_relayed(cx)?;
         let audience = Audience::EVERYONE.except(from);
+        let is_transcoded = self.members.keys().any(|&leg| leg != from && self.hears_in_stream(from, leg));
+        let payload = Payload::Messages(OtherSsrc::new(self.config.stream_ssrc(), |_| is_transcoded));
         if self.mappings.is_empty() || self.is_client(from) {
-            cx.fanout.forward(cx.call, Payload::Messages, audience, &Bearers::NONE, packet)?;
+            cx.fanout.forward(cx.call, payload, audience, &Bearers::NONE, packet)?;
         } else {
             for app in Rtcp::parse(packet.0)?.apps() {
                 let bearers = self.relay_by_bearer(cx, from, app).unwrap_or(Bearers::NONE);
-                cx.fanout.forward(cx.call, Payload::Messages, audience, &bearers, (app.as_bytes(), packet.1))?;
+                cx.fanout.forward(cx.call, payload, audience, &bearers, (app.as_bytes(), packet.1))?;
             }
         }
         // A relayed message may be a request or its answer, so it is sent with the priority of an answer and not that

@@ -223,15 +223,6 @@ impl Call {
         }
     }
 
-    /// The SSRC that MCPTT clients see for a talker who sends with the SSRC `own`. It differs if they hear the talker
-    /// through the node's stream.
-    pub(super) fn heard_ssrc(&self, leg: LegId, own: Ssrc) -> Ssrc {
-        match self.payload_of(leg) {
-            Payload::Coded(_, Coded::Source(None), _) => self.config.stream_ssrc(),
-            _ => own,
-        }
-    }
-
     /// Whether the listener hears the talker in the node's stream.
     pub(super) fn hears_in_stream(&self, talker: LegId, listener: LegId) -> bool {
         let encodings = self.format_of(talker).encoding().zip(self.format_of(listener).encoding());

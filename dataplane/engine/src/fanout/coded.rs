@@ -1,5 +1,7 @@
 //! Speech in a call that is transcoded or mixed, where a leg's codec decides which packets are for it.
 
+use floorplane_wire::Ssrc;
+
 use super::job::Target;
 use super::{Audience, Fanout, Job, Payload};
 use crate::format::Variant;
@@ -17,6 +19,35 @@ pub(crate) enum Coded {
     Gap,
     /// A telephone-event in the node's stream. For a leg that takes none, it is a gap.
     Event,
+}
+
+/// The SSRC that a Floor Taken must name, in place of the one that it has, for the listeners with certain encodings.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct OtherSsrc {
+    /// This is kept as bytes, so that it does not make a job larger.
+    ssrc: [u8; 4],
+    /// One bit for each encoding, and one for an unknown codec.
+    listeners: u8,
+}
+
+impl OtherSsrc {
+    pub(crate) const NONE: Self = Self { ssrc: [0; 4], listeners: 0 };
+
+    pub(crate) fn new(ssrc: Ssrc, is_for: impl Fn(Option<Encoding>) -> bool) -> Self {
+        let encodings = Encoding::ALL.into_iter().map(Some).chain([None]);
+        Self {
+            ssrc: ssrc.0.to_ne_bytes(),
+            listeners: encodings.filter(|&encoding| is_for(encoding)).map(Self::bit).sum(),
+        }
+    }
+
+    pub(super) fn for_listener(self, format: Format) -> Option<Ssrc> {
+        (self.listeners & Self::bit(format.encoding()) != 0).then_some(Ssrc(u32::from_ne_bytes(self.ssrc)))
+    }
+
+    fn bit(encoding: Option<Encoding>) -> u8 {
+        encoding.map_or(1, |encoding| 2 << encoding as u8)
+    }
 }
 
 impl Coded {

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use bytes::Bytes;
 
-use super::{Audience, CallSummary, Coded, Latency, Priority, Slice};
+use super::{Audience, CallSummary, Coded, Latency, OtherSsrc, Priority, Slice};
 use crate::format::{Variant, payload_type_of};
 use crate::id::Table;
 use crate::leg::{Leg, Path, Precedence, RosterSlot, Voice};
@@ -47,7 +47,7 @@ pub(crate) enum Payload {
     OwnReport,
     Unread(Unread),
     /// Floor, session or bearer messages.
-    Messages,
+    Messages(OtherSsrc),
 }
 
 /// A datagram that goes unchanged to the legs of its media line, by their RTCP port if it is a report.
@@ -59,8 +59,10 @@ pub(crate) struct Unread {
 }
 
 impl Payload {
+    pub(super) const MESSAGES: Self = Self::Messages(OtherSsrc::NONE);
+
     pub(super) fn channel(self) -> Channel {
-        if self == Self::Messages { Channel::Floor } else { Channel::Media }
+        if matches!(self, Self::Messages(_)) { Channel::Floor } else { Channel::Media }
     }
 }
 
@@ -369,18 +371,25 @@ impl Job {
             Payload::Unread(Unread { line, .. }) if !leg.carries_line(line) => return false,
             Payload::Unread(Unread { is_report: false, .. }) => (Path::Media, Variant::default()),
             Payload::Report | Payload::OwnReport | Payload::Unread(_) => (leg.paths.for_reports(), Variant::default()),
-            Payload::Messages => (Path::Floor, Variant::default()),
+            Payload::Messages(_) => (Path::Floor, Variant::default()),
         };
         let Some(to) = leg.paths.remote(path).filter(|_| was_there && wanted(leg)) else { return false };
         // In an urgent call even a client that seems gone is sent speech, since it may be able to hear and not to send.
         if leg.presence.has_vanished() && self.voice().is_some() && !self.priority.is_urgent() {
             return false;
         }
+        let heard_ssrc = match self.payload {
+            Payload::Messages(other) => leg.own_stream_ssrc(copier.summary).or(other.for_listener(leg.format)),
+            _ => None,
+        };
         // The bearer's copy does not do for every listener. It has speech in the talker's format, and floor messages
-        // with fields that make a legacy client drop them.
+        // that name the SSRC of that speech, or have fields that make a legacy client drop them.
         let on_bearer =
             leg.bearer_for(self.serial).is_some_and(|bearer| reaches(bearers, bearer, leg.rights.has_bearer_key()));
-        if on_bearer && variant == Variant::default() && (path == Path::Media || !leg.is_legacy()) {
+        if on_bearer
+            && variant == Variant::default()
+            && (path == Path::Media || (!leg.is_legacy() && heard_ssrc.is_none()))
+        {
             copier.counters.copies_saved += 1;
             return false;
         }
@@ -399,12 +408,12 @@ impl Job {
                 return false;
             }
             datagram
-        } else if path != Path::Floor || leg.takes_unchanged(bytes) {
+        } else if path != Path::Floor || (heard_ssrc.is_none() && leg.takes_unchanged(bytes)) {
             copier.slice.share(variant, bytes)
         } else {
-            copier
-                .slice
-                .append(|out| leg.rewrite(bytes, out).unwrap_or_else(|reason| copier.counters.count_drops(reason, 1)))
+            copier.slice.append(|out| {
+                leg.rewrite(bytes, heard_ssrc, out).unwrap_or_else(|reason| copier.counters.count_drops(reason, 1))
+            })
         };
         if datagram.is_empty() {
             copier.counters.count_drops(DropReason::WrongPacking, (path == Path::Media).into());
@@ -424,7 +433,7 @@ impl Job {
                 leg.got_passed_report |= matches!(self.payload, Payload::Report);
             }
             Payload::Unread(_) => leg.sent[Channel::Media as usize].add(datagram.len()),
-            Payload::Messages => leg.sent[Channel::Floor as usize].add(datagram.len()),
+            Payload::Messages(_) => leg.sent[Channel::Floor as usize].add(datagram.len()),
             Payload::Rtp(_) | Payload::Coded(..) => {
                 leg.sent[Channel::Media as usize].add(datagram.len());
                 if leg.check_presence(copier.now) {

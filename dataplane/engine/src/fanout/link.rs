@@ -42,7 +42,7 @@ impl Links {
     /// Passes a job's packet to each link in its audience. Returns how many were dropped for lack of room.
     pub(super) fn pass(&self, job: &Job, outbound: &mut Outbound) -> u64 {
         let format = match job.payload {
-            Payload::Messages => None,
+            Payload::Messages(_) => None,
             Payload::Rtp(format) => Some(format),
             // A link gets the same packets as a leg that has negotiated AMR-WB.
             Payload::Coded(

@@ -26,7 +26,7 @@ use tinyvec::ArrayVec;
 pub(crate) use audience::{Audience, Filter};
 use backlog::MAX_STANDALONE;
 pub(crate) use backlog::{PRIORITIES, Priority, Trigger};
-pub(crate) use coded::Coded;
+pub(crate) use coded::{Coded, OtherSsrc};
 pub(crate) use group::CallSummary;
 use group::Group;
 pub(crate) use job::Payload;
@@ -60,6 +60,13 @@ pub(crate) struct Announcement<'a> {
     /// The message gives the complete state of the floor to everyone who needs it, so it replaces an earlier one that
     /// has not been sent yet.
     pub(crate) is_whole_state: bool,
+    pub(crate) other_ssrc: OtherSsrc,
+}
+
+impl<'a> Announcement<'a> {
+    pub(crate) fn new(message: &'a Message, audience: Audience, bearers: &'a Bearers) -> Self {
+        Self { message, audience, bearers, is_whole_state: false, other_ssrc: OtherSsrc::NONE }
+    }
 }
 
 #[derive(Debug)]
@@ -209,14 +216,19 @@ impl Fanout {
 /// no unicast copy.
 impl Fanout {
     pub(crate) fn send(&mut self, call: CallId, leg: LegId, message: &Message, latency: Option<Latency>) {
-        let job = Job::new(Payload::Messages, self.keep(message.as_bytes()), Target::Leg(leg));
+        let job = Job::new(Payload::MESSAGES, self.keep(message.as_bytes()), Target::Leg(leg));
         self.push(call, job.with_latency(latency));
+    }
+
+    pub(crate) fn send_taken(&mut self, call: CallId, leg: LegId, message: &Message, other_ssrc: OtherSsrc) {
+        let job = Job::new(Payload::Messages(other_ssrc), self.keep(message.as_bytes()), Target::Leg(leg));
+        self.push(call, job);
     }
 
     /// Sends a leg everything that is waiting for it with the priority of an answer, because its client is waiting for
     /// the last of those messages.
     pub(crate) fn serve_early(&mut self, call: CallId, leg: LegId) {
-        self.push(call, Job::new(Payload::Messages, Bytes::new(), Target::Early(leg)));
+        self.push(call, Job::new(Payload::MESSAGES, Bytes::new(), Target::Early(leg)));
     }
 
     pub(crate) fn announce(
@@ -225,9 +237,9 @@ impl Fanout {
         announcement: Announcement<'_>,
         excluded: impl Iterator<Item = LegId>,
     ) {
-        let Announcement { message, audience, bearers, is_whole_state } = announcement;
+        let Announcement { message, audience, bearers, is_whole_state, other_ssrc } = announcement;
         let target = self.audience_without(audience, excluded, bearers);
-        let mut job = Job::new(Payload::Messages, self.keep(message.as_bytes()), target);
+        let mut job = Job::new(Payload::Messages(other_ssrc), self.keep(message.as_bytes()), target);
         job.is_whole_state = is_whole_state;
         self.push(call, job);
     }
@@ -302,7 +314,7 @@ impl Fanout {
     /// Sends to a bearer, in order with the rest of the call.
     pub(crate) fn send_to(&mut self, call: CallId, to: Destination, datagram: &[u8]) -> Result<(), DropReason> {
         let payload =
-            if to.port.channel == Channel::Floor { Payload::Messages } else { Payload::Rtp(Format::default()) };
+            if to.port.channel == Channel::Floor { Payload::MESSAGES } else { Payload::Rtp(Format::default()) };
         let job = Job::new(payload, self.store(call, to.port.channel, datagram)?, Target::Address(to));
         self.push_here(call, job);
         Ok(())

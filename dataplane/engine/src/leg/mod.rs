@@ -99,7 +99,7 @@ impl RosterSlot {
     }
 }
 
-/// Four of the participant's rights, in one byte.
+/// Five of the participant's rights and properties, in one byte.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Rights(u8);
 
@@ -108,6 +108,7 @@ impl Rights {
     const SERVER: u8 = 2;
     const URGENT_CLASS: u8 = 4;
     const BEARER_KEY: u8 = 8;
+    const MIXABLE_PHONE: u8 = 16;
 
     fn of(participant: &Participant) -> Self {
         let bit = |bit, is_set| if is_set { bit } else { 0 };
@@ -115,7 +116,8 @@ impl Rights {
             bit(Self::DISPATCHER, participant.dispatcher)
                 | bit(Self::SERVER, participant.upstream || participant.downstream)
                 | bit(Self::URGENT_CLASS, participant.class.is_urgent())
-                | bit(Self::BEARER_KEY, participant.bearer_key),
+                | bit(Self::BEARER_KEY, participant.bearer_key)
+                | bit(Self::MIXABLE_PHONE, participant.is_mixable_phone()),
         )
     }
 
@@ -129,6 +131,10 @@ impl Rights {
 
     pub(crate) fn has_bearer_key(self) -> bool {
         self.0 & Self::BEARER_KEY != 0
+    }
+
+    fn is_mixable_phone(self) -> bool {
+        self.0 & Self::MIXABLE_PHONE != 0
     }
 
     pub(crate) fn has_urgent_class(self) -> bool {
@@ -299,6 +305,10 @@ impl Leg {
         self.stream_mut().filter(|stream| stream.is_used_in(call))
     }
 
+    pub(crate) fn own_stream_ssrc(&mut self, call: &CallSummary) -> Option<Ssrc> {
+        self.own_stream(call).map(|stream| stream.ssrc())
+    }
+
     fn stream_mut(&mut self) -> Option<&mut OwnStream> {
         if !self.has_own_stream {
             return None;
@@ -310,9 +320,10 @@ impl Leg {
         self.has_own_stream
     }
 
-    /// Whether the leg is one of the [phones](crate::Listeners::Phones), if its call has a mix for them.
+    /// Whether the leg is one of the [phones](crate::Listeners::Phones), if its call has a mix for them. Only a leg with
+    /// its own stream can be, and testing that first spares the others a further cache line.
     pub(crate) fn is_mixable_phone(&self) -> bool {
-        self.has_own_stream && self.format.codec.is_some()
+        self.has_own_stream && self.rights.is_mixable_phone()
     }
 
     fn expiry(&self) -> Option<&Expiry> {

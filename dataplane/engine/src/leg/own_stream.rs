@@ -108,6 +108,10 @@ impl OwnStream {
     /// Begins the stream again with new numbers, and returns its SSRC.
     pub(super) fn restart(&mut self, now: Instant, id: LegId) -> Ssrc {
         self.numbering = Numbering::new(now, (id.0, self.numbering.ssrc));
+        self.ssrc()
+    }
+
+    pub(super) fn ssrc(&self) -> Ssrc {
         Ssrc(self.numbering.ssrc)
     }
 

@@ -1,7 +1,7 @@
-//! Adapts a control message for one leg: sets its `mc_floor_ssrc`, removes what its release cannot read, and applies
-//! SRTCP.
+//! Adapts a control message for one leg: sets its `mc_floor_ssrc` and the SSRC that it hears, removes what its release
+//! cannot read, and applies SRTCP.
 
-use floorplane_wire::mcpt::{Message, MessageView};
+use floorplane_wire::mcpt::{Message, MessageView, set_ssrc_of_taken};
 use floorplane_wire::{Rtcp, Ssrc};
 
 use super::{ClientRelease, Leg};
@@ -25,8 +25,13 @@ impl Leg {
     }
 
     /// Appends this leg's form of `datagram` to `out`. Nothing is appended if the leg would understand none of its
-    /// messages.
-    pub(crate) fn rewrite(&self, datagram: &[u8], out: &mut Vec<u8>) -> Result<(), DropReason> {
+    /// messages. `heard_ssrc` replaces the talker's SSRC in a Floor Taken.
+    pub(crate) fn rewrite(
+        &self,
+        datagram: &[u8],
+        heard_ssrc: Option<Ssrc>,
+        out: &mut Vec<u8>,
+    ) -> Result<(), DropReason> {
         let first = out.len();
         let end = out.len() + floorplane_wire::MAX_DATAGRAM_BYTES;
         let mut append = |message: &[u8]| {
@@ -35,6 +40,9 @@ impl Leg {
                 out.extend_from_slice(message);
                 if let Some(ssrc) = self.header_ssrc() {
                     out[start + 4..start + 8].copy_from_slice(&ssrc.0.to_be_bytes());
+                }
+                if let Some(ssrc) = heard_ssrc {
+                    set_ssrc_of_taken(&mut out[start..], ssrc);
                 }
             }
         };

@@ -32,7 +32,7 @@ fn granted_is_these_bytes() {
         &[0x5e, 0x5e, 0x5e, 0x5e],
         b"MCPT",
         &[1, 2, 0, 30],
-        &[14, 6, 0xf0, 0, 0, 0, 0, 0],
+        &[14, 6, 0xa0, 0, 0, 0, 0, 0],
         &[0, 2, 5, 0],
         &[13, 2, 0x84, 0],
     ];
@@ -51,7 +51,7 @@ fn taken_names_the_talker_and_its_ssrc_under_the_servers_header() {
         Field::PermissionToRequest(true),
         Field::SequenceNumber(last + 1),
         PLAIN,
-        Field::Ssrc(ALICE.header_ssrc()),
+        Field::Ssrc(ALICE.rtp_ssrc()),
     ];
     assert_eq!(outcome.fields(BOB), taken);
     assert_eq!(outcome.message(BOB).header_ssrc(), SERVER);

@@ -102,7 +102,7 @@ fn media_of_a_server_passes_only_for_a_talker_behind_it_and_is_never_revoked() {
     ask(&mut call, 0, "member", 0);
     call.release(ALICE);
 
-    call.speak(PARTNER).assert_sent(["alice, bob: RTP erin"]);
+    call.speak(PARTNER).assert_sent(["alice, bob: Taken ann", "alice, bob: RTP erin"]);
     release(&mut call, 0);
     call.advance(millis(199));
     call.speak(PARTNER).assert_sent(["alice, bob: RTP erin"]);

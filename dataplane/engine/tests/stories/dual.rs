@@ -36,7 +36,7 @@ fn override_is_granted_at_once_and_announced_to_those_who_will_hear_it() {
     call.request(BOB)
         .assert_sent(["bob: Granted (dual)", "dave: Idle", "alice, carol, dave: Taken bob (dual)"])
         .assert_field(BOB, Field::Duration(10))
-        .assert_field(CAROL, Field::Ssrc(BOB.header_ssrc()));
+        .assert_field(CAROL, Field::Ssrc(BOB.rtp_ssrc()));
     assert_eq!(call.talkers(), ["alice", "bob"]);
 }
 
@@ -129,7 +129,7 @@ fn overriding_talker_becomes_the_holder_without_a_new_grant() {
         assert_eq!(end.to(member), ["Idle", "Taken bob"]);
     }
     assert_eq!(end.to(DAVE), ["Taken bob"]);
-    end.assert_field(ERIN, Field::Ssrc(BOB.header_ssrc()));
+    end.assert_field(ERIN, Field::Ssrc(BOB.rtp_ssrc()));
     call.speak(BOB).assert_sent(["alice, carol, dave, erin: RTP bob"]);
 }
 

@@ -31,7 +31,7 @@ fn media_passes_byte_for_byte() {
     let mut call = TestCall::of(3);
     call.request(ALICE);
     let marker_csrc_extension_padding: [&[u8]; 5] = [
-        &[0xb1, 0xe0, 0xff, 0xff, 1, 2, 3, 4, 5, 6, 7, 8],
+        &[0xb1, 0xe0, 0xff, 0xff, 1, 2, 3, 4, 0xa0, 0, 0, 0],
         &[9, 9, 9, 9],
         &[0xbe, 0xde, 0, 1, 0x10, 0xaa, 0, 0],
         b"speech",

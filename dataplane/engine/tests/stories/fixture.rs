@@ -217,6 +217,7 @@ fn fixture_has_every_variant() {
 fn revoked_talker_its_queue_and_an_unpermitted_sender_go_on() {
     let mut node = upgraded();
     node.put(INVITED, |leg| leg.transport.media = Some(INVITED.address(Channel::Media))).assert_events(["m6 Queued 5"]);
+    node.set(CAROL, |carol| carol.ssrc = None);
     assert_eq!(node.talkers(), ["alice"]);
     assert_eq!(node.queue(), ["erin", "dave", "carol", "bob", "m6"]);
 

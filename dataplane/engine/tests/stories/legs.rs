@@ -203,6 +203,6 @@ fn ssrc_in_a_revoke_request_picks_one_device() {
     call.request(ALICE);
     call.request(BOB);
 
-    let second_device = [Field::RevokeUserId("sip:alice@example.org"), Field::Ssrc(BOB.header_ssrc())];
+    let second_device = [Field::RevokeUserId("sip:alice@example.org"), Field::Ssrc(BOB.rtp_ssrc())];
     call.send(DAVE, MessageType::RevokeRequest, &second_device).assert_sent(["bob: Revoke 7"]);
 }

@@ -26,6 +26,7 @@ mod floods;
 mod floods_across;
 mod floods_in_bursts;
 mod formats;
+mod heard;
 mod identity;
 mod implicit;
 mod keepalive;

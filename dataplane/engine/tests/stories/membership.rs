@@ -16,7 +16,7 @@ fn late_joiner_gets_taken_and_then_the_next_packet() {
     call.request(ALICE);
     call.talk_for(ALICE, secs(1));
 
-    call.join(CAROL).assert_sent(["carol: Taken alice"]).assert_field(CAROL, Field::Ssrc(ALICE.header_ssrc()));
+    call.join(CAROL).assert_sent(["carol: Taken alice"]).assert_field(CAROL, Field::Ssrc(ALICE.rtp_ssrc()));
     call.speak(ALICE).assert_sent(["bob, carol: RTP alice"]);
 }
 

@@ -27,7 +27,7 @@ fn second_talker_is_granted_and_taken_lists_both() {
         .assert_field(BOB, indicator(0x8480))
         .assert_field(CAROL, indicator(0x8480))
         .assert_field(CAROL, Field::GrantedUsers(users.uris(["sip:alice@example.org", "sip:bob@example.org"]).unwrap()))
-        .assert_field(CAROL, Field::Ssrcs(ssrcs.ssrcs([ALICE.header_ssrc(), BOB.header_ssrc()]).unwrap()));
+        .assert_field(CAROL, Field::Ssrcs(ssrcs.ssrcs([ALICE.rtp_ssrc(), BOB.rtp_ssrc()]).unwrap()));
 }
 
 #[test]
@@ -77,7 +77,7 @@ fn each_release_is_announced_and_idle_follows_only_the_last() {
     let first = call.release(ALICE);
 
     first.assert_sent(["alice, bob, carol, dave: Released alice"]);
-    let fields = [Field::Ssrc(ALICE.header_ssrc()), Field::UserId("sip:alice@example.org"), indicator(0x8480)];
+    let fields = [Field::Ssrc(ALICE.rtp_ssrc()), Field::UserId("sip:alice@example.org"), indicator(0x8480)];
     assert_eq!(first.fields(CAROL), fields);
     call.release(BOB).assert_sent([
         "bob: Released bob",
@@ -183,5 +183,5 @@ fn taken_is_still_sent_when_the_identities_do_not_fit_in_a_list() {
 
     call.request(BOB)
         .assert_sent(["bob: Granted", "alice, carol, dave: Taken bob"])
-        .assert_field(CAROL, Field::Ssrcs(ssrcs.ssrcs([ALICE.header_ssrc(), BOB.header_ssrc()]).unwrap()));
+        .assert_field(CAROL, Field::Ssrcs(ssrcs.ssrcs([ALICE.rtp_ssrc(), BOB.rtp_ssrc()]).unwrap()));
 }

@@ -27,6 +27,7 @@ fn signalled_ssrc_comes_first() {
 #[test]
 fn ssrc_of_the_request_is_used_until_media_shows_the_real_one() {
     let mut call = TestCall::of(3);
+    call.set(ALICE, |alice| alice.ssrc = None);
 
     assert_eq!(announced(&mut call, ALICE), ALICE.header_ssrc());
     call.speak(ALICE);
@@ -37,6 +38,7 @@ fn ssrc_of_the_request_is_used_until_media_shows_the_real_one() {
 #[test]
 fn ssrc_is_made_up_where_the_header_does_not_name_the_sender() {
     let mut call = TestCall::of(3);
+    call.set(ALICE, |alice| alice.ssrc = None);
     call.set(ALICE, |alice| alice.floor_ssrc = Some(Ssrc(5)));
 
     assert!(![ALICE.header_ssrc(), Ssrc(5), SERVER].contains(&announced(&mut call, ALICE)));
@@ -58,7 +60,9 @@ fn holder_is_forwarded_whatever_its_ssrc() {
     call.set(ALICE, |alice| alice.ssrc = Some(Ssrc(77)));
     call.request(ALICE);
 
-    assert_eq!(call.send_bytes(ALICE, Channel::Media, &ALICE.rtp(1)).bytes(BOB), [ALICE.rtp(1)]);
+    let outcome = call.send_bytes(ALICE, Channel::Media, &ALICE.rtp(1));
+
+    assert_eq!(outcome.assert_field(BOB, Field::Ssrc(ALICE.rtp_ssrc())).bytes(BOB)[1..], [ALICE.rtp(1)]);
 }
 
 #[test]

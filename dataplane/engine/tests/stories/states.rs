@@ -69,7 +69,7 @@ fn holder_who_asks_again_is_granted_what_is_left_of_its_time() {
     let again = call.request_at(ALICE, 9);
 
     again.assert_sent(["alice: Granted"]).assert_events([]);
-    assert_eq!(again.fields(ALICE), [Field::Duration(20), Field::Ssrc(ALICE.header_ssrc()), Field::Priority(4), PLAIN]);
+    assert_eq!(again.fields(ALICE), [Field::Duration(20), Field::Ssrc(ALICE.rtp_ssrc()), Field::Priority(4), PLAIN]);
 }
 
 #[test]

@@ -69,7 +69,7 @@ pub(crate) fn nat(port: u16) -> SocketAddr {
     ([198, 51, 100, 7], port).into()
 }
 
-/// A client. Its name, addresses and SSRCs all follow from its number.
+/// A client. Its name, addresses and SSRCs all follow from its number. The SSRC of its RTP has been signalled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Member(pub(crate) u16);
 
@@ -120,7 +120,10 @@ impl Member {
             protection: None,
             name: self.name().into(),
             transport: Transport { media, floor, ..Transport::default() },
-            participant: Participant::new(format!("sip:{}@example.org", self.name()).into()),
+            participant: Participant {
+                ssrc: Some(self.rtp_ssrc()),
+                ..Participant::new(format!("sip:{}@example.org", self.name()).into())
+            },
             expiry: None,
             keepalive: None,
             srtp: None,

@@ -49,7 +49,7 @@ fn request_goes_up_with_track_info_and_its_grant_comes_down_without() {
     let outcome = call.request_at(BOB, 9);
     let user = Field::UserId("sip:bob@example.org");
     let track = track(true, "emergency", &[BOB.id().0]);
-    assert_eq!(outcome.fields(UPSTREAM), [Field::Priority(5), user, tracked(&track), Field::Ssrc(BOB.header_ssrc())]);
+    assert_eq!(outcome.fields(UPSTREAM), [Field::Priority(5), user, tracked(&track), Field::Ssrc(BOB.rtp_ssrc())]);
     outcome.assert_sent(["erin: Request bob"]).assert_events([]);
 
     let outcome = grant(&mut call, BOB);
@@ -224,7 +224,7 @@ fn upstream_that_is_heard_but_does_not_hear_is_silent() {
     taken(&mut call, 1);
     call.request(ALICE);
 
-    assert_eq!(call.talk_for(UPSTREAM, 6 * TRY).to(ALICE), ["Granted"]);
+    assert_eq!(call.talk_for(UPSTREAM, 6 * TRY).to(ALICE), ["Taken far", "Granted"]);
     call.speak(UPSTREAM).assert_dropped(DropReason::NoFloor);
 }
 

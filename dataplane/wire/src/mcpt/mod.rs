@@ -14,7 +14,7 @@ pub use list::{ListBuf, LocationList, SsrcList, UriList};
 pub use value::{
     CancelResult, DenyCause, FloorIndicator, Location, Purpose, QueueInfo, RejectCause, RevokeCause, Source, TrackInfo,
 };
-pub use view::{MessageView, is_idle_or_named_taken};
+pub use view::{MessageView, is_idle_or_named_taken, set_ssrc_of_taken};
 pub use write::Message;
 
 use crate::TooLong;

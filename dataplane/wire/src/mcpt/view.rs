@@ -5,6 +5,7 @@ use super::{
     ACK_BIT, Field, FloorIndicator, Location, LocationList, MessageType, NAME, Purpose, QueueInfo, RejectCause,
     SsrcList, TrackInfo, UriList,
 };
+use crate::rtcp::APP_HEADER_BYTES;
 use crate::{App, Discard, Rtcp, Ssrc};
 
 const GRANTED_PARTY: u8 = 4;
@@ -119,6 +120,19 @@ pub fn is_idle_or_named_taken(datagram: &[u8]) -> bool {
         Some(MessageType::Idle) => is_single,
         Some(MessageType::Taken) => is_single && first_field == GRANTED_PARTY,
         _ => false,
+    }
+}
+
+/// Replaces the value of the SSRC field, if the message is a Floor Taken that has one.
+pub fn set_ssrc_of_taken(message: &mut [u8], ssrc: Ssrc) {
+    let Ok(MessageView { message_type: MessageType::Taken, app }) = MessageView::parse_first(message) else { return };
+    let mut rest = app.data;
+    while let Ok((field, after)) = RawField::split(rest) {
+        if let Some(Field::Ssrc(_)) = field.read() {
+            let value = APP_HEADER_BYTES + (app.data.len() - rest.len()) + 2;
+            return message[value..value + 4].copy_from_slice(&ssrc.0.to_be_bytes());
+        }
+        rest = after;
     }
 }
 

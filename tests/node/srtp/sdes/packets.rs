@@ -216,3 +216,22 @@ fn a_client_with_keys_and_a_floor_port_hears_the_others_while_it_talks() {
     assert!(has_heard);
     assert_eq!(next_rtp(|| radio.receive()).len(), 12 + 160);
 }
+
+#[test]
+fn taken_names_the_ssrc_of_the_protected_stream() {
+    let node = Node::start();
+    let call = node.call("fire", json!({}));
+    let bob = call.join("bob", json!({"codec": "pcmu", "payload_type": 0}));
+    let (mut client, own) = (Client::bind("radio", call.ip), Key::new(SUITES[0], false));
+    let offer = client.sdp_with(&format!("RTP/SAVP 0\r\na=rtcp-mux\r\n{}", own.line(1)), "");
+    let answer = call.offer(&mut client, &offer, json!({}));
+    let radio = Phone::answered(client, own, &answer);
+    radio.client.expect(IDLE);
+
+    bob.request();
+    let named = radio.client.expect_taken_by(&bob).audio_ssrc();
+    bob.media.send(&pcmu(bob.ssrc, 1));
+
+    let heard = radio.nodes.open(&next_rtp(|| radio.client.media.receive()));
+    assert_eq!(header(&heard).2, named);
+}

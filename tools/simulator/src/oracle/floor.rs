@@ -168,6 +168,7 @@ impl Oracle {
                     seen.unsent_grants += 1;
                     seen.just_granted = true;
                     seen.ssrc = None;
+                    seen.sent_ssrcs.clear();
                 }
                 EventKind::Revoked(_) => seen.burst.revoked = Some(now),
                 EventKind::Released(_) => {

@@ -28,6 +28,7 @@ impl Oracle {
         let burst = &mut self.members[sender].burst;
         burst.last_heard = now;
         burst.first_heard = burst.first_heard.or(Some(now));
+        self.members[sender].sent_ssrcs.extend(RtpView::parse(&packet.bytes).map(|rtp| rtp.ssrc()));
         self.accepted.insert(tag, packet.bytes.clone());
         let listeners = model.present(call).filter(|&member| {
             let muted = model.members[member].config.participant.hold || self.members[member].media_stopped;
@@ -59,8 +60,8 @@ impl Oracle {
 
     pub(super) fn check_media(&mut self, model: &Model, member: usize, packet: &Packet) -> Verdict {
         self.totals.media_copies += 1;
-        let tag =
-            tag_of(&RtpView::parse(&packet.bytes).map_err(|error| Violation(format!("media is damaged: {error}")))?);
+        let rtp = RtpView::parse(&packet.bytes).map_err(|error| Violation(format!("media is damaged: {error}")))?;
+        let tag = tag_of(&rtp);
         let sender = tag.0;
         require!(sender != member, "m{member} is sent its own media");
         self.totals.remote_copies += u64::from(model.is_remote(member));
@@ -102,7 +103,10 @@ impl Oracle {
             && !knows_one_talker(model, member);
         // A listener on a bearer is not checked, because its broadcasts may be ahead of its unicast or behind it.
         if self.is_kept_informed(model, member) && !talks && seen.bearers == 0 && !seen.just_switched {
-            let announced = seen.told.talkers().any(|ssrc| !ssrc_is_known || Some(ssrc) == from.ssrc);
+            // A talker is not renamed to an SSRC that another talker has, and buffered speech has one Floor Taken.
+            let may_differ = kept || seen.told.talkers().count() > 1 || model.call_of(member).mode == FloorMode::Dual;
+            let is_right = |ssrc| ssrc == rtp.ssrc() || (may_differ && from.has_ssrc(ssrc));
+            let announced = seen.told.talkers().any(|ssrc| !ssrc_is_known || is_right(ssrc));
             require!(announced, "m{member} is sent {tag:?} without having been told that m{sender} talks");
         }
         Ok(())

@@ -1,6 +1,6 @@
 //! Checks floor messages: what each may contain, and that together they give every member the true state of the floor.
 
-use floorplane_engine::{CallKind, FloorMode, Instant, RevokeCause};
+use floorplane_engine::{CallKind, FloorMode, Instant, RevokeCause, Ssrc};
 use floorplane_wire::mcpt::{FloorIndicator, MessageType, MessageView};
 
 use super::{Oracle, Seen};
@@ -9,6 +9,11 @@ use crate::network::Packet;
 use crate::{Verdict, Violation, require};
 
 impl Seen {
+    /// Whether Floor Taken may name this talker by that SSRC.
+    pub(super) fn has_ssrc(&self, ssrc: Ssrc) -> bool {
+        self.ssrc == Some(ssrc) || self.sent_ssrcs.contains(&ssrc)
+    }
+
     pub(super) fn tell(&mut self, message: &MessageView<'_>) {
         self.told.handle_message(Instant::default(), message);
         while self.told.poll_message().is_some() {}
@@ -96,7 +101,10 @@ impl Oracle {
                 }
                 let heard: Vec<_> = floor.talkers.iter().filter(|&&talker| self.hears(model, member, talker)).collect();
                 let told: Vec<_> = self.members[member].told.talkers().collect();
-                let named = |talker: &&usize| self.members[**talker].ssrc.is_none_or(|ssrc| told.contains(&ssrc));
+                let named = |talker: &&usize| {
+                    let talker = &self.members[**talker];
+                    talker.ssrc.is_none() || told.iter().any(|&ssrc| talker.has_ssrc(ssrc))
+                };
                 // Queued members get no Floor Idle, so in a dual floor they may still show a holder whom they no longer
                 // hear.
                 let may_know_more = model.calls[call].mode == FloorMode::Dual && heard.len() < floor.talkers.len();

@@ -97,6 +97,8 @@ struct Seen {
     unsent_grants: u32,
     /// The SSRC in the member's latest Floor Granted.
     ssrc: Option<Ssrc>,
+    /// The SSRCs of the member's packets in its latest burst.
+    sent_ssrcs: Vec<Ssrc>,
     sequence: Option<u16>,
     /// A handset that gets every message for the member, in order, and so shows what the member has been told.
     told: Handset,
@@ -166,6 +168,7 @@ impl Oracle {
             burst: floor::Burst::default(),
             unsent_grants: 0,
             ssrc: None,
+            sent_ssrcs: Vec::new(),
             sequence: None,
             told: Handset::new(Ssrc(0)),
             sends_unpermitted: false,

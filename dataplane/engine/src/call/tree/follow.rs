@@ -63,7 +63,8 @@ impl Call {
         match (message_type, track, answered) {
             (Taken | Idle, ..) => self.follow_announcement(cx, leg, message),
             (ReleaseMultiTalker, ..) => {
-                let gone = self.talkers.iter().position(|talker| Some(talker.ssrc) == message.ssrc());
+                let gone =
+                    self.talkers.iter().position(|talker| message.ssrc().is_some_and(|ssrc| talker.has_ssrc(ssrc)));
                 if let Some(index) = gone {
                     self.end_burst_for_upstream(cx, index);
                 }
@@ -206,8 +207,12 @@ impl Call {
         };
         let talkers = || (0..count).map(|index| named(message, index));
         for index in (0..self.talkers.len()).rev() {
-            if !talkers().any(|named| self.is_named(index, named)) {
-                self.end_burst_for_upstream(cx, index);
+            if talkers().any(|named| self.is_named(index, named)) {
+                continue;
+            }
+            match talkers().find_map(|named| self.corrected_ssrc(index, named)) {
+                Some(ssrc) => self.follow_corrected_ssrc(cx, index, ssrc),
+                None => self.end_burst_for_upstream(cx, index),
             }
         }
         for named in talkers() {
@@ -272,8 +277,30 @@ impl Call {
     /// Whether `named` describes this talker. The upstream may make a name anonymous that we know.
     fn is_named(&self, index: usize, named: Named<'_>) -> bool {
         let talker = &self.talkers[index];
-        named.ssrc.is_none_or(|ssrc| ssrc == talker.ssrc)
+        // Packets from the upstream may overtake the Floor Taken for its next talker, so their SSRC proves nothing.
+        let is_theirs = self.is_upstream(talker.leg());
+        named.ssrc.is_none_or(|ssrc| if is_theirs { ssrc == talker.ssrc } else { talker.has_ssrc(ssrc) })
             && named.user.is_none_or(|user| user == ANONYMOUS || self.is_user(talker.party(), user))
+    }
+
+    /// The new SSRC, if `named` is the user of a talker behind the upstream with an SSRC that no talker was announced
+    /// with. An anonymous user cannot be recognised, so its burst ends and another begins.
+    fn corrected_ssrc(&self, index: usize, named: Named<'_>) -> Option<Ssrc> {
+        let talker = &self.talkers[index];
+        let is_same_user = named.user.is_some_and(|user| user != ANONYMOUS && self.is_user(talker.party(), user));
+        let is_new = |&ssrc: &Ssrc| self.talkers.iter().all(|other| other.ssrc != ssrc);
+        named.ssrc.filter(is_new).filter(|_| is_same_user && self.is_upstream(talker.leg()))
+    }
+
+    /// The burst goes on under another SSRC. The members already know it if the talker's packet came first.
+    fn follow_corrected_ssrc(&mut self, cx: &mut Context<'_>, index: usize, ssrc: Ssrc) {
+        let talker = &mut self.talkers[index];
+        let is_known = talker.sent_ssrc() == ssrc;
+        talker.ssrc = ssrc;
+        talker.rtp_ssrc = None;
+        if !is_known {
+            self.announce_taken(cx, index, self.audience_of(index));
+        }
     }
 
     fn has_claim(&self) -> bool {

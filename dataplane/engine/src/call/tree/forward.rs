@@ -251,7 +251,7 @@ impl Call {
                     inherited_class_indicator(request.rank.class)
                         .filter(|_| request.rank.is_inherited)
                         .map(Field::Indicator),
-                    Some(Field::Ssrc(self.heard_ssrc(request.leg, *ssrc))),
+                    Some(Field::Ssrc(self.heard_ssrcs(request.leg, *ssrc).0)),
                     self.alias(party).map(Field::FunctionalAlias),
                     Some(Field::Location(self.location(request))),
                 ],
