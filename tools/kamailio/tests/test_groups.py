@@ -216,7 +216,7 @@ def test_ad_hoc_member_comes_back_by_an_alias(fire: Site) -> None:
         ("alice", "", AD_HOC, [], 403, "needs a list"),
         ("alice", "", AD_HOC, ["bob", "carol", "commander"], 403, "more than 3 users"),
         ("alice", "", AD_HOC, ["picky"], 403, "takes no calls"),
-        ("alice", "", AD_HOC, ["pat@police.example"], 403, "not offered with a partner"),
+        ("alice", "", AD_HOC, ["pat@police.example"], 403, "lacks the right ad-hoc"),
     ],
 )
 def test_refusal(

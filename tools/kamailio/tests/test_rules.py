@@ -55,7 +55,7 @@ def test_partner_starts_no_group_call() -> None:
     asked = replace(request("pat@police.example", "crew"), listed=(at("bob"),))
     with pytest.raises(Refusal, match="not a member"):
         groups.check_start(PROFILE, PROFILE.groups[at("crew")], asked)
-    with pytest.raises(Refusal, match="not offered with a partner"):
+    with pytest.raises(Refusal, match="in its own system"):
         ad_hoc.empty_group(PROFILE, asked, at("adhoc"))
 
 

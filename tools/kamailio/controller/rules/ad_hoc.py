@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
+from .criteria import Criteria
 from .groups import check_member
 from .private import check_reach, users_of
 from .profile import Group, Profile, Right
@@ -27,7 +28,7 @@ class Change:
 def empty_group(profile: Profile, request: Request, name: str) -> Group:
     """Checks a request for an ad hoc call, and returns its group with only the initiator in it."""
     if request.caller not in profile.users:
-        raise Refusal(403, "group calls are not offered with a partner system")
+        raise Refusal(403, "a partner's user starts an ad hoc call in its own system", Warn.NO_AD_HOC)
     user = profile.users[request.caller]
     settings = profile.ad_hoc
     user.require(Right.AD_HOC)
@@ -37,10 +38,15 @@ def empty_group(profile: Profile, request: Request, name: str) -> Group:
         raise Refusal(403, f"{user.id} may not start an ad hoc call as {TO_RAISE[request.raises]}", Warn.NO_AD_HOC)
     if bool(request.listed) == bool(request.criteria):
         raise Refusal(403, "an ad hoc call needs a list of members or criteria, but not both", Warn.NO_PARTICIPANTS)
+    return replace(group_without_members(profile, name), members={user.id: 0})
+
+
+def group_without_members(profile: Profile, name: str) -> Group:
+    settings = profile.ad_hoc
     model = profile.groups.get(settings.preconfigured_group or "", Group(name, {}, options=profile.options))
     return Group(
         name,
-        {user.id: 0},
+        {},
         ad_hoc=True,
         floor_mode=model.floor_mode,
         max_talkers=model.max_talkers,
@@ -70,6 +76,8 @@ def with_first_list(profile: Profile, group: Group, request: Request) -> Change:
     _check_size(len(members) - 1, profile.max_listed)
     if len(members) == 1:
         raise next(iter(refusals.values()), Refusal(403, "the list has only the caller", Warn.NO_PARTICIPANTS))
+    if required and not request.raises and any(map(profile.at_partner, members)):
+        raise Refusal(403, "a call with a partner's user cannot wait for acknowledgements", Warn.NOT_ALLOWED)
     rules = replace(group.rules, acknowledged=replace(group.rules.acknowledged, members=frozenset(required)))
     return Change(replace(group, members=members, rules=rules), left_out=tuple(refusals))
 
@@ -97,10 +105,10 @@ def with_changed_list(
     return Change(replace(group, members=members), tuple(added), tuple(refusals))
 
 
-def check_selection(profile: Profile, request: Request, selected: Collection[str]) -> None:
+def check_selection(profile: Profile, request: Request, wanted: Criteria, selected: Collection[str]) -> None:
     """Checks new criteria by the users who meet them. An urgent call is not refused for too many, and takes some."""
     count = sum(_may_add(profile, request, user) for user in selected)
-    if not count:
+    if not (count or partners_asked(profile, wanted)):
         raise Refusal(403, "nobody who can be called meets the criteria", Warn.NO_PARTICIPANTS)
     if not request.raises:
         _check_size(count, profile.ad_hoc.max_selected)
@@ -115,6 +123,20 @@ def with_selection(profile: Profile, group: Group, request: Request, selected: s
     return Change(replace(group, members=members | dict.fromkeys(added, 0)), tuple(added))
 
 
+def partners_asked(profile: Profile, wanted: Criteria | None) -> frozenset[str]:
+    """The partners to which criteria are passed on. The names of our groups and aliases mean nothing there."""
+    if not wanted or wanted.affiliated or wanted.member_of or wanted.aliases:
+        return frozenset()
+    return frozenset(domain for domain, partner in profile.partners.items() if partner.gets_criteria)
+
+
+def with_partners(profile: Profile, group: Group, wanted: Criteria | None) -> Group:
+    """A partner resolves the aliases and the criteria that it is given, so we do not know all of its members."""
+    if profile.at_partner(group.id):
+        return group
+    return replace(group, undisclosed=partners_asked(profile, wanted) | (group.member_domains - {profile.domain}))
+
+
 def check_may_change(profile: Profile, initiator: str, user: str, remove: Collection[str]) -> None:
     if user == initiator:
         return
@@ -127,12 +149,10 @@ def check_may_change(profile: Profile, initiator: str, user: str, remove: Collec
 
 def _users_to_add(profile: Profile, request: Request, target: str) -> tuple[str, ...]:
     """An alias stands for all its users. The sender of the request must be allowed to call each."""
-    if profile.at_partner(target):
-        raise Refusal(403, "group calls are not offered with a partner system")
     users = users_of(profile, target, request.caller) if target != request.caller else ()
     for user in users:
         check_reach(profile, request, target, user)
-    willing = tuple(user for user in users if TAKE_PART in profile.users[user].ad_hoc_may)
+    willing = tuple(user for user in users if profile.at_partner(user) or TAKE_PART in profile.users[user].ad_hoc_may)
     if users and not willing:
         raise Refusal(403, f"{target} may not take part in ad hoc calls", Warn.NO_AD_HOC_PARTICIPATION)
     return willing

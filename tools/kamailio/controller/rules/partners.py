@@ -4,8 +4,11 @@ A group is hosted by the system whose domain is in its ID. The host lists all me
 """
 
 from .groups import check_member
-from .profile import Group, Profile
+from .profile import Group, PartnerRight, Profile
 from .request import Refusal, Warn, domain_of
+
+MAX_AD_HOC_CALLS = 100
+"""The most ad hoc calls that one partner may have running in our system."""
 
 
 def server_of(domain: str) -> str:
@@ -27,6 +30,11 @@ def sharing(profile: Profile, group: Group) -> set[str]:
 
 def members_at(group: Group, domain: str) -> list[str]:
     return [member for member in group.members if domain_of(member) == domain]
+
+
+def require(profile: Profile, domain: str, right: PartnerRight) -> None:
+    if right not in profile.partners[domain].may:
+        raise Refusal(403, f"{domain} lacks the right {right} at {profile.domain}", Warn.NO_AD_HOC)
 
 
 def check_open(profile: Profile, group: Group | None, name: str, domain: str) -> Group:

@@ -88,9 +88,17 @@ class SipTls:
     key_file: Path
 
 
+class PartnerRight(StrEnum):
+    AD_HOC = "ad-hoc"
+    CRITERIA = "criteria"
+
+
 @dataclass(frozen=True)
 class Partner:
     address: Address
+    may: tuple[PartnerRight, ...] = ()
+    gets_criteria: bool = False
+    """Whether our ad hoc calls by criteria go to its users too."""
     check_s: float = 10
     """How often a call checks that the partner is there, and how soon a partner that is down is tried again."""
 

@@ -9,7 +9,7 @@ from . import bearers, broadcasts, emergency_settings, group_settings, places, t
 from .call_options import CallOptions, LegOptions
 from .holders import Holders
 from .identity_server import IdentityServer, read_keys
-from .profile import Address, Alias, AllowList, Group, NodeAccess, Partner, Profile, Right, SipTls, User
+from .profile import Address, Alias, AllowList, Group, NodeAccess, Partner, PartnerRight, Profile, Right, SipTls, User
 from .request import AnswerMode, Urgency, domain_of
 from .toml_table import ConfigError, Table
 
@@ -288,6 +288,8 @@ def _partner(partners: Table, domain: str) -> Partner:
     table = partners.table(domain)
     partner = Partner(
         address=_address(table, "address"),
+        may=tuple(map(PartnerRight, table.choices("may", list(PartnerRight), []))),
+        gets_criteria=table.get("gets_criteria", bool, False),
         check_s=table.seconds("check_s", Partner.check_s, 600),
     )
     table.finish()

@@ -1,11 +1,12 @@
 """An ad hoc group call (TS 23.379 10.19): a prearranged call whose group lasts only as long as the call does."""
 
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 
 from ..rules import ad_hoc as rules
 from ..rules import criteria, groups, private
+from ..rules.profile import Group
 from ..rules.request import Refusal, Request, Urgency, Warn
 from ..sip import bodies, encoding
 from ..sip.bodies import Info
@@ -34,13 +35,14 @@ def start(system: System, request: Request, arrival: Arrival) -> None:
         effective = replace(request, raises=Urgency.EMERGENCY) if in_emergency else request
         if wanted:
             selected = system.selections.select(wanted)
-            rules.check_selection(profile, effective, selected)
+            rules.check_selection(profile, effective, wanted, selected)
             change = rules.with_selection(profile, group, request, selected, {request.caller})
         else:
             change = rules.with_first_list(profile, group, effective)
     call = AdHocCall(system, request, change, arrival.client)
     if wanted:
         call.follow(wanted, request)
+    call.set_group(change.group)
     call.start(arrival)
 
 
@@ -72,14 +74,21 @@ class AdHocCall(GroupCall):
         system.groups.put(self.group)
 
     def members_devices(self, system: System) -> list[Client]:
-        return [client for member in self.group.members for client in system.clients.of(member)]
+        return _own_devices(system, self.group.members)
+
+    def set_group(self, group: Group, called: Collection[str] = ()) -> None:
+        """Tells the partners too. `called` are the users to call even if they have left the call."""
+        wanted = self._selection.criteria if self._selection else None
+        self.group = rules.with_partners(self.profile, group, wanted)
+        self.system.groups.put(self.group)
+        self.partners.set_rosters(wanted.text if wanted else None, called)
 
     def invitation_info(self, party: Party, request: Request) -> Info:
         urgent = {encoding.AD_HOC_EMERGENCY: "true"} if request.raises is Urgency.EMERGENCY else {}
         return super().invitation_info(party, request) | self._description() | urgent
 
     def answer_info(self, party: Party) -> Info:
-        left_out = self._left_out if party is self.initiator else ()
+        left_out = (*self._left_out, *self.partners.left_out) if party is self.initiator else ()
         return super().answer_info(party) | self._description() | {bodies.NOT_ADDED: bodies.uris(left_out)}
 
     def enter(self, party: Party) -> None:
@@ -120,7 +129,7 @@ class AdHocCall(GroupCall):
             info = {bodies.NOT_ADDED: bodies.uris(change.left_out)} if change.left_out else {}
             return info, lambda: self._apply(change)
         wanted = criteria.parse(self.profile, text, request.caller)
-        rules.check_selection(self.profile, request, self.system.selections.select(wanted))
+        rules.check_selection(self.profile, request, wanted, self.system.selections.select(wanted))
         return {encoding.CRITERIA: wanted.text}, lambda: self._replace_criteria(wanted, request)
 
     def follow(self, wanted: criteria.Criteria, request: Request) -> None:
@@ -171,10 +180,13 @@ class AdHocCall(GroupCall):
         removed = [party for party in self.parties if party.user not in change.group.members]
         for party in removed:
             self.drop(party, Refusal(200, "removed from the group"))
-        self.group = change.group
-        self.system.groups.put(self.group)
+        self.set_group(change.group, change.added)
         self.excluded.difference_update(change.added)
-        self.bring_in([client for user in change.added for client in self.system.clients.of(user)])
+        self.bring_in(_own_devices(self.system, change.added))
         for party in removed:
             if not self.released:
                 self.on_leave(party, None)
+
+
+def _own_devices(system: System, users: Iterable[str]) -> list[Client]:
+    return [client for user in users if user in system.profile.users for client in system.clients.of(user)]

@@ -1,6 +1,8 @@
 """The SIP between two systems that share a group. It is our own, and docs/partners.md describes it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from xml.sax.saxutils import quoteattr
 
 from ..rules.request import Refusal, Urgency
 from . import bodies, encoding
@@ -47,6 +49,35 @@ class CallState:
             raise Refusal(400, "the message has no participant-count")
         flags = (bodies.is_true(info.get(name)) for name in ("call-connected-ind", "media-ready-ind", HAS_CALLS))
         return cls(min(users, ENOUGH_USERS), *flags)
+
+
+@dataclass(frozen=True)
+class Roster:
+    """Whom a partner is to have in our ad hoc call."""
+
+    users: tuple[str, ...]
+    called: tuple[str, ...] = ()
+    """Those of the users whom the last change has added, and who are called even if they have left the call."""
+    criteria: str | None = None
+
+    def info(self) -> Info:
+        return {encoding.CRITERIA: self.criteria} if self.criteria else {}
+
+    def parts(self) -> dict[str, str]:
+        return list_part([f"{user};method=INVITE" if user in self.called else user for user in self.users])
+
+    @classmethod
+    def read(cls, message: Received) -> "Roster | None":
+        entries = {encoding.identity(uri, "an entry"): "method=" in uri for uri in bodies.listed(message)}
+        criteria = bodies.info(message).get(encoding.CRITERIA)
+        called = tuple(user for user, is_called in entries.items() if is_called)
+        return cls(tuple(entries), called, criteria) if entries or criteria else None
+
+
+def list_part(names: Sequence[str]) -> dict[str, str]:
+    entries = "".join(f"<entry uri={quoteattr(f'sip:{name}')}/>" for name in names)
+    root = f'<resource-lists xmlns="urn:ietf:params:xml:ns:resource-lists"><list>{entries}</list></resource-lists>'
+    return {bodies.LIST: f"{bodies.XML_DECLARATION}{root}\r\n"} if names else {}
 
 
 def about(group: str, user: str | None) -> Info:

@@ -17,7 +17,7 @@ from ...sip import bodies, encoding
 from ...sip import partner as sip
 from ...sip.bodies import Info
 from ...sip.invite import InviteDialog
-from ...sip.message import Message
+from ...sip.message import Headers, Message
 from ...sip.received import Received
 from ...sip.transaction import Transaction
 from .. import leg_fields
@@ -45,6 +45,7 @@ class Link:
         self._path = f"{call.path}/legs/{self.leg}"
         self._remote_sdp = ""
         self._told: sip.CallState | None = None
+        self._told_roster: sip.Roster | None = None
         self._is_reporting = False
         self._failed_reports = 0
         self._timer: Timer | None = None
@@ -55,12 +56,12 @@ class Link:
         dialog.on_request = self._on_request
         dialog.on_end = call.guarded(lambda bye: links.on_end(self, bye))
 
-    def invite(self, info: Info, parts: dict[str, str]) -> None:
+    def invite(self, info: Info) -> None:
         call = self._call
-        message = bodies.compose(call.priority_header(), info | self._tell().info(), self._local_sdp)
+        message = self._compose(call.priority_header(), info, self._local_sdp)
         self.dialog.on_response = call.guarded(self._on_response)
         sender = partners.server_of(call.profile.domain)
-        self.dialog.invite(sender, destination(self.domain), Message(message.headers, message.parts | parts))
+        self.dialog.invite(sender, destination(self.domain), message)
 
     def take_offer(self, message: Received) -> None:
         self._remote_sdp = bodies.sdp(message)
@@ -68,8 +69,9 @@ class Link:
 
     def accept(self) -> None:
         """Both legs allow one codec, so each system's offer also serves as its answer."""
-        info = self._tell().info() | sip.urgency_info(self._call.urgency)
-        self.dialog.accept(bodies.compose({}, info, self._local_sdp))
+        message = self._compose({}, sip.urgency_info(self._call.urgency), self._local_sdp)
+        left_out = sip.list_part(self._links.left_out if self._links.host else ())
+        self.dialog.accept(Message(message.headers, message.parts | left_out))
         self._report_later()
 
     def activate(self) -> None:
@@ -85,10 +87,10 @@ class Link:
 
     def report(self, *, even_if_same: bool = False) -> None:
         """Tells the partner our state. One report is in flight at a time, so that they arrive in order."""
-        if self.dialog.established and not self._is_reporting and (even_if_same or self._state() != self._told):
+        has_news = self._state() != self._told or self._links.rosters.get(self.domain) is not self._told_roster
+        if self.dialog.established and not self._is_reporting and (even_if_same or has_news):
             self._is_reporting = True
-            message = bodies.compose(sip.INFO_HEADERS, self._tell().info())
-            self.dialog.send("INFO", message, self._call.guarded(self._on_reported))
+            self.dialog.send("INFO", self._compose(sip.INFO_HEADERS, {}), self._call.guarded(self._on_reported))
 
     def close(self, why: Refusal) -> None:
         if self._timer:
@@ -104,9 +106,14 @@ class Link:
         users = sum(part.user_count for part in (call, *merged)) if call.has_called_members else sip.ENOUGH_USERS
         return sip.CallState(min(users, sip.ENOUGH_USERS), call.connected, self.is_member, bool(merged))
 
-    def _tell(self) -> sip.CallState:
+    def _compose(self, headers: Headers, info: Info, description: str = "") -> Message:
+        """Each message has our state. An ad hoc call's roster may be long, so it is sent only when it has changed."""
         self._told = self._state()
-        return self._told
+        roster = self._links.rosters.get(self.domain)
+        news = roster if roster is not self._told_roster else None
+        self._told_roster = roster
+        message = bodies.compose(headers, info | self._told.info() | (news.info() if news else {}), description)
+        return Message(headers, message.parts | (news.parts() if news else {}))
 
     def _report_later(self) -> None:
         """The report is repeated even if nothing changes, since that finds out a partner that has died or restarted."""
@@ -124,7 +131,9 @@ class Link:
             self._links.on_end(self, None)
             return
         self._report_later()
-        if not self._failed_reports:
+        if self._failed_reports:
+            self._told_roster = None
+        else:
             self.report()
 
     def _on_response(self, response: Received) -> None:
@@ -145,5 +154,8 @@ class Link:
         if message.method != "INFO":
             raise Refusal(405, f"a call between two systems takes no {message.method}")
         self.theirs = sip.CallState.read(message)
+        roster = sip.Roster.read(message)
         transaction.reply(200)
+        if roster:
+            self._call.guarded(self._links.on_roster)(roster)
         self._call.guarded(self._links.review)()

@@ -7,13 +7,14 @@ other again at intervals.
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from ...loop import Timer, after
 from ...rules import partners
 from ...rules.request import Refusal
-from ...sip import encoding
+from ...sip import bodies, encoding
 from ...sip import partner as sip
 from ...sip.invite import UNDELIVERED, InviteDialog
 from ...sip.received import Received
@@ -40,6 +41,12 @@ class Links:
         self._links: dict[str, Link] = {}
         self.caller: Link | None = None
         """The link by which a partner has started the call."""
+        self.rosters: dict[str, sip.Roster] = {}
+        """In our ad hoc call, whom each partner is to call."""
+        self.on_roster: Callable[[sip.Roster], None] = lambda _: None
+        """In a partner's ad hoc call, this is called when the host changes the members."""
+        self.left_out: list[str] = []
+        """The listed users of an ad hoc call whom the host's partners could not add."""
         self._left: set[str] = set()
         """The partners whose users have all left or declined."""
         self._is_for_merging = False
@@ -84,6 +91,23 @@ class Links:
         if not self.host:
             for domain in partners.sharing(self.call.profile, self.call.group):
                 self._invite_if_wanted(domain)
+
+    def set_rosters(self, criteria: str | None, called: Collection[str]) -> None:
+        """Follows a change in the members of an ad hoc group."""
+        call = self.call
+        earlier = self.rosters
+        self.rosters = {}
+        for domain in call.group.undisclosed:
+            users = tuple(partners.members_at(call.group, domain))
+            roster = sip.Roster(users, tuple(user for user in users if user in called), None if users else criteria)
+            is_same = not roster.called and domain in earlier and replace(earlier[domain], called=()) == roster
+            self.rosters[domain] = earlier[domain] if is_same else roster
+            if call.has_called_members and not is_same:
+                self.enter_late(domain, is_new=bool(roster.called or roster.criteria))
+        for domain in (earlier.keys() - self.rosters.keys()) & self._links.keys():
+            self._remove(self._links[domain], Refusal(200, "removed from the group"))
+        if earlier:
+            after(0, call.guarded(self.review))
 
     def enter_late(self, domain: str, *, is_new: bool) -> None:
         """A partner's user has affiliated, or with `is_new` unset has only registered again."""
@@ -144,6 +168,9 @@ class Links:
 
     def on_accepted(self, link: Link, response: Received) -> None:
         urgency.adopt(self.call.system, self.call.group, link.domain, response)
+        if roster := self.rosters.get(link.domain):
+            listed = bodies.listed(response)
+            self._note_left_out(user for user in roster.users if f"sip:{user}" in listed)
         self._go_on()
 
     def on_failure(self, link: Link, response: Received) -> None:
@@ -158,6 +185,10 @@ class Links:
         else:
             log.debug("%s: %s stays out: %r", call.id, link.domain, why.cause)
             self._remove(link, why)
+            if roster := self.rosters.get(link.domain):
+                self._note_left_out(roster.users)
+                if roster.users and not (self._links or call.user_count > 1):
+                    call.release(why)
             if link.domain in call.group.undisclosed and response.status == 480:
                 # We do not learn when a user there becomes available.
                 self._retry_later(link.domain)
@@ -184,6 +215,11 @@ class Links:
             timer.cancel()
         for link in list(self._links.values()):
             self._remove(link, why)
+
+    def _note_left_out(self, users: Iterable[str]) -> None:
+        """Only the answer to the caller names them."""
+        if not self.call.connected:
+            self.left_out = list(dict.fromkeys((*self.left_out, *users)))
 
     def _go_on(self) -> None:
         if not (self.call.released or self.call.has_called_members):
@@ -221,7 +257,7 @@ class Links:
         info = encoding.invitation_info(request, call.group.id, call.group.id)
         del info["mcptt-calling-group-id"]
         link = self._links[domain] = Link(self, domain, InviteDialog(call.system.stack))
-        link.invite(info, {})
+        link.invite(info)
 
     def _lose(self, link: Link, why: Refusal) -> None:
         log.warning("%s goes on without %s: %r", self.call.id, link.domain, why.cause)

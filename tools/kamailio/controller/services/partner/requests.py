@@ -13,7 +13,7 @@ from ...sip.transaction import Transaction
 from .. import emergency, group_state
 from ..group import GroupCall
 from ..system import System
-from . import alerts, regroups, urgency
+from . import ad_hoc, alerts, regroups, urgency
 from .links import PENDING
 
 GROUP_SERVICES = (Service.CHAT, Service.PREARRANGED, Service.AD_HOC)
@@ -29,7 +29,11 @@ def on_invite(system: System, request: Request, dialog: InviteDialog, invite: Re
     domain = domain_of(request.caller)
     if request.service not in GROUP_SERVICES:
         raise Refusal(403, "a partner's user enters a group only through its own system", Warn.NOT_ALLOWED)
-    group = _open_group(system, request)
+    is_new = request.service is Service.AD_HOC and request.target not in system.groups
+    if is_new and domain_of(request.target) == domain:
+        group = ad_hoc.empty_group(system, domain, request.target)
+    else:
+        group = _open_group(system, request)
     caller = partners.actor(profile, group, sip.user_in(invite), domain)
     alias = request.alias if caller != partners.server_of(domain) else None
     request = replace(request.unmarked(), caller=caller, alias=alias, cancels=frozenset(), alert=None, location=None)
@@ -51,8 +55,14 @@ def on_invite(system: System, request: Request, dialog: InviteDialog, invite: Re
     if call:
         call.set_urgency(raised, client, request)
         call.partners.admit(domain, dialog, invite)
+        if roster := sip.Roster.read(invite):
+            call.guarded(call.partners.on_roster)(roster)
         return
-    call = GroupCall(system, request, group, client)
+    if group.ad_hoc:
+        roster = sip.Roster.read(invite) or sip.Roster(())
+        call = ad_hoc.PartnersAdHocCall(system, request, group, roster)
+    else:
+        call = GroupCall(system, request, group, client)
     try:
         call.set_urgency(raised, client, request)
         call.partners.admit(domain, dialog, invite)
