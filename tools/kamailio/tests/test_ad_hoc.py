@@ -11,10 +11,12 @@ from harness.radio import EMERGENCY, NO_REQUEST
 from harness.site import Site
 
 from .checks import EMERGENCY_ON, is_heard, refused, talks, users_on_node
+from .emergencies import is_told
 from .test_set_up import answer, is_still_waiting, switch_on
 
 AD_HOC = {"session-type": "adhoc"}
 CRITERIA = "call-participants-criterias"
+ALERT, ALERT_OVER = {"adhoc-alert-ind": "true"}, {"adhoc-alert-ind": "false"}
 HARBOUR, INLAND = report_at(53.54, 9.99), report_at(53.54, 10.0)
 ECGI = "<CurrentServingEcgi><Ecgi>2620010000000000000000000100101101</Ecgi></CurrentServingEcgi>"
 TUNNEL = location_document(f'<Report ReportType="NonEmergency"><CurrentLocation>{ECGI}</CurrentLocation></Report>')
@@ -155,3 +157,41 @@ def test_initiator_and_users_with_the_right_see_who_comes_and_goes(quay: Site) -
     bob.hang_up()
     for participants in lists:
         participants.become("alice", "dave")
+
+
+def test_alert_follows_its_criteria_and_its_group_can_be_called(quay: Site) -> None:
+    reports(quay["bob"], HARBOUR)
+    reports(quay["carol"], INLAND)
+    quay["alice"].message("", ALERT | {CRITERIA: "area:harbour"}).expect(200)
+    group = is_told(quay["alice"], ALERT | {"adhoc-alert-ind-rcvd": "true"}).info["mcptt-calling-group-id"]
+    raised = ALERT | {"mcptt-calling-group-id": group, "mcptt-calling-user-id": "sip:alice@setup.example"}
+    is_told(quay["bob"], raised)
+    reports(quay["carol"], HARBOUR)
+    is_told(quay["carol"], raised)
+    reports(quay["bob"], INLAND)
+    is_told(quay["bob"], raised | ALERT_OVER)
+
+    refused(quay["dave"].call(group, AD_HOC), 403, "not a member", 116)
+    for _ in range(2):
+        alice = quay["alice"].call(group, AD_HOC)
+        [carol] = answer(quay, "carol")
+        assert alice.expect(200).info["mcptt-calling-group-id"] == group
+        assert is_heard(alice, carol).indicates(EMERGENCY)
+        alice.hang_up()
+        carol.expect("BYE")
+
+    quay["alice"].message("", ALERT_OVER).expect(200)
+    is_told(quay["alice"], ALERT_OVER | {"adhoc-alert-ind-rcvd": "true"})
+    is_told(quay["carol"], raised | ALERT_OVER)
+    reports(quay["bob"], HARBOUR)
+    refused(quay["alice"].call(group, AD_HOC), 403, "needs a list", 187)
+
+
+@pytest.mark.parametrize(
+    ("sender", "criteria", "warning"),
+    [("bob", "medic", 185), ("dave", "medic", 185), ("carol", "medic", 100), ("alice", "", 187)],
+)
+def test_alert_is_refused(quay: Site, sender: str, criteria: str, warning: int) -> None:
+    switch_on(quay, "bob", "carol")
+    response = refused(quay[sender].message("", ALERT | {CRITERIA: criteria}), 403, "", warning)
+    assert response.info["alert-ind"] == "false"

@@ -81,6 +81,16 @@ def test_speech_waits_for_the_member_who_must_acknowledge(quay: Site) -> None:
     talks(carol, alice, bob)
 
 
+def test_acknowledged_broadcast_is_heard_from_its_start(quay: Site) -> None:
+    switch_on(quay, "bob", "carol")
+    alice = quay["alice"].call("strict", {"broadcast-ind": "true"})
+    carol, bob = answer(quay, "carol", "bob")
+    alice.expect(200)
+    is_heard(alice, bob, carol)
+    alice.radio.let_go()
+    assert "broadcast is over" in carol.expect("BYE").header("Reason")
+
+
 def test_member_who_is_not_affiliated_is_not_waited_for(quay: Site) -> None:
     switch_on(quay, "carol")
     affiliate(quay["bob"], "routine")

@@ -1,5 +1,6 @@
 """Who may start an ad hoc call, who is in its group, and who may change that (TS 23.379 10.19)."""
 
+import secrets
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
@@ -23,6 +24,10 @@ class Change:
     """The users to invite. Some may be members already, who have left the call."""
     left_out: tuple[str, ...] = ()
     """The listed users and aliases who could not be added."""
+
+
+def new_name(profile: Profile) -> str:
+    return f"group-{secrets.token_hex(6)}@{profile.domain}"
 
 
 def empty_group(profile: Profile, request: Request, name: str) -> Group:

@@ -15,6 +15,8 @@ class Alert:
     sender: str
     target: str
     """A user, or a group that is not ad hoc."""
+    ad_hoc_group: str | None = None
+    """The group of the ad hoc alert that this is a part of."""
 
 
 class Emergencies:
@@ -49,8 +51,8 @@ class Emergencies:
         """Ends the user's emergency state and returns True, unless an alert of the user is outstanding."""
         return not self.alerts_from(user) and self._declared_in.pop(user, None) is not None
 
-    def add_alert(self, sender: str, target: str) -> Alert:
-        alert = Alert(sender, target)
+    def add_alert(self, sender: str, target: str, ad_hoc_group: str | None = None) -> Alert:
+        alert = Alert(sender, target, ad_hoc_group)
         self._by_sender.setdefault(sender, {})[target] = alert
         self._by_target.setdefault(target, {})[sender] = alert
         return alert

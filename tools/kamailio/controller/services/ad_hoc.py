@@ -1,6 +1,5 @@
 """An ad hoc group call (TS 23.379 10.19): a prearranged call whose group lasts only as long as the call does."""
 
-import secrets
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 
@@ -12,7 +11,7 @@ from ..sip import bodies, encoding
 from ..sip.bodies import Info
 from ..sip.received import Received
 from ..sip.transaction import Transaction
-from . import emergency, group_state, notices
+from . import ad_hoc_alerts, emergency, group_state, notices
 from .clients import Client
 from .group import GroupCall
 from .party import Arrival, Party
@@ -28,15 +27,20 @@ Plan = tuple[Info, Callable[[], None]]
 def start(system: System, request: Request, arrival: Arrival) -> None:
     profile = system.profile
     with emergency.showing_state(system, replace(request, cancels=frozenset()), None):
-        group = rules.empty_group(profile, request, f"group-{secrets.token_hex(6)}@{profile.domain}")
+        if alert := ad_hoc_alerts.with_group(system, request.target):
+            groups.check_member(alert.group, request.caller)
+            request = replace(request, criteria=alert.selection.criteria.text, listed=())
+        group = rules.empty_group(profile, request, alert.group.id if alert else rules.new_name(profile))
         groups.check_start(profile, group, request)
-        wanted = criteria.parse(profile, request.criteria, request.caller) if request.criteria else None
+        author = alert.own.sender if alert else request.caller
+        wanted = criteria.parse(profile, request.criteria, author) if request.criteria else None
         in_emergency = system.emergencies.holds_in(request.caller, group)
         effective = replace(request, raises=Urgency.EMERGENCY) if in_emergency else request
         if wanted:
-            selected = system.selections.select(wanted)
+            group = replace(group, members=group.members | {author: 0})
+            selected = system.selections.select(wanted) | {author}
             rules.check_selection(profile, effective, wanted, selected)
-            change = rules.with_selection(profile, group, request, selected, {request.caller})
+            change = rules.with_selection(profile, group, request, selected, set(group.members))
         else:
             change = rules.with_first_list(profile, group, effective)
     call = AdHocCall(system, request, change, arrival.client)

@@ -16,8 +16,8 @@ from .system import System
 log = logging.getLogger(__name__)
 
 
-def send(system: System, sender: str, target: str) -> None:
-    alert = system.emergencies.add_alert(sender, target)
+def send(system: System, sender: str, target: str, ad_hoc_group: str | None = None) -> None:
+    alert = system.emergencies.add_alert(sender, target, ad_hoc_group)
     recipients = _recipients(system, alert)
     log.warning("%s raises an emergency alert to %s, for %d devices", sender, target, len(recipients))
     _deliver(system, alert, recipients)
@@ -39,7 +39,7 @@ def cancel(system: System, alert: Alert, by: str) -> None:
     system.emergencies.remove_alert(alert)
     log.warning("%s cancels the emergency alert of %s to %s", by, alert.sender, alert.target)
     partner_alerts.tell(system, alert.sender, alert.target)
-    info = {"mcptt-calling-user-id": f"sip:{by}", "alert-ind": "false"}
+    info = {"mcptt-calling-user-id": f"sip:{by}", "alert-ind": "false"} | _ad_hoc_info(alert, "false")
     recipients = _recipients(system, alert)
     if by != alert.sender:
         info["originated-by"] = f"sip:{alert.sender}"
@@ -53,9 +53,13 @@ def cancel(system: System, alert: Alert, by: str) -> None:
     urgent_notices.send(system, recipients, compose)
 
 
-def confirm(system: System, client: Client, target: str, client_id: str, *, raised: bool) -> None:
+def confirm(
+    system: System, client: Client, target: str, client_id: str, *, raised: bool, ad_hoc: Alert | None = None
+) -> None:
     """Tells the sender that its alert, or its cancellation, has been received."""
     info = {"alert-ind": "true" if raised else "false", "alert-ind-rcvd": "true"}
+    if ad_hoc:
+        info |= _ad_hoc_info(ad_hoc, info["alert-ind"]) | {"adhoc-alert-ind-rcvd": "true"}
     if client_id:
         info["mcptt-client-id"] = client_id
 
@@ -67,6 +71,12 @@ def confirm(system: System, client: Client, target: str, client_id: str, *, rais
     urgent_notices.send(system, [client], compose)
 
 
+def _ad_hoc_info(alert: Alert, indicator: str) -> Info:
+    if not alert.ad_hoc_group:
+        return {}
+    return {encoding.AD_HOC_ALERT: indicator, "mcptt-calling-group-id": f"sip:{alert.ad_hoc_group}"}
+
+
 def _recipients(system: System, alert: Alert) -> list[Client]:
     clients = system.clients
     everyone = clients.affiliated_to(alert.target) if alert.target in system.groups else clients.of(alert.target)
@@ -74,7 +84,7 @@ def _recipients(system: System, alert: Alert) -> list[Client]:
 
 
 def _deliver(system: System, alert: Alert, clients: Sequence[Client]) -> None:
-    info = {"mcptt-calling-user-id": f"sip:{alert.sender}", "alert-ind": "true"}
+    info = {"mcptt-calling-user-id": f"sip:{alert.sender}", "alert-ind": "true"} | _ad_hoc_info(alert, "true")
 
     def compose(client: Client) -> Message | None:
         if not system.emergencies.is_outstanding(alert) or alert.target not in (client.user, *client.groups):

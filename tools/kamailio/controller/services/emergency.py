@@ -42,11 +42,12 @@ def on_message(system: System, client: Client, request: Request, transaction: Tr
         alerts.confirm(system, client, target, client_id, raised=True)
         affiliation.add_implicitly(system, client, named)
     elif (request.cancels or request.alert is False) and not request.raises:
+        ad_hoc = system.emergencies.alert(request.caller, request.caller)
         with showing_state(system, request, group):
             _cancel_by_message(system, client, request, group)
         transaction.reply(200)
         if request.alert is False and request.is_about_caller:
-            alerts.confirm(system, client, request.target, client_id, raised=False)
+            alerts.confirm(system, client, request.target, client_id, raised=False, ad_hoc=ad_hoc)
     elif location.LOCATION in message.parts and not request.raises:
         location.report(message)  # This refuses a report that could not be kept.
         transaction.reply(200)

@@ -15,6 +15,7 @@ from ..sip.stack import Stack
 from ..sip.transaction import Transaction
 from . import (
     ad_hoc,
+    ad_hoc_alerts,
     conference,
     dialling,
     emergency,
@@ -114,6 +115,9 @@ class Switchboard:
             return
         if regroup_body.TYPE in message.parts:
             regroup.on_message(system, client, transaction)
+            return
+        if ad_hoc_alerts.is_for_us(message):
+            ad_hoc_alerts.serve(system, client, transaction)
             return
         if locations.is_for_us(message):
             locations.serve(system, transaction)

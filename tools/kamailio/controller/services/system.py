@@ -22,6 +22,7 @@ from .clients import Clients
 from .selections import Selection, Selections
 
 if TYPE_CHECKING:
+    from .ad_hoc_alerts import AdHocAlert
     from .call import Call
     from .group import GroupCall
     from .group_state import GroupState
@@ -51,6 +52,8 @@ class System:
     ad_hoc_calls: set[GroupCall] = field(default_factory=set)
     broadcasts: set[GroupCall] = field(default_factory=set)
     """The running broadcasts that outrank the calls of other groups."""
+    ad_hoc_alerts: dict[str, AdHocAlert] = field(default_factory=dict)
+    """The last ad hoc alert of each user who has raised one. It may have been cancelled."""
     group_states: dict[str, GroupState] = field(default_factory=dict)
     """The groups that are in an emergency or in imminent peril, by group."""
     emergency_timers: dict[tuple[str, str], Timer] = field(default_factory=dict)

@@ -26,7 +26,7 @@ from .received import Received
 IDENTITY = re.compile(r"\bsips?:([\w.+-]{1,64})@([A-Za-z0-9.-]{1,128})([^>,]*)", re.ASCII | re.IGNORECASE)
 INDICATORS = {Urgency.EMERGENCY: "emergency-ind", Urgency.IMMINENT_PERIL: "imminentperil-ind"}
 CRITERIA = "call-participants-criterias"
-AD_HOC_EMERGENCY = "adhoc-emergency-ind"
+AD_HOC_EMERGENCY, AD_HOC_ALERT = "adhoc-emergency-ind", "adhoc-alert-ind"
 REMOTELY_INITIATED = "remotely-initiated-call-ind"
 """This element is our own. TS 23.379 10.16 has the indicator, but no encoding of it is known."""
 MARKS = ("call-forwarding-ind", "call-transfer-ind")
