@@ -69,6 +69,12 @@ def test_saved_form_reads_the_same(saved: bytes) -> None:
         ("bob = 2 }", 'bob = 2 }\nkind = "chat"\nacknowledged.least = 1', 18, "for a prearranged group"),
         ("bob = 2 }", "bob = 2 }\n[areas.dock]\nlatitude = 91", 18, "from -90 to 90"),
         ("bob = 2 }", "bob = 2 }\n[location]\nreport_s = 5", 18, "less than min_interval_s"),
+        (
+            "bob = 2 }",
+            '"pat@p.example" = 2 }\nmin_remaining = 2\n[partners]\n"p.example" = "127.0.0.1:5160"',
+            17,
+            "shared",
+        ),
         ("bob = 2", "bob = 256", 16, "from 0 to 255"),
         ("bob = 2", "carol = 2", 16, "who is not a user"),
         ("bob = 2 }\n", "bob = [", 16, "Invalid value"),

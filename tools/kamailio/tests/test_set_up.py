@@ -5,7 +5,7 @@ import pytest
 from harness.line import Line
 from harness.location import report_at, reports
 from harness.presence import affiliate
-from harness.radio import NO_REQUEST
+from harness.radio import GROUP_IDENTITY, NO_REQUEST
 from harness.site import Site
 
 from .checks import EMERGENCY_OFF, EMERGENCY_ON, is_heard, joins, opens_session, refused, stops, talks
@@ -107,6 +107,19 @@ def test_call_is_abandoned_as_soon_as_a_required_member_declines(quay: Site) -> 
     quay["bob"].incoming().decline()
     refused(alice, 480, "no acknowledgement from bob@", 112)
     assert "bob" not in carol.expect("BYE").header("Reason")
+
+
+def test_waiting_call_ends_when_its_initiator_gives_up(quay: Site) -> None:
+    alice = opens_session(quay["alice"])
+    switch_on(quay, "bob", "carol", "dave")
+    alice.start_call("strict").expect(200)
+    alice.radio.expect("Connect")
+    alice.radio.acknowledge()
+    members = answer(quay, "carol", "dave")
+    alice.leave_call().expect(200)
+    for line in members:
+        assert "given up" in line.expect("BYE").header("Reason")
+    quay["bob"].incoming().expect("CANCEL")
 
 
 def test_time_out_abandons_and_names_nobody_without_the_right(quay: Site) -> None:
@@ -242,6 +255,24 @@ def test_higher_group_takes_a_device_and_gives_it_back(quay: Site) -> None:
     again = {line.invitation.info["session-type"]: line for line in answer(quay, "bob", "bob")}
     talks(again["chat"], alice_in_chat, not_by=[bob_in_chat])
     talks(again["prearranged"], alice, carol)
+
+
+def test_session_is_moved_to_the_higher_call(quay: Site) -> None:
+    bob = opens_session(quay["bob"])
+    switch_on(quay, "carol")
+    alice = quay["alice"].call("routine", floor=NO_REQUEST)
+    bob.radio.expect("Connect")
+    bob.radio.acknowledge()
+    [carol] = answer(quay, "carol")
+    alice.expect(200)
+    dave = quay["dave"].call("command")
+    while bob.radio.expect("Connect").text(GROUP_IDENTITY) != "sip:command@setup.example":
+        pass
+    bob.radio.acknowledge()
+    dave.expect(200)
+    is_heard(dave, bob)
+    talks(alice, carol)
+    assert bob.radio.take()[1] == []
 
 
 def test_emergency_is_not_preempted_and_calls_its_members_back(quay: Site) -> None:

@@ -20,6 +20,8 @@ from .party import Arrival
 if TYPE_CHECKING:
     from .group import GroupCall
 
+REVIEW_DELAY_S = 0.02
+"""A review looks at every party, so the answers of this long are reviewed together."""
 NOTICE_DELAY_S = 0.5
 """The first notice of who is missing follows the initiator's ACK, and the changes of this long are told together."""
 MAX_NAMED = 100
@@ -67,11 +69,11 @@ class Acknowledgements:
         return warning("the call goes ahead without all required members", Warn.PROCEEDED)
 
     def on_change(self) -> None:
-        """Notes that a party has answered, joined or gone. Changes that come together are reviewed once."""
+        """Notes that a party has answered, joined or gone."""
         if self._review or self._call.released:
             return
         if self.waits:
-            self._review = after(0, self._call.guarded(self._on_review))
+            self._review = after(REVIEW_DELAY_S, self._call.guarded(self._on_review))
         elif self._told is not None:
             self._review = after(NOTICE_DELAY_S, self._call.guarded(self._tell_initiator))
 

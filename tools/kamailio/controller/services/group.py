@@ -312,6 +312,8 @@ class GroupCall(Call):
             self.acknowledgements.begin(arrival, users)
 
     def _reason_to_end(self, gone: Party) -> Refusal | None:
+        if gone is self.initiator and self.acknowledgements.waits:
+            return Refusal(487, "the initiator has given up the call")
         initiator_has_left = gone.user == self.request.caller and not self.parties.of(gone.user)
         why = set_up.reason_to_end(self.group, self._users_on_floor(), initiator_has_left=initiator_has_left)
         if not why or self.urgency:
