@@ -18,7 +18,7 @@ from harness import conference, presence, private_services
 from harness.bodies import Parts, content, pack
 from harness.dialog import Dialog
 from harness.line import Line
-from harness.location import location_document, report
+from harness.location import asks_where, location_document, report
 from harness.multicast import NAMESPACE, USAGE
 from harness.phone import Phone
 from harness.sip import Headers, Sip
@@ -34,6 +34,7 @@ MEMBERS = "members = { ann = 1, ben = 1, cat = 2, dan = 0 }"
 PROFILE = f"""
 aliases.desk = {{ users = ["dan"], may_activate = ["ann", "ben"], max_holders = 1 }}
 groups.crew = {{ {MEMBERS} }}
+groups.top = {{ {MEMBERS}, priority = 1, preempts = true, acknowledged = {{ least = 2, timeout_s = 0.2 }} }}
 groups.chat = {{ {MEMBERS}, kind = "chat" }}
 """ + "".join(f'users.{name} = {{ password = "pw", may = {json.dumps(list(Right))} }}\n' for name in NAMES)
 BEARER = """
@@ -72,7 +73,7 @@ def some_info(choose: random.Random) -> dict[str, str]:
 
 def outside_a_dialog(phone: Phone, calls: list[Line], choose: random.Random) -> Line:
     user, other = choose.sample(NAMES, 2)
-    group = choose.choice(("crew", "chat", "joint"))
+    group = choose.choice(("crew", "chat", "top", "joint"))
     info = some_info(choose)
     words = choose.choice((presence.GROUPS, presence.ALIASES))
     identity = choose.choice([call.target for call in calls] or [phone.uri("crew")])
@@ -82,12 +83,16 @@ def outside_a_dialog(phone: Phone, calls: list[Line], choose: random.Random) -> 
     stem = choose.choice(("private-call-call-back", "transfer-private-call", "forward-private-call"))
     kind = choose.choice(("adhoc", "first-to-answer", "ambient-listening"))
     psi = phone.profile.psi
+    criteria = {"call-participants-criterias": choose.choice(("alias:desk", "affiliated:crew", "near:0/0/9000"))}
     requests: list[Callable[[], Line]] = [
         lambda: phone.register(parts=content(None, {"mcptt-client-id": phone.client_id})),
         lambda: phone.call(group, info),
         lambda: phone.call(choose.choice((user, "desk")), info),
         lambda: phone.call("", info | {"session-type": kind}, listed=[user, other][: choose.randint(1, 2)]),
         lambda: phone.rejoin(identity, group),
+        lambda: phone.call("", info | criteria | {"session-type": "adhoc"}),
+        lambda: phone.message("", criteria | {"adhoc-alert-ind": choose.choice(("true", "false"))}),
+        lambda: asks_where(phone, user, "desk"),
         phone.open_session,
         lambda: phone.message(group, info),
         lambda: phone.message("joint", {"request-type": "group-regroup"}, ["crew", "chat"]),
