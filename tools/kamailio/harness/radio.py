@@ -85,9 +85,9 @@ class Radio:
 
     def tune(self, sdp: str) -> None:
         """Takes the addresses and the payload types from the other side's offer or answer."""
-        hosts = re.findall(r"c=IN IP4 (\S+)", sdp)
-        for kind, port in re.findall(r"m=(audio|application) ([1-9]\d*)", sdp):
-            self._node[kind] = (hosts[0], int(port))
+        for kind, port, section in re.findall(r"m=(audio|application) ([1-9]\d*)(.*?)(?=\nm=|\Z)", sdp, re.DOTALL):
+            # A media line's own address takes precedence over the session's.
+            self._node[kind] = (re.findall(r"c=IN IP4 (\S+)", f"{section}\n{sdp}")[0], int(port))
         if found := re.search(r"a=rtpmap:(\d+) telephone-event/8000", sdp):
             self._event_type = int(found[1])
         if not self._pcmu and (found := re.search(r"a=rtpmap:(\d+) AMR-WB/", sdp)):

@@ -17,12 +17,14 @@ JOINT, LOUNGE = "joint@province.example", "lounge@province.example"
 
 
 @contextmanager
-def running(directory: Path, *names: str) -> Iterator[list[Site]]:
+def running(directory: Path, *names: str, media: str = "tree") -> Iterator[list[Site]]:
     with ExitStack() as cleanup:
         sites = []
         for name in names:
             (directory / name).mkdir(exist_ok=True)
-            sites.append(Site(HERE / f"{name}.toml", directory / name, PORTS[name]))
+            profile = directory / name / "profile.toml"
+            profile.write_text((HERE / f"{name}.toml").read_text().replace('media = "tree"', f'media = "{media}"'))
+            sites.append(Site(profile, directory / name, PORTS[name]))
             cleanup.callback(sites[-1].stop)
         for site in sites:
             site.await_ready()

@@ -70,8 +70,8 @@ class Edge:
 
     def on_peers_response(self, _message: object) -> int:
         peer = Flow.parse(text("$avp(peer)"))
-        # A partner may say which of its users has answered.
-        for name in (FLOW, NAT) if peer in self._partners else (FLOW, NAT, IDENTITY):
+        # A partner may say which of its users has answered, and behind which NAT that user's media are.
+        for name in (FLOW,) if peer in self._partners else (FLOW, NAT, IDENTITY):
             KSR.hdr.remove(name)
         if 100 < KSR.kx.get_status() < 300:
             if peer not in self._partners and current.is_behind_nat(peer.host, request=False):
@@ -104,7 +104,7 @@ class Edge:
         if KSR.kx.get_msglen() > MAX_MESSAGE_BYTES:
             refuse(513, "Message Too Large", f"a message may have {MAX_MESSAGE_BYTES} bytes")
             return
-        for name in (IDENTITY, FLOW, NAT, "Route"):
+        for name in (IDENTITY, FLOW, "Route") if partner else (IDENTITY, FLOW, NAT, "Route"):
             KSR.hdr.remove(name)
         flow = sender if partner or behind_nat else current.reply_flow(sender)
         if KSR.siputils.has_totag() > 0:

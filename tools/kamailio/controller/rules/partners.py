@@ -28,6 +28,11 @@ def sharing(profile: Profile, group: Group) -> set[str]:
     return (group.member_domains - {profile.domain}) | group.undisclosed
 
 
+def is_direct(profile: Profile, group: str, domain: str | None) -> bool:
+    """Whether each of a partner's users has its own leg at the host. Temporary and ad hoc groups always use a tree."""
+    return domain is not None and profile.partners[domain].direct_media and group in profile.groups
+
+
 def members_at(group: Group, domain: str) -> list[str]:
     return [member for member in group.members if domain_of(member) == domain]
 

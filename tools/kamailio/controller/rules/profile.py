@@ -97,6 +97,8 @@ class PartnerRight(StrEnum):
 class Partner:
     address: Address
     may: tuple[PartnerRight, ...] = ()
+    direct_media: bool = False
+    """Whether speech in shared groups goes straight between each handset and the host."""
     gets_criteria: bool = False
     """Whether our ad hoc calls by criteria go to its users too."""
     check_s: float = 10

@@ -289,6 +289,7 @@ def _partner(partners: Table, domain: str) -> Partner:
     partner = Partner(
         address=_address(table, "address"),
         may=tuple(map(PartnerRight, table.choices("may", list(PartnerRight), []))),
+        direct_media=table.choice("media", "tree", "direct") == "direct",
         gets_criteria=table.get("gets_criteria", bool, False),
         check_s=table.seconds("check_s", Partner.check_s, 600),
     )

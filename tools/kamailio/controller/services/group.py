@@ -25,7 +25,7 @@ from .call import Call
 from .clients import Client
 from .conference import Conference
 from .mappings import Mappings
-from .partner import consent
+from .partner import consent, direct
 from .partner.links import Links
 from .party import Arrival, Party
 from .preemption import Preemption
@@ -56,7 +56,9 @@ def enter(system: System, request: Request, arrival: Arrival, *, asks_host: bool
         if asks_host and system.partner_affiliations.is_pending(request.caller, group.id):
             consent.ask(system, request, arrival, lambda: enter(system, request, arrival, asks_host=False))
             return
-        if call:
+        if partners.is_direct(system.profile, group.id, partners.host_of(system.profile, group.id)):
+            direct.call_host(system, group, request, arrival)
+        elif call:
             call.join(request, arrival)
         else:
             request = broadcast.starting(system, group, request)
@@ -106,7 +108,8 @@ class GroupCall(Call):
 
     def members_devices(self, system: System) -> list[Client]:
         """The devices that the call invites."""
-        return list(dict.fromkeys(system.clients.affiliated_to(self.group.id) + self.broadcast.devices_beneath()))
+        own = dict.fromkeys(system.clients.affiliated_to(self.group.id) + self.broadcast.devices_beneath())
+        return [*own, *system.partner_affiliations.direct_members(self.group.id)]
 
     def merged_calls(self) -> list["GroupCall"]:
         """The other calls that share this call's floor in a regroup."""
@@ -358,6 +361,8 @@ class GroupCall(Call):
 
     def _admit(self, request: Request, arrival: Arrival, urgency: Urgency, *, starts: bool) -> Party:
         fields = leg_fields.of_alias(request)
+        if self.profile.at_partner(request.caller):
+            fields |= leg_fields.of_partners_user(arrival.invite)
         if arrival.session and arrival.session.node is not self.node.current:
             self.set_urgency(urgency, arrival.client, request)
             [called] = self.invitations.ring([arrival.client], self.request, fields, expected=True)

@@ -133,6 +133,9 @@ def _tell(
         is_current = system.group_states.get(group.id) is state if state else urgency_of(system, group) != before
         if not (is_current and client.mcptt) or (party and not party.invited):
             return None
+        relayed = system.relayed_calls.get((group.id, client.user)) if not in_call_too else None
+        if client.user not in system.profile.users or (relayed and relayed.connected and relayed.parties.on(client)):
+            return None
         headers = encoding.service_headers(system.profile.psi)
         return bodies.compose(headers, {"mcptt-request-uri": f"sip:{client.user}"} | info)
 

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 
 from ..loop import after
 from ..nodes.api import Json
-from ..rules import answer_mode
+from ..rules import answer_mode, partners
 from ..rules.request import AnswerMode, Refusal, Request
 from ..sip import bodies, encoding
 from ..sip.invite import InviteDialog
 from ..sip.message import Message
 from ..sip.received import Received
-from . import emergency
+from . import emergency, leg_fields
 from .clients import Client
 from .party import Party, media_fields
 
@@ -78,7 +78,8 @@ class Invitations:
             sender = call.group.id if call.group else request.caller
             return sender, bodies.compose(headers | encoding.asserting(sender), {}, offer)
         # A partner's Kamailio takes the caller from the headers, as it does for a client of its own.
-        sender = call.profile.psi if party.user in call.profile.users else request.caller
+        to_partner = partners.server_of(call.profile.domain) if call.group else request.caller
+        sender = call.profile.psi if party.user in call.profile.users else to_partner
         info = call.invitation_info(party, request)
         info |= emergency.alert_info(call.system, request, party.user, call.group)
         return sender, bodies.compose(headers | encoding.service_headers(sender), info, offer)
@@ -138,6 +139,7 @@ class Invitations:
         if self._call.profile.at_partner(party.user):
             self._call.parties.rename(party, encoding.answering_user(response, party.user))
             fields["user"] = f"sip:{party.user}"
+            fields |= leg_fields.of_partners_user(response) if self._call.group else {}
         return fields
 
     def fail(self, party: Party, why: Refusal, response: Received | None = None) -> None:

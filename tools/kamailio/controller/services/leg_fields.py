@@ -5,6 +5,9 @@ from ..rules import partners
 from ..rules.call_options import CallOptions
 from ..rules.profile import Group, Profile
 from ..rules.request import Request
+from ..sip import bodies, partner
+from ..sip.message import NAT
+from ..sip.received import Received
 
 
 def of_call(options: CallOptions, hang_s: float, longest_call_s: float, floor: Json | None = None) -> Json:
@@ -79,6 +82,12 @@ def of_partner(profile: Profile, group: Group, domain: str) -> Json:
         "dispatcher": not members.isdisjoint(group.dispatchers),
         "receive_only": is_named and members.issubset(group.receive_only),
     }
+
+
+def of_partners_user(message: Received) -> Json:
+    """The leg of a user whose media come straight from its handset, and whose floor messages from its own node."""
+    fields: Json = {"hide_location": True, "privacy": bodies.is_true(bodies.info(message).get(partner.PRIVACY))}
+    return fields | ({"nat_rules": {"media_only": True}} if message.header(NAT) else {})
 
 
 def of_alias(request: Request) -> Json:

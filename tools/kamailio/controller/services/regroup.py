@@ -98,6 +98,10 @@ def form(system: System, regroup: Regroup) -> None:
             regroups.check_can_share_floor(merged)
         system.shared_floors[group.id] = SharedFloor(system, regroup)
     system.regroups.add(regroup)
+    # A user with its own leg at a partner would hear everything twice in the temporary group's call.
+    for (name, _), relayed in list(system.relayed_calls.items()):
+        if system.regroups.containing(name) is regroup:
+            relayed.release(Refusal(200, f"{name} is regrouped as {group.id}"))
     if regroup.criteria:
         selection = system.selections.watch(regroup.criteria, partial(_follow_criteria, system, regroup))
         system.regroup_selections[group.id] = selection

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from .locations import Enquiry
     from .partner.affiliations import PartnerAffiliations
     from .partner.outbox import Outbox
+    from .partner.relayed import RelayedCall
     from .party import Party
     from .session import Session
     from .shared_floor import SharedFloor
@@ -72,6 +73,8 @@ class System:
     """The settings that users have changed themselves since the controller started, by user."""
     outboxes: dict[str, Outbox] = field(default_factory=dict)
     """The MESSAGEs for each partner, by its domain."""
+    relayed_calls: dict[tuple[str, str], RelayedCall] = field(default_factory=dict)
+    """The calls of our users whose media go straight to a partner, by group and user."""
     run_id: str = field(default_factory=lambda: secrets.token_hex(6))
     """It differs after each start, and so shows a partner that we have lost our state."""
     partners_run_ids: dict[str, str] = field(default_factory=dict)

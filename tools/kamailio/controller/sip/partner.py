@@ -17,6 +17,7 @@ URGENCY = "partner-group-state"
 ALERT = "partner-alert"
 REGROUP = "partner-regroup"
 REQUEST_TYPES = (AFFILIATE, DEAFFILIATE, RESTART, URGENCY, ALERT, REGROUP)
+PRIVACY = "privacy-ind"
 RUN_ID = "run-id"
 HAS_CALLS = "merged-calls-ind"
 INFO_HEADERS: Headers = {"Info-Package": "g.3gpp.mcptt-info"}
@@ -78,6 +79,11 @@ def list_part(names: Sequence[str]) -> dict[str, str]:
     entries = "".join(f"<entry uri={quoteattr(f'sip:{name}')}/>" for name in names)
     root = f'<resource-lists xmlns="urn:ietf:params:xml:ns:resource-lists"><list>{entries}</list></resource-lists>'
     return {bodies.LIST: f"{bodies.XML_DECLARATION}{root}\r\n"} if names else {}
+
+
+def is_for_one_user(invite: Received) -> bool:
+    """Whether an INVITE is for one user's own leg at the host, and not for the link between two systems."""
+    return "participant-count" not in bodies.info(invite)
 
 
 def about(group: str, user: str | None) -> Info:

@@ -6,9 +6,10 @@ The host learns only that a user is affiliated, and nothing of its devices.
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import TYPE_CHECKING
 
+from ...rules import partners
 from ...rules.profile import Group
 from ...rules.request import Refusal, domain_of
 from ...sip import bodies
@@ -17,6 +18,7 @@ from ...sip.invite import UNDELIVERED
 from ...sip.message import Message
 from ...sip.received import Received
 from .. import affiliation, subscriptions
+from ..clients import Client
 
 if TYPE_CHECKING:
     from ..system import System
@@ -63,10 +65,20 @@ class PartnerAffiliations:
 
         self._system.outboxes[domain_of(group)].send_now(self._request(user, group, sip.AFFILIATE), on_response)
 
-    def users_in(self, group: str, domain: str | None = None) -> set[str]:
-        """The users of one partner, or of all, who are affiliated to a group of ours."""
-        domains = [domain] if domain else self._recorded
-        return {user for domain in domains for user in self._recorded.get(domain, {}).get(group, ())}
+    def users_in(self, group: str, domain: str) -> Collection[str]:
+        """The users of a partner who are affiliated to a group of ours."""
+        return self._recorded.get(domain, {}).get(group, ())
+
+    def direct_members(self, group: str) -> list[Client]:
+        """The affiliated users of the partners whose media come straight to us."""
+        domains = [domain for domain in self._recorded if partners.is_direct(self._system.profile, group, domain)]
+        return [self.client_of(user, group) for domain in domains for user in self.users_in(group, domain)]
+
+    def client_of(self, user: str, group: str) -> Client:
+        """A partner's user counts as one device."""
+        [client] = self._system.clients.of(user)
+        client.groups = frozenset([group])
+        return client
 
     def record(self, group: Group, user: str, *, affiliated: bool) -> None:
         """Records a partner's user, who must have been checked, and lets the group's call follow."""
@@ -78,7 +90,12 @@ class PartnerAffiliations:
             users.discard(user)
         if is_new == affiliated:
             log.info("%s %s %s", user, "is affiliated to" if affiliated else "has de-affiliated from", group.id)
-        if affiliated and (call := self._system.group_calls.get(group.id)):
+        call = self._system.group_calls.get(group.id)
+        if not (call and affiliated):
+            return
+        if partners.is_direct(self._system.profile, group.id, domain_of(user)):
+            call.bring_in([self.client_of(user, group.id)])
+        else:
             call.partners.enter_late(domain_of(user), is_new=is_new)
 
     def _report(self, user: str, group: str) -> None:

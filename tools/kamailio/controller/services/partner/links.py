@@ -228,7 +228,7 @@ class Links:
 
     def _invite_if_wanted(self, domain: str) -> None:
         call = self.call
-        if call.released or domain in self._links:
+        if call.released or domain in self._links or partners.is_direct(call.profile, call.group.id, domain):
             return
         if self.host:
             is_wanted = any(not party.invited for party in call.parties)

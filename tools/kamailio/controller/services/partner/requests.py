@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from ...rules import groups, partners, private
+from ...rules import regroups as regroups_rules
 from ...rules.profile import Group
 from ...rules.request import Refusal, Request, Service, Warn, domain_of
 from ...sip import bodies, encoding
@@ -10,10 +11,11 @@ from ...sip import partner as sip
 from ...sip.invite import InviteDialog
 from ...sip.received import Received
 from ...sip.transaction import Transaction
-from .. import emergency, group_state
+from .. import broadcast, emergency, group_state
 from ..group import GroupCall
+from ..party import Arrival
 from ..system import System
-from . import ad_hoc, alerts, regroups, urgency
+from . import ad_hoc, alerts, direct, regroups, urgency
 from .links import PENDING
 
 GROUP_SERVICES = (Service.CHAT, Service.PREARRANGED, Service.AD_HOC)
@@ -29,45 +31,27 @@ def on_invite(system: System, request: Request, dialog: InviteDialog, invite: Re
     domain = domain_of(request.caller)
     if request.service not in GROUP_SERVICES:
         raise Refusal(403, "a partner's user enters a group only through its own system", Warn.NOT_ALLOWED)
-    is_new = request.service is Service.AD_HOC and request.target not in system.groups
-    if is_new and domain_of(request.target) == domain:
-        group = ad_hoc.empty_group(system, domain, request.target)
-    else:
-        group = _open_group(system, request)
+    group = _called_group(system, request, invite)
+    is_direct = partners.is_direct(profile, group.id, domain)
+    if is_direct != sip.is_for_one_user(invite):
+        raise Refusal(488, f"{domain} and {profile.domain} differ in their setting for media")
     caller = partners.actor(profile, group, sip.user_in(invite), domain)
     alias = request.alias if caller != partners.server_of(domain) else None
     request = replace(request.unmarked(), caller=caller, alias=alias, cancels=frozenset(), alert=None, location=None)
-    call = system.group_calls.get(group.id)
     try:
         private.check_alias(profile, request)
         groups.check_kind(group, request)
         if not partners.host_of(profile, group.id):
-            _check_as_host(system, group, request, starts=not call)
-        elif not call:
-            _check_not_pending(system, group)
-        bodies.sdp(invite)
-        sip.CallState.read(invite)
-        raised = emergency.on_arrival(system, request, group_state.urgency_of(system, group), group)
+            _check_as_host(system, group, request)
+        if not is_direct:
+            _link(system, group, request, dialog, invite)
+        elif partners.host_of(profile, group.id):
+            direct.call_user(system, group, request, dialog, invite)
+        else:
+            _admit_user(system, group, request, dialog, invite)
     except Refusal as refusal:
         refusal.info = sip.urgency_info(group_state.urgency_of(system, group))
         raise
-    [client] = system.clients.of(caller)
-    if call:
-        call.set_urgency(raised, client, request)
-        call.partners.admit(domain, dialog, invite)
-        if roster := sip.Roster.read(invite):
-            call.guarded(call.partners.on_roster)(roster)
-        return
-    if group.ad_hoc:
-        roster = sip.Roster.read(invite) or sip.Roster(())
-        call = ad_hoc.PartnersAdHocCall(system, request, group, roster)
-    else:
-        call = GroupCall(system, request, group, client)
-    try:
-        call.set_urgency(raised, client, request)
-        call.partners.admit(domain, dialog, invite)
-    except Exception as error:
-        raise call.abandon(error) from None
 
 
 def announce_start(system: System) -> None:
@@ -118,16 +102,66 @@ def _open_group(system: System, request: Request) -> Group:
     return partners.check_open(system.profile, group, request.target, domain_of(request.caller))
 
 
-def _check_as_host(system: System, group: Group, request: Request, *, starts: bool) -> None:
-    if domain_of(request.caller) in group.undisclosed:
+def _called_group(system: System, request: Request, invite: Received) -> Group:
+    """An invitation to one of our users names the group apart. One to a new ad hoc call makes the group."""
+    domain = domain_of(request.caller)
+    named = bodies.info(invite).get("mcptt-calling-group-id")
+    name = encoding.identity(named, "mcptt-calling-group-id") if named else request.target
+    if request.service is Service.AD_HOC and name not in system.groups and domain_of(name) == domain:
+        return ad_hoc.empty_group(system, domain, name)
+    return _open_group(system, replace(request, target=name))
+
+
+def _check_as_host(system: System, group: Group, request: Request) -> None:
+    domain = domain_of(request.caller)
+    if domain in group.undisclosed:
         group = replace(group, members={request.caller: 0})
     else:
-        affiliated = system.partner_affiliations.users_in(group.id, domain_of(request.caller))
-        groups.check_affiliated(group, request, [group.id] if request.caller in affiliated else [])
-    if starts:
-        groups.check_start(system.profile, group, request)
-    else:
+        is_affiliated = request.caller in system.partner_affiliations.users_in(group.id, domain)
+        groups.check_affiliated(group, request, [group.id] if is_affiliated else [])
+    regroups_rules.check_usable(group)
+    if group.id in system.group_calls:
         groups.check_join(group, request)
+    elif system.regroups.containing(group.id):
+        raise Refusal(403, f"{group.id} is regrouped", Warn.REGROUPED)
+    else:
+        groups.check_start(system.profile, group, broadcast.starting(system, group, request))
+
+
+def _link(system: System, group: Group, request: Request, dialog: InviteDialog, invite: Received) -> None:
+    """Joins the partner's part of the call to ours, which it starts if need be."""
+    bodies.sdp(invite)
+    sip.CallState.read(invite)
+    roster = sip.Roster.read(invite)
+    request = replace(request, target=group.id, broadcast=request.broadcast and not group.chat)
+    raised = emergency.on_arrival(system, request, group_state.urgency_of(system, group), group)
+    [client] = system.clients.of(request.caller)
+    if call := system.group_calls.get(group.id):
+        call.set_urgency(raised, client, request)
+        call.partners.admit(domain_of(request.caller), dialog, invite)
+        if roster:
+            call.guarded(call.partners.on_roster)(roster)
+        return
+    if group.ad_hoc:
+        call = ad_hoc.PartnersAdHocCall(system, request, group, roster or sip.Roster(()))
+    else:
+        _check_not_pending(system, group)
+        call = GroupCall(system, request, group, client)
+    try:
+        call.set_urgency(raised, client, request)
+        call.partners.admit(domain_of(request.caller), dialog, invite)
+    except Exception as error:
+        raise call.abandon(error) from None
+
+
+def _admit_user(system: System, group: Group, request: Request, dialog: InviteDialog, invite: Received) -> None:
+    """Gives a partner's user a leg of its own, like any member."""
+    arrival = Arrival(system.partner_affiliations.client_of(request.caller, group.id), invite, dialog)
+    request = replace(request, target=group.id)
+    if call := system.group_calls.get(group.id):
+        call.join(request, arrival)
+    else:
+        GroupCall(system, broadcast.starting(system, group, request), group, arrival.client).start(arrival)
 
 
 def _check_not_pending(system: System, group: Group) -> None:

@@ -1,0 +1,73 @@
+"""Media straight between the city's handsets and the province's node, with the floor by way of the city's node."""
+
+from collections.abc import Iterator
+
+import pytest
+
+from harness import presence
+from harness.radio import EMERGENCY
+from harness.site import Site
+
+from .checks import EMERGENCY_OFF, EMERGENCY_ON, answers, is_heard, joins, legs_on_node, refused, stops, talks
+from .partner_sites import JOINT, LOUNGE, affiliated, running
+
+
+@pytest.fixture(scope="module")
+def sharing_sites(tmp_path_factory: pytest.TempPathFactory) -> Iterator[list[Site]]:
+    with running(tmp_path_factory.mktemp("direct"), "province", "city", media="direct") as sites:
+        yield sites
+
+
+@pytest.mark.parametrize("host_starts", [True, False])
+def test_own_node_carries_only_the_floor(province: Site, city: Site, host_starts: bool) -> None:
+    phones = [province["alice"], affiliated(city, "quinn"), affiliated(city, "pat")]
+    caller, first, second = phones if host_starts else reversed(phones)
+    call = caller.call(JOINT)
+    lines = [answers(first, call), second.incoming().answer()]
+    assert lines[1].invitation.info["mcptt-calling-user-id"] == f"sip:{caller.id}"
+    is_heard(call, *lines)
+    stops(call, *lines)
+    talks(lines[0], call, lines[1])
+    relayed = [leg["stats"] for leg in legs_on_node(city)]
+    assert [stats["media_packets_received"] + stats["media_packets_sent"] for stats in relayed] == [0] * 4
+    assert all(stats["floor_packets_received"] + stats["floor_packets_sent"] for stats in relayed)
+    call.hang_up()
+    lines[0].hang_up()
+    lines[1].expect("BYE")
+
+
+def test_joiner_learns_who_talks_and_pre_empts_in_an_emergency(province: Site, city: Site) -> None:
+    alice, quinn = joins(province["alice"], LOUNGE), joins(affiliated(city, "quinn"), LOUNGE)
+    alice.radio.press()
+    quinn.radio.expect("Taken")
+    pat = joins(affiliated(city, "pat"), LOUNGE)
+    is_heard(alice, pat)
+    quinn.radio.take()
+    quinn.reinvite(EMERGENCY_ON)
+    refused(quinn, 403, "lacks the right emergency")
+    pat.reinvite(EMERGENCY_ON)
+    assert pat.expect(200).info["emergency-ind"] == "true"
+    alice.radio.expect("Revoke")
+    alice.radio.let_go()
+    assert is_heard(pat, alice, quinn).indicates(EMERGENCY)
+    stops(pat, alice, quinn)
+    assert [line.expect("INVITE").info["emergency-ind"] for line in (alice, quinn)] == ["true", "true"]
+    pat.reinvite(EMERGENCY_OFF)
+    pat.expect(200)
+    assert [line.expect("INVITE").info["emergency-ind"] for line in (alice, quinn)] == ["false", "false"]
+
+
+def test_late_entry_and_de_affiliation(province: Site, city: Site) -> None:
+    bob, late = province["bob"], city["late"]
+    call = province["alice"].call(JOINT)
+    callee = answers(bob, call)
+    presence.affiliate(late, JOINT)
+    line = late.incoming().answer()
+    is_heard(call, callee, line)
+    presence.affiliate(late)
+    line.expect("BYE")
+
+
+def test_refusals(city: Site) -> None:
+    refused(affiliated(city, "pat").call("watch@province.example"), 403, "may only listen", 119)
+    refused(city["pat"].call(LOUNGE, floor=None), 488, "both speech and floor control")
