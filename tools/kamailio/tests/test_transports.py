@@ -2,6 +2,7 @@
 
 import socket
 import ssl
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Any
@@ -31,7 +32,7 @@ services = "127.0.0.1:5670"
 node = "127.0.0.1:8980"
 tls_cert_file = "sip.crt"
 tls_key_file = "sip.key"
-nat_keepalive_s = 1
+nat_keepalive_s = 10
 """
 Device = Callable[[str, Any], Phone]
 """Registers a device of a user, with a transport protocol."""
@@ -109,7 +110,9 @@ def test_only_a_udp_client_behind_nat_gets_keep_alives(site: Site, private: int)
     def pings() -> list[tuple[Phone, bool]]:
         return [(phone, PUBLIC in message.uri) for phone, message in arrived if message.kind == "OPTIONS"]
 
-    until("two keep-alives", lambda: len(pings()) >= 2)
+    # Each endpoint has its own second within the interval, so any other would have had its turn by then.
+    whole_interval = time.monotonic() + site.profile.nat_keepalive_s + 1
+    until("the keep-alives", lambda: time.monotonic() > whole_interval and pings(), 2 * TIMEOUT_S)
     assert set(pings()) == {(alice, True)}
 
 
