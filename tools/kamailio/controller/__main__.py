@@ -152,7 +152,11 @@ def check_addresses(profile: Profile) -> None:
 
 def start_node(profile: Profile, options: list[str]) -> Child:
     recording = ["--record-dir", str(profile.record_dir)] if profile.record_dir else []
-    return Child("the node", [node_binary(), "serve", "--http", str(profile.node), *recording, *options])
+    # Clients that reach our SIP address can reach media there too, but not on loopback, which is the node's default.
+    is_chosen = any(option.partition("=")[0] in ("--media-ip", "--config") for option in options)
+    is_chosen |= "FLOORPLANE_MEDIA_IP" in os.environ or "FLOORPLANE_CONFIG" in os.environ
+    media = [] if is_chosen else ["--media-ip", profile.sip.host]
+    return Child("the node", [node_binary(), "serve", "--http", str(profile.node), *recording, *media, *options])
 
 
 if __name__ == "__main__":

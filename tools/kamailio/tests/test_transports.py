@@ -50,7 +50,6 @@ def running(private: int, tmp_path_factory: pytest.TempPathFactory) -> Iterator[
     self_signed(directory / "sip", f"IP:{SERVER}")
     (directory / "profile.toml").write_text(PROFILE)
     with ExitStack() as cleanup:
-        cleanup.enter_context(pytest.MonkeyPatch.context()).setenv("FLOORPLANE_MEDIA_IP", SERVER)
         site = Site(directory / "profile.toml", directory, "32200-32299")
         cleanup.callback(site.stop)
         site.await_ready()

@@ -20,7 +20,7 @@ MAX_MESSAGE_BYTES = 59000
 """With the headers that we add, a message must fit in the 60,000 bytes that the services read."""
 CONNECTION_S = 3700
 """How long a connection may be idle once it has given a password. This is more than the longest registration."""
-USUAL_CHECKS, ALL_URIS = 17895, 7
+USUAL_CHECKS, LENGTH_CHECK, ALL_URIS = 17895, 128, 7
 IDENTITY, FLOW, NAT = "P-Asserted-Identity", "X-Flow", "X-Nat"
 MAKES_DIALOG = ("INVITE", "SUBSCRIBE", "REFER", "NOTIFY")
 SETS_TARGET = (*MAKES_DIALOG, "UPDATE")
@@ -43,7 +43,7 @@ class Edge:
     def ksr_request_route(self, _message: object) -> int:
         sender = current.source()
         method = text("$rm")
-        if sender != self._services and KSR.sanity.sanity_check(USUAL_CHECKS, ALL_URIS) < 0:
+        if sender != self._services and not _is_well_formed():
             return 1
         if KSR.maxfwd.process_maxfwd(70) < 0:
             refuse(483, "Too Many Hops", "Max-Forwards has run out")
@@ -144,6 +144,12 @@ class Edge:
         elif digest.authenticate(self._settings, user, sender):
             return user
         return None
+
+
+def _is_well_formed() -> bool:
+    # A datagram needs no Content-Length (RFC 3261 20.14). Kamailio's check would log a warning for each such request.
+    checks = USUAL_CHECKS if KSR.hdr.is_present("Content-Length") > 0 else USUAL_CHECKS & ~LENGTH_CHECK
+    return bool(KSR.sanity.sanity_check(checks, ALL_URIS) >= 0)
 
 
 def _add_alias(method: str, peer: Flow) -> None:

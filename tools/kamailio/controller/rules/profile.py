@@ -224,6 +224,7 @@ class Profile:
     max_calls_per_user: int
     max_devices: int
     max_sessions: int
+    registration_s: int
     session_expires_s: int
     hang_s: float
     longest_call_s: float

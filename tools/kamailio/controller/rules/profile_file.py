@@ -73,6 +73,7 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
         max_calls_per_user=system.count("max_calls_per_user", 4, 1, 1000),
         max_devices=system.count("max_devices", 4, 1, 16),
         max_sessions=system.count("max_sessions", 4, 1, 16),
+        registration_s=system.count("registration_s", 3600, 30, 3600),
         session_expires_s=system.count("session_expires_s", 1800, 2, 86400),
         hang_s=system.seconds("hang_s", 300),
         longest_call_s=system.seconds("longest_call_s", 3600),

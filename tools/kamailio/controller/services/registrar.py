@@ -14,7 +14,6 @@ from . import affiliation, locations, log_on, regroup_notices, user_state
 from .clients import Client
 from .system import System
 
-MAX_EXPIRES_S = 3600
 MAX_CONTACTS = 10
 MAX_URI_CHARACTERS = 1000
 
@@ -29,7 +28,13 @@ def register(system: System, transaction: Transaction) -> None:
 
     def lifetime_s(contact: Entry) -> int:
         asked_s = number(contact.parameters.get("expires", request.header("Expires")))
-        return 0 if contact.value == "*" else min(MAX_EXPIRES_S if asked_s is None else asked_s, MAX_EXPIRES_S)
+        longest_s = system.profile.registration_s
+        return 0 if contact.value == "*" else min(longest_s if asked_s is None else asked_s, longest_s)
+
+    call_id = request.header("Call-ID")
+    with_other_call_id = [
+        client for client in system.clients.with_identity(identity) if client.registration_id != call_id
+    ]
 
     # A client that has moved removes its old contact and adds the new one in one request.
     bound = [_bind(system, request, contact, lifetime_s(contact)) for contact in contacts if lifetime_s(contact)]
@@ -47,9 +52,10 @@ def register(system: System, transaction: Transaction) -> None:
         log_on.on_register(system, client, authorisation)
         system.listeners.announce(client)
         locations.on_log_on(system, client)
-        # A member who could not be reached when a call began is called again.
         system.partner_affiliations.report(client.user, client.groups)
-        affiliation.enter_late(system, client, client.groups | system.ad_hoc_groups_of(client.user))
+        _enter_late(system, client)
+        if client in with_other_call_id:
+            _end_forgotten_dialogs(system, client)
 
 
 def remove(system: System, client: Client) -> None:
@@ -58,6 +64,23 @@ def remove(system: System, client: Client) -> None:
         client.expiry.cancel()
     log_on.log_off(system, client)
     system.clients.remove(client)
+
+
+def _enter_late(system: System, client: Client) -> None:
+    """Calls a member who could not be reached when a call began, or who has dropped out of it."""
+    if system.clients.is_registered(client):
+        affiliation.enter_late(system, client, client.groups | system.ad_hoc_groups_of(client.user))
+
+
+def _end_forgotten_dialogs(system: System, client: Client) -> None:
+    """A new Call-ID suggests that the device has restarted (RFC 3261 10.2), but some clients take one when they move.
+
+    So we ask. A device that has restarted would otherwise count as being in its calls, and not be called again.
+    """
+    dialogs = [party.dialog for party, _ in system.parties_of(client.user) if party.client.is_same_device(client)]
+    for dialog in dialogs + [session.dialog for session in client.sessions]:
+        if dialog and dialog.established:
+            dialog.probe(lambda: _enter_late(system, client))
 
 
 def _is_usable(contact: Entry) -> bool:

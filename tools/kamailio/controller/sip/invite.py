@@ -19,6 +19,8 @@ CAPABILITIES: Headers = {
 }
 UNDELIVERED = (408, 477, 500, 503)
 """The responses with which Kamailio reports that it could not reach the client."""
+FORGOTTEN = (404, 410, 481, 604)
+"""The responses of a client that no longer has the dialog, or no longer has its Contact (RFC 5057 5.1)."""
 RETRY_S = 10
 """A re-INVITE that was not delivered is sent again after this time, until the session timer ends the dialog."""
 
@@ -42,6 +44,7 @@ class InviteDialog(Dialog):
         self.local_sdp = ""
         """The last SDP that we sent."""
         self._allows_update = False
+        self._on_forgotten: Callable[[], None] = lambda: None
         self._timer = SessionTimer(stack.profile.session_expires_s, self._refresh, self._expire)
         self._incoming: Transaction | None = None
         """The other side's INVITE, until we have refused it or it has acknowledged our 200."""
@@ -143,9 +146,10 @@ class InviteDialog(Dialog):
         invite = self._outgoing
         return cancel
 
-    def probe(self) -> None:
-        """Ends the dialog if the other side no longer knows it."""
-        self.send("OPTIONS", Message(), lambda reply: self._on_refresh_response(reply) if reply.status == 481 else None)
+    def probe(self, on_forgotten: Callable[[], None] = lambda: None) -> None:
+        """Ends the dialog if the other side no longer knows it, and then calls the callback."""
+        self._on_forgotten = on_forgotten
+        self._refresh()
 
     def end(self, why: Refusal, message: Message | None = None) -> None:
         """Ends the dialog with an error response, a CANCEL or a BYE, as its state requires."""
@@ -288,17 +292,28 @@ class InviteDialog(Dialog):
     def _refresh(self) -> None:
         if self._allows_update:
             headers = CAPABILITIES | self._timer.request_headers()
-            self.send("UPDATE", Message(headers), self._on_refresh_response)
+            self.send("UPDATE", Message(headers), self._on_update_response)
         elif not self._timer.agreed:
             self.send("OPTIONS", Message(), self._on_refresh_response)
-        elif not self._next_invites:
+        else:
+            self._refresh_by_invite()
+
+    def _refresh_by_invite(self) -> None:
+        if not (self._next_invites or self.closed):
             self.reinvite(lambda: Message({}, {bodies.SDP: bodies.as_later_offer(self.local_sdp)}))
+
+    def _on_update_response(self, response: Received) -> None:
+        self._on_refresh_response(response)
+        # linphone answers 405 if it does not know the dialog. Only an INVITE gets its 481.
+        if response.status == 405:
+            self._refresh_by_invite()
 
     def _on_refresh_response(self, response: Received) -> None:
         if self.closed or response.status in UNDELIVERED:
             return
-        if response.status == 481:
+        if response.status in FORGOTTEN:
             self._lose(Refusal(481, "the client has forgotten the call"))
+            self._on_forgotten()
         elif response.status < 300:
             self._timer.handle_success(response)
         else:
