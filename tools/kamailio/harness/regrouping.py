@@ -36,7 +36,20 @@ def request(
     action: str = "create",
 ) -> Line:
     """Whatever is empty is left out."""
+    info = {"mcptt-client-id": phone.client_id, "call-participants-criterias": criteria}
+    info = {tag: text for tag, text in (info | {"user-requested-priority": priority}).items() if text}
+    parts = content(info=info) | {REGROUP: document(phone, name, preconfigured, groups, users, action)}
+    return phone.request("MESSAGE", phone.profile.psi, parts=parts)
 
+
+def document(
+    phone: Phone,
+    name: str,
+    preconfigured: str,
+    groups: Sequence[str],
+    users: Sequence[str] = (),
+    action: str = "create",
+) -> str:
     def entries(tag: str, names: Sequence[str]) -> str:
         return "".join(f"<{tag}>{phone.uri(name)}</{tag}>" for name in names if name)
 
@@ -49,10 +62,7 @@ def request(
     ]
     elements = "".join(f"<{tag}>{text}</{tag}>" for tag, text in zip(ORDER, inner, strict=True) if text)
     parameters = f"<mcpttregroup-Params>{elements}</mcpttregroup-Params>"
-    document = f'{DECLARATION}<mcpttregroup xmlns="{NAMESPACE}">{parameters}</mcpttregroup>'
-    info = {"mcptt-client-id": phone.client_id, "call-participants-criterias": criteria}
-    info = {tag: text for tag, text in (info | {"user-requested-priority": priority}).items() if text}
-    return phone.request("MESSAGE", phone.profile.psi, parts=content(info=info) | {REGROUP: document})
+    return f'{DECLARATION}<mcpttregroup xmlns="{NAMESPACE}">{parameters}</mcpttregroup>'
 
 
 def cancel(phone: Phone, name: str) -> Line:

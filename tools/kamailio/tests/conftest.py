@@ -76,7 +76,7 @@ def county(regroup_site: Site) -> Iterator[Site]:
     yield from one_test([regroup_site])
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def sharing_sites(tmp_path_factory: pytest.TempPathFactory) -> Iterator[list[Site]]:
     with running(tmp_path_factory.mktemp("partners"), "province", "city") as sites:
         yield sites

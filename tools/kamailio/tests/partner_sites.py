@@ -12,19 +12,22 @@ from harness.waiting import until
 from .checks import legs_on_node
 
 HERE = Path(__file__).parent
-PORTS = {"province": "27400-27499", "city": "27500-27599"}
+MEDIA_PORTS = {"province": 26000, "city": 26100}
 JOINT, LOUNGE = "joint@province.example", "lounge@province.example"
 
 
 @contextmanager
-def running(directory: Path, *names: str, media: str = "tree") -> Iterator[list[Site]]:
+def running(directory: Path, *names: str, pair: int = 0, media: str = "tree") -> Iterator[list[Site]]:
+    """Each `pair`, from 0 to 2, has ports of its own."""
     with ExitStack() as cleanup:
         sites = []
         for name in names:
-            (directory / name).mkdir(exist_ok=True)
+            text = (HERE / f"{name}.toml").read_text().replace('media = "tree"', f'media = "{media}"')
             profile = directory / name / "profile.toml"
-            profile.write_text((HERE / f"{name}.toml").read_text().replace('media = "tree"', f'media = "{media}"'))
-            sites.append(Site(profile, directory / name, PORTS[name]))
+            profile.parent.mkdir(exist_ok=True)
+            profile.write_text(text.replace("127.0.0.1:15", f"127.0.0.1:{15 + pair}"))
+            first = MEDIA_PORTS[name] + 200 * pair
+            sites.append(Site(profile, profile.parent, f"{first}-{first + 99}"))
             cleanup.callback(sites[-1].stop)
         for site in sites:
             site.await_ready()

@@ -14,7 +14,7 @@ from .partner_sites import JOINT, LOUNGE, affiliated, running
 
 @pytest.fixture(scope="module")
 def sharing_sites(tmp_path_factory: pytest.TempPathFactory) -> Iterator[list[Site]]:
-    with running(tmp_path_factory.mktemp("direct"), "province", "city", media="direct") as sites:
+    with running(tmp_path_factory.mktemp("direct"), "province", "city", pair=1, media="direct") as sites:
         yield sites
 
 

@@ -1,25 +1,31 @@
-"""A partner that is down, and comes back."""
+"""A host that is down, and comes back without its state."""
 
 from pathlib import Path
+
+from harness import regrouping
 
 from .checks import answers, is_heard, joins, logs, refused, stops, talks
 from .partner_sites import JOINT, LOUNGE, affiliated, await_link, running
 
 
 def test_each_side_goes_on_alone_and_joins_the_other_again(tmp_path: Path) -> None:
-    with running(tmp_path, "city") as [city]:
-        with running(tmp_path, "province") as [province]:
-            pat, quinn = affiliated(city, "pat"), affiliated(city, "quinn")
+    with running(tmp_path, "city", pair=2) as [city]:
+        with running(tmp_path, "province", pair=2) as [province]:
+            pat, quinn, sam = affiliated(city, "pat"), affiliated(city, "quinn"), city["sam"]
             lounge = joins(pat, LOUNGE)
-        refused(city["late"].call(LOUNGE), 480, "does not answer")
+            regrouping.request(province["alice"], "incident", "pattern", ["crew", "patrol@city.example"]).expect(200)
+            assert regrouping.notice(sam).action == "create"
+        unconfirmed = city["late"].call(LOUNGE)
         call = quinn.call(JOINT)
+        refused(unconfirmed, 480, "does not answer")
         callee = answers(pat, call)
         is_heard(call, callee)
         stops(call, callee)
         callee.hang_up()
         call.expect("BYE")
 
-        with running(tmp_path, "province") as [province]:
+        with running(tmp_path, "province", pair=2) as [province]:
+            assert regrouping.notice(sam).action == "remove"
             alice = joins(province["alice"], LOUNGE)
             await_link(province, city)
             talks(lounge, alice)
