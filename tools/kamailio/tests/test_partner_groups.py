@@ -5,8 +5,21 @@ import pytest
 from harness import presence
 from harness.radio import EMERGENCY, IMMINENT_PERIL, PRIORITY
 from harness.site import Site
+from harness.waiting import until
 
-from .checks import EMERGENCY_OFF, EMERGENCY_ON, answers, is_heard, joins, legs_on_node, logs, refused, stops, talks
+from .checks import (
+    EMERGENCY_OFF,
+    EMERGENCY_ON,
+    answers,
+    is_heard,
+    joins,
+    legs_on_node,
+    logs,
+    opens_session,
+    refused,
+    stops,
+    talks,
+)
 from .partner_sites import JOINT, LOUNGE, affiliated, await_link
 
 
@@ -182,3 +195,33 @@ def test_alert_and_its_cancellation_cross(province: Site, city: Site) -> None:
         assert pat.incoming("MESSAGE").invitation.info["alert-ind-rcvd"] == "true"
         told = bob.incoming("MESSAGE").invitation.info
         assert (told["alert-ind"], told["mcptt-calling-user-id"]) == (indicator, "sip:pat@city.example")
+
+
+def test_member_who_was_busy_is_called_again_but_not_one_who_has_left(province: Site, city: Site) -> None:
+    bob, pat = province["bob"], affiliated(city, "pat")
+    call = province["alice"].call(JOINT)
+    own = answers(bob, call)
+    with logs(city, "released"):
+        pat.incoming().busy()
+    until("the link's end", lambda: len(legs_on_node(province)) == 2)
+    pat.register().expect(200)
+    line = pat.incoming().answer()
+    await_link(province, city)
+    is_heard(call, own, line)
+    stops(call, own, line)
+    line.hang_up()
+    until("the link's end", lambda: len(legs_on_node(province)) == 2)
+    pat.register().expect(200)
+    talks(own, call, not_by=[line])
+
+
+def test_call_from_a_session_at_the_partner(province: Site, city: Site) -> None:
+    alice = province["alice"]
+    session = opens_session(affiliated(city, "pat"))
+    session.start_call(JOINT).expect(200)
+    session.radio.expect("Connect")
+    session.radio.acknowledge()
+    callee = alice.incoming().answer()
+    is_heard(session, callee)
+    stops(session, callee)
+    talks(callee, session)

@@ -129,8 +129,11 @@ def with_selection(profile: Profile, group: Group, request: Request, selected: s
 
 
 def partners_asked(profile: Profile, wanted: Criteria | None) -> frozenset[str]:
-    """The partners to which criteria are passed on. The names of our groups and aliases mean nothing there."""
-    if not wanted or wanted.affiliated or wanted.member_of or wanted.aliases:
+    """The partners to which criteria are passed on. The names of our groups and aliases mean nothing there.
+
+    A partner takes no circle, since that would let us locate its users.
+    """
+    if not wanted or wanted.affiliated or wanted.member_of or wanted.aliases or "near:" in wanted.text:
         return frozenset()
     return frozenset(domain for domain, partner in profile.partners.items() if partner.gets_criteria)
 

@@ -29,6 +29,8 @@ log = logging.getLogger(__name__)
 PENDING = 491
 """The response of a partner that is about to call us, or still awaits our consent to its users' affiliations."""
 PENDING_RETRY_S = 0.5
+DECLINED = 603
+"""The cause of a BYE from a partner where users have chosen to leave, and have not only lost their coverage."""
 FAULTS = (487, 500, 503)
 """The causes of a BYE after which the call should go on: two INVITEs have crossed, or the partner has a fault."""
 
@@ -201,7 +203,8 @@ class Links:
         elif self.host or (link is self.caller and self.call.request.broadcast):
             self.call.release(why)
         else:
-            self._left.add(link.domain)
+            if why.status == DECLINED:
+                self._left.add(link.domain)
             self._remove(link, why)
         self._go_on()
 
@@ -213,6 +216,8 @@ class Links:
     def close(self, why: Refusal) -> None:
         for timer in self._retries.values():
             timer.cancel()
+        if self.host and self.call.excluded and why.status == 480:
+            why = Refusal(DECLINED, why.cause)
         for link in list(self._links.values()):
             self._remove(link, why)
 
