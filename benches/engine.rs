@@ -58,6 +58,7 @@ impl Group {
                 expiry: None,
                 keepalive: None,
                 srtp: None,
+                multiplexed: None,
             };
             group.engine.put_leg(group.now, CALL, LegId(member), leg, false);
             group.drain(|_| {});

@@ -36,6 +36,7 @@ mod manual;
 mod mappings;
 mod media;
 mod modes;
+mod multiplex;
 mod names;
 mod nat;
 mod ng;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use floorplane_wire::Ssrc;
 use serde::{Deserialize, Serialize};
 
-use crate::{BearerId, Format, Modes, OrDefault, Protection, SharedDefault, SrtpKeys, Transport};
+use crate::{BearerId, Format, Modes, MultiplexedLeg, OrDefault, Protection, SharedDefault, SrtpKeys, Transport};
 
 /// The most simultaneous talkers. The list of their identities must fit in a field of 255 octets.
 pub const MAX_TALKERS: u8 = 8;
@@ -352,4 +352,6 @@ pub struct LegConfig {
     pub protection: Option<Arc<Protection>>,
     /// The keys for the leg's media and RTCP ports. With them, the leg gets one stream in every call.
     pub srtp: Option<Arc<SrtpKeys>>,
+    /// This is set if and only if the leg's session is multiplexed.
+    pub multiplexed: Option<MultiplexedLeg>,
 }

@@ -73,6 +73,8 @@ drop_reasons! {
     NotRecorded = "not_recorded",
     /// The packet came to the standby node of a pair.
     Standby = "standby",
+    /// A packet from a multiplexed session does not show which of its calls it is for.
+    UnknownCall = "unknown_call",
 }
 
 impl From<Discard> for DropReason {

@@ -21,6 +21,7 @@ mod format;
 mod id;
 mod leg;
 mod mbms;
+mod multiplex;
 mod observation;
 mod or_default;
 mod protection;
@@ -52,6 +53,7 @@ pub use leg::{CallRelease, Drops, LegStatus, Repeats, SessionCall, SessionConfig
 pub use mbms::{
     Bearer, Delivery, MAX_MAPPINGS, MAX_SUBCHANNELS, MappingConfig, MappingStatus, MappingTimers, Multicast, Occupancy,
 };
+pub use multiplex::{MAX_SESSION_CALLS, MultiplexConfig, MultiplexedLeg};
 pub use observation::Observation;
 pub use or_default::{OrDefault, SharedDefault};
 pub use protection::{FIRST_SRTCP_INDEX, Key, Protection, ReplayWindow, SRTCP_INDICES, SrtcpKeyState};

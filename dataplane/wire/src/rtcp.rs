@@ -83,6 +83,11 @@ impl<'a> App<'a> {
         self.subtype & crate::app::ACK_BIT != 0
     }
 
+    /// The SSRC of the header.
+    pub fn ssrc(&self) -> Ssrc {
+        self.ssrc
+    }
+
     /// The whole packet, as it arrived.
     pub fn as_bytes(&self) -> &'a [u8] {
         self.bytes

@@ -44,6 +44,7 @@ pub enum JsonType {
     Integer,
     Text,
     Object,
+    List,
 }
 
 impl JsonType {
@@ -53,6 +54,7 @@ impl JsonType {
             Self::Integer => (value.is_u64(), "a whole number from 0 up"),
             Self::Text => (value.is_string(), "a string"),
             Self::Object => (value.is_object(), "an object"),
+            Self::List => (value.is_array(), "a list"),
         };
         if fits || value.is_null() { Ok(()) } else { Err(Problem::invalid(field, format_args!("must be {name}"))) }
     }

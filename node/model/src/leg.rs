@@ -49,6 +49,13 @@ pub enum Role {
     Downstream,
 }
 
+/// What a multiplexed session, or a leg of one, has besides the fields of an ordinary leg.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Multiplex {
+    Session { max_heard: Option<u8> },
+    Leg { local_floor_ssrc: u32 },
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 pub struct LegSpec {
@@ -97,10 +104,12 @@ pub struct LegSpec {
     pub dtmf_payload_type: Option<u8>,
     /// The client's codec. The node repacks or transcodes speech between legs that have different ones.
     pub codec: Option<Codec>,
-    /// The SSRC of the client's audio. If its packets have another, Floor Taken is sent again with that one.
+    /// The SSRC of the client's audio. If its packets have another, Floor Taken is sent again with that one. A leg of a
+    /// multiplexed session gets a random one by default.
     #[schema(format = Int64, maximum = 4294967295_u32)]
     pub(crate) ssrc: Option<u32>,
-    /// The client's `mc_floor_ssrc`. Every floor message to the leg has this SSRC in its header.
+    /// The client's `mc_floor_ssrc`. Every floor message to the leg has this SSRC in its header. A leg of a
+    /// multiplexed session always has one of its own, which by default is its `local.floor_ssrc`.
     #[schema(format = Int64, maximum = 4294967295_u32)]
     pub(crate) floor_ssrc: Option<u32>,
     /// The highest floor priority that the leg may use.
@@ -144,6 +153,12 @@ pub struct LegSpec {
     pub line: Option<u8>,
     /// Further rules for a client behind a NAT. The node sets them itself for a leg that is made by ng.
     pub nat_rules: Option<NatRules>,
+    /// When the leg's session has reached its `max_heard`, this ranks the call among those of equal urgency.
+    #[schema(maximum = 255)]
+    pub(crate) hearing_priority: u8,
+    /// Requests and replies show this in a session's own fields, and in a leg's `local`.
+    #[serde(skip)]
+    pub multiplex: Option<Multiplex>,
 }
 
 impl Spec for LegSpec {
@@ -208,6 +223,8 @@ impl Default for LegSpec {
             keepalive_s: None,
             line: None,
             nat_rules: None,
+            hearing_priority: 0,
+            multiplex: None,
         }
     }
 }
@@ -235,6 +252,9 @@ impl LegSpec {
             return Err(Problem::invalid("dtmf_payload_type", "must differ from the payload type of speech"));
         }
         self.check_keepalive()?;
+        if self.has_own_dialog() && self.connect.is_some() {
+            return Err(Problem::invalid("connect", "does not go with `sdp`, since such a leg is sent no Connect"));
+        }
         if self.session.is_some() {
             let others = [
                 ("invite", self.invite),
@@ -252,6 +272,9 @@ impl LegSpec {
         }
         if self.connect.is_some() {
             return Err(Problem::invalid("connect", "needs a `session`"));
+        }
+        if self.hearing_priority != 0 {
+            return Err(Problem::invalid("hearing_priority", "needs a `session`"));
         }
         if self.user.is_empty() {
             return Err(Problem::invalid("user", "is required"));
@@ -327,13 +350,14 @@ impl LegSpec {
         protection: Option<Arc<engine::Protection>>,
     ) -> engine::LegConfig {
         let client = session.unwrap_or(self);
-        let terms = client.sdp.as_ref().map_or(Terms::OPEN, |exchange| exchange.terms);
+        let agreed = if self.sdp.is_some() { self } else { client };
+        let terms = agreed.sdp.as_ref().map_or(Terms::OPEN, |exchange| exchange.terms);
         let participant = engine::Participant {
             user: self.user.clone(),
             alias: self.alias.clone(),
             ssrc: self.ssrc.or(client.ssrc).map(Ssrc),
             floor_ssrc: self.floor_ssrc.or(client.floor_ssrc).map(Ssrc),
-            format: self.format(client, terms),
+            format: self.format(agreed, terms),
             clock_khz: terms.clock_khz,
             has_decoder: true,
             one_stream: self.one_stream(),
@@ -366,7 +390,7 @@ impl LegSpec {
             downstream: self.role == Role::Downstream,
             other_line: self.line.map(|number| engine::OtherLine { number, is_held: self.hold }),
         };
-        let modes = client.modes().unwrap_or_default();
+        let modes = agreed.modes().unwrap_or_default();
         engine::LegConfig {
             name,
             modes,
@@ -376,6 +400,7 @@ impl LegSpec {
             keepalive: self.keepalive(),
             srtp: self.sdes().map(Sdes::keys),
             protection,
+            multiplexed: self.multiplexed_leg(),
         }
     }
 }

@@ -18,7 +18,8 @@ use crate::secret::{KeyChange, KeyRequest};
 pub struct LegChange {
     #[serde(flatten)]
     pub spec: LegSpec,
-    /// The client's SDP offer, or its answer if it was invited. It supplies the client's addresses.
+    /// The client's SDP offer, or its answer if it was invited. It supplies the client's addresses. With a
+    /// multiplexed `session`, it is the offer for this call alone, and must have the session's addresses.
     #[schema(value_type = Option<String>)]
     pub sdp: Option<Option<String>>,
     /// Makes an implicit floor request for a new leg, or in a PATCH. It is not stored. By default, a new leg makes one
@@ -44,9 +45,10 @@ pub struct PreferredPorts {
     /// This is ignored, because the floor port follows from `media`.
     #[schema(value_type = Option<String>)]
     floor: Option<SocketAddr>,
-    /// This is ignored, because the node chooses its own SSRC.
-    #[schema(format = Int64)]
-    floor_ssrc: Option<u32>,
+    /// The SSRC that the client is to send with, for a leg of a multiplexed session. Otherwise this is ignored, because
+    /// the node chooses its own SSRC.
+    #[schema(format = Int64, maximum = 4294967295_u32)]
+    pub floor_ssrc: Option<u32>,
 }
 
 impl Spec for PreferredPorts {}

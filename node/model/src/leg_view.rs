@@ -40,7 +40,7 @@ pub(crate) struct Local {
     #[schema(value_type = String)]
     #[serde(serialize_with = "address::required")]
     floor: SocketAddr,
-    /// The node's own SSRC for floor control.
+    /// The node's own SSRC for floor control. On a multiplexed session, the client's messages for the leg must have it.
     #[schema(format = Int64)]
     floor_ssrc: u32,
 }
@@ -94,6 +94,10 @@ pub(crate) struct Stats {
     media_stopped: bool,
     /// The client has stopped sending its reports or keep-alives, and is sent no speech until it is heard from again.
     vanished: bool,
+    /// How many packets of speech the client was not sent, because it was hearing other calls. Only a leg of a
+    /// multiplexed session has this.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    media_packets_withheld: Option<u32>,
 }
 
 impl LegView {
@@ -164,6 +168,7 @@ impl Stats {
             floor_heard_ms_ago: ms_ago[floor],
             media_stopped: status.media_stopped,
             vanished: status.has_vanished,
+            media_packets_withheld: status.withheld,
         }
     }
 }

@@ -24,6 +24,7 @@ mod leg_change;
 mod leg_view;
 mod mapping;
 mod member_formats;
+mod multiplex;
 mod name;
 mod nat_rules;
 mod negotiation;

@@ -96,9 +96,6 @@ impl LegSpec {
         let earlier = context.old.and_then(|old| old.sdp.as_deref());
         let unchanged = earlier.filter(|earlier| earlier.remote.as_ref() == remote.as_ref().map(|remote| &remote.text));
         self.sdp = match (remote, context.old.zip(unchanged)) {
-            (Some(_), _) if self.session.is_some() => {
-                return Err(refusal("belongs to the session: change it there"));
-            }
             (None, _) if !self.invite || self.media.is_some() || self.session.is_some() => None,
             (remote, Some((old, earlier))) if earlier.source == Source::OtherParty => {
                 if let Some(remote) = &remote {

@@ -30,8 +30,9 @@ impl PackedLeg {
             Some(SocketAddr::V6(address)) => address.scope_id(),
             _ => 0,
         });
+        let rare = (zones != [0; 2] || spec.multiplex.is_some()).then_some((zones, spec.multiplex));
         let mut bytes = encode(&sdp_and_key);
-        squeeze(&encode(&(rest, zones, has_unnamed_network)), &mut bytes);
+        squeeze(&encode(&(rest, rare, has_unnamed_network)), &mut bytes);
         // The bytes are copied, since an allocator may not release any memory when an allocation shrinks.
         let packed = Self { user, rest: bytes.as_slice().into() };
         debug_assert_eq!(packed.unpack(), *spec, "every field of a leg is serialised");
@@ -45,8 +46,10 @@ impl PackedLeg {
     pub fn unpack(&self) -> LegSpec {
         let (sdp_and_key, squeezed): (Option<_>, _) =
             postcard::take_from_bytes(&self.rest).expect("it was packed here");
-        let (mut spec, zones, has_unnamed_network): (LegSpec, [u32; 2], bool) =
+        let (mut spec, rare, has_unnamed_network): (LegSpec, Option<([u32; 2], _)>, bool) =
             postcard::from_bytes(&expand(squeezed)).expect("it was packed here");
+        let (zones, multiplex) = rare.unwrap_or_default();
+        spec.multiplex = multiplex;
         for (address, zone) in [&mut spec.media, &mut spec.floor].into_iter().zip(zones) {
             if let Some(SocketAddr::V6(address)) = address {
                 address.set_scope_id(zone);

@@ -8,9 +8,21 @@ use crate::leg::LegSpec;
 use crate::problem::{Code, Problem};
 
 /// The fields that are numbers or flags, but have no default value that shows their type.
-const NUMBERS: [&str; 8] =
-    ["dtmf_payload_type", "expires_s", "floor_ssrc", "keepalive_s", "line", "payload_type", "rtcp_port", "ssrc"];
+const NUMBERS: [&str; 10] = [
+    "dtmf_payload_type",
+    "expires_s",
+    "floor_ssrc",
+    "keepalive_s",
+    "line",
+    "local.floor_ssrc",
+    "max_heard",
+    "payload_type",
+    "rtcp_port",
+    "ssrc",
+];
 const FLAGS: [&str; 1] = ["request_floor"];
+/// The flags of a session that a leg does not have. A session's fields are otherwise read as those of a leg.
+const SESSION_FLAGS: [&str; 1] = ["multiplex"];
 /// The fields of a leg's request that are objects.
 const OBJECTS: [&str; 3] = ["local", "connect", "floor_key"];
 
@@ -41,7 +53,7 @@ impl Body {
     /// Sets a field from text. `None` is a name without a value, which sets a flag. Empty text means the default.
     pub fn set_text<T: Spec>(&mut self, field: &str, text: Option<&str>) -> Result<(), Problem> {
         let default = default_of::<T>(field).unwrap_or_default();
-        let is_flag = default.is_boolean() || FLAGS.contains(&field);
+        let is_flag = default.is_boolean() || FLAGS.contains(&field) || SESSION_FLAGS.contains(&field);
         let value = match text {
             None if is_flag => true.into(),
             None if default.is_null() && !is_leg_field(field) && !is_call_field(field) => {

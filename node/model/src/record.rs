@@ -16,7 +16,7 @@ use crate::dialog::Dialog;
 use crate::exchange::Exchange;
 use crate::key::{Key, Part};
 use crate::learned::LearnedPorts;
-use crate::leg::LegSpec;
+use crate::leg::{LegSpec, Multiplex};
 use crate::mapping::MappingSpec;
 use crate::name::check_name;
 use crate::node::NodeSpec;
@@ -173,6 +173,10 @@ struct UnpackedLeg {
     /// and does not send the leg speech in clear.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     srtp_spec: Option<SparseLeg>,
+    /// A leg of a multiplexed session has this in place of `spec`, with its `local.floor_ssrc`. A version that knows no
+    /// such sessions then quarantines the record, and does not take the client's speech in other calls for this one's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    multiplexed: Option<(u32, SparseLeg)>,
     #[serde(default, skip_serializing_if = "is_default")]
     sdp: Option<Box<Exchange>>,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -311,17 +315,28 @@ impl Serialize for LegRecord {
         let mut spec = self.spec.unpack();
         let has_srtp_keys = spec.sdes().is_some();
         let (sdp, floor_key) = (spec.sdp.take(), spec.floor_key.take());
+        let local_ssrc = spec.local_floor_ssrc();
         let mut spec = Some(SparseLeg(spec));
+        let multiplexed = local_ssrc.and_then(|ssrc| Some((ssrc.0, spec.take()?)));
         let srtp_spec = spec.take_if(|_| has_srtp_keys);
-        UnpackedLeg { id, revision, local, learned, accepted, spec, srtp_spec, sdp, floor_key }.serialize(serializer)
+        UnpackedLeg { id, revision, local, learned, accepted, spec, srtp_spec, multiplexed, sdp, floor_key }
+            .serialize(serializer)
     }
 }
 
 impl<'de> Deserialize<'de> for LegRecord {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let UnpackedLeg { id, revision, local, learned, accepted, spec, srtp_spec, sdp, floor_key } =
+        let UnpackedLeg { id, revision, local, learned, accepted, spec, srtp_spec, multiplexed, sdp, floor_key } =
             UnpackedLeg::deserialize(deserializer)?;
-        let SparseLeg(spec) = spec.or(srtp_spec).ok_or_else(|| serde::de::Error::missing_field("spec"))?;
+        let (local_ssrc, multiplexed_spec) = multiplexed.unzip();
+        let spec = spec.or(srtp_spec).or(multiplexed_spec);
+        let SparseLeg(mut spec) = spec.ok_or_else(|| serde::de::Error::missing_field("spec"))?;
+        if let Some(local_floor_ssrc) = local_ssrc {
+            if spec.session.is_none() || spec.floor_ssrc.is_none() {
+                return Err(serde::de::Error::custom("a multiplexed leg needs `session` and `floor_ssrc`"));
+            }
+            spec.multiplex = Some(Multiplex::Leg { local_floor_ssrc });
+        }
         let spec = checked(spec, sdp, floor_key).map_err(|problem| serde::de::Error::custom(problem.detail()))?;
         Ok(Self { id, revision, local, learned, accepted, spec: PackedLeg::new(&spec) })
     }

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use floorplane_engine::{self as engine, LegStatus, SessionStatus, Ssrc};
+use floorplane_engine::{self as engine, LegStatus, MAX_SESSION_CALLS, SessionStatus, Ssrc};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -11,7 +11,7 @@ use crate::body::{Body, JsonType, Spec};
 use crate::codec::Codec;
 use crate::exchange::{Exchange, Texts};
 use crate::host::Host;
-use crate::leg::LegSpec;
+use crate::leg::{LegSpec, Multiplex};
 use crate::leg_change::PreferredPorts;
 use crate::leg_view::{Local, Remote, SpeechPath, Stats};
 use crate::member_formats::MemberFormats;
@@ -19,7 +19,7 @@ use crate::negotiation::Negotiation;
 use crate::problem::Problem;
 use crate::secret::{KeyChange, KeyRequest, KeyView, Secret};
 
-/// The settings of a pre-established session. Each field means the same as it does for a leg.
+/// The settings of a pre-established session. A field that a leg has too means the same as it does there.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(default)]
 pub struct SessionSpec {
@@ -50,6 +50,13 @@ pub struct SessionSpec {
     floor_ssrc: Option<u32>,
     #[serde(skip)]
     pub floor_key: Option<Box<Secret>>,
+    /// The session may be in up to 32 calls at once, which are told apart by the SSRCs of its legs. This can be changed
+    /// only while the session is in no call.
+    pub multiplex: bool,
+    /// With `multiplex`, the most calls whose speech the client is sent at once. Urgent calls come first, and then those
+    /// whose legs have the higher `hearing_priority`. Null means no limit.
+    #[schema(minimum = 1, maximum = 32)]
+    max_heard: Option<u8>,
 }
 
 /// A request to create or change a session.
@@ -86,13 +93,23 @@ pub struct SessionView {
     local: Local,
     remote: Remote,
     path: SpeechPath,
-    /// The totals of the client's traffic. They start again with each call.
+    /// The totals of the client's traffic. They start again with each call, unless the session is multiplexed.
     stats: Stats,
+    /// A multiplexed session is `connected` if any of its calls is, and otherwise `connecting` if any is.
     state: SessionState,
-    /// The id of the call that the session is in.
+    /// The id of the call that the session is in. For a multiplexed session it is null, and so is `leg`.
     call: Option<Arc<str>>,
     leg: Option<Arc<str>>,
+    /// The session's legs, in the order of their calls' ids.
+    legs: Vec<SessionLeg>,
     pub(crate) revision: u64,
+}
+
+/// The ids of a call that a session is in, and of its leg there.
+#[derive(Debug, Serialize, ToSchema)]
+struct SessionLeg {
+    call: Arc<str>,
+    leg: Arc<str>,
 }
 
 impl Spec for SessionSpec {
@@ -105,6 +122,7 @@ impl Spec for SessionSpec {
         ("state", JsonType::Text),
         ("call", JsonType::Text),
         ("leg", JsonType::Text),
+        ("legs", JsonType::List),
         ("revision", JsonType::Integer),
     ];
 }
@@ -121,7 +139,9 @@ impl SessionChange {
         let local = PreferredPorts::take(&mut body)?;
         let sdp = body.has("sdp").then(|| body.take("sdp")).transpose()?;
         let key = KeyChange::take(&mut body, "floor_key")?;
-        let mut leg = body.apply(old.filter(|_| is_patch))?.as_leg();
+        let spec = body.apply(old.filter(|_| is_patch))?;
+        spec.check_max_heard()?;
+        let mut leg = spec.as_leg();
         let old = old.map(SessionSpec::as_leg);
         leg.floor_key = key.apply("floor_key", old.as_ref().and_then(|old| old.floor_key.as_deref()), unix_ms)?;
         let remote = leg.remote_after(sdp, old.as_ref().filter(|_| is_patch))?;
@@ -139,6 +159,14 @@ impl SessionChange {
 }
 
 impl SessionSpec {
+    fn check_max_heard(&self) -> Result<(), Problem> {
+        match self.max_heard.map(usize::from) {
+            Some(_) if !self.multiplex => Err(Problem::invalid("max_heard", "needs `multiplex`")),
+            None | Some(1..=MAX_SESSION_CALLS) => Ok(()),
+            Some(_) => Err(Problem::invalid("max_heard", format_args!("must be from 1 to {MAX_SESSION_CALLS}"))),
+        }
+    }
+
     /// The session's fields in the form of a leg, so that the same code can check and place both.
     pub fn as_leg(&self) -> LegSpec {
         let mut leg = LegSpec::default();
@@ -157,12 +185,14 @@ impl SessionSpec {
         leg.ssrc = self.ssrc;
         leg.floor_ssrc = self.floor_ssrc;
         leg.floor_key.clone_from(&self.floor_key);
+        leg.multiplex = self.multiplex.then_some(Multiplex::Session { max_heard: self.max_heard });
         leg
     }
 
     pub fn from_leg(leg: LegSpec) -> Self {
         let LegSpec { user, media, floor, invite, sdp, network, nat_ip, rtcp_port, rtcp_mux, .. } = leg;
-        let LegSpec { payload_type, dtmf_payload_type, codec, ssrc, floor_ssrc, floor_key, .. } = leg;
+        let LegSpec { payload_type, dtmf_payload_type, codec, ssrc, floor_ssrc, floor_key, multiplex, .. } = leg;
+        let max_heard = if let Some(Multiplex::Session { max_heard }) = multiplex { max_heard } else { None };
         Self {
             user,
             media,
@@ -179,12 +209,14 @@ impl SessionSpec {
             ssrc,
             floor_ssrc,
             floor_key,
+            multiplex: multiplex.is_some(),
+            max_heard,
         }
     }
 }
 
 impl LegSpec {
-    /// The configuration of a session that is in no call, from the session's fields in the form of a leg.
+    /// The configuration of a session that is multiplexed or in no call, from its fields in the form of a leg.
     pub fn session_config(
         &self,
         name: Arc<str>,
@@ -193,21 +225,29 @@ impl LegSpec {
         protection: Option<Arc<engine::Protection>>,
     ) -> engine::SessionConfig {
         let floor_ssrc = self.floor_ssrc.map(Ssrc);
-        engine::SessionConfig { name, transport: self.transport(block), ssrc, floor_ssrc, protection }
+        engine::SessionConfig {
+            name,
+            transport: self.transport(block),
+            ssrc,
+            floor_ssrc,
+            protection,
+            multiplex: self.multiplex_config(),
+        }
     }
 }
 
 impl SessionView {
-    /// A view without the worker's status. `leg` holds the ids of the session's call and of its leg there.
+    /// A view without the worker's status. `legs` holds the ids of each of the session's calls and of its leg there.
     pub fn new(
         id: Arc<str>,
         spec: SessionSpec,
         local: ([SocketAddr; 2], Ssrc),
-        leg: Option<(Arc<str>, Arc<str>)>,
+        legs: &[(Arc<str>, Arc<str>)],
         revision: u64,
     ) -> Self {
         let local = Local::new(local.0, local.1);
-        let (call, leg) = leg.unzip();
+        let (call, leg) = legs.first().filter(|_| !spec.multiplex).cloned().unzip();
+        let legs = legs.iter().cloned().map(|(call, leg)| SessionLeg { call, leg }).collect();
         let texts = spec.sdp.as_ref().map(|exchange| exchange.texts(&local.place())).unwrap_or_default();
         Self {
             id,
@@ -221,6 +261,7 @@ impl SessionView {
             state: SessionState::Idle,
             call,
             leg,
+            legs,
             revision,
         }
     }

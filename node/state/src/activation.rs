@@ -108,7 +108,7 @@ impl State {
 
     /// The legs whose session's client is not known to have accepted its Connect.
     pub fn unanswered_sessions(&self) -> Vec<Change> {
-        let legs = self.sessions.values().filter_map(|session| session.leg.as_ref());
+        let legs = self.sessions.values().flat_map(|session| session.legs.all());
         let unanswered = legs.filter(|(call, leg)| !self.calls[call].legs[leg].accepted);
         self.changes(unanswered.map(|(call, leg)| Key::leg(call, leg)))
     }

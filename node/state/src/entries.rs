@@ -64,12 +64,22 @@ pub(crate) struct Endpoint {
     pub(crate) written: Instant,
 }
 
+/// A session fits the allocator's size class of 112 bytes.
+const _: () = assert!(size_of::<SessionEntry>() <= 112);
+
 #[derive(Debug)]
 pub(crate) struct SessionEntry {
     pub(crate) endpoint: Endpoint,
     pub(crate) ssrc: Ssrc,
-    /// The names of its call and its leg, while it is in a call.
-    pub(crate) leg: Option<(Arc<str>, Arc<str>)>,
+    pub(crate) legs: SessionLegs,
+}
+
+/// The names of each call that a session is in, and of its leg there.
+#[derive(Debug)]
+pub(crate) enum SessionLegs {
+    Plain(Option<(Arc<str>, Arc<str>)>),
+    /// The list is sorted.
+    Multiplexed(ThinVec<(Arc<str>, Arc<str>)>),
 }
 
 #[derive(Debug)]
@@ -122,6 +132,42 @@ impl CallEntry {
     /// Speech crosses a link as AMR-WB, so G.711 is transcoded in its own call.
     pub(crate) fn codec_of_link(&self) -> Option<Codec> {
         (!self.spec.end_to_end).then_some(Codec::AmrWb)
+    }
+}
+
+impl SessionLegs {
+    pub(crate) fn none(is_multiplexed: bool) -> Self {
+        if is_multiplexed { Self::Multiplexed(ThinVec::new()) } else { Self::Plain(None) }
+    }
+
+    pub(crate) fn is_multiplexed(&self) -> bool {
+        matches!(self, Self::Multiplexed(_))
+    }
+
+    pub(crate) fn all(&self) -> &[(Arc<str>, Arc<str>)] {
+        match self {
+            Self::Plain(leg) => leg.as_slice(),
+            Self::Multiplexed(legs) => legs,
+        }
+    }
+
+    pub(crate) fn insert(&mut self, new: (Arc<str>, Arc<str>)) {
+        match self {
+            Self::Plain(leg) => *leg = Some(new),
+            Self::Multiplexed(legs) => {
+                if let Err(index) = legs.binary_search(&new) {
+                    legs.insert(index, new);
+                }
+            }
+        }
+    }
+
+    /// A session has at most one leg in a call.
+    pub(crate) fn remove(&mut self, call: &str) {
+        match self {
+            Self::Plain(leg) => *leg = None,
+            Self::Multiplexed(legs) => legs.retain(|(other, _)| **other != *call),
+        }
     }
 }
 

@@ -203,6 +203,11 @@ impl State {
         found.ok_or_else(|| Problem::new(Code::NotFound, format!("there is no session `{name}`")))
     }
 
+    /// The session whose SDP applies to the leg. That is the leg's session, unless the leg has SDP of its own.
+    pub(crate) fn session_with_terms_of(&self, leg: &LegSpec) -> Option<&SessionEntry> {
+        self.session_of(leg).filter(|_| leg.sdp.is_none())
+    }
+
     pub(crate) fn session_of(&self, leg: &LegSpec) -> Option<&SessionEntry> {
         self.sessions.get(leg.session.as_ref()?).map(|session| &**session)
     }

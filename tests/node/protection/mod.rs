@@ -94,7 +94,7 @@ impl Srtp {
     }
 
     #[track_caller]
-    fn ask(&self, operation: char, packet: &[u8]) -> Vec<u8> {
+    pub(crate) fn ask(&self, operation: char, packet: &[u8]) -> Vec<u8> {
         self.peer.ask(operation, packet).unwrap()
     }
 
@@ -104,7 +104,7 @@ impl Srtp {
     }
 
     #[track_caller]
-    fn open(&self, packet: &[u8]) -> Vec<u8> {
+    pub(crate) fn open(&self, packet: &[u8]) -> Vec<u8> {
         self.ask('u', packet)
     }
 

@@ -42,6 +42,7 @@ impl LegState {
         if let Some(finding) = self.address() {
             findings.push(finding);
         }
+        findings.extend(self.other_calls());
         if let Some(finding) = self.lost_copies() {
             findings.push(finding);
         }
@@ -144,6 +145,28 @@ impl LegState {
         }
     }
 
+    /// Says how the other calls of a multiplexed session keep the member from hearing this one, or from being heard.
+    fn other_calls(&self) -> Vec<String> {
+        let Some(session) = self.session.as_ref().filter(|session| session["multiplex"] == true) else { return vec![] };
+        let leg = &self.leg;
+        let mut findings = vec![format!(
+            "Its session is multiplexed. For this call the client gets messages with the SSRC {}, must send them with {}, \
+             and should talk with {}.",
+            leg["floor_ssrc"], leg["local"]["floor_ssrc"], leg["ssrc"]
+        )];
+        if let Some(count @ 1..) = leg["stats"]["media_packets_withheld"].as_u64() {
+            findings.push(format!(
+                "{count} packets of speech were not sent while it heard other calls: the session had reached its \
+                 `max_heard`, or two talkers had the same SSRC."
+            ));
+        }
+        if let Some(count) = session["stats"]["drops"]["unknown_call"].as_u64() {
+            findings
+                .push(format!("{count} of the session's packets were dropped, since their SSRC named no one call."));
+        }
+        findings
+    }
+
     fn lost_copies(&self) -> Option<String> {
         let counted =
             |reason: &&str| Some(format!("{} {reason}", self.drops.get(*reason).filter(|&&count| count > 0)?));
@@ -202,6 +225,7 @@ pub(super) fn explain_drop(reason: &str) -> &'static str {
         "unknown_message" => "a control message that the node does not know",
         "unexpected" => "sent to the wrong port, or at the wrong time",
         "unknown_source" => "sent before it had joined, or after the call had ended",
+        "unknown_call" => "its SSRC does not show which of the session's calls it is for",
         "rtcp_report" => "RTCP, which a group call does not pass on; harmless",
         "not_authorised" => "a dispatcher's request, and it is none",
         "not_authentic" => "not under its `floor_key`: the keys differ, or it sends in clear",

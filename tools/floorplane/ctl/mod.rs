@@ -9,6 +9,7 @@ mod floor;
 mod leg;
 mod list;
 mod output;
+mod sessions;
 
 use std::io;
 use std::process::ExitCode;
@@ -58,6 +59,8 @@ enum Command {
     },
     /// Shows who talks and who waits in a call, or acts on its floor.
     Floor(floor::Options),
+    /// Lists the pre-established sessions, and the calls that each is in.
+    Sessions(Paging),
     /// Lists the MBMS bearers.
     Bearers(Paging),
     /// Prints events as they happen, and resumes when the connection breaks.
@@ -105,6 +108,7 @@ pub(crate) fn run(options: Options) -> ExitCode {
         Command::Call { call, paging } => calls::show(&mut ctl, &call, &paging),
         Command::Leg { call, leg } => leg::show(&mut ctl, &call, &leg),
         Command::Floor(options) => floor::run(&mut ctl, &options),
+        Command::Sessions(paging) => sessions::list(&mut ctl, &paging),
         Command::Bearers(paging) => bearers::list(&mut ctl, &paging),
         Command::Events(options) => events::follow(&mut ctl, &options),
         Command::Drain { undo } => drain::set(&mut ctl, !undo),

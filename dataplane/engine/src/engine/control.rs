@@ -10,8 +10,8 @@ use crate::fanout::CallSummary;
 use crate::leg::{ClientAddress, Leg};
 use crate::worker_message::MessageBody;
 use crate::{
-    BearerId, CallConfig, CallId, Channel, EndReason, Engine, EventKind, FloorAction, FloorState, Instant, LegConfig,
-    LegId, LegStatus, WorkerId,
+    BearerId, CallConfig, CallId, CallRelease, Channel, EndReason, Engine, EventKind, FloorAction, FloorState, Instant,
+    LegConfig, LegId, LegStatus, WorkerId,
 };
 
 /// Commands for calls.
@@ -86,6 +86,10 @@ impl Engine {
     /// another worker, that worker needs [`Self::remove_member`]. This also ends a session, without a Disconnect.
     pub fn remove_leg(&mut self, now: Instant, id: LegId) {
         self.detach(now, id);
+        if let Some(session) = self.multiplexed_session_of(id) {
+            return self.end_multiplexed_leg(now, session, id, CallRelease::Silent);
+        }
+        self.multiplexes.remove(id);
         if let Some(leg) = self.legs.remove(id) {
             self.routes.remove(id, &leg.paths.transport());
             self.other_senders.note_removal(now, id, &leg);
@@ -101,7 +105,10 @@ impl Engine {
     }
 
     pub fn leg(&self, id: LegId) -> Option<LegStatus> {
-        self.legs.get(id).map(Leg::status)
+        let leg = self.legs.get(id)?;
+        let mut status = leg.status();
+        self.complete_status(id, leg, &mut status);
+        Some(status)
     }
 
     /// Creates or changes the leg itself. Returns whether it is a member whose floor messages now go to a new address.
@@ -113,12 +120,18 @@ impl Engine {
         let floor_path = |leg: &Leg| (leg.paths.block(), leg.remote(Channel::Floor));
         let was_member = leg.call.is_some() && leg.remote(Channel::Media).is_some();
         let old_floor_path = floor_path(leg);
-        self.routes.remove(id, &leg.paths.transport());
-        let before = ClientAddress::of(leg);
-        leg.configure(now, (call, id), config);
-        self.other_senders.note_change(now, id, before, leg);
-        self.routes.insert(id, &leg.paths.transport());
+        if let Some(session) = leg.multiplex() {
+            leg.configure(now, (call, id), config);
+            self.put_multiplexed_leg(session, (call, id), config);
+        } else {
+            self.routes.remove(id, &leg.paths.transport());
+            let before = ClientAddress::of(leg);
+            leg.configure(now, (call, id), config);
+            self.other_senders.note_change(now, id, before, leg);
+            self.routes.insert(id, &leg.paths.transport());
+        }
 
+        let leg = self.legs.get_mut(id).expect("the leg has just been configured");
         let moved = was_member && floor_path(leg) != old_floor_path;
         let had_vanished = leg.presence.renew();
         let deadline = leg.deadline();

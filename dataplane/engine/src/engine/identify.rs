@@ -1,5 +1,7 @@
 //! Finds the leg that a datagram is from. A datagram that could be from either of two legs is dropped.
 
+use floorplane_wire::rtcp_sender;
+
 use super::Datagram;
 use crate::leg::{Ambiguity, Path, Sender, Signalling, Source};
 use crate::{Engine, Instant, LegId};
@@ -39,7 +41,11 @@ impl Engine {
         {
             return None;
         }
+        let names_its_call = path == Path::Floor && self.leg_named_by(id, datagram.bytes).is_some();
         let leg = self.legs.get_mut(id)?;
+        if let Some(ssrc) = rtcp_sender(datagram.bytes).filter(|_| names_its_call) {
+            leg.paths.expect_floor_ssrc(ssrc);
+        }
         if source == Source::Anywhere && path == Path::Media && leg.paths.given(path).is_none() {
             let is_late = self.other_senders.ambiguity(now, (id, leg), path, (from, source)) == Ambiguity::OtherClient;
             // Nothing is learned from early media, so its sender stays a stranger.

@@ -7,6 +7,7 @@ mod identify;
 mod keepalive;
 mod learn;
 mod links;
+mod multiplex;
 mod observe;
 mod receive;
 mod restore;
@@ -31,6 +32,7 @@ use crate::event::Events;
 use crate::fanout::{Fanout, Priority, Trigger};
 use crate::id::Table;
 use crate::leg::{Lag, Leg, OtherSenders, Rate, Routes};
+use crate::multiplex::Multiplex;
 use crate::observation::Unreported;
 use crate::time::{earliest, is_due};
 use crate::{CallId, Counters, Direction, Event, EventKind, Instant, LegId, Slice, WorkerId};
@@ -52,6 +54,8 @@ pub struct Engine {
     worker: WorkerId,
     calls: Table<CallId, Call>,
     legs: Table<LegId, Leg>,
+    /// The further state of the sessions that are multiplexed, under their ids.
+    multiplexes: Table<LegId, Multiplex>,
     routes: Routes,
     other_senders: OtherSenders,
     call_deadlines: Deadlines<CallId>,
@@ -78,6 +82,7 @@ impl Engine {
             worker,
             calls: Table::new(),
             legs: Table::new(),
+            multiplexes: Table::new(),
             routes: Routes::default(),
             other_senders: OtherSenders::default(),
             call_deadlines: Deadlines::new(),
@@ -125,7 +130,7 @@ impl Engine {
 
     /// Replaces the contents of `slice` with the next copies to send.
     pub fn poll_slice(&mut self, now: Instant, slice: &mut Slice) {
-        self.fanout.fill(now, slice, &mut self.legs, &mut self.counters);
+        self.fanout.fill(now, slice, (&mut self.legs, &mut self.multiplexes), &mut self.counters);
         while let Some(leg) = slice.take_vanished() {
             self.report_leg(now, leg, EventKind::Vanished);
         }
@@ -192,8 +197,10 @@ impl Engine {
         }
         if session_due {
             self.step_session(now, id, |session| session.handle_timeout(now));
+        } else {
+            self.handle_multiplex_timeout(now, id);
         }
-        self.leg_deadlines.set(id, self.legs.get(id).and_then(Leg::deadline));
+        self.leg_deadlines.set(id, self.leg_deadline(id));
     }
 
     fn report_leg(&mut self, now: Instant, id: LegId, kind: EventKind) {

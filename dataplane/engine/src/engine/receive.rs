@@ -74,7 +74,7 @@ impl Engine {
         self.receive(now, (id, sender), path, &Datagram { bytes, ..*datagram })
     }
 
-    fn pace(&mut self, now: Instant, id: LegId, channel: Channel) -> Result<(), DropReason> {
+    pub(super) fn pace(&mut self, now: Instant, id: LegId, channel: Channel) -> Result<(), DropReason> {
         let excess = self.legs.get_mut(id).and_then(|leg| {
             // A server sends the floor messages of many users, so it gets the higher rate of media.
             let rate = self.rates[if leg.rights.is_server() { Channel::Media } else { channel } as usize];
@@ -86,7 +86,7 @@ impl Engine {
         excess.map_or(Ok(()), |_| Err(DropReason::RateLimit))
     }
 
-    fn receive(
+    pub(super) fn receive(
         &mut self,
         now: Instant,
         (id, sender): (LegId, Sender),
@@ -99,25 +99,18 @@ impl Engine {
             Some((_, content)) => content,
             None => self.check(id, path, datagram)?,
         };
-        self.note_presence(now, id, &content, channel);
-        let paced = self.pace(now, id, channel);
+        let paced = self.count_received(now, id, (path, content), datagram);
         let leg = self.legs.get_mut(id).expect("the leg has just been found");
-        match (content, channel) {
-            (Content::Rtcp(_), Channel::Media) => {
-                leg.paths.report_came_by(path);
-            }
-            _ => leg.received[channel as usize].add(datagram.bytes.len()),
-        }
-        if let Content::Rtp(rtp) = &content {
-            leg.note_rtp(rtp, datagram.received);
-        }
-        leg.touch(now);
         let call = leg.active_call();
+        let is_multiplexed = leg.multiplex() == Some(id);
         // Each change of port causes an event and an answer, so a leg that is over its rate cannot change its port.
         let sender = if sender.is_new() && paced.is_err() { Sender::Stranger } else { sender };
         let previous = leg.paths.remote(path);
         if leg.paths.hear(now, path, datagram, sender) {
             self.report_learned(now, id, (path, datagram.from), previous, content);
+        }
+        if is_multiplexed {
+            return paced.and_then(|()| self.demultiplex(now, id, (path, content), datagram));
         }
         if let Some((unread, _)) = unread {
             paced?;
@@ -138,10 +131,7 @@ impl Engine {
                 self.pass_to_call(now, id, Input::Report, datagram.bytes, datagram.received)
             }
             _ => {
-                // The call is told that the leg is alive, unless the worker is too busy to queue that.
-                if let Some(call) = call.filter(|&call| self.admits(now, call, id, Input::KeepAlive)) {
-                    self.tell_call(now, call, id, Input::KeepAlive);
-                }
+                self.keep_call_alive(now, id);
                 match content {
                     Content::Rtcp(rtcp) if rtcp.has_control_message() => Err(DropReason::Unexpected),
                     // A phone's report is about the node's own stream, so it has reached its destination.
@@ -150,6 +140,40 @@ impl Engine {
                     _ => Ok(()),
                 }
             }
+        }
+    }
+
+    /// Counts a well-formed datagram as a sign of life, and against the leg's rate limit, which may refuse it.
+    #[inline]
+    pub(super) fn count_received(
+        &mut self,
+        now: Instant,
+        id: LegId,
+        (path, content): (Path, Content<'_>),
+        datagram: &Datagram<'_>,
+    ) -> Result<(), DropReason> {
+        let channel = path.channel();
+        self.note_presence(now, id, &content, channel);
+        let paced = self.pace(now, id, channel);
+        let leg = self.legs.get_mut(id).expect("the leg has just been found");
+        match (content, channel) {
+            (Content::Rtcp(_), Channel::Media) => {
+                leg.paths.report_came_by(path);
+            }
+            _ => leg.received[channel as usize].add(datagram.bytes.len()),
+        }
+        if let Content::Rtp(rtp) = &content {
+            leg.note_rtp(rtp, datagram.received);
+        }
+        leg.touch(now);
+        paced
+    }
+
+    /// Tells the leg's call that the leg is alive, unless the worker is too busy to queue that.
+    pub(super) fn keep_call_alive(&mut self, now: Instant, id: LegId) {
+        let call = self.legs.get(id).and_then(Leg::active_call);
+        if let Some(call) = call.filter(|&call| self.admits(now, call, id, Input::KeepAlive)) {
+            self.tell_call(now, call, id, Input::KeepAlive);
         }
     }
 
@@ -252,7 +276,7 @@ impl Engine {
         self.deliver(now, call, id, input, (bytes, received))
     }
 
-    fn count_drop(&mut self, leg: LegId, reason: DropReason) {
+    pub(super) fn count_drop(&mut self, leg: LegId, reason: DropReason) {
         self.counters.count_drops(reason, 1);
         if let Some(leg) = self.legs.get_mut(leg) {
             leg.count_drop(reason);

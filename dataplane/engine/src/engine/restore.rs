@@ -22,6 +22,7 @@ impl Engine {
         if let Some(leg) = self.legs.get_mut(id) {
             leg.paths.restore(now, channel.into(), address);
         }
+        self.share_addresses(id);
     }
 
     /// Gives a call that is being restored the subchannel that it had before. Do this for all calls before any resumes,

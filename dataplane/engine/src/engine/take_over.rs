@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::call::{Counts, LiveCall};
 use crate::leg::LiveLeg;
+use crate::multiplex::LiveMultiplex;
 use crate::{CallId, Channel, Engine, LegId, SessionStatus};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -29,6 +30,9 @@ enum Entry {
     Stream(CallId, Counts),
     #[serde(rename = "g")]
     StreamLag(LegId, u16),
+    /// This follows the entry of its session.
+    #[serde(rename = "m")]
+    Multiplex(LegId, LiveMultiplex),
 }
 
 /// The live state could not be imported. The engine must not be used after this error.
@@ -45,7 +49,8 @@ impl Engine {
         let streams = streams.map(|(id, call)| Entry::Stream(id, call.stream.details.counts));
         let lags = self.legs.iter().filter(|(_, leg)| leg.stream_lag != 0);
         let lags = lags.map(|(id, leg)| Entry::StreamLag(id, leg.stream_lag));
-        for entry in calls.chain(legs).chain(streams).chain(lags) {
+        let multiplexes = self.multiplexes.iter().map(|(id, multiplex)| Entry::Multiplex(id, multiplex.live()));
+        for entry in calls.chain(legs).chain(streams).chain(lags).chain(multiplexes) {
             rmp_serde::encode::write(&mut bytes, &entry).expect("live state is plain data");
         }
         bytes
@@ -93,6 +98,13 @@ impl Engine {
                     Entry::StreamLag(id, lag) => {
                         if let Some(leg) = self.legs.get_mut(id) {
                             leg.stream_lag = lag;
+                        }
+                    }
+                    Entry::Multiplex(id, live) => {
+                        let own = self.legs.get(id).and_then(|leg| leg.session.as_deref());
+                        if let Some((multiplex, own)) = self.multiplexes.get_mut(id).zip(own) {
+                            multiplex.import(live, own);
+                            self.leg_deadlines.set(id, self.leg_deadline(id));
                         }
                     }
                 }

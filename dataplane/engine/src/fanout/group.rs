@@ -28,10 +28,12 @@ impl CallSummary {
     const ARBITRATES: u8 = 4;
     const PASSES_REPORTS: u8 = 8;
     const END_TO_END: u8 = 16;
+    const IMMINENT_PERIL: u8 = 32;
 
     pub(crate) fn new(home: WorkerId, config: &CallConfig) -> Self {
         let bit = |bit, is_set| if is_set { bit } else { 0 };
         let flags = bit(Self::URGENT, config.urgency != Urgency::Normal)
+            | bit(Self::IMMINENT_PERIL, config.urgency == Urgency::ImminentPeril)
             | bit(Self::RELAYS, config.kind == CallKind::Relay)
             | bit(Self::ARBITRATES, config.arbitrates())
             | bit(Self::PASSES_REPORTS, config.passes_reports())
@@ -41,6 +43,10 @@ impl CallSummary {
 
     fn is_urgent(&self) -> bool {
         self.flags & Self::URGENT != 0
+    }
+
+    pub(super) fn is_imminent_peril(&self) -> bool {
+        self.flags & Self::IMMINENT_PERIL != 0
     }
 
     pub(crate) fn relays(&self) -> bool {

@@ -3,13 +3,15 @@
 use std::net::SocketAddr;
 
 use bytes::Bytes;
+use floorplane_wire::RtpView;
 
 use super::{Audience, CallSummary, Coded, Latency, OtherSsrc, Priority, Slice};
 use crate::format::{Variant, payload_type_of};
 use crate::id::Table;
 use crate::leg::{Leg, Path, Precedence, RosterSlot, Voice};
 use crate::mbms::reaches;
-use crate::{CallId, Channel, Counters, DropReason, Format, Instant, LegId, Listeners, Multicast, Port};
+use crate::multiplex::Multiplex;
+use crate::{CallId, Channel, Counters, DropReason, Format, Instant, LegId, Listeners, Multicast, Port, Urgency};
 
 /// Checking this many slots of a roster takes about as long as sending one copy.
 pub(super) const SLOTS_PER_COPY: usize = 64;
@@ -146,6 +148,7 @@ pub(super) struct Copier<'a> {
     pub(super) summary: &'a CallSummary,
     pub(super) roster: &'a [Option<LegId>],
     pub(super) legs: &'a mut Table<LegId, Leg>,
+    pub(super) multiplexes: &'a mut Table<LegId, Multiplex>,
     pub(super) counters: &'a mut Counters,
     pub(super) slice: &'a mut Slice,
     /// How many more roster slots may be checked for this slice. This bounds the time spent on a job that finds nobody
@@ -340,6 +343,29 @@ impl Job {
         self.copy(copier, id, (&self.bytes, exclusions.bearers()), wanted)
     }
 
+    /// Shows a leg's multiplexed session what the leg is about to be sent. Returns whether the client takes that now.
+    #[cold]
+    fn passes_multiplex(
+        &self,
+        now: Instant,
+        multiplex: Option<&mut Multiplex>,
+        (id, call): (LegId, &CallSummary),
+        bytes: &[u8],
+    ) -> bool {
+        let Some(multiplex) = multiplex else { return false };
+        if self.channel == Channel::Floor {
+            multiplex.note_sent(now, id, bytes);
+        }
+        let Some(rtp) = self.voice().and(RtpView::parse(bytes).ok()) else { return true };
+        // A call that follows an urgent upstream does not know which of the two kinds that is.
+        let urgency = match (self.priority.is_urgent(), call.is_imminent_peril()) {
+            (false, _) => Urgency::Normal,
+            (true, true) => Urgency::ImminentPeril,
+            (true, false) => Urgency::Emergency,
+        };
+        multiplex.hears(now, id, urgency, rtp.ssrc())
+    }
+
     fn copy(
         &self,
         copier: &mut Copier<'_>,
@@ -386,10 +412,16 @@ impl Job {
         // that name the SSRC of that speech, or have fields that make a legacy client drop them.
         let on_bearer =
             leg.bearer_for(self.serial).is_some_and(|bearer| reaches(bearers, bearer, leg.rights.has_bearer_key()));
-        if on_bearer
+        let bearer_will_do = on_bearer
             && variant == Variant::default()
-            && (path == Path::Media || (!leg.is_legacy() && heard_ssrc.is_none()))
+            && (path == Path::Media || (!leg.is_legacy() && heard_ssrc.is_none()));
+        if let Some(session) = leg.multiplex()
+            && (path == Path::Floor || !bearer_will_do)
+            && !self.passes_multiplex(copier.now, copier.multiplexes.get_mut(session), (id, copier.summary), bytes)
         {
+            return false;
+        }
+        if bearer_will_do {
             copier.counters.copies_saved += 1;
             return false;
         }

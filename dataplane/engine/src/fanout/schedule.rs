@@ -14,6 +14,7 @@ use super::shedding::Shedding;
 use super::{Fanout, Slice};
 use crate::id::Table;
 use crate::leg::Leg;
+use crate::multiplex::Multiplex;
 use crate::{CallId, Counters, DropReason, Instant, LegId};
 
 const SLOTS_PER_SLICE: usize = 4_096;
@@ -25,7 +26,7 @@ impl Fanout {
         &mut self,
         now: Instant,
         slice: &mut Slice,
-        legs: &mut Table<LegId, Leg>,
+        (legs, multiplexes): (&mut Table<LegId, Leg>, &mut Table<LegId, Multiplex>),
         counters: &mut Counters,
     ) {
         slice.clear();
@@ -46,8 +47,17 @@ impl Fanout {
             let shedding = &self.shedding[usize::from(group.is_urgent())];
             while Lane::of(group, lane.kind()) == Some(lane) && !slice.is_full() && slots_left > 0 {
                 let Group { queue, roster, allowances, summary, .. } = group;
-                let copier =
-                    &mut Copier { now, call, summary, roster, legs, counters, slice, slots_left: &mut slots_left };
+                let copier = &mut Copier {
+                    now,
+                    call,
+                    summary,
+                    roster,
+                    legs,
+                    multiplexes,
+                    counters,
+                    slice,
+                    slots_left: &mut slots_left,
+                };
                 let mut turn = Turn { queue, jobs: &mut self.jobs, shedding, copier };
                 if lane.kind() == Kind::Answer {
                     turn.run_answer();

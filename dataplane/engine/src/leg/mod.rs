@@ -41,7 +41,7 @@ use reception::Reception;
 pub(crate) use release::ClientRelease;
 pub(crate) use routes::Routes;
 pub use session::{CallRelease, Repeats, SessionCall, SessionConfig, SessionStatus};
-pub(crate) use session::{Session, Step};
+pub(crate) use session::{LiveSession, Session, Step};
 
 use crate::fanout::CallSummary;
 use crate::time::earliest;
@@ -81,6 +81,8 @@ pub struct LegStatus {
     /// The client has stopped showing signs of life, and is sent speech only in an urgent call.
     pub has_vanished: bool,
     pub session: Option<SessionStatus>,
+    /// For a leg of a multiplexed session, how many packets of speech were not sent because of the client's other calls.
+    pub withheld: Option<u32>,
 }
 
 /// A leg's slot in the roster of its call's fan-out.
@@ -338,8 +340,9 @@ impl Leg {
         Some(self.bearer).filter(|&bearer| bearer != NO_BEARER)
     }
 
-    pub(crate) fn configure_session(&mut self, now: Instant, config: &SessionConfig) {
-        self.session.get_or_insert_with(|| Box::new(Session::new(config)));
+    pub(crate) fn configure_session(&mut self, now: Instant, id: LegId, config: &SessionConfig) {
+        let session = self.session.get_or_insert_with(|| Box::new(Session::new(config.name.clone(), config.ssrc)));
+        session.set_multiplex(config.multiplex.map(|_| id));
         self.set_transport(now, config.transport, config.floor_ssrc);
         self.protection.clone_from(&config.protection);
     }
@@ -412,6 +415,11 @@ impl Leg {
         }
     }
 
+    /// The id of the multiplexed session that this leg is, or that it belongs to.
+    pub(crate) fn multiplex(&self) -> Option<LegId> {
+        self.session.as_ref()?.multiplex()
+    }
+
     /// The leg's call, unless its session is in a state in which no packets pass.
     pub(crate) fn active_call(&self) -> Option<CallId> {
         self.call.filter(|_| self.session.as_ref().is_none_or(|session| session.is_in_use()))
@@ -477,6 +485,7 @@ impl Leg {
             has_vanished: self.presence.has_vanished(),
             media_stopped: self.media_stopped,
             session: self.session.as_ref().map(|session| session.status()),
+            withheld: None,
         }
     }
 }

@@ -110,6 +110,13 @@ impl Binding {
         }
     }
 
+    /// Replaces the mark that a packet from another address must match. Only a learned port needs that proof.
+    pub(super) fn expect(&mut self, mark: Mark) {
+        if self.learned.is_some() {
+            self.mark = Some(mark);
+        }
+    }
+
     pub(super) fn forget(&mut self) {
         *self = Self { previous: self.previous, ..Self::default() };
     }

@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 
+use floorplane_wire::Ssrc;
 use serde::{Deserialize, Serialize};
 
 use super::mark::Mark;
@@ -88,6 +89,13 @@ impl PackedAddress {
 pub(super) struct LivePaths {
     multiplexes: bool,
     bindings: Option<Box<[Binding; 3]>>,
+}
+
+/// What a multiplexed session has learned from its client's packets, for its legs to copy.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct LearnedState {
+    multiplexes: bool,
+    bindings: Option<[Binding; 3]>,
 }
 
 impl Paths {
@@ -233,6 +241,26 @@ impl Paths {
             && (nat.ip == Some(address.ip()) || nat.is_in_pool(address.ip()) || nat.rules.anywhere)
         {
             nat.hear(now, (path, address), if is_direct { Sender::Known } else { Sender::Candidate }, None);
+        }
+    }
+
+    /// Accepts `ssrc` as proof that a packet on the floor port is the client's. A multiplexed session's client has one
+    /// for each call, and may not have used this one lately.
+    pub(crate) fn expect_floor_ssrc(&mut self, ssrc: Ssrc) {
+        if let Some(nat) = &mut self.nat {
+            nat.bindings[Path::Floor as usize].expect(Mark { ssrc: ssrc.0, sequence: None });
+        }
+    }
+
+    pub(crate) fn learned_state(&self) -> LearnedState {
+        LearnedState { multiplexes: self.multiplexes, bindings: self.nat.as_ref().map(|nat| nat.bindings) }
+    }
+
+    /// Sends wherever the leg's multiplexed session does. The two have the same signalled addresses.
+    pub(crate) fn follow(&mut self, session: LearnedState) {
+        self.multiplexes = session.multiplexes;
+        if let Some((nat, bindings)) = self.nat.as_mut().zip(session.bindings) {
+            nat.bindings = bindings;
         }
     }
 

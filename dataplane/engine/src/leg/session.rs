@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::ClientRelease;
 use crate::engine::REPORT_INTERVAL;
 use crate::time::{earliest, is_due};
-use crate::{EventKind, Instant, Protection, Transport};
+use crate::{EventKind, Instant, LegId, MultiplexConfig, Protection, Transport};
 
 /// An Acknowledge does not say which message it answers. A new call therefore waits for the answer to the previous
 /// call's Disconnect, for at most this long after it was sent.
@@ -27,6 +27,8 @@ pub struct SessionConfig {
     /// The client's `mc_floor_ssrc`.
     pub floor_ssrc: Option<Ssrc>,
     pub protection: Option<Arc<Protection>>,
+    /// The session may be in several calls at once. This must not be set or cleared while it is in any.
+    pub multiplex: Option<MultiplexConfig>,
 }
 
 /// How a message is repeated until it is acknowledged: T55 and C55 for Connect, or T56 and C56 for Disconnect.
@@ -135,7 +137,7 @@ enum TurnedDown {
 
 /// The part of a [`Session`] that a [take-over](crate::engine::take_over) carries.
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct LiveSession {
+pub(crate) struct LiveSession {
     state: State,
     turned_down: Option<(TurnedDown, Instant)>,
     #[serde(default)]
@@ -151,6 +153,9 @@ pub(crate) struct Step {
     pub(crate) catch_up: bool,
 }
 
+/// A session fills the allocator's size class of 80 bytes.
+const _: () = assert!(size_of::<Session>() <= 80);
+
 #[derive(Debug)]
 pub(crate) struct Session {
     pub(crate) name: Arc<str>,
@@ -159,6 +164,9 @@ pub(crate) struct Session {
     pub(crate) header_ssrc: Ssrc,
     /// The release of the client, as its latest leg had it.
     pub(super) client_release: ClientRelease,
+    /// The id of the multiplexed session, in that session itself and in each of its legs. It is kept as bytes, so that it
+    /// needs no alignment padding.
+    multiplex: Option<[u8; 4]>,
     state: State,
     /// Set if the client has refused the call or never answered, with the time at which that is next reported. Reports
     /// continue until the leg is removed.
@@ -166,15 +174,34 @@ pub(crate) struct Session {
 }
 
 impl Session {
-    pub(crate) fn new(config: &SessionConfig) -> Self {
+    pub(crate) fn new(name: Arc<str>, ssrc: Ssrc) -> Self {
         Self {
-            name: config.name.clone(),
-            own_ssrc: config.ssrc,
-            header_ssrc: config.ssrc,
+            name,
+            own_ssrc: ssrc,
+            header_ssrc: ssrc,
             client_release: ClientRelease::Current,
+            multiplex: None,
             state: State::NotInUse,
             turned_down: None,
         }
+    }
+
+    /// A multiplexed session has a further state machine for each of its calls.
+    pub(crate) fn for_one_call(&self) -> Self {
+        Self { multiplex: self.multiplex, ..Self::new(self.name.clone(), self.own_ssrc) }
+    }
+
+    pub(crate) fn multiplex(&self) -> Option<LegId> {
+        self.multiplex.map(|bytes| LegId(u32::from_ne_bytes(bytes)))
+    }
+
+    pub(super) fn set_multiplex(&mut self, session: Option<LegId>) {
+        self.multiplex = session.map(|id| id.0.to_ne_bytes());
+    }
+
+    /// Whether a Disconnect for the call with this session identity has not been answered yet.
+    pub(crate) fn is_releasing(&self, uri: &str) -> bool {
+        matches!(&self.state, State::Releasing(release) if *release.call.uri == *uri)
     }
 
     /// Whether a call's packets pass, in either direction.
@@ -224,11 +251,11 @@ impl Session {
         Step::default()
     }
 
-    pub(super) fn live(&self) -> LiveSession {
+    pub(crate) fn live(&self) -> LiveSession {
         LiveSession { state: self.state.clone(), turned_down: self.turned_down, client_release: self.client_release }
     }
 
-    pub(super) fn import(&mut self, live: LiveSession) {
+    pub(crate) fn import(&mut self, live: LiveSession) {
         self.state = live.state;
         self.turned_down = live.turned_down;
         // An earlier version did not export this, and the leg's own is then kept.

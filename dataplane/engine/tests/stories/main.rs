@@ -37,6 +37,7 @@ mod listening;
 mod mappings;
 mod membership;
 mod multi_talker;
+mod multiplex;
 mod nat;
 mod nat_moves;
 mod numbers;

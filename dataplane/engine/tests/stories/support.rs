@@ -2,6 +2,7 @@
 //! between any two steps of a worker's turn.
 
 pub(crate) mod bearers;
+pub(crate) mod multiplex;
 mod phones;
 pub(crate) mod restore;
 pub(crate) mod sessions;
@@ -127,6 +128,7 @@ impl Member {
             expiry: None,
             keepalive: None,
             srtp: None,
+            multiplexed: None,
         }
     }
 }

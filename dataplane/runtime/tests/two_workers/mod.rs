@@ -4,8 +4,8 @@ use std::net::{IpAddr, UdpSocket};
 use std::sync::Arc;
 
 use floorplane_engine::{
-    Bearer, BearerId, CallKind, Delivery, EventKind, MappingConfig, MappingTimers, Repeats, SessionCall, Subchannel,
-    Tmgi,
+    Bearer, BearerId, CallKind, Delivery, EventKind, MappingConfig, MappingTimers, MultiplexConfig, Repeats,
+    SessionCall, Subchannel, Tmgi,
 };
 use floorplane_test_kit::wait::{TIMEOUT, wait_for};
 use floorplane_wire::mcpt::{Field, MessageType::*};
@@ -160,11 +160,12 @@ fn sessions(fixture: &mut Fixture<'_>) {
         disconnect: Repeats { interval: SOON, count: 3 },
         ..SessionCall::default()
     };
-    for side in [Home, Away] {
+    let multiplexed = Some(MultiplexConfig { max_heard: 1.try_into().ok() });
+    for (side, multiplex) in [(Home, None), (Away, None), (Home, multiplexed), (Away, multiplexed)] {
         fixture.call(|_| {});
         let alice = fixture.member_on(Home, |_| {});
-        let [slow, busy] =
-            [call_info(2 * SOON, 255), call_info(NEVER, 1)].map(|call_info| fixture.session(side, call_info));
+        let [slow, busy] = [call_info(2 * SOON, 255), call_info(NEVER, 1)]
+            .map(|call_info| fixture.session_with(side, call_info, multiplex));
         let _deaf = fixture.session(side, call_info(10 * SOON, 2));
         fixture.assert_no_allocation(|| {
             fixture.expect(EventKind::Unanswered);
@@ -179,6 +180,9 @@ fn sessions(fixture: &mut Fixture<'_>) {
             (0..2).for_each(|_| busy.expect_app(b"MCPC", DISCONNECT));
             acknowledge(&busy, 0);
             slow.ask(Release, Idle);
+            slow.media.send(&[]).unwrap();
+            alice.ask(Request, Granted);
+            alice.talk_to(&slow);
         });
     }
 }

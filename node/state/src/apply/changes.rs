@@ -150,6 +150,7 @@ impl State {
             }
             (Key::Session(name), Record::Session(new)) => self.sessions.get(name).is_some_and(|old| {
                 old.ssrc.0 != new.ssrc
+                    || (old.legs.is_multiplexed() != new.spec.multiplex && !old.legs.all().is_empty())
                     || !self.is_same_endpoint(&old.endpoint, new.id, Some(new.local), &new.spec.as_leg())
             }),
             (Key::Call(name, _), Record::Call(new)) => self.calls.get(name).is_some_and(|old| {
@@ -173,7 +174,8 @@ impl State {
             return false;
         }
         if !old.has_own_ports {
-            return old.spec.unpack().session == spec.session;
+            let old = old.spec.unpack();
+            return old.session == spec.session && old.has_same_multiplexing(spec);
         }
         let block = local.and_then(|local| self.ports.find_announced(local, spec.network.as_deref()));
         block.is_some_and(|block| self.ports.worker_of(block) == self.ports.worker_of(old.block))

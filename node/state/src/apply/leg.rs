@@ -17,7 +17,7 @@ use crate::state::State;
 pub(crate) enum SessionJoin {
     /// The client is sent a Connect.
     Connect(SessionCall),
-    /// The client has had its Connect from another process.
+    /// The client has had its Connect from another process, or needs none.
     Reconnect(SessionCall),
 }
 
@@ -40,7 +40,7 @@ impl State {
             (Some(_), Some(former)) => former.block,
             (Some(_), None) => {
                 join = session_join(&spec, &call.spec, record.accepted, source)?;
-                check_session_for(self, &mut spec, true)?
+                check_session_for(self, &call_name, &mut spec, true)?
             }
         };
         let id = LegId(record.id);
@@ -60,9 +60,11 @@ impl State {
         let mut modes = spec.modes();
         match spec.session.as_ref().and_then(|session| self.sessions.get_mut(session)) {
             Some(session) => {
-                session.leg = Some((call_name.clone(), name.clone()));
-                codec = codec.or(session.endpoint.codec);
-                modes = session.endpoint.modes;
+                session.legs.insert((call_name.clone(), name.clone()));
+                if !spec.has_own_dialog() {
+                    codec = codec.or(session.endpoint.codec);
+                    modes = session.endpoint.modes;
+                }
             }
             None => learned = self.claim_ports(former.as_ref(), (id, &spec, block), &record.learned, source),
         }
@@ -73,6 +75,7 @@ impl State {
             block,
             has_own_ports: spec.session.is_none(),
             accepted: match (&former, &join) {
+                _ if spec.has_own_dialog() => true,
                 (Some(former), _) if source.is_live() => former.accepted,
                 (_, Some(SessionJoin::Connect(_))) => false,
                 _ => record.accepted,
@@ -137,9 +140,10 @@ impl State {
         {
             self.send_partner(&partner);
         }
+        let release = if spec.has_own_dialog() { CallRelease::Silent } else { release };
         match spec.session.and_then(|session| self.sessions.get_mut(&session)) {
             Some(session) => {
-                session.leg = None;
+                session.legs.remove(call_name);
                 self.effects.send(worker, Command::Disconnect { leg: leg.id, session: session.endpoint.id, release });
             }
             None => self.effects.send(worker, Command::RemoveLeg(leg.id)),
@@ -241,6 +245,8 @@ fn session_join(
 ) -> Result<Option<SessionJoin>, Problem> {
     // Since its Connect was sent, a stored call may have changed in a way that no Connect can express.
     let info = leg.session_call(call).or_else(|_| leg.session_call(&CallSpec::default()))?;
-    let is_connected = matches!(source, Source::TakeOver | Source::Standby) || (source == Source::Restart && accepted);
+    let is_connected = leg.has_own_dialog()
+        || matches!(source, Source::TakeOver | Source::Standby)
+        || (source == Source::Restart && accepted);
     Ok(info.map(if is_connected { SessionJoin::Reconnect } else { SessionJoin::Connect }))
 }

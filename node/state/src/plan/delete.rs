@@ -8,22 +8,18 @@ use floorplane_model::{Key, Part};
 use super::changes::Plan;
 use crate::state::State;
 
-/// `apply` removes what depends on the resource. The plan adds only the call that ends with its last leg.
+/// `apply` removes what depends on the resource. The plan adds only the calls that end with their last leg.
 pub(crate) fn resource(state: &State, key: Key, release: CallRelease) -> Plan {
-    let leg = match &key {
-        Key::Call(call, Part::Leg(leg)) => Some((call.clone(), leg.clone())),
-        Key::Session(name) => state.sessions.get(name).and_then(|session| session.leg.clone()),
-        _ => None,
+    let legs = match &key {
+        Key::Call(call, Part::Leg(leg)) => &[(call.clone(), leg.clone())],
+        Key::Session(name) => state.sessions.get(name).map_or(&[][..], |session| session.legs.all()),
+        _ => &[],
     };
-    let mut keys = vec![key];
-    if let Some((name, leg)) = leg
-        && let Some(call) = state.calls.get(&name)
-        && call.ends_with_last_leg
-        && call.legs.keys().eq([&leg])
-    {
-        keys.push(Key::Call(name, Part::Itself));
-    }
-    Plan::deleting(state, keys, release)
+    let ending = legs.iter().filter(|(name, leg)| {
+        state.calls.get(name).is_some_and(|call| call.ends_with_last_leg && call.legs.keys().eq([leg]))
+    });
+    let calls = ending.map(|(name, _)| Key::Call(name.clone(), Part::Itself));
+    Plan::deleting(state, std::iter::once(key).chain(calls), release)
 }
 
 /// Returns `None` if the event no longer holds, because a change was on its way to the worker when it was raised.

@@ -36,7 +36,7 @@ pub(super) fn check(
     if codec == Some(Codec::Other) && client_of(state, spec.clone()).other_format().is_none() {
         return Err(Problem::invalid("codec", "can be `other` only if the leg's `sdp` says which: set it to null"));
     }
-    if let Some((call, session)) = call.zip(state.session_of(spec)).filter(|_| current.is_none()) {
+    if let Some((call, session)) = call.zip(state.session_with_terms_of(spec)).filter(|_| current.is_none()) {
         let members = of_members(state, call, None);
         if let Some(format) = session.endpoint.spec.unpack().other_format() {
             members.check_other(&format, "session")?;
@@ -49,10 +49,10 @@ pub(super) fn check(
 }
 
 fn codec_of(state: &State, leg: &LegSpec) -> Option<Codec> {
-    leg.codec.or_else(|| state.session_of(leg)?.endpoint.codec)
+    leg.codec.or_else(|| state.session_with_terms_of(leg)?.endpoint.codec)
 }
 
-/// The fields of the leg's session, or else its own.
+/// The fields of the session that has agreed the leg's format, or else the leg's own.
 fn client_of(state: &State, leg: LegSpec) -> LegSpec {
-    state.session_of(&leg).map_or(leg, |session| session.endpoint.spec.unpack())
+    state.session_with_terms_of(&leg).map_or(leg, |session| session.endpoint.spec.unpack())
 }

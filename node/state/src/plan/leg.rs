@@ -13,7 +13,7 @@ use floorplane_model::{
 use super::changes::Plan;
 use super::endpoint::{self, Site};
 use super::request::{Method, WriteRequest};
-use super::session::check_session_for;
+use super::session::{check_session_for, choose_ssrcs};
 use super::{call, formats, rules};
 use crate::entries::{CallEntry, Endpoint};
 use crate::ports::{LEGS_PER_WORKER, Runs};
@@ -78,8 +78,13 @@ pub(crate) fn put(
     if let Some((field, _)) = fixed.into_iter().flatten().find(|(_, is_kept)| !is_kept) {
         return Err(Problem::of_field(Code::Conflict, field, "cannot be changed: delete the leg and create it anew"));
     }
+    if old.is_some_and(|old| old.has_own_dialog() != spec.has_own_dialog()) {
+        let detail = "cannot be given to a leg of a session later, or taken from it: delete the leg and create it anew";
+        return Err(Problem::of_field(Code::Conflict, "sdp", detail));
+    }
     let site = if spec.session.is_some() {
-        check_session_for(state, &mut spec, current.is_none())?;
+        choose_ssrcs(state, &mut spec, old, local.and_then(|local| local.floor_ssrc))?;
+        check_session_for(state, &call_name, &mut spec, current.is_none())?;
         None
     } else {
         let current = old.zip(current.map(|leg| leg.block));
@@ -162,7 +167,16 @@ impl State {
             source,
             requests_floor: change.request_floor == Some(true),
         };
-        change.spec.negotiate(remote, context)
+        let session = self.session_of(&change.spec).filter(|_| remote.is_some());
+        let session = session.map(|session| session.endpoint.spec.unpack());
+        if remote.is_some()
+            && change.spec.session.is_some()
+            && session.as_ref().is_none_or(|one| one.multiplex.is_none())
+        {
+            return Err(Problem::invalid("sdp", "belongs to the session: change it there"));
+        }
+        change.spec.negotiate(remote, context)?;
+        session.map_or(Ok(()), |session| change.spec.share_ports_of(&session, old))
     }
 }
 

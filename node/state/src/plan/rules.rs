@@ -123,7 +123,7 @@ pub(super) fn check_srtp_of_members(
     }
     for (leg_name, leg) in call.legs.iter().filter(|(leg_name, _)| Some(&***leg_name) != rewritten) {
         let leg = leg.spec.unpack();
-        let client = state.session_of(&leg).map_or(leg, |session| session.endpoint.spec.unpack());
+        let client = state.session_with_terms_of(&leg).map_or(leg, |session| session.endpoint.spec.unpack());
         if let Some(protocol) = client.protocol_at_odds_with(spec) {
             let detail = format_args!("cannot be {} while the leg `{leg_name}` has {protocol}", spec.end_to_end);
             return Err(Problem::of_field(Code::Conflict, "end_to_end", detail));
@@ -140,7 +140,7 @@ pub(super) fn check_srtp_of_leg(
     is_new: bool,
 ) -> Result<(), Problem> {
     let call_changes = old.is_some_and(|old| old.end_to_end != spec.end_to_end);
-    match state.session_of(leg) {
+    match state.session_with_terms_of(leg) {
         Some(session) if is_new || call_changes => session.endpoint.spec.unpack().check_protocol(spec, "session"),
         None if call_changes => leg.check_protocol(spec, "sdp"),
         _ => Ok(()),

@@ -7,7 +7,7 @@ use floorplane_model::{BearerView, CallView, LegSpec, LegView, MappingView, Page
 
 use super::paging::Paging;
 use super::query::{Query, floor_state, leg_status, mapping_status};
-use crate::entries::{CallEntry, Endpoint};
+use crate::entries::{CallEntry, Endpoint, SessionLegs};
 use crate::state::State;
 
 impl State {
@@ -43,14 +43,14 @@ impl State {
         let (name, session) = self.session(name)?;
         let endpoint = &session.endpoint;
         let (spec, local) = (SessionSpec::from_leg(endpoint.spec.unpack()), self.ports.announced(endpoint.block));
-        let view = SessionView::new(name.clone(), spec, (local, session.ssrc), session.leg.clone(), endpoint.revision);
-        // During a call, the worker knows the session only as that call's leg.
-        let status = match &session.leg {
-            Some((call, leg)) => {
+        let view = SessionView::new(name.clone(), spec, (local, session.ssrc), session.legs.all(), endpoint.revision);
+        // During a call, the worker knows a plain session only as that call's leg.
+        let status = match &session.legs {
+            SessionLegs::Plain(Some((call, leg))) => {
                 let call = &self.calls[call];
                 self.status_in_call(call, &call.legs[leg], &call.legs[leg].spec.unpack())
             }
-            None => self.status(endpoint).map(|status| (status, false)),
+            _ => self.status(endpoint).map(|status| (status, false)),
         };
         Ok(status.map_at(|(status, on_bearer), now| view.with_status(&status, on_bearer, now)))
     }
@@ -84,7 +84,7 @@ impl State {
     pub(crate) fn leg_view(&self, (call, name): (&str, &str), spec: LegSpec) -> Result<Query<LegView>, Problem> {
         let call = self.call(call)?.1;
         let (name, leg) = call.leg(name)?;
-        let ssrc = self.session_of(&spec).map_or(call.ssrc, |session| session.ssrc);
+        let ssrc = spec.local_floor_ssrc().or_else(|| Some(self.session_of(&spec)?.ssrc)).unwrap_or(call.ssrc);
         let audio_ssrc = leg.id.generated_ssrc(call.ssrc);
         let status = self.status_in_call(call, leg, &spec);
         let may_grant = spec.sdp.as_ref().is_some_and(|exchange| exchange.may_grant());

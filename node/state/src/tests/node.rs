@@ -9,6 +9,7 @@ use floorplane_model::{Change, Key, Problem, Record};
 use super::requests::Request;
 use crate::activation::Activation;
 use crate::commit::CommitBatch;
+use crate::entries::SessionLegs;
 use crate::source::Source;
 use crate::state::{State, Storage};
 use crate::testing;
@@ -94,8 +95,9 @@ impl Node {
             let calls = state.calls.values().filter(|call| call.home == worker).count();
             let legs: usize = state.calls.values().map(|call| call.legs_on(worker)).sum();
             let sessions = state.sessions.values().filter(|one| state.ports.worker_of(one.endpoint.block) == worker);
-            let idle_sessions = sessions.clone().filter(|session| session.leg.is_none()).count();
-            assert_eq!(engine.size(), (calls, legs + idle_sessions), "worker {worker}");
+            let is_own_entry = |legs: &SessionLegs| legs.is_multiplexed() || legs.all().is_empty();
+            let own_entries = sessions.clone().filter(|session| is_own_entry(&session.legs)).count();
+            assert_eq!(engine.size(), (calls, legs + own_entries), "worker {worker}");
             assert_eq!(state.load[worker], calls + legs + sessions.count(), "worker {worker}");
         }
     }
@@ -127,7 +129,7 @@ pub(super) fn derived(state: &State) -> Vec<String> {
         let legs = [0, 1].map(|worker| call.legs_on(worker));
         lines.push(format!("{name}: {:?} {} {legs:?}", call.codecs, call.links));
     }
-    lines.extend(state.sessions.iter().map(|(name, session)| format!("{name}: {:?}", session.leg)));
+    lines.extend(state.sessions.iter().map(|(name, session)| format!("{name}: {:?}", session.legs)));
     lines.extend(state.bearers.iter().map(|(name, one)| format!("{name}: {:?} {:?}", one.calls, one.listeners)));
     lines.push(format!("{:?}", state.ports.claims_by_block()));
     lines

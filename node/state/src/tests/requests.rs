@@ -74,6 +74,15 @@ pub(super) fn any_request() -> impl Strategy<Value = Request> {
         r#""ptt": "dtmf""#,
         r#""nat_rules": {"anywhere": true}"#,
     ];
+    let of_session_leg = &[
+        r#""priority": 9"#,
+        r#""bearer": "north""#,
+        r#""codec": "pcmu""#,
+        r#""floor_ssrc": 7"#,
+        r#""local": {"floor_ssrc": 8}"#,
+        r#""hearing_priority": 3"#,
+    ];
+    let multiplexed_client = client().prop_map(|fields| format!(r#"{fields}, "multiplex": true"#));
     let call_fields = &[r#""urgency": "emergency""#, r#""kind": "private""#, r#""end_to_end": true"#];
     let mapping_fields = &[r#""subchannel": 0"#, r#""when": "on_demand""#, r#""announce_on": "north""#];
     let bearer_body = r#""tmgi": "000001", "control": "239.1.1.1:5000", "subchannels": [{"media": "239.1.1.2:5000"}]"#;
@@ -81,9 +90,10 @@ pub(super) fn any_request() -> impl Strategy<Value = Request> {
     prop_oneof![
         2 => write(call(), Just(String::new()), call_fields),
         8 => write(leg(), client(), rights),
-        3 => write(leg(), on_session, &rights[..3]),
+        6 => write(leg(), on_session, of_session_leg),
         2 => write(leg(), link, &[r#""user": "dispatch""#]),
         3 => write(session(), client(), &[r#""codec": "pcma""#]),
+        3 => write(session(), multiplexed_client, &[r#""max_heard": 1"#]),
         3 => write(bearer(), Just(bearer_body.to_owned()), &[r#""ttl": 3"#]),
         4 => write(mapping(), Just(String::new()), mapping_fields),
         1 => write(Just(Key::Node), draining, &[r#""revision": 0"#]),

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use floorplane_engine::{
-    Bearer, BearerId, CallId, ImportError, MappingConfig, Occupancy, ResumeState, SessionCall, SessionConfig, WorkerId,
+    Bearer, BearerId, CallId, ImportError, LegConfig, MappingConfig, Occupancy, ResumeState, SessionCall,
+    SessionConfig, WorkerId,
 };
 
 use super::bearers::changed;
@@ -17,6 +18,8 @@ pub(super) struct Records {
     pub(super) other_calls: BTreeMap<CallId, CallConfig>,
     /// Each member's session, with the call that it is in.
     pub(super) sessions: BTreeMap<Member, (SessionConfig, Option<Arc<SessionCall>>)>,
+    /// The legs of multiplexed sessions, by their member and the number of their call.
+    pub(super) multiplexed: BTreeMap<(Member, u32), (LegConfig, Arc<SessionCall>)>,
     pub(super) mappings: BTreeMap<(CallId, BearerId), MappingConfig>,
 }
 
@@ -58,6 +61,11 @@ impl TestCall {
                     engine.put_member(*now, *call, (member.id(), WorkerId(0)), leg.clone(), false);
                 }
             }
+        }
+        for (&(member, call), (leg, told)) in &records.multiplexed {
+            let (id, call) = (member.leg_id_in(call), CallId(call));
+            engine.reconnect(*now, member.session_id(), (call, id), leg, told.clone());
+            engine.put_member(*now, call, (id, WorkerId(0)), leg.clone(), false);
         }
         for (&(call, _), mapping) in &records.mappings {
             engine.put_mapping(*now, call, mapping.clone());

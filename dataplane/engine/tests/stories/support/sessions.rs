@@ -31,7 +31,14 @@ impl TestCall {
         edit(&mut leg);
         let name = format!("{}'s", member.name()).into();
         let floor_ssrc = leg.participant.floor_ssrc;
-        let config = SessionConfig { protection: None, name, transport: leg.transport, ssrc: SESSION_SSRC, floor_ssrc };
+        let config = SessionConfig {
+            protection: None,
+            name,
+            transport: leg.transport,
+            ssrc: SESSION_SSRC,
+            floor_ssrc,
+            multiplex: None,
+        };
         self.engine.put_session(self.now, member.session_id(), &config);
         self.records.sessions.insert(member, (config, None));
         self.names.extend([Channel::Media, Channel::Floor].map(|channel| (member.address(channel), member)));

@@ -100,6 +100,17 @@ impl TestNode {
         self.carry()
     }
 
+    /// Puts a member's multiplexed session, which is on `worker`, in one more call.
+    pub(crate) fn enter(&mut self, member: Member, worker: usize, call: u32) -> Outcome {
+        let (home, config) = &self.calls[&CallId(call)];
+        let host = &mut self.workers[worker];
+        host.engine.put_remote_call(CallId(call), WorkerId(*home as u16), config);
+        let (now, leg) = (host.now, host.host_in(member, call, |_| {}));
+        let place = (member.leg_id_in(call), WorkerId(worker as u16));
+        self.workers[*home].engine.put_member(now, CallId(call), place, leg, false);
+        self.carry()
+    }
+
     pub(crate) fn leave(&mut self, member: Member) -> Outcome {
         let Place { worker, call, id, .. } = self.places.remove(&member).unwrap();
         let now = self.workers[worker].now;
@@ -132,7 +143,11 @@ impl TestNode {
     }
 
     fn step(&mut self, member: Member, step: fn(&mut TestCall, Member) -> Outcome) -> Outcome {
-        let mut outcome = step(&mut self.workers[self.places[&member].worker], member);
+        self.on(self.places[&member].worker, |worker| step(worker, member))
+    }
+
+    pub(crate) fn on(&mut self, worker: usize, step: impl FnOnce(&mut TestCall) -> Outcome) -> Outcome {
+        let mut outcome = step(&mut self.workers[worker]);
         outcome.extend(self.carry());
         outcome
     }
