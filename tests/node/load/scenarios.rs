@@ -66,6 +66,25 @@ fn the_count_is_exact_with_pre_emption_churn_and_a_bearer_in_one_call() {
 }
 
 #[test]
+fn the_count_is_exact_with_handsets_that_are_in_several_calls() {
+    let node = Node::start();
+    let scenario = "[[group]]\ncalls = 7\nmembers = [4, 9]\nmultiplex = 3\npresses_per_minute = 600\n\
+                    burst = ['100ms', '400ms']\npreempt_share = 0.3\nmbms_share = 0.3\nchurn_per_minute = 600";
+    let arguments = format!("--target {} --scenario s.toml --duration 2s --threads 2", node.api.url);
+    let run = Load::start_with(&arguments, &[("s.toml", scenario)]).finish().expect(0);
+    run.assert_nothing_lost();
+    assert_some(&run, &["floor_revokes", "leaves", "copies_by_bearer"]);
+    assert_eq!(node.drops("unknown_call"), 0);
+
+    let load = Load::talking_through(&node, "--calls 4 --listeners 2 --multiplex 4 --duration 2s");
+    let sessions = node.api.read("/v1/sessions")["items"].take();
+    let legs = sessions.as_array().unwrap().iter().map(|session| session["legs"].as_array().unwrap().len());
+    assert_eq!(legs.collect::<Vec<_>>(), [4; 3]);
+    load.finish().expect(0).assert_nothing_lost();
+    assert_has(&node.api.read("/v1/node"), json!({"calls": 0, "legs": 0, "sessions": 0}));
+}
+
+#[test]
 fn the_seed_alone_decides_the_load_however_the_file_is_saved() {
     let plain = "seed = 7\nduration = '300ms'\n[[group]]\ncalls = 9\nmembers = [2, 60]\npresses_per_minute = 900\n\
                  burst = '20ms'\nqueue_depth = 0\n";

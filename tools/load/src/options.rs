@@ -8,7 +8,7 @@ use clap::value_parser;
 use floorplane_client::Credentials;
 use floorplane_handset::amr::FRAME_TIME;
 
-use crate::scenario::{MAX_CALLS, MAX_MEMBERS, Scenario};
+use crate::scenario::{MAX_CALLS, MAX_MEMBERS, MAX_MULTIPLEX, Scenario};
 use crate::source::Source;
 use crate::units::{parse_share, parse_time};
 use crate::verdict::Thresholds;
@@ -31,14 +31,17 @@ pub struct Options {
     /// How many members listen in each call
     #[arg(long, value_name = "N", default_value_t = 10, value_parser = value_parser!(u32).range(1..MAX_MEMBERS.into()))]
     listeners: u32,
+    /// Puts each handset in this many of the calls, by one multiplexed session
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=MAX_MULTIPLEX.into()))]
+    multiplex: Option<u32>,
     /// A scenario file, or one of busy-city, stadium-incident and request-storm
-    #[arg(long, value_name = "FILE.toml", conflicts_with_all = ["calls", "listeners"])]
+    #[arg(long, value_name = "FILE.toml", conflicts_with_all = ["calls", "listeners", "multiplex"])]
     pub(crate) scenario: Option<PathBuf>,
     /// How long to run [default: the scenario's, or 30s; with --find-max, 10s]
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     duration: Option<Duration>,
     /// The seed for the scenario's call sizes, presses and churn [default: the scenario's, or 1]
-    #[arg(long, value_name = "N", conflicts_with_all = ["calls", "listeners"], requires = "scenario")]
+    #[arg(long, value_name = "N", conflicts_with_all = ["calls", "listeners", "multiplex"], requires = "scenario")]
     seed: Option<u64>,
     /// Threads for the handsets [default: one for each usable CPU, or half of them beside a node of its own]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=256))]
@@ -76,7 +79,7 @@ impl Options {
     pub(crate) fn read_scenario(&self) -> anyhow::Result<Scenario> {
         match &self.scenario {
             Some(path) => Scenario::read(path).with_context(|| format!("--scenario {}", path.display())),
-            None => Ok(Scenario::steady(self.calls, self.listeners)),
+            None => Ok(Scenario::steady(self.calls, self.listeners, self.multiplex)),
         }
     }
 

@@ -25,6 +25,7 @@ const MAX_BURST_MS: u64 = 86_400_000;
 /// If the generator is killed, its calls expire once they have been idle for the run's duration plus this time.
 const EXPIRY: Duration = Duration::from_secs(600);
 const MAX_CHURN_BATCH: usize = 500;
+const FIRST_SSRC: u32 = 0x1000_0000;
 
 /// The node's media and floor addresses for one leg.
 pub(crate) type Ports = [SocketAddr; 2];
@@ -56,6 +57,10 @@ impl Requests {
         if let Some(depth) = call.group.queue_depth {
             body["floor"] = json!({"queue_depth": depth.0});
         }
+        if call.is_multiplexed() {
+            // The handsets acknowledge their Connects only once all calls are set up, which may take long.
+            body["timers_ms"]["t55"] = MAX_BURST_MS.into();
+        }
         let mut requests = vec![Request::put(self.call_path(call), body)];
         if let Some(cell) = call.cell() {
             let tunnel = sockets.address(cell, Channel::Floor);
@@ -73,12 +78,12 @@ impl Requests {
     }
 
     pub(crate) fn join(&self, call: &CallPlan, sockets: &Sockets, slot: usize) -> Request {
-        let mut leg = json!({
-            "user": format!("sip:{}.{slot}@load.invalid", call.number),
-            "media": sockets.address(slot, Channel::Media),
-            "floor": sockets.address(slot, Channel::Floor),
-            "ssrc": ssrc(slot).0,
-        });
+        let mut leg = if call.is_multiplexed() {
+            json!({"session": self.session_id(call, slot), "local": {"floor_ssrc": ssrc(slot).0}})
+        } else {
+            client(call, sockets, slot)
+        };
+        leg["ssrc"] = ssrc(slot).0.into();
         if call.group.preempt_share() > 0.0 {
             leg["class"] = "preemptive".into();
             leg["priority"] = PREEMPTING.into();
@@ -88,6 +93,12 @@ impl Requests {
             leg["bearer"] = self.id(call).into();
         }
         Request::put(self.leg_path(call, slot), leg)
+    }
+
+    fn session(&self, call: &CallPlan, sockets: &Sockets, slot: usize) -> Request {
+        let mut session = client(call, sockets, slot);
+        session["multiplex"] = true.into();
+        Request::put(self.session_path(call, slot), session)
     }
 
     pub(crate) fn leave(&self, call: &CallPlan, slot: usize) -> Request {
@@ -106,13 +117,34 @@ impl Requests {
         format!("/v1/bearers/{}", self.id(call))
     }
 
+    fn session_id(&self, call: &CallPlan, slot: usize) -> String {
+        format!("{}{}.{}", self.prefix(), call.first_of_its_handsets(), call.address_of(slot))
+    }
+
+    fn session_path(&self, call: &CallPlan, slot: usize) -> String {
+        format!("/v1/sessions/{}", self.session_id(call, slot))
+    }
+
     fn leg_path(&self, call: &CallPlan, slot: usize) -> String {
         format!("{}/legs/{slot}", self.call_path(call))
     }
 }
 
+/// The fields that describe a handset, in its leg or in its session.
+fn client(call: &CallPlan, sockets: &Sockets, slot: usize) -> Value {
+    json!({
+        "user": format!("sip:{}.{slot}@load.invalid", call.number),
+        "media": sockets.address(slot, Channel::Media),
+        "floor": sockets.address(slot, Channel::Floor),
+    })
+}
+
 pub(crate) fn ssrc(slot: usize) -> Ssrc {
-    Ssrc(0x1000_0000 + slot as u32)
+    Ssrc(FIRST_SSRC + slot as u32)
+}
+
+pub(crate) fn slot_of(ssrc: Ssrc) -> Option<usize> {
+    Some(ssrc.0.checked_sub(FIRST_SSRC)? as usize)
 }
 
 /// Creates a run's resources on the node, and remembers how to remove them.
@@ -158,7 +190,10 @@ impl<'a> Provisioner<'a> {
         if call.cell().is_some() {
             self.removals.push(Request::delete(self.requests.bearer_path(call)));
         }
-        let mut batch = self.requests.call(call, sockets);
+        let sessions = call.handsets().filter(|_| call.owns_sessions());
+        self.removals.extend(sessions.clone().map(|slot| Request::delete(self.requests.session_path(call, slot))));
+        let mut batch: Vec<_> = sessions.map(|slot| self.requests.session(call, sockets, slot)).collect();
+        batch.extend(self.requests.call(call, sockets));
         let first_leg = batch.len();
         batch.extend(call.first_members().map(|slot| self.requests.join(call, sockets, slot)));
 
@@ -166,8 +201,11 @@ impl<'a> Provisioner<'a> {
         let replies: Vec<Value> = self.client.batch(&batch)?.into_iter().collect::<Result<_, _>>()?;
         let took = now().since(asked);
         let all: Vec<Ports> = replies[first_leg..].iter().map(ports).collect::<Result<_, _>>()?;
-        for (request, [media, floor]) in batch[first_leg..].iter_mut().zip(&all) {
-            request.body["local"] = json!({"media": media, "floor": floor});
+        for (request, reply) in batch.iter_mut().zip(&replies) {
+            if let Ok([media, floor]) = ports(reply) {
+                request.body["local"]["media"] = json!(media);
+                request.body["local"]["floor"] = json!(floor);
+            }
         }
         Ok((all, took, batch))
     }
@@ -181,7 +219,10 @@ impl<'a> Provisioner<'a> {
         let attempt = || anyhow::Ok(self.client.batch(&removals)?.into_iter().try_for_each(|reply| reply.map(drop))?);
         // Try twice, since the first attempt may use a connection that the node has just closed.
         attempt().or_else(|_| attempt()).with_context(|| {
-            format!("calls and bearers whose ids begin with {} may be left on the node", self.requests.prefix())
+            format!(
+                "calls, sessions and bearers whose ids begin with {} may be left on the node",
+                self.requests.prefix()
+            )
         })
     }
 }

@@ -11,6 +11,8 @@ use crate::units::{Integer, PerMinute, Share, Spread, Time};
 
 pub(crate) const MAX_CALLS: u32 = 1_000_000;
 pub(crate) const MAX_MEMBERS: u32 = 1_000_000;
+/// The most calls that a node lets one session be in.
+pub(crate) const MAX_MULTIPLEX: u32 = 32;
 const DEFAULT_BURST: Spread<Time> = Spread(Time(Duration::from_secs(2)), Time(Duration::from_secs(6)));
 
 const BUILT_IN: [(&str, &str); 3] = [
@@ -49,6 +51,8 @@ pub(crate) struct Group {
     pub(crate) mbms_share: Share,
     #[serde(default)]
     pub(crate) churn_per_minute: PerMinute,
+    /// This many calls at a time have the same members, each of whom is in all of them by one multiplexed session.
+    pub(crate) multiplex: Option<Integer<1, MAX_MULTIPLEX>>,
 }
 
 impl Group {
@@ -67,7 +71,7 @@ impl Group {
 
 impl Scenario {
     /// The scenario of `--calls` and `--listeners`, in which every call has one talker from start to end.
-    pub(crate) fn steady(calls: u32, listeners: u32) -> Self {
+    pub(crate) fn steady(calls: u32, listeners: u32, multiplex: Option<u32>) -> Self {
         let group = Group {
             calls: Integer(calls),
             members: Spread(Integer(listeners + 1), Integer(listeners + 1)),
@@ -80,6 +84,7 @@ impl Scenario {
             emergency_share: Share(0.0),
             mbms_share: Share(0.0),
             churn_per_minute: PerMinute(0.0),
+            multiplex: multiplex.map(Integer),
         };
         Self { groups: vec![group], ..Self::default() }
     }

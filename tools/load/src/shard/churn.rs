@@ -50,7 +50,7 @@ impl Shard<'_> {
         self.plan_churn(index, due);
         let call = &self.calls[index];
         let plan = call.plan;
-        let is_the_talker = |slot| plan.group.presses_per_minute.is_none() && slot == plan.handsets().start;
+        let is_the_talker = |slot| plan.group.presses_per_minute.is_none() && slot == plan.steady_talker();
         let leaver = pick(plan, draw, |slot| self.slots[slot].is_idle() && !is_the_talker(slot));
         let Some((leaver, &joiner)) = leaver.zip(call.vacant.front()) else {
             self.tally[Count::ChurnSkipped] += 1;

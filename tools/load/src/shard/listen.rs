@@ -13,7 +13,12 @@ use crate::tally::{Count, Delay};
 
 impl Shard<'_> {
     pub(super) fn handle_datagram(&mut self, channel: Channel, datagram: &Datagram<'_>, now: Instant) {
-        let &Datagram { slot, from, bytes, wall_nanos } = datagram;
+        let &Datagram { mut slot, from, bytes, wall_nanos } = datagram;
+        let Slot { call, presence, .. } = self.slots[slot];
+        if self.calls[call].plan.is_multiplexed() && presence != Presence::Cell {
+            let Some(of_call) = self.demultiplex(channel, datagram) else { return self.tally[Count::Strays] += 1 };
+            slot = of_call;
+        }
         let arrived = self.timestamps.received(now, wall_nanos);
         let Slot { call, node, .. } = self.slots[slot];
         let understood = match channel {
@@ -23,9 +28,13 @@ impl Shard<'_> {
             Channel::Media => self.stamp(call, bytes, now).filter(|stamp| stamp.talker != slot as u32).map(|stamp| {
                 self.hear(slot, &stamp, arrived);
             }),
-            Channel::Floor => {
-                MessageView::parse_first(bytes).ok().map(|message| self.deliver_message(slot, &message, arrived, now))
-            }
+            Channel::Floor => match MessageView::parse_first(bytes) {
+                Ok(message) => {
+                    self.deliver_message(slot, &message, arrived, now);
+                    Some(())
+                }
+                Err(_) => self.acknowledge(slot, datagram),
+            },
         };
         self.tally[Count::Strays] += u64::from(understood.is_none());
     }

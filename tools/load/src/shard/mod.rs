@@ -6,12 +6,14 @@
 
 mod churn;
 mod listen;
+mod multiplex;
 mod reception;
 mod stamp;
 mod talk;
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
+use std::net::SocketAddr;
 use std::sync::mpsc::{Receiver, Sender};
 use std::time::Duration;
 
@@ -247,6 +249,11 @@ impl<'a> Shard<'a> {
 
     fn send(&mut self, slot: usize, channel: Channel, bytes: &[u8]) -> bool {
         let Some(to) = self.slots[slot].node.map(|node| node[channel as usize]) else { return false };
+        self.send_to(slot, channel, to, bytes)
+    }
+
+    fn send_to(&mut self, slot: usize, channel: Channel, to: SocketAddr, bytes: &[u8]) -> bool {
+        let slot = self.calls[self.slots[slot].call].plan.address_of(slot);
         let sent = self.input.sockets.send(slot, channel, to, bytes).is_ok();
         if !sent {
             self.tally[Count::SendsFailed] += 1;

@@ -62,7 +62,7 @@ impl Shard<'_> {
         if plan.group.presses_per_minute.is_none() {
             let schedule = self.input.schedule;
             let speech = (schedule.start + schedule.duration + plan.ramp).since(due);
-            return self.press(plan.handsets().start, speech, false, due, now);
+            return self.press(plan.steady_talker(), speech, false, due, now);
         }
         let burst = plan.group.burst();
         for _ in 0..plan.group.together() {
