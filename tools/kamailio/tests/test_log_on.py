@@ -167,14 +167,27 @@ def test_token_that_has_expired_since_still_refreshes(site: Site, keys: Path) ->
         (keys / "kept.pub").replace(keys / "signer.pub")
 
 
-def test_next_user_of_a_radio_does_not_get_the_calls_of_the_last(site: Site, keys: Path) -> None:
+@pytest.mark.parametrize("registers_anew", [False, True])
+def test_next_user_of_a_radio_does_not_get_the_calls_of_the_last(site: Site, keys: Path, registers_anew: bool) -> None:
     shared = radio(site, "carol")
     registers(shared, token(keys, "carol")).expect(200)
     chat = joins(shared, "chat")
+    if registers_anew:
+        shared.register(expires=0).expect(200)
+        shared.register().expect(200)
     publishes(shared, token(keys, "dave")).expect(200)
     chat.expect("BYE")
     refused(site["alice"].call("carol"), 480, "cannot be reached")
     refused(shared.call("chat"), 403, "dave@id.example is not a member", 116)
+
+
+def test_owner_of_a_device_does_not_get_the_calls_of_its_borrower(site: Site, keys: Path) -> None:
+    bob = site["bob"]
+    publishes(bob, token(keys, "carol")).expect(200)
+    chat = joins(bob, "chat")
+    bob.plain = True
+    bob.register().expect(200)
+    chat.expect("BYE")
 
 
 def test_user_stays_logged_off_through_a_refresh_of_the_registration(site: Site) -> None:

@@ -185,6 +185,7 @@ class Call(ABC):
         self.parties.add(party)
         if party.user in self.profile.users:
             self.system.parties_by_user.setdefault(party.user, {})[party] = self
+            self.system.parties_by_identity.setdefault(party.client.address.identity, {})[party] = self
         if party.session:
             party.session.calls[party] = self
         if dialog := party.dialog:
@@ -339,6 +340,7 @@ class Call(ABC):
     def _exit(self, party: Party) -> None:
         self.parties.remove(party)
         self.system.parties_by_user.get(party.user, {}).pop(party, None)
+        self.system.parties_by_identity.get(party.client.address.identity, {}).pop(party, None)
         if party.timer:
             party.timer.cancel()
         self.sessions.on_exit(party)

@@ -68,9 +68,9 @@ def on_publish(system: System, transaction: Transaction) -> None:
         raise Refusal(404, "a device must register before its user logs on", Warn.USER_UNKNOWN)
     if not publication.expires_s(request):
         client.publications[EVENT].accept(transaction)
-        _leave_calls(system, client)
         user = client.user
         log_off(system, client)
+        _leave_calls(system, client)
         user_state.on_log_off(system, user)
         client.has_logged_off = True
         return
@@ -91,6 +91,7 @@ def on_publish(system: System, transaction: Transaction) -> None:
 
 
 def log_on(system: System, client: Client, user: str) -> None:
+    _leave_calls(system, client, except_of=user)
     others = system.clients.of(user)
     if len(others) >= system.profile.max_devices:
         log_off(system, others[0])
@@ -129,7 +130,6 @@ def _user(system: System, client: Client, authorisation: Authorisation) -> str:
 def _prepare(system: System, client: Client, user: str, authorisation: Authorisation) -> None:
     """Logs off any other user of the device, and notes what the client has said about itself."""
     if client.user and client.user != user:
-        _leave_calls(system, client)
         log_off(system, client)
     client.client_id = authorisation.client_id or client.client_id
     client.token = authorisation.token or client.token
@@ -142,8 +142,8 @@ def _answer_mode(publish: Received) -> bool | None:
     return {"automatic": True, "manual": False}.get(mode)
 
 
-def _leave_calls(system: System, client: Client) -> None:
-    """The next user of the device must not hear the calls of this one."""
-    for call in list(system.calls.values()):
-        if party := call.parties.on(client):
+def _leave_calls(system: System, client: Client, except_of: str = "") -> None:
+    """Calls outlast a registration, but the next user of the device must not hear those of an earlier one."""
+    for party, call in system.parties_at(client):
+        if party.user != except_of and party in call.parties:
             call.guarded(call.leave)(party)

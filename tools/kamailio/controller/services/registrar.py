@@ -77,7 +77,7 @@ def _end_forgotten_dialogs(system: System, client: Client) -> None:
 
     So we ask. A device that has restarted would otherwise count as being in its calls, and not be called again.
     """
-    dialogs = [party.dialog for party, _ in system.parties_of(client.user) if party.client.is_same_device(client)]
+    dialogs = [party.dialog for party, _ in system.parties_at(client)]
     for dialog in dialogs + [session.dialog for session in client.sessions]:
         if dialog and dialog.established:
             dialog.probe(lambda: _enter_late(system, client))

@@ -18,7 +18,7 @@ from ..rules.profile import Profile
 from ..rules.regroups import Regroups
 from ..rules.request import Forwarding, Service
 from ..sip.stack import Stack
-from .clients import Clients
+from .clients import Client, Clients
 from .selections import Selection, Selections
 
 if TYPE_CHECKING:
@@ -82,9 +82,16 @@ class System:
     awaited: Awaited = field(default_factory=Awaited)
     parties_by_user: dict[str, dict[Party, Call]] = field(default_factory=dict)
     """The parties of our own users, invited ones too, each with its call."""
+    parties_by_identity: dict[str, dict[Party, Call]] = field(default_factory=dict)
+    """The same parties, by the SIP identity of their device."""
 
     def parties_of(self, user: str) -> list[tuple[Party, Call]]:
         return list(self.parties_by_user.get(user, {}).items())
+
+    def parties_at(self, device: Client) -> list[tuple[Party, Call]]:
+        """A device's parties, including those from its earlier registrations and of its earlier users."""
+        parties = self.parties_by_identity.get(device.address.identity, {})
+        return [(party, call) for party, call in parties.items() if party.client.is_same_device(device)]
 
     def private_call_between(self, user: str, other: str) -> tuple[Call, Party, Party] | None:
         """The latest answered call between one of our users and another user, and their parties in that order."""
