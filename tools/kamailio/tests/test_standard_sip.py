@@ -1,6 +1,7 @@
 """The SIP of TS 24.379 in both directions, and what the server tolerates beyond it."""
 
 from collections.abc import Callable
+from typing import Any
 
 import pytest
 
@@ -11,6 +12,7 @@ from harness.phone import Phone
 from harness.radio import EMERGENCY, GRANTED_PARTY, NO_REQUEST
 from harness.sip import Headers, Sip
 from harness.site import Site
+from harness.transport import Network
 from harness.waiting import until
 
 from .checks import (
@@ -242,9 +244,10 @@ def probes(line: Line) -> list[Sip]:
     return [message for message in line.inbox if message.kind in ("UPDATE", "INVITE", "OPTIONS")]
 
 
-def test_phone_without_timers_is_probed_until_it_has_vanished(own_site: Callable[[str], Site]) -> None:
+@pytest.mark.parametrize("protocol", ["udp", "tcp"])
+def test_phone_without_timers_is_probed_until_it_has_vanished(own_site: Callable[[str], Site], protocol: Any) -> None:
     site = own_site(f"{SHORT_TIMER}\nunreachable_s = 1")
-    phone = site.device("alice", plain=True, floor_line=True)
+    phone = site.device("alice", plain=True, floor_line=True, network=Network(protocol))
     bob = site["bob"]
     call = phone.call("bob", floor=NO_REQUEST)
     callee = bob.incoming().answer()

@@ -168,4 +168,5 @@ def _relay(method: str, destination: Flow) -> None:
         if destination.transport == "udp":
             refuse(503, "Service Unavailable", "the request could not be sent on")
         else:
-            refuse(480, "Temporarily Unavailable", "the client's connection is closed")
+            # This is Kamailio's usual status for it. The services would take a 480 for the client's own answer.
+            refuse(477, "Send Failed", "the client's connection is closed")

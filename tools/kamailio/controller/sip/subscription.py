@@ -7,6 +7,7 @@ from collections.abc import Callable
 from ..loop import Timer, after
 from ..rules.request import Refusal
 from .dialog import Dialog
+from .invite import UNDELIVERED
 from .message import Headers, Message, warning
 from .publication import expires_s
 from .received import Received
@@ -115,7 +116,7 @@ class Subscription(Dialog):
         if response.status < 300 or self._last:
             self._retry_s = FIRST_RETRY_S
             self._send_next()
-        elif response.status in (408, 480, 500, 503):
+        elif response.status in (*UNDELIVERED, 480):
             # RFC 6665 4.2.2 would end the subscription. But a radio that was out of coverage would not learn of that,
             # and would show an old state until its next refresh, which may be weeks away.
             self._needs_whole = True
