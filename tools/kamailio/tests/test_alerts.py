@@ -47,9 +47,11 @@ def test_alert_reaches_the_members_with_its_location_until_it_is_cancelled(site:
     assert alert.header("P-Asserted-Service") == "urn:urn-7:3gpp-service.ims.icsi.mcptt"
 
     reports(bob, THERE)
-    late = site["alice"]
+    late = site.device("alice", register=False)
+    registration = late.register()
+    registration.expect(200)
     assert coordinate_in(is_told(late, ALERT_ON | by("bob", "crew"))) == (300, 400)
-    late.register().expect(200)
+    registration.request("REGISTER", {"To": f"<sip:{late.sip_id}>", "Contact": late.contact}).expect(200)
 
     alerts(bob, "crew", ALERT_OFF)
     for member in (carol, late):
@@ -102,6 +104,14 @@ def test_alert_that_a_device_has_missed_is_sent_again(site: Site) -> None:
     is_told(carol, ALERT_ON)
     chief.register().expect(200)
     is_told(chief, ALERT_ON)
+
+
+def test_device_that_restarts_at_the_same_address_gets_the_alert_again(site: Site) -> None:
+    carol = site["carol"]
+    alerts(site["bob"], "crew")
+    is_told(carol, ALERT_ON)
+    carol.register().expect(200)
+    is_told(carol, ALERT_ON | by("bob", "crew"))
 
 
 def test_ordinary_phone_gets_the_alert_as_text(site: Site) -> None:

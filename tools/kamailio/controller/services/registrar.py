@@ -100,7 +100,9 @@ def _bind(system: System, request: Received, contact: Entry, lifetime_s: int) ->
     if client.mcptt and not new.mcptt:
         log_on.log_off(system, client)
     if client.registration_id != request.header("Call-ID"):
+        # A device that has restarted has lost what it was told.
         system.listeners.forget(client)
+        client.alerts.clear()
         if client.regroups:
             after(0, lambda: regroup_notices.repeat(system, client))
     client.registration_id = request.header("Call-ID")
