@@ -5,7 +5,7 @@ from collections.abc import Callable
 from harness.radio import NO_REQUEST
 from harness.site import Site
 
-from .checks import answers, connect, nothing_left, opens_session, talks, users_on_node
+from .checks import answers, connect, joins, nothing_left, opens_session, talks, users_on_node
 
 
 def test_restarted_member_is_called_into_its_group_call_again(fire: Site) -> None:
@@ -40,3 +40,11 @@ def test_device_that_only_has_a_new_call_id_keeps_its_call(fire: Site) -> None:
 def test_profile_shortens_registrations(own_site: Callable[[str], Site]) -> None:
     phone = own_site("registration_s = 60").device("bob", register=False)
     assert phone.register(expires=3600).expect(200).parameters("Contact")["expires"] == "60"
+
+
+def test_device_that_keeps_restarting_elsewhere_does_not_fill_the_node(fire: Site) -> None:
+    alice = joins(fire["alice"], "chat")
+    selves = [joins(fire.device("bob"), "chat") for _ in range(fire.profile.max_devices + 2)]
+    selves[0].expect("BYE")
+    assert users_on_node(fire).count("bob") == len(selves) - 1
+    talks(selves[-1], alice)

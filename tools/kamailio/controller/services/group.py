@@ -152,7 +152,7 @@ class GroupCall(Call):
             self.acknowledgements.give_way()
         earlier = self.parties.on(arrival.client)
         party = self._admit(request, arrival, urgency, starts=False)
-        if earlier:
+        if earlier and earlier in self.parties:
             self.drop(earlier, Refusal(487, "replaced by the user's new call"))
         if party.asked:
             return
@@ -202,6 +202,7 @@ class GroupCall(Call):
         self.partners.on_change()
         self.acknowledgements.on_change()
         self.conference.on_change()
+        self._limit_devices(party)
 
     def on_request(self, party: Party, transaction: Transaction) -> None:
         self.broadcast.on_reinvite(party, transaction.message)
@@ -302,6 +303,16 @@ class GroupCall(Call):
         self.preemption.on_exit(party.client)
         self.conference.on_exit(party)
         remote_affiliations.on_exit(self.system, party, self.group.id)
+
+    def _limit_devices(self, new: Party) -> None:
+        """Keeps one user from taking all of the node's ports, since a party outlasts its device's registration.
+
+        The limit leaves room for a party whose earlier one is about to be dropped.
+        """
+        earlier = [party for party in self.parties.of(new.user) if party is not new]
+        if len(earlier) > self.profile.max_devices:
+            stalest = min(earlier, key=lambda party: self.system.clients.is_registered(party.client))
+            self.drop(stalest, Refusal(487, "replaced by the user's new call"))
 
     def _users_on_floor(self) -> int:
         merged = sum(call.parties.user_count for call in self.merged_calls())
