@@ -48,3 +48,10 @@ def test_device_that_keeps_restarting_elsewhere_does_not_fill_the_node(fire: Sit
     selves[0].expect("BYE")
     assert users_on_node(fire).count("bob") == len(selves) - 1
     talks(selves[-1], alice)
+
+
+def test_phone_that_has_not_registered_is_not_taken_for_the_users_radio(fire: Site) -> None:
+    radio = joins(fire["bob"], "chat")
+    phone = fire.device("bob", register=False, plain=True, floor_line=True).call("chat", floor=NO_REQUEST)
+    assert phone.expect(200).header("Content-Type") == "application/sdp"
+    talks(phone, radio)

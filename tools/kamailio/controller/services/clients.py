@@ -13,7 +13,7 @@ from ..rules.emergency import Alert
 from ..rules.profile import Profile
 from ..rules.regroups import Regroup
 from ..rules.request import Refusal, Warn
-from ..sip import encoding
+from ..sip import bodies, encoding
 from ..sip.message import FLOW
 from ..sip.publication import Publication
 from ..sip.received import Received
@@ -121,6 +121,9 @@ class Clients:
                 (device.address.flow or "").split(":")[1:2] == flow.split(":")[1:2],
             )
 
+        # An ordinary phone that has not registered is not its user's radio, even if that is the only device.
+        if request.method == "INVITE" and _is_from_phone(request):
+            devices = [device for device in devices if not device.mcptt or device.address.flow == flow]
         return max(reversed(devices), key=likeness, default=None)
 
     def sender_of(self, request: Received) -> Client:
@@ -164,6 +167,11 @@ class Clients:
         if self.is_registered(client):
             for group in groups:
                 self._by_group.setdefault(group, {})[client] = None
+
+
+def _is_from_phone(invite: Received) -> bool:
+    contact = invite.entry("Contact").parameters
+    return not (encoding.has_mcptt_tag(contact) or bodies.INFO in invite.parts)
 
 
 def _discard(index: dict[str, dict[Client, None]], key: str, client: Client) -> None:
