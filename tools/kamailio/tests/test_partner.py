@@ -128,3 +128,8 @@ def test_cancel_reaches_the_partner(fire: Site, police: Site) -> None:
     call.cancel()
     call.expect(487)
     callee.expect("CANCEL")
+
+
+def test_history_has_a_limit(fire: Site) -> None:
+    hops = ", ".join(["<sip:bob@fire.example;cause=302>"] * 65)
+    refused(fire["alice"].call("bob", headers={"History-Info": hops}), 400, "more than 64 entries")

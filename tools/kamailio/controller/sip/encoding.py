@@ -37,6 +37,8 @@ FORWARDING_REASONS = {
     Reason.DEFLECTED_BEFORE_RINGING: "manual-input",
     Reason.DEFLECTED_WHILE_RINGING: "manual-input",
 }
+MAX_HOPS = 64
+"""The length of the History-Info that we write grows with the square of its entries."""
 MAY_RELEASE: Headers = {"Feature-Caps": "*;+g.3gpp.mcptt.ambient-listening-call-release"}
 """In ambient listening, this tells a client that its user may release the call."""
 
@@ -260,6 +262,8 @@ def read_history(message: Received) -> History:
     for entry in IDENTITY.finditer(message.header("History-Info")):
         cause = re.search(r";cause=(\d+)", entry[3])
         hops.append(Hop(identity(entry[0], "History-Info"), reasons.get(cause[1], Reason.IMMEDIATE) if cause else None))
+    if len(hops) > MAX_HOPS:
+        raise Refusal(400, f"History-Info has more than {MAX_HOPS} entries")
     return tuple(hops)
 
 
