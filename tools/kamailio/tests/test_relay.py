@@ -143,10 +143,10 @@ def test_user_registers_only_itself(client: Peer) -> None:
     assert "only itself" in client.receive().header("Warning")
 
 
-def test_partner_has_no_flow_and_no_nat(services: Peer, peers: Peers) -> None:
+def test_partner_has_no_flow_but_may_name_its_users_nat(services: Peer, peers: Peers) -> None:
     headers = {**FORGED, "From": "<sip:pat@police.example>;tag=1"}
     peers(PARTNER).request("INVITE", "sip:alice@edge.example", headers, "v=0\r\nc=IN IP4 10.0.0.1\r\n")
-    assert asserted(services.serve()) == [["<sip:pat@police.example>"], [], []]
+    assert asserted(services.serve()) == [["<sip:pat@police.example>"], [], ["127.0.0.9"]]
 
 
 def test_client_without_rport_is_reached_at_the_port_of_its_via(services: Peer, client: Peer, peers: Peers) -> None:
