@@ -54,6 +54,7 @@ class Radio:
         self._speech_type = PCMU if pcmu else AMR_WB
         self._event_type = TELEPHONE_EVENT
         self._ssrc = secrets.randbits(32)
+        self._control_ssrc = self._ssrc
         self._sequence = 0
         self._timestamp = 0
         self._controls: list[Control] = []
@@ -187,7 +188,7 @@ class Radio:
         self._socket("audio").sendto(header + payload, self._node["audio"])
 
     def _send_control(self, protocol: bytes, kind: int, fields: bytes) -> None:
-        header = struct.pack("!BBHI", 0x80 | kind, 204, 2 + len(fields) // 4, self._ssrc)
+        header = struct.pack("!BBHI", 0x80 | kind, 204, 2 + len(fields) // 4, self._control_ssrc)
         packet = header + protocol + fields
         self._socket("application").sendto(
             self.srtcp.protect(packet) if self.srtcp else packet, self._node["application"]

@@ -10,6 +10,8 @@ TIMERS = ("t1", "t2", "t3", "t7", "t8", "t11", "t12", "t15", "t16", "t17", "t20"
 """The hang timer and the longest duration are missing here, since `hang_s` and `longest_call_s` set them."""
 MAY_BE_ZERO = ("t3", "queued", "c17")
 COUNTERS = ("c7", "c17", "c20", "c55", "c56")
+MAX_SIMULTANEOUS_CALLS = 32
+"""The most calls that the node lets one session be in."""
 KEY_BYTES = {"key": 16, "salt": 12, "mki": 4}
 
 
@@ -48,6 +50,8 @@ class LegOptions:
     """Whether the user pre-empts in private and ad hoc calls. Each group has its own list."""
     ptt: str
     """How the user asks for the floor from an ordinary phone."""
+    max_heard: int
+    """The most calls whose speech one of the user's simultaneous sessions is sent at once."""
     floor_key: dict[str, str] | None = field(repr=False)
 
     @classmethod
@@ -59,6 +63,7 @@ class LegOptions:
             hears=table.choice("hears", "both", "overriding", "overridden"),
             preemptive=table.get("preemptive", bool, False),
             ptt=table.choice("ptt", "dtmf", "voice"),
+            max_heard=table.count("max_heard", MAX_SIMULTANEOUS_CALLS, 1, MAX_SIMULTANEOUS_CALLS),
             floor_key=read_key(table, "floor_key"),
         )
 

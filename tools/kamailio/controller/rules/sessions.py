@@ -2,7 +2,10 @@
 
 from enum import Enum, IntEnum, auto
 
+from .profile import Group
 from .request import AnswerMode, Refusal, Request, Service
+
+PRIVATE_HEARING_PRIORITY = 255
 
 
 class Way(Enum):
@@ -33,6 +36,11 @@ def way_of_private_call(request: Request, mode: AnswerMode | None, *, has_floor_
         return Way.INVITE
     by_hand = mode is AnswerMode.MANUAL or request.service is Service.FIRST_TO_ANSWER
     return Way.REINVITE if by_hand or request.announces_transfer or not has_floor_control else Way.CONNECT
+
+
+def hearing_priority(group: Group | None) -> int:
+    """Among calls of one urgency, a simultaneous session hears a private call first, and then groups by priority."""
+    return group.rules.priority if group else PRIVATE_HEARING_PRIORITY
 
 
 def cause_of(why: Refusal) -> Cause | None:

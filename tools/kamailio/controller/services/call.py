@@ -168,7 +168,7 @@ class Call(ABC):
         fields = leg_fields.of_user(self.profile, party.user, self.group) | self._emergency_class(party)
         fields |= locations.hiding_fields(self.system, party.user)
         if party.session:
-            return fields | {"session": party.session.id}
+            return fields | party.session.leg_fields(self.group)
         if not (party.client.mcptt or self.end_to_end):
             fields |= leg_fields.of_phone(self.profile, party.user)
         return fields | leg_fields.of_device(self.profile, party.user)

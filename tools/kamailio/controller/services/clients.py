@@ -49,6 +49,8 @@ class Client:
     """Its subscriptions, by topic."""
     answers_automatically: bool | None = None
     """The client's own setting, once it has published one."""
+    multiplexes: bool = False
+    """Whether it has published that it can have several calls in one session."""
     groups: frozenset[str] = frozenset()
     """The groups to which it is affiliated. `affiliation.change` changes them."""
     regroups: frozenset[Regroup] = field(default=frozenset(), repr=False)

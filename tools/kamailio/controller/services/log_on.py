@@ -84,6 +84,7 @@ def on_publish(system: System, transaction: Transaction) -> None:
         raise Refusal(403, "an access token is needed", Warn.AUTHORISATION_FAILED)
     _prepare(system, client, user, authorisation)
     client.answers_automatically = answers_automatically
+    client.multiplexes = _supports_multiplexing(request)
     # The client learns that it is authorised before any call or announcement comes.
     client.publications[EVENT].accept(transaction)
     if not client.user:
@@ -120,6 +121,7 @@ def log_off(system: System, client: Client) -> None:
     client.alerts.clear()
     client.remote_affiliations.clear()
     client.answers_automatically = None
+    client.multiplexes = False
     client.publications.clear()
 
 
@@ -140,6 +142,11 @@ def _answer_mode(publish: Received) -> bool | None:
     settings = bodies.xml(publish, SETTINGS)
     mode = "" if settings is None else settings.findtext("entity/am-settings/answer-mode", "").strip().lower()
     return {"automatic": True, "manual": False}.get(mode)
+
+
+def _supports_multiplexing(publish: Received) -> bool:
+    settings = bodies.xml(publish, SETTINGS)
+    return settings is not None and bodies.is_true(settings.findtext("entity//multiplex-support", "").strip())
 
 
 def _leave_calls(system: System, client: Client, except_of: str = "") -> None:

@@ -1,4 +1,7 @@
-"""A pre-established session (TS 23.379 10.5): a dialog that holds a client's ports between calls."""
+"""A pre-established session (TS 23.379 10.5): a dialog that holds a client's ports between calls.
+
+A simultaneous session (10.8) is in several calls at once. The node tells them apart by SSRCs that it chooses itself.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +12,8 @@ from typing import TYPE_CHECKING
 from ..nodes.api import Json
 from ..nodes.placement import Placement
 from ..rules import sessions as rules
+from ..rules.call_options import MAX_SIMULTANEOUS_CALLS, LegOptions
+from ..rules.profile import Group
 from ..rules.request import Refusal, Warn
 from ..sip import bodies, encoding, session_sdp
 from ..sip.invite import InviteDialog
@@ -34,12 +39,12 @@ class Session:
         self.dialog = dialog
         self.calls: dict[Party, Call] = {}
         """The session's party in each call that it is in, is rung for, or has asked for."""
-        self.max_calls = 1
         identity = f"session-{secrets.token_hex(6)}@{system.profile.domain}"
         self.id = system.id_of(identity)
         self.path = f"/sessions/{self.id}"
         placement = Placement(system.nodes)
-        placement.put(self.path, leg_fields.of_device(system.profile, client.user) | media_fields(invite))
+        fields = leg_fields.of_device(system.profile, client.user) | media_fields(invite)
+        placement.put(self.path, fields | self._multiplex_fields(invite))
         self.node = placement.current
         self._make_room()
         client.sessions.append(self)
@@ -52,7 +57,11 @@ class Session:
 
     @property
     def has_room(self) -> bool:
-        return len(self.calls) < self.max_calls and not self.dialog.closed
+        return not self.dialog.closed and len(self.calls) < (MAX_SIMULTANEOUS_CALLS if self.is_simultaneous else 1)
+
+    @property
+    def is_simultaneous(self) -> bool:
+        return bool(self.resource.get("multiplex"))
 
     @property
     def resource(self) -> Json:
@@ -63,10 +72,14 @@ class Session:
     def is_end_to_end(self) -> bool:
         return bodies.is_end_to_end(self.resource["local_sdp"])
 
-    def take_sdp(self, message: Received) -> None:
-        """Takes the client's offer or answer. The lack of floor control belongs to one call, not to the session."""
-        fields = media_fields(message)
-        self.node.write("PATCH", self.path, fields | {"sdp": session_sdp.with_floor_control(fields["sdp"])})
+    def leg_fields(self, group: Group | None) -> Json:
+        """The fields with which a leg names this session."""
+        ranking = {"hearing_priority": rules.hearing_priority(group)} if self.is_simultaneous else {}
+        return {"session": self.id} | ranking
+
+    def take_offer(self, message: Received) -> None:
+        """A session that is in no call becomes simultaneous, or ceases to be, by its new offer."""
+        self._take_sdp(message, {} if self.calls else self._multiplex_fields(message))
 
     def answer(self) -> str:
         return session_sdp.following(self.dialog.local_sdp, self.resource["local_sdp"])
@@ -89,7 +102,7 @@ class Session:
         path = f"/calls/{self._system.id_of(f'failed-{secrets.token_hex(6)}@{self._system.profile.domain}')}"
         call = {"kind": "private", "session_uri": f"sip:{identity}", "end_to_end": self.is_end_to_end}
         connect = {"answer_state": "unconfirmed", "warning": warning_text(why.cause, why.warning)}
-        leg = {"session": self.id, "connect": connect, "legacy": self._is_legacy}
+        leg = {"session": self.id, "connect": connect, "legacy": self._options.legacy}
         _, result = self.node.write_many([("PUT", path, call), ("PUT", f"{path}/legs/caller", leg)], retry=False)
         self.node.delete(with_cause(path, rules.cause_of(why)))
         if isinstance(result, Refusal):
@@ -108,8 +121,18 @@ class Session:
                 call.guarded(call.sessions.on_lost)(party, Refusal(480, "the session has ended"))
 
     @property
-    def _is_legacy(self) -> bool:
-        return self._system.profile.users[self.client.user].options.legacy
+    def _options(self) -> LegOptions:
+        return self._system.profile.users[self.client.user].options
+
+    def _multiplex_fields(self, offer: Received) -> Json:
+        if self.client.multiplexes and session_sdp.offers_multiplexing(bodies.sdp(offer)):
+            return {"multiplex": True, "max_heard": self._options.max_heard}
+        return {"multiplex": False, "max_heard": None}
+
+    def _take_sdp(self, message: Received, fields: Json) -> None:
+        """The lack of floor control belongs to one call, and so is kept from the node's session."""
+        description = session_sdp.with_floor_control(bodies.sdp(message))
+        self.node.write("PATCH", self.path, media_fields(message) | {"sdp": description} | fields)
 
     def _make_room(self) -> None:
         """Keeps the device within its limit, and finds the sessions that it has forgotten in a restart."""
@@ -124,7 +147,7 @@ class Session:
     def _on_answer(self, message: Received) -> None:
         """Takes the answer to our re-INVITE. One that the node refuses leaves the media as they were."""
         with suppress(Refusal):
-            self.take_sdp(message)
+            self._take_sdp(message, {})
 
 
 def with_cause(path: str, cause: rules.Cause | None) -> str:

@@ -109,7 +109,8 @@ class SessionParties:
         """Reads the state of each session that awaits its answer to Connect.
 
         That answer is reported in only one event, which may be lost. The timers' events are repeated, and need no
-        check.
+        check. A simultaneous session counts as connected if any of its calls is. If this one is not, the node will
+        still report that.
         """
         call = self._call
         for party in [party for party in call.parties if party.invited and party.has_leg]:
@@ -119,7 +120,7 @@ class SessionParties:
                 now = call.node.get(party.session.path)
             except Refusal:
                 return  # If the node is away again, it will report the loss again.
-            if now.get("leg") != party.leg:
+            if not any((leg["call"], leg["leg"]) == (call.id, party.leg) for leg in now["legs"]):
                 self.on_event({"type": "session.unanswered", "leg": party.leg})
             elif now["state"] == "connected":
                 self.on_event({"type": "session.connected", "leg": party.leg})

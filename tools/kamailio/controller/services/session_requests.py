@@ -107,7 +107,7 @@ def _on_offer(system: System, session: Session, transaction: Transaction) -> Non
 
     def take_offer() -> None:
         if bodies.SDP in message.parts:
-            session.take_sdp(message)
+            session.take_offer(message)
 
     info: Info = {}
     if present := _subject_of(session, message):
@@ -123,7 +123,7 @@ def _on_offer(system: System, session: Session, transaction: Transaction) -> Non
 
 
 def _subject_of(session: Session, message: Received) -> tuple[Party, Call] | None:
-    if session.max_calls > 1 and (named := bodies.info(message).get("mcptt-request-uri")):
+    if session.is_simultaneous and (named := bodies.info(message).get("mcptt-request-uri")):
         return _named(session, encoding.identity(named, "mcptt-request-uri"))
     return next(iter(session.calls.items())) if len(session.calls) == 1 else None
 

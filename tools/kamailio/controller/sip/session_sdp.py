@@ -7,6 +7,10 @@ ORIGIN = re.compile(r"^(o=\S+ \S+ )(\d+)", re.MULTILINE)
 FLOOR_LINE = re.compile(r"^(m=application .*?)(?=^m=|\Z)", re.MULTILINE | re.DOTALL)
 
 
+def offers_multiplexing(offer: str) -> bool:
+    return re.search(r"\bmc_floor_ssrc=\d", offer, re.IGNORECASE) is not None
+
+
 def without_floor_control(description: str) -> str:
     """The floor line stays, since Connect and Disconnect need it."""
     if "a=fmtp:MCPTT " in description:
