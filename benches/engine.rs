@@ -51,6 +51,7 @@ impl Group {
             let transport = Transport { block: member % BLOCKS, media, floor, ..Transport::default() };
             let leg = LegConfig {
                 modes: Default::default(),
+                location: None,
                 protection: None,
                 name: name.clone(),
                 transport,

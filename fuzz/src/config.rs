@@ -45,7 +45,7 @@ pub(crate) fn client(member: usize, has_second_block: bool) -> Value {
 
 pub(crate) fn call_change(choices: &mut Choices<'_>) -> Value {
     const TIMERS: [&str; 9] = ["t1", "t2", "t7", "t8", "t11", "t12", "t15", "t20", "upstream"];
-    const OPTIONAL_TIMERS: [&str; 4] = ["t3", "t4", "queued", "max_duration"];
+    const OPTIONAL_TIMERS: [&str; 6] = ["t2_warning", "t3", "t4", "t4_warning", "queued", "max_duration"];
     match choices.below(16) {
         0 => json!({}),
         1 => json!({"floor": {"mode": choices.pick(&["single", "dual", "multi_talker", "cut_in", "none"])}}),
@@ -53,7 +53,7 @@ pub(crate) fn call_change(choices: &mut Choices<'_>) -> Value {
         3 => json!({"talker": choices.maybe(|choices| user(choices.below(MEMBERS)))}),
         4 => json!({"floor": {"max_talkers": choices.pick(&[1, 2, 3, MAX_TALKERS])}}),
         5 => json!({"floor": {"queue_depth": choices.pick(&[0, 1, 2, MAX_QUEUE_DEPTH])}}),
-        6 => json!({"floor": {choices.pick(&["ask_acks", "filter"]): choices.flag()}}),
+        6 => json!({"floor": {choices.pick(&["ask_acks", "filter", "broadcast_override"]): choices.flag()}}),
         7 => json!({"floor": {"buffer_ms": choices.pick(&[0, 100, MAX_BUFFER.as_millis()])}}),
         8 => json!({"idle_expiry_s": choices.maybe(Choices::millis).unwrap_or(0) / 1000}),
         9 => json!({"counters": {choices.pick(&["c7", "c20"]): choices.byte().max(1)}}),
@@ -67,7 +67,7 @@ pub(crate) fn transport_change(member: usize, choices: &mut Choices<'_>) -> Valu
         0 => json!({"media": address(member, choices.pick(&[4000, 4010]))}),
         1 => json!({"floor": choices.pick(&[Some(4002), Some(4012), None]).map(|port| address(member, port))}),
         2 => {
-            let rules = choices.maybe(|choices| json!({"anywhere": choices.flag(), "asymmetric": choices.flag()}));
+            let rules = choices.maybe(|choices| json!({"anywhere": choices.flag(), "asymmetric": choices.flag(), "media_only": choices.flag()}));
             json!({"nat_ip": choices.maybe(|_| address(member, 0).ip()), "nat_rules": rules})
         }
         3 => json!({"rtcp_port": choices.maybe(|_| 4005), "rtcp_mux": choices.flag()}),
@@ -98,7 +98,7 @@ pub(crate) fn rights_change(choices: &mut Choices<'_>) -> Value {
         "bearer_key",
     ];
     match choices.below(20) {
-        0 => json!({}),
+        0 => json!({"location": choices.maybe(|choices| json!({"latitude": choices.byte(), "longitude": 0}))}),
         1 | 2 => json!({choices.pick(&["priority", "preempt_from"]): choices.byte()}),
         3 => json!({"class": choices.pick(&["ordinary", "preemptive", "imminent_peril", "emergency"])}),
         4 => json!({"user": choices.pick(&[user(0), "u".repeat(255)])}),

@@ -57,6 +57,33 @@ fn a_dispatcher_follows_the_queue_cancels_and_revokes(setup: Setup) {
     read.assert_got(&alice, "Floor Revoke", json!({"revoke_cause": 7}));
 }
 
+#[test]
+fn a_dispatcher_is_notified_when_a_user_withdraws_a_request_or_the_server_drops_it() {
+    let node = Node::start();
+    let call = node.call("fire", json!({}));
+    let [alice, bob] = call.members(["alice", "bob"]);
+    let desk = call.join("desk", json!({"dispatcher": true}));
+    let only_bob = [&[1, bob.user.len() as u8], bob.user.as_bytes()].concat();
+    let notification =
+        [(field::PURPOSE, &[0, 2][..]), (field::QUEUED_USERS, &only_bob), (field::USER, bob.user.as_bytes())];
+    alice.take_floor(&[&bob, &desk]);
+
+    bob.request();
+    bob.release();
+    desk.expect_position(1);
+    desk.expect_position(254);
+    desk.next_message().assert_is(QUEUED_REQUESTS, &notification);
+
+    call.change(json!({"timers_ms": {"queued": 50}}));
+    bob.request();
+    desk.expect_position(1);
+    desk.expect_position(254);
+    desk.next_message().assert_is(QUEUED_REQUESTS, &notification[..2]);
+
+    call.assert_nothing_more(&[&alice, &desk]);
+    tshark::read(&[&desk]).assert_got(&desk, "Floor Queued Cancel", json!({"user": bob.user}));
+}
+
 fn a_member_who_is_no_dispatcher_can_do_neither(setup: Setup) {
     let node = setup.start();
     let call = node.call("fire", json!({}));

@@ -55,7 +55,7 @@ fn broadcast(setup: Setup) {
     let node = setup.start();
     let call = node.call("all", json!({"kind": "broadcast", "talker": "chief"}));
     let [bob] = call.members(["bob"]);
-    let carol = call.join("carol", json!({"class": "emergency"}));
+    let carol = call.join("carol", json!({"class": "imminent_peril"}));
     bob.request();
     bob.expect_cause(DENY, 5);
     let [chief] = call.members(["chief"]);
@@ -72,6 +72,39 @@ fn broadcast(setup: Setup) {
     read.assert_got(&chief, "Floor Granted", json!({"indicator": bits}));
     read.assert_got(&bob, "Floor Taken", json!({"party": chief.user, "may_request": 0, "indicator": bits}));
     read.assert_got(&carol, "Floor Deny", json!({"deny_cause": 5, "indicator": bits}));
+}
+
+#[test]
+fn broadcast_is_overridden_where_that_is_enabled_and_always_by_an_emergency() {
+    let node = Node::start();
+    let call = node.call("all", json!({"kind": "broadcast", "talker": "chief", "floor": {"broadcast_override": true}}));
+    let [chief, bob] = call.members(["chief", "bob"]);
+    let carol = call.join("carol", json!({"class": "preemptive"}));
+    let take_from_chief = |talker: &Client, listener: &Client| {
+        chief.expect_cause(REVOKE, 4);
+        talker.expect_position(1);
+        chief.release();
+        talker.expect_grant(&[&chief, listener]);
+        talker.talk_to(&[&chief, listener]);
+        talker.free_floor(&[&chief, listener]);
+    };
+
+    chief.take_floor(&[&bob, &carol]);
+    bob.request();
+    bob.expect_cause(DENY, 5);
+    carol.request();
+    take_from_chief(&carol, &bob);
+    tshark::read(&[&bob]).assert_got(&bob, "Floor Taken", json!({"party": chief.user, "may_request": 1}));
+
+    call.change(json!({"floor": {"broadcast_override": false}}));
+    chief.take_floor(&[&bob, &carol]);
+    carol.request();
+    carol.expect_cause(DENY, 5);
+    call.change(json!({"urgency": "emergency"}));
+    call.change_leg(&bob, json!({"request_floor": true, "ssrc": bob.ssrc}));
+    take_from_chief(&bob, &carol);
+
+    call.assert_nothing_more(&[&chief, &bob, &carol]);
 }
 
 fn ambient_listening(setup: Setup) {

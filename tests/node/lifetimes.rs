@@ -26,6 +26,28 @@ fn silence_and_age_are_reported_but_end_no_call(setup: Setup) {
     assert_eq!(tshark::read(&[&alice, &bob]).names(&bob), ["Floor Idle", "Floor Taken", "Floor Idle"]);
 }
 
+#[test]
+fn events_warn_before_the_talk_limit_and_the_hang_time() {
+    let node = Node::start();
+    let call = node.call("fire", json!({"timers_ms": {"t2": 300, "t2_warning": 200, "t4_warning": 100}}));
+    let [alice, bob] = call.members(["alice", "bob"]);
+    alice.take_floor(&[&bob]);
+    call.change(json!({"timers_ms": {"t4": 200}}));
+    let mut events = call.events();
+
+    alice.talk_to(&[&bob]);
+    let warning = events.find("floor.revoke_soon");
+    assert!(warning["leg"] == "alice" && warning["remaining_ms"].as_u64().unwrap() <= 200, "{warning}");
+    assert_eq!(events.next()["type"], "floor.revoked");
+    alice.expect_cause(REVOKE, 2);
+    alice.free_floor(&[&bob]);
+
+    assert!(events.find("call.inactive_soon")["remaining_ms"].as_u64().unwrap() <= 100);
+    assert_eq!(events.next()["type"], "call.inactive");
+    let too_long = json!({"timers_ms": {"t4_warning": 86_400_001}});
+    node.api.patch(&call.path, too_long).assert_problem(400, "invalid", Some("timers_ms.t4_warning"));
+}
+
 fn an_idle_call_expires_if_that_was_asked_for(setup: Setup) {
     let node = setup.start();
     let [kept, call] = ["kept", "fire"].map(|id| node.call(id, json!({})));

@@ -32,6 +32,7 @@ mod legs;
 mod lifetimes;
 mod limits;
 mod load;
+mod location;
 mod manual;
 mod mappings;
 mod media;

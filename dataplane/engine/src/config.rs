@@ -21,7 +21,7 @@ pub enum CallKind {
     #[default]
     Group,
     Private,
-    /// Only [`CallConfig::talker`] may talk.
+    /// Only [`CallConfig::talker`] may talk, unless a request [overrides](CallConfig::broadcast_override) it.
     Broadcast,
     /// [`CallConfig::talker`] is granted the floor without asking, and keeps it with no time limit.
     Ambient,
@@ -105,10 +105,14 @@ pub struct Timers {
     pub end_of_media: Duration,
     /// T2: a talker is revoked after talking for this long.
     pub stop_talking: Duration,
+    /// Call control is warned this long before T2 or T12 expires.
+    pub stop_talking_warning: Option<Duration>,
     /// T3: how long a revoked talker may go on sending.
     pub grace: Duration,
     /// T4: call control is told when the floor has been idle for this long.
     pub inactivity: Option<Duration>,
+    /// Call control is warned this long before T4 expires.
+    pub inactivity_warning: Option<Duration>,
     /// T7: the interval at which Floor Idle is repeated.
     pub repeat_idle: Duration,
     /// C7: how many Floor Idle messages are sent in all.
@@ -136,8 +140,10 @@ impl SharedDefault for Timers {
         static DEFAULT: Timers = Timers {
             end_of_media: Duration::from_secs(4),
             stop_talking: Duration::from_secs(30),
+            stop_talking_warning: None,
             grace: Duration::from_secs(3),
             inactivity: Some(Duration::from_secs(30)),
+            inactivity_warning: None,
             repeat_idle: Duration::from_secs(1),
             idle_count: 3,
             repeat_revoke: Duration::from_secs(1),
@@ -171,6 +177,8 @@ pub struct CallConfig {
     pub ask_acks: bool,
     /// While a request waits for the upstream's answer, other requests that do not outrank it are denied locally.
     pub filter: bool,
+    /// A broadcast admits requests of every class above the ordinary one. It always admits those of an emergency.
+    pub broadcast_override: bool,
     /// How much of the caller's speech is buffered until someone answers. With zero, the caller's grant is held back
     /// instead.
     pub buffer: Duration,
@@ -198,6 +206,7 @@ impl CallConfig {
             queue_depth: 10,
             ask_acks: false,
             filter: false,
+            broadcast_override: false,
             buffer: Duration::ZERO,
             timers: OrDefault::default(),
             idle_expiry: None,
@@ -345,6 +354,8 @@ pub struct LegConfig {
     /// The AMR-WB modes that the client may be sent. They are apart from `participant`, which a call keeps for every
     /// member, because few have a limit.
     pub modes: Modes,
+    /// The value of the Location field for the leg's implicit floor request. Only that request keeps it.
+    pub location: Option<Box<[u8]>>,
     /// Call control is told when this long has passed since the leg's last packet or change.
     pub expiry: Option<Duration>,
     /// The interval of the node's RTCP reports, or zero for none. With `None` it depends on the kind of client.

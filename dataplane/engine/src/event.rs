@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::{CallId, Channel, Counters, DenyCause, Instant, LegId, RecordingFault, RevokeCause};
 
@@ -32,10 +33,14 @@ pub enum EventKind {
     /// A request left the queue without being granted or denied.
     Dequeued(DequeueReason),
     Denied(DenyCause),
+    /// T2 or T12 will expire after this time, unless the burst ends first.
+    RevokeSoon(Duration),
     Revoked(RevokeCause),
     /// A talk burst has ended.
     Released(EndReason),
     Idle,
+    /// T4 will expire after this time, unless the floor is granted first.
+    InactiveSoon(Duration),
     /// T4 has expired. The event repeats for as long as the floor stays idle.
     Inactive,
     MaxDuration,

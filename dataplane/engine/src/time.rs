@@ -26,6 +26,10 @@ impl Instant {
         Self(self.0.checked_next_multiple_of(tick.as_nanos() as u64).unwrap_or(self.0))
     }
 
+    pub(crate) fn earlier_by(self, duration: Duration) -> Self {
+        Self(self.0.saturating_sub(u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX)))
+    }
+
     /// The time since `earlier`, or zero if `earlier` is in fact later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))

@@ -32,6 +32,8 @@ pub struct NatRules {
     pub asymmetric: bool,
     /// Until an address is learned, packets are sent to the given port at `nat_ip`.
     pub sends_to_nat_ip: bool,
+    /// The floor address is another host's, which is not behind the NAT. It is always used as given.
+    pub media_only: bool,
 }
 
 /// The first address of the /24 or /64 network of `ip`. A carrier's NAT may give each flow of one client another address

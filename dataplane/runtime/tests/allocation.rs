@@ -226,6 +226,8 @@ fn timers_running_out(fixture: &mut Fixture<'_>) {
     fixture.call(|call| {
         let timers = &mut call.timers;
         timers.stop_talking = SOON;
+        timers.stop_talking_warning = Some(SOON / 2);
+        timers.inactivity_warning = Some(SOON);
         timers.grace = 3 * SOON;
         timers.repeat_revoke = SOON;
         timers.repeat_idle = SOON;

@@ -92,6 +92,9 @@ pub struct FloorSpec {
     ask_acks: bool,
     /// While the upstream server has not answered a request, the call itself denies requests that do not outrank it.
     filter: bool,
+    /// In a broadcast, any leg whose request has a class above `ordinary` may talk, and pre-empts a lower class. A request
+    /// of the class `emergency` may do so even without this.
+    broadcast_override: bool,
     /// If this is above 0, a caller gets the floor before anyone has answered, and up to this much speech is buffered.
     #[schema(maximum = 10000)]
     buffer_ms: u32,
@@ -105,10 +108,14 @@ struct TimersSpec {
     t1: u64,
     /// Stop talking: the longest talk burst, after which the talker is revoked.
     t2: u64,
+    /// `floor.revoke_soon` is reported this long before `t2` or `t12` runs out. 0 means never.
+    t2_warning: u64,
     /// Stop talking grace: the time that a revoked talker has to finish. 0 means none.
     t3: u64,
     /// Inactivity: `call.inactive` is reported each time the floor has been idle for this long. 0 means never.
     t4: u64,
+    /// `call.inactive_soon` is reported this long before `t4` runs out. 0 means never.
+    t4_warning: u64,
     /// The interval between repeated Floor Idle messages.
     t7: u64,
     /// The interval between repeated Floor Revoke messages.
@@ -224,6 +231,8 @@ impl CallSpec {
             ("floor.buffer_ms", floor.buffer_ms.into(), 0..=millis(engine::MAX_BUFFER)),
             ("timers_ms.t1", timers.t1, timer.clone()),
             ("timers_ms.t2", timers.t2, timer.clone()),
+            ("timers_ms.t2_warning", timers.t2_warning, 0..=DAY_MS),
+            ("timers_ms.t4_warning", timers.t4_warning, 0..=DAY_MS),
             ("timers_ms.t3", timers.t3, 0..=DAY_MS),
             ("timers_ms.t7", timers.t7, timer.clone()),
             ("timers_ms.t8", timers.t8, timer.clone()),
@@ -359,12 +368,15 @@ impl CallSpec {
             queue_depth: self.floor.queue_depth,
             ask_acks: self.floor.ask_acks,
             filter: self.floor.filter,
+            broadcast_override: self.floor.broadcast_override,
             buffer: ms(self.floor.buffer_ms.into()),
             timers: engine::Timers {
                 end_of_media: ms(timers.t1),
                 stop_talking: ms(timers.t2),
+                stop_talking_warning: unless_zero(timers.t2_warning),
                 grace: ms(timers.t3),
                 inactivity: unless_zero(timers.t4),
+                inactivity_warning: unless_zero(timers.t4_warning),
                 repeat_idle: ms(timers.t7),
                 idle_count: self.counters.c7,
                 repeat_revoke: ms(timers.t8),
@@ -388,7 +400,15 @@ impl CallSpec {
 
 impl Default for FloorSpec {
     fn default() -> Self {
-        Self { mode: Mode::Single, max_talkers: 2, queue_depth: 10, ask_acks: false, filter: false, buffer_ms: 0 }
+        Self {
+            mode: Mode::Single,
+            max_talkers: 2,
+            queue_depth: 10,
+            ask_acks: false,
+            filter: false,
+            broadcast_override: false,
+            buffer_ms: 0,
+        }
     }
 }
 
@@ -405,8 +425,10 @@ impl Default for TimersSpec {
             t56: millis(session.interval),
             t1: millis(timers.end_of_media),
             t2: millis(timers.stop_talking),
+            t2_warning: timers.stop_talking_warning.map_or(0, millis),
             t3: millis(timers.grace),
             t4: timers.inactivity.map_or(0, millis),
+            t4_warning: timers.inactivity_warning.map_or(0, millis),
             t7: millis(timers.repeat_idle),
             t8: millis(timers.repeat_revoke),
             t11: millis(timers.overriding_end_of_media),

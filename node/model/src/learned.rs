@@ -34,7 +34,9 @@ impl LearnedPorts {
 
     /// The ports that a worker keeps when the client changes from `old` to `new` on the same block.
     pub fn kept(&self, old: &LegSpec, new: &LegSpec) -> Self {
-        let scope = |client: &LegSpec| (client.nat_ip, client.nat_pool(), client.nat_rules().anywhere);
+        let scope = |client: &LegSpec| {
+            (client.nat_ip, client.nat_pool(), client.nat_rules().anywhere, client.nat_rules().media_only)
+        };
         let mut kept = self.clone();
         for channel in CHANNELS {
             if scope(old) != scope(new) || given_for(old, channel) != given_for(new, channel) {

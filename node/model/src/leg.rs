@@ -14,6 +14,7 @@ use crate::call::{ABANDONED_AFTER_S, CallSpec};
 use crate::codec::{Codec, is_payload_type};
 use crate::connect::ConnectSpec;
 use crate::exchange::{Exchange, Terms};
+use crate::location::LocationSpec;
 use crate::name::check_name;
 use crate::nat_rules::NatRules;
 use crate::network::is_unicast;
@@ -129,6 +130,8 @@ pub struct LegSpec {
     privacy: bool,
     /// Floor Taken does not give this leg's location.
     hide_location: bool,
+    /// Where the user is. Floor Taken gives this location for a burst that began with the leg's implicit floor request.
+    pub(crate) location: Option<Box<LocationSpec>>,
     /// In a multi-talker call, the leg may start to talk while others are talking.
     multi_talker: bool,
     hears: Hears,
@@ -212,6 +215,7 @@ impl Default for LegSpec {
             dispatcher: false,
             privacy: false,
             hide_location: false,
+            location: None,
             multi_talker: true,
             hears: Hears::Both,
             hold: false,
@@ -250,6 +254,9 @@ impl LegSpec {
         let speech = self.payload_type.or(self.codec.map(Codec::usual_payload_type));
         if self.dtmf_payload_type.is_some() && self.dtmf_payload_type == speech {
             return Err(Problem::invalid("dtmf_payload_type", "must differ from the payload type of speech"));
+        }
+        if let Some(location) = &self.location {
+            location.encode()?;
         }
         self.check_keepalive()?;
         if self.has_own_dialog() && self.connect.is_some() {
@@ -394,6 +401,7 @@ impl LegSpec {
         engine::LegConfig {
             name,
             modes,
+            location: self.location.as_ref().and_then(|location| location.encode().ok()?),
             transport: client.transport(block),
             participant,
             expiry: self.expiry(),

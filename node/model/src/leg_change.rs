@@ -83,6 +83,8 @@ impl LegChange {
             return Err(Problem::invalid("local_sdp", "is not SDP that a node has written"));
         }
         let connect = body.take_object("connect")?;
+        let location = body.take_object("location")?;
+        let nat_rules = body.take_object("nat_rules")?;
         let floor_key = KeyChange::take(&mut body, "floor_key")?;
         let mut spec = match current {
             Some(current) if body.is_empty() => current.clone(),
@@ -93,6 +95,13 @@ impl LegChange {
         if let Some(connect) = connect {
             let apply = |body: Body| body.apply_within("connect.", spec.connect.as_deref()).map(Box::new);
             spec.connect = connect.map(apply).transpose()?;
+        }
+        if let Some(location) = location {
+            let apply = |body: Body| body.apply_within("location.", spec.location.as_deref()).map(Box::new);
+            spec.location = location.map(apply).transpose()?;
+        }
+        if let Some(rules) = nat_rules {
+            spec.nat_rules = rules.map(|body| body.apply_within("nat_rules.", spec.nat_rules.as_ref())).transpose()?;
         }
         spec.sdp = current.and_then(|current| current.sdp.clone());
         Ok(Self { spec, sdp, request_floor, local, floor_key, ipv4: None, local_sdp })

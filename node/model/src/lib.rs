@@ -22,6 +22,7 @@ mod learned;
 mod leg;
 mod leg_change;
 mod leg_view;
+mod location;
 mod mapping;
 mod member_formats;
 mod multiplex;

@@ -5,6 +5,8 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use crate::body::Spec;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct NatRules {
@@ -19,4 +21,8 @@ pub struct NatRules {
     pub asymmetric: bool,
     /// Until an address is learned, packets are sent to the client's given ports at `nat_ip`.
     pub send_to_nat_ip: bool,
+    /// Only the media comes from behind the NAT. The `floor` address is a server's, and is always used as given.
+    pub media_only: bool,
 }
+
+impl Spec for NatRules {}

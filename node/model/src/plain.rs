@@ -8,13 +8,15 @@ use crate::leg::LegSpec;
 use crate::problem::{Code, Problem};
 
 /// The fields that are numbers or flags, but have no default value that shows their type.
-const NUMBERS: [&str; 10] = [
+const NUMBERS: [&str; 12] = [
     "dtmf_payload_type",
     "expires_s",
     "floor_ssrc",
     "keepalive_s",
     "line",
     "local.floor_ssrc",
+    "location.latitude",
+    "location.longitude",
     "max_heard",
     "payload_type",
     "rtcp_port",
@@ -24,7 +26,7 @@ const FLAGS: [&str; 1] = ["request_floor"];
 /// The flags of a session that a leg does not have. A session's fields are otherwise read as those of a leg.
 const SESSION_FLAGS: [&str; 1] = ["multiplex"];
 /// The fields of a leg's request that are objects.
-const OBJECTS: [&str; 3] = ["local", "connect", "floor_key"];
+const OBJECTS: [&str; 4] = ["local", "connect", "floor_key", "location"];
 
 pub fn parse_flag(text: &str) -> Option<bool> {
     match &*text.to_ascii_lowercase() {

@@ -53,6 +53,7 @@ impl LegSpec {
             doubts_nat_ip: self.has_unknown_nat(),
             asymmetric: rules.asymmetric,
             sends_to_nat_ip: rules.send_to_nat_ip,
+            media_only: rules.media_only,
         };
         engine::Transport { block, media: self.media, floor: self.floor, nat_ip, nat, rtcp }
     }

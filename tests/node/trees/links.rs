@@ -27,9 +27,16 @@ fn groups_are_joined_and_parted_in_mid_burst(setup: Setup) {
     bob.expect_position(1);
     link(&node, "police", "both");
     carol.expect_cause(REVOKE, 4);
-    carol.expect_taken_by(&alice);
     dave.expect_taken_by(&alice);
-    both.assert_floor(&["fire"], &["fire"]);
+    // Carol is queued. Her first Floor Release only answers the Floor Revoke, and the second withdraws her request.
+    for _ in 0..2 {
+        carol.expect_taken_by(&alice);
+        carol.expect_position(2);
+        both.assert_floor(&["fire"], &["fire", "police"]);
+        carol.release();
+    }
+    carol.expect_taken_by(&alice);
+    wait_until("the withdrawal", || node.api.read(&format!("{}/floor", both.path))["queue"] == json!(["fire"]));
     police.assert_floor(&["up"], &[]);
     talk(&alice, &all);
 

@@ -3,6 +3,7 @@
 mod links;
 mod refusals;
 mod servers;
+mod straight_media;
 
 use crate::support::*;
 

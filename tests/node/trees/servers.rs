@@ -74,6 +74,43 @@ fn three_nodes_in_a_tree_share_one_floor() {
     assert_has(stats, json!({"media_packets_sent": 9, "media_packets_received": 9}));
 }
 
+#[test]
+fn talker_who_loses_when_two_servers_merge_is_revoked_and_queued() {
+    for class in ["ordinary", "emergency"] {
+        let nodes = [Node::start(), Node::start()];
+        let [root, leaf] = [0, 1].map(|at| nodes[at].call(["root", "leaf"][at], steady(json!({}))));
+        let [alice, bob] = root.members(["alice", "bob"]);
+        let carol = leaf.join("carol", json!({"class": class}));
+        let [dave] = leaf.members(["dave"]);
+        alice.take_floor(&[&bob]);
+        carol.take_floor(&[&dave]);
+        let [winner, loser, beside_loser] =
+            if class == "ordinary" { [&alice, &carol, &dave] } else { [&carol, &alice, &bob] };
+        // The root has its leg first, so that the leaf's first message is not lost.
+        let up = json!({"user": "sip:root@example.org", "role": "upstream", "invite": true});
+        let up = nodes[1].api.put(&leaf.leg_path("root"), up).expect(201);
+        let down = merged(merged(downstream(), addresses(&up)), json!({"user": "sip:leaf@example.org"}));
+        let down = nodes[0].api.put(&root.leg_path("leaf"), down).expect(201);
+
+        nodes[1].api.patch(&leaf.leg_path("root"), addresses(&down)).expect(200);
+
+        loser.expect_cause(REVOKE, 4);
+        if class == "ordinary" {
+            loser.expect_taken_by(winner);
+            loser.expect_position(1);
+        }
+        loser.release();
+        loser.expect_taken_by(winner);
+        loser.expect_position(1);
+        beside_loser.expect_taken_by(winner);
+        let all = [&alice, &bob, &carol, &dave];
+        talk(winner, &all);
+        winner.release();
+        expect_grant(loser, &all);
+        talk(loser, &all);
+    }
+}
+
 /// A leaf node's messages pass through a middle node to the root, which the test plays. The test also plays a second
 /// downstream server of the middle node.
 #[test]

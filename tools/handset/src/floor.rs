@@ -177,6 +177,8 @@ impl Handset {
                     self.handle_position(now, info.position);
                 }
             }
+            // So is a notification that lists users.
+            MessageType::QueuedFloorRequests if message.queued_users().is_some() => {}
             MessageType::QueuedFloorRequests if waiting && message.purpose() == Some(Purpose::CANCEL_NOTIFICATION) => {
                 self.give_up(Notice::Cancelled);
             }

@@ -149,12 +149,25 @@ impl Model {
         }
     }
 
+    /// Whether the member may talk with any request.
     pub(crate) fn may_talk(&self, member: usize) -> bool {
         let call = self.call_of(member);
         let leg = &self.members[member].config;
         let chosen =
             !matches!(call.kind, CallKind::Broadcast | CallKind::Ambient) || call.talker == Some(leg.name.clone());
-        self.members[member].is_present() && chosen && !leg.participant.receive_only && !leg.participant.hold
+        chosen && self.may_send(member)
+    }
+
+    /// Whether a request of this class lets the member talk in another's broadcast.
+    pub(crate) fn may_override(&self, member: usize, class: Class) -> bool {
+        let call = self.call_of(member);
+        let is_high_enough = class == Class::Emergency || (call.broadcast_override && class != Class::Ordinary);
+        call.kind == CallKind::Broadcast && is_high_enough && self.may_send(member)
+    }
+
+    fn may_send(&self, member: usize) -> bool {
+        let rights = &self.members[member].config.participant;
+        self.members[member].is_present() && !rights.receive_only && !rights.hold
     }
 
     pub(crate) fn rank(&self, member: usize, ask: Ask) -> Rank {

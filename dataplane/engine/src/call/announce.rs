@@ -1,7 +1,7 @@
 //! The messages that tell members the state of the floor: Floor Taken, Floor Idle and Floor Release Multi Talker.
 
 use floorplane_wire::AppBuf;
-use floorplane_wire::mcpt::{Field, FloorIndicator, ListBuf, Message, MessageType, MessageView, TrackInfo};
+use floorplane_wire::mcpt::{Field, ListBuf, Message, MessageType, MessageView, TrackInfo};
 
 use super::burst::Talker;
 use super::tree::is_probe;
@@ -9,7 +9,7 @@ use super::{Call, Context, SEQUENCE_STEP};
 use crate::fanout::{Announcement, Audience, Filter, OtherSsrc};
 use crate::leg::ClientRelease;
 use crate::mbms::{Activity, Bearers};
-use crate::{Channel, EndReason, FloorMode, Hears, LegId};
+use crate::{CallKind, Channel, EndReason, FloorMode, Hears, LegId};
 
 impl Call {
     /// Sends Floor Idle or Floor Taken, whichever describes the floor, to one member who is not talking.
@@ -113,10 +113,13 @@ impl Call {
     }
 
     /// Tells the dispatchers about a change in this call's queue or in the upstream's.
-    pub(super) fn announce_to_dispatchers(&self, cx: &mut Context<'_>, message: &Message, except: Option<LegId>) {
-        let dispatchers = Audience::of(Filter::Dispatchers);
-        let audience = except.map_or(dispatchers, |leg| dispatchers.except(leg));
-        self.announce(cx, Announcement::new(message, audience, &Bearers::NONE), []);
+    pub(super) fn announce_to_dispatchers(
+        &self,
+        cx: &mut Context<'_>,
+        message: &Message,
+        excluded: impl IntoIterator<Item = LegId>,
+    ) {
+        self.announce(cx, Announcement::new(message, Audience::of(Filter::Dispatchers), &Bearers::NONE), excluded);
     }
 
     /// Sends an announcement to its audience. The upstream is always excluded.
@@ -159,7 +162,6 @@ impl Call {
         let sequence = self.next_sequence(cx, track);
         let user = self.public_user(talker.party());
         let indicator = self.indicator(talker.overriding);
-        let is_one_way = self.is_ambient() || indicator.contains(FloorIndicator::BROADCAST);
         // A downstream server recognises its own talker by the SSRC of the grant, so it gets that and not the SSRC of
         // the mixed stream.
         let (ssrc, other_ssrc) = if to == Some(talker.leg()) {
@@ -171,7 +173,7 @@ impl Call {
             MessageType::Taken,
             [
                 user.map(Field::GrantedParty),
-                Some(Field::PermissionToRequest(!is_one_way)),
+                Some(Field::PermissionToRequest(self.listeners_may_request())),
                 Some(sequence),
                 track.map(Field::TrackInfo),
                 Some(Field::Indicator(indicator)),
@@ -184,6 +186,13 @@ impl Call {
             self.add_talker_lists(&mut message);
         }
         (message, other_ssrc)
+    }
+
+    /// A client that is told that it may not ask does not let its user try. So in a broadcast that can be overridden all
+    /// are told that they may, and those whose class is too low are denied.
+    fn listeners_may_request(&self) -> bool {
+        let is_closed = self.config.kind == CallKind::Broadcast && !self.config.broadcast_override;
+        !is_closed && !self.is_ambient() && !self.upstream_forbids_requests()
     }
 
     /// Adds the lists of a multi-talker Floor Taken. Receivers disagree about the layout of the SSRC list, so it goes

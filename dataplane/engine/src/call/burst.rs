@@ -48,6 +48,9 @@ pub(super) struct Talker {
     /// version without these fields goes on as it was announced.
     #[serde(default = "no_corrections_left")]
     pub(super) corrections: u8,
+    /// Call control has been warned that `stop_talking` is near.
+    #[serde(default)]
+    pub(super) is_warned: bool,
 }
 
 /// The "Pending Floor Revoke" state of one talker.
@@ -133,6 +136,7 @@ impl Call {
             rtp_ssrc: None,
             in_stream: InStream::of(self.payload_of(leg)),
             corrections: 0,
+            is_warned: false,
         });
         let index = self.talkers.len() - 1;
         self.restart_end_of_media(cx.now, index);
@@ -172,6 +176,7 @@ impl Call {
         talker.repeat_granted = None;
         if talker.stop_talking.is_none() && !talker.is_revoked() {
             talker.stop_talking = limit.map(|limit| now + limit);
+            talker.is_warned = false;
         }
     }
 
@@ -235,9 +240,9 @@ impl Call {
         let timers = &self.config.timers;
         let talker = &mut self.talkers[index];
         if is_due(talker.revoked.map(|revoked| revoked.grace), cx.now) {
-            self.end_burst(cx, index, EndReason::Revoked);
+            self.end_burst_and_requeue(cx, index, EndReason::Revoked);
         } else if is_due(talker.end_of_media, cx.now) {
-            self.end_burst(cx, index, EndReason::Silence);
+            self.end_burst_and_requeue(cx, index, EndReason::Silence);
         } else if is_due(talker.stop_talking, cx.now) && talker.overriding {
             // An overriding talker gets no grace period (§6.3.6.3.4).
             self.cut_off(cx, index, RevokeCause::BURST_TOO_LONG);

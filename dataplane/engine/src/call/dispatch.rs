@@ -1,7 +1,7 @@
 //! Actions on other members' requests and bursts, by a dispatcher's message or by call control (§6.3.4.4.13,
 //! §6.3.4.4.16; TS 23.379 §10.9.1.3.4).
 
-use floorplane_wire::mcpt::{CancelResult, MessageView, Purpose, UriList};
+use floorplane_wire::mcpt::{CancelResult, Field, ListBuf, Message, MessageType, MessageView, Purpose, UriList};
 
 use super::party::Party;
 use super::request::{Origin, Request};
@@ -120,7 +120,7 @@ impl Call {
 
     /// Removes a request from the queue and notifies its party. [`Self::settle`] must be called afterwards.
     pub(super) fn cancel(&mut self, cx: &mut Context<'_>, party: Party, reason: DequeueReason, by: Option<LegId>) {
-        if let Some(request) = self.dequeue(cx, party, reason) {
+        if let Some(request) = self.dequeue(cx, party, reason, by) {
             self.send_cancel_notification(cx, &request, by.map(|by| self.identity(by.into())));
         }
     }
@@ -130,8 +130,41 @@ impl Call {
     pub(super) fn tell_dispatchers(&self, cx: &mut Context<'_>, party: Party, index: Option<usize>) {
         if self.dispatchers > 0 {
             let message = self.queue_position_message(index, Some(self.identity(party)), None);
-            self.announce_to_dispatchers(cx, &message, party.external_user.is_none().then_some(party.leg));
+            self.announce_to_dispatchers(cx, &message, party.member());
         }
+    }
+
+    /// Tells the dispatchers that a party's request has left the queue without a grant (TS 23.379 §10.9.1.3.4). `by` has
+    /// cancelled it, unless the server has.
+    pub(super) fn tell_dispatchers_of_cancel(&self, cx: &mut Context<'_>, party: Party, by: Option<Party>) {
+        self.tell_dispatchers(cx, party, None);
+        if self.dispatchers == 0 {
+            return;
+        }
+        let mut list = ListBuf::default();
+        // Without the list, the notification would be about its receiver's own request.
+        let Ok(users) = list.uris([self.identity(party)]) else { return };
+        let fields = [
+            Some(Field::Purpose(Purpose::CANCEL_NOTIFICATION)),
+            Some(Field::QueuedUsers(users)),
+            by.map(|by| Field::UserId(self.identity(by))),
+        ];
+        let informed = [Some(party), by].into_iter().flatten().filter_map(Party::member);
+        let informed = informed.filter(|&leg| !self.is_downstream(leg));
+        self.announce_cancel(cx, &self.message(MessageType::QueuedFloorRequests, fields), informed);
+    }
+
+    /// Sends a cancel notification to the dispatchers who are not `informed` yet. One who waits for the floor is left out
+    /// too, because its client would take its own request as cancelled.
+    pub(super) fn announce_cancel(
+        &self,
+        cx: &mut Context<'_>,
+        message: &Message,
+        informed: impl IntoIterator<Item = LegId>,
+    ) {
+        let waiting = self.waiting().filter_map(|request| request.party().member());
+        let waiting = waiting.filter(|&leg| self.member(leg).participant.dispatcher);
+        self.announce_to_dispatchers(cx, message, informed.into_iter().chain(waiting));
     }
 
     /// Cancels the queued requests of the listed users, or of everyone if there is no list.

@@ -60,14 +60,20 @@ impl Call {
         let leg = party.leg;
         if let Some(index) = self.talker_index(party) {
             let audience = self.audience_of(index);
-            self.end_burst(cx, index, EndReason::Release);
+            if received.is_some() {
+                self.end_burst_and_requeue(cx, index, EndReason::Release);
+            } else {
+                self.end_burst(cx, index, EndReason::Release);
+            }
             if let Some(burst) = self.recent.of(leg) {
                 burst.released = received.map(|received| (received, audience));
             }
+        } else if received.is_some() && self.take_awaited_release(party) {
+            self.bring_up_to_date(cx, leg, false);
         } else {
             self.held_request.take_if(|held| held.leg == leg);
             self.clear_unpermitted(leg);
-            self.dequeue(cx, party, DequeueReason::Withdrawn);
+            self.dequeue(cx, party, DequeueReason::Withdrawn, None);
             self.send_tracked_floor_state(cx, leg, track);
         }
         self.settle(cx);

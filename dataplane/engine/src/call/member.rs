@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use floorplane_wire::Ssrc;
 
-use crate::{CallConfig, CallKind, Instant, MAX_RECORDING_SILENCE, Modes, Participant, Ptt, RECORDING_RETRY_INTERVAL};
+use crate::{
+    CallConfig, CallKind, Class, Instant, MAX_RECORDING_SILENCE, Modes, Participant, Ptt, RECORDING_RETRY_INTERVAL,
+};
 
 /// Replaces the identity of a user who has asked for privacy, in fields that cannot be left out.
 pub(crate) const ANONYMOUS: &str = "anonymous@anonymous.invalid";
@@ -16,6 +18,7 @@ pub(crate) struct Joiner {
     pub(crate) name: Arc<str>,
     pub(crate) participant: Participant,
     pub(crate) modes: Modes,
+    pub(crate) location: Option<Box<[u8]>>,
     pub(crate) has_floor_port: bool,
     /// The member is another call on this node, and has no leg.
     pub(crate) is_link: bool,
@@ -82,13 +85,22 @@ impl Member {
         }
     }
 
+    /// Whether the member may talk, whatever the class of its request.
     pub(super) fn may_talk(&self, call: &CallConfig) -> bool {
         let one_way = matches!(call.kind, CallKind::Broadcast | CallKind::Ambient);
+        self.may_send(call) && (!one_way || call.talker.as_ref() == Some(&self.name))
+    }
+
+    /// Whether the member may talk with a request of this class. A high class overrides a broadcast (TS 23.379
+    /// §10.6.2.5).
+    pub(super) fn may_talk_as(&self, call: &CallConfig, class: Class) -> bool {
+        let lowest = if call.broadcast_override { Class::Preemptive } else { Class::Emergency };
+        self.may_talk(call) || (call.kind == CallKind::Broadcast && class >= lowest && self.may_send(call))
+    }
+
+    fn may_send(&self, call: &CallConfig) -> bool {
         // A phone that has put the call on hold may be sending music.
         let holds = self.participant.send_only && self.participant.ptt != Ptt::Api && call.kind != CallKind::Ambient;
-        !self.participant.receive_only
-            && !holds
-            && !self.participant.hold
-            && (!one_way || call.talker.as_ref() == Some(&self.name))
+        !self.participant.receive_only && !holds && !self.participant.hold
     }
 }

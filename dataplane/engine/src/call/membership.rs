@@ -1,12 +1,15 @@
 //! Members joining, changing and leaving (§6.3.5.2.2, §6.3.5.8.2).
 
+use floorplane_wire::mcpt::Location;
+
 use super::request::{Origin, Request};
 use super::{Call, Context, Joiner, Member, reserve};
 use crate::{Class, DequeueReason, EndReason, FloorMode, Instant, LegId, Modes, Participant, Ptt};
 
 impl Call {
-    pub(crate) fn join(&mut self, cx: &mut Context<'_>, leg: LegId, joiner: Joiner, request_floor: bool) {
+    pub(crate) fn join(&mut self, cx: &mut Context<'_>, leg: LegId, mut joiner: Joiner, request_floor: bool) {
         self.touch(cx.now);
+        let location = joiner.location.take();
         let request_floor = request_floor || self.invited_requests.contains(&leg);
         self.invited_requests.retain(|&invited| invited != leg);
         // If the new member is a relay's server, its Message Sequence Numbers are unrelated to those of the previous
@@ -35,7 +38,7 @@ impl Call {
             self.request(cx, *held);
         }
         self.start_ambient(cx);
-        let mut own_request = request_floor.then(|| self.request_of_joiner(cx.now, leg));
+        let mut own_request = request_floor.then(|| self.request_of_joiner(cx.now, leg, location.as_deref()));
         if self.talkers.is_empty()
             && !self.buffer.has_speech()
             && let Some(request) = own_request.take()
@@ -55,8 +58,9 @@ impl Call {
         }
     }
 
-    fn request_of_joiner(&self, now: Instant, leg: LegId) -> Request {
+    fn request_of_joiner(&self, now: Instant, leg: LegId, location: Option<&[u8]>) -> Request {
         let mut request = Request::implicit(now, leg, Origin::Join);
+        request.set_location(location.and_then(Location::parse));
         let class_of_call = self.class_of_urgency();
         // A user who is in an emergency may pre-empt on joining, even though the group's emergency call had already
         // begun.
@@ -114,6 +118,7 @@ impl Call {
         if request_floor && !self.is_downstream(leg) {
             let mut request = Request::implicit(cx.now, leg, Origin::Upgrade);
             request.upgraded_to = self.class_of_urgency();
+            request.set_location(joiner.location.as_deref().and_then(Location::parse));
             self.request(cx, request);
         }
     }
@@ -144,7 +149,7 @@ impl Call {
             self.decide_locally(cx);
         }
         while let Some(party) = self.last_waiting(|request| request.leg == leg) {
-            self.dequeue(cx, party, DequeueReason::Left);
+            self.dequeue(cx, party, DequeueReason::Left, None);
         }
         while let Some(index) = self.talkers.iter().position(|talker| talker.leg() == leg) {
             self.end_burst(cx, index, EndReason::Left);

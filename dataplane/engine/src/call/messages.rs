@@ -5,6 +5,7 @@ use floorplane_wire::mcpt::{
     Source, TrackInfo,
 };
 
+use super::merge::{MERGED, Merge};
 use super::party::Party;
 use super::request::Request;
 use super::{Call, Context};
@@ -36,15 +37,18 @@ impl Call {
     }
 
     pub(super) fn send_deny(&self, cx: &mut Context<'_>, request: &Request, cause: DenyCause) {
-        let message = self.rejection(MessageType::Deny, cause.0, request.track_info(), false);
+        let cause = RejectCause { cause: cause.0, phrase: &[] };
+        let message = self.rejection(MessageType::Deny, cause, request.track_info(), false);
         cx.fanout.send(cx.call, request.leg, &message, None);
     }
 
     pub(super) fn send_revoke(&self, cx: &mut Context<'_>, party: Party, cause: RevokeCause) {
         let talker = self.talker_index(party).map(|index| &self.talkers[index]);
         let track = talker.and_then(|talker| talker.request.track_info());
-        let message =
-            self.rejection(MessageType::Revoke, cause.0, track, talker.is_some_and(|talker| talker.overriding));
+        let has_lost_merge = talker.is_some_and(|talker| talker.request.merge == Merge::Lost);
+        let phrase = if has_lost_merge && party.external_user.is_some() { MERGED } else { &[] };
+        let cause = RejectCause { cause: cause.0, phrase };
+        let message = self.rejection(MessageType::Revoke, cause, track, talker.is_some_and(|talker| talker.overriding));
         cx.fanout.send(cx.call, party.leg, &message, None);
     }
 
@@ -153,11 +157,11 @@ impl Call {
     fn rejection(
         &self,
         message_type: MessageType,
-        cause: u16,
+        cause: RejectCause<'_>,
         track: Option<TrackInfo<'_>>,
         overriding: bool,
     ) -> Message {
-        let cause = Field::RejectCause(RejectCause { cause, phrase: &[] });
+        let cause = Field::RejectCause(cause);
         self.message(message_type, [Some(cause), track.map(Field::TrackInfo), self.special_indicator(overriding)])
     }
 

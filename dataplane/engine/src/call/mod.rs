@@ -24,6 +24,7 @@ mod live;
 mod media;
 mod member;
 mod membership;
+mod merge;
 mod messages;
 mod modes;
 mod party;
@@ -40,6 +41,7 @@ mod timers;
 mod tones;
 mod tree;
 mod unpermitted;
+mod warnings;
 
 use std::collections::VecDeque;
 use std::sync::Arc;

@@ -20,6 +20,13 @@ pub(super) struct Party {
     pub(super) external_user: Option<ExternalUserId>,
 }
 
+impl Party {
+    /// The party's leg, unless it is a user behind a server.
+    pub(super) fn member(self) -> Option<LegId> {
+        self.external_user.is_none().then_some(self.leg)
+    }
+}
+
 impl From<LegId> for Party {
     fn from(leg: LegId) -> Self {
         Self { leg, external_user: None }

@@ -179,10 +179,11 @@ impl Call {
         leg: LegId,
         packet: (&[u8], Instant),
     ) -> Result<(), DropReason> {
-        if !self.member(leg).may_talk(&self.config) {
+        let member = self.member(leg);
+        let talks = self.talker_index(leg).is_some();
+        if !talks && !member.may_talk_as(&self.config, member.participant.class) {
             return Ok(());
         }
-        let talks = self.talker_index(leg).is_some();
         if let Some(line) = self.phones.line_mut(leg) {
             let dropped = line.push(packet);
             cx.counters.count_drops(DropReason::BufferFull, if talks { dropped } else { 0 });

@@ -2,10 +2,11 @@
 //! (§6.3.4.4.7).
 
 use super::burst::Cause;
+use super::merge::Merge;
 use super::party::Party;
 use super::request::{Origin, Request};
 use super::{Call, Context};
-use crate::{DenyCause, DequeueReason, EventKind, FloorMode, RevokeCause};
+use crate::{DenyCause, DequeueReason, EventKind, FloorMode, LegId, RevokeCause};
 
 /// How many [levels](super::request::Rank::level) can pre-empt: three classes, of which the two urgent ones can also be
 /// inherited from the call.
@@ -35,7 +36,7 @@ impl Call {
                 (false, _) => return self.deny(cx, &request, DenyCause::ANOTHER_HAS_PERMISSION),
             }
         }
-        self.preempt(cx, to_revoke.unwrap_or(0));
+        self.preempt(cx, to_revoke.unwrap_or(0), &request);
 
         let index = unchanged.unwrap_or_else(|| self.queue.partition_point(|queued| queued.rank >= request.rank));
         self.queue.insert(index, request);
@@ -68,10 +69,13 @@ impl Call {
 
     /// Revokes talkers until `count` of them are being revoked. The lowest rank goes first, and among equals the latest
     /// to be granted.
-    fn preempt(&mut self, cx: &mut Context<'_>, count: usize) {
+    fn preempt(&mut self, cx: &mut Context<'_>, count: usize, request: &Request) {
         for _ in self.leaving()..count {
             let staying = self.talkers.iter().enumerate().rev().filter(|(_, talker)| !talker.is_revoked());
             if let Some((index, _)) = staying.min_by_key(|(_, talker)| talker.request.rank) {
+                if request.merge == Merge::Claim {
+                    self.note_lost_merge(index);
+                }
                 self.revoke(cx, index, RevokeCause::PRE_EMPTED);
             }
         }
@@ -106,15 +110,23 @@ impl Call {
     pub(super) fn deny_queued(&mut self, cx: &mut Context<'_>, index: usize, cause: DenyCause) {
         let request = self.queue.remove(index);
         self.deny(cx, &request, cause);
-        self.tell_dispatchers(cx, request.party(), None);
+        self.tell_dispatchers_of_cancel(cx, request.party(), None);
     }
 
-    /// Removes a party's request from this call's queue or from the upstream's. The party is not notified.
-    pub(super) fn dequeue(&mut self, cx: &mut Context<'_>, party: Party, reason: DequeueReason) -> Option<Request> {
+    /// Removes a party's request from this call's queue or from the upstream's. The party is not notified. `by` is the
+    /// dispatcher who has asked for that, if any.
+    pub(super) fn dequeue(
+        &mut self,
+        cx: &mut Context<'_>,
+        party: Party,
+        reason: DequeueReason,
+        by: Option<LegId>,
+    ) -> Option<Request> {
         let request = match self.queue_index(party) {
             Some(index) => {
                 let request = self.queue.remove(index);
-                self.tell_dispatchers(cx, party, None);
+                let canceller = if reason == DequeueReason::Withdrawn { Some(party) } else { by.map(Party::from) };
+                self.tell_dispatchers_of_cancel(cx, party, canceller);
                 request
             }
             None => self.withdraw(cx, party)?,

@@ -59,13 +59,13 @@ impl Call {
     /// Applies the members' current rights to the talkers and to the queue.
     pub(super) fn apply_rights(&mut self, cx: &mut Context<'_>) {
         for index in (0..self.queue.len()).rev() {
-            if self.member(self.queue[index].leg).may_talk(&self.config) {
+            if self.has_right(&self.queue[index]) {
                 self.queue[index].rank = self.rank(&self.queue[index]);
             } else {
                 self.deny_queued(cx, index, DenyCause::RECEIVE_ONLY);
             }
         }
-        while let Some(party) = self.last_waiting(|request| !self.member(request.leg).may_talk(&self.config)) {
+        while let Some(party) = self.last_waiting(|request| !self.has_right(request)) {
             if let Some(request) = &self.withdraw(cx, party) {
                 self.deny(cx, request, DenyCause::RECEIVE_ONLY);
             }
@@ -73,7 +73,7 @@ impl Call {
         self.queue.sort_by_key(|request| std::cmp::Reverse(request.rank));
         for index in (0..self.talkers.len()).rev() {
             let leg = self.talkers[index].leg();
-            if self.member(leg).may_talk(&self.config) || self.is_upstream(leg) {
+            if self.is_upstream(leg) || self.has_right(&self.talkers[index].request) {
                 self.talkers[index].request.rank = self.rank(&self.talkers[index].request);
             } else {
                 self.cut_off(cx, index, RevokeCause::NO_PERMISSION);

@@ -8,9 +8,10 @@ use serde::{Deserialize, Serialize};
 use tinyvec::ArrayVec;
 
 use super::burst::Cause;
+use super::merge::Merge;
 use super::party::{ExternalUserId, Party};
 use super::{Call, Context};
-use crate::{Class, DenyCause, EndReason, EventKind, FloorMode, Instant, LegId, RevokeCause, Urgency};
+use crate::{Class, DenyCause, DequeueReason, EndReason, EventKind, FloorMode, Instant, LegId, RevokeCause, Urgency};
 
 /// Room for a participant type of 64 characters and seven servers in the path.
 pub(super) const TRACK_INFO_BYTES: usize = 94;
@@ -82,6 +83,8 @@ pub(super) struct Request {
     /// The request is held for a second member, and its client has been told that it is queued.
     #[serde(default)]
     pub(super) is_held_as_queued: bool,
+    #[serde(default)]
+    pub(super) merge: Merge,
 }
 
 impl Request {
@@ -100,6 +103,7 @@ impl Request {
             location: ArrayVec::new(),
             external_user: None,
             is_held_as_queued: false,
+            merge: Merge::None,
         }
     }
 
@@ -149,13 +153,17 @@ impl Call {
     /// the talkers or the queue may have changed, in which case [`Self::settle`] must be called.
     pub(super) fn decide(&mut self, cx: &mut Context<'_>, mut request: Request) -> bool {
         // When its T101 expires, a client repeats an implicit request as a Floor Request. That repeat must keep the
-        // class that the implicit request inherited.
+        // class that the implicit request inherited, and its location.
         if let Some(queued) = self.waiting().find(|queued| queued.party() == request.party())
-            && queued.upgraded_to > request.upgraded_to
             && request.external_user.is_none()
         {
-            request.upgraded_to = queued.upgraded_to;
-            request.asked = queued.asked;
+            if queued.upgraded_to > request.upgraded_to {
+                request.upgraded_to = queued.upgraded_to;
+                request.asked = queued.asked;
+            }
+            if request.location.is_empty() {
+                request.location = queued.location;
+            }
         }
         request.rank = self.rank(&request);
         cx.note_class(request.rank.class);
@@ -163,8 +171,11 @@ impl Call {
             self.request_again(cx, index, request);
         } else if self.is_alone() && !self.buffer.is_open() {
             self.request_alone(cx, request);
-        } else if !self.member(request.leg).may_talk(&self.config) {
+        } else if !self.has_right(&request) {
+            // In a broadcast, the party may be waiting with an earlier request of a higher class.
+            let was_waiting = self.dequeue(cx, request.party(), DequeueReason::Withdrawn, None).is_some();
             self.deny(cx, &request, DenyCause::RECEIVE_ONLY);
+            return was_waiting;
         } else if self.follows() {
             self.forward(cx, request);
         } else {
@@ -202,6 +213,11 @@ impl Call {
         }
         let inherited = request.upgraded_to.min(self.class_of_urgency());
         Rank { class: own.max(inherited), priority, is_inherited: inherited > own }
+    }
+
+    /// Whether the member's present rights let it talk by this request.
+    pub(super) fn has_right(&self, request: &Request) -> bool {
+        self.member(request.leg).may_talk_as(&self.config, self.rank(request).class)
     }
 
     pub(super) fn class_of_urgency(&self) -> Class {
@@ -260,7 +276,7 @@ impl Call {
     /// A Floor Request that repeats the held one shows that the client's T101 is running, and that it would soon give
     /// up. So it is told that it is queued if it can be. Any other request is denied.
     fn request_alone(&mut self, cx: &mut Context<'_>, request: Request) {
-        let can_wait = self.can_queue(&request) && self.member(request.leg).may_talk(&self.config);
+        let can_wait = self.can_queue(&request) && self.has_right(&request);
         match (request.origin, &mut self.held_request) {
             (Origin::Join | Origin::Upgrade, _) => self.held_request = Some(Box::new(request)),
             (Origin::Console, Some(_)) => {}

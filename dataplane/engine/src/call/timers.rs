@@ -1,5 +1,6 @@
 //! The call's deadline, the timers of an idle floor, and the call's lifetime.
 
+use std::num::NonZeroU8;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -20,18 +21,18 @@ const HANG_TICK: Duration = Duration::from_millis(500);
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Repeat {
     pub(super) due: Instant,
-    sent: u8,
+    sent: NonZeroU8,
 }
 
 impl Repeat {
     pub(super) fn first(now: Instant, interval: Duration, limit: u8) -> Option<Self> {
-        Self { due: now, sent: 0 }.next(now, interval, limit)
+        (limit > 1).then(|| Self { due: now + interval, sent: NonZeroU8::MIN })
     }
 
     /// Counts one more transmission. Returns `None` if that was the last.
     pub(super) fn next(self, now: Instant, interval: Duration, limit: u8) -> Option<Self> {
         let sent = self.sent.saturating_add(1);
-        (sent < limit).then(|| Self { due: now + interval, sent })
+        (sent.get() < limit).then(|| Self { due: now + interval, sent })
     }
 }
 
@@ -41,11 +42,14 @@ pub(super) struct Idle {
     inactive_since: Instant,
     /// T7 and C7, which repeat Floor Idle.
     repeat: Option<Repeat>,
+    /// Call control has been warned that T4 will expire.
+    #[serde(default)]
+    pub(super) is_warned: bool,
 }
 
 impl Idle {
     pub(super) fn since(now: Instant) -> Self {
-        Self { inactive_since: now, repeat: None }
+        Self { inactive_since: now, repeat: None, is_warned: false }
     }
 
     pub(super) fn announced(&mut self, now: Instant, timers: &Timers) {
@@ -91,6 +95,7 @@ impl Call {
             self.upstream_deadline(),
             self.idle_repeat_due(),
             self.inactivity_due(),
+            self.warning_due(),
             self.max_duration_due(),
             self.expiry_due(),
             self.buffer.deadline(),
@@ -102,7 +107,9 @@ impl Call {
     pub(crate) fn handle_timeout(&mut self, cx: &mut Context<'_>) {
         let now = cx.now;
         cx.fanout.input_priority = Priority::Timer;
-        if let Some(index) = self.talkers.iter().position(|talker| is_due(talker.deadline(), now)) {
+        if is_due(self.warning_due(), now) {
+            self.warn(cx);
+        } else if let Some(index) = self.talkers.iter().position(|talker| is_due(talker.deadline(), now)) {
             self.handle_talker_timeout(cx, index);
         } else if is_due(self.delayed_due(), now) {
             self.forward_delayed(cx);
@@ -118,6 +125,7 @@ impl Call {
             // Whether that ends the call is call control's decision (§6.3.4.3.5).
             if let Some(idle) = &mut self.idle {
                 idle.inactive_since = now;
+                idle.is_warned = false;
             }
             self.report(cx, None, EventKind::Inactive);
         } else if is_due(self.max_duration_due(), now) {
@@ -165,7 +173,7 @@ impl Call {
         Some(self.idle.as_ref()?.repeat?.due)
     }
 
-    fn inactivity_due(&self) -> Option<Instant> {
+    pub(super) fn inactivity_due(&self) -> Option<Instant> {
         let limit = self.config.timers.inactivity?;
         let due = self.idle.as_ref()?.inactive_since + limit;
         Some(if limit < LONG_HANG_TIME { due } else { due.rounded_up(HANG_TICK) })

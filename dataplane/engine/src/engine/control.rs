@@ -210,6 +210,7 @@ impl Engine {
             name: config.name,
             participant: config.participant,
             modes: config.modes,
+            location: config.location,
             has_floor_port,
             is_link: false,
         };

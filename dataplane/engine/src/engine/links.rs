@@ -42,7 +42,8 @@ impl Engine {
             downstream: !upstream,
             ..Participant::new(name.clone())
         };
-        let joiner = Joiner { name, participant, modes: Modes::ALL, has_floor_port: true, is_link: true };
+        let joiner =
+            Joiner { name, participant, modes: Modes::ALL, location: None, has_floor_port: true, is_link: true };
         self.with_call(now, call, |call, cx| call.join(cx, id, joiner, false));
     }
 

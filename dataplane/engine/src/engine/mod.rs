@@ -146,8 +146,10 @@ impl Engine {
         use EventKind::*;
 
         let is_ordinary = |(call, _): &(CallId, _)| !self.fanout.priority_of(*call).is_urgent();
-        matches!(event.kind, Granted { .. } | Queued { .. } | Dequeued(_) | Denied(_) | Revoked(_) | Released(_) | Idle)
-            && event.call.as_ref().is_some_and(is_ordinary)
+        matches!(
+            event.kind,
+            Granted { .. } | Queued { .. } | Dequeued(_) | Denied(_) | RevokeSoon(_) | Revoked(_) | Released(_) | Idle
+        ) && event.call.as_ref().is_some_and(is_ordinary)
     }
 
     /// Whether no copies are waiting to be sent.

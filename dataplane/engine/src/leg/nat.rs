@@ -157,6 +157,10 @@ impl Nat {
         self.ip.is_some() || self.rules.anywhere
     }
 
+    pub(super) fn applies_to(&self, path: Path) -> bool {
+        path != Path::Floor || !self.rules.media_only
+    }
+
     /// How well an IP address matches the leg, whatever the port.
     pub(super) fn source(&self, ip: IpAddr) -> Option<Source> {
         let mut learned = self.bindings.iter().filter_map(Binding::learned).peekable();

@@ -120,7 +120,7 @@ impl Paths {
         if new.nat_ip.is_some() || new.nat.anywhere || self.nat.is_some() {
             let nat = self.nat.get_or_insert_default();
             nat.set(new.nat_ip, new.nat);
-            let scope = |Transport { block, nat_ip, nat, .. }| (block, nat_ip, nat.pool, nat.anywhere);
+            let scope = |Transport { block, nat_ip, nat, .. }| (block, nat_ip, nat.pool, nat.anywhere, nat.media_only);
             let kept = [old.media == new.media, old.floor == new.floor, (old.media, old.rtcp) == (new.media, new.rtcp)];
             for (binding, kept) in nat.bindings.iter_mut().zip(kept) {
                 binding.reopen(now);
@@ -146,7 +146,7 @@ impl Paths {
 
     /// Where packets are sent now.
     pub(crate) fn remote(&self, path: Path) -> Option<SocketAddr> {
-        let Some(nat) = &self.nat else { return self.given(path) };
+        let Some(nat) = self.nat.as_ref().filter(|nat| nat.applies_to(path)) else { return self.given(path) };
         nat.bindings[path as usize].learned().filter(|_| !nat.rules.asymmetric).or_else(|| {
             let given = self.given(path)?;
             Some(nat.ip.filter(|_| nat.rules.sends_to_nat_ip).map_or(given, |ip| SocketAddr::new(ip, given.port())))
@@ -177,7 +177,7 @@ impl Paths {
     pub(crate) fn source(&self, path: Path, from: SocketAddr) -> Option<Source> {
         let given = self.given(path);
         let is_given = given.is_some_and(|given| is_same(given, from));
-        let Some(nat) = self.nat.as_deref().filter(|nat| nat.learns()) else {
+        let Some(nat) = self.nat.as_deref().filter(|nat| nat.learns() && nat.applies_to(path)) else {
             return is_given.then_some(if path == Path::Rtcp { Source::Given } else { Source::Own });
         };
         match self.learned(path) {
@@ -226,7 +226,7 @@ impl Paths {
     /// Notes a well-formed packet, which refreshes the learned port or sets a new one. Returns whether the
     /// packet has [found](Self::found) an address.
     pub(crate) fn hear(&mut self, now: Instant, path: Path, datagram: &Datagram<'_>, sender: Sender) -> bool {
-        let Some(nat) = &mut self.nat else { return false };
+        let Some(nat) = self.nat.as_mut().filter(|nat| nat.applies_to(path)) else { return false };
         let is_confirmed = sender == Sender::Known && nat.rules.anywhere && nat.bindings[path as usize].is_unheard();
         nat.hear(now, (path, datagram.from), sender, Mark::of(datagram.bytes));
         sender.is_new() || is_confirmed
@@ -238,6 +238,7 @@ impl Paths {
         let is_direct = self.given(path) == Some(address) && !self.is_learned_at_given(path, address);
         if self.given(path).is_some()
             && let Some(nat) = &mut self.nat
+            && nat.applies_to(path)
             && (nat.ip == Some(address.ip()) || nat.is_in_pool(address.ip()) || nat.rules.anywhere)
         {
             nat.hear(now, (path, address), if is_direct { Sender::Known } else { Sender::Candidate }, None);

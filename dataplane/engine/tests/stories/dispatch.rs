@@ -41,8 +41,38 @@ fn dispatcher_is_told_who_enters_and_leaves_the_queue() {
 
     call.request(BOB).assert_sent(["bob: Position 1", "dave: Position 1 of bob"]);
     call.request(CAROL).assert_sent(["carol: Position 2", "dave: Position 2 of carol"]);
+    assert_eq!(call.release(BOB).to(DAVE), ["Position 254 of bob", "Cancelled bob of bob"]);
+    let outcome = call.set(CAROL, |carol| carol.receive_only = true);
+    assert_eq!(outcome.to(DAVE), ["Position 254 of carol", "Cancelled of carol"]);
+}
+
+#[test]
+fn dispatcher_is_notified_of_each_cancellation_but_not_of_a_grant() {
+    let mut call = bob_and_carol_wait();
+    call.set(ERIN, |erin| erin.dispatcher = true);
+
+    let outcome = cancel(&mut call, DAVE, &["sip:bob@example.org"]);
+    assert_eq!(outcome.to(ERIN), ["Position 254 of bob", "Cancelled dave of bob"]);
+    assert_eq!(call.leave(CAROL).to(ERIN), ["Position 254 of carol", "Cancelled of carol"]);
+    call.request(BOB);
+    assert_eq!(call.release(ALICE).to(ERIN), ["Taken bob"]);
+}
+
+#[test]
+fn queued_dispatcher_gets_no_notification_that_it_would_take_for_its_own() {
+    let mut call = bob_and_carol_wait();
+    call.request(DAVE);
+
     assert_eq!(call.release(BOB).to(DAVE), ["Position 254 of bob"]);
-    assert_eq!(call.set(CAROL, |carol| carol.receive_only = true).to(DAVE), ["Position 254 of carol"]);
+    assert_eq!(call.act(FloorAction::Cancel(DAVE.id())).to(DAVE), ["Cancelled"]);
+}
+
+#[test]
+fn cancel_notification_keeps_a_users_privacy() {
+    let mut call = bob_and_carol_wait();
+    call.set(BOB, |bob| bob.privacy = true);
+
+    assert_eq!(call.release(BOB).to(DAVE), ["Position 254 of anonymous", "Cancelled anonymous of anonymous"]);
 }
 
 #[test]
@@ -192,7 +222,7 @@ fn request_is_cancelled_after_the_longest_wait() {
     call.request(BOB);
 
     call.exactly_after(secs(3))
-        .assert_sent(["bob: Cancelled", "dave: Position 254 of bob"])
+        .assert_sent(["bob: Cancelled", "dave: Position 254 of bob", "dave: Cancelled of bob"])
         .assert_events(["bob Dequeued(TimedOut)"]);
     call.exactly_after(secs(2)).assert_events(["carol Dequeued(TimedOut)"]);
 }

@@ -84,3 +84,49 @@ fn privacy_holds_in_lists_in_releases_and_towards_dispatchers() {
         assert!(!mentions(&outcome, secret));
     }
 }
+
+fn locate(leg: &mut floorplane_engine::LegConfig) {
+    leg.location = Some(COORDINATES.into());
+}
+
+#[test]
+fn implicit_request_has_the_legs_location_and_a_floor_request_has_its_own() {
+    let mut call = TestCall::of(0);
+    call.put_asking(ALICE, locate);
+    call.take_over();
+
+    call.join(BOB).assert_field(BOB, here());
+    call.release(ALICE);
+    assert!(!mentions(&call.request(ALICE), &COORDINATES));
+    call.release(ALICE);
+    call.ask_implicitly(ALICE).assert_field(BOB, here());
+}
+
+#[test]
+fn floor_request_that_repeats_an_implicit_one_keeps_its_location() {
+    let mut call = TestCall::of(2);
+    call.request(ALICE);
+    call.put_asking(CAROL, |carol| {
+        carol.participant.priority = 9;
+        locate(carol);
+    });
+    call.request_at(CAROL, 1);
+
+    call.release(ALICE).assert_field(BOB, here());
+}
+
+#[test]
+fn legs_location_is_withheld_from_members_and_from_the_upstream_if_its_rights_say_so() {
+    for (privacy, hide_location) in [(false, false), (true, false), (false, true)] {
+        for upstream in [false, true] {
+            let mut call = TestCall::of(2);
+            call.set(BOB, |bob| bob.upstream = upstream);
+            call.set(ALICE, |alice| (alice.privacy, alice.hide_location) = (privacy, hide_location));
+
+            let outcome = call.put_asking(ALICE, locate);
+
+            assert_eq!(outcome.to(BOB).len(), 1);
+            assert_eq!(mentions(&outcome, &COORDINATES), !privacy && !hide_location);
+        }
+    }
+}

@@ -55,7 +55,7 @@ fn broadcast_tells_listeners_that_they_may_not_ask() {
 #[test]
 fn broadcast_denies_everyone_else_in_any_state() {
     let mut call = one_way(CallKind::Broadcast, 2);
-    call.set(BOB, |bob| bob.class = Class::Emergency);
+    call.set(BOB, |bob| bob.class = Class::ImminentPeril);
 
     call.request(BOB).assert_sent(["bob: Deny 5"]).assert_field(BOB, indicator(0x4400));
     call.request(ALICE);

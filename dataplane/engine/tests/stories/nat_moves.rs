@@ -6,8 +6,14 @@ use floorplane_engine::{Datagram, NatRules, Port};
 
 use crate::support::*;
 
-const POOL: NatRules =
-    NatRules { pool: true, anywhere: false, doubts_nat_ip: false, asymmetric: false, sends_to_nat_ip: false };
+const POOL: NatRules = NatRules {
+    pool: true,
+    anywhere: false,
+    doubts_nat_ip: false,
+    asymmetric: false,
+    sends_to_nat_ip: false,
+    media_only: false,
+};
 const ANYWHERE: NatRules = NatRules { pool: false, anywhere: true, ..POOL };
 
 fn neighbour(port: u16) -> SocketAddr {
@@ -230,4 +236,20 @@ fn invited_leg_takes_the_rtp_of_its_first_sender_only_and_learns_nothing() {
 
     assert_eq!(call.status(CAROL).received[0].packets, 5);
     assert_eq!(call.status(CAROL).remote, [None; 2]);
+}
+
+#[test]
+fn floor_address_of_a_server_is_never_learned_and_does_not_keep_media_from_being_learned() {
+    let mut call = TestCall::of(1);
+    call.put(BOB, |bob| {
+        bob.transport.nat_ip = Some(nat(0).ip());
+        bob.transport.nat = NatRules { media_only: true, sends_to_nat_ip: true, ..POOL };
+    });
+
+    let request = BOB.message(MessageType::Request, &[]);
+    call.send_from(nat(5002), Channel::Floor, &request).assert_dropped(DropReason::UnknownSource);
+    call.request(BOB).assert_sent(["bob: Granted", "alice: Taken bob"]);
+
+    assert_eq!(call.send_from(neighbour(5000), Channel::Media, &BOB.rtp(1)).to(ALICE).last().unwrap(), "RTP bob");
+    assert_eq!(call.status(BOB).remote, [Some(neighbour(5000)), Some(BOB.address(Channel::Floor))]);
 }

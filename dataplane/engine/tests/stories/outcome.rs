@@ -154,6 +154,10 @@ impl Sent {
             _ => None,
         }));
         words.extend(message.queued_user_id().map(|uri| format!("of {}", user_name(uri))));
+        if message.purpose() == Some(Purpose::CANCEL_NOTIFICATION) {
+            let users = message.queued_users().into_iter().flat_map(|users| users.iter());
+            words.extend(users.map(|uri| format!("of {}", user_name(uri))));
+        }
         words.join(" ")
     }
 }

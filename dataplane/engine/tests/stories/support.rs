@@ -118,6 +118,7 @@ impl Member {
         let floor = Some(self.address(Channel::Floor));
         LegConfig {
             modes: Default::default(),
+            location: None,
             protection: None,
             name: self.name().into(),
             transport: Transport { media, floor, ..Transport::default() },

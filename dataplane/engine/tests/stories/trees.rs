@@ -151,13 +151,32 @@ fn dispatcher_below_follows_cancels_and_revokes_across_the_calls() {
 
             let cancel = [Field::Purpose(Purpose::CANCEL_REQUEST)];
             let outcome = tree.by(DAVE, |call, dave| call.send(dave, MessageType::QueuedFloorRequests, &cancel));
-            assert_eq!(outcome.to(DAVE), ["Position 254 of bob", "Result 0"]);
+            let told = outcome.to(DAVE);
+            assert!(matches!(&told[..], [position, notification, result]
+                if position == "Position 254 of bob" && notification.ends_with("of bob") && result == "Result 0"));
             assert!(outcome.to(BOB)[0].starts_with("Cancelled") && outcome.message(DAVE).track_info().is_none());
             let revoke = |call: &mut TestCall, member| {
                 call.send(member, MessageType::RevokeRequest, &[Field::RevokeUserId("sip:alice@example.org")])
             };
             tree.by(CAROL, revoke).assert_dropped(DropReason::NotAuthorised);
             tree.by(DAVE, revoke).assert_sent(["alice: Revoke 7"]);
+        },
+    );
+}
+
+#[test]
+fn dispatcher_below_is_notified_of_a_withdrawal_unless_it_waits_itself() {
+    on_both(
+        |_| {},
+        |mut tree| {
+            tree.by(DAVE, |call, dave| call.set(dave, |dave| dave.dispatcher = true));
+            for member in [ALICE, BOB, CAROL] {
+                tree.request(member);
+            }
+
+            assert_eq!(tree.release(CAROL).to(DAVE), ["Position 254 of carol", "Cancelled carol of carol"]);
+            tree.request(DAVE);
+            assert_eq!(tree.release(BOB).to(DAVE), ["Position 254 of bob"]);
         },
     );
 }
@@ -189,13 +208,13 @@ fn of_two_talkers_who_are_joined_the_upper_goes_on_unless_the_lower_preempts() {
         };
 
         let mut tree = both_talk(Class::Ordinary);
-        assert_each(&tree.join(LEAF), ["", "", "Revoke 4, Taken alice", "Taken alice", ""]);
+        assert_each(&tree.join(LEAF), ["", "", "Revoke 4, Taken alice, Position 1", "Taken alice", ""]);
 
         let mut tree = both_talk(Class::Emergency);
         tree.join(LEAF).assert_sent(["alice: Revoke 4"]);
         assert_each(&tree.speak(ALICE), ["", "RTP alice", "", "", "RTP alice"]);
         tree.speak(CAROL).assert_sent(["dave: RTP carol"]);
-        assert_each(&tree.release(ALICE), ["Taken carol", "Taken carol", "", "", "Taken carol"]);
+        assert_each(&tree.release(ALICE), ["Taken carol, Position 1", "Taken carol", "", "", "Taken carol"]);
     }
 }
 

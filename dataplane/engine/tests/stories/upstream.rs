@@ -247,7 +247,7 @@ fn burst_goes_on_through_a_failover_unless_the_upstream_denies_it() {
         let outcome = call.speak(ALICE);
         assert_eq!(outcome.to(ALICE), ["Granted"]);
         assert_eq!(outcome.to(BOB), ["Taken alice", "RTP alice"]);
-        assert_eq!(outcome.to(UPSTREAM), ["Request alice", "RTP alice"]);
+        assert_eq!(outcome.to(UPSTREAM), ["Request alice alice", "RTP alice"]);
         call
     };
 
@@ -256,7 +256,21 @@ fn burst_goes_on_through_a_failover_unless_the_upstream_denies_it() {
     call.speak(ALICE).assert_sent(["bob, carol, erin: RTP alice"]);
 
     let mut call = failed_over();
-    answer(&mut call, ALICE, MessageType::Deny, &[cause(1)]).assert_sent(["alice: Revoke 4", "erin: Release"]);
+    answer(&mut call, ALICE, MessageType::Deny, &[cause(5)]).assert_sent(["alice: Revoke 4", "erin: Release"]);
+}
+
+#[test]
+fn claim_that_is_denied_twice_leaves_its_talker_queued() {
+    let mut call = TestCall::quiet(3);
+    call.request(ALICE);
+    let claim = call.set(UPSTREAM, |server| server.upstream = true);
+    claim.assert_field(UPSTREAM, Field::GrantedParty("sip:alice@example.org"));
+    let denial = [cause(1), Field::TrackInfo(claim.message(UPSTREAM).track_info().unwrap())];
+
+    let outcome = call.send(UPSTREAM, MessageType::Deny, &denial);
+    outcome.assert_sent(["alice: Revoke 4", "erin: Release", "erin: Request alice"]);
+    call.send(UPSTREAM, MessageType::Deny, &denial).assert_silent();
+    queue(&mut call, ALICE, 1).assert_sent(["alice: Position 1"]);
 }
 
 #[test]

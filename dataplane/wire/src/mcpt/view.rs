@@ -92,6 +92,7 @@ impl<'a> MessageView<'a> {
         reject_cause: RejectCause -> RejectCause<'a>;
         queue_info: QueueInfo -> QueueInfo;
         granted_party: GrantedParty -> &'a str;
+        permission_to_request: PermissionToRequest -> bool;
         user_id: UserId -> &'a str;
         sequence_number: SequenceNumber -> u16;
         queued_user_id: QueuedUserId -> &'a str;

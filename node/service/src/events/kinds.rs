@@ -26,6 +26,7 @@ pub(super) fn describe(kind: EventKind) -> (&'static str, Value) {
             };
             ("floor.denied", json!({"cause": cause.0, "reason": reason}))
         }
+        EventKind::RevokeSoon(remaining) => ("floor.revoke_soon", json!({"remaining_ms": remaining.as_millis()})),
         EventKind::Revoked(cause) => {
             let reason = match cause {
                 RevokeCause::BURST_TOO_LONG => "too_long",
@@ -38,6 +39,7 @@ pub(super) fn describe(kind: EventKind) -> (&'static str, Value) {
         }
         EventKind::Released(reason) => ("floor.released", json!({"reason": reason.name()})),
         EventKind::Idle => ("floor.idle", json!({})),
+        EventKind::InactiveSoon(remaining) => ("call.inactive_soon", json!({"remaining_ms": remaining.as_millis()})),
         EventKind::Inactive => ("call.inactive", json!({})),
         EventKind::MaxDuration => ("call.max_duration", json!({})),
         EventKind::CallExpired => ("call.expired", json!({})),

@@ -22,6 +22,7 @@ const LOST: &str = "events.lost";
 #[rustfmt::skip]
 pub const TYPES: &[&str] = &[
     "floor.granted", "floor.queued", "floor.dequeued", "floor.denied", "floor.revoked", "floor.released", "floor.idle",
+    "floor.revoke_soon", "call.inactive_soon",
     "call.inactive", "call.max_duration", "call.expired",
     "leg.learned", "leg.expired", "leg.misbehaving", "leg.silent", "leg.recovered", "leg.vanished", "leg.returned",
     "session.connected", "session.refused", "session.unanswered",

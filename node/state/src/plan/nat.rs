@@ -77,6 +77,7 @@ impl State {
             anywhere,
             asymmetric,
             send_to_nat_ip: report.listens_at_source && !is_hairpin && leg.nat_ip.is_some(),
+            media_only: leg.nat_rules().media_only,
         };
         leg.nat_rules = Some(rules).filter(|&rules| rules != NatRules::default());
         if is_party {

@@ -81,7 +81,9 @@ impl Claim {
         let nat = leg.nat_ip.map(|ip| ip_key(ip, hasher));
         let given = |field, kind: Key, address: SocketAddr| {
             let ip = ip_key(address.ip(), hasher);
-            GivenAddress { field, key: ip | kind | Key::from(address.port()), inside: nat.filter(|&nat| nat != ip) }
+            let is_outside = kind == FLOOR && leg.nat_rules().media_only;
+            let inside = nat.filter(|&nat| nat != ip && !is_outside);
+            GivenAddress { field, key: ip | kind | Key::from(address.port()), inside }
         };
         let pool = leg.nat_pool().map(|pool| ip_key(pool, hasher));
         Self {

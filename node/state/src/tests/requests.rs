@@ -73,6 +73,14 @@ pub(super) fn any_request() -> impl Strategy<Value = Request> {
         r#""role": "upstream""#,
         r#""ptt": "dtmf""#,
         r#""nat_rules": {"anywhere": true}"#,
+        r#""nat_rules": {"media_only": true}"#,
+        r#""location": {"latitude": 1, "longitude": 2}"#,
+    ];
+    let call_fields = &[
+        r#""urgency": "emergency""#,
+        r#""kind": "private""#,
+        r#""end_to_end": true"#,
+        r#""timers_ms": {"t2_warning": 5000}"#,
     ];
     let of_session_leg = &[
         r#""priority": 9"#,
@@ -83,7 +91,6 @@ pub(super) fn any_request() -> impl Strategy<Value = Request> {
         r#""hearing_priority": 3"#,
     ];
     let multiplexed_client = client().prop_map(|fields| format!(r#"{fields}, "multiplex": true"#));
-    let call_fields = &[r#""urgency": "emergency""#, r#""kind": "private""#, r#""end_to_end": true"#];
     let mapping_fields = &[r#""subchannel": 0"#, r#""when": "on_demand""#, r#""announce_on": "north""#];
     let bearer_body = r#""tmgi": "000001", "control": "239.1.1.1:5000", "subchannels": [{"media": "239.1.1.2:5000"}]"#;
     let draining = select(&[true, false, false, false][..]).prop_map(|is| format!(r#""draining": {is}"#));

@@ -12,6 +12,7 @@ pub(super) struct Burst {
     pub(super) last_heard: Instant,
     pub(super) first_heard: Option<Instant>,
     revoked: Option<Instant>,
+    is_warned: bool,
 }
 
 impl Oracle {
@@ -38,6 +39,11 @@ impl Oracle {
 
         let input = self.with_standing_upgrade(input, &before);
         self.follow_requests(model, call, &before, input, &events)?;
+        for &member in talkers.iter().chain(&queue) {
+            let ((class, _), _) = self.rank(model, member);
+            let has_right = model.may_talk(member) || model.may_override(member, class);
+            require!(has_right, "m{member} talks or waits without the right to");
+        }
         self.follow_bursts(now, model, call, &before, &talkers, &events)?;
         let after =
             Floor { talkers, queue: queue.into_iter().map(|member| (member, self.rank(model, member))).collect() };
@@ -164,13 +170,24 @@ impl Oracle {
                     self.totals.grants += 1;
                     self.totals.overlaps += u64::from(!by_events.is_empty());
                     by_events.push(member);
-                    seen.burst = Burst { last_heard: now, first_heard: None, revoked: None };
+                    seen.burst = Burst { last_heard: now, first_heard: None, revoked: None, is_warned: false };
                     seen.unsent_grants += 1;
                     seen.just_granted = true;
                     seen.ssrc = None;
                     seen.sent_ssrcs.clear();
                 }
-                EventKind::Revoked(_) => seen.burst.revoked = Some(now),
+                EventKind::RevokeSoon(_) => {
+                    require!(!seen.burst.is_warned && seen.burst.revoked.is_none(), "m{member} is warned needlessly");
+                    seen.burst.is_warned = true;
+                }
+                EventKind::Revoked(cause) => {
+                    let warns = model.calls[call].timers.stop_talking_warning.is_some();
+                    require!(
+                        cause != RevokeCause::BURST_TOO_LONG || seen.burst.is_warned == warns,
+                        "the warning about m{member}'s burst does not follow the call's setting"
+                    );
+                    seen.burst.revoked = Some(now);
+                }
                 EventKind::Released(_) => {
                     seen.just_talked = true;
                     by_events.retain(|&talker| talker != member);
@@ -184,6 +201,7 @@ impl Oracle {
                 let burst = &mut self.members[member].burst;
                 burst.last_heard = now;
                 burst.first_heard = None;
+                burst.is_warned = false;
             }
         }
         Ok(())
@@ -241,7 +259,6 @@ fn check_limits(model: &Model, call: usize, talkers: &[usize], queue: &[usize]) 
     require!(queue.len() <= usize::from(config.queue_depth) + 5 * max, "the queue {queue:?} is over its bound");
     let all = || talkers.iter().chain(queue);
     for &member in all() {
-        require!(model.may_talk(member), "m{member} talks or waits without the right to");
         require!(all().filter(|&&other| other == member).count() == 1, "m{member} has two places");
     }
     Ok(())

@@ -8,6 +8,7 @@ use tinyvec::ArrayVec;
 use super::MAX_FORWARDED;
 use super::track::{inherited_class_indicator, references, stated_class};
 use crate::call::Call;
+use crate::call::merge::Merge;
 use crate::call::party::{ExternalUserId, Party};
 use crate::call::request::Request;
 use crate::{Class, LegId, MAX_TALKERS};
@@ -75,6 +76,9 @@ impl Call {
         let mut request = request;
         request.external_user = Some(external_user);
         request.header_ssrc = message.ssrc().or(from_header);
+        if message.granted_party().is_some() {
+            request.merge = Merge::Claim;
+        }
         if let Some(class) = class
             .filter(|&class| message.indicator().is_some_and(|bits| Some(bits) == inherited_class_indicator(class)))
         {

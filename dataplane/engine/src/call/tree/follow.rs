@@ -16,6 +16,7 @@ use super::external_users::ExternalUser;
 use super::forward::Stage;
 use super::track::{Track, references};
 use crate::call::burst::Cause;
+use crate::call::merge::MERGED;
 use crate::call::party::ExternalUserId;
 use crate::call::request::{Origin, Request};
 use crate::call::{ANONYMOUS, Call, Context};
@@ -72,6 +73,11 @@ impl Call {
             (QueuePositionInfo, None, _) if message.queued_user_id().is_some() => {
                 self.announce_to_dispatchers(cx, &self.with_track_info(message, None), None);
             }
+            (QueuedFloorRequests, None, _)
+                if message.purpose() == Some(Purpose::CANCEL_NOTIFICATION) && message.queued_users().is_some() =>
+            {
+                self.announce_cancel(cx, &self.with_track_info(message, None), None);
+            }
             (QueuedFloorRequests, Some(track), _) if message.purpose() == Some(Purpose::CANCEL_RESULT) => {
                 return self.pass_down(cx, track, message);
             }
@@ -118,11 +124,18 @@ impl Call {
             (Ack, Stage::Released(_), _) => self.drop_forwarded(index),
             (_, Stage::Released(_), _) | (Ack, ..) => {}
             (Granted, ..) => self.follow_grant(cx, index, message),
-            (Revoke, _, Some(talker)) => self.revoke(cx, talker, cause.map_or(RevokeCause::OTHER, RevokeCause)),
-            (Deny | QueuePositionInfo, Stage::Claimed, Some(talker)) => {
+            (Revoke, _, Some(talker)) => {
+                if message.reject_cause().is_some_and(|reject| reject.phrase == MERGED) {
+                    self.note_lost_merge(talker);
+                }
+                self.revoke(cx, talker, cause.map_or(RevokeCause::OTHER, RevokeCause));
+            }
+            (Deny, Stage::Claimed, Some(talker)) if cause != Some(DenyCause::ANOTHER_HAS_PERMISSION.0) => {
                 self.cut_off(cx, talker, RevokeCause::PRE_EMPTED)
             }
+            (Deny | QueuePositionInfo, Stage::Claimed, Some(talker)) => self.give_up_claim(cx, talker),
             (.., Some(_)) => {}
+            (Deny, ..) if self.answers_earlier_claim(&request, message) => {}
             (Deny, ..) => {
                 self.drop_forwarded(index);
                 self.deny(cx, &request, cause.map_or(DenyCause::OTHER, DenyCause));
@@ -140,6 +153,13 @@ impl Call {
             }
             _ => {}
         }
+    }
+
+    /// Whether a message answers a repeat of the claim that this request has replaced. A claim is sent without queueing.
+    fn answers_earlier_claim(&self, request: &Request, message: &MessageView<'_>) -> bool {
+        request.merge.is_requeued()
+            && self.can_queue(request)
+            && message.track_info().is_some_and(|track| !track.queueing())
     }
 
     fn follow_position(&mut self, cx: &mut Context<'_>, index: usize, info: QueueInfo) {
@@ -261,7 +281,7 @@ impl Call {
 
     fn end_burst_for_upstream(&mut self, cx: &mut Context<'_>, index: usize) {
         if self.is_claimed(index) {
-            return self.cut_off(cx, index, RevokeCause::PRE_EMPTED);
+            return self.give_up_claim(cx, index);
         }
         let talker = &self.talkers[index];
         let reason = if self.is_upstream(talker.leg()) {
@@ -271,7 +291,7 @@ impl Call {
         } else {
             EndReason::Silence
         };
-        self.end_burst(cx, index, reason);
+        self.end_burst_and_requeue(cx, index, reason);
     }
 
     /// Whether `named` describes this talker. The upstream may make a name anonymous that we know.
@@ -327,6 +347,7 @@ impl Call {
         let bits = message.indicator().unwrap_or(FloorIndicator::NORMAL).without(FloorIndicator::DUAL_FLOOR);
         if let Some(upstream) = self.upstream_mut() {
             upstream.indicator = Some(bits.0);
+            upstream.permits_requests = message.permission_to_request().unwrap_or(upstream.permits_requests);
         }
     }
 

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::MAX_FORWARDED;
 use super::silence::MAX_TRIES;
 use super::track::{Track, inherited_class_indicator};
+use crate::call::merge::Merge;
 use crate::call::party::Party;
 use crate::call::request::Request;
 use crate::call::{Call, Context};
@@ -64,7 +65,7 @@ impl Call {
         }
         let outranks = |other: &Forwarded| other.stage != Stage::Asked || request.rank > other.request.rank;
         let is_repeat = self.forwarded_index(request.party()).is_some();
-        let is_filtered = self.config.filter && !self.forwarded().iter().all(outranks);
+        let is_filtered = self.config.filter && !request.merge.is_requeued() && !self.forwarded().iter().all(outranks);
         if !is_repeat && (is_filtered || self.lacks_right_to_talk_beside(&request)) {
             return self.deny(cx, &request, DenyCause::ANOTHER_HAS_PERMISSION);
         }
@@ -122,6 +123,12 @@ impl Call {
     /// The requests that wait for the upstream's answer or in its queue.
     pub(in crate::call) fn waiting_upstream(&self) -> impl Iterator<Item = &Request> {
         self.forwarded().iter().filter(|entry| entry.is_waiting()).map(|entry| &entry.request)
+    }
+
+    pub(in crate::call) fn waiting_upstream_mut(&mut self, party: Party) -> Option<&mut Request> {
+        let index = self.forwarded_index(party)?;
+        let entry = &mut self.upstream_mut()?.forwarded[index];
+        entry.is_waiting().then_some(&mut entry.request)
     }
 
     /// The waiting requests for which the upstream has given a queue position.
@@ -236,16 +243,20 @@ impl Call {
         let (Some(upstream), Some(track)) = (self.upstream_leg(), self.track_of(request, *stage)) else { return };
         let party = request.party();
         let track = Field::TrackInfo(track.info());
+        let is_claim = *stage == Stage::Claimed || request.merge == Merge::Claim;
         let (message_type, fields) = match stage {
             Stage::Released(_) => return self.send_release(cx, track),
             Stage::Granted => return,
-            Stage::Queued => (MessageType::QueuePositionRequest, [Some(track), None, None, None, None, None, None]),
+            Stage::Queued => {
+                (MessageType::QueuePositionRequest, [Some(track), None, None, None, None, None, None, None])
+            }
             // The request carries the user's identity and SSRC, because the upstream has no other way to learn what to
-            // announce.
+            // announce. A claim also names the user as the granted party.
             Stage::Asked | Stage::Claimed => (
                 MessageType::Request,
                 [
                     Some(Field::Priority(request.rank.priority)),
+                    is_claim.then(|| Field::GrantedParty(self.identity(party))),
                     self.public_user(party).map(Field::UserId),
                     Some(track),
                     inherited_class_indicator(request.rank.class)

@@ -62,6 +62,9 @@ struct Upstream {
     duration: Option<u16>,
     /// The upstream's latest Message Sequence Number, and when it arrived.
     sequence: Option<(u16, Instant)>,
+    /// The upstream's latest Floor Taken has said that listeners may ask for the floor.
+    #[serde(default)]
+    permits_requests: bool,
 }
 
 impl Call {
@@ -72,8 +75,15 @@ impl Call {
             // The upstream sends the floor state when we join it. We must ask for it if that may have come before the
             // link existed, or gone to the previous process.
             let watch = Watch::new(now, *is_link, *is_link || self.restoring);
-            let upstream =
-                Upstream { leg, watch, forwarded: Vec::new(), indicator: None, duration: None, sequence: None };
+            let upstream = Upstream {
+                leg,
+                watch,
+                forwarded: Vec::new(),
+                indicator: None,
+                duration: None,
+                sequence: None,
+                permits_requests: false,
+            };
             self.tree.get_or_insert_default().upstream = Some(upstream);
         } else if participant.downstream && !participant.upstream {
             self.tree.get_or_insert_default().downstream += 1;
@@ -125,6 +135,12 @@ impl Call {
     /// The upstream's Floor Indicator, while the call follows it.
     pub(super) fn upstream_indicator(&self) -> Option<FloorIndicator> {
         self.followed()?.indicator.map(FloorIndicator)
+    }
+
+    /// Whether the call follows a broadcast that is not known to admit other talkers.
+    pub(super) fn upstream_forbids_requests(&self) -> bool {
+        self.upstream_indicator().is_some_and(|bits| bits.contains(FloorIndicator::BROADCAST))
+            && self.followed().is_some_and(|upstream| !upstream.permits_requests)
     }
 
     /// How long the upstream lets a talker talk, while the call follows it.

@@ -106,6 +106,13 @@ impl TestTree {
         outcome
     }
 
+    /// Gives each server a take-over. Linked calls are left as they are, because a story's take-over restores no links.
+    pub(crate) fn take_over_servers(&mut self) {
+        if self.joint == Joint::Network {
+            self.calls.iter_mut().for_each(TestCall::take_over);
+        }
+    }
+
     /// Runs a step on the call that the member is in.
     pub(crate) fn by(&mut self, member: Member, step: impl FnOnce(&mut TestCall, Member) -> Outcome) -> Outcome {
         self.at(HOMES[usize::from(member.0)], |call| step(call, member))
