@@ -125,6 +125,23 @@ def test_listeners_emergency_turns_a_broadcast_into_a_call(county: Site) -> None
     alice.expect(200)
 
 
+def test_preemptive_member_overrides_the_originator_only_where_that_is_enabled(county: Site) -> None:
+    told = phones(county, "chief", "alice", "bob")
+    chief, alice = starts(told[0], "closed", told[1], info=AS_BROADCAST)
+    is_heard(chief, alice)
+    is_denied(alice)
+    ends(chief, alice)
+
+    chief, alice, bob = starts(told[0], "open", *told[1:], info=AS_BROADCAST)
+    is_heard(chief, alice, bob)
+    is_denied(bob)
+    alice.radio.press()
+    chief.radio.expect("Revoke")
+    chief.radio.let_go()
+    assert is_heard(alice, chief, bob).indicates(BROADCAST)
+    ends(alice, chief, bob)
+
+
 def test_broadcast_to_a_hierarchy_of_users_takes_them_out_of_ordinary_calls_for_its_length(county: Site) -> None:
     chief, alice, bob, dave, early = phones(county, "chief", "alice", "bob", "dave", "early")
     at_alice, at_bob, at_early = starts(alice, "north", bob, early)

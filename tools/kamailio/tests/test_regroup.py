@@ -139,6 +139,21 @@ def test_running_calls_are_merged_in_mid_burst_and_parted_again(county: Site) ->
     assert len(county.api("/calls")["items"]) == 2
 
 
+def test_of_two_talkers_whose_calls_are_merged_one_is_queued(county: Site) -> None:
+    told = phones(county, "alice", "bob", "carol", "dave")
+    alice, bob = (joins(phone, "north-chat") for phone in told[:2])
+    carol, dave = (joins(phone, "south-chat") for phone in told[2:])
+    for talker, listener in ((alice, bob), (carol, dave)):
+        talker.radio.press()
+        is_heard(talker, listener)
+    with regrouped(county, "spare-chat", CHATS, told):
+        carol.radio.expect("Revoke")
+        carol.radio.expect("Queued")
+        carol.radio.let_go()
+        alice.radio.let_go()
+        is_heard(carol, alice, bob, dave)
+
+
 def test_call_to_the_temporary_group_joins_a_running_call_and_invites_only_the_others(county: Site) -> None:
     told = phones(county, "alice", "bob", "carol", "dave")
     alice, bob = starts(told[0], "north", told[1])

@@ -172,6 +172,8 @@ class Group:
     broadcast_kind: str | None = None
     """Whether it is a group-broadcast or a user-broadcast group. Its ordinary calls are then all broadcasts."""
     subordinates: tuple[str, ...] = ()
+    broadcast_override: bool = False
+    """Whether a member who pre-empts an ordinary talker can override the originator of a broadcast too."""
     preconfigured_only: bool = False
     """Whether it serves only as the preconfigured group of regroups, and cannot be called itself."""
     receive_only: tuple[str, ...] = ()

@@ -203,6 +203,7 @@ class _Reader:
             members={self._member(name, members, key): members.count(key, 0, 0, 255) for key in members},
             chat=kind == "chat",
             broadcast_kind=kind if kind in broadcasts.KINDS else None,
+            broadcast_override=table.get("broadcast_override", bool, False),
             subordinates=tuple(map(self.id, table.texts("subordinates"))),
             preconfigured_only=table.get("preconfigured_only", bool, False),
             receive_only=tuple(map(self.id, table.choices("receive_only", list(members), []))),

@@ -24,6 +24,8 @@ def of_call(options: CallOptions, hang_s: float, longest_call_s: float, floor: J
 def of_group(group: Group) -> Json:
     """The fields of a group's call."""
     floor = {"mode": group.floor_mode, "max_talkers": group.max_talkers, "buffer_ms": group.buffer_ms}
+    if group.broadcast_override:
+        floor["broadcast_override"] = True
     limits = (0.0, 0.0) if group.chat else (group.hang_s, group.longest_call_s)
     return of_call(group.options, *limits, floor) | {"group": f"sip:{group.id}", "mix": group.mix}
 
