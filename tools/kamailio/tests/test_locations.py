@@ -5,18 +5,36 @@ from collections.abc import Callable
 import pytest
 
 from controller.rules.places import Circle, Coordinate
-from harness.location import NAMESPACE, asks_where, coordinate_in, encoded, next_element, report_at, reports
+from harness.bodies import content
+from harness.features import SERVICE_HEADERS
+from harness.location import (
+    LOCATION_INFO,
+    NAMESPACE,
+    asks_where,
+    coordinate_in,
+    encoded,
+    next_element,
+    report_at,
+    reports,
+)
 from harness.phone import Phone
-from harness.radio import LOCATION
+from harness.radio import IMPLICIT_REQUEST, LOCATION
 from harness.sip import Sip
 from harness.site import Site
 
-from .checks import joins, refused, stops
+from .checks import EMERGENCY_OFF, EMERGENCY_ON, joins, refused, stops
 from .emergencies import ALERT_OFF, alerts
+from .test_ad_hoc import TUNNEL
 from .test_options import PLACE
 
 PREFIXES = {"": NAMESPACE}
+ECGI_TYPE, COORDINATES_TYPE = 1, 6
 HERE, THERE = (53.54, 9.98), (48.1, 11.6)
+
+
+def in_floor_taken(latitude: float, longitude: float) -> bytes:
+    east, north = encoded(latitude, longitude)
+    return bytes([COORDINATES_TYPE]) + north.to_bytes(3) + east.to_bytes(3)
 
 
 def told_where(phone: Phone, user: str) -> Sip:
@@ -108,6 +126,41 @@ def test_restriction_hides_a_user_except_in_an_emergency(quay: Site) -> None:
     restricts(bob.phone, "false")
     bob.radio.press(PLACE)
     assert alice.radio.expect("Taken").fields[LOCATION] == PLACE
+
+
+@pytest.mark.parametrize(
+    ("caller", "callee", "target", "is_shown"),
+    [
+        ("alice", "bob", "routine", True),
+        ("alice", "bob", "strict", True),
+        ("alice", "carol", "carol", True),
+        ("carol", "bob", "routine", False),
+    ],
+)
+def test_location_of_a_call_request_reaches_floor_taken_if_it_is_shared(
+    quay: Site, caller: str, callee: str, target: str, is_shown: bool
+) -> None:
+    phone, listener = quay[caller], quay[callee]
+    info, listed = phone.describe_call(target, {})
+    call = phone.open(phone.uri(phone.profile.psi))
+    parts = content(call.radio.sdp(IMPLICIT_REQUEST, "sendrecv"), info, list(map(phone.uri, listed)))
+    call.request("INVITE", SERVICE_HEADERS, parts | report_at(*HERE))
+    line = listener.incoming().answer()
+    call.expect(200)
+    assert LOCATION_INFO not in line.invitation.parts
+    assert line.radio.expect("Taken").fields.get(LOCATION) == (in_floor_taken(*HERE) if is_shown else None)
+
+
+def test_upgrade_has_the_last_report_and_no_part_of_an_older_one(quay: Site) -> None:
+    reports(quay["alice"], report_at(*HERE))
+    alice, bob = joins(quay["alice"], "lounge"), joins(quay["bob"], "lounge")
+    reports(alice.phone, TUNNEL)
+    alice.reinvite(EMERGENCY_ON)
+    assert bob.radio.expect("Taken").fields[LOCATION][0] == ECGI_TYPE
+    alice.expect(200)
+    stops(alice, bob)
+    alice.reinvite(EMERGENCY_OFF)
+    alice.expect(200)
 
 
 def test_circle_south_of_the_equator_and_across_the_date_line() -> None:

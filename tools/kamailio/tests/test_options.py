@@ -18,6 +18,7 @@ from harness.site import Site
 from harness.srtcp import Srtcp
 from harness.waiting import until
 
+from . import checks
 from .checks import answers, connect, is_heard, joins, nothing_left, opens_session, stops, talks
 
 KEY = {"key": "000102030405060708090a0b0c0d0e0f", "salt": "a0a1a2a3a4a5a6a7a8a9aaab", "mki": "20000001"}
@@ -53,6 +54,7 @@ preemptive = ["bob"]
 mixed = {{ kind = "chat", floor_mode = "multi_talker", mix = true, members = {{ alice = 1, bob = 1, chief = 1 }} }}
 taped = {{ kind = "chat", record = true, members = {{ alice = 1, bob = 1 }} }}
 terse = {{ kind = "chat", queue_depth = 0, timers_ms.t2 = 1000, members = {{ alice = 1, bob = 1 }} }}
+warned = {{ hang_s = 9, timers_ms = {{ t2_warning = 19900, t4_warning = 8900 }}, members = {{ alice = 1, bob = 1 }} }}
 quick = {{ buffer_ms = 2000, members = {{ alice = 1, bob = 1 }} }}
 secret = {{ end_to_end = true, members = {{ alice = 1, bob = 1 }} }}
 crew = {{ members = {{ alice = 1, keyed = 1 }} }}
@@ -167,6 +169,16 @@ def test_timers_and_queue_of_a_group_override_those_of_the_system(site: Site) ->
     bob.radio.press()
     bob.radio.expect("Deny")
     alice.radio.expect("Revoke")
+
+
+def test_warnings_before_the_talk_limit_and_the_hang_time_are_logged(site: Site) -> None:
+    bob = site["bob"]
+    with checks.logs(site, "the talk limit is reached in"):
+        alice = site["alice"].call("warned")
+        listener = answers(bob, alice)
+        is_heard(alice, listener)
+    with checks.logs(site, "the hang time runs out in"):
+        stops(alice, listener)
 
 
 def test_caller_talks_before_anyone_has_answered(site: Site) -> None:

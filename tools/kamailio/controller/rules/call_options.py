@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 from .toml_table import Table
 
 DAY_MS = 86_400_000
-TIMERS = ("t1", "t2", "t3", "t7", "t8", "t11", "t12", "t15", "t16", "t17", "t20", "t55", "t56", "queued")
+WARNINGS = ("t2_warning", "t4_warning")
+TIMERS = ("t1", "t2", "t3", "t7", "t8", "t11", "t12", "t15", "t16", "t17", "t20", "t55", "t56", "queued", *WARNINGS)
 """The hang timer and the longest duration are missing here, since `hang_s` and `longest_call_s` set them."""
-MAY_BE_ZERO = ("t3", "queued", "c17")
+MAY_BE_ZERO = ("t3", "queued", "c17", *WARNINGS)
 COUNTERS = ("c7", "c17", "c20", "c55", "c56")
 MAX_SIMULTANEOUS_CALLS = 32
 """The most calls that the node lets one session be in."""

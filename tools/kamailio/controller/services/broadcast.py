@@ -100,7 +100,7 @@ class Broadcast:
             self._chat_originator = party
             try:
                 self._update_chat()
-                call.node.patch(call.leg_path(party), {"request_floor": True})
+                call.request_floor(party)
             finally:
                 self._review_later()
 

@@ -42,6 +42,7 @@ from .system import System
 log = logging.getLogger(__name__)
 
 P = ParamSpec("P")
+WARNINGS = {"floor.revoke_soon": "the talk limit is reached", "call.inactive_soon": "the hang time runs out"}
 
 
 class Call(ABC):
@@ -150,6 +151,9 @@ class Call(ABC):
         elif event["type"] == "call.max_duration":
             self._expiry = Cause.GROUP_CALL_EXPIRED if self.group else Cause.PRIVATE_CALL_EXPIRED
             self.release(Refusal(408, "the call reached its longest duration"))
+        elif event["type"] in WARNINGS:
+            # The standard defines no message that would warn a client.
+            log.info("%s: %s in %s ms", self.id, WARNINGS[event["type"]], event.get("remaining_ms"))
 
     def leg_path(self, party: Party) -> str:
         return f"{self.path}/legs/{party.leg}"
@@ -208,6 +212,7 @@ class Call(ABC):
             # Our 200 has the offer, and its ACK the answer.
             fields = fields | {"invite": True}
             party.has_media = False
+        fields = fields | locations.talker_fields(self.system, party.user)
         self.node.put(self.leg_path(party), self.fields_of(party) | fields)
         self.enter(party)
         return party
@@ -242,8 +247,12 @@ class Call(ABC):
         """Sets the call's urgency first, so that the floor request of the party who raised it pre-empts the talker."""
         self.set_urgency(urgency, party.client, request)
         if self.arbitrates and urgency and request.raises == urgency:
-            fields = {"class": urgency.name.lower(), "request_floor": True} | self._emergency_class(party)
-            self.node.patch(self.leg_path(party), fields)
+            self.request_floor(party, {"class": urgency.name.lower()} | self._emergency_class(party))
+
+    def request_floor(self, party: Party, fields: Json | None = None) -> None:
+        """Makes an implicit floor request for a party that has its leg."""
+        request = {"request_floor": True} | locations.talker_fields(self.system, party.user)
+        self.node.patch(self.leg_path(party), request | (fields or {}))
 
     def set_urgency(self, urgency: Urgency, by: Client | None, request: Request | None = None) -> None:
         """Tells the parties too. If `by` made the `request` within the call, it learns the outcome from its answer."""

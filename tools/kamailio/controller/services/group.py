@@ -406,7 +406,7 @@ class GroupCall(Call):
         if self.urgency and request.raises == self.urgency:
             self.apply_urgency(party, request, self.urgency)
         elif party is self.initiator and not (self.group.chat or self.acknowledgements.waits):
-            self.node.patch(self.leg_path(party), {"request_floor": True})
+            self.request_floor(party)
 
     def connect(self, headers: Headers | None = None) -> None:
         """Answers the initiator, now that there is someone to talk to, or the node buffers the speech."""

@@ -3,7 +3,7 @@
 import secrets
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 
 from ..loop import Timer, after
 from ..nodes.api import Json
@@ -67,6 +67,20 @@ def on_log_off(system: System, client: Client, user: str) -> None:
 
 def hiding_fields(system: System, user: str) -> Json:
     return {"hide_location": True} if system.locations.is_restricted(user) else {}
+
+
+def talker_fields(system: System, user: str) -> Json:
+    """The location for a leg's implicit floor request: the report in the request, or else the last one if it is fresh.
+
+    A part that the report lacks is null, since the node would otherwise keep that part of an older one.
+    """
+    if not system.locations.is_shown_to_listeners(user):
+        return {}
+    report = system.locations.fresh(user, time.monotonic())
+    if not (report and (report.coordinate or report.ecgi)):
+        return {"location": None}
+    point = asdict(report.coordinate) if report.coordinate else {"latitude": None, "longitude": None}
+    return {"location": point | {"ecgi": report.ecgi}}
 
 
 def _restrict(system: System, user: str, transaction: Transaction) -> None:

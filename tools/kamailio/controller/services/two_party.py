@@ -205,7 +205,7 @@ class TwoPartyCall(Call):
         if self.urgency and self.request.raises == self.urgency:
             self.apply_urgency(self.caller, self.request, self.urgency)
         elif self._caller_wants_floor:
-            self.node.patch(self.leg_path(self.caller), {"request_floor": True})
+            self.request_floor(self.caller)
 
     def _lose(self, reason: Reason | None, why: Refusal) -> None:
         """One device has not answered. A device that is switched off must not hide that another was busy."""
