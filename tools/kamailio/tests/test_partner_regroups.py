@@ -52,10 +52,10 @@ def test_running_calls_are_merged_and_parted_again(province: Site, city: Site) -
         is_heard(talker, listener)
     with regrouped(province, ["yard", BEAT], [line.phone for line in (carol, dave, sam, tess)]):
         sam.radio.expect("Revoke")
-        sam.radio.let_go()
-        sam.radio.let_go()
-        stops(carol, dave, sam, tess)
-        talks(sam, carol, dave, tess)
+        sam.radio.expect("Queued")
+        carol.radio.let_go()
+        is_heard(sam, carol, dave, tess)
+        stops(sam, carol, dave, tess)
         talks(dave, carol, sam, tess)
     talks(sam, tess)
     assert carol.radio.take()[1] == []
