@@ -22,7 +22,7 @@ from harness.radio import IMPLICIT_REQUEST, LOCATION
 from harness.sip import Sip
 from harness.site import Site
 
-from .checks import EMERGENCY_OFF, EMERGENCY_ON, joins, refused, stops
+from .checks import EMERGENCY_OFF, EMERGENCY_ON, joins, opens_session, refused, stops
 from .emergencies import ALERT_OFF, alerts
 from .test_ad_hoc import TUNNEL
 from .test_options import PLACE
@@ -161,6 +161,18 @@ def test_upgrade_has_the_last_report_and_no_part_of_an_older_one(quay: Site) -> 
     stops(alice, bob)
     alice.reinvite(EMERGENCY_OFF)
     alice.expect(200)
+
+
+def test_restriction_holds_while_a_call_from_a_session_rings(quay: Site) -> None:
+    alice = joins(quay["alice"], "lounge")
+    opens_session(quay["bob"]).start_call("alice").expect(200)
+    ringing = alice.phone.incoming()
+    bob = joins(quay["bob"], "lounge")
+    restricts(bob.phone)
+    bob.radio.press(PLACE)
+    assert alice.radio.expect("Taken").fields.get(LOCATION) is None
+    restricts(bob.phone, "false")
+    ringing.busy()
 
 
 def test_circle_south_of_the_equator_and_across_the_date_line() -> None:

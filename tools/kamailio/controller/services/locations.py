@@ -92,7 +92,8 @@ def _restrict(system: System, user: str, transaction: Transaction) -> None:
     # If a node refuses, the user gets the error and can repeat the request.
     fields = {"hide_location": not system.locations.is_shown_to_listeners(user)}
     for party, call in system.parties_of(user):
-        call.node.patch(call.leg_path(party), fields)
+        if party.has_leg:
+            call.node.patch(call.leg_path(party), fields)
     transaction.reply(200)
 
 
