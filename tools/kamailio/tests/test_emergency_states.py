@@ -319,3 +319,15 @@ def test_emergency_call_takes_a_session_out_of_another_call(site: Site) -> None:
     bob.start_call("chat", EMERGENCY_ON).expect(200)
     is_connected(bob)
     assert is_heard(bob, member).indicates(EMERGENCY)
+
+
+@pytest.mark.parametrize("registers_again", [False, True])
+def test_emergency_names_its_user_after_the_registration_has_ended(site: Site, registers_again: bool) -> None:
+    carol, chief = joins(site["carol"], "chat"), site["chief"]
+    bob = joins(site["bob"], "chat")
+    bob.phone.register(expires=0).expect(200)
+    if registers_again:
+        bob.phone.register().expect(200)
+    bob.reinvite(EMERGENCY_ON)
+    has(carol.expect("INVITE"), EMERGENCY_ON | by("bob", "chat"))
+    is_told(chief, EMERGENCY_ON | by("bob", "chat"))

@@ -265,7 +265,7 @@ class Call(ABC):
         self.node.patch(self.path, {"urgency": urgency.name.lower()})
         self.urgency = urgency
         others = [party for party in self.parties if not (request and party.client is by)]
-        self.tell(others, encoding.change_info(before, urgency, by.user if by else None), request)
+        self.tell(others, encoding.change_info(before, urgency, by.user_in_calls if by else None), request)
 
     def reset_classes(self, parties: Iterable[Party]) -> None:
         """Gives each leg the class of its user's rank, or the emergency class while the user is in that state."""

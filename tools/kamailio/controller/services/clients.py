@@ -42,6 +42,8 @@ class Client:
     """The MCPTT client ID, once the client has given it."""
     token: str = field(default="", repr=False)
     """The access token with which the user has logged on."""
+    earlier_user: str = ""
+    """The user who was logged on last, and whose calls may still go on."""
     has_logged_off: bool = False
     """It keeps a refresh of the registration from logging the user on again."""
     publications: defaultdict[str, Publication] = field(default_factory=lambda: defaultdict(Publication))
@@ -67,6 +69,11 @@ class Client:
     """The registration in which it was sent the location configuration. A client forgets that when it restarts."""
     registered_until: float = 0
     expiry: Timer | None = field(default=None, repr=False)
+
+    @property
+    def user_in_calls(self) -> str:
+        """The user for whom the device acts in its calls, which outlast its registration."""
+        return self.user or self.earlier_user
 
     def flow_tracker(self) -> Callable[[], str | None]:
         """Lets a dialog that begins now follow the device to a new connection or NAT port (`Dialog.new_flow`)."""
@@ -158,6 +165,7 @@ class Clients:
 
     def set_user(self, client: Client, user: str) -> None:
         _discard(self._by_user, client.user, client)
+        client.earlier_user = client.user_in_calls
         client.user = user
         if user:
             self._by_user.setdefault(user, {})[client] = None

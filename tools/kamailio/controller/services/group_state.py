@@ -37,7 +37,7 @@ def record(system: System, group: Group, urgency: Urgency, by: Client | None = N
     before = urgency_of(system, group)
     if urgency == before:
         return
-    user = by.user if by else None
+    user = by.user_in_calls if by else None
     if earlier := system.group_states.pop(group.id, None):
         earlier.timer.cancel()
     if urgency:
@@ -58,15 +58,16 @@ def inherit(system: System, group: Group, constituents: Sequence[Group]) -> None
 
 def raise_again(system: System, group: Group, by: Client, *, announce: bool) -> None:
     """Restarts the time-out. With `announce`, every member learns of a further user's emergency, in the call or not."""
+    user = by.user_in_calls
     state = system.group_states[group.id]
     state.timer.cancel()
     state.timer = _start_timer(system, group)
-    if announce and state.urgency is Urgency.EMERGENCY and by.user not in state.users:
-        _tell(system, group, _others(system, group, by), Urgency.NORMAL, by.user, in_call_too=True)
+    if announce and state.urgency is Urgency.EMERGENCY and user not in state.users:
+        _tell(system, group, _others(system, group, by), Urgency.NORMAL, user, in_call_too=True)
     if announce:
-        partner_urgency.tell(system, group, state.urgency, by.user)
-    if by.user not in state.users:
-        state.users.append(by.user)
+        partner_urgency.tell(system, group, state.urgency, user)
+    if user not in state.users:
+        state.users.append(user)
 
 
 def tell_absent(system: System, group: Group, clients: Sequence[Client]) -> None:
