@@ -55,3 +55,12 @@ def test_phone_that_has_not_registered_is_not_taken_for_the_users_radio(fire: Si
     phone = fire.device("bob", register=False, plain=True, floor_line=True).call("chat", floor=NO_REQUEST)
     assert phone.expect(200).header("Content-Type") == "application/sdp"
     talks(phone, radio)
+
+
+def test_restart_is_noticed_after_the_registration_has_ended(fire: Site) -> None:
+    bob = fire["bob"]
+    call, callee = connect(fire["alice"], bob)
+    bob.register(expires=0).expect(200)
+    bob.lines.pop(callee.call_id).radio.close()
+    bob.register().expect(200)
+    call.expect("BYE")

@@ -32,9 +32,7 @@ def register(system: System, transaction: Transaction) -> None:
         return 0 if contact.value == "*" else min(longest_s if asked_s is None else asked_s, longest_s)
 
     call_id = request.header("Call-ID")
-    with_other_call_id = [
-        client for client in system.clients.with_identity(identity) if client.registration_id != call_id
-    ]
+    with_other_call_id = [client for client in _known(system, identity) if client.registration_id != call_id]
 
     # A client that has moved removes its old contact and adds the new one in one request.
     bound = [_bind(system, request, contact, lifetime_s(contact)) for contact in contacts if lifetime_s(contact)]
@@ -64,6 +62,13 @@ def remove(system: System, client: Client) -> None:
         client.expiry.cancel()
     log_on.log_off(system, client)
     system.clients.remove(client)
+    client.has_logged_off = False
+
+
+def _known(system: System, identity: str) -> list[Client]:
+    """The registered devices, and then those whose calls have outlasted their registration."""
+    in_calls = [party.client for party in system.parties_by_identity.get(identity, ()) if not party.client.user]
+    return system.clients.with_identity(identity) + in_calls
 
 
 def _enter_late(system: System, client: Client) -> None:
@@ -96,7 +101,7 @@ def _bind(system: System, request: Received, contact: Entry, lifetime_s: int) ->
     identity = encoding.sender_of(request)
     address = Destination(identity, contact.value, request.header(FLOW))
     new = Client("", address, encoding.has_mcptt_tag(contact.parameters), _instance(contact))
-    client = next(filter(new.is_same_device, system.clients.with_identity(identity)), new)
+    client = next(filter(new.is_same_device, _known(system, identity)), new)
     if client.mcptt and not new.mcptt:
         log_on.log_off(system, client)
     if client.registration_id != request.header("Call-ID"):
