@@ -226,12 +226,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         directory = Path(name)
         (directory / "profile.toml").write_text(profile_text(arguments.members))
-        site = Site(directory / "profile.toml", directory, "20000-29999")
-        try:
-            site.await_ready()
+        with Site(directory / "profile.toml", directory, "20000-29999") as site:
             run(site, arguments.members, arguments.rounds)
-        finally:
-            site.stop()
 
 
 if __name__ == "__main__":

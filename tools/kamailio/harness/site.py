@@ -35,6 +35,17 @@ class Site:
             command += ["--workers", "1", "--ports", ports] if ports else []
             self._process = subprocess.Popen(command, stdout=log, stderr=log)
 
+    def __enter__(self) -> "Site":
+        try:
+            self.await_ready()
+        except BaseException:
+            self.stop()
+            raise
+        return self
+
+    def __exit__(self, *_exception: object) -> None:
+        self.stop()
+
     def await_ready(self) -> None:
         waiting.until("the controller", lambda: " ready: " in self.log() or self._process.poll() is not None, 60)
         if self._process.poll() is not None:

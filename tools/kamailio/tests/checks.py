@@ -85,6 +85,25 @@ def nothing_left(site: Site | MediaNode, kinds: Sequence[str] = ("calls", "legs"
     until("an empty node", lambda: not any(map(site.api("/node").get, kinds)))
 
 
+def one_test(sites: list[Site]) -> Iterator[Site]:
+    """After each test everyone hangs up. Nobody else may have been rung, and nothing may be left on the nodes."""
+    log_starts = [len(site.log()) for site in sites]
+    yield sites[0]
+    try:
+        for site in sites:
+            for line in list(site.lines.values()):
+                if line.established:
+                    line.hang_up()
+        for site, start in zip(sites, log_starts, strict=True):
+            nothing_left(site)
+            assert [line.phone.id for line in site.unanswered()] == []
+            assert "Traceback" not in site.log()[start:]
+    finally:
+        for site, start in zip(sites, log_starts, strict=True):
+            print(site.log()[start:])
+            site.forget_lines()
+
+
 @contextmanager
 def logs(site: Site, words: str) -> Iterator[None]:
     """On leaving the block, waits until the controller has logged the words since the block was entered."""

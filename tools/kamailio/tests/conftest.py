@@ -8,7 +8,7 @@ import pytest
 
 from harness.site import Site
 
-from .checks import nothing_left
+from .checks import one_test
 from .partner_sites import running
 
 HERE = Path(__file__).parent
@@ -46,12 +46,8 @@ def fire(sites: list[Site]) -> Iterator[Site]:
 
 @pytest.fixture(scope="session")
 def presence_site(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Site]:
-    site = Site(HERE / "presence.toml", tmp_path_factory.mktemp("presence"), "32600-32699")
-    try:
-        site.await_ready()
+    with Site(HERE / "presence.toml", tmp_path_factory.mktemp("presence"), "32600-32699") as site:
         yield site
-    finally:
-        site.stop()
 
 
 @pytest.fixture
@@ -62,12 +58,8 @@ def station(presence_site: Site) -> Iterator[Site]:
 
 @pytest.fixture(scope="session")
 def regroup_site(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Site]:
-    site = Site(HERE / "regroup.toml", tmp_path_factory.mktemp("regroup"), "28400-28499")
-    try:
-        site.await_ready()
+    with Site(HERE / "regroup.toml", tmp_path_factory.mktemp("regroup"), "28400-28499") as site:
         yield site
-    finally:
-        site.stop()
 
 
 @pytest.fixture
@@ -95,37 +87,14 @@ def city(sharing_sites: list[Site], province: Site) -> Site:
 
 @pytest.fixture(scope="session")
 def set_up_site(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Site]:
-    site = Site(HERE / "set_up.toml", tmp_path_factory.mktemp("set_up"), "27600-27699")
-    try:
-        site.await_ready()
+    with Site(HERE / "set_up.toml", tmp_path_factory.mktemp("set_up"), "27600-27699") as site:
         yield site
-    finally:
-        site.stop()
 
 
 @pytest.fixture
 def quay(set_up_site: Site) -> Iterator[Site]:
     """The system of set_up.toml."""
     yield from one_test([set_up_site])
-
-
-def one_test(sites: list[Site]) -> Iterator[Site]:
-    """After each test everyone hangs up. Nobody else may have been rung, and nothing may be left on the nodes."""
-    log_starts = [len(site.log()) for site in sites]
-    yield sites[0]
-    try:
-        for site in sites:
-            for line in list(site.lines.values()):
-                if line.established:
-                    line.hang_up()
-        for site, start in zip(sites, log_starts, strict=True):
-            nothing_left(site)
-            assert [line.phone.id for line in site.unanswered()] == []
-            assert "Traceback" not in site.log()[start:]
-    finally:
-        for site, start in zip(sites, log_starts, strict=True):
-            print(site.log()[start:])
-            site.forget_lines()
 
 
 @pytest.fixture
@@ -136,10 +105,7 @@ def own_site(tmp_path: Path) -> Iterator[Callable[..., Site]]:
         def start(settings: str, users: str = OWN_USERS) -> Site:
             profile = tmp_path / "profile.toml"
             profile.write_text(users + OWN_SYSTEM + settings)
-            site = Site(profile, tmp_path, "30400-30499")
-            cleanup.callback(site.stop)
-            site.await_ready()
-            return site
+            return cleanup.enter_context(Site(profile, tmp_path, "30400-30499"))
 
         yield start
 
@@ -158,12 +124,8 @@ def police(sites: list[Site], fire: Site) -> Site:
 
 @pytest.fixture(scope="session")
 def sessions_site(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Site]:
-    site = Site(HERE / "sessions.toml", tmp_path_factory.mktemp("sessions"), "27000-27099")
-    try:
-        site.await_ready()
+    with Site(HERE / "sessions.toml", tmp_path_factory.mktemp("sessions"), "27000-27099") as site:
         yield site
-    finally:
-        site.stop()
 
 
 @pytest.fixture

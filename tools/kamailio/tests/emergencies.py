@@ -48,12 +48,8 @@ resource_priority = { emergency = "mcpttq.14" }
 @contextmanager
 def started(directory: Path) -> Iterator[Site]:
     (directory / "profile.toml").write_text(PROFILE)
-    site = Site(directory / "profile.toml", directory, "31200-31399")
-    try:
-        site.await_ready()
+    with Site(directory / "profile.toml", directory, "31200-31399") as site:
         yield site
-    finally:
-        site.stop()
 
 
 @contextmanager

@@ -42,10 +42,7 @@ def system_on(nodes: dict[str, MediaNode], directory: Path, sip_port: int, setti
         lines += [f"[nodes.{name}]", f'address = "{node.address}"', f'token_file = "{token_file}"']
     profile = directory / "profile.toml"
     profile.write_text("\n".join(lines))
-    with ExitStack() as cleanup:
-        site = Site(profile, directory)
-        cleanup.callback(site.stop)
-        site.await_ready()
+    with Site(profile, directory) as site:
         await_contact(site)
         yield site
 

@@ -34,6 +34,12 @@ def test_a_participant_follows_joins_and_departures_until_it_leaves(station: Sit
     assert (last.header("Subscription-State"), last.body) == (ENDED, "")
 
 
+def test_a_user_with_privacy_is_not_listed(station: Site) -> None:
+    joins(station["hidden"], "shed")
+    joins(station["bob"], "shed")
+    Participants(joins(station["alice"], "shed"), "shed").become("alice", "bob")
+
+
 def test_a_member_is_listed_once_it_answers_and_the_subscription_ends_with_the_call(station: Site) -> None:
     bob, dave = station["bob"], station["dave"]
     call = station["alice"].call("crew")
@@ -91,9 +97,7 @@ def test_a_large_call_sends_few_notifies_of_bounded_size(tmp_path: Path) -> None
         *(f"groups.all.members.{name} = 1" for name in names),
     ]
     (tmp_path / "profile.toml").write_text("\n".join(lines))
-    site = Site(tmp_path / "profile.toml", tmp_path, "32200-32599")
-    try:
-        site.await_ready()
+    with Site(tmp_path / "profile.toml", tmp_path, "32200-32599") as site:
         phones = [site[name] for name in names]
         early = Participants(joins(phones[0], "all"), "all")
         calls = [joins(phone, "all") for phone in phones[1:]]
@@ -108,5 +112,3 @@ def test_a_large_call_sends_few_notifies_of_bounded_size(tmp_path: Path) -> None
         calls[-1].hang_up()
         late.become(*names[:-1])
         assert late.notifies[-1].parts[CONFERENCE_INFO].count("<user ") == 1
-    finally:
-        site.stop()

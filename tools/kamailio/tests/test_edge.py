@@ -12,7 +12,7 @@ from harness.site import Site
 from harness.transport import Network
 from harness.waiting import TIMEOUT_S, until
 
-from .checks import answers, converse, refused, talks
+from .checks import answers, connect, converse, refused, talks
 
 
 @pytest.fixture
@@ -141,6 +141,24 @@ def test_request_in_a_dialog_needs_both_tags(fire: Site, outsider: socket.socket
     outsider.sendto(request.encode(), fire.profile.sip)
     assert final_status(outsider) == 481
     talks(call, callee)
+
+
+def test_requests_of_a_host_without_a_password_are_limited(fire: Site) -> None:
+    call, callee = connect(fire["alice"], fire["bob"])
+    with socket.socket(type=socket.SOCK_DGRAM) as stranger:
+        stranger.bind(("127.0.0.77", 0))
+        stranger.settimeout(TIMEOUT_S)
+
+        def statuses() -> set[int]:
+            for _ in range(50):
+                request = head(stranger, "BYE", "<sip:bob@fire.example>;tag=guess") + "Content-Length: 0\r\n\r\n"
+                stranger.sendto(request.encode(), fire.profile.sip)
+            return {final_status(stranger) for _ in range(50)}
+
+        assert statuses() == {481}
+        until("the limit", lambda: 503 in statuses())
+    call.hang_up()
+    callee.expect("BYE")
 
 
 def test_services_hear_only_kamailio(fire: Site, outsider: socket.socket) -> None:

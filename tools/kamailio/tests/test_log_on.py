@@ -6,7 +6,6 @@ import json
 import subprocess
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,7 @@ from harness.line import Line
 from harness.phone import Phone
 from harness.site import Site
 
-from .checks import answers, converse, joins, nothing_left, refused
+from .checks import answers, converse, joins, one_test, refused
 
 PROFILE = """
 system = { domain = "id.example", sip = "127.0.0.1:5760", services = "127.0.0.1:5770", node = "127.0.0.1:9080" }
@@ -67,22 +66,13 @@ def token(keys: Path, user: str, signer: str = "signer", algorithm: str = "RS256
 @pytest.fixture(scope="module")
 def running(keys: Path) -> Iterator[Site]:
     (keys / "profile.toml").write_text(PROFILE)
-    with ExitStack() as cleanup:
-        site = Site(keys / "profile.toml", keys, "32400-32499")
-        cleanup.callback(site.stop)
-        site.await_ready()
+    with Site(keys / "profile.toml", keys, "32400-32499") as site:
         yield site
 
 
 @pytest.fixture
 def site(running: Site) -> Iterator[Site]:
-    yield running
-    for line in list(running.lines.values()):
-        if line.established:
-            line.hang_up()
-    running.forget_lines()
-    nothing_left(running)
-    assert "Traceback" not in running.log()
+    yield from one_test([running])
 
 
 def radio(site: Site, user: str) -> Phone:

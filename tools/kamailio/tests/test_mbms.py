@@ -39,12 +39,8 @@ KEY = f'{{ key = "{"01" * 16}", salt = "{"02" * 12}", mki = "50000001" }}'
 
 @pytest.fixture(scope="module")
 def running(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Site]:
-    site = Site(Path(__file__).with_name("mbms.toml"), tmp_path_factory.mktemp("mbms"), "31700-31899")
-    try:
-        site.await_ready()
+    with Site(Path(__file__).with_name("mbms.toml"), tmp_path_factory.mktemp("mbms"), "31700-31899") as site:
         yield site
-    finally:
-        site.stop()
 
 
 @pytest.fixture

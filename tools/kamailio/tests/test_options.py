@@ -3,7 +3,6 @@
 import json
 import logging
 from collections.abc import Iterator
-from contextlib import ExitStack
 
 import pytest
 
@@ -19,7 +18,7 @@ from harness.srtcp import Srtcp
 from harness.waiting import until
 
 from . import checks
-from .checks import answers, connect, is_heard, joins, nothing_left, opens_session, stops, talks
+from .checks import answers, connect, is_heard, joins, one_test, opens_session, stops, talks
 
 KEY = {"key": "000102030405060708090a0b0c0d0e0f", "salt": "a0a1a2a3a4a5a6a7a8a9aaab", "mki": "20000001"}
 PROFILE = f"""
@@ -67,24 +66,13 @@ MIKEY = "a=key-mgmt:mikey AQIDBAU=\r\n"
 def running(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Site]:
     directory = tmp_path_factory.mktemp("options")
     (directory / "profile.toml").write_text(PROFILE)
-    with ExitStack() as cleanup:
-        site = Site(directory / "profile.toml", directory, "32500-32699")
-        cleanup.callback(site.stop)
-        site.await_ready()
+    with Site(directory / "profile.toml", directory, "32500-32699") as site:
         yield site
 
 
 @pytest.fixture
 def site(running: Site) -> Iterator[Site]:
-    start = len(running.log())
-    yield running
-    print(running.log()[start:])
-    for line in list(running.lines.values()):
-        if line.established:
-            line.hang_up()
-    running.forget_lines()
-    nothing_left(running)
-    assert "Traceback" not in running.log()[start:]
+    yield from one_test([running])
 
 
 def in_chat(site: Site, group: str, *names: str) -> list[Line]:

@@ -4,7 +4,6 @@ import socket
 import ssl
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
 from typing import Any
 
 import pytest
@@ -49,10 +48,7 @@ def running(private: int, tmp_path_factory: pytest.TempPathFactory) -> Iterator[
     directory = tmp_path_factory.mktemp("nat")
     self_signed(directory / "sip", f"IP:{SERVER}")
     (directory / "profile.toml").write_text(PROFILE)
-    with ExitStack() as cleanup:
-        site = Site(directory / "profile.toml", directory, "32200-32299")
-        cleanup.callback(site.stop)
-        site.await_ready()
+    with Site(directory / "profile.toml", directory, "32200-32299") as site:
         yield site
 
 

@@ -1,6 +1,7 @@
 """Digest authentication of clients, and the limit on wrong passwords."""
 
 import os
+import time
 
 import KSR
 
@@ -10,6 +11,18 @@ from .settings import Settings
 WITH_QOP, STALE = 1, 16
 WRONG_PASSWORD, STALE_NONCE = -2, -4
 MAX_KEY_CHARACTERS = 256
+MAX_UNPROVEN_PER_S = 100
+
+
+def admits_within_dialog(sender: Flow) -> bool:
+    """Limits the requests that claim to be in a dialog, from hosts that have given no password in the last hour.
+
+    Such a request is not challenged, and Kamailio keeps a transaction for it. All those hosts share one count, since
+    a source address can be forged.
+    """
+    if KSR.htable.sht_get("proven", sender.host):
+        return True
+    return bool(KSR.htable.sht_inc("unproven", str(int(time.monotonic()))) <= MAX_UNPROVEN_PER_S)
 
 
 def authenticate(settings: Settings, user: str, sender: Flow) -> bool:
@@ -31,6 +44,7 @@ def authenticate(settings: Settings, user: str, sender: Flow) -> bool:
     if result > 0 and text("$aU") in (user, user.partition("@")[0]):
         KSR.auth.consume_credentials()
         KSR.htable.sht_seti("proven", at_port, 1)
+        KSR.htable.sht_seti("proven", sender.host, 1)
         return True
     if result > 0 or result == WRONG_PASSWORD:
         if KSR.htable.sht_inc("failures", key) == settings.max_wrong_passwords:

@@ -108,6 +108,9 @@ class Edge:
             KSR.hdr.remove(name)
         flow = sender if partner or behind_nat else current.reply_flow(sender)
         if KSR.siputils.has_totag() > 0:
+            if not (partner or digest.admits_within_dialog(sender)):
+                refuse(503, "Service Unavailable", "too many requests from hosts that have not registered")
+                return
             add_header(IN_DIALOG, "yes")
         elif method == "OPTIONS":
             KSR.sl.sl_send_reply(200, "OK")

@@ -62,7 +62,7 @@ class Conference:
     def users(self) -> dict[str, str]:
         if self._users is None:
             present = (party.user for party in self._call.parties if not party.invited)
-            self._users = {user: conference_info.connected(user) for user in present}
+            self._users = {user: conference_info.connected(user) for user in present if not self._has_privacy(user)}
         return self._users
 
     def on_change(self) -> None:
@@ -83,6 +83,10 @@ class Conference:
         clients = list(self._subscribers.values())
         self._subscribers.clear()
         in_slices(clients, end)
+
+    def _has_privacy(self, user: str) -> bool:
+        local = self._call.profile.users.get(user)
+        return local is not None and local.options.privacy
 
     def _notify_all(self) -> None:
         def notify(some: Sequence[Party]) -> None:
