@@ -1,6 +1,7 @@
 """Runs Kamailio and the services until SIGTERM or SIGINT, with a node unless the profile has [nodes]."""
 
 import argparse
+import gc
 import logging
 import os
 import signal
@@ -115,6 +116,8 @@ def serve(profile: Profile, node_options: list[str]) -> None:
                     sys.exit(f"{child.name} did not start")
             loop.run(TICK_S)
         apis = f"the node's API on http://{profile.node}" if own_node else f"the nodes {node_addresses(profile)}"
+        # The modules and the profile last for ever, so the garbage collector need not look at them again.
+        gc.freeze()
         log.info("ready: SIP for %s on %s, %s", profile.domain, ", ".join(launch.sockets(profile)), apis)
 
         while kamailio.running() and not stopping.is_set():

@@ -24,7 +24,7 @@ from .phone import Phone
 from .radio import NO_REQUEST
 from .sip import Sip
 from .site import Site
-from .waiting import until
+from .waiting import TIMEOUT_S, until
 
 SO_TIMESTAMPNS = 35
 PROBE_INTERVAL_S = 0.005
@@ -51,7 +51,9 @@ def last_connect(sessions: Sequence[Line]) -> float:
     arrivals: list[float] = []
     for session in sessions:
         udp = session.radio.floor_socket
+        udp.settimeout(TIMEOUT_S)
         packet, [(_, _, stamp)], _, _ = udp.recvmsg(2048, 64, socket.MSG_PEEK)
+        udp.setblocking(False)
         assert packet[8:12] == b"MCPC", "Connect is the first message of a call"
         seconds, nanoseconds = struct.unpack("ll", stamp)
         arrivals.append(seconds + nanoseconds / 1e9)

@@ -15,7 +15,7 @@ from .. import loop
 from ..rules.profile import Profile
 from .message import FLOW, IN_DIALOG, Headers, Message
 from .received import Received
-from .transaction import ClientTransaction, Transaction, response_to
+from .transaction import TIMEOUT_S, ClientTransaction, Transaction, response_to
 
 log = logging.getLogger(__name__)
 
@@ -53,6 +53,8 @@ class Stack:
         self._on_request = on_request
         self._servers: dict[tuple[str, str], Transaction] = {}
         self._clients: dict[tuple[str, str], ClientTransaction] = {}
+        self._responses = _Recent()
+        self._acks = _Recent()
         self._socket = socket.socket(type=socket.SOCK_DGRAM)
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER_BYTES)
         self._socket.bind(profile.services)
@@ -70,10 +72,12 @@ class Stack:
         message = message.with_headers(self.new_hop())
         key = (str(message.headers["Via"]).rpartition("branch=")[2], method)
 
-        def forget() -> None:
-            del self._clients[key]
+        def finish(ack: bytes) -> None:
+            self._clients.pop(key, None)
+            if ack:
+                self._acks.put(key, ack)
 
-        transaction = self._clients[key] = ClientTransaction(method, uri, message, on_response, self.send, forget)
+        transaction = self._clients[key] = ClientTransaction(method, uri, message, on_response, self.send, finish)
         return transaction
 
     def send_message(
@@ -105,8 +109,11 @@ class Stack:
     def _dispatch(self, message: Received) -> None:
         branch = message.entry("via").parameters.get("branch", "")
         if message.status:
-            if client := self._clients.get((branch, message.header("cseq").rpartition(" ")[2])):
+            key = (branch, message.header("cseq").rpartition(" ")[2])
+            if client := self._clients.get(key):
                 client.handle_response(message)
+            elif message.status >= 200 and (ack := self._acks.get(key)):
+                self.send(ack)
         elif message.method == "CANCEL":
             invite = self._servers.get((branch, "INVITE"))
             self.send(response_to(message, 200 if invite else 481, Message(), invite.tag if invite else new_tag()))
@@ -116,6 +123,8 @@ class Stack:
             invite.handle_ack()
         elif server := self._servers.get((branch, message.method)):
             server.handle_retransmission()
+        elif response := self._responses.get((branch, message.method)):
+            self.send(response)
         else:
             self._route(message, branch)
 
@@ -133,10 +142,11 @@ class Stack:
     def _begin(self, request: Received, branch: str, tag: str) -> Transaction:
         key = (branch, request.method)
 
-        def forget() -> None:
+        def finish(response: bytes) -> None:
             del self._servers[key]
+            self._responses.put(key, response)
 
-        transaction = self._servers[key] = Transaction(request, tag, self.send, forget)
+        transaction = self._servers[key] = Transaction(request, tag, self.send, finish)
         if request.method == "INVITE":
             transaction.reply(100)
         return transaction
@@ -144,6 +154,29 @@ class Stack:
 
 def final(on_response: Callable[[Received], None]) -> Callable[[Received], None]:
     return lambda response: on_response(response) if response.status >= 200 else None
+
+
+class _Recent:
+    """The last message of each transaction that has ended, kept for at least `TIMEOUT_S` to answer retransmissions.
+
+    It holds only bytes. Whole transactions would keep their calls' objects alive, and make the garbage collector's
+    pauses several times as long.
+    """
+
+    def __init__(self) -> None:
+        self._newer: dict[tuple[str, str], bytes] = {}
+        self._rotate()
+
+    def put(self, key: tuple[str, str], data: bytes) -> None:
+        self._newer[key] = data
+
+    def get(self, key: tuple[str, str]) -> bytes | None:
+        return self._newer.get(key) or self._older.get(key)
+
+    def _rotate(self) -> None:
+        self._older = self._newer
+        self._newer = {}
+        loop.after(TIMEOUT_S, self._rotate)
 
 
 @dataclass

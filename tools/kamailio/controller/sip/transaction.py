@@ -18,6 +18,8 @@ INVITE_TIMEOUT_S = 200
 """This exceeds Kamailio's `fr_inv_timer`, which ends a ringing INVITE first."""
 
 Send = Callable[[bytes], None]
+Finish = Callable[[bytes], None]
+"""Tells the stack that a transaction is over, and what to send if the other side repeats its last message."""
 
 
 def as_refusal(error: Exception) -> Refusal:
@@ -62,29 +64,29 @@ class Repeater:
 class Transaction:
     """A request that waits for its response."""
 
-    def __init__(self, message: Received, tag: str, send: Send, forget: Callable[[], None]) -> None:
+    def __init__(self, message: Received, tag: str, send: Send, finish: Finish) -> None:
         self.message = message
         self.tag = tag
         """Our tag in the dialog that the request is in, or would create."""
         self.replied = False
         self.on_cancel: Callable[[], None] = lambda: None
         self._send = send
-        self._forget = forget
+        self._finish = finish
         self._last_response = b""
-        self._repeater: Repeater | None = None
+        self._awaiting_ack: tuple[Repeater, Timer] | None = None
 
     def reply(self, status: int, message: Message | None = None) -> None:
         """Sends a response, unless a final one has been sent. The final one to an INVITE is repeated until its ACK."""
         if self.replied:
             return
         self._last_response = response_to(self.message, status, message or Message(), self.tag)
-        if status >= 200 and self.message.method == "INVITE":
-            self._repeater = Repeater(self._send, self._last_response)
-        else:
-            self._send(self._last_response)
-        if status >= 200:
-            self.replied = True
-            after(TIMEOUT_S, self._end)
+        self.replied = status >= 200
+        if self.replied and self.message.method == "INVITE":
+            self._awaiting_ack = Repeater(self._send, self._last_response), after(TIMEOUT_S, self.handle_ack)
+            return
+        self._send(self._last_response)
+        if self.replied:
+            self._finish(self._last_response)
 
     def refuse(self, refusal: Refusal, message: Message | None = None) -> None:
         message = message or bodies.compose({}, refusal.info)
@@ -104,12 +106,12 @@ class Transaction:
             self._send(self._last_response)
 
     def handle_ack(self) -> None:
-        if self._repeater:
-            self._repeater.stop()
-
-    def _end(self) -> None:
-        self.handle_ack()
-        self._forget()
+        if self._awaiting_ack:
+            repeater, timeout = self._awaiting_ack
+            self._awaiting_ack = None
+            repeater.stop()
+            timeout.cancel()
+            self._finish(self._last_response)
 
 
 class ClientTransaction:
@@ -122,15 +124,14 @@ class ClientTransaction:
         message: Message,
         on_response: Callable[[Received], None],
         send: Send,
-        forget: Callable[[], None],
+        finish: Finish,
     ) -> None:
         self.method = method
         self.uri = uri
         self.headers = message.headers
         self._on_response: Callable[[Received], None] | None = on_response
         self._send = send
-        self._forget = forget
-        self._ack = b""
+        self._finish = finish
         self._repeater = Repeater(send, message.encode(f"{method} {uri} SIP/2.0"))
         self._timer = after(INVITE_TIMEOUT_S if method == "INVITE" else TIMEOUT_S, self._time_out)
 
@@ -146,24 +147,23 @@ class ClientTransaction:
 
     def acknowledge(self, ack: bytes) -> None:
         """Sends the ACK, now and whenever the final response is repeated."""
-        self._ack = ack
         self._send(ack)
+        self._timer.cancel()
+        self._finish(ack)
 
     def handle_response(self, response: Received) -> None:
         on_response = self._on_response
         if not on_response:
-            if self._ack and response.status >= 200:
-                self._send(self._ack)
             return
         if response.status >= 200 or self.method == "INVITE":
             self._repeater.stop()
         if response.status >= 200:
             self._on_response = None
             self._timer.cancel()
-            if self.method == "INVITE":
-                after(TIMEOUT_S, self._forget)
+            if self.method == "INVITE" and response.headers:
+                self._timer = after(TIMEOUT_S, lambda: self._finish(b""))
             else:
-                self._forget()
+                self._finish(b"")
         if response.status >= 300 and self.method == "INVITE" and response.headers:
             ack = Message(self.headers_for("ACK") | {"To": response.header("to")})
             self.acknowledge(ack.encode(f"ACK {self.uri} SIP/2.0"))
