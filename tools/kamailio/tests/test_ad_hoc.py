@@ -195,3 +195,20 @@ def test_alert_is_refused(quay: Site, sender: str, criteria: str, warning: int) 
     switch_on(quay, "bob", "carol")
     response = refused(quay[sender].message("", ALERT | {CRITERIA: criteria}), 403, "", warning)
     assert response.info["alert-ind"] == "false"
+
+
+def test_proposed_id_is_used_if_it_is_free_and_ours(quay: Site) -> None:
+    switch_on(quay, "bob", "carol")
+    alice = quay["alice"].call("rescue", AD_HOC, listed=["bob"])
+    [bob] = answer(quay, "bob")
+    names = {message.info["mcptt-calling-group-id"] for message in (bob.invitation, alice.expect(200))}
+    assert names == {"sip:rescue@setup.example"}
+
+    for proposed in ("rescue", "command", "erin", "rescue@elsewhere.example", alice.target):
+        dave = quay["dave"].call(proposed, AD_HOC, listed=["carol"])
+        [carol] = answer(quay, "carol")
+        assert dave.expect(200).info["mcptt-calling-group-id"].startswith("sip:group-")
+        is_heard(dave, carol)
+        dave.hang_up()
+        carol.expect("BYE")
+    is_heard(alice, bob)

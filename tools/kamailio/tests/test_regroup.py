@@ -360,10 +360,33 @@ def test_refused_requests_change_nothing(county: Site) -> None:
         ({"groups": ["north-chat", "dual"]}, 403, "dual floor", 100),
         ({"groups": [], "users": ["nobody"]}, 404, "not a known user", 141),
         ({"groups": [], "criteria": "tag:nothing"}, 403, "not a known tag", 187),
-        *(({"name": name}, 403, "in use", 165) for name in ("incident", "north", "bob", "mcptt")),
     ]
     with regrouped(county, "spare", BOTH, [alice]):
         refused(regrouping.cancel(alice, "incident"), 403, "lacks the right regroup", 161)
         for change, status, cause, warning in cases:
             refused(regrouping.request(chief, **usual | change), status, cause, warning)
         talks(joins(alice, "north-chat"), joins(chief, "north-chat"))
+
+
+@pytest.mark.parametrize("proposed", ["incident", "north", "bob", "mcptt", "team@elsewhere.example"])
+def test_id_in_use_is_replaced_and_a_repeated_request_makes_no_second_regroup(county: Site, proposed: str) -> None:
+    chief, alice, carol = phones(county, "chief", "alice", "carol")
+    regrouping.request(chief, "incident", "spare", users=["dave"]).expect(200)
+    assigned = set()
+    for _ in range(2):
+        regrouping.request(chief, proposed, "spare", users=["alice", "carol"]).expect(200)
+        assigned.add(is_told(chief, {"response-type": "group-regroup-response"}).info["mcptt-calling-group-id"])
+    [name] = assigned
+    assert [phone.uri(notice(phone).name) for phone in (alice, carol)] == [name] * 2
+    lines = starts(alice, name, carol)
+    is_heard(*lines)
+
+    for cancelled in ("incident", proposed):
+        regrouping.cancel(chief, cancelled).expect(200)
+    for line in lines:
+        line.expect("BYE")
+        assert notice(line.phone).action == "remove"
+
+
+def test_id_in_use_is_refused_to_a_device_that_cannot_be_told_of_another(county: Site) -> None:
+    refused(regrouping.request(county.device("chief", plain=True), "north", "spare", users=["bob"]), 403, "in use", 165)

@@ -12,7 +12,7 @@ from .broadcasts import only_listen
 from .criteria import Criteria
 from .directory import Directory
 from .profile import Group, Profile, Right
-from .request import Refusal, Urgency, Warn, domain_of
+from .request import Refusal, Urgency, Warn
 
 MAX_REGROUPS = 200
 MAX_CANCELLED = 200
@@ -44,6 +44,8 @@ class Regroup:
     """With criteria, the members of the temporary group change while it lasts."""
     at_partners: dict[str, list[str]] = field(default_factory=dict)
     """For each partner, the listed groups that it hosts or has members in."""
+    origin: tuple[str, RegroupRequest] | None = None
+    """The user of ours who has asked for it, and that request."""
 
     def add_member(self, user: str) -> None:
         self.group.members[user] = self.preconfigured.members.get(user, 0)
@@ -93,17 +95,20 @@ class Regroups:
         of_groups = [self._by_constituent[group] for group in affiliations if group in self._by_constituent]
         return frozenset(of_groups + [regroup for regroup in self._of_users.values() if user in regroup.group.members])
 
-    def check_create(self, caller: str, request: RegroupRequest, spare_name: str) -> Regroup:
-        """Returns the regroup that a request asks for. It has `spare_name` if no ID of our domain is proposed."""
+    def made_by(self, caller: str, request: RegroupRequest) -> Regroup | None:
+        """The regroup that the same request of the same user has formed already."""
+        return next((regroup for regroup in self._by_name.values() if regroup.origin == (caller, request)), None)
+
+    def check_create(self, caller: str, request: RegroupRequest, name: str) -> Regroup:
+        """Returns the regroup that a request asks for, under the ID that the server has settled on."""
         profile = self._profile
-        _require(profile, caller, Warn.NO_REGROUP)
+        require(profile, caller, Warn.NO_REGROUP)
         if not request.preconfigured:
             raise Refusal(400, "a regroup needs a preconfigured group")
         if sum(map(bool, (request.groups, request.users, request.criteria))) != 1:
             raise Refusal(400, "a regroup has exactly one of a list of groups, a list of users and criteria")
         if len(request.groups + request.users) > profile.max_listed:
             raise Refusal(403, f"more than {profile.max_listed} groups or users are listed", Warn.NOT_ALLOWED)
-        name = request.name if request.name and domain_of(request.name) == profile.domain else spare_name
         self.check_room_for(name)
         preconfigured = self._known(request.preconfigured)
         if request.priority is not None:
@@ -135,8 +140,8 @@ class Regroups:
         return Regroup(_of_groups(name, preconfigured, groups), preconfigured, groups)
 
     def check_cancel(self, caller: str, request: RegroupRequest) -> Regroup:
-        _require(self._profile, caller, Warn.NO_REGROUP_CANCEL)
-        if not (regroup := self.named(request.name or "")):
+        require(self._profile, caller, Warn.NO_REGROUP_CANCEL)
+        if not (regroup := self._proposed_by(caller, request.name) or self.named(request.name or "")):
             raise Refusal(403, f"{request.name or 'that'} is not a temporary group", Warn.NO_SUCH_GROUP)
         if self._profile.at_partner(regroup.group.id):
             raise Refusal(403, f"only the host of {regroup.group.id} can cancel it", Warn.NO_REGROUP_CANCEL)
@@ -161,6 +166,13 @@ class Regroups:
         self._cancelled[name] = regroup
         if len(self._cancelled) > MAX_CANCELLED:
             del self._cancelled[next(iter(self._cancelled))]
+
+    def _proposed_by(self, caller: str, name: str | None) -> Regroup | None:
+        """A client may not have noticed that its ID was replaced, and must not cancel another's regroup for that."""
+        for regroup in self._by_name.values():
+            if name and regroup.origin and (regroup.origin[0], regroup.origin[1].name) == (caller, name):
+                return regroup
+        return None
 
     def _known(self, name: str) -> Group:
         if name not in self._profile.groups or self._profile.at_partner(name):
@@ -196,7 +208,7 @@ def check_can_share_floor(group: Group) -> None:
         raise Refusal(403, f"{group.id} {what}, so the running calls cannot be merged", Warn.NOT_ALLOWED)
 
 
-def _require(profile: Profile, user: str, warning: Warn) -> None:
+def require(profile: Profile, user: str, warning: Warn) -> None:
     if user not in profile.users or Right.REGROUP not in profile.users[user].may:
         raise Refusal(403, f"{user} lacks the right {Right.REGROUP}", warning)
 

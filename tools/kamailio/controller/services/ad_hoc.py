@@ -6,12 +6,12 @@ from dataclasses import replace
 from ..rules import ad_hoc as rules
 from ..rules import criteria, groups, private
 from ..rules.profile import Group
-from ..rules.request import Refusal, Request, Urgency, Warn
+from ..rules.request import Refusal, Request, Service, Urgency, Warn
 from ..sip import bodies, encoding
 from ..sip.bodies import Info
 from ..sip.received import Received
 from ..sip.transaction import Transaction
-from . import ad_hoc_alerts, emergency, group_state, notices
+from . import ad_hoc_alerts, emergency, group_ids, group_state, notices
 from .clients import Client
 from .group import GroupCall
 from .party import Arrival, Party
@@ -24,13 +24,31 @@ Plan = tuple[Info, Callable[[], None]]
 """A change that has been checked: the mcptt-info for its answer, and the step that carries it out."""
 
 
+def with_group_id(system: System, request: Request) -> Request:
+    """Gives a request for a new ad hoc call its group's ID as the target: the proposed one if it can be used.
+
+    A member of a running call or of an alert may repeat the list or the criteria, and means that group all the same.
+    """
+    if request.service is not Service.AD_HOC or not (request.listed or request.criteria):
+        return request
+    name = request.target
+    alert = ad_hoc_alerts.with_group(system, name)
+    group = system.groups.get(name) or (alert.group if alert else None)
+    is_member = group is not None and group.ad_hoc and request.caller in group.members
+    # The members of a cancelled regroup are refused when they call its ID.
+    if is_member or (group_ids.is_free(system, name) and not system.regroups.cancelled(name)):
+        return request
+    return replace(request, target=rules.new_name(system.profile))
+
+
 def start(system: System, request: Request, arrival: Arrival) -> None:
+    """The request's target is the group's ID."""
     profile = system.profile
     with emergency.showing_state(system, replace(request, cancels=frozenset()), None):
         if alert := ad_hoc_alerts.with_group(system, request.target):
             groups.check_member(alert.group, request.caller)
             request = replace(request, criteria=alert.selection.criteria.text, listed=())
-        group = rules.empty_group(profile, request, alert.group.id if alert else rules.new_name(profile))
+        group = rules.empty_group(profile, request, request.target)
         groups.check_start(profile, group, request)
         author = alert.own.sender if alert else request.caller
         wanted = criteria.parse(profile, request.criteria, author) if request.criteria else None

@@ -1,6 +1,5 @@
 """Starts or joins what a new INVITE, or a session's REFER, asks for."""
 
-import re
 import time
 from dataclasses import replace
 
@@ -11,14 +10,13 @@ from ..sip.invite import InviteDialog
 from ..sip.received import Received
 from ..sip.transaction import as_refusal
 from . import ad_hoc, ambient, group
+from .group_ids import SESSION_IDENTITY
 from .partner import requests as partner_requests
 from .party import Arrival
 from .private import PrivateCall
 from .system import System
 from .transfer import Transfer
 from .two_party import FirstToAnswerCall, TwoPartyCall
-
-SESSION_IDENTITY = re.compile(rf"({'|'.join(Service)})-[0-9a-f]{{12}}@.*")
 
 
 def on_invite(system: System, dialog: InviteDialog, invite: Received) -> None:
@@ -28,7 +26,7 @@ def on_invite(system: System, dialog: InviteDialog, invite: Received) -> None:
     if profile.at_partner(client.user) and partner_requests.is_group_call(system, request):
         partner_requests.on_invite(system, request, dialog, invite)
     else:
-        dial(system, request, Arrival(client, invite, dialog))
+        dial(system, ad_hoc.with_group_id(system, request), Arrival(client, invite, dialog))
 
 
 def dial(system: System, request: Request, arrival: Arrival) -> TwoPartyCall | None:

@@ -12,7 +12,7 @@ from ..rules.regroups import Regroup
 from ..rules.request import Refusal, Request, Service, Urgency, Warn
 from ..sip import regroup as regroup_body
 from ..sip.transaction import Transaction
-from . import affiliation, alerts, group_state, notices, regroup_notices
+from . import affiliation, alerts, group_ids, group_state, notices, regroup_notices
 from .clients import Client
 from .partner import regroups as partner_regroups
 from .shared_floor import SharedFloor
@@ -30,20 +30,31 @@ def on_message(system: System, client: Client, transaction: Transaction) -> None
         log.info("%s cancels %s", client.user, request.name)
         transaction.reply(200)
         return
-    spare_name = f"regroup-{secrets.token_hex(6)}@{system.profile.domain}"
+    can_read = regroup_notices.can_read(system, client)
 
-    def create() -> None:
-        """Checks the request again, since other regroups may have been formed while partners were asked."""
-        regroup = system.regroups.check_create(client.user, request, spare_name)
-        form(system, regroup)
-        name = regroup.group.id
-        log.info("%s regroups %r as %s", client.user, request.criteria or request.groups + request.users, name)
-        if name != request.name and regroup_notices.can_read(system, client):
+    def accept(name: str) -> None:
+        if name != request.name and can_read:
             assigned = {"response-type": "group-regroup-response", "mcptt-calling-group-id": f"sip:{name}"}
             notices.send(system, client.user, client, assigned)
         transaction.reply(200)
 
-    planned = system.regroups.check_create(client.user, request, spare_name)
+    if earlier := system.regroups.made_by(client.user, request):
+        accept(earlier.group.id)
+        return
+    name = request.name or ""
+    if not group_ids.is_free(system, name):
+        if name and not can_read:
+            regroups.require(system.profile, client.user, Warn.NO_REGROUP)
+            raise Refusal(403, f"{name} is in use, or is not an ID of this system", Warn.REGROUP_ID_IN_USE)
+        name = f"regroup-{secrets.token_hex(6)}@{system.profile.domain}"
+
+    def create() -> None:
+        """Checks the request again, since other regroups may have been formed while partners were asked."""
+        form(system, replace(system.regroups.check_create(client.user, request, name), origin=(client.user, request)))
+        log.info("%s regroups %r as %s", client.user, request.criteria or request.groups + request.users, name)
+        accept(name)
+
+    planned = system.regroups.check_create(client.user, request, name)
     if planned.at_partners:
         partner_regroups.create(system, client, planned, transaction, create)
     else:
