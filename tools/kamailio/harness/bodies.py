@@ -42,7 +42,7 @@ SCHEMA = {
 }
 """The children of `mcptt-Params` in the schema's order, each with its wrapper. Later additions follow in `anyExt`."""
 WRAPPED_ADDITIONS = {"functional-alias-URI": URI, "called-functional-alias-URI": URI}
-REPEATED_ADDITIONS = ("non-acknowledged-user", "not-added-user")
+REPEATED_ADDITIONS = ("non-acknowledged-user", "not-added-user", "alert-participant")
 """Their texts are joined with spaces."""
 
 

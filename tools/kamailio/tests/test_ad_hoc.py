@@ -10,13 +10,14 @@ from harness.presence import activate, affiliate
 from harness.radio import EMERGENCY, NO_REQUEST
 from harness.site import Site
 
-from .checks import EMERGENCY_ON, is_heard, refused, talks, users_on_node
+from .checks import EMERGENCY_ON, answers, is_heard, refused, talks, users_on_node
 from .emergencies import is_told
 from .test_set_up import answer, is_still_waiting, switch_on
 
 AD_HOC = {"session-type": "adhoc"}
 CRITERIA = "call-participants-criterias"
 ALERT, ALERT_OVER = {"adhoc-alert-ind": "true"}, {"adhoc-alert-ind": "false"}
+LIST = {"request-type": "adhoc-alert-participants-request"}
 HARBOUR, INLAND = report_at(53.54, 9.99), report_at(53.54, 10.0)
 ECGI = "<CurrentServingEcgi><Ecgi>2620010000000000000000000100101101</Ecgi></CurrentServingEcgi>"
 TUNNEL = location_document(f'<Report ReportType="NonEmergency"><CurrentLocation>{ECGI}</CurrentLocation></Report>')
@@ -171,6 +172,8 @@ def test_alert_follows_its_criteria_and_its_group_can_be_called(quay: Site) -> N
     reports(quay["bob"], INLAND)
     is_told(quay["bob"], raised | ALERT_OVER)
 
+    quay["alice"].message(group, LIST).expect(200)
+    is_told(quay["alice"], {"alert-participant": "sip:alice@setup.example sip:carol@setup.example"})
     refused(quay["dave"].call(group, AD_HOC), 403, "not a member", 116)
     for _ in range(2):
         alice = quay["alice"].call(group, AD_HOC)
@@ -189,7 +192,13 @@ def test_alert_follows_its_criteria_and_its_group_can_be_called(quay: Site) -> N
 
 @pytest.mark.parametrize(
     ("sender", "criteria", "warning"),
-    [("bob", "medic", 185), ("dave", "medic", 185), ("carol", "medic", 100), ("alice", "", 187)],
+    [
+        ("bob", "medic", 185),
+        ("dave", "medic", 185),
+        ("carol", "medic", 100),
+        ("clerk", "medic", 100),
+        ("alice", "", 187),
+    ],
 )
 def test_alert_is_refused(quay: Site, sender: str, criteria: str, warning: int) -> None:
     switch_on(quay, "bob", "carol")
@@ -212,3 +221,43 @@ def test_proposed_id_is_used_if_it_is_free_and_ours(quay: Site) -> None:
         dave.hang_up()
         carol.expect("BYE")
     is_heard(alice, bob)
+
+
+def test_participants_of_an_alert_are_listed_and_its_rights_are_checked(quay: Site) -> None:
+    cadet, warden, carol = quay["cadet"], quay["warden"], quay["carol"]
+    cadet.message("", ALERT | {CRITERIA: "guard,medic"}).expect(200)
+    group = is_told(cadet, ALERT).info["mcptt-calling-group-id"]
+    for phone in (warden, carol):
+        is_told(phone, ALERT)
+    warden.message(group, LIST).expect(200)
+    listed = is_told(warden, {"response-type": "adhoc-alert-participants-response", "participant-count": "3"})
+    assert listed.info["alert-participant"].split() == [phone.uri(phone.id) for phone in (cadet, carol, warden)]
+    refused(carol.message(group, LIST), 403, "lacks the right list-participants", 138)
+    refused(quay["alice"].message(group, LIST), 403, "not a member", 116)
+    refused(cadet.message(group, LIST), 403, "list-participants for ad hoc alerts", 138)
+    refused(cadet.call(group, AD_HOC), 403, "call for ad hoc alerts", 185)
+    for over in (ALERT_OVER, {"alert-ind": "false"}):
+        assert refused(cadet.message("", over), 403, "cancel for ad hoc alerts", 100).info["alert-ind"] == "true"
+
+    by_another = ALERT_OVER | {"originated-by": "sip:cadet@setup.example"}
+    refused(carol.message("", by_another), 403, "lacks the right cancel-any-alert", 100)
+    warden.message("", by_another).expect(200)
+    for phone in (cadet, warden, carol):
+        is_told(phone, by_another)
+    refused(warden.message(group, LIST), 404, "outstanding ad hoc alert", 163)
+
+
+def test_service_has_the_codec_of_its_setting(own_site: Callable[[str], Site]) -> None:
+    site = own_site('[ad_hoc]\ncodec = "pcmu"\n[users.dave]\npassword = "pw"\nmay = ["ad-hoc", "emergency"]\n')
+    switch_on(site, "alice")
+    bob = site.device("bob", pcmu=True)
+    wideband = site.device("dave", register=False)
+    refused(wideband.call("", AD_HOC, listed=["bob"]), 488, "codec")
+    dave = site.device("dave", register=False, pcmu=True).call("", AD_HOC, listed=["bob"])
+    callee = answers(bob, dave)
+    assert "AMR-WB" not in callee.invitation.sdp
+    is_heard(dave, callee)
+    dave.hang_up()
+    callee.expect("BYE")
+    urgent = wideband.call("", AD_HOC | EMERGENCY_ON, listed=["alice"])
+    is_heard(urgent, answers(site["alice"], urgent))

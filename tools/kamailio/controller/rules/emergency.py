@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from .directory import Directory
 from .groups import check_member
-from .profile import Group, Profile, Right
+from .profile import AlertRight, Group, Profile, Right
 from .request import Refusal, Request, Urgency, Warn
 
 
@@ -76,17 +76,22 @@ class Emergencies:
     def cancelled_by(self, request: Request) -> list[Alert]:
         """Checks a cancellation, and returns the alerts that it ends.
 
-        A user cancels all of its own alerts at once, and needs no right for that. Another user's alert can be cancelled
-        only by someone to whom it was sent.
+        A user cancels all of its own alerts at once, and needs a right only if one is ad hoc. Another user's alert can
+        be cancelled only by someone to whom it was sent. An ad hoc alert then ends for all of its recipients.
         """
         if request.is_about_caller:
-            return self.alerts_from(request.caller)
+            own = self.alerts_from(request.caller)
+            if any(alert.ad_hoc_group for alert in own):
+                self._profile.users[request.caller].require_for_ad_hoc_alert(AlertRight.CANCEL)
+            return own
         self._profile.users[request.caller].require(Right.CANCEL_ANY_ALERT)
         if group := self._groups.lasting(request.target):
             check_member(group, request.caller)
         alert = self.alert(request.originated_by or "", group.id if group else request.caller)
         if not alert:
             raise Refusal(404, f"{request.originated_by} has no outstanding alert there")
+        if alert.ad_hoc_group:
+            return [part for part in self.alerts_from(alert.sender) if part.ad_hoc_group == alert.ad_hoc_group]
         return [alert]
 
     def _group_id(self, target: str) -> str | None:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from .places import Area
 from .toml_table import Table
 
+CODECS = ("amr-wb", "amr-wb-octet", "opus", "pcmu", "pcma")
+
 
 @dataclass(frozen=True)
 class Acknowledged:
@@ -78,6 +80,8 @@ class AdHocSettings:
     """The most members that criteria may select, besides the initiator."""
     preconfigured_group: str | None
     """The group whose keys and options the clients are to use."""
+    codec: str | None
+    """The only codec of an ordinary call's legs, apart from those on sessions. Without one, the node chooses."""
     rules: CallRules
 
     @classmethod
@@ -93,6 +97,7 @@ class AdHocSettings:
             longest_call_s=table.seconds("longest_call_s", 3600),
             max_selected=table.count("max_selected", 100, 1, 1000),
             preconfigured_group=id_of(preconfigured) if preconfigured else None,
+            codec=table.choice("codec", *CODECS) if "codec" in table else None,
             rules=read(table, [], areas, id_of),
         )
         table.finish()

@@ -63,6 +63,15 @@ WARNINGS = {
 """The warning for a missing right, where the standard has one of its own."""
 
 
+class AlertRight(StrEnum):
+    """What a user may do about ad hoc alerts."""
+
+    RAISE = "raise"
+    CANCEL = "cancel"
+    LIST_PARTICIPANTS = "list-participants"
+    CALL = "call"
+
+
 class Address(NamedTuple):
     host: str
     port: int
@@ -140,6 +149,7 @@ class User:
     options: LegOptions
     ad_hoc_may: tuple[str, ...]
     """Whether the user takes part in ad hoc calls, and as which urgencies it may start one. By default it may all."""
+    ad_hoc_alert_may: tuple[AlertRight, ...]
     tags: frozenset[str]
     """The words by which criteria can select the user."""
     affiliates: tuple[str, ...] | None
@@ -149,6 +159,12 @@ class User:
     def require(self, right: Right) -> None:
         if right not in self.may:
             raise Refusal(403, f"{self.id} lacks the right {right}", WARNINGS.get(right, Warn.NOT_ALLOWED))
+
+    def require_for_ad_hoc_alert(self, right: AlertRight) -> None:
+        if right not in self.ad_hoc_alert_may:
+            warnings = {AlertRight.CALL: Warn.NO_AD_HOC, AlertRight.LIST_PARTICIPANTS: Warn.NO_CONFERENCE_SUBSCRIPTION}
+            cause = f"{self.id} lacks the right {right} for ad hoc alerts"
+            raise Refusal(403, cause, warnings.get(right, Warn.NOT_ALLOWED))
 
 
 @dataclass(frozen=True)

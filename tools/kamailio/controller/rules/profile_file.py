@@ -9,7 +9,20 @@ from . import bearers, broadcasts, emergency_settings, group_settings, places, t
 from .call_options import CallOptions, LegOptions
 from .holders import Holders
 from .identity_server import IdentityServer, read_keys
-from .profile import Address, Alias, AllowList, Group, NodeAccess, Partner, PartnerRight, Profile, Right, SipTls, User
+from .profile import (
+    Address,
+    AlertRight,
+    Alias,
+    AllowList,
+    Group,
+    NodeAccess,
+    Partner,
+    PartnerRight,
+    Profile,
+    Right,
+    SipTls,
+    User,
+)
 from .request import AnswerMode, Urgency, domain_of
 from .toml_table import ConfigError, Table
 
@@ -17,6 +30,7 @@ NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
 DOMAIN = re.compile(r"[a-z0-9][a-z0-9.-]{0,127}")
 URGENCIES = {"imminent-peril": Urgency.IMMINENT_PERIL, "emergency": Urgency.EMERGENCY}
 AD_HOC_RIGHTS = ("take-part", *URGENCIES)
+ALERT_RIGHTS = tuple(AlertRight)
 RIGHTS = {str(right): (right,) for right in Right} | {"call-back": (Right.ASK_CALL_BACK, Right.CANCEL_CALL_BACK)}
 """The rights that each word in `may` gives."""
 
@@ -171,6 +185,7 @@ class _Reader:
             follows_redirects=table.get("follows_redirects", bool, False),
             options=LegOptions.read(table),
             ad_hoc_may=tuple(table.choices("ad_hoc_may", AD_HOC_RIGHTS, AD_HOC_RIGHTS)),
+            ad_hoc_alert_may=tuple(map(AlertRight, table.choices("ad_hoc_alert_may", ALERT_RIGHTS, ALERT_RIGHTS))),
             tags=_tags(table),
             affiliates=tuple(map(self.id, table.texts("affiliates"))) if "affiliates" in table else None,
             max_affiliations=table.count("max_affiliations", 1, 1, 10000) if "max_affiliations" in table else None,

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 
+from ..nodes.api import Json
 from ..rules import ad_hoc as rules
 from ..rules import criteria, groups, private
-from ..rules.profile import Group
+from ..rules.profile import AlertRight, Group
 from ..rules.request import Refusal, Request, Service, Urgency, Warn
 from ..sip import bodies, encoding
 from ..sip.bodies import Info
@@ -47,6 +48,7 @@ def start(system: System, request: Request, arrival: Arrival) -> None:
     with emergency.showing_state(system, replace(request, cancels=frozenset()), None):
         if alert := ad_hoc_alerts.with_group(system, request.target):
             groups.check_member(alert.group, request.caller)
+            profile.users[request.caller].require_for_ad_hoc_alert(AlertRight.CALL)
             request = replace(request, criteria=alert.selection.criteria.text, listed=())
         group = rules.empty_group(profile, request, request.target)
         groups.check_start(profile, group, request)
@@ -104,6 +106,11 @@ class AdHocCall(GroupCall):
         self.group = rules.with_partners(self.profile, group, wanted)
         self.system.groups.put(self.group)
         self.partners.set_rosters(wanted.text if wanted else None, called)
+
+    def fields_of(self, party: Party) -> Json:
+        """A session has settled on its codec already, and nobody is kept out of an urgent call for its codec."""
+        codec = None if party.session or self.urgency else self.profile.ad_hoc.codec
+        return super().fields_of(party) | ({"codec": codec} if codec else {})
 
     def invitation_info(self, party: Party, request: Request) -> Info:
         urgent = {encoding.AD_HOC_EMERGENCY: "true"} if request.raises is Urgency.EMERGENCY else {}

@@ -8,20 +8,26 @@ from dataclasses import replace
 
 from ..loop import in_slices
 from ..rules import ad_hoc as rules
-from ..rules import criteria
-from ..rules.profile import Group, Right
+from ..rules import criteria, groups
+from ..rules.profile import AlertRight, Group, Right
 from ..rules.request import Refusal, Request, Urgency, Warn
 from ..sip import bodies, encoding
 from ..sip.received import Received
 from ..sip.transaction import Transaction
-from . import alerts, emergency, locations, user_state
+from . import alerts, emergency, locations, notices, user_state
 from .clients import Client
 from .system import System
+
+LIST_REQUEST, LIST_RESPONSE = "adhoc-alert-participants-request", "adhoc-alert-participants-response"
+MAX_NAMED = 100
+"""The most participants that one MESSAGE names."""
 
 
 def is_for_us(message: Received) -> bool:
     """An ordinary alert that also has a false ad hoc indicator is still an alert."""
     info = bodies.info(message)
+    if info.get("request-type") == LIST_REQUEST:
+        return True
     indicator = info.get(encoding.AD_HOC_ALERT)
     return bodies.is_true(indicator) or (bodies.is_false(indicator) and not bodies.is_true(info.get("alert-ind")))
 
@@ -29,6 +35,9 @@ def is_for_us(message: Received) -> bool:
 def serve(system: System, client: Client, transaction: Transaction) -> None:
     profile = system.profile
     info = bodies.info(transaction.message)
+    if info.get("request-type") == LIST_REQUEST:
+        _list_participants(system, client, transaction)
+        return
     request = encoding.read(transaction.message, client.user, profile.psi)
     if bodies.is_false(info[encoding.AD_HOC_ALERT]):
         emergency.on_message(system, client, replace(request, alert=False), transaction)
@@ -39,6 +48,7 @@ def serve(system: System, client: Client, transaction: Transaction) -> None:
         if client.user not in profile.users:
             raise Refusal(403, "alerts are not offered with a partner system", Warn.NOT_ALLOWED)
         profile.users[client.user].require(Right.EMERGENCY)
+        profile.users[client.user].require_for_ad_hoc_alert(AlertRight.RAISE)
         group = rules.empty_group(profile, request, earlier.group.id if earlier else rules.new_name(profile))
         wanted = criteria.parse(profile, request.criteria or "", client.user)
     transaction.reply(200)
@@ -49,6 +59,25 @@ def serve(system: System, client: Client, transaction: Transaction) -> None:
     user_state.begin(system, client.user, group.id)
     client_id = info.get("mcptt-client-id", client.client_id)
     alerts.confirm(system, client, client.user, client_id, raised=True, ad_hoc=alert.own)
+
+
+def _list_participants(system: System, client: Client, transaction: Transaction) -> None:
+    """As in a call, the sender may see the participants, and so may any of them who has the right for calls."""
+    name = encoding.identity(bodies.info(transaction.message).get("mcptt-request-uri", ""), "mcptt-request-uri")
+    alert = with_group(system, name)
+    if not alert:
+        raise Refusal(404, f"{name} is not the group of an outstanding ad hoc alert", Warn.NO_SUCH_GROUP)
+    groups.check_member(alert.group, client.user)
+    user = system.profile.users[client.user]
+    user.require_for_ad_hoc_alert(AlertRight.LIST_PARTICIPANTS)
+    if user.id != alert.own.sender:
+        user.require(Right.LIST_PARTICIPANTS)
+    transaction.reply(200)
+    members = sorted(member for member in alert.group.members if not system.profile.users[member].options.privacy)
+    about = {"response-type": LIST_RESPONSE, "mcptt-calling-group-id": f"sip:{name}"}
+    for first in range(0, len(members), MAX_NAMED):
+        some = {"participant-count": str(len(members)), bodies.ALERTED: bodies.uris(members[first : first + MAX_NAMED])}
+        notices.send(system, user.id, client, about | some)
 
 
 def outstanding(system: System, sender: str) -> "AdHocAlert | None":

@@ -43,7 +43,9 @@ def cancel(system: System, alert: Alert, by: str) -> None:
     recipients = _recipients(system, alert)
     if by != alert.sender:
         info["originated-by"] = f"sip:{alert.sender}"
-        recipients += system.clients.of(alert.sender) if alert.sender in system.profile.users else []
+        # An ad hoc alert has a part for each recipient, and its sender is told only of the end of its own part.
+        if alert.sender in system.profile.users and (not alert.ad_hoc_group or alert.target == alert.sender):
+            recipients += system.clients.of(alert.sender)
 
     def compose(client: Client) -> Message | None:
         if system.emergencies.alert(alert.sender, alert.target):

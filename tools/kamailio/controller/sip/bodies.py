@@ -41,7 +41,7 @@ PARAMETERS = {
 """The elements in the schema's order, each with its wrapper. All others are later additions, which go in `anyExt`."""
 BARE_URIS = ("forwarded-by-mcptt-id", "forwarding-target-id", "forwarding-target-orig-id", "preconfigured-group-id")
 """The later additions that hold a URI without a wrapper."""
-NOT_ACKNOWLEDGED, NOT_ADDED = "non-acknowledged-user", "not-added-user"
+NOT_ACKNOWLEDGED, NOT_ADDED, ALERTED = REPEATED = "non-acknowledged-user", "not-added-user", "alert-participant"
 """These later additions are repeated for each user. `uris` makes their value."""
 
 
@@ -149,7 +149,7 @@ def write_info(parameters: Info) -> str:
         _element(name, value, URI if value.startswith("sip:") and name not in BARE_URIS else None)
         for name, text in parameters.items()
         if name not in PARAMETERS
-        for value in (text.split() if name in (NOT_ACKNOWLEDGED, NOT_ADDED) else [text])
+        for value in (text.split() if name in REPEATED else [text])
     ]
     if additions:
         elements.append(f"<anyExt>{''.join(additions)}</anyExt>")
