@@ -1,5 +1,7 @@
 """Media straight between the city's handsets and the province's node, with the floor by way of the city's node."""
 
+import os
+import signal
 from collections.abc import Iterator
 
 import pytest
@@ -7,6 +9,7 @@ import pytest
 from harness import presence
 from harness.radio import EMERGENCY
 from harness.site import Site
+from harness.waiting import until
 
 from .checks import EMERGENCY_OFF, EMERGENCY_ON, answers, is_heard, joins, legs_on_node, refused, stops, talks
 from .partner_sites import JOINT, LOUNGE, affiliated, running
@@ -71,3 +74,14 @@ def test_late_entry_and_de_affiliation(province: Site, city: Site) -> None:
 def test_refusals(city: Site) -> None:
     refused(affiliated(city, "pat").call("watch@province.example"), 403, "may only listen", 119)
     refused(city["pat"].call(LOUNGE, floor=None), 488, "both speech and floor control")
+
+
+def test_user_is_released_when_the_host_stops_answering(province: Site, city: Site) -> None:
+    alice, pat = joins(province["alice"], LOUNGE), joins(affiliated(city, "pat"), LOUNGE)
+    talks(alice, pat)
+    os.kill(province.process_id, signal.SIGSTOP)
+    try:
+        assert "province.example cannot be reached" in pat.expect("BYE").text
+    finally:
+        os.kill(province.process_id, signal.SIGCONT)
+    until("the host to learn of it", lambda: len(legs_on_node(province)) == 1)

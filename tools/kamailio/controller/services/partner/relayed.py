@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from ...loop import after
 from ...rules import partners
 from ...rules.profile import Group
 from ...rules.request import Refusal, Request, Urgency, domain_of
@@ -24,6 +25,7 @@ from .. import emergency, group_state, leg_fields
 from ..call import Call
 from ..clients import Client
 from ..party import Party
+from .link import MAX_FAILED_REPORTS, RETRY_S
 from .outbox import destination
 
 if TYPE_CHECKING:
@@ -120,6 +122,7 @@ class RelayedCall(Call):
         self.connected = True
         if party.timer:
             party.timer.cancel()
+        self._check_host_later(0)
 
     def on_failure(self, party: Party, response: Received) -> None:
         if response.status in UNDELIVERED:
@@ -140,6 +143,22 @@ class RelayedCall(Call):
         if self.system.relayed_calls.get(self._key) is self:
             del self.system.relayed_calls[self._key]
         super().release(why)
+
+    def _check_host_later(self, failures: int) -> None:
+        """A host that has died or restarted sends no BYE, and the user would stay in a call that carries nothing."""
+
+        def on_response(response: Received) -> None:
+            if response.status < 300:
+                self._check_host_later(0)
+            elif failures + 1 < MAX_FAILED_REPORTS:
+                self._check_host_later(failures + 1)
+            else:
+                self.release(Refusal(480, f"{host} cannot be reached, or has forgotten the call"))
+
+        host = domain_of(self._group.id)
+        wait_s = RETRY_S if failures else self.profile.partners[host].check_s
+        check = self.guarded(lambda: self._host_dialog.send("OPTIONS", Message(), self.guarded(on_response)))
+        self._host.timer = after(wait_s, check)
 
     def _on_hosts_response(self, response: Received) -> None:
         if response.status >= 300:
