@@ -55,6 +55,16 @@ def test_service_can_be_turned_off(own_site: Callable[[str], Site]) -> None:
     refused(site["dave"].call("", AD_HOC, listed=["bob"]), 403, "turned off", 186)
 
 
+def test_early_client_is_invited_as_to_a_prearranged_call(own_site: Callable[[str], Site]) -> None:
+    site = own_site('[users.dave]\npassword = "pw"\nmay = ["ad-hoc"]\n[users.early]\npassword = "pw"\nlegacy = true\n')
+    switch_on(site, "bob", "early")
+    dave = site["dave"].call("", AD_HOC, listed=["bob", "early"])
+    lines = answer(site, "bob", "early")
+    assert [line.invitation.info["session-type"] for line in lines] == ["adhoc", "prearranged"]
+    dave.expect(200)
+    is_heard(dave, *lines)
+
+
 def test_speech_waits_for_the_listed_user_who_must_acknowledge(quay: Site) -> None:
     switch_on(quay, "bob", "carol")
     alice = quay["alice"].call("", AD_HOC, listed=["sip:bob@setup.example;required=true", "carol", "loner"])

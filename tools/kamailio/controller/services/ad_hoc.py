@@ -113,8 +113,10 @@ class AdHocCall(GroupCall):
         return super().fields_of(party) | ({"codec": codec} if codec else {})
 
     def invitation_info(self, party: Party, request: Request) -> Info:
+        """A client of Release 13 knows no ad hoc call, and would not take it for a group call with floor control."""
         urgent = {encoding.AD_HOC_EMERGENCY: "true"} if request.raises is Urgency.EMERGENCY else {}
-        return super().invitation_info(party, request) | self._description() | urgent
+        kind = {"session-type": Service.PREARRANGED} if self.is_legacy(party.user) else {}
+        return super().invitation_info(party, request) | self._description() | urgent | kind
 
     def answer_info(self, party: Party) -> Info:
         left_out = (*self._left_out, *self.partners.left_out) if party is self.initiator else ()

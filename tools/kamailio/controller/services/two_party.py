@@ -89,9 +89,6 @@ class TwoPartyCall(Call):
             return {}
         return {name: sessions[0].resource[name] for name in ("codec", "payload_type")}
 
-    def is_legacy(self, user: str) -> bool:
-        return user in self.profile.users and self.profile.users[user].options.legacy
-
     def invitation_info(self, party: Party, request: Request) -> Info:
         """A client of Release 13 knows no other call between two users than a private one."""
         info = super().invitation_info(party, request)
