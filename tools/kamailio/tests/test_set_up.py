@@ -179,6 +179,36 @@ def test_sessions_start_and_acknowledge(quay: Site) -> None:
     is_heard(alice, bob, carol)
 
 
+def test_caller_on_a_session_is_told_who_is_missing(quay: Site) -> None:
+    alice = opens_session(quay["alice"])
+    switch_on(quay, "bob", "carol")
+    alice.start_call("lenient").expect(200)
+    alice.radio.expect("Connect")
+    alice.radio.acknowledge()
+    [carol] = answer(quay, "carol")
+    quay["bob"].incoming().decline()
+    is_heard(alice, carol)
+    missing = {"mcptt-calling-group-id": "sip:lenient@setup.example", "non-acknowledged-user": "sip:bob@setup.example"}
+    assert alice.expect("INFO").info == missing
+
+
+@pytest.mark.parametrize(("caller", "named"), [("alice", ["sip:bob@setup.example"]), ("carol", [])])
+def test_session_of_an_abandoned_call_is_told_names_only_with_the_right(
+    quay: Site, caller: str, named: list[str]
+) -> None:
+    session = opens_session(quay[caller])
+    switch_on(quay, "bob")
+    session.start_call("strict").expect(200)
+    session.radio.expect("Connect")
+    session.radio.acknowledge()
+    quay["bob"].incoming().decline()
+    session.radio.expect("Disconnect")
+    session.radio.acknowledge()
+    # The answer to a further request follows any INFO.
+    session.leave_call().expect(404)
+    assert [message.info["non-acknowledged-user"] for message in session.inbox if message.kind == "INFO"] == named
+
+
 def test_upgrade_to_an_emergency_ends_the_wait(quay: Site) -> None:
     switch_on(quay, "bob", "dave")
     alice = quay["alice"].call("strict")

@@ -75,7 +75,7 @@ class Acknowledgements:
         if self.waits:
             self._review = after(REVIEW_DELAY_S, self._call.guarded(self._on_review))
         elif self._told is not None:
-            self._review = after(NOTICE_DELAY_S, self._call.guarded(self._tell_initiator))
+            self._review = after(NOTICE_DELAY_S, self._call.guarded(self._on_notice_due))
 
     def give_way(self) -> None:
         """Stops waiting because of an emergency or a peril, and leaves the floor to the user who has that."""
@@ -87,6 +87,9 @@ class Acknowledgements:
         call = self._call
         why = self._refusal(names=False)
         if call.initiator and call.initiator in call.parties:
+            # Disconnect has no place for the names.
+            if call.initiator.session:
+                self._tell_initiator()
             call.drop(call.initiator, self._refusal(names=self._may_see_names()))
         call.release(why)
 
@@ -130,17 +133,23 @@ class Acknowledgements:
         if present:
             self._connect()
 
-    def _tell_initiator(self) -> None:
+    def _on_notice_due(self) -> None:
         self._review = None
+        self._tell_initiator()
+
+    def _tell_initiator(self) -> None:
         call = self._call
         initiator = call.initiator
-        if not (initiator and initiator.dialog and initiator.dialog.established and initiator.reads_info):
+        if not (initiator and initiator.reads_info):
+            return
+        dialog = initiator.session.dialog if initiator.session else initiator.dialog
+        if not (dialog and dialog.established):
             return
         missing = self._quorum.missing(self._present())[:MAX_NAMED]
         if missing != self._told and initiator in call.parties and self._may_see_names():
             self._told = missing
             info = {"mcptt-calling-group-id": f"sip:{call.group.id}", bodies.NOT_ACKNOWLEDGED: bodies.uris(missing)}
-            initiator.dialog.send("INFO", bodies.compose({"Info-Package": "g.3gpp.mcptt-info"}, info))
+            dialog.send("INFO", bodies.compose({"Info-Package": "g.3gpp.mcptt-info"}, info))
 
     def _present(self) -> set[str]:
         return {party.user for party in self._call.parties if not party.invited} - {self._call.request.caller}
