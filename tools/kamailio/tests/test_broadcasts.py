@@ -100,6 +100,21 @@ def test_broadcast_to_a_hierarchy_outranks_the_ordinary_calls_beneath_it(county:
     is_heard(*starts(alice, "north", bob))
 
 
+def test_member_of_a_subordinate_group_enters_a_broadcast_late(county: Site) -> None:
+    presence.affiliate(county["bob"])
+    chief, alice = starts(county["chief"], "everyone", county["alice"])
+    presence.affiliate(county["bob"], "north")
+    bob = county["bob"].incoming().answer()
+    carol = county["carol"].incoming().answer()
+    assert is_heard(chief, alice, bob, carol).indicates(BROADCAST)
+    is_denied(bob)
+
+    carol.hang_up()
+    carol.phone.register().expect(200)
+    ends(chief, alice, bob)
+    assert carol.phone.unanswered == []
+
+
 def test_group_in_an_emergency_call_is_left_alone(county: Site) -> None:
     chief, alice, bob, carol = phones(county, "chief", "alice", "bob", "carol")
     urgent = starts(alice, "north", bob, info=EMERGENCY_ON)

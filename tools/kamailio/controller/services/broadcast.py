@@ -8,6 +8,7 @@ calls beneath it are silenced instead, since nobody would call their members bac
 from __future__ import annotations
 
 import logging
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -65,8 +66,8 @@ class Broadcast:
     def devices_beneath(self) -> list[Client]:
         return [client for group in self._subordinates for client in self._system.clients.affiliated_to(group)]
 
-    def reaches(self, client: Client) -> bool:
-        return not self._subordinates.isdisjoint(client.groups)
+    def reaches(self, affiliations: Iterable[str]) -> bool:
+        return not self._subordinates.isdisjoint(affiliations)
 
     def spares(self, client: Client) -> bool:
         """Whether the device is in an urgent call, which a broadcast to a hierarchy leaves alone."""

@@ -348,7 +348,7 @@ class GroupCall(Call):
 
     def _is_wanted(self, client: Client) -> bool:
         # A device may de-affiliate while it waits for its slice of the invitations.
-        is_affiliated = self.group.ad_hoc or self.group.id in client.groups or self.broadcast.reaches(client)
+        is_affiliated = self.group.ad_hoc or self.group.id in client.groups or self.broadcast.reaches(client.groups)
         if not is_affiliated or self.broadcast.spares(client):
             return False
         if self.system.partner_affiliations.is_pending(client.user, self.group.id):
