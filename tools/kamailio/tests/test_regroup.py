@@ -177,7 +177,7 @@ def test_devices_of_an_old_call_that_ends_are_invited_to_the_temporary_groups_ca
     with regrouped(county, "spare", ["brief", "south"], told):
         carol = joins(told[2], "incident", PREARRANGED)
         for line in (alice, bob):
-            assert "longest duration" in line.expect("BYE").header("Reason")
+            assert 'cause=200;text="the call reached its longest duration' in line.expect("BYE").header("Reason")
         talks(carol, *(phone.incoming().answer() for phone in told[:2]))
 
 

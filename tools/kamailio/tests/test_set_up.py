@@ -261,7 +261,7 @@ def test_chat_call_ends_when_too_few_remain(quay: Site) -> None:
     carol = joins(quay["carol"], "trio")
     affiliate(carol.phone)
     for line in (alice, bob):
-        assert "fewer than 3" in line.expect("BYE").header("Reason")
+        assert 'cause=200;text="fewer than 3' in line.expect("BYE").header("Reason")
 
 
 def test_higher_group_takes_a_device_and_gives_it_back(quay: Site) -> None:
@@ -326,3 +326,13 @@ def test_emergency_is_not_preempted_and_calls_its_members_back(quay: Site) -> No
     is_heard(dave, bob_in_command)
     talks(bob, alice, carol)
     end_emergency(quay, "routine")
+
+
+def test_normal_end_of_a_connected_call_has_the_cause_200(quay: Site) -> None:
+    """A phone shows any other cause as a fault."""
+    switch_on(quay, "bob")
+    alice = quay["alice"].call("routine")
+    [bob] = answer(quay, "bob")
+    alice.expect(200)
+    bob.hang_up()
+    assert 'cause=200;text="nobody else' in alice.expect("BYE").header("Reason")

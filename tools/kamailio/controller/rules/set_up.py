@@ -73,7 +73,7 @@ def reason_to_end(group: Group, remaining: int, *, initiator_has_left: bool) -> 
     if initiator_has_left and group.rules.ends_with_initiator:
         return Refusal(200, "the initiator has left")
     if remaining < group.rules.min_remaining:
-        return Refusal(480, f"fewer than {group.rules.min_remaining} members remain in the call")
+        return Refusal(200, f"fewer than {group.rules.min_remaining} members remain in the call")
     return None
 
 

@@ -147,10 +147,10 @@ class Call(ABC):
             self.sessions.on_event(event)
         elif event["type"] == "call.inactive" and self.connected:
             self._expiry = Cause.INACTIVITY
-            self.release(Refusal(408, "the hang time ran out"))
+            self.release(Refusal(200, "the hang time ran out"))
         elif event["type"] == "call.max_duration":
             self._expiry = Cause.GROUP_CALL_EXPIRED if self.group else Cause.PRIVATE_CALL_EXPIRED
-            self.release(Refusal(408, "the call reached its longest duration"))
+            self.release(Refusal(200 if self.connected else 408, "the call reached its longest duration"))
         elif event["type"] in WARNINGS:
             # The standard defines no message that would warn a client.
             log.info("%s: %s in %s ms", self.id, WARNINGS[event["type"]], event.get("remaining_ms"))

@@ -429,4 +429,4 @@ class GroupCall(Call):
         if is_alone and not unwanted and self.acknowledgements.waits:
             self.acknowledgements.abandon()
         elif is_alone or unwanted:
-            self.release(Refusal(480, "nobody else is in the call"))
+            self.release(Refusal(200 if self.connected else 480, "nobody else is in the call"))
