@@ -11,6 +11,7 @@ from harness.site import Site
 from harness.waiting import until
 
 from .checks import EMERGENCY_OFF, EMERGENCY_ON, is_heard, joins, refused, stops, talks
+from .emergencies import ALERT_OFF, ALERT_ON, alerts, is_told
 from .test_regroup import BOTH, PREARRANGED, phones, regrouped, starts
 
 AS_BROADCAST = {"broadcast-ind": "true"}
@@ -205,3 +206,18 @@ def test_hierarchy_is_checked_when_the_profile_is_read(groups: str, problem: str
     text = f'[system]\ndomain = "a.example"\nmax_user_broadcast_levels = 1\n[groups]\n{groups}'
     with pytest.raises(ConfigError, match=f"line 5: groups.a.subordinates .*{problem}"):
         profile_file.parse(text.encode())
+
+
+def test_call_with_a_user_in_the_emergency_state_is_left_alone(county: Site) -> None:
+    chief, alice, bob, carol = phones(county, "chief", "alice", "bob", "carol")
+    ordinary = starts(bob, "north", alice)
+    alerts(bob, "north")
+    is_told(alice, ALERT_ON)
+    lines = starts(chief, "everyone", carol)
+    try:
+        is_heard(*ordinary)
+        is_heard(*lines)
+        ends(*lines)
+    finally:
+        alerts(bob, "north", ALERT_OFF)
+    is_told(alice, ALERT_OFF)

@@ -336,3 +336,18 @@ def test_normal_end_of_a_connected_call_has_the_cause_200(quay: Site) -> None:
     alice.expect(200)
     bob.hang_up()
     assert 'cause=200;text="nobody else' in alice.expect("BYE").header("Reason")
+
+
+def test_user_in_the_emergency_state_keeps_its_listener(quay: Site) -> None:
+    affiliate(quay["bob"], "routine", "command")
+    alice = quay["alice"].call("routine")
+    [bob] = answer(quay, "bob")
+    alice.expect(200)
+    alerts(alice.phone, "led")
+    dave = quay["dave"].call("command")
+    [bob_in_command] = answer(quay, "bob")
+    dave.expect(200)
+    alerts(alice.phone, "led", ALERT_OFF)
+    is_heard(dave, bob_in_command)
+    assert bob.established
+    is_heard(alice, bob)

@@ -40,6 +40,10 @@ class Emergencies:
         """Whether the user's emergency state applies in a call of this group, or in a private call."""
         return self.is_in_emergency(user) and (not group or Urgency.EMERGENCY in group.allows)
 
+    def users_in(self, group: Group | None) -> list[str]:
+        """The users whose emergency state would apply in a call of this group."""
+        return [user for user in self._declared_in if self.holds_in(user, group)]
+
     def declare(self, user: str, target: str) -> None:
         self._declared_in.setdefault(user, set()).add(self._group_id(target))
 

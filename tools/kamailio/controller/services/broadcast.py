@@ -71,9 +71,9 @@ class Broadcast:
 
     def spares(self, client: Client) -> bool:
         """Whether the device is in an urgent call, which a broadcast to a hierarchy leaves alone."""
-        return bool(self._call.group.broadcast_kind and self._call.request.broadcast) and any(
-            call.urgency and party.client.is_same_device(client) for party, call in self._system.parties_of(client.user)
-        )
+        if not (self._call.group.broadcast_kind and self._call.request.broadcast):
+            return False
+        return any(call.is_urgent and call is not self._call for _, call in self._system.parties_at(client))
 
     def start(self, originator: Party) -> None:
         """Call it before any member is invited."""
@@ -85,7 +85,7 @@ class Broadcast:
             for other in self._calls_beneath():
                 if other.group.chat:
                     other.broadcast._review()
-                elif not other.urgency:
+                elif not other.is_urgent:
                     other.release(Refusal(486, f"pre-empted by a broadcast to {call.group.id}"))
 
     def check_join(self, request: Request) -> None:
@@ -157,14 +157,14 @@ class Broadcast:
             if temporary and all(old.id in below for old in temporary.constituents):
                 self.outranked.add(temporary.group.id)
             call = system.group_calls.get(name)
-            if not (call and call.urgency):
+            if not (call and call.is_urgent):
                 self._subordinates.add(name)
 
     def _calls_beneath(self) -> list[GroupCall]:
         return [call for name in self.outranked if (call := self._system.group_calls.get(name))]
 
     def _is_silenced(self) -> bool:
-        return not self._call.urgency and _broadcast_above(self._system, self._call.group) is not None
+        return _broadcast_above(self._system, self._call.group) is not None and not self._call.is_urgent
 
     def _update_chat(self) -> None:
         if self._is_silenced():

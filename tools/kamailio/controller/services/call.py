@@ -83,6 +83,11 @@ class Call(ABC):
     def released(self) -> bool:
         return self.ended_by is not None
 
+    @property
+    def is_urgent(self) -> bool:
+        """Whether nothing may end or pre-empt the call. An alert puts a party in an emergency, but not its call."""
+        return bool(self.urgency) or any(map(self.parties.of, self.system.emergencies.users_in(self.group)))
+
     @abstractmethod
     def on_ringing(self, party: Party) -> None: ...
 

@@ -330,9 +330,7 @@ class GroupCall(Call):
             return Refusal(487, "the initiator has given up the call")
         initiator_has_left = gone.user == self.request.caller and not self.parties.of(gone.user)
         why = set_up.reason_to_end(self.group, self._users_on_floor(), initiator_has_left=initiator_has_left)
-        if not why or self.urgency:
-            return None
-        return None if any(self.system.emergencies.holds_in(party.user, self.group) for party in self.parties) else why
+        return None if self.is_urgent else why
 
     def _tell_absent(self, clients: Sequence[Client]) -> None:
         untold = [client for client in clients if client in self._untold]

@@ -1,7 +1,7 @@
 """Priority between groups (TS 23.379 A.4). The standard has the settings, and leaves their effect to the server.
 
 A device that comes into a call is taken out of the calls that this one outranks. It is not invited to those while it
-stays, and is called back into them afterwards. An urgent call, or a user in the emergency state, is never pre-empted.
+stays, and is called back into them afterwards. No device is taken out of a call that is urgent (`Call.is_urgent`).
 """
 
 from __future__ import annotations
@@ -93,5 +93,6 @@ class Preemption:
 
 
 def _yields(call: GroupCall, to: GroupCall, client: Client) -> bool:
-    is_urgent = call.urgency or call.system.emergencies.holds_in(client.user, call.group)
-    return set_up.outranks(to.group, call.group) and not is_urgent
+    if not set_up.outranks(to.group, call.group):
+        return False
+    return not (call.is_urgent or call.system.emergencies.holds_in(client.user, call.group))
