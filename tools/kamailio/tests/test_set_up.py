@@ -351,3 +351,18 @@ def test_user_in_the_emergency_state_keeps_its_listener(quay: Site) -> None:
     is_heard(dave, bob_in_command)
     assert bob.established
     is_heard(alice, bob)
+
+
+def test_alert_of_the_initiator_ends_the_wait(quay: Site) -> None:
+    affiliate(quay["bob"], "strict")
+    affiliate(quay["carol"], "strict")
+    alice = quay["alice"].call("strict")
+    bob = quay["bob"].incoming()
+    [carol] = answer(quay, "carol")
+    alerts(alice.phone, "three")
+    try:
+        alice.expect(200)
+        is_heard(alice, carol)
+    finally:
+        alerts(alice.phone, "three", ALERT_OFF)
+    bob.decline()

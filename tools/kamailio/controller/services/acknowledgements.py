@@ -102,8 +102,11 @@ class Acknowledgements:
     def _on_review(self) -> None:
         self._review = None
         call = self._call
-        if any(call.system.emergencies.holds_in(user, call.group) for user in self._present()):
+        in_emergency = call.system.emergencies.users_in(call.group)
+        if not self._present().isdisjoint(in_emergency):
             self.give_way()
+        elif call.request.caller in in_emergency:
+            self._proceed(self._floor_request)
         elif call.not_yet_rung:
             self._decide(set(self._quorum.invited))
         else:
