@@ -221,3 +221,32 @@ def test_call_with_a_user_in_the_emergency_state_is_left_alone(county: Site) -> 
     finally:
         alerts(bob, "north", ALERT_OFF)
     is_told(alice, ALERT_OFF)
+
+
+@pytest.mark.parametrize("group", ["north", "north-chat"])
+def test_emergency_broadcast_to_a_busy_group_becomes_an_emergency_call(county: Site, group: str) -> None:
+    if group == "north":
+        talker, listener = starts(county["bob"], group, county["early"])
+    else:
+        listener = joins(county["bob"], group)
+        talker = joins(county.device("chief", register=False), group, AS_BROADCAST)
+    is_heard(talker, listener)
+    urgent = joins(county.device("alice", register=False), group, AS_BROADCAST | EMERGENCY_ON)
+    talker.radio.expect("Revoke")
+    talker.radio.let_go()
+    assert is_heard(urgent, listener).indicates(EMERGENCY)
+    stops(urgent, listener)
+    urgent.reinvite(EMERGENCY_OFF)
+    urgent.expect(200)
+
+
+def test_refused_reinvite_starts_no_broadcast(county: Site) -> None:
+    chief, bob = joins(county["chief"], "north-chat"), joins(county["bob"], "north-chat")
+    bob.radio.press()
+    is_heard(bob, chief)
+    chief.invite(AS_BROADCAST | EMERGENCY_ON, floor=IMPLICIT_REQUEST)
+    refused(chief, 403, "lacks the right emergency")
+    [call] = county.api("/calls")["items"]
+    assert county.api(f"/calls/{call['id']}")["kind"] == "group"
+    speech = bob.radio.speak()
+    assert chief.radio.hear(len(speech)) == speech

@@ -76,13 +76,17 @@ def only_listen(groups: Iterable[Group]) -> set[str]:
     return members - talkers
 
 
-def check_in_chat(profile: Profile, group: Group, request: Request, present: Urgency, *, is_busy: bool) -> None:
+def in_chat(profile: Profile, group: Group, request: Request, present: Urgency, *, is_busy: bool) -> Request:
+    """Checks a request for a broadcast. An urgent one that cannot be had now loses only its broadcast indicator."""
     if request.caller not in profile.users:
         raise Refusal(403, "a partner's user cannot broadcast in a chat group", Warn.NOT_ALLOWED)
     profile.users[request.caller].require(Right.BROADCAST)
     if request.caller in group.receive_only:
         raise Refusal(403, f"{request.caller} may only listen in {group.id}", Warn.MAY_NOT_START)
+    if request.raises and (is_busy or present > request.raises):
+        return replace(request, broadcast=False)
     if is_busy:
         raise Refusal(486, f"{group.id} has a broadcast already")
     if present > request.raises:
         raise Refusal(486, f"{group.id} is in an urgent call, which a broadcast must not interrupt")
+    return request

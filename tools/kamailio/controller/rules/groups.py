@@ -36,6 +36,7 @@ def check_start(profile: Profile, group: Group, request: Request) -> None:
 
 
 def check_join(group: Group, request: Request) -> None:
+    """An urgent broadcast is not refused, but joins the running call."""
     check_member(group, request.caller)
-    if request.broadcast and not group.chat:
+    if request.broadcast and not (group.chat or request.raises):
         raise Refusal(486, f"{group.id} is in a call already")

@@ -40,7 +40,7 @@ def starting(system: System, group: Group, request: Request) -> Request:
     if group.chat:
         # The first to join has no listeners.
         if request.broadcast:
-            broadcasts.check_in_chat(system.profile, group, request, Urgency.NORMAL, is_busy=bool(above))
+            broadcasts.in_chat(system.profile, group, request, Urgency.NORMAL, is_busy=bool(above))
         return replace(request, broadcast=False)
     if above and not (is_urgent or group.id in system.group_states):
         raise Refusal(486, f"a broadcast to {above.group.id} is running")
@@ -88,11 +88,13 @@ class Broadcast:
                 elif not other.is_urgent:
                     other.release(Refusal(486, f"pre-empted by a broadcast to {call.group.id}"))
 
-    def check_join(self, request: Request) -> None:
+    def checked(self, request: Request) -> Request:
+        """Checks a request to the running call, and returns it with the broadcast indicator that it is served with."""
         call = self._call
-        if request.broadcast and call.group.chat:
-            is_busy = self._chat_originator is not None or self._is_silenced()
-            broadcasts.check_in_chat(call.profile, call.group, request, call.urgency, is_busy=is_busy)
+        if not (request.broadcast and call.group.chat):
+            return request
+        is_busy = self._chat_originator is not None or self._is_silenced()
+        return broadcasts.in_chat(call.profile, call.group, request, call.urgency, is_busy=is_busy)
 
     def on_join(self, party: Party, request: Request) -> None:
         """Begins the broadcast that a member of a chat call has asked for."""
@@ -105,12 +107,11 @@ class Broadcast:
             finally:
                 self._review_later()
 
-    def on_reinvite(self, party: Party, message: Received) -> None:
+    def read_reinvite(self, party: Party, message: Received) -> Request:
         """A refresh may repeat the indicator of an earlier request, so only one that asks for the floor counts."""
-        if self._call.group.chat and "mc_implicit_request" in message.parts.get(bodies.SDP, ""):
-            request = encoding.read(message, party.user, self._call.group.id)
-            self.check_join(request)
-            self.on_join(party, request)
+        request = encoding.read(message, party.user, self._call.group.id)
+        asks_for_floor = "mc_implicit_request" in message.parts.get(bodies.SDP, "")
+        return self.checked(replace(request, broadcast=request.broadcast and asks_for_floor))
 
     def on_idle(self) -> None:
         """The floor is idle only after the burst of anyone who has overridden the originator too."""

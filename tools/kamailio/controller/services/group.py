@@ -5,7 +5,7 @@ such a member is sent an INVITE.
 """
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 from ..loop import after, in_slices
@@ -17,7 +17,6 @@ from ..sip import encoding
 from ..sip.bodies import Info
 from ..sip.message import Headers, Message, warning
 from ..sip.received import Received
-from ..sip.transaction import Transaction
 from . import affiliation, broadcast, emergency, group_state, leg_fields, regroup, remote_affiliations
 from .acknowledgements import Acknowledgements
 from .broadcast import Broadcast
@@ -146,7 +145,7 @@ class GroupCall(Call):
 
     def join(self, request: Request, arrival: Arrival) -> None:
         groups.check_join(self.group, request)
-        self.broadcast.check_join(request)
+        request = self.broadcast.checked(request)
         urgency = emergency.on_arrival(self.system, request, self.urgency, self.group)
         if urgency:
             self.acknowledgements.give_way()
@@ -204,9 +203,12 @@ class GroupCall(Call):
         self.conference.on_change()
         self._limit_devices(party)
 
-    def on_request(self, party: Party, transaction: Transaction) -> None:
-        self.broadcast.on_reinvite(party, transaction.message)
-        super().on_request(party, transaction)
+    def serve_indicators(self, party: Party, message: Received, take_offer: Callable[[], None] = lambda: None) -> Info:
+        """A broadcast begins only once the rest of the request has been accepted."""
+        request = self.broadcast.read_reinvite(party, message)
+        info = super().serve_indicators(party, message, take_offer)
+        self.broadcast.on_join(party, request)
+        return info
 
     def on_ringing(self, party: Party) -> None:
         initiator = self.initiator
