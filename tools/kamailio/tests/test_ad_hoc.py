@@ -43,6 +43,7 @@ def where(criteria: str) -> dict[str, str]:
         ("alice", where("area:harbour"), [], 187, "nobody who can be called"),
         ("alice", where("crew"), [], 189, "more than 2 users"),
         ("dave", where("near:53.54/9.98/500"), [], 193, "lacks the right ask-location"),
+        ("erin", where("near:53.54/9.98/500"), [], 193, "may locate only some users"),
     ],
 )
 def test_refusal(quay: Site, caller: str, info: dict[str, str], listed: list[str], warning: int, cause: str) -> None:

@@ -62,6 +62,8 @@ def parse(profile: Profile, text: str, requester: str) -> Criteria:
         if requester not in profile.users:
             raise _refusal("a partner's user can name only the areas of the profile")
         profile.users[requester].require(Right.ASK_LOCATION)
+        if profile.users[requester].locates is not None:
+            raise Refusal(403, f"{requester} may locate only some users", Warn.NO_LOCATION_REQUEST)
 
     def ids(kind: str) -> list[str]:
         names = (value.removeprefix("sip:").partition("@") for value in values[kind])
