@@ -44,6 +44,8 @@ def test_only_the_host_changes_the_list(province: Site, city: Site) -> None:
     first = sam.incoming().answer()
     first.change_members(add=[tess.id])
     refused(first, 403, "only a user of the host")
+    first.invite(AD_HOC | {"call-participants-criterias": "tag:unknown"})
+    refused(first, 403, "only a user of the host")
     call.expect(200)
     call.change_members(add=[tess.id], remove=[sam.id])
     second = tess.incoming().answer()

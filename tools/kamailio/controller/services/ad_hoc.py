@@ -152,6 +152,8 @@ class AdHocCall(GroupCall):
         has_new_criteria = text not in ("", self._description().get(encoding.CRITERIA))
         if not (entries or has_new_criteria):
             return None
+        if self.partners.host:
+            raise Refusal(403, "only a user of the host changes this group", Warn.NO_AD_HOC_CHANGE)
         rules.check_may_change(self.profile, self.request.caller, request.caller, remove)
         if entries and (has_new_criteria or self._selection):
             raise Refusal(403, "a call that has criteria has no list to change", Warn.NO_PARTICIPANTS)

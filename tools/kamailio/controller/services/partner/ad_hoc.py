@@ -11,8 +11,7 @@ from ...rules import criteria, partners, private
 from ...rules.profile import Group, PartnerRight
 from ...rules.request import Refusal, Request, Warn, domain_of
 from ...sip import partner as sip
-from ...sip.received import Received
-from ..ad_hoc import AdHocCall, Plan
+from ..ad_hoc import AdHocCall
 from ..system import System
 
 
@@ -36,12 +35,9 @@ class PartnersAdHocCall(AdHocCall):
         if wanted:
             self.follow(wanted, request)
 
-    def plan_change(self, request: Request, message: Received) -> Plan | None:
-        if super().plan_change(request, message):
-            raise Refusal(403, "only a user of the host changes this group", Warn.NO_AD_HOC_CHANGE)
-        return None
-
     def _on_roster(self, roster: sip.Roster) -> None:
+        if self.released:
+            return
         try:
             change, wanted = _check(self.system, self.request, self.group, roster)
         except Refusal as refusal:
