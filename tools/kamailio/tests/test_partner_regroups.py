@@ -5,11 +5,11 @@ from contextlib import contextmanager
 
 import pytest
 
-from harness import regrouping
+from harness import presence, regrouping
 from harness.phone import Phone
 from harness.site import Site
 
-from .checks import answers, is_heard, joins, refused, stops, talks
+from .checks import EMERGENCY_ON, answers, is_heard, joins, refused, stops, talks
 from .partner_sites import JOINT, affiliated, await_link
 
 INCIDENT, PATROL, BEAT = "incident@province.example", "patrol@city.example", "beat@city.example"
@@ -89,3 +89,21 @@ def test_partners_refusal_changes_nothing(
     refused(regrouping.request(province["alice"], INCIDENT, preconfigured, ["crew", group]), status, cause)
     call = carol.call("crew")
     is_heard(call, answers(dave, call))
+
+
+def test_user_whom_the_host_refuses_does_not_get_in_by_way_of_a_regroup(province: Site, city: Site) -> None:
+    carol, pat, rex = province["carol"], affiliated(city, "pat"), city["rex"]
+    with regrouped(province, ["crew", JOINT], [carol, pat]):
+        call = carol.call(INCIDENT, PREARRANGED)
+        callee = answers(pat, call)
+        presence.affiliate(rex, JOINT)
+        assert [regrouping.notice(rex).action for _ in range(2)] == ["create", "remove"]
+        assert rex.unanswered == []
+        unregistered = city.device("rex", register=False)
+        refused(unregistered.call(INCIDENT, PREARRANGED | EMERGENCY_ON), 403, "not a member")
+
+        late = city["late"]
+        presence.affiliate(late, JOINT)
+        assert regrouping.notice(late).action == "create"
+        is_heard(call, callee, late.incoming().answer())
+    assert regrouping.notice(late).action == "remove"

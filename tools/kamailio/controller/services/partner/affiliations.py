@@ -41,9 +41,8 @@ class PartnerAffiliations:
             self.report(user, [group])
 
     def is_pending(self, user: str, group: str) -> bool:
-        """Whether a user of ours still needs the consent of the group's host."""
-        profile = self._system.profile
-        return group in profile.groups and profile.at_partner(group) and (user, group) not in self._confirmed
+        """Whether a user of ours still needs a host's consent to be in the group's call."""
+        return self._unconfirmed_group(user, group) is not None
 
     def report(self, user: str, groups: Iterable[str]) -> None:
         """Tells the hosts of those groups that are at a partner whether the user is now affiliated."""
@@ -52,8 +51,9 @@ class PartnerAffiliations:
             if group in profile.groups and profile.at_partner(group):
                 self._report(user, group)
 
-    def ask(self, user: str, group: str, then: Callable[[Refusal | None], None]) -> None:
-        """Asks the host at once, for a user who wants to enter the group's call."""
+    def ask(self, user: str, called: str, then: Callable[[Refusal | None], None]) -> None:
+        """Asks the host at once, for a user who wants to enter the call of a group for which it `is_pending`."""
+        group = self._unconfirmed_group(user, called) or called
 
         def on_response(response: Received) -> None:
             refusal = _refusal(group, response)
@@ -98,6 +98,16 @@ class PartnerAffiliations:
         else:
             call.partners.enter_late(domain_of(user), is_new=is_new)
 
+    def _unconfirmed_group(self, user: str, called: str) -> str | None:
+        """A user is in a temporary group by way of its own groups, and so needs consent for one of those."""
+        profile = self._system.profile
+        regroup = self._system.regroups.named(called)
+        names = regroup.groups_of(user) if regroup else [called]
+        for name in names:
+            if name not in profile.groups or not profile.at_partner(name) or (user, name) in self._confirmed:
+                return None
+        return next(iter(names), None)
+
     def _report(self, user: str, group: str) -> None:
         def is_affiliated() -> bool:
             return any(group in client.groups for client in self._system.clients.of(user))
@@ -126,8 +136,9 @@ class PartnerAffiliations:
             return
         self._confirmed.add((user, group))
         subscriptions.notify_user(self._system, user, affiliation.TOPIC)
-        if invites and (call := self._system.group_calls.get(group)):
-            call.bring_in(self._system.clients.of(user))
+        for name in dict.fromkeys((group, self._system.regroups.in_place_of(group))):
+            if invites and (call := self._system.group_calls.get(name)):
+                call.bring_in(self._system.clients.of(user))
 
     def _withdraw(self, user: str, group: str, refusal: Refusal) -> None:
         log.warning("the host of %s refuses %s: %r", group, user, refusal.cause)
