@@ -96,7 +96,7 @@ def one_test(sites: list[Site]) -> Iterator[Site]:
                     line.hang_up()
         for site, start in zip(sites, log_starts, strict=True):
             nothing_left(site)
-            assert [line.phone.id for line in site.unanswered()] == []
+            assert not site.unanswered(), [line.invitation.text for line in site.unanswered()]
             assert "Traceback" not in site.log()[start:]
     finally:
         for site, start in zip(sites, log_starts, strict=True):

@@ -92,9 +92,9 @@ def test_partners_refusal_changes_nothing(
 
 
 def test_user_whom_the_host_refuses_does_not_get_in_by_way_of_a_regroup(province: Site, city: Site) -> None:
-    carol, pat, rex = province["carol"], affiliated(city, "pat"), city["rex"]
-    with regrouped(province, ["crew", JOINT], [carol, pat]):
-        call = carol.call(INCIDENT, PREARRANGED)
+    alice, pat, rex = province["alice"], affiliated(city, "pat"), city["rex"]
+    with regrouped(province, ["crew", JOINT], [alice, pat]):
+        call = alice.call(INCIDENT, PREARRANGED)
         callee = answers(pat, call)
         presence.affiliate(rex, JOINT)
         assert [regrouping.notice(rex).action for _ in range(2)] == ["create", "remove"]
@@ -107,3 +107,14 @@ def test_user_whom_the_host_refuses_does_not_get_in_by_way_of_a_regroup(province
         assert regrouping.notice(late).action == "create"
         is_heard(call, callee, late.incoming().answer())
     assert regrouping.notice(late).action == "remove"
+
+
+def test_partner_that_may_only_listen_may_not_talk_in_a_regroup(province: Site, city: Site) -> None:
+    alice, pat = province["alice"], affiliated(city, "pat")
+    with regrouped(province, ["crew", "watch"], [alice, pat]):
+        call = alice.call(INCIDENT, PREARRANGED)
+        listener = answers(pat, call)
+        is_heard(call, listener)
+        stops(call, listener)
+        listener.radio.press()
+        listener.radio.expect("Deny")

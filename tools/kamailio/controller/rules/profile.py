@@ -214,6 +214,8 @@ class Group:
     """The partners that may take the group into a temporary group of theirs."""
     undisclosed: frozenset[str] = frozenset()
     """The partners that choose their own members of this temporary or ad hoc group, and do not name them."""
+    limited: frozenset[str] = frozenset()
+    """Those of `undisclosed` that bring in no group of their own. They have only the rights of their `members`."""
 
     @cached_property
     def member_domains(self) -> set[str]:

@@ -12,7 +12,7 @@ from .broadcasts import only_listen
 from .criteria import Criteria
 from .directory import Directory
 from .profile import Group, Profile, Right
-from .request import Refusal, Urgency, Warn
+from .request import Refusal, Urgency, Warn, domain_of
 
 MAX_REGROUPS = 200
 MAX_CANCELLED = 200
@@ -192,7 +192,8 @@ class Regroups:
         if at_partners:
             check_can_share_floor(preconfigured)
         regroup = self.of_groups(name, preconfigured, [listed for listed in names if listed in profile.groups])
-        group = replace(regroup.group, undisclosed=frozenset(at_partners))
+        limited = frozenset(at_partners).difference(map(domain_of, names))
+        group = replace(regroup.group, undisclosed=frozenset(at_partners), limited=limited)
         return replace(regroup, group=group, at_partners=at_partners)
 
 

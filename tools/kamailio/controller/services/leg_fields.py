@@ -75,7 +75,7 @@ def of_partner(profile: Profile, group: Group, domain: str) -> Json:
         # The priority only goes into our SDP, where the host's leg would otherwise be limited by it.
         return fields | {"role": "upstream", "priority": 255}
     members = set(partners.members_at(group, domain))
-    is_named = domain not in group.undisclosed
+    is_named = domain not in group.undisclosed - group.limited
     rank = "preemptive" if members.intersection(group.preemptive) else "ordinary"
     return fields | {
         "role": "downstream",
