@@ -10,6 +10,7 @@ from harness.phone import Phone
 from harness.site import Site
 
 from .checks import EMERGENCY_ON, answers, is_heard, joins, refused, stops, talks
+from .emergencies import ALERT_OFF, ALERT_ON, alerts, is_told
 from .partner_sites import JOINT, affiliated, await_link
 
 INCIDENT, PATROL, BEAT = "incident@province.example", "patrol@city.example", "beat@city.example"
@@ -118,3 +119,12 @@ def test_partner_that_may_only_listen_may_not_talk_in_a_regroup(province: Site, 
         stops(call, listener)
         listener.radio.press()
         listener.radio.expect("Deny")
+
+
+def test_alert_of_a_partners_user_stays_in_its_system_after_the_regroup(province: Site, city: Site) -> None:
+    carol, sam = province["carol"], city["sam"]
+    with regrouped(province, ["crew", PATROL], [carol, sam]):
+        alerts(sam, PATROL)
+        is_told(carol, ALERT_ON)
+    alerts(sam, PATROL, ALERT_OFF)
+    assert "emergency alert to carol" not in province.log()

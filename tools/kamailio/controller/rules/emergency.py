@@ -22,7 +22,7 @@ class Alert:
 class Emergencies:
     """The outstanding alerts, and the users who are in the emergency state.
 
-    Only our own users and groups are kept, and a user has at most one alert for each target.
+    Only our own users have a state here. A user has at most one alert for each target.
     """
 
     def __init__(self, profile: Profile, groups: Directory) -> None:
@@ -62,8 +62,13 @@ class Emergencies:
         return alert
 
     def remove_alert(self, alert: Alert) -> None:
+        """Empty entries go too, since temporary groups and a partner's undisclosed users can have any name."""
         del self._by_sender[alert.sender][alert.target]
         del self._by_target[alert.target][alert.sender]
+        if not self._by_sender[alert.sender]:
+            del self._by_sender[alert.sender]
+        if not self._by_target[alert.target]:
+            del self._by_target[alert.target]
 
     def alert(self, sender: str, target: str) -> Alert | None:
         return self._by_sender.get(sender, {}).get(target)

@@ -139,16 +139,24 @@ def cancel(system: System, regroup: Regroup) -> None:
     if call := system.group_calls.get(group.id):
         call.release(Refusal(200, "the regroup is cancelled"))
     group_state.record(system, group, Urgency.NORMAL)
-    # An outstanding alert passes to its sender's own groups, or else to each member as a user.
-    for alert in system.emergencies.alerts_to(group.id):
-        system.emergencies.remove_alert(alert)
-        for target in regroup.groups_of(alert.sender) or group.members.keys() - {alert.sender}:
-            alerts.send(system, alert.sender, target)
+    _pass_on_alerts(system, regroup)
     in_slices(system.clients.affiliated_to(group.id), partial(_update_affiliations, system))
     for old in regroup.constituents:
         if call := system.group_calls.get(old.id):
             call.bring_in(call.members_devices(system))
             call.release_if_too_few()
+
+
+def _pass_on_alerts(system: System, regroup: Regroup) -> None:
+    """An alert to a cancelled regroup passes to its sender's own groups, or else to each member as a user.
+
+    A partner cancels an alert only in a group that it shares with us, so its users' alerts never pass to our users.
+    """
+    for alert in system.emergencies.alerts_to(regroup.group.id):
+        system.emergencies.remove_alert(alert)
+        users = regroup.group.members.keys() - {alert.sender} if alert.sender in system.profile.users else set()
+        for target in regroup.groups_of(alert.sender) or users:
+            alerts.send(system, alert.sender, target)
 
 
 def _follow_criteria(system: System, regroup: Regroup, entered: Collection[str], left: Collection[str]) -> None:
