@@ -1,10 +1,14 @@
 """A host that is down, and comes back without its state."""
 
+import socket
+import time
+from collections.abc import Callable
 from pathlib import Path
 
 from harness import regrouping
+from harness.site import Site
 
-from .checks import answers, is_heard, joins, logs, refused, stops, talks
+from .checks import EMERGENCY_ON, answers, is_heard, joins, logs, refused, stops, talks
 from .partner_sites import JOINT, LOUNGE, affiliated, await_link, running
 
 
@@ -43,3 +47,21 @@ def test_each_side_goes_on_alone_and_joins_the_other_again(tmp_path: Path) -> No
             stops(call, third)
             talks(third, call)
             assert "Traceback" not in province.log() + city.log()
+
+
+def test_emergency_does_not_wait_for_a_silent_host(own_site: Callable[[str], Site]) -> None:
+    with socket.socket(type=socket.SOCK_DGRAM) as host:
+        host.bind(("127.0.0.1", 0))
+        site = own_site(f"""
+unreachable_s = 10
+[partners]
+"host.example" = "127.0.0.1:{host.getsockname()[1]}"
+[groups]
+"joint@host.example" = {{ kind = "chat", members = {{ alice = 1 }} }}
+""")
+        began = time.monotonic()
+        listener = joins(site.device("alice"), "joint@host.example", EMERGENCY_ON)
+        talker = joins(site["alice"], "joint@host.example", EMERGENCY_ON)
+        is_heard(talker, listener)
+        assert time.monotonic() - began < 8
+        assert "Traceback" not in site.log()

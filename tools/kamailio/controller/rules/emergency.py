@@ -40,6 +40,10 @@ class Emergencies:
         """Whether the user's emergency state applies in a call of this group, or in a private call."""
         return self.is_in_emergency(user) and (not group or Urgency.EMERGENCY in group.allows)
 
+    def makes_urgent(self, request: Request, group: Group | None) -> bool:
+        """Whether a call would be urgent by this request, or by the state of its sender."""
+        return bool(request.raises) or self.holds_in(request.caller, group)
+
     def users_in(self, group: Group | None) -> list[str]:
         """The users whose emergency state would apply in a call of this group."""
         return [user for user in self._declared_in if self.holds_in(user, group)]

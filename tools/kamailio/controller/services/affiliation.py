@@ -29,8 +29,7 @@ def change(system: System, client: Client, groups: Collection[str]) -> None:
     for group in before - client.groups:
         call = system.group_calls.get(group)
         if call and (party := call.parties.on(client)):
-            call.drop(party, Refusal(403, f"no longer affiliated to {group}", Warn.NOT_AFFILIATED))
-            call.guarded(call.on_leave)(party, None)
+            call.expel(party, Refusal(403, f"no longer affiliated to {group}", Warn.NOT_AFFILIATED))
         if (relayed := system.relayed_calls.get((group, client.user))) and relayed.parties.on(client):
             relayed.release(Refusal(403, f"no longer affiliated to {group}", Warn.NOT_AFFILIATED))
     enter_late(system, client, client.groups - before)

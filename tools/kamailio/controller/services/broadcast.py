@@ -35,7 +35,7 @@ OVER = "the broadcast is over"
 
 def starting(system: System, group: Group, request: Request) -> Request:
     """Checks a request that starts a call, and returns it with the broadcast indicator that the call is to have."""
-    is_urgent = bool(request.raises) or system.emergencies.holds_in(request.caller, group)
+    is_urgent = system.emergencies.makes_urgent(request, group)
     above = _broadcast_above(system, group)
     if group.chat:
         # The first to join has no listeners.

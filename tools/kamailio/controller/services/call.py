@@ -307,6 +307,11 @@ class Call(ABC):
         self.drop(party, Refusal(200, f"{party.user} has left"))
         self.on_leave(party, bye)
 
+    def expel(self, party: Party, why: Refusal) -> None:
+        """Removes a party that has not chosen to leave, and lets the call end if it cannot go on without it."""
+        self.drop(party, why)
+        self.guarded(self.on_leave)(party, None)
+
     def drop(self, party: Party, why: Refusal, message: Message | None = None) -> None:
         """Removes a party. Its leg is deleted before its dialog ends, so that it gets no media after the BYE."""
         self._exit(party)
@@ -396,5 +401,4 @@ class Call(ABC):
             party.has_media = True
         except Refusal as refusal:
             if not party.has_media:
-                self.drop(party, refusal)
-                self.on_leave(party, None)
+                self.expel(party, refusal)

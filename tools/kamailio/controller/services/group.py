@@ -268,6 +268,7 @@ class GroupCall(Call):
         if urgency:
             self.acknowledgements.give_way()
             self.preemption.on_urgency()
+            self.partners.on_urgency()
         super().set_urgency(urgency, by, request)
         if shared := self.system.shared_floor_of(self.group.id):
             shared.show_urgency()

@@ -38,8 +38,7 @@ class Preemption:
             for party, other in self._other_calls(client):
                 if party in other.parties and _yields(other, self._call, client):
                     other.preemption._keep_out(client)
-                    other.drop(party, why)
-                    other.guarded(other.on_leave)(party, None)
+                    other.expel(party, why)
 
     def keeps_out(self, client: Client) -> bool:
         """Whether the device is not to be invited now. If so, it is remembered for later."""

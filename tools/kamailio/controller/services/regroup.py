@@ -170,8 +170,7 @@ def _follow_criteria(system: System, regroup: Regroup, entered: Collection[str],
         # This includes a device that is still in the call though its registration has ended.
         for party in call.parties.of(user) if call else ():
             if call and party in call.parties:
-                call.drop(party, Refusal(200, "the user no longer meets the criteria"))
-                call.guarded(call.on_leave)(party, None)
+                call.expel(party, Refusal(200, "the user no longer meets the criteria"))
         regroup.group.members.pop(user, None)
     in_slices(_devices(system, [*entered, *left]), partial(_update_affiliations, system))
 

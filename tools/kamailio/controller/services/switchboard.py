@@ -161,8 +161,7 @@ class Switchboard:
                 call.release(why)
             case ["calls", name, "legs", leg] if call := self._system.calls.get(name):
                 if party := call.parties.with_leg(leg):
-                    call.drop(party, why)
-                    call.on_leave(party, None)
+                    call.expel(party, why)
                 elif isinstance(call, GroupCall):
                     call.guarded(call.partners.on_lost)(leg)
         for shared in list(self._system.shared_floors.values()):

@@ -60,6 +60,9 @@ class PartnerAffiliations:
             if not refusal:
                 self._confirm(user, group, invites=False)
             then(refusal)
+            # An urgent request may have gone ahead before the refusal came.
+            if refusal and response.status not in UNDELIVERED:
+                self._withdraw(user, group, refusal)
             # The user is not affiliated after all if its call has failed.
             self._report(user, group)
 
@@ -144,6 +147,10 @@ class PartnerAffiliations:
         log.warning("the host of %s refuses %s: %r", group, user, refusal.cause)
         for client in self._system.clients.of(user):
             affiliation.change(self._system, client, client.groups - {group})
+        # A device that has not registered has no affiliation to lose, but may be in the call.
+        for party, call in self._system.parties_of(user):
+            if call.group and self._unconfirmed_group(user, call.group.id) == group and party in call.parties:
+                call.expel(party, refusal)
 
     def _request(self, user: str, group: str, kind: str) -> Message:
         return bodies.compose({}, {"request-type": kind, sip.RUN_ID: self._system.run_id} | sip.about(group, user))

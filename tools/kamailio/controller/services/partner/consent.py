@@ -3,6 +3,8 @@
 import logging
 from collections.abc import Callable
 
+from ...loop import after
+from ...rules.partners import URGENT_WAIT_S
 from ...rules.request import Refusal, Request
 from ...sip.transaction import as_refusal
 from ..party import Arrival
@@ -12,7 +14,9 @@ log = logging.getLogger(__name__)
 
 
 def ask(system: System, request: Request, arrival: Arrival, enter: Callable[[], None]) -> None:
-    """An urgent request goes ahead if the host cannot be reached."""
+    """An urgent request goes ahead if the host cannot be reached, or is slow to answer."""
+    is_urgent = system.emergencies.makes_urgent(request, system.groups.get(request.target))
+    is_decided = False
 
     def refuse(why: Refusal) -> None:
         log.info("%s may not enter %s: %r", request.caller, request.target, why.cause)
@@ -22,9 +26,13 @@ def ask(system: System, request: Request, arrival: Arrival, enter: Callable[[], 
             arrival.session.report_failure(request.target, why)
 
     def on_outcome(refusal: Refusal | None) -> None:
+        nonlocal is_decided
+        if is_decided:
+            return
+        is_decided = True
         if not _still_waits(arrival, request.caller):
             refuse(Refusal(487, "the request is out of date"))
-        elif refusal and not (request.raises and refusal.status == 480):
+        elif refusal and not (is_urgent and refusal.status == 480):
             refuse(refusal)
         else:
             try:
@@ -32,6 +40,8 @@ def ask(system: System, request: Request, arrival: Arrival, enter: Callable[[], 
             except Exception as error:
                 refuse(as_refusal(error))
 
+    if is_urgent:
+        after(URGENT_WAIT_S, lambda: on_outcome(None))
     system.partner_affiliations.ask(request.caller, request.target, on_outcome)
 
 

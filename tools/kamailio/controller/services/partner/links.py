@@ -83,6 +83,11 @@ class Links:
         assert self.host
         self._invite(self.host)
 
+    def on_urgency(self) -> None:
+        """Limits the wait for the host's answer, since the call has become urgent."""
+        if self.host and not self.call.has_called_members:
+            after(partners.URGENT_WAIT_S, self.call.guarded(self._go_on))
+
     def merge(self) -> None:
         self._is_for_merging = True
         self.invite_all()
