@@ -225,3 +225,13 @@ def test_call_from_a_session_at_the_partner(province: Site, city: Site) -> None:
     is_heard(session, callee)
     stops(session, callee)
     talks(callee, session)
+
+
+def test_partners_broadcast_outranks_the_calls_beneath_it(province: Site, city: Site) -> None:
+    carol, dave, pat = province["carol"], province["dave"], affiliated(city, "pat")
+    ordinary = carol.call("crew")
+    answers(dave, ordinary)
+    call = pat.call("everyone@province.example")
+    listeners = answers(carol, call), dave.incoming().answer()
+    is_heard(call, *listeners)
+    assert not ordinary.established

@@ -75,11 +75,11 @@ class Broadcast:
             return False
         return any(call.is_urgent and call is not self._call for _, call in self._system.parties_at(client))
 
-    def start(self, originator: Party) -> None:
-        """Call it before any member is invited."""
+    def start(self, originators_leg: str) -> None:
+        """Gives the floor to the originator alone, and makes the calls beneath give way. It precedes any invitation."""
         call = self._call
         if call.request.broadcast:
-            call.node.patch(call.path, {"talker": originator.leg})
+            call.node.patch(call.path, {"talker": originators_leg})
             if self.outranked:
                 self._system.broadcasts.add(call)
             for other in self._calls_beneath():

@@ -120,7 +120,7 @@ class GroupCall(Call):
         try:
             self._apply_rules_for_starting(arrival)
             self.initiator = self._admit(self.request, arrival, self.urgency, starts=True)
-            self.broadcast.start(self.initiator)
+            self.broadcast.start(self.initiator.leg)
             if self.partners.host:
                 self.partners.ask_host()
             else:

@@ -143,8 +143,7 @@ class Links:
         self._left.discard(domain)
         if not call.has_called_members:
             self.caller = link
-            if call.request.broadcast:
-                call.node.patch(call.path, {"talker": link.leg})
+            call.broadcast.start(link.leg)
             call.call_members()
         self.review()
         link.accept()
