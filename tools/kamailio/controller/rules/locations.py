@@ -1,8 +1,11 @@
 """The users' last location reports, and who may see them (TS 23.379 10.13, A.3)."""
 
+from collections.abc import Collection
+
+from . import partners
 from .places import Location
-from .profile import Profile, Right, includes
-from .request import Refusal, Request, Warn
+from .profile import PartnerRight, Profile, Right, includes
+from .request import Refusal, Request, Warn, domain_of
 
 
 class Locations:
@@ -60,11 +63,26 @@ def targets(profile: Profile, request: Request) -> list[str]:
     asker.require(Right.ASK_LOCATION)
     users: dict[str, None] = {}
     for name in request.listed:
-        if name not in profile.users and name not in profile.aliases:
+        if not (name in profile.users or name in profile.aliases or profile.at_partner(name)):
             raise Refusal(403, f"{name} is no user or alias of this system", Warn.NO_LOCATION_TARGET)
-        if not includes(asker.locates, name):
+        if not includes(asker.locates, name) or domain_of(name) not in (profile.domain, *asker.locates_in):
             raise Refusal(403, f"{asker.id} may not ask where {name} is", Warn.NO_LOCATION_REQUEST)
         users |= dict.fromkeys(profile.aliases[name].holders.users if name in profile.aliases else [name])
+    if len(set(map(domain_of, users))) > 1:
+        raise Refusal(403, "the list must name users of only one system", Warn.NO_LOCATION_TARGET)
+    return _within_limit(profile, users)
+
+
+def partners_targets(profile: Profile, domain: str, listed: Collection[str]) -> list[str]:
+    """Checks a partner's request. The partner has checked the rights of its own user."""
+    partners.require(profile, domain, PartnerRight.ASK_LOCATION)
+    for name in listed:
+        if name not in profile.users:
+            raise Refusal(403, f"{name} is no user of {profile.domain}", Warn.NO_LOCATION_TARGET)
+    return _within_limit(profile, dict.fromkeys(listed))
+
+
+def _within_limit(profile: Profile, users: Collection[str]) -> list[str]:
     if not 1 <= len(users) <= profile.max_listed:
         raise Refusal(403, f"the list must stand for 1 to {profile.max_listed} users", Warn.NO_LOCATION_TARGET)
     return list(users)

@@ -9,6 +9,7 @@ from .request import Refusal, Warn, domain_of
 
 MAX_AD_HOC_CALLS = 100
 """The most ad hoc calls that one partner may have running in our system."""
+WARNINGS = {PartnerRight.ASK_LOCATION: Warn.NO_LOCATION_REQUEST}
 URGENT_WAIT_S = 0.5
 """How long an urgent request waits for a host's answer, before it goes ahead among our own users."""
 
@@ -41,7 +42,7 @@ def members_at(group: Group, domain: str) -> list[str]:
 
 def require(profile: Profile, domain: str, right: PartnerRight) -> None:
     if right not in profile.partners[domain].may:
-        raise Refusal(403, f"{domain} lacks the right {right} at {profile.domain}", Warn.NO_AD_HOC)
+        raise Refusal(403, f"{domain} lacks the right {right} at {profile.domain}", WARNINGS.get(right, Warn.NO_AD_HOC))
 
 
 def check_open(profile: Profile, group: Group | None, name: str, domain: str) -> Group:
@@ -53,7 +54,7 @@ def check_open(profile: Profile, group: Group | None, name: str, domain: str) ->
 
 def check_listed(group: Group, user: str, domain: str) -> None:
     """Checks a user for whom a partner speaks in a group that we host."""
-    _check_own(user, domain)
+    check_own(user, domain)
     check_member(group, user)
 
 
@@ -64,12 +65,12 @@ def actor(profile: Profile, group: Group, user: str, domain: str) -> str:
     """
     if host_of(profile, group.id):
         return user if domain_of(user) == domain else server_of(domain)
-    _check_own(user, domain)
+    check_own(user, domain)
     if domain not in group.undisclosed:
         check_member(group, user)
     return user
 
 
-def _check_own(user: str, domain: str) -> None:
+def check_own(user: str, domain: str) -> None:
     if domain_of(user) != domain:
         raise Refusal(403, f"{domain} may speak only for its own users", Warn.NOT_ALLOWED)

@@ -100,6 +100,7 @@ class SipTls:
 class PartnerRight(StrEnum):
     AD_HOC = "ad-hoc"
     CRITERIA = "criteria"
+    ASK_LOCATION = "ask-location"
 
 
 @dataclass(frozen=True)
@@ -137,6 +138,8 @@ class User:
     selects_for: frozenset[str]
     """The users whose selected group this user may change."""
     locates: AllowList
+    locates_in: tuple[str, ...]
+    """The partners whose users this user may locate."""
     answers_automatically: bool
     answer_modes: tuple[AnswerMode, ...] | None
     """The modes that the user may ask of a callee, if the profile lists them."""

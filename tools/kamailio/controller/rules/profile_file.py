@@ -175,6 +175,7 @@ class _Reader:
             takes_from=self._allow_list(table, "takes_from"),
             transfers_to=self._allow_list(table, "transfers_to"),
             locates=self._allow_list(table, "locates"),
+            locates_in=tuple(table.choices("locates_in", sorted(self._partners), [])),
             selects_for=frozenset(self._user(table, "selects_for", name) for name in table.texts("selects_for")),
             answers_automatically=table.choice("answer", "manual", "auto") == "auto",
             answer_modes=answer_modes if "answer_modes" in table else None,

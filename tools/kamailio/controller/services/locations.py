@@ -2,12 +2,13 @@
 
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import asdict, dataclass, field
 
 from ..loop import Timer, after
 from ..nodes.api import Json
 from ..rules import locations as rules
+from ..rules.places import Location
 from ..rules.request import Refusal, Request, Warn
 from ..sip import bodies, encoding, location
 from ..sip.message import Message
@@ -15,9 +16,13 @@ from ..sip.received import Received
 from ..sip.transaction import Transaction
 from . import notices, subscriptions
 from .clients import Client
+from .partner import locations as partner_locations
 from .system import System
 
 RESTRICT = "restrict-location-request"
+
+Answer = Callable[[str, Location | None, bodies.Info], None]
+"""Tells whoever has asked of one user's report, if there is one to give, and of its age."""
 
 
 @dataclass
@@ -25,8 +30,8 @@ class Enquiry:
     """The wait for one user's next report."""
 
     timer: Timer
-    askers: dict[tuple[Client, str], str] = field(default_factory=dict)
-    """The ID of the last request of each device that waits, with the user who was logged on to it."""
+    askers: dict[Hashable, Answer] = field(default_factory=dict)
+    """The answer to the last request of each device or partner that waits."""
 
 
 def is_for_us(message: Received) -> bool:
@@ -99,15 +104,43 @@ def _restrict(system: System, user: str, transaction: Transaction) -> None:
 
 def _ask(system: System, asker: Client, asked: location.Asked, transaction: Transaction) -> None:
     users = rules.targets(system.profile, encoding.read(transaction.message, asker.user, system.profile.psi))
+    asking_user = asker.user
+
+    def answer(user: str, report: Location | None, info: bodies.Info) -> None:
+        if asker.user == asking_user:
+            _send(system, asker, location.answer(asked.id, user, report), info=info)
+
+    if system.profile.at_partner(users[0]):
+        partner_locations.ask(system, asker, users, asked, answer, transaction)
+    else:
+        look_up(system, asker, users, asked, answer, transaction)
+
+
+def look_up(
+    system: System,
+    asker: Hashable,
+    users: Sequence[str],
+    asked: location.Asked,
+    answer: Answer,
+    transaction: Transaction,
+) -> None:
+    """Serves a request for our own users, whose rights have been checked."""
     if all(_is_withheld(system, user) for user in users):
         raise Refusal(403, f"{users[0]} has restricted the spread of its location", Warn.NO_LOCATION_REQUEST)
     transaction.reply(200)
     for user in users:
         is_known = not asked.refresh and system.locations.fresh(user, time.monotonic())
         if is_known or _is_withheld(system, user) or not notices.devices_of(system, user):
-            _answer(system, asker, asked.id, user)
+            answer(user, *_last_report(system, user))
         else:
-            _enquire(system, user).askers[asker, asker.user] = asked.id
+            _enquire(system, user).askers[asker] = answer
+
+
+def end_enquiry(system: System, user: str, report: Location | None, info: bodies.Info) -> None:
+    if enquiry := system.location_enquiries.pop(user, None):
+        enquiry.timer.cancel()
+        for answer in enquiry.askers.values():
+            answer(user, report, info)
 
 
 def _enquire(system: System, user: str) -> Enquiry:
@@ -141,18 +174,13 @@ def _configure(system: System, client: Client, then: Callable[[], None] = lambda
 
 
 def _answer_enquiry(system: System, user: str) -> None:
-    if enquiry := system.location_enquiries.pop(user, None):
-        enquiry.timer.cancel()
-        for (asker, asking_user), request_id in enquiry.askers.items():
-            if asker.user == asking_user:
-                _answer(system, asker, request_id, user)
+    end_enquiry(system, user, *_last_report(system, user))
 
 
-def _answer(system: System, asker: Client, request_id: str, user: str) -> None:
-    """Sends the user's last report with its age, or an empty one if there is none to give."""
+def _last_report(system: System, user: str) -> tuple[Location | None, bodies.Info]:
+    """The user's last report with its age, if there is one to give."""
     last = None if _is_withheld(system, user) else system.locations.last.get(user)
-    info = {"location-age": str(int(system.locations.age_s(user, time.monotonic())))} if last else {}
-    _send(system, asker, location.answer(request_id, user, last), info=info)
+    return last, {location.AGE: str(int(system.locations.age_s(user, time.monotonic())))} if last else {}
 
 
 def _is_withheld(system: System, user: str) -> bool:

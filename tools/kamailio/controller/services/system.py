@@ -60,7 +60,7 @@ class System:
     emergency_timers: dict[tuple[str, str], Timer] = field(default_factory=dict)
     """The timers of the users' emergency states, by their purpose and their user."""
     location_enquiries: dict[str, Enquiry] = field(default_factory=dict)
-    """The users whose devices have been asked for a location report."""
+    """The users whose devices, or whose system, have been asked for a location report."""
     shared_floors: dict[str, SharedFloor] = field(default_factory=dict)
     """One for each regroup that still has a call of a constituent group, by the name of its temporary group."""
     regroup_selections: dict[str, Selection] = field(default_factory=dict)

@@ -13,6 +13,8 @@ from .received import Received
 
 LOCATION = "application/vnd.3gpp.mcptt-location-info+xml"
 NAMESPACE = "urn:3gpp:ns:mcpttLocationInfo:1.0"
+AGE = "location-age"
+"""The element of mcptt-info that has a report's age in seconds."""
 MAX_ELEMENTS = 200
 MAX_CHARACTERS = 8192
 REQUEST_ID = re.compile(r"[ -~]{1,128}")
@@ -62,8 +64,9 @@ def read_request(message: Received) -> Asked | None:
     return Asked(found.attrib["RequestId"], bodies.is_true(found.get("refresh")))
 
 
-def request(request_id: str) -> str:
-    return document(f"<Request RequestId={quoteattr(request_id)}/>")
+def request(request_id: str, *, refresh: bool = False) -> str:
+    attribute = ' refresh="true"' if refresh else ""
+    return document(f"<Request RequestId={quoteattr(request_id)}{attribute}/>")
 
 
 def answer(request_id: str, user: str, last: Location | None) -> str:

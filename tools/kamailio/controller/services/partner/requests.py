@@ -15,7 +15,7 @@ from .. import broadcast, emergency, group_state
 from ..group import GroupCall
 from ..party import Arrival
 from ..system import System
-from . import ad_hoc, alerts, direct, regroups, urgency
+from . import ad_hoc, alerts, direct, locations, regroups, urgency
 from .links import PENDING
 
 GROUP_SERVICES = (Service.CHAT, Service.PREARRANGED, Service.AD_HOC)
@@ -68,10 +68,14 @@ def is_for_us(message: Received) -> bool:
 def on_message(system: System, sender: str, transaction: Transaction) -> None:
     message = transaction.message
     domain = domain_of(sender)
+    kind = bodies.info(message)["request-type"]
+    if kind in (sip.LOCATE, sip.LOCATED):
+        locations.on_message(system, domain, transaction)
+        return
     request = encoding.read_request(system.profile, message, sender)
     _note_run(system, domain, message)
     system.outboxes[domain].on_sign_of_life()
-    match kind := bodies.info(message)["request-type"]:
+    match kind:
         case sip.AFFILIATE | sip.DEAFFILIATE:
             group = _open_group(system, request)
             partners.check_listed(group, sip.user_in(message), domain)
