@@ -14,6 +14,7 @@ from .checks import legs_on_node
 HERE = Path(__file__).parent
 MEDIA_PORTS = {"province": 26000, "city": 26100}
 JOINT, LOUNGE = "joint@province.example", "lounge@province.example"
+QUORUM, STRICT = "quorum@province.example", "strict@province.example"
 
 
 @contextmanager
@@ -23,6 +24,8 @@ def running(directory: Path, *names: str, pair: int = 0, media: str = "tree") ->
         sites = []
         for name in names:
             text = (HERE / f"{name}.toml").read_text().replace('media = "tree"', f'media = "{media}"')
+            if media == "direct":
+                text = text.replace("# With direct media: ", "")
             profile = directory / name / "profile.toml"
             profile.parent.mkdir(exist_ok=True)
             profile.write_text(text.replace("127.0.0.1:15", f"127.0.0.1:{15 + pair}"))

@@ -12,7 +12,8 @@ from harness.site import Site
 from harness.waiting import until
 
 from .checks import EMERGENCY_OFF, EMERGENCY_ON, answers, is_heard, joins, legs_on_node, refused, stops, talks
-from .partner_sites import JOINT, LOUNGE, affiliated, running
+from .partner_sites import JOINT, LOUNGE, STRICT, affiliated, running
+from .test_set_up import is_still_waiting
 
 
 @pytest.fixture(scope="module")
@@ -69,6 +70,29 @@ def test_late_entry_and_de_affiliation(province: Site, city: Site) -> None:
     is_heard(call, callee, line)
     presence.affiliate(late)
     line.expect("BYE")
+
+
+@pytest.mark.parametrize("host_starts", [True, False])
+def test_speech_waits_for_a_partners_user_who_must_acknowledge(province: Site, city: Site, host_starts: bool) -> None:
+    alice, pat, quinn = province["alice"], affiliated(city, "pat"), affiliated(city, "quinn")
+    caller, callee = (alice, pat) if host_starts else (pat, alice)
+    call = caller.call(STRICT)
+    first, second = callee.incoming().answer(), quinn.incoming()
+    assert (first.invitation.info.get("required"), second.invitation.info["required"]) == (None, "true")
+    until("the first answer at the host", lambda: sum(bool(leg["media"]) for leg in legs_on_node(province)) == 2)
+    is_still_waiting(call, first)
+    second.answer()
+    call.expect(200)
+    is_heard(call, first, second)
+    call.hang_up()
+    for line in (first, second):
+        assert "initiator has left" in line.expect("BYE").header("Reason")
+
+    call = caller.call(STRICT)
+    first = callee.incoming().answer()
+    quinn.incoming().decline()
+    refused(call, 480, "no acknowledgement", 112)
+    first.expect("BYE")
 
 
 def test_refusals(city: Site) -> None:

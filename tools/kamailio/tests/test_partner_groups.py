@@ -20,7 +20,7 @@ from .checks import (
     stops,
     talks,
 )
-from .partner_sites import JOINT, LOUNGE, affiliated, await_link
+from .partner_sites import JOINT, LOUNGE, QUORUM, affiliated, await_link
 
 
 def test_host_starts_and_speech_crosses_once(province: Site, city: Site) -> None:
@@ -235,3 +235,28 @@ def test_partners_broadcast_outranks_the_calls_beneath_it(province: Site, city: 
     listeners = answers(carol, call), dave.incoming().answer()
     is_heard(call, *listeners)
     assert not ordinary.established
+
+
+@pytest.mark.parametrize("host_starts", [True, False])
+def test_call_needs_its_affiliated_members_in_both_systems(province: Site, city: Site, host_starts: bool) -> None:
+    alice, pat = province["alice"], affiliated(city, "pat")
+    caller, callee = (alice, pat) if host_starts else (pat, alice)
+    refused(caller.call(QUORUM), 480, "needs 3 affiliated members", 112)
+    bob = province["bob"]
+    refused(caller.call(QUORUM), 480, "a required member", 112)
+    quinn = affiliated(city, "quinn")
+    call = caller.call(QUORUM)
+    lines = [answers(callee, call), bob.incoming().answer(), quinn.incoming().answer()]
+    await_link(province, city)
+    is_heard(call, *lines)
+
+
+def test_partners_emergency_needs_no_affiliated_members(province: Site, city: Site) -> None:
+    alice = province["alice"]
+    call = affiliated(city, "pat").call(QUORUM, EMERGENCY_ON)
+    callee = answers(alice, call)
+    is_heard(call, callee)
+    stops(call, callee)
+    call.reinvite(EMERGENCY_OFF)
+    call.expect(200)
+    assert callee.expect("INVITE").info["emergency-ind"] == "false"

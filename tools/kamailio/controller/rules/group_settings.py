@@ -64,11 +64,16 @@ def read(table: Table, names: list[str], areas: Mapping[str, Area], id_of: Calla
     return rules
 
 
-def check_shared(table: Table) -> None:
-    """Checks a group that has members in a partner system, whose single answers and departures we do not see."""
+def check_shared(table: Table, *, is_host: bool, is_direct: bool) -> None:
+    """Checks a group that is shared with a partner.
+
+    The host knows who is affiliated there. It sees each user's answer and departure only if the media are direct.
+    """
     for key in ("min_affiliated", "required", "acknowledged", "ends_with_initiator", "min_remaining"):
-        if key in table:
-            table.fail(key, "is not offered for a group that is shared with a partner")
+        if key in table and not is_host:
+            table.fail(key, "is set only by the host of a shared group")
+        if key in table and not is_direct and key not in ("min_affiliated", "required"):
+            table.fail(key, 'needs media = "direct" for each partner with which the group is shared')
 
 
 @dataclass(frozen=True)

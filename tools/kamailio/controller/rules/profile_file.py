@@ -66,7 +66,7 @@ def parse(data: bytes, directory: Path = Path()) -> Profile:
     for key in partners:
         if key.lower() == domain:
             partners.fail(key, "is this system's own domain")
-    reader = _Reader(domain, set(partner_systems), users, aliases, groups, devices)
+    reader = _Reader(domain, partner_systems, users, aliases, groups, devices)
     sip = _address(system, "sip", "127.0.0.1:5060")
     profile = Profile(
         domain=domain,
@@ -135,7 +135,7 @@ class _Reader:
     """Reads users, aliases and groups. It collects all names first, so that one table can refer to another."""
 
     def __init__(
-        self, domain: str, partners: set[str], users: Table, aliases: Table, groups: Table, devices: Table
+        self, domain: str, partners: dict[str, Partner], users: Table, aliases: Table, groups: Table, devices: Table
     ) -> None:
         self._domain = domain
         self._partners = partners
@@ -242,10 +242,11 @@ class _Reader:
         )
         if group.mix and group.options.end_to_end:
             table.fail("mix", "cannot go with end_to_end, since the node cannot read the speech")
-        is_shared = group.member_domains | {domain_of(group.id)} != {self._domain}
-        if is_shared:
-            group_settings.check_shared(table)
-        if is_shared and (group.mix or group.floor_mode == "dual"):
+        sharing = (group.member_domains | {domain_of(group.id)}) - {self._domain}
+        if sharing:
+            is_direct = all(self._partners[domain].direct_media for domain in sharing)
+            group_settings.check_shared(table, is_host=domain_of(group.id) == self._domain, is_direct=is_direct)
+        if sharing and (group.mix or group.floor_mode == "dual"):
             table.fail("mix" if group.mix else "floor_mode", "cannot go with a group that is shared with a partner")
         table.finish()
         return group

@@ -322,10 +322,10 @@ class GroupCall(Call):
         return self.user_count + self.partners.user_count + merged
 
     def _apply_rules_for_starting(self, arrival: Arrival) -> None:
-        is_shared = bool(partners.sharing(self.profile, self.group))
-        if not (self.urgency or self.group.chat or is_shared or self.merged_calls()):
+        if not (self.urgency or self.group.chat or self.group.undisclosed or self.partners.host or self.merged_calls()):
             users = {client.user for client in self.members_devices(self.system)}
-            set_up.check_affiliations(self.group, users | {self.request.caller})
+            at_partners = self.system.partner_affiliations.all_users_in(self.group.id)
+            set_up.check_affiliations(self.group, users | at_partners | {self.request.caller})
             self.acknowledgements.begin(arrival, users)
 
     def _reason_to_end(self, gone: Party) -> Refusal | None:

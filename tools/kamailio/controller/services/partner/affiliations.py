@@ -72,6 +72,9 @@ class PartnerAffiliations:
         """The users of a partner who are affiliated to a group of ours."""
         return self._recorded.get(domain, {}).get(group, ())
 
+    def all_users_in(self, group: str) -> set[str]:
+        return {user for domain in self._recorded for user in self.users_in(group, domain)}
+
     def direct_members(self, group: str) -> list[Client]:
         """The affiliated users of the partners whose media come straight to us."""
         domains = [domain for domain in self._recorded if partners.is_direct(self._system.profile, group, domain)]

@@ -55,6 +55,7 @@ class RelayedCall(Call):
         self._group = group
         self._key = (group.id, client.user)
         self._asked = request
+        self._must_acknowledge = False
         self._users_sdp = ""
         """The user's last SDP, as the host is to see it."""
         self._user_dialog = incoming if calls else InviteDialog(system.stack)
@@ -92,6 +93,7 @@ class RelayedCall(Call):
     def call_user(self, invite: Received) -> None:
         offer = self._take_hosts_sdp(invite)
         self._note_urgency(self.urgency, announce=False)
+        self._must_acknowledge = bodies.is_true(bodies.info(invite).get("required"))
         request = self.invitations.request_for(self.user.client, self._asked)
         sender, message = self.invitations.compose(self.user, request, offer)
         self._user_dialog.on_response = self.guarded(self._on_users_response)
@@ -99,7 +101,8 @@ class RelayedCall(Call):
         self.invitations.await_answer(self.user)
 
     def invitation_info(self, party: Party, request: Request) -> Info:
-        return encoding.invitation_info(replace(request, caller=self._asked.caller), party.user, self._group.id)
+        info = encoding.invitation_info(replace(request, caller=self._asked.caller), party.user, self._group.id)
+        return info | ({"required": "true"} if self._must_acknowledge else {})
 
     def on_request(self, party: Party, transaction: Transaction) -> None:
         message = transaction.message

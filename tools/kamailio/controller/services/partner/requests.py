@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from ...rules import groups, partners, private
+from ...rules import groups, partners, private, set_up
 from ...rules import regroups as regroups_rules
 from ...rules.profile import Group
 from ...rules.request import Refusal, Request, Service, Warn, domain_of
@@ -130,6 +130,9 @@ def _check_as_host(system: System, group: Group, request: Request) -> None:
         raise Refusal(403, f"{group.id} is regrouped", Warn.REGROUPED)
     else:
         groups.check_start(system.profile, group, broadcast.starting(system, group, request))
+        if not (request.raises or group_state.urgency_of(system, group) or group.undisclosed):
+            own = {client.user for client in system.clients.affiliated_to(group.id)}
+            set_up.check_affiliations(group, own | system.partner_affiliations.all_users_in(group.id))
 
 
 def _link(system: System, group: Group, request: Request, dialog: InviteDialog, invite: Received) -> None:
