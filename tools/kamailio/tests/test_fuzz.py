@@ -6,7 +6,8 @@ import os
 import random
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import pytest
 
@@ -14,13 +15,14 @@ from controller.rules.profile import Right
 from controller.rules.request import Refusal
 from controller.sip import bodies, encoding
 from controller.sip.received import Received
-from harness import conference, presence, private_services
+from harness import conference, presence, private_services, regrouping, sessions
 from harness.bodies import Parts, content, pack
 from harness.dialog import Dialog
 from harness.line import Line
 from harness.location import asks_where, location_document, report
 from harness.multicast import NAMESPACE, USAGE
 from harness.phone import Phone
+from harness.radio import IMPLICIT_REQUEST, NO_REQUEST
 from harness.sip import Headers, Sip
 from harness.site import Site
 from harness.waiting import until
@@ -30,13 +32,37 @@ from .checks import nothing_left
 SEED = int(os.environ.get("FUZZ_SEED", "1"))
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "500"))
 NAMES = ("ann", "ben", "cat", "dan")
-MEMBERS = "members = { ann = 1, ben = 1, cat = 2, dan = 0 }"
+MEMBERS = "members = { ann = 1, ben = 1, cat = 2, dan = 0 }, urgency_s = 0.1"
+RIGHTS = f"may = {json.dumps(list(Right))}, selects_for = {json.dumps(NAMES)}"
 PROFILE = f"""
 aliases.desk = {{ users = ["dan"], may_activate = ["ann", "ben"], max_holders = 1 }}
-groups.crew = {{ {MEMBERS} }}
+groups.crew = {{ {MEMBERS}, regrouped_by = ["PARTNER"] }}
 groups.top = {{ {MEMBERS}, priority = 1, preempts = true, acknowledged = {{ least = 2, timeout_s = 0.2 }} }}
-groups.chat = {{ {MEMBERS}, kind = "chat" }}
-""" + "".join(f'users.{name} = {{ password = "pw", may = {json.dumps(list(Right))} }}\n' for name in NAMES)
+groups.chat = {{ {MEMBERS}, kind = "chat", regrouped_by = ["PARTNER"] }}
+groups.all = {{ {MEMBERS}, kind = "group-broadcast", subordinates = ["crew", "chat"] }}
+""" + "".join(f'users.{name} = {{ password = "pw", tags = ["medic"], {RIGHTS} }}\n' for name in NAMES)
+HOSTED = """
+groups.both = { members = { ann = 1, ben = 1, "ann@other.example" = 1, "ben@other.example" = 1 } }
+groups.room = { kind = "chat", members = { ann = 1, cat = 1, "ann@other.example" = 1 } }
+"""
+SHARED = """
+groups."both@own.example" = { members = { ann = 1, ben = 1 } }
+groups."room@own.example" = { kind = "chat", members = { ann = 1, ben = 1 } }
+"""
+SYSTEM = """
+[system]
+domain = "{domain}"
+sip = "127.0.0.1:{port}"
+services = "127.0.0.1:{services}"
+node = "127.0.0.1:{node}"
+emergency_s = 0.1
+[partners."PARTNER"]
+address = "127.0.0.1:{partners_port}"
+may = ["ad-hoc", "criteria"]
+gets_criteria = true
+check_s = 0.5
+"""
+GROUPS = ("crew", "chat", "top", "all", "joint@own.example", "both@own.example", "room@own.example")
 BEARER = """
 [bearers.cell]
 tmgi = "00000100f110"
@@ -73,8 +99,10 @@ def some_info(choose: random.Random) -> dict[str, str]:
 
 def outside_a_dialog(phone: Phone, calls: list[Line], choose: random.Random) -> Line:
     user, other = choose.sample(NAMES, 2)
-    group = choose.choice(("crew", "chat", "top", "joint"))
+    group = choose.choice(GROUPS)
+    abroad = choose.choice(("ann@own.example", "ben@other.example", other))
     info = some_info(choose)
+    temporary_kind = {"session-type": choose.choice(("prearranged", "chat"))} if group.startswith("joint") else {}
     words = choose.choice((presence.GROUPS, presence.ALIASES))
     identity = choose.choice([call.target for call in calls] or [phone.uri("crew")])
     status = f"<mbms-listening-status>{choose.choice(('listening', 'not-listening'))}</mbms-listening-status>"
@@ -83,23 +111,43 @@ def outside_a_dialog(phone: Phone, calls: list[Line], choose: random.Random) -> 
     stem = choose.choice(("private-call-call-back", "transfer-private-call", "forward-private-call"))
     kind = choose.choice(("adhoc", "first-to-answer", "ambient-listening"))
     psi = phone.profile.psi
-    criteria = {"call-participants-criterias": choose.choice(("alias:desk", "affiliated:crew", "near:0/0/9000"))}
+    terms = choose.choice(("alias:desk", "affiliated:crew", "near:0/0/9000", "medic"))
+    criteria = {"call-participants-criterias": terms}
+    order = choose.choice(
+        ("group-selection-change", "remotely-initiated-group-call", "remotely-initiated-private-call")
+    )
+    subject_of_order = {"mcptt-request-uri": phone.uri(group), "mcptt-called-party-id": phone.uri(other)}
+    outcomes = ("selected-group-change-outcome", "remotely-initiated-call-outcome")
+    outcome = dict.fromkeys(outcomes, choose.choice(("success", "fail"))) | {"response-type": f"{order}-response"}
+    restriction = {"restrict-location-ind": choose.choice(("true", "false"))}
+    model = choose.choice(("crew", "chat", "top", "all", "both@own.example", "room@own.example"))
+    constituents = choose.sample((*GROUPS, "crew@other.example", "chat@other.example"), 2)
     requests: list[Callable[[], Line]] = [
         lambda: phone.register(parts=content(None, {"mcptt-client-id": phone.client_id})),
-        lambda: phone.call(group, info),
+        lambda: phone.call(group, info | temporary_kind),
+        lambda: phone.call(group, info | temporary_kind),
         lambda: phone.call(choose.choice((user, "desk")), info),
-        lambda: phone.call("", info | {"session-type": kind}, listed=[user, other][: choose.randint(1, 2)]),
+        lambda: phone.call("", info | {"session-type": kind}, listed=[user, abroad][: choose.randint(1, 2)]),
         lambda: phone.rejoin(identity, group),
         lambda: phone.call("", info | criteria | {"session-type": "adhoc"}),
         lambda: phone.message("", criteria | {"adhoc-alert-ind": choose.choice(("true", "false"))}),
         lambda: asks_where(phone, user, "desk"),
-        phone.open_session,
+        lambda: phone.message("", restriction | {"request-type": "restrict-location-request"}),
+        lambda: phone.message("joint", criteria | {"request-type": "adhoc-change-request"}),
+        lambda: phone.call("joint", criteria | {"session-type": "adhoc"}),
+        lambda: phone.open_session(choose.choice((NO_REQUEST, f"{NO_REQUEST};mc_floor_ssrc=77"))),
+        lambda: private_services.ask(phone, order, user, subject_of_order),
+        lambda: phone.message("", outcome | subject_of_order, [user]),
         lambda: phone.message(group, info),
-        lambda: phone.message("joint", {"request-type": "group-regroup"}, ["crew", "chat"]),
-        lambda: phone.message("joint", {"request-type": "group-regroup-cancel"}),
+        lambda: regrouping.request(phone, "joint", model, constituents),
+        lambda: regrouping.request(phone, "joint", model, constituents),
+        lambda: regrouping.request(phone, "joint", model, users=[user, other], priority="3"),
+        lambda: regrouping.request(phone, "joint", model, criteria=terms),
+        lambda: regrouping.cancel(phone, "joint"),
+        lambda: regrouping.cancel(phone, "joint"),
         lambda: phone.request("MESSAGE", psi, parts=location_document(report(100, 200))),
         lambda: phone.request("MESSAGE", psi, parts={USAGE: f'<usage xmlns="{NAMESPACE}">{usage}</usage>'}),
-        lambda: presence.publish(phone, presence.document(phone, words, choose.sample(("crew", "chat", "desk"), 2))),
+        lambda: presence.publish(phone, presence.document(phone, words, choose.sample((*GROUPS, "desk"), 5))),
         lambda: presence.subscribe(phone, words),
         lambda: conference.subscribe(phone, identity, group),
         lambda: private_services.ask(phone, stem, user, {"mcptt-called-party-id": phone.uri(other)}),
@@ -109,9 +157,10 @@ def outside_a_dialog(phone: Phone, calls: list[Line], choose: random.Random) -> 
 
 
 def within(call: Line, choose: random.Random) -> Line:
-    group, user, info = choose.choice(("crew", "chat")), choose.choice(NAMES), some_info(choose)
+    group, user, info = choose.choice(GROUPS), choose.choice(NAMES), some_info(choose)
     requests: list[Callable[[], Line | None]] = [
         lambda: call.reinvite(info),
+        lambda: call.invite(info, floor=IMPLICIT_REQUEST),
         lambda: call.change_members([user], choose.sample(NAMES, 1)),
         lambda: call.refer(user),
         lambda: call.start_call(choose.choice((group, user)), info),
@@ -123,9 +172,32 @@ def within(call: Line, choose: random.Random) -> Line:
     return choose.choice(requests)() or call
 
 
-def test_services_survive(own_site: Callable[..., Site], monkeypatch: pytest.MonkeyPatch) -> None:
-    site = own_site(BEARER, PROFILE)
-    phones = [site[name] for name in NAMES]
+def names_of_controls(line: Line) -> set[str]:
+    return {control.name for control in line.radio.take()[0]}
+
+
+@pytest.fixture
+def systems(tmp_path: Path) -> Iterator[list[Site]]:
+    """Two systems with the same users and groups, and two further groups that the first shares with the second."""
+
+    def site(domain: str, port: int, partner: str, partners_port: int, groups: str, media: str, end: str = "") -> Site:
+        system = SYSTEM.format(domain=domain, port=port, services=port + 1, node=port + 2, partners_port=partners_port)
+        profile = tmp_path / domain / "profile.toml"
+        profile.parent.mkdir()
+        profile.write_text((PROFILE + groups + system + end).replace("PARTNER", partner))
+        return Site(profile, profile.parent, media)
+
+    with (
+        site("own.example", 5260, "other.example", 5270, HOSTED, "24000-24399", BEARER) as own,
+        site("other.example", 5270, "own.example", 5260, SHARED, "24400-24799") as other,
+    ):
+        yield [own, other]
+
+
+def test_services_survive(systems: list[Site], monkeypatch: pytest.MonkeyPatch) -> None:
+    phones = [systems[0][name] for name in NAMES] + [systems[1][name] for name in NAMES[:2]]
+    for phone in phones[::2]:
+        sessions.publish_settings(phone, "automatic", multiplex=True)
     choose = random.Random(SEED)
     send = Dialog.send
 
@@ -139,11 +211,23 @@ def test_services_survive(own_site: Callable[..., Site], monkeypatch: pytest.Mon
                 headers = {**headers, name: damaged(texts[name], choose)}
         send(line, method, headers, parts, reply)
 
+    def established() -> list[Line]:
+        return [line for site in systems for line in site.lines.values() if line.established]
+
+    def check_logs() -> None:
+        for site in systems:
+            assert "Traceback" not in site.log(), site.log().partition("Traceback")[2][:5000]
+
     def answer_some() -> None:
-        for line in site.unanswered():
+        for line in [line for site in systems for line in site.unanswered()]:
             line.phone.unanswered.remove(line)
             if line.invitation.kind == "INVITE" and not line.inbox:
                 choose.choice((line.accept, line.accept, line.accept, line.busy, line.decline))()
+
+    def acknowledge_connects() -> None:
+        for line in established():
+            if line.target.startswith("sip:session-") and {"Connect", "Disconnect"} & names_of_controls(line):
+                line.radio.acknowledge(accept=choose.random() < 0.9)
 
     def final_status(line: Line) -> int | None:
         answer_some()
@@ -153,27 +237,29 @@ def test_services_survive(own_site: Callable[..., Site], monkeypatch: pytest.Mon
     with monkeypatch.context() as patch:
         patch.setattr(Dialog, "send", send_damaged)
         for _ in range(ROUNDS):
-            calls = [line for line in site.lines.values() if line.established]
+            acknowledge_connects()
+            calls = established()
             if calls and choose.random() < 0.4:
                 line = within(choose.choice(calls), choose)
             else:
                 line = outside_a_dialog(choose.choice(phones), calls, choose)
-            # A call on a session waits for an Acknowledge that these handsets do not send.
+            # A call may wait for an Acknowledge, which comes only in the next round.
             with contextlib.suppress(TimeoutError):
                 statuses.append(until("a response", lambda: final_status(line), 0.05))  # noqa: B023
-    assert "Traceback" not in site.log(), site.log()
+    check_logs()
     assert len(statuses) > ROUNDS / 2
     assert ROUNDS / 5 < statuses.count(200) < len(statuses)
 
     def all_hung_up() -> bool:
         answer_some()
-        for line in [line for line in site.lines.values() if line.established]:
+        for line in established():
             line.hang_up()
-        return not site.api("/node")["calls"]
+        return not any(site.api("/node")["calls"] for site in systems)
 
     until("the end of all calls", all_hung_up)
-    nothing_left(site)
-    assert "Traceback" not in site.log(), site.log()
+    for site in systems:
+        nothing_left(site)
+    check_logs()
 
 
 def test_parser_takes_any_bytes_in_linear_time() -> None:
