@@ -8,7 +8,7 @@ from ..nodes.api import Json
 from ..rules import private
 from ..rules.profile import Right
 from ..rules.request import Refusal, Request
-from ..sip import bodies, encoding
+from ..sip import bodies, call_details
 from ..sip.message import Message
 from .clients import Client
 from .party import Arrival, Party
@@ -64,7 +64,7 @@ class AmbientCall(TwoPartyCall):
 
     def release_notice(self, party: Party, reason: str) -> Message:
         """The heard client is given no reason, in the body or in a header, so that it has nothing to show."""
-        info = encoding.ambient_info(self.request)
+        info = call_details.ambient_info(self.request)
         if reason and not self.is_heard(party):
             info["release-reason"] = reason
         return bodies.compose({"Reason": []} if self.is_heard(party) else {}, info if party.reads_info else {})

@@ -25,7 +25,7 @@ from ..nodes.placement import Placement
 from ..rules.profile import Group
 from ..rules.request import Refusal, Request, Urgency
 from ..rules.sessions import Cause, cause_of
-from ..sip import bodies, encoding
+from ..sip import bodies, call_details, encoding
 from ..sip.bodies import Info
 from ..sip.invite import InviteDialog
 from ..sip.message import Headers, Message
@@ -186,7 +186,7 @@ class Call(ABC):
         return user in self.profile.users and self.profile.users[user].options.legacy
 
     def invitation_info(self, party: Party, request: Request) -> Info:
-        return encoding.invitation_info(request, party.user, self.group.id if self.group else None)
+        return call_details.invitation_info(request, party.user, self.group.id if self.group else None)
 
     def offer_fields(self, party: Party) -> Json:
         """Further fields for the leg of a party to whom we send an INVITE."""

@@ -10,7 +10,7 @@ from ..loop import after
 from ..nodes.api import Json
 from ..rules import answer_mode, partners
 from ..rules.request import AnswerMode, Refusal, Request
-from ..sip import bodies, encoding
+from ..sip import bodies, call_details, encoding
 from ..sip.invite import InviteDialog
 from ..sip.message import Message
 from ..sip.received import Received
@@ -73,7 +73,7 @@ class Invitations:
     def compose(self, party: Party, request: Request, offer: str) -> tuple[str, Message]:
         """The sender of an INVITE, and the INVITE."""
         call = self._call
-        headers = encoding.invitation_headers(request) | call.priority_header()
+        headers = call_details.invitation_headers(request) | call.priority_header()
         if not party.reads_info:
             sender = call.group.id if call.group else request.caller
             return sender, bodies.compose(headers | encoding.asserting(sender), {}, offer)

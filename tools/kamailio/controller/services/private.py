@@ -9,7 +9,7 @@ from dataclasses import replace
 from ..loop import Timer, after
 from ..rules import diversion
 from ..rules.request import History, Reason, Refusal, Warn, last_diversion
-from ..sip import encoding, private_messages
+from ..sip import call_details, encoding, private_messages
 from ..sip.message import Message
 from ..sip.private_messages import Kind
 from ..sip.received import Received
@@ -138,7 +138,7 @@ class PrivateCall(TwoPartyCall):
         takes_notices = notices.takes_notices(self.system, self.caller.client)
         if user and not (user.follows_redirects and (dialog or takes_notices)):
             if dialog:
-                dialog.progress(181, Message(encoding.diversion_notice(history)))
+                dialog.progress(181, Message(call_details.diversion_notice(history)))
             self._ring(history)
             return
         # Redirect, so that the caller places the next call itself. A partner is always redirected, because its node
@@ -153,7 +153,7 @@ class PrivateCall(TwoPartyCall):
             self._redirect_by_message(history)
         else:
             self._report_deflection(success=True)
-            headers = encoding.diversion_notice(history) | {"Contact": f"<sip:{target}>"}
+            headers = call_details.diversion_notice(history) | {"Contact": f"<sip:{target}>"}
             dialog.reject(302, Message(headers))
             self.release(Refusal(302, f"redirected to {target}"))
 

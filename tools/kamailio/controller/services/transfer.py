@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from ..loop import Timer, after
 from ..rules import private
 from ..rules.request import Refusal, Request
-from ..sip import encoding, private_messages
+from ..sip import encoding, private_messages, transfer_reports
 from ..sip.message import Message, phrase
 from ..sip.private_messages import Kind
 from ..sip.transaction import Transaction
@@ -90,7 +90,7 @@ class Transfer:
     @staticmethod
     def on_notify(system: System, party: Party, notify: Transaction) -> None:
         """Handles a transferee's NOTIFY. Only a partner's counts, since we see our own user's new call directly."""
-        status = encoding.read_transfer_status(notify.message)
+        status = transfer_reports.read_transfer_status(notify.message)
         notify.reply(200)
         transfer = system.transfers.get(party.user)
         if transfer and transfer._transferee is party and transfer._at_partner() and status >= 200:
@@ -133,7 +133,7 @@ class Transfer:
         self.await_call()
         if notices.takes_notices(self._system, self._transferee.client):
             between = self._consultation()
-            replaces = encoding.replaces_value(between[0].identity) if between else None
+            replaces = transfer_reports.replaces_value(between[0].identity) if between else None
             info = private_messages.transfer_request(self._target, replaces)
             notices.send(self._system, self._transferor.user, self._transferee.client, info, self._on_status)
         elif dialog := self._transferee.dialog:
@@ -154,7 +154,7 @@ class Transfer:
                 outcome = private_messages.outcome(Kind.TRANSFER, self._target, success=status < 300)
                 notices.send(self._system, self._transferee.user, client, outcome)
         elif dialog := self._transferor.dialog:
-            dialog.send("NOTIFY", encoding.transfer_status(status, phrase(status), self._target, cause))
+            dialog.send("NOTIFY", transfer_reports.transfer_status(status, phrase(status), self._target, cause))
 
     def _at_partner(self) -> bool:
         return self._system.profile.at_partner(self._transferee.user)

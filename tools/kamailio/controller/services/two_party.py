@@ -6,7 +6,7 @@ from dataclasses import replace
 from ..nodes.api import Json
 from ..rules import urgency as urgency_rules
 from ..rules.request import Reason, Refusal, Request, Service, Urgency, Warn
-from ..sip import bodies, encoding
+from ..sip import bodies, call_details, encoding, transfer_reports
 from ..sip.bodies import Info
 from ..sip.message import PHRASES, Message
 from ..sip.received import Received
@@ -131,11 +131,11 @@ class TwoPartyCall(Call):
             notice = self.release_notice(other, "not selected for call")
             self.drop(other, Refusal(200, "Call completed elsewhere"), notice)
         headers = encoding.asserting(party.user)
-        info = encoding.callee_info(self._invitation, party.user)
+        info = call_details.callee_info(self._invitation, party.user)
         if self.request.service is Service.AMBIENT:
-            headers |= encoding.MAY_RELEASE
+            headers |= call_details.MAY_RELEASE
         if self.request.announces_transfer:
-            info["replaces-header-value"] = encoding.replaces_value(self.identity)
+            info["replaces-header-value"] = transfer_reports.replaces_value(self.identity)
         if self.caller_dialog:
             self.accept(self.caller, headers, info)
         elif self.caller.session:

@@ -1,4 +1,4 @@
-"""Reads and writes the SIP of calls, as TS 24.379 has it. docs/call-services.md describes it in tables."""
+"""Reads requests, and writes identities and indicators (TS 24.379). docs/call-services.md describes them in tables."""
 
 import re
 from dataclasses import replace
@@ -16,11 +16,10 @@ from ..rules.request import (
     Urgency,
     Warn,
     domain_of,
-    last_diversion,
 )
 from . import bodies, location
 from .bodies import Info
-from .message import Headers, Message, warning
+from .message import Headers
 from .received import Received
 
 IDENTITY = re.compile(r"\bsips?:([\w.+-]{1,64})@([A-Za-z0-9.-]{1,128})([^>,]*)", re.ASCII | re.IGNORECASE)
@@ -30,17 +29,8 @@ AD_HOC_EMERGENCY, AD_HOC_ALERT = "adhoc-emergency-ind", "adhoc-alert-ind"
 REMOTELY_INITIATED = "remotely-initiated-call-ind"
 """This element is our own. TS 23.379 10.16 has the indicator, but no encoding of it is known."""
 MARKS = ("call-forwarding-ind", "call-transfer-ind")
-FORWARDING_REASONS = {
-    Reason.IMMEDIATE: "immediate",
-    Reason.NO_ANSWER: "no-answer",
-    Reason.UNREACHABLE: "no-answer",
-    Reason.DEFLECTED_BEFORE_RINGING: "manual-input",
-    Reason.DEFLECTED_WHILE_RINGING: "manual-input",
-}
 MAX_HOPS = 64
 """The length of the History-Info that we write grows with the square of its entries."""
-MAY_RELEASE: Headers = {"Feature-Caps": "*;+g.3gpp.mcptt.ambient-listening-call-release"}
-"""In ambient listening, this tells a client that its user may release the call."""
 
 SERVICE = "urn:urn-7:3gpp-service.ims.icsi.mcptt"
 MCPTT_TAG = "+g.3gpp.mcptt"
@@ -166,80 +156,6 @@ def _answer_mode(message: Received) -> AnswerMode | None:
     return None
 
 
-def invitation_headers(request: Request) -> Headers:
-    """The headers of an INVITE that an ordinary phone gets too."""
-    headers: Headers = {}
-    if request.service is Service.AMBIENT:
-        headers["Priv-Answer-Mode"] = "Auto"
-        headers |= MAY_RELEASE if request.caller_is_heard else {"Alert-Info": "<file:///dev/null>"}
-    elif request.service is Service.FIRST_TO_ANSWER:
-        headers["Priv-Answer-Mode"] = "Manual"
-    elif request.answer_mode is AnswerMode.FORCE:
-        headers["Priv-Answer-Mode"] = "Auto"
-    else:
-        headers["Answer-Mode"] = "Manual" if request.answer_mode is AnswerMode.MANUAL else "Auto"
-    if request.replaces:
-        headers["Replaces"] = request.replaces
-    if len(request.history) > 1:
-        headers |= history_info(request.history)
-    if request.transferred_by:
-        headers["Referred-By"] = f"<sip:{request.transferred_by}>"
-    return headers
-
-
-def invitation_info(request: Request, callee: str, group: str | None) -> Info:
-    info = {
-        "session-type": str(request.service),
-        "mcptt-request-uri": f"sip:{callee}",
-        "mcptt-calling-user-id": f"sip:{request.caller}",
-    }
-    if group:
-        info["mcptt-calling-group-id"] = f"sip:{group}"
-    else:
-        info |= callee_info(request, callee) | _change_info(request)
-    if request.service is Service.AMBIENT:
-        info |= ambient_info(request)
-    if request.alias:
-        info["functional-alias-URI"] = f"sip:{request.alias}"
-    if request.remotely_initiated:
-        info[REMOTELY_INITIATED] = "true"
-    if request.broadcast:
-        info["broadcast-ind"] = "true"
-    return info | urgency_info(Urgency.NORMAL, request.raises)
-
-
-def callee_info(request: Request, callee: str) -> Info:
-    """Names the callee of a call between two users, in the invitation and in the answer to the caller."""
-    info = {"mcptt-called-party-id": f"sip:{callee}"}
-    if alias := request.called_aliases.get(callee):
-        info["called-functional-alias-URI"] = f"sip:{alias}"
-    return info
-
-
-def ambient_info(request: Request) -> Info:
-    return {"ambient-listening-type": "local-init" if request.caller_is_heard else "remote-init"}
-
-
-def forwarding_info(history: History) -> Info:
-    """Who has last diverted a call, and why."""
-    forwarder, hop = last_diversion(history)
-    reason = FORWARDING_REASONS[hop.reason or Reason.IMMEDIATE]
-    return {"forwarding-reason": reason, "forwarded-by-mcptt-id": f"sip:{forwarder}"}
-
-
-def _change_info(request: Request) -> Info:
-    """Tells the callee that the call results from a forwarding or a transfer, or that it announces a transfer."""
-    info: Info = {}
-    if count := sum(hop.reason is not None for hop in request.history):
-        info |= {"call-forwarding-ind": "true", "forwarding-sequence-number": str(count)}
-        info |= forwarding_info(request.history)
-    if request.transferred_by:
-        info["call-transfer-ind"] = "true"
-    if request.announces_transfer:
-        info["transfer-announced-ind"] = "true"
-    return info
-
-
 def urgency_info(before: Urgency, now: Urgency) -> Info:
     """The indicators that tell of a change of urgency."""
     return {INDICATORS[urgency]: value for urgency, value in ((before, "false"), (now, "true")) if urgency}
@@ -265,22 +181,6 @@ def read_history(message: Received) -> History:
     if len(hops) > MAX_HOPS:
         raise Refusal(400, f"History-Info has more than {MAX_HOPS} entries")
     return tuple(hops)
-
-
-def history_info(history: History) -> Headers:
-    """The History-Info header (RFC 7044), with the causes of RFC 4458."""
-    entries = []
-    for depth, hop in enumerate(history):
-        cause = f";cause={hop.reason.value}" if hop.reason else ""
-        entries.append(f"<sip:{hop.target}{cause}>;index=1{'.1' * depth}")
-    return {"History-Info": ", ".join(entries)}
-
-
-def diversion_notice(history: History) -> Headers:
-    """The headers of the 181 or 302 that tells the caller of a diversion."""
-    reason = next(hop.reason for hop in reversed(history) if hop.reason)
-    words = reason.name.lower().replace("_", " ")
-    return history_info(history) | warning(f"forwarded to {history[-1].target}: {words}")
 
 
 def refusal_in(response: Received) -> Refusal | None:
@@ -309,25 +209,3 @@ def asks_to_remove(uri: str) -> bool:
 
 def asks_to_release_all(bye: Received) -> bool:
     return "user requested release" in bye.header("Reason").lower()
-
-
-def read_transfer_status(notify: Received) -> int:
-    if found := re.match(r"\s*SIP/2\.0 ([1-6]\d\d)", notify.body):
-        return int(found[1])
-    raise Refusal(400, "the NOTIFY has no status line")
-
-
-def replaces_value(session_identity: str) -> str:
-    """The value that stands for a call in an announced transfer.
-
-    It names no real dialog, since whoever knows a dialog's tags can send requests within it.
-    """
-    return f"{session_identity};to-tag=0;from-tag=0"
-
-
-def transfer_status(status: int, phrase: str, target: str, cause: str | None = None) -> Message:
-    """The NOTIFY that reports a transfer's progress (RFC 3515)."""
-    state = "active;expires=300" if status < 200 else "terminated;reason=noresource"
-    headers: Headers = {"Event": "refer", "Subscription-State": state}
-    fragment = f"SIP/2.0 {status} {phrase}\r\nTo: <sip:{target}>\r\n"
-    return Message(headers | (warning(cause) if cause else {}), {"message/sipfrag": fragment})

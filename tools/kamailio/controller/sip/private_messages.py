@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 from enum import StrEnum
 
 from ..rules.request import Forwarding, History, Refusal, Request, Warn, last_diversion
-from . import encoding
+from . import call_details, encoding
 from .bodies import Info
 
 URGENCIES = ("low", "normal", "high")
@@ -78,7 +78,7 @@ def transfer_request(target: str, replaces: str | None) -> Info:
 def forward_request(history: History) -> Info:
     """Asks the caller to call the last target of the history."""
     _, hop = last_diversion(history)
-    return encoding.forwarding_info(history) | {
+    return call_details.forwarding_info(history) | {
         "request-type": Kind.FORWARD.request,
         "forwarding-target-orig-id": f"sip:{hop.target}",
         "forwarding-target-id": f"sip:{history[-1].target}",

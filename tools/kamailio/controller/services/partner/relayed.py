@@ -14,7 +14,7 @@ from ...loop import after
 from ...rules import partners
 from ...rules.profile import Group
 from ...rules.request import Refusal, Request, Urgency, domain_of
-from ...sip import bodies, encoding, floor_line
+from ...sip import bodies, call_details, encoding, floor_line
 from ...sip import partner as sip
 from ...sip.bodies import Info
 from ...sip.invite import UNDELIVERED, InviteDialog
@@ -83,7 +83,7 @@ class RelayedCall(Call):
         So the INVITE gives a port that drops all, and an UPDATE gives the real one.
         """
         self._take_users_sdp(invite)
-        info = encoding.invitation_info(self._asked, self._group.id, self._group.id) | self._privacy()
+        info = call_details.invitation_info(self._asked, self._group.id, self._group.id) | self._privacy()
         del info["mcptt-calling-group-id"]
         offer = floor_line.moved_to(self._users_sdp, self._to_host["media"])
         self._host_dialog.on_response = self.guarded(self._on_hosts_response)
@@ -101,7 +101,7 @@ class RelayedCall(Call):
         self.invitations.await_answer(self.user)
 
     def invitation_info(self, party: Party, request: Request) -> Info:
-        info = encoding.invitation_info(replace(request, caller=self._asked.caller), party.user, self._group.id)
+        info = call_details.invitation_info(replace(request, caller=self._asked.caller), party.user, self._group.id)
         return info | ({"required": "true"} if self._must_acknowledge else {})
 
     def on_request(self, party: Party, transaction: Transaction) -> None:
