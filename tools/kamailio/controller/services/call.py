@@ -13,7 +13,6 @@ import logging
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from itertools import count
 from operator import attrgetter
 from typing import ParamSpec
@@ -31,7 +30,7 @@ from ..sip.invite import InviteDialog
 from ..sip.message import Headers, Message
 from ..sip.received import Received
 from ..sip.transaction import Transaction, as_refusal
-from . import emergency, leg_fields, locations
+from . import call_notices, descriptions, emergency, leg_fields, locations
 from .clients import Client
 from .invitations import Invitations
 from .party import Arrival, Parties, Party, media_fields
@@ -120,11 +119,13 @@ class Call(ABC):
 
         def take_offer() -> None:
             if bodies.SDP in message.parts:
-                self.node.patch(self.leg_path(party), self._offer_fields(party, message))
+                self.node.patch(self.leg_path(party), descriptions.take_offer(party, message))
 
         info = further_info | self.serve_indicators(party, message, take_offer)
         has_sdp = message.method == "INVITE" or bodies.SDP in message.parts
-        party.dialog.accept_offer(transaction, bodies.compose({}, info, self.sdp_for(party) if has_sdp else ""))
+        party.dialog.accept_offer(
+            transaction, bodies.compose({}, info, descriptions.for_party(self, party) if has_sdp else "")
+        )
 
     def serve_indicators(self, party: Party, message: Received, take_offer: Callable[[], None] = lambda: None) -> Info:
         """Carries out the upgrade or cancellation in a party's request, and returns the mcptt-info for its answer.
@@ -215,7 +216,7 @@ class Call(ABC):
             self.node.pin()
             fields = fields | self.sessions.connect_fields({})
         elif arrival.offer:
-            fields = fields | self._offer_fields(party, arrival.invite)
+            fields = fields | descriptions.take_offer(party, arrival.invite)
         else:
             # Our 200 has the offer, and its ACK the answer.
             fields = fields | {"invite": True}
@@ -229,27 +230,13 @@ class Call(ABC):
         """Answers a party's INVITE."""
         if party.dialog:
             info = info | self.indicators_for(party)
-            party.dialog.accept(bodies.compose(headers, info if party.reads_info else {}, self.sdp_for(party)))
+            party.dialog.accept(
+                bodies.compose(headers, info if party.reads_info else {}, descriptions.for_party(self, party))
+            )
 
     def indicators_for(self, party: Party) -> Info:
         """The indicators in the answer to a party that has asked to be in the call."""
         return party.outcome | encoding.urgency_info(Urgency.NORMAL, self.urgency)
-
-    def sdp_for(self, party: Party) -> str:
-        """Our SDP for a party. Read it just before sending, since it says whether the floor has been granted."""
-        self.node.pin()
-        path = self.leg_path(party)
-        leg = self.node.patch(path, {"sdp": party.keyed_offer}) if party.keyed_offer else self.node.get(path)
-        return self.with_peers_key(party, leg["local_sdp"])
-
-    def with_peers_key(self, party: Party, description: str) -> str:
-        return bodies.with_session_attribute(description, self.peers_key(party))
-
-    def peers_key(self, party: Party) -> str:
-        """The line of SDP with the other party's key in a private call. A group's members have their key beforehand."""
-        if self.group or not self.end_to_end:
-            return ""
-        return next((other.key_management for other in self.parties if other is not party and other.key_management), "")
 
     def apply_urgency(self, party: Party, request: Request, urgency: Urgency) -> None:
         """Sets the call's urgency first, so that the floor request of the party who raised it pre-empts the talker."""
@@ -273,7 +260,9 @@ class Call(ABC):
         self.node.patch(self.path, {"urgency": urgency.name.lower()})
         self.urgency = urgency
         others = [party for party in self.parties if not (request and party.client is by)]
-        self.tell(others, encoding.change_info(before, urgency, by.user_in_calls if by else None), request)
+        call_notices.tell(
+            self, others, encoding.change_info(before, urgency, by.user_in_calls if by else None), request
+        )
 
     def reset_classes(self, parties: Iterable[Party]) -> None:
         """Gives each leg the class of its user's rank, or the emergency class while the user is in that state."""
@@ -284,21 +273,6 @@ class Call(ABC):
         for result in self.node.write_many(resets):
             if isinstance(result, Refusal):
                 raise result
-
-    def tell(self, parties: Sequence[Party], info: Info, request: Request | None = None) -> None:
-        """Sends mcptt-info in a re-INVITE that changes no media, with the alert indicator of any `request` behind it.
-
-        A session that has not yet accepted its Connect is left out, since it would take a re-INVITE for a new call.
-        """
-
-        def send(some: Sequence[Party]) -> None:
-            for party in some:
-                dialog = party.session.dialog if party.session and not party.invited else party.dialog
-                if dialog and party.reads_info and party.has_leg and party in self.parties:
-                    alert = emergency.alert_info(self.system, request, party.user, self.group) if request else {}
-                    self._tell(party, dialog, info | alert)
-
-        in_slices(parties, send)
 
     def priority_header(self) -> Headers:
         return {"Resource-Priority": self.profile.resource_priority[self.urgency]}
@@ -372,27 +346,6 @@ class Call(ABC):
     def _emergency_class(self, party: Party) -> Json:
         holds = self.arbitrates and self.system.emergencies.holds_in(party.user, self.group)
         return {"class": "emergency"} if holds else {}
-
-    def _offer_fields(self, party: Party, message: Received) -> Json:
-        fields = media_fields(message)
-        party.key_management = bodies.key_management(fields["sdp"])
-        party.keyed_offer = fields["sdp"] if "a=crypto:" in fields["sdp"] else ""
-        return fields
-
-    def _tell(self, party: Party, dialog: InviteDialog, info: Info) -> None:
-        if self.profile.at_partner(party.user):
-            dialog.send("INFO", bodies.compose({"Info-Package": "g.3gpp.mcptt-info"}, info))
-            return
-        request = replace(self.request, raises=Urgency.NORMAL)
-        about = self.invitation_info(party, request)
-        headers = self.priority_header()
-        session = party.session
-
-        def compose() -> Message:
-            offer = session.offer(has_floor_control=self.arbitrates) if session else dialog.local_sdp
-            return bodies.compose(headers, about | info, bodies.as_later_offer(offer))
-
-        dialog.reinvite(compose, self.id)
 
     def _on_later_answer(self, party: Party, message: Received) -> None:
         """An answer that the node refuses leaves a member's media as they were. A party without media must go."""

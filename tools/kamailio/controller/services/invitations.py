@@ -14,7 +14,7 @@ from ..sip import bodies, call_details, encoding
 from ..sip.invite import InviteDialog
 from ..sip.message import Message
 from ..sip.received import Received
-from . import emergency, leg_fields
+from . import descriptions, emergency, leg_fields
 from .clients import Client
 from .party import Party, media_fields
 
@@ -45,7 +45,7 @@ class Invitations:
         legs = self.put_legs(parties, lambda party: call.offer_fields(party) | (fields or {}) | {"invite": True})
         for party, dialog, leg in zip(parties, dialogs, legs, strict=True):
             if not isinstance(leg, Refusal):
-                self._send(party, dialog, request, call.with_peers_key(party, leg["local_sdp"]), expected)
+                self._send(party, dialog, request, descriptions.with_peers_key(call, party, leg["local_sdp"]), expected)
         return _outcomes(parties, legs)
 
     def put_legs(self, parties: Sequence[Party], fields: Callable[[Party], Json]) -> list[Json | Refusal]:

@@ -15,6 +15,7 @@ from ..rules.request import Refusal, Request, Urgency
 from ..rules.sessions import Way
 from ..sip import bodies, encoding
 from ..sip.received import Received
+from . import call_notices, descriptions
 from .clients import Client
 from .party import Party
 from .session import Session
@@ -91,7 +92,7 @@ class SessionParties:
                 if self._call.urgency and party in self._call.parties:
                     # Connect has no place for the urgency.
                     call = self._call
-                    call.tell([party], encoding.urgency_info(Urgency.NORMAL, call.urgency), call.request)
+                    call_notices.tell(call, [party], encoding.urgency_info(Urgency.NORMAL, call.urgency), call.request)
             case "session.unanswered" if party in self._invitations:
                 self._invite_instead(party)
             case "session.refused" | "session.unanswered":
@@ -145,7 +146,7 @@ class SessionParties:
 
     def _callee_fields(self, party: Party) -> Json:
         connect = {"inviting_user": f"sip:{self._call.request.caller}"}
-        key = bodies.key_message(self._call.peers_key(party))
+        key = bodies.key_message(descriptions.peers_key(self._call, party))
         return self.connect_fields(connect | ({"key_message": key.hex()} if key else {}))
 
     def _ring(self, party: Party, session: Session, invitation: Request) -> None:
@@ -153,7 +154,7 @@ class SessionParties:
         party.invited = True
         party.has_leg = False
         call.enter(party)
-        offer = session.offer(has_floor_control=call.arbitrates, key_management=call.peers_key(party))
+        offer = session.offer(has_floor_control=call.arbitrates, key_management=descriptions.peers_key(call, party))
         _, message = call.invitations.compose(party, invitation, offer)
         on_response = call.guarded(lambda response: self._on_response(party, session, response))
         party.stop_ringing = session.dialog.ring(message, on_response)

@@ -21,7 +21,7 @@ from ...sip.invite import UNDELIVERED, InviteDialog
 from ...sip.message import NAT, Headers, Message, warning
 from ...sip.received import Received
 from ...sip.transaction import Transaction
-from .. import emergency, group_state, leg_fields
+from .. import call_notices, emergency, group_state, leg_fields
 from ..call import Call
 from ..clients import Client
 from ..party import Party
@@ -113,7 +113,7 @@ class RelayedCall(Call):
             self._adopt_urgency(message)
             transaction.reply(200)
             by = user_to_show(self.system, self._group, message)
-            self.tell([self.user], encoding.change_info(before, self.urgency, by))
+            call_notices.tell(self, [self.user], encoding.change_info(before, self.urgency, by))
         else:
             raise Refusal(405, f"this call takes no {message.method}")
 
