@@ -107,7 +107,7 @@ class Acknowledgements:
             self.give_way()
         elif call.request.caller in in_emergency:
             self._proceed(self._floor_request)
-        elif call.not_yet_rung:
+        elif call.members.not_yet_rung:
             self._decide(set(self._quorum.invited))
         else:
             self._decide({party.user for party in call.parties if party.invited} - {call.request.caller})

@@ -214,8 +214,8 @@ class AdHocCall(GroupCall):
         for party in removed:
             self.drop(party, Refusal(200, "removed from the group"))
         self.set_group(change.group, change.added)
-        self.excluded.difference_update(change.added)
-        self.bring_in(_own_devices(self.system, change.added))
+        self.members.excluded.difference_update(change.added)
+        self.members.bring_in(_own_devices(self.system, change.added))
         for party in removed:
             if not self.released:
                 self.on_leave(party, None)

@@ -59,10 +59,10 @@ def enter_late(system: System, client: Client, groups: Collection[str]) -> None:
     alerts.catch_up(system, client)
     for group in groups:
         if call := system.group_calls.get(group):
-            call.bring_in([client])
+            call.members.bring_in([client])
     for call in list(system.broadcasts):
         if call.broadcast.reaches(groups):
-            call.bring_in([client])
+            call.members.bring_in([client])
 
 
 def _record(system: System, client: Client, groups: Collection[str]) -> None:

@@ -9,7 +9,7 @@ from ..sip import encoding
 from ..sip.invite import InviteDialog
 from ..sip.received import Received
 from ..sip.transaction import as_refusal
-from . import ad_hoc, ambient, group
+from . import ad_hoc, ambient, group_entry
 from .group_ids import SESSION_IDENTITY
 from .partner import requests as partner_requests
 from .party import Arrival
@@ -48,7 +48,7 @@ def dial(system: System, request: Request, arrival: Arrival) -> TwoPartyCall | N
         elif request.service is Service.AD_HOC and request.target not in system.groups:
             ad_hoc.start(system, request, arrival)
         else:
-            group.enter(system, request.unmarked(), arrival)
+            group_entry.enter(system, request.unmarked(), arrival)
     return None
 
 
@@ -57,7 +57,7 @@ def _rejoin(system: System, identity: str, request: Request, arrival: Arrival) -
     if not (call and call.group) or system.profile.at_partner(request.caller):
         raise Refusal(404, "that group call is over", Warn.NO_SUCH_CALL)
     private.check_alias(system.profile, request)
-    group.enter(system, replace(request.unmarked(), target=call.group.id, broadcast=False), arrival)
+    group_entry.enter(system, replace(request.unmarked(), target=call.group.id, broadcast=False), arrival)
 
 
 def _start_private_call(system: System, request: Request, arrival: Arrival) -> PrivateCall:

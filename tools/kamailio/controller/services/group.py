@@ -5,68 +5,32 @@ such a member is sent an INVITE.
 """
 
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
-from ..loop import after, in_slices
+from ..loop import after
 from ..nodes.api import Json
-from ..rules import affiliations, broadcasts, groups, partners, regroups, set_up
+from ..rules import broadcasts, groups, set_up
 from ..rules.profile import Group
-from ..rules.request import Refusal, Request, Service, Urgency, Warn
+from ..rules.request import Refusal, Request, Urgency, Warn
 from ..sip import encoding
 from ..sip.bodies import Info
 from ..sip.message import Headers, Message, warning
 from ..sip.received import Received
-from . import affiliation, broadcast, emergency, group_state, leg_fields, regroup, remote_affiliations
+from . import broadcast, emergency, group_state, leg_fields, remote_affiliations
 from .acknowledgements import Acknowledgements
 from .broadcast import Broadcast
 from .call import Call
 from .clients import Client
 from .conference import Conference
 from .mappings import Mappings
-from .partner import consent, direct
+from .members import Members
 from .partner.links import Links
 from .party import Arrival, Party
 from .preemption import Preemption
 from .system import System
 
 log = logging.getLogger(__name__)
-
-
-def enter(system: System, request: Request, arrival: Arrival, *, asks_host: bool = True) -> None:
-    """Joins the group's call, or starts it."""
-    dialled = request.target
-    request = regroup.redirected(system, arrival.client, request)
-    call = system.group_calls.get(request.target)
-    group = system.groups.get(request.target)
-    if not group:
-        raise Refusal(404, f"{request.target} is not a known group", Warn.NO_SUCH_GROUP)
-    with emergency.showing_state(system, replace(request, cancels=frozenset()), group):
-        regroups.check_usable(group)
-        groups.check_member(group, request.caller)
-        if not group.ad_hoc:
-            if arrival.client.mcptt:
-                groups.check_kind(group, request)
-            if not system.emergencies.holds_in(request.caller, group):
-                own = affiliation.with_regroups(system, arrival.client)
-                groups.check_affiliated(group, request, own)
-                held = affiliation.held_by(system, request.caller) | own
-                affiliations.check_room(system.profile, group, request, held)
-        if asks_host and system.partner_affiliations.is_pending(request.caller, group.id):
-            consent.ask(system, request, arrival, lambda: enter(system, request, arrival, asks_host=False))
-            return
-        if partners.is_direct(system.profile, group.id, partners.host_of(system.profile, group.id)):
-            direct.call_host(system, group, request, arrival)
-        elif call:
-            call.join(request, arrival)
-        else:
-            request = broadcast.starting(system, group, request)
-            groups.check_start(system.profile, group, request)
-            service = Service.CHAT if group.chat else Service.PREARRANGED
-            GroupCall(system, replace(request, service=service), group, arrival.client).start(arrival)
-    if call := system.group_calls.get(group.id):
-        call.take_from_merged_calls(arrival.client)
-    affiliation.add_implicitly(system, arrival.client, dialled if system.regroups.containing(dialled) else group.id)
 
 
 class GroupCall(Call):
@@ -85,8 +49,7 @@ class GroupCall(Call):
         self.initiator: Party | None = None
         """There is none here if a partner's user has started the call."""
         self.has_called_members = False
-        self.excluded: set[str] = set()
-        """Members who have left or declined, and whom late entry must not call again."""
+        self.members = Members(self)
         self.drain_blocker: str | None = None
         """Why the call could not be ended for its node's draining at the last try.
 
@@ -95,15 +58,12 @@ class GroupCall(Call):
         self.conference = Conference(self)
         self.acknowledgements = Acknowledgements(self, self.connect)
         self.preemption = Preemption(self)
-        self.not_yet_rung = 0
-        self._untold: set[Client] = set()
-        """The devices that are to learn of the group's new state from this call. They get a MESSAGE if that fails."""
         system.group_calls[group.id] = self
 
     @property
     def user_count(self) -> int:
         """How many of our users are in the call, or are being called."""
-        return self.parties.user_count + self.not_yet_rung
+        return self.parties.user_count + self.members.not_yet_rung
 
     def members_devices(self, system: System) -> list[Client]:
         """The devices that the call invites."""
@@ -136,9 +96,9 @@ class GroupCall(Call):
         if self.group.chat:
             return
         devices = self.members_devices(self.system)
-        self.mappings.page(filter(self._is_wanted, devices))
+        self.mappings.page(filter(self.members.is_wanted, devices))
         self.partners.invite_all()
-        self.bring_in(devices)
+        self.members.bring_in(devices)
         self.release_if_too_few()
         if self.group.buffer_ms and not self.released:
             self.connect({"P-Answer-State": "Unconfirmed"})
@@ -170,18 +130,6 @@ class GroupCall(Call):
             if party := call.parties.on(client):
                 call.drop(party, Refusal(487, "replaced by the user's new call"))
                 call.release_if_too_few()
-
-    def bring_in(self, clients: Iterable[Client]) -> None:
-        """Calls devices that are not in the call: at its start, or later when they register or affiliate."""
-        if not (self.group.chat or self.released):
-            self.invite(clients)
-
-    def invite(self, clients: Iterable[Client]) -> None:
-        wanted = list(filter(self._is_wanted, clients))
-        self.preemption.take_from_others(wanted)
-        others = self.sessions.connect_members(wanted)
-        self.not_yet_rung += len(others)
-        in_slices(others, self.guarded(self._ring))
 
     def fields_of(self, party: Party) -> Json:
         return super().fields_of(party) | self.acknowledgements.leg_fields()
@@ -220,7 +168,7 @@ class GroupCall(Call):
         self.mappings.update(party)
         self.acknowledgements.on_change()
         self.conference.on_change()
-        self._untold.discard(party.client)
+        self.members.untold.discard(party.client)
         if party.asked:
             try:
                 self._ask_for_floor(party, party.asked)
@@ -231,11 +179,11 @@ class GroupCall(Call):
 
     def on_failure(self, party: Party, response: Received) -> None:
         if encoding.is_declined(response):
-            self.excluded.add(party.user)
+            self.members.excluded.add(party.user)
         self.on_no_answer(party)
 
     def on_no_answer(self, party: Party) -> None:
-        self._tell_absent([party.client])
+        self.members.tell_absent([party.client])
         if party is self.initiator:
             self.on_leave(party, None)
         else:
@@ -244,7 +192,7 @@ class GroupCall(Call):
     def on_leave(self, party: Party, bye: Received | None) -> None:
         # A member who has lost its coverage has not chosen to leave, and is called again when it registers.
         if bye:
-            self.excluded.add(party.user)
+            self.members.excluded.add(party.user)
         if party is self.initiator and self.request.broadcast:
             self.release(Refusal(200, broadcast.OVER))
         elif why := self._reason_to_end(party):
@@ -274,7 +222,7 @@ class GroupCall(Call):
             shared.show_urgency()
         invites_all = not (self.initiator or self.has_called_members or self.group.chat)
         if urgency != group_state.urgency_of(self.system, self.group):
-            self._untold = set(self.members_devices(self.system)) - {by} if invites_all else set()
+            self.members.untold = set(self.members_devices(self.system)) - {by} if invites_all else set()
             group_state.record(self.system, self.group, urgency, by, announce=not invites_all)
         elif by and request and urgency and request.raises == urgency:
             group_state.raise_again(self.system, self.group, by, announce=not invites_all)
@@ -295,7 +243,7 @@ class GroupCall(Call):
         super().release(why)
         self.partners.close(why)
         self.acknowledgements.close()
-        self._tell_absent(list(self._untold))
+        self.members.tell_absent(list(self.members.untold))
         self.mappings.close()
 
     def _exit(self, party: Party) -> None:
@@ -335,41 +283,12 @@ class GroupCall(Call):
         why = set_up.reason_to_end(self.group, self._users_on_floor(), initiator_has_left=initiator_has_left)
         return None if self.is_urgent else why
 
-    def _tell_absent(self, clients: Sequence[Client]) -> None:
-        untold = [client for client in clients if client in self._untold]
-        self._untold.difference_update(untold)
-        group_state.tell_absent(self.system, self.group, untold)
-
     def _emergency_user_may_be_talking(self) -> bool:
         try:
             group_state.check_nobody_in_emergency_talks(self.system, self.group)
         except Refusal:
             return True
         return False
-
-    def _is_wanted(self, client: Client) -> bool:
-        # A device may de-affiliate while it waits for its slice of the invitations.
-        is_affiliated = self.group.ad_hoc or self.group.id in client.groups or self.broadcast.reaches(client.groups)
-        if not is_affiliated or self.broadcast.spares(client):
-            return False
-        if self.system.partner_affiliations.is_pending(client.user, self.group.id):
-            return False
-        is_in = any(call.parties.on(client) for call in (self, *self.merged_calls()))
-        is_due = client.user in self.group.members and client.user not in self.excluded and not is_in
-        return is_due and not self.preemption.keeps_out(client)
-
-    def _ring(self, clients: Sequence[Client]) -> None:
-        self.not_yet_rung -= len(clients)
-        if not self.released:
-            wanted = list(filter(self._is_wanted, dict.fromkeys(clients)))
-            self._log_left_out(wanted, self.invitations.ring(wanted, self.request))
-            self.release_if_too_few()
-
-    def _log_left_out(self, clients: Sequence[Client], outcomes: Sequence[Party | Refusal]) -> None:
-        for client, outcome in zip(clients, outcomes, strict=True):
-            if isinstance(outcome, Refusal):
-                log.warning("%s: %s is left out: %r", self.id, client.user, outcome.cause)
-                self._tell_absent([client])
 
     def _admit(self, request: Request, arrival: Arrival, urgency: Urgency, *, starts: bool) -> Party:
         fields = leg_fields.of_alias(request)

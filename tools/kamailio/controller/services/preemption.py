@@ -79,7 +79,7 @@ class Preemption:
         for client in returning:
             del self._kept_out[client]
         if returning and not call.released:
-            call.invite(returning)
+            call.members.invite(returning)
 
     def _other_calls(self, client: Client) -> list[tuple[Party, GroupCall]]:
         system = self._call.system

@@ -96,8 +96,8 @@ def _addressed_to(system: System, request: Request, name: str) -> Request:
 
 def _enter_late(system: System, client: Client, regroup: Regroup) -> None:
     if call := system.group_calls.get(regroup.group.id):
-        call.excluded.discard(client.user)
-        call.bring_in([client])
+        call.members.excluded.discard(client.user)
+        call.members.bring_in([client])
 
 
 def form(system: System, regroup: Regroup) -> None:
@@ -143,7 +143,7 @@ def cancel(system: System, regroup: Regroup) -> None:
     in_slices(system.clients.affiliated_to(group.id), partial(_update_affiliations, system))
     for old in regroup.constituents:
         if call := system.group_calls.get(old.id):
-            call.bring_in(call.members_devices(system))
+            call.members.bring_in(call.members_devices(system))
             call.release_if_too_few()
 
 

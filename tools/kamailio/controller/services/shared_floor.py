@@ -68,7 +68,7 @@ class SharedFloor:
         self.update()
         if successor := self._system.group_calls.get(self._group.id):
             devices = [party.client for party in call.parties]
-            after(0, lambda: successor.bring_in(devices))
+            after(0, lambda: successor.members.bring_in(devices))
 
     def update(self) -> None:
         """Joins new calls and detaches ended ones.

@@ -100,7 +100,7 @@ class PartnerAffiliations:
         if not (call and affiliated):
             return
         if partners.is_direct(self._system.profile, group.id, domain_of(user)):
-            call.bring_in([self.client_of(user, group.id)])
+            call.members.bring_in([self.client_of(user, group.id)])
         else:
             call.partners.enter_late(domain_of(user), is_new=is_new)
 
@@ -144,7 +144,7 @@ class PartnerAffiliations:
         subscriptions.notify_user(self._system, user, affiliation.TOPIC)
         for name in dict.fromkeys((group, self._system.regroups.in_place_of(group))):
             if invites and (call := self._system.group_calls.get(name)):
-                call.bring_in(self._system.clients.of(user))
+                call.members.bring_in(self._system.clients.of(user))
 
     def _withdraw(self, user: str, group: str, refusal: Refusal) -> None:
         log.warning("the host of %s refuses %s: %r", group, user, refusal.cause)

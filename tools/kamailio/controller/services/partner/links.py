@@ -220,7 +220,7 @@ class Links:
     def close(self, why: Refusal) -> None:
         for timer in self._retries.values():
             timer.cancel()
-        if self.host and self.call.excluded and why.status in (200, 480) and not self.call.request.broadcast:
+        if self.host and self.call.members.excluded and why.status in (200, 480) and not self.call.request.broadcast:
             why = Refusal(DECLINED, why.cause)
         for link in list(self._links.values()):
             self._remove(link, why)
