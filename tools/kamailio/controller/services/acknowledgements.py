@@ -13,7 +13,7 @@ from ..nodes.api import Json
 from ..rules.profile import Right
 from ..rules.request import Refusal, Warn
 from ..rules.set_up import Quorum, Verdict
-from ..sip import bodies
+from ..sip import bodies, encoding
 from ..sip.message import Headers, warning
 from .party import Arrival
 
@@ -152,7 +152,7 @@ class Acknowledgements:
         if missing != self._told and initiator in call.parties and self._may_see_names():
             self._told = missing
             info = {"mcptt-calling-group-id": f"sip:{call.group.id}", bodies.NOT_ACKNOWLEDGED: bodies.uris(missing)}
-            dialog.send("INFO", bodies.compose({"Info-Package": "g.3gpp.mcptt-info"}, info))
+            dialog.send("INFO", bodies.compose(encoding.INFO_HEADERS, info))
 
     def _present(self) -> set[str]:
         return {party.user for party in self._call.parties if not party.invited} - {self._call.request.caller}

@@ -1,6 +1,6 @@
 """An ad hoc group call (TS 23.379 10.19): a prearranged call whose group lasts only as long as the call does."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 from ..nodes.api import Json
@@ -98,7 +98,7 @@ class AdHocCall(GroupCall):
         system.groups.put(self.group)
 
     def members_devices(self, system: System) -> list[Client]:
-        return _own_devices(system, self.group.members)
+        return system.clients.of_own(self.group.members)
 
     def set_group(self, group: Group, called: Collection[str] = ()) -> None:
         """Tells the partners too. `called` are the users to call even if they have left the call."""
@@ -215,11 +215,7 @@ class AdHocCall(GroupCall):
             self.drop(party, Refusal(200, "removed from the group"))
         self.set_group(change.group, change.added)
         self.members.excluded.difference_update(change.added)
-        self.members.bring_in(_own_devices(self.system, change.added))
+        self.members.bring_in(self.system.clients.of_own(change.added))
         for party in removed:
             if not self.released:
                 self.on_leave(party, None)
-
-
-def _own_devices(system: System, users: Iterable[str]) -> list[Client]:
-    return [client for user in users if user in system.profile.users for client in system.clients.of(user)]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from ..loop import in_slices
 from ..rules.request import Request, Urgency
-from ..sip import bodies
+from ..sip import bodies, encoding
 from ..sip.bodies import Info
 from ..sip.invite import InviteDialog
 from ..sip.message import Message
@@ -37,7 +37,7 @@ def tell(call: Call, parties: Sequence[Party], info: Info, request: Request | No
 
 def _send(call: Call, party: Party, dialog: InviteDialog, info: Info) -> None:
     if call.profile.at_partner(party.user):
-        dialog.send("INFO", bodies.compose({"Info-Package": "g.3gpp.mcptt-info"}, info))
+        dialog.send("INFO", bodies.compose(encoding.INFO_HEADERS, info))
         return
     request = replace(call.request, raises=Urgency.NORMAL)
     about = call.invitation_info(party, request)

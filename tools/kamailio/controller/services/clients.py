@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
@@ -103,6 +103,10 @@ class Clients:
         if self._profile.at_partner(user):
             return [Client(user, Destination(user, f"sip:{user}"), mcptt=True)]
         return list(self._by_user.get(user, ()))
+
+    def of_own(self, users: Iterable[str]) -> list[Client]:
+        """The devices of those of the users who belong to this system."""
+        return [client for user in users for client in self._by_user.get(user, ())]
 
     def affiliated_to(self, group: str) -> list[Client]:
         return list(self._by_group.get(group, ()))

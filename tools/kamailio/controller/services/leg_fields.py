@@ -9,6 +9,9 @@ from ..sip import bodies, partner
 from ..sip.message import NAT
 from ..sip.received import Received
 
+BETWEEN_NODES: Json = {"codec": "amr-wb", "payload_type": 97}
+"""The format of speech between two nodes. Each node converts its own members' speech to and from it."""
+
 
 def of_call(options: CallOptions, hang_s: float, longest_call_s: float, floor: Json | None = None) -> Json:
     """A time of 0 stands for no limit."""
@@ -70,7 +73,7 @@ def of_phone(profile: Profile, user: str) -> Json:
 
 def of_partner(profile: Profile, group: Group, domain: str) -> Json:
     """The leg that leads to a partner. At the host, its rights are the highest that a member there can have."""
-    fields = {"user": f"sip:{partners.server_of(domain)}", "codec": "amr-wb", "payload_type": 97}
+    fields = {"user": f"sip:{partners.server_of(domain)}"} | BETWEEN_NODES
     if partners.host_of(profile, group.id):
         # The priority only goes into our SDP, where the host's leg would otherwise be limited by it.
         return fields | {"role": "upstream", "priority": 255}

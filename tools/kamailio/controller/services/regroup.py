@@ -2,7 +2,7 @@
 
 import logging
 import secrets
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -124,7 +124,7 @@ def form(system: System, regroup: Regroup) -> None:
         _update_affiliations(system, clients)
         group_state.tell_absent(system, group, [client for client in clients if regroup in client.regroups])
 
-    in_slices(_devices(system, group.members), affiliate)
+    in_slices(system.clients.of_own(group.members), affiliate)
 
 
 def cancel(system: System, regroup: Regroup) -> None:
@@ -172,11 +172,7 @@ def _follow_criteria(system: System, regroup: Regroup, entered: Collection[str],
             if call and party in call.parties:
                 call.expel(party, Refusal(200, "the user no longer meets the criteria"))
         regroup.group.members.pop(user, None)
-    in_slices(_devices(system, [*entered, *left]), partial(_update_affiliations, system))
-
-
-def _devices(system: System, users: Iterable[str]) -> list[Client]:
-    return [device for user in users if user in system.profile.users for device in system.clients.of(user)]
+    in_slices(system.clients.of_own([*entered, *left]), partial(_update_affiliations, system))
 
 
 def _update_affiliations(system: System, clients: Sequence[Client]) -> None:

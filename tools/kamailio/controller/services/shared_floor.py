@@ -28,8 +28,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-SERVER: Json = {"codec": "amr-wb", "payload_type": 97}
-"""The format of speech between two nodes. Each node converts its own members' speech to and from it."""
 ALL_RIGHTS: Json = {"priority": 255, "class": "emergency", "dispatcher": True}
 """The rights of a downstream leg. They restrict nothing, since each member's own leg has its real rights."""
 REVIEW_S = 1
@@ -47,7 +45,7 @@ class SharedFloor:
         self._to_host: GroupCall | None = None
         self._urgency = Urgency.NORMAL
         self._legs: dict[GroupCall, list[tuple[Node, str]]] = {}
-        """For each call that has joined, the legs that connect it to the controlling call. Its own leg comes group."""
+        """For each call that has joined, the legs that connect it to the controlling call."""
         self._apart: set[GroupCall] = set()
         """The calls that could not be joined at the last try."""
         try:
@@ -166,7 +164,7 @@ class SharedFloor:
             below.write("PUT", path, {"link": self._path.removeprefix("/calls/")})
             return
         upper_path = f"{self._path}/legs/{call.id}"
-        server = SERVER | {"user": f"sip:{self._group.id}"}
+        server = leg_fields.BETWEEN_NODES | {"user": f"sip:{self._group.id}"}
         legs.append((above, upper_path))
         upper = above.write("PUT", upper_path, server | ALL_RIGHTS | {"role": "downstream", "invite": True})
         lower = below.write("PUT", path, server | {"role": "upstream"} | _ports(upper))

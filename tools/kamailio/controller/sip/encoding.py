@@ -31,6 +31,7 @@ REMOTELY_INITIATED = "remotely-initiated-call-ind"
 MARKS = ("call-forwarding-ind", "call-transfer-ind")
 MAX_HOPS = 64
 """The length of the History-Info that we write grows with the square of its entries."""
+INFO_HEADERS: Headers = {"Info-Package": "g.3gpp.mcptt-info"}
 
 SERVICE = "urn:urn-7:3gpp-service.ims.icsi.mcptt"
 MCPTT_TAG = "+g.3gpp.mcptt"

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from xml.sax.saxutils import quoteattr
 
-from ..rules.request import Refusal, Urgency
-from . import bodies, encoding
+from ..rules.request import Refusal, Request, Urgency
+from . import bodies, call_details, encoding
 from .bodies import Info
-from .message import PHRASES, Headers
+from .message import PHRASES
 from .received import Received, number
 
 AFFILIATE = "partner-affiliation"
@@ -22,7 +22,6 @@ REQUEST_TYPES = (AFFILIATE, DEAFFILIATE, RESTART, URGENCY, ALERT, REGROUP, LOCAT
 PRIVACY = "privacy-ind"
 RUN_ID = "run-id"
 HAS_CALLS = "merged-calls-ind"
-INFO_HEADERS: Headers = {"Info-Package": "g.3gpp.mcptt-info"}
 ENOUGH_USERS = 2
 """A call needs two users, so no higher number is disclosed."""
 
@@ -90,6 +89,13 @@ def is_for_one_user(invite: Received) -> bool:
 
 def about(group: str, user: str | None) -> Info:
     return {"mcptt-request-uri": f"sip:{group}"} | ({"mcptt-calling-user-id": f"sip:{user}"} if user else {})
+
+
+def invitation_info(request: Request, group: str) -> Info:
+    """An INVITE to the other system is addressed to the group, as a client's is."""
+    info = call_details.invitation_info(request, group, group)
+    del info["mcptt-calling-group-id"]
+    return info
 
 
 def user_in(message: Received) -> str:

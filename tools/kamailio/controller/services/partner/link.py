@@ -90,7 +90,7 @@ class Link:
         has_news = self._state() != self._told or self._links.rosters.get(self.domain) is not self._told_roster
         if self.dialog.established and not self._is_reporting and (even_if_same or has_news):
             self._is_reporting = True
-            self.dialog.send("INFO", self._compose(sip.INFO_HEADERS, {}), self._call.guarded(self._on_reported))
+            self.dialog.send("INFO", self._compose(encoding.INFO_HEADERS, {}), self._call.guarded(self._on_reported))
 
     def close(self, why: Refusal) -> None:
         if self._timer:

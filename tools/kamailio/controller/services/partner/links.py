@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 from ...loop import Timer, after
 from ...rules import partners
 from ...rules.request import Refusal
-from ...sip import bodies, call_details
+from ...sip import bodies
 from ...sip import partner as sip
 from ...sip.invite import UNDELIVERED, InviteDialog
 from ...sip.received import Received
@@ -263,10 +263,8 @@ class Links:
             present = (party.user for party in call.parties if not party.invited)
             caller = min(present, key=lambda user: user in call.group.receive_only)
             request = replace(request, caller=caller, alias=None)
-        info = call_details.invitation_info(request, call.group.id, call.group.id)
-        del info["mcptt-calling-group-id"]
         link = self._links[domain] = Link(self, domain, InviteDialog(call.system.stack))
-        link.invite(info)
+        link.invite(sip.invitation_info(request, call.group.id))
 
     def _lose(self, link: Link, why: Refusal) -> None:
         log.warning("%s goes on without %s: %r", self.call.id, link.domain, why.cause)

@@ -83,8 +83,7 @@ class RelayedCall(Call):
         So the INVITE gives a port that drops all, and an UPDATE gives the real one.
         """
         self._take_users_sdp(invite)
-        info = call_details.invitation_info(self._asked, self._group.id, self._group.id) | self._privacy()
-        del info["mcptt-calling-group-id"]
+        info = sip.invitation_info(self._asked, self._group.id) | self._privacy()
         offer = floor_line.moved_to(self._users_sdp, self._to_host["media"])
         self._host_dialog.on_response = self.guarded(self._on_hosts_response)
         message = bodies.compose(self.priority_header() | self._nat(invite), info, offer)
