@@ -165,7 +165,7 @@ impl Engine {
         let needs_slot =
             |leg: &&mut Leg| leg.call == Some(call) && leg.slot.is_none() && leg.remote(Channel::Media).is_some();
         if let Some(leg) = self.legs.get_mut(id).filter(needs_slot) {
-            leg.slot = self.fanout.add_to_roster(call, id);
+            leg.slot = self.fanout.add_to_roster(call, id, leg.multiplex().is_some());
         }
     }
 

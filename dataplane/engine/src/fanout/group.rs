@@ -129,6 +129,8 @@ pub(super) struct Group {
     pub(super) suspended: ByUrgency,
     /// The call follows an upstream that is an emergency or imminent peril call.
     pub(super) follows_urgent: bool,
+    /// The roster has had a leg of a multiplexed session.
+    pub(super) is_multiplexed: bool,
 }
 
 impl Group {
@@ -145,6 +147,7 @@ impl Group {
             allowances,
             suspended,
             follows_urgent: false,
+            is_multiplexed: false,
         }
     }
 

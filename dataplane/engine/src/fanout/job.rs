@@ -149,6 +149,8 @@ pub(super) struct Copier<'a> {
     pub(super) roster: &'a [Option<LegId>],
     pub(super) legs: &'a mut Table<LegId, Leg>,
     pub(super) multiplexes: &'a mut Table<LegId, Multiplex>,
+    /// The call has had a leg of a multiplexed session on this worker.
+    pub(super) is_multiplexed: bool,
     pub(super) counters: &'a mut Counters,
     pub(super) slice: &'a mut Slice,
     /// How many more roster slots may be checked for this slice. This bounds the time spent on a job that finds nobody
@@ -277,9 +279,15 @@ impl Job {
     /// Makes copies until the job is done or the slice is full, and returns whether the job is done. The slice must
     /// have room for at least one copy.
     pub(super) fn run(&mut self, copier: &mut Copier<'_>) -> bool {
+        if copier.is_multiplexed { self.run_as::<true>(copier) } else { self.run_as::<false>(copier) }
+    }
+
+    /// Most calls get an instance without the steps for multiplexed sessions. Even where those steps are skipped, they
+    /// cost each copy about twenty instructions.
+    fn run_as<const MULTIPLEXED: bool>(&mut self, copier: &mut Copier<'_>) -> bool {
         copier.slice.begin_packet();
         match &self.target {
-            Target::Leg(id) => self.copied = self.copy(copier, *id, (&self.bytes, &[]), |_| true),
+            Target::Leg(id) => self.copied = self.copy::<MULTIPLEXED>(copier, *id, (&self.bytes, &[]), |_| true),
             Target::Address(to) => to.copy(&self.bytes, copier.slice, copier.counters),
             Target::Early(_) => {}
             Target::Audience { audience, exclusions } => {
@@ -292,7 +300,7 @@ impl Job {
                     let slot = copier.roster[self.next_slot() as usize];
                     self.cursor += 1;
                     if let Some(id) = slot {
-                        self.copied |= self.copy_to_member(copier, id, audience, exclusions);
+                        self.copied |= self.copy_to_member::<MULTIPLEXED>(copier, id, audience, exclusions);
                     }
                 }
             }
@@ -304,7 +312,7 @@ impl Job {
                     let packet = &rest[..u16::from_ne_bytes(length).into()];
                     self.cursor += 2 + packet.len() as u32;
                     copier.slice.begin_packet();
-                    self.copy(copier, *id, (packet, &[]), |_| true);
+                    self.copy::<MULTIPLEXED>(copier, *id, (packet, &[]), |_| true);
                 }
             }
         }
@@ -328,7 +336,7 @@ impl Job {
                 let is_owed = |slot: &RosterSlot| slot.since <= self.serial && !self.has_passed(slot.index() as u32);
                 let Some(slot) = leg.and_then(|leg| leg.slot).filter(is_owed) else { return false };
                 copier.slice.begin_packet();
-                self.copied |= self.copy_to_member(copier, id, audience, exclusions);
+                self.copied |= self.copy_to_member::<true>(copier, id, audience, exclusions);
                 // This makes the job skip the leg when its own turn comes.
                 if let Some(leg) = copier.legs.get_mut(id) {
                     leg.slot = Some(RosterSlot { since: self.serial + 1, ..slot });
@@ -338,13 +346,18 @@ impl Job {
         }
     }
 
-    fn copy_to_member(&self, copier: &mut Copier<'_>, id: LegId, audience: &Audience, exclusions: &Exclusions) -> bool {
+    fn copy_to_member<const MULTIPLEXED: bool>(
+        &self,
+        copier: &mut Copier<'_>,
+        id: LegId,
+        audience: &Audience,
+        exclusions: &Exclusions,
+    ) -> bool {
         let wanted = |leg: &Leg| audience.includes(id, leg) && !exclusions.has_leg(id);
-        self.copy(copier, id, (&self.bytes, exclusions.bearers()), wanted)
+        self.copy::<MULTIPLEXED>(copier, id, (&self.bytes, exclusions.bearers()), wanted)
     }
 
     /// Shows a leg's multiplexed session what the leg is about to be sent. Returns whether the client takes that now.
-    #[cold]
     fn passes_multiplex(
         &self,
         now: Instant,
@@ -366,7 +379,7 @@ impl Job {
         multiplex.hears(now, id, urgency, rtp.ssrc())
     }
 
-    fn copy(
+    fn copy<const MULTIPLEXED: bool>(
         &self,
         copier: &mut Copier<'_>,
         id: LegId,
@@ -415,7 +428,8 @@ impl Job {
         let bearer_will_do = on_bearer
             && variant == Variant::default()
             && (path == Path::Media || (!leg.is_legacy() && heard_ssrc.is_none()));
-        if let Some(session) = leg.multiplex()
+        if MULTIPLEXED
+            && let Some(session) = leg.multiplex()
             && (path == Path::Floor || !bearer_will_do)
             && !self.passes_multiplex(copier.now, copier.multiplexes.get_mut(session), (id, copier.summary), bytes)
         {

@@ -161,8 +161,10 @@ impl Fanout {
         self.lanes.remove(call, &group);
     }
 
-    pub(crate) fn add_to_roster(&mut self, call: CallId, leg: LegId) -> Option<RosterSlot> {
-        let index = self.groups.get_mut(call)?.add_to_roster(leg);
+    pub(crate) fn add_to_roster(&mut self, call: CallId, leg: LegId, is_multiplexed: bool) -> Option<RosterSlot> {
+        let group = self.groups.get_mut(call)?;
+        group.is_multiplexed |= is_multiplexed;
+        let index = group.add_to_roster(leg);
         Some(RosterSlot { number: NonZeroU32::MIN.saturating_add(index as u32), since: self.next_serial })
     }
 

@@ -46,7 +46,7 @@ impl Fanout {
             let (room, slots) = (slice.room(), slots_left);
             let shedding = &self.shedding[usize::from(group.is_urgent())];
             while Lane::of(group, lane.kind()) == Some(lane) && !slice.is_full() && slots_left > 0 {
-                let Group { queue, roster, allowances, summary, .. } = group;
+                let Group { queue, roster, allowances, summary, is_multiplexed, .. } = group;
                 let copier = &mut Copier {
                     now,
                     call,
@@ -54,6 +54,7 @@ impl Fanout {
                     roster,
                     legs,
                     multiplexes,
+                    is_multiplexed: *is_multiplexed,
                     counters,
                     slice,
                     slots_left: &mut slots_left,
