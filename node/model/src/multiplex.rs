@@ -103,6 +103,10 @@ impl LegSpec {
     }
 
     pub(crate) fn multiplexed_leg(&self) -> Option<MultiplexedLeg> {
-        Some(MultiplexedLeg { local_ssrc: self.local_floor_ssrc()?, hearing_priority: self.hearing_priority })
+        Some(MultiplexedLeg {
+            local_ssrc: self.local_floor_ssrc()?,
+            hearing_priority: self.hearing_priority,
+            is_restored: false,
+        })
     }
 }

@@ -42,6 +42,8 @@ pub struct MultiplexedLeg {
     pub local_ssrc: Ssrc,
     /// Among calls of equal urgency, the client hears those with the higher priority.
     pub hearing_priority: u8,
+    /// The leg is not new to its client, which may therefore be talking in the call. This is read when the leg is created.
+    pub is_restored: bool,
 }
 
 #[derive(Debug, Default)]
@@ -114,9 +116,13 @@ impl Multiplex {
         let settings = config.multiplexed.expect("call control gives each leg of a multiplexed session its settings");
         let participant = &config.participant;
         let may_talk = !participant.receive_only && !participant.hold;
-        let traffic = self.call_mut(leg).map(|known| known.traffic).unwrap_or_default();
+        let uplink = if settings.is_restored { Uplink::restored() } else { Uplink::default() };
+        let traffic = self.call_mut(leg).map_or(CallTraffic { uplink, ..Default::default() }, |known| known.traffic);
         let mut new = CurrentCall { leg, call, settings, audio_ssrc: participant.ssrc, may_talk, traffic };
         new.traffic.place.take_if(|_| participant.hold || participant.send_only);
+        if !may_talk {
+            new.traffic.uplink.assume_silent();
+        }
         match self.call_mut(leg) {
             Some(known) => *known = new,
             None => self.calls.push(new),
@@ -231,10 +237,14 @@ impl Multiplex {
     /// Notes floor messages for the client. The call may be on another worker, or on another server, so only its messages
     /// tell the session who has the floor.
     pub(crate) fn note_sent(&mut self, now: Instant, leg: LegId, datagram: &[u8]) {
-        let Some(CurrentCall { traffic, .. }) = self.call_mut(leg) else { return };
         for message in Rtcp::parse(datagram).into_iter().flat_map(Rtcp::apps).flat_map(MessageView::parse) {
+            let Some(CurrentCall { traffic, .. }) = self.call_mut(leg) else { return };
             match message.message_type() {
-                MessageType::Granted => traffic.uplink.grant(message.ssrc()),
+                MessageType::Granted => {
+                    traffic.uplink.grant(message.ssrc());
+                    self.calls.iter_mut().for_each(|call| call.traffic.uplink.assume_silent());
+                }
+                MessageType::Taken => traffic.uplink.note_announcement(now),
                 MessageType::Revoke => traffic.uplink.lose(now),
                 // In a dual floor, this Floor Idle is about the overriding talker only.
                 MessageType::Idle if !message.indicator().is_some_and(uplink::is_dual) => {

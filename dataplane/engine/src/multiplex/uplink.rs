@@ -30,6 +30,11 @@ pub(super) struct Uplink {
 enum Permission {
     #[default]
     NeverGranted,
+    /// The leg has been restored, and another process may have granted it the floor. The time is set once the client has
+    /// been told the state of the floor.
+    Unknown {
+        until: Option<Instant>,
+    },
     Granted,
     /// The server has ended the burst. The client may have missed that, so each further packet postpones this time.
     Lost {
@@ -46,6 +51,24 @@ pub(super) fn is_dual(indicator: FloorIndicator) -> bool {
 }
 
 impl Uplink {
+    pub(super) fn restored() -> Self {
+        Self { permission: Permission::Unknown { until: None }, ..Self::default() }
+    }
+
+    /// Notes that the client has been sent Floor Idle or Floor Taken, which ends a burst from before a restart.
+    pub(super) fn note_announcement(&mut self, now: Instant) {
+        if let Permission::Unknown { until } = &mut self.permission {
+            until.get_or_insert(now + END_OF_STREAM);
+        }
+    }
+
+    /// Gives up the doubt about a restored leg. A packet that could be of its call would have changed the state.
+    pub(super) fn assume_silent(&mut self) {
+        if matches!(self.permission, Permission::Unknown { .. }) {
+            self.permission = Permission::NeverGranted;
+        }
+    }
+
     pub(super) fn grant(&mut self, ssrc: Option<Ssrc>) {
         if self.permission != Permission::Granted {
             self.stream = None;
@@ -57,6 +80,7 @@ impl Uplink {
     /// Notes that the server has ended the client's burst or its call. In a call without floor control, the client has
     /// had a stream without any grant.
     pub(super) fn lose(&mut self, now: Instant) {
+        self.note_announcement(now);
         let was_never_granted = self.permission == Permission::NeverGranted;
         if self.permission == Permission::Granted || (was_never_granted && self.current_stream(now).is_some()) {
             self.permission = Permission::Lost { until: now + END_OF_STREAM };
@@ -77,6 +101,7 @@ impl Uplink {
     fn may_be_talking(&self, now: Instant) -> bool {
         match self.permission {
             Permission::NeverGranted => false,
+            Permission::Unknown { until } => until.is_none_or(|until| now < until),
             Permission::Granted => true,
             Permission::Lost { until } | Permission::Released { until } => now < until,
         }
@@ -91,11 +116,13 @@ impl Uplink {
         if is_certain || self.current_stream(now).is_some() {
             self.stream = Some((ssrc, now));
         }
-        if let Permission::Lost { until } = &mut self.permission
-            && now < *until
-        {
-            *until = now + END_OF_STREAM;
-        }
+        self.permission = match self.permission {
+            Permission::Unknown { until: None } => Permission::Granted,
+            Permission::Unknown { until: Some(until) } | Permission::Lost { until } if now < until => {
+                Permission::Lost { until: now + END_OF_STREAM }
+            }
+            other => other,
+        };
     }
 }
 

@@ -367,6 +367,34 @@ fn talker_goes_on_after_a_failover() {
 }
 
 #[test]
+fn burst_from_before_a_restart_does_not_go_on_in_a_call_without_floor_control() {
+    let mut call = in_three_calls(0);
+    call.configure_call(1, |config| config.mode = FloorMode::None);
+    call.send_in(CAROL, 0, Request, &[]);
+
+    call.restart();
+    (0..3).for_each(|number| _ = call.resume_call(number));
+
+    for _ in 0..100 {
+        call.advance(FRAME);
+        call.speak(CAROL).assert_dropped(DropReason::UnknownCall);
+    }
+    call.advance(millis(500));
+    call.speak(CAROL).assert_sent(["dave: RTP carol"]);
+}
+
+#[test]
+fn client_with_its_own_ssrc_can_talk_right_after_a_restart() {
+    let mut call = in_three_calls(0);
+    call.restart();
+    (0..3).for_each(|number| _ = call.resume_call(number));
+
+    call.send_in(CAROL, 1, Request, &[]);
+
+    assert_eq!(call.speak(CAROL).to(DAVE).last().unwrap(), "RTP carol");
+}
+
+#[test]
 fn calls_may_be_on_other_workers() {
     let mut node = TestNode::with(&[0]);
     node.open(1, 1);

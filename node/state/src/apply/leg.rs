@@ -17,8 +17,10 @@ use crate::state::State;
 pub(crate) enum SessionJoin {
     /// The client is sent a Connect.
     Connect(SessionCall),
-    /// The client has had its Connect from another process, or needs none.
+    /// The client has had its Connect from another process.
     Reconnect(SessionCall),
+    /// The client has just joined by SIP, and needs no Connect.
+    OwnDialog(SessionCall),
 }
 
 impl State {
@@ -184,11 +186,14 @@ impl State {
         if !self.ports.join_hairpin(block, spec, &mut config.transport) {
             self.ports.confine(block, &mut config.transport);
         }
+        if let Some(multiplexed) = &mut config.multiplexed {
+            multiplexed.is_restored = matches!(join, Some(SessionJoin::Reconnect(_)));
+        }
         let hosting = match session.zip(join) {
             Some((session, SessionJoin::Connect(info))) => {
                 Command::Connect { session, call, leg, config: config.clone(), call_info: Arc::new(info) }
             }
-            Some((session, SessionJoin::Reconnect(info))) => {
+            Some((session, SessionJoin::Reconnect(info) | SessionJoin::OwnDialog(info))) => {
                 Command::Reconnect { session, call, leg, config: config.clone(), call_info: Arc::new(info) }
             }
             None if worker != home => Command::HostLeg { call, leg, config: config.clone() },
@@ -245,6 +250,9 @@ fn session_join(
 ) -> Result<Option<SessionJoin>, Problem> {
     // Since its Connect was sent, a stored call may have changed in a way that no Connect can express.
     let info = leg.session_call(call).or_else(|_| leg.session_call(&CallSpec::default()))?;
+    if leg.has_own_dialog() && source.is_request() {
+        return Ok(info.map(SessionJoin::OwnDialog));
+    }
     let is_connected = leg.has_own_dialog()
         || matches!(source, Source::TakeOver | Source::Standby)
         || (source == Source::Restart && accepted);

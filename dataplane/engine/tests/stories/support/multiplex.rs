@@ -93,7 +93,8 @@ impl TestCall {
         leg.transport = self.records.sessions[&member].0.transport;
         leg.participant.floor_ssrc = Some(floor_ssrc(call));
         leg.participant.ssrc = Some(audio_ssrc(call));
-        leg.multiplexed = Some(MultiplexedLeg { local_ssrc: local_ssrc(call), hearing_priority: 0 });
+        leg.multiplexed =
+            Some(MultiplexedLeg { local_ssrc: local_ssrc(call), hearing_priority: 0, is_restored: false });
         edit(&mut leg);
         let uri = format!("sip:call{call}@example.org").into();
         let told = Arc::new(SessionCall { session_type: SessionType::PREARRANGED, uri, ..SessionCall::default() });

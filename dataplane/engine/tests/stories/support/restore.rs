@@ -64,8 +64,10 @@ impl TestCall {
         }
         for (&(member, call), (leg, told)) in &records.multiplexed {
             let (id, call) = (member.leg_id_in(call), CallId(call));
-            engine.reconnect(*now, member.session_id(), (call, id), leg, told.clone());
-            engine.put_member(*now, call, (id, WorkerId(0)), leg.clone(), false);
+            let mut leg = leg.clone();
+            leg.multiplexed.as_mut().unwrap().is_restored = true;
+            engine.reconnect(*now, member.session_id(), (call, id), &leg, told.clone());
+            engine.put_member(*now, call, (id, WorkerId(0)), leg, false);
         }
         for (&(call, _), mapping) in &records.mappings {
             engine.put_mapping(*now, call, mapping.clone());
