@@ -70,7 +70,8 @@ class Session:
 
     @property
     def is_end_to_end(self) -> bool:
-        return bodies.is_end_to_end(self.resource["local_sdp"])
+        """The node gives a session no SDES keys, so any SRTP is from end to end."""
+        return " RTP/SAVP" in self.resource["local_sdp"]
 
     def leg_fields(self, group: Group | None) -> Json:
         """The fields with which a leg names this session."""
