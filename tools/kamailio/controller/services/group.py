@@ -1,7 +1,7 @@
 """Chat, prearranged and broadcast group calls (TS 23.379 10.6.2).
 
-A group has one call at a time, and that call is on one node. A session on another node cannot be connected to it, so
-such a member is sent an INVITE.
+A group has one call at a time, and that call is on one node. A session on another node, or one that differs in
+end-to-end protection, cannot be connected to it, so such a member is sent an INVITE.
 """
 
 import logging
@@ -294,13 +294,15 @@ class GroupCall(Call):
         fields = leg_fields.of_alias(request)
         if self.profile.at_partner(request.caller):
             fields |= leg_fields.of_partners_user(arrival.invite)
-        if arrival.session and arrival.session.node is not self.node.current:
+        if arrival.session and not self.sessions.can_carry(arrival.session):
             self.set_urgency(urgency, arrival.client, request)
             [called] = self.invitations.ring([arrival.client], self.request, fields, expected=True)
             if isinstance(called, Refusal):
                 raise called
             called.asked = request
             return called
+        if arrival.session and not arrival.session.has_room:
+            arrival.session.leave_least_urgent()
         # Joining a chat group is no request to talk.
         if self.group.chat or arrival.session:
             fields["request_floor"] = starts and not self.group.chat

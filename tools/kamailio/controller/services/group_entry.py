@@ -30,6 +30,8 @@ def enter(system: System, request: Request, arrival: Arrival, *, asks_host: bool
                 groups.check_affiliated(group, request, own)
                 held = affiliation.held_by(system, request.caller) | own
                 affiliations.check_room(system.profile, group, request, held)
+        if arrival.session:
+            arrival.session.check_room(request, group)
         if asks_host and system.partner_affiliations.is_pending(request.caller, group.id):
             consent.ask(system, request, arrival, lambda: enter(system, request, arrival, asks_host=False))
             return

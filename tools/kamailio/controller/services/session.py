@@ -14,7 +14,7 @@ from ..nodes.placement import Placement
 from ..rules import sessions as rules
 from ..rules.call_options import MAX_SIMULTANEOUS_CALLS, LegOptions
 from ..rules.profile import Group
-from ..rules.request import Refusal, Warn
+from ..rules.request import Refusal, Request, Urgency, Warn
 from ..sip import bodies, encoding, session_sdp
 from ..sip.invite import InviteDialog
 from ..sip.message import warning_text
@@ -77,6 +77,16 @@ class Session:
         """The fields with which a leg names this session."""
         ranking = {"hearing_priority": rules.hearing_priority(group)} if self.is_simultaneous else {}
         return {"session": self.id} | ranking
+
+    def check_room(self, request: Request, group: Group) -> None:
+        """Only an emergency takes the session out of another call, for a group call that it asks for."""
+        is_emergency = request.raises is Urgency.EMERGENCY or self._system.emergencies.holds_in(request.caller, group)
+        if not (self.has_room or is_emergency):
+            raise Refusal(486, "the session is in a call already", Warn.TOO_MANY_GROUP_CALLS)
+
+    def leave_least_urgent(self) -> None:
+        party, call = min(self.calls.items(), key=lambda entry: entry[1].urgency)
+        call.guarded(call.sessions.on_lost)(party, Refusal(486, f"{party.user} makes an emergency call"))
 
     def take_offer(self, message: Received) -> None:
         """A session that is in no call becomes simultaneous, or ceases to be, by its new offer."""

@@ -35,9 +35,12 @@ class SessionParties:
         self._invitations: dict[Party, Request] = {}
         """The request with which each callee of a private call is invited, in case it needs an INVITE after all."""
 
+    def can_carry(self, session: Session) -> bool:
+        """Whether the session could take the call, if it had room."""
+        return session.node is self._call.node.current and session.is_end_to_end == self._call.end_to_end
+
     def suits(self, session: Session) -> bool:
-        call = self._call
-        return session.has_room and session.node is call.node.current and session.is_end_to_end == call.end_to_end
+        return session.has_room and self.can_carry(session)
 
     def free_session(self, client: Client) -> Session | None:
         """The newest session that can take the call, since an older one is more likely to have been forgotten."""

@@ -3,10 +3,9 @@
 import time
 from functools import partial
 
-from ..rules import groups, private
-from ..rules import urgency as urgency_rules
+from ..rules import private
 from ..rules.profile import Profile
-from ..rules.request import Refusal, Request, Service, Urgency, Warn
+from ..rules.request import Refusal, Service, Warn
 from ..sip import bodies, encoding, session_refer
 from ..sip.bodies import Info
 from ..sip.invite import InviteDialog
@@ -62,14 +61,15 @@ def _on_referred_invite(system: System, session: Session, refer: Received) -> In
         raise Refusal(403, f"a call of the type {request.service} needs an INVITE of its own", Warn.NOT_ALLOWED)
     private.check_alias(profile, request)
     present = _named(session, request.target)
+    if not present and request.raises:
+        # The client may not know of a regroup or of its end, and so names another group than that of its call.
+        own = system.regroups.fallback(request.target, request.caller, session.client.groups) or request.target
+        present = _named(session, system.regroups.in_place_of(own))
     if present and request.has_indicators:
         party, call = present
         return call.serve_indicators(party, invite)
     if present:
         raise Refusal(486, "the session is in that call already", Warn.CALL_EXISTS)
-    if not session.has_room and (request.target in system.groups or dialling.names_call(system, request.target)):
-        _check_may_change_calls(system, request)
-        _leave_least_urgent(session)
     before = set(session.calls)
     request = system.marks.verify(request, time.monotonic())
     started = dialling.dial(system, request, Arrival(session.client, invite, session=session))
@@ -79,25 +79,6 @@ def _on_referred_invite(system: System, session: Session, refer: Received) -> In
         started.caller.awaits_connect = True
         return started.indicators_for(started.caller)
     return next((call.indicators_for(party) for party, call in session.calls.items() if party not in before), {})
-
-
-def _check_may_change_calls(system: System, request: Request) -> None:
-    """Only an emergency group call takes the session out of another call, and not if it is going to be refused."""
-    target = system.groups.lasting(request.target)
-    with emergency.showing_state(system, request, target):
-        if not (target and request.raises is Urgency.EMERGENCY):
-            raise Refusal(486, "the session is in a call already", Warn.TOO_MANY_GROUP_CALLS)
-        groups.check_kind(target, request)
-        if target.id in system.group_calls:
-            groups.check_join(target, request)
-        else:
-            groups.check_start(system.profile, target, request)
-        urgency_rules.after(system.profile, request, Urgency.NORMAL, target)
-
-
-def _leave_least_urgent(session: Session) -> None:
-    party, call = min(session.calls.items(), key=lambda entry: entry[1].urgency)
-    call.guarded(call.sessions.on_lost)(party, Refusal(486, f"{party.user} makes an emergency call"))
 
 
 def _on_offer(system: System, session: Session, transaction: Transaction) -> None:

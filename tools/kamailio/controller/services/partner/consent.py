@@ -30,7 +30,7 @@ def ask(system: System, request: Request, arrival: Arrival, enter: Callable[[], 
         if is_decided:
             return
         is_decided = True
-        if not _still_waits(arrival, request.caller):
+        if not _still_waits(arrival, request):
             refuse(Refusal(487, "the request is out of date"))
         elif refusal and not (is_urgent and refusal.status == 480):
             refuse(refusal)
@@ -45,7 +45,10 @@ def ask(system: System, request: Request, arrival: Arrival, enter: Callable[[], 
     system.partner_affiliations.ask(request.caller, request.target, on_outcome)
 
 
-def _still_waits(arrival: Arrival, user: str) -> bool:
+def _still_waits(arrival: Arrival, request: Request) -> bool:
     if arrival.dialog:
-        return not arrival.dialog.closed and arrival.client.user == user
-    return arrival.session is not None and arrival.session.has_room
+        return not arrival.dialog.closed and arrival.client.user == request.caller
+    if not arrival.session or arrival.session.dialog.closed:
+        return False
+    # A repeated REFER may have brought the session into the call meanwhile.
+    return not any(call.group and call.group.id == request.target for call in arrival.session.calls.values())
