@@ -1,5 +1,7 @@
 """Temporary groups of the province that take in groups of the city."""
 
+import os
+import signal
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -128,3 +130,52 @@ def test_alert_of_a_partners_user_stays_in_its_system_after_the_regroup(province
         is_told(carol, ALERT_ON)
     alerts(sam, PATROL, ALERT_OFF)
     assert "emergency alert to carol" not in province.log()
+
+
+@pytest.mark.parametrize("host_starts", [True, False])
+def test_partners_users_are_regrouped_by_list(province: Site, city: Site, host_starts: bool) -> None:
+    phones = [province["carol"], city["sam"], city["uma"]]
+    outsider = city["tess"]
+    regrouping.request(province["alice"], INCIDENT, "pattern", users=[phone.id for phone in phones]).expect(200)
+    assert [regrouping.notice(phone).users for phone in phones] == [
+        ["carol", "sam@city.example", "uma@city.example"],
+        *[["sam", "uma"]] * 2,
+    ]
+    refused(outsider.call(INCIDENT, PREARRANGED), 403, "not a member", 116)
+    caller, first, second = phones if host_starts else reversed(phones)
+    call = caller.call(INCIDENT, PREARRANGED)
+    lines = [answers(first, call), second.incoming().answer()]
+    await_link(province, city)
+    is_heard(call, *lines)
+    stops(call, *lines)
+    talks(lines[0], call, lines[1])
+    regrouping.cancel(province["alice"], INCIDENT).expect(200)
+    for line in (call, *lines):
+        line.expect("BYE")
+        assert regrouping.notice(line.phone).action == "remove"
+
+
+def test_refused_regroup_of_a_partners_users_changes_nothing(province: Site, city: Site) -> None:
+    carol, sam = province["carol"], city["sam"]
+    for name, status, cause, warning in (("nobody", 404, "not a known user", 141), ("guarded", 403, "only from", 159)):
+        users = [carol.id, sam.id, f"{name}@city.example"]
+        refused(regrouping.request(province["alice"], "team", "pattern", users=users), status, cause, warning)
+    refused(regrouping.request(sam, "team", "model", users=[carol.id]), 403, "lacks the right regroup-users", 160)
+    refused(carol.call("team", PREARRANGED), 404, "not a known group", 163)
+
+
+def test_request_that_is_repeated_while_the_partner_is_asked_makes_one_regroup(province: Site, city: Site) -> None:
+    alice, carol = province["alice"], province["carol"]
+    os.kill(city.process_id, signal.SIGSTOP)
+    try:
+        requests = [regrouping.request(alice, "crew", "pattern", users=["carol", "uma@city.example"]) for _ in range(2)]
+        # The answer to a further request shows that the controller has both.
+        refused(regrouping.cancel(alice, "nothing"), 403, "not a temporary group")
+    finally:
+        os.kill(city.process_id, signal.SIGCONT)
+    name = alice.incoming("MESSAGE").invitation.info["mcptt-calling-group-id"]
+    requests[0].expect(200)
+    refused(requests[1], 403, "the same request", 165)
+    assert carol.uri(regrouping.notice(carol).name) == name
+    regrouping.cancel(alice, name).expect(200)
+    assert regrouping.notice(carol).action == "remove"

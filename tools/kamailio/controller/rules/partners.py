@@ -9,7 +9,7 @@ from .request import Refusal, Warn, domain_of
 
 MAX_AD_HOC_CALLS = 100
 """The most ad hoc calls that one partner may have running in our system."""
-WARNINGS = {PartnerRight.ASK_LOCATION: Warn.NO_LOCATION_REQUEST}
+WARNINGS = {PartnerRight.ASK_LOCATION: Warn.NO_LOCATION_REQUEST, PartnerRight.REGROUP_USERS: Warn.NO_REGROUP}
 URGENT_WAIT_S = 0.5
 """How long an urgent request waits for a host's answer, before it goes ahead among our own users."""
 

@@ -100,6 +100,7 @@ class SipTls:
 class PartnerRight(StrEnum):
     AD_HOC = "ad-hoc"
     CRITERIA = "criteria"
+    REGROUP_USERS = "regroup-users"
     ASK_LOCATION = "ask-location"
 
 

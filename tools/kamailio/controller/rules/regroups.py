@@ -43,7 +43,7 @@ class Regroup:
     criteria: Criteria | None = None
     """With criteria, the members of the temporary group change while it lasts."""
     at_partners: dict[str, list[str]] = field(default_factory=dict)
-    """For each partner, the listed groups that it hosts or has members in."""
+    """For each partner, its listed users, or the listed groups that it hosts or has members in."""
     origin: tuple[str, RegroupRequest] | None = None
     """The user of ours who has asked for it, and that request."""
 
@@ -115,12 +115,13 @@ class Regroups:
             preconfigured = replace(preconfigured, rules=replace(preconfigured.rules, priority=request.priority))
         if request.groups:
             return self._with_partners(name, preconfigured, request.groups)
-        for user in request.users:
-            if user not in profile.users:
-                raise Refusal(404, f"{user} is not a known user", Warn.USER_UNKNOWN)
+        at_partners: dict[str, list[str]] = {}
+        for user in filter(profile.at_partner, request.users):
+            at_partners.setdefault(domain_of(user), []).append(user)
+        own = [user for user in request.users if not profile.at_partner(user)]
+        regroup = of_users(profile, name, preconfigured, own)
         wanted = criteria.parse(profile, request.criteria, caller) if request.criteria else None
-        members = {user: preconfigured.members.get(user, 0) for user in request.users}
-        return Regroup(_borrowing(name, preconfigured, members), preconfigured, users=request.users, criteria=wanted)
+        return _shared(replace(regroup, users=request.users, criteria=wanted), at_partners)
 
     def check_room_for(self, name: str) -> None:
         if name in self._directory or self._profile.has_name(name):
@@ -189,12 +190,24 @@ class Regroups:
             host = partners.host_of(profile, listed)
             for domain in [host] if host else partners.sharing(profile, self._known(listed)):
                 at_partners.setdefault(domain, []).append(listed)
-        if at_partners:
-            check_can_share_floor(preconfigured)
         regroup = self.of_groups(name, preconfigured, [listed for listed in names if listed in profile.groups])
         limited = frozenset(at_partners).difference(map(domain_of, names))
-        group = replace(regroup.group, undisclosed=frozenset(at_partners), limited=limited)
-        return replace(regroup, group=group, at_partners=at_partners)
+        return _shared(replace(regroup, group=replace(regroup.group, limited=limited)), at_partners)
+
+
+def of_users(profile: Profile, name: str, preconfigured: Group, users: Sequence[str]) -> Regroup:
+    """Checks that the users are ours, and returns their regroup."""
+    for user in users:
+        if user not in profile.users:
+            raise Refusal(404, f"{user} is not a known user", Warn.USER_UNKNOWN)
+    members = {user: preconfigured.members.get(user, 0) for user in users}
+    return Regroup(_borrowing(name, preconfigured, members), preconfigured, users=tuple(users))
+
+
+def _shared(regroup: Regroup, at_partners: dict[str, list[str]]) -> Regroup:
+    if at_partners:
+        check_can_share_floor(regroup.preconfigured)
+    return replace(regroup, group=replace(regroup.group, undisclosed=frozenset(at_partners)), at_partners=at_partners)
 
 
 def check_usable(group: Group) -> None:

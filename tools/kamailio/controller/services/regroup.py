@@ -50,6 +50,8 @@ def on_message(system: System, client: Client, transaction: Transaction) -> None
 
     def create() -> None:
         """Checks the request again, since other regroups may have been formed while partners were asked."""
+        if earlier := system.regroups.made_by(client.user, request):
+            raise Refusal(403, f"the same request has formed {earlier.group.id} meanwhile", Warn.REGROUP_ID_IN_USE)
         form(system, replace(system.regroups.check_create(client.user, request, name), origin=(client.user, request)))
         log.info("%s regroups %r as %s", client.user, request.criteria or request.groups + request.users, name)
         accept(name)

@@ -1,4 +1,4 @@
-"""A temporary group that takes in groups of a partner (TS 23.379 10.6.2.4.4, 10.6.2.9.3).
+"""A temporary group that takes in groups or users of a partner (TS 23.379 10.6.2.4.4, 10.6.2.9.3, 10.6.2.12).
 
 The host asks each partner to form a regroup of the same ID from its own groups. The partner tells and affiliates its
 users, who stay unknown to the host. The temporary group is then called like any other shared group.
@@ -82,14 +82,15 @@ def tell(system: System, regroup: Regroup, only: str | None = None) -> None:
 
 def on_message(system: System, domain: str, transaction: Transaction) -> None:
     request = regroup_body.read(transaction.message)
+    listed = request.groups + request.users
     present = system.regroups.named(partner_regroups.own_name(domain, request))
     if present and request.cancels:
         _cancel(system, present)
-    elif present and {group.id for group in present.constituents} != set(request.groups):
+    elif present and {*present.users, *(group.id for group in present.constituents)} != set(listed):
         raise Refusal(403, f"{request.name} is in use")
     elif not (present or request.cancels):
         regroup_service.form(system, partner_regroups.check_create(system.profile, system.regroups, domain, request))
-        log.info("%s regroups %r as %s", domain, request.groups, request.name)
+        log.info("%s regroups %r as %s", domain, listed, request.name)
     transaction.reply(200, bodies.compose({}, {sip.HAS_CALLS: str(request.name in system.shared_floors).lower()}))
 
 
@@ -122,7 +123,11 @@ def _merge(system: System, requester: Client, group: Group) -> None:
 
 
 def _compose(system: System, regroup: Regroup, domain: str, *, removes: bool) -> Message:
-    """A partner is told only of the groups that it has a part in."""
-    theirs = replace(regroup, constituents=tuple(Group(name, {}) for name in regroup.at_partners[domain]))
+    """A partner is told only of its own users, or of the groups that it has a part in."""
+    names = regroup.at_partners[domain]
+    if regroup.users:
+        theirs = replace(regroup, users=tuple(names))
+    else:
+        theirs = replace(regroup, constituents=tuple(Group(name, {}) for name in names))
     info = bodies.write_info({"request-type": sip.REGROUP, sip.RUN_ID: system.run_id})
     return Message({}, {bodies.INFO: info, regroup_body.TYPE: regroup_body.write(theirs, removes=removes)})
