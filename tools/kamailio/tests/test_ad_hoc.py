@@ -151,6 +151,7 @@ def test_user_with_the_right_changes_the_list(quay: Site) -> None:
     entries = [f"sip:{name}@setup.example;method=INVITE" for name in ("bob", "loner")]
     refused(bob.phone.message(group, change, entries), 403, "only the initiator", 190)
     refused(quay["erin"].message("routine", change, entries), 404, "not in an ad hoc call", 137)
+    refused(quay["erin"].message(group, change), 403, "neither new criteria nor entries", 187)
     quay["erin"].message(group, change, entries).expect(200)
     assert quay["erin"].incoming("MESSAGE").invitation.info["not-added-user"] == "sip:loner@setup.example"
     talks(*answer(quay, "bob"), alice, carol, dave)

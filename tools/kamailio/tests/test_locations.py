@@ -108,6 +108,7 @@ def test_restriction_hides_a_user_except_in_an_emergency(quay: Site) -> None:
     alice, bob = joins(quay["alice"], "lounge"), joins(quay["bob"], "lounge")
     restriction = {"request-type": "restrict-location-request", "restrict-location-ind": "true"}
     refused(alice.phone.message("", restriction), 403, "lacks the right restrict-location", 100)
+    refused(bob.phone.message("", restriction | {"restrict-location-ind": "maybe"}), 400, "must be true or false")
     reports(bob.phone, report_at(*HERE))
     restricts(bob.phone)
     refused(asks_where(alice.phone, "bob"), 403, "has restricted", 193)

@@ -78,3 +78,8 @@ def test_partners_refusal_reaches_the_caller(province: Site, user: str, status: 
 
 def test_partner_needs_the_right(province: Site, city: Site) -> None:
     refused(city["sam"].call("", AD_HOC, listed=[province["bob"].id]), 403, "lacks the right ad-hoc", 185)
+
+
+def test_call_with_a_partners_user_cannot_wait_for_acknowledgements(province: Site) -> None:
+    listed = ["sip:bob@province.example;required=true", "sam@city.example"]
+    refused(province["alice"].call("", AD_HOC, listed=listed), 403, "cannot wait for acknowledgements", 100)

@@ -11,7 +11,18 @@ from harness.radio import EMERGENCY
 from harness.site import Site
 from harness.waiting import until
 
-from .checks import EMERGENCY_OFF, EMERGENCY_ON, answers, is_heard, joins, legs_on_node, refused, stops, talks
+from .checks import (
+    EMERGENCY_OFF,
+    EMERGENCY_ON,
+    answers,
+    is_heard,
+    joins,
+    legs_on_node,
+    opens_session,
+    refused,
+    stops,
+    talks,
+)
 from .partner_sites import JOINT, LOUNGE, STRICT, affiliated, running
 from .test_set_up import is_still_waiting
 
@@ -98,6 +109,7 @@ def test_speech_waits_for_a_partners_user_who_must_acknowledge(province: Site, c
 def test_refusals(city: Site) -> None:
     refused(affiliated(city, "pat").call("watch@province.example"), 403, "may only listen", 119)
     refused(city["pat"].call(LOUNGE, floor=None), 488, "both speech and floor control")
+    refused(opens_session(city["pat"]).start_call(LOUNGE), 403, "need an INVITE", 100)
 
 
 def test_user_is_released_when_the_host_stops_answering(province: Site, city: Site) -> None:

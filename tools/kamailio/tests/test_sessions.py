@@ -354,3 +354,11 @@ def test_session_that_the_device_has_forgotten_is_released(depot: Site) -> None:
     session = opens_session(bob)
     until("one session", lambda: depot.api("/node")["sessions"] == 1)
     talks(joins(depot["alice"], "chat"), in_chat(session))
+
+
+def test_session_needs_a_registration_and_serves_only_its_own_device(depot: Site) -> None:
+    refused(depot.device("carol", register=False).open_session(), 404, "must register", 141)
+    session = opens_session(depot["alice"])
+    refer = depot["bob"].request("REFER", session.target, {"Refer-To": "<sip:chat@sessions.example>"})
+    refused(refer, 404, "no such session", 137)
+    assert depot.api("/node")["calls"] == 0
