@@ -40,6 +40,7 @@ export const callPath = (call, ...rest) => `/v1/calls/${[call, ...rest].map(enco
  * They go in a batch, since a browser would take the ids "." and ".." out of a URL, however they were encoded.
  */
 export async function read(signal, ...paths) {
+  if (paths.length === 0) return [];
   const body = JSON.stringify({ requests: paths.map((path) => ({ method: "GET", path })) });
   const limited = AbortSignal.any([signal, AbortSignal.timeout(PATIENCE_MS)]);
   const { responses } = await (await request("v1/batch", { method: "POST", body, signal: limited })).json();

@@ -2,7 +2,7 @@
 
 import { node, setToken } from "./api.js";
 import { callView } from "./call.js";
-import { callsView } from "./calls.js";
+import { callsView, usersView } from "./calls.js";
 import { visible } from "./dom.js";
 import { watchNode, workersView } from "./node.js";
 
@@ -59,7 +59,7 @@ function route() {
     view.abort();
     view = new AbortController();
     const signal = AbortSignal.any([visit.signal, view.signal]);
-    shown = { call, ...(call ? callView(signal, call) : { parts: [workersView(signal), callsView(signal)] }) };
+    shown = { call, ...(call ? callView(signal, call) : { parts: [workersView(signal), usersView(signal), callsView(signal)] }) };
     main.replaceChildren(...shown.parts);
     document.title = call ? `${visible(call)} · floorplane` : "floorplane";
   }
@@ -77,8 +77,8 @@ signIn.addEventListener("submit", (event) => {
 forget.addEventListener("click", () => askForToken(""));
 addEventListener("hashchange", route);
 addEventListener("keydown", (event) => {
-  const search = main.querySelector("input[type=search]");
-  if (event.key !== "/" || !search || event.target === search || event.ctrlKey || event.metaKey) return;
+  const search = main.querySelector("section:last-child input[type=search]");
+  if (event.key !== "/" || !search || event.target.matches("input") || event.ctrlKey || event.metaKey) return;
   event.preventDefault();
   search.focus();
 });

@@ -1,7 +1,7 @@
 // One member: everything that may explain why it cannot hear, or cannot be heard.
 
 import { callPath, read, repeat } from "./api.js";
-import { ago, badge, element, link, micros, name, number, show, table } from "./dom.js";
+import { ago, element, link, micros, name, number, show, table } from "./dom.js";
 
 const DROPS = {
   no_floor: "It sent speech while it did not have the floor.",
@@ -24,16 +24,38 @@ const DROPS = {
 /** Many NATs forget a UDP port that has been quiet for this long. */
 const NAT_MEMORY_MS = 30_000;
 
-export const pathBadge = (leg) => (leg.link ? "link" : leg.path === "none" ? badge("none", "bad") : leg.path);
+export const pathBadge = (leg) => (leg.link ? "link" : leg.path);
 
-export function memberView(signal, call, id) {
+/** Gives each leg the `client` that has its addresses, NAT and SDP: that is the leg's session, or else the leg. */
+export async function withClients(signal, legs) {
+  const ids = legs.map((leg) => leg.session).filter(Boolean);
+  const sessions = await read(signal, ...ids.map((id) => `/v1/sessions/${encodeURIComponent(id)}`));
+  return legs.map((leg) => ({ ...leg, client: sessions[ids.indexOf(leg.session)] ?? leg }));
+}
+
+/** Marks a member to whom speech does not go, or may not get. One who merely sends nothing is not marked. */
+export function hearingBadge(leg) {
+  const mark = (text, tone, why) => element(`span.badge.${tone}`, { title: why }, text);
+  if (leg.path === "none" && !leg.link) return mark("cannot hear", "bad", whyNone(leg, leg.client));
+  const isBehindNat = leg.path === "unicast" && Boolean(leg.client.nat_ip);
+  return isBehindNat && !isPortKnown(leg) && mark("may not hear", "warn", "its port behind the NAT is unknown");
+}
+
+/** RTCP reports also count as hearing from the client, but if they have a port of their own they do not reveal its media port. */
+function isPortKnown({ client, remote, stats }) {
+  const hasSent = client.rtcp_mux ? stats.media_heard_ms_ago !== null : stats.media_packets_received > 0;
+  return hasSent || remote.media !== client.media;
+}
+
+/** `sendsNothing` tells whether a leg has the floor and is silent. */
+export function memberView(signal, call, id, sendsNothing) {
   const [user, body] = [element("span.quiet"), element("div")];
   const close = element("a.close", { href: link(call).getAttribute("href") }, "Close");
   const refresh = async () => {
-    const [leg, { role }] = await read(signal, callPath(call, "legs", id), "/v1/node");
-    const [session] = leg?.session ? await read(signal, `/v1/sessions/${encodeURIComponent(leg.session)}`) : [];
+    const [found, { role }] = await read(signal, callPath(call, "legs", id), "/v1/node");
+    const [leg] = found ? await withClients(signal, [found]) : [];
     show(user, leg && [name(leg.user), leg.alias && [" · ", name(leg.alias)]]);
-    show(body, leg ? describe(leg, findings(leg, session ?? leg, role)) : element("p.bad", "The call has no such member now."));
+    show(body, leg ? describe(leg, findings(leg, role, sendsNothing(id))) : element("p.bad", "The call has no such member now."));
   };
   repeat(signal, refresh, (error) => show(user, error.message));
   const head = element("div.head", element("h2", { tabindex: -1 }, "Member ", name(id)), user, close);
@@ -73,19 +95,14 @@ function describe(leg, sentences) {
   ];
 }
 
-/**
- * Each is a tone and a sentence. The first says which way speech goes, or why it goes nowhere.
- * `client` has its addresses, NAT and SDP: it is the leg's session, or else the leg.
- */
-function findings(leg, client, role) {
+/** Each is a tone and a sentence. The first says which way speech goes, or why it goes nowhere. */
+function findings(leg, role, sendsNothing) {
   if (role === "standby") return [["warn", "This node stands by, and sends nothing. Ask the active node of the pair."]];
   if (leg.link) return [["good", "This is a link to the call ", link(leg.link), ", and has no ports."]];
-  const { stats } = leg;
+  const { client, stats } = leg;
   const [mediaIsSilent, floorIsSilent] = [stats.media_heard_ms_ago === null, stats.floor_heard_ms_ago === null];
   const isUnicast = leg.path === "unicast";
-  // RTCP reports also count as hearing from the client, but if they have a port of their own they do not reveal its media port.
-  const hasSent = client.rtcp_mux ? !mediaIsSilent : stats.media_packets_received > 0;
-  const isKnown = hasSent || leg.remote.media !== client.media;
+  const isKnown = isPortKnown(leg);
   return [
     leg.path === "none" && ["bad", `No speech is sent to it: ${whyNone(leg, client)}.`],
     leg.path === "bearer" && ["good", "Speech goes on the bearer ", name(leg.bearer), ", where it reports listening."],
@@ -95,11 +112,12 @@ function findings(leg, client, role) {
       ["bad", `It may be behind ${client.nat_ip}, and its media port has not been learned: it must send a keep-alive.`],
     isUnicast && client.nat_ip && isKnown && (mediaIsSilent || stats.media_heard_ms_ago >= NAT_MEMORY_MS) &&
       ["warn", "Its media port has been quiet, so its NAT may have closed it: it must send keep-alives more often."],
-    leg.remote.media && mediaIsSilent && floorIsSilent &&
-      ["warn", "Nothing has come from it. A listener may be silent, but so is one who sends from another address."],
-    isUnicast && stats.media_packets_sent === 0 && ["warn", "No speech has been sent to it yet. Has anyone else talked?"],
+    sendsNothing && ["bad", "It has the floor, and no speech comes from it. Check its microphone, and the address that it sends from."],
+    !sendsNothing && leg.remote.media && mediaIsSilent && floorIsSilent &&
+      ["quiet", "Nothing has come from it, as is normal for one who only listens. If it does send, its address is wrong."],
+    isUnicast && stats.media_packets_sent === 0 && ["quiet", "No speech has been sent to it yet. Has anyone else talked?"],
     leg.hears !== "both" && ["warn", `While two talk in a dual floor, it hears only the ${leg.hears} one.`],
-    leg.receive_only && ["warn", "It may only listen."],
+    leg.receive_only && ["quiet", "It may only listen."],
   ].filter(Boolean);
 }
 

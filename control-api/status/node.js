@@ -3,21 +3,32 @@
 import { node, read, repeat } from "./api.js";
 import { badge, count, element, micros, number, section, show, table } from "./dom.js";
 
+/** News of a restart or a failover goes after this long, unless it is dismissed earlier. */
+const NEWS_MS = 5 * 60_000;
+
 /** Calls `ready` when the node first answers. */
 export function watchNode(signal, state, notice, ready) {
   let last = null;
-  let news = "";
+  let news = null;
   let answered = null;
+  const dismiss = ({ target }) => {
+    if (!target.matches("button")) return;
+    news = null;
+    show(notice);
+  };
+  notice.addEventListener("click", dismiss, { signal });
   const refresh = async () => {
     const [view] = await read(signal, "/v1/node");
     const time = new Date().toLocaleTimeString();
+    const change = last && describeChange(last, view, time);
     if (!last) ready();
-    else if (view.boot_id !== last.boot_id) news = `By ${time} the node had started anew, and lost its calls.`;
-    else if (view.epoch !== last.epoch) news = `By ${time} the pair had failed over.`;
-    if (last && (view.boot_id !== last.boot_id || view.epoch !== last.epoch)) node.dispatchEvent(new Event("moved"));
+    if (change) {
+      news = { text: change, until: Date.now() + NEWS_MS };
+      node.dispatchEvent(new Event("moved"));
+    }
     [last, answered] = [view, time];
     show(state, describe(view));
-    show(notice, news);
+    show(notice, news && Date.now() < news.until && [news.text, element("button", { type: "button" }, "Dismiss")]);
     document.body.classList.remove("stale");
   };
   repeat(signal, refresh, (error) => {
@@ -26,6 +37,13 @@ export function watchNode(signal, state, notice, ready) {
     show(notice, `The node does not answer (${error.message}).${age} Trying again…`);
     document.body.classList.add("stale");
   });
+}
+
+function describeChange(last, view, time) {
+  if (view.boot_id !== last.boot_id) return `By ${time} the node had started anew, and lost its calls.`;
+  if (view.epoch !== last.epoch) return `By ${time} the pair had failed over.`;
+  if (view.started_ms === last.started_ms) return null;
+  return `At ${new Date(view.started_ms).toLocaleTimeString()} the node was restarted or taken over, and kept its calls.`;
 }
 
 function describe(view) {

@@ -39,3 +39,12 @@ export function apiOf(url, token) {
     return responses.map(({ status, body }) => (assert(status < 300, JSON.stringify(body)), body));
   };
 }
+
+/** The request that acts on a call's floor. */
+export const act = (call, action, leg) => ["POST", `/v1/calls/${encodeURIComponent(call)}/floor`, { action, leg }];
+
+/** `see` waits until one of these elements has all of the texts. `link` finds a link in a table. */
+export const findersOf = (page) => ({
+  see: (selector, ...texts) => texts.reduce((found, hasText) => found.filter({ hasText }), page.locator(selector)).first().waitFor(),
+  link: (name) => page.locator("td").getByRole("link", { name, exact: true }),
+});

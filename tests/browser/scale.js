@@ -36,10 +36,12 @@ async function time(what, act, name) {
   }
   console.log(`${what}: ${Math.round(performance.now() - start)} ms`);
 }
-const search = (text) => () => page.getByRole("searchbox").fill(text);
+const search = (text) => () => page.getByRole("searchbox").last().fill(text);
 try {
   await time("opening the page", () => page.goto(url), "all");
   await time("finding the last call", search(id("call", CALLS - 1)), id("call", CALLS - 1));
+  const findUser = () => page.getByRole("searchbox", { name: "Search users" }).fill(id("user", LEGS - 1));
+  await time("finding the last user", findUser, `sip:${id("user", LEGS - 1)}@example`);
   await time("opening the large call", () => page.goto(`${url}/#call=all`), id("leg", 0));
   await time("its next page", () => page.getByRole("button", { name: "Next" }).press("Enter"), id("leg", 25));
   await time("finding its last member", search(id("user", LEGS - 1)), id("leg", LEGS - 1));

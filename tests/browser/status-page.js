@@ -5,19 +5,14 @@
 
 import assert from "node:assert/strict";
 import { once } from "node:events";
-import { apiOf, openBrowser } from "./browser.js";
+import { act, apiOf, findersOf, openBrowser } from "./browser.js";
 
 const [url, token, bobsAddress] = process.argv.slice(2);
 const api = apiOf(url, token);
 const { browser, page, faults } = await openBrowser(url);
+const { see, link } = findersOf(page);
 const addresses = [];
 page.on("request", (request) => addresses.push(request.url()));
-
-/** Waits until one of these elements has all of the texts. */
-const see = (selector, ...texts) =>
-  texts.reduce((found, hasText) => found.filter({ hasText }), page.locator(selector)).first().waitFor();
-const link = (name) => page.locator("td").getByRole("link", { name, exact: true });
-const act = (call, action, leg) => ["POST", `/v1/calls/${encodeURIComponent(call)}/floor`, { action, leg }];
 
 /** The browser reports each failed request as a console error, so the expected failures are removed from the list. */
 function assertNoFaults(except = /^$/) {
@@ -50,12 +45,13 @@ async function callsArePagedAndSearched() {
 
 async function theFloorIsLive() {
   await see(".talkers", "alice");
-  await see(".events li", "alice granted");
+  await see(".events li", /alice\S* granted/);
   await api(act("fire", "request", "bob"));
-  await see(".events li", "bob queued (position 1)");
-  await see(".queue", "bob");
+  await see(".events li", /bob\S* queued \(position 1\)/);
+  await see(".queue", "sip:bob@example.org");
   await api(act("fire", "release", "alice"));
-  await see(".talkers", "bob");
+  await see(".talkers", "sip:bob@example.org");
+  await see(".label", "sip:bob@example.org");
   await page.locator(".lane").nth(1).locator(".wait + .talk").waitFor();
 }
 
@@ -65,6 +61,9 @@ async function aMemberIsExplained() {
   await see(".member tr", "media", bobsAddress, /just now|s ago/);
   await see(".member tr", "floor", "never");
   await see(".member tr", "malformed", "1");
+  await see("tr", "carol", "cannot hear");
+  await see("tr", "dave", "may not hear");
+  assert.equal(await page.locator("td .badge", { hasText: "hear" }).count(), 2);
   await link("carol").click();
   await see(".member", "No speech is sent to it: it is on hold");
   await link("dave").click();
@@ -97,16 +96,18 @@ async function idsAreText() {
 
 async function aRestartIsSurvived() {
   await page.evaluate(() => (location.hash = "call=fire"));
-  await see(".events li", "bob granted");
+  await see(".events li", /bob\S* granted/);
   assertNoFaults();
   console.log("stop the node");
   await see("#notice", "does not answer");
   console.log("start the node");
   await once(process.stdin, "data");
   await api(act("fire", "request", "alice"));
-  await see(".events", /alice granted.*may be missing.*bob granted/);
+  await see(".events", /alice\S* granted.*may be missing.*bob\S* granted/);
   assert.equal(await page.locator(".events li", { hasText: "may be missing" }).count(), 1);
   await see(".talkers", "alice");
+  await see("#notice", "restarted", "kept its calls");
+  await page.getByRole("button", { name: "Dismiss" }).click();
   await page.locator("#notice:empty").waitFor({ state: "attached" });
   assertNoFaults(/net::ERR_/);
 }

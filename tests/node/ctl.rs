@@ -21,6 +21,19 @@ fn shown(node: &Node, words: &[&str]) -> String {
     text.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ") + "\n").collect()
 }
 
+/// Runs `floorplane ctl`, and repeats `send` until it has ended.
+#[track_caller]
+fn shown_while(node: &Node, words: &[&str], send: impl Fn()) -> String {
+    let mut process = Process::spawn(&mut ctl(node, words));
+    wait_until("ctl to end", || {
+        send();
+        // This is the pace of speech, which stays below a talker's limit.
+        std::thread::sleep(std::time::Duration::from_millis(20));
+        process.status().is_some()
+    });
+    process.succeed()
+}
+
 #[track_caller]
 fn json_of(node: &Node, words: &[&str]) -> Value {
     serde_json::from_str(&Process::output(ctl(node, words).arg("--json"))).unwrap()
@@ -37,7 +50,7 @@ fn assert_fails(command: &mut Command, code: i32, words: &[&str]) {
 fn calls_a_call_and_bearers_are_shown_as_tables_and_as_json() {
     let node = Node::start();
     assert_eq!(json_of(&node, &["calls"]), json!({"items": [], "next": null}));
-    let call = node.call("fire", json!({"urgency": "emergency"}));
+    let call = node.call("fire", json!({"urgency": "emergency", "timers_ms": {"t1": 6000}}));
     let bmsc = node.bearer("cell", 1, 2);
     let [alice, bob] = call.members(["alice", "bob"]);
     call.map(&bmsc, json!({}));
@@ -46,12 +59,16 @@ fn calls_a_call_and_bearers_are_shown_as_tables_and_as_json() {
     call.act("request", &bob);
 
     assert_eq!(
-        Process::output(&mut ctl(&node, &["calls"])),
-        "CALL  KIND   URGENCY    MODE    QUEUED  TALKING\nfire  group  emergency  single  1       alice\n"
+        shown_while(&node, &["calls"], || _ = alice.speak()),
+        "CALL  KIND   URGENCY    MODE    QUEUED  TALKING\n\
+         fire  group  emergency  single  1       sip:alice@example.org (alice)\n"
     );
     let sent = &call.leg(&bob)["stats"]["media_packets_sent"];
     let row = format!("bob {} queued 1 unicast {} {sent} 0 0 never\n", bob.user, bob.media.address());
-    assert_mentions(&shown(&node, &["call", "fire"]), &["Talking: alice\n", "Bearers: cell (mapped)\n", &row]);
+    assert_mentions(
+        &shown(&node, &["call", "fire"]),
+        &["Talking: sip:alice@example.org (alice)", "Bearers: cell (mapped)\n", &row],
+    );
     assert_mentions(&shown(&node, &["bearers"]), &["\ncell ", " 2\n"]);
 
     assert_eq!(json_of(&node, &["calls"]), node.api.read("/v1/calls"));
@@ -84,13 +101,12 @@ fn a_look_at_a_leg_says_why_its_member_cannot_hear() {
 
     call.change_leg(&bob, json!({"hold": false, "bearer": "cell"}));
     call.act("request", &alice);
-    says(&[&goes, "no subchannel on its bearer cell", "alice holds the floor, but no speech has come from it"]);
+    says(&[&goes, "no subchannel on its bearer cell", "(alice) holds the floor, but no speech has come from it"]);
     call.map(&bmsc, json!({}));
     says(&["goes on the bearer cell"]);
-    wait_until("alice's speech to show", || {
-        alice.speak();
-        shown(&node, &["leg", "fire", "alice"]).contains("It holds the floor itself, and is sending")
-    });
+    call.act("request", &alice);
+    let own = shown_while(&node, &["leg", "fire", "alice"], || _ = alice.speak());
+    assert_mentions(&own, &["It holds the floor itself, and is sending"]);
 
     node.api.put(&call.leg_path("carol"), json!({"user": "carol", "invite": true})).expect(201);
     assert_mentions(&shown(&node, &["leg", "fire", "carol"]), &["it has no address yet"]);
@@ -147,14 +163,15 @@ fn floor_actions_are_carried_out_and_a_denied_request_fails() {
     call.add("scanner", json!({"receive_only": true}));
     call.change_leg(&alice, json!({"priority": 9}));
     let floor = |words: &[&str]| shown(&node, &[&["floor", "fire"], words].concat());
+    let [a, b, c] = ["alice", "bob", "carol"].map(|name| format!("sip:{name}@example.org ({name})"));
     let mut events = call.events();
 
-    assert_eq!(floor(&["request", "alice", "--priority", "3"]), "Talking: alice\nQueue: -\n");
+    assert_eq!(floor(&["request", "alice", "--priority", "3"]), format!("Talking: {a}\nQueue: -\n"));
     assert_eq!(events.find("floor.granted")["priority"], 3);
     floor(&["request", "bob"]);
-    assert_eq!(floor(&["request", "carol"]), "Talking: alice\nQueue: bob, carol\n");
-    assert_eq!(floor(&["cancel", "bob"]), "Talking: alice\nQueue: carol\n");
-    assert_eq!(floor(&["clear-queue"]), "Talking: alice\nQueue: -\n");
+    assert_eq!(floor(&["request", "carol"]), format!("Talking: {a}\nQueue: {b}, {c}\n"));
+    assert_eq!(floor(&["cancel", "bob"]), format!("Talking: {a}\nQueue: {c}\n"));
+    assert_eq!(floor(&["clear-queue"]), format!("Talking: {a}\nQueue: -\n"));
     floor(&["revoke", "alice"]);
     assert_eq!(events.find("floor.revoked")["leg"], "alice");
     floor(&["release", "alice"]);
@@ -163,6 +180,67 @@ fn floor_actions_are_carried_out_and_a_denied_request_fails() {
     assert_fails(&mut ctl(&node, &["floor", "fire", "request", "scanner"]), 1, &["denied"]);
     assert_fails(&mut ctl(&node, &["floor", "fire", "request", "nobody"]), 1, &["`nobody`", "ctl call CALL"]);
     assert_fails(&mut ctl(&node, &["floor", "fire", "request"]), 2, &["LEG"]);
+}
+
+#[test]
+fn a_talker_who_sends_only_reports_is_said_to_send_nothing() {
+    let node = Node::start();
+    let call = node.call("fire", json!({"kind": "ambient", "talker": "alice"}));
+    let [alice, bob] = [call.add("alice", json!({"rtcp_mux": true})), call.add("bob", json!({}))];
+    call.assert_floor(&["alice"], &[]);
+    bob.hear(&alice.speak());
+    let silent = |words: &[&str]| shown_while(&node, words, || alice.media.send(&[0x80, 201, 0, 1, 0, 0, 0, 7]));
+
+    for words in [&["calls"][..], &["call", "fire"], &["floor", "fire"]] {
+        assert_mentions(&silent(words), &["sip:alice@example.org (alice) but sends nothing\n"]);
+        assert!(!shown_while(&node, words, || _ = alice.speak()).contains("sends nothing"));
+    }
+    assert_mentions(&silent(&["leg", "fire", "bob"]), &["(alice) holds the floor, but sends nothing now."]);
+}
+
+#[test]
+fn a_user_is_found_in_any_call_and_those_who_cannot_hear_are_marked() {
+    let node = Node::start();
+    // These calls fill the first page of the search, which is then empty.
+    let puts = (0..5_000).map(|number| json!({"method": "PUT", "path": format!("/v1/calls/{number}"), "body": {}}));
+    for requests in puts.collect::<Vec<_>>().chunks(1_000) {
+        node.api.post("/v1/batch", json!({"requests": requests})).expect(200);
+    }
+    let fire = node.call("fire", json!({}));
+    let _bob = fire.add("bob", json!({}));
+    let silent = fire.add("a", json!({"user": "sip:Engine-7@example"}));
+    let police = node.call("police", json!({}));
+    let held = police.add("b", json!({"user": "sip:engine-7@example", "hold": true}));
+    police.connect(&node.session("dave", json!({"nat_ip": "127.0.0.77"})));
+
+    let expected = format!(
+        "CALL LEG USER PATH ADDRESS PROBLEM\n\
+         fire a sip:Engine-7@example unicast {}\n\
+         police b sip:engine-7@example none {} cannot hear: it is on hold\n",
+        silent.media.address(),
+        held.media.address()
+    );
+    assert_eq!(shown(&node, &["find", "ENGINE-7"]), expected);
+    assert_eq!(shown(&node, &["find", "nobody"]), "CALL LEG USER PATH ADDRESS PROBLEM\n");
+    let first = json_of(&node, &["find", "engine-7", "--limit", "1"]);
+    assert_has(&first, json!({"next": "fire/a"}));
+    assert_has(&first["items"][0], json!({"call": "fire", "id": "a"}));
+    assert_mentions(&shown(&node, &["call", "police"]), &["cannot hear: it is on hold\n", "may not hear: its port"]);
+}
+
+#[test]
+fn ordinary_names_are_printed_as_they_are_and_deceptive_ones_with_escapes() {
+    let node = Node::start();
+    let names: Vec<[String; 2]> = serde_json::from_str(include_str!("../fixtures/shown-names.json")).unwrap();
+    for (number, [user, _]) in names.iter().enumerate() {
+        let leg = json!({"user": user, "invite": true});
+        node.api.put(&format!("/v1/calls/fire/legs/{number}?create=true"), leg).expect(201);
+    }
+
+    let table = Process::output(&mut ctl(&node, &["call", "fire"]));
+    for [_, printed] in names {
+        assert_mentions(&table, &[&format!("  {printed}  ")]);
+    }
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! The status page, in headless Chromium. `tests/browser/status-page.js` has the steps in the browser and their checks.
+//! The status page, in headless Chromium. The scripts in `tests/browser` have the steps in the browser and their checks.
 
 use std::io::Write;
 
@@ -46,6 +46,19 @@ fn an_operator_finds_a_call_and_follows_it_through_a_restart() {
     await_line(&mut browser, "start the node");
     node.restart(&[]);
     writeln!(to_browser, "started").unwrap();
+    browser.succeed();
+}
+
+#[test]
+fn the_page_stays_usable_on_a_busy_node_and_on_a_phone() {
+    let ip = own_loopback().to_string();
+    let http = format!("{ip}:18381");
+    let mut node = Node::start_with(&[("--http", &http)]);
+
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/browser/busy-node.js");
+    let mut browser = Process::spawn(tool("node").args([script, &format!("http://{http}"), &ip]));
+    await_line(&mut browser, "restart the node");
+    node.kill_and_restart();
     browser.succeed();
 }
 

@@ -1,8 +1,8 @@
 //! The API's OpenAPI 3.1 description. The schemas are derived from the types that the routes use.
 
 use floorplane_model::{
-    BearerChange, BearerView, CallSpec, CallView, FloorRequest, FloorView, LegChange, LegView, MappingSpec,
-    MappingView, NodeSpec, NodeView, PageRequest, Problem, SessionChange, SessionView,
+    BearerChange, BearerView, CallSpec, CallView, FloorRequest, FloorView, LegChange, LegInCallView, LegView,
+    MappingSpec, MappingView, NodeSpec, NodeView, PageRequest, Problem, SessionChange, SessionView,
 };
 use serde_json::{Map, Value, json};
 use utoipa::OpenApi;
@@ -29,6 +29,7 @@ const WITHOUT_CONTROLS: &str = r"^[^\x00-\x1f\x7f-\x9f]+$";
     FloorView,
     LatencyView,
     LegChange,
+    LegInCallView,
     LegView,
     NodeSpec,
     NodeView,
@@ -224,6 +225,9 @@ fn paths() -> Value {
             "get": with(operation("listLegs", "Lists a call's legs by id.", None, page("Leg")), paging.clone()),
         },
         "/v1/calls/{call}/legs/{leg}": resource("Leg", "LegChange", json!([id("call"), id("leg")]), Some(create)),
+        "/v1/legs": {
+            "get": with(operation("listAllLegs", "Lists the legs of all calls, to find a user.", None, page("LegInCall")), paging.clone()),
+        },
         "/v1/calls/{call}/floor": {
             "parameters": [id("call")],
             "get": operation("getFloor", "Who talks and who waits.", None, schema("Floor")),

@@ -21,6 +21,7 @@ pub(crate) enum Route {
     Latency,
     Calls,
     Call(String),
+    AllLegs,
     Legs(String),
     Leg(String, String),
     Floor(String),
@@ -57,6 +58,7 @@ impl Route {
             ["", "v1", "calls", call, "floor"] => Self::Floor(id("call", call)?),
             ["", "v1", "calls", call, "bearers"] => Self::Mappings(id("call", call)?),
             ["", "v1", "calls", call, "bearers", bearer] => Self::Mapping(id("call", call)?, id("bearer", bearer)?),
+            ["", "v1", "legs"] => Self::AllLegs,
             ["", "v1", "bearers"] => Self::Bearers,
             ["", "v1", "bearers", bearer] => Self::Bearer(id("bearer", bearer)?),
             ["", "v1", "bearers", bearer, "page"] => Self::Page(id("bearer", bearer)?),
@@ -74,7 +76,7 @@ impl Route {
     }
 
     pub(crate) fn is_list(&self) -> bool {
-        matches!(self, Self::Calls | Self::Legs(_) | Self::Mappings(_) | Self::Bearers | Self::Sessions)
+        matches!(self, Self::Calls | Self::AllLegs | Self::Legs(_) | Self::Mappings(_) | Self::Bearers | Self::Sessions)
     }
 
     /// Whether it is a health check, which needs no token and is answered however many connections there are.

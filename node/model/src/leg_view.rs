@@ -31,6 +31,16 @@ pub struct LegView {
     pub revision: u64,
 }
 
+/// A leg in the list of all calls' legs.
+#[derive(Debug, Serialize, ToSchema)]
+#[schema(as = LegInCall)]
+pub struct LegInCallView {
+    /// The id of the leg's call.
+    pub call: Arc<str>,
+    #[serde(flatten)]
+    pub leg: LegView,
+}
+
 /// The node's addresses, which the client sends to.
 #[derive(Debug, Serialize, ToSchema)]
 pub(crate) struct Local {

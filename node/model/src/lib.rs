@@ -62,7 +62,7 @@ pub use key::{Key, Part};
 pub use learned::LearnedPorts;
 pub use leg::{LegSpec, Role};
 pub use leg_change::{LegChange, PreferredPorts};
-pub use leg_view::LegView;
+pub use leg_view::{LegInCallView, LegView};
 pub use mapping::{MappingSpec, MappingView};
 pub use member_formats::MemberFormats;
 pub use name::check_name;

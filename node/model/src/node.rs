@@ -17,6 +17,7 @@ impl Spec for NodeSpec {
     const READ_ONLY: &[(&str, JsonType)] = &[
         ("version", JsonType::Text),
         ("boot_id", JsonType::Text),
+        ("started_ms", JsonType::Integer),
         ("io", JsonType::Text),
         ("egress", JsonType::Text),
         ("egress_reason", JsonType::Text),
@@ -39,6 +40,8 @@ pub struct NodeView {
     pub version: &'static str,
     /// This changes whenever the node has lost calls, so that a controller knows to put them back.
     pub boot_id: String,
+    /// When this process started, in milliseconds since 1970. It changes with each restart and take-over.
+    pub started_ms: u64,
     /// How the workers do their I/O: `uring` or `epoll`.
     pub io: &'static str,
     /// How unicast packets are sent now: `socket`, `packet` or `xdp`.

@@ -48,6 +48,7 @@ pub struct Service {
     pub(crate) pair: Mutex<PairStatus>,
     /// It is held while the workers are asked, so that their reports are added in order.
     pub(crate) measurements: tokio::sync::Mutex<Measurements>,
+    pub(crate) started_ms: u64,
     pub(crate) io: Io,
     pub(crate) egress: SharedEgressStatus,
 }
@@ -104,6 +105,7 @@ impl Service {
             policy: settings.store.map(|store| store.store_down).unwrap_or_default(),
             store_is_down: AtomicBool::new(false),
             pair: Mutex::default(),
+            started_ms: crate::clock::now().unix_ms,
             io: runtime.io(),
             egress: runtime.egress().clone(),
         }

@@ -18,6 +18,7 @@ impl Service {
         NodeView {
             version: env!("CARGO_PKG_VERSION"),
             boot_id: state.boot_id().to_string(),
+            started_ms: self.started_ms,
             io: self.io.name(),
             egress: egress.way.name(),
             egress_reason: egress.reason,

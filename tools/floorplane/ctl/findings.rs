@@ -5,11 +5,10 @@ use std::collections::BTreeMap;
 use serde_json::Value;
 
 use super::output::{ago, text};
+use super::talkers::Talker;
 
 /// Many NATs forget a UDP mapping that has been idle for this long.
 const NAT_TIMEOUT_MS: u64 = 30_000;
-/// A talker who has sent nothing for this long has stopped sending. Even silence gives comfort noise more often.
-const TALKER_PAUSE_MS: u64 = 1_000;
 /// The drop reasons that keep speech from a listener. They are counted for each worker, and not for each leg.
 const OUTBOUND_DROPS: [&str; 7] =
     ["send_failed", "send_buffer_full", "wrong_packing", "no_codec", "codec_overload", "stale", "overload"];
@@ -22,7 +21,7 @@ pub(super) struct LegState {
     /// The leg's session, if it has one.
     pub(super) session: Option<Value>,
     /// The legs that hold the floor.
-    pub(super) talkers: Vec<Value>,
+    pub(super) talkers: Vec<Talker>,
     /// The drops of the whole node, by reason.
     pub(super) drops: BTreeMap<String, u64>,
 }
@@ -81,7 +80,7 @@ impl LegState {
         let address = text(&leg["remote"]["media"]);
         let bearer = text(&leg["bearer"]);
         match leg["path"].as_str() {
-            Some("none") => format!("No speech is sent to it: {}.", self.why_nothing_is_sent()),
+            Some("none") => format!("No speech is sent to it: {}.", why_nothing_is_sent(leg, self.client())),
             Some("bearer") => format!(
                 "Speech for it goes on the bearer {bearer}. If it has left that bearer's area, set its `bearer` to null."
             ),
@@ -89,23 +88,6 @@ impl LegState {
             _ => format!(
                 "Speech for it goes to {address} by unicast, since the call has no subchannel on its bearer {bearer}."
             ),
-        }
-    }
-
-    fn why_nothing_is_sent(&self) -> &'static str {
-        let leg = &self.leg;
-        if leg["hold"] == true {
-            "it is on hold"
-        } else if leg["remote"]["media"].is_null() {
-            "it has no address yet, which its answer to the invitation would bring"
-        } else if leg["stats"]["vanished"] == true {
-            "the client has stopped sending its reports or keep-alives"
-        } else if leg["stats"]["media_stopped"] == true {
-            "the client has asked for its unicast media to stop"
-        } else if matches!(self.client()["state"].as_str(), Some("idle" | "releasing")) {
-            "its session has not accepted the call"
-        } else {
-            "its SDP says that it does not receive"
         }
     }
 
@@ -120,12 +102,8 @@ impl LegState {
         }
         let heard = &stats["media_heard_ms_ago"];
         let port = text(&leg["local"]["media"]);
-        // RTCP reports also count as heard. But unless they are multiplexed, the node does not learn the media port
-        // from them.
-        let has_sent = if client["rtcp_mux"] == true { !heard.is_null() } else { stats["media_packets_received"] != 0 };
-        let is_known = has_sent || leg["remote"]["media"] != client["media"];
         match (client["nat_ip"].as_str(), heard.as_u64()) {
-            (Some(nat), _) if !is_known => Some(format!(
+            (Some(nat), _) if !is_port_known(leg, client) => Some(format!(
                 "It is behind the NAT {nat} and has sent nothing to {port}, so its real port may be unknown. \
                  It must send a keep-alive there."
             )),
@@ -194,25 +172,61 @@ impl LegState {
         findings
     }
 
-    fn talker(&self, talker: &Value) -> String {
-        let name = text(&talker["id"]);
-        let stats = &talker["stats"];
-        let heard = &stats["media_heard_ms_ago"];
-        let state = if !talker["link"].is_null() {
-            return format!("The talker is behind the link {name}, in the call {}.", text(&talker["link"]));
-        } else if stats["media_packets_received"] == 0 {
-            "but no speech has come from it".into()
-        } else if heard.as_u64() >= Some(TALKER_PAUSE_MS) {
-            format!("but last sent to the media port {}", ago(heard))
+    fn talker(&self, talker: &Talker) -> String {
+        let name = talker.name();
+        let leg = &talker.leg;
+        let state = if !leg["link"].is_null() {
+            return format!("The talker is behind the link {}, in the call {}.", text(&leg["id"]), text(&leg["link"]));
+        } else if !talker.is_silent {
+            "and is sending"
+        } else if leg["stats"]["media_packets_received"] == 0 {
+            "but no speech has come from it"
         } else {
-            "and is sending".into()
+            "but sends nothing now"
         };
-        if talker["id"] == self.leg["id"] {
+        if leg["id"] == self.leg["id"] {
             format!("It holds the floor itself, {state}. A talker does not get its own speech back.")
         } else {
             format!("{name} holds the floor, {state}.")
         }
     }
+}
+
+/// Says in a few words what keeps a member from hearing. `client` is the leg's session, or else the leg. A listener who
+/// merely sends nothing has no problem.
+pub(super) fn hearing_problem(leg: &Value, client: &Value) -> Option<String> {
+    if leg["path"] == "none" && leg["link"].is_null() {
+        return Some(format!("cannot hear: {}", why_nothing_is_sent(leg, client)));
+    }
+    let is_behind_nat = leg["path"] == "unicast" && !client["nat_ip"].is_null();
+    (is_behind_nat && !is_port_known(leg, client)).then(|| "may not hear: its port behind the NAT is unknown".into())
+}
+
+fn why_nothing_is_sent(leg: &Value, client: &Value) -> &'static str {
+    if leg["hold"] == true {
+        "it is on hold"
+    } else if leg["remote"]["media"].is_null() {
+        "it has no address yet, which its answer to the invitation would bring"
+    } else if leg["stats"]["vanished"] == true {
+        "the client has stopped sending its reports or keep-alives"
+    } else if leg["stats"]["media_stopped"] == true {
+        "the client has asked for its unicast media to stop"
+    } else if matches!(client["state"].as_str(), Some("idle" | "releasing")) {
+        "its session has not accepted the call"
+    } else {
+        "its SDP says that it does not receive"
+    }
+}
+
+/// RTCP reports also count as heard. But unless they are multiplexed, the node does not learn the media port from them.
+fn is_port_known(leg: &Value, client: &Value) -> bool {
+    let stats = &leg["stats"];
+    let has_sent = if client["rtcp_mux"] == true {
+        !stats["media_heard_ms_ago"].is_null()
+    } else {
+        stats["media_packets_received"] != 0
+    };
+    has_sent || leg["remote"]["media"] != client["media"]
 }
 
 /// Explains a reason for dropping a client's packet. A newer node may give reasons that are not known here.

@@ -4,8 +4,7 @@ use anyhow::ensure;
 use floorplane_client::Request;
 use serde_json::{Value, json};
 
-use super::output::text;
-use super::{Ctl, call_path};
+use super::{Ctl, call_path, talkers};
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
@@ -57,7 +56,12 @@ pub(super) fn run(ctl: &mut Ctl, Options { call, action, leg, priority }: &Optio
     if ctl.json {
         ctl.out.json_line(&floor)?;
     } else {
-        ctl.out.facts(&[("Talking", text(&floor["talkers"])), ("Queue", text(&floor["queue"]))])?;
+        let floors = [(call.as_str(), &floor)];
+        // A talker who has only just been granted the floor has had no time to send.
+        let talking =
+            if action.is_some() { talkers::read(ctl, &floors, "talkers") } else { talkers::watch(ctl, &floors) }?;
+        let queue = talkers::read(ctl, &floors, "queue")?;
+        ctl.out.facts(&[("Talking", talkers::names(&talking)), ("Queue", talkers::names(&queue))])?;
     }
     ensure!(
         *action != Some(Action::Request) || floor_status(&floor, &json!(leg)).is_some(),

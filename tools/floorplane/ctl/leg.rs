@@ -1,24 +1,20 @@
 //! `ctl leg`: shows one leg, to find out why its member cannot hear.
 
-use floorplane_client::{Request, encode};
 use serde_json::Value;
 
 use super::findings::{LegState, explain_drop};
-use super::output::{Columns, ago, items, text};
-use super::{Ctl, call_path, floor};
+use super::output::{Columns, ago, text};
+use super::{Ctl, call_path, floor, leg_path, session_path, talkers};
 
 pub(super) fn show(ctl: &mut Ctl, call: &str, id: &str) -> anyhow::Result<()> {
     let path = call_path(call);
-    let leg_path = |id: &str| format!("{path}/legs/{}", encode(id));
-    let leg = ctl.get(&leg_path(id))?;
+    let leg = ctl.get(&leg_path(call, id))?;
     if ctl.json {
         return Ok(ctl.out.json_line(&leg)?);
     }
     let floor = ctl.get(&format!("{path}/floor"))?;
-    let talkers = items(&floor["talkers"]).iter().map(|id| Request::get(leg_path(&text(id))));
-    // Ignore talkers whose legs have been deleted since the floor was read.
-    let talkers = ctl.client.batch(&talkers.collect::<Vec<_>>())?.into_iter().flatten().collect();
-    let session = leg["session"].as_str().map(|id| ctl.get(&format!("/v1/sessions/{}", encode(id)))).transpose()?;
+    let talkers = talkers::watch(ctl, &[(call, &floor)])?;
+    let session = leg["session"].as_str().map(|id| ctl.get(&session_path(id))).transpose()?;
     let drops = ctl.client.metrics()?.by_label("drops_total", "reason");
     let state = LegState { node: ctl.get("/v1/node")?, call: ctl.get(&path)?, leg, session, talkers, drops };
     let leg = &state.leg;

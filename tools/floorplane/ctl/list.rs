@@ -48,11 +48,13 @@ impl Ctl {
         let mut columns = Columns::default();
         let next = self.read_pages(path, paging, |ctl, items| {
             let mut rows = rows(ctl, items)?;
-            if let Some(headings) = headings.take() {
+            // The headings wait for the first rows, which give the columns their widths.
+            if let Some(headings) = headings.take_if(|_| !rows.is_empty()) {
                 rows.insert(0, headings);
             }
             Ok(ctl.out.rows(&mut columns, &rows)?)
         })?;
+        self.out.rows(&mut columns, headings.as_slice())?;
         if let Some(next) = next {
             note(&format!("There are more: go on with --after '{}'", next.replace('\'', r"'\''")));
         }
@@ -70,13 +72,15 @@ impl Ctl {
         let mut left = paging.limit.unwrap_or(u64::MAX);
         loop {
             let cursor = after.map(|id| format!("&after={}", encode(&id))).unwrap_or_default();
-            let page = self.get(&format!("{path}?limit={}{cursor}", left.min(PAGE_ITEMS)))?;
+            let separator = if path.contains('?') { '&' } else { '?' };
+            let page = self.get(&format!("{path}{separator}limit={}{cursor}", left.min(PAGE_ITEMS)))?;
             let items = page["items"].as_array().context("the target does not answer as a floorplane node does")?;
             print(self, items)?;
             self.out.flush()?;
             after = page["next"].as_str().map(String::from);
             left = left.saturating_sub(items.len() as u64);
-            if after.is_none() || left == 0 || items.is_empty() {
+            // A page of a search may be empty although more follow.
+            if after.is_none() || left == 0 {
                 return Ok(after);
             }
         }

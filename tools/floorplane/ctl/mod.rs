@@ -3,6 +3,7 @@
 mod bearers;
 mod calls;
 mod drain;
+mod escapes;
 mod events;
 mod findings;
 mod floor;
@@ -10,6 +11,7 @@ mod leg;
 mod list;
 mod output;
 mod sessions;
+mod talkers;
 
 use std::io;
 use std::process::ExitCode;
@@ -50,6 +52,13 @@ enum Command {
         #[command(flatten)]
         paging: Paging,
     },
+    /// Finds a user's legs in all calls.
+    Find {
+        /// Any part of the user or of the leg's id, in either case
+        text: String,
+        #[command(flatten)]
+        paging: Paging,
+    },
     /// Shows one leg, and says what may keep its member from hearing or being heard.
     Leg {
         /// The call's id
@@ -84,10 +93,24 @@ impl Ctl {
     fn get(&self, path: &str) -> anyhow::Result<Value> {
         self.client.send(&Request::get(path))
     }
+
+    /// Reads many resources at once. One that is gone is null.
+    fn get_all(&self, paths: impl Iterator<Item = String>) -> anyhow::Result<Vec<Value>> {
+        let requests: Vec<_> = paths.map(Request::get).collect();
+        Ok(self.client.batch(&requests)?.into_iter().map(Result::unwrap_or_default).collect())
+    }
 }
 
 fn call_path(call: &str) -> String {
     format!("/v1/calls/{}", encode(call))
+}
+
+fn leg_path(call: &str, leg: &str) -> String {
+    format!("{}/legs/{}", call_path(call), encode(leg))
+}
+
+fn session_path(session: &str) -> String {
+    format!("/v1/sessions/{}", encode(session))
 }
 
 fn is_not_found(error: &anyhow::Error) -> bool {
@@ -106,6 +129,7 @@ pub(crate) fn run(options: Options) -> ExitCode {
     let outcome = match options.command {
         Command::Calls(paging) => calls::list(&mut ctl, &paging),
         Command::Call { call, paging } => calls::show(&mut ctl, &call, &paging),
+        Command::Find { text, paging } => calls::find(&mut ctl, &text, &paging),
         Command::Leg { call, leg } => leg::show(&mut ctl, &call, &leg),
         Command::Floor(options) => floor::run(&mut ctl, &options),
         Command::Sessions(paging) => sessions::list(&mut ctl, &paging),

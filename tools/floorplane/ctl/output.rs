@@ -5,6 +5,8 @@ use std::io::{self, BufWriter, StdoutLock, Write};
 use serde_json::Value;
 use unicode_width::UnicodeWidthStr;
 
+use super::escapes::escaped;
+
 /// A longer cell shifts the rest of its own row, instead of widening the column for all rows.
 const MAX_COLUMN_WIDTH: usize = 60;
 
@@ -97,23 +99,4 @@ pub(super) fn ago(millis: &Value) -> String {
 
 fn printable(text: &str) -> String {
     escaped(text, |character| character.escape_unicode().to_string())
-}
-
-fn escaped(text: &str, escape: impl Fn(char) -> String) -> String {
-    let mut safe = String::with_capacity(text.len());
-    for character in text.chars() {
-        if is_plain(character) { safe.push(character) } else { safe.push_str(&escape(character)) }
-    }
-    safe
-}
-
-/// Whether a character is safe to print: it is not a control character, is visible, and does not change the text's
-/// direction.
-fn is_plain(character: char) -> bool {
-    if character.is_ascii() {
-        return !character.is_ascii_control();
-    }
-    // `escape_debug` escapes exactly the unsafe characters. It would also escape a leading accent or vowel sign, so put
-    // a letter first.
-    String::from_iter(['a', character]).escape_debug().count() == 2
 }

@@ -1,6 +1,7 @@
 //! Reading resources, and the actions that change only what the workers hold.
 
 mod actions;
+mod all_legs;
 mod dialogs;
 mod paging;
 mod query;

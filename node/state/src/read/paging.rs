@@ -8,13 +8,13 @@ use floorplane_model::Page;
 
 /// One request looks at no more entries than this. It holds the state meanwhile, and changes must not wait for a search
 /// through a million.
-const MAX_EXAMINED: usize = 5000;
+pub(super) const MAX_EXAMINED: usize = 5000;
 
 /// Which part of a list is wanted.
 #[derive(Debug)]
 pub struct Paging {
-    after: Option<String>,
-    limit: usize,
+    pub(super) after: Option<String>,
+    pub(super) limit: usize,
     /// The text to search for, in lower case.
     search: Option<String>,
 }
@@ -64,7 +64,7 @@ impl Paging {
         }
     }
 
-    fn matches(&self, name: &str, alias: impl FnOnce() -> Option<Arc<str>>) -> bool {
+    pub(super) fn matches(&self, name: &str, alias: impl FnOnce() -> Option<Arc<str>>) -> bool {
         let Some(search) = &self.search else { return true };
         let contains = |text: &str| text.to_lowercase().contains(search);
         contains(name) || alias().is_some_and(|alias| contains(&alias))
