@@ -60,8 +60,8 @@ unreachable_s = 10
 "joint@host.example" = {{ kind = "chat", members = {{ alice = 1 }} }}
 """)
         began = time.monotonic()
-        listener = joins(site.device("alice"), "joint@host.example", EMERGENCY_ON)
-        talker = joins(site["alice"], "joint@host.example", EMERGENCY_ON)
+        talker = joins(site.device("alice"), "joint@host.example", EMERGENCY_ON)
+        listener = joins(site["alice"], "joint@host.example", EMERGENCY_ON)
         is_heard(talker, listener)
         assert time.monotonic() - began < 8
         assert "Traceback" not in site.log()
