@@ -53,8 +53,8 @@ impl LegSpec {
         self.session.is_some() && self.sdp.is_some()
     }
 
-    /// Checks the SDP that a leg of the multiplexed `session` has just negotiated, and gives up the addresses that it has read from there.
-    /// `old` is the leg before this change.
+    /// Checks the SDP that a leg of the multiplexed `session` has just negotiated, and gives up the addresses that
+    /// it has read from there. `old` is the leg before this change.
     pub fn share_ports_of(&mut self, session: &Self, old: Option<&Self>) -> Result<(), Problem> {
         let Some(remote) = self.remote() else { return Ok(()) };
         let theirs = &remote.description;

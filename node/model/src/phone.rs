@@ -84,7 +84,8 @@ impl LegSpec {
         self.keepalive_s.or(is_proxied.then_some(0)).map(|seconds| Duration::from_secs(seconds.into()))
     }
 
-    /// The format of the leg's packets. `client` is the leg's session if that has agreed the format, and otherwise the leg itself.
+    /// The format of the leg's packets. `client` is the leg's session if that has agreed the format, and
+    /// otherwise the leg itself.
     pub(crate) fn format(&self, client: &Self, terms: Terms) -> engine::Format {
         let (passed_type, passed_codec) = terms.passed.unzip();
         let codec = self.codec.or(client.codec).or(passed_codec).and_then(Codec::for_engine);

@@ -17,7 +17,7 @@ impl Engine {
     pub(super) fn add_multiplexed_leg(&mut self, session: LegId, id: LegId, config: &LegConfig, uri: &str) {
         let own = self.legs.get(session).and_then(|leg| leg.session.as_deref());
         let Some((own, multiplex)) = own.zip(self.multiplexes.get_mut(session)) else { return };
-        let state = multiplex.make_way_for(config, uri).unwrap_or_else(|| Box::new(own.for_one_call()));
+        let state = Box::new(multiplex.make_way_for(own, config, uri));
         self.unreported.admit_leg(id);
         self.legs.get_or_insert_with(id, || Leg::new(config.name.clone())).session = Some(state);
     }
@@ -154,7 +154,14 @@ impl Engine {
         datagram: &Datagram<'_>,
     ) -> Result<(), DropReason> {
         let multiplex = self.multiplexes.get_mut(session).expect("the session is multiplexed");
-        let Some(id) = multiplex.leg_of_message(app.ssrc()) else { return acknowledge_end(multiplex, now, app) };
+        // An ended call and a present one may have the same SSRC, and an Acknowledge then concerns both.
+        let confirms_end = match mcpc::Message::parse(app) {
+            Ok(mcpc::Message::Acknowledge(reason)) => multiplex.acknowledge_end(now, app.ssrc(), reason),
+            _ => false,
+        };
+        let Some(id) = multiplex.leg_of_message(app.ssrc()) else {
+            return confirms_end.then_some(()).ok_or(DropReason::UnknownCall);
+        };
         if let Ok(message) = MessageView::parse(app) {
             multiplex.note_received(now, id, &message);
         }
@@ -187,13 +194,6 @@ impl Engine {
             self.count_drop(id, reason);
         }
     }
-}
-
-/// Handles a message that names none of the session's present calls. Only an Acknowledge for an ended call has a meaning.
-fn acknowledge_end(multiplex: &mut Multiplex, now: Instant, app: App<'_>) -> Result<(), DropReason> {
-    let Ok(mcpc::Message::Acknowledge(reason)) = mcpc::Message::parse(app) else { return Err(DropReason::UnknownCall) };
-    multiplex.acknowledge_end(now, app.ssrc()).ok_or(DropReason::UnknownCall)?.handle_acknowledge(now, reason);
-    Ok(())
 }
 
 fn add_traffic(totals: &mut [Traffic; 2], more: [Traffic; 2]) {

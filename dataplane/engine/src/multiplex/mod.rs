@@ -11,7 +11,8 @@ mod uplink;
 use std::num::NonZeroU8;
 use std::time::Duration;
 
-use floorplane_wire::mcpt::{MessageType, MessageView};
+use floorplane_wire::mcpc::ReasonCode;
+use floorplane_wire::mcpt::{FloorIndicator, MessageType, MessageView};
 use floorplane_wire::{Rtcp, Ssrc};
 use hearing::Place;
 use serde::{Deserialize, Serialize};
@@ -129,15 +130,20 @@ impl Multiplex {
         }
     }
 
-    /// Forgets the ended calls that the client could not tell from a new one, so that no repeat of their Disconnect ends
-    /// the new call. Returns the state of the one that had the same header SSRC, which the new call must continue.
-    pub(crate) fn make_way_for(&mut self, config: &LegConfig, uri: &str) -> Option<Box<Session>> {
-        let header_ssrc = config.participant.floor_ssrc;
+    /// Stops the Disconnects that the client could take for a new call's, and returns the state in which that call
+    /// begins. If an ended call had the same header SSRC, the new one continues its state. The ended calls are still
+    /// remembered, because their speech may go on.
+    pub(crate) fn make_way_for(&mut self, own: &Session, config: &LegConfig, uri: &str) -> Session {
         let local_ssrc = config.multiplexed.map(|settings| settings.local_ssrc);
-        let same = self.ended.iter().position(|ended| Some(ended.session.header_ssrc) == header_ssrc);
-        let session = same.map(|index| self.ended.remove(index).session);
-        self.ended.retain(|ended| Some(ended.local_ssrc) != local_ssrc && !ended.session.is_releasing(uri));
-        session
+        let mut state = own.for_one_call();
+        for ended in &mut self.ended {
+            if Some(ended.session.header_ssrc) == config.participant.floor_ssrc {
+                state = std::mem::replace(&mut ended.session, own.for_one_call());
+            } else if Some(ended.local_ssrc) == local_ssrc || ended.session.is_releasing(uri) {
+                *ended.session = own.for_one_call();
+            }
+        }
+        state
     }
 
     /// Takes out the leg of a call that has ended, and keeps the state of its Disconnect. `has_left` says that the client
@@ -148,11 +154,13 @@ impl Multiplex {
             self.calls.remove(index);
         uplink.lose(now);
         if has_left {
-            uplink.release(now);
+            uplink.leave(now);
         }
-        self.ended.retain(|ended| now.since(ended.at) < ENDED_CALL_MEMORY || ended.session.deadline().is_some());
+        self.ended.retain(|ended| {
+            now.since(ended.at) < ENDED_CALL_MEMORY || ended.session.deadline().is_some() || ended.uplink.is_active(now)
+        });
         if self.ended.len() == MAX_SESSION_CALLS {
-            self.ended.remove(0);
+            self.ended.remove(self.ended.iter().position(|ended| !ended.uplink.is_active(now)).unwrap_or(0));
         }
         self.ended.push(EndedCall { at: now, local_ssrc: settings.local_ssrc, audio_ssrc, uplink, session });
     }
@@ -209,11 +217,16 @@ impl Multiplex {
         calls.next().filter(|_| calls.next().is_none()).map(|call| call.leg)
     }
 
-    /// Notes that the client has acknowledged the Disconnect of an ended call, and returns that call's state.
-    pub(crate) fn acknowledge_end(&mut self, now: Instant, ssrc: Ssrc) -> Option<&mut Session> {
-        let ended = self.ended.iter_mut().find(|ended| ended.local_ssrc == ssrc)?;
-        ended.uplink.release(now);
-        Some(&mut ended.session)
+    /// Notes an Acknowledge with this header SSRC, which shows that the client has left the ended calls that had it.
+    /// Returns whether there are any.
+    pub(crate) fn acknowledge_end(&mut self, now: Instant, ssrc: Ssrc, reason: ReasonCode) -> bool {
+        let mut is_known = false;
+        for ended in self.ended.iter_mut().filter(|ended| ended.local_ssrc == ssrc) {
+            ended.uplink.leave(now);
+            ended.session.handle_acknowledge(now, reason);
+            is_known = true;
+        }
+        is_known
     }
 
     pub(crate) fn ended_sessions(&self) -> impl Iterator<Item = &Session> {
@@ -239,15 +252,18 @@ impl Multiplex {
     pub(crate) fn note_sent(&mut self, now: Instant, leg: LegId, datagram: &[u8]) {
         for message in Rtcp::parse(datagram).into_iter().flat_map(Rtcp::apps).flat_map(MessageView::parse) {
             let Some(CurrentCall { traffic, .. }) = self.call_mut(leg) else { return };
+            let has = |bit| message.indicator().is_some_and(|bits| bits.contains(bit));
+            let is_shared = || has(FloorIndicator::DUAL_FLOOR) || has(FloorIndicator::MULTI_TALKER);
             match message.message_type() {
                 MessageType::Granted => {
-                    traffic.uplink.grant(message.ssrc());
+                    traffic.uplink.grant(message.ssrc(), is_shared());
                     self.calls.iter_mut().for_each(|call| call.traffic.uplink.assume_silent());
                 }
+                MessageType::Taken if !is_shared() => traffic.uplink.note_other_holder(now),
                 MessageType::Taken => traffic.uplink.note_announcement(now),
                 MessageType::Revoke => traffic.uplink.lose(now),
                 // In a dual floor, this Floor Idle is about the overriding talker only.
-                MessageType::Idle if !message.indicator().is_some_and(uplink::is_dual) => {
+                MessageType::Idle if !has(FloorIndicator::DUAL_FLOOR) => {
                     traffic.uplink.lose(now);
                     traffic.place = None;
                 }

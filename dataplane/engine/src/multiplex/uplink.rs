@@ -6,7 +6,6 @@
 use std::time::Duration;
 
 use floorplane_wire::Ssrc;
-use floorplane_wire::mcpt::FloorIndicator;
 use serde::{Deserialize, Serialize};
 
 use super::{END_OF_STREAM, Multiplex};
@@ -24,6 +23,12 @@ pub(super) struct Uplink {
     granted_ssrc: Option<Ssrc>,
     /// The SSRC of the latest speech in the call, and when that came.
     stream: Option<(Ssrc, Instant)>,
+    /// The latest Floor Granted was for a floor that may have another talker too.
+    #[serde(default)]
+    shares_floor: bool,
+    /// When the client confirmed that the call has ended.
+    #[serde(default)]
+    left: Option<Instant>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,10 +51,6 @@ enum Permission {
     },
 }
 
-pub(super) fn is_dual(indicator: FloorIndicator) -> bool {
-    indicator.contains(FloorIndicator::DUAL_FLOOR)
-}
-
 impl Uplink {
     pub(super) fn restored() -> Self {
         Self { permission: Permission::Unknown { until: None }, ..Self::default() }
@@ -69,12 +70,20 @@ impl Uplink {
         }
     }
 
-    pub(super) fn grant(&mut self, ssrc: Option<Ssrc>) {
+    pub(super) fn grant(&mut self, ssrc: Option<Ssrc>, shares_floor: bool) {
         if self.permission != Permission::Granted {
             self.stream = None;
         }
         self.permission = Permission::Granted;
         self.granted_ssrc = ssrc;
+        self.shares_floor = shares_floor;
+    }
+
+    /// Notes Floor Taken for another holder. A floor that passes straight to the next talker ends a burst in no other way.
+    pub(super) fn note_other_holder(&mut self, now: Instant) {
+        if !self.shares_floor {
+            self.lose(now);
+        }
     }
 
     /// Notes that the server has ended the client's burst or its call. In a call without floor control, the client has
@@ -91,6 +100,22 @@ impl Uplink {
         if !matches!(self.permission, Permission::Released { .. }) && self.may_be_talking(now) {
             self.permission = Permission::Released { until: now + LATE_SPEECH };
         }
+    }
+
+    /// Notes that the client knows of the call's end.
+    pub(super) fn leave(&mut self, now: Instant) {
+        self.release(now);
+        self.left.get_or_insert(now);
+    }
+
+    /// Whether the client is sending speech for the call, or may be.
+    pub(super) fn is_active(&self, now: Instant) -> bool {
+        self.may_be_talking(now) || self.current_stream(now).is_some()
+    }
+
+    /// Whether the client has left the call and its speech has ended. It may then use the call's SSRC in another.
+    fn is_over(&self, now: Instant) -> bool {
+        self.left.is_some_and(|left| now.since(left) >= END_OF_STREAM) && !self.is_active(now)
     }
 
     /// Whether the client has been told to use this SSRC in the call. `own` is the leg's audio SSRC.
@@ -144,7 +169,7 @@ impl Multiplex {
         ssrc: Ssrc,
         is_open: impl Fn(CallId) -> bool,
     ) -> Result<LegId, DropReason> {
-        let named = self.claims(ssrc, |_| false).filter(|claim| claim.is_named).count();
+        let named = self.claims(now, ssrc, |_| false).filter(|claim| claim.is_named).count();
         let is_possible = |claim: &Claim<'_>| {
             let could_be_talking = (claim.is_open || claim.uplink.may_be_talking(now))
                 && claim.uplink.current_stream(now).is_none_or(|stream| stream == ssrc);
@@ -154,9 +179,9 @@ impl Multiplex {
                 _ => claim.is_named && could_be_talking,
             }
         };
-        let possible = self.claims(ssrc, &is_open).filter(is_possible).count();
+        let possible = self.claims(now, ssrc, &is_open).filter(is_possible).count();
         let mut leg = None;
-        for claim in self.claims(ssrc, &is_open).filter(is_possible) {
+        for claim in self.claims(now, ssrc, &is_open).filter(is_possible) {
             claim.uplink.note_packet(now, ssrc, possible == 1);
             leg = claim.leg;
         }
@@ -167,14 +192,20 @@ impl Multiplex {
         }
     }
 
-    fn claims(&mut self, ssrc: Ssrc, is_open: impl Fn(CallId) -> bool) -> impl Iterator<Item = Claim<'_>> {
+    fn claims(
+        &mut self,
+        now: Instant,
+        ssrc: Ssrc,
+        is_open: impl Fn(CallId) -> bool,
+    ) -> impl Iterator<Item = Claim<'_>> {
         let current = self.calls.iter_mut().map(move |call| Claim {
             leg: Some(call.leg),
             is_named: call.traffic.uplink.is_named(call.audio_ssrc, ssrc),
             is_open: call.may_talk && is_open(call.call),
             uplink: &mut call.traffic.uplink,
         });
-        current.chain(self.ended.iter_mut().map(move |ended| Claim {
+        let ended = self.ended.iter_mut().filter(move |ended| !ended.uplink.is_over(now));
+        current.chain(ended.map(move |ended| Claim {
             leg: None,
             is_named: ended.uplink.is_named(ended.audio_ssrc, ssrc),
             is_open: false,

@@ -177,6 +177,109 @@ fn speech_that_goes_on_after_its_call_has_ended_never_reaches_another() {
     }
 }
 
+/// Carol talks in call 0, and misses its Disconnect. Call 1 has no floor control, so it would take any speech of hers.
+fn talks_on_in_an_ended_call() -> TestCall {
+    let mut call = in_three_calls(0);
+    call.send_in(CAROL, 0, Request, &[]);
+    call.speak(CAROL);
+    call.exit(CAROL, 0, DISCONNECT);
+    call.configure_call(1, |config| config.mode = FloorMode::None);
+    call
+}
+
+#[test]
+fn speech_of_an_ended_call_stays_out_of_the_others_when_a_further_one_ends() {
+    let mut call = talks_on_in_an_ended_call();
+    for _ in 0..600 {
+        call.advance(FRAME);
+        call.speak(CAROL);
+    }
+
+    call.exit(CAROL, 2, DISCONNECT);
+
+    call.speak(CAROL).assert_dropped(DropReason::UnknownCall);
+}
+
+#[test]
+fn speech_of_an_ended_call_stays_out_of_the_others_when_the_session_enters_it_again() {
+    for number in [0, 9] {
+        let mut call = talks_on_in_an_ended_call();
+
+        call.enter(CAROL, 0, |leg| {
+            leg.participant.floor_ssrc = Some(floor_ssrc(number));
+            leg.multiplexed.as_mut().unwrap().local_ssrc = local_ssrc(number);
+        });
+
+        call.speak(CAROL).assert_dropped(DropReason::UnknownCall);
+    }
+}
+
+#[test]
+fn acknowledge_confirms_the_end_of_a_call_whose_ssrcs_the_next_one_has() {
+    let mut call = talks_on_in_an_ended_call();
+    call.enter(CAROL, 0, |_| {});
+
+    call.acknowledge_in(CAROL, 0, ACCEPTED);
+    call.advance(millis(200));
+
+    call.speak(CAROL).assert_sent(["dave: RTP carol"]);
+}
+
+#[test]
+fn ssrc_of_a_call_that_the_client_has_left_is_free_once_its_speech_has_ended() {
+    let mut call = in_three_calls(0);
+    call.change_in(CAROL, 0, |leg| leg.participant.ssrc = Some(CAROL.rtp_ssrc()));
+    call.exit(CAROL, 0, DISCONNECT);
+    call.acknowledge_in(CAROL, 0, ACCEPTED);
+    call.send_in(CAROL, 1, Request, &[]);
+    for _ in 0..50 {
+        call.advance(FRAME);
+        call.speak(CAROL).assert_dropped(DropReason::UnknownCall);
+    }
+    call.take_over();
+
+    call.advance(millis(500));
+
+    assert_eq!(call.speak(CAROL).to(DAVE).last().unwrap(), "RTP carol");
+}
+
+#[test]
+fn taken_for_the_next_talker_frees_the_clients_own_ssrc_for_another_call() {
+    let mut call = in_three_calls(0);
+    call.send_in(CAROL, 0, Request, &[]);
+    call.request(ALICE);
+    // Her Floor Release is lost, and the floor passes on without Floor Idle.
+    assert_eq!(call.advance(secs(4)).by_call(CAROL), ["0: Taken alice"]);
+    call.advance(millis(500));
+
+    call.send_in(CAROL, 1, Request, &[]);
+
+    assert_eq!(call.speak(CAROL).to(DAVE).last().unwrap(), "RTP carol");
+}
+
+#[test]
+fn taken_for_a_second_talker_does_not_end_the_clients_burst() {
+    for (mode, is_first) in [(FloorMode::Dual, true), (FloorMode::Dual, false), (FloorMode::MultiTalker, true)] {
+        let mut call = in_three_calls(0);
+        call.configure(|config| config.mode = mode);
+        if is_first {
+            call.set(ALICE, |alice| alice.class = Class::Emergency);
+            call.send_in(CAROL, 0, Request, &[]);
+            call.request(ALICE);
+        } else {
+            call.change_in(CAROL, 0, |leg| leg.participant.class = Class::Emergency);
+            call.request(ALICE);
+            call.send_in(CAROL, 0, Request, &[]);
+        }
+        // Another SSRC makes the call announce Alice again.
+        call.speak_with(ALICE, Ssrc(7));
+
+        call.advance(secs(1));
+
+        assert_eq!(call.speak(CAROL).to(ALICE).last().unwrap(), "RTP carol");
+    }
+}
+
 /// Carol talks with one SSRC in all calls, and sometimes in two at once. Each packet says which call she meant, and is up
 /// to 180 ms late. She hears of only some of the Floor Revokes.
 #[test]
