@@ -276,9 +276,13 @@ impl Call {
     /// A Floor Request that repeats the held one shows that the client's T101 is running, and that it would soon give
     /// up. So it is told that it is queued if it can be. Any other request is denied.
     fn request_alone(&mut self, cx: &mut Context<'_>, request: Request) {
-        let can_wait = self.can_queue(&request) && self.has_right(&request);
+        // The held request may have its right by a class that it has inherited, which its repeat lacks.
+        let can_wait = self.can_queue(&request) && self.held_request.as_ref().is_some_and(|held| self.has_right(held));
+        let is_held_as_queued = self.held_as_queued().is_some();
         match (request.origin, &mut self.held_request) {
-            (Origin::Join | Origin::Upgrade, _) => self.held_request = Some(Box::new(request)),
+            (Origin::Join | Origin::Upgrade, _) => {
+                self.held_request = Some(Box::new(Request { is_held_as_queued, ..request }))
+            }
             (Origin::Console, Some(_)) => {}
             (Origin::Message(_), Some(held)) if can_wait => {
                 held.is_held_as_queued = true;

@@ -14,8 +14,8 @@ const LAST_RELEASE_13_FIELD: u8 = 14;
 pub(crate) enum ClientRelease {
     #[default]
     Current,
-    /// The client's SDP has no `mc_floor_ssrc`, so it may be of any release from 13 to 17. Its messages are changed only
-    /// in ways that cost the later of those no information.
+    /// The client's SDP has no `mc_floor_ssrc`, so it may be of any release from 13 to 17. Its floor messages keep
+    /// the later releases' fields. Connect and Disconnect lose some of those when they have to be repeated.
     Before18,
     /// Call control has marked the leg as `legacy`.
     Thirteen,

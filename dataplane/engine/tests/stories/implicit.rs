@@ -51,6 +51,28 @@ fn caller_who_is_queued_gets_no_idle() {
 }
 
 #[test]
+fn caller_who_is_queued_stays_so_when_it_upgrades_the_call() {
+    let mut call = alice_calls();
+    call.request(ALICE);
+    call.configure(|call| call.urgency = Urgency::Emergency);
+
+    call.ask_implicitly(ALICE);
+
+    call.ask_position(ALICE).assert_sent(["alice: Position 1"]);
+}
+
+#[test]
+fn repeat_keeps_the_right_that_an_emergency_has_given_the_caller_of_a_broadcast() {
+    let mut call = TestCall::with(0, |call| {
+        (call.kind, call.talker, call.urgency) = (CallKind::Broadcast, Some("bob".into()), Urgency::Emergency);
+    });
+    call.ask_implicitly(ALICE);
+
+    call.request(ALICE).assert_sent(["alice: Position 1"]);
+    call.join(BOB).assert_sent(["alice: Granted", "bob: Taken alice"]);
+}
+
+#[test]
 fn it_is_denied_when_floor_control_is_turned_off() {
     alice_calls().configure(|call| call.mode = FloorMode::None).assert_sent(["alice: Deny 255"]);
 }
