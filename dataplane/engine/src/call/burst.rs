@@ -38,7 +38,7 @@ pub(super) struct Talker {
     /// T20 and C20, which repeat Floor Granted until media arrives.
     repeat_granted: Option<Repeat>,
     revoked: Option<Revoked>,
-    /// The SSRC of the talker's packets, once that has turned out to differ from `ssrc`.
+    /// The SSRC of the talker's packets, if that differs from `ssrc` or is expected to.
     #[serde(default)]
     pub(super) rtp_ssrc: Option<Ssrc>,
     /// Which listeners have been told that they hear the talker in the node's stream.
@@ -133,7 +133,7 @@ impl Call {
             stop_talking: None,
             repeat_granted: Repeat::first(cx.now, timers.repeat_granted, timers.granted_count).filter(|_| unprompted),
             revoked: None,
-            rtp_ssrc: None,
+            rtp_ssrc: self.expected_ssrc(leg, ssrc),
             in_stream: InStream::of(self.payload_of(leg)),
             corrections: 0,
             is_warned: false,
@@ -222,6 +222,9 @@ impl Call {
     pub(super) fn end_burst(&mut self, cx: &mut Context<'_>, index: usize, reason: EndReason) {
         let talker = self.talkers.remove(index);
         let leg = talker.leg();
+        if let Some(member) = self.members.get_mut(&leg) {
+            member.ignores_granted_ssrc = talker.sent_ssrc() != talker.ssrc;
+        }
         self.recent.add(LastBurst { leg, ended: cx.now, released: None, grants: self.grants });
         self.buffer.ended(talker);
         self.end_source(cx, leg, reason);

@@ -50,6 +50,18 @@ impl Call {
         }
     }
 
+    /// The SSRC of a client's last packet, if it is likely to keep that in place of the `granted` one. A client that
+    /// ignores its signalled SSRC would otherwise be announced twice in every burst.
+    ///
+    /// With several talkers nothing is guessed, because a client knows its own Floor Release Multi Talker by the SSRC.
+    pub(super) fn expected_ssrc(&self, leg: LegId, granted: Ssrc) -> Option<Ssrc> {
+        let member = self.member(leg);
+        let last = member.rtp_ssrc.filter(|&last| last != granted && member.ignores_granted_ssrc)?;
+        let is_client = !self.is_upstream(leg) && !self.is_downstream(leg);
+        let is_free = self.talkers.iter().all(|talker| !talker.has_ssrc(last));
+        (is_client && is_free && self.mode() != FloorMode::MultiTalker).then_some(last)
+    }
+
     /// Sends Floor Taken again, ahead of a talker's packet, if its listeners have been told to expect another SSRC.
     pub(super) fn check_announced_ssrc(&mut self, cx: &mut Context<'_>, index: usize, ssrc: Ssrc, payload: Payload) {
         let talker = &self.talkers[index];

@@ -36,6 +36,8 @@ pub(super) struct Member {
     pub(super) is_link: bool,
     /// The SSRC of the member's latest RTP packet.
     pub(super) rtp_ssrc: Option<Ssrc>,
+    /// In its last burst, the member sent with another SSRC than Floor Granted gave it. A take-over forgets this.
+    pub(super) ignores_granted_ssrc: bool,
     /// The member is in the call's list of [senders without permission](super::unpermitted).
     pub(super) sends_unpermitted: bool,
     /// The member has sent media without permission since its latest Floor Revoke.
@@ -57,6 +59,7 @@ impl Member {
             has_floor_port,
             is_link,
             rtp_ssrc: None,
+            ignores_granted_ssrc: false,
             sends_unpermitted: false,
             sent_since_revoke: false,
             recording_lost: false,

@@ -94,6 +94,7 @@ impl Call {
         member.name = joiner.name;
         member.has_floor_port = joiner.has_floor_port;
         let new = &member.participant;
+        member.ignores_granted_ssrc &= new.ssrc == old.ssrc;
         self.stream.change_member(Some(&old), Some(new));
         self.phones.set(leg, new.ptt);
         self.dispatchers = self.dispatchers + u32::from(new.dispatcher) - u32::from(old.dispatcher);

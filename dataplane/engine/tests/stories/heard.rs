@@ -51,6 +51,21 @@ fn taken_is_sent_again_ahead_of_a_first_packet_with_another_ssrc() {
 }
 
 #[test]
+fn talker_who_ignores_its_signalled_ssrc_is_announced_twice_only_in_its_first_burst() {
+    let mut call = TestCall::of(2);
+    call.request(ALICE);
+    assert_eq!(speak_as(&mut call, ALICE, 7).to(BOB), ["Taken alice", "RTP alice"]);
+    call.release(ALICE);
+
+    assert_eq!(told(&call.request(ALICE), [ALICE, BOB]), [ALICE.rtp_ssrc(), Ssrc(7)]);
+    assert_eq!(speak_as(&mut call, ALICE, 7).to(BOB), ["RTP alice"]);
+    call.release(ALICE);
+
+    call.set(ALICE, |alice| alice.ssrc = Some(Ssrc(8)));
+    assert_eq!(told(&call.request(ALICE), [ALICE, BOB]), [Ssrc(8); 2]);
+}
+
+#[test]
 fn talker_who_keeps_changing_its_ssrc_causes_only_a_few_announcements() {
     let mut call = TestCall::of(2);
     call.request(ALICE);

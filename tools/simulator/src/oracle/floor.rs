@@ -174,7 +174,6 @@ impl Oracle {
                     seen.unsent_grants += 1;
                     seen.just_granted = true;
                     seen.ssrc = None;
-                    seen.sent_ssrcs.clear();
                 }
                 EventKind::RevokeSoon(_) => {
                     require!(!seen.burst.is_warned && seen.burst.revoked.is_none(), "m{member} is warned needlessly");

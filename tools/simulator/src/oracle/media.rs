@@ -21,6 +21,7 @@ impl Oracle {
         packet: &Packet,
     ) {
         let call = model.members[sender].call;
+        self.members[sender].sent_ssrcs.extend(RtpView::parse(&packet.bytes).map(|rtp| rtp.ssrc()));
         let has_floor = self.floors[call].talkers.contains(&sender);
         if !(has_floor || (!model.has_floor_control(call) && model.may_talk(sender))) {
             return;
@@ -28,7 +29,6 @@ impl Oracle {
         let burst = &mut self.members[sender].burst;
         burst.last_heard = now;
         burst.first_heard = burst.first_heard.or(Some(now));
-        self.members[sender].sent_ssrcs.extend(RtpView::parse(&packet.bytes).map(|rtp| rtp.ssrc()));
         self.accepted.insert(tag, packet.bytes.clone());
         let listeners = model.present(call).filter(|&member| {
             let muted = model.members[member].config.participant.hold || self.members[member].media_stopped;

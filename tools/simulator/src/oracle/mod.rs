@@ -8,7 +8,7 @@ mod messages;
 mod nat;
 mod sessions;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::net::SocketAddr;
 use std::ops::AddAssign;
 use std::rc::Rc;
@@ -97,8 +97,8 @@ struct Seen {
     unsent_grants: u32,
     /// The SSRC in the member's latest Floor Granted.
     ssrc: Option<Ssrc>,
-    /// The SSRCs of the member's packets in its latest burst.
-    sent_ssrcs: Vec<Ssrc>,
+    /// The SSRCs of the member's packets. Floor Taken may name one from an earlier burst until a packet corrects that.
+    sent_ssrcs: HashSet<Ssrc>,
     sequence: Option<u16>,
     /// A handset that gets every message for the member, in order, and so shows what the member has been told.
     told: Handset,
@@ -168,7 +168,7 @@ impl Oracle {
             burst: floor::Burst::default(),
             unsent_grants: 0,
             ssrc: None,
-            sent_ssrcs: Vec::new(),
+            sent_ssrcs: HashSet::new(),
             sequence: None,
             told: Handset::new(Ssrc(0)),
             sends_unpermitted: false,
