@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import pytest
 
-from harness import presence
+from harness import presence, sessions
 from harness.radio import EMERGENCY
 from harness.site import Site
 from harness.waiting import until
@@ -70,6 +70,25 @@ def test_joiner_learns_who_talks_and_pre_empts_in_an_emergency(province: Site, c
     pat.reinvite(EMERGENCY_OFF)
     pat.expect(200)
     assert [line.expect("INVITE").info["emergency-ind"] for line in (alice, quinn)] == ["false", "false"]
+
+
+def test_session_that_asks_for_an_emergency_call_is_called_back(province: Site, city: Site) -> None:
+    alice, pat = joins(province["alice"], LOUNGE), affiliated(city, "pat")
+    session = opens_session(pat)
+    session.start_call(LOUNGE, EMERGENCY_ON).expect(200)
+    line = pat.incoming().answer()
+    assert line.invitation.info["emergency-ind"] == "true"
+    assert pat.incoming("MESSAGE").invitation.info["emergency-ind"] == "true"
+    assert is_heard(line, alice).indicates(EMERGENCY)
+    stops(line, alice)
+    talks(alice, line)
+    line.reinvite(EMERGENCY_OFF)
+    line.expect(200)
+
+    session.start_call("calm@province.example", EMERGENCY_ON).expect(200)
+    assert "emergency" in sessions.takes(session, "Connect").text(sessions.WARNING_TEXT)
+    sessions.takes(session, "Disconnect")
+    pat.message("calm@province.example", EMERGENCY_OFF).expect(200)
 
 
 def test_late_entry_and_de_affiliation(province: Site, city: Site) -> None:

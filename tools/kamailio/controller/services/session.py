@@ -46,6 +46,7 @@ class Session:
         fields = leg_fields.of_device(system.profile, client.user) | media_fields(invite)
         placement.put(self.path, fields | self._multiplex_fields(invite))
         self.node = placement.current
+        self.clients_sdp = bodies.sdp(invite)
         self._make_room()
         client.sessions.append(self)
         system.sessions[self.id] = self
@@ -144,6 +145,7 @@ class Session:
         """The lack of floor control belongs to one call, and so is kept from the node's session."""
         description = session_sdp.with_floor_control(bodies.sdp(message))
         self.node.write("PATCH", self.path, media_fields(message) | {"sdp": description} | fields)
+        self.clients_sdp = description
 
     def _make_room(self) -> None:
         """Keeps the device within its limit, and finds the sessions that it has forgotten in a restart."""

@@ -21,16 +21,17 @@ if TYPE_CHECKING:
 
 def call_host(system: System, group: Group, request: Request, arrival: Arrival) -> None:
     """Forwards our user's request to start or join a call. The host knows which of the two it is."""
-    if not arrival.dialog:
+    session = arrival.session
+    if session and not (request.alert or system.emergencies.makes_urgent(request, group)):
         raise Refusal(403, "media straight to the host need an INVITE, and not a session", Warn.NOT_ALLOWED)
-    floor_line.addresses(bodies.sdp(arrival.invite))
+    floor_line.addresses(session.clients_sdp if session else bodies.sdp(arrival.invite))
     if request.broadcast:
         system.profile.users[request.caller].require(Right.BROADCAST)
     urgency = emergency.on_arrival(system, request, Urgency.NORMAL, group)
     forwarded = replace(request, service=Service.CHAT if group.chat else Service.PREARRANGED, raises=urgency)
     call = RelayedCall(system, group, forwarded, arrival.client, arrival.dialog, calls=True)
     call.user.outcome = emergency.outcome_info(system, replace(request, cancels=frozenset()), group)
-    call.guarded(call.call_host)(arrival.invite)
+    call.guarded(call.call_host)(arrival)
 
 
 def call_user(system: System, group: Group, request: Request, dialog: InviteDialog, invite: Received) -> None:

@@ -6,6 +6,7 @@ line, and the node relays only floor messages.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -24,11 +25,12 @@ from ...sip.transaction import Transaction
 from .. import call_notices, emergency, group_state, leg_fields
 from ..call import Call
 from ..clients import Client
-from ..party import Party
+from ..party import Arrival, Party
 from .link import MAX_FAILED_REPORTS, RETRY_S
 from .outbox import destination
 
 if TYPE_CHECKING:
+    from ..session import Session
     from ..system import System
 
 
@@ -44,9 +46,20 @@ class RelayedCall(Call):
     arbitrates = False
 
     def __init__(
-        self, system: System, group: Group, request: Request, client: Client, incoming: InviteDialog, *, calls: bool
+        self,
+        system: System,
+        group: Group,
+        request: Request,
+        client: Client,
+        incoming: InviteDialog | None,
+        *,
+        calls: bool,
     ) -> None:
-        """`incoming` has the INVITE of our user if `calls` is set, and otherwise that of the host."""
+        """`incoming` has the INVITE of our user if `calls` is set, and otherwise that of the host.
+
+        There is none if the user asks from a session. The user is then called back once the host has agreed.
+        """
+        incoming = incoming or InviteDialog(system.stack)
         server = partners.server_of(domain_of(group.id))
         options = replace(group.options, record=False, end_to_end=False)
         settings = leg_fields.of_call(options, 0, 0) | {"kind": "relay"}
@@ -56,6 +69,8 @@ class RelayedCall(Call):
         self._key = (group.id, client.user)
         self._asked = request
         self._must_acknowledge = False
+        self._waiting_session: Session | None = None
+        """The session from which the user has asked, until the user is called back."""
         self._users_sdp = ""
         """The user's last SDP, as the host is to see it."""
         self._user_dialog = incoming if calls else InviteDialog(system.stack)
@@ -77,12 +92,20 @@ class RelayedCall(Call):
             earlier.release(Refusal(487, "replaced by the user's new call"))
         system.relayed_calls[self._key] = self
 
-    def call_host(self, invite: Received) -> None:
+    def call_host(self, arrival: Arrival) -> None:
         """The host sends the state of the floor before we know its address, and repeats that when ours changes.
 
         So the INVITE gives a port that drops all, and an UPDATE gives the real one.
         """
-        self._take_users_sdp(invite)
+        invite = arrival.invite
+        if session := arrival.session:
+            self._waiting_session = session
+            self.user.asked = self._asked
+            # The session's SDP serves until the user answers. Its protection may differ from the group's.
+            profile = " RTP/SAVP" if self._group.options.end_to_end else " RTP/AVP"
+            self._users_sdp = re.sub(" RTP/S?AVP", profile, session.clients_sdp)
+        else:
+            self._take_users_sdp(invite)
         info = sip.invitation_info(self._asked, self._group.id) | self._privacy()
         offer = floor_line.moved_to(self._users_sdp, self._to_host["media"])
         self._host_dialog.on_response = self.guarded(self._on_hosts_response)
@@ -93,11 +116,7 @@ class RelayedCall(Call):
         offer = self._take_hosts_sdp(invite)
         self._note_urgency(self.urgency, announce=False)
         self._must_acknowledge = bodies.is_true(bodies.info(invite).get("required"))
-        request = self.invitations.request_for(self.user.client, self._asked)
-        sender, message = self.invitations.compose(self.user, request, offer)
-        self._user_dialog.on_response = self.guarded(self._on_users_response)
-        self._user_dialog.invite(sender, self.user.client.address, message)
-        self.invitations.await_answer(self.user)
+        self._invite_user(offer)
 
     def invitation_info(self, party: Party, request: Request) -> Info:
         info = call_details.invitation_info(replace(request, caller=self._asked.caller), party.user, self._group.id)
@@ -145,6 +164,17 @@ class RelayedCall(Call):
         if self.system.relayed_calls.get(self._key) is self:
             del self.system.relayed_calls[self._key]
         super().release(why)
+        if session := self._waiting_session:
+            self._waiting_session = None
+            session.report_failure(self._group.id, why)
+
+    def _invite_user(self, offer: str) -> None:
+        self._waiting_session = None
+        request = self.invitations.request_for(self.user.client, self._asked, expected=bool(self.user.asked))
+        sender, message = self.invitations.compose(self.user, request, offer)
+        self._user_dialog.on_response = self.guarded(self._on_users_response)
+        self._user_dialog.invite(sender, self.user.client.address, message)
+        self.invitations.await_answer(self.user)
 
     def _check_host_later(self, failures: int) -> None:
         """A host that has died or restarted sends no BYE, and the user would stay in a call that carries nothing."""
@@ -169,7 +199,10 @@ class RelayedCall(Call):
             answer = self._take_hosts_sdp(response)
             self._host_dialog.acknowledge()
             self._adopt_urgency(response)
-            self._update_host({}, self.guarded(lambda update: self._accept_user(response, update, answer)))
+            if self.user.asked:
+                self._invite_user(bodies.as_later_offer(answer))
+            else:
+                self._update_host({}, self.guarded(lambda update: self._accept_user(response, update, answer)))
         elif response.status == 180:
             self.on_ringing(self._host)
 
@@ -189,9 +222,16 @@ class RelayedCall(Call):
             self._take_users_sdp(response)
             self._user_dialog.acknowledge()
             self.on_answer(self.user)
-            self._host_dialog.accept(bodies.compose(self._nat(response), self._privacy(), self._users_sdp))
+            if self.user.asked:
+                self._update_host({}, self.guarded(self._on_update_after_call_back))
+            else:
+                self._host_dialog.accept(bodies.compose(self._nat(response), self._privacy(), self._users_sdp))
         elif response.status in (180, 183):
             self.on_ringing(self.user)
+
+    def _on_update_after_call_back(self, response: Received) -> None:
+        if response.status >= 300:
+            self.on_failure(self._host, response)
 
     def _on_users_later_answer(self, message: Received) -> None:
         before = floor_line.addresses(self._users_sdp)
