@@ -7,8 +7,9 @@ from pathlib import Path
 
 from harness import regrouping
 from harness.site import Site
+from harness.waiting import until
 
-from .checks import EMERGENCY_ON, answers, is_heard, joins, logs, refused, stops, talks
+from .checks import EMERGENCY_OFF, EMERGENCY_ON, answers, is_heard, joins, logs, refused, stops, talks
 from .partner_sites import JOINT, LOUNGE, affiliated, await_link, running
 
 
@@ -47,6 +48,25 @@ def test_each_side_goes_on_alone_and_joins_the_other_again(tmp_path: Path) -> No
             stops(call, third)
             talks(third, call)
             assert "Traceback" not in province.log() + city.log()
+
+
+def test_emergency_in_a_temporary_group_outlasts_its_hosts_restart(tmp_path: Path) -> None:
+    with running(tmp_path, "city", pair=2) as [city]:
+        sam, tess = city["sam"], city["tess"]
+        with running(tmp_path, "province", pair=2) as [province]:
+            regrouping.request(province["alice"], "incident", "pattern", ["crew", "patrol@city.example"]).expect(200)
+            assert [regrouping.notice(phone).action for phone in (sam, tess)] == ["create"] * 2
+        call = sam.call("incident@province.example", {"session-type": "prearranged"} | EMERGENCY_ON)
+        callee = answers(tess, call)
+        is_heard(call, callee)
+        stops(call, callee)
+        with running(tmp_path, "province", pair=2):
+            until("the restart's notice", lambda: "province.example has lost" in city.log())
+            talks(callee, call)
+            call.reinvite(EMERGENCY_OFF)
+            call.expect(200)
+            assert "the regroup is cancelled" in callee.expect("BYE").header("Reason")
+        assert "Traceback" not in city.log()
 
 
 def test_emergency_does_not_wait_for_a_silent_host(own_site: Callable[[str], Site]) -> None:

@@ -65,6 +65,8 @@ class System:
     """One for each regroup that still has a call of a constituent group, by the name of its temporary group."""
     regroup_selections: dict[str, Selection] = field(default_factory=dict)
     """One for each regroup by criteria, by the name of its temporary group."""
+    lost_regroups: dict[str, Timer] = field(default_factory=dict)
+    """The timer of each regroup that its host has lost in a restart, and that we keep for its urgent call."""
     sessions: dict[str, Session] = field(default_factory=dict)
     """The pre-established sessions, by their id on their node."""
     transfers: dict[str, Transfer] = field(default_factory=dict)

@@ -12,6 +12,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
+from ...loop import after
 from ...rules import partner_regroups, partners
 from ...rules.profile import Group
 from ...rules.regroups import Regroup
@@ -32,6 +33,9 @@ if TYPE_CHECKING:
     from ..system import System
 
 log = logging.getLogger(__name__)
+
+REVIEW_S = 0.2
+"""How often a regroup that its host has lost is checked for the end of its urgent call."""
 
 
 def create(
@@ -91,6 +95,8 @@ def on_message(system: System, domain: str, transaction: Transaction) -> None:
     elif not (present or request.cancels):
         regroup_service.form(system, partner_regroups.check_create(system.profile, system.regroups, domain, request))
         log.info("%s regroups %r as %s", domain, listed, request.name)
+    if timer := system.lost_regroups.pop(request.name or "", None):
+        timer.cancel()
     transaction.reply(200, bodies.compose({}, {sip.HAS_CALLS: str(request.name in system.shared_floors).lower()}))
 
 
@@ -98,9 +104,21 @@ def on_restart(system: System, domain: str) -> None:
     """A partner that has restarted has lost its own regroups, and its parts of ours."""
     for regroup in system.regroups.all():
         if domain_of(regroup.group.id) == domain:
-            _cancel(system, regroup)
+            log.info("%s has lost %s", domain, regroup.group.id)
+            _cancel_unless_urgent(system, regroup)
         elif domain in regroup.at_partners:
             tell(system, regroup, domain)
+
+
+def _cancel_unless_urgent(system: System, regroup: Regroup) -> None:
+    """Our users go on talking in an urgent call. No new call could start, since the host would refuse it."""
+    name = regroup.group.id
+    if timer := system.lost_regroups.pop(name, None):
+        timer.cancel()
+    if (call := system.group_calls.get(name)) and call.is_urgent:
+        system.lost_regroups[name] = after(REVIEW_S, lambda: _cancel_unless_urgent(system, regroup))
+    else:
+        _cancel(system, regroup)
 
 
 def _cancel(system: System, regroup: Regroup) -> None:
