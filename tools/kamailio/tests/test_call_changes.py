@@ -245,6 +245,24 @@ def test_first_to_answer_is_not_deflected(fire: Site) -> None:
 # Transfer
 
 
+def test_outcomes_do_not_go_to_a_device_whose_user_has_logged_off(fire: Site) -> None:
+    alice, carol, bob = fire["alice"], fire["carol"], fire["bob"]
+    call = alice.call("bob")
+    ask_to_forward(rings(bob, call), "carol").expect(200)
+    target = carol.incoming()
+    bob.register(expires=0).expect(200)
+    target.answer()
+    call.expect(181)
+    call.expect(200)
+
+    transfer(alice, "carol", "dave").expect(200)
+    alice.register(expires=0).expect(200)
+    dave = fire["dave"]
+    new = obey_transfer(carol)
+    converse(new, answers(dave, new))
+    assert bob.unanswered + alice.unanswered == []
+
+
 def transfers(line: Line, transferee: Phone, target: str) -> None:
     if line.phone.plain:
         line.refer(target)

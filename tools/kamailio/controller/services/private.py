@@ -30,8 +30,8 @@ class PrivateCall(TwoPartyCall):
     _has_rung = False
     """Whether a device of the present callee has rung."""
     _deflection_timer: Timer | None = None
-    _deflector: tuple[Client, str] | None = None
-    """The client that has deflected the call by MESSAGE and awaits the outcome from us, and its target."""
+    _deflector: tuple[Client, str, str] | None = None
+    """The client that has deflected the call by MESSAGE and awaits the outcome from us, its user, and its target."""
 
     def start(self, callee: str, transfer: Transfer | None) -> None:
         self.transfer = transfer
@@ -55,7 +55,7 @@ class PrivateCall(TwoPartyCall):
             raise
         self.stop_ringing(client.user, Refusal(200, "deflected elsewhere"))
         self._report_deflection(success=True)
-        self._deflector = (client, history[-1].target)
+        self._deflector = (client, client.user, history[-1].target)
         self.guarded(self._divert)(history)
 
     def on_callee_ringing(self) -> None:
@@ -122,10 +122,11 @@ class PrivateCall(TwoPartyCall):
 
     def _report_deflection(self, *, success: bool) -> None:
         if self._deflector:
-            client, target = self._deflector
+            client, user, target = self._deflector
             self._deflector = None
-            outcome = private_messages.outcome(Kind.FORWARD, target, success=success)
-            notices.send(self.system, self.request.caller, client, outcome)
+            if client.user == user:
+                outcome = private_messages.outcome(Kind.FORWARD, target, success=success)
+                notices.send(self.system, self.request.caller, client, outcome)
 
     def _stop_deflection_timer(self) -> None:
         if self._deflection_timer:

@@ -150,7 +150,7 @@ class Transfer:
 
     def _notify(self, status: int, cause: str | None) -> None:
         if client := self._order.client:
-            if status >= 200:
+            if status >= 200 and client.user == self._transferor.user:
                 outcome = private_messages.outcome(Kind.TRANSFER, self._target, success=status < 300)
                 notices.send(self._system, self._transferee.user, client, outcome)
         elif dialog := self._transferor.dialog:
