@@ -80,5 +80,9 @@ def _set(system: System, group: Group, urgency: Urgency, request: Request) -> No
     [by] = system.clients.of(request.caller)
     if call := system.group_calls.get(group.id):
         call.set_urgency(urgency, by, replace(request, alert=None))
+    elif urgency and request.raises == urgency == group_state.urgency_of(system, group):
+        # With direct media the state may have come from a call's answer, which names no user, so this may be no news.
+        is_direct = partners.is_direct(system.profile, group.id, domain_of(request.caller))
+        group_state.raise_again(system, group, by, announce=not is_direct)
     else:
         group_state.record(system, group, urgency, by)
