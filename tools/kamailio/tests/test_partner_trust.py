@@ -6,7 +6,7 @@ import pytest
 
 from controller.rules import profile_file
 from controller.rules.toml_table import ConfigError
-from harness import regrouping
+from harness import presence, regrouping
 from harness.bodies import Info, content
 from harness.line import Line
 from harness.phone import Phone
@@ -124,6 +124,24 @@ def test_host_hears_of_a_user_once_and_nothing_of_its_device(systems: tuple[Site
     call.hang_up()
     listener.hang_up()
     nothing_left(site)
+
+
+def test_only_so_many_users_of_an_emergency_are_remembered(systems: tuple[Site, Phone]) -> None:
+    """A user who has been forgotten is announced again."""
+    site, partner = systems
+
+    def raises(number: int, indicator: str = "true") -> None:
+        info = about("theirs@other.example", f"user{number}@other.example") | {"emergency-ind": indicator}
+        tells(partner, "partner-group-state", info).expect(200)
+
+    alice = site["alice"]
+    presence.affiliate(alice, "theirs@other.example")
+    for number in (*range(101), 1):
+        raises(number)
+        assert alice.incoming("MESSAGE").invitation.info["mcptt-calling-user-id"] == f"sip:user{number}@other.example"
+    raises(0)
+    raises(0, "false")
+    assert alice.incoming("MESSAGE").invitation.info["emergency-ind"] == "false"
 
 
 @pytest.mark.parametrize(

@@ -17,13 +17,15 @@ from .system import System
 log = logging.getLogger(__name__)
 
 RETRY_S = 1
+MAX_USERS = 100
+"""How many of the users who have raised a state are remembered. A partner's undisclosed users can have any name."""
 
 
 @dataclass
 class GroupState:
     urgency: Urgency
     users: list[str]
-    """The members who have raised it, beginning with the first."""
+    """The members who have raised it, beginning with the first. One who is forgotten is only announced again."""
     timer: Timer
 
 
@@ -68,6 +70,8 @@ def raise_again(system: System, group: Group, by: Client, *, announce: bool) -> 
         partner_urgency.tell(system, group, state.urgency, user)
     if user not in state.users:
         state.users.append(user)
+    if len(state.users) > MAX_USERS:
+        del state.users[1]
 
 
 def tell_absent(system: System, group: Group, clients: Sequence[Client]) -> None:
