@@ -315,8 +315,8 @@ fn the_feed_goes_on_through_a_take_over_and_tells_of_a_restart() {
         assert!(events.is_sorted_by(|a, b| a["id"].as_u64() < b["id"].as_u64()), "{events:?}");
 
         act(&node, "request");
-        let kept = shown(&node, &["events", "--call", "fire", "--after", "0", "--count", "3"]);
-        assert_mentions(&kept, &["Z events.lost - -\n", "Z floor.granted fire alice priority=0\n"]);
+        let kept = shown(&node, &["events", "--call", "fire", "--after", "0", "--count", "2"]);
+        assert_mentions(&kept, &["Z events.lost - -\n", "Z floor.granted fire alice ", "priority=0"]);
 
         let slip = Process::run(&mut ctl(&node, &["events", "--call", "fir", "--after", "0", "--count", "1"]));
         assert_mentions(&slip.stderr, &["There is no call `fir` now"]);
@@ -347,7 +347,7 @@ fn the_token_and_the_certificate_are_used_and_their_lack_is_named() {
     let node = Node::start_with(&[("--token-file", &token), ("--tls-cert", &trusted), ("--tls-key", &key)]);
 
     assert_mentions(&shown(&node, &["--ca", &trusted, "calls", "--token-file", &token]), &["CALL KIND"]);
-    let feed = ["events", "--after", "0", "--count", "1", "--ca", &trusted, "--token-file", &token];
+    let feed = ["events", "--after", "1", "--count", "1", "--ca", &trusted, "--token-file", &token];
     assert_eq!(json_of(&node, &feed)["type"], "events.lost");
 
     assert_fails(&mut ctl(&node, &["calls", "--ca", &trusted]), 1, &["401", "--token-file"]);

@@ -98,3 +98,39 @@ fn ids_rise_across_a_restart_and_the_gap_is_told() {
     assert!(resumed.last_id > before);
     assert!(grant(&node, &mut resumed) > before);
 }
+
+#[test]
+fn an_event_names_the_user_of_its_leg_even_if_the_leg_has_gone() {
+    let node = Node::start();
+    let call = node.call("fire", json!({}));
+    let [first, _] = ["first", "second"].map(|leg| call.add(leg, json!({"user": "sip:ann@example", "floor": null})));
+    let mut events = call.events();
+    call.act("request", &first);
+    assert_has(&events.find("floor.granted"), json!({"leg": "first", "user": "sip:ann@example"}));
+
+    // Another user has the leg's name by the time that the worker reports the end of the burst.
+    let path = call.leg_path("first");
+    let body = json!({"user": "sip:ben@example", "media": format!("{}:4000", own_loopback())});
+    let requests = json!([{"method": "DELETE", "path": path}, {"method": "PUT", "path": path, "body": body}]);
+    node.api.post("/v1/batch", json!({"requests": requests})).expect(200);
+    assert_has(&events.find("floor.released"), json!({"leg": "first", "user": "sip:ann@example", "reason": "left"}));
+    assert_eq!(events.find("floor.idle").get("user"), None);
+
+    node.api.patch(&path, json!({"expires_s": 1})).expect(200);
+    assert_has(&events.find("leg.expired"), json!({"leg": "first", "user": "sip:ben@example"}));
+
+    let dave = node.session("dave", json!({}));
+    node.api.put(&call.leg_path("third"), json!({"session": "dave"})).expect(201);
+    dave.expect_connect(&call.id);
+    dave.acknowledge(session::ACCEPTED);
+    assert_has(&events.find("session.connected"), json!({"leg": "third", "user": dave.user}));
+}
+
+#[test]
+fn a_reader_from_zero_gets_the_oldest_event_and_no_loss() {
+    let node = Node::start();
+    let [alice, bob] = node.call("fire", json!({})).members(["alice", "bob"]);
+    alice.take_floor(&[&bob]);
+
+    assert_eq!(next_few(&mut node.api.events("", Some(0))), ["floor.granted fire alice"]);
+}

@@ -17,6 +17,9 @@ pub struct Event {
     /// `None` for a session that has no leg.
     pub call: Option<(CallId, Arc<str>)>,
     pub leg: Option<(LegId, Arc<str>)>,
+    /// Only a recorder sets this, since it may report long after the leg has gone. For a worker's events, the control
+    /// plane looks the user up.
+    pub recorded_user: Option<Arc<str>>,
     /// The name of the bearer that the event is about, of the leg's session, or of a recording's file.
     pub subject: Option<Arc<str>>,
     pub kind: EventKind,

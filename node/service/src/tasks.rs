@@ -84,7 +84,7 @@ impl Service {
             let (call, leg) =
                 (event.call.as_ref().map(|(_, name)| &**name), event.leg.as_ref().map(|(_, name)| &**name));
             tracing::debug!(call, leg, kind = ?event.kind, "event");
-            self.events.publish(event);
+            self.events.publish(event, core.state.user_of(event));
         }
         events.len().max(observations.len()) >= EVENTS_PER_TURN
     }

@@ -16,6 +16,7 @@ mod commit;
 mod dirty;
 mod effects;
 mod entries;
+mod former_users;
 mod ids;
 mod machine;
 mod merge;

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use floorplane_engine::{BearerId, CallId, Channel, Observation};
+use floorplane_engine::{BearerId, CallId, Channel, Event, Observation};
 use floorplane_model::{Key, Part};
 
 use crate::entries::Endpoint;
@@ -35,6 +35,14 @@ impl State {
                 }
             }
         }
+    }
+
+    /// The user of the event's leg, even if that leg has just been deleted. A link has no user.
+    pub fn user_of<'a>(&'a self, event: &'a Event) -> Option<&'a str> {
+        let ((_, call), leg) = event.call.as_ref().zip(event.leg.as_ref())?;
+        let present = self.calls.get(call).and_then(|call| call.legs.get(&leg.1)).filter(|entry| entry.id == leg.0);
+        let user = present.map(|entry| entry.spec.user()).or_else(|| self.former_users.get(leg));
+        user.or(event.recorded_user.as_ref()).map(|user| &**user).filter(|user| !user.is_empty())
     }
 
     fn observe_call(&mut self, (id, name): &(CallId, Arc<str>), sequence: u16, subchannels: &[Option<(BearerId, u8)>]) {

@@ -10,6 +10,7 @@ use floorplane_model::{CallSpec, Change, Code, Dialog, LegSpec, MediaIp, NodeSpe
 use crate::dirty::DirtySet;
 use crate::effects::Effects;
 use crate::entries::{BearerEntry, CallEntry, Links, SessionEntry};
+use crate::former_users::FormerUsers;
 use crate::ids::Ids;
 use crate::machine::{Block, Machine};
 use crate::ports::Ports;
@@ -71,6 +72,7 @@ pub struct State {
     pub(crate) sessions: BTreeMap<Arc<str>, Box<SessionEntry>>,
     pub(crate) bearers: BTreeMap<Arc<str>, BearerEntry>,
     pub(crate) links: Links,
+    pub(crate) former_users: FormerUsers,
     pub(crate) node: NodeSpec,
     pub(crate) node_revision: u64,
     pub(crate) boot_id: Arc<str>,
@@ -108,6 +110,7 @@ impl State {
             sessions: BTreeMap::new(),
             bearers: BTreeMap::new(),
             links: Links::default(),
+            former_users: FormerUsers::default(),
             node: NodeSpec::default(),
             node_revision: 0,
             boot_id: random_boot_id(&*machine),

@@ -97,7 +97,7 @@ impl Context<'_> {
 
     pub(crate) fn report(&mut self, leg: Option<(LegId, Arc<str>)>, subject: Option<Arc<str>>, kind: EventKind) {
         let call = self.fanout.summary(self.call).map(|summary| (self.call, summary.name.clone()));
-        self.events.push(Event { at: self.now, call, leg, subject, kind }, self.counters);
+        self.events.push(Event { at: self.now, call, leg, recorded_user: None, subject, kind }, self.counters);
     }
 }
 

@@ -215,7 +215,8 @@ impl Engine {
         if kind == EventKind::Connected {
             self.unreported.connected.insert(id);
         }
-        let event = Event { at: now, leg: call.as_ref().map(|_| (id, leg.name.clone())), call, subject, kind };
+        let leg = call.as_ref().map(|_| (id, leg.name.clone()));
+        let event = Event { at: now, call, leg, recorded_user: None, subject, kind };
         self.events.push(event, &mut self.counters);
     }
 

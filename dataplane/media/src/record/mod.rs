@@ -349,7 +349,8 @@ impl Entry {
 
     fn event(&self, at: Instant, kind: EventKind) -> Event {
         let subject = self.recording.as_ref().map(|recording| recording.sidecar.file.as_str().into());
-        Event { at, call: Some(self.burst.call.clone()), leg: Some(self.burst.leg.clone()), subject, kind }
+        let Burst { call, leg, user, .. } = &self.burst;
+        Event { at, call: Some(call.clone()), leg: Some(leg.clone()), recorded_user: Some(user.clone()), subject, kind }
     }
 }
 

@@ -26,7 +26,7 @@ pub(super) struct Sidecar {
     pub(super) call: String,
     group: String,
     pub(super) leg: String,
-    user: Option<String>,
+    pub(super) user: Option<String>,
     alias: Option<String>,
     privacy: bool,
     started: String,

@@ -63,7 +63,9 @@ impl UnfinishedRecordings {
             // The event needs ids, so it gets some that no call or leg has.
             let call = (CallId(u32::MAX), sidecar.call.into());
             let leg = (LegId(u32::MAX), sidecar.leg.into());
-            announce(Event { at: now, call: Some(call), leg: Some(leg), subject: Some(file_name.into()), kind });
+            let recorded_user = sidecar.user.map(Into::into);
+            let subject = Some(file_name.into());
+            announce(Event { at: now, call: Some(call), leg: Some(leg), recorded_user, subject, kind });
             false
         });
         !self.names.is_empty()

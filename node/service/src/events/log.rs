@@ -34,7 +34,7 @@ pub const TYPES: &[&str] = &[
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct Entry {
     call: Option<Arc<str>>,
-    /// Every reader gets this event, even one that asked for the events of a single call.
+    /// The event is a loss. Every reader gets it, even one that asked for the events of a single call.
     for_all: bool,
     json: Box<str>,
 }
@@ -82,7 +82,8 @@ impl Events {
         Self { log: Mutex::new(log), failed_bursts: Mutex::default() }
     }
 
-    pub(crate) fn publish(&self, event: &Event) {
+    /// `user` is that of the event's leg.
+    pub(crate) fn publish(&self, event: &Event, user: Option<&str>) {
         if self.failed_bursts.lock().is_repeat(event) {
             return;
         }
@@ -98,6 +99,9 @@ impl Events {
             fields[name] = json!(subject);
         }
         fields["leg"] = json!(event.leg.as_ref().map(|(_, name)| name));
+        if event.leg.is_some() {
+            fields["user"] = json!(user);
+        }
         let json = render(event_type, floorplane_runtime::wall_time(event.at), fields);
         self.append(event_type, Entry { call, for_all: false, json });
     }
@@ -122,9 +126,15 @@ impl Events {
         self.log.lock().totals.clone()
     }
 
-    /// Without `last_id`, the reader starts with the next event.
+    /// Without `last_id`, the reader starts with the next event. With 0, it starts with the oldest one that is kept.
     pub fn reader(self: &Arc<Self>, call: Option<String>, last_id: Option<u64>) -> Reader {
-        let last_id = last_id.unwrap_or_else(|| self.last_id());
+        let log = self.log.lock();
+        let last_id = match last_id {
+            None => log.last_id,
+            // A log that is not full has dropped nothing. What a restart has lost is marked by an entry of its own.
+            Some(0) if log.entries.len() < MAX_EVENTS => log.before_first(),
+            Some(id) => id,
+        };
         Reader { events: self.clone(), call: call.map(Arc::from), last_id, wake_up: None }
     }
 
@@ -171,6 +181,11 @@ impl Events {
 }
 
 impl Log {
+    /// The id before that of the oldest entry.
+    fn before_first(&self) -> u64 {
+        self.last_id - self.entries.len() as u64
+    }
+
     /// Wakes the readers that have asked for this call. It must be called before the log changes.
     fn wake(&mut self, call: &Option<Arc<str>>) {
         if let Some(readers) = self.waiting.remove(call) {
@@ -210,11 +225,14 @@ impl Reader {
     /// Returns the next events. If there are none, the reader begins to wait.
     fn take(&mut self) -> Vec<(u64, Box<str>)> {
         let mut log = self.events.log.lock();
-        let before_first = log.last_id - log.entries.len() as u64;
+        let before_first = log.before_first();
         let mut events = Vec::new();
         if !(before_first..=log.last_id).contains(&self.last_id) {
             self.last_id = before_first;
-            events.push((before_first, loss()));
+            // After a restart the log begins with a loss, and the reader need not be told twice.
+            if !log.entries.front().is_some_and(|entry| entry.for_all) {
+                events.push((before_first, loss()));
+            }
         }
         for entry in log.entries.range((self.last_id - before_first) as usize..) {
             if events.len() == MAX_EVENTS_PER_READ {
@@ -299,6 +317,29 @@ mod tests {
 
         let [(_, json)] = &poll(&mut reader)[..] else { panic!("there is not just one event") };
         assert!(json.contains(LOST), "{json}");
+    }
+
+    #[test]
+    fn a_reader_from_zero_is_told_of_a_loss_only_if_the_log_has_dropped_events() {
+        let events = Arc::new(Events::new());
+        let first_from_zero = || poll(&mut events.reader(None, Some(0))).into_iter().next().map(|(_, json)| json);
+        assert_eq!(first_from_zero(), None);
+
+        publish(&events, "first");
+        assert_eq!(first_from_zero(), Some("first".into()));
+
+        (0..MAX_EVENTS).for_each(|_| publish(&events, "busy"));
+        assert!(first_from_zero().unwrap().contains(LOST));
+    }
+
+    #[test]
+    fn a_reader_from_before_a_restart_is_told_of_the_loss_once() {
+        let events = Arc::new(Events::new());
+        events.publish_loss();
+
+        let [(id, json)] = &poll(&mut events.reader(None, Some(7)))[..] else { panic!("there is not just one event") };
+
+        assert!(*id == events.last_id() && json.contains(LOST), "{json}");
     }
 
     #[test]

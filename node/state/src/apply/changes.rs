@@ -205,6 +205,7 @@ impl State {
                 self.note_inverse(key);
                 let legs = &mut self.calls.get_mut(call).expect("the call has the leg").legs;
                 let leg = legs.remove(former).expect("the leg has just been found");
+                self.former_users.insert((leg.id, former.clone()), leg.spec.user().clone());
                 legs.insert(name.clone(), leg);
             }
         }

@@ -133,6 +133,7 @@ impl State {
         self.note_inverse(&Key::Call(call_name.clone(), Part::Leg(name.clone())));
         let call = self.calls.get_mut(call_name)?;
         let leg = call.legs.remove(name)?;
+        self.former_users.insert((leg.id, name.clone()), leg.spec.user().clone());
         call.codecs = call.codecs.changed(leg.codec, None);
         let (spec, worker) = (leg.spec.unpack(), self.ports.worker_of(leg.block));
         self.count_listener(call_name, &spec, -1);
